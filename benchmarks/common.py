@@ -1,0 +1,140 @@
+"""What the benchmarks share: the peer's timing, the authors' data, and the truth as a start."""
+
+import os
+import re
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+import torch
+from sklearn.metrics import adjusted_rand_score as ari
+from sklearn.mixture import BayesianGaussianMixture
+
+import torchsan as ts
+from torchsan.data.simulate import Simulation
+from torchsan.inference import cavi
+from torchsan.inference.blocks import Blocks
+from torchsan.inference.state import Priors, State
+
+__all__ = ["ari"]
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("TORCHSAN_DATA", ROOT.parent / "shared" / "data"))
+SPOTIFY_MODEL = ts.FiSAN(
+    max_group_clusters=30,
+    max_obs_clusters=35,
+    kernel=ts.kernels.Gaussian(mean=0, mean_precision=0.01, dof=8, scale=1),
+)
+
+
+def public(name: str) -> Path:
+    if not (DATA / name).exists():
+        sys.exit(f"{DATA / name} is absent. docs/benchmarks.md says where the data comes from.")
+    return DATA / name
+
+
+def spotify() -> ts.GroupedData:
+    return ts.read_table(public("spotify.csv"), "artist", ["duration", "energy", "speechiness"])
+
+
+def replicates(
+    name: str, most: int | None = None, setting: int | None = None
+) -> Iterator[Simulation]:
+    """The first replicates of one of the authors' simulations."""
+    table = pl.read_csv(public(f"simulations/{name}.csv.gz"), infer_schema_length=None)
+    if setting is not None:
+        table = table.filter(setting=setting)
+    for part in table.partition_by("replicate")[:most]:
+        clusters = part.unique("group").sort("group")["true_group_cluster"].to_numpy()
+        values = part.select("^y\\d*$").to_numpy()
+        yield Simulation(
+            values, part["group"].to_numpy(), clusters, part["true_cluster"].to_numpy()
+        )
+
+
+def agreement(fit: ts.Fit, truth: Simulation) -> tuple[float, float]:
+    """Adjusted Rand indices of the groups and of the rows."""
+    return ari(fit.group_clusters, truth.group_clusters), ari(fit.obs_clusters, truth.obs_clusters)
+
+
+def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
+    """The median of several timings, after one run to warm up."""
+    work()
+    timings = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        timings.append(time.perf_counter() - began)
+    return float(np.median(timings))
+
+
+def megabytes(field: str, process: int | str = "self") -> float:
+    """A memory figure of a process from Linux's /proc, or 0 if the process has ended."""
+    found = re.search(rf"{field}:\s*(\d+)", Path(f"/proc/{process}/status").read_text())
+    return int(found[1]) / 1024 if found else 0.0
+
+
+def sklearn_iteration(values: np.ndarray, n_atoms: int, covariance: str = "full") -> float:
+    """Seconds for one iteration of BayesianGaussianMixture, without its set-up or labelling."""
+    stamps = []
+
+    class Timed(BayesianGaussianMixture):
+        def _print_verbose_msg_iter_end(self, *_: Any) -> None:
+            stamps.append(time.perf_counter())
+
+    iterations = int(np.clip(4e5 // len(values), 3, 20))
+    peer = Timed(
+        n_components=n_atoms,
+        covariance_type=covariance,
+        max_iter=iterations,
+        tol=0,
+        init_params="random",
+        random_state=0,
+    )
+    with warnings.catch_warnings(action="ignore"):
+        peer.fit(np.asarray(values, dtype=np.float64))
+    return float(np.median(np.diff(stamps)))
+
+
+def bind(model: Any, data: ts.GroupedData) -> tuple[Priors, Blocks]:
+    family = model.kernel.bind(data)
+    return Priors(*model.laws(), family), Blocks(family.admit(data), family)
+
+
+def from_the_truth(model: Any, truth: Simulation) -> State:
+    """CAVI run to convergence from the true labels, with clusters in their best order."""
+    data = truth.data
+    priors, blocks = bind(model, data)
+    atoms, clusters = (
+        torch.from_numpy(np.argsort(np.argsort(-np.bincount(labels)))[labels])
+        for labels in (truth.obs_clusters, truth.group_clusters)
+    )
+    features = priors.family.features(priors.family.encode(data.rows(slice(None)))).T
+    statistics = features.new_zeros(int(atoms.max()) + 1, features.shape[1])
+    counts = features.new_zeros(data.n_groups, len(statistics))
+    counts.index_put_((torch.from_numpy(truth.groups), atoms), features[:, 0], accumulate=True)
+    rho = torch.nn.functional.one_hot(clusters).double()
+    state = State.initial(priors, rho, counts, statistics.index_add_(0, atoms, features))
+    return cavi.converge(cavi.step(state, blocks), blocks, 1e-8 * data.n_rows, 500)[0]
+
+
+def show(*cells: Any) -> None:
+    """A row of a Markdown table."""
+    print(
+        "|",
+        " | ".join(f"{c:.3f}" if isinstance(c, float) else str(c) for c in cells),
+        "|",
+        flush=True,
+    )
+
+
+def run(cases: dict[str, Callable[[], None]]) -> None:
+    """Run the cases named on the command line, or else all of them."""
+    for name in sys.argv[1:] or cases:
+        print(f"\n## {name}", flush=True)
+        cases[name]()

@@ -1,0 +1,13 @@
+path: null # null: a built-in simulation
+group: null
+features: null # null: the numeric columns
+keep: [] # columns to carry into the results
+layout: long # wide: one column per group
+missing: refuse # or drop
+transform: null # a name, or {feature: name}: log, log1p, standardize, probit, minmax_probit
+min_group_size: null
+max_group_size: null
+encoding: null
+delimiter: null
+decimal: null # point or comma
+sheet: null

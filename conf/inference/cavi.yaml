@@ -1,0 +1,8 @@
+_target_: torchsan.CAVI
+effort: 1.0
+moves: true # false: the papers' plain algorithm, the best of `starts` runs
+starts: null
+tolerance: 1.0e-8 # ELBO gained per row
+max_iterations: 2000
+precision: auto
+block_rows: null

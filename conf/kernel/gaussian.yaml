@@ -1,0 +1,5 @@
+_target_: torchsan.kernels.Gaussian
+mean: null # the data's mean
+mean_precision: null # 0.01
+dof: null # the number of features + 5
+scale: null # 0.1 × each feature's variance

@@ -1,0 +1,39 @@
+defaults:
+  - common
+  - _self_
+  - data: table
+  - model: fisan
+  - kernel: gaussian
+  - inference: cavi
+
+seed: 0
+device: auto
+run_dir: null
+output:
+  format: csv
+
+hydra:
+  help:
+    template: |
+      torchsan train: cluster groups by their whole distribution, and their rows by shared atoms.
+
+      Start here
+        torchsan train                     fit a built-in simulation
+        torchsan train data.path=songs.csv data.group=artist 'data.features=[duration,energy]'
+        tensorboard --logdir runs          watch and compare runs
+
+      Keys you will want first
+        data.path       a CSV, TSV, Parquet, Arrow or xlsx file, or a folder or glob of them
+        data.group      the column that says which group a row is in
+        data.features   the columns to cluster on (default: the numeric ones)
+        model.max_group_clusters, model.max_obs_clusters
+                        upper limits; the fit finds how many clusters it needs
+        run_dir         where the results go (default: a new folder under runs/)
+
+      Choices, as in model=cam
+      $APP_CONFIG_GROUPS
+      Every key, with its value for this command line (null: worked out for you)
+
+      $CONFIG
+      Several runs at once: torchsan train --multirun model=fisan,cam seed=0,1
+      Your own YAML files:  torchsan train --config-dir my_configs data=mine

@@ -1,0 +1,42 @@
+import numpy as np
+import torch
+from sklearn.metrics import adjusted_rand_score as ari
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchsan as ts
+from torchsan.inference import cavi
+from torchsan.inference.blocks import Blocks
+from torchsan.inference.starts import kmeans_start
+from torchsan.inference.state import Priors
+
+__all__ = ["ari"]
+
+MODELS = [ts.FiSAN, ts.FSAN, ts.CAM]
+QUICK = ts.CAVI(effort=0.25)
+
+
+def bind(model, data, **options):
+    family = model.kernel.bind(data)
+    return Priors(*model.laws(), family), Blocks(family.admit(data), family, **options)
+
+
+def started(model, data, steps=1, seed=0, **options):
+    """A state with every cluster and atom live, a few steps from k-means, and its blocks."""
+    priors, blocks = bind(model, data, **options)
+    sizes = model.max_group_clusters, model.max_obs_clusters
+    state = kmeans_start(priors, blocks, *sizes, np.random.default_rng(seed))
+    for _ in range(steps):
+        state = cavi.step(state, blocks)
+    return state, blocks
+
+
+def assert_same_state(a, b, tolerance=1e-9):
+    for name in ("rho", "counts", "statistics"):
+        torch.testing.assert_close(
+            getattr(a, name), getattr(b, name), rtol=tolerance, atol=tolerance
+        )
+    assert abs(a.elbo - b.elbo) <= tolerance * abs(a.elbo)
+
+
+def events(folder):
+    return EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()

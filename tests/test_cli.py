@@ -1,0 +1,151 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import polars as pl
+import pytest
+import yaml
+from conftest import ROOT
+from helpers import ari, events
+
+import torchsan as ts
+from torchsan.cli.config import build
+from torchsan.data.simulate import simulate
+from torchsan.settings import Settings
+
+FAST = "inference.effort=0.25", "output.report=false"
+
+
+@pytest.fixture
+def table(tmp_path):
+    table = simulate("san", n_features=2).table().sample(fraction=1, shuffle=True, seed=0)
+    table.write_csv(tmp_path / "rows.csv")
+    table.write_parquet(tmp_path / "rows.parquet")
+    return table
+
+
+def test_a_run_folder_holds_the_contract(cli, table):
+    status, printed = cli("train", "data.path=rows.csv", "data.group=group", "run_dir=a")
+    assert status == 0
+    assert "y1, y2" in printed and "3 group clusters" in printed and "5 atoms" in printed
+    summary = json.loads(Path("a/summary.json").read_text())
+    counts = [summary[f"n_{key}"] for key in ("rows", "groups", "group_clusters", "obs_clusters")]
+    assert counts == [300, 6, 3, 5]
+    assert summary["converged"] and summary["warnings"] == [] and summary["fit_seconds"] > 0
+    assert summary["elbo"] == ts.load("a").elbo
+    rows, groups = pl.read_csv("a/observations.csv"), pl.read_csv("a/groups.csv")
+    assert rows.columns == ["row", "group", "obs_cluster", "probability"]
+    assert groups.columns == ["group", "n_rows", "group_cluster", "probability"]
+    assert rows["row"].to_list() == list(range(300)) and rows["group"].equals(table["group"])
+    assert ari(rows["obs_cluster"], table["true_cluster"]) == 1
+    atoms = pl.read_csv("a/atoms.csv")
+    assert atoms["size"].is_sorted(descending=True)
+    assert sorted(atoms["mean_y1"].round()) == [-5, -2, 0, 2, 5]
+    totals = pl.read_csv("a/weights.csv").group_by("group_cluster").sum()["weight"]
+    assert totals.is_between(0.98, 1).all()
+    assert yaml.safe_load(Path("a/config.yaml").read_text())["model"]["max_obs_clusters"] == 35
+
+    logged = events("a")
+    tags = logged.Tags()
+    parts = [tag for tag in tags["scalars"] if tag.startswith("elbo_parts/")]
+    assert logged.Scalars("elbo")[-1].value == pytest.approx(summary["elbo"], rel=1e-6)
+    total = sum(logged.Scalars(part)[-1].value for part in parts)
+    assert total == pytest.approx(summary["elbo"], rel=1e-5)
+    assert logged.Scalars("clusters/groups")[-1].value == 3
+    assert logged.Scalars("clusters/observations")[-1].value == 5
+    expected = {"concentration/groups", "concentration/observations", "starts/0", "result/elbo"}
+    assert expected <= set(tags["scalars"])
+    assert any(tag.startswith("moves/") for tag in tags["scalars"])
+    assert set(tags["histograms"]) == {"sizes/groups", "sizes/observations"}
+    assert "weights" in tags["images"] and "summary/text_summary" in tags["tensors"]
+    assert b"model.max_obs_clusters" in b"".join(logged.PluginTagToContent("hparams").values())
+
+
+def test_parquet_in_and_out(cli, table):
+    arguments = "data.path=rows.parquet", "data.group=group", "output.format=parquet", "model=cam"
+    assert cli("train", *arguments, *FAST, "run_dir=a")[0] == 0
+    assert (
+        ari(pl.read_parquet("a/observations.parquet")["obs_cluster"], table["true_cluster"]) > 0.99
+    )
+
+
+def test_results_are_never_overwritten(cli, table):
+    arguments = "train", "data.path=rows.csv", "data.group=group", *FAST
+    cli(*arguments, "run_dir=a")
+    before = Path("a/summary.json").read_bytes()
+    status, printed = cli(*arguments, "run_dir=a")
+    assert status != 0 and "never overwritten" in printed
+    assert Path("a/summary.json").read_bytes() == before
+    cli(*arguments), cli(*arguments)
+    assert len(list(Path("runs").glob("*/summary.json"))) == 2
+
+
+def test_multirun_gives_each_job_a_folder(cli, table):
+    arguments = "data.path=rows.csv", "data.group=group", "model=fisan,fsan", "run_dir=s", *FAST
+    assert cli("train", "--multirun", *arguments)[0] == 0
+    assert [ts.load(f"s/{job}").model.name for job in (0, 1)] == ["fisan", "fsan"]
+    assert cli("train", "--multirun", *arguments)[0] != 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("model.max_obs_clustrs=3", "'model.max_obs_clusters'"),
+        ("+model.colour=red", "model.colour is not a setting"),
+        ("model=fisn", "'fisan'"),
+        ("model.max_obs_clusters=0", "model.max_obs_clusters=0"),
+        ("model.max_group_clusters=many", "model.max_group_clusters='many'"),
+        ("model=fsan model.group_concentration=null", "give a number"),
+        ("model.group_concentration_prior=[1,-1]", "model.group_concentration_prior"),
+        ("kernel.scale=-1", "kernel.scale=-1"),
+        ("kernel.mean=[1,2,3]", "kernel.mean has 3 entries"),
+        ("kernel.dof=0.5", "kernel.dof=0.5"),
+        ("kernel.scale=[[1,2],[2,1]]", "positive definite"),
+        ("output.format=xml", "output.format='xml'"),
+        ("seed=-1", "seed=-1"),
+        ("device=gpu", "device='gpu'"),
+        ("device=cuda:99", "device=cuda:99 is not available"),
+        ("data.path=rowz.csv data.group=group", "'rows.csv'"),
+        ("data.path=rows.csv", "data.group"),
+        ("data.group=group", "data.path"),
+        ("data.path=rows.csv data.group=grop", "'group'"),
+        ("data.features=a,b", "data.features=[a,b]"),
+        ("rows.csv", "key=value"),
+    ],
+)
+def test_a_mistake_is_named_in_a_few_lines_and_leaves_nothing(cli, table, arguments, expected):
+    status, printed = cli("train", *arguments.split())
+    assert status != 0 and expected in printed and len(printed.splitlines()) <= 4
+    assert not Path("runs").exists()
+
+
+def test_paths_and_names_need_no_quoting_for_hydra(cli, table):
+    table.rename({"y1": "größe"}).write_csv("données (2).csv")
+    arguments = "data.path=données (2).csv", "data.group=group", "data.features=[größe,y2]"
+    assert cli("train", *arguments, *FAST, "run_dir=a")[0] == 0
+    assert ts.load("a").feature_names == ("größe", "y2")
+
+
+@pytest.mark.parametrize("argument", ["--help", "model.max_obs_clusters=0", "kernel.doff=3"])
+def test_help_and_config_errors_come_without_torch(argument):
+    command = [sys.executable, "-X", "importtime", str(ROOT / "train.py"), argument]
+    done = subprocess.run(command, capture_output=True, text=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "hydra" in imported and "torch" not in imported
+    assert done.returncode == (0 if argument == "--help" else 2)
+    assert ("data.path=songs.csv" in done.stdout) == (argument == "--help")
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(
+        p for group in ("model", "kernel", "inference") for p in (ROOT / "conf" / group).iterdir()
+    ),
+    ids=lambda path: path.stem,
+)
+def test_config_files_hold_every_python_default(path):
+    values = yaml.safe_load(path.read_text())
+    settings = build(values, Settings)
+    assert settings == type(settings)() and settings.name == path.stem
+    assert set(values) - {"_target_"} == set(type(settings).model_fields) - {"kernel"}

@@ -1,0 +1,59 @@
+import json
+
+import numpy as np
+import pytest
+from helpers import QUICK
+
+import torchsan as ts
+from torchsan.data.simulate import simulate
+
+
+@pytest.fixture(scope="module")
+def fit():
+    table = simulate("san", n_features=2).table()
+    data = ts.read_table(table, "group", keep="true_cluster", transform="standardize")
+    return ts.fit(ts.CAM(kernel=ts.kernels.Gaussian(scale=[[1, 0.2], [0.2, 1]])), data, QUICK)
+
+
+def test_a_saved_fit_comes_back_whole(fit, tmp_path):
+    fit.save(tmp_path / "a")
+    ts.load(tmp_path / "a").save(tmp_path / "b")
+    loaded = ts.load(tmp_path / "b")
+    assert loaded.summary() == fit.summary()
+    assert (loaded.model, loaded.method, loaded.recipe) == (fit.model, fit.method, fit.recipe)
+    assert loaded.posterior.factors.priors.obs_law == fit.posterior.factors.priors.obs_law
+    assert loaded.groups().equals(fit.groups()) and loaded.history.equals(fit.history)
+    assert loaded.observations().equals(fit.observations())
+    assert loaded.atoms(0.9).equals(fit.atoms(0.9)) and loaded.weights(0.9).equals(fit.weights(0.9))
+    assert np.array_equal(loaded.sample.values, fit.sample.values)
+
+
+def test_saving_never_overwrites(fit, tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(ts.InputError, match="never overwritten"):
+        fit.save(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["posterior.safetensors", "obs_clusters.npy", "fit.json"])
+@pytest.mark.parametrize("harm", ["truncate", "flip", "delete"])
+def test_a_damaged_fit_is_refused_by_name(fit, tmp_path, name, harm):
+    fit.save(tmp_path / "mine")
+    path = tmp_path / "mine" / name
+    content = path.read_bytes()
+    path.write_bytes(content[:-9] if harm == "truncate" else content[:-1] + b"\x7f")
+    if harm == "delete":
+        path.unlink()
+    with pytest.raises(ts.InputError, match=r"mine (is damaged|holds no saved fit)"):
+        ts.load(tmp_path / "mine")
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [({"format_version": 99}, "newer torchsan"), ({"model": {"_class": "os.system"}}, "not part")],
+)
+def test_a_newer_or_foreign_fit_is_refused(fit, tmp_path, change, expected):
+    fit.save(tmp_path / "a")
+    manifest = tmp_path / "a" / "fit.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | change))
+    with pytest.raises(ts.InputError, match=expected):
+        ts.load(tmp_path / "a")

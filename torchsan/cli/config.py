@@ -1,0 +1,80 @@
+"""From a composed config to checked settings. Nothing here imports torch."""
+
+import importlib
+import sys
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
+
+from pydantic import Field
+
+from torchsan.data.spec import TableSpec
+from torchsan.errors import InputError
+from torchsan.inference.settings import Method
+from torchsan.kernels.settings import Kernel
+from torchsan.models.settings import Model
+from torchsan.settings import Settings
+
+Config = dict[str, Any]
+SettingsT = TypeVar("SettingsT", bound=Settings)
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Device = Annotated[str, Field(pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")]
+
+
+class Output(Settings):
+    section: ClassVar[str] = "output"
+
+    format: Literal["csv", "parquet"] = "csv"
+
+
+class Location(Settings):
+    """The `data.*` keys that say where the table is, as opposed to how to read it."""
+
+    section: ClassVar[str] = "data"
+
+    path: str | None = None
+
+
+def section(config: Config, name: str) -> Config:
+    """Take one group of keys out of the config."""
+    values = config.pop(name)
+    if not isinstance(values, dict):
+        raise InputError(f"{name}={values} cannot be used. Set its keys, as in {name}.key=value.")
+    return dict(values)
+
+
+def build(values: Config, kind: type[SettingsT], **more: Any) -> SettingsT:
+    """The settings class that `_target_` names, given the other keys."""
+    values = dict(values)
+    target = values.pop("_target_", "")
+    module, _, name = target.rpartition(".")
+    found = getattr(import_user_module(module), name, None) if module else None
+    if not (isinstance(found, type) and issubclass(found, kind)):
+        raise InputError(f"{kind.section}._target_={target} does not name a {kind.__name__} class.")
+    return found(**values, **more)
+
+
+def import_user_module(name: str) -> Any:
+    """Import a module, which may lie in the working folder."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        raise InputError(f"{error}. Put it in this folder, or install it.") from None
+
+
+def take_model(config: Config) -> Model:
+    return build(section(config, "model"), Model, kernel=build(section(config, "kernel"), Kernel))
+
+
+def take_method(config: Config) -> Method:
+    return build(section(config, "inference"), Method)
+
+
+def take_data(config: Config) -> tuple[Location, Config]:
+    """Where the table is, and the reading options that were given, checked."""
+    values = section(config, "data")
+    location = Location(**{key: values.pop(key) for key in Location.model_fields if key in values})
+    options = {key: value for key, value in values.items() if value not in (None, [])}
+    TableSpec(**options)
+    return location, options

@@ -1,0 +1,87 @@
+"""Choosing and claiming a run folder. An earlier run's results are never overwritten."""
+
+import itertools
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import OmegaConf
+
+from torchsan.cli.config import Config
+from torchsan.errors import InputError
+
+RUNS = Path("runs")
+CONFIG = "config.yaml"
+RESULTS = (
+    "config",
+    "summary",
+    "groups",
+    "observations",
+    "atoms",
+    "weights",
+    "fit",
+    "report",
+    "heldout",
+    "checkpoint",
+    "comparison",
+    "simulation",
+)
+
+
+def sweep_folder(run_dir: str | None, now: str) -> str:
+    """The folder of a --multirun, which holds one numbered run folder for each job."""
+    if run_dir is not None:
+        if (Path(str(run_dir)) / "multirun.yaml").exists():
+            raise InputError(f"{run_dir} holds an earlier sweep. Give run_dir a new folder.")
+        return str(run_dir)
+    return str(next(path for path in _candidates(f"{now}_sweep") if not path.exists()))
+
+
+def choose(run_dir: str | None) -> Path | None:
+    """The folder asked for, checked before any work is done. None leaves the name to `claim`."""
+    hydra = HydraConfig.get()
+    if hydra.mode == RunMode.MULTIRUN:
+        run_dir = str(Path(hydra.runtime.output_dir) / str(hydra.job.num))
+    if run_dir is None:
+        return None
+    folder = Path(run_dir).expanduser()
+    if folder.exists() and (
+        not folder.is_dir() or any(entry.stem in RESULTS for entry in folder.iterdir())
+    ):
+        raise _taken(folder)
+    return folder
+
+
+def claim(folder: Path | None, config: Config) -> Path:
+    """Create the folder and write the resolved config, which marks it as this run's."""
+    if folder is None:
+        RUNS.mkdir(exist_ok=True)
+        folder = next(filter(_created, _candidates(time.strftime("%Y-%m-%d_%H-%M-%S"))))
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        with (folder / CONFIG).open("x", encoding="utf-8") as file:
+            file.write(OmegaConf.to_yaml(config))
+    except FileExistsError:
+        raise _taken(folder) from None
+    return folder
+
+
+def _candidates(name: str) -> Iterator[Path]:
+    return (RUNS / (f"{name}_{n}" if n > 1 else name) for n in itertools.count(1))
+
+
+def _created(folder: Path) -> bool:
+    try:
+        folder.mkdir()
+    except FileExistsError:
+        return False
+    return True
+
+
+def _taken(folder: Path) -> InputError:
+    return InputError(
+        f"{folder} already holds results, and they are never overwritten. Give run_dir a new "
+        "folder, or leave it out to get one."
+    )

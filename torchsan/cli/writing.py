@@ -1,0 +1,59 @@
+"""The result files of a run folder."""
+
+import json
+import re
+from collections.abc import Iterable
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import pyarrow.parquet
+
+from torchsan.files import atomic
+
+FORMULA_START = r"^\s*[=+\-@]"
+NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+
+
+def write_table(blocks: pl.DataFrame | Iterable[pl.DataFrame], path: Path) -> Path:
+    """CSV or Parquet by the path's suffix, a block at a time."""
+    remaining = iter([blocks] if isinstance(blocks, pl.DataFrame) else blocks)
+    first = next(remaining)
+    with atomic(path) as scratch:
+        if path.suffix == ".parquet":
+            with pyarrow.parquet.ParquetWriter(scratch, first.to_arrow().schema) as writer:
+                for block in chain([first], remaining):
+                    writer.write_table(block.to_arrow())
+        else:
+            with scratch.open("wb") as file:
+                for block in chain([first], remaining):
+                    defuse(block).write_csv(file, include_header=block is first)
+    return path
+
+
+def defuse(table: pl.DataFrame) -> pl.DataFrame:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def safe(column: pl.Series) -> pl.Series:
+        if column.dtype.is_nested():
+            column = pl.Series(column.name, [json.dumps(x, default=str) for x in column.to_list()])
+        if column.dtype.is_numeric():
+            return column
+        text = column.dt.to_string() if column.dtype == pl.Duration else column.cast(pl.String)
+        risky = text.str.contains(FORMULA_START)
+        return (
+            ("'" + text).zip_with(risky & ~text.str.contains(NUMBER), text) if risky.any() else text
+        )
+
+    def header(name: str) -> str:
+        return f"'{name}" if re.match(FORMULA_START, name) and not re.match(NUMBER, name) else name
+
+    return pl.DataFrame([safe(column).alias(header(column.name)) for column in table])
+
+
+def write_json(values: dict[str, Any], path: Path) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(
+            json.dumps(values, indent=2, ensure_ascii=False) + "\n", encoding="utf-8"
+        )

@@ -1,0 +1,1 @@
+"""Grouped data: reading, holding, storing and simulating it."""

@@ -1,0 +1,226 @@
+"""From a table's raw batches to clean chunks: finite features, a group, and a row number each."""
+
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+
+from torchsan.data import columns as naming
+from torchsan.data.grouped import text_labels
+from torchsan.data.numbers import NumberReader, is_numeric
+from torchsan.data.source import Source
+from torchsan.data.spec import TableSpec
+from torchsan.data.transforms import DOMAINS, apply_pointwise
+from torchsan.errors import InputError, suggest
+
+WIDE_FEATURE = "value"
+TRUE_LABELS = ("true_group_cluster", "true_cluster")  # written by `torchsan simulate`
+DAMAGE = (pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
+
+
+class Chunk(NamedTuple):
+    values: np.ndarray  # (n, d + extras)
+    labels: pl.Series  # (n,) text
+    row_numbers: np.ndarray  # (n,)
+    kept: pl.DataFrame | None
+
+
+@dataclass
+class Fault:
+    """Rows that cannot be used, for one reason."""
+
+    what: str
+    first: str
+    count: int = 0
+
+
+class Cleaner:
+    """Reads sources one after another as one table. `spec` has its columns resolved on the way."""
+
+    def __init__(self, spec: TableSpec, keep_is_optional: bool = False) -> None:
+        self.spec, self.keep_is_optional = spec, keep_is_optional
+        self.notes: list[str] = []
+        self.faults: dict[str, Fault] = {}
+        self.n_read = self.n_dropped = 0
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        return (WIDE_FEATURE,) if self.spec.layout == "wide" else self.spec.features or ()
+
+    @property
+    def transform_names(self) -> list[str]:
+        wanted, features = self.spec.transform, self.feature_names
+        if isinstance(wanted, str):
+            return [wanted] * len(features)
+        for name in wanted:
+            if not naming.matches(name, features):
+                hint = suggest(name, features)
+                raise InputError(f"data.transform names {name!r}, which is not a feature. {hint}")
+        by_feature = {naming.matches(name, features)[0]: kind for name, kind in wanted.items()}
+        return [by_feature.get(feature, "none") for feature in features]
+
+    def chunks(self, sources: dict[str, Callable[[], Source]]) -> Iterator[Chunk]:
+        for name, open_source in sources.items():
+            with _readable(name):
+                source = open_source()
+                yield from self._read(source, first=name == next(iter(sources)))
+                self.notes += source.notes()
+        self._account_for_faults()
+
+    def _read(self, source: Source, first: bool) -> Iterator[Chunk]:
+        def find(names: tuple[str, ...] | None, key: str) -> list[str]:
+            return [naming.resolve(name, source.columns, key, source.name) for name in names or ()]
+
+        wide = self.spec.layout == "wide"
+        if not self.spec.group and not wide:
+            raise InputError(
+                f"Say which column of {source.name} holds the group with data.group (or set "
+                f"data.layout=wide if each group is a column). {suggest('', source.columns)}"
+            )
+        if first and self.keep_is_optional:
+            present = [name for name in self.spec.keep if naming.matches(name, source.columns)]
+            self.spec = self.spec.replace(keep=present)
+        groups, keep = find(self.spec.group, "data.group"), find(self.spec.keep, "data.keep")
+        extras = find(self.spec.extras, "a column that the kernel reads")
+        features = find(self.spec.features, "data.features")
+        if len(set(features + groups)) < len(features + groups):
+            raise InputError("A column is named twice in data.features and data.group. Drop one.")
+        needed = [*groups, *features, *extras, *keep] if features else source.columns
+        if wide and first and not groups and source.columns[0] not in features:
+            needed = [*needed, source.columns[0]]
+        batches = (batch for batch in source.batches(list(dict.fromkeys(needed))) if len(batch))
+        if (head := next(batches, None)) is None:
+            return
+        if wide and first:
+            self._keep_row_names(head, source.columns[0])
+            keep = find(self.spec.keep, "data.keep")
+        if not features:
+            self._choose_features(head, source, {*groups, *keep, *extras})
+            features = find(self.spec.features, "data.features")
+        numbers = NumberReader(source.name, self.spec.decimal, source.semicolons)
+        row = 0
+        for batch in chain([head], batches):
+            read = numbers.read(batch, features + extras, row)
+            kept = pl.DataFrame(
+                [batch[c].alias(name) for c, name in zip(keep, self.spec.keep, strict=True)]
+            )
+            rows = np.arange(len(batch)) + self.n_read
+            chunk = (
+                self._unpivot(read, rows, kept) if wide else _long(batch, groups, read, rows, kept)
+            )
+            yield self._sift(chunk, source.name, row - self.n_read)
+            row, self.n_read = row + len(batch), self.n_read + len(batch)
+
+    def _keep_row_names(self, head: pl.DataFrame, first: str) -> None:
+        names = list(self.spec.group or ())
+        if not names and first in head and (naming.is_index(first) or not is_numeric(head[first])):
+            names = [first]
+        self.spec = self.spec.replace(keep=list(dict.fromkeys([*names, *self.spec.keep])))
+
+    def _choose_features(self, head: pl.DataFrame, source: Source, taken: set[str]) -> None:
+        free = [name for name in source.columns if name not in taken and not naming.is_index(name)]
+        chosen = [name for name in free if name not in TRUE_LABELS and is_numeric(head[name])]
+        if not chosen:
+            raise InputError(
+                f"{source.name} has no numeric column to cluster. Name the columns with "
+                f"data.features to see which cell is in the way. {suggest('', source.columns)}"
+            )
+        self.spec = self.spec.replace(features=chosen)
+        role = "Groups" if self.spec.layout == "wide" else "Features"
+        left_out = [name for name in free if name not in chosen]
+        self.notes.append(
+            f"{role} are the numeric columns: {_some(chosen)}."
+            + (f" Left out: {_some(left_out)}." if left_out else "")
+            + " Choose with data.features."
+        )
+
+    def _unpivot(self, read: list[np.ndarray], rows: np.ndarray, kept: pl.DataFrame) -> Chunk:
+        """Each cell of an abundance table becomes a row of its column's group."""
+        names = pl.Series(self.spec.features)
+        row, column = np.indices((len(rows), len(names))).reshape(2, -1)
+        cells = np.column_stack(read[: len(names)]).ravel()
+        values = np.column_stack([cells, *(extra[row] for extra in read[len(names) :])])
+        return Chunk(values, names.gather(column), rows[row], kept[row] if kept.width else None)
+
+    def _sift(self, chunk: Chunk, table: str, to_own_row: int) -> Chunk:
+        """Apply the pointwise transforms, and set aside the rows that cannot be used."""
+        bad = np.zeros(len(chunk.values), bool)
+
+        def flag(rows: np.ndarray, what: str) -> None:
+            if rows.any():
+                first = f"row {chunk.row_numbers[rows.argmax()] + to_own_row} of {table}"
+                self.faults.setdefault(what, Fault(what, first)).count += int(rows.sum())
+                bad[rows] = True
+
+        if chunk.labels.null_count():
+            flag(chunk.labels.is_null().to_numpy(), "an empty group")
+        transforms = self.transform_names + ["none"] * len(self.spec.extras)
+        names = [*self.feature_names, *self.spec.extras]
+        for name, transform, column in zip(names, transforms, chunk.values.T, strict=True):
+            finite = np.isfinite(column)
+            flag(~finite, f"a missing or infinite {name!r}")
+            if transform in DOMAINS:
+                column[:] = apply_pointwise(transform, column)
+                need = f"a {name!r} that is not {DOMAINS[transform]}, as {transform} needs"
+                flag(finite & ~np.isfinite(column), need)
+        if not bad.any():
+            return chunk
+        self.n_dropped += int(bad.sum())
+        kept = None if chunk.kept is None else chunk.kept.filter(~bad)
+        return Chunk(chunk.values[~bad], chunk.labels.filter(~bad), chunk.row_numbers[~bad], kept)
+
+    def _account_for_faults(self) -> None:
+        if not self.faults:
+            return
+        faults = list(self.faults.values())[:5]
+        details = "; ".join(f"{f.count:,} with {f.what}, first in {f.first}" for f in faults)
+        rows = f"{self.n_dropped:,} row{'s' * (self.n_dropped != 1)}"
+        if self.spec.missing == "refuse":
+            raise InputError(
+                f"{rows} cannot be used: {details}. (Data rows are counted from 0.) Mend them, "
+                "or set data.missing=drop to leave them out."
+            )
+        self.notes.append(f"Dropped {rows}: {details}.")
+
+
+def _long(
+    batch: pl.DataFrame,
+    groups: list[str],
+    read: list[np.ndarray],
+    rows: np.ndarray,
+    kept: pl.DataFrame,
+) -> Chunk:
+    parts = [text_labels(batch[name]) for name in groups]
+    labels = parts[0]
+    if len(parts) > 1:
+        # Escaped, so that ("a|b", "c") and ("a", "b|c") stay two groups.
+        escaped = [part.str.replace_all(r"([|\\])", r"\$1") for part in parts]
+        labels = pl.select(pl.concat_str(escaped, separator="|")).to_series()
+    return Chunk(np.column_stack(read), labels, rows, kept if kept.width else None)
+
+
+def _some(names: list[str], most: int = 20) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+
+
+@contextmanager
+def _readable(name: str) -> Iterator[None]:
+    try:
+        yield
+    except UnicodeError as error:
+        raise InputError(
+            f"{name} is not in the expected encoding ({error}). Set data.encoding."
+        ) from None
+    except (*DAMAGE, pl.exceptions.PolarsError) as error:
+        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise InputError(
+            f"{name} cannot be read ({reason}). Check that it is a complete, readable table."
+        ) from None

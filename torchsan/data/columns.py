@@ -1,0 +1,71 @@
+"""Finding columns by name, and the header among the rows above it."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+from torchsan.errors import InputError, suggest
+
+# What R and pandas call a column of row numbers or row names, and what `unique_names` calls it.
+INDEX_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__")
+
+
+def fold(name: str) -> str:
+    """A name without its letter case, spaces and underscores."""
+    return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
+def is_index(name: str) -> bool:
+    return INDEX_NAME.fullmatch(name) is not None
+
+
+def unique_names(header: Sequence[str]) -> list[str]:
+    """Trimmed names. Blanks are named as pandas does, and repeats are numbered."""
+    names, seen = [], Counter[str]()
+    for position, cell in enumerate(header):
+        name = cell.strip().strip("\ufeff") or f"Unnamed: {position}"
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} (repeat {seen[name] - 1})")
+    return names
+
+
+def matches(name: str, columns: Sequence[str]) -> list[str]:
+    if name in columns:
+        return [name] + [column for column in columns if column.startswith(f"{name} (repeat ")]
+    bare = [column.split(" (repeat ")[0] for column in columns]
+    return [column for column, stem in zip(columns, bare, strict=True) if fold(stem) == fold(name)]
+
+
+def resolve(name: str, columns: Sequence[str], key: str, table: str) -> str:
+    """The one column that `name` means."""
+    found = matches(name, columns)
+    if not found:
+        raise InputError(f"{table} has no column {name!r} ({key}). {suggest(name, columns)}")
+    if len(found) > 1:
+        raise InputError(
+            f"{table} has {len(found)} columns called {name!r} ({key}). Rename all but one."
+        )
+    return found[0]
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[int, int]:
+    """Which of a table's first rows is its header, and how many wanted names that holds.
+
+    It is the first row that holds most of the wanted names, among rows about as full as the
+    data. A header may be one short, since R leaves out the name of the row names.
+    """
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    widths = Counter(count for count in reversed(filled) if count)
+    if not widths:
+        return 0, 0
+    usual = widths.most_common(1)[0][0]
+    folded = {fold(name) for name in wanted}
+    hits = [len(folded & {fold(cell) for cell in row[:2000]}) if folded else 0 for row in rows]
+    candidates = [
+        i
+        for i, count in enumerate(filled)
+        if count >= max(min(usual, 2), usual - 1) or hits[i] >= 2
+    ]
+    best = max(candidates, key=lambda i: hits[i])
+    return best, hits[best]

@@ -1,0 +1,191 @@
+"""Which reader a path or an object needs, and the readers of typed formats."""
+
+import glob
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+import pyarrow.ipc
+import pyarrow.parquet
+
+from torchsan.data.columns import find_header, unique_names
+from torchsan.data.delimited import HEAD_LINES, Delimited
+from torchsan.data.source import BATCH_CELLS, Source, without_blank_rows
+from torchsan.data.spec import TableSpec
+from torchsan.errors import InputError, suggest
+
+TABLE_NAME = re.compile(
+    r"(?i)[^._~].*\.(parquet|pq|arrow|feather|ipc|xlsx|(csv|tsv)(\.gz|\.bz2|\.xz|\.zip)?)"
+)
+
+
+def list_files(path: str | Path) -> list[Path]:
+    """The file, the tables in the folder and below it, or the glob's matches, in natural order."""
+    root = Path(path).expanduser()
+    if root.is_file():
+        return [root]
+    if root.is_dir():
+        found = [
+            file
+            for file in root.rglob("*")
+            if TABLE_NAME.fullmatch(file.name)
+            and not any(part[0] in "._" for part in file.relative_to(root).parts)
+            and not (file.parent / "store.json").exists()
+        ]
+    else:
+        found = [Path(name) for name in glob.glob(str(root), recursive=True)]  # noqa: PTH207
+    if files := [file for file in found if file.is_file()]:
+        return sorted(files, key=lambda f: re.sub(r"\d+", lambda m: m[0].zfill(20), str(f)))
+    if root.is_dir():
+        raise InputError(f"The folder {path} holds no CSV, TSV, Parquet, Arrow or xlsx file.")
+    nearby = [file.name for file in root.parent.iterdir()] if root.parent.is_dir() else []
+    hint = suggest(root.name, nearby) if nearby else "Check the folder's name."
+    raise InputError(f"No file matches {path} (data.path), seen from {Path.cwd()}. {hint}")
+
+
+def open_file(path: Path, spec: TableSpec) -> Source:
+    """Formats are told by their first bytes, since names mislead."""
+    with path.open("rb") as file:
+        magic = file.read(8)
+    wanted = [*(spec.group or ()), *(spec.features or ()), *spec.keep]
+    if magic.startswith(b"PAR1"):
+        return Parquet(path)
+    if magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
+        return Arrow(path, stream=not magic.startswith(b"ARROW1"))
+    if magic.startswith(b"\xd0\xcf\x11\xe0") or _is_workbook(path, magic):
+        return read_workbook(path, spec.sheet, wanted)
+    return Delimited(path, spec, wanted)
+
+
+def _is_workbook(path: Path, magic: bytes) -> bool:
+    if not magic.startswith(b"PK\x03\x04"):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return bool({"[Content_Types].xml", "content.xml"} & set(archive.namelist()))
+
+
+class Parquet(Source):
+    """Folders named `key=value`, as partitioned data sets have, add a column."""
+
+    def __init__(self, path: Path) -> None:
+        self.name, self.path = path.name, path
+        stored = pyarrow.parquet.read_schema(path).names
+        self.stored = dict(zip(unique_names(stored), stored, strict=True))
+        self.partitions = _partitions(path, stored)
+        self.columns = [*self.stored, *self.partitions]
+
+    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        names = [name for name in columns if name in self.stored]
+        rows = max(1024, BATCH_CELLS // max(len(columns), 4))
+        constants = [pl.lit(value).alias(name) for name, value in self.partitions.items()]
+        with pyarrow.parquet.ParquetFile(self.path, buffer_size=1 << 20, pre_buffer=False) as file:
+            for batch in file.iter_batches(rows, columns=[self.stored[name] for name in names]):
+                yield pl.DataFrame(batch.rename_columns(names)).with_columns(constants)
+
+
+def _partitions(path: Path, taken: list[str]) -> dict[str, str | None]:
+    from urllib.parse import unquote
+
+    found: dict[str, str | None] = {}
+    for folder in path.parents:
+        key, equals, value = folder.name.partition("=")
+        if not equals:
+            break
+        if key not in taken:
+            found[key] = None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+    return found
+
+
+class Arrow(Source):
+    def __init__(self, path: Path, stream: bool) -> None:
+        self.name, self.path, self.stream = path.name, path, stream
+        self.columns = unique_names(self._open().schema.names)
+
+    def _open(self) -> Any:
+        opener = pyarrow.ipc.open_stream if self.stream else pyarrow.ipc.open_file
+        return opener(pa.memory_map(str(self.path)))
+
+    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        reader = self._open()
+        batches = reader if self.stream else map(reader.get_batch, range(reader.num_record_batches))
+        for batch in batches:
+            yield from _slices(pl.DataFrame(batch.rename_columns(self.columns).select(columns)))
+
+
+class Frame(Source):
+    """A pandas, Polars or Arrow table in memory, or a dictionary of columns."""
+
+    def __init__(self, frame: Any, name: str = "The data frame") -> None:
+        self.name = name
+        if isinstance(frame, pl.LazyFrame):
+            frame = frame.collect()
+        if hasattr(frame, "iloc"):
+            frame = _from_pandas(frame)
+        try:
+            table = pl.DataFrame(frame)
+        except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
+            raise InputError(
+                f"A {type(frame).__name__} cannot be read as a table ({error}). Give a path or a "
+                "data frame, or use GroupedData(values, groups) for arrays."
+            ) from None
+        self.columns = unique_names(table.columns)
+        self.frame = table.rename(dict(zip(table.columns, self.columns, strict=True)))
+
+    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        return _slices(pl.DataFrame([self.frame[name] for name in columns]))
+
+
+def _slices(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
+    return frame.iter_slices(max(1024, BATCH_CELLS // max(frame.width, 4)))
+
+
+def _from_pandas(frame: Any) -> pl.DataFrame:
+    """The index becomes text columns, so that it can be the group but is no default feature."""
+    index = frame.index.to_frame(index=False).astype("string")
+    index.columns = [name or f"__index_level_{i}__" for i, name in enumerate(frame.index.names)]
+    if type(frame.index).__name__ == "RangeIndex" and frame.index.name is None:
+        index = index.iloc[:, :0]
+    items = [*(item for item in index.items() if item[0] not in frame.columns), *frame.items()]
+    names = unique_names([str(name) for name, _ in items])
+    return pl.DataFrame(
+        pl.Series(name, pa.array(c.astype("string") if c.dtype == object else c, from_pandas=True))
+        for name, (_, c) in zip(names, items, strict=True)
+    )
+
+
+def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame:
+    """The named sheet, or else the only one that fits, with every cell as text."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        with path.open("rb") as file:
+            book = CalamineWorkbook.from_filelike(file)
+        if sheet is not None and sheet not in book.sheet_names:
+            hint = suggest(sheet, book.sheet_names)
+            raise InputError(f"{path.name} has no sheet {sheet!r} (data.sheet). {hint}")
+        sheets = {
+            name: [list(map(_cell_text, row)) for row in book.get_sheet_by_name(name).to_python()]
+            for name in ([sheet] if sheet else book.sheet_names)
+        }
+    except CalamineError as error:
+        raise InputError(f"{path.name} is damaged or locked ({error}). Save it again.") from None
+    headers = {
+        name: find_header(rows[:HEAD_LINES], wanted) for name, rows in sheets.items() if rows
+    }
+    if not headers:
+        raise InputError(f"{path.name} is empty. Give a table with a header and rows.")
+    most = max(hits for _, hits in headers.values())
+    fitting = [name for name, (_, hits) in headers.items() if hits == most]
+    if len(fitting) > 1:
+        raise InputError(f"{path.name} has several sheets. Name one with data.sheet: {fitting}.")
+    header, *body = sheets[fitting[0]][headers[fitting[0]][0] :]
+    cells = pl.DataFrame(body, dict.fromkeys(unique_names(header), pl.String), orient="row")
+    return Frame(without_blank_rows(cells), path.name)
+
+
+def _cell_text(cell: Any) -> str:
+    return repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)

@@ -1,0 +1,59 @@
+"""A centre and a spread for each feature, which a wild outlier cannot drag."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchsan.data.grouped import GroupedData, Rows
+from torchsan.errors import InputError
+
+FENCE = 1e3  # in typical deviations from the median
+MAX_REACH = 1e30  # in spreads; squares of anything farther swamp the sweep's smallest weights
+
+
+class Scales(NamedTuple):
+    """Each (d,). `reach` is the largest deviation from the centre, in spreads."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    reach: np.ndarray
+
+
+def measure_scales(
+    data: GroupedData, view: Callable[[Rows], np.ndarray] = lambda rows: rows.values
+) -> Scales:
+    """Mean and standard deviation of the columns of `view`, leaving out values past the fence."""
+    stride = max(1, data.n_rows * data.n_features // 1_000_000)
+    sample = view(data.rows(np.arange(0, data.n_rows, stride)))
+    median = np.quantile(sample, 0.5, axis=0, method="lower")
+    typical = np.array([_typical_deviation(column) for column in np.abs(sample - median).T])
+    fence = np.where(typical > 0, FENCE, np.inf)[:, None]
+    unit = np.where(typical > 0, typical, 1.0)
+    count, first, second, farthest = np.zeros((4, len(median)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for chunk in data.chunks():
+            deviation = np.ascontiguousarray(((view(data.rows(chunk)) - median) / unit).T)
+            distance = np.abs(deviation)
+            farthest = np.maximum(farthest, distance.max(1))
+            inside = distance <= fence
+            deviation[~inside] = 0
+            count += inside.sum(1)
+            first += deviation.sum(1)
+            second += np.einsum("ij,ij->i", deviation, deviation)
+        spread = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0))
+        spread = np.where(spread > 0, spread, 1.0)
+        scales = Scales(median + unit * first / count, unit * spread, farthest / spread)
+    usable = (scales.reach < MAX_REACH) & (scales.spread > 1e-100) & (scales.spread < 1e100)
+    if not usable.all():
+        raise InputError(
+            f"The values of {data.feature_names[int(np.argmin(usable))]!r} are too extreme to "
+            "square in double precision. Remove placeholder values, rescale the column, or take "
+            "its logarithm with data.transform."
+        )
+    return scales
+
+
+def _typical_deviation(deviations: np.ndarray) -> float:
+    nonzero = deviations[deviations > 0]
+    return float(np.quantile(nonzero, 0.75, method="lower")) if len(nonzero) else 0.0

@@ -1,0 +1,34 @@
+"""A table in any format, seen as named columns that arrive in batches."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import polars as pl
+
+BATCH_CELLS = 1 << 22
+
+
+class Source(ABC):
+    name: str  # for messages
+    columns: list[str]
+    semicolons: bool = False  # a hint that commas may be decimal marks
+
+    @abstractmethod
+    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        """The data rows, with at least these columns. Text files give every cell as text."""
+
+    def notes(self) -> list[str]:
+        """What the user should know about how it was read, once it has been."""
+        return []
+
+
+def without_blank_rows(cells: pl.DataFrame) -> pl.DataFrame:
+    def blank(name: str) -> pl.Series:
+        return cells[name].fill_null("").str.strip_chars() == ""
+
+    empty = blank(cells.columns[0])
+    for name in cells.columns[1:]:
+        if not empty.any():
+            return cells
+        empty &= blank(name)
+    return cells.filter(~empty)

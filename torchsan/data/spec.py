@@ -1,0 +1,58 @@
+"""How to read a table, and what was learned in reading it."""
+
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import BeforeValidator
+
+from torchsan.errors import suggest
+from torchsan.settings import Count, Names, Settings
+
+TRANSFORMS = ("none", "log", "log1p", "standardize", "probit", "minmax_probit")
+
+
+def _known_transforms(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(feature): _known_transforms(name) for feature, name in value.items()}
+    name = "standardize" if value == "standardise" else value or "none"
+    if name not in TRANSFORMS:
+        raise ValueError(f"{name!r} is not a transform. {suggest(str(name), TRANSFORMS)}"[:-1])
+    return name
+
+
+class TableSpec(Settings):
+    """The options of `read_table`; docs/data.md explains each. None means: work it out."""
+
+    section: ClassVar[str] = "data"
+
+    group: Names | None = None
+    features: Names | None = None
+    keep: Names = ()
+    extras: Names = ()
+    layout: Literal["long", "wide"] = "long"
+    missing: Literal["refuse", "drop"] = "refuse"
+    transform: Annotated[str | dict[str, str], BeforeValidator(_known_transforms)] = "none"
+    min_group_size: Count | None = None
+    max_group_size: Count | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ",", "point", "comma"] | None = None
+    sheet: str | None = None
+
+
+class Transform(Settings):
+    """One feature's transform. `shift` and `scale` were measured on the training data."""
+
+    name: str = "none"
+    shift: float = 0.0
+    scale: float = 1.0
+    margin: float = 0.0  # minmax_probit stays this far inside (0, 1)
+
+
+class Recipe(Settings):
+    """A spec with its columns resolved, and each feature's fitted transform."""
+
+    spec: TableSpec
+    transforms: list[dict[str, Any]]
+
+    def fitted(self) -> list[Transform]:
+        return [Transform(**values) for values in self.transforms]

@@ -1,0 +1,179 @@
+"""The on-disk store: a table sorted by group, as arrays that are mapped, not loaded.
+
+docs/formats.md describes the format. Any change to it takes a new FORMAT_VERSION and a migration.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet
+
+from torchsan.data.grouped import GroupedData, offsets_of
+from torchsan.data.spec import Recipe, TableSpec
+from torchsan.errors import InputError
+from torchsan.files import atomic
+
+FORMAT_VERSION = 1
+MANIFEST = "store.json"
+LARGE_BYTES = 256 << 20
+PROBE_BYTES = 1 << 16
+
+
+def is_store(folder: Path) -> bool:
+    return (folder / MANIFEST).is_file()
+
+
+def is_large(files: list[Path]) -> bool:
+    """Whether these files, unpacked, are better streamed than held in memory."""
+    return sum(map(_unpacked_bytes, files)) > LARGE_BYTES
+
+
+def _unpacked_bytes(file: Path) -> int:
+    try:
+        metadata = pyarrow.parquet.read_metadata(file)
+    except (pa.ArrowException, OSError):
+        packed = file.suffix.lower() in (".gz", ".bz2", ".xz", ".zip")
+        return file.stat().st_size * (4 if packed else 1)
+    return 8 * metadata.num_rows * metadata.num_columns
+
+
+def origin(files: list[Path], spec: TableSpec, like: Recipe | None) -> dict[str, Any]:
+    """What a store was made from. If any of it differs, the store is stale."""
+    described = {
+        "files": [_fingerprint(file) for file in files],
+        "spec": spec.model_dump(exclude_defaults=True),
+        "transforms": like and like.transforms,
+    }
+    return json.loads(json.dumps(described))
+
+
+def _fingerprint(path: Path) -> dict[str, Any]:
+    status = path.stat()
+    with path.open("rb") as file:
+        ends = file.read(PROBE_BYTES)
+        file.seek(max(0, status.st_size - PROBE_BYTES))
+        ends += file.read()
+    return {
+        "path": str(path.resolve()),
+        "bytes": status.st_size,
+        "modified": status.st_mtime_ns,
+        "ends": hashlib.sha256(ends).hexdigest(),
+    }
+
+
+def open_or_build(
+    folder: Path, made_from: dict[str, Any], build_in: Callable[[Path], GroupedData]
+) -> GroupedData:
+    """The store in `folder`, built first if it is absent or stale."""
+    stale = is_store(folder)
+    if stale and _manifest(folder).get("origin") == made_from:
+        return open_store(folder)
+    if not stale and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} exists and is not a store. Give data.store a new folder.")
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(folder) as scratch:
+        scratch.mkdir()
+        _finish(build_in(scratch), scratch, made_from)
+        if stale:
+            _replace_own_files(folder, scratch)
+    data = open_store(folder)
+    rebuilt = (f"The store in {folder} was stale, so it was built again.",) if stale else ()
+    return data.replace(notes=data.notes + rebuilt)
+
+
+def _replace_own_files(old: Path, new: Path) -> None:
+    """Clear the way for the new store, carrying over whatever else was put in the folder."""
+    own = {MANIFEST, "groups.parquet", "kept.parquet", "values.bin", "positions.bin"}
+    for entry in list(old.iterdir()):
+        if entry.name not in own and not entry.match("extra*.bin") and entry.stem != "row_numbers":
+            entry.rename(new / entry.name)
+    shutil.rmtree(old)
+
+
+def _finish(data: GroupedData, folder: Path, made_from: dict[str, Any]) -> None:
+    assert data.recipe is not None
+    groups = pl.DataFrame({"group": data.group_names, "n_rows": data.group_sizes})
+    groups.write_parquet(folder / "groups.parquet")
+    for path in folder.iterdir():
+        with path.open("rb+") as file:
+            os.fsync(file.fileno())
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "origin": made_from,
+        "recipe": data.recipe.to_json(),
+        "feature_names": data.feature_names,
+        "notes": data.notes,
+    }
+    (folder / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
+
+
+def open_as_asked(folder: Path, spec: TableSpec, like: Recipe | None) -> GroupedData:
+    """A store named as the data itself. It cannot be read in another way than it was made."""
+    data = open_store(folder)
+    assert data.recipe is not None
+    made = data.recipe.spec
+    for key in spec.model_dump(exclude_defaults=True):
+        if like is None and getattr(spec, key) != getattr(made, key):
+            raise InputError(
+                f"The store {folder} was prepared with data.{key}={getattr(made, key)!r}. "
+                "Leave that key out, or prepare it again from the original files."
+            )
+    for file in _manifest(folder)["origin"]["files"]:
+        if (path := Path(file["path"])).is_file() and _fingerprint(path) != file:
+            raise InputError(
+                f"The store {folder} is stale: {path} has changed since. Give the files as "
+                f"data.path, with data.store={folder}, to build it again."
+            )
+    return data
+
+
+def open_store(folder: Path) -> GroupedData:
+    manifest = _manifest(folder)
+    try:
+        groups = pl.read_parquet(folder / "groups.parquet", glob=False)
+        offsets = offsets_of(groups["n_rows"].to_numpy())
+        recipe = Recipe.from_json(manifest["recipe"])
+
+        def mapped(name: str, dtype: Any, *width: int) -> np.ndarray:
+            return np.memmap(folder / f"{name}.bin", dtype, "r", shape=(int(offsets[-1]), *width))
+
+        kept = (folder / "kept.parquet").resolve()
+        return GroupedData.from_sorted(
+            values=mapped("values", np.float64, len(manifest["feature_names"])),
+            offsets=offsets,
+            group_names=groups["group"],
+            feature_names=tuple(manifest["feature_names"]),
+            extras={
+                name: mapped(f"extra{i}", np.float64) for i, name in enumerate(recipe.spec.extras)
+            },
+            positions=mapped("positions", np.int64),
+            row_numbers=mapped("row_numbers", np.int64),
+            kept=pl.scan_parquet(kept, glob=False) if recipe.spec.keep else None,
+            recipe=recipe,
+            notes=tuple(manifest["notes"]),
+        )
+    except (OSError, ValueError, KeyError, pl.exceptions.PolarsError) as error:
+        raise _damaged(folder, error) from None
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        newer = manifest["format_version"] > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError) as error:
+        raise _damaged(folder, error) from None
+    if newer:
+        raise InputError(f"The store {folder} was made by a newer torchsan. Upgrade torchsan.")
+    return manifest
+
+
+def _damaged(folder: Path, error: Exception) -> InputError:
+    return InputError(f"The store {folder} is damaged ({error}). Delete it and prepare it again.")

@@ -1,0 +1,18 @@
+"""The error for a user's mistake, and help in wording it."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Data, a setting or a file that cannot be used. The message gives the cause and the cure."""
+
+
+def suggest(name: str, known: Iterable[str], most: int = 12) -> str:
+    """A sentence offering the known names nearest to `name`, or else the first few of them."""
+    by_folded = {option.casefold(): option for option in known}
+    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=3, cutoff=0.6)
+    if nearest:
+        return "Did you mean " + " or ".join(repr(by_folded[key]) for key in nearest) + "?"
+    listed = ", ".join(repr(option) for option in list(by_folded.values())[:most])
+    return f"Choose from {listed}{', ...' if len(by_folded) > most else '.'}"

@@ -1,0 +1,1 @@
+"""Fitting: the sweep over rows, and the algorithms built on it."""

@@ -1,0 +1,139 @@
+"""Rows cut into blocks of tiles, the layout that makes the sweep fast.
+
+A tile is `width` rows of one group, padded at the group's end. Within a block, the tile is the
+fastest axis: position p of tile t is column p × tiles + t. A group's term is then a broadcast
+and its counts a sum, both along contiguous memory even when the tiles are one row wide.
+"""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsan.data.grouped import GroupedData, offsets_of
+from torchsan.inference.devices import Placement
+from torchsan.inference.processes import Team
+from torchsan.kernels.family import Family
+
+WIDTHS = np.array([1, 2, 3, 4, 5, 8, 10, 16, 25, 32, 64])
+TILE_COST = 2.0  # in rows: gathering a tile's weights and scattering its counts
+
+
+class Block(NamedTuple):
+    features: Tensor  # (S, n)
+    tile_groups: Tensor  # (tiles,)
+    mask: Tensor  # (n,): 1 for a row, 0 for padding
+    rows: np.ndarray  # (n,) on the host: each column's sorted row; padding repeats a real one
+
+    def tiles(self, values: Tensor) -> Tensor:
+        """(..., n) viewed as (..., width, tiles)."""
+        return values.view(*values.shape[:-1], -1, self.tile_groups.shape[0])
+
+
+class Blocks:
+    """This process's share of the rows, as blocks on the sweep's device.
+
+    The blocks are kept when they fit in memory, and otherwise rebuilt at every pass.
+    """
+
+    def __init__(
+        self,
+        data: GroupedData,
+        family: Family,
+        placement: Placement | None = None,
+        block_rows: int | None = None,
+        team: Team | None = None,
+    ) -> None:
+        self.data, self.family = data, family
+        self.placement = placement or Placement()
+        self.team = team or Team()
+        self.requested_rows = block_rows
+        n_features = len(family.features(family.encode(data.rows(slice(0, 1)))))
+        first, last = self.team.share(data.n_rows)
+        block_rows = block_rows or _default_rows(self.placement, n_features)
+        n_blocks = max(1, round((last - first) / block_rows))
+        self.edges = np.unique(np.linspace(first, last, n_blocks + 1).astype(np.int64))
+        size = (last - first) * ((n_features + 1) * self.placement.dtype.itemsize + 8)
+        self.keep = size <= self.placement.cache_bytes()
+        self._kept: list[Block] | None = None
+        self._scratch = torch.empty(0, dtype=self.placement.dtype, device=self.placement.device)
+
+    def over(self, data: GroupedData) -> "Blocks":
+        """Blocks of other rows, set up like these."""
+        return Blocks(data, self.family, self.placement, self.requested_rows, self.team)
+
+    def __iter__(self) -> Iterator[Block]:
+        if not self.keep:
+            return self._stream()
+        if self._kept is None:
+            self._kept = list(self._stream())
+        return iter(self._kept)
+
+    @cached_property
+    def log_base(self) -> float:
+        """Σ log_base over the rows of all processes."""
+        parts = (self.family.log_base(self.data.rows(chunk)).sum() for chunk in self.data.chunks())
+        return float(sum(parts))
+
+    def scratch(self, *shape: int) -> Tensor:
+        """Uninitialised space that every block reuses, so that it stays in cache."""
+        size = int(np.prod(shape))
+        if self._scratch.shape[0] < size:
+            self._scratch = self._scratch.new_empty(size)
+        return self._scratch[:size].view(shape)
+
+    def collect(self, *totals: Tensor) -> list[Tensor]:
+        """Sums from the device, added over the processes, on the host in float64."""
+        return [total.cpu().double() for total in self.team.sum(*totals)]
+
+    def _stream(self) -> Iterator[Block]:
+        spans = list(zip(self.edges[:-1], self.edges[1:], strict=True))
+        if self.placement.device.type == "cpu" or not spans:
+            yield from (self._upload(*self._read(*span)) for span in spans)
+            return
+        # The host reads the next block while the device works on this one.
+        with ThreadPoolExecutor(1) as reader:
+            upcoming = reader.submit(self._read, *spans[0])
+            for span in spans[1:]:
+                current, upcoming = upcoming.result(), reader.submit(self._read, *span)
+                yield self._upload(*current)
+            yield self._upload(*upcoming.result())
+
+    def _read(self, start: int, stop: int) -> tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]:
+        rows, mask, tile_groups = tile(self.data.offsets, start, stop)
+        return self.family.encode(self.data.rows(rows)), tile_groups, mask, rows
+
+    def _upload(
+        self, encoded: Tensor, tile_groups: np.ndarray, mask: np.ndarray, rows: np.ndarray
+    ) -> Block:
+        put = self.placement.put
+        return Block(
+            features=self.family.features(put(encoded)),
+            tile_groups=put(torch.from_numpy(tile_groups)),
+            mask=put(torch.from_numpy(mask)).to(self.placement.dtype),
+            rows=rows,
+        )
+
+
+def tile(offsets: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows (n,), mask (n,) and tile groups for sorted rows start:stop, at the cheapest width."""
+    first = np.searchsorted(offsets, start, side="right") - 1
+    bounds = np.clip(offsets[first : np.searchsorted(offsets, stop) + 1], start, stop)
+    tiles_by_width = -(-np.diff(bounds) // WIDTHS[:, None])
+    best = np.argmin(tiles_by_width.sum(1) * (WIDTHS + TILE_COST))
+    width, n_tiles = WIDTHS[best], tiles_by_width[best]
+    group = np.repeat(np.arange(len(n_tiles)), n_tiles)
+    within = np.arange(len(group)) - offsets_of(n_tiles)[group]
+    rows = bounds[group] + within * width + np.arange(width)[:, None]
+    last = bounds[group + 1] - 1
+    return np.minimum(rows, last).ravel(), (rows <= last).ravel(), group + first
+
+
+def _default_rows(placement: Placement, n_features: int) -> int:
+    """Rows a block: few enough to stay in a CPU's cache, or enough to fill a GPU."""
+    rows, cells = (1 << 14, 1 << 21) if placement.device.type == "cpu" else (1 << 19, 1 << 26)
+    return max(64, min(rows, cells // n_features))

@@ -1,0 +1,52 @@
+"""Several processes sharing one fit through torch.distributed.
+
+Each process sweeps its own share of the rows and the statistics are summed over all of them.
+Every process then holds the same state and takes the same decisions.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as distributed
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Team:
+    """This process's place among those that share the fit. The default works alone."""
+
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def current(cls) -> "Team":
+        """The default process group, if one has been started."""
+        if distributed.is_available() and distributed.is_initialized():
+            return cls(distributed.get_rank(), distributed.get_world_size())
+        return cls()
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def share(self, n_rows: int) -> tuple[int, int]:
+        """This process's run of the sorted rows: whole groups, but for one at each end."""
+        return n_rows * self.rank // self.size, n_rows * (self.rank + 1) // self.size
+
+    def sum(self, *totals: Tensor) -> tuple[Tensor, ...]:
+        """Each tensor summed over the processes, in one exchange."""
+        if self.size == 1:
+            return totals
+        flat = torch.cat([total.flatten() for total in totals])
+        distributed.all_reduce(flat)
+        parts = flat.split([total.numel() for total in totals])
+        return tuple(part.view(total.shape) for part, total in zip(parts, totals, strict=True))
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every process's `value`, by rank."""
+        if self.size == 1:
+            return [value]
+        values = [None] * self.size
+        distributed.all_gather_object(values, value)
+        return values

@@ -1,0 +1,110 @@
+"""The one place where rows are touched. ξ exists only a block at a time."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsan.inference.blocks import Block, Blocks
+from torchsan.inference.devices import Total
+from torchsan.kernels.family import Family
+
+LOG_2 = math.log(2)
+# Exponents (base 2) are clamped here, since arithmetic on denormal numbers is very slow.
+FLOOR = {torch.float64: -400.0, torch.float32: -60.0}
+
+# Sees each block with its ξ (L, n) and its rows' log-normalisers (n,), both zero on padding.
+Observer = Callable[[Block, Tensor, Tensor], None]
+
+
+class Totals(NamedTuple):
+    """What a sweep returns. All of it adds up over blocks, batches and processes."""
+
+    counts: Tensor  # (J, L): Σ ξ over each group's rows
+    statistics: Tensor  # (L, S)
+    entropy: Tensor  # (): of ξ, and of any latent value in the kernel
+
+
+def sweep(
+    blocks: Blocks,
+    family: Family,
+    natural: Tensor,
+    log_weights: Tensor,
+    observer: Observer | None = None,
+) -> Totals:
+    """Set ξᵢₗ ∝ exp(log_weights[group of i, l] + E log p(yᵢ | θₗ)), and sum over the rows.
+
+    `natural` is (L, S) and `log_weights` is (J, L).
+    """
+    counts, statistics, log_normaliser = blocks.collect(
+        *accumulate(blocks, family, natural, log_weights, observer)
+    )
+    counts = counts.T.contiguous()
+    # log ξ = logit − log normaliser, and the logits are linear in what was just summed.
+    entropy = log_normaliser - (counts * log_weights).sum() - (statistics * natural).sum()
+    return Totals(counts, statistics, entropy)
+
+
+def accumulate(
+    blocks: Blocks,
+    family: Family,
+    natural: Tensor,
+    log_weights: Tensor,
+    observer: Observer | None = None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The sweep's work on the device, which never waits for the host.
+
+    Returns counts (L, J), statistics (L, S) and the sum of the rows' log-normalisers.
+    """
+    place = blocks.placement
+    counts = place.zeros(*log_weights.T.shape)
+    statistics, log_normaliser = Total(place.zeros(*natural.shape)), Total(place.zeros())
+    natural, log2_weights = place.put(natural), place.put(log_weights.T.contiguous() / LOG_2)
+    for block in blocks:
+        xi, log2_scale = unnormalised(blocks, block, family, natural, log2_weights)
+        total = xi.sum(0)
+        xi *= block.mask / total
+        row_normalisers = total.log_().add_(log2_scale, alpha=LOG_2).mul_(block.mask)
+        counts.index_add_(1, block.tile_groups, block.tiles(xi).sum(1).to(counts.dtype))
+        statistics.add(family.statistics(xi, block.features, natural))
+        log_normaliser.add(row_normalisers.sum(dtype=counts.dtype))
+        if observer is not None:
+            observer(block, xi, row_normalisers)
+    return counts, statistics.sum, log_normaliser.sum
+
+
+def unnormalised(
+    blocks: Blocks, block: Block, family: Family, natural: Tensor, log2_weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """weights × densities (..., L, n), each row divided by 2 ** scale, and that scale (..., n).
+
+    `log2_weights` is (..., L, J). Base 2 is used because exp2 is the cheaper exponential.
+    """
+    out = blocks.scratch(*natural.shape[:-1], block.mask.shape[0])
+    logits = family.log_density(natural, block.features, out)
+    tiles = block.tiles(logits)
+    groups = block.tile_groups.expand(*log2_weights.shape[:-1], -1)
+    torch.add(log2_weights.gather(-1, groups).unsqueeze(-2), tiles, alpha=1 / LOG_2, out=tiles)
+    scale = logits.amax(-2, keepdim=True)
+    return logits.sub_(scale).clamp_(min=FLOOR[logits.dtype]).exp2_(), scale.squeeze(-2)
+
+
+def group_log_likelihoods(
+    blocks: Blocks, family: Family, natural: Tensor, log_omega: Tensor
+) -> Tensor:
+    """Σᵢ log Σₗ exp(log_omega[k, l] + E log p(yᵢ | θₗ)) for each group and cluster: (J, K).
+
+    With ξ summed out like this, a group is not held in the cluster that shaped its ξ.
+    """
+    place = blocks.placement
+    totals = place.zeros(len(log_omega), blocks.data.n_groups)
+    omega = place.put(log_omega.clamp(min=FLOOR[place.dtype] * LOG_2).exp())
+    natural = place.put(natural)
+    no_weights = natural.new_zeros(()).expand(len(natural), blocks.data.n_groups)
+    for block in blocks:
+        densities, log2_scale = unnormalised(blocks, block, family, natural, no_weights)
+        rows = (omega @ densities).log_().add_(log2_scale, alpha=LOG_2).mul_(block.mask)
+        totals.index_add_(1, block.tile_groups, block.tiles(rows).sum(1).to(totals.dtype))
+    return blocks.collect(totals)[0].T.contiguous()

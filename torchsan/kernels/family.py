@@ -1,0 +1,166 @@
+"""What inference asks of a kernel: a conjugate exponential family."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsan.data.grouped import GroupedData, Rows
+from torchsan.errors import InputError
+
+if TYPE_CHECKING:
+    from pyro.distributions import TorchDistribution
+
+Parameters = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """log p(y | θ) = natural(θ) · features(y) + log_base(y), with a conjugate prior on θ.
+
+    An atom's `statistics` are the weighted sum of its rows' features, so they add up, and zero
+    statistics give the prior. Shapes: n rows, L atoms, S statistics; `...` is any batch.
+
+    Subclasses are frozen dataclasses of float64 tensors, which is what a saved fit stores.
+    `features`, `log_density` and `statistics` run on the sweep's device and dtype; everything
+    else runs on the host.
+    """
+
+    registry: ClassVar[dict[str, type["Family"]]] = {}
+    discrete: ClassVar[bool] = False
+    # Fields that belong to all atoms at once and are learned, such as regression coefficients.
+    shared_fields: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        Family.registry[cls.__name__] = cls
+
+    # Rows
+
+    def admit(self, data: GroupedData) -> GroupedData:
+        """Refuse data outside the support, and attach any extras that `encode` needs."""
+        return data
+
+    @abstractmethod
+    def encode(self, rows: Rows) -> Tensor:
+        """Rows in the family's own well-scaled units: (c, n)."""
+
+    @abstractmethod
+    def features(self, encoded: Tensor) -> Tensor:
+        """(c, n) → (S, n)."""
+
+    @abstractmethod
+    def log_base(self, rows: Rows) -> Tensor:
+        """The part of a row's log-density that no atom changes, Jacobian included: (n,)."""
+
+    def coordinates(self, encoded: Tensor) -> Tensor:
+        """Points (c', n) whose distances mean something, to seed starts and splits."""
+        return encoded
+
+    # The sweep
+
+    @abstractmethod
+    def expected_natural(self, statistics: Tensor) -> Tensor:
+        """E natural(θ) under each atom's posterior: (..., L, S)."""
+
+    def log_density(self, natural: Tensor, features: Tensor, out: Tensor | None = None) -> Tensor:
+        """(..., L, n), without `log_base`. `out` is scratch space that may be used."""
+        return torch.matmul(natural, features, out=out)
+
+    def statistics(self, weights: Tensor, features: Tensor, natural: Tensor) -> Tensor:
+        """Statistics (L, S) of rows that belong to the atoms with these weights (L, n)."""
+        return weights @ features.T
+
+    def initial_statistics(self, weights: Tensor, features: Tensor) -> Tensor:
+        """As `statistics`, when there are no atoms yet. Only a latent part needs a guess."""
+        return weights @ features.T
+
+    @abstractmethod
+    def evidence(self, statistics: Tensor) -> Tensor:
+        """log ∫ exp(natural(θ) · statistics) p(θ) dθ: (..., L). NaN for impossible statistics."""
+
+    def update(self, statistics: Tensor) -> Self:
+        """The family after a coordinate step on the factor of its shared fields."""
+        return self
+
+    def shared_term(self) -> float:
+        """Minus the KL divergence of that factor from its prior."""
+        return 0.0
+
+    # Sampling
+
+    @abstractmethod
+    def draw(self, statistics: Tensor) -> Parameters:
+        """A posterior draw of every atom, each parameter (..., L, *), in the data's units."""
+
+    @abstractmethod
+    def natural(self, atoms: Parameters) -> Tensor:
+        """The natural parameters of drawn atoms: (..., L, S)."""
+
+    def draw_features(self, features: Tensor, natural: Tensor, labels: Tensor) -> Tensor:
+        """Features (C, S, n) of rows with these labels (C, n), any latent part drawn."""
+        return features.expand(len(labels), -1, -1)
+
+    def draw_shared(self, statistics: Tensor, atoms: Parameters) -> Self:
+        """The family with its shared fields drawn from their full conditional."""
+        return self
+
+    # Results
+
+    def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
+        """Each atom's posterior predictive log-density (..., L, n), without `log_base`."""
+        joined = [self.evidence(statistics + row) for row in self.features(encoded).T]
+        return torch.stack(joined, -1) - self.evidence(statistics)[..., None]
+
+    @abstractmethod
+    def point_estimate(self, statistics: Tensor) -> Parameters:
+        """A central value of every atom, with the keys of `draw`."""
+
+    @abstractmethod
+    def describe(self, atoms: Parameters, names: Sequence[str]) -> Parameters:
+        """Atoms as table columns (..., L). `names` are the features'."""
+
+    @abstractmethod
+    def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
+        """Each atom's density of one feature at the grid's points: (..., L, G)."""
+
+    # Pyro
+
+    @abstractmethod
+    def posterior(self, statistics: Tensor) -> Parameters:
+        """Parameters of each atom's posterior in the data's units, as `pyro_atoms` takes them."""
+
+    @abstractmethod
+    def pyro_atoms(self, parameters: Parameters) -> Parameters:
+        """Sample statements for the atoms, given `posterior`'s parameters; `draw`'s keys."""
+
+    def pyro_shared(self, parameters: Parameters) -> Parameters:
+        """Sample statements for the shared fields, given `shared_parameters`."""
+        return {}
+
+    def shared_parameters(self, prior: bool) -> Parameters:
+        """Parameters of the shared fields' prior or variational factor."""
+        return {}
+
+    @abstractmethod
+    def pyro_likelihood(self, atoms: Parameters, extras: Parameters) -> "TorchDistribution":
+        """The distribution of a row (event shape d), given its atom and its extras."""
+
+
+def tensor(values: Any) -> Tensor:
+    """A float64 copy of numbers or of an array."""
+    return torch.from_numpy(np.array(values, dtype=np.float64))
+
+
+def per_feature(key: str, value: Any, default: Any, n_features: int) -> Tensor:
+    """A prior setting as (d,): its default if None, and a scalar broadcast."""
+    values = tensor(default if value is None else value)
+    if values.shape not in ((), (1,), (n_features,)):
+        raise InputError(
+            f"kernel.{key} has {values.numel()} entries but the data has {n_features} features. "
+            f"Give one number, or {n_features}."
+        )
+    return values.expand(n_features).clone()

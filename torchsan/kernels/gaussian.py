@@ -1,0 +1,265 @@
+"""The normal kernel with a full covariance, under a normal-Wishart prior."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchsan.data.grouped import GroupedData
+from torchsan.data.scales import measure_scales
+from torchsan.errors import InputError
+from torchsan.kernels.family import Parameters, per_feature, tensor
+from torchsan.kernels.settings import Gaussian
+from torchsan.kernels.standardized import (
+    DEFAULT_EXTRA_DOF,
+    DEFAULT_MEAN_PRECISION,
+    DEFAULT_SCALE,
+    JITTER,
+    Standardized,
+    normal_density,
+)
+from torchsan.weights.law import draw_gamma
+
+if TYPE_CHECKING:
+    from pyro.distributions import TorchDistribution
+
+MAX_FEATURES = 256
+LOG_2 = math.log(2)
+
+
+class NormalWishart(NamedTuple):
+    """Λ ~ Wishart(dof, scale⁻¹) and μ | Λ ~ Normal(mean, (mean_precision Λ)⁻¹)."""
+
+    mean: Tensor  # (..., d)
+    mean_precision: Tensor  # (...)
+    dof: Tensor  # (...)
+    scale_tril: Tensor  # (..., d, d): the Cholesky factor of scale
+    half_log_det: Tensor  # (...): log |scale| / 2, NaN if scale is not positive definite
+
+
+@dataclass(frozen=True)
+class GaussianFamily(Standardized):
+    """Features (1, y, upper triangle of yyᵀ). The prior is held in standardized units."""
+
+    mean: Tensor  # (d,)
+    mean_precision: Tensor  # ()
+    dof: Tensor  # ()
+    scale: Tensor  # (d, d)
+
+    @classmethod
+    def from_data(cls, kernel: Gaussian, data: GroupedData) -> Self:
+        d = data.n_features
+        if d > MAX_FEATURES:
+            raise InputError(
+                f"kernel=gaussian takes up to {MAX_FEATURES} features and the data has {d:,}. "
+                "Use kernel=diagonal, or choose fewer with data.features."
+            )
+        dof = kernel.dof or d + DEFAULT_EXTRA_DOF
+        if dof <= d - 1:
+            raise InputError(f"kernel.dof={dof:g} is too small for {d} features: exceed {d - 1}.")
+        centre, spread, _ = map(tensor, measure_scales(data))
+        return cls(
+            centre=centre,
+            spread=spread,
+            mean=(per_feature("mean", kernel.mean, centre.numpy(), d) - centre) / spread,
+            mean_precision=tensor(kernel.mean_precision or DEFAULT_MEAN_PRECISION),
+            dof=tensor(dof),
+            scale=_scale_matrix(kernel.scale, spread) / spread.outer(spread),
+        )
+
+    def features(self, encoded: Tensor) -> Tensor:
+        d, n = encoded.shape
+        features = encoded.new_empty(1 + d + d * (d + 1) // 2, n)
+        features[0] = 1
+        features[1 : 1 + d] = encoded
+        start = 1 + d
+        for i in range(d):
+            torch.mul(encoded[i], encoded[i:], out=features[start : start + d - i])
+            start += d - i
+        return features
+
+    def expected_natural(self, statistics: Tensor) -> Tensor:
+        q = self._update(statistics)
+        d = self.n_features
+        precision = torch.cholesky_inverse(q.scale_tril).mul_(q.dof[..., None, None])
+        half_log_det = self._half_dofs(q.dof).digamma_().sum(-1).add_(d * LOG_2) / 2
+        constant = half_log_det - q.half_log_det - (d / 2) / q.mean_precision
+        return self._pack(constant, q.mean, precision)
+
+    def evidence(self, statistics: Tensor) -> Tensor:
+        return self._log_normaliser(self._update(statistics)) - self._prior_log_normaliser
+
+    def draw(self, statistics: Tensor) -> Parameters:
+        q = self._update(statistics)
+        # Bartlett: Λ = T⁻ᵀ A Aᵀ T⁻¹, where T Tᵀ is the scale and A is triangular.
+        bartlett = torch.randn_like(q.scale_tril).tril_(-1)
+        bartlett += (2 * draw_gamma(self._half_dofs(q.dof))).sqrt_().diag_embed()
+        root = torch.linalg.solve_triangular(q.scale_tril.mT, bartlett, upper=True)
+        noise = torch.randn_like(q.mean)[..., None] / q.mean_precision.sqrt()[..., None, None]
+        offset = q.scale_tril @ torch.linalg.solve_triangular(bartlett.mT, noise, upper=True)
+        return self._in_data_units(q.mean + offset[..., 0], root @ root.mT)
+
+    def natural(self, atoms: Parameters) -> Tensor:
+        precision = atoms["precision"] * self.spread.outer(self.spread)
+        half_log_det = torch.linalg.slogdet(precision).logabsdet / 2
+        return self._pack(half_log_det, (atoms["mean"] - self.centre) / self.spread, precision)
+
+    def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
+        """The multivariate Student-t with dof − d + 1 degrees of freedom."""
+        q = self._update(statistics)
+        d = self.n_features
+        shrink = q.mean_precision / (q.mean_precision + 1)
+        inverse = torch.cholesky_inverse(q.scale_tril) * shrink[..., None, None]
+        distance = self._pack(torch.zeros_like(shrink), q.mean, inverse) @ self.features(encoded)
+        power = (q.dof + 1) / 2
+        constant = power.lgamma() - (power - d / 2).lgamma() - q.half_log_det
+        constant += d / 2 * (2 * shrink).log()
+        return (
+            distance.mul_(-2)
+            .clamp_(min=0)
+            .log1p_()
+            .mul_(-power[..., None])
+            .add_(constant[..., None])
+        )
+
+    def point_estimate(self, statistics: Tensor) -> Parameters:
+        q = self._update(statistics)
+        precision = torch.cholesky_inverse(q.scale_tril) * q.dof[..., None, None]
+        return self._in_data_units(q.mean, precision)
+
+    def describe(self, atoms: Parameters, names: Sequence[str]) -> Parameters:
+        covariance = self._covariance(atoms)
+        sd = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+        columns = {f"mean_{name}": atoms["mean"][..., i] for i, name in enumerate(names)}
+        columns |= {f"sd_{name}": sd[..., i] for i, name in enumerate(names)}
+        for i, j in torch.triu_indices(len(names), len(names), 1).T.tolist():
+            correlation = covariance[..., i, j] / (sd[..., i] * sd[..., j])
+            columns[f"corr_{names[i]}_{names[j]}"] = correlation
+        return columns
+
+    def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
+        variance = self._covariance(atoms)[..., feature, feature]
+        return normal_density(grid, atoms["mean"][..., feature], variance)
+
+    def posterior(self, statistics: Tensor) -> Parameters:
+        q = self._update(statistics)
+        inverse_scale = torch.cholesky_inverse(q.scale_tril)
+        return {
+            "mean": self.centre + self.spread * q.mean,
+            "mean_precision": q.mean_precision,
+            "excess_dof": q.dof - (self.n_features - 1),
+            "wishart_tril": torch.linalg.cholesky(inverse_scale) / self.spread[:, None],
+        }
+
+    def pyro_atoms(self, parameters: Parameters) -> Parameters:
+        import pyro
+        import pyro.distributions as dist
+
+        from torchsan.kernels.distributions import Wishart
+
+        dof = parameters["excess_dof"] + (self.n_features - 1)
+        precision = pyro.sample("precision", Wishart(dof, parameters["wishart_tril"]))
+        of_mean = parameters["mean_precision"][..., None, None] * precision
+        mean = pyro.sample(
+            "mean", dist.MultivariateNormal(parameters["mean"], precision_matrix=of_mean)
+        )
+        return {"mean": mean, "precision": precision}
+
+    def pyro_likelihood(self, atoms: Parameters, extras: Parameters) -> "TorchDistribution":
+        import pyro.distributions as dist
+
+        return dist.MultivariateNormal(atoms["mean"], precision_matrix=atoms["precision"])
+
+    def _update(self, statistics: Tensor) -> NormalWishart:
+        """The conjugate posterior. With the prior written as pseudo-statistics, it is a sum."""
+        d = self.n_features
+        total = torch.addcmul(self._prior_statistics, statistics, self._jitter)
+        mean_precision, weighted_sum = total[..., 0], total[..., 1 : 1 + d]
+        mean = weighted_sum / mean_precision[..., None]
+        squares = total.index_select(-1, self._square_index).unflatten(-1, (d, d))
+        scale = squares.addcmul_(weighted_sum[..., None], mean[..., None, :], value=-1)
+        tril, failed = torch.linalg.cholesky_ex(scale)
+        half_log_det = tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        if failed.any():
+            half_log_det[failed > 0] = math.nan
+            tril[failed > 0] = torch.eye(d, dtype=tril.dtype)
+        dof = self.dof + statistics[..., 0]
+        return NormalWishart(mean, mean_precision, dof, tril, half_log_det)
+
+    def _log_normaliser(self, q: NormalWishart) -> Tensor:
+        d = self.n_features
+        log_gamma = self._half_dofs(q.dof).lgamma_().sum(-1)
+        return log_gamma + q.dof * (d * LOG_2 / 2 - q.half_log_det) - d / 2 * q.mean_precision.log()
+
+    def _pack(self, constant: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
+        """Coefficients on the features of constant − (y − mean)ᵀ precision (y − mean) / 2."""
+        linear = (precision * mean[..., None, :]).sum(-1)
+        constant = constant.sub((linear * mean).sum(-1), alpha=0.5)
+        index, factor = self._triangle
+        quadratic = precision.flatten(-2).index_select(-1, index).mul_(factor)
+        return torch.cat([constant[..., None], linear, quadratic], -1)
+
+    def _half_dofs(self, dof: Tensor) -> Tensor:
+        """(dof − i) / 2 for i < d, the arguments of the multivariate gamma function."""
+        return torch.add(self._minus_half_range, dof[..., None], alpha=0.5)
+
+    def _in_data_units(self, mean: Tensor, precision: Tensor) -> Parameters:
+        return {
+            "mean": self.centre + self.spread * mean,
+            "precision": precision / self.spread.outer(self.spread),
+        }
+
+    def _covariance(self, atoms: Parameters) -> Tensor:
+        units = self.spread.outer(self.spread)
+        return torch.linalg.inv_ex(atoms["precision"] * units).inverse * units
+
+    @cached_property
+    def _minus_half_range(self) -> Tensor:
+        return -torch.arange(self.n_features, dtype=torch.float64) / 2
+
+    @cached_property
+    def _triangle(self) -> tuple[Tensor, Tensor]:
+        """Where the upper triangle lies in a flat matrix, and its factors in −yᵀΛy / 2."""
+        row, column = torch.triu_indices(self.n_features, self.n_features)
+        factor = torch.where(row == column, tensor(-(1 + JITTER) / 2), tensor(-1))
+        return row * self.n_features + column, factor
+
+    @cached_property
+    def _square_index(self) -> Tensor:
+        """For each entry of a flat d×d matrix, the statistic that holds it."""
+        d = self.n_features
+        row, column = torch.triu_indices(d, d)
+        index = torch.empty(d, d, dtype=torch.long)
+        index[row, column] = index[column, row] = 1 + d + torch.arange(len(row))
+        return index.flatten()
+
+    @cached_property
+    def _jitter(self) -> Tensor:
+        factor = torch.ones_like(self._prior_statistics)
+        factor[self._square_index[:: self.n_features + 1]] += JITTER
+        return factor
+
+    @cached_property
+    def _prior_statistics(self) -> Tensor:
+        pseudo = self.mean_precision * self.features(self.mean[:, None])[:, 0]
+        pseudo[1 + self.n_features :] += self.scale.flatten()[self._triangle[0]]
+        return pseudo
+
+    @cached_property
+    def _prior_log_normaliser(self) -> Tensor:
+        return self._log_normaliser(self._update(torch.zeros_like(self._prior_statistics)[None]))[0]
+
+
+def _scale_matrix(scale: float | list | None, spread: Tensor) -> Tensor:
+    d = len(spread)
+    if not (isinstance(scale, list) and scale and isinstance(scale[0], list)):
+        return per_feature("scale", scale, DEFAULT_SCALE * spread.numpy() ** 2, d).diag()
+    if [len(row) for row in scale] == [d] * d:
+        matrix = tensor(scale)
+        if torch.allclose(matrix, matrix.T, atol=0) and not torch.linalg.cholesky_ex(matrix).info:
+            return matrix
+    raise InputError(f"kernel.scale must be a symmetric positive definite {d}×{d} matrix.")

@@ -1,0 +1,46 @@
+"""What the normal families share: they work on centred, scaled rows."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsan.data.grouped import Rows
+from torchsan.kernels.family import Family, tensor
+
+LOG_2PI = math.log(2 * math.pi)
+DEFAULT_MEAN_PRECISION = 0.01
+DEFAULT_SCALE = 0.1  # of each feature's variance
+DEFAULT_EXTRA_DOF = 5
+
+# Each square y² counts as y²(1 + JITTER). That is far below any real variance, and keeps a
+# scatter matrix positive definite when rounding would not.
+JITTER = 1e-12
+
+
+@dataclass(frozen=True)
+class Standardized(Family):
+    """Second moments cancel badly far from the origin, so rows become (y − centre) / spread."""
+
+    centre: Tensor  # (d,)
+    spread: Tensor  # (d,)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.centre)
+
+    def encode(self, rows: Rows) -> Tensor:
+        return (
+            tensor(rows.values.T).contiguous().sub_(self.centre[:, None]).div_(self.spread[:, None])
+        )
+
+    def log_base(self, rows: Rows) -> Tensor:
+        constant = -self.spread.log().sum() - self.n_features * LOG_2PI / 2
+        return constant.expand(len(rows.values))
+
+
+def normal_density(grid: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """Normal densities (..., G) for means and variances (...)."""
+    variance = variance[..., None]
+    return torch.exp(-((grid - mean[..., None]) ** 2 / variance + variance.log() + LOG_2PI) / 2)

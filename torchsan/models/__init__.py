@@ -1,0 +1,1 @@
+"""Models: two weight laws and a kernel."""

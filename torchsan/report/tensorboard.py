@@ -1,0 +1,87 @@
+"""A fit's course and outcome as TensorBoard events."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
+from torchsan.inference.job import OCCUPIED, Monitor, Progress
+from torchsan.report import plots
+from torchsan.results import overview
+from torchsan.results.fit import Fit
+from torchsan.text import markdown
+
+HISTOGRAM_EVERY = 10
+
+
+class TensorBoard(Monitor):
+    """Pass it to `fit` as a monitor, then call `finish` with the result."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self.writer = SummaryWriter(str(folder), max_queue=1000, flush_secs=5)
+        self.step = 0
+        self._start_steps = Counter[int]()
+        self._moves = Counter[str]()
+
+    def progress(self, event: Progress) -> None:
+        if event.start is not None and "elbo_per_row" in event.scalars:
+            self._start_steps[event.start] += 1
+            value, step = event.scalars["elbo_per_row"], self._start_steps[event.start]
+            self.writer.add_scalar(f"starts/{event.start}", value, step)
+            if event.start > 0:
+                return  # the main curves follow one line of descent
+        self.step += 1
+        for tag, value in event.scalars.items():
+            self.writer.add_scalar(tag, value, self.step)
+        if event.move is not None:
+            self._moves[event.move] += 1
+            self.writer.add_scalar(f"moves/{event.move}", self._moves[event.move], self.step)
+        if event.factors is not None and self.step % HISTOGRAM_EVERY == 0:
+            self._sizes("groups", event.factors.sizes.numpy())
+            self._sizes("observations", event.factors.pooled.sum(0).numpy())
+
+    def finish(self, fit: Fit, figures: dict[str, Any] | None = None) -> None:
+        """Log the outcome. `figures` saves drawing the main plots a second time."""
+        self.step += 1
+        if fit.group_clusters is not None:
+            self._sizes("groups", np.bincount(fit.group_clusters))
+        self._sizes("observations", fit.obs_cluster_sizes)
+        for name, figure in (figures or plots.main_figures(fit)).items():
+            self.writer.add_image(name, plots.pixels(figure), self.step, dataformats="HWC")
+        self.writer.add_text("summary", _as_markdown(fit), self.step)
+        outcome = {
+            f"result/{key}": value
+            for key, value in fit.summary().items()
+            if key in ("elbo", "n_group_clusters", "n_obs_clusters", "fit_seconds")
+            and value is not None
+        }
+        # add_hparams would open a second run, and the table would not line up with the curves.
+        for summary in hparams(_flat_settings(fit), outcome):
+            self.writer._get_file_writer().add_summary(summary)
+        for tag, value in outcome.items():
+            self.writer.add_scalar(tag, value)
+
+    def close(self) -> None:
+        self.writer.close()
+
+    def _sizes(self, level: str, sizes: np.ndarray) -> None:
+        if (sizes > OCCUPIED).any():
+            self.writer.add_histogram(f"sizes/{level}", sizes[sizes > OCCUPIED], self.step, "auto")
+
+
+def _flat_settings(fit: Fit) -> dict[str, Any]:
+    settings = overview.settings(fit)
+    return {key: value if isinstance(value, int | float) else str(value) for key, value in settings}
+
+
+def _as_markdown(fit: Fit) -> str:
+    lines = [*overview.headline(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
+    parts = [markdown(line) for line in lines]
+    for table in overview.group_table(fit, 40, members=8), overview.atom_table(fit, 50, features=6):
+        rows = [" | ".join(map(markdown, row)) for row in [table.header, *table.rows]]
+        rows.insert(1, " | ".join(["---"] * len(table.header)))
+        parts += [f"#### {table.title}", "\n".join(rows)]
+    return "\n\n".join(parts)

@@ -1,0 +1,1 @@
+"""What a fit is: labels, a posterior, prediction, and storage."""

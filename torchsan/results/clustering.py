@@ -1,0 +1,100 @@
+"""Labels for groups and rows, as arrays and as tables."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from torchsan.data.grouped import GroupedData
+
+TABLE_BLOCK_ROWS = 1 << 20
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Clustering:
+    """Group arrays follow `group_names`; row arrays are in input order.
+
+    A model without group clusters has None for `group_clusters` and `group_probabilities`.
+    """
+
+    group_names: pl.Series  # (J,)
+    group_sizes: np.ndarray  # (J,)
+    group_clusters: np.ndarray | None  # (J,)
+    group_probabilities: np.ndarray | None  # (J,)
+    row_numbers: np.ndarray  # (N,): position among the input's data rows
+    row_groups: np.ndarray  # (N,): index into `group_names`
+    obs_clusters: np.ndarray  # (N,)
+    obs_probabilities: np.ndarray  # (N,)
+    kept: pl.LazyFrame | None  # the input columns carried along
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.obs_clusters)
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.group_names)
+
+    def groups(self) -> pl.DataFrame:
+        """A row for each group: `group`, `n_rows`, `group_cluster`, `probability`."""
+        empty = [None] * self.n_groups if self.group_clusters is None else []
+        return pl.DataFrame(
+            [
+                self.group_names.alias("group"),
+                pl.Series("n_rows", self.group_sizes, pl.Int64),
+                pl.Series("group_cluster", empty or self.group_clusters, pl.Int64),
+                pl.Series("probability", empty or self.group_probabilities, pl.Float64),
+            ]
+        )
+
+    def observations(self) -> pl.DataFrame:
+        """A row for each input row: `row`, `group`, `obs_cluster`, `probability`, kept columns."""
+        return pl.concat(self.observation_blocks())
+
+    def observation_blocks(self) -> Iterator[pl.DataFrame]:
+        """`observations` in pieces, for tables larger than memory."""
+        for start in range(0, self.n_rows, TABLE_BLOCK_ROWS):
+            block = pl.DataFrame(self._row_columns(slice(start, start + TABLE_BLOCK_ROWS)))
+            if self.kept is not None:
+                kept = self.kept.slice(start, TABLE_BLOCK_ROWS).collect()
+                clashes = {name: f"input_{name}" for name in kept.columns if name in block.columns}
+                block = block.hstack(kept.rename(clashes))
+            yield block
+
+    def _row_columns(self, part: slice) -> dict[str, Any]:
+        return {
+            "row": np.array(self.row_numbers[part], dtype=np.int64),
+            "group": self.group_names.gather(np.array(self.row_groups[part])),
+            "obs_cluster": np.array(self.obs_clusters[part], dtype=np.int64),
+            "probability": np.array(self.obs_probabilities[part]),
+        }
+
+
+def identify(data: GroupedData) -> dict[str, Any]:
+    """The fields of a Clustering that come from the data alone."""
+    row_groups = data.allocate(np.int32)
+    for chunk in data.chunks():
+        row_groups[chunk] = data.groups_of(data.positions[chunk])
+    return {
+        "group_names": data.group_names,
+        "group_sizes": data.group_sizes,
+        "row_numbers": data.row_numbers,
+        "row_groups": row_groups,
+        "kept": data.kept,
+    }
+
+
+def in_input_order(data: GroupedData, by_group: np.ndarray) -> np.ndarray:
+    """A per-row array moved from sorted order to the order of the input."""
+    result = data.allocate(by_group.dtype)
+    for chunk in data.chunks():
+        result[chunk] = by_group[data.positions[chunk]]
+    return result
+
+
+def rank_by_size(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The occupied clusters by falling size, and each cluster's place in that list."""
+    order = np.argsort(-sizes, kind="stable")
+    return order[: np.count_nonzero(sizes)], np.argsort(order)

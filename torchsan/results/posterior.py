@@ -1,0 +1,102 @@
+"""A posterior as an average of mixtures, the one form that every result is computed from.
+
+A variational fit is one mixture together with its factors. A sampled fit is a mixture for each
+kept draw, and these may differ in their numbers of clusters and atoms.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from torchsan.inference.state import Factors
+from torchsan.kernels.family import Family, Parameters
+from torchsan.weights.law import WeightLaw
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """K weight vectors on L atoms, and how they match the K* and L* reported clusters."""
+
+    family: Family
+    statistics: Tensor  # (L, S): sets each atom's conjugate posterior
+    omega: Tensor  # (K, L)
+    pi: Tensor  # (K,)
+    membership: Tensor  # the fitted groups' probabilities (J, K), or labels (J,)
+    atom_overlap: Tensor  # (L, L*): how much of each atom is in each reported cluster
+    cluster_overlap: Tensor  # (K, K*)
+
+    def rho(self, groups: Tensor | slice) -> Tensor:
+        """(len(groups), K)."""
+        chosen = self.membership[groups]
+        return chosen if chosen.dim() == 2 else one_hot(chosen.long(), len(self.pi)).double()
+
+    def average(self, values: Tensor, groups: Tensor | slice) -> Tensor:
+        """`rho(groups) @ values` for values (K, ...), without writing labels out as rows."""
+        chosen = self.membership[groups]
+        return chosen @ values if chosen.dim() == 2 else values[chosen.long()]
+
+
+class Draw(NamedTuple):
+    """One draw of the weights and atoms of a mixture."""
+
+    mixture: Mixture
+    pi: Tensor  # (K,)
+    omega: Tensor  # (K, L)
+    atoms: Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    mixtures: list[Mixture]
+    factors: Factors | None = None  # of a variational fit
+
+    @classmethod
+    def variational(cls, q: Factors, rho: Tensor, clusters: Tensor, atoms: Tensor) -> "Posterior":
+        """`clusters` and `atoms` list the occupied ones in reported order.
+
+        The components that the state does not hold are all alike, so one last cluster and one
+        last atom stand for them, and the predictive density integrates to 1.
+        """
+        group_law, obs_law, family = q.priors
+        n_clusters, n_atoms = q.pooled.shape
+        mixture = Mixture(
+            family=family,
+            statistics=pad(q.statistics, (0, 0, 0, 1)),
+            omega=_lump(obs_law.mean(pad(q.pooled, (0, 0, 0, 1))), n_atoms),
+            pi=_lump(group_law.mean(q.sizes), n_clusters),
+            membership=pad(rho, (0, 1)),
+            atom_overlap=one_hot(atoms, n_atoms + 1).T.double(),
+            cluster_overlap=one_hot(clusters, n_clusters + 1).T.double(),
+        )
+        return cls([mixture], q)
+
+    @property
+    def family(self) -> Family:
+        return self.mixtures[0].family
+
+    def draws(self, n: int) -> Iterator[Draw]:
+        """n draws, from torch's global generator."""
+        for i in range(n):
+            mixture = self.mixtures[i * len(self.mixtures) // n]
+            pi, omega = mixture.pi, mixture.omega
+            if (q := self.factors) is not None:
+                pi = _draw(q.priors.group_law, q.sizes)
+                omega = _draw(q.priors.obs_law, pad(q.pooled, (0, 0, 0, 1)))
+            yield Draw(mixture, pi, omega, mixture.family.draw(mixture.statistics))
+
+
+def shares(overlap: Tensor) -> Tensor:
+    """Rows scaled to sum to 1; a row of zeros stays so."""
+    return overlap / overlap.sum(-1, keepdim=True).clamp(min=1e-300)
+
+
+def _draw(law: WeightLaw, counts: Tensor) -> Tensor:
+    return _lump(law.draw_log(counts).exp(), counts.shape[-1])
+
+
+def _lump(weights: Tensor, held: int) -> Tensor:
+    return torch.cat([weights[..., :held], weights[..., held:].sum(-1, keepdim=True)], -1)

@@ -1,0 +1,71 @@
+"""The atoms and the weights as tables, with credible intervals on request."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+import torch
+from torch import Tensor
+
+from torchsan.errors import InputError
+from torchsan.kernels.family import Parameters
+from torchsan.randomness import seeded
+from torchsan.results.posterior import Mixture, Posterior, shares
+
+DRAWS = 400
+
+
+def bounds(draws: Tensor, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """The central interval of draws (n, ...)."""
+    if not 0 < level < 1:
+        raise InputError(f"level={level} cannot be used: give a probability such as 0.95.")
+    lower, upper = np.quantile(draws.numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return lower, upper
+
+
+def atom_table(
+    posterior: Posterior, sizes: np.ndarray, names: Sequence[str], level: float | None
+) -> pl.DataFrame:
+    """A row for each reported atom. In each mixture it is the atom that holds most of its rows."""
+
+    def describe(mixture: Mixture, atoms: Parameters) -> Parameters:
+        match = mixture.atom_overlap.argmax(0)
+        return mixture.family.describe({key: value[match] for key, value in atoms.items()}, names)
+
+    centres = [describe(m, m.family.point_estimate(m.statistics)) for m in posterior.mixtures]
+    draws = []
+    if level is not None:
+        with seeded(0):
+            draws = [describe(draw.mixture, draw.atoms) for draw in posterior.draws(DRAWS)]
+    columns = {"obs_cluster": np.arange(len(sizes)), "size": sizes}
+    for name in centres[0]:
+        columns[name] = np.median([centre[name].numpy() for centre in centres], axis=0)
+        if level is not None:
+            interval = bounds(torch.stack([draw[name] for draw in draws]), level)
+            columns[f"{name}_lower"], columns[f"{name}_upper"] = interval
+    return pl.DataFrame(columns)
+
+
+def reported_weights(mixture: Mixture, omega: Tensor) -> Tensor:
+    """`omega` (K, L) carried over to the reported clusters and atoms: (K*, L*)."""
+    return shares(mixture.cluster_overlap.T) @ omega @ shares(mixture.atom_overlap)
+
+
+def mean_weights(posterior: Posterior) -> np.ndarray:
+    """(K*, L*). A row falls just short of 1: the rest is on atoms that hold no row."""
+    total = sum(reported_weights(mixture, mixture.omega) for mixture in posterior.mixtures)
+    return np.asarray(total) / len(posterior.mixtures)
+
+
+def weight_table(posterior: Posterior, owners: pl.Series, level: float | None) -> pl.DataFrame:
+    """A row for each owner of weights (a group cluster, or else a group) and each atom."""
+    weights = mean_weights(posterior)
+    owner, atom = np.indices(weights.shape).reshape(2, -1)
+    columns = {owners.name: owners.gather(owner), "obs_cluster": atom, "weight": weights.ravel()}
+    if level is not None:
+        with seeded(0):
+            draws = [reported_weights(draw.mixture, draw.omega) for draw in posterior.draws(DRAWS)]
+        columns["weight_lower"], columns["weight_upper"] = bounds(
+            torch.stack(draws).flatten(1), level
+        )
+    return pl.DataFrame(columns)

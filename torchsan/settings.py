@@ -1,0 +1,90 @@
+"""The base of every user-facing group of settings: typed, frozen, and checked at the door.
+
+Settings never import torch, so the command line can refuse a bad value at once.
+"""
+
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from torchsan.errors import InputError, suggest
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | int) else value
+
+
+Real = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Count = Annotated[int, Field(ge=1)]
+Reals = Annotated[Real | list[Real], BeforeValidator(_plain)]
+Positives = Annotated[Positive | list[Positive], BeforeValidator(_plain)]
+Matrix = Annotated[Positive | list[Positive] | list[list[Real]], BeforeValidator(_plain)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+
+
+class Settings(BaseModel):
+    """Keyword-only settings. `section` prefixes the keys in messages, as on the command line."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
+    section: ClassVar[str] = ""
+    registry: ClassVar[dict[str, type["Settings"]]] = {}
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        Settings.registry[f"{cls.section}.{cls.__name__}"] = cls
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InputError(self._explain(error, values)) from None
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some settings changed."""
+        return type(self)(**{**dict(self), **changes})
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain values that `from_json` turns back into these settings."""
+        values = {
+            key: value.to_json() if isinstance(value, Settings) else value for key, value in self
+        }
+        return {"_class": f"{self.section}.{type(self).__name__}", **values}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        """Only classes that are already imported are built: a file never names code to run."""
+        values = {
+            key: Settings.from_json(value)
+            if isinstance(value, dict) and "_class" in value
+            else value
+            for key, value in stored.items()
+        }
+        name = values.pop("_class")
+        if name not in cls.registry or not issubclass(found := cls.registry[name], cls):
+            raise InputError(
+                f"This was made with {name}, which is not part of torchsan. Import the module "
+                "that defines it first; on the command line, add imports=[that_module]."
+            )
+        return found(**values)
+
+    @classmethod
+    def _explain(cls, error: ValidationError, values: dict[str, Any]) -> str:
+        lines: dict[str, str] = {}
+        for problem in error.errors():
+            reason = problem["msg"].removeprefix("Value error, ")
+            if not problem["loc"]:
+                lines[reason] = reason
+                continue
+            name = str(problem["loc"][0])
+            key = f"{cls.section}.{name}" if cls.section else name
+            if problem["type"] == "extra_forbidden":
+                lines[key] = f"{key} is not a setting. {suggest(name, cls.model_fields)}"
+            else:
+                reason = reason.replace("Input should", "it should")
+                lines.setdefault(key, f"{key}={values.get(name)!r} cannot be used: {reason}.")
+        return "\n".join(lines.values())

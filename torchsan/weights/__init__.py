@@ -1,0 +1,1 @@
+"""Laws of mixture weights. Each serves either level of a model."""

@@ -1,0 +1,125 @@
+"""The truncated stick-breaking law, with a fixed or a learned concentration."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from scipy.special import digamma
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsan.weights.law import WeightLaw, draw_log_gamma
+
+
+@dataclass(frozen=True)
+class StickBreaking(WeightLaw):
+    """wₖ = vₖ Π_{i<k} (1 − vᵢ), with size − 1 sticks vₖ ~ Beta(1, α) and a last stick of 1.
+
+    With `prior` = (shape, rate), α ~ Gamma(prior) is shared by `n_vectors` weight vectors. Its
+    factor q(α) is a Gamma of fixed `shape`, and `concentration` is its mean.
+    """
+
+    prior: tuple[float, float] | None = None
+    n_vectors: int = 1
+
+    @property
+    def n_sticks(self) -> int:
+        return self.n_vectors * (self.size - 1)
+
+    @property
+    def shape(self) -> float:
+        assert self.prior is not None
+        return self.prior[0] + self.n_sticks
+
+    def stick_counts(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        """The count that stops at each stick and the count that passes it: two (..., sticks)."""
+        passed = pad(counts[..., 1:].flip(-1).cumsum(-1).flip(-1), (0, 1))
+        if counts.shape[-1] == self.size:
+            return counts[..., :-1], passed[..., :-1]
+        return counts, passed
+
+    def expected_log(self, counts: Tensor) -> Tensor:
+        stopped, passed = self.stick_counts(counts)
+        a, b = stopped + 1, passed + self.concentration
+        total = (a + b).digamma_()
+        return break_sticks(a.digamma_() - total, b.digamma_() - total)[..., : counts.shape[-1]]
+
+    def evidence(self, counts: Tensor) -> Tensor:
+        stopped, passed = self.stick_counts(counts)
+        a, b = stopped + 1, passed + self.concentration
+        log_beta = a.lgamma() + b.lgamma() - (a + b).lgamma_()
+        return log_beta.sum(-1) + a.shape[-1] * math.log(self.concentration)
+
+    def mean(self, counts: Tensor) -> Tensor:
+        stopped, passed = self.stick_counts(self.pad(counts))
+        a, b = stopped + 1, passed + self.concentration
+        return break_sticks((a / (a + b)).log(), (b / (a + b)).log()).exp()
+
+    def draw_log(self, counts: Tensor, concentration: Tensor | None = None) -> Tensor:
+        stopped, passed = self.stick_counts(self.pad(counts))
+        alpha = self.concentration if concentration is None else concentration
+        stop, go_on = draw_log_gamma(torch.stack([stopped + 1, passed + alpha]))
+        total = torch.logaddexp(stop, go_on)
+        return break_sticks(stop - total, go_on - total)
+
+    def update(self, counts: Tensor) -> Self:
+        """A step on q(α) that never lowers the ELBO and has the textbook update's fixed point.
+
+        The textbook step crawls when most sticks are empty, since each votes for the current α.
+        Here they cancel. The geometric mean with the old value keeps the step short of the
+        maximum of a lower bound (see docs/models.md).
+        """
+        if self.prior is None:
+            return self
+        stopped, passed = self.stick_counts(counts)
+        b = passed + self.concentration
+        shape = self.prior[0] + float((passed / b).sum())
+        b += 1
+        rate = self.prior[1] + float(((b + stopped).digamma_() - b.digamma_()).sum())
+        return self.with_concentration(math.sqrt(self.concentration * shape / rate))
+
+    def concentration_term(self) -> float:
+        if self.prior is None:
+            return 0.0
+        (prior_shape, prior_rate), shape = self.prior, self.shape
+        kl = (
+            (shape - prior_shape) * digamma(shape)
+            - math.lgamma(shape)
+            + math.lgamma(prior_shape)
+            + prior_shape * math.log(shape / (self.concentration * prior_rate))
+            + self.concentration * prior_rate
+            - shape
+        )
+        # `evidence` charges each stick log E α, where the ELBO has E log α.
+        return float(self.n_sticks * (digamma(shape) - math.log(shape)) - kl)
+
+    def best_order(self, counts: Tensor) -> Tensor:
+        """Exchange neighbours while that raises the evidence.
+
+        The evidence depends on the order only through −Σₖ log(α + count from k onwards).
+        """
+        counts = counts.reshape(-1, counts.shape[-1])
+        order = counts.sum(0).argsort(descending=True, stable=True)
+        if len(counts) == 1:
+            return order
+        if self.evidence(counts).sum() > self.evidence(counts[:, order]).sum():
+            order = torch.arange(len(order))
+        quiet = 0
+        for turn in range(len(order) ** 2):
+            ordered = counts[:, order]
+            onwards = ordered.flip(-1).cumsum(-1).flip(-1) + self.concentration
+            swapped = (onwards[:, :-1] - ordered[:, 1:]).clamp_(min=self.concentration)
+            gains = (onwards[:, 1:] / swapped).log().sum(0)
+            left = (gains > 1e-9).nonzero()[:, 0]
+            left = left[left % 2 == turn % 2]
+            order[left], order[left + 1] = order[left + 1], order[left]
+            quiet = 0 if len(left) else quiet + 1
+            if quiet == 2:
+                break
+        return order
+
+
+def break_sticks(log_stop: Tensor, log_pass: Tensor) -> Tensor:
+    """log w (..., n + 1) from log v and log(1 − v), each (..., n)."""
+    return pad(log_stop, (0, 1)) + pad(log_pass.cumsum(-1), (1, 0))
