@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 import torch
-from sklearn.metrics import adjusted_rand_score as ari
+from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import BayesianGaussianMixture
 
 import torchsan as ts
@@ -21,7 +21,7 @@ from torchsan.inference import cavi
 from torchsan.inference.blocks import Blocks
 from torchsan.inference.state import Priors, State
 
-__all__ = ["ari"]
+ari = adjusted_rand_score
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("TORCHSAN_DATA", ROOT.parent / "shared" / "data"))
@@ -53,7 +53,7 @@ def replicates(
         clusters = part.unique("group").sort("group")["true_group_cluster"].to_numpy()
         values = part.select("^y\\d*$").to_numpy()
         yield Simulation(
-            values, part["group"].to_numpy(), clusters, part["true_cluster"].to_numpy()
+            values, part["group"].to_numpy() - 1, clusters, part["true_cluster"].to_numpy()
         )
 
 

@@ -9,8 +9,13 @@ defaults:
 seed: 0
 device: auto
 run_dir: null
+resume: null # an interrupted run's folder
+init_from: null # a finished run's folder, to start from its fit
+checkpoint_seconds: 60
+timeout_seconds: 3600 # how long a process waits for the others under torchrun
 output:
   format: csv
+  report: true
 
 hydra:
   help:
@@ -28,6 +33,8 @@ hydra:
         data.features   the columns to cluster on (default: the numeric ones)
         model.max_group_clusters, model.max_obs_clusters
                         upper limits; the fit finds how many clusters it needs
+        inference=svi   mini-batches, for tens of millions of rows
+        resume          the folder of an interrupted run, to finish it
         run_dir         where the results go (default: a new folder under runs/)
 
       Choices, as in model=cam

@@ -1,6 +1,6 @@
 import numpy as np
 import torch
-from sklearn.metrics import adjusted_rand_score as ari
+from sklearn.metrics import adjusted_rand_score
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchsan as ts
@@ -9,7 +9,7 @@ from torchsan.inference.blocks import Blocks
 from torchsan.inference.starts import kmeans_start
 from torchsan.inference.state import Priors
 
-__all__ = ["ari"]
+ari = adjusted_rand_score
 
 MODELS = [ts.FiSAN, ts.FSAN, ts.CAM]
 QUICK = ts.CAVI(effort=0.25)

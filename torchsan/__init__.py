@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 from torchsan import kernels
 from torchsan.errors import InputError
-from torchsan.inference.settings import CAVI
+from torchsan.inference.settings import CAVI, SVI, Pyro
 from torchsan.models.settings import CAM, FSAN, FiSAN
 
 if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData
     from torchsan.data.reader import read_table
+    from torchsan.data.simulate import simulate
     from torchsan.fitting import fit
+    from torchsan.models.program import Program
     from torchsan.results.fit import Fit
     from torchsan.results.storage import load
 
@@ -22,22 +24,28 @@ __all__ = [
     "CAM",
     "CAVI",
     "FSAN",
+    "SVI",
     "FiSAN",
     "Fit",
     "GroupedData",
     "InputError",
+    "Program",
+    "Pyro",
     "fit",
     "kernels",
     "load",
     "read_table",
+    "simulate",
 ]
 
 _HOMES = {
     "Fit": "results.fit",
     "GroupedData": "data.grouped",
+    "Program": "models.program",
     "fit": "fitting",
     "load": "results.storage",
     "read_table": "data.reader",
+    "simulate": "data.simulate",
 }
 
 

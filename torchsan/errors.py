@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Data, a setting or a file that cannot be used. The message gives the cause and the cure."""
 
 
+class TeamError(RuntimeError):
+    """Another process of the fit has stopped or cannot be reached."""
+
+
 def suggest(name: str, known: Iterable[str], most: int = 12) -> str:
     """A sentence offering the known names nearest to `name`, or else the first few of them."""
     by_folded = {option.casefold(): option for option in known}

@@ -2,24 +2,33 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
+from pathlib import Path
+from typing import Any
 
 import torch
 
+from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.errors import InputError
-from torchsan.inference import plain
+from torchsan.inference import plain, staged, svi
 from torchsan.inference.blocks import Blocks
+from torchsan.inference.checkpoint import Checkpoints, identify_problem, read_checkpoint
 from torchsan.inference.devices import Placement
-from torchsan.inference.job import Job, Monitor
-from torchsan.inference.settings import CAVI, Method
-from torchsan.models.settings import Model
+from torchsan.inference.job import Job, Monitor, Solution
+from torchsan.inference.limits import check_memory
+from torchsan.inference.processes import Team
+from torchsan.inference.settings import CAVI, SVI, Method, Pyro
+from torchsan.inference.state import Factors, Priors
+from torchsan.models.settings import Model, NestedModel
 from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
 from torchsan.results.history import History
 from torchsan.results.labelling import label_solution
 from torchsan.results.sample import Sample
+from torchsan.results.warnings import warnings_about
 
 
 def fit(
@@ -29,28 +38,132 @@ def fit(
     *,
     seed: int = 0,
     device: str | torch.device = "auto",
+    init_from: Fit | None = None,
+    checkpoint: str | Path | None = None,
+    checkpoint_seconds: float = 60.0,
     monitors: Sequence[Monitor] = (),
 ) -> Fit:
-    """Fit `model` to `data`, by CAVI unless another method is given."""
-    began = time.perf_counter()
-    method = method or CAVI()
-    placement = Placement.choose(device, method.precision)
-    family = model.kernel.bind(data)
-    blocks = Blocks(family.admit(data), family, placement, method.block_rows)
-    history = History()
-    found = label_solution(
-        plain.solve(Job(model, blocks, seed, [history, *monitors]), method), blocks
-    )
-    return Fit(
-        model=model,
-        method=method,
-        seed=seed,
-        feature_names=data.feature_names,
-        recipe=data.recipe,
-        history=history.table(),
-        sample=Sample.of(data, found["obs_clusters"]),
-        warnings=(),
-        **identify(data),
-        **found,
-        fit_seconds=time.perf_counter() - began,
-    )
+    """Fit `model` to `data`, by CAVI unless another method is given.
+
+    `init_from` starts from an earlier variational fit, and keeps its kernel's prior. `checkpoint`
+    is a file that is written every `checkpoint_seconds` and on any interruption; if it exists,
+    the fit resumes from it. With a torch.distributed process group, the processes share the work.
+    """
+    fitting = Fitting(model, data, method or CAVI(), seed, device, init_from, monitors)
+    return fitting.result(fitting.solve(checkpoint, checkpoint_seconds))
+
+
+class Fitting:
+    """The steps of `fit`: check everything, solve together, and label alone."""
+
+    def __init__(
+        self,
+        model: Model,
+        data: GroupedData,
+        method: Method,
+        seed: int,
+        device: str | torch.device,
+        init_from: Fit | None = None,
+        monitors: Sequence[Monitor] = (),
+    ) -> None:
+        self.began, self.method, self.history = time.perf_counter(), method, History()
+        _check_arguments(model, data, method, seed)
+        placement = Placement.choose(device, method.precision)
+        initial = None
+        if init_from is not None:
+            initial = _earlier_factors(init_from, model)
+            data = conform(data, init_from.feature_names, init_from.recipe)
+        family = initial.priors.family if initial else model.kernel.bind(data)
+        self.data = family.admit(data)
+        check_memory(model, data, family.width(self.data))
+        blocks = Blocks(self.data, family, placement, method.block_rows, Team.current())
+        self.job = Job(model, blocks, int(seed), [self.history, *monitors], initial=initial)
+
+    def watch(self, *monitors: Monitor) -> None:
+        self.job.monitors = [*self.job.monitors, *monitors]
+
+    def solve(self, checkpoint: str | Path | None, seconds: float) -> Solution:
+        job = self.job
+        if checkpoint is None:
+            return self._run()
+        problem = identify_problem(self.data, job.seed, job.model, self.method)
+        if Path(checkpoint).exists():
+            job.resume = read_checkpoint(Path(checkpoint), problem)
+        # Nobody may write a new checkpoint before all have read the old one.
+        if len(set(job.blocks.team.gather(job.resume is None))) > 1:
+            raise InputError(f"Not every process can see {checkpoint}. Put it on a shared disk.")
+        checkpoints = Checkpoints(Path(checkpoint), problem, seconds)
+        if job.blocks.team.leads:
+            self.watch(checkpoints)
+        try:
+            solution = self._run()
+        except BaseException:
+            with suppress(OSError):  # the first error is the one to report
+                checkpoints.flush()
+            raise
+        checkpoints.flush()
+        return solution
+
+    @torch.no_grad()
+    def _run(self) -> Solution:
+        job, method = self.job, self.method
+        if isinstance(method, SVI):
+            return svi.solve(job, method)
+        if isinstance(method, Pyro):
+            from torchsan.inference import pyro_svi
+
+            return pyro_svi.solve(job, method)
+        assert isinstance(method, CAVI)
+        return (staged if method.moves else plain).solve(job, method)
+
+    def result(self, solution: Solution) -> Fit:
+        found = label_solution(solution, self.job.blocks.alone())
+        result = Fit(
+            model=self.job.model,
+            method=self.method,
+            seed=self.job.seed,
+            feature_names=self.data.feature_names,
+            recipe=self.data.recipe,
+            history=self.history.table(),
+            sample=Sample.of(self.data, found["obs_clusters"]),
+            warnings=(),
+            notes=self.data.notes,
+            **identify(self.data),
+            **found,
+            fit_seconds=time.perf_counter() - self.began,
+        )
+        return replace(result, warnings=tuple(warnings_about(result)))
+
+
+def _check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:
+    for value, kind, example in (
+        (model, Model, "the model, such as torchsan.FiSAN()"),
+        (data, GroupedData, "the data, from torchsan.read_table or torchsan.GroupedData"),
+        (method, Method, "the method, such as torchsan.CAVI()"),
+    ):
+        if not isinstance(value, kind):
+            raise InputError(
+                f"fit(model, data, method) got a {type(value).__name__} for {example}."
+            )
+    if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
+        raise InputError(f"seed={seed!r} cannot be used: give a whole number from 0.")
+    if Team.current().size > 1 and not isinstance(method, CAVI | SVI):
+        raise InputError(f"inference={method.name} runs in one process. Start it without torchrun.")
+
+
+def _earlier_factors(earlier: Fit, model: Model) -> Factors:
+    """An earlier fit's factors, under this model's weight laws."""
+    q = earlier.posterior.factors
+    if q is None or not isinstance(model, NestedModel):
+        raise InputError("init_from needs a variational fit of a nested model. Leave it out.")
+    if earlier.model.kernel != model.kernel:
+        raise InputError(
+            f"init_from keeps the earlier fit's kernel, {earlier.model.kernel!r}. Use that one."
+        )
+    n_clusters, n_atoms = q.pooled.shape
+    if n_clusters > model.max_group_clusters or n_atoms > model.max_obs_clusters:
+        raise InputError(
+            f"The earlier fit needs model.max_group_clusters of at least {n_clusters} and "
+            f"model.max_obs_clusters of at least {n_atoms}. Raise them."
+        )
+    return replace(q, priors=Priors(*model.laws(), q.priors.family))

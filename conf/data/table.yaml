@@ -2,6 +2,7 @@ path: null # null: a built-in simulation
 group: null
 features: null # null: the numeric columns
 keep: [] # columns to carry into the results
+extras: [] # further numeric columns, for a kernel to read
 layout: long # wide: one column per group
 missing: refuse # or drop
 transform: null # a name, or {feature: name}: log, log1p, standardize, probit, minmax_probit
@@ -11,3 +12,4 @@ encoding: null
 delimiter: null
 decimal: null # point or comma
 sheet: null
+store: null # a folder to stream through; null: one under runs/stores, for large files

@@ -24,6 +24,7 @@ class Output(Settings):
     section: ClassVar[str] = "output"
 
     format: Literal["csv", "parquet"] = "csv"
+    report: bool = True
 
 
 class Location(Settings):
@@ -32,6 +33,7 @@ class Location(Settings):
     section: ClassVar[str] = "data"
 
     path: str | None = None
+    store: str | None = None
 
 
 def section(config: Config, name: str) -> Config:
@@ -53,10 +55,14 @@ def build(values: Config, kind: type[SettingsT], **more: Any) -> SettingsT:
     return found(**values, **more)
 
 
-def import_user_module(name: str) -> Any:
-    """Import a module, which may lie in the working folder."""
+def allow_user_modules() -> None:
+    """Let configs name kernels and programs that lie in the working folder."""
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
+
+
+def import_user_module(name: str) -> Any:
+    allow_user_modules()
     try:
         return importlib.import_module(name)
     except ModuleNotFoundError as error:
@@ -76,5 +82,7 @@ def take_data(config: Config) -> tuple[Location, Config]:
     values = section(config, "data")
     location = Location(**{key: values.pop(key) for key in Location.model_fields if key in values})
     options = {key: value for key, value in values.items() if value not in (None, [])}
-    TableSpec(**options)
+    given = TableSpec(**options).model_dump(exclude_defaults=True)
+    if location.path is None and given:
+        raise InputError(f"data.{next(iter(given))} is set but data.path is not. Name the table.")
     return location, options

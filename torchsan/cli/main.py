@@ -3,6 +3,7 @@
 import errno
 import importlib
 import os
+import signal
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,11 +18,13 @@ from yaml import YAMLError
 
 from torchsan.cli.overrides import explain, quote_if_needed
 from torchsan.cli.run_folder import sweep_folder
-from torchsan.errors import InputError, suggest
+from torchsan.errors import InputError, TeamError, suggest
 from torchsan.text import printable
 
 COMMANDS = {
     "train": "fit a model and write a run folder",
+    "prepare": "stream large files into an on-disk store ahead of time",
+    "simulate": "write simulated data with its true labels",
 }
 
 
@@ -54,6 +57,8 @@ def _plain_errors(command: str, arguments: list[str]) -> Iterator[None]:
         yield
     except InputError as error:
         _fail(str(error))
+    except TeamError as error:
+        _fail(str(error), 1)
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         _fail(explain(error, command, arguments, config_folder()))
     except OSError as error:
@@ -76,11 +81,13 @@ def _run_with_hydra(command: str, arguments: list[str]) -> None:
 
     OmegaConf.register_new_resolver("sweep_dir", sweep_folder, replace=True, use_cache=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we word the message
+    on_term = signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as Ctrl-C does
     original, sys.argv = sys.argv, [f"torchsan {command}", *map(quote_if_needed, arguments)]
     try:
         hydra.main(str(config_folder()), command, version_base="1.3")(task)()
     finally:
         sys.argv = original
+        signal.signal(signal.SIGTERM, on_term)
 
 
 def _fail(message: str, status: int = 2) -> NoReturn:

@@ -2,6 +2,10 @@
 
 import copy
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field
 
 from torchsan.cli import run_folder
 from torchsan.cli.config import (
@@ -10,20 +14,26 @@ from torchsan.cli.config import (
     Location,
     Output,
     Seed,
+    allow_user_modules,
     section,
     take_data,
     take_method,
     take_model,
 )
+from torchsan.cli.inheritance import inherit
 from torchsan.inference.settings import Method
 from torchsan.models.settings import Model
-from torchsan.settings import Settings
+from torchsan.settings import Positive, Settings
 
 
 class Options(Settings):
     seed: Seed
     device: Device
     run_dir: str | None
+    resume: str | None
+    init_from: str | None
+    checkpoint_seconds: Annotated[float, Field(ge=0)]
+    timeout_seconds: Positive
 
 
 @dataclass(frozen=True)
@@ -52,9 +62,19 @@ class Request:
 
 
 def run(config: Config) -> None:
-    request = Request.parse(config)
-    folder = run_folder.choose(request.options.run_dir)
+    allow_user_modules()
+    request = Request.parse(inherit(config))
+    resume, run_dir = request.options.resume, request.options.run_dir
+    if resume is not None and (Path(resume) / "summary.json").exists():
+        print(f"{resume} has already finished. To go on with new data, use init_from={resume}.")
+        return
+    # The saved config must mean the same from any working folder.
+    for values, key in (request.config["data"], "path"), (request.config, "init_from"):
+        if values.get(key) is not None:
+            values[key] = str(Path(str(values[key])).expanduser().absolute())
+    in_place = resume is not None and Path(run_dir or resume).resolve() == Path(resume).resolve()
+    folder = None if in_place else run_folder.choose(run_dir)
 
     from torchsan.cli.training import train
 
-    train(request, folder)
+    train(request, folder, in_place)

@@ -1,42 +1,93 @@
 """A training run: read the data, fit, and fill the run folder."""
 
+import shutil
 from contextlib import closing
 from pathlib import Path
 
-from torchsan.cli import run_folder
+from torchsan.cli import reading, run_folder
 from torchsan.cli.train import Request
 from torchsan.cli.writing import write_json, write_table
-from torchsan.data.reader import read_table
-from torchsan.data.simulate import simulate
-from torchsan.fitting import fit
+from torchsan.data.grouped import GroupedData
+from torchsan.fitting import Fitting
+from torchsan.inference.devices import Placement
+from torchsan.inference.processes import Team, joined
 from torchsan.report import terminal
 from torchsan.report.tensorboard import TensorBoard
+from torchsan.results.fit import Fit
+from torchsan.results.storage import RUN_SUBFOLDER, load
+
+CHECKPOINT = "checkpoint.safetensors"
 
 
-def train(request: Request, folder: Path | None) -> None:
-    path, options = request.location.path, request.options
-    data = simulate().data if path is None else read_table(path, **request.reading)
-    terminal.describe_data(data)
-    folder = run_folder.claim(folder, request.config)
-    with closing(TensorBoard(folder)) as board:
-        with terminal.ProgressBar() as bar:
-            result = fit(
-                request.model,
-                data,
-                request.method,
-                seed=options.seed,
-                device=options.device,
-                monitors=[board, bar],
-            )
-        result.save(folder / "fit")
-        tables = {
-            "groups": result.groups(),
-            "observations": result.observation_blocks(),
-            "atoms": result.atoms(),
-            "weights": result.weights(),
-        }
-        for name, table in tables.items():
-            write_table(table, folder / f"{name}.{request.output.format}")
-        board.finish(result)
-        write_json(result.summary(), folder / "summary.json")
+def train(request: Request, wanted: Path | None, in_place: bool) -> None:
+    """`in_place` resumes in the interrupted run's own folder."""
+    options = request.options
+    device = Placement.choose(options.device, request.method.precision).device
+    with joined(device, options.timeout_seconds) as team:
+        earlier = None if options.init_from is None else load(options.init_from)
+        data = _read(request, earlier, team)
+        fitting = Fitting(
+            request.model, data, request.method, options.seed, options.device, earlier
+        )
+        team.gather(None)  # all have checked that the folder is free
+        folder = team.gather(_open_folder(request, wanted, in_place) if team.leads else None)[0]
+        if not team.leads:
+            fitting.solve(folder / CHECKPOINT, options.checkpoint_seconds)
+            return
+        terminal.describe_data(data)
+        with closing(TensorBoard(folder)) as board:
+            try:
+                with terminal.ProgressBar() as bar:
+                    fitting.watch(board, bar)
+                    solution = fitting.solve(folder / CHECKPOINT, options.checkpoint_seconds)
+                    bar.announce("writing the results")
+                    result = fitting.result(solution)
+                    _write(result, request, folder, board)
+            except KeyboardInterrupt:
+                raise KeyboardInterrupt(
+                    f"Stopped, with the latest checkpoint saved. Go on with resume={folder}"
+                ) from None
+    (folder / CHECKPOINT).unlink(missing_ok=True)
     terminal.describe_fit(result, folder)
+
+
+def _read(request: Request, earlier: Fit | None, team: Team) -> GroupedData:
+    """The leader goes first, so that a store is built once and the others find it."""
+    options = request.reading
+    if columns := request.model.kernel.extra_columns:
+        options = options | {"extras": tuple(dict.fromkeys([*options.get("extras", ()), *columns]))}
+    if not team.leads:
+        team.gather(None)
+    data = reading.read(request.location, options, earlier.recipe if earlier else None)
+    if team.leads:
+        team.gather(None)
+    return data
+
+
+def _open_folder(request: Request, wanted: Path | None, in_place: bool) -> Path:
+    resume = request.options.resume
+    if in_place:
+        assert resume is not None
+        for leftover in Path(resume).glob(".*.partial"):
+            shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+        return Path(resume)
+    folder = run_folder.claim(wanted, request.config)
+    if resume is not None and (Path(resume) / CHECKPOINT).exists():
+        shutil.copy(Path(resume) / CHECKPOINT, folder)
+    return folder
+
+
+def _write(result: Fit, request: Request, folder: Path, board: TensorBoard) -> None:
+    """`summary.json` comes last, and marks the run as finished."""
+    if not (folder / RUN_SUBFOLDER).exists():  # a resumed run may have got this far before
+        result.save(folder / RUN_SUBFOLDER)
+    tables = {
+        "groups": result.groups(),
+        "observations": result.observation_blocks(),
+        "atoms": result.atoms(),
+        "weights": result.weights(),
+    }
+    for name, table in tables.items():
+        write_table(table, folder / f"{name}.{request.output.format}")
+    board.finish(result)
+    write_json(result.summary(), folder / "summary.json")

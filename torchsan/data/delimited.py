@@ -110,7 +110,7 @@ class Delimited(Source):
             if swallowed.any():
                 raise InputError(
                     f"A quote in column {column.name!r}, row {first_row + swallowed.arg_true()[0]} "
-                    f"of {self.name} is not closed, so it swallows the next rows. Close or remove it."
+                    f"of {self.name} is not closed and swallows the next rows. Close or remove it."
                 )
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchsan.data.spec import Recipe
 
 CHUNK_CELLS = 1 << 21
+SMALL_CHUNK_ROWS = 1 << 13  # for work that takes a number for each row and atom
 
 
 class Rows(NamedTuple):
@@ -140,15 +141,17 @@ class GroupedData:
         else:
             values = np.asarray(self.values).take(index, axis=0)
         if self.group_extras:
-            groups = self.groups_of(
-                np.arange(*index.indices(self.n_rows)) if isinstance(index, slice) else index
-            )
+            groups = self.chunk_groups(index) if isinstance(index, slice) else self.groups_of(index)
             extras |= {name: column[groups] for name, column in self.group_extras.items()}
         return Rows(values, extras)
 
-    def chunks(self) -> Iterator[slice]:
+    def chunk_groups(self, chunk: slice) -> np.ndarray:
+        """The group of each row in a run of sorted rows."""
+        return self.groups_of(np.arange(*chunk.indices(self.n_rows)))
+
+    def chunks(self, most_rows: int = CHUNK_CELLS) -> Iterator[slice]:
         """Slices that cover the rows in pieces of bounded memory."""
-        step = max(1, CHUNK_CELLS // max(self.n_features, 4))
+        step = max(1, min(most_rows, CHUNK_CELLS // max(self.n_features, 4)))
         for start in range(0, self.n_rows, step):
             yield slice(start, min(start + step, self.n_rows))
 

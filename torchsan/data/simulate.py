@@ -1,7 +1,7 @@
 """Simulated data with true labels: the papers' designs, and a general nested mixture."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -33,9 +33,9 @@ class Simulation(NamedTuple):
         )
 
 
-def simulate(design: str = "nested", *, seed: int = 0, **options: object) -> Simulation:
+def simulate(design: str = "nested", *, seed: int = 0, **options: Any) -> Simulation:
     """Draw a data set. docs/data.md lists the designs and their options."""
-    settings = Design(design=design, **options)  # type: ignore[arg-type]
+    settings = Design(design=design, **options)
     return SIMULATORS[settings.design](settings, np.random.default_rng(seed))
 
 
@@ -151,6 +151,7 @@ def _in_turn(n_clusters: int, n_groups: int) -> np.ndarray:
     return np.sort(np.arange(n_groups) % n_clusters)
 
 
+# The paper gives the atom at 10 a variance of 1; in the authors' data it is 0.6 like the rest.
 _CAM_2: list[list[float]] = [[3, 1, 0, 0, 0], [1, 3, 0, 0, 0], [33, 0, 34, 33, 0], [1, 0, 1, 1, 1]]
 _HDP: list[list[float]] = [[1, 1, 0, 0], [1, 1, 1, 1], [0, 1, 6, 3]]
 
@@ -159,7 +160,7 @@ SIMULATORS: dict[str, Callable[[Design, np.random.Generator], Simulation]] = {
     "san": _san,
     "cam_1a": _cam_1,
     "cam_1b": _cam_1,
-    "cam_2": _univariate(_CAM_2, [0, 3, -2, 2, 10], [0.6, 0.6, 0.6, 0.6, 1], (24, 40)),
+    "cam_2": _univariate(_CAM_2, [0, 3, -2, 2, 10], [0.6] * 5, (24, 40)),
     "cam_3": _cam_3,
     "hdp_overlapping": _univariate(_HDP, [-3, -1, 1, 3], [1] * 4, (3, 100)),
     "hdp_separated": _univariate(_HDP, [-6, -2, 2, 6], [1] * 4, (3, 100)),

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.spec import Transform
+from torchsan.errors import InputError
 
 POINTWISE = {"log": np.log, "log1p": np.log1p, "probit": ndtri}
 DOMAINS = {"log": "above 0", "log1p": "above -1", "probit": "strictly between 0 and 1"}
@@ -45,6 +46,18 @@ def apply_measured(data: GroupedData, transforms: list[Transform]) -> None:
                 if transform.name == "minmax_probit":
                     column = ndtri(column.clip(transform.margin, 1 - transform.margin))
                 data.values[chunk, feature] = column
+
+
+def apply_all(data: GroupedData, transforms: list[Transform]) -> None:
+    """Apply fitted transforms in place, to rows that did not come through the reader."""
+    for name, column, transform in zip(data.feature_names, data.values.T, transforms, strict=True):
+        column[:] = apply_pointwise(transform.name, column)
+        if not np.isfinite(column).all():
+            raise InputError(
+                f"The fit takes the {transform.name} of {name!r}, which must therefore be "
+                f"{DOMAINS[transform.name]}. Remove the other rows."
+            )
+    apply_measured(data, transforms)
 
 
 def log_jacobian(transforms: list[Transform], values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ fastest axis: position p of tile t is column p × tiles + t. A group's term is t
 and its counts a sum, both along contiguous memory even when the tiles are one row wide.
 """
 
+import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -15,11 +16,13 @@ import torch
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData, offsets_of
+from torchsan.errors import InputError
 from torchsan.inference.devices import Placement
 from torchsan.inference.processes import Team
 from torchsan.kernels.family import Family
 
 WIDTHS = np.array([1, 2, 3, 4, 5, 8, 10, 16, 25, 32, 64])
+FLOAT32_REACH = 1e3
 TILE_COST = 2.0  # in rows: gathering a tile's weights and scattering its counts
 
 
@@ -52,13 +55,15 @@ class Blocks:
         self.placement = placement or Placement()
         self.team = team or Team()
         self.requested_rows = block_rows
-        n_features = len(family.features(family.encode(data.rows(slice(0, 1)))))
+        n_features = family.width(data)
         first, last = self.team.share(data.n_rows)
         block_rows = block_rows or _default_rows(self.placement, n_features)
         n_blocks = max(1, round((last - first) / block_rows))
         self.edges = np.unique(np.linspace(first, last, n_blocks + 1).astype(np.int64))
         size = (last - first) * ((n_features + 1) * self.placement.dtype.itemsize + 8)
         self.keep = size <= self.placement.cache_bytes()
+        self.needs_shift = self.placement.dtype != torch.float64  # see sweep.accumulate
+        self.passes = 0
         self._kept: list[Block] | None = None
         self._scratch = torch.empty(0, dtype=self.placement.dtype, device=self.placement.device)
 
@@ -66,7 +71,14 @@ class Blocks:
         """Blocks of other rows, set up like these."""
         return Blocks(data, self.family, self.placement, self.requested_rows, self.team)
 
+    def alone(self) -> "Blocks":
+        """All the rows, for one process to go through by itself."""
+        if self.team.size == 1:
+            return self
+        return Blocks(self.data, self.family, self.placement, self.requested_rows)
+
     def __iter__(self) -> Iterator[Block]:
+        self.passes += 1
         if not self.keep:
             return self._stream()
         if self._kept is None:
@@ -81,7 +93,7 @@ class Blocks:
 
     def scratch(self, *shape: int) -> Tensor:
         """Uninitialised space that every block reuses, so that it stays in cache."""
-        size = int(np.prod(shape))
+        size = math.prod(shape)
         if self._scratch.shape[0] < size:
             self._scratch = self._scratch.new_empty(size)
         return self._scratch[:size].view(shape)
@@ -105,7 +117,13 @@ class Blocks:
 
     def _read(self, start: int, stop: int) -> tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]:
         rows, mask, tile_groups = tile(self.data.offsets, start, stop)
-        return self.family.encode(self.data.rows(rows)), tile_groups, mask, rows
+        encoded = self.family.encode(self.data.rows(rows))
+        if self.placement.dtype == torch.float32 and encoded.abs().max() > FLOAT32_REACH:
+            raise InputError(
+                "Some values lie too far from the rest for a float32 sweep. Use "
+                "inference.precision=float64, or tame them with data.transform."
+            )
+        return encoded, tile_groups, mask, rows
 
     def _upload(
         self, encoded: Tensor, tile_groups: np.ndarray, mask: np.ndarray, rows: np.ndarray
@@ -135,5 +153,5 @@ def tile(offsets: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.nda
 
 def _default_rows(placement: Placement, n_features: int) -> int:
     """Rows a block: few enough to stay in a CPU's cache, or enough to fill a GPU."""
-    rows, cells = (1 << 14, 1 << 21) if placement.device.type == "cpu" else (1 << 19, 1 << 26)
+    rows, cells = (1 << 15, 1 << 21) if placement.device.type == "cpu" else (1 << 19, 1 << 26)
     return max(64, min(rows, cells // n_features))

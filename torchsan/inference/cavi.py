@@ -1,12 +1,16 @@
 """Coordinate ascent, and its acceleration."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import torch
 
 from torchsan.inference.blocks import Blocks
 from torchsan.inference.state import Factors, State
 from torchsan.inference.sweep import Observer, group_log_likelihoods, sweep
+
+CYCLE = 3
+SHRINK_LIMIT = 0.2
 
 
 def step(
@@ -48,3 +52,52 @@ def iterate(state: State, blocks: Blocks) -> Iterator[State]:
     while True:
         state = step(state, blocks)
         yield state
+
+
+def accelerate(state: State, blocks: Blocks) -> Iterator[State]:
+    """CAVI with squared extrapolation (SQUAREM), yielding after each cycle of CYCLE sweeps.
+
+    Two steps show where the statistics are heading; a third starts from far along that path, and
+    is kept only if its ELBO is higher.
+    """
+    longest = 4.0
+    while True:
+        first = step(state, blocks)
+        second = step(first, blocks)
+        velocity = (first.counts - state.counts).norm()
+        curvature = (second.counts - 2 * first.counts + state.counts).norm()
+        length = min(max(float(velocity / (curvature + 1e-300)), 1.0), longest)
+        third = step(_extrapolate(state, first, second, length), blocks)
+        if third.elbo >= second.elbo:
+            state, longest = third, longest * 2 if length == longest else longest
+        else:
+            state, longest = second, max(length / 2, 2.0)
+        yield state
+
+
+def _extrapolate(origin: State, first: State, second: State, length: float) -> State:
+    def ahead(name: str) -> torch.Tensor:
+        x0, x1, x2 = (getattr(state, name) for state in (origin, first, second))
+        return x0.lerp(x1, length).lerp_(x1.lerp(x2, length), length)
+
+    # Nothing may shrink much in one leap: a weight that reaches zero never comes back.
+    counts, statistics = ahead("counts"), ahead("statistics")
+    possible = second.priors.family.evidence(statistics).isfinite()
+    possible &= counts.sum(0) > SHRINK_LIMIT * second.counts.sum(0)
+    rho = ahead("rho").maximum(SHRINK_LIMIT * second.rho)
+    return second.replace(
+        rho=rho.div_(rho.sum(1, keepdim=True)),
+        counts=counts.maximum(SHRINK_LIMIT * second.counts),
+        statistics=statistics.where(possible[:, None], second.statistics),
+    )
+
+
+def converge(
+    state: State, blocks: Blocks, least_gain: float, max_iterations: int
+) -> tuple[State, bool]:
+    """Accelerated CAVI until a cycle gains less than `least_gain`; and whether that happened."""
+    for improved in islice(accelerate(state, blocks), -(-max_iterations // CYCLE)):
+        gain, state = improved.elbo - state.elbo, improved
+        if gain < least_gain:
+            return state, True
+    return state, False

@@ -1,15 +1,18 @@
 """What every method is handed: the problem, its seed, and whoever is watching."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from torchsan.inference.blocks import Blocks
+from torchsan.inference.packing import Tensors, pack_state, unpack_state
 from torchsan.inference.state import Factors, Priors, State
 from torchsan.models.settings import Model, NestedModel
 
+PositionT = TypeVar("PositionT")
 OCCUPIED = 0.5  # expected members from which a cluster counts as occupied
 
 
@@ -25,11 +28,22 @@ class Progress:
     done: float | None = None  # the share of the phase completed, where that is known
 
 
+class Snapshot(NamedTuple):
+    """All that a method needs to go on from one point. Its tensors are never changed again."""
+
+    kind: str
+    position: dict[str, Any]  # plain values
+    tensors: Tensors
+
+
 class Monitor:
     """Watches a fit. Subclass it and pass it to `fit(..., monitors=[...])`."""
 
     def progress(self, event: Progress) -> None:
         """Called after each step."""
+
+    def snapshot(self, snapshot: Snapshot) -> None:
+        """Called at each point that the fit could be resumed from."""
 
 
 class Solution(NamedTuple):
@@ -37,6 +51,9 @@ class Solution(NamedTuple):
 
     state: State
     converged: bool
+    # ξ (L', n) of a run of sorted rows, if it is not the closed-form one.
+    responsibilities: Callable[[slice], Tensor] | None = None
+    extras: Tensors | None = None
 
 
 @dataclass
@@ -45,6 +62,8 @@ class Job:
     blocks: Blocks
     seed: int
     monitors: Sequence[Monitor] = field(default_factory=tuple)
+    resume: Snapshot | None = None
+    initial: Factors | None = None  # an earlier fit to go on from, in place of fresh starts
 
     def priors(self) -> Priors:
         assert isinstance(self.model, NestedModel)
@@ -53,6 +72,24 @@ class Job:
     def rng(self, *place: int) -> np.random.Generator:
         """Random numbers that depend only on the seed and on the place in the algorithm."""
         return np.random.default_rng([self.seed, len(place), *place])
+
+    def offer(self, position: Any, tensors: Tensors) -> None:
+        """Offer a point to resume from. `position` is a named tuple, and names its kind."""
+        for monitor in self.monitors:
+            monitor.snapshot(Snapshot(type(position).__name__, position._asdict(), tensors))
+
+    def restore(self, kind: type[PositionT]) -> tuple[PositionT, Tensors]:
+        """The point to resume from if it is of this kind; else the beginning, with no tensors."""
+        if self.resume is None or self.resume.kind != kind.__name__:
+            return kind(), {}
+        return kind(**self.resume.position), self.resume.tensors
+
+    def offer_state(self, position: Any, state: State) -> None:
+        self.offer(position, pack_state(state))
+
+    def restore_state(self, kind: type[PositionT]) -> tuple[PositionT, State | None]:
+        position, tensors = self.restore(kind)
+        return position, unpack_state(tensors, self.priors()) if tensors else None
 
     def report(self, event: Progress) -> None:
         for monitor in self.monitors:

@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 import torch
 from torch import Tensor
 
-from torchsan.inference.state import Factors, Priors
+from torchsan.inference.state import Factors, Priors, State
 from torchsan.kernels.family import Family, tensor
 
 Tensors = dict[str, Tensor]
@@ -59,3 +59,16 @@ def pack_factors(q: Factors) -> Tensors:
 def unpack_factors(tensors: Tensors, template: Priors) -> Factors:
     priors = unpack_priors(tensors, template)
     return Factors(priors, tensors["sizes"], tensors["pooled"], tensors["statistics"])
+
+
+def pack_state(state: State) -> Tensors:
+    held = {"rho": state.rho, "counts": state.counts, "statistics": state.statistics}
+    scalars = {"row_entropy": tensor(state.row_entropy), "log_base": tensor(state.log_base)}
+    return held | scalars | pack_priors(state.priors)
+
+
+def unpack_state(tensors: Tensors, template: Priors) -> State:
+    held = (tensors[name] for name in ("rho", "counts", "statistics"))
+    return State.initial(unpack_priors(tensors, template), *held).replace(
+        row_entropy=float(tensors["row_entropy"]), log_base=float(tensors["log_base"])
+    )

@@ -4,12 +4,18 @@ Each process sweeps its own share of the rows and the statistics are summed over
 Every process then holds the same state and takes the same decisions.
 """
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import torch
 import torch.distributed as distributed
 from torch import Tensor
+
+from torchsan.errors import TeamError
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,8 @@ class Team:
         if self.size == 1:
             return totals
         flat = torch.cat([total.flatten() for total in totals])
-        distributed.all_reduce(flat)
+        with _together():
+            distributed.all_reduce(flat)
         parts = flat.split([total.numel() for total in totals])
         return tuple(part.view(total.shape) for part, total in zip(parts, totals, strict=True))
 
@@ -48,5 +55,34 @@ class Team:
         if self.size == 1:
             return [value]
         values = [None] * self.size
-        distributed.all_gather_object(values, value)
+        with _together():
+            distributed.all_gather_object(values, value)
         return values
+
+
+@contextmanager
+def _together() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise TeamError(
+            "Another process of this fit has stopped or cannot be reached. See its output for the "
+            "cause, then resume from the last checkpoint."
+        ) from error
+
+
+@contextmanager
+def joined(device: torch.device, timeout_seconds: float) -> Iterator[Team]:
+    """Join the processes that torchrun started, if it started several."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield Team()
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
+    with _together():
+        backend = "nccl" if device.type == "cuda" else "gloo"
+        distributed.init_process_group(backend, timeout=timedelta(seconds=timeout_seconds))
+    try:
+        yield Team.current()
+    finally:
+        distributed.destroy_process_group()

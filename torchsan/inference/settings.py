@@ -2,9 +2,11 @@
 
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from torchsan.settings import Count, Positive, Settings
+
+Effort = Annotated[float, Field(gt=0, le=1000)]
 
 
 class Method(Settings):
@@ -27,8 +29,46 @@ class CAVI(Method):
 
     name: ClassVar[str] = "cavi"
 
-    effort: Annotated[float, Field(gt=0, le=1000)] = 1.0
+    effort: Effort = 1.0
     moves: bool = True
     starts: Count | None = None
     tolerance: Positive = 1e-8
     max_iterations: Count = 2000
+
+
+class SVI(Method):
+    """Natural-gradient stochastic variational inference on mini-batches of about `batch_rows`.
+
+    Step t has size (t + delay) ** −forgetting. The steps stop once they gain less than
+    `tolerance` a row on fresh batches. `effort` scales the search that gives the start.
+    """
+
+    name: ClassVar[str] = "svi"
+
+    effort: Effort = 1.0
+    batch_rows: Count = 65536
+    forgetting: Annotated[float, Field(gt=0.5, le=1)] = 0.6
+    delay: Annotated[float, Field(ge=1, allow_inf_nan=False)] = 2.0
+    tolerance: Positive = 1e-4
+    max_steps: Count = 5000
+
+
+def _dotted(program: object) -> object:
+    return f"{program.__module__}.{program.__qualname__}" if isinstance(program, type) else program
+
+
+class Pyro(Method):
+    """Pyro's own SVI with TraceEnum_ELBO, started from a closed-form fit.
+
+    Each step takes `batch_groups` groups and at most `group_rows` rows of each. `program` is a
+    subclass of `torchsan.Program`, or its dotted name, for models beyond conjugacy.
+    """
+
+    name: ClassVar[str] = "pyro"
+
+    effort: Effort = 1.0
+    program: Annotated[str | None, BeforeValidator(_dotted)] = None
+    steps: Count = 500
+    learning_rate: Positive = 0.02
+    batch_groups: Count = 32
+    group_rows: Count = 32

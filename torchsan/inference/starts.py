@@ -16,10 +16,11 @@ SAMPLE_CELLS = 1 << 23
 LLOYD_STEPS = 5
 
 
-def sample_encoded(data: GroupedData, family: Family, rng: np.random.Generator) -> tuple:
+def sample_encoded(
+    data: GroupedData, family: Family, rng: np.random.Generator
+) -> tuple[np.ndarray, Tensor]:
     """Some random sorted rows (m,), few enough to work on whole, and their encoding (c, m)."""
-    width = len(family.features(family.encode(data.rows(slice(0, 1)))))
-    size = min(data.n_rows, SAMPLE_ROWS, max(512, SAMPLE_CELLS // width))
+    size = min(data.n_rows, SAMPLE_ROWS, max(512, SAMPLE_CELLS // family.width(data)))
     index = np.sort(rng.choice(data.n_rows, size, replace=False))
     return index, family.encode(data.rows(index))
 

@@ -4,6 +4,7 @@ The global factors are always the optimal ones for these statistics, so the ELBO
 plus conjugate evidences and costs no pass over the rows.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -51,9 +52,32 @@ class Factors:
     def log_omega(self) -> Tensor:
         return self.priors.obs_law.expected_log(self.pooled)
 
-    @cached_property
+    @property
     def natural(self) -> Tensor:
-        return self.priors.family.expected_natural(self.statistics)
+        return self._atoms[1]
+
+    @property
+    def atom_evidence(self) -> Tensor:
+        return self._atoms[0]
+
+    @cached_property
+    def _atoms(self) -> tuple[Tensor, Tensor]:
+        return self.priors.family.evidence_and_natural(self.statistics)
+
+    def evidence_parts(self) -> dict[str, float]:
+        """The ELBO's terms for the atoms and for the weights, each with its KL divergence."""
+        group_law, obs_law, family = self.priors
+        return {
+            "atoms": float(self.atom_evidence.sum()) + family.shared_term(),
+            "obs_weights": float(obs_law.evidence(self.pooled).sum())
+            + obs_law.concentration_term(),
+            "group_weights": float(group_law.evidence(self.sizes)) + group_law.concentration_term(),
+        }
+
+    def scaled_to(self, n_groups: int, n_rows: int) -> "Factors":
+        """The factors that data of this size would give, if it were like the data behind these."""
+        groups, rows = n_groups / self.sizes.sum(), n_rows / self.pooled.sum()
+        return Factors(self.priors, self.sizes * groups, self.pooled * rows, self.statistics * rows)
 
     def assign_groups(self, counts: Tensor) -> Tensor:
         """The optimal ρ (J, K') for groups with these counts (J, L')."""
@@ -96,14 +120,11 @@ class State:
 
     @cached_property
     def elbo_parts(self) -> dict[str, float]:
-        (group_law, obs_law, family), q = self.priors, self.factors
-        atoms = float(family.evidence(self.statistics).sum()) + family.shared_term()
-        return {
-            "atoms": atoms + self.log_base,
-            "obs_weights": float(obs_law.evidence(q.pooled).sum()) + obs_law.concentration_term(),
-            "group_weights": float(group_law.evidence(q.sizes)) + group_law.concentration_term(),
+        parts = self.factors.evidence_parts()
+        parts["atoms"] += self.log_base
+        return parts | {
             "row_entropy": self.row_entropy,
-            "group_entropy": float(torch.special.entr(self.rho).sum()),
+            "group_entropy": -float(self.rho.clamp(min=1e-300).log_().mul_(self.rho).sum()),
         }
 
     @property
@@ -112,20 +133,53 @@ class State:
 
     def with_updated_priors(self) -> "State":
         q = self.factors
-        return self.replace(priors=self.priors.update(q.sizes, q.pooled, q.statistics))
+        updated = self.replace(priors=self.priors.update(q.sizes, q.pooled, q.statistics))
+        vars(updated)["factors"] = replace(q, priors=updated.priors)  # the same sums over groups
+        return updated
 
-    def select_atoms(self, index: Tensor) -> "State":
-        """Keep these atoms, in this order."""
+    def select_atoms(self, index: Sequence[int]) -> "State":
+        """Keep these atoms, in this order. A repeat is a copy with a new identifier."""
         return self.replace(
             counts=self.counts[:, index],
-            statistics=self.statistics[index],
-            atom_ids=tuple(self.atom_ids[i] for i in index.tolist()),
+            statistics=self.statistics[list(index)],
+            atom_ids=_select_ids(self.atom_ids, index),
         )
 
-    def select_clusters(self, index: Tensor) -> "State":
-        """Keep these group clusters, in this order."""
-        rho = self.rho[:, index].clamp_(min=1e-300)
+    def select_clusters(self, index: Sequence[int], rho: Tensor | None = None) -> "State":
+        """Keep these group clusters, in this order, with `rho` as their ρ if it is given."""
+        if rho is None:
+            rho = self.rho[:, index].clamp_(min=1e-300)
+            rho /= rho.sum(1, keepdim=True)
+        return self.replace(rho=rho, cluster_ids=_select_ids(self.cluster_ids, index))
+
+    def merge_atoms(self, pairs: Sequence[tuple[int, int]]) -> "State":
+        """Add each pair's second atom to its first. Only a sweep makes the entropy right."""
+        kept, targets = _merge_plan(self.n_atoms, pairs)
         return self.replace(
-            rho=rho.div_(rho.sum(1, keepdim=True)),
-            cluster_ids=tuple(self.cluster_ids[i] for i in index.tolist()),
+            counts=_add_columns(self.counts, targets),
+            statistics=_add_columns(self.statistics.T, targets).T.contiguous(),
+            atom_ids=_select_ids(self.atom_ids, kept),
         )
+
+    def merge_clusters(self, pairs: Sequence[tuple[int, int]]) -> "State":
+        """Add each pair's second group cluster to its first. The ELBO stays exact."""
+        kept, targets = _merge_plan(self.n_clusters, pairs)
+        return self.select_clusters(kept, _add_columns(self.rho, targets))
+
+
+def _select_ids(ids: tuple[int, ...], index: Sequence[int]) -> tuple[int, ...]:
+    chosen: dict[int, None] = {}
+    for position, i in enumerate(index):
+        chosen[max(ids) + 1 + position if ids[i] in chosen else ids[i]] = None
+    return tuple(chosen)
+
+
+def _merge_plan(n: int, pairs: Sequence[tuple[int, int]]) -> tuple[list[int], Tensor]:
+    """The components that remain, and the place among them where each of the n goes."""
+    into = {absorbed: keeper for keeper, absorbed in pairs}
+    kept = [i for i in range(n) if i not in into]
+    return kept, torch.tensor([kept.index(into.get(i, i)) for i in range(n)])
+
+
+def _add_columns(matrix: Tensor, targets: Tensor) -> Tensor:
+    return matrix.new_zeros(len(matrix), int(targets.max()) + 1).index_add_(1, targets, matrix)

@@ -14,6 +14,7 @@ from torchsan.kernels.family import Family
 LOG_2 = math.log(2)
 # Exponents (base 2) are clamped here, since arithmetic on denormal numbers is very slow.
 FLOOR = {torch.float64: -400.0, torch.float32: -60.0}
+UNSHIFTED = -750.0
 
 # Sees each block with its ξ (L, n) and its rows' log-normalisers (n,), both zero on padding.
 Observer = Callable[[Block, Tensor, Tensor], None]
@@ -38,9 +39,13 @@ def sweep(
 
     `natural` is (L, S) and `log_weights` is (J, L).
     """
-    counts, statistics, log_normaliser = blocks.collect(
-        *accumulate(blocks, family, natural, log_weights, observer)
-    )
+    task = blocks, family, natural, log_weights
+    shift = blocks.needs_shift or observer is not None
+    *sums, out_of_range = blocks.collect(*accumulate(*task, shift, observer))
+    if not shift and not (out_of_range == 0 and sums[2].isfinite()):
+        blocks.needs_shift = True
+        *sums, _ = blocks.collect(*accumulate(*task, shift=True))
+    counts, statistics, log_normaliser = sums
     counts = counts.T.contiguous()
     # log ξ = logit − log normaliser, and the logits are linear in what was just summed.
     entropy = log_normaliser - (counts * log_weights).sum() - (statistics * natural).sum()
@@ -52,41 +57,51 @@ def accumulate(
     family: Family,
     natural: Tensor,
     log_weights: Tensor,
+    shift: bool,
     observer: Observer | None = None,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The sweep's work on the device, which never waits for the host.
 
-    Returns counts (L, J), statistics (L, S) and the sum of the rows' log-normalisers.
+    Returns counts (L, J), statistics (L, S), the sum of the rows' log-normalisers, and a number
+    that is positive if a row was out of range. float64 holds nearly any density as it is, so
+    the two passes that `shift` each row by its largest logit are spent only on data that needs
+    them.
     """
     place = blocks.placement
-    counts = place.zeros(*log_weights.T.shape)
+    counts, out_of_range = place.zeros(*log_weights.T.shape), place.zeros()
     statistics, log_normaliser = Total(place.zeros(*natural.shape)), Total(place.zeros())
     natural, log2_weights = place.put(natural), place.put(log_weights.T.contiguous() / LOG_2)
     for block in blocks:
-        xi, log2_scale = unnormalised(blocks, block, family, natural, log2_weights)
+        logits = log2_joint(blocks, block, family, natural, log2_weights)
+        xi, scale = exponentiate(logits) if shift else (logits.clamp_(min=UNSHIFTED).exp2_(), None)
         total = xi.sum(0)
         xi *= block.mask / total
-        row_normalisers = total.log_().add_(log2_scale, alpha=LOG_2).mul_(block.mask)
-        counts.index_add_(1, block.tile_groups, block.tiles(xi).sum(1).to(counts.dtype))
+        rows = total.log_().mul_(block.mask)
+        if scale is None:
+            out_of_range += rows.amin() < (UNSHIFTED - FLOOR[torch.float64]) * LOG_2
+        else:
+            rows.addcmul_(scale, block.mask, value=LOG_2)
+        tile_counts = block.tiles(xi).sum(1).to(counts.dtype)
+        counts.scatter_add_(1, block.tile_groups.expand_as(tile_counts), tile_counts)
         statistics.add(family.statistics(xi, block.features, natural))
-        log_normaliser.add(row_normalisers.sum(dtype=counts.dtype))
+        log_normaliser.add(rows.sum(dtype=counts.dtype))
         if observer is not None:
-            observer(block, xi, row_normalisers)
-    return counts, statistics.sum, log_normaliser.sum
+            observer(block, xi, rows)
+    return counts, statistics.sum, log_normaliser.sum, out_of_range
 
 
-def unnormalised(
+def log2_joint(
     blocks: Blocks, block: Block, family: Family, natural: Tensor, log2_weights: Tensor
-) -> tuple[Tensor, Tensor]:
-    """weights × densities (..., L, n), each row divided by 2 ** scale, and that scale (..., n).
-
-    `log2_weights` is (..., L, J). Base 2 is used because exp2 is the cheaper exponential.
-    """
-    out = blocks.scratch(*natural.shape[:-1], block.mask.shape[0])
-    logits = family.log_density(natural, block.features, out)
-    tiles = block.tiles(logits)
+) -> Tensor:
+    """log₂ of weights (..., L, J) × densities: (..., L, n). exp2 is the cheaper exponential."""
+    logits = blocks.scratch(*natural.shape[:-1], block.mask.shape[0])
     groups = block.tile_groups.expand(*log2_weights.shape[:-1], -1)
-    torch.add(log2_weights.gather(-1, groups).unsqueeze(-2), tiles, alpha=1 / LOG_2, out=tiles)
+    block.tiles(logits).copy_(log2_weights.gather(-1, groups).unsqueeze(-2))
+    return family.add_log_density(logits, natural, block.features, 1 / LOG_2)
+
+
+def exponentiate(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """2 ** (logits − scale) in place, and that scale (..., n), each row's largest logit."""
     scale = logits.amax(-2, keepdim=True)
     return logits.sub_(scale).clamp_(min=FLOOR[logits.dtype]).exp2_(), scale.squeeze(-2)
 
@@ -104,7 +119,7 @@ def group_log_likelihoods(
     natural = place.put(natural)
     no_weights = natural.new_zeros(()).expand(len(natural), blocks.data.n_groups)
     for block in blocks:
-        densities, log2_scale = unnormalised(blocks, block, family, natural, no_weights)
+        densities, log2_scale = exponentiate(log2_joint(blocks, block, family, natural, no_weights))
         rows = (omega @ densities).log_().add_(log2_scale, alpha=LOG_2).mul_(block.mask)
         totals.index_add_(1, block.tile_groups, block.tiles(rows).sum(1).to(totals.dtype))
     return blocks.collect(totals)[0].T.contiguous()

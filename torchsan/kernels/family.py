@@ -26,7 +26,7 @@ class Family(ABC):
     statistics give the prior. Shapes: n rows, L atoms, S statistics; `...` is any batch.
 
     Subclasses are frozen dataclasses of float64 tensors, which is what a saved fit stores.
-    `features`, `log_density` and `statistics` run on the sweep's device and dtype; everything
+    `features`, `add_log_density` and `statistics` run on the sweep's device and dtype; everything
     else runs on the host.
     """
 
@@ -56,6 +56,10 @@ class Family(ABC):
     def log_base(self, rows: Rows) -> Tensor:
         """The part of a row's log-density that no atom changes, Jacobian included: (n,)."""
 
+    def width(self, data: GroupedData) -> int:
+        """How many features a row of this data has."""
+        return len(self.features(self.encode(data.rows(slice(0, 1)))))
+
     def coordinates(self, encoded: Tensor) -> Tensor:
         """Points (c', n) whose distances mean something, to seed starts and splits."""
         return encoded
@@ -66,9 +70,17 @@ class Family(ABC):
     def expected_natural(self, statistics: Tensor) -> Tensor:
         """E natural(θ) under each atom's posterior: (..., L, S)."""
 
-    def log_density(self, natural: Tensor, features: Tensor, out: Tensor | None = None) -> Tensor:
-        """(..., L, n), without `log_base`. `out` is scratch space that may be used."""
-        return torch.matmul(natural, features, out=out)
+    def add_log_density(
+        self, logits: Tensor, natural: Tensor, features: Tensor, factor: float = 1.0
+    ) -> Tensor:
+        """Add factor × the log-densities, without `log_base`, to `logits` (..., L, n) in place."""
+        logits.flatten(0, -2).addmm_(natural.flatten(0, -2), features, alpha=factor)
+        return logits
+
+    def log_density(self, natural: Tensor, features: Tensor) -> Tensor:
+        """(..., L, n), without `log_base`."""
+        zeros = features.new_zeros(*natural.shape[:-1], features.shape[-1])
+        return self.add_log_density(zeros, natural, features)
 
     def statistics(self, weights: Tensor, features: Tensor, natural: Tensor) -> Tensor:
         """Statistics (L, S) of rows that belong to the atoms with these weights (L, n)."""
@@ -81,6 +93,10 @@ class Family(ABC):
     @abstractmethod
     def evidence(self, statistics: Tensor) -> Tensor:
         """log ∫ exp(natural(θ) · statistics) p(θ) dθ: (..., L). NaN for impossible statistics."""
+
+    def evidence_and_natural(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        """Every iteration needs both; override this where they share work."""
+        return self.evidence(statistics), self.expected_natural(statistics)
 
     def update(self, statistics: Tensor) -> Self:
         """The family after a coordinate step on the factor of its shared fields."""
@@ -136,6 +152,10 @@ class Family(ABC):
     @abstractmethod
     def pyro_atoms(self, parameters: Parameters) -> Parameters:
         """Sample statements for the atoms, given `posterior`'s parameters; `draw`'s keys."""
+
+    def displace(self, name: str, value: Tensor, offset: Tensor) -> Tensor:
+        """A guide parameter moved by an unconstrained, unit-free offset. By default, positive."""
+        return value * offset.exp()
 
     def pyro_shared(self, parameters: Parameters) -> Parameters:
         """Sample statements for the shared fields, given `shared_parameters`."""

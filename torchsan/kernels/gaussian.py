@@ -83,15 +83,14 @@ class GaussianFamily(Standardized):
         return features
 
     def expected_natural(self, statistics: Tensor) -> Tensor:
-        q = self._update(statistics)
-        d = self.n_features
-        precision = torch.cholesky_inverse(q.scale_tril).mul_(q.dof[..., None, None])
-        half_log_det = self._half_dofs(q.dof).digamma_().sum(-1).add_(d * LOG_2) / 2
-        constant = half_log_det - q.half_log_det - (d / 2) / q.mean_precision
-        return self._pack(constant, q.mean, precision)
+        return self._expected_natural(self._update(statistics))
 
     def evidence(self, statistics: Tensor) -> Tensor:
         return self._log_normaliser(self._update(statistics)) - self._prior_log_normaliser
+
+    def evidence_and_natural(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        q = self._update(statistics)
+        return self._log_normaliser(q) - self._prior_log_normaliser, self._expected_natural(q)
 
     def draw(self, statistics: Tensor) -> Parameters:
         q = self._update(statistics)
@@ -113,7 +112,7 @@ class GaussianFamily(Standardized):
         q = self._update(statistics)
         d = self.n_features
         shrink = q.mean_precision / (q.mean_precision + 1)
-        inverse = torch.cholesky_inverse(q.scale_tril) * shrink[..., None, None]
+        inverse = _inverse(q.scale_tril) * shrink[..., None, None]
         distance = self._pack(torch.zeros_like(shrink), q.mean, inverse) @ self.features(encoded)
         power = (q.dof + 1) / 2
         constant = power.lgamma() - (power - d / 2).lgamma() - q.half_log_det
@@ -128,7 +127,7 @@ class GaussianFamily(Standardized):
 
     def point_estimate(self, statistics: Tensor) -> Parameters:
         q = self._update(statistics)
-        precision = torch.cholesky_inverse(q.scale_tril) * q.dof[..., None, None]
+        precision = _inverse(q.scale_tril) * q.dof[..., None, None]
         return self._in_data_units(q.mean, precision)
 
     def describe(self, atoms: Parameters, names: Sequence[str]) -> Parameters:
@@ -147,7 +146,7 @@ class GaussianFamily(Standardized):
 
     def posterior(self, statistics: Tensor) -> Parameters:
         q = self._update(statistics)
-        inverse_scale = torch.cholesky_inverse(q.scale_tril)
+        inverse_scale = _inverse(q.scale_tril)
         return {
             "mean": self.centre + self.spread * q.mean,
             "mean_precision": q.mean_precision,
@@ -189,6 +188,13 @@ class GaussianFamily(Standardized):
             tril[failed > 0] = torch.eye(d, dtype=tril.dtype)
         dof = self.dof + statistics[..., 0]
         return NormalWishart(mean, mean_precision, dof, tril, half_log_det)
+
+    def _expected_natural(self, q: NormalWishart) -> Tensor:
+        d = self.n_features
+        precision = _inverse(q.scale_tril).mul_(q.dof[..., None, None])
+        twice = self._half_dofs(q.dof).digamma_().sum(-1).add_(d * LOG_2)
+        twice.sub_(q.mean_precision.reciprocal(), alpha=d)
+        return self._pack(twice.mul_(0.5).sub_(q.half_log_det), q.mean, precision)
 
     def _log_normaliser(self, q: NormalWishart) -> Tensor:
         d = self.n_features
@@ -252,6 +258,13 @@ class GaussianFamily(Standardized):
     @cached_property
     def _prior_log_normaliser(self) -> Tensor:
         return self._log_normaliser(self._update(torch.zeros_like(self._prior_statistics)[None]))[0]
+
+
+def _inverse(tril: Tensor) -> Tensor:
+    """(T Tᵀ)⁻¹. On many small matrices this is faster than torch.cholesky_inverse."""
+    identity = torch.eye(tril.shape[-1], dtype=tril.dtype)
+    root = torch.linalg.solve_triangular(tril, identity, upper=False)
+    return root.mT @ root
 
 
 def _scale_matrix(scale: float | list | None, spread: Tensor) -> Tensor:

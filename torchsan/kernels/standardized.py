@@ -39,6 +39,13 @@ class Standardized(Family):
         constant = -self.spread.log().sum() - self.n_features * LOG_2PI / 2
         return constant.expand(len(rows.values))
 
+    def displace(self, name: str, value: Tensor, offset: Tensor) -> Tensor:
+        if name == "mean":
+            return value + offset * self.spread / 10  # an atom is narrower than the data
+        if name.endswith("_tril"):
+            return value @ (offset.tril(-1) + offset.diagonal(dim1=-2, dim2=-1).exp().diag_embed())
+        return super().displace(name, value, offset)
+
 
 def normal_density(grid: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
     """Normal densities (..., G) for means and variances (...)."""

@@ -7,7 +7,7 @@ prior, and a fit's counts give its closed-form factors.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pyro
@@ -99,6 +99,12 @@ class Program:
     rho: Tensor  # (J, K')
     pooled: Tensor  # (K', L')
     statistics: Tensor  # (L', S)
+    trainable: bool = False  # the guide then has Pyro parameters, which start at the closed form
+
+    registry: ClassVar[dict[str, type["Program"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Program.registry[f"{cls.__module__}.{cls.__qualname__}"] = cls
 
     def __post_init__(self) -> None:
         n_clusters, n_atoms = self.group_law.size, self.obs_law.size
@@ -130,7 +136,9 @@ class Program:
         drawn = self.sample_globals(self.guide_parameters(), in_guide=True)
         if batch.values is None:
             return  # new groups: the model draws their labels
-        log_rho, log_xi = self.local_logits(batch, drawn)
+        log_rho, log_xi = (
+            self._logits_given(drawn, batch) if self.trainable else self._closed_form_logits(batch)
+        )
         parallel = {"enumerate": "parallel"}
         with self._groups(batch):
             pyro.sample("group_cluster", dist.Categorical(logits=log_rho[:, None]), infer=parallel)
@@ -146,9 +154,37 @@ class Program:
         return {}
 
     def guide_parameters(self) -> dict[str, Parameters]:
-        return self.factors
+        """The closed-form parameters, moved by learned offsets if the guide is trainable."""
+        if not self.trainable:
+            return self.factors
+        return {
+            part: {
+                name: self.family.displace(
+                    name, value, pyro.param(f"{part}.{name}", torch.zeros_like(value))
+                )
+                for name, value in parameters.items()
+            }
+            for part, parameters in self.factors.items()
+        }
 
-    def local_logits(self, batch: Batch, drawn: Globals) -> tuple[Tensor, Tensor]:
+    def atom_log_likelihoods(self, drawn: Globals, values: Tensor, extras: Parameters) -> Tensor:
+        """log p(y | θₗ) for one draw of the globals: (..., L), from values (..., d)."""
+        likelihood = self.likelihood(
+            drawn.atoms | drawn.shared, {name: column[..., None] for name, column in extras.items()}
+        )
+        return likelihood.log_prob(values[..., None, :])
+
+    @torch.no_grad()
+    def _logits_given(self, drawn: Globals, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Labels that follow the drawn globals. This needs no conjugacy and no local parameters."""
+        assert batch.values is not None
+        atoms = self.atom_log_likelihoods(drawn, batch.values, batch.extras).log_softmax(-1)
+        rows = (atoms.exp() @ drawn.log_omega.exp().T).clamp(min=1e-300).log()
+        log_rho = drawn.log_pi + batch.scale * (rows * batch.mask[..., None]).sum(1)
+        log_xi = atoms + (log_rho.softmax(-1) @ drawn.log_omega)[:, None]
+        return _widen(log_rho, self.group_law.size), _widen(log_xi, self.obs_law.size)
+
+    def _closed_form_logits(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The closed-form log ρ (B, K) and log ξ (B, m, L), up to constants."""
         rho = self.rho[batch.groups]
         features = self.family.features(self.family.encode(batch.rows()))
@@ -157,7 +193,7 @@ class Program:
         log_xi = log_xi + (rho @ self.obs_law.expected_log(self.pooled))[:, None]
         return (
             _widen(rho.log(), self.group_law.size),
-            _widen(log_xi.log_softmax(-1), self.obs_law.size),
+            _widen(log_xi, self.obs_law.size),
         )
 
     def sample_globals(self, parameters: dict[str, Parameters], in_guide: bool) -> Globals:
@@ -231,5 +267,6 @@ def _pick(values: Tensor, index: Tensor, event_dims: int) -> Tensor:
 
 
 def _widen(logits: Tensor, size: int) -> Tensor:
+    logits = logits.log_softmax(-1)
     padded = torch.nn.functional.pad(logits, (0, size - logits.shape[-1]), value=IMPOSSIBLE)
     return padded.clamp(min=IMPOSSIBLE)

@@ -21,8 +21,8 @@ class TensorBoard(Monitor):
     """Pass it to `fit` as a monitor, then call `finish` with the result."""
 
     def __init__(self, folder: str | Path) -> None:
+        self.step = _last_step(Path(folder))
         self.writer = SummaryWriter(str(folder), max_queue=1000, flush_secs=5)
-        self.step = 0
         self._start_steps = Counter[int]()
         self._moves = Counter[str]()
 
@@ -70,6 +70,16 @@ class TensorBoard(Monitor):
     def _sizes(self, level: str, sizes: np.ndarray) -> None:
         if (sizes > OCCUPIED).any():
             self.writer.add_histogram(f"sizes/{level}", sizes[sizes > OCCUPIED], self.step, "auto")
+
+
+def _last_step(folder: Path) -> int:
+    """Where an interrupted run's curves end, so that a resumed run continues them."""
+    if not any(folder.glob("events.out.*")):
+        return 0
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    events = EventAccumulator(str(folder), {"scalars": 1}).Reload()
+    return max((events.Scalars(tag)[-1].step for tag in events.Tags()["scalars"]), default=0)
 
 
 def _flat_settings(fit: Fit) -> dict[str, Any]:

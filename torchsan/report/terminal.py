@@ -94,6 +94,9 @@ class ProgressBar(Monitor):
         if not self._bar.disable:
             self._bar.stop()
 
+    def announce(self, phase: str) -> None:
+        self.progress(Progress(phase, {}))
+
     def progress(self, event: Progress) -> None:
         shown = {
             "elbo_per_row": "ELBO/row {:.4f}",

@@ -36,6 +36,7 @@ class Fit(Clustering):
     converged: bool
     fit_seconds: float
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]  # from reading the data
     history: pl.DataFrame
     sample: Sample
     # What only some methods have: a sampler's traces, or parameters trained by Pyro.
@@ -72,6 +73,7 @@ class Fit(Clustering):
             "converged": self.converged,
             "fit_seconds": self.fit_seconds,
             "warnings": list(self.warnings),
+            "notes": list(self.notes),
         }
 
     def atoms(self, level: float | None = None) -> pl.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.data.grouped import GroupedData
+from torchsan.data.grouped import SMALL_CHUNK_ROWS, GroupedData
 from torchsan.inference.blocks import Block, Blocks
 from torchsan.inference.job import Solution
 from torchsan.inference.sweep import sweep
@@ -56,7 +56,11 @@ def label_solution(solution: Solution, blocks: Blocks) -> dict[str, Any]:
         real = block.mask.cpu().numpy() > 0
         rows.record(block.rows[real], xi, real)
 
-    sweep(blocks, q.priors.family, q.natural, state.rho @ q.log_omega, record)
+    if solution.responsibilities is None:
+        sweep(blocks, q.priors.family, q.natural, state.rho @ q.log_omega, record)
+    else:
+        for chunk in blocks.data.chunks(SMALL_CHUNK_ROWS):
+            rows.record(chunk, solution.responsibilities(chunk))
     atoms = rows.renumber(state.n_atoms)
     probabilities, labels = state.rho.max(1)
     clusters, rank = rank_by_size(labels.bincount(minlength=state.n_clusters).numpy())
@@ -66,6 +70,7 @@ def label_solution(solution: Solution, blocks: Blocks) -> dict[str, Any]:
         ),
         "elbo": state.elbo,
         "converged": solution.converged,
+        "extras": solution.extras or {},
         "group_clusters": rank[labels.numpy()],
         "group_probabilities": probabilities.numpy(),
         **rows.fields(),

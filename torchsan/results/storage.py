@@ -63,6 +63,7 @@ def save(fit: Fit, path: Path) -> None:
             "n_mixtures": len(fit.posterior.mixtures),
             "feature_names": fit.feature_names,
             "warnings": fit.warnings,
+            "notes": fit.notes,
             **{name: getattr(fit, name) for name in SCALARS},
             "checksums": {file.name: _checksum(file) for file in sorted(folder.iterdir())},
         }
@@ -112,6 +113,7 @@ def _read(folder: Path, manifest: dict[str, Any]) -> Fit:
             extras=unnest("extras", tensors),
             feature_names=tuple(manifest["feature_names"]),
             warnings=tuple(manifest["warnings"]),
+            notes=tuple(manifest["notes"]),
             history=pl.read_parquet(folder / "history.parquet", glob=False),
             sample=Sample(**sample),
             group_names=groups["group"],

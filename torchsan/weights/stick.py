@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import torch
@@ -34,7 +35,7 @@ class StickBreaking(WeightLaw):
 
     def stick_counts(self, counts: Tensor) -> tuple[Tensor, Tensor]:
         """The count that stops at each stick and the count that passes it: two (..., sticks)."""
-        passed = pad(counts[..., 1:].flip(-1).cumsum(-1).flip(-1), (0, 1))
+        passed = counts @ _later(counts.shape[-1])
         if counts.shape[-1] == self.size:
             return counts[..., :-1], passed[..., :-1]
         return counts, passed
@@ -118,6 +119,12 @@ class StickBreaking(WeightLaw):
             if quiet == 2:
                 break
         return order
+
+
+@lru_cache(maxsize=64)
+def _later(n: int) -> Tensor:
+    """counts @ this sums the counts after each component."""
+    return torch.ones(n, n, dtype=torch.float64).tril(-1)
 
 
 def break_sticks(log_stop: Tensor, log_pass: Tensor) -> Tensor:

@@ -1,0 +1,109 @@
+"""SVI on millions of rows, and the whole command from Parquet to labels.
+
+python benchmarks/scale.py [svi] [spotify] [disk] [growth]
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from common import (
+    ROOT,
+    SPOTIFY_MODEL,
+    agreement,
+    from_the_truth,
+    megabytes,
+    run,
+    show,
+    sklearn_iteration,
+    spotify,
+)
+
+import torchsan as ts
+from torchsan.data.designs import Design
+from torchsan.data.simulate import draw_mixture, nested_parameters
+
+DESIGN = {"n_features": 3, "n_group_clusters": 8, "n_obs_clusters": 12, "separation": 3.0}
+
+
+def svi() -> None:
+    show("groups × rows", "group ARI", "row ARI", "found", "ELBO a row over the truth's", "seconds")
+    for n_groups, size in (20_000, 250), (20, 250_000), (1_000_000, 5):
+        truth = ts.simulate(n_groups=n_groups, group_size=size, **DESIGN)
+        if n_groups == 20:
+            order = np.lexsort((truth.values[:, 0], truth.groups))
+            truth = truth._replace(
+                values=truth.values[order], obs_clusters=truth.obs_clusters[order]
+            )
+        fit = ts.fit(ts.FiSAN(), truth.data, ts.SVI())
+        gap = (fit.elbo - from_the_truth(fit.model, truth).elbo) / fit.n_rows
+        found = fit.n_group_clusters, fit.n_obs_clusters
+        show(
+            f"{n_groups:,} × {size:,}",
+            *agreement(fit, truth),
+            found,
+            f"{gap:+.1e}",
+            fit.fit_seconds,
+        )
+    show("a scikit-learn iteration on 5M rows, seconds", sklearn_iteration(truth.values, 25))
+
+
+def on_spotify() -> None:
+    for batch_rows in ts.SVI().batch_rows, 4096:
+        fit = ts.fit(SPOTIFY_MODEL, spotify(), ts.SVI(batch_rows=batch_rows))
+        show(f"batch_rows={batch_rows}", f"ELBO {fit.elbo:.1f}")
+
+
+def write_parquet(folder: Path, n_rows: int, n_groups: int) -> None:
+    """Files of a million rows, each holding rows of all groups in random order."""
+    rng = np.random.default_rng(0)
+    parameters = nested_parameters(Design(**DESIGN), rng)
+    clusters = rng.integers(DESIGN["n_group_clusters"], size=n_groups)
+    folder.mkdir()
+    for part, start in enumerate(range(0, n_rows, 1_000_000)):
+        sizes = np.bincount(
+            rng.integers(n_groups, size=min(1_000_000, n_rows - start)), minlength=n_groups
+        )
+        table = draw_mixture(rng, *parameters, clusters, sizes).table().drop(pl.col("^true_.*$"))
+        table.sample(fraction=1, shuffle=True, seed=part).write_parquet(folder / f"{part}.parquet")
+
+
+def command(n_rows: int, n_groups: int, *arguments: str) -> None:
+    """Time `train` in a fresh process, and watch its anonymous memory."""
+    with tempfile.TemporaryDirectory() as scratch:
+        write_parquet(Path(scratch) / "rows", n_rows, n_groups)
+        keys = ["data.path=rows", "data.group=group", "output.format=parquet", "run_dir=run"]
+        began, peak = time.perf_counter(), 0.0
+        process = subprocess.Popen(
+            [sys.executable, ROOT / "train.py", *keys, *arguments],
+            cwd=scratch,
+            stdout=subprocess.DEVNULL,
+        )
+        while process.poll() is None:
+            peak = max(peak, megabytes("RssAnon", process.pid))
+            time.sleep(0.05)
+        elapsed = time.perf_counter() - began
+        summary = json.loads((Path(scratch) / "run" / "summary.json").read_text())
+    found = summary["n_group_clusters"], summary["n_obs_clusters"]
+    times = f"{elapsed:.1f} s in all", f"{summary['fit_seconds']:.1f} s fitting"
+    show(f"{n_rows:,} rows", f"{n_groups:,} groups", found, *times, f"{peak:.0f} MB")
+
+
+def disk() -> None:
+    for n_rows in 10_000_000, 100_000_000:
+        command(n_rows, n_rows // 250, "inference=svi", "data.store=store")
+
+
+def growth() -> None:
+    for n_rows, n_groups in (20_000, 80), (100_000, 400), (1_000_000, 4000), (1_000_000, 40_000):
+        command(n_rows, n_groups)
+    command(10_000_000, 40_000)
+
+
+if __name__ == "__main__":
+    run({"svi": svi, "spotify": on_spotify, "disk": disk, "growth": growth})

@@ -1,0 +1,130 @@
+"""How good one default run is.
+
+python benchmarks/search.py [spotify] [san] [san_paper_prior] [cam] [large] [invariance]
+"""
+
+import itertools
+from functools import partial
+
+import numpy as np
+from common import (
+    SPOTIFY_MODEL,
+    agreement,
+    ari,
+    from_the_truth,
+    replicates,
+    run,
+    show,
+    sklearn_iteration,
+    spotify,
+)
+
+import torchsan as ts
+from torchsan.data.simulate import simulate
+
+# The authors' row ARI: fiSAN and fSAN by CAVI, best of 50 starts.
+SAN_ROWS = {
+    "san_d1_n10": (0.941, 0.932),
+    "san_d1_n50": (0.992, 0.992),
+    "san_d1_n500": (0.992, 0.992),
+    "san_d2_n50": (1.0, None),
+    "san_d2_n500": (1.0, None),
+    "san_d5_n50": (1.0, None),
+    "san_d10_n50": (0.999, None),
+}
+
+
+def on_spotify() -> None:
+    data = spotify()
+    peer = sklearn_iteration(data.values, 35)
+    show("seed", "ELBO", "clusters", "atoms", "seconds", "scikit-learn iterations")
+    fits = []
+    for seed in range(5):
+        fits.append(fit := ts.fit(SPOTIFY_MODEL, data, seed=seed))
+        found = fit.n_group_clusters, fit.n_obs_clusters
+        show(
+            seed, f"{fit.elbo:.1f}", *found, f"{fit.fit_seconds:.1f}", round(fit.fit_seconds / peer)
+        )
+    show("spread", f"{np.ptp([fit.elbo for fit in fits]):.1f}")
+    for level in "group_clusters", "obs_clusters":
+        labels = [getattr(fit, level) for fit in fits]
+        pairs = [ari(a, b) for a, b in itertools.combinations(labels, 2)]
+        show(f"mean ARI between seeds, {level}", np.mean(pairs))
+
+
+def held_out() -> None:
+    train, test = spotify().split(0.2, seed=0)
+    show(
+        "held-out log-density a row", ts.fit(SPOTIFY_MODEL, train).predict(test).log_density.mean()
+    )
+
+
+def plain() -> None:
+    fit = ts.fit(SPOTIFY_MODEL, spotify(), ts.CAVI(moves=False))
+    show("the best of 10 plain starts", f"{fit.elbo:.1f}", f"{fit.fit_seconds:.1f} s")
+
+
+def san(paper_prior: bool, most: int | None = None) -> None:
+    show("data", "fiSAN groups, rows", "fSAN groups, rows", "CAM groups, rows", "authors' rows")
+    for name, theirs in SAN_ROWS.items():
+        sets = list(replicates(name, most))
+        d, options = sets[0].values.shape[1], {}
+        if paper_prior:
+            kernel = ts.kernels.Gaussian(
+                mean=0, mean_precision=0.01, dof=d + 5, scale=4 if d == 1 else 1
+            )
+            options = {"kernel": kernel, "max_group_clusters": 20, "max_obs_clusters": 25}
+        means = [
+            np.mean([agreement(ts.fit(model(**options), truth.data), truth) for truth in sets], 0)
+            for model in (ts.FiSAN, ts.FSAN, ts.CAM)
+        ]
+        show(name, *(f"{groups:.3f}, {rows:.4f}" for groups, rows in means), theirs)
+
+
+def large() -> None:
+    base = {"n_features": 3, "n_group_clusters": 8, "n_obs_clusters": 12, "n_groups": 2000}
+    base |= {"separation": 3.0, "group_size": 250}
+    cases = {
+        "250 rows a group": {},
+        "1 to 10,000 rows a group": {"group_size": 1, "max_group_size": 10_000, "n_groups": 460},
+        "a cluster with 1% of groups": {"rare_cluster_share": 0.01},
+        "an atom with 0.5% of rows": {"rare_atom_share": 0.005},
+        "no structure": {"n_group_clusters": 1, "n_obs_clusters": 1},
+    }
+    show("data", "seed", "rows", "clusters", "atoms", "ELBO a row over the truth's", "seconds")
+    for (name, changes), seed in itertools.product(cases.items(), range(3)):
+        truth = simulate(seed=seed, **base | changes)
+        fit = ts.fit(ts.FiSAN(), truth.data, seed=seed)
+        gap = (fit.elbo - from_the_truth(fit.model, truth).elbo) / fit.n_rows
+        found = fit.n_group_clusters, fit.n_obs_clusters
+        show(name, seed, f"{fit.n_rows:,}", *found, f"{gap:+.1e}", f"{fit.fit_seconds:.1f}")
+
+
+def invariance() -> None:
+    truth = simulate(n_groups=100, n_features=3, n_obs_clusters=8, separation=3.0)
+    fit = ts.fit(ts.FiSAN(), truth.data)
+    values = truth.values * [1e6, 1, 1] + [1e9, 0, 0]
+    moved = ts.fit(ts.FiSAN(), ts.GroupedData(values, truth.groups))
+    order = np.random.default_rng(0).permutation(len(values))
+    shuffled = ts.fit(ts.FiSAN(), ts.GroupedData(truth.values[order], truth.groups[order]))
+    show("change", "group ARI with the first fit", "row ARI", "ELBO difference")
+    for name, other, rows, jacobian in (
+        ("×1e6, +1e9", moved, fit.obs_clusters, len(values) * np.log(1e6)),
+        ("shuffled", shuffled, fit.obs_clusters[order], 0),
+    ):
+        same = ari(fit.group_clusters, other.group_clusters), ari(rows, other.obs_clusters)
+        show(name, *same, other.elbo + jacobian - fit.elbo)
+
+
+if __name__ == "__main__":
+    run(
+        {
+            "spotify": on_spotify,
+            "held_out": held_out,
+            "plain": plain,
+            "san": partial(san, paper_prior=False),
+            "san_paper_prior": partial(san, paper_prior=True, most=10),
+            "large": large,
+            "invariance": invariance,
+        }
+    )

@@ -1,0 +1,19 @@
+defaults:
+  - common
+  - _self_
+  - data: table
+
+run_dir: null
+
+hydra:
+  help:
+    template: |
+      torchsan prepare: stream files into a memory-mapped store, sorted by group.
+
+        torchsan prepare 'data.path=logs/*.parquet' data.group=device data.store=stores/logs
+        torchsan train data.path=stores/logs inference=svi
+
+      `train` does this by itself for large files. Without data.store the store goes under
+      runs/stores, where `train` finds it when given the same data keys.
+
+      $CONFIG

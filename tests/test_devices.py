@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+import torch
+from helpers import QUICK, assert_same_state, started
+
+import torchsan as ts
+from torchsan.inference import devices
+from torchsan.inference.blocks import Blocks
+from torchsan.inference.devices import Placement, Total
+from torchsan.inference.sweep import accumulate, sweep
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+SMALL = ts.FiSAN(max_group_clusters=4, max_obs_clusters=6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("cache_bytes", [0, 1 << 30])
+def test_the_sweep_stays_on_its_device_and_never_waits_for_it(dtype, cache_bytes, monkeypatch):
+    """On `meta`, mixing in a host tensor fails, and so does reading any value back."""
+    monkeypatch.setattr(devices, "HOST_CACHE_BYTES", cache_bytes)
+    state, host = started(SMALL, ts.simulate(max_group_size=300).data)
+    blocks = Blocks(host.data, host.family, Placement(torch.device("meta"), dtype), block_rows=500)
+    q = state.factors
+    sums = accumulate(blocks, host.family, q.natural, state.rho @ q.log_omega, blocks.needs_shift)
+    assert all(total.is_meta and total.dtype == torch.float64 for total in sums)
+    assert all(block.features.is_meta and block.features.dtype == dtype for block in blocks)
+    rows = np.concatenate([np.unique(block.rows) for block in blocks])
+    assert np.array_equal(rows, np.arange(host.data.n_rows))
+
+
+@pytest.mark.parametrize("method", [QUICK, ts.SVI(effort=0.25, batch_rows=2000)])
+def test_float32_gives_the_same_partition(method):
+    data = ts.simulate(n_groups=30).data
+    double, single = (
+        ts.fit(ts.FiSAN(), data, method.replace(precision=p)) for p in ("auto", "float32")
+    )
+    assert np.array_equal(double.group_clusters, single.group_clusters)
+    assert (double.obs_clusters == single.obs_clusters).mean() > 0.999
+    assert single.elbo == pytest.approx(double.elbo, rel=1e-5)
+
+
+def test_float32_refuses_what_it_would_get_wrong():
+    data = ts.GroupedData(np.r_[np.arange(99.0), 1e12], np.arange(100) % 3)
+    with pytest.raises(ts.InputError, match=r"inference\.precision=float64"):
+        ts.fit(SMALL, data, QUICK.replace(precision="float32"))
+
+
+def test_totals_without_float64_do_not_drift():
+    total = Total(torch.zeros((), dtype=torch.float32))
+    for _ in range(20_000):
+        total.add(torch.tensor(0.1))
+    assert float(total.sum) == pytest.approx(2000, rel=1e-7)
+
+
+def test_rows_too_unlikely_for_an_unshifted_sweep_are_noticed():
+    state, blocks = started(SMALL, ts.simulate(n_groups=8).data)
+    q = state.factors
+    expected = sweep(blocks, blocks.family, q.natural, state.rho @ q.log_omega)
+    assert not blocks.needs_shift
+    for offset in -2000, 2000:
+        blocks.needs_shift = False
+        found = sweep(blocks, blocks.family, q.natural, state.rho @ q.log_omega + offset)
+        torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.skipif(torch.backends.mps.is_available(), reason="this machine has mps")
+def test_an_absent_device_is_a_clear_error():
+    with pytest.raises(ts.InputError, match=r"device=mps is not available.*device=cpu"):
+        ts.fit(SMALL, ts.simulate().data, device="mps")
+
+
+@needs_cuda
+@pytest.mark.parametrize("cache_bytes", [0, 1 << 30])
+def test_cuda_steps_equal_the_cpus(cache_bytes, monkeypatch):
+    monkeypatch.setattr(Placement, "cache_bytes", lambda self: cache_bytes)
+    data, cuda = ts.simulate(max_group_size=300).data, Placement.choose("cuda")
+    on_gpu, _ = started(SMALL, data, steps=3, placement=cuda, block_rows=500)
+    assert_same_state(started(SMALL, data, steps=3)[0], on_gpu, 1e-7)
+
+
+@needs_cuda
+@pytest.mark.parametrize("method", [QUICK, ts.SVI(effort=0.25, precision="float32")])
+def test_a_fit_made_on_cuda_loads_on_the_cpu(method, tmp_path):
+    ts.fit(ts.FiSAN(), ts.simulate().data, method, device="cuda").save(tmp_path / "fit")
+    loaded = ts.load(tmp_path / "fit")
+    assert (loaded.n_group_clusters, loaded.n_obs_clusters) == (4, 6)
+    assert loaded.posterior.factors.statistics.device.type == "cpu"

@@ -1,0 +1,172 @@
+import errno
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from conftest import ROOT
+from helpers import QUICK, ari
+
+import torchsan as ts
+from torchsan.inference import staged
+from torchsan.inference.job import Monitor
+
+TRAIN = [sys.executable, str(ROOT / "train.py"), "output.report=false"]
+SLOW = ["inference.moves=false", "inference.starts=3", "inference.max_iterations=120"]
+METHODS = {
+    "search": QUICK,
+    "plain": ts.CAVI(moves=False, starts=3, max_iterations=15),
+    "svi": ts.SVI(effort=0.25, batch_rows=600),
+}
+
+
+class Stop(Monitor):
+    """Interrupts the fit at its n-th step, and counts the steps."""
+
+    def __init__(self, at=None):
+        self.at, self.steps = at, 0
+
+    def progress(self, event):
+        self.steps += 1
+        if self.steps == self.at:
+            raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_fit_interrupted_anywhere_ends_where_it_would_have(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(staged, "FIRST_STAGE_ROWS", 500)
+    problem = (
+        ts.CAM(max_obs_clusters=10),
+        ts.simulate(n_groups=15, separation=3).data,
+        METHODS[name],
+    )
+    whole = ts.fit(*problem, monitors=[counter := Stop()])
+    for at in np.linspace(1, counter.steps, 4).astype(int)[1:]:
+        path = tmp_path / f"{at}.safetensors"
+        with pytest.raises(KeyboardInterrupt):
+            ts.fit(*problem, checkpoint=path, monitors=[Stop(at)])
+        resumed = ts.fit(*problem, checkpoint=path, monitors=[again := Stop()])
+        assert resumed.elbo == pytest.approx(whole.elbo, rel=1e-12)
+        assert np.array_equal(resumed.obs_clusters, whole.obs_clusters)
+    assert again.steps < counter.steps / 2
+
+
+def wait_for(path, process):
+    deadline = time.monotonic() + 90
+    while not Path(path).exists():
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
+def test_a_killed_run_resumes_from_the_command_line(cli, how):
+    every = "checkpoint_seconds=0" if how == signal.SIGKILL else "checkpoint_seconds=999"
+    process = subprocess.Popen(
+        [*TRAIN, *SLOW, every, "run_dir=a"], stderr=subprocess.PIPE, text=True
+    )
+    wait_for("a/checkpoint.safetensors", process)
+    first = Path("a/checkpoint.safetensors").read_bytes()
+    time.sleep(0.15)
+    process.send_signal(how)
+    errors = process.communicate()[1]
+    assert process.returncode != 0 and not Path("a/summary.json").exists()
+    if how == signal.SIGTERM:
+        assert "resume=a" in errors and "Traceback" not in errors
+        assert Path("a/checkpoint.safetensors").read_bytes() != first
+        assert "different seed" in cli("train", "resume=a", "seed=5")[1]
+    assert cli("train", "resume=a", "checkpoint_seconds=60")[0] == 0
+    cli("train", *SLOW, "output.report=false", "run_dir=b")
+    assert Path("a/observations.csv").read_bytes() == Path("b/observations.csv").read_bytes()
+    assert not Path("a/checkpoint.safetensors").exists()
+    assert "already finished" in cli("train", "resume=a")[1]
+
+
+def test_a_full_disk_is_a_clear_error_that_leaves_the_last_checkpoint_whole(cli, monkeypatch):
+    write, written = Path.write_bytes, []
+
+    def fill_up(path, content):
+        if len(written) == 3:
+            write(path, content[:100])
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        written.append(content)
+        return write(path, content)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", fill_up)
+        status, printed = cli("train", *SLOW, "checkpoint_seconds=0", "run_dir=a")
+    assert status == 1 and "disk is full" in printed and "checkpoint.safetensors" in printed
+    assert Path("a/checkpoint.safetensors").read_bytes() == written[-1]
+    assert not list(Path("a").glob(".*"))
+    Path("a/checkpoint.safetensors").write_bytes(written[-1][:-1] + b"!")
+    assert "is damaged" in cli("train", "resume=a")[1]
+
+
+def test_init_from_goes_on_with_new_data_and_finds_what_is_new(cli):
+    truth = ts.simulate("san", n_groups=9, group_size=60)
+    table = truth.table()
+    table.filter(table["true_group_cluster"] < 2).write_csv("old.csv")
+    table.write_csv("all.csv")
+    reading = "data.group=group", "data.transform=standardize", "model=fsan"
+    cli("train", "data.path=old.csv", *reading, "output.report=false", "run_dir=a")
+    assert (
+        cli("train", "init_from=a", "data.path=all.csv", "output.report=false", "run_dir=b")[0] == 0
+    )
+    old, new = ts.load("a"), ts.load("b")
+    assert (old.n_obs_clusters, new.n_obs_clusters, new.model.name) == (4, 5, "fsan")
+    assert ari(new.group_clusters, truth.group_clusters) == 1
+    assert new.recipe.transforms == old.recipe.transforms
+    assert new.history["start"].is_null().all()
+    assert "at least 4" in cli("train", "init_from=a", "model.max_obs_clusters=2")[1]
+
+
+def launch(arguments):
+    """Two processes on loopback, as torchrun would start them, but with no supervisor."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    shared = {**os.environ, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": "2"}
+    return [
+        subprocess.Popen(
+            [*TRAIN, *arguments],
+            env=shared | {"RANK": rank, "GLOO_SOCKET_IFNAME": "lo"},
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for rank in "01"
+    ]
+
+
+@pytest.mark.parametrize("method", ["cavi", "svi"])
+def test_two_processes_equal_one_and_write_one_folder(cli, method):
+    ts.simulate(n_groups=15, max_group_size=400).table().write_csv("rows.csv")
+    arguments = ["data.path=rows.csv", "data.group=group", "data.store=s", f"inference={method}"]
+    arguments += ["inference.effort=0.25", "output.report=false"]
+    arguments += ["inference.batch_rows=500"] * (method == "svi")
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    torchrun += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
+    subprocess.run([*torchrun, TRAIN[1], *arguments], check=True, timeout=200, env=environment)
+    (summary,) = Path("runs").glob("*/summary.json")
+    assert len(list(Path("runs").iterdir())) == 1
+    cli("train", *arguments, "run_dir=one")
+    assert json.loads(summary.read_text())["elbo"] == pytest.approx(ts.load("one").elbo, rel=1e-9)
+    assert np.array_equal(ts.load(summary.parent).obs_clusters, ts.load("one").obs_clusters)
+
+
+def test_when_one_process_dies_the_other_ends_with_an_error(cli):
+    leader, follower = launch(["inference.moves=false", "inference.starts=500", "run_dir=a"])
+    try:
+        wait_for("a/checkpoint.safetensors", leader)
+        follower.kill()
+        errors = leader.communicate(timeout=30)[1]
+    finally:
+        for process in leader, follower:
+            process.kill()
+            process.communicate()
+    assert leader.returncode == 1 and "Another process" in errors and "Traceback" not in errors

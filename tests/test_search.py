@@ -1,0 +1,185 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+import torch
+from helpers import MODELS, QUICK, ari, started
+
+import torchsan as ts
+from torchsan.data.simulate import SIMULATORS
+from torchsan.inference import cavi, search
+from torchsan.inference.job import Job
+from torchsan.inference.moves.fewer_atoms import merge_gains
+
+
+def assert_recovered(fit, truth, rows=0.97):
+    assert ari(fit.group_clusters, truth.group_clusters) == 1
+    assert fit.n_obs_clusters == len(set(truth.obs_clusters))
+    assert ari(fit.obs_clusters, truth.obs_clusters) > rows
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(("d", "seed"), [(1, 0), (1, 1), (10, 2)])
+def test_one_default_run_recovers_the_papers_design(model, d, seed):
+    truth = ts.simulate("san", n_features=d, seed=seed)
+    fit = ts.fit(model(), truth.data, seed=seed)
+    assert_recovered(fit, truth)
+    assert fit.converged and not fit.warnings
+
+
+def test_the_search_beats_the_plain_algorithm():
+    data = ts.simulate("san", group_size=200).data
+    plain = ts.fit(ts.FiSAN(), data, ts.CAVI(moves=False, starts=3, tolerance=1e-6))
+    assert set(plain.history["start"].drop_nulls()) == {0, 1, 2} and plain.history["move"].is_null().all()
+    assert plain.elbo == pytest.approx(plain.history["value"].max() * data.n_rows)
+    assert ts.fit(ts.FiSAN(), data, QUICK).elbo > plain.elbo + 10
+
+
+def test_rare_clusters_missed_by_the_first_stage_are_found_later():
+    rare = {"rare_cluster_share": 0.002, "rare_atom_share": 0.002, "separation": 6}
+    truth = ts.simulate(n_groups=1000, group_size=80, n_group_clusters=3, **rare)
+    assert_recovered(ts.fit(ts.FiSAN(), truth.data, QUICK), truth)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_no_structure_gives_one_cluster_on_each_level(model):
+    truth = ts.simulate(n_groups=20, n_group_clusters=1, n_obs_clusters=1)
+    fit = ts.fit(model(), truth.data, QUICK)
+    assert (fit.n_group_clusters, fit.n_obs_clusters) == (1, 1)
+
+
+def test_units_and_row_order_do_not_matter():
+    truth = ts.simulate(n_groups=20, group_size=60)
+    fit = ts.fit(ts.FiSAN(), truth.data, QUICK)
+    moved = ts.fit(
+        ts.FiSAN(), ts.GroupedData(truth.values * [1e6, 1] + [1e9, 0], truth.groups), QUICK
+    )
+    assert np.array_equal(fit.obs_clusters, moved.obs_clusters)
+    assert np.array_equal(fit.group_clusters, moved.group_clusters)
+    assert moved.elbo == pytest.approx(fit.elbo - 1200 * np.log(1e6), abs=1e-3)
+    order = np.random.default_rng(0).permutation(1200)
+    shuffled = ts.fit(ts.FiSAN(), ts.GroupedData(truth.values[order], truth.groups[order]), QUICK)
+    assert ari(fit.obs_clusters[order], shuffled.obs_clusters) > 0.99
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    ("move", "clusters", "atoms"),
+    [
+        ("merge_atoms", 3, 12),
+        ("delete_atom", 3, 12),
+        ("merge_clusters", 18, 5),
+        ("split_atoms", 3, 2),
+        ("split_clusters", 1, 5),
+    ],
+)
+def test_each_move_escapes_the_optimum_it_is_for(model, move, clusters, atoms):
+    data = ts.simulate("san", n_groups=18, group_size=400).data
+    state, blocks = started(model(max_group_clusters=clusters, max_obs_clusters=atoms), data)
+    state = state.replace(priors=state.priors._make([*model().laws(), blocks.family]))
+    searcher = search.Search(Job(model(), blocks, 0), blocks, "test", patience=3)
+    stuck = cavi.step(state, blocks)
+    if move != "delete_atom":
+        stuck = searcher.settle(stuck)
+    freed = searcher.round(stuck, {move: search.MOVES[move]}, np.random.default_rng(0))
+    assert freed.elbo > stuck.elbo + 1
+    assert (freed.n_clusters, freed.n_atoms) != (stuck.n_clusters, stuck.n_atoms)
+
+
+def test_a_misplaced_group_is_moved_where_cavi_leaves_it():
+    truth = ts.simulate("hmfm_2", n_groups=8, group_size=400)
+    fit = ts.fit(ts.FSAN(), truth.data, QUICK)
+    state, blocks = started(ts.FSAN(), truth.data)
+    state = cavi.adopt(fit.posterior.factors, blocks)
+    rho = state.rho.clone()
+    rho[0] = rho[-1]
+    searcher = search.Search(Job(ts.FSAN(), blocks, 0), blocks, "test", patience=0)
+    wrong = cavi.step(state.replace(rho=rho), blocks).replace(rho=rho)
+    moved = searcher.round(wrong, {"move": search.MOVES["move_groups"]}, np.random.default_rng(0))
+    assert (
+        ari(moved.rho.argmax(1), truth.group_clusters)
+        == 1
+        > ari(rho.argmax(1), truth.group_clusters)
+    )
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_merges_are_priced_exactly(model):
+    data = ts.simulate(n_groups=8, group_size=30, separation=2).data
+    state, blocks = started(model(max_group_clusters=3, max_obs_clusters=5), data, steps=2)
+    after, gains = merge_gains(state, blocks, torch.tensor([1]), torch.tensor([3]))
+    q, family = state.factors, blocks.family
+    logits = family.log_density(q.natural, family.features(family.encode(data.rows(slice(None)))))
+    xi = (logits + (state.rho @ q.log_omega).repeat_interleave(30, 0).T).softmax(0)
+    entropy = torch.special.entr(torch.stack([xi[0], xi[1] + xi[3], xi[2], xi[4]])).sum()
+    merged = after.merge_atoms([(1, 3)]).replace(row_entropy=float(entropy))
+    assert merged.elbo - after.elbo == pytest.approx(float(gains[0]), abs=1e-8)
+
+
+def test_reordering_raises_the_elbo_under_stick_breaking_only():
+    data = ts.simulate(n_groups=12, group_size=40).data
+    cam, fsan = (started(model(), data, steps=5)[0] for model in (ts.CAM, ts.FSAN))
+    assert search.reorder(cam).elbo > cam.elbo + 10
+    assert search.reorder(fsan) is fsan
+
+
+def test_the_reported_elbo_never_falls_after_the_starts():
+    fit = ts.fit(ts.CAM(), ts.simulate(n_groups=30, separation=2).data, ts.CAVI(starts=1))
+    assert fit.history["move"].is_not_null().any()
+    assert fit.history["value"].diff().min() > -1e-6
+
+
+def test_extrapolation_shortens_the_flat_tail():
+    data = ts.simulate(n_groups=10, group_size=300, separation=1.5).data
+    state, blocks = started(ts.FiSAN(max_group_clusters=4, max_obs_clusters=6), data)
+    fast, _ = cavi.converge(state, blocks, 0, 60)
+    for _ in range(120):
+        state = cavi.step(state, blocks)
+    assert fast.elbo > state.elbo
+
+
+def test_full_limits_and_no_convergence_are_warned_about(cli):
+    limits = "model.max_group_clusters=2", "model.max_obs_clusters=3", "output.report=false"
+    brief = "inference.moves=false", "inference.starts=1", "inference.max_iterations=2"
+    _, printed = cli("train", *limits, *brief, "run_dir=a")
+    summary = json.loads(Path("a/summary.json").read_text())
+    assert not summary["converged"]
+    keys = "model.max_group_clusters", "model.max_obs_clusters", "inference.max_iterations"
+    for key, warning in zip(keys, summary["warnings"], strict=True):
+        assert key in warning and warning in printed
+
+
+@pytest.mark.parametrize("design", SIMULATORS)
+def test_every_design_is_written_with_its_labels(cli, design):
+    assert cli("simulate", f"design={design}", "n_groups=7", "seed=3", "run_dir=s")[0] == 0
+    table = pl.read_csv("s/simulation.csv")
+    assert table.equals(ts.simulate(design, n_groups=7, seed=3).table())
+    assert table.group_by("group").n_unique()["true_group_cluster"].to_list() == [1] * 7
+
+
+@pytest.mark.parametrize(
+    ("name", "design", "options"),
+    [
+        ("san_d1_n500", "san", {}),
+        ("san_d5_n50", "san", {"n_features": 5}),
+        ("cam_scenario_1a", "cam_1a", {}),
+        ("cam_scenario_2", "cam_2", {}),
+    ],
+)
+def test_designs_have_the_moments_of_the_authors_data(public, name, design, options):
+    theirs = pl.read_csv(public / "simulations" / f"{name}.csv.gz")
+    ours = ts.simulate(design, group_size=5000, **options).table()
+
+    def moments(table):
+        atoms = [part.select(r"^y\d*$").to_numpy() for part in table.partition_by("true_cluster")]
+        atoms.sort(key=np.mean)
+        return np.concatenate([[*x.mean(0), *np.ravel(np.cov(x.T))] for x in atoms])
+
+    assert moments(ours) == pytest.approx(moments(theirs), abs=0.06)
+
+
+def test_an_option_that_a_design_fixes_is_refused():
+    with pytest.raises(ts.InputError, match="cam_2 fixes n_features"):
+        ts.simulate("cam_2", n_features=3)

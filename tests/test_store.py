@@ -1,0 +1,105 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from helpers import QUICK
+
+import torchsan as ts
+from torchsan.data import delimited, formats, grouped, store
+from torchsan.inference import devices
+from torchsan.results import clustering
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    """Shuffled rows in three files, with every buffer so small that all code paths stream."""
+    monkeypatch.setattr(formats, "BATCH_CELLS", 1)
+    monkeypatch.setattr(delimited, "CHUNK_CHARACTERS", 9000)
+    monkeypatch.setattr(grouped, "CHUNK_CELLS", 2000)
+    monkeypatch.setattr(clustering, "TABLE_BLOCK_ROWS", 700)
+    table = ts.simulate(n_groups=30).table().sample(fraction=1, shuffle=True, seed=1)
+    table = table.with_columns(pl.format("g{}", "group").alias("group"))
+    (tmp_path / "parts").mkdir()
+    table[:1500].write_parquet(tmp_path / "parts/part-2.parquet")
+    table[1500:2100].write_csv(tmp_path / "parts/part-10.csv")
+    table[2100:].write_ipc(tmp_path / "parts/part-11.arrow")
+    return table
+
+
+@pytest.mark.parametrize("pattern", ["parts", "parts/part-*"])
+def test_a_store_holds_what_memory_would(table, tmp_path, pattern):
+    options = {"keep": "true_cluster", "transform": "standardize", "extras": "true_group_cluster"}
+    held = ts.read_table(table, "group", **options)
+    mapped = ts.read_table(tmp_path / pattern, "group", store=tmp_path / "s", **options)
+    assert isinstance(mapped.values, np.memmap) and mapped.group_names.equals(held.group_names)
+    for name in "values", "offsets", "positions", "row_numbers":
+        assert np.array_equal(getattr(mapped, name), getattr(held, name))
+    assert np.array_equal(*(data.extras["true_group_cluster"] for data in (mapped, held)))
+    assert mapped.kept.collect().cast(pl.Int64).equals(table.select("true_cluster"))
+
+
+def test_cavi_streams_from_a_store_to_the_same_fit(table, cli, monkeypatch):
+    expected = ts.fit(ts.FiSAN(), ts.read_table(table, "group"), QUICK)
+    monkeypatch.setattr(devices, "HOST_CACHE_BYTES", 0)
+    monkeypatch.setattr(store, "LARGE_BYTES", 1000)
+    arguments = (
+        "data.path=parts",
+        "data.group=group",
+        "inference.effort=0.25",
+        "output.report=false",
+    )
+    assert "Streaming from the store runs/stores/parts-" in cli("train", *arguments, "run_dir=a")[1]
+    assert ts.load("a").elbo == pytest.approx(expected.elbo, rel=1e-12)
+    written = pl.read_csv("a/observations.csv").drop("probability")
+    assert written.equals(expected.observations().drop("probability"))
+
+
+def test_a_store_is_reused_until_its_files_or_settings_change(table, tmp_path):
+    def read(**options):
+        return ts.read_table(tmp_path / "parts", "group", store=tmp_path / "s", **options)
+
+    read()
+    built = (tmp_path / "s/values.bin").stat().st_mtime_ns
+    (tmp_path / "s/notes.txt").write_text("mine")
+    assert read().n_rows == 3000 and (tmp_path / "s/values.bin").stat().st_mtime_ns == built
+    assert read(features="y1").n_features == 1
+    path = tmp_path / "parts/part-10.csv"
+    status = path.stat()
+    path.write_text(path.read_text().replace("g1,", "h1,"))
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+    with pytest.raises(ts.InputError, match="stale"):
+        ts.read_table(tmp_path / "s")
+    rebuilt = read(features="y1")
+    assert "h1" in rebuilt.group_names and "stale" in rebuilt.notes[-1]
+    assert (tmp_path / "s/notes.txt").read_text() == "mine"
+
+
+def test_prepare_makes_a_store_that_train_finds_or_is_given(table, cli):
+    keys = "data.path=parts", "data.group=group"
+    fast = "inference.effort=0.25", "output.report=false"
+    assert "3,000 rows in 30 groups" in cli("prepare", *keys)[1]
+    assert "Streaming" in cli("train", *keys, *fast, "run_dir=a")[1]
+    cli("prepare", *keys, "data.store=s")
+    assert cli("train", "data.path=s", *fast, "run_dir=b")[0] == 0
+    assert ts.load("a").elbo == ts.load("b").elbo
+    assert "prepared with data.features" in cli("train", "data.path=s", "data.features=[y1]")[1]
+    assert "is not a store" in cli("prepare", *keys, "data.store=parts")[1]
+
+
+def test_a_damaged_or_newer_store_is_refused(table, cli):
+    cli("prepare", "data.path=parts", "data.group=group", "data.store=s")
+    Path("s/values.bin").write_bytes(b"short")
+    assert "The store s is damaged" in cli("train", "data.path=s")[1]
+    Path("s/store.json").write_text(json.dumps({"format_version": 99}))
+    assert "newer torchsan" in cli("train", "data.path=s")[1]
+
+
+def test_partitioned_parquet_keeps_its_partition_column(table, tmp_path):
+    import pyarrow.parquet
+
+    pyarrow.parquet.write_to_dataset(table.to_arrow(), tmp_path / "set", partition_cols=["group"])
+    data = ts.read_table(tmp_path / "set", "group")
+    assert (data.n_rows, data.n_groups, data.feature_names) == (3000, 30, ("y1", "y2"))

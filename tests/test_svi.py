@@ -1,0 +1,107 @@
+import numpy as np
+import pyro
+import pytest
+import torch
+from helpers import MODELS, QUICK, ari, events, started
+
+import torchsan as ts
+from examples.student_t import StudentT
+from torchsan.inference import cavi, staged, svi
+from torchsan.inference.batches import Batches
+
+PARTS = "sizes", "pooled", "statistics"
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_whole_batch_with_step_one_is_a_cavi_step(model):
+    data = ts.simulate(n_groups=9, max_group_size=200).data
+    state, blocks = started(model(max_group_clusters=4, max_obs_clusters=6), data, steps=2)
+    batch = Batches(data, data.n_rows).draw(np.random.default_rng(0))
+    target, rho, elbo = svi.estimate(state.factors, batch, blocks.over(batch.data), state.rho)
+    stochastic, exact = svi.blend(state.factors, target, 1.0), cavi.step(state, blocks)
+    torch.testing.assert_close(rho, exact.rho)
+    for part in (*PARTS, "log_pi", "log_omega"):
+        torch.testing.assert_close(getattr(stochastic, part), getattr(exact.factors, part))
+    assert state.elbo < elbo < exact.elbo  # ξ and ρ have moved, the global factors not yet
+
+
+def test_batch_statistics_are_unbiased_for_uneven_groups_sorted_by_value():
+    rng = np.random.default_rng(0)
+    data = ts.GroupedData([np.sort(rng.normal(n % 3, 1, n)) for n in (1, 2, 5, 9, 30, 101, 700)])
+    state, blocks = started(ts.FiSAN(max_group_clusters=1, max_obs_clusters=3), data, steps=3)
+    exact, batches, draws = cavi.step(state, blocks).factors, Batches(data, 120), []
+    for _ in range(1000):
+        batch = batches.draw(rng)
+        target = svi.estimate(
+            state.factors, batch, blocks.over(batch.data), state.rho[batch.groups]
+        )
+        draws.append(torch.cat([getattr(target[0], part).flatten() for part in PARTS]))
+    draws, truth = torch.stack(draws), torch.cat([getattr(exact, part).flatten() for part in PARTS])
+    assert 100 < batch.data.n_rows < 140
+    assert ((draws.mean(0) - truth).abs() < 4 * draws.std(0) / 1000**0.5).all()
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_svi_finds_rare_clusters_that_its_start_missed(model, monkeypatch):
+    monkeypatch.setattr(staged, "FIRST_STAGE_ROWS", 2000)
+    monkeypatch.setattr(svi, "START_STAGES", 1)
+    rare = {"rare_cluster_share": 0.004, "separation": 7}
+    truth = ts.simulate(n_groups=500, n_group_clusters=3, n_obs_clusters=4, **rare)
+    truth.values[-8:] += 40 - truth.values[-8:] / 1.1  # one group ends in a far, tight clump
+    fit = ts.fit(model(), truth.data, ts.SVI(effort=0.25, batch_rows=4000))
+    assert fit.converged and list(fit.obs_cluster_sizes[4:]) == [8]
+    assert ari(fit.group_clusters[:-1], truth.group_clusters[:-1]) == 1
+    found_late = set(fit.history.filter(phase="reviewing all rows")["move"])
+    assert {"split_clusters", "new_atoms"} <= found_late
+
+
+@pytest.mark.parametrize(("n_groups", "size"), [(6, 6000), (6000, 5)])
+def test_svi_reaches_cavi_on_huge_sorted_groups_and_on_tiny_ones(n_groups, size, monkeypatch):
+    monkeypatch.setattr(staged, "FIRST_STAGE_ROWS", 4000)
+    truth = ts.simulate("san", n_groups=n_groups, group_size=size)
+    data = ts.GroupedData(list(np.sort(truth.values.reshape(n_groups, size))))
+    fit = ts.fit(ts.FiSAN(), data, ts.SVI(effort=0.25, batch_rows=3000))
+    assert ari(fit.group_clusters, truth.group_clusters) > 0.99 and fit.n_obs_clusters == 5
+    assert fit.elbo == pytest.approx(
+        ts.fit(ts.FiSAN(), data, init_from=fit, method=QUICK).elbo, abs=3
+    )
+
+
+def test_svi_shows_in_tensorboard(cli):
+    cli("train", "inference=svi", "inference.effort=0.25", "inference.batch_rows=2000", "run_dir=a")
+    logged = events("a")
+    tags = {"svi/running_elbo", "svi/rows_per_second", "clusters/groups", "elbo"}
+    assert tags <= set(logged.Tags()["scalars"])
+    sizes = [event.value for event in logged.Scalars("svi/step_size")]
+    assert sizes[:3] == pytest.approx([2**-0.6, 3**-0.6, 4**-0.6])
+    assert logged.Scalars("svi/running_elbo")[-1].value == pytest.approx(
+        ts.load("a").elbo, rel=0.02
+    )
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_pyros_svi_stays_near_the_closed_form_fit_and_leaves_no_trace(model):
+    truth = ts.simulate("san", group_size=40)
+    model, before = model(max_group_clusters=4, max_obs_clusters=6), torch.get_rng_state()
+    fit = ts.fit(model, truth.data, ts.Pyro(effort=0.25, steps=60, batch_groups=3, group_rows=20))
+    exact = ts.fit(model, truth.data, QUICK)
+    assert ari(fit.obs_clusters, exact.obs_clusters) > 0.97
+    assert fit.elbo == pytest.approx(exact.elbo, abs=3)
+    assert float(fit.extras["elbo"].mean()) == pytest.approx(exact.elbo, rel=0.05)
+    assert torch.equal(before, torch.get_rng_state()) and not pyro.get_param_store()
+
+
+def test_the_student_t_example_learns_heavy_tails(tmp_path):
+    rng = np.random.default_rng(0)
+    centres = np.repeat([-15, 15], 4)
+    model = ts.FiSAN(max_group_clusters=3, max_obs_clusters=2)
+    method = ts.Pyro(program=StudentT, effort=0.25, steps=250, learning_rate=0.08, group_rows=100)
+    tails = []
+    for dof in 2.5, 200:
+        data = ts.GroupedData([centre + rng.standard_t(dof, 100) for centre in centres])
+        fit = ts.fit(model, data, method)
+        assert ari(fit.group_clusters, centres) == 1
+        tails.append(float(fit.extras["shared.tail_dof"]))
+    assert 1.8 < tails[0] < 4.5 and tails[1] > 10
+    fit.save(tmp_path / "fit")
+    assert float(ts.load(tmp_path / "fit").extras["shared.tail_dof"]) == tails[1]

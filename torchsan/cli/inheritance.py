@@ -1,0 +1,58 @@
+"""Taking an earlier run's config, for `resume` and `init_from`."""
+
+import copy
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import OmegaConf
+
+from torchsan.cli.config import Config
+from torchsan.cli.run_folder import CONFIG
+from torchsan.errors import InputError
+
+RESUMED = (
+    "data",
+    "model",
+    "kernel",
+    "inference",
+    "seed",
+    "init_from",
+    "output",
+    "checkpoint_seconds",
+)
+CONTINUED = ("data", "model", "kernel")
+NEW_FILE_KEYS = ("store", "encoding", "delimiter", "decimal", "sheet")
+
+
+def inherit(config: Config) -> Config:
+    """The config with the earlier run's values wherever the command line gives none."""
+    if config["resume"] is not None:
+        return _merged(config, _saved(config["resume"], "resume"), RESUMED)
+    if config["init_from"] is not None and (Path(str(config["init_from"])) / CONFIG).is_file():
+        saved = _saved(config["init_from"], "init_from")
+        saved["data"] |= dict.fromkeys(NEW_FILE_KEYS)
+        return _merged(config, saved, CONTINUED)
+    return config
+
+
+def _saved(folder: object, key: str) -> Config:
+    path = Path(str(folder)).expanduser() / CONFIG
+    saved = OmegaConf.to_container(OmegaConf.load(path)) if path.is_file() else None
+    if not isinstance(saved, dict) or "inference" not in saved:
+        raise InputError(f"{key}={folder} is not the folder of a training run. Check the path.")
+    return {str(name): value for name, value in saved.items()}
+
+
+def _merged(config: Config, saved: Config, names: tuple[str, ...]) -> Config:
+    typed = [item.lstrip("+~").partition("=")[0] for item in HydraConfig.get().overrides.task]
+    merged = copy.deepcopy(config)
+    for name in names:
+        if name in typed or name not in saved:
+            continue
+        merged[name] = saved[name]
+        for key in typed:
+            group, _, rest = key.partition(".")
+            if group == name:
+                setting = rest.partition(".")[0]
+                merged[name][setting] = config[name].get(setting)
+    return merged

@@ -1,0 +1,45 @@
+"""Reading the table that a config names, through a store when it is large."""
+
+import hashlib
+import json
+from pathlib import Path
+
+from torchsan.cli.config import Config, Location
+from torchsan.cli.run_folder import RUNS
+from torchsan.data import store as stores
+from torchsan.data.formats import list_files
+from torchsan.data.grouped import GroupedData
+from torchsan.data.reader import read_like, read_table
+from torchsan.data.simulate import simulate
+from torchsan.data.spec import Recipe, TableSpec
+
+
+def read(location: Location, options: Config, like: Recipe | None = None) -> GroupedData:
+    """`like` supplies the columns that `options` leave open, and its fitted transforms."""
+    if location.path is None:
+        note = "No data.path was given, so this is a simulation of 4 group clusters and 6 atoms."
+        return simulate().data.replace(notes=(note,))
+    store = location.store
+    if store is None and not stores.is_store(Path(location.path)):
+        usual = usual_store(location.path, options, like)
+        if stores.is_store(usual) or stores.is_large(list_files(location.path)):
+            store = str(usual)
+    if like is None:
+        data = read_table(location.path, store=store, **options)
+    else:
+        data = read_like(like, location.path, store, **options)
+    return (
+        data.replace(notes=(*data.notes, f"Streaming from the store {store}.")) if store else data
+    )
+
+
+def usual_store(path: str, options: Config, like: Recipe | None = None) -> Path:
+    """Where the store of these files, read in this way, goes unless data.store says otherwise."""
+    source = Path(path).expanduser().resolve()
+    key = [
+        str(source),
+        TableSpec(**options).model_dump(exclude_defaults=True),
+        like and like.transforms,
+    ]
+    name = "".join(c for c in source.stem if c.isalnum() or c in "-_") or "files"
+    return RUNS / "stores" / f"{name}-{hashlib.sha256(json.dumps(key).encode()).hexdigest()[:10]}"

@@ -1,0 +1,46 @@
+"""Bringing new data into the columns and units that a fit was made in."""
+
+from typing import Any
+
+from torchsan.data import transforms
+from torchsan.data.grouped import GroupedData
+from torchsan.data.spec import Recipe, Transform
+from torchsan.errors import InputError
+
+
+def conform(new: Any, feature_names: tuple[str, ...], recipe: Recipe | None) -> GroupedData:
+    """`new` is GroupedData, or a path or data frame with the columns of the fitted table."""
+    if not isinstance(new, GroupedData):
+        if recipe is None:
+            raise InputError("This fit was made from arrays. Give GroupedData(values, groups).")
+        from torchsan.data.reader import read_like
+
+        new = read_like(recipe, new).replace(feature_names=feature_names)
+    order = _feature_order(new.feature_names, feature_names)
+    nothing = [Transform()] * len(order)
+    wanted = recipe.fitted() if recipe else nothing
+    applied = [new.recipe.fitted()[i] for i in order] if new.recipe else nothing
+    if applied == wanted and order == sorted(order):
+        return new.replace(feature_names=feature_names)
+    new = new.replace(values=new.values[:, order], feature_names=feature_names, recipe=recipe)
+    if applied == nothing:
+        transforms.apply_all(new, wanted)
+    elif applied != wanted:
+        raise InputError(
+            "The new data was transformed differently from the fitted data. Give it untransformed; "
+            "the fit applies its own transforms."
+        )
+    return new
+
+
+def _feature_order(given: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:
+    """By name; by position where either side is an array with no names of its own."""
+    if set(given) == set(wanted):
+        return [given.index(name) for name in wanted]
+    if tuple(f"y{i + 1}" for i in range(len(wanted))) in (given, wanted) and len(given) == len(
+        wanted
+    ):
+        return list(range(len(wanted)))
+    raise InputError(
+        f"The fit has the features {list(wanted)} but the new data has {list(given)}. Match them."
+    )

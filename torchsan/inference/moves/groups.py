@@ -1,0 +1,69 @@
+"""Moving single groups, and reopening or closing a cluster's weights."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsan.inference import cavi
+from torchsan.inference.blocks import Block, Blocks
+from torchsan.inference.moves.proposal import Proposal, together_then_alone
+from torchsan.inference.state import State
+from torchsan.inference.sweep import group_log_likelihoods, sweep
+
+MOST_SINGLE_MOVES = 100
+
+
+def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+    """Offer each group the cluster that predicts its rows best, its own being judged without it.
+
+    CAVI cannot see these moves: a group's ξ has adapted to its cluster, and the cluster to it.
+    """
+    if state.n_clusters < 2:
+        return
+    q, (_, law, family) = state.factors, state.priors
+    home = state.rho.argmax(1)
+
+    def log_mean(pooled: Tensor) -> Tensor:
+        return law.mean(pooled.clamp(min=0))[:, : state.n_atoms].log()
+
+    scores = group_log_likelihoods(blocks, family, q.natural, log_mean(q.pooled)) + q.log_pi
+    at_home = blocks.placement.zeros(len(home))
+
+    def add_rows(block: Block, _: Tensor, normalisers: Tensor) -> None:
+        at_home.index_add_(0, block.tile_groups, block.tiles(normalisers).sum(0).to(at_home.dtype))
+
+    own = state.rho.gather(1, home[:, None]) * state.counts
+    sweep(blocks, family, q.natural, log_mean(q.pooled[home] - own), add_rows)
+    best, target = scores.scatter(1, home[:, None], -torch.inf).max(1)
+    gains = best - blocks.collect(at_home)[0] - q.log_pi[home]
+    gains[q.sizes[home] < 1.5] = -torch.inf  # moving a lone group is a merge
+    top = gains.topk(min(MOST_SINGLE_MOVES, int(gains.isfinite().sum()))).indices.tolist()
+    ids = state.cluster_ids
+    candidates = [(float(gains[j]), (j, ids[home[j]], ids[target[j]])) for j in top]
+    yield from together_then_alone(candidates, _transfer, lambda item: item[1:])
+
+
+def _transfer(chosen: list[tuple[int, int, int]], state: State) -> State | None:
+    rho, moved = state.rho.clone(), False
+    for group, _, target in chosen:
+        if target in state.cluster_ids and rho[group, k := state.cluster_ids.index(target)] < 0.5:
+            rho[group], moved = 0, True
+            rho[group, k] = 1
+    return state.replace(rho=rho) if moved else None
+
+
+def shakes(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+    """A weight near zero never refills by itself, and a small one lingers. Lean on all of them."""
+    for _ in range(3):
+        yield Proposal(-1.0, partial(_shake, blocks, rng.uniform(0.3, 3), rng.uniform(0, 3)))
+
+
+def _shake(blocks: Blocks, opening: float, closing: float, state: State) -> State:
+    for shift in [opening] * 6 + [-closing] * 9:
+        q = state.factors
+        state = cavi.step(state, blocks, replace(q, pooled=(q.pooled + shift).clamp(min=0)))
+    return state
