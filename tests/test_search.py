@@ -32,7 +32,10 @@ def test_one_default_run_recovers_the_papers_design(model, d, seed):
 def test_the_search_beats_the_plain_algorithm():
     data = ts.simulate("san", group_size=200).data
     plain = ts.fit(ts.FiSAN(), data, ts.CAVI(moves=False, starts=3, tolerance=1e-6))
-    assert set(plain.history["start"].drop_nulls()) == {0, 1, 2} and plain.history["move"].is_null().all()
+    assert (
+        set(plain.history["start"].drop_nulls()) == {0, 1, 2}
+        and plain.history["move"].is_null().all()
+    )
     assert plain.elbo == pytest.approx(plain.history["value"].max() * data.n_rows)
     assert ts.fit(ts.FiSAN(), data, QUICK).elbo > plain.elbo + 10
 
@@ -76,7 +79,7 @@ def test_units_and_row_order_do_not_matter():
     ],
 )
 def test_each_move_escapes_the_optimum_it_is_for(model, move, clusters, atoms):
-    data = ts.simulate("san", n_groups=18, group_size=400).data
+    data = ts.simulate(n_groups=18, group_size=400, n_group_clusters=3, n_obs_clusters=5).data
     state, blocks = started(model(max_group_clusters=clusters, max_obs_clusters=atoms), data)
     state = state.replace(priors=state.priors._make([*model().laws(), blocks.family]))
     searcher = search.Search(Job(model(), blocks, 0), blocks, "test", patience=3)

@@ -1,8 +1,11 @@
 """A training run: read the data, fit, and fill the run folder."""
 
 import shutil
+from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
+
+import polars as pl
 
 from torchsan.cli import reading, run_folder
 from torchsan.cli.train import Request
@@ -81,7 +84,7 @@ def _write(result: Fit, request: Request, folder: Path, board: TensorBoard) -> N
     """`summary.json` comes last, and marks the run as finished."""
     if not (folder / RUN_SUBFOLDER).exists():  # a resumed run may have got this far before
         result.save(folder / RUN_SUBFOLDER)
-    tables = {
+    tables: dict[str, pl.DataFrame | Iterator[pl.DataFrame]] = {
         "groups": result.groups(),
         "observations": result.observation_blocks(),
         "atoms": result.atoms(),

@@ -23,6 +23,7 @@ from torchsan.errors import InputError, suggest
 
 WIDE_FEATURE = "value"
 TRUE_LABELS = ("true_group_cluster", "true_cluster")  # written by `torchsan simulate`
+TOTALS = ("total", "totals", "grand total", "sum")
 DAMAGE = (pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
 
 
@@ -162,6 +163,9 @@ class Cleaner:
 
         if chunk.labels.null_count():
             flag(chunk.labels.is_null().to_numpy(), "an empty group")
+        if (last := chunk.labels[-1]) and last.casefold().rstrip(":") in TOTALS:
+            alone = (chunk.labels == last).fill_null(False).to_numpy()
+            flag(alone & (alone.sum() == 1), f"the group {last!r}, which looks like a line of totals")
         transforms = self.transform_names + ["none"] * len(self.spec.extras)
         names = [*self.feature_names, *self.spec.extras]
         for name, transform, column in zip(names, transforms, chunk.values.T, strict=True):

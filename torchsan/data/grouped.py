@@ -61,10 +61,11 @@ class GroupedData:
         matrix = _as_matrix(values, "values")
         labels = _as_labels(groups)
         columns = {name: _as_matrix(x, name)[:, 0] for name, x in (extras or {}).items()}
-        for name, column in {"groups": labels, **columns}.items():
-            if len(column) != len(matrix):
+        lengths = {"groups": len(labels)} | {name: len(x) for name, x in columns.items()}
+        for name, length in lengths.items():
+            if length != len(matrix):
                 raise InputError(
-                    f"There are {len(matrix):,} rows of values but {len(column):,} of {name}. "
+                    f"There are {len(matrix):,} rows of values but {length:,} of {name}. "
                     "Give one for each row."
                 )
         if feature_names is None:
@@ -198,7 +199,7 @@ def _as_array(values: Any) -> np.ndarray:
         values = values.detach().cpu()
         values = values.double() if values.is_floating_point() else values
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     return np.asarray(values)
 
 

@@ -36,7 +36,8 @@ def read_table(
     command line: keep, extras, layout, missing, transform, min_group_size, max_group_size,
     encoding, delimiter, decimal and sheet.
     """
-    return read(source, TableSpec(group=group, features=features, **options), store)
+    options |= {"group": group, "features": features}
+    return read(source, TableSpec(**options), store)
 
 
 def read_like(

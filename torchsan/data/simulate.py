@@ -35,7 +35,7 @@ class Simulation(NamedTuple):
 
 def simulate(design: str = "nested", *, seed: int = 0, **options: Any) -> Simulation:
     """Draw a data set. docs/data.md lists the designs and their options."""
-    settings = Design(design=design, **options)
+    settings = Design(**options | {"design": design})
     return SIMULATORS[settings.design](settings, np.random.default_rng(seed))
 
 
@@ -99,8 +99,8 @@ def _nested(design: Design, rng: np.random.Generator) -> Simulation:
         clusters[: max(1, round(design.rare_cluster_share * n_groups))] = n_clusters - 1
     sizes = np.full(n_groups, design.group_size or 100)
     if design.max_group_size:
-        ends = np.log([design.group_size or 1, design.max_group_size + 1])
-        sizes = np.exp(rng.uniform(*ends, n_groups)).astype(np.int64)
+        low, high = np.log([design.group_size or 1, design.max_group_size + 1])
+        sizes = np.exp(rng.uniform(low, high, n_groups)).astype(np.int64)
     return draw_mixture(rng, *parameters, rng.permutation(clusters), sizes)
 
 

@@ -131,8 +131,7 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
         if not (wanted := cursors[codes] >= 0).all():
             columns, codes, rows = columns[wanted], codes[wanted], rows[wanted]
             kept = None if kept is None else kept.filter(wanted)
-        by_group = pl.Series(codes).to_frame("code").with_row_index().sort("code", "index")
-        by_group = by_group["index"].to_numpy()
+        by_group = _stable_order(codes)
         sizes = np.bincount(codes, minlength=len(cursors))
         targets = np.repeat(cursors - offsets_of(sizes)[:-1], sizes) + np.arange(len(codes))
         cursors += sizes
@@ -156,6 +155,11 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
         kept=space.kept(),
         notes=tuple(cleaner.notes),
     )
+
+
+def _stable_order(codes: np.ndarray) -> np.ndarray:
+    """Sorting (code, position) packed in one integer is many times faster than a stable argsort."""
+    return np.sort(codes.astype(np.int64) << 32 | np.arange(len(codes))) & 0xFFFFFFFF
 
 
 def _within_size_limits(sizes: np.ndarray, spec: TableSpec, notes: list[str]) -> np.ndarray:

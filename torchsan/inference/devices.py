@@ -25,14 +25,10 @@ class Placement:
         if not re.fullmatch(r"cpu|mps|cuda(:\d+)?", name):
             raise InputError(f"device={name} is unknown. Use auto, cpu, cuda, cuda:N or mps.")
         chosen = torch.device(name)
-        present = {
-            "cpu": lambda: 1,
-            "cuda": torch.cuda.device_count,
-            "mps": torch.backends.mps.is_available,
-        }[chosen.type]()
+        present = 1 if chosen.type == "cpu" else getattr(torch, chosen.type).device_count()
         if (chosen.index or 0) >= present:
             raise InputError(
-                f"device={name} is not available: torch {torch.__version__} sees {int(present)} "
+                f"device={name} is not available: torch {torch.__version__} sees {present} "
                 f"{chosen.type} devices. Use device=cpu, or install a torch build for your GPU."
             )
         if chosen.type == "mps" and precision == "float64":

@@ -14,7 +14,7 @@ class Wishart(dist.TorchDistribution):
     torch's own sampler reports sound draws as singular, warns, and draws again.
     """
 
-    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict] = {}
     support = constraints.positive_definite
     has_rsample = True
 

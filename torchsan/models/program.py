@@ -6,8 +6,10 @@ Conjugacy lets the model and the guide share their sample statements: zero count
 prior, and a fit's counts give its closed-form factors.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 import pyro
@@ -15,6 +17,7 @@ import pyro.distributions as dist
 import torch
 from pyro import poutine
 from pyro.ops.indexing import Vindex
+from pyro.poutine.runtime import InferDict
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData, Rows
@@ -125,7 +128,7 @@ class Program:
         log_pi, log_omega, atoms, shared = self.sample_globals(self.prior, in_guide=False)
         with self._groups(batch):
             cluster = pyro.sample("group_cluster", dist.Categorical(logits=log_pi))
-            with self._rows(batch), poutine.mask(mask=batch.mask), poutine.scale(scale=batch.scale):
+            with self._rows(batch):
                 atom = pyro.sample(
                     "obs_cluster", dist.Categorical(logits=_pick(log_omega, cluster, 1))
                 )
@@ -139,10 +142,10 @@ class Program:
         log_rho, log_xi = (
             self._logits_given(drawn, batch) if self.trainable else self._closed_form_logits(batch)
         )
-        parallel = {"enumerate": "parallel"}
+        parallel: InferDict = {"enumerate": "parallel"}
         with self._groups(batch):
             pyro.sample("group_cluster", dist.Categorical(logits=log_rho[:, None]), infer=parallel)
-            with self._rows(batch), poutine.mask(mask=batch.mask), poutine.scale(scale=batch.scale):
+            with self._rows(batch):
                 pyro.sample("obs_cluster", dist.Categorical(logits=log_xi), infer=parallel)
 
     def likelihood(self, theta: Parameters, extras: Parameters) -> dist.TorchDistribution:
@@ -227,8 +230,15 @@ class Program:
         n_groups = len(batch.groups) if batch.values is None else len(self.rho)
         return pyro.plate("groups", n_groups, subsample=batch.groups, dim=-2)
 
-    def _rows(self, batch: Batch) -> pyro.plate:
-        return pyro.plate("rows", batch.mask.shape[1], dim=-1)
+    @contextmanager
+    def _rows(self, batch: Batch) -> Iterator[None]:
+        real = poutine.mask(mask=cast(torch.BoolTensor, batch.mask))
+        with (
+            pyro.plate("rows", batch.mask.shape[1], dim=-1),
+            real,
+            poutine.scale(scale=batch.scale),
+        ):
+            yield
 
 
 def _weight_parameters(law: WeightLaw, counts: Tensor, prior: bool) -> Parameters:

@@ -1,0 +1,294 @@
+import csv
+import gzip
+import io
+import zipfile
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import torch
+import xlsxwriter
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import ndtri
+
+import torchsan as ts
+from torchsan.data import delimited
+
+CLEAN = "artist,plays,energy\nBeyoncé,1200.5,0.25\n007,-3,0.5\nNA,45000,0.125\n7,8,1e-3\nNone,2,4\n007,1,2\n"
+LABELS = ["Beyoncé", "007", "NA", "7", "None", "007"]
+VALUES = [[1200.5, 0.25], [-3, 0.5], [45000, 0.125], [8, 0.001], [2, 4], [1, 2]]
+LINES = CLEAN.splitlines()
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def rows_of(data):
+    """Labels and values, back in input order."""
+    labels = data.group_names.gather(data.groups_of(data.positions))
+    return labels.to_list(), data.values[data.positions].tolist()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, group="artist", **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return ts.read_table(path, group, **options)
+
+    return read
+
+
+def numbered(header, delimiter=","):
+    body = [
+        f'"{i + 1}"{delimiter}{line.replace(",", delimiter)}' for i, line in enumerate(LINES[1:])
+    ]
+    return "\n".join([header + LINES[0].replace(",", delimiter), *body])
+
+
+FORMS = {
+    "clean": CLEAN,
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf16": CLEAN.encode("utf-16"),
+    "utf16 unmarked": CLEAN.encode("utf-16-be"),
+    "utf32": CLEAN.encode("utf-32"),
+    "cp1252": CLEAN.encode("cp1252"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "no last newline": CLEAN.strip(),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "tabs": CLEAN.replace(",", "\t"),
+    "pipes": CLEAN.replace(",", "|"),
+    "decimal commas": EUROPEAN,
+    "excel's hint": "sep=;\n" + EUROPEAN,
+    "thousands": CLEAN.replace("1200.5", '"1,200.5"').replace("45000", '"45,000"'),
+    "european thousands": EUROPEAN.replace("1200,5", "1.200,5").replace("45000", "45.000"),
+    "spaced thousands": EUROPEAN.replace("1200,5", "1\u202f200,5").replace("45000", "45 000"),
+    "quoted": "\n".join('"' + line.replace(",", '","') + '"' for line in LINES),
+    "quoted and spaced": "\n".join('"' + line.replace(",", '", "') + '"' for line in LINES),
+    "padded": CLEAN.replace(",", " , "),
+    "blank rows": "\n\n" + CLEAN.replace("\nNA", "\n\n,,\n  \nNA") + ",,\n\n",
+    "title": "Plays by artist, 2020\n\n" + CLEAN,
+    "padded title": "artist,,\n,,\n" + CLEAN,
+    "other case": CLEAN.replace("artist,plays,energy", " Artist ,PLAYS,Energy"),
+    "trailing delimiter": "\n".join([LINES[0], *(line + "," for line in LINES[1:])]),
+    "pandas index": numbered(","),
+    "pandas index, saved twice": numbered("Unnamed: 0,"),
+    "r write.csv": numbered('"",'),
+    "r write.table": numbered("", " "),
+    "typographic minus": CLEAN.replace("-3", "−3"),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("features", [None, ["plays", "energy"]])
+def test_every_form_reads_like_the_clean_file(read, form, features):
+    data = read(FORMS[form], features=features)
+    assert rows_of(data) == (LABELS, VALUES)
+    assert data.row_numbers.tolist() == list(range(6))
+
+
+def test_every_container_reads_alike(tmp_path):
+    columns = {"artist": LABELS, "plays": [v[0] for v in VALUES], "energy": [v[1] for v in VALUES]}
+    frame, table = (
+        pl.DataFrame(columns, strict=False),
+        pd.DataFrame(columns, index=[5, 3, 9, 1, 0, 2]),
+    )
+    table.to_parquet(tmp_path / "a.parquet")
+    frame.write_ipc(tmp_path / "a.arrow")
+    frame.write_ipc_stream(tmp_path / "a.arrows")
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("a.csv", CLEAN)
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        book.add_worksheet("About").write(0, 0, "Exported on Monday")
+        sheet = book.add_worksheet("Data")
+        for row, cells in enumerate([["Plays"], [], frame.columns, *frame.rows()]):
+            sheet.write_row(row, 1, cells)
+    frames = (
+        frame,
+        frame.lazy(),
+        table,
+        table.set_index("artist"),
+        table.astype({"artist": "category"}),
+    )
+    for source in *tmp_path.iterdir(), *frames:
+        assert rows_of(ts.read_table(source, "artist")) == (LABELS, VALUES), source
+    assert rows_of(ts.GroupedData.from_frame(table, group="artist")) == (LABELS, VALUES)
+    for values in VALUES, np.array(VALUES), torch.tensor(VALUES, dtype=torch.float64):
+        assert rows_of(ts.GroupedData(values, LABELS)) == (LABELS, VALUES)
+    assert rows_of(ts.GroupedData([[1, 2], np.array([3])])) == (["0", "0", "1"], [[1], [2], [3]])
+    assert list(ts.GroupedData([1, 2, 3], torch.tensor([10, 9, 10])).group_names) == ["9", "10"]
+
+
+def test_a_workbook_keeps_every_digit_and_asks_which_sheet(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        for name in "2019", "2020":
+            sheet = book.add_worksheet(name)
+            sheet.write_row(0, 0, ["g", "y"])
+            sheet.write_row(1, 0, [int(name), 1.234567891e-12])
+    with pytest.raises(ts.InputError, match=r"data\.sheet"):
+        ts.read_table(tmp_path / "a.xlsx", "g")
+    assert rows_of(ts.read_table(tmp_path / "a.xlsx", "g", sheet=2020)) == (
+        ["2020"],
+        [[1.234567891e-12]],
+    )
+
+
+@settings(max_examples=150)
+@given(
+    rows=st.lists(
+        st.tuples(
+            st.text('aZé7 0,;\t|"=-#', min_size=1, max_size=6).map(str.strip).filter(bool),
+            st.floats(allow_nan=False, allow_infinity=False),
+        ),
+        min_size=1,
+        max_size=12,
+    ),
+    delimiter=st.sampled_from(",;\t|"),
+    decimal=st.sampled_from(".,"),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    line_end=st.sampled_from(["\n", "\r\n", "\r"]),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    title=st.booleans(),
+)
+def test_a_table_is_read_right_or_refused_as_ambiguous(
+    tmp_path_factory, rows, delimiter, decimal, encoding, line_end, quoting, title
+):
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter, lineterminator=line_end, quoting=quoting)
+    writer.writerows([["My export"], []] * title + [["name", "y"]])
+    writer.writerows((label, repr(value).replace(".", decimal)) for label, value in rows)
+    path = tmp_path_factory.mktemp("table") / "a.csv"
+    path.write_bytes(text.getvalue().encode(encoding))
+    try:
+        data = ts.read_table(path, "name", "y")
+    except ts.InputError as error:
+        assert "data.decimal=" in str(error) or "data.encoding=" in str(error)
+        data = ts.read_table(path, "name", "y", decimal=decimal, encoding=encoding)
+    assert rows_of(data) == ([label for label, _ in rows], [[value] for _, value in rows])
+
+
+@settings(max_examples=200)
+@given(
+    content=st.binary(max_size=40) | st.text('g,y\n\r";1.\t \ufeff', max_size=40).map(str.encode)
+)
+def test_no_bytes_give_a_traceback(tmp_path_factory, content):
+    path = tmp_path_factory.mktemp("table") / "a.csv"
+    for prefix in b"", b"g,y\n", b"PAR1", b"\x1f\x8b", b"PK\x03\x04", b"ARROW1":
+        path.write_bytes(prefix + content)
+        try:
+            assert np.isfinite(ts.read_table(path, "g").values).all()
+        except ts.InputError as error:
+            assert str(error)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("g;y\na;1.234\nb;5.678\n", {}, r"'1.234'.*row 0.*data\.decimal=point"),
+        ('g,y\na,12\nb,"5,678"\n', {}, r"'5,678'.*row 1.*data\.decimal=point"),
+        ("g;y\na;1,5\nb;2,5\nc;3.5\n", {}, r"'3.5'.*row 2"),
+        ("g,y\na,1\nb,2\nc,12 kg\n", {}, r"'12 kg' in column 'y', row 2"),
+        ("g,y,z\na,$1,1\nb,$2,2\n", {}, r"'\$1' in column 'y', row 0"),
+        ("g,y\nПривет,1\n".encode("cp1251"), {}, r"data\.encoding=cp1251"),
+        ("g,y\na,1\nb,2\nc,3,4\n", {}, r"Row 2 .* 3 fields"),
+        ('g,y,t\na,1,"x\nb,2,y\nc,3,z"\n', {}, r"quote in column 't', row 0"),
+        ("g,y,y\na,1,2\n", {"features": "y"}, r"2 columns called 'y'"),
+        ("g,energy\na,1\n", {"features": "enrgy"}, r"no column 'enrgy'.*'energy'"),
+        ("g,y\na,1\n", {"features": ["y", "g"]}, "named twice"),
+        ("g,y\na,1\nb,2\nTotal,3\n", {}, r"line of totals.*row 2"),
+        ("g,y\n", {}, "no usable rows"),
+        ("", {}, "is empty"),
+        ("g,t\na,b\n", {}, "no numeric column"),
+        ("g,y\na,1\nb,0\n", {"transform": "log"}, r"not above 0.*row 1"),
+        ("g,y\na,1\n", {"transform": "lgo"}, r"'log'"),
+        ("g,y\na,1\n", {"transform": {"z": "log"}}, r"'z', which is not a feature"),
+        ("g,y\na,1\n", {"min_group_size": 2}, r"data\.min_group_size"),
+        ("g,y\na,1\n", {"encoding": "klingon"}, r"data\.encoding=klingon"),
+        (gzip.compress(b"g,y\n" + b"a,1\n" * 999)[:-12], {}, "cannot be read"),
+    ],
+)
+def test_what_cannot_be_read_safely_is_refused_with_its_cure(read, content, options, expected):
+    with pytest.raises(ts.InputError, match=expected):
+        read(content, "g", **options)
+
+
+def test_keys_settle_what_is_ambiguous(read):
+    assert rows_of(read("g;y\na;1.234\n", "g", decimal="comma"))[1] == [[1234]]
+    assert rows_of(read("g;y\na;1.234\n", "g", decimal="point"))[1] == [[1.234]]
+    assert rows_of(read("g,y\nПривет,1\n".encode("cp1251"), "g", encoding="cp1251"))[0] == [
+        "Привет"
+    ]
+    assert "'Beyoncé' looks wrong" in read(FORMS["cp1252"]).notes[-1]
+
+
+def test_a_column_that_changes_far_down_is_read_right_or_refused_with_the_row(read, monkeypatch):
+    monkeypatch.setattr(delimited, "CHUNK_CHARACTERS", 1000)
+    head = "g;y;t\n" + '1;2;"two\nlines"\n' * 3000
+    labels, values = rows_of(read((head + "é;2,5;x\n").encode("cp1252"), "g", features="y"))
+    assert (labels[-2:], values[-2:], len(labels)) == (["1", "é"], [[2], [2.5]], 3001)
+    with pytest.raises(ts.InputError, match="'oops' in column 'y', row 3000"):
+        read(head + "1;oops;x\n", "g")
+
+
+def test_missing_values_are_refused_or_dropped_with_their_rows_kept(read):
+    content = "g,y,t\na,1,A\na,,B\n,3,C\nb,inf,D\nb,NA,E\nb,6,F\n"
+    with pytest.raises(ts.InputError, match=r"4 rows.*3 with.*'y', first in row 1.*missing=drop"):
+        read(content, "g")
+    data = read(content, "g", missing="drop", keep="t")
+    assert "Dropped 4 rows" in data.notes[-1]
+    assert data.row_numbers.tolist() == [0, 5] and data.kept.collect()["t"].to_list() == ["A", "F"]
+
+
+@pytest.mark.parametrize(
+    ("values", "groups"),
+    [
+        ([1, np.nan], [0, 1]),
+        ([1, 2], [0]),
+        ([1, 2], ["a", None]),
+        (["x"], [0]),
+        ([], []),
+        ([1], None),
+    ],
+)
+def test_bad_arrays_are_refused(values, groups):
+    with pytest.raises(ts.InputError):
+        ts.GroupedData(values, groups)
+
+
+def test_several_columns_form_the_group(read):
+    data = read("a,b,y\nx|y,z,1\nx,y|z,2\nx,1,3\nx,1,4\n", ["a", "b"])
+    assert data.group_sizes.tolist() == [1, 1, 2] and data.group_names[2] == "x|1"
+
+
+@pytest.mark.parametrize("corner", ["taxon,", ",", ""])
+def test_an_abundance_table_keeps_its_row_names(read, corner):
+    data = read(f"{corner}s1,s2\nE. coli,0,5\nB. fragilis,2,7\n", None, layout="wide")
+    assert rows_of(data) == (["s1", "s2", "s1", "s2"], [[0], [5], [2], [7]])
+    assert data.row_numbers.tolist() == [0, 0, 1, 1]
+    assert data.kept.collect().to_series().to_list() == ["E. coli"] * 2 + ["B. fragilis"] * 2
+
+
+def test_transforms_and_size_filters(read):
+    content = "g,a,b,c,d\nx,1,0,2,10\nx,10,9,4,20\nx,100,99,9,50\nsmall,5,5,500,900\n"
+    transform = {"a": "log", "b": "log1p", "C": "standardise", "d": "minmax_probit"}
+    data = read(content, "g", transform=transform, min_group_size=2)
+    logs, c = np.log([1, 10, 100]), np.array([2, 4, 9])
+    expected = np.c_[logs, logs, (c - 5) / c.std(), ndtri([1 / 6, 0.25, 5 / 6])]
+    assert data.values == pytest.approx(expected) and "Left out 1 group" in data.notes[-1]
+
+
+def test_the_raw_spotify_table_becomes_the_papers_from_one_config(cli, public):
+    quick = "inference.moves=false", "inference.starts=1", "inference.max_iterations=10"
+    cli(
+        "train",
+        "data=spotify_raw",
+        f"data.path={public}/spotify_raw.csv",
+        *quick,
+        "output.report=false",
+        "run_dir=a",
+    )
+    ours, theirs = pl.read_csv("a/observations.csv"), pl.read_csv(public / "spotify.csv")
+    assert set(ours["group"]) == set(theirs["artist"]) and "name" in ours.columns
+    medians = np.median(ts.load("a").sample.values, 0)
+    assert medians == pytest.approx(theirs[:, 2:].median().row(0), abs=0.05)
