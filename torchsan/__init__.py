@@ -16,7 +16,10 @@ if TYPE_CHECKING:
     from torchsan.data.reader import read_table
     from torchsan.data.simulate import simulate
     from torchsan.fitting import fit
+    from torchsan.models import priors
     from torchsan.models.program import Program
+    from torchsan.report import plots
+    from torchsan.report.html import write_report
     from torchsan.results.fit import Fit
     from torchsan.results.storage import load
 
@@ -34,10 +37,14 @@ __all__ = [
     "fit",
     "kernels",
     "load",
+    "plots",
+    "priors",
     "read_table",
     "simulate",
+    "write_report",
 ]
 
+_MODULES = {"plots": "report.plots", "priors": "models.priors"}
 _HOMES = {
     "Fit": "results.fit",
     "GroupedData": "data.grouped",
@@ -46,13 +53,16 @@ _HOMES = {
     "load": "results.storage",
     "read_table": "data.reader",
     "simulate": "data.simulate",
+    "write_report": "report.html",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'torchsan' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"torchsan.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return importlib.import_module(f"torchsan.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"torchsan.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'torchsan' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

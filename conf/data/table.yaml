@@ -13,3 +13,4 @@ delimiter: null
 decimal: null # point or comma
 sheet: null
 store: null # a folder to stream through; null: one under runs/stores, for large files
+holdout: null # a fraction of the rows to leave out of the fit and score

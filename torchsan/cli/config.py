@@ -3,7 +3,7 @@
 import importlib
 import sys
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import Field
 
@@ -12,7 +12,10 @@ from torchsan.errors import InputError
 from torchsan.inference.settings import Method
 from torchsan.kernels.settings import Kernel
 from torchsan.models.settings import Model
-from torchsan.settings import Settings
+from torchsan.settings import Names, Settings
+
+if TYPE_CHECKING:
+    from torchsan.results.fit import Fit
 
 Config = dict[str, Any]
 SettingsT = TypeVar("SettingsT", bound=Settings)
@@ -28,12 +31,28 @@ class Output(Settings):
 
 
 class Location(Settings):
-    """The `data.*` keys that say where the table is, as opposed to how to read it."""
+    """The `data.*` keys that say which rows to use, as opposed to how to read them."""
 
     section: ClassVar[str] = "data"
 
     path: str | None = None
     store: str | None = None
+    holdout: Annotated[float, Field(gt=0, lt=1)] | None = None
+
+
+class FromRun(Settings):
+    """The keys of a command that starts from a saved fit."""
+
+    run: str
+    imports: Names
+    run_dir: str | None
+
+    def load(self) -> "Fit":
+        from torchsan.results.storage import load
+
+        for module in self.imports:
+            import_user_module(module)
+        return load(self.run)
 
 
 def section(config: Config, name: str) -> Config:

@@ -24,6 +24,8 @@ from torchsan.text import printable
 
 COMMANDS = {
     "train": "fit a model and write a run folder",
+    "predict": "label and score a new table with a saved fit",
+    "report": "write a run's report.html",
     "prepare": "stream large files into an on-disk store ahead of time",
     "simulate": "write simulated data with its true labels",
 }
@@ -37,7 +39,9 @@ def config_folder() -> Path:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a label must not crash an ASCII terminal
+        sys.stdout.reconfigure(
+            errors="backslashreplace"
+        )  # a label must not crash an ASCII terminal
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help", "help"):
         listed = "\n".join(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items())

@@ -21,6 +21,7 @@ from torchsan.cli.config import (
     take_model,
 )
 from torchsan.cli.inheritance import inherit
+from torchsan.data.spec import PACKAGE_PREFIX
 from torchsan.inference.settings import Method
 from torchsan.models.settings import Model
 from torchsan.settings import Positive, Settings
@@ -70,7 +71,7 @@ def run(config: Config) -> None:
         return
     # The saved config must mean the same from any working folder.
     for values, key in (request.config["data"], "path"), (request.config, "init_from"):
-        if values.get(key) is not None:
+        if values.get(key) is not None and not str(values[key]).startswith(PACKAGE_PREFIX):
             values[key] = str(Path(str(values[key])).expanduser().absolute())
     in_place = resume is not None and Path(run_dir or resume).resolve() == Path(resume).resolve()
     folder = None if in_place else run_folder.choose(run_dir)

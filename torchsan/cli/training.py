@@ -13,10 +13,13 @@ from torchsan.cli.writing import write_json, write_table
 from torchsan.data.grouped import GroupedData
 from torchsan.fitting import Fitting
 from torchsan.inference.devices import Placement
+from torchsan.inference.job import Progress
 from torchsan.inference.processes import Team, joined
 from torchsan.report import terminal
+from torchsan.report.html import draw_pictures, write_report
 from torchsan.report.tensorboard import TensorBoard
 from torchsan.results.fit import Fit
+from torchsan.results.holdout import HeldOut
 from torchsan.results.storage import RUN_SUBFOLDER, load
 
 CHECKPOINT = "checkpoint.safetensors"
@@ -28,7 +31,9 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
     device = Placement.choose(options.device, request.method.precision).device
     with joined(device, options.timeout_seconds) as team:
         earlier = None if options.init_from is None else load(options.init_from)
-        data = _read(request, earlier, team)
+        data, held_out = _read(request, earlier, team), None
+        if request.location.holdout is not None:
+            data, held_out = data.split(request.location.holdout, options.seed)
         fitting = Fitting(
             request.model, data, request.method, options.seed, options.device, earlier
         )
@@ -38,6 +43,8 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
             fitting.solve(folder / CHECKPOINT, options.checkpoint_seconds)
             return
         terminal.describe_data(data)
+        if held_out is not None:
+            fitting.watch(HeldOut(fitting.data, fitting.job.blocks.family.admit(held_out)))
         with closing(TensorBoard(folder)) as board:
             try:
                 with terminal.ProgressBar() as bar:
@@ -45,7 +52,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
                     solution = fitting.solve(folder / CHECKPOINT, options.checkpoint_seconds)
                     bar.announce("writing the results")
                     result = fitting.result(solution)
-                    _write(result, request, folder, board)
+                    _write(result, held_out, request, folder, board)
             except KeyboardInterrupt:
                 raise KeyboardInterrupt(
                     f"Stopped, with the latest checkpoint saved. Go on with resume={folder}"
@@ -80,7 +87,9 @@ def _open_folder(request: Request, wanted: Path | None, in_place: bool) -> Path:
     return folder
 
 
-def _write(result: Fit, request: Request, folder: Path, board: TensorBoard) -> None:
+def _write(
+    result: Fit, held_out: GroupedData | None, request: Request, folder: Path, board: TensorBoard
+) -> None:
     """`summary.json` comes last, and marks the run as finished."""
     if not (folder / RUN_SUBFOLDER).exists():  # a resumed run may have got this far before
         result.save(folder / RUN_SUBFOLDER)
@@ -90,7 +99,18 @@ def _write(result: Fit, request: Request, folder: Path, board: TensorBoard) -> N
         "atoms": result.atoms(),
         "weights": result.weights(),
     }
+    summary = result.summary()
+    if held_out is not None:
+        prediction = result.predict(held_out)
+        tables["heldout"] = prediction.observation_blocks()
+        summary["heldout_log_density"] = score = prediction.mean_log_density
+        board.progress(Progress("scoring", {"heldout/log_density": score}))
+        terminal.say(f"Mean log-density of the {held_out.n_rows:,} held-out rows: {score:.4f}")
     for name, table in tables.items():
         write_table(table, folder / f"{name}.{request.output.format}")
-    board.finish(result)
-    write_json(result.summary(), folder / "summary.json")
+    pictures = None
+    if request.output.report:
+        pictures = draw_pictures(result)
+        write_report(result, folder / "report.html", pictures)
+    board.finish(result, pictures)
+    write_json(summary, folder / "summary.json")

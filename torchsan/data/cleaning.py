@@ -20,6 +20,7 @@ from torchsan.data.source import Source
 from torchsan.data.spec import TableSpec
 from torchsan.data.transforms import DOMAINS, apply_pointwise
 from torchsan.errors import InputError, suggest
+from torchsan.text import plural
 
 WIDE_FEATURE = "value"
 TRUE_LABELS = ("true_group_cluster", "true_cluster")  # written by `torchsan simulate`
@@ -165,7 +166,9 @@ class Cleaner:
             flag(chunk.labels.is_null().to_numpy(), "an empty group")
         if (last := chunk.labels[-1]) and last.casefold().rstrip(":") in TOTALS:
             alone = (chunk.labels == last).fill_null(False).to_numpy()
-            flag(alone & (alone.sum() == 1), f"the group {last!r}, which looks like a line of totals")
+            flag(
+                alone & (alone.sum() == 1), f"the group {last!r}, which looks like a line of totals"
+            )
         transforms = self.transform_names + ["none"] * len(self.spec.extras)
         names = [*self.feature_names, *self.spec.extras]
         for name, transform, column in zip(names, transforms, chunk.values.T, strict=True):
@@ -186,7 +189,7 @@ class Cleaner:
             return
         faults = list(self.faults.values())[:5]
         details = "; ".join(f"{f.count:,} with {f.what}, first in {f.first}" for f in faults)
-        rows = f"{self.n_dropped:,} row{'s' * (self.n_dropped != 1)}"
+        rows = plural(self.n_dropped, "row")
         if self.spec.missing == "refuse":
             raise InputError(
                 f"{rows} cannot be used: {details}. (Data rows are counted from 0.) Mend them, "

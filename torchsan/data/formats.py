@@ -1,6 +1,7 @@
 """Which reader a path or an object needs, and the readers of typed formats."""
 
 import glob
+import importlib.util
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -15,7 +16,7 @@ import pyarrow.parquet
 from torchsan.data.columns import find_header, unique_names
 from torchsan.data.delimited import HEAD_LINES, Delimited
 from torchsan.data.source import BATCH_CELLS, Source, without_blank_rows
-from torchsan.data.spec import TableSpec
+from torchsan.data.spec import PACKAGE_PREFIX, TableSpec
 from torchsan.errors import InputError, suggest
 
 TABLE_NAME = re.compile(
@@ -23,9 +24,20 @@ TABLE_NAME = re.compile(
 )
 
 
+def locate(path: str) -> str:
+    """`package:NAME/FILE` is a file inside an installed package, which is not imported."""
+    if not path.startswith(PACKAGE_PREFIX):
+        return path
+    package, _, inner = path.removeprefix(PACKAGE_PREFIX).partition("/")
+    found = importlib.util.find_spec(package) if package.isidentifier() else None
+    if found is None or not found.submodule_search_locations:
+        raise InputError(f"This data comes with the package {package}: pip install {package}")
+    return str(Path(found.submodule_search_locations[0]) / inner)
+
+
 def list_files(path: str | Path) -> list[Path]:
     """The file, the tables in the folder and below it, or the glob's matches, in natural order."""
-    root = Path(path).expanduser()
+    root = Path(locate(str(path))).expanduser()
     if root.is_file():
         return [root]
     if root.is_dir():

@@ -45,6 +45,7 @@ class GroupedData:
     kept: pl.LazyFrame | None  # N rows in input order: columns to carry into the results
     recipe: "Recipe | None"  # how the table was read, so that new data can be read alike
     notes: tuple[str, ...]  # what the reader did that the user should hear about
+    folder: Path | None  # the store, if the arrays are mapped from one
 
     def __init__(
         self,
@@ -103,7 +104,7 @@ class GroupedData:
 
     def _fill(self, **fields: Any) -> None:
         self.extras, self.group_extras, self.notes = {}, {}, ()
-        self.kept = self.recipe = None
+        self.kept = self.recipe = self.folder = None
         vars(self).update(fields)
         for name in {"positions", "row_numbers"} - fields.keys():
             setattr(self, name, np.arange(self.n_rows))
@@ -156,11 +157,17 @@ class GroupedData:
         for start in range(0, self.n_rows, step):
             yield slice(start, min(start + step, self.n_rows))
 
-    def allocate(self, dtype: Any) -> np.ndarray:
-        """An uninitialised (N,) array, in a temporary file beside the data if that is on disk."""
-        if not isinstance(self.values, np.memmap):
-            return np.empty(self.n_rows, dtype)
-        return temporary_array(Path(str(self.values.filename)).parent, dtype, (self.n_rows,))
+    def allocate(self, dtype: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+        """An uninitialised array, by default (N,). If the data is on disk, so is the array."""
+        if self.folder is None:
+            return np.empty(shape or self.n_rows, dtype)
+        return temporary_array(self.folder, dtype, shape or (self.n_rows,))
+
+    def split(self, fraction: float, seed: int = 0) -> tuple["GroupedData", "GroupedData"]:
+        """Training rows, and a random `fraction` held out. Every group keeps a training row."""
+        from torchsan.data.splitting import split
+
+        return split(self, fraction, seed)
 
     def take(self, index: np.ndarray) -> tuple["GroupedData", np.ndarray]:
         """The subset of these sorted rows (ascending), and which groups it holds."""

@@ -74,7 +74,7 @@ def read(
         return _build({"The data frame": partial(Frame, source)}, cleaner, MemorySpace(), like)
     if stores.is_store(Path(source)):
         return stores.open_as_asked(Path(source), spec, like)
-    files = list_files(Path(source))
+    files = list_files(os.fspath(source))
     sources: dict[str, Callable[[], Source]] = {
         str(file): partial(open_file, file, spec) for file in files
     }

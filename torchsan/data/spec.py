@@ -7,6 +7,7 @@ from pydantic import BeforeValidator
 from torchsan.errors import suggest
 from torchsan.settings import Count, Names, Settings
 
+PACKAGE_PREFIX = "package:"
 TRANSFORMS = ("none", "log", "log1p", "standardize", "probit", "minmax_probit")
 
 

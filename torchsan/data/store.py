@@ -158,6 +158,7 @@ def open_store(folder: Path) -> GroupedData:
             row_numbers=mapped("row_numbers", np.int64),
             kept=pl.scan_parquet(kept, glob=False) if recipe.spec.keep else None,
             recipe=recipe,
+            folder=folder.resolve(),
             notes=tuple(manifest["notes"]),
         )
     except (OSError, ValueError, KeyError, pl.exceptions.PolarsError) as error:

@@ -143,6 +143,14 @@ class Family(ABC):
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
         """Each atom's density of one feature at the grid's points: (..., L, G)."""
 
+    def typical_extras(self) -> dict[str, float]:
+        """Values of the extra columns at which densities are drawn and new groups simulated."""
+        return {}
+
+    def shared_point(self) -> Parameters:
+        """The shared fields' central values, with the keys of `pyro_shared`."""
+        return {}
+
     # Pyro
 
     @abstractmethod

@@ -1,26 +1,283 @@
-"""Plots of a fit."""
+"""Plots of a fit. Each returns a Matplotlib figure, and none depends on the number of rows.
 
+Rows are drawn from the sample that a fit keeps, and groups are sampled when there are many.
+"""
+
+import itertools
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec
+
+import matplotlib
 import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
+from matplotlib.ticker import MaxNLocator
 
+from torchsan.results.densities import default_grid
 from torchsan.results.fit import Fit
 from torchsan.results.tables import mean_weights
+from torchsan.text import plural, printable
+
+__all__ = ["coclustering", "densities", "elbo", "scatter", "weights"]
+
+STYLE: Any = {
+    "text.parse_math": False,  # users' names are text
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "figure.dpi": 110,
+}
+INK, FILL, ACCENT = "#1f4e79", "#c9ced6", "#c8553d"
+WIDTH = 9.5
+MOST_PANELS = 30
+MOST_POINTS = 4000
+MOST_LABELS = 50
+MOST_HEAT_ROWS = 400
+
+Arguments = ParamSpec("Arguments")
 
 
-def weights(fit: Fit) -> Figure:
-    """Each group cluster's weights on the atoms, as a heat map."""
-    figure = Figure(layout="constrained")
-    axes = figure.add_subplot(xlabel="atom", ylabel="group cluster")
-    figure.colorbar(axes.imshow(mean_weights(fit.posterior), cmap="Blues", aspect="auto"))
+def _styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
+    @wraps(plot)
+    def styled(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
+        with matplotlib.rc_context(STYLE):
+            return plot(*args, **kwargs)
+
+    return styled
+
+
+@_styled
+def elbo(fit: Fit) -> Figure:
+    """Each start's ELBO a row, then the search from the best; for a sampler, its trace."""
+    history = fit.history.with_row_index("step")
+    starts = history.filter(pl.col("start").is_not_null()).partition_by("start")
+    rest = history.filter(pl.col("start").is_null()).partition_by("phase")
+    titled = [(title, parts) for title, parts in (("Starts", starts), ("Then", rest)) if parts]
+    figure = Figure((WIDTH, 3.2), layout="constrained")
+    for axes, (title, parts) in zip(
+        figure.subplots(1, len(titled) or 1, squeeze=False)[0], titled, strict=False
+    ):
+        origin = parts[0]["step"][0]
+        for part in parts:
+            by_start = parts is starts
+            steps = np.arange(len(part)) if by_start else part["step"].to_numpy() - origin
+            label = f"start {part['start'][0]}" if by_start else part["phase"][0]
+            (line,) = axes.plot(steps, part["value"], label=label, linewidth=1.3)
+            moved = part["move"].is_not_null().to_numpy() | (len(part) == 1)
+            axes.plot(steps[moved], part["value"].to_numpy()[moved], ".", color=line.get_color())
+        axes.set(xlabel="step (dots are accepted moves)" if fit.elbo else "step")
+        axes.set_title(
+            "From the best start" if title == "Then" and starts else title * (parts is starts)
+        )
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.ticklabel_format(axis="y", useOffset=False)
+        if len(parts) <= 10:
+            axes.legend(frameon=False)
+    figure.axes[0].set_ylabel("ELBO per row" if fit.elbo is not None else "log-likelihood per row")
     return figure
 
 
-def main_figures(fit: Fit) -> dict[str, Figure]:
-    return {"weights": weights(fit)}
+@_styled
+def densities(fit: Fit, feature: int | str = 0) -> Figure:
+    """One feature in each group cluster (or group): a histogram, the density and its 95% band."""
+    index, sample = fit.feature_index(feature), fit.sample
+    values, discrete = sample.values[:, index], fit.posterior.family.discrete
+    if fit.group_clusters is None:
+        table = fit.group_densities(fit.group_names[:MOST_PANELS].to_list(), index)
+        owners, titles = (
+            sample.groups,
+            [printable(name, 28) for name in fit.group_names[:MOST_PANELS]],
+        )
+    else:
+        table, owners = fit.cluster_densities(index), fit.group_clusters[sample.groups]
+        sizes = np.bincount(fit.group_clusters)[:MOST_PANELS]
+        titles = [f"cluster {k} · {plural(size, 'group')}" for k, size in enumerate(sizes)]
+    columns = min(len(titles), 3 if len(titles) <= 9 else 5)
+    rows = -(-len(titles) // columns)
+    height = 0.75 + rows * (1.35 if columns == 5 else 2.1)
+    figure = Figure((WIDTH, height))
+    margins = {"left": 0.04, "right": 0.99, "top": 1 - 0.3 / height, "bottom": 0.55 / height}
+    layout = figure.add_gridspec(rows, columns, hspace=0.35, wspace=0.08, **margins)
+    grid = default_grid(values, discrete)
+    for k, (title, curve) in enumerate(
+        zip(titles, table.partition_by(table.columns[0]), strict=False)
+    ):
+        axes = figure.add_subplot(layout[divmod(k, columns)], title=title, yticks=[])
+        _density_panel(axes, curve, values[owners == k], grid, discrete)
+        if k + columns < len(titles):
+            axes.set_xticks([])
+    figure.supxlabel(axis_name(fit, index), fontsize=10)
+    figure.supylabel("probability" if discrete else "density", fontsize=10, x=0.005)
+    return figure
+
+
+def _density_panel(
+    axes: Axes, curve: pl.DataFrame, values: np.ndarray, grid: np.ndarray, discrete: bool
+) -> None:
+    n_bins = int(np.clip(2 * len(values) ** 0.5, 15, 70))
+    edges = np.linspace(grid[0], grid[-1], n_bins + 1)
+    if discrete:
+        edges = np.arange(grid[-1] + 2) - 0.5 if grid[-1] <= 100 else None  # type: ignore[assignment]
+    if edges is None:  # long-tailed counts
+        edges = np.unique(np.geomspace(1, grid[-1] + 2, n_bins).round()) - 1.5
+        axes.set_xscale("asinh")
+        ticks = [0, *10 ** np.arange(int(np.log10(grid[-1])) + 1)]
+        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.minorticks_off()
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(4, prune="both"))
+    heights = np.histogram(values, edges)[0] / max(len(values), 1) / np.diff(edges)
+    axes.stairs(heights, edges, fill=True, color=FILL)
+    axes.fill_between(curve["x"], curve["lower"], curve["upper"], color=INK, alpha=0.25, lw=0)
+    axes.plot(curve["x"], curve["density"], color=INK, linewidth=1.2)
+    axes.set_xlim(edges[0], edges[-1])
+    axes.spines["left"].set_visible(False)
+
+
+@_styled
+def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Figure:
+    """Pairs of the leading features, with each atom's 80% ellipse shaded by its weight.
+
+    With `group_cluster`, the rows and weights are that cluster's. One feature is drawn as each
+    atom's mean and spread against its weight.
+    """
+    sample, atoms = fit.sample, fit.atoms()
+    shown, weight = np.ones(len(sample.groups), bool), fit.obs_cluster_sizes / fit.n_rows
+    if group_cluster is not None:
+        shown = fit.clusters_or_refuse()[sample.groups] == group_cluster
+        weight = mean_weights(fit.posterior)[group_cluster]
+    pairs = list(itertools.combinations(range(min(features, len(fit.feature_names))), 2))
+    columns = min(3, max(1, len(pairs)))
+    rows = max(1, -(-len(pairs) // columns))
+    figure = Figure(
+        (WIDTH if columns > 1 else 7, 3.5 * rows if columns > 1 else 5), layout="constrained"
+    )
+    discrete = fit.posterior.family.discrete
+    limits = [default_grid(column, discrete)[[0, -1]] for column in sample.values.T[:features]]
+    points = sample.values[shown][:: 1 + shown.sum() // MOST_POINTS]
+    for place, (a, b) in enumerate(pairs, 1):
+        axes = figure.add_subplot(rows, columns, place, xlim=limits[a], ylim=limits[b])
+        axes.set(xlabel=axis_name(fit, a), ylabel=axis_name(fit, b))
+        axes.plot(
+            points[:, a], points[:, b], ".", color="#8a919c", ms=2, alpha=0.4, mew=0, zorder=0
+        )
+        for atom in np.argsort(weight):
+            if weight[atom] > 0.002:
+                names = fit.feature_names[a], fit.feature_names[b]
+                _ellipse(axes, atoms.row(int(atom), named=True), names, weight[atom] / weight.max())
+    if not pairs:
+        _atoms_on_a_line(figure.add_subplot(xlabel=axis_name(fit, 0)), fit, atoms, weight)
+    return figure
+
+
+def _ellipse(axes: Axes, atom: dict[str, float], names: tuple[str, str], shade: float) -> None:
+    a, b = names
+    if f"mean_{a}" not in atom or f"sd_{a}" not in atom:
+        return
+    centre, correlation = (atom[f"mean_{a}"], atom[f"mean_{b}"]), atom.get(f"corr_{a}_{b}", 0)
+    # Drawn in units of each standard deviation, where the axes lie on the diagonals.
+    width, height = 2 * np.sqrt(-2 * np.log(0.2) * (1 + np.array([1, -1]) * correlation).clip(0))
+    stretch = matplotlib.transforms.Affine2D().scale(atom[f"sd_{a}"], atom[f"sd_{b}"])
+    shape = Ellipse((0, 0), width, height, angle=45, linewidth=0.8)
+    shape.set(facecolor=(INK, 0.03 + 0.3 * shade), edgecolor=(INK, 0.3 + 0.7 * shade))
+    shape.set_transform(stretch.translate(*centre) + axes.transData)
+    axes.add_artist(shape)
+    if atom["obs_cluster"] < 12:
+        axes.annotate(
+            str(atom["obs_cluster"]), centre, ha="center", va="center", color=ACCENT, weight="bold"
+        )
+
+
+def _atoms_on_a_line(axes: Axes, fit: Fit, atoms: pl.DataFrame, weight: np.ndarray) -> None:
+    name = fit.feature_names[0]
+    means = atoms.get_column(f"mean_{name}", default=atoms[:, 2]).to_numpy()
+    spreads = atoms[f"sd_{name}"].to_numpy() if f"sd_{name}" in atoms else None
+    axes.errorbar(means, weight, xerr=spreads, fmt="o", color=INK, ecolor=FILL, elinewidth=4)
+    for atom, point in enumerate(zip(means, weight, strict=True)):
+        axes.annotate(
+            str(atom), point, (0, 6), textcoords="offset points", ha="center", color=ACCENT
+        )
+    axes.set(ylabel="share of rows", ylim=(0, 1.12 * weight.max()))
+
+
+@_styled
+def weights(fit: Fit) -> Figure:
+    """Each group cluster's (or group's) weights on the atoms, as a heat map."""
+    table = mean_weights(fit.posterior)[:MOST_HEAT_ROWS]
+    clustered = fit.group_clusters is not None
+    names = map(str, range(len(table))) if clustered else fit.group_names[: len(table)]
+    size = min(WIDTH, 3 + 0.45 * table.shape[1]), min(7, 1.4 + 0.3 * len(table))
+    figure = Figure(size, layout="constrained")
+    axes = figure.add_subplot(xlabel="atom", ylabel="group cluster" if clustered else "group")
+    image = axes.imshow(table, cmap="Blues", aspect="auto", norm=PowerNorm(0.6, vmin=0))
+    figure.colorbar(image, label="weight", format="{x:.0%}", aspect=30)
+    _label(axes.xaxis, list(map(str, range(table.shape[1]))))
+    _label(axes.yaxis, list(names))
+    if table.shape[1] <= 14 and len(table) <= 18:
+        for row, atom in np.argwhere(table >= 0.005):
+            colour = "white" if table[row, atom] > 0.45 * table.max() else "black"
+            axes.text(atom, row, f"{table[row, atom]:.0%}", ha="center", va="center", color=colour)
+    return figure
+
+
+@_styled
+def coclustering(fit: Fit) -> Figure:
+    """The probability that two groups share a cluster, with the groups in cluster order."""
+    clusters = fit.clusters_or_refuse()
+    order = np.argsort(clusters, kind="stable")
+    order = order[np.linspace(0, len(order) - 1, min(len(order), MOST_HEAT_ROWS)).astype(int)]
+    names = fit.group_names.gather(order).to_list()
+    figure = Figure((7, 6), layout="constrained")
+    axes = figure.add_subplot(xticks=[])
+    image = axes.imshow(
+        fit.coclustering(names), cmap="Blues", vmin=0, vmax=1, interpolation="nearest"
+    )
+    figure.colorbar(image, label="probability of sharing a cluster", aspect=30, shrink=0.85)
+    of_all = "" if len(order) == fit.n_groups else f" of {fit.n_groups:,}"
+    axes.set_xlabel(f"{len(order):,}{of_all} groups, in the same order")
+    if len(names) <= 40:
+        _label(axes.yaxis, names)
+    else:
+        labels, starts, sizes = np.unique(clusters[order], return_index=True, return_counts=True)
+        roomy = sizes >= len(order) / 60
+        axes.set_yticks((starts + (sizes - 1) / 2)[roomy], labels[roomy])
+        axes.set_ylabel("groups, by group cluster")
+    return figure
+
+
+def _label(axis: Any, names: list[str]) -> None:
+    step = -(-len(names) // MOST_LABELS) if len(names) > 36 else 1
+    axis.set_ticks(range(0, len(names), step), [printable(name, 28) for name in names[::step]])
+
+
+def axis_name(fit: Fit, feature: int) -> str:
+    """The feature's name, with its transform."""
+    name = printable(fit.feature_names[feature], 40)
+    transform = fit.recipe.fitted()[feature].name if fit.recipe else "none"
+    return name if transform == "none" else f"{transform}({name})"
+
+
+def main_figures(fit: Fit, features: int = 3) -> dict[str, Figure]:
+    """Every plot that applies to the fit, under its TensorBoard tag."""
+    figures = {"weights": weights(fit), "atoms": scatter(fit), "course": elbo(fit)}
+    for feature in range(min(features, len(fit.feature_names))):
+        figures[f"densities/{feature}"] = densities(fit, feature)
+    if fit.group_clusters is not None:
+        figures["coclustering"] = coclustering(fit)
+    return figures
 
 
 def pixels(figure: Figure) -> np.ndarray:
+    """(height, width, 3) bytes."""
     canvas = FigureCanvasAgg(figure)
-    canvas.draw()
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]

@@ -43,14 +43,14 @@ class TensorBoard(Monitor):
             self._sizes("groups", event.factors.sizes.numpy())
             self._sizes("observations", event.factors.pooled.sum(0).numpy())
 
-    def finish(self, fit: Fit, figures: dict[str, Any] | None = None) -> None:
-        """Log the outcome. `figures` saves drawing the main plots a second time."""
+    def finish(self, fit: Fit, pictures: dict[str, np.ndarray] | None = None) -> None:
+        """Log the outcome. Without `pictures`, the one plot is the heat map of the weights."""
         self.step += 1
         if fit.group_clusters is not None:
             self._sizes("groups", np.bincount(fit.group_clusters))
         self._sizes("observations", fit.obs_cluster_sizes)
-        for name, figure in (figures or plots.main_figures(fit)).items():
-            self.writer.add_image(name, plots.pixels(figure), self.step, dataformats="HWC")
+        for name, pixels in (pictures or {"weights": plots.pixels(plots.weights(fit))}).items():
+            self.writer.add_image(name, pixels, self.step, dataformats="HWC")
         self.writer.add_text("summary", _as_markdown(fit), self.step)
         outcome = {
             f"result/{key}": value

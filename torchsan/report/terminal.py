@@ -3,19 +3,18 @@
 from pathlib import Path
 from typing import Self
 
-from rich import box, progress
+from rich import progress
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.job import Monitor, Progress
 from torchsan.results import overview
 from torchsan.results.fit import Fit
+from torchsan.results.prediction import Prediction
 from torchsan.text import plural, printable
 
 MOST_ROWS = 12
-TEXT_COLUMNS = ("group", "main atoms", "members")
 
 
 def say(message: str, style: str = "") -> None:
@@ -40,6 +39,7 @@ def describe_fit(fit: Fit, folder: Path) -> None:
     say(how)
     show(overview.group_table(fit, MOST_ROWS, members=3))
     show(overview.atom_table(fit, MOST_ROWS, features=4))
+    say("")
     for warning in fit.warnings:
         warn(warning)
     describe_folder(folder)
@@ -51,21 +51,24 @@ def describe_folder(folder: Path) -> None:
     say(f"Results are in {folder}: {', '.join(files)}")
 
 
+def describe_prediction(prediction: Prediction, folder: Path) -> None:
+    new = plural(int((~prediction.known).sum()), "group")
+    say(f"The fit had not seen {new}. Mean log-density of a row: {prediction.mean_log_density:.4f}")
+    odd = prediction.groups().sort("mean_log_density").head(5)
+    rows = [
+        [printable(group, 40), f"{size:,}", f"{score:.3f}"]
+        for group, size, score in odd.select("group", "n_rows", "mean_log_density").rows()
+    ]
+    show(overview.Table("The least typical groups", ["group", "rows", "log-density"], rows, 0))
+    describe_folder(folder)
+
+
 def show(table: overview.Table) -> None:
-    drawn = Table(
-        title=table.title,
-        title_justify="left",
-        caption=f"and {table.omitted:,} more" if table.omitted else None,
-        caption_justify="left",
-        box=box.SIMPLE_HEAD,
-        pad_edge=False,
-    )
-    for name in table.header:
-        drawn.add_column(Text(name), justify="left" if name in TEXT_COLUMNS else "right")
-    for row in table.rows:
-        drawn.add_row(*map(Text, row))
+    title, header, *rows = overview.table_lines(table)
     console = Console()
-    (console if console.is_terminal else Console(width=120)).print(drawn)
+    console.print(Text(f"\n{title}", "bold"))
+    for line in Text(header, "dim"), *map(Text, rows):
+        console.print(line, no_wrap=True, overflow="ellipsis", soft_wrap=not console.is_terminal)
 
 
 class ProgressBar(Monitor):

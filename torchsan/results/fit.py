@@ -9,13 +9,15 @@ import numpy as np
 import polars as pl
 from torch import Tensor
 
+from torchsan.data.conform import conform
 from torchsan.data.spec import Recipe
-from torchsan.errors import InputError
+from torchsan.errors import InputError, suggest
 from torchsan.inference.settings import Method
 from torchsan.models.settings import Model
-from torchsan.results import tables
+from torchsan.results import densities, overview, similarity, tables
 from torchsan.results.clustering import TABLE_BLOCK_ROWS, Clustering
 from torchsan.results.posterior import Posterior
+from torchsan.results.prediction import NEW, Prediction, match_groups, predict
 from torchsan.results.sample import Sample
 
 if TYPE_CHECKING:
@@ -58,6 +60,15 @@ class Fit(Clustering):
             sizes += np.bincount(part, minlength=len(sizes))
         return sizes
 
+    @cached_property
+    def group_atom_counts(self) -> np.ndarray:
+        """(J, atoms): how many of each group's rows carry each atom's label."""
+        counts = np.zeros((self.n_groups, self.n_obs_clusters), np.int64)
+        for start in range(0, self.n_rows, TABLE_BLOCK_ROWS):
+            part = slice(start, start + TABLE_BLOCK_ROWS)
+            np.add.at(counts, (self.row_groups[part], self.obs_clusters[part]), 1)
+        return counts
+
     def summary(self) -> dict[str, Any]:
         """The headline figures, as `summary.json` holds them."""
         return {
@@ -88,6 +99,56 @@ class Fit(Clustering):
             owners = pl.Series("group_cluster", np.arange(self.n_group_clusters))
         return tables.weight_table(self.posterior, owners, level)
 
+    def predict(self, new: Any, all_new: bool = False) -> Prediction:
+        """Label and score new data: GroupedData, or a path or frame with the fitted columns.
+
+        A group with the name of a fitted group keeps its fitted cluster, unless `all_new`.
+        """
+        return predict(self, conform(new, self.feature_names, self.recipe), all_new)
+
+    def cluster_densities(
+        self, feature: int | str = 0, grid: Any = None, level: float = 0.95
+    ) -> pl.DataFrame:
+        """Each group cluster's density of one feature, with a pointwise credible band."""
+        clusters = np.arange(self.clusters_or_refuse().max() + 1)
+        names = pl.Series("group_cluster", clusters)
+        return self._densities(densities.cluster_weights, clusters, names, feature, grid, level)
+
+    def group_densities(
+        self, groups: Any = None, feature: int | str = 0, grid: Any = None, level: float = 0.95
+    ) -> pl.DataFrame:
+        """The same for the named groups, or for all."""
+        index = self._group_index(groups)
+        names = self.group_names.gather(index).alias("group")
+        return self._densities(densities.group_weights, index, names, feature, grid, level)
+
+    def coclustering(self, groups: Any = None) -> np.ndarray:
+        """The matrix of probabilities that two groups share a cluster, for the named or for all."""
+        self.clusters_or_refuse()
+        index = self._group_index(groups)
+        if len(index) > similarity.MOST_GROUPS:
+            raise InputError(f"A matrix of {len(index):,} groups is too large. Name some of them.")
+        return similarity.coclustering(self.posterior, index, index)
+
+    def similar_groups(self, group: Any, n: int = 10) -> pl.DataFrame:
+        """The groups likeliest to share this one's cluster, the nearest in their atoms first."""
+        index, everyone = self._group_index([group]), np.arange(self.n_groups)
+        table = self.groups().select("group", "group_cluster")
+        distance = similarity.hellinger(self.group_atom_counts, index[0])
+        together, rank = None, np.zeros(self.n_groups)
+        if self.group_clusters is not None:
+            together = similarity.coclustering(self.posterior, index, everyone)[0]
+            rank = -together.round(2)
+        order = np.lexsort((distance, rank))
+        table = table.with_columns(same_cluster_probability=together, distance=distance)
+        return table[order[order != index[0]][:n]]
+
+    def simulate(self, n_groups: int = 10, n_rows: int = 100, seed: int = 0) -> pl.DataFrame:
+        """New groups of `n_rows` each from the posterior predictive, in the fitted units."""
+        from torchsan.results.simulation import simulate
+
+        return simulate(self, n_groups, n_rows, seed)
+
     def pyro(self) -> "Program":
         """The Pyro model, and its guide set to this fit's closed-form factors."""
         from torchsan.models.program import Program
@@ -103,3 +164,55 @@ class Fit(Clustering):
         from torchsan.results.storage import save
 
         save(self, Path(path))
+
+    def feature_index(self, feature: int | str) -> int:
+        """The position of a feature that is given by name or by position."""
+        if feature in self.feature_names:
+            return self.feature_names.index(feature)
+        if isinstance(feature, str) or feature not in range(len(self.feature_names)):
+            hint = suggest(str(feature), self.feature_names)
+            raise InputError(f"The fit has no feature {feature!r}. {hint}")
+        return feature
+
+    def clusters_or_refuse(self) -> np.ndarray:
+        """`group_clusters`, for what cannot do without them."""
+        if self.group_clusters is None:
+            raise InputError(
+                f"model={self.model.name} has no group clusters. Ask about groups, or fit a "
+                "nested model such as fisan."
+            )
+        return self.group_clusters
+
+    def _group_index(self, groups: Any) -> np.ndarray:
+        if groups is None:
+            return np.arange(self.n_groups)
+        names = [str(name) for name in ([groups] if np.isscalar(groups) else groups)]
+        index = match_groups(pl.Series(names, dtype=pl.String), self.group_names)
+        if (index == NEW).any():
+            name = names[index.argmin()]
+            raise InputError(
+                f"The fit has no group {name!r}. {suggest(name, self.group_names[:9999])}"
+            )
+        return index
+
+    def _densities(
+        self,
+        weights: Any,
+        owners: Any,
+        names: pl.Series,
+        feature: int | str,
+        grid: Any,
+        level: float,
+    ) -> pl.DataFrame:
+        index = self.feature_index(feature)
+        if grid is None:
+            grid = densities.default_grid(
+                self.sample.values[:, index], self.posterior.family.discrete
+            )
+        return densities.density_table(self.posterior, weights, owners, names, index, grid, level)
+
+    def __repr__(self) -> str:
+        return overview.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return overview.as_html(self)

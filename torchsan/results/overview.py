@@ -1,5 +1,6 @@
 """A fit in a few plain lines and small tables, for every place that shows one."""
 
+import html
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -21,6 +22,10 @@ class Table(NamedTuple):
     rows: list[list[str]]
     omitted: int
 
+    @staticmethod
+    def is_text(column: str) -> bool:
+        return column in ("group", "main atoms", "members")
+
 
 def headline(fit: "Fit") -> list[str]:
     rows = f"{plural(fit.n_rows, 'row')} into {plural(fit.n_obs_clusters, 'atom')}"
@@ -41,22 +46,43 @@ def headline(fit: "Fit") -> list[str]:
 def group_table(fit: "Fit", most: int, members: int) -> Table:
     """Each group cluster with its surest and largest members; or else each group."""
     weights = mean_weights(fit.posterior)
-    if fit.group_clusters is None or fit.group_probabilities is None:
+    if fit.group_clusters is None:
         rows = [
             [printable(fit.group_names[j], 40), f"{fit.group_sizes[j]:,}", _main_atoms(weights[j])]
             for j in range(min(most, fit.n_groups))
         ]
         return Table("Groups", ["group", "rows", "main atoms"], rows, fit.n_groups - len(rows))
-    order = np.lexsort((-fit.group_sizes, -fit.group_probabilities.round(2)))
     rows = []
-    for cluster in range(min(most, len(weights))):
-        inside = order[fit.group_clusters[order] == cluster]
+    for cluster, inside in enumerate(_by_cluster(fit, most)):
         names = [printable(name, 40) for name in fit.group_names.gather(inside[:members])]
-        more = f" and {len(inside) - members:,} more" if len(inside) > members else ""
         sizes = [f"{len(inside):,}", f"{fit.group_sizes[inside].sum():,}"]
-        rows.append([str(cluster), *sizes, _main_atoms(weights[cluster]), ", ".join(names) + more])
+        rows.append(
+            [str(cluster), *sizes, _main_atoms(weights[cluster]), _listed(names, len(inside))]
+        )
     header = ["cluster", "groups", "rows", "main atoms", "members"]
     return Table("Group clusters", header, rows, len(weights) - len(rows))
+
+
+def members(fit: "Fit", most: int, members: int) -> list[str]:
+    """Each group cluster's members in one line, with the probabilities of the doubtful."""
+    lines, groups = [], fit.groups()
+    for inside in _by_cluster(fit, most):
+        table = groups[inside[:members]].select("group", "probability")
+        names = [printable(name, 60) + f" ({p:.0%})" * (p < 0.95) for name, p in table.rows()]
+        lines.append(_listed(names, len(inside)))
+    return lines
+
+
+def _by_cluster(fit: "Fit", most: int) -> list[np.ndarray]:
+    """The members of the first clusters, the surest and largest first."""
+    if fit.group_clusters is None or fit.group_probabilities is None:
+        return []
+    order = np.lexsort((-fit.group_sizes, -fit.group_probabilities.round(2), fit.group_clusters))
+    return np.split(order, np.bincount(fit.group_clusters).cumsum()[:-1])[:most]
+
+
+def _listed(names: list[str], total: int) -> str:
+    return ", ".join(names) + f" and {total - len(names):,} more" * (total > len(names))
 
 
 def atom_table(fit: "Fit", most: int, features: int) -> Table:
@@ -100,3 +126,40 @@ def settings(fit: "Fit") -> list[tuple[str, object]]:
         listed.append((group.section, name))
         listed += [(f"{group.section}.{key}", value) for key, value in group if key != "kernel"]
     return listed
+
+
+def _brief(fit: "Fit") -> tuple[list[str], list[Table]]:
+    lines = [*headline(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
+    return lines, [group_table(fit, 10, members=3), atom_table(fit, 10, features=4)]
+
+
+def as_text(fit: "Fit") -> str:
+    lines, tables = _brief(fit)
+    for table in tables:
+        lines += ["", *table_lines(table)]
+    return "\n".join(lines)
+
+
+def table_lines(table: Table) -> list[str]:
+    """A title, then aligned columns."""
+    widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
+    aligns = [str.ljust if table.is_text(name) else str.rjust for name in table.header]
+    lines = [
+        "  ".join(align(cell, w) for align, cell, w in zip(aligns, row, widths, strict=True))
+        for row in [table.header, *table.rows]
+    ]
+    more = [f"... and {table.omitted:,} more"] if table.omitted else []
+    return [table.title, *(f"  {line}".rstrip() for line in lines + more)]
+
+
+def as_html(fit: "Fit") -> str:
+    lines, tables = _brief(fit)
+    parts = [f"<p>{html.escape(line)}</p>" for line in lines]
+    for table in tables:
+        rows = [
+            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for tag, row in [("th", table.header), *(("td", row) for row in table.rows)]
+        ]
+        more = f" (and {table.omitted:,} more)" if table.omitted else ""
+        parts.append(f"<table><caption>{table.title}{more}</caption>{''.join(rows)}</table>")
+    return "\n".join(parts)

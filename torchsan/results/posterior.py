@@ -5,7 +5,7 @@ kept draw, and these may differ in their numbers of clusters and atoms.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -28,6 +28,17 @@ class Mixture:
     membership: Tensor  # the fitted groups' probabilities (J, K), or labels (J,)
     atom_overlap: Tensor  # (L, L*): how much of each atom is in each reported cluster
     cluster_overlap: Tensor  # (K, K*)
+    # Only a model without group clusters has this: the Dirichlet parameters (L,) of a new group's
+    # weights. Each group then has its own row of `omega`; `pi` and `cluster_overlap` are empty.
+    new_group_prior: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.float64))
+
+    @property
+    def clustered(self) -> bool:
+        return len(self.new_group_prior) == 0
+
+    def by_owner(self, omega: Tensor) -> Tensor:
+        """Weights (K, L) as those of the reported group clusters, or of the groups if none."""
+        return shares(self.cluster_overlap.T) @ omega if self.clustered else omega
 
     def rho(self, groups: Tensor | slice) -> Tensor:
         """(len(groups), K)."""

@@ -6,21 +6,18 @@ import numpy as np
 
 from torchsan.data.grouped import GroupedData
 
-SAMPLE_ROWS = 30_000
-SAMPLE_FEATURES = 12
+SAMPLE_ROWS = 40_000
+SAMPLE_CELLS = 1 << 20
 
 
 class Sample(NamedTuple):
-    """Random rows, of the leading features only."""
-
-    values: np.ndarray  # (m, min(d, SAMPLE_FEATURES))
+    values: np.ndarray  # (m, d)
     groups: np.ndarray  # (m,)
     obs_clusters: np.ndarray  # (m,)
 
     @classmethod
     def of(cls, data: GroupedData, obs_clusters: np.ndarray) -> "Sample":
-        rng = np.random.default_rng(0)
-        chosen = np.sort(rng.choice(data.n_rows, min(data.n_rows, SAMPLE_ROWS), replace=False))
+        size = min(data.n_rows, SAMPLE_ROWS, max(100, SAMPLE_CELLS // data.n_features))
+        chosen = np.sort(np.random.default_rng(0).choice(data.n_rows, size, replace=False))
         index = np.array(data.positions[chosen])
-        values = np.array(data.values[index, :SAMPLE_FEATURES])
-        return cls(values, data.groups_of(index), np.array(obs_clusters[chosen]))
+        return cls(data.rows(index).values, data.groups_of(index), np.array(obs_clusters[chosen]))

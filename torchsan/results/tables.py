@@ -48,7 +48,7 @@ def atom_table(
 
 def reported_weights(mixture: Mixture, omega: Tensor) -> Tensor:
     """`omega` (K, L) carried over to the reported clusters and atoms: (K*, L*)."""
-    return shares(mixture.cluster_overlap.T) @ omega @ shares(mixture.atom_overlap)
+    return mixture.by_owner(omega) @ shares(mixture.atom_overlap)
 
 
 def mean_weights(posterior: Posterior) -> np.ndarray:

@@ -1,0 +1,37 @@
+defaults:
+  - common
+  - _self_
+
+run: ???
+all_new: false # true: treat every group as unseen, even if the fit has one of that name
+imports: [] # modules that define the fit's own kernel
+device: auto
+run_dir: null
+output:
+  format: csv
+data: # null: as in the fit, except that the file's format is worked out afresh
+  path: null
+  group: null
+  features: null
+  keep: null
+  layout: null
+  missing: null
+  min_group_size: null
+  max_group_size: null
+  encoding: null
+  delimiter: null
+  decimal: null
+  sheet: null
+  store: null
+
+hydra:
+  help:
+    template: |
+      torchsan predict: label new rows and groups with a saved fit, and score them.
+
+        torchsan predict run=runs/a data.path=new.csv run_dir=runs/a-new
+
+      The columns and transforms are the fit's. A group that the fit has seen keeps its cluster;
+      a new one is placed by its rows. A low mean_log_density marks a group unlike any cluster.
+
+      $CONFIG

@@ -1,0 +1,45 @@
+"""`torchsan predict`: apply a saved fit to a new table."""
+
+import copy
+from typing import Literal
+
+from torchsan.cli import run_folder
+from torchsan.cli.config import Config, FromRun, Output, section, take_data
+from torchsan.errors import InputError
+
+
+class Options(FromRun):
+    all_new: bool
+    device: Literal["auto", "cpu"]  # prediction runs on the host
+
+
+def run(config: Config) -> None:
+    rest = copy.deepcopy(config)
+    location, reading = take_data(rest)
+    output, options = Output(**section(rest, "output")), Options(**rest)
+    if location.path is None:
+        raise InputError("Name the new table with data.path. See `torchsan predict --help`.")
+    folder = run_folder.choose(options.run_dir)
+
+    from torchsan.cli.reading import read
+    from torchsan.cli.writing import write_json, write_table
+    from torchsan.report import terminal
+
+    fit = options.load()
+    data = read(location, reading, fit.recipe)
+    if fit.recipe is not None:
+        data = data.replace(feature_names=fit.feature_names)  # the columns may have other names
+    terminal.describe_data(data)
+    prediction = fit.predict(data, all_new=options.all_new)
+    folder = run_folder.claim(folder, config)
+    write_table(prediction.groups(), folder / f"groups.{output.format}")
+    write_table(prediction.observation_blocks(), folder / f"observations.{output.format}")
+    summary = {
+        "n_rows": prediction.n_rows,
+        "n_groups": prediction.n_groups,
+        "n_new_groups": int((~prediction.known).sum()),
+        "mean_log_density": prediction.mean_log_density,
+        "notes": list(data.notes),
+    }
+    write_json(summary, folder / "summary.json")
+    terminal.describe_prediction(prediction, folder)

@@ -1,0 +1,145 @@
+"""What a model's prior implies, to help in choosing its concentrations.
+
+The formulas are those of the untruncated models. Where a concentration is learned, they are
+averaged over its prior, as in the SAN paper.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import polars as pl
+import torch
+from scipy import stats
+
+from torchsan.errors import InputError
+from torchsan.models.settings import CAM, FSAN, FiSAN, Model, NestedModel
+from torchsan.randomness import seeded
+from torchsan.weights.law import WeightLaw, draw_gamma
+from torchsan.weights.stick import StickBreaking
+
+__all__ = [
+    "cluster_counts",
+    "correlation",
+    "group_coclustering",
+    "hhdp_correlation",
+    "ndp_correlation",
+    "obs_coclustering",
+    "peppf",
+    "truncation_error",
+]
+
+
+def group_coclustering(model: NestedModel) -> float:
+    """The probability that two groups share a cluster."""
+    law = _nested(model).laws()[0]
+    return _average(law, lambda alpha: _tie_within(law, alpha))
+
+
+def obs_coclustering(model: NestedModel) -> float:
+    """The probability that rows of two different groups share an atom."""
+    together, law = group_coclustering(model), model.laws()[1]
+    return _average(
+        law,
+        lambda beta: together * _tie_within(law, beta) + (1 - together) * _tie_across(law, beta),
+    )
+
+
+def correlation(model: Model) -> float:
+    """Corr(Gⱼ(A), Gⱼ′(A)) between two groups' mixing measures; it is the same for every set A."""
+    nested = _nested(model)
+    together, law = group_coclustering(nested), nested.laws()[1]
+    apart = _average(law, lambda beta: _tie_across(law, beta) / _tie_within(law, beta))
+    return together + (1 - together) * apart
+
+
+def ndp_correlation(alpha: float) -> float:
+    """The same for the nested Dirichlet process, whose clusters share no atoms."""
+    return 1 / (1 + alpha)
+
+
+def hhdp_correlation(alpha: float, beta: float, beta0: float) -> float:
+    """The same for the hidden hierarchical Dirichlet process."""
+    return 1 - alpha * beta0 / ((1 + alpha) * (1 + beta + beta0))
+
+
+def peppf(model: FiSAN | FSAN, first: Sequence[int], second: Sequence[int]) -> float:
+    """The probability of one partition of two groups' rows, given as each atom's two counts."""
+    if not isinstance(model, FiSAN | FSAN):
+        raise InputError("The pEPPF has a closed form only for FiSAN and FSAN.")
+    if len(first) != len(second) or min([*first, *second]) < 0:
+        raise InputError("Give each group one count, from 0, for each of the same atoms.")
+    counts = torch.tensor([first, second], dtype=torch.float64)
+    counts = counts[:, counts.sum(0) > 0]
+    law, together = model.laws()[1], group_coclustering(model)
+    if counts.shape[1] > law.size:
+        return 0.0
+    log_labellings = math.lgamma(law.size + 1) - math.lgamma(law.size - counts.shape[1] + 1)
+    pooled, separate = law.evidence(counts.sum(0)), law.evidence(counts).sum()
+    return float(
+        together * (log_labellings + pooled).exp()
+        + (1 - together) * (log_labellings + separate).exp()
+    )
+
+
+def truncation_error(model: CAM, n_rows: int | None = None) -> float:
+    """A bound on the total variation lost by truncating at K and L.
+
+    Without `n_rows` it is for one group's mixing measure; with it, for the law of all the data.
+    """
+    if not isinstance(model, CAM):
+        raise InputError("The truncation bounds are for CAM.")
+    clusters, atoms = map(_tail_mass, model.laws())
+    return (1 - clusters) * atoms + clusters if n_rows is None else n_rows * (clusters + atoms)
+
+
+def cluster_counts(
+    model: Model, group_sizes: Sequence[int], draws: int = 1000, seed: int = 0
+) -> pl.DataFrame:
+    """Prior draws of `n_group_clusters` and `n_obs_clusters` for groups of these sizes."""
+    rng, sizes = np.random.default_rng(seed), np.asarray(group_sizes)
+    group_law, obs_law = _nested(model).laws()
+    counted = []
+    with seeded(seed):
+        for _ in range(draws):
+            labels = rng.choice(group_law.size, len(sizes), p=_draw_weights(group_law, 1)[0])
+            rows = np.bincount(labels, sizes)
+            rows = rows[rows > 0].astype(np.int64)
+            counts = rng.multinomial(rows, _draw_weights(obs_law, len(rows)))
+            counted.append((len(rows), np.count_nonzero(counts.sum(0))))
+    return pl.DataFrame(np.array(counted), ["n_group_clusters", "n_obs_clusters"], orient="row")
+
+
+def _nested(model: Model) -> NestedModel:
+    if not isinstance(model, NestedModel):
+        raise InputError(f"This property is for FiSAN, FSAN and CAM, not {type(model).__name__}.")
+    return model
+
+
+def _tie_within(law: WeightLaw, concentration: float) -> float:
+    """Σₗ E wₗ²: two draws from one weight vector agree."""
+    if isinstance(law, StickBreaking):
+        return 1 / (1 + concentration)
+    return (1 + concentration) / (1 + law.size * concentration)
+
+
+def _tie_across(law: WeightLaw, concentration: float) -> float:
+    """Σₗ (E wₗ)²: draws from two independent weight vectors agree."""
+    return 1 / (1 + 2 * concentration) if isinstance(law, StickBreaking) else 1 / law.size
+
+
+def _tail_mass(law: WeightLaw) -> float:
+    return _average(law, lambda concentration: (concentration / (1 + concentration)) ** law.size)
+
+
+def _average(law: WeightLaw, function: Callable[[float], float]) -> float:
+    if isinstance(law, StickBreaking) and law.prior is not None:
+        return float(stats.gamma(law.prior[0], scale=1 / law.prior[1]).expect(function))
+    return function(law.concentration)
+
+
+def _draw_weights(law: WeightLaw, n: int) -> np.ndarray:
+    concentration = None
+    if isinstance(law, StickBreaking) and law.prior is not None:
+        concentration = draw_gamma(torch.tensor(law.prior[0], dtype=torch.float64)) / law.prior[1]
+    return law.draw_log(torch.zeros(n, 1, dtype=torch.float64), concentration).softmax(1).numpy()

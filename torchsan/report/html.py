@@ -1,0 +1,51 @@
+"""One self-contained page about a fit."""
+
+import base64
+import io
+from pathlib import Path
+
+import jinja2
+import numpy as np
+from matplotlib.image import imsave
+
+from torchsan.files import atomic
+from torchsan.report import plots
+from torchsan.results import overview
+from torchsan.results.fit import Fit
+
+MOST_CLUSTERS = 100
+MOST_MEMBERS = 300
+
+
+def draw_pictures(fit: Fit) -> dict[str, np.ndarray]:
+    """The main plots as pixels, drawn once for both the report and TensorBoard."""
+    return {name: plots.pixels(figure) for name, figure in plots.main_figures(fit).items()}
+
+
+def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | None = None) -> None:
+    """Write what was found, who is in each cluster, the plots, the warnings and the settings."""
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
+    )
+    page = environment.get_template("report.html.jinja").render(
+        fit=fit,
+        headline=overview.headline(fit),
+        features=[plots.axis_name(fit, i) for i in range(len(fit.feature_names))],
+        groups=overview.group_table(fit, MOST_CLUSTERS, members=5),
+        members=overview.members(fit, MOST_CLUSTERS, MOST_MEMBERS),
+        atoms=overview.atom_table(fit, MOST_CLUSTERS, features=6),
+        settings=overview.settings(fit),
+        pictures={
+            name: _data_url(image) for name, image in (pictures or draw_pictures(fit)).items()
+        },
+    )
+    with atomic(Path(path)) as scratch:
+        scratch.write_text(page, encoding="utf-8")
+
+
+def _data_url(pixels: np.ndarray) -> str:
+    buffer = io.BytesIO()
+    imsave(
+        buffer, pixels, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+    )
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,23 @@
+"""Which groups are alike."""
+
+import numpy as np
+import torch
+
+from torchsan.results.posterior import Posterior
+
+MOST_GROUPS = 20_000
+
+
+def coclustering(posterior: Posterior, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The probability that each group in `rows` shares a cluster with each in `columns`."""
+    left, right = torch.tensor(rows), torch.tensor(columns)
+    total = torch.zeros(len(rows), len(columns), dtype=torch.float64)
+    for mixture in posterior.mixtures:
+        total.addmm_(mixture.rho(left), mixture.rho(right).T, alpha=1 / len(posterior.mixtures))
+    return total.clamp_(max=1).masked_fill_(left[:, None] == right, 1).numpy()
+
+
+def hellinger(counts: np.ndarray, group: int) -> np.ndarray:
+    """Each group's distance (0 to 1) from one group, by their shares of the atoms (J, L)."""
+    roots = np.sqrt(counts / counts.sum(1, keepdims=True))
+    return np.sqrt(np.clip(1 - roots @ roots[group], 0, 1))
