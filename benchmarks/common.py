@@ -102,8 +102,9 @@ def sklearn_iteration(values: np.ndarray, n_atoms: int, covariance: str = "full"
 
 
 def bind(model: Any, data: ts.GroupedData) -> tuple[Priors, Blocks]:
+    data = model.kernel.admit(data)
     family = model.kernel.bind(data)
-    return Priors(*model.laws(), family), Blocks(family.admit(data), family)
+    return Priors(*model.laws(), family), Blocks(data, family)
 
 
 def from_the_truth(model: Any, truth: Simulation) -> State:

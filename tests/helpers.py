@@ -1,5 +1,6 @@
 import numpy as np
 import torch
+from pyro.infer import TraceEnum_ELBO
 from sklearn.metrics import adjusted_rand_score
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -8,6 +9,8 @@ from torchsan.inference import cavi
 from torchsan.inference.blocks import Blocks
 from torchsan.inference.starts import kmeans_start
 from torchsan.inference.state import Priors
+from torchsan.models.program import Batch
+from torchsan.randomness import seeded
 
 ari = adjusted_rand_score
 
@@ -16,8 +19,9 @@ QUICK = ts.CAVI(effort=0.25)
 
 
 def bind(model, data, **options):
+    data = model.kernel.admit(data)
     family = model.kernel.bind(data)
-    return Priors(*model.laws(), family), Blocks(family.admit(data), family, **options)
+    return Priors(*model.laws(), family), Blocks(data, family, **options)
 
 
 def started(model, data, steps=1, seed=0, **options):
@@ -40,3 +44,12 @@ def assert_same_state(a, b, tolerance=1e-9):
 
 def events(folder):
     return EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
+
+
+def monte_carlo_elbo(fit, data, rounds=20, particles=100):
+    """Pyro's estimate, and its standard error."""
+    program, batch = fit.pyro(), Batch.of(data)
+    estimator = TraceEnum_ELBO(particles, max_plate_nesting=2, vectorize_particles=True)
+    with seeded(0):
+        draws = [-estimator.loss(program.model, program.guide, batch) for _ in range(rounds)]
+    return np.mean(draws), np.std(draws, ddof=1) / np.sqrt(rounds)

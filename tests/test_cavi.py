@@ -6,10 +6,9 @@ import numpy as np
 import pyro
 import pytest
 import torch
-from helpers import MODELS, QUICK, assert_same_state, bind, started
+from helpers import MODELS, QUICK, assert_same_state, bind, monte_carlo_elbo, started
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pyro.infer import TraceEnum_ELBO
 from scipy import stats
 from scipy.special import betaln, gammaln, logsumexp
 
@@ -18,8 +17,6 @@ from torchsan.data.simulate import simulate
 from torchsan.inference import cavi
 from torchsan.inference.state import Factors, State
 from torchsan.kernels.family import tensor
-from torchsan.models.program import Batch
-from torchsan.randomness import seeded
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -100,15 +97,6 @@ def test_the_authors_fixed_points_stay_put(public, name):
     if "elbo" in stored:
         assert first.elbo == pytest.approx(-10533.83, abs=0.01)
         assert state.elbo == pytest.approx(-10533.83, abs=0.01)
-
-
-def monte_carlo_elbo(fit, data, rounds=20, particles=100):
-    """Pyro's estimate, and its standard error."""
-    program, batch = fit.pyro(), Batch.of(data)
-    estimator = TraceEnum_ELBO(particles, max_plate_nesting=2, vectorize_particles=True)
-    with seeded(0):
-        draws = [-estimator.loss(program.model, program.guide, batch) for _ in range(rounds)]
-    return np.mean(draws), np.std(draws, ddof=1) / np.sqrt(rounds)
 
 
 @pytest.mark.parametrize("moves", [False, True])

@@ -4,7 +4,6 @@ import torch
 from helpers import QUICK, assert_same_state, started
 
 import torchsan as ts
-from torchsan.inference import devices
 from torchsan.inference.blocks import Blocks
 from torchsan.inference.devices import Placement, Total
 from torchsan.inference.sweep import accumulate, sweep
@@ -17,7 +16,7 @@ SMALL = ts.FiSAN(max_group_clusters=4, max_obs_clusters=6)
 @pytest.mark.parametrize("cache_bytes", [0, 1 << 30])
 def test_the_sweep_stays_on_its_device_and_never_waits_for_it(dtype, cache_bytes, monkeypatch):
     """On `meta`, mixing in a host tensor fails, and so does reading any value back."""
-    monkeypatch.setattr(devices, "HOST_CACHE_BYTES", cache_bytes)
+    monkeypatch.setattr(Placement, "cache_bytes", lambda *_: cache_bytes)
     state, host = started(SMALL, ts.simulate(max_group_size=300).data)
     blocks = Blocks(host.data, host.family, Placement(torch.device("meta"), dtype), block_rows=500)
     q = state.factors
@@ -72,7 +71,7 @@ def test_an_absent_device_is_a_clear_error():
 @needs_cuda
 @pytest.mark.parametrize("cache_bytes", [0, 1 << 30])
 def test_cuda_steps_equal_the_cpus(cache_bytes, monkeypatch):
-    monkeypatch.setattr(Placement, "cache_bytes", lambda self: cache_bytes)
+    monkeypatch.setattr(Placement, "cache_bytes", lambda *_: cache_bytes)
     data, cuda = ts.simulate(max_group_size=300).data, Placement.choose("cuda")
     on_gpu, _ = started(SMALL, data, steps=3, placement=cuda, block_rows=500)
     assert_same_state(started(SMALL, data, steps=3)[0], on_gpu, 1e-7)

@@ -16,7 +16,8 @@ from scipy.special import ndtri
 import torchsan as ts
 from torchsan.data import delimited
 
-CLEAN = "artist,plays,energy\nBeyoncé,1200.5,0.25\n007,-3,0.5\nNA,45000,0.125\n7,8,1e-3\nNone,2,4\n007,1,2\n"
+CLEAN = "artist,plays,energy\nBeyoncé,1200.5,0.25\n007,-3,0.5\nNA,45000,0.125\n7,8,1e-3\n"
+CLEAN += "None,2,4\n007,1,2\n"
 LABELS = ["Beyoncé", "007", "NA", "7", "None", "007"]
 VALUES = [[1200.5, 0.25], [-3, 0.5], [45000, 0.125], [8, 0.001], [2, 4], [1, 2]]
 LINES = CLEAN.splitlines()

@@ -22,11 +22,14 @@ from torchsan.inference.limits import check_memory
 from torchsan.inference.processes import Team
 from torchsan.inference.settings import CAVI, SVI, Method, Pyro
 from torchsan.inference.state import Factors, Priors
+from torchsan.kernels.extras import FittedGroups
+from torchsan.kernels.settings import Regression
 from torchsan.models.settings import Model, NestedModel
 from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
 from torchsan.results.history import History
 from torchsan.results.labelling import label_solution
+from torchsan.results.prediction import match_groups
 from torchsan.results.sample import Sample
 from torchsan.results.warnings import warnings_about
 
@@ -69,12 +72,14 @@ class Fitting:
         self.began, self.method, self.history = time.perf_counter(), method, History()
         _check_arguments(model, data, method, seed)
         placement = Placement.choose(device, method.precision)
-        initial = None
+        initial = fitted = None
         if init_from is not None:
             initial = _earlier_factors(init_from, model)
             data = conform(data, init_from.feature_names, init_from.recipe)
-        family = initial.priors.family if initial else model.kernel.bind(data)
-        self.data = family.admit(data)
+            known = match_groups(data.group_names, init_from.group_names)
+            fitted = FittedGroups(known, init_from.group_extras)
+        self.data = model.kernel.admit(data, fitted)
+        family = initial.priors.family if initial else model.kernel.bind(self.data)
         check_memory(model, data, family.width(self.data))
         blocks = Blocks(self.data, family, placement, method.block_rows, Team.current())
         self.job = Job(model, blocks, int(seed), [self.history, *monitors], initial=initial)
@@ -125,7 +130,8 @@ class Fitting:
             feature_names=self.data.feature_names,
             recipe=self.data.recipe,
             history=self.history.table(),
-            sample=Sample.of(self.data, found["obs_clusters"]),
+            sample=Sample.of(self.data, found["posterior"].family, found["obs_clusters"]),
+            group_extras=self.data.group_extras,
             warnings=(),
             notes=self.data.notes,
             **identify(self.data),
@@ -160,6 +166,8 @@ def _earlier_factors(earlier: Fit, model: Model) -> Factors:
         raise InputError(
             f"init_from keeps the earlier fit's kernel, {earlier.model.kernel!r}. Use that one."
         )
+    if isinstance(model.kernel, Regression):
+        raise InputError("kernel=regression ties its coefficients to the groups. Drop init_from.")
     n_clusters, n_atoms = q.pooled.shape
     if n_clusters > model.max_group_clusters or n_atoms > model.max_obs_clusters:
         raise InputError(

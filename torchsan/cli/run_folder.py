@@ -24,6 +24,7 @@ RESULTS = (
     "fit",
     "report",
     "heldout",
+    "coefficients",
     "checkpoint",
     "comparison",
     "simulation",

@@ -11,6 +11,7 @@ from torchsan.cli import reading, run_folder
 from torchsan.cli.train import Request
 from torchsan.cli.writing import write_json, write_table
 from torchsan.data.grouped import GroupedData
+from torchsan.data.spec import TableSpec
 from torchsan.fitting import Fitting
 from torchsan.inference.devices import Placement
 from torchsan.inference.job import Progress
@@ -44,7 +45,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
             return
         terminal.describe_data(data)
         if held_out is not None:
-            fitting.watch(HeldOut(fitting.data, fitting.job.blocks.family.admit(held_out)))
+            fitting.watch(HeldOut(request.model.kernel, fitting.data, held_out))
         with closing(TensorBoard(folder)) as board:
             try:
                 with terminal.ProgressBar() as bar:
@@ -63,9 +64,10 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
 
 def _read(request: Request, earlier: Fit | None, team: Team) -> GroupedData:
     """The leader goes first, so that a store is built once and the others find it."""
-    options = request.reading
-    if columns := request.model.kernel.extra_columns:
-        options = options | {"extras": tuple(dict.fromkeys([*options.get("extras", ()), *columns]))}
+    options, kernel = dict(request.reading), request.model.kernel
+    for key, columns in ("extras", kernel.extra_columns), ("keep", kernel.label_columns):
+        if columns:
+            options[key] = tuple(dict.fromkeys([*getattr(TableSpec(**options), key), *columns]))
     if not team.leads:
         team.gather(None)
     data = reading.read(request.location, options, earlier.recipe if earlier else None)
@@ -99,6 +101,8 @@ def _write(
         "atoms": result.atoms(),
         "weights": result.weights(),
     }
+    if result.model.kernel.covariate_names:
+        tables["coefficients"] = result.coefficients()
     summary = result.summary()
     if held_out is not None:
         prediction = result.predict(held_out)

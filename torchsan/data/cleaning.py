@@ -91,7 +91,8 @@ class Cleaner:
             present = [name for name in self.spec.keep if naming.matches(name, source.columns)]
             self.spec = self.spec.replace(keep=present)
         groups, keep = find(self.spec.group, "data.group"), find(self.spec.keep, "data.keep")
-        extras = find(self.spec.extras, "a column that the kernel reads")
+        levels = [_indicator(name, source.columns) for name in self.spec.extras]
+        extras = find(tuple(name for name, _ in levels), "a column that the kernel reads")
         features = find(self.spec.features, "data.features")
         if len(set(features + groups)) < len(features + groups):
             raise InputError("A column is named twice in data.features and data.group. Drop one.")
@@ -110,7 +111,12 @@ class Cleaner:
         numbers = NumberReader(source.name, self.spec.decimal, source.semicolons)
         row = 0
         for batch in chain([head], batches):
-            read = numbers.read(batch, features + extras, row)
+            plain = [name for name, (_, level) in zip(extras, levels, strict=True) if level is None]
+            read = numbers.read(batch, features + plain, row)
+            for i, (name, (_, level)) in enumerate(zip(extras, levels, strict=True)):
+                if level is not None:
+                    indicator = (text_labels(batch[name]) == level).cast(pl.Float64)
+                    read.insert(len(features) + i, indicator.to_numpy())
             kept = pl.DataFrame(
                 [batch[c].alias(name) for c, name in zip(keep, self.spec.keep, strict=True)]
             )
@@ -196,6 +202,12 @@ class Cleaner:
                 "or set data.missing=drop to leave them out."
             )
         self.notes.append(f"Dropped {rows}: {details}.")
+
+
+def _indicator(name: str, columns: list[str]) -> tuple[str, str | None]:
+    """`gender:W` stands for 1 where the column `gender` reads W, and 0 elsewhere."""
+    column, colon, level = name.partition(":")
+    return (column, level) if colon and not naming.matches(name, columns) else (name, None)
 
 
 def _long(

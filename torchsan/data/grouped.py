@@ -46,6 +46,10 @@ class GroupedData:
     recipe: "Recipe | None"  # how the table was read, so that new data can be read alike
     notes: tuple[str, ...]  # what the reader did that the user should hear about
     folder: Path | None  # the store, if the arrays are mapped from one
+    # Set where a kernel has joined rows into units: each entry of `values` is then a unit,
+    # and `positions` gives each input row's.
+    source: "GroupedData | None" = None
+    unit_sizes: np.ndarray | None = None
 
     def __init__(
         self,

@@ -61,7 +61,7 @@ class Blocks:
         n_blocks = max(1, round((last - first) / block_rows))
         self.edges = np.unique(np.linspace(first, last, n_blocks + 1).astype(np.int64))
         size = (last - first) * ((n_features + 1) * self.placement.dtype.itemsize + 8)
-        self.keep = size <= self.placement.cache_bytes()
+        self.keep = size <= self.placement.cache_bytes(0 if data.folder else data.values.nbytes)
         self.needs_shift = self.placement.dtype != torch.float64  # see sweep.accumulate
         self.passes = 0
         self._kept: list[Block] | None = None

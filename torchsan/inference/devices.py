@@ -49,11 +49,11 @@ class Placement:
         dtype = torch.float32 if self.device.type == "mps" else torch.float64
         return torch.zeros(shape, dtype=dtype, device=self.device)
 
-    def cache_bytes(self) -> int:
-        """How much memory the prepared blocks may keep for good."""
+    def cache_bytes(self, data_bytes: int) -> int:
+        """How much the prepared blocks may keep for good, given the data that is in memory."""
         if self.device.type == "cuda":
             return torch.cuda.mem_get_info(self.device)[0] // 2
-        return HOST_CACHE_BYTES
+        return max(HOST_CACHE_BYTES, 3 * data_bytes)
 
 
 class Total:

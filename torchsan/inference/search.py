@@ -49,14 +49,15 @@ class Search:
         for name, move in moves.items():
             failures, base = 0, self._with_room(state, name, rng)
             for proposal in move(base, self.blocks, rng):
-                if failures > self.patience or (proposal.gain <= 0 and failures >= self.patience):
+                if failures >= self.patience + (proposal.gain > self.noise):
                     break
                 if (edited := proposal.apply(base)) is None:
                     continue
                 if (better := self._trial(edited, state.elbo + self.noise)) is None:
                     failures += 1
                 else:
-                    state = self.settle(better, move=name)
+                    state = better
+                    self.job.report_state(self.phase, state, self.blocks, self.start, name)
                     base = self._with_room(state, name, rng)
         return state
 
@@ -75,19 +76,18 @@ class Search:
         merged = cheapest[rng.integers(len(cheapest))].apply(state) if cheapest else None
         return state if merged is None else cavi.step(merged, self.blocks)
 
-    def settle(self, state: State, move: str | None = None) -> State:
+    def settle(self, state: State, report: bool = True) -> State:
         """Climb until the gains are noise."""
         for improved in islice(climb(state, self.blocks), self.cycles):
             gain, state = improved.elbo - state.elbo, improved
-            if move is None:
+            if report:
                 self.job.report_state(self.phase, state, self.blocks, self.start)
             if gain < self.noise:
                 break
-        if move is not None:
-            self.job.report_state(self.phase, state, self.blocks, self.start, move)
         return state
 
     def _trial(self, state: State, to_beat: float) -> State | None:
+        """The edited state once it has settled, if it wins. A hopeless one is dropped early."""
         state = cavi.step(reorder(state), self.blocks)
         cycles = islice(climb(state, self.blocks), self.cycles)
         while not state.elbo > to_beat:
@@ -97,7 +97,8 @@ class Search:
             state = improved
             if not state.elbo + OPTIMISM * max(state.elbo - previous.elbo, 0) > to_beat:
                 return None
-        return state
+        state = self.settle(state, report=False)
+        return state if state.elbo > to_beat else None
 
 
 def climb(state: State, blocks: Blocks) -> Iterator[State]:

@@ -1,5 +1,13 @@
 """Kernels: the distribution of a row given its atom."""
 
-from torchsan.kernels.settings import Gaussian, Kernel
+from torchsan.kernels.settings import (
+    Diagonal,
+    FixedVariance,
+    Gaussian,
+    Kernel,
+    Poisson,
+    Regression,
+    Rounded,
+)
 
-__all__ = ["Gaussian", "Kernel"]
+__all__ = ["Diagonal", "FixedVariance", "Gaussian", "Kernel", "Poisson", "Regression", "Rounded"]

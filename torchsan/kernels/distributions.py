@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchsan.kernels import intervals
+
 
 class Wishart(dist.TorchDistribution):
     """Wishart(dof, T Tᵀ), drawn by Bartlett's decomposition.
@@ -34,3 +36,22 @@ class Wishart(dist.TorchDistribution):
             self.dof, scale_tril=self.scale_tril, validate_args=False
         )
         return wishart.log_prob(value)
+
+
+class RoundedNormal(dist.TorchDistribution):
+    """A normal rounded up to a whole number, and to 0 if it is negative."""
+
+    arg_constraints: ClassVar[dict] = {}
+    support = constraints.nonnegative_integer
+
+    def __init__(self, mean: Tensor, sd: Tensor) -> None:
+        self.loc, self.scale = torch.broadcast_tensors(mean, sd)
+        super().__init__(self.loc.shape, validate_args=False)
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:  # type: ignore[override]
+        return dist.Normal(self.loc, self.scale).sample(sample_shape).ceil().clamp(min=0).abs()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        upper = (value - self.loc) / self.scale
+        lower = intervals.open_below(upper - 1 / self.scale, upper, value == 0)
+        return intervals.log_probability(lower, upper)

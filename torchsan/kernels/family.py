@@ -40,10 +40,6 @@ class Family(ABC):
 
     # Rows
 
-    def admit(self, data: GroupedData) -> GroupedData:
-        """Refuse data outside the support, and attach any extras that `encode` needs."""
-        return data
-
     @abstractmethod
     def encode(self, rows: Rows) -> Tensor:
         """Rows in the family's own well-scaled units: (c, n)."""
@@ -127,9 +123,10 @@ class Family(ABC):
     # Results
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
-        """Each atom's posterior predictive log-density (..., L, n), without `log_base`."""
-        joined = [self.evidence(statistics + row) for row in self.features(encoded).T]
-        return torch.stack(joined, -1) - self.evidence(statistics)[..., None]
+        """Each atom's posterior predictive log-density (L, n), without `log_base`."""
+        pieces = encoded.split(max(1, (1 << 20) // statistics.numel()), 1)
+        joined = [self.evidence(statistics[:, None] + self.features(part).T) for part in pieces]
+        return torch.cat(joined, -1) - self.evidence(statistics)[:, None]
 
     @abstractmethod
     def point_estimate(self, statistics: Tensor) -> Parameters:
@@ -142,6 +139,10 @@ class Family(ABC):
     @abstractmethod
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
         """Each atom's density of one feature at the grid's points: (..., L, G)."""
+
+    def comparable(self, rows: Rows) -> np.ndarray:
+        """Rows (n, d) as they would be at `typical_extras`, to draw beside the densities."""
+        return rows.values
 
     def typical_extras(self) -> dict[str, float]:
         """Values of the extra columns at which densities are drawn and new groups simulated."""
@@ -188,7 +189,7 @@ def per_feature(key: str, value: Any, default: Any, n_features: int) -> Tensor:
     values = tensor(default if value is None else value)
     if values.shape not in ((), (1,), (n_features,)):
         raise InputError(
-            f"kernel.{key} has {values.numel()} entries but the data has {n_features} features. "
+            f"kernel.{key} has {values.numel()} entries where {n_features} are needed. "
             f"Give one number, or {n_features}."
         )
     return values.expand(n_features).clone()

@@ -15,11 +15,10 @@ from torchsan.errors import InputError
 from torchsan.kernels.family import Parameters, per_feature, tensor
 from torchsan.kernels.settings import Gaussian
 from torchsan.kernels.standardized import (
-    DEFAULT_EXTRA_DOF,
     DEFAULT_MEAN_PRECISION,
-    DEFAULT_SCALE,
     JITTER,
     Standardized,
+    mean_and_sd_columns,
     normal_density,
 )
 from torchsan.weights.law import draw_gamma
@@ -27,6 +26,8 @@ from torchsan.weights.law import draw_gamma
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
 
+DEFAULT_SCALE = 0.1  # of each feature's variance
+DEFAULT_EXTRA_DOF = 5
 MAX_FEATURES = 256
 LOG_2 = math.log(2)
 
@@ -133,8 +134,7 @@ class GaussianFamily(Standardized):
     def describe(self, atoms: Parameters, names: Sequence[str]) -> Parameters:
         covariance = self._covariance(atoms)
         sd = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
-        columns = {f"mean_{name}": atoms["mean"][..., i] for i, name in enumerate(names)}
-        columns |= {f"sd_{name}": sd[..., i] for i, name in enumerate(names)}
+        columns = mean_and_sd_columns(atoms["mean"], sd, names)
         for i, j in torch.triu_indices(len(names), len(names), 1).T.tolist():
             correlation = covariance[..., i, j] / (sd[..., i] * sd[..., j])
             columns[f"corr_{names[i]}_{names[j]}"] = correlation

@@ -1,18 +1,17 @@
 """What the normal families share: they work on centred, scaled rows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchsan.data.grouped import Rows
-from torchsan.kernels.family import Family, tensor
+from torchsan.kernels.family import Family, Parameters, tensor
 
 LOG_2PI = math.log(2 * math.pi)
 DEFAULT_MEAN_PRECISION = 0.01
-DEFAULT_SCALE = 0.1  # of each feature's variance
-DEFAULT_EXTRA_DOF = 5
 
 # Each square y² counts as y²(1 + JITTER). That is far below any real variance, and keeps a
 # scatter matrix positive definite when rounding would not.
@@ -51,3 +50,8 @@ def normal_density(grid: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
     """Normal densities (..., G) for means and variances (...)."""
     variance = variance[..., None]
     return torch.exp(-((grid - mean[..., None]) ** 2 / variance + variance.log() + LOG_2PI) / 2)
+
+
+def mean_and_sd_columns(mean: Tensor, sd: Tensor, names: Sequence[str]) -> Parameters:
+    columns = {f"mean_{name}": mean[..., i] for i, name in enumerate(names)}
+    return columns | {f"sd_{name}": sd[..., i] for i, name in enumerate(names)}

@@ -74,6 +74,7 @@ class Clustering:
 
 def identify(data: GroupedData) -> dict[str, Any]:
     """The fields of a Clustering that come from the data alone."""
+    data = data.source or data
     row_groups = data.allocate(np.int32)
     for chunk in data.chunks():
         row_groups[chunk] = data.groups_of(data.positions[chunk])
@@ -88,8 +89,9 @@ def identify(data: GroupedData) -> dict[str, Any]:
 
 def in_input_order(data: GroupedData, by_group: np.ndarray) -> np.ndarray:
     """A per-row array moved from sorted order to the order of the input."""
-    result = data.allocate(by_group.dtype)
-    for chunk in data.chunks():
+    rows = data.source or data
+    result = rows.allocate(by_group.dtype)
+    for chunk in rows.chunks():
         result[chunk] = by_group[data.positions[chunk]]
     return result
 

@@ -41,6 +41,7 @@ class Fit(Clustering):
     notes: tuple[str, ...]  # from reading the data
     history: pl.DataFrame
     sample: Sample
+    group_extras: dict[str, np.ndarray]  # what the kernel worked out for each group, (J,)
     # What only some methods have: a sampler's traces, or parameters trained by Pyro.
     extras: dict[str, Tensor] = field(default_factory=dict)
 
@@ -98,6 +99,13 @@ class Fit(Clustering):
         else:
             owners = pl.Series("group_cluster", np.arange(self.n_group_clusters))
         return tables.weight_table(self.posterior, owners, level)
+
+    def coefficients(self, level: float = 0.95) -> pl.DataFrame:
+        """The covariates' coefficients, for each group if the kernel gives each its own."""
+        if not self.model.kernel.covariate_names:
+            raise InputError("This fit has no coefficients. Name columns in kernel.covariates.")
+        covariates = self.model.kernel.covariate_names
+        return tables.coefficient_table(self.posterior, covariates, self.group_names, level)
 
     def predict(self, new: Any, all_new: bool = False) -> Prediction:
         """Label and score new data: GroupedData, or a path or frame with the fitted columns.

@@ -9,6 +9,8 @@ from torchsan.data.grouped import GroupedData
 from torchsan.inference.job import Monitor, Progress
 from torchsan.inference.state import Factors
 from torchsan.inference.subsample import subsample
+from torchsan.kernels.extras import FittedGroups
+from torchsan.kernels.settings import Kernel
 from torchsan.results import prediction
 from torchsan.results.posterior import Posterior
 
@@ -23,7 +25,10 @@ class HeldOut(Monitor):
     To stay cheap it scores a fixed sample of the rows, and takes a twentieth of the time at most.
     """
 
-    def __init__(self, train: GroupedData, test: GroupedData) -> None:
+    def __init__(self, kernel: Kernel, train: GroupedData, test: GroupedData) -> None:
+        """`train` has been admitted by the kernel, and `test` has not."""
+        known = prediction.match_groups(test.group_names, train.group_names)
+        test = kernel.admit(test, FittedGroups(known, train.group_extras))
         rng = np.random.default_rng(0)
         self.test = subsample(test, SCORED_ROWS, rng)
         sizes, rows = train.group_sizes, []

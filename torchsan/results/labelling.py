@@ -34,7 +34,11 @@ class RowLabels:
     def renumber(self, n_clusters: int) -> np.ndarray:
         """Number the occupied clusters by falling size, and return their old numbers."""
         chunks = list(self.data.chunks())
-        sizes = sum(np.bincount(self.clusters[chunk], minlength=n_clusters) for chunk in chunks)
+        units = self.data.unit_sizes
+        sizes = sum(
+            np.bincount(self.clusters[chunk], None if units is None else units[chunk], n_clusters)
+            for chunk in chunks
+        )
         order, rank = rank_by_size(np.asarray(sizes))
         for chunk in chunks:
             self.clusters[chunk] = rank[self.clusters[chunk]]

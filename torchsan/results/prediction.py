@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsan.data.grouped import SMALL_CHUNK_ROWS, GroupedData
 from torchsan.data.transforms import log_jacobian
 from torchsan.errors import InputError
+from torchsan.kernels.extras import FittedGroups
 from torchsan.results.clustering import Clustering, identify, in_input_order
 from torchsan.results.labelling import RowLabels
 from torchsan.results.posterior import Mixture, shares
@@ -65,10 +66,10 @@ class Prediction(Clustering):
 
 def predict(fit: "Fit", data: GroupedData, all_new: bool) -> Prediction:
     mixtures = fit.posterior.mixtures
-    data = mixtures[0].family.admit(data)
     fitted = (
         np.full(data.n_groups, NEW) if all_new else match_groups(data.group_names, fit.group_names)
     )
+    data = fit.model.kernel.admit(data, FittedGroups(fitted, fit.group_extras))
     rows, log_density = RowLabels(data), data.allocate(np.float64)
     group_totals = np.zeros(data.n_groups)
     clusters = torch.zeros(data.n_groups, fit.n_group_clusters or 0, dtype=torch.float64)
@@ -89,14 +90,17 @@ def predict(fit: "Fit", data: GroupedData, all_new: bool) -> Prediction:
             f"The group {data.group_names[int(np.argmin(np.isfinite(group_totals)))]!r} has values "
             "too extreme to score in double precision. Remove any placeholder values."
         )
+    if data.unit_sizes is not None:
+        log_density /= data.unit_sizes  # a unit's rows share its density
+    log_density, source = in_input_order(data, log_density), data.source or data
     return Prediction(
         **identify(data),
         **rows.fields(),
         **_group_labels(fit, fitted, shares(clusters).numpy()),
         known=fitted != NEW,
-        group_log_density=group_totals / data.group_sizes,
-        log_density=in_input_order(data, log_density),
-        raw_log_density=_before_transforms(fit, data, log_density),
+        group_log_density=group_totals / source.group_sizes,
+        log_density=log_density,
+        raw_log_density=_before_transforms(fit, source, log_density),
     )
 
 
@@ -117,7 +121,7 @@ def runs(data: GroupedData, mixture: Mixture) -> Iterator[tuple[slice, list[slic
 
 
 def _densities(mixture: Mixture, data: GroupedData, chunk: slice) -> tuple[Tensor, Tensor]:
-    """Predictive densities (L, n) with each row's largest scaled to 1, and the log of that scale."""
+    """Predictive densities (L, n) with each row's largest scaled to 1, and that log scale."""
     family, rows = mixture.family, data.rows(chunk)
     logs = family.log_predictive(mixture.statistics, family.encode(rows))
     scale = logs.amax(0)
@@ -196,5 +200,6 @@ def _before_transforms(fit: "Fit", data: GroupedData, log_density: np.ndarray) -
         return None
     raw = data.allocate(np.float64)
     for chunk in data.chunks():
-        raw[chunk] = log_density[chunk] + log_jacobian(transforms, data.values[chunk])
-    return in_input_order(data, raw)
+        values = data.values[data.positions[chunk]]
+        raw[chunk] = log_density[chunk] + log_jacobian(transforms, values)
+    return raw

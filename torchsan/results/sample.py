@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsan.data.grouped import GroupedData
+from torchsan.kernels.family import Family
 
 SAMPLE_ROWS = 40_000
 SAMPLE_CELLS = 1 << 20
@@ -16,8 +17,10 @@ class Sample(NamedTuple):
     obs_clusters: np.ndarray  # (m,)
 
     @classmethod
-    def of(cls, data: GroupedData, obs_clusters: np.ndarray) -> "Sample":
+    def of(cls, data: GroupedData, family: Family, obs_clusters: np.ndarray) -> "Sample":
+        data = data.source or data
         size = min(data.n_rows, SAMPLE_ROWS, max(100, SAMPLE_CELLS // data.n_features))
         chosen = np.sort(np.random.default_rng(0).choice(data.n_rows, size, replace=False))
         index = np.array(data.positions[chosen])
-        return cls(data.rows(index).values, data.groups_of(index), np.array(obs_clusters[chosen]))
+        values = family.comparable(data.rows(index))
+        return cls(values, data.groups_of(index), np.array(obs_clusters[chosen]))

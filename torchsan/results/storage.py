@@ -23,7 +23,7 @@ from torchsan.inference import packing
 from torchsan.inference.packing import Tensors, nest, unnest
 from torchsan.inference.settings import Method
 from torchsan.inference.state import Priors
-from torchsan.kernels.family import Family
+from torchsan.kernels.family import Family, tensor
 from torchsan.models.settings import Model, NestedModel
 from torchsan.results.fit import Fit
 from torchsan.results.posterior import Mixture, Posterior
@@ -44,6 +44,7 @@ def save(fit: Fit, path: Path) -> None:
     with atomic(path) as folder:
         folder.mkdir()
         tensors = _pack_posterior(fit.posterior) | nest("extras", fit.extras)
+        tensors |= nest("group", {name: tensor(x) for name, x in fit.group_extras.items()})
         (folder / "posterior.safetensors").write_bytes(
             safetensors.torch.save(packing.storable(tensors))
         )
@@ -111,6 +112,7 @@ def _read(folder: Path, manifest: dict[str, Any]) -> Fit:
             recipe=manifest["recipe"] and Recipe.from_json(manifest["recipe"]),
             posterior=_unpack_posterior(tensors, manifest, model),
             extras=unnest("extras", tensors),
+            group_extras={name: x.numpy() for name, x in unnest("group", tensors).items()},
             feature_names=tuple(manifest["feature_names"]),
             warnings=tuple(manifest["warnings"]),
             notes=tuple(manifest["notes"]),

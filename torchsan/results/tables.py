@@ -1,6 +1,7 @@
 """The atoms and the weights as tables, with credible intervals on request."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchsan.errors import InputError
 from torchsan.kernels.family import Parameters
+from torchsan.kernels.linear import LinearFamily
 from torchsan.randomness import seeded
 from torchsan.results.posterior import Mixture, Posterior, shares
 
@@ -68,4 +70,24 @@ def weight_table(posterior: Posterior, owners: pl.Series, level: float | None) -
         columns["weight_lower"], columns["weight_upper"] = bounds(
             torch.stack(draws).flatten(1), level
         )
+    return pl.DataFrame(columns)
+
+
+def coefficient_table(
+    posterior: Posterior, covariates: Sequence[str], groups: pl.Series, level: float
+) -> pl.DataFrame:
+    """A variational factor gives a normal interval; a sampler's draws give their quantiles."""
+    families = [m.family for m in posterior.mixtures if isinstance(m.family, LinearFamily)]
+    means, sds = map(torch.stack, zip(*(f.coefficients() for f in families), strict=True))
+    spread = means
+    if len(families) == 1:
+        scores = torch.special.ndtri((torch.arange(4000, dtype=means.dtype) + 0.5) / 4000)
+        spread = means + sds * scores[:, None, None]
+    shared = means.shape[1] == 1
+    block, covariate = np.indices((1 if shared else len(groups), len(covariates))).reshape(2, -1)
+    summaries = means.mean(0).numpy(), *bounds(spread, level)
+    columns: dict[str, Any] = {} if shared else {"group": groups.gather(block)}
+    columns["covariate"] = [covariates[i] for i in covariate]
+    for name, values in zip(("coefficient", "lower", "upper"), summaries, strict=True):
+        columns[name] = values[block, covariate]
     return pl.DataFrame(columns)

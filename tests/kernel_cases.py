@@ -1,0 +1,50 @@
+"""For every kernel: its settings, and rows drawn from three well-separated atoms."""
+
+import numpy as np
+
+import torchsan as ts
+from examples.exponential import Exponential
+
+K = ts.kernels
+
+
+def normal(rng, atom, x, depth, group):
+    return rng.normal(np.c_[atom * 8.0, atom % 2 * 3.0] + 50, 1)
+
+
+def rounded(rng, atom, x, depth, group):
+    latent = rng.normal(np.array([-1, 30, 100])[atom] + 2 * x, np.array([1, 3, 6])[atom])
+    return np.ceil(depth * latent).clip(0)
+
+
+CASES = {
+    "gaussian": (K.Gaussian(), normal),
+    "diagonal": (K.Diagonal(), normal),
+    "fixed_variance": (K.FixedVariance(variance=[1, 1.2]), normal),
+    "poisson": (
+        K.Poisson(exposure="depth"),
+        lambda rng, atom, x, depth, group: rng.poisson(
+            depth[:, None] * np.array([[0.5, 20], [25, 2], [80, 40]])[atom]
+        ),
+    ),
+    "rounded": (K.Rounded(), lambda rng, atom, x, depth, group: rounded(rng, atom, 0, 1, group)),
+    "rounded with extras": (K.Rounded(exposure="depth", covariates=["x"]), rounded),
+    "regression": (
+        K.Regression(covariates=["x"]),
+        lambda rng, atom, x, depth, group: rng.normal(atom * 15 + (group % 3 - 1) * x),
+    ),
+    "exponential": (
+        Exponential(shape=0.3),
+        lambda rng, atom, x, depth, group: rng.exponential(1e4**atom),
+    ),
+}
+
+
+def make(name, n_groups=6, size=60, seed=0):
+    """The kernel, the data, and the true clusters of groups and rows."""
+    kernel, draw = CASES[name]
+    rng, groups = np.random.default_rng(seed), np.repeat(np.arange(n_groups), size)
+    atoms = groups % 2 + rng.integers(2, size=len(groups))
+    extras = {"x": rng.normal(1, 1, len(groups)), "depth": rng.uniform(0.5, 2, len(groups))}
+    data = ts.GroupedData(draw(rng, atoms, *extras.values(), groups), groups, extras=extras)
+    return kernel, data, np.arange(n_groups) % 2, atoms

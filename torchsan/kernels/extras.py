@@ -1,0 +1,130 @@
+"""Checking data for a kernel, and attaching the extra columns that it reads under fixed names."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchsan.data.grouped import GroupedData, Rows
+from torchsan.errors import InputError
+from torchsan.kernels.settings import GROUP_MEAN
+
+EXPOSURE = "_exposure"
+LARGEST_COUNT = 1e12
+
+
+class FittedGroups(NamedTuple):
+    """For new data: which fitted group each of its groups is, and the fit's `group_extras`."""
+
+    index: np.ndarray  # (J,): negative for a group that the fit has not seen
+    extras: dict[str, np.ndarray]
+
+
+def with_group_extra(
+    data: GroupedData, name: str, values: np.ndarray, fitted: FittedGroups | None
+) -> GroupedData:
+    """A group that a fit knows keeps the value that it was fitted with."""
+    if fitted is not None:
+        values = np.where(fitted.index >= 0, fitted.extras[name][fitted.index], values)
+    return data.replace(group_extras=data.group_extras | {name: values})
+
+
+def group_means(data: GroupedData) -> np.ndarray:
+    """Each group's mean over its rows and features: (J,)."""
+    totals = np.zeros(data.n_groups)
+    for chunk in data.chunks():
+        totals += np.bincount(data.chunk_groups(chunk), data.values[chunk].mean(1), len(totals))
+    return totals / data.group_sizes
+
+
+def check_counts(data: GroupedData, kernel: str) -> None:
+    def bad(values: np.ndarray) -> np.ndarray:
+        return (values < 0) | (values > LARGEST_COUNT) | (values != np.floor(values))
+
+    _refuse_any(
+        data,
+        data.values,
+        data.feature_names,
+        bad,
+        f"kernel={kernel} needs counts",
+        "Use whole numbers from 0, with no data.transform, or choose kernel=gaussian.",
+    )
+
+
+def with_exposure(
+    data: GroupedData, source: str | None, fitted: FittedGroups | None
+) -> GroupedData:
+    if source is None:
+        return data
+    if source == GROUP_MEAN:
+        means = group_means(data)
+        # A group of zeros alone has no scale, and any will do.
+        return with_group_extra(data, EXPOSURE, np.where(means > 0, means, 1.0), fitted)
+    column = _column(data, source)
+    _refuse_any(
+        data,
+        column[:, None],
+        [source],
+        lambda x: x <= 0,
+        "An exposure must be above 0",
+        "Remove such rows, or mend them.",
+    )
+    return data.replace(extras=data.extras | {EXPOSURE: column})
+
+
+def exposure_of(rows: Rows) -> np.ndarray:
+    return rows.extras.get(EXPOSURE, np.ones(len(rows.values)))
+
+
+def typical_exposure(data: GroupedData) -> float:
+    stride = max(1, data.n_rows // 100_000)
+    return float(np.median(exposure_of(data.rows(np.arange(0, data.n_rows, stride)))))
+
+
+def covariate_key(i: int) -> str:
+    return f"_covariate{i}"
+
+
+def with_covariates(data: GroupedData, names: Sequence[str]) -> GroupedData:
+    columns = {covariate_key(i): _column(data, name) for i, name in enumerate(names)}
+    return data.replace(extras=data.extras | columns)
+
+
+def covariates_of(rows: Rows, n_covariates: int) -> np.ndarray:
+    """(n, r)."""
+    columns = [rows.extras[covariate_key(i)] for i in range(n_covariates)]
+    return np.reshape(columns, (n_covariates, len(rows.values))).T
+
+
+def _column(data: GroupedData, name: str) -> np.ndarray:
+    if name not in data.extras:
+        raise InputError(
+            f"The kernel reads the column {name!r}, which the data does not carry. Pass "
+            f"extras=[{name!r}] to read_table, or extras={{{name!r}: ...}} to GroupedData."
+        )
+    if name in data.feature_names:
+        raise InputError(f"{name!r} is both a feature and an extra. Leave it out of data.features.")
+    return data.extras[name]
+
+
+def _refuse_any(
+    data: GroupedData,
+    table: np.ndarray,
+    names: Sequence[str],
+    bad: Callable[[np.ndarray], np.ndarray],
+    rule: str,
+    cure: str,
+) -> None:
+    """Name the first offending cell of `table` (N, c) in input order."""
+    if not any(bad(table[chunk]).any() for chunk in data.chunks()):
+        return
+    for chunk in data.chunks():
+        cells = table[data.positions[chunk]]
+        for row, column in np.argwhere(bad(cells))[:1]:
+            name = names[column]
+            if data.recipe and data.recipe.spec.layout == "wide" and table is data.values:
+                name = data.group_names[int(data.groups_of(data.positions[chunk][row]))]
+            raise InputError(
+                f"{rule}, but row {data.row_numbers[chunk][row]} of column {name!r} holds "
+                f"{cells[row, column]:g}. {cure}"
+            )

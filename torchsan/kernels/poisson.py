@@ -1,0 +1,108 @@
+"""Independent Poisson counts with an exposure, under Gamma priors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsan.data.grouped import GroupedData, Rows
+from torchsan.data.scales import measure_scales
+from torchsan.kernels.extras import EXPOSURE, exposure_of, typical_exposure
+from torchsan.kernels.family import Family, Parameters, per_feature, tensor
+from torchsan.kernels.settings import Poisson
+from torchsan.weights.law import draw_log_gamma
+
+if TYPE_CHECKING:
+    from pyro.distributions import TorchDistribution
+
+DEFAULT_SHAPE = 0.5
+
+
+@dataclass(frozen=True)
+class PoissonFamily(Family):
+    """Features (exposure, y), with natural parameters (−Σ λ, log λ)."""
+
+    discrete: ClassVar[bool] = True
+
+    shape: Tensor  # (d,)
+    rate: Tensor  # (d,)
+    exposure: Tensor  # (): a typical one
+
+    @classmethod
+    def from_data(cls, kernel: Poisson, data: GroupedData) -> Self:
+        d, exposure = data.n_features, typical_exposure(data)
+        means = measure_scales(data, lambda rows: rows.values / exposure_of(rows)[:, None]).centre
+        means = np.maximum(means, 1 / (exposure * data.n_rows))  # a feature may be all zeros
+        shape = per_feature("shape", kernel.shape, DEFAULT_SHAPE, d)
+        return cls(
+            shape, per_feature("rate", kernel.rate, shape.numpy() / means, d), tensor(exposure)
+        )
+
+    def encode(self, rows: Rows) -> Tensor:
+        return tensor(np.vstack([exposure_of(rows), rows.values.T]))
+
+    def features(self, encoded: Tensor) -> Tensor:
+        return encoded
+
+    def log_base(self, rows: Rows) -> Tensor:
+        encoded = self.encode(rows)
+        return (encoded[1:] * encoded[0].log() - (encoded[1:] + 1).lgamma()).sum(0)
+
+    def coordinates(self, encoded: Tensor) -> Tensor:
+        return (encoded[1:] / encoded[0]).sqrt()  # the square root evens out the variance
+
+    def comparable(self, rows: Rows) -> np.ndarray:
+        return rows.values * (float(self.exposure) / exposure_of(rows))[:, None]
+
+    def expected_natural(self, statistics: Tensor) -> Tensor:
+        shape, rate = self._update(statistics)
+        return torch.cat([-(shape / rate).sum(-1, keepdim=True), shape.digamma() - rate.log()], -1)
+
+    def evidence(self, statistics: Tensor) -> Tensor:
+        return _log_normaliser(*self._update(statistics)) - _log_normaliser(self.shape, self.rate)
+
+    def draw(self, statistics: Tensor) -> Parameters:
+        shape, rate = self._update(statistics)
+        return {"rate": draw_log_gamma(shape).clamp_(min=-600).exp_() / rate}
+
+    def natural(self, atoms: Parameters) -> Tensor:
+        return torch.cat([-atoms["rate"].sum(-1, keepdim=True), atoms["rate"].log()], -1)
+
+    def point_estimate(self, statistics: Tensor) -> Parameters:
+        shape, rate = self._update(statistics)
+        return {"rate": shape / rate}
+
+    def describe(self, atoms: Parameters, names: Sequence[str]) -> Parameters:
+        return {f"mean_{name}": atoms["rate"][..., i] for i, name in enumerate(names)}
+
+    def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
+        mean = atoms["rate"][..., feature, None] * self.exposure
+        return (torch.xlogy(grid, mean) - mean - (grid + 1).lgamma()).exp()
+
+    def typical_extras(self) -> dict[str, float]:
+        return {EXPOSURE: float(self.exposure)}
+
+    def posterior(self, statistics: Tensor) -> Parameters:
+        return dict(zip(("shape", "rate"), self._update(statistics), strict=True))
+
+    def pyro_atoms(self, parameters: Parameters) -> Parameters:
+        import pyro
+        import pyro.distributions as dist
+
+        gamma = dist.Gamma(parameters["shape"], parameters["rate"])
+        return {"rate": pyro.sample("rate", gamma.to_event(1))}
+
+    def pyro_likelihood(self, atoms: Parameters, extras: Parameters) -> "TorchDistribution":
+        import pyro.distributions as dist
+
+        return dist.Poisson(atoms["rate"] * extras.get(EXPOSURE, tensor(1))[..., None]).to_event(1)
+
+    def _update(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        return self.shape + statistics[..., 1:], self.rate + statistics[..., :1]
+
+
+def _log_normaliser(shape: Tensor, rate: Tensor) -> Tensor:
+    return (shape.where(shape > 0, torch.nan).lgamma() - shape * rate.log()).sum(-1)
