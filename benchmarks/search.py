@@ -1,6 +1,6 @@
 """How good one default run is.
 
-python benchmarks/search.py [spotify] [san] [san_paper_prior] [cam] [large] [invariance]
+python benchmarks/search.py [case ...], with the cases named at the end of this file
 """
 
 import itertools

@@ -1,8 +1,9 @@
 """A CAVI iteration beside scikit-learn's and beside this machine's floor; working memory.
 
-python benchmarks/speed.py [iteration] [memory]
+python benchmarks/speed.py [iteration] [diagonal] [fits] [draws] [memory]
 """
 
+import itertools
 import multiprocessing
 from functools import partial
 
@@ -14,6 +15,9 @@ import torchsan as ts
 from torchsan.data.simulate import simulate
 from torchsan.inference import cavi
 from torchsan.inference.blocks import Blocks
+from torchsan.inference.job import Job
+from torchsan.inference.mcmc.choice import make_sampler
+from torchsan.inference.mcmc.starts import starting_labels
 from torchsan.inference.starts import kmeans_start
 from torchsan.inference.state import State
 from torchsan.inference.sweep import sweep
@@ -63,6 +67,61 @@ def iteration() -> None:
         show(name, f"{peer * 1e3:.0f}", f"{ours * 1e3:.2f}", f"{peer / ours:.1f}", f"{ratio:.2f}")
 
 
+def diagonal() -> None:
+    data = synthetic(200_000, 200)
+    peer = sklearn_iteration(data.values, 25, "diag")
+    model = ts.FiSAN(max_group_clusters=20, max_obs_clusters=25, kernel=ts.kernels.Diagonal())
+    ours = seconds(partial(iterate, *all_live(model, data)))
+    show(
+        "200k rows, d=200, L=25",
+        f"{peer * 1e3:.0f} ms",
+        f"{ours * 1e3:.0f} ms",
+        f"{peer / ours:.1f}×",
+    )
+
+
+def fits() -> None:
+    """Whole default fits, in scikit-learn iterations."""
+    small = simulate("san").data
+    ours, peer = seconds(lambda: ts.fit(ts.FiSAN(), small)), sklearn_iteration(spotify().values, 35)
+    show("300 rows", f"{ours:.2f} s", f"{ours / peer:.1f} iterations on Spotify")
+    design = {"n_group_clusters": 8, "n_obs_clusters": 12, "n_features": 3, "separation": 3}
+    data = simulate(n_groups=4000, group_size=250, **design).data
+    fit, peer = ts.fit(ts.FiSAN(), data), sklearn_iteration(data.values, 25)
+    found = fit.n_group_clusters, fit.n_obs_clusters
+    show(
+        "1M rows",
+        f"{fit.fit_seconds:.1f} s",
+        f"{fit.fit_seconds / peer:.1f} iterations on them",
+        found,
+    )
+
+
+def draws() -> None:
+    """The authors' sampler took 4.4 ms a draw where a scikit-learn iteration took 106 ms."""
+    authors = 4.4 / 106 * sklearn_iteration(spotify().values, 35)
+    models = (
+        ts.FiSAN(max_group_clusters=20, max_obs_clusters=25),
+        ts.HDP(max_obs_clusters=25),
+        ts.HMFM(),
+    )
+    show(
+        "model",
+        "rows",
+        "ms a draw, 4 chains",
+        "ns a row",
+        "times faster than the authors' on 3,000",
+    )
+    for model, n_rows in itertools.product(models, (3000, 100_002, 1_000_002)):
+        _, blocks = bind(models[0], simulate("san", group_size=n_rows // 6).data)
+        sampler = make_sampler(model, "auto", blocks)
+        start = starting_labels(Job(model, blocks, 0), ts.Gibbs(start="dispersed"))
+        state = sampler.step(sampler.initial(start))
+        ours = seconds(partial(sampler.step, state), 200 if n_rows < 1e4 else 3) / 4
+        ratio = f"{authors / ours:.1f}" if (model.name, n_rows) == ("fisan", 3000) else ""
+        show(model.name, f"{n_rows:,}", ours * 1e3, f"{ours / n_rows * 1e9:.0f}", ratio)
+
+
 def _peak_megabytes(n_rows: int, n_atoms: int) -> float:
     data = synthetic(n_rows, 1)
     iterate(*all_live(ts.FiSAN(max_obs_clusters=n_atoms), data))
@@ -79,4 +138,12 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    run({"iteration": iteration, "memory": memory})
+    run(
+        {
+            "iteration": iteration,
+            "diagonal": diagonal,
+            "fits": fits,
+            "draws": draws,
+            "memory": memory,
+        }
+    )

@@ -88,7 +88,13 @@ def test_the_predictive_has_mass_one_and_survives_saving(name, tmp_path):
     kernel, data, _, _ = make(name, size=30)
     fit = ts.fit(ts.FiSAN(kernel=kernel, max_obs_clusters=3), data, QUICK)
     discrete = fit.posterior.family.discrete
-    axis = np.arange(300.0) if discrete else np.arange(-20, 90, 0.25) if data.n_features > 1 else np.arange(-900, 900, 0.25)
+    axis = (
+        np.arange(300.0)
+        if discrete
+        else np.arange(-20, 90, 0.25)
+        if data.n_features > 1
+        else np.arange(-900, 900, 0.25)
+    )
     cell = np.gradient(axis := np.geomspace(1e-6, 1e11, 9000) if name == "exponential" else axis)
     grid = np.stack(np.meshgrid(*[axis] * data.n_features), -1).reshape(-1, data.n_features)
     extras = {"x": np.full(len(grid), 0.7), "depth": np.full(len(grid), 1.3)}

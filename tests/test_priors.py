@@ -2,6 +2,7 @@ import numpy as np
 import pyro
 import pytest
 import torch
+from exact_posterior import prior_labels
 from helpers import bind
 from scipy import stats
 
@@ -102,3 +103,34 @@ def test_the_truncation_bound_is_the_chance_of_leaving_the_truncation():
     assert outside.any((1, 2)).mean() < priors.truncation_error(model, n_rows=4)
     tails = stats.geom(1 / 1.8).sf(2) + stats.geom(1 / 1.6).sf(3)
     assert priors.truncation_error(model, n_rows=4) == pytest.approx(4 * tails)
+
+
+def test_hmfm_formulas_match_the_paper_and_simulation():
+    rate, gammas, rng = 2.5, np.array([0.3, 1.2]), np.random.default_rng(0)
+    x = np.linspace(0, 1, 100_001)
+    integrals = [
+        np.trapezoid((1 + rate * x) * np.exp(-rate * (1 - x)) * (1 - x ** (1 / g)), x)
+        for g in gammas
+    ]
+    within = np.sqrt(np.prod((gammas + 1) * integrals))
+    assert priors.hmfm_correlation(rate, *gammas) == pytest.approx(-np.expm1(-rate) / rate / within)
+    present = np.arange(20) <= rng.poisson(rate, (100_000, 1, 1))
+    weights = rng.gamma(gammas[:, None], size=(100_000, 2, 20)) * present
+    weights /= weights.sum(2, keepdims=True)
+    measure = (weights * (rng.random((100_000, 1, 20)) < 0.3)).sum(2)
+    assert priors.hmfm_correlation(rate, *gammas) == pytest.approx(
+        np.corrcoef(measure.T)[0, 1], abs=0.01
+    )
+    used = (rng.multinomial([4, 6], weights).sum(1) > 0).sum(1)
+    exact = priors.hmfm_cluster_distribution([4, 6], rate, gammas)["probability"].to_numpy()
+    assert exact[:8] == pytest.approx(np.bincount(used, minlength=9)[1:9] / 100_000, abs=0.005)
+
+
+@pytest.mark.parametrize("model", [ts.HDP(max_obs_clusters=6), ts.HMFM()], ids=["hdp", "hmfm"])
+def test_hierarchical_cluster_counts_match_an_independent_simulation(model):
+    atoms = np.sort(prior_labels(model)[0])
+    counts = priors.cluster_counts(model, [2, 1, 1], draws=3000)
+    assert counts["n_group_clusters"].is_null().all()
+    assert counts["n_obs_clusters"].mean() == pytest.approx(
+        1 + (np.diff(atoms) > 0).sum(1).mean(), abs=0.05
+    )

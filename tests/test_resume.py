@@ -23,6 +23,7 @@ METHODS = {
     "search": QUICK,
     "plain": ts.CAVI(moves=False, starts=3, max_iterations=15),
     "svi": ts.SVI(effort=0.25, batch_rows=600),
+    "gibbs": ts.Gibbs(sampler="slice", chains=2, burn_in=60, draws=100, kept_draws=20, effort=0.1),
 }
 
 
@@ -52,8 +53,9 @@ def test_a_fit_interrupted_anywhere_ends_where_it_would_have(name, tmp_path, mon
         with pytest.raises(KeyboardInterrupt):
             ts.fit(*problem, checkpoint=path, monitors=[Stop(at)])
         resumed = ts.fit(*problem, checkpoint=path, monitors=[again := Stop()])
-        assert resumed.elbo == pytest.approx(whole.elbo, rel=1e-12)
+        assert resumed.elbo == (whole.elbo and pytest.approx(whole.elbo, rel=1e-12))
         assert np.array_equal(resumed.obs_clusters, whole.obs_clusters)
+        assert resumed.obs_probabilities == pytest.approx(whole.obs_probabilities)
     assert again.steps < counter.steps / 2
 
 

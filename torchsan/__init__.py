@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from torchsan import kernels
 from torchsan.errors import InputError
-from torchsan.inference.settings import CAVI, SVI, Pyro
-from torchsan.models.settings import CAM, FSAN, FiSAN
+from torchsan.inference.settings import CAVI, SVI, Gibbs, Pyro
+from torchsan.models.settings import CAM, FCAM, FSAN, HDP, HMFM, FiSAN
 
 if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData
@@ -26,10 +26,14 @@ if TYPE_CHECKING:
 __all__ = [
     "CAM",
     "CAVI",
+    "FCAM",
     "FSAN",
+    "HDP",
+    "HMFM",
     "SVI",
     "FiSAN",
     "Fit",
+    "Gibbs",
     "GroupedData",
     "InputError",
     "Program",

@@ -19,8 +19,10 @@ from torchsan.inference.checkpoint import Checkpoints, identify_problem, read_ch
 from torchsan.inference.devices import Placement
 from torchsan.inference.job import Job, Monitor, Solution
 from torchsan.inference.limits import check_memory
+from torchsan.inference.mcmc import chains
+from torchsan.inference.mcmc.chains import Samples
 from torchsan.inference.processes import Team
-from torchsan.inference.settings import CAVI, SVI, Method, Pyro
+from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro, check_pair
 from torchsan.inference.state import Factors, Priors
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Regression
@@ -31,6 +33,7 @@ from torchsan.results.history import History
 from torchsan.results.labelling import label_solution
 from torchsan.results.prediction import match_groups
 from torchsan.results.sample import Sample
+from torchsan.results.sampled import label_samples
 from torchsan.results.warnings import warnings_about
 
 
@@ -46,13 +49,15 @@ def fit(
     checkpoint_seconds: float = 60.0,
     monitors: Sequence[Monitor] = (),
 ) -> Fit:
-    """Fit `model` to `data`, by CAVI unless another method is given.
+    """Fit `model` to `data`, by default with CAVI, or with Gibbs if it has no other method.
 
     `init_from` starts from an earlier variational fit, and keeps its kernel's prior. `checkpoint`
     is a file that is written every `checkpoint_seconds` and on any interruption; if it exists,
     the fit resumes from it. With a torch.distributed process group, the processes share the work.
     """
-    fitting = Fitting(model, data, method or CAVI(), seed, device, init_from, monitors)
+    fitting = Fitting(
+        model, data, method or _default_method(model), seed, device, init_from, monitors
+    )
     return fitting.result(fitting.solve(checkpoint, checkpoint_seconds))
 
 
@@ -74,20 +79,20 @@ class Fitting:
         placement = Placement.choose(device, method.precision)
         initial = fitted = None
         if init_from is not None:
-            initial = _earlier_factors(init_from, model)
+            initial = _earlier_factors(init_from, model.nearest_nested())
             data = conform(data, init_from.feature_names, init_from.recipe)
             known = match_groups(data.group_names, init_from.group_names)
             fitted = FittedGroups(known, init_from.group_extras)
         self.data = model.kernel.admit(data, fitted)
         family = initial.priors.family if initial else model.kernel.bind(self.data)
-        check_memory(model, data, family.width(self.data))
+        check_memory(model, method, self.data, family.width(self.data))
         blocks = Blocks(self.data, family, placement, method.block_rows, Team.current())
         self.job = Job(model, blocks, int(seed), [self.history, *monitors], initial=initial)
 
     def watch(self, *monitors: Monitor) -> None:
         self.job.monitors = [*self.job.monitors, *monitors]
 
-    def solve(self, checkpoint: str | Path | None, seconds: float) -> Solution:
+    def solve(self, checkpoint: str | Path | None, seconds: float) -> Solution | Samples:
         job = self.job
         if checkpoint is None:
             return self._run()
@@ -110,8 +115,10 @@ class Fitting:
         return solution
 
     @torch.no_grad()
-    def _run(self) -> Solution:
+    def _run(self) -> Solution | Samples:
         job, method = self.job, self.method
+        if isinstance(method, Gibbs):
+            return chains.solve(job, method)
         if isinstance(method, SVI):
             return svi.solve(job, method)
         if isinstance(method, Pyro):
@@ -121,8 +128,11 @@ class Fitting:
         assert isinstance(method, CAVI)
         return (staged if method.moves else plain).solve(job, method)
 
-    def result(self, solution: Solution) -> Fit:
-        found = label_solution(solution, self.job.blocks.alone())
+    def result(self, solution: Solution | Samples) -> Fit:
+        if isinstance(solution, Samples):
+            found = label_samples(solution, self.data, self.job.blocks.family)
+        else:
+            found = label_solution(solution, self.job.blocks.alone())
         result = Fit(
             model=self.job.model,
             method=self.method,
@@ -141,6 +151,10 @@ class Fitting:
         return replace(result, warnings=tuple(warnings_about(result)))
 
 
+def _default_method(model: Model) -> Method:
+    return CAVI() if isinstance(model, NestedModel) else Gibbs()
+
+
 def _check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:
     for value, kind, example in (
         (model, Model, "the model, such as torchsan.FiSAN()"),
@@ -151,17 +165,20 @@ def _check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:
             raise InputError(
                 f"fit(model, data, method) got a {type(value).__name__} for {example}."
             )
+    check_pair(model, method)
     if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
         raise InputError(f"seed={seed!r} cannot be used: give a whole number from 0.")
     if Team.current().size > 1 and not isinstance(method, CAVI | SVI):
         raise InputError(f"inference={method.name} runs in one process. Start it without torchrun.")
 
 
-def _earlier_factors(earlier: Fit, model: Model) -> Factors:
+def _earlier_factors(earlier: Fit, model: NestedModel) -> Factors:
     """An earlier fit's factors, under this model's weight laws."""
     q = earlier.posterior.factors
-    if q is None or not isinstance(model, NestedModel):
-        raise InputError("init_from needs a variational fit of a nested model. Leave it out.")
+    if q is None:
+        raise InputError(
+            "init_from needs a variational fit, and this one was sampled. Leave it out."
+        )
     if earlier.model.kernel != model.kernel:
         raise InputError(
             f"init_from keeps the earlier fit's kernel, {earlier.model.kernel!r}. Use that one."

@@ -105,3 +105,16 @@ def take_data(config: Config) -> tuple[Location, Config]:
     if location.path is None and given:
         raise InputError(f"data.{next(iter(given))} is set but data.path is not. Name the table.")
     return location, options
+
+
+def with_kernel_columns(options: Config, kernel: Kernel) -> Config:
+    """The reading options, extended by the columns that the kernel reads."""
+    spec, wanted = (
+        TableSpec(**options),
+        {"extras": kernel.extra_columns, "keep": kernel.label_columns},
+    )
+    return options | {
+        key: tuple(dict.fromkeys([*getattr(spec, key), *columns]))
+        for key, columns in wanted.items()
+        if columns
+    }

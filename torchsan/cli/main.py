@@ -26,6 +26,7 @@ COMMANDS = {
     "train": "fit a model and write a run folder",
     "predict": "label and score a new table with a saved fit",
     "report": "write a run's report.html",
+    "compare": "rank models by held-out log-density",
     "prepare": "stream large files into an on-disk store ahead of time",
     "simulate": "write simulated data with its true labels",
 }

@@ -24,6 +24,8 @@ RESULTS = (
     "fit",
     "report",
     "heldout",
+    "cluster_counts",
+    "diagnostics",
     "coefficients",
     "checkpoint",
     "comparison",

@@ -22,7 +22,7 @@ from torchsan.cli.config import (
 )
 from torchsan.cli.inheritance import inherit
 from torchsan.data.spec import PACKAGE_PREFIX
-from torchsan.inference.settings import Method
+from torchsan.inference.settings import Method, check_pair
 from torchsan.models.settings import Model
 from torchsan.settings import Positive, Settings
 
@@ -52,10 +52,12 @@ class Request:
     @classmethod
     def parse(cls, config: Config) -> "Request":
         rest = copy.deepcopy(config)
+        model, method = take_model(rest), take_method(rest)
+        check_pair(model, method)
         return cls(
             config,
-            take_model(rest),
-            take_method(rest),
+            model,
+            method,
             *take_data(rest),
             Output(**section(rest, "output")),
             Options(**rest),

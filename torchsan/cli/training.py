@@ -1,5 +1,6 @@
 """A training run: read the data, fit, and fill the run folder."""
 
+import importlib.util
 import shutil
 from collections.abc import Iterator
 from contextlib import closing
@@ -8,10 +9,10 @@ from pathlib import Path
 import polars as pl
 
 from torchsan.cli import reading, run_folder
+from torchsan.cli.config import with_kernel_columns
 from torchsan.cli.train import Request
 from torchsan.cli.writing import write_json, write_table
 from torchsan.data.grouped import GroupedData
-from torchsan.data.spec import TableSpec
 from torchsan.fitting import Fitting
 from torchsan.inference.devices import Placement
 from torchsan.inference.job import Progress
@@ -64,10 +65,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
 
 def _read(request: Request, earlier: Fit | None, team: Team) -> GroupedData:
     """The leader goes first, so that a store is built once and the others find it."""
-    options, kernel = dict(request.reading), request.model.kernel
-    for key, columns in ("extras", kernel.extra_columns), ("keep", kernel.label_columns):
-        if columns:
-            options[key] = tuple(dict.fromkeys([*getattr(TableSpec(**options), key), *columns]))
+    options = with_kernel_columns(request.reading, request.model.kernel)
     if not team.leads:
         team.gather(None)
     data = reading.read(request.location, options, earlier.recipe if earlier else None)
@@ -103,6 +101,10 @@ def _write(
     }
     if result.model.kernel.covariate_names:
         tables["coefficients"] = result.coefficients()
+    if result.elbo is None:
+        tables["cluster_counts"] = result.cluster_counts()
+        if importlib.util.find_spec("arviz"):
+            tables["diagnostics"] = result.diagnostics()
     summary = result.summary()
     if held_out is not None:
         prediction = result.predict(held_out)

@@ -64,6 +64,7 @@ class Job:
     monitors: Sequence[Monitor] = field(default_factory=tuple)
     resume: Snapshot | None = None
     initial: Factors | None = None  # an earlier fit to go on from, in place of fresh starts
+    offers: bool = True  # False for a fit that is only the start of another
 
     def priors(self) -> Priors:
         assert isinstance(self.model, NestedModel)
@@ -75,7 +76,7 @@ class Job:
 
     def offer(self, position: Any, tensors: Tensors) -> None:
         """Offer a point to resume from. `position` is a named tuple, and names its kind."""
-        for monitor in self.monitors:
+        for monitor in self.monitors if self.offers else ():
             monitor.snapshot(Snapshot(type(position).__name__, position._asdict(), tensors))
 
     def restore(self, kind: type[PositionT]) -> tuple[PositionT, Tensors]:

@@ -4,6 +4,8 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
 
+from torchsan.errors import InputError
+from torchsan.models.settings import Model, NestedModel
 from torchsan.settings import Count, Positive, Settings
 
 Effort = Annotated[float, Field(gt=0, le=1000)]
@@ -72,3 +74,37 @@ class Pyro(Method):
     learning_rate: Positive = 0.02
     batch_groups: Count = 32
     group_rows: Count = 32
+
+
+class Gibbs(Method):
+    """Posterior sampling. Each chain runs `burn_in` iterations, then `draws` × `thin` more.
+
+    `sampler` is the model's first by default; docs/inference.md lists them. `kept_draws`, over
+    all chains, are kept whole for partitions, densities and prediction. `effort` is that of the
+    variational start.
+    """
+
+    name: ClassVar[str] = "gibbs"
+
+    sampler: Literal["auto", "blocked", "slice", "telescoping", "conditional", "marginal"] = "auto"
+    chains: Annotated[int, Field(ge=1, le=4096)] = 4
+    burn_in: Annotated[int, Field(ge=0)] = 500
+    draws: Count = 1000
+    thin: Count = 1
+    kept_draws: Count = 400
+    start: Literal["variational", "dispersed"] = "variational"
+    effort: Effort = 0.5
+
+
+def check_pair(model: Model, method: Method) -> None:
+    """Refuse a model and a method that do not go together, naming those that do."""
+    if not isinstance(method, Gibbs) and not isinstance(model, NestedModel):
+        raise InputError(
+            f"model={model.name} does not go with inference={method.name}. fisan, fsan and cam go "
+            "with cavi, svi, pyro and gibbs; fcam, hdp and hmfm go with inference=gibbs."
+        )
+    if isinstance(method, Gibbs) and method.sampler not in ("auto", *model.samplers):
+        raise InputError(
+            f"model={model.name} does not go with inference.sampler={method.sampler}. Its "
+            f"samplers are: {', '.join(model.samplers)}."
+        )

@@ -1,6 +1,6 @@
 """The shot-put model of the HMFM paper: units of several rows, and coefficients for each group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -13,8 +13,8 @@ from torchsan.data.grouped import GroupedData, Rows, offsets_of, text_labels
 from torchsan.data.scales import measure_scales
 from torchsan.errors import InputError
 from torchsan.kernels import extras
-from torchsan.kernels.diagonal import prior_fields
-from torchsan.kernels.family import Family, Parameters, tensor
+from torchsan.kernels.diagonal import DiagonalFamily, prior_fields
+from torchsan.kernels.family import Parameters, tensor
 from torchsan.kernels.linear import LinearFamily, covariate_fields, require_one_feature
 from torchsan.kernels.settings import Regression
 
@@ -81,7 +81,12 @@ class RegressionFamily(LinearFamily):
         return _without_offset(rows) - (beta * x).sum(1, keepdims=True)
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
-        return Family.log_predictive(self, statistics, encoded)
+        """The joint density of a unit's rows, with β at its mean."""
+        at_mean = replace(self, beta_covariance=torch.zeros_like(self.beta_covariance))
+        residuals = at_mean._to_residual @ self.features(encoded)
+        atoms = (statistics @ self._to_residual.T)[:, None]
+        before, after = (DiagonalFamily._update(self, x) for x in (atoms, atoms + residuals.T))
+        return after.log_normaliser() - before.log_normaliser()
 
     def typical_extras(self) -> dict[str, float]:
         return super().typical_extras() | {BLOCK: -1}

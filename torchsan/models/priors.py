@@ -13,9 +13,9 @@ import torch
 from scipy import stats
 
 from torchsan.errors import InputError
-from torchsan.models.settings import CAM, FSAN, FiSAN, Model, NestedModel
+from torchsan.models.settings import CAM, FSAN, HDP, HMFM, FiSAN, Model, NestedModel
 from torchsan.randomness import seeded
-from torchsan.weights.law import WeightLaw, draw_gamma
+from torchsan.weights.law import WeightLaw, draw_gamma, draw_log_gamma
 from torchsan.weights.stick import StickBreaking
 
 __all__ = [
@@ -23,6 +23,8 @@ __all__ = [
     "correlation",
     "group_coclustering",
     "hhdp_correlation",
+    "hmfm_cluster_distribution",
+    "hmfm_correlation",
     "ndp_correlation",
     "obs_coclustering",
     "peppf",
@@ -46,7 +48,13 @@ def obs_coclustering(model: NestedModel) -> float:
 
 
 def correlation(model: Model) -> float:
-    """Corr(Gⱼ(A), Gⱼ′(A)) between two groups' mixing measures; it is the same for every set A."""
+    """Corr(Gⱼ(A), Gⱼ′(A)) between two groups' mixing measures; it is the same for every set A.
+
+    For HMFM it is taken at Λ = Λ₀ and γ = γ₀.
+    """
+    if isinstance(model, HMFM):
+        guess = model.concentration_guess
+        return hmfm_correlation(model.components_mean, guess, guess)
     nested = _nested(model)
     together, law = group_coclustering(nested), nested.laws()[1]
     apart = _average(law, lambda beta: _tie_across(law, beta) / _tie_within(law, beta))
@@ -61,6 +69,42 @@ def ndp_correlation(alpha: float) -> float:
 def hhdp_correlation(alpha: float, beta: float, beta0: float) -> float:
     """The same for the hidden hierarchical Dirichlet process."""
     return 1 - alpha * beta0 / ((1 + alpha) * (1 + beta + beta0))
+
+
+def hmfm_correlation(rate: float, first: float, second: float) -> float:
+    """The same for HMFM with Λ = `rate`, between groups with these two concentrations γ."""
+    sizes, chances = _component_counts(rate)
+    within = [chances @ ((1 + gamma) / (1 + sizes * gamma)) for gamma in (first, second)]
+    return float(chances @ (1 / sizes) / np.sqrt(np.prod(within)))
+
+
+def hmfm_cluster_distribution(
+    group_sizes: Sequence[int], rate: float, concentrations: float | Sequence[float]
+) -> pl.DataFrame:
+    """HMFM's exact prior `probability` of each global `n_obs_clusters`, given Λ and each γ."""
+    sizes, chances = _component_counts(rate)
+    size, used = sizes[:, None], np.arange(sizes[-1] + 1)
+    overall = np.outer(np.ones(len(sizes)), used == 0)  # given M, by the number of atoms in use
+    for n_rows, gamma in zip(
+        group_sizes, np.broadcast_to(concentrations, len(group_sizes)), strict=True
+    ):
+        local = np.outer(np.ones(len(sizes)), used == 0)
+        for seated in range(n_rows):  # Pólya's urn
+            opening = local * (size - used).clip(0) * gamma / (size * gamma + seated)
+            local += np.roll(opening, 1, axis=1) - opening
+        # The group's atoms are a random subset of the M, so add them one at a time.
+        union, overall = overall, overall * local[:, :1]
+        for k in range(1, min(n_rows, used[-1]) + 1):
+            fresh = union * ((size - used).clip(0) / (size - k + 1).clip(1)).clip(0, 1)
+            union = union + np.roll(fresh, 1, axis=1) - fresh
+            overall += union * local[:, k, None]
+    return pl.DataFrame({"n_obs_clusters": used[1:], "probability": (chances @ overall)[1:]})
+
+
+def _component_counts(rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """The values of M = 1 + Poisson(rate) that matter, and their probabilities."""
+    extra = np.arange(stats.poisson(rate).isf(1e-14) + 1).astype(int)
+    return extra + 1, stats.poisson(rate).pmf(extra)
 
 
 def peppf(model: FiSAN | FSAN, first: Sequence[int], second: Sequence[int]) -> float:
@@ -98,16 +142,32 @@ def cluster_counts(
 ) -> pl.DataFrame:
     """Prior draws of `n_group_clusters` and `n_obs_clusters` for groups of these sizes."""
     rng, sizes = np.random.default_rng(seed), np.asarray(group_sizes)
-    group_law, obs_law = _nested(model).laws()
-    counted = []
+    clusters, atoms = [], []
     with seeded(seed):
         for _ in range(draws):
-            labels = rng.choice(group_law.size, len(sizes), p=_draw_weights(group_law, 1)[0])
-            rows = np.bincount(labels, sizes)
-            rows = rows[rows > 0].astype(np.int64)
-            counts = rng.multinomial(rows, _draw_weights(obs_law, len(rows)))
-            counted.append((len(rows), np.count_nonzero(counts.sum(0))))
-    return pl.DataFrame(np.array(counted), ["n_group_clusters", "n_obs_clusters"], orient="row")
+            if isinstance(model, HDP | HMFM):
+                rows, omega = sizes, _draw_group_weights(model, len(sizes), rng)
+            else:
+                group_law, obs_law = _nested(model).laws()
+                labels = rng.choice(group_law.size, len(sizes), p=_draw_weights(group_law, 1)[0])
+                rows = np.bincount(labels, sizes)
+                rows = rows[rows > 0].astype(np.int64)
+                omega = _draw_weights(obs_law, len(rows))
+                clusters.append(len(rows))
+            atoms.append(np.count_nonzero(rng.multinomial(rows, omega).sum(0)))
+    return pl.DataFrame({"n_group_clusters": clusters or [None] * draws, "n_obs_clusters": atoms})
+
+
+def _draw_group_weights(model: HDP | HMFM, n_groups: int, rng: np.random.Generator) -> np.ndarray:
+    if isinstance(model, HDP):
+        size = model.max_obs_clusters
+        prior = rng.gamma(model.concentration / size, 1 / model.concentration_rate, (1, size))
+    else:
+        rate_shape, rate_rate, gamma_shape, gamma_rate = model.hyperprior(n_groups)
+        rate = rng.gamma(rate_shape, 1 / rate_rate)
+        gamma = rng.gamma(gamma_shape, 1 / (gamma_rate * rate), (n_groups, 1))
+        prior = gamma.repeat(1 + rng.poisson(rate), 1)
+    return draw_log_gamma(torch.tensor(prior + 1e-200).expand(n_groups, -1)).softmax(1).numpy()
 
 
 def _nested(model: Model) -> NestedModel:

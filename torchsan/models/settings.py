@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar
 from pydantic import BeforeValidator, Field, InstanceOf
 
 from torchsan.kernels.settings import Gaussian, Kernel
-from torchsan.settings import Positive, Settings
+from torchsan.settings import Count, Positive, Settings
 
 if TYPE_CHECKING:
     from torchsan.weights.law import WeightLaw
@@ -31,12 +31,21 @@ class Model(Settings):
 
     section: ClassVar[str] = "model"
     name: ClassVar[str]
+    samplers: ClassVar[tuple[str, ...]] = ("blocked",)
 
     kernel: InstanceOf[Kernel] = Gaussian()
     max_obs_clusters: Capacity = 35
 
+    def nearest_nested(self) -> "NestedModel":
+        """The model whose variational fit starts this one's sampler."""
+        return FiSAN(
+            kernel=self.kernel,
+            max_obs_clusters=self.max_obs_clusters,
+            max_group_clusters=getattr(self, "max_group_clusters", 30),
+        )
 
-class NestedModel(Model):
+
+class TwoLevelModel(Model):
     """Groups fall into K = `max_group_clusters` clusters, each with its own weights on the atoms.
 
     A concentration of None is learned under the Gamma(shape, rate) prior beside it.
@@ -47,6 +56,13 @@ class NestedModel(Model):
     obs_concentration: Concentration | None = None
     group_concentration_prior: GammaPrior = (1.0, 1.0)
     obs_concentration_prior: GammaPrior = (1.0, 1.0)
+
+
+class NestedModel(TwoLevelModel):
+    """Two conjugate weight laws and a kernel, which is what variational inference needs."""
+
+    def nearest_nested(self) -> "NestedModel":
+        return self
 
     @abstractmethod
     def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
@@ -62,6 +78,7 @@ class FiSAN(NestedModel):
     """Finite-infinite shared atoms nested model: π by stick-breaking, ω symmetric Dirichlet."""
 
     name: ClassVar[str] = "fisan"
+    samplers: ClassVar[tuple[str, ...]] = ("blocked", "slice")
     obs_concentration: FixedConcentration = 0.05
 
     def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
@@ -86,6 +103,7 @@ class CAM(NestedModel):
     """Common atoms model: π and ω both by stick-breaking."""
 
     name: ClassVar[str] = "cam"
+    samplers: ClassVar[tuple[str, ...]] = ("blocked", "slice")
 
     def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
         return self._group_sticks(), _sticks(
@@ -94,6 +112,54 @@ class CAM(NestedModel):
             self.obs_concentration_prior,
             self.max_group_clusters,
         )
+
+
+class FCAM(TwoLevelModel):
+    """Finite common atoms model: π ~ Dirichlet(α / K) and ω ~ Dirichlet(β / L), K and L random.
+
+    K − 1 and L − 1 are beta-negative-binomial(r, a, b) by `components_prior`, cut off at the
+    maxima.
+    """
+
+    name: ClassVar[str] = "fcam"
+    samplers: ClassVar[tuple[str, ...]] = ("telescoping",)
+    group_concentration_prior: GammaPrior = (10.0, 10.0)
+    obs_concentration_prior: GammaPrior = (10.0, 10.0)
+    components_prior: tuple[Count, Positive, Positive] = (1, 4.0, 3.0)
+
+
+class HDP(Model):
+    """Hierarchical Dirichlet process, truncated at L atoms. It has no group clusters.
+
+    The global weights have `concentration` γ. Each group's weights scatter about them with a
+    concentration that is Gamma(γ, `concentration_rate`).
+    """
+
+    name: ClassVar[str] = "hdp"
+    concentration: Concentration = 1.0
+    concentration_rate: Concentration = 0.1
+
+
+class HMFM(Model):
+    """Hierarchical mixture of finite mixtures. It has no group clusters.
+
+    There are 1 + Poisson(Λ) atoms, and group j has weights Dirichlet(γⱼ). Λ has the prior mean Λ₀
+    and variance V given here, and `concentration_guess` is γ₀. `max_obs_clusters` bounds only the
+    chains' start.
+    """
+
+    name: ClassVar[str] = "hmfm"
+    samplers: ClassVar[tuple[str, ...]] = ("conditional", "marginal")
+    components_mean: Annotated[float, Field(gt=0, le=MAX_CLUSTERS)] = 5.0
+    components_variance: Annotated[float, Field(gt=0, le=1e4)] = 5.0
+    concentration_guess: Concentration = 0.5
+
+    def hyperprior(self, n_groups: int) -> tuple[float, float, float, float]:
+        """(a, b, a', b') of Λ ~ Gamma(a, b) and γⱼ ~ Gamma(a', b' Λ)."""
+        rate = self.components_mean / self.components_variance
+        shape = self.components_mean * rate
+        each = shape / n_groups
+        return shape, rate, each, each / (self.concentration_guess * self.components_mean)
 
 
 def _dirichlet(size: int, concentration: float) -> "WeightLaw":

@@ -57,6 +57,8 @@ def _styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
 def elbo(fit: Fit) -> Figure:
     """Each start's ELBO a row, then the search from the best; for a sampler, its trace."""
     history = fit.history.with_row_index("step")
+    if fit.elbo is None:
+        history = history.filter(pl.col("phase").is_in(["burn-in", "sampling"]))
     starts = history.filter(pl.col("start").is_not_null()).partition_by("start")
     rest = history.filter(pl.col("start").is_null()).partition_by("phase")
     titled = [(title, parts) for title, parts in (("Starts", starts), ("Then", rest)) if parts]

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Self
 
+import polars as pl
 from rich import progress
 from rich.console import Console
 from rich.text import Text
@@ -60,6 +61,28 @@ def describe_prediction(prediction: Prediction, folder: Path) -> None:
         for group, size, score in odd.select("group", "n_rows", "mean_log_density").rows()
     ]
     show(overview.Table("The least typical groups", ["group", "rows", "log-density"], rows, 0))
+    describe_folder(folder)
+
+
+def describe_comparison(table: pl.DataFrame, n_rows: int, folder: Path) -> None:
+    rows = [
+        [
+            model,
+            method,
+            f"{score:.4f}",
+            f"{gap:.4f} ± {error:.4f}",
+            str(clusters or "none"),
+            str(atoms),
+        ]
+        for model, method, score, gap, error, clusters, atoms, *_ in table.rows()
+    ]
+    header = ["model", "inference", "log-density", "behind the best", "group clusters", "atoms"]
+    show(
+        overview.Table(
+            f"Mean over {plural(n_rows, 'held-out row')}; higher is better", header, rows, 0
+        )
+    )
+    say("A gap under twice its standard error is no reason to prefer a model.")
     describe_folder(folder)
 
 

@@ -12,9 +12,10 @@ from torch import Tensor
 from torchsan.data.conform import conform
 from torchsan.data.spec import Recipe
 from torchsan.errors import InputError, suggest
+from torchsan.inference.packing import unnest
 from torchsan.inference.settings import Method
 from torchsan.models.settings import Model
-from torchsan.results import densities, overview, similarity, tables
+from torchsan.results import densities, diagnostics, overview, similarity, tables
 from torchsan.results.clustering import TABLE_BLOCK_ROWS, Clustering
 from torchsan.results.posterior import Posterior
 from torchsan.results.prediction import NEW, Prediction, match_groups, predict
@@ -69,6 +70,12 @@ class Fit(Clustering):
             part = slice(start, start + TABLE_BLOCK_ROWS)
             np.add.at(counts, (self.row_groups[part], self.obs_clusters[part]), 1)
         return counts
+
+    def groups(self) -> pl.DataFrame:
+        """Without group clusters, also `n_obs_clusters`: how many atoms each group uses."""
+        if self.group_clusters is not None:
+            return super().groups()
+        return super().groups().with_columns(n_obs_clusters=(self.group_atom_counts > 0).sum(1))
 
     def summary(self) -> dict[str, Any]:
         """The headline figures, as `summary.json` holds them."""
@@ -156,6 +163,26 @@ class Fit(Clustering):
         from torchsan.results.simulation import simulate
 
         return simulate(self, n_groups, n_rows, seed)
+
+    def traces(self) -> dict[str, np.ndarray]:
+        """A sampler's label-free quantities, each (chains, draws)."""
+        if not (traces := unnest("traces", self.extras)):
+            raise InputError("Only a sampled fit has traces. Fit with inference=gibbs.")
+        return {name: trace.numpy() for name, trace in sorted(traces.items())}
+
+    def cluster_counts(self) -> pl.DataFrame:
+        """A sampler's posterior of the number of occupied clusters on each level."""
+        return diagnostics.cluster_count_table(self.traces())
+
+    def diagnostics(self) -> pl.DataFrame:
+        """R-hat and effective sample size of each trace, from ArviZ."""
+        return diagnostics.diagnostic_table(self.traces())
+
+    def to_arviz(self) -> Any:
+        """The traces as ArviZ's InferenceData."""
+        traces = self.traces()
+        traces["complete_log_likelihood"] = traces.pop("log_likelihood")  # ArviZ reserves the name
+        return diagnostics.import_arviz().from_dict(posterior=traces)
 
     def pyro(self) -> "Program":
         """The Pyro model, and its guide set to this fit's closed-form factors."""

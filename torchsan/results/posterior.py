@@ -6,8 +6,10 @@ kept draw, and these may differ in their numbers of clusters and atoms.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import cycle, islice
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
@@ -89,10 +91,14 @@ class Posterior:
     def family(self) -> Family:
         return self.mixtures[0].family
 
+    def thinned(self, most: int) -> list[Mixture]:
+        """At most this many mixtures, spread over the chains and their length."""
+        picks = np.random.default_rng(0).permutation(len(self.mixtures))[:most]
+        return [self.mixtures[i] for i in sorted(picks)]
+
     def draws(self, n: int) -> Iterator[Draw]:
         """n draws, from torch's global generator."""
-        for i in range(n):
-            mixture = self.mixtures[i * len(self.mixtures) // n]
+        for mixture in islice(cycle(self.thinned(n)), n):
             pi, omega = mixture.pi, mixture.omega
             if (q := self.factors) is not None:
                 pi = _draw(q.priors.group_law, q.sizes)

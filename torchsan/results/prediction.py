@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from torchsan.results.fit import Fit
 
 NEW = -1
+MOST_DRAWS = 100
 NEW_GROUP_STEPS = 15
 CHUNK_CELLS = 1 << 22
 
@@ -65,7 +66,7 @@ class Prediction(Clustering):
 
 
 def predict(fit: "Fit", data: GroupedData, all_new: bool) -> Prediction:
-    mixtures = fit.posterior.mixtures
+    mixtures = fit.posterior.thinned(MOST_DRAWS)
     fitted = (
         np.full(data.n_groups, NEW) if all_new else match_groups(data.group_names, fit.group_names)
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from torchsan.models.settings import NestedModel
+from torchsan.models.settings import HMFM, FiSAN
 from torchsan.results.fit import Fit
 
 CURES = {
@@ -15,21 +15,23 @@ CURES = {
 
 def warnings_about(fit: Fit) -> Iterator[str]:
     model = fit.model
-    if isinstance(model, NestedModel) and _full(
-        fit.n_group_clusters or 0, model.max_group_clusters, fit.n_groups
-    ):
-        yield (
-            f"All {model.max_group_clusters} group clusters are in use, so the data may hold more. "
-            "Raise model.max_group_clusters."
+    # A slice sampler and HMFM's add components as they need them.
+    limited = getattr(fit.method, "sampler", None) != "slice" and not isinstance(model, HMFM)
+    levels = [
+        (
+            "atoms",
+            "max_obs_clusters",
+            fit.n_obs_clusters,
+            fit.n_rows,
+            limited or isinstance(model, FiSAN),
         )
-    if _full(fit.n_obs_clusters, model.max_obs_clusters, fit.n_rows):
-        yield (
-            f"All {model.max_obs_clusters} atoms are in use, so the data may hold more. "
-            "Raise model.max_obs_clusters."
+    ]
+    if fit.n_group_clusters is not None:
+        levels.insert(
+            0, ("group clusters", "max_group_clusters", fit.n_group_clusters, fit.n_groups, limited)
         )
+    for noun, key, found, members, bounded in levels:
+        if bounded and found >= (limit := getattr(model, key)) and members > limit:
+            yield f"All {limit} {noun} are in use, so the data may hold more. Raise model.{key}."
     if not fit.converged:
         yield f"The fit has not converged. {CURES[fit.method.name]}"
-
-
-def _full(found: int, limit: int, members: int) -> bool:
-    return found >= limit and members > limit

@@ -95,11 +95,17 @@ class StickBreaking(WeightLaw):
         # `evidence` charges each stick log E α, where the ELBO has E log α.
         return float(self.n_sticks * (digamma(shape) - math.log(shape)) - kl)
 
-    def best_order(self, counts: Tensor) -> Tensor:
-        """Exchange neighbours while that raises the evidence.
+    def swap_gains(self, counts: Tensor, concentration: Tensor | float) -> Tensor:
+        """For counts (..., V, n), the change in evidence (..., n − 1) if k and k + 1 swap places.
 
         The evidence depends on the order only through −Σₖ log(α + count from k onwards).
         """
+        after = counts @ _later(counts.shape[-1])
+        onwards, swapped = after[..., :-1], after[..., 1:] + counts[..., :-1]
+        return ((onwards + concentration) / (swapped + concentration)).log().sum(-2)
+
+    def best_order(self, counts: Tensor) -> Tensor:
+        """Exchange neighbours while that raises the evidence."""
         counts = counts.reshape(-1, counts.shape[-1])
         order = counts.sum(0).argsort(descending=True, stable=True)
         if len(counts) == 1:
@@ -108,10 +114,7 @@ class StickBreaking(WeightLaw):
             order = torch.arange(len(order))
         quiet = 0
         for turn in range(len(order) ** 2):
-            ordered = counts[:, order]
-            onwards = ordered.flip(-1).cumsum(-1).flip(-1) + self.concentration
-            swapped = (onwards[:, :-1] - ordered[:, 1:]).clamp_(min=self.concentration)
-            gains = (onwards[:, 1:] / swapped).log().sum(0)
+            gains = self.swap_gains(counts[:, order], self.concentration)
             left = (gains > 1e-9).nonzero()[:, 0]
             left = left[left % 2 == turn % 2]
             order[left], order[left + 1] = order[left + 1], order[left]

@@ -1,0 +1,243 @@
+"""The papers' experiments beside their published figures.
+
+python benchmarks/papers.py [case ...], with the cases named at the end of this file
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+from common import agreement, ari, public, replicates, run, show
+
+import torchsan as ts
+
+K = ts.kernels
+GIBBS = ts.Gibbs(chains=2, burn_in=300, draws=500, kept_draws=200)
+SAN = {
+    "max_group_clusters": 20,
+    "max_obs_clusters": 25,
+    "kernel": K.Gaussian(mean=0, mean_precision=0.01, dof=6, scale=4),
+}
+# The authors' samplers: group and row ARI by setting.
+CAM_SCENARIOS = {
+    "1a": [(0.531, 0.953), (0.817, 0.976), (0.931, 0.984)],
+    "1b": [(0.321, 0.915), (0.682, 0.966), (0.991, 0.972)],
+    "2": [
+        (None, 0.617),
+        (0.959, 0.686),
+        (1.0, 0.719),
+        (0.996, 0.722),
+        (1.0, 0.762),
+        (0.996, 0.757),
+    ],
+    "3": [
+        (0.3, 0.979),
+        (0.496, 0.974),
+        (0.848, 0.976),
+        (0.994, 0.967),
+        (1.0, 0.956),
+        (0.992, 0.926),
+    ],
+}
+
+
+def cam_prior(values: np.ndarray) -> dict[str, Any]:
+    return {"mean": values.mean(), "mean_precision": 1 / values.var(ddof=1), "dof": 6, "scale": 2}
+
+
+def cam(method: Any, most: int) -> None:
+    show(
+        "scenario",
+        "setting",
+        "group ARI",
+        "row ARI",
+        "the authors' sampler",
+        f"({most} replicates)",
+    )
+    for name, settings in CAM_SCENARIOS.items():
+        kernel = K.Rounded if name == "3" else K.Gaussian
+        for setting, theirs in enumerate(settings, 1):
+            found = []
+            for truth in replicates(f"cam_scenario_{name}", most, setting):
+                prior = kernel(**cam_prior(truth.values))
+                model = ts.CAM(
+                    kernel=prior,
+                    group_concentration=1,
+                    obs_concentration=1,
+                    max_group_clusters=15,
+                    max_obs_clusters=15,
+                )
+                found.append(agreement(ts.fit(model, truth.data, method), truth))
+            show(name, setting, *np.mean(found, 0), theirs)
+
+
+def san_gibbs() -> None:
+    theirs = {
+        "san_d1_n10": (0.981, 0.981, 0.946, 0.964),
+        "san_d1_n50": (0.992, 0.992, 0.986, 0.991),
+    }
+    show("data", "model", "group ARI", "row ARI", "the authors' row ARI", "(20 replicates)")
+    for name, figures in theirs.items():
+        for model, figure in zip((ts.FiSAN, ts.FSAN, ts.CAM, ts.FCAM), figures, strict=True):
+            found = [
+                agreement(ts.fit(model(**SAN), x.data, GIBBS), x) for x in replicates(name, 20)
+            ]
+            show(name, model.name, *np.mean(found, 0), figure)
+
+
+def spread() -> None:
+    """The width of the atoms' 90% intervals: variational over sampled."""
+    show("atoms", "of the mean", "of the sd")
+    for design in "hdp_separated", "hdp_overlapping":
+        data, widths = ts.simulate(design, n_groups=6, group_size=500).data, []
+        for method in ts.CAVI(), ts.Gibbs():
+            atoms = ts.fit(ts.FiSAN(**SAN), data, method).atoms(0.9).head(4)
+            widths.append(
+                [(atoms[f"{p}_y1_upper"] - atoms[f"{p}_y1_lower"]).mean() for p in ("mean", "sd")]
+            )
+        show(design, *np.divide(*widths))
+
+
+def dietswap() -> None:
+    data = ts.read_table(public("dietswap.csv"), layout="wide")
+    samples = pl.read_csv(public("dietswap_samples.csv"))
+    samples = data.group_names.to_frame("sample").join(samples, on="sample", maintain_order="left")
+    kernel = K.Rounded(exposure="group_mean", **cam_prior(data.values))
+    model = ts.CAM(
+        kernel=kernel,
+        group_concentration_prior=(3, 3),
+        obs_concentration_prior=(3, 3),
+        max_obs_clusters=20,
+    )
+    show(
+        "fit",
+        "group clusters",
+        "ARI with the published partition",
+        "subjects with their nationality",
+    )
+    fits = {
+        "CAVI, the paper's prior": (model, ts.CAVI()),
+        "CAVI, the default prior": (ts.CAM(kernel=K.Rounded(exposure="group_mean")), ts.CAVI()),
+        "Gibbs, the paper's prior": (model, GIBBS.replace(burn_in=1000, draws=2000)),
+    }
+    for name, (chosen, method) in fits.items():
+        labels = ts.fit(chosen, data, method).group_clusters
+        cells = samples.with_columns(cluster=labels).group_by("cluster", "nationality").len()
+        majority = cells.group_by("cluster").agg(pl.max("len"))["len"].sum()
+        show(
+            name,
+            np.bincount(labels).tolist(),
+            ari(labels, samples["published_cluster"]),
+            f"{majority} of 38",
+        )
+
+
+def hmfm() -> None:
+    experiments = [
+        ("hmfm_1", 300, (5, 5, 0.5), (0.72, 0.72)),
+        ("hmfm_2", 25, (10, 2, 0.01), (0.60, 0.30)),
+        ("hmfm_2", 50, (10, 2, 0.01), (0.74, 0.48)),
+        ("hmfm_2", 100, (10, 2, 0.01), (0.90, 0.73)),
+    ]
+    show(
+        "experiment",
+        "n",
+        "HMFM's ARI",
+        "HDP's ARI",
+        "the paper's",
+        "(20 replicates; ± a standard error)",
+    )
+    for design, size, (mean, variance, guess), theirs in experiments:
+        found = []
+        for seed in range(20):
+            truth = ts.simulate(design, group_size=size, seed=seed)
+            kernel = K.Gaussian(mean_precision=1 / np.ptp(truth.values) ** 2, dof=4, scale=2)
+            models = (
+                ts.HMFM(
+                    kernel=kernel,
+                    components_mean=mean,
+                    components_variance=variance,
+                    concentration_guess=guess,
+                ),
+                ts.HDP(kernel=kernel, max_obs_clusters=15),
+            )
+            found.append(
+                [ari(ts.fit(m, truth.data, GIBBS).obs_clusters, truth.obs_clusters) for m in models]
+            )
+        cells = (
+            f"{x.mean():.2f} ± {x.std(ddof=1) / len(x) ** 0.5:.2f}" for x in np.transpose(found)
+        )
+        show(design, 2 * size, *cells, theirs)
+
+
+def hdp() -> None:
+    """The paper shows box plots only, so the yardstick is the rule that knows the true model."""
+    from scipy.stats import norm
+
+    model = ts.HDP(kernel=K.FixedVariance(mean=0, mean_precision=1), max_obs_clusters=10)
+    weights = np.array([[0.5, 0.5, 0, 0], [0.25] * 4, [0, 0.1, 0.6, 0.3]])
+    show(
+        "design",
+        "n",
+        "ARI",
+        "ARI knowing the true model",
+        "mean squared density error",
+        "(10 replicates)",
+    )
+    for design, gap in ("hdp_overlapping", 1), ("hdp_separated", 2):
+        atoms = norm(gap * np.array([[-3], [-1], [1], [3]]))
+        for size in 50, 100, 200:
+            found = []
+            for truth in (ts.simulate(design, group_size=size, seed=seed) for seed in range(10)):
+                fit, y = ts.fit(model, truth.data, GIBBS), truth.values[:, 0]
+                oracle = (weights[truth.groups] * atoms.pdf(y).T).argmax(1)
+                grid = np.linspace(y.min() - 1, y.max() + 1, 100)
+                error = (
+                    fit.group_densities(grid=grid)["density"].to_numpy()
+                    - (weights @ atoms.pdf(grid)).ravel()
+                )
+                scores = (ari(labels, truth.obs_clusters) for labels in (fit.obs_clusters, oracle))
+                found.append([*scores, np.mean(error**2)])
+            means = np.mean(found, 0)
+            show(design, size, *means[:2], f"{means[2]:.1e}")
+
+
+def shotput() -> None:
+    data = ts.read_table(public("shotput.csv"), "season", "mark", keep="athlete", extras="gender:W")
+    kernel = K.Regression(
+        unit="athlete",
+        covariates="gender:W",
+        centre_groups=True,
+        mean=0,
+        mean_precision=1 / np.ptp(data.values) ** 2,
+        dof=4,
+        scale=40,
+        coefficient_mean=-2,
+        coefficient_variance=1,
+    )
+    model = ts.HMFM(
+        kernel=kernel, components_mean=25, components_variance=3, concentration_guess=0.00027
+    )
+    fit = ts.fit(model, data, ts.Gibbs(burn_in=2000, draws=2000))
+    counts, women = fit.cluster_counts(), fit.coefficients()
+    show("clusters in the point partition", fit.n_obs_clusters, "the paper's: 13")
+    show("posterior mode", counts.sort("probability")["count"][-1], "the paper's: 15")
+    show("women's coefficient by season", women["coefficient"].round(2).to_list())
+    show("seasons whose 95% interval is below 0", f"{(women['upper'] < 0).sum()} of {len(women)}")
+    show("converged", fit.converged, f"{fit.fit_seconds:.0f} s")
+
+
+if __name__ == "__main__":
+    run(
+        {
+            "cam_cavi": partial(cam, ts.CAVI(), 10),
+            "cam_gibbs": partial(cam, GIBBS, 6),
+            "san_gibbs": san_gibbs,
+            "spread": spread,
+            "dietswap": dietswap,
+            "hmfm": hmfm,
+            "hdp": hdp,
+            "shotput": shotput,
+        }
+    )

@@ -1,0 +1,26 @@
+defaults:
+  - common
+  - _self_
+  - data: table
+  - kernel: gaussian
+  - inference: gibbs
+
+models: [fisan, cam, hdp, hmfm]
+max_group_clusters: 30
+max_obs_clusters: 35
+variational: true # fit fisan, fsan and cam by CAVI; false: by `inference`, like the others
+seed: 0
+device: auto
+run_dir: null
+output:
+  format: csv
+
+hydra:
+  help:
+    template: |
+      torchsan compare: fit several models to the same rows, and rank them by the log-density of
+      rows held out (a fifth, unless data.holdout says otherwise).
+
+        torchsan compare data.path=songs.csv data.group=artist 'models=[fisan,hdp,hmfm]'
+
+      $CONFIG

@@ -1,0 +1,11 @@
+_target_: torchsan.Gibbs
+sampler: auto # blocked or slice; for hmfm, conditional or marginal
+chains: 4
+burn_in: 500
+draws: 1000 # for each chain, after thinning
+thin: 1
+kept_draws: 400 # over all chains; kept whole for partitions, densities and prediction
+start: variational # or dispersed
+effort: 0.5 # of the variational start
+precision: auto
+block_rows: null

@@ -1,0 +1,8 @@
+_target_: torchsan.FCAM
+max_group_clusters: 30
+max_obs_clusters: 35
+group_concentration: null
+obs_concentration: null
+group_concentration_prior: [10.0, 10.0] # Gamma shape and rate, where the concentration is null
+obs_concentration_prior: [10.0, 10.0]
+components_prior: [1, 4.0, 3.0] # beta-negative-binomial, for K - 1 and L - 1

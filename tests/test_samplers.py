@@ -1,0 +1,152 @@
+"""Each sampler targets the right posterior, and the test can tell when it does not."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from exact_posterior import GROUPS, cells, exact_posterior
+from scipy.special import gammaln
+
+import torchsan as ts
+from torchsan.inference.blocks import Blocks
+from torchsan.inference.job import Job
+from torchsan.inference.mcmc import hdp, hmfm, levels
+from torchsan.inference.mcmc.choice import make_sampler
+from torchsan.inference.mcmc.rows import draw_rows
+from torchsan.inference.mcmc.starts import starting_labels
+from torchsan.inference.mcmc.tilted_gamma import draw_tilted_gamma
+from torchsan.kernels.family import tensor
+from torchsan.randomness import seeded
+from torchsan.weights.dirichlet import Dirichlet
+from torchsan.weights.stick import StickBreaking
+
+K = ts.kernels
+CHAINS, BURN_IN, STEPS = 400, 30, 120
+TOLERANCE = 0.02  # in total variation
+PRIOR = {"mean": 1, "mean_precision": 0.5, "dof": 4, "scale": 2}
+SMALL = {"max_group_clusters": 3, "max_obs_clusters": 4, "kernel": K.Gaussian(**PRIOR)}
+LEARNED = {"group_concentration_prior": (3, 3), "obs_concentration_prior": (3, 3)}
+FSAN = ts.FSAN(**SMALL, group_concentration=0.5, obs_concentration=0.4)
+HMFM = ts.HMFM(
+    kernel=SMALL["kernel"], components_mean=2.5, components_variance=1, concentration_guess=0.6
+)
+SAMPLERS = {
+    "fsan": (FSAN, "blocked"),
+    "fisan": (ts.FiSAN(**SMALL, **LEARNED, obs_concentration=0.4), "blocked"),
+    "fisan slice": (ts.FiSAN(**SMALL, **LEARNED, obs_concentration=0.4), "slice"),
+    "cam": (ts.CAM(**SMALL, **LEARNED), "blocked"),
+    "cam slice": (ts.CAM(**SMALL, **LEARNED), "slice"),
+    "fcam": (ts.FCAM(**SMALL, **LEARNED), "telescoping"),
+    "hdp": (
+        ts.HDP(kernel=SMALL["kernel"], max_obs_clusters=4, concentration=2, concentration_rate=1),
+        "blocked",
+    ),
+    "hmfm": (HMFM, "conditional"),
+    "hmfm marginal": (HMFM, "marginal"),
+}
+REGRESSION = K.Regression(**PRIOR, covariates="x", coefficient_variance=0.5)
+KERNELS = {
+    "gaussian 2d": (FSAN.replace(kernel=K.Gaussian(**PRIOR)), "blocked"),
+    "diagonal 2d": (FSAN.replace(kernel=K.Diagonal(**PRIOR)), "blocked"),
+    "fixed_variance": (FSAN.replace(kernel=K.FixedVariance(variance=0.7)), "blocked"),
+    "poisson": (FSAN.replace(kernel=K.Poisson(exposure="depth")), "blocked"),
+    "rounded": (
+        FSAN.replace(kernel=K.Rounded(**PRIOR, exposure="depth", covariates="x")),
+        "blocked",
+    ),
+    "regression": (FSAN.replace(kernel=REGRESSION), "blocked"),
+    "regression marginal": (HMFM.replace(kernel=REGRESSION), "marginal"),
+}
+CASES = SAMPLERS | KERNELS
+
+
+def tiny_data(name):
+    values = np.array([[0, 1], [2, 1], [3, 2], [0, 0]])[:, : 2 if "2d" in name else 1]
+    return ts.GroupedData(values, GROUPS, extras={"x": [0, 1, -1, 0.5], "depth": [1, 1, 2, 0.5]})
+
+
+@cache
+def exact(name):
+    model, sampler = CASES[name]
+    return exact_posterior(model, tiny_data(name), sliced=sampler == "slice")
+
+
+def distance_from_exact(name):
+    model, sampler_name = CASES[name]
+    data = model.kernel.admit(tiny_data(name))
+    blocks = Blocks(data, model.kernel.bind(data))
+    sampler, visits = make_sampler(model, sampler_name, blocks), np.zeros(512)
+    with seeded(0):
+        start = starting_labels(Job(model, blocks, 0), ts.Gibbs(chains=4, start="dispersed"))
+        state = sampler.initial({k: x.repeat_interleave(CHAINS // 4, 0) for k, x in start.items()})
+        for step in range(BURN_IN + STEPS):
+            state = sampler.step(state)
+            clusters = state["clusters"].numpy() if "log_pi" in state else None
+            visits += (step >= BURN_IN) * np.bincount(
+                cells(state["labels"].numpy(), clusters), minlength=512
+            )
+    return np.abs(visits / visits.sum() - exact(name)).sum() / 2
+
+
+@pytest.fixture(autouse=True)
+def look_ahead_no_further_than_the_rows(monkeypatch):
+    monkeypatch.setattr(hmfm, "LOOK_AHEAD", 3)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_sampler_targets_the_posterior(name):
+    assert distance_from_exact(name) < TOLERANCE
+
+
+def ignoring_counts(draw_log):
+    return lambda self, counts, concentration: draw_log(self, counts / 2, concentration)
+
+
+@pytest.mark.parametrize(
+    ("name", "owner", "attribute", "spoil"),
+    [
+        ("fsan", Dirichlet, "draw_log", ignoring_counts),
+        ("fisan", Dirichlet, "draw_log", ignoring_counts),
+        ("cam", StickBreaking, "swap_gains", lambda f: lambda *args: -3 * f(*args)),
+        ("cam slice", levels.SlicedSticks, "offset", lambda f: lambda *args: 0.5 * f(*args)),
+        ("fisan slice", levels.SlicedSticks, "offset", lambda f: lambda *args: 0.5 * f(*args)),
+        ("fcam", levels, "draw_categorical", lambda f: lambda scores: f(3 * scores)),
+        ("hdp", hdp, "draw_tilted_gamma", lambda f: lambda j, a, b: f(j, a + 0.5, b)),
+        ("hmfm", hmfm.HMFMSampler, "_draw_log_psi", lambda f: lambda *args: 2 * f(*args)),
+        ("hmfm marginal", hmfm.HMFMSampler, "_draw_log_psi", lambda f: lambda *args: 2 * f(*args)),
+    ],
+)
+def test_a_wrong_conditional_is_caught(name, owner, attribute, spoil, monkeypatch):
+    exact(name)
+    monkeypatch.setattr(owner, attribute, spoil(getattr(owner, attribute)))
+    assert distance_from_exact(name) > 1.5 * TOLERANCE
+
+
+@pytest.mark.parametrize("n_groups", [1, 3, 50, 5000])
+@pytest.mark.parametrize("a", [0.02, 0.9, 3.0])
+def test_tilted_gamma_draws_match_quadrature(n_groups, a):
+    tilts = n_groups * np.array([-8, -1, -0.01, 0, 0.5, 1.01, 40, 1e15])
+    with seeded(0):
+        draws = draw_tilted_gamma(n_groups, a, tensor(tilts).expand(4000, -1).contiguous()).numpy()
+    for b, logs in zip(tilts, np.sort(np.log(draws.T)), strict=True):
+        grid = np.linspace(logs[0] - 5 * logs.std(), logs[-1] + 5 * logs.std(), 50_000)
+        log_density = a * grid - n_groups * gammaln(np.exp(grid)) - b * np.exp(grid)
+        cdf = np.exp(log_density - log_density.max()).cumsum()
+        kolmogorov = np.abs(np.interp(logs, grid, cdf / cdf[-1]) - np.arange(4000) / 4000).max()
+        assert kolmogorov < 2.2 / 4000**0.5
+
+
+def test_drawn_labels_and_their_sums_agree_across_blocks():
+    data = ts.simulate(n_groups=7, max_group_size=90).data
+    family = K.Gaussian().bind(data)
+    features = family.features(family.encode(data.rows(slice(None))))
+    with seeded(0):
+        natural = family.natural(family.draw(features.T[:6].view(2, 3, -1)))
+        drawn = draw_rows(
+            Blocks(data, family, block_rows=40), family, natural, torch.zeros(2, 7, 3).double()
+        )
+    member = torch.nn.functional.one_hot(drawn["labels"].long(), 3).double()
+    torch.testing.assert_close(drawn["statistics"], (features @ member).mT)
+    by_group = [part.sum(1) for part in member.split(data.group_sizes.tolist(), 1)]
+    torch.testing.assert_close(drawn["counts"], torch.stack(by_group, 1))

@@ -1,0 +1,77 @@
+"""`torchsan compare`: fit several models to the same rows, and score them on rows held out."""
+
+import copy
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from torchsan.cli import run_folder
+from torchsan.cli.config import (
+    Config,
+    Device,
+    Output,
+    Seed,
+    build,
+    section,
+    take_data,
+    take_method,
+    with_kernel_columns,
+)
+from torchsan.inference.settings import CAVI, check_pair
+from torchsan.kernels.settings import Kernel
+from torchsan.models.settings import CAM, FCAM, FSAN, HDP, HMFM, Capacity, FiSAN, Model, NestedModel
+from torchsan.settings import Settings
+
+MODELS: dict[str, type[Model]] = {kind.name: kind for kind in (FiSAN, FSAN, CAM, FCAM, HDP, HMFM)}
+DEFAULT_HOLDOUT = 0.2
+
+
+class Options(Settings):
+    models: Annotated[
+        list[Literal["fisan", "fsan", "cam", "fcam", "hdp", "hmfm"]], Field(min_length=1)
+    ]
+    max_group_clusters: Capacity
+    max_obs_clusters: Capacity
+    variational: bool
+    seed: Seed
+    device: Device
+    run_dir: str | None
+
+
+def run(config: Config) -> None:
+    rest = copy.deepcopy(config)
+    kernel, method = build(section(rest, "kernel"), Kernel), take_method(rest)
+    (location, reading), output = take_data(rest), Output(**section(rest, "output"))
+    options, entrants = Options(**rest), []
+    for name in dict.fromkeys(options.models):
+        limits = {key: value for key, value in options if key in MODELS[name].model_fields}
+        model = MODELS[name](kernel=kernel, **limits)
+        entrants.append(
+            (model, CAVI() if options.variational and isinstance(model, NestedModel) else method)
+        )
+        check_pair(*entrants[-1])
+    wanted = run_folder.choose(options.run_dir)
+
+    from torchsan.cli.reading import read
+    from torchsan.cli.writing import write_table
+    from torchsan.fitting import fit
+    from torchsan.report import terminal
+    from torchsan.results.comparison import compare
+
+    data = read(location, with_kernel_columns(reading, kernel))
+    terminal.describe_data(data)
+    train, test = data.split(location.holdout or DEFAULT_HOLDOUT, options.seed)
+    fits, folder = [], None
+    for model, chosen in entrants:
+        with terminal.ProgressBar() as bar:
+            fits.append(
+                fit(model, train, chosen, seed=options.seed, device=options.device, monitors=[bar])
+            )
+        folder = folder or run_folder.claim(wanted, config)
+        fits[-1].save(folder / model.name)
+        for warning in fits[-1].warnings:
+            terminal.warn(f"{model.name}: {warning}")
+    assert folder is not None
+    table = compare(fits, test)
+    write_table(table, folder / f"comparison.{output.format}")
+    terminal.describe_comparison(table, test.n_rows, folder)

@@ -1,0 +1,1 @@
+"""Posterior sampling. Every tensor has the chains on its first axis, C."""

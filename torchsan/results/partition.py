@@ -1,0 +1,104 @@
+"""The partition that minimises the posterior expected variation of information.
+
+All that is needed are the contingency tables between a candidate and each draw, so no n×n matrix
+is built.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.special import xlogy
+
+CANDIDATES = 16
+REFINED = 2
+
+
+class Draws:
+    """S draws of the labels of n items, each numbered from 0."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        self.labels = labels
+        n_draws, n_items = labels.shape
+        self.starts = np.concatenate([[0], (labels.max(1).astype(np.int64) + 1).cumsum()])
+        # Item i is in one cluster of each draw; this sparse matrix says which.
+        self.member = sparse.csr_array(
+            (
+                np.ones(labels.size),
+                (labels.T + self.starts[:-1]).ravel(),
+                np.arange(n_items + 1) * n_draws,
+            )
+        )
+
+    def tables(self, partition: np.ndarray) -> np.ndarray:
+        """All the draws' contingency tables with a partition, stacked, and one empty column."""
+        shape = len(partition), partition.max() + 2
+        chosen = sparse.csr_array((np.ones(shape[0]), partition, np.arange(shape[0] + 1)), shape)
+        return (chosen.T @ self.member).toarray().T
+
+    def loss(self, partition: np.ndarray) -> float:
+        """n × the expected variation of information, less a term that no partition changes."""
+        joint = _x_log_x(self.tables(partition)).sum() / len(self.labels)
+        return float(_x_log_x(np.bincount(partition)).sum() - 2 * joint)
+
+    def overlaps(self, partition: np.ndarray) -> list[np.ndarray]:
+        """Each draw's table (its clusters, the partition's)."""
+        return np.split(self.tables(partition)[:, :-1], self.starts[1:-1])
+
+    def confidence(self, partition: np.ndarray) -> np.ndarray:
+        """For each item, the mean share of its drawn cluster that has the item's label."""
+        tables = self.tables(partition)
+        shares = self.member @ (tables / tables.sum(1, keepdims=True).clip(1))
+        return shares[np.arange(len(partition)), partition] / len(self.labels)
+
+    def best_partition(self) -> np.ndarray:
+        """The best of some draws, improved by moving items and merging clusters."""
+        picks = np.unique(np.linspace(0, len(self.labels) - 1, CANDIDATES).astype(int))
+        candidates = sorted((_compact(self.labels[pick]) for pick in picks), key=self.loss)
+        refined = [self._descend(candidate) for candidate in candidates[:REFINED]]
+        return min([*refined, np.zeros_like(refined[0])], key=self.loss)
+
+    def _descend(self, partition: np.ndarray) -> np.ndarray:
+        while (better := self._move_items(partition)) is not None or (
+            better := self._merge(partition)
+        ) is not None:
+            partition = _compact(better)
+        return partition
+
+    def _move_items(self, partition: np.ndarray) -> np.ndarray | None:
+        """Move all items that gain alone; if together they lose, the better half, and so on."""
+        tables, items = self.tables(partition), np.arange(len(partition))
+        sizes, weight = np.bincount(partition, minlength=tables.shape[1]), 2 / len(self.labels)
+        joining = _step(sizes) - weight * (self.member @ _step(tables))
+        staying = _step(sizes - 1) - weight * (self.member @ _step(tables - 1))
+        joining[items, partition] = staying[items, partition]
+        gains, targets = staying[items, partition] - joining.min(1), joining.argmin(1)
+        movers, before = np.argsort(-gains)[: np.count_nonzero(gains > 1e-9)], self.loss(partition)
+        while len(movers):
+            moved = partition.copy()
+            moved[movers] = targets[movers]
+            if self.loss(moved) < before - 1e-10:
+                return moved
+            movers = movers[: len(movers) // 2]
+        return None
+
+    def _merge(self, partition: np.ndarray) -> np.ndarray | None:
+        tables, sizes = self.tables(partition)[:, :-1], np.bincount(partition)
+        own = _x_log_x(sizes) - 2 * _x_log_x(tables).sum(0) / len(self.labels)
+        joint = np.array([_x_log_x(tables + column[:, None]).sum(0) for column in tables.T])
+        changes = (
+            _x_log_x(sizes + sizes[:, None]) - 2 * joint / len(self.labels) - own - own[:, None]
+        )
+        np.fill_diagonal(changes, 0)
+        a, b = np.unravel_index(changes.argmin(), changes.shape)
+        return np.where(partition == b, a, partition) if changes[a, b] < -1e-9 else None
+
+
+def _x_log_x(x: np.ndarray) -> np.ndarray:
+    return xlogy(x, np.maximum(x, 1))
+
+
+def _step(x: np.ndarray) -> np.ndarray:
+    return _x_log_x(x + 1) - _x_log_x(x)
+
+
+def _compact(labels: np.ndarray) -> np.ndarray:
+    return np.unique(labels, return_inverse=True)[1]
