@@ -35,7 +35,8 @@ class Simulation(NamedTuple):
 
 def simulate(design: str = "nested", *, seed: int = 0, **options: Any) -> Simulation:
     """Draw a data set. docs/data.md lists the designs and their options."""
-    settings = Design(**options | {"design": design})
+    options["design"] = design
+    settings = Design(**options)
     return SIMULATORS[settings.design](settings, np.random.default_rng(seed))
 
 

@@ -74,6 +74,9 @@ class Job:
         """Random numbers that depend only on the seed and on the place in the algorithm."""
         return np.random.default_rng([self.seed, len(place), *place])
 
+    def torch_seed(self, *place: int) -> int:
+        return int(self.rng(*place).integers(2**62))
+
     def offer(self, position: Any, tensors: Tensors) -> None:
         """Offer a point to resume from. `position` is a named tuple, and names its kind."""
         for monitor in self.monitors if self.offers else ():

@@ -16,7 +16,7 @@ LARGEST_COUNT = 1e12
 class FittedGroups(NamedTuple):
     """For new data: which fitted group each of its groups is, and the fit's `group_extras`."""
 
-    index: np.ndarray  # (J,): negative for a group that the fit has not seen
+    match: np.ndarray  # (J,): negative for a group that the fit has not seen
     extras: dict[str, np.ndarray]
 
 
@@ -25,7 +25,7 @@ def with_group_extra(
 ) -> GroupedData:
     """A group that a fit knows keeps the value that it was fitted with."""
     if fitted is not None:
-        values = np.where(fitted.index >= 0, fitted.extras[name][fitted.index], values)
+        values = np.where(fitted.match >= 0, fitted.extras[name][fitted.match], values)
     return data.replace(group_extras=data.group_extras | {name: values})
 
 

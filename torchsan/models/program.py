@@ -124,6 +124,8 @@ class Program:
             prior=False,
         )
 
+    batch = staticmethod(Batch.of)
+
     def model(self, batch: Batch) -> Tensor:
         log_pi, log_omega, atoms, shared = self.sample_globals(self.prior, in_guide=False)
         with self._groups(batch):

@@ -30,7 +30,7 @@ def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | N
     page = environment.get_template("report.html.jinja").render(
         fit=fit,
         headline=overview.headline(fit),
-        features=[plots.axis_name(fit, i) for i in range(len(fit.feature_names))],
+        features=[overview.feature_label(fit, i) for i in range(len(fit.feature_names))],
         groups=overview.group_table(fit, MOST_CLUSTERS, members=5),
         members=overview.members(fit, MOST_CLUSTERS, MOST_MEMBERS),
         atoms=overview.atom_table(fit, MOST_CLUSTERS, features=6),
@@ -46,6 +46,6 @@ def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | N
 def _data_url(pixels: np.ndarray) -> str:
     buffer = io.BytesIO()
     imsave(
-        buffer, pixels, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+        buffer, pixels, format="png", metadata={"Software": "torchsan"}, pil_kwargs={"compress_level": 3}
     )
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

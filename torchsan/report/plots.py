@@ -21,6 +21,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torchsan.results.densities import default_grid
 from torchsan.results.fit import Fit
+from torchsan.results.overview import feature_label
 from torchsan.results.tables import mean_weights
 from torchsan.text import plural, printable
 
@@ -115,7 +116,7 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
         _density_panel(axes, curve, values[owners == k], grid, discrete)
         if k + columns < len(titles):
             axes.set_xticks([])
-    figure.supxlabel(axis_name(fit, index), fontsize=10)
+    figure.supxlabel(feature_label(fit, index), fontsize=10)
     figure.supylabel("probability" if discrete else "density", fontsize=10, x=0.005)
     return figure
 
@@ -164,22 +165,31 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
     discrete = fit.posterior.family.discrete
     limits = [default_grid(column, discrete)[[0, -1]] for column in sample.values.T[:features]]
     points = sample.values[shown][:: 1 + shown.sum() // MOST_POINTS]
+    numbered = (weight > 0.002).sum() <= 14  # more numbers than that cannot be told apart
     for place, (a, b) in enumerate(pairs, 1):
         axes = figure.add_subplot(rows, columns, place, xlim=limits[a], ylim=limits[b])
-        axes.set(xlabel=axis_name(fit, a), ylabel=axis_name(fit, b))
+        axes.set(xlabel=feature_label(fit, a), ylabel=feature_label(fit, b))
         axes.plot(
-            points[:, a], points[:, b], ".", color="#8a919c", ms=2, alpha=0.4, mew=0, zorder=0
+            points[:, a], points[:, b], ".", color="#8a919c", ms=2, alpha=0.55, mew=0, zorder=0
         )
         for atom in np.argsort(weight):
             if weight[atom] > 0.002:
                 names = fit.feature_names[a], fit.feature_names[b]
-                _ellipse(axes, atoms.row(int(atom), named=True), names, weight[atom] / weight.max())
+                _ellipse(
+                    axes,
+                    atoms.row(int(atom), named=True),
+                    names,
+                    weight[atom] / max(weight.max(), 0.25),
+                    numbered,
+                )
     if not pairs:
-        _atoms_on_a_line(figure.add_subplot(xlabel=axis_name(fit, 0)), fit, atoms, weight)
+        _atoms_on_a_line(figure.add_subplot(xlabel=feature_label(fit, 0)), fit, atoms, weight)
     return figure
 
 
-def _ellipse(axes: Axes, atom: dict[str, float], names: tuple[str, str], shade: float) -> None:
+def _ellipse(
+    axes: Axes, atom: dict[str, float], names: tuple[str, str], shade: float, numbered: bool
+) -> None:
     a, b = names
     if f"mean_{a}" not in atom or f"sd_{a}" not in atom:
         return
@@ -188,10 +198,10 @@ def _ellipse(axes: Axes, atom: dict[str, float], names: tuple[str, str], shade: 
     width, height = 2 * np.sqrt(-2 * np.log(0.2) * (1 + np.array([1, -1]) * correlation).clip(0))
     stretch = matplotlib.transforms.Affine2D().scale(atom[f"sd_{a}"], atom[f"sd_{b}"])
     shape = Ellipse((0, 0), width, height, angle=45, linewidth=0.8)
-    shape.set(facecolor=(INK, 0.03 + 0.3 * shade), edgecolor=(INK, 0.3 + 0.7 * shade))
+    shape.set(facecolor=(INK, 0.3 * shade), edgecolor=(INK, 0.35 + 0.65 * shade))
     shape.set_transform(stretch.translate(*centre) + axes.transData)
     axes.add_artist(shape)
-    if atom["obs_cluster"] < 12:
+    if numbered:
         axes.annotate(
             str(atom["obs_cluster"]), centre, ha="center", va="center", color=ACCENT, weight="bold"
         )
@@ -248,7 +258,7 @@ def coclustering(fit: Fit) -> Figure:
         _label(axes.yaxis, names)
     else:
         labels, starts, sizes = np.unique(clusters[order], return_index=True, return_counts=True)
-        roomy = sizes >= len(order) / 60
+        roomy = sizes >= len(order) / 42
         axes.set_yticks((starts + (sizes - 1) / 2)[roomy], labels[roomy])
         axes.set_ylabel("groups, by group cluster")
     return figure
@@ -257,13 +267,6 @@ def coclustering(fit: Fit) -> Figure:
 def _label(axis: Any, names: list[str]) -> None:
     step = -(-len(names) // MOST_LABELS) if len(names) > 36 else 1
     axis.set_ticks(range(0, len(names), step), [printable(name, 28) for name in names[::step]])
-
-
-def axis_name(fit: Fit, feature: int) -> str:
-    """The feature's name, with its transform."""
-    name = printable(fit.feature_names[feature], 40)
-    transform = fit.recipe.fitted()[feature].name if fit.recipe else "none"
-    return name if transform == "none" else f"{transform}({name})"
 
 
 def main_figures(fit: Fit, features: int = 3) -> dict[str, Figure]:

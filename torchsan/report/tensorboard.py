@@ -84,13 +84,17 @@ def _last_step(folder: Path) -> int:
 
 def _flat_settings(fit: Fit) -> dict[str, Any]:
     settings = overview.settings(fit)
-    return {key: value if isinstance(value, int | float) else str(value) for key, value in settings}
+    return {
+        key: value if isinstance(value, int | float) else str(value)
+        for key, value in settings
+        if value is not None
+    }
 
 
 def _as_markdown(fit: Fit) -> str:
     lines = [*overview.headline(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
     parts = [markdown(line) for line in lines]
-    for table in overview.group_table(fit, 40, members=8), overview.atom_table(fit, 50, features=6):
+    for table in overview.group_table(fit, 40, members=2), overview.atom_table(fit, 50, features=6):
         rows = [" | ".join(map(markdown, row)) for row in [table.header, *table.rows]]
         rows.insert(1, " | ".join(["---"] * len(table.header)))
         parts += [f"#### {table.title}", "\n".join(rows)]

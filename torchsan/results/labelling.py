@@ -44,7 +44,7 @@ class RowLabels:
             self.clusters[chunk] = rank[self.clusters[chunk]]
         return order
 
-    def fields(self) -> dict[str, np.ndarray]:
+    def fields(self) -> dict[str, Any]:
         return {
             "obs_clusters": in_input_order(self.data, self.clusters),
             "obs_probabilities": in_input_order(self.data, self.probabilities),

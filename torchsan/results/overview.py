@@ -85,6 +85,20 @@ def _listed(names: list[str], total: int) -> str:
     return ", ".join(names) + f" and {total - len(names):,} more" * (total > len(names))
 
 
+def feature_label(fit: "Fit", feature: int) -> str:
+    """The feature's name, with its transform."""
+    name = printable(fit.feature_names[feature], 40)
+    transform = fit.recipe.fitted()[feature].name if fit.recipe else "none"
+    return name if transform == "none" else f"{transform}({name})"
+
+
+def _column_label(fit: "Fit", column: str) -> str:
+    statistic, _, name = column.partition("_")
+    if name not in fit.feature_names:
+        return printable(column)
+    return f"{statistic} {feature_label(fit, fit.feature_names.index(name))}"
+
+
 def atom_table(fit: "Fit", most: int, features: int) -> Table:
     atoms = fit.atoms()
     shown = atoms.columns[2 : 2 + min(features, len(fit.feature_names))]
@@ -97,7 +111,7 @@ def atom_table(fit: "Fit", most: int, features: int) -> Table:
         [str(atom), f"{size:,}", f"{size / fit.n_rows:.1%}", *map(_figure, values, digits)]
         for atom, size, *values in atoms.select("obs_cluster", "size", *shown).head(most).rows()
     ]
-    header = ["atom", "rows", "share", *(printable(name.replace("_", " ", 1)) for name in shown)]
+    header = ["atom", "rows", "share", *(_column_label(fit, name) for name in shown)]
     return Table("Atoms (kinds of row)", header, rows, len(atoms) - len(rows))
 
 

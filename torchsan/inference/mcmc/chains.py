@@ -46,11 +46,11 @@ def solve(job: Job, method: Gibbs) -> Samples:
     state, traces = unnest("state", stored), unnest("traces", stored)
     kept = [unnest(f"kept.{i}", stored) for i in range(position.n_kept)]
     if not state:
-        with seeded(job.rng(32).integers(2**62)):
+        with seeded(job.torch_seed(32)):
             state = sampler.initial(starting_labels(job, method))
     for first in range(position.iteration, total, SEGMENT):
         # A segment has its own seed, so a checkpoint needs no generator state.
-        with seeded(job.rng(33, first).integers(2**62)):
+        with seeded(job.torch_seed(33, first)):
             recorded = []
             for iteration in range(first, min(first + SEGMENT, total)):
                 state = sampler.step(state)
