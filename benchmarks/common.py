@@ -73,6 +73,11 @@ def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
     return float(np.median(timings))
 
 
+def ratio(work: Callable[[], Any], other: Callable[[], Any], repeats: int) -> float:
+    """The median of one's time over the other's, in turns since the machine's speed drifts."""
+    return float(np.median([seconds(work, 1) / seconds(other, 1) for _ in range(repeats)]))
+
+
 def megabytes(field: str, process: int | str = "self") -> float:
     """A memory figure of a process from Linux's /proc, or 0 if the process has ended."""
     found = re.search(rf"{field}:\s*(\d+)", Path(f"/proc/{process}/status").read_text())

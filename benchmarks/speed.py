@@ -1,26 +1,38 @@
 """A CAVI iteration beside scikit-learn's and beside this machine's floor; working memory.
 
-python benchmarks/speed.py [iteration] [diagonal] [fits] [draws] [memory]
+python benchmarks/speed.py [iteration] [alternatives] [diagonal] [fits] [draws] [memory]
 """
 
 import itertools
 import multiprocessing
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import torch
-from common import SPOTIFY_MODEL, bind, megabytes, run, seconds, show, sklearn_iteration, spotify
+from common import (
+    SPOTIFY_MODEL,
+    bind,
+    megabytes,
+    ratio,
+    run,
+    seconds,
+    show,
+    sklearn_iteration,
+    spotify,
+)
 
 import torchsan as ts
 from torchsan.data.simulate import simulate
 from torchsan.inference import cavi
 from torchsan.inference.blocks import Blocks
+from torchsan.inference.devices import Placement
 from torchsan.inference.job import Job
 from torchsan.inference.mcmc.choice import make_sampler
 from torchsan.inference.mcmc.starts import starting_labels
 from torchsan.inference.starts import kmeans_start
 from torchsan.inference.state import State
-from torchsan.inference.sweep import sweep
+from torchsan.inference.sweep import UNSHIFTED, log2_joint, sweep
 
 
 def all_live(model: ts.FiSAN, data: ts.GroupedData) -> tuple[State, Blocks]:
@@ -31,17 +43,25 @@ def all_live(model: ts.FiSAN, data: ts.GroupedData) -> tuple[State, Blocks]:
     return state, blocks
 
 
-def iterate(state: State, blocks: Blocks) -> float:
-    """A whole iteration: the global factors are worked out afresh, and so is the ELBO."""
-    return cavi.step(state.replace(), blocks).elbo
+def iterator(state: State, blocks: Blocks) -> Callable[[], float]:
+    """Each call is the next whole iteration, with its ELBO. No atom is ever dropped."""
+
+    def iterate() -> float:
+        nonlocal state
+        state = cavi.step(state, blocks)
+        return state.elbo
+
+    return iterate
 
 
 def floor(state: State, blocks: Blocks) -> None:
     """The sweep's two matrix products and one exponential for each row and atom."""
     natural = state.factors.natural * 0.01  # keeps the exponentials in their fast range
     for block in blocks:
-        out = blocks.scratch(len(natural), len(block.mask))
-        torch.mm(natural, block.features, out=out).exp2_() @ block.features.T
+        features = block.parts(block.features)
+        out = blocks.scratch(len(features), len(natural), features.shape[2])
+        torch.bmm(natural.expand(len(out), -1, -1), features, out=out).exp2_()
+        blocks.family.statistics(out, features, natural)
 
 
 def synthetic(n_rows: int, d: int) -> ts.GroupedData:
@@ -58,26 +78,60 @@ def iteration() -> None:
     show("data", "scikit-learn ms", "torchsan ms", "times faster", "sweep / floor")
     for name, make in cases.items():
         chosen, data = make()
-        peer = sklearn_iteration(data.values, chosen.max_obs_clusters)
         state, blocks = all_live(chosen, data)
-        q, repeats = state.factors, 300 if data.n_rows < 1e5 else 15
-        ours = seconds(partial(iterate, state, blocks), repeats)
+        q, repeats = state.factors, 200 if data.n_rows < 1e5 else 15
+        # The machine's speed drifts, so time the two in turns and take the middle pair.
+        pairs = [
+            (
+                sklearn_iteration(data.values, state.n_atoms),
+                seconds(iterator(state, blocks), repeats),
+            )
+            for _ in range(5 if data.n_rows < 1e5 else 3)
+        ]
+        peer, ours = sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
         one_sweep = partial(sweep, blocks, blocks.family, q.natural, state.rho @ q.log_omega)
-        ratio = seconds(one_sweep, repeats) / seconds(partial(floor, state, blocks), repeats)
-        show(name, f"{peer * 1e3:.0f}", f"{ours * 1e3:.2f}", f"{peer / ours:.1f}", f"{ratio:.2f}")
+        above = ratio(one_sweep, partial(floor, state, blocks), repeats // 2)
+        show(name, f"{peer * 1e3:.0f}", f"{ours * 1e3:.2f}", f"{peer / ours:.1f}", f"{above:.2f}")
+
+
+def alternatives() -> None:
+    """Other ways to do the sweep's work on Spotify, each over the time of the way it is done."""
+    state, blocks = all_live(SPOTIFY_MODEL, spotify())
+    q, family, (block,) = state.factors, blocks.family, list(blocks)
+    log_weights = state.rho @ q.log_omega
+    single = Blocks(blocks.data, family, Placement.choose("cpu", "float32"))
+    sweeps = (partial(sweep, b, family, q.natural, log_weights) for b in (single, blocks))
+    show("float32 blocks", ratio(*sweeps, 100))
+
+    def exponentials(n_starts: int, fused: bool = False) -> None:
+        natural, weights = (x.repeat(n_starts, 1) for x in (q.natural, log_weights.T))
+        logits = log2_joint(blocks, block, family, natural, weights).unflatten(1, (n_starts, -1))
+        if fused:
+            xi = torch.softmax(logits, 2, out=logits)
+        else:
+            xi = logits.clamp_(min=UNSHIFTED).exp2_()
+            xi *= 1 / xi.sum(2, keepdim=True)
+        family.statistics(xi.flatten(1, 2), block.parts(block.features), natural)
+
+    one = partial(exponentials, 1)
+    show("four starts as one batch", ratio(partial(exponentials, 4), one, 50) / 4)
+    show("torch's fused softmax", ratio(partial(exponentials, 1, fused=True), one, 100))
 
 
 def diagonal() -> None:
     data = synthetic(200_000, 200)
     peer = sklearn_iteration(data.values, 25, "diag")
     model = ts.FiSAN(max_group_clusters=20, max_obs_clusters=25, kernel=ts.kernels.Diagonal())
-    ours = seconds(partial(iterate, *all_live(model, data)))
-    show(
-        "200k rows, d=200, L=25",
-        f"{peer * 1e3:.0f} ms",
-        f"{ours * 1e3:.0f} ms",
-        f"{peer / ours:.1f}×",
-    )
+    state, blocks = all_live(model, data)
+    for precision in "float64", "float32":
+        blocks = Blocks(data, blocks.family, Placement.choose("cpu", precision))
+        ours = seconds(iterator(state, blocks))
+        show(
+            f"200k rows, d=200, {precision}",
+            f"{peer * 1e3:.0f} ms",
+            f"{ours * 1e3:.0f} ms",
+            peer / ours,
+        )
 
 
 def fits() -> None:
@@ -118,13 +172,13 @@ def draws() -> None:
         start = starting_labels(Job(model, blocks, 0), ts.Gibbs(start="dispersed"))
         state = sampler.step(sampler.initial(start))
         ours = seconds(partial(sampler.step, state), 200 if n_rows < 1e4 else 3) / 4
-        ratio = f"{authors / ours:.1f}" if (model.name, n_rows) == ("fisan", 3000) else ""
-        show(model.name, f"{n_rows:,}", ours * 1e3, f"{ours / n_rows * 1e9:.0f}", ratio)
+        faster = f"{authors / ours:.1f}" if (model.name, n_rows) == ("fisan", 3000) else ""
+        show(model.name, f"{n_rows:,}", ours * 1e3, f"{ours / n_rows * 1e9:.0f}", faster)
 
 
 def _peak_megabytes(n_rows: int, n_atoms: int) -> float:
     data = synthetic(n_rows, 1)
-    iterate(*all_live(ts.FiSAN(max_obs_clusters=n_atoms), data))
+    iterator(*all_live(ts.FiSAN(max_obs_clusters=n_atoms), data))()
     return megabytes("VmHWM")
 
 
@@ -138,12 +192,14 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    run(
-        {
-            "iteration": iteration,
-            "diagonal": diagonal,
-            "fits": fits,
-            "draws": draws,
-            "memory": memory,
-        }
-    )
+    with torch.inference_mode():  # as `fit` runs
+        run(
+            {
+                "iteration": iteration,
+                "alternatives": alternatives,
+                "diagonal": diagonal,
+                "fits": fits,
+                "draws": draws,
+                "memory": memory,
+            }
+        )

@@ -166,6 +166,14 @@ def test_block_size_changes_nothing(model, block_rows):
     assert_same_state(whole, started(model, data, steps=3, block_rows=block_rows)[0])
 
 
+def test_long_blocks_in_several_parts_change_nothing():
+    data = ts.simulate(n_groups=40, max_group_size=1500).data
+    model = ts.CAM(max_group_clusters=4, max_obs_clusters=6)
+    whole, blocks = started(model, data, steps=3)
+    assert all(len(block.tile_groups) > 1 for block in blocks)
+    assert_same_state(whole, started(model, data, steps=3, block_rows=500)[0])
+
+
 def test_a_seed_fixes_the_answer_and_global_state_is_left_alone():
     data = simulate(n_groups=12, group_size=30).data
     before = torch.get_rng_state(), np.random.get_state()[1].copy()

@@ -173,7 +173,7 @@ def test_counts_in_the_millions_beside_zeros(kernel):
     rng, large = np.random.default_rng(0), np.arange(200) % 2
     counts = np.where(large, rng.poisson(5e6, 200), 0)
     data = ts.GroupedData(counts, np.arange(200) // 50)
-    fit = ts.fit(ts.CAM(kernel=kernel), data, QUICK)
+    fit = ts.fit(ts.CAM(kernel=kernel), data, QUICK.replace(max_iterations=30))
     assert ari(fit.obs_clusters, large) == 1 and -7 < fit.elbo / 200 < -4
     assert np.isfinite(fit.predict(ts.GroupedData([[0, 10**9, 17]])).log_density).all()
 

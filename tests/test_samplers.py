@@ -22,7 +22,7 @@ from torchsan.weights.dirichlet import Dirichlet
 from torchsan.weights.stick import StickBreaking
 
 K = ts.kernels
-CHAINS, BURN_IN, STEPS = 400, 30, 120
+CHAINS, BURN_IN, STEPS = 800, 30, 120
 TOLERANCE = 0.02  # in total variation
 PRIOR = {"mean": 1, "mean_precision": 0.5, "dof": 4, "scale": 2}
 SMALL = {"max_group_clusters": 3, "max_obs_clusters": 4, "kernel": K.Gaussian(**PRIOR)}
@@ -137,14 +137,18 @@ def test_tilted_gamma_draws_match_quadrature(n_groups, a):
         assert kolmogorov < 2.2 / 4000**0.5
 
 
-def test_drawn_labels_and_their_sums_agree_across_blocks():
-    data = ts.simulate(n_groups=7, max_group_size=90).data
+@pytest.mark.parametrize("block_rows", [400, 10_000])
+def test_drawn_labels_and_their_sums_agree_across_blocks(block_rows):
+    data = ts.simulate(n_groups=7, group_size=500, max_group_size=1500).data
     family = K.Gaussian().bind(data)
     features = family.features(family.encode(data.rows(slice(None))))
     with seeded(0):
         natural = family.natural(family.draw(features.T[:6].view(2, 3, -1)))
         drawn = draw_rows(
-            Blocks(data, family, block_rows=40), family, natural, torch.zeros(2, 7, 3).double()
+            Blocks(data, family, block_rows=block_rows),
+            family,
+            natural,
+            torch.zeros(2, 7, 3).double(),
         )
     member = torch.nn.functional.one_hot(drawn["labels"].long(), 3).double()
     torch.testing.assert_close(drawn["statistics"], (features @ member).mT)

@@ -95,7 +95,7 @@ def test_the_student_t_example_learns_heavy_tails(tmp_path):
     rng = np.random.default_rng(0)
     centres = np.repeat([-15, 15], 4)
     model = ts.FiSAN(max_group_clusters=3, max_obs_clusters=2)
-    method = ts.Pyro(program=StudentT, effort=0.25, steps=250, learning_rate=0.08, group_rows=100)
+    method = ts.Pyro(program=StudentT, effort=0.25, steps=150, learning_rate=0.12, group_rows=100)
     tails = []
     for dof in 2.5, 200:
         data = ts.GroupedData([centre + rng.standard_t(dof, 100) for centre in centres])

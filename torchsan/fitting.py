@@ -114,20 +114,21 @@ class Fitting:
         checkpoints.flush()
         return solution
 
-    @torch.no_grad()
     def _run(self) -> Solution | Samples:
         job, method = self.job, self.method
-        if isinstance(method, Gibbs):
-            return chains.solve(job, method)
-        if isinstance(method, SVI):
-            return svi.solve(job, method)
         if isinstance(method, Pyro):
             from torchsan.inference import pyro_svi
 
             return pyro_svi.solve(job, method)
-        assert isinstance(method, CAVI)
-        return (staged if method.moves else plain).solve(job, method)
+        with torch.inference_mode():  # spares the many small operations autograd's bookkeeping
+            if isinstance(method, Gibbs):
+                return chains.solve(job, method)
+            if isinstance(method, SVI):
+                return svi.solve(job, method)
+            assert isinstance(method, CAVI)
+            return (staged if method.moves else plain).solve(job, method)
 
+    @torch.inference_mode()
     def result(self, solution: Solution | Samples) -> Fit:
         if isinstance(solution, Samples):
             found = label_samples(solution, self.data, self.job.blocks.family)

@@ -1,8 +1,11 @@
 """Rows cut into blocks of tiles, the layout that makes the sweep fast.
 
-A tile is `width` rows of one group, padded at the group's end. Within a block, the tile is the
-fastest axis: position p of tile t is column p × tiles + t. A group's term is then a broadcast
-and its counts a sum, both along contiguous memory even when the tiles are one row wide.
+A tile is `width` rows of one group, padded at the group's end. A block is P parts of t tiles, and
+within a part the tile is the fastest axis. A group's term is then a broadcast and its counts a
+sum, both along contiguous memory even when the tiles are one row wide.
+
+Work on a block has the shape (P, L, width × t). With the part outermost, every operation divides
+it between threads in the same way, so each core keeps its share in its own cache.
 """
 
 import math
@@ -22,19 +25,29 @@ from torchsan.inference.processes import Team
 from torchsan.kernels.family import Family
 
 WIDTHS = np.array([1, 2, 3, 4, 5, 8, 10, 16, 25, 32, 64])
+LONG_BLOCK, PARTS = 4096, 16
 FLOAT32_REACH = 1e3
 TILE_COST = 2.0  # in rows: gathering a tile's weights and scattering its counts
 
 
 class Block(NamedTuple):
     features: Tensor  # (S, n)
-    tile_groups: Tensor  # (tiles,)
+    tile_groups: Tensor  # (P, t)
     mask: Tensor  # (n,): 1 for a row, 0 for padding
     rows: np.ndarray  # (n,) on the host: each column's sorted row; padding repeats a real one
 
+    def parts(self, values: Tensor) -> Tensor:
+        """(..., n) viewed as (P, ..., n / P)."""
+        return values.view(*values.shape[:-1], self.tile_groups.shape[0], -1).movedim(-2, 0)
+
     def tiles(self, values: Tensor) -> Tensor:
-        """(..., n) viewed as (..., width, tiles)."""
-        return values.view(*values.shape[:-1], -1, self.tile_groups.shape[0])
+        """(P, ..., n / P) viewed as (P, ..., width, t)."""
+        return values.view(*values.shape[:-1], -1, self.tile_groups.shape[1])
+
+    def add_by_group(self, totals: Tensor, values: Tensor) -> None:
+        """Sum values (P, X, n / P) over each group's rows, into totals (X, J)."""
+        sums = self.tiles(values).sum(2).transpose(0, 1).flatten(1).to(totals.dtype)
+        totals.scatter_add_(1, self.tile_groups.flatten().expand_as(sums), sums)
 
 
 class Blocks:
@@ -138,7 +151,7 @@ class Blocks:
 
 
 def tile(offsets: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows (n,), mask (n,) and tile groups for sorted rows start:stop, at the cheapest width."""
+    """Rows (n,), mask (n,) and tile groups (P, t) of rows start:stop, at the cheapest width."""
     first = np.searchsorted(offsets, start, side="right") - 1
     bounds = np.clip(offsets[first : np.searchsorted(offsets, stop) + 1], start, stop)
     tiles_by_width = -(-np.diff(bounds) // WIDTHS[:, None])
@@ -148,7 +161,12 @@ def tile(offsets: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.nda
     within = np.arange(len(group)) - offsets_of(n_tiles)[group]
     rows = bounds[group] + within * width + np.arange(width)[:, None]
     last = bounds[group + 1] - 1
-    return np.minimum(rows, last).ravel(), (rows <= last).ravel(), group + first
+    n_parts = PARTS if rows.size >= LONG_BLOCK else 1
+    spare = -len(group) % n_parts  # whole tiles of padding
+    rows = np.pad(rows, ((0, 0), (0, spare)), constant_values=stop)
+    group, last = (np.pad(x, (0, spare), "edge").reshape(n_parts, 1, -1) for x in (group, last))
+    rows = rows.reshape(width, n_parts, -1).transpose(1, 0, 2)
+    return np.minimum(rows, last).ravel(), (rows <= last).ravel(), group[:, 0] + first
 
 
 def _default_rows(placement: Placement, n_features: int) -> int:

@@ -30,7 +30,7 @@ def step(
         rho=q.assign_groups(totals.counts),
         counts=totals.counts,
         statistics=totals.statistics,
-        row_entropy=float(totals.entropy),
+        row_entropy=totals.entropy,
         log_base=blocks.log_base,
     ).with_updated_priors()
 
@@ -45,13 +45,6 @@ def adopt(q: Factors, blocks: Blocks, observer: Observer | None = None) -> State
     """The state of these rows under global factors that came from elsewhere."""
     rho = infer_groups(q, blocks)
     return step(State.initial(q.priors, rho, q.pooled, q.statistics), blocks, q, observer)
-
-
-def iterate(state: State, blocks: Blocks) -> Iterator[State]:
-    """Plain CAVI, without end."""
-    while True:
-        state = step(state, blocks)
-        yield state
 
 
 def accelerate(state: State, blocks: Blocks) -> Iterator[State]:

@@ -114,7 +114,7 @@ def _assign(
     for chunk in data.chunks(SMALL_CHUNK_ROWS):
         xi, features = responsibilities(chunk), family.features(family.encode(data.rows(chunk)))
         counts.index_add_(0, torch.from_numpy(data.chunk_groups(chunk)), xi.T)
-        statistics += family.statistics(xi, features, natural)
+        statistics += family.statistics(xi[None], features[None], natural)
         entropy += float(
             (torch.special.entr(xi) + xi * family.log_density(natural, features)).sum()
         )

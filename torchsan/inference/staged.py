@@ -53,6 +53,13 @@ def stage_sizes(n_rows: int, effort: float) -> list[int]:
     return [*sizes, n_rows]
 
 
+def _patience(n_rows: int, effort: float) -> int:
+    """Long shots are for small samples. On many rows, the statistics see what is worth a trial."""
+    if _is_small(n_rows, effort):
+        return max(1, round(PATIENCE * effort**0.5))
+    return int(effort**0.5) if _is_small(n_rows // GROWTH, effort) else int(effort**0.5 / 2)
+
+
 def _is_small(n_rows: int, effort: float) -> bool:
     """Whether these rows are few enough for a first stage's thoroughness."""
     return len(stage_sizes(n_rows, effort)) == 1
@@ -64,11 +71,7 @@ def search_in_stages(job: Job, sizes: list[int], effort: float, starts: int | No
     for stage in range(position.stage, len(sizes)):
         data = subsample(job.blocks.data, sizes[stage], job.rng(stage, 0))
         blocks = job.blocks if data is job.blocks.data else job.blocks.over(data)
-        patience = (
-            max(1, round(PATIENCE * effort**0.5))
-            if _is_small(data.n_rows, effort)
-            else int(effort**0.5)
-        )
+        patience = _patience(data.n_rows, effort)
         search = Search(job, blocks, f"searching {data.n_rows:,} rows", patience)
         if state is None or stage > position.stage:
             earlier = job.initial if state is None else state.factors
@@ -82,7 +85,7 @@ def search_in_stages(job: Job, sizes: list[int], effort: float, starts: int | No
 def _enter(search: Search, earlier: Factors | None, n_starts: int) -> State:
     if earlier is None:
         return _race(search, n_starts)
-    return search.settle(cavi.adopt(earlier, search.blocks))
+    return search.settle(cavi.adopt(earlier.reopened(), search.blocks))
 
 
 def _search_stage(search: Search, state: State, position: Searching, effort: float) -> State:
@@ -132,9 +135,9 @@ def _warm_up(state: State, blocks: Blocks) -> State:
     for step in range(WARM_UP_STEPS):
         q = state.factors
         if step % 4 == 3:
-            state = state.replace(rho=cavi.infer_groups(replace(q, pooled=q.pooled + 1), blocks))
+            state = state.replace(rho=cavi.infer_groups(q.reopened(), blocks))
         floor = (1 - (step + 1) / WARM_UP_STEPS) / 2
-        state = cavi.step(state, blocks, replace(q, pooled=q.pooled + floor))
+        state = cavi.step(state, blocks, q.reopened(floor))
     return state
 
 

@@ -74,6 +74,10 @@ class Factors:
             "group_weights": float(group_law.evidence(self.sizes)) + group_law.concentration_term(),
         }
 
+    def reopened(self, rows: float = 1.0) -> "Factors":
+        """With rows added to every weight. One that has reached zero never refills by itself."""
+        return replace(self, pooled=(self.pooled + rows).clamp_(min=0))
+
     def scaled_to(self, n_groups: int, n_rows: int) -> "Factors":
         """The factors that data of this size would give, if it were like the data behind these."""
         groups, rows = n_groups / self.sizes.sum(), n_rows / self.pooled.sum()
@@ -81,7 +85,8 @@ class Factors:
 
     def assign_groups(self, counts: Tensor) -> Tensor:
         """The optimal ρ (J, K') for groups with these counts (J, L')."""
-        return torch.addmm(self.log_pi, counts, self.log_omega.T).softmax(1)
+        rho = torch.addmm(self.log_pi, counts, self.log_omega.T).softmax(1)
+        return torch.threshold_(rho, 1e-50, 0.0)  # denormal numbers would slow the products with it
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,7 @@ def solve(job: Job, method: SVI) -> Solution:
     else:
         sizes = staged.stage_sizes(data.n_rows, method.effort)[:START_STAGES]
         q = job.initial or staged.search_in_stages(job, sizes, method.effort).factors
-        q = q.scaled_to(data.n_groups, data.n_rows)
+        q = q.scaled_to(data.n_groups, data.n_rows).reopened(data.n_rows / float(q.pooled.sum()))
     batches = Batches(data, method.batch_rows)
     while True:
         job.offer(position, pack_factors(q))

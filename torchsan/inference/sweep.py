@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,7 @@ LOG_2 = math.log(2)
 FLOOR = {torch.float64: -400.0, torch.float32: -60.0}
 UNSHIFTED = -750.0
 
-# Sees each block with its ξ (L, n) and its rows' log-normalisers (n,), both zero on padding.
+# Sees each block with its ξ (P, L, n) and its rows' log-normalisers (P, n), both zero on padding.
 Observer = Callable[[Block, Tensor, Tensor], None]
 
 
@@ -25,7 +26,7 @@ class Totals(NamedTuple):
 
     counts: Tensor  # (J, L): Σ ξ over each group's rows
     statistics: Tensor  # (L, S)
-    entropy: Tensor  # (): of ξ, and of any latent value in the kernel
+    entropy: float  # of ξ, and of any latent value in the kernel
 
 
 def sweep(
@@ -42,14 +43,15 @@ def sweep(
     task = blocks, family, natural, log_weights
     shift = blocks.needs_shift or observer is not None
     *sums, out_of_range = blocks.collect(*accumulate(*task, shift, observer))
-    if not shift and not (out_of_range == 0 and sums[2].isfinite()):
+    if not shift and (out_of_range or not math.isfinite(sums[2])):
         blocks.needs_shift = True
         *sums, _ = blocks.collect(*accumulate(*task, shift=True))
     counts, statistics, log_normaliser = sums
     counts = counts.T.contiguous()
     # log ξ = logit − log normaliser, and the logits are linear in what was just summed.
-    entropy = log_normaliser - (counts * log_weights).sum() - (statistics * natural).sum()
-    return Totals(counts, statistics, entropy)
+    logits = np.einsum("jl,jl->", counts.numpy(), log_weights.numpy())
+    logits += np.einsum("ls,ls->", statistics.numpy(), natural.numpy())
+    return Totals(counts, statistics, float(log_normaliser) - float(logits))
 
 
 def accumulate(
@@ -74,16 +76,15 @@ def accumulate(
     for block in blocks:
         logits = log2_joint(blocks, block, family, natural, log2_weights)
         xi, scale = exponentiate(logits) if shift else (logits.clamp_(min=UNSHIFTED).exp2_(), None)
-        total = xi.sum(0)
-        xi *= block.mask / total
-        rows = total.log_().mul_(block.mask)
+        total, mask = xi.sum(1), block.parts(block.mask)
+        xi *= (mask / total)[:, None]
+        rows = total.log_().mul_(mask)
         if scale is None:
             out_of_range += rows.amin() < (UNSHIFTED - FLOOR[torch.float64]) * LOG_2
         else:
-            rows.addcmul_(scale, block.mask, value=LOG_2)
-        tile_counts = block.tiles(xi).sum(1).to(counts.dtype)
-        counts.scatter_add_(1, block.tile_groups.expand_as(tile_counts), tile_counts)
-        statistics.add(family.statistics(xi, block.features, natural))
+            rows.addcmul_(scale, mask, value=LOG_2)
+        block.add_by_group(counts, xi)
+        statistics.add(family.statistics(xi, block.parts(block.features), natural))
         log_normaliser.add(rows.sum(dtype=counts.dtype))
         if observer is not None:
             observer(block, xi, rows)
@@ -93,11 +94,12 @@ def accumulate(
 def log2_joint(
     blocks: Blocks, block: Block, family: Family, natural: Tensor, log2_weights: Tensor
 ) -> Tensor:
-    """log₂ of weights (..., L, J) × densities: (..., L, n). exp2 is the cheaper exponential."""
-    logits = blocks.scratch(*natural.shape[:-1], block.mask.shape[0])
-    groups = block.tile_groups.expand(*log2_weights.shape[:-1], -1)
-    block.tiles(logits).copy_(log2_weights.gather(-1, groups).unsqueeze(-2))
-    return family.add_log_density(logits, natural, block.features, 1 / LOG_2)
+    """log₂ of weights (L, J) × densities: (P, L, n). exp2 is the cheaper exponential."""
+    n_parts, n_atoms = block.tile_groups.shape[0], natural.shape[0]
+    logits = blocks.scratch(n_parts, n_atoms, block.mask.shape[0] // n_parts)
+    groups = block.tile_groups[:, None].expand(-1, n_atoms, -1)
+    block.tiles(logits).copy_(log2_weights.expand(n_parts, -1, -1).gather(2, groups)[:, :, None])
+    return family.add_log_density(logits, natural, block.parts(block.features), 1 / LOG_2)
 
 
 def exponentiate(logits: Tensor) -> tuple[Tensor, Tensor]:
@@ -120,6 +122,7 @@ def group_log_likelihoods(
     no_weights = natural.new_zeros(()).expand(len(natural), blocks.data.n_groups)
     for block in blocks:
         densities, log2_scale = exponentiate(log2_joint(blocks, block, family, natural, no_weights))
-        rows = (omega @ densities).log_().add_(log2_scale, alpha=LOG_2).mul_(block.mask)
-        totals.index_add_(1, block.tile_groups, block.tiles(rows).sum(1).to(totals.dtype))
+        rows = torch.bmm(omega.expand(len(densities), -1, -1), densities).log_()
+        rows.add_(log2_scale[:, None], alpha=LOG_2).mul_(block.parts(block.mask[None]))
+        block.add_by_group(totals, rows)
     return blocks.collect(totals)[0].T.contiguous()

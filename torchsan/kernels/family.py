@@ -69,18 +69,20 @@ class Family(ABC):
     def add_log_density(
         self, logits: Tensor, natural: Tensor, features: Tensor, factor: float = 1.0
     ) -> Tensor:
-        """Add factor × the log-densities, without `log_base`, to `logits` (..., L, n) in place."""
-        logits.flatten(0, -2).addmm_(natural.flatten(0, -2), features, alpha=factor)
-        return logits
+        """Add factor × the log-densities, without `log_base`, to `logits` (P, L, n) in place.
+
+        `natural` is (L, S). The rows come in P parts, so `features` is (P, S, n).
+        """
+        return logits.baddbmm_(natural.expand(len(logits), -1, -1), features, alpha=factor)
 
     def log_density(self, natural: Tensor, features: Tensor) -> Tensor:
-        """(..., L, n), without `log_base`."""
-        zeros = features.new_zeros(*natural.shape[:-1], features.shape[-1])
-        return self.add_log_density(zeros, natural, features)
+        """(L, n) for features (S, n), without `log_base`."""
+        zeros = features.new_zeros(1, len(natural), features.shape[1])
+        return self.add_log_density(zeros, natural, features[None])[0]
 
     def statistics(self, weights: Tensor, features: Tensor, natural: Tensor) -> Tensor:
-        """Statistics (L, S) of rows that belong to the atoms with these weights (L, n)."""
-        return weights @ features.T
+        """Statistics (L, S) of rows (P, S, n) that have these weights (P, L, n) on the atoms."""
+        return torch.bmm(features, weights.mT).sum(0).T
 
     def initial_statistics(self, weights: Tensor, features: Tensor) -> Tensor:
         """As `statistics`, when there are no atoms yet. Only a latent part needs a guess."""

@@ -75,7 +75,7 @@ class RoundedFamily(LinearFamily):
     ) -> Tensor:
         """log ∫ exp(natural · features of y) dy / √2π over the row's interval."""
         mean, sd, lower, upper = self._latent(natural, features)
-        x, r = features[2:], self.n_covariates
+        x, r = features[:, 2:], self.n_covariates
         without_y = (
             natural[..., :1] + natural[..., 3 : 3 + r] @ x + natural[..., 3 + 2 * r :] @ _outer(x)
         )
@@ -85,10 +85,10 @@ class RoundedFamily(LinearFamily):
     def statistics(self, weights: Tensor, features: Tensor, natural: Tensor) -> Tensor:
         mean, sd, lower, upper = self._latent(natural, features)
         shift, variance = intervals.moments(lower, upper)
-        y, x = mean + sd * shift, features[2:]
+        y, x = mean + sd * shift, features[:, 2:]
         first, second = weights * y, weights * (y.square() + variance * sd.square())
-        sums = torch.stack([weights.sum(1), first.sum(1), second.sum(1)], 1)
-        return torch.cat([sums, weights @ x.T, first @ x.T, weights @ _outer(x).T], 1)
+        sums = torch.stack([weights.sum(2), first.sum(2), second.sum(2)], 2)
+        return torch.cat([sums, weights @ x.mT, first @ x.mT, weights @ _outer(x).mT], 2).sum(0)
 
     def initial_statistics(self, weights: Tensor, features: Tensor) -> Tensor:
         y = torch.where(features[1] > 0, features[0] - features[1] / 2, -0.5)
@@ -134,18 +134,18 @@ class RoundedFamily(LinearFamily):
         r, variance = self.n_covariates, -0.5 / natural[..., 2:3]
         mean = natural[..., 1:2] * variance
         if r:
-            mean = mean + (natural[..., 3 + r : 3 + 2 * r] * variance) @ features[2:]
+            mean = mean + (natural[..., 3 + r : 3 + 2 * r] * variance) @ features[:, 2:]
         return mean, variance.sqrt(), *_ends(features, mean, variance.sqrt())
 
 
 def _ends(features: Tensor, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
-    upper = (features[0] - mean) / sd
-    return intervals.open_below(upper - features[1] / sd, upper, features[1] == 0), upper
+    upper, width = (features[..., :1, :] - mean) / sd, features[..., 1:2, :]
+    return intervals.open_below(upper - width / sd, upper, width == 0), upper
 
 
 def _outer(x: Tensor) -> Tensor:
-    """(r, n) → (r², n)."""
-    return (x[:, None] * x).flatten(0, 1)
+    """(..., r, n) → (..., r², n)."""
+    return (x.unsqueeze(-2) * x.unsqueeze(-3)).flatten(-3, -2)
 
 
 def _latent_features(y: Tensor, x: Tensor) -> Tensor:

@@ -46,6 +46,10 @@ def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | N
 def _data_url(pixels: np.ndarray) -> str:
     buffer = io.BytesIO()
     imsave(
-        buffer, pixels, format="png", metadata={"Software": "torchsan"}, pil_kwargs={"compress_level": 3}
+        buffer,
+        pixels,
+        format="png",
+        metadata={"Software": "torchsan"},
+        pil_kwargs={"compress_level": 3},
     )
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -112,7 +112,8 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     for k, (title, curve) in enumerate(
         zip(titles, table.partition_by(table.columns[0]), strict=False)
     ):
-        axes = figure.add_subplot(layout[divmod(k, columns)], title=title, yticks=[])
+        axes = figure.add_subplot(layout[divmod(k, columns)], yticks=[])
+        axes.set_title(title, y=1)  # a fixed height spares Matplotlib measuring every panel
         _density_panel(axes, curve, values[owners == k], grid, discrete)
         if k + columns < len(titles):
             axes.set_xticks([])
@@ -137,10 +138,10 @@ def _density_panel(
     else:
         axes.xaxis.set_major_locator(MaxNLocator(4, prune="both"))
     heights = np.histogram(values, edges)[0] / max(len(values), 1) / np.diff(edges)
-    axes.stairs(heights, edges, fill=True, color=FILL)
+    axes.fill_between(edges, [*heights, 0], step="post", color=FILL, linewidth=0)
     axes.fill_between(curve["x"], curve["lower"], curve["upper"], color=INK, alpha=0.25, lw=0)
     axes.plot(curve["x"], curve["density"], color=INK, linewidth=1.2)
-    axes.set_xlim(edges[0], edges[-1])
+    axes.set(xlim=(edges[0], edges[-1]), ylim=(0, None))
     axes.spines["left"].set_visible(False)
 
 

@@ -23,13 +23,13 @@ class RowLabels:
         self.probabilities = data.allocate(np.float32)
 
     def record(self, rows: np.ndarray | slice, probabilities: Tensor, keep: Any = ...) -> None:
-        """`probabilities` is (L, n), and is overwritten. `keep` picks among its columns."""
-        best = probabilities.amax(0)
+        """`probabilities` is (..., L, n), and is overwritten. `keep` picks among its rows."""
+        best = probabilities.amax(-2, keepdim=True)
         # Three fast passes; torch's argmax along the slow axis takes far longer.
-        places = torch.arange(len(probabilities), dtype=best.dtype, device=best.device)
-        labels = probabilities.eq_(best).mul_(places[:, None]).amax(0)
-        self.clusters[rows] = labels.cpu().numpy()[keep]
-        self.probabilities[rows] = best.clamp(max=1).cpu().numpy()[keep]
+        places = torch.arange(probabilities.shape[-2], dtype=best.dtype, device=best.device)
+        labels = probabilities.eq_(best).mul_(places[:, None]).amax(-2)
+        self.clusters[rows] = labels.flatten().cpu().numpy()[keep]
+        self.probabilities[rows] = best.flatten().clamp(max=1).cpu().numpy()[keep]
 
     def renumber(self, n_clusters: int) -> np.ndarray:
         """Number the occupied clusters by falling size, and return their old numbers."""

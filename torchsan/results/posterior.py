@@ -18,6 +18,8 @@ from torchsan.inference.state import Factors
 from torchsan.kernels.family import Family, Parameters
 from torchsan.weights.law import WeightLaw
 
+DRAW_CELLS = 1 << 20
+
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
@@ -98,12 +100,19 @@ class Posterior:
 
     def draws(self, n: int) -> Iterator[Draw]:
         """n draws, from torch's global generator."""
-        for mixture in islice(cycle(self.thinned(n)), n):
-            pi, omega = mixture.pi, mixture.omega
-            if (q := self.factors) is not None:
-                pi = _draw(q.priors.group_law, q.sizes)
-                omega = _draw(q.priors.obs_law, pad(q.pooled, (0, 0, 0, 1)))
-            yield Draw(mixture, pi, omega, mixture.family.draw(mixture.statistics))
+        if (q := self.factors) is None:
+            for mixture in islice(cycle(self.thinned(n)), n):
+                atoms = mixture.family.draw(mixture.statistics)
+                yield Draw(mixture, mixture.pi, mixture.omega, atoms)
+            return
+        mixture = self.mixtures[0]
+        at_once = max(1, DRAW_CELLS // (mixture.statistics.numel() + mixture.omega.numel()))
+        for size in np.diff([*range(0, n, at_once), n]).tolist():
+            pi = _draw(q.priors.group_law, q.sizes.expand(size, -1))
+            omega = _draw(q.priors.obs_law, pad(q.pooled, (0, 0, 0, 1)).expand(size, -1, -1))
+            atoms = mixture.family.draw(mixture.statistics.expand(size, -1, -1))
+            for i in range(size):
+                yield Draw(mixture, pi[i], omega[i], {name: x[i] for name, x in atoms.items()})
 
 
 def shares(overlap: Tensor) -> Tensor:

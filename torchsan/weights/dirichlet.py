@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import torch
+from scipy.special import digamma, gammaln
 from torch import Tensor
 
 from torchsan.weights.law import WeightLaw, draw_log_gamma
@@ -13,14 +15,14 @@ class Dirichlet(WeightLaw):
     """w ~ Dirichlet(concentration, ..., concentration)."""
 
     def expected_log(self, counts: Tensor) -> Tensor:
-        total = counts.sum(-1, keepdim=True) + self.size * self.concentration
-        return (counts + self.concentration).digamma_() - total.digamma_()
+        n = counts.numpy()
+        total = n.sum(-1, keepdims=True) + self.size * self.concentration
+        return torch.from_numpy(digamma(n + self.concentration) - digamma(total))
 
     def evidence(self, counts: Tensor) -> Tensor:
-        mass = self.size * self.concentration
-        constant = math.lgamma(mass) - counts.shape[-1] * math.lgamma(self.concentration)
-        cells = (counts + self.concentration).lgamma_().sum(-1)
-        return cells - (counts.sum(-1) + mass).lgamma_() + constant
+        n, mass = counts.numpy(), self.size * self.concentration
+        cells = (gammaln(n + self.concentration) - math.lgamma(self.concentration)).sum(-1)
+        return torch.as_tensor(cells - gammaln(n.sum(-1) + mass) + math.lgamma(mass))
 
     def mean(self, counts: Tensor) -> Tensor:
         parameters = self.pad(counts) + self.concentration

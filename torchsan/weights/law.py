@@ -6,7 +6,6 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from torch.distributions import Gamma
 
 
 @dataclass(frozen=True)
@@ -53,14 +52,15 @@ class WeightLaw(ABC):
 
     def pad(self, counts: Tensor) -> Tensor:
         """`counts` with its empty components written out: (..., size)."""
-        return torch.nn.functional.pad(counts, (0, self.size - counts.shape[-1]))
+        missing = self.size - counts.shape[-1]
+        return torch.nn.functional.pad(counts, (0, missing)) if missing else counts
 
 
 def draw_gamma(shape: Tensor) -> Tensor:
-    """Gamma(shape, 1) draws."""
-    return Gamma(shape, torch.ones_like(shape), validate_args=False).sample()
+    """Gamma(shape, 1) draws. Building a distribution object would cost more than they do."""
+    return torch._standard_gamma(shape)
 
 
 def draw_log_gamma(shape: Tensor) -> Tensor:
     """Logarithms of Gamma(shape, 1) draws, exact where the draws themselves would underflow."""
-    return draw_gamma(shape + 1).log() + torch.log1p(-torch.rand_like(shape)) / shape
+    return draw_gamma(shape + 1).log_().addcdiv_(torch.rand_like(shape).neg_().log1p_(), shape)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Self
 
+import numpy as np
 import torch
-from scipy.special import digamma
+from scipy.special import betaln, digamma
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -41,16 +42,16 @@ class StickBreaking(WeightLaw):
         return counts, passed
 
     def expected_log(self, counts: Tensor) -> Tensor:
-        stopped, passed = self.stick_counts(counts)
-        a, b = stopped + 1, passed + self.concentration
-        total = (a + b).digamma_()
-        return break_sticks(a.digamma_() - total, b.digamma_() - total)[..., : counts.shape[-1]]
+        a, b = self._betas(counts)
+        total, n = digamma(a + b), counts.shape[-1]
+        logs = np.zeros((*a.shape[:-1], a.shape[-1] + 1))
+        logs[..., :-1] = digamma(a) - total
+        logs[..., 1:] += (digamma(b) - total).cumsum(-1)
+        return torch.from_numpy(logs[..., :n])
 
     def evidence(self, counts: Tensor) -> Tensor:
-        stopped, passed = self.stick_counts(counts)
-        a, b = stopped + 1, passed + self.concentration
-        log_beta = a.lgamma() + b.lgamma() - (a + b).lgamma_()
-        return log_beta.sum(-1) + a.shape[-1] * math.log(self.concentration)
+        a, b = self._betas(counts)
+        return torch.as_tensor((betaln(a, b) + math.log(self.concentration)).sum(-1))
 
     def mean(self, counts: Tensor) -> Tensor:
         stopped, passed = self.stick_counts(self.pad(counts))
@@ -73,11 +74,9 @@ class StickBreaking(WeightLaw):
         """
         if self.prior is None:
             return self
-        stopped, passed = self.stick_counts(counts)
-        b = passed + self.concentration
-        shape = self.prior[0] + float((passed / b).sum())
-        b += 1
-        rate = self.prior[1] + float(((b + stopped).digamma_() - b.digamma_()).sum())
+        a, b = self._betas(counts)
+        shape = self.prior[0] + (1 - self.concentration / b).sum()
+        rate = self.prior[1] + (digamma(a + b) - digamma(b + 1)).sum()
         return self.with_concentration(math.sqrt(self.concentration * shape / rate))
 
     def concentration_term(self) -> float:
@@ -122,6 +121,11 @@ class StickBreaking(WeightLaw):
             if quiet == 2:
                 break
         return order
+
+    def _betas(self, counts: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """q(v)'s parameters. On arrays this small, NumPy's calls cost a fraction of torch's."""
+        stopped, passed = self.stick_counts(counts)
+        return stopped.numpy() + 1, passed.numpy() + self.concentration
 
 
 @lru_cache(maxsize=64)

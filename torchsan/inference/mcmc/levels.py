@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
-from scipy import stats
 from torch import Tensor
 
 from torchsan.inference.mcmc.rows import NEVER, draw_categorical
@@ -65,8 +64,9 @@ class Level:
 
 
 def _dirichlet_joining(counts: Tensor, newcomer: Tensor, cell: Tensor, size: Tensor) -> Tensor:
-    total = counts.sum(-1) + size * cell[..., 0]
-    return log_rising(counts + cell, newcomer).sum(-1) - log_rising(total, newcomer.sum(-1))
+    used = newcomer.sum((0, 1)) > 0  # the other cells contribute nothing
+    cells = log_rising(counts[..., used] + cell, newcomer[..., used]).sum(-1)
+    return cells - log_rising(counts.sum(-1) + size * cell[..., 0], newcomer.sum(-1))
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,8 @@ class Sticks(Level):
         ).sum(-1)
 
     def _law_for(self, counts: Tensor) -> StickBreaking:
-        return replace(self.law, size=counts.shape[-1])
+        size = counts.shape[-1]
+        return self.law if size == self.law.size else replace(self.law, size=size)
 
 
 @dataclass(frozen=True)
@@ -176,5 +177,7 @@ class Telescoping(Level):
 
     @cached_property
     def _log_size_prior(self) -> Tensor:
+        from scipy import stats  # slow to import, and only this level needs it
+
         r, a, b = self.size_prior
         return tensor(stats.betanbinom(int(r), a, b).logpmf(range(self.law.size)))

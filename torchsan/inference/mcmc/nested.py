@@ -51,16 +51,17 @@ class NestedSampler(Sampler):
 
     def _update_collapsed(self, state: Tensors) -> Tensors:
         """With all weights integrated out: the order of the labels, and each level's `hyper`."""
-        clusters, n_clusters = state["clusters"], state["log_pi"].shape[1]
-        if (order := self.upper.relabel(_sizes(clusters, n_clusters), state["upper"])) is not None:
-            clusters = order.argsort(1).gather(1, clusters)
+        n_clusters = state["log_pi"].shape[1]
+        clusters, sizes = state["clusters"], _sizes(state["clusters"], n_clusters)
+        if (order := self.upper.relabel(sizes, state["upper"])) is not None:
+            clusters, sizes = order.argsort(1).gather(1, clusters), sizes.gather(2, order[:, None])
         pooled = _pool(state["counts"], clusters, n_clusters)
         if (order := self.lower.relabel(pooled, state["lower"])) is not None:
             state = reorder_atoms(state, order)
             pooled = pooled.gather(2, order[:, None].expand_as(pooled))
         return state | {
             "clusters": clusters,
-            "upper": self.upper.update(_sizes(clusters, n_clusters), state["upper"]),
+            "upper": self.upper.update(sizes, state["upper"]),
             "lower": self.lower.update(pooled, state["lower"]),
         }
 
@@ -70,13 +71,14 @@ class NestedSampler(Sampler):
         An empty cluster's ω is a prior draw, which hardly ever suits a group of many rows, so
         without this step new clusters would all but never open.
         """
-        counts, clusters, chains = state["counts"], state["clusters"], torch.arange(len(prior))
-        group = torch.randint(clusters.shape[1], (len(chains),))
-        pooled, own = _pool(counts, clusters, prior.shape[2]), counts[chains, group]
-        pooled[chains, clusters[chains, group]] -= own
-        joining = self.lower.log_joining(pooled, own[:, None], state["lower"])
-        pooled[chains, draw_categorical(prior[chains, group] + joining)] += own
-        return pooled
+        counts, clusters, n_clusters = state["counts"], state["clusters"], prior.shape[2]
+        group = int(torch.randint(clusters.shape[1], ()))
+        own = counts[:, group, None]
+        pooled = _pool(counts, clusters, n_clusters)
+        pooled.scatter_add_(1, clusters[:, group, None, None].expand_as(own), -own)
+        joining = self.lower.log_joining(pooled, own, state["lower"])
+        cluster = draw_categorical(prior[:, group] + joining)
+        return pooled.scatter_add_(1, cluster[:, None, None].expand_as(own), own)
 
     def traced(self, state: Tensors) -> Tensors:
         sizes = _sizes(state["clusters"], state["log_pi"].shape[1])[:, 0]

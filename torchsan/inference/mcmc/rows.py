@@ -1,9 +1,12 @@
 """The sweep as a Gibbs step: each row draws one atom, in place of averaging over them."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
 from torchsan.inference.blocks import Blocks
+from torchsan.inference.devices import Placement
 from torchsan.inference.packing import Tensors
 from torchsan.inference.sweep import LOG_2, exponentiate, log2_joint
 from torchsan.kernels.family import Family
@@ -31,14 +34,15 @@ def draw_rows(
     places = place.put(torch.arange(n_atoms))[:, None]
     for block in blocks:
         rows = torch.from_numpy(block.rows)
-        logits = log2_joint(blocks, block, family, natural, log2_weights)
-        if reach is not None:
-            logits.masked_fill_(places > place.put(reach[:, None, rows]), NEVER)
-        drawn = _invert(
-            exponentiate(logits)[0],
-            place.put(torch.rand(n_chains, 1, len(rows), dtype=torch.float64)),
+        logits = log2_joint(
+            blocks, block, family, natural.flatten(0, 1), log2_weights.flatten(0, 1)
         )
-        cells = (block.tiles(drawn) + n_atoms * block.tile_groups).flatten(1)
+        logits = logits.unflatten(1, (n_chains, n_atoms))  # (P, C, L, n)
+        if reach is not None:
+            logits.masked_fill_(places > block.parts(place.put(reach[:, None, rows])), NEVER)
+        drawn = _invert(exponentiate(logits)[0], place)
+        cells = block.tiles(drawn) + n_atoms * block.tile_groups[:, None, None]
+        drawn, cells = (x.transpose(0, 1).flatten(1) for x in (drawn, cells))
         counts.scatter_add_(1, cells, block.mask.to(counts.dtype).expand_as(cells))
         features = family.draw_features(block.features, natural, drawn) * block.mask
         statistics.scatter_add_(2, drawn[:, None].expand_as(features), features.to(counts.dtype))
@@ -51,13 +55,13 @@ def draw_rows(
     }
 
 
-def _invert(weights: Tensor, uniform: Tensor) -> Tensor:
-    """Categorical draws (C, n) from unnormalised weights (C, L, n), which are overwritten."""
-    layers = weights.unbind(1)
-    # torch's cumsum is several times slower along this axis.
-    for below, layer in zip(layers, layers[1:], strict=False):  # noqa: RUF007
-        layer += below
-    return weights[:, :-1].le_(uniform * weights[:, -1:]).sum(1).long()
+def _invert(weights: Tensor, place: Placement) -> Tensor:
+    """Categorical draws (..., n) from unnormalised weights (..., L, n), which are overwritten."""
+    for below, layer in pairwise(weights.unbind(-2)):
+        layer += below  # torch's cumsum is several times slower along this axis
+    total = weights[..., -1:, :]
+    uniform = place.put(torch.rand(total.shape, dtype=place.dtype))
+    return weights[..., :-1, :].le_(uniform * total).sum(-2).long()
 
 
 def draw_categorical(logits: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ def merge_gains(state: State, blocks: Blocks, a: Tensor, b: Tensor) -> tuple[Sta
 
     def add_entropy(block: Block, xi: Tensor, _: Tensor) -> None:
         own = _x_log_x(xi)
-        lost.add_(_x_log_x(xi[left].add_(xi[right])) - own[left] - own[right])
+        lost.add_(_x_log_x(xi[:, left].add_(xi[:, right])) - own[left] - own[right])
 
     state = cavi.step(state, blocks, observer=add_entropy)
     q = state.factors
@@ -55,7 +55,7 @@ def merge_gains(state: State, blocks: Blocks, a: Tensor, b: Tensor) -> tuple[Sta
 
 
 def _x_log_x(values: Tensor) -> Tensor:
-    return values.clamp(min=1e-30).log_().mul_(values).sum(1)
+    return values.clamp(min=1e-30).log_().mul_(values).sum((0, 2))
 
 
 def mixing_entropy(a: Tensor, b: Tensor) -> Tensor:

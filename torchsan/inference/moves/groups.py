@@ -1,7 +1,6 @@
 """Moving single groups, and reopening or closing a cluster's weights."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -34,7 +33,7 @@ def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterato
     at_home = blocks.placement.zeros(len(home))
 
     def add_rows(block: Block, _: Tensor, normalisers: Tensor) -> None:
-        at_home.index_add_(0, block.tile_groups, block.tiles(normalisers).sum(0).to(at_home.dtype))
+        block.add_by_group(at_home[None], normalisers[:, None])
 
     own = state.rho.gather(1, home[:, None]) * state.counts
     sweep(blocks, family, q.natural, log_mean(q.pooled[home] - own), add_rows)
@@ -64,6 +63,5 @@ def shakes(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
 
 def _shake(blocks: Blocks, opening: float, closing: float, state: State) -> State:
     for shift in [opening] * 6 + [-closing] * 9:
-        q = state.factors
-        state = cavi.step(state, blocks, replace(q, pooled=(q.pooled + shift).clamp(min=0)))
+        state = cavi.step(state, blocks, state.factors.reopened(shift))
     return state

@@ -123,7 +123,7 @@ def _worst_rows(state: State, blocks: Blocks, n: int) -> tuple[np.ndarray, Tenso
 
     def keep_worst(block: Block, _: Tensor, normalisers: Tensor) -> None:
         nonlocal worst
-        values = normalisers.masked_fill(block.mask == 0, torch.inf).cpu().numpy()
+        values = normalisers.flatten().masked_fill(block.mask == 0, torch.inf).cpu().numpy()
         low = values < (worst[1][-1] if len(worst[1]) == n else np.inf)
         worst = lowest(worst, (block.rows[low], values[low]))
 
