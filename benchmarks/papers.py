@@ -77,11 +77,11 @@ def san_gibbs() -> None:
         "san_d1_n10": (0.981, 0.981, 0.946, 0.964),
         "san_d1_n50": (0.992, 0.992, 0.986, 0.991),
     }
-    show("data", "model", "group ARI", "row ARI", "the authors' row ARI", "(20 replicates)")
+    show("data", "model", "group ARI", "row ARI", "the authors' row ARI", "(15 replicates)")
     for name, figures in theirs.items():
         for model, figure in zip((ts.FiSAN, ts.FSAN, ts.CAM, ts.FCAM), figures, strict=True):
             found = [
-                agreement(ts.fit(model(**SAN), x.data, GIBBS), x) for x in replicates(name, 20)
+                agreement(ts.fit(model(**SAN), x.data, GIBBS), x) for x in replicates(name, 15)
             ]
             show(name, model.name, *np.mean(found, 0), figure)
 
@@ -145,12 +145,13 @@ def hmfm() -> None:
         "n",
         "HMFM's ARI",
         "HDP's ARI",
+        "HDP's, γ = b₀ = 3",
         "the paper's",
-        "(20 replicates; ± a standard error)",
+        "(15 replicates; ± a standard error)",
     )
     for design, size, (mean, variance, guess), theirs in experiments:
         found = []
-        for seed in range(20):
+        for seed in range(15):
             truth = ts.simulate(design, group_size=size, seed=seed)
             kernel = K.Gaussian(mean_precision=1 / np.ptp(truth.values) ** 2, dof=4, scale=2)
             models = (
@@ -161,6 +162,7 @@ def hmfm() -> None:
                     concentration_guess=guess,
                 ),
                 ts.HDP(kernel=kernel, max_obs_clusters=15),
+                ts.HDP(kernel=kernel, max_obs_clusters=15, concentration=3, concentration_rate=3),
             )
             found.append(
                 [ari(ts.fit(m, truth.data, GIBBS).obs_clusters, truth.obs_clusters) for m in models]
@@ -231,8 +233,8 @@ def shotput() -> None:
 if __name__ == "__main__":
     run(
         {
-            "cam_cavi": partial(cam, ts.CAVI(), 10),
-            "cam_gibbs": partial(cam, GIBBS, 6),
+            "cam_cavi": partial(cam, ts.CAVI(), 8),
+            "cam_gibbs": partial(cam, GIBBS, 5),
             "san_gibbs": san_gibbs,
             "spread": spread,
             "dietswap": dietswap,

@@ -86,7 +86,7 @@ def iteration() -> None:
                 sklearn_iteration(data.values, state.n_atoms),
                 seconds(iterator(state, blocks), repeats),
             )
-            for _ in range(5 if data.n_rows < 1e5 else 3)
+            for _ in range(11 if data.n_rows < 1e5 else 3)
         ]
         peer, ours = sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
         one_sweep = partial(sweep, blocks, blocks.family, q.natural, state.rho @ q.log_omega)
