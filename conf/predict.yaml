@@ -9,7 +9,7 @@ device: auto
 run_dir: null
 output:
   format: csv
-data: # null: as in the fit, except that the file's format is worked out afresh
+data: # null: as in the fit; the delimiter is worked out afresh
   path: null
   group: null
   features: null

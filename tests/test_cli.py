@@ -112,6 +112,7 @@ def test_multirun_gives_each_job_a_folder(cli, table):
         ("data.path=rows.csv data.group=grop", "'group'"),
         ("data.features=a,b", "data.features=[a,b]"),
         ("rows.csv", "key=value"),
+        ("kernel=regression kernel.unit=u inference=pyro", "kernel.unit does not go with"),
     ],
 )
 def test_a_mistake_is_named_in_a_few_lines_and_leaves_nothing(cli, table, arguments, expected):
@@ -125,6 +126,9 @@ def test_paths_and_names_need_no_quoting_for_hydra(cli, table):
     arguments = "data.path=données (2).csv", "data.group=group", "data.features=[größe,y2]"
     assert cli("train", *arguments, *FAST, "run_dir=a")[0] == 0
     assert ts.load("a").feature_names == ("größe", "y2")
+    table.rename({"y1": "Length (mm)", "y2": "1.10"}).write_csv("2024_04")
+    arguments = "data.features=[Length (mm),1.10]", "data.transform={Length (mm):standardize}"
+    assert cli("train", "data.path=2024_04", "data.group=group", *arguments, *FAST)[0] == 0
 
 
 @pytest.mark.parametrize("argument", ["--help", "model.max_obs_clusters=0", "kernel.doff=3"])

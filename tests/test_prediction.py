@@ -157,3 +157,30 @@ def test_held_out_rows_are_left_out_and_scored(cli, truth, store):
     assert score == pytest.approx(held["log_density"].mean())
     curve = [event.value for event in events("a").Scalars("heldout/log_density")]
     assert len(curve) > 1 and curve[-1] == pytest.approx(score) and abs(curve[-2] - score) < 0.3
+
+
+def test_features_are_matched_by_name_in_files_and_stores(cli, fit, truth):
+    fit.save("a")
+    truth.table().with_columns(u="y1", v="y2").write_csv("rows.csv")
+    table = "data.path=rows.csv", "data.group=group"
+    cli("prepare", *table, "data.features=[v,y2,y1]", "data.store=s")
+    expected = fit.predict("rows.csv").log_density
+    same = ["data.path=s"], [*table, "data.features=[y2,y1]"], [*table, "data.features=[u,v]"]
+    for i, keys in enumerate(same):
+        assert cli("predict", "run=a", *keys, f"run_dir=2024_0{i}")[0] == 0
+        assert pl.read_csv(f"2024_0{i}/observations.csv")[
+            "log_density"
+        ].to_numpy() == pytest.approx(expected)
+    assert "in that order" in cli("predict", "run=a", *table, "data.features=[y2,u]")[1]
+    cli("prepare", "data.path=rows.csv", "data.group=true_cluster", "data.store=other")
+    assert "prepared with data.group" in cli("predict", "run=a", "data.path=other")[1]
+
+
+def test_prediction_reads_a_file_as_the_fit_was_told_to(tmp_path):
+    text = "g\ty\n" + "".join(f"Łódź\t{i}.234\n" for i in range(1, 9))
+    (tmp_path / "a.tsv").write_text(text, encoding="cp1250")
+    (tmp_path / "b.tsv").write_text(text, encoding="utf-8")
+    data = ts.read_table(tmp_path / "a.tsv", "g", decimal="comma", encoding="cp1250")
+    fit = ts.fit(ts.FiSAN(), data, QUICK)
+    for name in "a.tsv", "b.tsv":
+        assert fit.predict(tmp_path / name).groups().equals(fit.predict(data).groups())

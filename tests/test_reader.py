@@ -293,3 +293,62 @@ def test_the_raw_spotify_table_becomes_the_papers_from_one_config(cli, public):
     assert set(ours["group"]) == set(theirs["artist"]) and "name" in ours.columns
     medians = np.median(ts.load("a").sample.values, 0)
     assert medians == pytest.approx(theirs[:, 2:].median().row(0), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "content", ["id,g,x\n1,a,2,5\n2,a,3,7\n", "n\tg\tx\ns1\ta\t2.5\t10\ns2\tb\t1\t7\n"]
+)
+def test_a_stray_cell_on_every_row_is_not_taken_for_row_names(read, content):
+    with pytest.raises(ts.InputError, match="4 fields where the header has 3"):
+        read(content, "g", features="x")
+
+
+def test_aligned_columns_and_cells_of_several_lines(read):
+    assert rows_of(read(' g    x  \n "a  b"  1.5\n c   2\n', "g")) == (["a  b", "c"], [[1.5], [2]])
+    assert rows_of(read('g,x,t\na,1.5,"Flat 2\n12, High St, Leeds"\nb,2,x\n', "g"))[1] == [
+        [1.5],
+        [2],
+    ]
+
+
+def test_totals_titles_and_identifiers_in_a_wide_table_are_not_data(read):
+    content = "Study 4,2020,,\n#OTU ID,A,B,Total\n1001,1,2,3\n1002,3,4,7\nTotal,4,6,10\n"
+    with pytest.raises(ts.InputError, match="line of totals"):
+        read(content, None, layout="wide")
+    data = read(content, None, layout="wide", missing="drop")
+    assert rows_of(data) == (["A", "B"] * 2, [[1], [2], [3], [4]])
+    assert rows_of(read("Study 4,2020\nid,A,B\n7,1,2\n8,3,4\n", None, layout="wide")) == rows_of(
+        data
+    )
+
+
+def test_true_numbers_beside_text_keep_their_value(tmp_path):
+    rows = [("g", "x", "y", "z"), ("a", 1.125, "1,5", 2.375), ("b", 4, "2,5", "NA")]
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        sheet = book.add_worksheet()
+        for i, row in enumerate(rows):
+            sheet.write_row(i, 0, row)
+    assert rows_of(ts.read_table(tmp_path / "a.xlsx", "g", missing="drop"))[1] == [
+        [1.125, 1.5, 2.375]
+    ]
+    frame = pd.DataFrame(rows[1:], columns=rows[0], dtype=object)
+    assert rows_of(ts.read_table(frame, "g", ["x", "y"]))[1] == [[1.125, 1.5], [4, 2.5]]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.to_datetime(["2020-01-01", "2020-02-01"]),
+        pd.to_datetime(["2020-01-01 10:30", "2020-01-01 11:30"]),
+        pd.period_range("2020-01", periods=2, freq="M"),
+        pd.cut([1, 9], [0, 5, 10]),
+        [True, False],
+        [0.5, 1.5],
+    ],
+)
+def test_typed_labels_are_spelt_as_in_the_file_that_pandas_writes(read, labels):
+    frame = pd.DataFrame({"g": labels, "y": [1, 2], "unused": pd.arrays.SparseArray([0, 1])})
+    expected = rows_of(read(frame.to_csv(), "g", features="y"))
+    for source in frame, frame.set_index("g"):
+        assert rows_of(ts.read_table(source, "g", "y")) == expected
+    assert rows_of(ts.GroupedData([1, 2], frame["g"])) == expected

@@ -124,6 +124,8 @@ def test_init_from_goes_on_with_new_data_and_finds_what_is_new(cli):
     assert ari(new.group_clusters, truth.group_clusters) == 1
     assert new.recipe.transforms == old.recipe.transforms
     assert new.history["start"].is_null().all()
+    assert "data.transform differs" in cli("train", "init_from=a", "data.transform=log1p")[1]
+    assert "data.path" in cli("train", "init_from=a/fit")[1]
     assert "at least 4" in cli("train", "init_from=a", "model.max_obs_clusters=2")[1]
 
 
@@ -172,3 +174,18 @@ def test_when_one_process_dies_the_other_ends_with_an_error(cli):
             process.kill()
             process.communicate()
     assert leader.returncode == 1 and "Another process" in errors and "Traceback" not in errors
+
+
+def test_a_checkpoint_is_refused_for_other_extras(tmp_path):
+    def fit(depth):
+        data = ts.GroupedData([1, 5, 2, 8], [0, 0, 1, 1], extras={"depth": depth})
+        ts.fit(
+            ts.FSAN(kernel=ts.kernels.Poisson(exposure="depth")),
+            data,
+            QUICK,
+            checkpoint=tmp_path / "c",
+        )
+
+    fit([1, 1, 1, 1])
+    with pytest.raises(ts.InputError, match="different extra column"):
+        fit([1, 5, 2, 8])

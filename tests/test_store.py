@@ -103,3 +103,9 @@ def test_partitioned_parquet_keeps_its_partition_column(table, tmp_path):
     pyarrow.parquet.write_to_dataset(table.to_arrow(), tmp_path / "set", partition_cols=["group"])
     data = ts.read_table(tmp_path / "set", "group")
     assert (data.n_rows, data.n_groups, data.feature_names) == (3000, 30, ("y1", "y2"))
+
+
+def test_data_outlives_its_store(table, tmp_path):
+    data = ts.read_table(tmp_path / "parts", "group", keep="true_cluster", store=tmp_path / "s")
+    ts.read_table(tmp_path / "parts", "group", keep="y1", store=tmp_path / "s")
+    assert data.kept.slice(5, 9).collect().cast(pl.Int64).equals(table.select("true_cluster")[5:14])

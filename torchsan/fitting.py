@@ -79,6 +79,8 @@ class Fitting:
         placement = Placement.choose(device, method.precision)
         initial = fitted = None
         if init_from is not None:
+            if not isinstance(init_from, Fit):
+                raise InputError("init_from takes a fit. Open a saved one with torchsan.load.")
             initial = _earlier_factors(init_from, model.nearest_nested())
             data = conform(data, init_from.feature_names, init_from.recipe)
             known = match_groups(data.group_names, init_from.group_names)

@@ -30,8 +30,13 @@ def inherit(config: Config) -> Config:
         return _merged(config, _saved(config["resume"], "resume"), RESUMED)
     if config["init_from"] is not None and (Path(str(config["init_from"])) / CONFIG).is_file():
         saved = _saved(config["init_from"], "init_from")
-        saved["data"] |= dict.fromkeys(NEW_FILE_KEYS)
+        if config["data"]["path"] is not None:
+            saved["data"] |= dict.fromkeys(NEW_FILE_KEYS)
         return _merged(config, saved, CONTINUED)
+    if config["init_from"] is not None and config["data"]["path"] is None:
+        raise InputError(
+            f"{config['init_from']} is not a run folder, so name the table: data.path."
+        )
     return config
 
 

@@ -13,18 +13,26 @@ from omegaconf.errors import MissingMandatoryValue
 
 from torchsan.errors import suggest
 
+TEXT_KEYS = {"run", "run_dir", "resume", "init_from"}
+TEXT_KEYS |= {f"data.{key}" for key in ("path", "store", "group", "features", "keep", "sheet")}
+
 
 def quote_if_needed(argument: str) -> str:
     """Let `data.path=données (2).csv` and `data.features=[größe,h]` through as they are."""
     key, equals, value = argument.partition("=")
     if not equals or argument.startswith("-"):
         return argument
+    if key in TEXT_KEYS:  # Hydra would read 2024_01 as the number 202401
+        value = re.sub(r"(?<![^\[,])[-+]?[\d_.]+(e[-+]?\d+)?(?![^\],])", r"'\g<0>'", value)
+    argument = f"{key}={value}"
     try:
         OverridesParser.create().parse_overrides([argument])
     except HydraException:
         if value.startswith("[") and value.endswith("]"):
             return f"{key}=[{','.join(_quoted(item) for item in value[1:-1].split(','))}]"
-        if not value.startswith(("[", "{")):
+        if value.startswith("{"):
+            return f"{key}=" + re.sub(r"(?<!\\)([()\[\]=])", r"\\\1", value)
+        if not value.startswith("["):
             return f"{key}={_quoted(value)}"
     return argument
 

@@ -27,8 +27,6 @@ def run(config: Config) -> None:
 
     fit = options.load()
     data = read(location, reading, fit.recipe)
-    if fit.recipe is not None:
-        data = data.replace(feature_names=fit.feature_names)  # the columns may have other names
     terminal.describe_data(data)
     prediction = fit.predict(data, all_new=options.all_new)
     folder = run_folder.claim(folder, config)

@@ -18,7 +18,7 @@ def read(location: Location, options: Config, like: Recipe | None = None) -> Gro
     """`like` supplies the columns that `options` leave open, and its fitted transforms."""
     if location.path is None:
         note = "No data.path was given, so this is a simulation of 4 group clusters and 6 atoms."
-        return simulate().data.replace(notes=(note,))
+        return read_table(simulate().table(), "group").replace(notes=(note,))
     store = location.store
     if store is None and not stores.is_store(Path(location.path)):
         usual = usual_store(location.path, options, like)

@@ -38,6 +38,8 @@ def defuse(table: pl.DataFrame) -> pl.DataFrame:
     def safe(column: pl.Series) -> pl.Series:
         if column.dtype.is_nested():
             column = pl.Series(column.name, [json.dumps(x, default=str) for x in column.to_list()])
+        if column.dtype == pl.Binary:
+            column = column.bin.encode("hex")
         if column.dtype.is_numeric():
             return column
         text = column.dt.to_string() if column.dtype == pl.Duration else column.cast(pl.String)

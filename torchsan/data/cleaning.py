@@ -1,6 +1,7 @@
 """From a table's raw batches to clean chunks: finite features, a group, and a row number each."""
 
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -14,7 +15,7 @@ import polars as pl
 import pyarrow as pa
 
 from torchsan.data import columns as naming
-from torchsan.data.grouped import text_labels
+from torchsan.data.labels import text_labels
 from torchsan.data.numbers import NumberReader, is_numeric
 from torchsan.data.source import Source
 from torchsan.data.spec import TableSpec
@@ -24,6 +25,7 @@ from torchsan.text import plural
 
 WIDE_FEATURE = "value"
 TRUE_LABELS = ("true_group_cluster", "true_cluster")  # written by `torchsan simulate`
+ROW_NAME = re.compile(r"(?i)^#|(^|[\s_.])id$|(?-i:[a-z]I[Dd]$)")
 TOTALS = ("total", "totals", "grand total", "sum")
 DAMAGE = (pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
 
@@ -48,7 +50,8 @@ class Cleaner:
     """Reads sources one after another as one table. `spec` has its columns resolved on the way."""
 
     def __init__(self, spec: TableSpec, keep_is_optional: bool = False) -> None:
-        self.spec, self.keep_is_optional = spec, keep_is_optional
+        self.spec = spec.replace(keep=tuple(dict.fromkeys(spec.keep)))
+        self.keep_is_optional = keep_is_optional
         self.notes: list[str] = []
         self.faults: dict[str, Fault] = {}
         self.n_read = self.n_dropped = 0
@@ -129,13 +132,19 @@ class Cleaner:
 
     def _keep_row_names(self, head: pl.DataFrame, first: str) -> None:
         names = list(self.spec.group or ())
-        if not names and first in head and (naming.is_index(first) or not is_numeric(head[first])):
+        if (
+            not names
+            and first in head
+            and (ROW_NAME.search(first) or naming.is_index(first) or not is_numeric(head[first]))
+        ):
             names = [first]
         self.spec = self.spec.replace(keep=list(dict.fromkeys([*names, *self.spec.keep])))
 
     def _choose_features(self, head: pl.DataFrame, source: Source, taken: set[str]) -> None:
         free = [name for name in source.columns if name not in taken and not naming.is_index(name)]
         chosen = [name for name in free if name not in TRUE_LABELS and is_numeric(head[name])]
+        if self.spec.layout == "wide":
+            chosen = [name for name in chosen if not _is_total(name)]
         if not chosen:
             raise InputError(
                 f"{source.name} has no numeric column to cluster. Name the columns with "
@@ -170,11 +179,7 @@ class Cleaner:
 
         if chunk.labels.null_count():
             flag(chunk.labels.is_null().to_numpy(), "an empty group")
-        if (last := chunk.labels[-1]) and last.casefold().rstrip(":") in TOTALS:
-            alone = (chunk.labels == last).fill_null(False).to_numpy()
-            flag(
-                alone & (alone.sum() == 1), f"the group {last!r}, which looks like a line of totals"
-            )
+        flag(_closing_totals(chunk, self.spec.layout == "wide"), "what looks like a line of totals")
         transforms = self.transform_names + ["none"] * len(self.spec.extras)
         names = [*self.feature_names, *self.spec.extras]
         for name, transform, column in zip(names, transforms, chunk.values.T, strict=True):
@@ -202,6 +207,19 @@ class Cleaner:
                 "or set data.missing=drop to leave them out."
             )
         self.notes.append(f"Dropped {rows}: {details}.")
+
+
+def _is_total(label: str | None) -> bool:
+    return any(part.strip(" :").casefold() in TOTALS for part in (label or "").split("|"))
+
+
+def _closing_totals(chunk: Chunk, wide: bool) -> np.ndarray:
+    """The last row, if it alone is called Total or the like."""
+    names = text_labels(chunk.kept[:, 0]) if wide and chunk.kept is not None else chunk.labels
+    if not _is_total(names[-1]):
+        return np.zeros(len(names), bool)
+    named = (names == names[-1]).fill_null(False).to_numpy()
+    return named & (np.ptp(chunk.row_numbers[named]) == 0)
 
 
 def _indicator(name: str, columns: list[str]) -> tuple[str, str | None]:

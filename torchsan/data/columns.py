@@ -67,5 +67,9 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[i
         for i, count in enumerate(filled)
         if count >= max(min(usual, 2), usual - 1) or hits[i] >= 2
     ]
+    if len(candidates) > 1 and filled[candidates[0]] < usual and not folded:
+        # A short first row above a row of words is a title, and not R's short header.
+        words = not any(re.fullmatch(r"[-+\d.,eE]+", cell.strip()) for cell in rows[candidates[1]])
+        candidates = candidates[words:]
     best = max(candidates, key=lambda i: hits[i])
     return best, hits[best]

@@ -8,19 +8,21 @@ from torchsan.data.spec import Recipe, Transform
 from torchsan.errors import InputError
 
 
-def conform(new: Any, feature_names: tuple[str, ...], recipe: Recipe | None) -> GroupedData:
+def conform(
+    new: Any, feature_names: tuple[str, ...], recipe: Recipe | None, **options: Any
+) -> GroupedData:
     """`new` is GroupedData, or a path or data frame with the columns of the fitted table."""
     if not isinstance(new, GroupedData):
         if recipe is None:
             raise InputError("This fit was made from arrays. Give GroupedData(values, groups).")
         from torchsan.data.reader import read_like
 
-        new = read_like(recipe, new).replace(feature_names=feature_names)
+        new = read_like(recipe, new, **options)
     order = _feature_order(new.feature_names, feature_names)
     nothing = [Transform()] * len(order)
     wanted = recipe.fitted() if recipe else nothing
     applied = [new.recipe.fitted()[i] for i in order] if new.recipe else nothing
-    if applied == wanted and order == sorted(order):
+    if applied == wanted and order == list(range(new.n_features)):
         return new.replace(feature_names=feature_names)
     new = new.replace(values=new.values[:, order], feature_names=feature_names, recipe=recipe)
     if applied == nothing:
@@ -35,7 +37,7 @@ def conform(new: Any, feature_names: tuple[str, ...], recipe: Recipe | None) -> 
 
 def _feature_order(given: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:
     """By name; by position where either side is an array with no names of its own."""
-    if set(given) == set(wanted):
+    if set(given) >= set(wanted):
         return [given.index(name) for name in wanted]
     if tuple(f"y{i + 1}" for i in range(len(wanted))) in (given, wanted) and len(given) == len(
         wanted

@@ -29,8 +29,8 @@ class Text:
     Bytes that are not UTF-8 are read as Windows-1252 if they look Western, and that is noted.
     """
 
-    def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path, self.example = path, ""
+    def __init__(self, path: Path, encoding: str | None, code_page: str | None) -> None:
+        self.path, self.code_page, self.example = path, code_page, ""
         with _decompressed(path) as file:
             head = file.read(4096)
         try:
@@ -49,6 +49,8 @@ class Text:
         """Text from `open`, with the bytes that were not UTF-8 decoded."""
         if text.isascii() or not (runs := UNDECODED.findall(text)):
             return text
+        if self.code_page and not self.code_page.lower().startswith("utf"):
+            return text.encode("utf-8", "surrogateescape").decode(self.code_page)
         # Western text has accents among plain letters; other scripts have long runs of them.
         if sum(len(run) for run in runs if len(run) >= 3) > sum(map(len, runs)) / 3:
             raise InputError(

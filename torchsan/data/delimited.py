@@ -15,7 +15,7 @@ import pyarrow.csv
 
 from torchsan.data.columns import find_header, unique_names
 from torchsan.data.decoding import Text
-from torchsan.data.source import Source, without_blank_rows
+from torchsan.data.source import Source
 from torchsan.data.spec import TableSpec
 from torchsan.errors import InputError
 
@@ -30,11 +30,12 @@ class Layout(NamedTuple):
     delimiter: str
     header: list[str]
     skip_lines: int
+    row_names: bool  # whether the rows have a first cell that the header lacks
 
 
 class Delimited(Source):
     def __init__(self, path: Path, spec: TableSpec, wanted: Sequence[str]) -> None:
-        self.name, self.text = path.name, Text(path, spec.encoding)
+        self.name, self.text = path.name, Text(path, spec.encoding, spec.code_page)
         with self.text.open() as file:
             head = self.text.mend("".join(islice(file, HEAD_LINES)))
         if "\0" in head:
@@ -56,14 +57,15 @@ class Delimited(Source):
                 file.readline()
             for chunk in _chunks(file):
                 if chunk.strip():
-                    cells = without_blank_rows(self._parse(self.text.mend(chunk), rows))
+                    cells = _without_blank_rows(self._parse(self.text.mend(chunk), rows))
                     if '"' in chunk:
                         self._refuse_swallowed_rows(cells, rows)
                     rows += len(cells)
                     yield cells
 
     def notes(self) -> list[str]:
-        return self.text.notes()
+        note = f"The header of {self.name} is one short, so the first cells are taken as row names."
+        return self.text.notes() + [note] * self.layout.row_names
 
     def _parse(self, chunk: str, first_row: int) -> pl.DataFrame:
         delimiter, ragged = self.layout.delimiter, []
@@ -74,6 +76,7 @@ class Delimited(Source):
                 return "error"
             return "skip"
 
+        chunk = _single_spaced(chunk) if delimiter == " " else chunk
         encoded = (self._gap.sub(f'{delimiter}"', chunk) if self._gap else chunk).encode()
         try:
             table = pyarrow.csv.read_csv(
@@ -99,19 +102,19 @@ class Delimited(Source):
 
     def _refuse_swallowed_rows(self, cells: pl.DataFrame, first_row: int) -> None:
         """An unclosed quote turns the rows after it into one cell, and nothing else shows it."""
-        separator = re.escape(self.layout.delimiter)
-        a_row = f"[^\n{separator}]*({separator}[^\n{separator}]*){{{len(self.columns) - 1}}}"
         for column in cells:
-            if not column.str.contains("\n", literal=True).any():
-                continue
-            swallowed = column.str.contains(f"^[^\n]*\n{a_row}(\n|$)") & column.str.contains(
-                rf"\n(.*{separator})?[-+]?[\d.,]+({separator}|\n|$)"
-            )
-            if swallowed.any():
-                raise InputError(
-                    f"A quote in column {column.name!r}, row {first_row + swallowed.arg_true()[0]} "
-                    f"of {self.name} is not closed and swallows the next rows. Close or remove it."
-                )
+            for row in column.str.contains("\n", literal=True).arg_true():
+                numeric = [i for i, cell in enumerate(cells.row(row)) if _is_number(cell)]
+                line = column[row].split("\n")[1].split(self.layout.delimiter)
+                if (
+                    numeric
+                    and len(line) == cells.width
+                    and all(_is_number(line[i]) for i in numeric)
+                ):
+                    raise InputError(
+                        f"A quote in column {column.name!r}, row {first_row + row} of {self.name} "
+                        "is not closed and swallows the next rows. Close or remove it."
+                    )
 
 
 def _named(delimiter: str) -> str:
@@ -126,6 +129,7 @@ def _named(delimiter: str) -> str:
 
 def _try(head: str, delimiter: str, wanted: Sequence[str]) -> Layout:
     """The layout that this delimiter implies, and how well it fits."""
+    head = _single_spaced(head) if delimiter == " " else head
     reader = csv.reader(io.StringIO(head), delimiter=delimiter, skipinitialspace=True)
     rows, ends = [], []
     try:
@@ -137,14 +141,35 @@ def _try(head: str, delimiter: str, wanted: Sequence[str]) -> Layout:
     at, hits = find_header(rows, wanted)
     header, body = rows[at], [row for row in rows[at + 1 :] if any(map(str.strip, row))]
     width = Counter(map(len, body)).most_common(1)[0][0] if body else len(header)
+    row_names = False
     if width == len(header) + 1:
-        trailing = not any(row[-1].strip() for row in body if len(row) == width)
-        row_names = len({row[0] for row in body}) == len(body) and (
-            delimiter in "\t " or all(re.fullmatch(r"\d+", row[0]) for row in body) or not wanted
-        )
-        header = [*header, ""] if trailing else ["", *header] if row_names else header
+        if not any(row[-1].strip() for row in body if len(row) == width):
+            header = [*header, ""]
+        elif row_names := _has_row_names(body, head.split("\n")[ends[at] :], delimiter, wanted):
+            header = ["", *header]
     fit = sum(len(row) == len(header) for row in body) / max(len(body), 1)
-    return Layout((hits, len(header) > 1, fit - (delimiter == " ")), delimiter, header, ends[at])
+    merit = hits, len(header) > 1, fit - (delimiter == " ")
+    return Layout(merit, delimiter, header, ends[at], row_names)
+
+
+def _has_row_names(
+    body: list[list[str]], lines: list[str], delimiter: str, wanted: Sequence[str]
+) -> bool:
+    """Whether this looks like R's write.table, and not like a stray cell on every row."""
+    first = [row[0] for row in body]
+    if not wanted:  # an abundance table
+        return len(set(first)) == len(first) and not any(map(_is_number, first))
+    quoted = all(re.match(r'"\d+"', line) for line in lines if line.strip())
+    return quoted or (delimiter in "\t " and first == [str(i + 1) for i in range(len(first))])
+
+
+def _is_number(cell: str) -> bool:
+    return re.fullmatch(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?", cell.strip()) is not None
+
+
+def _single_spaced(text: str) -> str:
+    """Aligned columns with one space between cells, and none at the ends of a line."""
+    return re.sub(r'(?m)("[^"]*")|^ +| +$|( ) +', lambda m: m[1] or m[2] or "", text)
 
 
 def _chunks(file: io.TextIOWrapper) -> Iterator[str]:
@@ -156,3 +181,15 @@ def _chunks(file: io.TextIOWrapper) -> Iterator[str]:
             parts.append(file.readline())
             quotes += parts[-1].count('"')
         yield "".join(parts)
+
+
+def _without_blank_rows(cells: pl.DataFrame) -> pl.DataFrame:
+    def blank(name: str) -> pl.Series:
+        return cells[name].fill_null("").str.strip_chars() == ""
+
+    empty = blank(cells.columns[0])
+    for name in cells.columns[1:]:
+        if not empty.any():
+            return cells
+        empty &= blank(name)
+    return cells.filter(~empty)

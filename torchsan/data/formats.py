@@ -15,7 +15,8 @@ import pyarrow.parquet
 
 from torchsan.data.columns import find_header, unique_names
 from torchsan.data.delimited import HEAD_LINES, Delimited
-from torchsan.data.source import BATCH_CELLS, Source, without_blank_rows
+from torchsan.data.labels import label_text, text_labels
+from torchsan.data.source import BATCH_CELLS, Source
 from torchsan.data.spec import PACKAGE_PREFIX, TableSpec
 from torchsan.errors import InputError, suggest
 
@@ -156,21 +157,26 @@ def _slices(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
 
 
 def _from_pandas(frame: Any) -> pl.DataFrame:
-    """The index becomes text columns, so that it can be the group but is no default feature."""
-    index = frame.index.to_frame(index=False).astype("string")
-    index.columns = [name or f"__index_level_{i}__" for i, name in enumerate(frame.index.names)]
-    if type(frame.index).__name__ == "RangeIndex" and frame.index.name is None:
-        index = index.iloc[:, :0]
-    items = [*(item for item in index.items() if item[0] not in frame.columns), *frame.items()]
-    names = unique_names([str(name) for name, _ in items])
-    return pl.DataFrame(
-        pl.Series(name, pa.array(c.astype("string") if c.dtype == object else c, from_pandas=True))
-        for name, (_, c) in zip(names, items, strict=True)
-    )
+    """A named index becomes text columns, so that it can be the group but is no default feature."""
+    levels = [] if frame.index.names == [None] else frame.index.to_frame(index=False).items()
+    index = [(name, column) for name, column in levels if name not in frame.columns]
+    names = unique_names([str(name) for name, _ in [*index, *frame.items()]])
+    columns = [text_labels(_pandas_column(column)) for _, column in index]
+    columns += [_pandas_column(column) for _, column in frame.items()]
+    return pl.DataFrame(map(pl.Series.alias, columns, names))
+
+
+def _pandas_column(column: Any) -> pl.Series:
+    """Numbers and times keep their type; periods, intervals, categories and the like are text."""
+    if hasattr(column, "sparse"):
+        column = column.sparse.to_dense()
+    column = column.infer_objects()
+    plain = column.dtype.kind in "biufM"
+    return pl.Series(pa.array(column if plain else column.astype("string"), from_pandas=True))
 
 
 def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame:
-    """The named sheet, or else the only one that fits, with every cell as text."""
+    """The named sheet, or else the only one that fits."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -180,13 +186,15 @@ def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame
             hint = suggest(sheet, book.sheet_names)
             raise InputError(f"{path.name} has no sheet {sheet!r} (data.sheet). {hint}")
         sheets = {
-            name: [list(map(_cell_text, row)) for row in book.get_sheet_by_name(name).to_python()]
+            name: book.get_sheet_by_name(name).to_python()
             for name in ([sheet] if sheet else book.sheet_names)
         }
     except CalamineError as error:
         raise InputError(f"{path.name} is damaged or locked ({error}). Save it again.") from None
     headers = {
-        name: find_header(rows[:HEAD_LINES], wanted) for name, rows in sheets.items() if rows
+        name: find_header([list(map(_cell_text, row)) for row in rows[:HEAD_LINES]], wanted)
+        for name, rows in sheets.items()
+        if rows
     }
     if not headers:
         raise InputError(f"{path.name} is empty. Give a table with a header and rows.")
@@ -195,9 +203,28 @@ def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame
     if len(fitting) > 1:
         raise InputError(f"{path.name} has several sheets. Name one with data.sheet: {fitting}.")
     header, *body = sheets[fitting[0]][headers[fitting[0]][0] :]
-    cells = pl.DataFrame(body, dict.fromkeys(unique_names(header), pl.String), orient="row")
-    return Frame(without_blank_rows(cells), path.name)
+    body = [row for row in body if any(str(cell).strip() for cell in row)]
+    names = unique_names(list(map(_cell_text, header)))
+    columns = (_sheet_column(name, [row[i] for row in body]) for i, name in enumerate(names))
+    return Frame(pl.DataFrame(columns), path.name)
+
+
+def _sheet_column(name: str, cells: list[Any]) -> pl.Series:
+    """True numbers stay numbers, so that no decimal mark is read into them."""
+    if {type(cell) for cell in cells if cell != ""} in ({float}, {int}, {int, float}):
+        numbers = pl.Series(name, [None if cell == "" else float(cell) for cell in cells])
+        whole = ((numbers == numbers.round()) & (numbers.abs() < 2**53)).all()
+        return numbers.cast(pl.Int64) if whole else numbers
+    # Among text, a fourth decimal keeps 1.125 from reading as thousands.
+    texts = [_cell_text(cell) for cell in cells]
+    three = [
+        isinstance(c, float) and t[-4:-3] == "." and "e" not in t
+        for c, t in zip(cells, texts, strict=True)
+    ]
+    return pl.Series(
+        name, [text + "0" * pad for text, pad in zip(texts, three, strict=True)], pl.String
+    )
 
 
 def _cell_text(cell: Any) -> str:
-    return repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
+    return label_text(cell) or ""

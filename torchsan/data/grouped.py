@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import polars as pl
 
+from torchsan.data.labels import label_text, text_labels
 from torchsan.errors import InputError
 from torchsan.files import temporary_array
 
@@ -216,7 +217,9 @@ def _as_array(values: Any) -> np.ndarray:
 
 def _as_matrix(values: Any, name: str) -> np.ndarray:
     try:
-        matrix = _as_array(values).astype(np.float64, casting="unsafe", copy=False)
+        if (array := _as_array(values)).dtype.kind in "Mmc":
+            raise TypeError(f"convert {array.dtype} first")
+        matrix = array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers ({error}).") from None
     if matrix.ndim not in (1, 2) or matrix.size == 0:
@@ -237,8 +240,8 @@ def _as_labels(groups: Any) -> pl.Series:
         array = _as_array(groups) if array is None else array
         if array.ndim != 1:
             raise InputError(f"groups has shape {array.shape}. Give one label for each row.")
-        if array.dtype == object:
-            groups = pl.Series([_as_text(label) for label in array], dtype=pl.String)
+        if array.dtype.kind in "OMm":
+            groups = pl.Series([label_text(label) for label in array], dtype=pl.String)
         else:
             groups = pl.Series(array)
     labels = groups if groups.dtype.is_integer() else text_labels(groups)
@@ -248,19 +251,6 @@ def _as_labels(groups: Any) -> pl.Series:
             f"{labels.is_null().arg_true()[0]}. Label them or remove them."
         )
     return labels
-
-
-def _as_text(label: Any) -> str | None:
-    missing = label is None or str(label) == "<NA>" or label != label
-    return None if missing else str(label)
-
-
-def text_labels(labels: pl.Series) -> pl.Series:
-    """Labels of any type as text, null where empty. Whole floats read as integers."""
-    if labels.dtype.is_float():
-        return labels.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-    text = labels.cast(pl.String).str.strip_chars()
-    return text.set(text == "", None)
 
 
 def _concatenate(arrays: Any) -> tuple[np.ndarray, np.ndarray]:

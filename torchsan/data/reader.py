@@ -19,6 +19,8 @@ from torchsan.data.source import Source
 from torchsan.data.spec import Recipe, TableSpec
 from torchsan.errors import InputError
 
+INHERITED = ("group", "keep", "extras", "layout", "missing", "decimal", "sheet")
+
 
 def read_table(
     source: Any,
@@ -44,18 +46,47 @@ def read_like(
     recipe: Recipe, source: Any, store: str | Path | None = None, **options: Any
 ) -> GroupedData:
     """Read new data with the columns and the fitted transforms of an earlier table."""
-    old = recipe.spec
-    inherited = {
-        name: getattr(old, name) for name in ("group", "keep", "extras", "layout", "missing")
-    }
-    features = None if old.layout == "wide" else old.features
-    spec = TableSpec(**{**inherited, "features": features, **options})
-    if spec.layout == "long" and len(spec.features or ()) != len(recipe.transforms):
-        raise InputError(f"The fit has the features {old.features}. Name a column for each.")
-    names = [transform.name for transform in recipe.fitted()]
-    columns = spec.features if spec.layout == "long" else None
-    spec = spec.replace(transform=dict(zip(columns, names, strict=True)) if columns else names[0])
-    return read(source, spec, store, like=recipe, keep_is_optional="keep" not in options)
+    old, fitted = recipe.spec, [transform.name for transform in recipe.fitted()]
+    inherited = {name: getattr(old, name) for name in INHERITED}
+    inherited["code_page"] = old.encoding or old.code_page
+    spec = TableSpec(**inherited | options)
+    columns = _feature_columns(spec, old)
+    spec = spec.replace(features=columns)
+    if "transform" in options and Cleaner(spec).transform_names != fitted:
+        raise InputError("data.transform differs from the earlier fit's, which is kept. Drop it.")
+    by_column = spec.layout == "long" and columns is not None
+    spec = spec.replace(
+        transform=dict(zip(columns or (), fitted, strict=True)) if by_column else fitted[0]
+    )
+    data = read(source, spec, store, like=recipe, keep_is_optional="keep" not in options)
+    if not by_column or data.feature_names != columns or data.recipe is None:
+        return data
+    # Columns under other names stand for the fit's features, and take their names.
+    names = _feature_names(old)
+    renamed = data.recipe.spec.replace(
+        features=names, transform=dict(zip(names, fitted, strict=True))
+    )
+    return data.replace(feature_names=names, recipe=data.recipe.replace(spec=renamed))
+
+
+def _feature_names(spec: TableSpec) -> tuple[str, ...]:
+    return Cleaner(spec).feature_names
+
+
+def _feature_columns(new: TableSpec, old: TableSpec) -> tuple[str, ...] | None:
+    """The new table's column for each fitted feature: by name, or else in the order given."""
+    names = _feature_names(old)
+    if new.layout == "wide":
+        return new.features
+    if new.features is None or set(new.features) == set(names):
+        return names
+    pairs = list(zip(new.features, names, strict=False))
+    if len(new.features) != len(names) or any(a != b and a in names for a, b in pairs):
+        raise InputError(
+            f"The fit has the features {list(names)}. Name one column for each in data.features, "
+            "in that order."
+        )
+    return new.features
 
 
 def read(
@@ -66,7 +97,7 @@ def read(
     keep_is_optional: bool = False,
 ) -> GroupedData:
     cleaner = Cleaner(spec, keep_is_optional)
-    if isinstance(source, np.ndarray | list | tuple) or hasattr(source, "detach"):
+    if isinstance(source, np.ndarray | list | tuple) or hasattr(source, "dtype"):
         raise InputError("Arrays have no column names. Use GroupedData(values, groups).")
     if not isinstance(source, str | os.PathLike):
         if store is not None:
@@ -78,6 +109,9 @@ def read(
     sources: dict[str, Callable[[], Source]] = {
         str(file): partial(open_file, file, spec) for file in files
     }
+    if len(files) > 1:
+        names = ", ".join(file.name for file in files[:4]) + ", ..." * (len(files) > 4)
+        cleaner.notes.append(f"Read {len(files):,} files as one table: {names}.")
     if store is None:
         return _build(sources, cleaner, MemorySpace(), like)
 

@@ -20,15 +20,3 @@ class Source(ABC):
     def notes(self) -> list[str]:
         """What the user should know about how it was read, once it has been."""
         return []
-
-
-def without_blank_rows(cells: pl.DataFrame) -> pl.DataFrame:
-    def blank(name: str) -> pl.Series:
-        return cells[name].fill_null("").str.strip_chars() == ""
-
-    empty = blank(cells.columns[0])
-    for name in cells.columns[1:]:
-        if not empty.any():
-            return cells
-        empty &= blank(name)
-    return cells.filter(~empty)

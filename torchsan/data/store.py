@@ -120,11 +120,13 @@ def open_as_asked(folder: Path, spec: TableSpec, like: Recipe | None) -> Grouped
     data = open_store(folder)
     assert data.recipe is not None
     made = data.recipe.spec
-    for key in spec.model_dump(exclude_defaults=True):
-        if like is None and getattr(spec, key) != getattr(made, key):
+    asked = spec.model_dump(exclude_defaults=True)
+    for key in asked if like is None else asked.keys() & {"group", "layout"}:
+        wanted, present = getattr(spec, key), getattr(made, key)
+        if not (set(wanted) <= set(present) if key in ("extras", "keep") else wanted == present):
             raise InputError(
-                f"The store {folder} was prepared with data.{key}={getattr(made, key)!r}. "
-                "Leave that key out, or prepare it again from the original files."
+                f"The store {folder} was prepared with data.{key}={present!r}, and this needs "
+                f"{wanted!r}. Prepare it again with that, from the original files."
             )
     for file in _manifest(folder)["origin"]["files"]:
         if (path := Path(file["path"])).is_file() and _fingerprint(path) != file:
@@ -145,7 +147,6 @@ def open_store(folder: Path) -> GroupedData:
         def mapped(name: str, dtype: Any, *width: int) -> np.ndarray:
             return np.memmap(folder / f"{name}.bin", dtype, "r", shape=(int(offsets[-1]), *width))
 
-        kept = (folder / "kept.parquet").resolve()
         return GroupedData.from_sorted(
             values=mapped("values", np.float64, len(manifest["feature_names"])),
             offsets=offsets,
@@ -156,13 +157,19 @@ def open_store(folder: Path) -> GroupedData:
             },
             positions=mapped("positions", np.int64),
             row_numbers=mapped("row_numbers", np.int64),
-            kept=pl.scan_parquet(kept, glob=False) if recipe.spec.keep else None,
+            kept=scan_held(folder / "kept.parquet") if recipe.spec.keep else None,
             recipe=recipe,
             folder=folder.resolve(),
             notes=tuple(manifest["notes"]),
         )
     except (OSError, ValueError, KeyError, pl.exceptions.PolarsError) as error:
         raise _damaged(folder, error) from None
+
+
+def scan_held(path: Path) -> pl.LazyFrame:
+    """A lazy table that, like a mapped array, outlives its file being deleted or replaced."""
+    with path.open("rb") as file:
+        return pl.scan_parquet(file)
 
 
 def _manifest(folder: Path) -> dict[str, Any]:

@@ -164,9 +164,9 @@ def tile(offsets: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.nda
     n_parts = PARTS if rows.size >= LONG_BLOCK else 1
     spare = -len(group) % n_parts  # whole tiles of padding
     rows = np.pad(rows, ((0, 0), (0, spare)), constant_values=stop)
-    group, last = (np.pad(x, (0, spare), "edge").reshape(n_parts, 1, -1) for x in (group, last))
     rows = rows.reshape(width, n_parts, -1).transpose(1, 0, 2)
-    return np.minimum(rows, last).ravel(), (rows <= last).ravel(), group[:, 0] + first
+    groups, ends = (np.pad(x, (0, spare), "edge").reshape(n_parts, 1, -1) for x in (group, last))
+    return np.minimum(rows, ends).ravel(), (rows <= ends).ravel(), groups[:, 0] + first
 
 
 def _default_rows(placement: Placement, n_features: int) -> int:

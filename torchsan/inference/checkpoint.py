@@ -25,10 +25,15 @@ FORMAT_VERSION = 1
 
 def identify_problem(data: GroupedData, seed: int, *settings: Settings) -> dict[str, Any]:
     """What must be the same for a checkpoint to belong to a fit."""
-    probe = np.ascontiguousarray(data.values[:: max(1, data.n_rows // 10_000)])
+    values, extras = data.rows(np.arange(0, data.n_rows, max(1, data.n_rows // 10_000)))
     problem: dict[str, Any] = {group.section: group.to_json() for group in settings}
     problem["seed"] = seed
-    problem["data"] = [data.n_rows, zlib.crc32(data.offsets.tobytes()), zlib.crc32(probe.tobytes())]
+    problem["data"] = [
+        data.n_rows,
+        zlib.crc32(data.offsets.tobytes()),
+        zlib.crc32(values.tobytes()),
+    ]
+    problem["extra column"] = {name: zlib.crc32(x.tobytes()) for name, x in extras.items()}
     return json.loads(json.dumps(problem))
 
 

@@ -61,9 +61,15 @@ def _train(job: Job, method: Pyro, program: Program) -> list[float]:
     elbos = []
     for step in range(method.steps):
         groups = rng.choice(data.n_groups, min(method.batch_groups, data.n_groups), replace=False)
-        elbos.append(-svi.step(Batch.of(data, groups, method.group_rows, rng)))
-        if not np.isfinite(elbos[-1]):
-            raise InputError("Pyro's ELBO is no longer finite. Lower inference.learning_rate.")
+        try:
+            elbos.append(-svi.step(Batch.of(data, groups, method.group_rows, rng)))
+            if not np.isfinite(elbos[-1]):
+                raise ValueError("The ELBO is not finite.")
+        except (ValueError, torch.linalg.LinAlgError) as error:
+            raise InputError(
+                f"Pyro failed at step {step}: {str(error).splitlines()[0][:200]} Lower "
+                "inference.learning_rate, remove extreme values, or check your program."
+            ) from error
         scalars = {"pyro/elbo": elbos[-1], "elbo_per_row": np.mean(elbos[-25:]) / data.n_rows}
         job.report(Progress("Pyro's SVI", scalars, done=step / method.steps))
     return elbos

@@ -103,6 +103,8 @@ def check_pair(model: Model, method: Method) -> None:
             f"model={model.name} does not go with inference={method.name}. fisan, fsan and cam go "
             "with cavi, svi, pyro and gibbs; fcam, hdp and hmfm go with inference=gibbs."
         )
+    if isinstance(method, Pyro) and model.kernel.label_columns:
+        raise InputError("kernel.unit does not go with inference=pyro. Use cavi, svi or gibbs.")
     if isinstance(method, Gibbs) and method.sampler not in ("auto", *model.samplers):
         raise InputError(
             f"model={model.name} does not go with inference.sampler={method.sampler}. Its "

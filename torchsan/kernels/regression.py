@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchsan.data.grouped import GroupedData, Rows, offsets_of, text_labels
+from torchsan.data.grouped import GroupedData, Rows, offsets_of
+from torchsan.data.labels import text_labels
 from torchsan.data.scales import measure_scales
 from torchsan.errors import InputError
 from torchsan.kernels import extras

@@ -39,6 +39,7 @@ def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | N
             name: _data_url(image) for name, image in (pictures or draw_pictures(fit)).items()
         },
     )
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
     with atomic(Path(path)) as scratch:
         scratch.write_text(page, encoding="utf-8")
 

@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
+from torchsan.errors import InputError
 from torchsan.results.densities import default_grid
 from torchsan.results.fit import Fit
 from torchsan.results.overview import feature_label
@@ -57,34 +58,32 @@ def _styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
 @_styled
 def elbo(fit: Fit) -> Figure:
     """Each start's ELBO a row, then the search from the best; for a sampler, its trace."""
-    history = fit.history.with_row_index("step")
-    if fit.elbo is None:
+    history, sampled = fit.history, fit.elbo is None
+    if sampled:
         history = history.filter(pl.col("phase").is_in(["burn-in", "sampling"]))
-    starts = history.filter(pl.col("start").is_not_null()).partition_by("start")
-    rest = history.filter(pl.col("start").is_null()).partition_by("phase")
-    titled = [(title, parts) for title, parts in (("Starts", starts), ("Then", rest)) if parts]
+    starts = history.drop_nulls("start").with_columns(
+        step=pl.int_range(pl.len()).over("start"), line=pl.format("start {}", "start")
+    )
+    later = history.filter(pl.col("start").is_null()).with_row_index("step")
+    panels = {"Starts": starts, "From the best start": later.with_columns(line="phase")}
+    panels = {title: steps for title, steps in panels.items() if len(steps)}
     figure = Figure((WIDTH, 3.2), layout="constrained")
-    for axes, (title, parts) in zip(
-        figure.subplots(1, len(titled) or 1, squeeze=False)[0], titled, strict=False
-    ):
-        origin = parts[0]["step"][0]
-        for part in parts:
-            by_start = parts is starts
-            steps = np.arange(len(part)) if by_start else part["step"].to_numpy() - origin
-            label = f"start {part['start'][0]}" if by_start else part["phase"][0]
-            (line,) = axes.plot(steps, part["value"], label=label, linewidth=1.3)
-            moved = part["move"].is_not_null().to_numpy() | (len(part) == 1)
-            axes.plot(steps[moved], part["value"].to_numpy()[moved], ".", color=line.get_color())
-        axes.set(xlabel="step (dots are accepted moves)" if fit.elbo else "step")
-        axes.set_title(
-            "From the best start" if title == "Then" and starts else title * (parts is starts)
-        )
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.ticklabel_format(axis="y", useOffset=False)
-        if len(parts) <= 10:
-            axes.legend(frameon=False)
-    figure.axes[0].set_ylabel("ELBO per row" if fit.elbo is not None else "log-likelihood per row")
+    figure.supylabel("log-likelihood per row" if sampled else "ELBO per row", fontsize=9)
+    for place, (title, steps) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(1, len(panels), place, title=title if len(panels) > 1 else "")
+        axes.set_xlabel("step" if sampled else "step (dots are accepted moves)")
+        _course_panel(axes, steps.partition_by("line"))
     return figure
+
+
+def _course_panel(axes: Axes, lines: list[pl.DataFrame]) -> None:
+    for line in lines:
+        dots = line["move"].is_not_null().to_numpy() | (len(line) == 1)
+        axes.plot(line["step"], line["value"], ".-", markevery=dots, label=line["line"][0], lw=1.3)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    if len(lines) <= 10:
+        axes.legend(frameon=False)
 
 
 @_styled
@@ -93,11 +92,9 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     index, sample = fit.feature_index(feature), fit.sample
     values, discrete = sample.values[:, index], fit.posterior.family.discrete
     if fit.group_clusters is None:
-        table = fit.group_densities(fit.group_names[:MOST_PANELS].to_list(), index)
-        owners, titles = (
-            sample.groups,
-            [printable(name, 28) for name in fit.group_names[:MOST_PANELS]],
-        )
+        names = fit.group_names[:MOST_PANELS].to_list()
+        table, owners = fit.group_densities(names, index), sample.groups
+        titles = [printable(name, 28) for name in names]
     else:
         table, owners = fit.cluster_densities(index), fit.group_clusters[sample.groups]
         sizes = np.bincount(fit.group_clusters)[:MOST_PANELS]
@@ -109,9 +106,8 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     margins = {"left": 0.04, "right": 0.99, "top": 1 - 0.3 / height, "bottom": 0.55 / height}
     layout = figure.add_gridspec(rows, columns, hspace=0.35, wspace=0.08, **margins)
     grid = default_grid(values, discrete)
-    for k, (title, curve) in enumerate(
-        zip(titles, table.partition_by(table.columns[0]), strict=False)
-    ):
+    curves = table.partition_by(table.columns[0])
+    for k, (title, curve) in enumerate(zip(titles, curves, strict=False)):
         axes = figure.add_subplot(layout[divmod(k, columns)], yticks=[])
         axes.set_title(title, y=1)  # a fixed height spares Matplotlib measuring every panel
         _density_panel(axes, curve, values[owners == k], grid, discrete)
@@ -126,16 +122,15 @@ def _density_panel(
     axes: Axes, curve: pl.DataFrame, values: np.ndarray, grid: np.ndarray, discrete: bool
 ) -> None:
     n_bins = int(np.clip(2 * len(values) ** 0.5, 15, 70))
-    edges = np.linspace(grid[0], grid[-1], n_bins + 1)
-    if discrete:
-        edges = np.arange(grid[-1] + 2) - 0.5 if grid[-1] <= 100 else None  # type: ignore[assignment]
-    if edges is None:  # long-tailed counts
+    if discrete and grid[-1] > 100:  # long-tailed counts
         edges = np.unique(np.geomspace(1, grid[-1] + 2, n_bins).round()) - 1.5
         axes.set_xscale("asinh")
         ticks = [0, *10 ** np.arange(int(np.log10(grid[-1])) + 1)]
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.minorticks_off()
     else:
+        first, last = (-0.5, grid[-1] + 0.5) if discrete else grid[[0, -1]]
+        edges = np.linspace(first, last, (int(grid[-1]) + 1 if discrete else n_bins) + 1)
         axes.xaxis.set_major_locator(MaxNLocator(4, prune="both"))
     heights = np.histogram(values, edges)[0] / max(len(values), 1) / np.diff(edges)
     axes.fill_between(edges, [*heights, 0], step="post", color=FILL, linewidth=0)
@@ -155,6 +150,8 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
     sample, atoms = fit.sample, fit.atoms()
     shown, weight = np.ones(len(sample.groups), bool), fit.obs_cluster_sizes / fit.n_rows
     if group_cluster is not None:
+        if group_cluster not in fit.clusters_or_refuse():
+            raise InputError(f"The group clusters run from 0 to {fit.clusters_or_refuse().max()}.")
         shown = fit.clusters_or_refuse()[sample.groups] == group_cluster
         weight = mean_weights(fit.posterior)[group_cluster]
     pairs = list(itertools.combinations(range(min(features, len(fit.feature_names))), 2))

@@ -10,6 +10,7 @@ import polars as pl
 from torch import Tensor
 
 from torchsan.data.conform import conform
+from torchsan.data.labels import label_text
 from torchsan.data.spec import Recipe
 from torchsan.errors import InputError, suggest
 from torchsan.inference.packing import unnest
@@ -114,12 +115,13 @@ class Fit(Clustering):
         covariates = self.model.kernel.covariate_names
         return tables.coefficient_table(self.posterior, covariates, self.group_names, level)
 
-    def predict(self, new: Any, all_new: bool = False) -> Prediction:
+    def predict(self, new: Any, all_new: bool = False, **options: Any) -> Prediction:
         """Label and score new data: GroupedData, or a path or frame with the fitted columns.
 
         A group with the name of a fitted group keeps its fitted cluster, unless `all_new`.
+        `options` are those of `read_table`, where the new table differs from the fitted one.
         """
-        return predict(self, conform(new, self.feature_names, self.recipe), all_new)
+        return predict(self, conform(new, self.feature_names, self.recipe, **options), all_new)
 
     def cluster_densities(
         self, feature: int | str = 0, grid: Any = None, level: float = 0.95
@@ -162,6 +164,8 @@ class Fit(Clustering):
         """New groups of `n_rows` each from the posterior predictive, in the fitted units."""
         from torchsan.results.simulation import simulate
 
+        if min(n_groups, n_rows) < 1:
+            raise InputError("Simulate at least one group of at least one row.")
         return simulate(self, n_groups, n_rows, seed)
 
     def traces(self) -> dict[str, np.ndarray]:
@@ -221,7 +225,7 @@ class Fit(Clustering):
     def _group_index(self, groups: Any) -> np.ndarray:
         if groups is None:
             return np.arange(self.n_groups)
-        names = [str(name) for name in ([groups] if np.isscalar(groups) else groups)]
+        names = [str(label_text(name)) for name in ([groups] if np.ndim(groups) == 0 else groups)]
         index = match_groups(pl.Series(names, dtype=pl.String), self.group_names)
         if (index == NEW).any():
             name = names[index.argmin()]
@@ -244,6 +248,8 @@ class Fit(Clustering):
             grid = densities.default_grid(
                 self.sample.values[:, index], self.posterior.family.discrete
             )
+        if np.ndim(grid := np.array(grid, dtype=float)) != 1:
+            raise InputError("grid must be a list of points, such as numpy.linspace(0, 1, 50).")
         return densities.density_table(self.posterior, weights, owners, names, index, grid, level)
 
     def __repr__(self) -> str:

@@ -17,6 +17,7 @@ import safetensors.torch
 
 import torchsan.kernels
 from torchsan.data.spec import Recipe
+from torchsan.data.store import scan_held
 from torchsan.errors import InputError
 from torchsan.files import atomic
 from torchsan.inference import packing
@@ -122,9 +123,7 @@ def _read(folder: Path, manifest: dict[str, Any]) -> Fit:
             group_sizes=groups["n_rows"].to_numpy(),
             group_clusters=groups["group_cluster"].to_numpy() if clustered else None,
             group_probabilities=groups["probability"].to_numpy() if clustered else None,
-            kept=pl.scan_parquet(folder.resolve() / "kept.parquet", glob=False)
-            if has_kept
-            else None,
+            kept=scan_held(folder / "kept.parquet") if has_kept else None,
             **{name: manifest[name] for name in SCALARS},
             **{name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in ROW_ARRAYS},
         )
