@@ -123,7 +123,7 @@ def from_the_truth(model: Any, truth: Simulation) -> State:
     features = priors.family.features(priors.family.encode(data.rows(slice(None)))).T
     statistics = features.new_zeros(int(atoms.max()) + 1, features.shape[1])
     counts = features.new_zeros(data.n_groups, len(statistics))
-    counts.index_put_((torch.from_numpy(truth.groups), atoms), features[:, 0], accumulate=True)
+    counts.index_put_((torch.tensor(truth.groups), atoms), features[:, 0], accumulate=True)
     rho = torch.nn.functional.one_hot(clusters).double()
     state = State.initial(priors, rho, counts, statistics.index_add_(0, atoms, features))
     return cavi.converge(cavi.step(state, blocks), blocks, 1e-8 * data.n_rows, 500)[0]

@@ -123,7 +123,7 @@ if __name__ == "__main__":
             "held_out": held_out,
             "plain": plain,
             "san": partial(san, paper_prior=False),
-            "san_paper_prior": partial(san, paper_prior=True, most=10),
+            "san_paper_prior": partial(san, paper_prior=True, most=8),
             "large": large,
             "invariance": invariance,
         }

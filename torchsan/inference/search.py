@@ -24,6 +24,7 @@ MOVES: dict[str, Move] = {
     **GROUP_MOVES,
     "delete_atom": fewer_atoms.deletions,
     "new_atoms": more_atoms.births,
+    "close_weight": groups.closures,
     "shake_weights": groups.shakes,
 }
 

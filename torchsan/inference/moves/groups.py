@@ -55,6 +55,24 @@ def _transfer(chosen: list[tuple[int, int, int]], state: State) -> State | None:
     return state.replace(rho=rho) if moved else None
 
 
+def closures(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+    """Close one cluster's weight on an atom that is mostly others', the smallest first."""
+    pooled = state.factors.pooled
+    cells = ((pooled > 0.5) & (pooled < pooled.sum(0) / 2)).nonzero()
+    sizes = pooled[cells[:, 0], cells[:, 1]].numpy()
+    for i in np.argsort(np.log(sizes) + rng.gumbel(size=len(sizes)) / 2):
+        cluster, atom = cells[i].tolist()
+        yield Proposal(-sizes[i], partial(_close, state.cluster_ids[cluster], state.atom_ids[atom]))
+
+
+def _close(cluster: int, atom: int, state: State) -> State | None:
+    if cluster not in state.cluster_ids or atom not in state.atom_ids:
+        return None
+    counts = state.counts.clone()
+    counts[:, state.atom_ids.index(atom)] *= 1 - state.rho[:, state.cluster_ids.index(cluster)]
+    return state.replace(counts=counts)
+
+
 def shakes(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
     """A weight near zero never refills by itself, and a small one lingers. Lean on all of them."""
     for _ in range(3):
