@@ -206,7 +206,7 @@ def test_no_bytes_give_a_traceback(tmp_path_factory, content):
         ("g,y\na,1\n", {"transform": {"z": "log"}}, r"'z', which is not a feature"),
         ("g,y\na,1\n", {"min_group_size": 2}, r"data\.min_group_size"),
         ("g,y\na,1\n", {"encoding": "klingon"}, r"data\.encoding=klingon"),
-        (gzip.compress(b"g,y\n" + b"a,1\n" * 999)[:-12], {}, "cannot be read"),
+        (gzip.compress(b"g,y\n" + b"a,1\n" * 999, mtime=0)[:-12], {}, "cannot be read"),
     ],
 )
 def test_what_cannot_be_read_safely_is_refused_with_its_cure(read, content, options, expected):
