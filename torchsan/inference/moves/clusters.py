@@ -84,7 +84,7 @@ def _best_division(
     gains = law.evidence(halves).sum(0) - law.evidence(whole) + entropy
     gains += _division_cost(state, size, rest)
     gains[size.minimum(rest) < 0.5] = -torch.inf
-    best = gains.argmax()
+    best = gains.round(decimals=4).argmax()  # mirror-image divisions tie; rounding must not decide
     return float(gains[best]), leaving[best]
 
 

@@ -26,6 +26,7 @@ def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
     unlike = torch.full((state.n_atoms,) * 2, torch.inf, dtype=sizes.dtype)
     most = (mixing_entropy(sizes[a], sizes[b]) + 1).clamp(min=1)
     unlike[a, b] = unlike[b, a] = -_atom_gains(state.factors, a, b) / most
+    unlike = unlike.round(decimals=6)  # near-empty atoms tie, up to rounding errors
     nearest = unlike.topk(min(NEIGHBOURS, state.n_atoms - 1), largest=False).indices
     pairs = {(min(i, j), max(i, j)) for i, row in enumerate(nearest.tolist()) for j in row}
     a, b = torch.tensor(sorted(pairs)).T

@@ -33,7 +33,9 @@ def together_then_alone(
 
     `apply(items, state)` takes a list of the candidates' items.
     """
-    ranked = sorted(candidates, key=lambda candidate: -candidate[0])
+    # Ties are common, and rounding errors differ with the blocks and must not decide them.
+    rounded = [(round(gain, 5), item) for gain, item in candidates]
+    ranked = sorted(rounded, key=lambda candidate: -candidate[0])
     batch: list[tuple[float, Any]] = []
     touched: set[int] = set()
     for gain, item in ranked:
