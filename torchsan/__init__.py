@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchsan.data.reader import read_table
     from torchsan.data.simulate import simulate
     from torchsan.fitting import fit
+    from torchsan.inference.job import Monitor, Progress, Snapshot
     from torchsan.models import priors
     from torchsan.models.program import Program
     from torchsan.report import plots
@@ -36,8 +37,11 @@ __all__ = [
     "Gibbs",
     "GroupedData",
     "InputError",
+    "Monitor",
     "Program",
+    "Progress",
     "Pyro",
+    "Snapshot",
     "fit",
     "kernels",
     "load",
@@ -52,7 +56,10 @@ _MODULES = {"plots": "report.plots", "priors": "models.priors"}
 _HOMES = {
     "Fit": "results.fit",
     "GroupedData": "data.grouped",
+    "Monitor": "inference.job",
     "Program": "models.program",
+    "Progress": "inference.job",
+    "Snapshot": "inference.job",
     "fit": "fitting",
     "load": "results.storage",
     "read_table": "data.reader",
