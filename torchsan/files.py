@@ -1,34 +1,157 @@
-"""Writing files so that a crash or a full disk never leaves half of one."""
+"""Writing files so that a crash or a full disk never leaves half of one.
 
+Nothing here removes or moves a path that torchsan did not write. No folder is ever renamed or
+replaced, so a folder may be a symbolic link or a mount point, and may hold the user's own files.
+"""
+
+import json
 import os
+import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from torchsan.errors import InputError
+
+SCRATCH_NAME = re.compile(r"\.(?P<target>.+)\.[0-9a-f]{8}\.partial")
+# Inside a folder's scratch: the files coming in, those going out, and the list of the first.
+INCOMING, OUTGOING, JOURNAL = "new", "old", "incoming.json"
+
+
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """`~` is the home folder, unless something is really called that."""
+    literal = Path(path)
+    if literal.parts and os.path.lexists(literal.parts[0]):
+        return literal
+    return Path(os.path.expanduser(literal))  # noqa: PTH111 (Path's raises on `~$book.xlsx`)
+
+
+def leftovers(folder: Path, is_own: Callable[[str], bool]) -> list[Path]:
+    """What killed processes left of the files whose names pass `is_own`."""
+    return [
+        entry
+        for entry in folder.iterdir()
+        if (name := SCRATCH_NAME.fullmatch(entry.name))
+        and is_own(name["target"])
+        and not entry.is_symlink()
+    ]
+
+
+def discard(scratch: Path) -> None:
+    """Remove a scratch file or folder. One that cannot be removed costs only its space."""
+    with suppress(OSError):
+        shutil.rmtree(scratch) if scratch.is_dir() else scratch.unlink()
+
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """A scratch path for a file or folder, which becomes `path` only if the block succeeds."""
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    """A scratch file, which becomes `path` (or what it links to) only if the block succeeds."""
+    target = path.resolve()
+    scratch = _scratch_for(target)
     try:
-        yield scratch
-        if scratch.is_file():
-            with scratch.open("rb+") as file:
-                os.fsync(file.fileno())
-        scratch.replace(path)
-    except OSError as error:
-        error.filename = str(path)
-        raise
+        with _blamed_on(path):
+            yield scratch
+            _sync(scratch)
+            scratch.replace(target)
     finally:
-        if scratch.is_dir():
-            shutil.rmtree(scratch)
-        scratch.unlink(missing_ok=True)
+        discard(scratch)
+
+
+def is_vacant(folder: Path, manifest: str) -> bool:
+    """Whether `folder` is absent, or holds only unfinished writes by `replacing_files`."""
+    if not folder.is_dir():
+        return not folder.exists()
+    return set(folder.iterdir()) <= set(leftovers(folder, manifest.__eq__))
+
+
+@contextmanager
+def replacing_files(
+    folder: Path, manifest: str, outgoing: Callable[[], Collection[str]] = tuple
+) -> Iterator[Path]:
+    """An empty folder to fill. Its files then take the place of the `outgoing` ones in `folder`.
+
+    The `manifest` leaves first and arrives last, so a set of files that has one is whole. A
+    failure puts the old set back; after a kill, `recover` does.
+    """
+    target = folder.resolve()
+    created, scratch = not target.exists(), _scratch_for(target / manifest)
+    try:
+        with _blamed_on(folder):
+            (scratch / INCOMING).mkdir(parents=True)
+            yield scratch / INCOMING
+            _exchange(target, scratch, manifest, outgoing())
+    finally:
+        with suppress(OSError):  # the first error is the one to report, and `recover` tries again
+            _undo_unless_whole(target, scratch, manifest)
+            if created:
+                target.rmdir()  # only if it is empty
+
+
+def recover(folder: Path, manifest: str) -> None:
+    """Undo an exchange of files that was cut short."""
+    if folder.is_dir() and not (folder / manifest).exists():
+        for scratch in leftovers(folder, manifest.__eq__):
+            if (scratch / OUTGOING).is_dir():
+                _undo_unless_whole(folder, scratch, manifest)
+
+
+def _exchange(folder: Path, scratch: Path, manifest: str, outgoing: Collection[str]) -> None:
+    incoming = sorted((file.name for file in (scratch / INCOMING).iterdir()), key=manifest.__eq__)
+    # torchsan writes plain files, so a link or a folder under one of its names is the user's.
+    own = [name for name in outgoing if (folder / name).is_file()]
+    own = [name for name in own if not (folder / name).is_symlink()]
+    for name in incoming:
+        if name not in own and os.path.lexists(folder / name):
+            raise InputError(
+                f"{folder / name} is in the way, and torchsan did not write it. Move it, or "
+                "choose another folder."
+            )
+        _sync(scratch / INCOMING / name)
+    (scratch / OUTGOING).mkdir()
+    for name in sorted(own, key=manifest.__ne__):
+        (folder / name).rename(scratch / OUTGOING / name)
+    with atomic(scratch / JOURNAL) as journal:
+        journal.write_text(json.dumps(incoming), encoding="utf-8")
+    for name in incoming:
+        (scratch / INCOMING / name).rename(folder / name)
+
+
+def _undo_unless_whole(folder: Path, scratch: Path, manifest: str) -> None:
+    if (scratch / OUTGOING).is_dir() and not (folder / manifest).exists():
+        if (journal := scratch / JOURNAL).exists():
+            for name in json.loads(journal.read_text(encoding="utf-8")):
+                if not (scratch / INCOMING / name).exists():
+                    (folder / name).rename(scratch / INCOMING / name)
+            journal.unlink()
+        for file in sorted((scratch / OUTGOING).iterdir(), key=lambda file: file.name == manifest):
+            if not os.path.lexists(folder / file.name):
+                file.rename(folder / file.name)
+    discard(scratch)
+
+
+def _scratch_for(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+
+
+def _sync(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def _blamed_on(path: Path) -> Iterator[None]:
+    """The user knows the path that they asked for, and not its scratch."""
+    try:
+        yield
+    except OSError as error:
+        error.filename, error.filename2 = str(path), None
+        raise
 
 
 def map_new(file: IO[bytes], dtype: Any, shape: tuple[int, ...]) -> np.memmap:

@@ -1,9 +1,9 @@
 """`torchsan report`: write a saved fit's report."""
 
-from pathlib import Path
-
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, FromRun
+from torchsan.errors import InputError
+from torchsan.files import user_path
 
 
 def run(config: Config) -> None:
@@ -11,9 +11,11 @@ def run(config: Config) -> None:
     elsewhere = run_folder.choose(options.run_dir)
     fit = options.load()
 
-    from torchsan.report.html import write_report
+    from torchsan.report.html import is_report, write_report
 
     # A report follows from the fit alone, so writing it again in place loses nothing.
-    folder = Path(options.run) if elsewhere is None else run_folder.claim(elsewhere, config)
-    write_report(fit, folder.expanduser() / "report.html")
-    print(f"Wrote {folder / 'report.html'}")
+    folder = user_path(options.run) if elsewhere is None else run_folder.claim(elsewhere, config)
+    if (page := folder / "report.html").exists() and not is_report(page):
+        raise InputError(f"{page} is not a torchsan report. Move it, or give a new run_dir.")
+    write_report(fit, page)
+    print(f"Wrote {page}")

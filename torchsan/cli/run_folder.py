@@ -11,6 +11,7 @@ from omegaconf import OmegaConf
 
 from torchsan.cli.config import Config
 from torchsan.errors import InputError
+from torchsan.files import discard, leftovers
 
 RUNS = Path("runs")
 CONFIG = "config.yaml"
@@ -31,6 +32,7 @@ RESULTS = (
     "comparison",
     "simulation",
 )
+WRITTEN = (".csv", ".parquet", ".json", ".html")
 
 
 def sweep_folder(run_dir: str | None, now: str) -> str:
@@ -68,6 +70,20 @@ def claim(folder: Path | None, config: Config) -> Path:
             file.write(OmegaConf.to_yaml(config))
     except FileExistsError:
         raise _taken(folder) from None
+    return folder
+
+
+def reopen(folder: Path, has_fit: bool) -> Path:
+    """An interrupted run's folder, cleared of its half-written files."""
+    # The fit is saved first, so until then a file with a result's name is the user's.
+    for entry in () if has_fit else sorted(folder.iterdir()):
+        if entry.stem in set(RESULTS) - {"config", "checkpoint", "fit"} and entry.suffix in WRITTEN:
+            raise InputError(
+                f"{entry} is in the way, and this run did not write it. Move it, or resume into "
+                "a new run_dir."
+            )
+    for scratch in leftovers(folder, lambda name: Path(name).stem in RESULTS):
+        discard(scratch)
     return folder
 
 

@@ -13,6 +13,7 @@ from torchsan.cli.config import with_kernel_columns
 from torchsan.cli.train import Request
 from torchsan.cli.writing import write_json, write_table
 from torchsan.data.grouped import GroupedData
+from torchsan.files import atomic
 from torchsan.fitting import Fitting
 from torchsan.inference.devices import Placement
 from torchsan.inference.job import Progress
@@ -22,7 +23,7 @@ from torchsan.report.html import draw_pictures, write_report
 from torchsan.report.tensorboard import TensorBoard
 from torchsan.results.fit import Fit
 from torchsan.results.holdout import HeldOut
-from torchsan.results.storage import RUN_SUBFOLDER, load
+from torchsan.results.storage import RUN_SUBFOLDER, is_saved_fit, load
 
 CHECKPOINT = "checkpoint.safetensors"
 
@@ -78,12 +79,11 @@ def _open_folder(request: Request, wanted: Path | None, in_place: bool) -> Path:
     resume = request.options.resume
     if in_place:
         assert resume is not None
-        for leftover in Path(resume).glob(".*.partial"):
-            shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
-        return Path(resume)
+        return run_folder.reopen(Path(resume), is_saved_fit(Path(resume) / RUN_SUBFOLDER))
     folder = run_folder.claim(wanted, request.config)
     if resume is not None and (Path(resume) / CHECKPOINT).exists():
-        shutil.copy(Path(resume) / CHECKPOINT, folder)
+        with atomic(folder / CHECKPOINT) as scratch:
+            shutil.copyfile(Path(resume) / CHECKPOINT, scratch)
     return folder
 
 
@@ -91,7 +91,7 @@ def _write(
     result: Fit, held_out: GroupedData | None, request: Request, folder: Path, board: TensorBoard
 ) -> None:
     """`summary.json` comes last, and marks the run as finished."""
-    if not (folder / RUN_SUBFOLDER).exists():  # a resumed run may have got this far before
+    if not is_saved_fit(folder / RUN_SUBFOLDER):  # a resumed run may have got this far before
         result.save(folder / RUN_SUBFOLDER)
     tables: dict[str, pl.DataFrame | Iterator[pl.DataFrame]] = {
         "groups": result.groups(),

@@ -5,8 +5,6 @@ docs/formats.md describes the format. Any change to it takes a new FORMAT_VERSIO
 
 import hashlib
 import json
-import os
-import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,7 +17,7 @@ import pyarrow.parquet
 from torchsan.data.grouped import GroupedData, offsets_of
 from torchsan.data.spec import Recipe, TableSpec
 from torchsan.errors import InputError
-from torchsan.files import atomic
+from torchsan.files import is_vacant, recover, replacing_files
 
 FORMAT_VERSION = 1
 MANIFEST = "store.json"
@@ -73,38 +71,36 @@ def open_or_build(
     folder: Path, made_from: dict[str, Any], build_in: Callable[[Path], GroupedData]
 ) -> GroupedData:
     """The store in `folder`, built first if it is absent or stale."""
+    recover(folder, MANIFEST)
     stale = is_store(folder)
     if stale and _manifest(folder).get("origin") == made_from:
         return open_store(folder)
-    if not stale and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+    if not stale and not is_vacant(folder, MANIFEST):
         raise InputError(f"{folder} exists and is not a store. Give data.store a new folder.")
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with atomic(folder) as scratch:
-        scratch.mkdir()
+    with replacing_files(folder, MANIFEST, lambda: _own_files(folder)) as scratch:
         _finish(build_in(scratch), scratch, made_from)
-        if stale:
-            _replace_own_files(folder, scratch)
     data = open_store(folder)
     rebuilt = (f"The store in {folder} was stale, so it was built again.",) if stale else ()
     return data.replace(notes=data.notes + rebuilt)
 
 
-def _replace_own_files(old: Path, new: Path) -> None:
-    """Clear the way for the new store, carrying over whatever else was put in the folder."""
-    own = {MANIFEST, "groups.parquet", "kept.parquet", "values.bin", "positions.bin"}
-    for entry in list(old.iterdir()):
-        if entry.name not in own and not entry.match("extra*.bin") and entry.stem != "row_numbers":
-            entry.rename(new / entry.name)
-    shutil.rmtree(old)
+def _own_files(folder: Path) -> list[str]:
+    """The files that the store's manifest accounts for. Any others are the user's."""
+    if not is_store(folder):
+        return []
+    try:
+        spec = Recipe.from_json(_manifest(folder)["recipe"]).spec
+    except (KeyError, AttributeError) as error:
+        raise _damaged(folder, error) from None
+    arrays = ["values", "positions", "row_numbers", *(f"extra{i}" for i in range(len(spec.extras)))]
+    tables = ["groups", "kept"] if spec.keep else ["groups"]
+    return [MANIFEST, *(f"{name}.bin" for name in arrays), *(f"{name}.parquet" for name in tables)]
 
 
 def _finish(data: GroupedData, folder: Path, made_from: dict[str, Any]) -> None:
     assert data.recipe is not None
     groups = pl.DataFrame({"group": data.group_names, "n_rows": data.group_sizes})
     groups.write_parquet(folder / "groups.parquet")
-    for path in folder.iterdir():
-        with path.open("rb+") as file:
-            os.fsync(file.fileno())
     manifest = {
         "format_version": FORMAT_VERSION,
         "origin": made_from,
@@ -184,4 +180,4 @@ def _manifest(folder: Path) -> dict[str, Any]:
 
 
 def _damaged(folder: Path, error: Exception) -> InputError:
-    return InputError(f"The store {folder} is damaged ({error}). Delete it and prepare it again.")
+    return InputError(f"The store {folder} is damaged ({error}). Prepare it again in a new folder.")

@@ -8,7 +8,7 @@ import jinja2
 import numpy as np
 from matplotlib.image import imsave
 
-from torchsan.files import atomic
+from torchsan.files import atomic, user_path
 from torchsan.report import plots
 from torchsan.results import overview
 from torchsan.results.fit import Fit
@@ -39,9 +39,15 @@ def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | N
             name: _data_url(image) for name, image in (pictures or draw_pictures(fit)).items()
         },
     )
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    with atomic(Path(path)) as scratch:
+    user_path(path).parent.mkdir(parents=True, exist_ok=True)
+    with atomic(user_path(path)) as scratch:
         scratch.write_text(page, encoding="utf-8")
+
+
+def is_report(path: Path) -> bool:
+    """Whether `write_report` wrote this page."""
+    with path.open("rb") as file:
+        return b"<title>torchsan report</title>" in file.read(1024)
 
 
 def _data_url(pixels: np.ndarray) -> str:

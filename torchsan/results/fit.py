@@ -13,6 +13,7 @@ from torchsan.data.conform import conform
 from torchsan.data.labels import label_text
 from torchsan.data.spec import Recipe
 from torchsan.errors import InputError, suggest
+from torchsan.files import user_path
 from torchsan.inference.packing import unnest
 from torchsan.inference.settings import Method
 from torchsan.models.settings import Model
@@ -202,7 +203,7 @@ class Fit(Clustering):
         """Write the fit to a new folder, from which `torchsan.load` reads it."""
         from torchsan.results.storage import save
 
-        save(self, Path(path))
+        save(self, user_path(path))
 
     def feature_index(self, feature: int | str) -> int:
         """The position of a feature that is given by name or by position."""

@@ -19,7 +19,7 @@ import torchsan.kernels
 from torchsan.data.spec import Recipe
 from torchsan.data.store import scan_held
 from torchsan.errors import InputError
-from torchsan.files import atomic
+from torchsan.files import is_vacant, recover, replacing_files, user_path
 from torchsan.inference import packing
 from torchsan.inference.packing import Tensors, nest, unnest
 from torchsan.inference.settings import Method
@@ -39,11 +39,10 @@ MIXTURE_TENSORS = tuple(field.name for field in fields(Mixture) if field.name !=
 
 
 def save(fit: Fit, path: Path) -> None:
-    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+    recover(path, MANIFEST)
+    if not is_vacant(path, MANIFEST):
         raise InputError(f"{path} already exists and is never overwritten. Choose a new path.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic(path) as folder:
-        folder.mkdir()
+    with replacing_files(path, MANIFEST) as folder:
         tensors = _pack_posterior(fit.posterior) | nest("extras", fit.extras)
         tensors |= nest("group", {name: tensor(x) for name, x in fit.group_extras.items()})
         (folder / "posterior.safetensors").write_bytes(
@@ -72,12 +71,16 @@ def save(fit: Fit, path: Path) -> None:
         (folder / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
 
 
+def is_saved_fit(folder: Path) -> bool:
+    return (folder / MANIFEST).is_file()
+
+
 def load(path: str | Path) -> Fit:
     """Read a fit from the folder that `Fit.save` wrote, or from a run folder."""
-    folder = Path(path).expanduser()
-    if (folder / RUN_SUBFOLDER).is_dir():
+    folder = user_path(path)
+    if not is_saved_fit(folder):
         folder /= RUN_SUBFOLDER
-    if not (folder / MANIFEST).is_file():
+    if not is_saved_fit(folder):
         raise InputError(
             f"{path} holds no saved fit ({MANIFEST} is missing). Give the folder of a finished run."
         )

@@ -1,0 +1,158 @@
+"""torchsan never deletes or moves what it did not write, whichever step fails."""
+
+import errno
+import itertools
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from helpers import QUICK
+
+import torchsan as ts
+
+STEPS = "rename", "replace", "unlink", "rmdir", "mkdir", "fsync"
+MINE = {
+    "notes.txt": "x",
+    "row_numbers.txt": "y",
+    "extra_mine.bin": "z",
+    "extra7.bin": "w",
+    "kept.parquet": "not the store's, since it keeps no column",
+    ".draft.partial": "v",
+    "plots/values.bin": "u",
+}
+FAST = "inference.effort=0.1", "model.max_obs_clusters=4", "output.report=false"
+
+
+def put(folder, files):
+    for name, text in files.items():
+        Path(folder, name).parent.mkdir(exist_ok=True)
+        Path(folder, name).write_text(text)
+
+
+def holds(folder, files):
+    return all(Path(folder, name).read_text() == text for name, text in files.items())
+
+
+def fail_at(patch, step, for_good):
+    """Fail the step-th change to the disk; `for_good`, every later one too, as a kill would."""
+    calls = []
+
+    def failing(real):
+        def call(*arguments, **options):
+            calls.append(real)
+            if len(calls) == step or (for_good and len(calls) > step):
+                raise OSError(errno.EIO, "injected")
+            return real(*arguments, **options)
+
+        return call
+
+    for name in STEPS:
+        patch.setattr(os, name, failing(getattr(os, name)))
+    return calls
+
+
+@pytest.fixture
+def fixed_folders(monkeypatch, tmp_path):
+    """As for a mount point, and as on Windows: no folder can be moved or replaced."""
+
+    def only_files(real):
+        def call(source, target):
+            if Path(source).is_dir() or Path(target).is_dir():
+                raise OSError(errno.EBUSY, "Device or resource busy")
+            return real(source, target)
+
+        return call
+
+    for name in "rename", "replace":
+        monkeypatch.setattr(os, name, only_files(getattr(os, name)))
+    monkeypatch.chdir(tmp_path)
+    Path("t.csv").write_text("g,x,y\na,1,5\nb,2,6\n")
+    Path("big").mkdir()
+    Path("link").symlink_to("big")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return ts.fit(ts.FiSAN(max_obs_clusters=3), ts.simulate("san", group_size=5).data, QUICK)
+
+
+@pytest.mark.parametrize("store", ["big", "link"])
+@pytest.mark.parametrize("killed", [False, True])
+def test_rebuilding_a_store_keeps_the_users_files(fixed_folders, monkeypatch, store, killed):
+    def values(feature, **options):
+        return ts.read_table("t.csv", "g", feature, store=store, **options).values.ravel().tolist()
+
+    values("x")
+    put("big", MINE)
+    for step in itertools.count(1):
+        assert values("x") == [1, 2]
+        with monkeypatch.context() as patch:
+            calls = fail_at(patch, step, killed)
+            try:
+                expected = values("y", extras="x")
+            except (OSError, ts.InputError):
+                expected = [1, 2]
+        assert holds("big", MINE) and Path("link").is_symlink()
+        if Path("big/store.json").exists() or not killed:
+            assert ts.read_table(store).values.ravel().tolist() == expected
+        if len(calls) < step:
+            break
+    assert step > 20 and expected == [5, 6]
+    assert values("x") == [1, 2] and not Path("big/extra0.bin").exists()
+
+
+@pytest.mark.parametrize("name", ["kept.parquet", "values.bin"])
+def test_a_users_file_or_link_under_a_stores_name_is_refused(fixed_folders, name):
+    ts.read_table("t.csv", "g", "x", store="big")
+    if name == "values.bin":
+        Path("big/values.bin").rename("moved.bin")
+        Path("big/values.bin").symlink_to("../moved.bin")
+    else:
+        put("big", MINE)
+    before = Path("big", name).read_bytes()
+    with pytest.raises(ts.InputError, match=f"{name} is in the way"):
+        ts.read_table("t.csv", "g", "y", keep="x", store="big")
+    assert Path("big", name).read_bytes() == before
+    assert ts.read_table("big").feature_names == ("x",)
+
+
+@pytest.mark.parametrize("path", ["big", "link", "new"])
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_failed_save_can_be_done_again(fixed_folders, monkeypatch, fit, path, killed):
+    for step in itertools.count(1):
+        with monkeypatch.context() as patch:
+            calls = fail_at(patch, step, killed)
+            try:
+                fit.save(path)
+            except OSError:
+                patch.undo()
+                assert killed or not (any(Path("big").iterdir()) or Path("new").exists())
+                fit.save(path)
+        assert ts.load(path).elbo == fit.elbo and Path("link").is_symlink()
+        shutil.rmtree(Path(path).resolve())
+        Path("big").mkdir(exist_ok=True)
+        if len(calls) < step:
+            break
+    assert step > 20
+
+
+def test_a_linked_report_stays_a_link(fit, tmp_path):
+    (tmp_path / "report.html").symlink_to(tmp_path / "served.html")
+    ts.write_report(fit, tmp_path / "report.html")
+    assert (tmp_path / "report.html").is_symlink()
+    assert "torchsan report" in (tmp_path / "served.html").read_text()
+
+
+def test_resume_and_report_leave_the_users_files_alone(cli):
+    cli("train", *FAST, "run_dir=whole")
+    Path("a").mkdir()
+    shutil.copy("whole/config.yaml", "a")
+    mine = {".draft.partial": "x", ".notes.txt.0123abcd.partial": "y", "groups.csv": "z"}
+    put("a", mine | {".groups.csv.0123abcd.partial": "half a table"})
+    assert "groups.csv is in the way" in cli("train", "resume=a")[1] and holds("a", mine)
+    Path("a/groups.csv").unlink()
+    assert cli("train", "resume=a")[0] == 0
+    assert sorted(path.name for path in Path("a").glob(".*")) == sorted(mine)[:2]
+    put("a", page := {"report.html": "<title>My own</title>"})
+    assert "is not a torchsan report" in cli("report", "run=a")[1] and holds("a", page)
