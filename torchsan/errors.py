@@ -8,6 +8,14 @@ class InputError(ValueError):
     """Data, a setting or a file that cannot be used. The message gives the cause and the cure."""
 
 
+class NoSuchColumn(InputError):
+    """A name that is none of these `columns`."""
+
+    def __init__(self, message: str, columns: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.columns = list(columns)
+
+
 class TeamError(RuntimeError):
     """Another process of the fit has stopped or cannot be reached."""
 

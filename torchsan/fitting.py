@@ -13,6 +13,7 @@ import torch
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.errors import InputError
+from torchsan.files import user_path
 from torchsan.inference import plain, staged, svi
 from torchsan.inference.blocks import Blocks
 from torchsan.inference.checkpoint import Checkpoints, identify_problem, read_checkpoint
@@ -98,13 +99,14 @@ class Fitting:
         job = self.job
         if checkpoint is None:
             return self._run()
+        checkpoint = user_path(checkpoint)
         problem = identify_problem(self.data, job.seed, job.model, self.method)
-        if Path(checkpoint).exists():
-            job.resume = read_checkpoint(Path(checkpoint), problem)
+        if checkpoint.exists():
+            job.resume = read_checkpoint(checkpoint, problem)
         # Nobody may write a new checkpoint before all have read the old one.
         if len(set(job.blocks.team.gather(job.resume is None))) > 1:
             raise InputError(f"Not every process can see {checkpoint}. Put it on a shared disk.")
-        checkpoints = Checkpoints(Path(checkpoint), problem, seconds)
+        checkpoints = Checkpoints(checkpoint, problem, seconds)
         if job.blocks.team.leads:
             self.watch(checkpoints)
         try:

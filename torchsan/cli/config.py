@@ -103,7 +103,9 @@ def take_data(config: Config) -> tuple[Location, Config]:
     options = {key: value for key, value in values.items() if value not in (None, [])}
     given = TableSpec(**options).model_dump(exclude_defaults=True)
     if location.path is None and given:
-        raise InputError(f"data.{next(iter(given))} is set but data.path is not. Name the table.")
+        key, value = next(iter(given.items()))
+        shown = f"[{','.join(value)}]" if isinstance(value, tuple) else value
+        raise InputError(f"data.{key}={shown} is set but data.path is not. Name the table.")
     return location, options
 
 

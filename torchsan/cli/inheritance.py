@@ -1,14 +1,14 @@
 """Taking an earlier run's config, for `resume` and `init_from`."""
 
 import copy
-from pathlib import Path
 
+import yaml
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import OmegaConf
 
 from torchsan.cli.config import Config
 from torchsan.cli.run_folder import CONFIG
 from torchsan.errors import InputError
+from torchsan.files import user_path
 
 RESUMED = (
     "data",
@@ -28,7 +28,7 @@ def inherit(config: Config) -> Config:
     """The config with the earlier run's values wherever the command line gives none."""
     if config["resume"] is not None:
         return _merged(config, _saved(config["resume"], "resume"), RESUMED)
-    if config["init_from"] is not None and (Path(str(config["init_from"])) / CONFIG).is_file():
+    if config["init_from"] is not None and (user_path(str(config["init_from"])) / CONFIG).is_file():
         saved = _saved(config["init_from"], "init_from")
         if config["data"]["path"] is not None:
             saved["data"] |= dict.fromkeys(NEW_FILE_KEYS)
@@ -41,8 +41,8 @@ def inherit(config: Config) -> Config:
 
 
 def _saved(folder: object, key: str) -> Config:
-    path = Path(str(folder)).expanduser() / CONFIG
-    saved = OmegaConf.to_container(OmegaConf.load(path)) if path.is_file() else None
+    path = user_path(str(folder)) / CONFIG
+    saved = yaml.safe_load(path.read_text(encoding="utf-8")) if path.is_file() else None
     if not isinstance(saved, dict) or "inference" not in saved:
         raise InputError(f"{key}={folder} is not the folder of a training run. Check the path.")
     return {str(name): value for name, value in saved.items()}

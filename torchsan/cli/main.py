@@ -1,5 +1,6 @@
 """`torchsan COMMAND key=value ...`: Hydra composes the config, and mistakes end in a few lines."""
 
+import copy
 import errno
 import importlib
 import io
@@ -9,7 +10,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import hydra
 from hydra.errors import HydraException
@@ -17,9 +18,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from torchsan.cli.overrides import explain, quote_if_needed
+from torchsan.cli import as_typed
+from torchsan.cli.overrides import explain
 from torchsan.cli.run_folder import sweep_folder
-from torchsan.errors import InputError, TeamError, suggest
+from torchsan.errors import InputError, NoSuchColumn, TeamError, suggest
 from torchsan.text import printable
 
 COMMANDS = {
@@ -84,18 +86,28 @@ def _plain_errors(command: str, arguments: list[str]) -> Iterator[None]:
 def _run_with_hydra(command: str, arguments: list[str]) -> None:
     def task(config: DictConfig) -> None:
         with _plain_errors(command, arguments):  # before Hydra adds its own remarks
-            values = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-            importlib.import_module(f"torchsan.cli.{command}").run(values)
+            _run_job(command, config)
 
     OmegaConf.register_new_resolver("sweep_dir", sweep_folder, replace=True, use_cache=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we word the message
     on_term = signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as Ctrl-C does
-    original, sys.argv = sys.argv, [f"torchsan {command}", *map(quote_if_needed, arguments)]
+    original, sys.argv = sys.argv, [f"torchsan {command}", *as_typed.for_hydra(arguments)]
     try:
         hydra.main(str(config_folder()), command, version_base="1.3")(task)()
     finally:
         sys.argv = original
         signal.signal(signal.SIGTERM, on_term)
+
+
+def _run_job(command: str, config: DictConfig) -> None:
+    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    as_typed.restore_keys(values)
+    while True:
+        try:
+            return importlib.import_module(f"torchsan.cli.{command}").run(copy.deepcopy(values))
+        except NoSuchColumn as error:  # raised on reading the header, before anything is written
+            if not as_typed.respell(values, error.columns):
+                raise
 
 
 def _fail(message: str, status: int = 2) -> NoReturn:

@@ -1,4 +1,4 @@
-"""Between what users type and Hydra's override grammar."""
+"""Hydra's complaints about a command line, reworded."""
 
 import re
 from collections.abc import Iterator
@@ -6,39 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
+from torchsan.cli.as_typed import PATHS
 from torchsan.errors import suggest
-
-TEXT_KEYS = {"run", "run_dir", "resume", "init_from"}
-TEXT_KEYS |= {f"data.{key}" for key in ("path", "store", "group", "features", "keep", "sheet")}
-
-
-def quote_if_needed(argument: str) -> str:
-    """Let `data.path=données (2).csv` and `data.features=[größe,h]` through as they are."""
-    key, equals, value = argument.partition("=")
-    if not equals or argument.startswith("-"):
-        return argument
-    if key in TEXT_KEYS:  # Hydra would read 2024_01 as the number 202401
-        value = re.sub(r"(?<![^\[,])[-+]?[\d_.]+(e[-+]?\d+)?(?![^\],])", r"'\g<0>'", value)
-    argument = f"{key}={value}"
-    try:
-        OverridesParser.create().parse_overrides([argument])
-    except HydraException:
-        if value.startswith("[") and value.endswith("]"):
-            return f"{key}=[{','.join(_quoted(item) for item in value[1:-1].split(','))}]"
-        if value.startswith("{"):
-            return f"{key}=" + re.sub(r"(?<!\\)([()\[\]=])", r"\\\1", value)
-        if not value.startswith("["):
-            return f"{key}={_quoted(value)}"
-    return argument
-
-
-def _quoted(text: str) -> str:
-    return "'" + text.strip().strip("'\"").replace("'", "\\'") + "'"
 
 
 def explain(error: Exception, command: str, arguments: list[str], configs: Path) -> str:
@@ -54,6 +27,8 @@ def explain(error: Exception, command: str, arguments: list[str], configs: Path)
         return f"{unknown[1]} is not a setting here. {suggest(unknown[1], known)}"
     if ambiguous := re.match(r"Ambiguous value for argument '([^=]+)=(.*)'", message):
         key, value = ambiguous.groups()
+        if key in PATHS:
+            return f"{key} takes one path, folder or glob. To run each in turn add --multirun."
         return f"For a list write '{key}=[{value}]'. To run each value in turn add --multirun."
     if culprit := getattr(error, "override", None):
         return f"{culprit!r} cannot be read. Write settings as key=value, lists as 'key=[a,b]'."

@@ -7,11 +7,12 @@ from pathlib import Path
 from torchsan.cli.config import Config, Location
 from torchsan.cli.run_folder import RUNS
 from torchsan.data import store as stores
-from torchsan.data.formats import list_files
 from torchsan.data.grouped import GroupedData
+from torchsan.data.paths import list_files
 from torchsan.data.reader import read_like, read_table
 from torchsan.data.simulate import simulate
 from torchsan.data.spec import Recipe, TableSpec
+from torchsan.files import user_path
 
 
 def read(location: Location, options: Config, like: Recipe | None = None) -> GroupedData:
@@ -20,7 +21,7 @@ def read(location: Location, options: Config, like: Recipe | None = None) -> Gro
         note = "No data.path was given, so this is a simulation of 4 group clusters and 6 atoms."
         return read_table(simulate().table(), "group").replace(notes=(note,))
     store = location.store
-    if store is None and not stores.is_store(Path(location.path)):
+    if store is None and not stores.is_store(user_path(location.path)):
         usual = usual_store(location.path, options, like)
         if stores.is_store(usual) or stores.is_large(list_files(location.path)):
             store = str(usual)
@@ -35,7 +36,7 @@ def read(location: Location, options: Config, like: Recipe | None = None) -> Gro
 
 def usual_store(path: str, options: Config, like: Recipe | None = None) -> Path:
     """Where the store of these files, read in this way, goes unless data.store says otherwise."""
-    source = Path(path).expanduser().resolve()
+    source = user_path(path).resolve()
     key = [
         str(source),
         TableSpec(**options).model_dump(exclude_defaults=True),

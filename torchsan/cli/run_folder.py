@@ -1,17 +1,18 @@
 """Choosing and claiming a run folder. An earlier run's results are never overwritten."""
 
 import itertools
+import re
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import OmegaConf
 
 from torchsan.cli.config import Config
 from torchsan.errors import InputError
-from torchsan.files import discard, leftovers
+from torchsan.files import discard, leftovers, user_path
 
 RUNS = Path("runs")
 CONFIG = "config.yaml"
@@ -35,12 +36,22 @@ RESULTS = (
 WRITTEN = (".csv", ".parquet", ".json", ".html")
 
 
+class _Dumper(yaml.SafeDumper):
+    """Plain YAML, since OmegaConf would parse a name that holds `${`."""
+
+
+# Hydra reads 1e5 as a number, so such a name needs its quotes.
+_Dumper.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?[\d_.]+[eE][-+]?\d+$"), list("-+.0123456789")
+)
+
+
 def sweep_folder(run_dir: str | None, now: str) -> str:
     """The folder of a --multirun, which holds one numbered run folder for each job."""
     if run_dir is not None:
-        if (Path(str(run_dir)) / "multirun.yaml").exists():
+        if (user_path(str(run_dir)) / "multirun.yaml").exists():
             raise InputError(f"{run_dir} holds an earlier sweep. Give run_dir a new folder.")
-        return str(run_dir)
+        return str(user_path(str(run_dir)))
     return str(next(path for path in _candidates(f"{now}_sweep") if not path.exists()))
 
 
@@ -51,7 +62,7 @@ def choose(run_dir: str | None) -> Path | None:
         run_dir = str(Path(hydra.runtime.output_dir) / str(hydra.job.num))
     if run_dir is None:
         return None
-    folder = Path(run_dir).expanduser()
+    folder = user_path(run_dir)
     if folder.exists() and (
         not folder.is_dir() or any(entry.stem in RESULTS for entry in folder.iterdir())
     ):
@@ -67,7 +78,7 @@ def claim(folder: Path | None, config: Config) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with (folder / CONFIG).open("x", encoding="utf-8") as file:
-            file.write(OmegaConf.to_yaml(config))
+            file.write(yaml.dump(config, None, _Dumper, allow_unicode=True, sort_keys=False))
     except FileExistsError:
         raise _taken(folder) from None
     return folder

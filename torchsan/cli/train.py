@@ -1,6 +1,7 @@
 """`torchsan train`: check the config, then hand over to the training run."""
 
 import copy
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -22,6 +23,7 @@ from torchsan.cli.config import (
 )
 from torchsan.cli.inheritance import inherit
 from torchsan.data.spec import PACKAGE_PREFIX
+from torchsan.files import user_path
 from torchsan.inference.settings import Method, check_pair
 from torchsan.models.settings import Model
 from torchsan.settings import Positive, Settings
@@ -66,16 +68,22 @@ class Request:
 
 def run(config: Config) -> None:
     allow_user_modules()
+    if config["resume"] is not None:
+        config["resume"] = str(user_path(str(config["resume"])))
     request = Request.parse(inherit(config))
     resume, run_dir = request.options.resume, request.options.run_dir
     if resume is not None and (Path(resume) / "summary.json").exists():
-        print(f"{resume} has already finished. To go on with new data, use init_from={resume}.")
+        again = shlex.quote(f"init_from={resume}")
+        print(f"{resume} has already finished. To go on with new data, use {again}.")
         return
     # The saved config must mean the same from any working folder.
-    for values, key in (request.config["data"], "path"), (request.config, "init_from"):
+    data = request.config["data"]
+    for values, key in (data, "path"), (data, "store"), (request.config, "init_from"):
         if values.get(key) is not None and not str(values[key]).startswith(PACKAGE_PREFIX):
-            values[key] = str(Path(str(values[key])).expanduser().absolute())
-    in_place = resume is not None and Path(run_dir or resume).resolve() == Path(resume).resolve()
+            values[key] = str(user_path(str(values[key])).absolute())
+    in_place = resume is not None and (
+        run_dir is None or user_path(run_dir).resolve() == Path(resume).resolve()
+    )
     folder = None if in_place else run_folder.choose(run_dir)
 
     from torchsan.cli.training import train

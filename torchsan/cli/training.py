@@ -1,6 +1,7 @@
 """A training run: read the data, fit, and fill the run folder."""
 
 import importlib.util
+import shlex
 import shutil
 from collections.abc import Iterator
 from contextlib import closing
@@ -57,8 +58,9 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
                     result = fitting.result(solution)
                     _write(result, held_out, request, folder, board)
             except KeyboardInterrupt:
+                again = shlex.quote(f"resume={folder}")
                 raise KeyboardInterrupt(
-                    f"Stopped, with the latest checkpoint saved. Go on with resume={folder}"
+                    f"Stopped, with the latest checkpoint saved. Go on with {again}"
                 ) from None
     (folder / CHECKPOINT).unlink(missing_ok=True)
     terminal.describe_fit(result, folder)

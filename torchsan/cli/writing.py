@@ -20,15 +20,15 @@ def write_table(blocks: pl.DataFrame | Iterable[pl.DataFrame], path: Path) -> Pa
     """CSV or Parquet by the path's suffix, a block at a time."""
     remaining = iter([blocks] if isinstance(blocks, pl.DataFrame) else blocks)
     first = next(remaining)
-    with atomic(path) as scratch:
+    # An open file, since Arrow would take a path such as `a:b` for an address.
+    with atomic(path) as scratch, scratch.open("wb") as file:
         if path.suffix == ".parquet":
-            with pyarrow.parquet.ParquetWriter(scratch, first.to_arrow().schema) as writer:
+            with pyarrow.parquet.ParquetWriter(file, first.to_arrow().schema) as writer:
                 for block in chain([first], remaining):
                     writer.write_table(block.to_arrow())
         else:
-            with scratch.open("wb") as file:
-                for block in chain([first], remaining):
-                    defuse(block).write_csv(file, include_header=block is first)
+            for block in chain([first], remaining):
+                defuse(block).write_csv(file, include_header=block is first)
     return path
 
 
@@ -57,5 +57,5 @@ def defuse(table: pl.DataFrame) -> pl.DataFrame:
 def write_json(values: dict[str, Any], path: Path) -> None:
     with atomic(path) as scratch:
         scratch.write_text(
-            json.dumps(values, indent=2, ensure_ascii=False) + "\n", encoding="utf-8"
+            json.dumps(values, indent=2, ensure_ascii=False) + "\n", "utf-8", "backslashreplace"
         )

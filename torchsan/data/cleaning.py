@@ -20,7 +20,7 @@ from torchsan.data.numbers import NumberReader, is_numeric
 from torchsan.data.source import Source
 from torchsan.data.spec import TableSpec
 from torchsan.data.transforms import DOMAINS, apply_pointwise
-from torchsan.errors import InputError, suggest
+from torchsan.errors import InputError, NoSuchColumn, suggest
 from torchsan.text import plural
 
 WIDE_FEATURE = "value"
@@ -68,7 +68,9 @@ class Cleaner:
         for name in wanted:
             if not naming.matches(name, features):
                 hint = suggest(name, features)
-                raise InputError(f"data.transform names {name!r}, which is not a feature. {hint}")
+                raise NoSuchColumn(
+                    f"data.transform names {name!r}, which is not a feature. {hint}", features
+                )
         by_feature = {naming.matches(name, features)[0]: kind for name, kind in wanted.items()}
         return [by_feature.get(feature, "none") for feature in features]
 

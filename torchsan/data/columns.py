@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from torchsan.errors import InputError, suggest
+from torchsan.errors import InputError, NoSuchColumn, suggest
 
 # What R and pandas call a column of row numbers or row names, and what `unique_names` calls it.
 INDEX_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__")
@@ -41,7 +41,10 @@ def resolve(name: str, columns: Sequence[str], key: str, table: str) -> str:
     """The one column that `name` means."""
     found = matches(name, columns)
     if not found:
-        raise InputError(f"{table} has no column {name!r} ({key}). {suggest(name, columns)}")
+        hint = suggest(name, columns)
+        if all(matches(part, columns) for part in name.split(",")):
+            hint = f"For a list write '{key}=[{name}]'. To run each in turn add --multirun."
+        raise NoSuchColumn(f"{table} has no column {name!r} ({key}). {hint}", columns)
     if len(found) > 1:
         raise InputError(
             f"{table} has {len(found)} columns called {name!r} ({key}). Rename all but one."

@@ -1,8 +1,5 @@
 """Which reader a path or an object needs, and the readers of typed formats."""
 
-import glob
-import importlib.util
-import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,47 +14,8 @@ from torchsan.data.columns import find_header, unique_names
 from torchsan.data.delimited import HEAD_LINES, Delimited
 from torchsan.data.labels import label_text, text_labels
 from torchsan.data.source import BATCH_CELLS, Source
-from torchsan.data.spec import PACKAGE_PREFIX, TableSpec
+from torchsan.data.spec import TableSpec
 from torchsan.errors import InputError, suggest
-
-TABLE_NAME = re.compile(
-    r"(?i)[^._~].*\.(parquet|pq|arrow|feather|ipc|xlsx|(csv|tsv)(\.gz|\.bz2|\.xz|\.zip)?)"
-)
-
-
-def locate(path: str) -> str:
-    """`package:NAME/FILE` is a file inside an installed package, which is not imported."""
-    if not path.startswith(PACKAGE_PREFIX):
-        return path
-    package, _, inner = path.removeprefix(PACKAGE_PREFIX).partition("/")
-    found = importlib.util.find_spec(package) if package.isidentifier() else None
-    if found is None or not found.submodule_search_locations:
-        raise InputError(f"This data comes with the package {package}: pip install {package}")
-    return str(Path(found.submodule_search_locations[0]) / inner)
-
-
-def list_files(path: str | Path) -> list[Path]:
-    """The file, the tables in the folder and below it, or the glob's matches, in natural order."""
-    root = Path(locate(str(path))).expanduser()
-    if root.is_file():
-        return [root]
-    if root.is_dir():
-        found = [
-            file
-            for file in root.rglob("*")
-            if TABLE_NAME.fullmatch(file.name)
-            and not any(part[0] in "._" for part in file.relative_to(root).parts)
-            and not (file.parent / "store.json").exists()
-        ]
-    else:
-        found = [Path(name) for name in glob.glob(str(root), recursive=True)]  # noqa: PTH207
-    if files := [file for file in found if file.is_file()]:
-        return sorted(files, key=lambda f: re.sub(r"\d+", lambda m: m[0].zfill(20), str(f)))
-    if root.is_dir():
-        raise InputError(f"The folder {path} holds no CSV, TSV, Parquet, Arrow or xlsx file.")
-    nearby = [file.name for file in root.parent.iterdir()] if root.parent.is_dir() else []
-    hint = suggest(root.name, nearby) if nearby else "Check the folder's name."
-    raise InputError(f"No file matches {path} (data.path), seen from {Path.cwd()}. {hint}")
 
 
 def open_file(path: Path, spec: TableSpec) -> Source:

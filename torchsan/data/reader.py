@@ -12,12 +12,14 @@ import numpy as np
 from torchsan.data import store as stores
 from torchsan.data import transforms
 from torchsan.data.cleaning import Cleaner
-from torchsan.data.formats import Frame, list_files, open_file
+from torchsan.data.formats import Frame, open_file
 from torchsan.data.grouped import GroupedData
+from torchsan.data.paths import list_files
 from torchsan.data.sorting import DiskSpace, MemorySpace, sort_by_group
 from torchsan.data.source import Source
 from torchsan.data.spec import Recipe, TableSpec
 from torchsan.errors import InputError
+from torchsan.files import user_path
 
 INHERITED = ("group", "keep", "extras", "layout", "missing", "decimal", "sheet")
 
@@ -103,8 +105,8 @@ def read(
         if store is not None:
             raise InputError("Only files can be streamed into a store. Leave out `store`.")
         return _build({"The data frame": partial(Frame, source)}, cleaner, MemorySpace(), like)
-    if stores.is_store(Path(source)):
-        return stores.open_as_asked(Path(source), spec, like)
+    if stores.is_store(named := user_path(source)):
+        return stores.open_as_asked(named, spec, like)
     files = list_files(os.fspath(source))
     sources: dict[str, Callable[[], Source]] = {
         str(file): partial(open_file, file, spec) for file in files
@@ -112,6 +114,8 @@ def read(
     if len(files) > 1:
         names = ", ".join(file.name for file in files[:4]) + ", ..." * (len(files) > 4)
         cleaner.notes.append(f"Read {len(files):,} files as one table: {names}.")
+    elif files[0].name != named.name and not named.is_dir():
+        cleaner.notes.append(f"No file is called {named.name}. As a glob it matches {files[0]}.")
     if store is None:
         return _build(sources, cleaner, MemorySpace(), like)
 
@@ -119,7 +123,7 @@ def read(
         with ExitStack() as resources:
             return _build(sources, cleaner, DiskSpace(folder, resources), like)
 
-    return stores.open_or_build(Path(store), stores.origin(files, spec, like), build_in)
+    return stores.open_or_build(user_path(store), stores.origin(files, spec, like), build_in)
 
 
 def _build(

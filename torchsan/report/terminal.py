@@ -1,5 +1,6 @@
 """Progress and summaries on the terminal. Users' text is never read as markup."""
 
+import shlex
 from pathlib import Path
 from typing import Self
 
@@ -44,7 +45,7 @@ def describe_fit(fit: Fit, folder: Path) -> None:
     for warning in fit.warnings:
         warn(warning)
     describe_folder(folder)
-    say(f"See the training curves with: tensorboard --logdir {folder}")
+    say(f"See the training curves with: tensorboard --logdir {shlex.quote(str(folder))}")
 
 
 def describe_folder(folder: Path) -> None:

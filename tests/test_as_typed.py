@@ -1,0 +1,161 @@
+"""Paths and column names arrive as they were typed."""
+
+import importlib
+import json
+from pathlib import Path
+
+import polars as pl
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+import torchsan as ts
+from torchsan.cli.main import main
+
+FAST = "inference.effort=0.1", "model.max_obs_clusters=3", "output.report=false"
+MARKS = "a1é患 _-+.,:;=[](){}\\'\"$*?#%|~e0"
+texts = st.text(MARKS, min_size=1, max_size=8).filter(
+    # What is left out is Hydra's own syntax: outer quotes, interpolation and its missing value.
+    lambda text: text == text.strip() and text[0] not in "'\"" and "${" not in text != "???"
+)
+pieces = st.text("a1é患 _-.:=\\'$*#", min_size=1, max_size=4).map(lambda text: f"x{text}y")
+names = st.recursive(
+    pieces | st.sampled_from(["1.10", "2024_01", "true", "null", "1e5", "nan", "007"]),
+    lambda inner: st.builds(
+        lambda stem, ends, parts: stem + ends[0] + ",".join(parts) + ends[1],
+        st.sampled_from(["", "ch", "mass "]),
+        st.sampled_from(["[]", "()", "{}", "(]"]),
+        st.lists(inner, min_size=1, max_size=2),
+    ),
+    max_leaves=3,
+)
+
+
+@pytest.fixture
+def configs(monkeypatch, tmp_path):
+    """The config that each job of a `train` command is given."""
+    monkeypatch.chdir(tmp_path)
+
+    def compose(*arguments):
+        seen = []
+        monkeypatch.setattr(importlib.import_module("torchsan.cli.train"), "run", seen.append)
+        main(["train", *arguments])
+        return seen
+
+    return compose
+
+
+def write(path, n_rows=20, columns=("x", "y")):
+    Path(path).parent.mkdir(exist_ok=True)
+    values = {
+        name: [1.0 + (i * (j + 3)) % 7 for i in range(n_rows)] for j, name in enumerate(columns)
+    }
+    pl.DataFrame({"g": [i % 2 for i in range(n_rows)]} | values).write_csv(path)
+
+
+@settings(max_examples=40)
+@given(text=texts, listed=st.lists(names, min_size=1, max_size=3, unique=True))
+@example(text="\\\\server\\a${x", listed=["a\\b", "it's"])
+def test_typed_text_becomes_its_value(configs, text, listed):
+    file = Path("in", f"{text}.csv")
+    write(file)
+    (config,) = configs(
+        f"data.path={file}",
+        f"data.sheet={text}",
+        f"data.features=[{','.join(listed)}]",
+        f"data.transform={{{','.join(f'{name}:log' for name in listed)}}}",
+        f"run_dir={listed[0]}.d",
+    )
+    data = config["data"]
+    assert (data["path"], data["sheet"], data["features"]) == (str(file), text, listed)
+    assert data["transform"] == dict.fromkeys(listed, "log")
+    assert config["run_dir"] == f"{listed[0]}.d"
+
+
+def test_sweeps_interpolations_and_hydras_quoting_keep_working(configs, monkeypatch):
+    monkeypatch.setenv("FOLDER", "some [1]")
+    write("a,b.csv")
+    (config,) = configs(
+        "seed=7",
+        "data.path=${oc.env:FOLDER}/é${seed}.csv",
+        "data.features=['a,b',\"c]\", x${seed}]",
+        r"run_dir=try\[1\]",
+        "data.transform.body mass=log",
+        "data.delimiter=,",
+        "data.group=null",
+    )
+    data = config["data"]
+    assert (data["path"], config["run_dir"]) == ("some [1]/é7.csv", "try[1]")
+    assert data["features"] == ["a,b", "c]", "x7"] and data["transform"] == {"body mass": "log"}
+    assert (data["delimiter"], data["group"]) == (",", None)
+    for key, typed, expected in [
+        ("path", "e[1].csv,größe.csv", ["e[1].csv", "größe.csv"]),
+        ("path", "choice(e[1].csv, 1e3)", ["e[1].csv", "1e3"]),
+        ("path", "a,b.csv", ["a,b.csv"]),
+        ("features", "[ch[1],b],[c d]", [["ch[1]", "b"], ["c d"]]),
+        ("transform", "{é:log,b:log},none", [{"é": "log", "b": "log"}, "none"]),
+        ("sheet", "range(1,3)", [1, 2]),
+    ]:
+        assert [job["data"][key] for job in configs("-m", f"data.{key}={typed}")] == expected
+
+
+@pytest.mark.parametrize("name", ["export[1].csv", "a,b.csv", "~$a.csv", "a${seed}*.csv"])
+def test_the_named_file_is_fitted_into_the_named_folder(cli, name):
+    write(name, 20)
+    for decoy in "export1.csv", "a0.csv", "a", "b.csv":
+        write(decoy, 10)
+    folder = "try[1]:a, b"
+    arguments = f"data.path={name}", "data.group=g", f"run_dir={folder}", "output.format=parquet"
+    assert cli("train", *arguments, *FAST)[0] == 0
+    assert ts.load(folder).n_rows == 20
+    Path(folder, "summary.json").unlink()
+    assert cli("train", f"resume={folder}")[0] == 0
+    assert json.loads(Path(folder, "summary.json").read_text())["n_rows"] == 20
+
+
+@pytest.mark.parametrize(
+    ("typed", "expected"),
+    [
+        ("[ch[1],height, cm]", ("ch[1]", "height, cm")),
+        ("[Na+]", ("[Na+]",)),
+        ("height, cm", ("height, cm",)),
+        (r"[ch\[1\],a\,b]", ("ch[1]", r"a\,b")),
+    ],
+)
+def test_the_tables_columns_settle_what_a_list_leaves_open(cli, typed, expected):
+    write("a.csv", columns=["ch[1]", "height, cm", "[Na+]", r"a\,b"])
+    arguments = f"data.features={typed}", f"data.transform={{{expected[-1]}:log}}", "run_dir=a"
+    assert cli("train", "data.path=a.csv", "data.group=g", *arguments, *FAST)[0] == 0
+    fit = ts.load("a")
+    assert fit.feature_names == expected and fit.recipe.fitted()[-1].name == "log"
+
+
+def test_a_list_without_brackets_gets_advice_that_works(cli):
+    write("a.csv"), write("b.csv")
+    refused = cli("train", "data.path=a.csv", "data.group=g", "data.features=x,y")
+    assert "'data.features=[x,y]'" in refused[1]
+    assert "folder or glob" in cli("train", "data.path=a.csv,b.csv", "data.group=g")[1]
+
+
+def test_a_glob_takes_existing_names_literally(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sizes = {
+        "b [1]/a.csv": 2,
+        "b 1/a.csv": 4,
+        "b 1/e[1].csv": 8,
+        "b 1/e1.csv": 16,
+        "b 1/f2.csv": 32,
+    }
+    for path, size in sizes.items():
+        write(path, size)
+    for pattern, size in {
+        "b [1]/*.csv": 2,
+        f"{tmp_path}/b [1]/*.csv": 2,
+        "b [1]*/a.csv": 2,
+        "*/e[1].csv": 8,
+        "**/a.csv": 6,
+        "b 1/**": 60,
+        "b 1/[ef][0-9].csv": 48,
+    }.items():
+        assert ts.read_table(pattern, "g").n_rows == size, pattern
+    assert "As a glob it matches b 1/f2.csv" in ts.read_table("b 1/f[2].csv", "g").notes[0]

@@ -1,0 +1,211 @@
+"""Carrying paths and column names through Hydra as they were typed.
+
+Hydra's grammar reads `ch[1]`, `a,b.csv` and `2024_01` as syntax or as numbers. The keys that hold
+text are therefore parsed here, and handed on in a form that Hydra cannot change.
+"""
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+from omegaconf import grammar_parser
+from omegaconf.errors import GrammarParseError
+
+from torchsan.data.columns import matches
+
+PATHS = {"run", "run_dir", "resume", "init_from", "data.path", "data.store"}
+WORDS = {"data.sheet", "data.delimiter", "data.decimal"}
+COLUMN = {"kernel.unit", "kernel.exposure"}
+COLUMNS = {"data.group", "data.features", "data.keep", "data.extras", "kernel.covariates"}
+TRANSFORM = "data.transform"
+
+QUOTED = re.compile(r"""\s*('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")\s*""", re.DOTALL)
+ESCAPED_MARK = r"\\([()\[\]{}:=, \t])"
+SWEEP_FUNCTION = re.compile(r"(choice|range|sort|shuffle|tag|interval|glob)\((.*)\)", re.DOTALL)
+# Hydra has no way to quote a dictionary's key, so an odd one travels in hexadecimal.
+PLAIN_KEY = re.compile(r"(?!(?i:null|true|false|inf|nan)$)[A-Za-z][A-Za-z0-9_-]*")
+HEX_KEY = "_hex_"
+
+
+def for_hydra(arguments: Sequence[str]) -> list[str]:
+    """The arguments, rewritten so that the composed config holds the text that was typed."""
+    sweeping = any(
+        argument in ("-m", "hydra.mode=MULTIRUN")
+        or (argument.startswith("--mu") and "--multirun".startswith(argument))
+        for argument in arguments
+    )
+    return [_rewritten(argument, sweeping) for argument in arguments]
+
+
+def restore_keys(config: dict[str, Any]) -> None:
+    """Decode the keys of `data.transform` that `for_hydra` had to encode."""
+    data = config.get("data")
+    if isinstance(data, dict) and isinstance(transform := data.get("transform"), dict):
+        data["transform"] = {_decoded(str(key)): name for key, name in transform.items()}
+
+
+def respell(config: dict[str, Any], columns: Sequence[str]) -> bool:
+    """Settle what typed names left open, now that the columns are known. True if any changed.
+
+    `[height, cm]` may be one name or two, `[Na]` a name or a list, and `a\\,b` may be escaped.
+    """
+    changed = False
+    for key in (*COLUMNS, *COLUMN, TRANSFORM):
+        section, name = key.split(".")
+        typed = better = config.get(section, {}).get(name)
+        if isinstance(typed, list):
+            better = _regrouped([str(item) for item in typed], columns)
+        elif isinstance(typed, dict):
+            better = {_spelling(item, columns) or item: value for item, value in typed.items()}
+        elif isinstance(typed, str) and key != TRANSFORM:
+            better = _spelling(typed, columns) or typed
+        if better != typed:
+            config[section][name], changed = better, True
+    return changed
+
+
+def _spelling(name: str, columns: Sequence[str]) -> str | None:
+    return next((text for text in (name, _unescaped(name)) if matches(text, columns)), None)
+
+
+def _regrouped(names: list[str], columns: Sequence[str]) -> list[str]:
+    if not names:
+        return []
+    if found := _spelling(names[0], columns):
+        return [found, *_regrouped(names[1:], columns)]
+    for end in range(2, min(len(names), 8) + 1):
+        if joined := matches(",".join(names[:end]), columns):
+            return [joined[0], *_regrouped(names[end:], columns)]
+    return matches(f"[{','.join(names)}]", columns) or [names[0], *_regrouped(names[1:], columns)]
+
+
+def _rewritten(argument: str, sweeping: bool) -> str:
+    left, equals, value = argument.partition("=")
+    if not equals or left.startswith(("-", "~")):
+        return argument
+    key = left.lstrip("+")
+    if key.startswith(f"{TRANSFORM}."):
+        feature, _, value = argument.removeprefix(left[: -len(key)]).rpartition("=")
+        return f"++{TRANSFORM}.{_key(feature.removeprefix(f'{TRANSFORM}.'))}={value}"
+    if key in PATHS:
+        parts = _split(value)
+        sweeping = key != "run_dir" and (sweeping or all(map(_exists, parts)))
+        return f"{left}={_choices(value, _path, sweeping and not _exists(value))}"
+    if key in WORDS | COLUMN:
+        return f"{left}={_choices(value, _word, sweeping)}"
+    if key in COLUMNS:
+        return f"{left}={_choices(value, _names, sweeping)}"
+    if key == TRANSFORM:
+        return f"{left}={_choices(value, _mapping, sweeping)}"
+    if _parses(argument) or value.startswith("{"):
+        return argument
+    return f"{left}={_names(value)}"
+
+
+def _choices(value: str, element: Callable[[str], str], sweeping: bool) -> str:
+    """One element; or, in a sweep, each of those that commas or `choice(...)` offer."""
+    if not sweeping:
+        return element(value)
+    if call := SWEEP_FUNCTION.fullmatch(value):
+        return value if call[1] != "choice" else _choices(call[2], element, sweeping)
+    parts = _split(value)
+    return ",".join(element(part.strip()) for part in parts) if all(parts) else element(value)
+
+
+def _path(text: str) -> str:
+    if text != "null" and _exists(text):
+        return _quoted(_not_interpolated(text))
+    plain = _unescaped(text).strip()
+    # `try\[1\]` is how Hydra spells try[1]. On Windows a backslash always parts folders.
+    escaped = os.sep == "/" and re.search(ESCAPED_MARK, text) and _parses(f"key={text}")
+    return _word(plain if _exists(plain) or escaped else text)
+
+
+def _word(text: str) -> str:
+    return "null" if text.lower() == "null" else _text(text)
+
+
+def _names(text: str) -> str:
+    if not (text.startswith("[") and text.rstrip().endswith("]")):
+        return _word(text.strip())
+    items = [item.strip() for item in _split(text.rstrip()[1:-1])]
+    return f"[{','.join(_text(item) for item in items if item)}]"
+
+
+def _mapping(text: str) -> str:
+    if not (text.startswith("{") and text.rstrip().endswith("}")):
+        return _word(text.strip())
+    # A transform's name is a word or an interpolation, so all that comes before it is the key.
+    pair = r"""\s*(.+?)\s*:\s*(\$\{[^}]*\}|['"]?\w+['"]?)\s*(?:,|$)"""
+    inner = text.rstrip()[1:-1]
+    if re.sub(pair, "", inner).strip():
+        return text
+    return "{" + ",".join(f"{_key(k)}:{name}" for k, name in re.findall(pair, inner)) + "}"
+
+
+def _text(text: str) -> str:
+    """Quoted for Hydra, unless the user has done that. A whole `${...}` stays an interpolation."""
+    if QUOTED.fullmatch(text):
+        return text.strip()
+    try:
+        grammar_parser.parse(text)
+    except GrammarParseError:
+        text = _not_interpolated(text)
+    return _quoted(text)
+
+
+def _key(text: str) -> str:
+    if QUOTED.fullmatch(text):
+        text = str(OverridesParser.create().parse_override(f"key={text}").value())
+    return text if PLAIN_KEY.fullmatch(text) else HEX_KEY + os.fsencode(text).hex()
+
+
+def _decoded(key: str) -> str:
+    if not re.fullmatch(f"{HEX_KEY}([0-9a-f]{{2}})+", key):
+        return key
+    return os.fsdecode(bytes.fromhex(key.removeprefix(HEX_KEY)))
+
+
+def _split(text: str, nest: bool = True) -> list[str]:
+    """At the commas that are not escaped, in quotes, or in brackets (if those pair up)."""
+    parts, start, depth, at = [], 0, 0, 0
+    while at < len(text) and depth >= 0:
+        opens_item = at == start or (depth and text[at - 1] in "[{,")
+        quoted = QUOTED.match(text, at) if opens_item else None
+        if quoted and text[quoted.end() : quoted.end() + 1] in ",]}:":
+            at = quoted.end()
+            continue
+        if text[at] == "," and not depth and text[at - 1 : at] != "\\":
+            parts.append(text[start:at])
+            start = at + 1
+        depth += nest * ((text[at] in "([{") - (text[at] in ")]}"))
+        at += 1
+    return _split(text, nest=False) if depth else [*parts, text[start:]]
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _unescaped(text: str) -> str:
+    return re.sub(rf"\\(\\)|{ESCAPED_MARK}", lambda match: match[0][1], text)
+
+
+def _not_interpolated(text: str) -> str:
+    return re.sub(r"(\\*)\$\{", lambda match: match[1] * 2 + "\\${", text)
+
+
+def _exists(path: str) -> bool:
+    return os.path.lexists(path) or os.path.lexists(os.path.expanduser(path))  # noqa: PTH111
+
+
+def _parses(argument: str) -> bool:
+    try:
+        OverridesParser.create().parse_overrides([argument])
+    except HydraException:
+        return False
+    return True
