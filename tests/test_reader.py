@@ -1,16 +1,23 @@
 import csv
 import gzip
 import io
+import subprocess
+import sys
+import uuid
 import zipfile
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
 import torch
 import xlsxwriter
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyarrow import feather
 from scipy.special import ndtri
 
 import torchsan as ts
@@ -352,3 +359,53 @@ def test_typed_labels_are_spelt_as_in_the_file_that_pandas_writes(read, labels):
     for source in frame, frame.set_index("g"):
         assert rows_of(ts.read_table(source, "g", "y")) == expected
     assert rows_of(ts.GroupedData([1, 2], frame["g"])) == expected
+
+
+def odd_table():
+    """Columns that Polars cannot take as they are, each with its first two values as labels."""
+    times = pd.to_datetime(["2020-01-01 10:30+05:30", "2020-01-01 11:30+05:30"])
+    huge = [Decimal(10**60 + 1), Decimal(10**60 + 2)]
+    columns = {
+        "period": (pa.array(pd.period_range("2020-01", periods=2, freq="M").array), "2020-01"),
+        "zoned": (pa.array(times), "2020-01-01 10:30:00+05:30"),
+        "nested": (pa.array([[t] for t in times], pa.list_(pa.timestamp("us", "+05:30"))), None),
+        "wide": (pa.array([Decimal("1.25"), Decimal("2.50")], pa.decimal256(50, 2)), "1.25"),
+        "huge": (pa.array(huge, pa.decimal256(70)), str(huge[0])),
+        "uuid": (pa.array([bytes(16), b"1" * 16], pa.uuid()), str(uuid.UUID(int=0))),
+    }
+    if hasattr(pa, "json_"):
+        columns["json"] = pa.array(['{"a":1}', '{"a":2}'], pa.json_()), '{"a":1}'
+    table = pa.table({"g": ["a", "b"], "y": [1.0, 2.0]} | {k: v[0] for k, v in columns.items()})
+    return table, {name: label for name, (_, label) in columns.items() if label}
+
+
+@pytest.mark.parametrize("container", ["parquet", "arrow", "memory"])
+def test_every_arrow_type_is_read_if_used_and_harmless_if_not(tmp_path, container):
+    source, labels = odd_table()
+    if container != "memory":
+        write = pyarrow.parquet.write_table if container == "parquet" else feather.write_feather
+        write(source, source := tmp_path / "table")
+    data = ts.read_table(source, "g", keep=["nested", "zoned"])
+    assert data.feature_names == ("y", "wide", "huge")
+    assert data.values[0].tolist() == [1, 1.25, 1e60]
+    for name, label in labels.items():
+        names = ts.read_table(source, name, "y").group_names
+        assert len(names) == 2 and names[0] == label
+
+
+def test_periods_are_read_where_pandas_has_not_been_imported(tmp_path):
+    pyarrow.parquet.write_table(odd_table()[0], tmp_path / "a.parquet")
+    code = "import torchsan as ts; print(*ts.read_table('a.parquet', 'period', 'y').group_names)"
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert printed == "2020-01 2020-02\n"
+
+
+def test_an_unused_pandas_column_never_matters():
+    class Unprintable:
+        def __str__(self):
+            raise RuntimeError
+
+    zoned = pd.to_datetime(["2020-01-01 10:30+05:30"] * 2)
+    frame = pd.DataFrame({"g": ["a", "b"], "y": [1, 2], "t": zoned, "z": [1j, 2j]})
+    assert rows_of(ts.read_table(frame, "g")) == (["a", "b"], [[1], [2]])
+    assert ts.read_table(frame.assign(o=Unprintable()), "t", "y").n_groups == 1

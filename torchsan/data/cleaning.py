@@ -101,7 +101,7 @@ class Cleaner:
         features = find(self.spec.features, "data.features")
         if len(set(features + groups)) < len(features + groups):
             raise InputError("A column is named twice in data.features and data.group. Drop one.")
-        needed = [*groups, *features, *extras, *keep] if features else source.columns
+        needed = [*groups, *(features or source.candidates()), *extras, *keep]
         if wide and first and not groups and source.columns[0] not in features:
             needed = [*needed, source.columns[0]]
         batches = (batch for batch in source.batches(list(dict.fromkeys(needed))) if len(batch))
@@ -144,7 +144,8 @@ class Cleaner:
 
     def _choose_features(self, head: pl.DataFrame, source: Source, taken: set[str]) -> None:
         free = [name for name in source.columns if name not in taken and not naming.is_index(name)]
-        chosen = [name for name in free if name not in TRUE_LABELS and is_numeric(head[name])]
+        numeric = {name for name in source.candidates() if is_numeric(head[name])}
+        chosen = [name for name in free if name in numeric and name not in TRUE_LABELS]
         if self.spec.layout == "wide":
             chosen = [name for name in chosen if not _is_total(name)]
         if not chosen:

@@ -15,7 +15,16 @@ from torchsan.data.delimited import HEAD_LINES, Delimited
 from torchsan.data.labels import label_text, text_labels
 from torchsan.data.source import BATCH_CELLS, Source
 from torchsan.data.spec import TableSpec
+from torchsan.data.typed_columns import from_arrow, from_pandas, may_hold_numbers
 from torchsan.errors import InputError, suggest
+
+FRAME = "The data frame"
+
+
+def open_frame(frame: Any) -> Source:
+    if isinstance(frame, pa.Table | pa.RecordBatch):
+        return ArrowTable(frame)
+    return PandasFrame(frame) if hasattr(frame, "iloc") else Frame(frame)
 
 
 def open_file(path: Path, spec: TableSpec) -> Source:
@@ -39,23 +48,52 @@ def _is_workbook(path: Path, magic: bytes) -> bool:
         return bool({"[Content_Types].xml", "content.xml"} & set(archive.namelist()))
 
 
-class Parquet(Source):
+class Typed(Source):
+    """A table with an Arrow schema. A column is converted only when it is asked for."""
+
+    def __init__(self, name: str, schema: pa.Schema) -> None:
+        self.name, self.schema = name, schema
+        self.columns = unique_names(schema.names)
+        self.places = {name: place for place, name in enumerate(self.columns)}
+
+    def candidates(self) -> list[str]:
+        index = (self.schema.pandas_metadata or {}).get("index_columns", [])
+        return [
+            name
+            for name, field in zip(self.places, self.schema, strict=True)
+            if may_hold_numbers(field) and field.name not in index
+        ]
+
+    def converted(self, batch: pa.RecordBatch | pa.Table, names: list[str]) -> pl.DataFrame:
+        """`batch` has at least every column that shares a stored name with one of these."""
+        columns = []
+        for name in names:
+            field = self.schema.field(self.places[name])
+            repeat = self.schema.get_all_field_indices(field.name).index(self.places[name])
+            stored = batch.column(batch.schema.get_all_field_indices(field.name)[repeat])
+            columns.append(from_arrow(stored, field).alias(name))
+        return pl.DataFrame(columns)
+
+
+class Parquet(Typed):
     """Folders named `key=value`, as partitioned data sets have, add a column."""
 
     def __init__(self, path: Path) -> None:
-        self.name, self.path = path.name, path
-        stored = pyarrow.parquet.read_schema(path).names
-        self.stored = dict(zip(unique_names(stored), stored, strict=True))
-        self.partitions = _partitions(path, stored)
-        self.columns = [*self.stored, *self.partitions]
+        super().__init__(path.name, pyarrow.parquet.read_schema(path.absolute()))
+        self.path, self.partitions = path.absolute(), _partitions(path, self.schema.names)
+        self.columns = [*self.columns, *self.partitions]
+
+    def candidates(self) -> list[str]:
+        return [*super().candidates(), *self.partitions]
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        names = [name for name in columns if name in self.stored]
+        names = [name for name in columns if name in self.places]
+        stored = list(dict.fromkeys(self.schema.names[self.places[name]] for name in names))
         rows = max(1024, BATCH_CELLS // max(len(columns), 4))
         constants = [pl.lit(value).alias(name) for name, value in self.partitions.items()]
         with pyarrow.parquet.ParquetFile(self.path, buffer_size=1 << 20, pre_buffer=False) as file:
-            for batch in file.iter_batches(rows, columns=[self.stored[name] for name in names]):
-                yield pl.DataFrame(batch.rename_columns(names)).with_columns(constants)
+            for batch in file.iter_batches(rows, columns=stored):
+                yield self.converted(batch, names).with_columns(constants)
 
 
 def _partitions(path: Path, taken: list[str]) -> dict[str, str | None]:
@@ -71,33 +109,62 @@ def _partitions(path: Path, taken: list[str]) -> dict[str, str | None]:
     return found
 
 
-class Arrow(Source):
+class Arrow(Typed):
     def __init__(self, path: Path, stream: bool) -> None:
-        self.name, self.path, self.stream = path.name, path, stream
-        self.columns = unique_names(self._open().schema.names)
+        self.path, self.stream = path, stream
+        super().__init__(path.name, self._open().schema)
 
     def _open(self) -> Any:
         opener = pyarrow.ipc.open_stream if self.stream else pyarrow.ipc.open_file
-        return opener(pa.memory_map(str(self.path)))
+        return opener(pa.memory_map(str(self.path.absolute())))
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         reader = self._open()
         batches = reader if self.stream else map(reader.get_batch, range(reader.num_record_batches))
         for batch in batches:
-            yield from _slices(pl.DataFrame(batch.rename_columns(self.columns).select(columns)))
+            yield from _slices(self.converted(batch, columns))
+
+
+class ArrowTable(Typed):
+    def __init__(self, table: pa.Table | pa.RecordBatch) -> None:
+        super().__init__(FRAME, table.schema)
+        self.table = table
+
+    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        return _slices(self.converted(self.table, columns))
+
+
+class PandasFrame(Source):
+    """A named index gives text columns, which can be the group but are no default features."""
+
+    def __init__(self, frame: Any) -> None:
+        levels = [] if frame.index.names == [None] else frame.index.to_frame(index=False).items()
+        index = [(name, column) for name, column in levels if name not in frame.columns]
+        names, columns = zip(*index, *frame.items(), strict=True) if frame.shape[1] else ((), ())
+        self.name, self.columns = FRAME, unique_names(list(map(str, names)))
+        self.stored = dict(zip(self.columns, columns, strict=True))
+        self.index = self.columns[: len(index)]
+
+    def candidates(self) -> list[str]:
+        return [name for name in self.columns[len(self.index) :] if self._is_plain(name)]
+
+    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        read = {name: from_pandas(self.stored[name]) for name in columns}
+        read |= {name: text_labels(read[name]) for name in self.index if name in read}
+        return _slices(pl.DataFrame(read))
+
+    def _is_plain(self, name: str) -> bool:
+        dtype = self.stored[name].dtype
+        return dtype.kind in "iufOU" and not dtype.name.startswith(("period", "interval"))
 
 
 class Frame(Source):
-    """A pandas, Polars or Arrow table in memory, or a dictionary of columns."""
+    """A Polars frame, or anything that makes one, such as a dictionary of columns."""
 
-    def __init__(self, frame: Any, name: str = "The data frame") -> None:
+    def __init__(self, frame: Any, name: str = FRAME) -> None:
         self.name = name
-        if isinstance(frame, pl.LazyFrame):
-            frame = frame.collect()
-        if hasattr(frame, "iloc"):
-            frame = _from_pandas(frame)
         try:
-            table = pl.DataFrame(frame)
+            table = frame.collect() if isinstance(frame, pl.LazyFrame) else pl.DataFrame(frame)
         except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
             raise InputError(
                 f"A {type(frame).__name__} cannot be read as a table ({error}). Give a path or a "
@@ -112,25 +179,6 @@ class Frame(Source):
 
 def _slices(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
     return frame.iter_slices(max(1024, BATCH_CELLS // max(frame.width, 4)))
-
-
-def _from_pandas(frame: Any) -> pl.DataFrame:
-    """A named index becomes text columns, so that it can be the group but is no default feature."""
-    levels = [] if frame.index.names == [None] else frame.index.to_frame(index=False).items()
-    index = [(name, column) for name, column in levels if name not in frame.columns]
-    names = unique_names([str(name) for name, _ in [*index, *frame.items()]])
-    columns = [text_labels(_pandas_column(column)) for _, column in index]
-    columns += [_pandas_column(column) for _, column in frame.items()]
-    return pl.DataFrame(map(pl.Series.alias, columns, names))
-
-
-def _pandas_column(column: Any) -> pl.Series:
-    """Numbers and times keep their type; periods, intervals, categories and the like are text."""
-    if hasattr(column, "sparse"):
-        column = column.sparse.to_dense()
-    column = column.infer_objects()
-    plain = column.dtype.kind in "biufM"
-    return pl.Series(pa.array(column if plain else column.astype("string"), from_pandas=True))
 
 
 def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame:

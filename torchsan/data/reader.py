@@ -12,7 +12,7 @@ import numpy as np
 from torchsan.data import store as stores
 from torchsan.data import transforms
 from torchsan.data.cleaning import Cleaner
-from torchsan.data.formats import Frame, open_file
+from torchsan.data.formats import FRAME, open_file, open_frame
 from torchsan.data.grouped import GroupedData
 from torchsan.data.paths import list_files
 from torchsan.data.sorting import DiskSpace, MemorySpace, sort_by_group
@@ -104,7 +104,7 @@ def read(
     if not isinstance(source, str | os.PathLike):
         if store is not None:
             raise InputError("Only files can be streamed into a store. Leave out `store`.")
-        return _build({"The data frame": partial(Frame, source)}, cleaner, MemorySpace(), like)
+        return _build({FRAME: partial(open_frame, source)}, cleaner, MemorySpace(), like)
     if stores.is_store(named := user_path(source)):
         return stores.open_as_asked(named, spec, like)
     files = list_files(os.fspath(source))

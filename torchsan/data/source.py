@@ -17,6 +17,10 @@ class Source(ABC):
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         """The data rows, with at least these columns. Text files give every cell as text."""
 
+    def candidates(self) -> list[str]:
+        """The columns whose type does not rule them out as default features."""
+        return self.columns
+
     def notes(self) -> list[str]:
         """What the user should know about how it was read, once it has been."""
         return []
