@@ -409,3 +409,17 @@ def test_an_unused_pandas_column_never_matters():
     frame = pd.DataFrame({"g": ["a", "b"], "y": [1, 2], "t": zoned, "z": [1j, 2j]})
     assert rows_of(ts.read_table(frame, "g")) == (["a", "b"], [[1], [2]])
     assert ts.read_table(frame.assign(o=Unprintable()), "t", "y").n_groups == 1
+
+
+def test_every_index_column_is_left_out(read, tmp_path):
+    frame = pd.DataFrame({"g": list("ababab"), "X": [4, 1, 9, 2, 30, 7], "y": [0.5] * 6})
+    for _ in range(3):
+        content = frame.to_csv()
+        assert read(content, "g").feature_names == ("X", "y")
+        frame = pd.read_csv(io.StringIO(content))
+    shuffled = frame.sample(5, random_state=0).reset_index().reset_index()
+    assert read(shuffled.to_csv(), "g").feature_names == ("X", "y")
+    from_r = '"","X.1","X","g","y"\n' + "".join(f'"{i}",{i},{i},"a",0.5\n' for i in (1, 2, 3))
+    assert read(from_r, "g").feature_names == ("y",)
+    frame.rename_axis("id").sample(5, random_state=0).to_parquet(tmp_path / "a.parquet")
+    assert ts.read_table(tmp_path / "a.parquet", "g").feature_names == ("X", "y")

@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from torchsan.data import columns as naming
 from torchsan.data.labels import text_labels
-from torchsan.data.numbers import NumberReader, is_numeric
+from torchsan.data.numbers import NumberReader, counts_rows, is_numeric
 from torchsan.data.source import Source
 from torchsan.data.spec import TableSpec
 from torchsan.data.transforms import DOMAINS, apply_pointwise
@@ -145,7 +145,8 @@ class Cleaner:
     def _choose_features(self, head: pl.DataFrame, source: Source, taken: set[str]) -> None:
         free = [name for name in source.columns if name not in taken and not naming.is_index(name)]
         numeric = {name for name in source.candidates() if is_numeric(head[name])}
-        chosen = [name for name in free if name in numeric and name not in TRUE_LABELS]
+        numeric -= {*TRUE_LABELS, *(name for name in numeric if counts_rows(head[name]))}
+        chosen = [name for name in free if name in numeric]
         if self.spec.layout == "wide":
             chosen = [name for name in chosen if not _is_total(name)]
         if not chosen:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from torchsan.errors import InputError, NoSuchColumn, suggest
 
 # What R and pandas call a column of row numbers or row names, and what `unique_names` calls it.
-INDEX_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__")
+INDEX_NAME = re.compile(r"(Unnamed: \d+(\.\d+)*|\.\.\.\d+|__index_level_\d+__)( \(repeat \d+\))?")
 
 
 def fold(name: str) -> str:

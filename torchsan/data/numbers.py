@@ -1,5 +1,7 @@
 """Numbers as people write them. A mark is never guessed where two readings differ."""
 
+import re
+
 import numpy as np
 import polars as pl
 
@@ -9,6 +11,8 @@ MISSING = ["", "na", "n/a", "nan", "null", "none", "<na>", "#n/a", "#div/0!", "-
 SPACERS = "[ '’\u00a0\u202f\u2009]"
 # A number in a form that is not read, such as $5, 12% or (3.5): its column is still numeric.
 DECORATED = r"^[-+(]?\s*\p{Sc}?\s*[-+]?[\d.,]*\d[\d.,]*\s*[-%)\p{Sc}]?$"
+# What tools call row numbers that they have read back in. A measurement may be called so too.
+COUNTER_NAME = re.compile(r"X(\.\d+)*|V1|[Cc]olumn_?[01]|_c0|index|level_\d+|row_nr|rowid")
 
 
 def _pattern(mark: str) -> str:
@@ -34,6 +38,19 @@ def is_numeric(column: pl.Series) -> bool:
     numbers = text.str.contains("|".join([_pattern("."), _pattern(","), DECORATED]))
     dates = text.str.contains(r"^\d{1,4}\.\d{1,2}\.\d{1,4}$")
     return 2 * (numbers & ~dates).sum() > len(text) > 0
+
+
+def counts_rows(column: pl.Series) -> bool:
+    """Whether a column under a tool's name for row numbers does hold them."""
+    if not COUNTER_NAME.fullmatch(column.name) or len(column) < 3:
+        return False
+    numbers = column.cast(pl.String).str.strip_chars().cast(pl.Int64, strict=False)
+    if numbers.null_count() or numbers.is_duplicated().any():
+        return False
+    # Filtering leaves gaps and shuffling changes the order, but only pandas' names survive both.
+    gapless = np.ptp(numbers.to_numpy()) == len(numbers) - 1
+    rising = numbers.is_sorted() and len(numbers) >= 20
+    return bool(gapless or rising or column.name.startswith(("index", "level_")))
 
 
 class NumberReader:
