@@ -423,3 +423,40 @@ def test_every_index_column_is_left_out(read, tmp_path):
     assert read(from_r, "g").feature_names == ("y",)
     frame.rename_axis("id").sample(5, random_state=0).to_parquet(tmp_path / "a.parquet")
     assert ts.read_table(tmp_path / "a.parquet", "g").feature_names == ("X", "y")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "labels"),
+    [
+        ("cp949", ["뵈맴성 꾸껙", "Old Mill"]),
+        ("cp949", ["남", "여"]),
+        ("cp949", ["서울1", "부산2"]),
+        ("gbk", ["男", "女"]),
+        ("gbk", ["患者01", "对照02"]),
+        ("big5", ["台北", "中文"]),
+        ("cp932", ["テスト", "サンプル"]),
+        ("cp932", ["東京", "大阪"]),
+        ("euc_jp", ["東京", "大阪"]),
+        ("cp1251", ["да", "нет"]),
+        ("cp1253", ["Αθήνα", "Πάτρα"]),
+        ("cp1256", ["مصر", "عمان"]),
+        ("cp874", ["ชาย", "หญิง"]),
+    ],
+)
+def test_another_script_is_refused_only_where_it_is_used(read, encoding, labels):
+    content = "site,day,y\n{},1,2\n{},2,3\n".format(*labels).encode(encoding)
+    for options in {"group": "site"}, {"group": "day", "keep": "site"}:
+        with pytest.raises(ts.InputError, match=r"data\.encoding"):
+            read(content, **options)
+    assert rows_of(read(content, "site", encoding=encoding))[0] == labels
+    assert rows_of(read(content, "day")) == (["1", "2"], [[2], [3]])
+    with pytest.raises(ts.InputError, match=r"data\.encoding"):
+        read(f"{labels[0]},y\na,1\n".encode(encoding), labels[0])
+
+
+@pytest.mark.parametrize(
+    "label",
+    ["Conceição", "Größe", "Jyväskylää", "à", "5\u00a0€", "«\u00a0été\u00a0»"],
+)
+def test_western_text_is_read(read, label):
+    assert rows_of(read(f"g,y\n{label},1\n".encode("cp1252"), "g"))[0] == [label]

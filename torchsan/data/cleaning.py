@@ -116,6 +116,7 @@ class Cleaner:
         numbers = NumberReader(source.name, self.spec.decimal, source.semicolons)
         row = 0
         for batch in chain([head], batches):
+            source.vet(batch[list(dict.fromkeys([*groups, *features, *extras, *keep]))])
             plain = [name for name, (_, level) in zip(extras, levels, strict=True) if level is None]
             read = numbers.read(batch, features + plain, row)
             for i, (name, (_, level)) in enumerate(zip(extras, levels, strict=True)):

@@ -20,7 +20,13 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
-UNDECODED = re.compile("[\udc80-\udcff]+")
+UNDECODED = re.compile("[\udc80-\udcff]")
+NOT_ASCII = re.compile("[^\x00-\x7f]+")
+HIGH = bytes(range(128, 256)).decode("cp1252", "replace")
+WESTERN_RUN = re.compile(f"([A-Za-z]?)([{HIGH}]+)(?=([A-Za-z]?))")
+# Hardly used in Western text, and common as the first byte of a Japanese or Chinese character.
+TELLTALE = re.compile("[\ufffdƒ‚ˆ‹¤¦¨¬¯¸]|[¥§©¶¼½¾][A-Za-z]")
+PUNCTUATION = "\u00a0«»“”„‘’–—…€°"
 
 
 class Text:
@@ -47,22 +53,23 @@ class Text:
 
     def mend(self, text: str) -> str:
         """Text from `open`, with the bytes that were not UTF-8 decoded."""
-        if text.isascii() or not (runs := UNDECODED.findall(text)):
+        if text.isascii() or not UNDECODED.search(text):
             return text
         if self.code_page and not self.code_page.lower().startswith("utf"):
-            return text.encode("utf-8", "surrogateescape").decode(self.code_page)
-        # Western text has accents among plain letters; other scripts have long runs of them.
-        if sum(len(run) for run in runs if len(run) >= 3) > sum(map(len, runs)) / 3:
-            raise InputError(
-                f"{self.path.name} is neither UTF-8 nor Western text. Name its code page, such as "
-                "data.encoding=cp1251, cp932 or gb18030, or save it as UTF-8."
-            )
-        raw = text.encode("utf-8", "surrogateescape")
-        mixed = re.search("[^\x00-\x7f\udc80-\udcff]", text) is not None
-        mended = UNDECODED.sub(_western, text) if mixed else raw.decode("cp1252", "replace")
+            return _bytes_of(text).decode(self.code_page)
+        # Lines from several programs may be mixed, so what is wholly UTF-8 stays so.
+        mended = NOT_ASCII.sub(_western, text)
         if not self.example and (word := re.search(r"\w*[^\x00-\x7f]\w*", mended)):
             self.example = word[0]
         return mended
+
+    def vet(self, text: str) -> None:
+        """Refuse text that is to be used, if reading it as Windows-1252 has garbled it."""
+        if self.example and not looks_western(text):
+            raise InputError(
+                f"{self.path.name} is neither UTF-8 nor Western text. Name its code page, such as "
+                "data.encoding=cp1251, cp932, cp949 or gb18030, or save it as UTF-8."
+            )
 
     def notes(self) -> list[str]:
         if not self.example:
@@ -73,8 +80,23 @@ class Text:
         ]
 
 
+def looks_western(text: str) -> bool:
+    """Western words have accents among plain letters. Other scripts come out as runs of them."""
+    foreign = total = 0
+    for before, run, after in WESTERN_RUN.findall(text):
+        letters = run.strip(PUNCTUATION)
+        total += len(run)
+        if TELLTALE.search(run + after) or len(letters) >= (3 if before or after else 2):
+            foreign += len(run)
+    return foreign <= total / 3
+
+
 def _western(run: re.Match) -> str:
-    return run[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+    return _bytes_of(run[0]).decode("cp1252", "replace") if UNDECODED.search(run[0]) else run[0]
+
+
+def _bytes_of(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
 
 
 def _marked_encoding(head: bytes) -> str | None:

@@ -13,7 +13,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.csv
 
-from torchsan.data.columns import find_header, unique_names
+from torchsan.data.columns import find_header, matches, unique_names
 from torchsan.data.decoding import Text
 from torchsan.data.source import Source
 from torchsan.data.spec import TableSpec
@@ -45,6 +45,8 @@ class Delimited(Source):
         delimiters = [_named(spec.delimiter)] if spec.delimiter else DELIMITERS.values()
         self.layout = max((_try(head, d, wanted) for d in delimiters), key=lambda x: x.merit)
         self.columns = unique_names(self.layout.header)
+        if not all(matches(name, self.columns) for name in wanted):
+            self.text.vet(" ".join(self.columns))  # the likelier cause of a missing column
         self.semicolons = self.layout.delimiter == ";"
         # Arrow would keep the quotes of `a, "b"` as text.
         gap = re.compile(f'{re.escape(self.layout.delimiter)} +"(?!")')
@@ -62,6 +64,11 @@ class Delimited(Source):
                         self._refuse_swallowed_rows(cells, rows)
                     rows += len(cells)
                     yield cells
+
+    def vet(self, used: pl.DataFrame) -> None:
+        for column in used if self.text.example else ():
+            cells = column.filter(column.str.contains(r"[^\x00-\x7f]")).unique(maintain_order=True)
+            self.text.vet(" ".join([column.name, *cells.head(1000)]))
 
     def notes(self) -> list[str]:
         note = f"The header of {self.name} is one short, so the first cells are taken as row names."

@@ -21,6 +21,9 @@ class Source(ABC):
         """The columns whose type does not rule them out as default features."""
         return self.columns
 
+    def vet(self, used: pl.DataFrame) -> None:  # noqa: B027
+        """Refuse a batch's columns that are to be used, if they may have been misread."""
+
     def notes(self) -> list[str]:
         """What the user should know about how it was read, once it has been."""
         return []
