@@ -460,3 +460,25 @@ def test_another_script_is_refused_only_where_it_is_used(read, encoding, labels)
 )
 def test_western_text_is_read(read, label):
     assert rows_of(read(f"g,y\n{label},1\n".encode("cp1252"), "g"))[0] == [label]
+
+
+def test_dropping_names_the_groups_that_vanish_and_counts_what_it_does_not_list(read):
+    header, full = "g," + ",".join(f"x{i}" for i in range(8)), ",1" * 8
+    content = "\n".join([header, "kept" + full, "kept" + "," * 8, "gone" + "," * 8, "7" + full])
+    dropped, lost = read(content, "g", missing="drop").notes[-2:]
+    assert "'x4'" in dropped and "3 more such faults in other columns" in dropped
+    assert lost == "1 group lost every row: 'gone'."
+    with pytest.raises(ts.InputError, match="3 more such faults"):
+        read(content, "g")
+
+
+@pytest.mark.parametrize(
+    "twin", ["Site\u00a0É-A", "Site  É-A", "Site É\u200b-A", "Site E\u0301-A", "Site É–\u0410"]
+)
+def test_labels_that_look_the_same_are_named(read, twin):
+    labels = ["Site É-A", twin, "Site É-B"]
+    table = "g,y\n" + "".join(f"{label},1\n" for label in labels)
+    for data in read(table, "g", features="y"), ts.GroupedData([1, 2, 3], labels):
+        (note,) = data.notes
+        assert data.n_groups == 3 and f"{labels[0]!a} and {twin!a}." in note
+    assert not ts.GroupedData([1, 2], labels[1:]).notes

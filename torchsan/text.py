@@ -1,6 +1,7 @@
 """Users' text, made harmless for the places where it is shown."""
 
 import re
+from collections.abc import Sequence
 
 CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -14,6 +15,12 @@ def printable(text: str, most: int | None = None) -> str:
 def markdown(text: str) -> str:
     """With every punctuation mark as a character reference, so that none is markup."""
     return re.sub(r"[^\w\s,;()=%/'?]|_", lambda match: f"&#{ord(match[0])};", printable(text))
+
+
+def some(names: Sequence[str], most: int, total: int | None = None) -> str:
+    """The first few names, and how many of `total` (by default, all of them) are not shown."""
+    hidden = (len(names) if total is None else total) - min(most, len(names))
+    return ", ".join(names[:most]) + f" and {hidden:,} more" * (hidden > 0)
 
 
 def plural(count: int, noun: str) -> str:

@@ -21,11 +21,12 @@ from torchsan.data.source import Source
 from torchsan.data.spec import TableSpec
 from torchsan.data.transforms import DOMAINS, apply_pointwise
 from torchsan.errors import InputError, NoSuchColumn, suggest
-from torchsan.text import plural
+from torchsan.text import plural, some
 
 WIDE_FEATURE = "value"
 TRUE_LABELS = ("true_group_cluster", "true_cluster")  # written by `torchsan simulate`
 ROW_NAME = re.compile(r"(?i)^#|(^|[\s_.])id$|(?-i:[a-z]I[Dd]$)")
+MOST_FAULTS = 5
 TOTALS = ("total", "totals", "grand total", "sum")
 DAMAGE = (pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
 
@@ -55,6 +56,7 @@ class Cleaner:
         self.notes: list[str] = []
         self.faults: dict[str, Fault] = {}
         self.n_read = self.n_dropped = 0
+        self.lost_rows_of = pl.Series(dtype=pl.String)  # the groups, once each
 
     @property
     def feature_names(self) -> tuple[str, ...]:
@@ -159,8 +161,8 @@ class Cleaner:
         role = "Groups" if self.spec.layout == "wide" else "Features"
         left_out = [name for name in free if name not in chosen]
         self.notes.append(
-            f"{role} are the numeric columns: {_some(chosen)}."
-            + (f" Left out: {_some(left_out)}." if left_out else "")
+            f"{role} are the numeric columns: {some(chosen, 20)}."
+            + (f" Left out: {some(left_out, 20)}." if left_out else "")
             + " Choose with data.features."
         )
 
@@ -197,14 +199,20 @@ class Cleaner:
         if not bad.any():
             return chunk
         self.n_dropped += int(bad.sum())
+        labels = chunk.labels.filter(bad).drop_nulls()
+        self.lost_rows_of = self.lost_rows_of.append(labels).unique(maintain_order=True)
         kept = None if chunk.kept is None else chunk.kept.filter(~bad)
         return Chunk(chunk.values[~bad], chunk.labels.filter(~bad), chunk.row_numbers[~bad], kept)
 
     def _account_for_faults(self) -> None:
         if not self.faults:
             return
-        faults = list(self.faults.values())[:5]
-        details = "; ".join(f"{f.count:,} with {f.what}, first in {f.first}" for f in faults)
+        faults = list(self.faults.values())
+        details = "; ".join(
+            f"{f.count:,} with {f.what}, first in {f.first}" for f in faults[:MOST_FAULTS]
+        )
+        if hidden := len(faults[MOST_FAULTS:]):
+            details += f"; and {plural(hidden, 'more such fault')} in other columns, not listed"
         rows = plural(self.n_dropped, "row")
         if self.spec.missing == "refuse":
             raise InputError(
@@ -247,10 +255,6 @@ def _long(
         escaped = [part.str.replace_all(r"([|\\])", r"\$1") for part in parts]
         labels = pl.select(pl.concat_str(escaped, separator="|")).to_series()
     return Chunk(np.column_stack(read), labels, rows, kept if kept.width else None)
-
-
-def _some(names: list[str], most: int = 20) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from torchsan.data.labels import label_text, text_labels
+from torchsan.data.labels import label_text, look_alike_notes, text_labels
 from torchsan.errors import InputError
 from torchsan.files import temporary_array
 
@@ -91,6 +91,7 @@ class GroupedData:
             feature_names=tuple(feature_names),
             extras={name: column[order] for name, column in columns.items()},
             positions=positions,
+            notes=tuple(look_alike_notes(names.cast(pl.String))),
         )
 
     @classmethod

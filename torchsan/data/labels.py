@@ -6,6 +6,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from torchsan.text import some
+
+# Dashes, quotes, and Cyrillic and Greek letters, that are drawn like a plain character.
+TWINS = dict(
+    zip(
+        "‐–—−‘’“”АВЕКМНОРСТХаеорсухΑΒΕΖΗΙΚΜΝΟΡΤΥΧο",
+        "----''\"\"ABEKMHOPCTXaeopcyxABEZHIKMNOPTYXo",
+        strict=True,
+    )
+)
+
 
 def label_text(label: Any) -> str | None:
     """Whole floats read as integers and midnight as its date, as pandas writes them to a file."""
@@ -31,3 +42,26 @@ def text_labels(labels: pl.Series) -> pl.Series:
     spelt = distinct.to_numpy() if labels.dtype.is_float() else distinct.to_list()
     texts = pl.Series([label_text(label) for label in spelt], dtype=pl.String)
     return labels.replace_strict(distinct, texts, default=None, return_dtype=pl.String)
+
+
+def named(labels: pl.Series, most: int = 10) -> str:
+    """The first few labels, quoted, and how many more there are."""
+    return some([repr(label) for label in labels.head(most)], most, len(labels))
+
+
+def look_alike_notes(labels: pl.Series) -> list[str]:
+    """A note on distinct labels that differ only in ways that a reader cannot see."""
+    if not labels.str.contains(r"[^ -~]|  ").any():
+        return []
+    seen = labels.str.normalize("NFKC").str.replace_all(r"\p{Cf}", "")
+    seen = seen.str.replace_all(r"\s+", " ").str.strip_chars()
+    seen = seen.str.replace_many(list(TWINS), list(TWINS.values()))
+    table = pl.DataFrame({"label": labels, "seen": seen}).filter(seen.is_duplicated())
+    sets = table.group_by("seen", maintain_order=True).agg("label")["label"]
+    if sets.is_empty():
+        return []
+    shown = [" and ".join(map(ascii, alike[:3])) for alike in sets.head(5)]
+    return [
+        f"Some labels look the same but are different groups: {some(shown, 5, len(sets))}. If "
+        "they mean one group, make them equal."
+    ]

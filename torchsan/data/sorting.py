@@ -12,9 +12,11 @@ import pyarrow.parquet
 
 from torchsan.data.cleaning import Chunk, Cleaner
 from torchsan.data.grouped import GroupedData, group_order, offsets_of
+from torchsan.data.labels import look_alike_notes, named
 from torchsan.data.spec import TableSpec
 from torchsan.errors import InputError
 from torchsan.files import map_new
+from torchsan.text import plural
 
 Piece = tuple[np.ndarray, np.ndarray, np.ndarray, pl.DataFrame | None]
 
@@ -116,8 +118,12 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
     for chunk in chunks:
         space.hold((chunk.values, book.encode(chunk.labels), chunk.row_numbers, chunk.kept))
     spec, d = cleaner.spec, len(cleaner.feature_names)
-    order = group_order(book.table["label"])
-    order = order[_within_size_limits(book.sizes[order], spec, cleaner.notes)]
+    labels = book.table["label"]
+    if len(gone := cleaner.lost_rows_of.filter(~cleaner.lost_rows_of.is_in(labels.implode()))):
+        cleaner.notes.append(f"{plural(len(gone), 'group')} lost every row: {named(gone)}.")
+    cleaner.notes += look_alike_notes(labels)
+    order = group_order(labels)
+    order = order[_within_size_limits(labels.gather(order), book.sizes[order], spec, cleaner.notes)]
     offsets = offsets_of(book.sizes[order])
     n_rows = int(offsets[-1])
     cursors = np.full(len(book.sizes), -1)
@@ -147,7 +153,7 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
     return GroupedData.from_sorted(
         values=values,
         offsets=offsets,
-        group_names=book.table["label"].gather(order),
+        group_names=labels.gather(order),
         feature_names=cleaner.feature_names,
         extras=dict(zip(spec.extras, extras, strict=True)),
         positions=positions,
@@ -162,7 +168,9 @@ def _stable_order(codes: np.ndarray) -> np.ndarray:
     return np.sort(codes.astype(np.int64) << 32 | np.arange(len(codes))) & 0xFFFFFFFF
 
 
-def _within_size_limits(sizes: np.ndarray, spec: TableSpec, notes: list[str]) -> np.ndarray:
+def _within_size_limits(
+    labels: pl.Series, sizes: np.ndarray, spec: TableSpec, notes: list[str]
+) -> np.ndarray:
     if not len(sizes):
         raise InputError(" ".join(["The table has no usable rows.", *notes, "Give it some."]))
     inside = (sizes >= (spec.min_group_size or 1)) & (sizes <= (spec.max_group_size or np.inf))
@@ -173,6 +181,7 @@ def _within_size_limits(sizes: np.ndarray, spec: TableSpec, notes: list[str]) ->
         )
     if not inside.all():
         notes.append(
-            f"Left out {(~inside).sum():,} groups ({sizes[~inside].sum():,} rows) for their size."
+            f"Left out {plural((~inside).sum(), 'group')} ({plural(sizes[~inside].sum(), 'row')}) "
+            f"for their size: {named(labels.filter(~inside), 5)}."
         )
     return inside

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from torchsan.results.tables import mean_weights
-from torchsan.text import plural, printable
+from torchsan.text import plural, printable, some
 
 if TYPE_CHECKING:
     from torchsan.results.fit import Fit
@@ -57,7 +57,7 @@ def group_table(fit: "Fit", most: int, members: int) -> Table:
         names = [printable(name, 40) for name in fit.group_names.gather(inside[:members])]
         sizes = [f"{len(inside):,}", f"{fit.group_sizes[inside].sum():,}"]
         rows.append(
-            [str(cluster), *sizes, _main_atoms(weights[cluster]), _listed(names, len(inside))]
+            [str(cluster), *sizes, _main_atoms(weights[cluster]), some(names, members, len(inside))]
         )
     header = ["cluster", "groups", "rows", "main atoms", "members"]
     return Table("Group clusters", header, rows, len(weights) - len(rows))
@@ -69,7 +69,7 @@ def members(fit: "Fit", most: int, members: int) -> list[str]:
     for inside in _by_cluster(fit, most):
         table = groups[inside[:members]].select("group", "probability")
         names = [printable(name, 60) + f" ({p:.0%})" * (p < 0.95) for name, p in table.rows()]
-        lines.append(_listed(names, len(inside)))
+        lines.append(some(names, members, len(inside)))
     return lines
 
 
@@ -79,10 +79,6 @@ def _by_cluster(fit: "Fit", most: int) -> list[np.ndarray]:
         return []
     order = np.lexsort((-fit.group_sizes, -fit.group_probabilities.round(2), fit.group_clusters))
     return np.split(order, np.bincount(fit.group_clusters).cumsum()[:-1])[:most]
-
-
-def _listed(names: list[str], total: int) -> str:
-    return ", ".join(names) + f" and {total - len(names):,} more" * (total > len(names))
 
 
 def feature_label(fit: "Fit", feature: int) -> str:
