@@ -5,6 +5,7 @@ import shlex
 import shutil
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -17,10 +18,11 @@ from torchsan.data.grouped import GroupedData
 from torchsan.files import atomic
 from torchsan.fitting import Fitting
 from torchsan.inference.devices import Placement
-from torchsan.inference.job import Progress
+from torchsan.inference.job import Monitor, Progress
 from torchsan.inference.processes import Team, joined
 from torchsan.report import terminal
 from torchsan.report.html import draw_pictures, write_report
+from torchsan.report.safeguard import dispensable
 from torchsan.report.tensorboard import TensorBoard
 from torchsan.results.fit import Fit
 from torchsan.results.holdout import HeldOut
@@ -47,23 +49,40 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
             fitting.solve(folder / CHECKPOINT, options.checkpoint_seconds)
             return
         terminal.describe_data(data)
+        mishaps: list[str] = []
         if held_out is not None:
-            fitting.watch(HeldOut(request.model.kernel, fitting.data, held_out))
-        with closing(TensorBoard(folder)) as board:
+            fitting.watch(
+                _Dispensable(HeldOut(request.model.kernel, fitting.data, held_out), mishaps)
+            )
+        with closing(TensorBoard(folder, mishaps.append)) as board:
             try:
                 with terminal.ProgressBar() as bar:
                     fitting.watch(board, bar)
                     solution = fitting.solve(folder / CHECKPOINT, options.checkpoint_seconds)
                     bar.announce("writing the results")
                     result = fitting.result(solution)
-                    _write(result, held_out, request, folder, board)
+                    _write(result, held_out, request, folder, board, mishaps)
             except KeyboardInterrupt:
                 again = shlex.quote(f"resume={folder}")
                 raise KeyboardInterrupt(
                     f"Stopped, with the latest checkpoint saved. Go on with {again}"
                 ) from None
     (folder / CHECKPOINT).unlink(missing_ok=True)
-    terminal.describe_fit(result, folder)
+    with dispensable(f"Summing up the results in {folder}", terminal.warn):
+        terminal.describe_fit(replace(result, warnings=(*result.warnings, *mishaps)), folder)
+
+
+class _Dispensable(Monitor):
+    """Watches through another monitor until that fails."""
+
+    def __init__(self, monitor: Monitor, mishaps: list[str]) -> None:
+        self.monitor, self.mishaps = monitor, mishaps
+
+    def progress(self, event: Progress) -> None:
+        monitor, self.monitor = self.monitor, Monitor()
+        with dispensable("Scoring held-out rows during the fit", self.mishaps.append):
+            monitor.progress(event)
+            self.monitor = monitor
 
 
 def _read(request: Request, earlier: Fit | None, team: Team) -> GroupedData:
@@ -90,35 +109,44 @@ def _open_folder(request: Request, wanted: Path | None, in_place: bool) -> Path:
 
 
 def _write(
-    result: Fit, held_out: GroupedData | None, request: Request, folder: Path, board: TensorBoard
+    result: Fit,
+    held_out: GroupedData | None,
+    request: Request,
+    folder: Path,
+    board: TensorBoard,
+    mishaps: list[str],
 ) -> None:
-    """`summary.json` comes last, and marks the run as finished."""
+    """The fit comes first. `summary.json` comes last, and marks the run as finished."""
+
+    def write(name: str, table: pl.DataFrame | Iterator[pl.DataFrame]) -> None:
+        write_table(table, folder / f"{name}.{request.output.format}")
+
     if not is_saved_fit(folder / RUN_SUBFOLDER):  # a resumed run may have got this far before
         result.save(folder / RUN_SUBFOLDER)
-    tables: dict[str, pl.DataFrame | Iterator[pl.DataFrame]] = {
-        "groups": result.groups(),
-        "observations": result.observation_blocks(),
-        "atoms": result.atoms(),
-        "weights": result.weights(),
-    }
+    write("groups", result.groups())
+    write("observations", result.observation_blocks())
+    write("atoms", result.atoms())
+    write("weights", result.weights())
     if result.model.kernel.covariate_names:
-        tables["coefficients"] = result.coefficients()
+        write("coefficients", result.coefficients())
     if result.elbo is None:
-        tables["cluster_counts"] = result.cluster_counts()
+        write("cluster_counts", result.cluster_counts())
         if importlib.util.find_spec("arviz"):
-            tables["diagnostics"] = result.diagnostics()
+            with dispensable("ArviZ's table of diagnostics", mishaps.append):
+                write("diagnostics", result.diagnostics())
     summary = result.summary()
     if held_out is not None:
-        prediction = result.predict(held_out)
-        tables["heldout"] = prediction.observation_blocks()
-        summary["heldout_log_density"] = score = prediction.mean_log_density
-        board.progress(Progress("scoring", {"heldout/log_density": score}))
-        terminal.say(f"Mean log-density of the {held_out.n_rows:,} held-out rows: {score:.4f}")
-    for name, table in tables.items():
-        write_table(table, folder / f"{name}.{request.output.format}")
+        with dispensable("Scoring the held-out rows", mishaps.append):
+            prediction = result.predict(held_out)
+            write("heldout", prediction.observation_blocks())
+            summary["heldout_log_density"] = score = prediction.mean_log_density
+            board.progress(Progress("scoring", {"heldout/log_density": score}))
+            terminal.say(f"Mean log-density of the {held_out.n_rows:,} held-out rows: {score:.4f}")
     pictures = None
     if request.output.report:
-        pictures = draw_pictures(result)
-        write_report(result, folder / "report.html", pictures)
+        pictures = draw_pictures(result, mishaps.append)
+        with dispensable("Writing report.html", mishaps.append):
+            write_report(result, folder / "report.html", pictures)
     board.finish(result, pictures)
+    summary["warnings"] += mishaps
     write_json(summary, folder / "summary.json")

@@ -180,8 +180,7 @@ def _within_size_limits(
             "Widen data.min_group_size and data.max_group_size."
         )
     if not inside.all():
-        notes.append(
-            f"Left out {plural((~inside).sum(), 'group')} ({plural(sizes[~inside].sum(), 'row')}) "
-            f"for their size: {named(labels.filter(~inside), 5)}."
-        )
+        groups, rows = plural((~inside).sum(), "group"), plural(sizes[~inside].sum(), "row")
+        names = named(labels.filter(~inside), 5)
+        notes.append(f"Left out {groups} ({rows}) for their size: {names}.")
     return inside

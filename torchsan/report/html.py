@@ -2,6 +2,8 @@
 
 import base64
 import io
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import jinja2
@@ -10,6 +12,7 @@ from matplotlib.image import imsave
 
 from torchsan.files import atomic, user_path
 from torchsan.report import plots
+from torchsan.report.safeguard import dispensable
 from torchsan.results import overview
 from torchsan.results.fit import Fit
 
@@ -17,13 +20,18 @@ MOST_CLUSTERS = 100
 MOST_MEMBERS = 300
 
 
-def draw_pictures(fit: Fit) -> dict[str, np.ndarray]:
-    """The main plots as pixels, drawn once for both the report and TensorBoard."""
-    return {name: plots.pixels(figure) for name, figure in plots.main_figures(fit).items()}
+def draw_pictures(fit: Fit, tell: Callable[[str], object] = warnings.warn) -> dict[str, np.ndarray]:
+    """The main plots as pixels, for the report and TensorBoard. One that fails goes to `tell`."""
+    pictures = {}
+    for name, draw in plots.main_plots(fit).items():
+        with dispensable(f"The plot {name!r}", tell):
+            pictures[name] = plots.pixels(draw())
+    return pictures
 
 
 def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | None = None) -> None:
     """Write what was found, who is in each cluster, the plots, the warnings and the settings."""
+    pictures = draw_pictures(fit) if pictures is None else pictures
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
     )
@@ -35,13 +43,11 @@ def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | N
         members=overview.members(fit, MOST_CLUSTERS, MOST_MEMBERS),
         atoms=overview.atom_table(fit, MOST_CLUSTERS, features=6),
         settings=overview.settings(fit),
-        pictures={
-            name: _data_url(image) for name, image in (pictures or draw_pictures(fit)).items()
-        },
+        pictures={name: _data_url(image) for name, image in pictures.items()},
     )
     user_path(path).parent.mkdir(parents=True, exist_ok=True)
     with atomic(user_path(path)) as scratch:
-        scratch.write_text(page, encoding="utf-8")
+        scratch.write_text(page, "utf-8", "backslashreplace")
 
 
 def is_report(path: Path) -> bool:

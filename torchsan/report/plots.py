@@ -6,7 +6,7 @@ Rows are drawn from the sample that a fit keeps, and groups are sampled when the
 import itertools
 import warnings
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ParamSpec
 
 import matplotlib
@@ -267,14 +267,20 @@ def _label(axis: Any, names: list[str]) -> None:
     axis.set_ticks(range(0, len(names), step), [printable(name, 28) for name in names[::step]])
 
 
+def main_plots(fit: Fit, features: int = 3) -> dict[str, Callable[[], Figure]]:
+    """How to draw each plot that applies to the fit, under its TensorBoard tag."""
+    plots: dict[str, Any] = {"weights": weights, "atoms": scatter, "course": elbo}
+    drawers: dict[str, Callable[[], Figure]] = {tag: partial(p, fit) for tag, p in plots.items()}
+    for feature in range(min(features, len(fit.feature_names))):
+        drawers[f"densities/{feature}"] = partial(densities, fit, feature)
+    if fit.group_clusters is not None:
+        drawers["coclustering"] = partial(coclustering, fit)
+    return drawers
+
+
 def main_figures(fit: Fit, features: int = 3) -> dict[str, Figure]:
     """Every plot that applies to the fit, under its TensorBoard tag."""
-    figures = {"weights": weights(fit), "atoms": scatter(fit), "course": elbo(fit)}
-    for feature in range(min(features, len(fit.feature_names))):
-        figures[f"densities/{feature}"] = densities(fit, feature)
-    if fit.group_clusters is not None:
-        figures["coclustering"] = coclustering(fit)
-    return figures
+    return {tag: draw() for tag, draw in main_plots(fit, features).items()}
 
 
 def pixels(figure: Figure) -> np.ndarray:

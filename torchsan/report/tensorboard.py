@@ -1,6 +1,8 @@
 """A fit's course and outcome as TensorBoard events."""
 
+import warnings
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +12,52 @@ from torch.utils.tensorboard.summary import hparams
 
 from torchsan.inference.job import OCCUPIED, Monitor, Progress
 from torchsan.report import plots
+from torchsan.report.safeguard import dispensable
 from torchsan.results import overview
 from torchsan.results.fit import Fit
 from torchsan.text import markdown
 
 HISTOGRAM_EVERY = 10
+HISTOGRAM_BINS = 30
 
 
 class TensorBoard(Monitor):
-    """Pass it to `fit` as a monitor, then call `finish` with the result."""
+    """Pass it to `fit` as a monitor, then call `finish` with the result.
 
-    def __init__(self, folder: str | Path) -> None:
-        self.step = _last_step(Path(folder))
-        self.writer = SummaryWriter(str(folder), max_queue=1000, flush_secs=5)
+    It never raises. A failure goes to `tell`, and after one during the fit the curves stop.
+    """
+
+    def __init__(self, folder: str | Path, tell: Callable[[str], object] = warnings.warn) -> None:
+        self.step, self._tell, self._working = 0, tell, False
         self._start_steps = Counter[int]()
         self._moves = Counter[str]()
+        with dispensable("Opening TensorBoard's log", tell):
+            self.step = _last_step(Path(folder))
+            self.writer = SummaryWriter(str(Path(folder).absolute()), max_queue=1000, flush_secs=5)
+            self._working = True
 
     def progress(self, event: Progress) -> None:
+        self._log(self._log_step, event)
+
+    def finish(self, fit: Fit, pictures: dict[str, np.ndarray] | None = None) -> None:
+        """Log the outcome. Without `pictures`, the one plot is the heat map of the weights."""
+        self._log(self._log_outcome, fit)
+        self._log(self._log_pictures, fit, pictures)
+
+    def close(self) -> None:
+        if hasattr(self, "writer"):
+            tell = self._tell if self._working else lambda _: None  # one message is enough
+            with dispensable("Closing TensorBoard's log", tell):
+                self.writer.close()
+
+    def _log(self, write: Callable[..., None], *what: Any) -> None:
+        if self._working:
+            self._working = False
+            with dispensable("Logging to TensorBoard", self._tell):
+                write(*what)
+                self._working = True
+
+    def _log_step(self, event: Progress) -> None:
         if event.start is not None and "elbo_per_row" in event.scalars:
             self._start_steps[event.start] += 1
             value, step = event.scalars["elbo_per_row"], self._start_steps[event.start]
@@ -43,14 +74,11 @@ class TensorBoard(Monitor):
             self._sizes("groups", event.factors.sizes.numpy())
             self._sizes("observations", event.factors.pooled.sum(0).numpy())
 
-    def finish(self, fit: Fit, pictures: dict[str, np.ndarray] | None = None) -> None:
-        """Log the outcome. Without `pictures`, the one plot is the heat map of the weights."""
+    def _log_outcome(self, fit: Fit) -> None:
         self.step += 1
         if fit.group_clusters is not None:
             self._sizes("groups", np.bincount(fit.group_clusters))
         self._sizes("observations", fit.obs_cluster_sizes)
-        for name, pixels in (pictures or {"weights": plots.pixels(plots.weights(fit))}).items():
-            self.writer.add_image(name, pixels, self.step, dataformats="HWC")
         self.writer.add_text("summary", _as_markdown(fit), self.step)
         outcome = {
             f"result/{key}": value
@@ -64,12 +92,17 @@ class TensorBoard(Monitor):
         for tag, value in outcome.items():
             self.writer.add_scalar(tag, value)
 
-    def close(self) -> None:
-        self.writer.close()
+    def _log_pictures(self, fit: Fit, pictures: dict[str, np.ndarray] | None) -> None:
+        if pictures is None:
+            pictures = {"weights": plots.pixels(plots.weights(fit))}
+        for name, pixels in pictures.items():
+            self.writer.add_image(name, pixels, self.step, dataformats="HWC")
 
     def _sizes(self, level: str, sizes: np.ndarray) -> None:
-        if (sizes > OCCUPIED).any():
-            self.writer.add_histogram(f"sizes/{level}", sizes[sizes > OCCUPIED], self.step, "auto")
+        if len(occupied := sizes[sizes > OCCUPIED]):
+            # Edges from 0, since NumPy's own rules divide by the gap between sizes that may tie.
+            edges: Any = np.linspace(0, occupied.max() + 1, HISTOGRAM_BINS + 1)
+            self.writer.add_histogram(f"sizes/{level}", occupied, self.step, edges)
 
 
 def _last_step(folder: Path) -> int:

@@ -1,8 +1,10 @@
 """Progress and summaries on the terminal. Users' text is never read as markup."""
 
+import os
 import shlex
+from contextlib import suppress
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import polars as pl
 from rich import progress
@@ -19,8 +21,20 @@ from torchsan.text import plural, printable
 MOST_ROWS = 12
 
 
+class Screen(Console):
+    """A console that may go away, as under `| head` or after a hang-up, without ending the run."""
+
+    def print(self, *objects: Any, **options: Any) -> None:
+        with suppress(OSError):
+            super().print(*objects, **options)
+
+    def on_broken_pipe(self) -> None:
+        # Python flushes once more on leaving, and would fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
+
+
 def say(message: str, style: str = "") -> None:
-    Console(soft_wrap=True).print(Text(printable(message), style))
+    Screen(soft_wrap=True).print(Text(printable(message), style))
 
 
 def warn(message: str) -> None:
@@ -89,7 +103,7 @@ def describe_comparison(table: pl.DataFrame, n_rows: int, folder: Path) -> None:
 
 def show(table: overview.Table) -> None:
     title, header, *rows = overview.table_lines(table)
-    console = Console()
+    console = Screen()
     console.print(Text(f"\n{title}", "bold"))
     for line in Text(header, "dim"), *map(Text, rows):
         console.print(line, no_wrap=True, overflow="ellipsis", soft_wrap=not console.is_terminal)
@@ -99,7 +113,7 @@ class ProgressBar(Monitor):
     """A live line on a terminal; nothing when the output goes to a file."""
 
     def __init__(self) -> None:
-        console = Console(stderr=True)
+        console = Screen(stderr=True)
         self._bar = progress.Progress(
             progress.TextColumn("{task.description}"),
             progress.BarColumn(bar_width=20),
@@ -114,12 +128,14 @@ class ProgressBar(Monitor):
 
     def __enter__(self) -> Self:
         if not self._bar.disable:
-            self._bar.start()
+            with suppress(OSError):
+                self._bar.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
         if not self._bar.disable:
-            self._bar.stop()
+            with suppress(OSError):
+                self._bar.stop()
 
     def announce(self, phase: str) -> None:
         self.progress(Progress(phase, {}))
