@@ -11,6 +11,11 @@ import pytest
 import torch
 from conftest import ROOT
 from helpers import QUICK, events
+from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
+from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
+from tensorboard.context import RequestContext
+from tensorboard.plugins.base_plugin import TBContext
+from tensorboard.plugins.hparams.backend_context import Context
 
 import torchsan as ts
 from torchsan.report.tensorboard import TensorBoard
@@ -101,3 +106,20 @@ def test_a_closed_pipe_does_not_end_the_run(tmp_path):
     with subprocess.Popen([*command, f"run_dir={tmp_path}"], stdout=subprocess.PIPE) as process:
         process.stdout.close()
     assert process.returncode == 0 and (tmp_path / "summary.json").exists()
+
+
+def test_the_hparams_table_has_the_columns_of_every_run(cli):
+    brief = "inference.effort=0.1", "model.max_obs_clusters=4", "output.report=false"
+    cli("train", *brief, "run_dir=runs/a")
+    cli("train", *brief, "model=hdp", "inference=gibbs", "inference.draws=4", "run_dir=runs/b")
+    logs = EventMultiplexer().AddRunsFromDirectory("runs").Reload()
+    context = Context(TBContext(data_provider=MultiplexerDataProvider(logs, "runs")))
+    request = RequestContext()
+    metadata = (
+        context.hparams_metadata(request, ""),
+        context.hparams_from_data_provider(request, "", 0),
+    )
+    table = context.experiment_from_metadata(request, "", True, *metadata)
+    keys = {"model.obs_concentration", "model.concentration", "inference.moves", "inference.chains"}
+    assert keys <= {column.name for column in table.hparam_infos}
+    assert "result/elbo" in {column.name.tag for column in table.metric_infos}

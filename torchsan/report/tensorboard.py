@@ -87,7 +87,10 @@ class TensorBoard(Monitor):
             and value is not None
         }
         # add_hparams would open a second run, and the table would not line up with the curves.
-        for summary in hparams(_flat_settings(fit), outcome):
+        # The list of columns is left out: TensorBoard would take one run's for all, and without
+        # any it joins those of every run.
+        _, *session = hparams(_flat_settings(fit), outcome)
+        for summary in session:
             self.writer._get_file_writer().add_summary(summary)
         for tag, value in outcome.items():
             self.writer.add_scalar(tag, value)
