@@ -21,7 +21,8 @@ BYTE_ORDER_MARKS = {
 }
 COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 UNDECODED = re.compile("[\udc80-\udcff]")
-NOT_ASCII = re.compile("[^\x00-\x7f]+")
+# From the first to the last character of a cell that is not ASCII.
+NOT_ASCII = re.compile("[^\x00-\x7f](?:[^,;|\t\n]*[^\x00-\x7f])?")
 HIGH = bytes(range(128, 256)).decode("cp1252", "replace")
 WESTERN_RUN = re.compile(f"([A-Za-z]?)([{HIGH}]+)(?=([A-Za-z]?))")
 # Hardly used in Western text, and common as the first byte of a Japanese or Chinese character.
@@ -57,7 +58,7 @@ class Text:
             return text
         if self.code_page and not self.code_page.lower().startswith("utf"):
             return _bytes_of(text).decode(self.code_page)
-        # Lines from several programs may be mixed, so what is wholly UTF-8 stays so.
+        # Cells from several programs may be mixed, so one that is wholly UTF-8 stays so.
         mended = NOT_ASCII.sub(_western, text)
         if not self.example and (word := re.search(r"\w*[^\x00-\x7f]\w*", mended)):
             self.example = word[0]
