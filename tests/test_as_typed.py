@@ -55,7 +55,7 @@ def write(path, n_rows=20, columns=("x", "y")):
 
 @settings(max_examples=40)
 @given(text=texts, listed=st.lists(names, min_size=1, max_size=3, unique=True))
-@example(text="\\\\server\\a${x", listed=["a\\b", "it's"])
+@example(text="\\\\server\\a${x", listed=["a\\b", "it's", "[x:y,z]"])
 def test_typed_text_becomes_its_value(configs, text, listed):
     file = Path("in", f"{text}.csv")
     write(file)

@@ -139,12 +139,13 @@ def _names(text: str) -> str:
 def _mapping(text: str) -> str:
     if not (text.startswith("{") and text.rstrip().endswith("}")):
         return _word(text.strip())
-    # A transform's name is a word or an interpolation, so all that comes before it is the key.
-    pair = r"""\s*(.+?)\s*:\s*(\$\{[^}]*\}|['"]?\w+['"]?)\s*(?:,|$)"""
-    inner = text.rstrip()[1:-1]
-    if re.sub(pair, "", inner).strip():
-        return text
-    return "{" + ",".join(f"{_key(k)}:{name}" for k, name in re.findall(pair, inner)) + "}"
+    pairs, item = [], ""
+    for part in _split(text.rstrip()[1:-1]):
+        # A transform's name is a word or an interpolation, so all that comes before it is the key.
+        if pair := re.fullmatch(r"""\s*(.+?)\s*:\s*(\$\{.*\}|['"]?\w+['"]?)\s*""", item + part):
+            pairs.append(f"{_key(pair[1])}:{pair[2]}")
+        item = "" if pair else f"{item}{part},"
+    return text if item else f"{{{','.join(pairs)}}}"
 
 
 def _text(text: str) -> str:
