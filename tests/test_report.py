@@ -1,16 +1,20 @@
+import io
 import json
 import re
 import subprocess
 import sys
 from contextlib import closing
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
+import matplotlib
 import numpy as np
 import pytest
 import torch
 from conftest import ROOT
 from helpers import QUICK, events
+from matplotlib import font_manager
 from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
 from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 from tensorboard.context import RequestContext
@@ -18,6 +22,7 @@ from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams.backend_context import Context
 
 import torchsan as ts
+from torchsan.report import fonts
 from torchsan.report.tensorboard import TensorBoard
 
 
@@ -123,3 +128,23 @@ def test_the_hparams_table_has_the_columns_of_every_run(cli):
     keys = {"model.obs_concentration", "model.concentration", "inference.moves", "inference.chains"}
     assert keys <= {column.name for column in table.hparam_infos}
     assert "result/elbo" in {column.name.tag for column in table.metric_infos}
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+@pytest.mark.parametrize("installed", [False, True])
+def test_names_in_any_script_are_drawn_without_boxes(monkeypatch, installed):
+    # Matplotlib's own STIX fonts have の and its usual font has not, so they stand for a CJK one.
+    stix = Path(matplotlib.get_data_path(), "fonts/ttf/STIXGeneral.ttf")
+    monkeypatch.setattr(font_manager, "findSystemFonts", lambda: [str(stix)] * installed)
+    for name in "_family_with", "_fonts":
+        monkeypatch.setattr(fonts, name, cache(getattr(fonts, name).__wrapped__))
+    truth = ts.simulate("san", n_features=2, group_size=10)
+    data = ts.GroupedData(truth.values, [f"の{j}" for j in truth.groups], feature_names="éの")
+    fit = ts.fit(ts.FiSAN(), data, QUICK)
+    figures = ts.plots.main_figures(fit)
+    for figure in figures.values():
+        figure.savefig(io.BytesIO())
+    spelt = "の" if installed else "no"
+    assert figures["atoms"].axes[0].get_ylabel() == spelt
+    assert figures["coclustering"].axes[0].get_yticklabels()[0].get_text()[:-1] == spelt
+    assert (ts.plots.font_advice(fit) is None) == installed

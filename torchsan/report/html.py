@@ -26,6 +26,9 @@ def draw_pictures(fit: Fit, tell: Callable[[str], object] = warnings.warn) -> di
     for name, draw in plots.main_plots(fit).items():
         with dispensable(f"The plot {name!r}", tell):
             pictures[name] = plots.pixels(draw())
+    with dispensable("Looking for fonts", tell):
+        if advice := plots.font_advice(fit):
+            tell(advice)
     return pictures
 
 

@@ -4,10 +4,9 @@ Rows are drawn from the sample that a fit keeps, and groups are sampled when the
 """
 
 import itertools
-import warnings
 from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any, ParamSpec
+from typing import Any, Concatenate, ParamSpec, cast
 
 import matplotlib
 import numpy as np
@@ -20,11 +19,12 @@ from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
 from torchsan.errors import InputError
+from torchsan.report import fonts
 from torchsan.results.densities import default_grid
 from torchsan.results.fit import Fit
 from torchsan.results.overview import feature_label
 from torchsan.results.tables import mean_weights
-from torchsan.text import plural, printable
+from torchsan.text import plural
 
 __all__ = ["coclustering", "densities", "elbo", "scatter", "weights"]
 
@@ -46,13 +46,35 @@ MOST_HEAT_ROWS = 400
 Arguments = ParamSpec("Arguments")
 
 
-def _styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
+def _styled(
+    plot: Callable[Concatenate[Fit, Arguments], Figure],
+) -> Callable[Concatenate[Fit, Arguments], Figure]:
     @wraps(plot)
-    def styled(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
-        with matplotlib.rc_context(STYLE):
-            return plot(*args, **kwargs)
+    def styled(fit: Fit, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
+        with matplotlib.rc_context(STYLE | {"font.family": fonts.families_for(_characters(fit))}):
+            return plot(fit, *args, **kwargs)
 
-    return styled
+    return cast(Any, styled)  # mypy wants `fit` to be positional only, and it is also a keyword
+
+
+def _characters(fit: Fit) -> set[str]:
+    """Those of the fit's names that are not ASCII."""
+    names = pl.concat([pl.Series(fit.feature_names), fit.group_names])
+    return set(names.str.extract_all(r"[^ -~]").explode().drop_nulls().unique())
+
+
+def font_advice(fit: Fit) -> str | None:
+    """What to say if some names have to be spelt in Latin letters."""
+    if not (missing := fonts.undrawable(_characters(fit))):
+        return None
+    return (
+        f"No installed font has {''.join(missing[:5])!r}, so the plots spell such names in Latin "
+        "letters. Install one, such as Noto Sans CJK, and run `torchsan report` again."
+    )
+
+
+def _feature(fit: Fit, feature: int) -> str:
+    return fonts.drawable(feature_label(fit, feature))
 
 
 @_styled
@@ -94,7 +116,7 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     if fit.group_clusters is None:
         names = fit.group_names[:MOST_PANELS].to_list()
         table, owners = fit.group_densities(names, index), sample.groups
-        titles = [printable(name, 28) for name in names]
+        titles = [fonts.drawable(name, 28) for name in names]
     else:
         table, owners = fit.cluster_densities(index), fit.group_clusters[sample.groups]
         sizes = np.bincount(fit.group_clusters)[:MOST_PANELS]
@@ -113,7 +135,7 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
         _density_panel(axes, curve, values[owners == k], grid, discrete)
         if k + columns < len(titles):
             axes.set_xticks([])
-    figure.supxlabel(feature_label(fit, index), fontsize=10)
+    figure.supxlabel(_feature(fit, index), fontsize=10)
     figure.supylabel("probability" if discrete else "density", fontsize=10, x=0.005)
     return figure
 
@@ -166,7 +188,7 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
     numbered = (weight > 0.002).sum() <= 14  # more numbers than that cannot be told apart
     for place, (a, b) in enumerate(pairs, 1):
         axes = figure.add_subplot(rows, columns, place, xlim=limits[a], ylim=limits[b])
-        axes.set(xlabel=feature_label(fit, a), ylabel=feature_label(fit, b))
+        axes.set(xlabel=_feature(fit, a), ylabel=_feature(fit, b))
         axes.plot(
             points[:, a], points[:, b], ".", color="#8a919c", ms=2, alpha=0.55, mew=0, zorder=0
         )
@@ -181,7 +203,7 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
                     numbered,
                 )
     if not pairs:
-        _atoms_on_a_line(figure.add_subplot(xlabel=feature_label(fit, 0)), fit, atoms, weight)
+        _atoms_on_a_line(figure.add_subplot(xlabel=_feature(fit, 0)), fit, atoms, weight)
     return figure
 
 
@@ -264,7 +286,7 @@ def coclustering(fit: Fit) -> Figure:
 
 def _label(axis: Any, names: list[str]) -> None:
     step = -(-len(names) // MOST_LABELS) if len(names) > 36 else 1
-    axis.set_ticks(range(0, len(names), step), [printable(name, 28) for name in names[::step]])
+    axis.set_ticks(range(0, len(names), step), [fonts.drawable(name, 28) for name in names[::step]])
 
 
 def main_plots(fit: Fit, features: int = 3) -> dict[str, Callable[[], Figure]]:
@@ -286,7 +308,6 @@ def main_figures(fit: Fit, features: int = 3) -> dict[str, Figure]:
 def pixels(figure: Figure) -> np.ndarray:
     """(height, width, 3) bytes."""
     canvas = FigureCanvasAgg(figure)
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with matplotlib.rc_context(STYLE):
         canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]
