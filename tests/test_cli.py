@@ -88,6 +88,19 @@ def test_multirun_gives_each_job_a_folder(cli, table):
     assert cli("train", "--multirun", *arguments)[0] != 0
 
 
+def test_a_sweep_outlasts_its_failed_jobs_and_lists_them(cli, table, monkeypatch):
+    def crash(*_):
+        raise RuntimeError("a bug")
+
+    monkeypatch.setattr(ts.CAM, "laws", crash)
+    arguments = "data.path=rows.csv", "data.group=group", "model=hdp,cam,fsan", "run_dir=s", *FAST
+    status, printed = cli("train", "--multirun", *arguments)
+    heading, refused, crashed = printed.splitlines()[-3:]
+    assert status != 0 and "2 of 3 jobs failed" in heading and ts.load("s/2").model.name == "fsan"
+    assert "job 0" in refused and "does not go with" in refused
+    assert "model=cam" in crashed and "a bug" in crashed and printed.count("Traceback") == 1
+
+
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [

@@ -7,13 +7,15 @@ import io
 import os
 import signal
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import traceback
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
@@ -55,38 +57,64 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
         print(f"torchsan {version('torchsan')}")
         return
-    with _plain_errors(command, rest):
+    try:
         if command not in COMMANDS:
             raise InputError(f"{command!r} is not a command. {suggest(command, COMMANDS)}")
         _run_with_hydra(command, rest)
+    except (Exception, KeyboardInterrupt) as error:
+        if (failure := _explained(error, command, rest)) is None:
+            raise
+        _fail(*failure)
 
 
-@contextmanager
-def _plain_errors(command: str, arguments: list[str]) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        _fail(str(error))
-    except TeamError as error:
-        _fail(str(error), 1)
-    except (HydraException, OmegaConfBaseException, YAMLError) as error:
-        _fail(explain(error, command, arguments, config_folder()))
-    except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        cure = "The disk is full: free some space" if full else "Check the path and its permissions"
-        _fail(
-            f"{error.filename or 'A file'}: {error.strerror or error}. {cure}, then run again.", 1
-        )
-    except MemoryError:
-        _fail("Out of memory. Lower model.max_obs_clusters, or stream with data.store=DIR.", 1)
-    except KeyboardInterrupt as stop:
-        _fail(str(stop) or "Interrupted.", 130)
+class Failure(NamedTuple):
+    message: str
+    status: int
+
+
+def _explained(error: BaseException, command: str, arguments: list[str]) -> Failure | None:
+    """The error in a few lines; None for a fault of torchsan's own, which keeps its traceback."""
+    match error:
+        case InputError():
+            return Failure(str(error), 2)
+        case TeamError():
+            return Failure(str(error), 1)
+        case HydraException() | OmegaConfBaseException() | YAMLError():
+            return Failure(explain(error, command, arguments, config_folder()), 2)
+        case OSError():
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            cure = "Check the path and its permissions"
+            cure = "The disk is full: free some space" if full else cure
+            cause = f"{error.filename or 'A file'}: {error.strerror or error}"
+            return Failure(f"{cause}. {cure}, then run again.", 1)
+        case MemoryError():
+            cure = "Lower model.max_obs_clusters, or stream with data.store=DIR."
+            return Failure(f"Out of memory. {cure}", 1)
+        case KeyboardInterrupt():
+            return Failure(str(error) or "Interrupted.", 130)
+    return None
 
 
 def _run_with_hydra(command: str, arguments: list[str]) -> None:
+    jobs: dict[str, Failure | None] = {}
+    launcher = os.getpid()
+
     def task(config: DictConfig) -> None:
-        with _plain_errors(command, arguments):  # before Hydra adds its own remarks
+        # A job that a launcher has sent to another process can only report by ending it.
+        in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN and os.getpid() == launcher
+        jobs[name := _job_name() if in_sweep else ""] = None
+        try:
             _run_job(command, config)
+        except Exception as error:  # worded here, before Hydra adds its own remarks
+            if (failure := _explained(error, command, arguments)) is None:
+                if not in_sweep:
+                    raise
+                traceback.print_exc()
+                failure = Failure(f"{type(error).__name__}: {error}", 1)
+            if not in_sweep:
+                _fail(*failure)
+            jobs[name] = failure
+            _complain(f"{name} failed: {failure.message}")
 
     OmegaConf.register_new_resolver("sweep_dir", sweep_folder, replace=True, use_cache=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we word the message
@@ -97,6 +125,16 @@ def _run_with_hydra(command: str, arguments: list[str]) -> None:
     finally:
         sys.argv = original
         signal.signal(signal.SIGTERM, on_term)
+    if failed := {name: failure for name, failure in jobs.items() if failure}:
+        lines = [f"  {name}: {failure.message}" for name, failure in failed.items()]
+        status = max(failure.status for failure in failed.values())
+        _fail("\n".join([f"{len(failed)} of {len(jobs)} jobs failed:", *lines]), status)
+
+
+def _job_name() -> str:
+    current = HydraConfig.get()
+    overrides: Any = OmegaConf.to_container(current.overrides.task)
+    return f"job {current.job.num} ({' '.join(overrides)})"
 
 
 def _run_job(command: str, config: DictConfig) -> None:
@@ -110,7 +148,11 @@ def _run_job(command: str, config: DictConfig) -> None:
                 raise
 
 
-def _fail(message: str, status: int = 2) -> NoReturn:
+def _complain(message: str) -> None:
     lines = "\n".join(printable(line) for line in message.splitlines())
     print(f"torchsan: {lines}", file=sys.stderr)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    _complain(message)
     sys.exit(status)
