@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import safetensors.torch
+import yaml
 from conftest import ROOT
 from helpers import QUICK, ari
 
@@ -59,6 +61,32 @@ def test_a_fit_interrupted_anywhere_ends_where_it_would_have(name, tmp_path, mon
     assert again.steps < counter.steps / 2
 
 
+def header_of(checkpoint):
+    with safetensors.safe_open(checkpoint, "pt") as file:
+        return json.loads(file.metadata()["torchsan"])
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_checkpoint_from_an_unknown_step_is_refused(name, tmp_path):
+    problem, path = (ts.CAM(max_obs_clusters=3), ts.simulate("san").data), tmp_path / "c"
+    ts.fit(*problem, METHODS[name], checkpoint=path)
+    header, tensors = header_of(path), safetensors.torch.load(path.read_bytes())
+    for change in {"kind": "Annealing"}, {"position": {"temperature": 3}}:
+        safetensors.torch.save_file(tensors, path, {"torchsan": json.dumps(header | change)})
+        with pytest.raises(ts.InputError, match=r"kind of step.*Upgrade"):
+            ts.fit(*problem, METHODS[name], checkpoint=path)
+        assert header_of(path) == header | change
+
+
+def test_resume_keeps_every_key_that_is_not_typed_again(cli):
+    keys = "device=cpu", "timeout_seconds=77", "checkpoint_seconds=5", "output.report=false"
+    cli("train", *keys, "model.max_obs_clusters=3", "inference.effort=0.1", "run_dir=a")
+    Path("a/summary.json").unlink()
+    assert "holds no checkpoint" in cli("train", "resume=a", "checkpoint_seconds=9", "run_dir=b")[1]
+    before, after = (yaml.safe_load(Path(run, "config.yaml").read_text()) for run in "ab")
+    assert after == before | {"resume": "a", "run_dir": "b", "checkpoint_seconds": 9}
+
+
 def wait_for(path, process):
     deadline = time.monotonic() + 90
     while not Path(path).exists():
@@ -66,21 +94,27 @@ def wait_for(path, process):
         time.sleep(0.01)
 
 
+SIGNAL_AT_A_STEP = """
+import itertools, os, sys
+from torchsan.cli.main import main
+from torchsan.report.terminal import ProgressBar
+
+steps, how = itertools.count(1), int(sys.argv[1])
+ProgressBar.progress = lambda *_: next(steps) == 20 and os.kill(os.getpid(), how)
+main(["train", "output.report=false", *sys.argv[2:]])
+"""
+
+
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
 def test_a_killed_run_resumes_from_the_command_line(cli, how):
     every = "checkpoint_seconds=0" if how == signal.SIGKILL else "checkpoint_seconds=999"
-    process = subprocess.Popen(
-        [*TRAIN, *SLOW, every, "run_dir=a"], stderr=subprocess.PIPE, text=True
-    )
-    wait_for("a/checkpoint.safetensors", process)
-    first = Path("a/checkpoint.safetensors").read_bytes()
-    time.sleep(0.15)
-    process.send_signal(how)
-    errors = process.communicate()[1]
+    command = [sys.executable, "-c", SIGNAL_AT_A_STEP, str(int(how)), *SLOW, every, "run_dir=a"]
+    process = subprocess.run(command, stderr=subprocess.PIPE, text=True)
+    errors = process.stderr
+    assert header_of("a/checkpoint.safetensors")["position"]["iteration"] == 19
     assert process.returncode != 0 and not Path("a/summary.json").exists()
     if how == signal.SIGTERM:
         assert "resume=a" in errors and "Traceback" not in errors
-        assert Path("a/checkpoint.safetensors").read_bytes() != first
         assert "different seed" in cli("train", "resume=a", "seed=5")[1]
     assert cli("train", "resume=a", "checkpoint_seconds=60")[0] == 0
     cli("train", *SLOW, "output.report=false", "run_dir=b")

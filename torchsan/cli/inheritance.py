@@ -10,16 +10,7 @@ from torchsan.cli.run_folder import CONFIG
 from torchsan.errors import InputError
 from torchsan.files import user_path
 
-RESUMED = (
-    "data",
-    "model",
-    "kernel",
-    "inference",
-    "seed",
-    "init_from",
-    "output",
-    "checkpoint_seconds",
-)
+NOT_RESUMED = ("resume", "run_dir")
 CONTINUED = ("data", "model", "kernel")
 NEW_FILE_KEYS = ("store", "encoding", "delimiter", "decimal", "sheet")
 
@@ -27,7 +18,8 @@ NEW_FILE_KEYS = ("store", "encoding", "delimiter", "decimal", "sheet")
 def inherit(config: Config) -> Config:
     """The config with the earlier run's values wherever the command line gives none."""
     if config["resume"] is not None:
-        return _merged(config, _saved(config["resume"], "resume"), RESUMED)
+        names = tuple(name for name in config if name not in NOT_RESUMED)
+        return _merged(config, _saved(config["resume"], "resume"), names)
     if config["init_from"] is not None and (user_path(str(config["init_from"])) / CONFIG).is_file():
         saved = _saved(config["init_from"], "init_from")
         if config["data"]["path"] is not None:

@@ -49,6 +49,8 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
             fitting.solve(folder / CHECKPOINT, options.checkpoint_seconds)
             return
         terminal.describe_data(data)
+        if options.resume is not None and not (folder / CHECKPOINT).exists():
+            terminal.say(f"{options.resume} holds no checkpoint, so the fit starts afresh.")
         mishaps: list[str] = []
         if held_out is not None:
             fitting.watch(

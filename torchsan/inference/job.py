@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor
 
+from torchsan.errors import InputError
 from torchsan.inference.blocks import Blocks
 from torchsan.inference.packing import Tensors, pack_state, unpack_state
 from torchsan.inference.state import Factors, Priors, State
@@ -81,6 +82,17 @@ class Job:
         """Offer a point to resume from. `position` is a named tuple, and names its kind."""
         for monitor in self.monitors if self.offers else ():
             monitor.snapshot(Snapshot(type(position).__name__, position._asdict(), tensors))
+
+    def expect(self, *kinds: Any) -> None:
+        """Refuse a point to resume from that is none of these named tuples."""
+        if self.resume is None:
+            return
+        fields = {kind.__name__: set(kind._fields) for kind in kinds}.get(self.resume.kind)
+        if fields is None or not fields >= set(self.resume.position):
+            raise InputError(
+                f"The checkpoint stopped at a kind of step ({self.resume.kind}) that this version "
+                "of torchsan does not know. Upgrade torchsan, or start a new run."
+            )
 
     def restore(self, kind: type[PositionT]) -> tuple[PositionT, Tensors]:
         """The point to resume from if it is of this kind; else the beginning, with no tensors."""

@@ -19,6 +19,7 @@ class Starting(NamedTuple):
 
 
 def solve(job: Job, method: CAVI) -> Solution:
+    job.expect(Starting)
     position, tensors = job.restore(Starting)
     best, state = (
         unpack_state(stored, job.priors()) if (stored := unnest(name, tensors)) else None

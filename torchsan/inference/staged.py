@@ -36,6 +36,7 @@ class Polishing(NamedTuple):
 
 
 def solve(job: Job, method: CAVI) -> Solution:
+    job.expect(Searching, Polishing)
     position, state = job.restore_state(Polishing)
     if state is None:
         sizes = stage_sizes(job.blocks.data.n_rows, method.effort)

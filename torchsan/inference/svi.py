@@ -33,6 +33,7 @@ class Stepping(NamedTuple):
 
 def solve(job: Job, method: SVI) -> Solution:
     data = job.blocks.data
+    job.expect(staged.Searching, Stepping)
     position, tensors = job.restore(Stepping)
     if tensors:
         q = unpack_factors(tensors, job.priors())

@@ -42,6 +42,7 @@ def solve(job: Job, method: Gibbs) -> Samples:
     per_chain = min(method.draws, -(-method.kept_draws // method.chains))
     to_keep = set(np.linspace(method.draws - 1, 0, per_chain).round().astype(int).tolist())
 
+    job.expect(Sampling)
     position, stored = job.restore(Sampling)
     state, traces = unnest("state", stored), unnest("traces", stored)
     kept = [unnest(f"kept.{i}", stored) for i in range(position.n_kept)]
