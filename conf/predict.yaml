@@ -5,7 +5,7 @@ defaults:
 run: ???
 all_new: false # true: treat every group as unseen, even if the fit has one of that name
 imports: [] # modules that define the fit's own kernel
-device: auto
+device: auto # or cpu; no effect, since prediction runs on the host
 run_dir: null
 output:
   format: csv

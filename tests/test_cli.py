@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -166,3 +167,37 @@ def test_config_files_hold_every_python_default(path):
     settings = build(values, Settings)
     assert settings == type(settings)() and settings.name == path.stem
     assert set(values) - {"_target_"} == set(type(settings).model_fields) - {"kernel"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "idle"),
+    [
+        ("model=fsan model.group_concentration_prior=[2,3]", "model.group_concentration_prior"),
+        ("model.obs_concentration_prior=[2,3]", "model.obs_concentration_prior"),
+        (
+            "model=cam model.obs_concentration=1 model.obs_concentration_prior=[2,3]",
+            "model.obs_concentration_prior",
+        ),
+        ("model=cam model.obs_concentration_prior=[2,3] data.delimiter=comma", None),
+        ("kernel=regression kernel.coefficient_mean=1", "kernel.coefficient_mean"),
+        ("inference.moves=false inference.starts=1", "inference.effort"),
+        (
+            "inference=gibbs inference.start=dispersed inference.burn_in=1 inference.draws=4",
+            "inference.effort",
+        ),
+        ("data.sheet=2020", "data.sheet"),
+        ("data.path=rows.parquet data.encoding=cp1251", "data.encoding"),
+    ],
+)
+def test_a_key_without_effect_is_accepted_and_named(cli, table, arguments, idle):
+    reading = "data.path=rows.csv", "data.group=group", "data.features=[y1]"
+    status, printed = cli("train", *reading, *FAST, *arguments.split())
+    assert status == 0 and re.findall(r"(\S+) has no effect", printed) == [idle] * bool(idle)
+
+
+def test_other_commands_name_their_keys_without_effect(cli, table):
+    reading = "data.path=rows.csv", "data.group=group"
+    printed = cli("prepare", *reading, "data.holdout=0.1", "data.store=s", "run_dir=t")[1]
+    printed += cli("compare", "data.path=s", "data.store=u", "models=[fsan]", "inference.thin=2")[1]
+    idle = ["data.holdout", "run_dir", "data.store", "inference.thin"]
+    assert re.findall(r"(\S+) has no effect", printed) == idle

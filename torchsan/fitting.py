@@ -23,7 +23,7 @@ from torchsan.inference.limits import check_memory
 from torchsan.inference.mcmc import chains
 from torchsan.inference.mcmc.chains import Samples
 from torchsan.inference.processes import Team
-from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro, check_pair
+from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro, check_pair, ignored_keys
 from torchsan.inference.state import Factors, Priors
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Regression
@@ -153,7 +153,8 @@ class Fitting:
             **found,
             fit_seconds=time.perf_counter() - self.began,
         )
-        return replace(result, warnings=tuple(warnings_about(result)))
+        ignored = ignored_keys(self.job.model, self.method, self.job.initial is not None)
+        return replace(result, warnings=(*ignored, *warnings_about(result)))
 
 
 def _default_method(model: Model) -> Method:

@@ -48,6 +48,18 @@ class Settings(BaseModel):
         """A checked copy with some settings changed."""
         return type(self)(**{**dict(self), **changes})
 
+    def idle(self) -> dict[str, str]:
+        """The keys that cannot matter, given the others, each with the reason."""
+        return {}
+
+    def ignored(self, idle: dict[str, str] | None = None) -> list[str]:
+        """A sentence for each key that is `idle` (by default, its own) and yet was changed."""
+        return [
+            f"{f'{self.section}.{key}'.lstrip('.')} has no effect: {reason}."
+            for key, reason in (self.idle() if idle is None else idle).items()
+            if getattr(self, key) != type(self).model_fields[key].default
+        ]
+
     def to_json(self) -> dict[str, Any]:
         """Plain values that `from_json` turns back into these settings."""
         values = {

@@ -3,5 +3,5 @@ max_group_clusters: 30
 max_obs_clusters: 35
 group_concentration: 0.05
 obs_concentration: 0.05
-group_concentration_prior: [1.0, 1.0] # Gamma shape and rate, where the concentration is null
-obs_concentration_prior: [1.0, 1.0]
+group_concentration_prior: [1.0, 1.0] # no effect: both concentrations are fixed
+obs_concentration_prior: [1.0, 1.0] # no effect

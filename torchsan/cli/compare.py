@@ -17,9 +17,20 @@ from torchsan.cli.config import (
     take_method,
     with_kernel_columns,
 )
-from torchsan.inference.settings import CAVI, check_pair
+from torchsan.inference.settings import CAVI, Method, check_pair
 from torchsan.kernels.settings import Kernel
-from torchsan.models.settings import CAM, FCAM, FSAN, HDP, HMFM, Capacity, FiSAN, Model, NestedModel
+from torchsan.models.settings import (
+    CAM,
+    FCAM,
+    FSAN,
+    HDP,
+    HMFM,
+    Capacity,
+    FiSAN,
+    Model,
+    NestedModel,
+    TwoLevelModel,
+)
 from torchsan.settings import Settings
 
 MODELS: dict[str, type[Model]] = {kind.name: kind for kind in (FiSAN, FSAN, CAM, FCAM, HDP, HMFM)}
@@ -30,7 +41,7 @@ class Options(Settings):
     models: Annotated[
         list[Literal["fisan", "fsan", "cam", "fcam", "hdp", "hmfm"]], Field(min_length=1)
     ]
-    max_group_clusters: Capacity
+    max_group_clusters: Capacity = 30
     max_obs_clusters: Capacity
     variational: bool
     seed: Seed
@@ -60,6 +71,8 @@ def run(config: Config) -> None:
 
     data = read(location, with_kernel_columns(reading, kernel))
     terminal.describe_data(data)
+    for sentence in _ignored(options, method, output, entrants):
+        terminal.warn(sentence)
     train, test = data.split(location.holdout or DEFAULT_HOLDOUT, options.seed)
     fits, folder = [], None
     for model, chosen in entrants:
@@ -75,3 +88,15 @@ def run(config: Config) -> None:
     table = compare(fits, test)
     write_table(table, folder / f"comparison.{output.format}")
     terminal.describe_comparison(table, test.n_rows, folder)
+
+
+def _ignored(
+    options: Options, method: Method, output: Output, entrants: list[tuple[Model, Method]]
+) -> list[str]:
+    ignored = output.ignored({"report": "use `torchsan report` on a fit that this saves"})
+    if not any(isinstance(model, TwoLevelModel) for model, _ in entrants):
+        ignored += options.ignored({"max_group_clusters": "none of the models has group clusters"})
+    if all(chosen != method for _, chosen in entrants):
+        reason = "every model is fitted by the default CAVI, unless variational=false"
+        ignored += method.ignored(dict.fromkeys(type(method).model_fields, reason))
+    return ignored

@@ -5,21 +5,25 @@ import shlex
 from torchsan.cli.config import Config, take_data
 from torchsan.errors import InputError
 from torchsan.settings import Settings
+from torchsan.text import printable
 
 
 class Options(Settings):
-    run_dir: str | None
+    run_dir: str | None = None
 
 
 def run(config: Config) -> None:
     location, options = take_data(config)
-    run_dir = Options(**config).run_dir
+    others = Options(**config)
     if location.path is None:
         raise InputError("Name the files to prepare with data.path. See `torchsan prepare --help`.")
 
     from torchsan.cli.reading import read, usual_store
 
-    store = location.store or run_dir or str(usual_store(location.path, options))
+    store = location.store or others.run_dir or str(usual_store(location.path, options))
     data = read(location.replace(store=store), options)
-    print(f"Prepared {data.n_rows:,} rows in {data.n_groups:,} groups.", *data.notes, sep="\n")
+    notes = [*data.notes, *location.ignored({"holdout": "give it to `torchsan train`"})]
+    notes += others.ignored({"run_dir": "data.store names the folder"} if location.store else {})
+    print(f"Prepared {data.n_rows:,} rows in {data.n_groups:,} groups.")
+    print(*map(printable, notes), sep="\n")
     print(f"Fit them with: torchsan train {shlex.quote(f'data.path={store}')}")

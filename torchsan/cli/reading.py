@@ -19,9 +19,12 @@ def read(location: Location, options: Config, like: Recipe | None = None) -> Gro
     """`like` supplies the columns that `options` leave open, and its fitted transforms."""
     if location.path is None:
         note = "No data.path was given, so this is a simulation of 4 group clusters and 6 atoms."
-        return read_table(simulate().table(), "group").replace(notes=(note,))
-    store = location.store
-    if store is None and not stores.is_store(user_path(location.path)):
+        idle = location.ignored({"store": "there is no file to stream"})
+        return read_table(simulate().table(), "group").replace(notes=(note, *idle))
+    store, notes = location.store, []
+    if stores.is_store(user_path(location.path)):
+        store, notes = None, location.ignored({"store": "data.path is a store already"})
+    elif store is None:
         usual = usual_store(location.path, options, like)
         if stores.is_store(usual) or stores.is_large(list_files(location.path)):
             store = str(usual)
@@ -29,9 +32,8 @@ def read(location: Location, options: Config, like: Recipe | None = None) -> Gro
         data = read_table(location.path, store=store, **options)
     else:
         data = read_like(like, location.path, store, **options)
-    return (
-        data.replace(notes=(*data.notes, f"Streaming from the store {store}.")) if store else data
-    )
+    notes += [f"Streaming from the store {store}."] if store else []
+    return data.replace(notes=(*data.notes, *notes))
 
 
 def usual_store(path: str, options: Config, like: Recipe | None = None) -> Path:

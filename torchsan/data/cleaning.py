@@ -4,7 +4,7 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
@@ -17,7 +17,7 @@ import pyarrow as pa
 from torchsan.data import columns as naming
 from torchsan.data.labels import text_labels
 from torchsan.data.numbers import NumberReader, counts_rows, is_numeric
-from torchsan.data.source import Source
+from torchsan.data.source import FORMAT_KEYS, Source
 from torchsan.data.spec import TableSpec
 from torchsan.data.transforms import DOMAINS, apply_pointwise
 from torchsan.errors import InputError, NoSuchColumn, suggest
@@ -50,9 +50,10 @@ class Fault:
 class Cleaner:
     """Reads sources one after another as one table. `spec` has its columns resolved on the way."""
 
-    def __init__(self, spec: TableSpec, keep_is_optional: bool = False) -> None:
+    def __init__(self, spec: TableSpec, inherited: Collection[str] = ()) -> None:
+        """`inherited` names the keys that come from an earlier table, and may not suit this."""
         self.spec = spec.replace(keep=tuple(dict.fromkeys(spec.keep)))
-        self.keep_is_optional = keep_is_optional
+        self.inherited = inherited
         self.notes: list[str] = []
         self.faults: dict[str, Fault] = {}
         self.n_read = self.n_dropped = 0
@@ -77,11 +78,14 @@ class Cleaner:
         return [by_feature.get(feature, "none") for feature in features]
 
     def chunks(self, sources: dict[str, Callable[[], Source]]) -> Iterator[Chunk]:
+        idle = {key: f"it is for {kind}" for key, kind in FORMAT_KEYS.items()}
         for name, open_source in sources.items():
             with _readable(name):
                 source = open_source()
                 yield from self._read(source, first=name == next(iter(sources)))
                 self.notes += source.notes()
+                idle = {key: reason for key, reason in idle.items() if key not in source.keys}
+        self.notes += self.spec.ignored({k: v for k, v in idle.items() if k not in self.inherited})
         self._account_for_faults()
 
     def _read(self, source: Source, first: bool) -> Iterator[Chunk]:
@@ -94,7 +98,7 @@ class Cleaner:
                 f"Say which column of {source.name} holds the group with data.group (or set "
                 f"data.layout=wide if each group is a column). {suggest('', source.columns)}"
             )
-        if first and self.keep_is_optional:
+        if first and "keep" in self.inherited:
             present = [name for name in self.spec.keep if naming.matches(name, source.columns)]
             self.spec = self.spec.replace(keep=present)
         groups, keep = find(self.spec.group, "data.group"), find(self.spec.keep, "data.keep")

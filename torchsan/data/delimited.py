@@ -34,6 +34,8 @@ class Layout(NamedTuple):
 
 
 class Delimited(Source):
+    keys = ("encoding", "delimiter")
+
     def __init__(self, path: Path, spec: TableSpec, wanted: Sequence[str]) -> None:
         self.name, self.text = path.name, Text(path, spec.encoding, spec.code_page)
         with self.text.open() as file:

@@ -212,7 +212,9 @@ def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame
     body = [row for row in body if any(str(cell).strip() for cell in row)]
     names = unique_names(list(map(_cell_text, header)))
     columns = (_sheet_column(name, [row[i] for row in body]) for i, name in enumerate(names))
-    return Frame(pl.DataFrame(columns), path.name)
+    table = Frame(pl.DataFrame(columns), path.name)
+    table.keys = ("sheet",)
+    return table
 
 
 def _sheet_column(name: str, cells: list[Any]) -> pl.Series:

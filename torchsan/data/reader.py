@@ -1,7 +1,7 @@
 """The one way in for tables: files, folders, globs and data frames."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -60,7 +60,7 @@ def read_like(
     spec = spec.replace(
         transform=dict(zip(columns or (), fitted, strict=True)) if by_column else fitted[0]
     )
-    data = read(source, spec, store, like=recipe, keep_is_optional="keep" not in options)
+    data = read(source, spec, store, like=recipe, inherited=inherited.keys() - options.keys())
     if not by_column or data.feature_names != columns or data.recipe is None:
         return data
     # Columns under other names stand for the fit's features, and take their names.
@@ -96,9 +96,9 @@ def read(
     spec: TableSpec,
     store: str | Path | None = None,
     like: Recipe | None = None,
-    keep_is_optional: bool = False,
+    inherited: Collection[str] = (),
 ) -> GroupedData:
-    cleaner = Cleaner(spec, keep_is_optional)
+    cleaner = Cleaner(spec, inherited)
     if isinstance(source, np.ndarray | list | tuple) or hasattr(source, "dtype"):
         raise InputError("Arrays have no column names. Use GroupedData(values, groups).")
     if not isinstance(source, str | os.PathLike):

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 import polars as pl
 
 BATCH_CELLS = 1 << 22
+FORMAT_KEYS = {"encoding": "a text file", "delimiter": "a text file", "sheet": "a workbook"}
 
 
 class Source(ABC):
     name: str  # for messages
     columns: list[str]
+    keys: tuple[str, ...] = ()  # which of FORMAT_KEYS it obeys
     semicolons: bool = False  # a hint that commas may be decimal marks
 
     @abstractmethod

@@ -37,6 +37,11 @@ class CAVI(Method):
     tolerance: Positive = 1e-8
     max_iterations: Count = 2000
 
+    def idle(self) -> dict[str, str]:
+        if self.moves or self.starts is None:
+            return {}
+        return {"effort": "there are no moves, and inference.starts sets the starts"}
+
 
 class SVI(Method):
     """Natural-gradient stochastic variational inference on mini-batches of about `batch_rows`.
@@ -94,6 +99,26 @@ class Gibbs(Method):
     kept_draws: Count = 400
     start: Literal["variational", "dispersed"] = "variational"
     effort: Effort = 0.5
+
+    def idle(self) -> dict[str, str]:
+        return (
+            {"effort": "dispersed chains need no variational fit"}
+            if self.start == "dispersed"
+            else {}
+        )
+
+
+def ignored_keys(model: Model, method: Method, continues: bool) -> list[str]:
+    """A sentence for each setting that was changed in vain. `continues`: from an earlier fit."""
+    idle = method.idle()
+    if continues and isinstance(method, CAVI):
+        idle |= dict.fromkeys(
+            ["starts"] + ["effort"] * (not method.moves), "init_from is the start"
+        )
+    ignored = [*model.ignored(), *model.kernel.ignored(), *method.ignored(idle)]
+    if continues and isinstance(method, Gibbs) and method.start == "dispersed":
+        ignored.append("init_from sets only the kernel's prior: inference.start is dispersed.")
+    return ignored
 
 
 def check_pair(model: Model, method: Method) -> None:

@@ -146,6 +146,10 @@ class Covariates(Diagonal):
     def covariate_names(self) -> tuple[str, ...]:
         return self.covariates
 
+    def idle(self) -> dict[str, str]:
+        keys = () if self.covariates else ("coefficient_mean", "coefficient_variance")
+        return dict.fromkeys(keys, "kernel.covariates names no column")
+
 
 class Rounded(CountKernel, Covariates):
     """A count is a latent normal rounded up, and 0 if that is negative: zero inflation comes free.

@@ -57,6 +57,13 @@ class TwoLevelModel(Model):
     group_concentration_prior: GammaPrior = (1.0, 1.0)
     obs_concentration_prior: GammaPrior = (1.0, 1.0)
 
+    def idle(self) -> dict[str, str]:
+        return {
+            f"{key}_prior": f"model.{key} is fixed, at {value:g}"
+            for key in ("group_concentration", "obs_concentration")
+            if (value := getattr(self, key)) is not None
+        }
+
 
 class NestedModel(TwoLevelModel):
     """Two conjugate weight laws and a kernel, which is what variational inference needs."""
