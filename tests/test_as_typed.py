@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import re
 from pathlib import Path
 
 import polars as pl
@@ -59,17 +60,18 @@ def write(path, n_rows=20, columns=("x", "y")):
 def test_typed_text_becomes_its_value(configs, text, listed):
     file = Path("in", f"{text}.csv")
     write(file)
+    folder = re.sub(r"\\([ :=])", r"\1", listed[0]) + ".d"  # in a new path, that is Hydra's escape
     (config,) = configs(
         f"data.path={file}",
         f"data.sheet={text}",
         f"data.features=[{','.join(listed)}]",
         f"data.transform={{{','.join(f'{name}:log' for name in listed)}}}",
-        f"run_dir={listed[0]}.d",
+        f"run_dir={folder}",
     )
     data = config["data"]
     assert (data["path"], data["sheet"], data["features"]) == (str(file), text, listed)
     assert data["transform"] == dict.fromkeys(listed, "log")
-    assert config["run_dir"] == f"{listed[0]}.d"
+    assert config["run_dir"] == folder
 
 
 def test_sweeps_interpolations_and_hydras_quoting_keep_working(configs, monkeypatch):

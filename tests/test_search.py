@@ -10,7 +10,6 @@ from helpers import MODELS, QUICK, ari, started
 import torchsan as ts
 from torchsan.data.simulate import SIMULATORS
 from torchsan.inference import cavi, search
-from torchsan.inference.job import Job
 from torchsan.inference.moves.fewer_atoms import merge_gains
 
 
@@ -65,47 +64,6 @@ def test_units_and_row_order_do_not_matter():
     order = np.random.default_rng(0).permutation(1200)
     shuffled = ts.fit(ts.FiSAN(), ts.GroupedData(truth.values[order], truth.groups[order]), QUICK)
     assert ari(fit.obs_clusters[order], shuffled.obs_clusters) > 0.99
-
-
-@pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize(
-    ("move", "clusters", "atoms"),
-    [
-        ("merge_atoms", 3, 12),
-        ("delete_atom", 3, 12),
-        ("merge_clusters", 18, 5),
-        ("split_atoms", 3, 2),
-        ("split_clusters", 1, 5),
-    ],
-)
-def test_each_move_escapes_the_optimum_it_is_for(model, move, clusters, atoms):
-    data = ts.simulate(n_groups=18, group_size=400, n_group_clusters=3, n_obs_clusters=5).data
-    state, blocks = started(model(max_group_clusters=clusters, max_obs_clusters=atoms), data)
-    state = state.replace(priors=state.priors._make([*model().laws(), blocks.family]))
-    searcher = search.Search(Job(model(), blocks, 0), blocks, "test", patience=3)
-    stuck = cavi.step(state, blocks)
-    if move != "delete_atom":
-        stuck = searcher.settle(stuck)
-    freed = searcher.round(stuck, {move: search.MOVES[move]}, np.random.default_rng(0))
-    assert freed.elbo > stuck.elbo + 1
-    assert (freed.n_clusters, freed.n_atoms) != (stuck.n_clusters, stuck.n_atoms)
-
-
-def test_a_misplaced_group_is_moved_where_cavi_leaves_it():
-    truth = ts.simulate("hmfm_2", n_groups=8, group_size=400)
-    fit = ts.fit(ts.FSAN(), truth.data, QUICK)
-    state, blocks = started(ts.FSAN(), truth.data)
-    state = cavi.adopt(fit.posterior.factors, blocks)
-    rho = state.rho.clone()
-    rho[0] = rho[-1]
-    searcher = search.Search(Job(ts.FSAN(), blocks, 0), blocks, "test", patience=0)
-    wrong = cavi.step(state.replace(rho=rho), blocks).replace(rho=rho)
-    moved = searcher.round(wrong, {"move": search.MOVES["move_groups"]}, np.random.default_rng(0))
-    assert (
-        ari(moved.rho.argmax(1), truth.group_clusters)
-        == 1
-        > ari(rho.argmax(1), truth.group_clusters)
-    )
 
 
 @pytest.mark.parametrize("model", MODELS)

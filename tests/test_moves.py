@@ -1,0 +1,106 @@
+"""Each move escapes an optimum in which CAVI, and so a move that changes nothing, is stuck."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import MODELS, bind
+from scipy.special import ndtri
+from torch.nn.functional import one_hot
+
+import torchsan as ts
+from torchsan.inference import cavi, search
+from torchsan.inference.job import Job
+from torchsan.inference.moves.proposal import Proposal
+from torchsan.inference.state import State
+
+
+def stuck_at(model, groups):
+    """CAVI's optimum from given labels, and a search on its rows.
+
+    A group is its cluster and then its parts, each (atom, mean, rows) of a unit normal.
+    """
+    parts = [(j, *part) for j, (_, *own) in enumerate(groups) for part in own]
+    group, atom, _, sizes = map(np.array, zip(*parts, strict=True))
+    values = [mean + ndtri((np.arange(n) + 0.5) / n) for *_, mean, n in parts]
+    data = ts.GroupedData(np.concatenate(values), group.repeat(sizes))
+    priors, blocks = bind(model, data)
+    xi, members = (one_hot(torch.tensor(x.repeat(sizes))).double() for x in (atom, group))
+    features = priors.family.features(priors.family.encode(data.rows(slice(None))))
+    rho = one_hot(torch.tensor([cluster for cluster, *_ in groups])).double()
+    state = State.initial(priors, rho, members.T @ xi, xi.T @ features.T)
+    searcher = search.Search(Job(model, blocks, 0), blocks, "test", patience=3)
+    state, _ = cavi.converge(cavi.step(state, blocks), blocks, 1e-7, 900)
+    return searcher.settle(state), searcher
+
+
+def gain(searcher, state, name, move=None):
+    moves = {name: move or search.MOVES[name]}
+    after = searcher.round(state, moves, np.random.default_rng(0))
+    return after.elbo - state.elbo, (after.n_clusters, after.n_atoms)
+
+
+def no_op(*_):
+    return iter([Proposal(1.0, lambda state: state)] * 3)
+
+
+LEFT, RIGHT = (0, (0, 0, 100), (1, 10, 100)), (1, (1, 10, 100), (2, 20, 100))
+ONE_ATOM_TWICE = [(0, (0, 0, 100), (1, 10, 100)), (1, (2, 10.25, 100), (3, 20, 100))] * 3
+# Each move's stuck groups, and the numbers of clusters and atoms that it should end with.
+CASES = {
+    "merge_atoms": (ONE_ATOM_TWICE, (2, 3)),
+    "delete_atom": (ONE_ATOM_TWICE, (2, 3)),
+    "split_atoms": ([LEFT, (1, (1, 10, 100), (1, 20, 100))] * 3, (2, 3)),
+    "new_atoms": ([(0, (0, 0, 200), (1, 10, 200), (1, 40, 2))] * 3, (1, 3)),
+    "merge_clusters": ([(0, (0, 0, 200), (1, 10, 200)), (1, (0, 0, 170), (1, 10, 230))], (1, 2)),
+    "split_clusters": ([LEFT, (0, *RIGHT[1:])] * 3, (2, 3)),
+    "move_groups": ([(0, (0, 0, 60)), (1, (1, 1.2, 60))] * 6 + [(0, (0, 1.2, 60))], (2, 2)),
+    "close_weight": ([(0, (0, 0, 300), (1, 2, 12)), (1, (1, 2, 300))], (2, 2)),
+    "shake_weights": ([(0, (0, 0, 200), (0, 2, 20)), (1, (1, 2, 200))] * 3, (2, 2)),
+}
+# Under CAM a small weight lingers only on an atom that comes early in the sticks.
+EARLY_STICK = [
+    (0, (0, 0, 300), (1, 2, 12)),
+    (1, (1, 2, 1000)),
+    (2, (2, 20, 500)),
+    (3, (3, 30, 500)),
+]
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("name", search.MOVES)
+def test_each_move_escapes_the_optimum_it_is_for(model, name):
+    groups, expected = (
+        (EARLY_STICK, (4, 4)) if (name, model) == ("close_weight", ts.CAM) else CASES[name]
+    )
+    stuck, searcher = stuck_at(model(), groups)
+    gained, ended = gain(searcher, stuck, name)
+    assert gained > 0.5 and ended == expected
+    assert gain(searcher, stuck, name, no_op)[0] < 0.1
+
+
+FULL_OF_ATOMS = [(0, (0, 0, 100), (1, 10, 100)), (1, (2, 10.25, 100), (3, 20, 100), (3, 60, 3))] * 3
+FULL_OF_CLUSTERS = [
+    LEFT,
+    (0, *RIGHT[1:]),
+    (1, (3, 30, 200), (4, 40, 200)),
+    (2, (3, 30, 150), (4, 40, 250)),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "groups", "limit"),
+    [
+        ("split_atoms", FULL_OF_ATOMS, {"max_obs_clusters": 4}),
+        ("new_atoms", FULL_OF_ATOMS, {"max_obs_clusters": 4}),
+        ("split_clusters", FULL_OF_CLUSTERS, {"max_group_clusters": 3}),
+    ],
+)
+def test_at_a_limit_a_merge_makes_room_for_a_move(name, groups, limit):
+    stuck, searcher = stuck_at(ts.FiSAN(**limit), groups)
+    assert not list(search.MOVES[name](stuck, searcher.blocks, np.random.default_rng(0)))
+    for seed in range(20):  # the merge is one of the three cheapest, at random
+        freed = searcher.round(stuck, {name: search.MOVES[name]}, np.random.default_rng(seed))
+        if freed.elbo > stuck.elbo + 50:
+            break
+    assert freed.elbo > stuck.elbo + 50
+    assert (freed.n_clusters, freed.n_atoms) == (stuck.n_clusters, stuck.n_atoms)
