@@ -16,10 +16,10 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import BayesianGaussianMixture
 
 import torchsan as ts
-from torchsan.data.simulate import Simulation
-from torchsan.inference import cavi
-from torchsan.inference.blocks import Blocks
-from torchsan.inference.state import Priors, State
+from torchsan.data.simulating.simulate import Simulation
+from torchsan.inference.engine import cavi
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.state import Priors, State
 
 ari = adjusted_rand_score
 

@@ -23,16 +23,16 @@ from common import (
 )
 
 import torchsan as ts
-from torchsan.data.simulate import simulate
-from torchsan.inference import cavi
-from torchsan.inference.blocks import Blocks
-from torchsan.inference.devices import Placement
-from torchsan.inference.job import Job
-from torchsan.inference.mcmc.choice import make_sampler
-from torchsan.inference.mcmc.starts import starting_labels
-from torchsan.inference.starts import kmeans_start
-from torchsan.inference.state import State
-from torchsan.inference.sweep import UNSHIFTED, log2_joint, sweep
+from torchsan.data.simulating.simulate import simulate
+from torchsan.inference.engine import cavi
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.devices import Placement
+from torchsan.inference.engine.job import Job
+from torchsan.inference.engine.starts import kmeans_start
+from torchsan.inference.engine.state import State
+from torchsan.inference.engine.sweep import UNSHIFTED, log2_joint, sweep
+from torchsan.inference.methods.mcmc.choice import make_sampler
+from torchsan.inference.methods.mcmc.starts import starting_labels
 
 
 def all_live(model: ts.FiSAN, data: ts.GroupedData) -> tuple[State, Blocks]:

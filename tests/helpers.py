@@ -5,10 +5,10 @@ from sklearn.metrics import adjusted_rand_score
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchsan as ts
-from torchsan.inference import cavi
-from torchsan.inference.blocks import Blocks
-from torchsan.inference.starts import kmeans_start
-from torchsan.inference.state import Priors
+from torchsan.inference.engine import cavi
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.starts import kmeans_start
+from torchsan.inference.engine.state import Priors
 from torchsan.models.program import Batch
 from torchsan.randomness import seeded
 

@@ -4,9 +4,9 @@ import torch
 from helpers import QUICK, assert_same_state, started
 
 import torchsan as ts
-from torchsan.inference.blocks import Blocks
-from torchsan.inference.devices import Placement, Total
-from torchsan.inference.sweep import accumulate, sweep
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.devices import Placement, Total
+from torchsan.inference.engine.sweep import accumulate, sweep
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 SMALL = ts.FiSAN(max_group_clusters=4, max_obs_clusters=6)

@@ -10,10 +10,10 @@ from kernel_cases import CASES, K, make
 from scipy import stats
 
 import torchsan as ts
-from torchsan.inference import cavi
-from torchsan.inference.blocks import Blocks
-from torchsan.inference.devices import Placement
-from torchsan.inference.sweep import accumulate
+from torchsan.inference.engine import cavi
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.devices import Placement
+from torchsan.inference.engine.sweep import accumulate
 from torchsan.kernels import intervals
 from torchsan.kernels.family import tensor
 from torchsan.randomness import seeded

@@ -8,10 +8,11 @@ from scipy.special import ndtri
 from torch.nn.functional import one_hot
 
 import torchsan as ts
-from torchsan.inference import cavi, search
-from torchsan.inference.job import Job
-from torchsan.inference.moves.proposal import Proposal
-from torchsan.inference.state import State
+from torchsan.inference.engine import cavi
+from torchsan.inference.engine.job import Job
+from torchsan.inference.engine.state import State
+from torchsan.inference.search import local as search
+from torchsan.inference.search.moves.proposal import Proposal
 
 
 def stuck_at(model, groups):

@@ -21,7 +21,7 @@ from pyarrow import feather
 from scipy.special import ndtri
 
 import torchsan as ts
-from torchsan.data import delimited
+from torchsan.data.reading import delimited
 
 CLEAN = "artist,plays,energy\nBeyoncé,1200.5,0.25\n007,-3,0.5\nNA,45000,0.125\n7,8,1e-3\n"
 CLEAN += "None,2,4\n007,1,2\n"

@@ -1,5 +1,6 @@
 """What was released keeps working. Add a folder for each release; never edit one."""
 
+import importlib
 import json
 import shutil
 import subprocess
@@ -11,6 +12,8 @@ from conftest import ROOT
 
 RELEASES = sorted(path.parent for path in (ROOT / "tests" / "released").glob("*/surface.json"))
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+# Inner workings that the manual never named, and that nothing stands for any more.
+RETIRED = {"torchsan.cli.overrides": ["quote_if_needed"]}
 
 
 def pinned(release, part):
@@ -61,6 +64,16 @@ def test_names_and_signatures(release):
         for name, parameters in old.get("members", {}).items():
             assert name in new["members"], f"{path}.{name}"
             assert not breaks_calls(parameters or [], new["members"][name] or []), f"{path}.{name}"
+
+
+@every_release
+def test_every_class_and_function_imports_from_where_it_was(release):
+    for module, names in json.loads((release / "imports.json").read_text()).items():
+        found = importlib.import_module(module)
+        assert [name for name in names if not hasattr(found, name)] == RETIRED.get(module, []), (
+            module
+        )
+        assert not hasattr(found, "never_there")
 
 
 @every_release

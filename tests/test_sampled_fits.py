@@ -12,8 +12,8 @@ from sklearn.metrics import mutual_info_score
 from test_priors import partitions
 
 import torchsan as ts
-from torchsan.inference.mcmc import chains
-from torchsan.results.partition import Draws
+from torchsan.inference.methods.mcmc import chains
+from torchsan.inference.posterior.partition import Draws
 from torchsan.results.sampled import split_r_hat
 
 SHORT = ts.Gibbs(chains=2, burn_in=50, draws=100, kept_draws=40, effort=0.25)

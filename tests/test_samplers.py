@@ -9,13 +9,13 @@ from exact_posterior import GROUPS, cells, exact_posterior
 from scipy.special import gammaln
 
 import torchsan as ts
-from torchsan.inference.blocks import Blocks
-from torchsan.inference.job import Job
-from torchsan.inference.mcmc import hdp, hmfm, levels
-from torchsan.inference.mcmc.choice import make_sampler
-from torchsan.inference.mcmc.rows import draw_rows
-from torchsan.inference.mcmc.starts import starting_labels
-from torchsan.inference.mcmc.tilted_gamma import draw_tilted_gamma
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.job import Job
+from torchsan.inference.methods.mcmc import hdp, hmfm, levels
+from torchsan.inference.methods.mcmc.choice import make_sampler
+from torchsan.inference.methods.mcmc.rows import draw_rows
+from torchsan.inference.methods.mcmc.starts import starting_labels
+from torchsan.inference.methods.mcmc.tilted_gamma import draw_tilted_gamma
 from torchsan.kernels.family import tensor
 from torchsan.randomness import seeded
 from torchsan.weights.dirichlet import Dirichlet

@@ -8,9 +8,10 @@ import torch
 from helpers import MODELS, QUICK, ari, started
 
 import torchsan as ts
-from torchsan.data.simulate import SIMULATORS
-from torchsan.inference import cavi, search
-from torchsan.inference.moves.fewer_atoms import merge_gains
+from torchsan.data.simulating.simulate import SIMULATORS
+from torchsan.inference.engine import cavi
+from torchsan.inference.search import local as search
+from torchsan.inference.search.moves.fewer_atoms import merge_gains
 
 
 def assert_recovered(fit, truth, rows=0.97):

@@ -5,7 +5,7 @@ import pytest
 from helpers import QUICK
 
 import torchsan as ts
-from torchsan.data.simulate import simulate
+from torchsan.data.simulating.simulate import simulate
 
 
 @pytest.fixture(scope="module")

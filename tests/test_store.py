@@ -8,8 +8,10 @@ import pytest
 from helpers import QUICK
 
 import torchsan as ts
-from torchsan.data import delimited, formats, grouped, store
-from torchsan.inference import devices
+from torchsan.data import grouped
+from torchsan.data.holding import store
+from torchsan.data.reading import delimited, formats
+from torchsan.inference.engine import devices
 from torchsan.results import clustering
 
 

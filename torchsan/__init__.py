@@ -6,6 +6,10 @@ Names are imported on first use, so that the command line can answer without loa
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torchsan import moved
+
+moved.install()  # before any module that it answers for is imported
+
 from torchsan import kernels
 from torchsan.errors import InputError
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Pyro
@@ -13,10 +17,10 @@ from torchsan.models.settings import CAM, FCAM, FSAN, HDP, HMFM, FiSAN
 
 if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData
-    from torchsan.data.reader import read_table
-    from torchsan.data.simulate import simulate
+    from torchsan.data.reading.reader import read_table
+    from torchsan.data.simulating.simulate import simulate
     from torchsan.fitting import fit
-    from torchsan.inference.job import Monitor, Progress, Snapshot
+    from torchsan.inference.engine.job import Monitor, Progress, Snapshot
     from torchsan.models import priors
     from torchsan.models.program import Program
     from torchsan.report import plots
@@ -56,14 +60,14 @@ _MODULES = {"plots": "report.plots", "priors": "models.priors"}
 _HOMES = {
     "Fit": "results.fit",
     "GroupedData": "data.grouped",
-    "Monitor": "inference.job",
+    "Monitor": "inference.engine.job",
     "Program": "models.program",
-    "Progress": "inference.job",
-    "Snapshot": "inference.job",
+    "Progress": "inference.engine.job",
+    "Snapshot": "inference.engine.job",
     "fit": "fitting",
     "load": "results.storage",
-    "read_table": "data.reader",
-    "simulate": "data.simulate",
+    "read_table": "data.reading.reader",
+    "simulate": "data.simulating.simulate",
     "write_report": "report.html",
 }
 

@@ -14,28 +14,29 @@ from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.errors import InputError
 from torchsan.files import user_path
-from torchsan.inference import plain, staged, svi
-from torchsan.inference.blocks import Blocks
-from torchsan.inference.checkpoint import Checkpoints, identify_problem, read_checkpoint
-from torchsan.inference.devices import Placement
-from torchsan.inference.job import Job, Monitor, Solution
-from torchsan.inference.limits import check_memory
-from torchsan.inference.mcmc import chains
-from torchsan.inference.mcmc.chains import Samples
-from torchsan.inference.processes import Team
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.checkpoint import Checkpoints, identify_problem, read_checkpoint
+from torchsan.inference.engine.devices import Placement
+from torchsan.inference.engine.job import Job, Monitor, Solution
+from torchsan.inference.engine.processes import Team
+from torchsan.inference.engine.state import Factors, Priors
+from torchsan.inference.methods import restarts, svi
+from torchsan.inference.methods.limits import check_memory
+from torchsan.inference.methods.mcmc import chains
+from torchsan.inference.methods.mcmc.chains import Samples
+from torchsan.inference.search import stages
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro, check_pair, ignored_keys
-from torchsan.inference.state import Factors, Priors
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Regression
 from torchsan.models.settings import Model, NestedModel
 from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
-from torchsan.results.history import History
 from torchsan.results.labelling import label_solution
+from torchsan.results.monitors.history import History
 from torchsan.results.prediction import match_groups
 from torchsan.results.sample import Sample
 from torchsan.results.sampled import label_samples
-from torchsan.results.warnings import warnings_about
+from torchsan.results.summaries.warnings import warnings_about
 
 
 def fit(
@@ -121,7 +122,7 @@ class Fitting:
     def _run(self) -> Solution | Samples:
         job, method = self.job, self.method
         if isinstance(method, Pyro):
-            from torchsan.inference import pyro_svi
+            from torchsan.inference.methods import pyro_svi
 
             return pyro_svi.solve(job, method)
         with torch.inference_mode():  # spares the many small operations autograd's bookkeeping
@@ -130,7 +131,7 @@ class Fitting:
             if isinstance(method, SVI):
                 return svi.solve(job, method)
             assert isinstance(method, CAVI)
-            return (staged if method.moves else plain).solve(job, method)
+            return (stages if method.moves else restarts).solve(job, method)
 
     @torch.inference_mode()
     def result(self, solution: Solution | Samples) -> Fit:

@@ -15,7 +15,7 @@ from hydra.errors import HydraException
 from omegaconf import grammar_parser
 from omegaconf.errors import GrammarParseError
 
-from torchsan.data.columns import matches
+from torchsan.data.reading.columns import matches
 
 PATHS = {"run", "run_dir", "resume", "init_from", "data.path", "data.store"}
 WORDS = {"data.sheet", "data.delimiter", "data.decimal"}

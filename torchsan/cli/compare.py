@@ -67,7 +67,7 @@ def run(config: Config) -> None:
     from torchsan.cli.writing import write_table
     from torchsan.fitting import fit
     from torchsan.report import terminal
-    from torchsan.results.comparison import compare
+    from torchsan.results.summaries.comparison import compare
 
     data = read(location, with_kernel_columns(reading, kernel))
     terminal.describe_data(data)

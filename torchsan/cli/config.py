@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import Field
 
-from torchsan.data.spec import TableSpec
+from torchsan.data.holding.spec import TableSpec
 from torchsan.errors import InputError
 from torchsan.inference.settings import Method
 from torchsan.kernels.settings import Kernel

@@ -22,7 +22,7 @@ from torchsan.cli.config import (
     take_model,
 )
 from torchsan.cli.inheritance import inherit
-from torchsan.data.spec import PACKAGE_PREFIX
+from torchsan.data.holding.spec import PACKAGE_PREFIX
 from torchsan.files import user_path
 from torchsan.inference.settings import Method, check_pair
 from torchsan.models.settings import Model

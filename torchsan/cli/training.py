@@ -17,15 +17,15 @@ from torchsan.cli.writing import write_json, write_table
 from torchsan.data.grouped import GroupedData
 from torchsan.files import atomic
 from torchsan.fitting import Fitting
-from torchsan.inference.devices import Placement
-from torchsan.inference.job import Monitor, Progress
-from torchsan.inference.processes import Team, joined
+from torchsan.inference.engine.devices import Placement
+from torchsan.inference.engine.job import Monitor, Progress
+from torchsan.inference.engine.processes import Team, joined
 from torchsan.report import terminal
 from torchsan.report.html import draw_pictures, write_report
 from torchsan.report.safeguard import dispensable
 from torchsan.report.tensorboard import TensorBoard
 from torchsan.results.fit import Fit
-from torchsan.results.holdout import HeldOut
+from torchsan.results.monitors.holdout import HeldOut
 from torchsan.results.storage import RUN_SUBFOLDER, is_saved_fit, load
 
 CHECKPOINT = "checkpoint.safetensors"

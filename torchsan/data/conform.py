@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from torchsan.data import transforms
 from torchsan.data.grouped import GroupedData
-from torchsan.data.spec import Recipe, Transform
+from torchsan.data.holding import transforms
+from torchsan.data.holding.spec import Recipe, Transform
 from torchsan.errors import InputError
 
 
@@ -15,7 +15,7 @@ def conform(
     if not isinstance(new, GroupedData):
         if recipe is None:
             raise InputError("This fit was made from arrays. Give GroupedData(values, groups).")
-        from torchsan.data.reader import read_like
+        from torchsan.data.reading.reader import read_like
 
         new = read_like(recipe, new, **options)
     order = _feature_order(new.feature_names, feature_names)

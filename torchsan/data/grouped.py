@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from torchsan.data.labels import label_text, look_alike_notes, text_labels
+from torchsan.data.holding.labels import label_text, look_alike_notes, text_labels
 from torchsan.errors import InputError
 from torchsan.files import temporary_array
 
 if TYPE_CHECKING:
-    from torchsan.data.spec import Recipe
+    from torchsan.data.holding.spec import Recipe
 
 CHUNK_CELLS = 1 << 21
 SMALL_CHUNK_ROWS = 1 << 13  # for work that takes a number for each row and atom
@@ -97,7 +97,7 @@ class GroupedData:
     @classmethod
     def from_frame(cls, frame: Any, group: str | Sequence[str], **options: Any) -> "GroupedData":
         """From a pandas or Polars data frame, with the options of `read_table`."""
-        from torchsan.data.reader import read_table
+        from torchsan.data.reading.reader import read_table
 
         return read_table(frame, group=group, **options)
 
@@ -171,7 +171,7 @@ class GroupedData:
 
     def split(self, fraction: float, seed: int = 0) -> tuple["GroupedData", "GroupedData"]:
         """Training rows, and a random `fraction` held out. Every group keeps a training row."""
-        from torchsan.data.splitting import split
+        from torchsan.data.holding.splitting import split
 
         return split(self, fraction, seed)
 

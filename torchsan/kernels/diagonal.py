@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
-from torchsan.data.scales import measure_scales
+from torchsan.data.holding.scales import measure_scales
 from torchsan.kernels.family import Parameters, per_feature, tensor
 from torchsan.kernels.settings import Diagonal
 from torchsan.kernels.standardized import (

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData, Rows
-from torchsan.data.scales import measure_scales
+from torchsan.data.holding.scales import measure_scales
 from torchsan.errors import InputError
 from torchsan.kernels.diagonal import DiagonalFamily, NormalGamma
 from torchsan.kernels.extras import covariate_key, covariates_of

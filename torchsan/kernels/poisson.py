@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData, Rows
-from torchsan.data.scales import measure_scales
+from torchsan.data.holding.scales import measure_scales
 from torchsan.kernels.extras import EXPOSURE, exposure_of, typical_exposure
 from torchsan.kernels.family import Family, Parameters, per_feature, tensor
 from torchsan.kernels.settings import Poisson

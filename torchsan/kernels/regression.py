@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchsan.data.grouped import GroupedData, Rows, offsets_of
-from torchsan.data.labels import text_labels
-from torchsan.data.scales import measure_scales
+from torchsan.data.holding.labels import text_labels
+from torchsan.data.holding.scales import measure_scales
 from torchsan.errors import InputError
 from torchsan.kernels import extras
 from torchsan.kernels.diagonal import DiagonalFamily, prior_fields

@@ -14,7 +14,7 @@ from scipy.special import stdtr
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData, Rows
-from torchsan.data.scales import measure_scales
+from torchsan.data.holding.scales import measure_scales
 from torchsan.kernels import intervals
 from torchsan.kernels.diagonal import prior_fields
 from torchsan.kernels.extras import EXPOSURE, exposure_of, typical_exposure

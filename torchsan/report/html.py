@@ -13,8 +13,8 @@ from matplotlib.image import imsave
 from torchsan.files import atomic, user_path
 from torchsan.report import plots
 from torchsan.report.safeguard import dispensable
-from torchsan.results import overview
 from torchsan.results.fit import Fit
+from torchsan.results.summaries import overview
 
 MOST_CLUSTERS = 100
 MOST_MEMBERS = 300

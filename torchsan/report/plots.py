@@ -20,10 +20,10 @@ from matplotlib.ticker import MaxNLocator
 
 from torchsan.errors import InputError
 from torchsan.report import fonts
-from torchsan.results.densities import default_grid
 from torchsan.results.fit import Fit
-from torchsan.results.overview import feature_label
-from torchsan.results.tables import mean_weights
+from torchsan.results.summaries.densities import default_grid
+from torchsan.results.summaries.overview import feature_label
+from torchsan.results.summaries.tables import mean_weights
 from torchsan.text import plural
 
 __all__ = ["coclustering", "densities", "elbo", "scatter", "weights"]

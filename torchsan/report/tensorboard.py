@@ -10,11 +10,11 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from torchsan.inference.job import OCCUPIED, Monitor, Progress
+from torchsan.inference.engine.job import OCCUPIED, Monitor, Progress
 from torchsan.report import plots
 from torchsan.report.safeguard import dispensable
-from torchsan.results import overview
 from torchsan.results.fit import Fit
+from torchsan.results.summaries import overview
 from torchsan.text import markdown
 
 HISTOGRAM_EVERY = 10

@@ -12,10 +12,10 @@ from rich.console import Console
 from rich.text import Text
 
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.job import Monitor, Progress
-from torchsan.results import overview
+from torchsan.inference.engine.job import Monitor, Progress
 from torchsan.results.fit import Fit
 from torchsan.results.prediction import Prediction
+from torchsan.results.summaries import overview
 from torchsan.text import plural, printable
 
 MOST_ROWS = 12

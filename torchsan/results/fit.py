@@ -10,18 +10,18 @@ import polars as pl
 from torch import Tensor
 
 from torchsan.data.conform import conform
-from torchsan.data.labels import label_text
-from torchsan.data.spec import Recipe
+from torchsan.data.holding.labels import label_text
+from torchsan.data.holding.spec import Recipe
 from torchsan.errors import InputError, suggest
 from torchsan.files import user_path
-from torchsan.inference.packing import unnest
+from torchsan.inference.engine.packing import unnest
 from torchsan.inference.settings import Method
 from torchsan.models.settings import Model
-from torchsan.results import densities, diagnostics, overview, similarity, tables
 from torchsan.results.clustering import TABLE_BLOCK_ROWS, Clustering
 from torchsan.results.posterior import Posterior
 from torchsan.results.prediction import NEW, Prediction, match_groups, predict
 from torchsan.results.sample import Sample
+from torchsan.results.summaries import densities, diagnostics, overview, similarity, tables
 
 if TYPE_CHECKING:
     from torchsan.models.program import Program

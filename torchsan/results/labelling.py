@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchsan.data.grouped import SMALL_CHUNK_ROWS, GroupedData
-from torchsan.inference.blocks import Block, Blocks
-from torchsan.inference.job import Solution
-from torchsan.inference.sweep import sweep
+from torchsan.inference.engine.blocks import Block, Blocks
+from torchsan.inference.engine.job import Solution
+from torchsan.inference.engine.sweep import sweep
 from torchsan.results.clustering import in_input_order, rank_by_size
 from torchsan.results.posterior import Posterior
 

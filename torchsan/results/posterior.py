@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from torchsan.inference.state import Factors
+from torchsan.inference.engine.state import Factors
 from torchsan.kernels.family import Family, Parameters
 from torchsan.weights.law import WeightLaw
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsan.data.grouped import SMALL_CHUNK_ROWS, GroupedData
-from torchsan.data.transforms import log_jacobian
+from torchsan.data.holding.transforms import log_jacobian
 from torchsan.errors import InputError
 from torchsan.kernels.extras import FittedGroups
 from torchsan.results.clustering import Clustering, identify, in_input_order

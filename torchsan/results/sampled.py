@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.mcmc.chains import Samples
-from torchsan.inference.packing import nest, unnest
+from torchsan.inference.engine.packing import nest, unnest
+from torchsan.inference.methods.mcmc.chains import Samples
+from torchsan.inference.posterior.partition import Draws
 from torchsan.kernels.family import Family, tensor
 from torchsan.results import prediction
 from torchsan.results.clustering import rank_by_size
 from torchsan.results.labelling import RowLabels
-from torchsan.results.partition import Draws
 from torchsan.results.posterior import Mixture, Posterior
 
 LABELLING_DRAWS = 24

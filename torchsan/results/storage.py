@@ -16,14 +16,14 @@ import polars as pl
 import safetensors.torch
 
 import torchsan.kernels
-from torchsan.data.spec import Recipe
-from torchsan.data.store import scan_held
+from torchsan.data.holding.spec import Recipe
+from torchsan.data.holding.store import scan_held
 from torchsan.errors import InputError
 from torchsan.files import is_vacant, recover, replacing_files, user_path
-from torchsan.inference import packing
-from torchsan.inference.packing import Tensors, nest, unnest
+from torchsan.inference.engine import packing
+from torchsan.inference.engine.packing import Tensors, nest, unnest
+from torchsan.inference.engine.state import Priors
 from torchsan.inference.settings import Method
-from torchsan.inference.state import Priors
 from torchsan.kernels.family import Family, tensor
 from torchsan.models.settings import Model, NestedModel
 from torchsan.results.fit import Fit

@@ -1,0 +1,1 @@
+"""Holding: the sorted rows in memory or in a store, and what was learned in reading them."""

@@ -1,0 +1,183 @@
+"""The on-disk store: a table sorted by group, as arrays that are mapped, not loaded.
+
+docs/formats.md describes the format. Any change to it takes a new FORMAT_VERSION and a migration.
+"""
+
+import hashlib
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet
+
+from torchsan.data.grouped import GroupedData, offsets_of
+from torchsan.data.holding.spec import Recipe, TableSpec
+from torchsan.errors import InputError
+from torchsan.files import is_vacant, recover, replacing_files
+
+FORMAT_VERSION = 1
+MANIFEST = "store.json"
+LARGE_BYTES = 256 << 20
+PROBE_BYTES = 1 << 16
+
+
+def is_store(folder: Path) -> bool:
+    return (folder / MANIFEST).is_file()
+
+
+def is_large(files: list[Path]) -> bool:
+    """Whether these files, unpacked, are better streamed than held in memory."""
+    return sum(map(_unpacked_bytes, files)) > LARGE_BYTES
+
+
+def _unpacked_bytes(file: Path) -> int:
+    try:
+        metadata = pyarrow.parquet.read_metadata(file)
+    except (pa.ArrowException, OSError):
+        packed = file.suffix.lower() in (".gz", ".bz2", ".xz", ".zip")
+        return file.stat().st_size * (4 if packed else 1)
+    return 8 * metadata.num_rows * metadata.num_columns
+
+
+def origin(files: list[Path], spec: TableSpec, like: Recipe | None) -> dict[str, Any]:
+    """What a store was made from. If any of it differs, the store is stale."""
+    described = {
+        "files": [_fingerprint(file) for file in files],
+        "spec": spec.model_dump(exclude_defaults=True),
+        "transforms": like and like.transforms,
+    }
+    return json.loads(json.dumps(described))
+
+
+def _fingerprint(path: Path) -> dict[str, Any]:
+    status = path.stat()
+    with path.open("rb") as file:
+        ends = file.read(PROBE_BYTES)
+        file.seek(max(0, status.st_size - PROBE_BYTES))
+        ends += file.read()
+    return {
+        "path": str(path.resolve()),
+        "bytes": status.st_size,
+        "modified": status.st_mtime_ns,
+        "ends": hashlib.sha256(ends).hexdigest(),
+    }
+
+
+def open_or_build(
+    folder: Path, made_from: dict[str, Any], build_in: Callable[[Path], GroupedData]
+) -> GroupedData:
+    """The store in `folder`, built first if it is absent or stale."""
+    recover(folder, MANIFEST)
+    stale = is_store(folder)
+    if stale and _manifest(folder).get("origin") == made_from:
+        return open_store(folder)
+    if not stale and not is_vacant(folder, MANIFEST):
+        raise InputError(f"{folder} exists and is not a store. Give data.store a new folder.")
+    with replacing_files(folder, MANIFEST, lambda: _own_files(folder)) as scratch:
+        _finish(build_in(scratch), scratch, made_from)
+    data = open_store(folder)
+    rebuilt = (f"The store in {folder} was stale, so it was built again.",) if stale else ()
+    return data.replace(notes=data.notes + rebuilt)
+
+
+def _own_files(folder: Path) -> list[str]:
+    """The files that the store's manifest accounts for. Any others are the user's."""
+    if not is_store(folder):
+        return []
+    try:
+        spec = Recipe.from_json(_manifest(folder)["recipe"]).spec
+    except (KeyError, AttributeError) as error:
+        raise _damaged(folder, error) from None
+    arrays = ["values", "positions", "row_numbers", *(f"extra{i}" for i in range(len(spec.extras)))]
+    tables = ["groups", "kept"] if spec.keep else ["groups"]
+    return [MANIFEST, *(f"{name}.bin" for name in arrays), *(f"{name}.parquet" for name in tables)]
+
+
+def _finish(data: GroupedData, folder: Path, made_from: dict[str, Any]) -> None:
+    assert data.recipe is not None
+    groups = pl.DataFrame({"group": data.group_names, "n_rows": data.group_sizes})
+    groups.write_parquet(folder / "groups.parquet")
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "origin": made_from,
+        "recipe": data.recipe.to_json(),
+        "feature_names": data.feature_names,
+        "notes": data.notes,
+    }
+    (folder / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
+
+
+def open_as_asked(folder: Path, spec: TableSpec, like: Recipe | None) -> GroupedData:
+    """A store named as the data itself. It cannot be read in another way than it was made."""
+    data = open_store(folder)
+    assert data.recipe is not None
+    made = data.recipe.spec
+    asked = spec.model_dump(exclude_defaults=True)
+    for key in asked if like is None else asked.keys() & {"group", "layout"}:
+        wanted, present = getattr(spec, key), getattr(made, key)
+        if not (set(wanted) <= set(present) if key in ("extras", "keep") else wanted == present):
+            raise InputError(
+                f"The store {folder} was prepared with data.{key}={present!r}, and this needs "
+                f"{wanted!r}. Prepare it again with that, from the original files."
+            )
+    for file in _manifest(folder)["origin"]["files"]:
+        if (path := Path(file["path"])).is_file() and _fingerprint(path) != file:
+            raise InputError(
+                f"The store {folder} is stale: {path} has changed since. Give the files as "
+                f"data.path, with data.store={folder}, to build it again."
+            )
+    return data
+
+
+def open_store(folder: Path) -> GroupedData:
+    manifest = _manifest(folder)
+    try:
+        groups = pl.read_parquet(folder / "groups.parquet", glob=False)
+        offsets = offsets_of(groups["n_rows"].to_numpy())
+        recipe = Recipe.from_json(manifest["recipe"])
+
+        def mapped(name: str, dtype: Any, *width: int) -> np.ndarray:
+            return np.memmap(folder / f"{name}.bin", dtype, "r", shape=(int(offsets[-1]), *width))
+
+        return GroupedData.from_sorted(
+            values=mapped("values", np.float64, len(manifest["feature_names"])),
+            offsets=offsets,
+            group_names=groups["group"],
+            feature_names=tuple(manifest["feature_names"]),
+            extras={
+                name: mapped(f"extra{i}", np.float64) for i, name in enumerate(recipe.spec.extras)
+            },
+            positions=mapped("positions", np.int64),
+            row_numbers=mapped("row_numbers", np.int64),
+            kept=scan_held(folder / "kept.parquet") if recipe.spec.keep else None,
+            recipe=recipe,
+            folder=folder.resolve(),
+            notes=tuple(manifest["notes"]),
+        )
+    except (OSError, ValueError, KeyError, pl.exceptions.PolarsError) as error:
+        raise _damaged(folder, error) from None
+
+
+def scan_held(path: Path) -> pl.LazyFrame:
+    """A lazy table that, like a mapped array, outlives its file being deleted or replaced."""
+    with path.open("rb") as file:
+        return pl.scan_parquet(file)
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        newer = manifest["format_version"] > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError) as error:
+        raise _damaged(folder, error) from None
+    if newer:
+        raise InputError(f"The store {folder} was made by a newer torchsan. Upgrade torchsan.")
+    return manifest
+
+
+def _damaged(folder: Path, error: Exception) -> InputError:
+    return InputError(f"The store {folder} is damaged ({error}). Prepare it again in a new folder.")

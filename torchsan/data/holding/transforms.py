@@ -1,0 +1,72 @@
+"""Per-feature transforms. Those that need no measuring are applied as the rows stream in."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.spec import Transform
+from torchsan.errors import InputError
+
+POINTWISE = {"log": np.log, "log1p": np.log1p, "probit": ndtri}
+DOMAINS = {"log": "above 0", "log1p": "above -1", "probit": "strictly between 0 and 1"}
+
+
+def apply_pointwise(name: str, column: np.ndarray) -> np.ndarray:
+    """NaN or infinite outside the transform's domain."""
+    with np.errstate(all="ignore"):
+        return POINTWISE[name](column) if name in POINTWISE else column
+
+
+def measure(data: GroupedData, feature: int, name: str) -> Transform:
+    """The transform, with whatever it takes from the data."""
+
+    def columns() -> Iterator[np.ndarray]:
+        return (data.values[chunk, feature] for chunk in data.chunks())
+
+    if name == "standardize":
+        mean = float(sum(column.sum() for column in columns())) / data.n_rows
+        squares = sum(np.square(column - mean).sum() for column in columns())
+        return Transform(name=name, shift=mean, scale=math.sqrt(squares / data.n_rows) or 1.0)
+    if name == "minmax_probit":
+        low, high = float(min(map(np.min, columns()))), float(max(map(np.max, columns())))
+        # The extremes would map to ±∞, so they stay half a row's worth of probability inside.
+        return Transform(name=name, shift=low, scale=high - low or 1.0, margin=0.5 / data.n_rows)
+    return Transform(name=name)
+
+
+def apply_measured(data: GroupedData, transforms: list[Transform]) -> None:
+    """Apply the transforms that `measure` fitted, in place."""
+    for feature, transform in enumerate(transforms):
+        if transform.name in ("standardize", "minmax_probit"):
+            for chunk in data.chunks():
+                column = (data.values[chunk, feature] - transform.shift) / transform.scale
+                if transform.name == "minmax_probit":
+                    column = ndtri(column.clip(transform.margin, 1 - transform.margin))
+                data.values[chunk, feature] = column
+
+
+def apply_all(data: GroupedData, transforms: list[Transform]) -> None:
+    """Apply fitted transforms in place, to rows that did not come through the reader."""
+    for name, column, transform in zip(data.feature_names, data.values.T, transforms, strict=True):
+        column[:] = apply_pointwise(transform.name, column)
+        if not np.isfinite(column).all():
+            raise InputError(
+                f"The fit takes the {transform.name} of {name!r}, which must therefore be "
+                f"{DOMAINS[transform.name]}. Remove the other rows."
+            )
+    apply_measured(data, transforms)
+
+
+def log_jacobian(transforms: list[Transform], values: np.ndarray) -> np.ndarray:
+    """log |d transformed / d raw| (n,), from transformed rows (n, d)."""
+    total = np.zeros(len(values))
+    for transform, column in zip(transforms, values.T, strict=True):
+        total -= math.log(transform.scale)
+        if transform.name in ("log", "log1p"):
+            total -= column
+        elif transform.name.endswith("probit"):
+            total += (column**2 + math.log(2 * math.pi)) / 2
+    return total

@@ -1,0 +1,1 @@
+"""Reading: from files and data frames to checked rows, sorted by group."""

@@ -1,0 +1,276 @@
+"""From a table's raw batches to clean chunks: finite features, a group, and a row number each."""
+
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+
+from torchsan.data.holding.labels import text_labels
+from torchsan.data.holding.spec import TableSpec
+from torchsan.data.holding.transforms import DOMAINS, apply_pointwise
+from torchsan.data.reading import columns as naming
+from torchsan.data.reading.numbers import NumberReader, counts_rows, is_numeric
+from torchsan.data.reading.source import FORMAT_KEYS, Source
+from torchsan.errors import InputError, NoSuchColumn, suggest
+from torchsan.text import plural, some
+
+WIDE_FEATURE = "value"
+TRUE_LABELS = ("true_group_cluster", "true_cluster")  # written by `torchsan simulate`
+ROW_NAME = re.compile(r"(?i)^#|(^|[\s_.])id$|(?-i:[a-z]I[Dd]$)")
+MOST_FAULTS = 5
+TOTALS = ("total", "totals", "grand total", "sum")
+DAMAGE = (pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
+
+
+class Chunk(NamedTuple):
+    values: np.ndarray  # (n, d + extras)
+    labels: pl.Series  # (n,) text
+    row_numbers: np.ndarray  # (n,)
+    kept: pl.DataFrame | None
+
+
+@dataclass
+class Fault:
+    """Rows that cannot be used, for one reason."""
+
+    what: str
+    first: str
+    count: int = 0
+
+
+class Cleaner:
+    """Reads sources one after another as one table. `spec` has its columns resolved on the way."""
+
+    def __init__(self, spec: TableSpec, inherited: Collection[str] = ()) -> None:
+        """`inherited` names the keys that come from an earlier table, and may not suit this."""
+        self.spec = spec.replace(keep=tuple(dict.fromkeys(spec.keep)))
+        self.inherited = inherited
+        self.notes: list[str] = []
+        self.faults: dict[str, Fault] = {}
+        self.n_read = self.n_dropped = 0
+        self.lost_rows_of = pl.Series(dtype=pl.String)  # the groups, once each
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        return (WIDE_FEATURE,) if self.spec.layout == "wide" else self.spec.features or ()
+
+    @property
+    def transform_names(self) -> list[str]:
+        wanted, features = self.spec.transform, self.feature_names
+        if isinstance(wanted, str):
+            return [wanted] * len(features)
+        for name in wanted:
+            if not naming.matches(name, features):
+                hint = suggest(name, features)
+                raise NoSuchColumn(
+                    f"data.transform names {name!r}, which is not a feature. {hint}", features
+                )
+        by_feature = {naming.matches(name, features)[0]: kind for name, kind in wanted.items()}
+        return [by_feature.get(feature, "none") for feature in features]
+
+    def chunks(self, sources: dict[str, Callable[[], Source]]) -> Iterator[Chunk]:
+        idle = {key: f"it is for {kind}" for key, kind in FORMAT_KEYS.items()}
+        for name, open_source in sources.items():
+            with _readable(name):
+                source = open_source()
+                yield from self._read(source, first=name == next(iter(sources)))
+                self.notes += source.notes()
+                idle = {key: reason for key, reason in idle.items() if key not in source.keys}
+        self.notes += self.spec.ignored({k: v for k, v in idle.items() if k not in self.inherited})
+        self._account_for_faults()
+
+    def _read(self, source: Source, first: bool) -> Iterator[Chunk]:
+        def find(names: tuple[str, ...] | None, key: str) -> list[str]:
+            return [naming.resolve(name, source.columns, key, source.name) for name in names or ()]
+
+        wide = self.spec.layout == "wide"
+        if not self.spec.group and not wide:
+            raise InputError(
+                f"Say which column of {source.name} holds the group with data.group (or set "
+                f"data.layout=wide if each group is a column). {suggest('', source.columns)}"
+            )
+        if first and "keep" in self.inherited:
+            present = [name for name in self.spec.keep if naming.matches(name, source.columns)]
+            self.spec = self.spec.replace(keep=present)
+        groups, keep = find(self.spec.group, "data.group"), find(self.spec.keep, "data.keep")
+        levels = [_indicator(name, source.columns) for name in self.spec.extras]
+        extras = find(tuple(name for name, _ in levels), "a column that the kernel reads")
+        features = find(self.spec.features, "data.features")
+        if len(set(features + groups)) < len(features + groups):
+            raise InputError("A column is named twice in data.features and data.group. Drop one.")
+        needed = [*groups, *(features or source.candidates()), *extras, *keep]
+        if wide and first and not groups and source.columns[0] not in features:
+            needed = [*needed, source.columns[0]]
+        batches = (batch for batch in source.batches(list(dict.fromkeys(needed))) if len(batch))
+        if (head := next(batches, None)) is None:
+            return
+        if wide and first:
+            self._keep_row_names(head, source.columns[0])
+            keep = find(self.spec.keep, "data.keep")
+        if not features:
+            self._choose_features(head, source, {*groups, *keep, *extras})
+            features = find(self.spec.features, "data.features")
+        numbers = NumberReader(source.name, self.spec.decimal, source.semicolons)
+        row = 0
+        for batch in chain([head], batches):
+            source.vet(batch[list(dict.fromkeys([*groups, *features, *extras, *keep]))])
+            plain = [name for name, (_, level) in zip(extras, levels, strict=True) if level is None]
+            read = numbers.read(batch, features + plain, row)
+            for i, (name, (_, level)) in enumerate(zip(extras, levels, strict=True)):
+                if level is not None:
+                    indicator = (text_labels(batch[name]) == level).cast(pl.Float64)
+                    read.insert(len(features) + i, indicator.to_numpy())
+            kept = pl.DataFrame(
+                [batch[c].alias(name) for c, name in zip(keep, self.spec.keep, strict=True)]
+            )
+            rows = np.arange(len(batch)) + self.n_read
+            chunk = (
+                self._unpivot(read, rows, kept) if wide else _long(batch, groups, read, rows, kept)
+            )
+            yield self._sift(chunk, source.name, row - self.n_read)
+            row, self.n_read = row + len(batch), self.n_read + len(batch)
+
+    def _keep_row_names(self, head: pl.DataFrame, first: str) -> None:
+        names = list(self.spec.group or ())
+        if (
+            not names
+            and first in head
+            and (ROW_NAME.search(first) or naming.is_index(first) or not is_numeric(head[first]))
+        ):
+            names = [first]
+        self.spec = self.spec.replace(keep=list(dict.fromkeys([*names, *self.spec.keep])))
+
+    def _choose_features(self, head: pl.DataFrame, source: Source, taken: set[str]) -> None:
+        free = [name for name in source.columns if name not in taken and not naming.is_index(name)]
+        numeric = {name for name in source.candidates() if is_numeric(head[name])}
+        numeric -= {*TRUE_LABELS, *(name for name in numeric if counts_rows(head[name]))}
+        chosen = [name for name in free if name in numeric]
+        if self.spec.layout == "wide":
+            chosen = [name for name in chosen if not _is_total(name)]
+        if not chosen:
+            raise InputError(
+                f"{source.name} has no numeric column to cluster. Name the columns with "
+                f"data.features to see which cell is in the way. {suggest('', source.columns)}"
+            )
+        self.spec = self.spec.replace(features=chosen)
+        role = "Groups" if self.spec.layout == "wide" else "Features"
+        left_out = [name for name in free if name not in chosen]
+        self.notes.append(
+            f"{role} are the numeric columns: {some(chosen, 20)}."
+            + (f" Left out: {some(left_out, 20)}." if left_out else "")
+            + " Choose with data.features."
+        )
+
+    def _unpivot(self, read: list[np.ndarray], rows: np.ndarray, kept: pl.DataFrame) -> Chunk:
+        """Each cell of an abundance table becomes a row of its column's group."""
+        names = pl.Series(self.spec.features)
+        row, column = np.indices((len(rows), len(names))).reshape(2, -1)
+        cells = np.column_stack(read[: len(names)]).ravel()
+        values = np.column_stack([cells, *(extra[row] for extra in read[len(names) :])])
+        return Chunk(values, names.gather(column), rows[row], kept[row] if kept.width else None)
+
+    def _sift(self, chunk: Chunk, table: str, to_own_row: int) -> Chunk:
+        """Apply the pointwise transforms, and set aside the rows that cannot be used."""
+        bad = np.zeros(len(chunk.values), bool)
+
+        def flag(rows: np.ndarray, what: str) -> None:
+            if rows.any():
+                first = f"row {chunk.row_numbers[rows.argmax()] + to_own_row} of {table}"
+                self.faults.setdefault(what, Fault(what, first)).count += int(rows.sum())
+                bad[rows] = True
+
+        if chunk.labels.null_count():
+            flag(chunk.labels.is_null().to_numpy(), "an empty group")
+        flag(_closing_totals(chunk, self.spec.layout == "wide"), "what looks like a line of totals")
+        transforms = self.transform_names + ["none"] * len(self.spec.extras)
+        names = [*self.feature_names, *self.spec.extras]
+        for name, transform, column in zip(names, transforms, chunk.values.T, strict=True):
+            finite = np.isfinite(column)
+            flag(~finite, f"a missing or infinite {name!r}")
+            if transform in DOMAINS:
+                column[:] = apply_pointwise(transform, column)
+                need = f"a {name!r} that is not {DOMAINS[transform]}, as {transform} needs"
+                flag(finite & ~np.isfinite(column), need)
+        if not bad.any():
+            return chunk
+        self.n_dropped += int(bad.sum())
+        labels = chunk.labels.filter(bad).drop_nulls()
+        self.lost_rows_of = self.lost_rows_of.append(labels).unique(maintain_order=True)
+        kept = None if chunk.kept is None else chunk.kept.filter(~bad)
+        return Chunk(chunk.values[~bad], chunk.labels.filter(~bad), chunk.row_numbers[~bad], kept)
+
+    def _account_for_faults(self) -> None:
+        if not self.faults:
+            return
+        faults = list(self.faults.values())
+        details = "; ".join(
+            f"{f.count:,} with {f.what}, first in {f.first}" for f in faults[:MOST_FAULTS]
+        )
+        if hidden := len(faults[MOST_FAULTS:]):
+            details += f"; and {plural(hidden, 'more such fault')} in other columns, not listed"
+        rows = plural(self.n_dropped, "row")
+        if self.spec.missing == "refuse":
+            raise InputError(
+                f"{rows} cannot be used: {details}. (Data rows are counted from 0.) Mend them, "
+                "or set data.missing=drop to leave them out."
+            )
+        self.notes.append(f"Dropped {rows}: {details}.")
+
+
+def _is_total(label: str | None) -> bool:
+    return any(part.strip(" :").casefold() in TOTALS for part in (label or "").split("|"))
+
+
+def _closing_totals(chunk: Chunk, wide: bool) -> np.ndarray:
+    """The last row, if it alone is called Total or the like."""
+    names = text_labels(chunk.kept[:, 0]) if wide and chunk.kept is not None else chunk.labels
+    if not _is_total(names[-1]):
+        return np.zeros(len(names), bool)
+    named = (names == names[-1]).fill_null(False).to_numpy()
+    return named & (np.ptp(chunk.row_numbers[named]) == 0)
+
+
+def _indicator(name: str, columns: list[str]) -> tuple[str, str | None]:
+    """`gender:W` stands for 1 where the column `gender` reads W, and 0 elsewhere."""
+    column, colon, level = name.partition(":")
+    return (column, level) if colon and not naming.matches(name, columns) else (name, None)
+
+
+def _long(
+    batch: pl.DataFrame,
+    groups: list[str],
+    read: list[np.ndarray],
+    rows: np.ndarray,
+    kept: pl.DataFrame,
+) -> Chunk:
+    parts = [text_labels(batch[name]) for name in groups]
+    labels = parts[0]
+    if len(parts) > 1:
+        # Escaped, so that ("a|b", "c") and ("a", "b|c") stay two groups.
+        escaped = [part.str.replace_all(r"([|\\])", r"\$1") for part in parts]
+        labels = pl.select(pl.concat_str(escaped, separator="|")).to_series()
+    return Chunk(np.column_stack(read), labels, rows, kept if kept.width else None)
+
+
+@contextmanager
+def _readable(name: str) -> Iterator[None]:
+    try:
+        yield
+    except UnicodeError as error:
+        raise InputError(
+            f"{name} is not in the expected encoding ({error}). Set data.encoding."
+        ) from None
+    except (*DAMAGE, pl.exceptions.PolarsError) as error:
+        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise InputError(
+            f"{name} cannot be read ({reason}). Check that it is a complete, readable table."
+        ) from None

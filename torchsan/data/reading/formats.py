@@ -1,0 +1,238 @@
+"""Which reader a path or an object needs, and the readers of typed formats."""
+
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+import pyarrow.ipc
+import pyarrow.parquet
+
+from torchsan.data.holding.labels import label_text, text_labels
+from torchsan.data.holding.spec import TableSpec
+from torchsan.data.reading.columns import find_header, unique_names
+from torchsan.data.reading.delimited import HEAD_LINES, Delimited
+from torchsan.data.reading.source import BATCH_CELLS, Source
+from torchsan.data.reading.typed_columns import from_arrow, from_pandas, may_hold_numbers
+from torchsan.errors import InputError, suggest
+
+FRAME = "The data frame"
+
+
+def open_frame(frame: Any) -> Source:
+    if isinstance(frame, pa.Table | pa.RecordBatch):
+        return ArrowTable(frame)
+    return PandasFrame(frame) if hasattr(frame, "iloc") else Frame(frame)
+
+
+def open_file(path: Path, spec: TableSpec) -> Source:
+    """Formats are told by their first bytes, since names mislead."""
+    with path.open("rb") as file:
+        magic = file.read(8)
+    wanted = [*(spec.group or ()), *(spec.features or ()), *spec.keep]
+    if magic.startswith(b"PAR1"):
+        return Parquet(path)
+    if magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
+        return Arrow(path, stream=not magic.startswith(b"ARROW1"))
+    if magic.startswith(b"\xd0\xcf\x11\xe0") or _is_workbook(path, magic):
+        return read_workbook(path, spec.sheet, wanted)
+    return Delimited(path, spec, wanted)
+
+
+def _is_workbook(path: Path, magic: bytes) -> bool:
+    if not magic.startswith(b"PK\x03\x04"):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return bool({"[Content_Types].xml", "content.xml"} & set(archive.namelist()))
+
+
+class Typed(Source):
+    """A table with an Arrow schema. A column is converted only when it is asked for."""
+
+    def __init__(self, name: str, schema: pa.Schema) -> None:
+        self.name, self.schema = name, schema
+        self.columns = unique_names(schema.names)
+        self.places = {name: place for place, name in enumerate(self.columns)}
+
+    def candidates(self) -> list[str]:
+        index = (self.schema.pandas_metadata or {}).get("index_columns", [])
+        return [
+            name
+            for name, field in zip(self.places, self.schema, strict=True)
+            if may_hold_numbers(field) and field.name not in index
+        ]
+
+    def converted(self, batch: pa.RecordBatch | pa.Table, names: list[str]) -> pl.DataFrame:
+        """`batch` has at least every column that shares a stored name with one of these."""
+        columns = []
+        for name in names:
+            field = self.schema.field(self.places[name])
+            repeat = self.schema.get_all_field_indices(field.name).index(self.places[name])
+            stored = batch.column(batch.schema.get_all_field_indices(field.name)[repeat])
+            columns.append(from_arrow(stored, field).alias(name))
+        return pl.DataFrame(columns)
+
+
+class Parquet(Typed):
+    """Folders named `key=value`, as partitioned data sets have, add a column."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path.name, pyarrow.parquet.read_schema(path.absolute()))
+        self.path, self.partitions = path.absolute(), _partitions(path, self.schema.names)
+        self.columns = [*self.columns, *self.partitions]
+
+    def candidates(self) -> list[str]:
+        return [*super().candidates(), *self.partitions]
+
+    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        names = [name for name in columns if name in self.places]
+        stored = list(dict.fromkeys(self.schema.names[self.places[name]] for name in names))
+        rows = max(1024, BATCH_CELLS // max(len(columns), 4))
+        constants = [pl.lit(value).alias(name) for name, value in self.partitions.items()]
+        with pyarrow.parquet.ParquetFile(self.path, buffer_size=1 << 20, pre_buffer=False) as file:
+            for batch in file.iter_batches(rows, columns=stored):
+                yield self.converted(batch, names).with_columns(constants)
+
+
+def _partitions(path: Path, taken: list[str]) -> dict[str, str | None]:
+    from urllib.parse import unquote
+
+    found: dict[str, str | None] = {}
+    for folder in path.parents:
+        key, equals, value = folder.name.partition("=")
+        if not equals:
+            break
+        if key not in taken:
+            found[key] = None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+    return found
+
+
+class Arrow(Typed):
+    def __init__(self, path: Path, stream: bool) -> None:
+        self.path, self.stream = path, stream
+        super().__init__(path.name, self._open().schema)
+
+    def _open(self) -> Any:
+        opener = pyarrow.ipc.open_stream if self.stream else pyarrow.ipc.open_file
+        return opener(pa.memory_map(str(self.path.absolute())))
+
+    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        reader = self._open()
+        batches = reader if self.stream else map(reader.get_batch, range(reader.num_record_batches))
+        for batch in batches:
+            yield from _slices(self.converted(batch, columns))
+
+
+class ArrowTable(Typed):
+    def __init__(self, table: pa.Table | pa.RecordBatch) -> None:
+        super().__init__(FRAME, table.schema)
+        self.table = table
+
+    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        return _slices(self.converted(self.table, columns))
+
+
+class PandasFrame(Source):
+    """A named index gives text columns, which can be the group but are no default features."""
+
+    def __init__(self, frame: Any) -> None:
+        levels = [] if frame.index.names == [None] else frame.index.to_frame(index=False).items()
+        index = [(name, column) for name, column in levels if name not in frame.columns]
+        names, columns = zip(*index, *frame.items(), strict=True) if frame.shape[1] else ((), ())
+        self.name, self.columns = FRAME, unique_names(list(map(str, names)))
+        self.stored = dict(zip(self.columns, columns, strict=True))
+        self.index = self.columns[: len(index)]
+
+    def candidates(self) -> list[str]:
+        return [name for name in self.columns[len(self.index) :] if self._is_plain(name)]
+
+    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        read = {name: from_pandas(self.stored[name]) for name in columns}
+        read |= {name: text_labels(read[name]) for name in self.index if name in read}
+        return _slices(pl.DataFrame(read))
+
+    def _is_plain(self, name: str) -> bool:
+        dtype = self.stored[name].dtype
+        return dtype.kind in "iufOU" and not dtype.name.startswith(("period", "interval"))
+
+
+class Frame(Source):
+    """A Polars frame, or anything that makes one, such as a dictionary of columns."""
+
+    def __init__(self, frame: Any, name: str = FRAME) -> None:
+        self.name = name
+        try:
+            table = frame.collect() if isinstance(frame, pl.LazyFrame) else pl.DataFrame(frame)
+        except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
+            raise InputError(
+                f"A {type(frame).__name__} cannot be read as a table ({error}). Give a path or a "
+                "data frame, or use GroupedData(values, groups) for arrays."
+            ) from None
+        self.columns = unique_names(table.columns)
+        self.frame = table.rename(dict(zip(table.columns, self.columns, strict=True)))
+
+    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        return _slices(pl.DataFrame([self.frame[name] for name in columns]))
+
+
+def _slices(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
+    return frame.iter_slices(max(1024, BATCH_CELLS // max(frame.width, 4)))
+
+
+def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame:
+    """The named sheet, or else the only one that fits."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        with path.open("rb") as file:
+            book = CalamineWorkbook.from_filelike(file)
+        if sheet is not None and sheet not in book.sheet_names:
+            hint = suggest(sheet, book.sheet_names)
+            raise InputError(f"{path.name} has no sheet {sheet!r} (data.sheet). {hint}")
+        sheets = {
+            name: book.get_sheet_by_name(name).to_python()
+            for name in ([sheet] if sheet else book.sheet_names)
+        }
+    except CalamineError as error:
+        raise InputError(f"{path.name} is damaged or locked ({error}). Save it again.") from None
+    headers = {
+        name: find_header([list(map(_cell_text, row)) for row in rows[:HEAD_LINES]], wanted)
+        for name, rows in sheets.items()
+        if rows
+    }
+    if not headers:
+        raise InputError(f"{path.name} is empty. Give a table with a header and rows.")
+    most = max(hits for _, hits in headers.values())
+    fitting = [name for name, (_, hits) in headers.items() if hits == most]
+    if len(fitting) > 1:
+        raise InputError(f"{path.name} has several sheets. Name one with data.sheet: {fitting}.")
+    header, *body = sheets[fitting[0]][headers[fitting[0]][0] :]
+    body = [row for row in body if any(str(cell).strip() for cell in row)]
+    names = unique_names(list(map(_cell_text, header)))
+    columns = (_sheet_column(name, [row[i] for row in body]) for i, name in enumerate(names))
+    table = Frame(pl.DataFrame(columns), path.name)
+    table.keys = ("sheet",)
+    return table
+
+
+def _sheet_column(name: str, cells: list[Any]) -> pl.Series:
+    """True numbers stay numbers, so that no decimal mark is read into them."""
+    if {type(cell) for cell in cells if cell != ""} in ({float}, {int}, {int, float}):
+        numbers = pl.Series(name, [None if cell == "" else float(cell) for cell in cells])
+        whole = ((numbers == numbers.round()) & (numbers.abs() < 2**53)).all()
+        return numbers.cast(pl.Int64) if whole else numbers
+    # Among text, a fourth decimal keeps 1.125 from reading as thousands.
+    texts = [_cell_text(cell) for cell in cells]
+    three = [
+        isinstance(c, float) and t[-4:-3] == "." and "e" not in t
+        for c, t in zip(cells, texts, strict=True)
+    ]
+    return pl.Series(
+        name, [text + "0" * pad for text, pad in zip(texts, three, strict=True)], pl.String
+    )
+
+
+def _cell_text(cell: Any) -> str:
+    return label_text(cell) or ""

@@ -1,0 +1,69 @@
+"""Which files a path means. A name that exists is never a pattern."""
+
+import glob
+import importlib.util
+import re
+from pathlib import Path
+
+from torchsan.data.holding.spec import PACKAGE_PREFIX
+from torchsan.errors import InputError, suggest
+from torchsan.files import user_path
+
+TABLE_NAME = re.compile(
+    r"(?i)[^._~].*\.(parquet|pq|arrow|feather|ipc|xlsx|(csv|tsv)(\.gz|\.bz2|\.xz|\.zip)?)"
+)
+
+
+def locate(path: str) -> str:
+    """`package:NAME/FILE` is a file inside an installed package, which is not imported."""
+    if not path.startswith(PACKAGE_PREFIX):
+        return path
+    package, _, inner = path.removeprefix(PACKAGE_PREFIX).partition("/")
+    found = importlib.util.find_spec(package) if package.isidentifier() else None
+    if found is None or not found.submodule_search_locations:
+        raise InputError(f"This data comes with the package {package}: pip install {package}")
+    return str(Path(found.submodule_search_locations[0]) / inner)
+
+
+def list_files(path: str | Path) -> list[Path]:
+    """The file, the tables in the folder and below it, or the glob's matches, in natural order."""
+    root = user_path(locate(str(path)))
+    if root.is_file():
+        return [root]
+    if root.is_dir():
+        found = [
+            file
+            for file in root.rglob("*")
+            if TABLE_NAME.fullmatch(file.name)
+            and not any(part[0] in "._" for part in file.relative_to(root).parts)
+            and not (file.parent / "store.json").exists()
+        ]
+    else:
+        found = _matches(root)
+    if files := [file for file in found if file.is_file()]:
+        return sorted(files, key=lambda f: re.sub(r"\d+", lambda m: m[0].zfill(20), str(f)))
+    if root.is_dir():
+        raise InputError(f"The folder {path} holds no CSV, TSV, Parquet, Arrow or xlsx file.")
+    nearby = [file.name for file in root.parent.iterdir()] if root.parent.is_dir() else []
+    hint = suggest(root.name, nearby) if nearby else "Check the folder's name."
+    raise InputError(f"No file matches {path} (data.path), seen from {Path.cwd()}. {hint}")
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """A glob, a part at a time, each read as literally as still matches something."""
+    found = [Path(pattern.anchor)]
+    parts = pattern.parts[bool(pattern.anchor) :]
+    for place, part in enumerate(parts, 1):
+        if part == "**" and place < len(parts):
+            part += "/"  # only folders, and also none at all
+        readings = glob.escape(part), part.replace("[", "[[]"), part
+        found = next(filter(None, (_inside(found, reading) for reading in readings)), [])
+    return list(dict.fromkeys(found))
+
+
+def _inside(folders: list[Path], pattern: str) -> list[Path]:
+    return [
+        Path(name)
+        for folder in folders
+        for name in glob.glob(f"{glob.escape(str(folder))}/{pattern}", recursive=True)  # noqa: PTH207
+    ]

@@ -1,0 +1,143 @@
+"""The one way in for tables: files, folders, globs and data frames."""
+
+import os
+from collections.abc import Callable, Collection, Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding import store as stores
+from torchsan.data.holding import transforms
+from torchsan.data.holding.spec import Recipe, TableSpec
+from torchsan.data.reading.cleaning import Cleaner
+from torchsan.data.reading.formats import FRAME, open_file, open_frame
+from torchsan.data.reading.paths import list_files
+from torchsan.data.reading.sorting import DiskSpace, MemorySpace, sort_by_group
+from torchsan.data.reading.source import Source
+from torchsan.errors import InputError
+from torchsan.files import user_path
+
+INHERITED = ("group", "keep", "extras", "layout", "missing", "decimal", "sheet")
+
+
+def read_table(
+    source: Any,
+    group: str | Sequence[str] | None = None,
+    features: str | Sequence[str] | None = None,
+    *,
+    store: str | Path | None = None,
+    **options: Any,
+) -> GroupedData:
+    """Read grouped data from a file, a folder or glob of files, a store, or a data frame.
+
+    `group` names the column or columns that form the group, and `features` defaults to the other
+    numeric columns. With `store`, the rows stream into a memory-mapped store in that folder, which
+    is reused while the files stay the same. The other options are the `data.*` keys of the
+    command line: keep, extras, layout, missing, transform, min_group_size, max_group_size,
+    encoding, delimiter, decimal and sheet.
+    """
+    options |= {"group": group, "features": features}
+    return read(source, TableSpec(**options), store)
+
+
+def read_like(
+    recipe: Recipe, source: Any, store: str | Path | None = None, **options: Any
+) -> GroupedData:
+    """Read new data with the columns and the fitted transforms of an earlier table."""
+    old, fitted = recipe.spec, [transform.name for transform in recipe.fitted()]
+    inherited = {name: getattr(old, name) for name in INHERITED}
+    inherited["code_page"] = old.encoding or old.code_page
+    spec = TableSpec(**inherited | options)
+    columns = _feature_columns(spec, old)
+    spec = spec.replace(features=columns)
+    if "transform" in options and Cleaner(spec).transform_names != fitted:
+        raise InputError("data.transform differs from the earlier fit's, which is kept. Drop it.")
+    by_column = spec.layout == "long" and columns is not None
+    spec = spec.replace(
+        transform=dict(zip(columns or (), fitted, strict=True)) if by_column else fitted[0]
+    )
+    data = read(source, spec, store, like=recipe, inherited=inherited.keys() - options.keys())
+    if not by_column or data.feature_names != columns or data.recipe is None:
+        return data
+    # Columns under other names stand for the fit's features, and take their names.
+    names = _feature_names(old)
+    renamed = data.recipe.spec.replace(
+        features=names, transform=dict(zip(names, fitted, strict=True))
+    )
+    return data.replace(feature_names=names, recipe=data.recipe.replace(spec=renamed))
+
+
+def _feature_names(spec: TableSpec) -> tuple[str, ...]:
+    return Cleaner(spec).feature_names
+
+
+def _feature_columns(new: TableSpec, old: TableSpec) -> tuple[str, ...] | None:
+    """The new table's column for each fitted feature: by name, or else in the order given."""
+    names = _feature_names(old)
+    if new.layout == "wide":
+        return new.features
+    if new.features is None or set(new.features) == set(names):
+        return names
+    pairs = list(zip(new.features, names, strict=False))
+    if len(new.features) != len(names) or any(a != b and a in names for a, b in pairs):
+        raise InputError(
+            f"The fit has the features {list(names)}. Name one column for each in data.features, "
+            "in that order."
+        )
+    return new.features
+
+
+def read(
+    source: Any,
+    spec: TableSpec,
+    store: str | Path | None = None,
+    like: Recipe | None = None,
+    inherited: Collection[str] = (),
+) -> GroupedData:
+    cleaner = Cleaner(spec, inherited)
+    if isinstance(source, np.ndarray | list | tuple) or hasattr(source, "dtype"):
+        raise InputError("Arrays have no column names. Use GroupedData(values, groups).")
+    if not isinstance(source, str | os.PathLike):
+        if store is not None:
+            raise InputError("Only files can be streamed into a store. Leave out `store`.")
+        return _build({FRAME: partial(open_frame, source)}, cleaner, MemorySpace(), like)
+    if stores.is_store(named := user_path(source)):
+        return stores.open_as_asked(named, spec, like)
+    files = list_files(os.fspath(source))
+    sources: dict[str, Callable[[], Source]] = {
+        str(file): partial(open_file, file, spec) for file in files
+    }
+    if len(files) > 1:
+        names = ", ".join(file.name for file in files[:4]) + ", ..." * (len(files) > 4)
+        cleaner.notes.append(f"Read {len(files):,} files as one table: {names}.")
+    elif files[0].name != named.name and not named.is_dir():
+        cleaner.notes.append(f"No file is called {named.name}. As a glob it matches {files[0]}.")
+    if store is None:
+        return _build(sources, cleaner, MemorySpace(), like)
+
+    def build_in(folder: Path) -> GroupedData:
+        with ExitStack() as resources:
+            return _build(sources, cleaner, DiskSpace(folder, resources), like)
+
+    return stores.open_or_build(user_path(store), stores.origin(files, spec, like), build_in)
+
+
+def _build(
+    sources: dict[str, Callable[[], Source]],
+    cleaner: Cleaner,
+    space: MemorySpace,
+    like: Recipe | None,
+) -> GroupedData:
+    data = sort_by_group(cleaner.chunks(sources), cleaner, space)
+    if like is None:
+        names = cleaner.transform_names
+        fitted = [transforms.measure(data, feature, name) for feature, name in enumerate(names)]
+    else:
+        fitted = like.fitted()
+    transforms.apply_measured(data, fitted)
+    recipe = Recipe(spec=cleaner.spec, transforms=[dict(transform) for transform in fitted])
+    return data.replace(recipe=recipe)

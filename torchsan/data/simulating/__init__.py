@@ -1,0 +1,1 @@
+"""Simulating data with known labels."""

@@ -1,0 +1,96 @@
+"""Coordinate ascent, and its acceleration."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import torch
+
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.state import Factors, State
+from torchsan.inference.engine.sweep import Observer, group_log_likelihoods, sweep
+
+CYCLE = 3
+SHRINK_LIMIT = 0.2
+
+
+def step(
+    state: State,
+    blocks: Blocks,
+    factors: Factors | None = None,
+    observer: Observer | None = None,
+) -> State:
+    """One iteration: ξ, then ρ, then every global factor. The ELBO never falls.
+
+    Other `factors` than the state's own may set ξ and ρ. The result is still a valid state with
+    an exact ELBO, which may then be lower.
+    """
+    q = factors or state.factors
+    totals = sweep(blocks, q.priors.family, q.natural, state.rho @ q.log_omega, observer)
+    return state.replace(
+        rho=q.assign_groups(totals.counts),
+        counts=totals.counts,
+        statistics=totals.statistics,
+        row_entropy=totals.entropy,
+        log_base=blocks.log_base,
+    ).with_updated_priors()
+
+
+def infer_groups(q: Factors, blocks: Blocks) -> torch.Tensor:
+    """ρ (J, K') from the global factors alone, with ξ summed out."""
+    scores = group_log_likelihoods(blocks, q.priors.family, q.natural, q.log_omega)
+    return scores.add_(q.log_pi).softmax(1)
+
+
+def adopt(q: Factors, blocks: Blocks, observer: Observer | None = None) -> State:
+    """The state of these rows under global factors that came from elsewhere."""
+    rho = infer_groups(q, blocks)
+    return step(State.initial(q.priors, rho, q.pooled, q.statistics), blocks, q, observer)
+
+
+def accelerate(state: State, blocks: Blocks) -> Iterator[State]:
+    """CAVI with squared extrapolation (SQUAREM), yielding after each cycle of CYCLE sweeps.
+
+    Two steps show where the statistics are heading; a third starts from far along that path, and
+    is kept only if its ELBO is higher.
+    """
+    longest = 4.0
+    while True:
+        first = step(state, blocks)
+        second = step(first, blocks)
+        velocity = (first.counts - state.counts).norm()
+        curvature = (second.counts - 2 * first.counts + state.counts).norm()
+        length = min(max(float(velocity / (curvature + 1e-300)), 1.0), longest)
+        third = step(_extrapolate(state, first, second, length), blocks)
+        if third.elbo >= second.elbo:
+            state, longest = third, longest * 2 if length == longest else longest
+        else:
+            state, longest = second, max(length / 2, 2.0)
+        yield state
+
+
+def _extrapolate(origin: State, first: State, second: State, length: float) -> State:
+    def ahead(name: str) -> torch.Tensor:
+        x0, x1, x2 = (getattr(state, name) for state in (origin, first, second))
+        return x0.lerp(x1, length).lerp_(x1.lerp(x2, length), length)
+
+    # Nothing may shrink much in one leap: a weight that reaches zero never comes back.
+    counts, statistics = ahead("counts"), ahead("statistics")
+    possible = second.priors.family.evidence(statistics).isfinite()
+    possible &= counts.sum(0) > SHRINK_LIMIT * second.counts.sum(0)
+    rho = ahead("rho").maximum(SHRINK_LIMIT * second.rho)
+    return second.replace(
+        rho=rho.div_(rho.sum(1, keepdim=True)),
+        counts=counts.maximum(SHRINK_LIMIT * second.counts),
+        statistics=statistics.where(possible[:, None], second.statistics),
+    )
+
+
+def converge(
+    state: State, blocks: Blocks, least_gain: float, max_iterations: int
+) -> tuple[State, bool]:
+    """Accelerated CAVI until a cycle gains less than `least_gain`; and whether that happened."""
+    for improved in islice(accelerate(state, blocks), -(-max_iterations // CYCLE)):
+        gain, state = improved.elbo - state.elbo, improved
+        if gain < least_gain:
+            return state, True
+    return state, False

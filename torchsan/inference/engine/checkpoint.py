@@ -1,0 +1,102 @@
+"""Checkpoints: one safetensors file, replaced atomically.
+
+docs/formats.md describes the format. Any change to it takes a new FORMAT_VERSION and a migration.
+"""
+
+import json
+import time
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.torch
+
+from torchsan.data.grouped import GroupedData
+from torchsan.errors import InputError
+from torchsan.files import atomic
+from torchsan.inference.engine.job import Monitor, Snapshot
+from torchsan.inference.engine.packing import Tensors, storable
+from torchsan.settings import Settings
+
+FORMAT_VERSION = 1
+
+
+def identify_problem(data: GroupedData, seed: int, *settings: Settings) -> dict[str, Any]:
+    """What must be the same for a checkpoint to belong to a fit."""
+    values, extras = data.rows(np.arange(0, data.n_rows, max(1, data.n_rows // 10_000)))
+    problem: dict[str, Any] = {group.section: group.to_json() for group in settings}
+    problem["seed"] = seed
+    problem["data"] = [
+        data.n_rows,
+        zlib.crc32(data.offsets.tobytes()),
+        zlib.crc32(values.tobytes()),
+    ]
+    problem["extra column"] = {name: zlib.crc32(x.tobytes()) for name, x in extras.items()}
+    return json.loads(json.dumps(problem))
+
+
+class Checkpoints(Monitor):
+    """Writes the first snapshot, then one at most every `seconds`, and the latest on `flush`."""
+
+    def __init__(self, path: Path, problem: dict[str, Any], seconds: float) -> None:
+        self.path, self.problem, self.seconds = path, problem, seconds
+        self._unwritten: Snapshot | None = None
+        self._due = 0.0
+
+    def snapshot(self, snapshot: Snapshot) -> None:
+        self._unwritten = snapshot
+        if time.monotonic() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        if (snapshot := self._unwritten) is None:
+            return
+        tensors = storable(snapshot.tensors)
+        header = {
+            "format_version": FORMAT_VERSION,
+            "problem": self.problem,
+            "kind": snapshot.kind,
+            "position": snapshot.position,
+            "checksum": _checksum(tensors),
+        }
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic(self.path) as scratch:
+            scratch.write_bytes(safetensors.torch.save(tensors, {"torchsan": json.dumps(header)}))
+        self._unwritten, self._due = None, time.monotonic() + self.seconds
+
+
+def read_checkpoint(path: Path, problem: dict[str, Any]) -> Snapshot:
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            header = json.loads(file.metadata()["torchsan"])
+            tensors = storable({name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
+        newer = header["format_version"] > FORMAT_VERSION
+        if not newer and header["checksum"] != _checksum(tensors):
+            raise ValueError("it does not match its checksum")
+    except (safetensors.SafetensorError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error}). Delete it to start again.") from None
+    if newer:
+        raise InputError(f"{path} was written by a newer torchsan. Upgrade torchsan.")
+    for part, stored in header["problem"].items():
+        if not _agrees(stored, problem.get(part)):
+            raise InputError(
+                f"{path} belongs to a fit with a different {part}. Resume with the same {part}, "
+                "or start a new run."
+            )
+    return Snapshot(header["kind"], header["position"], tensors)
+
+
+def _agrees(stored: Any, current: Any) -> bool:
+    """Settings added since the checkpoint was written do not count against it."""
+    if isinstance(stored, dict) and isinstance(current, dict):
+        return all(_agrees(value, current.get(key)) for key, value in stored.items())
+    return stored == current
+
+
+def _checksum(tensors: Tensors) -> int:
+    checksum = 0
+    for name in sorted(tensors):
+        checksum = zlib.crc32(tensors[name].numpy().tobytes(), checksum)
+    return checksum

@@ -1,0 +1,68 @@
+"""Starting states from k-means assignments of rows, and then of groups."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchsan.data.grouped import GroupedData
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.state import Priors, State
+from torchsan.inference.engine.sweep import sweep
+from torchsan.kernels.family import Family
+
+SAMPLE_ROWS = 8192
+SAMPLE_CELLS = 1 << 23
+LLOYD_STEPS = 5
+
+
+def sample_encoded(
+    data: GroupedData, family: Family, rng: np.random.Generator
+) -> tuple[np.ndarray, Tensor]:
+    """Some random sorted rows (m,), few enough to work on whole, and their encoding (c, m)."""
+    size = min(data.n_rows, SAMPLE_ROWS, max(512, SAMPLE_CELLS // family.width(data)))
+    index = np.sort(rng.choice(data.n_rows, size, replace=False))
+    return index, family.encode(data.rows(index))
+
+
+def kmeans(points: Tensor, n_centres: int, rng: np.random.Generator) -> Tensor:
+    """Labels (n,) for points (n, c) from k-means++ and a few of Lloyd's steps; none is unused."""
+    pool = points[rng.permutation(len(points))[:SAMPLE_ROWS]]
+    chosen, distance = [0], (pool - pool[0]).square().sum(1)
+    while len(chosen) < n_centres and distance.sum() > 0:
+        cumulative = distance.cumsum(0)
+        pick = torch.searchsorted(cumulative, cumulative[-1] * (1 - rng.random()))
+        chosen.append(int(pick))
+        distance = distance.minimum((pool - pool[chosen[-1]]).square().sum(1))
+    centres = pool[chosen]
+    for _ in range(LLOYD_STEPS):
+        labels = _nearest(pool, centres)
+        sizes = labels.bincount(minlength=len(centres))
+        sums = torch.zeros_like(centres).index_add_(0, labels, pool)
+        centres = (sums / sizes[:, None])[sizes > 0]
+    return _nearest(points, centres).unique(return_inverse=True)[1]
+
+
+def _nearest(points: Tensor, centres: Tensor) -> Tensor:
+    return torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2).argmin(1)
+
+
+def hard_statistics(family: Family, encoded: Tensor, weights: Tensor) -> Tensor:
+    """Statistics (L, S) of encoded rows given to atoms by `weights` (L, n), before any fit."""
+    features = family.features(encoded)
+    return family.initial_statistics(weights.to(features.dtype), features)
+
+
+def kmeans_start(
+    priors: Priors, blocks: Blocks, n_clusters: int, n_atoms: int, rng: np.random.Generator
+) -> State:
+    """Atoms from k-means on the rows; clusters from k-means on the groups' shares of them."""
+    family, data = priors.family, blocks.data
+    _, encoded = sample_encoded(data, family, rng)
+    labels = kmeans(family.coordinates(encoded).T, n_atoms, rng)
+    natural = family.expected_natural(hard_statistics(family, encoded, one_hot(labels).T))
+    shares = (labels.bincount().double() / len(labels)).log().expand(data.n_groups, -1)
+    counts, statistics, _ = sweep(blocks, family, natural, shares)
+    hellinger = (counts / counts.sum(1, keepdim=True)).sqrt()
+    rho = one_hot(kmeans(hellinger, n_clusters, rng)).double()
+    return State.initial(priors, rho, counts, statistics)

@@ -1,0 +1,128 @@
+"""The one place where rows are touched. ξ exists only a block at a time."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsan.inference.engine.blocks import Block, Blocks
+from torchsan.inference.engine.devices import Total
+from torchsan.kernels.family import Family
+
+LOG_2 = math.log(2)
+# Exponents (base 2) are clamped here, since arithmetic on denormal numbers is very slow.
+FLOOR = {torch.float64: -400.0, torch.float32: -60.0}
+UNSHIFTED = -750.0
+
+# Sees each block with its ξ (P, L, n) and its rows' log-normalisers (P, n), both zero on padding.
+Observer = Callable[[Block, Tensor, Tensor], None]
+
+
+class Totals(NamedTuple):
+    """What a sweep returns. All of it adds up over blocks, batches and processes."""
+
+    counts: Tensor  # (J, L): Σ ξ over each group's rows
+    statistics: Tensor  # (L, S)
+    entropy: float  # of ξ, and of any latent value in the kernel
+
+
+def sweep(
+    blocks: Blocks,
+    family: Family,
+    natural: Tensor,
+    log_weights: Tensor,
+    observer: Observer | None = None,
+) -> Totals:
+    """Set ξᵢₗ ∝ exp(log_weights[group of i, l] + E log p(yᵢ | θₗ)), and sum over the rows.
+
+    `natural` is (L, S) and `log_weights` is (J, L).
+    """
+    task = blocks, family, natural, log_weights
+    shift = blocks.needs_shift or observer is not None
+    *sums, out_of_range = blocks.collect(*accumulate(*task, shift, observer))
+    if not shift and (out_of_range or not math.isfinite(sums[2])):
+        blocks.needs_shift = True
+        *sums, _ = blocks.collect(*accumulate(*task, shift=True))
+    counts, statistics, log_normaliser = sums
+    counts = counts.T.contiguous()
+    # log ξ = logit − log normaliser, and the logits are linear in what was just summed.
+    logits = np.einsum("jl,jl->", counts.numpy(), log_weights.numpy())
+    logits += np.einsum("ls,ls->", statistics.numpy(), natural.numpy())
+    return Totals(counts, statistics, float(log_normaliser) - float(logits))
+
+
+def accumulate(
+    blocks: Blocks,
+    family: Family,
+    natural: Tensor,
+    log_weights: Tensor,
+    shift: bool,
+    observer: Observer | None = None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The sweep's work on the device, which never waits for the host.
+
+    Returns counts (L, J), statistics (L, S), the sum of the rows' log-normalisers, and a number
+    that is positive if a row was out of range. float64 holds nearly any density as it is, so
+    the two passes that `shift` each row by its largest logit are spent only on data that needs
+    them.
+    """
+    place = blocks.placement
+    counts, out_of_range = place.zeros(*log_weights.T.shape), place.zeros()
+    statistics, log_normaliser = Total(place.zeros(*natural.shape)), Total(place.zeros())
+    natural, log2_weights = place.put(natural), place.put(log_weights.T.contiguous() / LOG_2)
+    for block in blocks:
+        logits = log2_joint(blocks, block, family, natural, log2_weights)
+        xi, scale = exponentiate(logits) if shift else (logits.clamp_(min=UNSHIFTED).exp2_(), None)
+        total, mask = xi.sum(1), block.parts(block.mask)
+        xi *= (mask / total)[:, None]
+        rows = total.log_().mul_(mask)
+        if scale is None:
+            out_of_range += rows.amin() < (UNSHIFTED - FLOOR[torch.float64]) * LOG_2
+        else:
+            rows.addcmul_(scale, mask, value=LOG_2)
+        block.add_by_group(counts, xi)
+        statistics.add(family.statistics(xi, block.parts(block.features), natural))
+        log_normaliser.add(rows.sum(dtype=counts.dtype))
+        if observer is not None:
+            observer(block, xi, rows)
+    return counts, statistics.sum, log_normaliser.sum, out_of_range
+
+
+def log2_joint(
+    blocks: Blocks, block: Block, family: Family, natural: Tensor, log2_weights: Tensor
+) -> Tensor:
+    """log₂ of weights (L, J) × densities: (P, L, n). exp2 is the cheaper exponential."""
+    n_parts, n_atoms = block.tile_groups.shape[0], natural.shape[0]
+    logits = blocks.scratch(n_parts, n_atoms, block.mask.shape[0] // n_parts)
+    groups = block.tile_groups[:, None].expand(-1, n_atoms, -1)
+    block.tiles(logits).copy_(log2_weights.expand(n_parts, -1, -1).gather(2, groups)[:, :, None])
+    return family.add_log_density(logits, natural, block.parts(block.features), 1 / LOG_2)
+
+
+def exponentiate(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """2 ** (logits − scale) in place, and that scale (..., n), each row's largest logit."""
+    scale = logits.amax(-2, keepdim=True)
+    return logits.sub_(scale).clamp_(min=FLOOR[logits.dtype]).exp2_(), scale.squeeze(-2)
+
+
+def group_log_likelihoods(
+    blocks: Blocks, family: Family, natural: Tensor, log_omega: Tensor
+) -> Tensor:
+    """Σᵢ log Σₗ exp(log_omega[k, l] + E log p(yᵢ | θₗ)) for each group and cluster: (J, K).
+
+    With ξ summed out like this, a group is not held in the cluster that shaped its ξ.
+    """
+    place = blocks.placement
+    totals = place.zeros(len(log_omega), blocks.data.n_groups)
+    omega = place.put(log_omega.clamp(min=FLOOR[place.dtype] * LOG_2).exp())
+    natural = place.put(natural)
+    no_weights = natural.new_zeros(()).expand(len(natural), blocks.data.n_groups)
+    for block in blocks:
+        densities, log2_scale = exponentiate(log2_joint(blocks, block, family, natural, no_weights))
+        rows = torch.bmm(omega.expand(len(densities), -1, -1), densities).log_()
+        rows.add_(log2_scale[:, None], alpha=LOG_2).mul_(block.parts(block.mask[None]))
+        block.add_by_group(totals, rows)
+    return blocks.collect(totals)[0].T.contiguous()

@@ -1,0 +1,1 @@
+"""The inference methods. Each takes a job and returns a solution."""

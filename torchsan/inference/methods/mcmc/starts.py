@@ -1,0 +1,43 @@
+"""Where the chains start: at a variational fit, or far apart."""
+
+from dataclasses import replace
+
+import torch
+from torch.nn.functional import pad
+
+from torchsan.inference.engine.job import Job
+from torchsan.inference.engine.packing import Tensors, nest, pack_shared
+from torchsan.inference.engine.starts import kmeans_start
+from torchsan.inference.engine.state import State
+from torchsan.inference.methods.mcmc.rows import NEVER, draw_categorical, draw_rows
+from torchsan.inference.search import stages
+from torchsan.inference.settings import CAVI, Gibbs
+
+
+def starting_labels(job: Job, method: Gibbs) -> Tensors:
+    """Each chain's own draw of the labels from a variational state."""
+    job = replace(job, model=job.model.nearest_nested(), resume=None, offers=False)
+    if method.start == "variational":
+        states = [
+            stages.solve(job, CAVI(effort=method.effort, tolerance=1e-6)).state
+        ] * method.chains
+    else:
+        states = [_dispersed(job, chain, method.chains) for chain in range(method.chains)]
+    n_atoms = max(state.n_atoms for state in states)
+    clusters = torch.stack([draw_categorical(state.rho.log()) for state in states])
+    natural, log_weights = [], []
+    for state, own in zip(states, clusters, strict=True):
+        q, missing = state.factors, n_atoms - state.n_atoms
+        natural.append(torch.cat([q.natural, q.natural[:1].expand(missing, -1)]))
+        log_weights.append(pad(q.log_omega[own], (0, missing), value=NEVER))
+    family = states[0].priors.family
+    shared = {name: x.expand(method.chains, *x.shape) for name, x in pack_shared(family).items()}
+    rows = draw_rows(job.blocks, family, torch.stack(natural), torch.stack(log_weights))
+    return rows | nest("shared", shared) | {"clusters": clusters}
+
+
+def _dispersed(job: Job, chain: int, n_chains: int) -> State:
+    """k-means, with as many clusters as are allowed in the first chain and fewer in each next."""
+    priors, share = job.priors(), 1 - chain / n_chains
+    sizes = (max(1, round(share * law.size)) for law in (priors.group_law, priors.obs_law))
+    return kmeans_start(priors, job.blocks, next(sizes), next(sizes), job.rng(30, chain))

@@ -1,0 +1,138 @@
+"""Pyro's own SVI on the model and guide, for models extended beyond conjugacy."""
+
+import importlib
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pyro
+import torch
+from pyro.infer import SVI, TraceEnum_ELBO
+from pyro.optim import ClippedAdam
+from torch import Tensor
+
+from torchsan.data.grouped import SMALL_CHUNK_ROWS, GroupedData
+from torchsan.errors import InputError
+from torchsan.inference.engine.job import Job, Progress, Solution
+from torchsan.inference.engine.packing import nest
+from torchsan.inference.engine.state import State
+from torchsan.inference.search import stages
+from torchsan.inference.settings import CAVI, Pyro
+from torchsan.kernels.family import tensor
+from torchsan.models.program import Batch, Globals, Program
+from torchsan.randomness import seeded
+
+FINAL_DRAWS = 200
+FINAL_RATE = 0.05  # of the first step's learning rate
+
+
+def solve(job: Job, method: Pyro) -> Solution:
+    kind = _program_class(method.program)
+    state = stages.solve(job, CAVI(effort=method.effort, tolerance=1e-6)).state
+    program = kind(*state.priors, state.rho, state.factors.pooled, state.statistics, trainable=True)
+    with pyro.get_param_store().scope(), seeded(job.seed), torch.enable_grad():
+        elbos = _train(job, method, program)
+        with torch.no_grad():
+            centre = _posterior_mean(program, state)
+    state, responsibilities = _assign(job, program, centre, state)
+    extras = nest("atoms", centre.atoms) | nest("shared", centre.shared) | {"elbo": tensor(elbos)}
+    return Solution(state, _has_levelled_off(elbos), responsibilities, extras)
+
+
+def _program_class(name: str | None) -> type[Program]:
+    if name is None:
+        return Program
+    try:
+        if name not in Program.registry:
+            importlib.import_module(name.rpartition(".")[0])
+        return Program.registry[name]
+    except (ModuleNotFoundError, KeyError, ValueError):
+        raise InputError(
+            f"inference.program={name} is not an importable subclass of torchsan.Program. Give "
+            "it as module.Class, with the module installed or in the working folder."
+        ) from None
+
+
+def _train(job: Job, method: Pyro, program: Program) -> list[float]:
+    data, rng = job.blocks.data, job.rng(20)
+    optimiser = ClippedAdam({"lr": method.learning_rate, "lrd": FINAL_RATE ** (1 / method.steps)})
+    svi = SVI(program.model, program.guide, optimiser, TraceEnum_ELBO(max_plate_nesting=2))
+    elbos = []
+    for step in range(method.steps):
+        groups = rng.choice(data.n_groups, min(method.batch_groups, data.n_groups), replace=False)
+        try:
+            elbos.append(-svi.step(Batch.of(data, groups, method.group_rows, rng)))
+            if not np.isfinite(elbos[-1]):
+                raise ValueError("The ELBO is not finite.")
+        except (ValueError, torch.linalg.LinAlgError) as error:
+            raise InputError(
+                f"Pyro failed at step {step}: {str(error).splitlines()[0][:200]} Lower "
+                "inference.learning_rate, remove extreme values, or check your program."
+            ) from error
+        scalars = {"pyro/elbo": elbos[-1], "elbo_per_row": np.mean(elbos[-25:]) / data.n_rows}
+        job.report(Progress("Pyro's SVI", scalars, done=step / method.steps))
+    return elbos
+
+
+def _has_levelled_off(elbos: list[float]) -> bool:
+    """Whether the last quarter of the steps is within noise of the quarter before it."""
+    if len(elbos) < 20:
+        return False
+    earlier, later = np.array_split(elbos, 4)[2:]
+    return bool(later.mean() - earlier.mean() < 3 * later.std() * np.sqrt(2 / len(later)))
+
+
+def _posterior_mean(program: Program, state: State) -> Globals:
+    """The guide's mean of each global, for the clusters and atoms that the state holds."""
+    draws = [program.sample_globals(program.guide_parameters(), True) for _ in range(FINAL_DRAWS)]
+
+    log_pi, log_omega, atoms, shared = zip(*draws, strict=True)
+
+    def mean(parts: Iterable[Tensor]) -> Tensor:
+        return torch.stack(list(parts)).mean(0)
+
+    return Globals(
+        mean(log_pi)[: state.n_clusters],
+        mean(log_omega)[: state.n_clusters, : state.n_atoms],
+        {name: mean(draw[name] for draw in atoms)[: state.n_atoms] for name in atoms[0]},
+        {name: mean(draw[name] for draw in shared) for name in shared[0]},
+    )
+
+
+def _assign(
+    job: Job, program: Program, centre: Globals, state: State
+) -> tuple[State, Callable[[slice], Tensor]]:
+    """Assign every group and row under the program's own likelihood, and sum up as a sweep does."""
+    data, family, natural = job.blocks.data, state.priors.family, state.factors.natural
+    likelihoods = partial(_log_likelihoods, program, centre, data)
+    scores = centre.log_pi.repeat(data.n_groups, 1)
+    for chunk in data.chunks(SMALL_CHUNK_ROWS):
+        rows = (likelihoods(chunk).softmax(1) @ centre.log_omega.exp().T).clamp_(min=1e-300).log()
+        scores.index_add_(0, torch.from_numpy(data.chunk_groups(chunk)), rows)
+    rho = scores.softmax(1)
+
+    def responsibilities(chunk: slice) -> Tensor:
+        return (likelihoods(chunk) + rho[data.chunk_groups(chunk)] @ centre.log_omega).softmax(1).T
+
+    counts, statistics = torch.zeros_like(state.counts), torch.zeros_like(state.statistics)
+    entropy = 0.0
+    for chunk in data.chunks(SMALL_CHUNK_ROWS):
+        xi, features = responsibilities(chunk), family.features(family.encode(data.rows(chunk)))
+        counts.index_add_(0, torch.from_numpy(data.chunk_groups(chunk)), xi.T)
+        statistics += family.statistics(xi[None], features[None], natural)
+        entropy += float(
+            (torch.special.entr(xi) + xi * family.log_density(natural, features)).sum()
+        )
+    # What the log-densities hold beyond natural · statistics is a latent value's entropy.
+    entropy -= float((natural * statistics).sum())
+    assigned = replace(state, rho=rho, counts=counts, statistics=statistics, row_entropy=entropy)
+    job.report_state("Pyro's SVI", assigned, job.blocks)
+    return assigned, responsibilities
+
+
+def _log_likelihoods(program: Program, centre: Globals, data: GroupedData, chunk: slice) -> Tensor:
+    values, extras = data.rows(chunk)
+    return program.atom_log_likelihoods(
+        centre, tensor(values), {name: tensor(column) for name, column in extras.items()}
+    )

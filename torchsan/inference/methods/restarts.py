@@ -1,0 +1,54 @@
+"""The papers' algorithm: run CAVI from several starts and keep the best."""
+
+from typing import NamedTuple
+
+from torchsan.inference.engine import cavi
+from torchsan.inference.engine.job import Job, Solution
+from torchsan.inference.engine.packing import nest, pack_state, unnest, unpack_state
+from torchsan.inference.engine.starts import kmeans_start
+from torchsan.inference.engine.state import State
+from torchsan.inference.settings import CAVI
+
+DEFAULT_STARTS = 10
+
+
+class Starting(NamedTuple):
+    start: int = 0
+    iteration: int = 0
+    best_converged: bool = False
+
+
+def solve(job: Job, method: CAVI) -> Solution:
+    job.expect(Starting)
+    position, tensors = job.restore(Starting)
+    best, state = (
+        unpack_state(stored, job.priors()) if (stored := unnest(name, tensors)) else None
+        for name in ("best", "current")
+    )
+    n_starts = 1 if job.initial else method.starts or max(1, round(DEFAULT_STARTS * method.effort))
+    while position.start < n_starts:
+        previous = state or _start(job, position.start)
+        state = cavi.step(previous, job.blocks)
+        job.report_state("starts", state, job.blocks, start=position.start)
+        position = position._replace(iteration=position.iteration + 1)
+        converged = state.elbo - previous.elbo < method.tolerance * job.blocks.data.n_rows
+        if converged or position.iteration >= method.max_iterations:
+            if best is None or state.elbo > best.elbo:
+                best, position = state, position._replace(best_converged=converged)
+            state, position = None, position._replace(start=position.start + 1, iteration=0)
+        held = {"best": best, "current": state}
+        tensors = {
+            k: v for name, s in held.items() if s for k, v in nest(name, pack_state(s)).items()
+        }
+        job.offer(position, tensors)
+    assert best is not None
+    job.report_state("best start", best, job.blocks)
+    return Solution(best, position.best_converged)
+
+
+def _start(job: Job, start: int) -> State:
+    if job.initial is not None:
+        return cavi.adopt(job.initial, job.blocks)
+    priors = job.priors()
+    sizes = priors.group_law.size, priors.obs_law.size
+    return kmeans_start(priors, job.blocks, *sizes, job.rng(start))

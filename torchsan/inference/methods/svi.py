@@ -1,0 +1,136 @@
+"""Stochastic variational inference, with a review of the clustering on all rows between runs."""
+
+import time
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsan.inference.engine import cavi
+from torchsan.inference.engine.batches import Batches, MiniBatch
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.job import Job, Progress, Solution, summarise
+from torchsan.inference.engine.packing import pack_factors, unpack_factors
+from torchsan.inference.engine.state import Factors, State
+from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
+from torchsan.inference.search import stages
+from torchsan.inference.search.local import MOVES, Search
+from torchsan.inference.settings import SVI
+
+WINDOW = 10  # steps between checks of the stopping rule
+QUIET_WINDOWS = 2
+START_STAGES = 2
+SMALL_GROUP_ROWS = 30
+REVIEW_MOVES = ("merge_clusters", "split_clusters", "merge_atoms", "new_atoms")
+MOST_REVIEWS = 10
+
+
+class Stepping(NamedTuple):
+    step: int = 0
+    quiet: int = 0  # windows in a row without a gain
+    reviews: int = 0
+    running_elbo: float | None = None
+
+
+def solve(job: Job, method: SVI) -> Solution:
+    data = job.blocks.data
+    job.expect(stages.Searching, Stepping)
+    position, tensors = job.restore(Stepping)
+    if tensors:
+        q = unpack_factors(tensors, job.priors())
+    else:
+        sizes = stages.stage_sizes(data.n_rows, method.effort)[:START_STAGES]
+        q = job.initial or stages.search_in_stages(job, sizes, method.effort).factors
+        q = q.scaled_to(data.n_groups, data.n_rows).reopened(data.n_rows / float(q.pooled.sum()))
+    batches = Batches(data, method.batch_rows)
+    while True:
+        job.offer(position, pack_factors(q))
+        if position.quiet < QUIET_WINDOWS and position.step < method.max_steps:
+            q, position = _window(job, method, batches, q, position)
+            continue
+        state, changed = _review(job, method, q, position.reviews)
+        if not changed or position.reviews + 1 >= MOST_REVIEWS or position.step >= method.max_steps:
+            return Solution(state, position.quiet >= QUIET_WINDOWS and not changed)
+        q, position = state.factors, position._replace(quiet=0, reviews=position.reviews + 1)
+
+
+def estimate(
+    q: Factors, batch: MiniBatch, blocks: Blocks, rho: Tensor
+) -> tuple[Factors, Tensor, float]:
+    """Update ξ and then ρ on a batch: the factors that would follow, that ρ, and q's ELBO."""
+    totals = sweep(blocks, q.priors.family, q.natural, rho @ q.log_omega)
+    rho = q.assign_groups(totals.counts * batch.coverage)
+    target = Factors(
+        q.priors,
+        batch.group_scale @ rho,
+        batch.row_scale * rho.T @ totals.counts,
+        batch.row_scale * totals.statistics,
+    )
+    # The evidences hold q's own statistics, so exchange those for the batch's.
+    elbo = (
+        ((target.sizes - q.sizes) * q.log_pi).sum()
+        + ((target.pooled - q.pooled) * q.log_omega).sum()
+        + ((target.statistics - q.statistics) * q.natural).sum()
+        + batch.row_scale * (totals.entropy + blocks.log_base)
+        + batch.group_scale @ torch.special.entr(rho).sum(1)
+    )
+    return target, rho, float(elbo) + sum(q.evidence_parts().values())
+
+
+def blend(q: Factors, target: Factors, size: float) -> Factors:
+    """A natural-gradient step is a weighted average of statistics."""
+    blended = [
+        getattr(q, name).lerp(getattr(target, name), size)
+        for name in ("sizes", "pooled", "statistics")
+    ]
+    return Factors(q.priors.update(*blended), *blended)
+
+
+def _scores(q: Factors, batch: MiniBatch, blocks: Blocks) -> Tensor:
+    """log ρ (B, K') up to constants, with ξ summed out, as if each group were there whole."""
+    rows = group_log_likelihoods(blocks, q.priors.family, q.natural, q.log_omega)
+    return rows * batch.coverage + q.log_pi
+
+
+def _window(
+    job: Job, method: SVI, batches: Batches, q: Factors, position: Stepping
+) -> tuple[Factors, Stepping]:
+    """WINDOW steps; then the factors before and after are compared on one fresh batch."""
+    data, before, running = job.blocks.data, q, position.running_elbo
+    last = min(position.step + WINDOW, method.max_steps)
+    for step in range(position.step, last):
+        began = time.perf_counter()
+        batch = batches.draw(job.rng(10, step))
+        blocks = job.blocks.over(batch.data)
+        rho = _scores(q, batch, blocks).softmax(1)
+        # A small group's ρ is soft, and needs more than one turn with ξ to settle.
+        for _ in range(3 if data.n_rows < SMALL_GROUP_ROWS * data.n_groups else 1):
+            target, rho, elbo = estimate(q, batch, blocks, rho)
+        size = (step + method.delay) ** -method.forgetting
+        q = blend(q, target, size)
+        running = elbo if running is None else running + size * (elbo - running)
+        scalars = {
+            "elbo_per_row": running / data.n_rows,
+            "svi/running_elbo": running,
+            "svi/step_size": size,
+            "svi/rows_per_second": batch.data.n_rows / (time.perf_counter() - began),
+        }
+        job.report(Progress("mini-batches", scalars | summarise(q), q))
+    batch = batches.draw(job.rng(11, last))
+    blocks = job.blocks.over(batch.data)
+    old, new = (_scores(x, batch, blocks).logsumexp(1) @ batch.group_scale for x in (before, q))
+    gained = new - old > method.tolerance * data.n_rows
+    return q, Stepping(last, 0 if gained else position.quiet + 1, position.reviews, running)
+
+
+def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
+    """The exact state of all rows after the moves that its statistics promise; and if any won."""
+    blocks, least_gain = job.blocks, method.tolerance * job.blocks.data.n_rows
+    adopted = cavi.adopt(q, blocks)
+    state = cavi.step(adopted, blocks)
+    if state.elbo - adopted.elbo > least_gain:
+        state, _ = cavi.converge(state, blocks, least_gain, 30)
+    job.report_state("reviewing all rows", state, blocks)
+    search = Search(job, blocks, "reviewing all rows", patience=0, cycles=2)
+    moved = search.round(state, {name: MOVES[name] for name in REVIEW_MOVES}, job.rng(12, turn))
+    return moved, (moved.cluster_ids, moved.atom_ids) != (state.cluster_ids, state.atom_ids)

@@ -1,0 +1,1 @@
+"""What a method has learned, in one type for each kind of method."""

@@ -1,0 +1,1 @@
+"""The search over clusterings that takes the place of many restarts."""

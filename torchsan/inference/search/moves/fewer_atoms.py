@@ -1,0 +1,101 @@
+"""Merging and deleting atoms."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsan.inference.engine import cavi
+from torchsan.inference.engine.blocks import Block, Blocks
+from torchsan.inference.engine.state import Factors, State
+from torchsan.inference.search.moves.proposal import Proposal, locate, together_then_alone
+
+NEIGHBOURS = 2
+CELLS_AT_ONCE = 1 << 22
+
+
+def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+    """Shortlist each atom's nearest from the statistics; one sweep then prices them exactly."""
+    if state.n_atoms < 2:
+        return
+    a, b = torch.triu_indices(state.n_atoms, state.n_atoms, 1)
+    sizes = state.counts.sum(0)
+    # The share of the most entropy that the pair could have, which the merge would need to lose.
+    unlike = torch.full((state.n_atoms,) * 2, torch.inf, dtype=sizes.dtype)
+    most = (mixing_entropy(sizes[a], sizes[b]) + 1).clamp(min=1)
+    unlike[a, b] = unlike[b, a] = -_atom_gains(state.factors, a, b) / most
+    unlike = unlike.round(decimals=6)  # near-empty atoms tie, up to rounding errors
+    nearest = unlike.topk(min(NEIGHBOURS, state.n_atoms - 1), largest=False).indices
+    pairs = {(min(i, j), max(i, j)) for i, row in enumerate(nearest.tolist()) for j in row}
+    a, b = torch.tensor(sorted(pairs)).T
+    _, gains = merge_gains(state, blocks, a, b)
+    ids = state.atom_ids
+    named = [(ids[i], ids[j]) for i, j in zip(a.tolist(), b.tolist(), strict=True)]
+    yield from together_then_alone(list(zip(gains.tolist(), named, strict=True)), _merge, tuple)
+
+
+def _merge(pairs: list[tuple[int, int]], state: State) -> State | None:
+    present = locate(pairs, state.atom_ids)
+    return state.merge_atoms(present) if present else None
+
+
+def merge_gains(state: State, blocks: Blocks, a: Tensor, b: Tensor) -> tuple[State, Tensor]:
+    """The state one step on, and the change in its ELBO if atoms a[p] and b[p] were merged."""
+    place = blocks.placement
+    lost, left, right = place.zeros(len(a)), place.put(a), place.put(b)
+
+    def add_entropy(block: Block, xi: Tensor, _: Tensor) -> None:
+        own = _x_log_x(xi)
+        lost.add_(_x_log_x(xi[:, left].add_(xi[:, right])) - own[left] - own[right])
+
+    state = cavi.step(state, blocks, observer=add_entropy)
+    q = state.factors
+    return state, _atom_gains(q, a, b) + _weight_gains(q, a, b) - blocks.collect(lost)[0]
+
+
+def _x_log_x(values: Tensor) -> Tensor:
+    return values.clamp(min=1e-30).log_().mul_(values).sum((0, 2))
+
+
+def mixing_entropy(a: Tensor, b: Tensor) -> Tensor:
+    """What masses a and b lose in entropy by being added."""
+    return torch.xlogy(a + b, a + b) - torch.xlogy(a, a) - torch.xlogy(b, b)
+
+
+def _atom_gains(q: Factors, a: Tensor, b: Tensor) -> Tensor:
+    batch = max(1, CELLS_AT_ONCE // q.statistics.shape[1])
+    merged = [
+        q.priors.family.evidence(q.statistics[left] + q.statistics[right])
+        for left, right in zip(a.split(batch), b.split(batch), strict=True)
+    ]
+    return torch.cat(merged) - q.atom_evidence[a] - q.atom_evidence[b]
+
+
+def _weight_gains(q: Factors, a: Tensor, b: Tensor) -> Tensor:
+    """For a < b: b's counts move to a, and the atoms after b move up."""
+    law, places = q.priors.obs_law, torch.arange(q.pooled.shape[1] - 1)
+    batch, merged = max(1, CELLS_AT_ONCE // q.pooled.numel()), []
+    for left, right in zip(a.split(batch), b.split(batch), strict=True):
+        counts = q.pooled[:, places + (places >= right[:, None])]  # (K, pairs, L − 1)
+        counts[:, torch.arange(len(left)), left] += q.pooled[:, right]
+        merged.append(law.evidence(counts).sum(0))
+    return torch.cat(merged) - law.evidence(q.pooled).sum()
+
+
+def deletions(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+    """Drop an atom and let the sweep share out its rows. Small atoms are likelier to come first."""
+    sizes = state.counts.sum(0).numpy()
+    for atom in np.argsort(np.log(sizes + 1e-9) + rng.gumbel(size=len(sizes)) / 2):
+        yield Proposal(-sizes[atom], partial(_delete, state.atom_ids[atom]))
+
+
+def _delete(atom: int, state: State) -> State | None:
+    others = [i for i, other in enumerate(state.atom_ids) if other != atom]
+    if not 0 < len(others) < state.n_atoms:
+        return None
+    # Its clusters get a foothold on the atoms that remain, or they could not take up new ones.
+    kept = state.select_atoms(others)
+    orphans = state.counts.sum(1, keepdim=True) - kept.counts.sum(1, keepdim=True)
+    return kept.replace(counts=kept.counts + orphans / len(others))

@@ -1,0 +1,85 @@
+"""Moving single groups, and reopening or closing a cluster's weights."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsan.inference.engine import cavi
+from torchsan.inference.engine.blocks import Block, Blocks
+from torchsan.inference.engine.state import State
+from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
+from torchsan.inference.search.moves.proposal import Proposal, together_then_alone
+
+MOST_SINGLE_MOVES = 100
+
+
+def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+    """Offer each group the cluster that predicts its rows best, its own being judged without it.
+
+    CAVI cannot see these moves: a group's ξ has adapted to its cluster, and the cluster to it.
+    """
+    if state.n_clusters < 2:
+        return
+    q, (_, law, family) = state.factors, state.priors
+    home = state.rho.argmax(1)
+
+    def log_mean(pooled: Tensor) -> Tensor:
+        return law.mean(pooled.clamp(min=0))[:, : state.n_atoms].log()
+
+    scores = group_log_likelihoods(blocks, family, q.natural, log_mean(q.pooled)) + q.log_pi
+    at_home = blocks.placement.zeros(len(home))
+
+    def add_rows(block: Block, _: Tensor, normalisers: Tensor) -> None:
+        block.add_by_group(at_home[None], normalisers[:, None])
+
+    own = state.rho.gather(1, home[:, None]) * state.counts
+    sweep(blocks, family, q.natural, log_mean(q.pooled[home] - own), add_rows)
+    best, target = scores.scatter(1, home[:, None], -torch.inf).max(1)
+    gains = best - blocks.collect(at_home)[0] - q.log_pi[home]
+    gains[q.sizes[home] < 1.5] = -torch.inf  # moving a lone group is a merge
+    top = gains.topk(min(MOST_SINGLE_MOVES, int(gains.isfinite().sum()))).indices.tolist()
+    ids = state.cluster_ids
+    candidates = [(float(gains[j]), (j, ids[home[j]], ids[target[j]])) for j in top]
+    yield from together_then_alone(candidates, _transfer, lambda item: item[1:])
+
+
+def _transfer(chosen: list[tuple[int, int, int]], state: State) -> State | None:
+    rho, moved = state.rho.clone(), False
+    for group, _, target in chosen:
+        if target in state.cluster_ids and rho[group, k := state.cluster_ids.index(target)] < 0.5:
+            rho[group], moved = 0, True
+            rho[group, k] = 1
+    return state.replace(rho=rho) if moved else None
+
+
+def closures(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+    """Close one cluster's weight on an atom that is mostly others', the smallest first."""
+    pooled = state.factors.pooled
+    cells = ((pooled > 0.5) & (pooled < pooled.sum(0) / 2)).nonzero()
+    sizes = pooled[cells[:, 0], cells[:, 1]].numpy()
+    for i in np.argsort(np.log(sizes) + rng.gumbel(size=len(sizes)) / 2):
+        cluster, atom = cells[i].tolist()
+        yield Proposal(-sizes[i], partial(_close, state.cluster_ids[cluster], state.atom_ids[atom]))
+
+
+def _close(cluster: int, atom: int, state: State) -> State | None:
+    if cluster not in state.cluster_ids or atom not in state.atom_ids:
+        return None
+    counts = state.counts.clone()
+    counts[:, state.atom_ids.index(atom)] *= 1 - state.rho[:, state.cluster_ids.index(cluster)]
+    return state.replace(counts=counts)
+
+
+def shakes(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+    """A weight near zero never refills by itself, and a small one lingers. Lean on all of them."""
+    for _ in range(3):
+        yield Proposal(-1.0, partial(_shake, blocks, rng.uniform(0.3, 3), rng.uniform(0, 3)))
+
+
+def _shake(blocks: Blocks, opening: float, closing: float, state: State) -> State:
+    for shift in [opening] * 6 + [-closing] * 9:
+        state = cavi.step(state, blocks, state.factors.reopened(shift))
+    return state

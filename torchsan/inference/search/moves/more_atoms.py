@@ -1,0 +1,142 @@
+"""Splitting atoms, and giving birth to atoms where rows are badly explained."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchsan.inference.engine import cavi
+from torchsan.inference.engine.blocks import Block, Blocks
+from torchsan.inference.engine.starts import hard_statistics, kmeans, sample_encoded
+from torchsan.inference.engine.state import State
+from torchsan.inference.engine.sweep import sweep
+from torchsan.inference.search.moves.fewer_atoms import merge_gains
+from torchsan.inference.search.moves.proposal import Proposal, together_then_alone
+
+SPLIT_ITERATIONS = 9
+WORST_ROWS = 2000
+BIRTH_CLUMPS = (1, 3, 8)
+
+
+class Split(NamedTuple):
+    atom: int  # its identifier
+    statistics: Tensor  # (2, S): of the two halves
+    shares: Tensor  # (J,): of each group's count, the first half's
+
+
+def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+    """Halve every atom at once, let the halves settle, and see which would lose by merging."""
+    if state.n_atoms >= state.priors.obs_law.size:
+        return
+    doubled = cavi.step(_halve_all(state, blocks, rng), blocks)
+    doubled, _ = cavi.converge(doubled, blocks, 0.0, SPLIT_ITERATIONS)
+    first = torch.arange(0, doubled.n_atoms, 2)
+    doubled, gains = merge_gains(doubled, blocks, first, first + 1)
+    counts = doubled.counts.unflatten(1, (-1, 2)) + 1e-12
+    shares = (counts[..., 0] / counts.sum(-1)).T
+    halves = doubled.statistics.unflatten(0, (-1, 2))
+    real = (counts.sum(0).amin(-1) > 1).tolist()
+    candidates = [
+        (-float(gains[i]), Split(atom, halves[i], shares[i]))
+        for i, atom in enumerate(state.atom_ids)
+        if real[i]
+    ]
+    yield from together_then_alone(candidates, _split)
+
+
+def _halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
+    """Cut each atom by a plane, across the line from its centre to one of its rows."""
+    family, q = state.priors.family, state.factors
+    index, encoded = sample_encoded(blocks.data, family, rng)
+    rho = state.rho[blocks.data.groups_of(index)]
+    density = family.log_density(q.natural, family.features(encoded))
+    xi = (density + (rho @ q.log_omega).T).softmax(0).clamp_(min=1e-100)
+    points = family.coordinates(encoded)
+    centres = xi @ points.T / xi.sum(1, keepdim=True)
+    # Half the cuts go through the centre. The others favour a far row, and shave off its side.
+    shave = torch.from_numpy(rng.random((len(xi), 1)) < 0.5)
+    score = xi.log() - shave * density + torch.from_numpy(rng.gumbel(size=len(index)))
+    directions = points.T[score.masked_fill(xi < 0.2 * xi.amax(1, True), -torch.inf).argmax(1)]
+    directions -= centres
+    cuts = (directions * (centres + shave * directions / 2)).sum(1, keepdim=True)
+    beyond = directions @ points > cuts
+    weights = torch.stack([xi * ~beyond, xi * beyond], 1)  # (L, 2, m)
+    weights *= (state.counts.sum(0) / xi.sum(1))[:, None, None]
+    shares = weights.sum(2) / weights.sum((1, 2))[:, None].clamp(min=1e-300)
+    doubled = state.select_atoms([i for i in range(state.n_atoms) for _ in range(2)])
+    return doubled.replace(
+        counts=doubled.counts * shares.flatten(),
+        statistics=hard_statistics(family, encoded, weights.flatten(0, 1)),
+    )
+
+
+def _split(chosen: list[Split], state: State) -> State | None:
+    before = state
+    for atom, statistics, shares in chosen:
+        if atom in state.atom_ids and state.n_atoms < state.priors.obs_law.size:
+            i = state.atom_ids.index(atom)
+            state = state.select_atoms([*range(i + 1), *range(i, state.n_atoms)])
+            state.statistics[i : i + 2] = statistics  # select_atoms made copies
+            state.counts[:, i : i + 2] *= torch.stack([shares, 1 - shares], 1)
+    return None if state is before else state
+
+
+class Birth(NamedTuple):
+    statistics: Tensor  # (S,)
+    groups: Tensor  # of the rows that it starts with
+
+
+def births(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+    """Clump the worst-explained rows, and price each clump as an atom of its own."""
+    if state.n_atoms >= state.priors.obs_law.size:
+        return
+    family, data, q = state.priors.family, blocks.data, state.factors
+    index, explained = _worst_rows(state, blocks, min(WORST_ROWS, data.n_rows // 20 + 1))
+    encoded, groups = family.encode(data.rows(index)), torch.from_numpy(data.groups_of(index))
+    candidates = []
+    for depth, n_clumps in enumerate(BIRTH_CLUMPS):
+        # The very worst rows as one clump; then more rows in more clumps.
+        n = max(1, len(index) >> 3 * (len(BIRTH_CLUMPS) - 1 - depth))
+        member = one_hot(kmeans(family.coordinates(encoded[:, :n]).T, n_clumps, rng)).T.double()
+        statistics = hard_statistics(family, encoded[:, :n], member)
+        taken = member @ state.rho[groups[:n]]  # (clumps, K)
+        rest = (q.pooled.sum(1) - taken).clamp(min=0)
+        weights = (taken + 1).lgamma() + (rest + 1).lgamma() - (taken + rest + 1).lgamma()
+        gains = family.evidence(statistics) + weights.sum(1) - member @ explained[:n]
+        for clump, gain in enumerate(gains.nan_to_num(-torch.inf).tolist()):
+            rows = member[clump].nonzero()[:, 0]
+            candidates.append((gain, (Birth(statistics[clump], groups[rows]), rows.tolist())))
+    yield from together_then_alone(candidates, _give_birth, lambda item: item[1])
+
+
+def _worst_rows(state: State, blocks: Blocks, n: int) -> tuple[np.ndarray, Tensor]:
+    """The n sorted rows of lowest log-normaliser, worst first, and those normalisers."""
+    worst = np.empty(0, np.int64), np.empty(0)
+
+    def lowest(*parts: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        rows, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+        order = np.lexsort((rows, values))[:n]
+        return rows[order], values[order]
+
+    def keep_worst(block: Block, _: Tensor, normalisers: Tensor) -> None:
+        nonlocal worst
+        values = normalisers.flatten().masked_fill(block.mask == 0, torch.inf).cpu().numpy()
+        low = values < (worst[1][-1] if len(worst[1]) == n else np.inf)
+        worst = lowest(worst, (block.rows[low], values[low]))
+
+    q = state.factors
+    sweep(blocks, q.priors.family, q.natural, state.rho @ q.log_omega, keep_worst)
+    rows, values = lowest(*blocks.team.gather(worst))
+    return rows, torch.from_numpy(values)
+
+
+def _give_birth(chosen: list[tuple[Birth, list[int]]], state: State) -> State | None:
+    room = state.priors.obs_law.size - state.n_atoms
+    for (statistics, groups), _ in chosen[:room]:
+        state = state.select_atoms([*range(state.n_atoms), 0])
+        state.statistics[-1] = statistics  # select_atoms made copies
+        state.counts[:, -1] = groups.bincount(minlength=len(state.counts))
+    return state if room else None

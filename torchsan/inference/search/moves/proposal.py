@@ -1,0 +1,53 @@
+"""What a move offers the search."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.state import State
+
+
+class Proposal(NamedTuple):
+    """`apply` edits a state for the next sweep to start from, or gives None if it no longer can.
+
+    It names clusters and atoms by identifier, so it still applies after other moves are accepted.
+    `gain` is the rise in ELBO that the statistics promise before any sweep.
+    """
+
+    gain: float
+    apply: Callable[[State], State | None]
+
+
+Move = Callable[[State, Blocks, np.random.Generator], Iterator[Proposal]]
+
+
+def together_then_alone(
+    candidates: Sequence[tuple[float, Any]],
+    apply: Callable[..., State | None],
+    touches: Callable[[Any], Sequence[int]] = lambda _: (),
+) -> Iterator[Proposal]:
+    """The promising candidates that do not touch each other, all at once; then each by its gain.
+
+    `apply(items, state)` takes a list of the candidates' items.
+    """
+    # Ties are common, and rounding errors differ with the blocks and must not decide them.
+    rounded = [(round(gain, 5), item) for gain, item in candidates]
+    ranked = sorted(rounded, key=lambda candidate: -candidate[0])
+    batch: list[tuple[float, Any]] = []
+    touched: set[int] = set()
+    for gain, item in ranked:
+        if gain > 0 and touched.isdisjoint(touches(item)):
+            batch.append((gain, item))
+            touched.update(touches(item))
+    if len(batch) > 1:
+        yield Proposal(sum(gain for gain, _ in batch), partial(apply, [item for _, item in batch]))
+    for gain, item in ranked:
+        yield Proposal(gain, partial(apply, [item]))
+
+
+def locate(pairs: Sequence[tuple[int, int]], ids: tuple[int, ...]) -> list[tuple[int, int]]:
+    """The positions of those pairs of identifiers that are both still there."""
+    return [(ids.index(a), ids.index(b)) for a, b in pairs if a in ids and b in ids]

@@ -1,0 +1,158 @@
+"""CAVI with a search: race a few starts, search a subsample thoroughly, then grow to all rows."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from torchsan.inference.engine import cavi
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.job import Job, Solution
+from torchsan.inference.engine.starts import kmeans_start
+from torchsan.inference.engine.state import Factors, State
+from torchsan.inference.engine.subsample import subsample
+from torchsan.inference.search.local import GROUP_MOVES, MERGES, MOVES, Search, climb
+from torchsan.inference.settings import CAVI
+
+FIRST_STAGE_ROWS = 24_000
+GROWTH = 8
+STARTS = 4
+FIRST_STAGE_SWEEPS = 3600
+LATER_STAGE_SWEEPS = 600
+PATIENCE = 3
+WARM_UP_STEPS = 24
+
+
+class Searching(NamedTuple):
+    """How far the search has come. With the state, it is all that resuming needs."""
+
+    stage: int = 0
+    round: int = 0
+    quiet: int = 0  # rounds since the last real gain
+    sweeps: int = 0  # spent in this stage
+
+
+class Polishing(NamedTuple):
+    iterations: int = 0
+    converged: bool = False
+
+
+def solve(job: Job, method: CAVI) -> Solution:
+    job.expect(Searching, Polishing)
+    position, state = job.restore_state(Polishing)
+    if state is None:
+        sizes = stage_sizes(job.blocks.data.n_rows, method.effort)
+        if job.initial is not None:
+            sizes = sizes[-1:]  # a subsample could lose the earlier fit's rare clusters
+        state = search_in_stages(job, sizes, method.effort, method.starts)
+    return _polish(job, state, position, method)
+
+
+def stage_sizes(n_rows: int, effort: float) -> list[int]:
+    sizes, size = [], round(FIRST_STAGE_ROWS * max(effort, 1) ** 0.5)
+    while 2 * size <= n_rows:
+        sizes.append(size)
+        size *= GROWTH
+    return [*sizes, n_rows]
+
+
+def _patience(n_rows: int, effort: float) -> int:
+    """Long shots are for small samples. On many rows, the statistics see what is worth a trial."""
+    if _is_small(n_rows, effort):
+        return max(1, round(PATIENCE * effort**0.5))
+    return int(effort**0.5) if _is_small(n_rows // GROWTH, effort) else int(effort**0.5 / 2)
+
+
+def _is_small(n_rows: int, effort: float) -> bool:
+    """Whether these rows are few enough for a first stage's thoroughness."""
+    return len(stage_sizes(n_rows, effort)) == 1
+
+
+def search_in_stages(job: Job, sizes: list[int], effort: float, starts: int | None = None) -> State:
+    """The searched state of a subsample of the last of these sizes."""
+    position, state = job.restore_state(Searching)
+    for stage in range(position.stage, len(sizes)):
+        data = subsample(job.blocks.data, sizes[stage], job.rng(stage, 0))
+        blocks = job.blocks if data is job.blocks.data else job.blocks.over(data)
+        patience = _patience(data.n_rows, effort)
+        search = Search(job, blocks, f"searching {data.n_rows:,} rows", patience)
+        if state is None or stage > position.stage:
+            earlier = job.initial if state is None else state.factors
+            state = _enter(search, earlier, starts or max(1, round(STARTS * effort)))
+            position = Searching(stage)
+        state = _search_stage(search, state, position, effort)
+    assert state is not None
+    return state
+
+
+def _enter(search: Search, earlier: Factors | None, n_starts: int) -> State:
+    if earlier is None:
+        return _race(search, n_starts)
+    return search.settle(cavi.adopt(earlier.reopened(), search.blocks))
+
+
+def _search_stage(search: Search, state: State, position: Searching, effort: float) -> State:
+    """Rounds of moves, until they stop gaining. The longer they gained, the longer the wait."""
+    job, blocks = search.job, search.blocks
+    first = _is_small(blocks.data.n_rows, effort)
+    budget = effort * (FIRST_STAGE_SWEEPS if first else LATER_STAGE_SWEEPS)
+    while True:
+        job.offer_state(position, state)
+        gainful = position.round - position.quiet
+        wait = max(1, round((1 + gainful) * effort**0.5)) if first else 1
+        if position.quiet >= wait or position.sweeps >= budget:
+            return state
+        before, spent = state.elbo, blocks.passes
+        state = search.round(state, MOVES, job.rng(position.stage, 1, position.round))
+        position = Searching(
+            position.stage,
+            position.round + 1,
+            0 if state.elbo > before + 10 * search.noise else position.quiet + 1,
+            position.sweeps + blocks.passes - spent,
+        )
+
+
+def _race(search: Search, n_starts: int) -> State:
+    """Successive halving: after each cheap improvement, the weaker half is dropped."""
+    job, blocks = search.job, search.blocks
+    priors = job.priors()
+    entrants = []
+    for start in range(n_starts):
+        entrant = replace(search, phase="starts", start=start, patience=0, cycles=4)
+        # Some starts have few atoms, since small data is easily shattered by many.
+        n_atoms = max(1, priors.obs_law.size // (1, 3, 1, 20)[start % 4])
+        state = kmeans_start(priors, blocks, priors.group_law.size, n_atoms, job.rng(0, 2, start))
+        entrants.append((entrant, entrant.settle(_warm_up(state, blocks))))
+    for lap, moves in enumerate([MERGES, GROUP_MOVES]):
+        entrants = [
+            (entrant, entrant.round(state, moves, job.rng(0, 3, lap, entrant.start or 0)))
+            for entrant, state in entrants
+        ]
+        entrants.sort(key=lambda pair: -pair[1].elbo)
+        entrants = entrants[: -(-len(entrants) // 2)]
+    return entrants[0][1]
+
+
+def _warm_up(state: State, blocks: Blocks) -> State:
+    """Steps with a fading floor under the weights, so that none closes by an early accident."""
+    for step in range(WARM_UP_STEPS):
+        q = state.factors
+        if step % 4 == 3:
+            state = state.replace(rho=cavi.infer_groups(q.reopened(), blocks))
+        floor = (1 - (step + 1) / WARM_UP_STEPS) / 2
+        state = cavi.step(state, blocks, q.reopened(floor))
+    return state
+
+
+def _polish(job: Job, state: State, position: Polishing, method: CAVI) -> Solution:
+    """Climb the last flat stretch, until an iteration gains less than `tolerance` a row."""
+    least_gain = cavi.CYCLE * method.tolerance * job.blocks.data.n_rows
+    while not position.converged and position.iterations < method.max_iterations:
+        job.offer_state(position, state)
+        # Extrapolation begins afresh after each checkpoint, so a resumed run takes the same path.
+        for _, improved in zip(range(10), climb(state, job.blocks), strict=False):
+            gain, state = improved.elbo - state.elbo, improved
+            position = Polishing(position.iterations + cavi.CYCLE, gain < least_gain)
+            job.report_state("converging", state, job.blocks)
+            if position.converged or position.iterations >= method.max_iterations:
+                break
+    job.offer_state(position, state)
+    return Solution(state, position.converged)

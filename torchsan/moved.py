@@ -1,0 +1,118 @@
+"""Import paths of earlier releases, and where their contents are now.
+
+A module that has gone is made up when it is imported. One that has stayed answers for the names
+that have left it. Nothing in the package imports through here.
+"""
+
+import importlib
+import sys
+from collections.abc import Sequence
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
+from typing import Any
+
+# Each released module, and the modules that now hold its names.
+HOMES: dict[str, tuple[str, ...]] = {
+    "data.cleaning": ("data.reading.cleaning",),
+    "data.columns": ("data.reading.columns",),
+    "data.decoding": ("data.reading.decoding",),
+    "data.delimited": ("data.reading.delimited",),
+    "data.designs": ("data.simulating.designs",),
+    "data.formats": ("data.reading.formats", "data.reading.paths"),
+    "data.labels": ("data.holding.labels",),
+    "data.numbers": ("data.reading.numbers",),
+    "data.reader": ("data.reading.reader",),
+    "data.scales": ("data.holding.scales",),
+    "data.simulate": ("data.simulating.simulate",),
+    "data.sorting": ("data.reading.sorting",),
+    "data.source": ("data.reading.source",),
+    "data.spec": ("data.holding.spec",),
+    "data.splitting": ("data.holding.splitting",),
+    "data.store": ("data.holding.store",),
+    "data.transforms": ("data.holding.transforms",),
+    "inference.batches": ("inference.engine.batches",),
+    "inference.blocks": ("inference.engine.blocks",),
+    "inference.cavi": ("inference.engine.cavi",),
+    "inference.checkpoint": ("inference.engine.checkpoint",),
+    "inference.devices": ("inference.engine.devices",),
+    "inference.job": ("inference.engine.job",),
+    "inference.limits": ("inference.methods.limits",),
+    "inference.mcmc": (),
+    "inference.mcmc.chains": ("inference.methods.mcmc.chains",),
+    "inference.mcmc.choice": ("inference.methods.mcmc.choice",),
+    "inference.mcmc.hdp": ("inference.methods.mcmc.hdp",),
+    "inference.mcmc.hmfm": ("inference.methods.mcmc.hmfm",),
+    "inference.mcmc.levels": ("inference.methods.mcmc.levels",),
+    "inference.mcmc.nested": ("inference.methods.mcmc.nested",),
+    "inference.mcmc.rows": ("inference.methods.mcmc.rows",),
+    "inference.mcmc.sampler": ("inference.methods.mcmc.sampler",),
+    "inference.mcmc.starts": ("inference.methods.mcmc.starts",),
+    "inference.mcmc.steps": ("inference.methods.mcmc.steps",),
+    "inference.mcmc.tilted_gamma": ("inference.methods.mcmc.tilted_gamma",),
+    "inference.moves": (),
+    "inference.moves.clusters": ("inference.search.moves.clusters",),
+    "inference.moves.fewer_atoms": ("inference.search.moves.fewer_atoms",),
+    "inference.moves.groups": ("inference.search.moves.groups",),
+    "inference.moves.more_atoms": ("inference.search.moves.more_atoms",),
+    "inference.moves.proposal": ("inference.search.moves.proposal",),
+    "inference.packing": ("inference.engine.packing",),
+    "inference.plain": ("inference.methods.restarts",),
+    "inference.processes": ("inference.engine.processes",),
+    "inference.pyro_svi": ("inference.methods.pyro_svi",),
+    "inference.search": ("inference.search.local",),
+    "inference.staged": ("inference.search.stages",),
+    "inference.starts": ("inference.engine.starts",),
+    "inference.state": ("inference.engine.state",),
+    "inference.subsample": ("inference.engine.subsample",),
+    "inference.svi": ("inference.methods.svi",),
+    "inference.sweep": ("inference.engine.sweep",),
+    "results.comparison": ("results.summaries.comparison",),
+    "results.densities": ("results.summaries.densities",),
+    "results.diagnostics": ("results.summaries.diagnostics",),
+    "results.history": ("results.monitors.history",),
+    "results.holdout": ("results.monitors.holdout",),
+    "results.overview": ("results.summaries.overview",),
+    "results.partition": ("inference.posterior.partition",),
+    "results.similarity": ("results.summaries.similarity",),
+    "results.tables": ("results.summaries.tables",),
+    "results.warnings": ("results.summaries.warnings",),
+}
+RENAMED: dict[str, str] = {}
+
+
+class Forwarder(MetaPathFinder):
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        package, _, inner = name.partition(".")
+        if package != "torchsan" or inner not in HOMES:
+            return None
+        spec = PathFinder.find_spec(name, path)
+        if spec is None or spec.origin is None:  # an emptied folder may linger in a checkout
+            spec = ModuleSpec(name, None, is_package=any(k.startswith(f"{inner}.") for k in HOMES))
+        spec.loader = _Forwarding(spec.loader, inner)
+        return spec
+
+
+class _Forwarding(Loader):
+    def __init__(self, real: Loader | None, released: str) -> None:
+        self.real, self.released = real, released
+
+    def exec_module(self, module: ModuleType) -> None:
+        if self.real is not None:
+            module.__loader__ = self.real  # for tools that read the source
+            self.real.exec_module(module)
+        vars(module)["__getattr__"] = self._find
+
+    def _find(self, name: str) -> Any:
+        for home in () if name.startswith("__") else HOMES[self.released]:
+            members = vars(importlib.import_module(f"torchsan.{home}"))
+            for current in name, RENAMED.get(name):
+                if current in members:
+                    return members[current]
+        raise AttributeError(f"module 'torchsan.{self.released}' has no attribute {name!r}")
+
+
+def install() -> None:
+    sys.meta_path.insert(0, Forwarder())

@@ -1,0 +1,1 @@
+"""Monitors that record a fit while it runs."""

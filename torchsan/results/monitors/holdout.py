@@ -1,0 +1,62 @@
+"""Scoring held-out rows while a variational fit is under way."""
+
+import time
+
+import numpy as np
+import torch
+
+from torchsan.data.grouped import GroupedData
+from torchsan.inference.engine.job import Monitor, Progress
+from torchsan.inference.engine.state import Factors
+from torchsan.inference.engine.subsample import subsample
+from torchsan.kernels.extras import FittedGroups
+from torchsan.kernels.settings import Kernel
+from torchsan.results import prediction
+from torchsan.results.posterior import Posterior
+
+SCORED_ROWS = 5000
+CONTEXT_ROWS = 100  # of each group's training rows, to place it in a cluster
+TIME_SHARE = 0.05
+
+
+class HeldOut(Monitor):
+    """Adds `heldout/log_density` to some events, so list it before the monitors that show it.
+
+    To stay cheap it scores a fixed sample of the rows, and takes a twentieth of the time at most.
+    """
+
+    def __init__(self, kernel: Kernel, train: GroupedData, test: GroupedData) -> None:
+        """`train` has been admitted by the kernel, and `test` has not."""
+        known = prediction.match_groups(test.group_names, train.group_names)
+        test = kernel.admit(test, FittedGroups(known, train.group_extras))
+        rng = np.random.default_rng(0)
+        self.test = subsample(test, SCORED_ROWS, rng)
+        sizes, rows = train.group_sizes, []
+        for j in prediction.match_groups(self.test.group_names, train.group_names):
+            chosen = rng.choice(sizes[j], min(sizes[j], CONTEXT_ROWS), replace=False)
+            rows.append(train.offsets[j] + np.sort(chosen))
+        self.context = train.take(np.concatenate(rows))[0]
+        self._due = 0.0
+
+    def progress(self, event: Progress) -> None:
+        if (
+            event.factors is not None
+            and not event.start
+            and (began := time.monotonic()) >= self._due
+        ):
+            event.scalars["heldout/log_density"] = self.score(event.factors)
+            self._due = began + (time.monotonic() - began) / TIME_SHARE
+
+    def score(self, q: Factors) -> float:
+        clusters, atoms = map(torch.arange, q.pooled.shape)
+        mixtures = Posterior.variational(q, q.sizes[None], clusters, atoms).mixtures
+        n_groups, everything = self.test.n_groups, slice(0, self.test.n_rows)
+        weights, _ = prediction.group_weights(
+            mixtures[0],
+            self.context,
+            slice(0, n_groups),
+            list(self.context.chunks(1 << 14)),
+            torch.full((n_groups,), prediction.NEW),
+        )
+        owners = self.test.chunk_groups(everything)
+        return prediction.score_rows(mixtures, [weights], self.test, everything, owners)[0].mean()

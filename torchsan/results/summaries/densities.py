@@ -1,0 +1,73 @@
+"""Densities of one feature, for group clusters or groups, with pointwise credible bands."""
+
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+import torch
+from torch import Tensor
+
+from torchsan.randomness import seeded
+from torchsan.results.posterior import Draw, Posterior
+from torchsan.results.summaries.tables import bounds
+
+DRAWS = 200
+GRID_POINTS = 200
+OWNERS_AT_ONCE = 256
+
+
+def default_grid(values: np.ndarray, discrete: bool) -> np.ndarray:
+    """Points that cover nearly all of these values; whole numbers for counts."""
+    low, high = np.quantile(values, [0.001, 0.999], method="nearest")
+    median, quartiles = np.median(values), np.ptp(np.quantile(values, [0.25, 0.75]))
+    if discrete:
+        top = 1.2 * high + 5
+        points = (
+            np.arange(top) if top <= 10 * GRID_POINTS else np.geomspace(1, top, GRID_POINTS) - 1
+        )
+        return np.unique(points.round())
+    if quartiles > 0:  # in a small sample, one wild value is itself a quantile
+        low, high = max(low, median - 100 * quartiles), min(high, median + 100 * quartiles)
+    margin = 0.1 * (high - low) or 1.0
+    return np.linspace(low - margin, high + margin, GRID_POINTS)
+
+
+def cluster_weights(draw: Draw, clusters: Tensor) -> Tensor:
+    return draw.mixture.by_owner(draw.omega)[clusters]
+
+
+def group_weights(draw: Draw, groups: Tensor) -> Tensor:
+    """A group in doubt between clusters takes one of them in each draw, which widens its band."""
+    membership = draw.mixture.membership[groups]
+    labels = membership if membership.dim() == 1 else membership.multinomial(1)[:, 0]
+    return draw.omega[labels.long()]
+
+
+def density_table(
+    posterior: Posterior,
+    weights_of: Callable[[Draw, Tensor], Tensor],
+    owners: np.ndarray,
+    names: pl.Series,
+    feature: int,
+    grid: np.ndarray,
+    level: float,
+) -> pl.DataFrame:
+    """Columns: the owner's name, `x`, `density` (the posterior mean), `lower` and `upper`."""
+    points, parts = torch.tensor(grid, dtype=torch.float64), []
+    with seeded(0):
+        draws = list(posterior.draws(DRAWS))
+        atoms = [d.mixture.family.marginal_density(d.atoms, feature, points) for d in draws]
+        for some in torch.tensor(owners).split(OWNERS_AT_ONCE):
+            pairs = zip(draws, atoms, strict=True)
+            curves = torch.stack([weights_of(draw, some) @ density for draw, density in pairs])
+            parts.append(np.stack([curves.mean(0).numpy(), *bounds(curves, level)]))
+    density, lower, upper = np.concatenate(parts, axis=1).reshape(3, -1)
+    return pl.DataFrame(
+        {
+            names.name: names.gather(np.repeat(np.arange(len(names)), len(grid))),
+            "x": np.tile(points.numpy(), len(names)),
+            "density": density,
+            "lower": lower,
+            "upper": upper,
+        }
+    )

@@ -1,0 +1,175 @@
+"""A fit in a few plain lines and small tables, for every place that shows one."""
+
+import html
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from torchsan.results.summaries.tables import mean_weights
+from torchsan.text import plural, printable, some
+
+if TYPE_CHECKING:
+    from torchsan.results.fit import Fit
+
+MAIN_WEIGHT = 0.05
+
+
+class Table(NamedTuple):
+    """Cells are plain text; whoever shows them escapes them."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    omitted: int
+
+    @staticmethod
+    def is_text(column: str) -> bool:
+        return column in ("group", "main atoms", "members")
+
+
+def headline(fit: "Fit") -> list[str]:
+    rows = f"{plural(fit.n_rows, 'row')} into {plural(fit.n_obs_clusters, 'atom')}"
+    if fit.n_group_clusters is None:
+        found = f"Sorted {rows}, shared by {plural(fit.n_groups, 'group')}. This model has no "
+        found += "group clusters: each group has its own weights."
+    else:
+        clusters = plural(fit.n_group_clusters, "group cluster")
+        found = f"Sorted {plural(fit.n_groups, 'group')} into {clusters}, and {rows}."
+    status = "converged" if fit.converged else "not converged"
+    elbo = "" if fit.elbo is None else f"ELBO {fit.elbo:,.2f}, "
+    return [
+        found,
+        f"{fit.model.name} by {fit.method.name}: {elbo}{status}, {fit.fit_seconds:.1f} s.",
+    ]
+
+
+def group_table(fit: "Fit", most: int, members: int) -> Table:
+    """Each group cluster with its surest and largest members; or else each group."""
+    weights = mean_weights(fit.posterior)
+    if fit.group_clusters is None:
+        rows = [
+            [printable(fit.group_names[j], 40), f"{fit.group_sizes[j]:,}", _main_atoms(weights[j])]
+            for j in range(min(most, fit.n_groups))
+        ]
+        return Table("Groups", ["group", "rows", "main atoms"], rows, fit.n_groups - len(rows))
+    rows = []
+    for cluster, inside in enumerate(_by_cluster(fit, most)):
+        names = [printable(name, 40) for name in fit.group_names.gather(inside[:members])]
+        sizes = [f"{len(inside):,}", f"{fit.group_sizes[inside].sum():,}"]
+        rows.append(
+            [str(cluster), *sizes, _main_atoms(weights[cluster]), some(names, members, len(inside))]
+        )
+    header = ["cluster", "groups", "rows", "main atoms", "members"]
+    return Table("Group clusters", header, rows, len(weights) - len(rows))
+
+
+def members(fit: "Fit", most: int, members: int) -> list[str]:
+    """Each group cluster's members in one line, with the probabilities of the doubtful."""
+    lines, groups = [], fit.groups()
+    for inside in _by_cluster(fit, most):
+        table = groups[inside[:members]].select("group", "probability")
+        names = [printable(name, 60) + f" ({p:.0%})" * (p < 0.95) for name, p in table.rows()]
+        lines.append(some(names, members, len(inside)))
+    return lines
+
+
+def _by_cluster(fit: "Fit", most: int) -> list[np.ndarray]:
+    """The members of the first clusters, the surest and largest first."""
+    if fit.group_clusters is None or fit.group_probabilities is None:
+        return []
+    order = np.lexsort((-fit.group_sizes, -fit.group_probabilities.round(2), fit.group_clusters))
+    return np.split(order, np.bincount(fit.group_clusters).cumsum()[:-1])[:most]
+
+
+def feature_label(fit: "Fit", feature: int) -> str:
+    """The feature's name, with its transform."""
+    name = printable(fit.feature_names[feature], 40)
+    transform = fit.recipe.fitted()[feature].name if fit.recipe else "none"
+    return name if transform == "none" else f"{transform}({name})"
+
+
+def _column_label(fit: "Fit", column: str) -> str:
+    statistic, _, name = column.partition("_")
+    if name not in fit.feature_names:
+        return printable(column)
+    return f"{statistic} {feature_label(fit, fit.feature_names.index(name))}"
+
+
+def atom_table(fit: "Fit", most: int, features: int) -> Table:
+    atoms = fit.atoms()
+    shown = atoms.columns[2 : 2 + min(features, len(fit.feature_names))]
+    if len(fit.feature_names) == 1:
+        shown = atoms.columns[2:4]
+    # Enough digits to tell the atoms apart, even for timestamps.
+    ratios = [abs(x).max() / (np.ptp(x) or np.inf) for x in atoms[shown].to_numpy().T]
+    digits = [3 + int(np.log10(max(ratio, 1))) for ratio in ratios]
+    rows = [
+        [str(atom), f"{size:,}", f"{size / fit.n_rows:.1%}", *map(_figure, values, digits)]
+        for atom, size, *values in atoms.select("obs_cluster", "size", *shown).head(most).rows()
+    ]
+    header = ["atom", "rows", "share", *(_column_label(fit, name) for name in shown)]
+    return Table("Atoms (kinds of row)", header, rows, len(atoms) - len(rows))
+
+
+def _figure(value: float, digits: int) -> str:
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e13 else f"{value:.{digits}g}"
+
+
+def _main_atoms(weights: np.ndarray) -> str:
+    top = np.argsort(-weights)[:3]
+    return ", ".join(
+        f"{atom} ({weights[atom]:.0%})"
+        for atom in top
+        if weights[atom] >= MAIN_WEIGHT or atom == top[0]
+    )
+
+
+def settings(fit: "Fit") -> list[tuple[str, object]]:
+    """What was asked for, under the command line's keys."""
+    model, method = fit.model, fit.method
+    listed: list[tuple[str, object]] = [("seed", fit.seed)]
+    for name, group in (
+        (model.name, model),
+        (model.kernel.name, model.kernel),
+        (method.name, method),
+    ):
+        listed.append((group.section, name))
+        listed += [(f"{group.section}.{key}", value) for key, value in group if key != "kernel"]
+    return listed
+
+
+def _brief(fit: "Fit") -> tuple[list[str], list[Table]]:
+    lines = [*headline(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
+    return lines, [group_table(fit, 10, members=3), atom_table(fit, 10, features=4)]
+
+
+def as_text(fit: "Fit") -> str:
+    lines, tables = _brief(fit)
+    for table in tables:
+        lines += ["", *table_lines(table)]
+    return "\n".join(lines)
+
+
+def table_lines(table: Table) -> list[str]:
+    """A title, then aligned columns."""
+    widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
+    aligns = [str.ljust if table.is_text(name) else str.rjust for name in table.header]
+    lines = [
+        "  ".join(align(cell, w) for align, cell, w in zip(aligns, row, widths, strict=True))
+        for row in [table.header, *table.rows]
+    ]
+    more = [f"... and {table.omitted:,} more"] if table.omitted else []
+    return [table.title, *(f"  {line}".rstrip() for line in lines + more)]
+
+
+def as_html(fit: "Fit") -> str:
+    lines, tables = _brief(fit)
+    parts = [f"<p>{html.escape(line)}</p>" for line in lines]
+    for table in tables:
+        rows = [
+            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for tag, row in [("th", table.header), *(("td", row) for row in table.rows)]
+        ]
+        more = f" (and {table.omitted:,} more)" if table.omitted else ""
+        parts.append(f"<table><caption>{table.title}{more}</caption>{''.join(rows)}</table>")
+    return "\n".join(parts)
