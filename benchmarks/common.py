@@ -19,7 +19,7 @@ import torchsan as ts
 from torchsan.data.simulating.simulate import Simulation
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.state import Priors, State
+from torchsan.inference.engine.state import BoundModel, State
 
 ari = adjusted_rand_score
 
@@ -106,26 +106,26 @@ def sklearn_iteration(values: np.ndarray, n_atoms: int, covariance: str = "full"
     return float(np.median(np.diff(stamps)))
 
 
-def bind(model: Any, data: ts.GroupedData) -> tuple[Priors, Blocks]:
+def bind(model: Any, data: ts.GroupedData) -> tuple[BoundModel, Blocks]:
     data = model.kernel.admit(data)
     family = model.kernel.bind(data)
-    return Priors(*model.laws(), family), Blocks(data, family)
+    return BoundModel(*model.laws(), family), Blocks(data, family)
 
 
 def from_the_truth(model: Any, truth: Simulation) -> State:
     """CAVI run to convergence from the true labels, with clusters in their best order."""
     data = truth.data
-    priors, blocks = bind(model, data)
+    bound, blocks = bind(model, data)
     atoms, clusters = (
         torch.from_numpy(np.argsort(np.argsort(-np.bincount(labels)))[labels])
         for labels in (truth.obs_clusters, truth.group_clusters)
     )
-    features = priors.family.features(priors.family.encode(data.rows(slice(None)))).T
+    features = bound.family.features(bound.family.encode(data.rows(slice(None)))).T
     statistics = features.new_zeros(int(atoms.max()) + 1, features.shape[1])
     counts = features.new_zeros(data.n_groups, len(statistics))
     counts.index_put_((torch.tensor(truth.groups), atoms), features[:, 0], accumulate=True)
     rho = torch.nn.functional.one_hot(clusters).double()
-    state = State.initial(priors, rho, counts, statistics.index_add_(0, atoms, features))
+    state = State.initial(bound, rho, counts, statistics.index_add_(0, atoms, features))
     return cavi.converge(cavi.step(state, blocks), blocks, 1e-8 * data.n_rows, 500)[0]
 
 

@@ -36,9 +36,9 @@ from torchsan.inference.methods.mcmc.starts import starting_labels
 
 
 def all_live(model: ts.FiSAN, data: ts.GroupedData) -> tuple[State, Blocks]:
-    priors, blocks = bind(model, data)
+    bound, blocks = bind(model, data)
     sizes = model.max_group_clusters, model.max_obs_clusters
-    state = cavi.step(kmeans_start(priors, blocks, *sizes, np.random.default_rng(0)), blocks)
+    state = cavi.step(kmeans_start(bound, blocks, *sizes, np.random.default_rng(0)), blocks)
     assert state.n_atoms == model.max_obs_clusters and state.counts.sum(0).min() > 1
     return state, blocks
 

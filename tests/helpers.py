@@ -8,7 +8,7 @@ import torchsan as ts
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.starts import kmeans_start
-from torchsan.inference.engine.state import Priors
+from torchsan.inference.engine.state import BoundModel
 from torchsan.models.program import Batch
 from torchsan.randomness import seeded
 
@@ -21,14 +21,14 @@ QUICK = ts.CAVI(effort=0.25)
 def bind(model, data, **options):
     data = model.kernel.admit(data)
     family = model.kernel.bind(data)
-    return Priors(*model.laws(), family), Blocks(data, family, **options)
+    return BoundModel(*model.laws(), family), Blocks(data, family, **options)
 
 
 def started(model, data, steps=1, seed=0, **options):
     """A state with every cluster and atom live, a few steps from k-means, and its blocks."""
-    priors, blocks = bind(model, data, **options)
+    bound, blocks = bind(model, data, **options)
     sizes = model.max_group_clusters, model.max_obs_clusters
-    state = kmeans_start(priors, blocks, *sizes, np.random.default_rng(seed))
+    state = kmeans_start(bound, blocks, *sizes, np.random.default_rng(seed))
     for _ in range(steps):
         state = cavi.step(state, blocks)
     return state, blocks

@@ -53,8 +53,8 @@ def reference_state(public, name):
         max_obs_clusters=stored["L"],
         kernel=ts.kernels.Gaussian(**{key: prior[key] for key in ts.kernels.Gaussian.model_fields}),
     )
-    priors, blocks = bind(model, data)
-    family, d = priors.family, data.n_features
+    bound, blocks = bind(model, data)
+    family, d = bound.family, data.n_features
     mean = (tensor(stored["atom_mean"]) - family.centre) / family.spread
     precision = tensor(stored["atom_mean_precision"])
     scale = tensor(stored["atom_scale"]) / family.spread.outer(family.spread)
@@ -64,18 +64,18 @@ def reference_state(public, name):
     names = [str(name) for name in stored["groups"]]
     rho = tensor(stored["rho"])[[names.index(name) for name in data.group_names]]
     if "omega_dirichlet" in stored:
-        pooled = tensor(stored["omega_dirichlet"]) - prior["b"]
+        counts_by_cluster = tensor(stored["omega_dirichlet"]) - prior["b"]
     else:
-        pooled = tensor(stored["omega_stick_a"]) - 1
-        rest = rho.T @ tensor(data.group_sizes) - pooled.sum(1)
-        pooled = torch.cat([pooled, rest[:, None].clamp(min=0)], 1)
+        counts_by_cluster = tensor(stored["omega_stick_a"]) - 1
+        rest = rho.T @ tensor(data.group_sizes) - counts_by_cluster.sum(1)
+        counts_by_cluster = torch.cat([counts_by_cluster, rest[:, None].clamp(min=0)], 1)
     for level, key in ("group_law", "alpha_gamma"), ("obs_law", "beta_gamma"):
         if key in stored:
-            law = replace(getattr(priors, level), concentration=stored[key][0] / stored[key][1])
+            law = replace(getattr(bound, level), concentration=stored[key][0] / stored[key][1])
             assert law.shape == stored[key][0]
-            priors = priors._replace(**{level: law})
-    factors = Factors(priors, rho.sum(0), pooled, statistics)
-    return stored, factors, State.initial(priors, rho, pooled, statistics), blocks
+            bound = bound._replace(**{level: law})
+    factors = Factors(bound, rho.sum(0), counts_by_cluster, statistics)
+    return stored, factors, State.initial(bound, rho, counts_by_cluster, statistics), blocks
 
 
 @pytest.mark.parametrize(
@@ -87,12 +87,14 @@ def test_the_authors_fixed_points_stay_put(public, name):
     for _ in range(5):
         state = cavi.step(state, blocks)
     tolerance = 0.005 if name.startswith("spotify") else 1e-4
-    atoms = state.priors.family.posterior(state.statistics)
+    atoms = state.bound.family.posterior(state.statistics)
     assert (atoms["mean"] - tensor(stored["atom_mean"])).abs().max() < tolerance
-    moved = (state.factors.pooled - factors.pooled) / factors.pooled.sum(1, keepdim=True).clamp(1)
+    moved = (
+        state.factors.counts_by_cluster - factors.counts_by_cluster
+    ) / factors.counts_by_cluster.sum(1, keepdim=True).clamp(1)
     assert moved.abs().max() < tolerance
     assert (state.rho - start.rho).abs().max() < tolerance
-    for law, before in zip(state.priors[:2], factors.priors[:2], strict=True):
+    for law, before in zip(state.bound[:2], factors.bound[:2], strict=True):
         assert law.concentration == pytest.approx(before.concentration, rel=1e-4)
     if "elbo" in stored:
         assert first.elbo == pytest.approx(-10533.83, abs=0.01)

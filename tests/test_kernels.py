@@ -117,7 +117,7 @@ def test_the_predictive_has_mass_one_and_survives_saving(name, tmp_path):
 def test_draws_average_to_the_expected_natural_parameters(name):
     kernel, data, _, _ = make(name, size=10)
     state, _ = started(ts.FSAN(kernel=kernel, **SMALL), data, steps=3)
-    family, statistics = state.priors.family, state.statistics[:2]
+    family, statistics = state.bound.family, state.statistics[:2]
     with seeded(0):
         draws = family.natural(family.draw(statistics.expand(20_000, -1, -1)))
     error = draws.std(0) / 20_000**0.5 + 1e-9
@@ -129,7 +129,7 @@ def test_the_sweep_runs_on_another_device(name):
     kernel, data, _, _ = make(name, size=10)
     state, host = started(ts.FSAN(kernel=kernel, **SMALL), data)
     blocks, q = Blocks(host.data, host.family, Placement(torch.device("meta"))), state.factors
-    assert accumulate(blocks, q.priors.family, q.natural, state.rho @ q.log_omega, True)[1].is_meta
+    assert accumulate(blocks, q.bound.family, q.natural, state.rho @ q.log_omega, True)[1].is_meta
 
 
 @pytest.mark.parametrize("name", ["poisson", "rounded with extras", "regression"])

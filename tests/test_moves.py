@@ -24,11 +24,11 @@ def stuck_at(model, groups):
     group, atom, _, sizes = map(np.array, zip(*parts, strict=True))
     values = [mean + ndtri((np.arange(n) + 0.5) / n) for *_, mean, n in parts]
     data = ts.GroupedData(np.concatenate(values), group.repeat(sizes))
-    priors, blocks = bind(model, data)
+    bound, blocks = bind(model, data)
     xi, members = (one_hot(torch.tensor(x.repeat(sizes))).double() for x in (atom, group))
-    features = priors.family.features(priors.family.encode(data.rows(slice(None))))
+    features = bound.family.features(bound.family.encode(data.rows(slice(None))))
     rho = one_hot(torch.tensor([cluster for cluster, *_ in groups])).double()
-    state = State.initial(priors, rho, members.T @ xi, xi.T @ features.T)
+    state = State.initial(bound, rho, members.T @ xi, xi.T @ features.T)
     searcher = search.Search(Job(model, blocks, 0), blocks, "test", patience=3)
     state, _ = cavi.converge(cavi.step(state, blocks), blocks, 1e-7, 900)
     return searcher.settle(state), searcher

@@ -21,7 +21,7 @@ def test_a_saved_fit_comes_back_whole(fit, tmp_path):
     loaded = ts.load(tmp_path / "b")
     assert loaded.summary() == fit.summary()
     assert (loaded.model, loaded.method, loaded.recipe) == (fit.model, fit.method, fit.recipe)
-    assert loaded.posterior.factors.priors.obs_law == fit.posterior.factors.priors.obs_law
+    assert loaded.posterior.factors.bound.obs_law == fit.posterior.factors.bound.obs_law
     assert loaded.groups().equals(fit.groups()) and loaded.history.equals(fit.history)
     assert loaded.observations().equals(fit.observations())
     assert loaded.atoms(0.9).equals(fit.atoms(0.9)) and loaded.weights(0.9).equals(fit.weights(0.9))

@@ -11,7 +11,7 @@ from torchsan.inference.engine.batches import Batches
 from torchsan.inference.methods import svi
 from torchsan.inference.search import stages
 
-PARTS = "sizes", "pooled", "statistics"
+PARTS = "sizes", "counts_by_cluster", "statistics"
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -16,7 +16,7 @@ class NoSuchColumn(InputError):
         self.columns = list(columns)
 
 
-class TeamError(RuntimeError):
+class ProcessError(RuntimeError):
     """Another process of the fit has stopped or cannot be reached."""
 
 

@@ -18,12 +18,12 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.checkpoint import Checkpoints, identify_problem, read_checkpoint
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.job import Job, Monitor, Solution
-from torchsan.inference.engine.processes import Team
-from torchsan.inference.engine.state import Factors, Priors
+from torchsan.inference.engine.processes import Processes
+from torchsan.inference.engine.state import BoundModel, Factors
 from torchsan.inference.methods import restarts, svi
 from torchsan.inference.methods.limits import check_memory
 from torchsan.inference.methods.mcmc import chains
-from torchsan.inference.methods.mcmc.chains import Samples
+from torchsan.inference.methods.mcmc.chains import ChainOutput
 from torchsan.inference.search import stages
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro, check_pair, ignored_keys
 from torchsan.kernels.extras import FittedGroups
@@ -34,7 +34,7 @@ from torchsan.results.fit import Fit
 from torchsan.results.labelling import label_solution
 from torchsan.results.monitors.history import History
 from torchsan.results.prediction import match_groups
-from torchsan.results.sample import Sample
+from torchsan.results.sample import RowSample
 from torchsan.results.sampled import label_samples
 from torchsan.results.summaries.warnings import warnings_about
 
@@ -88,15 +88,15 @@ class Fitting:
             known = match_groups(data.group_names, init_from.group_names)
             fitted = FittedGroups(known, init_from.group_extras)
         self.data = model.kernel.admit(data, fitted)
-        family = initial.priors.family if initial else model.kernel.bind(self.data)
+        family = initial.bound.family if initial else model.kernel.bind(self.data)
         check_memory(model, method, self.data, family.width(self.data))
-        blocks = Blocks(self.data, family, placement, method.block_rows, Team.current())
+        blocks = Blocks(self.data, family, placement, method.block_rows, Processes.current())
         self.job = Job(model, blocks, int(seed), [self.history, *monitors], initial=initial)
 
     def watch(self, *monitors: Monitor) -> None:
         self.job.monitors = [*self.job.monitors, *monitors]
 
-    def solve(self, checkpoint: str | Path | None, seconds: float) -> Solution | Samples:
+    def solve(self, checkpoint: str | Path | None, seconds: float) -> Solution | ChainOutput:
         job = self.job
         if checkpoint is None:
             return self._run()
@@ -105,10 +105,10 @@ class Fitting:
         if checkpoint.exists():
             job.resume = read_checkpoint(checkpoint, problem)
         # Nobody may write a new checkpoint before all have read the old one.
-        if len(set(job.blocks.team.gather(job.resume is None))) > 1:
+        if len(set(job.blocks.processes.gather(job.resume is None))) > 1:
             raise InputError(f"Not every process can see {checkpoint}. Put it on a shared disk.")
         checkpoints = Checkpoints(checkpoint, problem, seconds)
-        if job.blocks.team.leads:
+        if job.blocks.processes.leads:
             self.watch(checkpoints)
         try:
             solution = self._run()
@@ -119,7 +119,7 @@ class Fitting:
         checkpoints.flush()
         return solution
 
-    def _run(self) -> Solution | Samples:
+    def _run(self) -> Solution | ChainOutput:
         job, method = self.job, self.method
         if isinstance(method, Pyro):
             from torchsan.inference.methods import pyro_svi
@@ -134,8 +134,8 @@ class Fitting:
             return (stages if method.moves else restarts).solve(job, method)
 
     @torch.inference_mode()
-    def result(self, solution: Solution | Samples) -> Fit:
-        if isinstance(solution, Samples):
+    def result(self, solution: Solution | ChainOutput) -> Fit:
+        if isinstance(solution, ChainOutput):
             found = label_samples(solution, self.data, self.job.blocks.family)
         else:
             found = label_solution(solution, self.job.blocks.alone())
@@ -146,7 +146,7 @@ class Fitting:
             feature_names=self.data.feature_names,
             recipe=self.data.recipe,
             history=self.history.table(),
-            sample=Sample.of(self.data, found["posterior"].family, found["obs_clusters"]),
+            sample=RowSample.of(self.data, found["posterior"].family, found["obs_clusters"]),
             group_extras=self.data.group_extras,
             warnings=(),
             notes=self.data.notes,
@@ -175,7 +175,7 @@ def _check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:
     check_pair(model, method)
     if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
         raise InputError(f"seed={seed!r} cannot be used: give a whole number from 0.")
-    if Team.current().size > 1 and not isinstance(method, CAVI | SVI):
+    if Processes.current().size > 1 and not isinstance(method, CAVI | SVI):
         raise InputError(f"inference={method.name} runs in one process. Start it without torchrun.")
 
 
@@ -192,10 +192,10 @@ def _earlier_factors(earlier: Fit, model: NestedModel) -> Factors:
         )
     if isinstance(model.kernel, Regression):
         raise InputError("kernel=regression ties its coefficients to the groups. Drop init_from.")
-    n_clusters, n_atoms = q.pooled.shape
+    n_clusters, n_atoms = q.counts_by_cluster.shape
     if n_clusters > model.max_group_clusters or n_atoms > model.max_obs_clusters:
         raise InputError(
             f"The earlier fit needs model.max_group_clusters of at least {n_clusters} and "
             f"model.max_obs_clusters of at least {n_atoms}. Raise them."
         )
-    return replace(q, priors=Priors(*model.laws(), q.priors.family))
+    return replace(q, bound=BoundModel(*model.laws(), q.bound.family))

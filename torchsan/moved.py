@@ -31,6 +31,7 @@ HOMES: dict[str, tuple[str, ...]] = {
     "data.splitting": ("data.holding.splitting",),
     "data.store": ("data.holding.store",),
     "data.transforms": ("data.holding.transforms",),
+    "errors": ("errors",),
     "inference.batches": ("inference.engine.batches",),
     "inference.blocks": ("inference.engine.blocks",),
     "inference.cavi": ("inference.engine.cavi",),
@@ -74,11 +75,22 @@ HOMES: dict[str, tuple[str, ...]] = {
     "results.holdout": ("results.monitors.holdout",),
     "results.overview": ("results.summaries.overview",),
     "results.partition": ("inference.posterior.partition",),
+    "results.sample": ("results.sample",),
     "results.similarity": ("results.summaries.similarity",),
     "results.tables": ("results.summaries.tables",),
     "results.warnings": ("results.summaries.warnings",),
 }
-RENAMED: dict[str, str] = {}
+RENAMED: dict[str, str] = {
+    "Priors": "BoundModel",
+    "Sample": "RowSample",
+    "Samples": "ChainOutput",
+    "Sampling": "ChainPosition",
+    "Team": "Processes",
+    "TeamError": "ProcessError",
+    "pack_priors": "pack_learned",
+    "shakes": "weight_perturbations",
+    "unpack_priors": "unpack_learned",
+}
 
 
 class Forwarder(MetaPathFinder):

@@ -23,7 +23,7 @@ from yaml import YAMLError
 from torchsan.cli import as_typed
 from torchsan.cli.overrides import explain
 from torchsan.cli.run_folder import sweep_folder
-from torchsan.errors import InputError, NoSuchColumn, TeamError, suggest
+from torchsan.errors import InputError, NoSuchColumn, ProcessError, suggest
 from torchsan.text import printable
 
 COMMANDS = {
@@ -77,7 +77,7 @@ def _explained(error: BaseException, command: str, arguments: list[str]) -> Fail
     match error:
         case InputError():
             return Failure(str(error), 2)
-        case TeamError():
+        case ProcessError():
             return Failure(str(error), 1)
         case HydraException() | OmegaConfBaseException() | YAMLError():
             return Failure(explain(error, command, arguments, config_folder()), 2)

@@ -19,7 +19,7 @@ from torchsan.files import atomic
 from torchsan.fitting import Fitting
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.job import Monitor, Progress
-from torchsan.inference.engine.processes import Team, joined
+from torchsan.inference.engine.processes import Processes, joined
 from torchsan.report import terminal
 from torchsan.report.html import draw_pictures, write_report
 from torchsan.report.safeguard import dispensable
@@ -35,17 +35,19 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
     """`in_place` resumes in the interrupted run's own folder."""
     options = request.options
     device = Placement.choose(options.device, request.method.precision).device
-    with joined(device, options.timeout_seconds) as team:
+    with joined(device, options.timeout_seconds) as processes:
         earlier = None if options.init_from is None else load(options.init_from)
-        data, held_out = _read(request, earlier, team), None
+        data, held_out = _read(request, earlier, processes), None
         if request.location.holdout is not None:
             data, held_out = data.split(request.location.holdout, options.seed)
         fitting = Fitting(
             request.model, data, request.method, options.seed, options.device, earlier
         )
-        team.gather(None)  # all have checked that the folder is free
-        folder = team.gather(_open_folder(request, wanted, in_place) if team.leads else None)[0]
-        if not team.leads:
+        processes.gather(None)  # all have checked that the folder is free
+        folder = processes.gather(
+            _open_folder(request, wanted, in_place) if processes.leads else None
+        )[0]
+        if not processes.leads:
             fitting.solve(folder / CHECKPOINT, options.checkpoint_seconds)
             return
         terminal.describe_data(data)
@@ -87,14 +89,14 @@ class _Dispensable(Monitor):
             self.monitor = monitor
 
 
-def _read(request: Request, earlier: Fit | None, team: Team) -> GroupedData:
+def _read(request: Request, earlier: Fit | None, processes: Processes) -> GroupedData:
     """The leader goes first, so that a store is built once and the others find it."""
     options = with_kernel_columns(request.reading, request.model.kernel)
-    if not team.leads:
-        team.gather(None)
+    if not processes.leads:
+        processes.gather(None)
     data = reading.read(request.location, options, earlier.recipe if earlier else None)
-    if team.leads:
-        team.gather(None)
+    if processes.leads:
+        processes.gather(None)
     return data
 
 

@@ -20,7 +20,7 @@ from torchsan.models.settings import Model
 from torchsan.results.clustering import TABLE_BLOCK_ROWS, Clustering
 from torchsan.results.posterior import Posterior
 from torchsan.results.prediction import NEW, Prediction, match_groups, predict
-from torchsan.results.sample import Sample
+from torchsan.results.sample import RowSample
 from torchsan.results.summaries import densities, diagnostics, overview, similarity, tables
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class Fit(Clustering):
     warnings: tuple[str, ...]
     notes: tuple[str, ...]  # from reading the data
     history: pl.DataFrame
-    sample: Sample
+    sample: RowSample
     group_extras: dict[str, np.ndarray]  # what the kernel worked out for each group, (J,)
     # What only some methods have: a sampler's traces, or parameters trained by Pyro.
     extras: dict[str, Tensor] = field(default_factory=dict)
@@ -197,7 +197,7 @@ class Fit(Clustering):
         if q is None:
             raise InputError("Only a variational fit has a Pyro guide. Fit with CAVI or SVI.")
         rho = self.posterior.mixtures[0].membership[:, :-1]
-        return Program(*q.priors, rho, q.pooled, q.statistics)
+        return Program(*q.bound, rho, q.counts_by_cluster, q.statistics)
 
     def save(self, path: str | Path) -> None:
         """Write the fit to a new folder, from which `torchsan.load` reads it."""

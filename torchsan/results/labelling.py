@@ -61,7 +61,7 @@ def label_solution(solution: Solution, blocks: Blocks) -> dict[str, Any]:
         rows.record(block.rows[real], xi, real)
 
     if solution.responsibilities is None:
-        sweep(blocks, q.priors.family, q.natural, state.rho @ q.log_omega, record)
+        sweep(blocks, q.bound.family, q.natural, state.rho @ q.log_omega, record)
     else:
         for chunk in blocks.data.chunks(SMALL_CHUNK_ROWS):
             rows.record(chunk, solution.responsibilities(chunk))

@@ -76,12 +76,12 @@ class Posterior:
         The components that the state does not hold are all alike, so one last cluster and one
         last atom stand for them, and the predictive density integrates to 1.
         """
-        group_law, obs_law, family = q.priors
-        n_clusters, n_atoms = q.pooled.shape
+        group_law, obs_law, family = q.bound
+        n_clusters, n_atoms = q.counts_by_cluster.shape
         mixture = Mixture(
             family=family,
             statistics=pad(q.statistics, (0, 0, 0, 1)),
-            omega=_lump(obs_law.mean(pad(q.pooled, (0, 0, 0, 1))), n_atoms),
+            omega=_lump(obs_law.mean(pad(q.counts_by_cluster, (0, 0, 0, 1))), n_atoms),
             pi=_lump(group_law.mean(q.sizes), n_clusters),
             membership=pad(rho, (0, 1)),
             atom_overlap=one_hot(atoms, n_atoms + 1).T.double(),
@@ -108,8 +108,10 @@ class Posterior:
         mixture = self.mixtures[0]
         at_once = max(1, DRAW_CELLS // (mixture.statistics.numel() + mixture.omega.numel()))
         for size in np.diff([*range(0, n, at_once), n]).tolist():
-            pi = _draw(q.priors.group_law, q.sizes.expand(size, -1))
-            omega = _draw(q.priors.obs_law, pad(q.pooled, (0, 0, 0, 1)).expand(size, -1, -1))
+            pi = _draw(q.bound.group_law, q.sizes.expand(size, -1))
+            omega = _draw(
+                q.bound.obs_law, pad(q.counts_by_cluster, (0, 0, 0, 1)).expand(size, -1, -1)
+            )
             atoms = mixture.family.draw(mixture.statistics.expand(size, -1, -1))
             for i in range(size):
                 yield Draw(mixture, pi[i], omega[i], {name: x[i] for name, x in atoms.items()})

@@ -11,13 +11,13 @@ SAMPLE_ROWS = 40_000
 SAMPLE_CELLS = 1 << 20
 
 
-class Sample(NamedTuple):
+class RowSample(NamedTuple):
     values: np.ndarray  # (m, d)
     groups: np.ndarray  # (m,)
     obs_clusters: np.ndarray  # (m,)
 
     @classmethod
-    def of(cls, data: GroupedData, family: Family, obs_clusters: np.ndarray) -> "Sample":
+    def of(cls, data: GroupedData, family: Family, obs_clusters: np.ndarray) -> "RowSample":
         data = data.source or data
         size = min(data.n_rows, SAMPLE_ROWS, max(100, SAMPLE_CELLS // data.n_features))
         chosen = np.sort(np.random.default_rng(0).choice(data.n_rows, size, replace=False))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.packing import nest, unnest
-from torchsan.inference.methods.mcmc.chains import Samples
+from torchsan.inference.methods.mcmc.chains import ChainOutput
 from torchsan.inference.posterior.partition import Draws
 from torchsan.kernels.family import Family, tensor
 from torchsan.results import prediction
@@ -22,7 +22,7 @@ R_HAT_LIMIT = 1.1
 OWN_TENSORS = ("statistics", "omega", "pi", "membership", "new_group_prior")
 
 
-def label_samples(samples: Samples, data: GroupedData, family: Family) -> dict[str, Any]:
+def label_samples(samples: ChainOutput, data: GroupedData, family: Family) -> dict[str, Any]:
     """The fields of a Fit that come from a sampler."""
     kept, clustered = samples.kept, "new_group_prior" not in samples.kept[0]
     row_labels, row_confidence, atom_overlaps = _summarise([draw["labels"] for draw in kept])

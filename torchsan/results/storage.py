@@ -22,13 +22,13 @@ from torchsan.errors import InputError
 from torchsan.files import is_vacant, recover, replacing_files, user_path
 from torchsan.inference.engine import packing
 from torchsan.inference.engine.packing import Tensors, nest, unnest
-from torchsan.inference.engine.state import Priors
+from torchsan.inference.engine.state import BoundModel
 from torchsan.inference.settings import Method
 from torchsan.kernels.family import Family, tensor
 from torchsan.models.settings import Model, NestedModel
 from torchsan.results.fit import Fit
 from torchsan.results.posterior import Mixture, Posterior
-from torchsan.results.sample import Sample
+from torchsan.results.sample import RowSample
 
 FORMAT_VERSION = 1
 MANIFEST = "fit.json"
@@ -121,7 +121,7 @@ def _read(folder: Path, manifest: dict[str, Any]) -> Fit:
             warnings=tuple(manifest["warnings"]),
             notes=tuple(manifest["notes"]),
             history=pl.read_parquet(folder / "history.parquet", glob=False),
-            sample=Sample(**sample),
+            sample=RowSample(**sample),
             group_names=groups["group"],
             group_sizes=groups["n_rows"].to_numpy(),
             group_clusters=groups["group_cluster"].to_numpy() if clustered else None,
@@ -156,7 +156,7 @@ def _unpack_posterior(tensors: Tensors, manifest: dict[str, Any], model: Model) 
     if not (stored := unnest("factors", tensors)):
         return Posterior(mixtures)
     assert isinstance(model, NestedModel)
-    return Posterior(mixtures, packing.unpack_factors(stored, Priors(*model.laws(), family)))
+    return Posterior(mixtures, packing.unpack_factors(stored, BoundModel(*model.laws(), family)))
 
 
 def _checksum(path: Path) -> int:

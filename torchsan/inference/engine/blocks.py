@@ -21,7 +21,7 @@ from torch import Tensor
 from torchsan.data.grouped import GroupedData, offsets_of
 from torchsan.errors import InputError
 from torchsan.inference.engine.devices import Placement
-from torchsan.inference.engine.processes import Team
+from torchsan.inference.engine.processes import Processes
 from torchsan.kernels.family import Family
 
 WIDTHS = np.array([1, 2, 3, 4, 5, 8, 10, 16, 25, 32, 64])
@@ -62,14 +62,14 @@ class Blocks:
         family: Family,
         placement: Placement | None = None,
         block_rows: int | None = None,
-        team: Team | None = None,
+        processes: Processes | None = None,
     ) -> None:
         self.data, self.family = data, family
         self.placement = placement or Placement()
-        self.team = team or Team()
+        self.processes = processes or Processes()
         self.requested_rows = block_rows
         n_features = family.width(data)
-        first, last = self.team.share(data.n_rows)
+        first, last = self.processes.share(data.n_rows)
         block_rows = block_rows or _default_rows(self.placement, n_features)
         n_blocks = max(1, round((last - first) / block_rows))
         self.edges = np.unique(np.linspace(first, last, n_blocks + 1).astype(np.int64))
@@ -82,11 +82,11 @@ class Blocks:
 
     def over(self, data: GroupedData) -> "Blocks":
         """Blocks of other rows, set up like these."""
-        return Blocks(data, self.family, self.placement, self.requested_rows, self.team)
+        return Blocks(data, self.family, self.placement, self.requested_rows, self.processes)
 
     def alone(self) -> "Blocks":
         """All the rows, for one process to go through by itself."""
-        if self.team.size == 1:
+        if self.processes.size == 1:
             return self
         return Blocks(self.data, self.family, self.placement, self.requested_rows)
 
@@ -113,7 +113,7 @@ class Blocks:
 
     def collect(self, *totals: Tensor) -> list[Tensor]:
         """Sums from the device, added over the processes, on the host in float64."""
-        return [total.cpu().double() for total in self.team.sum(*totals)]
+        return [total.cpu().double() for total in self.processes.sum(*totals)]
 
     def _stream(self) -> Iterator[Block]:
         spans = list(zip(self.edges[:-1], self.edges[1:], strict=True))

@@ -25,26 +25,26 @@ def step(
     an exact ELBO, which may then be lower.
     """
     q = factors or state.factors
-    totals = sweep(blocks, q.priors.family, q.natural, state.rho @ q.log_omega, observer)
+    totals = sweep(blocks, q.bound.family, q.natural, state.rho @ q.log_omega, observer)
     return state.replace(
         rho=q.assign_groups(totals.counts),
         counts=totals.counts,
         statistics=totals.statistics,
         row_entropy=totals.entropy,
         log_base=blocks.log_base,
-    ).with_updated_priors()
+    ).with_updated_hyperparameters()
 
 
 def infer_groups(q: Factors, blocks: Blocks) -> torch.Tensor:
     """ρ (J, K') from the global factors alone, with ξ summed out."""
-    scores = group_log_likelihoods(blocks, q.priors.family, q.natural, q.log_omega)
+    scores = group_log_likelihoods(blocks, q.bound.family, q.natural, q.log_omega)
     return scores.add_(q.log_pi).softmax(1)
 
 
 def adopt(q: Factors, blocks: Blocks, observer: Observer | None = None) -> State:
     """The state of these rows under global factors that came from elsewhere."""
     rho = infer_groups(q, blocks)
-    return step(State.initial(q.priors, rho, q.pooled, q.statistics), blocks, q, observer)
+    return step(State.initial(q.bound, rho, q.counts_by_cluster, q.statistics), blocks, q, observer)
 
 
 def accelerate(state: State, blocks: Blocks) -> Iterator[State]:
@@ -75,7 +75,7 @@ def _extrapolate(origin: State, first: State, second: State, length: float) -> S
 
     # Nothing may shrink much in one leap: a weight that reaches zero never comes back.
     counts, statistics = ahead("counts"), ahead("statistics")
-    possible = second.priors.family.evidence(statistics).isfinite()
+    possible = second.bound.family.evidence(statistics).isfinite()
     possible &= counts.sum(0) > SHRINK_LIMIT * second.counts.sum(0)
     rho = ahead("rho").maximum(SHRINK_LIMIT * second.rho)
     return second.replace(

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsan.errors import InputError
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors, pack_state, unpack_state
-from torchsan.inference.engine.state import Factors, Priors, State
+from torchsan.inference.engine.state import BoundModel, Factors, State
 from torchsan.models.settings import Model, NestedModel
 
 PositionT = TypeVar("PositionT")
@@ -67,9 +67,9 @@ class Job:
     initial: Factors | None = None  # an earlier fit to go on from, in place of fresh starts
     offers: bool = True  # False for a fit that is only the start of another
 
-    def priors(self) -> Priors:
+    def bound_model(self) -> BoundModel:
         assert isinstance(self.model, NestedModel)
-        return Priors(*self.model.laws(), self.blocks.family)
+        return BoundModel(*self.model.laws(), self.blocks.family)
 
     def rng(self, *place: int) -> np.random.Generator:
         """Random numbers that depend only on the seed and on the place in the algorithm."""
@@ -81,13 +81,13 @@ class Job:
     def offer(self, position: Any, tensors: Tensors) -> None:
         """Offer a point to resume from. `position` is a named tuple, and names its kind."""
         for monitor in self.monitors if self.offers else ():
-            monitor.snapshot(Snapshot(type(position).__name__, position._asdict(), tensors))
+            monitor.snapshot(Snapshot(_kind(type(position)), position._asdict(), tensors))
 
     def expect(self, *kinds: Any) -> None:
         """Refuse a point to resume from that is none of these named tuples."""
         if self.resume is None:
             return
-        fields = {kind.__name__: set(kind._fields) for kind in kinds}.get(self.resume.kind)
+        fields = {_kind(kind): set(kind._fields) for kind in kinds}.get(self.resume.kind)
         if fields is None or not fields >= set(self.resume.position):
             raise InputError(
                 f"The checkpoint stopped at a kind of step ({self.resume.kind}) that this version "
@@ -96,7 +96,7 @@ class Job:
 
     def restore(self, kind: type[PositionT]) -> tuple[PositionT, Tensors]:
         """The point to resume from if it is of this kind; else the beginning, with no tensors."""
-        if self.resume is None or self.resume.kind != kind.__name__:
+        if self.resume is None or self.resume.kind != _kind(kind):
             return kind(), {}
         return kind(**self.resume.position), self.resume.tensors
 
@@ -105,7 +105,7 @@ class Job:
 
     def restore_state(self, kind: type[PositionT]) -> tuple[PositionT, State | None]:
         position, tensors = self.restore(kind)
-        return position, unpack_state(tensors, self.priors()) if tensors else None
+        return position, unpack_state(tensors, self.bound_model()) if tensors else None
 
     def report(self, event: Progress) -> None:
         for monitor in self.monitors:
@@ -127,11 +127,16 @@ class Job:
         self.report(Progress(phase, scalars, state.factors, start, move))
 
 
+def _kind(position: type) -> str:
+    """The name under which a checkpoint stores this kind of position."""
+    return {"ChainPosition": "Sampling"}.get(position.__name__, position.__name__)
+
+
 def summarise(q: Factors) -> dict[str, float]:
     """Occupied clusters and concentrations on each level."""
     return {
         "clusters/groups": int((q.sizes > OCCUPIED).sum()),
-        "clusters/observations": int((q.pooled.sum(0) > OCCUPIED).sum()),
-        "concentration/groups": q.priors.group_law.concentration,
-        "concentration/observations": q.priors.obs_law.concentration,
+        "clusters/observations": int((q.counts_by_cluster.sum(0) > OCCUPIED).sum()),
+        "concentration/groups": q.bound.group_law.concentration,
+        "concentration/observations": q.bound.obs_law.concentration,
     }

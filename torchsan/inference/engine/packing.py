@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 import torch
 from torch import Tensor
 
-from torchsan.inference.engine.state import Factors, Priors, State
+from torchsan.inference.engine.state import BoundModel, Factors, State
 from torchsan.kernels.family import Family, tensor
 
 Tensors = dict[str, Tensor]
@@ -36,15 +36,15 @@ def pack_shared(family: Family) -> Tensors:
     return {name: getattr(family, name) for name in family.shared_fields}
 
 
-def pack_priors(priors: Priors) -> Tensors:
+def pack_learned(bound: BoundModel) -> Tensors:
     """Only what a fit learns; the rest comes from the model and the data."""
-    concentrations = tensor([priors.group_law.concentration, priors.obs_law.concentration])
-    return {"concentrations": concentrations, **nest("shared", pack_shared(priors.family))}
+    concentrations = tensor([bound.group_law.concentration, bound.obs_law.concentration])
+    return {"concentrations": concentrations, **nest("shared", pack_shared(bound.family))}
 
 
-def unpack_priors(tensors: Tensors, template: Priors) -> Priors:
+def unpack_learned(tensors: Tensors, template: BoundModel) -> BoundModel:
     alpha, beta = tensors["concentrations"].tolist()
-    return Priors(
+    return BoundModel(
         template.group_law.with_concentration(alpha),
         template.obs_law.with_concentration(beta),
         replace(template.family, **unnest("shared", tensors)),
@@ -52,23 +52,23 @@ def unpack_priors(tensors: Tensors, template: Priors) -> Priors:
 
 
 def pack_factors(q: Factors) -> Tensors:
-    held = {"sizes": q.sizes, "pooled": q.pooled, "statistics": q.statistics}
-    return held | pack_priors(q.priors)
+    held = {"sizes": q.sizes, "pooled": q.counts_by_cluster, "statistics": q.statistics}
+    return held | pack_learned(q.bound)
 
 
-def unpack_factors(tensors: Tensors, template: Priors) -> Factors:
-    priors = unpack_priors(tensors, template)
-    return Factors(priors, tensors["sizes"], tensors["pooled"], tensors["statistics"])
+def unpack_factors(tensors: Tensors, template: BoundModel) -> Factors:
+    bound = unpack_learned(tensors, template)
+    return Factors(bound, tensors["sizes"], tensors["pooled"], tensors["statistics"])
 
 
 def pack_state(state: State) -> Tensors:
     held = {"rho": state.rho, "counts": state.counts, "statistics": state.statistics}
     scalars = {"row_entropy": tensor(state.row_entropy), "log_base": tensor(state.log_base)}
-    return held | scalars | pack_priors(state.priors)
+    return held | scalars | pack_learned(state.bound)
 
 
-def unpack_state(tensors: Tensors, template: Priors) -> State:
+def unpack_state(tensors: Tensors, template: BoundModel) -> State:
     held = (tensors[name] for name in ("rho", "counts", "statistics"))
-    return State.initial(unpack_priors(tensors, template), *held).replace(
+    return State.initial(unpack_learned(tensors, template), *held).replace(
         row_entropy=float(tensors["row_entropy"]), log_base=float(tensors["log_base"])
     )

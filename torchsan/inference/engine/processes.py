@@ -15,18 +15,18 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
-from torchsan.errors import TeamError
+from torchsan.errors import ProcessError
 
 
 @dataclass(frozen=True)
-class Team:
+class Processes:
     """This process's place among those that share the fit. The default works alone."""
 
     rank: int = 0
     size: int = 1
 
     @classmethod
-    def current(cls) -> "Team":
+    def current(cls) -> "Processes":
         """The default process group, if one has been started."""
         if distributed.is_available() and distributed.is_initialized():
             return cls(distributed.get_rank(), distributed.get_world_size())
@@ -65,17 +65,17 @@ def _together() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        raise TeamError(
+        raise ProcessError(
             "Another process of this fit has stopped or cannot be reached. See its output for the "
             "cause, then resume from the last checkpoint."
         ) from error
 
 
 @contextmanager
-def joined(device: torch.device, timeout_seconds: float) -> Iterator[Team]:
+def joined(device: torch.device, timeout_seconds: float) -> Iterator[Processes]:
     """Join the processes that torchrun started, if it started several."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
-        yield Team()
+        yield Processes()
         return
     if device.type == "cuda":
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
@@ -83,6 +83,6 @@ def joined(device: torch.device, timeout_seconds: float) -> Iterator[Team]:
         backend = "nccl" if device.type == "cuda" else "gloo"
         distributed.init_process_group(backend, timeout=timedelta(seconds=timeout_seconds))
     try:
-        yield Team.current()
+        yield Processes.current()
     finally:
         distributed.destroy_process_group()

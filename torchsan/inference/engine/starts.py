@@ -7,7 +7,7 @@ from torch.nn.functional import one_hot
 
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.state import Priors, State
+from torchsan.inference.engine.state import BoundModel, State
 from torchsan.inference.engine.sweep import sweep
 from torchsan.kernels.family import Family
 
@@ -54,10 +54,10 @@ def hard_statistics(family: Family, encoded: Tensor, weights: Tensor) -> Tensor:
 
 
 def kmeans_start(
-    priors: Priors, blocks: Blocks, n_clusters: int, n_atoms: int, rng: np.random.Generator
+    bound: BoundModel, blocks: Blocks, n_clusters: int, n_atoms: int, rng: np.random.Generator
 ) -> State:
     """Atoms from k-means on the rows; clusters from k-means on the groups' shares of them."""
-    family, data = priors.family, blocks.data
+    family, data = bound.family, blocks.data
     _, encoded = sample_encoded(data, family, rng)
     labels = kmeans(family.coordinates(encoded).T, n_atoms, rng)
     natural = family.expected_natural(hard_statistics(family, encoded, one_hot(labels).T))
@@ -65,4 +65,4 @@ def kmeans_start(
     counts, statistics, _ = sweep(blocks, family, natural, shares)
     hellinger = (counts / counts.sum(1, keepdim=True)).sqrt()
     rho = one_hot(kmeans(hellinger, n_clusters, rng)).double()
-    return State.initial(priors, rho, counts, statistics)
+    return State.initial(bound, rho, counts, statistics)

@@ -16,18 +16,18 @@ from torchsan.kernels.family import Family
 from torchsan.weights.law import WeightLaw
 
 
-class Priors(NamedTuple):
-    """A model bound to data, with the factors of whatever it learns besides weights and atoms."""
+class BoundModel(NamedTuple):
+    """A model bound to data: two weight laws and a family, with their learned hyperparameters."""
 
     group_law: WeightLaw
     obs_law: WeightLaw
     family: Family
 
-    def update(self, sizes: Tensor, pooled: Tensor, statistics: Tensor) -> "Priors":
+    def update(self, sizes: Tensor, counts_by_cluster: Tensor, statistics: Tensor) -> "BoundModel":
         """A coordinate step on the concentrations and on the kernel's shared fields."""
-        return Priors(
+        return BoundModel(
             self.group_law.update(sizes),
-            self.obs_law.update(pooled),
+            self.obs_law.update(counts_by_cluster),
             self.family.update(statistics),
         )
 
@@ -39,18 +39,22 @@ class Factors:
     Only K' ≤ K group clusters and L' ≤ L atoms are held; the rest are empty and come last.
     """
 
-    priors: Priors
+    bound: BoundModel
     sizes: Tensor  # (K',): groups in each cluster
-    pooled: Tensor  # (K', L'): rows of each cluster at each atom
+    counts_by_cluster: Tensor  # (K', L'): rows of each cluster at each atom
     statistics: Tensor  # (L', S)
+
+    # The released names, which a Monitor may read.
+    priors = property(lambda self: self.bound)
+    pooled = property(lambda self: self.counts_by_cluster)
 
     @cached_property
     def log_pi(self) -> Tensor:
-        return self.priors.group_law.expected_log(self.sizes)
+        return self.bound.group_law.expected_log(self.sizes)
 
     @cached_property
     def log_omega(self) -> Tensor:
-        return self.priors.obs_law.expected_log(self.pooled)
+        return self.bound.obs_law.expected_log(self.counts_by_cluster)
 
     @property
     def natural(self) -> Tensor:
@@ -62,26 +66,28 @@ class Factors:
 
     @cached_property
     def _atoms(self) -> tuple[Tensor, Tensor]:
-        return self.priors.family.evidence_and_natural(self.statistics)
+        return self.bound.family.evidence_and_natural(self.statistics)
 
     def evidence_parts(self) -> dict[str, float]:
         """The ELBO's terms for the atoms and for the weights, each with its KL divergence."""
-        group_law, obs_law, family = self.priors
+        group_law, obs_law, family = self.bound
         return {
             "atoms": float(self.atom_evidence.sum()) + family.shared_term(),
-            "obs_weights": float(obs_law.evidence(self.pooled).sum())
+            "obs_weights": float(obs_law.evidence(self.counts_by_cluster).sum())
             + obs_law.concentration_term(),
             "group_weights": float(group_law.evidence(self.sizes)) + group_law.concentration_term(),
         }
 
     def reopened(self, rows: float = 1.0) -> "Factors":
         """With rows added to every weight. One that has reached zero never refills by itself."""
-        return replace(self, pooled=(self.pooled + rows).clamp_(min=0))
+        return replace(self, counts_by_cluster=(self.counts_by_cluster + rows).clamp_(min=0))
 
     def scaled_to(self, n_groups: int, n_rows: int) -> "Factors":
         """The factors that data of this size would give, if it were like the data behind these."""
-        groups, rows = n_groups / self.sizes.sum(), n_rows / self.pooled.sum()
-        return Factors(self.priors, self.sizes * groups, self.pooled * rows, self.statistics * rows)
+        groups, rows = n_groups / self.sizes.sum(), n_rows / self.counts_by_cluster.sum()
+        return Factors(
+            self.bound, self.sizes * groups, self.counts_by_cluster * rows, self.statistics * rows
+        )
 
     def assign_groups(self, counts: Tensor) -> Tensor:
         """The optimal ρ (J, K') for groups with these counts (J, L')."""
@@ -93,7 +99,7 @@ class Factors:
 class State:
     """ρ and the sums over ξ. Identifiers follow clusters and atoms as the search moves them."""
 
-    priors: Priors
+    bound: BoundModel
     rho: Tensor  # (J, K')
     counts: Tensor  # (J, L')
     statistics: Tensor  # (L', S)
@@ -103,10 +109,10 @@ class State:
     atom_ids: tuple[int, ...]
 
     @classmethod
-    def initial(cls, priors: Priors, rho: Tensor, counts: Tensor, statistics: Tensor) -> "State":
+    def initial(cls, bound: BoundModel, rho: Tensor, counts: Tensor, statistics: Tensor) -> "State":
         """A state to sweep from. Its ELBO is −∞ until a sweep has set ξ."""
         ids = tuple(range(rho.shape[1])), tuple(range(counts.shape[1]))
-        return cls(priors, rho, counts, statistics, -torch.inf, 0.0, *ids)
+        return cls(bound, rho, counts, statistics, -torch.inf, 0.0, *ids)
 
     def replace(self, **changes: Any) -> "State":
         return replace(self, **changes)
@@ -121,7 +127,7 @@ class State:
 
     @cached_property
     def factors(self) -> Factors:
-        return Factors(self.priors, self.rho.sum(0), self.rho.T @ self.counts, self.statistics)
+        return Factors(self.bound, self.rho.sum(0), self.rho.T @ self.counts, self.statistics)
 
     @cached_property
     def elbo_parts(self) -> dict[str, float]:
@@ -136,10 +142,10 @@ class State:
     def elbo(self) -> float:
         return sum(self.elbo_parts.values())
 
-    def with_updated_priors(self) -> "State":
+    def with_updated_hyperparameters(self) -> "State":
         q = self.factors
-        updated = self.replace(priors=self.priors.update(q.sizes, q.pooled, q.statistics))
-        vars(updated)["factors"] = replace(q, priors=updated.priors)  # the same sums over groups
+        updated = self.replace(bound=self.bound.update(q.sizes, q.counts_by_cluster, q.statistics))
+        vars(updated)["factors"] = replace(q, bound=updated.bound)  # the same sums over groups
         return updated
 
     def select_atoms(self, index: Sequence[int]) -> "State":

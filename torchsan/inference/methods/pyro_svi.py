@@ -30,7 +30,9 @@ FINAL_RATE = 0.05  # of the first step's learning rate
 def solve(job: Job, method: Pyro) -> Solution:
     kind = _program_class(method.program)
     state = stages.solve(job, CAVI(effort=method.effort, tolerance=1e-6)).state
-    program = kind(*state.priors, state.rho, state.factors.pooled, state.statistics, trainable=True)
+    program = kind(
+        *state.bound, state.rho, state.factors.counts_by_cluster, state.statistics, trainable=True
+    )
     with pyro.get_param_store().scope(), seeded(job.seed), torch.enable_grad():
         elbos = _train(job, method, program)
         with torch.no_grad():
@@ -104,7 +106,7 @@ def _assign(
     job: Job, program: Program, centre: Globals, state: State
 ) -> tuple[State, Callable[[slice], Tensor]]:
     """Assign every group and row under the program's own likelihood, and sum up as a sweep does."""
-    data, family, natural = job.blocks.data, state.priors.family, state.factors.natural
+    data, family, natural = job.blocks.data, state.bound.family, state.factors.natural
     likelihoods = partial(_log_likelihoods, program, centre, data)
     scores = centre.log_pi.repeat(data.n_groups, 1)
     for chunk in data.chunks(SMALL_CHUNK_ROWS):

@@ -22,7 +22,7 @@ def solve(job: Job, method: CAVI) -> Solution:
     job.expect(Starting)
     position, tensors = job.restore(Starting)
     best, state = (
-        unpack_state(stored, job.priors()) if (stored := unnest(name, tensors)) else None
+        unpack_state(stored, job.bound_model()) if (stored := unnest(name, tensors)) else None
         for name in ("best", "current")
     )
     n_starts = 1 if job.initial else method.starts or max(1, round(DEFAULT_STARTS * method.effort))
@@ -49,6 +49,6 @@ def solve(job: Job, method: CAVI) -> Solution:
 def _start(job: Job, start: int) -> State:
     if job.initial is not None:
         return cavi.adopt(job.initial, job.blocks)
-    priors = job.priors()
-    sizes = priors.group_law.size, priors.obs_law.size
-    return kmeans_start(priors, job.blocks, *sizes, job.rng(start))
+    bound = job.bound_model()
+    sizes = bound.group_law.size, bound.obs_law.size
+    return kmeans_start(bound, job.blocks, *sizes, job.rng(start))

@@ -37,11 +37,13 @@ def solve(job: Job, method: SVI) -> Solution:
     job.expect(stages.Searching, Stepping)
     position, tensors = job.restore(Stepping)
     if tensors:
-        q = unpack_factors(tensors, job.priors())
+        q = unpack_factors(tensors, job.bound_model())
     else:
         sizes = stages.stage_sizes(data.n_rows, method.effort)[:START_STAGES]
         q = job.initial or stages.search_in_stages(job, sizes, method.effort).factors
-        q = q.scaled_to(data.n_groups, data.n_rows).reopened(data.n_rows / float(q.pooled.sum()))
+        q = q.scaled_to(data.n_groups, data.n_rows).reopened(
+            data.n_rows / float(q.counts_by_cluster.sum())
+        )
     batches = Batches(data, method.batch_rows)
     while True:
         job.offer(position, pack_factors(q))
@@ -58,10 +60,10 @@ def estimate(
     q: Factors, batch: MiniBatch, blocks: Blocks, rho: Tensor
 ) -> tuple[Factors, Tensor, float]:
     """Update ξ and then ρ on a batch: the factors that would follow, that ρ, and q's ELBO."""
-    totals = sweep(blocks, q.priors.family, q.natural, rho @ q.log_omega)
+    totals = sweep(blocks, q.bound.family, q.natural, rho @ q.log_omega)
     rho = q.assign_groups(totals.counts * batch.coverage)
     target = Factors(
-        q.priors,
+        q.bound,
         batch.group_scale @ rho,
         batch.row_scale * rho.T @ totals.counts,
         batch.row_scale * totals.statistics,
@@ -69,7 +71,7 @@ def estimate(
     # The evidences hold q's own statistics, so exchange those for the batch's.
     elbo = (
         ((target.sizes - q.sizes) * q.log_pi).sum()
-        + ((target.pooled - q.pooled) * q.log_omega).sum()
+        + ((target.counts_by_cluster - q.counts_by_cluster) * q.log_omega).sum()
         + ((target.statistics - q.statistics) * q.natural).sum()
         + batch.row_scale * (totals.entropy + blocks.log_base)
         + batch.group_scale @ torch.special.entr(rho).sum(1)
@@ -81,14 +83,14 @@ def blend(q: Factors, target: Factors, size: float) -> Factors:
     """A natural-gradient step is a weighted average of statistics."""
     blended = [
         getattr(q, name).lerp(getattr(target, name), size)
-        for name in ("sizes", "pooled", "statistics")
+        for name in ("sizes", "counts_by_cluster", "statistics")
     ]
-    return Factors(q.priors.update(*blended), *blended)
+    return Factors(q.bound.update(*blended), *blended)
 
 
 def _scores(q: Factors, batch: MiniBatch, blocks: Blocks) -> Tensor:
     """log ρ (B, K') up to constants, with ξ summed out, as if each group were there whole."""
-    rows = group_log_likelihoods(blocks, q.priors.family, q.natural, q.log_omega)
+    rows = group_log_likelihoods(blocks, q.bound.family, q.natural, q.log_omega)
     return rows * batch.coverage + q.log_pi
 
 

@@ -25,7 +25,7 @@ MOVES: dict[str, Move] = {
     "delete_atom": fewer_atoms.deletions,
     "new_atoms": more_atoms.births,
     "close_weight": groups.closures,
-    "shake_weights": groups.shakes,
+    "shake_weights": groups.weight_perturbations,
 }
 
 
@@ -64,7 +64,7 @@ class Search:
 
     def _with_room(self, state: State, name: str, rng: np.random.Generator) -> State:
         """At the limit K or L, a move that adds one must follow a merge, and pay for both."""
-        group_law, obs_law, _ = state.priors
+        group_law, obs_law, _ = state.bound
         if not self.patience:
             return state
         if name == "split_clusters" and state.n_clusters == group_law.size:
@@ -115,18 +115,20 @@ def climb(state: State, blocks: Blocks) -> Iterator[State]:
 
 def _without_empties(state: State, blocks: Blocks) -> State:
     q = state.factors
-    atoms, held = ((sizes > EMPTY).nonzero()[:, 0].tolist() for sizes in (q.pooled.sum(0), q.sizes))
-    if (len(held), len(atoms)) == q.pooled.shape:
+    atoms, held = (
+        (sizes > EMPTY).nonzero()[:, 0].tolist() for sizes in (q.counts_by_cluster.sum(0), q.sizes)
+    )
+    if (len(held), len(atoms)) == q.counts_by_cluster.shape:
         return state
     return cavi.step(state.select_atoms(atoms).select_clusters(held), blocks)
 
 
 def reorder(state: State) -> State:
     """Under stick-breaking the order matters. Changing it needs no sweep."""
-    group_law, obs_law, _ = state.priors
+    group_law, obs_law, _ = state.bound
     for law, select, part in (
         (group_law, State.select_clusters, "sizes"),
-        (obs_law, State.select_atoms, "pooled"),
+        (obs_law, State.select_atoms, "counts_by_cluster"),
     ):
         counts = getattr(state.factors, part)
         order = law.best_order(counts)

@@ -113,13 +113,13 @@ def _search_stage(search: Search, state: State, position: Searching, effort: flo
 def _race(search: Search, n_starts: int) -> State:
     """Successive halving: after each cheap improvement, the weaker half is dropped."""
     job, blocks = search.job, search.blocks
-    priors = job.priors()
+    bound = job.bound_model()
     entrants = []
     for start in range(n_starts):
         entrant = replace(search, phase="starts", start=start, patience=0, cycles=4)
         # Some starts have few atoms, since small data is easily shattered by many.
-        n_atoms = max(1, priors.obs_law.size // (1, 3, 1, 20)[start % 4])
-        state = kmeans_start(priors, blocks, priors.group_law.size, n_atoms, job.rng(0, 2, start))
+        n_atoms = max(1, bound.obs_law.size // (1, 3, 1, 20)[start % 4])
+        state = kmeans_start(bound, blocks, bound.group_law.size, n_atoms, job.rng(0, 2, start))
         entrants.append((entrant, entrant.settle(_warm_up(state, blocks))))
     for lap, moves in enumerate([MERGES, GROUP_MOVES]):
         entrants = [

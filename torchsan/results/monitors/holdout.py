@@ -48,7 +48,7 @@ class HeldOut(Monitor):
             self._due = began + (time.monotonic() - began) / TIME_SHARE
 
     def score(self, q: Factors) -> float:
-        clusters, atoms = map(torch.arange, q.pooled.shape)
+        clusters, atoms = map(torch.arange, q.counts_by_cluster.shape)
         mixtures = Posterior.variational(q, q.sizes[None], clusters, atoms).mixtures
         n_groups, everything = self.test.n_groups, slice(0, self.test.n_rows)
         weights, _ = prediction.group_weights(

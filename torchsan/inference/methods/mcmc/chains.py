@@ -24,26 +24,26 @@ SEGMENT = 50  # iterations between points to resume from
 MOST_REPORTS = 500
 
 
-class Sampling(NamedTuple):
+class ChainPosition(NamedTuple):
     iteration: int = 0
     n_kept: int = 0
 
 
-class Samples(NamedTuple):
+class ChainOutput(NamedTuple):
     traces: Tensors  # each (chains, draws)
     kept: list[Tensors]  # a Mixture's own tensors, `shared.*`, and the tracked rows' `labels`
     tracked: np.ndarray  # sorted rows
 
 
-def solve(job: Job, method: Gibbs) -> Samples:
+def solve(job: Job, method: Gibbs) -> ChainOutput:
     sampler = make_sampler(job.model, method.sampler, job.blocks)
     n_rows, total = job.blocks.data.n_rows, method.burn_in + method.draws * method.thin
     tracked = np.sort(job.rng(31).choice(n_rows, min(n_rows, TRACKED_ROWS), replace=False))
     per_chain = min(method.draws, -(-method.kept_draws // method.chains))
     to_keep = set(np.linspace(method.draws - 1, 0, per_chain).round().astype(int).tolist())
 
-    job.expect(Sampling)
-    position, stored = job.restore(Sampling)
+    job.expect(ChainPosition)
+    position, stored = job.restore(ChainPosition)
     state, traces = unnest("state", stored), unnest("traces", stored)
     kept = [unnest(f"kept.{i}", stored) for i in range(position.n_kept)]
     if not state:
@@ -68,9 +68,9 @@ def solve(job: Job, method: Gibbs) -> Samples:
         stored = stored | nest("state", state) | nest("traces", traces)
         for i in range(position.n_kept, len(kept)):
             stored |= nest(f"kept.{i}", kept[i])
-        position = Sampling(min(first + SEGMENT, total), len(kept))
+        position = ChainPosition(min(first + SEGMENT, total), len(kept))
         job.offer(position, stored)
-    return Samples(traces, kept, tracked)
+    return ChainOutput(traces, kept, tracked)
 
 
 def _traced(sampler: Sampler, state: Tensors) -> Tensors:

@@ -41,8 +41,8 @@ class NestedSampler(Sampler):
         prior = (log_pi + self.upper.offset(n_clusters)).expand(-1, clusters.shape[1], -1)
         if group_reach is not None:
             prior = prior.masked_fill(torch.arange(n_clusters) > group_reach[..., None], NEVER)
-        pooled = self._move_one_group(state, prior)
-        log_omega = self.lower.draw_log(pooled, state["lower"]).clamp_(min=NEVER)
+        counts_by_cluster = self._move_one_group(state, prior)
+        log_omega = self.lower.draw_log(counts_by_cluster, state["lower"]).clamp_(min=NEVER)
         clusters = draw_categorical(torch.baddbmm(prior, counts, log_omega.mT))
 
         own = log_omega.gather(1, clusters[..., None].expand_as(counts))
@@ -55,14 +55,16 @@ class NestedSampler(Sampler):
         clusters, sizes = state["clusters"], _sizes(state["clusters"], n_clusters)
         if (order := self.upper.relabel(sizes, state["upper"])) is not None:
             clusters, sizes = order.argsort(1).gather(1, clusters), sizes.gather(2, order[:, None])
-        pooled = _pool(state["counts"], clusters, n_clusters)
-        if (order := self.lower.relabel(pooled, state["lower"])) is not None:
+        counts_by_cluster = _pool(state["counts"], clusters, n_clusters)
+        if (order := self.lower.relabel(counts_by_cluster, state["lower"])) is not None:
             state = reorder_atoms(state, order)
-            pooled = pooled.gather(2, order[:, None].expand_as(pooled))
+            counts_by_cluster = counts_by_cluster.gather(
+                2, order[:, None].expand_as(counts_by_cluster)
+            )
         return state | {
             "clusters": clusters,
             "upper": self.upper.update(sizes, state["upper"]),
-            "lower": self.lower.update(pooled, state["lower"]),
+            "lower": self.lower.update(counts_by_cluster, state["lower"]),
         }
 
     def _move_one_group(self, state: Tensors, prior: Tensor) -> Tensor:
@@ -74,11 +76,11 @@ class NestedSampler(Sampler):
         counts, clusters, n_clusters = state["counts"], state["clusters"], prior.shape[2]
         group = int(torch.randint(clusters.shape[1], ()))
         own = counts[:, group, None]
-        pooled = _pool(counts, clusters, n_clusters)
-        pooled.scatter_add_(1, clusters[:, group, None, None].expand_as(own), -own)
-        joining = self.lower.log_joining(pooled, own, state["lower"])
+        counts_by_cluster = _pool(counts, clusters, n_clusters)
+        counts_by_cluster.scatter_add_(1, clusters[:, group, None, None].expand_as(own), -own)
+        joining = self.lower.log_joining(counts_by_cluster, own, state["lower"])
         cluster = draw_categorical(prior[:, group] + joining)
-        return pooled.scatter_add_(1, cluster[:, None, None].expand_as(own), own)
+        return counts_by_cluster.scatter_add_(1, cluster[:, None, None].expand_as(own), own)
 
     def traced(self, state: Tensors) -> Tensors:
         sizes = _sizes(state["clusters"], state["log_pi"].shape[1])[:, 0]
@@ -108,5 +110,5 @@ def _sizes(clusters: Tensor, n_clusters: int) -> Tensor:
 
 def _pool(counts: Tensor, clusters: Tensor, n_clusters: int) -> Tensor:
     """(C, K, L)."""
-    pooled = counts.new_zeros(len(counts), n_clusters, counts.shape[2])
-    return pooled.scatter_add_(1, clusters[..., None].expand_as(counts), counts)
+    counts_by_cluster = counts.new_zeros(len(counts), n_clusters, counts.shape[2])
+    return counts_by_cluster.scatter_add_(1, clusters[..., None].expand_as(counts), counts)

@@ -30,7 +30,7 @@ def starting_labels(job: Job, method: Gibbs) -> Tensors:
         q, missing = state.factors, n_atoms - state.n_atoms
         natural.append(torch.cat([q.natural, q.natural[:1].expand(missing, -1)]))
         log_weights.append(pad(q.log_omega[own], (0, missing), value=NEVER))
-    family = states[0].priors.family
+    family = states[0].bound.family
     shared = {name: x.expand(method.chains, *x.shape) for name, x in pack_shared(family).items()}
     rows = draw_rows(job.blocks, family, torch.stack(natural), torch.stack(log_weights))
     return rows | nest("shared", shared) | {"clusters": clusters}
@@ -38,6 +38,6 @@ def starting_labels(job: Job, method: Gibbs) -> Tensors:
 
 def _dispersed(job: Job, chain: int, n_chains: int) -> State:
     """k-means, with as many clusters as are allowed in the first chain and fewer in each next."""
-    priors, share = job.priors(), 1 - chain / n_chains
-    sizes = (max(1, round(share * law.size)) for law in (priors.group_law, priors.obs_law))
-    return kmeans_start(priors, job.blocks, next(sizes), next(sizes), job.rng(30, chain))
+    bound, share = job.bound_model(), 1 - chain / n_chains
+    sizes = (max(1, round(share * law.size)) for law in (bound.group_law, bound.obs_law))
+    return kmeans_start(bound, job.blocks, next(sizes), next(sizes), job.rng(30, chain))

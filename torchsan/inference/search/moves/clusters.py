@@ -17,9 +17,13 @@ SPLIT_STEPS = 8
 def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
     if state.n_clusters < 2:
         return
-    q, law = state.factors, state.priors.obs_law
-    own = law.evidence(q.pooled)
-    gains = torch.stack([law.evidence(q.pooled + row) for row in q.pooled]) - own - own[:, None]
+    q, law = state.factors, state.bound.obs_law
+    own = law.evidence(q.counts_by_cluster)
+    gains = (
+        torch.stack([law.evidence(q.counts_by_cluster + row) for row in q.counts_by_cluster])
+        - own
+        - own[:, None]
+    )
     a, b = torch.triu_indices(state.n_clusters, state.n_clusters, 1)
     gains = gains[a, b] - _division_cost(state, q.sizes[a], q.sizes[b])
     shortlist = gains.topk(min(len(gains), 2 * state.n_clusters)).indices
@@ -40,11 +44,11 @@ def _merge(pairs: list[tuple[int, int]], state: State) -> State | None:
 def _division_cost(state: State, a: Tensor, b: Tensor) -> Tensor:
     """About what π's evidence changes by when a cluster becomes two of these sizes."""
     a, b = a.clamp(min=1), b.clamp(min=1)
-    return a.lgamma() + b.lgamma() - (a + b).lgamma() + np.log(state.priors.group_law.concentration)
+    return a.lgamma() + b.lgamma() - (a + b).lgamma() + np.log(state.bound.group_law.concentration)
 
 
 def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
-    if state.n_clusters >= state.priors.group_law.size:
+    if state.n_clusters >= state.bound.group_law.size:
         return
     candidates = []
     for k, cluster in enumerate(state.cluster_ids):
@@ -63,7 +67,7 @@ def _best_division(
 
     Returns the best gain, and each member's probability of leaving (m,).
     """
-    law, weighted = state.priors.obs_law, counts * rho[:, None]
+    law, weighted = state.bound.obs_law, counts * rho[:, None]
     whole = weighted.sum(0)
     shares = (whole + 1e-9) / whole.sum()
     expected = counts.sum(1, keepdim=True) * shares
@@ -75,8 +79,8 @@ def _best_division(
     logits = (seeds / seeds.sum(1, keepdim=True) / shares).log() @ counts.T  # (seeds, m)
     for _ in range(SPLIT_STEPS):
         leaving = logits.sigmoid()
-        pooled, size = leaving @ weighted, leaving @ rho
-        halves = torch.stack([pooled, (whole - pooled).clamp_(min=0)])
+        counts_by_cluster, size = leaving @ weighted, leaving @ rho
+        halves = torch.stack([counts_by_cluster, (whole - counts_by_cluster).clamp_(min=0)])
         log_omega, rest = law.expected_log(halves), rho.sum() - size
         bias = ((size + 0.5) / (rest + 0.5)).log()
         logits = torch.addmm(bias[:, None], log_omega[0] - log_omega[1], counts.T)
@@ -91,7 +95,7 @@ def _best_division(
 def _split(chosen: list[tuple[int, Tensor, Tensor]], state: State) -> State | None:
     before = state
     for cluster, members, leaving in chosen:
-        if cluster in state.cluster_ids and state.n_clusters < state.priors.group_law.size:
+        if cluster in state.cluster_ids and state.n_clusters < state.bound.group_law.size:
             k = state.cluster_ids.index(cluster)
             rho = torch.nn.functional.pad(state.rho, (0, 1))
             rho[members, -1] = rho[members, k] * leaving

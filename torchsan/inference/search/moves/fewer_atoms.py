@@ -67,7 +67,7 @@ def mixing_entropy(a: Tensor, b: Tensor) -> Tensor:
 def _atom_gains(q: Factors, a: Tensor, b: Tensor) -> Tensor:
     batch = max(1, CELLS_AT_ONCE // q.statistics.shape[1])
     merged = [
-        q.priors.family.evidence(q.statistics[left] + q.statistics[right])
+        q.bound.family.evidence(q.statistics[left] + q.statistics[right])
         for left, right in zip(a.split(batch), b.split(batch), strict=True)
     ]
     return torch.cat(merged) - q.atom_evidence[a] - q.atom_evidence[b]
@@ -75,13 +75,13 @@ def _atom_gains(q: Factors, a: Tensor, b: Tensor) -> Tensor:
 
 def _weight_gains(q: Factors, a: Tensor, b: Tensor) -> Tensor:
     """For a < b: b's counts move to a, and the atoms after b move up."""
-    law, places = q.priors.obs_law, torch.arange(q.pooled.shape[1] - 1)
-    batch, merged = max(1, CELLS_AT_ONCE // q.pooled.numel()), []
+    law, places = q.bound.obs_law, torch.arange(q.counts_by_cluster.shape[1] - 1)
+    batch, merged = max(1, CELLS_AT_ONCE // q.counts_by_cluster.numel()), []
     for left, right in zip(a.split(batch), b.split(batch), strict=True):
-        counts = q.pooled[:, places + (places >= right[:, None])]  # (K, pairs, L − 1)
-        counts[:, torch.arange(len(left)), left] += q.pooled[:, right]
+        counts = q.counts_by_cluster[:, places + (places >= right[:, None])]  # (K, pairs, L − 1)
+        counts[:, torch.arange(len(left)), left] += q.counts_by_cluster[:, right]
         merged.append(law.evidence(counts).sum(0))
-    return torch.cat(merged) - law.evidence(q.pooled).sum()
+    return torch.cat(merged) - law.evidence(q.counts_by_cluster).sum()
 
 
 def deletions(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:

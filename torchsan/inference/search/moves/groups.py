@@ -23,20 +23,22 @@ def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterato
     """
     if state.n_clusters < 2:
         return
-    q, (_, law, family) = state.factors, state.priors
+    q, (_, law, family) = state.factors, state.bound
     home = state.rho.argmax(1)
 
-    def log_mean(pooled: Tensor) -> Tensor:
-        return law.mean(pooled.clamp(min=0))[:, : state.n_atoms].log()
+    def log_mean(counts_by_cluster: Tensor) -> Tensor:
+        return law.mean(counts_by_cluster.clamp(min=0))[:, : state.n_atoms].log()
 
-    scores = group_log_likelihoods(blocks, family, q.natural, log_mean(q.pooled)) + q.log_pi
+    scores = (
+        group_log_likelihoods(blocks, family, q.natural, log_mean(q.counts_by_cluster)) + q.log_pi
+    )
     at_home = blocks.placement.zeros(len(home))
 
     def add_rows(block: Block, _: Tensor, normalisers: Tensor) -> None:
         block.add_by_group(at_home[None], normalisers[:, None])
 
     own = state.rho.gather(1, home[:, None]) * state.counts
-    sweep(blocks, family, q.natural, log_mean(q.pooled[home] - own), add_rows)
+    sweep(blocks, family, q.natural, log_mean(q.counts_by_cluster[home] - own), add_rows)
     best, target = scores.scatter(1, home[:, None], -torch.inf).max(1)
     gains = best - blocks.collect(at_home)[0] - q.log_pi[home]
     gains[q.sizes[home] < 1.5] = -torch.inf  # moving a lone group is a merge
@@ -57,9 +59,11 @@ def _transfer(chosen: list[tuple[int, int, int]], state: State) -> State | None:
 
 def closures(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
     """Close one cluster's weight on an atom that is mostly others', the smallest first."""
-    pooled = state.factors.pooled
-    cells = ((pooled > 0.5) & (pooled < pooled.sum(0) / 2)).nonzero()
-    sizes = pooled[cells[:, 0], cells[:, 1]].numpy()
+    counts_by_cluster = state.factors.counts_by_cluster
+    cells = (
+        (counts_by_cluster > 0.5) & (counts_by_cluster < counts_by_cluster.sum(0) / 2)
+    ).nonzero()
+    sizes = counts_by_cluster[cells[:, 0], cells[:, 1]].numpy()
     for i in np.argsort(np.log(sizes) + rng.gumbel(size=len(sizes)) / 2):
         cluster, atom = cells[i].tolist()
         yield Proposal(-sizes[i], partial(_close, state.cluster_ids[cluster], state.atom_ids[atom]))
@@ -73,13 +77,15 @@ def _close(cluster: int, atom: int, state: State) -> State | None:
     return state.replace(counts=counts)
 
 
-def shakes(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+def weight_perturbations(
+    state: State, blocks: Blocks, rng: np.random.Generator
+) -> Iterator[Proposal]:
     """A weight near zero never refills by itself, and a small one lingers. Lean on all of them."""
     for _ in range(3):
-        yield Proposal(-1.0, partial(_shake, blocks, rng.uniform(0.3, 3), rng.uniform(0, 3)))
+        yield Proposal(-1.0, partial(_perturb, blocks, rng.uniform(0.3, 3), rng.uniform(0, 3)))
 
 
-def _shake(blocks: Blocks, opening: float, closing: float, state: State) -> State:
+def _perturb(blocks: Blocks, opening: float, closing: float, state: State) -> State:
     for shift in [opening] * 6 + [-closing] * 9:
         state = cavi.step(state, blocks, state.factors.reopened(shift))
     return state

@@ -29,7 +29,7 @@ class Split(NamedTuple):
 
 def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
     """Halve every atom at once, let the halves settle, and see which would lose by merging."""
-    if state.n_atoms >= state.priors.obs_law.size:
+    if state.n_atoms >= state.bound.obs_law.size:
         return
     doubled = cavi.step(_halve_all(state, blocks, rng), blocks)
     doubled, _ = cavi.converge(doubled, blocks, 0.0, SPLIT_ITERATIONS)
@@ -49,7 +49,7 @@ def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
 
 def _halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
     """Cut each atom by a plane, across the line from its centre to one of its rows."""
-    family, q = state.priors.family, state.factors
+    family, q = state.bound.family, state.factors
     index, encoded = sample_encoded(blocks.data, family, rng)
     rho = state.rho[blocks.data.groups_of(index)]
     density = family.log_density(q.natural, family.features(encoded))
@@ -76,7 +76,7 @@ def _halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
 def _split(chosen: list[Split], state: State) -> State | None:
     before = state
     for atom, statistics, shares in chosen:
-        if atom in state.atom_ids and state.n_atoms < state.priors.obs_law.size:
+        if atom in state.atom_ids and state.n_atoms < state.bound.obs_law.size:
             i = state.atom_ids.index(atom)
             state = state.select_atoms([*range(i + 1), *range(i, state.n_atoms)])
             state.statistics[i : i + 2] = statistics  # select_atoms made copies
@@ -91,9 +91,9 @@ class Birth(NamedTuple):
 
 def births(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
     """Clump the worst-explained rows, and price each clump as an atom of its own."""
-    if state.n_atoms >= state.priors.obs_law.size:
+    if state.n_atoms >= state.bound.obs_law.size:
         return
-    family, data, q = state.priors.family, blocks.data, state.factors
+    family, data, q = state.bound.family, blocks.data, state.factors
     index, explained = _worst_rows(state, blocks, min(WORST_ROWS, data.n_rows // 20 + 1))
     encoded, groups = family.encode(data.rows(index)), torch.from_numpy(data.groups_of(index))
     candidates = []
@@ -103,7 +103,7 @@ def births(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
         member = one_hot(kmeans(family.coordinates(encoded[:, :n]).T, n_clumps, rng)).T.double()
         statistics = hard_statistics(family, encoded[:, :n], member)
         taken = member @ state.rho[groups[:n]]  # (clumps, K)
-        rest = (q.pooled.sum(1) - taken).clamp(min=0)
+        rest = (q.counts_by_cluster.sum(1) - taken).clamp(min=0)
         weights = (taken + 1).lgamma() + (rest + 1).lgamma() - (taken + rest + 1).lgamma()
         gains = family.evidence(statistics) + weights.sum(1) - member @ explained[:n]
         for clump, gain in enumerate(gains.nan_to_num(-torch.inf).tolist()):
@@ -128,13 +128,13 @@ def _worst_rows(state: State, blocks: Blocks, n: int) -> tuple[np.ndarray, Tenso
         worst = lowest(worst, (block.rows[low], values[low]))
 
     q = state.factors
-    sweep(blocks, q.priors.family, q.natural, state.rho @ q.log_omega, keep_worst)
-    rows, values = lowest(*blocks.team.gather(worst))
+    sweep(blocks, q.bound.family, q.natural, state.rho @ q.log_omega, keep_worst)
+    rows, values = lowest(*blocks.processes.gather(worst))
     return rows, torch.from_numpy(values)
 
 
 def _give_birth(chosen: list[tuple[Birth, list[int]]], state: State) -> State | None:
-    room = state.priors.obs_law.size - state.n_atoms
+    room = state.bound.obs_law.size - state.n_atoms
     for (statistics, groups), _ in chosen[:room]:
         state = state.select_atoms([*range(state.n_atoms), 0])
         state.statistics[-1] = statistics  # select_atoms made copies
