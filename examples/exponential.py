@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 import torchsan as ts
-from torchsan.kernels.family import Family, Parameters, Rows, tensor
+from torchsan.data.holding.rows import Rows
+from torchsan.kernels.family import Family, Parameters, tensor
 
 
 class Exponential(ts.kernels.Kernel):

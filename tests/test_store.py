@@ -8,8 +8,7 @@ import pytest
 from helpers import QUICK
 
 import torchsan as ts
-from torchsan.data import grouped
-from torchsan.data.holding import store
+from torchsan.data.holding import rows, store
 from torchsan.data.reading import delimited, formats
 from torchsan.inference.engine import devices
 from torchsan.results import clustering
@@ -20,7 +19,7 @@ def table(tmp_path, monkeypatch):
     """Shuffled rows in three files, with every buffer so small that all code paths stream."""
     monkeypatch.setattr(formats, "BATCH_CELLS", 1)
     monkeypatch.setattr(delimited, "CHUNK_CHARACTERS", 9000)
-    monkeypatch.setattr(grouped, "CHUNK_CELLS", 2000)
+    monkeypatch.setattr(rows, "CHUNK_CELLS", 2000)
     monkeypatch.setattr(clustering, "TABLE_BLOCK_ROWS", 700)
     table = ts.simulate(n_groups=30).table().sample(fraction=1, shuffle=True, seed=1)
     table = table.with_columns(pl.format("g{}", "group").alias("group"))

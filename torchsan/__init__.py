@@ -16,8 +16,7 @@ from torchsan.inference.settings import CAVI, SVI, Gibbs, Pyro
 from torchsan.models.settings import CAM, FCAM, FSAN, HDP, HMFM, FiSAN
 
 if TYPE_CHECKING:
-    from torchsan.data.grouped import GroupedData
-    from torchsan.data.reading.reader import read_table
+    from torchsan.data.grouped import GroupedData, read_table
     from torchsan.data.simulating.simulate import simulate
     from torchsan.fitting import fit
     from torchsan.inference.engine.job import Monitor, Progress, Snapshot
@@ -66,7 +65,7 @@ _HOMES = {
     "Snapshot": "inference.engine.job",
     "fit": "fitting",
     "load": "results.storage",
-    "read_table": "data.reading.reader",
+    "read_table": "data.grouped",
     "simulate": "data.simulating.simulate",
     "write_report": "report.html",
 }

@@ -14,15 +14,17 @@ from typing import Any
 
 # Each released module, and the modules that now hold its names.
 HOMES: dict[str, tuple[str, ...]] = {
+    "cli.train": ("cli.request",),
     "data.cleaning": ("data.reading.cleaning",),
     "data.columns": ("data.reading.columns",),
     "data.decoding": ("data.reading.decoding",),
     "data.delimited": ("data.reading.delimited",),
     "data.designs": ("data.simulating.designs",),
     "data.formats": ("data.reading.formats", "data.reading.paths"),
+    "data.grouped": ("data.holding.rows",),
     "data.labels": ("data.holding.labels",),
     "data.numbers": ("data.reading.numbers",),
-    "data.reader": ("data.reading.reader",),
+    "data.reader": ("data.reading.reader", "data.grouped"),
     "data.scales": ("data.holding.scales",),
     "data.simulate": ("data.simulating.simulate",),
     "data.sorting": ("data.reading.sorting",),

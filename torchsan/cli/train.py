@@ -1,69 +1,17 @@
 """`torchsan train`: check the config, then hand over to the training run."""
 
-import copy
 import shlex
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
-
-from pydantic import Field
 
 from torchsan.cli import run_folder
 from torchsan.cli.config import (
     Config,
-    Device,
-    Location,
-    Output,
-    Seed,
     allow_user_modules,
-    section,
-    take_data,
-    take_method,
-    take_model,
 )
 from torchsan.cli.inheritance import inherit
+from torchsan.cli.request import Request
 from torchsan.data.holding.spec import PACKAGE_PREFIX
 from torchsan.files import user_path
-from torchsan.inference.settings import Method, check_pair
-from torchsan.models.settings import Model
-from torchsan.settings import Positive, Settings
-
-
-class Options(Settings):
-    seed: Seed
-    device: Device
-    run_dir: str | None
-    resume: str | None
-    init_from: str | None
-    checkpoint_seconds: Annotated[float, Field(ge=0)]
-    timeout_seconds: Positive
-
-
-@dataclass(frozen=True)
-class Request:
-    """A checked config."""
-
-    config: Config
-    model: Model
-    method: Method
-    location: Location
-    reading: Config
-    output: Output
-    options: Options
-
-    @classmethod
-    def parse(cls, config: Config) -> "Request":
-        rest = copy.deepcopy(config)
-        model, method = take_model(rest), take_method(rest)
-        check_pair(model, method)
-        return cls(
-            config,
-            model,
-            method,
-            *take_data(rest),
-            Output(**section(rest, "output")),
-            Options(**rest),
-        )
 
 
 def run(config: Config) -> None:

@@ -12,7 +12,7 @@ import polars as pl
 
 from torchsan.cli import reading, run_folder
 from torchsan.cli.config import with_kernel_columns
-from torchsan.cli.train import Request
+from torchsan.cli.request import Request
 from torchsan.cli.writing import write_json, write_table
 from torchsan.data.grouped import GroupedData
 from torchsan.files import atomic

@@ -1,1 +1,1 @@
-"""Grouped data: reading, holding, storing and simulating it."""
+"""Grouped data: reading, holding and simulating it."""

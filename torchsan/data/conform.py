@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchsan.data.grouped import GroupedData
+from torchsan.data.grouped import GroupedData, read_like
 from torchsan.data.holding import transforms
 from torchsan.data.holding.spec import Recipe, Transform
 from torchsan.errors import InputError
@@ -15,8 +15,6 @@ def conform(
     if not isinstance(new, GroupedData):
         if recipe is None:
             raise InputError("This fit was made from arrays. Give GroupedData(values, groups).")
-        from torchsan.data.reading.reader import read_like
-
         new = read_like(recipe, new, **options)
     order = _feature_order(new.feature_names, feature_names)
     nothing = [Transform()] * len(order)

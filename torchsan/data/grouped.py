@@ -1,32 +1,21 @@
-"""Rows sorted by group, in memory or memory-mapped."""
+"""`GroupedData`, and the ways to make one: from arrays, data frames and files."""
 
-import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
+from torchsan.data.holding import splitting
 from torchsan.data.holding.labels import label_text, look_alike_notes, text_labels
+from torchsan.data.holding.rows import SortedRows, group_order, offsets_of
+from torchsan.data.holding.spec import Recipe, TableSpec
+from torchsan.data.reading import reader
 from torchsan.errors import InputError
-from torchsan.files import temporary_array
-
-if TYPE_CHECKING:
-    from torchsan.data.holding.spec import Recipe
-
-CHUNK_CELLS = 1 << 21
-SMALL_CHUNK_ROWS = 1 << 13  # for work that takes a number for each row and atom
 
 
-class Rows(NamedTuple):
-    """Some rows' features (n, d), and their other numeric columns by name, each (n,)."""
-
-    values: np.ndarray
-    extras: dict[str, np.ndarray]
-
-
-class GroupedData:
+class GroupedData(SortedRows):
     """N rows of d features in J groups.
 
     `GroupedData(values, groups)` takes an (N,) or (N, d) array or tensor and N labels;
@@ -34,23 +23,6 @@ class GroupedData:
     that a kernel may name, such as an exposure. Groups are numbered in numeric order if their
     labels are all plain integers, and otherwise in order of first appearance.
     """
-
-    values: np.ndarray  # (N, d), sorted by group
-    offsets: np.ndarray  # (J + 1,): group j owns the sorted rows offsets[j]:offsets[j + 1]
-    group_names: pl.Series  # (J,) text
-    feature_names: tuple[str, ...]
-    extras: dict[str, np.ndarray]  # each (N,), sorted like `values`
-    group_extras: dict[str, np.ndarray]  # each (J,): extras that are constant within a group
-    positions: np.ndarray  # (N,) in input order: where each row went in `values`
-    row_numbers: np.ndarray  # (N,) in input order: its position among the input's data rows
-    kept: pl.LazyFrame | None  # N rows in input order: columns to carry into the results
-    recipe: "Recipe | None"  # how the table was read, so that new data can be read alike
-    notes: tuple[str, ...]  # what the reader did that the user should hear about
-    folder: Path | None  # the store, if the arrays are mapped from one
-    # Set where a kernel has joined rows into units: each entry of `values` is then a unit,
-    # and `positions` gives each input row's.
-    source: "GroupedData | None" = None
-    unit_sizes: np.ndarray | None = None
 
     def __init__(
         self,
@@ -97,114 +69,38 @@ class GroupedData:
     @classmethod
     def from_frame(cls, frame: Any, group: str | Sequence[str], **options: Any) -> "GroupedData":
         """From a pandas or Polars data frame, with the options of `read_table`."""
-        from torchsan.data.reading.reader import read_table
-
         return read_table(frame, group=group, **options)
 
-    @classmethod
-    def from_sorted(cls, **fields: Any) -> Self:
-        """Adopt arrays that are already sorted by group and checked, without copying them."""
-        data = cls.__new__(cls)
-        data._fill(**fields)
-        return data
-
-    def _fill(self, **fields: Any) -> None:
-        self.extras, self.group_extras, self.notes = {}, {}, ()
-        self.kept = self.recipe = self.folder = None
-        vars(self).update(fields)
-        for name in {"positions", "row_numbers"} - fields.keys():
-            setattr(self, name, np.arange(self.n_rows))
-
-    def replace(self, **fields: Any) -> Self:
-        """A shallow copy with some fields changed."""
-        data = copy.copy(self)
-        vars(data).update(fields)
-        return data
-
-    @property
-    def n_rows(self) -> int:
-        return len(self.values)
-
-    @property
-    def n_groups(self) -> int:
-        return len(self.offsets) - 1
-
-    @property
-    def n_features(self) -> int:
-        return self.values.shape[1]
-
-    @property
-    def group_sizes(self) -> np.ndarray:
-        return np.diff(self.offsets)
-
-    def groups_of(self, index: np.ndarray) -> np.ndarray:
-        """The group of each of these sorted rows."""
-        return np.searchsorted(self.offsets, index, side="right") - 1
-
-    def rows(self, index: np.ndarray | slice) -> Rows:
-        """These sorted rows, with their groups' extras spread over them."""
-        extras = {name: np.asarray(column[index]) for name, column in self.extras.items()}
-        if isinstance(index, slice):
-            values = np.asarray(self.values[index])
-        else:
-            values = np.asarray(self.values).take(index, axis=0)
-        if self.group_extras:
-            groups = self.chunk_groups(index) if isinstance(index, slice) else self.groups_of(index)
-            extras |= {name: column[groups] for name, column in self.group_extras.items()}
-        return Rows(values, extras)
-
-    def chunk_groups(self, chunk: slice) -> np.ndarray:
-        """The group of each row in a run of sorted rows."""
-        return self.groups_of(np.arange(*chunk.indices(self.n_rows)))
-
-    def chunks(self, most_rows: int = CHUNK_CELLS) -> Iterator[slice]:
-        """Slices that cover the rows in pieces of bounded memory."""
-        step = max(1, min(most_rows, CHUNK_CELLS // max(self.n_features, 4)))
-        for start in range(0, self.n_rows, step):
-            yield slice(start, min(start + step, self.n_rows))
-
-    def allocate(self, dtype: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
-        """An uninitialised array, by default (N,). If the data is on disk, so is the array."""
-        if self.folder is None:
-            return np.empty(shape or self.n_rows, dtype)
-        return temporary_array(self.folder, dtype, shape or (self.n_rows,))
-
-    def split(self, fraction: float, seed: int = 0) -> tuple["GroupedData", "GroupedData"]:
+    def split(self, fraction: float, seed: int = 0) -> tuple[Self, Self]:
         """Training rows, and a random `fraction` held out. Every group keeps a training row."""
-        from torchsan.data.holding.splitting import split
-
-        return split(self, fraction, seed)
-
-    def take(self, index: np.ndarray) -> tuple["GroupedData", np.ndarray]:
-        """The subset of these sorted rows (ascending), and which groups it holds."""
-        groups, sizes = np.unique(self.groups_of(index), return_counts=True)
-        values, extras = self.rows(index)
-        subset = GroupedData.from_sorted(
-            values=values,
-            offsets=offsets_of(sizes),
-            group_names=self.group_names.gather(groups),
-            feature_names=self.feature_names,
-            extras=extras,
-            recipe=self.recipe,
-        )
-        return subset, groups
-
-    def __repr__(self) -> str:
-        features = ", ".join(self.feature_names[:6]) + (", ..." if self.n_features > 6 else "")
-        return f"GroupedData({self.n_rows:,} rows in {self.n_groups:,} groups; {features})"
+        return splitting.split(self, fraction, seed)
 
 
-def offsets_of(sizes: np.ndarray) -> np.ndarray:
-    """Where each of these consecutive runs starts, and where the last one ends."""
-    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+def read_table(
+    source: Any,
+    group: str | Sequence[str] | None = None,
+    features: str | Sequence[str] | None = None,
+    *,
+    store: str | Path | None = None,
+    **options: Any,
+) -> GroupedData:
+    """Read grouped data from a file, a folder or glob of files, a store, or a data frame.
+
+    `group` names the column or columns that form the group, and `features` defaults to the other
+    numeric columns. With `store`, the rows stream into a memory-mapped store in that folder, which
+    is reused while the files stay the same. The other options are the `data.*` keys of the
+    command line: keep, extras, layout, missing, transform, min_group_size, max_group_size,
+    encoding, delimiter, decimal and sheet.
+    """
+    options |= {"group": group, "features": features}
+    return GroupedData.from_sorted(**vars(reader.read(source, TableSpec(**options), store)))
 
 
-def group_order(names: pl.Series) -> np.ndarray:
-    """Indices that put distinct labels, given by first appearance, in their final order."""
-    numbers = names.cast(pl.Int64, strict=False)
-    if numbers.null_count() == 0 and (numbers.cast(pl.String) == names).all():
-        return np.argsort(numbers.to_numpy(), kind="stable")
-    return np.arange(len(names))
+def read_like(
+    recipe: Recipe, source: Any, store: str | Path | None = None, **options: Any
+) -> GroupedData:
+    """Read new data with the columns and the fitted transforms of an earlier table."""
+    return GroupedData.from_sorted(**vars(reader.read_by_recipe(recipe, source, store, options)))
 
 
 def _as_array(values: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.scales import measure_scales
 from torchsan.kernels.family import Parameters, per_feature, tensor
-from torchsan.kernels.settings import Diagonal
+from torchsan.kernels.prior_settings import NormalPrior
 from torchsan.kernels.standardized import (
     DEFAULT_MEAN_PRECISION,
     JITTER,
@@ -57,7 +57,7 @@ class DiagonalFamily(Standardized):
     scale: Tensor  # (d,)
 
     @classmethod
-    def from_data(cls, kernel: Diagonal, data: GroupedData) -> Self:
+    def from_data(cls, kernel: NormalPrior, data: GroupedData) -> Self:
         centre, spread, _ = map(tensor, measure_scales(data))
         return cls(**prior_fields(kernel, centre, spread))
 
@@ -148,7 +148,7 @@ class DiagonalFamily(Standardized):
         return (atoms["mean"] - self.centre) / self.spread, atoms["precision"] * self.spread**2
 
 
-def prior_fields(kernel: Diagonal, centre: Tensor, spread: Tensor) -> Parameters:
+def prior_fields(kernel: NormalPrior, centre: Tensor, spread: Tensor) -> Parameters:
     """A DiagonalFamily's fields, for rows standardized by this centre and spread."""
     d = len(centre)
     scale = per_feature("scale", kernel.scale, DEFAULT_SCALE * spread.numpy() ** 2, d)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsan.data.grouped import GroupedData, Rows
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import Rows
 from torchsan.errors import InputError
-from torchsan.kernels.settings import GROUP_MEAN
+from torchsan.kernels.prior_settings import GROUP_MEAN
 
 EXPOSURE = "_exposure"
 LARGEST_COUNT = 1e12

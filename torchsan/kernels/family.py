@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.data.grouped import GroupedData, Rows
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import Rows
 from torchsan.errors import InputError
 
 if TYPE_CHECKING:

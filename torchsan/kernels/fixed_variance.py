@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Self
 import torch
 from torch import Tensor
 
-from torchsan.data.grouped import GroupedData, Rows
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
 from torchsan.errors import InputError
 from torchsan.kernels.family import Parameters, per_feature, tensor
-from torchsan.kernels.settings import FixedVariance
+from torchsan.kernels.prior_settings import KnownVariance
 from torchsan.kernels.standardized import Standardized, mean_and_sd_columns, normal_density
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ class FixedVarianceFamily(Standardized):
     mean_precision: Tensor  # (d,)
 
     @classmethod
-    def from_data(cls, kernel: FixedVariance, data: GroupedData) -> Self:
+    def from_data(cls, kernel: KnownVariance, data: GroupedData) -> Self:
         d, scales = data.n_features, measure_scales(data)
         centre, spread = (
             tensor(scales.centre),

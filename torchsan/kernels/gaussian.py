@@ -13,7 +13,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.scales import measure_scales
 from torchsan.errors import InputError
 from torchsan.kernels.family import Parameters, per_feature, tensor
-from torchsan.kernels.settings import Gaussian
+from torchsan.kernels.prior_settings import NormalPrior
 from torchsan.kernels.standardized import (
     DEFAULT_MEAN_PRECISION,
     JITTER,
@@ -52,7 +52,7 @@ class GaussianFamily(Standardized):
     scale: Tensor  # (d, d)
 
     @classmethod
-    def from_data(cls, kernel: Gaussian, data: GroupedData) -> Self:
+    def from_data(cls, kernel: NormalPrior, data: GroupedData) -> Self:
         d = data.n_features
         if d > MAX_FEATURES:
             raise InputError(

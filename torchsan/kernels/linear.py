@@ -13,13 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.data.grouped import GroupedData, Rows
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
 from torchsan.errors import InputError
 from torchsan.kernels.diagonal import DiagonalFamily, NormalGamma
 from torchsan.kernels.extras import covariate_key, covariates_of
 from torchsan.kernels.family import Parameters, per_feature, tensor
-from torchsan.kernels.settings import Covariates
+from torchsan.kernels.prior_settings import LinearPrior
 
 
 @dataclass(frozen=True)
@@ -163,7 +164,7 @@ class LinearFamily(DiagonalFamily):
 
 
 def covariate_fields(
-    kernel: Covariates, data: GroupedData, spread: Tensor, sd: float, n_blocks: int, centred: bool
+    kernel: LinearPrior, data: GroupedData, spread: Tensor, sd: float, n_blocks: int, centred: bool
 ) -> Parameters:
     """A LinearFamily's own fields, for a feature with this sd that is divided by `spread`."""
     r = len(kernel.covariates)

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.data.grouped import GroupedData, Rows
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
 from torchsan.kernels.extras import EXPOSURE, exposure_of, typical_exposure
 from torchsan.kernels.family import Family, Parameters, per_feature, tensor
-from torchsan.kernels.settings import Poisson
+from torchsan.kernels.prior_settings import GammaPrior
 from torchsan.weights.law import draw_log_gamma
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class PoissonFamily(Family):
     exposure: Tensor  # (): a typical one
 
     @classmethod
-    def from_data(cls, kernel: Poisson, data: GroupedData) -> Self:
+    def from_data(cls, kernel: GammaPrior, data: GroupedData) -> Self:
         d, exposure = data.n_features, typical_exposure(data)
         means = measure_scales(data, lambda rows: rows.values / exposure_of(rows)[:, None]).centre
         means = np.maximum(means, 1 / (exposure * data.n_rows))  # a feature may be all zeros

@@ -9,15 +9,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchsan.data.grouped import GroupedData, Rows, offsets_of
+from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import text_labels
+from torchsan.data.holding.rows import Rows, offsets_of
 from torchsan.data.holding.scales import measure_scales
 from torchsan.errors import InputError
 from torchsan.kernels import extras
 from torchsan.kernels.diagonal import DiagonalFamily, prior_fields
 from torchsan.kernels.family import Parameters, tensor
 from torchsan.kernels.linear import LinearFamily, covariate_fields, require_one_feature
-from torchsan.kernels.settings import Regression
+from torchsan.kernels.prior_settings import RegressionPrior
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
@@ -35,7 +36,7 @@ class RegressionFamily(LinearFamily):
     """
 
     @classmethod
-    def from_data(cls, kernel: Regression, data: GroupedData) -> Self:  # type: ignore[override]
+    def from_data(cls, kernel: RegressionPrior, data: GroupedData) -> Self:  # type: ignore[override]
         if data.n_groups * len(kernel.covariates) > MAX_COEFFICIENTS:
             raise InputError(
                 f"kernel=regression takes up to {MAX_COEFFICIENTS:,} coefficients, groups × "
@@ -105,7 +106,9 @@ class RegressionFamily(LinearFamily):
         return stored.where(stored >= 0, self.beta.shape[-2] - 1)
 
 
-def admit(kernel: Regression, data: GroupedData, fitted: extras.FittedGroups | None) -> GroupedData:
+def admit(
+    kernel: RegressionPrior, data: GroupedData, fitted: extras.FittedGroups | None
+) -> GroupedData:
     require_one_feature(data, "regression", "gaussian")
     blocks = np.full(data.n_groups, -1.0) if fitted else np.arange(data.n_groups, dtype=float)
     data = extras.with_group_extra(data, BLOCK, blocks, fitted)

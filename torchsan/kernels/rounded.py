@@ -13,14 +13,15 @@ import torch
 from scipy.special import stdtr
 from torch import Tensor
 
-from torchsan.data.grouped import GroupedData, Rows
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
 from torchsan.kernels import intervals
 from torchsan.kernels.diagonal import prior_fields
 from torchsan.kernels.extras import EXPOSURE, exposure_of, typical_exposure
 from torchsan.kernels.family import Parameters, tensor
 from torchsan.kernels.linear import LinearFamily, covariate_fields, require_one_feature
-from torchsan.kernels.settings import Rounded
+from torchsan.kernels.prior_settings import LinearPrior
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
@@ -39,7 +40,7 @@ class RoundedFamily(LinearFamily):
     discrete: ClassVar[bool] = True
 
     @classmethod
-    def from_data(cls, kernel: Rounded, data: GroupedData) -> Self:  # type: ignore[override]
+    def from_data(cls, kernel: LinearPrior, data: GroupedData) -> Self:  # type: ignore[override]
         require_one_feature(data, "rounded", "poisson")
         count = 1 / typical_exposure(data)
         scales = measure_scales(data, lambda rows: rows.values / exposure_of(rows)[:, None])

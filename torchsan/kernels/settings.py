@@ -1,17 +1,19 @@
-"""The kernels as users configure them. Each `bind`s to data to give its mathematics, a Family."""
+"""The kernels as users configure them. Each `bind`s to data to give its mathematics, a Family.
+
+The families need torch, so they are imported only then.
+"""
 
 import re
 from abc import abstractmethod
 from typing import TYPE_CHECKING, ClassVar
 
+from torchsan.kernels.prior_settings import GROUP_MEAN
 from torchsan.settings import Matrix, Names, Positive, Positives, Reals, Settings
 
 if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData
     from torchsan.kernels.extras import FittedGroups
     from torchsan.kernels.family import Family
-
-GROUP_MEAN = "group_mean"
 
 
 class Kernel(Settings):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsan.data.grouped import Rows
+from torchsan.data.holding.rows import Rows
 from torchsan.kernels.family import Family, Parameters, tensor
 
 LOG_2PI = math.log(2 * math.pi)

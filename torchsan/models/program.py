@@ -20,7 +20,8 @@ from pyro.ops.indexing import Vindex
 from pyro.poutine.runtime import InferDict
 from torch import Tensor
 
-from torchsan.data.grouped import GroupedData, Rows
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import Rows
 from torchsan.kernels.family import Family, Parameters, tensor
 from torchsan.weights.law import WeightLaw
 from torchsan.weights.stick import StickBreaking, break_sticks

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.data.grouped import SMALL_CHUNK_ROWS, GroupedData
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
 from torchsan.inference.engine.blocks import Block, Blocks
 from torchsan.inference.engine.job import Solution
 from torchsan.inference.engine.sweep import sweep

@@ -10,7 +10,8 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from torchsan.data.grouped import SMALL_CHUNK_ROWS, GroupedData
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
 from torchsan.data.holding.transforms import log_jacobian
 from torchsan.errors import InputError
 from torchsan.kernels.extras import FittedGroups

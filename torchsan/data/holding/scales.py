@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsan.data.grouped import GroupedData, Rows
+from torchsan.data.holding.rows import Rows, SortedRows
 from torchsan.errors import InputError
 
 FENCE = 1e3  # in typical deviations from the median
@@ -21,7 +21,7 @@ class Scales(NamedTuple):
 
 
 def measure_scales(
-    data: GroupedData, view: Callable[[Rows], np.ndarray] = lambda rows: rows.values
+    data: SortedRows, view: Callable[[Rows], np.ndarray] = lambda rows: rows.values
 ) -> Scales:
     """Mean and standard deviation of the columns of `view`, leaving out values past the fence."""
     stride = max(1, data.n_rows * data.n_features // 1_000_000)

@@ -1,13 +1,17 @@
 """Holding rows out."""
 
+from typing import TypeVar
+
 import numpy as np
 import polars as pl
 
-from torchsan.data.grouped import GroupedData, offsets_of
+from torchsan.data.holding.rows import SortedRows, offsets_of
 from torchsan.errors import InputError
 
+RowsT = TypeVar("RowsT", bound=SortedRows)
 
-def split(data: GroupedData, fraction: float, seed: int) -> tuple[GroupedData, GroupedData]:
+
+def split(data: RowsT, fraction: float, seed: int) -> tuple[RowsT, RowsT]:
     if not 0 < fraction < 1:
         raise InputError(f"The held-out fraction is {fraction}. Give one between 0 and 1.")
     rng, held = np.random.default_rng([seed, 0x5917]), data.allocate(bool)
@@ -20,7 +24,7 @@ def split(data: GroupedData, fraction: float, seed: int) -> tuple[GroupedData, G
     return _select(data, ~held), _select(data, held)
 
 
-def _select(data: GroupedData, wanted: np.ndarray) -> GroupedData:
+def _select(data: RowsT, wanted: np.ndarray) -> RowsT:
     """The sorted rows where `wanted` is true, still knowing their places in the input."""
     n_rows, sizes = int(np.count_nonzero(wanted)), np.zeros(data.n_groups, np.int64)
     new_position, in_input_order, done = data.allocate(np.int64), data.allocate(bool), 0

@@ -14,7 +14,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet
 
-from torchsan.data.grouped import GroupedData, offsets_of
+from torchsan.data.holding.rows import SortedRows, offsets_of
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.errors import InputError
 from torchsan.files import is_vacant, recover, replacing_files
@@ -68,8 +68,8 @@ def _fingerprint(path: Path) -> dict[str, Any]:
 
 
 def open_or_build(
-    folder: Path, made_from: dict[str, Any], build_in: Callable[[Path], GroupedData]
-) -> GroupedData:
+    folder: Path, made_from: dict[str, Any], build_in: Callable[[Path], SortedRows]
+) -> SortedRows:
     """The store in `folder`, built first if it is absent or stale."""
     recover(folder, MANIFEST)
     stale = is_store(folder)
@@ -97,7 +97,7 @@ def _own_files(folder: Path) -> list[str]:
     return [MANIFEST, *(f"{name}.bin" for name in arrays), *(f"{name}.parquet" for name in tables)]
 
 
-def _finish(data: GroupedData, folder: Path, made_from: dict[str, Any]) -> None:
+def _finish(data: SortedRows, folder: Path, made_from: dict[str, Any]) -> None:
     assert data.recipe is not None
     groups = pl.DataFrame({"group": data.group_names, "n_rows": data.group_sizes})
     groups.write_parquet(folder / "groups.parquet")
@@ -111,7 +111,7 @@ def _finish(data: GroupedData, folder: Path, made_from: dict[str, Any]) -> None:
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
 
 
-def open_as_asked(folder: Path, spec: TableSpec, like: Recipe | None) -> GroupedData:
+def open_as_asked(folder: Path, spec: TableSpec, like: Recipe | None) -> SortedRows:
     """A store named as the data itself. It cannot be read in another way than it was made."""
     data = open_store(folder)
     assert data.recipe is not None
@@ -133,7 +133,7 @@ def open_as_asked(folder: Path, spec: TableSpec, like: Recipe | None) -> Grouped
     return data
 
 
-def open_store(folder: Path) -> GroupedData:
+def open_store(folder: Path) -> SortedRows:
     manifest = _manifest(folder)
     try:
         groups = pl.read_parquet(folder / "groups.parquet", glob=False)
@@ -143,7 +143,7 @@ def open_store(folder: Path) -> GroupedData:
         def mapped(name: str, dtype: Any, *width: int) -> np.ndarray:
             return np.memmap(folder / f"{name}.bin", dtype, "r", shape=(int(offsets[-1]), *width))
 
-        return GroupedData.from_sorted(
+        return SortedRows.from_sorted(
             values=mapped("values", np.float64, len(manifest["feature_names"])),
             offsets=offsets,
             group_names=groups["group"],

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtri
 
-from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Transform
 from torchsan.errors import InputError
 
@@ -20,7 +20,7 @@ def apply_pointwise(name: str, column: np.ndarray) -> np.ndarray:
         return POINTWISE[name](column) if name in POINTWISE else column
 
 
-def measure(data: GroupedData, feature: int, name: str) -> Transform:
+def measure(data: SortedRows, feature: int, name: str) -> Transform:
     """The transform, with whatever it takes from the data."""
 
     def columns() -> Iterator[np.ndarray]:
@@ -37,7 +37,7 @@ def measure(data: GroupedData, feature: int, name: str) -> Transform:
     return Transform(name=name)
 
 
-def apply_measured(data: GroupedData, transforms: list[Transform]) -> None:
+def apply_measured(data: SortedRows, transforms: list[Transform]) -> None:
     """Apply the transforms that `measure` fitted, in place."""
     for feature, transform in enumerate(transforms):
         if transform.name in ("standardize", "minmax_probit"):
@@ -48,7 +48,7 @@ def apply_measured(data: GroupedData, transforms: list[Transform]) -> None:
                 data.values[chunk, feature] = column
 
 
-def apply_all(data: GroupedData, transforms: list[Transform]) -> None:
+def apply_all(data: SortedRows, transforms: list[Transform]) -> None:
     """Apply fitted transforms in place, to rows that did not come through the reader."""
     for name, column, transform in zip(data.feature_names, data.values.T, transforms, strict=True):
         column[:] = apply_pointwise(transform.name, column)

@@ -1,7 +1,7 @@
 """The one way in for tables: files, folders, globs and data frames."""
 
 import os
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from torchsan.data.grouped import GroupedData
 from torchsan.data.holding import store as stores
 from torchsan.data.holding import transforms
+from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME, open_file, open_frame
@@ -24,29 +24,9 @@ from torchsan.files import user_path
 INHERITED = ("group", "keep", "extras", "layout", "missing", "decimal", "sheet")
 
 
-def read_table(
-    source: Any,
-    group: str | Sequence[str] | None = None,
-    features: str | Sequence[str] | None = None,
-    *,
-    store: str | Path | None = None,
-    **options: Any,
-) -> GroupedData:
-    """Read grouped data from a file, a folder or glob of files, a store, or a data frame.
-
-    `group` names the column or columns that form the group, and `features` defaults to the other
-    numeric columns. With `store`, the rows stream into a memory-mapped store in that folder, which
-    is reused while the files stay the same. The other options are the `data.*` keys of the
-    command line: keep, extras, layout, missing, transform, min_group_size, max_group_size,
-    encoding, delimiter, decimal and sheet.
-    """
-    options |= {"group": group, "features": features}
-    return read(source, TableSpec(**options), store)
-
-
-def read_like(
-    recipe: Recipe, source: Any, store: str | Path | None = None, **options: Any
-) -> GroupedData:
+def read_by_recipe(
+    recipe: Recipe, source: Any, store: str | Path | None, options: dict[str, Any]
+) -> SortedRows:
     """Read new data with the columns and the fitted transforms of an earlier table."""
     old, fitted = recipe.spec, [transform.name for transform in recipe.fitted()]
     inherited = {name: getattr(old, name) for name in INHERITED}
@@ -97,7 +77,7 @@ def read(
     store: str | Path | None = None,
     like: Recipe | None = None,
     inherited: Collection[str] = (),
-) -> GroupedData:
+) -> SortedRows:
     cleaner = Cleaner(spec, inherited)
     if isinstance(source, np.ndarray | list | tuple) or hasattr(source, "dtype"):
         raise InputError("Arrays have no column names. Use GroupedData(values, groups).")
@@ -119,7 +99,7 @@ def read(
     if store is None:
         return _build(sources, cleaner, MemorySpace(), like)
 
-    def build_in(folder: Path) -> GroupedData:
+    def build_in(folder: Path) -> SortedRows:
         with ExitStack() as resources:
             return _build(sources, cleaner, DiskSpace(folder, resources), like)
 
@@ -131,7 +111,7 @@ def _build(
     cleaner: Cleaner,
     space: MemorySpace,
     like: Recipe | None,
-) -> GroupedData:
+) -> SortedRows:
     data = sort_by_group(cleaner.chunks(sources), cleaner, space)
     if like is None:
         names = cleaner.transform_names

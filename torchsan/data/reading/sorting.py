@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 import pyarrow.parquet
 
-from torchsan.data.grouped import GroupedData, group_order, offsets_of
 from torchsan.data.holding.labels import look_alike_notes, named
+from torchsan.data.holding.rows import SortedRows, group_order, offsets_of
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.cleaning import Chunk, Cleaner
 from torchsan.errors import InputError
@@ -112,7 +112,7 @@ class Codebook:
         return frame.join(self.table, on="label", how="left", maintain_order="left")["code"]
 
 
-def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace) -> GroupedData:
+def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace) -> SortedRows:
     """A counting sort, which keeps the rows of a group in input order."""
     book = Codebook()
     for chunk in chunks:
@@ -150,7 +150,7 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
         done += len(codes)
         if kept is not None:
             space.add_kept(kept)
-    return GroupedData.from_sorted(
+    return SortedRows.from_sorted(
         values=values,
         offsets=offsets,
         group_names=labels.gather(order),

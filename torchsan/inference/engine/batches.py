@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.data.grouped import GroupedData, offsets_of
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import offsets_of
 
 PIECES_PER_BATCH = 16
 

@@ -18,7 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.data.grouped import GroupedData, offsets_of
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import offsets_of
 from torchsan.errors import InputError
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.processes import Processes

@@ -12,7 +12,8 @@ from pyro.infer import SVI, TraceEnum_ELBO
 from pyro.optim import ClippedAdam
 from torch import Tensor
 
-from torchsan.data.grouped import SMALL_CHUNK_ROWS, GroupedData
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
 from torchsan.errors import InputError
 from torchsan.inference.engine.job import Job, Progress, Solution
 from torchsan.inference.engine.packing import nest

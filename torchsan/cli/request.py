@@ -1,0 +1,59 @@
+"""The config of `torchsan train`, checked."""
+
+import copy
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import Field
+
+from torchsan.cli.config import (
+    Config,
+    Device,
+    Location,
+    Output,
+    Seed,
+    section,
+    take_data,
+    take_method,
+    take_model,
+)
+from torchsan.inference.settings import Method, check_pair
+from torchsan.models.settings import Model
+from torchsan.settings import Positive, Settings
+
+
+class Options(Settings):
+    seed: Seed
+    device: Device
+    run_dir: str | None
+    resume: str | None
+    init_from: str | None
+    checkpoint_seconds: Annotated[float, Field(ge=0)]
+    timeout_seconds: Positive
+
+
+@dataclass(frozen=True)
+class Request:
+    """A checked config."""
+
+    config: Config
+    model: Model
+    method: Method
+    location: Location
+    reading: Config
+    output: Output
+    options: Options
+
+    @classmethod
+    def parse(cls, config: Config) -> "Request":
+        rest = copy.deepcopy(config)
+        model, method = take_model(rest), take_method(rest)
+        check_pair(model, method)
+        return cls(
+            config,
+            model,
+            method,
+            *take_data(rest),
+            Output(**section(rest, "output")),
+            Options(**rest),
+        )
