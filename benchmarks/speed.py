@@ -24,13 +24,14 @@ from common import (
 
 import torchsan as ts
 from torchsan.data.simulating.simulate import simulate
+from torchsan.floors import EXPONENT_UNSHIFTED
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
-from torchsan.inference.engine.sweep import UNSHIFTED, log2_joint, sweep
+from torchsan.inference.engine.sweep import log2_joint, sweep
 from torchsan.inference.methods.mcmc.choice import make_sampler
 from torchsan.inference.methods.mcmc.starts import starting_labels
 
@@ -109,7 +110,7 @@ def alternatives() -> None:
         if fused:
             xi = torch.softmax(logits, 2, out=logits)
         else:
-            xi = logits.clamp_(min=UNSHIFTED).exp2_()
+            xi = logits.clamp_(min=EXPONENT_UNSHIFTED).exp2_()
             xi *= 1 / xi.sum(2, keepdim=True)
         family.statistics(xi.flatten(1, 2), block.parts(block.features), natural)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.scales import measure_scales
+from torchsan.floors import LOG_SMALL
 from torchsan.kernels.family import Parameters, per_feature, tensor
 from torchsan.kernels.prior_settings import NormalPrior
 from torchsan.kernels.standardized import (
@@ -75,7 +76,7 @@ class DiagonalFamily(Standardized):
 
     def draw(self, statistics: Tensor) -> Parameters:
         q = self._update(statistics)
-        gamma = draw_log_gamma((q.dof / 2).expand_as(q.scale)).clamp_(min=-200).exp_()
+        gamma = draw_log_gamma((q.dof / 2).expand_as(q.scale)).clamp_(min=LOG_SMALL).exp_()
         precision = gamma * 2 / q.scale
         mean = q.mean + torch.randn_like(precision) / (q.mean_precision * precision).sqrt()
         return self._in_data_units(mean, precision)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
+from torchsan.floors import LOG_SMALL
 from torchsan.kernels.extras import EXPOSURE, exposure_of, typical_exposure
 from torchsan.kernels.family import Family, Parameters, per_feature, tensor
 from torchsan.kernels.prior_settings import GammaPrior
@@ -67,7 +68,7 @@ class PoissonFamily(Family):
 
     def draw(self, statistics: Tensor) -> Parameters:
         shape, rate = self._update(statistics)
-        return {"rate": draw_log_gamma(shape).clamp_(min=-600).exp_() / rate}
+        return {"rate": draw_log_gamma(shape).clamp_(min=LOG_SMALL).exp_() / rate}
 
     def natural(self, atoms: Parameters) -> Tensor:
         return torch.cat([-atoms["rate"].sum(-1, keepdim=True), atoms["rate"].log()], -1)

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
+from torchsan.floors import TINY
 from torchsan.kernels import intervals
 from torchsan.kernels.diagonal import prior_fields
 from torchsan.kernels.extras import EXPOSURE, exposure_of, typical_exposure
@@ -113,7 +114,7 @@ class RoundedFamily(LinearFamily):
         # Where the difference has no digits left, the density times the width is closer.
         student = torch.distributions.StudentT(q.dof, validate_args=False)
         nearly = student.log_prob(high) + width.where(width > 0, 1).clamp(max=1).log()
-        return (mass - below).log().where(mass - below > 1e-7 * mass + 1e-290, nearly)
+        return (mass - below).log().where(mass - below > 1e-7 * mass + TINY, nearly)
 
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
         mean, precision = self._standardized(atoms)

@@ -13,6 +13,7 @@ import torch
 from scipy import stats
 
 from torchsan.errors import InputError
+from torchsan.floors import SMALL
 from torchsan.models.settings import CAM, FSAN, HDP, HMFM, FiSAN, Model, NestedModel
 from torchsan.randomness import seeded
 from torchsan.weights.law import WeightLaw, draw_gamma, draw_log_gamma
@@ -167,7 +168,7 @@ def _draw_group_weights(model: HDP | HMFM, n_groups: int, rng: np.random.Generat
         rate = rng.gamma(rate_shape, 1 / rate_rate)
         gamma = rng.gamma(gamma_shape, 1 / (gamma_rate * rate), (n_groups, 1))
         prior = gamma.repeat(1 + rng.poisson(rate), 1)
-    return draw_log_gamma(torch.tensor(prior + 1e-200).expand(n_groups, -1)).softmax(1).numpy()
+    return draw_log_gamma(torch.tensor(prior + SMALL).expand(n_groups, -1)).softmax(1).numpy()
 
 
 def _nested(model: Model) -> NestedModel:

@@ -22,11 +22,10 @@ from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
+from torchsan.floors import IMPOSSIBLE, TINY
 from torchsan.kernels.family import Family, Parameters, tensor
 from torchsan.weights.law import WeightLaw
 from torchsan.weights.stick import StickBreaking, break_sticks
-
-IMPOSSIBLE = -1e4  # a logit; −∞ would turn 0 × log 0 into NaN under enumeration
 
 
 class Batch(NamedTuple):
@@ -185,7 +184,7 @@ class Program:
         """Labels that follow the drawn globals. This needs no conjugacy and no local parameters."""
         assert batch.values is not None
         atoms = self.atom_log_likelihoods(drawn, batch.values, batch.extras).log_softmax(-1)
-        rows = (atoms.exp() @ drawn.log_omega.exp().T).clamp(min=1e-300).log()
+        rows = (atoms.exp() @ drawn.log_omega.exp().T).clamp(min=TINY).log()
         log_rho = drawn.log_pi + batch.scale * (rows * batch.mask[..., None]).sum(1)
         log_xi = atoms + (log_rho.softmax(-1) @ drawn.log_omega)[:, None]
         return _widen(log_rho, self.group_law.size), _widen(log_xi, self.obs_law.size)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from torchsan.floors import TINY
 from torchsan.inference.engine.state import Factors
 from torchsan.kernels.family import Family, Parameters
 from torchsan.weights.law import WeightLaw
@@ -119,7 +120,7 @@ class Posterior:
 
 def shares(overlap: Tensor) -> Tensor:
     """Rows scaled to sum to 1; a row of zeros stays so."""
-    return overlap / overlap.sum(-1, keepdim=True).clamp(min=1e-300)
+    return overlap / overlap.sum(-1, keepdim=True).clamp(min=TINY)
 
 
 def _draw(law: WeightLaw, counts: Tensor) -> Tensor:

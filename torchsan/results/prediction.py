@@ -14,6 +14,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
 from torchsan.data.holding.transforms import log_jacobian
 from torchsan.errors import InputError
+from torchsan.floors import LOG_SMALL, SMALL, TINY
 from torchsan.kernels.extras import FittedGroups
 from torchsan.results.clustering import Clustering, identify, in_input_order
 from torchsan.results.labelling import RowLabels
@@ -127,7 +128,7 @@ def _densities(mixture: Mixture, data: GroupedData, chunk: slice) -> tuple[Tenso
     family, rows = mixture.family, data.rows(chunk)
     logs = family.log_predictive(mixture.statistics, family.encode(rows))
     scale = logs.amax(0)
-    return logs.sub_(scale).clamp_(min=-300).exp_(), scale + family.log_base(rows)
+    return logs.sub_(scale).clamp_(min=LOG_SMALL).exp_(), scale + family.log_base(rows)
 
 
 def group_weights(
@@ -149,7 +150,7 @@ def group_weights(
         return inferred.where(new[:, None], weights), None
     scores = mixture.pi.log().repeat(len(new), 1)
     for owners, densities in passes():
-        scores.index_add_(0, owners, (densities.T @ mixture.omega.T).clamp_(min=1e-300).log_())
+        scores.index_add_(0, owners, (densities.T @ mixture.omega.T).clamp_(min=TINY).log_())
     # The label is the likeliest reported cluster, even for a group that is like none of them.
     reported = scores.masked_fill(mixture.cluster_overlap.sum(1) == 0, -torch.inf).softmax(1)
     return (scores.softmax(1) @ mixture.omega).where(new[:, None], weights), reported
@@ -179,7 +180,7 @@ def score_rows(
     log_density, atoms = torch.tensor(-torch.inf), torch.tensor(0.0)
     for mixture, omega in zip(mixtures, weights, strict=True):
         joint, scale = _densities(mixture, data, chunk)
-        joint *= omega.clamp(min=1e-150).T[:, owners]
+        joint *= omega.clamp(min=SMALL).T[:, owners]
         total = joint.sum(0)
         log_density = torch.logaddexp(log_density, total.log() + scale)
         atoms = atoms + shares(mixture.atom_overlap).T @ joint / total

@@ -8,6 +8,7 @@ import torch
 from pyro.infer import Predictive
 from torch import Tensor
 
+from torchsan.floors import SMALL
 from torchsan.models.program import Batch
 from torchsan.randomness import seeded
 from torchsan.results.posterior import Mixture
@@ -48,9 +49,7 @@ def _from_a_draw(mixture: Mixture, batch: Batch) -> tuple[Tensor, Tensor, Tensor
         weights = mixture.omega[clusters]
     else:
         clusters = torch.arange(n_groups)
-        weights = torch.distributions.Dirichlet(mixture.new_group_prior + 1e-100).sample(
-            (n_groups,)
-        )
+        weights = torch.distributions.Dirichlet(mixture.new_group_prior + SMALL).sample((n_groups,))
     atoms = weights.multinomial(n_rows, replacement=True)
     theta = {name: value[atoms] for name, value in family.draw(mixture.statistics).items()}
     return (

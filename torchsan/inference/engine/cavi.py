@@ -5,6 +5,7 @@ from itertools import islice
 
 import torch
 
+from torchsan.floors import TINY
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.engine.sweep import Observer, group_log_likelihoods, sweep
@@ -59,7 +60,7 @@ def accelerate(state: State, blocks: Blocks) -> Iterator[State]:
         second = step(first, blocks)
         velocity = (first.counts - state.counts).norm()
         curvature = (second.counts - 2 * first.counts + state.counts).norm()
-        length = min(max(float(velocity / (curvature + 1e-300)), 1.0), longest)
+        length = min(max(float(velocity / (curvature + TINY)), 1.0), longest)
         third = step(_extrapolate(state, first, second, length), blocks)
         if third.elbo >= second.elbo:
             state, longest = third, longest * 2 if length == longest else longest

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsan.floors import NEGLIGIBLE, TINY
 from torchsan.kernels.family import Family
 from torchsan.weights.law import WeightLaw
 
@@ -92,7 +93,7 @@ class Factors:
     def assign_groups(self, counts: Tensor) -> Tensor:
         """The optimal ρ (J, K') for groups with these counts (J, L')."""
         rho = torch.addmm(self.log_pi, counts, self.log_omega.T).softmax(1)
-        return torch.threshold_(rho, 1e-50, 0.0)  # denormal numbers would slow the products with it
+        return torch.threshold_(rho, NEGLIGIBLE, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +136,7 @@ class State:
         parts["atoms"] += self.log_base
         return parts | {
             "row_entropy": self.row_entropy,
-            "group_entropy": -float(self.rho.clamp(min=1e-300).log_().mul_(self.rho).sum()),
+            "group_entropy": -float(self.rho.clamp(min=TINY).log_().mul_(self.rho).sum()),
         }
 
     @property
@@ -159,7 +160,7 @@ class State:
     def select_clusters(self, index: Sequence[int], rho: Tensor | None = None) -> "State":
         """Keep these group clusters, in this order, with `rho` as their ρ if it is given."""
         if rho is None:
-            rho = self.rho[:, index].clamp_(min=1e-300)
+            rho = self.rho[:, index].clamp_(min=TINY)
             rho /= rho.sum(1, keepdim=True)
         return self.replace(rho=rho, cluster_ids=_select_ids(self.cluster_ids, index))
 

@@ -8,14 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.floors import EXPONENT_32, EXPONENT_64, EXPONENT_UNSHIFTED
 from torchsan.inference.engine.blocks import Block, Blocks
 from torchsan.inference.engine.devices import Total
 from torchsan.kernels.family import Family
 
 LOG_2 = math.log(2)
-# Exponents (base 2) are clamped here, since arithmetic on denormal numbers is very slow.
-FLOOR = {torch.float64: -400.0, torch.float32: -60.0}
-UNSHIFTED = -750.0
+FLOOR = {torch.float64: EXPONENT_64, torch.float32: EXPONENT_32}
 
 # Sees each block with its ξ (P, L, n) and its rows' log-normalisers (P, n), both zero on padding.
 Observer = Callable[[Block, Tensor, Tensor], None]
@@ -75,12 +74,14 @@ def accumulate(
     natural, log2_weights = place.put(natural), place.put(log_weights.T.contiguous() / LOG_2)
     for block in blocks:
         logits = log2_joint(blocks, block, family, natural, log2_weights)
-        xi, scale = exponentiate(logits) if shift else (logits.clamp_(min=UNSHIFTED).exp2_(), None)
+        xi, scale = (
+            exponentiate(logits) if shift else (logits.clamp_(min=EXPONENT_UNSHIFTED).exp2_(), None)
+        )
         total, mask = xi.sum(1), block.parts(block.mask)
         xi *= (mask / total)[:, None]
         rows = total.log_().mul_(mask)
         if scale is None:
-            out_of_range += rows.amin() < (UNSHIFTED - FLOOR[torch.float64]) * LOG_2
+            out_of_range += rows.amin() < (EXPONENT_UNSHIFTED - FLOOR[torch.float64]) * LOG_2
         else:
             rows.addcmul_(scale, mask, value=LOG_2)
         block.add_by_group(counts, xi)

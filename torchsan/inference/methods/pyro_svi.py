@@ -15,6 +15,7 @@ from torch import Tensor
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
 from torchsan.errors import InputError
+from torchsan.floors import TINY
 from torchsan.inference.engine.job import Job, Progress, Solution
 from torchsan.inference.engine.packing import nest
 from torchsan.inference.engine.state import State
@@ -111,7 +112,7 @@ def _assign(
     likelihoods = partial(_log_likelihoods, program, centre, data)
     scores = centre.log_pi.repeat(data.n_groups, 1)
     for chunk in data.chunks(SMALL_CHUNK_ROWS):
-        rows = (likelihoods(chunk).softmax(1) @ centre.log_omega.exp().T).clamp_(min=1e-300).log()
+        rows = (likelihoods(chunk).softmax(1) @ centre.log_omega.exp().T).clamp_(min=TINY).log()
         scores.index_add_(0, torch.from_numpy(data.chunk_groups(chunk)), rows)
     rho = scores.softmax(1)
 

@@ -8,14 +8,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsan.floors import SMALLEST_SHAPE
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.sampler import Sampler, lump
 from torchsan.inference.methods.mcmc.steps import resize_atoms
 from torchsan.inference.methods.mcmc.tilted_gamma import draw_tilted_gamma
 from torchsan.models.settings import HDP
 from torchsan.weights.law import draw_log_gamma
-
-SMALLEST_WEIGHT = 1e-20  # log πⱼₗ is about −1 / tₗ, and must stay finite in a float32 sweep
 
 
 @dataclass
@@ -49,7 +48,7 @@ class HDPSampler(HierarchicalSampler):
         log_u = draw_log_gamma(t.sum(1, keepdim=True).expand(-1, n_groups))
         tilt = self.model.concentration_rate - log_weights.sum(1) - log_u.sum(1, keepdim=True)
         t = draw_tilted_gamma(n_groups, self.model.concentration / t.shape[1], tilt)
-        drawn = {"base": t.clamp_(min=SMALLEST_WEIGHT), "log_weights": log_weights}
+        drawn = {"base": t.clamp_(min=SMALLEST_SHAPE), "log_weights": log_weights}
         return self.draw_labels(state, log_weights) | drawn
 
     def traced(self, state: Tensors) -> Tensors:

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from torchsan.floors import NEVER, SMALLEST_SHAPE
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.hdp import HierarchicalSampler
-from torchsan.inference.methods.mcmc.rows import NEVER, draw_categorical
+from torchsan.inference.methods.mcmc.rows import draw_categorical
 from torchsan.inference.methods.mcmc.steps import (
     log_gamma_prior,
     log_rising,
@@ -80,7 +81,7 @@ class HMFMSampler(HierarchicalSampler):
             prior = log_gamma_prior(gamma, gamma_shape, gamma_rate * rate[:, None])
             return prior + cells - log_rising(size[:, None] * gamma, counts.sum(2))
 
-        gamma = walk_on_log_scale(state["gamma"], log_density).clamp_(min=1e-20)
+        gamma = walk_on_log_scale(state["gamma"], log_density).clamp_(min=SMALLEST_SHAPE)
         absent = torch.arange(counts.shape[2]) >= size[:, None]
         logs = draw_log_gamma(counts + gamma[..., None]).masked_fill_(absent[:, None], NEVER)
         return state | {

@@ -11,7 +11,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsan.inference.methods.mcmc.rows import NEVER, draw_categorical
+from torchsan.floors import NEVER, SMALL
+from torchsan.inference.methods.mcmc.rows import draw_categorical
 from torchsan.inference.methods.mcmc.steps import (
     log_gamma_prior,
     log_rising,
@@ -98,7 +99,7 @@ class Sticks(Level):
         log_rest = ((go_on - torch.logaddexp(stop, go_on)) * reached).sum((1, 2))
         shape, rate = self.law.prior
         alpha = draw_gamma(shape + reached.sum((1, 2)).double()) / (rate - log_rest)
-        return torch.stack([alpha.clamp(min=1e-100), hyper[:, 1]], 1)
+        return torch.stack([alpha.clamp(min=SMALL), hyper[:, 1]], 1)
 
     def draw_log(self, counts: Tensor, hyper: Tensor) -> Tensor:
         return self._law_for(counts).draw_log(counts, hyper[:, :1, None])

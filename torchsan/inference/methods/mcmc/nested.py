@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsan.floors import NEVER, TINY
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.levels import Level, Telescoping
-from torchsan.inference.methods.mcmc.rows import NEVER, draw_categorical
+from torchsan.inference.methods.mcmc.rows import draw_categorical
 from torchsan.inference.methods.mcmc.sampler import Sampler, lump
 from torchsan.inference.methods.mcmc.steps import reorder_atoms, resize_atoms
 
@@ -95,7 +96,7 @@ class NestedSampler(Sampler):
         pi, omega = state["log_pi"][chain].exp(), lump(state["log_omega"][chain].exp(), atoms)
         labels = state["clusters"][chain]
         held = labels.bincount(minlength=len(pi)) > 0
-        others = (pi * ~held + 1e-300) @ omega
+        others = (pi * ~held + TINY) @ omega
         return {
             "pi": lump(pi, held),
             "omega": torch.cat([omega[held], others[None] / others.sum()]),

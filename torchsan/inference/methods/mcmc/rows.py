@@ -5,13 +5,12 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchsan.floors import NEVER
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.engine.sweep import LOG_2, exponentiate, log2_joint
 from torchsan.kernels.family import Family
-
-NEVER = -1e30  # a log weight; −∞ would make NaN in matrix products
 
 
 def draw_rows(

@@ -5,11 +5,12 @@ from dataclasses import replace
 import torch
 from torch.nn.functional import pad
 
+from torchsan.floors import NEVER
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import Tensors, nest, pack_shared
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
-from torchsan.inference.methods.mcmc.rows import NEVER, draw_categorical, draw_rows
+from torchsan.inference.methods.mcmc.rows import draw_categorical, draw_rows
 from torchsan.inference.search import stages
 from torchsan.inference.settings import CAVI, Gibbs
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.floors import TINY_32
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Block, Blocks
 from torchsan.inference.engine.state import Factors, State
@@ -56,7 +57,7 @@ def merge_gains(state: State, blocks: Blocks, a: Tensor, b: Tensor) -> tuple[Sta
 
 
 def _x_log_x(values: Tensor) -> Tensor:
-    return values.clamp(min=1e-30).log_().mul_(values).sum((0, 2))
+    return values.clamp(min=TINY_32).log_().mul_(values).sum((0, 2))
 
 
 def mixing_entropy(a: Tensor, b: Tensor) -> Tensor:

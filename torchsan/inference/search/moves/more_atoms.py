@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchsan.floors import SMALL, TINY
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Block, Blocks
 from torchsan.inference.engine.starts import hard_statistics, kmeans, sample_encoded
@@ -53,7 +54,7 @@ def _halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
     index, encoded = sample_encoded(blocks.data, family, rng)
     rho = state.rho[blocks.data.groups_of(index)]
     density = family.log_density(q.natural, family.features(encoded))
-    xi = (density + (rho @ q.log_omega).T).softmax(0).clamp_(min=1e-100)
+    xi = (density + (rho @ q.log_omega).T).softmax(0).clamp_(min=SMALL)
     points = family.coordinates(encoded)
     centres = xi @ points.T / xi.sum(1, keepdim=True)
     # Half the cuts go through the centre. The others favour a far row, and shave off its side.
@@ -65,7 +66,7 @@ def _halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
     beyond = directions @ points > cuts
     weights = torch.stack([xi * ~beyond, xi * beyond], 1)  # (L, 2, m)
     weights *= (state.counts.sum(0) / xi.sum(1))[:, None, None]
-    shares = weights.sum(2) / weights.sum((1, 2))[:, None].clamp(min=1e-300)
+    shares = weights.sum(2) / weights.sum((1, 2))[:, None].clamp(min=TINY)
     doubled = state.select_atoms([i for i in range(state.n_atoms) for _ in range(2)])
     return doubled.replace(
         counts=doubled.counts * shares.flatten(),
