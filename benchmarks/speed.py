@@ -170,7 +170,7 @@ def draws() -> None:
     for model, n_rows in itertools.product(models, (3000, 100_002, 1_000_002)):
         _, blocks = bind(models[0], simulate("san", group_size=n_rows // 6).data)
         sampler = make_sampler(model, "auto", blocks)
-        start = starting_labels(Job(model, blocks, 0), ts.Gibbs(start="dispersed"))
+        start = starting_labels(Job.of(model, blocks), ts.Gibbs(start="dispersed"))
         state = sampler.step(sampler.initial(start))
         ours = seconds(partial(sampler.step, state), 200 if n_rows < 1e4 else 3) / 4
         faster = f"{authors / ours:.1f}" if (model.name, n_rows) == ("fisan", 3000) else ""

@@ -29,7 +29,7 @@ def stuck_at(model, groups):
     features = bound.family.features(bound.family.encode(data.rows(slice(None))))
     rho = one_hot(torch.tensor([cluster for cluster, *_ in groups])).double()
     state = State.initial(bound, rho, members.T @ xi, xi.T @ features.T)
-    searcher = search.Search(Job(model, blocks, 0), blocks, "test", patience=3)
+    searcher = search.Search(Job.of(model, blocks), blocks, "test", patience=3)
     state, _ = cavi.converge(cavi.step(state, blocks), blocks, 1e-7, 900)
     return searcher.settle(state), searcher
 

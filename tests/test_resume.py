@@ -16,7 +16,7 @@ from conftest import ROOT
 from helpers import QUICK, ari
 
 import torchsan as ts
-from torchsan.inference.engine.job import Monitor
+from torchsan.inference.engine.events import Monitor
 from torchsan.inference.search import stages
 
 TRAIN = [sys.executable, str(ROOT / "train.py"), "output.report=false"]

@@ -78,7 +78,7 @@ def distance_from_exact(name):
     blocks = Blocks(data, model.kernel.bind(data))
     sampler, visits = make_sampler(model, sampler_name, blocks), np.zeros(512)
     with seeded(0):
-        start = starting_labels(Job(model, blocks, 0), ts.Gibbs(chains=4, start="dispersed"))
+        start = starting_labels(Job.of(model, blocks), ts.Gibbs(chains=4, start="dispersed"))
         state = sampler.initial({k: x.repeat_interleave(CHAINS // 4, 0) for k, x in start.items()})
         for step in range(BURN_IN + STEPS):
             state = sampler.step(state)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData, read_table
     from torchsan.data.simulating.simulate import simulate
     from torchsan.fitting import fit
-    from torchsan.inference.engine.job import Monitor, Progress, Snapshot
+    from torchsan.inference.engine.events import Monitor, Progress, Snapshot
     from torchsan.models import priors
     from torchsan.models.program import Program
     from torchsan.report import plots
@@ -59,10 +59,10 @@ _MODULES = {"plots": "report.plots", "priors": "models.priors"}
 _HOMES = {
     "Fit": "results.fit",
     "GroupedData": "data.grouped",
-    "Monitor": "inference.engine.job",
+    "Monitor": "inference.engine.events",
     "Program": "models.program",
-    "Progress": "inference.engine.job",
-    "Snapshot": "inference.engine.job",
+    "Progress": "inference.engine.events",
+    "Snapshot": "inference.engine.events",
     "fit": "fitting",
     "load": "results.storage",
     "read_table": "data.grouped",

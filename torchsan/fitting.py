@@ -17,7 +17,8 @@ from torchsan.files import user_path
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.checkpoint import Checkpoints, identify_problem, read_checkpoint
 from torchsan.inference.engine.devices import Placement
-from torchsan.inference.engine.job import Job, Monitor, Solution
+from torchsan.inference.engine.events import Monitor, Snapshot
+from torchsan.inference.engine.job import Job, Solution
 from torchsan.inference.engine.processes import Processes
 from torchsan.inference.engine.state import BoundModel, Factors
 from torchsan.inference.methods import restarts, svi
@@ -90,28 +91,27 @@ class Fitting:
         self.data = model.kernel.admit(data, fitted)
         family = initial.bound.family if initial else model.kernel.bind(self.data)
         check_memory(model, method, self.data, family.width(self.data))
-        blocks = Blocks(self.data, family, placement, method.block_rows, Processes.current())
-        self.job = Job(model, blocks, int(seed), [self.history, *monitors], initial=initial)
+        self.blocks = Blocks(self.data, family, placement, method.block_rows, Processes.current())
+        self.model, self.seed, self.initial = model, int(seed), initial
+        self.monitors = [self.history, *monitors]
 
     def watch(self, *monitors: Monitor) -> None:
-        self.job.monitors = [*self.job.monitors, *monitors]
+        self.monitors += monitors
 
     def solve(self, checkpoint: str | Path | None, seconds: float) -> Solution | ChainOutput:
-        job = self.job
         if checkpoint is None:
-            return self._run()
-        checkpoint = user_path(checkpoint)
-        problem = identify_problem(self.data, job.seed, job.model, self.method)
-        if checkpoint.exists():
-            job.resume = read_checkpoint(checkpoint, problem)
+            return self._run(None)
+        path, processes = user_path(checkpoint), self.blocks.processes
+        problem = identify_problem(self.data, self.seed, self.model, self.method)
+        resume = read_checkpoint(path, problem) if path.exists() else None
         # Nobody may write a new checkpoint before all have read the old one.
-        if len(set(job.blocks.processes.gather(job.resume is None))) > 1:
-            raise InputError(f"Not every process can see {checkpoint}. Put it on a shared disk.")
-        checkpoints = Checkpoints(checkpoint, problem, seconds)
-        if job.blocks.processes.leads:
+        if len(set(processes.gather(resume is None))) > 1:
+            raise InputError(f"Not every process can see {path}. Put it on a shared disk.")
+        checkpoints = Checkpoints(path, problem, seconds)
+        if processes.leads:
             self.watch(checkpoints)
         try:
-            solution = self._run()
+            solution = self._run(resume)
         except BaseException:
             with suppress(OSError):  # the first error is the one to report
                 checkpoints.flush()
@@ -119,8 +119,9 @@ class Fitting:
         checkpoints.flush()
         return solution
 
-    def _run(self) -> Solution | ChainOutput:
-        job, method = self.job, self.method
+    def _run(self, resume: Snapshot | None) -> Solution | ChainOutput:
+        job = Job.of(self.model, self.blocks, self.seed, self.monitors, resume, self.initial)
+        method = self.method
         if isinstance(method, Pyro):
             from torchsan.inference.methods import pyro_svi
 
@@ -136,13 +137,13 @@ class Fitting:
     @torch.inference_mode()
     def result(self, solution: Solution | ChainOutput) -> Fit:
         if isinstance(solution, ChainOutput):
-            found = label_samples(solution, self.data, self.job.blocks.family)
+            found = label_samples(solution, self.data, self.blocks.family)
         else:
-            found = label_solution(solution, self.job.blocks.alone())
+            found = label_solution(solution, self.blocks.alone())
         result = Fit(
-            model=self.job.model,
+            model=self.model,
             method=self.method,
-            seed=self.job.seed,
+            seed=self.seed,
             feature_names=self.data.feature_names,
             recipe=self.data.recipe,
             history=self.history.table(),
@@ -154,7 +155,7 @@ class Fitting:
             **found,
             fit_seconds=time.perf_counter() - self.began,
         )
-        ignored = ignored_keys(self.job.model, self.method, self.job.initial is not None)
+        ignored = ignored_keys(self.model, self.method, self.initial is not None)
         return replace(result, warnings=(*ignored, *warnings_about(result)))
 
 

@@ -5,6 +5,9 @@ from contextlib import contextmanager
 
 import torch
 
+# What is drawn only to describe a fit (intervals, samples of rows) is the same on every call.
+SUMMARY_SEED = 0
+
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:

@@ -18,7 +18,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.files import atomic
 from torchsan.fitting import Fitting
 from torchsan.inference.engine.devices import Placement
-from torchsan.inference.engine.job import Monitor, Progress
+from torchsan.inference.engine.events import Monitor, Progress
 from torchsan.inference.engine.processes import Processes, joined
 from torchsan.report import terminal
 from torchsan.report.html import draw_pictures, write_report

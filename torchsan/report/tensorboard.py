@@ -10,7 +10,7 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from torchsan.inference.engine.job import OCCUPIED, Monitor, Progress
+from torchsan.inference.engine.events import OCCUPIED, Monitor, Progress
 from torchsan.report import plots
 from torchsan.report.safeguard import dispensable
 from torchsan.results.fit import Fit

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.text import Text
 
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine.job import Monitor, Progress
+from torchsan.inference.engine.events import Monitor, Progress
 from torchsan.results.fit import Fit
 from torchsan.results.prediction import Prediction
 from torchsan.results.summaries import overview

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
-from torchsan.inference.engine.blocks import Block, Blocks
+from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.job import Solution
 from torchsan.inference.engine.sweep import sweep
+from torchsan.inference.engine.tiles import Block
 from torchsan.results.clustering import in_input_order, rank_by_size
 from torchsan.results.posterior import Posterior
 

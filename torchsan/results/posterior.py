@@ -17,6 +17,7 @@ from torch.nn.functional import one_hot, pad
 from torchsan.floors import TINY
 from torchsan.inference.engine.state import Factors
 from torchsan.kernels.family import Family, Parameters
+from torchsan.randomness import SUMMARY_SEED
 from torchsan.weights.law import WeightLaw
 
 DRAW_CELLS = 1 << 20
@@ -96,7 +97,7 @@ class Posterior:
 
     def thinned(self, most: int) -> list[Mixture]:
         """At most this many mixtures, spread over the chains and their length."""
-        picks = np.random.default_rng(0).permutation(len(self.mixtures))[:most]
+        picks = np.random.default_rng(SUMMARY_SEED).permutation(len(self.mixtures))[:most]
         return [self.mixtures[i] for i in sorted(picks)]
 
     def draws(self, n: int) -> Iterator[Draw]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchsan.data.grouped import GroupedData
 from torchsan.kernels.family import Family
+from torchsan.randomness import SUMMARY_SEED
 
 SAMPLE_ROWS = 40_000
 SAMPLE_CELLS = 1 << 20
@@ -20,7 +21,9 @@ class RowSample(NamedTuple):
     def of(cls, data: GroupedData, family: Family, obs_clusters: np.ndarray) -> "RowSample":
         data = data.source or data
         size = min(data.n_rows, SAMPLE_ROWS, max(100, SAMPLE_CELLS // data.n_features))
-        chosen = np.sort(np.random.default_rng(0).choice(data.n_rows, size, replace=False))
+        chosen = np.sort(
+            np.random.default_rng(SUMMARY_SEED).choice(data.n_rows, size, replace=False)
+        )
         index = np.array(data.positions[chosen])
         values = family.comparable(data.rows(index))
         return cls(values, data.groups_of(index), np.array(obs_clusters[chosen]))

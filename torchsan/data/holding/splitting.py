@@ -8,13 +8,14 @@ import polars as pl
 from torchsan.data.holding.rows import SortedRows, offsets_of
 from torchsan.errors import InputError
 
+HOLDOUT_STREAM = 0x5917  # apart from the streams of a fit with the same seed
 RowsT = TypeVar("RowsT", bound=SortedRows)
 
 
 def split(data: RowsT, fraction: float, seed: int) -> tuple[RowsT, RowsT]:
     if not 0 < fraction < 1:
         raise InputError(f"The held-out fraction is {fraction}. Give one between 0 and 1.")
-    rng, held = np.random.default_rng([seed, 0x5917]), data.allocate(bool)
+    rng, held = np.random.default_rng([seed, HOLDOUT_STREAM]), data.allocate(bool)
     for chunk in data.chunks():
         held[chunk] = rng.random(chunk.stop - chunk.start) < fraction
     starts = data.offsets[:-1]

@@ -16,7 +16,7 @@ import safetensors.torch
 from torchsan.data.grouped import GroupedData
 from torchsan.errors import InputError
 from torchsan.files import atomic
-from torchsan.inference.engine.job import Monitor, Snapshot
+from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.packing import Tensors, storable
 from torchsan.settings import Settings
 

@@ -1,5 +1,6 @@
 """Where, and in what precision, the sweep runs. The global factors stay on the host in float64."""
 
+import math
 import re
 from dataclasses import dataclass
 
@@ -73,3 +74,16 @@ class Total:
             corrected = term - self.error
             previous, self.sum = self.sum, self.sum + corrected
             self.error = (self.sum - previous) - corrected
+
+
+class Scratch:
+    """Uninitialised space on the device that every block reuses, so that it stays in cache."""
+
+    def __init__(self, placement: Placement) -> None:
+        self._space = torch.empty(0, dtype=placement.dtype, device=placement.device)
+
+    def __call__(self, *shape: int) -> Tensor:
+        size = math.prod(shape)
+        if self._space.shape[0] < size:
+            self._space = self._space.new_empty(size)
+        return self._space[:size].view(shape)

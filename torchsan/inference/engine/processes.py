@@ -50,6 +50,10 @@ class Processes:
         parts = flat.split([total.numel() for total in totals])
         return tuple(part.view(total.shape) for part, total in zip(parts, totals, strict=True))
 
+    def collect(self, *totals: Tensor) -> list[Tensor]:
+        """Sums from the device, added over the processes, on the host in float64."""
+        return [total.cpu().double() for total in self.sum(*totals)]
+
     def gather(self, value: Any) -> list[Any]:
         """Every process's `value`, by rank."""
         if self.size == 1:

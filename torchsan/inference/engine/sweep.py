@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchsan.floors import EXPONENT_32, EXPONENT_64, EXPONENT_UNSHIFTED
-from torchsan.inference.engine.blocks import Block, Blocks
+from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import Total
+from torchsan.inference.engine.tiles import Block
 from torchsan.kernels.family import Family
 
 LOG_2 = math.log(2)
@@ -41,10 +42,10 @@ def sweep(
     """
     task = blocks, family, natural, log_weights
     shift = blocks.needs_shift or observer is not None
-    *sums, out_of_range = blocks.collect(*accumulate(*task, shift, observer))
+    *sums, out_of_range = blocks.processes.collect(*accumulate(*task, shift, observer))
     if not shift and (out_of_range or not math.isfinite(sums[2])):
         blocks.needs_shift = True
-        *sums, _ = blocks.collect(*accumulate(*task, shift=True))
+        *sums, _ = blocks.processes.collect(*accumulate(*task, shift=True))
     counts, statistics, log_normaliser = sums
     counts = counts.T.contiguous()
     # log ξ = logit − log normaliser, and the logits are linear in what was just summed.
@@ -126,4 +127,4 @@ def group_log_likelihoods(
         rows = torch.bmm(omega.expand(len(densities), -1, -1), densities).log_()
         rows.add_(log2_scale[:, None], alpha=LOG_2).mul_(block.parts(block.mask[None]))
         block.add_by_group(totals, rows)
-    return blocks.collect(totals)[0].T.contiguous()
+    return blocks.processes.collect(totals)[0].T.contiguous()

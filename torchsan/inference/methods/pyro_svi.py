@@ -16,7 +16,8 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
 from torchsan.errors import InputError
 from torchsan.floors import TINY
-from torchsan.inference.engine.job import Job, Progress, Solution
+from torchsan.inference.engine.events import Progress
+from torchsan.inference.engine.job import Job, Solution
 from torchsan.inference.engine.packing import nest
 from torchsan.inference.engine.state import State
 from torchsan.inference.search import stages
@@ -35,7 +36,7 @@ def solve(job: Job, method: Pyro) -> Solution:
     program = kind(
         *state.bound, state.rho, state.factors.counts_by_cluster, state.statistics, trainable=True
     )
-    with pyro.get_param_store().scope(), seeded(job.seed), torch.enable_grad():
+    with pyro.get_param_store().scope(), seeded(job.random.pyro_steps()), torch.enable_grad():
         elbos = _train(job, method, program)
         with torch.no_grad():
             centre = _posterior_mean(program, state)
@@ -59,7 +60,7 @@ def _program_class(name: str | None) -> type[Program]:
 
 
 def _train(job: Job, method: Pyro, program: Program) -> list[float]:
-    data, rng = job.blocks.data, job.rng(20)
+    data, rng = job.blocks.data, job.random.pyro_batches()
     optimiser = ClippedAdam({"lr": method.learning_rate, "lrd": FINAL_RATE ** (1 / method.steps)})
     svi = SVI(program.model, program.guide, optimiser, TraceEnum_ELBO(max_plate_nesting=2))
     elbos = []
@@ -75,7 +76,7 @@ def _train(job: Job, method: Pyro, program: Program) -> list[float]:
                 "inference.learning_rate, remove extreme values, or check your program."
             ) from error
         scalars = {"pyro/elbo": elbos[-1], "elbo_per_row": np.mean(elbos[-25:]) / data.n_rows}
-        job.report(Progress("Pyro's SVI", scalars, done=step / method.steps))
+        job.reporter.tell(Progress("Pyro's SVI", scalars, done=step / method.steps))
     return elbos
 
 
@@ -131,7 +132,7 @@ def _assign(
     # What the log-densities hold beyond natural · statistics is a latent value's entropy.
     entropy -= float((natural * statistics).sum())
     assigned = replace(state, rho=rho, counts=counts, statistics=statistics, row_entropy=entropy)
-    job.report_state("Pyro's SVI", assigned, job.blocks)
+    job.reporter.tell_state("Pyro's SVI", assigned, job.blocks)
     return assigned, responsibilities
 
 

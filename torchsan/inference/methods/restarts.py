@@ -19,8 +19,8 @@ class Starting(NamedTuple):
 
 
 def solve(job: Job, method: CAVI) -> Solution:
-    job.expect(Starting)
-    position, tensors = job.restore(Starting)
+    job.resumer.expect(Starting)
+    position, tensors = job.resumer.restore(Starting)
     best, state = (
         unpack_state(stored, job.bound_model()) if (stored := unnest(name, tensors)) else None
         for name in ("best", "current")
@@ -29,7 +29,7 @@ def solve(job: Job, method: CAVI) -> Solution:
     while position.start < n_starts:
         previous = state or _start(job, position.start)
         state = cavi.step(previous, job.blocks)
-        job.report_state("starts", state, job.blocks, start=position.start)
+        job.reporter.tell_state("starts", state, job.blocks, start=position.start)
         position = position._replace(iteration=position.iteration + 1)
         converged = state.elbo - previous.elbo < method.tolerance * job.blocks.data.n_rows
         if converged or position.iteration >= method.max_iterations:
@@ -40,9 +40,9 @@ def solve(job: Job, method: CAVI) -> Solution:
         tensors = {
             k: v for name, s in held.items() if s for k, v in nest(name, pack_state(s)).items()
         }
-        job.offer(position, tensors)
+        job.resumer.offer(position, tensors)
     assert best is not None
-    job.report_state("best start", best, job.blocks)
+    job.reporter.tell_state("best start", best, job.blocks)
     return Solution(best, position.best_converged)
 
 
@@ -51,4 +51,4 @@ def _start(job: Job, start: int) -> State:
         return cavi.adopt(job.initial, job.blocks)
     bound = job.bound_model()
     sizes = bound.group_law.size, bound.obs_law.size
-    return kmeans_start(bound, job.blocks, *sizes, job.rng(start))
+    return kmeans_start(bound, job.blocks, *sizes, job.random.restart(start))

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.batches import Batches, MiniBatch
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.job import Job, Progress, Solution, summarise
+from torchsan.inference.engine.events import Progress, summarise
+from torchsan.inference.engine.job import Job, Solution
 from torchsan.inference.engine.packing import pack_factors, unpack_factors
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
@@ -34,8 +35,8 @@ class Stepping(NamedTuple):
 
 def solve(job: Job, method: SVI) -> Solution:
     data = job.blocks.data
-    job.expect(stages.Searching, Stepping)
-    position, tensors = job.restore(Stepping)
+    job.resumer.expect(stages.Searching, Stepping)
+    position, tensors = job.resumer.restore(Stepping)
     if tensors:
         q = unpack_factors(tensors, job.bound_model())
     else:
@@ -46,7 +47,7 @@ def solve(job: Job, method: SVI) -> Solution:
         )
     batches = Batches(data, method.batch_rows)
     while True:
-        job.offer(position, pack_factors(q))
+        job.resumer.offer(position, pack_factors(q))
         if position.quiet < QUIET_WINDOWS and position.step < method.max_steps:
             q, position = _window(job, method, batches, q, position)
             continue
@@ -102,7 +103,7 @@ def _window(
     last = min(position.step + WINDOW, method.max_steps)
     for step in range(position.step, last):
         began = time.perf_counter()
-        batch = batches.draw(job.rng(10, step))
+        batch = batches.draw(job.random.svi_batch(step))
         blocks = job.blocks.over(batch.data)
         rho = _scores(q, batch, blocks).softmax(1)
         # A small group's ρ is soft, and needs more than one turn with ξ to settle.
@@ -117,8 +118,8 @@ def _window(
             "svi/step_size": size,
             "svi/rows_per_second": batch.data.n_rows / (time.perf_counter() - began),
         }
-        job.report(Progress("mini-batches", scalars | summarise(q), q))
-    batch = batches.draw(job.rng(11, last))
+        job.reporter.tell(Progress("mini-batches", scalars | summarise(q), q))
+    batch = batches.draw(job.random.svi_check(last))
     blocks = job.blocks.over(batch.data)
     old, new = (_scores(x, batch, blocks).logsumexp(1) @ batch.group_scale for x in (before, q))
     gained = new - old > method.tolerance * data.n_rows
@@ -132,7 +133,9 @@ def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
     state = cavi.step(adopted, blocks)
     if state.elbo - adopted.elbo > least_gain:
         state, _ = cavi.converge(state, blocks, least_gain, 30)
-    job.report_state("reviewing all rows", state, blocks)
+    job.reporter.tell_state("reviewing all rows", state, blocks)
     search = Search(job, blocks, "reviewing all rows", patience=0, cycles=2)
-    moved = search.round(state, {name: MOVES[name] for name in REVIEW_MOVES}, job.rng(12, turn))
+    moved = search.round(
+        state, {name: MOVES[name] for name in REVIEW_MOVES}, job.random.svi_review(turn)
+    )
     return moved, (moved.cluster_ids, moved.atom_ids) != (state.cluster_ids, state.atom_ids)

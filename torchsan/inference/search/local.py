@@ -58,7 +58,7 @@ class Search:
                     failures += 1
                 else:
                     state = better
-                    self.job.report_state(self.phase, state, self.blocks, self.start, name)
+                    self.job.reporter.tell_state(self.phase, state, self.blocks, self.start, name)
                     base = self._with_room(state, name, rng)
         return state
 
@@ -82,7 +82,7 @@ class Search:
         for improved in islice(climb(state, self.blocks), self.cycles):
             gain, state = improved.elbo - state.elbo, improved
             if report:
-                self.job.report_state(self.phase, state, self.blocks, self.start)
+                self.job.reporter.tell_state(self.phase, state, self.blocks, self.start)
             if gain < self.noise:
                 break
         return state

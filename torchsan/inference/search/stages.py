@@ -36,8 +36,8 @@ class Polishing(NamedTuple):
 
 
 def solve(job: Job, method: CAVI) -> Solution:
-    job.expect(Searching, Polishing)
-    position, state = job.restore_state(Polishing)
+    job.resumer.expect(Searching, Polishing)
+    position, state = job.resumer.restore_state(Polishing, job.bound_model())
     if state is None:
         sizes = stage_sizes(job.blocks.data.n_rows, method.effort)
         if job.initial is not None:
@@ -68,9 +68,9 @@ def _is_small(n_rows: int, effort: float) -> bool:
 
 def search_in_stages(job: Job, sizes: list[int], effort: float, starts: int | None = None) -> State:
     """The searched state of a subsample of the last of these sizes."""
-    position, state = job.restore_state(Searching)
+    position, state = job.resumer.restore_state(Searching, job.bound_model())
     for stage in range(position.stage, len(sizes)):
-        data = subsample(job.blocks.data, sizes[stage], job.rng(stage, 0))
+        data = subsample(job.blocks.data, sizes[stage], job.random.subsample(stage))
         blocks = job.blocks if data is job.blocks.data else job.blocks.over(data)
         patience = _patience(data.n_rows, effort)
         search = Search(job, blocks, f"searching {data.n_rows:,} rows", patience)
@@ -95,13 +95,13 @@ def _search_stage(search: Search, state: State, position: Searching, effort: flo
     first = _is_small(blocks.data.n_rows, effort)
     budget = effort * (FIRST_STAGE_SWEEPS if first else LATER_STAGE_SWEEPS)
     while True:
-        job.offer_state(position, state)
+        job.resumer.offer_state(position, state)
         gainful = position.round - position.quiet
         wait = max(1, round((1 + gainful) * effort**0.5)) if first else 1
         if position.quiet >= wait or position.sweeps >= budget:
             return state
         before, spent = state.elbo, blocks.passes
-        state = search.round(state, MOVES, job.rng(position.stage, 1, position.round))
+        state = search.round(state, MOVES, job.random.search_round(position.stage, position.round))
         position = Searching(
             position.stage,
             position.round + 1,
@@ -119,11 +119,13 @@ def _race(search: Search, n_starts: int) -> State:
         entrant = replace(search, phase="starts", start=start, patience=0, cycles=4)
         # Some starts have few atoms, since small data is easily shattered by many.
         n_atoms = max(1, bound.obs_law.size // (1, 3, 1, 20)[start % 4])
-        state = kmeans_start(bound, blocks, bound.group_law.size, n_atoms, job.rng(0, 2, start))
+        state = kmeans_start(
+            bound, blocks, bound.group_law.size, n_atoms, job.random.race_start(start)
+        )
         entrants.append((entrant, entrant.settle(_warm_up(state, blocks))))
     for lap, moves in enumerate([MERGES, GROUP_MOVES]):
         entrants = [
-            (entrant, entrant.round(state, moves, job.rng(0, 3, lap, entrant.start or 0)))
+            (entrant, entrant.round(state, moves, job.random.race_lap(lap, entrant.start or 0)))
             for entrant, state in entrants
         ]
         entrants.sort(key=lambda pair: -pair[1].elbo)
@@ -146,13 +148,13 @@ def _polish(job: Job, state: State, position: Polishing, method: CAVI) -> Soluti
     """Climb the last flat stretch, until an iteration gains less than `tolerance` a row."""
     least_gain = cavi.CYCLE * method.tolerance * job.blocks.data.n_rows
     while not position.converged and position.iterations < method.max_iterations:
-        job.offer_state(position, state)
+        job.resumer.offer_state(position, state)
         # Extrapolation begins afresh after each checkpoint, so a resumed run takes the same path.
         for _, improved in zip(range(10), climb(state, job.blocks), strict=False):
             gain, state = improved.elbo - state.elbo, improved
             position = Polishing(position.iterations + cavi.CYCLE, gain < least_gain)
-            job.report_state("converging", state, job.blocks)
+            job.reporter.tell_state("converging", state, job.blocks)
             if position.converged or position.iterations >= method.max_iterations:
                 break
-    job.offer_state(position, state)
+    job.resumer.offer_state(position, state)
     return Solution(state, position.converged)

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine.job import Monitor, Progress
+from torchsan.inference.engine.events import Monitor, Progress
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.engine.subsample import subsample
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Kernel
+from torchsan.randomness import SUMMARY_SEED
 from torchsan.results import prediction
 from torchsan.results.posterior import Posterior
 
@@ -29,7 +30,7 @@ class HeldOut(Monitor):
         """`train` has been admitted by the kernel, and `test` has not."""
         known = prediction.match_groups(test.group_names, train.group_names)
         test = kernel.admit(test, FittedGroups(known, train.group_extras))
-        rng = np.random.default_rng(0)
+        rng = np.random.default_rng(SUMMARY_SEED)
         self.test = subsample(test, SCORED_ROWS, rng)
         sizes, rows = train.group_sizes, []
         for j in prediction.match_groups(self.test.group_names, train.group_names):

@@ -7,7 +7,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from torchsan.randomness import seeded
+from torchsan.randomness import SUMMARY_SEED, seeded
 from torchsan.results.posterior import Draw, Posterior
 from torchsan.results.summaries.tables import bounds
 
@@ -54,7 +54,7 @@ def density_table(
 ) -> pl.DataFrame:
     """Columns: the owner's name, `x`, `density` (the posterior mean), `lower` and `upper`."""
     points, parts = torch.tensor(grid, dtype=torch.float64), []
-    with seeded(0):
+    with seeded(SUMMARY_SEED):
         draws = list(posterior.draws(DRAWS))
         atoms = [d.mixture.family.marginal_density(d.atoms, feature, points) for d in draws]
         for some in torch.tensor(owners).split(OWNERS_AT_ONCE):

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsan.errors import InputError
 from torchsan.kernels.family import Parameters
 from torchsan.kernels.linear import LinearFamily
-from torchsan.randomness import seeded
+from torchsan.randomness import SUMMARY_SEED, seeded
 from torchsan.results.posterior import Mixture, Posterior, shares
 
 DRAWS = 400
@@ -37,7 +37,7 @@ def atom_table(
     centres = [describe(m, m.family.point_estimate(m.statistics)) for m in posterior.mixtures]
     draws = []
     if level is not None:
-        with seeded(0):
+        with seeded(SUMMARY_SEED):
             draws = [describe(draw.mixture, draw.atoms) for draw in posterior.draws(DRAWS)]
     columns = {"obs_cluster": np.arange(len(sizes)), "size": sizes}
     for name in centres[0]:
@@ -65,7 +65,7 @@ def weight_table(posterior: Posterior, owners: pl.Series, level: float | None) -
     owner, atom = np.indices(weights.shape).reshape(2, -1)
     columns = {owners.name: owners.gather(owner), "obs_cluster": atom, "weight": weights.ravel()}
     if level is not None:
-        with seeded(0):
+        with seeded(SUMMARY_SEED):
             draws = [reported_weights(draw.mixture, draw.omega) for draw in posterior.draws(DRAWS)]
         columns["weight_lower"], columns["weight_upper"] = bounds(
             torch.stack(draws).flatten(1), level

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsan.inference.engine.job import Job, Progress
+from torchsan.inference.engine.events import Progress
+from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.methods.mcmc.choice import make_sampler
 from torchsan.inference.methods.mcmc.sampler import Sampler
@@ -38,20 +39,22 @@ class ChainOutput(NamedTuple):
 def solve(job: Job, method: Gibbs) -> ChainOutput:
     sampler = make_sampler(job.model, method.sampler, job.blocks)
     n_rows, total = job.blocks.data.n_rows, method.burn_in + method.draws * method.thin
-    tracked = np.sort(job.rng(31).choice(n_rows, min(n_rows, TRACKED_ROWS), replace=False))
+    tracked = np.sort(
+        job.random.tracked_rows().choice(n_rows, min(n_rows, TRACKED_ROWS), replace=False)
+    )
     per_chain = min(method.draws, -(-method.kept_draws // method.chains))
     to_keep = set(np.linspace(method.draws - 1, 0, per_chain).round().astype(int).tolist())
 
-    job.expect(ChainPosition)
-    position, stored = job.restore(ChainPosition)
+    job.resumer.expect(ChainPosition)
+    position, stored = job.resumer.restore(ChainPosition)
     state, traces = unnest("state", stored), unnest("traces", stored)
     kept = [unnest(f"kept.{i}", stored) for i in range(position.n_kept)]
     if not state:
-        with seeded(job.torch_seed(32)):
+        with seeded(job.random.chain_start()):
             state = sampler.initial(starting_labels(job, method))
     for first in range(position.iteration, total, SEGMENT):
         # A segment has its own seed, so a checkpoint needs no generator state.
-        with seeded(job.torch_seed(33, first)):
+        with seeded(job.random.chain_segment(first)):
             recorded = []
             for iteration in range(first, min(first + SEGMENT, total)):
                 state = sampler.step(state)
@@ -69,7 +72,7 @@ def solve(job: Job, method: Gibbs) -> ChainOutput:
         for i in range(position.n_kept, len(kept)):
             stored |= nest(f"kept.{i}", kept[i])
         position = ChainPosition(min(first + SEGMENT, total), len(kept))
-        job.offer(position, stored)
+        job.resumer.offer(position, stored)
     return ChainOutput(traces, kept, tracked)
 
 
@@ -107,6 +110,6 @@ def _report(job: Job, traced: dict[str, Tensor], iteration: int, total: int, bur
     }
     scalars |= {f"chains/{chain}": fit for chain, fit in enumerate(fits[:8])}
     scalars["log_likelihood_per_row"] = sum(fits) / len(fits) / job.blocks.data.n_rows
-    job.report(
+    job.reporter.tell(
         Progress("burn-in" if iteration < burn_in else "sampling", scalars, done=iteration / total)
     )

@@ -46,7 +46,7 @@ def draw_rows(
         features = family.draw_features(block.features, natural, drawn) * block.mask
         statistics.scatter_add_(2, drawn[:, None].expand_as(features), features.to(counts.dtype))
         labels.index_copy_(1, rows.where(block.mask.cpu() > 0, n_rows), drawn.cpu().short())
-    counts, statistics = blocks.collect(counts, statistics)
+    counts, statistics = blocks.processes.collect(counts, statistics)
     return {
         "labels": labels[:, :-1],
         "counts": counts.view(n_chains, n_groups, n_atoms),

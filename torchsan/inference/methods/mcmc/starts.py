@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 from torchsan.floors import NEVER
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import Tensors, nest, pack_shared
+from torchsan.inference.engine.resuming import Resumer
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
 from torchsan.inference.methods.mcmc.rows import draw_categorical, draw_rows
@@ -17,7 +18,7 @@ from torchsan.inference.settings import CAVI, Gibbs
 
 def starting_labels(job: Job, method: Gibbs) -> Tensors:
     """Each chain's own draw of the labels from a variational state."""
-    job = replace(job, model=job.model.nearest_nested(), resume=None, offers=False)
+    job = replace(job, resumer=Resumer())  # the start is quick, and is made again on resuming
     if method.start == "variational":
         states = [
             stages.solve(job, CAVI(effort=method.effort, tolerance=1e-6)).state
@@ -41,4 +42,6 @@ def _dispersed(job: Job, chain: int, n_chains: int) -> State:
     """k-means, with as many clusters as are allowed in the first chain and fewer in each next."""
     bound, share = job.bound_model(), 1 - chain / n_chains
     sizes = (max(1, round(share * law.size)) for law in (bound.group_law, bound.obs_law))
-    return kmeans_start(bound, job.blocks, next(sizes), next(sizes), job.rng(30, chain))
+    return kmeans_start(
+        bound, job.blocks, next(sizes), next(sizes), job.random.dispersed_start(chain)
+    )

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchsan.floors import TINY_32
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.blocks import Block, Blocks
+from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import Factors, State
+from torchsan.inference.engine.tiles import Block
 from torchsan.inference.search.moves.proposal import Proposal, locate, together_then_alone
 
 NEIGHBOURS = 2
@@ -53,7 +54,7 @@ def merge_gains(state: State, blocks: Blocks, a: Tensor, b: Tensor) -> tuple[Sta
 
     state = cavi.step(state, blocks, observer=add_entropy)
     q = state.factors
-    return state, _atom_gains(q, a, b) + _weight_gains(q, a, b) - blocks.collect(lost)[0]
+    return state, _atom_gains(q, a, b) + _weight_gains(q, a, b) - blocks.processes.collect(lost)[0]
 
 
 def _x_log_x(values: Tensor) -> Tensor:

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.blocks import Block, Blocks
+from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
+from torchsan.inference.engine.tiles import Block
 from torchsan.inference.search.moves.proposal import Proposal, together_then_alone
 
 MOST_SINGLE_MOVES = 100
@@ -40,7 +41,7 @@ def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterato
     own = state.rho.gather(1, home[:, None]) * state.counts
     sweep(blocks, family, q.natural, log_mean(q.counts_by_cluster[home] - own), add_rows)
     best, target = scores.scatter(1, home[:, None], -torch.inf).max(1)
-    gains = best - blocks.collect(at_home)[0] - q.log_pi[home]
+    gains = best - blocks.processes.collect(at_home)[0] - q.log_pi[home]
     gains[q.sizes[home] < 1.5] = -torch.inf  # moving a lone group is a merge
     top = gains.topk(min(MOST_SINGLE_MOVES, int(gains.isfinite().sum()))).indices.tolist()
     ids = state.cluster_ids

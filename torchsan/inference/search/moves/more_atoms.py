@@ -10,10 +10,11 @@ from torch.nn.functional import one_hot
 
 from torchsan.floors import SMALL, TINY
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.blocks import Block, Blocks
+from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.starts import hard_statistics, kmeans, sample_encoded
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import sweep
+from torchsan.inference.engine.tiles import Block
 from torchsan.inference.search.moves.fewer_atoms import merge_gains
 from torchsan.inference.search.moves.proposal import Proposal, together_then_alone
 
