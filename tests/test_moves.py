@@ -13,6 +13,9 @@ from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.state import State
 from torchsan.inference.search import local as search
 from torchsan.inference.search.moves.proposal import Proposal
+from torchsan.inference.search.schedule import EVERY_MOVE
+
+MOVES = {move.name: move for move in EVERY_MOVE}
 
 
 def stuck_at(model, groups):
@@ -35,7 +38,7 @@ def stuck_at(model, groups):
 
 
 def gain(searcher, state, name, move=None):
-    moves = {name: move or search.MOVES[name]}
+    moves = [MOVES[name]._replace(propose=move) if move else MOVES[name]]
     after = searcher.round(state, moves, np.random.default_rng(0))
     return after.elbo - state.elbo, (after.n_clusters, after.n_atoms)
 
@@ -68,7 +71,7 @@ EARLY_STICK = [
 
 
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("name", search.MOVES)
+@pytest.mark.parametrize("name", MOVES)
 def test_each_move_escapes_the_optimum_it_is_for(model, name):
     groups, expected = (
         (EARLY_STICK, (4, 4)) if (name, model) == ("close_weight", ts.CAM) else CASES[name]
@@ -98,9 +101,9 @@ FULL_OF_CLUSTERS = [
 )
 def test_at_a_limit_a_merge_makes_room_for_a_move(name, groups, limit):
     stuck, searcher = stuck_at(ts.FiSAN(**limit), groups)
-    assert not list(search.MOVES[name](stuck, searcher.blocks, np.random.default_rng(0)))
+    assert not list(MOVES[name].propose(stuck, searcher.blocks, np.random.default_rng(0)))
     for seed in range(20):  # the merge is one of the three cheapest, at random
-        freed = searcher.round(stuck, {name: search.MOVES[name]}, np.random.default_rng(seed))
+        freed = searcher.round(stuck, [MOVES[name]], np.random.default_rng(seed))
         if freed.elbo > stuck.elbo + 50:
             break
     assert freed.elbo > stuck.elbo + 50

@@ -17,7 +17,7 @@ from helpers import QUICK, ari
 
 import torchsan as ts
 from torchsan.inference.engine.events import Monitor
-from torchsan.inference.search import stages
+from torchsan.inference.search import tuning
 
 TRAIN = [sys.executable, str(ROOT / "train.py"), "output.report=false"]
 SLOW = ["inference.moves=false", "inference.starts=3", "inference.max_iterations=120"]
@@ -43,7 +43,7 @@ class Stop(Monitor):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_a_fit_interrupted_anywhere_ends_where_it_would_have(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(stages, "FIRST_STAGE_ROWS", 500)
+    monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 500)
     problem = (
         ts.CAM(max_obs_clusters=10),
         ts.simulate(n_groups=15, separation=3).data,

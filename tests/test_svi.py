@@ -9,7 +9,7 @@ from examples.student_t import StudentT
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.batches import Batches
 from torchsan.inference.methods import svi
-from torchsan.inference.search import stages
+from torchsan.inference.search import tuning
 
 PARTS = "sizes", "counts_by_cluster", "statistics"
 
@@ -45,7 +45,7 @@ def test_batch_statistics_are_unbiased_for_uneven_groups_sorted_by_value():
 
 @pytest.mark.parametrize("model", MODELS)
 def test_svi_finds_rare_clusters_that_its_start_missed(model, monkeypatch):
-    monkeypatch.setattr(stages, "FIRST_STAGE_ROWS", 2000)
+    monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 2000)
     monkeypatch.setattr(svi, "START_STAGES", 1)
     rare = {"rare_cluster_share": 0.004, "separation": 7}
     truth = ts.simulate(n_groups=500, n_group_clusters=3, n_obs_clusters=4, **rare)
@@ -59,7 +59,7 @@ def test_svi_finds_rare_clusters_that_its_start_missed(model, monkeypatch):
 
 @pytest.mark.parametrize(("n_groups", "size"), [(6, 6000), (6000, 5)])
 def test_svi_reaches_cavi_on_huge_sorted_groups_and_on_tiny_ones(n_groups, size, monkeypatch):
-    monkeypatch.setattr(stages, "FIRST_STAGE_ROWS", 4000)
+    monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 4000)
     truth = ts.simulate("san", n_groups=n_groups, group_size=size)
     data = ts.GroupedData(list(np.sort(truth.values.reshape(n_groups, size))))
     fit = ts.fit(ts.FiSAN(), data, ts.SVI(effort=0.25, batch_rows=3000))

@@ -15,15 +15,15 @@ from torchsan.inference.engine.packing import pack_factors, unpack_factors
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
 from torchsan.inference.search import stages
-from torchsan.inference.search.local import MOVES, Search
+from torchsan.inference.search.local import Search
+from torchsan.inference.search.schedule import REVIEW_MOVES
 from torchsan.inference.settings import SVI
 
 WINDOW = 10  # steps between checks of the stopping rule
-QUIET_WINDOWS = 2
-START_STAGES = 2
-SMALL_GROUP_ROWS = 30
-REVIEW_MOVES = ("merge_clusters", "split_clusters", "merge_atoms", "new_atoms")
-MOST_REVIEWS = 10
+QUIET_WINDOWS = 2  # one alone may be a batch's noise
+START_STAGES = 2  # of the search; a third would cost as much as the steps
+SMALL_GROUP_ROWS = 30  # below this a group's ρ is soft
+MOST_REVIEWS = 10  # each takes several passes over all rows
 
 
 class Stepping(NamedTuple):
@@ -135,7 +135,5 @@ def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
         state, _ = cavi.converge(state, blocks, least_gain, 30)
     job.reporter.tell_state("reviewing all rows", state, blocks)
     search = Search(job, blocks, "reviewing all rows", patience=0, cycles=2)
-    moved = search.round(
-        state, {name: MOVES[name] for name in REVIEW_MOVES}, job.random.svi_review(turn)
-    )
+    moved = search.round(state, REVIEW_MOVES, job.random.svi_review(turn))
     return moved, (moved.cluster_ids, moved.atom_ids) != (state.cluster_ids, state.atom_ids)

@@ -1,6 +1,6 @@
 """Local search over clusterings. A move is accepted only when the exact ELBO rises."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -10,23 +10,8 @@ from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.state import State
-from torchsan.inference.search.moves import clusters, fewer_atoms, groups, more_atoms
+from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.proposal import Move
-
-EMPTY = 1e-3  # expected members below which a cluster or an atom is dropped
-OPTIMISM = 4.0  # a trial goes on while this many more cycles like its last would catch up
-
-MERGES: dict[str, Move] = {"merge_clusters": clusters.merges, "merge_atoms": fewer_atoms.merges}
-GROUP_MOVES: dict[str, Move] = {"split_clusters": clusters.splits, "move_groups": groups.transfers}
-MOVES: dict[str, Move] = {
-    **MERGES,
-    "split_atoms": more_atoms.splits,
-    **GROUP_MOVES,
-    "delete_atom": fewer_atoms.deletions,
-    "new_atoms": more_atoms.births,
-    "close_weight": groups.closures,
-    "shake_weights": groups.weight_perturbations,
-}
 
 
 @dataclass
@@ -38,18 +23,18 @@ class Search:
     phase: str
     patience: int
     start: int | None = None
-    cycles: int = 10  # the most that a trial, or the climb after it, may take
+    cycles: int = tuning.TRIAL_CYCLES  # the most that a trial, or the climb after it, may take
 
     @property
     def noise(self) -> float:
         """A gain too small to be worth another cycle while the clustering is still changing."""
-        return max(0.02, 2e-6 * self.blocks.data.n_rows)
+        return max(tuning.NOISE, tuning.NOISE_PER_ROW * self.blocks.data.n_rows)
 
-    def round(self, state: State, moves: dict[str, Move], rng: np.random.Generator) -> State:
+    def round(self, state: State, moves: Sequence[Move], rng: np.random.Generator) -> State:
         """Try each kind of move in turn."""
-        for name, move in moves.items():
-            failures, base = 0, self._with_room(state, name, rng)
-            for proposal in move(base, self.blocks, rng):
+        for move in moves:
+            failures, base = 0, self._with_room(state, move, rng)
+            for proposal in move.propose(base, self.blocks, rng):
                 if failures >= self.patience + (proposal.gain > self.noise):
                     break
                 if (edited := proposal.apply(base)) is None:
@@ -58,22 +43,17 @@ class Search:
                     failures += 1
                 else:
                     state = better
-                    self.job.reporter.tell_state(self.phase, state, self.blocks, self.start, name)
-                    base = self._with_room(state, name, rng)
+                    self.job.reporter.tell_state(
+                        self.phase, state, self.blocks, self.start, move.name
+                    )
+                    base = self._with_room(state, move, rng)
         return state
 
-    def _with_room(self, state: State, name: str, rng: np.random.Generator) -> State:
+    def _with_room(self, state: State, move: Move, rng: np.random.Generator) -> State:
         """At the limit K or L, a move that adds one must follow a merge, and pay for both."""
-        group_law, obs_law, _ = state.bound
-        if not self.patience:
+        if not self.patience or move.needs is None or not move.needs.is_full(state):
             return state
-        if name == "split_clusters" and state.n_clusters == group_law.size:
-            merges = clusters.merges(state, self.blocks, rng)
-        elif name in ("split_atoms", "new_atoms") and state.n_atoms == obs_law.size:
-            merges = fewer_atoms.merges(state, self.blocks, rng)
-        else:
-            return state
-        cheapest = list(islice(merges, 3))
+        cheapest = list(islice(move.needs.merges(state, self.blocks, rng), tuning.ROOM_CHOICES))
         merged = cheapest[rng.integers(len(cheapest))].apply(state) if cheapest else None
         return state if merged is None else cavi.step(merged, self.blocks)
 
@@ -96,7 +76,7 @@ class Search:
             if improved is None:
                 return None
             state = improved
-            if not state.elbo + OPTIMISM * max(state.elbo - previous.elbo, 0) > to_beat:
+            if not state.elbo + tuning.OPTIMISM * max(state.elbo - previous.elbo, 0) > to_beat:
                 return None
         state = self.settle(state, report=False)
         return state if state.elbo > to_beat else None
@@ -116,7 +96,8 @@ def climb(state: State, blocks: Blocks) -> Iterator[State]:
 def _without_empties(state: State, blocks: Blocks) -> State:
     q = state.factors
     atoms, held = (
-        (sizes > EMPTY).nonzero()[:, 0].tolist() for sizes in (q.counts_by_cluster.sum(0), q.sizes)
+        (sizes > tuning.EMPTY).nonzero()[:, 0].tolist()
+        for sizes in (q.counts_by_cluster.sum(0), q.sizes)
     )
     if (len(held), len(atoms)) == q.counts_by_cluster.shape:
         return state

@@ -1,6 +1,7 @@
 """CAVI with a search: race a few starts, search a subsample thoroughly, then grow to all rows."""
 
 from dataclasses import replace
+from itertools import cycle, islice
 from typing import NamedTuple
 
 from torchsan.inference.engine import cavi
@@ -9,16 +10,10 @@ from torchsan.inference.engine.job import Job, Solution
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.engine.subsample import subsample
-from torchsan.inference.search.local import GROUP_MOVES, MERGES, MOVES, Search, climb
+from torchsan.inference.search import tuning
+from torchsan.inference.search.local import Search, climb
+from torchsan.inference.search.schedule import EVERY_MOVE, RACE_LAPS
 from torchsan.inference.settings import CAVI
-
-FIRST_STAGE_ROWS = 24_000
-GROWTH = 8
-STARTS = 4
-FIRST_STAGE_SWEEPS = 3600
-LATER_STAGE_SWEEPS = 600
-PATIENCE = 3
-WARM_UP_STEPS = 24
 
 
 class Searching(NamedTuple):
@@ -47,18 +42,18 @@ def solve(job: Job, method: CAVI) -> Solution:
 
 
 def stage_sizes(n_rows: int, effort: float) -> list[int]:
-    sizes, size = [], round(FIRST_STAGE_ROWS * max(effort, 1) ** 0.5)
+    sizes, size = [], round(tuning.FIRST_STAGE_ROWS * max(effort, 1) ** 0.5)
     while 2 * size <= n_rows:
         sizes.append(size)
-        size *= GROWTH
+        size *= tuning.GROWTH
     return [*sizes, n_rows]
 
 
 def _patience(n_rows: int, effort: float) -> int:
-    """Long shots are for small samples. On many rows, the statistics see what is worth a trial."""
+    """How many unpromising proposals to try. Few on many rows, where the ranking is reliable."""
     if _is_small(n_rows, effort):
-        return max(1, round(PATIENCE * effort**0.5))
-    return int(effort**0.5) if _is_small(n_rows // GROWTH, effort) else int(effort**0.5 / 2)
+        return max(1, round(tuning.PATIENCE * effort**0.5))
+    return int(effort**0.5) if _is_small(n_rows // tuning.GROWTH, effort) else int(effort**0.5 / 2)
 
 
 def _is_small(n_rows: int, effort: float) -> bool:
@@ -76,7 +71,7 @@ def search_in_stages(job: Job, sizes: list[int], effort: float, starts: int | No
         search = Search(job, blocks, f"searching {data.n_rows:,} rows", patience)
         if state is None or stage > position.stage:
             earlier = job.initial if state is None else state.factors
-            state = _enter(search, earlier, starts or max(1, round(STARTS * effort)))
+            state = _enter(search, earlier, starts or max(1, round(tuning.STARTS * effort)))
             position = Searching(stage)
         state = _search_stage(search, state, position, effort)
     assert state is not None
@@ -90,10 +85,14 @@ def _enter(search: Search, earlier: Factors | None, n_starts: int) -> State:
 
 
 def _search_stage(search: Search, state: State, position: Searching, effort: float) -> State:
-    """Rounds of moves, until they stop gaining. The longer they gained, the longer the wait."""
+    """Rounds of moves, until the sweeps are spent or the rounds stop gaining.
+
+    Data that kept gaining is rugged and may gain again, so a first stage puts up with one more
+    fruitless round for each gainful one.
+    """
     job, blocks = search.job, search.blocks
     first = _is_small(blocks.data.n_rows, effort)
-    budget = effort * (FIRST_STAGE_SWEEPS if first else LATER_STAGE_SWEEPS)
+    budget = effort * (tuning.FIRST_STAGE_SWEEPS if first else tuning.LATER_STAGE_SWEEPS)
     while True:
         job.resumer.offer_state(position, state)
         gainful = position.round - position.quiet
@@ -101,11 +100,13 @@ def _search_stage(search: Search, state: State, position: Searching, effort: flo
         if position.quiet >= wait or position.sweeps >= budget:
             return state
         before, spent = state.elbo, blocks.passes
-        state = search.round(state, MOVES, job.random.search_round(position.stage, position.round))
+        state = search.round(
+            state, EVERY_MOVE, job.random.search_round(position.stage, position.round)
+        )
         position = Searching(
             position.stage,
             position.round + 1,
-            0 if state.elbo > before + 10 * search.noise else position.quiet + 1,
+            0 if state.elbo > before + tuning.REAL_GAIN * search.noise else position.quiet + 1,
             position.sweeps + blocks.passes - spent,
         )
 
@@ -115,15 +116,16 @@ def _race(search: Search, n_starts: int) -> State:
     job, blocks = search.job, search.blocks
     bound = job.bound_model()
     entrants = []
-    for start in range(n_starts):
-        entrant = replace(search, phase="starts", start=start, patience=0, cycles=4)
-        # Some starts have few atoms, since small data is easily shattered by many.
-        n_atoms = max(1, bound.obs_law.size // (1, 3, 1, 20)[start % 4])
+    for start, divisor in zip(range(n_starts), cycle(tuning.START_ATOM_DIVISORS)):
+        entrant = replace(
+            search, phase="starts", start=start, patience=0, cycles=tuning.RACE_CYCLES
+        )
+        n_atoms = max(1, bound.obs_law.size // divisor)
         state = kmeans_start(
             bound, blocks, bound.group_law.size, n_atoms, job.random.race_start(start)
         )
         entrants.append((entrant, entrant.settle(_warm_up(state, blocks))))
-    for lap, moves in enumerate([MERGES, GROUP_MOVES]):
+    for lap, moves in enumerate(RACE_LAPS):
         entrants = [
             (entrant, entrant.round(state, moves, job.random.race_lap(lap, entrant.start or 0)))
             for entrant, state in entrants
@@ -135,11 +137,11 @@ def _race(search: Search, n_starts: int) -> State:
 
 def _warm_up(state: State, blocks: Blocks) -> State:
     """Steps with a fading floor under the weights, so that none closes by an early accident."""
-    for step in range(WARM_UP_STEPS):
+    for step in range(tuning.WARM_UP_STEPS):
         q = state.factors
-        if step % 4 == 3:
+        if (step + 1) % tuning.WARM_UP_REGROUP_EVERY == 0:
             state = state.replace(rho=cavi.infer_groups(q.reopened(), blocks))
-        floor = (1 - (step + 1) / WARM_UP_STEPS) / 2
+        floor = (1 - (step + 1) / tuning.WARM_UP_STEPS) / 2
         state = cavi.step(state, blocks, q.reopened(floor))
     return state
 
@@ -150,7 +152,7 @@ def _polish(job: Job, state: State, position: Polishing, method: CAVI) -> Soluti
     while not position.converged and position.iterations < method.max_iterations:
         job.resumer.offer_state(position, state)
         # Extrapolation begins afresh after each checkpoint, so a resumed run takes the same path.
-        for _, improved in zip(range(10), climb(state, job.blocks), strict=False):
+        for improved in islice(climb(state, job.blocks), tuning.CYCLES_A_CHECKPOINT):
             gain, state = improved.elbo - state.elbo, improved
             position = Polishing(position.iterations + cavi.CYCLE, gain < least_gain)
             job.reporter.tell_state("converging", state, job.blocks)

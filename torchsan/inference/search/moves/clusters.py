@@ -8,10 +8,8 @@ from torch import Tensor
 
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import State
+from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.proposal import Proposal, locate, together_then_alone
-
-SPLIT_SEEDS = 6
-SPLIT_STEPS = 8
 
 
 def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
@@ -74,10 +72,10 @@ def _best_division(
     deviance = (rho * torch.xlogy(counts, counts / expected).sum(1)).clamp(min=1e-9)
     noise = torch.from_numpy(rng.gumbel(size=len(rho)))
     noise[deviance.argmax()] = torch.inf
-    seeds = counts[(deviance.log() + noise).topk(min(SPLIT_SEEDS, len(rho))).indices]
+    seeds = counts[(deviance.log() + noise).topk(min(tuning.CLUSTER_SPLIT_SEEDS, len(rho))).indices]
     seeds = seeds + len(shares) * shares / 2
     logits = (seeds / seeds.sum(1, keepdim=True) / shares).log() @ counts.T  # (seeds, m)
-    for _ in range(SPLIT_STEPS):
+    for _ in range(tuning.CLUSTER_SPLIT_STEPS):
         leaving = logits.sigmoid()
         counts_by_cluster, size = leaving @ weighted, leaving @ rho
         halves = torch.stack([counts_by_cluster, (whole - counts_by_cluster).clamp_(min=0)])

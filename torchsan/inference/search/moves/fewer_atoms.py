@@ -12,9 +12,9 @@ from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.engine.tiles import Block
+from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.proposal import Proposal, locate, together_then_alone
 
-NEIGHBOURS = 2
 CELLS_AT_ONCE = 1 << 22
 
 
@@ -29,7 +29,7 @@ def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
     most = (mixing_entropy(sizes[a], sizes[b]) + 1).clamp(min=1)
     unlike[a, b] = unlike[b, a] = -_atom_gains(state.factors, a, b) / most
     unlike = unlike.round(decimals=6)  # near-empty atoms tie, up to rounding errors
-    nearest = unlike.topk(min(NEIGHBOURS, state.n_atoms - 1), largest=False).indices
+    nearest = unlike.topk(min(tuning.MERGE_NEIGHBOURS, state.n_atoms - 1), largest=False).indices
     pairs = {(min(i, j), max(i, j)) for i, row in enumerate(nearest.tolist()) for j in row}
     a, b = torch.tensor(sorted(pairs)).T
     _, gains = merge_gains(state, blocks, a, b)

@@ -12,9 +12,8 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
 from torchsan.inference.engine.tiles import Block
+from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.proposal import Proposal, together_then_alone
-
-MOST_SINGLE_MOVES = 100
 
 
 def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
@@ -43,7 +42,7 @@ def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterato
     best, target = scores.scatter(1, home[:, None], -torch.inf).max(1)
     gains = best - blocks.processes.collect(at_home)[0] - q.log_pi[home]
     gains[q.sizes[home] < 1.5] = -torch.inf  # moving a lone group is a merge
-    top = gains.topk(min(MOST_SINGLE_MOVES, int(gains.isfinite().sum()))).indices.tolist()
+    top = gains.topk(min(tuning.MOST_SINGLE_MOVES, int(gains.isfinite().sum()))).indices.tolist()
     ids = state.cluster_ids
     candidates = [(float(gains[j]), (j, ids[home[j]], ids[target[j]])) for j in top]
     yield from together_then_alone(candidates, _transfer, lambda item: item[1:])
@@ -81,12 +80,17 @@ def _close(cluster: int, atom: int, state: State) -> State | None:
 def weight_perturbations(
     state: State, blocks: Blocks, rng: np.random.Generator
 ) -> Iterator[Proposal]:
-    """A weight near zero never refills by itself, and a small one lingers. Lean on all of them."""
-    for _ in range(3):
-        yield Proposal(-1.0, partial(_perturb, blocks, rng.uniform(0.3, 3), rng.uniform(0, 3)))
+    """Run CAVI with a few rows added to every weight, and then with a few taken away.
+
+    By itself CAVI never refills a weight near zero, and is slow to empty a small one.
+    """
+    for _ in range(tuning.PERTURBATIONS):
+        most = tuning.PERTURBING_ROWS
+        opening, closing = rng.uniform(most / 10, most), rng.uniform(0, most)
+        yield Proposal(-1.0, partial(_perturb, blocks, opening, closing))
 
 
 def _perturb(blocks: Blocks, opening: float, closing: float, state: State) -> State:
-    for shift in [opening] * 6 + [-closing] * 9:
+    for shift in [opening] * tuning.OPENING_STEPS + [-closing] * tuning.CLOSING_STEPS:
         state = cavi.step(state, blocks, state.factors.reopened(shift))
     return state

@@ -15,12 +15,9 @@ from torchsan.inference.engine.starts import hard_statistics, kmeans, sample_enc
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import sweep
 from torchsan.inference.engine.tiles import Block
+from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.fewer_atoms import merge_gains
 from torchsan.inference.search.moves.proposal import Proposal, together_then_alone
-
-SPLIT_ITERATIONS = 9
-WORST_ROWS = 2000
-BIRTH_CLUMPS = (1, 3, 8)
 
 
 class Split(NamedTuple):
@@ -34,7 +31,7 @@ def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
     if state.n_atoms >= state.bound.obs_law.size:
         return
     doubled = cavi.step(_halve_all(state, blocks, rng), blocks)
-    doubled, _ = cavi.converge(doubled, blocks, 0.0, SPLIT_ITERATIONS)
+    doubled, _ = cavi.converge(doubled, blocks, 0.0, tuning.ATOM_SPLIT_ITERATIONS)
     first = torch.arange(0, doubled.n_atoms, 2)
     doubled, gains = merge_gains(doubled, blocks, first, first + 1)
     counts = doubled.counts.unflatten(1, (-1, 2)) + 1e-12
@@ -96,12 +93,13 @@ def births(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
     if state.n_atoms >= state.bound.obs_law.size:
         return
     family, data, q = state.bound.family, blocks.data, state.factors
-    index, explained = _worst_rows(state, blocks, min(WORST_ROWS, data.n_rows // 20 + 1))
+    index, explained = _worst_rows(
+        state, blocks, min(tuning.WORST_ROWS, data.n_rows // tuning.WORST_SHARE + 1)
+    )
     encoded, groups = family.encode(data.rows(index)), torch.from_numpy(data.groups_of(index))
     candidates = []
-    for depth, n_clumps in enumerate(BIRTH_CLUMPS):
-        # The very worst rows as one clump; then more rows in more clumps.
-        n = max(1, len(index) >> 3 * (len(BIRTH_CLUMPS) - 1 - depth))
+    for depth, n_clumps in enumerate(tuning.BIRTH_CLUMPS):
+        n = max(1, len(index) >> 3 * (len(tuning.BIRTH_CLUMPS) - 1 - depth))
         member = one_hot(kmeans(family.coordinates(encoded[:, :n]).T, n_clumps, rng)).T.double()
         statistics = hard_statistics(family, encoded[:, :n], member)
         taken = member @ state.rho[groups[:n]]  # (clumps, K)

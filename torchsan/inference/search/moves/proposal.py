@@ -21,7 +21,22 @@ class Proposal(NamedTuple):
     apply: Callable[[State], State | None]
 
 
-Move = Callable[[State, Blocks, np.random.Generator], Iterator[Proposal]]
+Proposer = Callable[[State, Blocks, np.random.Generator], Iterator[Proposal]]
+
+
+class Room(NamedTuple):
+    """Space for one more cluster or atom: whether there is none, and the merges that make some."""
+
+    is_full: Callable[[State], bool]
+    merges: Proposer
+
+
+class Move(NamedTuple):
+    """A kind of proposal. Its `name` is what TensorBoard and a fit's history show."""
+
+    name: str
+    propose: Proposer
+    needs: Room | None = None
 
 
 def together_then_alone(

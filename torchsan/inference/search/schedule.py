@@ -1,0 +1,34 @@
+"""The moves, and the order in which each part of a fit tries them."""
+
+from torchsan.inference.search.moves import clusters, fewer_atoms, groups, more_atoms
+from torchsan.inference.search.moves.proposal import Move, Room
+
+FREE_CLUSTER = Room(lambda state: state.n_clusters == state.bound.group_law.size, clusters.merges)
+FREE_ATOM = Room(lambda state: state.n_atoms == state.bound.obs_law.size, fewer_atoms.merges)
+
+MERGE_CLUSTERS = Move("merge_clusters", clusters.merges)
+SPLIT_CLUSTERS = Move("split_clusters", clusters.splits, needs=FREE_CLUSTER)
+MOVE_GROUPS = Move("move_groups", groups.transfers)
+MERGE_ATOMS = Move("merge_atoms", fewer_atoms.merges)
+SPLIT_ATOMS = Move("split_atoms", more_atoms.splits, needs=FREE_ATOM)
+DELETE_ATOM = Move("delete_atom", fewer_atoms.deletions)
+NEW_ATOMS = Move("new_atoms", more_atoms.births, needs=FREE_ATOM)
+CLOSE_WEIGHT = Move("close_weight", groups.closures)
+PERTURB_WEIGHTS = Move("shake_weights", groups.weight_perturbations)
+
+# Merges come first, since they make every later sweep cheaper.
+EVERY_MOVE = (
+    MERGE_CLUSTERS,
+    MERGE_ATOMS,
+    SPLIT_ATOMS,
+    SPLIT_CLUSTERS,
+    MOVE_GROUPS,
+    DELETE_ATOM,
+    NEW_ATOMS,
+    CLOSE_WEIGHT,
+    PERTURB_WEIGHTS,
+)
+# After each lap the weaker half of the starts is dropped.
+RACE_LAPS = (MERGE_CLUSTERS, MERGE_ATOMS), (SPLIT_CLUSTERS, MOVE_GROUPS)
+# SVI's reviews sweep all the rows, so they try only what the statistics can price.
+REVIEW_MOVES = MERGE_CLUSTERS, SPLIT_CLUSTERS, MERGE_ATOMS, NEW_ATOMS

@@ -1,0 +1,64 @@
+"""The search's constants, each with its reason. None can make an answer wrong, only slow or poor.
+
+`inference.effort` multiplies the starts and the sweeps, and its square root the rest.
+"""
+
+# Stages
+
+# Few enough rows for a sweep to stay in cache, and enough to show an atom of 0.1% of them.
+FIRST_STAGE_ROWS = 24_000
+# All the earlier stages together then cost a seventh of the last.
+GROWTH = 8
+# The first stage finds the structure; a later one only adds what was too rare to be seen.
+FIRST_STAGE_SWEEPS, LATER_STAGE_SWEEPS = 3600, 600
+
+# Starts
+
+# Two laps of halving leave one.
+STARTS = 4
+# The starts have L, L / 3, L and L / 20 atoms, since many atoms can shatter small data.
+START_ATOM_DIVISORS = (1, 3, 1, 20)
+# Enough for k-means cells to become atoms before any weight may close.
+WARM_UP_STEPS = 24
+# A group's ξ adapts to its cluster, so now and then it is placed again with ξ summed out.
+WARM_UP_REGROUP_EVERY = 4
+# A start is only ranked, so it climbs less than a trial does.
+RACE_CYCLES = 4
+
+# Trials
+
+# Statistics rank proposals only roughly, so this many that look hopeless are tried all the same.
+PATIENCE = 3
+# A trial that has not won by then is creeping.
+TRIAL_CYCLES = 10
+# Gains shrink about geometrically, so this many times the last one bounds what is still to come.
+OPTIMISM = 4.0
+# A gain below both is what CAVI's own tail would have brought: in nats, and in nats a row.
+NOISE, NOISE_PER_ROW = 0.02, 2e-6
+# A round must gain this many times the noise to count as gainful.
+REAL_GAIN = 10
+# A cluster or an atom that expects fewer members than this never refills, and is dropped.
+EMPTY = 1e-3
+# Extrapolation starts afresh after this many cycles, so that a checkpoint can be taken.
+CYCLES_A_CHECKPOINT = 10
+
+# Moves
+
+# To make room, one of this many cheapest merges is taken at random, so that retries differ.
+ROOM_CHOICES = 3
+# Pricing a merge exactly costs a pass over ξ, so each atom shortlists only its nearest.
+MERGE_NEIGHBOURS = 2
+# Three cycles: enough for two halves to part if there is anything between them.
+ATOM_SPLIT_ITERATIONS = 9
+# Dividing a cluster is cheap but easily stuck, so several seeds run a few steps side by side.
+CLUSTER_SPLIT_SEEDS, CLUSTER_SPLIT_STEPS = 6, 8
+# New atoms are sought among a twentieth of the rows, and at most this many, to bound k-means.
+WORST_SHARE, WORST_ROWS = 20, 2000
+# The very worst rows as one clump; then eight times the rows in more clumps, twice over.
+BIRTH_CLUMPS = (1, 3, 8)
+# Each candidate is a proposal to rank, and beyond these the gains are too small to try.
+MOST_SINGLE_MOVES = 100
+# A perturbation adds, then takes, up to this many rows on every weight: more than a stray holds.
+PERTURBATIONS, PERTURBING_ROWS = 3, 3.0
+# Steps with the weights opened, and then closed. Closing is the slower.
+OPENING_STEPS, CLOSING_STEPS = 6, 9
