@@ -32,7 +32,7 @@ from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import log2_joint, sweep
-from torchsan.inference.methods.mcmc.choice import make_sampler
+from torchsan.inference.methods.mcmc.chains import make_sampler
 from torchsan.inference.methods.mcmc.starts import starting_labels
 
 
@@ -171,7 +171,7 @@ def draws() -> None:
         _, blocks = bind(models[0], simulate("san", group_size=n_rows // 6).data)
         sampler = make_sampler(model, "auto", blocks)
         start = starting_labels(Job.of(model, blocks), ts.Gibbs(start="dispersed"))
-        state = sampler.step(sampler.initial(start))
+        state, _ = sampler.step(sampler.initial(*start))
         ours = seconds(partial(sampler.step, state), 200 if n_rows < 1e4 else 3) / 4
         faster = f"{authors / ours:.1f}" if (model.name, n_rows) == ("fisan", 3000) else ""
         show(model.name, f"{n_rows:,}", ours * 1e3, f"{ours / n_rows * 1e9:.0f}", faster)

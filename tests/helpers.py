@@ -9,7 +9,7 @@ from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import BoundModel
-from torchsan.models.program import Batch
+from torchsan.models.batch import Batch
 from torchsan.randomness import seeded
 
 ari = adjusted_rand_score

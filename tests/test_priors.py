@@ -8,7 +8,8 @@ from scipy import stats
 
 import torchsan as ts
 from torchsan import priors
-from torchsan.models.program import Batch, Program
+from torchsan.models.batch import Batch
+from torchsan.models.program import Program
 from torchsan.randomness import seeded
 
 DRAWS = 20_000

@@ -13,7 +13,14 @@ from conftest import ROOT
 RELEASES = sorted(path.parent for path in (ROOT / "tests" / "released").glob("*/surface.json"))
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 # Inner workings that the manual never named, and that nothing stands for any more.
-RETIRED = {"torchsan.cli.overrides": ["quote_if_needed"]}
+RETIRED = {
+    "torchsan.cli.overrides": ["quote_if_needed"],
+    "torchsan.inference.mcmc.hdp": ["HierarchicalSampler"],
+    "torchsan.inference.mcmc.steps": ["reorder_atoms", "resize_atoms"],
+    "torchsan.results.labelling": ["label_solution"],
+    "torchsan.results.sampled": ["label_samples"],
+    "torchsan.results.tables": ["reported_weights"],
+}
 
 
 def pinned(release, part):

@@ -56,6 +56,7 @@ def test_a_fit_interrupted_anywhere_ends_where_it_would_have(name, tmp_path, mon
             ts.fit(*problem, checkpoint=path, monitors=[Stop(at)])
         resumed = ts.fit(*problem, checkpoint=path, monitors=[again := Stop()])
         assert resumed.elbo == (whole.elbo and pytest.approx(whole.elbo, rel=1e-12))
+        assert name != "gibbs" or resumed.acceptance_rates() == whole.acceptance_rates()
         assert np.array_equal(resumed.obs_clusters, whole.obs_clusters)
         assert resumed.obs_probabilities == pytest.approx(whole.obs_probabilities)
     assert again.steps < counter.steps / 2

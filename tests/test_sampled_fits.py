@@ -14,9 +14,16 @@ from test_priors import partitions
 import torchsan as ts
 from torchsan.inference.methods.mcmc import chains
 from torchsan.inference.posterior.partition import Draws
-from torchsan.results.sampled import split_r_hat
+from torchsan.inference.posterior.sampled import split_r_hat
 
 SHORT = ts.Gibbs(chains=2, burn_in=50, draws=100, kept_draws=40, effort=0.25)
+STEPS = {
+    "fisan": {"group_swap"},
+    "cam": {"group_swap", "obs_swap"},
+    "fcam": {"group_concentration", "obs_concentration"},
+    "hdp": {"global_weights"},
+    "hmfm": {"obs_concentration"},
+}
 BRIEF = (
     "inference.burn_in=40",
     "inference.draws=80",
@@ -45,6 +52,8 @@ def test_a_sampled_fit_answers_like_a_variational_one(model, sampler, truth, tmp
     ts.fit(model, truth.data, SHORT.replace(sampler=sampler)).save(tmp_path / "fit")
     fit = ts.load(tmp_path / "fit")
     assert fit.elbo is None and ari(fit.obs_clusters, truth.obs_clusters) > 0.95
+    rates = fit.acceptance_rates()
+    assert set(rates) == STEPS[model.name] and all(0 < rate < 1 for rate in rates.values())
     atoms = fit.atoms(level=0.9).head(5)
     assert sorted(atoms["mean_y1"].round()) == [-5, -2, 0, 2, 5]
     assert all(atoms["mean_y1_lower"] < atoms["mean_y1"]) and all(

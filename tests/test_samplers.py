@@ -9,17 +9,19 @@ from exact_posterior import GROUPS, cells, exact_posterior
 from scipy.special import gammaln
 
 import torchsan as ts
+from torchsan.catalogue import hdp, hmfm
+from torchsan.draws import walk_on_log_scale
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.job import Job
-from torchsan.inference.methods.mcmc import hdp, hmfm, levels
-from torchsan.inference.methods.mcmc.choice import make_sampler
-from torchsan.inference.methods.mcmc.rows import draw_rows
+from torchsan.inference.methods.mcmc.chains import make_sampler
+from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
 from torchsan.inference.methods.mcmc.starts import starting_labels
 from torchsan.inference.methods.mcmc.tilted_gamma import draw_tilted_gamma
 from torchsan.kernels.family import tensor
 from torchsan.randomness import seeded
+from torchsan.weights import telescoping
 from torchsan.weights.dirichlet import Dirichlet
-from torchsan.weights.stick import StickBreaking
+from torchsan.weights.stick import SlicedSticks, StickBreaking
 
 K = ts.kernels
 CHAINS, BURN_IN, STEPS = 800, 30, 120
@@ -72,19 +74,25 @@ def exact(name):
     return exact_posterior(model, tiny_data(name), sliced=sampler == "slice")
 
 
+def many(four_chains):
+    if isinstance(four_chains, dict):
+        return {name: many(values) for name, values in four_chains.items()}
+    return four_chains.repeat_interleave(CHAINS // 4, 0)
+
+
 def distance_from_exact(name):
     model, sampler_name = CASES[name]
     data = model.kernel.admit(tiny_data(name))
     blocks = Blocks(data, model.kernel.bind(data))
     sampler, visits = make_sampler(model, sampler_name, blocks), np.zeros(512)
     with seeded(0):
-        start = starting_labels(Job.of(model, blocks), ts.Gibbs(chains=4, start="dispersed"))
-        state = sampler.initial({k: x.repeat_interleave(CHAINS // 4, 0) for k, x in start.items()})
+        rows, clusters = starting_labels(Job.of(model, blocks), ts.Gibbs(start="dispersed"))
+        state = sampler.initial(Assignments(*map(many, rows)), many(clusters))
         for step in range(BURN_IN + STEPS):
-            state = sampler.step(state)
-            clusters = state["clusters"].numpy() if "log_pi" in state else None
+            state, _ = sampler.step(state)
+            clusters = state.clusters.numpy() if "clusters" in state._fields else None
             visits += (step >= BURN_IN) * np.bincount(
-                cells(state["labels"].numpy(), clusters), minlength=512
+                cells(state.rows.labels.numpy(), clusters), minlength=512
             )
     return np.abs(visits / visits.sum() - exact(name)).sum() / 2
 
@@ -109,9 +117,9 @@ def ignoring_counts(draw_log):
         ("fsan", Dirichlet, "draw_log", ignoring_counts),
         ("fisan", Dirichlet, "draw_log", ignoring_counts),
         ("cam", StickBreaking, "swap_gains", lambda f: lambda *args: -3 * f(*args)),
-        ("cam slice", levels.SlicedSticks, "offset", lambda f: lambda *args: 0.5 * f(*args)),
-        ("fisan slice", levels.SlicedSticks, "offset", lambda f: lambda *args: 0.5 * f(*args)),
-        ("fcam", levels, "draw_categorical", lambda f: lambda scores: f(3 * scores)),
+        ("cam slice", SlicedSticks, "offset", lambda f: lambda *args: 0.5 * f(*args)),
+        ("fisan slice", SlicedSticks, "offset", lambda f: lambda *args: 0.5 * f(*args)),
+        ("fcam", telescoping, "draw_categorical", lambda f: lambda scores: f(3 * scores)),
         ("hdp", hdp, "draw_tilted_gamma", lambda f: lambda j, a, b: f(j, a + 0.5, b)),
         ("hmfm", hmfm.HMFMSampler, "_draw_log_psi", lambda f: lambda *args: 2 * f(*args)),
         ("hmfm marginal", hmfm.HMFMSampler, "_draw_log_psi", lambda f: lambda *args: 2 * f(*args)),
@@ -128,7 +136,9 @@ def test_a_wrong_conditional_is_caught(name, owner, attribute, spoil, monkeypatc
 def test_tilted_gamma_draws_match_quadrature(n_groups, a):
     tilts = n_groups * np.array([-8, -1, -0.01, 0, 0.5, 1.01, 40, 1e15])
     with seeded(0):
-        draws = draw_tilted_gamma(n_groups, a, tensor(tilts).expand(4000, -1).contiguous()).numpy()
+        draws = draw_tilted_gamma(n_groups, a, tensor(tilts).expand(4000, -1).contiguous())[
+            0
+        ].numpy()
     for b, logs in zip(tilts, np.sort(np.log(draws.T)), strict=True):
         grid = np.linspace(logs[0] - 5 * logs.std(), logs[-1] + 5 * logs.std(), 50_000)
         log_density = a * grid - n_groups * gammaln(np.exp(grid)) - b * np.exp(grid)
@@ -144,13 +154,16 @@ def test_drawn_labels_and_their_sums_agree_across_blocks(block_rows):
     features = family.features(family.encode(data.rows(slice(None))))
     with seeded(0):
         natural = family.natural(family.draw(features.T[:6].view(2, 3, -1)))
-        drawn = draw_rows(
-            Blocks(data, family, block_rows=block_rows),
-            family,
-            natural,
-            torch.zeros(2, 7, 3).double(),
-        )
-    member = torch.nn.functional.one_hot(drawn["labels"].long(), 3).double()
-    torch.testing.assert_close(drawn["statistics"], (features @ member).mT)
+        blocks = Blocks(data, family, block_rows=block_rows)
+        drawn = draw_rows(blocks, Atoms(family, natural), torch.zeros(2, 7, 3).double())
+    member = torch.nn.functional.one_hot(drawn.labels.long(), 3).double()
+    torch.testing.assert_close(drawn.statistics, (features @ member).mT)
     by_group = [part.sum(1) for part in member.split(data.group_sizes.tolist(), 1)]
-    torch.testing.assert_close(drawn["counts"], torch.stack(by_group, 1))
+    torch.testing.assert_close(drawn.counts, torch.stack(by_group, 1))
+
+
+def test_a_tally_counts_the_entries_that_moved():
+    start = torch.ones(2000, dtype=torch.float64)
+    with seeded(0):
+        walked, counted = walk_on_log_scale(start, lambda x: -20 * x.log() ** 2)
+    assert counted.tolist() == [int((walked != start).sum()), 2000] and 500 < counted[0] < 1500

@@ -1,11 +1,9 @@
 import numpy as np
-import pyro
 import pytest
 import torch
 from helpers import MODELS, QUICK, ari, events, started
 
 import torchsan as ts
-from examples.student_t import StudentT
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.batches import Batches
 from torchsan.inference.methods import svi
@@ -79,31 +77,3 @@ def test_svi_shows_in_tensorboard(cli):
     assert logged.Scalars("svi/running_elbo")[-1].value == pytest.approx(
         ts.load("a").elbo, rel=0.02
     )
-
-
-@pytest.mark.parametrize("model", MODELS)
-def test_pyros_svi_stays_near_the_closed_form_fit_and_leaves_no_trace(model):
-    truth = ts.simulate("san", group_size=40)
-    model, before = model(max_group_clusters=4, max_obs_clusters=6), torch.get_rng_state()
-    fit = ts.fit(model, truth.data, ts.Pyro(effort=0.25, steps=60, batch_groups=3, group_rows=20))
-    exact = ts.fit(model, truth.data, QUICK)
-    assert ari(fit.obs_clusters, exact.obs_clusters) > 0.97
-    assert fit.elbo == pytest.approx(exact.elbo, abs=3)
-    assert float(fit.extras["elbo"].mean()) == pytest.approx(exact.elbo, rel=0.05)
-    assert torch.equal(before, torch.get_rng_state()) and not pyro.get_param_store()
-
-
-def test_the_student_t_example_learns_heavy_tails(tmp_path):
-    rng = np.random.default_rng(0)
-    centres = np.repeat([-15, 15], 4)
-    model = ts.FiSAN(max_group_clusters=3, max_obs_clusters=2)
-    method = ts.Pyro(program=StudentT, effort=0.25, steps=150, learning_rate=0.12, group_rows=100)
-    tails = []
-    for dof in 2.5, 200:
-        data = ts.GroupedData([centre + rng.standard_t(dof, 100) for centre in centres])
-        fit = ts.fit(model, data, method)
-        assert ari(fit.group_clusters, centres) == 1
-        tails.append(float(fit.extras["shared.tail_dof"]))
-    assert 1.8 < tails[0] < 4.5 and tails[1] > 10
-    fit.save(tmp_path / "fit")
-    assert float(ts.load(tmp_path / "fit").extras["shared.tail_dof"]) == tails[1]

@@ -10,12 +10,12 @@ from torchsan import moved
 
 moved.install()  # before any module that it answers for is imported
 
-from torchsan import kernels
-from torchsan.errors import InputError
+from torchsan import catalogue, kernels
+from torchsan.errors import FitWarning, InputError
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Pyro
-from torchsan.models.settings import CAM, FCAM, FSAN, HDP, HMFM, FiSAN
 
 if TYPE_CHECKING:
+    from torchsan.catalogue import *
     from torchsan.data.grouped import GroupedData, read_table
     from torchsan.data.simulating.simulate import simulate
     from torchsan.fitting import fit
@@ -24,19 +24,13 @@ if TYPE_CHECKING:
     from torchsan.models.program import Program
     from torchsan.report import plots
     from torchsan.report.html import write_report
-    from torchsan.results.fit import Fit
-    from torchsan.results.storage import load
+    from torchsan.results.fit import Fit, load
 
 __all__ = [
-    "CAM",
     "CAVI",
-    "FCAM",
-    "FSAN",
-    "HDP",
-    "HMFM",
     "SVI",
-    "FiSAN",
     "Fit",
+    "FitWarning",
     "Gibbs",
     "GroupedData",
     "InputError",
@@ -54,6 +48,7 @@ __all__ = [
     "simulate",
     "write_report",
 ]
+__all__ += catalogue.__all__
 
 _MODULES = {"plots": "report.plots", "priors": "models.priors"}
 _HOMES = {
@@ -64,7 +59,7 @@ _HOMES = {
     "Progress": "inference.engine.events",
     "Snapshot": "inference.engine.events",
     "fit": "fitting",
-    "load": "results.storage",
+    "load": "results.fit",
     "read_table": "data.grouped",
     "simulate": "data.simulating.simulate",
     "write_report": "report.html",
@@ -72,6 +67,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in catalogue.__all__:
+        return catalogue.named(name.lower())
     if name in _MODULES:
         return importlib.import_module(f"torchsan.{_MODULES[name]}")
     if name in _HOMES:

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Data, a setting or a file that cannot be used. The message gives the cause and the cure."""
 
 
+class FitWarning(UserWarning):
+    """What a fit stores in `warnings`."""
+
+
 class NoSuchColumn(InputError):
     """A name that is none of these `columns`."""
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from torchsan.catalogue.pairing import check_pair, default_method, ignored_keys
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.errors import InputError
@@ -18,25 +19,21 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.checkpoint import Checkpoints, identify_problem, read_checkpoint
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Snapshot
-from torchsan.inference.engine.job import Job, Solution
+from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.processes import Processes
 from torchsan.inference.engine.state import BoundModel, Factors
-from torchsan.inference.methods import restarts, svi
+from torchsan.inference.methods.dispatch import solve
 from torchsan.inference.methods.limits import check_memory
-from torchsan.inference.methods.mcmc import chains
-from torchsan.inference.methods.mcmc.chains import ChainOutput
-from torchsan.inference.search import stages
-from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro, check_pair, ignored_keys
+from torchsan.inference.posterior.base import Solution
+from torchsan.inference.settings import CAVI, SVI, Method
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Regression
 from torchsan.models.settings import Model, NestedModel
 from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
-from torchsan.results.labelling import label_solution
 from torchsan.results.monitors.history import History
 from torchsan.results.prediction import match_groups
 from torchsan.results.sample import RowSample
-from torchsan.results.sampled import label_samples
 from torchsan.results.summaries.warnings import warnings_about
 
 
@@ -59,7 +56,7 @@ def fit(
     the fit resumes from it. With a torch.distributed process group, the processes share the work.
     """
     fitting = Fitting(
-        model, data, method or _default_method(model), seed, device, init_from, monitors
+        model, data, method or default_method(model), seed, device, init_from, monitors
     )
     return fitting.result(fitting.solve(checkpoint, checkpoint_seconds))
 
@@ -98,7 +95,7 @@ class Fitting:
     def watch(self, *monitors: Monitor) -> None:
         self.monitors += monitors
 
-    def solve(self, checkpoint: str | Path | None, seconds: float) -> Solution | ChainOutput:
+    def solve(self, checkpoint: str | Path | None, seconds: float) -> Solution:
         if checkpoint is None:
             return self._run(None)
         path, processes = user_path(checkpoint), self.blocks.processes
@@ -119,48 +116,34 @@ class Fitting:
         checkpoints.flush()
         return solution
 
-    def _run(self, resume: Snapshot | None) -> Solution | ChainOutput:
+    def _run(self, resume: Snapshot | None) -> Solution:
         job = Job.of(self.model, self.blocks, self.seed, self.monitors, resume, self.initial)
-        method = self.method
-        if isinstance(method, Pyro):
-            from torchsan.inference.methods import pyro_svi
-
-            return pyro_svi.solve(job, method)
-        with torch.inference_mode():  # spares the many small operations autograd's bookkeeping
-            if isinstance(method, Gibbs):
-                return chains.solve(job, method)
-            if isinstance(method, SVI):
-                return svi.solve(job, method)
-            assert isinstance(method, CAVI)
-            return (stages if method.moves else restarts).solve(job, method)
+        return solve(job, self.method)
 
     @torch.inference_mode()
-    def result(self, solution: Solution | ChainOutput) -> Fit:
-        if isinstance(solution, ChainOutput):
-            found = label_samples(solution, self.data, self.blocks.family)
-        else:
-            found = label_solution(solution, self.blocks.alone())
+    def result(self, solution: Solution) -> Fit:
+        posterior = solution.posterior(self.blocks.alone())
         result = Fit(
             model=self.model,
             method=self.method,
             seed=self.seed,
             feature_names=self.data.feature_names,
             recipe=self.data.recipe,
+            posterior=posterior,
+            elbo=posterior.elbo,
+            converged=posterior.converged,
+            extras=posterior.extras(),
             history=self.history.table(),
-            sample=RowSample.of(self.data, found["posterior"].family, found["obs_clusters"]),
+            sample=RowSample.of(self.data, posterior.family, posterior.labels.obs_clusters),
             group_extras=self.data.group_extras,
             warnings=(),
             notes=self.data.notes,
             **identify(self.data),
-            **found,
+            **posterior.labels._asdict(),
             fit_seconds=time.perf_counter() - self.began,
         )
         ignored = ignored_keys(self.model, self.method, self.initial is not None)
         return replace(result, warnings=(*ignored, *warnings_about(result)))
-
-
-def _default_method(model: Model) -> Method:
-    return CAVI() if isinstance(model, NestedModel) else Gibbs()
 
 
 def _check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:
@@ -182,11 +165,7 @@ def _check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:
 
 def _earlier_factors(earlier: Fit, model: NestedModel) -> Factors:
     """An earlier fit's factors, under this model's weight laws."""
-    q = earlier.posterior.factors
-    if q is None:
-        raise InputError(
-            "init_from needs a variational fit, and this one was sampled. Leave it out."
-        )
+    q = earlier.posterior.starting_factors()
     if earlier.model.kernel != model.kernel:
         raise InputError(
             f"init_from keeps the earlier fit's kernel, {earlier.model.kernel!r}. Use that one."

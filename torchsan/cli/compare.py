@@ -1,10 +1,12 @@
 """`torchsan compare`: fit several models to the same rows, and score them on rows held out."""
 
 import copy
-from typing import Annotated, Literal
+from typing import Annotated
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
+from torchsan import catalogue
+from torchsan.catalogue.pairing import check_pair
 from torchsan.cli import run_folder
 from torchsan.cli.config import (
     Config,
@@ -17,30 +19,23 @@ from torchsan.cli.config import (
     take_method,
     with_kernel_columns,
 )
-from torchsan.inference.settings import CAVI, Method, check_pair
+from torchsan.errors import suggest
+from torchsan.inference.settings import CAVI, Method
 from torchsan.kernels.settings import Kernel
-from torchsan.models.settings import (
-    CAM,
-    FCAM,
-    FSAN,
-    HDP,
-    HMFM,
-    Capacity,
-    FiSAN,
-    Model,
-    NestedModel,
-    TwoLevelModel,
-)
+from torchsan.models.settings import Capacity, Model, NestedModel, TwoLevelModel
 from torchsan.settings import Settings
 
-MODELS: dict[str, type[Model]] = {kind.name: kind for kind in (FiSAN, FSAN, CAM, FCAM, HDP, HMFM)}
 DEFAULT_HOLDOUT = 0.2
 
 
+def _known(name: str) -> str:
+    if name not in catalogue.NAMES:
+        raise ValueError(f"{name!r} is not a model. {suggest(name, catalogue.NAMES)}"[:-1])
+    return name
+
+
 class Options(Settings):
-    models: Annotated[
-        list[Literal["fisan", "fsan", "cam", "fcam", "hdp", "hmfm"]], Field(min_length=1)
-    ]
+    models: Annotated[list[Annotated[str, AfterValidator(_known)]], Field(min_length=1)]
     max_group_clusters: Capacity = 30
     max_obs_clusters: Capacity
     variational: bool
@@ -55,8 +50,8 @@ def run(config: Config) -> None:
     (location, reading), output = take_data(rest), Output(**section(rest, "output"))
     options, entrants = Options(**rest), []
     for name in dict.fromkeys(options.models):
-        limits = {key: value for key, value in options if key in MODELS[name].model_fields}
-        model = MODELS[name](kernel=kernel, **limits)
+        kind = catalogue.named(name)
+        model = kind(kernel=kernel, **{key: x for key, x in options if key in kind.model_fields})
         entrants.append(
             (model, CAVI() if options.variational and isinstance(model, NestedModel) else method)
         )
@@ -67,7 +62,7 @@ def run(config: Config) -> None:
     from torchsan.cli.writing import write_table
     from torchsan.fitting import fit
     from torchsan.report import terminal
-    from torchsan.results.summaries.comparison import compare
+    from torchsan.results.comparison import compare
 
     data = read(location, with_kernel_columns(reading, kernel))
     terminal.describe_data(data)

@@ -48,7 +48,7 @@ class FromRun(Settings):
     run_dir: str | None
 
     def load(self) -> "Fit":
-        from torchsan.results.storage import load
+        from torchsan.results.fit import load
 
         for module in self.imports:
             import_user_module(module)

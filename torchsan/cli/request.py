@@ -6,6 +6,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from torchsan.catalogue.pairing import check_pair
 from torchsan.cli.config import (
     Config,
     Device,
@@ -17,7 +18,7 @@ from torchsan.cli.config import (
     take_method,
     take_model,
 )
-from torchsan.inference.settings import Method, check_pair
+from torchsan.inference.settings import Method
 from torchsan.models.settings import Model
 from torchsan.settings import Positive, Settings
 

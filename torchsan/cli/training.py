@@ -20,13 +20,14 @@ from torchsan.fitting import Fitting
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Progress
 from torchsan.inference.engine.processes import Processes, joined
+from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.report import terminal
 from torchsan.report.html import draw_pictures, write_report
 from torchsan.report.safeguard import dispensable
 from torchsan.report.tensorboard import TensorBoard
-from torchsan.results.fit import Fit
+from torchsan.results.fit import Fit, load
 from torchsan.results.monitors.holdout import HeldOut
-from torchsan.results.storage import RUN_SUBFOLDER, is_saved_fit, load
+from torchsan.results.storage import RUN_SUBFOLDER, is_saved_fit
 
 CHECKPOINT = "checkpoint.safetensors"
 
@@ -133,7 +134,7 @@ def _write(
     write("weights", result.weights())
     if result.model.kernel.covariate_names:
         write("coefficients", result.coefficients())
-    if result.elbo is None:
+    if isinstance(result.posterior, SampledPosterior):
         write("cluster_counts", result.cluster_counts())
         if importlib.util.find_spec("arviz"):
             with dispensable("ArviZ's table of diagnostics", mishaps.append):

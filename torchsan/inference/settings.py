@@ -4,8 +4,6 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
 
-from torchsan.errors import InputError
-from torchsan.models.settings import Model, NestedModel
 from torchsan.settings import Count, Positive, Settings
 
 Effort = Annotated[float, Field(gt=0, le=1000)]
@@ -16,6 +14,7 @@ class Method(Settings):
 
     section: ClassVar[str] = "inference"
     name: ClassVar[str]
+    cure: ClassVar[str] = ""  # for a fit that has not converged
 
     precision: Literal["auto", "float64", "float32"] = "auto"
     block_rows: Count | None = None
@@ -30,6 +29,7 @@ class CAVI(Method):
     """
 
     name: ClassVar[str] = "cavi"
+    cure: ClassVar[str] = "Raise inference.max_iterations."
 
     effort: Effort = 1.0
     moves: bool = True
@@ -51,6 +51,7 @@ class SVI(Method):
     """
 
     name: ClassVar[str] = "svi"
+    cure: ClassVar[str] = "Raise inference.max_steps or inference.batch_rows."
 
     effort: Effort = 1.0
     batch_rows: Count = 65536
@@ -72,6 +73,7 @@ class Pyro(Method):
     """
 
     name: ClassVar[str] = "pyro"
+    cure: ClassVar[str] = "Raise inference.steps, or lower inference.learning_rate."
 
     effort: Effort = 1.0
     program: Annotated[str | None, BeforeValidator(_dotted)] = None
@@ -90,8 +92,9 @@ class Gibbs(Method):
     """
 
     name: ClassVar[str] = "gibbs"
+    cure: ClassVar[str] = "Its chains disagree: raise inference.burn_in and inference.draws."
 
-    sampler: Literal["auto", "blocked", "slice", "telescoping", "conditional", "marginal"] = "auto"
+    sampler: str = "auto"
     chains: Annotated[int, Field(ge=1, le=4096)] = 4
     burn_in: Annotated[int, Field(ge=0)] = 500
     draws: Count = 1000
@@ -105,33 +108,4 @@ class Gibbs(Method):
             {"effort": "dispersed chains need no variational fit"}
             if self.start == "dispersed"
             else {}
-        )
-
-
-def ignored_keys(model: Model, method: Method, continues: bool) -> list[str]:
-    """A sentence for each setting that was changed in vain. `continues`: from an earlier fit."""
-    idle = method.idle()
-    if continues and isinstance(method, CAVI):
-        idle |= dict.fromkeys(
-            ["starts"] + ["effort"] * (not method.moves), "init_from is the start"
-        )
-    ignored = [*model.ignored(), *model.kernel.ignored(), *method.ignored(idle)]
-    if continues and isinstance(method, Gibbs) and method.start == "dispersed":
-        ignored.append("init_from sets only the kernel's prior: inference.start is dispersed.")
-    return ignored
-
-
-def check_pair(model: Model, method: Method) -> None:
-    """Refuse a model and a method that do not go together, naming those that do."""
-    if not isinstance(method, Gibbs) and not isinstance(model, NestedModel):
-        raise InputError(
-            f"model={model.name} does not go with inference={method.name}. fisan, fsan and cam go "
-            "with cavi, svi, pyro and gibbs; fcam, hdp and hmfm go with inference=gibbs."
-        )
-    if isinstance(method, Pyro) and model.kernel.label_columns:
-        raise InputError("kernel.unit does not go with inference=pyro. Use cavi, svi or gibbs.")
-    if isinstance(method, Gibbs) and method.sampler not in ("auto", *model.samplers):
-        raise InputError(
-            f"model={model.name} does not go with inference.sampler={method.sampler}. Its "
-            f"samplers are: {', '.join(model.samplers)}."
         )

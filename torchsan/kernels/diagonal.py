@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.scales import measure_scales
+from torchsan.draws import draw_log_gamma
 from torchsan.floors import LOG_SMALL
 from torchsan.kernels.family import Parameters, per_feature, tensor
 from torchsan.kernels.prior_settings import NormalPrior
@@ -20,7 +21,6 @@ from torchsan.kernels.standardized import (
     mean_and_sd_columns,
     normal_density,
 )
-from torchsan.weights.law import draw_log_gamma
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchsan.draws import draw_bartlett
 from torchsan.kernels import intervals
 
 
@@ -25,9 +26,8 @@ class Wishart(dist.TorchDistribution):
         super().__init__(dof.shape, scale_tril.shape[-2:], validate_args=False)
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:  # type: ignore[override]
-        steps = torch.arange(self.event_shape[0], device=self.dof.device)
-        diagonal = dist.Chi2(self.dof[..., None] - steps).rsample(sample_shape).sqrt().diag_embed()
-        root = self.scale_tril @ (diagonal + torch.randn_like(diagonal).tril(-1))
+        dof = self.dof.expand((*sample_shape, *self.batch_shape))
+        root = self.scale_tril @ draw_bartlett(dof, self.event_shape[0])
         product = root @ root.mT
         return (product + product.mT) / 2
 

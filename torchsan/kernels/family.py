@@ -1,13 +1,14 @@
 """What inference asks of a kernel: a conjugate exponential family."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import constraints, transform_to
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
@@ -35,6 +36,8 @@ class Family(ABC):
     discrete: ClassVar[bool] = False
     # Fields that belong to all atoms at once and are learned, such as regression coefficients.
     shared_fields: ClassVar[tuple[str, ...]] = ()
+    # Pyro's constraint for a key of `posterior`. Those left out are read from `pyro_atoms`.
+    parameter_constraints: ClassVar[Mapping[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
         Family.registry[cls.__name__] = cls
@@ -56,6 +59,11 @@ class Family(ABC):
     def width(self, data: GroupedData) -> int:
         """How many features a row of this data has."""
         return len(self.features(self.encode(data.rows(slice(0, 1)))))
+
+    def n_statistics(self, data: GroupedData) -> int:
+        """S. It is the `width`, unless a latent value makes statistics from other features."""
+        features = self.features(self.encode(data.rows(slice(0, 1))))
+        return self.initial_statistics(features.new_ones(1, 1), features).shape[1]
 
     def coordinates(self, encoded: Tensor) -> Tensor:
         """Points (c', n) whose distances mean something, to seed starts and splits."""
@@ -166,8 +174,18 @@ class Family(ABC):
         """Sample statements for the atoms, given `posterior`'s parameters; `draw`'s keys."""
 
     def displace(self, name: str, value: Tensor, offset: Tensor) -> Tensor:
-        """A guide parameter moved by an unconstrained, unit-free offset. By default, positive."""
-        return value * offset.exp()
+        """A guide parameter moved by an unconstrained, unit-free offset, within its constraint."""
+        constraint = self.parameter_constraints.get(name, constraints.positive)
+        elementwise = getattr(constraint, "base_constraint", constraint)
+        if elementwise is constraints.real:
+            # A location: a step of 1 is a tenth of the way that the atoms are spread.
+            return value + offset * (float(value.std(correction=0)) or 1.0) / 10
+        if getattr(elementwise, "lower_bound", None) == 0 and not hasattr(
+            elementwise, "upper_bound"
+        ):
+            return value * offset.exp()
+        transform = transform_to(constraint)
+        return transform(transform.inv(value) + offset)
 
     def pyro_shared(self, parameters: Parameters) -> Parameters:
         """Sample statements for the shared fields, given `shared_parameters`."""

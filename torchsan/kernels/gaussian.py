@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.scales import measure_scales
+from torchsan.draws import draw_bartlett
 from torchsan.errors import InputError
 from torchsan.kernels.family import Parameters, per_feature, tensor
 from torchsan.kernels.prior_settings import NormalPrior
@@ -21,7 +22,6 @@ from torchsan.kernels.standardized import (
     mean_and_sd_columns,
     normal_density,
 )
-from torchsan.weights.law import draw_gamma
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
@@ -96,8 +96,7 @@ class GaussianFamily(Standardized):
     def draw(self, statistics: Tensor) -> Parameters:
         q = self._update(statistics)
         # Bartlett: Λ = T⁻ᵀ A Aᵀ T⁻¹, where T Tᵀ is the scale and A is triangular.
-        bartlett = torch.randn_like(q.scale_tril).tril_(-1)
-        bartlett += (2 * draw_gamma(self._half_dofs(q.dof))).sqrt_().diag_embed()
+        bartlett = draw_bartlett(q.dof, self.n_features, torch.randn_like(q.scale_tril))
         root = torch.linalg.solve_triangular(q.scale_tril.mT, bartlett, upper=True)
         noise = torch.randn_like(q.mean)[..., None] / q.mean_precision.sqrt()[..., None, None]
         offset = q.scale_tril @ torch.linalg.solve_triangular(bartlett.mT, noise, upper=True)

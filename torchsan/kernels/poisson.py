@@ -11,11 +11,11 @@ from torch import Tensor
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
+from torchsan.draws import draw_log_gamma
 from torchsan.floors import LOG_SMALL
 from torchsan.kernels.extras import EXPOSURE, exposure_of, typical_exposure
 from torchsan.kernels.family import Family, Parameters, per_feature, tensor
 from torchsan.kernels.prior_settings import GammaPrior
-from torchsan.weights.law import draw_log_gamma
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution

@@ -12,11 +12,13 @@ import polars as pl
 import torch
 from scipy import stats
 
+from torchsan.draws import draw_gamma, draw_log_gamma
 from torchsan.errors import InputError
 from torchsan.floors import SMALL
-from torchsan.models.settings import CAM, FSAN, HDP, HMFM, FiSAN, Model, NestedModel
+from torchsan.models.settings import Model, NestedModel
 from torchsan.randomness import seeded
-from torchsan.weights.law import WeightLaw, draw_gamma, draw_log_gamma
+from torchsan.weights.dirichlet import Dirichlet
+from torchsan.weights.law import WeightLaw
 from torchsan.weights.stick import StickBreaking
 
 __all__ = [
@@ -36,7 +38,7 @@ __all__ = [
 def group_coclustering(model: NestedModel) -> float:
     """The probability that two groups share a cluster."""
     law = _nested(model).laws()[0]
-    return _average(law, lambda alpha: _tie_within(law, alpha))
+    return _average(law, law.tie_within)
 
 
 def obs_coclustering(model: NestedModel) -> float:
@@ -44,7 +46,7 @@ def obs_coclustering(model: NestedModel) -> float:
     together, law = group_coclustering(model), model.laws()[1]
     return _average(
         law,
-        lambda beta: together * _tie_within(law, beta) + (1 - together) * _tie_across(law, beta),
+        lambda beta: together * law.tie_within(beta) + (1 - together) * law.tie_across(beta),
     )
 
 
@@ -53,12 +55,11 @@ def correlation(model: Model) -> float:
 
     For HMFM it is taken at Λ = Λ₀ and γ = γ₀.
     """
-    if isinstance(model, HMFM):
-        guess = model.concentration_guess
-        return hmfm_correlation(model.components_mean, guess, guess)
+    if (own := model.own_correlation()) is not None:
+        return own
     nested = _nested(model)
     together, law = group_coclustering(nested), nested.laws()[1]
-    apart = _average(law, lambda beta: _tie_across(law, beta) / _tie_within(law, beta))
+    apart = _average(law, lambda beta: law.tie_across(beta) / law.tie_within(beta))
     return together + (1 - together) * apart
 
 
@@ -108,9 +109,9 @@ def _component_counts(rate: float) -> tuple[np.ndarray, np.ndarray]:
     return extra + 1, stats.poisson(rate).pmf(extra)
 
 
-def peppf(model: FiSAN | FSAN, first: Sequence[int], second: Sequence[int]) -> float:
+def peppf(model: NestedModel, first: Sequence[int], second: Sequence[int]) -> float:
     """The probability of one partition of two groups' rows, given as each atom's two counts."""
-    if not isinstance(model, FiSAN | FSAN):
+    if not isinstance(model, NestedModel) or not isinstance(model.laws()[1], Dirichlet):
         raise InputError("The pEPPF has a closed form only for FiSAN and FSAN.")
     if len(first) != len(second) or min([*first, *second]) < 0:
         raise InputError("Give each group one count, from 0, for each of the same atoms.")
@@ -127,12 +128,12 @@ def peppf(model: FiSAN | FSAN, first: Sequence[int], second: Sequence[int]) -> f
     )
 
 
-def truncation_error(model: CAM, n_rows: int | None = None) -> float:
+def truncation_error(model: NestedModel, n_rows: int | None = None) -> float:
     """A bound on the total variation lost by truncating at K and L.
 
     Without `n_rows` it is for one group's mixing measure; with it, for the law of all the data.
     """
-    if not isinstance(model, CAM):
+    if not all(isinstance(law, StickBreaking) for law in _nested(model).laws()):
         raise InputError("The truncation bounds are for CAM.")
     clusters, atoms = map(_tail_mass, model.laws())
     return (1 - clusters) * atoms + clusters if n_rows is None else n_rows * (clusters + atoms)
@@ -146,8 +147,9 @@ def cluster_counts(
     clusters, atoms = [], []
     with seeded(seed):
         for _ in range(draws):
-            if isinstance(model, HDP | HMFM):
-                rows, omega = sizes, _draw_group_weights(model, len(sizes), rng)
+            if (prior := model.draw_group_priors(len(sizes), rng)) is not None:
+                shapes = torch.tensor(prior + SMALL).expand(len(sizes), -1)
+                rows, omega = sizes, draw_log_gamma(shapes).softmax(1).numpy()
             else:
                 group_law, obs_law = _nested(model).laws()
                 labels = rng.choice(group_law.size, len(sizes), p=_draw_weights(group_law, 1)[0])
@@ -159,34 +161,10 @@ def cluster_counts(
     return pl.DataFrame({"n_group_clusters": clusters or [None] * draws, "n_obs_clusters": atoms})
 
 
-def _draw_group_weights(model: HDP | HMFM, n_groups: int, rng: np.random.Generator) -> np.ndarray:
-    if isinstance(model, HDP):
-        size = model.max_obs_clusters
-        prior = rng.gamma(model.concentration / size, 1 / model.concentration_rate, (1, size))
-    else:
-        rate_shape, rate_rate, gamma_shape, gamma_rate = model.hyperprior(n_groups)
-        rate = rng.gamma(rate_shape, 1 / rate_rate)
-        gamma = rng.gamma(gamma_shape, 1 / (gamma_rate * rate), (n_groups, 1))
-        prior = gamma.repeat(1 + rng.poisson(rate), 1)
-    return draw_log_gamma(torch.tensor(prior + SMALL).expand(n_groups, -1)).softmax(1).numpy()
-
-
 def _nested(model: Model) -> NestedModel:
     if not isinstance(model, NestedModel):
         raise InputError(f"This property is for FiSAN, FSAN and CAM, not {type(model).__name__}.")
     return model
-
-
-def _tie_within(law: WeightLaw, concentration: float) -> float:
-    """Σₗ E wₗ²: two draws from one weight vector agree."""
-    if isinstance(law, StickBreaking):
-        return 1 / (1 + concentration)
-    return (1 + concentration) / (1 + law.size * concentration)
-
-
-def _tie_across(law: WeightLaw, concentration: float) -> float:
-    """Σₗ (E wₗ)²: draws from two independent weight vectors agree."""
-    return 1 / (1 + 2 * concentration) if isinstance(law, StickBreaking) else 1 / law.size
 
 
 def _tail_mass(law: WeightLaw) -> float:
@@ -194,13 +172,15 @@ def _tail_mass(law: WeightLaw) -> float:
 
 
 def _average(law: WeightLaw, function: Callable[[float], float]) -> float:
-    if isinstance(law, StickBreaking) and law.prior is not None:
-        return float(stats.gamma(law.prior[0], scale=1 / law.prior[1]).expect(function))
+    if law.hyperprior is not None:
+        return float(stats.gamma(law.hyperprior[0], scale=1 / law.hyperprior[1]).expect(function))
     return function(law.concentration)
 
 
 def _draw_weights(law: WeightLaw, n: int) -> np.ndarray:
     concentration = None
-    if isinstance(law, StickBreaking) and law.prior is not None:
-        concentration = draw_gamma(torch.tensor(law.prior[0], dtype=torch.float64)) / law.prior[1]
+    if law.hyperprior is not None:
+        concentration = (
+            draw_gamma(torch.tensor(law.hyperprior[0], dtype=torch.float64)) / law.hyperprior[1]
+        )
     return law.draw_log(torch.zeros(n, 1, dtype=torch.float64), concentration).softmax(1).numpy()

@@ -1,14 +1,16 @@
-"""The models as users configure them."""
+"""What every model has, and is asked for. The models are in `catalogue`."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field, InstanceOf
 
 from torchsan.kernels.settings import Gaussian, Kernel
-from torchsan.settings import Count, Positive, Settings
+from torchsan.settings import Positive, Settings
 
 if TYPE_CHECKING:
+    from torchsan.data.grouped import GroupedData
+    from torchsan.models.program import Program
     from torchsan.weights.law import WeightLaw
 
 MAX_CLUSTERS = 1000
@@ -36,13 +38,25 @@ class Model(Settings):
     kernel: InstanceOf[Kernel] = Gaussian()
     max_obs_clusters: Capacity = 35
 
+    @abstractmethod
     def nearest_nested(self) -> "NestedModel":
         """The model whose variational fit starts this one's sampler."""
-        return FiSAN(
-            kernel=self.kernel,
-            max_obs_clusters=self.max_obs_clusters,
-            max_group_clusters=getattr(self, "max_group_clusters", 30),
-        )
+
+    def own_sampler(self, name: str, blocks: Any) -> Any:
+        """The `Sampler` of this name on these `Blocks`, unless two weight laws say it all."""
+        return None
+
+    def limits(self, sampler: str) -> tuple[str, ...]:
+        """The keys that cap the numbers of clusters, under this sampler or any other method."""
+        return ("max_obs_clusters",)
+
+    def draw_group_priors(self, n_groups: int, rng: Any) -> Any:
+        """Without group clusters: a prior draw of the groups' Dirichlet parameters, (J or 1, L)."""
+        return None
+
+    def own_correlation(self) -> float | None:
+        """What `priors.correlation` gives, where two weight laws do not."""
+        return None
 
 
 class TwoLevelModel(Model):
@@ -56,6 +70,16 @@ class TwoLevelModel(Model):
     obs_concentration: Concentration | None = None
     group_concentration_prior: GammaPrior = (1.0, 1.0)
     obs_concentration_prior: GammaPrior = (1.0, 1.0)
+
+    @abstractmethod
+    def sampled_laws(self, sampler: str) -> tuple["WeightLaw", "WeightLaw"]:
+        """The law of π and that of each ω, as this sampler sees them."""
+
+    def limits(self, sampler: str) -> tuple[str, ...]:
+        levels = zip(
+            ("max_group_clusters", "max_obs_clusters"), self.sampled_laws(sampler), strict=True
+        )
+        return tuple(key for key, law in levels if law.truncated)
 
     def idle(self) -> dict[str, str]:
         return {
@@ -75,107 +99,41 @@ class NestedModel(TwoLevelModel):
     def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
         """The law of π, the weights of the group clusters, and the law of each ω."""
 
-    def _group_sticks(self) -> "WeightLaw":
-        return _sticks(
+    def sampled_laws(self, sampler: str) -> tuple["WeightLaw", "WeightLaw"]:
+        group_law, obs_law = self.laws()
+        return (
+            (group_law.sliced(), obs_law.sliced()) if sampler == "slice" else (group_law, obs_law)
+        )
+
+    def pyro(self, data: "GroupedData", program: "type[Program] | None" = None) -> "Program":
+        """The prior model."""
+        import torch
+
+        from torchsan.models.program import Program
+
+        admitted = self.kernel.admit(data)
+        family = self.kernel.bind(admitted)
+        # One empty cluster and one empty atom: nothing has been learned, so the guide is the prior.
+        shapes = (data.n_groups, 1), (1, 1), (1, family.n_statistics(admitted))
+        rho, counts, statistics = (torch.zeros(shape, dtype=torch.float64) for shape in shapes)
+        unfitted = (program or Program)(*self.laws(), family, rho, counts, statistics)
+        return unfitted.admitting(self.kernel.admit)
+
+    def group_sticks(self) -> "WeightLaw":
+        """Stick-breaking for π, with this model's concentration or its prior."""
+        return sticks(
             self.max_group_clusters, self.group_concentration, self.group_concentration_prior, 1
         )
 
 
-class FiSAN(NestedModel):
-    """Finite-infinite shared atoms nested model: π by stick-breaking, ω symmetric Dirichlet."""
-
-    name: ClassVar[str] = "fisan"
-    samplers: ClassVar[tuple[str, ...]] = ("blocked", "slice")
-    obs_concentration: FixedConcentration = 0.05
-
-    def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
-        return self._group_sticks(), _dirichlet(self.max_obs_clusters, self.obs_concentration)
-
-
-class FSAN(NestedModel):
-    """Finite shared atoms nested model: π and ω both symmetric Dirichlet."""
-
-    name: ClassVar[str] = "fsan"
-    group_concentration: FixedConcentration = 0.05
-    obs_concentration: FixedConcentration = 0.05
-
-    def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
-        return (
-            _dirichlet(self.max_group_clusters, self.group_concentration),
-            _dirichlet(self.max_obs_clusters, self.obs_concentration),
-        )
-
-
-class CAM(NestedModel):
-    """Common atoms model: π and ω both by stick-breaking."""
-
-    name: ClassVar[str] = "cam"
-    samplers: ClassVar[tuple[str, ...]] = ("blocked", "slice")
-
-    def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
-        return self._group_sticks(), _sticks(
-            self.max_obs_clusters,
-            self.obs_concentration,
-            self.obs_concentration_prior,
-            self.max_group_clusters,
-        )
-
-
-class FCAM(TwoLevelModel):
-    """Finite common atoms model: π ~ Dirichlet(α / K) and ω ~ Dirichlet(β / L), K and L random.
-
-    K − 1 and L − 1 are beta-negative-binomial(r, a, b) by `components_prior`, cut off at the
-    maxima.
-    """
-
-    name: ClassVar[str] = "fcam"
-    samplers: ClassVar[tuple[str, ...]] = ("telescoping",)
-    group_concentration_prior: GammaPrior = (10.0, 10.0)
-    obs_concentration_prior: GammaPrior = (10.0, 10.0)
-    components_prior: tuple[Count, Positive, Positive] = (1, 4.0, 3.0)
-
-
-class HDP(Model):
-    """Hierarchical Dirichlet process, truncated at L atoms. It has no group clusters.
-
-    The global weights have `concentration` γ. Each group's weights scatter about them with a
-    concentration that is Gamma(γ, `concentration_rate`).
-    """
-
-    name: ClassVar[str] = "hdp"
-    concentration: Concentration = 1.0
-    concentration_rate: Concentration = 0.1
-
-
-class HMFM(Model):
-    """Hierarchical mixture of finite mixtures. It has no group clusters.
-
-    There are 1 + Poisson(Λ) atoms, and group j has weights Dirichlet(γⱼ). Λ has the prior mean Λ₀
-    and variance V given here, and `concentration_guess` is γ₀. `max_obs_clusters` bounds only the
-    chains' start.
-    """
-
-    name: ClassVar[str] = "hmfm"
-    samplers: ClassVar[tuple[str, ...]] = ("conditional", "marginal")
-    components_mean: Annotated[float, Field(gt=0, le=MAX_CLUSTERS)] = 5.0
-    components_variance: Annotated[float, Field(gt=0, le=1e4)] = 5.0
-    concentration_guess: Concentration = 0.5
-
-    def hyperprior(self, n_groups: int) -> tuple[float, float, float, float]:
-        """(a, b, a', b') of Λ ~ Gamma(a, b) and γⱼ ~ Gamma(a', b' Λ)."""
-        rate = self.components_mean / self.components_variance
-        shape = self.components_mean * rate
-        each = shape / n_groups
-        return shape, rate, each, each / (self.concentration_guess * self.components_mean)
-
-
-def _dirichlet(size: int, concentration: float) -> "WeightLaw":
+def dirichlet(size: int, concentration: float) -> "WeightLaw":
+    """The laws need torch, so they are imported only when one is asked for."""
     from torchsan.weights.dirichlet import Dirichlet
 
     return Dirichlet(size, concentration)
 
 
-def _sticks(size: int, fixed: float | None, prior: GammaPrior, n_vectors: int) -> "WeightLaw":
+def sticks(size: int, fixed: float | None, prior: GammaPrior, n_vectors: int) -> "WeightLaw":
     from torchsan.weights.stick import StickBreaking
 
     if fixed is not None:

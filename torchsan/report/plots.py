@@ -19,6 +19,7 @@ from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
 from torchsan.errors import InputError
+from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.report import fonts
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.densities import default_grid
@@ -80,8 +81,8 @@ def _feature(fit: Fit, feature: int) -> str:
 @_styled
 def elbo(fit: Fit) -> Figure:
     """Each start's ELBO a row, then the search from the best; for a sampler, its trace."""
-    history, sampled = fit.history, fit.elbo is None
-    if sampled:
+    history = fit.history
+    if sampled := isinstance(fit.posterior, SampledPosterior):
         history = history.filter(pl.col("phase").is_in(["burn-in", "sampling"]))
     starts = history.drop_nulls("start").with_columns(
         step=pl.int_range(pl.len()).over("start"), line=pl.format("start {}", "start")
@@ -90,7 +91,7 @@ def elbo(fit: Fit) -> Figure:
     panels = {"Starts": starts, "From the best start": later.with_columns(line="phase")}
     panels = {title: steps for title, steps in panels.items() if len(steps)}
     figure = Figure((WIDTH, 3.2), layout="constrained")
-    figure.supylabel("log-likelihood per row" if sampled else "ELBO per row", fontsize=9)
+    figure.supylabel(fit.posterior.objective, fontsize=9)
     for place, (title, steps) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(1, len(panels), place, title=title if len(panels) > 1 else "")
         axes.set_xlabel("step" if sampled else "step (dots are accepted moves)")
@@ -243,11 +244,10 @@ def _atoms_on_a_line(axes: Axes, fit: Fit, atoms: pl.DataFrame, weight: np.ndarr
 def weights(fit: Fit) -> Figure:
     """Each group cluster's (or group's) weights on the atoms, as a heat map."""
     table = mean_weights(fit.posterior)[:MOST_HEAT_ROWS]
-    clustered = fit.group_clusters is not None
-    names = map(str, range(len(table))) if clustered else fit.group_names[: len(table)]
+    names = fit.owners[: len(table)].cast(pl.String)
     size = min(WIDTH, 3 + 0.45 * table.shape[1]), min(7, 1.4 + 0.3 * len(table))
     figure = Figure(size, layout="constrained")
-    axes = figure.add_subplot(xlabel="atom", ylabel="group cluster" if clustered else "group")
+    axes = figure.add_subplot(xlabel="atom", ylabel=names.name.replace("_", " "))
     image = axes.imshow(table, cmap="Blues", aspect="auto", norm=PowerNorm(0.6, vmin=0))
     figure.colorbar(image, label="weight", format="{x:.0%}", aspect=30)
     _label(axes.xaxis, list(map(str, range(table.shape[1]))))
@@ -295,7 +295,7 @@ def main_plots(fit: Fit, features: int = 3) -> dict[str, Callable[[], Figure]]:
     drawers: dict[str, Callable[[], Figure]] = {tag: partial(p, fit) for tag, p in plots.items()}
     for feature in range(min(features, len(fit.feature_names))):
         drawers[f"densities/{feature}"] = partial(densities, fit, feature)
-    if fit.group_clusters is not None:
+    if fit.posterior.clustered:
         drawers["coclustering"] = partial(coclustering, fit)
     return drawers
 

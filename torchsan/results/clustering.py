@@ -85,18 +85,3 @@ def identify(data: GroupedData) -> dict[str, Any]:
         "row_groups": row_groups,
         "kept": data.kept,
     }
-
-
-def in_input_order(data: GroupedData, by_group: np.ndarray) -> np.ndarray:
-    """A per-row array moved from sorted order to the order of the input."""
-    rows = data.source or data
-    result = rows.allocate(by_group.dtype)
-    for chunk in rows.chunks():
-        result[chunk] = by_group[data.positions[chunk]]
-    return result
-
-
-def rank_by_size(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The occupied clusters by falling size, and each cluster's place in that list."""
-    order = np.argsort(-sizes, kind="stable")
-    return order[: np.count_nonzero(sizes)], np.argsort(order)

@@ -1,83 +1,38 @@
 """A fitted model, and the questions it answers."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
-from torch import Tensor
 
 from torchsan.data.conform import conform
+from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import label_text
-from torchsan.data.holding.spec import Recipe
 from torchsan.errors import InputError, suggest
 from torchsan.files import user_path
-from torchsan.inference.engine.packing import unnest
-from torchsan.inference.settings import Method
-from torchsan.models.settings import Model
-from torchsan.results.clustering import TABLE_BLOCK_ROWS, Clustering
-from torchsan.results.posterior import Posterior
-from torchsan.results.prediction import NEW, Prediction, match_groups, predict
-from torchsan.results.sample import RowSample
-from torchsan.results.summaries import densities, diagnostics, overview, similarity, tables
+from torchsan.inference.posterior.predictive import NEW
+from torchsan.kernels.extras import FittedGroups
+from torchsan.results import storage
+from torchsan.results.prediction import Prediction, match_groups, predict
+from torchsan.results.record import FitRecord
+from torchsan.results.summaries import (
+    densities,
+    diagnostics,
+    overview,
+    similarity,
+    simulation,
+    tables,
+)
 
 if TYPE_CHECKING:
     from torchsan.models.program import Program
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Fit(Clustering):
+class Fit(FitRecord):
     """What `torchsan.fit` returns. Clusters are numbered from 0 by falling size."""
-
-    model: Model
-    method: Method
-    seed: int
-    feature_names: tuple[str, ...]
-    recipe: Recipe | None
-    posterior: Posterior
-    elbo: float | None  # of the whole data, with all constants; None for a sampled fit
-    converged: bool
-    fit_seconds: float
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]  # from reading the data
-    history: pl.DataFrame
-    sample: RowSample
-    group_extras: dict[str, np.ndarray]  # what the kernel worked out for each group, (J,)
-    # What only some methods have: a sampler's traces, or parameters trained by Pyro.
-    extras: dict[str, Tensor] = field(default_factory=dict)
-
-    @property
-    def n_group_clusters(self) -> int | None:
-        return None if self.group_clusters is None else int(self.group_clusters.max()) + 1
-
-    @property
-    def n_obs_clusters(self) -> int:
-        return self.posterior.mixtures[0].atom_overlap.shape[1]
-
-    @cached_property
-    def obs_cluster_sizes(self) -> np.ndarray:
-        sizes = np.zeros(self.n_obs_clusters, np.int64)
-        for start in range(0, self.n_rows, TABLE_BLOCK_ROWS):
-            part = self.obs_clusters[start : start + TABLE_BLOCK_ROWS]
-            sizes += np.bincount(part, minlength=len(sizes))
-        return sizes
-
-    @cached_property
-    def group_atom_counts(self) -> np.ndarray:
-        """(J, atoms): how many of each group's rows carry each atom's label."""
-        counts = np.zeros((self.n_groups, self.n_obs_clusters), np.int64)
-        for start in range(0, self.n_rows, TABLE_BLOCK_ROWS):
-            part = slice(start, start + TABLE_BLOCK_ROWS)
-            np.add.at(counts, (self.row_groups[part], self.obs_clusters[part]), 1)
-        return counts
-
-    def groups(self) -> pl.DataFrame:
-        """Without group clusters, also `n_obs_clusters`: how many atoms each group uses."""
-        if self.group_clusters is not None:
-            return super().groups()
-        return super().groups().with_columns(n_obs_clusters=(self.group_atom_counts > 0).sum(1))
 
     def summary(self) -> dict[str, Any]:
         """The headline figures, as `summary.json` holds them."""
@@ -103,11 +58,7 @@ class Fit(Clustering):
 
     def weights(self, level: float | None = None) -> pl.DataFrame:
         """The weight of each atom in each group cluster (in each group, if there are none)."""
-        if self.n_group_clusters is None:
-            owners = self.group_names.alias("group")
-        else:
-            owners = pl.Series("group_cluster", np.arange(self.n_group_clusters))
-        return tables.weight_table(self.posterior, owners, level)
+        return tables.weight_table(self.posterior, self.owners, level)
 
     def coefficients(self, level: float = 0.95) -> pl.DataFrame:
         """The covariates' coefficients, for each group if the kernel gives each its own."""
@@ -128,8 +79,8 @@ class Fit(Clustering):
         self, feature: int | str = 0, grid: Any = None, level: float = 0.95
     ) -> pl.DataFrame:
         """Each group cluster's density of one feature, with a pointwise credible band."""
-        clusters = np.arange(self.clusters_or_refuse().max() + 1)
-        names = pl.Series("group_cluster", clusters)
+        self.clusters_or_refuse()
+        clusters, names = self.owners.to_numpy(), self.owners
         return self._densities(densities.cluster_weights, clusters, names, feature, grid, level)
 
     def group_densities(
@@ -154,7 +105,7 @@ class Fit(Clustering):
         table = self.groups().select("group", "group_cluster")
         distance = similarity.hellinger(self.group_atom_counts, index[0])
         together, rank = None, np.zeros(self.n_groups)
-        if self.group_clusters is not None:
+        if self.posterior.clustered:
             together = similarity.coclustering(self.posterior, index, everyone)[0]
             rank = -together.round(2)
         order = np.lexsort((distance, rank))
@@ -163,17 +114,17 @@ class Fit(Clustering):
 
     def simulate(self, n_groups: int = 10, n_rows: int = 100, seed: int = 0) -> pl.DataFrame:
         """New groups of `n_rows` each from the posterior predictive, in the fitted units."""
-        from torchsan.results.simulation import simulate
-
         if min(n_groups, n_rows) < 1:
             raise InputError("Simulate at least one group of at least one row.")
-        return simulate(self, n_groups, n_rows, seed)
+        return simulation.simulated_table(self, n_groups, n_rows, seed)
 
     def traces(self) -> dict[str, np.ndarray]:
         """A sampler's label-free quantities, each (chains, draws)."""
-        if not (traces := unnest("traces", self.extras)):
-            raise InputError("Only a sampled fit has traces. Fit with inference=gibbs.")
-        return {name: trace.numpy() for name, trace in sorted(traces.items())}
+        return self.posterior.traces()
+
+    def acceptance_rates(self) -> dict[str, float]:
+        """The share of proposals accepted after the burn-in, for each kind of step that has any."""
+        return self.posterior.acceptance_rates()
 
     def cluster_counts(self) -> pl.DataFrame:
         """A sampler's posterior of the number of occupied clusters on each level."""
@@ -191,37 +142,16 @@ class Fit(Clustering):
 
     def pyro(self) -> "Program":
         """The Pyro model, and its guide set to this fit's closed-form factors."""
-        from torchsan.models.program import Program
 
-        q = self.posterior.factors
-        if q is None:
-            raise InputError("Only a variational fit has a Pyro guide. Fit with CAVI or SVI.")
-        rho = self.posterior.mixtures[0].membership[:, :-1]
-        return Program(*q.bound, rho, q.counts_by_cluster, q.statistics)
+        def admit(data: GroupedData) -> GroupedData:
+            known = match_groups(data.group_names, self.group_names)
+            return self.model.kernel.admit(data, FittedGroups(known, self.group_extras))
+
+        return self.posterior.program().admitting(admit)
 
     def save(self, path: str | Path) -> None:
         """Write the fit to a new folder, from which `torchsan.load` reads it."""
-        from torchsan.results.storage import save
-
-        save(self, user_path(path))
-
-    def feature_index(self, feature: int | str) -> int:
-        """The position of a feature that is given by name or by position."""
-        if feature in self.feature_names:
-            return self.feature_names.index(feature)
-        if isinstance(feature, str) or feature not in range(len(self.feature_names)):
-            hint = suggest(str(feature), self.feature_names)
-            raise InputError(f"The fit has no feature {feature!r}. {hint}")
-        return feature
-
-    def clusters_or_refuse(self) -> np.ndarray:
-        """`group_clusters`, for what cannot do without them."""
-        if self.group_clusters is None:
-            raise InputError(
-                f"model={self.model.name} has no group clusters. Ask about groups, or fit a "
-                "nested model such as fisan."
-            )
-        return self.group_clusters
+        storage.save(self, user_path(path))
 
     def _group_index(self, groups: Any) -> np.ndarray:
         if groups is None:
@@ -258,3 +188,8 @@ class Fit(Clustering):
 
     def _repr_html_(self) -> str:
         return overview.as_html(self)
+
+
+def load(path: str | Path) -> Fit:
+    """Read a fit from the folder that `Fit.save` wrote, or from a run folder."""
+    return storage.read(path, Fit)

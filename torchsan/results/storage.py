@@ -7,43 +7,49 @@ import importlib
 import json
 import pkgutil
 import zlib
-from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 import safetensors.torch
 
-import torchsan.kernels
+from torchsan import catalogue, kernels
 from torchsan.data.holding.spec import Recipe
 from torchsan.data.holding.store import scan_held
 from torchsan.errors import InputError
 from torchsan.files import is_vacant, recover, replacing_files, user_path
 from torchsan.inference.engine import packing
-from torchsan.inference.engine.packing import Tensors, nest, unnest
-from torchsan.inference.engine.state import BoundModel
+from torchsan.inference.engine.packing import nest, unnest
+from torchsan.inference.posterior.base import Posterior, Stored
+from torchsan.inference.posterior.labels import Labels
+from torchsan.inference.posterior.sampled import SampledPosterior
+from torchsan.inference.posterior.variational import VariationalPosterior
 from torchsan.inference.settings import Method
 from torchsan.kernels.family import Family, tensor
-from torchsan.models.settings import Model, NestedModel
-from torchsan.results.fit import Fit
-from torchsan.results.posterior import Mixture, Posterior
+from torchsan.models.settings import Model
+from torchsan.results.record import FitRecord
 from torchsan.results.sample import RowSample
 
-FORMAT_VERSION = 1
+FitT = TypeVar("FitT", bound=FitRecord)
+
+FORMAT_VERSION = 2
 MANIFEST = "fit.json"
 RUN_SUBFOLDER = "fit"
 SCALARS = ("seed", "elbo", "converged", "fit_seconds")
 ROW_ARRAYS = ("row_numbers", "row_groups", "obs_clusters", "obs_probabilities")
-MIXTURE_TENSORS = tuple(field.name for field in fields(Mixture) if field.name != "family")
+UNTRAINED = (
+    "This fit was saved without the program that Pyro trained, so its predictions and simulations "
+    "are those of the conjugate model. Fit again to get the program's own."
+)
 
 
-def save(fit: Fit, path: Path) -> None:
+def save(fit: FitRecord, path: Path) -> None:
     recover(path, MANIFEST)
     if not is_vacant(path, MANIFEST):
         raise InputError(f"{path} already exists and is never overwritten. Choose a new path.")
     with replacing_files(path, MANIFEST) as folder:
-        tensors = _pack_posterior(fit.posterior) | nest("extras", fit.extras)
+        tensors = fit.posterior.tensors()
         tensors |= nest("group", {name: tensor(x) for name, x in fit.group_extras.items()})
         (folder / "posterior.safetensors").write_bytes(
             safetensors.torch.save(packing.storable(tensors))
@@ -61,6 +67,7 @@ def save(fit: Fit, path: Path) -> None:
             "method": fit.method.to_json(),
             "recipe": fit.recipe and fit.recipe.to_json(),
             "family": type(fit.posterior.family).__name__,
+            "posterior": fit.posterior.kind,
             "n_mixtures": len(fit.posterior.mixtures),
             "feature_names": fit.feature_names,
             "warnings": fit.warnings,
@@ -75,7 +82,7 @@ def is_saved_fit(folder: Path) -> bool:
     return (folder / MANIFEST).is_file()
 
 
-def load(path: str | Path) -> Fit:
+def read(path: str | Path, kind: type[FitT]) -> FitT:
     """Read a fit from the folder that `Fit.save` wrote, or from a run folder."""
     folder = user_path(path)
     if not is_saved_fit(folder):
@@ -94,7 +101,7 @@ def load(path: str | Path) -> Fit:
         for name, checksum in manifest["checksums"].items():
             if _checksum(folder / Path(name).name) != checksum:
                 raise ValueError(f"{name} does not match its checksum")
-        return _read(folder, manifest)
+        return _read(folder, _migrated(manifest), kind)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, FileNotFoundError) as error:
@@ -103,19 +110,40 @@ def load(path: str | Path) -> Fit:
         ) from None
 
 
-def _read(folder: Path, manifest: dict[str, Any]) -> Fit:
-    model = Model.from_json(manifest["model"])
+def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 did not name the kind of posterior, and kept none that Pyro had trained."""
+    if manifest["format_version"] > 1:
+        return manifest
+    kind = SampledPosterior if manifest["elbo"] is None else VariationalPosterior
+    untrained = [UNTRAINED] if manifest["method"].get("program") else []
+    return manifest | {"posterior": kind.kind, "warnings": manifest["warnings"] + untrained}
+
+
+def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
+    catalogue.every_model()  # a file can name only classes that have been imported
+    model, method = Model.from_json(manifest["model"]), Method.from_json(manifest["method"])
     tensors = safetensors.torch.load_file(folder / "posterior.safetensors")
     groups = pl.read_parquet(folder / "groups.parquet", glob=False)
-    clustered = groups["group_cluster"].null_count() == 0
+    rows = {name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in ROW_ARRAYS}
+    clusters, probabilities = (
+        None if groups[name].null_count() else groups[name].to_numpy()
+        for name in ("group_cluster", "probability")
+    )
+    labels = Labels(
+        clusters, probabilities, rows.pop("obs_clusters"), rows.pop("obs_probabilities")
+    )
+    family = _family_class(manifest["family"])(**unnest("family", tensors))
+    outcome = manifest["n_mixtures"], labels, manifest["elbo"], manifest["converged"]
+    stored = Stored(model, method, family, tensors, *outcome)
+    posterior = _posterior_class(manifest["posterior"]).restore(stored)
     has_kept = "kept.parquet" in manifest["checksums"]
     with np.load(folder / "sample.npz") as sample:
-        return Fit(
+        return kind(
             model=model,
-            method=Method.from_json(manifest["method"]),
+            method=method,
             recipe=manifest["recipe"] and Recipe.from_json(manifest["recipe"]),
-            posterior=_unpack_posterior(tensors, manifest, model),
-            extras=unnest("extras", tensors),
+            posterior=posterior,
+            extras=posterior.extras(),
             group_extras={name: x.numpy() for name, x in unnest("group", tensors).items()},
             feature_names=tuple(manifest["feature_names"]),
             warnings=tuple(manifest["warnings"]),
@@ -124,39 +152,27 @@ def _read(folder: Path, manifest: dict[str, Any]) -> Fit:
             sample=RowSample(**sample),
             group_names=groups["group"],
             group_sizes=groups["n_rows"].to_numpy(),
-            group_clusters=groups["group_cluster"].to_numpy() if clustered else None,
-            group_probabilities=groups["probability"].to_numpy() if clustered else None,
             kept=scan_held(folder / "kept.parquet") if has_kept else None,
             **{name: manifest[name] for name in SCALARS},
-            **{name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in ROW_ARRAYS},
+            **labels._asdict(),
+            **rows,
         )
 
 
-def _pack_posterior(posterior: Posterior) -> Tensors:
-    tensors = nest("family", packing.pack_family(posterior.family))
-    for i, mixture in enumerate(posterior.mixtures):
-        tensors |= nest(f"mixture.{i}", {name: getattr(mixture, name) for name in MIXTURE_TENSORS})
-        tensors |= nest(f"shared.{i}", packing.pack_shared(mixture.family))
-    if posterior.factors is not None:
-        tensors |= nest("factors", packing.pack_factors(posterior.factors))
-    return tensors
-
-
-def _unpack_posterior(tensors: Tensors, manifest: dict[str, Any], model: Model) -> Posterior:
-    for module in pkgutil.iter_modules(torchsan.kernels.__path__):
-        if manifest["family"] not in Family.registry and module.name != "distributions":
+def _family_class(name: str) -> type[Family]:
+    for module in pkgutil.iter_modules(kernels.__path__):
+        needs_pyro = module.name in ("constraints", "distributions")  # slow, and hold no family
+        if name not in Family.registry and not needs_pyro:
             importlib.import_module(f"torchsan.kernels.{module.name}")
-    family = Family.registry[manifest["family"]](**unnest("family", tensors))
-    mixtures = [
-        Mixture(
-            replace(family, **unnest(f"shared.{i}", tensors)), **unnest(f"mixture.{i}", tensors)
-        )
-        for i in range(manifest["n_mixtures"])
-    ]
-    if not (stored := unnest("factors", tensors)):
-        return Posterior(mixtures)
-    assert isinstance(model, NestedModel)
-    return Posterior(mixtures, packing.unpack_factors(stored, BoundModel(*model.laws(), family)))
+    return Family.registry[name]
+
+
+def _posterior_class(kind: str) -> type[Posterior]:
+    if kind == "trained":
+        from torchsan.inference.posterior.trained import TrainedPosterior  # it imports Pyro
+
+        return TrainedPosterior
+    return {known.kind: known for known in (VariationalPosterior, SampledPosterior)}[kind]
 
 
 def _checksum(path: Path) -> int:

@@ -7,7 +7,8 @@ import torch
 from scipy.special import digamma, gammaln
 from torch import Tensor
 
-from torchsan.weights.law import WeightLaw, draw_log_gamma
+from torchsan.draws import draw_log_gamma, log_rising
+from torchsan.weights.law import WeightLaw
 
 
 @dataclass(frozen=True)
@@ -31,3 +32,18 @@ class Dirichlet(WeightLaw):
     def draw_log(self, counts: Tensor, concentration: Tensor | None = None) -> Tensor:
         prior = self.concentration if concentration is None else concentration
         return draw_log_gamma(self.pad(counts) + prior).log_softmax(-1)
+
+    def tie_within(self, concentration: float) -> float:
+        return (1 + concentration) / (1 + self.size * concentration)
+
+    def tie_across(self, concentration: float) -> float:
+        return 1 / self.size
+
+    def log_joining(self, counts: Tensor, newcomer: Tensor, hyper: Tensor) -> Tensor:
+        cell, used = self._cell(hyper), newcomer.sum((0, 1)) > 0  # other cells contribute nothing
+        cells = log_rising(counts[..., used] + cell[..., None], newcomer[..., used]).sum(-1)
+        return cells - log_rising(counts.sum(-1) + hyper[:, 1:] * cell, newcomer.sum(-1))
+
+    def _cell(self, hyper: Tensor) -> Tensor:
+        """Each chain's Dirichlet parameter: (C, 1)."""
+        return hyper[:, :1]

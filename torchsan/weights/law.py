@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
+
+from torchsan.draws import Acceptance
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,9 @@ class WeightLaw(ABC):
 
     size: int
     concentration: float
+    truncated: ClassVar[bool] = True  # whether `size` limits how many components can be used
+
+    # Variational inference
 
     @abstractmethod
     def expected_log(self, counts: Tensor) -> Tensor:
@@ -55,12 +60,56 @@ class WeightLaw(ABC):
         missing = self.size - counts.shape[-1]
         return torch.nn.functional.pad(counts, (0, missing)) if missing else counts
 
+    # The prior's properties, for the untruncated law
 
-def draw_gamma(shape: Tensor) -> Tensor:
-    """Gamma(shape, 1) draws. Building a distribution object would cost more than they do."""
-    return torch._standard_gamma(shape)
+    @abstractmethod
+    def tie_within(self, concentration: float) -> float:
+        """Σₗ E wₗ²: the probability that two draws from one weight vector agree."""
 
+    @abstractmethod
+    def tie_across(self, concentration: float) -> float:
+        """Σₗ (E wₗ)²: the same for draws from two independent vectors."""
 
-def draw_log_gamma(shape: Tensor) -> Tensor:
-    """Logarithms of Gamma(shape, 1) draws, exact where the draws themselves would underflow."""
-    return draw_gamma(shape + 1).log_().addcdiv_(torch.rand_like(shape).neg_().log1p_(), shape)
+    @property
+    def hyperprior(self) -> tuple[float, float] | None:
+        """The concentration's Gamma shape and rate, if it is learned."""
+        return None
+
+    # Sampling. Counts are (C, V, n): C chains, each with V weight vectors. The law's own unknowns
+    # are `hyper` (C, 2): its concentration, and its number of components.
+
+    def initial_hyper(self, n_chains: int) -> Tensor:
+        hyper = torch.tensor([self.concentration, self.size], dtype=torch.float64)
+        return hyper.repeat(n_chains, 1)
+
+    def relabel(self, counts: Tensor, hyper: Tensor) -> tuple[Tensor | None, Acceptance]:
+        """New orders (C, n) of the components, drawn with the weights integrated out."""
+        return None, {}
+
+    def draw_hyper(self, counts: Tensor, hyper: Tensor) -> tuple[Tensor, Acceptance]:
+        """`hyper` given the labels, with the weights integrated out."""
+        return hyper, {}
+
+    def draw_log_given(self, counts: Tensor, hyper: Tensor) -> Tensor:
+        """`draw_log` at each chain's own `hyper`: (C, V, n), for counts of `width` components."""
+        return self.draw_log(counts, hyper[:, :1, None])
+
+    @abstractmethod
+    def log_joining(self, counts: Tensor, newcomer: Tensor, hyper: Tensor) -> Tensor:
+        """log p(a newcomer's labels (C, 1, n) | each vector's counts): (C, V)."""
+
+    def sliced(self) -> "WeightLaw":
+        """The law as a slice sampler sees it. A finite law needs no slices."""
+        return self
+
+    def reach(self, labels: Tensor) -> Tensor | None:
+        """Under slices, the last component that each item may take next."""
+        return None
+
+    def width(self, reach: Tensor | None) -> int:
+        """How many components the next draw of labels needs."""
+        return self.size
+
+    def offset(self, n: int) -> Tensor | float:
+        """What is added to the log weights when labels are drawn."""
+        return 0.0

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -11,7 +11,11 @@ from scipy.special import betaln, digamma
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsan.weights.law import WeightLaw, draw_log_gamma
+from torchsan.draws import Acceptance, draw_gamma, draw_log_gamma, log_rising, tally
+from torchsan.floors import SMALL
+from torchsan.weights.law import WeightLaw
+
+SLICE_DECAY = 0.5
 
 
 @dataclass(frozen=True)
@@ -122,10 +126,84 @@ class StickBreaking(WeightLaw):
                 break
         return order
 
+    def tie_within(self, concentration: float) -> float:
+        return 1 / (1 + concentration)
+
+    def tie_across(self, concentration: float) -> float:
+        return 1 / (1 + 2 * concentration)
+
+    @property
+    def hyperprior(self) -> tuple[float, float] | None:
+        return self.prior
+
+    def relabel(self, counts: Tensor, hyper: Tensor) -> tuple[Tensor, Acceptance]:
+        """Offer to swap every other pair of neighbours. These Metropolis steps do not interact."""
+        n_chains, _, n = counts.shape
+        gains = self.swap_gains(counts, hyper[:, :1, None])
+        # The last component has no stick, so it stays where it is.
+        left = torch.arange(n - 1)
+        offered = (left % 2 == torch.randint(2, (n_chains, 1))) & (left < n - 2)
+        swap = offered & (torch.rand_like(gains).log() < gains)
+        order = torch.arange(n).repeat(n_chains, 1)
+        order[:, :-1] += swap.long()
+        order[:, 1:] -= swap.long()
+        used = counts.sum(1) > 0  # swapping two empty components is always accepted, and idle
+        return order, {"swap": tally(swap, offered & (used[:, :-1] | used[:, 1:]))}
+
+    def draw_hyper(self, counts: Tensor, hyper: Tensor) -> tuple[Tensor, Acceptance]:
+        """Draw the sticks that any item reaches, and α given those alone."""
+        if self.prior is None:
+            return hyper, {}
+        stopped, passed = self.stick_counts(counts)
+        stop, go_on = draw_log_gamma(torch.stack([stopped + 1, passed + hyper[:, :1, None]]))
+        reached = stopped + passed > 0
+        log_rest = ((go_on - torch.logaddexp(stop, go_on)) * reached).sum((1, 2))
+        shape, rate = self.prior
+        alpha = draw_gamma(shape + reached.sum((1, 2)).double()) / (rate - log_rest)
+        return torch.stack([alpha.clamp(min=SMALL), hyper[:, 1]], 1), {}
+
+    def log_joining(self, counts: Tensor, newcomer: Tensor, hyper: Tensor) -> Tensor:
+        (stopped, passed), (stops, passes) = self.stick_counts(counts), self.stick_counts(newcomer)
+        a, b = stopped + 1, passed + hyper[:, :1, None]
+        joining = log_rising(a, stops) + log_rising(b, passes) - log_rising(a + b, stops + passes)
+        return joining.sum(-1)
+
+    def sliced(self) -> "SlicedSticks":
+        return SlicedSticks(self.size, self.concentration, self.prior, self.n_vectors)
+
     def _betas(self, counts: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """q(v)'s parameters. On arrays this small, NumPy's calls cost a fraction of torch's."""
         stopped, passed = self.stick_counts(counts)
         return stopped.numpy() + 1, passed.numpy() + self.concentration
+
+
+@dataclass(frozen=True)
+class SlicedSticks(StickBreaking):
+    """Untruncated stick-breaking, by slices under the fixed sequence ξₖ ∝ SLICE_DECAY ** k.
+
+    An item's slice u ~ Uniform(0, ξ[label]) admits the components up to its label plus a
+    geometric number more. Two empty components are always kept at the end; the last holds the
+    weight of all the rest. This is the sampler of Kalli, Griffin and Walker (2011).
+    """
+
+    truncated: ClassVar[bool] = False
+
+    def pad(self, counts: Tensor) -> Tensor:
+        return counts
+
+    def stick_counts(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        return counts[..., :-1], (counts @ _later(counts.shape[-1]))[..., :-1]
+
+    def reach(self, labels: Tensor) -> Tensor:
+        uniform = 1 - torch.rand(labels.shape, dtype=torch.float64)
+        return labels + (uniform.log() / math.log(SLICE_DECAY)).long()
+
+    def width(self, reach: Tensor | None) -> int:
+        assert reach is not None
+        return int(reach.max()) + 3
+
+    def offset(self, n: int) -> Tensor:
+        return -math.log(SLICE_DECAY) * torch.arange(n, dtype=torch.float64)
 
 
 @lru_cache(maxsize=64)

@@ -20,7 +20,7 @@ from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.packing import Tensors, storable
 from torchsan.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def identify_problem(data: GroupedData, seed: int, *settings: Settings) -> dict[str, Any]:

@@ -1,28 +1,14 @@
 """What every method is handed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
-
-from torch import Tensor
 
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.events import Monitor, Reporter, Snapshot
-from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.engine.resuming import Resumer
-from torchsan.inference.engine.state import BoundModel, Factors, State
+from torchsan.inference.engine.state import BoundModel, Factors
 from torchsan.inference.engine.streams import Streams
 from torchsan.models.settings import Model
-
-
-class Solution(NamedTuple):
-    """Where a variational method ended."""
-
-    state: State
-    converged: bool
-    # ξ (L', n) of a run of sorted rows, if it is not the closed-form one.
-    responsibilities: Callable[[slice], Tensor] | None = None
-    extras: Tensors | None = None
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
 """Pyro's own SVI on the model and guide, for models extended beyond conjugacy."""
 
 import importlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyro
@@ -16,33 +17,67 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
 from torchsan.errors import InputError
 from torchsan.floors import TINY
+from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.events import Progress
-from torchsan.inference.engine.job import Job, Solution
-from torchsan.inference.engine.packing import nest
+from torchsan.inference.engine.job import Job
+from torchsan.inference.engine.packing import Tensors, nest
 from torchsan.inference.engine.state import State
+from torchsan.inference.posterior.labels import RowLabels
+from torchsan.inference.posterior.trained import Origin, TrainedPosterior
+from torchsan.inference.posterior.variational import report_by_size
 from torchsan.inference.search import stages
 from torchsan.inference.settings import CAVI, Pyro
 from torchsan.kernels.family import tensor
-from torchsan.models.program import Batch, Globals, Program
+from torchsan.models.batch import Batch, Globals
+from torchsan.models.program import Program
 from torchsan.randomness import seeded
 
 FINAL_DRAWS = 200
 FINAL_RATE = 0.05  # of the first step's learning rate
 
 
-def solve(job: Job, method: Pyro) -> Solution:
+class TrainedGuide(NamedTuple):
+    """Where Pyro's SVI ended."""
+
+    program: Program
+    name: str | None
+    origin: State  # the closed-form fit that it began from
+    parameters: Tensors
+    centre: Globals  # the guide's mean
+    elbos: list[float]
+    assigned: State  # the sums over the rows under the program's own likelihood
+
+    def posterior(self, blocks: Blocks) -> TrainedPosterior:
+        data, rows, origin = blocks.data, RowLabels(blocks.data), self.origin
+        for chunk in data.chunks(SMALL_CHUNK_ROWS):
+            rows.record(chunk, _xi(self.program, self.centre, self.assigned.rho, data, chunk))
+        mixture, labels = report_by_size(self.assigned, rows)
+        means = nest("atoms", self.centre.atoms) | nest("shared", self.centre.shared)
+        return TrainedPosterior(
+            mixtures=[mixture],
+            labels=labels,
+            elbo=self.assigned.elbo,
+            converged=_has_levelled_off(self.elbos),
+            factors=self.assigned.factors,
+            training=means | {"elbo": tensor(self.elbos)},
+            program_name=self.name,
+            origin=Origin(origin.rho, origin.factors.counts_by_cluster, origin.statistics),
+            parameters=self.parameters,
+        )
+
+
+def solve(job: Job, method: Pyro) -> TrainedGuide:
     kind = _program_class(method.program)
     state = stages.solve(job, CAVI(effort=method.effort, tolerance=1e-6)).state
-    program = kind(
-        *state.bound, state.rho, state.factors.counts_by_cluster, state.statistics, trainable=True
-    )
-    with pyro.get_param_store().scope(), seeded(job.random.pyro_steps()), torch.enable_grad():
+    closed_form = *state.bound, state.rho, state.factors.counts_by_cluster, state.statistics
+    program, store = kind(*closed_form, trainable=True), pyro.get_param_store()
+    with store.scope(), seeded(job.random.pyro_steps()), torch.enable_grad():
         elbos = _train(job, method, program)
+        parameters = {name: value.detach() for name, value in store.items()}
         with torch.no_grad():
-            centre = _posterior_mean(program, state)
-    state, responsibilities = _assign(job, program, centre, state)
-    extras = nest("atoms", centre.atoms) | nest("shared", centre.shared) | {"elbo": tensor(elbos)}
-    return Solution(state, _has_levelled_off(elbos), responsibilities, extras)
+            centre = _posterior_mean(program.fixed_at(parameters), state)
+    assigned = _assign(job, program, centre, state)
+    return TrainedGuide(program, method.program, state, parameters, centre, elbos, assigned)
 
 
 def _program_class(name: str | None) -> type[Program]:
@@ -90,8 +125,7 @@ def _has_levelled_off(elbos: list[float]) -> bool:
 
 def _posterior_mean(program: Program, state: State) -> Globals:
     """The guide's mean of each global, for the clusters and atoms that the state holds."""
-    draws = [program.sample_globals(program.guide_parameters(), True) for _ in range(FINAL_DRAWS)]
-
+    draws = [program.draw_globals() for _ in range(FINAL_DRAWS)]
     log_pi, log_omega, atoms, shared = zip(*draws, strict=True)
 
     def mean(parts: Iterable[Tensor]) -> Tensor:
@@ -105,9 +139,7 @@ def _posterior_mean(program: Program, state: State) -> Globals:
     )
 
 
-def _assign(
-    job: Job, program: Program, centre: Globals, state: State
-) -> tuple[State, Callable[[slice], Tensor]]:
+def _assign(job: Job, program: Program, centre: Globals, state: State) -> State:
     """Assign every group and row under the program's own likelihood, and sum up as a sweep does."""
     data, family, natural = job.blocks.data, state.bound.family, state.factors.natural
     likelihoods = partial(_log_likelihoods, program, centre, data)
@@ -117,13 +149,11 @@ def _assign(
         scores.index_add_(0, torch.from_numpy(data.chunk_groups(chunk)), rows)
     rho = scores.softmax(1)
 
-    def responsibilities(chunk: slice) -> Tensor:
-        return (likelihoods(chunk) + rho[data.chunk_groups(chunk)] @ centre.log_omega).softmax(1).T
-
     counts, statistics = torch.zeros_like(state.counts), torch.zeros_like(state.statistics)
     entropy = 0.0
     for chunk in data.chunks(SMALL_CHUNK_ROWS):
-        xi, features = responsibilities(chunk), family.features(family.encode(data.rows(chunk)))
+        xi = _xi(program, centre, rho, data, chunk)
+        features = family.features(family.encode(data.rows(chunk)))
         counts.index_add_(0, torch.from_numpy(data.chunk_groups(chunk)), xi.T)
         statistics += family.statistics(xi[None], features[None], natural)
         entropy += float(
@@ -133,7 +163,13 @@ def _assign(
     entropy -= float((natural * statistics).sum())
     assigned = replace(state, rho=rho, counts=counts, statistics=statistics, row_entropy=entropy)
     job.reporter.tell_state("Pyro's SVI", assigned, job.blocks)
-    return assigned, responsibilities
+    return assigned
+
+
+def _xi(program: Program, centre: Globals, rho: Tensor, data: GroupedData, chunk: slice) -> Tensor:
+    """(L', n) for a run of sorted rows."""
+    log_weights = rho[data.chunk_groups(chunk)] @ centre.log_omega
+    return (_log_likelihoods(program, centre, data, chunk) + log_weights).softmax(1).T
 
 
 def _log_likelihoods(program: Program, centre: Globals, data: GroupedData, chunk: slice) -> Tensor:

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.job import Job, Solution
+from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import nest, pack_state, unnest, unpack_state
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
+from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.settings import CAVI
 
 DEFAULT_STARTS = 10
@@ -18,7 +19,7 @@ class Starting(NamedTuple):
     best_converged: bool = False
 
 
-def solve(job: Job, method: CAVI) -> Solution:
+def solve(job: Job, method: CAVI) -> Optimum:
     job.resumer.expect(Starting)
     position, tensors = job.resumer.restore(Starting)
     best, state = (
@@ -43,7 +44,7 @@ def solve(job: Job, method: CAVI) -> Solution:
         job.resumer.offer(position, tensors)
     assert best is not None
     job.reporter.tell_state("best start", best, job.blocks)
-    return Solution(best, position.best_converged)
+    return Optimum(best, position.best_converged)
 
 
 def _start(job: Job, start: int) -> State:

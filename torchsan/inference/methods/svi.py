@@ -10,10 +10,11 @@ from torchsan.inference.engine import cavi
 from torchsan.inference.engine.batches import Batches, MiniBatch
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.events import Progress, summarise
-from torchsan.inference.engine.job import Job, Solution
+from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import pack_factors, unpack_factors
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
+from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.search import stages
 from torchsan.inference.search.local import Search
 from torchsan.inference.search.schedule import REVIEW_MOVES
@@ -33,7 +34,7 @@ class Stepping(NamedTuple):
     running_elbo: float | None = None
 
 
-def solve(job: Job, method: SVI) -> Solution:
+def solve(job: Job, method: SVI) -> Optimum:
     data = job.blocks.data
     job.resumer.expect(stages.Searching, Stepping)
     position, tensors = job.resumer.restore(Stepping)
@@ -53,7 +54,7 @@ def solve(job: Job, method: SVI) -> Solution:
             continue
         state, changed = _review(job, method, q, position.reviews)
         if not changed or position.reviews + 1 >= MOST_REVIEWS or position.step >= method.max_steps:
-            return Solution(state, position.quiet >= QUIET_WINDOWS and not changed)
+            return Optimum(state, position.quiet >= QUIET_WINDOWS and not changed)
         q, position = state.factors, position._replace(quiet=0, reviews=position.reviews + 1)
 
 

@@ -1,5 +1,6 @@
 """The partition that minimises the posterior expected variation of information.
 
+The loss is that of Wade and Ghahramani (2018).
 All that is needed are the contingency tables between a candidate and each draw, so no n×n matrix
 is built.
 """
@@ -13,7 +14,7 @@ REFINED = 2
 
 
 class Draws:
-    """S draws of the labels of n items, each numbered from 0."""
+    """D draws of the labels of n items, each numbered from 0."""
 
     def __init__(self, labels: np.ndarray) -> None:
         self.labels = labels

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.job import Job, Solution
+from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.engine.subsample import subsample
+from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.search import tuning
 from torchsan.inference.search.local import Search, climb
 from torchsan.inference.search.schedule import EVERY_MOVE, RACE_LAPS
@@ -30,7 +31,7 @@ class Polishing(NamedTuple):
     converged: bool = False
 
 
-def solve(job: Job, method: CAVI) -> Solution:
+def solve(job: Job, method: CAVI) -> Optimum:
     job.resumer.expect(Searching, Polishing)
     position, state = job.resumer.restore_state(Polishing, job.bound_model())
     if state is None:
@@ -146,7 +147,7 @@ def _warm_up(state: State, blocks: Blocks) -> State:
     return state
 
 
-def _polish(job: Job, state: State, position: Polishing, method: CAVI) -> Solution:
+def _polish(job: Job, state: State, position: Polishing, method: CAVI) -> Optimum:
     """Climb the last flat stretch, until an iteration gains less than `tolerance` a row."""
     least_gain = cavi.CYCLE * method.tolerance * job.blocks.data.n_rows
     while not position.converged and position.iterations < method.max_iterations:
@@ -159,4 +160,4 @@ def _polish(job: Job, state: State, position: Polishing, method: CAVI) -> Soluti
             if position.converged or position.iterations >= method.max_iterations:
                 break
     job.resumer.offer_state(position, state)
-    return Solution(state, position.converged)
+    return Optimum(state, position.converged)

@@ -9,11 +9,12 @@ from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.events import Monitor, Progress
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.engine.subsample import subsample
+from torchsan.inference.posterior import predictive
+from torchsan.inference.posterior.variational import mean_mixture
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Kernel
 from torchsan.randomness import SUMMARY_SEED
 from torchsan.results import prediction
-from torchsan.results.posterior import Posterior
 
 SCORED_ROWS = 5000
 CONTEXT_ROWS = 100  # of each group's training rows, to place it in a cluster
@@ -50,14 +51,9 @@ class HeldOut(Monitor):
 
     def score(self, q: Factors) -> float:
         clusters, atoms = map(torch.arange, q.counts_by_cluster.shape)
-        mixtures = Posterior.variational(q, q.sizes[None], clusters, atoms).mixtures
+        mixture = mean_mixture(q, q.sizes[None], clusters, atoms)
         n_groups, everything = self.test.n_groups, slice(0, self.test.n_rows)
-        weights, _ = prediction.group_weights(
-            mixtures[0],
-            self.context,
-            slice(0, n_groups),
-            list(self.context.chunks(1 << 14)),
-            torch.full((n_groups,), prediction.NEW),
-        )
+        chunks, new = list(self.context.chunks(1 << 14)), np.full(n_groups, predictive.NEW)
+        weights, _ = predictive.place(mixture, self.context, slice(0, n_groups), chunks, new)
         owners = self.test.chunk_groups(everything)
-        return prediction.score_rows(mixtures, [weights], self.test, everything, owners)[0].mean()
+        return predictive.score_rows([mixture], [weights], self.test, everything, owners)[0].mean()

@@ -7,8 +7,9 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.posterior.mixture import Draw
 from torchsan.randomness import SUMMARY_SEED, seeded
-from torchsan.results.posterior import Draw, Posterior
 from torchsan.results.summaries.tables import bounds
 
 DRAWS = 200
@@ -33,14 +34,12 @@ def default_grid(values: np.ndarray, discrete: bool) -> np.ndarray:
 
 
 def cluster_weights(draw: Draw, clusters: Tensor) -> Tensor:
-    return draw.mixture.by_owner(draw.omega)[clusters]
+    return draw.mixture.weights.of_owners()[clusters]
 
 
 def group_weights(draw: Draw, groups: Tensor) -> Tensor:
     """A group in doubt between clusters takes one of them in each draw, which widens its band."""
-    membership = draw.mixture.membership[groups]
-    labels = membership if membership.dim() == 1 else membership.multinomial(1)[:, 0]
-    return draw.omega[labels.long()]
+    return draw.mixture.weights.drawn_for(groups)
 
 
 def density_table(
@@ -55,8 +54,8 @@ def density_table(
     """Columns: the owner's name, `x`, `density` (the posterior mean), `lower` and `upper`."""
     points, parts = torch.tensor(grid, dtype=torch.float64), []
     with seeded(SUMMARY_SEED):
-        draws = list(posterior.draws(DRAWS))
-        atoms = [d.mixture.family.marginal_density(d.atoms, feature, points) for d in draws]
+        draws = list(posterior.density_draws(DRAWS))
+        atoms = [d.mixture.marginal_densities(d.atoms, feature, points) for d in draws]
         for some in torch.tensor(owners).split(OWNERS_AT_ONCE):
             pairs = zip(draws, atoms, strict=True)
             curves = torch.stack([weights_of(draw, some) @ density for draw, density in pairs])

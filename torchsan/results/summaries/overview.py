@@ -1,15 +1,13 @@
 """A fit in a few plain lines and small tables, for every place that shows one."""
 
 import html
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from torchsan.results.summaries.tables import mean_weights
+from torchsan.results.record import FitRecord
+from torchsan.results.summaries import tables
 from torchsan.text import plural, printable, some
-
-if TYPE_CHECKING:
-    from torchsan.results.fit import Fit
 
 MAIN_WEIGHT = 0.05
 
@@ -27,7 +25,7 @@ class Table(NamedTuple):
         return column in ("group", "main atoms", "members")
 
 
-def headline(fit: "Fit") -> list[str]:
+def headline(fit: FitRecord) -> list[str]:
     rows = f"{plural(fit.n_rows, 'row')} into {plural(fit.n_obs_clusters, 'atom')}"
     if fit.n_group_clusters is None:
         found = f"Sorted {rows}, shared by {plural(fit.n_groups, 'group')}. This model has no "
@@ -43,10 +41,10 @@ def headline(fit: "Fit") -> list[str]:
     ]
 
 
-def group_table(fit: "Fit", most: int, members: int) -> Table:
+def group_table(fit: FitRecord, most: int, members: int) -> Table:
     """Each group cluster with its surest and largest members; or else each group."""
-    weights = mean_weights(fit.posterior)
-    if fit.group_clusters is None:
+    weights = tables.mean_weights(fit.posterior)
+    if not fit.posterior.clustered:
         rows = [
             [printable(fit.group_names[j], 40), f"{fit.group_sizes[j]:,}", _main_atoms(weights[j])]
             for j in range(min(most, fit.n_groups))
@@ -63,7 +61,7 @@ def group_table(fit: "Fit", most: int, members: int) -> Table:
     return Table("Group clusters", header, rows, len(weights) - len(rows))
 
 
-def members(fit: "Fit", most: int, members: int) -> list[str]:
+def members(fit: FitRecord, most: int, members: int) -> list[str]:
     """Each group cluster's members in one line, with the probabilities of the doubtful."""
     lines, groups = [], fit.groups()
     for inside in _by_cluster(fit, most):
@@ -73,7 +71,7 @@ def members(fit: "Fit", most: int, members: int) -> list[str]:
     return lines
 
 
-def _by_cluster(fit: "Fit", most: int) -> list[np.ndarray]:
+def _by_cluster(fit: FitRecord, most: int) -> list[np.ndarray]:
     """The members of the first clusters, the surest and largest first."""
     if fit.group_clusters is None or fit.group_probabilities is None:
         return []
@@ -81,22 +79,22 @@ def _by_cluster(fit: "Fit", most: int) -> list[np.ndarray]:
     return np.split(order, np.bincount(fit.group_clusters).cumsum()[:-1])[:most]
 
 
-def feature_label(fit: "Fit", feature: int) -> str:
+def feature_label(fit: FitRecord, feature: int) -> str:
     """The feature's name, with its transform."""
     name = printable(fit.feature_names[feature], 40)
     transform = fit.recipe.fitted()[feature].name if fit.recipe else "none"
     return name if transform == "none" else f"{transform}({name})"
 
 
-def _column_label(fit: "Fit", column: str) -> str:
+def _column_label(fit: FitRecord, column: str) -> str:
     statistic, _, name = column.partition("_")
     if name not in fit.feature_names:
         return printable(column)
     return f"{statistic} {feature_label(fit, fit.feature_names.index(name))}"
 
 
-def atom_table(fit: "Fit", most: int, features: int) -> Table:
-    atoms = fit.atoms()
+def atom_table(fit: FitRecord, most: int, features: int) -> Table:
+    atoms = tables.atom_table(fit.posterior, fit.obs_cluster_sizes, fit.feature_names, None)
     shown = atoms.columns[2 : 2 + min(features, len(fit.feature_names))]
     if len(fit.feature_names) == 1:
         shown = atoms.columns[2:4]
@@ -124,7 +122,7 @@ def _main_atoms(weights: np.ndarray) -> str:
     )
 
 
-def settings(fit: "Fit") -> list[tuple[str, object]]:
+def settings(fit: FitRecord) -> list[tuple[str, object]]:
     """What was asked for, under the command line's keys."""
     model, method = fit.model, fit.method
     listed: list[tuple[str, object]] = [("seed", fit.seed)]
@@ -138,14 +136,14 @@ def settings(fit: "Fit") -> list[tuple[str, object]]:
     return listed
 
 
-def _brief(fit: "Fit") -> tuple[list[str], list[Table]]:
+def _brief(fit: FitRecord) -> tuple[list[str], list[Table]]:
     lines = [*headline(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
     return lines, [group_table(fit, 10, members=3), atom_table(fit, 10, features=4)]
 
 
-def as_text(fit: "Fit") -> str:
-    lines, tables = _brief(fit)
-    for table in tables:
+def as_text(fit: FitRecord) -> str:
+    lines, brief = _brief(fit)
+    for table in brief:
         lines += ["", *table_lines(table)]
     return "\n".join(lines)
 
@@ -162,10 +160,10 @@ def table_lines(table: Table) -> list[str]:
     return [table.title, *(f"  {line}".rstrip() for line in lines + more)]
 
 
-def as_html(fit: "Fit") -> str:
-    lines, tables = _brief(fit)
+def as_html(fit: FitRecord) -> str:
+    lines, brief = _brief(fit)
     parts = [f"<p>{html.escape(line)}</p>" for line in lines]
-    for table in tables:
+    for table in brief:
         rows = [
             "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
             for tag, row in [("th", table.header), *(("td", row) for row in table.rows)]

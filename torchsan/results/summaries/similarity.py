@@ -3,7 +3,8 @@
 import numpy as np
 import torch
 
-from torchsan.results.posterior import Posterior
+from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.posterior.weights import ClusteredWeights
 
 MOST_GROUPS = 20_000
 
@@ -13,7 +14,9 @@ def coclustering(posterior: Posterior, rows: np.ndarray, columns: np.ndarray) ->
     left, right = torch.tensor(rows), torch.tensor(columns)
     total = torch.zeros(len(rows), len(columns), dtype=torch.float64)
     for mixture in posterior.mixtures:
-        total.addmm_(mixture.rho(left), mixture.rho(right).T, alpha=1 / len(posterior.mixtures))
+        weights = mixture.weights
+        assert isinstance(weights, ClusteredWeights)
+        total.addmm_(weights.rho(left), weights.rho(right).T, alpha=1 / len(posterior.mixtures))
     return total.clamp_(max=1).masked_fill_(left[:, None] == right, 1).numpy()
 
 

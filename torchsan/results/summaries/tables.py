@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchsan.errors import InputError
+from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.posterior.mixture import Mixture
 from torchsan.kernels.family import Parameters
 from torchsan.kernels.linear import LinearFamily
 from torchsan.randomness import SUMMARY_SEED, seeded
-from torchsan.results.posterior import Mixture, Posterior, shares
 
 DRAWS = 400
 
@@ -48,14 +49,9 @@ def atom_table(
     return pl.DataFrame(columns)
 
 
-def reported_weights(mixture: Mixture, omega: Tensor) -> Tensor:
-    """`omega` (K, L) carried over to the reported clusters and atoms: (K*, L*)."""
-    return mixture.by_owner(omega) @ shares(mixture.atom_overlap)
-
-
 def mean_weights(posterior: Posterior) -> np.ndarray:
     """(K*, L*). A row falls just short of 1: the rest is on atoms that hold no row."""
-    total = sum(reported_weights(mixture, mixture.omega) for mixture in posterior.mixtures)
+    total = sum(mixture.reported_weights() for mixture in posterior.mixtures)
     return np.asarray(total) / len(posterior.mixtures)
 
 
@@ -66,7 +62,7 @@ def weight_table(posterior: Posterior, owners: pl.Series, level: float | None) -
     columns = {owners.name: owners.gather(owner), "obs_cluster": atom, "weight": weights.ravel()}
     if level is not None:
         with seeded(SUMMARY_SEED):
-            draws = [reported_weights(draw.mixture, draw.omega) for draw in posterior.draws(DRAWS)]
+            draws = [draw.mixture.reported_weights() for draw in posterior.draws(DRAWS)]
         columns["weight_lower"], columns["weight_upper"] = bounds(
             torch.stack(draws).flatten(1), level
         )

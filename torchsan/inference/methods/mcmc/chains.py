@@ -4,20 +4,25 @@ Every draw leaves a few numbers in the traces. Only `kept_draws` of them are kep
 labels of at most TRACKED_ROWS rows, so memory does not grow as draws × rows.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsan.draws import Acceptance
+from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.events import Progress
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import Tensors, nest, unnest
-from torchsan.inference.methods.mcmc.choice import make_sampler
-from torchsan.inference.methods.mcmc.sampler import Sampler
+from torchsan.inference.methods.mcmc.nested import NestedSampler
+from torchsan.inference.methods.mcmc.sampler import ChainState, Sampler
 from torchsan.inference.methods.mcmc.starts import starting_labels
+from torchsan.inference.posterior.sampled import ChainOutput, KeptDraw
+from torchsan.inference.posterior.weights import pack_weights, unpack_weights
 from torchsan.inference.settings import Gibbs
+from torchsan.models.settings import Model, TwoLevelModel
 from torchsan.randomness import seeded
 
 TRACKED_ROWS = 10_000
@@ -30,68 +35,101 @@ class ChainPosition(NamedTuple):
     n_kept: int = 0
 
 
-class ChainOutput(NamedTuple):
-    traces: Tensors  # each (chains, draws)
-    kept: list[Tensors]  # a Mixture's own tensors, `shared.*`, and the tracked rows' `labels`
-    tracked: np.ndarray  # sorted rows
+@dataclass
+class Record:
+    """What the chains have left so far."""
+
+    traces: Tensors
+    acceptance: Acceptance
+    kept: list[KeptDraw]
+
+    @classmethod
+    def unpack(cls, stored: Tensors, n_kept: int) -> "Record":
+        kept = [
+            KeptDraw(own["statistics"], own["labels"], unpack_weights(own), unnest("shared", own))
+            for own in (unnest(f"kept.{i}", stored) for i in range(n_kept))
+        ]
+        return cls(unnest("traces", stored), unnest("acceptance", stored), kept)
+
+    def pack(self, first_kept: int) -> Tensors:
+        """Kept draws never change, so those before `first_kept` need not be packed again."""
+        packed = nest("traces", self.traces) | nest("acceptance", self.acceptance)
+        for i, draw in enumerate(self.kept[first_kept:], first_kept):
+            own = {"statistics": draw.statistics, "labels": draw.labels}
+            packed |= nest(
+                f"kept.{i}", own | pack_weights(draw.weights) | nest("shared", draw.shared)
+            )
+        return packed
+
+    def extend_traces(self, draws: list[Tensors]) -> None:
+        for name in draws[0] if draws else ():
+            new = torch.stack([values[name] for values in draws], 1).double()
+            self.traces[name] = torch.cat([self.traces.get(name, new[:, :0]), new], 1)
+
+
+def make_sampler(model: Model, name: str, blocks: Blocks) -> Sampler:
+    if (own := model.own_sampler(name, blocks)) is not None:
+        return own
+    assert isinstance(model, TwoLevelModel)
+    return NestedSampler(blocks, *model.sampled_laws(name))
 
 
 def solve(job: Job, method: Gibbs) -> ChainOutput:
     sampler = make_sampler(job.model, method.sampler, job.blocks)
     n_rows, total = job.blocks.data.n_rows, method.burn_in + method.draws * method.thin
-    tracked = np.sort(
-        job.random.tracked_rows().choice(n_rows, min(n_rows, TRACKED_ROWS), replace=False)
-    )
+    rng = job.random.tracked_rows()
+    tracked = np.sort(rng.choice(n_rows, min(n_rows, TRACKED_ROWS), replace=False))
     per_chain = min(method.draws, -(-method.kept_draws // method.chains))
     to_keep = set(np.linspace(method.draws - 1, 0, per_chain).round().astype(int).tolist())
 
     job.resumer.expect(ChainPosition)
     position, stored = job.resumer.restore(ChainPosition)
-    state, traces = unnest("state", stored), unnest("traces", stored)
-    kept = [unnest(f"kept.{i}", stored) for i in range(position.n_kept)]
-    if not state:
-        with seeded(job.random.chain_start()):
-            state = sampler.initial(starting_labels(job, method))
+    record = Record.unpack(stored, position.n_kept)
+    with seeded(job.random.chain_start()):
+        resumed = unnest("state", stored)
+        state = (
+            sampler.unpack(resumed) if resumed else sampler.initial(*starting_labels(job, method))
+        )
     for first in range(position.iteration, total, SEGMENT):
         # A segment has its own seed, so a checkpoint needs no generator state.
         with seeded(job.random.chain_segment(first)):
-            recorded = []
+            draws = []
             for iteration in range(first, min(first + SEGMENT, total)):
-                state = sampler.step(state)
+                state, acceptance = sampler.step(state)
+                for name, counted in acceptance.items() if iteration >= method.burn_in else ():
+                    record.acceptance[name] = record.acceptance.get(name, 0) + counted
                 draw, off_beat = divmod(iteration + 1 - method.burn_in, method.thin)
                 if draw > 0 and not off_beat:
-                    recorded.append(_traced(sampler, state))
+                    draws.append(_traced(sampler, state))
                     if draw - 1 in to_keep:
-                        kept += [_keep(sampler, state, c, tracked) for c in range(method.chains)]
+                        record.kept += [
+                            _keep(sampler, state, c, tracked) for c in range(method.chains)
+                        ]
                 if iteration % -(-total // MOST_REPORTS) == 0:
-                    _report(job, _traced(sampler, state), iteration, total, method.burn_in)
-        for name in recorded[0] if recorded else ():
-            new = torch.stack([values[name] for values in recorded], 1).double()
-            traces = traces | {name: torch.cat([traces.get(name, new[:, :0]), new], 1)}
-        stored = stored | nest("state", state) | nest("traces", traces)
-        for i in range(position.n_kept, len(kept)):
-            stored |= nest(f"kept.{i}", kept[i])
-        position = ChainPosition(min(first + SEGMENT, total), len(kept))
+                    scalars = _scalars(_traced(sampler, state), record.acceptance, n_rows)
+                    phase = "burn-in" if iteration < method.burn_in else "sampling"
+                    job.reporter.tell(Progress(phase, scalars, done=iteration / total))
+        record.extend_traces(draws)
+        stored = stored | nest("state", sampler.pack(state)) | record.pack(position.n_kept)
+        position = ChainPosition(min(first + SEGMENT, total), len(record.kept))
         job.resumer.offer(position, stored)
-    return ChainOutput(traces, kept, tracked)
+    return ChainOutput(record.traces, record.acceptance, record.kept, tracked)
 
 
-def _traced(sampler: Sampler, state: Tensors) -> Tensors:
-    n_atoms = (state["counts"].sum(1) > 0).sum(1)
-    return {"log_likelihood": state["log_likelihood"], "n_obs_clusters": n_atoms} | sampler.traced(
-        state
+def _traced(sampler: Sampler, state: ChainState) -> Tensors:
+    common = {"log_likelihood": state.rows.log_likelihood, "n_obs_clusters": state.rows.n_occupied}
+    return common | sampler.traced(state)
+
+
+def _keep(sampler: Sampler, state: ChainState, chain: int, tracked: np.ndarray) -> KeptDraw:
+    rows = state.rows
+    atoms = rows.counts[chain].sum(0) > 0
+    return KeptDraw(
+        statistics=pad(rows.statistics[chain, atoms], (0, 0, 0, 1)),
+        labels=(atoms.cumsum(0) - 1)[rows.labels[chain, tracked].long()].short(),
+        weights=sampler.weights(state, chain, atoms),
+        shared={name: x[chain].clone() for name, x in rows.shared.items()},
     )
-
-
-def _keep(sampler: Sampler, state: Tensors, chain: int, tracked: np.ndarray) -> Tensors:
-    """One chain's state on its occupied atoms, and one empty atom that stands for the rest."""
-    atoms = state["counts"][chain].sum(0) > 0
-    return {
-        "statistics": pad(state["statistics"][chain, atoms], (0, 0, 0, 1)),
-        "labels": (atoms.cumsum(0) - 1)[state["labels"][chain, tracked].long()].short(),
-        **sampler.weights(state, chain, atoms),
-        **nest("shared", {name: x[chain].clone() for name, x in unnest("shared", state).items()}),
-    }
 
 
 TAGS = {
@@ -102,14 +140,12 @@ TAGS = {
 }
 
 
-def _report(job: Job, traced: dict[str, Tensor], iteration: int, total: int, burn_in: int) -> None:
-    """Means over the chains, and each chain's own log-likelihood."""
+def _scalars(traced: Tensors, acceptance: Acceptance, n_rows: int) -> dict[str, float]:
+    """Means over the chains, each chain's own log-likelihood, and the acceptance rates so far."""
     fits = traced["log_likelihood"].tolist()
     scalars = {
         TAGS.get(name, f"sampler/{name}"): float(x.double().mean()) for name, x in traced.items()
     }
     scalars |= {f"chains/{chain}": fit for chain, fit in enumerate(fits[:8])}
-    scalars["log_likelihood_per_row"] = sum(fits) / len(fits) / job.blocks.data.n_rows
-    job.reporter.tell(
-        Progress("burn-in" if iteration < burn_in else "sampling", scalars, done=iteration / total)
-    )
+    scalars |= {f"acceptance/{name}": float(x[0] / x[1]) for name, x in acceptance.items() if x[1]}
+    return scalars | {"log_likelihood_per_row": sum(fits) / len(fits) / n_rows}

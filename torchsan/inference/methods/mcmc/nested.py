@@ -1,107 +1,118 @@
-"""The Gibbs sampler of the nested models. Its two levels make it blocked, slice or telescoping."""
+"""The Gibbs sampler of the nested models. Its two laws make it blocked, slice or telescoping."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsan.draws import Acceptance, draw_categorical
 from torchsan.floors import NEVER, TINY
 from torchsan.inference.engine.packing import Tensors
-from torchsan.inference.methods.mcmc.levels import Level, Telescoping
-from torchsan.inference.methods.mcmc.rows import draw_categorical
+from torchsan.inference.methods.mcmc.rows import Assignments
 from torchsan.inference.methods.mcmc.sampler import Sampler, lump
-from torchsan.inference.methods.mcmc.steps import reorder_atoms, resize_atoms
+from torchsan.inference.posterior.weights import ClusteredWeights
+from torchsan.weights.law import WeightLaw
+from torchsan.weights.telescoping import Telescoping
+
+
+class NestedState(NamedTuple):
+    rows: Assignments
+    clusters: Tensor  # (C, J)
+    upper: Tensor  # (C, 2): the `hyper` of π's law
+    lower: Tensor  # (C, 2): that of ω's
+    log_pi: Tensor  # (C, K)
+    log_omega: Tensor  # (C, K, L)
 
 
 @dataclass
-class NestedSampler(Sampler):
-    upper: Level  # of π
-    lower: Level  # of each ω
+class NestedSampler(Sampler[NestedState]):
+    """Ishwaran and James's (2001) blocked sampler on two levels, with two collapsed steps."""
 
-    def initial(self, start: Tensors) -> Tensors:
-        n_chains = len(start["clusters"])
-        state = resize_atoms(start, self.lower.width(self.lower.reach(start["labels"])))
-        width = self.upper.width(self.upper.reach(start["clusters"]))
-        return state | {
-            "upper": self.upper.initial(n_chains),
-            "lower": self.lower.initial(n_chains),
-            "log_pi": torch.zeros(n_chains, width, dtype=torch.float64),
-        }
+    state_type = NestedState
 
-    def step(self, state: Tensors) -> Tensors:
-        state = self._update_collapsed(state)
-        group_reach, row_reach = (
-            self.upper.reach(state["clusters"]),
-            self.lower.reach(state["labels"]),
-        )
-        n_clusters, n_atoms = self.upper.width(group_reach), self.lower.width(row_reach)
-        state = resize_atoms(state, n_atoms)
-        counts, clusters = state["counts"], state["clusters"]
+    group_law: WeightLaw
+    obs_law: WeightLaw
 
-        log_pi = self.upper.draw_log(_sizes(clusters, n_clusters), state["upper"])
-        prior = (log_pi + self.upper.offset(n_clusters)).expand(-1, clusters.shape[1], -1)
+    def initial(self, rows: Assignments, clusters: Tensor) -> NestedState:
+        rows = rows.resized(self.obs_law.width(self.obs_law.reach(rows.labels)))
+        n_chains, n_clusters = len(clusters), self.group_law.width(self.group_law.reach(clusters))
+        hyper = self.group_law.initial_hyper(n_chains), self.obs_law.initial_hyper(n_chains)
+        log_omega = rows.counts.new_zeros(n_chains, n_clusters, rows.counts.shape[2])
+        return NestedState(rows, clusters, *hyper, log_omega[..., 0], log_omega)
+
+    def step(self, state: NestedState) -> tuple[NestedState, Acceptance]:
+        group_law, obs_law = self.group_law, self.obs_law
+        (rows, clusters, upper, lower, _, _), acceptance = self._update_collapsed(state)
+        group_reach, row_reach = group_law.reach(clusters), obs_law.reach(rows.labels)
+        n_clusters, n_atoms = group_law.width(group_reach), obs_law.width(row_reach)
+        rows = rows.resized(n_atoms)
+
+        log_pi = group_law.draw_log_given(_sizes(clusters, n_clusters), upper)
+        prior = (log_pi + group_law.offset(n_clusters)).expand(-1, clusters.shape[1], -1)
         if group_reach is not None:
             prior = prior.masked_fill(torch.arange(n_clusters) > group_reach[..., None], NEVER)
-        counts_by_cluster = self._move_one_group(state, prior)
-        log_omega = self.lower.draw_log(counts_by_cluster, state["lower"]).clamp_(min=NEVER)
-        clusters = draw_categorical(torch.baddbmm(prior, counts, log_omega.mT))
+        by_cluster = self._move_one_group(rows.counts, clusters, prior, lower)
+        log_omega = obs_law.draw_log_given(by_cluster, lower).clamp_(min=NEVER)
+        clusters = draw_categorical(torch.baddbmm(prior, rows.counts, log_omega.mT))
 
-        own = log_omega.gather(1, clusters[..., None].expand_as(counts))
-        state = self.draw_labels(state, own + self.lower.offset(n_atoms), row_reach)
-        return state | {"clusters": clusters, "log_pi": log_pi[:, 0], "log_omega": log_omega}
+        own = log_omega.gather(1, clusters[..., None].expand_as(rows.counts))
+        rows = self.draw_labels(rows, own + obs_law.offset(n_atoms), row_reach)
+        return NestedState(rows, clusters, upper, lower, log_pi[:, 0], log_omega), acceptance
 
-    def _update_collapsed(self, state: Tensors) -> Tensors:
-        """With all weights integrated out: the order of the labels, and each level's `hyper`."""
-        n_clusters = state["log_pi"].shape[1]
-        clusters, sizes = state["clusters"], _sizes(state["clusters"], n_clusters)
-        if (order := self.upper.relabel(sizes, state["upper"])) is not None:
+    def _update_collapsed(self, state: NestedState) -> tuple[NestedState, Acceptance]:
+        """With all weights integrated out: the order of the labels, and each law's `hyper`."""
+        rows, clusters, n_clusters = state.rows, state.clusters, state.log_pi.shape[1]
+        sizes = _sizes(clusters, n_clusters)
+        order, group_swaps = self.group_law.relabel(sizes, state.upper)
+        if order is not None:
             clusters, sizes = order.argsort(1).gather(1, clusters), sizes.gather(2, order[:, None])
-        counts_by_cluster = _pool(state["counts"], clusters, n_clusters)
-        if (order := self.lower.relabel(counts_by_cluster, state["lower"])) is not None:
-            state = reorder_atoms(state, order)
-            counts_by_cluster = counts_by_cluster.gather(
-                2, order[:, None].expand_as(counts_by_cluster)
-            )
-        return state | {
-            "clusters": clusters,
-            "upper": self.upper.update(sizes, state["upper"]),
-            "lower": self.lower.update(counts_by_cluster, state["lower"]),
-        }
+        by_cluster = _pool(rows.counts, clusters, n_clusters)
+        order, obs_swaps = self.obs_law.relabel(by_cluster, state.lower)
+        if order is not None:
+            rows = rows.reordered(order)
+            by_cluster = by_cluster.gather(2, order[:, None].expand_as(by_cluster))
+        upper, group_walk = self.group_law.draw_hyper(sizes, state.upper)
+        lower, obs_walk = self.obs_law.draw_hyper(by_cluster, state.lower)
+        acceptance = {f"group_{name}": x for name, x in (group_swaps | group_walk).items()}
+        acceptance |= {f"obs_{name}": x for name, x in (obs_swaps | obs_walk).items()}
+        return state._replace(rows=rows, clusters=clusters, upper=upper, lower=lower), acceptance
 
-    def _move_one_group(self, state: Tensors, prior: Tensor) -> Tensor:
-        """Redraw one group's cluster with ω integrated out, and return the pooled counts.
+    def _move_one_group(
+        self, counts: Tensor, clusters: Tensor, prior: Tensor, hyper: Tensor
+    ) -> Tensor:
+        """Redraw one group's cluster with ω integrated out, and return the counts by cluster.
 
         An empty cluster's ω is a prior draw, which hardly ever suits a group of many rows, so
         without this step new clusters would all but never open.
         """
-        counts, clusters, n_clusters = state["counts"], state["clusters"], prior.shape[2]
         group = int(torch.randint(clusters.shape[1], ()))
-        own = counts[:, group, None]
-        counts_by_cluster = _pool(counts, clusters, n_clusters)
-        counts_by_cluster.scatter_add_(1, clusters[:, group, None, None].expand_as(own), -own)
-        joining = self.lower.log_joining(counts_by_cluster, own, state["lower"])
-        cluster = draw_categorical(prior[:, group] + joining)
-        return counts_by_cluster.scatter_add_(1, cluster[:, None, None].expand_as(own), own)
+        own, others = counts[:, group, None], _pool(counts, clusters, prior.shape[2])
+        others.scatter_add_(1, clusters[:, group, None, None].expand_as(own), -own)
+        cluster = draw_categorical(prior[:, group] + self.obs_law.log_joining(others, own, hyper))
+        return others.scatter_add_(1, cluster[:, None, None].expand_as(own), own)
 
-    def traced(self, state: Tensors) -> Tensors:
-        sizes = _sizes(state["clusters"], state["log_pi"].shape[1])[:, 0]
+    def traced(self, state: NestedState) -> Tensors:
+        sizes = _sizes(state.clusters, state.log_pi.shape[1])[:, 0]
         traced = {"n_group_clusters": (sizes > 0).sum(1)}
-        for name, level, hyper in ("group", self.upper, "upper"), ("obs", self.lower, "lower"):
-            traced[f"{name}_concentration"] = state[hyper][:, 0]
-            if isinstance(level, Telescoping):
-                traced[f"n_{name}_components"] = state[hyper][:, 1]
+        levels = ("group", self.group_law, state.upper), ("obs", self.obs_law, state.lower)
+        for name, law, hyper in levels:
+            traced[f"{name}_concentration"] = hyper[:, 0]
+            if isinstance(law, Telescoping):
+                traced[f"n_{name}_components"] = hyper[:, 1]
         return traced
 
-    def weights(self, state: Tensors, chain: int, atoms: Tensor) -> Tensors:
-        pi, omega = state["log_pi"][chain].exp(), lump(state["log_omega"][chain].exp(), atoms)
-        labels = state["clusters"][chain]
+    def weights(self, state: NestedState, chain: int, atoms: Tensor) -> ClusteredWeights:
+        """The empty clusters become one, whose weights are their average."""
+        pi, omega = state.log_pi[chain].exp(), lump(state.log_omega[chain].exp(), atoms)
+        labels = state.clusters[chain]
         held = labels.bincount(minlength=len(pi)) > 0
         others = (pi * ~held + TINY) @ omega
-        return {
-            "pi": lump(pi, held),
-            "omega": torch.cat([omega[held], others[None] / others.sum()]),
-            "membership": (held.cumsum(0) - 1)[labels].short(),
-        }
+        return ClusteredWeights(
+            omega=torch.cat([omega[held], others[None] / others.sum()]),
+            pi=lump(pi, held),
+            membership=(held.cumsum(0) - 1)[labels].short(),
+        )
 
 
 def _sizes(clusters: Tensor, n_clusters: int) -> Tensor:

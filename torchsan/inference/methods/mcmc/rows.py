@@ -1,29 +1,70 @@
 """The sweep as a Gibbs step: each row draws one atom, in place of averaging over them."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsan.floors import NEVER
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import Placement
-from torchsan.inference.engine.packing import Tensors
+from torchsan.inference.engine.packing import Tensors, pack_shared
 from torchsan.inference.engine.sweep import LOG_2, exponentiate, log2_joint
 from torchsan.kernels.family import Family
 
 
-def draw_rows(
-    blocks: Blocks,
-    family: Family,
-    natural: Tensor,
-    log_weights: Tensor,
-    reach: Tensor | None = None,
-) -> Tensors:
-    """Draw `labels` (C, N), and sum them into `counts` (C, J, L) and `statistics` (C, L, S).
+class Assignments(NamedTuple):
+    """The rows' part of every sampler's state."""
 
-    `natural` is (C, L, S) and `log_weights` (C, J, L). A row takes no atom beyond its `reach`.
-    """
+    labels: Tensor  # (C, N)
+    counts: Tensor  # (C, J, L)
+    statistics: Tensor  # (C, L, S)
+    shared: Tensors  # the family's shared fields, each (C, ...)
+    log_likelihood: Tensor  # (C,): of the rows under their own atoms
+
+    @classmethod
+    def scored(
+        cls, labels: Tensor, counts: Tensor, statistics: Tensor, atoms: "Atoms", log_base: float
+    ) -> "Assignments":
+        log_likelihood = (statistics * atoms.natural).sum((1, 2)) + log_base
+        return cls(labels, counts, statistics, pack_shared(atoms.family), log_likelihood)
+
+    @property
+    def n_occupied(self) -> Tensor:
+        """(C,)."""
+        return (self.counts.sum(1) > 0).sum(1)
+
+    def reordered(self, order: Tensor) -> "Assignments":
+        """With each chain's atoms put in this order (C, L)."""
+        return self._replace(
+            labels=order.argsort(1).short().gather(1, self.labels.long()),
+            counts=self.counts.gather(2, order[:, None].expand_as(self.counts)),
+            statistics=self.statistics.gather(1, order[..., None].expand_as(self.statistics)),
+        )
+
+    def resized(self, n_atoms: int) -> "Assignments":
+        """With empty atoms added at the end, or those that are empty in every chain cut off."""
+        if not (extra := n_atoms - self.counts.shape[2]):
+            return self
+        return self._replace(
+            counts=pad(self.counts, (0, extra)), statistics=pad(self.statistics, (0, 0, 0, extra))
+        )
+
+
+class Atoms(NamedTuple):
+    """A draw of the atoms, and of the family's shared fields."""
+
+    family: Family
+    natural: Tensor  # (C, L, S)
+
+
+def draw_rows(
+    blocks: Blocks, atoms: Atoms, log_weights: Tensor, reach: Tensor | None = None
+) -> Assignments:
+    """Draw each row's atom under `log_weights` (C, J, L), and none beyond its `reach` (C, N)."""
+    family, natural = atoms
     place, n_rows = blocks.placement, blocks.data.n_rows
     n_chains, n_groups, n_atoms = log_weights.shape
     counts = place.zeros(n_chains, n_groups * n_atoms)
@@ -47,11 +88,8 @@ def draw_rows(
         statistics.scatter_add_(2, drawn[:, None].expand_as(features), features.to(counts.dtype))
         labels.index_copy_(1, rows.where(block.mask.cpu() > 0, n_rows), drawn.cpu().short())
     counts, statistics = blocks.processes.collect(counts, statistics)
-    return {
-        "labels": labels[:, :-1],
-        "counts": counts.view(n_chains, n_groups, n_atoms),
-        "statistics": statistics.mT.contiguous(),
-    }
+    sums = counts.view(n_chains, n_groups, n_atoms), statistics.mT.contiguous()
+    return Assignments.scored(labels[:, :-1], *sums, atoms, blocks.log_base)
 
 
 def _invert(weights: Tensor, place: Placement) -> Tensor:
@@ -61,10 +99,3 @@ def _invert(weights: Tensor, place: Placement) -> Tensor:
     total = weights[..., -1:, :]
     uniform = place.put(torch.rand(total.shape, dtype=place.dtype))
     return weights[..., :-1, :].le_(uniform * total).sum(-2).long()
-
-
-def draw_categorical(logits: Tensor) -> Tensor:
-    """Draws (...) from logits (..., n)."""
-    cumulative = logits.softmax(-1).cumsum(-1)
-    threshold = torch.rand_like(cumulative[..., -1:]) * cumulative[..., -1:]
-    return (cumulative[..., :-1] <= threshold).sum(-1)

@@ -2,69 +2,87 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchsan.draws import Acceptance
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.packing import Tensors, nest, pack_shared, unnest
-from torchsan.inference.methods.mcmc.rows import draw_rows
+from torchsan.inference.engine.packing import Tensors, nest, unnest
+from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
+from torchsan.inference.posterior.weights import GroupWeights, Weights
 from torchsan.kernels.family import Family
 
 
-@dataclass
-class Sampler(ABC):
-    """A state is a dictionary of tensors, and a step returns a new one.
+class ChainState(Protocol):
+    """A named tuple: the rows' part, and then tensors."""
 
-    Every state has `labels` (C, N), `counts` (C, J, L), `statistics` (C, L, S), the kernel's
-    `shared.*` fields, and after a step `log_likelihood` (C,).
-    """
+    @property
+    def rows(self) -> Assignments: ...
+
+    def _asdict(self) -> dict[str, Any]: ...
+
+
+StateT = TypeVar("StateT", bound=ChainState)
+
+
+@dataclass
+class Sampler(ABC, Generic[StateT]):
+    """A step turns one state into the next, and never changes a state."""
+
+    state_type: ClassVar[type]
 
     blocks: Blocks
 
     @abstractmethod
-    def initial(self, start: Tensors) -> Tensors:
-        """A whole state from the rows' part of one, and the groups' `clusters` (C, J)."""
+    def initial(self, rows: Assignments, clusters: Tensor) -> StateT:
+        """A whole state from the rows' part, and the groups' clusters (C, J) if it has any."""
 
     @abstractmethod
-    def step(self, state: Tensors) -> Tensors: ...
+    def step(self, state: StateT) -> tuple[StateT, Acceptance]: ...
 
     @abstractmethod
-    def traced(self, state: Tensors) -> Tensors:
+    def traced(self, state: StateT) -> Tensors:
         """Label-free quantities of this model, each (C,)."""
 
     @abstractmethod
-    def weights(self, state: Tensors, chain: int, atoms: Tensor) -> Tensors:
-        """One chain's `omega`, `pi`, `membership` and `new_group_prior`, as a Mixture has them.
+    def weights(self, state: StateT, chain: int, atoms: Tensor) -> Weights:
+        """One chain's weights on the atoms that a mask picks, and on one more for the others."""
 
-        They are on the `atoms` that a mask picks, and on one more that stands for the others.
-        """
+    def family(self, rows: Assignments) -> Family:
+        return replace(self.blocks.family, **rows.shared) if rows.shared else self.blocks.family
 
-    def family(self, state: Tensors) -> Family:
-        shared = unnest("shared", state)
-        return replace(self.blocks.family, **shared) if shared else self.blocks.family
-
-    def draw_atoms(self, state: Tensors) -> tuple[Family, Tensor]:
-        """The atoms given the labels, then the shared fields: the family and (C, L, S)."""
-        family = self.family(state)
-        atoms = family.draw(state["statistics"])
-        family = family.draw_shared(state["statistics"], atoms)
-        return family, family.natural(atoms)
+    def draw_atoms(self, rows: Assignments) -> Atoms:
+        """The atoms given the labels, and then the shared fields."""
+        family = self.family(rows)
+        atoms = family.draw(rows.statistics)
+        family = family.draw_shared(rows.statistics, atoms)
+        return Atoms(family, family.natural(atoms))
 
     def draw_labels(
-        self, state: Tensors, log_weights: Tensor, reach: Tensor | None = None
-    ) -> Tensors:
+        self, rows: Assignments, log_weights: Tensor, reach: Tensor | None = None
+    ) -> Assignments:
         """New atoms, and then new labels for the rows under these weights (C, J, L)."""
-        family, natural = self.draw_atoms(state)
-        rows = draw_rows(self.blocks, family, natural, log_weights, reach)
-        return self.scored(state | rows, family, natural)
+        return draw_rows(self.blocks, self.draw_atoms(rows), log_weights, reach)
 
-    def scored(self, state: Tensors, family: Family, natural: Tensor) -> Tensors:
-        """With the family's shared fields, and the rows' log-likelihood under their own atoms."""
-        log_likelihood = (state["statistics"] * natural).sum((1, 2)) + self.blocks.log_base
-        return state | nest("shared", pack_shared(family)) | {"log_likelihood": log_likelihood}
+    def pack(self, state: StateT) -> Tensors:
+        """For a checkpoint, where the fields' names are part of the format."""
+        fields = state._asdict() | state.rows._asdict()
+        del fields["rows"]
+        return nest("shared", fields.pop("shared")) | fields
+
+    def unpack(self, tensors: Tensors) -> StateT:
+        fields: dict[str, Any] = tensors | {"shared": unnest("shared", tensors)}
+        fields["rows"] = Assignments(*(fields[name] for name in Assignments._fields))
+        return self.state_type(*(fields[name] for name in self.state_type._fields))  # type: ignore[attr-defined]
 
 
 def lump(weights: Tensor, kept: Tensor) -> Tensor:
     """The columns that a mask keeps, and the sum of the others."""
     return torch.cat([weights[..., kept], weights[..., ~kept].sum(-1, keepdim=True)], -1)
+
+
+def own_weights(log_weights: Tensor, base: Tensor, atoms: Tensor) -> GroupWeights:
+    """`Sampler.weights` where each group has its own (J, L), drawn from Dirichlet(base)."""
+    return GroupWeights(lump(log_weights.exp(), atoms), lump(base, atoms))

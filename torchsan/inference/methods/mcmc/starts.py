@@ -3,21 +3,23 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsan.draws import draw_categorical
 from torchsan.floors import NEVER
 from torchsan.inference.engine.job import Job
-from torchsan.inference.engine.packing import Tensors, nest, pack_shared
+from torchsan.inference.engine.packing import pack_shared
 from torchsan.inference.engine.resuming import Resumer
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
-from torchsan.inference.methods.mcmc.rows import draw_categorical, draw_rows
+from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
 from torchsan.inference.search import stages
 from torchsan.inference.settings import CAVI, Gibbs
 
 
-def starting_labels(job: Job, method: Gibbs) -> Tensors:
-    """Each chain's own draw of the labels from a variational state."""
+def starting_labels(job: Job, method: Gibbs) -> tuple[Assignments, Tensor]:
+    """Each chain's own draw, from a variational state, of the rows' and the groups' labels."""
     job = replace(job, resumer=Resumer())  # the start is quick, and is made again on resuming
     if method.start == "variational":
         states = [
@@ -34,8 +36,8 @@ def starting_labels(job: Job, method: Gibbs) -> Tensors:
         log_weights.append(pad(q.log_omega[own], (0, missing), value=NEVER))
     family = states[0].bound.family
     shared = {name: x.expand(method.chains, *x.shape) for name, x in pack_shared(family).items()}
-    rows = draw_rows(job.blocks, family, torch.stack(natural), torch.stack(log_weights))
-    return rows | nest("shared", shared) | {"clusters": clusters}
+    rows = draw_rows(job.blocks, Atoms(family, torch.stack(natural)), torch.stack(log_weights))
+    return rows._replace(shared=shared), clusters
 
 
 def _dispersed(job: Job, chain: int, n_chains: int) -> State:

@@ -1,14 +1,14 @@
 """Exact draws from the tilted gamma density, f(x) ∝ x^(A − 1) e^(−Bx) / Γ(x)^J.
 
-It is log-concave, so its tangents make an envelope for rejection (Das et al.). They are placed by
-the curvature at the mode: the density narrows like 1/√J, and an envelope with knots at fixed
-fractions of the mode would accept almost nothing with thousands of groups.
+It is log-concave, so its tangents make an envelope for rejection (Das et al., 2024). They are
+placed by the curvature at the mode: the density narrows like 1/√J, and an envelope with knots at
+fixed fractions of the mode would accept almost nothing with thousands of groups.
 """
 
 import torch
 from torch import Tensor
 
-from torchsan.inference.methods.mcmc.rows import draw_categorical
+from torchsan.draws import draw_categorical, tally
 from torchsan.kernels.family import tensor
 
 KNOTS = tensor([-1.6, -0.5, 0.5, 1.6])  # in standard deviations from the mode
@@ -16,8 +16,8 @@ NEWTON_STEPS = 8
 CANDIDATES = 4
 
 
-def draw_tilted_gamma(n_groups: int, a: float, b: Tensor) -> Tensor:
-    """A draw for each entry of `b`, which may have either sign."""
+def draw_tilted_gamma(n_groups: int, a: float, b: Tensor) -> tuple[Tensor, Tensor]:
+    """A draw for each entry of `b`, which may have either sign, and the candidates' `tally`."""
     power, tilt = n_groups + a - 1, b.reshape(-1, 1)
 
     # Γ(x) = Γ(x + 1) / x keeps these finite for the smallest x.
@@ -46,7 +46,7 @@ def draw_tilted_gamma(n_groups: int, a: float, b: Tensor) -> Tensor:
     falls = -(-slopes.abs() * lengths).expm1()
     log_areas = heights + slopes * (tops - knots) + falls.log() - slopes.abs().log()
 
-    drawn = torch.full_like(mode, torch.nan)
+    drawn, counted = torch.full_like(mode, torch.nan), torch.zeros(2, dtype=torch.long)
     while drawn.isnan().any():
         piece = draw_categorical(log_areas[:, None].expand(-1, CANDIDATES, -1))
         top, fall, rise, knot, height = (
@@ -54,6 +54,7 @@ def draw_tilted_gamma(n_groups: int, a: float, b: Tensor) -> Tensor:
         )
         x = top + torch.log1p(-torch.rand_like(top) * fall) / rise
         accepted = torch.rand_like(x).log() < log_density(x) - height - rise * (x - knot)
+        counted += tally(accepted)
         first = x.where(accepted, torch.nan).gather(1, accepted.byte().argmax(1, keepdim=True))
         drawn = drawn.where(~drawn.isnan(), first)
-    return drawn.view_as(b)
+    return drawn.view_as(b), counted

@@ -1,0 +1,238 @@
+"""The hierarchical mixture of finite mixtures, and its conditional and marginal samplers.
+
+M − 1 ~ Poisson(Λ) atoms are shared, and group j has weights Dirichlet(γⱼ, ..., γⱼ). Both samplers
+use the auxiliary uⱼ of Colombi et al. (2024, Theorem 3.4) only through ψ = Π (1 + uⱼ)^−γⱼ, which
+is kept as a logarithm: with a sparse prior the uⱼ themselves overflow.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from torchsan.catalogue.fisan import fisan_like
+from torchsan.draws import (
+    Acceptance,
+    draw_categorical,
+    draw_gamma,
+    draw_log_gamma,
+    log_gamma_prior,
+    log_rising,
+    walk_on_log_scale,
+)
+from torchsan.errors import InputError
+from torchsan.floors import NEVER, SMALLEST_SHAPE
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.packing import Tensors
+from torchsan.inference.methods.mcmc.rows import Assignments
+from torchsan.inference.methods.mcmc.sampler import Sampler, own_weights
+from torchsan.inference.posterior.weights import GroupWeights
+from torchsan.kernels.family import Family
+from torchsan.models.priors import hmfm_correlation
+from torchsan.models.settings import MAX_CLUSTERS, Concentration, Model, NestedModel
+from torchsan.weights.telescoping import occupied_first
+
+LOOK_AHEAD = 24  # rows drawn at once by the marginal sampler
+
+
+class HMFM(Model):
+    """Hierarchical mixture of finite mixtures. It has no group clusters.
+
+    There are 1 + Poisson(Λ) atoms, and group j has weights Dirichlet(γⱼ). Λ has the prior mean Λ₀
+    and variance V given here, and `concentration_guess` is γ₀. `max_obs_clusters` bounds only the
+    chains' start.
+    """
+
+    name: ClassVar[str] = "hmfm"
+    samplers: ClassVar[tuple[str, ...]] = ("conditional", "marginal")
+    components_mean: Annotated[float, Field(gt=0, le=MAX_CLUSTERS)] = 5.0
+    components_variance: Annotated[float, Field(gt=0, le=1e4)] = 5.0
+    concentration_guess: Concentration = 0.5
+
+    def hyperprior(self, n_groups: int) -> tuple[float, float, float, float]:
+        """(a, b, a', b') of Λ ~ Gamma(a, b) and γⱼ ~ Gamma(a', b' Λ)."""
+        rate = self.components_mean / self.components_variance
+        shape = self.components_mean * rate
+        each = shape / n_groups
+        return shape, rate, each, each / (self.concentration_guess * self.components_mean)
+
+    def nearest_nested(self) -> NestedModel:
+        return fisan_like(self)
+
+    def own_sampler(self, name: str, blocks: Blocks) -> "HMFMSampler":
+        if name != "marginal":
+            return HMFMSampler(blocks, self)
+        if type(blocks.family).draw_features is not Family.draw_features:
+            raise InputError(
+                f"kernel={self.kernel.name} has a latent value, so its atoms cannot be integrated "
+                "out. Use inference.sampler=conditional."
+            )
+        return MarginalHMFMSampler(blocks, self)
+
+    def limits(self, sampler: str) -> tuple[str, ...]:
+        return ()
+
+    def draw_group_priors(self, n_groups: int, rng: np.random.Generator) -> np.ndarray:
+        rate_shape, rate_rate, gamma_shape, gamma_rate = self.hyperprior(n_groups)
+        rate = rng.gamma(rate_shape, 1 / rate_rate)
+        gamma = rng.gamma(gamma_shape, 1 / (gamma_rate * rate), (n_groups, 1))
+        return gamma.repeat(1 + rng.poisson(rate), 1)
+
+    def own_correlation(self) -> float:
+        guess = self.concentration_guess
+        return hmfm_correlation(self.components_mean, guess, guess)
+
+
+class HMFMState(NamedTuple):
+    rows: Assignments
+    gamma: Tensor  # (C, J)
+    rate: Tensor  # (C,): Λ
+    size: Tensor  # (C,): M
+    log_psi: Tensor  # (C,)
+    log_weights: Tensor  # (C, J, L)
+    base: Tensor  # (C, L): the Dirichlet parameters of a new group
+
+
+@dataclass
+class HMFMSampler(Sampler[HMFMState]):
+    """The conditional sampler."""
+
+    state_type = HMFMState
+
+    model: HMFM
+
+    def initial(self, rows: Assignments, clusters: Tensor) -> HMFMState:
+        size, blank = rows.n_occupied.double(), torch.zeros_like(rows.counts)
+        gamma = torch.full_like(blank[..., 0], self.model.concentration_guess)
+        rate = torch.full_like(size, self.model.components_mean)
+        state = HMFMState(rows, gamma, rate, size, torch.zeros_like(size), blank, blank[:, 0])
+        return state._replace(log_psi=self._draw_log_psi(state))
+
+    def step(self, state: HMFMState) -> tuple[HMFMState, Acceptance]:
+        state, acceptance = self._update_components(
+            state._replace(log_psi=self._draw_log_psi(state))
+        )
+        return state._replace(rows=self.draw_labels(state.rows, state.log_weights)), acceptance
+
+    def weights(self, state: HMFMState, chain: int, atoms: Tensor) -> GroupWeights:
+        return own_weights(state.log_weights[chain], state.base[chain], atoms)
+
+    def traced(self, state: HMFMState) -> Tensors:
+        return {
+            "n_obs_components": state.size,
+            "components_rate": state.rate,
+            "obs_concentration": state.gamma.mean(1),
+        }
+
+    def _draw_log_psi(self, state: HMFMState) -> Tensor:
+        """Given M and γ, 1 / (1 + uⱼ) is Beta(M γⱼ, nⱼ)."""
+        shapes = torch.stack([state.size[:, None] * state.gamma, state.rows.counts.sum(2)])
+        return (state.gamma * draw_log_gamma(shapes).log_softmax(0)[0]).sum(1)
+
+    def _update_components(self, state: HMFMState) -> tuple[HMFMState, Acceptance]:
+        """M given u (Theorem 3.4); then, with u integrated out, Λ, γ and the weights."""
+        rows = state.rows.reordered(occupied_first(state.rows.counts.sum(1)))
+        occupied = rows.n_occupied
+        unused = state.rate * state.log_psi.exp()
+        one_more = torch.rand_like(unused) * (unused + occupied) < unused
+        size = occupied + one_more + torch.poisson(unused)
+        rows = rows.resized(int(size.max()))
+        counts, n_groups = rows.counts, rows.counts.shape[1]
+
+        rate_shape, rate_rate, gamma_shape, gamma_rate = self.model.hyperprior(n_groups)
+        rate = draw_gamma(rate_shape + n_groups * gamma_shape + size - 1)
+        rate /= rate_rate + gamma_rate * state.gamma.sum(1) + 1
+
+        def log_density(gamma: Tensor) -> Tensor:
+            cells = log_rising(gamma[..., None], counts[..., : int(occupied.max())]).sum(2)
+            prior = log_gamma_prior(gamma, gamma_shape, gamma_rate * rate[:, None])
+            return prior + cells - log_rising(size[:, None] * gamma, counts.sum(2))
+
+        gamma, counted = walk_on_log_scale(state.gamma, log_density)
+        gamma.clamp_(min=SMALLEST_SHAPE)
+        absent = torch.arange(counts.shape[2]) >= size[:, None]
+        logs = draw_log_gamma(counts + gamma[..., None]).masked_fill_(absent[:, None], NEVER)
+        base = gamma.mean(1, keepdim=True) * ~absent
+        drawn = HMFMState(rows, gamma, rate, size, state.log_psi, logs.log_softmax(2), base)
+        return drawn, {"obs_concentration": counted}
+
+
+@dataclass
+class MarginalHMFMSampler(HMFMSampler):
+    """Reseats one row at a time by equation 16, with the atoms and the weights integrated out."""
+
+    @cached_property
+    def _rows(self) -> tuple[Tensor, Tensor]:
+        """Every row's features (N, S) and group (N,)."""
+        data, family = self.blocks.data, self.blocks.family
+        features = family.features(family.encode(data.rows(slice(None)))).T.contiguous()
+        return features, torch.from_numpy(data.chunk_groups(slice(None)))
+
+    def step(self, state: HMFMState) -> tuple[HMFMState, Acceptance]:
+        reseated = self._reseat(state, self.family(state.rows))
+        state, acceptance = self._update_components(state._replace(rows=reseated))
+        log_psi, atoms = self._draw_log_psi(state), self.draw_atoms(state.rows)
+        rows = Assignments.scored(*state.rows[:3], atoms, self.blocks.log_base)
+        return state._replace(rows=rows, log_psi=log_psi), acceptance
+
+    def _reseat(self, state: HMFMState, family: Family) -> Assignments:
+        """One scan through the rows in order.
+
+        Most rows stay where they are, and then the next row's odds do not change. So several
+        rows are drawn at once, and the draws are kept up to the first that moves.
+        """
+        features, groups = self._rows
+        labels, chains = state.rows.labels.long(), torch.arange(len(state.rows.labels))
+        width = int(labels.max()) + 2
+        counts = state.rows.resized(width).counts.clone()
+        statistics = one_hot(labels, width).double().mT @ features  # afresh, so errors cannot grow
+        cursor = torch.zeros_like(chains)
+        while (cursor < len(features)).any():
+            ahead = cursor[:, None] + torch.arange(LOOK_AHEAD)
+            rows = ahead.clamp(max=len(features) - 1)
+            old = labels.gather(1, rows)
+            new = draw_categorical(self._seating(state, family, counts, statistics, rows, old))
+            moved = (new != old) & (ahead < len(features))
+            first, active = moved.byte().argmax(1), chains[moved.any(1)]
+            cursor += torch.where(moved.any(1), first + 1, LOOK_AHEAD)
+            row, source, target = (x[active, first[active]] for x in (rows, old, new))
+            labels[active, row] = target
+            for atom, sign in (source, -1), (target, 1):
+                counts[active, groups[row], atom] += sign
+                statistics[active, atom] += sign * features[row]
+            if counts[..., -1].any():  # always keep a free seat
+                counts, statistics = pad(counts, (0, 1)), pad(statistics, (0, 0, 0, 1))
+        return state.rows._replace(labels=labels.short(), counts=counts, statistics=statistics)
+
+    def _seating(
+        self,
+        state: HMFMState,
+        family: Family,
+        counts: Tensor,
+        statistics: Tensor,
+        rows: Tensor,
+        old: Tensor,
+    ) -> Tensor:
+        """Log odds (C, B, L) of each seat for rows (C, B), each taken out of its `old` seat."""
+        features, groups = (part[rows] for part in self._rows)
+        seat = one_hot(old, counts.shape[2]).double()
+        taken = counts.sum(1)[:, None] - seat > 0
+        without = (statistics[:, None] - seat[..., None] * features[:, :, None]) * taken[..., None]
+        both = torch.stack([without + features[:, :, None], without], 1)
+        evidence = family.evidence(both.flatten(1, 3)).view(both.shape[:-1])
+
+        gamma = state.gamma.gather(1, groups)[..., None]
+        mates = counts.gather(1, groups[..., None].expand_as(seat)) - seat
+        unused, n_taken = (
+            (state.rate.log() + state.log_psi)[:, None, None],
+            taken.sum(2, True),
+        )
+        ratio = (n_taken + 1 + unused.exp()).log() - torch.logaddexp(n_taken.double().log(), unused)
+        free = ~taken & ((~taken).cumsum(2) == 1)
+        prior = torch.where(free, gamma.log() + unused + ratio, (mates + gamma).log())
+        return (prior + evidence[:, 0] - evidence[:, 1]).masked_fill(~taken & ~free, NEVER)

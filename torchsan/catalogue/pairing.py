@@ -1,0 +1,45 @@
+"""Which models go with which methods."""
+
+from torchsan import catalogue
+from torchsan.errors import InputError
+from torchsan.inference.settings import CAVI, Gibbs, Method, Pyro
+from torchsan.models.settings import Model, NestedModel
+
+
+def default_method(model: Model) -> Method:
+    return CAVI() if isinstance(model, NestedModel) else Gibbs()
+
+
+def ignored_keys(model: Model, method: Method, continues: bool) -> list[str]:
+    """A sentence for each setting that was changed in vain. `continues`: from an earlier fit."""
+    idle = method.idle()
+    if continues and isinstance(method, CAVI):
+        idle |= dict.fromkeys(
+            ["starts"] + ["effort"] * (not method.moves), "init_from is the start"
+        )
+    ignored = [*model.ignored(), *model.kernel.ignored(), *method.ignored(idle)]
+    if continues and isinstance(method, Gibbs) and method.start == "dispersed":
+        ignored.append("init_from sets only the kernel's prior: inference.start is dispersed.")
+    return ignored
+
+
+def check_pair(model: Model, method: Method) -> None:
+    """Refuse a model and a method that do not go together, naming those that do."""
+    if not isinstance(method, Gibbs) and not isinstance(model, NestedModel):
+        nested = [kind.name for kind in catalogue.every_model() if issubclass(kind, NestedModel)]
+        others = [name for name in catalogue.NAMES if name not in nested]
+        raise InputError(
+            f"model={model.name} does not go with inference={method.name}. {_listed(nested)} go "
+            f"with cavi, svi, pyro and gibbs; {_listed(others)} go with inference=gibbs."
+        )
+    if isinstance(method, Pyro) and model.kernel.label_columns:
+        raise InputError("kernel.unit does not go with inference=pyro. Use cavi, svi or gibbs.")
+    if isinstance(method, Gibbs) and method.sampler not in ("auto", *model.samplers):
+        raise InputError(
+            f"model={model.name} does not go with inference.sampler={method.sampler}. Its "
+            f"samplers are: {', '.join(model.samplers)}."
+        )
+
+
+def _listed(names: list[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}"

@@ -1,0 +1,141 @@
+"""What the results ask of a posterior, whichever method made it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+from torch import Tensor
+
+from torchsan.data.grouped import GroupedData
+from torchsan.errors import InputError
+from torchsan.inference.engine import packing
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.packing import Tensors, nest, unnest
+from torchsan.inference.engine.state import Factors
+from torchsan.inference.posterior.labels import Labels
+from torchsan.inference.posterior.mixture import Draw, Mixture
+from torchsan.inference.posterior.predictive import Scores, score
+from torchsan.inference.posterior.weights import ClusteredWeights, pack_weights, unpack_weights
+from torchsan.inference.settings import Method
+from torchsan.kernels.family import Family
+from torchsan.models.settings import Model
+
+
+class Simulated(NamedTuple):
+    """B new groups of m rows, labelled in the numbering of the `mixture` that they came from."""
+
+    mixture: Mixture
+    clusters: Tensor | None  # (B,)
+    atoms: Tensor  # (B, m)
+    values: Tensor  # (B, m, d)
+
+
+class Stored(NamedTuple):
+    """What a saved fit has for a posterior."""
+
+    model: Model
+    method: Method
+    family: Family
+    tensors: Tensors
+    n_mixtures: int
+    labels: Labels
+    elbo: float | None
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Posterior(ABC):
+    """An average of mixtures, and the point partitions that sum it up."""
+
+    kind: ClassVar[str]  # its name in a saved fit
+    objective: ClassVar[str]  # what its history records
+
+    mixtures: list[Mixture]
+    labels: Labels
+    elbo: float | None
+    converged: bool
+
+    @property
+    def family(self) -> Family:
+        return self.mixtures[0].family
+
+    @property
+    def clustered(self) -> bool:
+        """Whether the groups fall into clusters, as opposed to each having its own weights."""
+        return isinstance(self.mixtures[0].weights, ClusteredWeights)
+
+    @abstractmethod
+    def draws(self, n: int) -> Iterator[Draw]:
+        """n draws of the weights and atoms, from torch's global generator."""
+
+    def density_draws(self, n: int) -> Iterator[Draw]:
+        """At most n draws whose `marginal_densities` describe the rows."""
+        return self.draws(n)
+
+    def predictive(self) -> Sequence[Mixture]:
+        """The mixtures whose average is the posterior predictive distribution."""
+        return self.mixtures
+
+    def score(self, data: GroupedData, fitted: np.ndarray) -> Scores:
+        """Label and score admitted data. `fitted` (J,) says which fitted group each is, or NEW."""
+        clusters = self.labels.group_clusters
+        n_clusters = 0 if clusters is None else int(clusters.max()) + 1
+        return score(self.predictive(), data, fitted, n_clusters)
+
+    @abstractmethod
+    def simulate(self, n_groups: int, n_rows: int) -> Simulated:
+        """New groups that share one draw of the weights and atoms, as real groups would."""
+
+    # What only some kinds have
+
+    def starting_factors(self) -> Factors:
+        raise InputError(
+            "init_from needs a variational fit, and this one was sampled. Leave it out."
+        )
+
+    def program(self) -> Any:
+        """A `Program` whose guide is this posterior."""
+        raise InputError("Only a variational fit has a Pyro guide. Fit with CAVI or SVI.")
+
+    def traces(self) -> dict[str, np.ndarray]:
+        raise InputError("Only a sampled fit has traces. Fit with inference=gibbs.")
+
+    def acceptance_rates(self) -> dict[str, float]:
+        raise InputError("Only a sampled fit has acceptance rates. Fit with inference=gibbs.")
+
+    def extras(self) -> Tensors:
+        """What `Fit.extras` shows of this kind's own tensors."""
+        return {}
+
+    # Storage
+
+    def tensors(self) -> Tensors:
+        tensors = nest("family", packing.pack_family(self.family)) | nest("extras", self.extras())
+        for i, mixture in enumerate(self.mixtures):
+            atoms = {"statistics": mixture.statistics, "atom_overlap": mixture.atom_overlap}
+            tensors |= nest(f"mixture.{i}", atoms | pack_weights(mixture.weights))
+            tensors |= nest(f"shared.{i}", packing.pack_shared(mixture.family))
+        return tensors
+
+    @classmethod
+    def restore(cls, stored: Stored) -> Self:
+        """The inverse of `tensors`."""
+        mixtures = []
+        for i in range(stored.n_mixtures):
+            own, shared = (unnest(f"{part}.{i}", stored.tensors) for part in ("mixture", "shared"))
+            family, weights = replace(stored.family, **shared), unpack_weights(own)
+            mixtures.append(Mixture(family, own["statistics"], weights, own["atom_overlap"]))
+        outcome = {name: getattr(stored, name) for name in ("labels", "elbo", "converged")}
+        return cls(mixtures=mixtures, **outcome, **cls._own_fields(stored))
+
+    @classmethod
+    @abstractmethod
+    def _own_fields(cls, stored: Stored) -> dict[str, Any]: ...
+
+
+class Solution(Protocol):
+    """Where a method ended. Processes reach it together, and one alone may then label the rows."""
+
+    def posterior(self, blocks: Blocks) -> Posterior: ...

@@ -1,0 +1,70 @@
+"""Each row's and each group's most probable cluster."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsan.data.grouped import GroupedData
+
+
+class Labels(NamedTuple):
+    """Numbered from 0 by falling size, with rows in input order. See `Clustering`."""
+
+    group_clusters: np.ndarray | None
+    group_probabilities: np.ndarray | None
+    obs_clusters: np.ndarray
+    obs_probabilities: np.ndarray
+
+
+class RowLabels:
+    """Each sorted row's most probable cluster, filled in a block at a time."""
+
+    def __init__(self, data: GroupedData) -> None:
+        self.data = data
+        self.clusters = data.allocate(np.int16)
+        self.probabilities = data.allocate(np.float32)
+
+    def record(self, rows: np.ndarray | slice, probabilities: Tensor, keep: Any = ...) -> None:
+        """`probabilities` is (..., L, n), and is overwritten. `keep` picks among its rows."""
+        best = probabilities.amax(-2, keepdim=True)
+        # Three fast passes; torch's argmax along the slow axis takes far longer.
+        places = torch.arange(probabilities.shape[-2], dtype=best.dtype, device=best.device)
+        labels = probabilities.eq_(best).mul_(places[:, None]).amax(-2)
+        self.clusters[rows] = labels.flatten().cpu().numpy()[keep]
+        self.probabilities[rows] = best.flatten().clamp(max=1).cpu().numpy()[keep]
+
+    def renumber(self, n_clusters: int) -> np.ndarray:
+        """Number the occupied clusters by falling size, and return their old numbers."""
+        chunks = list(self.data.chunks())
+        units = self.data.unit_sizes
+        sizes = sum(
+            np.bincount(self.clusters[chunk], None if units is None else units[chunk], n_clusters)
+            for chunk in chunks
+        )
+        order, rank = rank_by_size(np.asarray(sizes))
+        for chunk in chunks:
+            self.clusters[chunk] = rank[self.clusters[chunk]]
+        return order
+
+    def in_input_order(self) -> tuple[np.ndarray, np.ndarray]:
+        """The labels and their probabilities."""
+        return in_input_order(self.data, self.clusters), in_input_order(
+            self.data, self.probabilities
+        )
+
+
+def in_input_order(data: GroupedData, by_group: np.ndarray) -> np.ndarray:
+    """A per-row array moved from sorted order to the order of the input."""
+    rows = data.source or data
+    result = rows.allocate(by_group.dtype)
+    for chunk in rows.chunks():
+        result[chunk] = by_group[data.positions[chunk]]
+    return result
+
+
+def rank_by_size(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The occupied clusters by falling size, and each cluster's place in that list."""
+    order = np.argsort(-sizes, kind="stable")
+    return order[: np.count_nonzero(sizes)], np.argsort(order)

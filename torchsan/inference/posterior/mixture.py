@@ -1,0 +1,53 @@
+"""One mixture: the form that every posterior is an average of."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsan.data.holding.rows import Rows
+from torchsan.floors import LOG_SMALL
+from torchsan.inference.posterior.weights import Weights, shares
+from torchsan.kernels.family import Family, Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Weights on L atoms, and how those match the L* reported ones."""
+
+    family: Family
+    statistics: Tensor  # (L, S): sets each atom's conjugate posterior
+    weights: Weights
+    atom_overlap: Tensor  # (L, L*): how much of each atom is in each reported one
+
+    def reported_weights(self) -> Tensor:
+        """(owners, L*)."""
+        return self.weights.of_owners() @ shares(self.atom_overlap)
+
+    def densities(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """Predictive densities (L, n) with each row's largest scaled to 1, and that log scale."""
+        logs, base = self.log_densities(rows)
+        scale = logs.amax(0)
+        return logs.sub_(scale).clamp_(min=LOG_SMALL).exp_(), scale + base
+
+    def log_densities(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """Each atom's predictive log-density, as its own part (L, n) and a common one (n,)."""
+        own = self.family.log_predictive(self.statistics, self.family.encode(rows))
+        return own, self.family.log_base(rows)
+
+    def marginal_densities(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
+        """Each drawn atom's density of one feature: (L, G)."""
+        return self.family.marginal_density(atoms, feature, grid)
+
+
+class Draw(NamedTuple):
+    """A mixture whose weights have been drawn, and a draw of its atoms."""
+
+    mixture: Mixture
+    atoms: Parameters
+
+
+def lump_tail(weights: Tensor, held: int) -> Tensor:
+    """The first `held` columns, and the sum of the others."""
+    return torch.cat([weights[..., :held], weights[..., held:].sum(-1, keepdim=True)], -1)

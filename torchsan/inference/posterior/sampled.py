@@ -1,0 +1,159 @@
+"""The posterior of a sampler: a mixture for each kept draw. They may differ in size."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import cycle, islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsan.draws import Acceptance
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.packing import Tensors, nest, unnest
+from torchsan.inference.posterior import predictive
+from torchsan.inference.posterior.base import Posterior, Simulated, Stored
+from torchsan.inference.posterior.labels import Labels, RowLabels, rank_by_size
+from torchsan.inference.posterior.mixture import Draw, Mixture
+from torchsan.inference.posterior.partition import Draws
+from torchsan.inference.posterior.weights import ClusteredWeights, Weights
+from torchsan.kernels.family import tensor
+from torchsan.randomness import SUMMARY_SEED
+
+PREDICTIVE_DRAWS = 100
+LABELLING_DRAWS = 24  # for the rows that the sampler did not track, which may be very many
+R_HAT_LIMIT = 1.1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SampledPosterior(Posterior):
+    kind = "sampled"
+    objective = "log-likelihood per row"
+    factors = None  # as released
+
+    chain_traces: Tensors  # each (chains, draws)
+    acceptance: Acceptance  # after the burn-in
+
+    def draws(self, n: int) -> Iterator[Draw]:
+        for mixture in islice(cycle(thinned(self.mixtures, n)), n):
+            yield Draw(mixture, mixture.family.draw(mixture.statistics))
+
+    def predictive(self) -> Sequence[Mixture]:
+        return thinned(self.mixtures, PREDICTIVE_DRAWS)
+
+    def simulate(self, n_groups: int, n_rows: int) -> Simulated:
+        mixture = self.mixtures[int(torch.randint(len(self.mixtures), ()))]
+        family, (clusters, weights) = mixture.family, mixture.weights.draw_groups(n_groups)
+        atoms = weights.multinomial(n_rows, replacement=True)
+        theta = {name: value[atoms] for name, value in family.draw(mixture.statistics).items()}
+        extras = {
+            name: tensor(x).expand(atoms.shape) for name, x in family.typical_extras().items()
+        }
+        values = family.pyro_likelihood(theta | family.shared_point(), extras).sample()
+        return Simulated(mixture, clusters, atoms, values)
+
+    def traces(self) -> dict[str, np.ndarray]:
+        return {name: trace.numpy() for name, trace in sorted(self.chain_traces.items())}
+
+    def acceptance_rates(self) -> dict[str, float]:
+        return {name: float(x[0] / x[1]) for name, x in sorted(self.acceptance.items()) if x[1]}
+
+    def extras(self) -> Tensors:
+        return nest("traces", self.chain_traces)
+
+    def tensors(self) -> Tensors:
+        return super().tensors() | nest("acceptance", self.acceptance)
+
+    @classmethod
+    def _own_fields(cls, stored: Stored) -> dict[str, Any]:
+        return {
+            "chain_traces": unnest("extras.traces", stored.tensors),
+            "acceptance": unnest("acceptance", stored.tensors),
+        }
+
+
+class KeptDraw(NamedTuple):
+    """One chain's state on its occupied atoms, and on one empty atom that stands for the rest."""
+
+    statistics: Tensor  # (L, S)
+    labels: Tensor  # of the tracked rows
+    weights: Weights
+    shared: Tensors  # the family's shared fields
+
+
+class ChainOutput(NamedTuple):
+    """Where a sampler ended."""
+
+    traces: Tensors  # each (chains, draws)
+    acceptance: Acceptance
+    kept: list[KeptDraw]
+    tracked: np.ndarray  # sorted rows
+
+    def posterior(self, blocks: Blocks) -> SampledPosterior:
+        labels, confidence, overlaps = _summarise([draw.labels for draw in self.kept])
+        clusters, sureness, weights = _match_clusters([draw.weights for draw in self.kept])
+        mixtures = [
+            Mixture(
+                replace(blocks.family, **draw.shared),
+                draw.statistics,
+                own,
+                _with_rows(overlap, len(draw.statistics)),
+            )
+            for draw, own, overlap in zip(self.kept, weights, overlaps, strict=True)
+        ]
+        rows, data = RowLabels(blocks.data), blocks.data
+        if len(self.tracked) < data.n_rows:  # the others take their likeliest tracked cluster
+            some = thinned(mixtures, LABELLING_DRAWS)
+            rows = predictive.score(some, data, np.arange(data.n_groups), n_clusters=0).rows
+        rows.clusters[self.tracked], rows.probabilities[self.tracked] = labels, confidence
+        order = rows.renumber(labels.max() + 1)
+        return SampledPosterior(
+            mixtures=[replace(m, atom_overlap=m.atom_overlap[:, order]) for m in mixtures],
+            labels=Labels(clusters, sureness, *rows.in_input_order()),
+            elbo=None,
+            converged=split_r_hat(self.traces["log_likelihood"]) < R_HAT_LIMIT,
+            chain_traces=self.traces,
+            acceptance=self.acceptance,
+        )
+
+
+def thinned(mixtures: Sequence[Mixture], most: int) -> list[Mixture]:
+    """At most this many mixtures, spread over the chains and their length."""
+    picks = np.random.default_rng(SUMMARY_SEED).permutation(len(mixtures))[:most]
+    return [mixtures[i] for i in sorted(picks)]
+
+
+def _match_clusters(
+    drawn: Sequence[Weights],
+) -> tuple[np.ndarray | None, np.ndarray | None, Sequence[Weights]]:
+    """The groups' point partition and its confidence, and the weights matched to it."""
+    clustered = [weights for weights in drawn if isinstance(weights, ClusteredWeights)]
+    if not clustered:
+        return None, None, drawn
+    labels, confidence, overlaps = _summarise([weights.membership for weights in clustered])
+    matched = [
+        replace(weights, cluster_overlap=_with_rows(overlap, len(weights.pi)))
+        for weights, overlap in zip(clustered, overlaps, strict=True)
+    ]
+    return labels, confidence, matched
+
+
+def _summarise(labels: list[Tensor]) -> tuple[np.ndarray, np.ndarray, list[Tensor]]:
+    """The point partition, its confidence, and each draw's overlap with it."""
+    draws = Draws(torch.stack(labels).numpy())
+    partition = draws.best_partition()
+    partition = rank_by_size(np.bincount(partition))[1][partition]
+    return partition, draws.confidence(partition), [tensor(x) for x in draws.overlaps(partition)]
+
+
+def _with_rows(overlap: Tensor, n: int) -> Tensor:
+    """A table stops at its draw's last tracked label; the later clusters overlap with nothing."""
+    return torch.nn.functional.pad(overlap, (0, 0, 0, n - len(overlap)))
+
+
+def split_r_hat(trace: Tensor) -> float:
+    """Of a trace (chains, draws). Pyro's, so that judging convergence needs no optional package."""
+    from pyro.ops.stats import split_gelman_rubin
+
+    return float(split_gelman_rubin(trace)) if trace.shape[1] >= 4 else np.inf

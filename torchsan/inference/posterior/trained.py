@@ -1,0 +1,142 @@
+"""The posterior of `inference=pyro`: the user's program, with the guide that was trained.
+
+Its labels, predictions, densities and simulations come from that program. The tables of atoms and
+weights, and the ELBO, describe the conjugate model at those labels.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsan.data.holding.rows import Rows
+from torchsan.errors import InputError
+from torchsan.inference.engine.packing import Tensors, nest, unnest
+from torchsan.inference.posterior.base import Stored
+from torchsan.inference.posterior.mixture import Draw, Mixture
+from torchsan.inference.posterior.variational import VariationalPosterior
+from torchsan.inference.posterior.weights import ClusteredWeights
+from torchsan.inference.settings import Pyro
+from torchsan.kernels.family import Parameters, tensor
+from torchsan.models.batch import Globals
+from torchsan.models.program import Program
+from torchsan.randomness import SUMMARY_SEED, seeded
+
+GUIDE_DRAWS = 32  # the predictive is their average, and costs a pass over the rows for each
+MARGINAL_ROWS = 4000  # simulated from each atom, where a marginal density has no formula
+MARGINAL_WINDOW = 0.15  # half its width, in interquartile ranges: about right for that many rows
+
+
+class Origin(NamedTuple):
+    """The closed-form fit that the guide's learned offsets are measured from."""
+
+    rho: Tensor  # (J, K')
+    counts_by_cluster: Tensor  # (K', L')
+    statistics: Tensor  # (L', S)
+
+
+@dataclass(frozen=True, eq=False)
+class ProgramMixture(Mixture):
+    """One draw from the guide, whose rows follow the program's own likelihood."""
+
+    program: Program
+    drawn: Globals
+
+    def log_densities(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        extras = {name: tensor(column) for name, column in rows.extras.items()}
+        logs = self.program.atom_log_likelihoods(self.drawn, tensor(rows.values), extras)
+        return logs.T.contiguous(), logs.new_zeros(())
+
+    def marginal_densities(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
+        if type(self.program).likelihood is Program.likelihood:
+            return super().marginal_densities(atoms, feature, grid)
+        extras = {name: tensor(value) for name, value in self.family.typical_extras().items()}
+        likelihood = self.program.likelihood(atoms | self.drawn.shared, extras)
+        if likelihood.event_shape == (1,):
+            points = grid[:, None, None]
+            support: Any = likelihood.support
+            inside = support.check(points).reshape(len(grid), -1).all(1)
+            densities = grid.new_zeros(len(self.statistics), len(grid))
+            densities[:, inside] = likelihood.log_prob(points[inside]).exp().T
+            return densities
+        with seeded(SUMMARY_SEED):  # the same noise in every draw, so that it widens no band
+            rows = likelihood.sample((MARGINAL_ROWS,))[..., feature].T.sort().values.contiguous()
+        spread = rows[:, 3 * MARGINAL_ROWS // 4] - rows[:, MARGINAL_ROWS // 4]
+        half = (0.5 + 0 * spread if self.family.discrete else MARGINAL_WINDOW * spread)[:, None]
+        within = torch.searchsorted(rows, grid + half) - torch.searchsorted(rows, grid - half)
+        return within / (2 * half * MARGINAL_ROWS)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TrainedPosterior(VariationalPosterior):
+    kind = "trained"
+
+    program_name: str | None  # None for torchsan's own
+    origin: Origin
+    parameters: Tensors  # the trained value of every `pyro.param`
+
+    def program(self) -> Program:
+        name = self.program_name
+        if name is not None and name not in Program.registry:  # a file never names code to run
+            module = name.rpartition(".")[0]
+            raise InputError(
+                f"This fit was trained with {name}. Import {module} first; on the command line, "
+                f"add imports=[{module}]."
+            )
+        kind = Program if name is None else Program.registry[name]
+        return kind(*self.factors.bound, *self.origin, trainable=True).fixed_at(self.parameters)
+
+    def predictive(self) -> Sequence[ProgramMixture]:
+        return self._guide_draws
+
+    def density_draws(self, n: int) -> Iterator[Draw]:
+        return (Draw(mixture, mixture.drawn.atoms) for mixture in self._guide_draws[:n])
+
+    @cached_property
+    def _guide_draws(self) -> list[ProgramMixture]:
+        """Each has all K clusters and L atoms, of which the fit held the first."""
+        program, mean, weights = self.program(), self.mixtures[0], self.weights
+        group_law, obs_law, family = self.factors.bound
+
+        def all_rows(table: Tensor, n: int) -> Tensor:
+            return pad(table[:-1], (0, 0, 0, n - len(table) + 1))
+
+        statistics, atom_overlap = (
+            all_rows(x, obs_law.size) for x in (mean.statistics, mean.atom_overlap)
+        )
+        weights = ClusteredWeights(
+            weights.omega,
+            weights.pi,
+            all_rows(weights.membership.T, group_law.size).T,
+            all_rows(weights.cluster_overlap, group_law.size),
+        )
+        with seeded(SUMMARY_SEED), torch.no_grad():
+            draws = [program.draw_globals() for _ in range(GUIDE_DRAWS)]
+        return [
+            ProgramMixture(
+                family,
+                statistics,
+                replace(weights, pi=drawn.log_pi.exp(), omega=drawn.log_omega.exp()),
+                atom_overlap,
+                program,
+                drawn,
+            )
+            for drawn in draws
+        ]
+
+    def tensors(self) -> Tensors:
+        own = nest("origin", self.origin._asdict()) | nest("parameters", self.parameters)
+        return super().tensors() | own
+
+    @classmethod
+    def _own_fields(cls, stored: Stored) -> dict[str, Any]:
+        assert isinstance(stored.method, Pyro)
+        return super()._own_fields(stored) | {
+            "program_name": stored.method.program,
+            "origin": Origin(**unnest("origin", stored.tensors)),
+            "parameters": unnest("parameters", stored.tensors),
+        }

@@ -1,0 +1,144 @@
+"""The posterior of CAVI and SVI: one mixture, and the factors that it is the mean of."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from torchsan.inference.engine import packing
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.packing import Tensors, nest, unnest
+from torchsan.inference.engine.state import BoundModel, Factors, State
+from torchsan.inference.engine.sweep import sweep
+from torchsan.inference.engine.tiles import Block
+from torchsan.inference.posterior.base import Posterior, Simulated, Stored
+from torchsan.inference.posterior.labels import Labels, RowLabels, rank_by_size
+from torchsan.inference.posterior.mixture import Draw, Mixture, lump_tail
+from torchsan.inference.posterior.weights import ClusteredWeights
+from torchsan.weights.law import WeightLaw
+
+if TYPE_CHECKING:
+    from torchsan.models.program import Program
+
+DRAW_CELLS = 1 << 20
+SITES = ("group_cluster", "obs_cluster", "y")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VariationalPosterior(Posterior):
+    """Pyro takes a second to import, so it is imported only by the methods that need it."""
+
+    kind = "variational"
+    objective = "ELBO per row"
+
+    factors: Factors
+    # Of a fit by Pyro: the posterior means of its latents, and its ELBO at each step.
+    training: Tensors = field(default_factory=dict)
+
+    @property
+    def weights(self) -> ClusteredWeights:
+        weights = self.mixtures[0].weights
+        assert isinstance(weights, ClusteredWeights)
+        return weights
+
+    def draws(self, n: int) -> Iterator[Draw]:
+        q, mixture = self.factors, self.mixtures[0]
+        at_once = max(1, DRAW_CELLS // (mixture.statistics.numel() + self.weights.omega.numel()))
+        by_cluster = pad(q.counts_by_cluster, (0, 0, 0, 1))
+        for size in np.diff([*range(0, n, at_once), n]).tolist():
+            pi = _draw(q.bound.group_law, q.sizes.expand(size, -1))
+            omega = _draw(q.bound.obs_law, by_cluster.expand(size, -1, -1))
+            atoms = mixture.family.draw(mixture.statistics.expand(size, -1, -1))
+            for i in range(size):
+                drawn = replace(mixture, weights=replace(self.weights, pi=pi[i], omega=omega[i]))
+                yield Draw(drawn, {name: x[i] for name, x in atoms.items()})
+
+    def simulate(self, n_groups: int, n_rows: int) -> Simulated:
+        from pyro.infer import Predictive
+
+        from torchsan.models.batch import Batch
+
+        torch.randint(1, ())  # the pick of a mixture, without which seeded draws would change
+        program = self.program()
+        predictive = Predictive(
+            program.model, guide=program.guide, num_samples=1, return_sites=SITES
+        )
+        drawn = predictive(Batch.blank(n_groups, n_rows, self.family.typical_extras()))
+        return Simulated(self.mixtures[0], *map(drawn.get, SITES))
+
+    def starting_factors(self) -> Factors:
+        return self.factors
+
+    def program(self) -> "Program":
+        from torchsan.models.program import Program
+
+        q = self.factors
+        return Program(*q.bound, self.weights.membership[:, :-1], q.counts_by_cluster, q.statistics)
+
+    def extras(self) -> Tensors:
+        return self.training
+
+    def tensors(self) -> Tensors:
+        return super().tensors() | nest("factors", packing.pack_factors(self.factors))
+
+    @classmethod
+    def _own_fields(cls, stored: Stored) -> dict[str, Any]:
+        template = BoundModel(*stored.model.nearest_nested().laws(), stored.family)
+        factors = packing.unpack_factors(unnest("factors", stored.tensors), template)
+        return {"factors": factors, "training": unnest("extras", stored.tensors)}
+
+
+class Optimum(NamedTuple):
+    """Where CAVI or SVI ended."""
+
+    state: State
+    converged: bool
+
+    def posterior(self, blocks: Blocks) -> VariationalPosterior:
+        """One more sweep labels the rows."""
+        state, q, rows = self.state, self.state.factors, RowLabels(blocks.data)
+
+        def record(block: Block, xi: Tensor, _: Tensor) -> None:
+            real = block.mask.cpu().numpy() > 0
+            rows.record(block.rows[real], xi, real)
+
+        sweep(blocks, q.bound.family, q.natural, state.rho @ q.log_omega, record)
+        mixture, labels = report_by_size(state, rows)
+        return VariationalPosterior(
+            mixtures=[mixture], labels=labels, elbo=state.elbo, converged=self.converged, factors=q
+        )
+
+
+def report_by_size(state: State, rows: RowLabels) -> tuple[Mixture, Labels]:
+    """The state's mean mixture and its labels, with what is occupied numbered by falling size."""
+    atoms = rows.renumber(state.n_atoms)
+    probabilities, groups = state.rho.max(1)
+    clusters, rank = rank_by_size(groups.bincount(minlength=state.n_clusters).numpy())
+    mixture = mean_mixture(state.factors, state.rho, *map(torch.from_numpy, (clusters, atoms)))
+    return mixture, Labels(rank[groups.numpy()], probabilities.numpy(), *rows.in_input_order())
+
+
+def mean_mixture(q: Factors, rho: Tensor, clusters: Tensor, atoms: Tensor) -> Mixture:
+    """`clusters` and `atoms` list the occupied ones in reported order.
+
+    The components that the state does not hold are all alike, so one last cluster and one last
+    atom stand for them, and the predictive density integrates to 1.
+    """
+    group_law, obs_law, family = q.bound
+    n_clusters, n_atoms = q.counts_by_cluster.shape
+    weights = ClusteredWeights(
+        omega=lump_tail(obs_law.mean(pad(q.counts_by_cluster, (0, 0, 0, 1))), n_atoms),
+        pi=lump_tail(group_law.mean(q.sizes), n_clusters),
+        membership=pad(rho, (0, 1)),
+        cluster_overlap=one_hot(clusters, n_clusters + 1).T.double(),
+    )
+    overlap = one_hot(atoms, n_atoms + 1).T.double()
+    return Mixture(family, pad(q.statistics, (0, 0, 0, 1)), weights, overlap)
+
+
+def _draw(law: WeightLaw, counts: Tensor) -> Tensor:
+    return lump_tail(law.draw_log(counts).exp(), counts.shape[-1])
