@@ -148,3 +148,16 @@ def test_names_in_any_script_are_drawn_without_boxes(monkeypatch, installed):
     assert figures["atoms"].axes[0].get_ylabel() == spelt
     assert figures["coclustering"].axes[0].get_yticklabels()[0].get_text()[:-1] == spelt
     assert (ts.plots.font_advice(fit) is None) == installed
+
+
+def test_python_users_get_warnings_the_bar_and_tensorboard(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")  # as on a terminal
+    problem = ts.FiSAN(max_obs_clusters=2), ts.simulate("san").data
+    method = ts.CAVI(moves=False, starts=1, max_iterations=2)
+    with pytest.warns(ts.FitWarning) as raised:
+        fit = ts.fit(*problem, method, progress=True, log_dir=tmp_path)
+    assert tuple(str(w.message) for w in raised) == fit.warnings and raised[0].filename == __file__
+    assert "ELBO/row" in capsys.readouterr().err
+    assert events(tmp_path).Scalars("result/elbo")[0].value == pytest.approx(fit.elbo)
+    ts.fit(*problem, method)
+    assert not capsys.readouterr().err

@@ -1,8 +1,9 @@
 """`fit`: joins a model, data and an inference method into a result."""
 
 import time
+import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -13,7 +14,7 @@ import torch
 from torchsan.catalogue.pairing import check_pair, default_method, ignored_keys
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
-from torchsan.errors import InputError
+from torchsan.errors import FitWarning, InputError
 from torchsan.files import user_path
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.checkpoint import Checkpoints, identify_problem, read_checkpoint
@@ -29,6 +30,7 @@ from torchsan.inference.settings import CAVI, SVI, Method
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Regression
 from torchsan.models.settings import Model, NestedModel
+from torchsan.report.terminal import ProgressBar
 from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
 from torchsan.results.monitors.history import History
@@ -48,6 +50,8 @@ def fit(
     checkpoint: str | Path | None = None,
     checkpoint_seconds: float = 60.0,
     monitors: Sequence[Monitor] = (),
+    progress: bool = False,
+    log_dir: str | Path | None = None,
 ) -> Fit:
     """Fit `model` to `data`, by default with CAVI, or with Gibbs if it has no other method.
 
@@ -55,10 +59,22 @@ def fit(
     is a file that is written every `checkpoint_seconds` and on any interruption; if it exists,
     the fit resumes from it. With a torch.distributed process group, the processes share the work.
     """
-    fitting = Fitting(
-        model, data, method or default_method(model), seed, device, init_from, monitors
-    )
-    return fitting.result(fitting.solve(checkpoint, checkpoint_seconds))
+    method = method or default_method(model)
+    fitting = Fitting(model, data, method, seed, device, init_from, monitors)
+    with ExitStack() as shown:
+        board, leads = None, fitting.blocks.processes.leads
+        if progress and leads:
+            fitting.watch(shown.enter_context(ProgressBar()))
+        if log_dir is not None and leads:
+            from torchsan.report.tensorboard import TensorBoard  # slow to import
+
+            fitting.watch(board := shown.enter_context(closing(TensorBoard(user_path(log_dir)))))
+        result = fitting.result(fitting.solve(checkpoint, checkpoint_seconds))
+        if board is not None:
+            board.finish(result)
+    for warning in result.warnings:
+        warnings.warn(warning, FitWarning, stacklevel=2)
+    return result
 
 
 class Fitting:

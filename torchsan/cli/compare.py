@@ -1,6 +1,7 @@
 """`torchsan compare`: fit several models to the same rows, and score them on rows held out."""
 
 import copy
+import warnings
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
@@ -19,7 +20,7 @@ from torchsan.cli.config import (
     take_method,
     with_kernel_columns,
 )
-from torchsan.errors import suggest
+from torchsan.errors import FitWarning, suggest
 from torchsan.inference.settings import CAVI, Method
 from torchsan.kernels.settings import Kernel
 from torchsan.models.settings import Capacity, Model, NestedModel, TwoLevelModel
@@ -71,9 +72,9 @@ def run(config: Config) -> None:
     train, test = data.split(location.holdout or DEFAULT_HOLDOUT, options.seed)
     fits, folder = [], None
     for model, chosen in entrants:
-        with terminal.ProgressBar() as bar:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):  # said below
             fits.append(
-                fit(model, train, chosen, seed=options.seed, device=options.device, monitors=[bar])
+                fit(model, train, chosen, seed=options.seed, device=options.device, progress=True)
             )
         folder = folder or run_folder.claim(wanted, config)
         fits[-1].save(folder / model.name)

@@ -110,7 +110,7 @@ def show(table: overview.Table) -> None:
 
 
 class ProgressBar(Monitor):
-    """A live line on a terminal; nothing when the output goes to a file."""
+    """A live line on a terminal or in a notebook; nothing when the output goes to a file."""
 
     def __init__(self) -> None:
         console = Screen(stderr=True)
@@ -121,7 +121,7 @@ class ProgressBar(Monitor):
             progress.TextColumn("{task.fields[status]}"),
             console=console,
             transient=True,
-            disable=not console.is_terminal,
+            disable=not (console.is_terminal or console.is_jupyter),
             refresh_per_second=4,
         )
         self._task = self._bar.add_task("starting", total=None, status="")
