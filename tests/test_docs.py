@@ -43,6 +43,8 @@ def shortened(arguments):
 
 @every_page
 def test_commands_and_snippets_run(page, cli):
+    if page.name == "README.md":  # its Python must run as typed, in an empty folder
+        exec(re.search(r"```python\n(.*?)```", page.read_text(), re.DOTALL)[1], {})
     write_the_tables_that_the_manual_mentions()
     namespace = {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from torchsan.report import plots
     from torchsan.report.html import write_report
     from torchsan.results.fit import Fit, load
+    from torchsan.results.prediction import Prediction
 
 __all__ = [
     "CAVI",
@@ -35,6 +36,7 @@ __all__ = [
     "GroupedData",
     "InputError",
     "Monitor",
+    "Prediction",
     "Program",
     "Progress",
     "Pyro",
@@ -55,6 +57,7 @@ _HOMES = {
     "Fit": "results.fit",
     "GroupedData": "data.grouped",
     "Monitor": "inference.engine.events",
+    "Prediction": "results.prediction",
     "Program": "models.program",
     "Progress": "inference.engine.events",
     "Snapshot": "inference.engine.events",

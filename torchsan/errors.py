@@ -5,11 +5,30 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Data, a setting or a file that cannot be used. The message gives the cause and the cure."""
+    """Data, a setting or a file that cannot be used. The message gives the cause and the cure.
+
+    Examples
+    --------
+    >>> try:
+    ...     ts.FiSAN(max_atoms=3)
+    ... except ts.InputError as error:
+    ...     print(str(error).split(". ")[0])
+    model.max_atoms is not a setting
+    """
 
 
 class FitWarning(UserWarning):
-    """What a fit stores in `warnings`."""
+    """What to know before trusting a fit. `fit` raises one for each entry of `Fit.warnings`.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=ts.FitWarning):
+    ...     method = ts.CAVI(moves=False, max_iterations=1)
+    ...     fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, method)
+    >>> fit.converged
+    False
+    """
 
 
 class NoSuchColumn(InputError):

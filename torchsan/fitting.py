@@ -53,11 +53,43 @@ def fit(
     progress: bool = False,
     log_dir: str | Path | None = None,
 ) -> Fit:
-    """Fit `model` to `data`, by default with CAVI, or with Gibbs if it has no other method.
+    """Fit a model to grouped data.
 
-    `init_from` starts from an earlier variational fit, and keeps its kernel's prior. `checkpoint`
-    is a file that is written every `checkpoint_seconds` and on any interruption; if it exists,
-    the fit resumes from it. With a torch.distributed process group, the processes share the work.
+    Each entry of the result's `warnings` is also raised as a `FitWarning`. With a
+    torch.distributed process group, the processes share the work.
+
+    Parameters
+    ----------
+    model : Model
+        Such as `FiSAN()`.
+    data : GroupedData
+        Such as `read_table` gives.
+    method : CAVI, SVI, Gibbs or Pyro, optional
+        By default `CAVI()`, or `Gibbs()` for a model that has no other.
+    seed : int, default 0
+        On one machine's CPU, the same seed gives the same result.
+    device : str or torch.device, default "auto"
+        Where the rows are swept: "cpu", "cuda", "cuda:N" or "mps". "auto" takes CUDA if there
+        is one.
+    init_from : Fit, optional
+        An earlier variational fit to start from. Its kernel's prior is kept.
+    checkpoint : path, optional
+        A file that is written now and then, and on any interruption. If it exists, the fit
+        resumes from it.
+    checkpoint_seconds : float, default 60
+        The time between checkpoints.
+    monitors : list of Monitor, default ()
+        They are told of each step.
+    progress : bool, default False
+        Whether to show a live line, on a terminal or in a notebook.
+    log_dir : path, optional
+        A folder for TensorBoard's events.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, log_dir="logs")
+    >>> fit.n_group_clusters, fit.n_obs_clusters
+    (3, 5)
     """
     method = method or default_method(model)
     fitting = Fitting(model, data, method, seed, device, init_from, monitors)

@@ -3,9 +3,11 @@
 Settings never import torch, so the command line can refuse a bad value at once.
 """
 
+from inspect import Parameter, Signature
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic._internal._model_construction import ModelMetaclass
 
 from torchsan.errors import InputError, suggest
 
@@ -27,7 +29,14 @@ Matrix = Annotated[Positive | list[Positive] | list[list[Real]], BeforeValidator
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 
 
-class Settings(BaseModel):
+class _Readable(ModelMetaclass):
+    def __dir__(cls) -> list[str]:
+        """Without pydantic's own members, which would fill most of `help`."""
+        hidden = set(dir(BaseModel)) | {"registry", "section"}
+        return [name for name in super().__dir__() if name not in hidden and name[0] != "_"]
+
+
+class Settings(BaseModel, metaclass=_Readable):
     """Keyword-only settings. `section` prefixes the keys in messages, as on the command line."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
@@ -37,6 +46,16 @@ class Settings(BaseModel):
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
         Settings.registry[f"{cls.section}.{cls.__name__}"] = cls
+        # The docstring gives the types in words, so `help` shows only the names and the defaults.
+        keys = [
+            Parameter(
+                name,
+                Parameter.KEYWORD_ONLY,
+                default=Parameter.empty if f.is_required() else f.default,
+            )
+            for name, f in cls.model_fields.items()
+        ]
+        cls.__signature__ = Signature(keys)
 
     def __init__(self, /, **values: Any) -> None:
         try:

@@ -11,10 +11,37 @@ if TYPE_CHECKING:
 
 
 class FCAM(TwoLevelModel):
-    """Finite common atoms model: π ~ Dirichlet(α / K) and ω ~ Dirichlet(β / L), K and L random.
+    """The finite common atoms model, whose numbers of components K' and L' are random.
 
-    K − 1 and L − 1 are beta-negative-binomial(r, a, b) by `components_prior`, cut off at the
-    maxima.
+    π ~ Dirichlet(α / K', ...) and ω ~ Dirichlet(β / L', ...). It is fitted by `Gibbs`.
+
+    Parameters
+    ----------
+    kernel : Kernel, default Gaussian()
+        The distribution of a row, given its atom.
+    max_obs_clusters : int, default 35
+        L, the most atoms. The fit finds how many it needs.
+    max_group_clusters : int, default 30
+        K, the most group clusters.
+    group_concentration : float or None, default None
+        α. A larger one favours more group clusters. None learns it.
+    obs_concentration : float or None, default None
+        β. A larger one lets a group cluster use more atoms. None learns it.
+    group_concentration_prior, obs_concentration_prior : (float, float), default (10, 10)
+        The Gamma shape and rate of a concentration that is learned.
+    components_prior : (int, float, float), default (1, 4, 3)
+        K' − 1 and L' − 1 are beta-negative-binomial(r, a, b), cut off at K and L.
+
+    References
+    ----------
+    D'Angelo, Canale, Yu and Guindani (2023), Bayesian nonparametric analysis for the detection
+    of spikes in noisy calcium imaging data.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FCAM(), ts.simulate("san").data, ts.Gibbs(burn_in=20, draws=40))
+    >>> fit.traces()["n_obs_components"].shape
+    (4, 40)
     """
 
     name: ClassVar[str] = "fcam"

@@ -9,7 +9,38 @@ if TYPE_CHECKING:
 
 
 class FiSAN(NestedModel):
-    """Finite-infinite shared atoms nested model: π by stick-breaking, ω symmetric Dirichlet."""
+    """The finite-infinite shared atoms nested model, and the one to try first.
+
+    Groups fall into an unknown number of clusters, with weights π from sticks Beta(1, α). Each
+    cluster has weights ω ~ Dirichlet(b, ..., b) on L atoms that all clusters share.
+
+    Parameters
+    ----------
+    kernel : Kernel, default Gaussian()
+        The distribution of a row, given its atom.
+    max_obs_clusters : int, default 35
+        L, the most atoms. The fit finds how many it needs.
+    max_group_clusters : int, default 30
+        K, the most group clusters.
+    group_concentration : float or None, default None
+        α. A larger one favours more group clusters. None learns it.
+    obs_concentration : float, default 0.05
+        b. A small one lets each group cluster use few atoms.
+    group_concentration_prior, obs_concentration_prior : (float, float), default (1, 1)
+        The Gamma shape and rate of a concentration that is learned. The second has no effect
+        here.
+
+    References
+    ----------
+    D'Angelo and Denti (2024), A finite-infinite shared atoms nested model for the Bayesian
+    analysis of large grouped data.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(max_obs_clusters=10), ts.simulate("san").data)
+    >>> fit.n_group_clusters, fit.n_obs_clusters
+    (3, 5)
+    """
 
     name: ClassVar[str] = "fisan"
     samplers: ClassVar[tuple[str, ...]] = ("blocked", "slice")

@@ -26,10 +26,33 @@ from torchsan.models.settings import Concentration, Model, NestedModel
 
 
 class HDP(Model):
-    """Hierarchical Dirichlet process, truncated at L atoms. It has no group clusters.
+    """The hierarchical Dirichlet process, truncated at L atoms. It has no group clusters.
 
-    The global weights have `concentration` γ. Each group's weights scatter about them with a
-    concentration that is Gamma(γ, `concentration_rate`).
+    Each group's weights scatter about global ones. It is fitted by `Gibbs`.
+
+    Parameters
+    ----------
+    kernel : Kernel, default Gaussian()
+        The distribution of a row, given its atom.
+    max_obs_clusters : int, default 35
+        L, the most atoms. The fit finds how many it needs.
+    concentration : float, default 1
+        γ, of the global weights.
+    concentration_rate : float, default 0.1
+        b₀. The groups' concentration is Gamma(γ, b₀).
+
+    References
+    ----------
+    Teh, Jordan, Beal and Blei (2006), Hierarchical Dirichlet processes.
+
+    Das, Niu, Ni, Mallick and Pati (2024), Blocked Gibbs sampler for hierarchical Dirichlet
+    processes.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.HDP(), ts.simulate("san").data, ts.Gibbs(burn_in=20, draws=40))
+    >>> fit.weights().columns
+    ['group', 'obs_cluster', 'weight']
     """
 
     name: ClassVar[str] = "hdp"

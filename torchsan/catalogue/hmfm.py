@@ -41,11 +41,31 @@ LOOK_AHEAD = 24  # rows drawn at once by the marginal sampler
 
 
 class HMFM(Model):
-    """Hierarchical mixture of finite mixtures. It has no group clusters.
+    """The hierarchical mixture of finite mixtures. It has no group clusters.
 
-    There are 1 + Poisson(Λ) atoms, and group j has weights Dirichlet(γⱼ). Λ has the prior mean Λ₀
-    and variance V given here, and `concentration_guess` is γ₀. `max_obs_clusters` bounds only the
-    chains' start.
+    There are 1 + Poisson(Λ) atoms, and group j has weights Dirichlet(γⱼ, ..., γⱼ). It is fitted
+    by `Gibbs`.
+
+    Parameters
+    ----------
+    kernel : Kernel, default Gaussian()
+        The distribution of a row, given its atom.
+    max_obs_clusters : int, default 35
+        Bounds only the chains' start.
+    components_mean, components_variance : float, default 5
+        Λ₀ and V, the prior mean and variance of Λ.
+    concentration_guess : float, default 0.5
+        γ₀, about which the γⱼ are centred.
+
+    References
+    ----------
+    Colombi, Argiento, Camerlenghi and Paci (2024), Hierarchical mixture of finite mixtures.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.HMFM(), ts.simulate("san").data, ts.Gibbs(burn_in=20, draws=40))
+    >>> fit.group_clusters is None
+    True
     """
 
     name: ClassVar[str] = "hmfm"

@@ -18,10 +18,31 @@ from torchsan.errors import InputError
 class GroupedData(SortedRows):
     """N rows of d features in J groups.
 
-    `GroupedData(values, groups)` takes an (N,) or (N, d) array or tensor and N labels;
-    `GroupedData([a, b, ...])` takes one array per group. `extras` holds further numeric columns
-    that a kernel may name, such as an exposure. Groups are numbered in numeric order if their
-    labels are all plain integers, and otherwise in order of first appearance.
+    Groups are numbered in numeric order if their labels are all plain integers, and otherwise
+    in order of first appearance.
+
+    Parameters
+    ----------
+    values : (N,) or (N, d) array or tensor
+        Or, without `groups`, a list with one array for each group.
+    groups : (N,) labels, optional
+        Of any type. They are kept as text.
+    feature_names : list of str, optional
+        By default a data frame's own, or y1, y2, ...
+    extras : dict of (N,) arrays, optional
+        Further numeric columns that a kernel may name, such as an exposure.
+
+    Attributes
+    ----------
+    n_rows, n_groups, n_features : int
+        N, J and d.
+    group_names, group_sizes : (J,)
+        Each group's label, and its number of rows.
+
+    Examples
+    --------
+    >>> ts.GroupedData([1.0, 2.0, 9.0], ["a", "a", "b"])
+    GroupedData(3 rows in 2 groups; y1)
     """
 
     def __init__(
@@ -68,11 +89,40 @@ class GroupedData(SortedRows):
 
     @classmethod
     def from_frame(cls, frame: Any, group: str | Sequence[str], **options: Any) -> "GroupedData":
-        """From a pandas or Polars data frame, with the options of `read_table`."""
+        """From a pandas or Polars data frame.
+
+        Parameters
+        ----------
+        frame : data frame
+            With a row for each observation.
+        group : str or list of str
+            The column or columns that form the group.
+        **options
+            Those of `read_table`.
+
+        Examples
+        --------
+        >>> ts.GroupedData.from_frame(ts.simulate("san").table(), "group")
+        GroupedData(300 rows in 6 groups; y1)
+        """
         return read_table(frame, group=group, **options)
 
     def split(self, fraction: float, seed: int = 0) -> tuple[Self, Self]:
-        """Training rows, and a random `fraction` held out. Every group keeps a training row."""
+        """Training rows, and rows held out. Every group keeps a training row.
+
+        Parameters
+        ----------
+        fraction : float
+            The chance, between 0 and 1, that a row is held out.
+        seed : int, default 0
+            The same seed holds out the same rows.
+
+        Examples
+        --------
+        >>> train, test = ts.simulate("san").data.split(0.2)
+        >>> train.n_rows + test.n_rows
+        300
+        """
         return splitting.split(self, fraction, seed)
 
 
@@ -86,11 +136,25 @@ def read_table(
 ) -> GroupedData:
     """Read grouped data from a file, a folder or glob of files, a store, or a data frame.
 
-    `group` names the column or columns that form the group, and `features` defaults to the other
-    numeric columns. With `store`, the rows stream into a memory-mapped store in that folder, which
-    is reused while the files stay the same. The other options are the `data.*` keys of the
-    command line: keep, extras, layout, missing, transform, min_group_size, max_group_size,
-    encoding, delimiter, decimal and sheet.
+    Parameters
+    ----------
+    source : path or data frame
+        CSV, TSV, Parquet, Arrow or xlsx.
+    group : str or list of str
+        The column or columns that form the group.
+    features : str or list of str, optional
+        By default the other numeric columns.
+    store : path, optional
+        A folder to stream the rows into. It is reused while the files stay the same.
+    **options
+        The other `data.*` keys of the command line: keep, extras, layout, missing, transform,
+        min_group_size, max_group_size, encoding, delimiter, decimal and sheet.
+
+    Examples
+    --------
+    >>> ts.simulate("san", n_features=2).table().write_csv("rows.csv")
+    >>> ts.read_table("rows.csv", "group", transform="standardize")
+    GroupedData(300 rows in 6 groups; y1, y2)
     """
     options |= {"group": group, "features": features}
     return GroupedData.from_sorted(**vars(reader.read(source, TableSpec(**options), store)))

@@ -23,9 +23,34 @@ class Method(Settings):
 class CAVI(Method):
     """Exact coordinate-ascent variational inference, with a search over clusterings.
 
-    `effort` scales the starts and the search. `moves=False` gives the papers' plain algorithm:
-    the best of `starts` runs. A run has converged when an iteration gains less than `tolerance`
-    of ELBO per row.
+    Parameters
+    ----------
+    effort : float, default 1
+        Scales the starts, the trials and the sweeps that the search may take.
+    moves : bool, default True
+        False gives the papers' plain algorithm: the best of `starts` runs.
+    starts : int or None, default None
+        By default 4 × effort, or 10 × effort without moves.
+    tolerance : float, default 1e-8
+        The fit has converged when an iteration gains less ELBO than this for each row.
+    max_iterations : int, default 2000
+        Of the last climb, or of each plain run.
+    precision : {"auto", "float64", "float32"}, default "auto"
+        Of the sweep over rows. Totals are summed in float64 either way.
+    block_rows : int or None, default None
+        Rows in a block of the sweep. It affects only speed.
+
+    References
+    ----------
+    Blei and Jordan (2006), Variational inference for Dirichlet process mixtures. The moves
+    follow Hughes and Sudderth (2013), and the extrapolation is SQUAREM (Varadhan and Roland,
+    2008).
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.25))
+    >>> fit.converged
+    True
     """
 
     name: ClassVar[str] = "cavi"
@@ -44,10 +69,36 @@ class CAVI(Method):
 
 
 class SVI(Method):
-    """Natural-gradient stochastic variational inference on mini-batches of about `batch_rows`.
+    """Natural-gradient stochastic variational inference, for tens of millions of rows.
 
-    Step t has size (t + delay) ** −forgetting. The steps stop once they gain less than
-    `tolerance` a row on fresh batches. `effort` scales the search that gives the start.
+    Parameters
+    ----------
+    effort : float, default 1
+        Scales the search on subsamples that gives the start.
+    batch_rows : int, default 65536
+        About how many rows a step takes.
+    forgetting : float, default 0.6
+        How fast the steps shrink, above 0.5 and up to 1.
+    delay : float, default 2
+        Step t has size (t + delay) ** −forgetting.
+    tolerance : float, default 1e-4
+        The steps stop once ten of them gain less than this for each row of a fresh batch.
+    max_steps : int, default 5000
+        The most steps in all.
+    precision : {"auto", "float64", "float32"}, default "auto"
+        Of the sweep over rows. Totals are summed in float64 either way.
+    block_rows : int or None, default None
+        Rows in a block of the sweep. It affects only speed.
+
+    References
+    ----------
+    Hoffman, Blei, Wang and Paisley (2013), Stochastic variational inference.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.SVI(effort=0.25))
+    >>> fit.n_group_clusters
+    3
     """
 
     name: ClassVar[str] = "svi"
@@ -66,10 +117,34 @@ def _dotted(program: object) -> object:
 
 
 class Pyro(Method):
-    """Pyro's own SVI with TraceEnum_ELBO, started from a closed-form fit.
+    """Pyro's own SVI with TraceEnum_ELBO, from a closed-form fit, for models beyond conjugacy.
 
-    Each step takes `batch_groups` groups and at most `group_rows` rows of each. `program` is a
-    subclass of `torchsan.Program`, or its dotted name, for models beyond conjugacy.
+    Parameters
+    ----------
+    effort : float, default 1
+        Of the search that gives the start.
+    program : subclass of Program, or its dotted name, default None
+        None trains the conjugate model.
+    steps : int, default 500
+        Of Adam.
+    learning_rate : float, default 0.02
+        At the first step. It falls to a twentieth by the last.
+    batch_groups, group_rows : int, default 32
+        A step takes this many groups, and at most this many rows of each.
+    precision : {"auto", "float64", "float32"}, default "auto"
+        Of the sweep over rows. Totals are summed in float64 either way.
+    block_rows : int or None, default None
+        Rows in a block of the sweep. It affects only speed.
+
+    References
+    ----------
+    Bingham et al. (2019), Pyro: deep universal probabilistic programming.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.Pyro(effort=0.25, steps=3))
+    >>> fit.extras["elbo"].shape
+    torch.Size([3])
     """
 
     name: ClassVar[str] = "pyro"
@@ -84,11 +159,41 @@ class Pyro(Method):
 
 
 class Gibbs(Method):
-    """Posterior sampling. Each chain runs `burn_in` iterations, then `draws` × `thin` more.
+    """Posterior sampling, for honest uncertainty and for the models that have no other method.
 
-    `sampler` is the model's first by default; docs/inference.md lists them. `kept_draws`, over
-    all chains, are kept whole for partitions, densities and prediction. `effort` is that of the
-    variational start.
+    Parameters
+    ----------
+    sampler : str, default "auto"
+        One of the model's `samplers`, by default its first.
+    chains : int, default 4
+        They run side by side.
+    burn_in : int, default 500
+        Iterations that are thrown away.
+    draws : int, default 1000
+        For each chain, after thinning.
+    thin : int, default 1
+        Iterations for each draw.
+    kept_draws : int, default 400
+        Over all chains, those kept whole for partitions, densities and prediction.
+    start : {"variational", "dispersed"}, default "variational"
+        From one variational fit, or far apart.
+    effort : float, default 0.5
+        Of the variational start.
+    precision : {"auto", "float64", "float32"}, default "auto"
+        Of the sweep over rows. Totals are summed in float64 either way.
+    block_rows : int or None, default None
+        Rows in a block of the sweep. It affects only speed.
+
+    References
+    ----------
+    Blocked: Ishwaran and James (2001). Slice: Kalli, Griffin and Walker (2011). Telescoping:
+    Frühwirth-Schnatter, Malsiner-Walli and Grün (2021).
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.Gibbs(burn_in=20, draws=40))
+    >>> fit.traces()["log_likelihood"].shape
+    (4, 40)
     """
 
     name: ClassVar[str] = "gibbs"

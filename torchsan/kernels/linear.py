@@ -51,7 +51,7 @@ class LinearFamily(DiagonalFamily):
         q = self._update(statistics)
         precision = (q.dof / q.scale)[..., 0]
         own, linear = self._beta_terms(statistics, q.mean[..., 0], precision)
-        # Solve for β with the atoms' means free to follow it; in turn, the two would crawl.
+        # Solve for β with the atoms' means free to follow it. Alternating the two is very slow.
         sum_x = self._parts(statistics)[0].flatten(1)
         coupling = sum_x.T @ (sum_x * (precision / q.mean_precision[..., 0])[:, None])
         gradient = (linear - (own @ self.beta[..., None])[..., 0]).flatten()

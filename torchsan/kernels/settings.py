@@ -17,7 +17,19 @@ if TYPE_CHECKING:
 
 
 class Kernel(Settings):
-    """The settings of a kernel. A prior left as None is taken from the data."""
+    """The settings of a kernel. Subclass it, with a `Family`, to add your own.
+
+    Annotated fields are its config keys. `admit` refuses data outside the support, and `bind`
+    returns the family with its prior fixed. A prior left as None is taken from the data.
+
+    Examples
+    --------
+    >>> class Narrow(ts.kernels.Kernel):
+    ...     def bind(self, data):
+    ...         return ts.kernels.FixedVariance(variance=0.36).bind(data)
+    >>> ts.fit(ts.FiSAN(kernel=Narrow()), ts.simulate("san").data).n_obs_clusters
+    5
+    """
 
     section: ClassVar[str] = "kernel"
 
@@ -50,10 +62,33 @@ class Kernel(Settings):
 
 
 class Gaussian(Kernel):
-    """A normal with unknown mean and full covariance, under a normal-inverse-Wishart prior.
+    """A normal with unknown mean and full covariance, for up to 256 features.
 
     Σ ~ InverseWishart(dof, scale) and μ | Σ ~ Normal(mean, Σ / mean_precision), in the data's
-    units. The defaults are the data's mean, dof = d + 5 and scale = 0.1 × each variance.
+    units.
+
+    Parameters
+    ----------
+    mean : float or (d,), default None
+        The atoms' prior mean. None takes the data's.
+    mean_precision : float, default None
+        How many rows that mean is worth. None takes 0.01.
+    dof : float, default None
+        Above d − 1. None takes d + 5.
+    scale : float, (d,) or (d, d), default None
+        None takes 0.1 × each feature's variance.
+
+    References
+    ----------
+    D'Angelo and Denti (2024), A finite-infinite shared atoms nested model for the Bayesian
+    analysis of large grouped data.
+
+    Examples
+    --------
+    >>> kernel = ts.kernels.Gaussian(mean=0, dof=6, scale=2)
+    >>> fit = ts.fit(ts.FiSAN(kernel=kernel), ts.simulate("san").data)
+    >>> fit.n_obs_clusters
+    5
     """
 
     mean: Reals | None = None
@@ -68,11 +103,29 @@ class Gaussian(Kernel):
 
 
 class Diagonal(Kernel):
-    """Independent normal features, each under a normal-inverse-gamma prior; linear in d.
+    """Independent normal features, at a cost that is linear in d.
 
     σ² ~ InverseGamma(dof / 2, scale / 2) and μ | σ² ~ Normal(mean, σ² / mean_precision). The
-    defaults, dof = 2 and scale = 0.2 × each variance, are vaguer than `Gaussian`'s, because a
-    misplaced prior is paid for once for every feature.
+    defaults are vaguer than `Gaussian`'s, because a misplaced prior is paid for once for every
+    feature.
+
+    Parameters
+    ----------
+    mean : float or (d,), default None
+        The atoms' prior mean. None takes the data's.
+    mean_precision : float, default None
+        How many rows that mean is worth. None takes 0.01.
+    dof : float, default None
+        None takes 2.
+    scale : float or (d,), default None
+        None takes 0.2 × each feature's variance.
+
+    Examples
+    --------
+    >>> kernel = ts.kernels.Diagonal()
+    >>> fit = ts.fit(ts.FiSAN(kernel=kernel), ts.simulate("san").data)
+    >>> fit.n_obs_clusters
+    5
     """
 
     mean: Reals | None = None
@@ -87,9 +140,23 @@ class Diagonal(Kernel):
 
 
 class FixedVariance(Kernel):
-    """Independent normal features of known `variance`; μ ~ Normal(mean, variance / mean_precision).
+    """Independent normal features of known variance; μ ~ Normal(mean, variance / mean_precision).
 
-    By default the atoms' means are spread as widely as the data.
+    Parameters
+    ----------
+    variance : float or (d,), default 1
+        In the data's units.
+    mean : float or (d,), default None
+        None takes the data's.
+    mean_precision : float or (d,), default None
+        None spreads the atoms' means as widely as the data.
+
+    Examples
+    --------
+    >>> kernel = ts.kernels.FixedVariance(variance=0.36)
+    >>> fit = ts.fit(ts.FiSAN(kernel=kernel), ts.simulate("san").data)
+    >>> fit.n_obs_clusters
+    5
     """
 
     variance: Positives = 1.0
@@ -122,7 +189,21 @@ class CountKernel(Kernel):
 class Poisson(CountKernel):
     """Independent counts y ~ Poisson(exposure × λ), with λ ~ Gamma(shape, rate).
 
-    By default the shape is 0.5 and the prior mean of λ is the data's.
+    Parameters
+    ----------
+    exposure : str or None, default None
+        What scales a row's counts: a column among the data's `extras`, or "group_mean" for its
+        group's mean count.
+    shape : float or (d,), default None
+        None takes 0.5.
+    rate : float or (d,), default None
+        None gives λ the data's mean.
+
+    Examples
+    --------
+    >>> counts = ts.GroupedData([[0, 1, 0, 2] * 10, [40, 52, 47, 45] * 10])
+    >>> ts.fit(ts.CAM(kernel=ts.kernels.Poisson()), counts).n_group_clusters
+    2
     """
 
     shape: Positives | None = None
@@ -154,10 +235,36 @@ class Covariates(Diagonal):
 
 
 class Rounded(CountKernel, Covariates):
-    """A count is a latent normal rounded up, and 0 if that is negative: zero inflation comes free.
+    """One count, as a latent normal rounded up and 0 if negative: zero inflation comes free.
 
-    The prior is on the latent value over the exposure. By default, as in the CAM paper,
-    mean_precision is 1 / variance and the scale is 2 counts², so that atoms can be one count wide.
+    The prior is `Diagonal`'s, on the latent value over the exposure.
+
+    Parameters
+    ----------
+    exposure : str or None, default None
+        What scales a row's counts: a column among the data's `extras`, or "group_mean" for its
+        group's mean count.
+    mean, mean_precision : float, default None
+        None takes the data's mean, and 1 over its variance.
+    dof, scale : float, default None
+        None takes 2, and 2 counts², so that an atom can be one count wide.
+    covariates : list of str, default ()
+        Columns among the data's `extras`. `name:level` is 1 where the column has that level.
+    coefficient_mean : float or (r,), default 0
+        The prior mean of each of the r coefficients.
+    coefficient_variance : float or (r,), default None
+        None takes the feature's variance over the covariate's.
+
+    References
+    ----------
+    Denti, Camerlenghi, Guindani and Mira (2023), A common atoms model for the Bayesian
+    nonparametric analysis of nested data.
+
+    Examples
+    --------
+    >>> counts = ts.GroupedData([[0, 1, 0, 2] * 10, [40, 52, 47, 45] * 10])
+    >>> ts.fit(ts.CAM(kernel=ts.kernels.Rounded()), counts).n_group_clusters
+    2
     """
 
     def bind(self, data: "GroupedData") -> "Family":
@@ -167,10 +274,34 @@ class Rounded(CountKernel, Covariates):
 
 
 class Regression(Covariates):
-    """y = μ + covariates · β + noise, where the atom gives μ and σ² and each group has its own β.
+    """y = μ + covariates · β + noise, where the atom gives μ and σ² and each group its own β.
 
-    The rows of a group that agree in the column `unit` are clustered as one. `centre_groups`
-    subtracts each group's mean first.
+    Parameters
+    ----------
+    covariates : list of str, default ()
+        Columns among the data's `extras`. `name:level` is 1 where the column has that level.
+    coefficient_mean : float or (r,), default 0
+        The prior mean of each of the r coefficients.
+    coefficient_variance : float or (r,), default None
+        None takes the feature's variance over the covariate's.
+    unit : str or None, default None
+        A kept column. The rows of a group that agree in it are clustered as one.
+    centre_groups : bool, default False
+        Whether to subtract each group's mean first.
+    mean, mean_precision, dof, scale : float, default None
+        As for `Diagonal`.
+
+    References
+    ----------
+    Colombi, Argiento, Camerlenghi and Paci (2024), Hierarchical mixture of finite mixtures.
+
+    Examples
+    --------
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    >>> data = ts.GroupedData(3 * x + noise, [0] * 200, extras={"x": x})
+    >>> fit = ts.fit(ts.FiSAN(kernel=ts.kernels.Regression(covariates=["x"])), data)
+    >>> round(fit.coefficients()["coefficient"][0])
+    3
     """
 
     unit: str | None = None

@@ -36,13 +36,45 @@ __all__ = [
 
 
 def group_coclustering(model: NestedModel) -> float:
-    """The probability that two groups share a cluster."""
+    """The probability that two groups share a cluster.
+
+    Parameters
+    ----------
+    model : FiSAN, FSAN or CAM
+        A learned concentration is averaged over its prior.
+
+    References
+    ----------
+    D'Angelo and Denti (2024), A finite-infinite shared atoms nested model for the Bayesian
+    analysis of large grouped data.
+
+    Examples
+    --------
+    >>> ts.priors.group_coclustering(ts.FiSAN(group_concentration=3))
+    0.25
+    """
     law = _nested(model).laws()[0]
     return _average(law, law.tie_within)
 
 
 def obs_coclustering(model: NestedModel) -> float:
-    """The probability that rows of two different groups share an atom."""
+    """The probability that rows of two different groups share an atom.
+
+    Parameters
+    ----------
+    model : FiSAN, FSAN or CAM
+        A learned concentration is averaged over its prior.
+
+    References
+    ----------
+    D'Angelo and Denti (2024), A finite-infinite shared atoms nested model for the Bayesian
+    analysis of large grouped data.
+
+    Examples
+    --------
+    >>> round(ts.priors.obs_coclustering(ts.CAM(group_concentration=1, obs_concentration=1)), 3)
+    0.417
+    """
     together, law = group_coclustering(model), model.laws()[1]
     return _average(
         law,
@@ -53,7 +85,20 @@ def obs_coclustering(model: NestedModel) -> float:
 def correlation(model: Model) -> float:
     """Corr(Gⱼ(A), Gⱼ′(A)) between two groups' mixing measures; it is the same for every set A.
 
-    For HMFM it is taken at Λ = Λ₀ and γ = γ₀.
+    Parameters
+    ----------
+    model : FiSAN, FSAN, CAM or HMFM
+        For HMFM it is taken at Λ = Λ₀ and γ = γ₀.
+
+    References
+    ----------
+    D'Angelo and Denti (2024), A finite-infinite shared atoms nested model for the Bayesian
+    analysis of large grouped data.
+
+    Examples
+    --------
+    >>> round(ts.priors.correlation(ts.CAM(group_concentration=1, obs_concentration=1)), 3)
+    0.833
     """
     if (own := model.own_correlation()) is not None:
         return own
@@ -64,17 +109,66 @@ def correlation(model: Model) -> float:
 
 
 def ndp_correlation(alpha: float) -> float:
-    """The same for the nested Dirichlet process, whose clusters share no atoms."""
+    """`correlation` for the nested Dirichlet process, whose clusters share no atoms.
+
+    Parameters
+    ----------
+    alpha : float
+        The concentration of the group clusters.
+
+    References
+    ----------
+    Rodríguez, Dunson and Gelfand (2008), The nested Dirichlet process.
+
+    Examples
+    --------
+    >>> ts.priors.ndp_correlation(1)
+    0.5
+    """
     return 1 / (1 + alpha)
 
 
 def hhdp_correlation(alpha: float, beta: float, beta0: float) -> float:
-    """The same for the hidden hierarchical Dirichlet process."""
+    """`correlation` for the hidden hierarchical Dirichlet process.
+
+    Parameters
+    ----------
+    alpha, beta, beta0 : float
+        The concentrations of the group clusters, of each one's weights, and of their shared
+        base.
+
+    References
+    ----------
+    Lijoi, Prünster and Rebaudo (2023), Flexible clustering via hidden hierarchical Dirichlet
+    priors.
+
+    Examples
+    --------
+    >>> ts.priors.hhdp_correlation(1, 1, 2)
+    0.75
+    """
     return 1 - alpha * beta0 / ((1 + alpha) * (1 + beta + beta0))
 
 
 def hmfm_correlation(rate: float, first: float, second: float) -> float:
-    """The same for HMFM with Λ = `rate`, between groups with these two concentrations γ."""
+    """`correlation` for HMFM, given its hyperparameters.
+
+    Parameters
+    ----------
+    rate : float
+        Λ.
+    first, second : float
+        The two groups' concentrations γ.
+
+    References
+    ----------
+    Colombi, Argiento, Camerlenghi and Paci (2024), Hierarchical mixture of finite mixtures.
+
+    Examples
+    --------
+    >>> 0 < ts.priors.hmfm_correlation(5, 0.5, 0.5) < 1
+    True
+    """
     sizes, chances = _component_counts(rate)
     within = [chances @ ((1 + gamma) / (1 + sizes * gamma)) for gamma in (first, second)]
     return float(chances @ (1 / sizes) / np.sqrt(np.prod(within)))
@@ -83,7 +177,26 @@ def hmfm_correlation(rate: float, first: float, second: float) -> float:
 def hmfm_cluster_distribution(
     group_sizes: Sequence[int], rate: float, concentrations: float | Sequence[float]
 ) -> pl.DataFrame:
-    """HMFM's exact prior `probability` of each global `n_obs_clusters`, given Λ and each γ."""
+    """HMFM's exact prior `probability` of each global `n_obs_clusters`.
+
+    Parameters
+    ----------
+    group_sizes : (J,) ints
+        Rows in each group.
+    rate : float
+        Λ.
+    concentrations : float or (J,)
+        Each group's γ.
+
+    References
+    ----------
+    Colombi, Argiento, Camerlenghi and Paci (2024), Hierarchical mixture of finite mixtures.
+
+    Examples
+    --------
+    >>> round(ts.priors.hmfm_cluster_distribution([5, 5], 3, 0.5)["probability"].sum(), 6)
+    1.0
+    """
     sizes, chances = _component_counts(rate)
     size, used = sizes[:, None], np.arange(sizes[-1] + 1)
     overall = np.outer(np.ones(len(sizes)), used == 0)  # given M, by the number of atoms in use
@@ -110,7 +223,25 @@ def _component_counts(rate: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def peppf(model: NestedModel, first: Sequence[int], second: Sequence[int]) -> float:
-    """The probability of one partition of two groups' rows, given as each atom's two counts."""
+    """The probability of one partition of two groups' rows.
+
+    Parameters
+    ----------
+    model : FiSAN or FSAN
+        Only these have a closed form.
+    first, second : list of int
+        Each group's count at each of the same atoms.
+
+    References
+    ----------
+    D'Angelo and Denti (2024), A finite-infinite shared atoms nested model for the Bayesian
+    analysis of large grouped data.
+
+    Examples
+    --------
+    >>> round(ts.priors.peppf(ts.FSAN(max_obs_clusters=1), [2], [3]), 6)
+    1.0
+    """
     if not isinstance(model, NestedModel) or not isinstance(model.laws()[1], Dirichlet):
         raise InputError("The pEPPF has a closed form only for FiSAN and FSAN.")
     if len(first) != len(second) or min([*first, *second]) < 0:
@@ -129,9 +260,24 @@ def peppf(model: NestedModel, first: Sequence[int], second: Sequence[int]) -> fl
 
 
 def truncation_error(model: NestedModel, n_rows: int | None = None) -> float:
-    """A bound on the total variation lost by truncating at K and L.
+    """A bound on the total variation that is lost by truncating at K and L.
 
-    Without `n_rows` it is for one group's mixing measure; with it, for the law of all the data.
+    Parameters
+    ----------
+    model : CAM
+        With the limits to judge.
+    n_rows : int, optional
+        For the law of this many rows. By default it is for one group's mixing measure.
+
+    References
+    ----------
+    Denti, Camerlenghi, Guindani and Mira (2023), A common atoms model for the Bayesian
+    nonparametric analysis of nested data.
+
+    Examples
+    --------
+    >>> ts.priors.truncation_error(ts.CAM(group_concentration=1, obs_concentration=1)) < 1e-8
+    True
     """
     if not all(isinstance(law, StickBreaking) for law in _nested(model).laws()):
         raise InputError("The truncation bounds are for CAM.")
@@ -142,7 +288,24 @@ def truncation_error(model: NestedModel, n_rows: int | None = None) -> float:
 def cluster_counts(
     model: Model, group_sizes: Sequence[int], draws: int = 1000, seed: int = 0
 ) -> pl.DataFrame:
-    """Prior draws of `n_group_clusters` and `n_obs_clusters` for groups of these sizes."""
+    """Prior draws of `n_group_clusters` and `n_obs_clusters`.
+
+    Parameters
+    ----------
+    model : Model
+        Any but FCAM.
+    group_sizes : (J,) ints
+        Rows in each group.
+    draws : int, default 1000
+        How many.
+    seed : int, default 0
+        The same seed gives the same draws.
+
+    Examples
+    --------
+    >>> ts.priors.cluster_counts(ts.FiSAN(), [50] * 6, draws=20).shape
+    (20, 2)
+    """
     rng, sizes = np.random.default_rng(seed), np.asarray(group_sizes)
     clusters, atoms = [], []
     with seeded(seed):

@@ -24,7 +24,39 @@ from torchsan.models.sites import sample_concentration, sample_weights
 
 @dataclass
 class Program(GenerativeModel):
-    """`model` and `guide` take a `Batch`."""
+    """A nested model in Pyro, with a mean-field guide.
+
+    Get one from `FiSAN().pyro(data)` or `Fit.pyro()`. `model` and `guide` take
+    `program.batch(data)`, and are enumerated by `TraceEnum_ELBO(max_plate_nesting=2)`. To go
+    beyond conjugacy, subclass it, override `likelihood` (and `extend` for new latents), and fit
+    with `Pyro(program=...)`.
+
+    Parameters
+    ----------
+    group_law, obs_law : WeightLaw
+        Of π, and of each ω.
+    family : Family
+        The kernel, bound to the data.
+    rho : (J, K') tensor
+        The groups' probabilities of the K' clusters that the fit holds.
+    pooled : (K', L') tensor
+        Each cluster's rows at each atom.
+    statistics : (L', S) tensor
+        Each atom's.
+    trainable : bool, default False
+        Whether the guide has Pyro parameters, which start at the closed form.
+
+    Examples
+    --------
+    >>> import pyro.distributions as dist
+    >>> class Laplace(ts.Program):
+    ...     def likelihood(self, theta, extras):
+    ...         scale = theta["precision"].diagonal(dim1=-2, dim2=-1).rsqrt()
+    ...         return dist.Laplace(theta["mean"], scale).to_event(1)
+    >>> method = ts.Pyro(program=Laplace, effort=0.25, steps=3)
+    >>> type(ts.fit(ts.FiSAN(), ts.simulate("san").data, method).pyro()).__name__
+    'Laplace'
+    """
 
     rho: Tensor  # (J, K')
     pooled: Tensor  # (K', L'): the counts by cluster

@@ -106,7 +106,29 @@ class NestedModel(TwoLevelModel):
         )
 
     def pyro(self, data: "GroupedData", program: "type[Program] | None" = None) -> "Program":
-        """The prior model."""
+        """The model in Pyro, with its prior bound to the data and nothing fitted.
+
+        Parameters
+        ----------
+        data : GroupedData
+            Sets the number of groups, and any part of the kernel's prior that was left as None.
+        program : subclass of Program, optional
+            For a model that you have extended.
+
+        Returns
+        -------
+        Program
+            Its `model` takes `program.batch(data)`, or that batch's `unobserved()` to draw
+            rows.
+
+        Examples
+        --------
+        >>> from pyro.infer import Predictive
+        >>> data = ts.simulate("san").data
+        >>> program = ts.FiSAN().pyro(data)
+        >>> Predictive(program.model, num_samples=4)(program.batch(data).unobserved())["y"].shape
+        torch.Size([4, 6, 50, 1])
+        """
         import torch
 
         from torchsan.models.program import Program

@@ -33,7 +33,22 @@ def draw_pictures(fit: Fit, tell: Callable[[str], object] = warnings.warn) -> di
 
 
 def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | None = None) -> None:
-    """Write what was found, who is in each cluster, the plots, the warnings and the settings."""
+    """Write one self-contained page: what was found, the plots, the warnings and the settings.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to describe.
+    path : path
+        The file to write.
+    pictures : dict of (height, width, 3) arrays, optional
+        Plots that have been drawn already, by name.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
+    >>> ts.write_report(fit, "report.html")
+    """
     pictures = draw_pictures(fit) if pictures is None else pictures
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True

@@ -80,7 +80,18 @@ def _feature(fit: Fit, feature: int) -> str:
 
 @_styled
 def elbo(fit: Fit) -> Figure:
-    """Each start's ELBO a row, then the search from the best; for a sampler, its trace."""
+    """Each start's ELBO for each row, then the search from the best; for a sampler, its trace.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
+    >>> ts.plots.elbo(fit).savefig("elbo.png")
+    """
     history = fit.history
     if sampled := isinstance(fit.posterior, SampledPosterior):
         history = history.filter(pl.col("phase").is_in(["burn-in", "sampling"]))
@@ -111,7 +122,20 @@ def _course_panel(axes: Axes, lines: list[pl.DataFrame]) -> None:
 
 @_styled
 def densities(fit: Fit, feature: int | str = 0) -> Figure:
-    """One feature in each group cluster (or group): a histogram, the density and its 95% band."""
+    """One feature in each group cluster (or group): a histogram, the density and its 95% band.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw.
+    feature : int or str, default 0
+        By position or by name.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
+    >>> ts.plots.densities(fit).savefig("densities.png")
+    """
     index, sample = fit.feature_index(feature), fit.sample
     values, discrete = sample.values[:, index], fit.posterior.family.discrete
     if fit.group_clusters is None:
@@ -167,8 +191,21 @@ def _density_panel(
 def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Figure:
     """Pairs of the leading features, with each atom's 80% ellipse shaded by its weight.
 
-    With `group_cluster`, the rows and weights are that cluster's. One feature is drawn as each
-    atom's mean and spread against its weight.
+    One feature is drawn as each atom's mean and spread against its weight.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw.
+    group_cluster : int, optional
+        Show only this cluster's rows and weights.
+    features : int, default 3
+        How many of the leading features.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
+    >>> ts.plots.scatter(fit).savefig("scatter.png")
     """
     sample, atoms = fit.sample, fit.atoms()
     shown, weight = np.ones(len(sample.groups), bool), fit.obs_cluster_sizes / fit.n_rows
@@ -242,7 +279,18 @@ def _atoms_on_a_line(axes: Axes, fit: Fit, atoms: pl.DataFrame, weight: np.ndarr
 
 @_styled
 def weights(fit: Fit) -> Figure:
-    """Each group cluster's (or group's) weights on the atoms, as a heat map."""
+    """Each group cluster's (or group's) weights on the atoms, as a heat map.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
+    >>> ts.plots.weights(fit).savefig("weights.png")
+    """
     table = mean_weights(fit.posterior)[:MOST_HEAT_ROWS]
     names = fit.owners[: len(table)].cast(pl.String)
     size = min(WIDTH, 3 + 0.45 * table.shape[1]), min(7, 1.4 + 0.3 * len(table))
@@ -261,7 +309,18 @@ def weights(fit: Fit) -> Figure:
 
 @_styled
 def coclustering(fit: Fit) -> Figure:
-    """The probability that two groups share a cluster, with the groups in cluster order."""
+    """The probability that two groups share a cluster, with the groups in cluster order.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
+    >>> ts.plots.coclustering(fit).savefig("coclustering.png")
+    """
     clusters = fit.clusters_or_refuse()
     order = np.argsort(clusters, kind="stable")
     order = order[np.linspace(0, len(order) - 1, min(len(order), MOST_HEAT_ROWS)).astype(int)]

@@ -50,11 +50,23 @@ class Clustering:
         )
 
     def observations(self) -> pl.DataFrame:
-        """A row for each input row: `row`, `group`, `obs_cluster`, `probability`, kept columns."""
+        """A row for each input row, with its atom and any kept columns.
+
+        Examples
+        --------
+        >>> fit.observations().columns[:4]
+        ['row', 'group', 'obs_cluster', 'probability']
+        """
         return pl.concat(self.observation_blocks())
 
     def observation_blocks(self) -> Iterator[pl.DataFrame]:
-        """`observations` in pieces, for tables larger than memory."""
+        """`observations` in pieces of about a million rows, for tables larger than memory.
+
+        Examples
+        --------
+        >>> sum(len(block) for block in fit.observation_blocks())
+        300
+        """
         for start in range(0, self.n_rows, TABLE_BLOCK_ROWS):
             block = pl.DataFrame(self._row_columns(slice(start, start + TABLE_BLOCK_ROWS)))
             if self.kept is not None:

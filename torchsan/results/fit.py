@@ -32,10 +32,44 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Fit(FitRecord):
-    """What `torchsan.fit` returns. Clusters are numbered from 0 by falling size."""
+    """What `fit` returns. Clusters are numbered from 0 by falling size.
+
+    The examples of its methods go on from the one below.
+
+    Attributes
+    ----------
+    group_names : (J,) text
+        The order of every array by group.
+    group_clusters, group_probabilities : (J,), or None
+        Each group's cluster, and how probable that is. None if the model has no group clusters.
+    obs_clusters, obs_probabilities : (N,)
+        The same for each row's atom, in input order.
+    n_group_clusters, n_obs_clusters : int
+        How many are occupied.
+    elbo : float or None
+        Of all the data, with all constants. None for a sampled fit.
+    converged : bool
+        Whether the method's stopping rule was met.
+    warnings, notes : tuple of str
+        What to know before trusting it, and what the reader did.
+
+    Examples
+    --------
+    >>> data = ts.simulate("san", n_features=2).data
+    >>> fit = ts.fit(ts.FiSAN(), data)
+    >>> sampled = ts.fit(ts.FiSAN(), data, ts.Gibbs(burn_in=20, draws=40))
+    >>> fit.obs_clusters.shape
+    (300,)
+    """
 
     def summary(self) -> dict[str, Any]:
-        """The headline figures, as `summary.json` holds them."""
+        """The headline figures, as `summary.json` holds them.
+
+        Examples
+        --------
+        >>> fit.summary()["n_obs_clusters"]
+        5
+        """
         return {
             "model": self.model.name,
             "inference": self.method.name,
@@ -53,32 +87,93 @@ class Fit(FitRecord):
         }
 
     def atoms(self, level: float | None = None) -> pl.DataFrame:
-        """Each atom's size and parameters; with `level`, such as 0.95, their credible intervals."""
+        """A row for each atom, with its size and its parameters in the fitted units.
+
+        Parameters
+        ----------
+        level : float, optional
+            Such as 0.95, to add credible intervals as `*_lower` and `*_upper`.
+
+        Examples
+        --------
+        >>> fit.atoms().columns[:4]
+        ['obs_cluster', 'size', 'mean_y1', 'mean_y2']
+        """
         return tables.atom_table(self.posterior, self.obs_cluster_sizes, self.feature_names, level)
 
     def weights(self, level: float | None = None) -> pl.DataFrame:
-        """The weight of each atom in each group cluster (in each group, if there are none)."""
+        """The weight of each atom in each group cluster (in each group, if there are none).
+
+        Parameters
+        ----------
+        level : float, optional
+            Such as 0.95, to add credible intervals as `*_lower` and `*_upper`.
+
+        Examples
+        --------
+        >>> fit.weights().shape
+        (15, 3)
+        """
         return tables.weight_table(self.posterior, self.owners, level)
 
     def coefficients(self, level: float = 0.95) -> pl.DataFrame:
-        """The covariates' coefficients, for each group if the kernel gives each its own."""
+        """The covariates' coefficients, for each group if the kernel gives each its own.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Of the interval from `lower` to `upper`.
+
+        Examples
+        --------
+        >>> rows = ts.GroupedData([1, 3, 4, 7], [0] * 4, extras={"x": [0, 1, 2, 3]})
+        >>> model = ts.FSAN(kernel=ts.kernels.Regression(covariates="x"))
+        >>> ts.fit(model, rows).coefficients().columns
+        ['group', 'covariate', 'coefficient', 'lower', 'upper']
+        """
         if not self.model.kernel.covariate_names:
             raise InputError("This fit has no coefficients. Name columns in kernel.covariates.")
         covariates = self.model.kernel.covariate_names
         return tables.coefficient_table(self.posterior, covariates, self.group_names, level)
 
     def predict(self, new: Any, all_new: bool = False, **options: Any) -> Prediction:
-        """Label and score new data: GroupedData, or a path or frame with the fitted columns.
+        """Label and score new data.
 
-        A group with the name of a fitted group keeps its fitted cluster, unless `all_new`.
-        `options` are those of `read_table`, where the new table differs from the fitted one.
+        Parameters
+        ----------
+        new : GroupedData, path or data frame
+            With the fitted columns. The fit applies its own transforms.
+        all_new : bool, default False
+            By default a group with the name of a fitted one keeps its fitted cluster.
+        **options
+            Those of `read_table`, where the new table differs from the fitted one.
+
+        Examples
+        --------
+        >>> fit.predict(data, all_new=True).log_density.shape
+        (300,)
         """
         return predict(self, conform(new, self.feature_names, self.recipe, **options), all_new)
 
     def cluster_densities(
         self, feature: int | str = 0, grid: Any = None, level: float = 0.95
     ) -> pl.DataFrame:
-        """Each group cluster's density of one feature, with a pointwise credible band."""
+        """Each group cluster's density of one feature: `x`, `density`, `lower` and `upper`.
+
+        Parameters
+        ----------
+        feature : int or str, default 0
+            By position or by name.
+        grid : (G,) points, optional
+            By default about 200 that cover the data.
+        level : float, default 0.95
+            Of the pointwise credible band.
+
+        Examples
+        --------
+        >>> fit.cluster_densities("y1", grid=[-5, 0]).shape
+        (6, 5)
+        """
         self.clusters_or_refuse()
         clusters, names = self.owners.to_numpy(), self.owners
         return self._densities(densities.cluster_weights, clusters, names, feature, grid, level)
@@ -86,13 +181,41 @@ class Fit(FitRecord):
     def group_densities(
         self, groups: Any = None, feature: int | str = 0, grid: Any = None, level: float = 0.95
     ) -> pl.DataFrame:
-        """The same for the named groups, or for all."""
+        """Each group's density of one feature: `x`, `density`, `lower` and `upper`.
+
+        Parameters
+        ----------
+        groups : label or list of labels, optional
+            By default all.
+        feature : int or str, default 0
+            By position or by name.
+        grid : (G,) points, optional
+            By default about 200 that cover the data.
+        level : float, default 0.95
+            Of the pointwise credible band.
+
+        Examples
+        --------
+        >>> fit.group_densities("0", grid=[-5, 0]).shape
+        (2, 5)
+        """
         index = self._group_index(groups)
         names = self.group_names.gather(index).alias("group")
         return self._densities(densities.group_weights, index, names, feature, grid, level)
 
     def coclustering(self, groups: Any = None) -> np.ndarray:
-        """The matrix of probabilities that two groups share a cluster, for the named or for all."""
+        """The (J, J) matrix of probabilities that two groups share a cluster.
+
+        Parameters
+        ----------
+        groups : label or list of labels, optional
+            By default all.
+
+        Examples
+        --------
+        >>> fit.coclustering(["0", "1", "5"])[0].round().tolist()
+        [1.0, 1.0, 0.0]
+        """
         self.clusters_or_refuse()
         index = self._group_index(groups)
         if len(index) > similarity.MOST_GROUPS:
@@ -100,7 +223,20 @@ class Fit(FitRecord):
         return similarity.coclustering(self.posterior, index, index)
 
     def similar_groups(self, group: Any, n: int = 10) -> pl.DataFrame:
-        """The groups likeliest to share this one's cluster, the nearest in their atoms first."""
+        """The groups likeliest to share this one's cluster, the nearest in their atoms first.
+
+        Parameters
+        ----------
+        group : label
+            The one to compare with.
+        n : int, default 10
+            How many to list.
+
+        Examples
+        --------
+        >>> fit.similar_groups("0", n=1)["group"].to_list()
+        ['1']
+        """
         index, everyone = self._group_index([group]), np.arange(self.n_groups)
         table = self.groups().select("group", "group_cluster")
         distance = similarity.hellinger(self.group_atom_counts, index[0])
@@ -113,35 +249,87 @@ class Fit(FitRecord):
         return table[order[order != index[0]][:n]]
 
     def simulate(self, n_groups: int = 10, n_rows: int = 100, seed: int = 0) -> pl.DataFrame:
-        """New groups of `n_rows` each from the posterior predictive, in the fitted units."""
+        """New groups from the posterior predictive distribution, in the fitted units.
+
+        Parameters
+        ----------
+        n_groups : int, default 10
+            They share one draw of the weights and atoms.
+        n_rows : int, default 100
+            In each group.
+        seed : int, default 0
+            The same seed gives the same rows.
+
+        Examples
+        --------
+        >>> fit.simulate(2, 3).shape
+        (6, 5)
+        """
         if min(n_groups, n_rows) < 1:
             raise InputError("Simulate at least one group of at least one row.")
         return simulation.simulated_table(self, n_groups, n_rows, seed)
 
     def traces(self) -> dict[str, np.ndarray]:
-        """A sampler's label-free quantities, each (chains, draws)."""
+        """A sampler's label-free quantities, each (chains, draws).
+
+        Examples
+        --------
+        >>> sampled.traces()["n_obs_clusters"].shape
+        (4, 40)
+        """
         return self.posterior.traces()
 
     def acceptance_rates(self) -> dict[str, float]:
-        """The share of proposals accepted after the burn-in, for each kind of step that has any."""
+        """A sampler's share of proposals accepted after the burn-in, by kind of step.
+
+        Examples
+        --------
+        >>> list(sampled.acceptance_rates())
+        ['group_swap']
+        """
         return self.posterior.acceptance_rates()
 
     def cluster_counts(self) -> pl.DataFrame:
-        """A sampler's posterior of the number of occupied clusters on each level."""
+        """A sampler's posterior of the number of occupied clusters on each level.
+
+        Examples
+        --------
+        >>> sampled.cluster_counts().columns
+        ['quantity', 'count', 'probability']
+        """
         return diagnostics.cluster_count_table(self.traces())
 
     def diagnostics(self) -> pl.DataFrame:
-        """R-hat and effective sample size of each trace, from ArviZ."""
+        """R-hat and effective sample size of each of a sampler's traces, from ArviZ.
+
+        Examples
+        --------
+        >>> sampled.diagnostics().columns
+        ['quantity', 'mean', 'sd', 'r_hat', 'ess']
+        """
         return diagnostics.diagnostic_table(self.traces())
 
     def to_arviz(self) -> Any:
-        """The traces as ArviZ's InferenceData."""
+        """A sampler's traces as ArviZ's InferenceData.
+
+        Examples
+        --------
+        >>> sampled.to_arviz().posterior["n_obs_clusters"].shape
+        (4, 40)
+        """
         traces = self.traces()
         traces["complete_log_likelihood"] = traces.pop("log_likelihood")  # ArviZ reserves the name
         return diagnostics.import_arviz().from_dict(posterior=traces)
 
     def pyro(self) -> "Program":
-        """The Pyro model, and its guide set to this fit's closed-form factors."""
+        """The Pyro model with this fit's guide: the closed-form one, or the one that Pyro trained.
+
+        Examples
+        --------
+        >>> program = fit.pyro()
+        >>> program.model(program.batch(data)).shape
+        torch.Size([6, 50, 2])
+        """
 
         def admit(data: GroupedData) -> GroupedData:
             known = match_groups(data.group_names, self.group_names)
@@ -150,7 +338,19 @@ class Fit(FitRecord):
         return self.posterior.program().admitting(admit)
 
     def save(self, path: str | Path) -> None:
-        """Write the fit to a new folder, from which `torchsan.load` reads it."""
+        """Write the fit to a folder, from which `load` reads it.
+
+        Parameters
+        ----------
+        path : path
+            A new or empty folder.
+
+        Examples
+        --------
+        >>> fit.save("my_fit")
+        >>> ts.load("my_fit").elbo == fit.elbo
+        True
+        """
         storage.save(self, user_path(path))
 
     def _group_index(self, groups: Any) -> np.ndarray:
@@ -191,5 +391,18 @@ class Fit(FitRecord):
 
 
 def load(path: str | Path) -> Fit:
-    """Read a fit from the folder that `Fit.save` wrote, or from a run folder."""
+    """Read a saved fit. If it has a kernel of your own, import that first.
+
+    Parameters
+    ----------
+    path : path
+        The folder that `Fit.save` wrote, or a run folder.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
+    >>> fit.save("saved")
+    >>> ts.load("saved").n_groups
+    6
+    """
     return storage.read(path, Fit)

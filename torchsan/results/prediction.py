@@ -18,10 +18,28 @@ from torchsan.results.record import FitRecord
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Prediction(Clustering):
-    """Labels of new data in the fit's numbering, and how well the fit predicts that data.
+    """Labels of new data in a fit's numbering, and how well the fit predicts that data.
 
-    `log_density` is of the features as fitted. If they were transformed, `raw_log_density` is of
-    the features as they were read.
+    It has the label arrays and the tables of a `Fit`.
+
+    Attributes
+    ----------
+    known : (J,) bool
+        Whether the fit had seen the group.
+    log_density : (N,)
+        The posterior predictive one, of the features as fitted.
+    raw_log_density : (N,), or None
+        If they were transformed, that of the features as they were read.
+    group_log_density : (J,)
+        The mean over each group's rows. A low one fits no cluster.
+    mean_log_density : float
+        The mean over all rows.
+
+    Examples
+    --------
+    >>> train, test = ts.simulate("san").data.split(0.2)
+    >>> bool(ts.fit(ts.FiSAN(), train).predict(test).known.all())
+    True
     """
 
     known: np.ndarray  # (J,): whether the fit had seen the group

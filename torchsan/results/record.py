@@ -68,7 +68,15 @@ class FitRecord(Clustering):
         return pl.Series("group_cluster", np.arange(self.n_group_clusters))
 
     def groups(self) -> pl.DataFrame:
-        """Without group clusters, also `n_obs_clusters`: how many atoms each group uses."""
+        """A row for each group, with its cluster.
+
+        A model without group clusters adds `n_obs_clusters`: how many atoms each group uses.
+
+        Examples
+        --------
+        >>> fit.groups().columns[:4]
+        ['group', 'n_rows', 'group_cluster', 'probability']
+        """
         if self.posterior.clustered:
             return super().groups()
         return super().groups().with_columns(n_obs_clusters=(self.group_atom_counts > 0).sum(1))

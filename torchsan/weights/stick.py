@@ -72,8 +72,8 @@ class StickBreaking(WeightLaw):
     def update(self, counts: Tensor) -> Self:
         """A step on q(α) that never lowers the ELBO and has the textbook update's fixed point.
 
-        The textbook step crawls when most sticks are empty, since each votes for the current α.
-        Here they cancel. The geometric mean with the old value keeps the step short of the
+        The textbook step is slow when most sticks are empty, since each pulls α to its old value.
+        Here those terms cancel. The geometric mean with the old value keeps the step short of the
         maximum of a lower bound (see docs/models.md).
         """
         if self.prior is None:

@@ -34,7 +34,29 @@ class Simulation(NamedTuple):
 
 
 def simulate(design: str = "nested", *, seed: int = 0, **options: Any) -> Simulation:
-    """Draw a data set. docs/data.md lists the designs and their options."""
+    """Draw a data set with its true labels.
+
+    Parameters
+    ----------
+    design : str, default "nested"
+        A general nested mixture, or one of the papers' designs. The manual's Data page lists
+        them.
+    seed : int, default 0
+        The same seed gives the same data.
+    **options
+        `n_groups` and `group_size`, and the design's own.
+
+    Returns
+    -------
+    Simulation
+        `values` (N, d), `groups` (N,), `group_clusters` (J,) and `obs_clusters` (N,); also as
+        `data` and `table()`.
+
+    Examples
+    --------
+    >>> ts.simulate(n_groups=8, group_size=10, n_features=3).values.shape
+    (80, 3)
+    """
     options["design"] = design
     settings = Design(**options)
     return SIMULATORS[settings.design](settings, np.random.default_rng(seed))

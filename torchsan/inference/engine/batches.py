@@ -21,9 +21,9 @@ class MiniBatch(NamedTuple):
 
 
 class Batches:
-    """Samples pieces. A small group is one piece; a large one is dealt into several like cards.
+    """Samples pieces. A small group is one piece; each piece of a large one takes every n-th row.
 
-    Dealing makes each piece span its group, so rows sorted by value do no harm.
+    Each piece then spans its group, so rows sorted by value do no harm.
     """
 
     def __init__(self, data: GroupedData, batch_rows: int) -> None:

@@ -49,7 +49,7 @@ def adopt(q: Factors, blocks: Blocks, observer: Observer | None = None) -> State
 
 
 def accelerate(state: State, blocks: Blocks) -> Iterator[State]:
-    """CAVI with squared extrapolation (SQUAREM), yielding after each cycle of CYCLE sweeps.
+    """CAVI with SQUAREM (Varadhan and Roland, 2008), yielding after each cycle of CYCLE sweeps.
 
     Two steps show where the statistics are heading; a third starts from far along that path, and
     is kept only if its ELBO is higher.

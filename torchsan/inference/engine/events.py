@@ -13,18 +13,54 @@ OCCUPIED = 0.5  # expected members from which a cluster counts as occupied
 
 @dataclass(frozen=True)
 class Progress:
-    """One step of a fit. The keys of `scalars` are TensorBoard tags."""
+    """One step of a fit, as `Monitor.progress` is given it.
+
+    Parameters
+    ----------
+    phase : str
+        What the fit is doing, in words.
+    scalars : dict of float
+        Figures by their TensorBoard tags, such as "elbo_per_row".
+    factors : Factors, optional
+        A variational method's global factors.
+    start : int, optional
+        The start that this step belongs to, while there are several.
+    move : str, optional
+        The move that was just accepted.
+    done : float, optional
+        The share of the phase that is complete, where that is known.
+
+    Examples
+    --------
+    >>> ts.Progress("converging", {"elbo_per_row": -1.5}).move is None
+    True
+    """
 
     phase: str
     scalars: dict[str, float]
     factors: Factors | None = None
-    start: int | None = None  # the start this step belongs to, while there are several
-    move: str | None = None  # the move that was just accepted
-    done: float | None = None  # the share of the phase completed, where that is known
+    start: int | None = None
+    move: str | None = None
+    done: float | None = None
 
 
 class Snapshot(NamedTuple):
-    """All that a method needs to go on from one point. Its tensors are never changed again."""
+    """A point that a fit could be resumed from, as `Monitor.snapshot` is given it.
+
+    Parameters
+    ----------
+    kind : str
+        The kind of step.
+    position : dict
+        How far it has come, in plain values.
+    tensors : dict of tensors
+        The state. They are never changed again.
+
+    Examples
+    --------
+    >>> ts.Snapshot("Polishing", {"iterations": 30}, {}).position
+    {'iterations': 30}
+    """
 
     kind: str
     position: dict[str, Any]  # plain values
@@ -32,7 +68,21 @@ class Snapshot(NamedTuple):
 
 
 class Monitor:
-    """Watches a fit. Subclass it and pass it to `fit(..., monitors=[...])`."""
+    """Watches a fit. Subclass it, and pass it to `fit(..., monitors=[...])`.
+
+    An exception that it raises stops the fit, after any checkpoint has been written.
+
+    Examples
+    --------
+    >>> class Phases(ts.Monitor):
+    ...     seen = set()
+    ...
+    ...     def progress(self, event):
+    ...         self.seen.add(event.phase)
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, monitors=[Phases()])
+    >>> "converging" in Phases.seen
+    True
+    """
 
     def progress(self, event: Progress) -> None:
         """Called after each step."""

@@ -1,4 +1,4 @@
-"""The one place where rows are touched. ξ exists only a block at a time."""
+"""The pass over the rows that the variational methods share. ξ exists only a block at a time."""
 
 import math
 from collections.abc import Callable

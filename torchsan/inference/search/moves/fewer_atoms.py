@@ -24,7 +24,7 @@ def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
         return
     a, b = torch.triu_indices(state.n_atoms, state.n_atoms, 1)
     sizes = state.counts.sum(0)
-    # The share of the most entropy that the pair could have, which the merge would need to lose.
+    # A merge costs evidence, and can win back at most the entropy of choosing between the two.
     unlike = torch.full((state.n_atoms,) * 2, torch.inf, dtype=sizes.dtype)
     most = (mixing_entropy(sizes[a], sizes[b]) + 1).clamp(min=1)
     unlike[a, b] = unlike[b, a] = -_atom_gains(state.factors, a, b) / most
@@ -97,7 +97,7 @@ def _delete(atom: int, state: State) -> State | None:
     others = [i for i, other in enumerate(state.atom_ids) if other != atom]
     if not 0 < len(others) < state.n_atoms:
         return None
-    # Its clusters get a foothold on the atoms that remain, or they could not take up new ones.
+    # Its rows are spread over the other atoms, since a weight of zero could never take any.
     kept = state.select_atoms(others)
     orphans = state.counts.sum(1, keepdim=True) - kept.counts.sum(1, keepdim=True)
     return kept.replace(counts=kept.counts + orphans / len(others))

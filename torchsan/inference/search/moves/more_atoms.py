@@ -55,7 +55,7 @@ def _halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
     xi = (density + (rho @ q.log_omega).T).softmax(0).clamp_(min=SMALL)
     points = family.coordinates(encoded)
     centres = xi @ points.T / xi.sum(1, keepdim=True)
-    # Half the cuts go through the centre. The others favour a far row, and shave off its side.
+    # Half the cuts go through the centre. The others aim at a far row, and cut halfway to it.
     shave = torch.from_numpy(rng.random((len(xi), 1)) < 0.5)
     score = xi.log() - shave * density + torch.from_numpy(rng.gumbel(size=len(index)))
     directions = points.T[score.masked_fill(xi < 0.2 * xi.amax(1, True), -torch.inf).argmax(1)]

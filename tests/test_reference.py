@@ -1,0 +1,51 @@
+"""Everything public has a docstring that names its parameters, and an example that runs."""
+
+import doctest
+import inspect
+import pydoc
+import re
+
+import numpy as np
+import pytest
+
+import torchsan as ts
+
+PUBLIC = {
+    f"{module.__name__.split('.')[-1]}.{name}": thing
+    for module in (ts, ts.kernels, ts.plots, ts.priors)
+    for name in module.__all__
+    if not inspect.ismodule(thing := getattr(module, name))
+}
+# Documented with their class, whose example theirs go on from.
+HELPERS = {"clusters_or_refuse", "feature_index"}
+METHODS = {
+    ts.Fit: [
+        name
+        for name, _ in inspect.getmembers(ts.Fit, inspect.isfunction)
+        if name[0] != "_" and name not in HELPERS
+    ],
+    ts.GroupedData: ["from_frame", "split"],
+    ts.FiSAN: ["pyro"],
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_docstring_names_the_parameters_and_its_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    thing, names = PUBLIC[name], {"ts": ts, "np": np, "__name__": "example"}
+    for each in thing, *(getattr(thing, method) for method in METHODS.get(thing, ())):
+        text = inspect.getdoc(each)
+        made_by_users = each not in (ts.Fit, ts.Prediction, ts.InputError, ts.FitWarning)
+        listed = " ".join(re.findall(r"^(?:\*\*\w+|[\w, ]+ :)", text, re.MULTILINE))
+        for parameter in inspect.signature(each).parameters if made_by_users else ():
+            assert parameter == "self" or re.search(rf"\b{parameter}\b", listed), (each, parameter)
+        example = doctest.DocTestParser().get_doctest(text, names, each.__name__, None, 0)
+        outcome = doctest.DocTestRunner().run(example, clear_globs=False)
+        assert outcome.attempted and not outcome.failed, each
+        names = example.globs
+
+
+def test_help_on_a_model_is_short_and_plain():
+    page = pydoc.plaintext.document(ts.FiSAN)
+    assert "max_obs_clusters=35" in page and "Annotated" not in page and "model_dump" not in page
+    assert len(page.splitlines()) < 200
