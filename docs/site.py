@@ -51,7 +51,8 @@ def _reference() -> str:
         lines.append(f"## {title}")
         for name in sorted(module.__all__, key=str.casefold):
             if not inspect.ismodule(thing := getattr(module, name)):
-                options = f"{{inherited_members: true, members: {_methods(thing)}}}"
+                methods = _methods(thing)
+                options = f"{{inherited_members: {methods}, members: {methods}}}"
                 lines.append(f"::: {thing.__module__}.{name}\n    options: {options}")
     return "\n\n".join(lines)
 
