@@ -12,6 +12,10 @@ separation: 4.0
 max_group_size: null
 rare_cluster_share: null
 rare_atom_share: null
+skew: null # these four are for `realistic`: 0.3, 7, 0.2 and 0.2
+tail_dof: null
+weight_scatter: null
+group_shift: null
 seed: 0
 run_dir: null
 output:
@@ -26,7 +30,8 @@ hydra:
         torchsan simulate design=san group_size=10
 
       Designs
-        nested                           a general nested mixture; every key below applies
+        nested                           a general nested mixture
+        realistic                        the same, skewed and heavy-tailed, with no two groups equal
         san                              the SAN paper's (n_features=1, or more)
         cam_1a, cam_1b, cam_2, cam_3     the CAM paper's scenarios; cam_3 is counts
         hdp_overlapping, hdp_separated   the HDP paper's

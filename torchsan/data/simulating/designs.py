@@ -6,14 +6,19 @@ from pydantic import Field, model_validator
 
 from torchsan.settings import Count, Positive, Settings
 
+Spread = Annotated[float, Field(ge=0, le=10)]
+REALISTIC = {"skew": 0.3, "tail_dof": 7.0, "weight_scatter": 0.2, "group_shift": 0.2}
 Share = Annotated[float, Field(gt=0, lt=1)]
 
 
 class Design(Settings):
-    """None takes the design's own default. The keys from `n_group_clusters` on are `nested`'s."""
+    """None takes the design's own default. The keys from `n_group_clusters` on are for `nested` and
+    `realistic`.
+    """
 
     design: Literal[
         "nested",
+        "realistic",
         "san",
         "cam_1a",
         "cam_1b",
@@ -33,11 +38,17 @@ class Design(Settings):
     max_group_size: Count | None = None  # sizes are then log-uniform from `group_size` to this
     rare_cluster_share: Share | None = None  # of the groups, for the last group cluster
     rare_atom_share: Share | None = None  # of the rows, for the last atom
+    # `realistic` alone takes these.
+    skew: Spread | None = None  # of each population, along a direction of its own
+    tail_dof: Annotated[float, Field(gt=2)] | None = None  # of its Student-t tails
+    weight_scatter: Spread | None = None  # the sd of a group's log weights about its kind's
+    group_shift: Spread | None = None  # the sd of a population's position in each group
 
     @model_validator(mode="after")
     def _fits_the_design(self) -> Self:
         allowed = {"design", "n_groups", "group_size"} | {
-            "nested": set(type(self).model_fields),
+            "nested": set(type(self).model_fields) - set(REALISTIC),
+            "realistic": set(type(self).model_fields),
             "san": {"n_features"},
         }.get(self.design, set())
         if unused := sorted(self.model_dump(exclude_defaults=True).keys() - allowed):

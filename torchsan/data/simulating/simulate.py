@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.data.grouped import GroupedData
-from torchsan.data.simulating.designs import Design
+from torchsan.data.simulating.designs import REALISTIC, Design
 
 
 class Simulation(NamedTuple):
@@ -116,6 +116,11 @@ def nested_parameters(
 
 def _nested(design: Design, rng: np.random.Generator) -> Simulation:
     parameters = nested_parameters(design, rng)
+    return draw_mixture(rng, *parameters, *_groups(design, rng))
+
+
+def _groups(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's cluster, and its size."""
     n_groups, n_clusters = design.n_groups or 60, design.n_group_clusters
     clusters = np.arange(n_groups) % (n_clusters - bool(design.rare_cluster_share))
     if design.rare_cluster_share:
@@ -124,7 +129,34 @@ def _nested(design: Design, rng: np.random.Generator) -> Simulation:
     if design.max_group_size:
         low, high = np.log([design.group_size or 1, design.max_group_size + 1])
         sizes = np.exp(rng.uniform(low, high, n_groups)).astype(np.int64)
-    return draw_mixture(rng, *parameters, rng.permutation(clusters), sizes)
+    return rng.permutation(clusters), sizes
+
+
+def _realistic(design: Design, rng: np.random.Generator) -> Simulation:
+    """`nested` with the model wrong as it is on real data: groups are alike and never equal."""
+    skew, dof, scatter, shift = (
+        default if (given := getattr(design, key)) is None else given
+        for key, default in REALISTIC.items()
+    )
+    # Tails reach further than a normal's, so the populations are set twice as far apart.
+    design = design.replace(separation=2 * design.separation, n_features=design.n_features or 3)
+    kind_weights, means, covariances = nested_parameters(design, rng)
+    kinds, sizes = _groups(design, rng)
+    n_atoms, d = means.shape
+    weights = kind_weights[kinds] * rng.lognormal(0, scatter, (len(kinds), n_atoms))
+    counts = rng.multinomial(sizes, weights / weights.sum(1, keepdims=True))
+    groups, atoms = (index.ravel().repeat(counts.ravel()) for index in np.indices(counts.shape))
+    atoms = atoms[np.lexsort((rng.random(len(groups)), groups))]
+    values = rng.standard_normal((len(groups), d))
+    if skew:  # a lognormal along one axis, which the rotation below turns
+        values[:, 0] = np.expm1(skew * values[:, 0] - skew**2 / 2) / np.sqrt(np.expm1(skew**2))
+    values *= np.sqrt((dof - 2) / rng.chisquare(dof, (len(groups), 1)))
+    values += rng.normal(0, shift, (len(kinds), n_atoms, d))[groups, atoms]
+    turns = np.linalg.cholesky(covariances) @ np.linalg.qr(rng.standard_normal((n_atoms, d, d))).Q
+    for atom, turn in enumerate(turns):
+        members = np.flatnonzero(atoms == atom)
+        values[members] = means[atom] + values[members] @ turn.T
+    return Simulation(values, groups, kinds, atoms)
 
 
 def _san(design: Design, rng: np.random.Generator) -> Simulation:
@@ -180,6 +212,7 @@ _HDP: list[list[float]] = [[1, 1, 0, 0], [1, 1, 1, 1], [0, 1, 6, 3]]
 
 SIMULATORS: dict[str, Callable[[Design, np.random.Generator], Simulation]] = {
     "nested": _nested,
+    "realistic": _realistic,
     "san": _san,
     "cam_1a": _cam_1,
     "cam_1b": _cam_1,
