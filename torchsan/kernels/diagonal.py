@@ -106,6 +106,9 @@ class DiagonalFamily(Standardized):
             grid, atoms["mean"][..., feature], 1 / atoms["precision"][..., feature]
         )
 
+    def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor] | None:
+        return None if self.discrete else (atoms["mean"], 1 / atoms["precision"])
+
     def posterior(self, statistics: Tensor) -> Parameters:
         q = self._update(statistics)
         return {

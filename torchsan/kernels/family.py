@@ -151,6 +151,13 @@ class Family(ABC):
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
         """Each atom's density of one feature at the grid's points: (..., L, G)."""
 
+    def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor] | None:
+        """Normal atoms' means (L, d), and covariances (L, d, d) or variances (L, d).
+
+        With None, metaclusters simulate rows from each atom and take their `coordinates`.
+        """
+        return None
+
     def comparable(self, rows: Rows) -> np.ndarray:
         """Rows (n, d) as they would be at `typical_extras`, to draw beside the densities."""
         return rows.values

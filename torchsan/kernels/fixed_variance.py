@@ -90,6 +90,9 @@ class FixedVarianceFamily(Standardized):
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
         return normal_density(grid, atoms["mean"][..., feature], self.spread[feature] ** 2)
 
+    def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor]:
+        return atoms["mean"], self.spread.square().expand_as(atoms["mean"])
+
     def posterior(self, statistics: Tensor) -> Parameters:
         sd = self.spread / self._update(statistics)[1].sqrt()
         return self.point_estimate(statistics) | {"sd": sd}

@@ -143,6 +143,9 @@ class GaussianFamily(Standardized):
         variance = self._covariance(atoms)[..., feature, feature]
         return normal_density(grid, atoms["mean"][..., feature], variance)
 
+    def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor]:
+        return atoms["mean"], self._covariance(atoms)
+
     def posterior(self, statistics: Tensor) -> Parameters:
         q = self._update(statistics)
         inverse_scale = _inverse(q.scale_tril)
