@@ -1,0 +1,83 @@
+"""Does the model hold? If it does, its clusters are the answer, however much they overlap."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.posterior.weights import shares
+from torchsan.metaclusters.geometry import typical_rows
+
+TESTED_ROWS, TESTED_FEATURES = 20_000, 16  # enough to show a shift of a tenth of an atom's width
+
+
+class Excess(NamedTuple):
+    """How much more the groups vary than the model allows, and that over its standard error."""
+
+    size: float
+    score: float
+
+    def exceeds(self, least: "Excess") -> bool:
+        """Any model is wrong given enough rows, so it has to be both sure and large."""
+        return self.score > least.score and self.size > least.size
+
+
+def shift_between_groups(posterior: Posterior, values: np.ndarray, groups: np.ndarray) -> Excess:
+    """The sd of an atom's position from group to group, in the atom's own standard deviations.
+
+    Under the model, ξ × (y − the atom's mean) has mean zero in every group, so the products of two
+    rows of one group do too. `values` (m, d) and `groups` (m,) are a sample of the rows.
+    """
+    chosen = np.argsort(groups, kind="stable")[:: -(-len(groups) // TESTED_ROWS)]
+    values, groups, mixture = values[chosen], groups[chosen], posterior.mixtures[0]
+    rows = typical_rows(mixture.family, values)
+    joint = mixture.densities(rows)[0].T * mixture.weights.of_groups(torch.from_numpy(groups))
+    points = mixture.family.coordinates(mixture.family.encode(rows)).T.numpy()
+    points = points[:, :: -(-points.shape[1] // TESTED_FEATURES)]
+    by_group = membership(np.unique(groups, return_inverse=True)[1]).T
+    products = variance = pairs = 0.0
+    for xi in shares(joint).T.numpy():
+        if xi.sum() < 2:
+            continue
+        apart = points - xi @ points / xi.sum()
+        spread, axes = np.linalg.eigh(apart.T * xi @ apart / xi.sum())
+        wide = spread > 1e-9 * spread[-1]
+        terms = apart @ (axes[:, wide] / np.sqrt(spread[wide])) * xi[:, None]
+        products += _over_pairs(by_group, terms)
+        variance += 2 * _over_pairs(by_group, terms**2)
+        pairs += _over_pairs(by_group, xi) * wide.sum()
+    if min(pairs, variance) <= 0:
+        return Excess(0.0, 0.0)
+    return Excess(float(np.sqrt(max(products, 0) / pairs)), float(products / np.sqrt(variance)))
+
+
+def scatter_within_clusters(counts: np.ndarray, clusters: np.ndarray) -> Excess:
+    """Pearson's χ² of the counts (J, M) about their clusters' shares, over its mean, less 1.
+
+    The worst of three or more clusters is left out: it may only be two that the fit has merged.
+    """
+    totals = membership(clusters).T @ counts
+    expected = counts.sum(1, keepdims=True) * (totals / totals.sum(1, keepdims=True))[clusters]
+    usual = expected >= 1  # a rarer cell's term is mostly noise
+    terms = np.where(usual, (counts - expected) ** 2 / expected.clip(1), 0)
+    # A term's mean falls short of 1 by what the cell and the group give to their own expectation.
+    rows = counts.sum(1, keepdims=True)
+    means = usual * (1 - expected / rows) * (1 - rows / totals.sum(1)[clusters, None])
+    terms, means = (np.bincount(clusters, x.sum(1)) for x in (terms, means))
+    kept = np.argsort(terms - means)[: -1 if len(terms) > 2 else None]
+    if (freedom := means[kept].sum()) < 1:
+        return Excess(0.0, 0.0)
+    excess = terms[kept].sum() / freedom - 1
+    return Excess(float(excess), float(excess * np.sqrt(freedom / 2)))
+
+
+def membership(labels: np.ndarray) -> sparse.csr_array:
+    """(n, classes): 1 where an item has the class."""
+    return sparse.csr_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)))
+
+
+def _over_pairs(by_group: sparse.sparray, terms: np.ndarray) -> float:
+    """The sum of the products of two different rows of one group."""
+    return float(np.square(by_group @ terms).sum() - np.square(terms).sum())

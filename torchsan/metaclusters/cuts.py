@@ -1,0 +1,77 @@
+"""A cut on each level, as a fit keeps it."""
+
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.special import softmax
+
+from torchsan.metaclusters.kinds import place_groups, squared_distances
+from torchsan.metaclusters.settings import Metaclusters
+
+
+class Candidate(NamedTuple):
+    """A number of metaclusters, and its support: the mean silhouette, or the shallowest valley."""
+
+    number: int
+    support: float | None  # None for a single metacluster
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """k metaclusters of groups or of atoms, numbered from 0 by falling size."""
+
+    labels: np.ndarray  # (J,) or (L,)
+    separation: np.ndarray  # (k,): up to 1 for one that stands quite apart; NaN if k is 1
+    nearest: np.ndarray  # (k,): the other metacluster that it is closest to
+    reason: str
+    candidates: tuple[Candidate, ...]  # the automatic cut, and then its runners-up
+
+    def __len__(self) -> int:
+        return len(self.separation)
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Plain values, and arrays."""
+        arrays = {
+            f.name: x for f in fields(self) if isinstance(x := getattr(self, f.name), np.ndarray)
+        }
+        return {"reason": self.reason, "candidates": self.candidates}, arrays
+
+    @classmethod
+    def unpack(cls, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        candidates = tuple(Candidate(*pair) for pair in values["candidates"])
+        return cls(reason=values["reason"], candidates=candidates, **arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupCut(Cut):
+    """With all that is needed to place a new group."""
+
+    probabilities: np.ndarray  # (J,): of each group's own metacluster
+    blur: np.ndarray  # (L, L)
+    centres: np.ndarray  # (k, L)
+    # (2,): a + b / rows is a group's variance about its centre, toward the next nearest.
+    spread: np.ndarray
+    # (K*,): each cluster's metacluster where they are unions of clusters, and otherwise empty.
+    of_cluster: np.ndarray
+
+    def place(self, counts: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+        """Probabilities (B, k) of groups with these atom counts and cluster probabilities."""
+        if len(self.of_cluster):
+            return clusters @ np.eye(len(self))[self.of_cluster]
+        points = place_groups(counts, self.blur)
+        return nearness(points, counts.sum(1), self.centres, self.spread)
+
+
+def nearness(
+    points: np.ndarray, sizes: np.ndarray, centres: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """Probabilities (B, k), if each kind is a round normal about its centre."""
+    variance = spread[0] + spread[1] / sizes[:, None]
+    return softmax(-squared_distances(points, centres) / (2 * variance), axis=1)
+
+
+class Metaclustering(NamedTuple):
+    asked: Metaclusters
+    groups: GroupCut
+    obs: Cut

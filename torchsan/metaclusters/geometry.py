@@ -1,0 +1,119 @@
+"""Where the reported atoms lie, in units that do not depend on the features' own."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+
+from torchsan.data.holding.rows import Rows
+from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.posterior.weights import shares
+from torchsan.kernels.family import Family, Parameters, tensor
+from torchsan.randomness import SUMMARY_SEED, seeded
+
+MOST_DIMENSIONS = 64  # beyond this, only the directions in which the atoms' means differ are kept
+SIMULATED_ROWS = 400  # from each atom, for a kernel that does not state its moments
+BLUR = 2.5  # standard deviations: pieces of one population lie closer, and populations farther
+RIDGE = 1e-6  # of the typical variance, so that an atom on one point still has a width
+
+
+class Sample(Protocol):
+    """Some of the rows: values (m, d), and each one's group and atom (m,)."""
+
+    @property
+    def values(self) -> np.ndarray: ...
+    @property
+    def groups(self) -> np.ndarray: ...
+    @property
+    def obs_clusters(self) -> np.ndarray: ...
+
+
+class Geometry(NamedTuple):
+    """The atoms as normals in r dimensions, where the typical atom's covariance is the identity."""
+
+    sizes: np.ndarray  # (L,): rows
+    means: np.ndarray  # (L, r)
+    covariances: np.ndarray  # (L, r, r)
+
+    @classmethod
+    def of(cls, posterior: Posterior, sizes: np.ndarray, sample: Sample) -> "Geometry":
+        mixtures, family = posterior.mixtures, posterior.family
+        # A sampler's reported atom is what its draws' atoms have in common with it.
+        statistics = sum(shares(m.atom_overlap).T @ m.statistics for m in mixtures) / len(mixtures)
+        atoms = family.point_estimate(torch.as_tensor(statistics))
+        try:
+            moments = family.moments(atoms) or _simulated_moments(family, atoms)
+        except NotImplementedError:  # a user's kernel that cannot draw rows
+            moments = _sampled_moments(family, sample, len(sizes))
+        means, spreads = (x.numpy() for x in moments)
+        return cls(sizes, *_whitened(means, spreads, sizes / sizes.sum()))
+
+    def blur(self) -> np.ndarray:
+        """(L, L): each atom's rows shared out over itself and its neighbours. The rows sum to 1.
+
+        Shares of the atoms @ this no longer depend on just where a fit has cut a population into
+        atoms. A large neighbour takes more, but only by its root, so that a rare atom stays itself.
+        """
+        distances = np.empty((len(self.sizes),) * 2)
+        for atom, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
+            apart = (self.means - mean)[..., None]
+            scaled = np.linalg.solve((self.covariances + covariance) / 2, apart)
+            distances[atom] = (scaled * apart).sum((1, 2))
+        weights = np.exp(-distances / (2 * BLUR**2)) * np.sqrt(self.sizes)
+        return weights / weights.sum(1, keepdims=True)
+
+
+def typical_rows(family: Family, values: np.ndarray) -> Rows:
+    """Rows with the family's typical extras, such as a fit's sample holds."""
+    return Rows(
+        values, {name: np.full(len(values), x) for name, x in family.typical_extras().items()}
+    )
+
+
+def _simulated_moments(family: Family, atoms: Parameters) -> tuple[torch.Tensor, torch.Tensor]:
+    """Means and variances (L, c) in the family's `coordinates`, which even out counts and waits."""
+    extras = {name: tensor(value) for name, value in family.typical_extras().items()}
+    with seeded(SUMMARY_SEED):
+        drawn = family.pyro_likelihood(atoms | family.shared_point(), extras).sample(
+            (SIMULATED_ROWS,)
+        )
+    rows = typical_rows(family, drawn.flatten(0, 1).double().numpy())
+    points = family.coordinates(family.encode(rows)).T.unflatten(0, drawn.shape[:2])
+    return points.mean(0), points.var(0)
+
+
+def _sampled_moments(
+    family: Family, sample: Sample, n_atoms: int
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The same from the sample, in which an atom with under two rows looks like all of them."""
+    points = family.coordinates(family.encode(typical_rows(family, sample.values))).T
+    parts = [points[sample.obs_clusters == atom] for atom in range(n_atoms)]
+    parts = [part if len(part) > 1 else points for part in parts]
+    return torch.stack([x.mean(0) for x in parts]), torch.stack(
+        [x.var(0, correction=0) for x in parts]
+    )
+
+
+def _whitened(
+    means: np.ndarray, spreads: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`spreads` are covariances (L, d, d), or variances (L, d)."""
+    diagonal = spreads.ndim == 2
+    means = means - weights @ means
+    variances = weights @ (spreads if diagonal else np.einsum("lii->li", spreads))
+    unit = np.sqrt(np.where(variances > 0, variances, 1))
+    means, spreads = means / unit, spreads / (unit**2 if diagonal else np.outer(unit, unit))
+    d = means.shape[1]
+    if diagonal:
+        axes = np.eye(d) if d <= MOST_DIMENSIONS else _leading_axes(means)
+        covariances = axes.T * spreads[:, None] @ axes
+    else:
+        typical = np.tensordot(weights, spreads, 1) + RIDGE * np.eye(d)
+        axes = np.linalg.inv(np.linalg.cholesky(typical)).T
+        axes = axes if d <= MOST_DIMENSIONS else axes @ _leading_axes(means @ axes)
+        covariances = axes.T @ spreads @ axes
+    return means @ axes, covariances + RIDGE * np.eye(axes.shape[1])
+
+
+def _leading_axes(means: np.ndarray) -> np.ndarray:
+    return np.linalg.svd(means, full_matrices=False).Vh[:MOST_DIMENSIONS].T

@@ -1,0 +1,132 @@
+"""The tree of the groups, as points whose distances are those of their distributions."""
+
+import numpy as np
+from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import cdist
+from scipy.special import ndtri
+
+from torchsan.metaclusters.checks import membership
+
+MOST_KINDS = 60  # that the automatic cut looks at
+# Below this mean silhouette, kinds overlap so much that they are not worth naming.
+WEAK = 0.35
+# Pairs of groups arise by chance, so a cut with under three groups a kind needs what Kaufman and
+# Rousseeuw call strong structure.
+STRONG, REPLICATES = 0.7, 3
+FALSE_ALARMS = 0.01  # how often a cut of an even continuum may pass for one with gaps
+BORROWED = 2  # degrees of freedom that a pair of kinds takes from the widths of all
+REFINING_STEPS = 20
+
+
+def place_groups(counts: np.ndarray, blur: np.ndarray) -> np.ndarray:
+    """Points (J, L) whose distances, from 0 to 1, are Hellinger's between the blurred shares."""
+    return np.sqrt(counts / counts.sum(1, keepdims=True) @ blur / 2)
+
+
+class Tree:
+    """Ward's (1963) tree of a bounded number of points.
+
+    No distance counts as less than `floor`, which stands for what the atoms cannot resolve.
+    """
+
+    def __init__(self, points: np.ndarray, floor: float) -> None:
+        self.points, self.floor, n = points, floor, len(points)
+        self.distances = np.sqrt(cdist(points, points, "sqeuclidean") + floor**2)
+        np.fill_diagonal(self.distances, 0)
+        self._merges = (
+            linkage(points, "ward")[:, :2].astype(int) if n > 1 else np.zeros((0, 2), int)
+        )
+        self._members = [np.array([i]) for i in range(n)]
+        for left, right in self._merges:
+            self._members.append(np.concatenate([self._members[left], self._members[right]]))
+
+    def labels(self, k: int) -> np.ndarray:
+        labels = np.zeros(len(self.points), int)
+        for kind, (_, leaving) in enumerate(self._merges[::-1][: k - 1], 1):
+            labels[self._members[leaving]] = kind
+        return labels
+
+    def silhouettes(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's silhouette (Rousseeuw, 1987) under labels, and its nearest other kind."""
+        totals = self.distances @ membership(labels)
+        sizes, own = np.bincount(labels), (np.arange(len(labels)), labels)
+        inside, outside = totals[own] / (sizes[labels] - 1).clip(1), totals / sizes
+        outside[own] = np.inf
+        nearest = outside.min(1)
+        scores = (nearest - inside) / np.maximum(nearest, inside).clip(1e-12)
+        return np.where(sizes[labels] > 1, scores, 0), outside.argmin(1)
+
+
+def find_kinds(tree: Tree, noise: float) -> np.ndarray:
+    """Of the cuts with a gap between every two kinds, the best by Caliński and Harabasz's ratio.
+
+    The silhouette would merge two kinds that are distinct but near, beside others far away.
+    No kind counts as narrower than the standard deviation `noise`.
+    """
+    n, total = len(tree.points), tree.points.var(0).sum() * len(tree.points)
+    best, found = 0.0, np.zeros(n, int)
+    for k in range(2, min(n // 2, MOST_KINDS) + 1):
+        labels = tree.labels(k)
+        within = np.square(tree.points - centres_of(tree.points, labels)[labels]).sum()
+        ratio = (total - within) / (k - 1) / (within / (n - k) + tree.floor**2 / 2 + 1e-12)
+        if (
+            ratio > best
+            and _has_gaps(tree, labels, noise)
+            and tree.silhouettes(labels)[0].mean() >= (WEAK if n >= REPLICATES * k else STRONG)
+        ):
+            best, found = ratio, labels
+    return found
+
+
+def _has_gaps(tree: Tree, labels: np.ndarray, noise: float) -> bool:
+    """Whether every two kinds lie farther apart, for their widths, than pieces of a continuum."""
+    sizes, centres = np.bincount(labels), centres_of(tree.points, labels)
+    residuals, apart = tree.points - centres[labels], cdist(centres, centres)
+    along = residuals @ centres.T
+    # (n, k): each point's offset from its centre, on the line to each other kind.
+    along = (along[np.arange(len(labels)), labels, None] - along) / apart[labels].clip(1e-12)
+    squares = membership(labels).T @ along**2
+    spread = residuals.T @ residuals / (len(labels) - len(sizes))
+    typical = np.square(spread).sum() / max(np.trace(spread), 1e-12)  # in its wider directions
+    variance = (squares + squares.T + BORROWED * typical) / (sizes + sizes[:, None] - 2 + BORROWED)
+    width = np.sqrt(np.maximum(variance, noise**2) + tree.floor**2 / 8)
+    return bool((apart > _widths_needed(sizes) * width)[np.triu_indices(len(sizes), 1)].all())
+
+
+def _widths_needed(sizes: np.ndarray) -> np.ndarray:
+    """(k, k): how many standard deviations must lie between the centres of kinds of these sizes.
+
+    The best cut of n uniform numbers leaves √12 of them, and more by chance. `chance` follows the
+    99th percentile of that for n from 5 to 1,000; less is asked when several gaps must all be met.
+    The farthest m of n exponential numbers lie about log(n / m) out, and are only a tail.
+    """
+    together, n_gaps = sizes + sizes[:, None], max((sizes > 1).sum() - 1, 1)
+    freedom = (together - 3).clip(1) + BORROWED * (len(sizes) > 2)
+    chance = 7 / np.sqrt(freedom) + 10 / freedom
+    strictness = max(ndtri(FALSE_ALARMS ** (1 / n_gaps)) / ndtri(FALSE_ALARMS), 0.3)
+    tail = 2.4 + 1.8 * np.log(together / np.minimum(sizes, sizes[:, None]))
+    return np.maximum(np.sqrt(12) + strictness * chance, tail)
+
+
+def refine(points: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lloyd's steps on all the groups: labels (J,), and centres (k, L) of which none is empty."""
+    labels = squared_distances(points, centres).argmin(1)
+    for _ in range(REFINING_STEPS):
+        moved = centres_of(points, np.unique(labels, return_inverse=True)[1])
+        again = squared_distances(points, moved).argmin(1)
+        if len(moved) != len(centres) or not np.bincount(again, minlength=len(moved)).all():
+            break
+        changed, labels, centres = np.mean(again != labels), again, moved
+        if changed < 1e-3:
+            break
+    used, labels = np.unique(labels, return_inverse=True)
+    return labels, centres[used]
+
+
+def centres_of(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    return membership(labels).T @ points / np.bincount(labels)[:, None]
+
+
+def squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """(n, k), up to a constant for each point."""
+    return np.square(centres).sum(1) - 2 * points @ centres.T

@@ -1,0 +1,155 @@
+"""The tree of the atoms. Two sets of atoms are one population unless something parts them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import xlogy
+
+from torchsan.floors import TINY
+from torchsan.metaclusters.geometry import Geometry
+
+# How far the density must fall between two peaks: about as far as between equal normals that are
+# three standard deviations apart. Normals that tile one smooth hill leave smaller ripples.
+VALLEY = 1 / 3
+# The same between sets that no group has both of, since a shift between groups makes those too.
+VALLEY_ACROSS_GROUPS = 0.75
+# The lower peak must also stand this many standard errors above the valley, or it is a few strays.
+SURE = 2.5
+# Pieces of one population keep their ratio in every group. Without shifts between groups, two sets
+# are therefore apart if the owner of the weights tells this share of which one a row is in.
+OWN_VARIATION = 0.05
+# They are then also apart at this many standard deviations, since a piece of a tail lies closer.
+OWN_PLACE = 2.5
+GRID = np.linspace(0, 1, 96)
+
+
+class Pairs(NamedTuple):
+    """How one set of atoms stands to each of k others: each (k,)."""
+
+    distance: np.ndarray  # squared, between the means, in units of the two sets' own spreads
+    valley: np.ndarray  # how far the density falls between them, from 0 to 1
+    parted: np.ndarray  # 1 if they are different populations
+    ward: np.ndarray  # what joining them adds to the sum of squares
+
+
+class Level(NamedTuple):
+    """One cut of the tree, into k sets."""
+
+    labels: np.ndarray  # (L,)
+    valleys: np.ndarray  # (k,): each set's shallowest valley to another
+    neighbours: np.ndarray  # (k,): that other
+    parted: bool  # whether every two of the sets are different populations
+
+
+def build_tree(geometry: Geometry, counts: np.ndarray, shifted: bool) -> list[Level]:
+    """The cuts into 1, 2, ..., L sets. `counts` (V, L) are by group, or by cluster unless shifted.
+
+    While some sets are not parted, the nearest such two are joined. After that the order is
+    Ward's, which takes small sets first and so keeps the large populations for the coarse cuts.
+    """
+    sets, n_atoms = _Sets(geometry, counts, shifted), len(geometry.sizes)
+    table = np.array([sets.compare(a) for a in range(n_atoms)]).transpose(1, 0, 2)
+    levels = []
+    while True:
+        live, labels = np.unique(sets.labels, return_inverse=True)
+        pairs = Pairs(*table[:, live[:, None], live])
+        itself = np.eye(len(live), dtype=bool)
+        joinable = (pairs.parted == 0) & ~itself
+        nearness = np.where(itself, np.inf, pairs.valley + 1e-9 * np.log1p(pairs.distance))
+        neighbours = nearness.argmin(1)
+        valleys = np.where(len(live) > 1, pairs.valley[np.arange(len(live)), neighbours], np.nan)
+        levels.append(Level(labels, valleys, neighbours, not joinable.any()))
+        if len(live) == 1:
+            return levels[::-1]
+        allowed, cost = (joinable, pairs.distance) if joinable.any() else (~itself, pairs.ward)
+        a, b = live[list(np.unravel_index(np.where(allowed, cost, np.inf).argmin(), cost.shape))]
+        sets.join(a, b)
+        live = live[live != b]
+        table[:, a, live] = table[:, live, a] = sets.compare(a)
+
+
+class _Sets:
+    """Each set is kept at the place of one of its atoms."""
+
+    def __init__(self, geometry: Geometry, counts: np.ndarray, shifted: bool) -> None:
+        self.atoms, self.shifted = geometry, shifted
+        self.labels = np.arange(len(geometry.sizes))
+        self.sizes, self.means, self.covariances = (x.astype(float) for x in geometry)
+        self.counts = counts.T.astype(float)
+
+    def join(self, a: int, b: int) -> None:
+        share, apart = (
+            self.sizes[b] / (self.sizes[a] + self.sizes[b]),
+            self.means[b] - self.means[a],
+        )
+        self.covariances[a] += share * (self.covariances[b] - self.covariances[a])
+        self.covariances[a] += share * (1 - share) * np.outer(apart, apart)
+        self.means[a] += share * apart
+        self.sizes[a] += self.sizes[b]
+        self.counts[a] += self.counts[b]
+        self.labels[self.labels == b] = a
+
+    def compare(self, a: int) -> Pairs:
+        live = np.unique(self.labels)
+        apart = self.means[live] - self.means[a]
+        spread = (self.covariances[live] + self.covariances[a]) / 2
+        axes = np.linalg.solve(spread, apart[..., None])[..., 0]  # Fisher's discriminants
+        distance = (axes * apart).sum(1)
+        axes[distance < 1e-12] = 1  # any direction will do, and shows no valley
+        valley, sureness = self._valleys(a, live, axes)
+        if self.shifted:
+            roots = np.sqrt(self.counts[live] / self.counts[live].sum(1, keepdims=True).clip(TINY))
+            together = roots @ roots[np.searchsorted(live, a)]
+            needed = VALLEY + (VALLEY_ACROSS_GROUPS - VALLEY) * (1 - together**2) ** 2
+            parted = (valley > needed) & (sureness > SURE)
+        else:
+            own = _own_variation(self.counts[a], self.counts[live])
+            parted = ((valley > VALLEY) & (sureness > SURE)) | (own > OWN_VARIATION)
+            parted |= distance > OWN_PLACE**2
+        weight = self.sizes[a] * self.sizes[live] / (self.sizes[a] + self.sizes[live])
+        return Pairs(distance, valley, parted, weight * np.square(apart).sum(1))
+
+    def _valleys(self, a: int, live: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The deepest dip of each pair's density along its axis, and that in standard errors."""
+        start, stop = axes @ self.means[a], (axes * self.means[live]).sum(1)
+        widths = np.sqrt(
+            [_along(self.covariances[[a]], axes), _along(self.covariances[live], axes)]
+        )
+        grid = (start - widths[0])[:, None] + (stop - start + widths.sum(0))[:, None] * GRID
+        density, pair_of = np.full_like(grid, TINY), np.searchsorted(live, self.labels)
+        np.add.at(density, pair_of, self._projected(slice(None), axes[pair_of], grid[pair_of]))
+        for atom in np.flatnonzero(self.labels == a):
+            density += self._projected(slice(atom, atom + 1), axes, grid)
+        rising = np.maximum.accumulate(density, 1)
+        peaks = np.minimum(rising, np.maximum.accumulate(density[:, ::-1], 1)[:, ::-1])
+        between = (grid >= start[:, None]) & (grid <= stop[:, None])
+        lowest = np.arange(len(live)), np.where(between, density / peaks, 2).argmin(1)
+        # Rows within a standard deviation of the lower peak, and of the valley, as Poisson counts.
+        peak, floor = (x[lowest] * 2 * widths.min(0) for x in (peaks, density))
+        valley = np.where(between[lowest], 1 - floor / peak, 0)
+        return valley, np.sqrt(2 * peak) - np.sqrt(2 * floor)
+
+    def _projected(self, atoms: slice, axes: np.ndarray, grid: np.ndarray) -> np.ndarray:
+        """Atoms' rows for each unit of length, at points (k, G) along axes (k, r)."""
+        sizes, means, covariances = (x[atoms] for x in self.atoms)
+        centre, sd = (means * axes).sum(1)[:, None], np.sqrt(_along(covariances, axes))[:, None]
+        # A narrow atom would fall between the points, so it is drawn at least a step wide.
+        sd = np.maximum(sd, grid[:, 1:2] - grid[:, :1])
+        return (
+            sizes[:, None] * np.exp(-(((grid - centre) / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi))
+        )
+
+
+def _along(covariances: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    return (axes[:, None] @ covariances @ axes[..., None])[:, 0, 0]
+
+
+def _own_variation(first: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The share of the doubt between two sets that knowing a row's owner removes, beyond chance."""
+
+    def entropy(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return xlogy(a + b, a + b) - xlogy(a, a) - xlogy(b, b)
+
+    whole = entropy(first.sum(), others.sum(1))
+    chance = ((first + others > 0).sum(1) - 1) / 2
+    return (whole - entropy(first, others).sum(1) - chance) / whole.clip(TINY)

@@ -1,0 +1,27 @@
+"""How many metaclusters are wanted."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import BeforeValidator
+
+from torchsan.settings import Settings
+
+AUTO = "auto"
+MOST = 1000
+
+
+def _auto_or_count(value: object) -> object:
+    whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    if value != AUTO and not (whole and 1 <= value <= MOST):  # type: ignore[operator]
+        raise ValueError(f"give auto, or a whole number from 1 to {MOST}")
+    return value
+
+
+Number = Annotated[Literal["auto"] | int, BeforeValidator(_auto_or_count)]
+
+
+class Metaclusters(Settings):
+    section: ClassVar[str] = "metaclusters"
+
+    groups: Number = "auto"
+    obs: Number = "auto"
