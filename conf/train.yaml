@@ -6,6 +6,9 @@ defaults:
   - kernel: gaussian
   - inference: cavi
 
+metaclusters: # auto or a number; `torchsan cut` changes them later
+  groups: auto
+  obs: auto
 seed: 0
 device: auto
 run_dir: null
@@ -31,8 +34,8 @@ hydra:
         data.path       a CSV, TSV, Parquet, Arrow or xlsx file, or a folder or glob of them
         data.group      the column that says which group a row is in
         data.features   the columns to cluster on (default: the numeric ones)
-        model.max_group_clusters, model.max_obs_clusters
-                        upper limits; the fit finds how many clusters it needs
+        metaclusters.groups, metaclusters.obs
+                        how many kinds of group and of row, if you know (default: auto)
         inference=svi   mini-batches, for tens of millions of rows
         resume          the folder of an interrupted run, to finish it
         run_dir         where the results go (default: a new folder under runs/)

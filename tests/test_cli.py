@@ -36,8 +36,14 @@ def test_a_run_folder_holds_the_contract(cli, table):
     assert summary["converged"] and summary["warnings"] == [] and summary["fit_seconds"] > 0
     assert summary["elbo"] == ts.load("a").elbo
     rows, groups = pl.read_csv("a/observations.csv"), pl.read_csv("a/groups.csv")
-    assert rows.columns == ["row", "group", "obs_cluster", "probability"]
-    assert groups.columns == ["group", "n_rows", "group_cluster", "probability"]
+    assert rows.columns == ["row", "group", "obs_cluster", "probability", "obs_metacluster"]
+    assert groups.columns[:5] == [
+        "group",
+        "n_rows",
+        "group_cluster",
+        "probability",
+        "group_metacluster",
+    ]
     assert rows["row"].to_list() == list(range(300)) and rows["group"].equals(table["group"])
     assert ari(rows["obs_cluster"], table["true_cluster"]) == 1
     atoms = pl.read_csv("a/atoms.csv")

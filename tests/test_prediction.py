@@ -119,7 +119,7 @@ def test_simulated_groups_look_like_the_data(fit):
 
 
 def test_a_fit_prints_well(fit):
-    assert "3 group clusters" in repr(fit) and "main atoms" in str(fit)
+    assert "3 group clusters" in repr(fit) and "made of" in str(fit)
     assert "<table" in fit._repr_html_()
 
 
@@ -129,7 +129,8 @@ def test_predict_on_the_command_line(cli, fit):
     new.rename({"y1": "Y1 "}).write_csv("new.csv", separator=";", decimal_comma=True)
     assert cli("predict", "run=a", "data.path=new.csv", "run_dir=b")[0] == 0
     rows = pl.read_csv("b/observations.csv")
-    assert rows.columns == ["row", "group", "obs_cluster", "probability", "log_density"]
+    assert rows.columns[:5] == ["row", "group", "obs_cluster", "probability", "log_density"]
+    assert rows.columns[5:] == ["obs_metacluster", "metacluster_probability"]
     assert rows["log_density"].to_numpy() == pytest.approx(fit.predict(new).log_density)
     assert pl.read_csv("b/groups.csv")["known"].sum() == 9
     assert "run is required" in cli("predict", "data.path=new.csv")[1]

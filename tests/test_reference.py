@@ -17,7 +17,7 @@ PUBLIC = {
     if not inspect.ismodule(thing := getattr(module, name))
 }
 # Documented with their class, whose example theirs go on from.
-HELPERS = {"clusters_or_refuse", "feature_index"}
+HELPERS = {"clusters_or_refuse", "feature_index", "make_cuts"}
 METHODS = {
     ts.Fit: [
         name

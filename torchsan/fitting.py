@@ -29,6 +29,7 @@ from torchsan.inference.posterior.base import Solution
 from torchsan.inference.settings import CAVI, SVI, Method
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Regression
+from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model, NestedModel
 from torchsan.report.terminal import ProgressBar
 from torchsan.results.clustering import identify
@@ -36,7 +37,6 @@ from torchsan.results.fit import Fit
 from torchsan.results.monitors.history import History
 from torchsan.results.prediction import match_groups
 from torchsan.results.sample import RowSample
-from torchsan.results.summaries.warnings import warnings_about
 
 
 def fit(
@@ -169,7 +169,7 @@ class Fitting:
         return solve(job, self.method)
 
     @torch.inference_mode()
-    def result(self, solution: Solution) -> Fit:
+    def result(self, solution: Solution, wanted: Metaclusters | None = None) -> Fit:
         posterior = solution.posterior(self.blocks.alone())
         result = Fit(
             model=self.model,
@@ -184,14 +184,13 @@ class Fitting:
             history=self.history.table(),
             sample=RowSample.of(self.data, posterior.family, posterior.labels.obs_clusters),
             group_extras=self.data.group_extras,
-            warnings=(),
+            warnings=tuple(ignored_keys(self.model, self.method, self.initial is not None)),
             notes=self.data.notes,
             **identify(self.data),
             **posterior.labels._asdict(),
             fit_seconds=time.perf_counter() - self.began,
         )
-        ignored = ignored_keys(self.model, self.method, self.initial is not None)
-        return replace(result, warnings=(*ignored, *warnings_about(result)))
+        return result.cut(**dict(wanted or Metaclusters()))
 
 
 def _check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:

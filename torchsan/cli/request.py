@@ -19,6 +19,7 @@ from torchsan.cli.config import (
     take_model,
 )
 from torchsan.inference.settings import Method
+from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
 from torchsan.settings import Positive, Settings
 
@@ -43,6 +44,7 @@ class Request:
     location: Location
     reading: Config
     output: Output
+    metaclusters: Metaclusters
     options: Options
 
     @classmethod
@@ -56,5 +58,6 @@ class Request:
             method,
             *take_data(rest),
             Output(**section(rest, "output")),
+            Metaclusters(**(section(rest, "metaclusters") if "metaclusters" in rest else {})),
             Options(**rest),
         )

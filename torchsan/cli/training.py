@@ -1,30 +1,22 @@
 """A training run: read the data, fit, and fill the run folder."""
 
-import importlib.util
 import shlex
 import shutil
-from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
-
-import polars as pl
 
 from torchsan.cli import reading, run_folder
 from torchsan.cli.config import with_kernel_columns
 from torchsan.cli.request import Request
-from torchsan.cli.writing import write_json, write_table
+from torchsan.cli.results import RunWriter
 from torchsan.data.grouped import GroupedData
 from torchsan.files import atomic
 from torchsan.fitting import Fitting
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Progress
 from torchsan.inference.engine.processes import Processes, joined
-from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.report import terminal
-from torchsan.report.html import draw_pictures, write_report
 from torchsan.report.safeguard import dispensable
-from torchsan.report.tensorboard import TensorBoard
 from torchsan.results.fit import Fit, load
 from torchsan.results.monitors.holdout import HeldOut
 from torchsan.results.storage import RUN_SUBFOLDER, is_saved_fit
@@ -54,27 +46,27 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
         terminal.describe_data(data)
         if options.resume is not None and not (folder / CHECKPOINT).exists():
             terminal.say(f"{options.resume} holds no checkpoint, so the fit starts afresh.")
-        mishaps: list[str] = []
-        if held_out is not None:
-            fitting.watch(
-                _Dispensable(HeldOut(request.model.kernel, fitting.data, held_out), mishaps)
-            )
-        with closing(TensorBoard(folder, mishaps.append)) as board:
+        with closing(RunWriter(folder, request.output)) as writer:
+            if held_out is not None:
+                scorer = HeldOut(request.model.kernel, fitting.data, held_out)
+                fitting.watch(_Dispensable(scorer, writer.mishaps))
             try:
                 with terminal.ProgressBar() as bar:
-                    fitting.watch(board, bar)
+                    fitting.watch(writer.board, bar)
                     solution = fitting.solve(folder / CHECKPOINT, options.checkpoint_seconds)
                     bar.announce("writing the results")
-                    result = fitting.result(solution)
-                    _write(result, held_out, request, folder, board, mishaps)
+                    result = fitting.result(solution, request.metaclusters)
+                    writer.results(result)
+                    writer.finish(
+                        result, {} if held_out is None else _score(result, held_out, writer)
+                    )
             except KeyboardInterrupt:
                 again = shlex.quote(f"resume={folder}")
                 raise KeyboardInterrupt(
                     f"Stopped, with the latest checkpoint saved. Go on with {again}"
                 ) from None
     (folder / CHECKPOINT).unlink(missing_ok=True)
-    with dispensable(f"Summing up the results in {folder}", terminal.warn):
-        terminal.describe_fit(replace(result, warnings=(*result.warnings, *mishaps)), folder)
+    writer.describe(result)
 
 
 class _Dispensable(Monitor):
@@ -113,45 +105,12 @@ def _open_folder(request: Request, wanted: Path | None, in_place: bool) -> Path:
     return folder
 
 
-def _write(
-    result: Fit,
-    held_out: GroupedData | None,
-    request: Request,
-    folder: Path,
-    board: TensorBoard,
-    mishaps: list[str],
-) -> None:
-    """The fit comes first. `summary.json` comes last, and marks the run as finished."""
-
-    def write(name: str, table: pl.DataFrame | Iterator[pl.DataFrame]) -> None:
-        write_table(table, folder / f"{name}.{request.output.format}")
-
-    if not is_saved_fit(folder / RUN_SUBFOLDER):  # a resumed run may have got this far before
-        result.save(folder / RUN_SUBFOLDER)
-    write("groups", result.groups())
-    write("observations", result.observation_blocks())
-    write("atoms", result.atoms())
-    write("weights", result.weights())
-    if result.model.kernel.covariate_names:
-        write("coefficients", result.coefficients())
-    if isinstance(result.posterior, SampledPosterior):
-        write("cluster_counts", result.cluster_counts())
-        if importlib.util.find_spec("arviz"):
-            with dispensable("ArviZ's table of diagnostics", mishaps.append):
-                write("diagnostics", result.diagnostics())
-    summary = result.summary()
-    if held_out is not None:
-        with dispensable("Scoring the held-out rows", mishaps.append):
-            prediction = result.predict(held_out)
-            write("heldout", prediction.observation_blocks())
-            summary["heldout_log_density"] = score = prediction.mean_log_density
-            board.progress(Progress("scoring", {"heldout/log_density": score}))
-            terminal.say(f"Mean log-density of the {held_out.n_rows:,} held-out rows: {score:.4f}")
-    pictures = None
-    if request.output.report:
-        pictures = draw_pictures(result, mishaps.append)
-        with dispensable("Writing report.html", mishaps.append):
-            write_report(result, folder / "report.html", pictures)
-    board.finish(result, pictures)
-    summary["warnings"] += mishaps
-    write_json(summary, folder / "summary.json")
+def _score(result: Fit, held_out: GroupedData, writer: RunWriter) -> dict[str, float]:
+    with dispensable("Scoring the held-out rows", writer.mishaps.append):
+        prediction = result.predict(held_out)
+        writer.table("heldout", prediction.observation_blocks())
+        score = prediction.mean_log_density
+        writer.board.progress(Progress("scoring", {"heldout/log_density": score}))
+        terminal.say(f"Mean log-density of the {held_out.n_rows:,} held-out rows: {score:.4f}")
+        return {"heldout_log_density": score}
+    return {}

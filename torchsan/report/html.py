@@ -56,6 +56,9 @@ def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | N
     page = environment.get_template("report.html.jinja").render(
         fit=fit,
         headline=overview.headline(fit),
+        reasons=overview.reasons(fit),
+        kinds=overview.kind_table(fit, MOST_CLUSTERS, members=5),
+        populations=overview.population_table(fit, MOST_CLUSTERS, features=6),
         features=[overview.feature_label(fit, i) for i in range(len(fit.feature_names))],
         groups=overview.group_table(fit, MOST_CLUSTERS, members=5),
         members=overview.members(fit, MOST_CLUSTERS, MOST_MEMBERS),

@@ -17,6 +17,14 @@ from torchsan.results.fit import Fit
 from torchsan.results.summaries import overview
 from torchsan.text import markdown
 
+OUTCOMES = (
+    "n_group_metaclusters",
+    "n_obs_metaclusters",
+    "n_group_clusters",
+    "n_obs_clusters",
+    "elbo",
+    "fit_seconds",
+)
 HISTOGRAM_EVERY = 10
 HISTOGRAM_BINS = 30
 
@@ -72,19 +80,21 @@ class TensorBoard(Monitor):
             self.writer.add_scalar(f"moves/{event.move}", self._moves[event.move], self.step)
         if event.factors is not None and self.step % HISTOGRAM_EVERY == 0:
             self._sizes("groups", event.factors.sizes.numpy())
-            self._sizes("observations", event.factors.pooled.sum(0).numpy())
+            self._sizes("observations", event.factors.counts_by_cluster.sum(0).numpy())
 
     def _log_outcome(self, fit: Fit) -> None:
         self.step += 1
         if fit.group_clusters is not None:
             self._sizes("groups", np.bincount(fit.group_clusters))
         self._sizes("observations", fit.obs_cluster_sizes)
+        # TensorBoard sorts by name, so this is what its table of runs shows first.
+        self.writer.add_scalar("answer/group_metaclusters", fit.n_group_metaclusters, self.step)
+        self.writer.add_scalar("answer/obs_metaclusters", fit.n_obs_metaclusters, self.step)
         self.writer.add_text("summary", _as_markdown(fit), self.step)
         outcome = {
             f"result/{key}": value
             for key, value in fit.summary().items()
-            if key in ("elbo", "n_group_clusters", "n_obs_clusters", "fit_seconds")
-            and value is not None
+            if key in OUTCOMES and value is not None
         }
         # add_hparams would open a second run, and the table would not line up with the curves.
         # The list of columns is left out: TensorBoard would take one run's for all, and without
@@ -128,9 +138,15 @@ def _flat_settings(fit: Fit) -> dict[str, Any]:
 
 
 def _as_markdown(fit: Fit) -> str:
-    lines = [*overview.headline(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
+    found, *details = overview.headline(fit)
+    lines = [found, *overview.reasons(fit), *details, *(f"Warning: {w}" for w in fit.warnings)]
     parts = [markdown(line) for line in lines]
-    for table in overview.group_table(fit, 40, members=2), overview.atom_table(fit, 50, features=6):
+    for table in (
+        overview.kind_table(fit, 40, members=2),
+        overview.population_table(fit, 50, features=6),
+        overview.group_table(fit, 40, members=2),
+        overview.atom_table(fit, 50, features=6),
+    ):
         rows = [" | ".join(map(markdown, row)) for row in [table.header, *table.rows]]
         rows.insert(1, " | ".join(["---"] * len(table.header)))
         parts += [f"#### {table.title}", "\n".join(rows)]

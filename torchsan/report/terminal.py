@@ -2,6 +2,7 @@
 
 import os
 import shlex
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -48,17 +49,21 @@ def describe_data(data: GroupedData) -> None:
         say(note)
 
 
-def describe_fit(fit: Fit, folder: Path) -> None:
-    found, how = overview.headline(fit)
+def describe_fit(fit: Fit, folder: Path, mishaps: Sequence[str] = ()) -> None:
+    found, *details = overview.headline(fit)
     say("")
     say(found, "bold")
-    say(how)
-    show(overview.group_table(fit, MOST_ROWS, members=3))
-    show(overview.atom_table(fit, MOST_ROWS, features=4))
+    for line in overview.reasons(fit):
+        say(line)
+    show(overview.kind_table(fit, MOST_ROWS, members=3))
+    show(overview.population_table(fit, MOST_ROWS, features=4))
     say("")
-    for warning in fit.warnings:
+    say(" ".join(details))
+    for warning in *fit.warnings, *mishaps:
         warn(warning)
     describe_folder(folder)
+    run = shlex.quote(f"run={folder}")
+    say(f"For other numbers, at once: torchsan cut {run} metaclusters.groups=N metaclusters.obs=N")
     say(f"See the training curves with: tensorboard --logdir {shlex.quote(str(folder))}")
 
 
@@ -106,7 +111,10 @@ def show(table: overview.Table) -> None:
     console = Screen()
     console.print(Text(f"\n{title}", "bold"))
     for line in Text(header, "dim"), *map(Text, rows):
-        console.print(line, no_wrap=True, overflow="ellipsis", soft_wrap=not console.is_terminal)
+        if console.is_terminal:
+            console.print(line, no_wrap=True, overflow="ellipsis")
+        else:  # a file has no width to cut a line to
+            console.print(line, soft_wrap=True)
 
 
 class ProgressBar(Monitor):

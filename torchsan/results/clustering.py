@@ -38,7 +38,16 @@ class Clustering:
         return len(self.group_names)
 
     def groups(self) -> pl.DataFrame:
-        """A row for each group: `group`, `n_rows`, `group_cluster`, `probability`."""
+        """A row for each group, with its cluster and its metacluster.
+
+        A model without group clusters leaves `group_cluster` empty, and its fit adds
+        `n_obs_clusters`: how many atoms each group uses.
+
+        Examples
+        --------
+        >>> fit.groups().columns[:5]
+        ['group', 'n_rows', 'group_cluster', 'probability', 'group_metacluster']
+        """
         empty = [None] * self.n_groups if self.group_clusters is None else []
         return pl.DataFrame(
             [
@@ -47,7 +56,10 @@ class Clustering:
                 pl.Series("group_cluster", empty or self.group_clusters, pl.Int64),
                 pl.Series("probability", empty or self.group_probabilities, pl.Float64),
             ]
-        )
+        ).with_columns(pl.Series(name, x) for name, x in self._more_group_columns().items())
+
+    def _more_group_columns(self) -> dict[str, np.ndarray]:
+        return {}
 
     def observations(self) -> pl.DataFrame:
         """A row for each input row, with its atom and any kept columns.
@@ -68,12 +80,17 @@ class Clustering:
         300
         """
         for start in range(0, self.n_rows, TABLE_BLOCK_ROWS):
-            block = pl.DataFrame(self._row_columns(slice(start, start + TABLE_BLOCK_ROWS)))
+            part = slice(start, start + TABLE_BLOCK_ROWS)
+            block, last = map(pl.DataFrame, (self._row_columns(part), self._last_row_columns(part)))
             if self.kept is not None:
                 kept = self.kept.slice(start, TABLE_BLOCK_ROWS).collect()
-                clashes = {name: f"input_{name}" for name in kept.columns if name in block.columns}
+                clashes = {n: f"input_{n}" for n in kept.columns if n in block or n in last}
                 block = block.hstack(kept.rename(clashes))
-            yield block
+            yield block.hstack(last)
+
+    def _last_row_columns(self, part: slice) -> dict[str, Any]:
+        """Those that come after the kept ones, which were released before them."""
+        return {}
 
     def _row_columns(self, part: slice) -> dict[str, Any]:
         return {
@@ -97,3 +114,12 @@ def identify(data: GroupedData) -> dict[str, Any]:
         "row_groups": row_groups,
         "kept": data.kept,
     }
+
+
+def count_atoms(row_groups: np.ndarray, atoms: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """(J, L): how many of each group's rows carry each atom's label."""
+    counts = np.zeros(shape, np.int64)
+    for start in range(0, len(atoms), TABLE_BLOCK_ROWS):
+        part = slice(start, start + TABLE_BLOCK_ROWS)
+        np.add.at(counts.reshape(-1), row_groups[part] * np.int64(shape[1]) + atoms[part], 1)
+    return counts

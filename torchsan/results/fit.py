@@ -1,6 +1,6 @@
 """A fitted model, and the questions it answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,16 +14,19 @@ from torchsan.errors import InputError, suggest
 from torchsan.files import user_path
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.kernels.extras import FittedGroups
+from torchsan.metaclusters.settings import Metaclusters
 from torchsan.results import storage
 from torchsan.results.prediction import Prediction, match_groups, predict
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import (
     densities,
     diagnostics,
+    metaclusters,
     overview,
     similarity,
     simulation,
     tables,
+    warnings,
 )
 
 if TYPE_CHECKING:
@@ -44,7 +47,11 @@ class Fit(FitRecord):
         Each group's cluster, and how probable that is. None if the model has no group clusters.
     obs_clusters, obs_probabilities : (N,)
         The same for each row's atom, in input order.
-    n_group_clusters, n_obs_clusters : int
+    group_metaclusters : (J,)
+        Each group's kind: the coarser answer, for groups that are alike but not equal.
+    obs_metaclusters : (N,)
+        Each row's population, which may take several atoms.
+    n_group_clusters, n_obs_clusters, n_group_metaclusters, n_obs_metaclusters : int
         How many are occupied.
     elbo : float or None
         Of all the data, with all constants. None for a sampled fit.
@@ -84,7 +91,71 @@ class Fit(FitRecord):
             "fit_seconds": self.fit_seconds,
             "warnings": list(self.warnings),
             "notes": list(self.notes),
+            "n_group_metaclusters": self.n_group_metaclusters,
+            "n_obs_metaclusters": self.n_obs_metaclusters,
+            "metaclusters": {
+                level: metaclusters.cut_summary(getattr(self.cuts, level), asked)
+                for level, asked in self.cuts.asked
+            },
         }
+
+    def cut(self, groups: int | str | None = None, obs: int | str | None = None) -> "Fit":
+        """The same fit with other numbers of metaclusters. It needs no data and no refitting.
+
+        Parameters
+        ----------
+        groups, obs : int or "auto", optional
+            How many metaclusters of groups, and of rows. A level left out stays as it is.
+
+        Examples
+        --------
+        >>> coarse = fit.cut(groups=2, obs=3)
+        >>> coarse.n_group_metaclusters, coarse.n_obs_metaclusters, coarse.n_obs_clusters
+        (2, 3, 5)
+        """
+        known = self.stored_cuts
+        changes = {name: x for name, x in (("groups", groups), ("obs", obs)) if x is not None}
+        asked = (known.asked if known else Metaclusters()).replace(**changes)
+        result = replace(self, stored_cuts=self.make_cuts(asked, known))
+        vars(result)["group_atom_counts"] = self.group_atom_counts  # spares a pass over the rows
+        vars(result)["warnings"] = warnings.renewed(result)
+        return result
+
+    def metaclusters(self, level: str = "groups") -> pl.DataFrame:
+        """A row for each metacluster: its size, and how far to trust it.
+
+        `separation` is 1 for one that stands quite apart from the `nearest` other. For groups it
+        is the mean silhouette, and for rows the depth of the valley between the two.
+
+        Parameters
+        ----------
+        level : {"groups", "obs"}, default "groups"
+            Row metaclusters also have the features' means.
+
+        Examples
+        --------
+        >>> fit.metaclusters("groups").columns
+        ['group_metacluster', 'n_groups', 'n_rows', 'separation', 'nearest']
+        """
+        return metaclusters.metacluster_table(self, level)
+
+    def group_distances(self, groups: Any = None) -> np.ndarray:
+        """The (J, J) matrix of distances between the groups' distributions, from 0 to 1.
+
+        It is Hellinger's, after each atom has been blurred into those near it.
+
+        Parameters
+        ----------
+        groups : list of labels, optional
+            By default all.
+
+        Examples
+        --------
+        >>> fit.group_distances(["0", "1", "2"])[0].round().tolist()
+        [0.0, 0.0, 1.0]
+        """
+        index = self._matrix_index(groups)
+        return similarity.distances(self.group_atom_counts[index], self.cuts.groups.blur)
 
     def atoms(self, level: float | None = None) -> pl.DataFrame:
         """A row for each atom, with its size and its parameters in the fitted units.
@@ -99,7 +170,8 @@ class Fit(FitRecord):
         >>> fit.atoms().columns[:4]
         ['obs_cluster', 'size', 'mean_y1', 'mean_y2']
         """
-        return tables.atom_table(self.posterior, self.obs_cluster_sizes, self.feature_names, level)
+        table = tables.atom_table(self.posterior, self.obs_cluster_sizes, self.feature_names, level)
+        return table.with_columns(obs_metacluster=self.cuts.obs.labels)
 
     def weights(self, level: float | None = None) -> pl.DataFrame:
         """The weight of each atom in each group cluster (in each group, if there are none).
@@ -217,12 +289,10 @@ class Fit(FitRecord):
         [1.0, 1.0, 0.0]
         """
         self.clusters_or_refuse()
-        index = self._group_index(groups)
-        if len(index) > similarity.MOST_GROUPS:
-            raise InputError(f"A matrix of {len(index):,} groups is too large. Name some of them.")
+        index = self._matrix_index(groups)
         return similarity.coclustering(self.posterior, index, index)
 
-    def similar_groups(self, group: Any, n: int = 10) -> pl.DataFrame:
+    def similar_groups(self, group: Any, n: int = 10, by: str = "cluster") -> pl.DataFrame:
         """The groups likeliest to share this one's cluster, the nearest in their atoms first.
 
         Parameters
@@ -231,6 +301,8 @@ class Fit(FitRecord):
             The one to compare with.
         n : int, default 10
             How many to list.
+        by : {"cluster", "distribution"}, default "cluster"
+            The second ranks them by `distribution_distance` alone, which is `group_distances`.
 
         Examples
         --------
@@ -244,8 +316,17 @@ class Fit(FitRecord):
         if self.posterior.clustered:
             together = similarity.coclustering(self.posterior, index, everyone)[0]
             rank = -together.round(2)
-        order = np.lexsort((distance, rank))
-        table = table.with_columns(same_cluster_probability=together, distance=distance)
+        blurred = similarity.distances(self.group_atom_counts, self.cuts.groups.blur, index)[0]
+        orders = {"cluster": (distance, rank), "distribution": (blurred,)}
+        if by not in orders:
+            raise InputError(f"by={by!r} cannot be used. {suggest(by, orders)}")
+        order = np.lexsort(orders[by])
+        table = table.with_columns(
+            same_cluster_probability=together,
+            distance=distance,
+            group_metacluster=self.group_metaclusters,
+            distribution_distance=blurred,
+        )
         return table[order[order != index[0]][:n]]
 
     def simulate(self, n_groups: int = 10, n_rows: int = 100, seed: int = 0) -> pl.DataFrame:
@@ -352,6 +433,11 @@ class Fit(FitRecord):
         True
         """
         storage.save(self, user_path(path))
+
+    def _matrix_index(self, groups: Any) -> np.ndarray:
+        if len(index := self._group_index(groups)) > similarity.MOST_GROUPS:
+            raise InputError(f"A matrix of {len(index):,} groups is too large. Name some of them.")
+        return index
 
     def _group_index(self, groups: Any) -> np.ndarray:
         if groups is None:

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+import torch
+from torch.nn.functional import one_hot
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import log_jacobian
 from torchsan.errors import InputError
-from torchsan.inference.posterior.labels import Labels, in_input_order
+from torchsan.inference.posterior.labels import Labels, RowLabels, in_input_order
 from torchsan.inference.posterior.predictive import NEW, Scores
 from torchsan.kernels.extras import FittedGroups
-from torchsan.results.clustering import Clustering, identify
+from torchsan.results.clustering import Clustering, count_atoms, identify
 from torchsan.results.record import FitRecord
 
 
@@ -34,6 +36,10 @@ class Prediction(Clustering):
         The mean over each group's rows. A low one fits no cluster.
     mean_log_density : float
         The mean over all rows.
+    group_metaclusters, group_metacluster_probabilities : (J,)
+        Each group's likeliest metacluster of the fit, and how likely that is.
+    obs_metaclusters, obs_metacluster_probabilities : (N,)
+        The same for each row.
 
     Examples
     --------
@@ -46,18 +52,30 @@ class Prediction(Clustering):
     group_log_density: np.ndarray  # (J,): the mean over the group's rows
     log_density: np.ndarray  # (N,): posterior predictive
     raw_log_density: np.ndarray | None
+    group_metaclusters: np.ndarray | None = None  # (J,)
+    group_metacluster_probabilities: np.ndarray | None = None
+    obs_metaclusters: np.ndarray | None = None  # (N,)
+    obs_metacluster_probabilities: np.ndarray | None = None
 
     @property
     def mean_log_density(self) -> float:
         return float(self.group_log_density @ self.group_sizes / self.n_rows)
 
-    def groups(self) -> pl.DataFrame:
-        """As a fit's, with `known` and `mean_log_density`: a low one fits no cluster."""
-        added = (
-            pl.Series("known", self.known),
-            pl.Series("mean_log_density", self.group_log_density),
-        )
-        return super().groups().with_columns(added)
+    def _more_group_columns(self) -> dict[str, Any]:
+        return {
+            "known": self.known,
+            "mean_log_density": self.group_log_density,
+            "group_metacluster": self.group_metaclusters,
+            "metacluster_probability": self.group_metacluster_probabilities,
+        }
+
+    def _last_row_columns(self, part: slice) -> dict[str, Any]:
+        if self.obs_metaclusters is None or self.obs_metacluster_probabilities is None:
+            return {}
+        return {
+            "obs_metacluster": np.array(self.obs_metaclusters[part], dtype=np.int64),
+            "metacluster_probability": np.array(self.obs_metacluster_probabilities[part]),
+        }
 
     def _row_columns(self, part: slice) -> dict[str, Any]:
         columns = super()._row_columns(part) | {"log_density": np.array(self.log_density[part])}
@@ -77,7 +95,10 @@ def predict(fit: FitRecord, data: GroupedData, all_new: bool) -> Prediction:
         np.full(data.n_groups, NEW) if all_new else match_groups(data.group_names, fit.group_names)
     )
     data = fit.model.kernel.admit(data, FittedGroups(fitted, fit.group_extras))
-    scores = fit.posterior.score(data, fitted)
+    populations, joining = RowLabels(data), one_hot(torch.tensor(fit.cuts.obs.labels)).T.double()
+    scores = fit.posterior.score(
+        data, fitted, lambda chunk, atoms: populations.record(chunk, joining @ atoms)
+    )
     log_density, group_totals = scores.log_density, scores.group_totals
     if not np.isfinite(group_totals).all():
         raise InputError(
@@ -87,9 +108,21 @@ def predict(fit: FitRecord, data: GroupedData, all_new: bool) -> Prediction:
     if data.unit_sizes is not None:
         log_density /= data.unit_sizes  # a unit's rows share its density
     log_density, source = in_input_order(data, log_density), data.source or data
+    identity, labels = identify(data), _labels(fit.posterior.labels, fitted, scores)
+    shape = data.n_groups, fit.n_obs_clusters
+    counts = count_atoms(identity["row_groups"], labels.obs_clusters, shape)
+    kinds = fit.cuts.groups
+    group_metaclusters = _kept(
+        fitted, kinds.place(counts, scores.clusters), kinds.labels, kinds.probabilities
+    )
+    obs_metaclusters = populations.in_input_order()
     return Prediction(
-        **identify(data),
-        **_labels(fit.posterior.labels, fitted, scores)._asdict(),
+        **identity,
+        **labels._asdict(),
+        group_metaclusters=group_metaclusters[0],
+        group_metacluster_probabilities=group_metaclusters[1],
+        obs_metaclusters=obs_metaclusters[0],
+        obs_metacluster_probabilities=obs_metaclusters[1],
         known=fitted != NEW,
         group_log_density=group_totals / source.group_sizes,
         log_density=log_density,
@@ -104,13 +137,23 @@ def match_groups(names: pl.Series, known: pl.Series) -> np.ndarray:
 
 
 def _labels(known: Labels, fitted: np.ndarray, scores: Scores) -> Labels:
-    """A group that the fit has seen keeps its label."""
-    rows, new = scores.rows.in_input_order(), fitted == NEW
+    rows = scores.rows.in_input_order()
     if known.group_clusters is None or known.group_probabilities is None:
         return Labels(None, None, *rows)
-    clusters = np.where(new, scores.clusters.argmax(1), known.group_clusters[fitted])
-    probabilities = np.where(new, scores.clusters.max(1), known.group_probabilities[fitted])
-    return Labels(clusters, probabilities, *rows)
+    return Labels(
+        *_kept(fitted, scores.clusters, known.group_clusters, known.group_probabilities), *rows
+    )
+
+
+def _kept(
+    fitted: np.ndarray, inferred: np.ndarray, labels: np.ndarray, probabilities: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A group that the fit has seen keeps its label, and a new one takes its likeliest."""
+    new = fitted == NEW
+    return (
+        np.where(new, inferred.argmax(1), labels[fitted]),
+        np.where(new, inferred.max(1), probabilities[fitted]),
+    )
 
 
 def _before_transforms(

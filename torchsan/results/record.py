@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -11,8 +12,11 @@ from torchsan.data.holding.spec import Recipe
 from torchsan.errors import InputError, suggest
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.settings import Method
+from torchsan.metaclusters.cuts import Metaclustering
+from torchsan.metaclusters.cutting import Cutter
+from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
-from torchsan.results.clustering import TABLE_BLOCK_ROWS, Clustering
+from torchsan.results.clustering import Clustering, count_atoms
 from torchsan.results.sample import RowSample
 
 
@@ -34,6 +38,8 @@ class FitRecord(Clustering):
     group_extras: dict[str, np.ndarray]  # what the kernel worked out for each group, (J,)
     # For users: a sampler's traces, or the means of what Pyro trained. The posterior owns them.
     extras: dict[str, Tensor] = field(default_factory=dict)
+    # None leaves the automatic cuts to be made when they are first needed.
+    stored_cuts: Metaclustering | None = None
 
     @property
     def n_group_clusters(self) -> int | None:
@@ -45,20 +51,46 @@ class FitRecord(Clustering):
 
     @cached_property
     def obs_cluster_sizes(self) -> np.ndarray:
-        sizes = np.zeros(self.n_obs_clusters, np.int64)
-        for start in range(0, self.n_rows, TABLE_BLOCK_ROWS):
-            part = self.obs_clusters[start : start + TABLE_BLOCK_ROWS]
-            sizes += np.bincount(part, minlength=len(sizes))
-        return sizes
+        return self.group_atom_counts.sum(0)
 
     @cached_property
     def group_atom_counts(self) -> np.ndarray:
         """(J, atoms): how many of each group's rows carry each atom's label."""
-        counts = np.zeros((self.n_groups, self.n_obs_clusters), np.int64)
-        for start in range(0, self.n_rows, TABLE_BLOCK_ROWS):
-            part = slice(start, start + TABLE_BLOCK_ROWS)
-            np.add.at(counts, (self.row_groups[part], self.obs_clusters[part]), 1)
-        return counts
+        shape = self.n_groups, self.n_obs_clusters
+        return count_atoms(self.row_groups, self.obs_clusters, shape)
+
+    @cached_property
+    def cuts(self) -> Metaclustering:
+        """The metaclusters of both levels, with their reasons and runners-up."""
+        return self.stored_cuts or self.make_cuts(Metaclusters())
+
+    def make_cuts(self, asked: Metaclusters, known: Metaclustering | None = None) -> Metaclustering:
+        """A level on which `known` was asked for the same is taken from it."""
+        full = self.n_obs_clusters >= self.model.max_obs_clusters
+        cutter = Cutter(self.posterior, self.group_atom_counts, self.sample, full)
+        same_groups = known and known.asked.groups == asked.groups
+        same_obs = known and known.asked.obs == asked.obs
+        return Metaclustering(
+            asked,
+            known.groups if known and same_groups else cutter.cut_groups(asked.groups),
+            known.obs if known and same_obs else cutter.cut_atoms(asked.obs),
+        )
+
+    @property
+    def group_metaclusters(self) -> np.ndarray:
+        return self.cuts.groups.labels
+
+    @cached_property
+    def obs_metaclusters(self) -> np.ndarray:
+        return self.cuts.obs.labels.astype(np.int16)[self.obs_clusters]
+
+    @property
+    def n_group_metaclusters(self) -> int:
+        return len(self.cuts.groups)
+
+    @property
+    def n_obs_metaclusters(self) -> int:
+        return len(self.cuts.obs)
 
     @property
     def owners(self) -> pl.Series:
@@ -67,19 +99,19 @@ class FitRecord(Clustering):
             return self.group_names.alias("group")
         return pl.Series("group_cluster", np.arange(self.n_group_clusters))
 
-    def groups(self) -> pl.DataFrame:
-        """A row for each group, with its cluster.
+    def _more_group_columns(self) -> dict[str, np.ndarray]:
+        used = (
+            {}
+            if self.posterior.clustered
+            else {"n_obs_clusters": (self.group_atom_counts > 0).sum(1)}
+        )
+        return used | {
+            "group_metacluster": self.group_metaclusters,
+            "metacluster_probability": self.cuts.groups.probabilities,
+        }
 
-        A model without group clusters adds `n_obs_clusters`: how many atoms each group uses.
-
-        Examples
-        --------
-        >>> fit.groups().columns[:4]
-        ['group', 'n_rows', 'group_cluster', 'probability']
-        """
-        if self.posterior.clustered:
-            return super().groups()
-        return super().groups().with_columns(n_obs_clusters=(self.group_atom_counts > 0).sum(1))
+    def _last_row_columns(self, part: slice) -> dict[str, Any]:
+        return {"obs_metacluster": self.cuts.obs.labels[self.obs_clusters[part]]}
 
     def feature_index(self, feature: int | str) -> int:
         """The position of a feature that is given by name or by position."""

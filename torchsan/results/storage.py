@@ -27,6 +27,8 @@ from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.inference.posterior.variational import VariationalPosterior
 from torchsan.inference.settings import Method
 from torchsan.kernels.family import Family, tensor
+from torchsan.metaclusters.cuts import Cut, GroupCut, Metaclustering
+from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
 from torchsan.results.record import FitRecord
 from torchsan.results.sample import RowSample
@@ -38,6 +40,7 @@ MANIFEST = "fit.json"
 RUN_SUBFOLDER = "fit"
 SCALARS = ("seed", "elbo", "converged", "fit_seconds")
 ROW_ARRAYS = ("row_numbers", "row_groups", "obs_clusters", "obs_probabilities")
+CUT_TYPES: dict[str, Any] = {"groups": GroupCut, "obs": Cut}
 UNTRAINED = (
     "This fit was saved without the program that Pyro trained, so its predictions and simulations "
     "are those of the conjugate model. Fit again to get the program's own."
@@ -57,6 +60,10 @@ def save(fit: FitRecord, path: Path) -> None:
         for name in ROW_ARRAYS:
             np.save(folder / f"{name}.npy", getattr(fit, name))
         np.savez(folder / "sample.npz", **fit.sample._asdict())
+        cuts: dict[str, Any] = {"asked": fit.cuts.asked.to_json()}
+        for level in CUT_TYPES:
+            cuts[level], arrays = getattr(fit.cuts, level).pack()
+            np.savez(folder / f"{level}_cut.npz", **arrays)
         fit.groups().write_parquet(folder / "groups.parquet")
         fit.history.write_parquet(folder / "history.parquet")
         if fit.kept is not None:
@@ -68,6 +75,7 @@ def save(fit: FitRecord, path: Path) -> None:
             "recipe": fit.recipe and fit.recipe.to_json(),
             "family": type(fit.posterior.family).__name__,
             "posterior": fit.posterior.kind,
+            "metaclusters": cuts,
             "n_mixtures": len(fit.posterior.mixtures),
             "feature_names": fit.feature_names,
             "warnings": fit.warnings,
@@ -144,6 +152,7 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
             recipe=manifest["recipe"] and Recipe.from_json(manifest["recipe"]),
             posterior=posterior,
             extras=posterior.extras(),
+            stored_cuts=_read_cuts(folder, manifest.get("metaclusters")),
             group_extras={name: x.numpy() for name, x in unnest("group", tensors).items()},
             feature_names=tuple(manifest["feature_names"]),
             warnings=tuple(manifest["warnings"]),
@@ -157,6 +166,16 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
             **labels._asdict(),
             **rows,
         )
+
+
+def _read_cuts(folder: Path, stored: dict[str, Any] | None) -> Metaclustering | None:
+    if stored is None:
+        return None
+    cuts = {}
+    for level, kind in CUT_TYPES.items():
+        with np.load(folder / f"{level}_cut.npz") as arrays:
+            cuts[level] = kind.unpack(stored[level], dict(arrays))
+    return Metaclustering(Metaclusters.from_json(stored["asked"]), **cuts)
 
 
 def _family_class(name: str) -> type[Family]:

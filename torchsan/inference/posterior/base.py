@@ -16,7 +16,7 @@ from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.posterior.labels import Labels
 from torchsan.inference.posterior.mixture import Draw, Mixture
-from torchsan.inference.posterior.predictive import Scores, score
+from torchsan.inference.posterior.predictive import AtomObserver, Scores, score
 from torchsan.inference.posterior.weights import ClusteredWeights, pack_weights, unpack_weights
 from torchsan.inference.settings import Method
 from torchsan.kernels.family import Family
@@ -78,11 +78,13 @@ class Posterior(ABC):
         """The mixtures whose average is the posterior predictive distribution."""
         return self.mixtures
 
-    def score(self, data: GroupedData, fitted: np.ndarray) -> Scores:
+    def score(
+        self, data: GroupedData, fitted: np.ndarray, observer: AtomObserver | None = None
+    ) -> Scores:
         """Label and score admitted data. `fitted` (J,) says which fitted group each is, or NEW."""
         clusters = self.labels.group_clusters
         n_clusters = 0 if clusters is None else int(clusters.max()) + 1
-        return score(self.predictive(), data, fitted, n_clusters)
+        return score(self.predictive(), data, fitted, n_clusters, observer)
 
     @abstractmethod
     def simulate(self, n_groups: int, n_rows: int) -> Simulated:

@@ -1,6 +1,6 @@
 """Scoring rows under an average of mixtures, a run of groups at a time."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -19,6 +19,9 @@ from torchsan.inference.posterior.weights import Placed, shares
 NEW = -1  # in place of a fitted group's index
 CHUNK_CELLS = 1 << 22
 
+# Sees each run of sorted rows with its probabilities of the reported atoms, (L*, n).
+AtomObserver = Callable[[slice, Tensor], None]
+
 
 class Scores(NamedTuple):
     """Rows are in sorted order."""
@@ -30,7 +33,11 @@ class Scores(NamedTuple):
 
 
 def score(
-    mixtures: Sequence[Mixture], data: GroupedData, fitted: np.ndarray, n_clusters: int
+    mixtures: Sequence[Mixture],
+    data: GroupedData,
+    fitted: np.ndarray,
+    n_clusters: int,
+    observer: AtomObserver | None = None,
 ) -> Scores:
     """`fitted` (J,) is each group's index among the fitted ones, or NEW."""
     rows, log_density = RowLabels(data), data.allocate(np.float64)
@@ -43,6 +50,8 @@ def score(
         for chunk in chunks:
             owners = data.chunk_groups(chunk) - groups.start
             log_density[chunk], atoms = score_rows(mixtures, weights, data, chunk, owners)
+            if observer is not None:
+                observer(chunk, atoms)
             rows.record(chunk, atoms)
             group_totals[groups] += np.bincount(owners, log_density[chunk], len(weights[0]))
     return Scores(rows, log_density, group_totals, shares(clusters).numpy())

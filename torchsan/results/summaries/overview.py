@@ -4,9 +4,12 @@ import html
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
+from torchsan.metaclusters.kinds import place_groups
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import tables
+from torchsan.results.summaries.metaclusters import metacluster_table, shares_by_kind
 from torchsan.text import plural, printable, some
 
 MAIN_WEIGHT = 0.05
@@ -22,17 +25,80 @@ class Table(NamedTuple):
 
     @staticmethod
     def is_text(column: str) -> bool:
-        return column in ("group", "main atoms", "members")
+        return column in ("group", "main atoms", "made of", "members")
 
 
 def headline(fit: FitRecord) -> list[str]:
-    rows = f"{plural(fit.n_rows, 'row')} into {plural(fit.n_obs_clusters, 'atom')}"
+    """The metaclusters; the clusters that they are made of; and how the fit went."""
+    kinds = plural(fit.n_group_metaclusters, "group metacluster")
+    populations = plural(fit.n_obs_metaclusters, "row metacluster")
+    groups, rows = plural(fit.n_groups, "group"), plural(fit.n_rows, "row")
+    return [f"Sorted {groups} into {kinds}, and {rows} into {populations}.", *_fine_headline(fit)]
+
+
+def reasons(fit: FitRecord) -> list[str]:
+    """Why each level has this cut, and the runners-up with their support."""
+    lines = []
+    for name, cut, measure in (
+        ("Groups", fit.cuts.groups, "silhouette"),
+        ("Rows", fit.cuts.obs, "valley"),
+    ):
+        others = ", ".join(f"{k} ({support:.2f})" for k, support in cut.candidates[1:])
+        lines.append(
+            f"{name}: {cut.reason}" + f" Other cuts, by {measure}: {others}." * bool(others)
+        )
+    return lines
+
+
+def kind_table(fit: FitRecord, most: int, members: int) -> Table:
+    """Each group metacluster, with what it is made of and its most typical members."""
+    cut, shares, rows = fit.cuts.groups, shares_by_kind(fit), []
+    for kind, n_groups, n_rows, separation, _ in metacluster_table(fit, "groups").head(most).rows():
+        inside = np.flatnonzero(cut.labels == kind)
+        points = place_groups(fit.group_atom_counts[inside], cut.blur)
+        typical = inside[np.argsort(np.square(points - cut.centres[kind]).sum(1))[:members]]
+        names = some(
+            [printable(name, 40) for name in fit.group_names.gather(typical)], members, n_groups
+        )
+        sizes = f"{n_groups:,}", f"{n_rows:,}"
+        rows.append([str(kind), *sizes, _separation(separation), _main_atoms(shares[kind]), names])
+    header = ["metacluster", "groups", "rows", "separation", "made of", "members"]
+    return Table("Group metaclusters (kinds of group)", header, rows, len(cut) - len(rows))
+
+
+def population_table(fit: FitRecord, most: int, features: int) -> Table:
+    table = metacluster_table(fit, "obs")
+    shown = table.columns[5 : 5 + features]
+    rows = [
+        [
+            str(label),
+            f"{size:,}",
+            f"{size / fit.n_rows:.1%}",
+            str(atoms),
+            _separation(separation),
+            *means,
+        ]
+        for (label, size, atoms, separation, *_), means in zip(
+            table.head(most).rows(), _figures(table, shown), strict=False
+        )
+    ]
+    header = ["metacluster", "rows", "share", "atoms", "separation"]
+    header += [_column_label(fit, name) for name in shown]
+    return Table("Row metaclusters (populations)", header, rows, len(table) - len(rows))
+
+
+def _separation(value: float | None) -> str:
+    return "" if value is None else f"{value:.2f}"
+
+
+def _fine_headline(fit: FitRecord) -> list[str]:
+    atoms = plural(fit.n_obs_clusters, "atom")
     if fit.n_group_clusters is None:
-        found = f"Sorted {rows}, shared by {plural(fit.n_groups, 'group')}. This model has no "
-        found += "group clusters: each group has its own weights."
+        found = (
+            f"The fit beneath has {atoms} and no group clusters: each group has its own weights."
+        )
     else:
-        clusters = plural(fit.n_group_clusters, "group cluster")
-        found = f"Sorted {plural(fit.n_groups, 'group')} into {clusters}, and {rows}."
+        found = f"The fit beneath has {plural(fit.n_group_clusters, 'group cluster')} and {atoms}."
     status = "converged" if fit.converged else "not converged"
     elbo = "" if fit.elbo is None else f"ELBO {fit.elbo:,.2f}, "
     return [
@@ -98,15 +164,22 @@ def atom_table(fit: FitRecord, most: int, features: int) -> Table:
     shown = atoms.columns[2 : 2 + min(features, len(fit.feature_names))]
     if len(fit.feature_names) == 1:
         shown = atoms.columns[2:4]
-    # Enough digits to tell the atoms apart, even for timestamps.
-    ratios = [abs(x).max() / (np.ptp(x) or np.inf) for x in atoms[shown].to_numpy().T]
-    digits = [3 + int(np.log10(max(ratio, 1))) for ratio in ratios]
     rows = [
-        [str(atom), f"{size:,}", f"{size / fit.n_rows:.1%}", *map(_figure, values, digits)]
-        for atom, size, *values in atoms.select("obs_cluster", "size", *shown).head(most).rows()
+        [str(atom), f"{size:,}", f"{size / fit.n_rows:.1%}", *values]
+        for (atom, size), values in zip(
+            atoms[:most, :2].rows(), _figures(atoms, shown), strict=False
+        )
     ]
     header = ["atom", "rows", "share", *(_column_label(fit, name) for name in shown)]
     return Table("Atoms (kinds of row)", header, rows, len(atoms) - len(rows))
+
+
+def _figures(table: pl.DataFrame, columns: list[str]) -> list[list[str]]:
+    """With enough digits to tell the rows apart, even for timestamps."""
+    values = table.select(columns).to_numpy() if columns else np.zeros((len(table), 0))
+    ratios = [abs(x).max() / (np.ptp(x) or np.inf) for x in values.T]
+    digits = [3 + int(np.log10(max(ratio, 1))) for ratio in ratios]
+    return [list(map(_figure, row, digits)) for row in values]
 
 
 def _figure(value: float, digits: int) -> str:
@@ -133,12 +206,12 @@ def settings(fit: FitRecord) -> list[tuple[str, object]]:
     ):
         listed.append((group.section, name))
         listed += [(f"{group.section}.{key}", value) for key, value in group if key != "kernel"]
-    return listed
+    return listed + [(f"metaclusters.{level}", asked) for level, asked in fit.cuts.asked]
 
 
 def _brief(fit: FitRecord) -> tuple[list[str], list[Table]]:
-    lines = [*headline(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
-    return lines, [group_table(fit, 10, members=3), atom_table(fit, 10, features=4)]
+    lines = [*headline(fit), *reasons(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
+    return lines, [kind_table(fit, 10, members=3), population_table(fit, 10, features=4)]
 
 
 def as_text(fit: FitRecord) -> str:

@@ -2,9 +2,11 @@
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.weights import ClusteredWeights
+from torchsan.metaclusters.kinds import place_groups
 
 MOST_GROUPS = 20_000
 
@@ -24,3 +26,9 @@ def hellinger(counts: np.ndarray, group: int) -> np.ndarray:
     """Each group's distance (0 to 1) from one group, by their shares of the atoms (J, L)."""
     roots = np.sqrt(counts / counts.sum(1, keepdims=True))
     return np.sqrt(np.clip(1 - roots @ roots[group], 0, 1))
+
+
+def distances(counts: np.ndarray, blur: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+    """From the groups in `rows` (by default, all) to all, knowing which atoms are neighbours."""
+    points = place_groups(counts, blur)
+    return cdist(points if rows is None else points[rows], points)

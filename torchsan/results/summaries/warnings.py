@@ -1,18 +1,43 @@
 """What a user should know before trusting a fit."""
 
+import re
 from collections.abc import Iterator
 
 from torchsan.results.record import FitRecord
 
+# How the warnings that `warnings_about` gives begin, in this release and in earlier ones.
+OWN = re.compile(
+    r"All \d+ .* are in use|Nearly every group|metaclusters\.|The fit has not converged"
+)
+
+
+def renewed(fit: FitRecord) -> tuple[str, ...]:
+    """The fit's warnings, with those that follow from its outcome worked out again."""
+    return *(text for text in fit.warnings if not OWN.match(text)), *warnings_about(fit)
+
 
 def warnings_about(fit: FitRecord) -> Iterator[str]:
+    n_clusters, n_kinds = fit.n_group_clusters or 0, fit.n_group_metaclusters
     levels = {
-        "max_group_clusters": ("group clusters", fit.n_group_clusters or 0, fit.n_groups),
-        "max_obs_clusters": ("atoms", fit.n_obs_clusters, fit.n_rows),
+        "max_group_clusters": ("group clusters", n_clusters, fit.n_groups, n_kinds),
+        "max_obs_clusters": ("atoms", fit.n_obs_clusters, fit.n_rows, fit.n_obs_metaclusters),
     }
     for key in fit.model.limits(getattr(fit.method, "sampler", "auto")):
-        (noun, found, members), limit = levels[key], getattr(fit.model, key)
+        (noun, found, members, n_joined), limit = levels[key], getattr(fit.model, key)
         if found >= limit and members > limit:
-            yield f"All {limit} {noun} are in use, so the data may hold more. Raise model.{key}."
+            meaning = "Real data fills any limit, so read the metaclusters"
+            if n_joined >= found:
+                meaning = "The metaclusters are as many, and finer structure cannot show"
+            yield f"All {limit} {noun} are in use: model.{key} is the fit's resolution. {meaning}."
+    if fit.n_groups > 3 and n_clusters > 0.75 * fit.n_groups:
+        yield (
+            f"Nearly every group is a cluster of its own ({n_clusters} for {fit.n_groups}): with "
+            "enough rows, no two groups are equal. `group_metacluster` says which are alike."
+        )
+    for (level, asked), found in zip(
+        fit.cuts.asked, (n_kinds, fit.n_obs_metaclusters), strict=True
+    ):
+        if isinstance(asked, int) and found < asked:
+            yield f"metaclusters.{level}={asked} is more than this fit tells apart: it has {found}."
     if not fit.converged:
         yield f"The fit has not converged. {fit.method.cure}"
