@@ -2,11 +2,10 @@
 
 import copy
 
-import yaml
 from hydra.core.hydra_config import HydraConfig
 
 from torchsan.cli.config import Config
-from torchsan.cli.run_folder import CONFIG
+from torchsan.cli.run_folder import CONFIG, saved_config
 from torchsan.errors import InputError
 from torchsan.files import user_path
 
@@ -33,11 +32,9 @@ def inherit(config: Config) -> Config:
 
 
 def _saved(folder: object, key: str) -> Config:
-    path = user_path(str(folder)) / CONFIG
-    saved = yaml.safe_load(path.read_text(encoding="utf-8")) if path.is_file() else None
-    if not isinstance(saved, dict) or "inference" not in saved:
+    if (saved := saved_config(user_path(str(folder)))) is None:
         raise InputError(f"{key}={folder} is not the folder of a training run. Check the path.")
-    return {str(name): value for name, value in saved.items()}
+    return saved
 
 
 def _merged(config: Config, saved: Config, names: tuple[str, ...]) -> Config:

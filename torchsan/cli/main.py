@@ -28,6 +28,7 @@ from torchsan.text import printable
 
 COMMANDS = {
     "train": "fit a model and write a run folder",
+    "cut": "give a saved fit other numbers of metaclusters",
     "predict": "label and score a new table with a saved fit",
     "report": "write a run's report.html",
     "compare": "rank models by held-out log-density",

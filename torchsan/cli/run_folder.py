@@ -21,6 +21,8 @@ RESULTS = (
     "summary",
     "groups",
     "observations",
+    "group_metaclusters",
+    "obs_metaclusters",
     "atoms",
     "weights",
     "fit",
@@ -82,6 +84,13 @@ def claim(folder: Path | None, config: Config) -> Path:
     except FileExistsError:
         raise _taken(folder) from None
     return folder
+
+
+def saved_config(folder: Path) -> Config | None:
+    """The config of the training run in `folder`, if that is one."""
+    path = folder / CONFIG
+    saved = yaml.safe_load(path.read_text(encoding="utf-8")) if path.is_file() else None
+    return saved if isinstance(saved, dict) and "inference" in saved else None
 
 
 def reopen(folder: Path, has_fit: bool) -> Path:

@@ -1,0 +1,24 @@
+defaults:
+  - common
+  - _self_
+
+run: ???
+metaclusters: # auto or a number; null: as in the run
+  groups: null
+  obs: null
+imports: [] # modules that define the fit's own kernel or program
+run_dir: null
+output: # null: as in the run
+  format: null
+  report: null
+
+hydra:
+  help:
+    template: |
+      torchsan cut: write a new run folder with other numbers of metaclusters.
+
+        torchsan cut run=runs/a metaclusters.groups=9 run_dir=runs/a9
+
+      It needs neither the data nor another fit.
+
+      $CONFIG

@@ -1,0 +1,65 @@
+"""`torchsan cut`: a saved fit with other numbers of metaclusters, as a whole new run folder."""
+
+import copy
+import json
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torchsan.cli import run_folder
+from torchsan.cli.config import Config, FromRun, Output, section
+from torchsan.files import user_path
+from torchsan.metaclusters.settings import Metaclusters
+
+if TYPE_CHECKING:
+    from torchsan.cli.results import RunWriter
+    from torchsan.results.fit import Fit
+
+
+def run(config: Config) -> None:
+    rest = copy.deepcopy(config)
+    wanted, shown = (
+        {key: value for key, value in section(rest, name).items() if value is not None}
+        for name in ("metaclusters", "output")
+    )
+    Metaclusters(**wanted)
+    options = FromRun(**rest)
+    source = user_path(options.run)
+    trained = run_folder.saved_config(source) or {}
+    output = Output(**trained.get("output", {}) | shown)
+    folder = run_folder.choose(options.run_dir)
+
+    from torchsan.cli.results import RunWriter
+
+    fit = options.load().cut(**wanted)
+    # With the training run's config, the new folder serves `init_from` as the old one does.
+    changes = {
+        "metaclusters": dict(fit.cuts.asked),
+        "output": dict(output),
+        "run_dir": options.run_dir,
+    }
+    folder = run_folder.claim(folder, (trained or config) | changes)
+    with closing(RunWriter(folder, output)) as writer:
+        writer.results(fit)
+        writer.finish(fit, _carry_held_out(source, fit, writer))
+    writer.describe(fit)
+
+
+def _carry_held_out(source: Path, fit: "Fit", writer: "RunWriter") -> dict[str, float]:
+    """The held-out rows follow their atoms. New probabilities would need the data."""
+    import polars as pl
+
+    if (path := source / "heldout.parquet").is_file():
+        table = pl.scan_parquet(path, glob=False)
+    elif (path := source / "heldout.csv").is_file():
+        numbers = dict.fromkeys(("row", "obs_cluster"), pl.Int64) | {"log_density": pl.Float64}
+        table = pl.scan_csv(path, glob=False, infer_schema=False, schema_overrides=numbers)
+    else:
+        return {}
+    labels = pl.col("obs_cluster").replace_strict(dict(enumerate(fit.cuts.obs.labels.tolist())))
+    unknown = pl.lit(None, pl.Float64)
+    table = table.with_columns(obs_metacluster=labels, metacluster_probability=unknown)
+    writer.table("heldout", iter(table.collect_batches()))
+    summary = source / "summary.json"
+    figures = json.loads(summary.read_text(encoding="utf-8")) if summary.is_file() else {}
+    return {key: value for key, value in figures.items() if key == "heldout_log_density"}
