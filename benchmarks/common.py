@@ -30,6 +30,16 @@ SPOTIFY_MODEL = ts.FiSAN(
     max_obs_clusters=35,
     kernel=ts.kernels.Gaussian(mean=0, mean_precision=0.01, dof=8, scale=1),
 )
+_LARGE = {"n_features": 3, "n_group_clusters": 8, "n_obs_clusters": 12, "n_groups": 2000}
+_LARGE |= {"separation": 3.0, "group_size": 250}
+LARGE_CASES = {
+    "250 rows a group": _LARGE,
+    "1 to 10,000 rows a group": _LARGE
+    | {"group_size": 1, "max_group_size": 10_000, "n_groups": 460},
+    "a cluster with 1% of groups": _LARGE | {"rare_cluster_share": 0.01},
+    "an atom with 0.5% of rows": _LARGE | {"rare_atom_share": 0.005},
+    "no structure": _LARGE | {"n_group_clusters": 1, "n_obs_clusters": 1},
+}
 
 
 def public(name: str) -> Path:

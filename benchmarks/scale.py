@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -89,8 +90,13 @@ def command(n_rows: int, n_groups: int, *arguments: str) -> None:
             time.sleep(0.05)
         elapsed = time.perf_counter() - began
         summary = json.loads((Path(scratch) / "run" / "summary.json").read_text())
+        fit, began = ts.load(Path(scratch) / "run"), time.perf_counter()
+        replace(fit, stored_cuts=None).cut()
+        cutting = time.perf_counter() - began
     found = summary["n_group_clusters"], summary["n_obs_clusters"]
+    found += summary["n_group_metaclusters"], summary["n_obs_metaclusters"]
     times = f"{elapsed:.1f} s in all", f"{summary['fit_seconds']:.1f} s fitting"
+    times += (f"{cutting:.1f} s cutting",)
     show(f"{n_rows:,} rows", f"{n_groups:,} groups", found, *times, f"{peak:.0f} MB")
 
 

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 from common import (
+    LARGE_CASES,
     SPOTIFY_MODEL,
     agreement,
     ari,
@@ -82,18 +83,9 @@ def san(paper_prior: bool, most: int | None = None) -> None:
 
 
 def large() -> None:
-    base = {"n_features": 3, "n_group_clusters": 8, "n_obs_clusters": 12, "n_groups": 2000}
-    base |= {"separation": 3.0, "group_size": 250}
-    cases = {
-        "250 rows a group": {},
-        "1 to 10,000 rows a group": {"group_size": 1, "max_group_size": 10_000, "n_groups": 460},
-        "a cluster with 1% of groups": {"rare_cluster_share": 0.01},
-        "an atom with 0.5% of rows": {"rare_atom_share": 0.005},
-        "no structure": {"n_group_clusters": 1, "n_obs_clusters": 1},
-    }
     show("data", "seed", "rows", "clusters", "atoms", "ELBO a row over the truth's", "seconds")
-    for (name, changes), seed in itertools.product(cases.items(), range(3)):
-        truth = simulate(seed=seed, **base | changes)
+    for (name, options), seed in itertools.product(LARGE_CASES.items(), range(3)):
+        truth = simulate(seed=seed, **options)
         fit = ts.fit(ts.FiSAN(), truth.data, seed=seed)
         gap = (fit.elbo - from_the_truth(fit.model, truth).elbo) / fit.n_rows
         found = fit.n_group_clusters, fit.n_obs_clusters
