@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ import pytest
 import torch
 from helpers import MODELS, QUICK, ari
 from kernel_cases import make
-from pyro.infer import Predictive
+from pyro.infer import SVI, Predictive, TraceEnum_ELBO
 from scipy import stats
 
 import torchsan as ts
@@ -176,3 +177,58 @@ def test_a_subclass_that_overrides_sample_globals_is_still_obeyed():
             program.guide(batch)
             drawn.append(program.model(batch))
     assert calls == [True, False] and torch.equal(*drawn)
+
+
+class Widened(ts.Program):
+    """Its atoms are widened by a network, which starts far too wide."""
+
+    def __post_init__(self):
+        super().__post_init__()
+        self.net = torch.nn.Linear(1, 1, bias=False, dtype=torch.float64)
+        torch.nn.init.constant_(self.net.weight, 2.0)
+
+    def likelihood(self, theta, extras):
+        width = pyro.module("net", self.net)(torch.ones(1, dtype=torch.float64)).exp()
+        return dist.Normal(theta["mean"], width).to_event(1)
+
+
+def test_a_programs_network_keeps_its_trained_weights(tmp_path):
+    data = ts.simulate("san").data
+    method = ts.Pyro(program=Widened, effort=0.1, steps=30, learning_rate=0.3)
+    ts.fit(ts.FiSAN(), data, method).save(tmp_path / "fit")
+    # The untrained width would give under -2.9.
+    assert ts.load(tmp_path / "fit").predict(data).mean_log_density > -2.3
+
+
+def test_a_fit_keeps_its_program_when_the_class_is_defined_again():
+    def define(scale):
+        class Flat(ts.Program):
+            def likelihood(self, theta, extras):
+                return dist.Laplace(theta["mean"], scale).to_event(1)
+
+        return Flat
+
+    fit = ts.fit(
+        ts.FiSAN(),
+        ts.simulate("san").data,
+        ts.Pyro(program=(first := define(1.0)), effort=0.1, steps=2),
+    )
+    define(30.0)
+    assert type(fit.pyro()) is first
+
+
+def test_the_built_in_program_scores_outliers_as_cavi_does_and_can_be_pickled_and_stepped():
+    data, outlier = ts.simulate("san").data, ts.GroupedData([300.0], [0])
+    closed, trained = (ts.fit(ts.FiSAN(), data, m) for m in (QUICK, ts.Pyro(effort=0.25, steps=3)))
+    expected = closed.predict(outlier).mean_log_density
+    assert trained.predict(outlier).mean_log_density == pytest.approx(expected, rel=0.05)
+    trained.cluster_densities()
+    assert pickle.loads(pickle.dumps(trained)).groups().equals(trained.groups())
+    for fit in closed, trained:
+        program = pickle.loads(pickle.dumps(fit.pyro()))
+        loss = TraceEnum_ELBO(max_plate_nesting=2)
+        with seeded(0):
+            step = SVI(program.model, program.guide, pyro.optim.Adam({}), loss).step(
+                program.batch(data)
+            )
+        assert -step == pytest.approx(fit.elbo, rel=0.05)

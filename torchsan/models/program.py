@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import wraps
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import pyro
@@ -122,12 +122,12 @@ class Program(GenerativeModel):
     def fixed_at(self, parameters: Parameters) -> Self:
         """This program, with each `pyro.param` giving its value here and not the global store's."""
         for name in "model", "guide", "draw_globals", "guide_parameters", "likelihood":
-            setattr(self, name, _Fixed(parameters).around(getattr(self, name)))
+            setattr(self, name, partial(_call_fixed, parameters, getattr(self, name)))
         return self
 
     def admitting(self, admit: Callable[[GroupedData], GroupedData]) -> Self:
         """This program, with `batch` first attaching the extra columns that its kernel reads."""
-        vars(self)["batch"] = lambda data, *some, **how: Batch.of(admit(data), *some, **how)
+        vars(self)["batch"] = partial(_admitted_batch, admit)
         return self
 
     def _draw_factors(self, parameters: dict[str, Parameters]) -> Globals:
@@ -169,16 +169,27 @@ class _Fixed(Messenger):
         self.parameters = parameters
 
     def _pyro_param(self, site: Any) -> None:
-        if site["name"] in self.parameters:
-            site["value"], site["done"] = self.parameters[site["name"]], True
+        if (value := self.parameters.get(site["name"])) is None:
+            return
+        # `pyro.module` ignores what comes back, so a network's own weights have to be set.
+        for own in site["args"]:
+            if isinstance(own, torch.nn.Parameter):
+                own.data = value.clone()
+        # To every handler outside, it is now a constant.
+        site["value"], site["done"], site["stop"] = value, True, True
 
-    def around(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        @wraps(function)
-        def fixed(*arguments: Any, **options: Any) -> Any:
-            with _Fixed(self.parameters):  # a new one, since calls nest
-                return function(*arguments, **options)
 
-        return fixed
+def _call_fixed(
+    parameters: Parameters, function: Callable[..., Any], /, *some: Any, **how: Any
+) -> Any:
+    with _Fixed(parameters):
+        return function(*some, **how)
+
+
+def _admitted_batch(
+    admit: Callable[[GroupedData], GroupedData], data: GroupedData, *some: Any, **how: Any
+) -> Batch:
+    return Batch.of(admit(data), *some, **how)
 
 
 def _widen(logits: Tensor, size: int) -> Tensor:

@@ -1,6 +1,7 @@
 """A fitted model, and the questions it answers."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from torchsan.errors import InputError, suggest
 from torchsan.files import user_path
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.kernels.extras import FittedGroups
+from torchsan.kernels.settings import Kernel
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.results import storage
 from torchsan.results.prediction import Prediction, match_groups, predict
@@ -411,11 +413,7 @@ class Fit(FitRecord):
         >>> program.model(program.batch(data)).shape
         torch.Size([6, 50, 2])
         """
-
-        def admit(data: GroupedData) -> GroupedData:
-            known = match_groups(data.group_names, self.group_names)
-            return self.model.kernel.admit(data, FittedGroups(known, self.group_extras))
-
+        admit = partial(_admit, self.model.kernel, self.group_names, self.group_extras)
         return self.posterior.program().admitting(admit)
 
     def save(self, path: str | Path) -> None:
@@ -492,3 +490,9 @@ def load(path: str | Path) -> Fit:
     6
     """
     return storage.read(path, Fit)
+
+
+def _admit(
+    kernel: Kernel, names: pl.Series, extras: dict[str, np.ndarray], data: GroupedData
+) -> GroupedData:
+    return kernel.admit(data, FittedGroups(match_groups(data.group_names, names), extras))

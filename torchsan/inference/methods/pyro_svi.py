@@ -61,6 +61,7 @@ class TrainedGuide(NamedTuple):
             factors=self.assigned.factors,
             training=means | {"elbo": tensor(self.elbos)},
             program_name=self.name,
+            program_class=type(self.program),
             origin=Origin(origin.rho, origin.factors.counts_by_cluster, origin.statistics),
             parameters=self.parameters,
         )
@@ -139,6 +140,7 @@ def _posterior_mean(program: Program, state: State) -> Globals:
     )
 
 
+@torch.no_grad()
 def _assign(job: Job, program: Program, centre: Globals, state: State) -> State:
     """Assign every group and row under the program's own likelihood, and sum up as a sweep does."""
     data, family, natural = job.blocks.data, state.bound.family, state.factors.natural
@@ -166,6 +168,7 @@ def _assign(job: Job, program: Program, centre: Globals, state: State) -> State:
     return assigned
 
 
+@torch.no_grad()
 def _xi(program: Program, centre: Globals, rho: Tensor, data: GroupedData, chunk: slice) -> Tensor:
     """(L', n) for a run of sorted rows."""
     log_weights = rho[data.chunk_groups(chunk)] @ centre.log_omega

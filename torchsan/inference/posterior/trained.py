@@ -46,11 +46,13 @@ class ProgramMixture(Mixture):
     program: Program
     drawn: Globals
 
+    @torch.no_grad()
     def log_densities(self, rows: Rows) -> tuple[Tensor, Tensor]:
         extras = {name: tensor(column) for name, column in rows.extras.items()}
         logs = self.program.atom_log_likelihoods(self.drawn, tensor(rows.values), extras)
         return logs.T.contiguous(), logs.new_zeros(())
 
+    @torch.no_grad()
     def marginal_densities(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
         if type(self.program).likelihood is Program.likelihood:
             return super().marginal_densities(atoms, feature, grid)
@@ -78,20 +80,21 @@ class TrainedPosterior(VariationalPosterior):
     program_name: str | None  # None for torchsan's own
     origin: Origin
     parameters: Tensors  # the trained value of every `pyro.param`
+    # The very class that was trained, since a notebook may define another under its name.
+    program_class: type[Program] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy finds its program by name, as a saved fit does."""
+        state = vars(self) | {"program_class": None}
+        return {name: value for name, value in state.items() if name != "_guide_draws"}
 
     def program(self) -> Program:
-        name = self.program_name
-        if name is not None and name not in Program.registry:  # a file never names code to run
-            module = name.rpartition(".")[0]
-            raise InputError(
-                f"This fit was trained with {name}. Import {module} first; on the command line, "
-                f"add imports=[{module}]."
-            )
-        kind = Program if name is None else Program.registry[name]
+        kind = self.program_class or _registered(self.program_name)
         return kind(*self.factors.bound, *self.origin, trainable=True).fixed_at(self.parameters)
 
-    def predictive(self) -> Sequence[ProgramMixture]:
-        return self._guide_draws
+    def predictive(self) -> Sequence[Mixture]:
+        """torchsan's own program is conjugate, and a few draws would miss its exact tails."""
+        return self.mixtures if self.program_name is None else self._guide_draws
 
     def density_draws(self, n: int) -> Iterator[Draw]:
         return (Draw(mixture, mixture.drawn.atoms) for mixture in self._guide_draws[:n])
@@ -140,3 +143,15 @@ class TrainedPosterior(VariationalPosterior):
             "origin": Origin(**unnest("origin", stored.tensors)),
             "parameters": unnest("parameters", stored.tensors),
         }
+
+
+def _registered(name: str | None) -> type[Program]:
+    if name is None:
+        return Program
+    if name not in Program.registry:  # a file never names code to run
+        module = name.rpartition(".")[0]
+        raise InputError(
+            f"This fit was trained with {name}. Import {module} first; on the command line, "
+            f"add imports=[{module}]."
+        )
+    return Program.registry[name]
