@@ -10,6 +10,8 @@ import pytest
 import surface
 from conftest import ROOT
 
+import torchsan as ts
+
 RELEASES = sorted(path.parent for path in (ROOT / "tests" / "released").glob("*/surface.json"))
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 # Inner workings that the manual never named, and that nothing stands for any more.
@@ -18,6 +20,7 @@ RETIRED = {
     "torchsan.inference.mcmc.hdp": ["HierarchicalSampler"],
     "torchsan.inference.mcmc.steps": ["reorder_atoms", "resize_atoms"],
     "torchsan.results.labelling": ["label_solution"],
+    "torchsan.results.prediction": ["group_weights"],
     "torchsan.results.sampled": ["label_samples"],
     "torchsan.results.tables": ["reported_weights"],
 }
@@ -146,3 +149,15 @@ def test_its_example_kernel_and_program_and_a_monitor(release, tmp_path):
     for example in release.glob("*.py"):
         shutil.copy(example, tmp_path)
     subprocess.run([sys.executable, "-c", USE_THE_EXTENSIONS], cwd=tmp_path, check=True)
+
+
+def test_star_imports_and_the_weights_of_a_mixture():
+    names = {}
+    exec("from torchsan.inference.job import *\nfrom torchsan.results.simulation import *", names)
+    fit = ts.load(ROOT / "tests" / "formats" / "v1" / "fisan_gaussian")
+    assert names["Monitor"] is ts.Monitor and names["simulate"](fit, 2, 3, 0).equals(
+        fit.simulate(2, 3)
+    )
+    mixture = fit.posterior.mixtures[0]
+    assert (mixture.membership @ mixture.omega).sum(1).tolist() == pytest.approx([1] * fit.n_groups)
+    assert float(mixture.pi.sum()) == pytest.approx(1)

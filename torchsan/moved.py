@@ -6,7 +6,7 @@ that have left it. Nothing in the package imports through here.
 
 import importlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
@@ -101,7 +101,7 @@ HOMES: dict[str, tuple[str, ...]] = {
     "results.sample": ("results.sample",),
     "results.sampled": ("inference.posterior.sampled",),
     "results.similarity": ("results.summaries.similarity",),
-    "results.simulation": ("data.simulating.simulate",),
+    "results.simulation": ("results.summaries.simulation",),
     "results.storage": ("results.fit",),
     "results.tables": ("results.summaries.tables",),
     "results.warnings": ("results.summaries.warnings",),
@@ -118,8 +118,11 @@ RENAMED: dict[str, str] = {
     "TeamError": "ProcessError",
     "pack_priors": "pack_learned",
     "shakes": "weight_perturbations",
+    "simulate": "simulated_table",
     "unpack_priors": "unpack_learned",
 }
+# Internal functions that are gone, and whose names now belong to unrelated ones.
+NAMESAKES = {"results.prediction.group_weights"}
 
 
 class Forwarder(MetaPathFinder):
@@ -147,12 +150,18 @@ class _Forwarding(Loader):
         vars(module)["__getattr__"] = self._find
 
     def _find(self, name: str) -> Any:
-        for home in () if name.startswith("__") else HOMES[self.released]:
-            members = vars(importlib.import_module(f"torchsan.{home}"))
+        if name == "__all__" and self.real is None:
+            names = {name for members in self._homes() for name in members if name[0] != "_"}
+            return [*names, *(old for old, new in RENAMED.items() if new in names)]
+        gone = name.startswith("__") or f"{self.released}.{name}" in NAMESAKES
+        for members in () if gone else self._homes():
             for current in name, RENAMED.get(name):
                 if current in members:
                     return members[current]
         raise AttributeError(f"module 'torchsan.{self.released}' has no attribute {name!r}")
+
+    def _homes(self) -> Iterator[dict[str, Any]]:
+        return (vars(importlib.import_module(f"torchsan.{home}")) for home in HOMES[self.released])
 
 
 def install() -> None:

@@ -126,6 +126,8 @@ class State:
     def n_atoms(self) -> int:
         return self.counts.shape[1]
 
+    priors = property(lambda self: self.bound)  # its released name
+
     @cached_property
     def factors(self) -> Factors:
         return Factors(self.bound, self.rho.sum(0), self.rho.T @ self.counts, self.statistics)

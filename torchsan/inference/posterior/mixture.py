@@ -21,6 +21,11 @@ class Mixture:
     weights: Weights
     atom_overlap: Tensor  # (L, L*): how much of each atom is in each reported one
 
+    # As released, before the weights had types of their own.
+    omega = property(lambda self: self.weights.omega)
+    pi = property(lambda self: self.weights.pi)
+    membership = property(lambda self: self.weights.membership)
+
     def reported_weights(self) -> Tensor:
         """(owners, L*)."""
         return self.weights.of_owners() @ shares(self.atom_overlap)
