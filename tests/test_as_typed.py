@@ -161,3 +161,19 @@ def test_a_glob_takes_existing_names_literally(tmp_path, monkeypatch):
     }.items():
         assert ts.read_table(pattern, "g").n_rows == size, pattern
     assert "As a glob it matches b 1/f2.csv" in ts.read_table("b 1/f[2].csv", "g").notes[0]
+
+
+def test_hydras_escapes_still_work_in_a_delimiter_and_a_sheet(configs):
+    (config,) = configs("data.decimal=\\,", "data.delimiter=\\ ", "data.sheet=Sheet\\ 1")
+    assert [config["data"][key] for key in ("decimal", "delimiter", "sheet")] == [
+        ",",
+        " ",
+        "Sheet 1",
+    ]
+
+
+def test_a_folder_that_is_found_only_as_a_glob_is_noted(tmp_path):
+    write(tmp_path / "run1" / "a.csv")
+    assert "As a glob it matches" in " ".join(
+        ts.read_table(tmp_path / "run[1]" / "a.csv", "g").notes
+    )

@@ -95,7 +95,9 @@ def _rewritten(argument: str, sweeping: bool) -> str:
         parts = _split(value)
         sweeping = key != "run_dir" and (sweeping or all(map(_exists, parts)))
         return f"{left}={_choices(value, _path, sweeping and not _exists(value))}"
-    if key in WORDS | COLUMN:
+    if key in WORDS:  # none of these can hold a backslash, so one is Hydra's escape
+        return f"{left}={_choices(value, lambda text: _word(_unescaped(text)), sweeping)}"
+    if key in COLUMN:
         return f"{left}={_choices(value, _word, sweeping)}"
     if key in COLUMNS:
         return f"{left}={_choices(value, _names, sweeping)}"

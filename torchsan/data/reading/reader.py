@@ -94,8 +94,8 @@ def read(
     if len(files) > 1:
         names = ", ".join(file.name for file in files[:4]) + ", ..." * (len(files) > 4)
         cleaner.notes.append(f"Read {len(files):,} files as one table: {names}.")
-    elif files[0].name != named.name and not named.is_dir():
-        cleaner.notes.append(f"No file is called {named.name}. As a glob it matches {files[0]}.")
+    elif not named.exists():
+        cleaner.notes.append(f"No file is called {source}. As a glob it matches {files[0]}.")
     if store is None:
         return _build(sources, cleaner, MemorySpace(), like)
 
