@@ -90,6 +90,10 @@ def test_results_are_never_overwritten(cli, table):
 
 def test_multirun_gives_each_job_a_folder(cli, table):
     arguments = "data.path=rows.csv", "data.group=group", "model=fisan,fsan", "run_dir=s", *FAST
+    status, printed = cli(
+        "train", "-m", "model=fisan,hdp", "model.max_group_clusters=5", "run_dir=s"
+    )
+    assert status != 0 and "Not every job has model.max_group_clusters" in printed
     assert cli("train", "--multirun", *arguments)[0] == 0
     assert [ts.load(f"s/{job}").model.name for job in (0, 1)] == ["fisan", "fsan"]
     assert cli("train", "--multirun", *arguments)[0] != 0

@@ -24,6 +24,8 @@ def explain(error: Exception, command: str, arguments: list[str], configs: Path)
         return f"{error.full_key} is required. See `torchsan {command} --help`."
     if unknown := re.match(r"Could not override '([^']+)'", message):
         known = _known_keys(command, arguments, configs)
+        if unknown[1] in known:
+            return f"Not every job has {unknown[1]}, so none was run. Split the sweep in two."
         return f"{unknown[1]} is not a setting here. {suggest(unknown[1], known)}"
     if ambiguous := re.match(r"Ambiguous value for argument '([^=]+)=(.*)'", message):
         key, value = ambiguous.groups()

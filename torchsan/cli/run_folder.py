@@ -51,9 +51,11 @@ _Dumper.add_implicit_resolver(
 def sweep_folder(run_dir: str | None, now: str) -> str:
     """The folder of a --multirun, which holds one numbered run folder for each job."""
     if run_dir is not None:
-        if (user_path(str(run_dir)) / "multirun.yaml").exists():
+        folder = user_path(str(run_dir))
+        # Hydra writes multirun.yaml even for a sweep that it then refuses to start.
+        if (folder / "multirun.yaml").exists() and any(folder.glob("[0-9]*/")):
             raise InputError(f"{run_dir} holds an earlier sweep. Give run_dir a new folder.")
-        return str(user_path(str(run_dir)))
+        return str(folder)
     return str(next(path for path in _candidates(f"{now}_sweep") if not path.exists()))
 
 
