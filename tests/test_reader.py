@@ -431,6 +431,8 @@ def test_every_index_column_is_left_out(read, tmp_path):
         ("cp949", ["뵈맴성 꾸껙", "Old Mill"]),
         ("cp949", ["남", "여"]),
         ("cp949", ["서울1", "부산2"]),
+        ("cp949", ["A동", "B동"]),
+        ("gbk", ["A组", "B组"]),
         ("gbk", ["男", "女"]),
         ("gbk", ["患者01", "对照02"]),
         ("big5", ["台北", "中文"]),
@@ -456,7 +458,7 @@ def test_another_script_is_refused_only_where_it_is_used(read, encoding, labels)
 
 @pytest.mark.parametrize(
     "label",
-    ["Conceição", "Größe", "Jyväskylää", "à", "5\u00a0€", "«\u00a0été\u00a0»"],
+    ["Conceição", "Größe", "Jyväskylää", "à", "5\u00a0€", "«\u00a0été\u00a0»", "½L", "£££", "¿Él?"],
 )
 def test_western_text_is_read(read, label):
     assert rows_of(read(f"g,y\n{label},1\n".encode("cp1252"), "g"))[0] == [label]

@@ -26,8 +26,8 @@ NOT_ASCII = re.compile("[^\x00-\x7f](?:[^,;|\t\n]*[^\x00-\x7f])?")
 HIGH = bytes(range(128, 256)).decode("cp1252", "replace")
 WESTERN_RUN = re.compile(f"([A-Za-z]?)([{HIGH}]+)(?=([A-Za-z]?))")
 # Hardly used in Western text, and common as the first byte of a Japanese or Chinese character.
-TELLTALE = re.compile("[\ufffdƒ‚ˆ‹¤¦¨¬¯¸]|[¥§©¶¼½¾][A-Za-z]")
-PUNCTUATION = "\u00a0«»“”„‘’–—…€°"
+TELLTALE = re.compile("[\ufffdƒ‚ˆ‹¤¦¨¬¯¸]|[¥§©¶][A-Za-z]|[¼½¾](?![Llghkm])[A-Za-z]")
+PUNCTUATION = "\u00a0«»“”„‘’–—…€£°"
 
 
 class Text:
@@ -87,7 +87,9 @@ def looks_western(text: str) -> bool:
     for before, run, after in WESTERN_RUN.findall(text):
         letters = run.strip(PUNCTUATION)
         total += len(run)
-        if TELLTALE.search(run + after) or len(letters) >= (3 if before or after else 2):
+        # Two accented letters may meet inside a word, but not a letter and a sign.
+        in_word = (before or after) and letters.lstrip("¿¡").isalpha()
+        if TELLTALE.search(run + after) or len(letters) >= (3 if in_word else 2):
             foreign += len(run)
     return foreign <= total / 3
 
