@@ -156,3 +156,11 @@ def test_resume_and_report_leave_the_users_files_alone(cli):
     assert sorted(path.name for path in Path("a").glob(".*")) == sorted(mine)[:2]
     put("a", page := {"report.html": "<title>My own</title>"})
     assert "is not a torchsan report" in cli("report", "run=a")[1] and holds("a", page)
+
+
+def test_a_fresh_mount_point_counts_as_empty(fit, tmp_path):
+    (tmp_path / "disk" / "lost+found").mkdir(parents=True)
+    fit.save(tmp_path / "disk")
+    assert (
+        ts.load(tmp_path / "disk").elbo == fit.elbo and (tmp_path / "disk" / "lost+found").is_dir()
+    )

@@ -67,7 +67,8 @@ def is_vacant(folder: Path, manifest: str) -> bool:
     """Whether `folder` is absent, or holds only unfinished writes by `replacing_files`."""
     if not folder.is_dir():
         return not folder.exists()
-    return set(folder.iterdir()) <= set(leftovers(folder, manifest.__eq__))
+    # A fresh file system has a lost+found.
+    return set(folder.iterdir()) <= {folder / "lost+found", *leftovers(folder, manifest.__eq__)}
 
 
 @contextmanager
