@@ -77,7 +77,8 @@ def test_sizes_that_tie_are_logged(tmp_path, sizes):
         for _ in range(10):
             board.progress(event)
     (logged,) = events(tmp_path).Histograms("sizes/groups")
-    assert sum(logged.histogram_value.bucket) == len(sizes)
+    (atoms,) = events(tmp_path).Histograms("sizes/observations")
+    assert sum(logged.histogram_value.bucket) == sum(atoms.histogram_value.bucket) == len(sizes)
 
 
 @pytest.mark.parametrize(
