@@ -224,3 +224,13 @@ def test_a_checkpoint_is_refused_for_other_extras(tmp_path):
     fit([1, 1, 1, 1])
     with pytest.raises(ts.InputError, match="different extra column"):
         fit([1, 5, 2, 8])
+
+
+def test_a_monitor_that_raises_at_a_snapshot_leaves_that_checkpoint(tmp_path):
+    class Refuse(Monitor):
+        def snapshot(self, snapshot):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        ts.fit(ts.CAM(), ts.simulate("san").data, checkpoint=tmp_path / "c", monitors=[Refuse()])
+    assert (tmp_path / "c").exists()

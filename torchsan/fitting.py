@@ -154,7 +154,7 @@ class Fitting:
             raise InputError(f"Not every process can see {path}. Put it on a shared disk.")
         checkpoints = Checkpoints(path, problem, seconds)
         if processes.leads:
-            self.watch(checkpoints)
+            self.monitors.insert(0, checkpoints)  # ahead of any that may raise
         try:
             solution = self._run(resume)
         except BaseException:
