@@ -9,8 +9,9 @@ import pytest
 from conftest import ROOT
 
 import torchsan as ts
+from examples import student_t  # noqa: F401 - one sample was trained with its program
 
-V1 = ROOT / "tests" / "formats" / "v1"
+V1, V2 = (ROOT / "tests" / "formats" / version for version in ("v1", "v2"))
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 
 
@@ -31,3 +32,21 @@ def test_a_version_1_store_opens_and_its_checkpoint_resumes(tmp_path):
     fit = ts.fit(ts.CAM(), data, ts.CAVI(), checkpoint=checkpoint)
     assert fit.history["start"].is_null().all()
     assert fit.elbo == pytest.approx(EXPECTED["resumed_elbo"], abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["cavi", "gibbs", "pyro"])
+def test_a_version_2_fit_opens_whole(name):
+    fit, expected = ts.load(V2 / name), json.loads((V2 / "expected.json").read_text())[name]
+    assert fit.group_metaclusters.tolist() == expected["group_metaclusters"]
+    assert fit.summary()["metaclusters"] == expected["metaclusters"]
+    found = fit.predict(V1 / "rows.csv", all_new=True)
+    assert found.obs_metaclusters.tolist() == expected["obs_metaclusters"]
+    assert found.mean_log_density == pytest.approx(expected["log_density"], rel=0.01)
+
+
+def test_a_version_2_checkpoint_of_a_sampler_resumes(tmp_path):
+    checkpoint = shutil.copy(V2 / "checkpoint.safetensors", tmp_path)
+    whole, data = ts.load(V2 / "gibbs"), ts.read_table(V1 / "rows.csv", "g", "y")
+    fit = ts.fit(whole.model, data, whole.method, checkpoint=checkpoint)
+    assert len(fit.history) < len(whole.history)
+    assert np.array_equal(fit.obs_clusters, whole.obs_clusters)
