@@ -58,7 +58,7 @@ def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | N
         headline=overview.headline(fit),
         reasons=overview.reasons(fit),
         kinds=overview.kind_table(fit, MOST_CLUSTERS, members=5),
-        populations=overview.population_table(fit, MOST_CLUSTERS, features=6),
+        populations=overview.population_table(fit, MOST_CLUSTERS, features=4),
         features=[overview.feature_label(fit, i) for i in range(len(fit.feature_names))],
         groups=overview.group_table(fit, MOST_CLUSTERS, members=5),
         members=overview.members(fit, MOST_CLUSTERS, MOST_MEMBERS),

@@ -183,7 +183,11 @@ def _figures(table: pl.DataFrame, columns: list[str]) -> list[list[str]]:
 
 
 def _figure(value: float, digits: int) -> str:
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e13 else f"{value:.{digits}g}"
+    return (
+        f"{value:,.0f}"
+        if max(10 ** (digits - 1), 1000) <= abs(value) < 1e13
+        else f"{value:.{digits}g}"
+    )
 
 
 def _main_atoms(weights: np.ndarray) -> str:
