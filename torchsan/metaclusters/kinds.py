@@ -89,7 +89,7 @@ def _has_gaps(tree: Tree, labels: np.ndarray, noise: float) -> bool:
     spread = residuals.T @ residuals / (len(labels) - len(sizes))
     typical = np.square(spread).sum() / max(np.trace(spread), 1e-12)  # in its wider directions
     variance = (squares + squares.T + BORROWED * typical) / (sizes + sizes[:, None] - 2 + BORROWED)
-    width = np.sqrt(np.maximum(variance, noise**2) + tree.floor**2 / 8)
+    width = np.sqrt(variance.clip(max(noise**2, tree.floor**2 / 8)))
     return bool((apart > _widths_needed(sizes) * width)[np.triu_indices(len(sizes), 1)].all())
 
 
