@@ -96,7 +96,8 @@ def row_peers(data: Labelled, seed: int) -> Iterator[tuple[str, np.ndarray]]:
 
     k, values = data.number("row_label"), scale(data.values)
     np.random.seed(seed)
-    yield "FlowSOM", FlowSOMEstimator(n_clusters=k, seed=seed).fit_predict(values)
+    # FlowSOM does much worse on standardized features.
+    yield "FlowSOM", FlowSOMEstimator(n_clusters=k, seed=seed).fit_predict(data.values)
     yield "k-means", KMeans(k, n_init=3, random_state=seed).fit_predict(values)
     yield "Gaussian mixture", GaussianMixture(k, random_state=seed).fit_predict(values)
 
