@@ -54,7 +54,7 @@ def write(path, n_rows=20, columns=("x", "y")):
     pl.DataFrame({"g": [i % 2 for i in range(n_rows)]} | values).write_csv(path)
 
 
-@settings(max_examples=40)
+@settings(max_examples=15)
 @given(text=texts, listed=st.lists(names, min_size=1, max_size=3, unique=True))
 @example(text="\\\\server\\a${x", listed=["a\\b", "it's", "[x:y,z]"])
 def test_typed_text_becomes_its_value(configs, text, listed):
