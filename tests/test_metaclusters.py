@@ -14,6 +14,8 @@ from sklearn.cluster import AgglomerativeClustering
 from sklearn.metrics import silhouette_samples
 
 import torchsan as ts
+from torchsan.kernels.family import Family
+from torchsan.kernels.regression import RegressionFamily
 from torchsan.metaclusters import checks, kinds, populations
 from torchsan.metaclusters.cutting import Cutter
 from torchsan.metaclusters.geometry import Geometry
@@ -177,6 +179,13 @@ def test_every_kernel_has_metaclusters(name):
     fit = ts.fit(ts.FiSAN(kernel=kernel), data, BRIEF)
     assert ari(fit.group_metaclusters, clusters) == 1 and ari(fit.obs_metaclusters, atoms) > 0.9
     assert fit.cut(groups=3, obs=2).n_obs_metaclusters == 2
+
+
+def test_a_users_kernel_needs_no_typical_extras_for_its_metaclusters(monkeypatch):
+    kernel, data, clusters, atoms = make("regression")
+    monkeypatch.setattr(RegressionFamily, "typical_extras", Family.typical_extras)
+    fit = ts.fit(ts.FiSAN(kernel=kernel), data, BRIEF)
+    assert ari(fit.group_metaclusters, clusters) == 1 and ari(fit.obs_metaclusters, atoms) > 0.9
 
 
 @pytest.mark.parametrize(

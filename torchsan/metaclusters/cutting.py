@@ -1,5 +1,6 @@
 """Choosing the cut on each level, or making the one that is asked for."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,7 @@ from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.labels import rank_by_size
 from torchsan.metaclusters import checks, kinds, populations
 from torchsan.metaclusters.cuts import Candidate, Cut, GroupCut, nearness
-from torchsan.metaclusters.geometry import Geometry, Sample
+from torchsan.metaclusters.geometry import UNSUPPORTED, Geometry, Sample
 from torchsan.metaclusters.settings import MOST
 from torchsan.randomness import SUMMARY_SEED
 from torchsan.text import plural
@@ -49,8 +50,10 @@ class Cutter:
         """Whether a population lies in other places in other groups."""
         if self.full and self.clusters is not None and not self.groups_repeat:
             return True  # with atoms to spare for single groups, a fit hides their shifts
-        shift = checks.shift_between_groups(self.posterior, self.sample.values, self.sample.groups)
-        return shift.exceeds(LEAST_SHIFT)
+        with suppress(*UNSUPPORTED):
+            values, groups = self.sample.values, self.sample.groups
+            return checks.shift_between_groups(self.posterior, values, groups).exceeds(LEAST_SHIFT)
+        return False
 
     def cut_atoms(self, asked: int | str) -> Cut:
         owners = self.counts

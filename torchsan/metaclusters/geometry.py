@@ -15,6 +15,8 @@ MOST_DIMENSIONS = 64  # beyond this, only the directions in which the atoms' mea
 SIMULATED_ROWS = 400  # from each atom, for a kernel that does not state its moments
 BLUR = 2.5  # standard deviations: pieces of one population lie closer, and populations farther
 RIDGE = 1e-6  # of the typical variance, so that an atom on one point still has a width
+# From a user's kernel that cannot draw rows, or reads extras for which it gives no typical values.
+UNSUPPORTED = (NotImplementedError, KeyError, AttributeError)
 
 
 class Sample(Protocol):
@@ -43,8 +45,8 @@ class Geometry(NamedTuple):
         atoms = family.point_estimate(torch.as_tensor(statistics))
         try:
             moments = family.moments(atoms) or _simulated_moments(family, atoms)
-        except NotImplementedError:  # a user's kernel that cannot draw rows
-            moments = _sampled_moments(family, sample, len(sizes))
+        except UNSUPPORTED:
+            moments = _sampled_moments(sample, len(sizes))
         means, spreads = (x.numpy() for x in moments)
         return cls(sizes, *_whitened(means, spreads, sizes / sizes.sum()))
 
@@ -82,11 +84,9 @@ def _simulated_moments(family: Family, atoms: Parameters) -> tuple[torch.Tensor,
     return points.mean(0), points.var(0)
 
 
-def _sampled_moments(
-    family: Family, sample: Sample, n_atoms: int
-) -> tuple[torch.Tensor, torch.Tensor]:
-    """The same from the sample, in which an atom with under two rows looks like all of them."""
-    points = family.coordinates(family.encode(typical_rows(family, sample.values))).T
+def _sampled_moments(sample: Sample, n_atoms: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """Of the sample's values, in which an atom with under two rows looks like all of them."""
+    points = tensor(sample.values)
     parts = [points[sample.obs_clusters == atom] for atom in range(n_atoms)]
     parts = [part if len(part) > 1 else points for part in parts]
     return torch.stack([x.mean(0) for x in parts]), torch.stack(
