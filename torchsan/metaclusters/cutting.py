@@ -80,7 +80,7 @@ class Cutter:
         if n_atoms == 1:
             return "The rows show no structure: one atom describes them all."
         if found == 1:
-            return "The rows form one continuum: no valley in their density parts any of the atoms."
+            return "The rows form one continuum: no valley is deep and sure enough to part them."
         if found == n_atoms:
             return "Each atom is a population of its own."
         parted_by = "a valley in the density"
