@@ -61,15 +61,16 @@ def test_typed_text_becomes_its_value(configs, text, listed):
     file = Path("in", f"{text}.csv")
     write(file)
     folder = re.sub(r"\\([ :=])", r"\1", listed[0]) + ".d"  # in a new path, that is Hydra's escape
+    sheet = text.replace("\\", "b")  # Excel allows no backslash there
     (config,) = configs(
         f"data.path={file}",
-        f"data.sheet={text}",
+        f"data.sheet={sheet}",
         f"data.features=[{','.join(listed)}]",
         f"data.transform={{{','.join(f'{name}:log' for name in listed)}}}",
         f"run_dir={folder}",
     )
     data = config["data"]
-    assert (data["path"], data["sheet"], data["features"]) == (str(file), text, listed)
+    assert (data["path"], data["sheet"], data["features"]) == (str(file), sheet, listed)
     assert data["transform"] == dict.fromkeys(listed, "log")
     assert config["run_dir"] == folder
 
