@@ -29,9 +29,10 @@ from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.job import Job
+from torchsan.inference.engine.scoring import log2_joint
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
-from torchsan.inference.engine.sweep import log2_joint, sweep
+from torchsan.inference.engine.sweep import sweep
 from torchsan.inference.methods.mcmc.chains import make_sampler
 from torchsan.inference.methods.mcmc.starts import starting_labels
 

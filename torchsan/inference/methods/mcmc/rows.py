@@ -11,7 +11,7 @@ from torchsan.floors import NEVER
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.packing import Tensors, pack_shared
-from torchsan.inference.engine.sweep import LOG_2, exponentiate, log2_joint
+from torchsan.inference.engine.scoring import LOG_2, exponentiate, log2_joint
 from torchsan.kernels.family import Family
 
 
