@@ -86,6 +86,17 @@ def test_atoms_that_tile_one_hill_are_joined_and_a_rare_one_beyond_a_valley_is_n
     assert levels[1].labels.tolist() == [0, 0, 0, 0, 1]
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_atoms_on_a_floor_or_ceiling_stay_with_their_population(side):
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(6), 500)
+    kinds_of_row = rng.integers(2, size=len(groups))
+    values = rng.normal(size=(len(groups), 2)) + np.array([[0.3, 0], [0.3, 9]])[kinds_of_row]
+    values[:, 0] = side * values[:, 0].clip(0)
+    found = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), ts.CAVI(effort=0.25))
+    assert found.n_obs_clusters >= 4
+    assert found.n_obs_metaclusters == 2 and ari(found.obs_metaclusters, kinds_of_row) == 1
+
+
 def test_the_cuts_and_silhouettes_are_scikit_learns():
     points = np.random.default_rng(0).normal(size=(40, 3))
     tree = kinds.Tree(points, floor=0)

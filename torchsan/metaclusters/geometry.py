@@ -15,6 +15,8 @@ MOST_DIMENSIONS = 64  # beyond this, only the directions in which the atoms' mea
 SIMULATED_ROWS = 400  # from each atom, for a kernel that does not state its moments
 BLUR = 2.5  # standard deviations: pieces of one population lie closer, and populations farther
 RIDGE = 1e-6  # of the typical variance, so that an atom on one point still has a width
+PILED = 0.9  # of an atom's rows, on one extreme value
+FEW_VALUES = 20  # a feature with no more is a scale, on which every value is piled
 # From a user's kernel that cannot draw rows, or reads extras for which it gives no typical values.
 UNSUPPORTED = (NotImplementedError, KeyError, AttributeError)
 
@@ -48,6 +50,8 @@ class Geometry(NamedTuple):
         except UNSUPPORTED:
             moments = _sampled_moments(sample, len(sizes))
         means, spreads = (x.numpy() for x in moments)
+        if means.shape[1] == sample.values.shape[1] and not family.discrete:
+            spreads = _unpiled(spreads, sizes, sample)
         return cls(sizes, *_whitened(means, spreads, sizes / sizes.sum()))
 
     def blur(self) -> np.ndarray:
@@ -92,6 +96,23 @@ def _sampled_moments(sample: Sample, n_atoms: int) -> tuple[torch.Tensor, torch.
     return torch.stack([x.mean(0) for x in parts]), torch.stack(
         [x.var(0, correction=0) for x in parts]
     )
+
+
+def _unpiled(spreads: np.ndarray, sizes: np.ndarray, sample: Sample) -> np.ndarray:
+    """An atom on a feature's floor or ceiling, widened there to the other atoms' variance.
+
+    Its rows were cut off, not measured. As a spike it would have a valley to its own population.
+    """
+    spreads, rows = spreads.copy(), np.bincount(sample.obs_clusters, minlength=len(sizes))
+    variances = spreads if spreads.ndim == 2 else np.einsum("lii->li", spreads)  # a view
+    for values, variance in zip(sample.values.T, variances.T, strict=True):
+        piled = np.zeros(len(sizes), bool)
+        for edge in values.min(), values.max():
+            piled |= np.bincount(sample.obs_clusters, values == edge, len(sizes)) > PILED * rows
+        if piled.any() and not piled.all() and len(np.unique(values)) > FEW_VALUES:
+            usual = np.average(variance[~piled], weights=sizes[~piled])
+            variance[piled] = variance[piled].clip(usual)
+    return spreads
 
 
 def _whitened(
