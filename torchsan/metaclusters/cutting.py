@@ -17,6 +17,7 @@ from torchsan.text import plural
 # In standard deviations; less moves no row to another atom. A fit of little data that takes two
 # atoms for one reaches a score of about 5.
 LEAST_SHIFT = checks.Excess(size=0.03, score=6)
+SUSPECTED_SHIFT = LEAST_SHIFT._replace(score=3)  # where the model has failed another test already
 LEAST_SCATTER = checks.Excess(size=0.25, score=3)  # in sampling variances
 # Where groups are shifted, the atoms round their positions off by about this distance.
 RESOLUTION = 0.03
@@ -42,8 +43,14 @@ class Cutter:
         """Whether the clusters have several members each, which differ only by chance."""
         if self.clusters is None or self.clusters.max() + 1 > 0.75 * len(self.clusters):
             return False
-        scatter = checks.scatter_within_clusters(self.counts, self.clusters)
-        return not scatter.exceeds(LEAST_SCATTER)
+        return not self.groups_scatter
+
+    @cached_property
+    def groups_scatter(self) -> bool:
+        """Whether the members of a cluster differ by more than chance."""
+        if self.clusters is None:
+            return False
+        return checks.scatter_within_clusters(self.counts, self.clusters).exceeds(LEAST_SCATTER)
 
     @cached_property
     def shifted(self) -> bool:
@@ -52,7 +59,8 @@ class Cutter:
             return True  # with atoms to spare for single groups, a fit hides their shifts
         with suppress(*UNSUPPORTED):
             values, groups = self.sample.values, self.sample.groups
-            return checks.shift_between_groups(self.posterior, values, groups).exceeds(LEAST_SHIFT)
+            shift = checks.shift_between_groups(self.posterior, values, groups)
+            return shift.exceeds(SUSPECTED_SHIFT if self.groups_scatter else LEAST_SHIFT)
         return False
 
     def cut_atoms(self, asked: int | str) -> Cut:
