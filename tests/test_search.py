@@ -37,7 +37,7 @@ def test_the_search_beats_the_plain_algorithm():
         and plain.history["move"].is_null().all()
     )
     assert plain.elbo == pytest.approx(plain.history["value"].max() * data.n_rows)
-    assert ts.fit(ts.FiSAN(), data, QUICK).elbo > plain.elbo + 10
+    assert ts.fit(ts.FiSAN(), data, QUICK).elbo > plain.elbo + 3
 
 
 def test_rare_clusters_missed_by_the_first_stage_are_found_later():

@@ -13,7 +13,7 @@ from torchsan.kernels.family import Family
 
 SAMPLE_ROWS = 8192
 SAMPLE_CELLS = 1 << 23
-LLOYD_STEPS = 5
+LLOYD_STEPS, SEED_DRAWS = 5, 4
 
 
 def sample_encoded(
@@ -28,19 +28,27 @@ def sample_encoded(
 def kmeans(points: Tensor, n_centres: int, rng: np.random.Generator) -> Tensor:
     """Labels (n,) for points (n, c) from k-means++ and a few of Lloyd's steps; none is unused."""
     pool = points[rng.permutation(len(points))[:SAMPLE_ROWS]]
-    chosen, distance = [0], (pool - pool[0]).square().sum(1)
-    while len(chosen) < n_centres and distance.sum() > 0:
-        cumulative = distance.cumsum(0)
-        pick = torch.searchsorted(cumulative, cumulative[-1] * (1 - rng.random()))
-        chosen.append(int(pick))
-        distance = distance.minimum((pool - pool[chosen[-1]]).square().sum(1))
-    centres = pool[chosen]
+    centres = pool[_seeds(pool, n_centres, rng)]
     for _ in range(LLOYD_STEPS):
         labels = _nearest(pool, centres)
         sizes = labels.bincount(minlength=len(centres))
         sums = torch.zeros_like(centres).index_add_(0, labels, pool)
         centres = (sums / sizes[:, None])[sizes > 0]
     return _nearest(points, centres).unique(return_inverse=True)[1]
+
+
+def _seeds(pool: Tensor, n_centres: int, rng: np.random.Generator) -> list[int]:
+    """Greedy k-means++: each is the best of a few draws, so that outliers get fewer of them."""
+    chosen, distance = [0], (pool - pool[0]).square().sum(1)
+    while len(chosen) < n_centres and distance.sum() > 0:
+        cumulative = distance.cumsum(0)
+        levels = cumulative[-1] * torch.from_numpy(1 - rng.random(SEED_DRAWS))
+        drawn = torch.searchsorted(cumulative, levels)
+        after = torch.cdist(pool[drawn], pool, compute_mode="donot_use_mm_for_euclid_dist")
+        after = after.square_().minimum(distance)
+        best = after.sum(1).argmin()
+        chosen, distance = [*chosen, int(drawn[best])], after[best]
+    return chosen
 
 
 def _nearest(points: Tensor, centres: Tensor) -> Tensor:
