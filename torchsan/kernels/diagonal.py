@@ -52,6 +52,8 @@ class NormalGamma(NamedTuple):
 class DiagonalFamily(Standardized):
     """Features (1, y, y²). The prior is held in standardized units."""
 
+    single_precision = True
+
     mean: Tensor  # (d,)
     mean_precision: Tensor  # ()
     dof: Tensor  # ()

@@ -13,6 +13,7 @@ from torch.distributions import constraints, transform_to
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.errors import InputError
+from torchsan.kernels.quadratic import Quadratic
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
@@ -34,6 +35,8 @@ class Family(ABC):
 
     registry: ClassVar[dict[str, type["Family"]]] = {}
     discrete: ClassVar[bool] = False
+    # Whether a search may sweep in float32. The first feature must then be the constant 1.
+    single_precision: ClassVar[bool] = False
     # Fields that belong to all atoms at once and are learned, such as regression coefficients.
     shared_fields: ClassVar[tuple[str, ...]] = ()
     # Pyro's constraint for a key of `posterior`. Those left out are read from `pyro_atoms`.
@@ -41,6 +44,7 @@ class Family(ABC):
 
     def __init_subclass__(cls) -> None:
         Family.registry[cls.__name__] = cls
+        cls.single_precision = vars(cls).get("single_precision", False)  # each vouches for itself
 
     # Rows
 
@@ -92,6 +96,10 @@ class Family(ABC):
     def statistics(self, weights: Tensor, features: Tensor, natural: Tensor) -> Tensor:
         """Statistics (L, S) of rows (P, S, n) that have these weights (P, L, n) on the atoms."""
         return torch.bmm(features, weights.mT).sum(0).T
+
+    def quadratic(self) -> Quadratic | None:
+        """How to score a row without its features, if those are a row's products with itself."""
+        return None
 
     def initial_statistics(self, weights: Tensor, features: Tensor) -> Tensor:
         """As `statistics`, when there are no atoms yet. Only a latent part needs a guess."""

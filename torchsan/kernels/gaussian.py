@@ -15,6 +15,7 @@ from torchsan.draws import draw_bartlett
 from torchsan.errors import InputError
 from torchsan.kernels.family import Parameters, per_feature, tensor
 from torchsan.kernels.prior_settings import NormalPrior
+from torchsan.kernels.quadratic import Quadratic
 from torchsan.kernels.standardized import (
     DEFAULT_MEAN_PRECISION,
     JITTER,
@@ -45,6 +46,8 @@ class NormalWishart(NamedTuple):
 @dataclass(frozen=True)
 class GaussianFamily(Standardized):
     """Features (1, y, upper triangle of yyᵀ). The prior is held in standardized units."""
+
+    single_precision = True
 
     mean: Tensor  # (d,)
     mean_precision: Tensor  # ()
@@ -82,6 +85,9 @@ class GaussianFamily(Standardized):
             torch.mul(encoded[i], encoded[i:], out=features[start : start + d - i])
             start += d - i
         return features
+
+    def quadratic(self) -> Quadratic:
+        return Quadratic(self.n_features + 1)
 
     def expected_natural(self, statistics: Tensor) -> Tensor:
         return self._expected_natural(self._update(statistics))

@@ -12,9 +12,16 @@ from torchsan.inference.engine.processes import Processes
 from torchsan.inference.engine.tiles import Block
 from torchsan.kernels.family import Family
 
+SOFTMAX_WORK = 30  # it takes as long as this many more features would
+
 
 class Blocks:
-    """Iterate over it for this process's share of the rows. `passes` counts how often."""
+    """Iterate over it for this process's share of the rows. `passes` counts how often.
+
+    `work` is what a sweep costs for each atom, in multiplications.
+    """
+
+    rounding = 0.0  # how many nats the last sweep's ELBO may be out, if that could matter
 
     def __init__(
         self,
@@ -25,14 +32,24 @@ class Blocks:
         processes: Processes | None = None,
     ) -> None:
         self.data, self.family = data, family
-        self.placement = placement or Placement()
         self.processes = processes or Processes()
         self.requested_rows = block_rows
-        self.scratch = Scratch(self.placement)
-        self.needs_shift = self.placement.dtype != torch.float64  # see sweep.accumulate
-        self.passes = 0
-        share = self.processes.share(data.n_rows)
-        self._loader = Loader(data, family, self.placement, share, block_rows)
+        self.passes, self.width = 0, family.width(data)
+        self.work = data.n_rows * (self.width + SOFTMAX_WORK)
+        self.place(placement or Placement())
+
+    def place(self, placement: Placement) -> None:
+        """Sweep on this device and in this precision from now on."""
+        if placement == vars(self).get("placement"):
+            return
+        self.placement, self.scratch = placement, Scratch(placement)
+        self.needs_shift = placement.dtype != torch.float64  # see sweep.accumulate
+        share = self.processes.share(self.data.n_rows)
+        self._loader = Loader(self.data, self.family, placement, share, self.requested_rows)
+        self.cache_bytes = self._loader.cache_bytes
+
+    def forget(self) -> None:
+        """Make the next sweep independent of those before it. Here it always is."""
 
     def over(self, data: GroupedData) -> "Blocks":
         """Blocks of other rows, set up like these."""
@@ -47,6 +64,9 @@ class Blocks:
     def __iter__(self) -> Iterator[Block]:
         self.passes += 1
         return iter(self._loader)
+
+    def rows_swept(self) -> int:
+        return self.passes * self.data.n_rows
 
     @cached_property
     def log_base(self) -> float:

@@ -26,7 +26,9 @@ def step(
     an exact ELBO, which may then be lower.
     """
     q = factors or state.factors
-    totals = sweep(blocks, q.bound.family, q.natural, state.rho @ q.log_omega, observer)
+    totals = sweep(
+        blocks, q.bound.family, q.natural, state.rho @ q.log_omega, observer, state.atom_ids
+    )
     return state.replace(
         rho=q.assign_groups(totals.counts),
         counts=totals.counts,

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,8 +14,12 @@ HOST_CACHE_BYTES = 512 << 20
 
 @dataclass(frozen=True)
 class Placement:
+    """`shortcuts` lets a search run on `QuickBlocks`, which are `guarded` against rounding."""
+
     device: torch.device = torch.device("cpu")  # noqa: RUF009
     dtype: torch.dtype = torch.float64
+    shortcuts: bool = False
+    guarded: bool = False
 
     @classmethod
     def choose(cls, device: str | torch.device, precision: str = "auto") -> "Placement":
@@ -35,7 +39,15 @@ class Placement:
         if chosen.type == "mps" and precision == "float64":
             raise InputError("device=mps has no float64. Use inference.precision=float32.")
         single = precision == "float32" or chosen.type == "mps"
-        return cls(chosen, torch.float32 if single else torch.float64)
+        return cls(chosen, torch.float32 if single else torch.float64, precision != "float64")
+
+    def single(self) -> "Placement":
+        """For a search, in single precision. It can fall back on double if this has it."""
+        return replace(self, dtype=torch.float32, guarded=self.dtype == torch.float64)
+
+    @property
+    def unguarded(self) -> bool:
+        return self.dtype == torch.float32 and not self.guarded
 
     def put(self, values: Tensor) -> Tensor:
         """A host tensor on the device, floats in the sweep's precision, without waiting."""

@@ -33,7 +33,8 @@ class Loader:
         n_blocks = max(1, round((last - first) / block_rows))
         self.edges = np.unique(np.linspace(first, last, n_blocks + 1).astype(np.int64))
         size = (last - first) * ((n_features + 1) * self.placement.dtype.itemsize + 8)
-        self.keep = size <= self.placement.cache_bytes(0 if data.folder else data.values.nbytes)
+        self.cache_bytes = placement.cache_bytes(0 if data.folder else data.values.nbytes)
+        self.keep = size <= self.cache_bytes
         self._kept: list[Block] | None = None
 
     def __iter__(self) -> Iterator[Block]:
@@ -59,7 +60,7 @@ class Loader:
     def _read(self, start: int, stop: int) -> tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]:
         rows, mask, tile_groups = tile(self.data.offsets, start, stop)
         encoded = self.family.encode(self.data.rows(rows))
-        if self.placement.dtype == torch.float32 and encoded.abs().max() > FLOAT32_REACH:
+        if self.placement.unguarded and encoded.abs().max() > FLOAT32_REACH:
             raise InputError(
                 "Some values lie too far from the rest for a float32 sweep. Use "
                 "inference.precision=float64, or tame them with data.transform."

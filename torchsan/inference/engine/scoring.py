@@ -20,9 +20,14 @@ def log2_joint(
     """log₂ of weights (L, J) × densities: (P, L, n). exp2 is the cheaper exponential."""
     n_parts, n_atoms = block.tile_groups.shape[0], natural.shape[0]
     logits = blocks.scratch(n_parts, n_atoms, block.mask.shape[0] // n_parts)
-    groups = block.tile_groups[:, None].expand(-1, n_atoms, -1)
-    block.tiles(logits).copy_(log2_weights.expand(n_parts, -1, -1).gather(2, groups)[:, :, None])
+    block.tiles(logits).copy_(weights_by_tile(block, log2_weights))
     return family.add_log_density(logits, natural, block.parts(block.features), 1 / LOG_2)
+
+
+def weights_by_tile(block: Block, weights: Tensor) -> Tensor:
+    """(L, J) → (P, L, 1, t), to broadcast over the block's tiles."""
+    groups = block.tile_groups[:, None].expand(-1, len(weights), -1)
+    return weights.expand(len(groups), -1, -1).gather(2, groups)[:, :, None]
 
 
 def exponentiate(logits: Tensor) -> tuple[Tensor, Tensor]:

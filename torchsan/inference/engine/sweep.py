@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsan.floors import EXPONENT_UNSHIFTED
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import Total
+from torchsan.inference.engine.quick import QuickBlocks
 from torchsan.inference.engine.scoring import FLOOR, LOG_2, exponentiate, log2_joint
 from torchsan.inference.engine.tiles import Block
 from torchsan.kernels.family import Family
@@ -33,11 +34,32 @@ def sweep(
     natural: Tensor,
     log_weights: Tensor,
     observer: Observer | None = None,
+    atom_ids: tuple[int, ...] | None = None,
 ) -> Totals:
     """Set ξᵢₗ ∝ exp(log_weights[group of i, l] + E log p(yᵢ | θₗ)), and sum over the rows.
 
-    `natural` is (L, S) and `log_weights` is (J, L).
+    `natural` is (L, S) and `log_weights` is (J, L). With `atom_ids`, quick blocks may keep ξ to a
+    shortlist. An observer sees all of ξ, and only once, so its sweep is neither cut nor checked.
     """
+    if observer is not None or not isinstance(blocks, QuickBlocks):
+        return _dense(blocks, family, natural, log_weights, observer)
+    while True:
+        listed = blocks.shortlist(natural, log_weights, atom_ids) if atom_ids else None
+        if listed is None:
+            totals = _dense(blocks, family, natural, log_weights)
+        else:
+            totals = Totals(*listed.sweep(natural, log_weights))
+        if blocks.vouch_for(natural, totals.statistics, dense=listed is None):
+            return totals
+
+
+def _dense(
+    blocks: Blocks,
+    family: Family,
+    natural: Tensor,
+    log_weights: Tensor,
+    observer: Observer | None = None,
+) -> Totals:
     task = blocks, family, natural, log_weights
     shift = blocks.needs_shift or observer is not None
     *sums, out_of_range = blocks.processes.collect(*accumulate(*task, shift, observer))
@@ -48,7 +70,8 @@ def sweep(
     counts = counts.T.contiguous()
     # log ξ = logit − log normaliser, and the logits are linear in what was just summed.
     logits = np.einsum("jl,jl->", counts.numpy(), log_weights.numpy())
-    logits += np.einsum("ls,ls->", statistics.numpy(), natural.numpy())
+    as_used = natural.to(blocks.placement.dtype).numpy()  # so that its rounding cancels
+    logits += np.einsum("ls,ls->", statistics.numpy(), as_used)
     return Totals(counts, statistics, float(log_normaliser) - float(logits))
 
 

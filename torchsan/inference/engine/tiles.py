@@ -34,6 +34,11 @@ class Block(NamedTuple):
         """(P, ..., n / P) viewed as (P, ..., width, t)."""
         return values.view(*values.shape[:-1], -1, self.tile_groups.shape[1])
 
+    def groups(self) -> np.ndarray:
+        """Each column's group (n,), for a block on the host."""
+        width = len(self.rows) // self.tile_groups.numel()
+        return np.tile(self.tile_groups.numpy(), width).ravel()
+
     def add_by_group(self, totals: Tensor, values: Tensor) -> None:
         """Sum values (P, X, n / P) over each group's rows, into totals (X, J)."""
         sums = self.tiles(values).sum(2).transpose(0, 1).flatten(1).to(totals.dtype)

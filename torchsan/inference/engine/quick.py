@@ -1,0 +1,91 @@
+"""What a search sweeps on: single precision and shortlists, while they are safe and pay."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.shortlist import Shortlist
+
+# With less work than this, a step's time goes on the global factors.
+LEAST_WORK = 2e5
+# Bounds on rounding error, in nats: for each row of a dense sweep, where it enters the ELBO, and
+# for each of an atom's own rows, where it could spoil the atom's scores or its scatter.
+ROW_ERROR, ATOM_ERROR = 3e-4, 0.05
+# A listed pair costs this many times its share of a dense sweep, plus this much for its gathers.
+PAIR_COST, PAIR_WORK = 2.0, 200
+# A draw costs a dense sweep, so the sweeps after it must cost at most this share of one.
+SHARE = 0.6
+# Rows with fewer features have too many candidates, and too little to save on the rest.
+LEAST_WIDTH = 40
+# Dense sweeps before another draw, after one that listed too much.
+PAUSE = 6
+
+
+def quicken(blocks: Blocks) -> Blocks:
+    """Quick blocks of the same rows if they are allowed and worth having, or else these."""
+    wanted = blocks.placement.shortcuts and blocks.family.single_precision
+    return QuickBlocks(blocks) if wanted and blocks.work >= LEAST_WORK else blocks
+
+
+class QuickBlocks(Blocks):
+    """They remember their last sweeps, so `forget` comes before each point to resume from."""
+
+    def __init__(self, exact: Blocks) -> None:
+        single = exact.placement.single()
+        super().__init__(exact.data, exact.family, single, exact.requested_rows, exact.processes)
+        self.exact = exact
+        # A draw reads its result on the host, and each process would want its own timing.
+        suited = single.device.type == "cpu" and self.processes.size == 1
+        self.form = self.family.quadratic() if suited and self.width >= LEAST_WIDTH else None
+        self.forget()
+
+    def forget(self) -> None:
+        self._listed: Shortlist | None = None
+        self._listed_for: object = None
+        self._pause, self.rounding = 0, 0.0
+        self.place(self.exact.placement.single())
+
+    @cached_property
+    def log_base(self) -> float:
+        return self.exact.log_base
+
+    def shortlist(self, natural: Tensor, log_weights: Tensor, atoms: object) -> Shortlist | None:
+        """A list to sweep these atoms on, or None if a dense sweep is cheaper.
+
+        `atoms` is their tuple of identifiers. Any edit gives a state a new one.
+        """
+        if self._listed and atoms is self._listed_for and self._listed.is_fresh_for(natural):
+            self.passes += 1
+            return self._listed
+        self._listed, self._pause = None, self._pause - 1
+        if self.form is None or self._pause > 0:
+            return None
+        dense = len(natural) * self.work / self.data.n_rows
+        worthwhile = SHARE * dense / (PAIR_COST * self.width + PAIR_WORK)
+        room = self.cache_bytes / self.data.n_rows / (4 * self.form.size + 20)
+        listed = Shortlist(self.form, natural, self)
+        if listed.draw(log_weights, min(worthwhile, room)):
+            self._listed, self._listed_for = listed, atoms
+        else:
+            self._pause = PAUSE
+        return self._listed
+
+    def vouch_for(self, natural: Tensor, statistics: Tensor, dense: bool) -> bool:
+        """Whether a sweep's rounding was harmless. If not, the next ones are in double precision.
+
+        The terms of a tight atom's log-density are large and cancel, and so lose their digits.
+        """
+        if self.placement == self.exact.placement:
+            return True
+        errors = (natural * statistics).norm(dim=1) * torch.finfo(torch.float32).eps / 2
+        rounding = float(errors.norm()) if dense else 0.0
+        atoms_are_sound = bool((errors <= ATOM_ERROR * (statistics[:, 0] + 1)).all())
+        if atoms_are_sound and rounding <= ROW_ERROR * self.data.n_rows:
+            self.rounding = rounding
+            return True
+        self.rounding = 0.0
+        self._listed = None
+        self.place(self.exact.placement)
+        return False

@@ -1,0 +1,96 @@
+"""A sweep in which each row chooses among the few atoms that could take it.
+
+A ξ that is zero elsewhere is still in the variational family, so its ELBO is exact. A row with
+one such atom is added up once, and costs the later sweeps nothing.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsan.floors import EXPONENT_32
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.pairs import Pairs, centred, peaks, uncentred
+from torchsan.inference.engine.scoring import LOG_2, log2_joint, weights_by_tile
+from torchsan.inference.engine.tiles import Block
+from torchsan.kernels.quadratic import Quadratic
+
+# An atom is listed if it is within this many nats of the row's best.
+MARGIN = 7.0
+# A list goes stale when the atoms have moved by this many nats a row, or after this many sweeps.
+DRIFT, AGE = 0.05, 12
+# Rows are gathered in sections that stay in cache.
+SECTION_CELLS = 1 << 20
+
+
+class Shortlist:
+    """Each row's candidates under these atoms (L, S). `draw` fills it, and `sweep` uses it."""
+
+    def __init__(self, form: Quadratic, natural: Tensor, blocks: Blocks) -> None:
+        self.form, self.natural, self.blocks = form, natural, blocks
+        self.centres = peaks(form.matrices(natural)).to(blocks.placement.dtype).double()
+        self.contested: list[Pairs] = []
+        # Of the rows that have one candidate.
+        self.counts = natural.new_zeros(len(natural), blocks.data.n_groups)
+        self.outer = natural.new_zeros(len(natural), form.size, form.size)
+        self.age, self.statistics = 0, torch.zeros_like(natural)  # of the last sweep
+
+    def draw(self, log_weights: Tensor, most_pairs: float) -> bool:
+        """Score every row under every atom. False if rows have more than `most_pairs` each."""
+        blocks, put = self.blocks, self.blocks.placement.put
+        natural, log2_weights = put(self.natural), put(log_weights.T.contiguous() / LOG_2)
+        # A group may change its cluster, so each weight counts as at least the atom's average.
+        floor = (log_weights.logsumexp(0) - np.log(len(log_weights))) / LOG_2
+        lift = (put(floor)[:, None] - log2_weights).clamp_(min=0)
+        section: list[tuple[Block, np.ndarray]] = []
+        for block in blocks:
+            if sum(len(held.rows) for held, _ in section) * self.form.size > SECTION_CELLS:
+                if not self._gather(section, most_pairs):
+                    return False
+                section = []
+            logits = log2_joint(blocks, block, blocks.family, natural, log2_weights)
+            least = logits.amax(1).sub_(MARGIN / LOG_2)
+            least.masked_fill_(block.parts(block.mask) == 0, torch.inf)
+            block.tiles(logits).add_(weights_by_tile(block, lift))
+            listed = logits.numpy() >= least.numpy()[:, None]
+            points = block.features[: self.form.size].clone()  # so that the rest may be freed
+            section.append((block._replace(features=points), np.hstack([*listed])))
+        return self._gather(section, most_pairs)
+
+    def _gather(self, section: list[tuple[Block, np.ndarray]], most_pairs: float) -> bool:
+        listed = np.hstack([chosen for _, chosen in section])
+        candidates = listed.sum(0, dtype=np.uint16)
+        alone = candidates == 1
+        if candidates.sum() - alone.sum() > most_pairs * len(alone):
+            return False
+        blocks = [block for block, _ in section]
+        spare = blocks[0].features.new_zeros(self.form.size, 1)
+        points = torch.cat([*(block.features for block in blocks), spare], 1)
+        groups = np.concatenate([*(block.groups() for block in blocks), [0]])
+        settled, contested = (
+            Pairs.gather(listed & rows, points, groups, self.centres, self.blocks.data.n_groups)
+            for rows in (alone, ~alone)
+        )
+        settled.add_up(settled.mask, self.counts, self.outer)
+        self.contested.append(contested)
+        return True
+
+    def sweep(self, natural: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, float]:
+        """Counts (J, L), statistics (L, S) and entropy, with ξ kept to the candidates."""
+        forms = centred(self.form.matrices(natural), self.centres).float()
+        weights = log_weights.T.contiguous().float().view(-1)
+        counts, outer, entropy = self.counts.clone(), self.outer.clone(), 0.0
+        for pairs in self.contested:
+            logits = pairs.scores(forms).add_(weights.index_select(0, pairs.cells))
+            xi = logits.sub_(pairs.over_row(logits, "amax")).clamp_(min=EXPONENT_32 * LOG_2).exp_()
+            log_xi = xi.div_(pairs.over_row(xi, "sum")).log()
+            entropy -= float(log_xi.mul_(xi.mul_(pairs.mask)).sum(dtype=torch.float64))
+            pairs.add_up(xi, counts, outer)
+        self.age += 1
+        self.statistics = self.form.statistics(uncentred(outer, self.centres))
+        return counts.T.contiguous(), self.statistics, entropy
+
+    def is_fresh_for(self, natural: Tensor) -> bool:
+        """Whether these atoms still score their own rows much as those of the draw did."""
+        drift = (self.statistics * (natural - self.natural)).sum(1).abs().sum()
+        return self.age < AGE and bool(drift <= DRIFT * self.blocks.data.n_rows)
