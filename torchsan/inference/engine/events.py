@@ -1,10 +1,11 @@
 """What a running fit tells its monitors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.gauge import Gauge
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.engine.state import Factors, State
 
@@ -28,7 +29,8 @@ class Progress:
     move : str, optional
         The move that was just accepted.
     done : float, optional
-        The share of the phase that is complete, where that is known.
+        How far along the method is, from 0 to 1. For CAVI and SVI it is an estimate that never
+        goes back. A sampler's or Pyro's own steps count afresh after their variational start.
 
     Examples
     --------
@@ -97,6 +99,7 @@ class Reporter:
 
     monitors: Sequence[Monitor]
     whole: Blocks
+    gauge: Gauge = field(default_factory=Gauge)
 
     def tell(self, event: Progress) -> None:
         for monitor in self.monitors:
@@ -112,10 +115,10 @@ class Reporter:
     ) -> None:
         """Report a state of `blocks`. Only the whole data's ELBO is called `elbo`."""
         scalars = {"elbo_per_row": state.elbo / blocks.data.n_rows, **summarise(state.factors)}
-        if blocks is self.whole:
+        if blocks.data is self.whole.data:
             scalars["elbo"] = state.elbo
             scalars |= {f"elbo_parts/{name}": part for name, part in state.elbo_parts.items()}
-        self.tell(Progress(phase, scalars, state.factors, start, move))
+        self.tell(Progress(phase, scalars, state.factors, start, move, self.gauge.read()))
 
 
 def summarise(q: Factors) -> dict[str, float]:
