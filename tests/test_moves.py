@@ -12,6 +12,7 @@ from torchsan.inference.engine import cavi
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.state import State
 from torchsan.inference.search import local as search
+from torchsan.inference.search.moves.more_atoms import _cluster_offsets
 from torchsan.inference.search.moves.proposal import Proposal
 from torchsan.inference.search.schedule import EVERY_MOVE
 
@@ -71,7 +72,7 @@ EARLY_STICK = [
 
 
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("name", MOVES)
+@pytest.mark.parametrize("name", [name for name in MOVES if name != "exchange_atoms"])
 def test_each_move_escapes_the_optimum_it_is_for(model, name):
     groups, expected = (
         (EARLY_STICK, (4, 4)) if (name, model) == ("close_weight", ts.CAM) else CASES[name]
@@ -94,7 +95,6 @@ FULL_OF_CLUSTERS = [
 @pytest.mark.parametrize(
     ("name", "groups", "limit"),
     [
-        ("split_atoms", FULL_OF_ATOMS, {"max_obs_clusters": 4}),
         ("new_atoms", FULL_OF_ATOMS, {"max_obs_clusters": 4}),
         ("split_clusters", FULL_OF_CLUSTERS, {"max_group_clusters": 3}),
     ],
@@ -108,3 +108,30 @@ def test_at_a_limit_a_merge_makes_room_for_a_move(name, groups, limit):
             break
     assert freed.elbo > stuck.elbo + 50
     assert (freed.n_clusters, freed.n_atoms) == (stuck.n_clusters, stuck.n_atoms)
+
+
+def test_at_the_limit_an_exchange_moves_several_atoms_to_where_they_are_needed():
+    twice = [(0, (0, 0, 100), (1, 10, 100)), (1, (2, 0.25, 100), (3, 20, 100))]
+    twice += [(2, (4, 10.25, 100), (5, 40, 100), (5, 50, 100))]
+    shared = [(3, (6, 70, 100), (6, 80, 100))]
+    stuck, searcher = stuck_at(ts.FiSAN(max_obs_clusters=7), (twice + shared) * 3)
+    searcher.patience = 1
+    assert gain(searcher, stuck, "split_atoms")[0] == 0
+    after = searcher.round(stuck, [MOVES["exchange_atoms"]], np.random.default_rng(0))
+    means = after.bound.family.point_estimate(after.statistics)["mean"][:, 0]
+    assert sorted(means.round().tolist()) == [0, 10, 20, 40, 50, 70, 80]
+
+
+def test_below_the_limit_there_is_nothing_to_exchange():
+    stuck, searcher = stuck_at(ts.FiSAN(), ONE_ATOM_TWICE)
+    assert next(MOVES["exchange_atoms"].propose(stuck, searcher.blocks, None), None) is None
+
+
+def test_an_atom_is_cut_along_the_difference_between_its_clusters():
+    """In 20 dimensions, a cut toward a random row is nearly blind to one of them."""
+    rng, groups = np.random.default_rng(0), np.repeat([0, 1], 1000)
+    points = torch.from_numpy(rng.normal(size=(20, 2000)))
+    points[7] += torch.from_numpy(groups)
+    everything = torch.ones(1, 2000).double()
+    offset = _cluster_offsets(everything, points, points.mean(1)[None], torch.from_numpy(groups))[0]
+    assert offset[7].abs() > 0.95 * offset.norm()

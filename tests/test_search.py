@@ -10,7 +10,10 @@ from helpers import MODELS, QUICK, ari, started
 import torchsan as ts
 from torchsan.data.simulating.simulate import SIMULATORS
 from torchsan.inference.engine import cavi
+from torchsan.inference.engine.job import Job
 from torchsan.inference.search import local as search
+from torchsan.inference.search import tuning
+from torchsan.inference.search.budget import Budget
 from torchsan.inference.search.moves.fewer_atoms import merge_gains
 
 
@@ -145,3 +148,30 @@ def test_designs_have_the_moments_of_the_authors_data(public, name, design, opti
 def test_an_option_that_a_design_fixes_is_refused():
     with pytest.raises(ts.InputError, match="cam_2 fixes n_features"):
         ts.simulate("cam_2", n_features=3)
+
+
+def test_the_search_stops_when_its_gains_no_longer_matter_and_effort_buys_more(monkeypatch):
+    train, test = ts.simulate("realistic", n_groups=16, group_size=600, n_features=6).data.split(
+        0.2
+    )
+    model, steps, step = ts.FiSAN(max_obs_clusters=12), [], cavi.step
+    monkeypatch.setattr(cavi, "step", lambda *a, **k: steps.append(1) or step(*a, **k))
+    fit, n_steps = ts.fit(model, train), len(steps)
+    monkeypatch.setattr(tuning, "HIGHEST_PRICE", 0)  # as effort does, from the same starts
+    thorough = ts.fit(model, train)
+    assert fit.converged and len(steps) - n_steps > 1.5 * n_steps and thorough.elbo > fit.elbo
+    assert fit.predict(test).mean_log_density > thorough.predict(test).mean_log_density - 0.05
+
+
+def test_an_unfinished_climb_does_not_pay_for_a_needless_split(monkeypatch):
+    """Sweeps are made dear, as they are on many rows."""
+    monkeypatch.setattr(tuning, "PRICE_OF_WORK", 1)
+    monkeypatch.setattr(tuning, "HIGHEST_PRICE", 0.01)
+    state, blocks = started(ts.FiSAN(), ts.simulate(n_groups=10, separation=2).data)
+    state = cavi.step(state.select_atoms(range(5)), blocks)
+    budget = Budget.of(blocks, effort=1)
+    searcher = search.Search(
+        Job.of(ts.FiSAN(), blocks), blocks, "test", 1, cycles=200, budget=budget
+    )
+    searcher.settle(state)
+    assert searcher.drift < searcher.noise < budget.price(state)

@@ -69,7 +69,7 @@ HOMES: dict[str, tuple[str, ...]] = {
     "inference.pyro_svi": ("inference.methods.pyro_svi",),
     "inference.search": ("inference.search.local",),
     "inference.settings": ("catalogue.pairing",),
-    "inference.staged": ("inference.search.stages",),
+    "inference.staged": ("inference.search.stages", "inference.search.polish"),
     "inference.starts": ("inference.engine.starts",),
     "inference.state": ("inference.engine.state",),
     "inference.subsample": ("inference.engine.subsample",),

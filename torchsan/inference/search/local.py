@@ -1,7 +1,7 @@
 """Local search over clusterings. A move is accepted only when the exact ELBO rises."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
@@ -11,12 +11,16 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.state import State
 from torchsan.inference.search import tuning
+from torchsan.inference.search.budget import Budget, is_crowded
 from torchsan.inference.search.moves.proposal import Move
 
 
 @dataclass
 class Search:
-    """`patience` is how many unpromising proposals of a kind may fail before the next kind."""
+    """A proposal is promising if the statistics say that it gains, and otherwise a guess.
+
+    Guesses are tried while the budget allows, until `patience` of a kind have failed.
+    """
 
     job: Job
     blocks: Blocks
@@ -24,62 +28,103 @@ class Search:
     patience: int
     start: int | None = None
     cycles: int = tuning.TRIAL_CYCLES  # the most that a trial, or the climb after it, may take
+    budget: Budget = field(default_factory=Budget)
+    drift: float = 0.0  # what a cycle gained, with no move, when the last climb ended
 
     @property
     def noise(self) -> float:
         """A gain too small to be worth another cycle while the clustering is still changing."""
-        return max(tuning.NOISE, tuning.NOISE_PER_ROW * self.blocks.data.n_rows)
+        return max(
+            tuning.NOISE, tuning.NOISE_PER_ROW * self.blocks.data.n_rows, self.blocks.rounding
+        )
 
     def round(self, state: State, moves: Sequence[Move], rng: np.random.Generator) -> State:
         """Try each kind of move in turn."""
         for move in moves:
-            failures, base = 0, self._with_room(state, move, rng)
-            for proposal in move.propose(base, self.blocks, rng):
-                if failures >= self.patience + (proposal.gain > self.noise):
-                    break
-                if (edited := proposal.apply(base)) is None:
-                    continue
-                if (better := self._trial(edited, state.elbo + self.noise)) is None:
-                    failures += 1
-                else:
-                    state = better
-                    self.job.reporter.tell_state(
-                        self.phase, state, self.blocks, self.start, move.name
-                    )
-                    base = self._with_room(state, move, rng)
+            state = self._turn(state, move, rng)
+        return state
+
+    def _turn(self, state: State, move: Move, rng: np.random.Generator) -> State:
+        """Try one kind's proposals, the best first. A run of promising ones settles only once."""
+        booked = state.elbo, self.blocks.passes
+
+        def guesses() -> int:
+            """Bring the move's account up to date, and say how many guesses may fail."""
+            nonlocal booked
+            (elbo, passes), booked = booked, (state.elbo, self.blocks.passes)
+            self.budget.record(
+                move.name,
+                state.elbo - elbo - (self.blocks.passes - passes) * self.budget.price(state),
+            )
+            return self.patience if self.budget.allows_guess(move.name) else 0
+
+        failures, settled = 0, True
+        base = self._with_room(state, move, rng) if guesses() else state
+        proposals = move.propose(base, self.blocks, rng)
+        while (proposal := next(proposals, None)) is not None:
+            promising = base.elbo + proposal.gain > state.elbo + self.noise
+            if failures >= guesses() + promising:
+                break
+            if not (promising or settled):
+                state, settled = self.settle(state), True  # or the climb would pass for its gain
+            elif (edited := proposal.apply(base)) is None:
+                continue
+            elif (better := self._trial(edited, state.elbo + self.noise)) is None:
+                failures += 1
+                continue
+            else:
+                self.job.reporter.tell_state(self.phase, better, self.blocks, self.start, move.name)
+                state, settled = (better, False) if promising else (self.settle(better), True)
+            base = self._with_room(state, move, rng) if guesses() else state
+            if move.repeats:
+                proposals = move.propose(base, self.blocks, rng)
+        state = state if settled else self.settle(state)
+        guesses()
         return state
 
     def _with_room(self, state: State, move: Move, rng: np.random.Generator) -> State:
         """At the limit K or L, a move that adds one must follow a merge, and pay for both."""
-        if not self.patience or move.needs is None or not move.needs.is_full(state):
+        if move.needs is None or not move.needs.is_full(state):
             return state
         cheapest = list(islice(move.needs.merges(state, self.blocks, rng), tuning.ROOM_CHOICES))
         merged = cheapest[rng.integers(len(cheapest))].apply(state) if cheapest else None
         return state if merged is None else cavi.step(merged, self.blocks)
 
-    def settle(self, state: State, report: bool = True) -> State:
-        """Climb until the gains are noise."""
+    def settle(self, state: State) -> State:
+        """Climb until the gains are noise or, at the limit L, not worth their sweeps.
+
+        Below the limit the data decides the number of atoms, and a climb that was cut short would
+        lend its remaining gain to a needless split.
+        """
+        previous = 0.0
         for improved in islice(climb(state, self.blocks), self.cycles):
-            gain, state = improved.elbo - state.elbo, improved
-            if report:
-                self.job.reporter.tell_state(self.phase, state, self.blocks, self.start)
-            if gain < self.noise:
+            gain = improved.elbo - state.elbo
+            state = improved if gain >= 0 else state  # a new shortlist may lose a little
+            self.job.reporter.tell_state(self.phase, state, self.blocks, self.start)
+            self.drift = max(gain, 0)
+            creeping = previous / tuning.FAST < gain < cavi.CYCLE * self.budget.price(state)
+            if gain < self.noise or (creeping and is_crowded(state)):
                 break
+            previous = gain
         return state
 
     def _trial(self, state: State, to_beat: float) -> State | None:
-        """The edited state once it has settled, if it wins. A hopeless one is dropped early."""
+        """The edited state as soon as it wins. A hopeless one is dropped early.
+
+        It must also beat what the unedited state would have drifted up by in the same sweeps.
+        """
         state = cavi.step(reorder(state), self.blocks)
         cycles = islice(climb(state, self.blocks), self.cycles)
+        to_beat += self.drift / cavi.CYCLE
         while not state.elbo > to_beat:
             previous, improved = state, next(cycles, None)
             if improved is None:
                 return None
-            state = improved
-            if not state.elbo + tuning.OPTIMISM * max(state.elbo - previous.elbo, 0) > to_beat:
+            state, to_beat = improved, to_beat + self.drift
+            catching_up = max(state.elbo - previous.elbo - self.drift, 0)
+            if not state.elbo + tuning.OPTIMISM * catching_up > to_beat:
                 return None
-        state = self.settle(state, report=False)
-        return state if state.elbo > to_beat else None
+        return state
 
 
 def climb(state: State, blocks: Blocks) -> Iterator[State]:

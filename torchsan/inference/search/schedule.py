@@ -1,16 +1,17 @@
 """The moves, and the order in which each part of a fit tries them."""
 
-from torchsan.inference.search.moves import clusters, fewer_atoms, groups, more_atoms
+from torchsan.inference.search.moves import clusters, exchange, fewer_atoms, groups, more_atoms
 from torchsan.inference.search.moves.proposal import Move, Room
 
 FREE_CLUSTER = Room(lambda state: state.n_clusters == state.bound.group_law.size, clusters.merges)
 FREE_ATOM = Room(lambda state: state.n_atoms == state.bound.obs_law.size, fewer_atoms.merges)
 
-MERGE_CLUSTERS = Move("merge_clusters", clusters.merges)
+MERGE_CLUSTERS = Move("merge_clusters", clusters.merges, repeats=True)
 SPLIT_CLUSTERS = Move("split_clusters", clusters.splits, needs=FREE_CLUSTER)
-MOVE_GROUPS = Move("move_groups", groups.transfers)
-MERGE_ATOMS = Move("merge_atoms", fewer_atoms.merges)
-SPLIT_ATOMS = Move("split_atoms", more_atoms.splits, needs=FREE_ATOM)
+MOVE_GROUPS = Move("move_groups", groups.transfers, repeats=True)
+MERGE_ATOMS = Move("merge_atoms", fewer_atoms.merges, repeats=True)
+SPLIT_ATOMS = Move("split_atoms", more_atoms.splits)
+EXCHANGE_ATOMS = Move("exchange_atoms", exchange.exchanges)
 DELETE_ATOM = Move("delete_atom", fewer_atoms.deletions)
 NEW_ATOMS = Move("new_atoms", more_atoms.births, needs=FREE_ATOM)
 CLOSE_WEIGHT = Move("close_weight", groups.closures)
@@ -21,6 +22,7 @@ EVERY_MOVE = (
     MERGE_CLUSTERS,
     MERGE_ATOMS,
     SPLIT_ATOMS,
+    EXCHANGE_ATOMS,
     SPLIT_CLUSTERS,
     MOVE_GROUPS,
     DELETE_ATOM,
@@ -28,6 +30,8 @@ EVERY_MOVE = (
     CLOSE_WEIGHT,
     PERTURB_WEIGHTS,
 )
+# More rows are there to show what was too rare before, so a later stage guesses only at that.
+LATER_GUESSES = (NEW_ATOMS,)
 # After each lap the weaker half of the starts is dropped.
 RACE_LAPS = (MERGE_CLUSTERS, MERGE_ATOMS), (SPLIT_CLUSTERS, MOVE_GROUPS)
 # SVI's reviews sweep all the rows, so they try only what the statistics can price.

@@ -1,6 +1,7 @@
 """The search's constants, each with its reason. None can make an answer wrong, only slow or poor.
 
-`inference.effort` multiplies the starts and the sweeps, and its square root the rest.
+`inference.effort` multiplies the starts and the sweeps, divides the price of a sweep by its
+square, and multiplies the rest by its square root.
 """
 
 # Stages
@@ -11,6 +12,22 @@ FIRST_STAGE_ROWS = 24_000
 GROWTH = 8
 # The first stage finds the structure; a later one only adds what was too rare to be seen.
 FIRST_STAGE_SWEEPS, LATER_STAGE_SWEEPS = 3600, 600
+# What they usually take, and the last climb with its slower sweeps. Only the gauge reads these.
+USUAL_SWEEPS, USUAL_POLISH = (550, 45), 15
+
+# The budget
+
+# A sweep's price, in nats for each value in the table, is this times its multiplications: a second
+# of work must raise a value's log-density by about 0.005.
+PRICE_OF_WORK = 1e-12
+# The price stops rising where a hundred sweeps would cost that much, so large data still converges.
+HIGHEST_PRICE = 5e-5
+# In nats a row, what a kind of move may lose on guesses: far less than held-out rows could show.
+ALLOWANCE = 2e-3
+# It may save up this many allowances, which is enough to fail at the dearest move once or twice.
+SAVINGS = 10
+# The last climb may take this much work for each atom at any gain: a fraction of a second.
+FREE_POLISH = 2e7
 
 # Starts
 
@@ -35,6 +52,8 @@ TRIAL_CYCLES = 10
 OPTIMISM = 4.0
 # A gain below both is what CAVI's own tail would have brought: in nats, and in nats a row.
 NOISE, NOISE_PER_ROW = 0.02, 2e-6
+# A climb whose gains fall by this factor a cycle will soon end, so it is let finish at any price.
+FAST = 5
 # A round must gain this many times the noise to count as gainful.
 REAL_GAIN = 10
 # A cluster or an atom that expects fewer members than this never refills, and is dropped.
@@ -50,8 +69,18 @@ ROOM_CHOICES = 3
 MERGE_NEIGHBOURS = 2
 # Three cycles: enough for two halves to part if there is anything between them.
 ATOM_SPLIT_ITERATIONS = 9
+# A cut finds two overlapping populations about two times in three.
+MOST_CUTS = 3
+# Of the cuts through an atom's centre, this share follow the group clusters, and the rest a row.
+CUTS_BY_CLUSTER = 0.7
 # Dividing a cluster is cheap but easily stuck, so several seeds run a few steps side by side.
 CLUSTER_SPLIT_SEEDS, CLUSTER_SPLIT_STEPS = 6, 8
+# Real data leaves a few atoms unused at any moment, so this share of L counts as full.
+NEAR_LIMIT = 0.75
+# An exchange keeps this share of its splits, and comes back by at least this many merges at a time.
+EXCHANGED_SHARE, FEWEST_MERGES = 0.5, 4
+# For this many steps its halves get this many rows on every weight, to find all their members.
+EXCHANGE_STEPS, EXCHANGE_ROWS = 4, 2.0
 # New atoms are sought among a twentieth of the rows, and at most this many, to bound k-means.
 WORST_SHARE, WORST_ROWS = 20, 2000
 # The very worst rows as one clump; then eight times the rows in more clumps, twice over.

@@ -17,11 +17,20 @@ from torchsan.inference.search.moves.proposal import Proposal, locate, together_
 
 CELLS_AT_ONCE = 1 << 22
 
+PricedMerge = tuple[float, tuple[int, int]]  # a gain, and the places of two atoms
+
 
 def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
-    """Shortlist each atom's nearest from the statistics; one sweep then prices them exactly."""
     if state.n_atoms < 2:
         return
+    ids, (_, priced) = state.atom_ids, priced_merges(state, blocks)
+    yield from together_then_alone(
+        [(gain, (ids[a], ids[b])) for gain, (a, b) in priced], _merge, tuple
+    )
+
+
+def priced_merges(state: State, blocks: Blocks) -> tuple[State, list[PricedMerge]]:
+    """The state one step on, and the exact gain of merging each atom with those most like it."""
     a, b = torch.triu_indices(state.n_atoms, state.n_atoms, 1)
     sizes = state.counts.sum(0)
     # A merge costs evidence, and can win back at most the entropy of choosing between the two.
@@ -31,11 +40,8 @@ def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
     unlike = unlike.round(decimals=6)  # near-empty atoms tie, up to rounding errors
     nearest = unlike.topk(min(tuning.MERGE_NEIGHBOURS, state.n_atoms - 1), largest=False).indices
     pairs = {(min(i, j), max(i, j)) for i, row in enumerate(nearest.tolist()) for j in row}
-    a, b = torch.tensor(sorted(pairs)).T
-    _, gains = merge_gains(state, blocks, a, b)
-    ids = state.atom_ids
-    named = [(ids[i], ids[j]) for i, j in zip(a.tolist(), b.tolist(), strict=True)]
-    yield from together_then_alone(list(zip(gains.tolist(), named, strict=True)), _merge, tuple)
+    state, gains = merge_gains(state, blocks, *torch.tensor(sorted(pairs)).T)
+    return state, list(zip(gains.tolist(), sorted(pairs), strict=True))
 
 
 def _merge(pairs: list[tuple[int, int]], state: State) -> State | None:

@@ -42,19 +42,30 @@ def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterato
     best, target = scores.scatter(1, home[:, None], -torch.inf).max(1)
     gains = best - blocks.processes.collect(at_home)[0] - q.log_pi[home]
     gains[q.sizes[home] < 1.5] = -torch.inf  # moving a lone group is a merge
-    top = gains.topk(min(tuning.MOST_SINGLE_MOVES, int(gains.isfinite().sum()))).indices.tolist()
     ids = state.cluster_ids
-    candidates = [(float(gains[j]), (j, ids[home[j]], ids[target[j]])) for j in top]
+
+    def transfers_of(groups: Tensor) -> list[tuple[int, int, int]]:
+        ends = zip(groups.tolist(), home[groups].tolist(), target[groups].tolist(), strict=True)
+        return [(group, ids[source], ids[goal]) for group, source, goal in ends]
+
+    # In clusters of many groups, one's leaving hardly changes another's prospects.
+    if len(eager := (gains > 0).nonzero()[:, 0]) > 1:
+        yield Proposal(float(gains[eager].sum()), partial(_transfer, transfers_of(eager)))
+    top = gains.topk(min(tuning.MOST_SINGLE_MOVES, int(gains.isfinite().sum())))
+    candidates = list(zip(top.values.tolist(), transfers_of(top.indices), strict=True))
     yield from together_then_alone(candidates, _transfer, lambda item: item[1:])
 
 
 def _transfer(chosen: list[tuple[int, int, int]], state: State) -> State | None:
-    rho, moved = state.rho.clone(), False
-    for group, _, target in chosen:
-        if target in state.cluster_ids and rho[group, k := state.cluster_ids.index(target)] < 0.5:
-            rho[group], moved = 0, True
-            rho[group, k] = 1
-    return state.replace(rho=rho) if moved else None
+    places = {cluster: k for k, cluster in enumerate(state.cluster_ids)}
+    pairs = [(group, places[target]) for group, _, target in chosen if target in places]
+    groups, targets = torch.tensor(pairs, dtype=torch.long).view(-1, 2).T
+    away = state.rho[groups, targets] < 0.5
+    if not away.any():
+        return None
+    rho = state.rho.index_fill(0, groups[away], 0)
+    rho[groups[away], targets[away]] = 1
+    return state.replace(rho=rho)
 
 
 def closures(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:

@@ -27,10 +27,20 @@ class Split(NamedTuple):
 
 
 def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+    """The cuts are random, so one that shows nothing is a single guess before the next."""
+    for _ in range(tuning.MOST_CUTS if state.n_atoms < state.bound.obs_law.size else 0):
+        proposals = list(together_then_alone(_priced_splits(state, blocks, rng), _split))
+        if proposals and proposals[0].gain > 0:
+            yield from proposals
+            return
+        yield from proposals[:1] or [Proposal(-1.0, lambda _: None)]
+
+
+def _priced_splits(
+    state: State, blocks: Blocks, rng: np.random.Generator
+) -> list[tuple[float, Split]]:
     """Halve every atom at once, let the halves settle, and see which would lose by merging."""
-    if state.n_atoms >= state.bound.obs_law.size:
-        return
-    doubled = cavi.step(_halve_all(state, blocks, rng), blocks)
+    doubled = cavi.step(halve_all(state, blocks, rng), blocks)
     doubled, _ = cavi.converge(doubled, blocks, 0.0, tuning.ATOM_SPLIT_ITERATIONS)
     first = torch.arange(0, doubled.n_atoms, 2)
     doubled, gains = merge_gains(doubled, blocks, first, first + 1)
@@ -38,15 +48,14 @@ def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
     shares = (counts[..., 0] / counts.sum(-1)).T
     halves = doubled.statistics.unflatten(0, (-1, 2))
     real = (counts.sum(0).amin(-1) > 1).tolist()
-    candidates = [
+    return [
         (-float(gains[i]), Split(atom, halves[i], shares[i]))
         for i, atom in enumerate(state.atom_ids)
         if real[i]
     ]
-    yield from together_then_alone(candidates, _split)
 
 
-def _halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
+def halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
     """Cut each atom by a plane, across the line from its centre to one of its rows."""
     family, q = state.bound.family, state.factors
     index, encoded = sample_encoded(blocks.data, family, rng)
@@ -60,6 +69,9 @@ def _halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
     score = xi.log() - shave * density + torch.from_numpy(rng.gumbel(size=len(index)))
     directions = points.T[score.masked_fill(xi < 0.2 * xi.amax(1, True), -torch.inf).argmax(1)]
     directions -= centres
+    if state.n_clusters > 1:
+        telling = ~shave & torch.from_numpy(rng.random((len(xi), 1)) < tuning.CUTS_BY_CLUSTER)
+        directions = _cluster_offsets(xi, points, centres, rho.argmax(1)).where(telling, directions)
     cuts = (directions * (centres + shave * directions / 2)).sum(1, keepdim=True)
     beyond = directions @ points > cuts
     weights = torch.stack([xi * ~beyond, xi * beyond], 1)  # (L, 2, m)
@@ -70,6 +82,23 @@ def _halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
         counts=doubled.counts * shares.flatten(),
         statistics=hard_statistics(family, encoded, weights.flatten(0, 1)),
     )
+
+
+def _cluster_offsets(xi: Tensor, points: Tensor, centres: Tensor, clusters: Tensor) -> Tensor:
+    """For each atom, where the rows of its most unusual group cluster lie from its centre: (L, c).
+
+    Two populations that share an atom seldom have the same ratio in every cluster, so this parts
+    them even where they overlap too much to show a valley.
+    """
+    offsets = []
+    for cluster in clusters.unique():
+        own = xi[:, clusters == cluster]
+        sizes = own.sum(1, keepdim=True)
+        offsets.append(
+            (own @ points[:, clusters == cluster].T - sizes * centres) / (sizes + 1).sqrt()
+        )
+    by_cluster = torch.stack(offsets)
+    return by_cluster[by_cluster.norm(dim=2).argmax(0), torch.arange(len(xi))]
 
 
 def _split(chosen: list[Split], state: State) -> State | None:

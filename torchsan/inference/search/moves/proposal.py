@@ -32,11 +32,15 @@ class Room(NamedTuple):
 
 
 class Move(NamedTuple):
-    """A kind of proposal. Its `name` is what TensorBoard and a fit's history show."""
+    """A kind of proposal. Its `name` is what TensorBoard and a fit's history show.
+
+    One that `repeats` is cheap to price, and so is proposed afresh after each win.
+    """
 
     name: str
     propose: Proposer
     needs: Room | None = None
+    repeats: bool = False
 
 
 def together_then_alone(
