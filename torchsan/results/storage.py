@@ -130,7 +130,7 @@ def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
 def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
     catalogue.every_model()  # a file can name only classes that have been imported
     model, method = Model.from_json(manifest["model"]), Method.from_json(manifest["method"])
-    tensors = safetensors.torch.load_file(folder / "posterior.safetensors")
+    tensors = packing.storable(safetensors.torch.load_file(folder / "posterior.safetensors"))
     groups = pl.read_parquet(folder / "groups.parquet", glob=False)
     rows = {name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in ROW_ARRAYS}
     clusters, probabilities = (
