@@ -13,6 +13,7 @@ from torch.distributions import constraints, transform_to
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.errors import InputError
+from torchsan.kernels.products import batched
 from torchsan.kernels.quadratic import Quadratic
 
 if TYPE_CHECKING:
@@ -95,7 +96,7 @@ class Family(ABC):
 
     def statistics(self, weights: Tensor, features: Tensor, natural: Tensor) -> Tensor:
         """Statistics (L, S) of rows (P, S, n) that have these weights (P, L, n) on the atoms."""
-        return torch.bmm(features, weights.mT).sum(0).T
+        return batched(features, weights.mT).sum(0).T
 
     def quadratic(self) -> Quadratic | None:
         """How to score a row without its features, if those are a row's products with itself."""
