@@ -61,7 +61,7 @@ def floor(state: State, blocks: Blocks) -> None:
     natural = state.factors.natural * 0.01  # keeps the exponentials in their fast range
     for block in blocks:
         features = block.parts(block.features)
-        out = blocks.scratch(len(features), len(natural), features.shape[2])
+        out = blocks.scratch((len(features), len(natural), features.shape[2]))
         torch.bmm(natural.expand(len(out), -1, -1), features, out=out).exp2_()
         blocks.family.statistics(out, features, natural)
 

@@ -11,6 +11,7 @@ max_obs_clusters: 35
 variational: true # fit fisan, fsan and cam by CAVI; false: by `inference`, like the others
 seed: 0
 device: auto
+threads: null # null: as many as the work can use and other programs leave free
 run_dir: null
 output:
   format: csv

@@ -11,6 +11,7 @@ metaclusters: # auto or a number; `torchsan cut` changes them later
   obs: auto
 seed: 0
 device: auto
+threads: null # null: as many as the work can use and other programs leave free
 run_dir: null
 resume: null # an interrupted run's folder
 init_from: null # a finished run's folder, to start from its fit

@@ -23,6 +23,7 @@ from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.processes import Processes
 from torchsan.inference.engine.state import BoundModel, Factors
+from torchsan.inference.engine.threads import threaded
 from torchsan.inference.methods.dispatch import solve
 from torchsan.inference.methods.limits import check_memory
 from torchsan.inference.posterior.base import Solution
@@ -52,6 +53,7 @@ def fit(
     monitors: Sequence[Monitor] = (),
     progress: bool = False,
     log_dir: str | Path | None = None,
+    threads: int | None = None,
 ) -> Fit:
     """Fit a model to grouped data.
 
@@ -84,6 +86,10 @@ def fit(
         Whether to show a live line, on a terminal or in a notebook.
     log_dir : path, optional
         A folder for TensorBoard's events.
+    threads : int, optional
+        How many to use. By default as many as the work can use and other programs leave free,
+        within `OMP_NUM_THREADS` and `torch.get_num_threads()`. The number changes no result,
+        except the last digits of Pyro's.
 
     Examples
     --------
@@ -92,8 +98,8 @@ def fit(
     (3, 5)
     """
     method = method or default_method(model)
-    fitting = Fitting(model, data, method, seed, device, init_from, monitors)
-    with ExitStack() as shown:
+    with threaded(threads), ExitStack() as shown:
+        fitting = Fitting(model, data, method, seed, device, init_from, monitors)
         board, leads = None, fitting.blocks.processes.leads
         if progress and leads:
             fitting.watch(shown.enter_context(ProgressBar()))

@@ -14,12 +14,14 @@ from torchsan.cli.config import (
     Device,
     Output,
     Seed,
+    Threads,
     build,
     section,
     take_data,
     take_method,
     with_kernel_columns,
 )
+from torchsan.cli.threads import limit_libraries
 from torchsan.errors import FitWarning, suggest
 from torchsan.inference.settings import CAVI, Method
 from torchsan.kernels.settings import Kernel
@@ -42,6 +44,7 @@ class Options(Settings):
     variational: bool
     seed: Seed
     device: Device
+    threads: Threads = None
     run_dir: str | None
 
 
@@ -58,10 +61,12 @@ def run(config: Config) -> None:
         )
         check_pair(*entrants[-1])
     wanted = run_folder.choose(options.run_dir)
+    limit_libraries(options.threads)
 
     from torchsan.cli.reading import read
     from torchsan.cli.writing import write_table
     from torchsan.fitting import fit
+    from torchsan.inference.engine.threads import threaded
     from torchsan.report import terminal
     from torchsan.results.comparison import compare
 
@@ -74,14 +79,23 @@ def run(config: Config) -> None:
     for model, chosen in entrants:
         with warnings.catch_warnings(action="ignore", category=FitWarning):  # said below
             fits.append(
-                fit(model, train, chosen, seed=options.seed, device=options.device, progress=True)
+                fit(
+                    model,
+                    train,
+                    chosen,
+                    seed=options.seed,
+                    device=options.device,
+                    progress=True,
+                    threads=options.threads,
+                )
             )
         folder = folder or run_folder.claim(wanted, config)
         fits[-1].save(folder / model.name)
         for warning in fits[-1].warnings:
             terminal.warn(f"{model.name}: {warning}")
     assert folder is not None
-    table = compare(fits, test)
+    with threaded(options.threads):
+        table = compare(fits, test)
     write_table(table, folder / f"comparison.{output.format}")
     terminal.describe_comparison(table, test.n_rows, folder)
 

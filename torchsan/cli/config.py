@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Config = dict[str, Any]
 SettingsT = TypeVar("SettingsT", bound=Settings)
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Threads = Annotated[int, Field(ge=1, le=1024)] | None
 Device = Annotated[str, Field(pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")]
 
 

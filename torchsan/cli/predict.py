@@ -4,13 +4,15 @@ import copy
 from typing import Literal
 
 from torchsan.cli import run_folder
-from torchsan.cli.config import Config, FromRun, Output, section, take_data
+from torchsan.cli.config import Config, FromRun, Output, Threads, section, take_data
+from torchsan.cli.threads import limit_libraries
 from torchsan.errors import InputError
 
 
 class Options(FromRun):
     all_new: bool
     device: Literal["auto", "cpu"]  # prediction runs on the host
+    threads: Threads = None
 
 
 def run(config: Config) -> None:
@@ -20,15 +22,18 @@ def run(config: Config) -> None:
     if location.path is None:
         raise InputError("Name the new table with data.path. See `torchsan predict --help`.")
     folder = run_folder.choose(options.run_dir)
+    limit_libraries(options.threads)
 
     from torchsan.cli.reading import read
     from torchsan.cli.writing import write_json, write_table
+    from torchsan.inference.engine.threads import threaded
     from torchsan.report import terminal
 
     fit = options.load()
     data = read(location, reading, fit.recipe)
     terminal.describe_data(data)
-    prediction = fit.predict(data, all_new=options.all_new)
+    with threaded(options.threads):
+        prediction = fit.predict(data, all_new=options.all_new)
     folder = run_folder.claim(folder, config)
     write_table(prediction.groups(), folder / f"groups.{output.format}")
     write_table(prediction.observation_blocks(), folder / f"observations.{output.format}")

@@ -13,6 +13,7 @@ from torchsan.cli.config import (
     Location,
     Output,
     Seed,
+    Threads,
     section,
     take_data,
     take_method,
@@ -27,6 +28,7 @@ from torchsan.settings import Positive, Settings
 class Options(Settings):
     seed: Seed
     device: Device
+    threads: Threads = None
     run_dir: str | None
     resume: str | None
     init_from: str | None

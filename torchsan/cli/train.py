@@ -10,6 +10,7 @@ from torchsan.cli.config import (
 )
 from torchsan.cli.inheritance import inherit
 from torchsan.cli.request import Request
+from torchsan.cli.threads import limit_libraries
 from torchsan.data.holding.spec import PACKAGE_PREFIX
 from torchsan.files import user_path
 
@@ -34,6 +35,10 @@ def run(config: Config) -> None:
     )
     folder = None if in_place else run_folder.choose(run_dir)
 
-    from torchsan.cli.training import train
+    limit_libraries(request.options.threads)
 
-    train(request, folder, in_place)
+    from torchsan.cli.training import train
+    from torchsan.inference.engine.threads import threaded
+
+    with threaded(request.options.threads):
+        train(request, folder, in_place)

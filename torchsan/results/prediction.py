@@ -11,6 +11,7 @@ from torch.nn.functional import one_hot
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import log_jacobian
 from torchsan.errors import InputError
+from torchsan.inference.engine.threads import threaded
 from torchsan.inference.posterior.labels import Labels, RowLabels, in_input_order
 from torchsan.inference.posterior.predictive import NEW, Scores
 from torchsan.kernels.extras import FittedGroups
@@ -90,6 +91,7 @@ class Prediction(Clustering):
         )
 
 
+@threaded()
 def predict(fit: FitRecord, data: GroupedData, all_new: bool) -> Prediction:
     fitted = (
         np.full(data.n_groups, NEW) if all_new else match_groups(data.group_names, fit.group_names)

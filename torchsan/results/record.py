@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsan.data.holding.spec import Recipe
 from torchsan.errors import InputError, suggest
+from torchsan.inference.engine.threads import threaded
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.settings import Method
 from torchsan.metaclusters.cuts import Metaclustering
@@ -64,6 +65,7 @@ class FitRecord(Clustering):
         """The metaclusters of both levels, with their reasons and runners-up."""
         return self.stored_cuts or self.make_cuts(Metaclusters())
 
+    @threaded()
     def make_cuts(self, asked: Metaclusters, known: Metaclustering | None = None) -> Metaclustering:
         """A level on which `known` was asked for the same is taken from it."""
         full = self.n_obs_clusters >= self.model.max_obs_clusters

@@ -1,7 +1,8 @@
 """What a sweep runs on: the data, its family, the device, and the processes that share it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from itertools import islice
 
 import torch
 
@@ -9,8 +10,10 @@ from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.devices import Placement, Scratch
 from torchsan.inference.engine.loading import Loader
 from torchsan.inference.engine.processes import Processes
+from torchsan.inference.engine.threads import spread
 from torchsan.inference.engine.tiles import Block
 from torchsan.kernels.family import Family
+from torchsan.workers import ResultT
 
 SOFTMAX_WORK = 30  # it takes as long as this many more features would
 
@@ -64,6 +67,30 @@ class Blocks:
     def __iter__(self) -> Iterator[Block]:
         self.passes += 1
         return iter(self._loader)
+
+    def __len__(self) -> int:
+        return len(self._loader)
+
+    def map(self, task: Callable[[Block], ResultT], n_atoms: int) -> Iterator[ResultT]:
+        """A pass that gives each block's result in order. Threads share it where that pays."""
+        return self.map_runs(lambda _, run: task(*run), n_atoms)
+
+    def map_runs(
+        self, task: Callable[[int, Iterable[Block]], ResultT], n_atoms: int, length: int = 1
+    ) -> Iterator[ResultT]:
+        """The same for runs of `length` blocks, each given with the number of its first."""
+        firsts, loader = range(0, len(self), length), self._loader
+        if self.placement.device.type != "cpu":
+            blocks = iter(self)
+            return (task(first, islice(blocks, length)) for first in firsts)
+        self.passes += 1
+
+        def on_run(first: int) -> ResultT:
+            return task(first, (loader[i] for i in range(first, min(first + length, len(self)))))
+
+        return spread(
+            on_run, firsts, n_atoms * self.work / self.processes.size / (len(firsts) or 1)
+        )
 
     def rows_swept(self) -> int:
         return self.passes * self.data.n_rows

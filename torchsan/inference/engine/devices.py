@@ -2,6 +2,7 @@
 
 import math
 import re
+import threading
 from dataclasses import dataclass, replace
 
 import torch
@@ -89,13 +90,14 @@ class Total:
 
 
 class Scratch:
-    """Uninitialised space on the device that every block reuses, so that it stays in cache."""
+    """Uninitialised space on the device that a thread's blocks reuse, so that it stays in cache."""
 
     def __init__(self, placement: Placement) -> None:
-        self._space = torch.empty(0, dtype=placement.dtype, device=placement.device)
+        self._empty = torch.empty(0, dtype=placement.dtype, device=placement.device)
+        self._by_thread: dict[int, Tensor] = {}
 
-    def __call__(self, *shape: int) -> Tensor:
-        size = math.prod(shape)
-        if self._space.shape[0] < size:
-            self._space = self._space.new_empty(size)
-        return self._space[:size].view(shape)
+    def __call__(self, shape: tuple[int, ...]) -> Tensor:
+        size, thread = math.prod(shape), threading.get_ident()
+        if self._by_thread.get(thread, self._empty).shape[0] < size:
+            self._by_thread[thread] = self._empty.new_empty(size)
+        return self._by_thread.get(thread, self._empty)[:size].view(shape)

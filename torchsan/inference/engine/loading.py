@@ -35,30 +35,30 @@ class Loader:
         size = (last - first) * ((n_features + 1) * self.placement.dtype.itemsize + 8)
         self.cache_bytes = placement.cache_bytes(0 if data.folder else data.values.nbytes)
         self.keep = size <= self.cache_bytes
-        self._kept: list[Block] | None = None
+        self._kept: dict[int, Block] = {}
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    def __getitem__(self, index: int) -> Block:
+        """Any thread may ask for a block that no other is asking for."""
+        return self._kept.get(index) or self._upload(index, *self._read(index))
 
     def __iter__(self) -> Iterator[Block]:
-        if not self.keep:
-            return self._stream()
-        if self._kept is None:
-            self._kept = list(self._stream())
-        return iter(self._kept)
-
-    def _stream(self) -> Iterator[Block]:
-        spans = list(zip(self.edges[:-1], self.edges[1:], strict=True))
-        if self.placement.device.type == "cpu" or not spans:
-            yield from (self._upload(*self._read(*span)) for span in spans)
+        if self.placement.device.type == "cpu" or len(self._kept) == len(self):
+            yield from map(self.__getitem__, range(len(self)))
             return
         # The host reads the next block while the device works on this one.
         with ThreadPoolExecutor(1) as reader:
-            upcoming = reader.submit(self._read, *spans[0])
-            for span in spans[1:]:
-                current, upcoming = upcoming.result(), reader.submit(self._read, *span)
-                yield self._upload(*current)
-            yield self._upload(*upcoming.result())
+            upcoming = reader.submit(self._read, 0)
+            for index in range(len(self)):
+                current = upcoming.result()
+                if index + 1 < len(self):
+                    upcoming = reader.submit(self._read, index + 1)
+                yield self._upload(index, *current)
 
-    def _read(self, start: int, stop: int) -> tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]:
-        rows, mask, tile_groups = tile(self.data.offsets, start, stop)
+    def _read(self, index: int) -> tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]:
+        rows, mask, tile_groups = tile(self.data.offsets, *self.edges[index : index + 2])
         encoded = self.family.encode(self.data.rows(rows))
         if self.placement.unguarded and encoded.abs().max() > FLOAT32_REACH:
             raise InputError(
@@ -68,15 +68,23 @@ class Loader:
         return encoded, tile_groups, mask, rows
 
     def _upload(
-        self, encoded: Tensor, tile_groups: np.ndarray, mask: np.ndarray, rows: np.ndarray
+        self,
+        index: int,
+        encoded: Tensor,
+        tile_groups: np.ndarray,
+        mask: np.ndarray,
+        rows: np.ndarray,
     ) -> Block:
         put = self.placement.put
-        return Block(
+        block = Block(
             features=self.family.features(put(encoded)),
             tile_groups=put(torch.from_numpy(tile_groups)),
             mask=put(torch.from_numpy(mask)).to(self.placement.dtype),
             rows=rows,
         )
+        if self.keep:
+            self._kept[index] = block
+        return block
 
 
 def _default_rows(placement: Placement, n_features: int) -> int:

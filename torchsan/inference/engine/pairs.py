@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.kernels.products import batched
+
 RUN = 128
 
 
@@ -42,13 +44,16 @@ class Pairs(NamedTuple):
 
     def scores(self, forms: Tensor) -> Tensor:
         """xᵀ A x for each pair, with its atom's centred form from (L, c, c): (C × RUN,)."""
-        return torch.bmm(forms[self.atoms], self.points).mul_(self.points).sum(1).flatten()
+        return batched(forms[self.atoms], self.points).mul_(self.points).sum(1).flatten()
 
-    def add_up(self, weights: Tensor, counts: Tensor, outer: Tensor) -> None:
-        """Add pairs of these weights to the counts (L, J) and the sums of x xᵀ (L, c, c)."""
+    def add_counts(self, weights: Tensor, counts: Tensor) -> None:
+        """Add pairs of these weights to the counts (L, J)."""
         counts.view(-1).scatter_add_(0, self.cells, weights.double())
-        weighted = self.points * weights.view(-1, 1, RUN)
-        outer.index_add_(0, self.atoms, torch.bmm(weighted, self.points.mT).double())
+
+    def outer(self, weights: Tensor, n_atoms: int) -> Tensor:
+        """Each atom's sum of x xᵀ over pairs of these weights: (L, c, c)."""
+        by_run = batched(self.points * weights.view(-1, 1, RUN), self.points.mT).double()
+        return by_run.new_zeros(n_atoms, *by_run.shape[1:]).index_add_(0, self.atoms, by_run)
 
     def over_row(self, values: Tensor, reduction: str) -> Tensor:
         """For each pair, the "sum" or the "amax" of these values over its row's pairs."""

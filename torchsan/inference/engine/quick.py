@@ -6,15 +6,13 @@ import torch
 from torch import Tensor
 
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.shortlist import Shortlist
+from torchsan.inference.engine.shortlist import Shortlist, pair_work
 
 # With less work than this, a step's time goes on the global factors.
 LEAST_WORK = 2e5
 # Bounds on rounding error, in nats: for each row of a dense sweep, where it enters the ELBO, and
 # for each of an atom's own rows, where it could spoil the atom's scores or its scatter.
 ROW_ERROR, ATOM_ERROR = 3e-4, 0.05
-# A listed pair costs this many times its share of a dense sweep, plus this much for its gathers.
-PAIR_COST, PAIR_WORK = 2.0, 200
 # A draw costs a dense sweep, so the sweeps after it must cost at most this share of one.
 SHARE = 0.6
 # Rows with fewer features have too many candidates, and too little to save on the rest.
@@ -63,7 +61,7 @@ class QuickBlocks(Blocks):
         if self.form is None or self._pause > 0:
             return None
         dense = len(natural) * self.work / self.data.n_rows
-        worthwhile = SHARE * dense / (PAIR_COST * self.width + PAIR_WORK)
+        worthwhile = SHARE * dense / pair_work(self.width)
         room = self.cache_bytes / self.data.n_rows / (4 * self.form.size + 20)
         listed = Shortlist(self.form, natural, self)
         if listed.draw(log_weights, min(worthwhile, room)):

@@ -94,20 +94,25 @@ def accumulate(
     counts, out_of_range = place.zeros(*log_weights.T.shape), place.zeros()
     statistics, log_normaliser = Total(place.zeros(*natural.shape)), Total(place.zeros())
     natural, log2_weights = place.put(natural), place.put(log_weights.T.contiguous() / LOG_2)
-    for block in blocks:
-        logits = log2_joint(blocks, block, family, natural, log2_weights)
+
+    def assign(block: Block) -> tuple[Block, Tensor, Tensor, Tensor, Tensor]:
+        logits = log2_joint(blocks, block, family, natural, log2_weights, observer is not None)
         xi, scale = (
             exponentiate(logits) if shift else (logits.clamp_(min=EXPONENT_UNSHIFTED).exp2_(), None)
         )
         total, mask = xi.sum(1), block.parts(block.mask)
         xi *= (mask / total)[:, None]
         rows = total.log_().mul_(mask)
-        if scale is None:
-            out_of_range += rows.amin() < (EXPONENT_UNSHIFTED - FLOOR[torch.float64]) * LOG_2
-        else:
+        if scale is not None:
             rows.addcmul_(scale, mask, value=LOG_2)
-        block.add_by_group(counts, xi)
-        statistics.add(family.statistics(xi, block.parts(block.features), natural))
+        sums = family.statistics(xi, block.parts(block.features), natural)
+        return block, xi, rows, block.by_tile(xi), sums
+
+    for block, xi, rows, by_tile, sums in blocks.map(assign, len(natural)):
+        if not shift:
+            out_of_range += rows.amin() < (EXPONENT_UNSHIFTED - FLOOR[torch.float64]) * LOG_2
+        block.add_by_group(counts, by_tile)
+        statistics.add(sums)
         log_normaliser.add(rows.sum(dtype=counts.dtype))
         if observer is not None:
             observer(block, xi, rows)
@@ -126,9 +131,13 @@ def group_log_likelihoods(
     omega = place.put(log_omega.clamp(min=FLOOR[place.dtype] * LOG_2).exp())
     natural = place.put(natural)
     no_weights = natural.new_zeros(()).expand(len(natural), blocks.data.n_groups)
-    for block in blocks:
+
+    def score(block: Block) -> tuple[Block, Tensor]:
         densities, log2_scale = exponentiate(log2_joint(blocks, block, family, natural, no_weights))
         rows = torch.bmm(omega.expand(len(densities), -1, -1), densities).log_()
         rows.add_(log2_scale[:, None], alpha=LOG_2).mul_(block.parts(block.mask[None]))
-        block.add_by_group(totals, rows)
+        return block, block.by_tile(rows)
+
+    for block, by_tile in blocks.map(score, len(natural)):
+        block.add_by_group(totals, by_tile)
     return blocks.processes.collect(totals)[0].T.contiguous()

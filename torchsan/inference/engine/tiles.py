@@ -39,10 +39,14 @@ class Block(NamedTuple):
         width = len(self.rows) // self.tile_groups.numel()
         return np.tile(self.tile_groups.numpy(), width).ravel()
 
-    def add_by_group(self, totals: Tensor, values: Tensor) -> None:
-        """Sum values (P, X, n / P) over each group's rows, into totals (X, J)."""
-        sums = self.tiles(values).sum(2).transpose(0, 1).flatten(1).to(totals.dtype)
-        totals.scatter_add_(1, self.tile_groups.flatten().expand_as(sums), sums)
+    def by_tile(self, values: Tensor) -> Tensor:
+        """Values (P, X, n / P) summed over each tile's rows: (X, P × t)."""
+        return self.tiles(values).sum(2).transpose(0, 1).flatten(1)
+
+    def add_by_group(self, totals: Tensor, by_tile: Tensor) -> None:
+        """Add the tiles' sums (X, P × t) to their groups' totals (X, J)."""
+        groups = self.tile_groups.flatten().expand_as(by_tile)
+        totals.scatter_add_(1, groups, by_tile.to(totals.dtype))
 
 
 def tile(offsets: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

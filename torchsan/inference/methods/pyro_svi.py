@@ -22,6 +22,7 @@ from torchsan.inference.engine.events import Progress
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import Tensors, nest
 from torchsan.inference.engine.state import State
+from torchsan.inference.engine.threads import torch_threads
 from torchsan.inference.posterior.labels import RowLabels
 from torchsan.inference.posterior.trained import Origin, TrainedPosterior
 from torchsan.inference.posterior.variational import report_by_size
@@ -31,6 +32,7 @@ from torchsan.kernels.family import tensor
 from torchsan.models.batch import Batch, Globals
 from torchsan.models.program import Program
 from torchsan.randomness import seeded
+from torchsan.workers import spare_threads
 
 FINAL_DRAWS = 200
 FINAL_RATE = 0.05  # of the first step's learning rate
@@ -103,7 +105,8 @@ def _train(job: Job, method: Pyro, program: Program) -> list[float]:
     for step in range(method.steps):
         groups = rng.choice(data.n_groups, min(method.batch_groups, data.n_groups), replace=False)
         try:
-            elbos.append(-svi.step(Batch.of(data, groups, method.group_rows, rng)))
+            with torch_threads(spare_threads()):  # a step cannot be cut into pieces
+                elbos.append(-svi.step(Batch.of(data, groups, method.group_rows, rng)))
             if not np.isfinite(elbos[-1]):
                 raise ValueError("The ELBO is not finite.")
         except (ValueError, torch.linalg.LinAlgError) as error:

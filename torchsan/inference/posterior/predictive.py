@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
 from torchsan.floors import SMALL
+from torchsan.inference.engine.threads import spread
 from torchsan.inference.posterior.labels import RowLabels
 from torchsan.inference.posterior.mixture import Mixture
 from torchsan.inference.posterior.weights import Placed, shares
@@ -19,7 +20,7 @@ from torchsan.inference.posterior.weights import Placed, shares
 NEW = -1  # in place of a fitted group's index
 CHUNK_CELLS = 1 << 22
 
-# Sees each run of sorted rows with its probabilities of the reported atoms, (L*, n).
+# Sees each run of sorted rows with its probabilities of the reported atoms, (L*, n), on any thread.
 AtomObserver = Callable[[slice, Tensor], None]
 
 
@@ -43,7 +44,9 @@ def score(
     rows, log_density = RowLabels(data), data.allocate(np.float64)
     group_totals = np.zeros(data.n_groups)
     clusters = torch.zeros(data.n_groups, n_clusters, dtype=torch.float64)
-    for groups, chunks in runs(data, mixtures[0]):
+
+    def fill(run: tuple[slice, list[slice]]) -> None:
+        groups, chunks = run
         placed = [place(mixture, data, groups, chunks, fitted[groups]) for mixture in mixtures]
         weights = [each.weights for each in placed]
         clusters[groups] += sum(each.clusters for each in placed)
@@ -54,6 +57,9 @@ def score(
                 observer(chunk, atoms)
             rows.record(chunk, atoms)
             group_totals[groups] += np.bincount(owners, log_density[chunk], len(weights[0]))
+
+    for _ in spread(fill, runs(data, mixtures[0])):
+        pass  # each run writes to its own groups and rows
     return Scores(rows, log_density, group_totals, shares(clusters).numpy())
 
 

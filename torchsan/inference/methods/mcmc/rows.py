@@ -1,5 +1,6 @@
 """The sweep as a Gibbs step: each row draws one atom, in place of averaging over them."""
 
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.packing import Tensors, pack_shared
 from torchsan.inference.engine.scoring import LOG_2, exponentiate, log2_joint
+from torchsan.inference.engine.tiles import Block
 from torchsan.kernels.family import Family
 
 
@@ -72,17 +74,25 @@ def draw_rows(
     labels = torch.empty(n_chains, n_rows + 1, dtype=torch.int16)  # padding lands in the last
     natural, log2_weights = place.put(natural), place.put(log_weights.mT.contiguous() / LOG_2)
     places = place.put(torch.arange(n_atoms))[:, None]
-    for block in blocks:
-        rows = torch.from_numpy(block.rows)
+    # Each later block has a generator of its own, so that threads may take them in any order.
+    seeds = torch.randint(1 << 31, (len(blocks) - 1,)).tolist()
+    generators = [None, *(torch.Generator().manual_seed(seed) for seed in seeds)]
+
+    def draw(number: int, run: Iterable[Block]) -> tuple[Block, Tensor, Tensor]:
+        (block,) = run
         logits = log2_joint(
             blocks, block, family, natural.flatten(0, 1), log2_weights.flatten(0, 1)
         )
         logits = logits.unflatten(1, (n_chains, n_atoms))  # (P, C, L, n)
         if reach is not None:
-            logits.masked_fill_(places > block.parts(place.put(reach[:, None, rows])), NEVER)
-        drawn = _invert(exponentiate(logits)[0], place)
+            farthest = place.put(reach[:, None, torch.from_numpy(block.rows)])
+            logits.masked_fill_(places > block.parts(farthest), NEVER)
+        drawn = _invert(exponentiate(logits)[0], place, generators[number])
         cells = block.tiles(drawn) + n_atoms * block.tile_groups[:, None, None]
-        drawn, cells = (x.transpose(0, 1).flatten(1) for x in (drawn, cells))
+        return block, drawn.transpose(0, 1).flatten(1), cells.transpose(0, 1).flatten(1)
+
+    for block, drawn, cells in blocks.map_runs(draw, n_chains * n_atoms):
+        rows = torch.from_numpy(block.rows)
         counts.scatter_add_(1, cells, block.mask.to(counts.dtype).expand_as(cells))
         features = family.draw_features(block.features, natural, drawn) * block.mask
         statistics.scatter_add_(2, drawn[:, None].expand_as(features), features.to(counts.dtype))
@@ -92,10 +102,10 @@ def draw_rows(
     return Assignments.scored(labels[:, :-1], *sums, atoms, blocks.log_base)
 
 
-def _invert(weights: Tensor, place: Placement) -> Tensor:
+def _invert(weights: Tensor, place: Placement, generator: torch.Generator | None) -> Tensor:
     """Categorical draws (..., n) from unnormalised weights (..., L, n), which are overwritten."""
     for below, layer in pairwise(weights.unbind(-2)):
         layer += below  # torch's cumsum is several times slower along this axis
     total = weights[..., -1:, :]
-    uniform = place.put(torch.rand(total.shape, dtype=place.dtype))
+    uniform = place.put(torch.rand(total.shape, dtype=place.dtype, generator=generator))
     return weights[..., :-1, :].le_(uniform * total).sum(-2).long()

@@ -35,7 +35,7 @@ def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterato
     at_home = blocks.placement.zeros(len(home))
 
     def add_rows(block: Block, _: Tensor, normalisers: Tensor) -> None:
-        block.add_by_group(at_home[None], normalisers[:, None])
+        block.add_by_group(at_home[None], block.by_tile(normalisers[:, None]))
 
     own = state.rho.gather(1, home[:, None]) * state.counts
     sweep(blocks, family, q.natural, log_mean(q.counts_by_cluster[home] - own), add_rows)

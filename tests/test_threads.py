@@ -1,0 +1,211 @@
+import os
+import threading
+import time
+
+import numpy as np
+import pytest
+import torch
+from helpers import QUICK, started
+
+import torchsan as ts
+from torchsan import cores, workers
+from torchsan.inference.engine import shortlist, threads
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.methods.mcmc.rows import Atoms, draw_rows
+from torchsan.inference.posterior import predictive
+from torchsan.kernels.gaussian import GaussianFamily
+
+SMALL = ts.FiSAN(max_group_clusters=4, max_obs_clusters=6)
+
+
+@pytest.fixture
+def seen(monkeypatch):
+    """The threads that score rows, each with torch's own number of threads there."""
+    found, score = set(), GaussianFamily.add_log_density
+
+    def watched(*arguments):
+        found.add((threading.current_thread().name, torch.get_num_threads()))
+        return score(*arguments)
+
+    monkeypatch.setattr(GaussianFamily, "add_log_density", watched)
+    return found
+
+
+@pytest.fixture
+def machine(tmp_path, monkeypatch):
+    """Eight cores, and a way to write their /proc and /sys/fs/cgroup."""
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setattr(cores, "_allowed", lambda: set(range(8)))
+    monkeypatch.setattr(cores, "PROC", tmp_path / "proc")
+    monkeypatch.setattr(cores, "CGROUP", tmp_path / "cgroup")
+
+    def write(name, text):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("method", "n_features"),
+    [
+        (QUICK, 2),
+        (QUICK, 9),  # on shortlists
+        (ts.SVI(effort=0.25, batch_rows=1500, max_steps=10), 2),
+        (ts.Gibbs(burn_in=3, draws=5, chains=2), 2),
+    ],
+)
+def test_the_number_of_threads_changes_no_digit(method, n_features, seen, monkeypatch):
+    monkeypatch.setattr(threads, "LEAST_WORK", 0)
+    monkeypatch.setattr(shortlist, "SECTION_CELLS", 10_000)
+    data = ts.simulate(n_groups=30, group_size=100, n_features=n_features).data
+    one, three = (ts.fit(SMALL, data, method.replace(block_rows=700), threads=n) for n in (1, 3))
+    assert len(seen) > 2 and {inner for _, inner in seen} == {1}
+    assert one.history.equals(three.history)
+    assert one.observations().equals(three.observations())
+
+
+def test_predictions_are_the_same_on_any_threads(monkeypatch):
+    monkeypatch.setattr(predictive, "CHUNK_CELLS", 1)
+    data = ts.simulate(n_groups=30, group_size=40).data
+    fit = ts.fit(SMALL, data, QUICK)
+    alone = fit.predict(data, all_new=True)
+    with threads.threaded(3):
+        shared = fit.predict(data, all_new=True)
+    assert alone.observations().equals(shared.observations())
+    assert alone.groups().equals(shared.groups())
+
+
+def test_each_block_of_a_sampler_draws_its_own_numbers():
+    """Two blocks of the same rows would otherwise get the same labels."""
+    data = ts.GroupedData([np.linspace(0, 1, 200)] * 3)
+    _, blocks = started(SMALL, data)
+    atoms = Atoms(blocks.family, torch.zeros(1, 2, 3, dtype=torch.float64))
+    split = Blocks(data, blocks.family, block_rows=200)
+    torch.manual_seed(0)
+    labels = draw_rows(split, atoms, torch.zeros(1, 3, 2, dtype=torch.float64)).labels.view(3, -1)
+    agreement = (labels[:, None] == labels).double().mean(2)
+    assert (agreement.triu(1) < 0.65).all()
+
+
+def test_small_work_stays_on_the_calling_thread(seen):
+    ts.fit(SMALL, ts.simulate().data, QUICK.replace(block_rows=200), threads=3)
+    assert seen == {(threading.current_thread().name, 1)}
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_the_callers_setting_is_left_as_it_was(fails, seen):
+    class Stop(ts.Monitor):
+        def progress(self, event):
+            if fails:
+                raise KeyboardInterrupt
+
+    running = threading.active_count()
+    with threads.torch_threads(3):
+        try:
+            ts.fit(SMALL, ts.simulate("san").data, QUICK, monitors=[Stop()]).cut(groups=2)
+        except KeyboardInterrupt:
+            assert fails
+        assert torch.get_num_threads() == 3
+    assert {inner for _, inner in seen} == {1}
+    assert threading.active_count() <= running
+
+
+def test_results_keep_their_order_and_an_error_arrives():
+    def task(item):
+        time.sleep(0.003 * (item % 3 == 0))
+        return 1 / (item - 9)
+
+    got = []
+    with workers.working(4), pytest.raises(ZeroDivisionError):
+        for result in workers.in_order(task, range(20)):
+            got.append(result)
+    assert got == [1 / (item - 9) for item in range(9)]
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({}, 8),
+        ({"proc/self/cgroup": "0::/a/b", "cgroup/a/b/cpu.max": "max 100000"}, 8),
+        (
+            {
+                "proc/self/cgroup": "0::/a/b",
+                "cgroup/a/b/cpu.max": "600000 100000",
+                "cgroup/a/cpu.max": "250000 100000",
+            },
+            2,
+        ),
+        ({"proc/self/cgroup": "0::/", "cgroup/cpu.max": "50000 100000"}, 1),
+        (
+            {
+                "proc/self/cgroup": "3:memory:/x\n2:cpu,cpuacct:/docker/x",
+                "cgroup/cpu/cpu.cfs_quota_us": "300000",
+                "cgroup/cpu/cpu.cfs_period_us": "100000",
+            },
+            3,
+        ),
+    ],
+)
+def test_a_containers_quota_limits_the_cores(files, expected, machine):
+    for name, text in files.items():
+        machine(name, text)
+    assert cores.usable_cores() == expected
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no affinity masks")
+def test_the_affinity_mask_limits_the_cores():
+    allowed = os.sched_getaffinity(0)
+    try:
+        os.sched_setaffinity(0, {min(allowed)})
+        assert cores.usable_cores() == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def test_the_default_keeps_within_every_limit_and_the_key_overrides_them(machine, monkeypatch):
+    assert workers.Workers(None, None).most == 8
+    assert workers.Workers(None, 5).most == 5
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
+    assert workers.Workers(None, 5).most == 4
+    monkeypatch.setenv("OMP_NUM_THREADS", "3,1")
+    assert workers.Workers(None, 5).most == 3
+    assert workers.Workers(6, 5).count() == 6
+
+
+@pytest.mark.parametrize(("idle", "ours", "expected"), [(7, 1, 8), (0, 1.33, 1), (2.9, 2, 5)])
+def test_free_cores_are_those_idle_or_ours(idle, ours, expected, machine, monkeypatch):
+    def at(seconds):
+        ticks = round(seconds * idle * os.sysconf("SC_CLK_TCK"))
+        machine("proc/stat", f"cpu 9 0 0 9 0\ncpu0 1 0 0 {ticks} 0\ncpu8 1 0 0 {9 * ticks} 0")
+        monkeypatch.setattr(time, "monotonic", lambda: seconds)
+        monkeypatch.setattr(time, "process_time", lambda: seconds * ours)
+
+    at(0)
+    pool = workers.Workers(None, None)
+    assert pool.count() == 1
+    at(1)
+    assert pool.count() == expected
+
+
+@pytest.mark.parametrize("bad", [0, -1, 1.5, "many"])
+def test_a_bad_number_is_refused(bad, cli):
+    with pytest.raises(ts.InputError, match="threads="):
+        ts.fit(SMALL, ts.simulate("san").data, threads=bad)
+    status, printed = cli("train", f"threads={bad}")
+    assert status == 2 and "threads" in printed
+
+
+def test_the_key_reaches_each_commands_work(cli, monkeypatch):
+    most, make = [], workers.Workers
+    monkeypatch.setattr(workers, "Workers", lambda *x: most.append(x[0]) or make(*x))
+    ts.simulate("san").table().write_csv("rows.csv")
+    data = "data.path=rows.csv", "data.group=group", "threads=3"
+    for command in (
+        ("train", "run_dir=a", "output.report=false"),
+        ("predict", "run=a"),
+        ("compare", "models=[fisan]"),
+    ):
+        most.clear()
+        assert cli(*command, *data)[0] == 0
+        assert set(most) == {3}

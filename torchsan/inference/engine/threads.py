@@ -1,0 +1,59 @@
+"""torch on our own threads: each takes whole pieces of work, and runs its operations alone."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+from torchsan.workers import ItemT, ResultT, in_order, working
+
+# A millisecond or two. On smaller pieces, threads spend their time waking and waiting for Python.
+LEAST_WORK = 2e7
+
+
+@contextmanager
+def threaded(threads: int | None = None) -> Iterator[None]:
+    """Let `spread` use threads, by default no more than torch was allowed. Also a decorator."""
+    with working(threads, torch.get_num_threads()), torch_threads(1), _blas().limit(limits=1):
+        yield
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    """Give each of torch's operations this many threads, and then the caller's number again."""
+    before = torch.get_num_threads()
+    if count == before:
+        yield
+        return
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def spread(
+    task: Callable[[ItemT], ResultT], items: Iterable[ItemT], work: float = math.inf
+) -> Iterator[ResultT]:
+    """`in_order` for tasks that use torch, and take about `work` multiplications each."""
+    if work < LEAST_WORK:
+        return map(task, items)
+    inference, grad = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
+
+    def as_the_caller(item: ItemT) -> ResultT:
+        torch.get_num_threads()  # a new thread takes up torch's setting only when asked for it
+        with torch.inference_mode(inference), torch.set_grad_enabled(grad):
+            return task(item)
+
+    return in_order(as_the_caller, items)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """NumPy's and SciPy's own pools."""
+    import scipy.linalg  # noqa: F401  # so that its library is there to be found
+
+    return ThreadpoolController().select(internal_api=["openblas", "blis", "flexiblas"])
