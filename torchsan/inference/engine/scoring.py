@@ -15,20 +15,14 @@ FLOOR = {torch.float64: EXPONENT_64, torch.float32: EXPONENT_32}
 
 
 def log2_joint(
-    blocks: Blocks,
-    block: Block,
-    family: Family,
-    natural: Tensor,
-    log2_weights: Tensor,
-    lasting: bool = False,
+    blocks: Blocks, block: Block, family: Family, natural: Tensor, log2_weights: Tensor
 ) -> Tensor:
     """log₂ of weights (L, J) × densities: (P, L, n). exp2 is the cheaper exponential.
 
-    Unless the result is `lasting`, this thread's next block overwrites it.
+    This thread's next block overwrites the result.
     """
     n_parts, n_atoms = block.tile_groups.shape[0], natural.shape[0]
-    space = block.mask.new_empty if lasting else blocks.scratch
-    logits = space((n_parts, n_atoms, block.mask.shape[0] // n_parts))
+    logits = blocks.scratch((n_parts, n_atoms, block.mask.shape[0] // n_parts))
     block.tiles(logits).copy_(weights_by_tile(block, log2_weights))
     return family.add_log_density(logits, natural, block.parts(block.features), 1 / LOG_2)
 

@@ -17,7 +17,8 @@ from torchsan.inference.engine.tiles import Block
 from torchsan.kernels.family import Family
 
 # Sees each block with its ξ (P, L, n) and its rows' log-normalisers (P, n), both zero on padding.
-Observer = Callable[[Block, Tensor, Tensor], None]
+# It runs on any thread. What it returns is then called on the sweep's own, in the blocks' order.
+Observer = Callable[[Block, Tensor, Tensor], Callable[[], object] | None]
 
 
 class Totals(NamedTuple):
@@ -95,8 +96,8 @@ def accumulate(
     statistics, log_normaliser = Total(place.zeros(*natural.shape)), Total(place.zeros())
     natural, log2_weights = place.put(natural), place.put(log_weights.T.contiguous() / LOG_2)
 
-    def assign(block: Block) -> tuple[Block, Tensor, Tensor, Tensor, Tensor]:
-        logits = log2_joint(blocks, block, family, natural, log2_weights, observer is not None)
+    def assign(block: Block) -> tuple[Block, Tensor, Tensor, Tensor, Callable[[], object] | None]:
+        logits = log2_joint(blocks, block, family, natural, log2_weights)
         xi, scale = (
             exponentiate(logits) if shift else (logits.clamp_(min=EXPONENT_UNSHIFTED).exp2_(), None)
         )
@@ -105,17 +106,17 @@ def accumulate(
         rows = total.log_().mul_(mask)
         if scale is not None:
             rows.addcmul_(scale, mask, value=LOG_2)
-        sums = family.statistics(xi, block.parts(block.features), natural)
-        return block, xi, rows, block.by_tile(xi), sums
+        sums = block.by_tile(xi), family.statistics(xi, block.parts(block.features), natural)
+        return block, rows, *sums, observer(block, xi, rows) if observer else None
 
-    for block, xi, rows, by_tile, sums in blocks.map(assign, len(natural)):
+    for block, rows, by_tile, own_statistics, observed in blocks.map(assign, len(natural)):
         if not shift:
             out_of_range += rows.amin() < (EXPONENT_UNSHIFTED - FLOOR[torch.float64]) * LOG_2
         block.add_by_group(counts, by_tile)
-        statistics.add(sums)
+        statistics.add(own_statistics)
         log_normaliser.add(rows.sum(dtype=counts.dtype))
-        if observer is not None:
-            observer(block, xi, rows)
+        if observed is not None:
+            observed()
     return counts, statistics.sum, log_normaliser.sum, out_of_range
 
 

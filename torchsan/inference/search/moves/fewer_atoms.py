@@ -1,6 +1,6 @@
 """Merging and deleting atoms."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -54,9 +54,10 @@ def merge_gains(state: State, blocks: Blocks, a: Tensor, b: Tensor) -> tuple[Sta
     place = blocks.placement
     lost, left, right = place.zeros(len(a)), place.put(a), place.put(b)
 
-    def add_entropy(block: Block, xi: Tensor, _: Tensor) -> None:
+    def add_entropy(block: Block, xi: Tensor, _: Tensor) -> Callable[[], object]:
         own = _x_log_x(xi)
-        lost.add_(_x_log_x(xi[:, left].add_(xi[:, right])) - own[left] - own[right])
+        joined = _x_log_x(xi.index_select(1, left).add_(xi.index_select(1, right)))
+        return partial(lost.add_, joined - own[left] - own[right])
 
     state = cavi.step(state, blocks, observer=add_entropy)
     q = state.factors

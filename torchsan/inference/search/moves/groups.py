@@ -1,6 +1,6 @@
 """Moving single groups, and reopening or closing a cluster's weights."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -34,8 +34,8 @@ def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterato
     )
     at_home = blocks.placement.zeros(len(home))
 
-    def add_rows(block: Block, _: Tensor, normalisers: Tensor) -> None:
-        block.add_by_group(at_home[None], block.by_tile(normalisers[:, None]))
+    def add_rows(block: Block, _: Tensor, normalisers: Tensor) -> Callable[[], object]:
+        return partial(block.add_by_group, at_home[None], block.by_tile(normalisers[:, None]))
 
     own = state.rho.gather(1, home[:, None]) * state.counts
     sweep(blocks, family, q.natural, log_mean(q.counts_by_cluster[home] - own), add_rows)

@@ -1,6 +1,7 @@
 """Splitting atoms, and giving birth to atoms where rows are badly explained."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -150,14 +151,15 @@ def _worst_rows(state: State, blocks: Blocks, n: int) -> tuple[np.ndarray, Tenso
         order = np.lexsort((rows, values))[:n]
         return rows[order], values[order]
 
-    def keep_worst(block: Block, _: Tensor, normalisers: Tensor) -> None:
+    def keep_worst(block: Block, normalisers: Tensor) -> None:
         nonlocal worst
         values = normalisers.flatten().masked_fill(block.mask == 0, torch.inf).cpu().numpy()
         low = values < (worst[1][-1] if len(worst[1]) == n else np.inf)
         worst = lowest(worst, (block.rows[low], values[low]))
 
     q = state.factors
-    sweep(blocks, q.bound.family, q.natural, state.rho @ q.log_omega, keep_worst)
+    terms = q.bound.family, q.natural, state.rho @ q.log_omega
+    sweep(blocks, *terms, lambda block, _, normalisers: partial(keep_worst, block, normalisers))
     rows, values = lowest(*blocks.processes.gather(worst))
     return rows, torch.from_numpy(values)
 
