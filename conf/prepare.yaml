@@ -3,6 +3,7 @@ defaults:
   - _self_
   - data: table
 
+threads: null # null: as many as the work can use and other programs leave free
 run_dir: null
 
 hydra:

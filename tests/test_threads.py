@@ -204,6 +204,7 @@ def test_the_key_reaches_each_commands_work(cli, monkeypatch):
     for command in (
         ("train", "run_dir=a", "output.report=false"),
         ("predict", "run=a"),
+        ("prepare",),
         ("compare", "models=[fisan]"),
     ):
         most.clear()

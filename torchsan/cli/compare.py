@@ -70,7 +70,8 @@ def run(config: Config) -> None:
     from torchsan.report import terminal
     from torchsan.results.comparison import compare
 
-    data = read(location, with_kernel_columns(reading, kernel))
+    with threaded(options.threads):
+        data = read(location, with_kernel_columns(reading, kernel))
     terminal.describe_data(data)
     for sentence in _ignored(options, method, output, entrants):
         terminal.warn(sentence)

@@ -29,10 +29,10 @@ def run(config: Config) -> None:
     from torchsan.inference.engine.threads import threaded
     from torchsan.report import terminal
 
-    fit = options.load()
-    data = read(location, reading, fit.recipe)
-    terminal.describe_data(data)
     with threaded(options.threads):
+        fit = options.load()
+        data = read(location, reading, fit.recipe)
+        terminal.describe_data(data)
         prediction = fit.predict(data, all_new=options.all_new)
     folder = run_folder.claim(folder, config)
     write_table(prediction.groups(), folder / f"groups.{output.format}")

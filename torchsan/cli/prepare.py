@@ -2,14 +2,17 @@
 
 import shlex
 
-from torchsan.cli.config import Config, take_data
+from torchsan.cli.config import Config, Threads, take_data
+from torchsan.cli.threads import limit_libraries
 from torchsan.errors import InputError
 from torchsan.settings import Settings
 from torchsan.text import printable
+from torchsan.workers import working
 
 
 class Options(Settings):
     run_dir: str | None = None
+    threads: Threads = None
 
 
 def run(config: Config) -> None:
@@ -17,11 +20,13 @@ def run(config: Config) -> None:
     others = Options(**config)
     if location.path is None:
         raise InputError("Name the files to prepare with data.path. See `torchsan prepare --help`.")
+    limit_libraries(others.threads)
 
     from torchsan.cli.reading import read, usual_store
 
     store = location.store or others.run_dir or str(usual_store(location.path, options))
-    data = read(location.replace(store=store), options)
+    with working(others.threads):
+        data = read(location.replace(store=store), options)
     notes = [*data.notes, *location.ignored({"holdout": "give it to `torchsan train`"})]
     notes += others.ignored({"run_dir": "data.store names the folder"} if location.store else {})
     print(f"Prepared {data.n_rows:,} rows in {data.n_groups:,} groups.")
