@@ -20,6 +20,7 @@ from torchsan.data.reading.sorting import DiskSpace, MemorySpace, sort_by_group
 from torchsan.data.reading.source import Source
 from torchsan.errors import InputError
 from torchsan.files import user_path
+from torchsan.workers import working
 
 INHERITED = ("group", "keep", "extras", "layout", "missing", "decimal", "sheet")
 
@@ -112,7 +113,8 @@ def _build(
     space: MemorySpace,
     like: Recipe | None,
 ) -> SortedRows:
-    data = sort_by_group(cleaner.chunks(sources), cleaner, space)
+    with working():
+        data = sort_by_group(cleaner.chunks(sources), cleaner, space)
     if like is None:
         names = cleaner.transform_names
         fitted = [transforms.measure(data, feature, name) for feature, name in enumerate(names)]

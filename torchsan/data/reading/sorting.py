@@ -1,10 +1,10 @@
 """Sorting a stream of chunks by group, in memory or through files, in one pass over the input."""
 
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -17,8 +17,24 @@ from torchsan.data.reading.cleaning import Chunk, Cleaner
 from torchsan.errors import InputError
 from torchsan.files import map_new
 from torchsan.text import plural
+from torchsan.workers import in_order
 
-Piece = tuple[np.ndarray, np.ndarray, np.ndarray, pl.DataFrame | None]
+BAND_CELLS = 1 << 24  # of the sorted values, written together
+
+
+class Piece(NamedTuple):
+    """A chunk of n rows, sorted by its groups' codes."""
+
+    values: np.ndarray  # (n, d + extras)
+    codes: np.ndarray  # (n,), ascending
+    order: np.ndarray  # (n,): each one's place in the chunk
+    row_numbers: np.ndarray  # (n,), in input order
+
+    @classmethod
+    def of(cls, chunk: Chunk, codes: np.ndarray) -> "Piece":
+        order = _stable_order(codes)
+        values = chunk.values.take(order, axis=0)
+        return cls(values, codes[order], order.astype(np.int32), chunk.row_numbers)
 
 
 class MemorySpace:
@@ -26,14 +42,17 @@ class MemorySpace:
 
     def __init__(self) -> None:
         self._pieces: list[Piece] = []
+        self._waiting: list[pl.DataFrame | None] = []
         self._kept: list[pl.DataFrame] = []
 
-    def hold(self, piece: Piece) -> None:
+    def hold(self, piece: Piece, kept: pl.DataFrame | None) -> None:
         self._pieces.append(piece)
+        self._waiting.append(kept)
 
-    def release(self) -> Iterator[Piece]:
-        while self._pieces:
-            yield self._pieces.pop(0)
+    def release(self) -> tuple[list[Piece], Iterable[pl.DataFrame | None]]:
+        """The pieces, and their kept columns."""
+        pieces, self._pieces = self._pieces, []
+        return pieces, self._waiting
 
     def array(self, name: str, dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
         return np.empty(shape, dtype)
@@ -51,23 +70,29 @@ class DiskSpace(MemorySpace):
     def __init__(self, folder: Path, resources: ExitStack) -> None:
         self.folder, self._resources = folder, resources
         self._spool = resources.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
-        self._kept_schemas: list[pl.DataFrame | None] = []
+        self._spooled: list[list[tuple[int, np.dtype, tuple[int, ...]]]] = []
+        self._kept_schemas: list[pl.DataFrame] = []
         self._writer: pyarrow.parquet.ParquetWriter | None = None
 
-    def hold(self, piece: Piece) -> None:
-        *arrays, kept = piece
+    def hold(self, piece: Piece, kept: pl.DataFrame | None) -> None:
+        arrays = [*piece]
         if kept is not None:
             arrays.append(np.frombuffer(kept.write_ipc(None).getbuffer(), np.uint8))
+            self._kept_schemas.append(kept.clear())
+        self._spooled.append([])
         for array in arrays:
-            np.save(self._spool, array)
-        self._kept_schemas.append(None if kept is None else kept.clear())
+            self._spooled[-1].append((self._spool.tell(), array.dtype, array.shape))
+            self._spool.write(np.ascontiguousarray(array).data)
+            self._spool.write(bytes(-array.nbytes % 8))  # keeps the next one aligned
 
-    def release(self) -> Iterator[Piece]:
-        self._spool.seek(0)
-        for schema in self._kept_schemas:
-            values, codes, rows = (np.load(self._spool) for _ in range(3))
-            kept = None if schema is None else pl.read_ipc(np.load(self._spool).tobytes())
-            yield values, codes, rows, kept
+    def release(self) -> tuple[list[Piece], Iterable[pl.DataFrame | None]]:
+        self._spool.flush()
+        spool = np.memmap(self._spool, np.uint8, "r")
+        held = [
+            [np.ndarray(shape, kind, spool, at) for at, kind, shape in x] for x in self._spooled
+        ]
+        kept = (pl.read_ipc(arrays[4].tobytes()) if arrays[4:] else None for arrays in held)
+        return [Piece(*arrays[:4]) for arrays in held], kept
 
     def array(self, name: str, dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
         with (self.folder / f"{name}.bin").open("w+b") as file:
@@ -75,8 +100,7 @@ class DiskSpace(MemorySpace):
 
     def add_kept(self, kept: pl.DataFrame) -> None:
         if self._writer is None:
-            schemas = [schema for schema in self._kept_schemas if schema is not None]
-            self._common = pl.concat(schemas, how="vertical_relaxed")
+            self._common = pl.concat(self._kept_schemas, how="vertical_relaxed")
             self._writer = self._resources.enter_context(
                 pyarrow.parquet.ParquetWriter(
                     self.folder / "kept.parquet", self._common.to_arrow().schema
@@ -115,8 +139,9 @@ class Codebook:
 def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace) -> SortedRows:
     """A counting sort, which keeps the rows of a group in input order."""
     book = Codebook()
-    for chunk in chunks:
-        space.hold((chunk.values, book.encode(chunk.labels), chunk.row_numbers, chunk.kept))
+    coded = ((chunk, book.encode(chunk.labels)) for chunk in chunks if len(chunk.labels))
+    for piece, kept in in_order(lambda pair: (Piece.of(*pair), pair[0].kept), coded):
+        space.hold(piece, kept)
     spec, d = cleaner.spec, len(cleaner.feature_names)
     labels = book.table["label"]
     if len(gone := cleaner.lost_rows_of.filter(~cleaner.lost_rows_of.is_in(labels.implode()))):
@@ -126,30 +151,23 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
     order = order[_within_size_limits(labels.gather(order), book.sizes[order], spec, cleaner.notes)]
     offsets = offsets_of(book.sizes[order])
     n_rows = int(offsets[-1])
-    cursors = np.full(len(book.sizes), -1)
-    cursors[order] = offsets[:-1]
+    starts = np.full(len(book.sizes), -1)
+    starts[order] = offsets[:-1]
     values = space.array("values", np.float64, (n_rows, d))
     extras = [space.array(f"extra{i}", np.float64, (n_rows,)) for i in range(len(spec.extras))]
     positions = space.array("positions", np.int64, (n_rows,))
     row_numbers = space.array("row_numbers", np.int64, (n_rows,))
-    done = 0
-    for columns, codes, rows, kept in space.release():
-        if not (wanted := cursors[codes] >= 0).all():
-            columns, codes, rows = columns[wanted], codes[wanted], rows[wanted]
-            kept = None if kept is None else kept.filter(wanted)
-        by_group = _stable_order(codes)
-        sizes = np.bincount(codes, minlength=len(cursors))
-        targets = np.repeat(cursors - offsets_of(sizes)[:-1], sizes) + np.arange(len(codes))
-        cursors += sizes
-        columns = columns.take(by_group, axis=0)
-        values[targets] = columns[:, :d]
-        for extra, column in zip(extras, columns[:, d:].T, strict=True):
-            extra[targets] = column
-        positions[done : done + len(codes)][by_group] = targets
-        row_numbers[done : done + len(codes)] = rows
-        done += len(codes)
+    pieces, kept_columns = space.release()
+    done, cursors = 0, starts.copy()
+    for piece, kept in zip(pieces, kept_columns, strict=True):
+        targets = np.empty(len(piece.codes), np.int64)
+        targets[piece.order] = _claim(cursors, piece.codes)
+        wanted = targets >= 0
+        part = slice(done, done := done + int(wanted.sum()))
+        positions[part], row_numbers[part] = targets[wanted], piece.row_numbers[wanted]
         if kept is not None:
-            space.add_kept(kept)
+            space.add_kept(kept.filter(wanted))
+    _fill(values, extras, pieces, starts, book.sizes)
     return SortedRows.from_sorted(
         values=values,
         offsets=offsets,
@@ -163,9 +181,54 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
     )
 
 
+def _fill(
+    values: np.ndarray,
+    extras: list[np.ndarray],
+    pieces: list[Piece],
+    cursors: np.ndarray,
+    sizes: np.ndarray,
+) -> None:
+    """Move the pieces' rows to their places, a band of groups at a time.
+
+    Any piece may hold rows of every group, so a piece at a time would rewrite the whole file.
+    """
+    d, ends = values.shape[1], sizes.cumsum()
+    band_of = (ends - 1) // max(1, BAND_CELLS // (d + len(extras)))
+    edges = np.append(np.flatnonzero(np.diff(band_of, prepend=-1)), len(sizes)).astype(np.int32)
+    cuts = [piece.codes.searchsorted(edges) for piece in pieces]
+    whole_row = f"V{values[0].nbytes}"  # moving rows as single items is several times faster
+
+    def fill(band: int) -> None:
+        for piece, cut in zip(pieces, cuts, strict=True):
+            if (part := slice(*cut[band : band + 2])).start == part.stop:
+                continue
+            targets, columns = _claim(cursors, piece.codes[part]), piece.values[part]
+            if not (wanted := targets >= 0).all():
+                targets, columns = targets[wanted], columns[wanted]
+            rows = np.ascontiguousarray(columns[:, :d], np.float64)
+            values.view(whole_row)[:, 0][targets] = rows.view(whole_row)[:, 0]
+            for extra, column in zip(extras, columns[:, d:].T, strict=True):
+                extra[targets] = column
+
+    for _ in in_order(fill, range(len(edges) - 1)):
+        pass  # each band has its own rows and cursors
+
+
+def _claim(cursors: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """The next free sorted rows for these ascending codes; negative where the cursor is."""
+    firsts = np.flatnonzero(np.diff(codes, prepend=-1))
+    groups, sizes = codes[firsts], np.diff(firsts, append=len(codes))
+    free = cursors[groups]
+    cursors[groups] += sizes * (free >= 0)
+    return np.repeat(np.where(free >= 0, free - firsts, -len(codes)), sizes) + np.arange(len(codes))
+
+
 def _stable_order(codes: np.ndarray) -> np.ndarray:
-    """Sorting (code, position) packed in one integer is many times faster than a stable argsort."""
-    return np.sort(codes.astype(np.int64) << 32 | np.arange(len(codes))) & 0xFFFFFFFF
+    """NumPy sorts 16 bits by radix, which is many times faster than comparing."""
+    order = codes.astype(np.uint16).argsort(kind="stable")
+    if codes.max() >> 16:
+        order = order[(codes >> 16).astype(np.uint16)[order].argsort(kind="stable")]
+    return order
 
 
 def _within_size_limits(
