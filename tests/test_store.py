@@ -9,9 +9,10 @@ from helpers import QUICK
 
 import torchsan as ts
 from torchsan.data.holding import rows, store
-from torchsan.data.reading import delimited, formats
+from torchsan.data.reading import delimited, formats, sorting
 from torchsan.inference.engine import devices
 from torchsan.results import clustering
+from torchsan.workers import working
 
 
 @pytest.fixture
@@ -110,3 +111,37 @@ def test_data_outlives_its_store(table, tmp_path):
     data = ts.read_table(tmp_path / "parts", "group", keep="true_cluster", store=tmp_path / "s")
     ts.read_table(tmp_path / "parts", "group", keep="y1", store=tmp_path / "s")
     assert data.kept.slice(5, 9).collect().cast(pl.Int64).equals(table.select("true_cluster")[5:14])
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("stored", [False, True])
+def test_sorting_in_bands_is_a_stable_sort(stored, threads, tmp_path, monkeypatch):
+    """With more groups than 16 bits can number, and with some groups left out."""
+    monkeypatch.setattr(formats, "BATCH_CELLS", 4 * 40_000)
+    monkeypatch.setattr(sorting, "BAND_CELLS", 50_000)
+    groups = np.random.default_rng(0).integers(80_000, size=200_000)
+    table = pl.DataFrame({"g": groups}).with_row_index("a")
+    table = table.with_columns(b=pl.col("a") / 7, e=pl.col("a") * 2, k=pl.col("a") + 1)
+    table.write_parquet(tmp_path / "rows.parquet")
+    options = {"extras": "e", "keep": "k", "min_group_size": 2}
+    with working(threads):
+        store = tmp_path / "s" if stored else None
+        data = ts.read_table(tmp_path / "rows.parquet", "g", ["a", "b"], store=store, **options)
+    left = table.filter(pl.len().over("g") >= 2)
+    expected = left.sort("g", maintain_order=True)
+    assert np.array_equal(data.values, expected["a", "b"].to_numpy())
+    assert np.array_equal(data.extras["e"], expected["e"])
+    assert np.array_equal(data.values[data.positions, 0], left["a"])
+    assert np.array_equal(data.row_numbers, left["a"])
+    assert np.array_equal(data.kept.collect()["k"], left["k"])
+    assert np.array_equal(
+        data.group_names.cast(int)[clustering.identify(data)["row_groups"]], left["g"]
+    )
+
+
+@pytest.mark.parametrize(
+    "chunk", [slice(None), slice(2, 3), slice(3, 4), slice(1, 5), slice(4, 4), slice(6, 9)]
+)
+def test_the_groups_of_a_run_of_rows(chunk):
+    groups = [0, 0, 0, 1, 2, 2]
+    assert ts.GroupedData(np.arange(6), groups).chunk_groups(chunk).tolist() == groups[chunk]

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.data.grouped import GroupedData
+from torchsan.inference.posterior.labels import in_input_order
 
 TABLE_BLOCK_ROWS = 1 << 20
 
@@ -104,14 +105,14 @@ class Clustering:
 def identify(data: GroupedData) -> dict[str, Any]:
     """The fields of a Clustering that come from the data alone."""
     data = data.source or data
-    row_groups = data.allocate(np.int32)
+    groups = data.allocate(np.int32)
     for chunk in data.chunks():
-        row_groups[chunk] = data.groups_of(data.positions[chunk])
+        groups[chunk] = data.chunk_groups(chunk)
     return {
         "group_names": data.group_names,
         "group_sizes": data.group_sizes,
         "row_numbers": data.row_numbers,
-        "row_groups": row_groups,
+        "row_groups": in_input_order(data, groups),
         "kept": data.kept,
     }
 

@@ -96,7 +96,10 @@ class SortedRows:
 
     def chunk_groups(self, chunk: slice) -> np.ndarray:
         """The group of each row in a run of sorted rows."""
-        return self.groups_of(np.arange(*chunk.indices(self.n_rows)))
+        start, stop, _ = chunk.indices(self.n_rows)
+        first, last = self.groups_of(np.array([start, max(start, stop - 1)]))
+        sizes = np.diff(self.offsets[first : last + 2].clip(start, stop))
+        return np.repeat(np.arange(first, first + len(sizes)), sizes)
 
     def chunks(self, most_rows: int = CHUNK_CELLS) -> Iterator[slice]:
         """Slices that cover the rows in pieces of bounded memory."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
+from torchsan.workers import in_order
 
 
 class Labels(NamedTuple):
@@ -59,8 +60,10 @@ def in_input_order(data: GroupedData, by_group: np.ndarray) -> np.ndarray:
     """A per-row array moved from sorted order to the order of the input."""
     rows = data.source or data
     result = rows.allocate(by_group.dtype)
-    for chunk in rows.chunks():
-        result[chunk] = by_group[data.positions[chunk]]
+    chunks = list(rows.chunks())
+    moved = in_order(lambda chunk: np.asarray(by_group).take(data.positions[chunk]), chunks)
+    for chunk, values in zip(chunks, moved, strict=True):
+        result[chunk] = values
     return result
 
 
