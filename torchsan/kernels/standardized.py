@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsan.data.holding.rows import Rows
-from torchsan.kernels.family import Family, Parameters, tensor
+from torchsan.kernels.family import Family, Parameters
 
 LOG_2PI = math.log(2 * math.pi)
 DEFAULT_MEAN_PRECISION = 0.01
@@ -30,9 +31,8 @@ class Standardized(Family):
         return len(self.centre)
 
     def encode(self, rows: Rows) -> Tensor:
-        return (
-            tensor(rows.values.T).contiguous().sub_(self.centre[:, None]).div_(self.spread[:, None])
-        )
+        columns = torch.from_numpy(np.array(rows.values.T, np.float64, order="C"))
+        return columns.sub_(self.centre[:, None]).div_(self.spread[:, None])
 
     def log_base(self, rows: Rows) -> Tensor:
         constant = -self.spread.log().sum() - self.n_features * LOG_2PI / 2

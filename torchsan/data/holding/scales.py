@@ -7,6 +7,7 @@ import numpy as np
 
 from torchsan.data.holding.rows import Rows, SortedRows
 from torchsan.errors import InputError
+from torchsan.workers import in_order
 
 FENCE = 1e3  # in typical deviations from the median
 MAX_REACH = 1e30  # in spreads; squares of anything farther swamp the sweep's smallest weights
@@ -30,17 +31,21 @@ def measure_scales(
     typical = np.array([_typical_deviation(column) for column in np.abs(sample - median).T])
     fence = np.where(typical > 0, FENCE, np.inf)[:, None]
     unit = np.where(typical > 0, typical, 1.0)
-    count, first, second, farthest = np.zeros((4, len(median)))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for chunk in data.chunks():
-            deviation = np.ascontiguousarray(((view(data.rows(chunk)) - median) / unit).T)
+
+    def sums(chunk: slice) -> np.ndarray:
+        deviation = np.array(view(data.rows(chunk)).T, np.float64, order="C")
+        with np.errstate(over="ignore", invalid="ignore"):
+            deviation -= median[:, None]
+            deviation /= unit[:, None]
             distance = np.abs(deviation)
-            farthest = np.maximum(farthest, distance.max(1))
             inside = distance <= fence
             deviation[~inside] = 0
-            count += inside.sum(1)
-            first += deviation.sum(1)
-            second += np.einsum("ij,ij->i", deviation, deviation)
+            squares = np.einsum("ij,ij->i", deviation, deviation)
+            return np.stack([inside.sum(1), deviation.sum(1), squares, distance.max(1)])
+
+    by_chunk = np.stack(list(in_order(sums, data.chunks())))
+    with np.errstate(over="ignore", invalid="ignore"):
+        (count, first, second), farthest = by_chunk[:, :3].sum(0), by_chunk[:, 3].max(0)
         spread = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0))
         spread = np.where(spread > 0, spread, 1.0)
         scales = Scales(median + unit * first / count, unit * spread, farthest / spread)
