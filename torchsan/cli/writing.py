@@ -23,13 +23,20 @@ def write_table(blocks: pl.DataFrame | Iterable[pl.DataFrame], path: Path) -> Pa
     # An open file, since Arrow would take a path such as `a:b` for an address.
     with atomic(path) as scratch, scratch.open("wb") as file:
         if path.suffix == ".parquet":
-            with pyarrow.parquet.ParquetWriter(file, first.to_arrow().schema) as writer:
+            schema, repeating = first.to_arrow().schema, [x.name for x in first if _repeats(x)]
+            with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=repeating) as writer:
                 for block in chain([first], remaining):
                     writer.write_table(block.to_arrow())
         else:
             for block in chain([first], remaining):
                 defuse(block).write_csv(file, include_header=block is first)
     return path
+
+
+def _repeats(column: pl.Series) -> bool:
+    """Whether a dictionary would pay. Arrow would otherwise begin one in every block, in vain."""
+    head = column.head(1 << 16)
+    return head.dtype.is_nested() or 2 * head.n_unique() <= len(head)
 
 
 def defuse(table: pl.DataFrame) -> pl.DataFrame:
