@@ -83,7 +83,8 @@ def fit(
     monitors : list of Monitor, default ()
         They are told of each step.
     progress : bool, default False
-        Whether to show a live line, on a terminal or in a notebook.
+        Whether to show how far along it is: a live line on a terminal or in a notebook, and
+        otherwise a plain line every half minute.
     log_dir : path, optional
         A folder for TensorBoard's events.
     threads : int, optional

@@ -10,8 +10,10 @@ from torchsan.data.grouped import GroupedData, read_like, read_table
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading.paths import list_files
+from torchsan.data.reading.watching import watched
 from torchsan.data.simulating.simulate import simulate
 from torchsan.files import user_path
+from torchsan.report.screen import ProgressLine
 
 
 def read(location: Location, options: Config, like: Recipe | None = None) -> GroupedData:
@@ -27,10 +29,11 @@ def read(location: Location, options: Config, like: Recipe | None = None) -> Gro
         usual = usual_store(location.path, options, like)
         if stores.is_store(usual) or stores.is_large(list_files(location.path)):
             store = str(usual)
-    if like is None:
-        data = read_table(location.path, store=store, **options)
-    else:
-        data = read_like(like, location.path, store, **options)
+    with ProgressLine("reading") as line, watched(line.show):
+        if like is None:
+            data = read_table(location.path, store=store, **options)
+        else:
+            data = read_like(like, location.path, store, **options)
     notes += [f"Streaming from the store {store}."] if store else []
     return data.replace(notes=(*data.notes, *notes))
 

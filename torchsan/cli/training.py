@@ -54,9 +54,11 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
                 with terminal.ProgressBar() as bar:
                     fitting.watch(writer.board, bar)
                     solution = fitting.solve(folder / CHECKPOINT, options.checkpoint_seconds)
-                    bar.announce("writing the results")
+                    bar.announce("labelling the rows")
                     result = fitting.result(solution, request.metaclusters)
+                    bar.announce("writing the results")
                     writer.results(result)
+                    bar.announce("finishing the report")
                     writer.finish(
                         result, {} if held_out is None else _score(result, held_out, writer)
                     )

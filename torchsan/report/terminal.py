@@ -1,37 +1,21 @@
 """Progress and summaries on the terminal. Users' text is never read as markup."""
 
-import os
 import shlex
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self
 
 import polars as pl
-from rich import progress
-from rich.console import Console
 from rich.text import Text
 
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.events import Monitor, Progress
+from torchsan.report.screen import ProgressLine, Screen
 from torchsan.results.fit import Fit
 from torchsan.results.prediction import Prediction
 from torchsan.results.summaries import overview
 from torchsan.text import plural, printable
 
 MOST_ROWS = 12
-
-
-class Screen(Console):
-    """A console that may go away, as under `| head` or after a hang-up, without ending the run."""
-
-    def print(self, *objects: Any, **options: Any) -> None:
-        with suppress(OSError):
-            super().print(*objects, **options)
-
-    def on_broken_pipe(self) -> None:
-        # Python flushes once more on leaving, and would fail again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
 
 
 def say(message: str, style: str = "") -> None:
@@ -117,33 +101,8 @@ def show(table: overview.Table) -> None:
             console.print(line, soft_wrap=True)
 
 
-class ProgressBar(Monitor):
-    """A live line on a terminal or in a notebook; nothing when the output goes to a file."""
-
-    def __init__(self) -> None:
-        console = Screen(stderr=True)
-        self._bar = progress.Progress(
-            progress.TextColumn("{task.description}"),
-            progress.BarColumn(bar_width=20),
-            progress.TimeElapsedColumn(),
-            progress.TextColumn("{task.fields[status]}"),
-            console=console,
-            transient=True,
-            disable=not (console.is_terminal or console.is_jupyter),
-            refresh_per_second=4,
-        )
-        self._task = self._bar.add_task("starting", total=None, status="")
-
-    def __enter__(self) -> Self:
-        if not self._bar.disable:
-            with suppress(OSError):
-                self._bar.start()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        if not self._bar.disable:
-            with suppress(OSError):
-                self._bar.stop()
+class ProgressBar(ProgressLine, Monitor):
+    """A fit's line of progress."""
 
     def announce(self, phase: str) -> None:
         self.progress(Progress(phase, {}))
@@ -157,8 +116,4 @@ class ProgressBar(Monitor):
         parts = [
             form.format(event.scalars[tag]) for tag, form in shown.items() if tag in event.scalars
         ]
-        task = self._bar.tasks[0]
-        task.total = None if event.done is None else 1  # `update` cannot take a total back to None
-        self._bar.update(
-            self._task, description=event.phase, completed=event.done or 0, status=", ".join(parts)
-        )
+        self.show(event.phase, event.done, ", ".join(parts))

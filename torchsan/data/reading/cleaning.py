@@ -18,6 +18,7 @@ from torchsan.data.holding.labels import text_labels
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.holding.transforms import DOMAINS, apply_pointwise
 from torchsan.data.reading import columns as naming
+from torchsan.data.reading import watching
 from torchsan.data.reading.numbers import NumberReader, counts_rows, is_numeric
 from torchsan.data.reading.source import FORMAT_KEYS, Source
 from torchsan.errors import InputError, NoSuchColumn, suggest
@@ -79,10 +80,13 @@ class Cleaner:
 
     def chunks(self, sources: dict[str, Callable[[], Source]]) -> Iterator[Chunk]:
         idle = {key: f"it is for {kind}" for key, kind in FORMAT_KEYS.items()}
-        for name, open_source in sources.items():
+        for number, (name, open_source) in enumerate(sources.items()):
             with _readable(name):
                 source = open_source()
-                yield from self._read(source, first=name == next(iter(sources)))
+                for chunk in self._read(source, first=number == 0):
+                    done = number / len(sources) if len(sources) > 1 else None
+                    watching.tell(f"reading, at row {self.n_read:,}", done)
+                    yield chunk
                 self.notes += source.notes()
                 idle = {key: reason for key, reason in idle.items() if key not in source.keys}
         self.notes += self.spec.ignored({k: v for k, v in idle.items() if k not in self.inherited})

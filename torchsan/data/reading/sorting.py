@@ -13,6 +13,7 @@ import pyarrow.parquet
 from torchsan.data.holding.labels import look_alike_notes, named
 from torchsan.data.holding.rows import SortedRows, group_order, offsets_of
 from torchsan.data.holding.spec import TableSpec
+from torchsan.data.reading import watching
 from torchsan.data.reading.cleaning import Chunk, Cleaner
 from torchsan.errors import InputError
 from torchsan.files import map_new
@@ -210,8 +211,9 @@ def _fill(
             for extra, column in zip(extras, columns[:, d:].T, strict=True):
                 extra[targets] = column
 
-    for _ in in_order(fill, range(len(edges) - 1)):
-        pass  # each band has its own rows and cursors
+    bands = range(len(edges) - 1)  # each has its own rows and cursors
+    for band, _ in enumerate(in_order(fill, bands), 1):
+        watching.tell("sorting by group", band / len(bands))
 
 
 def _claim(cursors: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ class Batches:
         self.first_piece = offsets_of(self.pieces)
         self.total = int(self.first_piece[-1])
         self.per_batch = min(self.total, max(1, round(self.total * batch_rows / data.n_rows)))
+        self.rows_drawn = 0
 
     def draw(self, rng: np.random.Generator) -> MiniBatch:
         chosen = np.sort(rng.choice(self.total, self.per_batch, replace=False))
@@ -43,6 +44,7 @@ class Batches:
             stride, lengths
         )
         data, groups = self.data.take(np.sort(index))
+        self.rows_drawn += data.n_rows
         scale = self.total / self.per_batch
         taken = np.unique(group, return_counts=True)[1]
         return MiniBatch(

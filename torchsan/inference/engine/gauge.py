@@ -10,16 +10,18 @@ class Gauge:
         self.plan([])
 
     def plan(self, legs: list[float]) -> None:
-        self._legs, self._leg = legs, 0
+        self._legs, self._leg = legs, -1
         self._rows: Callable[[], float] = lambda: 0.0
         self._at_entry = 0.0
 
     def enter(self, leg: int, rows_swept: Callable[[], float]) -> None:
-        self._leg, self._rows, self._at_entry = leg, rows_swept, rows_swept()
+        """Entering the same leg again goes on with it."""
+        if leg != self._leg:
+            self._leg, self._rows, self._at_entry = leg, rows_swept, rows_swept()
 
     def read(self) -> float | None:
         """From 0 to 1, or None without a plan. A leg that overruns slows short of its end."""
-        if not self._legs:
+        if not self._legs or self._leg < 0:
             return None
         share = (self._rows() - self._at_entry) / self._legs[self._leg]
         share /= (1 + share**3) ** (1 / 3)

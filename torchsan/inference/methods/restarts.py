@@ -11,6 +11,7 @@ from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.settings import CAVI
 
 DEFAULT_STARTS = 10
+USUAL_ITERATIONS = 100  # only the gauge reads it
 
 
 class Starting(NamedTuple):
@@ -27,7 +28,9 @@ def solve(job: Job, method: CAVI) -> Optimum:
         for name in ("best", "current")
     )
     n_starts = 1 if job.initial else method.starts or max(1, round(DEFAULT_STARTS * method.effort))
+    job.reporter.gauge.plan([USUAL_ITERATIONS * job.blocks.data.n_rows] * n_starts)
     while position.start < n_starts:
+        job.reporter.gauge.enter(position.start, job.blocks.rows_swept)
         previous = state or _start(job, position.start)
         state = cavi.step(previous, job.blocks)
         job.reporter.tell_state("starts", state, job.blocks, start=position.start)

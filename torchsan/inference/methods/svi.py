@@ -25,6 +25,7 @@ QUIET_WINDOWS = 2  # one alone may be a batch's noise
 START_STAGES = 2  # of the search; a third would cost as much as the steps
 SMALL_GROUP_ROWS = 30  # below this a group's ρ is soft
 MOST_REVIEWS = 10  # each takes several passes over all rows
+USUAL_STEPS, USUAL_REVIEW = 40, 7  # the second in passes; only the gauge reads these
 
 
 class Stepping(NamedTuple):
@@ -38,20 +39,25 @@ def solve(job: Job, method: SVI) -> Optimum:
     data = job.blocks.data
     job.resumer.expect(stages.Searching, Stepping)
     position, tensors = job.resumer.restore(Stepping)
+    sizes = stages.stage_sizes(data.n_rows, method.effort)[:START_STAGES]
+    gauge, batch_rows = job.reporter.gauge, min(method.batch_rows, data.n_rows)
+    usual = 2 * min(USUAL_STEPS, method.max_steps) * batch_rows, USUAL_REVIEW * data.n_rows
+    gauge.plan([*stages.usual_rows(sizes, method.effort), *usual])
     if tensors:
         q = unpack_factors(tensors, job.bound_model())
     else:
-        sizes = stages.stage_sizes(data.n_rows, method.effort)[:START_STAGES]
         q = job.initial or stages.search_in_stages(job, sizes, method.effort).factors
         q = q.scaled_to(data.n_groups, data.n_rows).reopened(
             data.n_rows / float(q.counts_by_cluster.sum())
         )
     batches = Batches(data, method.batch_rows)
+    gauge.enter(len(sizes), lambda: 2 * batches.rows_drawn)
     while True:
         job.resumer.offer(position, pack_factors(q))
         if position.quiet < QUIET_WINDOWS and position.step < method.max_steps:
             q, position = _window(job, method, batches, q, position)
             continue
+        gauge.enter(len(sizes) + 1, job.blocks.rows_swept)
         state, changed = _review(job, method, q, position.reviews)
         if not changed or position.reviews + 1 >= MOST_REVIEWS or position.step >= method.max_steps:
             return Optimum(state, position.quiet >= QUIET_WINDOWS and not changed)
@@ -119,7 +125,9 @@ def _window(
             "svi/step_size": size,
             "svi/rows_per_second": batch.data.n_rows / (time.perf_counter() - began),
         }
-        job.reporter.tell(Progress("mini-batches", scalars | summarise(q), q))
+        job.reporter.tell(
+            Progress("mini-batches", scalars | summarise(q), q, done=job.reporter.gauge.read())
+        )
     batch = batches.draw(job.random.svi_check(last))
     blocks = job.blocks.over(batch.data)
     old, new = (_scores(x, batch, blocks).logsumexp(1) @ batch.group_scale for x in (before, q))
@@ -131,6 +139,7 @@ def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
     """The exact state of all rows after the moves that its statistics promise; and if any won."""
     blocks, least_gain = job.blocks, method.tolerance * job.blocks.data.n_rows
     adopted = cavi.adopt(q, blocks)
+    job.reporter.tell_state("reviewing all rows", adopted, blocks)
     state = cavi.step(adopted, blocks)
     if state.elbo - adopted.elbo > least_gain:
         state, _ = cavi.converge(state, blocks, least_gain, 30)

@@ -1,0 +1,49 @@
+import re
+
+import numpy as np
+import pytest
+
+import torchsan as ts
+from torchsan.inference.search import tuning
+from torchsan.report import screen
+
+
+class Done(ts.Monitor):
+    def __init__(self):
+        self.events = []
+
+    def progress(self, event):
+        self.events.append(event)
+
+
+@pytest.mark.parametrize(
+    "method", [ts.CAVI(), ts.CAVI(moves=False, starts=3), ts.SVI(batch_rows=2000)], ids=repr
+)
+def test_a_fit_says_how_far_along_it_is(method, monkeypatch):
+    monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 1000)
+    data = ts.simulate("realistic", n_groups=30, group_size=300).data
+    ts.fit(ts.FiSAN(max_obs_clusters=10), data, method, monitors=[seen := Done()])
+    done = np.array([event.done for event in seen.events])
+    assert (np.diff(done) >= 0).all() and len(set(done)) > 10
+    assert 0 <= done[0] < 0.1 and 0.85 < done[-1] <= 1
+
+
+def test_a_log_gets_a_line_now_and_then(cli, monkeypatch):
+    table = ts.simulate("san").table()
+    for part in range(2):
+        table.write_csv(f"rows{part}.csv")
+    keys = "data.path=rows*.csv", "data.group=group", "output.report=false", "inference.effort=0.1"
+    assert "% done" not in cli("train", *keys)[1]
+    monkeypatch.setattr(screen, "LINE_SECONDS", 0)
+    printed = cli("train", *keys)[1]
+    assert "reading, at row 300, about 50% done" in printed
+    assert re.search(r"0:00:\d\d converging, about \d+% done, ELBO/row", printed)
+    assert printed.index("sorting") < printed.index("labelling") < printed.index("writing")
+
+
+def test_a_terminal_shows_the_share(monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    with screen.ProgressLine() as line:
+        line.show("searching", 0.42)
+    assert "42%" in capsys.readouterr().err

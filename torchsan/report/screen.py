@@ -1,0 +1,66 @@
+"""The console, and its line of progress. Nothing here imports torch."""
+
+import os
+import time
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any, Self
+
+from rich import progress
+from rich.console import Console
+from rich.text import Text
+
+LINE_SECONDS = 30
+
+
+class Screen(Console):
+    """A console that may go away, as under `| head` or after a hang-up, without ending the run."""
+
+    def print(self, *objects: Any, **options: Any) -> None:
+        with suppress(OSError):
+            super().print(*objects, **options)
+
+    def on_broken_pipe(self) -> None:
+        # Python flushes once more on leaving, and would fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
+
+
+class ProgressLine:
+    """Live on a terminal or in a notebook. A file gets a plain line now and then."""
+
+    def __init__(self, phase: str = "starting") -> None:
+        console = Screen(stderr=True)
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}"),
+            progress.BarColumn(bar_width=12),
+            progress.TaskProgressColumn(),
+            progress.TimeElapsedColumn(),
+            progress.TextColumn("{task.fields[status]}"),
+            console=console,
+            transient=True,
+            disable=not (console.is_terminal or console.is_jupyter),
+            refresh_per_second=4,
+        )
+        self._task = self._bar.add_task(phase, total=None, status="")
+        self._began = self._last_line = time.monotonic()
+
+    def __enter__(self) -> Self:
+        if not self._bar.disable:
+            with suppress(OSError):
+                self._bar.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if not self._bar.disable:
+            with suppress(OSError):
+                self._bar.stop()
+
+    def show(self, phase: str, done: float | None = None, status: str = "") -> None:
+        task = self._bar.tasks[0]
+        task.total = None if done is None else 1  # `update` cannot take a total back to None
+        task.finished_time = None  # or its clock would stop for good at the end of one phase
+        self._bar.update(self._task, description=phase, completed=done or 0, status=status)
+        if self._bar.disable and (now := time.monotonic()) - self._last_line >= LINE_SECONDS:
+            self._last_line, elapsed = now, timedelta(seconds=round(now - self._began))
+            parts = f"{elapsed} {phase}", "" if done is None else f"about {done:.0%} done", status
+            self._bar.console.print(Text(", ".join(filter(None, parts))), soft_wrap=True)
