@@ -21,7 +21,7 @@ from torchsan.cli.config import (
     take_method,
     with_kernel_columns,
 )
-from torchsan.cli.threads import limit_libraries
+from torchsan.cli.startup import limit_libraries
 from torchsan.errors import FitWarning, suggest
 from torchsan.inference.settings import CAVI, Method
 from torchsan.kernels.settings import Kernel

@@ -5,7 +5,7 @@ from typing import Literal
 
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, FromRun, Output, Threads, section, take_data
-from torchsan.cli.threads import limit_libraries
+from torchsan.cli.startup import limit_libraries
 from torchsan.errors import InputError
 
 

@@ -3,7 +3,7 @@
 import shlex
 
 from torchsan.cli.config import Config, Threads, take_data
-from torchsan.cli.threads import limit_libraries
+from torchsan.cli.startup import limit_libraries
 from torchsan.errors import InputError
 from torchsan.settings import Settings
 from torchsan.text import printable

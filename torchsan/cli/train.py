@@ -10,7 +10,7 @@ from torchsan.cli.config import (
 )
 from torchsan.cli.inheritance import inherit
 from torchsan.cli.request import Request
-from torchsan.cli.threads import limit_libraries
+from torchsan.cli.startup import limit_libraries
 from torchsan.data.holding.spec import PACKAGE_PREFIX
 from torchsan.files import user_path
 
