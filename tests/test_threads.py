@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import threading
 import time
 
@@ -210,3 +212,14 @@ def test_the_key_reaches_each_commands_work(cli, monkeypatch):
         most.clear()
         assert cli(*command, *data)[0] == 0
         assert set(most) == {3}
+
+
+def test_a_fresh_command_limits_polars_and_goes_on_collecting_garbage(tmp_path):
+    code = (
+        "import gc; from torchsan.cli.main import main; "
+        "main(['prepare', 'data.path=rows.csv', 'data.group=group', 'threads=3']); "
+        "import polars; print(polars.thread_pool_size(), gc.isenabled(), gc.get_freeze_count() > 0)"
+    )
+    ts.simulate("san").table().write_csv(tmp_path / "rows.csv")
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert printed.endswith("3 True True\n")

@@ -21,7 +21,7 @@ from torchsan.cli.config import (
     take_method,
     with_kernel_columns,
 )
-from torchsan.cli.startup import limit_libraries
+from torchsan.cli.startup import importing
 from torchsan.errors import FitWarning, suggest
 from torchsan.inference.settings import CAVI, Method
 from torchsan.kernels.settings import Kernel
@@ -61,14 +61,14 @@ def run(config: Config) -> None:
         )
         check_pair(*entrants[-1])
     wanted = run_folder.choose(options.run_dir)
-    limit_libraries(options.threads)
 
-    from torchsan.cli.reading import read
-    from torchsan.cli.writing import write_table
-    from torchsan.fitting import fit
-    from torchsan.inference.engine.threads import threaded
-    from torchsan.report import terminal
-    from torchsan.results.comparison import compare
+    with importing(options.threads):
+        from torchsan.cli.reading import read
+        from torchsan.cli.writing import write_table
+        from torchsan.fitting import fit
+        from torchsan.inference.engine.threads import threaded
+        from torchsan.report import terminal
+        from torchsan.results.comparison import compare
 
     with threaded(options.threads):
         data = read(location, with_kernel_columns(reading, kernel))

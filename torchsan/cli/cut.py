@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, FromRun, Output, section
+from torchsan.cli.startup import importing
 from torchsan.files import user_path
 from torchsan.metaclusters.settings import Metaclusters
 
@@ -29,7 +30,8 @@ def run(config: Config) -> None:
     output = Output(**trained.get("output", {}) | shown)
     folder = run_folder.choose(options.run_dir)
 
-    from torchsan.cli.results import RunWriter
+    with importing():
+        from torchsan.cli.results import RunWriter
 
     fit = options.load().cut(**wanted)
     # With the training run's config, the new folder serves `init_from` as the old one does.

@@ -5,7 +5,7 @@ from typing import Literal
 
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, FromRun, Output, Threads, section, take_data
-from torchsan.cli.startup import limit_libraries
+from torchsan.cli.startup import importing
 from torchsan.errors import InputError
 
 
@@ -22,12 +22,12 @@ def run(config: Config) -> None:
     if location.path is None:
         raise InputError("Name the new table with data.path. See `torchsan predict --help`.")
     folder = run_folder.choose(options.run_dir)
-    limit_libraries(options.threads)
 
-    from torchsan.cli.reading import read
-    from torchsan.cli.writing import write_json, write_table
-    from torchsan.inference.engine.threads import threaded
-    from torchsan.report import terminal
+    with importing(options.threads):
+        from torchsan.cli.reading import read
+        from torchsan.cli.writing import write_json, write_table
+        from torchsan.inference.engine.threads import threaded
+        from torchsan.report import terminal
 
     with threaded(options.threads):
         fit = options.load()

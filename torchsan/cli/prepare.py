@@ -3,7 +3,7 @@
 import shlex
 
 from torchsan.cli.config import Config, Threads, take_data
-from torchsan.cli.startup import limit_libraries
+from torchsan.cli.startup import importing
 from torchsan.errors import InputError
 from torchsan.settings import Settings
 from torchsan.text import printable
@@ -20,9 +20,9 @@ def run(config: Config) -> None:
     others = Options(**config)
     if location.path is None:
         raise InputError("Name the files to prepare with data.path. See `torchsan prepare --help`.")
-    limit_libraries(others.threads)
 
-    from torchsan.cli.reading import read, usual_store
+    with importing(others.threads):
+        from torchsan.cli.reading import read, usual_store
 
     store = location.store or others.run_dir or str(usual_store(location.path, options))
     with working(others.threads):

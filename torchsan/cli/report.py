@@ -2,6 +2,7 @@
 
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, FromRun
+from torchsan.cli.startup import importing
 from torchsan.errors import InputError
 from torchsan.files import user_path
 
@@ -9,10 +10,11 @@ from torchsan.files import user_path
 def run(config: Config) -> None:
     options = FromRun(**config)
     elsewhere = run_folder.choose(options.run_dir)
+
+    with importing():
+        from torchsan.report.html import is_report, write_report
+
     fit = options.load()
-
-    from torchsan.report.html import is_report, write_report
-
     # A report follows from the fit alone, so writing it again in place loses nothing.
     folder = user_path(options.run) if elsewhere is None else run_folder.claim(elsewhere, config)
     if (page := folder / "report.html").exists() and not is_report(page):

@@ -10,7 +10,7 @@ from torchsan.cli.config import (
 )
 from torchsan.cli.inheritance import inherit
 from torchsan.cli.request import Request
-from torchsan.cli.startup import limit_libraries
+from torchsan.cli.startup import importing
 from torchsan.data.holding.spec import PACKAGE_PREFIX
 from torchsan.files import user_path
 
@@ -35,10 +35,9 @@ def run(config: Config) -> None:
     )
     folder = None if in_place else run_folder.choose(run_dir)
 
-    limit_libraries(request.options.threads)
-
-    from torchsan.cli.training import train
-    from torchsan.inference.engine.threads import threaded
+    with importing(request.options.threads):
+        from torchsan.cli.training import train
+        from torchsan.inference.engine.threads import threaded
 
     with threaded(request.options.threads):
         train(request, folder, in_place)
