@@ -88,9 +88,9 @@ class Blocks:
         def on_run(first: int) -> ResultT:
             return task(first, (loader[i] for i in range(first, min(first + length, len(self)))))
 
-        return spread(
-            on_run, firsts, n_atoms * self.work / self.processes.size / (len(firsts) or 1)
-        )
+        # Making a block afresh costs about what scoring it under ten more atoms would.
+        cost = (n_atoms + 10 * (not loader.keep)) * self.placement.dtype.itemsize / 4
+        return spread(on_run, firsts, cost * self.work / self.processes.size / (len(firsts) or 1))
 
     def rows_swept(self) -> int:
         return self.passes * self.data.n_rows
