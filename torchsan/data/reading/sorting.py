@@ -15,6 +15,7 @@ from torchsan.data.holding.rows import SortedRows, group_order, offsets_of
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading import watching
 from torchsan.data.reading.cleaning import Chunk, Cleaner
+from torchsan.data.reading.codebook import Codebook
 from torchsan.errors import InputError
 from torchsan.files import map_new
 from torchsan.text import plural
@@ -111,30 +112,6 @@ class DiskSpace(MemorySpace):
 
     def kept(self) -> None:
         """The store opens the file once it is complete."""
-
-
-class Codebook:
-    """Numbers labels in order of first appearance, and counts their rows."""
-
-    def __init__(self) -> None:
-        self.table = pl.DataFrame(schema={"label": pl.String, "code": pl.Int32})
-        self.sizes = np.zeros(0, np.int64)
-
-    def encode(self, labels: pl.Series) -> np.ndarray:
-        frame = labels.alias("label").to_frame()
-        codes = self._look_up(frame)
-        if codes.null_count():
-            new = frame.filter(codes.is_null()).unique(maintain_order=True)
-            numbers = pl.Series("code", np.arange(len(new)) + len(self.table), pl.Int32)
-            self.table = pl.concat([self.table, new.with_columns(numbers)], rechunk=True)
-            codes = self._look_up(frame)
-        counted = np.bincount(codes.to_numpy(), minlength=len(self.table))
-        counted[: len(self.sizes)] += self.sizes
-        self.sizes = counted
-        return codes.to_numpy()
-
-    def _look_up(self, frame: pl.DataFrame) -> pl.Series:
-        return frame.join(self.table, on="label", how="left", maintain_order="left")["code"]
 
 
 def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace) -> SortedRows:
