@@ -145,3 +145,17 @@ def test_sorting_in_bands_is_a_stable_sort(stored, threads, tmp_path, monkeypatc
 def test_the_groups_of_a_run_of_rows(chunk):
     groups = [0, 0, 0, 1, 2, 2]
     assert ts.GroupedData(np.arange(6), groups).chunk_groups(chunk).tolist() == groups[chunk]
+
+
+@pytest.mark.parametrize("kind", [pl.Int8, pl.UInt64])
+def test_an_integer_is_the_same_group_as_its_text(kind, tmp_path):
+    far = -3 if kind == pl.Int8 else 2**63 + 5
+    parts = [["7", "x", "2"], [5, 2, None, 5, 9], [far, 7, 5], [127, 2, 5], ["5", str(far)]]
+    for number, labels in enumerate(parts):
+        groups = pl.Series("g", labels, pl.String if isinstance(labels[0], str) else kind)
+        values = [np.nan if label == 9 else 1.0 for label in labels]
+        pl.DataFrame([groups, pl.Series("y", values)]).write_parquet(tmp_path / f"{number}.parquet")
+    data = ts.read_table(tmp_path, "g", missing="drop")
+    sizes = list(zip(data.group_names, data.group_sizes, strict=True))
+    assert sizes == [("7", 2), ("x", 1), ("2", 3), ("5", 5), (str(far), 2), ("127", 1)]
+    assert "1 group lost every row: '9'." in data.notes

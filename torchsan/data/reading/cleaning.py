@@ -34,7 +34,7 @@ DAMAGE = (pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOF
 
 class Chunk(NamedTuple):
     values: np.ndarray  # (n, d + extras)
-    labels: pl.Series  # (n,) text
+    labels: pl.Series  # (n,) text, or integers that stand for theirs
     row_numbers: np.ndarray  # (n,)
     kept: pl.DataFrame | None
 
@@ -207,7 +207,7 @@ class Cleaner:
         if not bad.any():
             return chunk
         self.n_dropped += int(bad.sum())
-        labels = chunk.labels.filter(bad).drop_nulls()
+        labels = text_labels(chunk.labels.filter(bad).drop_nulls())
         self.lost_rows_of = self.lost_rows_of.append(labels).unique(maintain_order=True)
         kept = None if chunk.kept is None else chunk.kept.filter(~bad)
         return Chunk(chunk.values[~bad], chunk.labels.filter(~bad), chunk.row_numbers[~bad], kept)
@@ -237,7 +237,7 @@ def _is_total(label: str | None) -> bool:
 def _closing_totals(chunk: Chunk, wide: bool) -> np.ndarray:
     """The last row, if it alone is called Total or the like."""
     names = text_labels(chunk.kept[:, 0]) if wide and chunk.kept is not None else chunk.labels
-    if not _is_total(names[-1]):
+    if names.dtype.is_integer() or not _is_total(names[-1]):
         return np.zeros(len(names), bool)
     named = (names == names[-1]).fill_null(False).to_numpy()
     return named & (np.ptp(chunk.row_numbers[named]) == 0)
@@ -256,9 +256,11 @@ def _long(
     rows: np.ndarray,
     kept: pl.DataFrame,
 ) -> Chunk:
-    parts = [text_labels(batch[name]) for name in groups]
-    labels = parts[0]
-    if len(parts) > 1:
+    if len(groups) == 1:
+        labels = batch[groups[0]]
+        labels = labels if labels.dtype.is_integer() else text_labels(labels)
+    else:
+        parts = [text_labels(batch[name]) for name in groups]
         # Escaped, so that ("a|b", "c") and ("a", "b|c") stay two groups.
         escaped = [part.str.replace_all(r"([|\\])", r"\$1") for part in parts]
         labels = pl.select(pl.concat_str(escaped, separator="|")).to_series()
