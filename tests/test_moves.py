@@ -12,6 +12,8 @@ from torchsan.inference.engine import cavi
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.state import State
 from torchsan.inference.search import local as search
+from torchsan.inference.search import tuning
+from torchsan.inference.search.moves import fewer_atoms
 from torchsan.inference.search.moves.more_atoms import _cluster_offsets
 from torchsan.inference.search.moves.proposal import Proposal
 from torchsan.inference.search.schedule import EVERY_MOVE
@@ -135,3 +137,19 @@ def test_an_atom_is_cut_along_the_difference_between_its_clusters():
     everything = torch.ones(1, 2000).double()
     offset = _cluster_offsets(everything, points, points.mean(1)[None], torch.from_numpy(groups))[0]
     assert offset[7].abs() > 0.95 * offset.norm()
+
+
+@pytest.mark.parametrize(("apart", "passes"), [(4.0, 0), (0.0, 1)])
+def test_a_sample_spares_the_pass_only_if_no_merge_could_gain(apart, passes, monkeypatch):
+    monkeypatch.setattr(tuning, "MERGE_SAMPLE_ROWS", 2000)
+    groups = [(0, (0, 0.0, 2000), (1, apart, 2000), (2, 9.0, 1000))] * 4
+    state, searcher = stuck_at(ts.FSAN(obs_concentration=5.0), groups)
+    assert state.n_atoms == 3
+    blocks = searcher.blocks
+    exact = fewer_atoms.priced_merges(state, blocks)[1]
+    for seed in range(20):
+        bounds = fewer_atoms._sampled_bounds(state, blocks, np.random.default_rng(seed))
+        assert all(most >= gain for (most, _), (gain, _) in zip(bounds, exact, strict=True))
+    before = blocks.passes
+    next(fewer_atoms.merges(state, blocks, np.random.default_rng(0)))
+    assert blocks.passes - before == passes

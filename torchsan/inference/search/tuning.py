@@ -67,6 +67,8 @@ CYCLES_A_CHECKPOINT = 10
 ROOM_CHOICES = 3
 # Pricing a merge exactly costs a pass over ξ, so each atom shortlists only its nearest.
 MERGE_NEIGHBOURS = 2
+# On many rows that pass is spared if a sample shows every merge to lose, by this many errors.
+MERGE_SAMPLE_ROWS, MERGE_SAMPLE_ERRORS = 100_000, 4
 # Three cycles: enough for two halves to part if there is anything between them.
 ATOM_SPLIT_ITERATIONS = 9
 # A cut finds two overlapping populations about two times in three.

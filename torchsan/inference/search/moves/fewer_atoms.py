@@ -11,6 +11,7 @@ from torchsan.floors import TINY_32
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import Factors, State
+from torchsan.inference.engine.sweep import Observer, sweep
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.proposal import Proposal, locate, together_then_alone
@@ -23,7 +24,9 @@ PricedMerge = tuple[float, tuple[int, int]]  # a gain, and the places of two ato
 def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
     if state.n_atoms < 2:
         return
-    ids, (_, priced) = state.atom_ids, priced_merges(state, blocks)
+    ids, priced = state.atom_ids, _sampled_bounds(state, blocks, rng)
+    if priced is None or max(priced)[0] > 0:
+        priced = priced_merges(state, blocks)[1]
     yield from together_then_alone(
         [(gain, (ids[a], ids[b])) for gain, (a, b) in priced], _merge, tuple
     )
@@ -31,6 +34,30 @@ def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
 
 def priced_merges(state: State, blocks: Blocks) -> tuple[State, list[PricedMerge]]:
     """The state one step on, and the exact gain of merging each atom with those most like it."""
+    pairs = _neighbours(state)
+    state, gains = merge_gains(state, blocks, *torch.tensor(pairs).T)
+    return state, list(zip(gains.tolist(), pairs, strict=True))
+
+
+def _sampled_bounds(
+    state: State, blocks: Blocks, rng: np.random.Generator
+) -> list[PricedMerge] | None:
+    """On many rows, the most that each merge could well gain, judged from a sample of them."""
+    data, q = blocks.data, state.factors
+    if (scale := data.n_rows / tuning.MERGE_SAMPLE_ROWS) < tuning.GROWTH:
+        return None
+    sample, groups = data.take(np.sort(rng.integers(data.n_rows, size=tuning.MERGE_SAMPLE_ROWS)))
+    a, b = torch.tensor(pairs := _neighbours(state)).T
+    lost, observer = _entropy_lost(blocks, a, b)
+    log_weights = state.rho[groups] @ q.log_omega
+    sweep(blocks.over(sample), q.bound.family, q.natural, log_weights, observer)
+    # A row loses between 0 and log 2, so the sum's variance is less than its mean.
+    least = (lost().clamp(min=0).sqrt() - tuning.MERGE_SAMPLE_ERRORS / 2).clamp(min=0).square()
+    gains = _atom_gains(q, a, b) + _weight_gains(q, a, b) - scale * least
+    return list(zip(gains.tolist(), pairs, strict=True))
+
+
+def _neighbours(state: State) -> list[tuple[int, int]]:
     a, b = torch.triu_indices(state.n_atoms, state.n_atoms, 1)
     sizes = state.counts.sum(0)
     # A merge costs evidence, and can win back at most the entropy of choosing between the two.
@@ -39,9 +66,7 @@ def priced_merges(state: State, blocks: Blocks) -> tuple[State, list[PricedMerge
     unlike[a, b] = unlike[b, a] = -_atom_gains(state.factors, a, b) / most
     unlike = unlike.round(decimals=6)  # near-empty atoms tie, up to rounding errors
     nearest = unlike.topk(min(tuning.MERGE_NEIGHBOURS, state.n_atoms - 1), largest=False).indices
-    pairs = {(min(i, j), max(i, j)) for i, row in enumerate(nearest.tolist()) for j in row}
-    state, gains = merge_gains(state, blocks, *torch.tensor(sorted(pairs)).T)
-    return state, list(zip(gains.tolist(), sorted(pairs), strict=True))
+    return sorted({(min(i, j), max(i, j)) for i, row in enumerate(nearest.tolist()) for j in row})
 
 
 def _merge(pairs: list[tuple[int, int]], state: State) -> State | None:
@@ -51,6 +76,14 @@ def _merge(pairs: list[tuple[int, int]], state: State) -> State | None:
 
 def merge_gains(state: State, blocks: Blocks, a: Tensor, b: Tensor) -> tuple[State, Tensor]:
     """The state one step on, and the change in its ELBO if atoms a[p] and b[p] were merged."""
+    lost, observer = _entropy_lost(blocks, a, b)
+    state = cavi.step(state, blocks, observer=observer)
+    q = state.factors
+    return state, _atom_gains(q, a, b) + _weight_gains(q, a, b) - lost()
+
+
+def _entropy_lost(blocks: Blocks, a: Tensor, b: Tensor) -> tuple[Callable[[], Tensor], Observer]:
+    """What each merge would take from the entropy of ξ, once the observer has seen a sweep."""
     place = blocks.placement
     lost, left, right = place.zeros(len(a)), place.put(a), place.put(b)
 
@@ -59,9 +92,7 @@ def merge_gains(state: State, blocks: Blocks, a: Tensor, b: Tensor) -> tuple[Sta
         joined = _x_log_x(xi.index_select(1, left).add_(xi.index_select(1, right)))
         return partial(lost.add_, joined - own[left] - own[right])
 
-    state = cavi.step(state, blocks, observer=add_entropy)
-    q = state.factors
-    return state, _atom_gains(q, a, b) + _weight_gains(q, a, b) - blocks.processes.collect(lost)[0]
+    return lambda: blocks.processes.collect(lost)[0], add_entropy
 
 
 def _x_log_x(values: Tensor) -> Tensor:
