@@ -1,3 +1,4 @@
+import itertools
 import os
 import subprocess
 import sys
@@ -223,3 +224,13 @@ def test_a_fresh_command_limits_polars_and_goes_on_collecting_garbage(tmp_path):
     ts.simulate("san").table().write_csv(tmp_path / "rows.csv")
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert printed.endswith("3 True True\n")
+
+
+@pytest.mark.parametrize("counts", [[1], [2], [2, 2, 1], [1, 2]])
+def test_items_made_ahead_all_arrive_as_the_free_cores_change(counts, monkeypatch):
+    turns = itertools.cycle(counts)
+    monkeypatch.setattr(workers.Workers, "count", lambda _: next(turns))
+    with workers.working(2):
+        made = list(workers.ahead((i, threading.get_ident()) for i in range(9)))
+    assert [i for i, _ in made] == list(range(9))
+    assert (len({thread for _, thread in made}) > 1) == (2 in counts)

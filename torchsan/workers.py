@@ -71,6 +71,18 @@ def spare_threads() -> int:
     return 1 if (workers := _current.get()) is None else workers.count()
 
 
+def ahead(items: Iterator[ItemT]) -> Iterator[ItemT]:
+    """The same items, none of them None, each made on a spare thread while the last is in use."""
+    workers = _current.get()
+    while (item := next(items, None)) is not None:
+        while item is not None and workers is not None and workers.count() > 1:
+            upcoming = workers.pool.submit(next, items, None)
+            yield item
+            item = upcoming.result()
+        if item is not None:
+            yield item
+
+
 def in_order(task: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Iterator[ResultT]:
     """`map`, with as many items under way as there are threads to spare."""
     workers, remaining = _current.get(), iter(items)

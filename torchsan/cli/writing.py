@@ -11,6 +11,7 @@ import polars as pl
 import pyarrow.parquet
 
 from torchsan.files import atomic
+from torchsan.workers import ahead
 
 FORMULA_START = r"^\s*[=+\-@]"
 NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -25,11 +26,11 @@ def write_table(blocks: pl.DataFrame | Iterable[pl.DataFrame], path: Path) -> Pa
         if path.suffix == ".parquet":
             schema, repeating = first.to_arrow().schema, [x.name for x in first if _repeats(x)]
             with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=repeating) as writer:
-                for block in chain([first], remaining):
-                    writer.write_table(block.to_arrow())
+                for table in ahead(block.to_arrow() for block in chain([first], remaining)):
+                    writer.write_table(table)
         else:
-            for block in chain([first], remaining):
-                defuse(block).write_csv(file, include_header=block is first)
+            for number, block in enumerate(ahead(map(defuse, chain([first], remaining)))):
+                block.write_csv(file, include_header=number == 0)
     return path
 
 
