@@ -1,11 +1,16 @@
 """What the benchmarks share: the peer's timing, the authors' data, and the truth as a start."""
 
+import atexit
 import os
 import re
+import shutil
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +30,7 @@ ari = adjusted_rand_score
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("TORCHSAN_DATA", ROOT.parent / "shared" / "data"))
+RELEASE = "b225a89"
 SPOTIFY_MODEL = ts.FiSAN(
     max_group_clusters=30,
     max_obs_clusters=35,
@@ -114,6 +120,30 @@ def sklearn_iteration(values: np.ndarray, n_atoms: int, covariance: str = "full"
     with warnings.catch_warnings(action="ignore"):
         peer.fit(np.asarray(values, dtype=np.float64))
     return float(np.median(np.diff(stamps)))
+
+
+def flowsom(
+    values: np.ndarray, n_clusters: int, seed: int, repeats: int = 1, **env: str
+) -> tuple[np.ndarray, float]:
+    """FlowSOM's labels and seconds. It pins many libraries, so it may have its own interpreter."""
+    python = os.environ.get("FLOWSOM_PYTHON", sys.executable)
+    with tempfile.TemporaryDirectory() as scratch:
+        files = Path(scratch) / "values.npy", Path(scratch) / "labels.npy"
+        np.save(files[0], np.ascontiguousarray(values))
+        command = [python, "-W", "ignore", ROOT / "benchmarks" / "one_flowsom.py", *files]
+        command += map(str, (n_clusters, seed, repeats))
+        printed = subprocess.check_output(command, env=os.environ | env)
+        return np.load(files[1]), float(printed.split()[-1])
+
+
+@cache
+def released() -> Path:
+    """The source of the release to compare with, unpacked until this process ends."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return Path(folder)
 
 
 def bind(model: Any, data: ts.GroupedData) -> tuple[BoundModel, Blocks]:

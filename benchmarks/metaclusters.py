@@ -2,8 +2,8 @@
 
 python benchmarks/metaclusters.py [case ...], with the cases named at the end of this file
 
-`labelled` needs `pip install flowsom`. Its fits take an hour, so if TORCHSAN_FITS names a folder,
-every case keeps its fits there and only cuts them again the next time.
+`labelled` needs `pip install flowsom`, here or for the interpreter that FLOWSOM_PYTHON names. If
+TORCHSAN_FITS names a folder, every case keeps its fits there and only cuts them the next time.
 """
 
 import itertools
@@ -22,6 +22,7 @@ from common import (
     SPOTIFY_MODEL,
     agreement,
     ari,
+    flowsom,
     public,
     replicates,
     run,
@@ -92,12 +93,9 @@ def group_peers(data: Labelled, index: np.ndarray, seed: int) -> Iterator[tuple[
 
 
 def row_peers(data: Labelled, seed: int) -> Iterator[tuple[str, np.ndarray]]:
-    from flowsom.models import FlowSOMEstimator
-
     k, values = data.number("row_label"), scale(data.values)
-    np.random.seed(seed)
     # FlowSOM does much worse on standardized features.
-    yield "FlowSOM", FlowSOMEstimator(n_clusters=k, seed=seed).fit_predict(data.values)
+    yield "FlowSOM", flowsom(data.values, k, seed)[0]
     yield "k-means", KMeans(k, n_init=3, random_state=seed).fit_predict(values)
     yield "Gaussian mixture", GaussianMixture(k, random_state=seed).fit_predict(values)
 

@@ -4,11 +4,12 @@ python benchmarks/scale.py [svi] [spotify] [disk] [growth]
 """
 
 import json
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from common import (
     agreement,
     from_the_truth,
     megabytes,
+    released,
     run,
     show,
     sklearn_iteration,
@@ -74,41 +76,48 @@ def write_parquet(folder: Path, n_rows: int, n_groups: int) -> None:
         table.sample(fraction=1, shuffle=True, seed=part).write_parquet(folder / f"{part}.parquet")
 
 
-def command(n_rows: int, n_groups: int, *arguments: str) -> None:
-    """Time `train` in a fresh process, and watch its anonymous memory."""
+def command(folder: Path, code: Path, *arguments: str) -> tuple[float, float, float, str]:
+    """`train` on the folder's rows: seconds in all, seconds fitting, anonymous MB, and findings."""
+    keys = ["data.path=rows", "data.group=group", "output.format=parquet", "run_dir=run"]
+    os.sync()
+    began, peak = time.perf_counter(), 0.0
+    process = subprocess.Popen(
+        [sys.executable, code / "train.py", *keys, *arguments],
+        cwd=folder,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    while process.poll() is None:
+        peak = max(peak, megabytes("RssAnon", process.pid))
+        time.sleep(0.05)
+    elapsed = time.perf_counter() - began
+    summary = json.loads((folder / "run" / "summary.json").read_text())
+    for made in "run", "runs", "store":
+        shutil.rmtree(folder / made, ignore_errors=True)
+    found = [value for key, value in summary.items() if key.endswith("clusters")]
+    return elapsed, summary["fit_seconds"], peak, str(found)
+
+
+def beside_the_release(n_rows: int, n_groups: int, *arguments: str, repeats: int = 1) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         write_parquet(Path(scratch) / "rows", n_rows, n_groups)
-        keys = ["data.path=rows", "data.group=group", "output.format=parquet", "run_dir=run"]
-        began, peak = time.perf_counter(), 0.0
-        process = subprocess.Popen(
-            [sys.executable, ROOT / "train.py", *keys, *arguments],
-            cwd=scratch,
-            stdout=subprocess.DEVNULL,
-        )
-        while process.poll() is None:
-            peak = max(peak, megabytes("RssAnon", process.pid))
-            time.sleep(0.05)
-        elapsed = time.perf_counter() - began
-        summary = json.loads((Path(scratch) / "run" / "summary.json").read_text())
-        fit, began = ts.load(Path(scratch) / "run"), time.perf_counter()
-        replace(fit, stored_cuts=None).cut()
-        cutting = time.perf_counter() - began
-    found = summary["n_group_clusters"], summary["n_obs_clusters"]
-    found += summary["n_group_metaclusters"], summary["n_obs_metaclusters"]
-    times = f"{elapsed:.1f} s in all", f"{summary['fit_seconds']:.1f} s fitting"
-    times += (f"{cutting:.1f} s cutting",)
-    show(f"{n_rows:,} rows", f"{n_groups:,} groups", found, *times, f"{peak:.0f} MB")
+        turns = [
+            [command(Path(scratch), code, *arguments) for code in (released(), ROOT)]
+            for _ in range(repeats)
+        ]
+    old, new = sorted(turns, key=lambda turn: turn[1][0] / turn[0][0])[repeats // 2]
+    show(f"{n_rows:,}", f"{n_groups:,}", *new, "b225a89:", *old, "ratio:", new[0] / old[0])
 
 
 def disk() -> None:
     for n_rows in 10_000_000, 100_000_000:
-        command(n_rows, n_rows // 250, "inference=svi", "data.store=store")
+        beside_the_release(n_rows, n_rows // 250, "inference=svi", "data.store=store")
 
 
 def growth() -> None:
-    for n_rows, n_groups in (20_000, 80), (100_000, 400), (1_000_000, 4000), (1_000_000, 40_000):
-        command(n_rows, n_groups)
-    command(10_000_000, 40_000)
+    beside_the_release(2000, 20, repeats=3)
+    for n_rows, n_groups in (100_000, 400), (1_000_000, 4000), (1_000_000, 40_000):
+        beside_the_release(n_rows, n_groups)
 
 
 if __name__ == "__main__":
