@@ -26,17 +26,20 @@ class CAVI(Method):
     Parameters
     ----------
     effort : float, default 1
-        Scales the starts, the trials and the sweeps that the search may take.
+        Scales the starts, the trials and the sweeps that the search may take. More also makes
+        smaller gains worth a sweep.
     moves : bool, default True
         False gives the papers' plain algorithm: the best of `starts` runs.
     starts : int or None, default None
         By default 4 × effort, or 10 × effort without moves.
     tolerance : float, default 1e-8
-        The fit has converged when an iteration gains less ELBO than this for each row.
+        The fit has converged when an iteration gains less ELBO than this for each row. On large
+        data, a gain that is not worth its sweep ends it too; a smaller tolerance tightens both.
     max_iterations : int, default 2000
         Of the last climb, or of each plain run.
     precision : {"auto", "float64", "float32"}, default "auto"
-        Of the sweep over rows. Totals are summed in float64 either way.
+        Of the sweep over rows. "auto" searches with shortcuts where they are safe, and ends in
+        float64. "float64" takes none. Totals are summed in float64 either way.
     block_rows : int or None, default None
         Rows in a block of the sweep. It affects only speed.
 
