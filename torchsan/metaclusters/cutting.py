@@ -27,6 +27,11 @@ TREE_GROUPS, FROM_EACH_CLUSTER = MOST, 5  # the second keeps rare clusters in th
 RUNNERS_UP = 3
 
 
+def mostly_alone(clusters: np.ndarray) -> bool:
+    """Whether nearly every group, with these labels (J,), is a cluster of its own."""
+    return bool(clusters.max() + 1 > 0.75 * len(clusters))
+
+
 class Cutter:
     """`counts` (J, L) are each group's rows at each atom; `full`, whether every atom is in use."""
 
@@ -34,14 +39,17 @@ class Cutter:
         self, posterior: Posterior, counts: np.ndarray, sample: Sample, full: bool
     ) -> None:
         self.posterior, self.counts, self.sample, self.full = posterior, counts, sample, full
-        self.geometry = Geometry.of(posterior, counts.sum(0), sample)
         self.clusters = posterior.labels.group_clusters
         self.probabilities = posterior.labels.group_probabilities
 
     @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry.of(self.posterior, self.counts.sum(0), self.sample)
+
+    @cached_property
     def groups_repeat(self) -> bool:
         """Whether the clusters have several members each, which differ only by chance."""
-        if self.clusters is None or self.clusters.max() + 1 > 0.75 * len(self.clusters):
+        if self.clusters is None or mostly_alone(self.clusters):
             return False
         return not self.groups_scatter
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 
+from torchsan.metaclusters.cutting import FEW_GROUPS, mostly_alone
 from torchsan.results.record import FitRecord
 
 # How the warnings that `warnings_about` gives begin, in this release and in earlier ones.
@@ -29,7 +30,11 @@ def warnings_about(fit: FitRecord) -> Iterator[str]:
             if n_joined >= found:
                 meaning = "The metaclusters are as many, and finer structure cannot show"
             yield f"All {limit} {noun} are in use: model.{key} is the fit's resolution. {meaning}."
-    if fit.n_groups > 3 and n_clusters > 0.75 * fit.n_groups:
+    if (
+        fit.group_clusters is not None
+        and fit.n_groups > FEW_GROUPS
+        and mostly_alone(fit.group_clusters)
+    ):
         yield (
             f"Nearly every group is a cluster of its own ({n_clusters} for {fit.n_groups}): with "
             "enough rows, no two groups are equal. `group_metacluster` says which are alike."
