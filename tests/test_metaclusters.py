@@ -333,3 +333,13 @@ def test_a_fit_of_format_1_can_be_cut(cli, name, tmp_path):
     assert new.n_group_metaclusters == 2 and np.array_equal(
         new.obs_clusters, ts.load(old).obs_clusters
     )
+
+
+@pytest.mark.parametrize("spread", [0, 0.25])
+def test_groups_in_one_cluster_differ_by_chance_only_if_they_pass_the_test(spread):
+    rng = np.random.default_rng(0)
+    shares = 0.5 + np.linspace(-spread, spread, 12)
+    data = ts.GroupedData([rng.normal(10 * (rng.random(200) < share)) for share in shares])
+    fit = ts.fit(ts.FiSAN(max_group_clusters=1, max_obs_clusters=4), data, BRIEF)
+    assert fit.n_group_metaclusters == 1
+    assert ("only by chance" in fit.cuts.groups.reason) == (spread == 0)

@@ -165,16 +165,15 @@ class Cutter:
         return np.unique(np.concatenate(chosen))
 
     def _groups_reason(
-        self, found: int, supports: dict[int, float], holds: bool, has_gaps: bool
+        self, found: int, supports: dict[int, float], from_clusters: bool, has_gaps: bool
     ) -> str:
-        if holds and found == 1:
+        if from_clusters and found == 1 and not self.groups_scatter:
             return "The groups show no structure: they differ only by chance."
-        if holds and not has_gaps:
-            return (
-                "The metaclusters are the model's group clusters. No clear gaps part them, so "
-                "they may be steps of a continuum."
-            )
-        if holds:
+        if from_clusters and found > 1 and (self.groups_scatter or not has_gaps):
+            doubt = "No clear gaps part them, so they may be steps of a continuum."
+            doubt = "Their members are alike, not equal." if has_gaps else doubt
+            return f"The metaclusters are the model's group clusters. {doubt}"
+        if from_clusters and found > 1:
             return "The model holds, so the metaclusters are its group clusters."
         if found > 1:
             return (
