@@ -37,11 +37,11 @@ SAN_ROWS = {
 
 def on_spotify() -> None:
     data = spotify()
-    peer = sklearn_iteration(data.values, 35)
     show("seed", "ELBO", "clusters", "atoms", "seconds", "scikit-learn iterations")
     fits = []
-    for seed in range(5):
+    for seed in range(8):
         fits.append(fit := ts.fit(SPOTIFY_MODEL, data, seed=seed))
+        peer = sklearn_iteration(data.values, 35)  # each time, since the machine's speed drifts
         found = fit.n_group_clusters, fit.n_obs_clusters
         show(
             seed, f"{fit.elbo:.1f}", *found, f"{fit.fit_seconds:.1f}", round(fit.fit_seconds / peer)
