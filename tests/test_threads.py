@@ -234,3 +234,18 @@ def test_items_made_ahead_all_arrive_as_the_free_cores_change(counts, monkeypatc
         made = list(workers.ahead((i, threading.get_ident()) for i in range(9)))
     assert [i for i, _ in made] == list(range(9))
     assert (len({thread for _, thread in made}) > 1) == (2 in counts)
+
+
+def test_a_users_program_is_scored_on_the_calling_thread(monkeypatch):
+    monkeypatch.setattr(predictive, "CHUNK_CELLS", 1)
+    data, method = (
+        ts.simulate("san").data,
+        ts.Pyro(steps=2, effort=0.1, program="examples.student_t.StudentT"),
+    )
+    fit, found, score = ts.fit(SMALL, data, method), set(), ts.Program.atom_log_likelihoods
+    monkeypatch.setattr(
+        ts.Program, "atom_log_likelihoods", lambda *x: found.add(threading.get_ident()) or score(*x)
+    )
+    with threads.threaded(3):
+        fit.predict(data)
+    assert found == {threading.get_ident()}

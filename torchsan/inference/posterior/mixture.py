@@ -1,7 +1,7 @@
 """One mixture: the form that every posterior is an average of."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ from torchsan.kernels.family import Family, Parameters
 @dataclass(frozen=True, eq=False)
 class Mixture:
     """Weights on L atoms, and how those match the L* reported ones."""
+
+    thread_safe: ClassVar[bool] = True
 
     family: Family
     statistics: Tensor  # (L, S): sets each atom's conjugate posterior

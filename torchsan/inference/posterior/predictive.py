@@ -58,7 +58,8 @@ def score(
             rows.record(chunk, atoms)
             group_totals[groups] += np.bincount(owners, log_density[chunk], len(weights[0]))
 
-    for _ in spread(fill, runs(data, mixtures[0])):
+    pieces = runs(data, mixtures[0])
+    for _ in spread(fill, pieces) if mixtures[0].thread_safe else map(fill, pieces):
         pass  # each run writes to its own groups and rows
     return Scores(rows, log_density, group_totals, shares(clusters).numpy())
 

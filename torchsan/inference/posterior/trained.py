@@ -43,6 +43,8 @@ class Origin(NamedTuple):
 class ProgramMixture(Mixture):
     """One draw from the guide, whose rows follow the program's own likelihood."""
 
+    thread_safe = False  # a program may use Pyro's handlers, which all threads share
+
     program: Program
     drawn: Globals
 
