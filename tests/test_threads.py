@@ -1,3 +1,4 @@
+import contextvars
 import itertools
 import os
 import subprocess
@@ -249,3 +250,19 @@ def test_a_users_program_is_scored_on_the_calling_thread(monkeypatch):
     with threads.threaded(3):
         fit.predict(data)
     assert found == {threading.get_ident()}
+
+
+def test_overlapping_fits_leave_numpys_threads_as_they_were():
+    def counts():
+        return {pool["num_threads"] for pool in threads._blas().info()}
+
+    if not counts():
+        pytest.skip("this NumPy's BLAS has no pool to limit")
+    with threads._blas().limit(limits=2):
+        spans = [(contextvars.Context(), threads.threaded()) for _ in range(2)]
+        for context, span in spans:
+            context.run(span.__enter__)
+        assert counts() == {1}
+        for context, span in spans:
+            context.run(span.__exit__, None, None, None)
+        assert counts() == {2}

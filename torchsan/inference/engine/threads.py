@@ -17,7 +17,13 @@ LEAST_WORK = 2e7
 @contextmanager
 def threaded(threads: int | None = None) -> Iterator[None]:
     """Let `spread` use threads, by default no more than torch was allowed. Also a decorator."""
-    with working(threads, torch.get_num_threads()), torch_threads(1), _blas().limit(limits=1):
+    # A pool at 1 is left alone: another thread's fit may have put it there, and will put it back.
+    wide = [pool["filepath"] for pool in _blas().info() if pool["num_threads"] > 1]
+    with (
+        working(threads, torch.get_num_threads()),
+        torch_threads(1),
+        _blas().select(filepath=wide).limit(limits=1),
+    ):
         yield
 
 
