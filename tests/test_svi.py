@@ -67,6 +67,15 @@ def test_svi_reaches_cavi_on_huge_sorted_groups_and_on_tiny_ones(n_groups, size,
     )
 
 
+@pytest.mark.parametrize(("tolerance", "again"), [(1e-2, False), (1e-9, True)])
+def test_a_review_sweeps_again_only_if_all_the_rows_moved_the_factors(tolerance, again):
+    data = ts.simulate("san", n_groups=12, group_size=500).data
+    method = ts.SVI(effort=0.1, batch_rows=1000, max_steps=20, tolerance=tolerance)
+    assert (
+        len(ts.fit(ts.FiSAN(), data, method).history.filter(phase="reviewing all rows")) > 1
+    ) == again
+
+
 def test_svi_shows_in_tensorboard(cli):
     cli("train", "inference=svi", "inference.effort=0.25", "inference.batch_rows=2000", "run_dir=a")
     logged = events("a")

@@ -76,15 +76,18 @@ def estimate(
         batch.row_scale * rho.T @ totals.counts,
         batch.row_scale * totals.statistics,
     )
-    # The evidences hold q's own statistics, so exchange those for the batch's.
-    elbo = (
-        ((target.sizes - q.sizes) * q.log_pi).sum()
-        + ((target.counts_by_cluster - q.counts_by_cluster) * q.log_omega).sum()
-        + ((target.statistics - q.statistics) * q.natural).sum()
-        + batch.row_scale * (totals.entropy + blocks.log_base)
-        + batch.group_scale @ torch.special.entr(rho).sum(1)
+    elbo = _scored_under(q, target) + batch.row_scale * (totals.entropy + blocks.log_base)
+    return target, rho, elbo + float(batch.group_scale @ torch.special.entr(rho).sum(1))
+
+
+def _scored_under(q: Factors, other: Factors) -> float:
+    """The ELBO's evidences for the other's statistics, if the global factors stayed at q."""
+    exchanged = (
+        ((other.sizes - q.sizes) * q.log_pi).sum()
+        + ((other.counts_by_cluster - q.counts_by_cluster) * q.log_omega).sum()
+        + ((other.statistics - q.statistics) * q.natural).sum()
     )
-    return target, rho, float(elbo) + sum(q.evidence_parts().values())
+    return float(exchanged) + sum(q.evidence_parts().values())
 
 
 def blend(q: Factors, target: Factors, size: float) -> Factors:
@@ -102,6 +105,11 @@ def _scores(q: Factors, batch: MiniBatch, blocks: Blocks) -> Tensor:
     return rows * batch.coverage + q.log_pi
 
 
+def _groups_are_small(job: Job) -> bool:
+    """A small group's ρ is soft, and needs more than one turn with ξ to settle."""
+    return job.blocks.data.n_rows < SMALL_GROUP_ROWS * job.blocks.data.n_groups
+
+
 def _window(
     job: Job, method: SVI, batches: Batches, q: Factors, position: Stepping
 ) -> tuple[Factors, Stepping]:
@@ -113,8 +121,7 @@ def _window(
         batch = batches.draw(job.random.svi_batch(step))
         blocks = job.blocks.over(batch.data)
         rho = _scores(q, batch, blocks).softmax(1)
-        # A small group's ρ is soft, and needs more than one turn with ξ to settle.
-        for _ in range(3 if data.n_rows < SMALL_GROUP_ROWS * data.n_groups else 1):
+        for _ in range(3 if _groups_are_small(job) else 1):
             target, rho, elbo = estimate(q, batch, blocks, rho)
         size = (step + method.delay) ** -method.forgetting
         q = blend(q, target, size)
@@ -138,12 +145,15 @@ def _window(
 def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
     """The exact state of all rows after the moves that its statistics promise; and if any won."""
     blocks, least_gain = job.blocks, method.tolerance * job.blocks.data.n_rows
-    adopted = cavi.adopt(q, blocks)
-    job.reporter.tell_state("reviewing all rows", adopted, blocks)
-    state = cavi.step(adopted, blocks)
-    if state.elbo - adopted.elbo > least_gain:
-        state, _ = cavi.converge(state, blocks, least_gain, 30)
+    state = cavi.adopt(q, blocks)
     job.reporter.tell_state("reviewing all rows", state, blocks)
+    # If all the rows left the factors where the batches had them, another pass would gain little.
+    correction = sum(state.factors.evidence_parts().values()) - _scored_under(q, state.factors)
+    if correction > least_gain or _groups_are_small(job):
+        adopted, state = state, cavi.step(state, blocks)
+        if state.elbo - adopted.elbo > least_gain:
+            state, _ = cavi.converge(state, blocks, least_gain, 30)
+        job.reporter.tell_state("reviewing all rows", state, blocks)
     search = Search(job, blocks, "reviewing all rows", patience=0, cycles=2)
     moved = search.round(state, REVIEW_MOVES, job.random.svi_review(turn))
     return moved, (moved.cluster_ids, moved.atom_ids) != (state.cluster_ids, state.atom_ids)
