@@ -18,6 +18,7 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.methods.mcmc.rows import Atoms, draw_rows
 from torchsan.inference.posterior import predictive
 from torchsan.kernels.gaussian import GaussianFamily
+from torchsan.kernels.products import batched
 
 SMALL = ts.FiSAN(max_group_clusters=4, max_obs_clusters=6)
 
@@ -266,3 +267,11 @@ def test_overlapping_fits_leave_numpys_threads_as_they_were():
         for context, span in spans:
             context.run(span.__exit__, None, None, None)
         assert counts() == {2}
+
+
+@pytest.mark.parametrize(("count", "from_numpy"), [(1, True), (2, False)])
+def test_numpy_multiplies_only_where_torch_has_no_pool_to_fight(count, from_numpy, monkeypatch):
+    calls, matmul, ones = [], np.matmul, torch.ones(2, 3, 3)
+    monkeypatch.setattr(np, "matmul", lambda *pair: calls.append(pair) or matmul(*pair))
+    with threads.torch_threads(count):
+        assert batched(ones, ones).equal(3 * ones) and bool(calls) == from_numpy
