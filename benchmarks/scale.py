@@ -5,6 +5,7 @@ python benchmarks/scale.py [svi] [spotify] [disk] [growth]
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -94,7 +95,7 @@ def command(folder: Path, code: Path, *arguments: str) -> tuple[float, float, fl
     summary = json.loads((folder / "run" / "summary.json").read_text())
     for made in "run", "runs", "store":
         shutil.rmtree(folder / made, ignore_errors=True)
-    found = [value for key, value in summary.items() if key.endswith("clusters")]
+    found = [value for key, value in summary.items() if re.fullmatch("n_.*clusters", key)]
     return elapsed, summary["fit_seconds"], peak, str(found)
 
 

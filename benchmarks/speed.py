@@ -33,6 +33,7 @@ from torchsan.inference.engine.scoring import log2_joint
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import sweep
+from torchsan.inference.engine.threads import threaded
 from torchsan.inference.methods.mcmc.chains import make_sampler
 from torchsan.inference.methods.mcmc.starts import starting_labels
 
@@ -86,16 +87,17 @@ def iteration() -> None:
         pairs = [
             (
                 sklearn_iteration(data.values, state.n_atoms),
-                seconds(iterator(state, blocks), repeats),
+                threaded()(seconds)(iterator(state, blocks), repeats),
             )
             for _ in range(11 if data.n_rows < 1e5 else 3)
         ]
         peer, ours = sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
         one_sweep = partial(sweep, blocks, blocks.family, q.natural, state.rho @ q.log_omega)
-        above = ratio(one_sweep, partial(floor, state, blocks), repeats // 2)
+        above = threaded(1)(ratio)(one_sweep, partial(floor, state, blocks), repeats // 2)
         show(name, f"{peer * 1e3:.0f}", f"{ours * 1e3:.2f}", f"{peer / ours:.1f}", f"{above:.2f}")
 
 
+@threaded()
 def alternatives() -> None:
     """Other ways to do the sweep's work on Spotify, each over the time of the way it is done."""
     state, blocks = all_live(SPOTIFY_MODEL, spotify())
@@ -127,7 +129,7 @@ def diagonal() -> None:
     state, blocks = all_live(model, data)
     for precision in "float64", "float32":
         blocks = Blocks(data, blocks.family, Placement.choose("cpu", precision))
-        ours = seconds(iterator(state, blocks))
+        ours = threaded()(seconds)(iterator(state, blocks))
         show(
             f"200k rows, d=200, {precision}",
             f"{peer * 1e3:.0f} ms",
@@ -173,7 +175,7 @@ def draws() -> None:
         sampler = make_sampler(model, "auto", blocks)
         start = starting_labels(Job.of(model, blocks), ts.Gibbs(start="dispersed"))
         state, _ = sampler.step(sampler.initial(*start))
-        ours = seconds(partial(sampler.step, state), 200 if n_rows < 1e4 else 3) / 4
+        ours = threaded()(seconds)(partial(sampler.step, state), 200 if n_rows < 1e4 else 3) / 4
         faster = f"{authors / ours:.1f}" if (model.name, n_rows) == ("fisan", 3000) else ""
         show(model.name, f"{n_rows:,}", ours * 1e3, f"{ours / n_rows * 1e9:.0f}", faster)
 
