@@ -12,6 +12,11 @@ def normal(rng, atom, x, depth, group):
     return rng.normal(np.c_[atom * 8.0, atom % 2 * 3.0] + 50, 1)
 
 
+def in_steps(*arguments):
+    values = normal(*arguments)
+    return np.c_[2 * (values[:, 0] / 2).round(), values[:, 1]]
+
+
 def rounded(rng, atom, x, depth, group):
     latent = rng.normal(np.array([-1, 30, 100])[atom] + 2 * x, np.array([1, 3, 6])[atom])
     return np.ceil(depth * latent).clip(0)
@@ -20,6 +25,8 @@ def rounded(rng, atom, x, depth, group):
 CASES = {
     "gaussian": (K.Gaussian(), normal),
     "diagonal": (K.Diagonal(), normal),
+    "gaussian in steps": (K.Gaussian(step=[2, 0]), in_steps),
+    "diagonal in steps": (K.Diagonal(step=[2, 0]), in_steps),
     "fixed_variance": (K.FixedVariance(variance=[1, 1.2]), normal),
     "poisson": (
         K.Poisson(exposure="depth"),

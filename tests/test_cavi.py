@@ -51,7 +51,9 @@ def reference_state(public, name):
     model = {"fisan": ts.FiSAN, "fsan": ts.FSAN, "cam": ts.CAM}[stored["model"]](
         max_group_clusters=stored["K"],
         max_obs_clusters=stored["L"],
-        kernel=ts.kernels.Gaussian(**{key: prior[key] for key in ts.kernels.Gaussian.model_fields}),
+        kernel=ts.kernels.Gaussian(
+            **{key: prior[key] for key in ("mean", "mean_precision", "dof", "scale")}
+        ),
     )
     bound, blocks = bind(model, data)
     family, d = bound.family, data.n_features

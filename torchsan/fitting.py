@@ -142,6 +142,7 @@ class Fitting:
             fitted = FittedGroups(known, init_from.group_extras)
         self.data = model.kernel.admit(data, fitted)
         family = initial.bound.family if initial else model.kernel.bind(self.data)
+        self.notes = tuple(family.notes(self.data.feature_names))
         check_memory(model, method, self.data, family.width(self.data))
         self.blocks = Blocks(self.data, family, placement, method.block_rows, Processes.current())
         self.model, self.seed, self.initial = model, int(seed), initial
@@ -192,7 +193,7 @@ class Fitting:
             sample=RowSample.of(self.data, posterior.family, posterior.labels.obs_clusters),
             group_extras=self.data.group_extras,
             warnings=tuple(ignored_keys(self.model, self.method, self.initial is not None)),
-            notes=self.data.notes,
+            notes=self.data.notes + self.notes,
             **identify(self.data),
             **posterior.labels._asdict(),
             fit_seconds=time.perf_counter() - self.began,

@@ -25,6 +25,8 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
 Reals = Annotated[Real | list[Real], BeforeValidator(_plain)]
 Positives = Annotated[Positive | list[Positive], BeforeValidator(_plain)]
+NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Steps = Annotated[NotNegative | list[NotNegative], BeforeValidator(_plain)]
 Matrix = Annotated[Positive | list[Positive] | list[list[Real]], BeforeValidator(_plain)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 

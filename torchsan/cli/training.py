@@ -43,7 +43,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
         if not processes.leads:
             fitting.solve(folder / CHECKPOINT, options.checkpoint_seconds)
             return
-        terminal.describe_data(data)
+        terminal.describe_data(data.replace(notes=data.notes + fitting.notes))
         if options.resume is not None and not (folder / CHECKPOINT).exists():
             terminal.say(f"{options.resume} holds no checkpoint, so the fit starts afresh.")
         with closing(RunWriter(folder, request.output)) as writer:

@@ -17,10 +17,11 @@ from torchsan.kernels.prior_settings import NormalPrior
 from torchsan.kernels.standardized import (
     DEFAULT_MEAN_PRECISION,
     JITTER,
-    Standardized,
+    Stepped,
     mean_and_sd_columns,
     normal_density,
 )
+from torchsan.kernels.steps import steps_of
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
@@ -49,7 +50,7 @@ class NormalGamma(NamedTuple):
 
 
 @dataclass(frozen=True)
-class DiagonalFamily(Standardized):
+class DiagonalFamily(Stepped):
     """Features (1, y, y²). The prior is held in standardized units."""
 
     single_precision = True
@@ -62,7 +63,7 @@ class DiagonalFamily(Standardized):
     @classmethod
     def from_data(cls, kernel: NormalPrior, data: GroupedData) -> Self:
         centre, spread, _ = map(tensor, measure_scales(data))
-        return cls(**prior_fields(kernel, centre, spread))
+        return cls(**prior_fields(kernel, centre, spread), step=steps_of(kernel, data, spread))
 
     def features(self, encoded: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(encoded[:1]), encoded, encoded.square()])
@@ -132,19 +133,21 @@ class DiagonalFamily(Standardized):
     def pyro_likelihood(self, atoms: Parameters, extras: Parameters) -> "TorchDistribution":
         import pyro.distributions as dist
 
-        return dist.Normal(atoms["mean"], atoms["precision"].rsqrt()).to_event(1)
+        normal = dist.Normal(atoms["mean"], atoms["precision"].rsqrt()).to_event(1)
+        return self.over_cells(normal, atoms["precision"])
 
     def _update(self, statistics: Tensor) -> NormalGamma:
         count, first, second = statistics.split([1, self.n_features, self.n_features], -1)
         mean_precision = self.mean_precision + count
         mean = (self.mean_precision * self.mean + first) / mean_precision
         squares = self.mean_precision * self.mean**2 + (1 + JITTER) * second
-        scale = self.scale + (squares - mean_precision * mean**2)
+        scale = self.scale + (squares - mean_precision * mean**2) + count * self.cell_variance
         return NormalGamma(mean, mean_precision, self.dof + count, scale)
 
     def _pack(self, twice_constant: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
         """Coefficients on the features of Σ (twice_constant − precision (y − mean)²) / 2."""
-        constant = (twice_constant - precision * mean**2).sum(-1, keepdim=True) / 2
+        squares = mean**2 + self.cell_variance
+        constant = (twice_constant - precision * squares).sum(-1, keepdim=True) / 2
         return torch.cat([constant, precision * mean, precision * (-(1 + JITTER) / 2)], -1)
 
     def _in_data_units(self, mean: Tensor, precision: Tensor) -> Parameters:

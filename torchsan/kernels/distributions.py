@@ -1,6 +1,6 @@
 """Distributions that Pyro lacks or samples poorly."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import pyro.distributions as dist
 import torch
@@ -36,6 +36,33 @@ class Wishart(dist.TorchDistribution):
             self.dof, scale_tril=self.scale_tril, validate_args=False
         )
         return wishart.log_prob(value)
+
+
+class OverCell(dist.TorchDistribution):
+    """A normal whose log-density is averaged over a row's cell, which lowers it by `cost`."""
+
+    arg_constraints: ClassVar[dict] = {}
+    support = constraints.real_vector
+    has_rsample = True
+
+    def __init__(self, normal: dist.TorchDistribution, cost: Tensor) -> None:
+        self.normal, self.cost = normal, cost
+        super().__init__(normal.batch_shape, normal.event_shape, validate_args=False)
+
+    def __getattr__(self, name: str) -> Any:
+        """A program may build its own likelihood from the normal's parameters."""
+        if name.startswith("_") or name == "normal":
+            raise AttributeError(name)
+        return getattr(self.normal, name)
+
+    mean = property(lambda self: self.normal.mean)
+    variance = property(lambda self: self.normal.variance)
+
+    def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:  # type: ignore[override]
+        return self.normal.rsample(sample_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.normal.log_prob(value) - self.cost
 
 
 class RoundedNormal(dist.TorchDistribution):

@@ -175,6 +175,10 @@ class Family(ABC):
         """Values of the extra columns at which densities are drawn and new groups simulated."""
         return {}
 
+    def notes(self, names: Sequence[str]) -> list[str]:
+        """What the user should hear of how the features, with these names, were taken."""
+        return []
+
     def shared_point(self) -> Parameters:
         """The shared fields' central values, with the keys of `pyro_shared`."""
         return {}

@@ -19,10 +19,11 @@ from torchsan.kernels.quadratic import Quadratic
 from torchsan.kernels.standardized import (
     DEFAULT_MEAN_PRECISION,
     JITTER,
-    Standardized,
+    Stepped,
     mean_and_sd_columns,
     normal_density,
 )
+from torchsan.kernels.steps import steps_of
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
@@ -44,7 +45,7 @@ class NormalWishart(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GaussianFamily(Standardized):
+class GaussianFamily(Stepped):
     """Features (1, y, upper triangle of yyᵀ). The prior is held in standardized units."""
 
     single_precision = True
@@ -73,6 +74,7 @@ class GaussianFamily(Standardized):
             mean_precision=tensor(kernel.mean_precision or DEFAULT_MEAN_PRECISION),
             dof=tensor(dof),
             scale=_scale_matrix(kernel.scale, spread) / spread.outer(spread),
+            step=steps_of(kernel, data, spread),
         )
 
     def features(self, encoded: Tensor) -> Tensor:
@@ -110,8 +112,8 @@ class GaussianFamily(Standardized):
 
     def natural(self, atoms: Parameters) -> Tensor:
         precision = atoms["precision"] * self.spread.outer(self.spread)
-        half_log_det = torch.linalg.slogdet(precision).logabsdet / 2
-        return self._pack(half_log_det, (atoms["mean"] - self.centre) / self.spread, precision)
+        constant = torch.linalg.slogdet(precision).logabsdet / 2 - self._cell_cost(precision)
+        return self._pack(constant, (atoms["mean"] - self.centre) / self.spread, precision)
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         """The multivariate Student-t with dof − d + 1 degrees of freedom."""
@@ -179,7 +181,8 @@ class GaussianFamily(Standardized):
     def pyro_likelihood(self, atoms: Parameters, extras: Parameters) -> "TorchDistribution":
         import pyro.distributions as dist
 
-        return dist.MultivariateNormal(atoms["mean"], precision_matrix=atoms["precision"])
+        normal = dist.MultivariateNormal(atoms["mean"], precision_matrix=atoms["precision"])
+        return self.over_cells(normal, atoms["precision"].diagonal(dim1=-2, dim2=-1))
 
     def _update(self, statistics: Tensor) -> NormalWishart:
         """The conjugate posterior. With the prior written as pseudo-statistics, it is a sum."""
@@ -189,6 +192,7 @@ class GaussianFamily(Standardized):
         mean = weighted_sum / mean_precision[..., None]
         squares = total.index_select(-1, self._square_index).unflatten(-1, (d, d))
         scale = squares.addcmul_(weighted_sum[..., None], mean[..., None, :], value=-1)
+        scale.diagonal(dim1=-2, dim2=-1).addcmul_(statistics[..., :1], self.cell_variance)
         tril, failed = torch.linalg.cholesky_ex(scale)
         half_log_det = tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         if failed.any():
@@ -202,7 +206,11 @@ class GaussianFamily(Standardized):
         precision = _inverse(q.scale_tril).mul_(q.dof[..., None, None])
         twice = self._half_dofs(q.dof).digamma_().sum(-1).add_(d * LOG_2)
         twice.sub_(q.mean_precision.reciprocal(), alpha=d)
-        return self._pack(twice.mul_(0.5).sub_(q.half_log_det), q.mean, precision)
+        constant = twice.mul_(0.5).sub_(q.half_log_det).sub_(self._cell_cost(precision))
+        return self._pack(constant, q.mean, precision)
+
+    def _cell_cost(self, precision: Tensor) -> Tensor:
+        return precision.diagonal(dim1=-2, dim2=-1) @ self.cell_variance / 2
 
     def _log_normaliser(self, q: NormalWishart) -> Tensor:
         d = self.n_features

@@ -8,7 +8,7 @@ from abc import abstractmethod
 from typing import TYPE_CHECKING, ClassVar
 
 from torchsan.kernels.prior_settings import GROUP_MEAN
-from torchsan.settings import Matrix, Names, Positive, Positives, Reals, Settings
+from torchsan.settings import Matrix, Names, Positive, Positives, Reals, Settings, Steps
 
 if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData
@@ -77,6 +77,8 @@ class Gaussian(Kernel):
         Above d − 1. None takes d + 5.
     scale : float, (d,) or (d, d), default None
         None takes 0.1 × each feature's variance.
+    step : float or (d,), default None
+        The step in which each feature was recorded, or 0 for none. None finds it in the data.
 
     References
     ----------
@@ -95,6 +97,7 @@ class Gaussian(Kernel):
     mean_precision: Positive | None = None
     dof: Positive | None = None
     scale: Matrix | None = None
+    step: Steps | None = None
 
     def bind(self, data: "GroupedData") -> "Family":
         from torchsan.kernels.gaussian import GaussianFamily
@@ -102,7 +105,16 @@ class Gaussian(Kernel):
         return GaussianFamily.from_data(self, data)
 
 
-class Diagonal(Kernel):
+class Independent(Kernel):
+    """The normal-gamma prior of each feature, as `Diagonal` describes it."""
+
+    mean: Reals | None = None
+    mean_precision: Positive | None = None
+    dof: Positive | None = None
+    scale: Positives | None = None
+
+
+class Diagonal(Independent):
     """Independent normal features, at a cost that is linear in d.
 
     σ² ~ InverseGamma(dof / 2, scale / 2) and μ | σ² ~ Normal(mean, σ² / mean_precision). The
@@ -119,6 +131,8 @@ class Diagonal(Kernel):
         None takes 2.
     scale : float or (d,), default None
         None takes 0.2 × each feature's variance.
+    step : float or (d,), default None
+        The step in which each feature was recorded, or 0 for none. None finds it in the data.
 
     Examples
     --------
@@ -128,10 +142,7 @@ class Diagonal(Kernel):
     5
     """
 
-    mean: Reals | None = None
-    mean_precision: Positive | None = None
-    dof: Positive | None = None
-    scale: Positives | None = None
+    step: Steps | None = None
 
     def bind(self, data: "GroupedData") -> "Family":
         from torchsan.kernels.diagonal import DiagonalFamily
@@ -215,7 +226,7 @@ class Poisson(CountKernel):
         return PoissonFamily.from_data(self, data)
 
 
-class Covariates(Diagonal):
+class Covariates(Independent):
     """One feature whose mean is shifted by covariates · β, with independent normal priors on β.
 
     By default a coefficient's prior sd is the feature's sd over the covariate's.

@@ -2,14 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsan.data.holding.rows import Rows
-from torchsan.kernels.family import Family, Parameters
+from torchsan.kernels.family import Family, Parameters, tensor
+from torchsan.text import some
+
+if TYPE_CHECKING:
+    from pyro.distributions import TorchDistribution
 
 LOG_2PI = math.log(2 * math.pi)
 DEFAULT_MEAN_PRECISION = 0.01
@@ -44,6 +50,42 @@ class Standardized(Family):
         if name.endswith("_tril"):
             return value @ (offset.tril(-1) + offset.diagonal(dim1=-2, dim2=-1).exp().diag_embed())
         return super().displace(name, value, offset)
+
+
+@dataclass(frozen=True)
+class Stepped(Standardized):
+    """A row is scored by the mean of its log-density over the cell that it was rounded into.
+
+    For a normal atom, that adds step² / 12 to each square, which is done on the statistics.
+    """
+
+    # (d,) in the data's units, or one 0 for all.
+    step: Tensor = field(default_factory=lambda: tensor(0), kw_only=True)
+
+    @cached_property
+    def cell_variance(self) -> Tensor:
+        """(d,), in standardized units."""
+        return (self.step / self.spread).square() / 12
+
+    def notes(self, names: Sequence[str]) -> list[str]:
+        steps = self.step.expand(len(names)).tolist()
+        stepped = [
+            f"{name!r} ({step:.3g})" for name, step in zip(names, steps, strict=True) if step
+        ]
+        if not stepped:
+            return []
+        return [
+            f"Taken as recorded in steps: {some(stepped[:8], 8, len(stepped))}. Set the steps with "
+            "kernel.step, or turn this off with kernel.step=0."
+        ]
+
+    def over_cells(self, normal: "TorchDistribution", precisions: Tensor) -> "TorchDistribution":
+        """Pyro's likelihood, given the diagonal (..., d) of its precision in the data's units."""
+        from torchsan.kernels.distributions import OverCell
+
+        if not self.step.any():
+            return normal
+        return OverCell(normal, (precisions * self.step.square()).sum(-1) / 24)
 
 
 def normal_density(grid: Tensor, mean: Tensor, variance: Tensor) -> Tensor:

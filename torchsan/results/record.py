@@ -33,7 +33,7 @@ class FitRecord(Clustering):
     converged: bool
     fit_seconds: float
     warnings: tuple[str, ...]
-    notes: tuple[str, ...]  # from reading the data
+    notes: tuple[str, ...]  # on how the data was read and taken
     history: pl.DataFrame
     sample: RowSample
     group_extras: dict[str, np.ndarray]  # what the kernel worked out for each group, (J,)
