@@ -4,6 +4,7 @@ from typing import Any
 
 from torchsan.data.grouped import GroupedData, read_like
 from torchsan.data.holding import transforms
+from torchsan.data.holding.levels import recode
 from torchsan.data.holding.spec import Recipe, Transform
 from torchsan.errors import InputError
 
@@ -20,9 +21,11 @@ def conform(
     nothing = [Transform()] * len(order)
     wanted = recipe.fitted() if recipe else nothing
     applied = [new.recipe.fitted()[i] for i in order] if new.recipe else nothing
-    if applied == wanted and order == list(range(new.n_features)):
+    own, levels = _levels(new, order, feature_names, recipe)
+    if applied == wanted and own == levels and order == list(range(new.n_features)):
         return new.replace(feature_names=feature_names)
     new = new.replace(values=new.values[:, order], feature_names=feature_names, recipe=recipe)
+    recode(new, own, levels)
     if applied == nothing:
         transforms.apply_all(new, wanted)
     elif applied != wanted:
@@ -31,6 +34,21 @@ def conform(
             "the fit applies its own transforms."
         )
     return new
+
+
+def _levels(
+    new: GroupedData, order: list[int], names: tuple[str, ...], recipe: Recipe | None
+) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """The new data's levels under the fit's names, and the fit's own."""
+    pairs = zip(names, (new.feature_names[i] for i in order), strict=True)
+    own = {name: new.level_names[x] for name, x in pairs if x in new.level_names}
+    fitted = recipe.levels if recipe else {}
+    for name in sorted(own.keys() ^ fitted.keys()):
+        was, now = ("text", "numbers") if name in fitted else ("numbers", "text")
+        raise InputError(
+            f"The fit's {name!r} held {was}, and the new data's holds {now}. Match it."
+        )
+    return own, fitted
 
 
 def _feature_order(given: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:

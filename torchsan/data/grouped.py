@@ -38,6 +38,8 @@ class GroupedData(SortedRows):
         N, J and d.
     group_names, group_sizes : (J,)
         Each group's label, and its number of rows.
+    level_names : dict of lists
+        For each feature that was text, the levels that its values number.
 
     Examples
     --------
@@ -143,7 +145,7 @@ def read_table(
     group : str or list of str
         The column or columns that form the group.
     features : str or list of str, optional
-        By default the other numeric columns.
+        By default the other numeric columns. A column of text is categorical.
     store : path, optional
         A folder to stream the rows into. It is reused while the files stay the same.
     **options

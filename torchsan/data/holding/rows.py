@@ -22,6 +22,19 @@ class Rows(NamedTuple):
     extras: dict[str, np.ndarray]
 
 
+class _Columns:
+    """Some columns of an (N, d) array that may be too large to copy. Index it by rows."""
+
+    def __init__(self, whole: np.ndarray, columns: list[int]) -> None:
+        self.whole, self.columns, self.shape = whole, columns, (len(whole), len(columns))
+
+    def __len__(self) -> int:
+        return len(self.whole)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> np.ndarray:
+        return self.whole[rows][:, self.columns]
+
+
 class SortedRows:
     """The arrays of `GroupedData`, without its ways in. The reader and the store make these."""
 
@@ -78,6 +91,16 @@ class SortedRows:
     def group_sizes(self) -> np.ndarray:
         return np.diff(self.offsets)
 
+    @property
+    def level_names(self) -> dict[str, list[str]]:
+        """For each feature that was text, the levels that its values number."""
+        return self.recipe.levels if self.recipe else {}
+
+    def columns(self, features: list[int]) -> Self:
+        """The data with only these features, which are read from it as they are needed."""
+        names = tuple(self.feature_names[i] for i in features)
+        return self.replace(values=_Columns(self.values, features), feature_names=names)
+
     def groups_of(self, index: np.ndarray) -> np.ndarray:
         """The group of each of these sorted rows."""
         return np.searchsorted(self.offsets, index, side="right") - 1
@@ -85,7 +108,7 @@ class SortedRows:
     def rows(self, index: np.ndarray | slice) -> Rows:
         """These sorted rows, with their groups' extras spread over them."""
         extras = {name: np.asarray(column[index]) for name, column in self.extras.items()}
-        if isinstance(index, slice):
+        if isinstance(index, slice) or isinstance(self.values, _Columns):
             values = np.asarray(self.values[index])
         else:
             values = np.asarray(self.values).take(index, axis=0)

@@ -2,12 +2,13 @@
 
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
 from torchsan.errors import suggest
 from torchsan.settings import Count, Names, Settings
 
 PACKAGE_PREFIX = "package:"
+MOST_LEVELS = 200  # of a categorical feature
 TRANSFORMS = ("none", "log", "log1p", "standardize", "probit", "minmax_probit")
 
 
@@ -55,6 +56,8 @@ class Recipe(Settings):
 
     spec: TableSpec
     transforms: list[dict[str, Any]]
+    # Of each feature that is text, whose values are then places in its list.
+    levels: dict[str, list[str]] = Field(default_factory=dict)
 
     def fitted(self) -> list[Transform]:
         return [Transform(**values) for values in self.transforms]

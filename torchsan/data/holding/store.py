@@ -19,7 +19,7 @@ from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.errors import InputError
 from torchsan.files import is_vacant, recover, replacing_files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "store.json"
 LARGE_BYTES = 256 << 20
 PROBE_BYTES = 1 << 16
@@ -45,11 +45,13 @@ def _unpacked_bytes(file: Path) -> int:
 
 def origin(files: list[Path], spec: TableSpec, like: Recipe | None) -> dict[str, Any]:
     """What a store was made from. If any of it differs, the store is stale."""
-    described = {
+    described: dict[str, Any] = {
         "files": [_fingerprint(file) for file in files],
         "spec": spec.model_dump(exclude_defaults=True),
         "transforms": like and like.transforms,
     }
+    if like and like.levels:
+        described["levels"] = like.levels
     return json.loads(json.dumps(described))
 
 

@@ -4,7 +4,7 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
@@ -19,6 +19,7 @@ from torchsan.data.holding.spec import TableSpec
 from torchsan.data.holding.transforms import DOMAINS, apply_pointwise
 from torchsan.data.reading import columns as naming
 from torchsan.data.reading import watching
+from torchsan.data.reading.categories import CategoryReader, is_text
 from torchsan.data.reading.numbers import NumberReader, counts_rows, is_numeric
 from torchsan.data.reading.source import FORMAT_KEYS, Source
 from torchsan.errors import InputError, NoSuchColumn, suggest
@@ -51,8 +52,17 @@ class Fault:
 class Cleaner:
     """Reads sources one after another as one table. `spec` has its columns resolved on the way."""
 
-    def __init__(self, spec: TableSpec, inherited: Collection[str] = ()) -> None:
-        """`inherited` names the keys that come from an earlier table, and may not suit this."""
+    def __init__(
+        self,
+        spec: TableSpec,
+        inherited: Collection[str] = (),
+        levels: Mapping[str, list[str]] | None = None,
+    ) -> None:
+        """`inherited` names the keys that come from an earlier table, and may not suit this.
+
+        `levels` are that table's, which also settle which features are text.
+        """
+        self.categories = CategoryReader(levels)
         self.spec = spec.replace(keep=tuple(dict.fromkeys(spec.keep)))
         self.inherited = inherited
         self.notes: list[str] = []
@@ -68,7 +78,7 @@ class Cleaner:
     def transform_names(self) -> list[str]:
         wanted, features = self.spec.transform, self.feature_names
         if isinstance(wanted, str):
-            return [wanted] * len(features)
+            return ["none" if name in self.categories.levels else wanted for name in features]
         for name in wanted:
             if not naming.matches(name, features):
                 hint = suggest(name, features)
@@ -76,6 +86,9 @@ class Cleaner:
                     f"data.transform names {name!r}, which is not a feature. {hint}", features
                 )
         by_feature = {naming.matches(name, features)[0]: kind for name, kind in wanted.items()}
+        for name in self.categories.levels:
+            if by_feature.get(name, "none") != "none":
+                raise InputError(f"data.transform names {name!r}, which is text. Leave it out.")
         return [by_feature.get(feature, "none") for feature in features]
 
     def chunks(self, sources: dict[str, Callable[[], Source]]) -> Iterator[Chunk]:
@@ -90,6 +103,7 @@ class Cleaner:
                 self.notes += source.notes()
                 idle = {key: reason for key, reason in idle.items() if key not in source.keys}
         self.notes += self.spec.ignored({k: v for k, v in idle.items() if k not in self.inherited})
+        self.notes += self.categories.notes()
         self._account_for_faults()
 
     def _read(self, source: Source, first: bool) -> Iterator[Chunk]:
@@ -123,12 +137,19 @@ class Cleaner:
         if not features:
             self._choose_features(head, source, {*groups, *keep, *extras})
             features = find(self.spec.features, "data.features")
+        named = list(zip(self.feature_names, features, strict=True)) if not wide else []
+        if not (self.n_read or self.categories.fixed):
+            self.categories.levels = {name: [] for name, column in named if is_text(head[column])}
+        texts = {i: pair for i, pair in enumerate(named) if pair[0] in self.categories.levels}
+        numeric = [column for i, column in enumerate(features) if i not in texts]
         numbers = NumberReader(source.name, self.spec.decimal, source.semicolons)
         row = 0
         for batch in chain([head], batches):
             source.vet(batch[list(dict.fromkeys([*groups, *features, *extras, *keep]))])
             plain = [name for name, (_, level) in zip(extras, levels, strict=True) if level is None]
-            read = numbers.read(batch, features + plain, row)
+            read = numbers.read(batch, numeric + plain, row)
+            for i, (name, column) in texts.items():
+                read.insert(i, self.categories.read(name, batch[column]))
             for i, (name, (_, level)) in enumerate(zip(extras, levels, strict=True)):
                 if level is not None:
                     indicator = (text_labels(batch[name]) == level).cast(pl.Float64)

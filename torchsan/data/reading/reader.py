@@ -11,6 +11,7 @@ import numpy as np
 
 from torchsan.data.holding import store as stores
 from torchsan.data.holding import transforms
+from torchsan.data.holding.levels import natural_order, recode, refuse_identifier
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading.cleaning import Cleaner
@@ -35,7 +36,8 @@ def read_by_recipe(
     spec = TableSpec(**inherited | options)
     columns = _feature_columns(spec, old)
     spec = spec.replace(features=columns)
-    if "transform" in options and Cleaner(spec).transform_names != fitted:
+    given = Cleaner(spec, levels=_levels_by_column(recipe, spec))
+    if "transform" in options and given.transform_names != fitted:
         raise InputError("data.transform differs from the earlier fit's, which is kept. Drop it.")
     by_column = spec.layout == "long" and columns is not None
     spec = spec.replace(
@@ -49,11 +51,19 @@ def read_by_recipe(
     renamed = data.recipe.spec.replace(
         features=names, transform=dict(zip(names, fitted, strict=True))
     )
-    return data.replace(feature_names=names, recipe=data.recipe.replace(spec=renamed))
+    return data.replace(
+        feature_names=names, recipe=data.recipe.replace(spec=renamed, levels=recipe.levels)
+    )
 
 
 def _feature_names(spec: TableSpec) -> tuple[str, ...]:
     return Cleaner(spec).feature_names
+
+
+def _levels_by_column(fitted: Recipe, new: TableSpec) -> dict[str, list[str]]:
+    """The fitted levels, under the names that the new table has for their features."""
+    pairs = zip(_feature_names(fitted.spec), _feature_names(new), strict=False)
+    return {column: fitted.levels[name] for name, column in pairs if name in fitted.levels}
 
 
 def _feature_columns(new: TableSpec, old: TableSpec) -> tuple[str, ...] | None:
@@ -79,7 +89,7 @@ def read(
     like: Recipe | None = None,
     inherited: Collection[str] = (),
 ) -> SortedRows:
-    cleaner = Cleaner(spec, inherited)
+    cleaner = Cleaner(spec, inherited, None if like is None else _levels_by_column(like, spec))
     if isinstance(source, np.ndarray | list | tuple) or hasattr(source, "dtype"):
         raise InputError("Arrays have no column names. Use GroupedData(values, groups).")
     if not isinstance(source, str | os.PathLike):
@@ -115,11 +125,18 @@ def _build(
 ) -> SortedRows:
     with working():
         data = sort_by_group(cleaner.chunks(sources), cleaner, space)
+    levels = cleaner.categories.levels
     if like is None:
+        for name, own in levels.items():
+            refuse_identifier(name, len(own), data.n_rows)
+        as_read, levels = levels, {name: natural_order(own) for name, own in levels.items()}
+        recode(data, as_read, levels)
         names = cleaner.transform_names
         fitted = [transforms.measure(data, feature, name) for feature, name in enumerate(names)]
     else:
         fitted = like.fitted()
     transforms.apply_measured(data, fitted)
-    recipe = Recipe(spec=cleaner.spec, transforms=[dict(transform) for transform in fitted])
+    recipe = Recipe(
+        spec=cleaner.spec, transforms=[dict(transform) for transform in fitted], levels=levels
+    )
     return data.replace(recipe=recipe)
