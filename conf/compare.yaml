@@ -2,7 +2,7 @@ defaults:
   - common
   - _self_
   - data: table
-  - kernel: gaussian
+  - kernel: auto
   - inference: gibbs
 
 models: [fisan, cam, hdp, hmfm]

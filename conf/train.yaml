@@ -3,7 +3,7 @@ defaults:
   - _self_
   - data: table
   - model: fisan
-  - kernel: gaussian
+  - kernel: auto
   - inference: cavi
 
 metaclusters: # auto or a number; `torchsan cut` changes them later

@@ -17,6 +17,17 @@ def in_steps(*arguments):
     return np.c_[2 * (values[:, 0] / 2).round(), values[:, 1]]
 
 
+def answers(rng, atom, x, depth, group):
+    """Six items that mostly name the atom, and one that never varies."""
+    noise = rng.integers(3, size=(len(atom), 6))
+    return np.c_[np.where(rng.random(noise.shape) < 0.15, noise, atom[:, None]) * 2 - 1, 0 * atom]
+
+
+def mixed(rng, atom, x, depth, group):
+    counts, flag = rng.poisson(depth * (1 + 4 * atom)), rng.random(len(atom)) < 0.2 + 0.3 * atom
+    return np.c_[counts, rng.normal(8.0 * atom), flag, rng.normal(atom % 2 * 3.0)]
+
+
 def rounded(rng, atom, x, depth, group):
     latent = rng.normal(np.array([-1, 30, 100])[atom] + 2 * x, np.array([1, 3, 6])[atom])
     return np.ceil(depth * latent).clip(0)
@@ -39,6 +50,11 @@ CASES = {
     "regression": (
         K.Regression(covariates=["x"]),
         lambda rng, atom, x, depth, group: rng.normal(atom * 15 + (group % 3 - 1) * x),
+    ),
+    "categorical": (K.Categorical(), answers),
+    "mixed": (
+        K.Mixed(columns={"y1": "poisson", "y4": "diagonal"}, poisson=K.Poisson(exposure="depth")),
+        mixed,
     ),
     "exponential": (
         Exponential(shape=0.3),

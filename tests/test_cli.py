@@ -168,7 +168,10 @@ def test_help_and_config_errors_come_without_torch(argument):
 @pytest.mark.parametrize(
     "path",
     sorted(
-        p for group in ("model", "kernel", "inference") for p in (ROOT / "conf" / group).iterdir()
+        p
+        for group in ("model", "kernel", "inference")
+        for p in (ROOT / "conf" / group).iterdir()
+        if p.stem != "auto"
     ),
     ids=lambda path: path.stem,
 )

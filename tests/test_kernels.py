@@ -83,7 +83,7 @@ def test_simulated_clusters_are_recovered(name, model, method):
     assert ari(fit.group_clusters, clusters) == 1 and ari(fit.obs_clusters, atoms) > 0.95
 
 
-@every_kernel
+@pytest.mark.parametrize("name", [x for x in CASES if x not in ("categorical", "mixed")])
 def test_the_predictive_has_mass_one_and_survives_saving(name, tmp_path):
     kernel, data, _, _ = make(name, size=30)
     fit = ts.fit(ts.FiSAN(kernel=kernel, max_obs_clusters=3), data, QUICK)

@@ -57,6 +57,11 @@ KERNELS = {
         FSAN.replace(kernel=K.Rounded(**PRIOR, exposure="depth", covariates="x")),
         "blocked",
     ),
+    "categorical 2d": (FSAN.replace(kernel=K.Categorical(concentration=0.3)), "blocked"),
+    "mixed 2d": (
+        FSAN.replace(kernel=K.Mixed(columns={"y2": "categorical"}, gaussian=PRIOR | {"step": 1})),
+        "blocked",
+    ),
     "regression": (FSAN.replace(kernel=REGRESSION), "blocked"),
     "regression marginal": (HMFM.replace(kernel=REGRESSION), "marginal"),
 }

@@ -17,7 +17,12 @@ from torchsan.data.grouped import GroupedData
 from torchsan.errors import FitWarning, InputError
 from torchsan.files import user_path
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.checkpoint import Checkpoints, identify_problem, read_checkpoint
+from torchsan.inference.engine.checkpoint import (
+    Checkpoints,
+    identify_problem,
+    kernel_in,
+    read_checkpoint,
+)
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.job import Job
@@ -27,9 +32,9 @@ from torchsan.inference.engine.threads import threaded
 from torchsan.inference.methods.dispatch import solve
 from torchsan.inference.methods.limits import check_memory
 from torchsan.inference.posterior.base import Solution
-from torchsan.inference.settings import CAVI, SVI, Method
+from torchsan.inference.settings import CAVI, SVI, Method, Pyro
 from torchsan.kernels.extras import FittedGroups
-from torchsan.kernels.settings import Regression
+from torchsan.kernels.settings import Diagonal, Gaussian, Regression
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model, NestedModel
 from torchsan.report.terminal import ProgressBar
@@ -99,6 +104,8 @@ def fit(
     (3, 5)
     """
     method = method or default_method(model)
+    if checkpoint is not None and isinstance(model, Model):
+        model = as_interrupted(model, user_path(checkpoint))
     with threaded(threads), ExitStack() as shown:
         fitting = Fitting(model, data, method, seed, device, init_from, monitors)
         board, leads = None, fitting.blocks.processes.leads
@@ -136,10 +143,14 @@ class Fitting:
         if init_from is not None:
             if not isinstance(init_from, Fit):
                 raise InputError("init_from takes a fit. Open a saved one with torchsan.load.")
+            if "kernel" not in model.model_fields_set and init_from.model.kernel.takes_text:
+                model = model.replace(kernel=init_from.model.kernel)
             initial = _earlier_factors(init_from, model.nearest_nested())
             data = conform(data, init_from.feature_names, init_from.recipe)
             known = match_groups(data.group_names, init_from.group_names)
             fitted = FittedGroups(known, init_from.group_extras)
+        own_program = isinstance(method, Pyro) and method.program is not None
+        model = model.suited_to(data, numbers_only=own_program or init_from is not None)
         self.data = model.kernel.admit(data, fitted)
         family = initial.bound.family if initial else model.kernel.bind(self.data)
         self.notes = tuple(family.notes(self.data.feature_names))
@@ -199,6 +210,20 @@ class Fitting:
             fit_seconds=time.perf_counter() - self.began,
         )
         return result.cut(**dict(wanted or Metaclusters()))
+
+
+def as_interrupted(model: Model, checkpoint: Path) -> Model:
+    """The model to go on with. Release b225a89 chose no kernel by the columns, and no steps."""
+    stored, kernel = kernel_in(checkpoint), model.kernel
+    if stored.get("_class") != kernel.to_json()["_class"]:
+        return model
+    if (
+        isinstance(kernel, Gaussian | Diagonal)
+        and kernel.step is None
+        and stored.get("step", 0) == 0
+    ):
+        kernel = kernel.replace(step=0)
+    return model.replace(kernel=kernel)
 
 
 def _check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:

@@ -67,7 +67,8 @@ class Settings(BaseModel, metaclass=_Readable):
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some settings changed."""
-        return type(self)(**{**dict(self), **changes})
+        given = {key: value for key, value in self if key in self.model_fields_set}
+        return type(self)(**given | changes)
 
     def idle(self) -> dict[str, str]:
         """The keys that cannot matter, given the others, each with the reason."""

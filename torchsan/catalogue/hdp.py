@@ -33,7 +33,8 @@ class HDP(Model):
     Parameters
     ----------
     kernel : Kernel, default Gaussian()
-        The distribution of a row, given its atom.
+        The distribution of a row, given its atom. Left out, text and two-valued features are
+        categorical.
     max_obs_clusters : int, default 35
         L, the most atoms. The fit finds how many it needs.
     concentration : float, default 1

@@ -49,7 +49,8 @@ class HMFM(Model):
     Parameters
     ----------
     kernel : Kernel, default Gaussian()
-        The distribution of a row, given its atom.
+        The distribution of a row, given its atom. Left out, text and two-valued features are
+        categorical.
     max_obs_clusters : int, default 35
         Bounds only the chains' start.
     components_mean, components_variance : float, default 5

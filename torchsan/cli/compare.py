@@ -15,16 +15,15 @@ from torchsan.cli.config import (
     Output,
     Seed,
     Threads,
-    build,
     section,
     take_data,
+    take_kernel,
     take_method,
     with_kernel_columns,
 )
 from torchsan.cli.startup import importing
 from torchsan.errors import FitWarning, suggest
 from torchsan.inference.settings import CAVI, Method
-from torchsan.kernels.settings import Kernel
 from torchsan.models.settings import Capacity, Model, NestedModel, TwoLevelModel
 from torchsan.settings import Settings
 
@@ -50,12 +49,12 @@ class Options(Settings):
 
 def run(config: Config) -> None:
     rest = copy.deepcopy(config)
-    kernel, method = build(section(rest, "kernel"), Kernel), take_method(rest)
+    kernel, method = take_kernel(rest), take_method(rest)
     (location, reading), output = take_data(rest), Output(**section(rest, "output"))
     options, entrants = Options(**rest), []
     for name in dict.fromkeys(options.models):
         kind = catalogue.named(name)
-        model = kind(kernel=kernel, **{key: x for key, x in options if key in kind.model_fields})
+        model = kind(**kernel, **{key: x for key, x in options if key in kind.model_fields})
         entrants.append(
             (model, CAVI() if options.variational and isinstance(model, NestedModel) else method)
         )
@@ -71,7 +70,7 @@ def run(config: Config) -> None:
         from torchsan.results.comparison import compare
 
     with threaded(options.threads):
-        data = read(location, with_kernel_columns(reading, kernel))
+        data = read(location, with_kernel_columns(reading, entrants[0][0].kernel))
     terminal.describe_data(data)
     for sentence in _ignored(options, method, output, entrants):
         terminal.warn(sentence)

@@ -10,7 +10,7 @@ from pydantic import Field
 from torchsan.data.holding.spec import TableSpec
 from torchsan.errors import InputError
 from torchsan.inference.settings import Method
-from torchsan.kernels.settings import Kernel
+from torchsan.kernels.settings import Gaussian, Kernel
 from torchsan.models.settings import Model
 from torchsan.settings import Names, Settings
 
@@ -90,7 +90,14 @@ def import_user_module(name: str) -> Any:
 
 
 def take_model(config: Config) -> Model:
-    return build(section(config, "model"), Model, kernel=build(section(config, "kernel"), Kernel))
+    return build(section(config, "model"), Model, **take_kernel(config))
+
+
+def take_kernel(config: Config) -> dict[str, Kernel]:
+    """A model's `kernel` argument, or none if the columns are to choose it."""
+    values = section(config, "kernel")
+    auto, kernel = values.pop("auto", False), build(values, Kernel)
+    return {} if auto and kernel == Gaussian() else {"kernel": kernel}
 
 
 def take_method(config: Config) -> Method:

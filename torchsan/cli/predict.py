@@ -1,12 +1,13 @@
 """`torchsan predict`: apply a saved fit to a new table."""
 
 import copy
+import warnings
 from typing import Literal
 
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, FromRun, Output, Threads, section, take_data
 from torchsan.cli.startup import importing
-from torchsan.errors import InputError
+from torchsan.errors import FitWarning, InputError
 
 
 class Options(FromRun):
@@ -33,7 +34,8 @@ def run(config: Config) -> None:
         fit = options.load()
         data = read(location, reading, fit.recipe)
         terminal.describe_data(data)
-        prediction = fit.predict(data, all_new=options.all_new)
+        with warnings.catch_warnings(action="ignore", category=FitWarning):  # said below
+            prediction = fit.predict(data, all_new=options.all_new)
     folder = run_folder.claim(folder, config)
     write_table(prediction.groups(), folder / f"groups.{output.format}")
     write_table(prediction.observation_blocks(), folder / f"observations.{output.format}")
@@ -43,6 +45,7 @@ def run(config: Config) -> None:
         "n_new_groups": int((~prediction.known).sum()),
         "mean_log_density": prediction.mean_log_density,
         "notes": list(data.notes),
+        "warnings": list(prediction.warnings),
     }
     write_json(summary, folder / "summary.json")
     terminal.describe_prediction(prediction, folder)

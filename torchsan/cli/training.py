@@ -11,7 +11,7 @@ from torchsan.cli.request import Request
 from torchsan.cli.results import RunWriter
 from torchsan.data.grouped import GroupedData
 from torchsan.files import atomic
-from torchsan.fitting import Fitting
+from torchsan.fitting import Fitting, as_interrupted
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Progress
 from torchsan.inference.engine.processes import Processes, joined
@@ -33,9 +33,10 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
         data, held_out = _read(request, earlier, processes), None
         if request.location.holdout is not None:
             data, held_out = data.split(request.location.holdout, options.seed)
-        fitting = Fitting(
-            request.model, data, request.method, options.seed, options.device, earlier
-        )
+        model = request.model
+        if options.resume is not None:
+            model = as_interrupted(model, Path(options.resume) / CHECKPOINT)
+        fitting = Fitting(model, data, request.method, options.seed, options.device, earlier)
         processes.gather(None)  # all have checked that the folder is free
         folder = processes.gather(
             _open_folder(request, wanted, in_place) if processes.leads else None
@@ -48,7 +49,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
             terminal.say(f"{options.resume} holds no checkpoint, so the fit starts afresh.")
         with closing(RunWriter(folder, request.output)) as writer:
             if held_out is not None:
-                scorer = HeldOut(request.model.kernel, fitting.data, held_out)
+                scorer = HeldOut(fitting.model.kernel, fitting.data, held_out)
                 fitting.watch(_Dispensable(scorer, writer.mishaps))
             try:
                 with terminal.ProgressBar() as bar:

@@ -1,5 +1,6 @@
 """Distributions that Pyro lacks or samples poorly."""
 
+from functools import reduce
 from typing import Any, ClassVar
 
 import pyro.distributions as dist
@@ -63,6 +64,47 @@ class OverCell(dist.TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.normal.log_prob(value) - self.cost
+
+
+class Levels(dist.TorchDistribution):
+    """Independent categories. `shares` (..., T) are of `levels` (T,), in runs of these lengths."""
+
+    arg_constraints: ClassVar[dict] = {}
+    support = constraints.real_vector
+
+    def __init__(self, shares: Tensor, levels: Tensor, lengths: list[int]) -> None:
+        self.shares, self.levels, self.lengths = shares, levels, lengths
+        super().__init__(shares.shape[:-1], torch.Size([len(lengths)]), validate_args=False)
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:  # type: ignore[override]
+        runs = zip(*(x.split(self.lengths, -1) for x in (self.shares, self.levels)), strict=True)
+        drawn = [levels[dist.Categorical(shares).sample(sample_shape)] for shares, levels in runs]
+        return torch.stack(drawn, -1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        chosen = value.repeat_interleave(torch.tensor(self.lengths), -1) == self.levels
+        return torch.einsum("...t,...t->...", self.shares.log(), chosen.to(self.shares.dtype))
+
+
+class ByColumns(dist.TorchDistribution):
+    """Independent distributions of vectors, each on its own columns of a row."""
+
+    arg_constraints: ClassVar[dict] = {}
+    support = constraints.real_vector
+
+    def __init__(self, parts: list[dist.TorchDistribution], columns: list[list[int]]) -> None:
+        self.parts, self.columns = parts, columns
+        shape = torch.broadcast_shapes(*(part.batch_shape for part in parts))
+        super().__init__(shape, torch.Size([sum(map(len, columns))]), validate_args=False)
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:  # type: ignore[override]
+        drawn = [part.expand(self.batch_shape).sample(sample_shape) for part in self.parts]
+        order = torch.tensor([column for own in self.columns for column in own]).argsort()
+        return torch.cat(drawn, -1)[..., order]
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        pairs = zip(self.parts, self.columns, strict=True)
+        return reduce(torch.add, (part.log_prob(value[..., own]) for part, own in pairs))
 
 
 class RoundedNormal(dist.TorchDistribution):

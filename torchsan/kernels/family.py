@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -46,6 +46,14 @@ class Family(ABC):
     def __init_subclass__(cls) -> None:
         Family.registry[cls.__name__] = cls
         cls.single_precision = vars(cls).get("single_precision", False)  # each vouches for itself
+
+    def stored(self) -> Parameters:
+        """What a saved fit keeps of the family."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def from_stored(cls, tensors: Parameters) -> Self:
+        return cls(**tensors)
 
     # Rows
 
@@ -165,6 +173,13 @@ class Family(ABC):
 
         With None, metaclusters simulate rows from each atom and take their `coordinates`.
         """
+        return None
+
+    def is_discrete(self, feature: int) -> bool:
+        return self.discrete
+
+    def levels_of(self, feature: int) -> np.ndarray | None:
+        """A categorical feature's values; None for any other."""
         return None
 
     def comparable(self, rows: Rows) -> np.ndarray:

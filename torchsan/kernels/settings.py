@@ -5,7 +5,7 @@ The families need torch, so they are imported only then.
 
 import re
 from abc import abstractmethod
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 from torchsan.kernels.prior_settings import GROUP_MEAN
 from torchsan.settings import Matrix, Names, Positive, Positives, Reals, Settings, Steps
@@ -32,6 +32,7 @@ class Kernel(Settings):
     """
 
     section: ClassVar[str] = "kernel"
+    takes_text: ClassVar[bool] = False  # categories, which arrive as codes
 
     @property
     def name(self) -> str:
@@ -335,3 +336,95 @@ class Regression(Covariates):
         from torchsan.kernels.regression import RegressionFamily
 
         return RegressionFamily.from_data(self, data)
+
+
+class Categorical(Kernel):
+    """Independent categorical features: with no others, multilevel latent class analysis.
+
+    A feature's levels are its distinct values, whether text or numbers. Each atom's shares of
+    them are Dirichlet(concentration, ..., concentration).
+
+    Parameters
+    ----------
+    concentration : float, default 1
+        The rows that the prior gives to each level.
+
+    References
+    ----------
+    Vermunt (2003), Multilevel latent class models.
+
+    Examples
+    --------
+    >>> answers = ts.GroupedData([[[1, 1, 2]] * 20, [[3, 2, 1]] * 20])
+    >>> ts.fit(ts.FiSAN(kernel=ts.kernels.Categorical()), answers).n_obs_clusters
+    2
+    """
+
+    takes_text: ClassVar[bool] = True
+
+    concentration: Positive = 1.0
+
+    def bind(self, data: "GroupedData") -> "Family":
+        from torchsan.kernels.categorical import CategoricalFamily
+
+        return CategoricalFamily.from_data(self.concentration, data)
+
+
+class Mixed(Kernel):
+    """A product of kernels, each on its own columns. Given the atom, they are independent.
+
+    Parameters
+    ----------
+    columns : dict, optional
+        A feature's kind by its name: "gaussian", "diagonal", "poisson" or "categorical". One that
+        is left out is categorical if it is text or has just two values, and otherwise gaussian.
+    gaussian, diagonal, poisson, categorical : Kernel, optional
+        The settings for the columns of that kind, with any lists in the features' order.
+
+    Examples
+    --------
+    >>> rng, kind = np.random.default_rng(0), np.arange(200) % 2
+    >>> values = np.c_[rng.normal(9 * kind), rng.poisson(1 + 9 * kind), rng.integers(2, size=200)]
+    >>> kernel = ts.kernels.Mixed(columns={"y2": "poisson"})
+    >>> ts.fit(ts.FiSAN(kernel=kernel), ts.GroupedData(values, kind)).n_obs_clusters
+    2
+    """
+
+    takes_text: ClassVar[bool] = True
+
+    columns: dict[str, Literal["gaussian", "diagonal", "poisson", "categorical"]] | None = None
+    gaussian: Gaussian = Gaussian()
+    diagonal: Diagonal = Diagonal()
+    poisson: Poisson = Poisson()
+    categorical: Categorical = Categorical()
+
+    @property
+    def extra_columns(self) -> tuple[str, ...]:
+        return self.poisson.extra_columns if self._counts() else ()
+
+    def idle(self) -> dict[str, str]:
+        unused = {"diagonal", "poisson"} - set((self.columns or {}).values())
+        return {kind: f"kernel.columns makes no feature {kind}" for kind in sorted(unused)}
+
+    def admit(self, data: "GroupedData", fitted: "FittedGroups | None" = None) -> "GroupedData":
+        from torchsan.kernels.choosing import places, refuse_text
+
+        for name in set(self._counts()) & data.level_names.keys():
+            refuse_text(name, "poisson")
+        if not (counts := sorted(places(self._counts(), data))):
+            return data
+        admitted = self.poisson.admit(data.columns(counts), fitted)
+        return data.replace(extras=admitted.extras, group_extras=admitted.group_extras)
+
+    def bind(self, data: "GroupedData") -> "Family":
+        from torchsan.kernels.choosing import kinds_of
+        from torchsan.kernels.mixed import FAMILIES, MixedFamily, Part
+
+        kinds, parts = kinds_of(data, self.columns or {}), []
+        for kind in FAMILIES:
+            if columns := [i for i, own in enumerate(kinds) if own == kind]:
+                parts.append(Part(kind, getattr(self, kind).bind(data.columns(columns)), columns))
+        return MixedFamily(tuple(parts))
+
+    def _counts(self) -> list[str]:
+        return [name for name, kind in (self.columns or {}).items() if kind == "poisson"]

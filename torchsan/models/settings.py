@@ -1,11 +1,12 @@
 """What every model has, and is asked for. The models are in `catalogue`."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, InstanceOf
 
-from torchsan.kernels.settings import Gaussian, Kernel
+from torchsan.errors import InputError
+from torchsan.kernels.settings import Categorical, Gaussian, Kernel, Mixed
 from torchsan.settings import Positive, Settings
 
 if TYPE_CHECKING:
@@ -41,6 +42,25 @@ class Model(Settings):
     @abstractmethod
     def nearest_nested(self) -> "NestedModel":
         """The model whose variational fit starts this one's sampler."""
+
+    def suited_to(self, data: "GroupedData", numbers_only: bool = False) -> Self:
+        """This model, with a kernel that the columns call for unless it was given one.
+
+        `numbers_only` keeps the normal kernel, whose parameters a user's program may read.
+        """
+        from torchsan.kernels.choosing import kinds_of
+
+        model = self
+        if "kernel" not in self.model_fields_set and self.kernel == Gaussian() and not numbers_only:
+            kinds = set(kinds_of(data, {}))
+            if "categorical" in kinds:
+                model = self.replace(kernel=Categorical() if len(kinds) == 1 else Mixed())
+        for name in [] if model.kernel.takes_text else data.level_names:
+            raise InputError(
+                f"kernel={model.kernel.name} takes numbers, and {name!r} is text. Use "
+                "kernel=mixed, or leave it out of data.features."
+            )
+        return model
 
     def own_sampler(self, name: str, blocks: Any) -> Any:
         """The `Sampler` of this name on these `Blocks`, unless two weight laws say it all."""
@@ -133,13 +153,14 @@ class NestedModel(TwoLevelModel):
 
         from torchsan.models.program import Program
 
-        admitted = self.kernel.admit(data)
-        family = self.kernel.bind(admitted)
+        kernel = self.suited_to(data, numbers_only=program is not None).kernel
+        admitted = kernel.admit(data)
+        family = kernel.bind(admitted)
         # One empty cluster and one empty atom: nothing has been learned, so the guide is the prior.
         shapes = (data.n_groups, 1), (1, 1), (1, family.n_statistics(admitted))
         rho, counts, statistics = (torch.zeros(shape, dtype=torch.float64) for shape in shapes)
         unfitted = (program or Program)(*self.laws(), family, rho, counts, statistics)
-        return unfitted.admitting(self.kernel.admit)
+        return unfitted.admitting(kernel.admit)
 
     def group_sticks(self) -> "WeightLaw":
         """Stick-breaking for π, with this model's concentration or its prior."""

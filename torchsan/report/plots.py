@@ -21,6 +21,8 @@ from matplotlib.ticker import MaxNLocator
 from torchsan.errors import InputError
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.report import fonts
+from torchsan.report.levels import level_labels, level_panel, profiles
+from torchsan.report.palette import ACCENT, FILL, INK, WIDTH
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.densities import default_grid
 from torchsan.results.summaries.overview import feature_label
@@ -37,8 +39,6 @@ STYLE: Any = {
     "axes.spines.right": False,
     "figure.dpi": 110,
 }
-INK, FILL, ACCENT = "#1f4e79", "#c9ced6", "#c8553d"
-WIDTH = 9.5
 MOST_PANELS = 30
 MOST_POINTS = 4000
 MOST_LABELS = 50
@@ -60,7 +60,8 @@ def _styled(
 
 def _characters(fit: Fit) -> set[str]:
     """Those of the fit's names that are not ASCII."""
-    names = pl.concat([pl.Series(fit.feature_names), fit.group_names])
+    levels = [level for own in fit.level_names.values() for level in own]
+    names = pl.concat([pl.Series([*fit.feature_names, *levels]), fit.group_names])
     return set(names.str.extract_all(r"[^ -~]").explode().drop_nulls().unique())
 
 
@@ -137,7 +138,8 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     >>> ts.plots.densities(fit).savefig("densities.png")
     """
     index, sample = fit.feature_index(feature), fit.sample
-    values, discrete = sample.values[:, index], fit.posterior.family.discrete
+    values, discrete = sample.values[:, index], fit.posterior.family.is_discrete(index)
+    levels = fit.posterior.family.levels_of(index)
     if fit.group_clusters is None:
         names = fit.group_names[:MOST_PANELS].to_list()
         table, owners = fit.group_densities(names, index), sample.groups
@@ -148,16 +150,21 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
         titles = [f"cluster {k} · {plural(size, 'group')}" for k, size in enumerate(sizes)]
     columns = min(len(titles), 3 if len(titles) <= 9 else 5)
     rows = -(-len(titles) // columns)
-    height = 0.75 + rows * (1.35 if columns == 5 else 2.1)
+    foot = 0.55 if levels is None else 0.85
+    height = 0.2 + foot + rows * (1.35 if columns == 5 else 2.1)
     figure = Figure((WIDTH, height))
-    margins = {"left": 0.04, "right": 0.99, "top": 1 - 0.3 / height, "bottom": 0.55 / height}
+    margins = {"left": 0.04, "right": 0.99, "top": 1 - 0.3 / height, "bottom": foot / height}
     layout = figure.add_gridspec(rows, columns, hspace=0.35, wspace=0.08, **margins)
     grid = default_grid(values, discrete)
     curves = table.partition_by(table.columns[0])
     for k, (title, curve) in enumerate(zip(titles, curves, strict=False)):
         axes = figure.add_subplot(layout[divmod(k, columns)], yticks=[])
         axes.set_title(title, y=1)  # a fixed height spares Matplotlib measuring every panel
-        _density_panel(axes, curve, values[owners == k], grid, discrete)
+        if levels is None:
+            _density_panel(axes, curve, values[owners == k], grid, discrete)
+        else:
+            labels, top = level_labels(fit, index, levels), 1.15 * table["upper"].to_numpy().max()
+            level_panel(axes, curve, values[owners == k], labels, top)
         if k + columns < len(titles):
             axes.set_xticks([])
     figure.supxlabel(_feature(fit, index), fontsize=10)
@@ -191,7 +198,8 @@ def _density_panel(
 def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Figure:
     """Pairs of the leading features, with each atom's 80% ellipse shaded by its weight.
 
-    One feature is drawn as each atom's mean and spread against its weight.
+    One feature is drawn as each atom's mean and spread against its weight. Categorical features
+    are passed over, unless there are no others: then each atom's shares of the levels are drawn.
 
     Parameters
     ----------
@@ -214,14 +222,20 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
             raise InputError(f"The group clusters run from 0 to {fit.clusters_or_refuse().max()}.")
         shown = fit.clusters_or_refuse()[sample.groups] == group_cluster
         weight = mean_weights(fit.posterior)[group_cluster]
-    pairs = list(itertools.combinations(range(min(features, len(fit.feature_names))), 2))
+    family = fit.posterior.family
+    numeric = [i for i in range(len(fit.feature_names)) if family.levels_of(i) is None]
+    if not numeric:
+        return profiles(fit)
+    pairs = list(itertools.combinations(numeric[:features], 2))
     columns = min(3, max(1, len(pairs)))
     rows = max(1, -(-len(pairs) // columns))
     figure = Figure(
         (WIDTH if columns > 1 else 7, 3.5 * rows if columns > 1 else 5), layout="constrained"
     )
-    discrete = fit.posterior.family.discrete
-    limits = [default_grid(column, discrete)[[0, -1]] for column in sample.values.T[:features]]
+    limits = {
+        i: default_grid(sample.values[:, i], family.is_discrete(i))[[0, -1]]
+        for i in numeric[:features]
+    }
     points = sample.values[shown][:: 1 + shown.sum() // MOST_POINTS]
     numbered = (weight > 0.002).sum() <= 14  # more numbers than that cannot be told apart
     for place, (a, b) in enumerate(pairs, 1):
@@ -241,7 +255,8 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
                     numbered,
                 )
     if not pairs:
-        _atoms_on_a_line(figure.add_subplot(xlabel=_feature(fit, 0)), fit, atoms, weight)
+        axes = figure.add_subplot(xlabel=_feature(fit, numeric[0]))
+        _atoms_on_a_line(axes, fit.feature_names[numeric[0]], atoms, weight)
     return figure
 
 
@@ -265,8 +280,7 @@ def _ellipse(
         )
 
 
-def _atoms_on_a_line(axes: Axes, fit: Fit, atoms: pl.DataFrame, weight: np.ndarray) -> None:
-    name = fit.feature_names[0]
+def _atoms_on_a_line(axes: Axes, name: str, atoms: pl.DataFrame, weight: np.ndarray) -> None:
     means = atoms.get_column(f"mean_{name}", default=atoms[:, 2]).to_numpy()
     spreads = atoms[f"sd_{name}"].to_numpy() if f"sd_{name}" in atoms else None
     axes.errorbar(means, weight, xerr=spreads, fmt="o", color=INK, ecolor=FILL, elinewidth=4)

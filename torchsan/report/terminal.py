@@ -65,6 +65,8 @@ def describe_prediction(prediction: Prediction, folder: Path) -> None:
         for group, size, score in odd.select("group", "n_rows", "mean_log_density").rows()
     ]
     show(overview.Table("The least typical groups", ["group", "rows", "log-density"], rows, 0))
+    for warning in prediction.warnings:
+        warn(warning)
     describe_folder(folder)
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from warnings import warn
 
 import numpy as np
 import polars as pl
@@ -11,7 +12,7 @@ import polars as pl
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import label_text
-from torchsan.errors import InputError, suggest
+from torchsan.errors import FitWarning, InputError, suggest
 from torchsan.files import user_path
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.kernels.extras import FittedGroups
@@ -172,7 +173,9 @@ class Fit(FitRecord):
         >>> fit.atoms().columns[:4]
         ['obs_cluster', 'size', 'mean_y1', 'mean_y2']
         """
-        table = tables.atom_table(self.posterior, self.obs_cluster_sizes, self.feature_names, level)
+        table = tables.atom_table(
+            self.posterior, self.obs_cluster_sizes, self.feature_names, level, self.level_names
+        )
         return table.with_columns(obs_metacluster=self.cuts.obs.labels)
 
     def weights(self, level: float | None = None) -> pl.DataFrame:
@@ -227,7 +230,10 @@ class Fit(FitRecord):
         >>> fit.predict(data, all_new=True).log_density.shape
         (300,)
         """
-        return predict(self, conform(new, self.feature_names, self.recipe, **options), all_new)
+        found = predict(self, conform(new, self.feature_names, self.recipe, **options), all_new)
+        for warning in found.warnings:
+            warn(warning, FitWarning, stacklevel=2)
+        return found
 
     def cluster_densities(
         self, feature: int | str = 0, grid: Any = None, level: float = 0.95
@@ -459,13 +465,16 @@ class Fit(FitRecord):
         level: float,
     ) -> pl.DataFrame:
         index = self.feature_index(feature)
-        if grid is None:
-            grid = densities.default_grid(
-                self.sample.values[:, index], self.posterior.family.discrete
-            )
+        family = self.posterior.family
+        if grid is None and (grid := family.levels_of(index)) is None:
+            grid = densities.default_grid(self.sample.values[:, index], family.is_discrete(index))
         if np.ndim(grid := np.array(grid, dtype=float)) != 1:
             raise InputError("grid must be a list of points, such as numpy.linspace(0, 1, 50).")
-        return densities.density_table(self.posterior, weights, owners, names, index, grid, level)
+        table = densities.density_table(self.posterior, weights, owners, names, index, grid, level)
+        if (texts := self.level_names.get(self.feature_names[index])) is None:
+            return table
+        codes = np.arange(len(texts), dtype=float)
+        return table.with_columns(level=pl.col("x").replace_strict(codes, texts, default=None))
 
     def __repr__(self) -> str:
         return overview.as_text(self)

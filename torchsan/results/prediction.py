@@ -1,5 +1,6 @@
 """Applying a fit to new rows and new groups."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from torchsan.inference.posterior.predictive import NEW, Scores
 from torchsan.kernels.extras import FittedGroups
 from torchsan.results.clustering import Clustering, count_atoms, identify
 from torchsan.results.record import FitRecord
+from torchsan.text import plural
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -41,6 +43,8 @@ class Prediction(Clustering):
         Each group's likeliest metacluster of the fit, and how likely that is.
     obs_metaclusters, obs_metacluster_probabilities : (N,)
         The same for each row.
+    warnings : tuple of str
+        Such as of levels that the fit has not seen. Each is also raised as a `FitWarning`.
 
     Examples
     --------
@@ -57,6 +61,7 @@ class Prediction(Clustering):
     group_metacluster_probabilities: np.ndarray | None = None
     obs_metaclusters: np.ndarray | None = None  # (N,)
     obs_metacluster_probabilities: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def mean_log_density(self) -> float:
@@ -129,7 +134,19 @@ def predict(fit: FitRecord, data: GroupedData, all_new: bool) -> Prediction:
         group_log_density=group_totals / source.group_sizes,
         log_density=log_density,
         raw_log_density=_before_transforms(fit, source, log_density),
+        warnings=tuple(_unseen_levels(fit, source)),
     )
+
+
+def _unseen_levels(fit: FitRecord, data: GroupedData) -> Iterator[str]:
+    for feature, name in enumerate(fit.feature_names):
+        if (levels := fit.posterior.family.levels_of(feature)) is not None:
+            columns = (data.values[chunk, feature] for chunk in data.chunks())
+            if count := sum(int((~np.isin(column, levels)).sum()) for column in columns):
+                yield (
+                    f"In {plural(count, 'row')}, {name!r} has a level that the fit has not seen. "
+                    "Such a row is labelled and scored on its other cells."
+                )
 
 
 def match_groups(names: pl.Series, known: pl.Series) -> np.ndarray:

@@ -50,6 +50,11 @@ class FitRecord(Clustering):
     def n_obs_clusters(self) -> int:
         return self.posterior.mixtures[0].atom_overlap.shape[1]
 
+    @property
+    def level_names(self) -> dict[str, list[str]]:
+        """For each feature that was text, the levels that its values number."""
+        return self.recipe.levels if self.recipe else {}
+
     @cached_property
     def obs_cluster_sizes(self) -> np.ndarray:
         return self.group_atom_counts.sum(0)

@@ -140,7 +140,7 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
     labels = Labels(
         clusters, probabilities, rows.pop("obs_clusters"), rows.pop("obs_probabilities")
     )
-    family = _family_class(manifest["family"])(**unnest("family", tensors))
+    family = _family_class(manifest["family"]).from_stored(unnest("family", tensors))
     outcome = manifest["n_mixtures"], labels, manifest["elbo"], manifest["converged"]
     stored = Stored(model, method, family, tensors, *outcome)
     posterior = _posterior_class(manifest["posterior"]).restore(stored)

@@ -1,6 +1,6 @@
 """Variational objects as flat dictionaries of tensors, for checkpoints and saved fits."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -29,7 +29,7 @@ def storable(tensors: Tensors) -> Tensors:
 
 
 def pack_family(family: Family) -> Tensors:
-    return {field.name: getattr(family, field.name) for field in fields(family)}
+    return family.stored()
 
 
 def pack_shared(family: Family) -> Tensors:

@@ -70,7 +70,8 @@ class ProgramMixture(Mixture):
         with seeded(SUMMARY_SEED):  # the same noise in every draw, so that it widens no band
             rows = likelihood.sample((MARGINAL_ROWS,))[..., feature].T.sort().values.contiguous()
         spread = rows[:, 3 * MARGINAL_ROWS // 4] - rows[:, MARGINAL_ROWS // 4]
-        half = (0.5 + 0 * spread if self.family.discrete else MARGINAL_WINDOW * spread)[:, None]
+        whole = self.family.is_discrete(feature)
+        half = (0.5 + 0 * spread if whole else MARGINAL_WINDOW * spread)[:, None]
         within = torch.searchsorted(rows, grid + half) - torch.searchsorted(rows, grid - half)
         return within / (2 * half * MARGINAL_ROWS)
 

@@ -19,11 +19,11 @@ def metacluster_table(fit: FitRecord, level: str) -> pl.DataFrame:
         raise InputError(f"level={level!r} cannot be used: give 'groups' or 'obs'.")
     labels, rows = fit.cuts.obs.labels, fit.obs_cluster_sizes
     sizes = {"n_rows": _sums(labels, rows), "n_atoms": np.bincount(labels)}
-    atoms = atom_table(fit.posterior, rows, fit.feature_names, None)
+    atoms = atom_table(fit.posterior, rows, fit.feature_names, None, fit.level_names)
     return _table("obs_metacluster", fit.cuts.obs, sizes).with_columns(
         pl.Series(name, np.bincount(labels, rows * atoms[name].to_numpy()) / sizes["n_rows"])
         for name in atoms.columns
-        if name.startswith("mean_")
+        if name.startswith(("mean_", "share_"))
     )
 
 

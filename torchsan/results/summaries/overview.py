@@ -155,14 +155,18 @@ def feature_label(fit: FitRecord, feature: int) -> str:
 def _column_label(fit: FitRecord, column: str) -> str:
     statistic, _, name = column.partition("_")
     if name not in fit.feature_names:
-        return printable(column)
+        return printable(name if statistic == "share" else column, 40)
     return f"{statistic} {feature_label(fit, fit.feature_names.index(name))}"
 
 
 def atom_table(fit: FitRecord, most: int, features: int) -> Table:
-    atoms = tables.atom_table(fit.posterior, fit.obs_cluster_sizes, fit.feature_names, None)
+    atoms = tables.atom_table(
+        fit.posterior, fit.obs_cluster_sizes, fit.feature_names, None, fit.level_names
+    )
     shown = atoms.columns[2 : 2 + min(features, len(fit.feature_names))]
-    if len(fit.feature_names) == 1:
+    if fit.level_names:  # text has no mean
+        shown = [name for name in atoms.columns if name.startswith(("mean_", "share_"))][:features]
+    elif len(fit.feature_names) == 1:
         shown = atoms.columns[2:4]
     rows = [
         [str(atom), f"{size:,}", f"{size / fit.n_rows:.1%}", *values]

@@ -19,7 +19,12 @@ def simulated_table(fit: FitRecord, n_groups: int, n_rows: int, seed: int) -> pl
         labels["group_cluster"] = _reported(clusters, mixture.weights.cluster_overlap).gather(
             groups
         )
-    columns = values.reshape(len(groups), -1).T.numpy()
+    columns = [
+        pl.Series(fit.level_names[name]).gather(x.astype(int)) if name in fit.level_names else x
+        for name, x in zip(
+            fit.feature_names, values.reshape(len(groups), -1).T.numpy(), strict=True
+        )
+    ]
     names = [f"input_{name}" if name in labels else name for name in fit.feature_names]
     return pl.DataFrame(labels | dict(zip(names, columns, strict=True)))
 

@@ -1,6 +1,6 @@
 """The atoms and the weights as tables, with credible intervals on request."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsan.errors import InputError
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import Mixture
+from torchsan.kernels.categorical import share_column
 from torchsan.kernels.family import Parameters
 from torchsan.kernels.linear import LinearFamily
 from torchsan.randomness import SUMMARY_SEED, seeded
@@ -27,13 +28,23 @@ def bounds(draws: Tensor, level: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def atom_table(
-    posterior: Posterior, sizes: np.ndarray, names: Sequence[str], level: float | None
+    posterior: Posterior,
+    sizes: np.ndarray,
+    names: Sequence[str],
+    level: float | None,
+    level_names: Mapping[str, Sequence[str]] | None = None,
 ) -> pl.DataFrame:
     """A row for each reported atom. In each mixture it is the atom that holds most of its rows."""
+    spelt = {
+        share_column(name, str(code)): share_column(name, text)
+        for name, texts in (level_names or {}).items()
+        for code, text in enumerate(texts)
+    }
 
     def describe(mixture: Mixture, atoms: Parameters) -> Parameters:
         match = mixture.atom_overlap.argmax(0)
-        return mixture.family.describe({key: value[match] for key, value in atoms.items()}, names)
+        columns = mixture.family.describe({key: x[match] for key, x in atoms.items()}, names)
+        return {spelt.get(column, column): values for column, values in columns.items()}
 
     centres = [describe(m, m.family.point_estimate(m.statistics)) for m in posterior.mixtures]
     draws = []

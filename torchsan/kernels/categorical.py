@@ -1,0 +1,157 @@
+"""Independent categorical features, each under a symmetric Dirichlet prior."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+from torch.nn.functional import pad
+
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.levels import distinct_values, refuse_identifier
+from torchsan.data.holding.rows import Rows
+from torchsan.data.holding.spec import MOST_LEVELS
+from torchsan.draws import draw_log_gamma
+from torchsan.floors import LOG_SMALL
+from torchsan.kernels.family import Family, Parameters, tensor
+from torchsan.text import some
+
+if TYPE_CHECKING:
+    from pyro.distributions import TorchDistribution
+
+
+@dataclass(frozen=True)
+class CategoricalFamily(Family):
+    """The d features have T levels in all, side by side. Features (1, an indicator of each level).
+
+    A value that is none of its feature's levels sets no indicator, and so is summed out.
+    """
+
+    discrete: ClassVar[bool] = True
+    single_precision = True
+    parameter_constraints: ClassVar[Mapping[str, Any]] = {"concentration": constraints.positive}
+
+    levels: Tensor  # (T,): each one's value, ascending within a feature
+    sizes: Tensor  # (d,): each feature's number of levels
+    named: Tensor  # (d,): 1 where the values are codes for text, and so have no mean
+    concentration: Tensor  # ()
+
+    @classmethod
+    def from_data(cls, concentration: float, data: GroupedData) -> Self:
+        levels = [distinct_values(data, i, MOST_LEVELS) for i in range(data.n_features)]
+        for name, own in zip(data.feature_names, levels, strict=True):
+            refuse_identifier(name, len(own), data.n_rows)
+        return cls(
+            levels=tensor(np.concatenate(levels)),
+            sizes=tensor([len(own) for own in levels]),
+            named=tensor([name in data.level_names for name in data.feature_names]),
+            concentration=tensor(concentration),
+        )
+
+    def encode(self, rows: Rows) -> Tensor:
+        return (tensor(rows.values.T)[self._owners] == self.levels[:, None]).double()
+
+    def features(self, encoded: Tensor) -> Tensor:
+        return pad(encoded, (0, 0, 1, 0), value=1.0)
+
+    def log_base(self, rows: Rows) -> Tensor:
+        return self.levels.new_zeros(len(rows.values))
+
+    def expected_natural(self, statistics: Tensor) -> Tensor:
+        alpha = self._update(statistics)
+        return pad(alpha.digamma() - self._totals(alpha).digamma()[..., self._owners], (1, 0))
+
+    def evidence(self, statistics: Tensor) -> Tensor:
+        prior = self.concentration.expand_as(self.levels)
+        return self._log_beta(self._update(statistics)) - self._log_beta(prior)
+
+    def draw(self, statistics: Tensor) -> Parameters:
+        gammas = draw_log_gamma(self._update(statistics)).split(self._lengths, -1)
+        logs = torch.cat([own.log_softmax(-1) for own in gammas], -1)
+        return {"shares": logs.clamp_(min=LOG_SMALL).exp_()}
+
+    def natural(self, atoms: Parameters) -> Tensor:
+        return pad(atoms["shares"].log(), (1, 0))
+
+    def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
+        return self.point_estimate(statistics)["shares"].log() @ encoded
+
+    def point_estimate(self, statistics: Tensor) -> Parameters:
+        alpha = self._update(statistics)
+        return {"shares": alpha / self._totals(alpha)[..., self._owners]}
+
+    def describe(self, atoms: Parameters, names: Sequence[str]) -> Parameters:
+        shares = atoms["shares"]
+        means = self._totals(shares * self.levels)
+        sds = self._totals(shares * (self.levels - means[..., self._owners]).square()).sqrt()
+        numeric = [(i, name) for i, name in enumerate(names) if not self.named[i]]
+        columns = {f"mean_{name}": means[..., i] for i, name in numeric}
+        columns |= {f"sd_{name}": sds[..., i] for i, name in numeric}
+        for place, (owner, level) in enumerate(zip(self._owners, self.levels, strict=True)):
+            columns[share_column(names[owner], f"{level:.15g}")] = shares[..., place]
+        return columns
+
+    def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
+        own = self._owners == feature
+        return atoms["shares"][..., own] @ (self.levels[own, None] == grid).double()
+
+    def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor]:
+        """With a share as its own variance, a Mahalanobis distance is the multinomial's."""
+        return atoms["shares"], atoms["shares"]
+
+    def levels_of(self, feature: int) -> np.ndarray:
+        return self.levels[self._owners == feature].numpy()
+
+    def notes(self, names: Sequence[str]) -> list[str]:
+        listed = [f"{name!r} ({size})" for name, size in zip(names, self._lengths, strict=True)]
+        return [f"Taken as categories, with their numbers of levels: {some(listed, 12)}."]
+
+    def posterior(self, statistics: Tensor) -> Parameters:
+        return {"concentration": self._update(statistics)}
+
+    def pyro_atoms(self, parameters: Parameters) -> Parameters:
+        import pyro
+        import pyro.distributions as dist
+
+        shares = [
+            pyro.sample(f"shares_{i}", dist.Dirichlet(alpha)) if alpha.shape[-1] > 1 else None
+            for i, alpha in enumerate(parameters["concentration"].split(self._lengths, -1))
+        ]
+        # Pyro may have added batch dimensions, which a feature of one level must match.
+        like = next((x for x in shares if x is not None), parameters["concentration"])
+        certain = torch.ones_like(like[..., :1])
+        return {"shares": torch.cat([certain if x is None else x for x in shares], -1)}
+
+    def pyro_likelihood(self, atoms: Parameters, extras: Parameters) -> "TorchDistribution":
+        from torchsan.kernels.distributions import Levels
+
+        return Levels(atoms["shares"], self.levels, self._lengths)
+
+    def _update(self, statistics: Tensor) -> Tensor:
+        return self.concentration + statistics[..., 1:]
+
+    def _totals(self, by_level: Tensor) -> Tensor:
+        """(..., T) → (..., d)."""
+        totals = by_level.new_zeros(*by_level.shape[:-1], len(self.sizes))
+        return totals.index_add_(-1, self._owners, by_level)
+
+    def _log_beta(self, alpha: Tensor) -> Tensor:
+        cells = alpha.where(alpha > 0, torch.nan).lgamma()
+        return cells.sum(-1) - self._totals(alpha).lgamma().sum(-1)
+
+    @cached_property
+    def _lengths(self) -> list[int]:
+        return self.sizes.long().tolist()
+
+    @property
+    def _owners(self) -> Tensor:
+        """(T,): each level's feature."""
+        return torch.repeat_interleave(self.sizes.long())
+
+
+def share_column(feature: str, level: str) -> str:
+    return f"share_{feature}={level}"

@@ -1,0 +1,205 @@
+"""A product of families, each on its own columns: given the atom, they are independent."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsan.data.holding.rows import Rows
+from torchsan.kernels.categorical import CategoricalFamily
+from torchsan.kernels.diagonal import DiagonalFamily
+from torchsan.kernels.family import Family, Parameters, tensor
+from torchsan.kernels.gaussian import GaussianFamily
+from torchsan.kernels.poisson import PoissonFamily
+from torchsan.text import some
+
+if TYPE_CHECKING:
+    from pyro.distributions import TorchDistribution
+
+# In the order of their statistics, which is part of a saved fit.
+FAMILIES: dict[str, type[Family]] = {
+    "gaussian": GaussianFamily,
+    "diagonal": DiagonalFamily,
+    "categorical": CategoricalFamily,
+    "poisson": PoissonFamily,
+}
+COLUMN_ORDER = "mean", "sd", "corr", "share"
+
+
+class Part(NamedTuple):
+    kind: str
+    family: Family
+    columns: list[int]
+
+    def rows(self, rows: Rows) -> Rows:
+        return Rows(rows.values[:, self.columns], rows.extras)
+
+    def own(self, parameters: Mapping[str, Tensor]) -> Parameters:
+        return _of_kind(self.kind, parameters)
+
+    def named(self, parameters: Parameters) -> Parameters:
+        return {f"{self.kind}_{key}": value for key, value in parameters.items()}
+
+
+@dataclass(frozen=True)
+class MixedFamily(Family):
+    """The parts' encodings, features and statistics lie end to end. Keys begin with their kind."""
+
+    parts: tuple[Part, ...]
+
+    discrete = property(lambda self: any(p.family.discrete for p in self.parts))
+    single_precision = property(lambda self: all(p.family.single_precision for p in self.parts))
+
+    def stored(self) -> Parameters:
+        own = (p.named(p.family.stored() | {"columns": tensor(p.columns)}) for p in self.parts)
+        return _joined(own)
+
+    @classmethod
+    def from_stored(cls, tensors: Parameters) -> Self:
+        parts = []
+        for kind, family in FAMILIES.items():
+            if own := _of_kind(kind, tensors):
+                columns = own.pop("columns").long().tolist()
+                parts.append(Part(kind, family.from_stored(own), columns))
+        return cls(tuple(parts))
+
+    def encode(self, rows: Rows) -> Tensor:
+        return torch.cat([part.family.encode(part.rows(rows)) for part in self.parts])
+
+    def features(self, encoded: Tensor) -> Tensor:
+        return torch.cat([part.family.features(own) for part, own in self._encodings(encoded)])
+
+    def log_base(self, rows: Rows) -> Tensor:
+        return torch.stack([part.family.log_base(part.rows(rows)) for part in self.parts]).sum(0)
+
+    def coordinates(self, encoded: Tensor) -> Tensor:
+        return torch.cat([part.family.coordinates(own) for part, own in self._encodings(encoded)])
+
+    def expected_natural(self, statistics: Tensor) -> Tensor:
+        return self.evidence_and_natural(statistics)[1]
+
+    def evidence(self, statistics: Tensor) -> Tensor:
+        return torch.stack([p.family.evidence(own) for p, own in self._split(statistics)]).sum(0)
+
+    def evidence_and_natural(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        both = [part.family.evidence_and_natural(own) for part, own in self._split(statistics)]
+        evidences, naturals = zip(*both, strict=True)
+        return torch.stack(evidences).sum(0), torch.cat(naturals, -1)
+
+    def draw(self, statistics: Tensor) -> Parameters:
+        return _joined(p.named(p.family.draw(own)) for p, own in self._split(statistics))
+
+    def natural(self, atoms: Parameters) -> Tensor:
+        return torch.cat([part.family.natural(part.own(atoms)) for part in self.parts], -1)
+
+    def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
+        pairs = zip(self._split(statistics), self._encodings(encoded), strict=True)
+        return torch.stack([p.family.log_predictive(own, x) for (p, own), (_, x) in pairs]).sum(0)
+
+    def point_estimate(self, statistics: Tensor) -> Parameters:
+        return _joined(p.named(p.family.point_estimate(own)) for p, own in self._split(statistics))
+
+    def describe(self, atoms: Parameters, names: Sequence[str]) -> Parameters:
+        """All the means in the features' order, as one kernel would give them; and so on."""
+        columns = _joined(
+            p.family.describe(p.own(atoms), [names[i] for i in p.columns]) for p in self.parts
+        )
+        places = {name: i for i, name in enumerate(names)}
+
+        def place(column: str) -> tuple[int, int]:
+            statistic, _, name = column.partition("_")
+            return COLUMN_ORDER.index(statistic), places.get(name, 0)
+
+        return {column: columns[column] for column in sorted(columns, key=place)}
+
+    def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
+        part, own = self._locate(feature)
+        return part.family.marginal_density(part.own(atoms), own, grid)
+
+    def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor] | None:
+        known = [x for part in self.parts if (x := part.family.moments(part.own(atoms)))]
+        if len(known) < len(self.parts):
+            return None
+        means, spreads = zip(*known, strict=True)
+        if all(spread.dim() == 2 for spread in spreads):
+            return torch.cat(means, 1), torch.cat(spreads, 1)
+        blocks = [spread if spread.dim() == 3 else spread.diag_embed() for spread in spreads]
+        by_atom = [torch.block_diag(*own) for own in zip(*blocks, strict=True)]
+        return torch.cat(means, 1), torch.stack(by_atom)
+
+    def is_discrete(self, feature: int) -> bool:
+        return self._locate(feature)[0].family.discrete
+
+    def levels_of(self, feature: int) -> np.ndarray | None:
+        part, own = self._locate(feature)
+        return part.family.levels_of(own)
+
+    def comparable(self, rows: Rows) -> np.ndarray:
+        values = np.array(rows.values)
+        for part in self.parts:
+            values[:, part.columns] = part.family.comparable(part.rows(rows))
+        return values
+
+    def typical_extras(self) -> dict[str, float]:
+        return {key: x for part in self.parts for key, x in part.family.typical_extras().items()}
+
+    def notes(self, names: Sequence[str]) -> list[str]:
+        notes = []
+        for kind, family, columns in self.parts:
+            own = [names[i] for i in columns]
+            if kind != "categorical":  # which lists its own
+                notes.append(f"Taken as {kind}: {some(list(map(repr, own)), 12)}.")
+            notes += [note.replace("kernel.", f"kernel.{kind}.") for note in family.notes(own)]
+        return [*notes, "To choose for a column, use kernel=mixed 'kernel.columns={name:kind}'."]
+
+    def posterior(self, statistics: Tensor) -> Parameters:
+        return _joined(p.named(p.family.posterior(own)) for p, own in self._split(statistics))
+
+    def pyro_atoms(self, parameters: Parameters) -> Parameters:
+        from pyro.contrib.autoname import scope
+
+        atoms: Parameters = {}
+        for part in self.parts:
+            with scope(prefix=part.kind):
+                atoms |= part.named(part.family.pyro_atoms(part.own(parameters)))
+        return atoms
+
+    def displace(self, name: str, value: Tensor, offset: Tensor) -> Tensor:
+        kind, _, key = name.partition("_")
+        return next(p for p in self.parts if p.kind == kind).family.displace(key, value, offset)
+
+    def pyro_likelihood(self, atoms: Parameters, extras: Parameters) -> "TorchDistribution":
+        from torchsan.kernels.distributions import ByColumns
+
+        likelihoods = [part.family.pyro_likelihood(part.own(atoms), extras) for part in self.parts]
+        return ByColumns(likelihoods, [part.columns for part in self.parts])
+
+    def _locate(self, feature: int) -> tuple[Part, int]:
+        part = next(part for part in self.parts if feature in part.columns)
+        return part, part.columns.index(feature)
+
+    def _encodings(self, encoded: Tensor) -> Iterator[tuple[Part, Tensor]]:
+        return zip(self.parts, encoded.split(self._lengths[0]), strict=True)
+
+    def _split(self, statistics: Tensor) -> Iterator[tuple[Part, Tensor]]:
+        return zip(self.parts, statistics.split(self._lengths[1], -1), strict=True)
+
+    @cached_property
+    def _lengths(self) -> tuple[list[int], list[int]]:
+        """Of the parts' encodings, and of their features."""
+        probes = [p.family.encode(Rows(np.zeros((1, len(p.columns))), {})) for p in self.parts]
+        features = (p.family.features(x) for p, x in zip(self.parts, probes, strict=True))
+        return [len(x) for x in probes], [len(x) for x in features]
+
+
+def _joined(dictionaries: Iterator[Parameters]) -> Parameters:
+    return {key: value for own in dictionaries for key, value in own.items()}
+
+
+def _of_kind(kind: str, parameters: Mapping[str, Tensor]) -> Parameters:
+    prefix = f"{kind}_"
+    return {key.removeprefix(prefix): x for key, x in parameters.items() if key.startswith(prefix)}
