@@ -14,6 +14,7 @@ import torch
 from torchsan.catalogue.pairing import check_pair, default_method, ignored_keys
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.oddities import oddities
 from torchsan.errors import FitWarning, InputError
 from torchsan.files import user_path
 from torchsan.inference.engine.blocks import Blocks
@@ -203,7 +204,10 @@ class Fitting:
             history=self.history.table(),
             sample=RowSample.of(self.data, posterior.family, posterior.labels.obs_clusters),
             group_extras=self.data.group_extras,
-            warnings=tuple(ignored_keys(self.model, self.method, self.initial is not None)),
+            warnings=(
+                *oddities(self.data.source or self.data),
+                *ignored_keys(self.model, self.method, self.initial is not None),
+            ),
             notes=self.data.notes + self.notes,
             **identify(self.data),
             **posterior.labels._asdict(),

@@ -1,10 +1,11 @@
-"""A centre and a spread for each feature, which a wild outlier cannot drag."""
+"""A centre and a spread for each feature, which a wild outlier or a code for a gap cannot drag."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from torchsan.data.holding.oddities import find_codes
 from torchsan.data.holding.rows import Rows, SortedRows
 from torchsan.errors import InputError
 from torchsan.workers import in_order
@@ -24,21 +25,30 @@ class Scales(NamedTuple):
 def measure_scales(
     data: SortedRows, view: Callable[[Rows], np.ndarray] = lambda rows: rows.values
 ) -> Scales:
-    """Mean and standard deviation of the columns of `view`, leaving out values past the fence."""
+    """Mean and standard deviation of `view`'s columns, without codes or values past the fence."""
     stride = max(1, data.n_rows * data.n_features // 1_000_000)
     sample = view(data.rows(np.arange(0, data.n_rows, stride)))
     median = np.quantile(sample, 0.5, axis=0, method="lower")
-    typical = np.array([_typical_deviation(column) for column in np.abs(sample - median).T])
+    codes = [find_codes(column) for column in sample.T]
+    typical = np.array(
+        [
+            _typical_deviation(np.abs(x[~np.isin(x, own)] - middle))
+            for x, own, middle in zip(sample.T, codes, median, strict=True)
+        ]
+    )
     fence = np.where(typical > 0, FENCE, np.inf)[:, None]
     unit = np.where(typical > 0, typical, 1.0)
 
     def sums(chunk: slice) -> np.ndarray:
         deviation = np.array(view(data.rows(chunk)).T, np.float64, order="C")
+        coded = {i: np.isin(deviation[i], own) for i, own in enumerate(codes) if own}
         with np.errstate(over="ignore", invalid="ignore"):
             deviation -= median[:, None]
             deviation /= unit[:, None]
             distance = np.abs(deviation)
             inside = distance <= fence
+            for feature, rows in coded.items():
+                inside[feature] &= ~rows
             deviation[~inside] = 0
             squares = np.einsum("ij,ij->i", deviation, deviation)
             return np.stack([inside.sum(1), deviation.sum(1), squares, distance.max(1)])

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from helpers import QUICK, ari
+
+import torchsan as ts
+from torchsan.data.holding.oddities import find_codes, oddities
+
+RNG = np.random.default_rng(0)
+NORMAL, SCORES = RNG.normal(size=600), RNG.integers(1, 8, 600)
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        (np.r_[NORMAL, [-999] * 6], [-999]),
+        (np.r_[NORMAL, [-999] * 2, [9999] * 3], [-999, 9999]),
+        (np.r_[SCORES, [98] * 4, [99] * 9], [98, 99]),
+        (np.r_[NORMAL, -999], []),
+        (np.r_[NORMAL, NORMAL[:9] - 999], []),
+        (NORMAL.clip(0), []),
+        (np.r_[NORMAL + 50, [0] * 900], []),
+        (np.exp(2 * NORMAL).round(), []),
+        (SCORES % 2, []),
+    ],
+)
+def test_a_code_repeats_far_from_the_rest(values, codes):
+    assert find_codes(values.astype(float)) == codes
+
+
+@pytest.mark.parametrize("share", [0.01, 0.3])
+def test_a_code_is_named_and_leaves_the_other_atoms_as_they_were(share):
+    rng, groups = np.random.default_rng(0), np.arange(1000) % 20
+    atoms = groups % 2 + rng.integers(2, size=1000)
+    atoms[rng.random(1000) < share] = 3
+    values = np.where(atoms == 3, -999, rng.normal(7.0 * atoms))
+    fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), QUICK)
+    assert (fit.n_group_clusters, fit.n_obs_clusters) == (2, 4)
+    assert ari(fit.obs_metaclusters, atoms) > 0.99
+    (warning,) = fit.warnings
+    assert "'y1' (-999)" in warning
+
+
+def test_wholesale_repeats_are_named_first():
+    truth = ts.simulate(n_groups=10, group_size=20)
+    order = np.random.default_rng(0).permutation(1000) % 200
+    fit = ts.fit(ts.FiSAN(), ts.GroupedData(truth.values[order], truth.groups[order]), QUICK)
+    assert fit.warnings[0].startswith("Most rows stand 5 times")
+
+
+@pytest.mark.parametrize("n_items", [1, 3, 5, 8])
+@pytest.mark.parametrize("size", [5, 20, 100, 1000])
+def test_answers_that_repeat_by_chance_are_not(n_items, size):
+    answers = np.random.default_rng(0).integers(2, size=(30 * size, n_items))
+    assert not list(oddities(ts.GroupedData(answers, np.arange(30 * size) % 30)))

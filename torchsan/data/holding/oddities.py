@@ -1,0 +1,78 @@
+"""Noticing values and rows that are not measurements: codes for a gap, and wholesale repeats."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchsan.data.holding.rows import SortedRows
+from torchsan.text import some
+
+SAMPLE_CELLS = 1 << 19
+# A code repeats, and lies this many times the range of the other values away from them all.
+FEWEST_CODES, CODE_DISTANCE = 2, 3
+FEWEST_OTHERS = 5  # distinct values; fewer have no range to speak of
+# Repeats by chance are about Poisson, so no one number of them can hold over a third of the rows.
+WHOLESALE, FEWEST_REPEATED = 0.6, 20
+
+
+def find_codes(values: np.ndarray) -> list[float]:
+    """The values among these (n,) that look like codes, such as −999 or 98 and 99."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    found: list[float] = []
+    for end in 1, -1:
+        ordered, repeats = distinct[::end], counts[::end]
+        for n_codes in range(1, 4):
+            others = ordered[n_codes:]
+            if len(others) < FEWEST_OTHERS or repeats[:n_codes].min() < FEWEST_CODES:
+                break
+            if 2 * repeats[:n_codes].sum() > counts.sum():
+                break  # most of the rows, such as the zeros of those who bought nothing
+            # The other end may hold a code too, or an outlier.
+            reach = abs(others[int(0.9 * (len(others) - 1))] - others[0])
+            if abs(others[0] - ordered[n_codes - 1]) > CODE_DISTANCE * reach / 0.9:
+                found += ordered[:n_codes].tolist()
+                break
+    return sorted(found)
+
+
+def oddities(data: SortedRows) -> Iterator[str]:
+    """Warnings, each with its cure."""
+    stride = max(1, data.n_rows * data.n_features // SAMPLE_CELLS)
+    values = data.rows(np.arange(0, data.n_rows, stride)).values
+    codes = [
+        f"{name!r} ({', '.join(f'{code:g}' for code in found)})"
+        for name, column in zip(data.feature_names, values.T, strict=True)
+        if (found := find_codes(column))
+    ]
+    if codes:
+        yield (
+            f"Some values repeat far from all others, as a code for a missing value does: "
+            f"{some(codes, 8)}. Their rows will get atoms of their own. If they are codes, empty "
+            "those cells and set data.missing."
+        )
+    if times := _usual_repeats(data):
+        yield (
+            f"Most rows stand {times} times in their group, as after a join or a repeated export. "
+            "Each copy counts as evidence, which gives far too many clusters. Remove the copies."
+        )
+
+
+def _usual_repeats(data: SortedRows) -> int | None:
+    """How often most rows occur in their group, if more than once. It looks at whole groups."""
+    room = max(SAMPLE_CELLS // data.n_features, data.group_sizes.min())
+    if room * data.n_features > 16 * SAMPLE_CELLS:
+        return None
+    order = np.random.default_rng(0).permutation(np.flatnonzero(data.group_sizes <= room))
+    groups = order[data.group_sizes[order].cumsum() <= room]
+    sizes = data.group_sizes[groups]
+    index = np.repeat(data.offsets[groups] - (sizes.cumsum() - sizes), sizes) + np.arange(
+        sizes.sum()
+    )
+    values, extras = data.rows(index)
+    table = np.ascontiguousarray(
+        np.column_stack([np.repeat(groups, sizes), values, *extras.values()])
+    )
+    counts = np.unique(table.view(f"V{table[0].nbytes}"), return_counts=True)[1]
+    usual = int(np.bincount(counts).argmax())
+    wholesale = len(counts) >= FEWEST_REPEATED and np.mean(counts == usual) > WHOLESALE
+    return usual if usual > 1 and wholesale else None
