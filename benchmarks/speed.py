@@ -35,7 +35,7 @@ from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import sweep
 from torchsan.inference.engine.threads import threaded
 from torchsan.inference.methods.mcmc.chains import make_sampler
-from torchsan.inference.methods.mcmc.starts import starting_labels
+from torchsan.inference.methods.mcmc.starts import starting_labels, starting_states
 
 
 def all_live(model: ts.FiSAN, data: ts.GroupedData) -> tuple[State, Blocks]:
@@ -173,7 +173,8 @@ def draws() -> None:
     for model, n_rows in itertools.product(models, (3000, 100_002, 1_000_002)):
         _, blocks = bind(models[0], simulate("san", group_size=n_rows // 6).data)
         sampler = make_sampler(model, "auto", blocks)
-        start = starting_labels(Job.of(model, blocks), ts.Gibbs(start="dispersed"))
+        job = Job.of(model, blocks)
+        start = starting_labels(job, starting_states(job, ts.Gibbs(start="dispersed")))
         state, _ = sampler.step(sampler.initial(*start))
         ours = threaded()(seconds)(partial(sampler.step, state), 200 if n_rows < 1e4 else 3) / 4
         faster = f"{authors / ours:.1f}" if (model.name, n_rows) == ("fisan", 3000) else ""

@@ -15,7 +15,7 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.job import Job
 from torchsan.inference.methods.mcmc.chains import make_sampler
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
-from torchsan.inference.methods.mcmc.starts import starting_labels
+from torchsan.inference.methods.mcmc.starts import starting_labels, starting_states
 from torchsan.inference.methods.mcmc.tilted_gamma import draw_tilted_gamma
 from torchsan.kernels.family import tensor
 from torchsan.randomness import seeded
@@ -91,7 +91,8 @@ def distance_from_exact(name):
     blocks = Blocks(data, model.kernel.bind(data))
     sampler, visits = make_sampler(model, sampler_name, blocks), np.zeros(512)
     with seeded(0):
-        rows, clusters = starting_labels(Job.of(model, blocks), ts.Gibbs(start="dispersed"))
+        job = Job.of(model, blocks)
+        rows, clusters = starting_labels(job, starting_states(job, ts.Gibbs(start="dispersed")))
         state = sampler.initial(Assignments(*map(many, rows)), many(clusters))
         for step in range(BURN_IN + STEPS):
             state, _ = sampler.step(state)

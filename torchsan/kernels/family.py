@@ -38,6 +38,8 @@ class Family(ABC):
     discrete: ClassVar[bool] = False
     # Whether a search may sweep in float32. The first feature must then be the constant 1.
     single_precision: ClassVar[bool] = False
+    # Whether `adapt` learns the prior. Checkpoints then keep the whole family.
+    adapts: ClassVar[bool] = False
     # Fields that belong to all atoms at once and are learned, such as regression coefficients.
     shared_fields: ClassVar[tuple[str, ...]] = ()
     # Pyro's constraint for a key of `posterior`. Those left out are read from `pyro_atoms`.
@@ -126,11 +128,19 @@ class Family(ABC):
         """The family after a coordinate step on the factor of its shared fields."""
         return self
 
+    def adapt(self, statistics: Tensor) -> Self:
+        """The family with a prior that gives atoms (L, S) a higher ELBO, or else itself."""
+        return self
+
     def shared_term(self) -> float:
         """Minus the KL divergence of that factor from its prior."""
         return 0.0
 
     # Sampling
+
+    def for_sampler(self) -> Self:
+        """The family with a prior that is a distribution, if a variational fit's is a choice."""
+        return self
 
     @abstractmethod
     def draw(self, statistics: Tensor) -> Parameters:
@@ -203,6 +213,10 @@ class Family(ABC):
     @abstractmethod
     def posterior(self, statistics: Tensor) -> Parameters:
         """Parameters of each atom's posterior in the data's units, as `pyro_atoms` takes them."""
+
+    def priors(self, statistics: Tensor) -> Parameters:
+        """The same of each atom's prior. A family that `adapts` may give each its own."""
+        return self.posterior(torch.zeros_like(statistics))
 
     @abstractmethod
     def pyro_atoms(self, parameters: Parameters) -> Parameters:

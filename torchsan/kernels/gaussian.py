@@ -95,14 +95,16 @@ class GaussianFamily(Stepped):
         return self._expected_natural(self._update(statistics))
 
     def evidence(self, statistics: Tensor) -> Tensor:
-        return self._log_normaliser(self._update(statistics)) - self._prior_log_normaliser
+        return self._scored(statistics)[1]
 
     def evidence_and_natural(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
-        q = self._update(statistics)
-        return self._log_normaliser(q) - self._prior_log_normaliser, self._expected_natural(q)
+        q, evidence = self._scored(statistics)
+        return evidence, self._expected_natural(q)
 
     def draw(self, statistics: Tensor) -> Parameters:
-        q = self._update(statistics)
+        return self._draw(self._update(statistics))
+
+    def _draw(self, q: NormalWishart) -> Parameters:
         # Bartlett: Λ = T⁻ᵀ A Aᵀ T⁻¹, where T Tᵀ is the scale and A is triangular.
         bartlett = draw_bartlett(q.dof, self.n_features, torch.randn_like(q.scale_tril))
         root = torch.linalg.solve_triangular(q.scale_tril.mT, bartlett, upper=True)
@@ -200,6 +202,11 @@ class GaussianFamily(Stepped):
             tril[failed > 0] = torch.eye(d, dtype=tril.dtype)
         dof = self.dof + statistics[..., 0]
         return NormalWishart(mean, mean_precision, dof, tril, half_log_det)
+
+    def _scored(self, statistics: Tensor) -> tuple[NormalWishart, Tensor]:
+        """The posterior and the evidence."""
+        q = self._update(statistics)
+        return q, self._log_normaliser(q) - self._prior_log_normaliser
 
     def _expected_natural(self, q: NormalWishart) -> Tensor:
         d = self.n_features

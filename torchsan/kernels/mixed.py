@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsan.data.holding.rows import Rows
+from torchsan.kernels.adaptive import AdaptiveGaussianFamily
 from torchsan.kernels.categorical import CategoricalFamily
 from torchsan.kernels.diagonal import DiagonalFamily
 from torchsan.kernels.family import Family, Parameters, tensor
@@ -53,6 +54,7 @@ class MixedFamily(Family):
 
     discrete = property(lambda self: any(p.family.discrete for p in self.parts))
     single_precision = property(lambda self: all(p.family.single_precision for p in self.parts))
+    adapts = property(lambda self: any(p.family.adapts for p in self.parts))
 
     def stored(self) -> Parameters:
         own = (p.named(p.family.stored() | {"columns": tensor(p.columns)}) for p in self.parts)
@@ -61,10 +63,12 @@ class MixedFamily(Family):
     @classmethod
     def from_stored(cls, tensors: Parameters) -> Self:
         parts = []
-        for kind, family in FAMILIES.items():
+        for kind, plain in FAMILIES.items():
             if own := _of_kind(kind, tensors):
                 columns = own.pop("columns").long().tolist()
-                parts.append(Part(kind, family.from_stored(own), columns))
+                adaptive = "learned_scale" in own
+                family = (AdaptiveGaussianFamily if adaptive else plain).from_stored(own)
+                parts.append(Part(kind, family, columns))
         return cls(tuple(parts))
 
     def encode(self, rows: Rows) -> Tensor:
@@ -89,6 +93,15 @@ class MixedFamily(Family):
         both = [part.family.evidence_and_natural(own) for part, own in self._split(statistics)]
         evidences, naturals = zip(*both, strict=True)
         return torch.stack(evidences).sum(0), torch.cat(naturals, -1)
+
+    def adapt(self, statistics: Tensor) -> Self:
+        return self._with([part.family.adapt(own) for part, own in self._split(statistics)])
+
+    def shared_term(self) -> float:
+        return sum(part.family.shared_term() for part in self.parts)
+
+    def for_sampler(self) -> Self:
+        return self._with([part.family.for_sampler() for part in self.parts])
 
     def draw(self, statistics: Tensor) -> Parameters:
         return _joined(p.named(p.family.draw(own)) for p, own in self._split(statistics))
@@ -159,6 +172,15 @@ class MixedFamily(Family):
     def posterior(self, statistics: Tensor) -> Parameters:
         return _joined(p.named(p.family.posterior(own)) for p, own in self._split(statistics))
 
+    def priors(self, statistics: Tensor) -> Parameters:
+        return _joined(p.named(p.family.priors(own)) for p, own in self._split(statistics))
+
+    def shared_parameters(self, prior: bool) -> Parameters:
+        return _joined(part.named(part.family.shared_parameters(prior)) for part in self.parts)
+
+    def pyro_shared(self, parameters: Parameters) -> Parameters:
+        return _joined(p.named(p.family.pyro_shared(p.own(parameters))) for p in self.parts)
+
     def pyro_atoms(self, parameters: Parameters) -> Parameters:
         from pyro.contrib.autoname import scope
 
@@ -177,6 +199,12 @@ class MixedFamily(Family):
 
         likelihoods = [part.family.pyro_likelihood(part.own(atoms), extras) for part in self.parts]
         return ByColumns(likelihoods, [part.columns for part in self.parts])
+
+    def _with(self, families: list[Family]) -> Self:
+        pairs = list(zip(self.parts, families, strict=True))
+        if all(part.family is family for part, family in pairs):
+            return self
+        return type(self)(tuple(part._replace(family=family) for part, family in pairs))
 
     def _locate(self, feature: int) -> tuple[Part, int]:
         part = next(part for part in self.parts if feature in part.columns)

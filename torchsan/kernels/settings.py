@@ -66,7 +66,8 @@ class Gaussian(Kernel):
     """A normal with unknown mean and full covariance, for up to 256 features.
 
     Σ ~ InverseWishart(dof, scale) and μ | Σ ~ Normal(mean, Σ / mean_precision), in the data's
-    units.
+    units. Unless `dof` or `scale` is given, a second such prior is learned from the data, and each
+    atom takes the one that suits it better.
 
     Parameters
     ----------
@@ -101,9 +102,11 @@ class Gaussian(Kernel):
     step: Steps | None = None
 
     def bind(self, data: "GroupedData") -> "Family":
+        from torchsan.kernels.adaptive import AdaptiveGaussianFamily
         from torchsan.kernels.gaussian import GaussianFamily
 
-        return GaussianFamily.from_data(self, data)
+        given = self.dof is not None or self.scale is not None
+        return (GaussianFamily if given else AdaptiveGaussianFamily).from_data(self, data)
 
 
 class Independent(Kernel):

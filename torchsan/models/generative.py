@@ -66,10 +66,10 @@ class GenerativeModel:
         """The parameters of the indexed atoms, whatever batch shape Pyro has added."""
         return {name: pick(value, index, self._event_dims[name]) for name, value in atoms.items()}
 
-    def _set_prior(self, n_groups: int, n_statistics: int) -> None:
+    def _set_prior(self, n_groups: int, statistics: Tensor) -> None:
+        """`statistics` (L, S) are the fit's, by which an atom may have chosen its prior."""
         n_clusters, n_atoms = self.group_law.size, self.obs_law.size
-        shapes = (n_clusters,), (n_clusters, n_atoms), (n_atoms, n_statistics)
-        sizes, counts, statistics = (torch.zeros(shape, dtype=torch.float64) for shape in shapes)
+        sizes, counts = statistics.new_zeros(n_clusters), statistics.new_zeros(n_clusters, n_atoms)
         self.prior = self._parameters(sizes, counts, statistics, prior=True)
         example = self.family.point_estimate(statistics)
         self._event_dims = {name: value.dim() - 1 for name, value in example.items()}
@@ -81,7 +81,7 @@ class GenerativeModel:
         return {
             "pi": weight_parameters(self.group_law, sizes, prior),
             "omega": weight_parameters(self.obs_law, counts_by_cluster, prior),
-            "atoms": self.family.posterior(statistics),
+            "atoms": (self.family.priors if prior else self.family.posterior)(statistics),
             "shared": self.family.shared_parameters(prior),
         }
 

@@ -70,11 +70,12 @@ class Program(GenerativeModel):
         released_hooks.route_through_override(cls, Program)
 
     def __post_init__(self) -> None:
-        self._set_prior(len(self.rho), self.statistics.shape[1])
+        statistics = self.obs_law.pad(self.statistics.T).T
+        self._set_prior(len(self.rho), statistics)
         self.factors = self._parameters(
             self.group_law.pad(self.rho.sum(0)),
             self.obs_law.pad(self.group_law.pad(self.pooled.T).T),
-            self.obs_law.pad(self.statistics.T).T,
+            statistics,
             prior=False,
         )
         if self.trainable:

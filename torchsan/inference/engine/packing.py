@@ -36,10 +36,21 @@ def pack_shared(family: Family) -> Tensors:
     return {name: getattr(family, name) for name in family.shared_fields}
 
 
+def pack_prior(family: Family) -> Tensors:
+    """Empty unless the family learns its prior."""
+    return nest("family", family.stored()) if family.adapts else {}
+
+
+def unpack_prior(tensors: Tensors, template: Family) -> Family:
+    stored = unnest("family", tensors)
+    return template.from_stored(stored) if stored else template
+
+
 def pack_learned(bound: BoundModel) -> Tensors:
     """Only what a fit learns; the rest comes from the model and the data."""
     concentrations = tensor([bound.group_law.concentration, bound.obs_law.concentration])
-    return {"concentrations": concentrations, **nest("shared", pack_shared(bound.family))}
+    of_kernel = nest("shared", pack_shared(bound.family)) | pack_prior(bound.family)
+    return {"concentrations": concentrations, **of_kernel}
 
 
 def unpack_learned(tensors: Tensors, template: BoundModel) -> BoundModel:
@@ -47,7 +58,7 @@ def unpack_learned(tensors: Tensors, template: BoundModel) -> BoundModel:
     return BoundModel(
         template.group_law.with_concentration(alpha),
         template.obs_law.with_concentration(beta),
-        replace(template.family, **unnest("shared", tensors)),
+        replace(unpack_prior(tensors, template.family), **unnest("shared", tensors)),
     )
 
 

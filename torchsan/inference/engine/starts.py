@@ -68,9 +68,11 @@ def kmeans_start(
     family, data = bound.family, blocks.data
     _, encoded = sample_encoded(data, family, rng)
     labels = kmeans(family.coordinates(encoded).T, n_atoms, rng)
-    natural = family.expected_natural(hard_statistics(family, encoded, one_hot(labels).T))
+    statistics = hard_statistics(family, encoded, one_hot(labels).T)
+    family = family.adapt(statistics)
+    natural = family.expected_natural(statistics)
     shares = (labels.bincount().double() / len(labels)).log().expand(data.n_groups, -1)
     counts, statistics, _ = sweep(blocks, family, natural, shares)
     hellinger = (counts / counts.sum(1, keepdim=True)).sqrt()
     rho = one_hot(kmeans(hellinger, n_clusters, rng)).double()
-    return State.initial(bound, rho, counts, statistics)
+    return State.initial(bound._replace(family=family), rho, counts, statistics)

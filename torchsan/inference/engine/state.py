@@ -151,6 +151,13 @@ class State:
         vars(updated)["factors"] = replace(q, bound=updated.bound)  # the same sums over groups
         return updated
 
+    def with_adapted_prior(self) -> "State":
+        """A step on the kernel's prior. It costs about an iteration, so it is taken seldom."""
+        family = self.bound.family.adapt(self.statistics)
+        if family is self.bound.family:
+            return self
+        return self.replace(bound=self.bound._replace(family=family))
+
     def select_atoms(self, index: Sequence[int]) -> "State":
         """Keep these atoms, in this order. A repeat is a copy with a new identifier."""
         return self.replace(

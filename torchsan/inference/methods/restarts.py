@@ -11,6 +11,7 @@ from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.settings import CAVI
 
 DEFAULT_STARTS = 10
+ADAPT_EVERY = 5  # iterations
 USUAL_ITERATIONS = 100  # only the gauge reads it
 
 
@@ -33,6 +34,8 @@ def solve(job: Job, method: CAVI) -> Optimum:
         job.reporter.gauge.enter(position.start, job.blocks.rows_swept)
         previous = state or _start(job, position.start)
         state = cavi.step(previous, job.blocks)
+        if position.iteration % ADAPT_EVERY == 0:
+            state = state.with_adapted_prior()
         job.reporter.tell_state("starts", state, job.blocks, start=position.start)
         position = position._replace(iteration=position.iteration + 1)
         converged = state.elbo - previous.elbo < method.tolerance * job.blocks.data.n_rows

@@ -154,6 +154,7 @@ def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
         if state.elbo - adopted.elbo > least_gain:
             state, _ = cavi.converge(state, blocks, least_gain, 30)
         job.reporter.tell_state("reviewing all rows", state, blocks)
+    state = state.with_adapted_prior()
     search = Search(job, blocks, "reviewing all rows", patience=0, cycles=2)
     moved = search.round(state, REVIEW_MOVES, job.random.svi_review(turn))
     return moved, (moved.cluster_ids, moved.atom_ids) != (state.cluster_ids, state.atom_ids)

@@ -96,7 +96,7 @@ class Search:
         Below the limit the data decides the number of atoms, and a climb that was cut short would
         lend its remaining gain to a needless split.
         """
-        previous = 0.0
+        previous, state = 0.0, state.with_adapted_prior()
         for improved in islice(climb(state, self.blocks), self.cycles):
             gain = improved.elbo - state.elbo
             state = improved if gain >= 0 else state  # a new shortlist may lose a little
@@ -106,7 +106,7 @@ class Search:
             if gain < self.noise or (creeping and is_crowded(state)):
                 break
             previous = gain
-        return state
+        return state.with_adapted_prior()
 
     def _trial(self, state: State, to_beat: float) -> State | None:
         """The edited state as soon as it wins. A hopeless one is dropped early.

@@ -34,7 +34,7 @@ def polish(job: Job, state: State, position: Polishing, method: CAVI) -> Optimum
         return Polishing(iterations, gain < sweeps * max(least_gain, price * costly))
 
     if position.iterations == 0:
-        searched, state = state, cavi.step(state, blocks)
+        searched, state = state, cavi.step(state.with_adapted_prior(), blocks)
         position = after(1, abs(state.elbo - searched.elbo))
         job.reporter.tell_state("converging", state, blocks)
     while not position.converged and position.iterations < method.max_iterations:

@@ -15,10 +15,10 @@ from torchsan.draws import Acceptance
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.events import Progress
 from torchsan.inference.engine.job import Job
-from torchsan.inference.engine.packing import Tensors, nest, unnest
+from torchsan.inference.engine.packing import Tensors, nest, pack_prior, unnest, unpack_prior
 from torchsan.inference.methods.mcmc.nested import NestedSampler
 from torchsan.inference.methods.mcmc.sampler import ChainState, Sampler
-from torchsan.inference.methods.mcmc.starts import starting_labels
+from torchsan.inference.methods.mcmc.starts import starting_labels, starting_states
 from torchsan.inference.posterior.sampled import ChainOutput, KeptDraw
 from torchsan.inference.posterior.weights import pack_weights, unpack_weights
 from torchsan.inference.settings import Gibbs
@@ -86,10 +86,13 @@ def solve(job: Job, method: Gibbs) -> ChainOutput:
     position, stored = job.resumer.restore(ChainPosition)
     record = Record.unpack(stored, position.n_kept)
     with seeded(job.random.chain_start()):
-        resumed = unnest("state", stored)
-        state = (
-            sampler.unpack(resumed) if resumed else sampler.initial(*starting_labels(job, method))
-        )
+        if resumed := unnest("state", stored):
+            state = sampler.unpack(resumed)
+        else:
+            starts = starting_states(job, method)
+            state = sampler.initial(*starting_labels(job, starts))
+            stored = pack_prior(starts[0].bound.family.for_sampler())
+    job.blocks.family = unpack_prior(stored, job.blocks.family)  # which samplers and draws read
     for first in range(position.iteration, total, SEGMENT):
         # A segment has its own seed, so a checkpoint needs no generator state.
         with seeded(job.random.chain_segment(first)):

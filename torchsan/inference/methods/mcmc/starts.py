@@ -12,21 +12,27 @@ from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import pack_shared
 from torchsan.inference.engine.resuming import Resumer
 from torchsan.inference.engine.starts import kmeans_start
-from torchsan.inference.engine.state import State
+from torchsan.inference.engine.state import BoundModel, State
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
 from torchsan.inference.search import stages
 from torchsan.inference.settings import CAVI, Gibbs
 
 
-def starting_labels(job: Job, method: Gibbs) -> tuple[Assignments, Tensor]:
-    """Each chain's own draw, from a variational state, of the rows' and the groups' labels."""
+def starting_states(job: Job, method: Gibbs) -> list[State]:
+    """A variational state for each chain. A prior that is learned is learned here, once for all."""
     job = replace(job, resumer=Resumer())  # the start is quick, and is made again on resuming
-    if method.start == "variational":
-        states = [
-            stages.solve(job, CAVI(effort=method.effort, tolerance=1e-6)).state
-        ] * method.chains
-    else:
-        states = [_dispersed(job, chain, method.chains) for chain in range(method.chains)]
+    bound = job.bound_model()
+    if method.start == "variational" or bound.family.adapts:
+        state = stages.solve(job, CAVI(effort=method.effort, tolerance=1e-6)).state
+        if method.start == "variational":
+            return [state] * method.chains
+        bound = bound._replace(family=state.bound.family)
+    states = (_dispersed(job, bound, chain, method.chains) for chain in range(method.chains))
+    return [state.replace(bound=bound) for state in states]
+
+
+def starting_labels(job: Job, states: list[State]) -> tuple[Assignments, Tensor]:
+    """Each chain's own draw, from its state, of the rows' and the groups' labels."""
     n_atoms = max(state.n_atoms for state in states)
     clusters = torch.stack([draw_categorical(state.rho.log()) for state in states])
     natural, log_weights = [], []
@@ -35,14 +41,14 @@ def starting_labels(job: Job, method: Gibbs) -> tuple[Assignments, Tensor]:
         natural.append(torch.cat([q.natural, q.natural[:1].expand(missing, -1)]))
         log_weights.append(pad(q.log_omega[own], (0, missing), value=NEVER))
     family = states[0].bound.family
-    shared = {name: x.expand(method.chains, *x.shape) for name, x in pack_shared(family).items()}
+    shared = {name: x.expand(len(states), *x.shape) for name, x in pack_shared(family).items()}
     rows = draw_rows(job.blocks, Atoms(family, torch.stack(natural)), torch.stack(log_weights))
     return rows._replace(shared=shared), clusters
 
 
-def _dispersed(job: Job, chain: int, n_chains: int) -> State:
+def _dispersed(job: Job, bound: BoundModel, chain: int, n_chains: int) -> State:
     """k-means, with as many clusters as are allowed in the first chain and fewer in each next."""
-    bound, share = job.bound_model(), 1 - chain / n_chains
+    share = 1 - chain / n_chains
     sizes = (max(1, round(share * law.size)) for law in (bound.group_law, bound.obs_law))
     return kmeans_start(
         bound, job.blocks, next(sizes), next(sizes), job.random.dispersed_start(chain)

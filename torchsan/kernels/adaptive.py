@@ -1,0 +1,149 @@
+"""The default normal kernel: each atom takes a prior learned from them all, or a fixed one.
+
+The learned prior lets wide or small data share a covariance. The fixed one is there for an atom
+that is like no other, such as outliers, a code or a pile-up, which so has no say in the first.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchsan.data.grouped import GroupedData
+from torchsan.kernels import learning
+from torchsan.kernels.family import Parameters, tensor
+from torchsan.kernels.gaussian import DEFAULT_SCALE, LOG_2, GaussianFamily, NormalWishart
+from torchsan.kernels.prior_settings import NormalPrior
+
+# The learned prior is worth at most this many more rows for each entry of a covariance. That is
+# enough to share one, and with few features it leaves an atom's uncertainty to its own rows.
+ROWS_AN_ENTRY = 2
+MOST_MEAN_PRECISION = 1.0  # the prior mean is the data's own, so it counts for at most one row
+TIE = 1e-9  # nats; an empty atom takes the fixed prior
+
+
+@dataclass(frozen=True)
+class AdaptiveGaussianFamily(GaussianFamily):
+    """The inherited fields are the fixed prior."""
+
+    single_precision = True
+    adapts: ClassVar[bool] = True
+
+    learned_mean_precision: Tensor  # ()
+    learned_dof: Tensor  # ()
+    learned_scale: Tensor  # (d, d)
+    charge: Tensor  # (): nats, for the learned correlations
+    most_mean_precision: Tensor  # ()
+    at_even_odds: Tensor  # (): 1 where an atom's prior is the mixture of both, not the better one
+
+    @classmethod
+    def from_data(cls, kernel: NormalPrior, data: GroupedData) -> Self:
+        fixed = GaussianFamily.from_data(kernel, data)
+        return cls(
+            **fixed.stored(),
+            learned_mean_precision=fixed.mean_precision,
+            learned_dof=fixed.dof,
+            learned_scale=fixed.scale,
+            charge=tensor(0),
+            most_mean_precision=tensor(kernel.mean_precision or MOST_MEAN_PRECISION),
+            at_even_odds=tensor(0),
+        )
+
+    def adapt(self, statistics: Tensor) -> Self:
+        atoms, d, dof = self._atoms(statistics), self.n_features, float(self.dof)
+        if not len(atoms.sizes):
+            return self
+        limits = learning.Limits(
+            variance=DEFAULT_SCALE / dof,
+            dof=(dof, dof + ROWS_AN_ENTRY * d * (d + 1) / 2),
+            mean_precision=(float(self.mean_precision), float(self.most_mean_precision)),
+        )
+        numbers = map(float, (self.learned_dof, self.learned_mean_precision, self.charge))
+        current = learning.Prior(self.learned_scale / self.learned_dof, *numbers)
+        found = learning.learn(current, atoms, limits)
+        adapted = replace(
+            self,
+            learned_mean_precision=tensor(found.mean_precision),
+            learned_dof=tensor(found.dof),
+            learned_scale=found.dof * (found.covariance + found.covariance.T) / 2,
+            charge=tensor(found.charge),
+        )
+        before, after = (x.evidence(statistics).sum() + x.shared_term() for x in (self, adapted))
+        return adapted if after > before + learning.LEAST_GAIN else self
+
+    def for_sampler(self) -> Self:
+        return replace(self, at_even_odds=tensor(1))
+
+    def shared_term(self) -> float:
+        return -float(self.charge)
+
+    def draw(self, statistics: Tensor) -> Parameters:
+        if not self.at_even_odds:
+            return super().draw(statistics)
+        (fixed, learned), odds, _ = self._both(statistics)
+        return self._draw(_picked(torch.rand_like(odds) < odds.sigmoid(), learned, fixed))
+
+    def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
+        if not self.at_even_odds:
+            return super().log_predictive(statistics, encoded)
+        odds = self._both(statistics)[1][..., None]
+        fixed, learned = (prior.log_predictive(statistics, encoded) for prior in self._priors)
+        return torch.logaddexp(fixed, learned + odds) - torch.logaddexp(0 * odds, odds)
+
+    def priors(self, statistics: Tensor) -> Parameters:
+        chosen = self._both(statistics)[1] > TIE
+        fixed, learned = (prior.priors(statistics) for prior in self._priors)
+        return {name: _where(chosen, learned[name], fixed[name]) for name in fixed}
+
+    def shared_parameters(self, prior: bool) -> Parameters:
+        return {"charge": self.charge} if prior and self.charge > 0 else {}
+
+    def pyro_shared(self, parameters: Parameters) -> Parameters:
+        import pyro
+
+        if "charge" in parameters:
+            pyro.factor("learned_correlations", -parameters["charge"])
+        return {}
+
+    def _update(self, statistics: Tensor) -> NormalWishart:
+        return self._scored(statistics)[0]
+
+    def _scored(self, statistics: Tensor) -> tuple[NormalWishart, Tensor]:
+        (fixed, learned), odds, evidence = self._both(statistics)
+        more = torch.logaddexp(0 * odds, odds) - LOG_2 if self.at_even_odds else odds.clamp(min=0)
+        return _picked(odds > TIE, learned, fixed), evidence + more
+
+    def _both(self, statistics: Tensor) -> tuple[list[NormalWishart], Tensor, Tensor]:
+        """Each prior's posterior, the log-odds for the learned one, and the fixed's evidence."""
+        (fixed, evidence), (learned, rival) = (prior._scored(statistics) for prior in self._priors)
+        return [fixed, learned], rival - evidence, evidence
+
+    def _atoms(self, statistics: Tensor) -> learning.Atoms:
+        """Those that hold half a row or more. The others have nothing to say."""
+        statistics, d = statistics[statistics[:, 0] >= 0.5], self.n_features
+        rival = self._priors[0].evidence(statistics)
+        statistics, rival = statistics[rival.isfinite()], rival[rival.isfinite()]
+        sizes, sums = statistics[:, 0], statistics[:, 1 : 1 + d]
+        means = sums / sizes[:, None]
+        squares = (statistics * self._jitter)[:, self._square_index].unflatten(1, (d, d))
+        scatter = squares - sums[..., None] * means[:, None]
+        scatter.diagonal(dim1=1, dim2=2).addcmul_(sizes[:, None], self.cell_variance)
+        return learning.Atoms(sizes, means - self.mean, scatter, rival)
+
+    @cached_property
+    def _priors(self) -> tuple[GaussianFamily, GaussianFamily]:
+        fixed = GaussianFamily(**{x.name: getattr(self, x.name) for x in fields(GaussianFamily)})
+        learned = {
+            name: getattr(self, f"learned_{name}") for name in ("mean_precision", "dof", "scale")
+        }
+        return fixed, replace(fixed, **learned)
+
+
+def _where(chosen: Tensor, one: Tensor, other: Tensor) -> Tensor:
+    return one.where(chosen.view(*chosen.shape, *[1] * (one.dim() - chosen.dim())), other)
+
+
+def _picked(chosen: Tensor, one: NormalWishart, other: NormalWishart) -> NormalWishart:
+    return NormalWishart(*(_where(chosen, a, b) for a, b in zip(one, other, strict=True)))
