@@ -4,6 +4,7 @@ defaults:
 
 run: ???
 all_new: false # true: treat every group as unseen, even if the fit has one of that name
+impute: false # true: take rows with empty cells, and write each feature filled in
 imports: [] # modules that define the fit's own kernel
 device: auto # or cpu; no effect, since prediction runs on the host
 threads: null # null: as many as the work can use and other programs leave free

@@ -13,6 +13,7 @@ from scipy import stats
 
 import torchsan as ts
 from torchsan.kernels.family import tensor
+from torchsan.kernels.margins import around_gaps
 from torchsan.randomness import seeded
 
 GROUPS = np.array([0, 0, 1, 2])
@@ -89,12 +90,10 @@ def likelihoods(kernel, data):
         shared = family.pyro_shared(family.shared_parameters(prior=True))
         with pyro.plate("atoms", 4, dim=-1):
             theta = family.pyro_atoms(family.posterior(zeros.expand(4, -1))) | shared
-    rows = [
-        family.pyro_likelihood(theta, {k: tensor(x[i]) for k, x in extras.items()}).log_prob(
-            tensor(values[i])
-        )
-        for i in range(4)
-    ]
+    rows = []
+    for i, row in enumerate(tensor(values)):
+        likelihood = family.pyro_likelihood(theta, {k: tensor(x[i]) for k, x in extras.items()})
+        rows.append(around_gaps(likelihood, row).log_prob(row))
     labellings = np.array(list(itertools.product(range(4), repeat=4)))
     each = [
         float(sum(row[:, atom] for row, atom in zip(rows, labels, strict=True)).exp().mean())

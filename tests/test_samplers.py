@@ -62,6 +62,11 @@ KERNELS = {
         FSAN.replace(kernel=K.Mixed(columns={"y2": "categorical"}, gaussian=PRIOR | {"step": 1})),
         "blocked",
     ),
+    "gaussian 2d with gaps": (FSAN.replace(kernel=K.Gaussian(**PRIOR)), "blocked"),
+    "mixed 2d with gaps": (
+        FSAN.replace(kernel=K.Mixed(columns={"y1": "poisson", "y2": "diagonal"}, diagonal=PRIOR)),
+        "blocked",
+    ),
     "regression": (FSAN.replace(kernel=REGRESSION), "blocked"),
     "regression marginal": (HMFM.replace(kernel=REGRESSION), "marginal"),
 }
@@ -70,7 +75,10 @@ CASES = SAMPLERS | KERNELS
 
 def tiny_data(name):
     values = np.array([[0, 1], [2, 1], [3, 2], [0, 0]])[:, : 2 if "2d" in name else 1]
-    return ts.GroupedData(values, GROUPS, extras={"x": [0, 1, -1, 0.5], "depth": [1, 1, 2, 0.5]})
+    if "gaps" in name:
+        values = values + np.array([[0, np.nan], [0, 0], [np.nan, 0], [0, 0]])
+    extras = {"x": [0, 1, -1, 0.5], "depth": [1, 1, 2, 0.5]}
+    return ts.GroupedData(values, GROUPS, extras=extras, missing="marginalize")
 
 
 @cache

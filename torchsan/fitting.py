@@ -14,6 +14,7 @@ import torch
 from torchsan.catalogue.pairing import check_pair, default_method, ignored_keys
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.levels import distinct_values
 from torchsan.data.holding.oddities import oddities
 from torchsan.errors import FitWarning, InputError
 from torchsan.files import user_path
@@ -34,8 +35,8 @@ from torchsan.inference.methods.dispatch import solve
 from torchsan.inference.methods.limits import check_memory
 from torchsan.inference.posterior.base import Solution
 from torchsan.inference.settings import CAVI, SVI, Method, Pyro
-from torchsan.kernels.extras import FittedGroups
-from torchsan.kernels.settings import Diagonal, Gaussian, Regression
+from torchsan.kernels.extras import FittedGroups, check_gaps
+from torchsan.kernels.settings import Covariates, Diagonal, Gaussian, Kernel, Regression
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model, NestedModel
 from torchsan.report.terminal import ProgressBar
@@ -152,8 +153,10 @@ class Fitting:
             fitted = FittedGroups(known, init_from.group_extras)
         own_program = isinstance(method, Pyro) and method.program is not None
         model = model.suited_to(data, numbers_only=own_program or init_from is not None)
+        _check_columns(data, model.kernel)
         self.data = model.kernel.admit(data, fitted)
         family = initial.bound.family if initial else model.kernel.bind(self.data)
+        check_gaps(data, family.takes_gaps, model.kernel.name)
         self.notes = tuple(family.notes(self.data.feature_names))
         check_memory(model, method, self.data, family.width(self.data))
         self.blocks = Blocks(self.data, family, placement, method.block_rows, Processes.current())
@@ -245,6 +248,13 @@ def _check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:
         raise InputError(f"seed={seed!r} cannot be used: give a whole number from 0.")
     if Processes.current().size > 1 and not isinstance(method, CAVI | SVI):
         raise InputError(f"inference={method.name} runs in one process. Start it without torchrun.")
+
+
+def _check_columns(data: GroupedData, kernel: Kernel) -> None:
+    check_gaps(data, not isinstance(kernel, Covariates), kernel.name)  # before it reads the rows
+    for feature, name in enumerate(data.feature_names if data.has_gaps else ()):
+        if not len(distinct_values(data, feature, 0)):
+            raise InputError(f"Every cell of {name!r} is empty. Leave it out of data.features.")
 
 
 def _earlier_factors(earlier: Fit, model: NestedModel) -> Factors:

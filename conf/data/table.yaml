@@ -4,7 +4,7 @@ features: null # null: the numeric columns
 keep: [] # columns to carry into the results
 extras: [] # further numeric columns, for a kernel to read
 layout: long # wide: one column per group
-missing: refuse # or drop
+missing: refuse # drop such rows, or marginalize: score them on the cells that they have
 transform: null # a name, or {feature: name}: log, log1p, standardize, probit, minmax_probit
 min_group_size: null
 max_group_size: null

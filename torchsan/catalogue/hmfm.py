@@ -93,6 +93,11 @@ class HMFM(Model):
                 f"kernel={self.kernel.name} has a latent value, so its atoms cannot be integrated "
                 "out. Use inference.sampler=conditional."
             )
+        if blocks.data.has_gaps:
+            raise InputError(
+                "With empty cells, the atoms cannot be integrated out. Use "
+                "inference.sampler=conditional."
+            )
         return MarginalHMFMSampler(blocks, self)
 
     def limits(self, sampler: str) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from torchsan.errors import FitWarning, InputError
 
 class Options(FromRun):
     all_new: bool
+    impute: bool = False
     device: Literal["auto", "cpu"]  # prediction runs on the host
     threads: Threads = None
 
@@ -32,10 +33,11 @@ def run(config: Config) -> None:
 
     with threaded(options.threads):
         fit = options.load()
+        reading = ({"missing": "marginalize"} if options.impute else {}) | reading
         data = read(location, reading, fit.recipe)
         terminal.describe_data(data)
         with warnings.catch_warnings(action="ignore", category=FitWarning):  # said below
-            prediction = fit.predict(data, all_new=options.all_new)
+            prediction = fit.predict(data, options.all_new, options.impute)
     folder = run_folder.claim(folder, config)
     write_table(prediction.groups(), folder / f"groups.{output.format}")
     write_table(prediction.observation_blocks(), folder / f"observations.{output.format}")

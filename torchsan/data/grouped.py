@@ -31,6 +31,8 @@ class GroupedData(SortedRows):
         By default a data frame's own, or y1, y2, ...
     extras : dict of (N,) arrays, optional
         Further numeric columns that a kernel may name, such as an exposure.
+    missing : "refuse" or "marginalize", default "refuse"
+        With the second, a NaN is an empty cell, and its row is scored on the others.
 
     Attributes
     ----------
@@ -54,12 +56,18 @@ class GroupedData(SortedRows):
         *,
         feature_names: Sequence[str] | None = None,
         extras: Mapping[str, Any] | None = None,
+        missing: str = "refuse",
     ) -> None:
+        if missing not in ("refuse", "marginalize"):
+            raise InputError(
+                f"missing={missing!r} is not for arrays. Give 'marginalize', or remove the rows."
+            )
+        gaps = missing == "marginalize"
         if groups is None:
-            values, groups = _concatenate(values)
+            values, groups = _concatenate(values, gaps)
         if feature_names is None and hasattr(values, "columns"):
             feature_names = [str(name) for name in values.columns]
-        matrix = _as_matrix(values, "values")
+        matrix = _as_matrix(values, "values", gaps)
         labels = _as_labels(groups)
         columns = {name: _as_matrix(x, name)[:, 0] for name, x in (extras or {}).items()}
         lengths = {"groups": len(labels)} | {name: len(x) for name, x in columns.items()}
@@ -86,6 +94,7 @@ class GroupedData(SortedRows):
             feature_names=tuple(feature_names),
             extras={name: column[order] for name, column in columns.items()},
             positions=positions,
+            has_gaps=gaps and bool(np.isnan(matrix).any()),
             notes=tuple(look_alike_notes(names.cast(pl.String))),
         )
 
@@ -178,7 +187,7 @@ def _as_array(values: Any) -> np.ndarray:
     return np.asarray(values)
 
 
-def _as_matrix(values: Any, name: str) -> np.ndarray:
+def _as_matrix(values: Any, name: str, gaps: bool = False) -> np.ndarray:
     try:
         if (array := _as_array(values)).dtype.kind in "Mmc":
             raise TypeError(f"convert {array.dtype} first")
@@ -188,11 +197,12 @@ def _as_matrix(values: Any, name: str) -> np.ndarray:
     if matrix.ndim not in (1, 2) or matrix.size == 0:
         raise InputError(f"{name} has shape {matrix.shape}. Give N numbers or an N×d array.")
     matrix = matrix.reshape(len(matrix), -1)
-    bad = np.flatnonzero(~np.isfinite(matrix).all(1))
+    bad = np.flatnonzero((np.isinf(matrix) if gaps else ~np.isfinite(matrix)).any(1))
     if len(bad):
         raise InputError(
             f"{name} is missing or infinite in {len(bad):,} rows, first in row {bad[0]}. Remove "
-            "them, or use GroupedData.from_frame(..., missing='drop')."
+            "them, or use GroupedData.from_frame(..., missing='drop'). To keep rows with "
+            "gaps, pass missing='marginalize'."
         )
     return matrix
 
@@ -216,10 +226,10 @@ def _as_labels(groups: Any) -> pl.Series:
     return labels
 
 
-def _concatenate(arrays: Any) -> tuple[np.ndarray, np.ndarray]:
+def _concatenate(arrays: Any, gaps: bool) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(arrays, list | tuple) or not arrays:
         raise InputError("Give the groups: GroupedData(values, groups), or one array per group.")
-    parts = [_as_matrix(part, f"Group {j}") for j, part in enumerate(arrays)]
+    parts = [_as_matrix(part, f"Group {j}", gaps) for j, part in enumerate(arrays)]
     if len({part.shape[1] for part in parts}) > 1:
         raise InputError("The groups' arrays differ in width. Give each the same features.")
     return np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])

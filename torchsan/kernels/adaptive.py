@@ -28,7 +28,7 @@ TIE = 1e-9  # nats; an empty atom takes the fixed prior
 class AdaptiveGaussianFamily(GaussianFamily):
     """The inherited fields are the fixed prior."""
 
-    single_precision = True
+    single_precision = takes_gaps = True
     adapts: ClassVar[bool] = True
 
     learned_mean_precision: Tensor  # ()

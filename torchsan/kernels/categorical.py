@@ -18,6 +18,7 @@ from torchsan.data.holding.spec import MOST_LEVELS
 from torchsan.draws import draw_log_gamma
 from torchsan.floors import LOG_SMALL
 from torchsan.kernels.family import Family, Parameters, tensor
+from torchsan.kernels.gaps import Summed
 from torchsan.text import some
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class CategoricalFamily(Family):
     """
 
     discrete: ClassVar[bool] = True
-    single_precision = True
+    single_precision = takes_gaps = True
     parameter_constraints: ClassVar[Mapping[str, Any]] = {"concentration": constraints.positive}
 
     levels: Tensor  # (T,): each one's value, ascending within a feature
@@ -61,6 +62,9 @@ class CategoricalFamily(Family):
     def log_base(self, rows: Rows) -> Tensor:
         return self.levels.new_zeros(len(rows.values))
 
+    def gaps(self) -> Summed:
+        return Summed()
+
     def expected_natural(self, statistics: Tensor) -> Tensor:
         alpha = self._update(statistics)
         return pad(alpha.digamma() - self._totals(alpha).digamma()[..., self._owners], (1, 0))
@@ -79,6 +83,12 @@ class CategoricalFamily(Family):
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         return self.point_estimate(statistics)["shares"].log() @ encoded
+
+    def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
+        """The likeliest level."""
+        shares = (weights.T @ self.point_estimate(statistics)["shares"]).split(self._lengths, 1)
+        runs = zip(self.levels.split(self._lengths), shares, strict=True)
+        return torch.stack([levels[own.argmax(1)] for levels, own in runs], 1)
 
     def point_estimate(self, statistics: Tensor) -> Parameters:
         alpha = self._update(statistics)

@@ -13,6 +13,7 @@ from torchsan.data.holding.scales import measure_scales
 from torchsan.draws import draw_log_gamma
 from torchsan.floors import LOG_SMALL
 from torchsan.kernels.family import Parameters, per_feature, tensor
+from torchsan.kernels.gaps import DiagonalGaps
 from torchsan.kernels.prior_settings import NormalPrior
 from torchsan.kernels.standardized import (
     DEFAULT_MEAN_PRECISION,
@@ -53,7 +54,7 @@ class NormalGamma(NamedTuple):
 class DiagonalFamily(Stepped):
     """Features (1, y, y²). The prior is held in standardized units."""
 
-    single_precision = True
+    single_precision = takes_gaps = True
 
     mean: Tensor  # (d,)
     mean_precision: Tensor  # ()
@@ -67,6 +68,9 @@ class DiagonalFamily(Stepped):
 
     def features(self, encoded: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(encoded[:1]), encoded, encoded.square()])
+
+    def gaps(self) -> DiagonalGaps:
+        return DiagonalGaps(self.cell_variance)
 
     def expected_natural(self, statistics: Tensor) -> Tensor:
         q = self._update(statistics)
@@ -94,8 +98,9 @@ class DiagonalFamily(Stepped):
         constant = power.lgamma() - (q.dof / 2).lgamma() + (math.log(2) - spread.log()) / 2
         total = encoded.new_zeros(*q.mean.shape[:-1], encoded.shape[1])
         for i, column in enumerate(encoded):
-            total += (column - q.mean[..., i, None]).square_().div_(spread[..., i, None]).log1p_()
-        return constant.sum(-1, keepdim=True) - power * total
+            own = (column - q.mean[..., i, None]).square_().div_(spread[..., i, None]).log1p_()
+            total += own.masked_fill_(column.isnan(), 0)
+        return constant @ (~encoded.isnan()).double() - power * total
 
     def point_estimate(self, statistics: Tensor) -> Parameters:
         q = self._update(statistics)

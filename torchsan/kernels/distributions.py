@@ -40,14 +40,14 @@ class Wishart(dist.TorchDistribution):
 
 
 class OverCell(dist.TorchDistribution):
-    """A normal whose log-density is averaged over a row's cell, which lowers it by `cost`."""
+    """A normal whose log-density is averaged over a row's cell, which lowers it by `costs`."""
 
     arg_constraints: ClassVar[dict] = {}
     support = constraints.real_vector
     has_rsample = True
 
-    def __init__(self, normal: dist.TorchDistribution, cost: Tensor) -> None:
-        self.normal, self.cost = normal, cost
+    def __init__(self, normal: dist.TorchDistribution, costs: Tensor) -> None:
+        self.normal, self.costs = normal, costs  # (..., d)
         super().__init__(normal.batch_shape, normal.event_shape, validate_args=False)
 
     def __getattr__(self, name: str) -> Any:
@@ -63,7 +63,7 @@ class OverCell(dist.TorchDistribution):
         return self.normal.rsample(sample_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self.normal.log_prob(value) - self.cost
+        return self.normal.log_prob(value) - self.costs.sum(-1)
 
 
 class Levels(dist.TorchDistribution):

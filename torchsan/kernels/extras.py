@@ -32,15 +32,17 @@ def with_group_extra(
 
 def group_means(data: GroupedData) -> np.ndarray:
     """Each group's mean over its rows and features: (J,)."""
-    totals = np.zeros(data.n_groups)
+    totals, seen = np.zeros((2, data.n_groups))
     for chunk in data.chunks():
-        totals += np.bincount(data.chunk_groups(chunk), data.values[chunk].mean(1), len(totals))
-    return totals / data.group_sizes
+        values, groups = data.values[chunk], data.chunk_groups(chunk)
+        totals += np.bincount(groups, np.nansum(values, 1), len(totals))
+        seen += np.bincount(groups, (~np.isnan(values)).sum(1), len(totals))
+    return totals / seen.clip(1)
 
 
 def check_counts(data: GroupedData, kernel: str) -> None:
     def bad(values: np.ndarray) -> np.ndarray:
-        return (values < 0) | (values > LARGEST_COUNT) | (values != np.floor(values))
+        return (values < 0) | (values > LARGEST_COUNT) | (values > np.floor(values))
 
     _refuse_any(
         data,
@@ -50,6 +52,14 @@ def check_counts(data: GroupedData, kernel: str) -> None:
         f"kernel={kernel} needs counts",
         "Use whole numbers from 0, with no data.transform, or choose kernel=gaussian.",
     )
+
+
+def check_gaps(data: GroupedData, takes_gaps: bool, kernel: str) -> None:
+    if data.has_gaps and not takes_gaps:
+        raise InputError(
+            f"kernel={kernel} cannot score a row with empty cells. Set data.missing=drop, or "
+            "choose another kernel."
+        )
 
 
 def with_exposure(

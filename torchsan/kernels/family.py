@@ -13,6 +13,7 @@ from torch.distributions import constraints, transform_to
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.errors import InputError
+from torchsan.kernels.gaps import Gaps
 from torchsan.kernels.products import batched
 from torchsan.kernels.quadratic import Quadratic
 
@@ -38,6 +39,9 @@ class Family(ABC):
     discrete: ClassVar[bool] = False
     # Whether a search may sweep in float32. The first feature must then be the constant 1.
     single_precision: ClassVar[bool] = False
+    # Whether rows may have empty cells. It then has `gaps` and `impute`, and its `log_base` and
+    # `log_predictive` leave out a NaN.
+    takes_gaps: ClassVar[bool] = False
     # Whether `adapt` learns the prior. Checkpoints then keep the whole family.
     adapts: ClassVar[bool] = False
     # Fields that belong to all atoms at once and are learned, such as regression coefficients.
@@ -47,7 +51,8 @@ class Family(ABC):
 
     def __init_subclass__(cls) -> None:
         Family.registry[cls.__name__] = cls
-        cls.single_precision = vars(cls).get("single_precision", False)  # each vouches for itself
+        for claim in "single_precision", "takes_gaps":  # each class vouches for itself
+            setattr(cls, claim, vars(cls).get(claim, False))
 
     def stored(self) -> Parameters:
         """What a saved fit keeps of the family."""
@@ -112,6 +117,10 @@ class Family(ABC):
         """How to score a row without its features, if those are a row's products with itself."""
         return None
 
+    def gaps(self) -> Gaps:
+        """What empty cells add to `add_log_density`, `statistics` and `draw_features`."""
+        raise NotImplementedError
+
     def initial_statistics(self, weights: Tensor, features: Tensor) -> Tensor:
         """As `statistics`, when there are no atoms yet. Only a latent part needs a guess."""
         return weights @ features.T
@@ -165,6 +174,10 @@ class Family(ABC):
         pieces = encoded.split(max(1, (1 << 20) // statistics.numel()), 1)
         joined = [self.evidence(statistics[:, None] + self.features(part).T) for part in pieces]
         return torch.cat(joined, -1) - self.evidence(statistics)[:, None]
+
+    def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
+        """Values (n, d) for the gaps in rows that have these probabilities (L, n) of the atoms."""
+        raise NotImplementedError
 
     @abstractmethod
     def point_estimate(self, statistics: Tensor) -> Parameters:
@@ -247,6 +260,30 @@ class Family(ABC):
     @abstractmethod
     def pyro_likelihood(self, atoms: Parameters, extras: Parameters) -> "TorchDistribution":
         """The distribution of a row (event shape d), given its atom and its extras."""
+
+
+def encode_around_gaps(family: Family, rows: Rows) -> tuple[Tensor, Tensor | None]:
+    """The encoding (c, n) with 0 for any empty cell, and if there are some, 1 at each (d, n)."""
+    encoded, empty = family.encode(rows), np.isnan(rows.values)
+    return (encoded.nan_to_num(0), tensor(empty.T)) if empty.any() else (encoded, None)
+
+
+def score_rows(family: Family, natural: Tensor, rows: Rows) -> Tensor:
+    """`log_density` (L, n) of rows on the host, which may have gaps."""
+    encoded, empty = encode_around_gaps(family, rows)
+    logs = family.log_density(natural, features := family.features(encoded))
+    return logs if empty is None else logs + family.gaps().log_density(natural, features, empty)
+
+
+def sum_rows(family: Family, natural: Tensor, rows: Rows, weights: Tensor) -> Tensor:
+    """`statistics` (L, S) of such rows, with these weights (L, n)."""
+    encoded, empty = encode_around_gaps(family, rows)
+    sums = family.statistics(weights[None], (features := family.features(encoded))[None], natural)
+    return (
+        sums
+        if empty is None
+        else sums + family.gaps().statistics(weights, natural, features, empty)
+    )
 
 
 def tensor(values: Any) -> Tensor:

@@ -12,6 +12,7 @@ from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
 from torchsan.errors import InputError
 from torchsan.kernels.family import Parameters, per_feature, tensor
+from torchsan.kernels.gaps import FixedVarianceGaps
 from torchsan.kernels.prior_settings import KnownVariance
 from torchsan.kernels.standardized import Standardized, mean_and_sd_columns, normal_density
 
@@ -24,6 +25,8 @@ MAX_REACH = 1e6  # in standard deviations; beyond it y² swamps the log-density'
 @dataclass(frozen=True)
 class FixedVarianceFamily(Standardized):
     """Features (1, y), with the known standard deviation as the unit."""
+
+    takes_gaps = True
 
     mean: Tensor  # (d,)
     mean_precision: Tensor  # (d,)
@@ -54,7 +57,10 @@ class FixedVarianceFamily(Standardized):
         return torch.cat([torch.ones_like(encoded[:1]), encoded])
 
     def log_base(self, rows: Rows) -> Tensor:
-        return super().log_base(rows) - self.encode(rows).square().sum(0) / 2
+        return super().log_base(rows) - self.encode(rows).square().nansum(0) / 2
+
+    def gaps(self) -> FixedVarianceGaps:
+        return FixedVarianceGaps()
 
     def expected_natural(self, statistics: Tensor) -> Tensor:
         mean, precision = self._update(statistics)
@@ -78,7 +84,8 @@ class FixedVarianceFamily(Standardized):
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         mean, precision = self._update(statistics)
         inverse = precision / (1 + precision)  # of the predictive variance
-        constant = (inverse.log() - inverse * mean**2).sum(-1, keepdim=True) / 2
+        constant = (inverse.log() - inverse * mean**2) @ (~encoded.isnan()).double() / 2
+        encoded = encoded.nan_to_num(0)
         return constant + (inverse * mean) @ encoded + (1 - inverse) @ encoded.square() / 2
 
     def point_estimate(self, statistics: Tensor) -> Parameters:

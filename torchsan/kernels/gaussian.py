@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
 from torchsan.draws import draw_bartlett
 from torchsan.errors import InputError
 from torchsan.kernels.family import Parameters, per_feature, tensor
+from torchsan.kernels.gaps import GaussianGaps, conditionals
 from torchsan.kernels.prior_settings import NormalPrior
 from torchsan.kernels.quadratic import Quadratic
 from torchsan.kernels.standardized import (
@@ -48,7 +50,7 @@ class NormalWishart(NamedTuple):
 class GaussianFamily(Stepped):
     """Features (1, y, upper triangle of yyᵀ). The prior is held in standardized units."""
 
-    single_precision = True
+    single_precision = takes_gaps = True
 
     mean: Tensor  # (d,)
     mean_precision: Tensor  # ()
@@ -91,6 +93,9 @@ class GaussianFamily(Stepped):
     def quadratic(self) -> Quadratic:
         return Quadratic(self.n_features + 1)
 
+    def gaps(self) -> GaussianGaps:
+        return GaussianGaps(self.quadratic(), self.cell_variance)
+
     def expected_natural(self, statistics: Tensor) -> Tensor:
         return self._expected_natural(self._update(statistics))
 
@@ -118,22 +123,34 @@ class GaussianFamily(Stepped):
         return self._pack(constant, (atoms["mean"] - self.centre) / self.spread, precision)
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
-        """The multivariate Student-t with dof − d + 1 degrees of freedom."""
+        """The multivariate Student-t with dof − d + 1 degrees of freedom, or its margin."""
         q = self._update(statistics)
-        d = self.n_features
+        d, empty = self.n_features, encoded.isnan()
         shrink = q.mean_precision / (q.mean_precision + 1)
         inverse = _inverse(q.scale_tril) * shrink[..., None, None]
-        distance = self._pack(torch.zeros_like(shrink), q.mean, inverse) @ self.features(encoded)
-        power = (q.dof + 1) / 2
-        constant = power.lgamma() - (power - d / 2).lgamma() - q.half_log_det
-        constant += d / 2 * (2 * shrink).log()
-        return (
-            distance.mul_(-2)
-            .clamp_(min=0)
-            .log1p_()
-            .mul_(-power[..., None])
-            .add_(constant[..., None])
+        form = self._pack(torch.zeros_like(shrink), q.mean, inverse)
+        features = self.features(encoded.masked_fill(empty, 0))
+        distance, power = (form @ features).mul_(-2), ((q.dof + 1) / 2)[..., None]
+        constant = (d / 2 * (2 * shrink).log() - q.half_log_det)[..., None] - (
+            power - d / 2
+        ).lgamma()
+        if empty.any():
+            power = power - empty.sum(0) / 2
+            constant = constant - empty.sum(0).double() * LOG_2 / 2
+            for own in conditionals(self.quadratic().matrices(form), features[: d + 1], empty):
+                distance[:, own.rows] -= 2 * own.height.T
+                constant[:, own.rows] += own.half_log_det.T
+        return distance.clamp_(min=0).log1p_().mul_(-power).add_(constant + power.lgamma())
+
+    def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
+        points = torch.nn.functional.pad(self.encode(rows), (0, 0, 1, 0), value=1.0)
+        forms, empty = (
+            self.quadratic().matrices(self.expected_natural(statistics)),
+            points[1:].isnan(),
         )
+        for own in conditionals(forms, points.nan_to_num(0), empty):
+            points[own.places, own.rows] = (own.mean * weights.T[own.rows]).sum(2)
+        return self.centre + self.spread * points[1:].T
 
     def point_estimate(self, statistics: Tensor) -> Parameters:
         q = self._update(statistics)

@@ -14,6 +14,7 @@ from torchsan.kernels.adaptive import AdaptiveGaussianFamily
 from torchsan.kernels.categorical import CategoricalFamily
 from torchsan.kernels.diagonal import DiagonalFamily
 from torchsan.kernels.family import Family, Parameters, tensor
+from torchsan.kernels.gaps import ProductGaps
 from torchsan.kernels.gaussian import GaussianFamily
 from torchsan.kernels.poisson import PoissonFamily
 from torchsan.text import some
@@ -54,6 +55,7 @@ class MixedFamily(Family):
 
     discrete = property(lambda self: any(p.family.discrete for p in self.parts))
     single_precision = property(lambda self: all(p.family.single_precision for p in self.parts))
+    takes_gaps = True
     adapts = property(lambda self: any(p.family.adapts for p in self.parts))
 
     def stored(self) -> Parameters:
@@ -82,6 +84,10 @@ class MixedFamily(Family):
 
     def coordinates(self, encoded: Tensor) -> Tensor:
         return torch.cat([part.family.coordinates(own) for part, own in self._encodings(encoded)])
+
+    def gaps(self) -> ProductGaps:
+        parts = [part.family.gaps() for part in self.parts]
+        return ProductGaps(parts, [part.columns for part in self.parts], self._lengths[1])
 
     def expected_natural(self, statistics: Tensor) -> Tensor:
         return self.evidence_and_natural(statistics)[1]
@@ -112,6 +118,12 @@ class MixedFamily(Family):
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         pairs = zip(self._split(statistics), self._encodings(encoded), strict=True)
         return torch.stack([p.family.log_predictive(own, x) for (p, own), (_, x) in pairs]).sum(0)
+
+    def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
+        values = tensor(rows.values)
+        for part, own in self._split(statistics):
+            values[:, part.columns] = part.family.impute(own, part.rows(rows), weights)
+        return values
 
     def point_estimate(self, statistics: Tensor) -> Parameters:
         return _joined(p.named(p.family.point_estimate(own)) for p, own in self._split(statistics))

@@ -15,6 +15,7 @@ from torchsan.draws import draw_log_gamma
 from torchsan.floors import LOG_SMALL
 from torchsan.kernels.extras import EXPOSURE, exposure_of, typical_exposure
 from torchsan.kernels.family import Family, Parameters, per_feature, tensor
+from torchsan.kernels.gaps import PoissonGaps
 from torchsan.kernels.prior_settings import GammaPrior
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ class PoissonFamily(Family):
     """Features (exposure, y), with natural parameters (−Σ λ, log λ)."""
 
     discrete: ClassVar[bool] = True
+    takes_gaps = True
 
     shape: Tensor  # (d,)
     rate: Tensor  # (d,)
@@ -51,7 +53,10 @@ class PoissonFamily(Family):
 
     def log_base(self, rows: Rows) -> Tensor:
         encoded = self.encode(rows)
-        return (encoded[1:] * encoded[0].log() - (encoded[1:] + 1).lgamma()).sum(0)
+        return (encoded[1:] * encoded[0].log() - (encoded[1:] + 1).lgamma()).nansum(0)
+
+    def gaps(self) -> PoissonGaps:
+        return PoissonGaps()
 
     def coordinates(self, encoded: Tensor) -> Tensor:
         return (encoded[1:] / encoded[0]).sqrt()  # the square root evens out the variance
@@ -72,6 +77,19 @@ class PoissonFamily(Family):
 
     def natural(self, atoms: Parameters) -> Tensor:
         return torch.cat([-atoms["rate"].sum(-1, keepdim=True), atoms["rate"].log()], -1)
+
+    def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
+        """Negative binomials."""
+        shapes, rates = self._update(statistics)
+        total = encoded.new_zeros(*shapes.shape[:-1], encoded.shape[1])
+        for i, counts in enumerate(encoded[1:]):
+            shape, rate = shapes[..., i, None], rates[..., i, None]
+            own = (shape + counts).lgamma() - shape.lgamma() - counts * (rate + encoded[0]).log()
+            total += (own - shape * (encoded[0] / rate).log1p()).masked_fill_(counts.isnan(), 0)
+        return total
+
+    def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
+        return (weights * tensor(exposure_of(rows))).T @ self.point_estimate(statistics)["rate"]
 
     def point_estimate(self, statistics: Tensor) -> Parameters:
         shape, rate = self._update(statistics)

@@ -18,13 +18,14 @@ class Quadratic:
 
     def matrices(self, natural: Tensor) -> Tensor:
         """(L, S) → symmetric A (L, size, size), such that natural · features = xᵀ A x."""
-        spelled = natural.index_select(1, self._feature_of_entry).mul_(self._shares)
+        spelled = natural.index_select(1, self._feature_of_entry.to(natural.device))
+        spelled *= self._shares.to(natural)
         return spelled.unflatten(1, (self.size, self.size))
 
     def statistics(self, outer: Tensor) -> Tensor:
         """Weighted sums of x xᵀ (L, size, size) → (L, S)."""
         row, column = self._upper
-        return outer.flatten(1).index_select(1, row * self.size + column)
+        return outer.flatten(1).index_select(1, (row * self.size + column).to(outer.device))
 
     @cached_property
     def _upper(self) -> Tensor:

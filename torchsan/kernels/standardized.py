@@ -41,8 +41,13 @@ class Standardized(Family):
         return columns.sub_(self.centre[:, None]).div_(self.spread[:, None])
 
     def log_base(self, rows: Rows) -> Tensor:
+        if (empty := np.isnan(rows.values)).any():
+            return tensor(~empty) @ (-self.spread.log() - LOG_2PI / 2)
         constant = -self.spread.log().sum() - self.n_features * LOG_2PI / 2
         return constant.expand(len(rows.values))
+
+    def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
+        return weights.T @ self.point_estimate(statistics)["mean"]
 
     def displace(self, name: str, value: Tensor, offset: Tensor) -> Tensor:
         if name == "mean":
@@ -85,7 +90,7 @@ class Stepped(Standardized):
 
         if not self.step.any():
             return normal
-        return OverCell(normal, (precisions * self.step.square()).sum(-1) / 24)
+        return OverCell(normal, precisions * self.step.square() / 24)
 
 
 def normal_density(grid: Tensor, mean: Tensor, variance: Tensor) -> Tensor:

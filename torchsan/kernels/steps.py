@@ -30,7 +30,7 @@ def steps_of(kernel: Any, data: GroupedData, spread: Tensor) -> Tensor:
     # At random, since a stride could fall in with a period in the rows.
     chosen = np.random.default_rng(0).choice(data.n_rows, min(data.n_rows, SAMPLE_ROWS), False)
     sample = data.rows(np.sort(chosen)).values
-    found = np.array([find_step(column) for column in sample.T])
+    found = np.array([find_step(column[~np.isnan(column)]) for column in sample.T])
     return per_feature("step", np.where(found >= FINEST * spread.numpy(), found, 0), 0, d)
 
 

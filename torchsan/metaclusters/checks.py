@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from torchsan.floors import TINY
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.weights import shares
 from torchsan.metaclusters.geometry import typical_rows
@@ -36,12 +37,14 @@ def shift_between_groups(posterior: Posterior, values: np.ndarray, groups: np.nd
     joint = mixture.densities(rows)[0].T * mixture.weights.of_groups(torch.from_numpy(groups))
     points = mixture.family.coordinates(mixture.family.encode(rows)).T.numpy()
     points = points[:, :: -(-points.shape[1] // TESTED_FEATURES)]
+    seen = ~np.isnan(points)
     by_group = membership(np.unique(groups, return_inverse=True)[1]).T
     products = variance = pairs = 0.0
     for xi in shares(joint).T.numpy():
         if xi.sum() < 2:
             continue
-        apart = points - xi @ points / xi.sum()
+        # A gap is put at the atom's mean, where it shows no shift.
+        apart = np.nan_to_num(points - xi @ np.nan_to_num(points) / (xi @ seen).clip(TINY))
         spread, axes = np.linalg.eigh(apart.T * xi @ apart / xi.sum())
         wide = spread > 1e-9 * spread[-1]
         terms = apart @ (axes[:, wide] / np.sqrt(spread[wide])) * xi[:, None]

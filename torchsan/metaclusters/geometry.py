@@ -7,7 +7,6 @@ import torch
 
 from torchsan.data.holding.rows import Rows
 from torchsan.inference.posterior.base import Posterior
-from torchsan.inference.posterior.weights import shares
 from torchsan.kernels.family import Family, Parameters, tensor
 from torchsan.randomness import SUMMARY_SEED, seeded
 
@@ -41,10 +40,8 @@ class Geometry(NamedTuple):
 
     @classmethod
     def of(cls, posterior: Posterior, sizes: np.ndarray, sample: Sample) -> "Geometry":
-        mixtures, family = posterior.mixtures, posterior.family
-        # A sampler's reported atom is what its draws' atoms have in common with it.
-        statistics = sum(shares(m.atom_overlap).T @ m.statistics for m in mixtures) / len(mixtures)
-        atoms = family.point_estimate(torch.as_tensor(statistics))
+        family = posterior.family
+        atoms = family.point_estimate(posterior.reported_statistics())
         try:
             moments = family.moments(atoms) or _simulated_moments(family, atoms)
         except UNSUPPORTED:

@@ -12,9 +12,12 @@ from pyro import poutine
 from torch import Tensor
 
 from torchsan.kernels.family import Family, Parameters
+from torchsan.kernels.margins import around_gaps
 from torchsan.models.batch import Batch, Globals
 from torchsan.models.sites import pick, sample_concentration, sample_weights, weight_parameters
 from torchsan.weights.law import WeightLaw
+
+GAP_CELLS = 1 << 17
 
 
 @dataclass
@@ -45,7 +48,7 @@ class GenerativeModel:
                 a = pyro.sample("obs_cluster", dist.Categorical(logits=pick(log_omega, z, 1)))
                 # yᵢⱼ ~ p(· | θ[aᵢⱼ])
                 likelihood = self.likelihood(self.atoms_at(atoms, a) | shared, batch.extras)
-                return pyro.sample("y", likelihood, obs=batch.values)
+                return pyro.sample("y", around_gaps(likelihood, batch.values), obs=batch.values)
 
     def likelihood(self, theta: Parameters, extras: Parameters) -> dist.TorchDistribution:
         """The distribution of a row, given its atom's parameters and the shared ones."""
@@ -57,10 +60,19 @@ class GenerativeModel:
 
     def atom_log_likelihoods(self, drawn: Globals, values: Tensor, extras: Parameters) -> Tensor:
         """log p(y | θₗ) for one draw of the globals: (..., L), from values (..., d)."""
+        if (
+            len(values) > 1
+            and values.numel() * values.shape[-1] > GAP_CELLS
+            and values.isnan().any()
+        ):
+            # Each row then has its own d × d matrix under each atom.
+            halves = slice(len(values) // 2), slice(len(values) // 2, None)
+            rows = [(values[i], {name: x[i] for name, x in extras.items()}) for i in halves]
+            return torch.cat([self.atom_log_likelihoods(drawn, *own) for own in rows])
         likelihood = self.likelihood(
             drawn.atoms | drawn.shared, {name: column[..., None] for name, column in extras.items()}
         )
-        return likelihood.log_prob(values[..., None, :])
+        return around_gaps(likelihood, values).log_prob(values[..., None, :])
 
     def atoms_at(self, atoms: Parameters, index: Tensor) -> Parameters:
         """The parameters of the indexed atoms, whatever batch shape Pyro has added."""

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsan.data.grouped import GroupedData
 from torchsan.floors import IMPOSSIBLE, TINY
 from torchsan.kernels.constraints import with_constraints
-from torchsan.kernels.family import Parameters
+from torchsan.kernels.family import Parameters, score_rows
 from torchsan.models import released_hooks
 from torchsan.models.batch import Batch, Globals
 from torchsan.models.generative import GenerativeModel
@@ -155,9 +155,9 @@ class Program(GenerativeModel):
     def _closed_form_logits(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The closed-form log ρ (B, K) and log ξ (B, m, L), up to constants."""
         rho = self.rho[batch.groups]
-        features = self.family.features(self.family.encode(batch.rows()))
-        log_xi = self.family.log_density(self.family.expected_natural(self.statistics), features).T
-        log_xi = log_xi.view(*batch.mask.shape, -1)
+        natural = self.family.expected_natural(self.statistics)
+        log_xi = score_rows(self.family, natural, batch.rows()).T
+        log_xi = log_xi.reshape(*batch.mask.shape, -1)
         log_xi = log_xi + (rho @ self.obs_law.expected_log(self.pooled))[:, None]
         return (
             _widen(rho.log(), self.group_law.size),

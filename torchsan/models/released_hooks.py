@@ -10,6 +10,7 @@ import pyro.distributions as dist
 from torch import Tensor
 
 from torchsan.kernels.family import Parameters
+from torchsan.kernels.margins import around_gaps
 from torchsan.models.batch import Batch, Globals
 from torchsan.models.sites import pick, sample_concentration, sample_weights
 
@@ -44,4 +45,4 @@ def _model(self: Any, batch: Batch) -> Tensor:
         with self._rows(batch):
             a = pyro.sample("obs_cluster", dist.Categorical(logits=pick(log_omega, z, 1)))
             likelihood = self.likelihood(self.atoms_at(atoms, a) | shared, batch.extras)
-            return pyro.sample("y", likelihood, obs=batch.values)
+            return pyro.sample("y", around_gaps(likelihood, batch.values), obs=batch.values)

@@ -160,11 +160,12 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     for k, (title, curve) in enumerate(zip(titles, curves, strict=False)):
         axes = figure.add_subplot(layout[divmod(k, columns)], yticks=[])
         axes.set_title(title, y=1)  # a fixed height spares Matplotlib measuring every panel
+        own = values[(owners == k) & ~np.isnan(values)]
         if levels is None:
-            _density_panel(axes, curve, values[owners == k], grid, discrete)
+            _density_panel(axes, curve, own, grid, discrete)
         else:
             labels, top = level_labels(fit, index, levels), 1.15 * table["upper"].to_numpy().max()
-            level_panel(axes, curve, values[owners == k], labels, top)
+            level_panel(axes, curve, own, labels, top)
         if k + columns < len(titles):
             axes.set_xticks([])
     figure.supxlabel(_feature(fit, index), fontsize=10)

@@ -213,7 +213,9 @@ class Fit(FitRecord):
         covariates = self.model.kernel.covariate_names
         return tables.coefficient_table(self.posterior, covariates, self.group_names, level)
 
-    def predict(self, new: Any, all_new: bool = False, **options: Any) -> Prediction:
+    def predict(
+        self, new: Any, all_new: bool = False, impute: bool = False, **options: Any
+    ) -> Prediction:
         """Label and score new data.
 
         Parameters
@@ -222,6 +224,8 @@ class Fit(FitRecord):
             With the fitted columns. The fit applies its own transforms.
         all_new : bool, default False
             By default a group with the name of a fitted one keeps its fitted cluster.
+        impute : bool, default False
+            Whether to take rows with empty cells, and fill those in.
         **options
             Those of `read_table`, where the new table differs from the fitted one.
 
@@ -230,7 +234,9 @@ class Fit(FitRecord):
         >>> fit.predict(data, all_new=True).log_density.shape
         (300,)
         """
-        found = predict(self, conform(new, self.feature_names, self.recipe, **options), all_new)
+        options = ({"missing": "marginalize"} if impute else {}) | options
+        data = conform(new, self.feature_names, self.recipe, **options)
+        found = predict(self, data, all_new, impute)
         for warning in found.warnings:
             warn(warning, FitWarning, stacklevel=2)
         return found

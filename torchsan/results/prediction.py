@@ -1,7 +1,7 @@
 """Applying a fit to new rows and new groups."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,9 @@ from torchsan.errors import InputError
 from torchsan.inference.engine.threads import threaded
 from torchsan.inference.posterior.labels import Labels, RowLabels, in_input_order
 from torchsan.inference.posterior.predictive import NEW, Scores
-from torchsan.kernels.extras import FittedGroups
+from torchsan.kernels.extras import FittedGroups, check_gaps
 from torchsan.results.clustering import Clustering, count_atoms, identify
+from torchsan.results.imputation import Imputer
 from torchsan.results.record import FitRecord
 from torchsan.text import plural
 
@@ -43,6 +44,9 @@ class Prediction(Clustering):
         Each group's likeliest metacluster of the fit, and how likely that is.
     obs_metaclusters, obs_metacluster_probabilities : (N,)
         The same for each row.
+    imputed : (N, d), or None
+        If asked for, the features as they were read, with their gaps filled in. Text is held as
+        places in the fit's `level_names`. `observations` shows them as `imputed_*`.
     warnings : tuple of str
         Such as of levels that the fit has not seen. Each is also raised as a `FitWarning`.
 
@@ -62,6 +66,8 @@ class Prediction(Clustering):
     obs_metaclusters: np.ndarray | None = None  # (N,)
     obs_metacluster_probabilities: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    imputed: np.ndarray | None = None  # (N, d)
+    imputed_levels: dict[str, list[str] | None] = field(default_factory=dict)  # by feature
 
     @property
     def mean_log_density(self) -> float:
@@ -81,6 +87,15 @@ class Prediction(Clustering):
         return {
             "obs_metacluster": np.array(self.obs_metaclusters[part], dtype=np.int64),
             "metacluster_probability": np.array(self.obs_metacluster_probabilities[part]),
+        } | self._imputed_columns(part)
+
+    def _imputed_columns(self, part: slice) -> dict[str, Any]:
+        if self.imputed is None:
+            return {}
+        columns = zip(self.imputed_levels.items(), np.array(self.imputed[part]).T, strict=True)
+        return {
+            f"imputed_{name}": x if levels is None else pl.Series([*levels, None])[x.astype(int)]
+            for (name, levels), x in columns
         }
 
     def _row_columns(self, part: slice) -> dict[str, Any]:
@@ -97,15 +112,21 @@ class Prediction(Clustering):
 
 
 @threaded()
-def predict(fit: FitRecord, data: GroupedData, all_new: bool) -> Prediction:
+def predict(fit: FitRecord, data: GroupedData, all_new: bool, impute: bool = False) -> Prediction:
     fitted = (
         np.full(data.n_groups, NEW) if all_new else match_groups(data.group_names, fit.group_names)
     )
+    check_gaps(data, fit.posterior.family.takes_gaps, fit.model.kernel.name)
     data = fit.model.kernel.admit(data, FittedGroups(fitted, fit.group_extras))
     populations, joining = RowLabels(data), one_hot(torch.tensor(fit.cuts.obs.labels)).T.double()
-    scores = fit.posterior.score(
-        data, fitted, lambda chunk, atoms: populations.record(chunk, joining @ atoms)
-    )
+    imputer = Imputer(fit, data) if impute else None
+
+    def observe(chunk: slice, atoms: torch.Tensor) -> None:
+        populations.record(chunk, joining @ atoms)
+        if imputer is not None:
+            imputer.record(chunk, atoms)
+
+    scores = fit.posterior.score(data, fitted, observe)
     log_density, group_totals = scores.log_density, scores.group_totals
     if not np.isfinite(group_totals).all():
         raise InputError(
@@ -134,6 +155,8 @@ def predict(fit: FitRecord, data: GroupedData, all_new: bool) -> Prediction:
         group_log_density=group_totals / source.group_sizes,
         log_density=log_density,
         raw_log_density=_before_transforms(fit, source, log_density),
+        imputed=imputer.in_input_order() if imputer else None,
+        imputed_levels={name: fit.level_names.get(name) for name in fit.feature_names if impute},
         warnings=tuple(_unseen_levels(fit, source)),
     )
 
@@ -142,7 +165,8 @@ def _unseen_levels(fit: FitRecord, data: GroupedData) -> Iterator[str]:
     for feature, name in enumerate(fit.feature_names):
         if (levels := fit.posterior.family.levels_of(feature)) is not None:
             columns = (data.values[chunk, feature] for chunk in data.chunks())
-            if count := sum(int((~np.isin(column, levels)).sum()) for column in columns):
+            unseen = (~np.isin(column, levels) & ~np.isnan(column) for column in columns)
+            if count := sum(map(np.count_nonzero, unseen)):
                 yield (
                     f"In {plural(count, 'row')}, {name!r} has a level that the fit has not seen. "
                     "Such a row is labelled and scored on its other cells."

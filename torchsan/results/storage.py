@@ -180,7 +180,7 @@ def _read_cuts(folder: Path, stored: dict[str, Any] | None) -> Metaclustering | 
 
 def _family_class(name: str) -> type[Family]:
     for module in pkgutil.iter_modules(kernels.__path__):
-        needs_pyro = module.name in ("constraints", "distributions")  # slow, and hold no family
+        needs_pyro = module.name in ("constraints", "distributions", "margins")  # and is slow
         if name not in Family.registry and not needs_pyro:
             importlib.import_module(f"torchsan.kernels.{module.name}")
     return Family.registry[name]

@@ -19,7 +19,10 @@ def distinct_values(data: SortedRows, feature: int, most: int) -> np.ndarray:
     found = np.zeros(0)
     for chunk in slice(0, FIRST_LOOK), *data.chunks():
         column = data.values[chunk][:, feature]
-        if len(found := np.union1d(found, column[~np.isin(column, found)])) > most:
+        if (
+            len(found := np.union1d(found, column[~np.isin(column, found) & ~np.isnan(column)]))
+            > most
+        ):
             break
     return found
 
@@ -57,4 +60,6 @@ def recode(
         )
         codes = np.array([*(places.get(level, UNSEEN) for level in old[name]), UNSEEN])
         for chunk in data.chunks():
-            data.values[chunk, feature] = codes[data.values[chunk, feature].astype(int)]
+            column = data.values[chunk, feature]
+            seen = ~np.isnan(column)
+            column[seen] = codes[column[seen].astype(int)]

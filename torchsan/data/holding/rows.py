@@ -50,6 +50,7 @@ class SortedRows:
     recipe: Recipe | None  # how the table was read, so that new data can be read alike
     notes: tuple[str, ...]  # what the reader did that the user should hear about
     folder: Path | None  # the store, if the arrays are mapped from one
+    has_gaps = False  # whether `values` may hold NaN, for an empty cell
     # Set where a kernel has joined rows into units: each entry of `values` is then a unit,
     # and `positions` gives each input row's.
     source: Self | None = None
@@ -147,6 +148,7 @@ class SortedRows:
             feature_names=self.feature_names,
             extras=extras,
             recipe=self.recipe,
+            has_gaps=self.has_gaps,
         )
         return subset, groups
 

@@ -28,12 +28,16 @@ def measure_scales(
     """Mean and standard deviation of `view`'s columns, without codes or values past the fence."""
     stride = max(1, data.n_rows * data.n_features // 1_000_000)
     sample = view(data.rows(np.arange(0, data.n_rows, stride)))
-    median = np.quantile(sample, 0.5, axis=0, method="lower")
-    codes = [find_codes(column) for column in sample.T]
+    columns = [column[~np.isnan(column)] for column in sample.T]
+    for feature in np.flatnonzero([not len(column) for column in columns]):  # so sparse a feature
+        whole = (view(data.rows(chunk))[:, feature] for chunk in data.chunks())
+        columns[feature] = np.concatenate([column[~np.isnan(column)] for column in whole])
+    median = np.array([np.quantile(column, 0.5, method="lower") for column in columns])
+    codes = [find_codes(column) for column in columns]
     typical = np.array(
         [
             _typical_deviation(np.abs(x[~np.isin(x, own)] - middle))
-            for x, own, middle in zip(sample.T, codes, median, strict=True)
+            for x, own, middle in zip(columns, codes, median, strict=True)
         ]
     )
     fence = np.where(typical > 0, FENCE, np.inf)[:, None]
@@ -51,7 +55,9 @@ def measure_scales(
                 inside[feature] &= ~rows
             deviation[~inside] = 0
             squares = np.einsum("ij,ij->i", deviation, deviation)
-            return np.stack([inside.sum(1), deviation.sum(1), squares, distance.max(1)])
+            return np.stack(
+                [inside.sum(1), deviation.sum(1), squares, np.fmax.reduce(distance, 1, initial=0)]
+            )
 
     by_chunk = np.stack(list(in_order(sums, data.chunks())))
     with np.errstate(over="ignore", invalid="ignore"):

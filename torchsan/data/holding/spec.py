@@ -31,7 +31,7 @@ class TableSpec(Settings):
     keep: Names = ()
     extras: Names = ()
     layout: Literal["long", "wide"] = "long"
-    missing: Literal["refuse", "drop"] = "refuse"
+    missing: Literal["refuse", "drop", "marginalize"] = "refuse"
     transform: Annotated[str | dict[str, str], BeforeValidator(_known_transforms)] = "none"
     min_group_size: Count | None = None
     max_group_size: Count | None = None

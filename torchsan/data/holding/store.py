@@ -109,6 +109,7 @@ def _finish(data: SortedRows, folder: Path, made_from: dict[str, Any]) -> None:
         "recipe": data.recipe.to_json(),
         "feature_names": data.feature_names,
         "notes": data.notes,
+        "has_gaps": data.has_gaps,
     }
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
 
@@ -159,6 +160,7 @@ def open_store(folder: Path) -> SortedRows:
             recipe=recipe,
             folder=folder.resolve(),
             notes=tuple(manifest["notes"]),
+            has_gaps=manifest.get("has_gaps", False),
         )
     except (OSError, ValueError, KeyError, pl.exceptions.PolarsError) as error:
         raise _damaged(folder, error) from None

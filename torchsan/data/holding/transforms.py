@@ -4,13 +4,15 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Transform
 from torchsan.errors import InputError
 
 POINTWISE = {"log": np.log, "log1p": np.log1p, "probit": ndtri}
+INVERSES = {"log": np.exp, "log1p": np.expm1, "probit": ndtr, "minmax_probit": ndtr}
+MEASURED = ("standardize", "minmax_probit")
 DOMAINS = {"log": "above 0", "log1p": "above -1", "probit": "strictly between 0 and 1"}
 
 
@@ -24,23 +26,25 @@ def measure(data: SortedRows, feature: int, name: str) -> Transform:
     """The transform, with whatever it takes from the data."""
 
     def columns() -> Iterator[np.ndarray]:
-        return (data.values[chunk, feature] for chunk in data.chunks())
+        whole = (data.values[chunk, feature] for chunk in data.chunks())
+        seen = (column[~np.isnan(column)] for column in whole) if data.has_gaps else whole
+        return filter(len, seen)
 
+    if name not in MEASURED or not (count := sum(map(len, columns()))):
+        return Transform(name=name)
     if name == "standardize":
-        mean = float(sum(column.sum() for column in columns())) / data.n_rows
+        mean = float(sum(column.sum() for column in columns())) / count
         squares = sum(np.square(column - mean).sum() for column in columns())
-        return Transform(name=name, shift=mean, scale=math.sqrt(squares / data.n_rows) or 1.0)
-    if name == "minmax_probit":
-        low, high = float(min(map(np.min, columns()))), float(max(map(np.max, columns())))
-        # The extremes would map to ±∞, so they stay half a row's worth of probability inside.
-        return Transform(name=name, shift=low, scale=high - low or 1.0, margin=0.5 / data.n_rows)
-    return Transform(name=name)
+        return Transform(name=name, shift=mean, scale=math.sqrt(squares / count) or 1.0)
+    low, high = float(min(map(np.min, columns()))), float(max(map(np.max, columns())))
+    # The extremes would map to ±∞, so they stay half a row's worth of probability inside.
+    return Transform(name=name, shift=low, scale=high - low or 1.0, margin=0.5 / count)
 
 
 def apply_measured(data: SortedRows, transforms: list[Transform]) -> None:
     """Apply the transforms that `measure` fitted, in place."""
     for feature, transform in enumerate(transforms):
-        if transform.name in ("standardize", "minmax_probit"):
+        if transform.name in MEASURED:
             for chunk in data.chunks():
                 column = (data.values[chunk, feature] - transform.shift) / transform.scale
                 if transform.name == "minmax_probit":
@@ -51,8 +55,9 @@ def apply_measured(data: SortedRows, transforms: list[Transform]) -> None:
 def apply_all(data: SortedRows, transforms: list[Transform]) -> None:
     """Apply fitted transforms in place, to rows that did not come through the reader."""
     for name, column, transform in zip(data.feature_names, data.values.T, transforms, strict=True):
+        empty = np.isnan(column)
         column[:] = apply_pointwise(transform.name, column)
-        if not np.isfinite(column).all():
+        if not (np.isfinite(column) | empty).all():
             raise InputError(
                 f"The fit takes the {transform.name} of {name!r}, which must therefore be "
                 f"{DOMAINS[transform.name]}. Remove the other rows."
@@ -60,13 +65,20 @@ def apply_all(data: SortedRows, transforms: list[Transform]) -> None:
     apply_measured(data, transforms)
 
 
+def undo(transform: Transform, column: np.ndarray) -> np.ndarray:
+    """Transformed values in the units that they were read in."""
+    inverse = INVERSES.get(transform.name, np.asarray)
+    return inverse(column) * transform.scale + transform.shift
+
+
 def log_jacobian(transforms: list[Transform], values: np.ndarray) -> np.ndarray:
-    """log |d transformed / d raw| (n,), from transformed rows (n, d)."""
+    """log |d transformed / d raw| (n,), from transformed rows (n, d). A gap adds nothing."""
     total = np.zeros(len(values))
     for transform, column in zip(transforms, values.T, strict=True):
-        total -= math.log(transform.scale)
+        own = np.full(len(column), -math.log(transform.scale))
         if transform.name in ("log", "log1p"):
-            total -= column
+            own -= column
         elif transform.name.endswith("probit"):
-            total += (column**2 + math.log(2 * math.pi)) / 2
+            own += (column**2 + math.log(2 * math.pi)) / 2
+        total += np.where(np.isnan(column), 0, own)
     return total

@@ -1,9 +1,10 @@
-"""From a table's raw batches to clean chunks: finite features, a group, and a row number each."""
+"""From a table's raw batches to clean chunks: usable features, a group, and a row number each."""
 
 import lzma
 import re
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -67,6 +68,7 @@ class Cleaner:
         self.inherited = inherited
         self.notes: list[str] = []
         self.faults: dict[str, Fault] = {}
+        self.gaps = Counter[str]()  # empty cells that were kept, by feature
         self.n_read = self.n_dropped = 0
         self.lost_rows_of = pl.Series(dtype=pl.String)  # the groups, once each
 
@@ -105,6 +107,9 @@ class Cleaner:
         self.notes += self.spec.ignored({k: v for k, v in idle.items() if k not in self.inherited})
         self.notes += self.categories.notes()
         self._account_for_faults()
+        if self.gaps:
+            counts = [f"{name!r} ({count:,})" for name, count in self.gaps.most_common()]
+            self.notes.append(f"Rows are scored without their empty cells: {some(counts, 8)}.")
 
     def _read(self, source: Source, first: bool) -> Iterator[Chunk]:
         def find(names: tuple[str, ...] | None, key: str) -> list[str]:
@@ -220,7 +225,11 @@ class Cleaner:
         names = [*self.feature_names, *self.spec.extras]
         for name, transform, column in zip(names, transforms, chunk.values.T, strict=True):
             finite = np.isfinite(column)
-            flag(~finite, f"a missing or infinite {name!r}")
+            if self.spec.missing == "marginalize" and name in self.feature_names:
+                flag(np.isinf(column), f"an infinite {name!r}")
+                self.gaps += Counter({name: int(np.isnan(column).sum())})
+            else:
+                flag(~finite, f"a missing or infinite {name!r}")
             if transform in DOMAINS:
                 column[:] = apply_pointwise(transform, column)
                 need = f"a {name!r} that is not {DOMAINS[transform]}, as {transform} needs"
@@ -247,6 +256,8 @@ class Cleaner:
             raise InputError(
                 f"{rows} cannot be used: {details}. (Data rows are counted from 0.) Mend them, "
                 "or set data.missing=drop to leave them out."
+                + " With data.missing=marginalize, a row with gaps is scored on its other cells."
+                * any(fault.what.startswith("a missing") for fault in faults)
             )
         self.notes.append(f"Dropped {rows}: {details}.")
 

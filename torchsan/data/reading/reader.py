@@ -125,7 +125,7 @@ def _build(
 ) -> SortedRows:
     with working():
         data = sort_by_group(cleaner.chunks(sources), cleaner, space)
-    levels = cleaner.categories.levels
+    data.has_gaps, levels = bool(cleaner.gaps), cleaner.categories.levels
     if like is None:
         for name, own in levels.items():
             refuse_identifier(name, len(own), data.n_rows)

@@ -11,7 +11,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.errors import InputError
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.tiles import Block, tile
-from torchsan.kernels.family import Family
+from torchsan.kernels.family import Family, encode_around_gaps
 
 FLOAT32_REACH = 1e3  # in the family's units; the squares of more leave float32 no digits
 
@@ -57,20 +57,21 @@ class Loader:
                     upcoming = reader.submit(self._read, index + 1)
                 yield self._upload(index, *current)
 
-    def _read(self, index: int) -> tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]:
+    def _read(self, index: int) -> tuple[Tensor, Tensor | None, np.ndarray, np.ndarray, np.ndarray]:
         rows, mask, tile_groups = tile(self.data.offsets, *self.edges[index : index + 2])
-        encoded = self.family.encode(self.data.rows(rows))
+        encoded, empty = encode_around_gaps(self.family, self.data.rows(rows))
         if self.placement.unguarded and encoded.abs().max() > FLOAT32_REACH:
             raise InputError(
                 "Some values lie too far from the rest for a float32 sweep. Use "
                 "inference.precision=float64, or tame them with data.transform."
             )
-        return encoded, tile_groups, mask, rows
+        return encoded, empty, tile_groups, mask, rows
 
     def _upload(
         self,
         index: int,
         encoded: Tensor,
+        empty: Tensor | None,
         tile_groups: np.ndarray,
         mask: np.ndarray,
         rows: np.ndarray,
@@ -81,6 +82,7 @@ class Loader:
             tile_groups=put(torch.from_numpy(tile_groups)),
             mask=put(torch.from_numpy(mask)).to(self.placement.dtype),
             rows=rows,
+            empty=None if empty is None else put(empty),
         )
         if self.keep:
             self._kept[index] = block

@@ -23,7 +23,8 @@ PAUSE = 6
 
 def quicken(blocks: Blocks) -> Blocks:
     """Quick blocks of the same rows if they are allowed and worth having, or else these."""
-    wanted = blocks.placement.shortcuts and blocks.family.single_precision
+    allowed = blocks.family.single_precision and not blocks.data.has_gaps
+    wanted = allowed and blocks.placement.shortcuts
     return QuickBlocks(blocks) if wanted and blocks.work >= LEAST_WORK else blocks
 
 

@@ -24,6 +24,9 @@ def log2_joint(
     n_parts, n_atoms = block.tile_groups.shape[0], natural.shape[0]
     logits = blocks.scratch((n_parts, n_atoms, block.mask.shape[0] // n_parts))
     block.tiles(logits).copy_(weights_by_tile(block, log2_weights))
+    if block.empty is not None:
+        gaps = family.gaps().log_density(natural, block.features, block.empty)
+        logits.add_(block.parts(gaps), alpha=1 / LOG_2)
     return family.add_log_density(logits, natural, block.parts(block.features), 1 / LOG_2)
 
 

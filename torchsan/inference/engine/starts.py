@@ -6,10 +6,11 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.donors import filled
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import BoundModel, State
 from torchsan.inference.engine.sweep import sweep
-from torchsan.kernels.family import Family
+from torchsan.kernels.family import Family, encode_around_gaps
 
 SAMPLE_ROWS = 8192
 SAMPLE_CELLS = 1 << 23
@@ -22,7 +23,12 @@ def sample_encoded(
     """Some random sorted rows (m,), few enough to work on whole, and their encoding (c, m)."""
     size = min(data.n_rows, SAMPLE_ROWS, max(512, SAMPLE_CELLS // family.width(data)))
     index = np.sort(rng.choice(data.n_rows, size, replace=False))
-    return index, family.encode(data.rows(index))
+    return index, encode_filled(data, family, index)
+
+
+def encode_filled(data: GroupedData, family: Family, index: np.ndarray) -> Tensor:
+    """These sorted rows' encoding, with a guess in each gap. It is only ever a start."""
+    return encode_around_gaps(family, filled(data.rows(index)))[0]
 
 
 def kmeans(points: Tensor, n_centres: int, rng: np.random.Generator) -> Tensor:

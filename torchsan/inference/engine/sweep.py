@@ -106,8 +106,11 @@ def accumulate(
         rows = total.log_().mul_(mask)
         if scale is not None:
             rows.addcmul_(scale, mask, value=LOG_2)
-        sums = block.by_tile(xi), family.statistics(xi, block.parts(block.features), natural)
-        return block, rows, *sums, observer(block, xi, rows) if observer else None
+        sums = family.statistics(xi, block.parts(block.features), natural)
+        if block.empty is not None:
+            weights = xi.transpose(0, 1).flatten(1)
+            sums = sums + family.gaps().statistics(weights, natural, block.features, block.empty)
+        return block, rows, block.by_tile(xi), sums, observer(block, xi, rows) if observer else None
 
     for block, rows, by_tile, own_statistics, observed in blocks.map(assign, len(natural)):
         if not shift:

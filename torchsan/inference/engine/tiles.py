@@ -25,6 +25,7 @@ class Block(NamedTuple):
     tile_groups: Tensor  # (P, t)
     mask: Tensor  # (n,): 1 for a row, 0 for padding
     rows: np.ndarray  # (n,) on the host: each column's sorted row; padding repeats a real one
+    empty: Tensor | None = None  # (d, n): 1 at each gap, if there are any
 
     def parts(self, values: Tensor) -> Tensor:
         """(..., n) viewed as (P, ..., n / P)."""

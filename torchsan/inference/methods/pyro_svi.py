@@ -28,7 +28,7 @@ from torchsan.inference.posterior.trained import Origin, TrainedPosterior
 from torchsan.inference.posterior.variational import report_by_size
 from torchsan.inference.search import stages
 from torchsan.inference.settings import CAVI, Pyro
-from torchsan.kernels.family import tensor
+from torchsan.kernels.family import score_rows, sum_rows, tensor
 from torchsan.models.batch import Batch, Globals
 from torchsan.models.program import Program
 from torchsan.randomness import seeded
@@ -158,12 +158,10 @@ def _assign(job: Job, program: Program, centre: Globals, state: State) -> State:
     entropy = 0.0
     for chunk in data.chunks(SMALL_CHUNK_ROWS):
         xi = _xi(program, centre, rho, data, chunk)
-        features = family.features(family.encode(data.rows(chunk)))
+        own = data.rows(chunk)
         counts.index_add_(0, torch.from_numpy(data.chunk_groups(chunk)), xi.T)
-        statistics += family.statistics(xi[None], features[None], natural)
-        entropy += float(
-            (torch.special.entr(xi) + xi * family.log_density(natural, features)).sum()
-        )
+        statistics += sum_rows(family, natural, own, xi)
+        entropy += float((torch.special.entr(xi) + xi * score_rows(family, natural, own)).sum())
     # What the log-densities hold beyond natural · statistics is a latent value's entropy.
     entropy -= float((natural * statistics).sum())
     assigned = replace(state, rho=rho, counts=counts, statistics=statistics, row_entropy=entropy)

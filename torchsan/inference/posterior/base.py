@@ -3,9 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
@@ -17,7 +19,12 @@ from torchsan.inference.engine.state import Factors
 from torchsan.inference.posterior.labels import Labels
 from torchsan.inference.posterior.mixture import Draw, Mixture
 from torchsan.inference.posterior.predictive import AtomObserver, Scores, score
-from torchsan.inference.posterior.weights import ClusteredWeights, pack_weights, unpack_weights
+from torchsan.inference.posterior.weights import (
+    ClusteredWeights,
+    pack_weights,
+    shares,
+    unpack_weights,
+)
 from torchsan.inference.settings import Method
 from torchsan.kernels.family import Family
 from torchsan.models.settings import Model
@@ -65,6 +72,11 @@ class Posterior(ABC):
     def clustered(self) -> bool:
         """Whether the groups fall into clusters, as opposed to each having its own weights."""
         return isinstance(self.mixtures[0].weights, ClusteredWeights)
+
+    def reported_statistics(self) -> Tensor:
+        """(L*, S). A sampler's reported atom is what its draws' atoms have in common with it."""
+        each = (shares(mixture.atom_overlap).T @ mixture.statistics for mixture in self.mixtures)
+        return reduce(torch.add, each) / len(self.mixtures)
 
     @abstractmethod
     def draws(self, n: int) -> Iterator[Draw]:

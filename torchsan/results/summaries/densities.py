@@ -19,6 +19,9 @@ OWNERS_AT_ONCE = 256
 
 def default_grid(values: np.ndarray, discrete: bool) -> np.ndarray:
     """Points that cover nearly all of these values; whole numbers for counts."""
+    values = values[~np.isnan(values)]
+    if not len(values):  # a feature so sparse that a fit's sample has none of it
+        values = np.zeros(1)
     low, high = np.quantile(values, [0.001, 0.999], method="nearest")
     median, quartiles = np.median(values), np.ptp(np.quantile(values, [0.25, 0.75]))
     if discrete:

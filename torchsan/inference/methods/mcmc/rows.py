@@ -94,7 +94,13 @@ def draw_rows(
     for block, drawn, cells in blocks.map_runs(draw, n_chains * n_atoms):
         rows = torch.from_numpy(block.rows)
         counts.scatter_add_(1, cells, block.mask.to(counts.dtype).expand_as(cells))
-        features = family.draw_features(block.features, natural, drawn) * block.mask
+        features = family.draw_features(block.features, natural, drawn)
+        if block.empty is not None:
+            gaps, chains = family.gaps(), zip(drawn, natural, strict=True)
+            features = features + torch.stack(
+                [gaps.draw(*own, block.features, block.empty) for own in chains]
+            )
+        features = features * block.mask
         statistics.scatter_add_(2, drawn[:, None].expand_as(features), features.to(counts.dtype))
         labels.index_copy_(1, rows.where(block.mask.cpu() > 0, n_rows), drawn.cpu().short())
     counts, statistics = blocks.processes.collect(counts, statistics)

@@ -12,7 +12,7 @@ from torch.nn.functional import one_hot
 from torchsan.floors import SMALL, TINY
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.starts import hard_statistics, kmeans, sample_encoded
+from torchsan.inference.engine.starts import encode_filled, hard_statistics, kmeans, sample_encoded
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import sweep
 from torchsan.inference.engine.tiles import Block
@@ -126,7 +126,7 @@ def births(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
     index, explained = _worst_rows(
         state, blocks, min(tuning.WORST_ROWS, data.n_rows // tuning.WORST_SHARE + 1)
     )
-    encoded, groups = family.encode(data.rows(index)), torch.from_numpy(data.groups_of(index))
+    encoded, groups = encode_filled(data, family, index), torch.from_numpy(data.groups_of(index))
     candidates = []
     for depth, n_clumps in enumerate(tuning.BIRTH_CLUMPS):
         n = max(1, len(index) >> 3 * (len(tuning.BIRTH_CLUMPS) - 1 - depth))
