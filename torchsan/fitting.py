@@ -15,7 +15,7 @@ from torchsan.catalogue.pairing import check_pair, default_method, ignored_keys
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.levels import distinct_values
-from torchsan.data.holding.oddities import oddities
+from torchsan.data.holding.oddities import oddities, pile_notes
 from torchsan.errors import FitWarning, InputError
 from torchsan.files import user_path
 from torchsan.inference.engine.blocks import Blocks
@@ -158,6 +158,8 @@ class Fitting:
         family = initial.bound.family if initial else model.kernel.bind(self.data)
         check_gaps(data, family.takes_gaps, model.kernel.name)
         self.notes = tuple(family.notes(self.data.feature_names))
+        if not family.discrete or model.kernel.takes_text:  # a count's zeros are modelled
+            self.notes += tuple(pile_notes(data))
         check_memory(model, method, self.data, family.width(self.data))
         self.blocks = Blocks(self.data, family, placement, method.block_rows, Processes.current())
         self.model, self.seed, self.initial = model, int(seed), initial

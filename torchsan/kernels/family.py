@@ -198,6 +198,10 @@ class Family(ABC):
         """
         return None
 
+    def normal_features(self, n_features: int) -> list[int]:
+        """The continuous features, in the order in which they begin `moments`."""
+        return [] if self.discrete else list(range(n_features))
+
     def is_discrete(self, feature: int) -> bool:
         return self.discrete
 

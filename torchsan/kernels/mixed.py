@@ -156,6 +156,9 @@ class MixedFamily(Family):
         by_atom = [torch.block_diag(*own) for own in zip(*blocks, strict=True)]
         return torch.cat(means, 1), torch.stack(by_atom)
 
+    def normal_features(self, n_features: int) -> list[int]:
+        return [i for part in self.parts if not part.family.discrete for i in part.columns]
+
     def is_discrete(self, feature: int) -> bool:
         return self._locate(feature)[0].family.discrete
 

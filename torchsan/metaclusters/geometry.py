@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import torch
 
+from torchsan.data.holding.oddities import find_piles
 from torchsan.data.holding.rows import Rows
 from torchsan.inference.posterior.base import Posterior
 from torchsan.kernels.family import Family, Parameters, tensor
@@ -14,8 +15,7 @@ MOST_DIMENSIONS = 64  # beyond this, only the directions in which the atoms' mea
 SIMULATED_ROWS = 400  # from each atom, for a kernel that does not state its moments
 BLUR = 2.5  # standard deviations: pieces of one population lie closer, and populations farther
 RIDGE = 1e-6  # of the typical variance, so that an atom on one point still has a width
-PILED = 0.9  # of an atom's rows, on one extreme value
-FEW_VALUES = 20  # a feature with no more is a scale, on which every value is piled
+PILED = 0.1  # of an atom's rows; with so many on a floor or ceiling, that has shaped it
 # From a user's kernel that cannot draw rows, or reads extras for which it gives no typical values.
 UNSUPPORTED = (NotImplementedError, KeyError, AttributeError)
 
@@ -47,8 +47,8 @@ class Geometry(NamedTuple):
         except UNSUPPORTED:
             moments = _sampled_moments(sample, len(sizes))
         means, spreads = (x.numpy() for x in moments)
-        if means.shape[1] == sample.values.shape[1] and not family.discrete:
-            spreads = _unpiled(spreads, sizes, sample)
+        if means.shape[1] >= len(features := family.normal_features(sample.values.shape[1])):
+            spreads = _unpiled(spreads, sizes, sample, features)
         return cls(sizes, *_whitened(means, spreads, sizes / sizes.sum()))
 
     def blur(self) -> np.ndarray:
@@ -95,20 +95,20 @@ def _sampled_moments(sample: Sample, n_atoms: int) -> tuple[torch.Tensor, torch.
     )
 
 
-def _unpiled(spreads: np.ndarray, sizes: np.ndarray, sample: Sample) -> np.ndarray:
+def _unpiled(spreads: np.ndarray, sizes: np.ndarray, sample: Sample, features: list[int]) -> np.ndarray:
     """An atom on a feature's floor or ceiling, widened there to the other atoms' variance.
 
     Its rows were cut off, not measured. As a spike it would have a valley to its own population.
+    The first of the `spreads` are of these features.
     """
     spreads, rows = spreads.copy(), np.bincount(sample.obs_clusters, minlength=len(sizes))
     variances = spreads if spreads.ndim == 2 else np.einsum("lii->li", spreads)  # a view
-    for values, variance in zip(sample.values.T, variances.T, strict=True):
-        piled = np.zeros(len(sizes), bool)
-        for edge in values.min(), values.max():
+    for feature, variance in zip(features, variances.T, strict=False):
+        values, piled = sample.values[:, feature], np.zeros(len(sizes), bool)
+        for edge in find_piles(values):
             piled |= np.bincount(sample.obs_clusters, values == edge, len(sizes)) > PILED * rows
-        if piled.any() and not piled.all() and len(np.unique(values)) > FEW_VALUES:
-            usual = np.average(variance[~piled], weights=sizes[~piled])
-            variance[piled] = variance[piled].clip(usual)
+        others = variance == variance.max() if piled.all() else ~piled
+        variance[piled] = variance[piled].clip(np.average(variance[others], weights=sizes[others]))
     return spreads
 
 

@@ -1,4 +1,4 @@
-"""Noticing values and rows that are not measurements: codes for a gap, and wholesale repeats."""
+"""Noticing what is not a measurement: codes for a gap, pile-ups, and wholesale repeats."""
 
 from collections.abc import Iterator
 
@@ -11,6 +11,9 @@ SAMPLE_CELLS = 1 << 19
 # A code repeats, and lies this many times the range of the other values away from them all.
 FEWEST_CODES, CODE_DISTANCE = 2, 3
 FEWEST_OTHERS = 5  # distinct values; fewer have no range to speak of
+# A pile holds this share of the rows, and this many times those of any value next to it.
+PILE_SHARE, PILE_HEIGHT, FEWEST_PILED = 0.02, 3, 5
+FEW_VALUES = 20  # a feature with no more is a scale, on which every value is piled
 # Repeats by chance are about Poisson, so no one number of them can hold over a third of the rows.
 WHOLESALE, FEWEST_REPEATED = 0.6, 20
 
@@ -35,13 +38,40 @@ def find_codes(values: np.ndarray) -> list[float]:
     return sorted(found)
 
 
+def find_piles(values: np.ndarray) -> list[float]:
+    """The floor or ceiling, or both, on which many of these values (n,) lie exactly."""
+    values = values[~np.isnan(values) & ~np.isin(values, find_codes(values))]
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) <= FEW_VALUES:
+        return []
+    least = max(FEWEST_PILED, PILE_SHARE * len(values))
+    ends = (distinct[0], counts[:4]), (distinct[-1], counts[:-5:-1])
+    return [float(x) for x, near in ends if near[0] >= max(least, PILE_HEIGHT * near[1:].max())]
+
+
+def pile_notes(data: SortedRows) -> Iterator[str]:
+    piles = [
+        f"{name!r} ({np.mean(column == edge):.0%} at {edge:.4g})"
+        for name, column in zip(data.feature_names, _sample(data).T, strict=True)
+        for edge in ([] if name in data.level_names else find_piles(column))
+    ]
+    if piles:
+        yield (
+            f"Values pile up at a floor or ceiling: {some(piles, 8)}. Such rows draw atoms of "
+            "their own, so read `obs_metacluster`, which joins those to their populations."
+        )
+
+
+def _sample(data: SortedRows) -> np.ndarray:
+    stride = max(1, data.n_rows * data.n_features // SAMPLE_CELLS)
+    return data.rows(np.arange(0, data.n_rows, stride)).values
+
+
 def oddities(data: SortedRows) -> Iterator[str]:
     """Warnings, each with its cure."""
-    stride = max(1, data.n_rows * data.n_features // SAMPLE_CELLS)
-    values = data.rows(np.arange(0, data.n_rows, stride)).values
     codes = [
         f"{name!r} ({', '.join(f'{code:g}' for code in found)})"
-        for name, column in zip(data.feature_names, values.T, strict=True)
+        for name, column in zip(data.feature_names, _sample(data).T, strict=True)
         if (found := find_codes(column))
     ]
     if codes:
