@@ -18,6 +18,7 @@ data: # null: as in the fit; the delimiter is worked out afresh
   keep: null
   layout: null
   missing: null
+  missing_codes: null
   min_group_size: null
   max_group_size: null
   encoding: null

@@ -1,4 +1,5 @@
 import numpy as np
+import polars as pl
 import pytest
 from helpers import QUICK, ari
 
@@ -38,6 +39,17 @@ def test_a_code_is_named_and_leaves_the_other_atoms_as_they_were(share):
     assert ari(fit.obs_metaclusters, atoms) > 0.99
     (warning,) = fit.warnings
     assert "'y1' (-999)" in warning
+
+
+def test_the_cure_for_a_code_makes_it_a_gap_in_new_tables_too():
+    table = ts.simulate("san", n_features=2).table()
+    coded = table.with_columns(y1=pl.when(pl.int_range(300) % 10 > 0).then("y1").otherwise(-999))
+    with pytest.raises(ts.InputError, match="30 with a missing"):
+        ts.read_table(coded, "group", missing_codes=-999)
+    data = ts.read_table(coded, "group", missing_codes=[-999], missing="marginalize")
+    fit = ts.fit(ts.FiSAN(), data, QUICK)
+    assert fit.n_obs_clusters == 5 and not fit.warnings
+    assert fit.predict(coded, impute=True).imputed.min() > -20
 
 
 def test_wholesale_repeats_are_named_first():

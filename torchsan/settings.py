@@ -28,6 +28,7 @@ Positives = Annotated[Positive | list[Positive], BeforeValidator(_plain)]
 NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Steps = Annotated[NotNegative | list[NotNegative], BeforeValidator(_plain)]
 Matrix = Annotated[Positive | list[Positive] | list[list[Real]], BeforeValidator(_plain)]
+Numbers = Annotated[tuple[Real, ...], BeforeValidator(_listed)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 
 

@@ -112,7 +112,7 @@ def take_data(config: Config) -> tuple[Location, Config]:
     given = TableSpec(**options).model_dump(exclude_defaults=True)
     if location.path is None and given:
         key, value = next(iter(given.items()))
-        shown = f"[{','.join(value)}]" if isinstance(value, tuple) else value
+        shown = f"[{','.join(map(str, value))}]" if isinstance(value, tuple) else value
         raise InputError(f"data.{key}={shown} is set but data.path is not. Name the table.")
     return location, options
 

@@ -158,8 +158,8 @@ def read_table(
     store : path, optional
         A folder to stream the rows into. It is reused while the files stay the same.
     **options
-        The other `data.*` keys of the command line: keep, extras, layout, missing, transform,
-        min_group_size, max_group_size, encoding, delimiter, decimal and sheet.
+        The other `data.*` keys of the command line: keep, extras, layout, missing, missing_codes,
+        transform, min_group_size, max_group_size, encoding, delimiter, decimal and sheet.
 
     Examples
     --------

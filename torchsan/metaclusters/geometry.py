@@ -95,7 +95,9 @@ def _sampled_moments(sample: Sample, n_atoms: int) -> tuple[torch.Tensor, torch.
     )
 
 
-def _unpiled(spreads: np.ndarray, sizes: np.ndarray, sample: Sample, features: list[int]) -> np.ndarray:
+def _unpiled(
+    spreads: np.ndarray, sizes: np.ndarray, sample: Sample, features: list[int]
+) -> np.ndarray:
     """An atom on a feature's floor or ceiling, widened there to the other atoms' variance.
 
     Its rows were cut off, not measured. As a spike it would have a valley to its own population.

@@ -77,8 +77,8 @@ def oddities(data: SortedRows) -> Iterator[str]:
     if codes:
         yield (
             f"Some values repeat far from all others, as a code for a missing value does: "
-            f"{some(codes, 8)}. Their rows will get atoms of their own. If they are codes, empty "
-            "those cells and set data.missing."
+            f"{some(codes, 8)}. Their rows will get atoms of their own. If they are codes, list "
+            "them in data.missing_codes and set data.missing=marginalize."
         )
     if times := _usual_repeats(data):
         yield (

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import BeforeValidator, Field
 
 from torchsan.errors import suggest
-from torchsan.settings import Count, Names, Settings
+from torchsan.settings import Count, Names, Numbers, Settings
 
 PACKAGE_PREFIX = "package:"
 MOST_LEVELS = 200  # of a categorical feature
@@ -32,6 +32,7 @@ class TableSpec(Settings):
     extras: Names = ()
     layout: Literal["long", "wide"] = "long"
     missing: Literal["refuse", "drop", "marginalize"] = "refuse"
+    missing_codes: Numbers = ()
     transform: Annotated[str | dict[str, str], BeforeValidator(_known_transforms)] = "none"
     min_group_size: Count | None = None
     max_group_size: Count | None = None

@@ -223,7 +223,10 @@ class Cleaner:
         flag(_closing_totals(chunk, self.spec.layout == "wide"), "what looks like a line of totals")
         transforms = self.transform_names + ["none"] * len(self.spec.extras)
         names = [*self.feature_names, *self.spec.extras]
+        numeric = set(self.feature_names) - self.categories.levels.keys()
         for name, transform, column in zip(names, transforms, chunk.values.T, strict=True):
+            if self.spec.missing_codes and name in numeric:
+                column[np.isin(column, self.spec.missing_codes)] = np.nan
             finite = np.isfinite(column)
             if self.spec.missing == "marginalize" and name in self.feature_names:
                 flag(np.isinf(column), f"an infinite {name!r}")

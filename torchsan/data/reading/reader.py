@@ -23,7 +23,7 @@ from torchsan.errors import InputError
 from torchsan.files import user_path
 from torchsan.workers import working
 
-INHERITED = ("group", "keep", "extras", "layout", "missing", "decimal", "sheet")
+INHERITED = ("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal", "sheet")
 
 
 def read_by_recipe(
