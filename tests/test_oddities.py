@@ -52,6 +52,14 @@ def test_the_cure_for_a_code_makes_it_a_gap_in_new_tables_too():
     assert fit.predict(coded, impute=True).imputed.min() > -20
 
 
+def test_default_features_leave_out_identifiers_by_name():
+    columns = {"patient_id": np.arange(60) // 2 * 7, "serial": RNG.permutation(60) + 1001}
+    columns |= {"lipid": np.arange(60) % 9, "ID": NORMAL[:60], "cents": RNG.permutation(60) * 13}
+    data = ts.read_table(pl.DataFrame({"g": np.arange(60) % 3, **columns}), "g")
+    assert data.feature_names == ("lipid", "ID", "cents")
+    assert "Left out: patient_id, serial" in data.notes[0]
+
+
 def test_wholesale_repeats_are_named_first():
     truth = ts.simulate(n_groups=10, group_size=20)
     order = np.random.default_rng(0).permutation(1000) % 200

@@ -1,7 +1,6 @@
 """From a table's raw batches to clean chunks: usable features, a group, and a row number each."""
 
 import lzma
-import re
 import zipfile
 import zlib
 from collections import Counter
@@ -21,14 +20,13 @@ from torchsan.data.holding.transforms import DOMAINS, apply_pointwise
 from torchsan.data.reading import columns as naming
 from torchsan.data.reading import watching
 from torchsan.data.reading.categories import CategoryReader, is_text
-from torchsan.data.reading.numbers import NumberReader, counts_rows, is_numeric
+from torchsan.data.reading.numbers import ID_NAME, NumberReader, counts_rows, is_numeric, names_rows
 from torchsan.data.reading.source import FORMAT_KEYS, Source
 from torchsan.errors import InputError, NoSuchColumn, suggest
 from torchsan.text import plural, some
 
 WIDE_FEATURE = "value"
 TRUE_LABELS = ("true_group_cluster", "true_cluster")  # written by `torchsan simulate`
-ROW_NAME = re.compile(r"(?i)^#|(^|[\s_.])id$|(?-i:[a-z]I[Dd]$)")
 MOST_FAULTS = 5
 TOTALS = ("total", "totals", "grand total", "sum")
 DAMAGE = (pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
@@ -174,7 +172,7 @@ class Cleaner:
         if (
             not names
             and first in head
-            and (ROW_NAME.search(first) or naming.is_index(first) or not is_numeric(head[first]))
+            and (ID_NAME.search(first) or naming.is_index(first) or not is_numeric(head[first]))
         ):
             names = [first]
         self.spec = self.spec.replace(keep=list(dict.fromkeys([*names, *self.spec.keep])))
@@ -186,6 +184,8 @@ class Cleaner:
         chosen = [name for name in free if name in numeric]
         if self.spec.layout == "wide":
             chosen = [name for name in chosen if not _is_total(name)]
+        else:
+            chosen = [name for name in chosen if not names_rows(head[name])] or chosen
         if not chosen:
             raise InputError(
                 f"{source.name} has no numeric column to cluster. Name the columns with "

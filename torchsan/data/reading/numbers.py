@@ -13,6 +13,8 @@ SPACERS = "[ '’\u00a0\u202f\u2009]"
 DECORATED = r"^[-+(]?\s*\p{Sc}?\s*[-+]?[\d.,]*\d[\d.,]*\s*[-%)\p{Sc}]?$"
 # What tools call row numbers that they have read back in. A measurement may be called so too.
 COUNTER_NAME = re.compile(r"X(\.\d+)*|V1|[Cc]olumn_?[01]|_c0|index|level_\d+|row_nr|rowid")
+ID_NAME = re.compile(r"(?i)^#|(^|[\s_.])id$|(?-i:[a-z]I[Dd]$)")
+FEWEST_SERIAL = 50  # rows; no measurement takes each of so many whole numbers just once
 
 
 def _pattern(mark: str) -> str:
@@ -51,6 +53,15 @@ def counts_rows(column: pl.Series) -> bool:
     gapless = np.ptp(numbers.to_numpy()) == len(numbers) - 1
     rising = numbers.is_sorted() and len(numbers) >= 20
     return bool(gapless or rising or column.name.startswith(("index", "level_")))
+
+
+def names_rows(column: pl.Series) -> bool:
+    """Whether a column holds whole numbers under an identifier's name, or is a serial number."""
+    numbers = column.cast(pl.String).str.strip_chars().cast(pl.Float64, strict=False).drop_nulls()
+    if numbers.is_empty() or not (numbers == numbers.floor()).all():
+        return False
+    serial = numbers.n_unique() == len(numbers) == np.ptp(numbers.to_numpy()) + 1
+    return bool(ID_NAME.search(column.name) or (serial and len(numbers) >= FEWEST_SERIAL))
 
 
 class NumberReader:
