@@ -69,7 +69,11 @@ class Search:
                 state, settled = self.settle(state), True  # or the climb would pass for its gain
             elif (edited := proposal.apply(base)) is None:
                 continue
-            elif (better := self._trial(edited, state.elbo + self.noise)) is None:
+            elif (
+                better := self._trial(
+                    edited, state.elbo + self.noise, edited.n_atoms != state.n_atoms
+                )
+            ) is None:
                 failures += 1
                 continue
             else:
@@ -108,12 +112,15 @@ class Search:
             previous = gain
         return state.with_adapted_prior()
 
-    def _trial(self, state: State, to_beat: float) -> State | None:
+    def _trial(self, state: State, to_beat: float, recounted: bool = False) -> State | None:
         """The edited state as soon as it wins. A hopeless one is dropped early.
 
         It must also beat what the unedited state would have drifted up by in the same sweeps.
         """
         state = cavi.step(reorder(state), self.blocks)
+        if recounted and self.blocks.data.n_rows < self.blocks.width:
+            # With so few rows, a learned prior has taken the shape of the old atoms.
+            state = state.with_adapted_prior()
         cycles = islice(climb(state, self.blocks), self.cycles)
         to_beat += self.drift / cavi.CYCLE
         while not state.elbo > to_beat:
