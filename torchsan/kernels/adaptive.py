@@ -62,7 +62,8 @@ class AdaptiveGaussianFamily(GaussianFamily):
         )
         numbers = map(float, (self.learned_dof, self.learned_mean_precision, self.charge))
         current = learning.Prior(self.learned_scale / self.learned_dof, *numbers)
-        found = learning.learn(current, atoms, limits)
+        if (found := learning.learn(current, atoms, limits)) is None:
+            return self
         adapted = replace(
             self,
             learned_mean_precision=tensor(found.mean_precision),
@@ -71,7 +72,7 @@ class AdaptiveGaussianFamily(GaussianFamily):
             charge=tensor(found.charge),
         )
         before, after = (x.evidence(statistics).sum() + x.shared_term() for x in (self, adapted))
-        return adapted if after > before + learning.LEAST_GAIN else self
+        return adapted if after > before else self
 
     def for_sampler(self) -> Self:
         return replace(self, at_even_odds=tensor(1))
@@ -82,20 +83,20 @@ class AdaptiveGaussianFamily(GaussianFamily):
     def draw(self, statistics: Tensor) -> Parameters:
         if not self.at_even_odds:
             return super().draw(statistics)
-        (fixed, learned), odds, _ = self._both(statistics)
-        return self._draw(_picked(torch.rand_like(odds) < odds.sigmoid(), learned, fixed))
+        both, _, odds = self._both(statistics)
+        return self._draw(_picked(both, torch.rand_like(odds) < odds.sigmoid()))
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         if not self.at_even_odds:
             return super().log_predictive(statistics, encoded)
-        odds = self._both(statistics)[1][..., None]
+        odds = self._both(statistics)[2][..., None]
         fixed, learned = (prior.log_predictive(statistics, encoded) for prior in self._priors)
         return torch.logaddexp(fixed, learned + odds) - torch.logaddexp(0 * odds, odds)
 
     def priors(self, statistics: Tensor) -> Parameters:
-        chosen = self._both(statistics)[1] > TIE
+        chosen = self._both(statistics)[2] > TIE
         fixed, learned = (prior.priors(statistics) for prior in self._priors)
-        return {name: _where(chosen, learned[name], fixed[name]) for name in fixed}
+        return {name: _pick(torch.stack([x, learned[name]]), chosen) for name, x in fixed.items()}
 
     def shared_parameters(self, prior: bool) -> Parameters:
         return {"charge": self.charge} if prior and self.charge > 0 else {}
@@ -107,18 +108,32 @@ class AdaptiveGaussianFamily(GaussianFamily):
             pyro.factor("learned_correlations", -parameters["charge"])
         return {}
 
+    def evidence(self, statistics: Tensor) -> Tensor:
+        return self._combined(self._both(statistics)[1])
+
     def _update(self, statistics: Tensor) -> NormalWishart:
         return self._scored(statistics)[0]
 
     def _scored(self, statistics: Tensor) -> tuple[NormalWishart, Tensor]:
-        (fixed, learned), odds, evidence = self._both(statistics)
-        more = torch.logaddexp(0 * odds, odds) - LOG_2 if self.at_even_odds else odds.clamp(min=0)
-        return _picked(odds > TIE, learned, fixed), evidence + more
+        both, evidences, odds = self._both(statistics)
+        return _picked(both, odds > TIE), self._combined(evidences)
 
-    def _both(self, statistics: Tensor) -> tuple[list[NormalWishart], Tensor, Tensor]:
-        """Each prior's posterior, the log-odds for the learned one, and the fixed's evidence."""
-        (fixed, evidence), (learned, rival) = (prior._scored(statistics) for prior in self._priors)
-        return [fixed, learned], rival - evidence, evidence
+    def _combined(self, evidences: Tensor) -> Tensor:
+        return evidences.logsumexp(0) - LOG_2 if self.at_even_odds else evidences.amax(0)
+
+    def _both(self, statistics: Tensor) -> tuple[NormalWishart, Tensor, Tensor]:
+        """Posteriors and evidences (2, ...), the fixed prior's first, and the other's log-odds."""
+        batch = [1] * (statistics.dim() - 1)
+        pseudo, dof, normaliser = (x.view(2, *batch, *x.shape[1:]) for x in self._stacked)
+        both = self._conjugate(statistics, pseudo, dof)
+        evidences = self._log_normaliser(both) - normaliser
+        return both, evidences, evidences[1] - evidences[0]
+
+    @cached_property
+    def _stacked(self) -> list[Tensor]:
+        """Both priors' constants, so that one run of small operations serves the two."""
+        own = ((x._prior_statistics, x.dof, x._prior_log_normaliser) for x in self._priors)
+        return [torch.stack(pair) for pair in zip(*own, strict=True)]
 
     def _atoms(self, statistics: Tensor) -> learning.Atoms:
         """Those that hold half a row or more. The others have nothing to say."""
@@ -141,9 +156,12 @@ class AdaptiveGaussianFamily(GaussianFamily):
         return fixed, replace(fixed, **learned)
 
 
-def _where(chosen: Tensor, one: Tensor, other: Tensor) -> Tensor:
-    return one.where(chosen.view(*chosen.shape, *[1] * (one.dim() - chosen.dim())), other)
+def _pick(both: Tensor, second: Tensor) -> Tensor:
+    """(2, ..., *) → (..., *), by a mask (...)."""
+    return both[1].where(
+        second.view(*second.shape, *[1] * (both.dim() - 1 - second.dim())), both[0]
+    )
 
 
-def _picked(chosen: Tensor, one: NormalWishart, other: NormalWishart) -> NormalWishart:
-    return NormalWishart(*(_where(chosen, a, b) for a, b in zip(one, other, strict=True)))
+def _picked(both: NormalWishart, second: Tensor) -> NormalWishart:
+    return NormalWishart(*(_pick(x, second) for x in both))

@@ -204,9 +204,12 @@ class GaussianFamily(Stepped):
         return self.over_cells(normal, atoms["precision"].diagonal(dim1=-2, dim2=-1))
 
     def _update(self, statistics: Tensor) -> NormalWishart:
-        """The conjugate posterior. With the prior written as pseudo-statistics, it is a sum."""
+        return self._conjugate(statistics, self._prior_statistics, self.dof)
+
+    def _conjugate(self, statistics: Tensor, pseudo: Tensor, dof: Tensor) -> NormalWishart:
+        """The posterior. With the prior written as `pseudo`-statistics, it is a sum."""
         d = self.n_features
-        total = torch.addcmul(self._prior_statistics, statistics, self._jitter)
+        total = torch.addcmul(pseudo, statistics, self._jitter)
         mean_precision, weighted_sum = total[..., 0], total[..., 1 : 1 + d]
         mean = weighted_sum / mean_precision[..., None]
         squares = total.index_select(-1, self._square_index).unflatten(-1, (d, d))
@@ -217,7 +220,7 @@ class GaussianFamily(Stepped):
         if failed.any():
             half_log_det[failed > 0] = math.nan
             tril[failed > 0] = torch.eye(d, dtype=tril.dtype)
-        dof = self.dof + statistics[..., 0]
+        dof = dof + statistics[..., 0]
         return NormalWishart(mean, mean_precision, dof, tril, half_log_det)
 
     def _scored(self, statistics: Tensor) -> tuple[NormalWishart, Tensor]:

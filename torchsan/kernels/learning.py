@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-MOST_TURNS, LEAST_GAIN = 6, 0.05  # the second in nats
+MOST_TURNS = 6
+LEAST_GAIN, LEAST_GAIN_A_ROW = 0.2, 1e-4  # in nats: the prior need not be at its very best
 DOF_CHOICES = 12
 # A fresh start leaves out atoms that are this many times as wide as the typical row's.
 WIDEST = 4
@@ -52,21 +53,23 @@ class Trial(NamedTuple):
     axes: Tensor  # (L, d, d): their vectors
 
 
-def learn(current: Prior, atoms: Atoms, limits: Limits) -> Prior:
-    """The best prior that a few turns find, from this one and if need be afresh."""
+def learn(current: Prior, atoms: Atoms, limits: Limits) -> Prior | None:
+    """The best prior that a few turns find, from this one and if need be afresh; or None."""
     best = _climb(_tried(current, atoms, limits), atoms, limits)
     if 2 * atoms.sizes[best.members].sum() < atoms.sizes.sum():
         fresh = _improved(_afresh(atoms, limits), atoms, limits)
         best = max(best, _climb(fresh, atoms, limits), key=lambda trial: trial.gain)
-    return best.prior
+    same = best.prior.covariance is current.covariance and best.prior.dof == current.dof
+    return None if same else best.prior
 
 
 def _climb(trial: Trial, atoms: Atoms, limits: Limits) -> Trial:
+    least_gain = max(LEAST_GAIN, LEAST_GAIN_A_ROW * float(atoms.sizes.sum()))
     for _ in range(MOST_TURNS if trial.members.any() else 0):
         after = _improved(trial, atoms, limits)
-        gain, trial = after.gain - trial.gain, after if after.gain > trial.gain else trial
-        if not gain > LEAST_GAIN or not trial.members.any():
+        if not (after.gain > trial.gain + least_gain and after.members.any()):
             break
+        trial = after
     return trial
 
 

@@ -95,12 +95,18 @@ class Search:
         return state if merged is None else cavi.step(merged, self.blocks)
 
     def settle(self, state: State) -> State:
+        """Learn the prior and climb; and again if atoms have emptied, since they had shaped it."""
+        settled = self._climb(state.with_adapted_prior())
+        adapted = settled.with_adapted_prior() if settled.n_atoms < state.n_atoms else settled
+        return settled if adapted is settled else self._climb(adapted)
+
+    def _climb(self, state: State) -> State:
         """Climb until the gains are noise or, at the limit L, not worth their sweeps.
 
         Below the limit the data decides the number of atoms, and a climb that was cut short would
         lend its remaining gain to a needless split.
         """
-        previous, state = 0.0, state.with_adapted_prior()
+        previous = 0.0
         for improved in islice(climb(state, self.blocks), self.cycles):
             gain = improved.elbo - state.elbo
             state = improved if gain >= 0 else state  # a new shortlist may lose a little
@@ -110,7 +116,7 @@ class Search:
             if gain < self.noise or (creeping and is_crowded(state)):
                 break
             previous = gain
-        return state.with_adapted_prior()
+        return state
 
     def _trial(self, state: State, to_beat: float, recounted: bool = False) -> State | None:
         """The edited state as soon as it wins. A hopeless one is dropped early.
