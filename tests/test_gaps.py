@@ -82,8 +82,8 @@ def test_a_gap_is_integrated_out_as_quadrature_would(name):
 
     encoded, empty = (x.expand(-1, 20_000) for x in encode_around_gaps(family, row))
     with seeded(0):
-        own, labels = family.features(encoded), torch.zeros(20_000, dtype=torch.long)
-        drawn = own + family.gaps().draw(labels, q.natural, own, empty)
+        own, labels = family.features(encoded), torch.zeros(1, 20_000, dtype=torch.long)
+        drawn = own + family.gaps().draw(labels, q.natural, own, empty)[0]
     assert ((drawn.mean(1) - expected[0]).abs() < 4 * drawn.std(1) / 20_000**0.5 + 1e-9).all()
 
 

@@ -36,7 +36,7 @@ class Gaps(ABC):
 
     @abstractmethod
     def draw(self, labels: Tensor, natural: Tensor, features: Tensor, empty: Tensor) -> Tensor:
-        """(S, n), with each gap drawn from the atom that its row's label (n,) names."""
+        """(C, S, n), with each gap drawn from the atom that its row's label (C, n) names."""
 
 
 class Summed(Gaps):
@@ -51,7 +51,7 @@ class Summed(Gaps):
         return torch.zeros_like(natural)
 
     def draw(self, labels: Tensor, natural: Tensor, features: Tensor, empty: Tensor) -> Tensor:
-        return torch.zeros_like(features)
+        return torch.zeros_like(features).expand(len(labels), -1, -1)
 
 
 class PoissonGaps(Gaps):
@@ -66,7 +66,7 @@ class PoissonGaps(Gaps):
         return _after_zero(natural[:, 1:].exp() * (weights @ (empty * features[0]).T))
 
     def draw(self, labels: Tensor, natural: Tensor, features: Tensor, empty: Tensor) -> Tensor:
-        return _after_zero(torch.poisson(natural[labels, 1:].exp() * (empty * features[0]).T)).T
+        return _after_zero(torch.poisson(natural[labels, 1:].exp() * (empty * features[0]).T)).mT
 
 
 class FixedVarianceGaps(Gaps):
@@ -81,7 +81,8 @@ class FixedVarianceGaps(Gaps):
         return _after_zero(natural[:, 1:] * (weights @ empty.T))
 
     def draw(self, labels: Tensor, natural: Tensor, features: Tensor, empty: Tensor) -> Tensor:
-        return _after_zero((natural[labels, 1:] + torch.randn_like(empty.T)) * empty.T).T
+        mean = natural[labels, 1:]
+        return _after_zero((mean + torch.randn_like(mean)) * empty.T).mT
 
 
 @dataclass(frozen=True)
@@ -103,15 +104,15 @@ class DiagonalGaps(Gaps):
 
     def draw(self, labels: Tensor, natural: Tensor, features: Tensor, empty: Tensor) -> Tensor:
         mean, variance = self._moments(natural[labels])
-        return self._sums(mean + variance.sqrt() * torch.randn_like(mean), 0 * mean, empty.T).T
+        return self._sums(mean + variance.sqrt() * torch.randn_like(mean), 0 * mean, empty.T).mT
 
     def _moments(self, natural: Tensor) -> tuple[Tensor, Tensor]:
-        linear, square = natural[:, 1:].chunk(2, 1)
+        linear, square = natural[..., 1:].chunk(2, -1)
         return linear / (-2 * square), -0.5 / square
 
     def _sums(self, mean: Tensor, variance: Tensor, counts: Tensor) -> Tensor:
         squares = mean.square() + variance - self.cell_variance.to(mean)
-        return _after_zero(torch.cat([counts * mean, counts * squares], 1))
+        return _after_zero(torch.cat([counts * mean, counts * squares], -1))
 
 
 class Conditional(NamedTuple):
@@ -199,13 +200,15 @@ class GaussianGaps(Gaps):
 
     def draw(self, labels: Tensor, natural: Tensor, features: Tensor, empty: Tensor) -> Tensor:
         points = features[: self.form.size]
-        drawn = points.clone()
+        drawn = points.T.repeat(len(labels), 1, 1)  # (C, n, c)
         for own in conditionals(self.form.matrices(natural), points, empty):
-            chosen = torch.arange(len(own.rows), device=labels.device), labels[own.rows]
-            root = torch.linalg.cholesky_ex(own.covariance[:, :, *chosen].permute(2, 0, 1)).L
-            noise = (root @ torch.randn_like(root[..., :1]))[..., 0].T
-            drawn[own.places, own.rows] = own.mean[:, *chosen] + noise
-        return self._unrounded(drawn.T[:, :, None] * drawn.T[:, None], empty.T).T - features
+            chosen = torch.arange(len(own.rows), device=labels.device), labels[:, own.rows]
+            root = torch.linalg.cholesky_ex(own.covariance.permute(2, 3, 0, 1)[chosen]).L
+            noise = (root @ torch.randn_like(root[..., :1]))[..., 0]
+            drawn[:, own.rows[:, None], own.places.T] = own.mean.permute(1, 2, 0)[chosen] + noise
+        outer = (drawn[..., None] * drawn[..., None, :]).flatten(0, 1)
+        whole = self._unrounded(outer, empty.T.repeat(len(labels), 1))
+        return whole.unflatten(0, labels.shape).mT - features
 
     def _unrounded(self, outer: Tensor, n_gaps: Tensor) -> Tensor:
         outer.diagonal(dim1=1, dim2=2)[:, 1:] -= n_gaps * self.cell_variance.to(outer)
@@ -230,7 +233,7 @@ class ProductGaps(Gaps):
 
     def draw(self, labels: Tensor, natural: Tensor, features: Tensor, empty: Tensor) -> Tensor:
         each = self._split(natural, features, empty)
-        return torch.cat([part.draw(labels, *own) for part, *own in each])
+        return torch.cat([part.draw(labels, *own) for part, *own in each], 1)
 
     def _split(
         self, natural: Tensor, features: Tensor, empty: Tensor

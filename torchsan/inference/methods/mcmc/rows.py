@@ -96,10 +96,9 @@ def draw_rows(
         counts.scatter_add_(1, cells, block.mask.to(counts.dtype).expand_as(cells))
         features = family.draw_features(block.features, natural, drawn)
         if block.empty is not None:
-            gaps, chains = family.gaps(), zip(drawn, natural, strict=True)
-            features = features + torch.stack(
-                [gaps.draw(*own, block.features, block.empty) for own in chains]
-            )
+            among_all = drawn + place.put(n_atoms * torch.arange(n_chains))[:, None]
+            own = among_all, natural.flatten(0, 1), block.features, block.empty
+            features = features + family.gaps().draw(*own)
         features = features * block.mask
         statistics.scatter_add_(2, drawn[:, None].expand_as(features), features.to(counts.dtype))
         labels.index_copy_(1, rows.where(block.mask.cpu() > 0, n_rows), drawn.cpu().short())
