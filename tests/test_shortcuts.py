@@ -90,7 +90,7 @@ def test_single_precision_is_given_up_where_it_would_be_wrong(d, trouble):
     if trouble == "outlier":
         values[0] = 1e7
     else:
-        values[:, 0], kernel = truth.obs_clusters, ts.kernels.Gaussian(scale=1e-4)
+        values[:, 0], kernel = truth.obs_clusters, ts.kernels.Gaussian(scale=1e-4, step=0)
     state, exact, blocks = both(ts.GroupedData(values, truth.groups), MODEL.replace(kernel=kernel))
     q = state.factors
     task = exact.family, q.natural, state.rho @ q.log_omega
@@ -121,7 +121,7 @@ def test_the_reported_elbo_is_exact_and_float64_takes_no_shortcut(monkeypatch):
     truth, drawn = wide(separation=5), []
     draw = shortlist.Shortlist.draw
     monkeypatch.setattr(shortlist.Shortlist, "draw", lambda *a: drawn.append(1) or draw(*a))
-    model = MODEL.replace(max_obs_clusters=24)
+    model = MODEL.replace(max_obs_clusters=24, kernel=ts.kernels.Gaussian(dof=15))  # one optimum
     exact = ts.fit(model, truth.data, ts.CAVI(precision="float64"))
     assert not drawn
     fit = ts.fit(model, truth.data)
