@@ -8,8 +8,9 @@ from torchsan.results.record import FitRecord
 
 # How the warnings that `warnings_about` gives begin, in this release and in earlier ones.
 OWN = re.compile(
-    r"All \d+ .* are in use|Nearly every group|metaclusters\.|The fit has not converged"
+    r"All \d+ .* are in use|Nearly every group|metaclusters\.|The fit has not converged|One atom"
 )
+WIDE, ROWS_A_FEATURE = 10, 30  # each atom's mean must be paid for in every feature
 
 
 def renewed(fit: FitRecord) -> tuple[str, ...]:
@@ -38,6 +39,12 @@ def warnings_about(fit: FitRecord) -> Iterator[str]:
         yield (
             f"Nearly every group is a cluster of its own ({n_clusters} for {fit.n_groups}): with "
             "enough rows, no two groups are equal. `group_metacluster` says which are alike."
+        )
+    n_features = len(fit.feature_names)
+    if fit.n_obs_clusters == 1 and n_features >= WIDE and fit.n_rows < ROWS_A_FEATURE * n_features:
+        yield (
+            f"One atom describes all the rows, but {fit.n_rows:,} rows in {n_features} features "
+            "can hide structure. Try fewer features, and leave the kernel's prior to its default."
         )
     for (level, asked), found in zip(
         fit.cuts.asked, (n_kinds, fit.n_obs_metaclusters), strict=True
