@@ -97,6 +97,17 @@ def test_atoms_on_a_floor_or_ceiling_stay_with_their_population(side):
     assert found.n_obs_metaclusters == 2 and ari(found.obs_metaclusters, kinds_of_row) == 1
 
 
+@pytest.mark.parametrize("flags", [0, 1])
+def test_a_population_cut_off_in_two_features_is_one_and_is_noted(flags):
+    rng, groups = np.random.default_rng(0), np.arange(1000) % 20
+    atoms = groups % 2 + rng.integers(2, size=1000)
+    values = rng.normal(6.0 * atoms[:, None], 1, (1000, 2)).clip(0).round(2)
+    values = np.c_[rng.integers(2, size=(1000, flags)), values]
+    found = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), ts.CAVI(effort=0.25))
+    assert found.n_obs_clusters > 3 and ari(found.obs_metaclusters, atoms) > 0.99
+    assert found.n_obs_metaclusters == 3 and "% at 0)" in found.notes[-1]
+
+
 def test_the_cuts_and_silhouettes_are_scikit_learns():
     points = np.random.default_rng(0).normal(size=(40, 3))
     tree = kinds.Tree(points, floor=0)

@@ -4,7 +4,7 @@ import pytest
 from helpers import QUICK, ari
 
 import torchsan as ts
-from torchsan.data.holding.oddities import find_codes, oddities
+from torchsan.data.holding.oddities import find_codes, find_piles, oddities
 
 RNG = np.random.default_rng(0)
 NORMAL, SCORES = RNG.normal(size=600), RNG.integers(1, 8, 600)
@@ -26,6 +26,20 @@ NORMAL, SCORES = RNG.normal(size=600), RNG.integers(1, 8, 600)
 )
 def test_a_code_repeats_far_from_the_rest(values, codes):
     assert find_codes(values.astype(float)) == codes
+
+
+@pytest.mark.parametrize(
+    ("values", "piles"),
+    [
+        (NORMAL.clip(-1, 1.5), [-1, 1.5]),
+        (np.r_[NORMAL.clip(0), [-999] * 30, np.nan], [0]),
+        (NORMAL.round(1), []),
+        (np.random.default_rng(0).geometric(0.1, 600), []),
+        (SCORES.clip(4), []),
+    ],
+)
+def test_a_pile_towers_over_its_neighbours_at_an_end(values, piles):
+    assert find_piles(values.astype(float)) == piles
 
 
 @pytest.mark.parametrize("share", [0.01, 0.3])
