@@ -90,6 +90,11 @@ def likelihoods(kernel, data):
         shared = family.pyro_shared(family.shared_parameters(prior=True))
         with pyro.plate("atoms", 4, dim=-1):
             theta = family.pyro_atoms(family.posterior(zeros.expand(4, -1))) | shared
+            if family.adapts:  # an atom then has either of two priors, at even odds
+                other = family._priors[1].priors(zeros.expand(4, -1))
+                other, coin = family.pyro_atoms(other), torch.rand(40_000, 4) < 0.5
+                for name, drawn in other.items():
+                    theta[name][coin] = drawn[coin]
     rows = []
     for i, row in enumerate(tensor(values)):
         likelihood = family.pyro_likelihood(theta, {k: tensor(x[i]) for k, x in extras.items()})

@@ -1,5 +1,6 @@
 """Each sampler targets the right posterior, and the test can tell when it does not."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -48,7 +49,19 @@ SAMPLERS = {
     "hmfm marginal": (HMFM, "marginal"),
 }
 REGRESSION = K.Regression(**PRIOR, covariates="x", coefficient_variance=0.5)
+
+
+class TwoPriors(K.Kernel):
+    def bind(self, data):
+        learned = {"learned_dof": tensor(5), "learned_scale": tensor([[6]])}
+        return replace(
+            K.Gaussian(step=0).bind(data), **learned, learned_mean_precision=tensor(1)
+        ).for_sampler()
+
+
 KERNELS = {
+    "two priors": (FSAN.replace(kernel=TwoPriors()), "blocked"),
+    "two priors marginal": (HMFM.replace(kernel=TwoPriors()), "marginal"),
     "gaussian 2d": (FSAN.replace(kernel=K.Gaussian(**PRIOR)), "blocked"),
     "diagonal 2d": (FSAN.replace(kernel=K.Diagonal(**PRIOR)), "blocked"),
     "fixed_variance": (FSAN.replace(kernel=K.FixedVariance(variance=0.7)), "blocked"),

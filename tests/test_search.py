@@ -46,7 +46,7 @@ def test_the_search_beats_the_plain_algorithm():
 def test_rare_clusters_missed_by_the_first_stage_are_found_later():
     rare = {"rare_cluster_share": 0.002, "rare_atom_share": 0.002, "separation": 6}
     truth = ts.simulate(n_groups=1000, group_size=80, n_group_clusters=3, **rare)
-    assert_recovered(ts.fit(ts.FiSAN(), truth.data, QUICK), truth)
+    assert_recovered(ts.fit(ts.FiSAN(), truth.data), truth)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 MOST_TURNS = 6
-LEAST_GAIN, LEAST_GAIN_A_ROW = 0.2, 1e-4  # in nats: the prior need not be at its very best
+LEAST_GAIN, LEAST_GAIN_A_ROW = 0.02, 1e-5  # in nats: the prior need not be at its very best
 DOF_CHOICES = 12
 # A fresh start leaves out atoms that are this many times as wide as the typical row's.
 WIDEST = 4
