@@ -1,3 +1,4 @@
+# Unless dof or scale is given, a second prior is learned, and each atom takes the better one.
 _target_: torchsan.kernels.Gaussian
 mean: null # the data's mean
 mean_precision: null # 0.01
