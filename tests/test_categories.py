@@ -233,3 +233,10 @@ def test_the_commands_choose_say_and_go_on(cli):
     )
     for explicit in "kernel=gaussian", "kernel.dof=9":
         assert "'colour' is text" in cli("train", *keys, explicit)[1]
+
+
+def test_latent_classes_that_overlap_are_not_joined():
+    rng, classes = np.random.default_rng(0), np.arange(3000) % 2
+    answers = rng.random((3000, 10)) < np.where(classes, 0.66, 0.34)[:, None]
+    fit = ts.fit(ts.FiSAN(), ts.GroupedData(answers, np.arange(3000) // 100), QUICK)
+    assert fit.n_obs_clusters == fit.n_obs_metaclusters == 2

@@ -77,6 +77,8 @@ class Cutter:
             owners = checks.membership(self.clusters).T @ self.counts
         levels = populations.build_tree(self.geometry, owners, self.shifted)
         found = max(k for k, level in enumerate(levels, 1) if level.parted)
+        if self._atoms_are_classes():
+            found = len(levels)
         number = min(asked, len(levels)) if isinstance(asked, int) else found
         labels, valleys, neighbours, _ = levels[number - 1]
         order, rank = rank_by_size(np.bincount(labels, self.geometry.sizes))
@@ -91,6 +93,11 @@ class Cutter:
             reason=_as_asked(asked, number, found, "atom") or reason,
             candidates=_candidates(found, supports, merits),
         )
+
+    def _atoms_are_classes(self) -> bool:
+        """Categories have no skew or tails that would take several atoms to tile."""
+        features, family = range(self.sample.values.shape[1]), self.posterior.family
+        return not (self.shifted or any(family.levels_of(i) is None for i in features))
 
     def _atoms_reason(self, found: int, n_atoms: int) -> str:
         if n_atoms == 1:
