@@ -166,7 +166,10 @@ def from_the_truth(model: Any, truth: Simulation) -> State:
     counts.index_put_((torch.tensor(truth.groups), atoms), features[:, 0], accumulate=True)
     rho = torch.nn.functional.one_hot(clusters).double()
     state = State.initial(bound, rho, counts, statistics.index_add_(0, atoms, features))
-    return cavi.converge(cavi.step(state, blocks), blocks, 1e-8 * data.n_rows, 500)[0]
+    for _ in range(2):
+        state = cavi.step(state.with_adapted_prior(), blocks)
+        state = cavi.converge(state, blocks, 1e-8 * data.n_rows, 500)[0]
+    return state
 
 
 def show(*cells: Any) -> None:
