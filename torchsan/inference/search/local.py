@@ -62,18 +62,15 @@ class Search:
         base = self._with_room(state, move, rng) if guesses() else state
         proposals = move.propose(base, self.blocks, rng)
         while (proposal := next(proposals, None)) is not None:
-            promising = base.elbo + proposal.gain > state.elbo + self.noise
+            to_beat = state.elbo + self.noise + move.margin
+            promising = base.elbo + proposal.gain > to_beat
             if failures >= guesses() + promising:
                 break
             if not (promising or settled):
                 state, settled = self.settle(state), True  # or the climb would pass for its gain
             elif (edited := proposal.apply(base)) is None:
                 continue
-            elif (
-                better := self._trial(
-                    edited, state.elbo + self.noise, edited.n_atoms != state.n_atoms
-                )
-            ) is None:
+            elif (better := self._trial(edited, to_beat, edited.n_atoms != state.n_atoms)) is None:
                 failures += 1
                 continue
             else:

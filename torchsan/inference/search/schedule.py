@@ -1,5 +1,6 @@
 """The moves, and the order in which each part of a fit tries them."""
 
+from torchsan.inference.search import tuning
 from torchsan.inference.search.moves import clusters, exchange, fewer_atoms, groups, more_atoms
 from torchsan.inference.search.moves.proposal import Move, Room
 
@@ -13,7 +14,7 @@ MERGE_ATOMS = Move("merge_atoms", fewer_atoms.merges, repeats=True)
 SPLIT_ATOMS = Move("split_atoms", more_atoms.splits)
 EXCHANGE_ATOMS = Move("exchange_atoms", exchange.exchanges)
 DELETE_ATOM = Move("delete_atom", fewer_atoms.deletions)
-NEW_ATOMS = Move("new_atoms", more_atoms.births, needs=FREE_ATOM)
+NEW_ATOMS = Move("new_atoms", more_atoms.births, needs=FREE_ATOM, margin=tuning.BIRTH_MARGIN)
 CLOSE_WEIGHT = Move("close_weight", groups.closures)
 PERTURB_WEIGHTS = Move("shake_weights", groups.weight_perturbations)
 

@@ -87,6 +87,8 @@ EXCHANGE_STEPS, EXCHANGE_ROWS = 4, 2.0
 WORST_SHARE, WORST_ROWS = 20, 2000
 # The very worst rows as one clump; then eight times the rows in more clumps, twice over.
 BIRTH_CLUMPS = (1, 3, 8)
+# Among so many strays, a few lie together by chance, and may gain up to about this many nats.
+BIRTH_MARGIN = 4.0
 # Each candidate is a proposal to rank, and beyond these the gains are too small to try.
 MOST_SINGLE_MOVES = 100
 # A perturbation adds, then takes, up to this many rows on every weight: more than a stray holds.

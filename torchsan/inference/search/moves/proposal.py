@@ -34,13 +34,15 @@ class Room(NamedTuple):
 class Move(NamedTuple):
     """A kind of proposal. Its `name` is what TensorBoard and a fit's history show.
 
-    One that `repeats` is cheap to price, and so is proposed afresh after each win.
+    One that `repeats` is cheap to price, and so is proposed afresh after each win. It must
+    win by its `margin`, in nats.
     """
 
     name: str
     propose: Proposer
     needs: Room | None = None
     repeats: bool = False
+    margin: float = 0.0
 
 
 def together_then_alone(
