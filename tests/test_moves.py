@@ -85,6 +85,16 @@ def test_each_move_escapes_the_optimum_it_is_for(model, name):
     assert gain(searcher, stuck, name, no_op)[0] < 0.1
 
 
+def test_a_new_atom_must_gain_more_than_chance_would():
+    def atoms_after(move, place):
+        stuck, searcher = stuck_at(ts.FiSAN(), [(0, (0, 0, 300), (0, place, 1))])
+        return searcher.round(stuck, [move], np.random.default_rng(0)).n_atoms
+
+    birth = MOVES["new_atoms"]
+    assert atoms_after(birth._replace(margin=0), 5.8) == 2
+    assert atoms_after(birth, 5.8) == 1 and atoms_after(birth, 8) == 2
+
+
 FULL_OF_ATOMS = [(0, (0, 0, 100), (1, 10, 100)), (1, (2, 10.25, 100), (3, 20, 100), (3, 60, 3))] * 3
 FULL_OF_CLUSTERS = [
     LEFT,
