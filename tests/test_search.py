@@ -52,7 +52,7 @@ def test_rare_clusters_missed_by_the_first_stage_are_found_later():
 @pytest.mark.parametrize("model", MODELS)
 def test_no_structure_gives_one_cluster_on_each_level(model):
     truth = ts.simulate(n_groups=20, n_group_clusters=1, n_obs_clusters=1)
-    fit = ts.fit(model(), truth.data, QUICK)
+    fit = ts.fit(model(), truth.data)  # less effort leaves out the start from one atom
     assert (fit.n_group_clusters, fit.n_obs_clusters) == (1, 1)
 
 
