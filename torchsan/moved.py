@@ -20,7 +20,7 @@ HOMES: dict[str, tuple[str, ...]] = {
     "data.decoding": ("data.reading.decoding",),
     "data.delimited": ("data.reading.delimited",),
     "data.designs": ("data.simulating.designs",),
-    "data.formats": ("data.reading.formats", "data.reading.paths"),
+    "data.formats": ("data.reading.formats", "data.reading.opening", "data.reading.paths"),
     "data.grouped": ("data.holding.rows",),
     "data.labels": ("data.holding.labels",),
     "data.numbers": ("data.reading.numbers",),

@@ -1,6 +1,5 @@
-"""Which reader a path or an object needs, and the readers of typed formats."""
+"""The readers of Parquet, Arrow, data frames and workbooks."""
 
-import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,41 +10,13 @@ import pyarrow.ipc
 import pyarrow.parquet
 
 from torchsan.data.holding.labels import label_text, text_labels
-from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.columns import find_header, unique_names
-from torchsan.data.reading.delimited import HEAD_LINES, Delimited
+from torchsan.data.reading.delimited import HEAD_LINES
 from torchsan.data.reading.source import BATCH_CELLS, Source
 from torchsan.data.reading.typed_columns import from_arrow, from_pandas, may_hold_numbers
 from torchsan.errors import InputError, suggest
 
 FRAME = "The data frame"
-
-
-def open_frame(frame: Any) -> Source:
-    if isinstance(frame, pa.Table | pa.RecordBatch):
-        return ArrowTable(frame)
-    return PandasFrame(frame) if hasattr(frame, "iloc") else Frame(frame)
-
-
-def open_file(path: Path, spec: TableSpec) -> Source:
-    """Formats are told by their first bytes, since names mislead."""
-    with path.open("rb") as file:
-        magic = file.read(8)
-    wanted = [*(spec.group or ()), *(spec.features or ()), *spec.keep]
-    if magic.startswith(b"PAR1"):
-        return Parquet(path)
-    if magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
-        return Arrow(path, stream=not magic.startswith(b"ARROW1"))
-    if magic.startswith(b"\xd0\xcf\x11\xe0") or _is_workbook(path, magic):
-        return read_workbook(path, spec.sheet, wanted)
-    return Delimited(path, spec, wanted)
-
-
-def _is_workbook(path: Path, magic: bytes) -> bool:
-    if not magic.startswith(b"PK\x03\x04"):
-        return False
-    with zipfile.ZipFile(path) as archive:
-        return bool({"[Content_Types].xml", "content.xml"} & set(archive.namelist()))
 
 
 class Typed(Source):

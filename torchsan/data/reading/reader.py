@@ -15,7 +15,8 @@ from torchsan.data.holding.levels import natural_order, recode, refuse_identifie
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading.cleaning import Cleaner
-from torchsan.data.reading.formats import FRAME, open_file, open_frame
+from torchsan.data.reading.formats import FRAME
+from torchsan.data.reading.opening import open_file, open_frame
 from torchsan.data.reading.paths import list_files
 from torchsan.data.reading.sorting import DiskSpace, MemorySpace, sort_by_group
 from torchsan.data.reading.source import Source

@@ -1,0 +1,46 @@
+"""Which reader a path or an object needs."""
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from torchsan.data.holding.spec import TableSpec
+from torchsan.data.reading.delimited import Delimited
+from torchsan.data.reading.formats import (
+    Arrow,
+    ArrowTable,
+    Frame,
+    PandasFrame,
+    Parquet,
+    read_workbook,
+)
+from torchsan.data.reading.source import Source
+
+
+def open_frame(frame: Any) -> Source:
+    if isinstance(frame, pa.Table | pa.RecordBatch):
+        return ArrowTable(frame)
+    return PandasFrame(frame) if hasattr(frame, "iloc") else Frame(frame)
+
+
+def open_file(path: Path, spec: TableSpec) -> Source:
+    """Formats are told by their first bytes, since names mislead."""
+    with path.open("rb") as file:
+        magic = file.read(8)
+    wanted = [*(spec.group or ()), *(spec.features or ()), *spec.keep]
+    if magic.startswith(b"PAR1"):
+        return Parquet(path)
+    if magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
+        return Arrow(path, stream=not magic.startswith(b"ARROW1"))
+    if magic.startswith(b"\xd0\xcf\x11\xe0") or _is_workbook(path, magic):
+        return read_workbook(path, spec.sheet, wanted)
+    return Delimited(path, spec, wanted)
+
+
+def _is_workbook(path: Path, magic: bytes) -> bool:
+    if not magic.startswith(b"PK\x03\x04"):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return bool({"[Content_Types].xml", "content.xml"} & set(archive.namelist()))
