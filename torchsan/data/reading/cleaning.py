@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
@@ -25,6 +25,7 @@ from torchsan.data.reading.source import FORMAT_KEYS, Source
 from torchsan.errors import InputError, NoSuchColumn, suggest
 from torchsan.text import plural, some
 
+T = TypeVar("T")
 WIDE_FEATURE = "value"
 TRUE_LABELS = ("true_group_cluster", "true_cluster")  # written by `torchsan simulate`
 MOST_FAULTS = 5
@@ -79,17 +80,22 @@ class Cleaner:
         wanted, features = self.spec.transform, self.feature_names
         if isinstance(wanted, str):
             return ["none" if name in self.categories.levels else wanted for name in features]
-        for name in wanted:
-            if not naming.matches(name, features):
-                hint = suggest(name, features)
-                raise NoSuchColumn(
-                    f"data.transform names {name!r}, which is not a feature. {hint}", features
-                )
-        by_feature = {naming.matches(name, features)[0]: kind for name, kind in wanted.items()}
+        by_feature = self._by_feature(wanted, "data.transform")
         for name in self.categories.levels:
             if by_feature.get(name, "none") != "none":
                 raise InputError(f"data.transform names {name!r}, which is text. Leave it out.")
         return [by_feature.get(feature, "none") for feature in features]
+
+    def _by_feature(self, given: Mapping[str, T], key: str) -> dict[str, T]:
+        """A setting for each of some features, under the features' own spelling."""
+        features, matches = self.feature_names, naming.finder(self.feature_names)
+        for name in given:
+            if not matches(name):
+                hint = suggest(name, features)
+                raise NoSuchColumn(
+                    f"{key} names {name!r}, which is not a feature. {hint}", features
+                )
+        return {matches(name)[0]: value for name, value in given.items()}
 
     def chunks(self, sources: dict[str, Callable[[], Source]]) -> Iterator[Chunk]:
         idle = {key: f"it is for {kind}" for key, kind in FORMAT_KEYS.items()}
@@ -111,7 +117,7 @@ class Cleaner:
 
     def _read(self, source: Source, first: bool) -> Iterator[Chunk]:
         def find(names: tuple[str, ...] | None, key: str) -> list[str]:
-            return [naming.resolve(name, source.columns, key, source.name) for name in names or ()]
+            return [source.find(name, key) for name in names or ()]
 
         wide = self.spec.layout == "wide"
         if not self.spec.group and not wide:
@@ -120,7 +126,7 @@ class Cleaner:
                 f"data.layout=wide if each group is a column). {suggest('', source.columns)}"
             )
         if first and "keep" in self.inherited:
-            present = [name for name in self.spec.keep if naming.matches(name, source.columns)]
+            present = [name for name in self.spec.keep if source.matches(name)]
             self.spec = self.spec.replace(keep=present)
         groups, keep = find(self.spec.group, "data.group"), find(self.spec.keep, "data.keep")
         levels = [_indicator(name, source.columns) for name in self.spec.extras]
@@ -193,7 +199,7 @@ class Cleaner:
             )
         self.spec = self.spec.replace(features=chosen)
         role = "Groups" if self.spec.layout == "wide" else "Features"
-        left_out = [name for name in free if name not in chosen]
+        left_out = sorted(set(free) - set(chosen), key=free.index)
         self.notes.append(
             f"{role} are the numeric columns: {some(chosen, 20)}."
             + (f" Left out: {some(left_out, 20)}." if left_out else "")

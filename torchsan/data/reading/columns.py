@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torchsan.errors import InputError, NoSuchColumn, suggest
 
@@ -35,6 +35,12 @@ def matches(name: str, columns: Sequence[str]) -> list[str]:
         return [name] + [column for column in columns if column.startswith(f"{name} (repeat ")]
     bare = [column.split(" (repeat ")[0] for column in columns]
     return [column for column, stem in zip(columns, bare, strict=True) if fold(stem) == fold(name)]
+
+
+def finder(columns: Sequence[str]) -> Callable[[str], list[str]]:
+    """`matches` among these columns, which takes no scan for a name that is spelt exactly."""
+    unique = set(columns) - {name.split(" (repeat ")[0] for name in columns if " (repeat " in name}
+    return lambda name: [name] if name in unique else matches(name, columns)
 
 
 def resolve(name: str, columns: Sequence[str], key: str, table: str) -> str:

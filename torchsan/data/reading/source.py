@@ -1,9 +1,12 @@
 """A table in any format, seen as named columns that arrive in batches."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import polars as pl
+
+from torchsan.data.reading.columns import finder, resolve
 
 BATCH_CELLS = 1 << 22
 FORMAT_KEYS = {"encoding": "a text file", "delimiter": "a text file", "sheet": "a workbook"}
@@ -18,6 +21,18 @@ class Source(ABC):
     @abstractmethod
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         """The data rows, with at least these columns. Text files give every cell as text."""
+
+    def find(self, name: str, key: str) -> str:
+        """The one column that `name` means. `key` is the setting that named it."""
+        found = self.matches(name)
+        return found[0] if len(found) == 1 else resolve(name, self.columns, key, self.name)
+
+    def matches(self, name: str) -> list[str]:
+        return self._finder(name)
+
+    @cached_property
+    def _finder(self) -> Callable[[str], list[str]]:
+        return finder(self.columns)
 
     def candidates(self) -> list[str]:
         """The columns whose type does not rule them out as default features."""
