@@ -20,16 +20,15 @@ from torchsan.data.holding.transforms import DOMAINS, apply_pointwise
 from torchsan.data.reading import columns as naming
 from torchsan.data.reading import watching
 from torchsan.data.reading.categories import CategoryReader, is_text
-from torchsan.data.reading.numbers import ID_NAME, NumberReader, counts_rows, is_numeric, names_rows
+from torchsan.data.reading.defaults import announce, default_features, is_total
+from torchsan.data.reading.numbers import ID_NAME, NumberReader, is_numeric
 from torchsan.data.reading.source import FORMAT_KEYS, Source
 from torchsan.errors import InputError, NoSuchColumn, suggest
 from torchsan.text import plural, some
 
 T = TypeVar("T")
 WIDE_FEATURE = "value"
-TRUE_LABELS = ("true_group_cluster", "true_cluster")  # written by `torchsan simulate`
 MOST_FAULTS = 5
-TOTALS = ("total", "totals", "grand total", "sum")
 DAMAGE = (pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
 
 
@@ -184,27 +183,10 @@ class Cleaner:
         self.spec = self.spec.replace(keep=list(dict.fromkeys([*names, *self.spec.keep])))
 
     def _choose_features(self, head: pl.DataFrame, source: Source, taken: set[str]) -> None:
-        free = [name for name in source.columns if name not in taken and not naming.is_index(name)]
-        numeric = {name for name in source.candidates() if is_numeric(head[name])}
-        numeric -= {*TRUE_LABELS, *(name for name in numeric if counts_rows(head[name]))}
-        chosen = [name for name in free if name in numeric]
-        if self.spec.layout == "wide":
-            chosen = [name for name in chosen if not _is_total(name)]
-        else:
-            chosen = [name for name in chosen if not names_rows(head[name])] or chosen
-        if not chosen:
-            raise InputError(
-                f"{source.name} has no numeric column to cluster. Name the columns with "
-                f"data.features to see which cell is in the way. {suggest('', source.columns)}"
-            )
+        wide = self.spec.layout == "wide"
+        chosen = default_features(head, source, taken, wide)
+        self.notes.append(announce(chosen, source, taken, wide))
         self.spec = self.spec.replace(features=chosen)
-        role = "Groups" if self.spec.layout == "wide" else "Features"
-        left_out = sorted(set(free) - set(chosen), key=free.index)
-        self.notes.append(
-            f"{role} are the numeric columns: {some(chosen, 20)}."
-            + (f" Left out: {some(left_out, 20)}." if left_out else "")
-            + " Choose with data.features."
-        )
 
     def _unpivot(self, read: list[np.ndarray], rows: np.ndarray, kept: pl.DataFrame) -> Chunk:
         """Each cell of an abundance table becomes a row of its column's group."""
@@ -271,14 +253,10 @@ class Cleaner:
         self.notes.append(f"Dropped {rows}: {details}.")
 
 
-def _is_total(label: str | None) -> bool:
-    return any(part.strip(" :").casefold() in TOTALS for part in (label or "").split("|"))
-
-
 def _closing_totals(chunk: Chunk, wide: bool) -> np.ndarray:
     """The last row, if it alone is called Total or the like."""
     names = text_labels(chunk.kept[:, 0]) if wide and chunk.kept is not None else chunk.labels
-    if names.dtype.is_integer() or not _is_total(names[-1]):
+    if names.dtype.is_integer() or not is_total(names[-1]):
         return np.zeros(len(names), bool)
     named = (names == names[-1]).fill_null(False).to_numpy()
     return named & (np.ptp(chunk.row_numbers[named]) == 0)
