@@ -3,7 +3,7 @@ group: null
 features: null # null: the numeric columns
 keep: [] # columns to carry into the results
 extras: [] # further numeric columns, for a kernel to read
-layout: long # wide: one column per group
+layout: long # files: each file is a group; wide: each column is
 missing: refuse # drop such rows, or marginalize: score them on the cells that they have
 missing_codes: [] # numbers that stand for an empty cell, such as [-999]
 transform: null # a name, or {feature: name}: log, log1p, standardize, probit, minmax_probit

@@ -44,6 +44,16 @@ def text_labels(labels: pl.Series) -> pl.Series:
     return labels.replace_strict(distinct, texts, default=None, return_dtype=pl.String)
 
 
+def joint_labels(columns: list[pl.Series]) -> pl.Series:
+    """One text label a row from several columns, such as `north|7`."""
+    parts = [text_labels(column) for column in columns]
+    if len(parts) == 1:
+        return parts[0]
+    # Escaped, so that ("a|b", "c") and ("a", "b|c") stay two groups.
+    escaped = [part.str.replace_all(r"([|\\])", r"\$1") for part in parts]
+    return pl.select(pl.concat_str(escaped, separator="|")).to_series()
+
+
 def named(labels: pl.Series, most: int = 10) -> str:
     """The first few labels, quoted, and how many more there are."""
     return some([repr(label) for label in labels.head(most)], most, len(labels))

@@ -30,7 +30,7 @@ class TableSpec(Settings):
     features: Names | None = None
     keep: Names = ()
     extras: Names = ()
-    layout: Literal["long", "wide"] = "long"
+    layout: Literal["long", "wide", "files"] = "long"
     missing: Literal["refuse", "drop", "marginalize"] = "refuse"
     missing_codes: Numbers = ()
     transform: Annotated[str | dict[str, str], BeforeValidator(_known_transforms)] = "none"
@@ -41,6 +41,10 @@ class TableSpec(Settings):
     decimal: Literal[".", ",", "point", "comma"] | None = None
     sheet: str | None = None
     code_page: str | None = None  # for a file that turns out not to be UTF-8; `predict` sets it
+
+    @property
+    def keeps_columns(self) -> bool:
+        return bool(self.keep) or self.layout == "files"
 
 
 class Transform(Settings):

@@ -95,7 +95,7 @@ def _own_files(folder: Path) -> list[str]:
     except (KeyError, AttributeError) as error:
         raise _damaged(folder, error) from None
     arrays = ["values", "positions", "row_numbers", *(f"extra{i}" for i in range(len(spec.extras)))]
-    tables = ["groups", "kept"] if spec.keep else ["groups"]
+    tables = ["groups", "kept"] if spec.keeps_columns else ["groups"]
     return [MANIFEST, *(f"{name}.bin" for name in arrays), *(f"{name}.parquet" for name in tables)]
 
 
@@ -156,7 +156,7 @@ def open_store(folder: Path) -> SortedRows:
             },
             positions=mapped("positions", np.int64),
             row_numbers=mapped("row_numbers", np.int64),
-            kept=scan_held(folder / "kept.parquet") if recipe.spec.keep else None,
+            kept=scan_held(folder / "kept.parquet") if recipe.spec.keeps_columns else None,
             recipe=recipe,
             folder=folder.resolve(),
             notes=tuple(manifest["notes"]),

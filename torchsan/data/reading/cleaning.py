@@ -4,7 +4,7 @@ import lzma
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
@@ -14,20 +14,21 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from torchsan.data.holding.labels import text_labels
+from torchsan.data.holding.labels import joint_labels, text_labels
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.holding.transforms import DOMAINS, apply_pointwise
 from torchsan.data.reading import columns as naming
 from torchsan.data.reading import watching
 from torchsan.data.reading.categories import CategoryReader, is_text
-from torchsan.data.reading.defaults import announce, default_features, is_total
+from torchsan.data.reading.defaults import FirstFile, announce, default_features, is_total
 from torchsan.data.reading.numbers import ID_NAME, NumberReader, is_numeric
-from torchsan.data.reading.source import FORMAT_KEYS, Source
+from torchsan.data.reading.source import FORMAT_KEYS, Input, Source
 from torchsan.errors import InputError, NoSuchColumn, suggest
 from torchsan.text import plural, some
 
 T = TypeVar("T")
 WIDE_FEATURE = "value"
+FILE_ROW = "file_row"
 MOST_FAULTS = 5
 DAMAGE = (pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
 
@@ -69,6 +70,7 @@ class Cleaner:
         self.gaps = Counter[str]()  # empty cells that were kept, by feature
         self.n_read = self.n_dropped = 0
         self.lost_rows_of = pl.Series(dtype=pl.String)  # the groups, once each
+        self._first: FirstFile | None = None
 
     @property
     def feature_names(self) -> tuple[str, ...]:
@@ -96,17 +98,24 @@ class Cleaner:
                 )
         return {matches(name)[0]: value for name, value in given.items()}
 
-    def chunks(self, sources: dict[str, Callable[[], Source]]) -> Iterator[Chunk]:
+    def chunks(self, sources: list[Input]) -> Iterator[Chunk]:
         idle = {key: f"it is for {kind}" for key, kind in FORMAT_KEYS.items()}
-        for number, (name, open_source) in enumerate(sources.items()):
+        empty = []
+        for number, (name, open_source, group) in enumerate(sources):
+            before = self.n_read
             with _readable(name):
                 source = open_source()
-                for chunk in self._read(source, first=number == 0):
+                if group is not None and "/" in group:
+                    source.name = name  # its own does not tell it from the others
+                for chunk in self._read(source, group, first=number == 0):
                     done = number / len(sources) if len(sources) > 1 else None
                     watching.tell(f"reading, at row {self.n_read:,}", done)
                     yield chunk
                 self.notes += source.notes()
                 idle = {key: reason for key, reason in idle.items() if key not in source.keys}
+            empty += [source.name] * (self.n_read == before and group is not None)
+        if empty:
+            self.notes.append(f"These files have no rows, and so are no groups: {some(empty, 8)}.")
         self.notes += self.spec.ignored({k: v for k, v in idle.items() if k not in self.inherited})
         self.notes += self.categories.notes()
         self._account_for_faults()
@@ -114,15 +123,16 @@ class Cleaner:
             counts = [f"{name!r} ({count:,})" for name, count in self.gaps.most_common()]
             self.notes.append(f"Rows are scored without their empty cells: {some(counts, 8)}.")
 
-    def _read(self, source: Source, first: bool) -> Iterator[Chunk]:
+    def _read(self, source: Source, group: str | None, first: bool) -> Iterator[Chunk]:
         def find(names: tuple[str, ...] | None, key: str) -> list[str]:
             return [source.find(name, key) for name in names or ()]
 
         wide = self.spec.layout == "wide"
-        if not self.spec.group and not wide:
+        if not self.spec.group and self.spec.layout == "long":
             raise InputError(
                 f"Say which column of {source.name} holds the group with data.group (or set "
-                f"data.layout=wide if each group is a column). {suggest('', source.columns)}"
+                "data.layout=files if each file is a group, or data.layout=wide if each column "
+                f"is). {suggest('', source.columns)}"
             )
         if first and "keep" in self.inherited:
             present = [name for name in self.spec.keep if source.matches(name)]
@@ -130,15 +140,18 @@ class Cleaner:
         groups, keep = find(self.spec.group, "data.group"), find(self.spec.keep, "data.keep")
         levels = [_indicator(name, source.columns) for name in self.spec.extras]
         extras = find(tuple(name for name, _ in levels), "a column that the kernel reads")
+        unknown = self._first.compare(source) if self._first else []
         features = find(self.spec.features, "data.features")
         if len(set(features + groups)) < len(features + groups):
             raise InputError("A column is named twice in data.features and data.group. Drop one.")
-        needed = [*groups, *(features or source.candidates()), *extras, *keep]
+        needed = [*groups, *(features or source.candidates()), *extras, *keep, *unknown]
         if wide and first and not groups and source.columns[0] not in features:
             needed = [*needed, source.columns[0]]
         batches = (batch for batch in source.batches(list(dict.fromkeys(needed))) if len(batch))
         if (head := next(batches, None)) is None:
             return
+        if self._first:
+            self._first.refuse_more(head, source, unknown)
         if wide and first:
             self._keep_row_names(head, source.columns[0])
             keep = find(self.spec.keep, "data.keep")
@@ -166,9 +179,14 @@ class Cleaner:
                 [batch[c].alias(name) for c, name in zip(keep, self.spec.keep, strict=True)]
             )
             rows = np.arange(len(batch)) + self.n_read
-            chunk = (
-                self._unpivot(read, rows, kept) if wide else _long(batch, groups, read, rows, kept)
-            )
+            if group is not None:
+                carried = (x.alias(f"input_{x.name}") if x.name == FILE_ROW else x for x in kept)
+                kept = pl.DataFrame([*carried, pl.Series(FILE_ROW, rows - rows[0] + row)])
+            if wide:
+                chunk = self._unpivot(read, rows, kept)
+            else:
+                labels = _labels([batch[name] for name in groups], group, len(batch))
+                chunk = Chunk(np.column_stack(read), labels, rows, kept if kept.width else None)
             yield self._sift(chunk, source.name, row - self.n_read)
             row, self.n_read = row + len(batch), self.n_read + len(batch)
 
@@ -187,6 +205,8 @@ class Cleaner:
         chosen = default_features(head, source, taken, wide)
         self.notes.append(announce(chosen, source, taken, wide))
         self.spec = self.spec.replace(features=chosen)
+        if self.spec.layout == "files":
+            self._first = FirstFile(source.name, source.columns, chosen)
 
     def _unpivot(self, read: list[np.ndarray], rows: np.ndarray, kept: pl.DataFrame) -> Chunk:
         """Each cell of an abundance table becomes a row of its column's group."""
@@ -208,7 +228,9 @@ class Cleaner:
 
         if chunk.labels.null_count():
             flag(chunk.labels.is_null().to_numpy(), "an empty group")
-        flag(_closing_totals(chunk, self.spec.layout == "wide"), "what looks like a line of totals")
+        if self.spec.layout != "files":
+            totals = _closing_totals(chunk, self.spec.layout == "wide")
+            flag(totals, "what looks like a line of totals")
         transforms = self.transform_names + ["none"] * len(self.spec.extras)
         names = [*self.feature_names, *self.spec.extras]
         numeric = set(self.feature_names) - self.categories.levels.keys()
@@ -268,22 +290,13 @@ def _indicator(name: str, columns: list[str]) -> tuple[str, str | None]:
     return (column, level) if colon and not naming.matches(name, columns) else (name, None)
 
 
-def _long(
-    batch: pl.DataFrame,
-    groups: list[str],
-    read: list[np.ndarray],
-    rows: np.ndarray,
-    kept: pl.DataFrame,
-) -> Chunk:
-    if len(groups) == 1:
-        labels = batch[groups[0]]
-        labels = labels if labels.dtype.is_integer() else text_labels(labels)
-    else:
-        parts = [text_labels(batch[name]) for name in groups]
-        # Escaped, so that ("a|b", "c") and ("a", "b|c") stay two groups.
-        escaped = [part.str.replace_all(r"([|\\])", r"\$1") for part in parts]
-        labels = pl.select(pl.concat_str(escaped, separator="|")).to_series()
-    return Chunk(np.column_stack(read), labels, rows, kept if kept.width else None)
+def _labels(columns: list[pl.Series], file: str | None, n_rows: int) -> pl.Series:
+    """Each row's group: that of its file, or else its cells in these columns."""
+    if file is not None:
+        return pl.repeat(file, n_rows, eager=True)
+    if len(columns) == 1 and columns[0].dtype.is_integer():
+        return columns[0]
+    return joint_labels(columns)
 
 
 @contextmanager

@@ -3,15 +3,15 @@
 import glob
 import importlib.util
 import re
+from collections import defaultdict
 from pathlib import Path
 
 from torchsan.data.holding.spec import PACKAGE_PREFIX
 from torchsan.errors import InputError, suggest
 from torchsan.files import user_path
 
-TABLE_NAME = re.compile(
-    r"(?i)[^._~].*\.(parquet|pq|arrow|feather|ipc|xlsx|(csv|tsv)(\.gz|\.bz2|\.xz|\.zip)?)"
-)
+PACKED = r"(\.gz|\.bz2|\.xz|\.zip)?"
+TABLE_NAME = re.compile(rf"(?i)[^._~].*\.(parquet|pq|arrow|feather|ipc|xlsx|(csv|tsv){PACKED})")
 
 
 def locate(path: str) -> str:
@@ -67,3 +67,26 @@ def _inside(folders: list[Path], pattern: str) -> list[Path]:
         for folder in folders
         for name in glob.glob(f"{glob.escape(str(folder))}/{pattern}", recursive=True)  # noqa: PTH207
     ]
+
+
+def stem(file: Path) -> str:
+    """The name without its format and compression: `a.1` for `a.1.csv.gz`."""
+    name = re.sub(rf"(?i){PACKED}$", "", file.name)
+    return (Path(name).stem if re.search(r"\.[A-Za-z]\w*$", name) else name).strip()
+
+
+def group_labels(files: list[Path]) -> list[str]:
+    """The stems. Those that clash take their nearest folders, or else their suffixes."""
+    by_stem = defaultdict(list)
+    for file in files:
+        by_stem[stem(file)].append(file)
+    labels = {}
+    for short, alike in by_stem.items():
+        folders = [file.absolute().parent.parts[1:] for file in alike]
+        depth = 0
+        while len({parts[::-1][:depth] for parts in folders}) < len(set(folders)):
+            depth += 1
+        for file, parts in zip(alike, folders, strict=True):
+            name = short if folders.count(parts) == 1 else file.name
+            labels[file] = "/".join([*parts[::-1][:depth][::-1], name])
+    return [labels[file] for file in files]

@@ -1,7 +1,7 @@
 """The one way in for tables: files, folders, globs and data frames."""
 
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -17,9 +17,9 @@ from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME
 from torchsan.data.reading.opening import open_file, open_frame
-from torchsan.data.reading.paths import list_files
+from torchsan.data.reading.paths import group_labels, list_files
 from torchsan.data.reading.sorting import DiskSpace, MemorySpace, sort_by_group
-from torchsan.data.reading.source import Source
+from torchsan.data.reading.source import Input
 from torchsan.errors import InputError
 from torchsan.files import user_path
 from torchsan.workers import working
@@ -34,13 +34,17 @@ def read_by_recipe(
     old, fitted = recipe.spec, [transform.name for transform in recipe.fitted()]
     inherited = {name: getattr(old, name) for name in INHERITED}
     inherited["code_page"] = old.encoding or old.code_page
+    if options.get("layout") == "files":
+        inherited["group"] = None
+    elif options.get("group") and old.layout == "files":
+        inherited["layout"] = "long"
     spec = TableSpec(**inherited | options)
     columns = _feature_columns(spec, old)
     spec = spec.replace(features=columns)
     given = Cleaner(spec, levels=_levels_by_column(recipe, spec))
     if "transform" in options and given.transform_names != fitted:
         raise InputError("data.transform differs from the earlier fit's, which is kept. Drop it.")
-    by_column = spec.layout == "long" and columns is not None
+    by_column = spec.layout != "wide" and columns is not None
     spec = spec.replace(
         transform=dict(zip(columns or (), fitted, strict=True)) if by_column else fitted[0]
     )
@@ -91,21 +95,34 @@ def read(
     inherited: Collection[str] = (),
 ) -> SortedRows:
     cleaner = Cleaner(spec, inherited, None if like is None else _levels_by_column(like, spec))
+    if spec.layout == "files" and spec.group:
+        raise InputError(
+            "With data.layout=files each file is a group, so data.group has no use. Drop one."
+        )
     if isinstance(source, np.ndarray | list | tuple) or hasattr(source, "dtype"):
         raise InputError("Arrays have no column names. Use GroupedData(values, groups).")
     if not isinstance(source, str | os.PathLike):
         if store is not None:
             raise InputError("Only files can be streamed into a store. Leave out `store`.")
-        return _build({FRAME: partial(open_frame, source)}, cleaner, MemorySpace(), like)
+        if spec.layout == "files":
+            raise InputError(
+                "layout='files' is for a folder or a glob. For a data frame, name the group's "
+                "column with `group`."
+            )
+        return _build([Input(FRAME, partial(open_frame, source))], cleaner, MemorySpace(), like)
     if stores.is_store(named := user_path(source)):
         return stores.open_as_asked(named, spec, like)
     files = list_files(os.fspath(source))
-    sources: dict[str, Callable[[], Source]] = {
-        str(file): partial(open_file, file, spec) for file in files
-    }
+    by_file = spec.layout == "files"
+    labels = group_labels(files) if by_file else [None] * len(files)
+    sources = [
+        Input(str(file), partial(open_file, file, spec), label)
+        for file, label in zip(files, labels, strict=True)
+    ]
     if len(files) > 1:
-        names = ", ".join(file.name for file in files[:4]) + ", ..." * (len(files) > 4)
-        cleaner.notes.append(f"Read {len(files):,} files as one table: {names}.")
+        shown = ", ".join(file.name for file in files[:4]) + ", ..." * (len(files) > 4)
+        role = "a group each" if by_file else "one table"
+        cleaner.notes.append(f"Read {len(files):,} files as {role}: {shown}.")
     elif not named.exists():
         cleaner.notes.append(f"No file is called {source}. As a glob it matches {files[0]}.")
     if store is None:
@@ -119,7 +136,7 @@ def read(
 
 
 def _build(
-    sources: dict[str, Callable[[], Source]],
+    sources: list[Input],
     cleaner: Cleaner,
     space: MemorySpace,
     like: Recipe | None,

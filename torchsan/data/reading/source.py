@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import polars as pl
 
@@ -44,3 +45,11 @@ class Source(ABC):
     def notes(self) -> list[str]:
         """What the user should know about how it was read, once it has been."""
         return []
+
+
+class Input(NamedTuple):
+    """A source that is yet to be opened."""
+
+    name: str  # for messages
+    open: Callable[[], Source]
+    group: str | None = None  # the label of all its rows, where each file is a group
