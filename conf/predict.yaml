@@ -25,6 +25,7 @@ data: # null: as in the fit; the delimiter is worked out afresh
   delimiter: null
   decimal: null
   sheet: null
+  compensate: null
   store: null
 
 hydra:

@@ -13,5 +13,6 @@ encoding: null
 delimiter: null
 decimal: null # point or comma
 sheet: null
+compensate: false # true: apply each FCS file's spillover matrix
 store: null # a folder to stream through; null: one under runs/stores, for large files
 holdout: null # a fraction of the rows to leave out of the fit and score

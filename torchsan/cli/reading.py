@@ -27,7 +27,8 @@ def read(location: Location, options: Config, like: Recipe | None = None) -> Gro
         store, notes = None, location.ignored({"store": "data.path is a store already"})
     elif store is None:
         usual = usual_store(location.path, options, like)
-        if stores.is_store(usual) or stores.is_large(list_files(location.path)):
+        by_file = options.get("layout", like and like.spec.layout) == "files"
+        if stores.is_store(usual) or stores.is_large(list_files(location.path, by_file)):
             store = str(usual)
     with ProgressLine("reading") as line, watched(line.show):
         if like is None:

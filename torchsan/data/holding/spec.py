@@ -40,6 +40,7 @@ class TableSpec(Settings):
     delimiter: str | None = None
     decimal: Literal[".", ",", "point", "comma"] | None = None
     sheet: str | None = None
+    compensate: bool = False
     code_page: str | None = None  # for a file that turns out not to be UTF-8; `predict` sets it
 
     @property

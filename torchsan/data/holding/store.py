@@ -22,6 +22,7 @@ from torchsan.files import is_vacant, recover, replacing_files
 FORMAT_VERSION = 2
 MANIFEST = "store.json"
 LARGE_BYTES = 256 << 20
+GROWTH = dict.fromkeys((".gz", ".bz2", ".xz", ".zip"), 4) | {".fcs": 2}  # on reading, roughly
 PROBE_BYTES = 1 << 16
 
 
@@ -38,8 +39,7 @@ def _unpacked_bytes(file: Path) -> int:
     try:
         metadata = pyarrow.parquet.read_metadata(file)
     except (pa.ArrowException, OSError):
-        packed = file.suffix.lower() in (".gz", ".bz2", ".xz", ".zip")
-        return file.stat().st_size * (4 if packed else 1)
+        return file.stat().st_size * GROWTH.get(file.suffix.lower(), 1)
     return 8 * metadata.num_rows * metadata.num_columns
 
 

@@ -111,7 +111,7 @@ class Cleaner:
                     done = number / len(sources) if len(sources) > 1 else None
                     watching.tell(f"reading, at row {self.n_read:,}", done)
                     yield chunk
-                self.notes += source.notes()
+                self.notes += [note for note in source.notes() if note not in self.notes]
                 idle = {key: reason for key, reason in idle.items() if key not in source.keys}
             empty += [source.name] * (self.n_read == before and group is not None)
         if empty:

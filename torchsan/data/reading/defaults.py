@@ -42,6 +42,9 @@ def _mismatch(file: str, columns: list[str], other: str) -> InputError:
 
 def default_features(head: pl.DataFrame, source: Source, taken: set[str], wide: bool) -> list[str]:
     """`head` is the first batch, with all of the source's candidates."""
+    if source.measured:
+        others = set(source.columns) - set(source.candidates())
+        return _free(source, taken | others)
     numeric = set(_numeric(head, source.candidates()))
     chosen = [name for name in _free(source, taken) if name in numeric]
     if wide:

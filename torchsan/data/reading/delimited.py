@@ -16,7 +16,7 @@ import pyarrow.csv
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.columns import find_header, matches, unique_names
 from torchsan.data.reading.decoding import Text
-from torchsan.data.reading.source import Source
+from torchsan.data.reading.source import FORMATS, Source
 from torchsan.errors import InputError
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
@@ -41,7 +41,7 @@ class Delimited(Source):
         with self.text.open() as file:
             head = self.text.mend("".join(islice(file, HEAD_LINES)))
         if "\0" in head:
-            raise InputError(f"{self.name} is not a table. Give CSV, TSV, Parquet, Arrow or xlsx.")
+            raise InputError(f"{self.name} is not a table, or is damaged. Give {FORMATS}.")
         if not head.strip():
             raise InputError(f"{self.name} is empty. Give a table with a header and rows.")
         delimiters = [_named(spec.delimiter)] if spec.delimiter else DELIMITERS.values()

@@ -12,7 +12,7 @@ import pyarrow.parquet
 from torchsan.data.holding.labels import label_text, text_labels
 from torchsan.data.reading.columns import find_header, unique_names
 from torchsan.data.reading.delimited import HEAD_LINES
-from torchsan.data.reading.source import BATCH_CELLS, Source
+from torchsan.data.reading.source import Source, batch_rows
 from torchsan.data.reading.typed_columns import from_arrow, from_pandas, may_hold_numbers
 from torchsan.errors import InputError, suggest
 
@@ -60,7 +60,7 @@ class Parquet(Typed):
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         names = [name for name in columns if name in self.places]
         stored = list(dict.fromkeys(self.schema.names[self.places[name]] for name in names))
-        rows = max(1024, BATCH_CELLS // max(len(columns), 4))
+        rows = batch_rows(len(columns))
         constants = [pl.lit(value).alias(name) for name, value in self.partitions.items()]
         with pyarrow.parquet.ParquetFile(self.path, buffer_size=1 << 20, pre_buffer=False) as file:
             for batch in file.iter_batches(rows, columns=stored):
@@ -93,7 +93,7 @@ class Arrow(Typed):
         reader = self._open()
         batches = reader if self.stream else map(reader.get_batch, range(reader.num_record_batches))
         for batch in batches:
-            yield from _slices(self.converted(batch, columns))
+            yield from in_batches(self.converted(batch, columns))
 
 
 class ArrowTable(Typed):
@@ -102,7 +102,7 @@ class ArrowTable(Typed):
         self.table = table
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        return _slices(self.converted(self.table, columns))
+        return in_batches(self.converted(self.table, columns))
 
 
 class PandasFrame(Source):
@@ -122,7 +122,7 @@ class PandasFrame(Source):
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         read = {name: from_pandas(self.stored[name]) for name in columns}
         read |= {name: text_labels(read[name]) for name in self.index if name in read}
-        return _slices(pl.DataFrame(read))
+        return in_batches(pl.DataFrame(read))
 
     def _is_plain(self, name: str) -> bool:
         dtype = self.stored[name].dtype
@@ -145,11 +145,11 @@ class Frame(Source):
         self.frame = table.rename(dict(zip(table.columns, self.columns, strict=True)))
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        return _slices(pl.DataFrame([self.frame[name] for name in columns]))
+        return in_batches(pl.DataFrame([self.frame[name] for name in columns]))
 
 
-def _slices(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
-    return frame.iter_slices(max(1024, BATCH_CELLS // max(frame.width, 4)))
+def in_batches(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
+    return frame.iter_slices(batch_rows(frame.width))
 
 
 def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame:

@@ -1,5 +1,6 @@
 """Which reader a path or an object needs."""
 
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import pyarrow as pa
 
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.delimited import Delimited
+from torchsan.data.reading.fcs import FCS
 from torchsan.data.reading.formats import (
     Arrow,
     ArrowTable,
@@ -34,6 +36,8 @@ def open_file(path: Path, spec: TableSpec) -> Source:
         return Parquet(path)
     if magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
         return Arrow(path, stream=not magic.startswith(b"ARROW1"))
+    if re.match(rb"FCS\d\.\d  ", magic):
+        return FCS(path, spec.compensate)
     if magic.startswith(b"\xd0\xcf\x11\xe0") or _is_workbook(path, magic):
         return read_workbook(path, spec.sheet, wanted)
     return Delimited(path, spec, wanted)

@@ -7,11 +7,13 @@ from collections import defaultdict
 from pathlib import Path
 
 from torchsan.data.holding.spec import PACKAGE_PREFIX
+from torchsan.data.reading.source import FORMATS
 from torchsan.errors import InputError, suggest
 from torchsan.files import user_path
 
 PACKED = r"(\.gz|\.bz2|\.xz|\.zip)?"
 TABLE_NAME = re.compile(rf"(?i)[^._~].*\.(parquet|pq|arrow|feather|ipc|xlsx|(csv|tsv){PACKED})")
+FCS_NAME = re.compile(r"(?i)[^._~].*\.fcs")
 
 
 def locate(path: str) -> str:
@@ -25,28 +27,41 @@ def locate(path: str) -> str:
     return str(Path(found.submodule_search_locations[0]) / inner)
 
 
-def list_files(path: str | Path) -> list[Path]:
+def list_files(path: str | Path, by_file: bool = False) -> list[Path]:
     """The file, the tables in the folder and below it, or the glob's matches, in natural order."""
+    return sort_out(path, by_file)[0]
+
+
+def sort_out(path: str | Path, by_file: bool) -> tuple[list[Path], list[Path]]:
+    """The files to read, and those of a folder that are of another kind than these."""
     root = user_path(locate(str(path)))
     if root.is_file():
-        return [root]
+        return [root], []
+    found = _tables_in(root) if root.is_dir() else _matches(root)
+    files = [file for file in found if file.is_file()]
+    files.sort(key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
+    if files and root.is_dir():
+        # Samples in FCS often lie beside tables about them, and plain tables beside their exports.
+        preferred = FCS_NAME if by_file else TABLE_NAME
+        if chosen := [file for file in files if preferred.fullmatch(file.name)]:
+            return chosen, [file for file in files if not preferred.fullmatch(file.name)]
+    if files:
+        return files, []
     if root.is_dir():
-        found = [
-            file
-            for file in root.rglob("*")
-            if TABLE_NAME.fullmatch(file.name)
-            and not any(part[0] in "._" for part in file.relative_to(root).parts)
-            and not (file.parent / "store.json").exists()
-        ]
-    else:
-        found = _matches(root)
-    if files := [file for file in found if file.is_file()]:
-        return sorted(files, key=lambda f: re.sub(r"\d+", lambda m: m[0].zfill(20), str(f)))
-    if root.is_dir():
-        raise InputError(f"The folder {path} holds no CSV, TSV, Parquet, Arrow or xlsx file.")
+        raise InputError(f"The folder {path} holds no {FORMATS} file.")
     nearby = [file.name for file in root.parent.iterdir()] if root.parent.is_dir() else []
     hint = suggest(root.name, nearby) if nearby else "Check the folder's name."
     raise InputError(f"No file matches {path} (data.path), seen from {Path.cwd()}. {hint}")
+
+
+def _tables_in(folder: Path) -> list[Path]:
+    return [
+        file
+        for file in folder.rglob("*")
+        if any(kind.fullmatch(file.name) for kind in (TABLE_NAME, FCS_NAME))
+        and not any(part[0] in "._" for part in file.relative_to(folder).parts)
+        and not (file.parent / "store.json").exists()
+    ]
 
 
 def _matches(pattern: Path) -> list[Path]:

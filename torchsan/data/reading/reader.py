@@ -17,14 +17,18 @@ from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME
 from torchsan.data.reading.opening import open_file, open_frame
-from torchsan.data.reading.paths import group_labels, list_files
+from torchsan.data.reading.paths import group_labels, sort_out
 from torchsan.data.reading.sorting import DiskSpace, MemorySpace, sort_by_group
 from torchsan.data.reading.source import Input
 from torchsan.errors import InputError
 from torchsan.files import user_path
+from torchsan.text import some
 from torchsan.workers import working
 
-INHERITED = ("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal", "sheet")
+INHERITED = (
+    *("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal"),
+    *("sheet", "compensate"),
+)
 
 
 def read_by_recipe(
@@ -112,8 +116,11 @@ def read(
         return _build([Input(FRAME, partial(open_frame, source))], cleaner, MemorySpace(), like)
     if stores.is_store(named := user_path(source)):
         return stores.open_as_asked(named, spec, like)
-    files = list_files(os.fspath(source))
     by_file = spec.layout == "files"
+    files, others = sort_out(os.fspath(source), by_file)
+    if others:
+        shown = some([file.name for file in others], 4)
+        cleaner.notes.append(f"Left out the folder's files of other kinds: {shown}.")
     labels = group_labels(files) if by_file else [None] * len(files)
     sources = [
         Input(str(file), partial(open_file, file, spec), label)

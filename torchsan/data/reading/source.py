@@ -1,16 +1,25 @@
 """A table in any format, seen as named columns that arrive in batches."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
 
 import polars as pl
 
 from torchsan.data.reading.columns import finder, resolve
+from torchsan.errors import InputError
 
 BATCH_CELLS = 1 << 22
-FORMAT_KEYS = {"encoding": "a text file", "delimiter": "a text file", "sheet": "a workbook"}
+FORMATS = "CSV, TSV, Parquet, Arrow, xlsx or FCS"
+FORMAT_KEYS = {
+    "encoding": "a text file",
+    "delimiter": "a text file",
+    "sheet": "a workbook",
+    "compensate": "an FCS file",
+}
 
 
 class Source(ABC):
@@ -18,6 +27,7 @@ class Source(ABC):
     columns: list[str]
     keys: tuple[str, ...] = ()  # which of FORMAT_KEYS it obeys
     semicolons: bool = False  # a hint that commas may be decimal marks
+    measured: bool = False  # whether every candidate is known to be a measurement
 
     @abstractmethod
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
@@ -53,3 +63,26 @@ class Input(NamedTuple):
     name: str  # for messages
     open: Callable[[], Source]
     group: str | None = None  # the label of all its rows, where each file is a group
+
+
+def batch_rows(n_columns: int) -> int:
+    return max(1024, BATCH_CELLS // max(n_columns, 4))
+
+
+@contextmanager
+def parsing(name: str, kind: str) -> Iterator[None]:
+    """Round a library's parser, which may meet damage with an exception of any type."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (InputError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise damaged(name, kind, str(error) or type(error).__name__) from None
+
+
+def damaged(name: str, kind: str, reason: str) -> InputError:
+    return InputError(
+        f"{name} cannot be read as {kind}, and may be cut short or damaged "
+        f"({reason.splitlines()[0][:200]}). Copy or export it again."
+    )

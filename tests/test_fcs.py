@@ -1,0 +1,130 @@
+"""FCS files, written here byte by byte so that FlowIO is not checked against itself."""
+
+import numpy as np
+import polars as pl
+import pytest
+from tables import QUICK, assert_same_fit, one_file_a_group, table
+
+import torchsan as ts
+
+EVENTS = np.array([[0, 512, 10], [1, 256, 20], [2, 1023, 40]])
+PANEL = {"P1N": "Time", "P2N": "FL1-A", "P2S": "CD4", "P3N": "FSC-A"}
+
+
+def fcs(events, version="3.1", kind="<f4", overshoot=0, **keywords):
+    data, kind = np.asarray(events).astype(kind).tobytes(), np.dtype(kind)
+    start, channels = 2048, range(1, np.shape(events)[1] + 1)
+    end = start + len(data) - 1 + overshoot
+    text = {
+        "PAR": len(channels),
+        "TOT": len(events),
+        "MODE": "L",
+        "NEXTDATA": 0,
+        "DATATYPE": {"f4": "F", "f8": "D"}.get(kind.str[1:], "I"),
+        "BYTEORD": "4,3,2,1" if kind.str[0] == ">" else "1,2,3,4",
+        **({} if version == "2.0" else {"BEGINDATA": start, "ENDDATA": end}),
+    }
+    for n in channels:
+        text |= {f"P{n}B": 8 * kind.itemsize, f"P{n}R": 1024, f"P{n}E": "0,0", f"P{n}N": f"y{n}"}
+    text = "|" + "".join(f"${key}|{value}|" for key, value in (text | keywords).items())
+    offsets = 58, 57 + len(text), start, end, 0, 0
+    head = f"FCS{version}    " + "".join(f"{offset:8}" for offset in offsets) + text
+    return head.encode().ljust(start) + data
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        (tmp_path / "a.fcs").write_bytes(content)
+        return ts.read_table(tmp_path / "a.fcs", layout="files", **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "form",
+    [{}, {"version": "2.0", "kind": ">f4"}, {"version": "3.0", "kind": "<f8", "overshoot": 1}],
+)
+def test_a_folder_of_them_gives_the_fit_of_the_table(tmp_path, form):
+    rows = table()
+    one_file_a_group(rows, tmp_path, lambda x, to: to.write_bytes(fcs(x, **form)), "FCS")
+    (tmp_path / "metadata.csv").write_text("file,age\ns0,30\n")
+    data = ts.read_table(tmp_path, layout="files")
+    assert_same_fit(data, ts.read_table(rows, "g"))
+    assert "other kinds: metadata.csv" in data.notes[0]
+
+
+def test_amplification_and_gain_are_undone(read):
+    data = read(fcs(EVENTS, "2.0", ">u2", **PANEL, P2E="4,0", P3G=2.5))
+    assert data.feature_names == ("CD4", "FSC-A")
+    np.testing.assert_allclose(data.values, [[100, 4], [10, 8], [10 ** (4 * 1023 / 1024), 16]])
+    floats = read(fcs(EVENTS, **PANEL, P2E="4,1"))
+    assert floats.values[:, 0].tolist() == [512, 256, 1023] and "as linear" in floats.notes[-1]
+
+
+def test_a_channel_answers_to_its_marker_and_its_detector(read):
+    for name in "CD4", "cd4", "FL1-A":
+        assert read(fcs(EVENTS, **PANEL), features=name).values[:, 0].tolist() == [512, 256, 1023]
+    assert read(fcs(EVENTS, **PANEL), features="Time").values[:, 0].tolist() == [0, 1, 2]
+    twice = fcs(EVENTS, **PANEL, P3S="CD4")
+    assert read(twice).feature_names == ("CD4 (FL1-A)", "CD4 (FSC-A)")
+    with pytest.raises(ts.InputError, match="no column 'CD4'"):
+        read(twice, features="CD4")
+    with pytest.raises(ts.InputError, match="named twice"):
+        read(fcs(EVENTS, **PANEL), features=["CD4", "FL1-A"])
+
+
+@pytest.mark.parametrize("name", ["TIME", "Event #", "Event_length", "EventCount", "HDR-T"])
+def test_what_times_or_counts_events_is_no_default_feature(read, name):
+    assert read(fcs(EVENTS, P1N=name, P2N="TIM-3")).feature_names == ("TIM-3", "y3")
+
+
+@pytest.mark.parametrize("channels", ["FSC-A,FL1-A", "3,2"])
+def test_compensation_recovers_the_signals(read, tmp_path, channels):
+    mixed = EVENTS.astype(float)
+    mixed[:, 1] += 0.25 * EVENTS[:, 2]
+    mixed[:, 2] += 0.5 * EVENTS[:, 1]
+    content = fcs(mixed, **PANEL, SPILLOVER=f"2,{channels},1,0.25,0.5,1")
+    assert "data.compensate=true" in read(content).notes[-1]
+    data = read(content, features="CD4", compensate=True)
+    np.testing.assert_allclose(data.values[:, 0], EVENTS[:, 1])
+    fit = ts.fit(ts.FiSAN(), data, QUICK)
+    assert fit.predict(tmp_path / "a.fcs").mean_log_density == fit.predict(data).mean_log_density
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({}, "no spillover matrix"),
+        ({"SPILLOVER": "2,y1,y9,1,0,0,1"}, "no detector is called 'y9'"),
+        ({"SPILLOVER": "2,y1,y2,1,1,1,1"}, "no inverse"),
+        ({"SPILLOVER": "2,y1,y2,1,0,0"}, "matrix of a.fcs cannot be used"),
+        ({"TOT": 4}, "3 events, and says 4"),
+        ({"BYTEORD": "3,4,1,2"}, "byte order"),
+        ({"NEXTDATA": 4096}, "several data sets"),
+        ({"PAR": 1, "TOT": 9}, "does not describe"),
+    ],
+)
+def test_what_would_be_misread_is_refused(read, keywords, cause):
+    with pytest.raises(ts.InputError, match=cause):
+        read(fcs(EVENTS, **keywords), compensate=True)
+
+
+def test_a_changed_panel_is_named(tmp_path):
+    (tmp_path / "a.fcs").write_bytes(fcs(EVENTS, **PANEL))
+    (tmp_path / "b.fcs").write_bytes(fcs(EVENTS, **PANEL | {"P2S": "CD8"}))
+    with pytest.raises(ts.InputError, match=r"b\.fcs lacks 'CD4'"):
+        ts.read_table(tmp_path, layout="files")
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        ("facscalibur_data1", (13_367, 7)),
+        ("attune_G11", (5_785, 11)),
+        ("PBMC8_30min_patient1_BCR-XL", (2_838, 33)),
+    ],
+)
+def test_real_files(public, name, shape):
+    data = ts.read_table(public / "field_files" / f"{name}.fcs", layout="files")
+    assert data.values.shape == shape and data.group_names.equals(pl.Series([name]))
