@@ -26,6 +26,7 @@ data: # null: as in the fit; the delimiter is worked out afresh
   decimal: null
   sheet: null
   compensate: null
+  matrix: null
   store: null
 
 hydra:

@@ -18,7 +18,7 @@ from omegaconf.errors import GrammarParseError
 from torchsan.data.reading.columns import matches
 
 PATHS = {"run", "run_dir", "resume", "init_from", "data.path", "data.store"}
-WORDS = {"data.sheet", "data.delimiter", "data.decimal"}
+WORDS = {"data.sheet", "data.delimiter", "data.decimal", "data.matrix"}
 COLUMN = {"kernel.unit", "kernel.exposure"}
 COLUMNS = {"data.group", "data.features", "data.keep", "data.extras", "kernel.covariates"}
 TRANSFORM = "data.transform"

@@ -41,6 +41,7 @@ class TableSpec(Settings):
     decimal: Literal[".", ",", "point", "comma"] | None = None
     sheet: str | None = None
     compensate: bool = False
+    matrix: str | None = None
     code_page: str | None = None  # for a file that turns out not to be UTF-8; `predict` sets it
 
     @property

@@ -22,7 +22,10 @@ from torchsan.files import is_vacant, recover, replacing_files
 FORMAT_VERSION = 2
 MANIFEST = "store.json"
 LARGE_BYTES = 256 << 20
-GROWTH = dict.fromkeys((".gz", ".bz2", ".xz", ".zip"), 4) | {".fcs": 2}  # on reading, roughly
+GROWTH = dict.fromkeys((".gz", ".bz2", ".xz", ".zip"), 4) | {
+    ".fcs": 2,
+    ".h5ad": 8,
+}  # on reading, roughly
 PROBE_BYTES = 1 << 16
 
 

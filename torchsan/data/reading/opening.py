@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from torchsan.data.holding.spec import TableSpec
+from torchsan.data.reading.annotated import from_h5ad, from_object, is_anndata
 from torchsan.data.reading.delimited import Delimited
 from torchsan.data.reading.fcs import FCS
 from torchsan.data.reading.formats import (
@@ -21,7 +22,9 @@ from torchsan.data.reading.formats import (
 from torchsan.data.reading.source import Source
 
 
-def open_frame(frame: Any) -> Source:
+def open_frame(frame: Any, spec: TableSpec) -> Source:
+    if is_anndata(frame):
+        return from_object(frame, spec.matrix)
     if isinstance(frame, pa.Table | pa.RecordBatch):
         return ArrowTable(frame)
     return PandasFrame(frame) if hasattr(frame, "iloc") else Frame(frame)
@@ -38,6 +41,8 @@ def open_file(path: Path, spec: TableSpec) -> Source:
         return Arrow(path, stream=not magic.startswith(b"ARROW1"))
     if re.match(rb"FCS\d\.\d  ", magic):
         return FCS(path, spec.compensate)
+    if magic == b"\x89HDF\r\n\x1a\n":
+        return from_h5ad(path, spec.matrix)
     if magic.startswith(b"\xd0\xcf\x11\xe0") or _is_workbook(path, magic):
         return read_workbook(path, spec.sheet, wanted)
     return Delimited(path, spec, wanted)

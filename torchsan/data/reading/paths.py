@@ -14,6 +14,7 @@ from torchsan.files import user_path
 PACKED = r"(\.gz|\.bz2|\.xz|\.zip)?"
 TABLE_NAME = re.compile(rf"(?i)[^._~].*\.(parquet|pq|arrow|feather|ipc|xlsx|(csv|tsv){PACKED})")
 FCS_NAME = re.compile(r"(?i)[^._~].*\.fcs")
+OTHER_NAME = re.compile(r"(?i)[^._~].*\.(h5ad)")
 
 
 def locate(path: str) -> str:
@@ -58,7 +59,7 @@ def _tables_in(folder: Path) -> list[Path]:
     return [
         file
         for file in folder.rglob("*")
-        if any(kind.fullmatch(file.name) for kind in (TABLE_NAME, FCS_NAME))
+        if any(kind.fullmatch(file.name) for kind in (TABLE_NAME, FCS_NAME, OTHER_NAME))
         and not any(part[0] in "._" for part in file.relative_to(folder).parts)
         and not (file.parent / "store.json").exists()
     ]

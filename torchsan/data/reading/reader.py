@@ -27,7 +27,7 @@ from torchsan.workers import working
 
 INHERITED = (
     *("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal"),
-    *("sheet", "compensate"),
+    *("sheet", "compensate", "matrix"),
 )
 
 
@@ -113,7 +113,9 @@ def read(
                 "layout='files' is for a folder or a glob. For a data frame, name the group's "
                 "column with `group`."
             )
-        return _build([Input(FRAME, partial(open_frame, source))], cleaner, MemorySpace(), like)
+        return _build(
+            [Input(FRAME, partial(open_frame, source, spec))], cleaner, MemorySpace(), like
+        )
     if stores.is_store(named := user_path(source)):
         return stores.open_as_asked(named, spec, like)
     by_file = spec.layout == "files"

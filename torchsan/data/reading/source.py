@@ -13,12 +13,13 @@ from torchsan.data.reading.columns import finder, resolve
 from torchsan.errors import InputError
 
 BATCH_CELLS = 1 << 22
-FORMATS = "CSV, TSV, Parquet, Arrow, xlsx or FCS"
+FORMATS = "CSV, TSV, Parquet, Arrow, xlsx, FCS or h5ad"
 FORMAT_KEYS = {
     "encoding": "a text file",
     "delimiter": "a text file",
     "sheet": "a workbook",
     "compensate": "an FCS file",
+    "matrix": "AnnData",
 }
 
 

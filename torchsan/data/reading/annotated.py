@@ -1,0 +1,141 @@
+"""AnnData, as an object or an .h5ad file: the columns of `obs`, and those of one matrix."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from torchsan.data.reading.columns import unique_names
+from torchsan.data.reading.source import Source, batch_rows, damaged, parsing
+from torchsan.data.reading.typed_columns import from_pandas
+from torchsan.errors import InputError, suggest
+from torchsan.optional import need
+
+KIND = "AnnData"
+OBS_NAMES = "obs_names"
+
+
+class Annotated(Source):
+    """Only the matrix's columns are default features. One of `obs` that shares a name with one of
+    them is called `obs.NAME`."""
+
+    keys = ("matrix",)
+    measured = True
+
+    def __init__(self, name: str, obs: Any, matrix: Any, variables: list[str]) -> None:
+        """`matrix` is (N, len(variables)), dense or sparse by rows, and may still be on disk."""
+        if tuple(matrix.shape) != (len(obs), len(variables)):
+            raise damaged(name, KIND, f"its matrix has shape {matrix.shape}, for {len(obs)} rows")
+        self.name, self.variables = name, unique_names(variables)
+        self.places = {variable: place for place, variable in enumerate(self.variables)}
+        notes = {str(obs.index.name or OBS_NAMES): obs.index.to_series(), **obs}
+        names = unique_names([f"obs.{x}" if x in self.places else str(x) for x in notes])
+        self.obs = dict(zip(names, notes.values(), strict=True))
+        self.columns = [*self.obs, *self.variables]
+        self.matrix = matrix
+
+    def candidates(self) -> list[str]:
+        return self.variables
+
+    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        notes = pl.DataFrame({x: from_pandas(self.obs[x]) for x in columns if x in self.obs})
+        variables = [name for name in columns if name in self.places]
+        places = [self.places[name] for name in variables]
+        step = batch_rows(len(self.variables))
+        for start in range(0, self.matrix.shape[0], step):
+            with parsing(self.name, KIND):
+                block = self.matrix[start : start + step][:, places]
+                block = block.toarray() if hasattr(block, "toarray") else block
+                block = np.array(block.T, np.float64, order="C")
+            measured = map(pl.Series, variables, block)
+            yield pl.DataFrame([*notes.slice(start, step), *measured])
+
+
+def is_anndata(thing: Any) -> bool:
+    return all(hasattr(type(thing), name) for name in ("obs", "obsm", "var_names"))
+
+
+def from_object(cells: Any, wanted: str | None) -> Annotated:
+    name = "The AnnData"
+    matrices = {"X": cells.X, "raw": cells.raw and cells.raw.X}
+    for slot in "layers", "obsm":
+        matrices |= {f"{slot}/{key}": x for key, x in getattr(cells, slot).items() if key}
+    key = _chosen(name, matrices, wanted)
+    variables = (cells.raw if key == "raw" else cells).var_names
+    matrix = matrices[key]
+    with parsing(name, KIND):
+        if hasattr(matrix, "to_memory"):
+            matrix = _sparse(matrix.group)
+        elif sparse.issparse(matrix):
+            matrix = matrix.tocsr()
+    return _with_names(name, cells.obs, key, matrix, variables)
+
+
+def from_h5ad(path: Path, wanted: str | None) -> Annotated:
+    """The matrix stays on disk, and no other is read."""
+    io, h5py = (need(name, f"The file {path.name}") for name in ("anndata.io", "h5py"))
+    with parsing(path.name, KIND):
+        file = h5py.File(path.absolute(), "r")  # it closes with the last use of the matrix
+        if "obs" not in file:
+            raise InputError(f"{path.name} is HDF5, but not AnnData. Export it as .h5ad.")
+        matrices = {"X": file.get("X"), "raw": file.get("raw/X")}
+        for slot in "layers", "obsm":
+            matrices |= {f"{slot}/{key}": x for key, x in file.get(slot, {}).items()}
+        matrix = matrices[key := _chosen(path.name, matrices, wanted)]
+        if isinstance(matrix, h5py.Group):
+            is_table = matrix.attrs.get("encoding-type") == "dataframe"
+            matrix = io.read_elem(matrix) if is_table else _sparse(matrix)
+        variables = io.read_elem(file["raw/var" if key == "raw" else "var"]).index
+        return _with_names(path.name, io.read_elem(file["obs"]), key, matrix, variables)
+
+
+def _chosen(name: str, matrices: Mapping[str, Any], wanted: str | None) -> str:
+    """A layer or an `obsm` entry needs its prefix only if both have its name."""
+    present, wanted = [key for key, x in matrices.items() if x is not None], wanted or "X"
+    found = [key for key in present if wanted in (key, key.partition("/")[2])]
+    if wanted in found or len(found) == 1:
+        return wanted if wanted in found else found[0]
+    if not present:
+        raise InputError(f"{name} holds no matrix. Give its `obs` as a table.")
+    fault = "more than one" if found else "no"
+    hint = suggest("", found or present)
+    raise InputError(f"{name} has {fault} matrix {wanted!r} (data.matrix). {hint}")
+
+
+def _with_names(name: str, obs: Any, key: str, matrix: Any, variables: Any) -> Annotated:
+    if hasattr(matrix, "iloc"):
+        variables, matrix = matrix.columns, matrix.to_numpy()
+    elif key.startswith("obsm/"):
+        matrix = matrix[:][:, None] if len(matrix.shape) == 1 else matrix
+        variables = [f"{key.removeprefix('obsm/')}_{i + 1}" for i in range(matrix.shape[1])]
+    return Annotated(name, obs, matrix, list(map(str, variables)))
+
+
+def _sparse(group: Any) -> Any:
+    """A sparse matrix in a file. One that is stored by columns must be read whole."""
+    if group.attrs["encoding-type"] == "csr_matrix":
+        return _SparseRows(group)
+    parts = tuple(group[name][:] for name in ("data", "indices", "indptr"))
+    return _checked(sparse.csc_array(parts, tuple(group.attrs["shape"]))).tocsr()
+
+
+class _SparseRows:
+    """Runs of rows from a file. anndata's own class for this breaks with new releases of SciPy."""
+
+    def __init__(self, group: Any) -> None:
+        self.group, self.shape = group, tuple(map(int, group.attrs["shape"]))
+
+    def __getitem__(self, rows: slice) -> Any:
+        starts = self.group["indptr"][rows.start : rows.stop + 1]
+        cells = (self.group[name][starts[0] : starts[-1]] for name in ("data", "indices"))
+        shape = len(starts) - 1, self.shape[1]
+        return _checked(sparse.csr_array((*cells, starts - starts[0]), shape))
+
+
+def _checked(matrix: Any) -> Any:
+    """A damaged index would crash SciPy's compiled code."""
+    matrix.check_format(full_check=True)
+    return matrix
