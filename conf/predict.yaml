@@ -27,6 +27,7 @@ data: # null: as in the fit; the delimiter is worked out afresh
   sheet: null
   compensate: null
   matrix: null
+  value_labels: null
   store: null
 
 hydra:

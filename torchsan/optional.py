@@ -5,7 +5,7 @@ from types import ModuleType
 
 from torchsan.errors import InputError
 
-EXTRAS = {"flowio": "fcs", "anndata": "anndata", "h5py": "anndata"}
+EXTRAS = {"flowio": "fcs", "anndata": "anndata", "h5py": "anndata", "pyreadstat": "surveys"}
 
 
 def need(module: str, purpose: str) -> ModuleType:

@@ -42,6 +42,7 @@ class TableSpec(Settings):
     sheet: str | None = None
     compensate: bool = False
     matrix: str | None = None
+    value_labels: bool = True
     code_page: str | None = None  # for a file that turns out not to be UTF-8; `predict` sets it
 
     @property

@@ -160,7 +160,9 @@ class Cleaner:
             features = find(self.spec.features, "data.features")
         named = list(zip(self.feature_names, features, strict=True)) if not wide else []
         if not (self.n_read or self.categories.fixed):
-            self.categories.levels = {name: [] for name, column in named if is_text(head[column])}
+            self.categories.levels = {
+                name: [] for name, x in named if x in source.categories or is_text(head[x])
+            }
         texts = {i: pair for i, pair in enumerate(named) if pair[0] in self.categories.levels}
         numeric = [column for i, column in enumerate(features) if i not in texts]
         numbers = NumberReader(source.name, self.spec.decimal, source.semicolons)
@@ -170,13 +172,16 @@ class Cleaner:
             plain = [name for name, (_, level) in zip(extras, levels, strict=True) if level is None]
             read = numbers.read(batch, numeric + plain, row)
             for i, (name, column) in texts.items():
-                read.insert(i, self.categories.read(name, batch[column]))
+                read.insert(i, self.categories.read(name, source.spelt(batch[column])))
             for i, (name, (_, level)) in enumerate(zip(extras, levels, strict=True)):
                 if level is not None:
-                    indicator = (text_labels(batch[name]) == level).cast(pl.Float64)
+                    indicator = (text_labels(source.spelt(batch[name])) == level).cast(pl.Float64)
                     read.insert(len(features) + i, indicator.to_numpy())
             kept = pl.DataFrame(
-                [batch[c].alias(name) for c, name in zip(keep, self.spec.keep, strict=True)]
+                [
+                    source.as_meant(batch[c]).alias(x)
+                    for c, x in zip(keep, self.spec.keep, strict=True)
+                ]
             )
             rows = np.arange(len(batch)) + self.n_read
             if group is not None:
@@ -185,7 +190,7 @@ class Cleaner:
             if wide:
                 chunk = self._unpivot(read, rows, kept)
             else:
-                labels = _labels([batch[name] for name in groups], group, len(batch))
+                labels = _labels([source.spelt(batch[x]) for x in groups], group, len(batch))
                 chunk = Chunk(np.column_stack(read), labels, rows, kept if kept.width else None)
             yield self._sift(chunk, source.name, row - self.n_read)
             row, self.n_read = row + len(batch), self.n_read + len(batch)

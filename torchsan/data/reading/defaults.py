@@ -29,6 +29,7 @@ class FirstFile(NamedTuple):
         return [name for name in other.candidates() if name not in known and not is_index(name)]
 
     def refuse_more(self, head: pl.DataFrame, other: Source, unknown: list[str]) -> None:
+        unknown = [name for name in unknown if name not in other.categories]
         if more := [name for name in _numeric(head, unknown) if not names_rows(head[name])]:
             raise _mismatch(self.name, more, other.name)
 
@@ -45,7 +46,7 @@ def default_features(head: pl.DataFrame, source: Source, taken: set[str], wide: 
     if source.measured:
         others = set(source.columns) - set(source.candidates())
         return _free(source, taken | others)
-    numeric = set(_numeric(head, source.candidates()))
+    numeric = set(_numeric(head, source.candidates())) - source.categories
     chosen = [name for name in _free(source, taken) if name in numeric]
     if wide:
         return [name for name in chosen if not is_total(name)]

@@ -20,6 +20,7 @@ from torchsan.data.reading.formats import (
     read_workbook,
 )
 from torchsan.data.reading.source import Source
+from torchsan.data.reading.surveys import Survey, survey_kind
 
 
 def open_frame(frame: Any, spec: TableSpec) -> Source:
@@ -33,7 +34,7 @@ def open_frame(frame: Any, spec: TableSpec) -> Source:
 def open_file(path: Path, spec: TableSpec) -> Source:
     """Formats are told by their first bytes, since names mislead."""
     with path.open("rb") as file:
-        magic = file.read(8)
+        magic = file.read(32)
     wanted = [*(spec.group or ()), *(spec.features or ()), *spec.keep]
     if magic.startswith(b"PAR1"):
         return Parquet(path)
@@ -41,8 +42,10 @@ def open_file(path: Path, spec: TableSpec) -> Source:
         return Arrow(path, stream=not magic.startswith(b"ARROW1"))
     if re.match(rb"FCS\d\.\d  ", magic):
         return FCS(path, spec.compensate)
-    if magic == b"\x89HDF\r\n\x1a\n":
+    if magic.startswith(b"\x89HDF\r\n\x1a\n"):
         return from_h5ad(path, spec.matrix)
+    if kind := survey_kind(path, magic):
+        return Survey(path, kind, spec)
     if magic.startswith(b"\xd0\xcf\x11\xe0") or _is_workbook(path, magic):
         return read_workbook(path, spec.sheet, wanted)
     return Delimited(path, spec, wanted)

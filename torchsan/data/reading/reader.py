@@ -27,7 +27,7 @@ from torchsan.workers import working
 
 INHERITED = (
     *("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal"),
-    *("sheet", "compensate", "matrix"),
+    *("sheet", "compensate", "matrix", "value_labels"),
 )
 
 

@@ -13,13 +13,14 @@ from torchsan.data.reading.columns import finder, resolve
 from torchsan.errors import InputError
 
 BATCH_CELLS = 1 << 22
-FORMATS = "CSV, TSV, Parquet, Arrow, xlsx, FCS or h5ad"
+FORMATS = "CSV, TSV, Parquet, Arrow, xlsx, FCS, h5ad, SPSS, Stata or SAS"
 FORMAT_KEYS = {
     "encoding": "a text file",
     "delimiter": "a text file",
     "sheet": "a workbook",
     "compensate": "an FCS file",
     "matrix": "AnnData",
+    "value_labels": "an SPSS, Stata or SAS file",
 }
 
 
@@ -29,6 +30,8 @@ class Source(ABC):
     keys: tuple[str, ...] = ()  # which of FORMAT_KEYS it obeys
     semicolons: bool = False  # a hint that commas may be decimal marks
     measured: bool = False  # whether every candidate is known to be a measurement
+    # Columns that are categories whatever their cells look like, known once a batch has come.
+    categories: frozenset[str] = frozenset()
 
     @abstractmethod
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
@@ -49,6 +52,14 @@ class Source(ABC):
     def candidates(self) -> list[str]:
         """The columns whose type does not rule them out as default features."""
         return self.columns
+
+    def spelt(self, column: pl.Series) -> pl.Series:
+        """A batch's column as a group or a category: with its codes' labels, if it has any."""
+        return column
+
+    def as_meant(self, column: pl.Series) -> pl.Series:
+        """A batch's column as the results should carry it."""
+        return self.spelt(column) if column.name in self.categories else column
 
     def vet(self, used: pl.DataFrame) -> None:  # noqa: B027
         """Refuse a batch's columns that are to be used, if they may have been misread."""
