@@ -5,7 +5,13 @@ from types import ModuleType
 
 from torchsan.errors import InputError
 
-EXTRAS = {"flowio": "fcs", "anndata": "anndata", "h5py": "anndata", "pyreadstat": "surveys"}
+EXTRAS = {
+    "flowio": "fcs",
+    "anndata": "anndata",
+    "h5py": "anndata",
+    "pyreadstat": "surveys",
+    "rdata": "r",
+}
 
 
 def need(module: str, purpose: str) -> ModuleType:

@@ -38,7 +38,7 @@ class Text:
 
     def __init__(self, path: Path, encoding: str | None, code_page: str | None) -> None:
         self.path, self.code_page, self.example = path, code_page, ""
-        with _decompressed(path) as file:
+        with decompressed(path) as file:
             head = file.read(4096)
         try:
             self.encoding = codecs.lookup(encoding or _marked_encoding(head) or "utf-8").name
@@ -50,7 +50,7 @@ class Text:
 
     def open(self) -> io.TextIOWrapper:
         errors = "surrogateescape" if self.guessing else "strict"
-        return io.TextIOWrapper(_decompressed(self.path), self.encoding, errors)
+        return io.TextIOWrapper(decompressed(self.path), self.encoding, errors)
 
     def mend(self, text: str) -> str:
         """Text from `open`, with the bytes that were not UTF-8 decoded."""
@@ -113,7 +113,7 @@ def _marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def _decompressed(path: Path) -> IO[bytes]:
+def decompressed(path: Path) -> IO[bytes]:
     with path.open("rb") as file:
         magic = file.read(8)
     for prefix, module in COMPRESSIONS.items():

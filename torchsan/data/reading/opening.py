@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.annotated import from_h5ad, from_object, is_anndata
+from torchsan.data.reading.decoding import decompressed
 from torchsan.data.reading.delimited import Delimited
 from torchsan.data.reading.fcs import FCS
 from torchsan.data.reading.formats import (
@@ -19,6 +20,7 @@ from torchsan.data.reading.formats import (
     Parquet,
     read_workbook,
 )
+from torchsan.data.reading.r_files import R_SIGNATURE, read_r
 from torchsan.data.reading.source import Source
 from torchsan.data.reading.surveys import Survey, survey_kind
 
@@ -48,6 +50,9 @@ def open_file(path: Path, spec: TableSpec) -> Source:
         return Survey(path, kind, spec)
     if magic.startswith(b"\xd0\xcf\x11\xe0") or _is_workbook(path, magic):
         return read_workbook(path, spec.sheet, wanted)
+    with decompressed(path) as file:
+        if re.match(R_SIGNATURE, file.read(32)):
+            return read_r(path, spec.sheet, wanted)
     return Delimited(path, spec, wanted)
 
 

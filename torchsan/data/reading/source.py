@@ -13,11 +13,11 @@ from torchsan.data.reading.columns import finder, resolve
 from torchsan.errors import InputError
 
 BATCH_CELLS = 1 << 22
-FORMATS = "CSV, TSV, Parquet, Arrow, xlsx, FCS, h5ad, SPSS, Stata or SAS"
+FORMATS = "CSV, TSV, Parquet, Arrow, xlsx, FCS, h5ad, SPSS, Stata, SAS or R"
 FORMAT_KEYS = {
     "encoding": "a text file",
     "delimiter": "a text file",
-    "sheet": "a workbook",
+    "sheet": "a workbook or an .rda file",
     "compensate": "an FCS file",
     "matrix": "AnnData",
     "value_labels": "an SPSS, Stata or SAS file",
