@@ -10,6 +10,8 @@ import zipfile
 from pathlib import Path
 from typing import IO, Any
 
+import polars as pl
+
 from torchsan.errors import InputError
 
 BYTE_ORDER_MARKS = {
@@ -71,6 +73,12 @@ class Text:
                 f"{self.path.name} is neither UTF-8 nor Western text. Name its code page, such as "
                 "data.encoding=cp1251, cp932, cp949 or gb18030, or save it as UTF-8."
             )
+
+    def vet_cells(self, used: pl.DataFrame) -> None:
+        """`vet` each of these columns of text."""
+        for column in used if self.example else ():
+            cells = column.filter(column.str.contains(r"[^\x00-\x7f]")).unique(maintain_order=True)
+            self.vet(" ".join([column.name, *cells.head(1000)]))
 
     def notes(self) -> list[str]:
         if not self.example:

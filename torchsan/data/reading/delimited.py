@@ -68,9 +68,7 @@ class Delimited(Source):
                     yield cells
 
     def vet(self, used: pl.DataFrame) -> None:
-        for column in used if self.text.example else ():
-            cells = column.filter(column.str.contains(r"[^\x00-\x7f]")).unique(maintain_order=True)
-            self.text.vet(" ".join([column.name, *cells.head(1000)]))
+        self.text.vet_cells(used)
 
     def notes(self) -> list[str]:
         note = f"The header of {self.name} is one short, so the first cells are taken as row names."

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.annotated import from_h5ad, from_object, is_anndata
-from torchsan.data.reading.decoding import decompressed
+from torchsan.data.reading.decoding import Text, decompressed
 from torchsan.data.reading.delimited import Delimited
 from torchsan.data.reading.fcs import FCS
 from torchsan.data.reading.formats import (
@@ -20,6 +20,7 @@ from torchsan.data.reading.formats import (
     Parquet,
     read_workbook,
 )
+from torchsan.data.reading.json_lines import JsonLines, holds_json
 from torchsan.data.reading.r_files import R_SIGNATURE, read_r
 from torchsan.data.reading.source import Source
 from torchsan.data.reading.surveys import Survey, survey_kind
@@ -53,6 +54,8 @@ def open_file(path: Path, spec: TableSpec) -> Source:
     with decompressed(path) as file:
         if re.match(R_SIGNATURE, file.read(32)):
             return read_r(path, spec.sheet, wanted)
+    if holds_json(text := Text(path, spec.encoding, spec.code_page)):
+        return JsonLines(text)
     return Delimited(path, spec, wanted)
 
 

@@ -14,7 +14,9 @@ from torchsan.files import user_path
 PACKED = r"(\.gz|\.bz2|\.xz|\.zip)?"
 TABLE_NAME = re.compile(rf"(?i)[^._~].*\.(parquet|pq|arrow|feather|ipc|xlsx|(csv|tsv){PACKED})")
 FCS_NAME = re.compile(r"(?i)[^._~].*\.fcs")
-OTHER_NAME = re.compile(r"(?i)[^._~].*\.(h5ad|z?sav|por|dta|sas7bdat|xpt|rds|rda|rdata)")
+OTHER_NAME = re.compile(
+    rf"(?i)[^._~].*\.((jsonl|ndjson){PACKED}|h5ad|z?sav|por|dta|sas7bdat|xpt|rds|rda|rdata)"
+)
 
 
 def locate(path: str) -> str:

@@ -13,7 +13,7 @@ from torchsan.data.reading.columns import finder, resolve
 from torchsan.errors import InputError
 
 BATCH_CELLS = 1 << 22
-FORMATS = "CSV, TSV, Parquet, Arrow, xlsx, FCS, h5ad, SPSS, Stata, SAS or R"
+FORMATS = "CSV, TSV, Parquet, Arrow, xlsx, JSON Lines, FCS, h5ad, SPSS, Stata, SAS or R"
 FORMAT_KEYS = {
     "encoding": "a text file",
     "delimiter": "a text file",
