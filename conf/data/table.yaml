@@ -6,7 +6,8 @@ extras: [] # further numeric columns, for a kernel to read
 layout: long # files: each file is a group; wide: each column is
 missing: refuse # drop such rows, or marginalize: score them on the cells that they have
 missing_codes: [] # numbers that stand for an empty cell, such as [-999]
-transform: null # a name, or {feature: name}: log, log1p, standardize, probit, minmax_probit
+transform: null # a name, or {feature: name}: log, log1p, standardize, probit, minmax_probit, arcsinh
+cofactor: null # of arcsinh: a number, or {feature: number}; 5 by default
 min_group_size: null
 max_group_size: null
 encoding: null

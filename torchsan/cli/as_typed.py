@@ -21,7 +21,7 @@ PATHS = {"run", "run_dir", "resume", "init_from", "data.path", "data.store"}
 WORDS = {"data.sheet", "data.delimiter", "data.decimal", "data.matrix"}
 COLUMN = {"kernel.unit", "kernel.exposure"}
 COLUMNS = {"data.group", "data.features", "data.keep", "data.extras", "kernel.covariates"}
-TRANSFORM = "data.transform"
+BY_FEATURE = ("data.transform", "data.cofactor")
 
 QUOTED = re.compile(r"""\s*('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")\s*""", re.DOTALL)
 ESCAPED_MARK = r"\\([()\[\]{}:=, \t])"
@@ -42,10 +42,11 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
 
 
 def restore_keys(config: dict[str, Any]) -> None:
-    """Decode the keys of `data.transform` that `for_hydra` had to encode."""
+    """Decode the features' names that `for_hydra` had to encode."""
     data = config.get("data")
-    if isinstance(data, dict) and isinstance(transform := data.get("transform"), dict):
-        data["transform"] = {_decoded(str(key)): name for key, name in transform.items()}
+    for name in (key.removeprefix("data.") for key in BY_FEATURE):
+        if isinstance(data, dict) and isinstance(data.get(name), dict):
+            data[name] = {_decoded(str(feature)): value for feature, value in data[name].items()}
 
 
 def respell(config: dict[str, Any], columns: Sequence[str]) -> bool:
@@ -54,14 +55,14 @@ def respell(config: dict[str, Any], columns: Sequence[str]) -> bool:
     `[height, cm]` may be one name or two, `[Na]` a name or a list, and `a\\,b` may be escaped.
     """
     changed = False
-    for key in (*COLUMNS, *COLUMN, TRANSFORM):
+    for key in (*COLUMNS, *COLUMN, *BY_FEATURE):
         section, name = key.split(".")
         typed = better = config.get(section, {}).get(name)
         if isinstance(typed, list):
             better = _regrouped([str(item) for item in typed], columns)
         elif isinstance(typed, dict):
             better = {_spelling(item, columns) or item: value for item, value in typed.items()}
-        elif isinstance(typed, str) and key != TRANSFORM:
+        elif isinstance(typed, str) and key not in BY_FEATURE:
             better = _spelling(typed, columns) or typed
         if better != typed:
             config[section][name], changed = better, True
@@ -88,9 +89,10 @@ def _rewritten(argument: str, sweeping: bool) -> str:
     if not equals or left.startswith(("-", "~")):
         return argument
     key = left.lstrip("+")
-    if key.startswith(f"{TRANSFORM}."):
-        feature, _, value = argument.removeprefix(left[: -len(key)]).rpartition("=")
-        return f"++{TRANSFORM}.{_key(feature.removeprefix(f'{TRANSFORM}.'))}={value}"
+    for mapping in BY_FEATURE:
+        if key.startswith(f"{mapping}."):
+            feature, _, value = argument.removeprefix(left[: -len(key)]).rpartition("=")
+            return f"++{mapping}.{_key(feature.removeprefix(f'{mapping}.'))}={value}"
     if key in PATHS:
         parts = _split(value)
         sweeping = key != "run_dir" and (sweeping or all(map(_exists, parts)))
@@ -101,7 +103,7 @@ def _rewritten(argument: str, sweeping: bool) -> str:
         return f"{left}={_choices(value, _word, sweeping)}"
     if key in COLUMNS:
         return f"{left}={_choices(value, _names, sweeping)}"
-    if key == TRANSFORM:
+    if key in BY_FEATURE:
         return f"{left}={_choices(value, _mapping, sweeping)}"
     if _parses(argument) or value.startswith("{"):
         return argument
@@ -143,8 +145,10 @@ def _mapping(text: str) -> str:
         return _word(text.strip())
     pairs, item = [], ""
     for part in _split(text.rstrip()[1:-1]):
-        # A transform's name is a word or an interpolation, so all that comes before it is the key.
-        if pair := re.fullmatch(r"""\s*(.+?)\s*:\s*(\$\{.*\}|['"]?\w+['"]?)\s*""", item + part):
+        # A value is a word, a number or an interpolation, so all that comes before it is the key.
+        if pair := re.fullmatch(
+            r"""\s*(.+?)\s*:\s*(\$\{.*\}|['"]?[\w.+-]+['"]?)\s*""", item + part
+        ):
             pairs.append(f"{_key(pair[1])}:{pair[2]}")
         item = "" if pair else f"{item}{part},"
     return text if item else f"{{{','.join(pairs)}}}"

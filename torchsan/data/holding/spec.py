@@ -5,17 +5,17 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import BeforeValidator, Field
 
 from torchsan.errors import suggest
-from torchsan.settings import Count, Names, Numbers, Settings
+from torchsan.settings import Count, Names, Numbers, Positive, Settings
 
 PACKAGE_PREFIX = "package:"
 MOST_LEVELS = 200  # of a categorical feature
-TRANSFORMS = ("none", "log", "log1p", "standardize", "probit", "minmax_probit")
+TRANSFORMS = ("none", "log", "log1p", "standardize", "probit", "minmax_probit", "arcsinh")
 
 
 def _known_transforms(value: Any) -> Any:
     if isinstance(value, dict):
         return {str(feature): _known_transforms(name) for feature, name in value.items()}
-    name = "standardize" if value == "standardise" else value or "none"
+    name = {"standardise": "standardize", "asinh": "arcsinh"}.get(str(value), value or "none")
     if name not in TRANSFORMS:
         raise ValueError(f"{name!r} is not a transform. {suggest(str(name), TRANSFORMS)}"[:-1])
     return name
@@ -43,6 +43,7 @@ class TableSpec(Settings):
     compensate: bool = False
     matrix: str | None = None
     value_labels: bool = True
+    cofactor: Positive | dict[str, Positive] | None = None
     code_page: str | None = None  # for a file that turns out not to be UTF-8; `predict` sets it
 
     @property
@@ -51,7 +52,10 @@ class TableSpec(Settings):
 
 
 class Transform(Settings):
-    """One feature's transform. `shift` and `scale` were measured on the training data."""
+    """One feature's transform. `shift` and `scale` were measured on the training data.
+
+    For arcsinh, `scale` is the cofactor.
+    """
 
     name: str = "none"
     shift: float = 0.0

@@ -9,10 +9,18 @@ from scipy.special import ndtr, ndtri
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Transform
 from torchsan.errors import InputError
+from torchsan.workers import in_order
 
 POINTWISE = {"log": np.log, "log1p": np.log1p, "probit": ndtri}
-INVERSES = {"log": np.exp, "log1p": np.expm1, "probit": ndtr, "minmax_probit": ndtr}
+INVERSES = {
+    "log": np.exp,
+    "log1p": np.expm1,
+    "probit": ndtr,
+    "minmax_probit": ndtr,
+    "arcsinh": np.sinh,
+}
 MEASURED = ("standardize", "minmax_probit")
+SCALED = (*MEASURED, "arcsinh")
 DOMAINS = {"log": "above 0", "log1p": "above -1", "probit": "strictly between 0 and 1"}
 
 
@@ -23,14 +31,14 @@ def apply_pointwise(name: str, column: np.ndarray) -> np.ndarray:
 
 
 def measure(data: SortedRows, feature: int, name: str) -> Transform:
-    """The transform, with whatever it takes from the data."""
+    """One of the MEASURED transforms, with what it takes from the data."""
 
     def columns() -> Iterator[np.ndarray]:
         whole = (data.values[chunk, feature] for chunk in data.chunks())
         seen = (column[~np.isnan(column)] for column in whole) if data.has_gaps else whole
         return filter(len, seen)
 
-    if name not in MEASURED or not (count := sum(map(len, columns()))):
+    if not (count := sum(map(len, columns()))):
         return Transform(name=name)
     if name == "standardize":
         mean = float(sum(column.sum() for column in columns())) / count
@@ -42,14 +50,18 @@ def measure(data: SortedRows, feature: int, name: str) -> Transform:
 
 
 def apply_measured(data: SortedRows, transforms: list[Transform]) -> None:
-    """Apply the transforms that `measure` fitted, in place."""
-    for feature, transform in enumerate(transforms):
-        if transform.name in MEASURED:
-            for chunk in data.chunks():
-                column = (data.values[chunk, feature] - transform.shift) / transform.scale
-                if transform.name == "minmax_probit":
-                    column = ndtri(column.clip(transform.margin, 1 - transform.margin))
-                data.values[chunk, feature] = column
+    """Apply the transforms that have a scale, in place."""
+    scaled = [(feature, x) for feature, x in enumerate(transforms) if x.name in SCALED]
+
+    def apply(chunk: slice) -> None:
+        columns = np.asarray(data.values)[chunk].T
+        for feature, transform in scaled:
+            column = (columns[feature] - transform.shift) / transform.scale
+            if transform.name == "minmax_probit":
+                column = ndtri(column.clip(transform.margin, 1 - transform.margin))
+            columns[feature] = np.arcsinh(column) if transform.name == "arcsinh" else column
+
+    list(in_order(apply, data.chunks() if scaled else ()))
 
 
 def apply_all(data: SortedRows, transforms: list[Transform]) -> None:
@@ -78,6 +90,9 @@ def log_jacobian(transforms: list[Transform], values: np.ndarray) -> np.ndarray:
         own = np.full(len(column), -math.log(transform.scale))
         if transform.name in ("log", "log1p"):
             own -= column
+        elif transform.name == "arcsinh":
+            size = np.abs(column)
+            own -= size + np.log1p(np.exp(-2 * size)) - math.log(2)  # log cosh
         elif transform.name.endswith("probit"):
             own += (column**2 + math.log(2 * math.pi)) / 2
         total += np.where(np.isnan(column), 0, own)

@@ -7,15 +7,16 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 
 from torchsan.data.holding.labels import joint_labels, text_labels
-from torchsan.data.holding.spec import TableSpec
+from torchsan.data.holding.spec import TableSpec, Transform
 from torchsan.data.holding.transforms import DOMAINS, apply_pointwise
 from torchsan.data.reading import columns as naming
 from torchsan.data.reading import watching
@@ -23,10 +24,10 @@ from torchsan.data.reading.categories import CategoryReader, is_text
 from torchsan.data.reading.defaults import FirstFile, announce, default_features, is_total
 from torchsan.data.reading.numbers import ID_NAME, NumberReader, is_numeric
 from torchsan.data.reading.source import FORMAT_KEYS, Input, Source
-from torchsan.errors import InputError, NoSuchColumn, suggest
+from torchsan.data.reading.wanted import cofactor_notes, wanted_transforms
+from torchsan.errors import InputError, suggest
 from torchsan.text import plural, some
 
-T = TypeVar("T")
 WIDE_FEATURE = "value"
 FILE_ROW = "file_row"
 MOST_FAULTS = 5
@@ -76,27 +77,10 @@ class Cleaner:
     def feature_names(self) -> tuple[str, ...]:
         return (WIDE_FEATURE,) if self.spec.layout == "wide" else self.spec.features or ()
 
-    @property
-    def transform_names(self) -> list[str]:
-        wanted, features = self.spec.transform, self.feature_names
-        if isinstance(wanted, str):
-            return ["none" if name in self.categories.levels else wanted for name in features]
-        by_feature = self._by_feature(wanted, "data.transform")
-        for name in self.categories.levels:
-            if by_feature.get(name, "none") != "none":
-                raise InputError(f"data.transform names {name!r}, which is text. Leave it out.")
-        return [by_feature.get(feature, "none") for feature in features]
-
-    def _by_feature(self, given: Mapping[str, T], key: str) -> dict[str, T]:
-        """A setting for each of some features, under the features' own spelling."""
-        features, matches = self.feature_names, naming.finder(self.feature_names)
-        for name in given:
-            if not matches(name):
-                hint = suggest(name, features)
-                raise NoSuchColumn(
-                    f"{key} names {name!r}, which is not a feature. {hint}", features
-                )
-        return {matches(name)[0]: value for name, value in given.items()}
+    @cached_property
+    def transforms(self) -> list[Transform]:
+        """Once the features are known."""
+        return wanted_transforms(self.spec, self.feature_names, self.categories.levels)
 
     def chunks(self, sources: list[Input]) -> Iterator[Chunk]:
         idle = {key: f"it is for {kind}" for key, kind in FORMAT_KEYS.items()}
@@ -118,6 +102,8 @@ class Cleaner:
             self.notes.append(f"These files have no rows, and so are no groups: {some(empty, 8)}.")
         self.notes += self.spec.ignored({k: v for k, v in idle.items() if k not in self.inherited})
         self.notes += self.categories.notes()
+        if self.n_read and not self.categories.fixed:
+            self.notes += cofactor_notes(self.spec, self.transforms)
         self._account_for_faults()
         if self.gaps:
             counts = [f"{name!r} ({count:,})" for name, count in self.gaps.most_common()]
@@ -236,7 +222,7 @@ class Cleaner:
         if self.spec.layout != "files":
             totals = _closing_totals(chunk, self.spec.layout == "wide")
             flag(totals, "what looks like a line of totals")
-        transforms = self.transform_names + ["none"] * len(self.spec.extras)
+        transforms = [x.name for x in self.transforms] + ["none"] * len(self.spec.extras)
         names = [*self.feature_names, *self.spec.extras]
         numeric = set(self.feature_names) - self.categories.levels.keys()
         for name, transform, column in zip(names, transforms, chunk.values.T, strict=True):

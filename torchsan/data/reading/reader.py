@@ -13,7 +13,7 @@ from torchsan.data.holding import store as stores
 from torchsan.data.holding import transforms
 from torchsan.data.holding.levels import natural_order, recode, refuse_identifier
 from torchsan.data.holding.rows import SortedRows
-from torchsan.data.holding.spec import Recipe, TableSpec
+from torchsan.data.holding.spec import Recipe, TableSpec, Transform
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME
 from torchsan.data.reading.opening import open_file, open_frame
@@ -46,11 +46,12 @@ def read_by_recipe(
     columns = _feature_columns(spec, old)
     spec = spec.replace(features=columns)
     given = Cleaner(spec, levels=_levels_by_column(recipe, spec))
-    if "transform" in options and given.transform_names != fitted:
-        raise InputError("data.transform differs from the earlier fit's, which is kept. Drop it.")
+    if options.keys() & {"transform", "cofactor"}:
+        _refuse_other_transforms(given.transforms, recipe.fitted(), "cofactor" in options)
     by_column = spec.layout != "wide" and columns is not None
     spec = spec.replace(
-        transform=dict(zip(columns or (), fitted, strict=True)) if by_column else fitted[0]
+        transform=dict(zip(columns or (), fitted, strict=True)) if by_column else fitted[0],
+        cofactor=None,
     )
     data = read(source, spec, store, like=recipe, inherited=inherited.keys() - options.keys())
     if not by_column or data.feature_names != columns or data.recipe is None:
@@ -63,6 +64,13 @@ def read_by_recipe(
     return data.replace(
         feature_names=names, recipe=data.recipe.replace(spec=renamed, levels=recipe.levels)
     )
+
+
+def _refuse_other_transforms(given: list[Transform], fitted: list[Transform], scaled: bool) -> None:
+    for new, old in zip(given, fitted, strict=True):
+        if new.name != old.name or (scaled and new.name == "arcsinh" and new != old):
+            key = "transform" if new.name != old.name else "cofactor"
+            raise InputError(f"data.{key} differs from the earlier fit's, which is kept. Drop it.")
 
 
 def _feature_names(spec: TableSpec) -> tuple[str, ...]:
@@ -158,8 +166,10 @@ def _build(
             refuse_identifier(name, len(own), data.n_rows)
         as_read, levels = levels, {name: natural_order(own) for name, own in levels.items()}
         recode(data, as_read, levels)
-        names = cleaner.transform_names
-        fitted = [transforms.measure(data, feature, name) for feature, name in enumerate(names)]
+        fitted = [
+            transforms.measure(data, feature, x.name) if x.name in transforms.MEASURED else x
+            for feature, x in enumerate(cleaner.transforms)
+        ]
     else:
         fitted = like.fitted()
     transforms.apply_measured(data, fitted)
