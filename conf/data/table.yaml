@@ -8,6 +8,7 @@ missing: refuse # drop such rows, or marginalize: score them on the cells that t
 missing_codes: [] # numbers that stand for an empty cell, such as [-999]
 transform: null # a name, or {feature: name}: log, log1p, standardize, probit, minmax_probit, arcsinh
 cofactor: null # of arcsinh: a number, or {feature: number}; 5 by default
+components: null # fit this many principal components in the features' place
 min_group_size: null
 max_group_size: null
 encoding: null

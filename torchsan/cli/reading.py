@@ -42,10 +42,11 @@ def read(location: Location, options: Config, like: Recipe | None = None) -> Gro
 def usual_store(path: str, options: Config, like: Recipe | None = None) -> Path:
     """Where the store of these files, read in this way, goes unless data.store says otherwise."""
     source = user_path(path).resolve()
-    key = [
+    key: list[object] = [
         str(source),
         TableSpec(**options).model_dump(exclude_defaults=True),
         like and like.transforms,
     ]
+    key += [like.projection.digest()] if like and like.projection else []
     name = "".join(c for c in source.stem if c.isalnum() or c in "-_") or "files"
     return RUNS / "stores" / f"{name}-{hashlib.sha256(json.dumps(key).encode()).hexdigest()[:10]}"

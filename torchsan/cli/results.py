@@ -42,6 +42,8 @@ class RunWriter:
         self.table("obs_metaclusters", fit.metaclusters("obs"))
         self.table("atoms", fit.atoms())
         self.table("weights", fit.weights())
+        if fit.recipe and fit.recipe.projection:
+            self.table("loadings", fit.loadings())
         if fit.model.kernel.covariate_names:
             self.table("coefficients", fit.coefficients())
         if isinstance(fit.posterior, SampledPosterior):

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from torchsan.data.grouped import GroupedData, read_like
-from torchsan.data.holding import transforms
+from torchsan.data.holding import components, transforms
 from torchsan.data.holding.levels import recode
 from torchsan.data.holding.spec import Recipe, Transform
 from torchsan.errors import InputError
@@ -17,10 +19,30 @@ def conform(
         if recipe is None:
             raise InputError("This fit was made from arrays. Give GroupedData(values, groups).")
         new = read_like(recipe, new, **options)
+    if new.recipe and new.recipe.projection:
+        own = new.recipe.projection, new.recipe.transforms
+        if not recipe or own != (recipe.projection, recipe.transforms):
+            raise InputError(
+                "The new data has principal components of its own. Read it without `components`; "
+                "the fit applies its own transforms."
+            )
+        return new
+    if not (recipe and recipe.projection):
+        return _in_units(new, feature_names, recipe)
+    wide = _in_units(new, recipe.spec.features or (), recipe)
+    values = wide.allocate(np.float64, (wide.n_rows, len(feature_names)))
+    components.project(wide, recipe.projection, values)
+    return wide.replace(values=values, feature_names=feature_names, recipe=recipe)
+
+
+def _in_units(
+    new: GroupedData, feature_names: tuple[str, ...], recipe: Recipe | None
+) -> GroupedData:
     order = _feature_order(new.feature_names, feature_names)
     nothing = [Transform()] * len(order)
     wanted = recipe.fitted() if recipe else nothing
-    applied = [new.recipe.fitted()[i] for i in order] if new.recipe else nothing
+    measured = new.recipe.fitted() if new.recipe else None
+    applied = [measured[i] for i in order] if measured else nothing
     own, levels = _levels(new, order, feature_names, recipe)
     if applied == wanted and own == levels and order == list(range(new.n_features)):
         return new.replace(feature_names=feature_names)
@@ -54,7 +76,8 @@ def _levels(
 def _feature_order(given: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:
     """By name; by position where either side is an array with no names of its own."""
     if set(given) >= set(wanted):
-        return [given.index(name) for name in wanted]
+        places = {name: place for place, name in enumerate(given)}
+        return [places[name] for name in wanted]
     if tuple(f"y{i + 1}" for i in range(len(wanted))) in (given, wanted) and len(given) == len(
         wanted
     ):

@@ -193,6 +193,20 @@ class Fit(FitRecord):
         """
         return tables.weight_table(self.posterior, self.owners, level)
 
+    def loadings(self) -> pl.DataFrame:
+        """With `components`: a row for each column read, with its centre and its loadings.
+
+        Examples
+        --------
+        >>> reduced = ts.read_table(ts.simulate("san", n_features=3).table(), "group", components=2)
+        >>> ts.fit(ts.FiSAN(), reduced, ts.CAVI(effort=0.1)).loadings().columns
+        ['feature', 'centre', 'PC1', 'PC2']
+        """
+        if self.recipe is None or (found := self.recipe.projection) is None:
+            raise InputError("This fit has no principal components. Ask with data.components.")
+        columns = {"feature": self.recipe.spec.features, "centre": found.centre}
+        return pl.DataFrame(columns | dict(zip(found.names, found.loadings, strict=True)))
+
     def coefficients(self, level: float = 0.95) -> pl.DataFrame:
         """The covariates' coefficients, for each group if the kernel gives each its own.
 

@@ -31,7 +31,7 @@ class Imputer:
             if (empty := np.isnan(values)).any():
                 values = np.where(empty, self.filled[data.positions[chunk]], values)
             for feature, transform in enumerate(
-                self.fit.recipe.fitted() if self.fit.recipe else ()
+                self.fit.recipe.of_features() if self.fit.recipe else ()
             ):
                 values[:, feature] = undo(transform, values[:, feature])
             result[chunk] = values

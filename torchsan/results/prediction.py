@@ -202,7 +202,7 @@ def _kept(
 def _before_transforms(
     fit: FitRecord, data: GroupedData, log_density: np.ndarray
 ) -> np.ndarray | None:
-    transforms = fit.recipe.fitted() if fit.recipe else []
+    transforms = fit.recipe.of_features() if fit.recipe else []
     if all(transform.name == "none" for transform in transforms):
         return None
     raw = data.allocate(np.float64)

@@ -1,5 +1,6 @@
 """How to read a table, and what was learned in reading it."""
 
+import zlib
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
@@ -44,6 +45,7 @@ class TableSpec(Settings):
     matrix: str | None = None
     value_labels: bool = True
     cofactor: Positive | dict[str, Positive] | None = None
+    components: Count | None = None
     code_page: str | None = None  # for a file that turns out not to be UTF-8; `predict` sets it
 
     @property
@@ -63,6 +65,21 @@ class Transform(Settings):
     margin: float = 0.0  # minmax_probit stays this far inside (0, 1)
 
 
+class Projection(Settings):
+    """From D columns to k principal components: (x − centre) @ loadings.T."""
+
+    centre: list[float]  # (D,)
+    loadings: list[list[float]]  # (k, D), orthonormal
+    shares: list[float]  # (k,) of the variance
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"PC{i + 1}" for i in range(len(self.shares)))
+
+    def digest(self) -> int:
+        return zlib.crc32(repr((self.centre, self.loadings)).encode())
+
+
 class Recipe(Settings):
     """A spec with its columns resolved, and each feature's fitted transform."""
 
@@ -70,6 +87,12 @@ class Recipe(Settings):
     transforms: list[dict[str, Any]]
     # Of each feature that is text, whose values are then places in its list.
     levels: dict[str, list[str]] = Field(default_factory=dict)
+    projection: Projection | None = None  # applied after the transforms
 
     def fitted(self) -> list[Transform]:
+        """For each column that is read."""
         return [Transform(**values) for values in self.transforms]
+
+    def of_features(self) -> list[Transform]:
+        """For each feature that the model sees."""
+        return [Transform()] * len(self.projection.shares) if self.projection else self.fitted()

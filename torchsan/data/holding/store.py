@@ -55,6 +55,8 @@ def origin(files: list[Path], spec: TableSpec, like: Recipe | None) -> dict[str,
     }
     if like and like.levels:
         described["levels"] = like.levels
+    if like and like.projection:
+        described["projection"] = like.projection.digest()
     return json.loads(json.dumps(described))
 
 

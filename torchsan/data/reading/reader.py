@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from torchsan.data.holding import components, transforms
 from torchsan.data.holding import store as stores
-from torchsan.data.holding import transforms
 from torchsan.data.holding.levels import natural_order, recode, refuse_identifier
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Recipe, TableSpec, Transform
+from torchsan.data.reading import watching
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME
 from torchsan.data.reading.opening import open_file, open_frame
@@ -22,12 +23,12 @@ from torchsan.data.reading.sorting import DiskSpace, MemorySpace, sort_by_group
 from torchsan.data.reading.source import Input
 from torchsan.errors import InputError
 from torchsan.files import user_path
-from torchsan.text import some
+from torchsan.text import plural, some
 from torchsan.workers import working
 
 INHERITED = (
     *("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal"),
-    *("sheet", "compensate", "matrix", "value_labels"),
+    *("sheet", "compensate", "matrix", "value_labels", "components"),
 )
 
 
@@ -43,6 +44,8 @@ def read_by_recipe(
     elif options.get("group") and old.layout == "files":
         inherited["layout"] = "long"
     spec = TableSpec(**inherited | options)
+    if spec.components != old.components:
+        raise InputError("data.components differs from the earlier fit's, which is kept. Drop it.")
     columns = _feature_columns(spec, old)
     spec = spec.replace(features=columns)
     given = Cleaner(spec, levels=_levels_by_column(recipe, spec))
@@ -111,6 +114,8 @@ def read(
         raise InputError(
             "With data.layout=files each file is a group, so data.group has no use. Drop one."
         )
+    if spec.layout == "wide" and spec.components:
+        raise InputError("With data.layout=wide there is one feature. Drop data.components.")
     if isinstance(source, np.ndarray | list | tuple) or hasattr(source, "dtype"):
         raise InputError("Arrays have no column names. Use GroupedData(values, groups).")
     if not isinstance(source, str | os.PathLike):
@@ -176,4 +181,26 @@ def _build(
     recipe = Recipe(
         spec=cleaner.spec, transforms=[dict(transform) for transform in fitted], levels=levels
     )
+    if count := cleaner.spec.components:
+        projection = like and like.projection
+        return _reduced(data, recipe.replace(projection=projection), count, space)
     return data.replace(recipe=recipe)
+
+
+def _reduced(data: SortedRows, recipe: Recipe, count: int, space: MemorySpace) -> SortedRows:
+    """As principal components: the recipe's, if it has them."""
+    if recipe.levels:
+        raise InputError(
+            f"data.components is for numbers, and {next(iter(recipe.levels))!r} is text. Leave it "
+            "out of data.features."
+        )
+    projection, notes = recipe.projection, data.notes
+    if projection is None:
+        watching.tell("finding the principal components")
+        projection = components.find(data, count)
+        share, columns = sum(projection.shares), plural(data.n_features, "column")
+        notes += (f"The principal components hold {share:.0%} of the variance of the {columns}.",)
+    values = space.array("values", np.float64, (data.n_rows, count))
+    components.project(data, projection, values)
+    recipe = recipe.replace(projection=projection)
+    return data.replace(values=values, feature_names=projection.names, recipe=recipe, notes=notes)

@@ -17,7 +17,7 @@ from torchsan.data.reading import watching
 from torchsan.data.reading.cleaning import Chunk, Cleaner
 from torchsan.data.reading.codebook import Codebook
 from torchsan.errors import InputError
-from torchsan.files import map_new
+from torchsan.files import map_new, temporary_array
 from torchsan.text import plural
 from torchsan.workers import in_order
 
@@ -58,6 +58,10 @@ class MemorySpace:
 
     def array(self, name: str, dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
         return np.empty(shape, dtype)
+
+    def scratch(self, shape: tuple[int, ...]) -> np.ndarray:
+        """An array of floats that is no part of the result."""
+        return np.empty(shape)
 
     def add_kept(self, kept: pl.DataFrame) -> None:
         self._kept.append(kept)
@@ -100,6 +104,9 @@ class DiskSpace(MemorySpace):
         with (self.folder / f"{name}.bin").open("w+b") as file:
             return map_new(file, dtype, shape)
 
+    def scratch(self, shape: tuple[int, ...]) -> np.ndarray:
+        return temporary_array(self.folder, np.float64, shape)
+
     def add_kept(self, kept: pl.DataFrame) -> None:
         if self._writer is None:
             self._common = pl.concat(self._kept_schemas, how="vertical_relaxed")
@@ -131,7 +138,8 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
     n_rows = int(offsets[-1])
     starts = np.full(len(book.sizes), -1)
     starts[order] = offsets[:-1]
-    values = space.array("values", np.float64, (n_rows, d))
+    shape = n_rows, d
+    values = space.scratch(shape) if spec.components else space.array("values", np.float64, shape)
     extras = [space.array(f"extra{i}", np.float64, (n_rows,)) for i in range(len(spec.extras))]
     positions = space.array("positions", np.int64, (n_rows,))
     row_numbers = space.array("row_numbers", np.int64, (n_rows,))

@@ -148,7 +148,7 @@ def _by_cluster(fit: FitRecord, most: int) -> list[np.ndarray]:
 def feature_label(fit: FitRecord, feature: int) -> str:
     """The feature's name, with its transform."""
     name = printable(fit.feature_names[feature], 40)
-    transform = fit.recipe.fitted()[feature].name if fit.recipe else "none"
+    transform = fit.recipe.of_features()[feature].name if fit.recipe else "none"
     return name if transform == "none" else f"{transform}({name})"
 
 

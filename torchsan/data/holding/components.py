@@ -1,0 +1,58 @@
+"""Principal components, found and applied a chunk of rows at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchsan.data.holding.rows import SortedRows
+from torchsan.data.holding.spec import Projection
+from torchsan.errors import InputError
+from torchsan.text import plural
+
+MOST_EXACT = 2048  # columns; beyond, the covariance matrix is not formed
+PASSES, SPARE_DIRECTIONS = 8, 20
+NO_VARIANCE = 1e-12  # as a share of the first component's
+
+
+def find(data: SortedRows, count: int) -> Projection:
+    """The columns are centred but not scaled. A very wide table takes subspace iteration."""
+    _refuse_gaps(data)
+    width, values = data.n_features, np.asarray(data.values)
+    centre = sum(values[chunk].sum(0) for chunk in data.chunks()) / np.float64(data.n_rows)
+
+    def centred() -> Iterator[np.ndarray]:
+        return (values[chunk] - centre for chunk in data.chunks())
+
+    total = sum(np.vdot(rows, rows) for rows in centred())
+    if width <= MOST_EXACT:
+        sums, directions = np.linalg.eigh(sum(rows.T @ rows for rows in centred()))
+    else:
+        image = np.random.default_rng(0).normal(size=(width, 2 * count + SPARE_DIRECTIONS))
+        for _ in range(PASSES):
+            basis = np.linalg.qr(image).Q
+            image = np.asarray(sum(rows.T @ (rows @ basis) for rows in centred()))
+        sums, rotation = np.linalg.eigh(basis.T @ image)
+        directions = basis @ rotation
+    if count > (rank := int((sums > NO_VARIANCE * sums[-1]).sum())):
+        raise InputError(
+            f"data.components={count} is too many: the features vary in only "
+            f"{plural(rank, 'direction')}. Ask for fewer."
+        )
+    loadings = directions.T[::-1][:count]
+    # A direction's sign is arbitrary, so its largest loading is made positive.
+    loadings = loadings * np.sign(loadings[np.arange(count), np.abs(loadings).argmax(1)])[:, None]
+    shares = sums[::-1][:count] / total
+    return Projection(centre=centre.tolist(), loadings=loadings.tolist(), shares=shares.tolist())
+
+
+def project(data: SortedRows, projection: Projection, into: np.ndarray) -> None:
+    """Write the rows' scores into an (N, k) array."""
+    _refuse_gaps(data)
+    centre, loadings = np.array(projection.centre), np.array(projection.loadings)
+    for chunk in data.chunks():
+        into[chunk] = (data.values[chunk] - centre) @ loadings.T
+
+
+def _refuse_gaps(data: SortedRows) -> None:
+    if data.has_gaps:
+        raise InputError("data.components needs every cell of a row. Set data.missing=drop.")
