@@ -16,6 +16,8 @@ data: # null: as in the fit; the delimiter is worked out afresh
   group: null
   features: null
   keep: null
+  sample_sheet: null # not as in the fit: give it again, or another
+  sample_column: null
   layout: null
   missing: null
   missing_codes: null

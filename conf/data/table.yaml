@@ -2,6 +2,8 @@ path: null # null: a built-in simulation
 group: null
 features: null # null: the numeric columns
 keep: [] # columns to carry into the results
+sample_sheet: null # a table of facts about the groups, to carry into groups.csv
+sample_column: null # its column of labels; null: the one that holds most of them
 extras: [] # further numeric columns, for a kernel to read
 layout: long # files: each file is a group; wide: each column is
 missing: refuse # drop such rows, or marginalize: score them on the cells that they have

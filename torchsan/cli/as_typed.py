@@ -17,10 +17,11 @@ from omegaconf.errors import GrammarParseError
 
 from torchsan.data.reading.columns import matches
 
-PATHS = {"run", "run_dir", "resume", "init_from", "data.path", "data.store"}
+PATHS = {"run", "run_dir", "resume", "init_from", "data.path", "data.store", "data.sample_sheet"}
 WORDS = {"data.sheet", "data.delimiter", "data.decimal", "data.matrix"}
 COLUMN = {"kernel.unit", "kernel.exposure"}
 COLUMNS = {"data.group", "data.features", "data.keep", "data.extras", "kernel.covariates"}
+COLUMNS |= {"data.sample_column"}
 BY_FEATURE = ("data.transform", "data.cofactor")
 
 QUOTED = re.compile(r"""\s*('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")\s*""", re.DOTALL)

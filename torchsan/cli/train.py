@@ -27,7 +27,8 @@ def run(config: Config) -> None:
         return
     # The saved config must mean the same from any working folder.
     data = request.config["data"]
-    for values, key in (data, "path"), (data, "store"), (request.config, "init_from"):
+    paths = (data, "path"), (data, "store"), (data, "sample_sheet"), (request.config, "init_from")
+    for values, key in paths:
         if values.get(key) is not None and not str(values[key]).startswith(PACKAGE_PREFIX):
             values[key] = str(user_path(str(values[key])).absolute())
     in_place = resume is not None and (

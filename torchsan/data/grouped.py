@@ -168,7 +168,9 @@ def read_table(
     GroupedData(300 rows in 6 groups; y1, y2)
     """
     options |= {"group": group, "features": features}
-    return GroupedData.from_sorted(**vars(reader.read(source, TableSpec(**options), store)))
+    sheet = options.pop("sample_sheet", None)
+    rows = reader.read(source, TableSpec(**options), store, sample_sheet=sheet)
+    return GroupedData.from_sorted(**vars(rows))
 
 
 def read_like(

@@ -29,6 +29,7 @@ class Clustering:
     obs_clusters: np.ndarray  # (N,)
     obs_probabilities: np.ndarray  # (N,)
     kept: pl.LazyFrame | None  # the input columns carried along
+    facts: pl.DataFrame | None = None  # from a sample sheet: groups' labels, then its columns
 
     @property
     def n_rows(self) -> int:
@@ -39,7 +40,7 @@ class Clustering:
         return len(self.group_names)
 
     def groups(self) -> pl.DataFrame:
-        """A row for each group, with its cluster and its metacluster.
+        """A row for each group, with its cluster, its metacluster and any sample sheet's columns.
 
         A model without group clusters leaves `group_cluster` empty, and its fit adds
         `n_obs_clusters`: how many atoms each group uses.
@@ -50,7 +51,7 @@ class Clustering:
         ['group', 'n_rows', 'group_cluster', 'probability', 'group_metacluster']
         """
         empty = [None] * self.n_groups if self.group_clusters is None else []
-        return pl.DataFrame(
+        table = pl.DataFrame(
             [
                 self.group_names.alias("group"),
                 pl.Series("n_rows", self.group_sizes, pl.Int64),
@@ -58,6 +59,12 @@ class Clustering:
                 pl.Series("probability", empty or self.group_probabilities, pl.Float64),
             ]
         ).with_columns(pl.Series(name, x) for name, x in self._more_group_columns().items())
+        if self.facts is None:
+            return table
+        facts = self.facts.rename(lambda name: f"input_{name}" if name in table else name)
+        return table.join(
+            facts.rename({facts.columns[0]: "group"}), "group", "left", maintain_order="left"
+        )
 
     def _more_group_columns(self) -> dict[str, np.ndarray]:
         return {}
@@ -114,6 +121,7 @@ def identify(data: GroupedData) -> dict[str, Any]:
         "row_numbers": data.row_numbers,
         "row_groups": in_input_order(data, groups),
         "kept": data.kept,
+        "facts": data.facts,
     }
 
 

@@ -68,6 +68,8 @@ def save(fit: FitRecord, path: Path) -> None:
         fit.history.write_parquet(folder / "history.parquet")
         if fit.kept is not None:
             fit.kept.sink_parquet(folder / "kept.parquet")
+        if fit.facts is not None:
+            fit.facts.write_parquet(folder / "facts.parquet")
         manifest = {
             "format_version": FORMAT_VERSION,
             "model": fit.model.to_json(),
@@ -144,7 +146,7 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
     outcome = manifest["n_mixtures"], labels, manifest["elbo"], manifest["converged"]
     stored = Stored(model, method, family, tensors, *outcome)
     posterior = _posterior_class(manifest["posterior"]).restore(stored)
-    has_kept = "kept.parquet" in manifest["checksums"]
+    has_kept, has_facts = (f"{x}.parquet" in manifest["checksums"] for x in ("kept", "facts"))
     with np.load(folder / "sample.npz") as sample:
         return kind(
             model=model,
@@ -162,6 +164,7 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
             group_names=groups["group"],
             group_sizes=groups["n_rows"].to_numpy(),
             kept=scan_held(folder / "kept.parquet") if has_kept else None,
+            facts=pl.read_parquet(folder / "facts.parquet", glob=False) if has_facts else None,
             **{name: manifest[name] for name in SCALARS},
             **labels._asdict(),
             **rows,

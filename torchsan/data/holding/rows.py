@@ -47,6 +47,7 @@ class SortedRows:
     positions: np.ndarray  # (N,) in input order: where each row went in `values`
     row_numbers: np.ndarray  # (N,) in input order: its position among the input's data rows
     kept: pl.LazyFrame | None  # N rows in input order: columns to carry into the results
+    facts: pl.DataFrame | None = None  # from a sample sheet: groups' labels, then its columns
     recipe: Recipe | None  # how the table was read, so that new data can be read alike
     notes: tuple[str, ...]  # what the reader did that the user should hear about
     folder: Path | None  # the store, if the arrays are mapped from one

@@ -46,6 +46,8 @@ class TableSpec(Settings):
     value_labels: bool = True
     cofactor: Positive | dict[str, Positive] | None = None
     components: Count | None = None
+    sample_sheet: str | None = None
+    sample_column: Names | None = None
     code_page: str | None = None  # for a file that turns out not to be UTF-8; `predict` sets it
 
     @property

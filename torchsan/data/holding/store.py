@@ -124,7 +124,7 @@ def open_as_asked(folder: Path, spec: TableSpec, like: Recipe | None) -> SortedR
     data = open_store(folder)
     assert data.recipe is not None
     made = data.recipe.spec
-    asked = spec.model_dump(exclude_defaults=True)
+    asked = spec.model_dump(exclude_defaults=True, exclude={"sample_sheet", "sample_column"})
     for key in asked if like is None else asked.keys() & {"group", "layout"}:
         wanted, present = getattr(spec, key), getattr(made, key)
         if not (set(wanted) <= set(present) if key in ("extras", "keep") else wanted == present):

@@ -1,11 +1,7 @@
 """From a table's raw batches to clean chunks: usable features, a group, and a row number each."""
 
-import lzma
-import zipfile
-import zlib
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -13,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 
 from torchsan.data.holding.labels import joint_labels, text_labels
 from torchsan.data.holding.spec import TableSpec, Transform
@@ -23,7 +18,7 @@ from torchsan.data.reading import watching
 from torchsan.data.reading.categories import CategoryReader, is_text
 from torchsan.data.reading.defaults import FirstFile, announce, default_features, is_total
 from torchsan.data.reading.numbers import ID_NAME, NumberReader, is_numeric
-from torchsan.data.reading.source import FORMAT_KEYS, Input, Source
+from torchsan.data.reading.source import FORMAT_KEYS, Input, Source, readable
 from torchsan.data.reading.wanted import cofactor_notes, wanted_transforms
 from torchsan.errors import InputError, suggest
 from torchsan.text import plural, some
@@ -31,7 +26,6 @@ from torchsan.text import plural, some
 WIDE_FEATURE = "value"
 FILE_ROW = "file_row"
 MOST_FAULTS = 5
-DAMAGE = (pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
 
 
 class Chunk(NamedTuple):
@@ -84,10 +78,12 @@ class Cleaner:
 
     def chunks(self, sources: list[Input]) -> Iterator[Chunk]:
         idle = {key: f"it is for {kind}" for key, kind in FORMAT_KEYS.items()}
+        if self.spec.sample_sheet:  # which may need them
+            del idle["encoding"], idle["sheet"]
         empty = []
         for number, (name, open_source, group) in enumerate(sources):
             before = self.n_read
-            with _readable(name):
+            with readable(name):
                 source = open_source()
                 if group is not None and "/" in group:
                     source.name = name  # its own does not tell it from the others
@@ -288,18 +284,3 @@ def _labels(columns: list[pl.Series], file: str | None, n_rows: int) -> pl.Serie
     if len(columns) == 1 and columns[0].dtype.is_integer():
         return columns[0]
     return joint_labels(columns)
-
-
-@contextmanager
-def _readable(name: str) -> Iterator[None]:
-    try:
-        yield
-    except UnicodeError as error:
-        raise InputError(
-            f"{name} is not in the expected encoding ({error}). Set data.encoding."
-        ) from None
-    except (*DAMAGE, pl.exceptions.PolarsError) as error:
-        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise InputError(
-            f"{name} cannot be read ({reason}). Check that it is a complete, readable table."
-        ) from None

@@ -4,7 +4,7 @@ import glob
 import importlib.util
 import re
 from collections import defaultdict
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from torchsan.data.holding.spec import PACKAGE_PREFIX
 from torchsan.data.reading.source import FORMATS
@@ -35,13 +35,16 @@ def list_files(path: str | Path, by_file: bool = False) -> list[Path]:
     return sort_out(path, by_file)[0]
 
 
-def sort_out(path: str | Path, by_file: bool) -> tuple[list[Path], list[Path]]:
+def sort_out(
+    path: str | Path, by_file: bool, sample_sheet: str | None = None
+) -> tuple[list[Path], list[Path]]:
     """The files to read, and those of a folder that are of another kind than these."""
     root = user_path(locate(str(path)))
     if root.is_file():
         return [root], []
     found = _tables_in(root) if root.is_dir() else _matches(root)
-    files = [file for file in found if file.is_file()]
+    sheet = sample_sheet and Path(sample_sheet).resolve()
+    files = [file for file in found if file.is_file() and (not sheet or file.resolve() != sheet)]
     files.sort(key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
     if files and root.is_dir():
         # Samples in FCS often lie beside tables about them, and plain tables beside their exports.
@@ -87,7 +90,7 @@ def _inside(folders: list[Path], pattern: str) -> list[Path]:
     ]
 
 
-def stem(file: Path) -> str:
+def stem(file: PurePath) -> str:
     """The name without its format and compression: `a.1` for `a.1.csv.gz`."""
     name = re.sub(rf"(?i){PACKED}$", "", file.name)
     return (Path(name).stem if re.search(r"\.[A-Za-z]\w*$", name) else name).strip()

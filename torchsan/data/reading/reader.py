@@ -19,6 +19,7 @@ from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME
 from torchsan.data.reading.opening import open_file, open_frame
 from torchsan.data.reading.paths import group_labels, sort_out
+from torchsan.data.reading.sample_sheet import SampleSheet
 from torchsan.data.reading.sorting import DiskSpace, MemorySpace, sort_by_group
 from torchsan.data.reading.source import Input
 from torchsan.errors import InputError
@@ -39,6 +40,7 @@ def read_by_recipe(
     old, fitted = recipe.spec, [transform.name for transform in recipe.fitted()]
     inherited = {name: getattr(old, name) for name in INHERITED}
     inherited["code_page"] = old.encoding or old.code_page
+    sheet = options.pop("sample_sheet", None)
     if options.get("layout") == "files":
         inherited["group"] = None
     elif options.get("group") and old.layout == "files":
@@ -56,7 +58,7 @@ def read_by_recipe(
         transform=dict(zip(columns or (), fitted, strict=True)) if by_column else fitted[0],
         cofactor=None,
     )
-    data = read(source, spec, store, like=recipe, inherited=inherited.keys() - options.keys())
+    data = read(source, spec, store, recipe, inherited.keys() - options.keys(), sheet)
     if not by_column or data.feature_names != columns or data.recipe is None:
         return data
     # Columns under other names stand for the fit's features, and take their names.
@@ -108,6 +110,31 @@ def read(
     store: str | Path | None = None,
     like: Recipe | None = None,
     inherited: Collection[str] = (),
+    sample_sheet: Any = None,
+) -> SortedRows:
+    """`sample_sheet` is a path or a data frame."""
+    sample_sheet = spec.sample_sheet if sample_sheet is None else sample_sheet
+    if isinstance(sample_sheet, str | os.PathLike):
+        spec = spec.replace(sample_sheet=str(user_path(sample_sheet).absolute()))
+    sheet = None if sample_sheet is None else SampleSheet(sample_sheet, spec)
+    data = _rows(source, spec, store, like, inherited)
+    assert data.recipe is not None
+    if sheet is None and (remembered := data.recipe.spec.sample_sheet):  # by a store
+        if not Path(remembered).is_file():
+            return data.replace(notes=(*data.notes, f"The sample sheet {remembered} is gone."))
+        sheet = SampleSheet(remembered, data.recipe.spec)
+    if sheet is None:
+        idle = spec.ignored({"sample_column": "there is no data.sample_sheet"})
+        return data.replace(notes=(*data.notes, *idle))
+    return sheet.joined(data)
+
+
+def _rows(
+    source: Any,
+    spec: TableSpec,
+    store: str | Path | None,
+    like: Recipe | None,
+    inherited: Collection[str],
 ) -> SortedRows:
     cleaner = Cleaner(spec, inherited, None if like is None else _levels_by_column(like, spec))
     if spec.layout == "files" and spec.group:
@@ -132,7 +159,7 @@ def read(
     if stores.is_store(named := user_path(source)):
         return stores.open_as_asked(named, spec, like)
     by_file = spec.layout == "files"
-    files, others = sort_out(os.fspath(source), by_file)
+    files, others = sort_out(os.fspath(source), by_file, spec.sample_sheet)
     if others:
         shown = some([file.name for file in others], 4)
         cleaner.notes.append(f"Left out the folder's files of other kinds: {shown}.")

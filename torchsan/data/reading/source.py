@@ -1,6 +1,9 @@
 """A table in any format, seen as named columns that arrive in batches."""
 
+import lzma
 import warnings
+import zipfile
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,12 +11,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import polars as pl
+import pyarrow as pa
 
 from torchsan.data.reading.columns import finder, resolve
 from torchsan.errors import InputError
 
 BATCH_CELLS = 1 << 22
 FORMATS = "CSV, TSV, Parquet, Arrow, xlsx, JSON Lines, FCS, h5ad, SPSS, Stata, SAS or R"
+DAMAGE = (pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
 FORMAT_KEYS = {
     "encoding": "a text file",
     "delimiter": "a text file",
@@ -98,3 +103,18 @@ def damaged(name: str, kind: str, reason: str) -> InputError:
         f"{name} cannot be read as {kind}, and may be cut short or damaged "
         f"({reason.splitlines()[0][:200]}). Copy or export it again."
     )
+
+
+@contextmanager
+def readable(name: str) -> Iterator[None]:
+    try:
+        yield
+    except UnicodeError as error:
+        raise InputError(
+            f"{name} is not in the expected encoding ({error}). Set data.encoding."
+        ) from None
+    except (*DAMAGE, pl.exceptions.PolarsError) as error:
+        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise InputError(
+            f"{name} cannot be read ({reason}). Check that it is a complete, readable table."
+        ) from None

@@ -1,0 +1,138 @@
+"""A table of facts about the groups, joined to them by label."""
+
+import os
+from contextlib import suppress
+from pathlib import PurePosixPath
+from typing import Any
+
+import polars as pl
+
+from torchsan.data.holding.labels import joint_labels, named, text_labels
+from torchsan.data.holding.rows import SortedRows
+from torchsan.data.holding.spec import TableSpec
+from torchsan.data.reading.columns import is_index
+from torchsan.data.reading.numbers import NumberReader, is_numeric
+from torchsan.data.reading.opening import open_file, open_frame
+from torchsan.data.reading.paths import stem
+from torchsan.data.reading.source import Source, readable
+from torchsan.errors import InputError
+from torchsan.files import user_path
+from torchsan.text import plural
+
+KEY = "data.sample_column"
+LABEL = "__index_level_0__"  # no fact has this name, since index columns are left out
+
+
+class SampleSheet:
+    """It is read before the rows are, so that a fault in it costs no wait."""
+
+    def __init__(self, sheet: Any, spec: TableSpec) -> None:
+        with readable("The sample sheet"):
+            source = _opened(sheet, spec)
+            self.name = source.name if spec.sample_sheet else "The sample sheet"
+            batches = list(source.batches(source.columns))
+            if not sum(map(len, batches)):
+                raise InputError(f"{self.name} has no rows. Give it one for each group.")
+            source.vet(table := pl.concat(batches, how="vertical_relaxed")[source.columns])
+        self.source, self.table = source, table
+        self.key = [source.find(name, KEY) for name in spec.sample_column or ()]
+
+    def joined(self, data: SortedRows) -> SortedRows:
+        assert data.recipe is not None
+        groups, key = data.group_names, self.key or self._likeliest_key(data, data.recipe.spec)
+        labels = self._labels(key, groups, data.recipe.spec)
+        columns = [name for name in self.table.columns if name not in key and not is_index(name)]
+        facts = pl.DataFrame([labels.alias(LABEL), *map(self._typed, columns)])
+        facts = facts.filter(labels.is_not_null()).unique(maintain_order=True)
+        used, shown = facts[LABEL].is_in(groups.implode()), " and ".join(map(repr, key))
+        if not used.any():
+            raise InputError(
+                f"No row of {self.name} names a group. The groups are {named(groups, 3)}, and its "
+                f"{shown} holds {named(facts[LABEL], 3)}. Spell them alike, "
+                f"or name the column of labels with {KEY}."
+            )
+        if len(
+            twice := facts[LABEL]
+            .filter(used & facts[LABEL].is_duplicated())
+            .unique(maintain_order=True)
+        ):
+            raise InputError(
+                f"{self.name} has rows that differ for {named(twice, 5)}. Keep one for each group."
+            )
+        notes = [f"Joined {self.name} to the groups by {shown}."]
+        if len(bare := groups.filter(~groups.is_in(facts[LABEL].implode()))):
+            notes.append(f"It has no row for {plural(len(bare), 'group')}: {named(bare)}.")
+        if len(spare := facts[LABEL].filter(~used)):
+            notes.append(f"No group matches {plural(len(spare), 'row')} of it: {named(spare)}.")
+        notes = [" ".join(notes), *self.source.notes()]
+        return data.replace(facts=facts.filter(used), notes=(*data.notes, *notes))
+
+    def _likeliest_key(self, data: SortedRows, spec: TableSpec) -> list[str]:
+        """The columns that are called as the group's are, or else the one with most labels."""
+        groups = data.group_names
+        if spec.layout == "long" and spec.group and all(map(self.source.matches, spec.group)):
+            key = [self.source.find(name, KEY) for name in spec.group]
+            if groups.is_in(self._labels(key, groups, spec).implode()).any():
+                return key
+        labels = {name: self._labels([name], groups, spec) for name in self.table.columns}
+        hits = {name: groups.is_in(own.implode()).sum() for name, own in labels.items()}
+        best = [name for name in labels if hits[name] == max(hits.values())]
+        if hits[best[0]] and any(not labels[name].equals(labels[best[0]]) for name in best):
+            raise InputError(
+                f"Several columns of {self.name} could hold the groups' labels. Name one with "
+                f"{KEY}: {best}."
+            )
+        return best[:1]
+
+    def _labels(self, key: list[str], groups: pl.Series, spec: TableSpec) -> pl.Series:
+        labels = joint_labels([self.source.spelt(self.table[name]) for name in key])
+        if spec.layout != "files":
+            return labels
+        known = set(groups)
+        return pl.Series([x and _as_file_label(x, known) for x in labels], dtype=pl.String)
+
+    def _typed(self, name: str) -> pl.Series:
+        """Text becomes numbers where all of it reads so, and no leading zero would be lost."""
+        column = self.source.as_meant(self.table[name])
+        if column.dtype != pl.String:
+            return column
+        text = text_labels(column)
+        if (
+            name in self.source.categories
+            or not is_numeric(text)
+            or text.str.contains(r"^0\d").any()
+        ):
+            return text
+        if (whole := text.cast(pl.Int64, strict=False)).null_count() == text.null_count():
+            return whole
+        with suppress(InputError):
+            reader = NumberReader(self.name, None, self.source.semicolons)
+            numbers = pl.Series(name, reader.read(text.to_frame(), [name], 0)[0], nan_to_null=True)
+            return text if text.str.contains(r"^\d{16,}$").any() else numbers
+        return text
+
+
+def _opened(sheet: Any, spec: TableSpec) -> Source:
+    """`encoding` and `sheet` are meant for the rows, so it takes them only if it needs them."""
+    plain = TableSpec(group=spec.sample_column or spec.group)
+    if not isinstance(sheet, str | os.PathLike):
+        return open_frame(sheet, plain)
+    if not (path := user_path(sheet)).is_file():
+        raise InputError(f"There is no file {sheet} (data.sample_sheet). Check the path.")
+    try:
+        source = open_file(path, plain)
+        for batch in source.batches(source.columns):
+            source.vet(batch)
+    except InputError:
+        return open_file(path, plain.replace(encoding=spec.encoding, sheet=spec.sheet))
+    return open_file(path, plain)
+
+
+def _as_file_label(cell: str, groups: set[str]) -> str:
+    """A sheet may name a file with its suffix, and with more of its folders than it needs."""
+    path = PurePosixPath(cell.replace("\\", "/"))
+    for name in path.name, stem(path):
+        for start in range(len(path.parts)):
+            if (label := "/".join([*path.parts[start:-1], name])) in groups:
+                return label
+    return cell
