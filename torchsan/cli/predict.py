@@ -41,6 +41,7 @@ def run(config: Config) -> None:
     folder = run_folder.claim(folder, config)
     write_table(prediction.groups(), folder / f"groups.{output.format}")
     write_table(prediction.observation_blocks(), folder / f"observations.{output.format}")
+    write_table(prediction.composition(), folder / f"composition.{output.format}")
     summary = {
         "n_rows": prediction.n_rows,
         "n_groups": prediction.n_groups,

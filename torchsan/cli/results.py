@@ -40,6 +40,7 @@ class RunWriter:
         self.table("observations", fit.observation_blocks())
         self.table("group_metaclusters", fit.metaclusters("groups"))
         self.table("obs_metaclusters", fit.metaclusters("obs"))
+        self.table("composition", fit.composition())
         self.table("atoms", fit.atoms())
         self.table("weights", fit.weights())
         if fit.recipe and fit.recipe.projection:

@@ -125,6 +125,19 @@ def identify(data: GroupedData) -> dict[str, Any]:
     }
 
 
+def composition_table(groups: pl.Series, counts: np.ndarray) -> pl.DataFrame:
+    """From each group's count (J, M) of each row metacluster."""
+    group, metacluster = np.indices(counts.shape).reshape(2, -1)
+    return pl.DataFrame(
+        {
+            "group": groups.gather(group),
+            "obs_metacluster": metacluster,
+            "count": counts.ravel().astype(np.int64),
+            "share": (counts / counts.sum(1, keepdims=True)).ravel(),
+        }
+    )
+
+
 def count_atoms(row_groups: np.ndarray, atoms: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """(J, L): how many of each group's rows carry each atom's label."""
     counts = np.zeros(shape, np.int64)

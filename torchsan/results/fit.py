@@ -17,8 +17,10 @@ from torchsan.files import user_path
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Kernel
+from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.results import storage
+from torchsan.results.clustering import composition_table
 from torchsan.results.prediction import Prediction, match_groups, predict
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import (
@@ -141,6 +143,17 @@ class Fit(FitRecord):
         ['group_metacluster', 'n_groups', 'n_rows', 'separation', 'nearest']
         """
         return metaclusters.metacluster_table(self, level)
+
+    def composition(self) -> pl.DataFrame:
+        """Each group's `count` and `share` of each row metacluster, zeros included.
+
+        Examples
+        --------
+        >>> fit.composition().columns
+        ['group', 'obs_metacluster', 'count', 'share']
+        """
+        counts = self.group_atom_counts @ membership(self.cuts.obs.labels)
+        return composition_table(self.group_names, counts)
 
     def group_distances(self, groups: Any = None) -> np.ndarray:
         """The (J, J) matrix of distances between the groups' distributions, from 0 to 1.

@@ -16,7 +16,7 @@ from torchsan.inference.engine.threads import threaded
 from torchsan.inference.posterior.labels import Labels, RowLabels, in_input_order
 from torchsan.inference.posterior.predictive import NEW, Scores
 from torchsan.kernels.extras import FittedGroups, check_gaps
-from torchsan.results.clustering import Clustering, count_atoms, identify
+from torchsan.results.clustering import Clustering, composition_table, count_atoms, identify
 from torchsan.results.imputation import Imputer
 from torchsan.results.record import FitRecord
 from torchsan.text import plural
@@ -65,6 +65,7 @@ class Prediction(Clustering):
     group_metacluster_probabilities: np.ndarray | None = None
     obs_metaclusters: np.ndarray | None = None  # (N,)
     obs_metacluster_probabilities: np.ndarray | None = None
+    n_obs_metaclusters: int = 0  # of the fit
     warnings: tuple[str, ...] = ()
     imputed: np.ndarray | None = None  # (N, d)
     imputed_levels: dict[str, list[str] | None] = field(default_factory=dict)  # by feature
@@ -72,6 +73,19 @@ class Prediction(Clustering):
     @property
     def mean_log_density(self) -> float:
         return float(self.group_log_density @ self.group_sizes / self.n_rows)
+
+    def composition(self) -> pl.DataFrame:
+        """Each group's `count` and `share` of each of the fit's row metaclusters.
+
+        Examples
+        --------
+        >>> int(fit.predict(data).composition()["count"].sum())
+        300
+        """
+        assert self.obs_metaclusters is not None
+        shape = self.n_groups, self.n_obs_metaclusters
+        counts = count_atoms(self.row_groups, self.obs_metaclusters, shape)
+        return composition_table(self.group_names, counts)
 
     def _more_group_columns(self) -> dict[str, Any]:
         return {
@@ -151,6 +165,7 @@ def predict(fit: FitRecord, data: GroupedData, all_new: bool, impute: bool = Fal
         group_metacluster_probabilities=group_metaclusters[1],
         obs_metaclusters=obs_metaclusters[0],
         obs_metacluster_probabilities=obs_metaclusters[1],
+        n_obs_metaclusters=fit.n_obs_metaclusters,
         known=fitted != NEW,
         group_log_density=group_totals / source.group_sizes,
         log_density=log_density,
