@@ -1,11 +1,15 @@
 """Composition and medians, against a plain group-by on the labelled rows."""
 
+from pathlib import Path
+
 import polars as pl
 import pytest
+from conftest import ROOT
 from polars.testing import assert_frame_equal
 from tables import QUICK, table
 
 import torchsan as ts
+from torchsan.results import quantiles
 
 ROWS = table(group_size=100).sample(fraction=1, shuffle=True, seed=0)
 
@@ -24,3 +28,65 @@ def test_composition_counts_the_labelled_rows(fit):
         assert_frame_equal(
             found.filter(pl.col("count") > 0), counts, check_row_order=False, check_dtypes=False
         )
+
+
+def labelled(fit, rows):
+    labels = fit.observations()
+    return labels.hstack(rows[labels["row"]].select("^y.$"))
+
+
+def assert_exact(found, fit, rows):
+    keys = [name for name in ("group", "obs_metacluster") if name in found]
+    medians = pl.col("^y.$").median().name.prefix("median_")
+    expected = labelled(fit, rows).group_by(keys).agg(pl.len().alias("n_rows"), medians)
+    assert_frame_equal(found, expected, check_row_order=False, check_dtypes=False, rel_tol=1e-12)
+
+
+def test_a_run_and_its_cut_have_exact_medians_without_the_data(cli):
+    gappy = ROWS.with_columns(
+        pl.when(pl.col("g") != "s2", pl.col("y1") < 5).then("y2"), word=pl.lit("a")
+    )
+    gappy.write_parquet("rows.parquet")
+    keys = (
+        "data.group=g",
+        "data.features=[y1,word,y2]",
+        "data.missing=marginalize",
+        "data.holdout=0.1",
+    )
+    quick = "inference.effort=0.1", "output.report=false"
+    assert cli("train", "data.path=rows.parquet", *keys, *quick, "run_dir=run")[0] == 0
+    Path("rows.parquet").unlink()
+    assert cli("cut", "run=run", "metaclusters.obs=2", "run_dir=cut")[0] == 0
+    for run in "run", "cut":
+        assert pl.read_csv(f"{run}/composition.csv").equals(ts.load(run).composition())
+        for name in "medians", "medians_by_group":
+            assert_exact(pl.read_csv(f"{run}/{name}.csv"), ts.load(run), gappy)
+
+
+def test_large_data_has_medians_within_a_64th_of_the_ranks(monkeypatch):
+    monkeypatch.setattr(quantiles, "ROOM", 6000)
+    rows = table(group_size=2000)
+    fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "g"), QUICK).cut(obs=3)
+    assert len(fit.quantiles.values) <= 3000
+    for keys in ["obs_metacluster"], ["group", "obs_metacluster"]:
+        joined = labelled(fit, rows).join(fit.medians(len(keys) > 1), keys)
+        below = joined.group_by(keys).agg((pl.col("y2") < pl.col("median_y2")).mean(), pl.len())
+        assert ((below["y2"] - 0.5).abs() <= 1 / 64 + 2 / below["len"]).all()
+
+
+def test_very_many_groups_have_only_overall_medians(monkeypatch):
+    monkeypatch.setattr(quantiles, "ROOM", 100)
+    monkeypatch.setattr(quantiles, "MOST_GROUPS", 5)
+    fit = ts.fit(ts.FiSAN(), ts.read_table(ROWS, "g"), QUICK)
+    assert_exact(fit.medians(), fit, ROWS)
+    with pytest.raises(ts.InputError, match="no medians by group"):
+        fit.medians(by_group=True)
+
+
+def test_a_released_fit_has_them_from_its_sample():
+    folder = ROOT / "tests" / "formats" / "v1"
+    fit, rows = (
+        ts.load(folder / "fisan_gaussian"),
+        pl.read_csv(folder / "rows.csv").rename({"y": "y1"}),
+    )
+    assert_exact(fit.medians(by_group=True).rename({"median_y": "median_y1"}).drop("median_x"), fit, rows)

@@ -44,6 +44,7 @@ from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
 from torchsan.results.monitors.history import History
 from torchsan.results.prediction import match_groups
+from torchsan.results.quantiles import Quantiles
 from torchsan.results.sample import RowSample
 
 
@@ -208,6 +209,7 @@ class Fitting:
             extras=posterior.extras(),
             history=self.history.table(),
             sample=RowSample.of(self.data, posterior.family, posterior.labels.obs_clusters),
+            stored_quantiles=Quantiles.of(self.data, posterior.labels.obs_clusters),
             group_extras=self.data.group_extras,
             warnings=(
                 *oddities(self.data.source or self.data),

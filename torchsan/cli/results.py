@@ -41,6 +41,9 @@ class RunWriter:
         self.table("group_metaclusters", fit.metaclusters("groups"))
         self.table("obs_metaclusters", fit.metaclusters("obs"))
         self.table("composition", fit.composition())
+        self.table("medians", fit.medians())
+        if fit.quantiles.by_group:
+            self.table("medians_by_group", fit.medians(by_group=True))
         self.table("atoms", fit.atoms())
         self.table("weights", fit.weights())
         if fit.recipe and fit.recipe.projection:

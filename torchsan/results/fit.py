@@ -155,6 +155,23 @@ class Fit(FitRecord):
         counts = self.group_atom_counts @ membership(self.cuts.obs.labels)
         return composition_table(self.group_names, counts)
 
+    def medians(self, by_group: bool = False) -> pl.DataFrame:
+        """Each row metacluster's median of each numeric feature, in the fitted units.
+
+        They are exact for up to eight million cells, and come from quantiles beyond.
+
+        Parameters
+        ----------
+        by_group : bool, default False
+            Whether to give a row for each group and each metacluster that it has.
+
+        Examples
+        --------
+        >>> fit.medians(by_group=True).columns
+        ['group', 'obs_metacluster', 'n_rows', 'median_y1', 'median_y2']
+        """
+        return metaclusters.median_table(self, by_group)
+
     def group_distances(self, groups: Any = None) -> np.ndarray:
         """The (J, J) matrix of distances between the groups' distributions, from 0 to 1.
 

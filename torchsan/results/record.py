@@ -18,6 +18,7 @@ from torchsan.metaclusters.cutting import Cutter
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
 from torchsan.results.clustering import Clustering, count_atoms
+from torchsan.results.quantiles import Quantiles
 from torchsan.results.sample import RowSample
 
 
@@ -41,6 +42,7 @@ class FitRecord(Clustering):
     extras: dict[str, Tensor] = field(default_factory=dict)
     # None leaves the automatic cuts to be made when they are first needed.
     stored_cuts: Metaclustering | None = None
+    stored_quantiles: Quantiles | None = None  # None leaves the medians to the sample
 
     @property
     def n_group_clusters(self) -> int | None:
@@ -69,6 +71,10 @@ class FitRecord(Clustering):
     def cuts(self) -> Metaclustering:
         """The metaclusters of both levels, with their reasons and runners-up."""
         return self.stored_cuts or self.make_cuts(Metaclusters())
+
+    @cached_property
+    def quantiles(self) -> Quantiles:
+        return self.stored_quantiles or Quantiles.of_sample(self.sample, self.n_rows)
 
     @threaded()
     def make_cuts(self, asked: Metaclusters, known: Metaclustering | None = None) -> Metaclustering:

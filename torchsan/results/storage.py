@@ -7,6 +7,7 @@ import importlib
 import json
 import pkgutil
 import zlib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -30,6 +31,7 @@ from torchsan.kernels.family import Family, tensor
 from torchsan.metaclusters.cuts import Cut, GroupCut, Metaclustering
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
+from torchsan.results.quantiles import Quantiles
 from torchsan.results.record import FitRecord
 from torchsan.results.sample import RowSample
 
@@ -60,6 +62,8 @@ def save(fit: FitRecord, path: Path) -> None:
         for name in ROW_ARRAYS:
             np.save(folder / f"{name}.npy", getattr(fit, name))
         np.savez(folder / "sample.npz", **fit.sample._asdict())
+        for name, array in fit.stored_quantiles._asdict().items() if fit.stored_quantiles else ():
+            np.save(folder / f"quantile_{name}.npy", array)
         cuts: dict[str, Any] = {"asked": fit.cuts.asked.to_json()}
         for level in CUT_TYPES:
             cuts[level], arrays = getattr(fit.cuts, level).pack()
@@ -155,6 +159,7 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
             posterior=posterior,
             extras=posterior.extras(),
             stored_cuts=_read_cuts(folder, manifest.get("metaclusters")),
+            stored_quantiles=_read_quantiles(folder, manifest["checksums"]),
             group_extras={name: x.numpy() for name, x in unnest("group", tensors).items()},
             feature_names=tuple(manifest["feature_names"]),
             warnings=tuple(manifest["warnings"]),
@@ -179,6 +184,13 @@ def _read_cuts(folder: Path, stored: dict[str, Any] | None) -> Metaclustering | 
         with np.load(folder / f"{level}_cut.npz") as arrays:
             cuts[level] = kind.unpack(stored[level], dict(arrays))
     return Metaclustering(Metaclusters.from_json(stored["asked"]), **cuts)
+
+
+def _read_quantiles(folder: Path, files: Collection[str]) -> Quantiles | None:
+    names = [f"quantile_{name}.npy" for name in Quantiles._fields]
+    if names[0] not in files:
+        return None
+    return Quantiles(*(np.load(folder / name, mmap_mode="r") for name in names))
 
 
 def _family_class(name: str) -> type[Family]:

@@ -1,11 +1,15 @@
 """A fit's metaclusters as tables."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
 from torchsan.errors import InputError
+from torchsan.inference.engine.threads import threaded
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.cuts import Cut
+from torchsan.results.quantiles import MOST_GROUPS
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries.tables import atom_table
 
@@ -25,6 +29,29 @@ def metacluster_table(fit: FitRecord, level: str) -> pl.DataFrame:
         for name in atoms.columns
         if name.startswith(("mean_", "share_"))
     )
+
+
+@threaded()
+def median_table(fit: FitRecord, by_group: bool) -> pl.DataFrame:
+    if by_group and not fit.quantiles.by_group:
+        raise InputError(
+            f"This fit keeps no medians by group: it has over {MOST_GROUPS:,} groups, or an "
+            "earlier release saved it. Take them from your table, joined to `observations`."
+        )
+    labels, (groups, atoms) = fit.cuts.obs.labels, fit.quantiles.runs[:, :2].T
+    counts = fit.group_atom_counts @ membership(labels)
+    counts = counts.ravel() if by_group else counts.sum(0)
+    numeric = {i: x for i, x in enumerate(fit.feature_names) if x not in fit.level_names}
+    sets = labels[atoms] + by_group * groups * fit.n_obs_metaclusters
+    medians = np.full((len(numeric), len(counts)), np.nan)
+    if numeric:
+        distinct, found = fit.quantiles.medians(sets, list(numeric))
+        medians[:, distinct] = found
+    group, metacluster = np.divmod(np.arange(len(counts)), fit.n_obs_metaclusters)
+    columns: dict[str, Any] = {"group": fit.group_names.gather(group)} if by_group else {}
+    columns |= {"obs_metacluster": metacluster, "n_rows": counts.astype(np.int64)}
+    columns |= {f"median_{x}": own for x, own in zip(numeric.values(), medians, strict=True)}
+    return pl.DataFrame(columns, nan_to_null=True).filter(counts > 0)
 
 
 def shares_by_kind(fit: FitRecord) -> np.ndarray:
