@@ -89,4 +89,6 @@ def test_a_released_fit_has_them_from_its_sample():
         ts.load(folder / "fisan_gaussian"),
         pl.read_csv(folder / "rows.csv").rename({"y": "y1"}),
     )
-    assert_exact(fit.medians(by_group=True).rename({"median_y": "median_y1"}).drop("median_x"), fit, rows)
+    assert_exact(
+        fit.medians(by_group=True).rename({"median_y": "median_y1"}).drop("median_x"), fit, rows
+    )

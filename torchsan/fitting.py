@@ -202,7 +202,6 @@ class Fitting:
             method=self.method,
             seed=self.seed,
             feature_names=self.data.feature_names,
-            recipe=self.data.recipe,
             posterior=posterior,
             elbo=posterior.elbo,
             converged=posterior.converged,

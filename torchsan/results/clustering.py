@@ -8,7 +8,10 @@ import numpy as np
 import polars as pl
 
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.spec import Recipe
+from torchsan.errors import InputError
 from torchsan.inference.posterior.labels import in_input_order
+from torchsan.results.returning import CURE, Witnesses, check_rows, length_of, with_labels
 
 TABLE_BLOCK_ROWS = 1 << 20
 
@@ -30,6 +33,8 @@ class Clustering:
     obs_probabilities: np.ndarray  # (N,)
     kept: pl.LazyFrame | None  # the input columns carried along
     facts: pl.DataFrame | None = None  # from a sample sheet: groups' labels, then its columns
+    recipe: Recipe | None = None  # how the table was read
+    witnesses: Witnesses | None = None
 
     @property
     def n_rows(self) -> int:
@@ -96,6 +101,46 @@ class Clustering:
                 block = block.hstack(kept.rename(clashes))
             yield block.hstack(last)
 
+    def label(self, table: Any, prefix: str = "", **options: Any) -> Any:
+        """The table that was read, with each row's and its group's cluster and metacluster.
+
+        A pandas or Polars frame is copied, and keeps its index. An AnnData gets them in its `obs`,
+        in place. A row that was dropped or held out has none.
+
+        Parameters
+        ----------
+        table : data frame or AnnData
+            With its rows in the order that they were read in. That is checked on a sample of them,
+            unless the fit was made from arrays.
+        prefix : str, default ""
+            Put before the new columns' names.
+        **options
+            Those that `predict` was given for this table.
+
+        Examples
+        --------
+        >>> fit.label(ts.simulate("san", n_features=2).table()).columns[-4:]
+        ['obs_cluster', 'obs_metacluster', 'group_cluster', 'group_metacluster']
+        """
+        if (length := length_of(table)) <= self.row_numbers.max():
+            raise InputError(f"This table has only {length:,} rows, fewer than were read. {CURE}")
+        if self.recipe is not None:
+            places = Witnesses.spread(self.n_rows)
+            places, values = self.witnesses or (places, np.zeros((len(places), 0)))
+            groups = self.group_names.gather(np.array(self.row_groups[places]))
+            check_rows(
+                table, np.array(self.row_numbers[places]), groups, values, self.recipe, options
+            )
+        labels = {
+            "obs_cluster": self.obs_clusters,
+            "obs_metacluster": self._last_row_columns(slice(None))["obs_metacluster"],
+        }
+        by_group = self.groups()
+        for name in "group_cluster", "group_metacluster":
+            if not by_group[name].null_count():
+                labels[name] = by_group[name].to_numpy()[self.row_groups]
+        return with_labels(table, self.row_numbers, {prefix + x: own for x, own in labels.items()})
+
     def _last_row_columns(self, part: slice) -> dict[str, Any]:
         """Those that come after the kept ones, which were released before them."""
         return {}
@@ -122,6 +167,8 @@ def identify(data: GroupedData) -> dict[str, Any]:
         "row_groups": in_input_order(data, groups),
         "kept": data.kept,
         "facts": data.facts,
+        "recipe": data.recipe,
+        "witnesses": Witnesses.of(data),
     }
 
 

@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 from torch import Tensor
 
-from torchsan.data.holding.spec import Recipe
 from torchsan.errors import InputError, suggest
 from torchsan.inference.engine.threads import threaded
 from torchsan.inference.posterior.base import Posterior
@@ -28,7 +27,6 @@ class FitRecord(Clustering):
     method: Method
     seed: int
     feature_names: tuple[str, ...]
-    recipe: Recipe | None
     posterior: Posterior
     elbo: float | None  # of the whole data, with all constants; None for a sampled fit
     converged: bool

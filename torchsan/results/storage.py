@@ -33,6 +33,7 @@ from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
 from torchsan.results.quantiles import Quantiles
 from torchsan.results.record import FitRecord
+from torchsan.results.returning import Witnesses
 from torchsan.results.sample import RowSample
 
 FitT = TypeVar("FitT", bound=FitRecord)
@@ -62,6 +63,8 @@ def save(fit: FitRecord, path: Path) -> None:
         for name in ROW_ARRAYS:
             np.save(folder / f"{name}.npy", getattr(fit, name))
         np.savez(folder / "sample.npz", **fit.sample._asdict())
+        if fit.witnesses is not None:
+            np.savez(folder / "witnesses.npz", **fit.witnesses._asdict())
         for name, array in fit.stored_quantiles._asdict().items() if fit.stored_quantiles else ():
             np.save(folder / f"quantile_{name}.npy", array)
         cuts: dict[str, Any] = {"asked": fit.cuts.asked.to_json()}
@@ -160,6 +163,7 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
             extras=posterior.extras(),
             stored_cuts=_read_cuts(folder, manifest.get("metaclusters")),
             stored_quantiles=_read_quantiles(folder, manifest["checksums"]),
+            witnesses=_read_witnesses(folder, manifest["checksums"]),
             group_extras={name: x.numpy() for name, x in unnest("group", tensors).items()},
             feature_names=tuple(manifest["feature_names"]),
             warnings=tuple(manifest["warnings"]),
@@ -191,6 +195,13 @@ def _read_quantiles(folder: Path, files: Collection[str]) -> Quantiles | None:
     if names[0] not in files:
         return None
     return Quantiles(*(np.load(folder / name, mmap_mode="r") for name in names))
+
+
+def _read_witnesses(folder: Path, files: Collection[str]) -> Witnesses | None:
+    if "witnesses.npz" not in files:
+        return None
+    with np.load(folder / "witnesses.npz") as arrays:
+        return Witnesses(**arrays)
 
 
 def _family_class(name: str) -> type[Family]:

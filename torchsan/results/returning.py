@@ -1,0 +1,86 @@
+"""Putting labels back into the frame or the AnnData that the rows came from."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from torchsan.data.grouped import GroupedData, read_like
+from torchsan.data.holding.spec import Recipe
+from torchsan.data.reading.annotated import is_anndata
+from torchsan.errors import InputError
+
+WITNESS_ROWS, WITNESS_CELLS = 2000, 1 << 17
+CURE = "Give the table as it was read, or label this one with fit.predict(table).label(table)."
+
+
+class Witnesses(NamedTuple):
+    """Some rows as they were read, by which their table is known again."""
+
+    places: np.ndarray  # (m,) among the labelled rows, ascending
+    values: np.ndarray  # (m, d); with no columns if only their groups are known
+
+    @classmethod
+    def of(cls, data: GroupedData) -> "Witnesses":
+        places = cls.spread(data.n_rows, min(WITNESS_ROWS, WITNESS_CELLS // data.n_features + 2))
+        return cls(places, data.rows(np.array(data.positions[places])).values)
+
+    @staticmethod
+    def spread(n_rows: int, most: int = WITNESS_ROWS) -> np.ndarray:
+        return np.linspace(0, n_rows - 1, min(n_rows, most)).round().astype(np.int64)
+
+
+def check_rows(
+    table: Any,
+    rows: np.ndarray,
+    groups: pl.Series,
+    values: np.ndarray,
+    recipe: Recipe,
+    options: dict[str, Any],
+) -> None:
+    """Refuse a table whose `rows` (m,) do not have these groups (m,) and values (m, d)."""
+    if recipe.spec.layout != "long":
+        raise InputError(
+            f"Rows read with layout={recipe.spec.layout!r} are not those of one table. Join "
+            "`observations` to yours."
+        )
+    some = table.iloc[rows] if hasattr(table, "iloc") else table[rows]
+    missing = "marginalize" if np.isnan(values).any() or not values.size else "drop"
+    options = {"keep": (), "extras": (), "missing": missing} | options
+    found = read_like(recipe, some, **options)
+    if found.n_rows == len(rows):
+        same = (found.group_names.gather(found.groups_of(found.positions)) == groups).all()
+        own = found.values[found.positions][:, : values.shape[1]]
+        if same and np.allclose(own, values, rtol=1e-7, atol=1e-9, equal_nan=True):
+            return
+    raise InputError(f"This table's rows have been reordered, filtered or changed. {CURE}")
+
+
+def length_of(table: Any) -> int:
+    if not (is_anndata(table) or hasattr(table, "iloc") or isinstance(table, pl.DataFrame)):
+        raise InputError(
+            f"A {type(table).__name__} cannot be labelled. Give a pandas or Polars data frame, or "
+            "an AnnData."
+        )
+    return len(table)
+
+
+def with_labels(table: Any, rows: np.ndarray, labels: dict[str, np.ndarray]) -> Any:
+    """A frame's copy, or the AnnData itself. `labels` are for `rows`; other rows get none."""
+    if not is_anndata(table) and (taken := [name for name in labels if name in table.columns]):
+        raise InputError(f"The table has a column {taken[0]!r} already. Drop it, or give a prefix.")
+    codes = {name: np.full(len(table), -1) for name in labels}
+    for name, own in labels.items():
+        codes[name][rows] = own
+    if isinstance(table, pl.DataFrame):
+        return table.with_columns(pl.Series(name, x).replace(-1, None) for name, x in codes.items())
+    import pandas
+
+    if not is_anndata(table):
+        return table.assign(
+            **{name: pandas.arrays.IntegerArray(x, x < 0) for name, x in codes.items()}
+        )
+    for name, own in codes.items():  # scanpy plots categories of text
+        levels = pandas.Index(list(map(str, range(own.max() + 1))), dtype=object)
+        table.obs[name] = pandas.Categorical.from_codes(own, levels)
+    return table
