@@ -8,10 +8,12 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 
 import torchsan as ts
+from torchsan import estimator
 
 ROOT = Path(__file__).parents[1]
 MODULES = {
     "torchsan": ts,
+    "torchsan.estimator": estimator,
     "torchsan.kernels": ts.kernels,
     "torchsan.plots": ts.plots,
     "torchsan.priors": ts.priors,
@@ -59,6 +61,8 @@ def _reference() -> str:
 
 def _methods(thing: Any) -> list[str]:
     """Those with an example; and of a class that is meant to be subclassed, all documented ones."""
+    if thing is estimator.GroupedMixture:
+        return ["fit", "predict", "transform", "fit_transform", "score_samples", "score"]
     hooks = thing in (ts.Monitor, ts.Program, ts.kernels.Kernel)
     members = inspect.getmembers(thing, inspect.isroutine) if inspect.isclass(thing) else []
     return [

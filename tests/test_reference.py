@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 import torchsan as ts
+from torchsan import estimator
 
 PUBLIC = {
     f"{module.__name__.split('.')[-1]}.{name}": thing
-    for module in (ts, ts.kernels, ts.plots, ts.priors)
+    for module in (ts, ts.kernels, ts.plots, ts.priors, estimator)
     for name in module.__all__
     if not inspect.ismodule(thing := getattr(module, name))
 }

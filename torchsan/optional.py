@@ -11,7 +11,9 @@ EXTRAS = {
     "h5py": "anndata",
     "pyreadstat": "surveys",
     "rdata": "r",
+    "sklearn": "sklearn",
 }
+PACKAGES = {"sklearn": "scikit-learn"}
 
 
 def need(module: str, purpose: str) -> ModuleType:
@@ -22,5 +24,6 @@ def need(module: str, purpose: str) -> ModuleType:
         package = module.partition(".")[0]
         raise InputError(
             f"{purpose} needs {error.name or package}, which is not installed. In torchsan's "
-            f"clone, run: pip install '.[{EXTRAS[package]}]' (or anywhere: pip install {package})"
+            f"clone, run: pip install '.[{EXTRAS[package]}]'. Or anywhere: pip install "
+            f"{PACKAGES.get(package, package)}"
         ) from None

@@ -126,7 +126,14 @@ class Prediction(Clustering):
 
 
 @threaded()
-def predict(fit: FitRecord, data: GroupedData, all_new: bool, impute: bool = False) -> Prediction:
+def predict(
+    fit: FitRecord,
+    data: GroupedData,
+    all_new: bool,
+    impute: bool = False,
+    memberships: np.ndarray | None = None,
+) -> Prediction:
+    """`memberships` (N, M) is filled with each sorted row's probability of each metacluster."""
     fitted = (
         np.full(data.n_groups, NEW) if all_new else match_groups(data.group_names, fit.group_names)
     )
@@ -136,7 +143,10 @@ def predict(fit: FitRecord, data: GroupedData, all_new: bool, impute: bool = Fal
     imputer = Imputer(fit, data) if impute else None
 
     def observe(chunk: slice, atoms: torch.Tensor) -> None:
-        populations.record(chunk, joining @ atoms)
+        joined = joining @ atoms
+        if memberships is not None:
+            memberships[chunk] = joined.T.numpy()
+        populations.record(chunk, joined)
         if imputer is not None:
             imputer.record(chunk, atoms)
 

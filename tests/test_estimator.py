@@ -1,0 +1,66 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+from helpers import ari
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import torchsan as ts
+from torchsan.estimator import GroupedMixture
+
+TRUTH = ts.simulate("san", n_features=2)
+ORDER = np.random.default_rng(0).permutation(300)
+X, GROUPS, ATOMS = TRUTH.values[ORDER], TRUTH.groups[ORDER], TRUTH.obs_clusters[ORDER]
+
+
+@parametrize_with_checks([GroupedMixture(effort=0.1)])
+def test_the_checks_of_scikit_learn(estimator, check):
+    check(estimator)
+
+
+def test_it_answers_as_a_fit_does():
+    mixture = GroupedMixture(3, model=ts.CAM(), kernel="diagonal", effort=0.1, random_state=4)
+    labels = mixture.fit_predict(X, groups=GROUPS)
+    mixture, data = pickle.loads(pickle.dumps(mixture)), ts.GroupedData(X, GROUPS)
+    fit = ts.fit(ts.CAM(kernel=ts.kernels.Diagonal()), data, ts.CAVI(effort=0.1), seed=4).cut(obs=3)
+    found, shares = fit.predict(data), mixture.transform(X, GROUPS)
+    assert np.array_equal(labels, fit.obs_metaclusters)
+    assert np.array_equal(mixture.predict(X, GROUPS), found.obs_metaclusters)
+    assert mixture.score(X, groups=GROUPS) == pytest.approx(found.mean_log_density)
+    np.testing.assert_allclose(shares.max(1), found.obs_metacluster_probabilities, rtol=1e-6)
+    np.testing.assert_allclose(shares.sum(1), 1)
+    alone = fit.predict(ts.GroupedData(X, np.arange(300)), all_new=True)
+    np.testing.assert_allclose(mixture.score_samples(X), alone.log_density)
+
+
+def test_groups_reach_it_in_a_pipeline_in_a_grid_search():
+    pipeline = make_pipeline(StandardScaler(), GroupedMixture(effort=0.1))
+    grid = {"groupedmixture__max_obs_clusters": [2, 10]}
+    with sklearn.config_context(enable_metadata_routing=True):
+        search = GridSearchCV(pipeline, grid, cv=GroupKFold(2), error_score="raise")
+        search.fit(X, groups=GROUPS)
+        assert ari(search.best_estimator_.predict(X, groups=GROUPS), ATOMS) > 0.95
+    assert search.best_params_ == {"groupedmixture__max_obs_clusters": 10}
+    assert search.best_estimator_[-1].fit_.n_groups == 6
+
+
+def test_groups_may_travel_in_a_column():
+    frame = pd.DataFrame(X, columns=["a", "b"]).assign(site=GROUPS)
+    pipeline = make_pipeline(GroupedMixture(group="site", effort=0.1), LogisticRegression())
+    search = GridSearchCV(pipeline, {"groupedmixture__n_clusters": [2, 5]}, cv=KFold(2))
+    best = search.fit(frame, ATOMS).best_estimator_[0]
+    assert search.best_score_ > 0.95 and best.fit_.n_groups == 6
+    assert best.set_output(transform="pandas").transform(frame).columns[-1] == "groupedmixture4"
+
+
+def test_groups_that_never_arrive_are_warned_of():
+    with pytest.warns(ts.FitWarning, match="enable_metadata_routing"):
+        GroupedMixture(effort=0.1).fit(X)
+    with pytest.raises(ts.InputError, match="Did you mean 'fisan'"):
+        GroupedMixture(model="fisann").fit(X, groups=GROUPS)

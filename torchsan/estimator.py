@@ -1,0 +1,213 @@
+"""The models as a scikit-learn estimator."""
+
+from numbers import Integral
+from typing import Any, ClassVar, Self
+from warnings import warn
+
+import numpy as np
+
+from torchsan import catalogue, kernels
+from torchsan.catalogue.pairing import default_method
+from torchsan.data.grouped import GroupedData
+from torchsan.errors import FitWarning, InputError, suggest
+from torchsan.fitting import fit
+from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
+from torchsan.metaclusters.settings import Metaclusters
+from torchsan.models.settings import Model
+from torchsan.optional import need
+from torchsan.results.prediction import Prediction, predict
+
+need("sklearn", "torchsan.estimator")
+
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    ClusterMixin,
+    TransformerMixin,
+)
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+__all__ = ["GroupedMixture"]
+
+METHODS: dict[str, type[Method]] = {"cavi": CAVI, "svi": SVI, "gibbs": Gibbs, "pyro": Pyro}
+KERNELS = {
+    getattr(kernels, name).model_construct().name: getattr(kernels, name)
+    for name in kernels.__all__
+    if name != "Kernel"
+}
+NO_GROUPS = (
+    "No groups were given, so all rows are fitted as one. Pass fit(X, groups=...). In a search or "
+    "a Pipeline, call sklearn.set_config(enable_metadata_routing=True) first, or name a column of "
+    "X with `group`."
+)
+
+
+class GroupedMixture(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator
+):
+    """Clusters rows into metaclusters, and their groups into kinds, in scikit-learn's manner.
+
+    Every method takes `groups`, a label for each row. A group that the fit has seen keeps its
+    cluster. Without `groups`, each new row is a new group. A NaN is an empty cell.
+
+    Parameters
+    ----------
+    n_clusters : int or "auto", default "auto"
+        How many metaclusters of rows.
+    n_group_clusters : int or "auto", default "auto"
+        How many metaclusters of groups.
+    model : str or Model, default "fisan"
+        By its name on the command line, or with settings of its own.
+    kernel : str or Kernel, optional
+        Likewise. By default the model's, or the one that the columns choose.
+    inference : str or method, optional
+        Likewise. By default "cavi", or "gibbs" for a model that has no other.
+    max_obs_clusters, max_group_clusters : int, optional
+        L and K. By default the model's.
+    effort : float, optional
+        How long to search. By default the method's.
+    group : str or int, optional
+        The column of a data frame X that holds the groups, in place of `groups`.
+    device : str, default "auto"
+        As for `torchsan.fit`.
+    random_state : int, RandomState or None, default 0
+        The seed.
+
+    Attributes
+    ----------
+    fit_ : Fit
+        With the groups' labels and all else.
+    labels_ : (N,)
+        Each training row's metacluster.
+
+    Examples
+    --------
+    >>> from torchsan.estimator import GroupedMixture
+    >>> truth = ts.simulate("san", n_features=2)
+    >>> X, groups = truth.values, truth.groups
+    >>> mixture = GroupedMixture(n_clusters=3, effort=0.1).fit(X, groups=groups)
+    >>> mixture.transform(X, groups=groups).shape
+    (300, 3)
+    """
+
+    # With metadata routing on, `groups` arrives without being asked for, as it does in GroupKFold.
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"groups": True}
+    __metadata_request__transform: ClassVar = {"groups": True}
+    __metadata_request__score: ClassVar = {"groups": True}
+
+    def __init__(
+        self,
+        n_clusters: int | str = "auto",
+        n_group_clusters: int | str = "auto",
+        *,
+        model: Any = "fisan",
+        kernel: Any = None,
+        inference: Any = None,
+        max_obs_clusters: int | None = None,
+        max_group_clusters: int | None = None,
+        effort: float | None = None,
+        group: str | int | None = None,
+        device: str = "auto",
+        random_state: Any = 0,
+    ) -> None:
+        self.n_clusters, self.n_group_clusters = n_clusters, n_group_clusters
+        self.model, self.kernel, self.inference = model, kernel, inference
+        self.max_obs_clusters, self.max_group_clusters = max_obs_clusters, max_group_clusters
+        self.effort, self.group = effort, group
+        self.device, self.random_state = device, random_state
+
+    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+        """Fit to the rows X (N, d) in their `groups` (N,). `y` is ignored."""
+        model, seed = self._model(), self.random_state
+        method = _built(self.inference, "inference", METHODS) or default_method(model)
+        method = method.replace(**_given(effort=self.effort))
+        cuts = Metaclusters(groups=self.n_group_clusters, obs=self.n_clusters)
+        if not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        values, groups = self._rows(X, groups, reset=True)
+        self._ungrouped = groups is None
+        if groups is None:
+            warn(NO_GROUPS, FitWarning, stacklevel=2)
+        data = self._data(values, groups)
+        self.fit_ = fit(model, data, method, seed=seed, device=self.device).cut(**dict(cuts))
+        self.labels_ = self.fit_.obs_metaclusters.astype(np.int64)
+        self._n_features_out = self.fit_.n_obs_metaclusters
+        return self
+
+    def predict(self, X: Any, groups: Any = None) -> np.ndarray:
+        """Each row's likeliest metacluster (N,)."""
+        return np.asarray(self._predict(X, groups)[0].obs_metaclusters, np.int64)
+
+    def transform(self, X: Any, groups: Any = None) -> np.ndarray:
+        """Each row's probability of each metacluster (N, M)."""
+        return self._predict(X, groups)[1]
+
+    def fit_transform(self, X: Any, y: Any = None, groups: Any = None) -> np.ndarray:
+        """`fit` and then `transform`, both with the groups."""
+        return self.fit(X, y, groups).transform(X, groups)
+
+    def score_samples(self, X: Any, groups: Any = None) -> np.ndarray:
+        """Each row's posterior predictive log-density (N,)."""
+        return self._predict(X, groups)[0].log_density
+
+    def score(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> float:
+        """The mean of `score_samples`. The numbers of metaclusters do not change it."""
+        return float(np.average(self.score_samples(X, groups), weights=sample_weight))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _model(self) -> Model:
+        models = {name: catalogue.named(name) for name in catalogue.NAMES}
+        return _built(self.model, "model", models).replace(
+            **_given(
+                kernel=_built(None if self.kernel == "auto" else self.kernel, "kernel", KERNELS),
+                max_obs_clusters=self.max_obs_clusters,
+                max_group_clusters=self.max_group_clusters,
+            )
+        )
+
+    def _rows(self, X: Any, groups: Any, reset: bool) -> tuple[np.ndarray, Any]:
+        if self.group is not None:
+            if groups is not None or self.group not in getattr(X, "columns", ()):
+                raise InputError(
+                    f"With group={self.group!r}, give a data frame with that column, and no groups."
+                )
+            X, groups = X[[name for name in X.columns if name != self.group]], X[self.group]
+        values = validate_data(
+            self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan"
+        )
+        return values, groups
+
+    def _data(self, values: np.ndarray, groups: Any) -> GroupedData:
+        groups = np.zeros(len(values), int) if groups is None else groups
+        names = getattr(self, "feature_names_in_", None)
+        return GroupedData(values, groups, feature_names=names, missing="marginalize")
+
+    def _predict(self, X: Any, groups: Any) -> tuple[Prediction, np.ndarray]:
+        check_is_fitted(self, "fit_")
+        values, groups = self._rows(X, groups, reset=False)
+        alone = groups is None and not self._ungrouped
+        all_new = (groups is None) != self._ungrouped
+        data = self._data(values, np.arange(len(values)) if alone else groups)
+        memberships = np.empty((len(values), self._n_features_out))
+        found = predict(self.fit_, data, all_new, memberships=memberships)
+        for warning in found.warnings:
+            warn(warning, FitWarning, stacklevel=3)
+        return found, memberships[data.positions]
+
+
+def _built(given: Any, key: str, kinds: dict[str, Any]) -> Any:
+    if not isinstance(given, str):
+        return given
+    if given not in kinds:
+        raise InputError(f"{key}={given!r} cannot be used. {suggest(given, kinds)}")
+    return kinds[given]()
+
+
+def _given(**settings: Any) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if value is not None}
