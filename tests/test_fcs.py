@@ -1,35 +1,12 @@
-"""FCS files, written here byte by byte so that FlowIO is not checked against itself."""
-
 import numpy as np
 import polars as pl
 import pytest
-from tables import QUICK, assert_same_fit, one_file_a_group, table
+from tables import QUICK, assert_same_fit, fcs, one_file_a_group, table
 
 import torchsan as ts
 
 EVENTS = np.array([[0, 512, 10], [1, 256, 20], [2, 1023, 40]])
 PANEL = {"P1N": "Time", "P2N": "FL1-A", "P2S": "CD4", "P3N": "FSC-A"}
-
-
-def fcs(events, version="3.1", kind="<f4", overshoot=0, **keywords):
-    data, kind = np.asarray(events).astype(kind).tobytes(), np.dtype(kind)
-    start, channels = 2048, range(1, np.shape(events)[1] + 1)
-    end = start + len(data) - 1 + overshoot
-    text = {
-        "PAR": len(channels),
-        "TOT": len(events),
-        "MODE": "L",
-        "NEXTDATA": 0,
-        "DATATYPE": {"f4": "F", "f8": "D"}.get(kind.str[1:], "I"),
-        "BYTEORD": "4,3,2,1" if kind.str[0] == ">" else "1,2,3,4",
-        **({} if version == "2.0" else {"BEGINDATA": start, "ENDDATA": end}),
-    }
-    for n in channels:
-        text |= {f"P{n}B": 8 * kind.itemsize, f"P{n}R": 1024, f"P{n}E": "0,0", f"P{n}N": f"y{n}"}
-    text = "|" + "".join(f"${key}|{value}|" for key, value in (text | keywords).items())
-    offsets = 58, 57 + len(text), start, end, 0, 0
-    head = f"FCS{version}    " + "".join(f"{offset:8}" for offset in offsets) + text
-    return head.encode().ljust(start) + data
 
 
 @pytest.fixture
