@@ -1,5 +1,6 @@
 """One file a group."""
 
+import os
 from pathlib import Path
 
 import polars as pl
@@ -84,3 +85,9 @@ def test_every_command_takes_a_folder(folder, cli):
     assert cli("predict", "run=run", f"data.path={folder}/s2.csv", "run_dir=new")[0] == 0
     rows = pl.read_csv(Path("new/observations.csv"))
     assert set(rows["group"]) == {"s2"} and rows["file_row"].to_list() == [*range(20)]
+
+
+def test_names_that_are_not_utf8_stay_apart(tmp_path):
+    for name in b"\xe9.csv", b"\xe8.csv":
+        (tmp_path / os.fsdecode(name)).write_text("y\n1\n")
+    assert ts.read_table(tmp_path, layout="files").group_names.to_list() == [r"\xe8", r"\xe9"]

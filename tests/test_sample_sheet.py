@@ -77,3 +77,9 @@ def test_the_column_of_labels_can_be_named():
     sheet = {"id": ["s0", "s1"], "twin": ["s1", "s0"]}
     data = ts.read_table(ROWS, "g", sample_sheet=sheet, sample_column="twin")
     assert facts(data) == {"s1": ("s0",), "s0": ("s1",)}
+
+
+def test_accents_in_file_names_match_however_they_are_composed(tmp_path):
+    ROWS.drop("g").write_csv(tmp_path / "Zoe\u0308.csv")
+    data = ts.read_table(tmp_path, layout="files", sample_sheet={"id": ["Zo\u00eb"], "age": [9]})
+    assert facts(data) == {"Zoe\u0308": (9,)}

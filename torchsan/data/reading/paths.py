@@ -2,6 +2,7 @@
 
 import glob
 import importlib.util
+import os
 import re
 from collections import defaultdict
 from pathlib import Path, PurePath
@@ -110,4 +111,7 @@ def group_labels(files: list[Path]) -> list[str]:
         for file, parts in zip(alike, folders, strict=True):
             name = short if folders.count(parts) == 1 else file.name
             labels[file] = "/".join([*parts[::-1][:depth][::-1], name])
-    return [labels[file] for file in files]
+    if len(set(labels.values())) < len(files):  # as for `a.csv.gz`, `a.csv.tsv` and `a.csv`
+        labels = {file: str(file) for file in files}
+    # A name's bytes need not be UTF-8.
+    return [os.fsencode(labels[file]).decode(errors="backslashreplace") for file in files]

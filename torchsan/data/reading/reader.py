@@ -169,7 +169,7 @@ def _rows(
         for file, label in zip(files, labels, strict=True)
     ]
     if len(files) > 1:
-        shown = ", ".join(file.name for file in files[:4]) + ", ..." * (len(files) > 4)
+        shown = some([file.name for file in files], 4)
         role = "a group each" if by_file else "one table"
         cleaner.notes.append(f"Read {len(files):,} files as {role}: {shown}.")
     elif not named.exists():

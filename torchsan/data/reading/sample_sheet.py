@@ -88,8 +88,10 @@ class SampleSheet:
         labels = joint_labels([self.source.spelt(self.table[name]) for name in key])
         if spec.layout != "files":
             return labels
-        known = set(groups)
-        return pl.Series([x and _as_file_label(x, known) for x in labels], dtype=pl.String)
+        # macOS spells the accents in a file's name in another way than they are typed.
+        known = dict(zip(groups.str.normalize("NFC"), groups, strict=True))
+        cells = labels.str.normalize("NFC")
+        return pl.Series([x and _as_file_label(x, known) for x in cells], dtype=pl.String)
 
     def _typed(self, name: str) -> pl.Series:
         """Text becomes numbers where all of it reads so, and no leading zero would be lost."""
@@ -128,11 +130,11 @@ def _opened(sheet: Any, spec: TableSpec) -> Source:
     return open_file(path, plain)
 
 
-def _as_file_label(cell: str, groups: set[str]) -> str:
+def _as_file_label(cell: str, groups: dict[str, str]) -> str:
     """A sheet may name a file with its suffix, and with more of its folders than it needs."""
     path = PurePosixPath(cell.replace("\\", "/"))
     for name in path.name, stem(path):
         for start in range(len(path.parts)):
             if (label := "/".join([*path.parts[start:-1], name])) in groups:
-                return label
+                return groups[label]
     return cell
