@@ -1,0 +1,57 @@
+"""Made-up flow cytometry: a folder of FCS files, and a sample sheet.
+
+python examples/blood_samples.py FOLDER [SAMPLES [EVENTS]]
+
+Every second donor is a patient, with fewer helper T cells and more monocytes.
+"""
+
+import sys
+from pathlib import Path
+
+import flowio
+import numpy as np
+import polars as pl
+
+COFACTOR = 150
+PANEL = {
+    "B530-A": "CD3",
+    "B585-A": "CD4",
+    "B695-A": "CD8",
+    "R660-A": "CD19",
+    "R780-A": "CD56",
+    "V450-A": "CD14",
+}
+# The markers' means on the arcsinh scale; then the shares in the healthy and in patients.
+POPULATIONS = {
+    "helper T": ([4, 4, 0, 0, 0, 0], 0.42, 0.20),
+    "cytotoxic T": ([4, 0, 4.5, 0, 0, 0], 0.22, 0.27),
+    "B": ([0, 0, 0, 4, 0, 0], 0.10, 0.10),
+    "NK": ([0, 0, 1, 0, 3.5, 0], 0.11, 0.08),
+    "monocyte": ([0, 2, 0, 0, 0, 4.5], 0.15, 0.35),
+}
+# Each dye also shines into the next detector.
+SPILLOVER = np.eye(len(PANEL)) + 0.15 * np.eye(len(PANEL), k=1)
+
+
+def write_samples(folder: Path, n_samples: int = 16, n_events: int = 3000) -> None:
+    folder.mkdir(parents=True)
+    rng, (means, *shares) = (
+        np.random.default_rng(0),
+        map(np.array, zip(*POPULATIONS.values(), strict=True)),
+    )
+    matrix = ",".join(map(str, [len(PANEL), *PANEL, *SPILLOVER.ravel()]))
+    sheet = []
+    for donor in range(n_samples):
+        cells = rng.choice(len(means), n_events, p=rng.dirichlet(300 * shares[donor % 2]))
+        staining = rng.normal(0, 0.05, len(PANEL))
+        signals = COFACTOR * np.sinh(rng.normal(means[cells] + staining, 0.4))
+        events = np.column_stack([np.arange(n_events) / 100, signals @ SPILLOVER])
+        with (path := folder / f"donor{donor + 1}.fcs").open("wb") as file:
+            names, markers = ["Time", *PANEL], ["", *PANEL.values()]
+            flowio.create_fcs(file, events.ravel(), names, markers, {"spillover": matrix})
+        sheet.append((path.name, ("healthy", "patient")[donor % 2], int(rng.integers(20, 80))))
+    pl.DataFrame(sheet, ["file", "condition", "age"], orient="row").write_csv(folder / "donors.csv")
+
+
+if __name__ == "__main__":
+    write_samples(Path(sys.argv[1]), *map(int, sys.argv[2:]))
