@@ -86,3 +86,13 @@ def test_wholesale_repeats_are_named_first():
 def test_answers_that_repeat_by_chance_are_not(n_items, size):
     answers = np.random.default_rng(0).integers(2, size=(30 * size, n_items))
     assert not list(oddities(ts.GroupedData(answers, np.arange(30 * size) % 30)))
+
+
+@pytest.mark.parametrize("sample_cells", [100, 1 << 19])
+def test_a_fact_about_the_groups_among_the_features_is_named(monkeypatch, sample_cells):
+    monkeypatch.setattr("torchsan.data.holding.oddities.SAMPLE_CELLS", 4 * sample_cells)
+    school = np.arange(600) // 10
+    columns = {"score": NORMAL, "size": NORMAL[school], "private": school % 2, "year": 0 * school}
+    (warning,) = oddities(ts.GroupedData(pl.DataFrame(columns), school))
+    assert "within a group: 'size', 'private'." in warning
+    assert not list(oddities(ts.GroupedData(NORMAL, np.arange(600))))

@@ -1,4 +1,4 @@
-"""Noticing what is not a measurement: codes for a gap, pile-ups, and wholesale repeats."""
+"""Noticing what is not a measurement: codes, pile-ups, repeats, and facts about the groups."""
 
 from collections.abc import Iterator
 
@@ -16,6 +16,7 @@ PILE_SHARE, PILE_HEIGHT, FEWEST_PILED = 0.02, 3, 5
 FEW_VALUES = 20  # a feature with no more is a scale, on which every value is piled
 # Repeats by chance are about Poisson, so no one number of them can hold over a third of the rows.
 WHOLESALE, FEWEST_REPEATED = 0.6, 20
+FEWEST_NEIGHBOURS = 50  # pairs of rows in one group, which all agree in a fact about the groups
 
 
 def find_codes(values: np.ndarray) -> list[float]:
@@ -62,9 +63,12 @@ def pile_notes(data: SortedRows) -> Iterator[str]:
         )
 
 
+def _sampled_rows(data: SortedRows) -> np.ndarray:
+    return np.arange(0, data.n_rows, max(1, data.n_rows * data.n_features // SAMPLE_CELLS))
+
+
 def _sample(data: SortedRows) -> np.ndarray:
-    stride = max(1, data.n_rows * data.n_features // SAMPLE_CELLS)
-    return data.rows(np.arange(0, data.n_rows, stride)).values
+    return data.rows(_sampled_rows(data)).values
 
 
 def oddities(data: SortedRows) -> Iterator[str]:
@@ -80,11 +84,28 @@ def oddities(data: SortedRows) -> Iterator[str]:
             f"{some(codes, 8)}. Their rows will get atoms of their own. If they are codes, list "
             "them in data.missing_codes and set data.missing=marginalize."
         )
+    if facts := _facts_about_groups(data):
+        yield (
+            f"Some features never vary within a group: {some(list(map(repr, facts)), 8)}. Each "
+            "row counts them as evidence again, so the atoms will do little but name the groups. "
+            "Leave them out of data.features; data.keep or data.sample_sheet carries them along."
+        )
     if times := _usual_repeats(data):
         yield (
             f"Most rows stand {times} times in their group, as after a join or a repeated export. "
             "Each copy counts as evidence, which gives far too many clusters. Remove the copies."
         )
+
+
+def _facts_about_groups(data: SortedRows) -> list[str]:
+    """The features that differ between groups, and not within any, on a sample of the rows."""
+    index = _sampled_rows(data)
+    index = np.union1d(index, index[1:] - 1)
+    values, within = data.rows(index).values, np.diff(data.groups_of(index)) == 0
+    steps = np.diff(values, axis=0)
+    same, other = steps == 0, np.abs(steps) > 0  # a gap is neither
+    constant = (same[within].sum(0) >= FEWEST_NEIGHBOURS) & ~other[within].any(0)
+    return [data.feature_names[i] for i in np.flatnonzero(constant & other.any(0))]
 
 
 def _usual_repeats(data: SortedRows) -> int | None:
