@@ -32,8 +32,10 @@ hydra:
         tensorboard --logdir runs          watch and compare runs
 
       Keys you will want first
-        data.path       a CSV, TSV, Parquet, Arrow or xlsx file, or a folder or glob of them
-        data.group      the column that says which group a row is in
+        data.path       a table (CSV, Parquet, xlsx, FCS, h5ad, SPSS, Stata, SAS, R, JSON Lines),
+                        or a folder or glob of them
+        data.group      the column that says which group a row is in; or data.layout=files,
+                        if each file is a group
         data.features   the columns to cluster on (default: the numeric ones)
         metaclusters.groups, metaclusters.obs
                         how many kinds of group and of row, if you know (default: auto)

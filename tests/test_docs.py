@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ import pytest
 from conftest import ROOT
 
 import torchsan as ts
+from torchsan import estimator
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -54,9 +57,14 @@ def test_commands_and_snippets_run(page, cli):
             Path("my_configs/data").mkdir(parents=True)
             Path("my_configs/data/mine.yaml").write_text(code)
         for line in code.replace("\\\n", " ").splitlines():
+            if language == "sh" and line.startswith("python examples/"):
+                subprocess.run([sys.executable, *shlex.split(line)[1:]], check=True)
             if language == "sh" and line.startswith("torchsan "):
                 status, printed = cli(*shortened(shlex.split(line)[1:]))
                 assert status == 0, f"{line}\n{printed}"
+    if page.name == "cytometry.md":  # what it says was found
+        assert namespace["fit"].n_obs_metaclusters == 5
+        assert len(namespace["donors"].unique(["condition", "group_metacluster"])) == 2
 
 
 @every_page
@@ -71,6 +79,6 @@ def test_links_lead_somewhere(page):
 
 def test_everything_exported_is_documented():
     manual = "".join(page.read_text() for page in PAGES)
-    for module in ts, ts.kernels, ts.priors, ts.plots:
+    for module in ts, estimator, ts.kernels, ts.priors, ts.plots:
         for name in module.__all__:
             assert getattr(module, name) and re.search(rf"[`.]{name}\b", manual), name

@@ -149,17 +149,19 @@ def read_table(
 
     Parameters
     ----------
-    source : path or data frame
-        CSV, TSV, Parquet, Arrow or xlsx.
+    source : path, data frame or AnnData
+        CSV, TSV, Parquet, Arrow, xlsx, JSON Lines, FCS, h5ad, SPSS, Stata, SAS or R.
     group : str or list of str
-        The column or columns that form the group.
+        The column or columns that form the group. With `layout="files"`, each file is one.
     features : str or list of str, optional
         By default the other numeric columns. A column of text is categorical.
     store : path, optional
         A folder to stream the rows into. It is reused while the files stay the same.
     **options
         The other `data.*` keys of the command line: keep, extras, layout, missing, missing_codes,
-        transform, min_group_size, max_group_size, encoding, delimiter, decimal and sheet.
+        transform, cofactor, components, sample_sheet (also a data frame), sample_column,
+        min_group_size, max_group_size, encoding, delimiter, decimal, sheet, compensate, matrix
+        and value_labels.
 
     Examples
     --------
