@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 import pytest
@@ -105,3 +107,24 @@ def test_a_changed_panel_is_named(tmp_path):
 def test_real_files(public, name, shape):
     data = ts.read_table(public / "field_files" / f"{name}.fcs", layout="files")
     assert data.values.shape == shape and data.group_names.equals(pl.Series([name]))
+
+
+def test_compensation_is_never_lost_on_the_way_to_new_data(cli):
+    write = lambda rows, path: path.write_bytes(fcs(rows, SPILLOVER="2,y1,y2,1,0.25,0,1"))  # noqa: E731
+    one_file_a_group(table(), Path("samples"), write, "fcs")
+    keys, quick = (
+        ("data.path=samples", "data.layout=files"),
+        ("inference.effort=0.1", "output.report=false"),
+    )
+    assert (
+        cli("train", *keys, *quick, "data.compensate=true", "data.store=mixed", "run_dir=a")[0] == 0
+    )
+    assert cli("train", *keys, *quick, "init_from=a/fit", "run_dir=b")[0] == 0
+    assert ts.load("b").elbo == pytest.approx(ts.load("a").elbo, abs=0.1)
+    assert (
+        "prepared with data.compensate=True"
+        in cli("train", "data.path=mixed", "data.compensate=false")[1]
+    )
+    cli("prepare", *keys, "data.store=plain")
+    for command in ("predict", "run=a"), ("train", "init_from=a/fit", *quick):
+        assert "read with data.compensate=False" in cli(*command, "data.path=plain")[1]

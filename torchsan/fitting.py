@@ -211,6 +211,7 @@ class Fitting:
             stored_quantiles=Quantiles.of(self.data, posterior.labels.obs_clusters),
             group_extras=self.data.group_extras,
             warnings=(
+                *(self.data.source or self.data).cautions,
                 *oddities(self.data.source or self.data),
                 *ignored_keys(self.model, self.method, self.initial is not None),
             ),

@@ -17,8 +17,8 @@ encoding: null
 delimiter: null
 decimal: null # point or comma
 sheet: null
-compensate: false # true: apply each FCS file's spillover matrix
+compensate: null # true: apply each FCS file's spillover matrix
 matrix: null # of AnnData: X (the default), raw, a layer, or an obsm entry such as X_pca
-value_labels: true # false: keep the codes of an SPSS, Stata or SAS file
+value_labels: null # false: keep the codes of an SPSS, Stata or SAS file
 store: null # a folder to stream through; null: one under runs/stores, for large files
 holdout: null # a fraction of the rows to leave out of the fit and score

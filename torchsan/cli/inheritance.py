@@ -11,7 +11,15 @@ from torchsan.files import user_path
 
 NOT_RESUMED = ("resume", "run_dir")
 CONTINUED = ("data", "model", "kernel")
-NEW_FILE_KEYS = ("store", "encoding", "delimiter", "decimal", "sheet")
+NEW_FILE_KEYS = (
+    "store",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "sheet",
+    "sample_sheet",
+    "sample_column",
+)
 
 
 def inherit(config: Config) -> Config:

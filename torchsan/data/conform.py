@@ -19,6 +19,8 @@ def conform(
         if recipe is None:
             raise InputError("This fit was made from arrays. Give GroupedData(values, groups).")
         new = read_like(recipe, new, **options)
+    if new.recipe and recipe:
+        new = new.replace(cautions=_cautions(new.recipe, recipe))
     if new.recipe and new.recipe.projection:
         own = new.recipe.projection, new.recipe.transforms
         if not recipe or own != (recipe.projection, recipe.transforms):
@@ -33,6 +35,15 @@ def conform(
     values = wide.allocate(np.float64, (wide.n_rows, len(feature_names)))
     components.project(wide, recipe.projection, values)
     return wide.replace(values=values, feature_names=feature_names, recipe=recipe)
+
+
+def _cautions(new: Recipe, fitted: Recipe) -> tuple[str, ...]:
+    return tuple(
+        f"The new data was read with data.{key}={value}, and the fitted data with "
+        f"{fitted.obeyed[key]}. Unless that is meant, read or prepare it as that was."
+        for key, value in new.obeyed.items()
+        if fitted.obeyed.get(key, value) != value
+    )
 
 
 def _in_units(

@@ -182,7 +182,7 @@ def predict(
         raw_log_density=_before_transforms(fit, source, log_density),
         imputed=imputer.in_input_order() if imputer else None,
         imputed_levels={name: fit.level_names.get(name) for name in fit.feature_names if impute},
-        warnings=tuple(_unseen_levels(fit, source)),
+        warnings=(*source.cautions, *_unseen_levels(fit, source)),
     )
 
 

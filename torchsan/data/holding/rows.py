@@ -50,6 +50,7 @@ class SortedRows:
     facts: pl.DataFrame | None = None  # from a sample sheet: groups' labels, then its columns
     recipe: Recipe | None  # how the table was read, so that new data can be read alike
     notes: tuple[str, ...]  # what the reader did that the user should hear about
+    cautions: tuple[str, ...] = ()  # how it was read unlike the fit that it is for
     folder: Path | None  # the store, if the arrays are mapped from one
     has_gaps = False  # whether `values` may hold NaN, for an empty cell
     # Set where a kernel has joined rows into units: each entry of `values` is then a unit,

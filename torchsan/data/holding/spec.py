@@ -89,6 +89,8 @@ class Recipe(Settings):
     transforms: list[dict[str, Any]]
     # Of each feature that is text, whose values are then places in its list.
     levels: dict[str, list[str]] = Field(default_factory=dict)
+    # The keys that changed what the numbers mean, of those that the files' format obeys.
+    obeyed: dict[str, Any] = Field(default_factory=dict)
     projection: Projection | None = None  # applied after the transforms
 
     def fitted(self) -> list[Transform]:

@@ -125,6 +125,7 @@ def open_as_asked(folder: Path, spec: TableSpec, like: Recipe | None) -> SortedR
     assert data.recipe is not None
     made = data.recipe.spec
     asked = spec.model_dump(exclude_defaults=True, exclude={"sample_sheet", "sample_column"})
+    asked |= dict.fromkeys(spec.model_fields_set & {"compensate", "value_labels"})
     for key in asked if like is None else asked.keys() & {"group", "layout"}:
         wanted, present = getattr(spec, key), getattr(made, key)
         if not (set(wanted) <= set(present) if key in ("extras", "keep") else wanted == present):

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -65,6 +65,7 @@ class Cleaner:
         self.gaps = Counter[str]()  # empty cells that were kept, by feature
         self.n_read = self.n_dropped = 0
         self.lost_rows_of = pl.Series(dtype=pl.String)  # the groups, once each
+        self.obeyed: dict[str, Any] = {}
         self._first: FirstFile | None = None
 
     @property
@@ -80,7 +81,8 @@ class Cleaner:
         idle = {key: f"it is for {kind}" for key, kind in FORMAT_KEYS.items()}
         if self.spec.sample_sheet:  # which may need them
             del idle["encoding"], idle["sheet"]
-        empty = []
+        meanings = self.spec.model_dump(include={"compensate", "value_labels"})
+        meanings["matrix"], empty = (self.spec.matrix or "X").rpartition("/")[2], []
         for number, (name, open_source, group) in enumerate(sources):
             before = self.n_read
             with readable(name):
@@ -93,6 +95,7 @@ class Cleaner:
                     yield chunk
                 self.notes += [note for note in source.notes() if note not in self.notes]
                 idle = {key: reason for key, reason in idle.items() if key not in source.keys}
+            self.obeyed |= {key: x for key, x in meanings.items() if key in source.keys}
             empty += [source.name] * (self.n_read == before and group is not None)
         if empty:
             self.notes.append(f"These files have no rows, and so are no groups: {some(empty, 8)}.")

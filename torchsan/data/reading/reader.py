@@ -206,7 +206,10 @@ def _build(
         fitted = like.fitted()
     transforms.apply_measured(data, fitted)
     recipe = Recipe(
-        spec=cleaner.spec, transforms=[dict(transform) for transform in fitted], levels=levels
+        spec=cleaner.spec,
+        transforms=[dict(transform) for transform in fitted],
+        levels=levels,
+        obeyed=cleaner.obeyed,
     )
     if count := cleaner.spec.components:
         projection = like and like.projection
