@@ -83,3 +83,30 @@ def test_accents_in_file_names_match_however_they_are_composed(tmp_path):
     ROWS.drop("g").write_csv(tmp_path / "Zoe\u0308.csv")
     data = ts.read_table(tmp_path, layout="files", sample_sheet={"id": ["Zo\u00eb"], "age": [9]})
     assert facts(data) == {"Zoe\u0308": (9,)}
+
+
+def test_a_file_of_another_folder_is_not_taken_for_one_of_its_name(tmp_path):
+    one_file_a_group(ROWS[:40], tmp_path / "day1")
+    for names, expected in (
+        (["day1/s0.csv", "day2/s1.csv"], {"s0": (0,)}),
+        (["day2/s1.csv", "day1/s1.csv"], {"s1": (1,)}),
+        (["D:/old/s0.csv", "D:/old/s1.csv"], {"s0": (0,), "s1": (1,)}),
+    ):
+        sheet = {"file": names, "n": [0, 1]}
+        assert facts(ts.read_table(tmp_path, layout="files", sample_sheet=sheet)) == expected
+
+
+def test_row_names_are_labels_in_a_frame_and_in_its_file(tmp_path):
+    sheet = pd.DataFrame({"state": ["well", "ill", "ill"]}, ["s0", "s1", "s2"])
+    sheet.to_csv(path := tmp_path / "sheet.csv")
+    for given in sheet, path:
+        data = ts.read_table(
+            one_file_a_group(ROWS, tmp_path / "s"), layout="files", sample_sheet=given
+        )
+        assert facts(data) == {"s0": ("well",), "s1": ("ill",), "s2": ("ill",)}
+
+
+def test_no_name_is_given_twice():
+    data = ts.read_table(ROWS, "g", sample_sheet={"g": ["s0"], "group": [1], "input_group": [2]})
+    groups = ts.fit(ts.FiSAN(), data, QUICK).groups()
+    assert groups["input_group", "input_input_group"].row(0) == (1, 2)

@@ -66,10 +66,13 @@ class Clustering:
         ).with_columns(pl.Series(name, x) for name, x in self._more_group_columns().items())
         if self.facts is None:
             return table
-        facts = self.facts.rename(lambda name: f"input_{name}" if name in table else name)
-        return table.join(
-            facts.rename({facts.columns[0]: "group"}), "group", "left", maintain_order="left"
-        )
+        names = ["group"]
+        for name in self.facts.columns[1:]:
+            while name in table or name in names:
+                name = f"input_{name}"
+            names.append(name)
+        facts = self.facts.rename(dict(zip(self.facts.columns, names, strict=True)))
+        return table.join(facts, "group", "left", maintain_order="left")
 
     def _more_group_columns(self) -> dict[str, np.ndarray]:
         return {}

@@ -91,6 +91,7 @@ class Recipe(Settings):
     levels: dict[str, list[str]] = Field(default_factory=dict)
     # The keys that changed what the numbers mean, of those that the files' format obeys.
     obeyed: dict[str, Any] = Field(default_factory=dict)
+    folders: dict[str, str] = Field(default_factory=dict)  # each group's, where it is a file
     projection: Projection | None = None  # applied after the transforms
 
     def fitted(self) -> list[Transform]:

@@ -69,6 +69,9 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[i
     if not widths:
         return 0, 0
     usual = widths.most_common(1)[0][0]
+    first = next(i for i, count in enumerate(filled) if count)
+    if len(rows[first]) == usual == filled[first] + 1 and not rows[first][0].strip():
+        filled[first] = usual  # pandas and R leave the name of the row names blank
     folded = {fold(name) for name in wanted}
     hits = [len(folded & {fold(cell) for cell in row[:2000]}) if folded else 0 for row in rows]
     candidates = [

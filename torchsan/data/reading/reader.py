@@ -210,6 +210,7 @@ def _build(
         transforms=[dict(transform) for transform in fitted],
         levels=levels,
         obeyed=cleaner.obeyed,
+        folders={x.group: Path(x.name).absolute().parent.name for x in sources if x.group},
     )
     if count := cleaner.spec.components:
         projection = like and like.projection

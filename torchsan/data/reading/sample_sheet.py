@@ -1,7 +1,10 @@
 """A table of facts about the groups, joined to them by label."""
 
 import os
+import unicodedata
 from contextlib import suppress
+from functools import partial
+from itertools import product
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -9,7 +12,7 @@ import polars as pl
 
 from torchsan.data.holding.labels import joint_labels, named, text_labels
 from torchsan.data.holding.rows import SortedRows
-from torchsan.data.holding.spec import TableSpec
+from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading.columns import is_index
 from torchsan.data.reading.numbers import NumberReader, is_numeric
 from torchsan.data.reading.opening import open_file, open_frame
@@ -39,8 +42,11 @@ class SampleSheet:
 
     def joined(self, data: SortedRows) -> SortedRows:
         assert data.recipe is not None
-        groups, key = data.group_names, self.key or self._likeliest_key(data, data.recipe.spec)
-        labels = self._labels(key, groups, data.recipe.spec)
+        groups, key = (
+            data.group_names,
+            self.key or self._likeliest_key(data.group_names, data.recipe),
+        )
+        labels = self._labels(key, data.recipe)
         columns = [name for name in self.table.columns if name not in key and not is_index(name)]
         facts = pl.DataFrame([labels.alias(LABEL), *map(self._typed, columns)])
         facts = facts.filter(labels.is_not_null()).unique(maintain_order=True)
@@ -51,11 +57,8 @@ class SampleSheet:
                 f"{shown} holds {named(facts[LABEL], 3)}. Spell them alike, "
                 f"or name the column of labels with {KEY}."
             )
-        if len(
-            twice := facts[LABEL]
-            .filter(used & facts[LABEL].is_duplicated())
-            .unique(maintain_order=True)
-        ):
+        twice = facts[LABEL].filter(used & facts[LABEL].is_duplicated()).unique(maintain_order=True)
+        if len(twice):
             raise InputError(
                 f"{self.name} has rows that differ for {named(twice, 5)}. Keep one for each group."
             )
@@ -67,14 +70,14 @@ class SampleSheet:
         notes = [" ".join(notes), *self.source.notes()]
         return data.replace(facts=facts.filter(used), notes=(*data.notes, *notes))
 
-    def _likeliest_key(self, data: SortedRows, spec: TableSpec) -> list[str]:
+    def _likeliest_key(self, groups: pl.Series, recipe: Recipe) -> list[str]:
         """The columns that are called as the group's are, or else the one with most labels."""
-        groups = data.group_names
+        spec = recipe.spec
         if spec.layout == "long" and spec.group and all(map(self.source.matches, spec.group)):
             key = [self.source.find(name, KEY) for name in spec.group]
-            if groups.is_in(self._labels(key, groups, spec).implode()).any():
+            if groups.is_in(self._labels(key, recipe).implode()).any():
                 return key
-        labels = {name: self._labels([name], groups, spec) for name in self.table.columns}
+        labels = {name: self._labels([name], recipe) for name in self.table.columns}
         hits = {name: groups.is_in(own.implode()).sum() for name, own in labels.items()}
         best = [name for name in labels if hits[name] == max(hits.values())]
         if hits[best[0]] and any(not labels[name].equals(labels[best[0]]) for name in best):
@@ -84,14 +87,9 @@ class SampleSheet:
             )
         return best[:1]
 
-    def _labels(self, key: list[str], groups: pl.Series, spec: TableSpec) -> pl.Series:
+    def _labels(self, key: list[str], recipe: Recipe) -> pl.Series:
         labels = joint_labels([self.source.spelt(self.table[name]) for name in key])
-        if spec.layout != "files":
-            return labels
-        # macOS spells the accents in a file's name in another way than they are typed.
-        known = dict(zip(groups.str.normalize("NFC"), groups, strict=True))
-        cells = labels.str.normalize("NFC")
-        return pl.Series([x and _as_file_label(x, known) for x in cells], dtype=pl.String)
+        return _as_file_labels(labels, recipe.folders) if recipe.spec.layout == "files" else labels
 
     def _typed(self, name: str) -> pl.Series:
         """Text becomes numbers where all of it reads so, and no leading zero would be lost."""
@@ -118,7 +116,9 @@ def _opened(sheet: Any, spec: TableSpec) -> Source:
     """`encoding` and `sheet` are meant for the rows, so it takes them only if it needs them."""
     plain = TableSpec(group=spec.sample_column or spec.group)
     if not isinstance(sheet, str | os.PathLike):
-        return open_frame(sheet, plain)
+        unnamed = hasattr(sheet, "iloc") and sheet.index.names == [None]
+        labelled = unnamed and not hasattr(sheet.index, "step")  # as a RangeIndex has
+        return open_frame(sheet.rename_axis(LABEL) if labelled else sheet, plain)
     if not (path := user_path(sheet)).is_file():
         raise InputError(f"There is no file {sheet} (data.sample_sheet). Check the path.")
     try:
@@ -130,11 +130,21 @@ def _opened(sheet: Any, spec: TableSpec) -> Source:
     return open_file(path, plain)
 
 
-def _as_file_label(cell: str, groups: dict[str, str]) -> str:
-    """A sheet may name a file with its suffix, and with more of its folders than it needs."""
-    path = PurePosixPath(cell.replace("\\", "/"))
-    for name in path.name, stem(path):
-        for start in range(len(path.parts)):
-            if (label := "/".join([*path.parts[start:-1], name])) in groups:
-                return groups[label]
-    return cell
+def _as_file_labels(cells: pl.Series, folders: dict[str, str]) -> pl.Series:
+    """A sheet may name a file with its suffix, and with more of its folders than it needs.
+
+    If none of those folders is one of the files', they are another machine's and do not count.
+    """
+    composed = partial(unicodedata.normalize, "NFC")  # macOS spells a name's accents apart
+    known = {composed(label): (label, composed(folder)) for label, folder in folders.items()}
+    paths = [PurePosixPath(composed(cell or "").replace("\\", "/")) for cell in cells]
+    local = {path.parent.name for path in paths} & {folder for _, folder in known.values()}
+
+    def label_of(path: PurePosixPath) -> str | None:
+        for name, start in product((path.name, stem(path)), range(len(path.parts))):
+            label, folder = known.get("/".join([*path.parts[start:-1], name]), (None, None))
+            if label and not (local and path.parent.name not in ("", folder)):
+                return label
+        return None
+
+    return pl.Series(list(map(label_of, paths)), dtype=pl.String).fill_null(cells)
