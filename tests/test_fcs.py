@@ -128,3 +128,21 @@ def test_compensation_is_never_lost_on_the_way_to_new_data(cli):
     cli("prepare", *keys, "data.store=plain")
     for command in ("predict", "run=a"), ("train", "init_from=a/fit", *quick):
         assert "read with data.compensate=False" in cli(*command, "data.path=plain")[1]
+
+
+def test_markers_that_swap_detectors_are_named_after_an_unstained_control(tmp_path):
+    for name, markers in (
+        ("a", {}),
+        ("b", {"P1S": "CD3", "P2S": "CD4"}),
+        ("c", {"P1S": "CD4", "P2S": "CD3"}),
+    ):
+        (tmp_path / f"{name}.fcs").write_bytes(fcs(EVENTS, **markers))
+    change = "'y1' is 'CD3' in b.fcs, and 'CD4' in c.fcs"
+    with pytest.raises(ts.InputError, match=change):
+        ts.read_table(tmp_path, layout="files")
+    assert change in ts.read_table(tmp_path, features="y1", layout="files").notes[-1]
+
+
+def test_a_cofactor_may_be_given_by_detector(read):
+    data = read(fcs(EVENTS, **PANEL), cofactor={"FL1-A": 100})
+    np.testing.assert_allclose(data.values[:, 0], np.arcsinh(EVENTS[:, 1] / 100))

@@ -102,3 +102,16 @@ def test_sas_labels_come_from_the_catalogue_beside_the_file(tmp_path, monkeypatc
 def test_a_real_file(public):
     data = ts.read_table(public / "field_files" / "hsb.sav", "schid")
     assert (data.n_rows, data.n_groups) == (7185, 160)
+
+
+def test_a_labelled_code_can_be_named_as_missing(tmp_path):
+    pyreadstat.write_sav(ANSWERS, tmp_path / "a.sav", variable_value_labels=LABELS)
+    data = ts.read_table(tmp_path, "school", "vote", missing="drop", missing_codes=[9])
+    assert data.level_names == {"vote": ["no", "yes"]} and data.n_rows == 5
+
+
+def test_a_scale_is_not_a_category_for_the_ends_in_its_first_file(tmp_path):
+    for name, rows in ("a", ANSWERS.iloc[[0, 2]]), ("b", ANSWERS):
+        pyreadstat.write_sav(rows, tmp_path / f"{name}.sav", variable_value_labels=LABELS)
+    with pytest.raises(ts.InputError, match=r"'trust' has a label in a\.sav, but not in b\.sav"):
+        ts.read_table(tmp_path, features="trust", layout="files")

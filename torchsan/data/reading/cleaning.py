@@ -18,6 +18,7 @@ from torchsan.data.reading import watching
 from torchsan.data.reading.categories import CategoryReader, is_text
 from torchsan.data.reading.defaults import FirstFile, announce, default_features, is_total
 from torchsan.data.reading.numbers import ID_NAME, NumberReader, is_numeric
+from torchsan.data.reading.panel import Panel
 from torchsan.data.reading.source import FORMAT_KEYS, Input, Source, readable
 from torchsan.data.reading.wanted import cofactor_notes, wanted_transforms
 from torchsan.errors import InputError, suggest
@@ -66,6 +67,7 @@ class Cleaner:
         self.n_read = self.n_dropped = 0
         self.lost_rows_of = pl.Series(dtype=pl.String)  # the groups, once each
         self.obeyed: dict[str, Any] = {}
+        self._panel, self._features_given = Panel(), spec.features is not None
         self._first: FirstFile | None = None
 
     @property
@@ -100,7 +102,7 @@ class Cleaner:
         if empty:
             self.notes.append(f"These files have no rows, and so are no groups: {some(empty, 8)}.")
         self.notes += self.spec.ignored({k: v for k, v in idle.items() if k not in self.inherited})
-        self.notes += self.categories.notes()
+        self.notes += [*self.categories.notes(), *self._panel.notes.values()]
         if self.n_read and not self.categories.fixed:
             self.notes += cofactor_notes(self.spec, self.transforms)
         self._account_for_faults()
@@ -148,6 +150,9 @@ class Cleaner:
             self.categories.levels = {
                 name: [] for name, x in named if x in source.categories or is_text(head[x])
             }
+        if not self.n_read:
+            self._respell_by_feature(source, {column: name for name, column in named})
+        self._panel.check(source, dict(named), self._features_given)
         texts = {i: pair for i, pair in enumerate(named) if pair[0] in self.categories.levels}
         numeric = [column for i, column in enumerate(features) if i not in texts]
         numbers = NumberReader(source.name, self.spec.decimal, source.semicolons)
@@ -157,7 +162,8 @@ class Cleaner:
             plain = [name for name, (_, level) in zip(extras, levels, strict=True) if level is None]
             read = numbers.read(batch, numeric + plain, row)
             for i, (name, column) in texts.items():
-                read.insert(i, self.categories.read(name, source.spelt(batch[column])))
+                cells = source.spelt(self._without_codes(batch[column]))
+                read.insert(i, self.categories.read(name, cells))
             for i, (name, (_, level)) in enumerate(zip(extras, levels, strict=True)):
                 if level is not None:
                     indicator = (text_labels(source.spelt(batch[name])) == level).cast(pl.Float64)
@@ -179,6 +185,22 @@ class Cleaner:
                 chunk = Chunk(np.column_stack(read), labels, rows, kept if kept.width else None)
             yield self._sift(chunk, source.name, row - self.n_read)
             row, self.n_read = row + len(batch), self.n_read + len(batch)
+
+    def _respell_by_feature(self, source: Source, features: dict[str, str]) -> None:
+        """A transform or a cofactor may give a channel's detector, and the feature its marker."""
+        for key in "transform", "cofactor":
+            if isinstance(given := getattr(self.spec, key), dict):
+                found = (next(iter(source.matches(name)), "") for name in given)
+                names = [features.get(x, name) for x, name in zip(found, given, strict=True)]
+                self.spec = self.spec.replace(
+                    **{key: dict(zip(names, given.values(), strict=True))}
+                )
+
+    def _without_codes(self, column: pl.Series) -> pl.Series:
+        """data.missing_codes holds for a category that is stored as numbers too."""
+        if not (self.spec.missing_codes and column.dtype.is_numeric()):
+            return column
+        return column.set(column.cast(pl.Float64).is_in(self.spec.missing_codes), None)
 
     def _keep_row_names(self, head: pl.DataFrame, first: str) -> None:
         names = list(self.spec.group or ())

@@ -46,6 +46,10 @@ class FCS(Source):
         by_detector = (self.columns[self.detectors.index(x)] for x in matches(name, self.detectors))
         return super().matches(name) or list(by_detector)
 
+    def marker(self, column: str) -> str | None:
+        place = self.columns.index(column)
+        return None if column == self.detectors[place] else self.file.pns_labels[place].strip()
+
     def candidates(self) -> list[str]:
         return [
             name

@@ -58,6 +58,13 @@ class Source(ABC):
         """The columns whose type does not rule them out as default features."""
         return self.columns
 
+    def marker(self, column: str) -> str | None:
+        """What a cytometer's channel measures, if the file says."""
+        return None
+
+    def is_partly_labelled(self, column: str) -> bool:
+        return False
+
     def spelt(self, column: pl.Series) -> pl.Series:
         """A batch's column as a group or a category: with its codes' labels, if it has any."""
         return column

@@ -62,6 +62,9 @@ class Survey(Source):
         self.remarks += self._codes_among_numbers(found)
         return in_batches(table)
 
+    def is_partly_labelled(self, column: str) -> bool:
+        return column in self.labels and column not in self.categories
+
     def spelt(self, column: pl.Series) -> pl.Series:
         labels = self.labels.get(column.name)
         return column if not labels else text_labels(column).replace(labels).alias(column.name)
