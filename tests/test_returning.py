@@ -4,8 +4,10 @@ import anndata
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyreadstat
 import pytest
 from conftest import ROOT
+from scipy import sparse
 from tables import QUICK, table
 
 import torchsan as ts
@@ -75,4 +77,23 @@ def test_a_released_fit_checks_the_groups():
         labelled["obs_cluster"], fit.obs_clusters
     )
     with pytest.raises(ts.InputError, match="reordered"):
-        fit.label(rows.reverse())
+        fit.label(rows.sample(fraction=1, shuffle=True, seed=0))
+
+
+def test_an_anndata_on_disk_is_labelled(tmp_path):
+    with pd.option_context("future.infer_string", False):
+        cells = anndata.AnnData(sparse.csr_matrix(table().drop("g")), {"g": table()["g"].to_list()})
+        cells.write_h5ad(path := tmp_path / "cells.h5ad")
+    fit = ts.fit(ts.FiSAN(), ts.read_table(path, "g").split(0.2)[0], QUICK)
+    labels = fit.label(anndata.read_h5ad(path, backed="r")).obs["obs_cluster"]
+    assert np.array_equal(labels.dropna().astype(int), fit.obs_clusters)
+
+
+def test_a_survey_is_labelled_with_its_codes_in_place(tmp_path):
+    codes = pd.DataFrame(
+        {"g": np.arange(60) // 20, "vote": np.arange(60) % 2, "y": table()["y1"][:60]}
+    )
+    names = {"g": dict(enumerate("abc")), "vote": {0: "no", 1: "yes"}}
+    pyreadstat.write_sav(codes, path := tmp_path / "a.sav", variable_value_labels=names)
+    fit = ts.fit(ts.FiSAN(), ts.read_table(path, "g", ["vote", "y"]), QUICK)
+    assert np.array_equal(fit.label(codes)["obs_cluster"], fit.obs_clusters)

@@ -130,7 +130,7 @@ class Clustering:
         if self.recipe is not None:
             places = Witnesses.spread(self.n_rows)
             places, values = self.witnesses or (places, np.zeros((len(places), 0)))
-            groups = self.group_names.gather(np.array(self.row_groups[places]))
+            groups = np.array(self.row_groups[places])
             check_rows(
                 table, np.array(self.row_numbers[places]), groups, values, self.recipe, options
             )

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.data.grouped import GroupedData, read_like
+from torchsan.data.holding.levels import UNSEEN
 from torchsan.data.holding.spec import Recipe
 from torchsan.data.reading.annotated import is_anndata
 from torchsan.errors import InputError
@@ -33,7 +34,7 @@ class Witnesses(NamedTuple):
 def check_rows(
     table: Any,
     rows: np.ndarray,
-    groups: pl.Series,
+    groups: np.ndarray,
     values: np.ndarray,
     recipe: Recipe,
     options: dict[str, Any],
@@ -44,16 +45,27 @@ def check_rows(
             f"Rows read with layout={recipe.spec.layout!r} are not those of one table. Join "
             "`observations` to yours."
         )
-    some = table.iloc[rows] if hasattr(table, "iloc") else table[rows]
     missing = "marginalize" if np.isnan(values).any() or not values.size else "drop"
     options = {"keep": (), "extras": (), "missing": missing} | options
-    found = read_like(recipe, some, **options)
-    if found.n_rows == len(rows):
-        same = (found.group_names.gather(found.groups_of(found.positions)) == groups).all()
-        own = found.values[found.positions][:, : values.shape[1]]
-        if same and np.allclose(own, values, rtol=1e-7, atol=1e-9, equal_nan=True):
+    if getattr(table, "isbacked", False) is not True:  # one on disk is streamed whole
+        table, rows = (
+            table.iloc[rows] if hasattr(table, "iloc") else table[rows],
+            np.arange(len(rows)),
+        )
+    found = read_like(recipe, table, **options)
+    index = found.positions[np.isin(found.row_numbers, rows)]
+    if len(index) == len(rows) and _same_partition(found.groups_of(index), groups):
+        own = found.values[index][:, : values.shape[1]]
+        comparable = own != UNSEEN if recipe.levels else ...  # such as codes in place of labels
+        if np.allclose(own[comparable], values[comparable], 1e-7, 1e-9, equal_nan=True):
             return
     raise InputError(f"This table's rows have been reordered, filtered or changed. {CURE}")
+
+
+def _same_partition(first: np.ndarray, second: np.ndarray) -> bool:
+    """Not the same names, since a table may hold the codes where its file gave their labels."""
+    codes = [np.unique(labels, return_inverse=True)[1] for labels in (first, second)]
+    return len(np.unique(codes, axis=1)[0]) == codes[0].max() + 1 == codes[1].max() + 1
 
 
 def length_of(table: Any) -> int:
