@@ -25,7 +25,7 @@ def test_the_checks_of_scikit_learn(estimator, check):
 
 
 def test_it_answers_as_a_fit_does():
-    mixture = GroupedMixture(3, model=ts.CAM(), kernel="diagonal", effort=0.1, random_state=4)
+    mixture = GroupedMixture(3, model=ts.CAM, kernel="diagonal", effort=0.1, random_state=4)
     labels = mixture.fit_predict(X, groups=GROUPS)
     mixture, data = pickle.loads(pickle.dumps(mixture)), ts.GroupedData(X, GROUPS)
     fit = ts.fit(ts.CAM(kernel=ts.kernels.Diagonal()), data, ts.CAVI(effort=0.1), seed=4).cut(obs=3)
@@ -56,6 +56,7 @@ def test_groups_may_travel_in_a_column():
     search = GridSearchCV(pipeline, {"groupedmixture__n_clusters": [2, 5]}, cv=KFold(2))
     best = search.fit(frame, ATOMS).best_estimator_[0]
     assert search.best_score_ > 0.95 and best.fit_.n_groups == 6
+    assert len(best.get_feature_names_out(frame.columns)) == 5
     assert best.set_output(transform="pandas").transform(frame).columns[-1] == "groupedmixture4"
 
 

@@ -156,6 +156,12 @@ class GroupedMixture(
         """The mean of `score_samples`. The numbers of metaclusters do not change it."""
         return float(np.average(self.score_samples(X, groups), weights=sample_weight))
 
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of the columns of `transform`."""
+        if input_features is not None and self.group is not None:
+            input_features = [name for name in input_features if name != self.group]
+        return super().get_feature_names_out(input_features)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -203,7 +209,7 @@ class GroupedMixture(
 
 def _built(given: Any, key: str, kinds: dict[str, Any]) -> Any:
     if not isinstance(given, str):
-        return given
+        return given() if isinstance(given, type) else given
     if given not in kinds:
         raise InputError(f"{key}={given!r} cannot be used. {suggest(given, kinds)}")
     return kinds[given]()
