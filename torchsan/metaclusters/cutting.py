@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,20 @@ def mostly_alone(clusters: np.ndarray) -> bool:
     return bool(clusters.max() + 1 > 0.75 * len(clusters))
 
 
+class GroupTree(NamedTuple):
+    """What every cut of the groups starts from."""
+
+    blur: np.ndarray  # (L, L)
+    points: np.ndarray  # (J, L)
+    chosen: np.ndarray  # (n,): the groups in the trees
+    plain: kinds.Tree  # of their points
+    tree: kinds.Tree  # that is cut
+    found: np.ndarray  # (n,): the automatic cut
+    clusters: np.ndarray | None  # (J,), if they are that cut
+    supports: dict[int, float]  # mean silhouettes, by the number of kinds
+    reason: str
+
+
 class Cutter:
     """`counts` (J, L) are each group's rows at each atom; `full`, whether every atom is in use."""
 
@@ -39,6 +54,7 @@ class Cutter:
         self, posterior: Posterior, counts: np.ndarray, sample: Sample, full: bool
     ) -> None:
         self.posterior, self.counts, self.sample, self.full = posterior, counts, sample, full
+        self.sizes = counts.sum(1)
         self.clusters = posterior.labels.group_clusters
         self.probabilities = posterior.labels.group_probabilities
 
@@ -71,11 +87,16 @@ class Cutter:
             return shift.exceeds(SUSPECTED_SHIFT if self.groups_scatter else LEAST_SHIFT)
         return False
 
-    def cut_atoms(self, asked: int | str) -> Cut:
+    @cached_property
+    def atom_tree(self) -> list[populations.Level]:
+        """The cuts into 1, 2, ..., L sets."""
         owners = self.counts
         if self.clusters is not None and not self.shifted:
             owners = checks.membership(self.clusters).T @ self.counts
-        levels = populations.build_tree(self.geometry, owners, self.shifted)
+        return populations.build_tree(self.geometry, owners, self.shifted)
+
+    def cut_atoms(self, asked: int | str) -> Cut:
+        levels = self.atom_tree
         found = max(k for k, level in enumerate(levels, 1) if level.parted)
         if self._atoms_are_classes():
             found = len(levels)
@@ -111,13 +132,14 @@ class Cutter:
             parted_by += ", distance, or shares that differ between groups"
         return f"Atoms were joined until every two populations were parted by {parted_by}."
 
-    def cut_groups(self, asked: int | str) -> GroupCut:
+    @cached_property
+    def group_tree(self) -> GroupTree:
         blur = self.geometry.blur()
         points, chosen = kinds.place_groups(self.counts, blur), self._tree_groups()
         floor = RESOLUTION if self.shifted else 0.0
         plain = tree = kinds.Tree(points[chosen], floor)
         # Sampling gives a root share a variance of 1 / (8 rows); the blur takes up to half.
-        found = kinds.find_kinds(tree, noise=float(np.median(16 * self.counts.sum(1)) ** -0.5))
+        found = kinds.find_kinds(tree, noise=float(np.median(16 * self.sizes) ** -0.5))
         has_gaps = bool(found.any())
         clusters = self.clusters if self._clusters_are_the_answer(has_gaps) else None
         if clusters is not None:
@@ -125,23 +147,28 @@ class Cutter:
             found, own = clusters[chosen], kinds.centres_of(points, clusters)[clusters[chosen]]
             tree = kinds.Tree(own + 1e-6 * (points[chosen] - own), floor)
         n_found = int(found.max()) + 1
+        numbers = range(2, min(len(chosen), 2 * n_found + 10))
+        supports = {k: float(plain.silhouettes(tree.labels(k))[0].mean()) for k in numbers}
+        if n_found > 1:
+            supports[n_found] = float(plain.silhouettes(found)[0].mean())
+        reason = self._groups_reason(n_found, supports, clusters is not None, has_gaps)
+        return GroupTree(blur, points, chosen, plain, tree, found, clusters, supports, reason)
+
+    def cut_groups(self, asked: int | str) -> GroupCut:
+        blur, points, chosen, plain, tree, found, clusters, supports, reason = self.group_tree
+        n_found = int(found.max()) + 1
         number = min(asked, len(chosen)) if isinstance(asked, int) else n_found
         labels, centres, of_cluster = _spread_to_all(
             points, chosen, found if number == n_found else tree.labels(number), clusters
         )
         order, rank = rank_by_size(np.bincount(labels))
         labels, centres, of_cluster = rank[labels], centres[order], rank[of_cluster]
-        spread = _spread(points[chosen], self.counts[chosen].sum(1), labels[chosen], centres)
+        spread = _spread(points[chosen], self.sizes[chosen], labels[chosen], centres)
         if len(of_cluster) and self.probabilities is not None:
             probabilities = self.probabilities  # of its cluster, and so at least that
         else:
-            probabilities = nearness(points, self.counts.sum(1), centres, spread)
+            probabilities = nearness(points, self.sizes, centres, spread)
             probabilities = probabilities[np.arange(len(labels)), labels]
-        numbers = range(2, min(len(chosen), 2 * n_found + 10))
-        supports = {k: float(plain.silhouettes(tree.labels(k))[0].mean()) for k in numbers}
-        if n_found > 1:
-            supports[n_found] = float(plain.silhouettes(found)[0].mean())
-        reason = self._groups_reason(n_found, supports, clusters is not None, has_gaps)
         return GroupCut(
             labels,
             *_separations(plain, labels[chosen], len(centres)),

@@ -123,6 +123,7 @@ class Fit(FitRecord):
         asked = (known.asked if known else Metaclusters()).replace(**changes)
         result = replace(self, stored_cuts=self.make_cuts(asked, known))
         vars(result)["group_atom_counts"] = self.group_atom_counts  # spares a pass over the rows
+        vars(result)["cutter"] = self.cutter  # and this, building the trees again
         vars(result)["warnings"] = warnings.renewed(result)
         return result
 

@@ -74,11 +74,15 @@ class FitRecord(Clustering):
     def quantiles(self) -> Quantiles:
         return self.stored_quantiles or Quantiles.of_sample(self.sample, self.n_rows)
 
+    @cached_property
+    def cutter(self) -> Cutter:
+        full = self.n_obs_clusters >= self.model.max_obs_clusters
+        return Cutter(self.posterior, self.group_atom_counts, self.sample, full)
+
     @threaded()
     def make_cuts(self, asked: Metaclusters, known: Metaclustering | None = None) -> Metaclustering:
         """A level on which `known` was asked for the same is taken from it."""
-        full = self.n_obs_clusters >= self.model.max_obs_clusters
-        cutter = Cutter(self.posterior, self.group_atom_counts, self.sample, full)
+        cutter = self.cutter
         same_groups = known and known.asked.groups == asked.groups
         same_obs = known and known.asked.obs == asked.obs
         return Metaclustering(
