@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from torchsan.metaclusters.checks import membership
+from torchsan.randomness import SUMMARY_SEED
 
 MOST_KINDS = 60  # that the automatic cut looks at
 # Below this mean silhouette, kinds overlap so much that they are not worth naming.
@@ -15,7 +16,7 @@ WEAK = 0.35
 STRONG, REPLICATES = 0.7, 3
 FALSE_ALARMS = 0.01  # how often a cut of an even continuum may pass for one with gaps
 BORROWED = 2  # degrees of freedom that a pair of kinds takes from the widths of all
-REFINING_STEPS = 20
+REFINING_STEPS, REFINING_GROUPS = 20, 20_000
 
 
 def place_groups(counts: np.ndarray, blur: np.ndarray) -> np.ndarray:
@@ -109,7 +110,12 @@ def _widths_needed(sizes: np.ndarray) -> np.ndarray:
 
 
 def refine(points: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Lloyd's steps on all the groups: labels (J,), and centres (k, L) of which none is empty."""
+    """Lloyd's steps: all the groups' labels (J,), and centres (k, L) of which none is empty."""
+    everyone = points
+    if len(points) > REFINING_GROUPS:
+        points = points[
+            np.random.default_rng(SUMMARY_SEED).choice(len(points), REFINING_GROUPS, False)
+        ]
     labels = squared_distances(points, centres).argmin(1)
     for _ in range(REFINING_STEPS):
         moved = centres_of(points, np.unique(labels, return_inverse=True)[1])
@@ -119,8 +125,9 @@ def refine(points: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndar
         changed, labels, centres = np.mean(again != labels), again, moved
         if changed < 1e-3:
             break
-    used, labels = np.unique(labels, return_inverse=True)
-    return labels, centres[used]
+    labels = squared_distances(everyone, centres).argmin(1)
+    used = np.bincount(labels, minlength=len(centres)) > 0
+    return (used.cumsum() - 1)[labels], centres[used]
 
 
 def centres_of(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
