@@ -23,6 +23,7 @@ from tensorboard.plugins.hparams.backend_context import Context
 
 import torchsan as ts
 from torchsan.report import fonts
+from torchsan.report.style import font_advice
 from torchsan.report.tensorboard import TensorBoard
 
 
@@ -148,7 +149,7 @@ def test_names_in_any_script_are_drawn_without_boxes(monkeypatch, installed):
     spelt = "の" if installed else "no"
     assert figures["atoms"].axes[0].get_ylabel() == spelt
     assert figures["coclustering"].axes[0].get_yticklabels()[0].get_text()[:-1] == spelt
-    assert (ts.plots.font_advice(fit) is None) == installed
+    assert (font_advice(fit) is None) == installed
 
 
 def test_python_users_get_warnings_the_bar_and_tensorboard(tmp_path, monkeypatch, capsys):

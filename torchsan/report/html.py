@@ -13,6 +13,7 @@ from matplotlib.image import imsave
 from torchsan.files import atomic, user_path
 from torchsan.report import plots
 from torchsan.report.safeguard import dispensable
+from torchsan.report.style import font_advice
 from torchsan.results.fit import Fit
 from torchsan.results.summaries import overview
 
@@ -27,7 +28,7 @@ def draw_pictures(fit: Fit, tell: Callable[[str], object] = warnings.warn) -> di
         with dispensable(f"The plot {name!r}", tell):
             pictures[name] = plots.pixels(draw())
     with dispensable("Looking for fonts", tell):
-        if advice := plots.font_advice(fit):
+        if advice := font_advice(fit):
             tell(advice)
     return pictures
 
