@@ -13,7 +13,7 @@ from torchsan.data.holding import components, transforms
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.levels import natural_order, recode, refuse_identifier
 from torchsan.data.holding.rows import SortedRows
-from torchsan.data.holding.spec import Recipe, TableSpec, Transform
+from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
 from torchsan.data.reading import watching
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME
@@ -172,7 +172,7 @@ def _rows(
         shown = some([file.name for file in files], 4)
         role = "a group each" if by_file else "one table"
         cleaner.notes.append(f"Read {len(files):,} files as {role}: {shown}.")
-    elif not named.exists():
+    elif not (named.exists() or os.fspath(source).startswith(PACKAGE_PREFIX)):
         cleaner.notes.append(f"No file is called {source}. As a glob it matches {files[0]}.")
     if store is None:
         return _build(sources, cleaner, MemorySpace(), like)
