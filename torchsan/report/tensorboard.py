@@ -143,7 +143,7 @@ def _as_markdown(fit: Fit) -> str:
     parts = [markdown(line) for line in lines]
     for table in (
         overview.kind_table(fit, 40, members=2),
-        overview.population_table(fit, 50, features=6),
+        overview.population_table(fit, 50),
         overview.group_table(fit, 40, members=2),
         overview.atom_table(fit, 50, features=6),
     ):

@@ -40,7 +40,7 @@ def describe_fit(fit: Fit, folder: Path, mishaps: Sequence[str] = ()) -> None:
     for line in overview.reasons(fit):
         say(line)
     show(overview.kind_table(fit, MOST_ROWS, members=3))
-    show(overview.population_table(fit, MOST_ROWS, features=4))
+    show(overview.population_table(fit, MOST_ROWS))
     say("")
     say(" ".join(details))
     for warning in *fit.warnings, *mishaps:

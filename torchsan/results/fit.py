@@ -24,14 +24,17 @@ from torchsan.results.clustering import composition_table
 from torchsan.results.prediction import Prediction, match_groups, predict
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import (
+    associations,
     densities,
     diagnostics,
     metaclusters,
+    misfits,
     overview,
     similarity,
     simulation,
     tables,
     warnings,
+    words,
 )
 
 if TYPE_CHECKING:
@@ -172,6 +175,58 @@ class Fit(FitRecord):
         ['group', 'obs_metacluster', 'n_rows', 'median_y1', 'median_y2']
         """
         return metaclusters.median_table(self, by_group)
+
+    def descriptions(self, level: str = "groups") -> list[str]:
+        """Each metacluster in words: how it differs most from the average group, or row.
+
+        Parameters
+        ----------
+        level : {"groups", "obs"}, default "groups"
+            Kinds of group, or populations of rows.
+
+        Examples
+        --------
+        >>> fit.cut(obs=1).descriptions("obs")
+        ['all the rows']
+        """
+        return words.descriptions(self, metaclusters.checked(level))
+
+    def misfits(self, level: str = "groups") -> pl.DataFrame:
+        """What fits no cluster well, the worst first.
+
+        Parameters
+        ----------
+        level : {"groups", "obs"}, default "groups"
+            The groups over 2.5 times as far from their kind's centre as is usual for their size,
+            or alone in it. Or the fit's sample of rows, by how far their log-density lies
+            `below_typical`; `predict` scores every row.
+
+        Examples
+        --------
+        >>> fit.misfits("obs").columns
+        ['row', 'group', 'below_typical', 'feature', 'value']
+        """
+        of_groups = metaclusters.checked(level) == "groups"
+        return misfits.odd_groups(self) if of_groups else misfits.odd_rows(self)
+
+    def associations(self, level: str = "obs") -> pl.DataFrame:
+        """Tests of the sample sheet's columns, with the groups as independent units.
+
+        `q` is `p` adjusted for all the table's tests, by Benjamini and Hochberg's method.
+
+        Parameters
+        ----------
+        level : {"obs", "groups"}, default "obs"
+            Against each population's share of a group, or against the groups' kinds.
+
+        Examples
+        --------
+        >>> sheet = {"id": range(6), "ill": [1, 1, 1, 0, 0, 0]}
+        >>> rows = ts.read_table(ts.simulate("san").table(), "group", sample_sheet=sheet)
+        >>> ts.fit(ts.FiSAN(), rows, ts.CAVI(effort=0.1)).associations().columns
+        ['obs_metacluster', 'column', 'test', 'effect', 'finding', 'p', 'q']
+        """
+        return associations.association_table(self, metaclusters.checked(level))
 
     def group_distances(self, groups: Any = None) -> np.ndarray:
         """The (J, J) matrix of distances between the groups' distributions, from 0 to 1.

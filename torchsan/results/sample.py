@@ -21,9 +21,12 @@ class RowSample(NamedTuple):
     def of(cls, data: GroupedData, family: Family, obs_clusters: np.ndarray) -> "RowSample":
         data = data.source or data
         size = min(data.n_rows, SAMPLE_ROWS, max(100, SAMPLE_CELLS // data.n_features))
-        chosen = np.sort(
-            np.random.default_rng(SUMMARY_SEED).choice(data.n_rows, size, replace=False)
-        )
+        chosen = cls.places(data.n_rows, size)
         index = np.array(data.positions[chosen])
         values = family.comparable(data.rows(index))
         return cls(values, data.groups_of(index), np.array(obs_clusters[chosen]))
+
+    @staticmethod
+    def places(n_rows: int, size: int) -> np.ndarray:
+        """Which of the input's rows a sample holds. Saved fits rely on this never changing."""
+        return np.sort(np.random.default_rng(SUMMARY_SEED).choice(n_rows, size, replace=False))

@@ -13,6 +13,7 @@ from torchsan.randomness import SUMMARY_SEED, seeded
 from torchsan.results.summaries.tables import bounds
 
 DRAWS = 200
+OVERALL_DRAWS, OVERALL_ROWS = 40, 5000
 GRID_POINTS = 200
 OWNERS_AT_ONCE = 256
 
@@ -73,3 +74,21 @@ def density_table(
             "upper": upper,
         }
     )
+
+
+def overall_densities(
+    posterior: Posterior, groups: np.ndarray, grids: dict[int, np.ndarray]
+) -> dict[int, pl.DataFrame]:
+    """Of rows from these groups (m,), for each feature: `x`, `density`, `lower` and `upper`."""
+    some, tables = torch.tensor(groups[:: 1 + len(groups) // OVERALL_ROWS]), {}
+    with seeded(SUMMARY_SEED):
+        draws = list(posterior.density_draws(OVERALL_DRAWS))
+        weights = [draw.mixture.weights.of_groups(some).mean(0) for draw in draws]
+        for feature, grid in grids.items():
+            points = torch.tensor(grid, dtype=torch.float64)
+            atoms = (draw.mixture.marginal_densities(draw.atoms, feature, points) for draw in draws)
+            curves = torch.stack([own @ x for own, x in zip(weights, atoms, strict=True)])
+            lower, upper = bounds(curves, 0.95)
+            columns = {"x": grid, "density": curves.mean(0).numpy(), "lower": lower, "upper": upper}
+            tables[feature] = pl.DataFrame(columns)
+    return tables

@@ -14,13 +14,17 @@ from torchsan.results.record import FitRecord
 from torchsan.results.summaries.tables import atom_table
 
 
+def checked(level: str) -> str:
+    if level not in ("groups", "obs"):
+        raise InputError(f"level={level!r} cannot be used: give 'groups' or 'obs'.")
+    return level
+
+
 def metacluster_table(fit: FitRecord, level: str) -> pl.DataFrame:
-    if level == "groups":
+    if checked(level) == "groups":
         labels = fit.group_metaclusters
         sizes = {"n_groups": np.bincount(labels), "n_rows": _sums(labels, fit.group_sizes)}
         return _table("group_metacluster", fit.cuts.groups, sizes)
-    if level != "obs":
-        raise InputError(f"level={level!r} cannot be used: give 'groups' or 'obs'.")
     labels, rows = fit.cuts.obs.labels, fit.obs_cluster_sizes
     sizes = {"n_rows": _sums(labels, rows), "n_atoms": np.bincount(labels)}
     atoms = atom_table(fit.posterior, rows, fit.feature_names, None, fit.level_names)
@@ -52,6 +56,12 @@ def median_table(fit: FitRecord, by_group: bool) -> pl.DataFrame:
     columns |= {"obs_metacluster": metacluster, "n_rows": counts.astype(np.int64)}
     columns |= {f"median_{x}": own for x, own in zip(numeric.values(), medians, strict=True)}
     return pl.DataFrame(columns, nan_to_null=True).filter(counts > 0)
+
+
+def shares_by_group(fit: FitRecord, groups: np.ndarray) -> np.ndarray:
+    """(len(groups), M): their shares of each row metacluster."""
+    counts = fit.group_atom_counts[groups] @ membership(fit.cuts.obs.labels)
+    return counts / fit.group_sizes[groups, None]
 
 
 def shares_by_kind(fit: FitRecord) -> np.ndarray:

@@ -6,13 +6,17 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from torchsan.metaclusters.kinds import place_groups
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import tables
+from torchsan.results.summaries.colours import colours
 from torchsan.results.summaries.metaclusters import metacluster_table, shares_by_kind
+from torchsan.results.summaries.misfits import typical_members
+from torchsan.results.summaries.words import descriptions
 from torchsan.text import plural, printable, some
 
 MAIN_WEIGHT = 0.05
+TEXT_COLUMNS = {"group", "main atoms", "made of", "members", "in words", "column", "population"}
+TEXT_COLUMNS |= {"share of a group", "distance from its kind", "most extreme"}
 
 
 class Table(NamedTuple):
@@ -25,7 +29,7 @@ class Table(NamedTuple):
 
     @staticmethod
     def is_text(column: str) -> bool:
-        return column in ("group", "main atoms", "made of", "members")
+        return column in TEXT_COLUMNS
 
 
 def headline(fit: FitRecord) -> list[str]:
@@ -52,38 +56,25 @@ def reasons(fit: FitRecord) -> list[str]:
 
 def kind_table(fit: FitRecord, most: int, members: int) -> Table:
     """Each group metacluster, with what it is made of and its most typical members."""
-    cut, shares, rows = fit.cuts.groups, shares_by_kind(fit), []
-    for kind, n_groups, n_rows, separation, _ in metacluster_table(fit, "groups").head(most).rows():
-        inside = np.flatnonzero(cut.labels == kind)
-        points = place_groups(fit.group_atom_counts[inside], cut.blur)
-        typical = inside[np.argsort(np.square(points - cut.centres[kind]).sum(1))[:members]]
-        names = some(
-            [printable(name, 40) for name in fit.group_names.gather(typical)], members, n_groups
-        )
-        sizes = f"{n_groups:,}", f"{n_rows:,}"
-        rows.append([str(kind), *sizes, _separation(separation), _main_atoms(shares[kind]), names])
-    header = ["metacluster", "groups", "rows", "separation", "made of", "members"]
-    return Table("Group metaclusters (kinds of group)", header, rows, len(cut) - len(rows))
+    shares, texts, rows = shares_by_kind(fit), descriptions(fit, "groups"), []
+    kinds = zip(
+        metacluster_table(fit, "groups").rows(), typical_members(fit, most, members), strict=False
+    )
+    for (kind, n_groups, _, separation, _), typical in kinds:
+        names = some([printable(x, 40) for x in fit.group_names.gather(typical)], members, n_groups)
+        figures = f"{n_groups:,}", _separation(separation)
+        rows.append([str(kind), *figures, texts[kind], _main_atoms(shares[kind]), names])
+    header = ["metacluster", "groups", "separation", "in words", "made of", "members"]
+    return Table("Group metaclusters (kinds of group)", header, rows, len(shares) - len(rows))
 
 
-def population_table(fit: FitRecord, most: int, features: int) -> Table:
-    table = metacluster_table(fit, "obs")
-    shown = table.columns[5 : 5 + features]
+def population_table(fit: FitRecord, most: int) -> Table:
+    table, texts = metacluster_table(fit, "obs"), descriptions(fit, "obs")
     rows = [
-        [
-            str(label),
-            f"{size:,}",
-            f"{size / fit.n_rows:.1%}",
-            str(atoms),
-            _separation(separation),
-            *means,
-        ]
-        for (label, size, atoms, separation, *_), means in zip(
-            table.head(most).rows(), _figures(table, shown), strict=False
-        )
+        [str(i), f"{size:,}", f"{size / fit.n_rows:.1%}", str(atoms), _separation(apart), texts[i]]
+        for i, size, atoms, apart, *_ in table.head(most).rows()
     ]
-    header = ["metacluster", "rows", "share", "atoms", "separation"]
-    header += [_column_label(fit, name) for name in shown]
+    header = ["metacluster", "rows", "share", "atoms", "separation", "in words"]
     return Table("Row metaclusters (populations)", header, rows, len(table) - len(rows))
 
 
@@ -219,7 +210,7 @@ def settings(fit: FitRecord) -> list[tuple[str, object]]:
 
 def _brief(fit: FitRecord) -> tuple[list[str], list[Table]]:
     lines = [*headline(fit), *reasons(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
-    return lines, [kind_table(fit, 10, members=3), population_table(fit, 10, features=4)]
+    return lines, [kind_table(fit, 10, members=3), population_table(fit, 10)]
 
 
 def as_text(fit: FitRecord) -> str:
@@ -242,13 +233,29 @@ def table_lines(table: Table) -> list[str]:
 
 
 def as_html(fit: FitRecord) -> str:
-    lines, brief = _brief(fit)
-    parts = [f"<p>{html.escape(line)}</p>" for line in lines]
-    for table in brief:
-        rows = [
-            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-            for tag, row in [("th", table.header), *(("td", row) for row in table.rows)]
-        ]
+    """For a notebook: no script, and no colour that a dark theme would hide."""
+    (found, *details), brief = _brief(fit)
+    palettes = [colours(level, len(getattr(fit.cuts, level))) for level in ("groups", "obs")]
+    bars = [_stacked_bar(shares, palettes[1]) for shares in shares_by_kind(fit)[:10]]
+    parts = [f"<p><b>{html.escape(found)}</b></p>"]
+    for table, palette in zip(brief, palettes, strict=True):
+        rows = [[f"<b>{html.escape(name)}</b>" for name in table.header]]
+        for number, row in enumerate(table.rows):
+            cells = dict(zip(table.header, map(html.escape, row), strict=True))
+            cells["metacluster"] = f'<span style="color:{palette[number]}">■</span> {number}'
+            rows.append([bars[number] if name == "made of" else cells[name] for name in cells])
+        lines = (
+            "".join(f'<td style="text-align:left">{cell}</td>' for cell in row) for row in rows
+        )
         more = f" (and {table.omitted:,} more)" if table.omitted else ""
-        parts.append(f"<table><caption>{table.title}{more}</caption>{''.join(rows)}</table>")
-    return "\n".join(parts)
+        body = "".join(f"<tr>{line}</tr>" for line in lines)
+        parts.append(f"<table><caption>{table.title}{more}</caption>{body}</table>")
+    return "\n".join(parts + [f"<p>{html.escape(line)}</p>" for line in details])
+
+
+def _stacked_bar(shares: np.ndarray, palette: list[str]) -> str:
+    pieces = (
+        f'<span title="{i}: {share:.0%}" style="width:{share:.1%};background:{palette[i]}"></span>'
+        for i, share in enumerate(shares)
+    )
+    return f'<span style="display:flex;width:11em;height:1em">{"".join(pieces)}</span>'

@@ -1,0 +1,131 @@
+"""What the report says of a fit, against data that was made to have it."""
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+from scipy.spatial.distance import pdist, squareform
+from tables import QUICK
+
+import torchsan as ts
+from torchsan.report.story import as_shown, title
+from torchsan.results.summaries.heat import heat_of
+from torchsan.results.summaries.trees import tree_of
+from torchsan.results.summaries.views import best_views, map_of
+
+RNG = np.random.default_rng(0)
+# Three kinds of artist, each with mostly its own kind of song. Artist 0 has a mix like no other's.
+SONGS = np.array([[6, 0, 0, 0], [0, 0, 0, 6], [0, 0, 0, 0]])
+ARTISTS = np.repeat(np.arange(36), 60)
+KINDS = np.array([0] * 15 + [1] * 12 + [2] * 9)
+MIXES = np.where(np.eye(3), 0.8, 0.1)[KINDS]
+MIXES[0] = 0.6, 0.4, 0
+VALUES = SONGS[RNG.multinomial(1, MIXES[ARTISTS]).argmax(1)] + RNG.normal(size=(2160, 4))
+VALUES[777, 2] = 9
+ROWS = pl.DataFrame(VALUES, ["energy", "year", "key", "speech"]).with_columns(artist=ARTISTS)
+SHEET = pl.DataFrame(
+    {
+        "artist": range(36),
+        "label": np.where(KINDS == 1, "rap", "pop"),
+        "coin": RNG.permutation(36) % 2,
+        "fame": KINDS + RNG.normal(0, 0.3, 36),
+        "name": [f"n{i}" for i in range(36)],
+    }
+)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    data = ts.read_table(ROWS, "artist", sample_sheet=SHEET)
+    return ts.fit(ts.FiSAN(), data, QUICK).cut(groups=3, obs=3)
+
+
+def test_metaclusters_are_described_in_the_features_words(fit):
+    assert fit.descriptions() == [
+        "high energy, slightly low speech",
+        "high speech, low energy",
+        "low energy, low speech",
+    ]
+    assert "very high speech, low energy" in fit.descriptions("obs")
+    assert "high energy, slightly low speech" in repr(fit) and "high speech" in fit._repr_html_()
+
+
+def test_spread_and_levels_are_described_where_means_say_nothing():
+    rng = np.random.default_rng(1)
+    groups = np.arange(1200) % 12
+    wide = np.where(groups < 4, rng.choice([-6, 6], 1200), 0) + rng.normal(size=1200)
+    fit = ts.fit(ts.FiSAN(), ts.GroupedData(wide, groups), QUICK)
+    assert fit.descriptions() == ["middling y1", "varied y1"]
+    rows = {
+        "g": groups,
+        "y": rng.normal(5 * (groups < 4)),
+        "pet": np.where(groups < 4, "cat", "dog"),
+    }
+    fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "g", ["y", "pet"]), QUICK)
+    assert "pet mostly “cat”" in fit.descriptions()[1]
+
+
+def test_the_heat_map_has_the_rows_own_means_in_the_trees_order(fit):
+    heat = heat_of(fit, "obs")
+    means = np.array([VALUES[fit.obs_metaclusters == i].mean(0) for i in heat.tree.order])
+    np.testing.assert_allclose(heat.scores, (means - VALUES.mean(0)) / VALUES.std(0), atol=1e-9)
+    np.testing.assert_allclose(np.array(heat.means, float), means, atol=0.05)
+
+
+def test_every_coarser_cut_is_a_run_of_the_trees_leaves():
+    fit = ts.fit(ts.FiSAN(), ts.simulate(n_groups=20, n_obs_clusters=8).data, QUICK).cut(obs=8)
+    atoms = np.argsort(fit.cuts.obs.labels)[tree_of(fit, "obs").order]
+    for k in range(2, 8):
+        assert np.count_nonzero(np.diff(fit.cut(obs=k).cuts.obs.labels[atoms])) == k - 1
+
+
+def test_the_map_keeps_the_distances_and_the_first_view_the_populations(fit):
+    _, positions, faithfulness = map_of(fit)
+    wanted = squareform(fit.group_distances(), checks=False)
+    kept = 1 - np.square(pdist(positions) - wanted).sum() / np.square(wanted).sum()
+    assert kept == pytest.approx(faithfulness, abs=1e-3) and kept > 0.99
+    assert best_views(fit)[0] == (0, 3)
+
+
+def test_the_planted_misfits_are_named_alone_and_first(fit):
+    assert fit.misfits()["group"].to_list() == ["0"]
+    assert fit.misfits("obs").drop("below_typical").row(0) == (777, "12", "key", 9)
+
+
+def test_a_small_group_is_not_odd_for_its_noise():
+    truth = ts.simulate(n_groups=200, group_size=5, max_group_size=2000)
+    assert len(ts.fit(ts.FiSAN(), truth.data, QUICK).misfits()) <= 2
+
+
+def test_the_sheet_is_tested_with_groups_as_units(fit):
+    tests, kinds = fit.associations(), fit.associations("groups")
+    assert set(tests.filter(pl.col("q") < 0.05)["column"]) == {"label", "fame"}
+    assert kinds.filter(pl.col("q") < 0.05)["column"].sort().to_list() == ["fame", "label"]
+    shares = fit.composition().filter(obs_metacluster=1)["share"].to_numpy()
+    p = dict(tests.filter(obs_metacluster=1)["column", "p"].rows())
+    assert p["label"] == stats.mannwhitneyu(shares[KINDS == 1], shares[KINDS != 1]).pvalue
+    assert p["fame"] == stats.spearmanr(shares, SHEET["fame"]).pvalue
+    adjusted = np.minimum.accumulate((tests["p"].to_numpy() * 9 / np.arange(1, 10))[::-1])[::-1]
+    np.testing.assert_allclose(tests["q"], adjusted)
+
+
+def test_the_permutation_test_agrees_with_fishers():
+    truth = ts.simulate(n_groups=10, n_group_clusters=2)
+    ill = truth.group_clusters.copy()
+    ill[0] = 1 - ill[0]
+    data = ts.read_table(truth.table(), "group", sample_sheet={"group": range(10), "ill": ill})
+    exact = stats.fisher_exact(stats.contingency.crosstab(truth.group_clusters, ill).count).pvalue
+    assert ts.fit(ts.FiSAN(), data, QUICK).associations("groups")["p"][0] == pytest.approx(
+        exact, rel=0.15
+    )
+
+
+def test_a_continuum_is_shown_in_regions_and_called_so():
+    groups = np.arange(4000) % 40
+    fit = ts.fit(ts.FiSAN(), ts.GroupedData(np.random.default_rng(0).normal(groups / 8), groups))
+    assert fit.n_group_metaclusters == 1
+    assert (
+        title(as_shown(fit), "groups")
+        == "The 40 groups form no clear kinds; here they are in 5 regions"
+    )
+    assert as_shown(fit.cut(groups=1)).n_group_metaclusters == 1

@@ -1,0 +1,177 @@
+"""The report's sentences and tables for one cut. Cells are plain text, which the page escapes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchsan.metaclusters.cuts import Cut
+from torchsan.results.fit import Fit
+from torchsan.results.sample import RowSample
+from torchsan.results.summaries import associations, misfits, words
+from torchsan.results.summaries.colours import colours
+from torchsan.results.summaries.overview import Table
+from torchsan.results.summaries.traits import traits_of
+from torchsan.text import plural, printable
+
+REGIONS = {"groups": 5, "obs": 8}  # of a continuum: enough to tell its ends, and few enough to read
+MOST_CARDS, MEMBERS, MOST_LISTED = 60, 3, 10
+GROUPS_A_REGION, NEARLY_ALL = 4, 0.85
+FIRM = 0.9
+DISCOVERY = 0.05
+
+
+class Card(NamedTuple):
+    number: int
+    colour: str
+    words: str
+    size: str
+    sureness: str
+    members: str = ""
+
+
+def as_shown(fit: Fit) -> Fit:
+    """A continuum is shown in regions, and so are rows that are nearly all one population."""
+    regions = {}
+    if fit.cuts.asked.groups == "auto" and fit.n_group_metaclusters == 1:
+        regions["groups"] = 1 if fit.n_group_clusters == 1 else fit.n_groups // GROUPS_A_REGION
+    largest = fit.obs_cluster_sizes[fit.cuts.obs.labels == 0].sum() / fit.n_rows
+    if (
+        fit.cuts.asked.obs == "auto"
+        and largest > NEARLY_ALL
+        and fit.n_obs_metaclusters < REGIONS["obs"]
+    ):
+        regions["obs"] = fit.n_obs_clusters
+    regions = {level: min(most, REGIONS[level]) for level, most in regions.items() if most > 1}
+    return fit.cut(**regions) if regions else fit
+
+
+def title(cut: Fit, level: str) -> str:
+    own = getattr(cut.cuts, level)
+    k, found, noun = len(own), own.candidates[0].number, words.group_noun(cut)
+    things = plural(cut.n_groups, noun) if level == "groups" else plural(cut.n_rows, "row")
+    if level == "groups" and cut.n_groups == 1:
+        return f"One {noun}, with {plural(cut.n_rows, 'row')}"
+    if k == 1:
+        return f"The {things} as one {'kind' if level == 'groups' else 'population'}"
+    unit = "kind" if level == "groups" else "population"
+    if found == 1:
+        return f"The {things} form no clear {unit}s; here they are in {k} regions"
+    if k != found:
+        pieces = "regions" if k > found else "sets"
+        return f"The {things} in {k} {pieces}; the fit finds {found} {unit}s"
+    if level == "groups":
+        return f"{k} kinds of {noun} among {cut.n_groups:,}"
+    return f"{k} populations among {things}"
+
+
+def kind_cards(cut: Fit) -> list[Card]:
+    kinds, noun, cards = cut.cuts.groups, words.group_noun(cut), []
+    sizes = np.bincount(kinds.labels)
+    doubtful = np.bincount(kinds.labels[kinds.probabilities < FIRM], minlength=len(kinds))
+    texts, palette = words.descriptions(cut, "groups"), colours("groups", len(kinds))
+    for kind, typical in enumerate(misfits.typical_members(cut, MOST_CARDS, MEMBERS)):
+        sureness = _sureness(kinds, kind, "kind") if sizes[kind] > 1 else "alone"
+        sureness += f"; {doubtful[kind]:,} in doubt" * bool(doubtful[kind])
+        names = ", ".join(printable(name, 40) for name in cut.group_names.gather(typical))
+        size = f"{plural(sizes[kind], noun)} ({sizes[kind] / cut.n_groups:.0%})"
+        cards.append(Card(kind, palette[kind], texts[kind], size, sureness, names))
+    return cards
+
+
+def population_cards(cut: Fit) -> list[Card]:
+    own = cut.cuts.obs
+    sizes = np.bincount(own.labels, cut.obs_cluster_sizes).astype(int)
+    texts, palette = words.descriptions(cut, "obs"), colours("obs", len(own))
+    sureness = [_sureness(own, i, "population") for i in range(len(own))]
+    if not traits_of(cut).numeric.any():  # categories have no valleys
+        rows = RowSample.places(cut.n_rows, len(labels := own.labels[cut.sample.obs_clusters]))
+        totals = np.bincount(labels, cut.obs_probabilities[rows], len(own))
+        means = totals / np.bincount(labels, minlength=len(own)).clip(1)
+        sureness = [f"a row's class is {mean:.0%} sure" * bool(mean) for mean in means]
+    return [
+        Card(
+            i, palette[i], texts[i], f"{plural(size, 'row')} ({size / cut.n_rows:.1%})", sureness[i]
+        )
+        for i, size in enumerate(sizes[:MOST_CARDS])
+    ]
+
+
+def _sureness(own: Cut, number: int, noun: str) -> str:
+    if np.isnan(separation := own.separation[number]):
+        return ""
+    return f"{words.sureness(separation, f'{noun} {own.nearest[number]}')} ({separation:.2f})"
+
+
+def odd_groups(cut: Fit) -> Table:
+    table = cut.misfits("groups")
+    rows = [
+        [
+            printable(name, 60),
+            f"{size:,}",
+            str(kind),
+            "alone in its kind" if times is None else f"{times:.1f} times the usual",
+        ]
+        for name, size, kind, _, times in table.head(MOST_LISTED).rows()
+    ]
+    return Table(
+        "", ["group", "rows", "kind", "distance from its kind"], rows, len(table) - len(rows)
+    )
+
+
+def odd_rows(fit: Fit) -> Table:
+    rows = []
+    for row, group, below, feature, value in fit.misfits("obs").head(MOST_LISTED // 2).rows():
+        levels = fit.level_names.get(feature)
+        cell = printable(levels[int(value)], 30) if levels and value >= 0 else f"{value:.4g}"
+        rows.append(
+            [f"{row}", printable(group, 60), f"{below:.1f}", f"{printable(feature, 40)} = {cell}"]
+        )
+    return Table("", ["row", "group", "log-density below the median", "most extreme"], rows, 0)
+
+
+def alignments(cut: Fit) -> list[tuple[str, Table | None]]:
+    """For each column of the sheet: a sentence, and the groups by kind and level."""
+    facts, found = {fact.name: fact for fact in associations.facts_of(cut)}, []
+    for column, test, effect, finding, _, q in cut.associations("groups").rows() if facts else ():
+        verdict = (
+            "lines up with the kinds" if q < DISCOVERY else "shows no sure link with the kinds"
+        )
+        evidence = f"effect {effect:.2f}; {test}, q = {q:.2g}"
+        sentence = f"{printable(column, 60)} {verdict}: {finding} ({evidence})."
+        table = None
+        if levels := facts[column].levels:
+            counts = associations.cross_table(cut, facts[column])
+            rows = [
+                [str(kind), *(f"{n:,}" if n else "·" for n in own)]
+                for kind, own in enumerate(counts[: 2 * MOST_LISTED])
+            ]
+            table = Table("", ["kind", *levels], rows, len(counts) - len(rows))
+        found.append((sentence, table))
+    return found
+
+
+def differences(cut: Fit) -> tuple[str, Table] | None:
+    if not associations.facts_of(cut) or not len(tests := cut.associations("obs")):
+        return None
+    sure, texts = tests.filter(tests["q"] < DISCOVERY), words.descriptions(cut, "obs")
+    passing = f"{len(sure)} of {plural(len(tests), 'test')}"
+    sentence = f"At a false discovery rate of {DISCOVERY:.0%}, {passing} show a difference."
+    rows = [
+        [
+            printable(column, 60),
+            f"{population}: {texts[population]}",
+            finding,
+            f"{p:.2g}",
+            f"{q:.2g}",
+        ]
+        for population, column, _, _, finding, p, q in (
+            sure.head(2 * MOST_LISTED) if len(sure) else tests.head(3)
+        ).rows()
+    ]
+    table = Table(
+        "",
+        ["column", "population", "share of a group", "p", "q"],
+        rows,
+        max(0, len(sure) - len(rows)),
+    )
+    return sentence + " These come nearest." * (not len(sure)), table

@@ -1,0 +1,191 @@
+"""How a sample sheet's columns go with the metaclusters. Every test's units are the groups."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from torchsan.data.holding.labels import text_labels
+from torchsan.errors import InputError, suggest
+from torchsan.randomness import SUMMARY_SEED
+from torchsan.results.record import FitRecord
+from torchsan.results.summaries.memo import for_all_cuts
+from torchsan.text import printable
+
+MOST_COLUMNS, MOST_LEVELS, MOST_NUMERIC_LEVELS = 12, 12, 3
+FEWEST_GROUPS, MOST_GROUPS = 4, 20_000
+PERMUTATIONS = 9999
+SCHEMA: Any = {"column": str, "test": str, "effect": float, "finding": str, "p": float}
+
+
+class Fact(NamedTuple):
+    """A column of the sheet, as numbers or as places among its levels."""
+
+    name: str
+    values: np.ndarray  # (J,), NaN where unknown
+    levels: list[str] | None
+
+
+@for_all_cuts
+def facts_of(fit: FitRecord) -> list[Fact]:
+    """The first columns that are numbers or have few levels, some of which repeat."""
+    facts = []
+    columns = fit.groups().get_columns()
+    for column in [] if fit.facts is None else columns[len(columns) - fit.facts.width + 1 :]:
+        if column.dtype.is_nested():
+            continue
+        if column.dtype.is_numeric():
+            column = column.cast(pl.Float64).replace([np.nan, np.inf, -np.inf], None)
+        distinct, known = column.drop_nulls().unique().sort(), column.count()
+        if len(distinct) < 2 or known < FEWEST_GROUPS:
+            continue
+        if column.dtype.is_numeric() and len(distinct) > MOST_NUMERIC_LEVELS:
+            facts.append(Fact(column.name, column.to_numpy(), None))
+        elif len(distinct) <= min(MOST_LEVELS, known - 1):
+            codes = column.replace_strict(
+                distinct, range(len(distinct)), default=None, return_dtype=pl.Float64
+            )
+            levels = [printable(level or "", 30) for level in text_labels(distinct)]
+            facts.append(Fact(column.name, codes.to_numpy(), levels))
+    return facts[:MOST_COLUMNS]
+
+
+def fact_named(fit: FitRecord, name: str) -> Fact:
+    facts = {fact.name: fact for fact in facts_of(fit)}
+    if name not in facts:
+        hint = suggest(name, facts) if facts else "Give data.sample_sheet."
+        raise InputError(
+            f"The sample sheet has no column {name!r} of numbers or few levels. {hint}"
+        )
+    return facts[name]
+
+
+def association_table(fit: FitRecord, level: str) -> pl.DataFrame:
+    """`q` is Benjamini and Hochberg's, over all the rows of the table."""
+    if fit.facts is None:
+        raise InputError("This fit has no facts about its groups. Give data.sample_sheet.")
+    from scipy.stats import false_discovery_control  # slow to import
+
+    if level == "groups":
+        table = pl.DataFrame(list(_with_kinds(fit)), SCHEMA, orient="row")
+    else:
+        table = pl.DataFrame(
+            list(_with_shares(fit)), {"obs_metacluster": int} | SCHEMA, orient="row"
+        )
+    adjusted = false_discovery_control(table["p"].to_numpy()) if len(table) else []
+    return table.with_columns(q=pl.Series(adjusted, dtype=pl.Float64)).sort(
+        "p", maintain_order=True
+    )
+
+
+def cross_table(fit: FitRecord, fact: Fact) -> np.ndarray:
+    """(kinds, levels): how many groups."""
+    known = ~np.isnan(fact.values)
+    counts = np.zeros((fit.n_group_metaclusters, len(fact.levels or ())), int)
+    np.add.at(counts, (fit.group_metaclusters[known], fact.values[known].astype(int)), 1)
+    return counts
+
+
+def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
+    from scipy import stats
+
+    for fact in facts_of(fit):
+        tested = _tested(fact)
+        if len(np.unique(fit.group_metaclusters[tested])) < 2:
+            continue
+        if fact.levels is None:
+            kinds = fit.group_metaclusters[tested]
+            names = [f"kind {kind}" for kind in range(fit.n_group_metaclusters)]
+            yield fact.name, *_between(fact.values[tested], kinds, names, "{:.3g}")
+            continue
+        counts = cross_table(fit, fact)
+        counts = counts[counts.any(1)]
+        expected = stats.contingency.expected_freq(counts)
+        statistic = (np.square(counts - expected) / expected).sum()
+        if expected.min() >= 5:
+            test, p = "χ²", stats.chi2_contingency(counts, correction=False).pvalue
+        else:
+            tables = stats.random_table(counts.sum(1), counts.sum(0), seed=SUMMARY_SEED)
+            chance = (np.square(tables.rvs(PERMUTATIONS) - expected) / expected).sum((1, 2))
+            test, p = (
+                "χ² by permutation",
+                ((chance >= statistic - 1e-9).sum() + 1) / (PERMUTATIONS + 1),
+            )
+        cramer = np.sqrt(statistic / counts.sum() / (min(counts.shape) - 1))
+        agree = counts.max(1).sum() / counts.sum()
+        yield (
+            fact.name,
+            test,
+            cramer,
+            f"{agree:.0%} of the groups have their kind's commonest level",
+            p,
+        )
+
+
+def _with_shares(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
+    done = _tests_done(fit)
+    for population in range(fit.n_obs_metaclusters if fit.n_obs_metaclusters > 1 else 0):
+        atoms = tuple(np.flatnonzero(fit.cuts.obs.labels == population).tolist())
+        if atoms not in done:
+            shares = fit.group_atom_counts[:, atoms].sum(1) / fit.group_sizes
+            done[atoms] = [(fact.name, *_of_shares(shares, fact)) for fact in facts_of(fit)]
+        yield from ((population, *result) for result in done[atoms])
+
+
+@for_all_cuts
+def _tests_done(fit: FitRecord) -> dict[tuple[int, ...], list[tuple[Any, ...]]]:
+    """By a population's atoms, since most populations stand in many cuts."""
+    return {}
+
+
+def _of_shares(shares: np.ndarray, fact: Fact) -> tuple[str, float, str, float]:
+    from scipy import stats
+
+    tested = _tested(fact)
+    shares, values = shares[tested], fact.values[tested]
+    if fact.levels is not None:
+        return _between(shares, values.astype(int), fact.levels, "{:.1%}")
+    if not (np.ptp(shares) and np.ptp(values)):
+        return "Spearman", 0.0, "no difference", 1.0
+    rho, p = stats.spearmanr(shares, values)
+    if len(shares) <= 10:  # where the usual approximation is too bold
+        ranks, method = (
+            stats.rankdata([shares, values], axis=1),
+            stats.PermutationMethod(random_state=SUMMARY_SEED),
+        )
+        p = stats.pearsonr(*ranks, method=method).pvalue
+    return "Spearman", rho, f"{'rises' if rho > 0 else 'falls'} with it (ρ = {rho:.2f})", p
+
+
+def _between(
+    values: np.ndarray, classes: np.ndarray, names: list[str], form: str
+) -> tuple[str, float, str, float]:
+    """A rank test. The effect is the root of the share of the ranks' variance between classes."""
+    from scipy import stats
+
+    present = np.unique(classes)
+    parts = [values[classes == each] for each in present]
+    if not np.ptp(values) or len(parts) < 2:
+        return "Kruskal–Wallis", 0.0, "no difference", 1.0
+    statistic, p = stats.kruskal(*parts)
+    test = "Kruskal–Wallis"
+    if len(parts) == 2:
+        test, p = "Mann–Whitney", stats.mannwhitneyu(*parts).pvalue
+    ranked = sorted(
+        ((np.median(x), x.mean(), i) for x, i in zip(parts, present, strict=True)), reverse=True
+    )
+    ends = (f"{form.format(median)} in {names[i]}" for median, _, i in (ranked[0], ranked[-1]))
+    return (
+        test,
+        np.sqrt(max(statistic, 0) / (len(values) - 1)),
+        "median {} against {}".format(*ends),
+        p,
+    )
+
+
+def _tested(fact: Fact) -> np.ndarray:
+    known = np.flatnonzero(~np.isnan(fact.values))
+    if len(known) > MOST_GROUPS:
+        return np.random.default_rng(SUMMARY_SEED).choice(known, MOST_GROUPS, replace=False)
+    return known

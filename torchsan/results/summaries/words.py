@@ -1,0 +1,77 @@
+"""Metaclusters in words, such as "high energy, low duration"."""
+
+import numpy as np
+
+from torchsan.results.record import FitRecord
+from torchsan.results.summaries.traits import LEVEL_MARK, Profiles, Traits, profiles_of, traits_of
+from torchsan.text import printable
+
+# In standard deviations of the rows.
+SLIGHT, CLEAR, STRONG = 0.1, 0.45, 1.2
+UNUSUAL_SPREAD = 1.4
+MINOR = 0.3  # a phrase that says less than this share of the strongest is left out
+FEWEST_PHRASES, MOST_PHRASES = 3, 5
+
+
+def descriptions(fit: FitRecord, level: str) -> list[str]:
+    """How each differs most from the average group, or row. Two alike get more words."""
+    traits, profiles = traits_of(fit), profiles_of(fit, level)
+    if len(profiles.means) == 1:
+        return [f"all the {'groups' if level == 'groups' else 'rows'}"]
+    phrases = [_phrases(traits, Profiles(*own)) for own in zip(*profiles, strict=True)]
+    texts = []
+    for own in phrases:
+        count = FEWEST_PHRASES
+        while count < MOST_PHRASES and sum({*x[:count]} == {*own[:count]} for x in phrases) > 1:
+            count += 1
+        texts.append(", ".join(own[:count]) or "near the average")
+    return texts
+
+
+def sureness(separation: float, nearest: str) -> str:
+    """In Kaufman and Rousseeuw's steps for a silhouette, which serve for a valley's depth too."""
+    if separation >= 0.5:
+        return "stands well apart" if separation >= 0.7 else "is distinct"
+    return f"borders on {nearest}" if separation >= 0.25 else f"shades into {nearest}"
+
+
+def group_noun(fit: FitRecord) -> str:
+    """What one group is, if its column's name is a word."""
+    spec = fit.recipe.spec if fit.recipe else None
+    if spec and spec.layout == "files":
+        return "sample"
+    name = "|".join(spec.group or ()) if spec and spec.layout == "long" else ""
+    word = name.isalpha() and len(name) > 2 and name[1:].islower()
+    return printable(name.lower(), 20) if word and not name.endswith(("id", "num")) else "group"
+
+
+def _phrases(traits: Traits, own: Profiles) -> list[str]:
+    """At most one for each feature, the strongest first."""
+    found: dict[int, tuple[float, str]] = {}
+    for name, feature, numeric, mean, score, spread in zip(
+        traits.names, traits.features, traits.numeric, *own, strict=True
+    ):
+        if np.isnan(score):
+            continue
+        phrase = _of_number(name, score, spread) if numeric else _of_level(name, score, mean)
+        found[feature] = max(phrase, found.get(feature, phrase))
+    ranked = sorted(found.values(), reverse=True)
+    return [text for size, text in ranked if size >= max(SLIGHT, MINOR * ranked[0][0])]
+
+
+def _of_number(name: str, score: float, spread: float) -> tuple[float, str]:
+    size = abs(score)
+    if size < 2 * SLIGHT and spread > UNUSUAL_SPREAD:
+        return 3 * SLIGHT, f"varied {name}"
+    if size < 2 * SLIGHT and 0 < spread < 1 / UNUSUAL_SPREAD:
+        return 2 * SLIGHT, f"middling {name}"
+    degree = "very " if size >= STRONG else "" if size >= CLEAR else "slightly "
+    return size, f"{degree}{'high' if score > 0 else 'low'} {name}"
+
+
+def _of_level(name: str, score: float, share: float) -> tuple[float, str]:
+    """What they are says more than what they are not."""
+    feature, _, level = name.partition(LEVEL_MARK)
+    if score > 0:
+        return score, f"{feature} {'mostly' if share > 0.5 else 'more often'} “{level}”"
+    return -score / 2, f"{feature} {'seldom' if share < 0.15 else 'less often'} “{level}”"
