@@ -18,16 +18,31 @@ from matplotlib.ticker import MaxNLocator
 
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.report import fonts
+from torchsan.report.finding import composition, differences, group_map, heatmap
 from torchsan.report.levels import level_labels, level_panel
 from torchsan.report.palette import FILL, INK, WIDTH
 from torchsan.report.scatter import scatter
 from torchsan.report.style import STYLE, axis_name, label_ticks, styled
 from torchsan.results.fit import Fit
-from torchsan.results.summaries.densities import default_grid
+from torchsan.results.summaries.associations import facts_of
+from torchsan.results.summaries.densities import default_grid, overall_densities
 from torchsan.results.summaries.tables import mean_weights
+from torchsan.results.summaries.traits import traits_of
+from torchsan.results.summaries.trees import tree_of
 from torchsan.text import plural
 
-__all__ = ["coclustering", "densities", "elbo", "scatter", "weights"]
+__all__ = [
+    "checks",
+    "coclustering",
+    "composition",
+    "densities",
+    "differences",
+    "elbo",
+    "group_map",
+    "heatmap",
+    "scatter",
+    "weights",
+]
 
 MOST_PANELS = 30
 MOST_HEAT_ROWS = 400
@@ -150,8 +165,45 @@ def _density_panel(
 
 
 @styled
+def checks(fit: Fit, features: int = 8) -> Figure:
+    """For each feature, a histogram of all groups' rows under the density that was fitted.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw.
+    features : int, default 8
+        At most so many, spread evenly over all.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
+    >>> ts.plots.checks(fit).savefig("checks.png")
+    """
+    family, d = fit.posterior.family, len(fit.feature_names)
+    shown = np.linspace(0, d - 1, min(d, features)).round().astype(int).tolist()
+    values = {i: column[~np.isnan(column)] for i in shown for column in [fit.sample.values[:, i]]}
+    grids = {i: default_grid(values[i], family.is_discrete(i)) for i in shown}
+    grids |= {i: levels for i in shown if (levels := family.levels_of(i)) is not None}
+    curves = overall_densities(fit.posterior, fit.sample.groups, grids)
+    across = min(len(shown), 4 if len(shown) > 6 else 3)
+    down = -(-len(shown) // across)
+    figure = Figure((min(WIDTH, 2 + 3 * across), 0.3 + 2 * down), layout="constrained")
+    for place, (feature, curve) in enumerate(curves.items(), 1):
+        axes = figure.add_subplot(down, across, place, yticks=[], xlabel=axis_name(fit, feature))
+        if (levels := family.levels_of(feature)) is None:
+            _density_panel(
+                axes, curve, values[feature], grids[feature], family.is_discrete(feature)
+            )
+        else:
+            top = 1.15 * curve["upper"].to_numpy().max()
+            level_panel(axes, curve, values[feature], level_labels(fit, feature, levels), top)
+    return figure
+
+
+@styled
 def weights(fit: Fit) -> Figure:
-    """Each group cluster's (or group's) weights on the atoms, as a heat map.
+    """Each group cluster's (or group's) weights on the atoms, both by their metaclusters' trees.
 
     Parameters
     ----------
@@ -163,14 +215,18 @@ def weights(fit: Fit) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
     >>> ts.plots.weights(fit).savefig("weights.png")
     """
-    table = mean_weights(fit.posterior)[:MOST_HEAT_ROWS]
-    names = fit.owners[: len(table)].cast(pl.String)
+    atoms = np.argsort(np.argsort(tree_of(fit, "obs").order)[fit.cuts.obs.labels], kind="stable")
+    owners = np.arange(fit.n_groups) if fit.group_clusters is None else fit.group_clusters
+    ranks = np.argsort(tree_of(fit, "groups").order)[fit.group_metaclusters]
+    order = np.argsort(np.bincount(owners, ranks) / np.bincount(owners), kind="stable")
+    order = order[order < MOST_HEAT_ROWS]
+    table, names = mean_weights(fit.posterior)[order][:, atoms], fit.owners[order].cast(pl.String)
     size = min(WIDTH, 3 + 0.45 * table.shape[1]), min(7, 1.4 + 0.3 * len(table))
     figure = Figure(size, layout="constrained")
     axes = figure.add_subplot(xlabel="atom", ylabel=names.name.replace("_", " "))
     image = axes.imshow(table, cmap="Blues", aspect="auto", norm=PowerNorm(0.6, vmin=0))
     figure.colorbar(image, label="weight", format="{x:.0%}", aspect=30)
-    label_ticks(axes.xaxis, list(map(str, range(table.shape[1]))))
+    label_ticks(axes.xaxis, list(map(str, atoms)))
     label_ticks(axes.yaxis, list(names))
     if table.shape[1] <= 14 and len(table) <= 18:
         for row, atom in np.argwhere(table >= 0.005):
@@ -215,20 +271,35 @@ def coclustering(fit: Fit) -> Figure:
     return figure
 
 
-def main_plots(fit: Fit, features: int = 3) -> dict[str, Callable[[], Figure]]:
-    """How to draw each plot that applies to the fit, under its TensorBoard tag."""
-    plots: dict[str, Any] = {"weights": weights, "atoms": scatter, "course": elbo}
-    drawers: dict[str, Callable[[], Figure]] = {tag: partial(p, fit) for tag, p in plots.items()}
-    for feature in range(min(features, len(fit.feature_names))):
-        drawers[f"densities/{feature}"] = partial(densities, fit, feature)
-    if fit.posterior.clustered:
-        drawers["coclustering"] = partial(coclustering, fit)
-    return drawers
+def main_plots(fit: Fit) -> dict[str, Callable[[], Figure]]:
+    """How to draw each plot of the report that applies to the fit, under its TensorBoard tag."""
+    plots: dict[str, Any] = {}
+    if fit.n_groups > 1:
+        plots["finding/map"] = group_map
+    for level, name in ("groups", "kinds"), ("obs", "populations"):
+        if len(getattr(fit.cuts, level)) > 1:
+            plots[f"finding/{name}"] = partial(heatmap, level=level)
+    if traits_of(fit).numeric.any():
+        plots["finding/rows"] = scatter
+    if fit.n_obs_metaclusters > 1:
+        plots["finding/composition"] = composition
+        if facts_of(fit):
+            plots["finding/differences"] = partial(
+                differences, column=fit.associations()["column"][0]
+            )
+    plots |= {"checks": checks, "course": elbo}
+    if isinstance(fit.posterior, SampledPosterior) and fit.posterior.clustered:
+        plots["coclustering"] = coclustering
+    return {tag: partial(plot, fit) for tag, plot in plots.items()}
 
 
 def main_figures(fit: Fit, features: int = 3) -> dict[str, Figure]:
-    """Every plot that applies to the fit, under its TensorBoard tag."""
-    return {tag: draw() for tag, draw in main_plots(fit, features).items()}
+    """The plots of the report and of the finer fit beneath it, by name."""
+    figures = {tag: draw() for tag, draw in main_plots(fit).items()}
+    figures |= {"weights": weights(fit), "atoms": scatter(fit)}
+    for feature in range(min(features, len(fit.feature_names))):
+        figures[f"densities/{feature}"] = densities(fit, feature)
+    return figures | ({"coclustering": coclustering(fit)} if fit.posterior.clustered else {})
 
 
 def pixels(figure: Figure) -> np.ndarray:

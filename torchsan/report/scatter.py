@@ -1,31 +1,32 @@
 """The rows as points."""
 
-import itertools
-
 import matplotlib
 import numpy as np
-import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
 from torchsan.errors import InputError
+from torchsan.report.finding import population_legend
 from torchsan.report.levels import profiles
-from torchsan.report.palette import ACCENT, FILL, INK, WIDTH
+from torchsan.report.palette import INK, WIDTH
 from torchsan.report.style import axis_name, styled
 from torchsan.results.fit import Fit
+from torchsan.results.summaries.colours import colours
 from torchsan.results.summaries.densities import default_grid
 from torchsan.results.summaries.tables import mean_weights
+from torchsan.results.summaries.views import best_views
 
-MOST_POINTS = 4000
+MOST_POINTS, MOST_ELLIPSES = 4000, 12
 
 
 @styled
 def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Figure:
-    """Pairs of the leading features, with each atom's 80% ellipse shaded by its weight.
+    """The rows coloured by metacluster, in the pairs of features that best separate those.
 
-    One feature is drawn as each atom's mean and spread against its weight. Categorical features
-    are passed over, unless there are no others: then each atom's shares of the levels are drawn.
+    If there are few atoms, each has its 80% ellipse. One feature is drawn as a stacked histogram.
+    Categorical features are passed over, unless there are no others: then each atom's shares of
+    the levels are drawn.
 
     Parameters
     ----------
@@ -34,7 +35,7 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
     group_cluster : int, optional
         Show only this cluster's rows and weights.
     features : int, default 3
-        How many of the leading features.
+        There are as many views as so many features have pairs.
 
     Examples
     --------
@@ -52,66 +53,56 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
     numeric = [i for i in range(len(fit.feature_names)) if family.levels_of(i) is None]
     if not numeric:
         return profiles(fit)
-    pairs = list(itertools.combinations(numeric[:features], 2))
+    pairs = best_views(fit, features * (features - 1) // 2)
     columns = min(3, max(1, len(pairs)))
     rows = max(1, -(-len(pairs) // columns))
-    figure = Figure(
-        (WIDTH if columns > 1 else 7, 3.5 * rows if columns > 1 else 5), layout="constrained"
-    )
-    limits = {
-        i: default_grid(sample.values[:, i], family.is_discrete(i))[[0, -1]]
-        for i in numeric[:features]
-    }
-    points = sample.values[shown][:: 1 + shown.sum() // MOST_POINTS]
-    numbered = (weight > 0.002).sum() <= 14  # more numbers than that cannot be told apart
+    figure = Figure((WIDTH, 3.2 * rows if columns > 1 else 4.5), layout="constrained")
+    palette = np.array(colours("obs", fit.n_obs_metaclusters))
+    points, labels = sample.values[shown], fit.cuts.obs.labels[sample.obs_clusters[shown]]
+    common = np.flatnonzero(weight > 0.002)
     for place, (a, b) in enumerate(pairs, 1):
-        axes = figure.add_subplot(rows, columns, place, xlim=limits[a], ylim=limits[b])
+        axes = figure.add_subplot(rows, columns, place, xlim=limits(fit, a), ylim=limits(fit, b))
         axes.set(xlabel=axis_name(fit, a), ylabel=axis_name(fit, b))
-        axes.plot(
-            points[:, a], points[:, b], ".", color="#8a919c", ms=2, alpha=0.55, mew=0, zorder=0
-        )
-        for atom in np.argsort(weight):
-            if weight[atom] > 0.002:
-                names = fit.feature_names[a], fit.feature_names[b]
-                _ellipse(
-                    axes,
-                    atoms.row(int(atom), named=True),
-                    names,
-                    weight[atom] / max(weight.max(), 0.25),
-                    numbered,
-                )
+        some = slice(None, None, 1 + len(points) // MOST_POINTS)
+        axes.scatter(points[some, a], points[some, b], 5, palette[labels[some]], linewidths=0)
+        for atom in common if len(common) <= MOST_ELLIPSES else ():
+            names = fit.feature_names[a], fit.feature_names[b]
+            _ellipse(axes, atoms.row(int(atom), named=True), names)
     if not pairs:
-        axes = figure.add_subplot(xlabel=axis_name(fit, numeric[0]))
-        _atoms_on_a_line(axes, fit.feature_names[numeric[0]], atoms, weight)
+        axes = figure.add_subplot(xlabel=axis_name(fit, numeric[0]), ylabel="rows of the sample")
+        parts = [points[labels == label, numeric[0]] for label in range(len(palette))]
+        edges = histogram_edges(fit, numeric[0])
+        axes.hist(parts, edges, stacked=True, color=list(palette), histtype="stepfilled")
+    if columns == 1:
+        population_legend(figure, fit)
     return figure
 
 
-def _ellipse(
-    axes: Axes, atom: dict[str, float], names: tuple[str, str], shade: float, numbered: bool
-) -> None:
+def limits(fit: Fit, feature: int) -> list[float]:
+    discrete = fit.posterior.family.is_discrete(feature)
+    grid = default_grid(fit.sample.values[:, feature], discrete)
+    return [grid[0] - 0.5 * discrete, grid[-1] + 0.5 * discrete]
+
+
+def histogram_edges(fit: Fit, feature: int) -> list[float]:
+    """Counts, and values recorded in coarse steps, get whole numbers of steps in each bin."""
+    (low, high), values = limits(fit, feature), fit.sample.values[:, feature]
+    width = (high - low) / np.clip(2 * len(values) ** 0.5, 15, 70)
+    distinct = np.unique(values[(low <= values) & (values <= high)])
+    if len(distinct) > 1 and (step := np.median(np.diff(distinct))) > width / 8:
+        width = step * np.ceil(width / step)
+        low = distinct[0] - step / 2
+    return np.arange(low, high + width, width)[:500].tolist()
+
+
+def _ellipse(axes: Axes, atom: dict[str, float], names: tuple[str, str]) -> None:
     a, b = names
-    if f"mean_{a}" not in atom or f"sd_{a}" not in atom:
+    if not {f"mean_{a}", f"mean_{b}", f"sd_{a}", f"sd_{b}"} <= atom.keys():
         return
     centre, correlation = (atom[f"mean_{a}"], atom[f"mean_{b}"]), atom.get(f"corr_{a}_{b}", 0)
     # Drawn in units of each standard deviation, where the axes lie on the diagonals.
     width, height = 2 * np.sqrt(-2 * np.log(0.2) * (1 + np.array([1, -1]) * correlation).clip(0))
     stretch = matplotlib.transforms.Affine2D().scale(atom[f"sd_{a}"], atom[f"sd_{b}"])
-    shape = Ellipse((0, 0), width, height, angle=45, linewidth=0.8)
-    shape.set(facecolor=(INK, 0.3 * shade), edgecolor=(INK, 0.35 + 0.65 * shade))
+    shape = Ellipse((0, 0), width, height, angle=45, linewidth=0.7, fill=False, color=(INK, 0.6))
     shape.set_transform(stretch.translate(*centre) + axes.transData)
     axes.add_artist(shape)
-    if numbered:
-        axes.annotate(
-            str(atom["obs_cluster"]), centre, ha="center", va="center", color=ACCENT, weight="bold"
-        )
-
-
-def _atoms_on_a_line(axes: Axes, name: str, atoms: pl.DataFrame, weight: np.ndarray) -> None:
-    means = atoms.get_column(f"mean_{name}", default=atoms[:, 2]).to_numpy()
-    spreads = atoms[f"sd_{name}"].to_numpy() if f"sd_{name}" in atoms else None
-    axes.errorbar(means, weight, xerr=spreads, fmt="o", color=INK, ecolor=FILL, elinewidth=4)
-    for atom, point in enumerate(zip(means, weight, strict=True)):
-        axes.annotate(
-            str(atom), point, (0, 6), textcoords="offset points", ha="center", color=ACCENT
-        )
-    axes.set(ylabel="share of rows", ylim=(0, 1.12 * weight.max()))

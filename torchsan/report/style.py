@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from torchsan.report import fonts
 from torchsan.results.fit import Fit
+from torchsan.results.summaries.associations import facts_of
 from torchsan.results.summaries.overview import feature_label
 
 STYLE: Any = {
@@ -39,6 +40,7 @@ def styled(
 def _characters(fit: Fit) -> set[str]:
     """Those of the fit's names that are not ASCII."""
     levels = [level for own in fit.level_names.values() for level in own]
+    levels += [text for fact in facts_of(fit) for text in (fact.name, *(fact.levels or ()))]
     names = pl.concat([pl.Series([*fit.feature_names, *levels]), fit.group_names])
     return set(names.str.extract_all(r"[^ -~]").explode().drop_nulls().unique())
 

@@ -1,0 +1,274 @@
+"""Plots of the metaclusters."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import PercentFormatter
+
+from torchsan.report import fonts
+from torchsan.report.palette import FILL, INK, WIDTH
+from torchsan.report.style import label_ticks, styled
+from torchsan.results.fit import Fit
+from torchsan.results.summaries.associations import Fact, fact_named
+from torchsan.results.summaries.colours import colours
+from torchsan.results.summaries.heat import NOUNS, heat_of
+from torchsan.results.summaries.metaclusters import checked, shares_by_group
+from torchsan.results.summaries.trees import tree_of
+from torchsan.results.summaries.views import bar_order, map_of
+from torchsan.results.summaries.words import descriptions
+
+MOST_NAMED, MOST_IN_LEGEND = 40, 15
+MOST_WRITTEN_CELLS = 160
+MOST_DIFFERENCES = 12
+
+
+@styled
+def group_map(fit: Fit, by: str | None = None) -> Figure:
+    """The groups as points, near each other where their distributions are alike.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw.
+    by : str, optional
+        A column of the sample sheet to colour by, in place of the metacluster.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
+    >>> ts.plots.group_map(fit).savefig("map.png")
+    """
+    groups, positions, _ = map_of(fit)
+    figure = Figure((6.4, 5), layout="constrained")
+    axes = figure.add_subplot(xticks=[], yticks=[])
+    axes.set_aspect("equal", "datalim")
+    axes.spines[:].set_visible(False)
+    size = float(np.clip(9000 / len(groups), 5, 90))
+    if by is None:
+        kinds = fit.group_metaclusters[groups]
+        palette = np.array(colours("groups", fit.n_group_metaclusters))
+        _dots(axes, positions, palette[kinds], size)
+        for kind in np.unique(kinds)[: MOST_NAMED if 2 * len(palette) <= len(groups) else 0]:
+            box = {"boxstyle": "circle,pad=0.25", "fc": palette[kind], "ec": "white"}
+            centre = tuple(np.median(positions[kinds == kind], axis=0))
+            offset = 14 * (len(groups) <= MOST_NAMED * 3)  # beside a few points, not on them
+            axes.annotate(
+                str(kind),
+                centre,
+                (-offset, offset),
+                textcoords="offset points",
+                color="white",
+                weight="bold",
+                ha="center",
+                va="center",
+                bbox=box,
+            )
+    else:
+        _colour_by(axes, fact_named(fit, by), groups, positions, size)
+    if len(groups) <= MOST_NAMED // 2:
+        for name, point in zip(fit.group_names, positions, strict=True):
+            axes.annotate(
+                fonts.drawable(name, 20), point, (6, -2), textcoords="offset points", size=7
+            )
+        axes.margins(0.15)
+    return figure
+
+
+def _dots(axes: Axes, positions: np.ndarray, colour: Any, size: float) -> Any:
+    return axes.scatter(positions[:, 0], positions[:, 1], size, colour, linewidths=0, alpha=0.85)
+
+
+def _colour_by(
+    axes: Axes, fact: Fact, groups: np.ndarray, positions: np.ndarray, size: float
+) -> None:
+    values, name = fact.values[groups], fonts.drawable(fact.name, 40)
+    _dots(axes, positions[np.isnan(values)], FILL, size)
+    if fact.levels is None:
+        axes.figure.colorbar(_dots(axes, positions, values, size), label=name, aspect=30)
+        return
+    palette, known = colours("facts", len(fact.levels)), ~np.isnan(values)
+    _dots(axes, positions[known], np.array(palette)[values[known].astype(int)], size)
+    legend(axes.figure, fact.levels, palette, name)
+
+
+def legend(figure: Any, names: list[str], palette: list[str], title: str) -> None:
+    marks = [Line2D([], [], color=colour, marker="s", linestyle="") for colour in palette]
+    shown = [fonts.drawable(name, 46) for name in names[:MOST_IN_LEGEND]]
+    figure.legend(
+        marks[:MOST_IN_LEGEND],
+        shown,
+        title=title,
+        loc="outside right upper",
+        frameon=False,
+        fontsize=8,
+        alignment="left",
+    )
+
+
+def population_legend(figure: Figure, fit: Fit) -> None:
+    names = [f"{i}: {', '.join(x.split(', ')[:2])}" for i, x in enumerate(descriptions(fit, "obs"))]
+    legend(figure, names, colours("obs", len(names)), "population")
+
+
+@styled
+def heatmap(fit: Fit, level: str = "obs") -> Figure:
+    """Each metacluster's mean of each feature, beside their tree and in its order.
+
+    A category has a column for each level. Of over 60 columns, those that differ most are drawn.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw.
+    level : {"obs", "groups"}, default "obs"
+        The populations of rows, or the kinds of group.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
+    >>> ts.plots.heatmap(fit, "groups").savefig("kinds.png")
+    """
+    tree, columns, scores, means, shares, reach = heat_of(fit, checked(level))
+    (k, width), names = scores.shape, [fonts.drawable(name, 30) for name in columns]
+    across = min(WIDTH - 2.6, 0.85 * width + 0.4)
+    flat = max(map(len, names)) * 0.075 < across / width
+    foot = 0.3 if flat else 0.3 + 0.06 * max(map(len, names))
+    figure = Figure((across + 2.6, foot + 0.3 + np.clip(0.3 * k, 1.4, 8)), layout="constrained")
+    branches, axes = figure.subplots(1, 2, width_ratios=[0.8, across])
+    branches.plot(tree.heights.T, tree.places.T, color="#7a8491", linewidth=1)
+    branches.scatter(
+        np.zeros(k),
+        range(k),
+        np.clip(2500 / k, 4, 70),
+        np.array(colours(level, k))[tree.order],
+        marker="s",
+        zorder=3,
+        clip_on=False,
+    )
+    branches.set(xlim=(1.05, 0), ylim=(k - 0.5, -0.5))
+    branches.axis("off")
+    image = axes.imshow(scores, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+    figure.colorbar(image, label="from the mean, in sd", aspect=22, pad=0.01)
+    label_ticks(
+        axes.yaxis, [f"{i} ({share:.1%})" for i, share in zip(tree.order, shares, strict=True)]
+    )
+    slant = {} if flat else {"rotation": 60, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(range(width), names, fontsize=7 if width > 30 else 9, **slant)
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    branches.set_title(NOUNS[level], loc="right")
+    if k * width <= MOST_WRITTEN_CELLS and width <= 12:
+        for row, column in np.argwhere(np.isfinite(scores)):
+            colour = "white" if abs(scores[row, column]) > 0.6 * reach else "black"
+            axes.text(
+                column,
+                row,
+                means[row][column],
+                color=colour,
+                ha="center",
+                va="center",
+                size=8,
+            )
+    return figure
+
+
+@styled
+def composition(fit: Fit) -> Figure:
+    """Each group's shares of the row metaclusters as a stacked bar, with its kind beneath.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw. Of over 200 groups, an even sample is drawn.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
+    >>> ts.plots.composition(fit).savefig("composition.png")
+    """
+    groups, order = bar_order(fit), tree_of(fit, "obs").order
+    shares, edges = shares_by_group(fit, groups), np.arange(len(groups) + 1) - 0.5
+    named = len(groups) <= MOST_NAMED
+    figure = Figure((WIDTH, 3.6 + 0.6 * named), layout="constrained")
+    axes = figure.add_subplot(
+        xlim=edges[[0, -1]], ylim=(-0.08, 1), xticks=[], ylabel="share of the group's rows"
+    )
+    palette = np.array(colours("obs", len(order)))
+    axes.stackplot(
+        edges, np.pad(shares.T[order], ((0, 0), (0, 1))), colors=palette[order], step="post", lw=0
+    )
+    kinds = fit.group_metaclusters[groups]
+    starts = np.flatnonzero(np.diff(kinds, prepend=-1))
+    sizes, tints = (
+        np.diff(starts, append=len(groups)),
+        np.array(colours("groups", fit.n_group_metaclusters)),
+    )
+    axes.bar(edges[starts], 0.065, sizes, -0.08, align="edge", color=tints[kinds[starts]])
+    axes.vlines(edges[1:-1] if named else edges[starts[1:]], -0.08, 1, color="white", linewidth=1.2)
+    for start, size in zip(starts, sizes, strict=True):
+        if size >= len(groups) / 50:
+            text = f"{'kind ' * bool(size >= len(groups) / 12)}{kinds[start]}"
+            axes.text(
+                start + (size - 1) / 2, -0.05, text, color="white", ha="center", va="center", size=8
+            )
+    if named:
+        names = [fonts.drawable(name, 18) for name in fit.group_names.gather(groups)]
+        axes.set_xticks(
+            range(len(groups)), names, rotation=60, ha="right", rotation_mode="anchor", size=8
+        )
+    elif len(groups) < fit.n_groups:
+        axes.set_xlabel(f"{len(groups)} of {fit.n_groups:,} groups")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.spines[:].set_visible(False)
+    population_legend(figure, fit)
+    return figure
+
+
+@styled
+def differences(fit: Fit, column: str) -> Figure:
+    """The groups' shares of each population against a column of the sample sheet.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw. Of many populations, the twelve with the strongest evidence are drawn.
+    column : str
+        Of numbers, or with up to twelve levels.
+
+    Examples
+    --------
+    >>> sheet = {"id": range(6), "ill": [1, 1, 1, 0, 0, 0]}
+    >>> rows = ts.read_table(ts.simulate("san").table(), "group", sample_sheet=sheet)
+    >>> fit = ts.fit(ts.FiSAN(), rows, ts.CAVI(effort=0.1))
+    >>> ts.plots.differences(fit, "ill").savefig("differences.png")
+    """
+    fact, groups = fact_named(fit, column), map_of(fit).groups
+    groups = groups[~np.isnan(fact.values[groups])]
+    tests = fit.associations().filter(column=column).head(MOST_DIFFERENCES)
+    shares, places = shares_by_group(fit, groups), fact.values[groups]
+    tint = np.array(colours("facts", len(fact.levels)))[places.astype(int)] if fact.levels else INK
+    if fact.levels:
+        places = places + np.random.default_rng(0).uniform(-0.22, 0.22, len(places))
+    across = min(4, max(len(tests), 1))
+    down = max(1, -(-len(tests) // across))
+    figure = Figure((min(WIDTH, 0.6 + 3 * across), 0.7 + 1.9 * down), layout="constrained")
+    for place, (population, q) in enumerate(tests["obs_metacluster", "q"].rows(), 1):
+        axes = figure.add_subplot(down, across, place)
+        axes.set_title(
+            f"population {population}: q = {q:.2g}", weight="bold" if q < 0.05 else "normal"
+        )
+        axes.scatter(
+            places, shares[:, population], np.clip(1500 / len(groups), 3, 22), tint, linewidths=0
+        )
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        if fact.levels:
+            names = [fonts.drawable(level, 14) for level in fact.levels]
+            axes.set_xticks(
+                range(len(names)), names, rotation=60 * (sum(map(len, names)) > 24), size=8
+            )
+    figure.supxlabel(fonts.drawable(column, 60), fontsize=10)
+    figure.supylabel("share of the group's rows", fontsize=10)
+    return figure
