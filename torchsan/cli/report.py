@@ -19,5 +19,5 @@ def run(config: Config) -> None:
     folder = user_path(options.run) if elsewhere is None else run_folder.claim(elsewhere, config)
     if (page := folder / "report.html").exists() and not is_report(page):
         raise InputError(f"{page} is not a torchsan report. Move it, or give a new run_dir.")
-    write_report(fit, page)
+    write_report(fit, page, run=user_path(options.run))
     print(f"Wrote {page}")

@@ -46,6 +46,9 @@ class RunWriter:
             self.table("medians_by_group", fit.medians(by_group=True))
         self.table("atoms", fit.atoms())
         self.table("weights", fit.weights())
+        if fit.facts is not None:
+            with dispensable("Testing the sample sheet's columns", self.mishaps.append):
+                self.table("associations", fit.associations())
         if fit.recipe and fit.recipe.projection:
             self.table("loadings", fit.loadings())
         if fit.model.kernel.covariate_names:
@@ -62,7 +65,7 @@ class RunWriter:
         if self.output.report:
             pictures = draw_pictures(fit, self.mishaps.append)
             with dispensable("Writing report.html", self.mishaps.append):
-                write_report(fit, self.folder / "report.html", pictures)
+                write_report(fit, self.folder / "report.html", pictures, self.folder)
         self.board.finish(fit, pictures)
         summary = fit.summary() | more | {"warnings": [*fit.warnings, *self.mishaps]}
         write_json(summary, self.folder / "summary.json")

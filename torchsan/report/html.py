@@ -2,29 +2,40 @@
 
 import base64
 import io
+import shlex
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import numpy as np
 from matplotlib.image import imsave
 
 from torchsan.files import atomic, user_path
-from torchsan.report import plots
+from torchsan.report import plots, story
+from torchsan.report.payload import payload
 from torchsan.report.safeguard import dispensable
 from torchsan.report.style import font_advice
 from torchsan.results.fit import Fit
 from torchsan.results.summaries import overview
+from torchsan.results.summaries.associations import facts_of
+from torchsan.results.summaries.views import map_of
+from torchsan.results.summaries.words import group_noun
 
 MOST_CLUSTERS = 100
-MOST_MEMBERS = 300
+MOST_MEMBERS = 100
+# The macros, and the ids of their places in the page, that follow each level's cut.
+PARTS = {
+    "groups": ("kinds_title", "kinds", "odd_groups", "alignments"),
+    "obs": ("populations_title", "populations", "differing"),
+}
 
 
 def draw_pictures(fit: Fit, tell: Callable[[str], object] = warnings.warn) -> dict[str, np.ndarray]:
     """The main plots as pixels, for the report and TensorBoard. One that fails goes to `tell`."""
     pictures = {}
-    for name, draw in plots.main_plots(fit).items():
+    for name, draw in _main_plots(fit, tell).items():
         with dispensable(f"The plot {name!r}", tell):
             pictures[name] = plots.pixels(draw())
     with dispensable("Looking for fonts", tell):
@@ -33,8 +44,19 @@ def draw_pictures(fit: Fit, tell: Callable[[str], object] = warnings.warn) -> di
     return pictures
 
 
-def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | None = None) -> None:
-    """Write one self-contained page: what was found, the plots, the warnings and the settings.
+def _main_plots(fit: Fit, tell: Callable[[str], object]) -> dict[str, Callable[[], Any]]:
+    with dispensable("Choosing the plots", tell):
+        return plots.main_plots(story.as_shown(fit))
+    return {}
+
+
+def write_report(
+    fit: Fit,
+    path: str | Path,
+    pictures: dict[str, np.ndarray] | None = None,
+    run: str | Path | None = None,
+) -> None:
+    """Write one self-contained page: the finding, which can be cut anew, and then the checks.
 
     Parameters
     ----------
@@ -44,6 +66,8 @@ def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | N
         The file to write.
     pictures : dict of (height, width, 3) arrays, optional
         Plots that have been drawn already, by name.
+    run : path, optional
+        The run folder, for the command that saves a cut. Without it the page shows Python.
 
     Examples
     --------
@@ -52,19 +76,33 @@ def write_report(fit: Fit, path: str | Path, pictures: dict[str, np.ndarray] | N
     """
     pictures = draw_pictures(fit) if pictures is None else pictures
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
+        loader=jinja2.FileSystemLoader(Path(__file__).parent / "page"),
+        autoescape=True,
+        trim_blocks=True,
     )
+    environment.globals |= {"story": story, "overview": overview}
+    macros: Any = environment.get_template("parts.html.jinja").module
+
+    def parts(cut: Fit, level: str) -> dict[str, str]:
+        return {name: getattr(macros, name)(cut) for name in PARTS[level]}
+
+    shown, blocks = story.as_shown(fit), {}
+    with dispensable("Making the report interactive", warnings.warn):
+        blocks = payload(shown, parts, None if run is None else shlex.quote(f"run={run}"))
     page = environment.get_template("report.html.jinja").render(
         fit=fit,
-        headline=overview.headline(fit),
-        reasons=overview.reasons(fit),
-        kinds=overview.kind_table(fit, MOST_CLUSTERS, members=5),
-        populations=overview.population_table(fit, MOST_CLUSTERS, features=4),
+        shown=shown,
+        parts=parts(shown, "groups") | parts(shown, "obs"),
+        macros=macros,
+        expected=_main_plots(fit, warnings.warn),
+        blocks=blocks,
+        noun=group_noun(fit),
+        map=map_of(fit),
+        facts=[fact.name for fact in facts_of(fit)],
         features=[overview.feature_label(fit, i) for i in range(len(fit.feature_names))],
         groups=overview.group_table(fit, MOST_CLUSTERS, members=5),
         members=overview.members(fit, MOST_CLUSTERS, MOST_MEMBERS),
         atoms=overview.atom_table(fit, MOST_CLUSTERS, features=6),
-        settings=overview.settings(fit),
         pictures={name: _data_url(image) for name, image in pictures.items()},
     )
     user_path(path).parent.mkdir(parents=True, exist_ok=True)

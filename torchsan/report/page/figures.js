@@ -1,0 +1,491 @@
+// The figures, as plotly.js draws them. finding.py and scatter.py draw the same for a page without scripts.
+
+/** Plotly reads tags in any text, so a user's label goes through this. */
+const plain = (text) => text.replace(/[&<>]/g, (mark) => `&#${mark.charCodeAt(0)};`);
+const short = (text, most) => plain(text.length > most ? `${text.slice(0, most - 1)}…` : text);
+const percent = (share) => `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`;
+const clamp = (x, low, high) => Math.min(Math.max(x, low), high);
+const BARE = { visible: false };
+const LINED = {
+  zeroline: false,
+  showgrid: false,
+  showline: true,
+  linecolor: "#b6bec9",
+  ticks: "outside",
+  automargin: true,
+};
+const NOUNS = { groups: "kind", obs: "population" };
+const named = (level, number) => `${NOUNS[level]} ${number}: ${plain(cutOf(level).words[number])}`;
+
+/** A figure takes the place of its picture. One that is wider than the page scrolls. */
+async function draw(id, traces, layout, [least, most] = [0, Infinity]) {
+  const figure = byId(id);
+  if (!figure) return;
+  let canvas = figure.querySelector(":scope > .canvas");
+  const fresh = !canvas;
+  if (fresh)
+    figure.append((canvas = Object.assign(document.createElement("div"), { className: "canvas" })));
+  const common = {
+    width: clamp(figure.clientWidth, least, most),
+    margin: { l: 10, r: 10, t: 10, b: 10 },
+    font: { family: "system-ui, sans-serif", size: 12, color: "#1d2530" },
+    paper_bgcolor: "transparent",
+    plot_bgcolor: "transparent",
+    hovermode: "closest",
+    showlegend: false,
+    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+  };
+  const config = {
+    displaylogo: false,
+    typesetMath: false,
+    modeBarButtons: [["toImage", "resetScale2d"]],
+  };
+  await Plotly.react(canvas, traces, { ...common, ...layout }, config);
+  figure.querySelector(":scope > img, :scope > p")?.remove();
+  if (fresh)
+    canvas.on(
+      "plotly_click",
+      ({ points: [{ customdata }] }) => Number.isInteger(customdata) && choose(customdata),
+    );
+}
+
+/** Axes for panels in rows, as many across as the page has room for. */
+function panels(id, count, width, height) {
+  const across = clamp(Math.floor(byId(id).clientWidth / width), 1, count),
+    down = Math.ceil(count / across);
+  const grid = {
+    rows: down,
+    columns: across,
+    pattern: "independent",
+    xgap: 0.22,
+    ygap: 75 / height,
+  };
+  return { grid, height: down * height, margin: { l: 55, r: 10, t: 25, b: 45 } };
+}
+const suffix = (panel) => (panel ? panel + 1 : "");
+const onPanel = (panel) => ({ xaxis: `x${suffix(panel)}`, yaxis: `y${suffix(panel)}` });
+
+function drawMap() {
+  const kinds = mappedKinds(),
+    dots = range(kinds.length),
+    fact = story.facts[byId("colour_by").selectedIndex - 1];
+  const few = dots.length <= 20,
+    size = clamp(200 / Math.sqrt(dots.length), 4, 13);
+  const factOf = (dot) =>
+    fact.values[dot] === null
+      ? "unknown"
+      : (fact.levels?.[fact.values[dot]] ?? `${fact.values[dot]}`);
+  const trace = (some, marker, name) => ({
+    mode: few ? "markers+text" : "markers",
+    x: some.map((dot) => story.positions[dot][0]),
+    y: some.map((dot) => story.positions[dot][1]),
+    customdata: some.map((dot) => story.mapped[dot]),
+    text: few ? some.map((dot) => short(story.names[dot], 20)) : undefined,
+    textposition: "top center",
+    textfont: { size: 10 },
+    hovertext: some.map(
+      (dot) =>
+        `<b>${short(story.names[story.mapped[dot]], 80)}</b><br>${named("groups", kinds[dot])}${fact ? `<br>${plain(`${fact.name}: ${factOf(dot)}`)}` : ""}`,
+    ),
+    hoverinfo: "text",
+    marker: { size, opacity: 0.85, ...marker },
+    name,
+    showlegend: name !== undefined,
+    cliponaxis: false,
+  });
+  const having = (value) => dots.filter((dot) => fact.values[dot] === value);
+  let traces,
+    annotations = [];
+  if (!fact) {
+    traces = [trace(dots, { color: kinds.map((kind) => story.colours.groups[kind]) })];
+    annotations = range(state.groups > 1 && dots.length >= 2 * state.groups ? state.groups : 0).map(
+      (kind) => {
+        const own = dots.filter((dot) => kinds[dot] === kind);
+        const middle = (axis) =>
+          own.map((dot) => story.positions[dot][axis]).sort((a, b) => a - b)[own.length >> 1];
+        const aside = own.length < 12 ? -16 : 0;
+        return {
+          x: middle(0),
+          y: middle(1),
+          xshift: aside,
+          yshift: aside,
+          visible: own.length > 0,
+          text: `<b>${kind}</b>`,
+          showarrow: false,
+          font: { color: "white" },
+          bgcolor: story.colours.groups[kind],
+          bordercolor: "white",
+          borderpad: 2,
+        };
+      },
+    );
+  } else if (fact.levels) {
+    traces = fact.levels.map((level, code) =>
+      trace(having(code), { color: fact.colours[code] }, plain(level)),
+    );
+  } else {
+    const known = dots.filter((dot) => fact.values[dot] !== null);
+    traces = [
+      trace(known, {
+        color: known.map((dot) => fact.values[dot]),
+        colorscale: "Viridis",
+        colorbar: { thickness: 10, outlinewidth: 0 },
+      }),
+    ];
+  }
+  if (fact) traces.unshift(trace(having(null), { color: "#c9ced6" }));
+  if (state.group !== null) {
+    const ring = (groups, more) => ({
+      ...trace(groups.map(dotOf), {
+        color: "transparent",
+        size: size + more,
+        line: { color: "black", width: more / 4 },
+      }),
+      mode: "markers",
+      hoverinfo: "skip",
+    });
+    traces.push(
+      ring(
+        state.neighbours.map(({ group }) => group),
+        4,
+      ),
+      ring([state.group], 10),
+    );
+    const [x, y] = story.positions[dotOf(state.group)];
+    annotations.push({
+      x,
+      y,
+      text: short(story.names[state.group], 30),
+      ax: 0,
+      ay: -36,
+      standoff: 10,
+      bgcolor: "white",
+    });
+  }
+  const height = clamp(byId("map").clientWidth * 0.85, 300, 480),
+    margin = { l: 25, r: 25, t: 20, b: 15 };
+  return draw("map", traces, {
+    height,
+    margin,
+    annotations,
+    xaxis: BARE,
+    yaxis: { ...BARE, scaleanchor: "x" },
+    showlegend: !!fact?.levels,
+    legend: { orientation: "h", y: 0 },
+  });
+}
+
+function drawHeat(level) {
+  const { tree, columns, scores, means, shares, reach } = cutOf(level),
+    places = range(scores.length);
+  const least = 230 + 13 * columns.length,
+    most = 260 + 110 * columns.length;
+  const width = clamp(byId(`heat_${level}`).clientWidth, least, most),
+    cell = (width - 230) / columns.length;
+  const longest = Math.min(30, Math.max(...columns.map((name) => name.length))),
+    flat = 7 * longest < cell;
+  const foot = flat ? 30 : 25 + 5.6 * longest,
+    edge = (pixels) => pixels / (width - 80);
+  const heat = {
+    type: "heatmap",
+    z: scores,
+    zmin: -reach,
+    zmax: reach,
+    xaxis: "x2",
+    xgap: 1,
+    ygap: 1,
+    colorscale: [
+      [0, "#2166ac"],
+      [0.25, "#92c5de"],
+      [0.5, "#f7f7f7"],
+      [0.75, "#f4a582"],
+      [1, "#b2182b"],
+    ],
+    colorbar: {
+      thickness: 10,
+      outlinewidth: 0,
+      title: { text: "sd" },
+      lenmode: "pixels",
+      len: 150,
+      y: 1,
+      yanchor: "top",
+    },
+    text: means,
+    texttemplate: cell > 42 ? "%{text}" : undefined,
+    hoverinfo: "text",
+    hovertext: means.map((row, i) =>
+      row.map(
+        (mean, j) =>
+          `${named(level, tree.order[i])}<br>${plain(columns[j])}: mean ${mean}, ${scores[i][j]?.toFixed(2)} sd`,
+      ),
+    ),
+  };
+  const joined = (brackets) => brackets.flatMap((bracket) => [...bracket, null]);
+  const branches = {
+    mode: "lines",
+    x: joined(tree.heights),
+    y: joined(tree.places),
+    line: { color: "#7a8491", width: 1.2 },
+    hoverinfo: "skip",
+  };
+  const leaves = {
+    mode: "markers+text",
+    x: places.map(() => 0),
+    y: places,
+    cliponaxis: false,
+    textposition: "middle right",
+    marker: {
+      symbol: "square",
+      size: 13,
+      color: tree.order.map((number) => story.colours[level][number]),
+    },
+    text: tree.order.map((number, i) => ` ${number} (${percent(shares[i])})`),
+    hovertext: tree.order.map((number) => named(level, number)),
+    hoverinfo: "text",
+  };
+  return draw(
+    `heat_${level}`,
+    [heat, branches, leaves],
+    {
+      height: foot + 10 + Math.max(130, places.length * (places.length > 14 ? 18 : 30)),
+      margin: { l: 10, r: 70, t: 10, b: foot },
+      xaxis: { ...BARE, domain: [0, edge(70)], range: [1.05, 0], fixedrange: true },
+      xaxis2: {
+        domain: [edge(150), 1],
+        tickvals: range(columns.length),
+        ticktext: columns.map((name) => short(name, 30)),
+        tickangle: flat ? 0 : -60,
+        tickfont: { size: cell < 16 ? 10 : 12 },
+        ticks: "",
+        showgrid: false,
+        zeroline: false,
+      },
+      yaxis: { ...BARE, range: [places.length - 0.5, -0.5] },
+    },
+    [least, most],
+  );
+}
+
+function drawRows() {
+  const { atoms, groups, axes } = story.rows,
+    { labels, views } = cutOf("obs");
+  const populations = atoms.map((atom) => labels[atom]),
+    [only] = Object.values(axes);
+  const axis = ({ name, range }) => ({
+    ...LINED,
+    title: { text: plain(name), standoff: 5 },
+    range,
+  });
+  if (!only) return;
+  if (!views.length) {
+    const [start, next] = only.edges,
+      xbins = { start, end: only.edges.at(-1), size: next - start };
+    const traces = range(state.obs).map((number) => ({
+      type: "histogram",
+      x: only.values.filter((_, i) => populations[i] === number),
+      xbins,
+      marker: { color: story.colours.obs[number] },
+      hovertext: named("obs", number),
+      hoverinfo: "text",
+    }));
+    return draw(
+      "rows",
+      traces,
+      {
+        height: 320,
+        barmode: "stack",
+        xaxis: axis(only),
+        yaxis: axis({ name: "rows of a sample" }),
+      },
+      [0, 900],
+    );
+  }
+  const layout = panels("rows", views.length, 300, 350);
+  const color = populations.map((number) => story.colours.obs[number]);
+  const hovertext = populations.map(
+    (number, i) => `${short(groups[i], 80)}<br>${named("obs", number)}`,
+  );
+  const traces = views.map(([a, b], panel) => {
+    Object.assign(layout, {
+      [`xaxis${suffix(panel)}`]: axis(axes[a]),
+      [`yaxis${suffix(panel)}`]: axis(axes[b]),
+    });
+    return {
+      ...onPanel(panel),
+      mode: "markers",
+      x: axes[a].values,
+      y: axes[b].values,
+      marker: { color, size: 3.5 },
+      hovertext,
+      hoverinfo: "text",
+    };
+  });
+  return draw("rows", traces, layout, [0, 560 * views.length]);
+}
+
+function drawComposition() {
+  const kinds = mappedKinds(),
+    rank = (dot) => cutOf("groups").tree.order.indexOf(kinds[dot]);
+  const all = story.mapped.map(compositionOf),
+    totals = range(state.groups).map(() => new Array(state.obs).fill(0));
+  all.forEach((own, dot) => own.forEach((share, number) => (totals[kinds[dot]][number] += share)));
+  const largest = totals.map((own) => own.indexOf(Math.max(...own))),
+    lead = (dot) => all[dot][largest[kinds[dot]]];
+  const ordered = range(kinds.length).sort((a, b) => rank(a) - rank(b) || lead(b) - lead(a));
+  const count = Math.min(ordered.length, story.mostBars),
+    x = range(count),
+    few = count <= 40;
+  const dots = x.map(
+    (i) => ordered[Math.floor((i * (ordered.length - 1)) / Math.max(count - 1, 1))],
+  );
+  const groups = dots.map((dot) => story.mapped[dot]),
+    shares = dots.map((dot) => all[dot]);
+  const bars = (y, color, text) => ({
+    type: "bar",
+    x,
+    y,
+    marker: { color },
+    customdata: groups,
+    hoverinfo: "text",
+    hovertext: x.map((i) => `<b>${short(story.names[groups[i]], 80)}</b><br>${text(i)}`),
+  });
+  const traces = cutOf("obs").tree.order.map((number) =>
+    bars(
+      shares.map((own) => own[number]),
+      story.colours.obs[number],
+      (i) => `${percent(shares[i][number])} ${named("obs", number)}`,
+    ),
+  );
+  traces.push({
+    ...bars(
+      x.map(() => 0.06),
+      dots.map((dot) => story.colours.groups[kinds[dot]]),
+      (i) => named("groups", kinds[dots[i]]),
+    ),
+    base: -0.075,
+    width: 1,
+  });
+  const runs = range(state.groups)
+    .map((kind) => [kind, x.filter((i) => kinds[dots[i]] === kind)])
+    .filter(([, own]) => own.length >= count / 40);
+  return draw(
+    "composition",
+    traces,
+    {
+      height: 340 + 60 * few,
+      barmode: "stack",
+      bargap: few ? 0.08 : 0,
+      annotations: runs.map(([kind, own]) => ({
+        x: (own[0] + own.at(-1)) / 2,
+        y: -0.045,
+        text: `${own.length >= count / 9 ? "kind " : ""}${kind}`,
+        showarrow: false,
+        font: { color: "white", size: 11 },
+      })),
+      xaxis: {
+        tickvals: few ? x : [],
+        ticktext: groups.map((j) => short(story.names[j], 18)),
+        automargin: true,
+        zeroline: false,
+        range: [-0.5, count - 0.5],
+        title: {
+          text:
+            count < story.nGroups ? `${count} of ${story.nGroups.toLocaleString("en")} groups` : "",
+        },
+      },
+      yaxis: {
+        range: [-0.08, 1],
+        tickformat: ".0%",
+        zeroline: false,
+        showgrid: false,
+        automargin: true,
+      },
+    },
+    [0, 160 + 90 * count],
+  );
+}
+
+function drawDifferences() {
+  if (!story.facts.length) return;
+  const place = byId("fact").selectedIndex,
+    { values, levels, colours } = story.facts[place];
+  const tests = cutOf("obs")
+    .tests.filter(([fact]) => fact === place)
+    .slice(0, 12);
+  const known = range(values.length).filter((dot) => values[dot] !== null);
+  const dots = known.filter((_, i) => i % Math.ceil(known.length / 700) === 0),
+    groups = dots.map((dot) => story.mapped[dot]);
+  const shares = groups.map(compositionOf),
+    layout = { ...panels("differences", tests.length || 1, 260, 250), annotations: [] };
+  const x = dots.map((dot, i) => values[dot] + (levels ? 0.44 * ((i * 0.618) % 1) - 0.22 : 0));
+  const marker = {
+    size: clamp(60 / Math.sqrt(dots.length), 3, 8),
+    color: levels ? dots.map((dot) => colours[values[dot]]) : "#1f4e79",
+  };
+  const traces = tests.map(([, number, q], panel) => {
+    const ticks = levels && {
+      tickvals: range(levels.length),
+      ticktext: levels.map((level) => short(level, 12)),
+      range: [-0.6, levels.length - 0.4],
+    };
+    layout[`xaxis${suffix(panel)}`] = { ...LINED, ...ticks, tickfont: { size: 10 } };
+    layout[`yaxis${suffix(panel)}`] = { ...LINED, tickformat: "~%", rangemode: "tozero" };
+    const text = `population ${number}: q = ${q.toPrecision(2)}`,
+      { xaxis, yaxis } = onPanel(panel);
+    layout.annotations.push({
+      xref: `${xaxis} domain`,
+      yref: `${yaxis} domain`,
+      x: 0.5,
+      y: 1,
+      yanchor: "bottom",
+      showarrow: false,
+      text: q < 0.05 ? `<b>${text}</b>` : text,
+    });
+    return {
+      xaxis,
+      yaxis,
+      mode: "markers",
+      x,
+      y: shares.map((own) => own[number]),
+      marker,
+      customdata: groups,
+      hoverinfo: "text",
+      hovertext: groups.map(
+        (j, i) =>
+          `<b>${short(story.names[j], 80)}</b><br>${percent(shares[i][number])} ${named("obs", number)}`,
+      ),
+    };
+  });
+  byId("differences").style.height = tests.length ? "" : "0";
+  return draw("differences", traces, layout, [0, 400 * (tests.length || 1)]);
+}
+
+/** The chosen group's composition, above its neighbours'. */
+function drawFound() {
+  if (state.group === null) return;
+  const groups = [state.group, ...state.neighbours.map(({ group }) => group)],
+    y = range(groups.length),
+    shares = groups.map(compositionOf);
+  const traces = cutOf("obs").tree.order.map((number) => ({
+    type: "bar",
+    orientation: "h",
+    y,
+    x: shares.map((own) => own[number]),
+    marker: { color: story.colours.obs[number] },
+    customdata: groups,
+    hoverinfo: "text",
+    hovertext: shares.map((own) => `${percent(own[number])} ${named("obs", number)}`),
+  }));
+  return draw("found_plot", traces, {
+    height: 40 + 22 * groups.length,
+    barmode: "stack",
+    xaxis: { range: [0, 1], tickformat: ".0%", automargin: true },
+    yaxis: {
+      tickvals: y,
+      ticktext: groups.map((j) => short(story.names[j], 22)),
+      autorange: "reversed",
+      automargin: true,
+      ticksuffix: " ",
+    },
+  });
+}

@@ -1,0 +1,94 @@
+// The page's data, and what follows from a group's counts. payload.py describes the blocks.
+
+const byId = (id) => document.getElementById(id);
+const range = (n) => Array.from({ length: n }, (_, i) => i);
+
+async function unpacked(name) {
+  const text = atob(byId(`packed_${name}`).textContent);
+  const bytes = new Uint8Array(text.length);
+  for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
+  return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate")));
+}
+
+const library = document.createElement("script");
+library.textContent = await (await unpacked("plotly")).text();
+document.head.append(library);
+const story = await (await unpacked("story")).json();
+const planes = new Uint8Array(await (await unpacked("counts")).arrayBuffer());
+
+const state = { ...story.shown, group: null, neighbours: [] };
+const cutOf = (level) => story.cuts[level][state[level]];
+
+/** Group j's rows at an atom. The place after the last atom holds its cluster. */
+function stored(j, atom) {
+  const at = atom * story.names.length + j,
+    plane = planes.length / 4;
+  return (
+    planes[at] +
+    256 * (planes[at + plane] + 256 * (planes[at + 2 * plane] + 256 * planes[at + 3 * plane]))
+  );
+}
+
+function sizeOf(j) {
+  let size = 0;
+  for (let atom = 0; atom < story.nAtoms; atom++) size += stored(j, atom);
+  return size;
+}
+
+/** As `place_groups` in Python. */
+function pointOf(j, point = new Float64Array(story.nAtoms)) {
+  const size = sizeOf(j);
+  point.fill(0);
+  for (let atom = 0; atom < point.length; atom++) {
+    const share = stored(j, atom) / size / 2,
+      spread = story.blur[atom];
+    if (share) for (let to = 0; to < point.length; to++) point[to] += share * spread[to];
+  }
+  for (let to = 0; to < point.length; to++) point[to] = Math.sqrt(point[to]);
+  return point;
+}
+
+function distance(a, b) {
+  let total = 0;
+  for (let i = 0; i < a.length; i++) total += (a[i] - b[i]) ** 2;
+  return Math.sqrt(total);
+}
+
+function nearestOf(point, others) {
+  const distances = others.map((other) => distance(point, other));
+  return distances.indexOf(Math.min(...distances));
+}
+
+function kindOf(j, point = pointOf(j)) {
+  const { ofCluster, centres } = cutOf("groups");
+  return ofCluster.length ? ofCluster[stored(j, story.nAtoms)] : nearestOf(point, centres);
+}
+
+function compositionOf(j) {
+  const shares = new Array(state.obs).fill(0),
+    size = sizeOf(j);
+  cutOf("obs").labels.forEach((population, atom) => (shares[population] += stored(j, atom) / size));
+  return shares;
+}
+
+function neighboursOf(j, count) {
+  const own = pointOf(j),
+    point = new Float64Array(story.nAtoms),
+    nearest = [];
+  for (let other = 0; other < story.names.length; other++) {
+    const apart = distance(own, pointOf(other, point));
+    if (other === j || (nearest.length === count && apart >= nearest.at(-1).apart)) continue;
+    nearest.push({ group: other, apart });
+    nearest.sort((a, b) => a.apart - b.apart).splice(count);
+  }
+  return nearest;
+}
+
+const mappedPoints = story.mapped.map((j) => pointOf(j));
+const mappedKinds = () => story.mapped.map((j, dot) => kindOf(j, mappedPoints[dot]));
+
+/** A group's dot on the map; if it has none, that of the nearest group that has. */
+function dotOf(j) {
+  const own = story.mapped.indexOf(j);
+  return own >= 0 ? own : nearestOf(pointOf(j), mappedPoints);
+}

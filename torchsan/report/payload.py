@@ -1,0 +1,156 @@
+"""What the page's script draws from. All that needs a rule is worked out here, for every cut."""
+
+import base64
+import importlib.util
+import json
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchsan.randomness import SUMMARY_SEED
+from torchsan.report.scatter import histogram_edges, limits
+from torchsan.results.fit import Fit
+from torchsan.results.summaries.associations import facts_of
+from torchsan.results.summaries.colours import colours
+from torchsan.results.summaries.heat import heat_of
+from torchsan.results.summaries.overview import feature_label
+from torchsan.results.summaries.traits import traits_of
+from torchsan.results.summaries.views import MOST_BARS, best_views, map_of
+from torchsan.results.summaries.words import descriptions
+from torchsan.text import printable
+
+MOST_KINDS, MOST_POPULATIONS = 24, 40
+MANY_GROUPS, KINDS_OF_MANY = 20_000, 12  # each cut takes a pass over the groups
+MOST_POINTS = 3000
+GROUP_BYTES = 4_500_000  # of packed names and counts, which keeps a page under 10 MB
+TRIAL_GROUPS = 20_000
+
+# Gives the parts of the page that depend on one level's cut, as HTML by their ids.
+Parts = Callable[[Fit, str], dict[str, str]]
+
+
+def payload(fit: Fit, parts: Parts, run: str | None) -> dict[str, str]:
+    """Three blocks of deflated base64, in which no label can be read as markup."""
+    listed = _listed_groups(fit)
+    mapped, positions, _ = map_of(fit)
+    cuts = {level: _cuts(fit, level, parts) for level in ("groups", "obs")}
+    story = {
+        "run": run,
+        "nGroups": fit.n_groups,
+        "nAtoms": fit.n_obs_clusters,
+        "mostBars": MOST_BARS,
+        "names": fit.group_names.gather(listed).to_list(),
+        "blur": fit.cuts.groups.blur,
+        "mapped": np.searchsorted(listed, mapped),
+        "positions": positions.round(5),
+        "facts": [
+            {
+                "name": printable(name, 60),
+                "values": values[mapped],
+                "levels": levels,
+                "colours": colours("facts", len(levels or ())),
+            }
+            for name, values, levels in facts_of(fit)
+        ],
+        "shown": {"groups": fit.n_group_metaclusters, "obs": fit.n_obs_metaclusters},
+        "colours": {level: colours(level, max(own)) for level, own in cuts.items()},
+        "cuts": cuts,
+        "rows": _rows(
+            fit, {x for cut in cuts["obs"].values() for view in cut["views"] for x in view}
+        ),
+    }
+    return {
+        "plotly": _packed(_plotly(), level=3),
+        "story": _packed(json.dumps(story, default=_plain, allow_nan=False).encode()),
+        "counts": _packed(_counts(fit, listed), level=1),
+    }
+
+
+def _cuts(fit: Fit, level: str, parts: Parts) -> dict[int, dict[str, Any]]:
+    most = min(fit.n_groups, KINDS_OF_MANY if fit.n_groups > MANY_GROUPS else MOST_KINDS)
+    most = most if level == "groups" else min(fit.n_obs_clusters, MOST_POPULATIONS)
+    shown, cuts = getattr(fit.cuts, level), {}
+    for k in sorted({*range(1, most + 1), len(shown), shown.candidates[0].number}):
+        cut = fit if k == len(shown) else fit.cut(**{level: k})
+        if len(own := getattr(cut.cuts, level)) != k:
+            continue
+        heat = heat_of(cut, level)
+        cuts[k] = heat._asdict() | {
+            "tree": heat.tree._asdict(),
+            "scores": heat.scores.round(3),
+            "words": descriptions(cut, level),
+            "parts": parts(cut, level),
+        }
+        if level == "groups":
+            cuts[k] |= {"centres": own.centres, "ofCluster": own.of_cluster}
+        else:
+            cuts[k] |= {"labels": own.labels, "views": best_views(cut), "tests": _tests(cut)}
+    return cuts
+
+
+def _tests(cut: Fit) -> list[tuple[int, int, float]]:
+    """Each as its fact's place, its population and its q, the strongest first."""
+    names = [fact.name for fact in facts_of(cut)]
+    rows = cut.associations()["column", "obs_metacluster", "q"].rows() if names else []
+    return [(names.index(column), population, q) for column, population, q in rows]
+
+
+def _rows(fit: Fit, features: set[int]) -> dict[str, Any]:
+    """Some of the sample, in these features; or else in the one that is numeric."""
+    traits, (values, groups, atoms) = traits_of(fit), fit.sample
+    features = features or set(traits.features[traits.numeric][:1].tolist())
+    some = np.random.default_rng(SUMMARY_SEED).permutation(len(atoms))[:MOST_POINTS]
+    axes = {}
+    for feature in sorted(features):
+        low, high = limits(fit, feature)
+        axes[feature] = {
+            "name": feature_label(fit, feature),
+            "range": [low, high],
+            "values": values[some, feature].round(3 - int(np.floor(np.log10(high - low)))),
+            "edges": histogram_edges(fit, feature) if len(features) == 1 else None,
+        }
+    return {
+        "atoms": atoms[some],
+        "groups": fit.group_names.gather(groups[some]).to_list(),
+        "axes": axes,
+    }
+
+
+def _listed_groups(fit: Fit) -> np.ndarray:
+    """Those that can be searched for: all, or as many as there is room for."""
+    if fit.n_groups <= TRIAL_GROUPS:
+        return np.arange(fit.n_groups)
+    order = np.random.default_rng(SUMMARY_SEED).permutation(fit.n_groups)
+    trial = np.arange(TRIAL_GROUPS) + (fit.n_groups - TRIAL_GROUPS) // 2
+    names = json.dumps(fit.group_names.gather(trial).to_list()).encode()
+    size = len(zlib.compress(names)) + len(zlib.compress(_counts(fit, trial), 1))
+    if (room := GROUP_BYTES * TRIAL_GROUPS // size) >= fit.n_groups:
+        return np.arange(fit.n_groups)
+    return np.union1d(order[: int(0.8 * room)], map_of(fit).groups)  # scattered names pack worse
+
+
+def _counts(fit: Fit, groups: np.ndarray) -> bytes:
+    """(4 bytes, L + 1, groups): their rows at each atom, and then their clusters."""
+    clusters = np.zeros(fit.n_groups) if fit.group_clusters is None else fit.group_clusters
+    table = np.vstack([fit.group_atom_counts[groups].T, clusters[groups]]).astype("<u4", order="C")
+    return table.view(np.uint8).reshape(-1, 4).T.tobytes()
+
+
+def _plotly() -> bytes:
+    """Its script, without importing the package."""
+    found = importlib.util.find_spec("plotly")
+    if found is None or found.origin is None:
+        raise ModuleNotFoundError("plotly is missing: pip install plotly")
+    return (Path(found.origin).parent / "package_data" / "plotly.min.js").read_bytes()
+
+
+def _plain(array: np.ndarray | np.generic) -> Any:
+    """JSON has no NaN."""
+    return (np.ma.masked_invalid(array) if array.dtype.kind == "f" else array).tolist()
+
+
+def _packed(content: bytes, level: int = 6) -> str:
+    return base64.b64encode(zlib.compress(content, level)).decode()
