@@ -9,6 +9,7 @@ from polars.testing import assert_frame_equal
 from tables import QUICK, table
 
 import torchsan as ts
+from torchsan.cli.run_folder import RESULTS
 from torchsan.results import quantiles
 
 ROWS = table(group_size=100).sample(fraction=1, shuffle=True, seed=0)
@@ -92,3 +93,11 @@ def test_a_released_fit_has_them_from_its_sample():
     assert_exact(
         fit.medians(by_group=True).rename({"median_y": "median_y1"}).drop("median_x"), fit, rows
     )
+
+
+def test_every_name_that_a_run_writes_is_guarded_against_overwriting(cli):
+    ROWS.write_csv("rows.csv")
+    pl.DataFrame({"g": [f"s{j}" for j in range(6)], "age": range(6)}).write_csv("sheet.csv")
+    keys = "data.path=rows.csv", "data.group=g", "data.components=2", "data.sample_sheet=sheet.csv"
+    assert cli("train", *keys, "inference.effort=0.1", "output.report=false", "run_dir=a")[0] == 0
+    assert {path.stem for path in Path("a").glob("*.csv")} <= set(RESULTS)
