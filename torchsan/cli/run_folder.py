@@ -27,6 +27,7 @@ RESULTS = (
     "medians",
     "medians_by_group",
     "loadings",
+    "associations",
     "atoms",
     "weights",
     "fit",
