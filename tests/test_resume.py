@@ -11,12 +11,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import safetensors.torch
+import torch
 import yaml
 from conftest import ROOT
 from helpers import QUICK, ari
 
 import torchsan as ts
 from torchsan.inference.engine.events import Monitor
+from torchsan.inference.engine.processes import Processes, own_device
 from torchsan.inference.search import tuning
 
 TRAIN = [sys.executable, str(ROOT / "train.py"), "output.report=false"]
@@ -181,21 +183,52 @@ def launch(arguments):
     ]
 
 
-@pytest.mark.parametrize("method", ["cavi", "svi"])
-def test_two_processes_equal_one_and_write_one_folder(cli, method):
+def test_a_sweep_by_two_processes_equals_one_and_outlives_a_bad_job(cli):
     ts.simulate(n_groups=15, max_group_size=400).table().write_csv("rows.csv")
-    arguments = ["data.path=rows.csv", "data.group=group", "data.store=s", f"inference={method}"]
-    arguments += ["inference.effort=0.25", "output.report=false"]
-    arguments += ["inference.batch_rows=500"] * (method == "svi")
+    arguments = ["data.path=rows.csv", "data.store=s", "inference.effort=0.25"]
+    arguments += ["output.report=false", "inference.block_rows=500"]
+    sweep = "--multirun", "data.group=absent,group", "inference=cavi,svi"
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     torchrun += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
-    subprocess.run([*torchrun, TRAIN[1], *arguments], check=True, timeout=200, env=environment)
-    (summary,) = Path("runs").glob("*/summary.json")
-    assert len(list(Path("runs").iterdir())) == 1
-    cli("train", *arguments, "run_dir=one")
-    assert json.loads(summary.read_text())["elbo"] == pytest.approx(ts.load("one").elbo, rel=1e-9)
-    assert np.array_equal(ts.load(summary.parent).obs_clusters, ts.load("one").obs_clusters)
+    command = [*torchrun, TRAIN[1], *sweep, *arguments]
+    said = subprocess.run(command, timeout=200, env=environment, capture_output=True, text=True)
+    assert "2 of 4 jobs failed" in said.stderr and "no column 'absent'" in said.stderr
+    (folder,) = Path("runs").iterdir()
+    for job, method in ("2", "cavi"), ("3", "svi"):
+        cli("train", *arguments, "data.group=group", f"inference={method}", f"run_dir={method}")
+        together, alone = ts.load(folder / job), ts.load(method)
+        assert together.elbo == pytest.approx(alone.elbo, rel=1e-9)
+        assert np.array_equal(together.obs_clusters, alone.obs_clusters)
+
+
+@pytest.mark.parametrize(
+    ("name", "gpus", "expected"),
+    [
+        ("auto", 2, "cuda:1"),
+        ("cuda", 2, "cuda:1"),
+        ("auto", 1, "cpu"),
+        ("cuda", 1, "2 processes need a GPU each, and torch sees 1"),
+        ("cuda:0", 2, "every process on one GPU"),
+    ],
+)
+def test_each_process_gets_a_gpu_of_its_own_or_none(monkeypatch, name, gpus, expected):
+    for key, value in {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "LOCAL_RANK": "1"}.items():
+        monkeypatch.setenv(key, value)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+    try:
+        assert own_device(name) == expected
+    except ts.InputError as error:
+        assert " " in expected and expected in str(error)
+
+
+def test_a_failure_to_communicate_gives_its_cause(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("Duplicate GPU detected")
+
+    monkeypatch.setattr(torch.distributed, "all_reduce", refuse)
+    with pytest.raises(RuntimeError, match="could not communicate: Duplicate GPU detected"):
+        Processes(0, 2).sum(torch.zeros(1))
 
 
 def test_when_one_process_dies_the_other_ends_with_an_error(cli):

@@ -20,6 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from torchsan import launch
 from torchsan.cli import as_typed
 from torchsan.cli.overrides import explain
 from torchsan.cli.run_folder import sweep_folder
@@ -126,7 +127,10 @@ def _run_with_hydra(command: str, arguments: list[str]) -> None:
     finally:
         sys.argv = original
         signal.signal(signal.SIGTERM, on_term)
-    if failed := {name: failure for name, failure in jobs.items() if failure}:
+    # torchrun stops every process once one fails, and the leader may still be writing results.
+    if not launch.follows() and (
+        failed := {name: failure for name, failure in jobs.items() if failure}
+    ):
         lines = [f"  {name}: {failure.message}" for name, failure in failed.items()]
         status = max(failure.status for failure in failed.values())
         _fail("\n".join([f"{len(failed)} of {len(jobs)} jobs failed:", *lines]), status)

@@ -1,7 +1,10 @@
 """Choosing and claiming a run folder. An earlier run's results are never overwritten."""
 
+import atexit
 import itertools
 import re
+import shutil
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +13,7 @@ import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
+from torchsan import launch
 from torchsan.cli.config import Config
 from torchsan.errors import InputError
 from torchsan.files import discard, leftovers, user_path
@@ -55,6 +59,10 @@ _Dumper.add_implicit_resolver(
 
 def sweep_folder(run_dir: str | None, now: str) -> str:
     """The folder of a --multirun, which holds one numbered run folder for each job."""
+    if launch.follows():
+        # The leader writes the results. Hydra wants a folder from the others too.
+        atexit.register(shutil.rmtree, scratch := tempfile.mkdtemp(), ignore_errors=True)
+        return scratch
     if run_dir is not None:
         folder = user_path(str(run_dir))
         # Hydra writes multirun.yaml even for a sweep that it then refuses to start.

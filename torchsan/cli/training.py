@@ -3,7 +3,10 @@
 import shlex
 import shutil
 from contextlib import closing
+from functools import cache
 from pathlib import Path
+
+import torch
 
 from torchsan.cli import reading, run_folder
 from torchsan.cli.config import with_kernel_columns
@@ -14,7 +17,7 @@ from torchsan.files import atomic
 from torchsan.fitting import Fitting, as_interrupted
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Progress
-from torchsan.inference.engine.processes import Processes, joined
+from torchsan.inference.engine.processes import Processes, joined, own_device
 from torchsan.report import terminal
 from torchsan.report.safeguard import dispensable
 from torchsan.results.fit import Fit, load
@@ -27,8 +30,9 @@ CHECKPOINT = "checkpoint.safetensors"
 def train(request: Request, wanted: Path | None, in_place: bool) -> None:
     """`in_place` resumes in the interrupted run's own folder."""
     options = request.options
-    device = Placement.choose(options.device, request.method.precision).device
-    with joined(device, options.timeout_seconds) as processes:
+    device = own_device(options.device)
+    placed = Placement.choose(device, request.method.precision).device
+    with joined(placed, options.timeout_seconds) as processes:
         earlier = None if options.init_from is None else load(options.init_from)
         data, held_out = _read(request, earlier, processes), None
         if request.location.holdout is not None:
@@ -36,14 +40,14 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
         model = request.model
         if options.resume is not None:
             model = as_interrupted(model, Path(options.resume) / CHECKPOINT)
-        fitting = Fitting(model, data, request.method, options.seed, options.device, earlier)
+        fitting = Fitting(model, data, request.method, options.seed, device, earlier)
         processes.gather(None)  # all have checked that the folder is free
-        folder = processes.gather(
-            _open_folder(request, wanted, in_place) if processes.leads else None
-        )[0]
+        folder = processes.led(lambda: _open_folder(request, wanted, in_place))
         if not processes.leads:
             fitting.solve(folder / CHECKPOINT, options.checkpoint_seconds)
             return
+        if options.device == "auto" and device == "cpu" and torch.cuda.is_available():
+            terminal.say("There are more processes than GPUs, so all of them use the CPU.")
         terminal.describe_data(data.replace(notes=data.notes + fitting.notes))
         if options.resume is not None and not (folder / CHECKPOINT).exists():
             terminal.say(f"{options.resume} holds no checkpoint, so the fit starts afresh.")
@@ -88,12 +92,11 @@ class _Dispensable(Monitor):
 def _read(request: Request, earlier: Fit | None, processes: Processes) -> GroupedData:
     """The leader goes first, so that a store is built once and the others find it."""
     options = with_kernel_columns(request.reading, request.model.kernel)
-    if not processes.leads:
-        processes.gather(None)
-    data = reading.read(request.location, options, earlier.recipe if earlier else None)
-    if processes.leads:
-        processes.gather(None)
-    return data
+    read = cache(
+        lambda: reading.read(request.location, options, earlier.recipe if earlier else None)
+    )
+    processes.led(lambda: read().n_rows)
+    return read()
 
 
 def _open_folder(request: Request, wanted: Path | None, in_place: bool) -> Path:

@@ -4,8 +4,10 @@ Each process sweeps its own share of the rows and the statistics are summed over
 Every process then holds the same state and takes the same decisions.
 """
 
+import atexit
 import os
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
@@ -15,7 +17,11 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
-from torchsan.errors import ProcessError
+from torchsan import launch
+from torchsan.errors import InputError, ProcessError
+from torchsan.workers import ResultT
+
+_left = threading.Event()
 
 
 @dataclass(frozen=True)
@@ -63,30 +69,84 @@ class Processes:
             distributed.all_gather_object(values, value)
         return values
 
+    def led(self, task: Callable[[], ResultT]) -> ResultT:
+        """What the leader's `task` returns, for all. Bad input that it meets is raised in all."""
+        try:
+            outcome: Any = task() if self.leads else None
+        except InputError as error:
+            outcome = error
+        if isinstance(outcome := self.gather(outcome)[0], InputError):
+            raise outcome
+        return outcome
+
 
 @contextmanager
 def _together() -> Iterator[None]:
     try:
         yield
+    except torch.OutOfMemoryError:
+        raise
     except RuntimeError as error:
+        cause = " ".join(str(error).split())[:600]
         raise ProcessError(
-            "Another process of this fit has stopped or cannot be reached. See its output for the "
-            "cause, then resume from the last checkpoint."
+            f"The processes of this fit could not communicate: {cause}\nAnother process may have "
+            "stopped, so see its output too. Then resume from the last checkpoint."
         ) from error
+
+
+def own_device(name: str) -> str:
+    """The device of this process, if torchrun started several: NCCL needs a GPU for each."""
+    if not launch.is_one_of_several() or name == "cpu":
+        return name
+    (rank, together), present = launch.place_on_machine(), torch.cuda.device_count()
+    enough = together <= present
+    if name == "auto" or (name == "cuda" and enough):
+        return f"cuda:{rank}" if enough else "cpu"
+    if name == "cuda" and present:
+        raise InputError(
+            f"{together} processes need a GPU each, and torch sees {present}. Start "
+            f"them with --nproc-per-node {present}, or use device=cpu."
+        )
+    if name == "mps" or (name.startswith("cuda:") and together > 1):
+        raise InputError(
+            f"device={name} would put every process on one GPU. Use device=cuda, and choose the "
+            "GPUs with CUDA_VISIBLE_DEVICES; or use device=cpu."
+        )
+    return name
 
 
 @contextmanager
 def joined(device: torch.device, timeout_seconds: float) -> Iterator[Processes]:
-    """Join the processes that torchrun started, if it started several."""
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+    """Join the processes that torchrun started, if it started several.
+
+    The group stays for a sweep's next job, since it cannot be made again at the same address.
+    """
+    if not launch.is_one_of_several():
         yield Processes()
         return
+    if _left.is_set():
+        raise ProcessError("An earlier job lost the other processes. Start this one again.")
     if device.type == "cuda":
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
-    with _together():
-        backend = "nccl" if device.type == "cuda" else "gloo"
-        distributed.init_process_group(backend, timeout=timedelta(seconds=timeout_seconds))
+        torch.cuda.set_device(device)
+        # A timeout then raises, and the checkpoint is written. Otherwise it aborts the process.
+        os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1")
+    if not distributed.is_initialized():
+        # Labels and folders go by gloo, so that they need no GPU's memory or context.
+        nccl = torch.cuda.is_available() and distributed.is_nccl_available()
+        backend = "cpu:gloo,cuda:nccl" if nccl else "gloo"
+        with _together():
+            distributed.init_process_group(backend, timeout=timedelta(seconds=timeout_seconds))
+        atexit.register(_leave)
     try:
         yield Processes.current()
-    finally:
+    except InputError:
+        raise  # all of them have met it
+    except BaseException:
+        _leave()  # the others are somewhere else in the fit, and must not wait for this one
+        raise
+
+
+def _leave() -> None:
+    _left.set()
+    if distributed.is_initialized():
         distributed.destroy_process_group()
