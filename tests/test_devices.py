@@ -6,6 +6,7 @@ from helpers import QUICK, assert_same_state, started
 import torchsan as ts
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import Placement, Total
+from torchsan.inference.engine.precision import full_precision
 from torchsan.inference.engine.sweep import accumulate, sweep
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -42,6 +43,27 @@ def test_float32_refuses_what_it_would_get_wrong():
     data = ts.GroupedData(np.r_[np.arange(99.0), 1e12], np.arange(100) % 3)
     with pytest.raises(ts.InputError, match=r"inference\.precision=float64"):
         ts.fit(SMALL, data, QUICK.replace(precision="float32"))
+
+
+@pytest.mark.parametrize("way", ["older", "newer", "autocast"])
+def test_a_fit_holds_full_precision_and_gives_the_callers_back(way):
+    def setting():
+        return torch.backends.cuda.matmul.fp32_precision, torch.is_autocast_enabled("cpu")
+
+    class Watch(ts.Monitor):
+        def progress(self, event):
+            seen.add((*setting(), torch.get_float32_matmul_precision()))
+
+    seen = set()
+    with full_precision(), torch.autocast("cpu", enabled=way == "autocast"):
+        if way == "older":
+            torch.set_float32_matmul_precision("medium")
+        elif way == "newer":
+            torch.backends.cuda.matmul.fp32_precision = "tf32"
+        before = setting()
+        ts.fit(SMALL, ts.simulate("san").data, ts.CAVI(effort=0.1), monitors=[Watch()])
+        assert setting() == before != ("ieee", False) and seen == {("ieee", False, "highest")}
+        assert way != "older" or torch.get_float32_matmul_precision() == "medium"
 
 
 def test_totals_without_float64_do_not_drift():

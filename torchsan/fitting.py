@@ -28,6 +28,7 @@ from torchsan.inference.engine.checkpoint import (
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.job import Job
+from torchsan.inference.engine.precision import full_precision
 from torchsan.inference.engine.processes import Processes
 from torchsan.inference.engine.state import BoundModel, Factors
 from torchsan.inference.engine.threads import threaded
@@ -190,11 +191,13 @@ class Fitting:
         checkpoints.flush()
         return solution
 
+    @full_precision()
     def _run(self, resume: Snapshot | None) -> Solution:
         job = Job.of(self.model, self.blocks, self.seed, self.monitors, resume, self.initial)
         return solve(job, self.method)
 
     @torch.inference_mode()
+    @full_precision()
     def result(self, solution: Solution, wanted: Metaclusters | None = None) -> Fit:
         posterior = solution.posterior(self.blocks.alone())
         result = Fit(
