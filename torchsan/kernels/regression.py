@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import text_labels
@@ -64,7 +63,11 @@ class RegressionFamily(LinearFamily):
 
     def features(self, encoded: Tensor) -> Tensor:
         sums = encoded[:-1].unflatten(0, (2 + self.n_covariates, -1))
-        block = one_hot(encoded[-1].long(), self.beta.shape[-2]).T[:, None]
+        if not self.n_covariates:
+            return torch.cat([sums[0, :2], sums[1, 1:2]])
+        block = (
+            encoded[-1] == torch.arange(self.beta.shape[-2], device=encoded.device)[:, None, None]
+        )
         parts = sums[0, 2:], sums[1, 2:], sums[2:, 2:].flatten(0, 1)
         return torch.cat(
             [sums[0, :2], sums[1, 1:2], *((block * part).flatten(0, 1) for part in parts)]
