@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 import torch
 from helpers import QUICK, assert_same_state, started
+from scipy.special import log_ndtr
 
 import torchsan as ts
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import Placement, Total
 from torchsan.inference.engine.precision import full_precision
 from torchsan.inference.engine.sweep import accumulate, sweep
+from torchsan.kernels import intervals
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 SMALL = ts.FiSAN(max_group_clusters=4, max_obs_clusters=6)
@@ -64,6 +66,15 @@ def test_a_fit_holds_full_precision_and_gives_the_callers_back(way):
         ts.fit(SMALL, ts.simulate("san").data, ts.CAVI(effort=0.1), monitors=[Watch()])
         assert setting() == before != ("ieee", False) and seen == {("ieee", False, "highest")}
         assert way != "older" or torch.get_float32_matmul_precision() == "medium"
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-5), (torch.float64, 2e-6)])
+def test_a_devices_own_normal_tails_match_scipy(dtype, tolerance):
+    x = torch.cat([-torch.logspace(4, -3, 300), torch.linspace(0, 3, 30)]).to(dtype)
+    logs = log_ndtr(x.double().numpy())
+    np.testing.assert_allclose(intervals.log_ndtr_from_erfc(x), logs, rtol=tolerance)
+    found = intervals.inverse_log_ndtr(torch.tensor(logs, dtype=dtype))
+    np.testing.assert_allclose(found, x, rtol=tolerance, atol=tolerance)
 
 
 def test_totals_without_float64_do_not_drift():

@@ -5,11 +5,36 @@ import math
 import torch
 from scipy.special import ndtri_exp
 from torch import Tensor
-from torch.special import log_ndtr
 
 LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 FAR = 40.0  # standard deviations that stand for infinity
 REMOTE = 1000.0
+TAIL, LOG_OF_TAIL, NEWTON_STEPS = 6.0, -5.0, 4
+
+
+def log_ndtr(x: Tensor) -> Tensor:
+    """log Φ. Apple's GPU lacks torch's own, and works only in single precision."""
+    if x.is_cpu or x.dtype == torch.float64:
+        return torch.special.log_ndtr(x)
+    return log_ndtr_from_erfc(x)
+
+
+def log_ndtr_from_erfc(x: Tensor) -> Tensor:
+    """Good to single precision. The tail takes the asymptotic series of Mills's ratio."""
+    beyond, far = torch.erfc(x.abs() * math.sqrt(0.5)) / 2, x.clamp(max=-TAIL)
+    step = far**-2
+    series = 1 - step * (1 - 3 * step * (1 - 5 * step * (1 - 7 * step)))
+    tail = (series / -far).log() - far.square() / 2 - LOG_SQRT_2PI
+    return tail.where(x < -TAIL, beyond.log().where(x < 0, (-beyond).log1p()))
+
+
+def inverse_log_ndtr(logs: Tensor) -> Tensor:
+    """For a device, where SciPy's `ndtri_exp` would mean a wait. The tail takes Newton's steps."""
+    far = logs.clamp(max=LOG_OF_TAIL)
+    tail = -(-2 * far - (-4 * math.pi * far).log()).sqrt()
+    for _ in range(NEWTON_STEPS):
+        tail = tail + (log_ndtr(tail) - far) / (tail + 1 / (tail + 2 / tail))  # Φ′ / Φ, nearly
+    return tail.where(logs < LOG_OF_TAIL, math.sqrt(2) * torch.erfinv(2 * logs.exp() - 1))
 
 
 def open_below(lower: Tensor, upper: Tensor, where: Tensor) -> Tensor:
@@ -43,7 +68,11 @@ def moments(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
 
 def draw(lower: Tensor, upper: Tensor) -> Tensor:
     """By inverting the distribution function in log space."""
-    low, high = (log_ndtr(end.cpu().double()) for end in _mirrored(lower, upper))
+    ends = _mirrored(lower, upper)
+    low, high = (log_ndtr(end.double() if end.is_cpu else end) for end in ends)
     log_cdf = high + torch.log1p(torch.rand_like(high) * (low - high).expm1())
-    drawn = torch.from_numpy(ndtri_exp(log_cdf.numpy())).to(lower)
+    if lower.is_cpu:
+        drawn = torch.from_numpy(ndtri_exp(log_cdf.numpy())).to(lower)
+    else:
+        drawn = inverse_log_ndtr(log_cdf)
     return drawn.where(lower + upper <= 0, -drawn).clamp_(lower, upper)
