@@ -43,6 +43,10 @@ class ProcessError(RuntimeError):
     """Another process of the fit has stopped or cannot be reached."""
 
 
+class DeviceMemoryError(MemoryError):
+    """A GPU's memory ran out, even with small blocks. The message gives the cure."""
+
+
 def suggest(name: str, known: Iterable[str], most: int = 12) -> str:
     """A sentence offering the known names nearest to `name`, or else the first few of them."""
     by_folded = {option.casefold(): option for option in known}

@@ -1,13 +1,16 @@
 """`fit`: joins a model, data and an inference method into a result."""
 
+import gc
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
+from functools import cached_property
+from itertools import count
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
@@ -16,26 +19,27 @@ from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.levels import distinct_values
 from torchsan.data.holding.oddities import oddities, pile_notes
-from torchsan.errors import FitWarning, InputError
+from torchsan.errors import DeviceMemoryError, FitWarning, InputError
 from torchsan.files import user_path
-from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.blocks import SOFTMAX_WORK, Blocks
 from torchsan.inference.engine.checkpoint import (
     Checkpoints,
     identify_problem,
     kernel_in,
     read_checkpoint,
 )
-from torchsan.inference.engine.devices import Placement
+from torchsan.inference.engine.devices import HOST, WORTH_A_GPU, Placement
 from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.precision import full_precision
 from torchsan.inference.engine.processes import Processes
+from torchsan.inference.engine.resuming import Latest
 from torchsan.inference.engine.state import BoundModel, Factors
 from torchsan.inference.engine.threads import threaded
 from torchsan.inference.methods.dispatch import solve
 from torchsan.inference.methods.limits import check_memory
 from torchsan.inference.posterior.base import Solution
-from torchsan.inference.settings import CAVI, SVI, Method, Pyro
+from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.kernels.extras import FittedGroups, check_gaps
 from torchsan.kernels.settings import Covariates, Diagonal, Gaussian, Kernel, Regression
 from torchsan.metaclusters.settings import Metaclusters
@@ -47,6 +51,10 @@ from torchsan.results.monitors.history import History
 from torchsan.results.prediction import match_groups
 from torchsan.results.quantiles import Quantiles
 from torchsan.results.sample import RowSample
+
+T = TypeVar("T")
+MEMORY_ATTEMPTS = 4
+SAMPLER_SWEEPS = 4  # a chain's, over those of a search
 
 
 def fit(
@@ -81,7 +89,7 @@ def fit(
         On one machine's CPU, the same seed gives the same result.
     device : str or torch.device, default "auto"
         Where the rows are swept: "cpu", "cuda", "cuda:N" or "mps". "auto" takes CUDA if there
-        is one.
+        is one, and the data is large enough to gain.
     init_from : Fit, optional
         An earlier variational fit to start from. Its kernel's prior is kept.
     checkpoint : path, optional
@@ -112,7 +120,7 @@ def fit(
         model = as_interrupted(model, user_path(checkpoint))
     with threaded(threads), ExitStack() as shown:
         fitting = Fitting(model, data, method, seed, device, init_from, monitors)
-        board, leads = None, fitting.blocks.processes.leads
+        board, leads = None, fitting.processes.leads
         if progress and leads:
             fitting.watch(shown.enter_context(ProgressBar()))
         if log_dir is not None and leads:
@@ -163,9 +171,21 @@ class Fitting:
         if not family.discrete or model.kernel.takes_text:  # a count's zeros are modelled
             self.notes += tuple(pile_notes(data))
         check_memory(model, method, self.data, family.width(self.data))
-        self.blocks = Blocks(self.data, family, placement, method.block_rows, Processes.current())
+        chains = method.chains if isinstance(method, Gibbs) else 1
+        self.placement = replace(placement, n_scored=chains * model.max_obs_clusters)
+        self.processes, self.family = Processes.current(), family
+        work = self.data.n_rows * (family.width(self.data) + SOFTMAX_WORK)
+        work *= SAMPLER_SWEEPS * chains if isinstance(method, Gibbs) else 1
+        if device == "auto" and work < WORTH_A_GPU and self.processes.size == 1:
+            self.placement = replace(self.placement, device=HOST)
         self.model, self.seed, self.initial = model, int(seed), initial
         self.monitors = [self.history, *monitors]
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return Blocks(
+            self.data, self.family, self.placement, self.method.block_rows, self.processes
+        )
 
     def watch(self, *monitors: Monitor) -> None:
         self.monitors += monitors
@@ -173,7 +193,7 @@ class Fitting:
     def solve(self, checkpoint: str | Path | None, seconds: float) -> Solution:
         if checkpoint is None:
             return self._run(None)
-        path, processes = user_path(checkpoint), self.blocks.processes
+        path, processes = user_path(checkpoint), self.processes
         problem = identify_problem(self.data, self.seed, self.model, self.method)
         resume = read_checkpoint(path, problem) if path.exists() else None
         # Nobody may write a new checkpoint before all have read the old one.
@@ -193,13 +213,38 @@ class Fitting:
 
     @full_precision()
     def _run(self, resume: Snapshot | None) -> Solution:
-        job = Job.of(self.model, self.blocks, self.seed, self.monitors, resume, self.initial)
-        return solve(job, self.method)
+        latest = Latest(resume)
+        monitors = [*self.monitors, latest]
+
+        def run() -> Solution:
+            job = Job.of(self.model, self.blocks, self.seed, monitors, latest.point, self.initial)
+            return solve(job, self.method)
+
+        return self._within_memory(run)
+
+    def _within_memory(self, task: Callable[[], T]) -> T:
+        """If the device runs out, try again with smaller blocks and fewer rows kept there."""
+        for attempt in count(1):
+            try:
+                return task()
+            except torch.OutOfMemoryError as error:
+                cause = ". ".join(str(error).split(". ")[:2])
+            # Other processes would be waiting in the middle of the step that this one gave up.
+            if attempt == MEMORY_ATTEMPTS or self.processes.size > 1:
+                break
+            self.placement = replace(self.placement, thrift=self.placement.thrift / 4)
+            vars(self).pop("blocks", None)
+            gc.collect()
+        raise DeviceMemoryError(
+            f"The GPU ran out of memory ({cause}). Free some, lower inference.block_rows or "
+            "model.max_obs_clusters, or use device=cpu. A checkpoint is kept, and resumes on any "
+            "device."
+        )
 
     @torch.inference_mode()
     @full_precision()
     def result(self, solution: Solution, wanted: Metaclusters | None = None) -> Fit:
-        posterior = solution.posterior(self.blocks.alone())
+        posterior = self._within_memory(lambda: solution.posterior(self.blocks.alone()))
         result = Fit(
             model=self.model,
             method=self.method,

@@ -24,7 +24,7 @@ from torchsan import launch
 from torchsan.cli import as_typed
 from torchsan.cli.overrides import explain
 from torchsan.cli.run_folder import sweep_folder
-from torchsan.errors import InputError, NoSuchColumn, ProcessError, suggest
+from torchsan.errors import DeviceMemoryError, InputError, NoSuchColumn, ProcessError, suggest
 from torchsan.text import printable
 
 COMMANDS = {
@@ -79,7 +79,7 @@ def _explained(error: BaseException, command: str, arguments: list[str]) -> Fail
     match error:
         case InputError():
             return Failure(str(error), 2)
-        case ProcessError():
+        case ProcessError() | DeviceMemoryError():
             return Failure(str(error), 1)
         case HydraException() | OmegaConfBaseException() | YAMLError():
             return Failure(explain(error, command, arguments, config_folder()), 2)

@@ -1,6 +1,7 @@
 """Mini-batches whose scaled statistics are unbiased, whatever the group sizes and the row order."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,12 +13,29 @@ from torchsan.data.holding.rows import offsets_of
 PIECES_PER_BATCH = 16
 
 
-class MiniBatch(NamedTuple):
-    data: GroupedData
+@dataclass(frozen=True)
+class MiniBatch:
+    whole: GroupedData
+    index: np.ndarray  # (n,): its sorted rows, ascending
     groups: np.ndarray  # (B,): which groups of the whole data these are
+    sizes: np.ndarray  # (B,): their rows in the batch
     row_scale: float  # one over a row's probability of being in a batch
     group_scale: Tensor  # (B,): the same for a group's share of the cluster sizes
-    coverage: Tensor  # (B, 1): a group's rows over those in the batch
+
+    @cached_property
+    def data(self) -> GroupedData:
+        return self.whole.take(self.index)[0]
+
+    @cached_property
+    def coverage(self) -> Tensor:
+        """(B, 1): a group's rows over those in the batch."""
+        ends = self.whole.offsets[self.groups + 1]
+        return torch.from_numpy((ends - self.whole.offsets[self.groups]) / self.sizes)[:, None]
+
+    def outline(self) -> GroupedData:
+        """`data` with NaN for its values, which are on a device."""
+        values = np.broadcast_to(np.nan, (len(self.index), self.whole.n_features))
+        return self.whole.replace(values=values, offsets=offsets_of(self.sizes))
 
 
 class Batches:
@@ -43,14 +61,8 @@ class Batches:
         index = np.repeat(self.data.offsets[group] + card, lengths) + turn * np.repeat(
             stride, lengths
         )
-        data, groups = self.data.take(np.sort(index))
-        self.rows_drawn += data.n_rows
+        self.rows_drawn += len(index)
         scale = self.total / self.per_batch
-        taken = np.unique(group, return_counts=True)[1]
-        return MiniBatch(
-            data,
-            groups,
-            scale,
-            torch.from_numpy(scale * taken / self.pieces[groups]),
-            torch.from_numpy(self.sizes[groups] / data.group_sizes)[:, None],
-        )
+        groups, firsts, taken = np.unique(group, return_index=True, return_counts=True)
+        sizes, shares = np.add.reduceat(lengths, firsts), scale * taken / self.pieces[groups]
+        return MiniBatch(self.data, np.sort(index), groups, sizes, scale, torch.from_numpy(shares))

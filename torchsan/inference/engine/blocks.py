@@ -1,15 +1,19 @@
 """What a sweep runs on: the data, its family, the device, and the processes that share it."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from itertools import islice
 
+import numpy as np
 import torch
 
 from torchsan.data.grouped import GroupedData
+from torchsan.inference.engine.batches import MiniBatch
 from torchsan.inference.engine.devices import Placement, Scratch
 from torchsan.inference.engine.loading import Loader
 from torchsan.inference.engine.processes import Processes
+from torchsan.inference.engine.resident import Resident
 from torchsan.inference.engine.threads import spread
 from torchsan.inference.engine.tiles import Block
 from torchsan.kernels.family import Family
@@ -33,13 +37,19 @@ class Blocks:
         placement: Placement | None = None,
         block_rows: int | None = None,
         processes: Processes | None = None,
+        resident: Resident | None = None,
     ) -> None:
+        """`resident` holds these rows, if they are on the device already."""
         self.data, self.family = data, family
         self.processes = processes or Processes()
         self.requested_rows = block_rows
         self.passes, self.width = 0, family.width(data)
         self.work = data.n_rows * (self.width + SOFTMAX_WORK)
-        self.place(placement or Placement())
+        placement, self._share = placement or Placement(), self.processes.share(data.n_rows)
+        if resident is None and not placement.on_host:
+            resident = Resident.upload(data, family, placement, self._share)
+        self.resident = resident
+        self.place(placement)
 
     def place(self, placement: Placement) -> None:
         """Sweep on this device and in this precision from now on."""
@@ -47,8 +57,8 @@ class Blocks:
             return
         self.placement, self.scratch = placement, Scratch(placement)
         self.needs_shift = placement.dtype != torch.float64  # see sweep.accumulate
-        share = self.processes.share(self.data.n_rows)
-        self._loader = Loader(self.data, self.family, placement, share, self.requested_rows)
+        rows = self._share, self.requested_rows, self.resident
+        self._loader = Loader(self.data, self.family, self.width, placement, *rows)
         self.cache_bytes = self._loader.cache_bytes
 
     def forget(self) -> None:
@@ -58,11 +68,30 @@ class Blocks:
         """Blocks of other rows, set up like these."""
         return Blocks(data, self.family, self.placement, self.requested_rows, self.processes)
 
+    def over_batch(self, batch: MiniBatch) -> "Blocks":
+        """The same for a mini-batch, which is gathered on the device if all the rows are there."""
+        if (resident := self._whole()) is None:
+            return self.over(batch.data)
+        blocks = copy.copy(self)
+        blocks.data, blocks.resident = batch.outline(), resident._replace(index=batch.index)
+        blocks.work = self.work // self.data.n_rows * len(batch.index)
+        blocks._share = self.processes.share(len(batch.index))
+        vars(blocks)["log_base"] = float(self._log_bases[batch.index].sum())
+        del blocks.placement
+        blocks.place(self.placement)
+        return blocks
+
     def alone(self) -> "Blocks":
         """All the rows, for one process to go through by itself."""
         if self.processes.size == 1:
             return self
-        return Blocks(self.data, self.family, self.placement, self.requested_rows)
+        return Blocks(
+            self.data, self.family, self.placement, self.requested_rows, None, self._whole()
+        )
+
+    def _whole(self) -> Resident | None:
+        whole = self.resident and self.resident.encoded.shape[1] == self.data.n_rows
+        return self.resident if whole else None
 
     def __iter__(self) -> Iterator[Block]:
         self.passes += 1
@@ -80,7 +109,7 @@ class Blocks:
     ) -> Iterator[ResultT]:
         """The same for runs of `length` blocks, each given with the number of its first."""
         firsts, loader = range(0, len(self), length), self._loader
-        if self.placement.device.type != "cpu":
+        if not self.placement.on_host:
             blocks = iter(self)
             return (task(first, islice(blocks, length)) for first in firsts)
         self.passes += 1
@@ -100,3 +129,11 @@ class Blocks:
         """Σ log_base over the rows of all processes."""
         parts = (self.family.log_base(self.data.rows(chunk)).sum() for chunk in self.data.chunks())
         return float(sum(parts))
+
+    @cached_property
+    def _log_bases(self) -> np.ndarray:
+        """(N,)."""
+        each = self.data.allocate(np.float64)
+        for chunk in self.data.chunks():
+            each[chunk] = self.family.log_base(self.data.rows(chunk)).numpy()
+        return each

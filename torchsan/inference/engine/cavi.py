@@ -8,7 +8,7 @@ import torch
 from torchsan.floors import TINY
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import Factors, State
-from torchsan.inference.engine.sweep import Observer, group_log_likelihoods, sweep
+from torchsan.inference.engine.sweep import Observer, group_log_likelihoods, sweep, weights_by_group
 
 CYCLE = 3
 SHRINK_LIMIT = 0.2
@@ -26,22 +26,19 @@ def step(
     an exact ELBO, which may then be lower.
     """
     q = factors or state.factors
-    totals = sweep(
-        blocks, q.bound.family, q.natural, state.rho @ q.log_omega, observer, state.atom_ids
+    log_weights = weights_by_group(blocks, state.rho, q.log_omega)
+    totals = sweep(blocks, q.bound.family, q.natural, log_weights, observer, state.atom_ids)
+    swept = state.replace(
+        statistics=totals.statistics, row_entropy=totals.entropy, log_base=blocks.log_base
     )
-    return state.replace(
-        rho=q.assign_groups(totals.counts),
-        counts=totals.counts,
-        statistics=totals.statistics,
-        row_entropy=totals.entropy,
-        log_base=blocks.log_base,
-    ).with_updated_hyperparameters()
+    rho = q.assign_groups(totals.counts)
+    return swept.with_groups(rho, totals.counts).with_updated_hyperparameters()
 
 
 def infer_groups(q: Factors, blocks: Blocks) -> torch.Tensor:
     """ρ (J, K') from the global factors alone, with ξ summed out."""
-    scores = group_log_likelihoods(blocks, q.bound.family, q.natural, q.log_omega)
-    return scores.add_(q.log_pi).softmax(1)
+    scores = group_log_likelihoods(blocks, q.bound.family, q.natural, q.log_omega, stay=True)
+    return scores.add_(q.log_pi.to(scores.device, non_blocking=True)).softmax(1).cpu()
 
 
 def adopt(q: Factors, blocks: Blocks, observer: Observer | None = None) -> State:

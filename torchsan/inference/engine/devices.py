@@ -3,6 +3,7 @@
 import math
 import re
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,64 +11,149 @@ from torch import Tensor
 
 from torchsan.errors import InputError
 
+HOST = torch.device("cpu")
 HOST_CACHE_BYTES = 512 << 20
+# Multiplications for each atom in a sweep: 250,000 rows of 3 features, or 40,000 of 20. With less,
+# a whole fit's sweeps take a CPU about as long as CUDA takes to start.
+WORTH_A_GPU = 1e7
+# Of a device's free memory: for the rows, for features that are kept, and for one block's work.
+ROWS_SHARE, FEATURES_SHARE, BLOCK_SHARE = 1 / 2, 1 / 16, 1 / 4
+# Arrays of atoms × rows that are alive at once, in the hungriest kernel and move.
+WORKING_COPIES = 24
+PENDING_BYTES = 1 << 26
+
+
+def resolve(name: str) -> torch.device:
+    """`auto` takes CUDA where there is one; Apple's GPU has no float64, so ask for it."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if not re.fullmatch(r"cpu|mps|cuda(:\d+)?", name):
+        raise InputError(f"device={name} is unknown. Use auto, cpu, cuda, cuda:N or mps.")
+    chosen = torch.device(name)
+    present = 1 if chosen.type == "cpu" else getattr(torch, chosen.type).device_count()
+    if (chosen.index or 0) >= present:
+        raise InputError(
+            f"device={name} is not available: torch {torch.__version__} sees {present} "
+            f"{chosen.type} devices. Use device=cpu, or install a torch build for your GPU."
+        )
+    return chosen
+
+
+def has_double(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def free_bytes(device: torch.device) -> int:
+    """With what torch holds in reserve."""
+    if device.type == "cuda":
+        spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + spare
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+    return HOST_CACHE_BYTES
 
 
 @dataclass(frozen=True)
 class Placement:
     """`shortcuts` lets a search run on `QuickBlocks`, which are `guarded` against rounding."""
 
-    device: torch.device = torch.device("cpu")  # noqa: RUF009
+    device: torch.device = HOST
     dtype: torch.dtype = torch.float64
     shortcuts: bool = False
     guarded: bool = False
+    n_scored: int = 35  # atoms that a row is scored under at once: L, times a sampler's chains
+    thrift: float = 1.0  # how much of the free memory to count on; less after it has run out
 
     @classmethod
     def choose(cls, device: str | torch.device, precision: str = "auto") -> "Placement":
-        """`auto` takes CUDA where there is one; Apple's GPU has no float64, so ask for it."""
-        name = str(device)
-        if name == "auto":
-            name = "cuda" if torch.cuda.is_available() else "cpu"
-        if not re.fullmatch(r"cpu|mps|cuda(:\d+)?", name):
-            raise InputError(f"device={name} is unknown. Use auto, cpu, cuda, cuda:N or mps.")
-        chosen = torch.device(name)
-        present = 1 if chosen.type == "cpu" else getattr(torch, chosen.type).device_count()
-        if (chosen.index or 0) >= present:
-            raise InputError(
-                f"device={name} is not available: torch {torch.__version__} sees {present} "
-                f"{chosen.type} devices. Use device=cpu, or install a torch build for your GPU."
-            )
-        if chosen.type == "mps" and precision == "float64":
+        chosen = resolve(str(device))
+        if not has_double(chosen) and precision == "float64":
             raise InputError("device=mps has no float64. Use inference.precision=float32.")
-        single = precision == "float32" or chosen.type == "mps"
+        single = precision == "float32" or not has_double(chosen)
         return cls(chosen, torch.float32 if single else torch.float64, precision != "float64")
 
     def single(self) -> "Placement":
         """For a search, in single precision. It can fall back on double if this has it."""
         return replace(self, dtype=torch.float32, guarded=self.dtype == torch.float64)
 
+    def double(self) -> "Placement":
+        """For work that needs float64: the device if it has that, and otherwise the host."""
+        return replace(
+            self,
+            device=self.device if has_double(self.device) else HOST,
+            dtype=torch.float64,
+            guarded=False,
+        )
+
+    @property
+    def on_host(self) -> bool:
+        return self.device.type == "cpu"
+
     @property
     def unguarded(self) -> bool:
         return self.dtype == torch.float32 and not self.guarded
 
     def put(self, values: Tensor) -> Tensor:
-        """A host tensor on the device, floats in the sweep's precision, without waiting."""
+        """A tensor on the device, floats in the sweep's precision, without waiting."""
         if values.is_floating_point():
             values = values.to(self.dtype)
-        if self.device.type == "cuda":
-            return values.pin_memory().to(self.device, non_blocking=True)
-        return values.to(self.device)
+        if self.device.type == "cuda" and values.is_cpu:
+            values = values.contiguous().pin_memory()
+        # Only CUDA keeps a source alive until its copy is done.
+        return values.to(self.device, non_blocking=self.device.type not in ("cpu", "mps"))
 
     def zeros(self, *shape: int) -> Tensor:
         """An accumulator on the device, in float64 where the device has it."""
-        dtype = torch.float32 if self.device.type == "mps" else torch.float64
+        dtype = torch.float64 if has_double(self.device) else torch.float32
         return torch.zeros(shape, dtype=dtype, device=self.device)
+
+    def room(self, share: float) -> int:
+        """This share of the device's free bytes."""
+        return int(free_bytes(self.device) * self.thrift * share)
 
     def cache_bytes(self, data_bytes: int) -> int:
         """How much the prepared blocks may keep for good, given the data that is in memory."""
-        if self.device.type == "cuda":
-            return torch.cuda.mem_get_info(self.device)[0] // 2
-        return max(HOST_CACHE_BYTES, 3 * data_bytes)
+        return max(HOST_CACHE_BYTES, 3 * data_bytes) if self.on_host else self.room(FEATURES_SHARE)
+
+    def block_rows(self, n_features: int) -> int:
+        """Few enough to stay in a CPU's cache; or enough to fill a GPU, if it has the memory."""
+        if self.on_host:
+            return max(64, min(1 << 15, (1 << 21) // n_features))
+        a_row = 8 * (3 * n_features + WORKING_COPIES * self.n_scored)
+        # A power of two, so that a little more or less free memory seldom changes the last digits.
+        return 1 << int(math.log2(min(max(self.room(BLOCK_SHARE) / a_row, 64), 1 << 19)))
+
+
+class Downloads:
+    """Hands the blocks' results to the host, many at a time, since each download is a wait."""
+
+    def __init__(self) -> None:
+        self._pending: list[tuple[Callable[..., object], tuple[Tensor, ...]]] = []
+        self._bytes = 0
+
+    def later(self, receive: Callable[..., object], *results: Tensor) -> None:
+        """Call `receive` with these on the host: at once if they are there, or else by `finish`."""
+        if results[0].is_cpu:
+            receive(*results)
+            return
+        self._pending.append((receive, results))
+        self._bytes += sum(x.numel() * x.element_size() for x in results)
+        if self._bytes > PENDING_BYTES:
+            self.finish()
+
+    def finish(self) -> None:
+        pending, self._pending, self._bytes = self._pending, [], 0
+        columns = [to_host(*column) for column in zip(*(x for _, x in pending), strict=True)]
+        for (receive, _), *results in zip(pending, *columns, strict=True):
+            receive(*results)
+
+
+def to_host(*tensors: Tensor) -> list[Tensor]:
+    """Tensors of one type, in one download."""
+    if tensors[0].is_cpu:
+        return list(tensors)
+    flat = torch.cat([x.flatten() for x in tensors]).cpu().split([x.numel() for x in tensors])
+    return [part.view(x.shape) for part, x in zip(flat, tensors, strict=True)]
 
 
 class Total:
@@ -87,6 +173,13 @@ class Total:
             corrected = term - self.error
             previous, self.sum = self.sum, self.sum + corrected
             self.error = (self.sum - previous) - corrected
+
+    def scatter(self, index: Tensor, terms: Tensor) -> None:
+        """Add terms (X, n) to these columns (X, n)."""
+        if self.error is None:
+            self.sum.scatter_add_(1, index, terms.to(self.sum.dtype))
+        else:
+            self.add(torch.zeros_like(self.sum).scatter_add_(1, index, terms))
 
 
 class Scratch:

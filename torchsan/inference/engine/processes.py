@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchsan import launch
 from torchsan.errors import InputError, ProcessError
+from torchsan.inference.engine.devices import to_host
 from torchsan.workers import ResultT
 
 _left = threading.Event()
@@ -58,7 +59,7 @@ class Processes:
 
     def collect(self, *totals: Tensor) -> list[Tensor]:
         """Sums from the device, added over the processes, on the host in float64."""
-        return [total.cpu().double() for total in self.sum(*totals)]
+        return [total.double() for total in to_host(*self.sum(*totals))]
 
     def gather(self, value: Any) -> list[Any]:
         """Every process's `value`, by rank."""

@@ -33,10 +33,12 @@ class QuickBlocks(Blocks):
 
     def __init__(self, exact: Blocks) -> None:
         single = exact.placement.single()
-        super().__init__(exact.data, exact.family, single, exact.requested_rows, exact.processes)
+        super().__init__(
+            exact.data, exact.family, single, exact.requested_rows, exact.processes, exact.resident
+        )
         self.exact = exact
         # A draw reads its result on the host, and each process would want its own timing.
-        suited = single.device.type == "cpu" and self.processes.size == 1
+        suited = single.on_host and self.processes.size == 1
         self.form = self.family.quadratic() if suited and self.width >= LEAST_WIDTH else None
         self.forget()
 

@@ -54,6 +54,16 @@ class Resumer:
         return position, unpack_state(tensors, bound) if tensors else None
 
 
+@dataclass
+class Latest(Monitor):
+    """Remembers the last point that was offered."""
+
+    point: Snapshot | None
+
+    def snapshot(self, snapshot: Snapshot) -> None:
+        self.point = snapshot
+
+
 def _kind(position: type) -> str:
     """The name under which a checkpoint stores this kind of position."""
     return {"ChainPosition": "Sampling"}.get(position.__name__, position.__name__)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsan.floors import NEGLIGIBLE, TINY
+from torchsan.inference.engine.devices import to_host
 from torchsan.kernels.family import Family
 from torchsan.weights.law import WeightLaw
 
@@ -91,8 +92,11 @@ class Factors:
         )
 
     def assign_groups(self, counts: Tensor) -> Tensor:
-        """The optimal ρ (J, K') for groups with these counts (J, L')."""
-        rho = torch.addmm(self.log_pi, counts, self.log_omega.T).softmax(1)
+        """The optimal ρ (J, K') for groups with these counts (J, L'), on their device."""
+        log_pi, log_omega = (
+            x.to(counts.device, non_blocking=True) for x in (self.log_pi, self.log_omega)
+        )
+        rho = torch.addmm(log_pi, counts, log_omega.T).softmax(1)
         return torch.threshold_(rho, NEGLIGIBLE, 0.0)
 
 
@@ -138,17 +142,36 @@ class State:
         parts["atoms"] += self.log_base
         return parts | {
             "row_entropy": self.row_entropy,
-            "group_entropy": -float(self.rho.clamp(min=TINY).log_().mul_(self.rho).sum()),
+            "group_entropy": self.group_entropy,
         }
+
+    @cached_property
+    def group_entropy(self) -> float:
+        return float(_entropy(self.rho))
 
     @property
     def elbo(self) -> float:
         return sum(self.elbo_parts.values())
 
+    def with_groups(self, rho: Tensor, counts: Tensor) -> "State":
+        """If these are on a device, their sums over the groups are taken before they leave it."""
+        if rho.is_cpu:
+            return self.replace(rho=rho, counts=counts)
+        *arrays, sizes, by_cluster, entropy = to_host(
+            rho, counts, rho.sum(0), rho.T @ counts, _entropy(rho)
+        )
+        state = self.replace(rho=arrays[0], counts=arrays[1])
+        # Copies, or a monitor that keeps the factors would keep the arrays of all the groups.
+        factors = Factors(self.bound, sizes.clone(), by_cluster.clone(), self.statistics)
+        vars(state).update(factors=factors, group_entropy=float(entropy))
+        return state
+
     def with_updated_hyperparameters(self) -> "State":
         q = self.factors
         updated = self.replace(bound=self.bound.update(q.sizes, q.counts_by_cluster, q.statistics))
         vars(updated)["factors"] = replace(q, bound=updated.bound)  # the same sums over groups
+        if "group_entropy" in vars(self):
+            vars(updated)["group_entropy"] = self.group_entropy
         return updated
 
     def with_adapted_prior(self) -> "State":
@@ -186,6 +209,10 @@ class State:
         """Add each pair's second group cluster to its first. The ELBO stays exact."""
         kept, targets = _merge_plan(self.n_clusters, pairs)
         return self.select_clusters(kept, _add_columns(self.rho, targets))
+
+
+def _entropy(rho: Tensor) -> Tensor:
+    return -rho.clamp(min=TINY).log_().mul_(rho).sum()
 
 
 def _select_ids(ids: tuple[int, ...], index: Sequence[int]) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsan.floors import EXPONENT_UNSHIFTED
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.devices import Total
+from torchsan.inference.engine.devices import Total, to_host
 from torchsan.inference.engine.quick import QuickBlocks
 from torchsan.inference.engine.scoring import FLOOR, LOG_2, exponentiate, log2_joint
 from torchsan.inference.engine.tiles import Block
@@ -24,7 +24,7 @@ Observer = Callable[[Block, Tensor, Tensor], Callable[[], object] | None]
 class Totals(NamedTuple):
     """What a sweep returns. All of it adds up over blocks, batches and processes."""
 
-    counts: Tensor  # (J, L): Σ ξ over each group's rows
+    counts: Tensor  # (J, L): Σ ξ over each group's rows, on the device of the weights
     statistics: Tensor  # (L, S)
     entropy: float  # of ξ, and of any latent value in the kernel
 
@@ -63,17 +63,27 @@ def _dense(
 ) -> Totals:
     task = blocks, family, natural, log_weights
     shift = blocks.needs_shift or observer is not None
-    *sums, out_of_range = blocks.processes.collect(*accumulate(*task, shift, observer))
-    if not shift and (out_of_range or not math.isfinite(sums[2])):
+    counts, *sums, out_of_range = _summed(blocks, log_weights, accumulate(*task, shift, observer))
+    if not shift and (out_of_range or not math.isfinite(sums[1])):
         blocks.needs_shift = True
-        *sums, _ = blocks.processes.collect(*accumulate(*task, shift=True))
-    counts, statistics, log_normaliser = sums
-    counts = counts.T.contiguous()
+        counts, *sums, _ = _summed(blocks, log_weights, accumulate(*task, shift=True))
     # log ξ = logit − log normaliser, and the logits are linear in what was just summed.
-    logits = np.einsum("jl,jl->", counts.numpy(), log_weights.numpy())
+    statistics, log_normaliser, weighted = sums
     as_used = natural.to(blocks.placement.dtype).numpy()  # so that its rounding cancels
-    logits += np.einsum("ls,ls->", statistics.numpy(), as_used)
+    logits = float(weighted) + np.einsum("ls,ls->", statistics.numpy(), as_used)
     return Totals(counts, statistics, float(log_normaliser) - float(logits))
+
+
+def _summed(blocks: Blocks, log_weights: Tensor, own: tuple[Tensor, ...]) -> list[Tensor]:
+    """`accumulate`'s results over all processes, with Σ counts × log weights before the last."""
+    if log_weights.is_cpu:
+        counts, statistics, log_normaliser, out_of_range = blocks.processes.collect(*own)
+        counts = counts.T.contiguous()
+        weighted = torch.tensor(np.einsum("jl,jl->", counts.numpy(), log_weights.numpy()))
+        return [counts, statistics, log_normaliser, weighted, out_of_range]
+    counts, statistics, log_normaliser, out_of_range = blocks.processes.sum(*own)
+    weighted = (counts.T * log_weights).sum()
+    return [counts.T.contiguous(), *to_host(statistics, log_normaliser, weighted, out_of_range)]
 
 
 def accumulate(
@@ -92,7 +102,7 @@ def accumulate(
     them.
     """
     place = blocks.placement
-    counts, out_of_range = place.zeros(*log_weights.T.shape), place.zeros()
+    counts, out_of_range = Total(place.zeros(*log_weights.T.shape)), place.zeros()
     statistics, log_normaliser = Total(place.zeros(*natural.shape)), Total(place.zeros())
     natural, log2_weights = place.put(natural), place.put(log_weights.T.contiguous() / LOG_2)
 
@@ -117,21 +127,28 @@ def accumulate(
             out_of_range += rows.amin() < (EXPONENT_UNSHIFTED - FLOOR[torch.float64]) * LOG_2
         block.add_by_group(counts, by_tile)
         statistics.add(own_statistics)
-        log_normaliser.add(rows.sum(dtype=counts.dtype))
+        log_normaliser.add(rows.sum(dtype=counts.sum.dtype))
         if observed is not None:
             observed()
-    return counts, statistics.sum, log_normaliser.sum, out_of_range
+    return counts.sum, statistics.sum, log_normaliser.sum, out_of_range
+
+
+def weights_by_group(blocks: Blocks, rho: Tensor, log_omega: Tensor) -> Tensor:
+    """A sweep's `log_weights` (J, L), worked out on the device if it has float64."""
+    put = blocks.placement.double().put
+    return put(rho) @ put(log_omega)
 
 
 def group_log_likelihoods(
-    blocks: Blocks, family: Family, natural: Tensor, log_omega: Tensor
+    blocks: Blocks, family: Family, natural: Tensor, log_omega: Tensor, stay: bool = False
 ) -> Tensor:
     """Σᵢ log Σₗ exp(log_omega[k, l] + E log p(yᵢ | θₗ)) for each group and cluster: (J, K).
 
-    With ξ summed out like this, a group is not held in the cluster that shaped its ξ.
+    With ξ summed out like this, a group is not held in the cluster that shaped its ξ. With
+    `stay`, the result stays on a device that has float64.
     """
     place = blocks.placement
-    totals = place.zeros(len(log_omega), blocks.data.n_groups)
+    totals = Total(place.zeros(len(log_omega), blocks.data.n_groups))
     omega = place.put(log_omega.clamp(min=FLOOR[place.dtype] * LOG_2).exp())
     natural = place.put(natural)
     no_weights = natural.new_zeros(()).expand(len(natural), blocks.data.n_groups)
@@ -144,4 +161,6 @@ def group_log_likelihoods(
 
     for block, by_tile in blocks.map(score, len(natural)):
         block.add_by_group(totals, by_tile)
-    return blocks.processes.collect(totals)[0].T.contiguous()
+    if stay and not place.double().on_host:
+        return blocks.processes.sum(totals.sum)[0].T.contiguous()
+    return blocks.processes.collect(totals.sum)[0].T.contiguous()

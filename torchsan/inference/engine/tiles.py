@@ -14,6 +14,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsan.data.holding.rows import offsets_of
+from torchsan.inference.engine.devices import Total
 
 WIDTHS = np.array([1, 2, 3, 4, 5, 8, 10, 16, 25, 32, 64])
 LONG_BLOCK, PARTS = 4096, 16
@@ -25,6 +26,7 @@ class Block(NamedTuple):
     tile_groups: Tensor  # (P, t)
     mask: Tensor  # (n,): 1 for a row, 0 for padding
     rows: np.ndarray  # (n,) on the host: each column's sorted row; padding repeats a real one
+    real: np.ndarray  # (n,): the mask, on the host
     empty: Tensor | None = None  # (d, n): 1 at each gap, if there are any
 
     def parts(self, values: Tensor) -> Tensor:
@@ -44,10 +46,9 @@ class Block(NamedTuple):
         """Values (P, X, n / P) summed over each tile's rows: (X, P × t)."""
         return self.tiles(values).sum(2).transpose(0, 1).flatten(1)
 
-    def add_by_group(self, totals: Tensor, by_tile: Tensor) -> None:
+    def add_by_group(self, totals: Total, by_tile: Tensor) -> None:
         """Add the tiles' sums (X, P × t) to their groups' totals (X, J)."""
-        groups = self.tile_groups.flatten().expand_as(by_tile)
-        totals.scatter_add_(1, groups, by_tile.to(totals.dtype))
+        totals.scatter(self.tile_groups.flatten().expand_as(by_tile), by_tile)
 
 
 def tile(offsets: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -119,7 +119,7 @@ def _window(
     for step in range(position.step, last):
         began = time.perf_counter()
         batch = batches.draw(job.random.svi_batch(step))
-        blocks = job.blocks.over(batch.data)
+        blocks = job.blocks.over_batch(batch)
         rho = _scores(q, batch, blocks).softmax(1)
         for _ in range(3 if _groups_are_small(job) else 1):
             target, rho, elbo = estimate(q, batch, blocks, rho)
@@ -130,13 +130,13 @@ def _window(
             "elbo_per_row": running / data.n_rows,
             "svi/running_elbo": running,
             "svi/step_size": size,
-            "svi/rows_per_second": batch.data.n_rows / (time.perf_counter() - began),
+            "svi/rows_per_second": len(batch.index) / (time.perf_counter() - began),
         }
         job.reporter.tell(
             Progress("mini-batches", scalars | summarise(q), q, done=job.reporter.gauge.read())
         )
     batch = batches.draw(job.random.svi_check(last))
-    blocks = job.blocks.over(batch.data)
+    blocks = job.blocks.over_batch(batch)
     old, new = (_scores(x, batch, blocks).logsumexp(1) @ batch.group_scale for x in (before, q))
     gained = new - old > method.tolerance * data.n_rows
     return q, Stepping(last, 0 if gained else position.quiet + 1, position.reviews, running)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
+from torchsan.inference.engine.devices import Downloads
 from torchsan.workers import in_order
 
 
@@ -20,12 +21,16 @@ class Labels(NamedTuple):
 
 
 class RowLabels:
-    """Each sorted row's most probable cluster, filled in a block at a time."""
+    """Each sorted row's most probable cluster, filled in a block at a time.
+
+    What was recorded from a device is there only after `downloads.finish()`.
+    """
 
     def __init__(self, data: GroupedData) -> None:
         self.data = data
         self.clusters = data.allocate(np.int16)
         self.probabilities = data.allocate(np.float32)
+        self.downloads = Downloads()
 
     def record(self, rows: np.ndarray | slice, probabilities: Tensor, keep: Any = ...) -> None:
         """`probabilities` is (..., L, n), and is overwritten. `keep` picks among its rows."""
@@ -33,11 +38,16 @@ class RowLabels:
         # Three fast passes; torch's argmax along the slow axis takes far longer.
         places = torch.arange(probabilities.shape[-2], dtype=best.dtype, device=best.device)
         labels = probabilities.eq_(best).mul_(places[:, None]).amax(-2)
-        self.clusters[rows] = labels.flatten().cpu().numpy()[keep]
-        self.probabilities[rows] = best.flatten().clamp(max=1).cpu().numpy()[keep]
+
+        def store(labels: Tensor, best: Tensor) -> None:
+            self.clusters[rows] = labels.flatten().numpy()[keep]
+            self.probabilities[rows] = best.flatten().numpy()[keep]
+
+        self.downloads.later(store, labels.short(), best.clamp_(max=1).float())
 
     def renumber(self, n_clusters: int) -> np.ndarray:
         """Number the occupied clusters by falling size, and return their old numbers."""
+        self.downloads.finish()
         chunks = list(self.data.chunks())
         units = self.data.unit_sizes
         sizes = sum(
@@ -51,6 +61,7 @@ class RowLabels:
 
     def in_input_order(self) -> tuple[np.ndarray, np.ndarray]:
         """The labels and their probabilities."""
+        self.downloads.finish()
         return in_input_order(self.data, self.clusters), in_input_order(
             self.data, self.probabilities
         )

@@ -13,7 +13,7 @@ from torchsan.inference.engine import packing
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.engine.state import BoundModel, Factors, State
-from torchsan.inference.engine.sweep import sweep
+from torchsan.inference.engine.sweep import sweep, weights_by_group
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.posterior.base import Posterior, Simulated, Stored
 from torchsan.inference.posterior.labels import Labels, RowLabels, rank_by_size
@@ -103,10 +103,10 @@ class Optimum(NamedTuple):
         state, q, rows = self.state, self.state.factors, RowLabels(blocks.data)
 
         def record(block: Block, xi: Tensor, _: Tensor) -> None:
-            real = block.mask.cpu().numpy() > 0
-            rows.record(block.rows[real], xi, real)
+            rows.record(block.rows[block.real], xi, block.real)
 
-        sweep(blocks, q.bound.family, q.natural, state.rho @ q.log_omega, record)
+        log_weights = weights_by_group(blocks, state.rho, q.log_omega)
+        sweep(blocks, q.bound.family, q.natural, log_weights, record)
         mixture, labels = report_by_size(state, rows)
         return VariationalPosterior(
             mixtures=[mixture], labels=labels, elbo=state.elbo, converged=self.converged, factors=q

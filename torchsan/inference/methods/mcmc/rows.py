@@ -1,16 +1,18 @@
 """The sweep as a Gibbs step: each row draws one atom, in place of averaging over them."""
 
 from collections.abc import Iterable
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsan.floors import NEVER
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.devices import Placement
+from torchsan.inference.engine.devices import Downloads, Placement, Total
 from torchsan.inference.engine.packing import Tensors, pack_shared
 from torchsan.inference.engine.scoring import LOG_2, exponentiate, log2_joint
 from torchsan.inference.engine.tiles import Block
@@ -69,14 +71,17 @@ def draw_rows(
     family, natural = atoms
     place, n_rows = blocks.placement, blocks.data.n_rows
     n_chains, n_groups, n_atoms = log_weights.shape
-    counts = place.zeros(n_chains, n_groups * n_atoms)
-    statistics = place.zeros(n_chains, natural.shape[-1], n_atoms)
+    counts = Total(place.zeros(n_chains, n_groups * n_atoms))
+    statistics, downloads = Total(place.zeros(n_chains, natural.shape[-1], n_atoms)), Downloads()
     labels = torch.empty(n_chains, n_rows + 1, dtype=torch.int16)  # padding lands in the last
     natural, log2_weights = place.put(natural), place.put(log_weights.mT.contiguous() / LOG_2)
     places = place.put(torch.arange(n_atoms))[:, None]
     # Each later block has a generator of its own, so that threads may take them in any order.
     seeds = torch.randint(1 << 31, (len(blocks) - 1,)).tolist()
-    generators = [None, *(torch.Generator().manual_seed(seed) for seed in seeds)]
+    generators = [
+        None,
+        *(torch.Generator().manual_seed(x) if place.on_host else None for x in seeds),
+    ]
 
     def draw(number: int, run: Iterable[Block]) -> tuple[Block, Tensor, Tensor]:
         (block,) = run
@@ -92,25 +97,32 @@ def draw_rows(
         return block, drawn.transpose(0, 1).flatten(1), cells.transpose(0, 1).flatten(1)
 
     for block, drawn, cells in blocks.map_runs(draw, n_chains * n_atoms):
-        rows = torch.from_numpy(block.rows)
-        counts.scatter_add_(1, cells, block.mask.to(counts.dtype).expand_as(cells))
+        counts.scatter(cells, block.mask.expand_as(cells))
         features = family.draw_features(block.features, natural, drawn)
         if block.empty is not None:
             among_all = drawn + place.put(n_atoms * torch.arange(n_chains))[:, None]
             own = among_all, natural.flatten(0, 1), block.features, block.empty
             features = features + family.gaps().draw(*own)
-        features = features * block.mask
-        statistics.scatter_add_(2, drawn[:, None].expand_as(features), features.to(counts.dtype))
-        labels.index_copy_(1, rows.where(block.mask.cpu() > 0, n_rows), drawn.cpu().short())
-    counts, statistics = blocks.processes.collect(counts, statistics)
-    sums = counts.view(n_chains, n_groups, n_atoms), statistics.mT.contiguous()
+        if place.on_host:
+            features = (features * block.mask).double()
+            statistics.sum.scatter_add_(2, drawn[:, None].expand_as(features), features)
+        else:  # a GPU's threads would queue to add to the same few cells
+            statistics.add(features @ ((drawn[:, None] == places) * block.mask).mT)
+        rows = torch.from_numpy(np.where(block.real, block.rows, n_rows))
+        downloads.later(partial(labels.index_copy_, 1, rows), drawn.short())
+    downloads.finish()
+    by_group, by_atom = blocks.processes.collect(counts.sum, statistics.sum)
+    sums = by_group.view(n_chains, n_groups, n_atoms), by_atom.mT.contiguous()
     return Assignments.scored(labels[:, :-1], *sums, atoms, blocks.log_base)
 
 
 def _invert(weights: Tensor, place: Placement, generator: torch.Generator | None) -> Tensor:
     """Categorical draws (..., n) from unnormalised weights (..., L, n), which are overwritten."""
-    for below, layer in pairwise(weights.unbind(-2)):
-        layer += below  # torch's cumsum is several times slower along this axis
+    if place.on_host:  # where torch's cumsum is several times slower along this axis
+        for below, layer in pairwise(weights.unbind(-2)):
+            layer += below
+    else:
+        weights = weights.cumsum(-2)
     total = weights[..., -1:, :]
-    uniform = place.put(torch.rand(total.shape, dtype=place.dtype, generator=generator))
+    uniform = torch.rand(total.shape, dtype=place.dtype, device=place.device, generator=generator)
     return weights[..., :-1, :].le_(uniform * total).sum(-2).long()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.devices import Total
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
 from torchsan.inference.engine.tiles import Block
@@ -32,15 +33,15 @@ def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterato
     scores = (
         group_log_likelihoods(blocks, family, q.natural, log_mean(q.counts_by_cluster)) + q.log_pi
     )
-    at_home = blocks.placement.zeros(len(home))
+    at_home = Total(blocks.placement.zeros(1, len(home)))
 
     def add_rows(block: Block, _: Tensor, normalisers: Tensor) -> Callable[[], object]:
-        return partial(block.add_by_group, at_home[None], block.by_tile(normalisers[:, None]))
+        return partial(block.add_by_group, at_home, block.by_tile(normalisers[:, None]))
 
     own = state.rho.gather(1, home[:, None]) * state.counts
     sweep(blocks, family, q.natural, log_mean(q.counts_by_cluster[home] - own), add_rows)
     best, target = scores.scatter(1, home[:, None], -torch.inf).max(1)
-    gains = best - blocks.processes.collect(at_home)[0] - q.log_pi[home]
+    gains = best - blocks.processes.collect(at_home.sum)[0][0] - q.log_pi[home]
     gains[q.sizes[home] < 1.5] = -torch.inf  # moving a lone group is a merge
     ids = state.cluster_ids
 

@@ -1,6 +1,6 @@
 """Splitting atoms, and giving birth to atoms where rows are badly explained."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -12,9 +12,10 @@ from torch.nn.functional import one_hot
 from torchsan.floors import SMALL, TINY
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.devices import Downloads
 from torchsan.inference.engine.starts import encode_filled, hard_statistics, kmeans, sample_encoded
 from torchsan.inference.engine.state import State
-from torchsan.inference.engine.sweep import sweep
+from torchsan.inference.engine.sweep import sweep, weights_by_group
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.fewer_atoms import merge_gains
@@ -151,15 +152,19 @@ def _worst_rows(state: State, blocks: Blocks, n: int) -> tuple[np.ndarray, Tenso
         order = np.lexsort((rows, values))[:n]
         return rows[order], values[order]
 
-    def keep_worst(block: Block, normalisers: Tensor) -> None:
+    def keep_worst(rows: np.ndarray, real: np.ndarray, normalisers: Tensor) -> None:
         nonlocal worst
-        values = normalisers.flatten().masked_fill(block.mask == 0, torch.inf).cpu().numpy()
-        low = values < (worst[1][-1] if len(worst[1]) == n else np.inf)
-        worst = lowest(worst, (block.rows[low], values[low]))
+        values = normalisers.flatten().numpy()
+        low = real & (values < (worst[1][-1] if len(worst[1]) == n else np.inf))
+        worst = lowest(worst, (rows[low], values[low]))
 
-    q = state.factors
-    terms = q.bound.family, q.natural, state.rho @ q.log_omega
-    sweep(blocks, *terms, lambda block, _, normalisers: partial(keep_worst, block, normalisers))
+    def observe(block: Block, _: Tensor, normalisers: Tensor) -> Callable[[], object]:
+        return partial(downloads.later, partial(keep_worst, block.rows, block.real), normalisers)
+
+    q, downloads = state.factors, Downloads()
+    log_weights = weights_by_group(blocks, state.rho, q.log_omega)
+    sweep(blocks, q.bound.family, q.natural, log_weights, observe)
+    downloads.finish()
     rows, values = lowest(*blocks.processes.gather(worst))
     return rows, torch.from_numpy(values)
 
