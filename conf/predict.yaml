@@ -6,7 +6,7 @@ run: ???
 all_new: false # true: treat every group as unseen, even if the fit has one of that name
 impute: false # true: take rows with empty cells, and write each feature filled in
 imports: [] # modules that define the fit's own kernel
-device: auto # or cpu; no effect, since prediction runs on the host
+device: auto # a GPU only for millions of rows; or cpu, cuda, cuda:N
 threads: null # null: as many as the work can use and other programs leave free
 run_dir: null
 output:

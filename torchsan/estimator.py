@@ -201,7 +201,7 @@ class GroupedMixture(
         all_new = (groups is None) != self._ungrouped
         data = self._data(values, np.arange(len(values)) if alone else groups)
         memberships = np.empty((len(values), self._n_features_out))
-        found = predict(self.fit_, data, all_new, memberships=memberships)
+        found = predict(self.fit_, data, all_new, memberships=memberships, device=self.device)
         for warning in found.warnings:
             warn(warning, FitWarning, stacklevel=3)
         return found, memberships[data.positions]

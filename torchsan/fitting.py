@@ -28,7 +28,7 @@ from torchsan.inference.engine.checkpoint import (
     kernel_in,
     read_checkpoint,
 )
-from torchsan.inference.engine.devices import HOST, WORTH_A_GPU, Placement
+from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.precision import full_precision
@@ -176,8 +176,8 @@ class Fitting:
         self.processes, self.family = Processes.current(), family
         work = self.data.n_rows * (family.width(self.data) + SOFTMAX_WORK)
         work *= SAMPLER_SWEEPS * chains if isinstance(method, Gibbs) else 1
-        if device == "auto" and work < WORTH_A_GPU and self.processes.size == 1:
-            self.placement = replace(self.placement, device=HOST)
+        if device == "auto" and self.processes.size == 1:
+            self.placement = self.placement.if_worth(work)
         self.model, self.seed, self.initial = model, int(seed), initial
         self.monitors = [self.history, *monitors]
 

@@ -2,10 +2,9 @@
 
 import copy
 import warnings
-from typing import Literal
 
 from torchsan.cli import run_folder
-from torchsan.cli.config import Config, FromRun, Output, Threads, section, take_data
+from torchsan.cli.config import Config, Device, FromRun, Output, Threads, section, take_data
 from torchsan.cli.startup import importing
 from torchsan.errors import FitWarning, InputError
 
@@ -13,7 +12,7 @@ from torchsan.errors import FitWarning, InputError
 class Options(FromRun):
     all_new: bool
     impute: bool = False
-    device: Literal["auto", "cpu"]  # prediction runs on the host
+    device: Device
     threads: Threads = None
 
 
@@ -37,7 +36,7 @@ def run(config: Config) -> None:
         data = read(location, reading, fit.recipe)
         terminal.describe_data(data)
         with warnings.catch_warnings(action="ignore", category=FitWarning):  # said below
-            prediction = fit.predict(data, options.all_new, options.impute)
+            prediction = fit.predict(data, options.all_new, options.impute, options.device)
     folder = run_folder.claim(folder, config)
     write_table(prediction.groups(), folder / f"groups.{output.format}")
     write_table(prediction.observation_blocks(), folder / f"observations.{output.format}")

@@ -65,7 +65,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
                     writer.results(result)
                     bar.announce("finishing the report")
                     writer.finish(
-                        result, {} if held_out is None else _score(result, held_out, writer)
+                        result, {} if held_out is None else _score(result, held_out, writer, device)
                     )
             except KeyboardInterrupt:
                 again = shlex.quote(f"resume={folder}")
@@ -111,9 +111,9 @@ def _open_folder(request: Request, wanted: Path | None, in_place: bool) -> Path:
     return folder
 
 
-def _score(result: Fit, held_out: GroupedData, writer: RunWriter) -> dict[str, float]:
+def _score(result: Fit, held_out: GroupedData, writer: RunWriter, device: str) -> dict[str, float]:
     with dispensable("Scoring the held-out rows", writer.mishaps.append):
-        prediction = result.predict(held_out)
+        prediction = result.predict(held_out, device=device)
         writer.table("heldout", prediction.observation_blocks())
         score = prediction.mean_log_density
         writer.board.progress(Progress("scoring", {"heldout/log_density": score}))

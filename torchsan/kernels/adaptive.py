@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
 from torchsan.kernels import learning
-from torchsan.kernels.family import Parameters, tensor
+from torchsan.kernels.family import Parameters, Predictor, Put, tensor
 from torchsan.kernels.gaussian import DEFAULT_SCALE, LOG_2, GaussianFamily, NormalWishart
 from torchsan.kernels.prior_settings import NormalPrior
 
@@ -28,7 +28,7 @@ TIE = 1e-9  # nats; an empty atom takes the fixed prior
 class AdaptiveGaussianFamily(GaussianFamily):
     """The inherited fields are the fixed prior."""
 
-    single_precision = takes_gaps = True
+    single_precision = takes_gaps = predicts_on_device = True
     adapts: ClassVar[bool] = True
 
     learned_mean_precision: Tensor  # ()
@@ -92,6 +92,14 @@ class AdaptiveGaussianFamily(GaussianFamily):
         odds = self._both(statistics)[2][..., None]
         fixed, learned = (prior.log_predictive(statistics, encoded) for prior in self._priors)
         return torch.logaddexp(fixed, learned + odds) - torch.logaddexp(0 * odds, odds)
+
+    def predictor(self, statistics: Tensor, put: Put) -> Predictor:
+        if not self.at_even_odds:
+            return super().predictor(statistics, put)
+        odds = put(self._both(statistics)[2][..., None])
+        fixed, learned = (prior.predictor(statistics, put) for prior in self._priors)
+        total = torch.logaddexp(0 * odds, odds)
+        return lambda rows: torch.logaddexp(fixed(rows), learned(rows) + odds) - total
 
     def priors(self, statistics: Tensor) -> Parameters:
         chosen = self._both(statistics)[2] > TIE

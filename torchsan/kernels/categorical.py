@@ -17,7 +17,7 @@ from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.spec import MOST_LEVELS
 from torchsan.draws import draw_log_gamma
 from torchsan.floors import LOG_SMALL
-from torchsan.kernels.family import Family, Parameters, tensor
+from torchsan.kernels.family import Family, Parameters, Predictor, Put, tensor
 from torchsan.kernels.gaps import Summed
 from torchsan.text import some
 
@@ -33,7 +33,7 @@ class CategoricalFamily(Family):
     """
 
     discrete: ClassVar[bool] = True
-    single_precision = takes_gaps = True
+    single_precision = takes_gaps = predicts_on_device = True
     parameter_constraints: ClassVar[Mapping[str, Any]] = {"concentration": constraints.positive}
 
     levels: Tensor  # (T,): each one's value, ascending within a feature
@@ -82,7 +82,10 @@ class CategoricalFamily(Family):
         return pad(atoms["shares"].log(), (1, 0))
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
-        return self.point_estimate(statistics)["shares"].log() @ encoded
+        return self.predictor(statistics, Tensor.cpu)(encoded)
+
+    def predictor(self, statistics: Tensor, put: Put) -> Predictor:
+        return put(self.point_estimate(statistics)["shares"].log()).matmul
 
     def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
         """The likeliest level."""

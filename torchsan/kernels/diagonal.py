@@ -12,7 +12,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.scales import measure_scales
 from torchsan.draws import draw_log_gamma
 from torchsan.floors import LOG_SMALL
-from torchsan.kernels.family import Parameters, per_feature, tensor
+from torchsan.kernels.family import Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import DiagonalGaps
 from torchsan.kernels.prior_settings import NormalPrior
 from torchsan.kernels.standardized import (
@@ -54,7 +54,7 @@ class NormalGamma(NamedTuple):
 class DiagonalFamily(Stepped):
     """Features (1, y, y²). The prior is held in standardized units."""
 
-    single_precision = takes_gaps = True
+    single_precision = takes_gaps = predicts_on_device = True
 
     mean: Tensor  # (d,)
     mean_precision: Tensor  # ()
@@ -93,14 +93,22 @@ class DiagonalFamily(Stepped):
         return self._pack(precision.log(), mean, precision)
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
+        return self.predictor(statistics, Tensor.cpu)(encoded)
+
+    def predictor(self, statistics: Tensor, put: Put) -> Predictor:
         q = self._update(statistics)
         spread, power = q.predictive_scale() * q.dof, (q.dof + 1) / 2
         constant = power.lgamma() - (q.dof / 2).lgamma() + (math.log(2) - spread.log()) / 2
-        total = encoded.new_zeros(*q.mean.shape[:-1], encoded.shape[1])
-        for i, column in enumerate(encoded):
-            own = (column - q.mean[..., i, None]).square_().div_(spread[..., i, None]).log1p_()
-            total += own.masked_fill_(column.isnan(), 0)
-        return constant @ (~encoded.isnan()).double() - power * total
+        mean, spread, power, constant = map(put, (q.mean, spread, power, constant))
+
+        def predict(encoded: Tensor) -> Tensor:
+            total = encoded.new_zeros(*mean.shape[:-1], encoded.shape[1])
+            for i, column in enumerate(encoded):
+                own = (column - mean[..., i, None]).square_().div_(spread[..., i, None]).log1p_()
+                total += own.masked_fill_(column.isnan(), 0)
+            return constant @ (~encoded.isnan()).double() - power * total
+
+        return predict
 
     def point_estimate(self, statistics: Tensor) -> Parameters:
         q = self._update(statistics)

@@ -1,7 +1,7 @@
 """What inference asks of a kernel: a conjugate exponential family."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
 
 Parameters = dict[str, Tensor]
+Put = Callable[[Tensor], Tensor]
+Predictor = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Family(ABC):
     # Whether rows may have empty cells. It then has `gaps` and `impute`, and its `log_base` and
     # `log_predictive` leave out a NaN.
     takes_gaps: ClassVar[bool] = False
+    predicts_on_device: ClassVar[bool] = False
     # Whether `adapt` learns the prior. Checkpoints then keep the whole family.
     adapts: ClassVar[bool] = False
     # Fields that belong to all atoms at once and are learned, such as regression coefficients.
@@ -51,7 +54,8 @@ class Family(ABC):
 
     def __init_subclass__(cls) -> None:
         Family.registry[cls.__name__] = cls
-        for claim in "single_precision", "takes_gaps":  # each class vouches for itself
+        # Each class vouches for itself.
+        for claim in "single_precision", "takes_gaps", "predicts_on_device":
             setattr(cls, claim, vars(cls).get(claim, False))
 
     def stored(self) -> Parameters:
@@ -174,6 +178,13 @@ class Family(ABC):
         pieces = encoded.split(max(1, (1 << 20) // statistics.numel()), 1)
         joined = [self.evidence(statistics[:, None] + self.features(part).T) for part in pieces]
         return torch.cat(joined, -1) - self.evidence(statistics)[:, None]
+
+    def predictor(self, statistics: Tensor, put: Put) -> Predictor:
+        """`log_predictive` of encoded rows with no gaps, on the device that `put` sends tensors to.
+
+        Only a class that `predicts_on_device` has it.
+        """
+        raise NotImplementedError
 
     def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
         """Values (n, d) for the gaps in rows that have these probabilities (L, n) of the atoms."""

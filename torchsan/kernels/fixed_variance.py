@@ -11,7 +11,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
 from torchsan.errors import InputError
-from torchsan.kernels.family import Parameters, per_feature, tensor
+from torchsan.kernels.family import Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import FixedVarianceGaps
 from torchsan.kernels.prior_settings import KnownVariance
 from torchsan.kernels.standardized import Standardized, mean_and_sd_columns, normal_density
@@ -26,7 +26,7 @@ MAX_REACH = 1e6  # in standard deviations; beyond it y² swamps the log-density'
 class FixedVarianceFamily(Standardized):
     """Features (1, y), with the known standard deviation as the unit."""
 
-    takes_gaps = True
+    takes_gaps = predicts_on_device = True
 
     mean: Tensor  # (d,)
     mean_precision: Tensor  # (d,)
@@ -82,11 +82,18 @@ class FixedVarianceFamily(Standardized):
         return torch.cat([-mean.square().sum(-1, keepdim=True) / 2, mean], -1)
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
-        mean, precision = self._update(statistics)
+        return self.predictor(statistics, Tensor.cpu)(encoded)
+
+    def predictor(self, statistics: Tensor, put: Put) -> Predictor:
+        mean, precision = map(put, self._update(statistics))
         inverse = precision / (1 + precision)  # of the predictive variance
-        constant = (inverse.log() - inverse * mean**2) @ (~encoded.isnan()).double() / 2
-        encoded = encoded.nan_to_num(0)
-        return constant + (inverse * mean) @ encoded + (1 - inverse) @ encoded.square() / 2
+
+        def predict(encoded: Tensor) -> Tensor:
+            constant = (inverse.log() - inverse * mean**2) @ (~encoded.isnan()).double() / 2
+            encoded = encoded.nan_to_num(0)
+            return constant + (inverse * mean) @ encoded + (1 - inverse) @ encoded.square() / 2
+
+        return predict
 
     def point_estimate(self, statistics: Tensor) -> Parameters:
         return {"mean": self.centre + self.spread * self._update(statistics)[0]}

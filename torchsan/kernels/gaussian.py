@@ -14,7 +14,7 @@ from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
 from torchsan.draws import draw_bartlett
 from torchsan.errors import InputError
-from torchsan.kernels.family import Parameters, per_feature, tensor
+from torchsan.kernels.family import Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import GaussianGaps, conditionals
 from torchsan.kernels.prior_settings import NormalPrior
 from torchsan.kernels.quadratic import Quadratic
@@ -50,7 +50,7 @@ class NormalWishart(NamedTuple):
 class GaussianFamily(Stepped):
     """Features (1, y, upper triangle of yyᵀ). The prior is held in standardized units."""
 
-    single_precision = takes_gaps = True
+    single_precision = takes_gaps = predicts_on_device = True
 
     mean: Tensor  # (d,)
     mean_precision: Tensor  # ()
@@ -124,16 +124,9 @@ class GaussianFamily(Stepped):
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         """The multivariate Student-t with dof − d + 1 degrees of freedom, or its margin."""
-        q = self._update(statistics)
-        d, empty = self.n_features, encoded.isnan()
-        shrink = q.mean_precision / (q.mean_precision + 1)
-        inverse = _inverse(q.scale_tril) * shrink[..., None, None]
-        form = self._pack(torch.zeros_like(shrink), q.mean, inverse)
-        features = self.features(encoded.masked_fill(empty, 0))
-        distance, power = (form @ features).mul_(-2), ((q.dof + 1) / 2)[..., None]
-        constant = (d / 2 * (2 * shrink).log() - q.half_log_det)[..., None] - (
-            power - d / 2
-        ).lgamma()
+        (form, power, constant), d = self._student(statistics), self.n_features
+        features = self.features(encoded.masked_fill(empty := encoded.isnan(), 0))
+        distance = (form @ features).mul_(-2)
         if empty.any():
             power = power - empty.sum(0) / 2
             constant = constant - empty.sum(0).double() * LOG_2 / 2
@@ -141,6 +134,20 @@ class GaussianFamily(Stepped):
                 distance[:, own.rows] -= 2 * own.height.T
                 constant[:, own.rows] += own.half_log_det.T
         return distance.clamp_(min=0).log1p_().mul_(-power).add_(constant + power.lgamma())
+
+    def predictor(self, statistics: Tensor, put: Put) -> Predictor:
+        form, power, constant = map(put, self._student(statistics))
+        form, constant = -2 * form, constant + power.lgamma()
+        return lambda rows: constant - power * (form @ self.features(rows)).clamp_(min=0).log1p_()
+
+    def _student(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Its quadratic form (L, S), its power (L, 1), and its constant less log Γ(power)."""
+        q, d = self._update(statistics), self.n_features
+        shrink, power = q.mean_precision / (q.mean_precision + 1), ((q.dof + 1) / 2)[..., None]
+        inverse = _inverse(q.scale_tril) * shrink[..., None, None]
+        constant = (d / 2 * (2 * shrink).log() - q.half_log_det)[..., None]
+        form = self._pack(torch.zeros_like(shrink), q.mean, inverse)
+        return form, power, constant - (power - d / 2).lgamma()
 
     def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
         points = torch.nn.functional.pad(self.encode(rows), (0, 0, 1, 0), value=1.0)

@@ -13,7 +13,7 @@ from torchsan.data.holding.rows import Rows
 from torchsan.kernels.adaptive import AdaptiveGaussianFamily
 from torchsan.kernels.categorical import CategoricalFamily
 from torchsan.kernels.diagonal import DiagonalFamily
-from torchsan.kernels.family import Family, Parameters, tensor
+from torchsan.kernels.family import Family, Parameters, Predictor, Put, tensor
 from torchsan.kernels.gaps import ProductGaps
 from torchsan.kernels.gaussian import GaussianFamily
 from torchsan.kernels.poisson import PoissonFamily
@@ -55,7 +55,7 @@ class MixedFamily(Family):
 
     discrete = property(lambda self: any(p.family.discrete for p in self.parts))
     single_precision = property(lambda self: all(p.family.single_precision for p in self.parts))
-    takes_gaps = True
+    takes_gaps = predicts_on_device = True
     adapts = property(lambda self: any(p.family.adapts for p in self.parts))
 
     def stored(self) -> Parameters:
@@ -118,6 +118,15 @@ class MixedFamily(Family):
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         pairs = zip(self._split(statistics), self._encodings(encoded), strict=True)
         return torch.stack([p.family.log_predictive(own, x) for (p, own), (_, x) in pairs]).sum(0)
+
+    def predictor(self, statistics: Tensor, put: Put) -> Predictor:
+        each = [part.family.predictor(own, put) for part, own in self._split(statistics)]
+
+        def predict(encoded: Tensor) -> Tensor:
+            pairs = zip(each, self._encodings(encoded), strict=True)
+            return torch.stack([of_part(own) for of_part, (_, own) in pairs]).sum(0)
+
+        return predict
 
     def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
         values = tensor(rows.values)

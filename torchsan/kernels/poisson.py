@@ -14,7 +14,7 @@ from torchsan.data.holding.scales import measure_scales
 from torchsan.draws import draw_log_gamma
 from torchsan.floors import LOG_SMALL
 from torchsan.kernels.extras import EXPOSURE, exposure_of, typical_exposure
-from torchsan.kernels.family import Family, Parameters, per_feature, tensor
+from torchsan.kernels.family import Family, Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import PoissonGaps
 from torchsan.kernels.prior_settings import GammaPrior
 
@@ -29,7 +29,7 @@ class PoissonFamily(Family):
     """Features (exposure, y), with natural parameters (−Σ λ, log λ)."""
 
     discrete: ClassVar[bool] = True
-    takes_gaps = True
+    takes_gaps = predicts_on_device = True
 
     shape: Tensor  # (d,)
     rate: Tensor  # (d,)
@@ -79,14 +79,21 @@ class PoissonFamily(Family):
         return torch.cat([-atoms["rate"].sum(-1, keepdim=True), atoms["rate"].log()], -1)
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
+        return self.predictor(statistics, Tensor.cpu)(encoded)
+
+    def predictor(self, statistics: Tensor, put: Put) -> Predictor:
         """Negative binomials."""
-        shapes, rates = self._update(statistics)
-        total = encoded.new_zeros(*shapes.shape[:-1], encoded.shape[1])
-        for i, counts in enumerate(encoded[1:]):
-            shape, rate = shapes[..., i, None], rates[..., i, None]
-            own = (shape + counts).lgamma() - shape.lgamma() - counts * (rate + encoded[0]).log()
-            total += (own - shape * (encoded[0] / rate).log1p()).masked_fill_(counts.isnan(), 0)
-        return total
+        shapes, rates = map(put, self._update(statistics))
+
+        def predict(encoded: Tensor) -> Tensor:
+            total, exposure = encoded.new_zeros(*shapes.shape[:-1], encoded.shape[1]), encoded[0]
+            for i, counts in enumerate(encoded[1:]):
+                shape, rate = shapes[..., i, None], rates[..., i, None]
+                own = (shape + counts).lgamma() - shape.lgamma() - counts * (rate + exposure).log()
+                total += (own - shape * (exposure / rate).log1p()).masked_fill_(counts.isnan(), 0)
+            return total
+
+        return predict
 
     def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
         return (weights * tensor(exposure_of(rows))).T @ self.point_estimate(statistics)["rate"]

@@ -314,7 +314,12 @@ class Fit(FitRecord):
         return tables.coefficient_table(self.posterior, covariates, self.group_names, level)
 
     def predict(
-        self, new: Any, all_new: bool = False, impute: bool = False, **options: Any
+        self,
+        new: Any,
+        all_new: bool = False,
+        impute: bool = False,
+        device: str = "auto",
+        **options: Any,
     ) -> Prediction:
         """Label and score new data.
 
@@ -326,6 +331,8 @@ class Fit(FitRecord):
             By default a group with the name of a fitted one keeps its fitted cluster.
         impute : bool, default False
             Whether to take rows with empty cells, and fill those in.
+        device : str, default "auto"
+            As for `fit`.
         **options
             Those of `read_table`, where the new table differs from the fitted one.
 
@@ -336,7 +343,7 @@ class Fit(FitRecord):
         """
         options = ({"missing": "marginalize"} if impute else {}) | options
         data = conform(new, self.feature_names, self.recipe, **options)
-        found = predict(self, data, all_new, impute)
+        found = predict(self, data, all_new, impute, device=device)
         for warning in found.warnings:
             warn(warning, FitWarning, stacklevel=2)
         return found

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from torch.nn.functional import one_hot
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import log_jacobian
-from torchsan.errors import InputError
+from torchsan.errors import DeviceMemoryError, InputError
+from torchsan.inference.engine.blocks import SOFTMAX_WORK
+from torchsan.inference.engine.devices import Downloads, Placement
 from torchsan.inference.engine.threads import threaded
 from torchsan.inference.posterior.labels import Labels, RowLabels, in_input_order
 from torchsan.inference.posterior.predictive import NEW, Scores
@@ -20,6 +23,8 @@ from torchsan.results.clustering import Clustering, composition_table, count_ato
 from torchsan.results.imputation import Imputer
 from torchsan.results.record import FitRecord
 from torchsan.text import plural
+
+SWEEPS_A_FIT = 50
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -132,6 +137,7 @@ def predict(
     all_new: bool,
     impute: bool = False,
     memberships: np.ndarray | None = None,
+    device: str | torch.device = "auto",
 ) -> Prediction:
     """`memberships` (N, M) is filled with each sorted row's probability of each metacluster."""
     fitted = (
@@ -142,15 +148,31 @@ def predict(
     populations, joining = RowLabels(data), one_hot(torch.tensor(fit.cuts.obs.labels)).T.double()
     imputer = Imputer(fit, data) if impute else None
 
+    place, downloads = Placement.choose(device), Downloads()
+    if device == "auto":  # one pass has to pay for starting the GPU
+        width = fit.posterior.mixtures[0].statistics.shape[1] + SOFTMAX_WORK
+        place = place.if_worth(data.n_rows * width * len(fit.posterior.predictive()) / SWEEPS_A_FIT)
+    joinings = {True: joining, False: place.double().put(joining)}
+
+    def keep(chunk: slice, joined: torch.Tensor) -> None:
+        assert memberships is not None
+        memberships[chunk] = joined.T.numpy()
+
     def observe(chunk: slice, atoms: torch.Tensor) -> None:
-        joined = joining @ atoms
+        joined = joinings[atoms.is_cpu] @ atoms
         if memberships is not None:
-            memberships[chunk] = joined.T.numpy()
+            downloads.later(partial(keep, chunk), joined.clone())
         populations.record(chunk, joined)
-        if imputer is not None:
+        if imputer is not None and data.has_gaps:  # which are scored on the host
             imputer.record(chunk, atoms)
 
-    scores = fit.posterior.score(data, fitted, observe)
+    try:
+        scores = fit.posterior.score(data, fitted, observe, place)
+        downloads.finish()
+    except torch.OutOfMemoryError:
+        raise DeviceMemoryError(
+            "The GPU ran out of memory. Free some, or use device=cpu."
+        ) from None
     log_density, group_totals = scores.log_density, scores.group_totals
     if not np.isfinite(group_totals).all():
         raise InputError(

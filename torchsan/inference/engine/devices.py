@@ -72,6 +72,10 @@ class Placement:
         single = precision == "float32" or not has_double(chosen)
         return cls(chosen, torch.float32 if single else torch.float64, precision != "float64")
 
+    def if_worth(self, work: float) -> "Placement":
+        """For `auto`: the host, unless a sweep takes enough multiplications for each atom."""
+        return self if work >= WORTH_A_GPU else replace(self, device=HOST)
+
     def single(self) -> "Placement":
         """For a search, in single precision. It can fall back on double if this has it."""
         return replace(self, dtype=torch.float32, guarded=self.dtype == torch.float64)

@@ -14,6 +14,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.errors import InputError
 from torchsan.inference.engine import packing
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.posterior.labels import Labels
@@ -91,12 +92,16 @@ class Posterior(ABC):
         return self.mixtures
 
     def score(
-        self, data: GroupedData, fitted: np.ndarray, observer: AtomObserver | None = None
+        self,
+        data: GroupedData,
+        fitted: np.ndarray,
+        observer: AtomObserver | None = None,
+        place: Placement | None = None,
     ) -> Scores:
         """Label and score admitted data. `fitted` (J,) says which fitted group each is, or NEW."""
         clusters = self.labels.group_clusters
         n_clusters = 0 if clusters is None else int(clusters.max()) + 1
-        return score(self.predictive(), data, fitted, n_clusters, observer)
+        return score(self.predictive(), data, fitted, n_clusters, observer, place)
 
     @abstractmethod
     def simulate(self, n_groups: int, n_rows: int) -> Simulated:

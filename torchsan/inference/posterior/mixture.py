@@ -34,9 +34,7 @@ class Mixture:
 
     def densities(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Predictive densities (L, n) with each row's largest scaled to 1, and that log scale."""
-        logs, base = self.log_densities(rows)
-        scale = logs.amax(0)
-        return logs.sub_(scale).clamp_(min=LOG_SMALL).exp_(), scale + base
+        return scaled(*self.log_densities(rows))
 
     def log_densities(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Each atom's predictive log-density, as its own part (L, n) and a common one (n,)."""
@@ -53,6 +51,12 @@ class Draw(NamedTuple):
 
     mixture: Mixture
     atoms: Parameters
+
+
+def scaled(logs: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
+    """`Mixture.densities`, from its `log_densities`. The first is overwritten."""
+    scale = logs.amax(0)
+    return logs.sub_(scale).clamp_(min=LOG_SMALL).exp_(), scale + base
 
 
 def lump_tail(weights: Tensor, held: int) -> Tensor:

@@ -1,7 +1,8 @@
 """Scoring rows under an average of mixtures, a run of groups at a time."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,15 +11,15 @@ import torch
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
 from torchsan.floors import SMALL
+from torchsan.inference.engine.devices import Downloads, Placement
 from torchsan.inference.engine.threads import spread
+from torchsan.inference.posterior.densities import Densities
 from torchsan.inference.posterior.labels import RowLabels
 from torchsan.inference.posterior.mixture import Mixture
 from torchsan.inference.posterior.weights import Placed, shares
 
 NEW = -1  # in place of a fitted group's index
-CHUNK_CELLS = 1 << 22
 
 # Sees each run of sorted rows with its probabilities of the reported atoms, (L*, n), on any thread.
 AtomObserver = Callable[[slice, Tensor], None]
@@ -39,34 +40,42 @@ def score(
     fitted: np.ndarray,
     n_clusters: int,
     observer: AtomObserver | None = None,
+    place: Placement | None = None,
 ) -> Scores:
     """`fitted` (J,) is each group's index among the fitted ones, or NEW."""
+    densities = Densities.at(place or Placement(), mixtures, data)
     rows, log_density = RowLabels(data), data.allocate(np.float64)
     group_totals = np.zeros(data.n_groups)
     clusters = torch.zeros(data.n_groups, n_clusters, dtype=torch.float64)
+    by_row, by_group = Downloads(), Downloads()
+
+    def store(groups: slice, chunk: slice, logs: Tensor) -> None:
+        owners, log_density[chunk] = data.chunk_groups(chunk) - groups.start, logs.numpy()
+        group_totals[groups] += np.bincount(owners, logs.numpy(), groups.stop - groups.start)
 
     def fill(run: tuple[slice, list[slice]]) -> None:
         groups, chunks = run
-        placed = [place(mixture, data, groups, chunks, fitted[groups]) for mixture in mixtures]
-        weights = [each.weights for each in placed]
-        clusters[groups] += sum(each.clusters for each in placed)
+        placed = [place_groups(densities, i, *run, fitted[groups]) for i in range(len(mixtures))]
+        if (fitted[groups] == NEW).any():
+            by_group.later(clusters[groups].add_, reduce(torch.add, (x.clusters for x in placed)))
         for chunk in chunks:
-            owners = data.chunk_groups(chunk) - groups.start
-            log_density[chunk], atoms = score_rows(mixtures, weights, data, chunk, owners)
+            logs, atoms = score_rows(densities, [x.weights for x in placed], groups, chunk)
             if observer is not None:
                 observer(chunk, atoms)
             rows.record(chunk, atoms)
-            group_totals[groups] += np.bincount(owners, log_density[chunk], len(weights[0]))
+            by_row.later(partial(store, groups, chunk), logs)
 
-    pieces = runs(data, mixtures[0])
-    for _ in spread(fill, pieces) if mixtures[0].thread_safe else map(fill, pieces):
+    pieces = runs(data, densities.chunk_rows)
+    shared = mixtures[0].thread_safe and densities.place.on_host
+    for _ in spread(fill, pieces) if shared else map(fill, pieces):
         pass  # each run writes to its own groups and rows
+    for downloads in by_row, by_group, rows.downloads:
+        downloads.finish()
     return Scores(rows, log_density, group_totals, shares(clusters).numpy())
 
 
-def runs(data: GroupedData, mixture: Mixture) -> Iterator[tuple[slice, list[slice]]]:
-    """Runs of whole groups, each with the chunks of sorted rows that cover it."""
-    step = int(np.clip(CHUNK_CELLS // mixture.statistics.shape[1], 64, 2 * SMALL_CHUNK_ROWS))
+def runs(data: GroupedData, step: int) -> Iterator[tuple[slice, list[slice]]]:
+    """Runs of whole groups, each with the chunks of about `step` sorted rows that cover it."""
     cuts = np.searchsorted(data.offsets, np.arange(0, data.n_rows, step))
     for first, last in pairwise(np.unique([*cuts, data.n_groups]).tolist()):
         start, stop = data.offsets[first], data.offsets[last]
@@ -74,37 +83,39 @@ def runs(data: GroupedData, mixture: Mixture) -> Iterator[tuple[slice, list[slic
         yield slice(first, last), [slice(a, b) for a, b in pairwise(edges.tolist())]
 
 
-def place(
-    mixture: Mixture, data: GroupedData, groups: slice, chunks: list[slice], fitted: np.ndarray
+def place_groups(
+    densities: Densities, mixture: int, groups: slice, chunks: list[slice], fitted: np.ndarray
 ) -> Placed:
     """A run's weights: as fitted for the known groups, and from their rows for the new ones."""
-    known, new = mixture.weights.of_groups(torch.tensor(fitted).clamp(min=0)), fitted == NEW
+    own, put, new = densities.mixtures[mixture].weights, densities.place.put, fitted == NEW
+    known = own.of_groups(put(torch.tensor(fitted).clamp(min=0)))
     if not new.any():
         return Placed(known, torch.zeros(()))
 
     def passes() -> Iterable[tuple[Tensor, Tensor]]:
         for chunk in chunks:
-            owners = torch.from_numpy(data.chunk_groups(chunk) - groups.start)
-            yield owners, mixture.densities(data.rows(chunk))[0]
+            yield _owners(densities, groups, chunk), densities(mixture, chunk)[0]
 
     again = partial(iter, list(passes())) if len(chunks) == 1 else passes
-    weights, clusters = mixture.weights.place(len(new), again)
-    return Placed(weights.where(torch.from_numpy(new)[:, None], known), clusters)
+    weights, clusters = own.place(len(new), again)
+    return Placed(weights.where(put(torch.from_numpy(new))[:, None], known), clusters)
 
 
 def score_rows(
-    mixtures: Sequence[Mixture],
-    weights: list[Tensor],
-    data: GroupedData,
-    chunk: slice,
-    owners: np.ndarray,
-) -> tuple[np.ndarray, Tensor]:
+    densities: Densities, weights: list[Tensor], groups: slice, chunk: slice
+) -> tuple[Tensor, Tensor]:
     """Log-densities (n,), and probabilities of the reported atoms (L*, n), over all mixtures."""
-    log_density, atoms = torch.tensor(-torch.inf), torch.tensor(0.0)
-    for mixture, omega in zip(mixtures, weights, strict=True):
-        joint, scale = mixture.densities(data.rows(chunk))
+    owners = _owners(densities, groups, chunk)
+    log_density, atoms = weights[0].new_full((), -torch.inf), weights[0].new_zeros(())
+    for i, (mixture, omega) in enumerate(zip(densities.mixtures, weights, strict=True)):
+        joint, scale = densities(i, chunk)
         joint *= omega.clamp(min=SMALL).T[:, owners]
         total = joint.sum(0)
         log_density = torch.logaddexp(log_density, total.log() + scale)
         atoms = atoms + shares(mixture.atom_overlap).T @ joint / total
-    return log_density.numpy() - np.log(len(mixtures)), atoms / atoms.sum(0)
+    return log_density - math.log(len(weights)), atoms / atoms.sum(0)
+
+
+def _owners(densities: Densities, groups: slice, chunk: slice) -> Tensor:
+    """Each row's group (n,), counted from the run's first."""
+    return densities.place.put(torch.from_numpy(densities.data.chunk_groups(chunk) - groups.start))

@@ -105,7 +105,9 @@ class ChainOutput(NamedTuple):
         rows, data = RowLabels(blocks.data), blocks.data
         if len(self.tracked) < data.n_rows:  # the others take their likeliest tracked cluster
             some = thinned(mixtures, LABELLING_DRAWS)
-            rows = predictive.score(some, data, np.arange(data.n_groups), n_clusters=0).rows
+            rows = predictive.score(
+                some, data, np.arange(data.n_groups), 0, None, blocks.placement
+            ).rows
         rows.clusters[self.tracked], rows.probabilities[self.tracked] = labels, confidence
         order = rows.renumber(labels.max() + 1)
         return SampledPosterior(
