@@ -95,7 +95,7 @@ def run(config: Config) -> None:
             terminal.warn(f"{model.name}: {warning}")
     assert folder is not None
     with threaded(options.threads):
-        table = compare(fits, test)
+        table = compare(fits, test, options.device)
     write_table(table, folder / f"comparison.{output.format}")
     terminal.describe_comparison(table, test.n_rows, folder)
 

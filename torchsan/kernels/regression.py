@@ -102,7 +102,7 @@ class RegressionFamily(LinearFamily):
         if SIZE in extras:
             raise InputError("Units of several rows have no Pyro model. Leave out kernel.unit.")
         mean = self.pyro_mean(atoms, extras, self._blocks(extras[BLOCK]).long())
-        offset = extras.get(OFFSET, tensor(0))[..., None]
+        offset = extras[OFFSET][..., None] if OFFSET in extras else 0
         return dist.Normal(mean + offset, atoms["precision"].rsqrt()).to_event(1)
 
     def _blocks(self, stored: Tensor) -> Tensor:

@@ -127,7 +127,7 @@ class RoundedFamily(LinearFamily):
     def pyro_likelihood(self, atoms: Parameters, extras: Parameters) -> "TorchDistribution":
         from torchsan.kernels.distributions import RoundedNormal
 
-        exposure = extras.get(EXPOSURE, tensor(1))[..., None]
+        exposure = extras[EXPOSURE][..., None] if EXPOSURE in extras else 1
         mean, sd = self.pyro_mean(atoms, extras, 0), atoms["precision"].rsqrt()
         return RoundedNormal(exposure * mean, exposure * sd).to_event(1)
 

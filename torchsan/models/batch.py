@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
-from torchsan.kernels.family import Parameters, tensor
+from torchsan.kernels.family import Parameters, Put, tensor
 
 
 class Batch(NamedTuple):
@@ -56,6 +56,12 @@ class Batch(NamedTuple):
             mask=torch.ones(shape, dtype=torch.bool),
             scale=torch.ones(n_groups, 1, dtype=torch.float64),
         )
+
+    def moved(self, put: Put) -> "Batch":
+        """With its tensors where `put` sends them."""
+        extras = {name: put(column) for name, column in self.extras.items()}
+        values = None if self.values is None else put(self.values)
+        return Batch(put(self.groups), values, extras, put(self.mask), put(self.scale))
 
     def unobserved(self) -> "Batch":
         """The same groups and extras, for the model to draw the rows of."""

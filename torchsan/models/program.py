@@ -1,5 +1,6 @@
 """`Program`: the generative model, and a mean-field guide that starts at a closed-form fit."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +16,7 @@ from torch import Tensor
 from torchsan.data.grouped import GroupedData
 from torchsan.floors import IMPOSSIBLE, TINY
 from torchsan.kernels.constraints import with_constraints
-from torchsan.kernels.family import Parameters, score_rows
+from torchsan.kernels.family import Parameters, Put, score_rows
 from torchsan.models import released_hooks
 from torchsan.models.batch import Batch, Globals
 from torchsan.models.generative import GenerativeModel
@@ -125,6 +126,20 @@ class Program(GenerativeModel):
         for name in "model", "guide", "draw_globals", "guide_parameters", "likelihood":
             setattr(self, name, partial(_call_fixed, parameters, getattr(self, name)))
         return self
+
+    def moved(self, put: Put) -> Self:
+        """A copy with its tensors and its family's where `put` sends them."""
+
+        def there(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {name: there(inner) for name, inner in value.items()}
+            return put(value) if type(value) is Tensor else value
+
+        moved = copy.copy(self)
+        vars(moved).update(there(vars(self)))
+        moved.family = self.family.from_stored(there(self.family.stored()))
+        vars(moved.family)["parameter_constraints"] = self.family.parameter_constraints
+        return moved
 
     def admitting(self, admit: Callable[[GroupedData], GroupedData]) -> Self:
         """This program, with `batch` first attaching the extra columns that its kernel reads."""

@@ -11,9 +11,9 @@ from torchsan.results.fit import Fit
 SHOWN = ("n_group_clusters", "n_obs_clusters", "converged", "fit_seconds")
 
 
-def compare(fits: Sequence[Fit], held_out: GroupedData) -> pl.DataFrame:
+def compare(fits: Sequence[Fit], held_out: GroupedData, device: str = "auto") -> pl.DataFrame:
     """Best first. `standard_error` is that of the row-by-row `difference` from the best."""
-    scores = [fit.predict(held_out).log_density for fit in fits]
+    scores = [fit.predict(held_out, device=device).log_density for fit in fits]
     best = max(scores, key=np.mean)
     rows = [
         {

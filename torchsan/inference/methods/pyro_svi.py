@@ -1,7 +1,9 @@
 """Pyro's own SVI on the model and guide, for models extended beyond conjugacy."""
 
 import importlib
+import warnings
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,9 +17,10 @@ from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
-from torchsan.errors import InputError
+from torchsan.errors import FitWarning, InputError
 from torchsan.floors import TINY
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Progress
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import Tensors, nest
@@ -73,14 +76,31 @@ def solve(job: Job, method: Pyro) -> TrainedGuide:
     kind = _program_class(method.program)
     state = stages.solve(job, CAVI(effort=method.effort, tolerance=1e-6)).state
     closed_form = *state.bound, state.rho, state.factors.counts_by_cluster, state.statistics
-    program, store = kind(*closed_form, trainable=True), pyro.get_param_store()
-    with store.scope(), seeded(job.random.pyro_steps()), torch.enable_grad():
-        elbos = _train(job, method, program)
-        parameters = {name: value.detach() for name, value in store.items()}
-        with torch.no_grad():
-            centre = _posterior_mean(program.fixed_at(parameters), state)
+    program = kind(*closed_form, trainable=True)
+    place = job.blocks.placement.double()
+    try:
+        elbos, parameters, centre = _fitted(job, method, program, state, place)
+    except (RuntimeError, TypeError) as error:
+        # A user's program or kernel may have been written for the host alone.
+        if place.on_host or isinstance(error, torch.OutOfMemoryError):
+            raise
+        cause = str(error).splitlines()[0][:200]
+        warnings.warn(f"Pyro's steps run on the CPU. On the GPU: {cause}", FitWarning, stacklevel=2)
+        elbos, parameters, centre = _fitted(job, method, program, state, Placement())
     assigned = _assign(job, program, centre, state)
     return TrainedGuide(program, method.program, state, parameters, centre, elbos, assigned)
+
+
+def _fitted(
+    job: Job, method: Pyro, program: Program, state: State, place: Placement
+) -> tuple[list[float], Tensors, Globals]:
+    """Each step's ELBO, the trained parameters and the guide's mean, all on the host."""
+    store = pyro.get_param_store()
+    with store.scope(), seeded(job.random.pyro_steps()), torch.enable_grad():
+        elbos = _train(job, method, program if place.on_host else program.moved(place.put), place)
+        parameters = {name: value.detach().cpu() for name, value in store.items()}
+        with torch.no_grad():
+            return elbos, parameters, _posterior_mean(program.fixed_at(parameters), state)
 
 
 def _program_class(name: str | None) -> type[Program]:
@@ -97,16 +117,19 @@ def _program_class(name: str | None) -> type[Program]:
         ) from None
 
 
-def _train(job: Job, method: Pyro, program: Program) -> list[float]:
+def _train(job: Job, method: Pyro, program: Program, place: Placement) -> list[float]:
     data, rng = job.blocks.data, job.random.pyro_batches()
     optimiser = ClippedAdam({"lr": method.learning_rate, "lrd": FINAL_RATE ** (1 / method.steps)})
     svi = SVI(program.model, program.guide, optimiser, TraceEnum_ELBO(max_plate_nesting=2))
     elbos = []
     for step in range(method.steps):
         groups = rng.choice(data.n_groups, min(method.batch_groups, data.n_groups), replace=False)
+        batch = Batch.of(data, groups, method.group_rows, rng).moved(place.put)
+        # Whatever tensors the program makes go to the device too.
+        default_device = nullcontext() if place.on_host else place.device
         try:
-            with torch_threads(spare_threads()):  # a step cannot be cut into pieces
-                elbos.append(-svi.step(Batch.of(data, groups, method.group_rows, rng)))
+            with torch_threads(spare_threads()), default_device:  # a step cannot be cut into pieces
+                elbos.append(-svi.step(batch))
             if not np.isfinite(elbos[-1]):
                 raise ValueError("The ELBO is not finite.")
         except (ValueError, torch.linalg.LinAlgError) as error:
