@@ -125,7 +125,8 @@ class PoissonFamily(Family):
     def pyro_likelihood(self, atoms: Parameters, extras: Parameters) -> "TorchDistribution":
         import pyro.distributions as dist
 
-        return dist.Poisson(atoms["rate"] * extras.get(EXPOSURE, tensor(1))[..., None]).to_event(1)
+        exposure = extras[EXPOSURE][..., None] if EXPOSURE in extras else 1
+        return dist.Poisson(atoms["rate"] * exposure).to_event(1)
 
     def _update(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         return self.shape + statistics[..., 1:], self.rate + statistics[..., :1]

@@ -1,0 +1,204 @@
+"""A device that computes on the CPU, and is as strict as a GPU about where each tensor lives.
+
+It counts what a GPU would be asked for: launches, transfers, waits and bytes.
+"""
+
+import time
+import weakref
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from unittest import mock
+
+import torch
+from torch.utils import backend_registration
+
+from torchsan.inference.engine import devices
+
+aten = torch.ops.aten
+AVAILABLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
+HOST = torch.device("cpu")
+COPIES = aten._to_copy, aten.copy_
+# A host tensor may index a device's, at the price of a transfer that waits.
+INDEXING = aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_
+# These read a result on the host, as do those that torch tags for a value or a shape.
+CHECKING = aten._linalg_check_errors, aten.multinomial
+WAITING_TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+
+
+@dataclass
+class Ledger:
+    capacity: int
+    has_double: bool
+    launches: Counter = field(default_factory=Counter)  # by operator
+    waits: Counter = field(default_factory=Counter)
+    uploads: int = 0
+    downloads: int = 0
+    bytes_moved: int = 0
+    held: int = 0
+    peak: int = 0
+    refusals: int = 0  # of memory
+    computing_seconds: float = 0.0  # what a device would have spent its own time on
+    pretending_seconds: float = 0.0  # that, and all the bookkeeping here
+    storages: weakref.WeakSet = field(default_factory=weakref.WeakSet)
+
+    def claim(self, storage):
+        if storage in self.storages:
+            return
+        if self.held + (size := storage.nbytes()) > self.capacity:
+            self.refusals += 1
+            raise torch.OutOfMemoryError(f"Tried to allocate {size} bytes on the pretend device.")
+        self.storages.add(storage)
+        self.held, self.peak = self.held + size, max(self.peak, self.held + size)
+        weakref.finalize(storage, self.release, size)
+
+    def release(self, size):
+        self.held -= size
+
+
+class OnDevice(torch.Tensor):
+    ledger = None
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, values):
+        layout = values.shape, values.stride(), values.storage_offset()
+        # Inference mode is a property of each tensor, and a view must match its base.
+        with torch._C._InferenceMode(values.is_inference()):
+            made = cls._make_wrapper_subclass(cls, *layout, dtype=values.dtype, device=device())
+        made.values_ = values
+        return made
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    def numpy(self, **_):
+        raise TypeError("can't convert a device's tensor to numpy. Use Tensor.cpu() first.")
+
+    def __repr__(self):
+        return f"OnDevice({self.values_})"
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return _run(cls.ledger, func, args, kwargs or {})
+
+
+def _run(ledger, func, args, kwargs):
+    began = time.perf_counter()
+    if _is_composite(func):  # inference mode hands these over undivided
+        return func.decompose(*args, **kwargs)
+    given = []
+
+    def unwrapped(x):
+        if isinstance(x, torch.Tensor):
+            given.append(x)
+            return x.values_ if type(x) is OnDevice else x
+        if isinstance(x, list | tuple):
+            return [unwrapped(each) for each in x]
+        return HOST if isinstance(x, torch.device) else x
+
+    def wrapped(x):
+        if isinstance(x, list | tuple):
+            return type(x)(map(wrapped, x))
+        if leaves or not isinstance(x, torch.Tensor):
+            return x
+        same = next((each for each in given if getattr(each, "values_", None) is x), None)
+        if same is not None and same.shape != x.shape:  # as after squeeze_, or a resized `out`
+            with torch._C._DisableTorchDispatch():
+                same.data = OnDevice(x)
+        return _admitted(ledger, x) if same is None else same
+
+    plain, options = unwrapped(args), {key: unwrapped(x) for key, x in kwargs.items()}
+    leaves = _account(ledger, func, args, kwargs, given)
+    started = time.perf_counter()
+    result = func(*plain, **options)
+    ledger.computing_seconds += time.perf_counter() - started
+    result = wrapped(result)
+    ledger.pretending_seconds += time.perf_counter() - began
+    return result
+
+
+def _admitted(ledger, values):
+    if values.dtype == torch.float64 and not ledger.has_double:
+        raise TypeError("This device has no float64.")
+    ledger.claim(values.untyped_storage())
+    return OnDevice(values)
+
+
+@cache
+def _is_composite(func):
+    return func.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
+
+
+@cache
+def _waits(func):
+    return func.overloadpacket in CHECKING or bool(WAITING_TAGS & {*func.tags})
+
+
+def _account(ledger, func, args, kwargs, given):
+    """Count the call, refuse it if it mixes devices, and say whether its result is the host's."""
+    kind = func.overloadpacket
+    here = [x for x in given if type(x) is not OnDevice]
+    leaves = kind is aten._to_copy and (kwargs.get("device") or device()).type == "cpu"
+    leaves |= kind is aten.copy_ and not isinstance(args[0], OnDevice)
+    if kind in COPIES and (here or leaves):
+        source = args[kind is aten.copy_]
+        eager = kwargs.get("non_blocking") or (kind is aten.copy_ and args[2:] == (True,))
+        ledger.uploads, ledger.downloads = ledger.uploads + (not leaves), ledger.downloads + leaves
+        ledger.bytes_moved += source.numel() * source.element_size()
+        ledger.waits["download" if leaves else "upload"] += leaves or not eager
+        return leaves
+    strangers = [x for x in here if x.dim()]
+    if kind in INDEXING and isinstance(args[0], OnDevice):
+        indices = [x for x in args[1] if x is not None]
+        ledger.waits[str(kind)] += any(x.dtype == torch.bool or x.is_cpu for x in indices)
+        strangers = [x for x in strangers if not any(x is index for index in indices)]
+    elif _waits(func):
+        ledger.waits[str(kind)] += 1
+    if strangers or (here and args and here[0] is args[0] and func._schema.is_mutable):
+        raise RuntimeError(f"Expected all tensors to be on the same device, in {func}.")
+    ledger.launches[func] += not func.is_view
+    return False
+
+
+def _empty(size, dtype=None, **_):
+    return _admitted(OnDevice.ledger, torch.empty(size, dtype=dtype, device=HOST))
+
+
+def _empty_strided(size, stride, dtype=None, **_):
+    return _admitted(OnDevice.ledger, torch.empty_strided(size, stride, dtype=dtype, device=HOST))
+
+
+def _copy_from(source, target, non_blocking=False):
+    """torch.tensor(..., device=) switches Python's dispatch off, and comes here."""
+    OnDevice.ledger.uploads += 1
+    OnDevice.ledger.waits["upload"] += 1
+    target.values_.copy_(source)
+    return target
+
+
+@cache
+def device():
+    """All other operators begin from one of these, or from a tensor that is there already."""
+    backend_registration._setup_privateuseone_for_python_backend("pretend")
+    device.library = library = torch.library.Library("aten", "IMPL")
+    library.impl("empty.memory_format", _empty, "PrivateUse1")
+    library.impl("empty_strided", _empty_strided, "PrivateUse1")
+    library.impl("_copy_from", _copy_from, "PrivateUse1")
+    return torch.device("pretend", 0)
+
+
+@contextmanager
+def pretending(capacity=1 << 34, has_double=True, said_to_be_free=None):
+    """Makes `device="cuda"` mean this one; without `has_double` it is as Apple's is."""
+    ledger = OnDevice.ledger = Ledger(capacity, has_double)
+
+    def free_bytes(_):
+        return said_to_be_free or ledger.capacity - ledger.held
+
+    with (
+        mock.patch.object(devices, "resolve", lambda name: HOST if name == "cpu" else device()),
+        mock.patch.object(devices, "free_bytes", free_bytes),
+        mock.patch.object(devices, "has_double", lambda on: has_double or on.type == "cpu"),
+    ):
+        yield ledger
