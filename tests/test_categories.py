@@ -13,7 +13,7 @@ from kernel_cases import K, make
 from scipy import stats
 
 import torchsan as ts
-from torchsan.data.reading import formats
+from torchsan.data.reading import source
 
 COLOURS = np.array(["red", "green", "None", "b10", "b2"])
 SMALL = {"max_group_clusters": 5, "max_obs_clusters": 8}
@@ -194,7 +194,7 @@ def test_what_cannot_be_a_category_is_refused_by_name(options, kernel, message, 
 
 
 def test_levels_do_not_depend_on_the_files_or_the_order_of_the_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "BATCH_CELLS", 1)
+    monkeypatch.setattr(source, "BATCH_CELLS", 1)
     table = survey(3000)[0].sort("colour", descending=True)
     table = table.with_columns(pl.col("smokes").cast(pl.String))
     table[:2500].write_parquet(tmp_path / "a.parquet")

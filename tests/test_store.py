@@ -9,7 +9,7 @@ from helpers import QUICK
 
 import torchsan as ts
 from torchsan.data.holding import rows, store
-from torchsan.data.reading import delimited, formats, sorting
+from torchsan.data.reading import delimited, sorting, source
 from torchsan.inference.engine import devices
 from torchsan.results import clustering
 from torchsan.workers import working
@@ -18,7 +18,7 @@ from torchsan.workers import working
 @pytest.fixture
 def table(tmp_path, monkeypatch):
     """Shuffled rows in three files, with every buffer so small that all code paths stream."""
-    monkeypatch.setattr(formats, "BATCH_CELLS", 1)
+    monkeypatch.setattr(source, "BATCH_CELLS", 1)
     monkeypatch.setattr(delimited, "CHUNK_CHARACTERS", 9000)
     monkeypatch.setattr(rows, "CHUNK_CELLS", 2000)
     monkeypatch.setattr(clustering, "TABLE_BLOCK_ROWS", 700)
@@ -117,7 +117,7 @@ def test_data_outlives_its_store(table, tmp_path):
 @pytest.mark.parametrize("stored", [False, True])
 def test_sorting_in_bands_is_a_stable_sort(stored, threads, tmp_path, monkeypatch):
     """With more groups than 16 bits can number, and with some groups left out."""
-    monkeypatch.setattr(formats, "BATCH_CELLS", 4 * 40_000)
+    monkeypatch.setattr(source, "BATCH_CELLS", 4 * 40_000)
     monkeypatch.setattr(sorting, "BAND_CELLS", 50_000)
     groups = np.random.default_rng(0).integers(80_000, size=200_000)
     table = pl.DataFrame({"g": groups}).with_row_index("a")
