@@ -108,7 +108,9 @@ def test_text_beside_numbers_is_fitted_and_named(fit):
     ]
     first = fit.obs_clusters[np.argmax(atoms == 0)]
     assert fit.atoms()["share_colour=red"][int(first)] == pytest.approx(0.5, abs=0.08)
-    assert "share_colour=red" in fit.metaclusters("obs") and "colour=b2" in repr(fit.cut(obs=3))
+    assert "share_colour=red" in fit.metaclusters("obs") and "smokes mostly “0”" in repr(
+        fit.cut(obs=3)
+    )
     curve = fit.group_densities(["0"], "colour")
     assert curve["level"].to_list() == list(levels)
     red = (table.filter(pl.col("g") % 2 == 0)["colour"] == "red").mean()

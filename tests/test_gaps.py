@@ -204,7 +204,9 @@ def test_a_table_with_gaps_is_fitted_and_filled_in(cli, table, store):
     assert code == 0 and "without their empty cells: 'size' (43)" in printed
     fit = ts.load("a")
     assert fit.n_obs_clusters == 2 and Path("a/report.html").exists()
-    assert [warning[:51] for warning in fit.warnings] == ["Some features never vary within a group: 'colour'. "]
+    assert [warning[:51] for warning in fit.warnings] == [
+        "Some features never vary within a group: 'colour'. "
+    ]
     assert cli("predict", "run=a", keys[0], "impute=true", "run_dir=b")[0] == 0
     rows = pl.read_csv("b/observations.csv")
     assert (

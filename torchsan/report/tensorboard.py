@@ -48,7 +48,7 @@ class TensorBoard(Monitor):
         self._log(self._log_step, event)
 
     def finish(self, fit: Fit, pictures: dict[str, np.ndarray] | None = None) -> None:
-        """Log the outcome. Without `pictures`, the one plot is the heat map of the weights."""
+        """Log the outcome, the heat map of the weights, and any other `pictures`."""
         self._log(self._log_outcome, fit)
         self._log(self._log_pictures, fit, pictures)
 
@@ -106,9 +106,8 @@ class TensorBoard(Monitor):
             self.writer.add_scalar(tag, value)
 
     def _log_pictures(self, fit: Fit, pictures: dict[str, np.ndarray] | None) -> None:
-        if pictures is None:
-            pictures = {"weights": plots.pixels(plots.weights(fit))}
-        for name, pixels in pictures.items():
+        every = {"weights": plots.pixels(plots.weights(fit))} | (pictures or {})
+        for name, pixels in every.items():
             self.writer.add_image(name, pixels, self.step, dataformats="HWC")
 
     def _sizes(self, level: str, sizes: np.ndarray) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsan.data.holding.transforms import undo
 from torchsan.floors import TINY
 from torchsan.metaclusters.checks import membership
 from torchsan.results.record import FitRecord
@@ -57,13 +58,13 @@ def traits_of(fit: FitRecord) -> Traits:
     sizes = np.bincount(atoms, minlength=fit.n_obs_clusters).clip(1)
     listed, moments = [], []
     for feature, name in enumerate(fit.feature_names):
-        levels, texts = fit.posterior.family.levels_of(feature), fit.level_names.get(name)
+        levels = fit.posterior.family.levels_of(feature)
         seen = ~np.isnan(sample[:, feature])
         for level in [np.nan] if levels is None else levels:
             values, label = sample[seen, feature], printable(name, 40)
             if levels is not None:
                 values = (values == level).astype(float)
-                label += LEVEL_MARK + (printable(texts[int(level)], 30) if texts else f"{level:g}")
+                label += LEVEL_MARK + level_text(fit, feature, level)
                 if values.sum() < RAREST_LEVEL * len(values):
                     continue
             centre = values.sum() / max(len(values), 1)
@@ -76,6 +77,14 @@ def traits_of(fit: FitRecord) -> Traits:
     names, *columns = zip(*(listed[i] for i in kept), strict=True)
     features, own_levels, centres = map(np.array, columns)
     return Traits(list(names), features, own_levels, centres, stacked[..., kept])
+
+
+def level_text(fit: FitRecord, feature: int, level: float) -> str:
+    """As the table had it, before any transform."""
+    if texts := fit.level_names.get(fit.feature_names[feature]):
+        return printable(texts[int(level)], 30)
+    raw = undo(fit.recipe.of_features()[feature], np.array(level)) if fit.recipe else level
+    return f"{round(float(raw), 9):zg}"
 
 
 def atom_weights(fit: FitRecord, level: str) -> np.ndarray:
