@@ -197,6 +197,8 @@ def pretending(capacity=1 << 34, has_double=True, said_to_be_free=None):
         return said_to_be_free or ledger.capacity - ledger.held
 
     with (
+        # Autograd makes its devices' threads once, which may be before this device exists.
+        torch.autograd.set_multithreading_enabled(False),
         mock.patch.object(devices, "resolve", lambda name: HOST if name == "cpu" else device()),
         mock.patch.object(devices, "free_bytes", free_bytes),
         mock.patch.object(devices, "has_double", lambda on: has_double or on.type == "cpu"),
