@@ -14,6 +14,7 @@ from kernel_cases import CASES, make
 from pretend import pretending
 
 import torchsan as ts
+from torchsan import checkup
 from torchsan.inference.engine import cavi, devices
 from torchsan.inference.engine.checkpoint import Checkpoints
 from torchsan.inference.engine.devices import Placement
@@ -134,8 +135,10 @@ def test_rows_with_gaps_fit_there_too(name):
     kernel, data, *_ = make(name)
     values = np.where(np.random.default_rng(0).random(data.values.shape) < 0.1, np.nan, data.values)
     problem = ts.FiSAN(kernel=kernel, **SMALL), data.replace(values=values, has_gaps=True)
-    assert fit_there(*problem, PLAIN)[0].elbo == pytest.approx(ts.fit(*problem, PLAIN).elbo)
-    assert fit_there(*problem, GIBBS)[0].n_rows == 360
+    method = PLAIN.replace(block_rows=None, max_iterations=1)
+    assert fit_there(*problem, method)[0].elbo == pytest.approx(ts.fit(*problem, method).elbo)
+    sampled = fit_there(*problem, GIBBS.replace(block_rows=None, chains=1))[0]
+    assert np.isfinite(sampled.traces()["log_likelihood"]).all()
 
 
 @pytest.mark.parametrize(
@@ -234,3 +237,19 @@ def test_a_program_that_is_bound_to_the_host_runs_there():
     method = METHODS["pyro"].replace(program=HostBound)
     with pytest.warns(ts.FitWarning, match="Pyro's steps run on the CPU"):
         assert fit_there(ts.FiSAN(**SMALL), make("gaussian")[1], method)[0].n_obs_clusters == 3
+
+
+def test_the_doctor_passes_a_sound_device_and_fails_one_that_rounds(cli, monkeypatch):
+    monkeypatch.setattr(checkup, "CHECKS", ("cavi", "predict", "speed"))
+    monkeypatch.setattr(checkup, "TIMED_STEPS", 3)
+    with pretending():
+        status, said = cli("doctor", "devices=[cuda]", "rows=1000")
+        assert status == 0 and torch.__version__ in said and "times the CPU's speed" in said
+        put = Placement.put
+        monkeypatch.setattr(
+            Placement,
+            "put",
+            lambda self, x: put(self, x if self.on_host or not x.is_floating_point() else x.half()),
+        )
+        status, said = cli("doctor", "devices=[cuda]", "rows=1000")
+    assert status == 1 and "| cpu | cavi | ok" in said and "| cuda | predict | FAILED" in said

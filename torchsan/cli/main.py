@@ -35,6 +35,7 @@ COMMANDS = {
     "compare": "rank models by held-out log-density",
     "prepare": "stream large files into an on-disk store ahead of time",
     "simulate": "write simulated data with its true labels",
+    "doctor": "check this machine's devices against its CPU, and time them",
 }
 
 

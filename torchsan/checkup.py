@@ -1,0 +1,121 @@
+"""Small fits with known answers, by which a device is compared with the CPU."""
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+
+from torchsan import kernels
+from torchsan.catalogue.fisan import FiSAN
+from torchsan.data.grouped import GroupedData
+from torchsan.data.simulating.simulate import simulate
+from torchsan.fitting import fit
+from torchsan.inference.engine import devices
+from torchsan.inference.engine.events import Monitor, Progress
+from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
+from torchsan.results.fit import Fit
+
+LEAST_AGREEMENT = 0.98  # of the rows
+ELBO_TOLERANCE = {True: 1e-6, False: 1e-3}  # nats a row, by whether the device has float64
+TIMED_FEATURES, TIMED_STEPS = 10, 12
+ROWS, ATOMS = 1200, 3
+
+BRIEF = CAVI(effort=0.25)
+FITS: dict[str, tuple[kernels.Kernel, Method]] = {
+    "cavi": (kernels.Gaussian(), BRIEF),
+    "cavi, float32": (kernels.Gaussian(), BRIEF.replace(precision="float32")),
+    "cavi, poisson": (kernels.Poisson(), BRIEF),
+    "cavi, rounded": (kernels.Rounded(), BRIEF),
+    "svi, diagonal": (kernels.Diagonal(), SVI(effort=0.25, batch_rows=400, max_steps=20)),
+    "gibbs": (kernels.Gaussian(), Gibbs(effort=0.25, burn_in=10, draws=20)),
+    "pyro": (kernels.Gaussian(), Pyro(effort=0.25, steps=5)),
+}
+CHECKS = *FITS, "predict", "speed"
+
+
+def present_devices() -> dict[str, str]:
+    """Each GPU's name for `device`, and what it is."""
+    found = {"mps": "Apple's GPU"} if torch.backends.mps.is_available() else {}
+    for index in range(torch.cuda.device_count()):
+        gpu = torch.cuda.get_device_properties(index)
+        found[f"cuda:{index}"] = (
+            f"{gpu.name}, {gpu.total_memory / 2**30:.0f} GB, capability {gpu.major}.{gpu.minor}"
+        )
+    return found
+
+
+class Checkup:
+    """Check the CPU first: it is compared with the truth, and every other device with it."""
+
+    def __init__(self, timed_rows: int) -> None:
+        rng, self.timed_rows = np.random.default_rng(0), timed_rows
+        self.groups = np.arange(ROWS) % 12
+        self.atoms = self.groups % 2 + rng.integers(2, size=ROWS)
+        self.normal = GroupedData(rng.normal(8 * self.atoms, size=(2, ROWS)).T, self.groups)
+        self.counts = GroupedData(rng.poisson(np.array([12, 60, 160])[self.atoms]), self.groups)
+        self.fits: dict[str, Fit] = {}
+        self.step_seconds = np.nan
+
+    def check(self, name: str, device: str) -> tuple[bool, str]:
+        """Whether it passed, and its figures or its error."""
+        checks: dict[str, Callable[[str], tuple[bool, str]]] = {
+            "predict": self._predict,
+            "speed": self._speed,
+        }
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                warnings.filterwarnings("error", "Pyro's steps run on the CPU")
+                return checks.get(name, partial(self._fit, name))(device)
+        except Exception as error:  # whatever goes wrong is the finding
+            return False, f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+
+    def _fit(self, name: str, device: str) -> tuple[bool, str]:
+        kernel, method = FITS[name]
+        data = self.counts if isinstance(kernel, kernels.Poisson | kernels.Rounded) else self.normal
+        model = FiSAN(kernel=kernel, max_group_clusters=4, max_obs_clusters=6)
+        found = fit(model, data, method, device=device)
+        table = np.zeros((ATOMS, max(ATOMS, found.n_obs_clusters)))
+        np.add.at(table, (self.atoms, found.obs_clusters), 1)
+        right = min(table.max(0).sum(), table.max(1).sum()) / ROWS
+        passed, remark = right >= LEAST_AGREEMENT, f"{right:.1%} of rows right"
+        reference = self.fits.setdefault(name, found)
+        if device != "cpu" and found.elbo is not None and reference.elbo is not None:
+            exact = devices.has_double(devices.resolve(device)) and method.precision != "float32"
+            gap = abs(found.elbo - reference.elbo) / ROWS
+            passed &= gap <= ELBO_TOLERANCE[exact and not isinstance(method, Pyro)]
+            remark += f"; ELBO {gap:.0e} a row from the CPU's"
+        return bool(passed), remark
+
+    def _predict(self, device: str) -> tuple[bool, str]:
+        score = partial(self.fits["cavi"].predict, self.normal, all_new=True)
+        here, there = score(device="cpu"), score(device=device)
+        gap = np.abs(here.log_density - there.log_density).max()
+        same = np.mean(there.obs_clusters == self.fits["cavi"].obs_clusters)
+        remark = f"{same:.1%} of labels as fitted" + f"; log-densities within {gap:.0e}" * (
+            device != "cpu"
+        )
+        return bool(gap < 1e-8 and same >= LEAST_AGREEMENT), remark
+
+    def _speed(self, device: str) -> tuple[bool, str]:
+        """The median time between plain CAVI steps, each of which ends in a wait for the device."""
+        truth = simulate(n_groups=self.timed_rows // 250, group_size=250, n_features=TIMED_FEATURES)
+        clock = _Clock()
+        method = CAVI(moves=False, starts=1, max_iterations=TIMED_STEPS)
+        fit(FiSAN(), truth.data, method, device=device, monitors=[clock])
+        seconds = float(np.median(np.diff(clock.times)))
+        remark = f"{1000 * seconds:.0f} ms a step on {self.timed_rows:,} × {TIMED_FEATURES}"
+        if device == "cpu":
+            self.step_seconds = seconds
+            return True, remark
+        return True, f"{remark}, {self.step_seconds / seconds:.1f} times the CPU's speed"
+
+
+class _Clock(Monitor):
+    def __init__(self) -> None:
+        self.times: list[float] = []
+
+    def progress(self, event: Progress) -> None:
+        self.times.append(time.perf_counter())

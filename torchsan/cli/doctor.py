@@ -1,0 +1,65 @@
+"""`torchsan doctor`: versions, and each device's answers and speed beside the CPU's."""
+
+import os
+import platform
+import sys
+from collections.abc import Iterator
+from importlib import metadata
+from typing import Annotated
+
+from pydantic import Field
+
+from torchsan.cli.config import Config, Device
+from torchsan.cli.startup import importing
+from torchsan.cores import usable_cores
+from torchsan.settings import Settings
+
+PACKAGES = "torchsan", "torch", "pyro-ppl", "numpy", "scipy", "polars", "pyarrow", "hydra-core"
+VARIABLES = "CUDA_VISIBLE_DEVICES", "OMP_NUM_THREADS", "TORCH_ALLOW_TF32_CUBLAS_OVERRIDE"
+
+
+class Options(Settings):
+    devices: list[Device] | None
+    rows: Annotated[int, Field(ge=1000)]
+    run_dir: str | None
+
+
+def run(config: Config) -> None:
+    options = Options(**config)
+    with importing():
+        from torchsan.checkup import CHECKS, Checkup, present_devices
+
+    present = present_devices()
+    devices = [name for name in options.devices or present if name != "cpu"]
+    print("## torchsan doctor\n", *(f"- {line}" for line in _machine(present)), sep="\n")
+    checkup, failed = Checkup(options.rows), False
+    print("\n| device | check | result |\n| --- | --- | --- |")
+    for device in "cpu", *devices:
+        for name in CHECKS:
+            passed, remark = checkup.check(name, device)
+            failed |= not passed
+            print(f"| {device} | {name} | {'ok' if passed else 'FAILED'}: {remark} |", flush=True)
+    if failed:
+        print("\nSome checks failed. Until that is understood, fit with device=cpu.")
+        sys.exit(1)
+    print("\nAll checks passed." + " No GPU was found." * (not devices))
+
+
+def _machine(devices: dict[str, str]) -> Iterator[str]:
+    import torch
+
+    yield f"Python {platform.python_version()} on {platform.platform()}"
+    yield ", ".join(f"{name} {_version(name)}" for name in PACKAGES)
+    yield "torch was built " + (
+        f"for CUDA {cuda}" if (cuda := torch.version.cuda) else "without CUDA"
+    )
+    yield f"cpu: {platform.machine()}, {usable_cores()} usable cores"
+    yield from (f"{name}: {description}" for name, description in devices.items())
+    yield from (f"{name}={os.environ[name]}" for name in VARIABLES if name in os.environ)
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
