@@ -114,6 +114,7 @@ def _run(ledger, func, args, kwargs):
     result = func(*plain, **options)
     ledger.computing_seconds += time.perf_counter() - started
     result = wrapped(result)
+    given.clear()  # the closures are a cycle, which would hold these until the next collection
     ledger.pretending_seconds += time.perf_counter() - began
     return result
 
