@@ -10,6 +10,7 @@ from torchsan.inference.engine.events import Monitor, Progress
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.engine.subsample import subsample
 from torchsan.inference.posterior import predictive
+from torchsan.inference.posterior.densities import Densities
 from torchsan.inference.posterior.variational import mean_mixture
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Kernel
@@ -52,8 +53,8 @@ class HeldOut(Monitor):
     def score(self, q: Factors) -> float:
         clusters, atoms = map(torch.arange, q.counts_by_cluster.shape)
         mixture = mean_mixture(q, q.sizes[None], clusters, atoms)
-        n_groups, everything = self.test.n_groups, slice(0, self.test.n_rows)
-        chunks, new = list(self.context.chunks(1 << 14)), np.full(n_groups, predictive.NEW)
-        weights, _ = predictive.place(mixture, self.context, slice(0, n_groups), chunks, new)
-        owners = self.test.chunk_groups(everything)
-        return predictive.score_rows([mixture], [weights], self.test, everything, owners)[0].mean()
+        context, test = Densities([mixture], self.context), Densities([mixture], self.test)
+        groups, rows = slice(0, self.test.n_groups), slice(0, self.test.n_rows)
+        chunks, new = list(self.context.chunks(1 << 14)), np.full(groups.stop, predictive.NEW)
+        weights, _ = predictive.place_groups(context, 0, groups, chunks, new)
+        return float(predictive.score_rows(test, [weights], groups, rows)[0].mean())
