@@ -73,7 +73,7 @@ class Blocks:
         if (resident := self._whole()) is None:
             return self.over(batch.data)
         blocks = copy.copy(self)
-        blocks.data, blocks.resident = batch.outline(), resident._replace(index=batch.index)
+        blocks.data, blocks.resident = batch.outline(), resident._replace(chosen=batch.index)
         blocks.work = self.work // self.data.n_rows * len(batch.index)
         blocks._share = self.processes.share(len(batch.index))
         vars(blocks)["log_base"] = float(self._log_bases[batch.index].sum())

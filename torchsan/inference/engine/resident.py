@@ -34,7 +34,7 @@ class Resident(NamedTuple):
     first: int
     encoded: Tensor  # (c, n)
     empty: Tensor | None  # (d, n), true at each gap
-    index: np.ndarray | None = None  # for a batch: which sorted rows its own are
+    chosen: np.ndarray | None = None  # for a batch: which sorted rows its own are
 
     @classmethod
     def upload(
@@ -65,7 +65,7 @@ class Resident(NamedTuple):
 
     def places(self, rows: np.ndarray) -> np.ndarray:
         """Of these sorted rows, among its columns."""
-        return (rows if self.index is None else self.index[rows]) - self.first
+        return (rows if self.chosen is None else self.chosen[rows]) - self.first
 
     def gather(self, places: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
         empty = None if self.empty is None else self.empty.index_select(1, places).to(dtype)

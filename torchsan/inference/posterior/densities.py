@@ -46,7 +46,7 @@ class DeviceDensities(Densities):
         self.mixtures = [
             replace(
                 each,
-                weights=replace(each.weights, **{k: put(x) for k, x in vars(each.weights).items()}),
+                weights=type(each.weights)(*map(put, vars(each.weights).values())),
                 atom_overlap=put(each.atom_overlap),
             )
             for each in mixtures
