@@ -18,6 +18,7 @@ from torchsan import checkup
 from torchsan.inference.engine import cavi, devices
 from torchsan.inference.engine.checkpoint import Checkpoints
 from torchsan.inference.engine.devices import Placement
+from torchsan.kernels import gaps
 
 pytestmark = [
     pytest.mark.skipif(not pretend.AVAILABLE, reason="this torch has no backends in Python"),
@@ -139,6 +140,18 @@ def test_rows_with_gaps_fit_there_too(name):
     assert fit_there(*problem, method)[0].elbo == pytest.approx(ts.fit(*problem, method).elbo)
     sampled = fit_there(*problem, GIBBS.replace(block_rows=None, chains=1))[0]
     assert np.isfinite(sampled.traces()["log_likelihood"]).all()
+
+
+def test_gaps_take_no_more_launches_in_a_larger_block(monkeypatch):
+    monkeypatch.setattr(gaps, "CELLS_AT_ONCE", 100)
+    launches = []
+    for n in 200, 2000:
+        empty = (torch.arange(n) % 3 == torch.arange(2)[:, None]).double()
+        problem = -torch.eye(3).double().repeat(4, 1, 1), torch.ones(3, n).double(), empty
+        with pretending() as ledger:
+            assert list(gaps.conditionals(*(x.to(pretend.device()) for x in problem)))
+        launches.append(ledger.launches.total())
+    assert launches[0] == launches[1]
 
 
 @pytest.mark.parametrize(

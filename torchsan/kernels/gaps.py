@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsan.kernels.quadratic import Quadratic
 
-CELLS_AT_ONCE = 1 << 20
+CELLS_AT_ONCE = 1 << 20  # to stay in a CPU's cache
 MOST_BITS = 62
 
 
@@ -130,8 +130,10 @@ def conditionals(forms: Tensor, points: Tensor, empty: Tensor) -> Iterator[Condi
     """Under densities ∝ exp(xᵀ A x), for forms A (L, c, c) and points x (c, n) with 0 at gaps."""
     (n_atoms, size, _), counts = forms.shape, empty.sum(0)
     forms = forms.permute(1, 2, 0).contiguous()
+    # A GPU wants few launches, and its blocks leave room for several arrays of rows × atoms.
+    cells = CELLS_AT_ONCE if points.is_cpu else max(CELLS_AT_ONCE, 4 * n_atoms * len(counts))
     for k in counts.unique().long().tolist():
-        at_once = max(1, CELLS_AT_ONCE // (n_atoms * max(k * k, size)))
+        at_once = max(1, cells // (n_atoms * max(k * k, size)))
         for rows in (counts == k).nonzero()[:, 0].split(at_once) if k else ():
             places = empty[:, rows].T.nonzero()[:, 1].view(-1, k).T + 1
             patterns, which = _patterns(places, size)
