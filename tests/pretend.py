@@ -182,6 +182,9 @@ def _copy_from(source, target, non_blocking=False):
 def device():
     """All other operators begin from one of these, or from a tensor that is there already."""
     backend_registration._setup_privateuseone_for_python_backend("pretend")
+    # It stays torch's accelerator from now on, so `fork_rng` asks for its generator: the host's.
+    torch.pretend.get_rng_state = lambda _: torch.get_rng_state()
+    torch.pretend.set_rng_state = lambda state, _: torch.set_rng_state(state)
     device.library = library = torch.library.Library("aten", "IMPL")
     library.impl("empty.memory_format", _empty, "PrivateUse1")
     library.impl("empty_strided", _empty_strided, "PrivateUse1")
