@@ -14,14 +14,17 @@ from torchsan.catalogue import hdp, hmfm
 from torchsan.draws import walk_on_log_scale
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.job import Job
-from torchsan.inference.methods.mcmc.chains import make_sampler
+from torchsan.inference.methods.mcmc.chains import advance, make_sampler
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
+from torchsan.inference.methods.mcmc.split_merge import move
+from torchsan.inference.methods.mcmc.split_merge.dividing import Allocation
 from torchsan.inference.methods.mcmc.starts import starting_labels, starting_states
 from torchsan.inference.methods.mcmc.tilted_gamma import draw_tilted_gamma
 from torchsan.kernels.family import tensor
 from torchsan.randomness import seeded
 from torchsan.weights import telescoping
 from torchsan.weights.dirichlet import Dirichlet
+from torchsan.weights.shared_base import BaseLabels
 from torchsan.weights.stick import SlicedSticks, StickBreaking
 
 K = ts.kernels
@@ -106,21 +109,25 @@ def many(four_chains):
     return four_chains.repeat_interleave(CHAINS // 4, 0)
 
 
-def distance_from_exact(name):
+def iteration(sampler, state, step):
+    return advance(sampler, state, step, ts.Gibbs().split_merge_every)[0]
+
+
+def distance_from_exact(name, advance=iteration, steps=STEPS):
     model, sampler_name = CASES[name]
     data = model.kernel.admit(tiny_data(name))
     blocks = Blocks(data, model.kernel.bind(data))
     sampler, visits = make_sampler(model, sampler_name, blocks), np.zeros(512)
-    with seeded(0):
+    with seeded(0), torch.inference_mode():
         job = Job.of(model, blocks)
         rows, clusters = starting_labels(job, starting_states(job, ts.Gibbs(start="dispersed")))
         state = sampler.initial(Assignments(*map(many, rows)), many(clusters))
-        for step in range(BURN_IN + STEPS):
+        for _ in range(BURN_IN):
             state, _ = sampler.step(state)
+        for step in range(steps):
+            state = advance(sampler, state, step)
             clusters = state.clusters.numpy() if "clusters" in state._fields else None
-            visits += (step >= BURN_IN) * np.bincount(
-                cells(state.rows.labels.numpy(), clusters), minlength=512
-            )
+            visits += np.bincount(cells(state.rows.labels.numpy(), clusters), minlength=512)
     return np.abs(visits / visits.sum() - exact(name)).sum() / 2
 
 
@@ -156,6 +163,42 @@ def test_a_wrong_conditional_is_caught(name, owner, attribute, spoil, monkeypatc
     exact(name)
     monkeypatch.setattr(owner, attribute, spoil(getattr(owner, attribute)))
     assert distance_from_exact(name) > 1.5 * TOLERANCE
+
+
+def mostly_splits_and_merges(sampler, state, step):
+    """An ordinary step now and then renews what the moves leave alone, such as concentrations."""
+    return sampler.step(state)[0] if step % 8 == 7 else sampler.split_or_merge(state)[0]
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["fsan", "cam", "fisan slice", "fcam", "hdp", "hmfm", "rounded", "gaussian 2d with gaps"],
+)
+def test_splits_and_merges_keep_the_posterior(name):
+    assert distance_from_exact(name, mostly_splits_and_merges, 2 * STEPS) < 1.5 * TOLERANCE
+
+
+def without_odds(choose):
+    return lambda *args: (pair := choose(*args))._replace(log_odds=0 * pair.log_odds)
+
+
+def without_weight(share_out):
+    return lambda *args: (share_out(*args)[0], 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "owner", "attribute", "spoil"),
+    [
+        ("fsan", move.OBS, Allocation, "log_chance", lambda f: property(lambda x: f.fget(x) / 2)),
+        ("cam", move.GROUP, move, "choose_pair", without_odds),
+        ("fsan", move.JOINT, Allocation, "log_chance", lambda f: property(lambda x: f.fget(x) / 2)),
+        ("hdp", move.OBS, BaseLabels, "share_out", without_weight),
+    ],
+)
+def test_a_wrong_split_or_merge_is_caught(name, kind, owner, attribute, spoil, monkeypatch):
+    monkeypatch.setattr(move, "KINDS", [kind])
+    monkeypatch.setattr(owner, attribute, spoil(getattr(owner, attribute)))
+    assert distance_from_exact(name, mostly_splits_and_merges, STEPS // 2) > 3 * TOLERANCE
 
 
 @pytest.mark.parametrize("n_groups", [1, 3, 50, 5000])

@@ -7,5 +7,7 @@ thin: 1
 kept_draws: 400 # over all chains; kept whole for partitions, densities and prediction
 start: variational # or dispersed
 effort: 0.5 # of the variational start
+apart: null # chains that start at other optima; null: half of them
+split_merge_every: 4 # iterations; null: never
 precision: auto
 block_rows: null

@@ -20,9 +20,11 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments
 from torchsan.inference.methods.mcmc.sampler import Sampler, own_weights
+from torchsan.inference.methods.mcmc.split_merge.move import SplitMerge
 from torchsan.inference.methods.mcmc.tilted_gamma import draw_tilted_gamma
 from torchsan.inference.posterior.weights import GroupWeights
 from torchsan.models.settings import Concentration, Model, NestedModel
+from torchsan.weights.shared_base import BaseLabels
 
 
 class HDP(Model):
@@ -100,6 +102,12 @@ class HDPSampler(Sampler[HDPState]):
         return HDPState(rows, t.clamp_(min=SMALLEST_SHAPE), log_weights), {
             "global_weights": counted
         }
+
+    def split_or_merge(self, state: HDPState) -> tuple[HDPState, Acceptance]:
+        prior = BaseLabels(self.model.concentration / state.base.shape[1])
+        move = SplitMerge(self.blocks, self.family(state.rows), prior)
+        (rows, _, hyper), acceptance = move.attempt(state.rows, prior.hyper_of(state.base))
+        return state._replace(rows=rows, base=hyper[:, 2:]), acceptance
 
     def traced(self, state: HDPState) -> Tensors:
         return {"obs_concentration": state.base.sum(1)}

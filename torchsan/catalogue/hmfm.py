@@ -31,10 +31,12 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments
 from torchsan.inference.methods.mcmc.sampler import Sampler, own_weights
+from torchsan.inference.methods.mcmc.split_merge.move import SplitMerge
 from torchsan.inference.posterior.weights import GroupWeights
 from torchsan.kernels.family import Family
 from torchsan.models.priors import hmfm_correlation
 from torchsan.models.settings import MAX_CLUSTERS, Concentration, Model, NestedModel
+from torchsan.weights.labels import LabelPrior
 from torchsan.weights.telescoping import occupied_first
 
 LOOK_AHEAD = 24  # rows drawn at once by the marginal sampler
@@ -124,6 +126,16 @@ class HMFMState(NamedTuple):
     base: Tensor  # (C, L): the Dirichlet parameters of a new group
 
 
+class GroupLabels(LabelPrior):
+    """With M integrated out, and the atoms in any of n places. `hyper` is (log Λψ, n, γ)."""
+
+    def log_labels(self, counts: Tensor, hyper: Tensor) -> Tensor:
+        log_unused, n, occupied = hyper[:, 0], hyper[:, 1], (counts.sum(1) > 0).sum(1)
+        partition = occupied * log_unused + (occupied + log_unused.exp()).log()
+        cells = log_rising(hyper[:, 2:, None], counts).sum((1, 2))
+        return partition + cells + (n - occupied + 1).lgamma()
+
+
 @dataclass
 class HMFMSampler(Sampler[HMFMState]):
     """The conditional sampler."""
@@ -145,6 +157,14 @@ class HMFMSampler(Sampler[HMFMState]):
         )
         return state._replace(rows=self.draw_labels(state.rows, state.log_weights)), acceptance
 
+    def split_or_merge(self, state: HMFMState) -> tuple[HMFMState, Acceptance]:
+        log_psi, n = self._draw_log_psi(state), state.rows.counts.shape[2] + 1
+        head = torch.stack([state.rate.log() + log_psi, torch.full_like(log_psi, n)], 1)
+        move = SplitMerge(self.blocks, self.family(state.rows), GroupLabels())
+        moved, acceptance = move.attempt(state.rows.resized(n), torch.cat([head, state.gamma], 1))
+        state = state._replace(rows=moved.rows, log_psi=log_psi)
+        return state._replace(size=self._draw_size(state)), acceptance
+
     def weights(self, state: HMFMState, chain: int, atoms: Tensor) -> GroupWeights:
         return own_weights(state.log_weights[chain], state.base[chain], atoms)
 
@@ -160,13 +180,16 @@ class HMFMSampler(Sampler[HMFMState]):
         shapes = torch.stack([state.size[:, None] * state.gamma, state.rows.counts.sum(2)])
         return (state.gamma * draw_log_gamma(shapes).log_softmax(0)[0]).sum(1)
 
-    def _update_components(self, state: HMFMState) -> tuple[HMFMState, Acceptance]:
-        """M given u (Theorem 3.4); then, with u integrated out, Λ, γ and the weights."""
-        rows = state.rows.reordered(occupied_first(state.rows.counts.sum(1)))
-        occupied = rows.n_occupied
-        unused = state.rate * state.log_psi.exp()
+    def _draw_size(self, state: HMFMState) -> Tensor:
+        """M given u (Theorem 3.4)."""
+        occupied, unused = state.rows.n_occupied, state.rate * state.log_psi.exp()
         one_more = torch.rand_like(unused) * (unused + occupied) < unused
-        size = occupied + one_more + torch.poisson(unused)
+        return occupied + one_more + torch.poisson(unused)
+
+    def _update_components(self, state: HMFMState) -> tuple[HMFMState, Acceptance]:
+        """M; then, with u integrated out, Λ, γ and the weights."""
+        rows = state.rows.reordered(occupied_first(state.rows.counts.sum(1)))
+        occupied, size = rows.n_occupied, self._draw_size(state)
         rows = rows.resized(int(size.max()))
         counts, n_groups = rows.counts, rows.counts.shape[1]
 

@@ -1,8 +1,8 @@
 """The inference methods as users configure them."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from torchsan.settings import Count, Positive, Settings
 
@@ -179,9 +179,14 @@ class Gibbs(Method):
     kept_draws : int, default 400
         Over all chains, those kept whole for partitions, densities and prediction.
     start : {"variational", "dispersed"}, default "variational"
-        From one variational fit, or far apart.
+        From variational fits, or from k-means with ever fewer clusters.
     effort : float, default 0.5
         Of the variational start.
+    apart : int or None, default None
+        How many chains start at other optima than the variational fit's, by default half. They
+        are what shows a second mode.
+    split_merge_every : int or None, default 4
+        Iterations for each attempt to split or merge an atom, a group cluster, or both.
     precision : {"auto", "float64", "float32"}, default "auto"
         Of the sweep over rows. Totals are summed in float64 either way.
     block_rows : int or None, default None
@@ -190,7 +195,7 @@ class Gibbs(Method):
     References
     ----------
     Blocked: Ishwaran and James (2001). Slice: Kalli, Griffin and Walker (2011). Telescoping:
-    Frühwirth-Schnatter, Malsiner-Walli and Grün (2021).
+    Frühwirth-Schnatter, Malsiner-Walli and Grün (2021). Split and merge: Jain and Neal (2004).
 
     Examples
     --------
@@ -200,7 +205,10 @@ class Gibbs(Method):
     """
 
     name: ClassVar[str] = "gibbs"
-    cure: ClassVar[str] = "Its chains disagree: raise inference.burn_in and inference.draws."
+    cure: ClassVar[str] = (
+        "Raise inference.burn_in and inference.draws. If the chains stay apart, each is in a mode "
+        "of its own, and the probabilities only count the chains."
+    )
 
     sampler: str = "auto"
     chains: Annotated[int, Field(ge=1, le=4096)] = 4
@@ -210,10 +218,19 @@ class Gibbs(Method):
     kept_draws: Count = 400
     start: Literal["variational", "dispersed"] = "variational"
     effort: Effort = 0.5
+    apart: Annotated[int, Field(ge=0)] | None = None
+    split_merge_every: Count | None = 4
+
+    @model_validator(mode="after")
+    def _has_the_chains(self) -> Self:
+        if (self.apart or 0) > self.chains:
+            raise ValueError("inference.apart is more than inference.chains. Lower it.")
+        return self
 
     def idle(self) -> dict[str, str]:
-        return (
-            {"effort": "dispersed chains need no variational fit"}
-            if self.start == "dispersed"
-            else {}
-        )
+        if self.start != "dispersed":
+            return {}
+        return {
+            "effort": "dispersed chains need no variational fit",
+            "apart": "dispersed chains are all apart",
+        }

@@ -1,6 +1,6 @@
 """What inference asks of a law of mixture weights."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchsan.draws import Acceptance
+from torchsan.weights.labels import LabelPrior
 
 
 @dataclass(frozen=True)
-class WeightLaw(ABC):
+class WeightLaw(LabelPrior):
     """A prior on weight vectors of length `size`, conjugate to counts.
 
     `counts` is always (..., n), one weight vector per leading index. When n < size the missing
@@ -97,6 +98,10 @@ class WeightLaw(ABC):
     @abstractmethod
     def log_joining(self, counts: Tensor, newcomer: Tensor, hyper: Tensor) -> Tensor:
         """log p(a newcomer's labels (C, 1, n) | each vector's counts): (C, V)."""
+
+    def log_labels(self, counts: Tensor, hyper: Tensor) -> Tensor:
+        counts = counts[:, counts.sum((0, 2)) > 0]
+        return self.log_joining(torch.zeros_like(counts), counts, hyper).sum(1)
 
     def sliced(self) -> "WeightLaw":
         """The law as a slice sampler sees it. A finite law needs no slices."""

@@ -26,6 +26,8 @@ class StickBreaking(WeightLaw):
     factor q(α) is a Gamma of fixed `shape`, and `concentration` is its mean.
     """
 
+    ordered: ClassVar[bool] = True
+
     prior: tuple[float, float] | None = None
     n_vectors: int = 1
 

@@ -37,3 +37,9 @@ LATER_GUESSES = (NEW_ATOMS,)
 RACE_LAPS = (MERGE_CLUSTERS, MERGE_ATOMS), (SPLIT_CLUSTERS, MOVE_GROUPS)
 # SVI's reviews sweep all the rows, so they try only what the statistics can price.
 REVIEW_MOVES = MERGE_CLUSTERS, SPLIT_CLUSTERS, MERGE_ATOMS, NEW_ATOMS
+# A sampler's chains that start apart: with this many times the fit's clusters and atoms, and then
+# with these moves.
+APART_STARTS = (
+    (2.0, (MERGE_ATOMS, MERGE_CLUSTERS, DELETE_ATOM)),
+    (0.5, (SPLIT_ATOMS, SPLIT_CLUSTERS, MERGE_ATOMS, NEW_ATOMS)),
+)

@@ -98,7 +98,7 @@ def solve(job: Job, method: Gibbs) -> ChainOutput:
         with seeded(job.random.chain_segment(first)):
             draws = []
             for iteration in range(first, min(first + SEGMENT, total)):
-                state, acceptance = sampler.step(state)
+                state, acceptance = advance(sampler, state, iteration, method.split_merge_every)
                 for name, counted in acceptance.items() if iteration >= method.burn_in else ():
                     record.acceptance[name] = record.acceptance.get(name, 0) + counted
                 draw, off_beat = divmod(iteration + 1 - method.burn_in, method.thin)
@@ -117,6 +117,16 @@ def solve(job: Job, method: Gibbs) -> ChainOutput:
         position = ChainPosition(min(first + SEGMENT, total), len(record.kept))
         job.resumer.offer(position, stored)
     return ChainOutput(record.traces, record.acceptance, record.kept, tracked)
+
+
+def advance(
+    sampler: Sampler, state: ChainState, iteration: int, split_merge_every: int | None
+) -> tuple[ChainState, Acceptance]:
+    moves: Acceptance = {}
+    if split_merge_every and iteration % split_merge_every == 0:
+        state, moves = sampler.split_or_merge(state)
+    state, steps = sampler.step(state)
+    return state, moves | steps
 
 
 def _traced(sampler: Sampler, state: ChainState) -> Tensors:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsan.draws import Acceptance, draw_categorical
 from torchsan.floors import NEVER, TINY
 from torchsan.inference.engine.packing import Tensors
-from torchsan.inference.methods.mcmc.rows import Assignments
+from torchsan.inference.methods.mcmc.rows import Assignments, cluster_sizes, pool
 from torchsan.inference.methods.mcmc.sampler import Sampler, lump
+from torchsan.inference.methods.mcmc.split_merge.move import Clustering, SplitMerge
 from torchsan.inference.posterior.weights import ClusteredWeights
 from torchsan.weights.law import WeightLaw
 from torchsan.weights.telescoping import Telescoping
@@ -48,7 +50,7 @@ class NestedSampler(Sampler[NestedState]):
         n_clusters, n_atoms = group_law.width(group_reach), obs_law.width(row_reach)
         rows = rows.resized(n_atoms)
 
-        log_pi = group_law.draw_log_given(_sizes(clusters, n_clusters), upper)
+        log_pi = group_law.draw_log_given(cluster_sizes(clusters, n_clusters), upper)
         prior = (log_pi + group_law.offset(n_clusters)).expand(-1, clusters.shape[1], -1)
         if group_reach is not None:
             prior = prior.masked_fill(torch.arange(n_clusters) > group_reach[..., None], NEVER)
@@ -60,14 +62,24 @@ class NestedSampler(Sampler[NestedState]):
         rows = self.draw_labels(rows, own + obs_law.offset(n_atoms), row_reach)
         return NestedState(rows, clusters, upper, lower, log_pi[:, 0], log_omega), acceptance
 
+    def split_or_merge(self, state: NestedState) -> tuple[NestedState, Acceptance]:
+        # An untruncated level must still end in two empty components after a split.
+        rows = state.rows.resized(state.rows.counts.shape[2] + (not self.obs_law.truncated))
+        log_pi = pad(state.log_pi, (0, int(not self.group_law.truncated)), value=NEVER)
+        upper = Clustering(state.clusters, log_pi.shape[1], self.group_law, state.upper)
+        move = SplitMerge(self.blocks, self.family(rows), self.obs_law, upper)
+        (rows, clusters, lower), acceptance = move.attempt(rows, state.lower)
+        assert clusters is not None
+        return state._replace(rows=rows, clusters=clusters, lower=lower, log_pi=log_pi), acceptance
+
     def _update_collapsed(self, state: NestedState) -> tuple[NestedState, Acceptance]:
         """With all weights integrated out: the order of the labels, and each law's `hyper`."""
         rows, clusters, n_clusters = state.rows, state.clusters, state.log_pi.shape[1]
-        sizes = _sizes(clusters, n_clusters)
+        sizes = cluster_sizes(clusters, n_clusters)
         order, group_swaps = self.group_law.relabel(sizes, state.upper)
         if order is not None:
             clusters, sizes = order.argsort(1).gather(1, clusters), sizes.gather(2, order[:, None])
-        by_cluster = _pool(rows.counts, clusters, n_clusters)
+        by_cluster = pool(rows.counts, clusters, n_clusters)
         order, obs_swaps = self.obs_law.relabel(by_cluster, state.lower)
         if order is not None:
             rows = rows.reordered(order)
@@ -87,13 +99,13 @@ class NestedSampler(Sampler[NestedState]):
         without this step new clusters would all but never open.
         """
         group = int(torch.randint(clusters.shape[1], ()))
-        own, others = counts[:, group, None], _pool(counts, clusters, prior.shape[2])
+        own, others = counts[:, group, None], pool(counts, clusters, prior.shape[2])
         others.scatter_add_(1, clusters[:, group, None, None].expand_as(own), -own)
         cluster = draw_categorical(prior[:, group] + self.obs_law.log_joining(others, own, hyper))
         return others.scatter_add_(1, cluster[:, None, None].expand_as(own), own)
 
     def traced(self, state: NestedState) -> Tensors:
-        sizes = _sizes(state.clusters, state.log_pi.shape[1])[:, 0]
+        sizes = cluster_sizes(state.clusters, state.log_pi.shape[1])[:, 0]
         traced = {"n_group_clusters": (sizes > 0).sum(1)}
         levels = ("group", self.group_law, state.upper), ("obs", self.obs_law, state.lower)
         for name, law, hyper in levels:
@@ -113,14 +125,3 @@ class NestedSampler(Sampler[NestedState]):
             pi=lump(pi, held),
             membership=(held.cumsum(0) - 1)[labels].short(),
         )
-
-
-def _sizes(clusters: Tensor, n_clusters: int) -> Tensor:
-    """(C, 1, K)."""
-    return _pool(torch.ones(*clusters.shape, 1, dtype=torch.float64), clusters, n_clusters).mT
-
-
-def _pool(counts: Tensor, clusters: Tensor, n_clusters: int) -> Tensor:
-    """(C, K, L)."""
-    counts_by_cluster = counts.new_zeros(len(counts), n_clusters, counts.shape[2])
-    return counts_by_cluster.scatter_add_(1, clusters[..., None].expand_as(counts), counts)

@@ -48,6 +48,13 @@ class Assignments(NamedTuple):
             statistics=self.statistics.gather(1, order[..., None].expand_as(self.statistics)),
         )
 
+    def relabelled(self, targets: Tensor) -> "Assignments":
+        """With each atom's rows sent to its target (C, L), which several may share."""
+        counts = pool(self.counts.mT, targets, targets.shape[1]).mT
+        statistics = pool(self.statistics, targets, targets.shape[1])
+        labels = targets.short().gather(1, self.labels.long())
+        return self._replace(labels=labels, counts=counts, statistics=statistics)
+
     def resized(self, n_atoms: int) -> "Assignments":
         """With empty atoms added at the end, or those that are empty in every chain cut off."""
         if not (extra := n_atoms - self.counts.shape[2]):
@@ -62,6 +69,17 @@ class Atoms(NamedTuple):
 
     family: Family
     natural: Tensor  # (C, L, S)
+
+
+def pool(counts: Tensor, clusters: Tensor, n_clusters: int) -> Tensor:
+    """Counts (C, J, L) summed within each chain's clusters (C, J): (C, K, L)."""
+    counts_by_cluster = counts.new_zeros(len(counts), n_clusters, counts.shape[2])
+    return counts_by_cluster.scatter_add_(1, clusters[..., None].expand_as(counts), counts)
+
+
+def cluster_sizes(clusters: Tensor, n_clusters: int) -> Tensor:
+    """(C, 1, K)."""
+    return pool(torch.ones(*clusters.shape, 1, dtype=torch.float64), clusters, n_clusters).mT
 
 
 def draw_rows(

@@ -42,6 +42,10 @@ class Sampler(ABC, Generic[StateT]):
     @abstractmethod
     def step(self, state: StateT) -> tuple[StateT, Acceptance]: ...
 
+    def split_or_merge(self, state: StateT) -> tuple[StateT, Acceptance]:
+        """A move of many labels at once. It leaves the weights stale, so a `step` must follow."""
+        return state, {}
+
     @abstractmethod
     def traced(self, state: StateT) -> Tensors:
         """Label-free quantities of this model, each (C,)."""

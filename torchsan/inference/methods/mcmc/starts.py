@@ -1,5 +1,6 @@
-"""Where the chains start: at a variational fit, or far apart."""
+"""Where the chains start: at a variational fit and at other optima, or far apart."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -8,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchsan.draws import draw_categorical
 from torchsan.floors import NEVER
+from torchsan.inference.engine import cavi
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import pack_shared
 from torchsan.inference.engine.resuming import Resumer
@@ -15,7 +17,11 @@ from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import BoundModel, State
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
 from torchsan.inference.search import stages
+from torchsan.inference.search.local import Search
+from torchsan.inference.search.schedule import APART_STARTS
 from torchsan.inference.settings import CAVI, Gibbs
+
+APART_ROUNDS = 4
 
 
 def starting_states(job: Job, method: Gibbs) -> list[State]:
@@ -23,10 +29,12 @@ def starting_states(job: Job, method: Gibbs) -> list[State]:
     job = replace(job, resumer=Resumer())  # the start is quick, and is made again on resuming
     bound = job.bound_model()
     if method.start == "variational" or bound.family.adapts:
-        state = stages.solve(job, CAVI(effort=method.effort, tolerance=1e-6)).state
+        best = stages.solve(job, CAVI(effort=method.effort, tolerance=1e-6)).state
         if method.start == "variational":
-            return [state] * method.chains
-        bound = bound._replace(family=state.bound.family)
+            n_apart = method.chains // 2 if method.apart is None else method.apart
+            apart = [_apart_from(best, job, turn) for turn in range(n_apart)]
+            return [best] * (method.chains - n_apart) + apart
+        bound = bound._replace(family=best.bound.family)
     states = (_dispersed(job, bound, chain, method.chains) for chain in range(method.chains))
     return [state.replace(bound=bound) for state in states]
 
@@ -53,3 +61,23 @@ def _dispersed(job: Job, bound: BoundModel, chain: int, n_chains: int) -> State:
     return kmeans_start(
         bound, job.blocks, next(sizes), next(sizes), job.random.dispersed_start(chain)
     )
+
+
+def _apart_from(best: State, job: Job, turn: int) -> State:
+    """Another optimum: by merges from twice the clusters and atoms, or by splits from half of them.
+
+    Without those moves a chain would start in no mode at all, and spend its length leaving.
+    """
+    bound, (factor, moves) = best.bound, APART_STARTS[turn % 2]
+    sizes = (
+        min(law.size, math.ceil(factor * n))
+        for law, n in ((bound.group_law, best.n_clusters), (bound.obs_law, best.n_atoms))
+    )
+    rng, search = job.random.dispersed_start(turn), Search(job, job.blocks, "starts", 1, turn + 1)
+    state = kmeans_start(bound, job.blocks, next(sizes), next(sizes), rng).replace(bound=bound)
+    state = search.settle(cavi.step(state, job.blocks))
+    for _ in range(APART_ROUNDS):
+        before, state = state, search.round(state, moves, rng)
+        if state.counts.shape + state.rho.shape == before.counts.shape + before.rho.shape:
+            break
+    return state.replace(bound=state.bound._replace(family=bound.family))
