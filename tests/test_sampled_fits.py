@@ -13,8 +13,8 @@ from test_priors import partitions
 
 import torchsan as ts
 from torchsan.inference.methods.mcmc import chains
+from torchsan.inference.posterior.agreement import split_r_hat
 from torchsan.inference.posterior.partition import Draws
-from torchsan.inference.posterior.sampled import split_r_hat
 
 SHORT = ts.Gibbs(chains=2, burn_in=50, draws=100, kept_draws=40, effort=0.25)
 STEPS = {
@@ -53,7 +53,9 @@ def test_a_sampled_fit_answers_like_a_variational_one(model, sampler, truth, tmp
     fit = ts.load(tmp_path / "fit")
     assert fit.elbo is None and ari(fit.obs_clusters, truth.obs_clusters) > 0.95
     rates = fit.acceptance_rates()
-    assert set(rates) == STEPS[model.name] and all(0 < rate < 1 for rate in rates.values())
+    kinds = ["obs"] if fit.group_clusters is None else ["obs", "group", "joint"]
+    assert set(rates) == STEPS[model.name] | {f"{kind}_split_merge" for kind in kinds}
+    assert all(0 < rates[step] < 1 for step in STEPS[model.name])
     atoms = fit.atoms(level=0.9).head(5)
     assert sorted(atoms["mean_y1"].round()) == [-5, -2, 0, 2, 5]
     assert all(atoms["mean_y1_lower"] < atoms["mean_y1"]) and all(

@@ -99,7 +99,7 @@ HOMES: dict[str, tuple[str, ...]] = {
     ),
     "results.prediction": ("inference.posterior.predictive", "results.summaries.densities"),
     "results.sample": ("results.sample",),
-    "results.sampled": ("inference.posterior.sampled",),
+    "results.sampled": ("inference.posterior.sampled", "inference.posterior.agreement"),
     "results.similarity": ("results.summaries.similarity",),
     "results.simulation": ("results.summaries.simulation",),
     "results.storage": ("results.fit",),

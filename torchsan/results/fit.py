@@ -504,12 +504,14 @@ class Fit(FitRecord):
     def diagnostics(self) -> pl.DataFrame:
         """R-hat and effective sample size of each of a sampler's traces, from ArviZ.
 
+        The last rows have only an R-hat: those of the kept draws, by which `converged` is judged.
+
         Examples
         --------
         >>> sampled.diagnostics().columns
         ['quantity', 'mean', 'sd', 'r_hat', 'ess']
         """
-        return diagnostics.diagnostic_table(self.traces())
+        return diagnostics.diagnostic_table(self.posterior)
 
     def to_arviz(self) -> Any:
         """A sampler's traces as ArviZ's InferenceData.

@@ -124,6 +124,10 @@ class Posterior(ABC):
     def acceptance_rates(self) -> dict[str, float]:
         raise InputError("Only a sampled fit has acceptance rates. Fit with inference=gibbs.")
 
+    def doubts(self) -> str:
+        """Why it has not converged, if more can be said than that it stopped too soon."""
+        return ""
+
     def extras(self) -> Tensors:
         """What `Fit.extras` shows of this kind's own tensors."""
         return {}

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsan.draws import Acceptance
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors, nest, unnest
-from torchsan.inference.posterior import predictive
+from torchsan.inference.posterior import agreement, predictive
 from torchsan.inference.posterior.base import Posterior, Simulated, Stored
 from torchsan.inference.posterior.labels import Labels, RowLabels, rank_by_size
 from torchsan.inference.posterior.mixture import Draw, Mixture
@@ -23,7 +23,6 @@ from torchsan.randomness import SUMMARY_SEED
 
 PREDICTIVE_DRAWS = 100
 LABELLING_DRAWS = 24  # for the rows that the sampler did not track, which may be very many
-R_HAT_LIMIT = 1.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +33,7 @@ class SampledPosterior(Posterior):
 
     chain_traces: Tensors  # each (chains, draws)
     acceptance: Acceptance  # after the burn-in
+    r_hats: dict[str, float]  # what `converged` was judged by
 
     def draws(self, n: int) -> Iterator[Draw]:
         for mixture in islice(cycle(thinned(self.mixtures, n)), n):
@@ -59,17 +59,27 @@ class SampledPosterior(Posterior):
     def acceptance_rates(self) -> dict[str, float]:
         return {name: float(x[0] / x[1]) for name, x in sorted(self.acceptance.items()) if x[1]}
 
+    def doubts(self) -> str:
+        disputed = [
+            f"{meaning} (R-hat {self.r_hats[name]:.2f})"
+            for name, meaning in agreement.MEANINGS.items()
+            if name in agreement.disputed(self.r_hats)
+        ]
+        return f"Its chains disagree on {', and on '.join(disputed)}." if disputed else ""
+
     def extras(self) -> Tensors:
         return nest("traces", self.chain_traces)
 
     def tensors(self) -> Tensors:
-        return super().tensors() | nest("acceptance", self.acceptance)
+        r_hats = {name: tensor(r_hat) for name, r_hat in self.r_hats.items()}
+        return super().tensors() | nest("acceptance", self.acceptance) | nest("r_hats", r_hats)
 
     @classmethod
     def _own_fields(cls, stored: Stored) -> dict[str, Any]:
         return {
             "chain_traces": unnest("extras.traces", stored.tensors),
             "acceptance": unnest("acceptance", stored.tensors),
+            "r_hats": {name: float(x) for name, x in unnest("r_hats", stored.tensors).items()},
         }
 
 
@@ -110,11 +120,13 @@ class ChainOutput(NamedTuple):
             ).rows
         rows.clusters[self.tracked], rows.probabilities[self.tracked] = labels, confidence
         order = rows.renumber(labels.max() + 1)
+        r_hats = agreement.r_hats(self.traces, mixtures, [x.labels for x in self.kept], data)
         return SampledPosterior(
             mixtures=[replace(m, atom_overlap=m.atom_overlap[:, order]) for m in mixtures],
             labels=Labels(clusters, sureness, *rows.in_input_order()),
             elbo=None,
-            converged=split_r_hat(self.traces["log_likelihood"]) < R_HAT_LIMIT,
+            converged=not agreement.disputed(r_hats),
+            r_hats=r_hats,
             chain_traces=self.traces,
             acceptance=self.acceptance,
         )
@@ -152,10 +164,3 @@ def _summarise(labels: list[Tensor]) -> tuple[np.ndarray, np.ndarray, list[Tenso
 def _with_rows(overlap: Tensor, n: int) -> Tensor:
     """A table stops at its draw's last tracked label; the later clusters overlap with nothing."""
     return torch.nn.functional.pad(overlap, (0, 0, 0, n - len(overlap)))
-
-
-def split_r_hat(trace: Tensor) -> float:
-    """Of a trace (chains, draws). Pyro's, so that judging convergence needs no optional package."""
-    from pyro.ops.stats import split_gelman_rubin
-
-    return float(split_gelman_rubin(trace)) if trace.shape[1] >= 4 else np.inf

@@ -7,6 +7,8 @@ import numpy as np
 import polars as pl
 
 from torchsan.errors import InputError
+from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.posterior.sampled import SampledPosterior
 
 
 def import_arviz() -> Any:
@@ -18,9 +20,9 @@ def import_arviz() -> Any:
     return arviz
 
 
-def diagnostic_table(traces: dict[str, np.ndarray]) -> pl.DataFrame:
+def diagnostic_table(posterior: Posterior) -> pl.DataFrame:
     """Rank-normalised R-hat and bulk effective sample size; null for what never changed."""
-    arviz, rows = import_arviz(), []
+    traces, arviz, rows = posterior.traces(), import_arviz(), []
     for name, trace in traces.items():
         measures = [None, None]
         if np.ptp(trace) > 0 and trace.shape[1] >= 4:
@@ -29,6 +31,9 @@ def diagnostic_table(traces: dict[str, np.ndarray]) -> pl.DataFrame:
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
                 measures = [arviz.rhat(halves).item(), np.asarray(arviz.ess(trace)).item()]
         rows.append([name, trace.mean(), trace.std(), *measures])
+    assert isinstance(posterior, SampledPosterior)
+    judged = sorted(posterior.r_hats.items())
+    rows += [[name, None, None, r_hat, None] for name, r_hat in judged if name not in traces]
     schema = {"quantity": pl.String} | dict.fromkeys(["mean", "sd", "r_hat", "ess"], pl.Float64)
     return pl.DataFrame(rows, schema, orient="row")
 

@@ -52,4 +52,6 @@ def warnings_about(fit: FitRecord) -> Iterator[str]:
         if isinstance(asked, int) and found < asked:
             yield f"metaclusters.{level}={asked} is more than this fit tells apart: it has {found}."
     if not fit.converged:
-        yield f"The fit has not converged. {fit.method.cure}"
+        yield " ".join(
+            filter(None, ["The fit has not converged.", fit.posterior.doubts(), fit.method.cure])
+        )

@@ -1,0 +1,110 @@
+"""Whether a sampler's chains agree: on the fit, on the counts, and on what goes with what.
+
+Each is a split R-hat (Gelman et al., 2013), from the variances between and within half-chains.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsan.data.grouped import GroupedData
+from torchsan.floors import TINY
+from torchsan.inference.engine.packing import Tensors
+from torchsan.inference.posterior.mixture import Mixture
+from torchsan.inference.posterior.weights import ClusteredWeights
+from torchsan.randomness import SUMMARY_SEED
+
+R_HAT_LIMIT = 1.1
+# A partition or a count may hardly vary, and one chain's brief excursion is then no disagreement.
+# So the variance within a chain counts as at least this: that of a rare event, or for the atoms,
+# that of a stray row or two that come and go.
+LEAST_DOUBT = 0.05
+COUNTS = {"n_group_clusters": LEAST_DOUBT, "n_obs_clusters": 0.5}
+# The same for the log-likelihood's standard deviation, in nats a row: held-out rows could not tell.
+LEAST_SWAY = 2e-3
+PAIRED_ITEMS = 300  # of the groups, and of the rows
+SCORED_ROWS = 3000
+FEWEST_DRAWS = 4  # kept of each chain, for each half to have a variance
+MEANINGS = {
+    "mixture_log_likelihood": "the log-likelihood",
+    "log_likelihood": "the log-likelihood",
+    "n_group_clusters": "the number of group clusters",
+    "n_obs_clusters": "the number of atoms",
+    "group_coclustering": "which groups go together",
+    "obs_coclustering": "which rows go together",
+}
+
+
+def r_hats(
+    traces: Tensors, mixtures: Sequence[Mixture], atoms: Sequence[Tensor], data: GroupedData
+) -> dict[str, float]:
+    """By the names in MEANINGS. The kept draws and their rows' labels come a chain at a time."""
+    n_chains = len(traces["log_likelihood"])
+    found = {name: split_r_hat(traces[name], COUNTS[name]) for name in COUNTS if name in traces}
+    if len(mixtures) < FEWEST_DRAWS * n_chains:
+        return found | {"log_likelihood": split_r_hat(traces["log_likelihood"])}
+    fits = _log_likelihoods(mixtures, data).view(-1, n_chains).T
+    found["mixture_log_likelihood"] = split_r_hat(
+        fits, (LEAST_SWAY * min(data.n_rows, SCORED_ROWS)) ** 2
+    )
+    clusters = [m.weights.membership for m in mixtures if isinstance(m.weights, ClusteredWeights)]
+    for name, labels in ("group_coclustering", clusters), ("obs_coclustering", atoms):
+        if labels:
+            found[name] = coclustering_r_hat(labels, n_chains)
+    return found
+
+
+def _log_likelihoods(mixtures: Sequence[Mixture], data: GroupedData) -> Tensor:
+    """Of some rows under each draw, with their atoms summed out.
+
+    The trace takes each row under its own atom. That drifts for as long as two atoms trade the
+    rows of one population, though nothing that is reported changes.
+    """
+    index = np.sort(_some(data.n_rows, SCORED_ROWS))
+    rows, groups = data.rows(index), torch.from_numpy(data.groups_of(index))
+    sums = []
+    for mixture in mixtures:
+        densities, log_scale = mixture.densities(rows)
+        mixed = (densities.T * mixture.weights.of_groups(groups)).sum(1)
+        sums.append((mixed.clamp_(min=TINY).log_() + log_scale).sum())
+    return torch.stack(sums)
+
+
+def _some(n: int, most: int) -> np.ndarray:
+    return np.random.default_rng(SUMMARY_SEED).choice(n, min(n, most), replace=False)
+
+
+def disputed(r_hats: dict[str, float]) -> list[str]:
+    return [name for name, r_hat in r_hats.items() if not r_hat < R_HAT_LIMIT]
+
+
+def split_r_hat(trace: Tensor, least_variance: float = TINY) -> float:
+    """Of a trace (chains, draws)."""
+    if (n := trace.shape[1] // 2) < FEWEST_DRAWS // 2:
+        return np.inf
+    halves = torch.cat([trace[:, :n], trace[:, -n:]])
+    return _r_hat(halves.mean(1).var(), halves.var(1).mean(), n, least_variance)
+
+
+def coclustering_r_hat(drawn: Sequence[Tensor], n_chains: int) -> float:
+    """Of labels (items,) that come a chain at a time, over each pair's being together."""
+    chosen = _some(len(drawn[0]), PAIRED_ITEMS)
+    labels = torch.stack([draw[chosen] for draw in drawn]).unflatten(0, (-1, n_chains))
+    n = len(labels) // 2
+    first, second = torch.triu_indices(len(chosen), len(chosen), 1)
+    total, squares = torch.zeros(2, len(first), dtype=torch.float64)
+    halves = torch.cat([labels[:n], labels[-n:]], 1).unbind(1)
+    for half in halves:
+        together = (half[:, :, None] == half[:, None]).sum(0)[first, second].double() / n
+        total, squares = total + together, squares + together**2
+    between = (squares - total**2 / len(halves)).sum() / (len(halves) - 1)
+    within = (total - squares).sum() / len(halves) * n / (n - 1)
+    # Pairs that are never together agree for nothing, so only the others set the floor.
+    return _r_hat(between, within, n, LEAST_DOUBT * float(total.sum()) / len(halves) + TINY)
+
+
+def _r_hat(between: Tensor, within: Tensor, n: int, least_variance: float) -> float:
+    """`between` is the variance of the half-chains' means, and `n` their length."""
+    return float((1 + (between - within / n) / within.clamp(min=least_variance)).sqrt())
