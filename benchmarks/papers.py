@@ -13,7 +13,7 @@ from common import agreement, ari, public, replicates, run, show
 import torchsan as ts
 
 K = ts.kernels
-GIBBS = ts.Gibbs(chains=2, burn_in=300, draws=500, kept_draws=200)
+GIBBS = ts.Gibbs(burn_in=300, draws=500, kept_draws=200)
 SAN = {
     "max_group_clusters": 20,
     "max_obs_clusters": 25,
@@ -46,6 +46,12 @@ def cam_prior(values: np.ndarray) -> dict[str, Any]:
     return {"mean": values.mean(), "mean_precision": 1 / values.var(ddof=1), "dof": 6, "scale": 2}
 
 
+def cam_model(scenario: str, truth: Any, kind: Any = ts.CAM) -> Any:
+    kernel = (K.Rounded if scenario == "3" else K.Gaussian)(**cam_prior(truth.values))
+    sizes = {"max_group_clusters": 15, "max_obs_clusters": 15}
+    return kind(kernel=kernel, group_concentration=1, obs_concentration=1, **sizes)
+
+
 def cam(method: Any, most: int) -> None:
     show(
         "scenario",
@@ -56,20 +62,49 @@ def cam(method: Any, most: int) -> None:
         f"({most} replicates)",
     )
     for name, settings in CAM_SCENARIOS.items():
-        kernel = K.Rounded if name == "3" else K.Gaussian
         for setting, theirs in enumerate(settings, 1):
-            found = []
-            for truth in replicates(f"cam_scenario_{name}", most, setting):
-                prior = kernel(**cam_prior(truth.values))
-                model = ts.CAM(
-                    kernel=prior,
-                    group_concentration=1,
-                    obs_concentration=1,
-                    max_group_clusters=15,
-                    max_obs_clusters=15,
-                )
-                found.append(agreement(ts.fit(model, truth.data, method), truth))
+            found = [
+                agreement(ts.fit(cam_model(name, truth), truth.data, method), truth)
+                for truth in replicates(f"cam_scenario_{name}", most, setting)
+            ]
             show(name, setting, *np.mean(found, 0), theirs)
+
+
+def two_modes() -> None:
+    """Scenario 3's small settings, beside the authors' sampler and a long independent one."""
+    show("setting", "group ARI", "row ARI", "converged", "the authors'", "the independent one's")
+    for setting, independent in enumerate((0.34, 0.37, 0.44), 1):
+        found = []
+        for truth in replicates("cam_scenario_3", None, setting):
+            fit = ts.fit(cam_model("3", truth), truth.data, GIBBS)
+            found.append([*agreement(fit, truth), fit.converged])
+        show(setting, *np.mean(found, 0), CAM_SCENARIOS["3"][setting - 1][0], independent)
+
+
+def three_clusters() -> None:
+    """The replicates of setting 3 on which the independent sampler favours three clusters."""
+    show("replicate", "P(K ≥ 3) by chain", "clusters", "converged")
+    every = list(replicates("cam_scenario_3", None, 3))
+    for replicate in 8, 23, 26, 28:
+        truth = every[replicate - 1]
+        fit = ts.fit(cam_model("3", truth), truth.data, ts.Gibbs())
+        chances = (fit.traces()["n_group_clusters"] >= 3).mean(1).round(2).tolist()
+        show(replicate, chances, fit.n_group_clusters, fit.converged)
+
+
+def easy() -> None:
+    """How often the default sampler says that it has converged, where the answer is plain."""
+    show("data", "model", "converged, of 4", "disputed", "seconds")
+    cases = [(f"san_d{size}", None) for size in ("1_n50", "1_n500", "2_n50", "5_n50", "10_n50")]
+    cases += [("cam_scenario_1a", 3), ("cam_scenario_1b", 3), ("cam_scenario_2", 6)]
+    for name, setting in cases:
+        fits = [
+            ts.fit(cam_model("1", x) if setting else ts.FiSAN(), x.data, ts.Gibbs())
+            for x in replicates(name, 4, setting)
+        ]
+        doubts = [fit.posterior.doubts() for fit in fits if not fit.converged]
+        seconds = np.median([fit.fit_seconds for fit in fits])
+        show(name, fits[0].model.name, len(fits) - len(doubts), doubts, seconds)
 
 
 def san_gibbs() -> None:
@@ -235,6 +270,9 @@ if __name__ == "__main__":
         {
             "cam_cavi": partial(cam, ts.CAVI(), 8),
             "cam_gibbs": partial(cam, GIBBS, 5),
+            "two_modes": two_modes,
+            "three_clusters": three_clusters,
+            "easy": easy,
             "san_gibbs": san_gibbs,
             "spread": spread,
             "dietswap": dietswap,
