@@ -12,7 +12,7 @@ import polars as pl
 import torch
 from scipy import stats
 
-from torchsan.draws import draw_gamma, draw_log_gamma
+from torchsan.draws import draw_log_gamma
 from torchsan.errors import InputError
 from torchsan.floors import SMALL
 from torchsan.models.settings import Model, NestedModel
@@ -40,7 +40,7 @@ def group_coclustering(model: NestedModel) -> float:
 
     Parameters
     ----------
-    model : FiSAN, FSAN or CAM
+    model : FiSAN, FSAN, CAM, NDP or HHDP
         A learned concentration is averaged over its prior.
 
     References
@@ -62,7 +62,7 @@ def obs_coclustering(model: NestedModel) -> float:
 
     Parameters
     ----------
-    model : FiSAN, FSAN or CAM
+    model : FiSAN, FSAN, CAM, NDP or HHDP
         A learned concentration is averaged over its prior.
 
     References
@@ -87,7 +87,7 @@ def correlation(model: Model) -> float:
 
     Parameters
     ----------
-    model : FiSAN, FSAN, CAM or HMFM
+    model : FiSAN, FSAN, CAM, NDP, HHDP or HMFM
         For HMFM it is taken at Λ = Λ₀ and γ = γ₀.
 
     References
@@ -315,10 +315,10 @@ def cluster_counts(
                 rows, omega = sizes, draw_log_gamma(shapes).softmax(1).numpy()
             else:
                 group_law, obs_law = _nested(model).laws()
-                labels = rng.choice(group_law.size, len(sizes), p=_draw_weights(group_law, 1)[0])
+                labels = rng.choice(group_law.size, len(sizes), p=group_law.draw_prior(1)[0])
                 rows = np.bincount(labels, sizes)
                 rows = rows[rows > 0].astype(np.int64)
-                omega = _draw_weights(obs_law, len(rows))
+                omega = obs_law.draw_prior(len(rows)).numpy()
                 clusters.append(len(rows))
             atoms.append(np.count_nonzero(rng.multinomial(rows, omega).sum(0)))
     return pl.DataFrame({"n_group_clusters": clusters or [None] * draws, "n_obs_clusters": atoms})
@@ -326,7 +326,9 @@ def cluster_counts(
 
 def _nested(model: Model) -> NestedModel:
     if not isinstance(model, NestedModel):
-        raise InputError(f"This property is for FiSAN, FSAN and CAM, not {type(model).__name__}.")
+        raise InputError(
+            f"This property is for FiSAN, FSAN, CAM, NDP and HHDP, not {type(model).__name__}."
+        )
     return model
 
 
@@ -338,12 +340,3 @@ def _average(law: WeightLaw, function: Callable[[float], float]) -> float:
     if law.hyperprior is not None:
         return float(stats.gamma(law.hyperprior[0], scale=1 / law.hyperprior[1]).expect(function))
     return function(law.concentration)
-
-
-def _draw_weights(law: WeightLaw, n: int) -> np.ndarray:
-    concentration = None
-    if law.hyperprior is not None:
-        concentration = (
-            draw_gamma(torch.tensor(law.hyperprior[0], dtype=torch.float64)) / law.hyperprior[1]
-        )
-    return law.draw_log(torch.zeros(n, 1, dtype=torch.float64), concentration).softmax(1).numpy()

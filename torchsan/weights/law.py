@@ -1,14 +1,26 @@
 """What inference asks of a law of mixture weights."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torchsan.draws import Acceptance
+from torchsan.draws import Acceptance, draw_gamma
 from torchsan.weights.labels import LabelPrior
+
+CELLS_AT_ONCE = 1 << 22
+
+
+class Layout(Enum):
+    """Who has a vector of weights, and on which atoms."""
+
+    SHARED = "each group cluster, on atoms that all share"
+    OWN_WEIGHTS = "each group, on atoms that all share"
+    OWN_ATOMS = "each group cluster, on atoms of its own"
 
 
 @dataclass(frozen=True)
@@ -22,6 +34,7 @@ class WeightLaw(LabelPrior):
     size: int
     concentration: float
     truncated: ClassVar[bool] = True  # whether `size` limits how many components can be used
+    layout: ClassVar[Layout] = Layout.SHARED
 
     # Variational inference
 
@@ -35,11 +48,11 @@ class WeightLaw(LabelPrior):
 
     @abstractmethod
     def mean(self, counts: Tensor) -> Tensor:
-        """E w over all components: (..., size)."""
+        """E w: (..., m), the n components and then the empty ones, singly or as one."""
 
     @abstractmethod
     def draw_log(self, counts: Tensor, concentration: Tensor | None = None) -> Tensor:
-        """A posterior draw of log w: (..., size). `concentration` broadcasts against counts."""
+        """A posterior draw of log w, like `mean`. `concentration` broadcasts against counts."""
 
     def update(self, counts: Tensor) -> Self:
         """The law after a coordinate step on its concentration, if that is learned."""
@@ -55,6 +68,45 @@ class WeightLaw(LabelPrior):
     def best_order(self, counts: Tensor) -> Tensor | None:
         """A permutation of the n components with high evidence; None if order is irrelevant."""
         return None
+
+    def merge_gains(self, counts: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """What the evidence of counts (V, n) gains if component b[p] joins an earlier a[p]."""
+        places = torch.arange(counts.shape[1] - 1)
+        batch, merged = max(1, CELLS_AT_ONCE // counts.numel()), []
+        for left, right in zip(a.split(batch), b.split(batch), strict=True):
+            others = counts[:, places + (places >= right[:, None])]  # (V, pairs, n − 1)
+            others[:, torch.arange(len(left)), left] += counts[:, right]
+            merged.append(self.evidence(others).sum(0))
+        return torch.cat(merged) - self.evidence(counts).sum()
+
+    def may_merge(self, a: Tensor, b: Tensor) -> Tensor:
+        """Whether each of these pairs of components could become one."""
+        return torch.ones_like(a, dtype=torch.bool)
+
+    def has_room_beside(self, component: int, n: int) -> bool:
+        """Whether this one of the n components could become two."""
+        return n < self.size
+
+    # A law that knows something of each component must follow them as the search moves them.
+
+    def starting_from(self, counts: Tensor) -> Self:
+        """The law for the n components of counts (V, n) that came from elsewhere."""
+        return self
+
+    def select(self, index: Sequence[int]) -> Self:
+        """For these components, in this order. Some may repeat."""
+        return self
+
+    def merged(self, targets: Tensor) -> Self:
+        """After each component has gone to its target (n,)."""
+        return self
+
+    def stored(self) -> dict[str, Tensor]:
+        """That knowledge, for a checkpoint or a saved fit."""
+        return {}
+
+    def restored(self, tensors: dict[str, Tensor]) -> Self:
+        return self
 
     def pad(self, counts: Tensor) -> Tensor:
         """`counts` with its empty components written out: (..., size)."""
@@ -75,6 +127,16 @@ class WeightLaw(LabelPrior):
     def hyperprior(self) -> tuple[float, float] | None:
         """The concentration's Gamma shape and rate, if it is learned."""
         return None
+
+    def draw_prior(self, n_vectors: int) -> Tensor:
+        """Weights (V, size) that share one draw of whatever is learned."""
+        empty = torch.zeros(n_vectors, self.size, dtype=torch.float64)
+        return self.draw_log(empty, self._draw_prior_concentration()).softmax(1)
+
+    def _draw_prior_concentration(self) -> Tensor:
+        shape, rate = self.hyperprior or (self.concentration, None)
+        fixed = torch.tensor(shape, dtype=torch.float64)
+        return fixed if rate is None else draw_gamma(fixed) / rate
 
     # Sampling. Counts are (C, V, n): C chains, each with V weight vectors. The law's own unknowns
     # are `hyper` (C, 2): its concentration, and its number of components.
