@@ -27,7 +27,7 @@ def bind(model, data, **options):
 def started(model, data, steps=1, seed=0, **options):
     """A state with every cluster and atom live, a few steps from k-means, and its blocks."""
     bound, blocks = bind(model, data, **options)
-    sizes = model.max_group_clusters, model.max_obs_clusters
+    sizes = bound.group_law.size, model.max_obs_clusters
     state = kmeans_start(bound, blocks, *sizes, np.random.default_rng(seed))
     for _ in range(steps):
         state = cavi.step(state, blocks)

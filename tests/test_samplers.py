@@ -24,7 +24,7 @@ from torchsan.kernels.family import tensor
 from torchsan.randomness import seeded
 from torchsan.weights import telescoping
 from torchsan.weights.dirichlet import Dirichlet
-from torchsan.weights.shared_base import BaseLabels
+from torchsan.weights.base_sampling import SampledBase
 from torchsan.weights.stick import SlicedSticks, StickBreaking
 
 K = ts.kernels
@@ -192,7 +192,7 @@ def without_weight(share_out):
         ("fsan", move.OBS, Allocation, "log_chance", lambda f: property(lambda x: f.fget(x) / 2)),
         ("cam", move.GROUP, move, "choose_pair", without_odds),
         ("fsan", move.JOINT, Allocation, "log_chance", lambda f: property(lambda x: f.fget(x) / 2)),
-        ("hdp", move.OBS, BaseLabels, "share_out", without_weight),
+        ("hdp", move.OBS, SampledBase, "share_out", without_weight),
     ],
 )
 def test_a_wrong_split_or_merge_is_caught(name, kind, owner, attribute, spoil, monkeypatch):

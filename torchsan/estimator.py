@@ -62,7 +62,7 @@ class GroupedMixture(
     kernel : str or Kernel, optional
         Likewise. By default the model's, or the one that the columns choose.
     inference : str or method, optional
-        Likewise. By default "cavi", or "gibbs" for a model that has no other.
+        Likewise. By default "cavi", but "gibbs" for fcam, hdp and hmfm.
     max_obs_clusters, max_group_clusters : int, optional
         L and K. By default the model's.
     effort : float, optional

@@ -31,6 +31,7 @@ from torchsan.inference.engine.checkpoint import (
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.job import Job
+from torchsan.inference.engine.layouts import carry_over
 from torchsan.inference.engine.precision import full_precision
 from torchsan.inference.engine.processes import Processes
 from torchsan.inference.engine.resuming import Latest
@@ -43,7 +44,7 @@ from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.kernels.extras import FittedGroups, check_gaps
 from torchsan.kernels.settings import Covariates, Diagonal, Gaussian, Kernel, Regression
 from torchsan.metaclusters.settings import Metaclusters
-from torchsan.models.settings import Model, NestedModel
+from torchsan.models.settings import Model, VariationalModel
 from torchsan.report.terminal import ProgressBar
 from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
@@ -51,6 +52,7 @@ from torchsan.results.monitors.history import History
 from torchsan.results.prediction import match_groups
 from torchsan.results.quantiles import Quantiles
 from torchsan.results.sample import RowSample
+from torchsan.weights.law import Layout
 
 T = TypeVar("T")
 MEMORY_ATTEMPTS = 4
@@ -84,7 +86,7 @@ def fit(
     data : GroupedData
         Such as `read_table` gives.
     method : CAVI, SVI, Gibbs or Pyro, optional
-        By default `CAVI()`, or `Gibbs()` for a model that has no other.
+        By default `CAVI()`, but `Gibbs()` for FCAM, HDP and HMFM.
     seed : int, default 0
         On one machine's CPU, the same seed gives the same result.
     device : str or torch.device, default "auto"
@@ -157,7 +159,7 @@ class Fitting:
                 raise InputError("init_from takes a fit. Open a saved one with torchsan.load.")
             if "kernel" not in model.model_fields_set and init_from.model.kernel.takes_text:
                 model = model.replace(kernel=init_from.model.kernel)
-            initial = _earlier_factors(init_from, model.nearest_nested())
+            initial = _earlier_factors(init_from, model.variational())
             data = conform(data, init_from.feature_names, init_from.recipe)
             known = match_groups(data.group_names, init_from.group_names)
             fitted = FittedGroups(known, init_from.group_extras)
@@ -172,7 +174,7 @@ class Fitting:
             self.notes += tuple(pile_notes(data))
         check_memory(model, method, self.data, family.width(self.data))
         chains = method.chains if isinstance(method, Gibbs) else 1
-        self.placement = replace(placement, n_scored=chains * model.max_obs_clusters)
+        self.placement = replace(placement, n_scored=chains * model.most_atoms())
         self.processes, self.family = Processes.current(), family
         work = self.data.n_rows * (family.width(self.data) + SOFTMAX_WORK)
         work *= SAMPLER_SWEEPS * chains if isinstance(method, Gibbs) else 1
@@ -309,7 +311,7 @@ def _check_columns(data: GroupedData, kernel: Kernel) -> None:
             raise InputError(f"Every cell of {name!r} is empty. Leave it out of data.features.")
 
 
-def _earlier_factors(earlier: Fit, model: NestedModel) -> Factors:
+def _earlier_factors(earlier: Fit, model: VariationalModel) -> Factors:
     """An earlier fit's factors, under this model's weight laws."""
     q = earlier.posterior.starting_factors()
     if earlier.model.kernel != model.kernel:
@@ -318,10 +320,14 @@ def _earlier_factors(earlier: Fit, model: NestedModel) -> Factors:
         )
     if isinstance(model.kernel, Regression):
         raise InputError("kernel=regression ties its coefficients to the groups. Drop init_from.")
-    n_clusters, n_atoms = q.counts_by_cluster.shape
-    if n_clusters > model.max_group_clusters or n_atoms > model.max_obs_clusters:
+    bound = BoundModel(*model.laws(), q.bound.family)
+    n_clusters, n_atoms = len(q.sizes), len(q.statistics)
+    if bound.obs_law.layout is not Layout.OWN_WEIGHTS and n_clusters > bound.group_law.size:
         raise InputError(
-            f"The earlier fit needs model.max_group_clusters of at least {n_clusters} and "
-            f"model.max_obs_clusters of at least {n_atoms}. Raise them."
+            f"The earlier fit needs model.max_group_clusters of at least {n_clusters}. Raise it."
         )
-    return replace(q, bound=BoundModel(*model.laws(), q.bound.family))
+    if bound.obs_law.layout is not Layout.OWN_ATOMS and n_atoms > bound.obs_law.size:
+        raise InputError(
+            f"The earlier fit needs model.max_obs_clusters of at least {n_atoms}. Raise it."
+        )
+    return carry_over(q, bound)

@@ -73,7 +73,7 @@ HOMES: dict[str, tuple[str, ...]] = {
     "inference.starts": ("inference.engine.starts",),
     "inference.state": ("inference.engine.state",),
     "inference.subsample": ("inference.engine.subsample",),
-    "inference.svi": ("inference.methods.svi",),
+    "inference.svi": ("inference.methods.svi", "inference.methods.svi_steps"),
     "inference.sweep": ("inference.engine.sweep",),
     "models.program": ("models.batch",),
     "models.settings": (

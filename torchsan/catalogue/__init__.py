@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from torchsan.catalogue.hdp import HDP
     from torchsan.catalogue.hmfm import HMFM
 
-__all__ = ["FiSAN", "FSAN", "CAM", "FCAM", "HDP", "HMFM"]  # noqa: RUF022 (as messages list them)
+# In the order that messages list them.
+__all__ = ["FiSAN", "FSAN", "CAM", "FCAM", "HDP", "HMFM"]  # noqa: RUF022
 
 NAMES = {export.lower(): export for export in __all__}
 

@@ -23,14 +23,16 @@ from torchsan.inference.methods.mcmc.sampler import Sampler, own_weights
 from torchsan.inference.methods.mcmc.split_merge.move import SplitMerge
 from torchsan.inference.methods.mcmc.tilted_gamma import draw_tilted_gamma
 from torchsan.inference.posterior.weights import GroupWeights
-from torchsan.models.settings import Concentration, Model, NestedModel
-from torchsan.weights.shared_base import BaseLabels
+from torchsan.models.settings import Concentration, NestedModel, VariationalModel, dirichlet
+from torchsan.weights.law import WeightLaw
+from torchsan.weights.shared_base import BaseOfGroups
 
 
-class HDP(Model):
+class HDP(VariationalModel):
     """The hierarchical Dirichlet process, truncated at L atoms. It has no group clusters.
 
-    Each group's weights scatter about global ones. It is fitted by `Gibbs`.
+    Each group's weights scatter about global ones. `fit` samples it unless it is given `CAVI` or
+    `SVI`, which are far quicker.
 
     Parameters
     ----------
@@ -53,17 +55,25 @@ class HDP(Model):
 
     Examples
     --------
-    >>> fit = ts.fit(ts.HDP(), ts.simulate("san").data, ts.Gibbs(burn_in=20, draws=40))
+    >>> fit = ts.fit(ts.HDP(), ts.simulate("san").data, ts.CAVI())
     >>> fit.weights().columns
     ['group', 'obs_cluster', 'weight']
     """
 
     name: ClassVar[str] = "hdp"
+    methods: ClassVar[tuple[str, ...]] = ("gibbs", "cavi", "svi")
     concentration: Concentration = 1.0
     concentration_rate: Concentration = 0.1
 
     def nearest_nested(self) -> NestedModel:
         return fisan_like(self)
+
+    def laws(self) -> tuple[WeightLaw, BaseOfGroups]:
+        """All the groups are in one cluster, which has no weights of its own."""
+        gamma, rate = self.concentration, self.concentration_rate
+        return dirichlet(1, 1.0), BaseOfGroups(
+            self.max_obs_clusters, gamma / rate, gamma, (gamma, rate)
+        )
 
     def own_sampler(self, name: str, blocks: Blocks) -> "HDPSampler":
         return HDPSampler(blocks, self)
@@ -104,7 +114,7 @@ class HDPSampler(Sampler[HDPState]):
         }
 
     def split_or_merge(self, state: HDPState) -> tuple[HDPState, Acceptance]:
-        prior = BaseLabels(self.model.concentration / state.base.shape[1])
+        prior = self.model.laws()[1]
         move = SplitMerge(self.blocks, self.family(state.rows), prior)
         (rows, _, hyper), acceptance = move.attempt(state.rows, prior.hyper_of(state.base))
         return state._replace(rows=rows, base=hyper[:, 2:]), acceptance

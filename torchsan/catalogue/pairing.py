@@ -3,11 +3,11 @@
 from torchsan import catalogue
 from torchsan.errors import InputError
 from torchsan.inference.settings import CAVI, Gibbs, Method, Pyro
-from torchsan.models.settings import Model, NestedModel
+from torchsan.models.settings import Model
 
 
 def default_method(model: Model) -> Method:
-    return CAVI() if isinstance(model, NestedModel) else Gibbs()
+    return CAVI() if model.methods[0] == CAVI.name else Gibbs()
 
 
 def ignored_keys(model: Model, method: Method, continues: bool) -> list[str]:
@@ -25,12 +25,11 @@ def ignored_keys(model: Model, method: Method, continues: bool) -> list[str]:
 
 def check_pair(model: Model, method: Method) -> None:
     """Refuse a model and a method that do not go together, naming those that do."""
-    if not isinstance(method, Gibbs) and not isinstance(model, NestedModel):
-        nested = [kind.name for kind in catalogue.every_model() if issubclass(kind, NestedModel)]
-        others = [name for name in catalogue.NAMES if name not in nested]
+    if method.name not in model.methods:
+        others = [kind.name for kind in catalogue.every_model() if method.name in kind.methods]
         raise InputError(
-            f"model={model.name} does not go with inference={method.name}. {_listed(nested)} go "
-            f"with cavi, svi, pyro and gibbs; {_listed(others)} go with inference=gibbs."
+            f"model={model.name} does not go with inference={method.name}. Use "
+            f"inference={' or '.join(model.methods)}; {_listed(others)} go with {method.name}."
         )
     if isinstance(method, Pyro) and model.kernel.label_columns:
         raise InputError("kernel.unit does not go with inference=pyro. Use cavi, svi or gibbs.")

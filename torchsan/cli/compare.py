@@ -24,7 +24,7 @@ from torchsan.cli.config import (
 from torchsan.cli.startup import importing
 from torchsan.errors import FitWarning, suggest
 from torchsan.inference.settings import CAVI, Method
-from torchsan.models.settings import Capacity, Model, NestedModel, TwoLevelModel
+from torchsan.models.settings import Capacity, Model, TwoLevelModel
 from torchsan.settings import Settings
 
 DEFAULT_HOLDOUT = 0.2
@@ -56,7 +56,7 @@ def run(config: Config) -> None:
         kind = catalogue.named(name)
         model = kind(**kernel, **{key: x for key, x in options if key in kind.model_fields})
         entrants.append(
-            (model, CAVI() if options.variational and isinstance(model, NestedModel) else method)
+            (model, CAVI() if options.variational and model.methods[0] == CAVI.name else method)
         )
         check_pair(*entrants[-1])
     wanted = run_folder.choose(options.run_dir)

@@ -48,13 +48,16 @@ class GroupTree(NamedTuple):
 
 
 class Cutter:
-    """`counts` (J, L) are each group's rows at each atom; `full`, whether every atom is in use."""
+    """`counts` (J, L) are each group's rows at each atom; `full`, whether every atom is in use.
+
+    Unless the atoms are `shared`, each cluster has its own copy of a population that it holds.
+    """
 
     def __init__(
-        self, posterior: Posterior, counts: np.ndarray, sample: Sample, full: bool
+        self, posterior: Posterior, counts: np.ndarray, sample: Sample, full: bool, shared: bool
     ) -> None:
         self.posterior, self.counts, self.sample, self.full = posterior, counts, sample, full
-        self.sizes = counts.sum(1)
+        self.sizes, self.shared = counts.sum(1), shared
         self.clusters = posterior.labels.group_clusters
         self.probabilities = posterior.labels.group_probabilities
 
@@ -92,7 +95,8 @@ class Cutter:
         """The cuts into 1, 2, ..., L sets."""
         owners = self.counts
         if self.clusters is not None and not self.shifted:
-            owners = checks.membership(self.clusters).T @ self.counts
+            # Copies are in different clusters whatever the data, so that must not part them.
+            owners = checks.membership(self.clusters * self.shared).T @ self.counts
         return populations.build_tree(self.geometry, owners, self.shifted)
 
     def cut_atoms(self, asked: int | str) -> Cut:
@@ -118,7 +122,8 @@ class Cutter:
     def _atoms_are_classes(self) -> bool:
         """Categories have no skew or tails that would take several atoms to tile."""
         features, family = range(self.sample.values.shape[1]), self.posterior.family
-        return not (self.shifted or any(family.levels_of(i) is None for i in features))
+        measured = any(family.levels_of(i) is None for i in features)
+        return self.shared and not (self.shifted or measured)
 
     def _atoms_reason(self, found: int, n_atoms: int) -> str:
         if n_atoms == 1:
@@ -129,7 +134,8 @@ class Cutter:
             return "Each atom is a population of its own."
         parted_by = "a valley in the density"
         if not self.shifted:
-            parted_by += ", distance, or shares that differ between groups"
+            shares = ", distance, or shares that differ between groups"
+            parted_by += shares if self.shared else ", or distance"
         return f"Atoms were joined until every two populations were parted by {parted_by}."
 
     @cached_property

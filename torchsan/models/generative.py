@@ -26,6 +26,10 @@ class GenerativeModel:
     obs_law: WeightLaw
     family: Family
 
+    @property
+    def n_atoms(self) -> int:
+        return self.obs_law.size
+
     def model(self, batch: Batch) -> Tensor:
         """The rows (B, m, d) of a batch: observed if it has values, and otherwise drawn."""
         prior = self.prior

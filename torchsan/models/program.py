@@ -12,6 +12,7 @@ import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import InferDict
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsan.data.grouped import GroupedData
 from torchsan.floors import IMPOSSIBLE, TINY
@@ -71,7 +72,7 @@ class Program(GenerativeModel):
         released_hooks.route_through_override(cls, Program)
 
     def __post_init__(self) -> None:
-        statistics = self.obs_law.pad(self.statistics.T).T
+        statistics = pad(self.statistics, (0, 0, 0, self.n_atoms - len(self.statistics)))
         self._set_prior(len(self.rho), statistics)
         self.factors = self._parameters(
             self.group_law.pad(self.rho.sum(0)),
@@ -148,11 +149,13 @@ class Program(GenerativeModel):
 
     def _draw_factors(self, parameters: dict[str, Parameters]) -> Globals:
         sample_concentration("alpha", parameters["pi"])
-        sample_concentration("beta", parameters["omega"])
+        beta = sample_concentration("beta", parameters["omega"])
         log_pi = sample_weights("pi", parameters["pi"])
         with pyro.plate("clusters", self.group_law.size, dim=-1):
-            log_omega = sample_weights("omega", parameters["omega"])
-        with pyro.plate("atoms", self.obs_law.size, dim=-1):
+            log_omega = sample_weights(
+                "omega", parameters["omega"], beta if "base" in parameters["omega"] else None
+            )
+        with pyro.plate("atoms", self.n_atoms, dim=-1):
             atoms = self.family.pyro_atoms(parameters["atoms"])
         shared = self.family.pyro_shared(parameters["shared"]) | self.extend(True)
         return Globals(log_pi, log_omega, atoms, shared)
@@ -165,19 +168,21 @@ class Program(GenerativeModel):
         rows = (atoms.exp() @ drawn.log_omega.exp().T).clamp(min=TINY).log()
         log_rho = drawn.log_pi + batch.scale * (rows * batch.mask[..., None]).sum(1)
         log_xi = atoms + (log_rho.softmax(-1) @ drawn.log_omega)[:, None]
-        return _widen(log_rho, self.group_law.size), _widen(log_xi, self.obs_law.size)
+        return widen(log_rho, self.group_law.size), widen(log_xi, self.obs_law.size)
 
     def _closed_form_logits(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The closed-form log ρ (B, K) and log ξ (B, m, L), up to constants."""
         rho = self.rho[batch.groups]
-        natural = self.family.expected_natural(self.statistics)
-        log_xi = score_rows(self.family, natural, batch.rows()).T
-        log_xi = log_xi.reshape(*batch.mask.shape, -1)
-        log_xi = log_xi + (rho @ self.obs_law.expected_log(self.pooled))[:, None]
+        log_xi = self._atom_scores(batch) + (rho @ self.obs_law.expected_log(self.pooled))[:, None]
         return (
-            _widen(rho.log(), self.group_law.size),
-            _widen(log_xi, self.obs_law.size),
+            widen(rho.log(), self.group_law.size),
+            widen(log_xi, self.obs_law.size),
         )
+
+    def _atom_scores(self, batch: Batch) -> Tensor:
+        """E log p(y | θ) of each row under each atom that the fit holds: (B, m, L')."""
+        natural = self.family.expected_natural(self.statistics)
+        return score_rows(self.family, natural, batch.rows()).T.reshape(*batch.mask.shape, -1)
 
 
 class _Fixed(Messenger):
@@ -208,7 +213,8 @@ def _admitted_batch(
     return Batch.of(admit(data), *some, **how)
 
 
-def _widen(logits: Tensor, size: int) -> Tensor:
+def widen(logits: Tensor, size: int) -> Tensor:
+    """Log-probabilities of `size` labels, from logits of the first few."""
     logits = logits.log_softmax(-1)
-    padded = torch.nn.functional.pad(logits, (0, size - logits.shape[-1]), value=IMPOSSIBLE)
+    padded = pad(logits, (0, size - logits.shape[-1]), value=IMPOSSIBLE)
     return padded.clamp(min=IMPOSSIBLE)

@@ -30,18 +30,32 @@ GammaPrior = tuple[Positive, Positive]
 
 
 class Model(Settings):
-    """A prior on mixtures that share their atoms. `max_obs_clusters` is L."""
+    """A prior on the mixtures of all the groups. `max_obs_clusters` is L."""
 
     section: ClassVar[str] = "model"
     name: ClassVar[str]
     samplers: ClassVar[tuple[str, ...]] = ("blocked",)
+    methods: ClassVar[tuple[str, ...]] = ("gibbs",)  # by name; the first is the default
+    shares_atoms: ClassVar[bool] = True
 
     kernel: InstanceOf[Kernel] = Gaussian()
     max_obs_clusters: Capacity = 35
 
     @abstractmethod
     def nearest_nested(self) -> "NestedModel":
-        """The model whose variational fit starts this one's sampler."""
+        """The nested model that is most like this one."""
+
+    def variational(self) -> "VariationalModel":
+        """The model whose variational fit is this one's, or else starts its sampler."""
+        return self.nearest_nested()
+
+    def most_atoms(self) -> int:
+        """How many there can be in all."""
+        return self.max_obs_clusters
+
+    def atoms_in_use(self, counts: Any, clusters: Any) -> int:
+        """Of those that `max_obs_clusters` limits, from counts (J, L) and any group labels (J,)."""
+        return counts.shape[1]
 
     def suited_to(self, data: "GroupedData", numbers_only: bool = False) -> Self:
         """This model, with a kernel that the columns call for unless it was given one.
@@ -109,21 +123,17 @@ class TwoLevelModel(Model):
         }
 
 
-class NestedModel(TwoLevelModel):
+class VariationalModel(Model):
     """Two conjugate weight laws and a kernel, which is what variational inference needs."""
 
-    def nearest_nested(self) -> "NestedModel":
+    methods: ClassVar[tuple[str, ...]] = ("cavi", "svi", "pyro", "gibbs")
+
+    def variational(self) -> "VariationalModel":
         return self
 
     @abstractmethod
     def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
         """The law of π, the weights of the group clusters, and the law of each ω."""
-
-    def sampled_laws(self, sampler: str) -> tuple["WeightLaw", "WeightLaw"]:
-        group_law, obs_law = self.laws()
-        return (
-            (group_law.sliced(), obs_law.sliced()) if sampler == "slice" else (group_law, obs_law)
-        )
 
     def pyro(self, data: "GroupedData", program: "type[Program] | None" = None) -> "Program":
         """The model in Pyro, with its prior bound to the data and nothing fitted.
@@ -151,16 +161,29 @@ class NestedModel(TwoLevelModel):
         """
         import torch
 
-        from torchsan.models.program import Program
+        from torchsan.models.programs import program_of
 
         kernel = self.suited_to(data, numbers_only=program is not None).kernel
         admitted = kernel.admit(data)
         family = kernel.bind(admitted)
-        # One empty cluster and one empty atom: nothing has been learned, so the guide is the prior.
-        shapes = (data.n_groups, 1), (1, 1), (1, family.n_statistics(admitted))
+        # One empty cluster and no atom: nothing has been learned, so the guide is the prior.
+        shapes = (data.n_groups, 1), (1, 0), (0, family.n_statistics(admitted))
         rho, counts, statistics = (torch.zeros(shape, dtype=torch.float64) for shape in shapes)
-        unfitted = (program or Program)(*self.laws(), family, rho, counts, statistics)
+        unfitted = program_of(*self.laws(), family, rho, counts, statistics, program)
         return unfitted.admitting(kernel.admit)
+
+
+class NestedModel(VariationalModel, TwoLevelModel):
+    """A model with group clusters whose laws also give it a sampler."""
+
+    def nearest_nested(self) -> "NestedModel":
+        return self
+
+    def sampled_laws(self, sampler: str) -> tuple["WeightLaw", "WeightLaw"]:
+        group_law, obs_law = self.laws()
+        return (
+            (group_law.sliced(), obs_law.sliced()) if sampler == "slice" else (group_law, obs_law)
+        )
 
     def group_sticks(self) -> "WeightLaw":
         """Stick-breaking for π, with this model's concentration or its prior."""

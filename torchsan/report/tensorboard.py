@@ -79,7 +79,8 @@ class TensorBoard(Monitor):
             self._moves[event.move] += 1
             self.writer.add_scalar(f"moves/{event.move}", self._moves[event.move], self.step)
         if event.factors is not None and self.step % HISTOGRAM_EVERY == 0:
-            self._sizes("groups", event.factors.sizes.numpy())
+            if "clusters/groups" in event.scalars:
+                self._sizes("groups", event.factors.sizes.numpy())
             self._sizes("observations", event.factors.counts_by_cluster.sum(0).numpy())
 
     def _log_outcome(self, fit: Fit) -> None:

@@ -74,10 +74,17 @@ class FitRecord(Clustering):
     def quantiles(self) -> Quantiles:
         return self.stored_quantiles or Quantiles.of_sample(self.sample, self.n_rows)
 
+    @property
+    def atoms_in_use(self) -> int:
+        """Of those that `model.max_obs_clusters` limits."""
+        return self.model.atoms_in_use(self.group_atom_counts, self.group_clusters)
+
     @cached_property
     def cutter(self) -> Cutter:
-        full = self.n_obs_clusters >= self.model.max_obs_clusters
-        return Cutter(self.posterior, self.group_atom_counts, self.sample, full)
+        full = self.atoms_in_use >= self.model.max_obs_clusters
+        return Cutter(
+            self.posterior, self.group_atom_counts, self.sample, full, self.model.shares_atoms
+        )
 
     @threaded()
     def make_cuts(self, asked: Metaclusters, known: Metaclustering | None = None) -> Metaclustering:

@@ -1,45 +1,201 @@
 """Dirichlet weights about a base that they all share: the lower level of the HDP and hidden HDP."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import ClassVar, Self
 
+import numpy as np
 import torch
+from scipy.special import digamma, gammaln
 from torch import Tensor
 
-from torchsan.draws import draw_log_gamma, log_rising
-from torchsan.floors import SMALLEST_SHAPE
-from torchsan.weights.labels import LabelPrior
+from torchsan.draws import draw_gamma, draw_log_gamma
+from torchsan.floors import IMPOSSIBLE, SMALLEST_SHAPE
+from torchsan.weights.base_sampling import SampledBase
+from torchsan.weights.law import CELLS_AT_ONCE, Layout
+from torchsan.weights.quadrature import Rule, beta_rule, gamma_rule
+
+STARTING_STEPS = 4
 
 
 @dataclass(frozen=True)
-class BaseLabels(LabelPrior):
-    """Each vector is Dirichlet(t), with t / Σt ~ Dirichlet(`cell`, ...). `hyper` is (Σt, L, t)."""
+class SharedBase(SampledBase):
+    """w ~ Dirichlet(t), where t is the concentration times a base that every vector shares.
 
-    cell: float
+    The factor of w is conditional on t: Dirichlet(t + counts). The base's is Dirichlet(cell +
+    `tables`). A learned concentration's is a Gamma of mean `concentration`, whose shape is its
+    prior's plus all the tables. Expectations over t are by quadrature.
+    """
 
-    @staticmethod
-    def hyper_of(t: Tensor) -> Tensor:
-        """(C, 2 + L) from t (C, L)."""
-        total = t.sum(1, keepdim=True)
-        return torch.cat(
-            [total, torch.full_like(total, t.shape[1]), t.clamp(min=SMALLEST_SHAPE)], 1
-        )
+    tables: np.ndarray = field(default_factory=lambda: np.zeros(0), compare=False)  # (n,)
 
-    def log_labels(self, counts: Tensor, hyper: Tensor) -> Tensor:
-        used = counts.sum((0, 1)) > 0
-        return log_rising(hyper[:, None, 2:][..., used], counts[..., used]).sum((1, 2))
+    @property
+    def shape(self) -> float:
+        assert self.prior is not None
+        return self.prior[0] + self.tables.sum()
 
-    def share_out(
-        self, counts: Tensor, hyper: Tensor, pair: Tensor, proposed: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The pair keeps its sum, and divides it about as its tables would have it."""
-        t, sizes = hyper.gather(1, pair + 2), counts.sum(1, keepdim=True)
-        total = t.sum(1, keepdim=True)
-        guess = (total[:, None] * sizes / sizes.sum(2, keepdim=True).clamp(min=1)).clamp(
-            SMALLEST_SHAPE
-        )
-        tables = (guess * ((guess + counts).digamma() - guess.digamma())).sum(1)
+    @cached_property
+    def base_shapes(self) -> Tensor:
+        """(n + 1,): the parameters of the base's factor, with the empty components' as one."""
+        rest = max(self.size - len(self.tables), 0) * self.cell
+        return torch.from_numpy(np.append(self.cell + self.tables, max(rest, SMALLEST_SHAPE)))
+
+    def mean_parameters(self) -> Tensor:
+        """(n + 1,): E t."""
+        return self.concentration * self.base_shapes / self.base_shapes.sum()
+
+    def expected_log(self, counts: Tensor) -> Tensor:
+        own, total = self._rules
+        logs = _expect(digamma, own, counts) - _expect(digamma, total, counts.sum(-1, True))
+        return logs.clamp_(min=IMPOSSIBLE)  # which single precision can hold beside a density
+
+    def evidence(self, counts: Tensor) -> Tensor:
+        own, total = self._rules
+        return _log_rising(own, counts).sum(-1) - _log_rising(total, counts.sum(-1, True))[..., 0]
+
+    def concentration_term(self) -> float:
+        """Minus the KL divergences of the base's factor and the concentration's."""
+        n_tables, mass = self.tables.sum(), self.base_concentration
+        term = float(self._cell_terms(self.tables).sum()) + n_tables * digamma(mass + n_tables)
+        term += math.lgamma(mass) - math.lgamma(mass + n_tables)
+        if self.prior is not None:
+            (prior_shape, prior_rate), shape = self.prior, self.shape
+            term -= n_tables * digamma(shape) - math.lgamma(shape) + math.lgamma(prior_shape)
+            term -= prior_shape * math.log(shape / (self.concentration * prior_rate))
+            term -= self.concentration * prior_rate - shape
+        return float(term)
+
+    def mean(self, counts: Tensor) -> Tensor:
+        """At t's mean."""
+        parameters = torch.nn.functional.pad(counts, (0, 1)) + self.mean_parameters()
+        return parameters.div_(parameters.sum(-1, keepdim=True))
+
+    def draw_parameters(self, *batch: int) -> Tensor:
+        """Draws (..., n + 1) of t."""
+        t = draw_log_gamma(self.base_shapes.expand(*batch, -1)).softmax(-1) * self.concentration
+        if self.prior is not None:
+            t *= draw_gamma(torch.full_like(t[..., :1], self.shape)) / self.shape
+        return t.clamp_(min=SMALLEST_SHAPE)
+
+    def draw_log(self, counts: Tensor, concentration: Tensor | None = None) -> Tensor:
+        """The vectors (..., V, n) of one leading index share a draw of t."""
+        t = self.draw_parameters(*counts.shape[:-2], 1)
+        return draw_log_gamma(torch.nn.functional.pad(counts, (0, 1)) + t).log_softmax(-1)
+
+    def update(self, counts: Tensor) -> Self:
+        """`stepped`, if that raises the ELBO. It is not an exact coordinate step."""
+        laws = self, self.stepped(counts)
+        before, after = (float(x.evidence(counts).sum()) + x.concentration_term() for x in laws)
+        return laws[after > before]
+
+    def stepped(self, counts: Tensor, weights: Tensor | None = None) -> Self:
+        """With the tables that counts (V, n) expect, each vector standing for `weights` (V,).
+
+        That alone is very slow to move the concentration when the vectors are alike, so Newton's
+        step on its logarithm follows.
+        """
+        weights = counts.new_ones(len(counts)) if weights is None else weights
+        tables, slopes = _tables(self.mean_parameters()[:-1], counts, weights)
+        if self.prior is None:
+            return replace(self, tables=tables)
+        total = counts.new_tensor([self.concentration])
+        (spent,), (bend,) = _tables(total, counts.sum(1, keepdim=True), weights)
+        cost = self.prior[1] * self.concentration
+        gradient = self.prior[0] + tables.sum() - spent - cost
+        curvature = max(bend + cost - slopes.sum(), abs(gradient), SMALLEST_SHAPE)
+        step = gradient / curvature  # at most 1 either way
+        tables = tables * np.exp(step * slopes / tables.clip(SMALLEST_SHAPE))
+        return replace(self, tables=tables, concentration=self.concentration * math.exp(step))
+
+    def blended(self, other: Self, share: float) -> Self:
+        """A stochastic step towards another factor."""
+        tables = self.tables + share * (other.tables - self.tables)
+        concentration = self.concentration * (other.concentration / self.concentration) ** share
+        return replace(self, tables=tables, concentration=concentration)
+
+    def merge_gains(self, counts: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """Their tables add up, which leaves the other components' t as it was."""
+        tables = self.tables[a.numpy()] + self.tables[b.numpy()]
+        joined = _log_rising(self._rule_of(tables), counts[:, a] + counts[:, b]).sum(0)
+        apart = _log_rising(self._rules[0], counts).sum(0) + self._cell_terms(self.tables)
+        return joined + self._cell_terms(tables) - apart[a] - apart[b]
+
+    def starting_from(self, counts: Tensor) -> Self:
+        law = replace(self, tables=counts.log1p().sum(0).numpy())
+        for _ in range(STARTING_STEPS):
+            law = law.stepped(counts)
+        return law
+
+    def select(self, index: Sequence[int]) -> Self:
+        return replace(self, tables=self.tables[list(index)])
+
+    def merged(self, targets: Tensor) -> Self:
+        return replace(self, tables=np.bincount(targets.numpy(), self.tables))
+
+    def stored(self) -> dict[str, Tensor]:
+        return {"tables": torch.from_numpy(self.tables)}
+
+    def restored(self, tensors: dict[str, Tensor]) -> Self:
+        return replace(self, tables=tensors["tables"].numpy())
+
+    def tie_within(self, concentration: float) -> float:
+        return (1 + concentration * self.tie_across(concentration)) / (1 + concentration)
+
+    def tie_across(self, concentration: float) -> float:
+        return 1 / (1 + self.base_concentration)
+
+    def draw_prior(self, n_vectors: int) -> Tensor:
+        base = draw_log_gamma(torch.full((self.size,), self.cell, dtype=torch.float64)).softmax(0)
+        t = (self._draw_prior_concentration() * base).clamp(min=SMALLEST_SHAPE)
+        return draw_log_gamma(t.expand(n_vectors, -1)).softmax(1)
+
+    @cached_property
+    def _total_rule(self) -> Rule:
+        if self.prior is None:
+            return Rule.constant(self.concentration)
+        return gamma_rule(np.array([self.shape]), self.shape / self.concentration)
+
+    @cached_property
+    def _rules(self) -> tuple[Rule, Rule]:
+        """For each tₗ, and for their sum."""
+        return self._rule_of(self.tables), self._total_rule
+
+    def _rule_of(self, tables: np.ndarray) -> Rule:
+        shapes, total = self.cell + tables, self.base_concentration + self.tables.sum()
+        if self.prior is not None and self.prior[0] == self.base_concentration:
+            return gamma_rule(shapes, total / self.concentration)  # as the product then is
+        return beta_rule(shapes, total).times(self._total_rule)
+
+    def _cell_terms(self, tables: np.ndarray) -> Tensor:
+        """What each component adds to minus the base's KL divergence."""
         shapes = self.cell + tables
-        logs = draw_log_gamma(shapes).log_softmax(1).where(proposed[:, None], (t / total).log())
-        log_weight = (shapes.lgamma() - tables * logs).sum(1) - shapes.sum(1).lgamma()
-        drawn = (total * logs.exp()).clamp(min=SMALLEST_SHAPE).where(proposed[:, None], t)
-        return hyper.scatter(1, pair + 2, drawn), log_weight
+        return torch.from_numpy(gammaln(shapes) - math.lgamma(self.cell) - tables * digamma(shapes))
+
+
+@dataclass(frozen=True)
+class BaseOfGroups(SharedBase):
+    """The same, where each group has a vector of its own."""
+
+    layout: ClassVar[Layout] = Layout.OWN_WEIGHTS
+
+
+def _expect(function: Callable[[np.ndarray], np.ndarray], rule: Rule, counts: Tensor) -> Tensor:
+    """E function(t + counts), for counts (..., n)."""
+    pieces = counts.reshape(-1, counts.shape[-1]).split(1 + CELLS_AT_ONCE // 4 // len(rule.points))
+    parts = [function(x.numpy()[:, rule.variables] + rule.points) @ rule.weights for x in pieces]
+    return torch.from_numpy(np.concatenate(parts)).view(counts.shape)
+
+
+def _log_rising(rule: Rule, counts: Tensor) -> Tensor:
+    return _expect(gammaln, rule, counts).sub_(
+        torch.from_numpy(gammaln(rule.points) @ rule.weights)
+    )
+
+
+def _tables(t: Tensor, counts: Tensor, weights: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """The slope (n,) of Σ log Γ(t + counts) / Γ(t) in log t, and the slope of that."""
+    tables = t * (weights @ ((t + counts).digamma_() - t.digamma())).clamp_(min=0)
+    bend = t**2 * (weights @ ((t + counts).polygamma_(1) - t.polygamma(1)))
+    return tables.numpy(), (tables + bend).clamp_(-tables, tables).numpy()

@@ -1,14 +1,17 @@
 """Coordinate ascent, and its acceleration."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import torch
 
 from torchsan.floors import TINY
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.layouts import initial_state
 from torchsan.inference.engine.state import Factors, State
-from torchsan.inference.engine.sweep import Observer, group_log_likelihoods, sweep, weights_by_group
+from torchsan.inference.engine.sweep import Observer
+from torchsan.weights.law import Layout
 
 CYCLE = 3
 SHRINK_LIMIT = 0.2
@@ -25,26 +28,23 @@ def step(
     Other `factors` than the state's own may set ξ and ρ. The result is still a valid state with
     an exact ELBO, which may then be lower.
     """
-    q = factors or state.factors
-    log_weights = weights_by_group(blocks, state.rho, q.log_omega)
-    totals = sweep(blocks, q.bound.family, q.natural, log_weights, observer, state.atom_ids)
-    swept = state.replace(
-        statistics=totals.statistics, row_entropy=totals.entropy, log_base=blocks.log_base
-    )
-    rho = q.assign_groups(totals.counts)
-    return swept.with_groups(rho, totals.counts).with_updated_hyperparameters()
+    state = state.relabelled(blocks, factors or state.factors, observer)
+    return state.with_updated_hyperparameters()
 
 
 def infer_groups(q: Factors, blocks: Blocks) -> torch.Tensor:
     """ρ (J, K') from the global factors alone, with ξ summed out."""
-    scores = group_log_likelihoods(blocks, q.bound.family, q.natural, q.log_omega, stay=True)
-    return scores.add_(q.log_pi.to(scores.device, non_blocking=True)).softmax(1).cpu()
+    if q.bound.obs_law.layout is Layout.OWN_WEIGHTS:
+        return q.sizes.new_ones(blocks.data.n_groups, 1)
+    return q.infer_groups(blocks)
 
 
 def adopt(q: Factors, blocks: Blocks, observer: Observer | None = None) -> State:
     """The state of these rows under global factors that came from elsewhere."""
-    rho = infer_groups(q, blocks)
-    return step(State.initial(q.bound, rho, q.counts_by_cluster, q.statistics), blocks, q, observer)
+    if q.bound.obs_law.layout is Layout.OWN_WEIGHTS:  # all these groups start at the mean weights
+        q = replace(q, counts_by_cluster=q.counts_by_cluster.sum(0, keepdim=True))
+    state = initial_state(q.bound, infer_groups(q, blocks), q.counts_by_cluster, q.statistics)
+    return step(state, blocks, q, observer)
 
 
 def accelerate(state: State, blocks: Blocks) -> Iterator[State]:

@@ -8,6 +8,7 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.gauge import Gauge
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.engine.state import Factors, State
+from torchsan.weights.law import Layout
 
 OCCUPIED = 0.5  # expected members from which a cluster counts as occupied
 
@@ -122,10 +123,12 @@ class Reporter:
 
 
 def summarise(q: Factors) -> dict[str, float]:
-    """Occupied clusters and concentrations on each level."""
-    return {
+    """Occupied clusters and concentrations, on each level that the model has."""
+    groups = {
         "clusters/groups": int((q.sizes > OCCUPIED).sum()),
-        "clusters/observations": int((q.counts_by_cluster.sum(0) > OCCUPIED).sum()),
         "concentration/groups": q.bound.group_law.concentration,
+    }
+    return ({} if q.bound.obs_law.layout is Layout.OWN_WEIGHTS else groups) | {
+        "clusters/observations": int((q.counts_by_cluster.sum(0) > OCCUPIED).sum()),
         "concentration/observations": q.bound.obs_law.concentration,
     }

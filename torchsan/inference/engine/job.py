@@ -36,5 +36,4 @@ class Job:
         return cls(model, blocks, *services, initial)
 
     def bound_model(self) -> BoundModel:
-        """What variational inference works on: the model, or the nested one nearest to it."""
-        return BoundModel(*self.model.nearest_nested().laws(), self.blocks.family)
+        return BoundModel(*self.model.variational().laws(), self.blocks.family)

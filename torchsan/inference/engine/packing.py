@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsan.inference.engine.layouts import initial_state
 from torchsan.inference.engine.state import BoundModel, Factors, State
 from torchsan.kernels.family import Family, tensor
 
@@ -50,14 +51,18 @@ def pack_learned(bound: BoundModel) -> Tensors:
     """Only what a fit learns; the rest comes from the model and the data."""
     concentrations = tensor([bound.group_law.concentration, bound.obs_law.concentration])
     of_kernel = nest("shared", pack_shared(bound.family)) | pack_prior(bound.family)
-    return {"concentrations": concentrations, **of_kernel}
+    return {
+        "concentrations": concentrations,
+        **nest("weights", bound.obs_law.stored()),
+        **of_kernel,
+    }
 
 
 def unpack_learned(tensors: Tensors, template: BoundModel) -> BoundModel:
     alpha, beta = tensors["concentrations"].tolist()
     return BoundModel(
         template.group_law.with_concentration(alpha),
-        template.obs_law.with_concentration(beta),
+        template.obs_law.with_concentration(beta).restored(unnest("weights", tensors)),
         replace(unpack_prior(tensors, template.family), **unnest("shared", tensors)),
     )
 
@@ -80,6 +85,6 @@ def pack_state(state: State) -> Tensors:
 
 def unpack_state(tensors: Tensors, template: BoundModel) -> State:
     held = (tensors[name] for name in ("rho", "counts", "statistics"))
-    return State.initial(unpack_learned(tensors, template), *held).replace(
+    return initial_state(unpack_learned(tensors, template), *held).replace(
         row_entropy=float(tensors["row_entropy"]), log_base=float(tensors["log_base"])
     )

@@ -7,7 +7,9 @@ from torch.nn.functional import one_hot
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.donors import filled
+from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.layouts import carry_over, initial_state, stand_in
 from torchsan.inference.engine.state import BoundModel, State
 from torchsan.inference.engine.sweep import sweep
 from torchsan.kernels.family import Family, encode_around_gaps
@@ -71,6 +73,9 @@ def kmeans_start(
     bound: BoundModel, blocks: Blocks, n_clusters: int, n_atoms: int, rng: np.random.Generator
 ) -> State:
     """Atoms from k-means on the rows; clusters from k-means on the groups' shares of them."""
+    if (shared := stand_in(bound)) is not bound:
+        state = kmeans_start(shared, blocks, n_clusters, min(n_atoms, shared.obs_law.size), rng)
+        return taken_over(state, bound, blocks)
     family, data = bound.family, blocks.data
     _, encoded = sample_encoded(data, family, rng)
     labels = kmeans(family.coordinates(encoded).T, n_atoms, rng)
@@ -81,4 +86,10 @@ def kmeans_start(
     counts, statistics, _ = sweep(blocks, family, natural, shares)
     hellinger = (counts / counts.sum(1, keepdim=True)).sqrt()
     rho = one_hot(kmeans(hellinger, n_clusters, rng)).double()
-    return State.initial(bound._replace(family=family), rho, counts, statistics)
+    state = initial_state(bound._replace(family=family), rho, counts, statistics)
+    return state.replace(bound=carry_over(state.factors, state.bound).bound)
+
+
+def taken_over(state: State, bound: BoundModel, blocks: Blocks) -> State:
+    """A stand-in's state as one of this model. It keeps what the kernel has learned."""
+    return cavi.adopt(carry_over(state.factors, bound._replace(family=state.bound.family)), blocks)

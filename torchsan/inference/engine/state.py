@@ -9,11 +9,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsan.floors import NEGLIGIBLE, TINY
+from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import to_host
+from torchsan.inference.engine.sweep import (
+    Observer,
+    Totals,
+    group_log_likelihoods,
+    sweep,
+    weights_by_group,
+)
 from torchsan.kernels.family import Family
 from torchsan.weights.law import WeightLaw
 
@@ -38,7 +47,8 @@ class BoundModel(NamedTuple):
 class Factors:
     """The global factors q(π) q(ω) q(θ), by the statistics that set them.
 
-    Only K' ≤ K group clusters and L' ≤ L atoms are held; the rest are empty and come last.
+    Only K' ≤ K group clusters and L' ≤ L atoms are held; the rest are empty and come last. Where
+    each group has its own weights, there is one cluster, and the counts are the groups' own.
     """
 
     bound: BoundModel
@@ -99,10 +109,19 @@ class Factors:
         rho = torch.addmm(log_pi, counts, log_omega.T).softmax(1)
         return torch.threshold_(rho, NEGLIGIBLE, 0.0)
 
+    def infer_groups(self, blocks: Blocks) -> Tensor:
+        """ρ (J, K') from these factors alone, with ξ summed out."""
+        task = blocks, self.bound.family, self.natural, self.log_omega
+        scores = group_log_likelihoods(*task, stay=True)
+        return scores.add_(self.log_pi.to(scores.device, non_blocking=True)).softmax(1).cpu()
+
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """ρ and the sums over ξ. Identifiers follow clusters and atoms as the search moves them."""
+    """ρ and the sums over ξ. Identifiers follow clusters and atoms as the search moves them.
+
+    Its clusters share their atoms. `layouts` has the states of the other models.
+    """
 
     bound: BoundModel
     rho: Tensor  # (J, K')
@@ -153,6 +172,30 @@ class State:
     def elbo(self) -> float:
         return sum(self.elbo_parts.values())
 
+    def log_weights(self, groups: np.ndarray) -> Tensor:
+        """(len(groups), L'): what ξ adds to the log-densities of these groups' rows."""
+        return self.rho[groups] @ self.factors.log_omega
+
+    def log_weights_in(self, clusters: Tensor) -> Tensor:
+        """(J, L'): the same for all groups, if they were in these clusters (J,)."""
+        return self.factors.log_omega[clusters]
+
+    def sweep(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> Totals:
+        """The sums over the ξ that is best for this ρ and these factors."""
+        log_weights = weights_by_group(blocks, self.rho, q.log_omega)
+        return sweep(blocks, q.bound.family, q.natural, log_weights, observer, self.atom_ids)
+
+    def relabelled(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> "State":
+        """After a coordinate step on ξ and on ρ."""
+        totals = self.sweep(blocks, q, observer)
+        return self.with_rows(totals, blocks).with_groups(
+            q.assign_groups(totals.counts), totals.counts
+        )
+
+    def with_rows(self, totals: Totals, blocks: Blocks) -> "State":
+        sums = {"counts": totals.counts, "statistics": totals.statistics}
+        return self.replace(**sums, row_entropy=totals.entropy, log_base=blocks.log_base)
+
     def with_groups(self, rho: Tensor, counts: Tensor) -> "State":
         """If these are on a device, their sums over the groups are taken before they leave it."""
         if rho.is_cpu:
@@ -184,10 +227,15 @@ class State:
     def select_atoms(self, index: Sequence[int]) -> "State":
         """Keep these atoms, in this order. A repeat is a copy with a new identifier."""
         return self.replace(
+            bound=self.bound._replace(obs_law=self.bound.obs_law.select(index)),
             counts=self.counts[:, index],
             statistics=self.statistics[list(index)],
             atom_ids=_select_ids(self.atom_ids, index),
         )
+
+    def atom_for(self, groups: Tensor) -> int:
+        """The atom to copy, to make a new one for rows of these groups."""
+        return 0
 
     def select_clusters(self, index: Sequence[int], rho: Tensor | None = None) -> "State":
         """Keep these group clusters, in this order, with `rho` as their ρ if it is given."""
@@ -200,6 +248,7 @@ class State:
         """Add each pair's second atom to its first. Only a sweep makes the entropy right."""
         kept, targets = _merge_plan(self.n_atoms, pairs)
         return self.replace(
+            bound=self.bound._replace(obs_law=self.bound.obs_law.merged(targets)),
             counts=_add_columns(self.counts, targets),
             statistics=_add_columns(self.statistics.T, targets).T.contiguous(),
             atom_ids=_select_ids(self.atom_ids, kept),

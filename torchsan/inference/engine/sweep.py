@@ -12,7 +12,13 @@ from torchsan.floors import EXPONENT_UNSHIFTED
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import Total, to_host
 from torchsan.inference.engine.quick import QuickBlocks
-from torchsan.inference.engine.scoring import FLOOR, LOG_2, exponentiate, log2_joint
+from torchsan.inference.engine.scoring import (
+    FLOOR,
+    LOG_2,
+    exponentiate,
+    log2_joint,
+    weights_by_tile,
+)
 from torchsan.inference.engine.tiles import Block
 from torchsan.kernels.family import Family
 
@@ -29,6 +35,25 @@ class Totals(NamedTuple):
     entropy: float  # of ξ, and of any latent value in the kernel
 
 
+class Nesting(NamedTuple):
+    """Where each atom belongs to a cluster: ξ sums to a group's ρ over each cluster's atoms."""
+
+    owners: Tensor  # (L,)
+    rho: Tensor  # (J, K)
+
+    def normalise(self, logits: Tensor, block: Block) -> tuple[Tensor, Tensor]:
+        """ξ in place of base-2 logits (P, L, n), and each row's Σₖ ρₖ log Zₖ (P, n)."""
+        owners, shape = self.owners, (len(logits), self.rho.shape[1], logits.shape[2])
+        rho, each = logits.new_empty(shape), owners[:, None].expand_as(logits)
+        block.tiles(rho).copy_(weights_by_tile(block, self.rho.T))
+        rho *= block.parts(block.mask)[:, None]
+        top = logits.new_zeros(shape).scatter_reduce_(1, each, logits, "amax", include_self=False)
+        xi = logits.sub_(top.index_select(1, owners)).clamp_(min=FLOOR[logits.dtype]).exp2_()
+        totals = logits.new_zeros(shape).index_add_(1, owners, xi)
+        xi *= (rho / totals).index_select(1, owners)
+        return xi, totals.log_().add_(top, alpha=LOG_2).mul_(rho).sum(1)
+
+
 def sweep(
     blocks: Blocks,
     family: Family,
@@ -36,6 +61,7 @@ def sweep(
     log_weights: Tensor,
     observer: Observer | None = None,
     atom_ids: tuple[int, ...] | None = None,
+    nesting: Nesting | None = None,
 ) -> Totals:
     """Set ξᵢₗ ∝ exp(log_weights[group of i, l] + E log p(yᵢ | θₗ)), and sum over the rows.
 
@@ -43,11 +69,11 @@ def sweep(
     shortlist. An observer sees all of ξ, and only once, so its sweep is neither cut nor checked.
     """
     if observer is not None or not isinstance(blocks, QuickBlocks):
-        return _dense(blocks, family, natural, log_weights, observer)
+        return _dense(blocks, family, natural, log_weights, observer, nesting)
     while True:
         listed = blocks.shortlist(natural, log_weights, atom_ids) if atom_ids else None
         if listed is None:
-            totals = _dense(blocks, family, natural, log_weights)
+            totals = _dense(blocks, family, natural, log_weights, nesting=nesting)
         else:
             totals = Totals(*listed.sweep(natural, log_weights))
         if blocks.vouch_for(natural, totals.statistics, dense=listed is None):
@@ -60,10 +86,12 @@ def _dense(
     natural: Tensor,
     log_weights: Tensor,
     observer: Observer | None = None,
+    nesting: Nesting | None = None,
 ) -> Totals:
     task = blocks, family, natural, log_weights
-    shift = blocks.needs_shift or observer is not None
-    counts, *sums, out_of_range = _summed(blocks, log_weights, accumulate(*task, shift, observer))
+    shift = blocks.needs_shift or observer is not None or nesting is not None
+    own = accumulate(*task, shift, observer, nesting)
+    counts, *sums, out_of_range = _summed(blocks, log_weights, own)
     if not shift and (out_of_range or not math.isfinite(sums[1])):
         blocks.needs_shift = True
         counts, *sums, _ = _summed(blocks, log_weights, accumulate(*task, shift=True))
@@ -93,6 +121,7 @@ def accumulate(
     log_weights: Tensor,
     shift: bool,
     observer: Observer | None = None,
+    nesting: Nesting | None = None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The sweep's work on the device, which never waits for the host.
 
@@ -105,17 +134,13 @@ def accumulate(
     counts, out_of_range = Total(place.zeros(*log_weights.T.shape)), place.zeros()
     statistics, log_normaliser = Total(place.zeros(*natural.shape)), Total(place.zeros())
     natural, log2_weights = place.put(natural), place.put(log_weights.T.contiguous() / LOG_2)
+    if nesting is not None:  # a ρ this small would only make ξ denormal
+        rho = torch.threshold(nesting.rho, 2 ** FLOOR[place.dtype], 0.0)
+        nesting = Nesting(place.put(nesting.owners), place.put(rho))
 
     def assign(block: Block) -> tuple[Block, Tensor, Tensor, Tensor, Callable[[], object] | None]:
         logits = log2_joint(blocks, block, family, natural, log2_weights)
-        xi, scale = (
-            exponentiate(logits) if shift else (logits.clamp_(min=EXPONENT_UNSHIFTED).exp2_(), None)
-        )
-        total, mask = xi.sum(1), block.parts(block.mask)
-        xi *= (mask / total)[:, None]
-        rows = total.log_().mul_(mask)
-        if scale is not None:
-            rows.addcmul_(scale, mask, value=LOG_2)
+        xi, rows = nesting.normalise(logits, block) if nesting else _normalise(logits, block, shift)
         sums = family.statistics(xi, block.parts(block.features), natural)
         if block.empty is not None:
             weights = xi.transpose(0, 1).flatten(1)
@@ -131,6 +156,19 @@ def accumulate(
         if observed is not None:
             observed()
     return counts.sum, statistics.sum, log_normaliser.sum, out_of_range
+
+
+def _normalise(logits: Tensor, block: Block, shift: bool) -> tuple[Tensor, Tensor]:
+    """ξ in place of base-2 logits (P, L, n), and the rows' log-normalisers (P, n)."""
+    xi, scale = (
+        exponentiate(logits) if shift else (logits.clamp_(min=EXPONENT_UNSHIFTED).exp2_(), None)
+    )
+    total, mask = xi.sum(1), block.parts(block.mask)
+    xi *= (mask / total)[:, None]
+    rows = total.log_().mul_(mask)
+    if scale is not None:
+        rows.addcmul_(scale, mask, value=LOG_2)
+    return xi, rows
 
 
 def weights_by_group(blocks: Blocks, rho: Tensor, log_omega: Tensor) -> Tensor:

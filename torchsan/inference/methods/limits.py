@@ -12,7 +12,7 @@ COPIES = 8  # states alive at once in the search, or working copies in a sampler
 
 def check_memory(model: Model, method: Method, data: GroupedData, n_statistics: int) -> None:
     """The rows may be on disk, but the tables by group and by atom are in memory."""
-    n_atoms, n_clusters = model.max_obs_clusters, getattr(model, "max_group_clusters", 0)
+    n_atoms, n_clusters = model.most_atoms(), getattr(model, "max_group_clusters", 0)
     cells = data.n_groups * (n_atoms + n_clusters) + 2 * n_atoms * (n_statistics + n_clusters)
     cells, cure = COPIES * cells, "model.max_obs_clusters or model.max_group_clusters"
     if isinstance(method, Gibbs):

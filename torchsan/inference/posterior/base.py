@@ -27,7 +27,7 @@ from torchsan.inference.posterior.weights import (
     unpack_weights,
 )
 from torchsan.inference.settings import Method
-from torchsan.kernels.family import Family
+from torchsan.kernels.family import Family, tensor
 from torchsan.models.settings import Model
 
 
@@ -38,6 +38,20 @@ class Simulated(NamedTuple):
     clusters: Tensor | None  # (B,)
     atoms: Tensor  # (B, m)
     values: Tensor  # (B, m, d)
+
+    @classmethod
+    def from_draw(cls, draw: Draw, n_groups: int, n_rows: int) -> "Simulated":
+        family, (clusters, weights) = (
+            draw.mixture.family,
+            draw.mixture.weights.draw_groups(n_groups),
+        )
+        atoms = weights.multinomial(n_rows, replacement=True)
+        theta = {name: value[atoms] for name, value in draw.atoms.items()}
+        extras = {
+            name: tensor(x).expand(atoms.shape) for name, x in family.typical_extras().items()
+        }
+        values = family.pyro_likelihood(theta | family.shared_point(), extras).sample()
+        return cls(draw.mixture, clusters, atoms, values)
 
 
 class Stored(NamedTuple):

@@ -44,14 +44,8 @@ class SampledPosterior(Posterior):
 
     def simulate(self, n_groups: int, n_rows: int) -> Simulated:
         mixture = self.mixtures[int(torch.randint(len(self.mixtures), ()))]
-        family, (clusters, weights) = mixture.family, mixture.weights.draw_groups(n_groups)
-        atoms = weights.multinomial(n_rows, replacement=True)
-        theta = {name: value[atoms] for name, value in family.draw(mixture.statistics).items()}
-        extras = {
-            name: tensor(x).expand(atoms.shape) for name, x in family.typical_extras().items()
-        }
-        values = family.pyro_likelihood(theta | family.shared_point(), extras).sample()
-        return Simulated(mixture, clusters, atoms, values)
+        drawn = Draw(mixture, mixture.family.draw(mixture.statistics))
+        return Simulated.from_draw(drawn, n_groups, n_rows)
 
     def traces(self) -> dict[str, np.ndarray]:
         return {name: trace.numpy() for name, trace in sorted(self.chain_traces.items())}

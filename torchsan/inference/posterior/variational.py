@@ -13,13 +13,18 @@ from torchsan.inference.engine import packing
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.engine.state import BoundModel, Factors, State
-from torchsan.inference.engine.sweep import sweep, weights_by_group
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.posterior.base import Posterior, Simulated, Stored
 from torchsan.inference.posterior.labels import Labels, RowLabels, rank_by_size
 from torchsan.inference.posterior.mixture import Draw, Mixture, lump_tail
-from torchsan.inference.posterior.weights import ClusteredWeights
-from torchsan.weights.law import WeightLaw
+from torchsan.inference.posterior.weights import (
+    ClusteredWeights,
+    GroupWeights,
+    PendingWeights,
+    Weights,
+)
+from torchsan.weights.law import Layout, WeightLaw
+from torchsan.weights.shared_base import BaseOfGroups
 
 if TYPE_CHECKING:
     from torchsan.models.program import Program
@@ -46,18 +51,25 @@ class VariationalPosterior(Posterior):
         return weights
 
     def draws(self, n: int) -> Iterator[Draw]:
-        q, mixture = self.factors, self.mixtures[0]
-        at_once = max(1, DRAW_CELLS // (mixture.statistics.numel() + self.weights.omega.numel()))
-        by_cluster = pad(q.counts_by_cluster, (0, 0, 0, 1))
-        for size in np.diff([*range(0, n, at_once), n]).tolist():
-            pi = _draw(q.bound.group_law, q.sizes.expand(size, -1))
-            omega = _draw(q.bound.obs_law, by_cluster.expand(size, -1, -1))
+        mixture = self.mixtures[0]
+        cells = mixture.statistics.numel() + self.clustered * mixture.weights.omega.numel()
+        for size in np.diff([*range(0, n, max(1, DRAW_CELLS // cells)), n]).tolist():
+            weights = self._draw_weights(size)
             atoms = mixture.family.draw(mixture.statistics.expand(size, -1, -1))
-            for i in range(size):
-                drawn = replace(mixture, weights=replace(self.weights, pi=pi[i], omega=omega[i]))
-                yield Draw(drawn, {name: x[i] for name, x in atoms.items()})
+            for i, own in enumerate(weights):
+                yield Draw(replace(mixture, weights=own), {name: x[i] for name, x in atoms.items()})
+
+    def _draw_weights(self, n: int) -> list[Weights]:
+        q = self.factors
+        if isinstance(law := q.bound.obs_law, BaseOfGroups):
+            return [PendingWeights(q.counts_by_cluster, t) for t in law.draw_parameters(n)]
+        pi = _draw(q.bound.group_law, q.sizes.expand(n, -1))
+        omega = _draw(law, pad(q.counts_by_cluster, (0, 0, 0, 1)).expand(n, -1, -1))
+        return [replace(self.weights, pi=pi[i], omega=omega[i]) for i in range(n)]
 
     def simulate(self, n_groups: int, n_rows: int) -> Simulated:
+        if self.factors.bound.obs_law.layout is Layout.OWN_ATOMS:  # its program renumbers them
+            return Simulated.from_draw(next(self.draws(1)), n_groups, n_rows)
         from pyro.infer import Predictive
 
         from torchsan.models.batch import Batch
@@ -74,10 +86,11 @@ class VariationalPosterior(Posterior):
         return self.factors
 
     def program(self) -> "Program":
-        from torchsan.models.program import Program
+        from torchsan.models.programs import program_of
 
         q = self.factors
-        return Program(*q.bound, self.weights.membership[:, :-1], q.counts_by_cluster, q.statistics)
+        rho = self.weights.membership[:, :-1] if self.clustered else q.counts_by_cluster[:, :0]
+        return program_of(*q.bound, rho, q.counts_by_cluster, q.statistics)
 
     def extras(self) -> Tensors:
         return self.training
@@ -87,7 +100,7 @@ class VariationalPosterior(Posterior):
 
     @classmethod
     def _own_fields(cls, stored: Stored) -> dict[str, Any]:
-        template = BoundModel(*stored.model.nearest_nested().laws(), stored.family)
+        template = BoundModel(*stored.model.variational().laws(), stored.family)
         factors = packing.unpack_factors(unnest("factors", stored.tensors), template)
         return {"factors": factors, "training": unnest("extras", stored.tensors)}
 
@@ -105,8 +118,7 @@ class Optimum(NamedTuple):
         def record(block: Block, xi: Tensor, _: Tensor) -> None:
             rows.record(block.rows[block.real], xi, block.real)
 
-        log_weights = weights_by_group(blocks, state.rho, q.log_omega)
-        sweep(blocks, q.bound.family, q.natural, log_weights, record)
+        state.sweep(blocks, q, record)
         mixture, labels = report_by_size(state, rows)
         return VariationalPosterior(
             mixtures=[mixture], labels=labels, elbo=state.elbo, converged=self.converged, factors=q
@@ -119,6 +131,8 @@ def report_by_size(state: State, rows: RowLabels) -> tuple[Mixture, Labels]:
     probabilities, groups = state.rho.max(1)
     clusters, rank = rank_by_size(groups.bincount(minlength=state.n_clusters).numpy())
     mixture = mean_mixture(state.factors, state.rho, *map(torch.from_numpy, (clusters, atoms)))
+    if not isinstance(mixture.weights, ClusteredWeights):
+        return mixture, Labels(None, None, *rows.in_input_order())
     return mixture, Labels(rank[groups.numpy()], probabilities.numpy(), *rows.in_input_order())
 
 
@@ -130,12 +144,16 @@ def mean_mixture(q: Factors, rho: Tensor, clusters: Tensor, atoms: Tensor) -> Mi
     """
     group_law, obs_law, family = q.bound
     n_clusters, n_atoms = q.counts_by_cluster.shape
-    weights = ClusteredWeights(
-        omega=lump_tail(obs_law.mean(pad(q.counts_by_cluster, (0, 0, 0, 1))), n_atoms),
-        pi=lump_tail(group_law.mean(q.sizes), n_clusters),
-        membership=pad(rho, (0, 1)),
-        cluster_overlap=one_hot(clusters, n_clusters + 1).T.double(),
-    )
+    weights: Weights
+    if isinstance(obs_law, BaseOfGroups):
+        weights = GroupWeights(obs_law.mean(q.counts_by_cluster), obs_law.mean_parameters())
+    else:
+        weights = ClusteredWeights(
+            omega=lump_tail(obs_law.mean(pad(q.counts_by_cluster, (0, 0, 0, 1))), n_atoms),
+            pi=lump_tail(group_law.mean(q.sizes), n_clusters),
+            membership=pad(rho, (0, 1)),
+            cluster_overlap=one_hot(clusters, n_clusters + 1).T.double(),
+        )
     overlap = one_hot(atoms, n_atoms + 1).T.double()
     return Mixture(family, pad(q.statistics, (0, 0, 0, 1)), weights, overlap)
 

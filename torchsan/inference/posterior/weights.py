@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import one_hot, pad
 
+from torchsan.draws import draw_log_gamma
 from torchsan.floors import SMALL, TINY
 from torchsan.inference.engine.packing import Tensors
 
@@ -96,6 +97,24 @@ class GroupWeights:
     def draw_groups(self, n_groups: int) -> tuple[Tensor | None, Tensor]:
         prior = torch.distributions.Dirichlet(self.new_group_prior + SMALL)
         return None, prior.sample((n_groups,))
+
+
+class PendingWeights(GroupWeights):
+    """A draw of Dirichlet(`new_group_prior` + counts), made only for the groups that are asked for.
+
+    Hundreds of draws for every group would not fit in memory. Asking twice draws twice.
+    """
+
+    def __init__(self, counts: Tensor, new_group_prior: Tensor) -> None:
+        vars(self).update(counts=counts, new_group_prior=new_group_prior)
+
+    counts: Tensor  # (J, L − 1)
+    omega = property(lambda self: self.of_groups(slice(None)))
+
+    def of_groups(self, groups: Tensor | slice) -> Tensor:
+        return draw_log_gamma(pad(self.counts[groups], (0, 1)) + self.new_group_prior).softmax(-1)
+
+    drawn_for = of_groups
 
 
 Weights = ClusteredWeights | GroupWeights

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
+from torch import Tensor
 
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
@@ -13,6 +14,7 @@ from torchsan.inference.engine.state import State
 from torchsan.inference.search import tuning
 from torchsan.inference.search.budget import Budget, is_crowded
 from torchsan.inference.search.moves.proposal import Move
+from torchsan.weights.law import WeightLaw
 
 
 @dataclass
@@ -39,9 +41,10 @@ class Search:
         )
 
     def round(self, state: State, moves: Sequence[Move], rng: np.random.Generator) -> State:
-        """Try each kind of move in turn."""
+        """Try each kind of move that the model has in turn."""
         for move in moves:
-            state = self._turn(state, move, rng)
+            if state.bound.obs_law.layout in move.layouts:
+                state = self._turn(state, move, rng)
         return state
 
     def _turn(self, state: State, move: Move, rng: np.random.Generator) -> State:
@@ -149,27 +152,28 @@ def climb(state: State, blocks: Blocks) -> Iterator[State]:
 
 
 def _without_empties(state: State, blocks: Blocks) -> State:
-    q = state.factors
-    atoms, held = (
-        (sizes > tuning.EMPTY).nonzero()[:, 0].tolist()
-        for sizes in (q.counts_by_cluster.sum(0), q.sizes)
-    )
-    if (len(held), len(atoms)) == q.counts_by_cluster.shape:
+    def held(sizes: Tensor) -> list[int]:
+        return (sizes > tuning.EMPTY).nonzero()[:, 0].tolist()
+
+    atoms, clusters = held(state.factors.counts_by_cluster.sum(0)), held(state.factors.sizes)
+    if (len(clusters), len(atoms)) == (state.n_clusters, state.n_atoms):
         return state
-    return cavi.step(state.select_atoms(atoms).select_clusters(held), blocks)
+    state = state.select_atoms(atoms)
+    return cavi.step(state.select_clusters(held(state.rho.sum(0))), blocks)
 
 
 def reorder(state: State) -> State:
     """Under stick-breaking the order matters. Changing it needs no sweep."""
-    group_law, obs_law, _ = state.bound
-    for law, select, part in (
-        (group_law, State.select_clusters, "sizes"),
-        (obs_law, State.select_atoms, "counts_by_cluster"),
-    ):
-        counts = getattr(state.factors, part)
-        order = law.best_order(counts)
-        if order is None or (order.diff() > 0).all():
-            continue
-        if law.evidence(counts[..., order]).sum() > law.evidence(counts).sum() + 1e-6:
-            state = select(state, order.tolist())
+    if order := _better_order(state.bound.group_law, state.factors.sizes):
+        state = state.select_clusters(order)
+    if order := _better_order(state.bound.obs_law, state.factors.counts_by_cluster):
+        state = state.select_atoms(order)
     return state
+
+
+def _better_order(law: WeightLaw, counts: Tensor) -> list[int] | None:
+    order = law.best_order(counts)
+    if order is None or (order.diff() > 0).all():
+        return None
+    evidence = law.select(order.tolist()).evidence(counts[..., order]).sum()
+    return order.tolist() if evidence > law.evidence(counts).sum() + 1e-6 else None

@@ -5,7 +5,8 @@ from itertools import cycle
 
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.starts import kmeans_start
+from torchsan.inference.engine.layouts import stand_in
+from torchsan.inference.engine.starts import kmeans_start, taken_over
 from torchsan.inference.engine.state import State
 from torchsan.inference.search import tuning
 from torchsan.inference.search.local import Search
@@ -15,7 +16,8 @@ from torchsan.inference.search.schedule import RACE_LAPS
 def race(search: Search, n_starts: int) -> State:
     """Successive halving: after each cheap improvement, the weaker half is dropped."""
     job, blocks = search.job, search.blocks
-    bound = job.bound_model()
+    own = job.bound_model()
+    bound = stand_in(own)
     entrants = []
     for start, divisor in zip(range(n_starts), cycle(tuning.START_ATOM_DIVISORS)):
         entrant = replace(
@@ -33,7 +35,7 @@ def race(search: Search, n_starts: int) -> State:
         ]
         entrants.sort(key=lambda pair: -pair[1].elbo)
         entrants = entrants[: -(-len(entrants) // 2)]
-    return entrants[0][1]
+    return entrants[0][1] if bound is own else taken_over(entrants[0][1], own, blocks)
 
 
 def _warm_up(state: State, blocks: Blocks) -> State:

@@ -1,30 +1,44 @@
 """The moves, and the order in which each part of a fit tries them."""
 
 from torchsan.inference.search import tuning
-from torchsan.inference.search.moves import clusters, exchange, fewer_atoms, groups, more_atoms
+from torchsan.inference.search.moves import (
+    clusters,
+    exchange,
+    fewer_atoms,
+    groups,
+    more_atoms,
+    own_atoms,
+)
 from torchsan.inference.search.moves.proposal import Move, Room
+from torchsan.weights.law import Layout
+
+SHARED, OWN_WEIGHTS, OWN_ATOMS = ((layout,) for layout in Layout)
 
 FREE_CLUSTER = Room(lambda state: state.n_clusters == state.bound.group_law.size, clusters.merges)
 FREE_ATOM = Room(lambda state: state.n_atoms == state.bound.obs_law.size, fewer_atoms.merges)
 
-MERGE_CLUSTERS = Move("merge_clusters", clusters.merges, repeats=True)
-SPLIT_CLUSTERS = Move("split_clusters", clusters.splits, needs=FREE_CLUSTER)
-MOVE_GROUPS = Move("move_groups", groups.transfers, repeats=True)
+MERGE_CLUSTERS = Move("merge_clusters", clusters.merges, repeats=True, layouts=SHARED)
+SPLIT_CLUSTERS = Move("split_clusters", clusters.splits, needs=FREE_CLUSTER, layouts=SHARED)
+MOVE_GROUPS = Move("move_groups", groups.transfers, repeats=True, layouts=SHARED)
 MERGE_ATOMS = Move("merge_atoms", fewer_atoms.merges, repeats=True)
 SPLIT_ATOMS = Move("split_atoms", more_atoms.splits)
-EXCHANGE_ATOMS = Move("exchange_atoms", exchange.exchanges)
+EXCHANGE_ATOMS = Move("exchange_atoms", exchange.exchanges, layouts=SHARED + OWN_WEIGHTS)
 DELETE_ATOM = Move("delete_atom", fewer_atoms.deletions)
 NEW_ATOMS = Move("new_atoms", more_atoms.births, needs=FREE_ATOM, margin=tuning.BIRTH_MARGIN)
-CLOSE_WEIGHT = Move("close_weight", groups.closures)
+CLOSE_WEIGHT = Move("close_weight", groups.closures, layouts=SHARED)
 PERTURB_WEIGHTS = Move("shake_weights", groups.weight_perturbations)
+MERGE_WITH_ATOMS = Move("merge_clusters", own_atoms.merges, repeats=True, layouts=OWN_ATOMS)
+SPLIT_WITH_ATOMS = Move("split_clusters", own_atoms.splits, layouts=OWN_ATOMS)
 
 # Merges come first, since they make every later sweep cheaper.
 EVERY_MOVE = (
     MERGE_CLUSTERS,
+    MERGE_WITH_ATOMS,
     MERGE_ATOMS,
     SPLIT_ATOMS,
     EXCHANGE_ATOMS,
     SPLIT_CLUSTERS,
+    SPLIT_WITH_ATOMS,
     MOVE_GROUPS,
     DELETE_ATOM,
     NEW_ATOMS,
@@ -40,6 +54,6 @@ REVIEW_MOVES = MERGE_CLUSTERS, SPLIT_CLUSTERS, MERGE_ATOMS, NEW_ATOMS
 # A sampler's chains that start apart: with this many times the fit's clusters and atoms, and then
 # with these moves.
 APART_STARTS = (
-    (2.0, (MERGE_ATOMS, MERGE_CLUSTERS, DELETE_ATOM)),
-    (0.5, (SPLIT_ATOMS, SPLIT_CLUSTERS, MERGE_ATOMS, NEW_ATOMS)),
+    (2.0, (MERGE_ATOMS, MERGE_CLUSTERS, MERGE_WITH_ATOMS, DELETE_ATOM)),
+    (0.5, (SPLIT_ATOMS, SPLIT_CLUSTERS, SPLIT_WITH_ATOMS, MERGE_ATOMS, NEW_ATOMS)),
 )

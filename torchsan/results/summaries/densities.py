@@ -81,9 +81,10 @@ def overall_densities(
 ) -> dict[int, pl.DataFrame]:
     """Of rows from these groups (m,), for each feature: `x`, `density`, `lower` and `upper`."""
     some, tables = torch.tensor(groups[:: 1 + len(groups) // OVERALL_ROWS]), {}
+    distinct, rows = some.unique(return_counts=True)
     with seeded(SUMMARY_SEED):
         draws = list(posterior.density_draws(OVERALL_DRAWS))
-        weights = [draw.mixture.weights.of_groups(some).mean(0) for draw in draws]
+        weights = [rows.double() @ x.mixture.weights.of_groups(distinct) / len(some) for x in draws]
         for feature, grid in grids.items():
             points = torch.tensor(grid, dtype=torch.float64)
             atoms = (draw.mixture.marginal_densities(draw.atoms, feature, points) for draw in draws)

@@ -22,7 +22,7 @@ def warnings_about(fit: FitRecord) -> Iterator[str]:
     n_clusters, n_kinds = fit.n_group_clusters or 0, fit.n_group_metaclusters
     levels = {
         "max_group_clusters": ("group clusters", n_clusters, fit.n_groups, n_kinds),
-        "max_obs_clusters": ("atoms", fit.n_obs_clusters, fit.n_rows, fit.n_obs_metaclusters),
+        "max_obs_clusters": ("atoms", fit.atoms_in_use, fit.n_rows, fit.n_obs_metaclusters),
     }
     for key in fit.model.limits(getattr(fit.method, "sampler", "auto")):
         (noun, found, members, n_joined), limit = levels[key], getattr(fit.model, key)

@@ -48,11 +48,16 @@ class Assignments(NamedTuple):
             statistics=self.statistics.gather(1, order[..., None].expand_as(self.statistics)),
         )
 
-    def relabelled(self, targets: Tensor) -> "Assignments":
-        """With each atom's rows sent to its target (C, L), which several may share."""
-        counts = pool(self.counts.mT, targets, targets.shape[1]).mT
-        statistics = pool(self.statistics, targets, targets.shape[1])
-        labels = targets.short().gather(1, self.labels.long())
+    def relabelled(self, targets: Tensor, n_atoms: int | None = None) -> "Assignments":
+        """With each atom's rows sent to its target (C, L) among `n_atoms`, which several may share.
+
+        A negative label, of a row that is left out, stays as it is.
+        """
+        n_atoms = n_atoms or targets.shape[1]
+        counts = pool(self.counts.mT, targets, n_atoms).mT
+        labels = targets.short().gather(1, self.labels.long().clamp_(min=0))
+        labels = labels.where(self.labels >= 0, self.labels)
+        statistics = pool(self.statistics, targets, n_atoms)
         return self._replace(labels=labels, counts=counts, statistics=statistics)
 
     def resized(self, n_atoms: int) -> "Assignments":

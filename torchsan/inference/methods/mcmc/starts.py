@@ -20,6 +20,7 @@ from torchsan.inference.search import stages
 from torchsan.inference.search.local import Search
 from torchsan.inference.search.schedule import APART_STARTS
 from torchsan.inference.settings import CAVI, Gibbs
+from torchsan.kernels.family import Family
 
 APART_ROUNDS = 4
 
@@ -36,7 +37,7 @@ def starting_states(job: Job, method: Gibbs) -> list[State]:
             return [best] * (method.chains - n_apart) + apart
         bound = bound._replace(family=best.bound.family)
     states = (_dispersed(job, bound, chain, method.chains) for chain in range(method.chains))
-    return [state.replace(bound=bound) for state in states]
+    return [_with_family(state, bound.family) for state in states]
 
 
 def starting_labels(job: Job, states: list[State]) -> tuple[Assignments, Tensor]:
@@ -47,7 +48,7 @@ def starting_labels(job: Job, states: list[State]) -> tuple[Assignments, Tensor]
     for state, own in zip(states, clusters, strict=True):
         q, missing = state.factors, n_atoms - state.n_atoms
         natural.append(torch.cat([q.natural, q.natural[:1].expand(missing, -1)]))
-        log_weights.append(pad(q.log_omega[own], (0, missing), value=NEVER))
+        log_weights.append(pad(state.log_weights_in(own), (0, missing), value=NEVER))
     family = states[0].bound.family
     shared = {name: x.expand(len(states), *x.shape) for name, x in pack_shared(family).items()}
     rows = draw_rows(job.blocks, Atoms(family, torch.stack(natural)), torch.stack(log_weights))
@@ -74,10 +75,15 @@ def _apart_from(best: State, job: Job, turn: int) -> State:
         for law, n in ((bound.group_law, best.n_clusters), (bound.obs_law, best.n_atoms))
     )
     rng, search = job.random.dispersed_start(turn), Search(job, job.blocks, "starts", 1, turn + 1)
-    state = kmeans_start(bound, job.blocks, next(sizes), next(sizes), rng).replace(bound=bound)
-    state = search.settle(cavi.step(state, job.blocks))
+    state = kmeans_start(bound, job.blocks, next(sizes), next(sizes), rng)
+    state = search.settle(cavi.step(_with_family(state, bound.family), job.blocks))
     for _ in range(APART_ROUNDS):
         before, state = state, search.round(state, moves, rng)
         if state.counts.shape + state.rho.shape == before.counts.shape + before.rho.shape:
             break
-    return state.replace(bound=state.bound._replace(family=bound.family))
+    return _with_family(state, bound.family)
+
+
+def _with_family(state: State, family: Family) -> State:
+    """All the chains must have the same prior on the atoms."""
+    return state.replace(bound=state.bound._replace(family=family))

@@ -10,6 +10,7 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import State
 from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.proposal import Proposal, locate, together_then_alone
+from torchsan.weights.law import WeightLaw
 
 
 def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
@@ -52,20 +53,22 @@ def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
     for k, cluster in enumerate(state.cluster_ids):
         members = (state.rho[:, k] > 0.01).nonzero()[:, 0]
         if len(members) > 1:
-            gain, leaving = _best_division(state, state.counts[members], state.rho[members, k], rng)
+            gain, leaving = best_division(
+                state, state.bound.obs_law, state.counts[members], state.rho[members, k], rng
+            )
             if gain > -np.inf:
                 candidates.append((gain, (cluster, members, leaving)))
     yield from together_then_alone(candidates, _split)
 
 
-def _best_division(
-    state: State, counts: Tensor, rho: Tensor, rng: np.random.Generator
+def best_division(
+    state: State, law: WeightLaw, counts: Tensor, rho: Tensor, rng: np.random.Generator
 ) -> tuple[float, Tensor]:
     """Two-cluster CAVI on one cluster's counts (m, L), grown from several odd members at once.
 
     Returns the best gain, and each member's probability of leaving (m,).
     """
-    law, weighted = state.bound.obs_law, counts * rho[:, None]
+    weighted = counts * rho[:, None]
     whole = weighted.sum(0)
     shares = (whole + 1e-9) / whole.sum()
     expected = counts.sum(1, keepdim=True) * shares

@@ -11,7 +11,7 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import State
 from torchsan.inference.search import tuning
 from torchsan.inference.search.budget import is_crowded
-from torchsan.inference.search.moves.fewer_atoms import PricedMerge, merge_gains, priced_merges
+from torchsan.inference.search.moves.fewer_atoms import disjoint_by_gain, merge_gains, priced_merges
 from torchsan.inference.search.moves.more_atoms import halve_all
 from torchsan.inference.search.moves.proposal import Proposal
 
@@ -28,7 +28,7 @@ def _exchange(blocks: Blocks, rng: np.random.Generator, state: State) -> State:
         state, merges = priced_merges(state, blocks)
         # Only some at a time, since each merge changes the prices of its neighbours'.
         at_once = min(excess, max(excess // 2, tuning.FEWEST_MERGES))
-        state = state.merge_atoms(_disjoint_by_gain(merges)[:at_once])
+        state = state.merge_atoms(disjoint_by_gain(merges)[:at_once])
     return state
 
 
@@ -42,11 +42,3 @@ def _overshoot(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
     state, gains = merge_gains(next(cavi.accelerate(state, blocks)), blocks, first, first + 1)
     undone = first[gains.round(decimals=5).argsort(stable=True)[n_kept:]]
     return state.merge_atoms([(atom, atom + 1) for atom in undone.tolist()])
-
-
-def _disjoint_by_gain(merges: list[PricedMerge]) -> list[tuple[int, int]]:
-    pairs: list[tuple[int, int]] = []
-    for _, pair in sorted(merges, key=lambda merge: -round(merge[0], 5)):
-        if not any(atom in other for atom in pair for other in pairs):
-            pairs.append(pair)
-    return pairs

@@ -22,7 +22,7 @@ PricedMerge = tuple[float, tuple[int, int]]  # a gain, and the places of two ato
 
 
 def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
-    if state.n_atoms < 2:
+    if not _possible_pairs(state).numel():
         return
     ids, priced = state.atom_ids, _sampled_bounds(state, blocks, rng)
     if priced is None or max(priced)[0] > 0:
@@ -39,6 +39,14 @@ def priced_merges(state: State, blocks: Blocks) -> tuple[State, list[PricedMerge
     return state, list(zip(gains.tolist(), pairs, strict=True))
 
 
+def disjoint_by_gain(merges: list[PricedMerge]) -> list[tuple[int, int]]:
+    pairs: list[tuple[int, int]] = []
+    for _, pair in sorted(merges, key=lambda merge: -round(merge[0], 5)):
+        if not any(atom in other for atom in pair for other in pairs):
+            pairs.append(pair)
+    return pairs
+
+
 def _sampled_bounds(
     state: State, blocks: Blocks, rng: np.random.Generator
 ) -> list[PricedMerge] | None:
@@ -49,16 +57,20 @@ def _sampled_bounds(
     sample, groups = data.take(np.sort(rng.integers(data.n_rows, size=tuning.MERGE_SAMPLE_ROWS)))
     a, b = torch.tensor(pairs := _neighbours(state)).T
     lost, observer = _entropy_lost(blocks, a, b)
-    log_weights = state.rho[groups] @ q.log_omega
-    sweep(blocks.over(sample), q.bound.family, q.natural, log_weights, observer)
+    sweep(blocks.over(sample), q.bound.family, q.natural, state.log_weights(groups), observer)
     # A row loses between 0 and log 2, so the sum's variance is less than its mean.
     least = (lost().clamp(min=0).sqrt() - tuning.MERGE_SAMPLE_ERRORS / 2).clamp(min=0).square()
     gains = _atom_gains(q, a, b) + _weight_gains(q, a, b) - scale * least
     return list(zip(gains.tolist(), pairs, strict=True))
 
 
+def _possible_pairs(state: State) -> Tensor:
+    every = torch.triu_indices(state.n_atoms, state.n_atoms, 1)
+    return every[:, state.bound.obs_law.may_merge(*every)]
+
+
 def _neighbours(state: State) -> list[tuple[int, int]]:
-    a, b = torch.triu_indices(state.n_atoms, state.n_atoms, 1)
+    a, b = _possible_pairs(state)
     sizes = state.counts.sum(0)
     # A merge costs evidence, and can win back at most the entropy of choosing between the two.
     unlike = torch.full((state.n_atoms,) * 2, torch.inf, dtype=sizes.dtype)
@@ -66,7 +78,8 @@ def _neighbours(state: State) -> list[tuple[int, int]]:
     unlike[a, b] = unlike[b, a] = -_atom_gains(state.factors, a, b) / most
     unlike = unlike.round(decimals=6)  # near-empty atoms tie, up to rounding errors
     nearest = unlike.topk(min(tuning.MERGE_NEIGHBOURS, state.n_atoms - 1), largest=False).indices
-    return sorted({(min(i, j), max(i, j)) for i, row in enumerate(nearest.tolist()) for j in row})
+    pairs = {(min(i, j), max(i, j)) for i, row in enumerate(nearest.tolist()) for j in row}
+    return sorted(pairs.intersection(zip(a.tolist(), b.tolist(), strict=True)))
 
 
 def _merge(pairs: list[tuple[int, int]], state: State) -> State | None:
@@ -114,14 +127,7 @@ def _atom_gains(q: Factors, a: Tensor, b: Tensor) -> Tensor:
 
 
 def _weight_gains(q: Factors, a: Tensor, b: Tensor) -> Tensor:
-    """For a < b: b's counts move to a, and the atoms after b move up."""
-    law, places = q.bound.obs_law, torch.arange(q.counts_by_cluster.shape[1] - 1)
-    batch, merged = max(1, CELLS_AT_ONCE // q.counts_by_cluster.numel()), []
-    for left, right in zip(a.split(batch), b.split(batch), strict=True):
-        counts = q.counts_by_cluster[:, places + (places >= right[:, None])]  # (K, pairs, L − 1)
-        counts[:, torch.arange(len(left)), left] += q.counts_by_cluster[:, right]
-        merged.append(law.evidence(counts).sum(0))
-    return torch.cat(merged) - law.evidence(q.counts_by_cluster).sum()
+    return q.bound.obs_law.merge_gains(q.counts_by_cluster, a, b)
 
 
 def deletions(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:

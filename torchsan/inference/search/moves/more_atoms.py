@@ -15,7 +15,6 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import Downloads
 from torchsan.inference.engine.starts import encode_filled, hard_statistics, kmeans, sample_encoded
 from torchsan.inference.engine.state import State
-from torchsan.inference.engine.sweep import sweep, weights_by_group
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.fewer_atoms import merge_gains
@@ -61,9 +60,9 @@ def halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
     """Cut each atom by a plane, across the line from its centre to one of its rows."""
     family, q = state.bound.family, state.factors
     index, encoded = sample_encoded(blocks.data, family, rng)
-    rho = state.rho[blocks.data.groups_of(index)]
+    groups = blocks.data.groups_of(index)
     density = family.log_density(q.natural, family.features(encoded))
-    xi = (density + (rho @ q.log_omega).T).softmax(0).clamp_(min=SMALL)
+    xi = (density + state.log_weights(groups).T).softmax(0).clamp_(min=SMALL)
     points = family.coordinates(encoded)
     centres = xi @ points.T / xi.sum(1, keepdim=True)
     # Half the cuts go through the centre. The others aim at a far row, and cut halfway to it.
@@ -73,7 +72,9 @@ def halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
     directions -= centres
     if state.n_clusters > 1:
         telling = ~shave & torch.from_numpy(rng.random((len(xi), 1)) < tuning.CUTS_BY_CLUSTER)
-        directions = _cluster_offsets(xi, points, centres, rho.argmax(1)).where(telling, directions)
+        directions = _cluster_offsets(xi, points, centres, state.rho[groups].argmax(1)).where(
+            telling, directions
+        )
     cuts = (directions * (centres + shave * directions / 2)).sum(1, keepdim=True)
     beyond = directions @ points > cuts
     weights = torch.stack([xi * ~beyond, xi * beyond], 1)  # (L, 2, m)
@@ -106,8 +107,8 @@ def _cluster_offsets(xi: Tensor, points: Tensor, centres: Tensor, clusters: Tens
 def _split(chosen: list[Split], state: State) -> State | None:
     before = state
     for atom, statistics, shares in chosen:
-        if atom in state.atom_ids and state.n_atoms < state.bound.obs_law.size:
-            i = state.atom_ids.index(atom)
+        i = state.atom_ids.index(atom) if atom in state.atom_ids else None
+        if i is not None and state.bound.obs_law.has_room_beside(i, state.n_atoms):
             state = state.select_atoms([*range(i + 1), *range(i, state.n_atoms)])
             state.statistics[i : i + 2] = statistics  # select_atoms made copies
             state.counts[:, i : i + 2] *= torch.stack([shares, 1 - shares], 1)
@@ -123,18 +124,18 @@ def births(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
     """Clump the worst-explained rows, and price each clump as an atom of its own."""
     if state.n_atoms >= state.bound.obs_law.size:
         return
-    family, data, q = state.bound.family, blocks.data, state.factors
+    family, data = state.bound.family, blocks.data
     index, explained = _worst_rows(
         state, blocks, min(tuning.WORST_ROWS, data.n_rows // tuning.WORST_SHARE + 1)
     )
     encoded, groups = encode_filled(data, family, index), torch.from_numpy(data.groups_of(index))
-    candidates = []
+    candidates, rows_by_cluster = [], (state.rho.T @ state.counts).sum(1)
     for depth, n_clumps in enumerate(tuning.BIRTH_CLUMPS):
         n = max(1, len(index) >> 3 * (len(tuning.BIRTH_CLUMPS) - 1 - depth))
         member = one_hot(kmeans(family.coordinates(encoded[:, :n]).T, n_clumps, rng)).T.double()
         statistics = hard_statistics(family, encoded[:, :n], member)
         taken = member @ state.rho[groups[:n]]  # (clumps, K)
-        rest = (q.counts_by_cluster.sum(1) - taken).clamp(min=0)
+        rest = (rows_by_cluster - taken).clamp(min=0)
         weights = (taken + 1).lgamma() + (rest + 1).lgamma() - (taken + rest + 1).lgamma()
         gains = family.evidence(statistics) + weights.sum(1) - member @ explained[:n]
         for clump, gain in enumerate(gains.nan_to_num(-torch.inf).tolist()):
@@ -161,18 +162,18 @@ def _worst_rows(state: State, blocks: Blocks, n: int) -> tuple[np.ndarray, Tenso
     def observe(block: Block, _: Tensor, normalisers: Tensor) -> Callable[[], object]:
         return partial(downloads.later, partial(keep_worst, block.rows, block.real), normalisers)
 
-    q, downloads = state.factors, Downloads()
-    log_weights = weights_by_group(blocks, state.rho, q.log_omega)
-    sweep(blocks, q.bound.family, q.natural, log_weights, observe)
+    downloads = Downloads()
+    state.sweep(blocks, state.factors, observe)
     downloads.finish()
     rows, values = lowest(*blocks.processes.gather(worst))
     return rows, torch.from_numpy(values)
 
 
 def _give_birth(chosen: list[tuple[Birth, list[int]]], state: State) -> State | None:
-    room = state.bound.obs_law.size - state.n_atoms
-    for (statistics, groups), _ in chosen[:room]:
-        state = state.select_atoms([*range(state.n_atoms), 0])
-        state.statistics[-1] = statistics  # select_atoms made copies
-        state.counts[:, -1] = groups.bincount(minlength=len(state.counts))
-    return state if room else None
+    before = state
+    for (statistics, groups), _ in chosen:
+        if state.bound.obs_law.has_room_beside(like := state.atom_for(groups), state.n_atoms):
+            state = state.select_atoms([*range(state.n_atoms), like])
+            state.statistics[-1] = statistics  # select_atoms made copies
+            state.counts[:, -1] = groups.bincount(minlength=len(state.counts))
+    return None if state is before else state

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import State
+from torchsan.weights.law import Layout
 
 
 class Proposal(NamedTuple):
@@ -35,7 +36,7 @@ class Move(NamedTuple):
     """A kind of proposal. Its `name` is what TensorBoard and a fit's history show.
 
     One that `repeats` is cheap to price, and so is proposed afresh after each win. It must
-    win by its `margin`, in nats.
+    win by its `margin`, in nats. It is for the models of these `layouts`.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Move(NamedTuple):
     needs: Room | None = None
     repeats: bool = False
     margin: float = 0.0
+    layouts: tuple[Layout, ...] = tuple(Layout)
 
 
 def together_then_alone(

@@ -1,0 +1,145 @@
+"""The states of the models whose clusters do not share atoms, and passing between the layouts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchsan.floors import NEGLIGIBLE, TINY
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.state import BoundModel, Factors, State
+from torchsan.inference.engine.sweep import Nesting, Observer, Totals, sweep
+from torchsan.weights.dirichlet import Dirichlet
+from torchsan.weights.law import Layout
+from torchsan.weights.own_atoms import OwnAtoms
+
+# The default fiSAN's L and b. Its search is the quick way to a first partition of the groups.
+STAND_IN_ATOMS, STAND_IN_CONCENTRATION = 35, 0.05
+LEAST_ROWS = 0.5  # for which a cluster gets its own copy of a shared atom
+
+
+@dataclass(frozen=True, eq=False)
+class OwnWeightsState(State):
+    """Each group has its own weights, as in the HDP. ρ is a column of ones."""
+
+    @cached_property
+    def factors(self) -> Factors:
+        return Factors(self.bound, self.rho.sum(0), self.counts, self.statistics)
+
+    def log_weights(self, groups: np.ndarray) -> Tensor:
+        return self.factors.log_omega[groups]
+
+    def log_weights_in(self, clusters: Tensor) -> Tensor:
+        return self.factors.log_omega
+
+    def sweep(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> Totals:
+        log_weights = q.log_omega.expand(len(self.rho), -1)
+        return sweep(blocks, q.bound.family, q.natural, log_weights, observer, self.atom_ids)
+
+    def relabelled(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> State:
+        return self.with_rows(self.sweep(blocks, q, observer), blocks)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnAtomsState(State):
+    """Each cluster has its own atoms, as in the nested DP.
+
+    A row's factor is conditional on its group's cluster, and ξ is its product with ρ.
+    """
+
+    @property
+    def law(self) -> OwnAtoms:
+        assert isinstance(self.bound.obs_law, OwnAtoms)
+        return self.bound.obs_law
+
+    @property
+    def owners(self) -> Tensor:
+        """(L',): each atom's cluster."""
+        return self.law.places[0]
+
+    @cached_property
+    def factors(self) -> Factors:
+        by_cluster = one_hot(self.owners, self.n_clusters).T * self.counts.sum(0)
+        return Factors(self.bound, self.rho.sum(0), by_cluster, self.statistics)
+
+    def log_weights(self, groups: np.ndarray) -> Tensor:
+        return self.rho[groups].clamp_(min=TINY).log_()[
+            :, self.owners
+        ] + self.factors.log_omega.amax(0)
+
+    def sweep(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> Totals:
+        log_weights, nesting = (
+            q.log_omega.amax(0).expand(len(self.rho), -1),
+            Nesting(self.owners, self.rho),
+        )
+        return sweep(blocks, q.bound.family, q.natural, log_weights, observer, nesting=nesting)
+
+    def relabelled(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> State:
+        """ρ comes first, and takes a pass of its own: the statistics are weighted by it."""
+        state = self.replace(rho=torch.threshold_(q.infer_groups(blocks), NEGLIGIBLE, 0.0))
+        return state.with_rows(state.sweep(blocks, q, observer), blocks)
+
+    def atom_for(self, groups: Tensor) -> int:
+        return self.law.owners.index(int(self.rho[groups].sum(0).argmax()))
+
+    def owned_by(self, owners: Sequence[int]) -> State:
+        return self.replace(bound=self.bound._replace(obs_law=self.law.owned_by(owners)))
+
+    def select_atoms(self, index: Sequence[int]) -> State:
+        """A cluster goes with its last atom."""
+        state, held = super().select_atoms(index), sorted({self.law.owners[i] for i in index})
+        return state if len(held) == self.n_clusters else state.select_clusters(held)
+
+    def select_clusters(self, index: Sequence[int], rho: Tensor | None = None) -> State:
+        """The other clusters' atoms go too. A repeat has none yet."""
+        index = list(index)
+        atoms = [atom for atom, owner in enumerate(self.law.owners) if owner in index]
+        state = State.select_clusters(super().select_atoms(atoms), index, rho)
+        owners = [index.index(self.law.owners[atom]) for atom in atoms]
+        return state.replace(bound=self.bound._replace(obs_law=self.law.owned_by(owners)))
+
+    def merge_clusters(self, pairs: Sequence[tuple[int, int]]) -> State:
+        """The first of each pair takes the second's atoms, even beyond its limit."""
+        into = {absorbed: keeper for keeper, absorbed in pairs}
+        state = self.owned_by([into.get(owner, owner) for owner in self.law.owners])
+        return State.merge_clusters(state, pairs)
+
+
+STATES = {
+    Layout.SHARED: State,
+    Layout.OWN_WEIGHTS: OwnWeightsState,
+    Layout.OWN_ATOMS: OwnAtomsState,
+}
+
+
+def initial_state(bound: BoundModel, rho: Tensor, counts: Tensor, statistics: Tensor) -> State:
+    """`State.initial`, of the class that the model's layout calls for."""
+    return STATES[bound.obs_law.layout].initial(bound, rho, counts, statistics)
+
+
+def stand_in(bound: BoundModel) -> BoundModel:
+    """The model to make a start in. Clusters with their own atoms begin by sharing them."""
+    if not isinstance(law := bound.obs_law, OwnAtoms):
+        return bound
+    size = min(law.size, max(law.sticks.size, STAND_IN_ATOMS))
+    return bound._replace(obs_law=Dirichlet(size, STAND_IN_CONCENTRATION))
+
+
+def carry_over(q: Factors, bound: BoundModel) -> Factors:
+    """The clusters and atoms of any model's factors, as those of this model."""
+    law, (sizes, counts, statistics) = bound.obs_law, (q.sizes, q.counts_by_cluster, q.statistics)
+    if law.layout is Layout.OWN_WEIGHTS:
+        sizes = sizes.sum(0, keepdim=True)
+    elif q.bound.obs_law.layout is Layout.OWN_WEIGHTS:
+        counts = counts.sum(0, keepdim=True)
+    if isinstance(law, OwnAtoms):
+        top = counts.topk(min(law.sticks.size, counts.shape[1]))
+        owners, places = (top.values >= top.values[:, :1].clamp(max=LEAST_ROWS)).nonzero().T
+        atoms, rows = top.indices[owners, places], top.values[owners, places]
+        statistics = statistics[atoms] * (rows / counts.sum(0)[atoms].clamp(min=TINY))[:, None]
+        counts, law = one_hot(owners).T * rows, law.owned_by(owners.tolist())
+    return Factors(bound._replace(obs_law=law.starting_from(counts)), sizes, counts, statistics)
