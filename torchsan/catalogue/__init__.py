@@ -14,10 +14,11 @@ if TYPE_CHECKING:
     from torchsan.catalogue.fisan import FiSAN
     from torchsan.catalogue.fsan import FSAN
     from torchsan.catalogue.hdp import HDP
+    from torchsan.catalogue.hhdp import HHDP
     from torchsan.catalogue.hmfm import HMFM
 
 # In the order that messages list them.
-__all__ = ["FiSAN", "FSAN", "CAM", "FCAM", "HDP", "HMFM"]  # noqa: RUF022
+__all__ = ["FiSAN", "FSAN", "CAM", "FCAM", "HHDP", "HDP", "HMFM"]  # noqa: RUF022
 
 NAMES = {export.lower(): export for export in __all__}
 
