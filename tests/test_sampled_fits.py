@@ -197,7 +197,8 @@ def test_the_run_folder_of_a_sampled_fit(cli, truth, model):
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
-        ("model=fcam", "Use inference=gibbs; fisan, fsan, cam, hhdp and hdp go with cavi"),
+        ("model=fcam", "Use inference=gibbs; fisan, fsan, cam, ndp, hhdp and hdp go with cavi"),
+        ("model=ndp inference=svi", "Use inference=cavi or gibbs"),
         ("model=fsan inference=gibbs inference.sampler=slice", "Its samplers are: blocked"),
     ],
 )

@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     from torchsan.catalogue.hdp import HDP
     from torchsan.catalogue.hhdp import HHDP
     from torchsan.catalogue.hmfm import HMFM
+    from torchsan.catalogue.ndp import NDP
 
 # In the order that messages list them.
-__all__ = ["FiSAN", "FSAN", "CAM", "FCAM", "HHDP", "HDP", "HMFM"]  # noqa: RUF022
+__all__ = ["FiSAN", "FSAN", "CAM", "FCAM", "NDP", "HHDP", "HDP", "HMFM"]  # noqa: RUF022
 
 NAMES = {export.lower(): export for export in __all__}
 
