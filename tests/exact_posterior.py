@@ -46,7 +46,10 @@ def level_weights(rng, model, level, n_vectors, sliced):
     size, fixed = getattr(model, f"max_{level}_clusters"), getattr(model, f"{level}_concentration")
     shape, rate = getattr(model, f"{level}_concentration_prior")
     alpha = np.full((DRAWS, 1, 1), fixed) if fixed else rng.gamma(shape, 1 / rate, (DRAWS, 1, 1))
-    if model.name == "cam" or (model.name, level) == ("fisan", "group"):
+    if (model.name, level) == ("hhdp", "obs"):
+        base = dirichlet(rng, np.full((DRAWS, 1, size), model.base_concentration / size))
+        return dirichlet(rng, (alpha * base / base.sum(-1, keepdims=True)).repeat(n_vectors, 1))
+    if model.name in ("cam", "ndp", "hhdp") or (model.name, level) == ("fisan", "group"):
         sticks = rng.beta(1, alpha, (DRAWS, n_vectors, 16 if sliced else size))
         sticks[..., -1] = 1
         return sticks * np.cumprod(np.insert(1 - sticks[..., :-1], 0, 1, -1), -1)
@@ -77,7 +80,10 @@ def prior_labels(model, sliced=False):
         clusters = choose(rng, level_weights(rng, model, "group", 1, sliced).repeat(3, 1))
         first = (clusters[:, :, None] == clusters[:, None]).argmax(2)
         omega = np.take_along_axis(level_weights(rng, model, "obs", 3, sliced), first[..., None], 1)
-    return choose(rng, omega[:, GROUPS]), clusters
+    atoms = choose(rng, omega[:, GROUPS])
+    if model.name == "ndp":
+        atoms += model.max_obs_clusters * clusters[:, GROUPS]
+    return atoms, clusters
 
 
 def likelihoods(kernel, data):

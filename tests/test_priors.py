@@ -78,6 +78,25 @@ def test_ndp_and_hhdp_correlations_match_simulation():
     assert priors.hhdp_correlation(alpha, beta, beta0) == pytest.approx(hidden, abs=0.01)
 
 
+def test_the_ndp_and_hhdp_models_have_those_correlations():
+    fixed = {"group_concentration": 1.3, "obs_concentration": 2.0, "max_group_clusters": 16}
+    for model, formula in [
+        (ts.NDP(**fixed, max_obs_clusters=16), priors.ndp_correlation(1.3)),
+        (
+            ts.HHDP(**fixed, max_obs_clusters=60, base_concentration=0.8),
+            priors.hhdp_correlation(1.3, 2.0, 0.8),
+        ),
+    ]:
+        program, blank = model.pyro(ts.GroupedData([[0.0, 1.0]])), Batch.blank(2, 2)
+        with seeded(0), pyro.plate("draws", DRAWS, dim=-3):
+            nodes = pyro.poutine.trace(program.model).get_trace(blank).nodes
+        atoms, clusters = (nodes[f"{level}_cluster"]["value"] for level in ("obs", "group"))
+        atoms = (atoms if model.shares_atoms else atoms + 16 * clusters).numpy()
+        across, within = atoms[:, 0, 0] == atoms[:, 1, 0], atoms[:, 0, 0] == atoms[:, 0, 1]
+        assert across.mean() / within.mean() == pytest.approx(formula, abs=0.02)
+        assert priors.correlation(model) == pytest.approx(formula)
+
+
 def partitions(n):
     """Every partition of n items, as labels in order of first appearance."""
     found = [[0]]

@@ -14,6 +14,7 @@ from torchsan.catalogue import hdp, hmfm
 from torchsan.draws import walk_on_log_scale
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.job import Job
+from torchsan.inference.methods.mcmc import own_atoms
 from torchsan.inference.methods.mcmc.chains import advance, make_sampler
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
 from torchsan.inference.methods.mcmc.split_merge import move
@@ -22,9 +23,9 @@ from torchsan.inference.methods.mcmc.starts import starting_labels, starting_sta
 from torchsan.inference.methods.mcmc.tilted_gamma import draw_tilted_gamma
 from torchsan.kernels.family import tensor
 from torchsan.randomness import seeded
-from torchsan.weights import telescoping
-from torchsan.weights.dirichlet import Dirichlet
+from torchsan.weights import base_sampling, telescoping
 from torchsan.weights.base_sampling import SampledBase
+from torchsan.weights.dirichlet import Dirichlet
 from torchsan.weights.stick import SlicedSticks, StickBreaking
 
 K = ts.kernels
@@ -43,6 +44,8 @@ SAMPLERS = {
     "fisan slice": (ts.FiSAN(**SMALL, **LEARNED, obs_concentration=0.4), "slice"),
     "cam": (ts.CAM(**SMALL, **LEARNED), "blocked"),
     "cam slice": (ts.CAM(**SMALL, **LEARNED), "slice"),
+    "ndp": (ts.NDP(**SMALL, **LEARNED), "blocked"),
+    "hhdp": (ts.HHDP(**SMALL, **LEARNED, base_concentration=1.5), "blocked"),
     "fcam": (ts.FCAM(**SMALL, **LEARNED), "telescoping"),
     "hdp": (
         ts.HDP(kernel=SMALL["kernel"], max_obs_clusters=4, concentration=2, concentration_rate=1),
@@ -141,6 +144,10 @@ def test_the_sampler_targets_the_posterior(name):
     assert distance_from_exact(name) < TOLERANCE
 
 
+def plain_step(sampler, state, step):
+    return sampler.step(state)[0]
+
+
 def ignoring_counts(draw_log):
     return lambda self, counts, concentration: draw_log(self, counts / 2, concentration)
 
@@ -153,6 +160,8 @@ def ignoring_counts(draw_log):
         ("cam", StickBreaking, "swap_gains", lambda f: lambda *args: -3 * f(*args)),
         ("cam slice", SlicedSticks, "offset", lambda f: lambda *args: 0.5 * f(*args)),
         ("fisan slice", SlicedSticks, "offset", lambda f: lambda *args: 0.5 * f(*args)),
+        ("ndp", own_atoms, "_log_likelihoods", lambda f: lambda *args: 2 * f(*args)),
+        ("hhdp", base_sampling, "_draw_tables", lambda f: lambda *args: 3 * f(*args)),
         ("fcam", telescoping, "draw_categorical", lambda f: lambda scores: f(3 * scores)),
         ("hdp", hdp, "draw_tilted_gamma", lambda f: lambda j, a, b: f(j, a + 0.5, b)),
         ("hmfm", hmfm.HMFMSampler, "_draw_log_psi", lambda f: lambda *args: 2 * f(*args)),
@@ -162,7 +171,7 @@ def ignoring_counts(draw_log):
 def test_a_wrong_conditional_is_caught(name, owner, attribute, spoil, monkeypatch):
     exact(name)
     monkeypatch.setattr(owner, attribute, spoil(getattr(owner, attribute)))
-    assert distance_from_exact(name) > 1.5 * TOLERANCE
+    assert distance_from_exact(name, plain_step, STEPS // 2) > 1.5 * TOLERANCE
 
 
 def mostly_splits_and_merges(sampler, state, step):
@@ -172,14 +181,17 @@ def mostly_splits_and_merges(sampler, state, step):
 
 @pytest.mark.parametrize(
     "name",
-    ["fsan", "cam", "fisan slice", "fcam", "hdp", "hmfm", "rounded", "gaussian 2d with gaps"],
+    [
+        *("fsan", "cam", "fisan slice", "fcam", "ndp", "hhdp", "hdp", "hmfm"),
+        *("rounded", "gaussian 2d with gaps"),
+    ],
 )
 def test_splits_and_merges_keep_the_posterior(name):
     assert distance_from_exact(name, mostly_splits_and_merges, 2 * STEPS) < 1.5 * TOLERANCE
 
 
-def without_odds(choose):
-    return lambda *args: (pair := choose(*args))._replace(log_odds=0 * pair.log_odds)
+def doubting(log_chance):
+    return property(lambda allocation: log_chance.fget(allocation) / 2)
 
 
 def without_weight(share_out):
@@ -189,9 +201,9 @@ def without_weight(share_out):
 @pytest.mark.parametrize(
     ("name", "kind", "owner", "attribute", "spoil"),
     [
-        ("fsan", move.OBS, Allocation, "log_chance", lambda f: property(lambda x: f.fget(x) / 2)),
-        ("cam", move.GROUP, move, "choose_pair", without_odds),
-        ("fsan", move.JOINT, Allocation, "log_chance", lambda f: property(lambda x: f.fget(x) / 2)),
+        ("fsan", move.OBS, Allocation, "log_chance", doubting),
+        ("cam", move.GROUP, Allocation, "log_chance", doubting),
+        ("fsan", move.JOINT, Allocation, "log_chance", doubting),
         ("hdp", move.OBS, SampledBase, "share_out", without_weight),
     ],
 )
