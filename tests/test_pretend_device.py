@@ -100,6 +100,10 @@ def test_every_kernel_fits_samples_and_predicts(name, has_double):
         assert np.array_equal(found.group_clusters, expected.group_clusters)
 
 
+def limits_of(kind):
+    return {key: SMALL[key] for key in SMALL.keys() & kind.model_fields.keys()}
+
+
 @pytest.mark.parametrize(
     ("kind", "method", "name", "has_double"),
     [
@@ -107,6 +111,10 @@ def test_every_kernel_fits_samples_and_predicts(name, has_double):
         (ts.FSAN, "cavi", "rounded with extras", False),
         (ts.CAM, "svi", "mixed", True),
         (ts.FiSAN, "svi", "regression", False),
+        (ts.NDP, "cavi", "gaussian", True),
+        (ts.HHDP, "cavi", "mixed", False),
+        (ts.HDP, "cavi", "gaussian", False),
+        (ts.HDP, "svi", "mixed", True),
         (ts.CAM, "pyro", "gaussian in steps", True),
         (ts.FSAN, "pyro", "mixed", True),
         (ts.FiSAN, "pyro", "regression", True),
@@ -114,21 +122,25 @@ def test_every_kernel_fits_samples_and_predicts(name, has_double):
 )
 def test_whole_fits_equal_the_hosts(kind, method, name, has_double):
     kernel, data, *_ = make(name)
-    problem = kind(kernel=kernel, **SMALL), data, METHODS[method]
+    problem = kind(kernel=kernel, **limits_of(kind)), data, METHODS[method]
     here, there = ts.fit(*problem), fit_there(*problem, has_double=has_double)[0]
     assert there.elbo == pytest.approx(here.elbo, rel=1e-8 if has_double else 1e-4)
     assert np.mean(there.obs_clusters == here.obs_clusters) > 0.99
 
 
-@pytest.mark.parametrize("kind", [ts.FiSAN, ts.FSAN, ts.CAM, ts.FCAM, ts.HDP, ts.HMFM])
+@pytest.mark.parametrize("kind", [ts.FiSAN, ts.FSAN, ts.CAM, ts.FCAM, ts.HHDP, ts.HDP, ts.HMFM])
 def test_every_models_sampler_finds_the_atoms(kind):
     _, data, _, atoms = make("gaussian")
     method = GIBBS.replace(start="variational", effort=0.1, draws=8, block_rows=None)
     start = ts.fit(ts.FiSAN(**SMALL), data, METHODS["cavi"])
-    limits = {key: SMALL[key] for key in SMALL.keys() & kind.model_fields.keys()}
-    assert (
-        ari(fit_there(kind(**limits), data, method, init_from=start)[0].obs_clusters, atoms) > 0.95
-    )
+    fit = fit_there(kind(**limits_of(kind)), data, method, init_from=start)[0]
+    assert ari(fit.obs_clusters, atoms) > 0.95
+
+
+def test_the_nested_dps_sampler_finds_the_clusters():
+    _, data, clusters, _ = make("gaussian")
+    method = GIBBS.replace(start="variational", effort=0.1, draws=8, block_rows=None)
+    assert ari(fit_there(ts.NDP(**SMALL), data, method)[0].group_clusters, clusters) == 1
 
 
 @pytest.mark.parametrize("name", ["gaussian", "mixed"])
