@@ -40,6 +40,12 @@ CAM_SCENARIOS = {
         (0.992, 0.926),
     ],
 }
+# The CAM paper's Table 1: the largest setting, and group and row ARI of the nDP and of CAM.
+CAM_TABLE_1 = {
+    "1b": (3, (0.718, 0.353), (1.0, 0.964)),
+    "2": (6, (1.0, 0.092), (1.0, 0.768)),
+    "3": (6, (0.0, 0.534), (1.0, 0.937)),
+}
 
 
 def cam_prior(values: np.ndarray) -> dict[str, Any]:
@@ -68,6 +74,23 @@ def cam(method: Any, most: int) -> None:
                 for truth in replicates(f"cam_scenario_{name}", most, setting)
             ]
             show(name, setting, *np.mean(found, 0), theirs)
+
+
+def ndp() -> None:
+    """Group and row ARI on five replicates of each scenario's largest setting."""
+    show("scenario", "method", "nDP", "its rows' metaclusters", "CAM", "the paper's nDP", "its CAM")
+    for name, (setting, *theirs) in CAM_TABLE_1.items():
+        for method in ts.CAVI(), GIBBS:
+            found = []
+            for truth in replicates(f"cam_scenario_{name}", 5, setting):
+                own, shared = (
+                    ts.fit(cam_model(name, truth, kind), truth.data, method)
+                    for kind in (ts.NDP, ts.CAM)
+                )
+                joined = ari(own.obs_metaclusters, truth.obs_clusters)
+                found.append([*agreement(own, truth), joined, *agreement(shared, truth)])
+            means = np.mean(found, 0).round(3)
+            show(name, method.name, means[:2], means[2], means[3:], *theirs)
 
 
 def two_modes() -> None:
@@ -217,8 +240,10 @@ def hdp() -> None:
     show(
         "design",
         "n",
-        "ARI",
-        "ARI knowing the true model",
+        "ARI by Gibbs",
+        "by CAVI",
+        "by SVI",
+        "knowing the true model",
         "mean squared density error",
         "(10 replicates)",
     )
@@ -234,10 +259,11 @@ def hdp() -> None:
                     fit.group_densities(grid=grid)["density"].to_numpy()
                     - (weights @ atoms.pdf(grid)).ravel()
                 )
-                scores = (ari(labels, truth.obs_clusters) for labels in (fit.obs_clusters, oracle))
+                quick = (ts.fit(model, truth.data, m).obs_clusters for m in (ts.CAVI(), ts.SVI()))
+                scores = (ari(x, truth.obs_clusters) for x in (fit.obs_clusters, *quick, oracle))
                 found.append([*scores, np.mean(error**2)])
             means = np.mean(found, 0)
-            show(design, size, *means[:2], f"{means[2]:.1e}")
+            show(design, size, *means[:-1], f"{means[-1]:.1e}")
 
 
 def shotput() -> None:
@@ -270,6 +296,7 @@ if __name__ == "__main__":
         {
             "cam_cavi": partial(cam, ts.CAVI(), 8),
             "cam_gibbs": partial(cam, GIBBS, 5),
+            "ndp": ndp,
             "two_modes": two_modes,
             "three_clusters": three_clusters,
             "easy": easy,

@@ -1,6 +1,6 @@
 """SVI on millions of rows, and the whole command from Parquet to labels.
 
-python benchmarks/scale.py [svi] [spotify] [disk] [growth]
+python benchmarks/scale.py [svi] [hdp] [spotify] [disk] [growth]
 """
 
 import json
@@ -19,6 +19,7 @@ from common import (
     ROOT,
     SPOTIFY_MODEL,
     agreement,
+    ari,
     from_the_truth,
     megabytes,
     released,
@@ -55,6 +56,31 @@ def svi() -> None:
             fit.fit_seconds,
         )
     show("a scikit-learn iteration on 5M rows, seconds", sklearn_iteration(truth.values, 25))
+
+
+def hdp() -> None:
+    """On 5M rows, in groups that fall into clusters and in groups that each have their own mix."""
+    show(
+        "groups × rows", "mixes", "method", "fiSAN: seconds, atoms, ARI", "the HDP's", "time ratio"
+    )
+    rng = np.random.default_rng(0)
+    for n_groups, size, own in (20_000, 250, False), (20_000, 250, True), (100, 50_000, True):
+        truth = ts.simulate(n_groups=n_groups, group_size=size, **DESIGN)
+        if own:
+            weights, *atoms = nested_parameters(Design(**DESIGN), rng)
+            mixes = rng.dirichlet(6 * weights.mean(0) + 0.05, n_groups)
+            truth = draw_mixture(rng, mixes, *atoms, np.arange(n_groups), np.full(n_groups, size))
+        for method in ts.CAVI(), ts.SVI():
+            fits = [ts.fit(model, truth.data, method) for model in (ts.FiSAN(), ts.HDP())]
+            scores = [ari(x.obs_clusters, truth.obs_clusters) for x in fits]
+            cells = (
+                f"{x.fit_seconds:.1f}, {x.n_obs_clusters}, {score:.3f}"
+                for x, score in zip(fits, scores, strict=True)
+            )
+            times = fits[1].fit_seconds / fits[0].fit_seconds
+            show(
+                f"{n_groups:,} × {size:,}", "own" if own else "8 kinds", method.name, *cells, times
+            )
 
 
 def on_spotify() -> None:
@@ -122,4 +148,4 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    run({"svi": svi, "spotify": on_spotify, "disk": disk, "growth": growth})
+    run({"svi": svi, "hdp": hdp, "spotify": on_spotify, "disk": disk, "growth": growth})
