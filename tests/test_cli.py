@@ -104,7 +104,7 @@ def test_a_sweep_outlasts_its_failed_jobs_and_lists_them(cli, table, monkeypatch
         raise RuntimeError("a bug")
 
     monkeypatch.setattr(ts.CAM, "laws", crash)
-    arguments = "data.path=rows.csv", "data.group=group", "model=hdp,cam,fsan", "run_dir=s", *FAST
+    arguments = "data.path=rows.csv", "data.group=group", "model=hmfm,cam,fsan", "run_dir=s", *FAST
     status, printed = cli("train", "--multirun", *arguments)
     heading, refused, crashed = printed.splitlines()[-3:]
     assert status != 0 and "2 of 3 jobs failed" in heading and ts.load("s/2").model.name == "fsan"

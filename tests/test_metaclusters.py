@@ -289,7 +289,7 @@ def test_metaclusters_do_not_depend_on_the_features_units(fit, drawn):
 def test_many_groups_need_no_matrix_of_all_pairs(fit):
     rng, copies = np.random.default_rng(0), np.arange(60_000) % 18
     counts = rng.poisson(fit.group_atom_counts[copies])
-    cutter = Cutter(fit.posterior, counts, fit.sample, full=False)
+    cutter = Cutter(fit.posterior, counts, fit.sample, full=False, shared=True)
     cutter.clusters, cutter.probabilities = fit.group_clusters[copies], None
     tracemalloc.start()
     labels = cutter.cut_groups(3).labels

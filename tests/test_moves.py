@@ -17,8 +17,9 @@ from torchsan.inference.search.moves import fewer_atoms
 from torchsan.inference.search.moves.more_atoms import _cluster_offsets
 from torchsan.inference.search.moves.proposal import Proposal
 from torchsan.inference.search.schedule import EVERY_MOVE
+from torchsan.weights.law import Layout
 
-MOVES = {move.name: move for move in EVERY_MOVE}
+MOVES = {move.name: move for move in EVERY_MOVE if Layout.SHARED in move.layouts}
 
 
 def stuck_at(model, groups):

@@ -72,7 +72,8 @@ def test_the_flights_example_is_found_without_importing_its_package(cli):
 @pytest.mark.parametrize("sizes", [[10, np.nextafter(10, 11)], [10] * 9 + [10 + 1e-11, 1e6], [7]])
 def test_sizes_that_tie_are_logged(tmp_path, sizes):
     sizes = torch.tensor(sizes, dtype=torch.float64)
-    event = ts.Progress("test", {}, SimpleNamespace(sizes=sizes, counts_by_cluster=sizes[None]))
+    factors = SimpleNamespace(sizes=sizes, counts_by_cluster=sizes[None])
+    event = ts.Progress("test", {"clusters/groups": len(sizes)}, factors)
     with closing(TensorBoard(tmp_path)) as board:
         for _ in range(10):
             board.progress(event)

@@ -487,7 +487,7 @@ class Fit(FitRecord):
         Examples
         --------
         >>> list(sampled.acceptance_rates())
-        ['group_swap']
+        ['group_split_merge', 'group_swap', 'joint_split_merge', 'obs_split_merge']
         """
         return self.posterior.acceptance_rates()
 
