@@ -10,13 +10,14 @@ from torch.nn.functional import one_hot
 import torchsan as ts
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.job import Job
+from torchsan.inference.engine.starts import taken_over
 from torchsan.inference.engine.state import State
 from torchsan.inference.search import local as search
 from torchsan.inference.search import tuning
 from torchsan.inference.search.moves import fewer_atoms
 from torchsan.inference.search.moves.more_atoms import _cluster_offsets
 from torchsan.inference.search.moves.proposal import Proposal
-from torchsan.inference.search.schedule import EVERY_MOVE
+from torchsan.inference.search.schedule import EVERY_MOVE, MERGE_WITH_ATOMS, SPLIT_WITH_ATOMS
 from torchsan.weights.law import Layout
 
 MOVES = {move.name: move for move in EVERY_MOVE if Layout.SHARED in move.layouts}
@@ -84,6 +85,20 @@ def test_each_move_escapes_the_optimum_it_is_for(model, name):
     gained, ended = gain(searcher, stuck, name)
     assert gained > 0.5 and ended == expected
     assert gain(searcher, stuck, name, no_op)[0] < 0.1
+
+
+@pytest.mark.parametrize(
+    ("move", "expected"), [(MERGE_WITH_ATOMS, (1, 2)), (SPLIT_WITH_ATOMS, (2, 4))]
+)
+def test_the_nested_dps_clusters_merge_and_split_with_their_atoms(move, expected):
+    shared, searcher = stuck_at(ts.FiSAN(), CASES[move.name][0])
+    blocks, model = searcher.blocks, ts.NDP()
+    searcher = search.Search(Job.of(model, blocks), blocks, "test", patience=3)
+    own = taken_over(shared, bind(model, blocks.data)[0], blocks)
+    stuck = searcher.settle(cavi.converge(own, blocks, 1e-7, 900)[0])
+    after = searcher.round(stuck, [move], np.random.default_rng(0))
+    assert stuck.n_clusters == shared.n_clusters and after.elbo > stuck.elbo + 0.5
+    assert (after.n_clusters, after.n_atoms) == expected
 
 
 def test_a_new_atom_must_gain_more_than_chance_would():
