@@ -81,5 +81,5 @@ def test_a_missing_library_is_answered_with_its_command(tmp_path, monkeypatch, s
     write, library, extra = KINDS[suffix]
     write(str(tmp_path / f"rows.{suffix}"))
     monkeypatch.setitem(sys.modules, library, None)
-    with pytest.raises(ts.InputError, match=rf"pip install '\.\[{extra}\]'"):
+    with pytest.raises(ts.InputError, match=rf"pip install -e '\.\[{extra}\]'"):
         ts.read_table(tmp_path, layout="files")

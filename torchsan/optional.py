@@ -24,6 +24,6 @@ def need(module: str, purpose: str) -> ModuleType:
         package = module.partition(".")[0]
         raise InputError(
             f"{purpose} needs {error.name or package}, which is not installed. In torchsan's "
-            f"clone, run: pip install '.[{EXTRAS[package]}]'. Or anywhere: pip install "
+            f"clone, run: pip install -e '.[{EXTRAS[package]}]'. Or anywhere: pip install "
             f"{PACKAGES.get(package, package)}"
         ) from None
