@@ -34,7 +34,8 @@ from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import sweep
 from torchsan.inference.engine.threads import threaded
-from torchsan.inference.methods.mcmc.chains import make_sampler
+from torchsan.inference.methods.mcmc.chains import advance, make_sampler
+from torchsan.inference.methods.mcmc.sampler import ChainState, Sampler
 from torchsan.inference.methods.mcmc.starts import starting_labels, starting_states
 
 
@@ -155,6 +156,12 @@ def fits() -> None:
     )
 
 
+def iterate(sampler: Sampler, state: ChainState, n: int, split_merge_every: int | None) -> None:
+    """Each time from the same state, so that its atoms stay in use."""
+    for iteration in range(n):
+        advance(sampler, state, iteration, split_merge_every)
+
+
 def draws() -> None:
     """The authors' sampler took 4.4 ms a draw where a scikit-learn iteration took 106 ms."""
     authors = 4.4 / 106 * sklearn_iteration(spotify().values, 35)
@@ -167,7 +174,7 @@ def draws() -> None:
         "model",
         "rows",
         "ms a draw, 4 chains",
-        "ns a row",
+        "without splits and merges",
         "times faster than the authors' on 3,000",
     )
     for model, n_rows in itertools.product(models, (3000, 100_002, 1_000_002)):
@@ -176,9 +183,13 @@ def draws() -> None:
         job = Job.of(model, blocks)
         start = starting_labels(job, starting_states(job, ts.Gibbs(start="dispersed")))
         state, _ = sampler.step(sampler.initial(*start))
-        ours = threaded()(seconds)(partial(sampler.step, state), 200 if n_rows < 1e4 else 3) / 4
+        n = 400 if n_rows < 1e4 else 20
+        ours, plain = (
+            threaded()(seconds)(partial(iterate, sampler, state, n, every), 1) / n / 4
+            for every in (ts.Gibbs().split_merge_every, None)
+        )
         faster = f"{authors / ours:.1f}" if (model.name, n_rows) == ("fisan", 3000) else ""
-        show(model.name, f"{n_rows:,}", ours * 1e3, f"{ours / n_rows * 1e9:.0f}", faster)
+        show(model.name, f"{n_rows:,}", ours * 1e3, plain * 1e3, faster)
 
 
 def _peak_megabytes(n_rows: int, n_atoms: int) -> float:
