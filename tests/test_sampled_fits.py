@@ -103,6 +103,16 @@ def test_dispersed_chains_come_together_and_stuck_ones_are_warned_about(truth):
     assert not hasty.converged and "inference.burn_in" in hasty.warnings[-1]
 
 
+def test_a_narrow_atom_takes_no_width_from_a_broad_one_that_shares_its_rows():
+    rng = np.random.default_rng(0)
+    values = np.concatenate([rng.normal(0, 0.5, 400), rng.normal(30, 25, 400)])
+    data = ts.GroupedData(values[:, None], np.arange(800) % 4)
+    fit = ts.fit(ts.FiSAN(kernel=K.Gaussian(scale=0.5, dof=4)), data, SHORT)
+    family, statistics = fit.posterior.family, fit.posterior.reported_statistics()
+    narrow, broad = sorted(family.moments(family.point_estimate(statistics))[1].sqrt().flatten())
+    assert float(narrow / broad) == pytest.approx(0.5 / 25, rel=0.2)
+
+
 def test_only_a_bounded_number_of_rows_is_tracked(truth, monkeypatch):
     monkeypatch.setattr(chains, "TRACKED_ROWS", 80)
     fit = ts.fit(ts.FiSAN(), truth.data, SHORT)

@@ -20,12 +20,7 @@ from torchsan.inference.engine.state import Factors
 from torchsan.inference.posterior.labels import Labels
 from torchsan.inference.posterior.mixture import Draw, Mixture
 from torchsan.inference.posterior.predictive import AtomObserver, Scores, score
-from torchsan.inference.posterior.weights import (
-    ClusteredWeights,
-    pack_weights,
-    shares,
-    unpack_weights,
-)
+from torchsan.inference.posterior.weights import ClusteredWeights, pack_weights, unpack_weights
 from torchsan.inference.settings import Method
 from torchsan.kernels.family import Family, tensor
 from torchsan.models.settings import Model
@@ -89,8 +84,8 @@ class Posterior(ABC):
         return isinstance(self.mixtures[0].weights, ClusteredWeights)
 
     def reported_statistics(self) -> Tensor:
-        """(L*, S). A sampler's reported atom is what its draws' atoms have in common with it."""
-        each = (shares(mixture.atom_overlap).T @ mixture.statistics for mixture in self.mixtures)
+        """(L*, S), averaged over a sampler's draws."""
+        each = (mixture.reported_statistics() for mixture in self.mixtures)
         return reduce(torch.add, each) / len(self.mixtures)
 
     @abstractmethod

@@ -32,6 +32,14 @@ class Mixture:
         """(owners, L*)."""
         return self.weights.of_owners() @ shares(self.atom_overlap)
 
+    def reported_statistics(self) -> Tensor:
+        """(L*, S): each reported atom's share of the atom that holds most of its rows.
+
+        The others are left out, since a broad atom would pass its whole width on with a few rows.
+        """
+        match = self.atom_overlap.argmax(0)
+        return shares(self.atom_overlap)[match].diagonal()[:, None] * self.statistics[match]
+
     def densities(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Predictive densities (L, n) with each row's largest scaled to 1, and that log scale."""
         return scaled(*self.log_densities(rows))
