@@ -32,12 +32,16 @@ class Mixture:
         """(owners, L*)."""
         return self.weights.of_owners() @ shares(self.atom_overlap)
 
+    def matching_atoms(self) -> Tensor:
+        """(L*,): for each reported atom, the atom that holds most of its rows."""
+        return self.atom_overlap.argmax(0)
+
     def reported_statistics(self) -> Tensor:
-        """(L*, S): each reported atom's share of the atom that holds most of its rows.
+        """(L*, S): each reported atom's share of its matching atom.
 
         The others are left out, since a broad atom would pass its whole width on with a few rows.
         """
-        match = self.atom_overlap.argmax(0)
+        match = self.matching_atoms()
         return shares(self.atom_overlap)[match].diagonal()[:, None] * self.statistics[match]
 
     def densities(self, rows: Rows) -> tuple[Tensor, Tensor]:

@@ -42,7 +42,7 @@ def atom_table(
     }
 
     def describe(mixture: Mixture, atoms: Parameters) -> Parameters:
-        match = mixture.atom_overlap.argmax(0)
+        match = mixture.matching_atoms()
         columns = mixture.family.describe({key: x[match] for key, x in atoms.items()}, names)
         return {spelt.get(column, column): values for column, values in columns.items()}
 
