@@ -1,15 +1,17 @@
 """The public surface of the torchsan that is on the path, as plain values.
 
-To pin a release, run this with that release first on PYTHONPATH, and keep what it prints as
-tests/released/COMMIT/surface.json.
+To pin a release, run `python tests/surface.py tests/released/COMMIT` with that release first on
+PYTHONPATH, and copy its example kernel and program into that folder.
 """
 
+import ast
 import contextlib
 import dataclasses
 import importlib
 import inspect
 import io
 import json
+import sys
 import tempfile
 from pathlib import Path
 
@@ -24,6 +26,7 @@ from torchsan.cli.main import config_folder, main
 EXTENSION_POINTS = {
     "torchsan.data.grouped": ["GroupedData", "Rows"],
     "torchsan.data.simulate": ["Simulation"],
+    "torchsan.estimator": ["GroupedMixture"],
     "torchsan.inference.job": ["Monitor", "Progress", "Snapshot"],
     "torchsan.kernels.extras": ["FittedGroups"],
     "torchsan.kernels.family": ["Family", "Rows", "per_feature", "tensor"],
@@ -82,6 +85,18 @@ def names():
     return {path: describe(find(path)) for path in paths if not inspect.ismodule(find(path))}
 
 
+def imports():
+    """Each module's own classes and functions."""
+    found, package = {}, Path(ts.__file__).parent
+    for path in sorted(package.rglob("*.py")):
+        module = ".".join(path.relative_to(package.parent).with_suffix("").parts)
+        body = ast.parse(path.read_text(encoding="utf-8")).body
+        own = [node.name for node in body if isinstance(node, ast.ClassDef | ast.FunctionDef)]
+        if public := [name for name in own if not name.startswith("_")]:
+            found[module.removesuffix(".__init__")] = public
+    return found
+
+
 def config_keys():
     """Each config file's keys, with their defaults."""
 
@@ -115,10 +130,18 @@ def results():
         "predict": ["predict", "run=cavi", "data.path=rows.csv"],
         "compare": ["compare", *reading, "models=[fisan,fsan]", "max_obs_clusters=6"],
         "simulate": ["simulate", "n_groups=4"],
+        "cut": ["cut", "run=cavi", "metaclusters.obs=2", "output.report=false"],
+        "sheet": [
+            *train,
+            "data.sample_sheet=sheet.csv",
+            "data.components=1",
+            "output.report=false",
+        ],
     }
     found = {}
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         table.write_csv("rows.csv")
+        pl.DataFrame({"group": range(6), "ill": [1, 1, 1, 0, 0, 0]}).write_csv("sheet.csv")
         for name, command in commands.items():
             with contextlib.redirect_stdout(io.StringIO()):
                 main([*command, f"run_dir={name}"])
@@ -138,16 +161,21 @@ def results():
             "similar_groups": fit.similar_groups("0"),
             "simulate": fit.simulate(1, 1),
             "history": fit.history,
+            "misfits_groups": fit.misfits("groups"),
+            "misfits_obs": fit.misfits("obs"),
         }
         return found | {f"Fit.{name}": table.columns for name, table in tables.items()}
 
 
+def as_lines(entries):
+    """A JSON object with an entry on each line."""
+    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
+    return "{\n" + ",\n".join(lines) + "\n}"
+
+
 if __name__ == "__main__":
+    (folder := Path(sys.argv[1])).mkdir()
     parts = {"names": names(), "config_keys": config_keys(), "results": results()}
-    sections = [
-        f'"{part}": {{\n'
-        + ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
-        + "\n}"
-        for part, entries in parts.items()
-    ]
-    print("{" + ",\n".join(sections) + "}")
+    sections = ",\n".join(f'"{part}": {as_lines(entries)}' for part, entries in parts.items())
+    (folder / "surface.json").write_text("{" + sections + "}\n")
+    (folder / "imports.json").write_text(as_lines(imports()) + "\n")

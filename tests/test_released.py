@@ -80,9 +80,8 @@ def test_names_and_signatures(release):
 def test_every_class_and_function_imports_from_where_it_was(release):
     for module, names in json.loads((release / "imports.json").read_text()).items():
         found = importlib.import_module(module)
-        assert [name for name in names if not hasattr(found, name)] == RETIRED.get(module, []), (
-            module
-        )
+        retired = [name for name in names if name in RETIRED.get(module, ())]
+        assert [name for name in names if not hasattr(found, name)] == retired, module
         assert not hasattr(found, "never_there")
 
 
