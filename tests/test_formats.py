@@ -44,6 +44,23 @@ def test_a_version_2_fit_opens_whole(name):
     assert found.mean_log_density == pytest.approx(expected["log_density"], rel=0.01)
 
 
+def test_the_warnings_of_version_2_get_their_codes(tmp_path):
+    fit = ts.load(V2 / "warned")
+    codes = "missing_codes", "full_limit", "groups_alone", "cut_too_fine", "not_converged"
+    assert fit.warning_codes == codes
+    fit.save(tmp_path / "again")
+    assert ts.load(tmp_path / "again").summary()["warning_codes"] == list(codes)
+
+
+def test_a_cut_knows_its_own_warnings_by_their_codes_whatever_their_words(tmp_path):
+    ts.load(V2 / "warned").save(tmp_path / "fit")
+    manifest = json.loads((path := tmp_path / "fit" / "fit.json").read_text())
+    path.write_text(json.dumps(manifest | {"warnings": ["In other words."] * 5}))
+    cut = ts.load(tmp_path / "fit").cut(obs=2)
+    assert cut.warnings.count("In other words.") == 1 and cut.warning_codes[0] == "missing_codes"
+    assert "cut_too_fine" not in cut.warning_codes
+
+
 def test_a_version_2_checkpoint_of_a_sampler_resumes(tmp_path):
     checkpoint = shutil.copy(V2 / "checkpoint.safetensors", tmp_path)
     whole, data = ts.load(V2 / "gibbs"), ts.read_table(V1 / "rows.csv", "g", "y")

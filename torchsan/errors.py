@@ -1,4 +1,4 @@
-"""The error for a user's mistake, and help in wording it."""
+"""Errors and warnings, and help in wording them."""
 
 import difflib
 from collections.abc import Iterable
@@ -29,6 +29,22 @@ class FitWarning(UserWarning):
     >>> fit.converged
     False
     """
+
+
+class Coded(str):
+    """A warning's text, with a `code` that stays the same when the words change."""
+
+    code: str
+
+
+def coded(code: str, text: str) -> Coded:
+    warning = Coded(text)
+    warning.code = code
+    return warning
+
+
+def codes_of(warnings: Iterable[str]) -> list[str]:
+    return [getattr(warning, "code", "other") for warning in warnings]
 
 
 class NoSuchColumn(InputError):

@@ -1,7 +1,7 @@
 """Which models go with which methods."""
 
 from torchsan import catalogue
-from torchsan.errors import InputError
+from torchsan.errors import InputError, coded
 from torchsan.inference.settings import CAVI, Gibbs, Method, Pyro
 from torchsan.models.settings import Model
 
@@ -20,7 +20,7 @@ def ignored_keys(model: Model, method: Method, continues: bool) -> list[str]:
     ignored = [*model.ignored(), *model.kernel.ignored(), *method.ignored(idle)]
     if continues and isinstance(method, Gibbs) and method.start == "dispersed":
         ignored.append("init_from sets only the kernel's prior: inference.start is dispersed.")
-    return ignored
+    return [coded("ignored_key", text) for text in ignored]
 
 
 def check_pair(model: Model, method: Method) -> None:

@@ -6,7 +6,7 @@ import warnings
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, Device, FromRun, Output, Threads, section, take_data
 from torchsan.cli.startup import importing
-from torchsan.errors import FitWarning, InputError
+from torchsan.errors import FitWarning, InputError, codes_of
 
 
 class Options(FromRun):
@@ -48,6 +48,7 @@ def run(config: Config) -> None:
         "mean_log_density": prediction.mean_log_density,
         "notes": list(data.notes),
         "warnings": list(prediction.warnings),
+        "warning_codes": codes_of(prediction.warnings),
     }
     write_json(summary, folder / "summary.json")
     terminal.describe_prediction(prediction, folder)

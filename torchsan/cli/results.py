@@ -67,7 +67,9 @@ class RunWriter:
             with dispensable("Writing report.html", self.mishaps.append):
                 write_report(fit, self.folder / "report.html", pictures, self.folder)
         self.board.finish(fit, pictures)
-        summary = fit.summary() | more | {"warnings": [*fit.warnings, *self.mishaps]}
+        summary = fit.summary() | more
+        summary["warnings"] += self.mishaps
+        summary["warning_codes"] += ["output_failed"] * len(self.mishaps)
         write_json(summary, self.folder / "summary.json")
 
     def describe(self, fit: Fit) -> None:

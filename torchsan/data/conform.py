@@ -8,7 +8,7 @@ from torchsan.data.grouped import GroupedData, read_like
 from torchsan.data.holding import components, transforms
 from torchsan.data.holding.levels import recode
 from torchsan.data.holding.spec import Recipe, Transform
-from torchsan.errors import InputError
+from torchsan.errors import InputError, coded
 
 
 def conform(
@@ -39,8 +39,11 @@ def conform(
 
 def _cautions(new: Recipe, fitted: Recipe) -> tuple[str, ...]:
     return tuple(
-        f"The new data was read with data.{key}={value}, and the fitted data with "
-        f"{fitted.obeyed[key]}. Unless that is meant, read or prepare it as that was."
+        coded(
+            "read_differently",
+            f"The new data was read with data.{key}={value}, and the fitted data with "
+            f"{fitted.obeyed[key]}. Unless that is meant, read or prepare it as that was.",
+        )
         for key, value in new.obeyed.items()
         if fitted.obeyed.get(key, value) != value
     )

@@ -67,6 +67,8 @@ class Fit(FitRecord):
         Whether the method's stopping rule was met.
     warnings, notes : tuple of str
         What to know before trusting it, and what the reader did.
+    warning_codes : tuple of str
+        A lasting name for each of the warnings, such as "not_converged".
 
     Examples
     --------
@@ -105,6 +107,7 @@ class Fit(FitRecord):
                 level: metaclusters.cut_summary(getattr(self.cuts, level), asked)
                 for level, asked in self.cuts.asked
             },
+            "warning_codes": list(self.warning_codes),
         }
 
     def cut(self, groups: int | str | None = None, obs: int | str | None = None) -> "Fit":

@@ -12,7 +12,7 @@ from torch.nn.functional import one_hot
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import log_jacobian
-from torchsan.errors import DeviceMemoryError, InputError
+from torchsan.errors import DeviceMemoryError, InputError, coded
 from torchsan.inference.engine.blocks import SOFTMAX_WORK
 from torchsan.inference.engine.devices import Downloads, Placement
 from torchsan.inference.engine.threads import threaded
@@ -214,9 +214,10 @@ def _unseen_levels(fit: FitRecord, data: GroupedData) -> Iterator[str]:
             columns = (data.values[chunk, feature] for chunk in data.chunks())
             unseen = (~np.isin(column, levels) & ~np.isnan(column) for column in columns)
             if count := sum(map(np.count_nonzero, unseen)):
-                yield (
+                yield coded(
+                    "unseen_level",
                     f"In {plural(count, 'row')}, {name!r} has a level that the fit has not seen. "
-                    "Such a row is labelled and scored on its other cells."
+                    "Such a row is labelled and scored on its other cells.",
                 )
 
 

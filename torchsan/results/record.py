@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from torch import Tensor
 
-from torchsan.errors import InputError, suggest
+from torchsan.errors import InputError, codes_of, suggest
 from torchsan.inference.engine.threads import threaded
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.settings import Method
@@ -41,6 +41,10 @@ class FitRecord(Clustering):
     # None leaves the automatic cuts to be made when they are first needed.
     stored_cuts: Metaclustering | None = None
     stored_quantiles: Quantiles | None = None  # None leaves the medians to the sample
+
+    @property
+    def warning_codes(self) -> tuple[str, ...]:
+        return tuple(codes_of(self.warnings))
 
     @property
     def n_group_clusters(self) -> int | None:

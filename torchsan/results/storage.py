@@ -6,6 +6,7 @@ docs/formats.md describes the format. Any change to it takes a new FORMAT_VERSIO
 import importlib
 import json
 import pkgutil
+import re
 import zlib
 from collections.abc import Collection
 from pathlib import Path
@@ -18,7 +19,7 @@ import safetensors.torch
 from torchsan import catalogue, kernels
 from torchsan.data.holding.spec import Recipe
 from torchsan.data.holding.store import scan_held
-from torchsan.errors import InputError
+from torchsan.errors import InputError, coded
 from torchsan.files import is_vacant, recover, replacing_files, user_path
 from torchsan.inference.engine import packing
 from torchsan.inference.engine.packing import nest, unnest
@@ -38,7 +39,7 @@ from torchsan.results.sample import RowSample
 
 FitT = TypeVar("FitT", bound=FitRecord)
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "fit.json"
 RUN_SUBFOLDER = "fit"
 SCALARS = ("seed", "elbo", "converged", "fit_seconds")
@@ -48,6 +49,20 @@ UNTRAINED = (
     "This fit was saved without the program that Pyro trained, so its predictions and simulations "
     "are those of the conjugate model. Fit again to get the program's own."
 )
+# How each warning began in formats 1 and 2, which stored no codes.
+UNCODED = {
+    "full_limit": r"All \d+ .* are in use",
+    "groups_alone": "Nearly every group",
+    "too_few_rows": "One atom",
+    "cut_too_fine": r"metaclusters\.",
+    "not_converged": "The fit has not converged",
+    "missing_codes": "Some values repeat",
+    "group_level_features": "Some features never vary",
+    "repeated_rows": "Most rows stand",
+    "read_differently": "The new data was read",
+    "ignored_key": "init_from sets only|.* has no effect",
+    "untrained_program": "This fit was saved without",
+}
 
 
 def save(fit: FitRecord, path: Path) -> None:
@@ -88,6 +103,7 @@ def save(fit: FitRecord, path: Path) -> None:
             "n_mixtures": len(fit.posterior.mixtures),
             "feature_names": fit.feature_names,
             "warnings": fit.warnings,
+            "warning_codes": fit.warning_codes,
             "notes": fit.notes,
             **{name: getattr(fit, name) for name in SCALARS},
             "checksums": {file.name: _checksum(file) for file in sorted(folder.iterdir())},
@@ -128,12 +144,16 @@ def read(path: str | Path, kind: type[FitT]) -> FitT:
 
 
 def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 did not name the kind of posterior, and kept none that Pyro had trained."""
-    if manifest["format_version"] > 1:
-        return manifest
-    kind = SampledPosterior if manifest["elbo"] is None else VariationalPosterior
-    untrained = [UNTRAINED] if manifest["method"].get("program") else []
-    return manifest | {"posterior": kind.kind, "warnings": manifest["warnings"] + untrained}
+    if manifest["format_version"] == 1:  # it did not name the posterior, or keep one from Pyro
+        kind = SampledPosterior if manifest["elbo"] is None else VariationalPosterior
+        untrained = [UNTRAINED] if manifest["method"].get("program") else []
+        manifest |= {"posterior": kind.kind, "warnings": manifest["warnings"] + untrained}
+    if manifest["format_version"] <= 2:
+        manifest["warning_codes"] = [
+            next((code for code, words in UNCODED.items() if re.match(words, text)), "other")
+            for text in manifest["warnings"]
+        ]
+    return manifest
 
 
 def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
@@ -166,7 +186,7 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
             witnesses=_read_witnesses(folder, manifest["checksums"]),
             group_extras={name: x.numpy() for name, x in unnest("group", tensors).items()},
             feature_names=tuple(manifest["feature_names"]),
-            warnings=tuple(manifest["warnings"]),
+            warnings=tuple(map(coded, manifest["warning_codes"], manifest["warnings"])),
             notes=tuple(manifest["notes"]),
             history=pl.read_parquet(folder / "history.parquet", glob=False),
             sample=RowSample(**sample),

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchsan.data.holding.rows import SortedRows
+from torchsan.errors import coded
 from torchsan.text import some
 
 SAMPLE_CELLS = 1 << 19
@@ -79,21 +80,24 @@ def oddities(data: SortedRows) -> Iterator[str]:
         if (found := find_codes(column))
     ]
     if codes:
-        yield (
+        yield coded(
+            "missing_codes",
             f"Some values repeat far from all others, as a code for a missing value does: "
             f"{some(codes, 8)}. Their rows will get atoms of their own. If they are codes, list "
-            "them in data.missing_codes and set data.missing=marginalize."
+            "them in data.missing_codes and set data.missing=marginalize.",
         )
     if facts := _facts_about_groups(data):
-        yield (
+        yield coded(
+            "group_level_features",
             f"Some features never vary within a group: {some(list(map(repr, facts)), 8)}. Each "
             "row counts them as evidence again, so the atoms will do little but name the groups. "
-            "Leave them out of data.features; data.keep or data.sample_sheet carries them along."
+            "Leave them out of data.features; data.keep or data.sample_sheet carries them along.",
         )
     if times := _usual_repeats(data):
-        yield (
+        yield coded(
+            "repeated_rows",
             f"Most rows stand {times} times in their group, as after a join or a repeated export. "
-            "Each copy counts as evidence, which gives far too many clusters. Remove the copies."
+            "Each copy counts as evidence, which gives far too many clusters. Remove the copies.",
         )
 
 

@@ -1,21 +1,20 @@
 """What a user should know before trusting a fit."""
 
-import re
 from collections.abc import Iterator
 
+from torchsan.errors import coded
 from torchsan.metaclusters.cutting import FEW_GROUPS, mostly_alone
 from torchsan.results.record import FitRecord
 
-# How the warnings that `warnings_about` gives begin, in this release and in earlier ones.
-OWN = re.compile(
-    r"All \d+ .* are in use|Nearly every group|metaclusters\.|The fit has not converged|One atom"
-)
+# The codes of `warnings_about`.
+OF_THE_OUTCOME = {"full_limit", "groups_alone", "too_few_rows", "cut_too_fine", "not_converged"}
 WIDE, ROWS_A_FEATURE = 10, 30  # each atom's mean must be paid for in every feature
 
 
 def renewed(fit: FitRecord) -> tuple[str, ...]:
     """The fit's warnings, with those that follow from its outcome worked out again."""
-    return *(text for text in fit.warnings if not OWN.match(text)), *warnings_about(fit)
+    pairs = zip(fit.warnings, fit.warning_codes, strict=True)
+    return *(text for text, code in pairs if code not in OF_THE_OUTCOME), *warnings_about(fit)
 
 
 def warnings_about(fit: FitRecord) -> Iterator[str]:
@@ -30,28 +29,35 @@ def warnings_about(fit: FitRecord) -> Iterator[str]:
             meaning = "Real data fills any limit, so read the metaclusters"
             if n_joined >= found:
                 meaning = "The metaclusters are as many, and finer structure cannot show"
-            yield f"All {limit} {noun} are in use: model.{key} is the fit's resolution. {meaning}."
+            yield coded(
+                "full_limit",
+                f"All {limit} {noun} are in use: model.{key} is the fit's resolution. {meaning}.",
+            )
     if (
         fit.group_clusters is not None
         and fit.n_groups > FEW_GROUPS
         and mostly_alone(fit.group_clusters)
     ):
-        yield (
+        yield coded(
+            "groups_alone",
             f"Nearly every group is a cluster of its own ({n_clusters} for {fit.n_groups}): with "
-            "enough rows, no two groups are equal. `group_metacluster` says which are alike."
+            "enough rows, no two groups are equal. `group_metacluster` says which are alike.",
         )
     n_features = len(fit.feature_names)
     if fit.n_obs_clusters == 1 and n_features >= WIDE and fit.n_rows < ROWS_A_FEATURE * n_features:
-        yield (
+        yield coded(
+            "too_few_rows",
             f"One atom describes all the rows, but {fit.n_rows:,} rows in {n_features} features "
-            "can hide structure. Try fewer features, and leave the kernel's prior to its default."
+            "can hide structure. Try fewer features, and leave the kernel's prior to its default.",
         )
     for (level, asked), found in zip(
         fit.cuts.asked, (n_kinds, fit.n_obs_metaclusters), strict=True
     ):
         if isinstance(asked, int) and found < asked:
-            yield f"metaclusters.{level}={asked} is more than this fit tells apart: it has {found}."
+            yield coded(
+                "cut_too_fine",
+                f"metaclusters.{level}={asked} is more than this fit tells apart: it has {found}.",
+            )
     if not fit.converged:
-        yield " ".join(
-            filter(None, ["The fit has not converged.", fit.posterior.doubts(), fit.method.cure])
-        )
+        parts = "The fit has not converged.", fit.posterior.doubts(), fit.method.cure
+        yield coded("not_converged", " ".join(filter(None, parts)))
