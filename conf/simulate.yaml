@@ -16,6 +16,9 @@ skew: null # these four are for `realistic`: 0.3, 7, 0.2 and 0.2
 tail_dof: null
 weight_scatter: null
 group_shift: null
+spike_share: null # and these three add the faults of an instrument to it
+n_noise_features: null
+wild_share: null
 seed: 0
 run_dir: null
 output:

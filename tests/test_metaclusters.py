@@ -66,6 +66,19 @@ def test_the_realistic_design_breaks_the_model_in_each_way_that_it_says():
     assert measure(group_shift=0.5)[3] == pytest.approx(0.5 / 1.25**0.5, rel=0.25)
 
 
+def test_the_realistic_design_has_the_faults_of_an_instrument_on_request():
+    plain = ts.simulate("realistic")
+    spiked = ts.simulate("realistic", spike_share=0.3).values
+    assert ((spiked > -0.2) & (spiked <= 0)).mean(0) == pytest.approx([0.3] * 3, abs=0.01)
+    noisy = ts.simulate("realistic", n_noise_features=2).values
+    assert np.array_equal(noisy[:, :3], plain.values)
+    assert stats.kstest(noisy[plain.obs_clusters == 0, 3:].ravel(), "norm").pvalue > 0.01
+    thrown = (ts.simulate("realistic", wild_share=0.02).values - plain.values) / plain.values.std(0)
+    distances = np.linalg.norm(thrown, axis=1)
+    assert np.mean(distances > 0) == pytest.approx(0.02, abs=0.005)
+    assert distances[distances > 0].min() >= 15
+
+
 @pytest.mark.parametrize(
     ("sizes", "apart", "sd"), [((500, 500), 3, 1), ((900, 100), 5, 1), ((300, 700), 7, 2.5)]
 )

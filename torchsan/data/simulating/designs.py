@@ -8,6 +8,7 @@ from torchsan.settings import Count, Positive, Settings
 
 Spread = Annotated[float, Field(ge=0, le=10)]
 REALISTIC = {"skew": 0.3, "tail_dof": 7.0, "weight_scatter": 0.2, "group_shift": 0.2}
+INSTRUMENT = "spike_share", "n_noise_features", "wild_share"  # none unless asked for
 Share = Annotated[float, Field(gt=0, lt=1)]
 
 
@@ -43,11 +44,14 @@ class Design(Settings):
     tail_dof: Annotated[float, Field(gt=2)] | None = None  # of its Student-t tails
     weight_scatter: Spread | None = None  # the sd of a group's log weights about its kind's
     group_shift: Spread | None = None  # the sd of a population's position in each group
+    spike_share: Share | None = None  # of each feature's values, in a narrow spike just under 0
+    n_noise_features: Count | None = None  # more features, alike in every population
+    wild_share: Share | None = None  # of the rows, thrown far from all others
 
     @model_validator(mode="after")
     def _fits_the_design(self) -> Self:
         allowed = {"design", "n_groups", "group_size"} | {
-            "nested": set(type(self).model_fields) - set(REALISTIC),
+            "nested": set(type(self).model_fields) - {*REALISTIC, *INSTRUMENT},
             "realistic": set(type(self).model_fields),
             "san": {"n_features"},
         }.get(self.design, set())

@@ -156,7 +156,22 @@ def _realistic(design: Design, rng: np.random.Generator) -> Simulation:
     for atom, turn in enumerate(turns):
         members = np.flatnonzero(atoms == atom)
         values[members] = means[atom] + values[members] @ turn.T
-    return Simulation(values, groups, kinds, atoms)
+    return Simulation(_as_measured(values, design, rng), groups, kinds, atoms)
+
+
+def _as_measured(values: np.ndarray, design: Design, rng: np.random.Generator) -> np.ndarray:
+    """Rows (N, d) with the faults of an instrument. A wild row keeps its population's label."""
+    if design.n_noise_features:
+        values = np.c_[values, rng.standard_normal((len(values), design.n_noise_features))]
+    if design.spike_share:  # as in mass cytometry, where a count of 0 is given a little jitter
+        values = values - np.quantile(values, design.spike_share, axis=0)
+        values = np.where(values > 0, values, rng.uniform(-0.2, 0, values.shape))
+    if design.wild_share:
+        wild = rng.random(len(values)) < design.wild_share
+        throws = rng.standard_normal((wild.sum(), values.shape[1]))
+        throws *= rng.uniform(15, 100, (len(throws), 1)) / np.linalg.norm(throws, axis=1)[:, None]
+        values[wild] += throws * values.std(0)
+    return values
 
 
 def _san(design: Design, rng: np.random.Generator) -> Simulation:
