@@ -17,6 +17,9 @@ PILE_SHARE, PILE_HEIGHT, FEWEST_PILED = 0.02, 3, 5
 FEW_VALUES = 20  # a feature with no more is a scale, on which every value is piled
 # Repeats by chance are about Poisson, so no one number of them can hold over a third of the rows.
 WHOLESALE, FEWEST_REPEATED = 0.6, 20
+# Counts in so many columns, whose rows' totals differ by this factor from the 10th to the 90th
+# percentile, differ mostly in how deeply they were sampled.
+FEWEST_COUNTED, DEPTH_RATIO = 10, 2
 FEWEST_NEIGHBOURS = 50  # pairs of rows in one group, which all agree in a fact about the groups
 
 
@@ -60,7 +63,23 @@ def pile_notes(data: SortedRows) -> Iterator[str]:
     if piles:
         yield (
             f"Values pile up at a floor or ceiling: {some(piles, 8)}. Such rows draw atoms of "
-            "their own, so read `obs_metacluster`, which joins those to their populations."
+            "their own, but keep their populations."
+        )
+
+
+def raw_count_notes(data: SortedRows) -> Iterator[str]:
+    """Of many columns of counts whose totals differ widely, as those of sequenced cells do."""
+    if data.n_features < FEWEST_COUNTED or data.level_names:
+        return
+    values = np.nan_to_num(_sample(data))
+    low, high = np.quantile(values.sum(1), [0.1, 0.9])
+    counts = values.min() >= 0 and values.max() > FEW_VALUES and (values % 1 == 0).all()
+    if counts and high > DEPTH_RATIO * max(low, 1):
+        yield (
+            f"These look like raw counts, and the rows' totals differ {high / max(low, 1):.0f}-fold"
+            ", so the populations may follow sequencing depth. Normalize each row by its total and "
+            "take logs; in an AnnData, name such a layer with data.matrix. Or model the counts, "
+            "with kernel=poisson and a column of the totals in kernel.exposure."
         )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from torchsan.data.holding import components, transforms
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.levels import natural_order, recode, refuse_identifier
+from torchsan.data.holding.oddities import raw_count_notes
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
 from torchsan.data.reading import watching
@@ -231,6 +232,7 @@ def _reduced(data: SortedRows, recipe: Recipe, count: int, space: MemorySpace) -
         projection = components.find(data, count)
         share, columns = sum(projection.shares), plural(data.n_features, "column")
         notes += (f"The principal components hold {share:.0%} of the variance of the {columns}.",)
+        notes += tuple(raw_count_notes(data))
     values = space.array("values", np.float64, (data.n_rows, count))
     components.project(data, projection, values)
     recipe = recipe.replace(projection=projection)
