@@ -36,7 +36,14 @@ def test_a_run_folder_holds_the_contract(cli, table):
     assert summary["converged"] and summary["warnings"] == [] and summary["fit_seconds"] > 0
     assert summary["elbo"] == ts.load("a").elbo
     rows, groups = pl.read_csv("a/observations.csv"), pl.read_csv("a/groups.csv")
-    assert rows.columns == ["row", "group", "obs_cluster", "probability", "obs_metacluster"]
+    assert rows.columns == [
+        "row",
+        "group",
+        "obs_cluster",
+        "probability",
+        "obs_metacluster",
+        "stray",
+    ]
     assert groups.columns[:5] == [
         "group",
         "n_rows",

@@ -38,7 +38,10 @@ def test_a_version_1_store_opens_and_its_checkpoint_resumes(tmp_path):
 def test_a_version_2_fit_opens_whole(name):
     fit, expected = ts.load(V2 / name), json.loads((V2 / "expected.json").read_text())[name]
     assert fit.group_metaclusters.tolist() == expected["group_metaclusters"]
-    assert fit.summary()["metaclusters"] == expected["metaclusters"]
+    for level, cut in expected["metaclusters"].items():
+        assert fit.summary()["metaclusters"][level] == cut | {"structure": "separate"}
+        assert fit.metaclusters(level)["stability"].is_null().all()
+    assert fit.observations()["stray"].is_null().all()
     found = fit.predict(V1 / "rows.csv", all_new=True)
     assert found.obs_metaclusters.tolist() == expected["obs_metaclusters"]
     assert found.mean_log_density == pytest.approx(expected["log_density"], rel=0.01)

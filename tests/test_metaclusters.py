@@ -196,8 +196,16 @@ def test_no_structure_and_a_continuum_are_called_so():
     assert flat.metaclusters()["separation"].to_list() == [None]
     sliding = ts.fit(ts.FiSAN(**SMALL), ts.GroupedData(noise + groups / 4, groups), BRIEF)
     assert sliding.n_group_clusters > 2 and sliding.n_obs_clusters > 2
-    assert (sliding.n_group_metaclusters, sliding.n_obs_metaclusters) == (1, 1)
-    assert "continuum" in sliding.cuts.groups.reason and "continuum" in sliding.cuts.obs.reason
+    for fit, structure in (flat, "none"), (sliding, "continuum"):
+        assert [cut["structure"] for cut in fit.summary()["metaclusters"].values()] == [
+            structure
+        ] * 2
+    assert "steps" in sliding.cuts.groups.reason and "steps" in sliding.cuts.obs.reason
+    # Steps follow one another, and none is a mere end.
+    along = sliding.obs_metaclusters[np.argsort(noise + groups / 4)]
+    assert np.count_nonzero(np.diff(along)) == 4 and np.bincount(along).min() > 0.1 * len(along)
+    changes = np.count_nonzero(np.diff(sliding.group_metaclusters))
+    assert changes == sliding.n_group_metaclusters - 1 > 0
     assert (np.diff(sliding.cut(groups=3).group_metaclusters) != 0).sum() == 2
 
 
@@ -247,7 +255,7 @@ def test_any_cut_leaves_the_fit_and_the_other_level_alone(fit):
         cut = fit.cut(groups=k)
         assert cut.n_group_metaclusters == len(set(cut.group_metaclusters)) == k
         assert cut.cuts.obs is fit.cuts.obs and cut.elbo == fit.elbo
-    coarse, fine = (fit.cut(obs=k).cuts.obs.labels for k in (2, 6))
+    coarse, fine = (fit.cut(obs=k).obs_metaclusters for k in (2, 6))
     assert len(set(zip(coarse, fine, strict=True))) == 6
     again = fit.cut(groups=5, obs=2).cut(groups="auto")
     assert (again.n_group_metaclusters, again.n_obs_metaclusters) == (3, 2)
@@ -255,7 +263,7 @@ def test_any_cut_leaves_the_fit_and_the_other_level_alone(fit):
 
 def test_a_cut_that_cannot_be_made_is_explained(fit):
     too_fine = fit.cut(obs=99)
-    assert too_fine.n_obs_metaclusters == fit.n_obs_clusters
+    assert too_fine.n_obs_metaclusters == len(fit.consensus) < 99
     assert any("metaclusters.obs=99" in text for text in too_fine.warnings)
     assert too_fine.cut(obs="auto").warnings == fit.warnings
     for wrong in 0, 2.5, True, "many":
@@ -268,9 +276,8 @@ def test_new_groups_and_rows_get_their_metaclusters_with_probabilities(fit, draw
     assert_found(found, drawn)
     assert np.array_equal(found.group_metaclusters[:18], fit.group_metaclusters)
     assert found.groups()["metacluster_probability"].min() > 0.9
-    # A population's probability is the sum of its atoms'.
+    assert np.array_equal(found.obs_metaclusters[: fit.n_rows], fit.obs_metaclusters)
     rows = found.observations()
-    assert (rows["metacluster_probability"] >= rows["probability"] - 1e-6).all()
     assert rows["metacluster_probability"].mean() > 0.97 > rows["probability"].mean()
     first, second = (
         drawn.values[drawn.groups == np.argmax(fit.group_metaclusters == k)] for k in (0, 1)
@@ -318,10 +325,12 @@ def test_a_cut_is_saved_with_its_fit(fit, drawn, tmp_path):
     assert loaded.predict(drawn.data).groups().equals(cut.predict(drawn.data).groups())
 
 
-def test_a_full_limit_is_a_resolution_and_one_cluster_a_group_is_pointed_out():
+def test_a_full_limit_and_one_cluster_a_group_are_notes():
     truth = ts.simulate("realistic", n_groups=6, group_size=1500, weight_scatter=0.6)
-    said = " ".join(ts.fit(ts.FiSAN(max_obs_clusters=8), truth.data, BRIEF).warnings)
-    assert "resolution" in said and "Raise" not in said and "a cluster of its own" in said
+    fit = ts.fit(ts.FiSAN(max_obs_clusters=8), truth.data, BRIEF)
+    assert (
+        not fit.warnings and "All 8 atoms" in fit.notes[0] and "cluster of its own" in fit.notes[1]
+    )
 
 
 def test_the_cut_command_writes_a_whole_run_without_the_data(cli, drawn, tmp_path):
@@ -337,11 +346,11 @@ def test_the_cut_command_writes_a_whole_run_without_the_data(cli, drawn, tmp_pat
     assert (summary["n_group_metaclusters"], summary["n_obs_metaclusters"]) == (5, 2)
     assert events(b).Scalars("answer/group_metaclusters")[0].value == 5
     assert pl.read_csv(b / "groups.csv")["group_metacluster"].n_unique() == 5
-    joined = dict(pl.read_csv(b / "atoms.csv")["obs_cluster", "obs_metacluster"].rows())
+    coarse = ts.load(b).predict(drawn.data).obs_metaclusters
     for name in "observations.csv", "heldout.csv":
         before, after = pl.read_csv(a / name), pl.read_csv(b / name)
         assert after["obs_cluster"].equals(before["obs_cluster"])
-        assert after["obs_metacluster"].equals(after["obs_cluster"].replace_strict(joined))
+        assert after["obs_metacluster"].to_list() == coarse[after["row"]].tolist()
     status, said = cli("cut", "run=a", "metaclusters.groups=0", "run_dir=c")
     assert status and "auto, or a whole number" in said and not (tmp_path / "c").exists()
 
@@ -365,5 +374,5 @@ def test_groups_in_one_cluster_differ_by_chance_only_if_they_pass_the_test(sprea
     shares = 0.5 + np.linspace(-spread, spread, 12)
     data = ts.GroupedData([rng.normal(10 * (rng.random(200) < share)) for share in shares])
     fit = ts.fit(ts.FiSAN(max_group_clusters=1, max_obs_clusters=4), data, BRIEF)
-    assert fit.n_group_metaclusters == 1
+    assert fit.n_group_metaclusters == (2 if spread else 1)
     assert ("only by chance" in fit.cuts.groups.reason) == (spread == 0)

@@ -97,9 +97,9 @@ def test_the_nested_dp_copies_a_shared_atom_and_its_metaclusters_join_the_copies
 
 def test_the_nested_dps_limit_is_on_each_clusters_atoms():
     data = ts.simulate("san").data
-    assert not ts.fit(ts.NDP(max_obs_clusters=3), data).warnings  # with five atoms in all
-    with pytest.warns(ts.FitWarning, match="max_obs_clusters"):
-        assert ts.fit(ts.NDP(max_obs_clusters=2), data).n_obs_clusters == 5
+    assert not ts.fit(ts.NDP(max_obs_clusters=3), data).notes  # with five atoms in all
+    full = ts.fit(ts.NDP(max_obs_clusters=2), data)
+    assert full.n_obs_clusters == 5 and "max_obs_clusters" in full.notes[0]
     with pytest.raises(ts.InputError, match=r"Lower model\.max_obs_clusters"):
         ts.NDP(max_obs_clusters=500, max_group_clusters=500)
 

@@ -130,7 +130,7 @@ def test_predict_on_the_command_line(cli, fit):
     assert cli("predict", "run=a", "data.path=new.csv", "run_dir=b")[0] == 0
     rows = pl.read_csv("b/observations.csv")
     assert rows.columns[:5] == ["row", "group", "obs_cluster", "probability", "log_density"]
-    assert rows.columns[5:] == ["obs_metacluster", "metacluster_probability"]
+    assert rows.columns[5:] == ["obs_metacluster", "metacluster_probability", "stray"]
     assert rows["log_density"].to_numpy() == pytest.approx(fit.predict(new).log_density)
     assert pl.read_csv("b/groups.csv")["known"].sum() == 9
     assert "run is required" in cli("predict", "data.path=new.csv")[1]

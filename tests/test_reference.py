@@ -18,7 +18,7 @@ PUBLIC = {
     if not inspect.ismodule(thing := getattr(module, name))
 }
 # Documented with their class, whose example theirs go on from.
-HELPERS = {"clusters_or_refuse", "feature_index", "make_cuts"}
+HELPERS = {"clusters_or_refuse", "feature_index", "make_cuts", "changed"}
 METHODS = {
     ts.Fit: [
         name

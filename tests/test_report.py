@@ -33,7 +33,7 @@ def test_the_report_is_one_page_with_everything_in_it(cli):
     assert page.count('src="data:image/png') == 7 and not re.search(r"https?://", page)
     places = [
         page.index(expected)
-        for expected in ("kinds of group", "Typical:", "is made of", "All 4 atoms", "Cluster 3")
+        for expected in ("kinds of group", "Typical:", "is made of", "Cluster 3", "All 4 atoms")
     ]
     assert places == sorted(places) and "could not be drawn" not in page
     shown = {"finding/map", "finding/kinds", "finding/populations", "finding/composition", "checks"}

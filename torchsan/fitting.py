@@ -18,7 +18,8 @@ from torchsan.catalogue.pairing import check_pair, default_method, ignored_keys
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.levels import distinct_values
-from torchsan.data.holding.oddities import oddities, pile_notes
+from torchsan.data.holding.oddities import oddities, pile_notes, raw_count_notes
+from torchsan.data.holding.serial import run_length, serial_warnings
 from torchsan.errors import DeviceMemoryError, FitWarning, InputError
 from torchsan.files import user_path
 from torchsan.inference.engine.blocks import SOFTMAX_WORK, Blocks
@@ -49,9 +50,10 @@ from torchsan.report.terminal import ProgressBar
 from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
 from torchsan.results.monitors.history import History
+from torchsan.results.pieces import with_pieces
 from torchsan.results.prediction import match_groups
-from torchsan.results.quantiles import Quantiles
 from torchsan.results.sample import RowSample
+from torchsan.results.summaries.warnings import notes_about
 from torchsan.weights.law import Layout
 
 T = TypeVar("T")
@@ -171,7 +173,7 @@ class Fitting:
         check_gaps(data, family.takes_gaps, model.kernel.name)
         self.notes = tuple(family.notes(self.data.feature_names))
         if not family.discrete or model.kernel.takes_text:  # a count's zeros are modelled
-            self.notes += tuple(pile_notes(data))
+            self.notes += (*pile_notes(data), *raw_count_notes(data))
         check_memory(model, method, self.data, family.width(self.data))
         chains = method.chains if isinstance(method, Gibbs) else 1
         self.placement = replace(placement, n_scored=chains * model.most_atoms())
@@ -258,19 +260,24 @@ class Fitting:
             extras=posterior.extras(),
             history=self.history.table(),
             sample=RowSample.of(self.data, posterior.family, posterior.labels.obs_clusters),
-            stored_quantiles=Quantiles.of(self.data, posterior.labels.obs_clusters),
+            run_length=(serial := run_length(self.data.source or self.data)),
             group_extras=self.data.group_extras,
             warnings=(
                 *(self.data.source or self.data).cautions,
                 *oddities(self.data.source or self.data),
+                *serial_warnings(serial),
                 *ignored_keys(self.model, self.method, self.initial is not None),
             ),
             notes=self.data.notes + self.notes,
             **identify(self.data),
             **posterior.labels._asdict(),
+            fit_seconds=0.0,
+        )
+        result = with_pieces(result, self.data).cut(**dict(wanted or Metaclusters()))
+        return result.changed(
+            notes=(*result.notes, *notes_about(result)),
             fit_seconds=time.perf_counter() - self.began,
         )
-        return result.cut(**dict(wanted or Metaclusters()))
 
 
 def as_interrupted(model: Model, checkpoint: Path) -> Model:

@@ -75,6 +75,7 @@ HOMES: dict[str, tuple[str, ...]] = {
     "inference.subsample": ("inference.engine.subsample",),
     "inference.svi": ("inference.methods.svi", "inference.methods.svi_steps"),
     "inference.sweep": ("inference.engine.sweep",),
+    "metaclusters.cutting": ("metaclusters.diagnosis",),
     "models.program": ("models.batch",),
     "models.settings": (
         "catalogue.fisan",

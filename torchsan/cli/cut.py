@@ -48,7 +48,7 @@ def run(config: Config) -> None:
 
 
 def _carry_held_out(source: Path, fit: "Fit", writer: "RunWriter") -> dict[str, float]:
-    """The held-out rows follow their atoms. New probabilities would need the data."""
+    """The held-out rows follow their pieces. New probabilities would need the data."""
     import polars as pl
 
     if (path := source / "heldout.parquet").is_file():
@@ -58,7 +58,8 @@ def _carry_held_out(source: Path, fit: "Fit", writer: "RunWriter") -> dict[str, 
         table = pl.scan_csv(path, glob=False, infer_schema=False, schema_overrides=numbers)
     else:
         return {}
-    labels = pl.col("obs_cluster").replace_strict(dict(enumerate(fit.cuts.obs.labels.tolist())))
+    pieces = pl.col("obs_cluster" if fit.consensus is None else "obs_piece").cast(pl.Int64)
+    labels = pieces.replace_strict(dict(enumerate(fit.cuts.obs.of_piece.tolist())))
     unknown = pl.lit(None, pl.Float64)
     table = table.with_columns(obs_metacluster=labels, metacluster_probability=unknown)
     writer.table("heldout", iter(table.collect_batches()))

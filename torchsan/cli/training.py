@@ -2,10 +2,13 @@
 
 import shlex
 import shutil
+from collections.abc import Iterator
 from contextlib import closing
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+import polars as pl
 import torch
 
 from torchsan.cli import reading, run_folder
@@ -22,6 +25,7 @@ from torchsan.report import terminal
 from torchsan.report.safeguard import dispensable
 from torchsan.results.fit import Fit, load
 from torchsan.results.monitors.holdout import HeldOut
+from torchsan.results.prediction import Prediction
 from torchsan.results.storage import RUN_SUBFOLDER, is_saved_fit
 
 CHECKPOINT = "checkpoint.safetensors"
@@ -111,10 +115,18 @@ def _open_folder(request: Request, wanted: Path | None, in_place: bool) -> Path:
     return folder
 
 
+def _with_pieces(prediction: Prediction) -> Iterator[pl.DataFrame]:
+    """Its rows, with what `torchsan cut` needs to give them other populations."""
+    pieces, done = prediction.obs_pieces, 0
+    for block in prediction.observation_blocks():
+        part = slice(done, done := done + len(block))
+        yield block if pieces is None else block.with_columns(obs_piece=np.array(pieces[part]))
+
+
 def _score(result: Fit, held_out: GroupedData, writer: RunWriter, device: str) -> dict[str, float]:
     with dispensable("Scoring the held-out rows", writer.mishaps.append):
         prediction = result.predict(held_out, device=device)
-        writer.table("heldout", prediction.observation_blocks())
+        writer.table("heldout", _with_pieces(prediction))
         score = prediction.mean_log_density
         writer.board.progress(Progress("scoring", {"heldout/log_density": score}))
         terminal.say(f"Mean log-density of the {held_out.n_rows:,} held-out rows: {score:.4f}")

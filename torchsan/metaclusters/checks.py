@@ -76,6 +76,19 @@ def scatter_within_clusters(counts: np.ndarray, clusters: np.ndarray) -> Excess:
     return Excess(float(excess), float(excess * np.sqrt(freedom / 2)))
 
 
+def means_differ(values: np.ndarray, groups: np.ndarray, rows: np.ndarray) -> Excess:
+    """The χ² of the groups' means of some rows (m, d), over its mean, less 1.
+
+    A group holds no more evidence than that of so many independent `rows` (J,).
+    """
+    scores = np.nan_to_num((values - np.nanmean(values, 0)) / np.nanstd(values, 0).clip(TINY))
+    present, groups, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    squares = np.square(membership(groups).T @ scores / sizes[:, None]).sum(1)
+    freedom = max(len(present) - 1, 1) * values.shape[1]
+    excess = squares @ np.minimum(sizes, rows[present].clip(1)) / freedom - 1
+    return Excess(float(excess), float(excess * np.sqrt(freedom / 2)))
+
+
 def membership(labels: np.ndarray) -> sparse.csr_array:
     """(n, classes): 1 where an item has the class."""
     return sparse.csr_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)))

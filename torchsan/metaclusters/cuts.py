@@ -1,13 +1,16 @@
 """A cut on each level, as a fit keeps it."""
 
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from scipy.special import softmax
 
 from torchsan.metaclusters.kinds import place_groups, squared_distances
 from torchsan.metaclusters.settings import Metaclusters
+
+# Gaps part the clusters, or they are steps along a continuum, or there are no differences.
+Structure = Literal["separate", "continuum", "none"]
 
 
 class Candidate(NamedTuple):
@@ -26,6 +29,8 @@ class Cut:
     nearest: np.ndarray  # (k,): the other metacluster that it is closest to
     reason: str
     candidates: tuple[Candidate, ...]  # the automatic cut, and then its runners-up
+    structure: Structure  # of the automatic cut
+    stability: np.ndarray  # (k,): up to 1 for one that is always found again; NaN if unknown
 
     def __len__(self) -> int:
         return len(self.separation)
@@ -35,12 +40,21 @@ class Cut:
         arrays = {
             f.name: x for f in fields(self) if isinstance(x := getattr(self, f.name), np.ndarray)
         }
-        return {"reason": self.reason, "candidates": self.candidates}, arrays
+        plain = "reason", "candidates", "structure"
+        return {name: getattr(self, name) for name in plain}, arrays
 
     @classmethod
     def unpack(cls, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
-        candidates = tuple(Candidate(*pair) for pair in values["candidates"])
-        return cls(reason=values["reason"], candidates=candidates, **arrays)
+        own: dict[str, Any] = values | arrays
+        own["candidates"] = tuple(Candidate(*pair) for pair in values["candidates"])
+        return cls(**own)
+
+
+@dataclass(frozen=True, eq=False)
+class RowCut(Cut):
+    """A row's population is that of its piece. `labels` has the one with most of an atom's rows."""
+
+    of_piece: np.ndarray  # (M,); the same as `labels` where the pieces are the atoms
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,4 +88,4 @@ def nearness(
 class Metaclustering(NamedTuple):
     asked: Metaclusters
     groups: GroupCut
-    obs: Cut
+    obs: RowCut

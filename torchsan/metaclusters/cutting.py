@@ -6,31 +6,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.labels import rank_by_size
-from torchsan.metaclusters import checks, kinds, populations
-from torchsan.metaclusters.cuts import Candidate, Cut, GroupCut, nearness
-from torchsan.metaclusters.geometry import UNSUPPORTED, Geometry, Sample
+from torchsan.metaclusters import kinds, populations, stability
+from torchsan.metaclusters.consensus import Consensus
+from torchsan.metaclusters.cuts import Candidate, GroupCut, RowCut, Structure, nearness
+from torchsan.metaclusters.diagnosis import Diagnosis
+from torchsan.metaclusters.geometry import UNSUPPORTED, overlap_of_levels
 from torchsan.metaclusters.settings import MOST
 from torchsan.randomness import SUMMARY_SEED
-from torchsan.text import plural
 
-# In standard deviations; less moves no row to another atom. A fit of little data that takes two
-# atoms for one reaches a score of about 5.
-LEAST_SHIFT = checks.Excess(size=0.03, score=6)
-SUSPECTED_SHIFT = LEAST_SHIFT._replace(score=3)  # where the model has failed another test already
-LEAST_SCATTER = checks.Excess(size=0.25, score=3)  # in sampling variances
 # Where groups are shifted, the atoms round their positions off by about this distance.
 RESOLUTION = 0.03
 FEW_GROUPS = 3  # so few cannot show whether any two are alike
 GROUPS_OF_A_CONTINUUM = 20  # fewer cannot tell one from the steps that their clusters are
+MOST_STEPS, LARGEST_STEP = 8, 0.8  # of a continuum of groups; the second is a share of them
 TREE_GROUPS, FROM_EACH_CLUSTER = MOST, 5  # the second keeps rare clusters in the tree
 RUNNERS_UP = 3
+UNKNOWN = np.full(1, np.nan)
 
 
-def mostly_alone(clusters: np.ndarray) -> bool:
-    """Whether nearly every group, with these labels (J,), is a cluster of its own."""
-    return bool(clusters.max() + 1 > 0.75 * len(clusters))
+class RowTree(NamedTuple):
+    """What every cut of the rows starts from."""
+
+    levels: list[populations.Level]  # the cuts of the M pieces into 1, 2, ... sets
+    found: int  # how many the automatic cut has
+    structure: Structure
+    reason: str
 
 
 class GroupTree(NamedTuple):
@@ -45,102 +46,109 @@ class GroupTree(NamedTuple):
     clusters: np.ndarray | None  # (J,), if they are that cut
     supports: dict[int, float]  # mean silhouettes, by the number of kinds
     reason: str
+    structure: Structure
 
 
-class Cutter:
-    """`counts` (J, L) are each group's rows at each atom; `full`, whether every atom is in use.
+class Cutter(Diagnosis):
+    """The populations are made of pieces: the atoms, unless `use` has given it others."""
 
-    Unless the atoms are `shared`, each cluster has its own copy of a population that it holds.
-    """
+    consensus: Consensus | None = None
 
-    def __init__(
-        self, posterior: Posterior, counts: np.ndarray, sample: Sample, full: bool, shared: bool
-    ) -> None:
-        self.posterior, self.counts, self.sample, self.full = posterior, counts, sample, full
-        self.sizes, self.shared = counts.sum(1), shared
-        self.clusters = posterior.labels.group_clusters
-        self.probabilities = posterior.labels.group_probabilities
+    def use(self, consensus: Consensus, sizes: np.ndarray, sample_pieces: np.ndarray) -> None:
+        """Cut these pieces, with so many rows (M,), and these among the sample (m,)."""
+        self.consensus, self.piece_sizes, self.sample_pieces = consensus, sizes, sample_pieces
 
     @cached_property
-    def geometry(self) -> Geometry:
-        return Geometry.of(self.posterior, self.counts.sum(0), self.sample)
+    def piece_sizes(self) -> np.ndarray:
+        return self.counts.sum(0)
 
     @cached_property
-    def groups_repeat(self) -> bool:
-        """Whether the clusters have several members each, which differ only by chance."""
-        if self.clusters is None or mostly_alone(self.clusters):
-            return False
-        return not self.groups_scatter
+    def sample_pieces(self) -> np.ndarray:
+        return self.sample.obs_clusters
+
+    @property
+    def may_step(self) -> bool:
+        """Whether a continuum of rows is worth steps. It is not if all groups have the same one."""
+        return len(self.counts) == 1 or self.group_tree.structure != "none"
 
     @cached_property
-    def groups_scatter(self) -> bool:
-        """Whether the members of a cluster differ by more than chance."""
-        if self.clusters is None:
-            return False
-        return checks.scatter_within_clusters(self.counts, self.clusters).exceeds(LEAST_SCATTER)
+    def row_tree(self) -> RowTree:
+        if (agreed := self.consensus) is None:
+            levels = self.atom_tree
+        else:
+            levels = populations.build_tree(
+                agreed.geometry(), agreed.counts, True, agreed.populations
+            )
+        automatic = populations.automatic(levels).labels
+        found, steps = int(automatic.max()) + 1, 0
+        if agreed is not None:
+            steps = len(np.unique(automatic[agreed.steps]))
+        elif found == 1 and self.may_step:
+            found = steps = min(len(levels), populations.STEPS)
+        if found == 1:
+            reason = "The rows show no structure: they form one population."
+            return RowTree(levels, 1, "none", reason)
+        if steps:
+            which = "The rows form" if steps == found else "Nearly all the rows form"
+            reason = f"{which} a continuum with no valley. {steps} populations are steps along it."
+            return RowTree(levels, found, "continuum", reason)
+        reason = "A valley in the density parts every two populations."
+        if agreed is None and not self.shifted:
+            reason = "Distance, or shares that differ between groups, part every two populations."
+        if agreed is None and found == len(levels):
+            reason = "Each atom is a population of its own."
+        return RowTree(levels, found, "separate", reason)
 
     @cached_property
-    def shifted(self) -> bool:
-        """Whether a population lies in other places in other groups."""
-        if self.full and self.clusters is not None and not self.groups_repeat:
-            return True  # with atoms to spare for single groups, a fit hides their shifts
+    def row_repeats(self) -> np.ndarray:
+        """For `stability.of_sets`. A kernel that cannot score the sample has no repeats."""
+        if self.consensus is not None:
+            return self.consensus.overlaps
         with suppress(*UNSUPPORTED):
-            values, groups = self.sample.values, self.sample.groups
-            shift = checks.shift_between_groups(self.posterior, values, groups)
-            return shift.exceeds(SUSPECTED_SHIFT if self.groups_scatter else LEAST_SHIFT)
-        return False
+            return stability.of_atoms(self.posterior, self.sample, self.atom_tree)
+        return np.zeros((1, 1, len(self.piece_sizes)))
 
-    @cached_property
-    def atom_tree(self) -> list[populations.Level]:
-        """The cuts into 1, 2, ..., L sets."""
-        owners = self.counts
-        if self.clusters is not None and not self.shifted:
-            # Copies are in different clusters whatever the data, so that must not part them.
-            owners = checks.membership(self.clusters * self.shared).T @ self.counts
-        return populations.build_tree(self.geometry, owners, self.shifted)
-
-    def cut_atoms(self, asked: int | str) -> Cut:
-        levels = self.atom_tree
-        found = max(k for k, level in enumerate(levels, 1) if level.parted)
-        if self._atoms_are_classes():
-            found = len(levels)
+    def cut_atoms(self, asked: int | str) -> RowCut:
+        levels, found, structure, reason = self.row_tree
         number = min(asked, len(levels)) if isinstance(asked, int) else found
         labels, valleys, neighbours, _ = levels[number - 1]
-        order, rank = rank_by_size(np.bincount(labels, self.geometry.sizes))
+        order, rank = rank_by_size(np.bincount(labels, self.piece_sizes))
+        of_piece, valleys, nearest = rank[labels], valleys[order], rank[neighbours[order]]
+        sampled = of_piece[self.sample_pieces]
+        # Categories have no valleys, so two sets are as far apart as their levels are.
+        overlap = overlap_of_levels(self.posterior.family, self.sample, sampled, number)
+        np.fill_diagonal(overlap, 0)
         supports = {k: float(level.valleys.min()) for k, level in enumerate(levels[1:], 2)}
         # A cut is worth a look if the next finer one has much less support.
-        merits = {k: support - supports.get(k + 1, 0) for k, support in supports.items()}
-        reason = self._atoms_reason(found, len(levels))
-        return Cut(
-            labels=rank[labels],
-            separation=valleys[order],
-            nearest=rank[neighbours[order]],
-            reason=_as_asked(asked, number, found, "atom") or reason,
+        merits = {
+            k: x - supports.get(k + 1, 0) for k, x in supports.items() if x > populations.VALLEY
+        }
+        return RowCut(
+            labels=of_piece if self.consensus is None else self._of_atoms(sampled, number),
+            separation=np.maximum(valleys, 1 - overlap.max(1)),
+            nearest=np.where(1 - overlap.max(1) > valleys, overlap.argmax(1), nearest),
+            reason=_as_asked(asked, number, found) or reason,
             candidates=_candidates(found, supports, merits),
+            structure=structure,
+            stability=stability.of_sets(self.row_repeats, of_piece) if number > 1 else UNKNOWN,
+            of_piece=of_piece,
         )
 
-    def _atoms_are_classes(self) -> bool:
-        """Categories have no skew or tails that would take several atoms to tile."""
-        features, family = range(self.sample.values.shape[1]), self.posterior.family
-        measured = any(family.levels_of(i) is None for i in features)
-        return self.shared and not (self.shifted or measured)
+    def _of_atoms(self, sampled: np.ndarray, k: int) -> np.ndarray:
+        """Each atom's commonest among the sample's populations (m,), or else its neighbour's."""
+        table = np.zeros((self.counts.shape[1], k))
+        np.add.at(table, (self.sample.obs_clusters, sampled), 1)
+        means, seen = self.geometry.means, table.any(1)
+        return table[seen].argmax(1)[kinds.squared_distances(means, means[seen]).argmin(1)]
 
-    def _atoms_reason(self, found: int, n_atoms: int) -> str:
-        if n_atoms == 1:
-            return "The rows show no structure: one atom describes them all."
-        if found == 1:
-            return "The rows form one continuum: no valley is deep and sure enough to part them."
-        if found == n_atoms:
-            return "Each atom is a population of its own."
-        parted_by = "a valley in the density"
-        if not self.shifted:
-            shares = ", distance, or shares that differ between groups"
-            parted_by += shares if self.shared else ", or distance"
-        return f"Atoms were joined until every two populations were parted by {parted_by}."
+    @cached_property
+    def group_repeats(self) -> np.ndarray:
+        return stability.of_groups(self.counts[self.group_tree.chosen], self.group_tree.blur)
 
     @cached_property
     def group_tree(self) -> GroupTree:
-        blur = self.geometry.blur()
+        atoms = self.sample.obs_clusters, self.counts.shape[1]
+        blur = self.geometry.blur(overlap_of_levels(self.posterior.family, self.sample, *atoms))
         points, chosen = kinds.place_groups(self.counts, blur), self._tree_groups()
         floor = RESOLUTION if self.shifted else 0.0
         plain = tree = kinds.Tree(points[chosen], floor)
@@ -157,11 +165,14 @@ class Cutter:
         supports = {k: float(plain.silhouettes(tree.labels(k))[0].mean()) for k in numbers}
         if n_found > 1:
             supports[n_found] = float(plain.silhouettes(found)[0].mean())
-        reason = self._groups_reason(n_found, supports, clusters is not None, has_gaps)
-        return GroupTree(blur, points, chosen, plain, tree, found, clusters, supports, reason)
+        elif self.groups_differ:
+            found, clusters, tree = _steps(plain, supports), None, plain
+        verdict = self._verdict(int(found.max()) + 1, supports, clusters is not None, has_gaps)
+        return GroupTree(blur, points, chosen, plain, tree, found, clusters, supports, *verdict)
 
     def cut_groups(self, asked: int | str) -> GroupCut:
-        blur, points, chosen, plain, tree, found, clusters, supports, reason = self.group_tree
+        blur, points, chosen, plain, tree, found, clusters, supports, *_ = self.group_tree
+        reason, structure = self.group_tree.reason, self.group_tree.structure
         n_found = int(found.max()) + 1
         number = min(asked, len(chosen)) if isinstance(asked, int) else n_found
         labels, centres, of_cluster = _spread_to_all(
@@ -178,8 +189,10 @@ class Cutter:
         return GroupCut(
             labels,
             *_separations(plain, labels[chosen], len(centres)),
-            reason=_as_asked(asked, len(centres), n_found, "distinct group") or reason,
+            reason=_as_asked(asked, len(centres), n_found) or reason,
             candidates=_candidates(n_found, supports, supports),
+            structure=structure,
+            stability=self._group_stability(labels[chosen], len(centres)),
             probabilities=probabilities,
             blur=blur,
             centres=centres,
@@ -187,8 +200,12 @@ class Cutter:
             of_cluster=of_cluster,
         )
 
+    def _group_stability(self, labels: np.ndarray, k: int) -> np.ndarray:
+        known = stability.of_sets(self.group_repeats, labels) if k > 1 else UNKNOWN
+        return np.pad(known, (0, k - len(known)), constant_values=np.nan)
+
     def _clusters_are_the_answer(self, has_gaps: bool) -> bool:
-        if self.clusters is None or self.shifted:
+        if self.clusters is None or self.shifted or self.run_length > 1:
             return False
         n_groups, n_clusters = len(self.clusters), self.clusters.max() + 1
         steps = not has_gaps and 2 * n_clusters <= n_groups < GROUPS_OF_A_CONTINUUM
@@ -204,25 +221,35 @@ class Cutter:
             chosen += [part[:FROM_EACH_CLUSTER] for part in parts]
         return np.unique(np.concatenate(chosen))
 
-    def _groups_reason(
+    def _verdict(
         self, found: int, supports: dict[int, float], from_clusters: bool, has_gaps: bool
-    ) -> str:
-        if from_clusters and found == 1 and not self.groups_scatter:
-            return "The groups show no structure: they differ only by chance."
-        if from_clusters and found > 1 and (self.groups_scatter or not has_gaps):
-            doubt = "No clear gaps part them, so they may be steps of a continuum."
-            doubt = "Their members are alike, not equal." if has_gaps else doubt
-            return f"The metaclusters are the model's group clusters. {doubt}"
-        if from_clusters and found > 1:
-            return "The model holds, so the metaclusters are its group clusters."
-        if found > 1:
+    ) -> tuple[str, Structure]:
+        if len(self.counts) == 1:
+            return "1 group cannot show whether there are kinds.", "none"
+        if found == 1:
+            return "The groups show no structure: they differ only by chance.", "none"
+        if from_clusters and self.groups_repeat:
+            return "The model holds, so the kinds are its group clusters.", "separate"
+        if has_gaps:
+            gaps = f"with gaps between them (mean silhouette {supports[found]:.2f})"
             return (
-                f"The groups fall into {found} kinds that are alike, not equal, with gaps between "
-                f"them (mean silhouette {supports[found]:.2f})."
+                f"The groups fall into {found} kinds that are alike, not equal, {gaps}.",
+                "separate",
             )
         if len(self.counts) <= FEW_GROUPS:
-            return f"{plural(len(self.counts), 'group')} cannot show whether there are kinds."
-        return "The groups fall into no kinds: any differences form a continuum, with no gap."
+            few = f"The groups differ, but {len(self.counts)} are too few to show a gap."
+            return f"{few} The kinds may be steps along a continuum.", "continuum"
+        steps = f"The {found} kinds are steps along it."
+        return f"The groups differ along a continuum, with no gap in it. {steps}", "continuum"
+
+
+def _steps(tree: kinds.Tree, supports: dict[int, float]) -> np.ndarray:
+    """The best cut of a continuum by its silhouette, among those that do more than trim an end."""
+
+    def merit(k: int) -> tuple[bool, float]:
+        return np.bincount(tree.labels(k)).max() <= LARGEST_STEP * len(tree.points), supports[k]
+
+    return tree.labels(max((k for k in supports if k <= MOST_STEPS), key=merit, default=2))
 
 
 def _spread_to_all(
@@ -263,10 +290,10 @@ def _separations(tree: kinds.Tree, labels: np.ndarray, k: int) -> tuple[np.ndarr
     return separation, nearest
 
 
-def _as_asked(asked: int | str, number: int, found: int, unit: str) -> str | None:
+def _as_asked(asked: int | str, number: int, found: int) -> str | None:
     if not isinstance(asked, int):
         return None
-    short = f", but the fit has only {plural(number, unit)}" if number < asked else ""
+    short = f", but the fit tells only {number} apart" if number < asked else ""
     return f"{asked} asked for{short}. The automatic cut has {found}."
 
 

@@ -7,6 +7,7 @@ import torch
 
 from torchsan.data.holding.oddities import find_piles
 from torchsan.data.holding.rows import Rows
+from torchsan.floors import TINY
 from torchsan.inference.posterior.base import Posterior
 from torchsan.kernels.family import Family, Parameters, tensor
 from torchsan.randomness import SUMMARY_SEED, seeded
@@ -14,6 +15,10 @@ from torchsan.randomness import SUMMARY_SEED, seeded
 MOST_DIMENSIONS = 64  # beyond this, only the directions in which the atoms' means differ are kept
 SIMULATED_ROWS = 400  # from each atom, for a kernel that does not state its moments
 BLUR = 2.5  # standard deviations: pieces of one population lie closer, and populations farther
+# That would wipe out a shape that the atoms tile in few dimensions. So the blur is also at most
+# this share of the typical distance between atoms, but reaches an atom's own rows, at about √r.
+OF_THE_WHOLE, OWN_REACH = 0.2, 1.1
+LEVEL_SHARPNESS = 10  # no level is near another, so atoms that differ in them are hardly blurred
 RIDGE = 1e-6  # of the typical variance, so that an atom on one point still has a width
 PILED = 0.1  # of an atom's rows; with so many on a floor or ceiling, that has shaped it
 # From a user's kernel that cannot draw rows, or reads extras for which it gives no typical values.
@@ -29,6 +34,7 @@ class Sample(Protocol):
     def groups(self) -> np.ndarray: ...
     @property
     def obs_clusters(self) -> np.ndarray: ...
+    def take(self, rows: np.ndarray) -> "Sample": ...
 
 
 class Geometry(NamedTuple):
@@ -49,21 +55,42 @@ class Geometry(NamedTuple):
         means, spreads = (x.numpy() for x in moments)
         if means.shape[1] >= len(features := family.normal_features(sample.values.shape[1])):
             spreads = _unpiled(spreads, sizes, sample, features)
-        return cls(sizes, *_whitened(means, spreads, sizes / sizes.sum()))
+        return cls(sizes, *whitened(means, spreads, sizes / sizes.sum()))
 
-    def blur(self) -> np.ndarray:
-        """(L, L): each atom's rows shared out over itself and its neighbours. The rows sum to 1.
-
-        Shares of the atoms @ this no longer depend on just where a fit has cut a population into
-        atoms. A large neighbour takes more, but only by its root, so that a rare atom stays itself.
-        """
+    def distances(self) -> np.ndarray:
+        """(L, L): squared, between the means, in units of each two atoms' own spreads."""
         distances = np.empty((len(self.sizes),) * 2)
         for atom, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
             apart = (self.means - mean)[..., None]
             scaled = np.linalg.solve((self.covariances + covariance) / 2, apart)
             distances[atom] = (scaled * apart).sum((1, 2))
-        weights = np.exp(-distances / (2 * BLUR**2)) * np.sqrt(self.sizes)
+        return distances
+
+    def blur(self, alike: np.ndarray | float = 1.0) -> np.ndarray:
+        """(L, L): each atom's rows shared out over itself and its neighbours. The rows sum to 1.
+
+        Shares of the atoms @ this no longer depend on just where a fit has cut a population into
+        atoms. A large neighbour takes more, but only by its root, so that a rare atom stays itself.
+        `alike` (L, L) is the atoms' `overlap_of_levels`.
+        """
+        distances, shares = self.distances(), self.sizes / self.sizes.sum()
+        own = OWN_REACH * np.sqrt(max(self.means.shape[1], 2))
+        width = min(BLUR, max(own, OF_THE_WHOLE * np.sqrt(shares @ distances @ shares)))
+        weights = np.exp(-distances / (2 * width**2)) * np.sqrt(self.sizes)
+        weights *= alike**LEVEL_SHARPNESS
         return weights / weights.sum(1, keepdims=True)
+
+
+def overlap_of_levels(family: Family, sample: Sample, sets: np.ndarray, k: int) -> np.ndarray:
+    """(k, k): Bhattacharyya's coefficient of the categories, between the sample's sets (m,)."""
+    overlap = np.ones((k, k))
+    for feature, column in enumerate(sample.values.T):
+        if (levels := family.levels_of(feature)) is not None:
+            counts = np.array([np.bincount(sets, column == level, k) for level in levels]).T
+            counts += (counts.sum(0) + TINY) / max(counts.sum(), 1)  # one row's worth of them all
+            roots = np.sqrt(counts / counts.sum(1, keepdims=True))
+            overlap *= roots @ roots.T
+    return overlap
 
 
 def typical_rows(family: Family, values: np.ndarray) -> Rows:
@@ -114,7 +141,7 @@ def _unpiled(
     return spreads
 
 
-def _whitened(
+def whitened(
     means: np.ndarray, spreads: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`spreads` are covariances (L, d, d), or variances (L, d)."""

@@ -1,8 +1,10 @@
 """The tree of the groups, as points whose distances are those of their distributions."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.cluster.hierarchy import linkage
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist
 from scipy.special import ndtri
 
 from torchsan.metaclusters.checks import membership
@@ -32,14 +34,22 @@ class Tree:
 
     def __init__(self, points: np.ndarray, floor: float) -> None:
         self.points, self.floor, n = points, floor, len(points)
-        self.distances = np.sqrt(cdist(points, points, "sqeuclidean") + floor**2)
-        np.fill_diagonal(self.distances, 0)
         self._merges = (
-            linkage(points, "ward")[:, :2].astype(int) if n > 1 else np.zeros((0, 2), int)
+            linkage(pdist(points), "ward")[:, :2].astype(int) if n > 1 else np.zeros((0, 2), int)
         )
         self._members = [np.array([i]) for i in range(n)]
         for left, right in self._merges:
             self._members.append(np.concatenate([self._members[left], self._members[right]]))
+
+    @cached_property
+    def distances(self) -> np.ndarray:
+        distances = np.sqrt(cdist(self.points, self.points, "sqeuclidean") + self.floor**2)
+        np.fill_diagonal(distances, 0)
+        return distances
+
+    def sets(self) -> list[np.ndarray]:
+        """The members of the whole, and then of the two sets that each finer cut makes."""
+        return [self._members[i] for i in [-1, *self._merges[::-1].ravel()]]
 
     def labels(self, k: int) -> np.ndarray:
         labels = np.zeros(len(self.points), int)

@@ -1,6 +1,6 @@
-"""The tree of the atoms. Two sets of atoms are one population unless something parts them."""
+"""The tree of the atoms or pieces. Two sets are one population unless something parts them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
@@ -9,8 +9,8 @@ from torchsan.floors import TINY
 from torchsan.metaclusters.geometry import Geometry
 
 # How far the density must fall between two peaks: about as far as between equal normals that are
-# three standard deviations apart. Normals that tile one smooth hill leave smaller ripples.
-VALLEY = 1 / 3
+# 2.5 standard deviations apart. Normals that tile one smooth hill leave smaller ripples.
+VALLEY = 0.1
 # The same between sets that no group has both of, since a shift between groups makes those too.
 VALLEY_ACROSS_GROUPS = 0.75
 # The lower peak must also stand this many standard errors above the valley, or it is a few strays.
@@ -20,7 +20,13 @@ SURE = 2.5
 OWN_VARIATION = 0.05
 # They are then also apart at this many standard deviations, since a piece of a tail lies closer.
 OWN_PLACE = 2.5
-GRID = np.linspace(0, 1, 96)
+# In coarser cuts, joining two sets that no group has both of costs only this share of the usual.
+ACROSS_GROUPS = 0.2
+MOST_OWNERS = 1000  # groups enough to show which sets occur together
+# A population with this share of the rows may be a continuum, which is then given in steps: enough
+# to tell its ends apart, and few enough to read.
+NEARLY_ALL, STEPS = 0.95, 5
+GRID = np.linspace(0, 1, 64)
 
 
 class Pairs(NamedTuple):
@@ -41,11 +47,14 @@ class Level(NamedTuple):
     parted: bool  # whether every two of the sets are different populations
 
 
-def build_tree(geometry: Geometry, counts: np.ndarray, shifted: bool) -> list[Level]:
+def build_tree(
+    geometry: Geometry, counts: np.ndarray, shifted: bool, given: np.ndarray | None = None
+) -> list[Level]:
     """The cuts into 1, 2, ..., L sets. `counts` (V, L) are by group, or by cluster unless shifted.
 
     While some sets are not parted, the nearest such two are joined. After that the order is
     Ward's, which takes small sets first and so keeps the large populations for the coarse cuts.
+    If the populations are `given` (L,), they alone say which sets are parted.
     """
     sets, n_atoms = _Sets(geometry, counts, shifted), len(geometry.sizes)
     table = np.array([sets.compare(a) for a in range(n_atoms)]).transpose(1, 0, 2)
@@ -54,7 +63,9 @@ def build_tree(geometry: Geometry, counts: np.ndarray, shifted: bool) -> list[Le
         live, labels = np.unique(sets.labels, return_inverse=True)
         pairs = Pairs(*table[:, live[:, None], live])
         itself = np.eye(len(live), dtype=bool)
-        joinable = (pairs.parted == 0) & ~itself
+        joinable = (
+            pairs.parted == 0 if given is None else given[live, None] == given[live]
+        ) & ~itself
         nearness = np.where(itself, np.inf, pairs.valley + 1e-9 * np.log1p(pairs.distance))
         neighbours = nearness.argmin(1)
         valleys = np.where(len(live) > 1, pairs.valley[np.arange(len(live)), neighbours], np.nan)
@@ -66,6 +77,19 @@ def build_tree(geometry: Geometry, counts: np.ndarray, shifted: bool) -> list[Le
         sets.join(a, b)
         live = live[live != b]
         table[:, a, live] = table[:, live, a] = sets.compare(a)
+
+
+def automatic(tree: list[Level]) -> Level:
+    """The finest cut in which every two sets are parted."""
+    return [level for level in tree if level.parted][-1]
+
+
+def owners_tell_apart(counts: np.ndarray) -> bool:
+    """Whether some set's share differs clearly between the owners of the counts (V, k)."""
+    rest = counts.sum(1) - counts.T
+    return any(
+        _own_variation(x, y[None])[0] > OWN_VARIATION for x, y in zip(counts.T, rest, strict=True)
+    )
 
 
 class _Sets:
@@ -97,16 +121,17 @@ class _Sets:
         distance = (axes * apart).sum(1)
         axes[distance < 1e-12] = 1  # any direction will do, and shows no valley
         valley, sureness = self._valleys(a, live, axes)
+        weight = self.sizes[a] * self.sizes[live] / (self.sizes[a] + self.sizes[live])
         if self.shifted:
             roots = np.sqrt(self.counts[live] / self.counts[live].sum(1, keepdims=True).clip(TINY))
-            together = roots @ roots[np.searchsorted(live, a)]
-            needed = VALLEY + (VALLEY_ACROSS_GROUPS - VALLEY) * (1 - together**2) ** 2
+            together = (roots @ roots[np.searchsorted(live, a)]) ** 2
+            needed = VALLEY + (VALLEY_ACROSS_GROUPS - VALLEY) * (1 - together) ** 2
+            weight *= ACROSS_GROUPS + (1 - ACROSS_GROUPS) * together
             parted = (valley > needed) & (sureness > SURE)
         else:
             own = _own_variation(self.counts[a], self.counts[live])
             parted = ((valley > VALLEY) & (sureness > SURE)) | (own > OWN_VARIATION)
             parted |= distance > OWN_PLACE**2
-        weight = self.sizes[a] * self.sizes[live] / (self.sizes[a] + self.sizes[live])
         return Pairs(distance, valley, parted, weight * np.square(apart).sum(1))
 
     def _valleys(self, a: int, live: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -116,10 +141,9 @@ class _Sets:
             [_along(self.covariances[[a]], axes), _along(self.covariances[live], axes)]
         )
         grid = (start - widths[0])[:, None] + (stop - start + widths.sum(0))[:, None] * GRID
-        density, pair_of = np.full_like(grid, TINY), np.searchsorted(live, self.labels)
-        np.add.at(density, pair_of, self._projected(slice(None), axes[pair_of], grid[pair_of]))
-        for atom in np.flatnonzero(self.labels == a):
-            density += self._projected(slice(atom, atom + 1), axes, grid)
+        pair_of, members = np.searchsorted(live, self.labels), live[:, None] == self.labels
+        density = TINY + members @ self._projected(slice(None), axes[pair_of], grid[pair_of])
+        density += self._projected((self.labels == a).nonzero()[0][:, None], axes, grid).sum(0)
         rising = np.maximum.accumulate(density, 1)
         peaks = np.minimum(rising, np.maximum.accumulate(density[:, ::-1], 1)[:, ::-1])
         between = (grid >= start[:, None]) & (grid <= stop[:, None])
@@ -129,19 +153,24 @@ class _Sets:
         valley = np.where(between[lowest], 1 - floor / peak, 0)
         return valley, np.sqrt(2 * peak) - np.sqrt(2 * floor)
 
-    def _projected(self, atoms: slice, axes: np.ndarray, grid: np.ndarray) -> np.ndarray:
-        """Atoms' rows for each unit of length, at points (k, G) along axes (k, r)."""
+    def _projected(self, atoms: Any, axes: np.ndarray, grid: np.ndarray) -> np.ndarray:
+        """Atoms' rows for each unit of length, at points (k, G) along axes (k, r).
+
+        `atoms` picks one for each axis (k,), or several (m, 1) for all of them.
+        """
         sizes, means, covariances = (x[atoms] for x in self.atoms)
-        centre, sd = (means * axes).sum(1)[:, None], np.sqrt(_along(covariances, axes))[:, None]
+        centre, sd = (
+            (means * axes).sum(-1)[..., None],
+            np.sqrt(_along(covariances, axes))[..., None],
+        )
         # A narrow atom would fall between the points, so it is drawn at least a step wide.
         sd = np.maximum(sd, grid[:, 1:2] - grid[:, :1])
-        return (
-            sizes[:, None] * np.exp(-(((grid - centre) / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi))
-        )
+        heights = np.exp(np.square((grid - centre) / sd).clip(max=1000) * -0.5)
+        return heights * (sizes[..., None] / (sd * np.sqrt(2 * np.pi)))
 
 
 def _along(covariances: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    return (axes[:, None] @ covariances @ axes[..., None])[:, 0, 0]
+    return (axes[:, None] @ covariances @ axes[..., None])[..., 0, 0]
 
 
 def _own_variation(first: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ def draw_pictures(fit: Fit, tell: Callable[[str], object] = warnings.warn) -> di
 
 def _main_plots(fit: Fit, tell: Callable[[str], object]) -> dict[str, Callable[[], Any]]:
     with dispensable("Choosing the plots", tell):
-        return plots.main_plots(story.as_shown(fit))
+        return plots.main_plots(fit)
     return {}
 
 
@@ -86,13 +86,12 @@ def write_report(
     def parts(cut: Fit, level: str) -> dict[str, str]:
         return {name: getattr(macros, name)(cut) for name in PARTS[level]}
 
-    shown, blocks = story.as_shown(fit), {}
+    blocks = {}
     with dispensable("Making the report interactive", warnings.warn):
-        blocks = payload(shown, parts, None if run is None else shlex.quote(f"run={run}"))
+        blocks = payload(fit, parts, None if run is None else shlex.quote(f"run={run}"))
     page = environment.get_template("report.html.jinja").render(
         fit=fit,
-        shown=shown,
-        parts=parts(shown, "groups") | parts(shown, "obs"),
+        parts=parts(fit, "groups") | parts(fit, "obs"),
         macros=macros,
         expected=_main_plots(fit, warnings.warn),
         blocks=blocks,

@@ -41,6 +41,7 @@ def payload(fit: Fit, parts: Parts, run: str | None) -> dict[str, str]:
         "run": run,
         "nGroups": fit.n_groups,
         "nAtoms": fit.n_obs_clusters,
+        "firstPiece": 0 if fit.consensus is None else fit.n_obs_clusters + 1,
         "mostBars": MOST_BARS,
         "names": fit.group_names.gather(listed).to_list(),
         "blur": fit.cuts.groups.blur,
@@ -71,7 +72,7 @@ def payload(fit: Fit, parts: Parts, run: str | None) -> dict[str, str]:
 
 def _cuts(fit: Fit, level: str, parts: Parts) -> dict[int, dict[str, Any]]:
     most = min(fit.n_groups, KINDS_OF_MANY if fit.n_groups > MANY_GROUPS else MOST_KINDS)
-    most = most if level == "groups" else min(fit.n_obs_clusters, MOST_POPULATIONS)
+    most = most if level == "groups" else min(len(fit.cutter.row_tree.levels), MOST_POPULATIONS)
     shown, cuts = getattr(fit.cuts, level), {}
     for k in sorted({*range(1, most + 1), len(shown), shown.candidates[0].number}):
         cut = fit if k == len(shown) else fit.cut(**{level: k})
@@ -87,7 +88,7 @@ def _cuts(fit: Fit, level: str, parts: Parts) -> dict[int, dict[str, Any]]:
         if level == "groups":
             cuts[k] |= {"centres": own.centres, "ofCluster": own.of_cluster}
         else:
-            cuts[k] |= {"labels": own.labels, "views": best_views(cut), "tests": _tests(cut)}
+            cuts[k] |= {"labels": own.of_piece, "views": best_views(cut), "tests": _tests(cut)}
     return cuts
 
 
@@ -100,9 +101,9 @@ def _tests(cut: Fit) -> list[tuple[int, int, float]]:
 
 def _rows(fit: Fit, features: set[int]) -> dict[str, Any]:
     """Some of the sample, in these features; or else in the one that is numeric."""
-    traits, (values, groups, atoms) = traits_of(fit), fit.sample
+    traits, (values, groups, _) = traits_of(fit), fit.sample
     features = features or set(traits.features[traits.numeric][:1].tolist())
-    some = np.random.default_rng(SUMMARY_SEED).permutation(len(atoms))[:MOST_POINTS]
+    some = np.random.default_rng(SUMMARY_SEED).permutation(len(groups))[:MOST_POINTS]
     axes = {}
     for feature in sorted(features):
         low, high = limits(fit, feature)
@@ -113,7 +114,7 @@ def _rows(fit: Fit, features: set[int]) -> dict[str, Any]:
             "edges": histogram_edges(fit, feature) if len(features) == 1 else None,
         }
     return {
-        "atoms": atoms[some],
+        "pieces": fit.sample_pieces[some],
         "groups": fit.group_names.gather(groups[some]).to_list(),
         "axes": axes,
     }
@@ -133,9 +134,11 @@ def _listed_groups(fit: Fit) -> np.ndarray:
 
 
 def _counts(fit: Fit, groups: np.ndarray) -> bytes:
-    """(4 bytes, L + 1, groups): their rows at each atom, and then their clusters."""
+    """(4 bytes, ..., groups): their rows at each atom, their clusters, and those at any pieces."""
     clusters = np.zeros(fit.n_groups) if fit.group_clusters is None else fit.group_clusters
-    table = np.vstack([fit.group_atom_counts[groups].T, clusters[groups]]).astype("<u4", order="C")
+    lines = [fit.group_atom_counts[groups].T, clusters[groups]]
+    lines += [] if fit.consensus is None else [fit.group_piece_counts[groups].T]
+    table = np.vstack(lines).astype("<u4", order="C")
     return table.view(np.uint8).reshape(-1, 4).T.tobytes()
 
 

@@ -58,14 +58,14 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
     rows = max(1, -(-len(pairs) // columns))
     figure = Figure((WIDTH, 3.2 * rows if columns > 1 else 4.5), layout="constrained")
     palette = np.array(colours("obs", fit.n_obs_metaclusters))
-    points, labels = sample.values[shown], fit.cuts.obs.labels[sample.obs_clusters[shown]]
+    points, labels = sample.values[shown], fit.cuts.obs.of_piece[fit.sample_pieces[shown]]
     common = np.flatnonzero(weight > 0.002)
     for place, (a, b) in enumerate(pairs, 1):
         axes = figure.add_subplot(rows, columns, place, xlim=limits(fit, a), ylim=limits(fit, b))
         axes.set(xlabel=axis_name(fit, a), ylabel=axis_name(fit, b))
         some = slice(None, None, 1 + len(points) // MOST_POINTS)
         axes.scatter(points[some, a], points[some, b], 5, palette[labels[some]], linewidths=0)
-        for atom in common if len(common) <= MOST_ELLIPSES else ():
+        for atom in common if len(common) <= MOST_ELLIPSES and fit.consensus is None else ():
             names = fit.feature_names[a], fit.feature_names[b]
             _ellipse(axes, atoms.row(int(atom), named=True), names)
     if not pairs:

@@ -6,16 +6,12 @@ import numpy as np
 
 from torchsan.metaclusters.cuts import Cut
 from torchsan.results.fit import Fit
-from torchsan.results.sample import RowSample
 from torchsan.results.summaries import associations, misfits, words
 from torchsan.results.summaries.colours import colours
 from torchsan.results.summaries.overview import Table
-from torchsan.results.summaries.traits import traits_of
 from torchsan.text import plural, printable
 
-REGIONS = {"groups": 5, "obs": 8}  # of a continuum: enough to tell its ends, and few enough to read
 MOST_CARDS, MEMBERS, MOST_LISTED = 60, 3, 10
-GROUPS_A_REGION, NEARLY_ALL = 4, 0.85
 FIRM = 0.9
 DISCOVERY = 0.05
 
@@ -29,39 +25,21 @@ class Card(NamedTuple):
     members: str = ""
 
 
-def as_shown(fit: Fit) -> Fit:
-    """A continuum is shown in regions, and so are rows that are nearly all one population."""
-    regions = {}
-    if fit.cuts.asked.groups == "auto" and fit.n_group_metaclusters == 1:
-        regions["groups"] = 1 if fit.n_group_clusters == 1 else fit.n_groups // GROUPS_A_REGION
-    largest = fit.obs_cluster_sizes[fit.cuts.obs.labels == 0].sum() / fit.n_rows
-    if (
-        fit.cuts.asked.obs == "auto"
-        and largest > NEARLY_ALL
-        and fit.n_obs_metaclusters < REGIONS["obs"]
-    ):
-        regions["obs"] = fit.n_obs_clusters
-    regions = {level: min(most, REGIONS[level]) for level, most in regions.items() if most > 1}
-    return fit.cut(**regions) if regions else fit
-
-
 def title(cut: Fit, level: str) -> str:
     own = getattr(cut.cuts, level)
     k, found, noun = len(own), own.candidates[0].number, words.group_noun(cut)
     things = plural(cut.n_groups, noun) if level == "groups" else plural(cut.n_rows, "row")
+    unit = "kind" if level == "groups" else "population"
     if level == "groups" and cut.n_groups == 1:
         return f"One {noun}, with {plural(cut.n_rows, 'row')}"
     if k == 1:
-        return f"The {things} as one {'kind' if level == 'groups' else 'population'}"
-    unit = "kind" if level == "groups" else "population"
-    if found == 1:
-        return f"The {things} form no clear {unit}s; here they are in {k} regions"
+        return f"The {things} as one {unit}"
     if k != found:
-        pieces = "regions" if k > found else "sets"
-        return f"The {things} in {k} {pieces}; the fit finds {found} {unit}s"
+        return f"The {things} in {k} {unit}s; the fit finds {found}"
+    steps = ", as steps along a continuum" * (own.structure == "continuum")
     if level == "groups":
-        return f"{k} kinds of {noun} among {cut.n_groups:,}"
-    return f"{k} populations among {things}"
+        return f"{k} kinds of {noun} among {cut.n_groups:,}{steps}"
+    return f"{k} populations among {things}{steps}"
 
 
 def kind_cards(cut: Fit) -> list[Card]:
@@ -80,14 +58,9 @@ def kind_cards(cut: Fit) -> list[Card]:
 
 def population_cards(cut: Fit) -> list[Card]:
     own = cut.cuts.obs
-    sizes = np.bincount(own.labels, cut.obs_cluster_sizes).astype(int)
+    sizes = cut.group_population_counts.sum(0)
     texts, palette = words.descriptions(cut, "obs"), colours("obs", len(own))
     sureness = [_sureness(own, i, "population") for i in range(len(own))]
-    if not traits_of(cut).numeric.any():  # categories have no valleys
-        rows = RowSample.places(cut.n_rows, len(labels := own.labels[cut.sample.obs_clusters]))
-        totals = np.bincount(labels, cut.obs_probabilities[rows], len(own))
-        means = totals / np.bincount(labels, minlength=len(own)).clip(1)
-        sureness = [f"a row's class is {mean:.0%} sure" * bool(mean) for mean in means]
     return [
         Card(
             i, palette[i], texts[i], f"{plural(size, 'row')} ({size / cut.n_rows:.1%})", sureness[i]
@@ -99,7 +72,10 @@ def population_cards(cut: Fit) -> list[Card]:
 def _sureness(own: Cut, number: int, noun: str) -> str:
     if np.isnan(separation := own.separation[number]):
         return ""
-    return f"{words.sureness(separation, f'{noun} {own.nearest[number]}')} ({separation:.2f})"
+    apart = f"{words.sureness(separation, f'{noun} {own.nearest[number]}')} ({separation:.2f})"
+    return (
+        apart if np.isnan(stable := own.stability[number]) else f"{apart}; stability {stable:.2f}"
+    )
 
 
 def odd_groups(cut: Fit) -> Table:

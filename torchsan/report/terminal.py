@@ -13,6 +13,7 @@ from torchsan.report.screen import ProgressLine, Screen
 from torchsan.results.fit import Fit
 from torchsan.results.prediction import Prediction
 from torchsan.results.summaries import overview
+from torchsan.results.summaries.warnings import notes_about
 from torchsan.text import plural, printable
 
 MOST_ROWS = 12
@@ -42,7 +43,8 @@ def describe_fit(fit: Fit, folder: Path, mishaps: Sequence[str] = ()) -> None:
     show(overview.kind_table(fit, MOST_ROWS, members=3))
     show(overview.population_table(fit, MOST_ROWS))
     say("")
-    say(" ".join(details))
+    for line in " ".join(details), *notes_about(fit):
+        say(line)
     for warning in *fit.warnings, *mishaps:
         warn(warning)
     describe_folder(folder)

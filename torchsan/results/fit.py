@@ -1,6 +1,6 @@
 """A fitted model, and the questions it answers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,6 @@ from torchsan.files import user_path
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Kernel
-from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.results import storage
 from torchsan.results.clustering import composition_table
@@ -58,7 +57,9 @@ class Fit(FitRecord):
     group_metaclusters : (J,)
         Each group's kind: the coarser answer, for groups that are alike but not equal.
     obs_metaclusters : (N,)
-        Each row's population, which may take several atoms.
+        Each row's population. Where the model holds, those are the atoms.
+    strays : (N,) bool
+        Whether a row is wild: far from all the populations. It has the nearest one all the same.
     n_group_clusters, n_obs_clusters, n_group_metaclusters, n_obs_metaclusters : int
         How many are occupied.
     elbo : float or None
@@ -127,9 +128,7 @@ class Fit(FitRecord):
         known = self.stored_cuts
         changes = {name: x for name, x in (("groups", groups), ("obs", obs)) if x is not None}
         asked = (known.asked if known else Metaclusters()).replace(**changes)
-        result = replace(self, stored_cuts=self.make_cuts(asked, known))
-        vars(result)["group_atom_counts"] = self.group_atom_counts  # spares a pass over the rows
-        vars(result)["cutter"] = self.cutter  # and this, building the trees again
+        result = self.changed(stored_cuts=self.make_cuts(asked, known))
         vars(result)["warnings"] = warnings.renewed(result)
         return result
 
@@ -137,7 +136,8 @@ class Fit(FitRecord):
         """A row for each metacluster: its size, and how far to trust it.
 
         `separation` is 1 for one that stands quite apart from the `nearest` other. For groups it
-        is the mean silhouette, and for rows the depth of the valley between the two.
+        is the mean silhouette, and for rows the depth of the valley between the two. `stability`
+        is 1 for one that is always found again from a part of the data.
 
         Parameters
         ----------
@@ -147,7 +147,7 @@ class Fit(FitRecord):
         Examples
         --------
         >>> fit.metaclusters("groups").columns
-        ['group_metacluster', 'n_groups', 'n_rows', 'separation', 'nearest']
+        ['group_metacluster', 'n_groups', 'n_rows', 'separation', 'nearest', 'stability']
         """
         return metaclusters.metacluster_table(self, level)
 
@@ -159,8 +159,7 @@ class Fit(FitRecord):
         >>> fit.composition().columns
         ['group', 'obs_metacluster', 'count', 'share']
         """
-        counts = self.group_atom_counts @ membership(self.cuts.obs.labels)
-        return composition_table(self.group_names, counts)
+        return composition_table(self.group_names, self.group_population_counts)
 
     def medians(self, by_group: bool = False) -> pl.DataFrame:
         """Each row metacluster's median of each numeric feature, in the fitted units.

@@ -21,6 +21,7 @@ from torchsan.inference.posterior.predictive import NEW, Scores
 from torchsan.kernels.extras import FittedGroups, check_gaps
 from torchsan.results.clustering import Clustering, composition_table, count_atoms, identify
 from torchsan.results.imputation import Imputer
+from torchsan.results.pieces import label_rows
 from torchsan.results.record import FitRecord
 from torchsan.text import plural
 
@@ -49,6 +50,8 @@ class Prediction(Clustering):
         Each group's likeliest metacluster of the fit, and how likely that is.
     obs_metaclusters, obs_metacluster_probabilities : (N,)
         The same for each row.
+    strays : (N,) bool
+        Whether a row is far from all the fit's populations.
     imputed : (N, d), or None
         If asked for, the features as they were read, with their gaps filled in. Text is held as
         places in the fit's `level_names`. `observations` shows them as `imputed_*`.
@@ -74,6 +77,8 @@ class Prediction(Clustering):
     warnings: tuple[str, ...] = ()
     imputed: np.ndarray | None = None  # (N, d)
     imputed_levels: dict[str, list[str] | None] = field(default_factory=dict)  # by feature
+    strays: np.ndarray | None = None  # (N,)
+    obs_pieces: np.ndarray | None = None  # (N,), if the fit's populations are not made of atoms
 
     @property
     def mean_log_density(self) -> float:
@@ -103,10 +108,14 @@ class Prediction(Clustering):
     def _last_row_columns(self, part: slice) -> dict[str, Any]:
         if self.obs_metaclusters is None or self.obs_metacluster_probabilities is None:
             return {}
-        return {
-            "obs_metacluster": np.array(self.obs_metaclusters[part], dtype=np.int64),
-            "metacluster_probability": np.array(self.obs_metacluster_probabilities[part]),
-        } | self._imputed_columns(part)
+        return (
+            {
+                "obs_metacluster": np.array(self.obs_metaclusters[part], dtype=np.int64),
+                "metacluster_probability": np.array(self.obs_metacluster_probabilities[part]),
+            }
+            | self._imputed_columns(part)
+            | ({} if self.strays is None else {"stray": np.array(self.strays[part])})
+        )
 
     def _imputed_columns(self, part: slice) -> dict[str, Any]:
         if self.imputed is None:
@@ -145,7 +154,8 @@ def predict(
     )
     check_gaps(data, fit.posterior.family.takes_gaps, fit.model.kernel.name)
     data = fit.model.kernel.admit(data, FittedGroups(fitted, fit.group_extras))
-    populations, joining = RowLabels(data), one_hot(torch.tensor(fit.cuts.obs.labels)).T.double()
+    of_piece = fit.cuts.obs.of_piece
+    populations, joining = RowLabels(data), one_hot(torch.tensor(of_piece)).T.double()
     imputer = Imputer(fit, data) if impute else None
 
     place, downloads = Placement.choose(device), Downloads()
@@ -159,12 +169,20 @@ def predict(
         memberships[chunk] = joined.T.numpy()
 
     def observe(chunk: slice, atoms: torch.Tensor) -> None:
-        joined = joinings[atoms.is_cpu] @ atoms
-        if memberships is not None:
-            downloads.later(partial(keep, chunk), joined.clone())
-        populations.record(chunk, joined)
+        if fit.consensus is None:
+            joined = joinings[atoms.is_cpu] @ atoms
+            if memberships is not None:
+                downloads.later(partial(keep, chunk), joined.clone())
+            populations.record(chunk, joined)
         if imputer is not None and data.has_gaps:  # which are scored on the host
             imputer.record(chunk, atoms)
+
+    def observe_pieces(chunk: slice, pieces: np.ndarray, probabilities: np.ndarray) -> None:
+        joined = joining.numpy() @ probabilities
+        if memberships is not None:
+            memberships[chunk] = joined.T
+        populations.clusters[chunk] = labels = of_piece[pieces]
+        populations.probabilities[chunk] = joined[labels, np.arange(len(labels))].clip(max=1)
 
     try:
         scores = fit.posterior.score(data, fitted, observe, place)
@@ -189,6 +207,7 @@ def predict(
     group_metaclusters = _kept(
         fitted, kinds.place(counts, scores.clusters), kinds.labels, kinds.probabilities
     )
+    pieces, strays = label_rows(fit, fit.consensus, data, labels.obs_clusters, observe_pieces)
     obs_metaclusters = populations.in_input_order()
     return Prediction(
         **identity,
@@ -198,6 +217,8 @@ def predict(
         obs_metaclusters=obs_metaclusters[0],
         obs_metacluster_probabilities=obs_metaclusters[1],
         n_obs_metaclusters=fit.n_obs_metaclusters,
+        strays=strays,
+        obs_pieces=pieces,
         known=fitted != NEW,
         group_log_density=group_totals / source.group_sizes,
         log_density=log_density,

@@ -18,38 +18,38 @@ POOLED = -1  # the group of rows that were sampled from all groups
 
 
 class Quantiles(NamedTuple):
-    """Runs of entries, each of which stands for some rows of one group and one atom.
+    """Runs of entries, each of which stands for some rows of one group and one piece.
 
     A run holds those rows themselves, or else each feature's evenly spaced quantiles.
     """
 
     values: np.ndarray  # (entries, d), run after run
-    runs: np.ndarray  # (R, 4): the group, the atom, and the numbers of rows and of entries
+    runs: np.ndarray  # (R, 4): the group, the piece, and the numbers of rows and of entries
 
     @property
     def by_group(self) -> bool:
         return bool(self.runs[0, 0] != POOLED)
 
     @classmethod
-    def of(cls, data: GroupedData, obs_clusters: np.ndarray) -> "Quantiles":
-        """`obs_clusters` (N,) is in input order."""
+    def of(cls, data: GroupedData, row_pieces: np.ndarray) -> "Quantiles":
+        """`row_pieces` (N,) is in input order."""
         data = data.source or data
         if data.n_rows * data.n_features > ROOM and data.n_groups > MOST_GROUPS:
             size = min(data.n_rows, max(POOLED_CELLS // data.n_features, 100))
             rows = np.sort(np.random.default_rng(SUMMARY_SEED).choice(data.n_rows, size, False))
             values = data.rows(np.array(data.positions[rows])).values
-            return cls(*_in_runs(values, np.full(size, POOLED), np.array(obs_clusters[rows]), size))
-        atoms = data.allocate(np.int16)
+            return cls(*_in_runs(values, np.full(size, POOLED), np.array(row_pieces[rows]), size))
+        pieces = data.allocate(np.int16)
         for chunk in data.chunks():
-            atoms[data.positions[chunk]] = obs_clusters[chunk]
+            pieces[data.positions[chunk]] = row_pieces[chunk]
         bands = list(_bands(data))
-        sizes = [_runs(data.chunk_groups(band), atoms[band])[1][:, 2] for band in bands]
+        sizes = [_runs(data.chunk_groups(band), pieces[band])[1][:, 2] for band in bands]
         most = _most_entries(np.concatenate(sizes), ROOM // data.n_features)
         total = sum(int(np.minimum(own, most).sum()) for own in sizes)
         kept, runs, done = data.allocate(np.float64, (total, data.n_features)), [], 0
 
         def summarise(band: slice) -> tuple[np.ndarray, np.ndarray]:
-            return _in_runs(data.rows(band).values, data.chunk_groups(band), atoms[band], most)
+            return _in_runs(data.rows(band).values, data.chunk_groups(band), pieces[band], most)
 
         for values, own in in_order(summarise, bands):
             kept[done : (done := done + len(values))] = values
@@ -94,10 +94,10 @@ def _bands(data: GroupedData) -> Iterator[slice]:
         yield slice(start, start := edge if edge > start else start + step)
 
 
-def _runs(groups: np.ndarray, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's code (n,) for its group and atom, and the group, atom and size (R, 3) of each."""
-    first, width = groups.min(), int(atoms.max()) + 1
-    codes = (groups - first) * width + atoms
+def _runs(groups: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's code (n,) for its group and piece, and each one's group, piece and size (R, 3)."""
+    first, width = groups.min(), int(pieces.max()) + 1
+    codes = (groups - first) * width + pieces
     distinct, sizes = np.unique(codes, return_counts=True)
     return codes, np.column_stack([distinct // width + first, distinct % width, sizes])
 
@@ -111,9 +111,9 @@ def _most_entries(sizes: np.ndarray, room: int) -> int:
 
 
 def _in_runs(
-    values: np.ndarray, groups: np.ndarray, atoms: np.ndarray, most: int
+    values: np.ndarray, groups: np.ndarray, pieces: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    codes, runs = _runs(groups, atoms)
+    codes, runs = _runs(groups, pieces)
     order = codes.astype(np.min_scalar_type(codes.max())).argsort(kind="stable")
     values, sizes = np.asarray(values).take(order, axis=0), runs[:, 2]
     wanted = np.repeat(sizes <= most, sizes)

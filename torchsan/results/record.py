@@ -1,8 +1,8 @@
 """What a fit holds. `Fit` adds the questions that it answers."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
@@ -12,6 +12,8 @@ from torchsan.errors import InputError, codes_of, suggest
 from torchsan.inference.engine.threads import threaded
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.settings import Method
+from torchsan.metaclusters.checks import membership
+from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import Metaclustering
 from torchsan.metaclusters.cutting import Cutter
 from torchsan.metaclusters.settings import Metaclusters
@@ -41,6 +43,12 @@ class FitRecord(Clustering):
     # None leaves the automatic cuts to be made when they are first needed.
     stored_cuts: Metaclustering | None = None
     stored_quantiles: Quantiles | None = None  # None leaves the medians to the sample
+    # Where the atoms cut across the populations: the pieces that those are made of instead, and
+    # each row's (N,).
+    consensus: Consensus | None = None
+    stored_pieces: np.ndarray | None = None
+    strays: np.ndarray | None = None  # (N,) bool; None if an earlier release saved the fit
+    run_length: float = 1.0  # so many consecutive rows hold the evidence of one
 
     @property
     def warning_codes(self) -> tuple[str, ...]:
@@ -69,6 +77,27 @@ class FitRecord(Clustering):
         shape = self.n_groups, self.n_obs_clusters
         return count_atoms(self.row_groups, self.obs_clusters, shape)
 
+    @property
+    def obs_pieces(self) -> np.ndarray:
+        """(N,): each row's piece, which is its atom if the populations are made of atoms."""
+        return self.obs_clusters if self.stored_pieces is None else self.stored_pieces
+
+    @cached_property
+    def sample_pieces(self) -> np.ndarray:
+        return np.array(self.obs_pieces[RowSample.places(self.n_rows, len(self.sample.groups))])
+
+    @cached_property
+    def group_piece_counts(self) -> np.ndarray:
+        """(J, pieces): how many of each group's rows are in each piece."""
+        if self.consensus is None:
+            return self.group_atom_counts
+        return count_atoms(self.row_groups, self.obs_pieces, (self.n_groups, len(self.consensus)))
+
+    @cached_property
+    def group_population_counts(self) -> np.ndarray:
+        """(J, populations)."""
+        return self.group_piece_counts @ membership(self.cuts.obs.of_piece).astype(np.int64)
+
     @cached_property
     def cuts(self) -> Metaclustering:
         """The metaclusters of both levels, with their reasons and runners-up."""
@@ -86,9 +115,19 @@ class FitRecord(Clustering):
     @cached_property
     def cutter(self) -> Cutter:
         full = self.atoms_in_use >= self.model.max_obs_clusters
-        return Cutter(
-            self.posterior, self.group_atom_counts, self.sample, full, self.model.shares_atoms
-        )
+        counts, shared = self.group_atom_counts, self.model.shares_atoms
+        cutter = Cutter(self.posterior, counts, self.sample, full, shared, self.run_length)
+        if self.consensus is not None:
+            cutter.use(self.consensus, self.group_piece_counts.sum(0), self.sample_pieces)
+        return cutter
+
+    def changed(self, **fields: Any) -> Self:
+        """A copy with other fields, which keeps what was worked out from the rows' labels."""
+        result = replace(self, **fields)
+        kept = ["group_atom_counts", "cutter"]
+        kept += [] if "stored_pieces" in fields else ["group_piece_counts", "sample_pieces"]
+        vars(result).update({name: x for name, x in vars(self).items() if name in kept})
+        return result
 
     @threaded()
     def make_cuts(self, asked: Metaclusters, known: Metaclustering | None = None) -> Metaclustering:
@@ -108,7 +147,7 @@ class FitRecord(Clustering):
 
     @cached_property
     def obs_metaclusters(self) -> np.ndarray:
-        return self.cuts.obs.labels.astype(np.int16)[self.obs_clusters]
+        return self.cuts.obs.of_piece.astype(np.int16)[self.obs_pieces]
 
     @property
     def n_group_metaclusters(self) -> int:
@@ -137,7 +176,10 @@ class FitRecord(Clustering):
         }
 
     def _last_row_columns(self, part: slice) -> dict[str, Any]:
-        return {"obs_metacluster": self.cuts.obs.labels[self.obs_clusters[part]]}
+        populations = self.cuts.obs.of_piece[self.obs_pieces[part]]
+        unknown = pl.repeat(None, len(populations), dtype=pl.Boolean, eager=True)
+        strays = unknown if self.strays is None else np.array(self.strays[part])
+        return {"obs_metacluster": populations, "stray": strays}
 
     def feature_index(self, feature: int | str) -> int:
         """The position of a feature that is given by name or by position."""

@@ -26,6 +26,9 @@ class RowSample(NamedTuple):
         values = family.comparable(data.rows(index))
         return cls(values, data.groups_of(index), np.array(obs_clusters[chosen]))
 
+    def take(self, rows: np.ndarray) -> "RowSample":
+        return RowSample(*(x[rows] for x in self))
+
     @staticmethod
     def places(n_rows: int, size: int) -> np.ndarray:
         """Which of the input's rows a sample holds. Saved fits rely on this never changing."""

@@ -29,7 +29,8 @@ from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.inference.posterior.variational import VariationalPosterior
 from torchsan.inference.settings import Method
 from torchsan.kernels.family import Family, tensor
-from torchsan.metaclusters.cuts import Cut, GroupCut, Metaclustering
+from torchsan.metaclusters.consensus import Consensus
+from torchsan.metaclusters.cuts import GroupCut, Metaclustering, RowCut
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
 from torchsan.results.quantiles import Quantiles
@@ -42,9 +43,10 @@ FitT = TypeVar("FitT", bound=FitRecord)
 FORMAT_VERSION = 3
 MANIFEST = "fit.json"
 RUN_SUBFOLDER = "fit"
-SCALARS = ("seed", "elbo", "converged", "fit_seconds")
+SCALARS = ("seed", "elbo", "converged", "fit_seconds", "run_length")
 ROW_ARRAYS = ("row_numbers", "row_groups", "obs_clusters", "obs_probabilities")
-CUT_TYPES: dict[str, Any] = {"groups": GroupCut, "obs": Cut}
+OPTIONAL_ROW_ARRAYS = {"stored_pieces": "obs_pieces.npy", "strays": "strays.npy"}
+CUT_TYPES: dict[str, Any] = {"groups": GroupCut, "obs": RowCut}
 UNTRAINED = (
     "This fit was saved without the program that Pyro trained, so its predictions and simulations "
     "are those of the conjugate model. Fit again to get the program's own."
@@ -77,6 +79,11 @@ def save(fit: FitRecord, path: Path) -> None:
         )
         for name in ROW_ARRAYS:
             np.save(folder / f"{name}.npy", getattr(fit, name))
+        for name, file in OPTIONAL_ROW_ARRAYS.items():
+            if getattr(fit, name) is not None:
+                np.save(folder / file, getattr(fit, name))
+        if fit.consensus is not None:
+            np.savez(folder / "pieces.npz", **fit.consensus.pack())
         np.savez(folder / "sample.npz", **fit.sample._asdict())
         if fit.witnesses is not None:
             np.savez(folder / "witnesses.npz", **fit.witnesses._asdict())
@@ -153,6 +160,7 @@ def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
             next((code for code, words in UNCODED.items() if re.match(words, text)), "other")
             for text in manifest["warnings"]
         ]
+        manifest["run_length"] = 1.0
     return manifest
 
 
@@ -162,6 +170,9 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
     tensors = packing.storable(safetensors.torch.load_file(folder / "posterior.safetensors"))
     groups = pl.read_parquet(folder / "groups.parquet", glob=False)
     rows = {name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in ROW_ARRAYS}
+    for name, file in OPTIONAL_ROW_ARRAYS.items():
+        if file in manifest["checksums"]:
+            rows[name] = np.load(folder / file, mmap_mode="r")
     clusters, probabilities = (
         None if groups[name].null_count() else groups[name].to_numpy()
         for name in ("group_cluster", "probability")
@@ -182,6 +193,7 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
             posterior=posterior,
             extras=posterior.extras(),
             stored_cuts=_read_cuts(folder, manifest.get("metaclusters")),
+            consensus=_read_consensus(folder, manifest["checksums"]),
             stored_quantiles=_read_quantiles(folder, manifest["checksums"]),
             witnesses=_read_witnesses(folder, manifest["checksums"]),
             group_extras={name: x.numpy() for name, x in unnest("group", tensors).items()},
@@ -206,8 +218,29 @@ def _read_cuts(folder: Path, stored: dict[str, Any] | None) -> Metaclustering | 
     cuts = {}
     for level, kind in CUT_TYPES.items():
         with np.load(folder / f"{level}_cut.npz") as arrays:
-            cuts[level] = kind.unpack(stored[level], dict(arrays))
+            cuts[level] = kind.unpack(*_completed(level, stored[level], dict(arrays)))
     return Metaclustering(Metaclusters.from_json(stored["asked"]), **cuts)
+
+
+def _completed(
+    level: str, values: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A cut of version 2 has no stability, states its structure in words, and is made of atoms."""
+    if "structure" in values:
+        return values, arrays
+    reason, found = values["reason"], values["candidates"][0][0]
+    structure = "continuum" if "continuum" in reason else "separate" if found > 1 else "none"
+    arrays["stability"] = np.full(len(arrays["separation"]), np.nan)
+    if level == "obs":
+        arrays["of_piece"] = arrays["labels"]
+    return values | {"structure": structure}, arrays
+
+
+def _read_consensus(folder: Path, files: Collection[str]) -> Consensus | None:
+    if "pieces.npz" not in files:
+        return None
+    with np.load(folder / "pieces.npz") as arrays:
+        return Consensus.unpack(dict(arrays))
 
 
 def _read_quantiles(folder: Path, files: Collection[str]) -> Quantiles | None:

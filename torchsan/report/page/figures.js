@@ -267,9 +267,9 @@ function drawHeat(level) {
 }
 
 function drawRows() {
-  const { atoms, groups, axes } = story.rows,
+  const { pieces, groups, axes } = story.rows,
     { labels, views } = cutOf("obs");
-  const populations = atoms.map((atom) => labels[atom]),
+  const populations = pieces.map((piece) => labels[piece]),
     [only] = Object.values(axes);
   const axis = ({ name, range }) => ({
     ...LINED,

@@ -19,7 +19,7 @@ const planes = new Uint8Array(await (await unpacked("counts")).arrayBuffer());
 const state = { ...story.shown, group: null, neighbours: [] };
 const cutOf = (level) => story.cuts[level][state[level]];
 
-/** Group j's rows at an atom. The place after the last atom holds its cluster. */
+/** Group j's rows at an atom. The place after the last atom holds its cluster; any pieces follow. */
 function stored(j, atom) {
   const at = atom * story.names.length + j,
     plane = planes.length / 4;
@@ -67,7 +67,8 @@ function kindOf(j, point = pointOf(j)) {
 function compositionOf(j) {
   const shares = new Array(state.obs).fill(0),
     size = sizeOf(j);
-  cutOf("obs").labels.forEach((population, atom) => (shares[population] += stored(j, atom) / size));
+  for (const [piece, population] of cutOf("obs").labels.entries())
+    shares[population] += stored(j, story.firstPiece + piece) / size;
   return shares;
 }
 

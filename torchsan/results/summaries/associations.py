@@ -126,16 +126,16 @@ def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
 def _with_shares(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
     done = _tests_done(fit)
     for population in range(fit.n_obs_metaclusters if fit.n_obs_metaclusters > 1 else 0):
-        atoms = tuple(np.flatnonzero(fit.cuts.obs.labels == population).tolist())
-        if atoms not in done:
-            shares = fit.group_atom_counts[:, atoms].sum(1) / fit.group_sizes
-            done[atoms] = [(fact.name, *_of_shares(shares, fact)) for fact in facts_of(fit)]
-        yield from ((population, *result) for result in done[atoms])
+        pieces = tuple(np.flatnonzero(fit.cuts.obs.of_piece == population).tolist())
+        if pieces not in done:
+            shares = fit.group_population_counts[:, population] / fit.group_sizes
+            done[pieces] = [(fact.name, *_of_shares(shares, fact)) for fact in facts_of(fit)]
+        yield from ((population, *result) for result in done[pieces])
 
 
 @for_all_cuts
 def _tests_done(fit: FitRecord) -> dict[tuple[int, ...], list[tuple[Any, ...]]]:
-    """By a population's atoms, since most populations stand in many cuts."""
+    """By a population's pieces, since most populations stand in many cuts."""
     return {}
 
 

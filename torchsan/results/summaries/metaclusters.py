@@ -24,15 +24,36 @@ def metacluster_table(fit: FitRecord, level: str) -> pl.DataFrame:
     if checked(level) == "groups":
         labels = fit.group_metaclusters
         sizes = {"n_groups": np.bincount(labels), "n_rows": _sums(labels, fit.group_sizes)}
-        return _table("group_metacluster", fit.cuts.groups, sizes)
-    labels, rows = fit.cuts.obs.labels, fit.obs_cluster_sizes
-    sizes = {"n_rows": _sums(labels, rows), "n_atoms": np.bincount(labels)}
+        return _table("group_metacluster", fit.cuts.groups, sizes, {})
+    atoms = np.bincount(fit.cuts.obs.labels, minlength=fit.n_obs_metaclusters)
+    sizes = {"n_rows": fit.group_population_counts.sum(0), "n_atoms": atoms}
+    return _table("obs_metacluster", fit.cuts.obs, sizes, _means(fit))
+
+
+def _means(fit: FitRecord) -> dict[str, np.ndarray]:
+    """The populations' `mean_*` and `share_*`, with the strays left out."""
+    rows, k = fit.obs_cluster_sizes, fit.n_obs_metaclusters
     atoms = atom_table(fit.posterior, rows, fit.feature_names, None, fit.level_names)
-    return _table("obs_metacluster", fit.cuts.obs, sizes).with_columns(
-        pl.Series(name, np.bincount(labels, rows * atoms[name].to_numpy()) / sizes["n_rows"])
-        for name in atoms.columns
-        if name.startswith(("mean_", "share_"))
-    )
+    names = [name for name in atoms.columns if name.startswith(("mean_", "share_"))]
+    if fit.consensus is None:
+        weights = membership(fit.cuts.obs.labels).T.toarray() * rows * ~fit.cutter.wild_atoms
+        return {name: weights @ atoms[name].to_numpy() / weights.sum(1).clip(1) for name in names}
+    tame = ~fit.cutter.strays
+    values, sampled = fit.sample.values[tame], fit.cuts.obs.of_piece[fit.sample_pieces[tame]]
+    columns, shares = {}, iter(name for name in names if name.startswith("share_"))
+    for feature, (name, column) in enumerate(zip(fit.feature_names, values.T, strict=True)):
+        columns[f"mean_{name}"] = column
+        for level in () if (levels := fit.posterior.family.levels_of(feature)) is None else levels:
+            columns[next(shares)] = np.where(np.isnan(column), np.nan, column == level)
+    means = {}
+    for name in names:  # a kernel's own columns are taken from each row's atom
+        column = columns.get(name, atoms[name].to_numpy()[fit.sample.obs_clusters[tame]])
+        seen = ~np.isnan(column)
+        with np.errstate(invalid="ignore"):
+            means[name] = np.bincount(sampled[seen], column[seen], k) / np.bincount(
+                sampled, seen, k
+            )
+    return means
 
 
 @threaded()
@@ -42,11 +63,11 @@ def median_table(fit: FitRecord, by_group: bool) -> pl.DataFrame:
             f"This fit keeps no medians by group: it has over {MOST_GROUPS:,} groups, or an "
             "earlier release saved it. Take them from your table, joined to `observations`."
         )
-    labels, (groups, atoms) = fit.cuts.obs.labels, fit.quantiles.runs[:, :2].T
-    counts = fit.group_atom_counts @ membership(labels)
+    labels, (groups, pieces) = fit.cuts.obs.of_piece, fit.quantiles.runs[:, :2].T
+    counts = fit.group_population_counts
     counts = counts.ravel() if by_group else counts.sum(0)
     numeric = {i: x for i, x in enumerate(fit.feature_names) if x not in fit.level_names}
-    sets = labels[atoms] + by_group * groups * fit.n_obs_metaclusters
+    sets = labels[pieces] + by_group * groups * fit.n_obs_metaclusters
     medians = np.full((len(numeric), len(counts)), np.nan)
     if numeric:
         distinct, found = fit.quantiles.medians(sets, list(numeric))
@@ -60,13 +81,12 @@ def median_table(fit: FitRecord, by_group: bool) -> pl.DataFrame:
 
 def shares_by_group(fit: FitRecord, groups: np.ndarray) -> np.ndarray:
     """(len(groups), M): their shares of each row metacluster."""
-    counts = fit.group_atom_counts[groups] @ membership(fit.cuts.obs.labels)
-    return counts / fit.group_sizes[groups, None]
+    return fit.group_population_counts[groups] / fit.group_sizes[groups, None]
 
 
 def shares_by_kind(fit: FitRecord) -> np.ndarray:
     """Each group metacluster's mean share of each row metacluster, its groups counting equally."""
-    counts = fit.group_atom_counts @ membership(fit.cuts.obs.labels)
+    counts = fit.group_population_counts
     totals = membership(fit.group_metaclusters).T @ (counts / fit.group_sizes[:, None])
     return totals / totals.sum(1, keepdims=True)
 
@@ -78,14 +98,17 @@ def cut_summary(cut: Cut, asked: int | str) -> dict[str, object]:
         "reason": cut.reason,
         "automatic": candidates[0],
         "runners_up": candidates[1:],
+        "structure": cut.structure,
     }
 
 
-def _table(name: str, cut: Cut, sizes: dict[str, np.ndarray]) -> pl.DataFrame:
+def _table(
+    name: str, cut: Cut, sizes: dict[str, np.ndarray], means: dict[str, np.ndarray]
+) -> pl.DataFrame:
     separation = pl.Series(cut.separation).fill_nan(None)
     nearest = pl.Series(cut.nearest).set(separation.is_null(), None)
     columns = {name: np.arange(len(cut)), **sizes, "separation": separation, "nearest": nearest}
-    return pl.DataFrame(columns)
+    return pl.DataFrame(columns | means | {"stability": cut.stability}, nan_to_null=True)
 
 
 def _sums(labels: np.ndarray, sizes: np.ndarray) -> np.ndarray:

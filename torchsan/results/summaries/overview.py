@@ -60,25 +60,25 @@ def kind_table(fit: FitRecord, most: int, members: int) -> Table:
     kinds = zip(
         metacluster_table(fit, "groups").rows(), typical_members(fit, most, members), strict=False
     )
-    for (kind, n_groups, _, separation, _), typical in kinds:
+    for (kind, n_groups, _, separation, _, stability), typical in kinds:
         names = some([printable(x, 40) for x in fit.group_names.gather(typical)], members, n_groups)
-        figures = f"{n_groups:,}", _separation(separation)
+        figures = f"{n_groups:,}", _score(separation), _score(stability)
         rows.append([str(kind), *figures, texts[kind], _main_atoms(shares[kind]), names])
-    header = ["metacluster", "groups", "separation", "in words", "made of", "members"]
+    header = ["metacluster", "groups", "separation", "stability", "in words", "made of", "members"]
     return Table("Group metaclusters (kinds of group)", header, rows, len(shares) - len(rows))
 
 
 def population_table(fit: FitRecord, most: int) -> Table:
     table, texts = metacluster_table(fit, "obs"), descriptions(fit, "obs")
     rows = [
-        [str(i), f"{size:,}", f"{size / fit.n_rows:.1%}", str(atoms), _separation(apart), texts[i]]
-        for i, size, atoms, apart, *_ in table.head(most).rows()
+        [str(i), f"{size:,}", f"{size / fit.n_rows:.1%}", _score(apart), _score(stable), texts[i]]
+        for i, size, _, apart, *_, stable in table.head(most).rows()
     ]
-    header = ["metacluster", "rows", "share", "atoms", "separation", "in words"]
+    header = ["metacluster", "rows", "share", "separation", "stability", "in words"]
     return Table("Row metaclusters (populations)", header, rows, len(table) - len(rows))
 
 
-def _separation(value: float | None) -> str:
+def _score(value: float | None) -> str:
     return "" if value is None else f"{value:.2f}"
 
 

@@ -6,6 +6,7 @@ A trait is a numeric feature, or one level of a categorical one. All comes from 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from torchsan.data.holding.transforms import undo
 from torchsan.floors import TINY
@@ -51,32 +52,47 @@ class Traits(NamedTuple):
         return Profiles(means, (means - centre) / spread, spreads / spread)
 
 
+def traits_of(fit: FitRecord, level: str = "groups") -> Traits:
+    """The moments are of the atoms, which make up the groups; for "obs", of the pieces."""
+    traits, of_pieces = _traits(fit)
+    return traits if level == "groups" else traits._replace(moments=of_pieces)
+
+
 @for_all_cuts
-def traits_of(fit: FitRecord) -> Traits:
-    """The MOST_TRAITS that differ most between the atoms, in the features' order."""
-    atoms, sample = fit.sample.obs_clusters, fit.sample.values
-    sizes = np.bincount(atoms, minlength=fit.n_obs_clusters).clip(1)
+def _traits(fit: FitRecord) -> tuple[Traits, np.ndarray]:
+    """The MOST_TRAITS that differ most between the atoms, in the features' order.
+
+    Strays are left out, or a few of them would set the scale.
+    """
+    tame, n_atoms = ~fit.cutter.strays, fit.n_obs_clusters
+    sample, n_sets = fit.sample.values[tame], n_atoms + fit.group_piece_counts.shape[1]
+    # (atoms and then pieces, m): each one's mean over its rows.
+    labels = np.concatenate([fit.sample.obs_clusters[tame], n_atoms + fit.sample_pieces[tame]])
+    sizes, rows = np.bincount(labels, minlength=n_sets), np.arange(len(labels)) % len(sample)
+    averaging = sparse.csr_array((1 / sizes[labels], (labels, rows)), (n_sets, len(sample)))
     listed, moments = [], []
     for feature, name in enumerate(fit.feature_names):
         levels = fit.posterior.family.levels_of(feature)
         seen = ~np.isnan(sample[:, feature])
         for level in [np.nan] if levels is None else levels:
-            values, label = sample[seen, feature], printable(name, 40)
+            values, label = np.nan_to_num(sample[:, feature]), printable(name, 40)
             if levels is not None:
-                values = (values == level).astype(float)
+                values = ((values == level) & seen).astype(float)
                 label += LEVEL_MARK + level_text(fit, feature, level)
-                if values.sum() < RAREST_LEVEL * len(values):
+                if values.sum() < RAREST_LEVEL * seen.sum():
                     continue
-            centre = values.sum() / max(len(values), 1)
-            powers = ((values - centre) ** power for power in range(3))
-            moments.append([np.bincount(atoms[seen], x, len(sizes)) / sizes for x in powers])
+            centre = values.sum() / max(seen.sum(), 1)
+            moments.append([averaging @ (seen * (values - centre) ** power) for power in range(3)])
             listed.append((label, feature, level, centre))
-    stacked = np.array(moments).transpose(1, 2, 0)
+    stacked, of_pieces = np.split(np.array(moments).transpose(1, 2, 0), [n_atoms], axis=1)
+    sizes = sizes[:n_atoms]
     between = sizes @ (stacked[1] ** 2 / stacked[0].clip(TINY)) / (sizes @ stacked[2]).clip(TINY)
     kept = np.sort(np.argsort(-between, kind="stable")[:MOST_TRAITS])
     names, *columns = zip(*(listed[i] for i in kept), strict=True)
     features, own_levels, centres = map(np.array, columns)
-    return Traits(list(names), features, own_levels, centres, stacked[..., kept])
+    return Traits(list(names), features, own_levels, centres, stacked[..., kept]), of_pieces[
+        ..., kept
+    ]
 
 
 def level_text(fit: FitRecord, feature: int, level: float) -> str:
@@ -88,12 +104,12 @@ def level_text(fit: FitRecord, feature: int, level: float) -> str:
 
 
 def atom_weights(fit: FitRecord, level: str) -> np.ndarray:
-    """(k, L): each metacluster's rows at each atom. In a kind, every group counts as one row."""
+    """(k, L): each metacluster's rows at each atom or piece. In a kind, a group counts as one."""
     if level == "obs":
-        return membership(fit.cuts.obs.labels).T.toarray() * fit.obs_cluster_sizes
+        return membership(fit.cuts.obs.of_piece).T.toarray() * fit.cutter.piece_sizes
     return membership(fit.group_metaclusters).T @ (fit.group_atom_counts / fit.group_sizes[:, None])
 
 
 def profiles_of(fit: FitRecord, level: str) -> Profiles:
     weights = atom_weights(fit, level)
-    return traits_of(fit).profiles(weights, weights.sum(0))
+    return traits_of(fit, level).profiles(weights, weights.sum(0))

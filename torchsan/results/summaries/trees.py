@@ -28,8 +28,8 @@ def tree_of(fit: FitRecord, level: str) -> Dendrogram:
     if level == "groups":
         joins = linkage(fit.cuts.groups.centres, "ward", optimal_ordering=k <= 100)
     else:
-        atoms = np.unique(fit.cuts.obs.labels, return_index=True)[1]
-        paths = np.array([cut.labels[atoms] for cut in fit.cutter.atom_tree[:k]]).T
+        pieces = np.unique(fit.cuts.obs.of_piece, return_index=True)[1]
+        paths = np.array([cut.labels[pieces] for cut in fit.cutter.row_tree.levels[:k]]).T
         joins = linkage(pdist(paths, "hamming"), "single")
     drawn = dendrogram(joins, no_plot=True)
     heights = np.array(drawn["dcoord"])

@@ -69,10 +69,10 @@ def best_views(fit: FitRecord, count: int = 3) -> list[tuple[int, int]]:
 
     Two populations overlap in a view as two normals with independent features would.
     """
-    traits = traits_of(fit)
+    traits = traits_of(fit, "obs")
     weights = atom_weights(fit, "obs")
     if len(weights) == 1:
-        weights = np.diag(fit.obs_cluster_sizes)
+        weights = np.diag(fit.cutter.piece_sizes)
     means, spreads = (np.nan_to_num(x[:, traits.numeric]) for x in traits.mixed(weights))
     a, b = np.triu_indices(len(means), 1)
     widths = spreads[a] ** 2 + spreads[b] ** 2 + 1e-6 * means.var(0) + 1e-300

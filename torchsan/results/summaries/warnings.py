@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator
 
-from torchsan.errors import coded
-from torchsan.metaclusters.cutting import FEW_GROUPS, mostly_alone
-from torchsan.results.record import FitRecord
+import numpy as np
 
-# The codes of `warnings_about`.
+from torchsan.errors import coded
+from torchsan.metaclusters.cutting import FEW_GROUPS
+from torchsan.metaclusters.diagnosis import mostly_alone
+from torchsan.results.record import FitRecord
+from torchsan.text import plural
+
+# The codes of `warnings_about`, and one that earlier releases gave in place of a note.
 OF_THE_OUTCOME = {"full_limit", "groups_alone", "too_few_rows", "cut_too_fine", "not_converged"}
 WIDE, ROWS_A_FEATURE = 10, 30  # each atom's mean must be paid for in every feature
 
@@ -17,32 +21,46 @@ def renewed(fit: FitRecord) -> tuple[str, ...]:
     return *(text for text, code in pairs if code not in OF_THE_OUTCOME), *warnings_about(fit)
 
 
-def warnings_about(fit: FitRecord) -> Iterator[str]:
-    n_clusters, n_kinds = fit.n_group_clusters or 0, fit.n_group_metaclusters
+def notes_about(fit: FitRecord) -> Iterator[str]:
+    """What is normal on real data, and yet worth knowing."""
+    for key, noun, limit, binds in _full_limits(fit):
+        if not binds:
+            yield f"All {limit} {noun} are in use, as is usual on real data (model.{key})."
+    clusters = fit.group_clusters
+    if clusters is not None and fit.n_groups > FEW_GROUPS and mostly_alone(clusters):
+        yield (
+            f"Nearly every group is a cluster of its own ({fit.n_group_clusters} for "
+            f"{fit.n_groups}): with enough rows, no two are equal. The kinds say which are alike."
+        )
+    if fit.strays is not None and (count := int(np.count_nonzero(fit.strays))):
+        yield (
+            f"Far from all the populations: {plural(count, 'row')}, marked as `stray`. Each has "
+            "the nearest population, and is left out of its description."
+        )
+
+
+def _full_limits(fit: FitRecord) -> Iterator[tuple[str, str, int, bool]]:
+    """Each with its key, its noun and its size, and whether the automatic cut is as large."""
     levels = {
-        "max_group_clusters": ("group clusters", n_clusters, fit.n_groups, n_kinds),
-        "max_obs_clusters": ("atoms", fit.atoms_in_use, fit.n_rows, fit.n_obs_metaclusters),
+        "max_group_clusters": ("group clusters", fit.n_group_clusters, fit.n_groups, "groups"),
+        "max_obs_clusters": ("atoms", fit.atoms_in_use, fit.n_rows, "obs"),
     }
     for key in fit.model.limits(getattr(fit.method, "sampler", "auto")):
-        (noun, found, members, n_joined), limit = levels[key], getattr(fit.model, key)
-        if found >= limit and members > limit:
-            meaning = "Real data fills any limit, so read the metaclusters"
-            if n_joined >= found:
-                meaning = "The metaclusters are as many, and finer structure cannot show"
+        (noun, found, members, level), limit = levels[key], getattr(fit.model, key)
+        if (found or 0) >= limit and members > limit:
+            # With a consensus, the atoms set no limit to the populations.
+            free = level == "obs" and fit.consensus is not None
+            yield key, noun, limit, not free and getattr(fit.cuts, level).candidates[0][0] == limit
+
+
+def warnings_about(fit: FitRecord) -> Iterator[str]:
+    for key, noun, limit, binds in _full_limits(fit):
+        if binds:
             yield coded(
                 "full_limit",
-                f"All {limit} {noun} are in use: model.{key} is the fit's resolution. {meaning}.",
+                f"All {limit} {noun} are in use, and each stands apart, so there may be more. "
+                f"Raise model.{key}.",
             )
-    if (
-        fit.group_clusters is not None
-        and fit.n_groups > FEW_GROUPS
-        and mostly_alone(fit.group_clusters)
-    ):
-        yield coded(
-            "groups_alone",
-            f"Nearly every group is a cluster of its own ({n_clusters} for {fit.n_groups}): with "
-            "enough rows, no two groups are equal. `group_metacluster` says which are alike.",
-        )
     n_features = len(fit.feature_names)
     if fit.n_obs_clusters == 1 and n_features >= WIDE and fit.n_rows < ROWS_A_FEATURE * n_features:
         yield coded(
@@ -51,7 +69,7 @@ def warnings_about(fit: FitRecord) -> Iterator[str]:
             "can hide structure. Try fewer features, and leave the kernel's prior to its default.",
         )
     for (level, asked), found in zip(
-        fit.cuts.asked, (n_kinds, fit.n_obs_metaclusters), strict=True
+        fit.cuts.asked, (fit.n_group_metaclusters, fit.n_obs_metaclusters), strict=True
     ):
         if isinstance(asked, int) and found < asked:
             yield coded(

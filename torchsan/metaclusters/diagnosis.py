@@ -1,0 +1,191 @@
+"""What a fit's clusters and atoms are worth as an answer: where the model holds, and where not."""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from torchsan.inference.posterior.base import Posterior
+from torchsan.kernels.steps import find_step
+from torchsan.metaclusters import checks, populations
+from torchsan.metaclusters.dips import join_unless_dipped
+from torchsan.metaclusters.geometry import UNSUPPORTED, Geometry, Sample
+from torchsan.metaclusters.space import as_points
+from torchsan.metaclusters.strays import FEWEST_IN_A_CROWD, Fence
+from torchsan.randomness import SUMMARY_SEED
+
+# In standard deviations; less moves no row to another atom. A fit of little data that takes two
+# atoms for one reaches a score of about 5.
+LEAST_SHIFT = checks.Excess(size=0.03, score=6)
+SUSPECTED_SHIFT = LEAST_SHIFT._replace(score=3)  # where the model has failed another test already
+LEAST_SCATTER = checks.Excess(size=0.25, score=3)  # in sampling variances
+MOST = 2 / 3  # of the atoms, or of the rows
+DEEP_VALLEY = 0.9
+ROWS_FOR_A_DIP = 50  # in an atom; with fewer, a real dip beside it would often be missed
+NEGLIGIBLE = 0.003  # of the rows
+
+
+def mostly_alone(clusters: np.ndarray) -> bool:
+    """Whether nearly every group, with these labels (J,), is a cluster of its own."""
+    return bool(clusters.max() + 1 > 0.75 * len(clusters))
+
+
+class Diagnosis:
+    """`counts` (J, L) are each group's rows at each atom; `full`, whether every atom is in use.
+
+    Unless the atoms are `shared`, each cluster has its own copy of a population that it holds.
+    `run_length` consecutive rows hold the evidence of one independent row.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        counts: np.ndarray,
+        sample: Sample,
+        full: bool,
+        shared: bool,
+        run_length: float = 1.0,
+    ) -> None:
+        self.posterior, self.counts, self.sample, self.full = posterior, counts, sample, full
+        self.sizes, self.shared, self.run_length = counts.sum(1), shared, run_length
+        self.clusters = posterior.labels.group_clusters
+        self.probabilities = posterior.labels.group_probabilities
+        features = range(sample.values.shape[1])
+        self.numeric = [i for i in features if posterior.family.levels_of(i) is None]
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry.of(self.posterior, self.counts.sum(0), self.sample)
+
+    @cached_property
+    def fence(self) -> Fence:
+        return Fence.around(self.sample.values, self.numeric)
+
+    @cached_property
+    def strays(self) -> np.ndarray:
+        """(m,): whether each row of the sample is one."""
+        return self.fence.strays(self.sample.values)
+
+    # The groups
+
+    @cached_property
+    def groups_repeat(self) -> bool:
+        """Whether the clusters have several members each, which differ only by chance."""
+        if self.clusters is None or mostly_alone(self.clusters):
+            return False
+        return not self.groups_scatter
+
+    @cached_property
+    def groups_scatter(self) -> bool:
+        """Whether the members of a cluster differ by more than chance."""
+        if self.clusters is None:
+            return False
+        return checks.scatter_within_clusters(self.counts, self.clusters).exceeds(LEAST_SCATTER)
+
+    @cached_property
+    def shifted(self) -> bool:
+        """Whether a population lies in other places in other groups."""
+        if self.full and self.clusters is not None and not self.groups_repeat:
+            return True  # with atoms to spare for single groups, a fit hides their shifts
+        with suppress(*UNSUPPORTED):
+            values, groups = self.sample.values, self.sample.groups
+            shift = checks.shift_between_groups(self.posterior, values, groups)
+            if shift.exceeds(SUSPECTED_SHIFT if self.groups_scatter else LEAST_SHIFT):
+                return True
+        return self.shared and self._atoms_tile_populations()
+
+    def _atoms_tile_populations(self) -> bool:
+        """Whether most rows lie in several far-off hills, each of which takes several atoms.
+
+        Shifts are then hidden from the test, since each group picks the atom that suits it.
+        """
+        geometry = Geometry(*(x[~self.wild_atoms] for x in self.geometry))
+        if len(geometry.sizes) < 4 or not self.numeric:
+            return False
+        hills = populations.automatic(populations.build_tree(geometry, geometry.sizes[None], True))
+        tiled = (np.bincount(hills.labels) > 1) & (hills.valleys > DEEP_VALLEY)
+        return tiled.sum() > 1 and geometry.sizes @ tiled[hills.labels] > MOST * self.sizes.sum()
+
+    @cached_property
+    def groups_differ(self) -> bool:
+        """By more than chance, in any way."""
+        if len(self.counts) == 1:
+            return False
+        if self.run_length > 1:
+            values = self.sample.values[:, self.numeric]
+            rows = self.sizes / self.run_length
+            return checks.means_differ(values, self.sample.groups, rows).exceeds(LEAST_SCATTER)
+        everyone = np.zeros(len(self.counts), int)
+        scatter = checks.scatter_within_clusters(self.counts, everyone)
+        return self.shifted or scatter.exceeds(LEAST_SCATTER)
+
+    # The rows
+
+    @cached_property
+    def wild_atoms(self) -> np.ndarray:
+        """(L,): those that are no population, since they hold strays or just a row or two."""
+        sizes = self.geometry.sizes
+        votes = np.bincount(self.sample.obs_clusters, 2.0 * self.strays - 1, len(sizes))
+        wild = (votes > 0) | (sizes < min(FEWEST_IN_A_CROWD, NEGLIGIBLE * sizes.sum()))
+        return wild & (sizes < sizes.max())
+
+    @cached_property
+    def _owners(self) -> np.ndarray:
+        """The counts (V, L) by group cluster if those can be trusted, and otherwise by group."""
+        if self.clusters is None or self.shifted:
+            return self.counts
+        # Copies are in different clusters whatever the data, so that must not part them.
+        return checks.membership(self.clusters * self.shared).T @ self.counts
+
+    @cached_property
+    def atom_tree(self) -> list[populations.Level]:
+        """The cuts of the atoms into 1, 2, ... sets. A wild atom goes with the nearest other."""
+        owners, tame = self._owners, ~self.wild_atoms
+        geometry = Geometry(*(x[tame] for x in self.geometry))
+        # Categories have no skew or tails that would take several atoms to tile.
+        classes = self.shared and not (self.shifted or self.numeric)
+        given = np.arange(tame.sum()) if classes else None
+        tree = populations.build_tree(geometry, owners[:, tame], self.shifted, given)
+        homes = np.square(self.geometry.means[:, None] - geometry.means).sum(2).argmin(1)
+        homes[tame] = np.arange(tame.sum())
+        return [level._replace(labels=level.labels[homes]) for level in tree]
+
+    @property
+    def atoms_are_populations(self) -> bool:
+        """Or parts of them, at least. Otherwise they cut across the populations."""
+        if 2 * len(self.numeric) <= self.sample.values.shape[1]:
+            return True  # latent classes, which have no narrow spikes to go to
+        if self.shifted or self.full or self.run_length > 1 or self._has_spike():
+            return False
+        found = len(populations.automatic(self.atom_tree).valleys)
+        return not self.shared or (
+            found >= MOST * len(self.atom_tree) and self._atoms_stand_apart()
+        )
+
+    def _atoms_stand_apart(self) -> bool:
+        """Whether most are parted in the rows themselves. Those that tile a flat hill are not."""
+        chosen = np.flatnonzero(~self.strays)[:: -(-len(self.strays) // checks.TESTED_ROWS)]
+        sizes = np.bincount(atoms := self.sample.obs_clusters[chosen])
+        if len(large := np.flatnonzero(sizes >= ROWS_FOR_A_DIP)) < 2:
+            return True
+        with suppress(*UNSUPPORTED):
+            sample = self.sample.take(chosen[np.isin(atoms, large)])
+            points = as_points(self.posterior, sample, np.random.default_rng(SUMMARY_SEED))[1]
+            labels = large.searchsorted(sample.obs_clusters)
+            hills = join_unless_dipped(points, labels, self._owners[:, large])
+            return hills.max() + 1 >= MOST * len(large)
+        return True
+
+    def _has_spike(self) -> bool:
+        """Whether an atom sits on one value of a feature, which the kernel takes as continuous."""
+        atoms, family = self.sample.obs_clusters, self.posterior.family
+        for feature in (i for i in self.numeric if not family.is_discrete(i)):
+            column = self.sample.values[:, feature]
+            seen = ~np.isnan(column) & ~self.wild_atoms[atoms]
+            if 2 * len(distinct := np.unique(column[seen])) > seen.sum() or len(distinct) < 3:
+                continue
+            large = np.flatnonzero(np.bincount(atoms[seen]) >= 2 * FEWEST_IN_A_CROWD)
+            own = (column[seen & (atoms == atom)] for atom in large)
+            if any(np.mean(x == np.median(x)) > 0.9 for x in own) and not find_step(column[seen]):
+                return True
+        return False

@@ -1,0 +1,85 @@
+"""A check of the populations on the rows themselves.
+
+Normals that tile a long, thin cloud leave ripples in their density, which can pass for valleys.
+"""
+
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from torchsan.metaclusters.populations import SURE, owners_tell_apart
+from torchsan.metaclusters.smooth import Points, fit_pieces, indicators
+
+SMOOTHING = 0.3  # of the two sets' standard deviation
+# Two sets need no test if this many standard deviations between them hold no row, or if their means
+# are this far apart and each has so many rows.
+EMPTY, FAR, MANY = 2, 4, 50
+BINS = 48
+
+
+def join_unless_dipped(
+    points: Points, labels: np.ndarray, counts: np.ndarray | None = None
+) -> np.ndarray:
+    """The sets `labels` (n,), joined nearest first until the rows thin out between every two.
+
+    With some owners' `counts` (V, k) of the sets, two whose ratio differs there stay apart too.
+    """
+    (sizes, means, covariances), kept, _ = fit_pieces(points, indicators(labels), 0)
+    rows = [np.flatnonzero(labels == label) for label in kept]
+
+    @cache
+    def moments(members: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        own, shares = list(members), sizes[list(members)] / sizes[list(members)].sum()
+        apart = means[own] - shares @ means[own]
+        return shares @ means[own], np.tensordot(
+            shares, covariances[own], 1
+        ) + apart.T * shares @ apart
+
+    @cache
+    def distance_if_joinable(a: tuple[int, ...], b: tuple[int, ...]) -> float:
+        (first, first_spread), (second, second_spread) = moments(a), moments(b)
+        axis = np.linalg.solve((first_spread + second_spread) / 2, second - first)
+        distance = float(np.sqrt(max(axis @ (second - first), 1e-12)))
+        own = [np.concatenate([rows[i] for i in members]) for members in (a, b)]
+        if distance > FAR and min(map(len, own)) >= MANY:
+            return np.inf
+        if counts is not None and owners_tell_apart(
+            np.column_stack([counts[:, kept[list(x)]].sum(1) for x in (a, b)])
+        ):
+            return np.inf
+        low, high = ((points.values[x] - first) @ axis / distance for x in own)
+        weights = points.weights[np.concatenate(own)]
+        if high.min() - low.max() > EMPTY or _dips(np.r_[low, high], weights, distance):
+            return np.inf
+        return distance
+
+    sets: list[tuple[int, ...]] = [(i,) for i in range(len(kept))]
+    while len(sets) > 1:
+        a, b = min(combinations(sets, 2), key=lambda pair: distance_if_joinable(*pair))
+        if distance_if_joinable(a, b) == np.inf:
+            break
+        sets = [*(x for x in sets if x not in (a, b)), a + b]
+    joined = np.zeros(labels.max() + 1, int)
+    for number, members in enumerate(sets):
+        joined[kept[list(members)]] = number
+    return joined[labels]
+
+
+def _dips(places: np.ndarray, weights: np.ndarray, distance: float) -> bool:
+    """Whether rows at these places (n,) thin out between two sets' means, at 0 and `distance`."""
+    edges = np.linspace(-2, distance + 2, BINS + 1)
+    width = SMOOTHING / (edges[1] - edges[0])
+    counts, squares = (np.histogram(places, edges, weights=x)[0] for x in (weights, weights**2))
+    density = gaussian_filter1d(counts.astype(float), width, mode="nearest")
+    variance = gaussian_filter1d(squares.astype(float), width, mode="nearest") / (
+        2 * np.pi**0.5 * width
+    )
+    for valley in np.flatnonzero((edges[1:] > 0) & (edges[:-1] < distance)):
+        peaks = density[:valley].argmax(), valley + density[valley:].argmax()
+        peak = min(peaks, key=density.__getitem__)
+        error = np.sqrt(variance[peak] + variance[valley])
+        if density[peak] - density[valley] > SURE * error:
+            return True
+    return False

@@ -1,0 +1,111 @@
+"""Rows of any kernel as points, in units that do not depend on the features' own."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+
+from torchsan.inference.posterior.base import Posterior
+from torchsan.metaclusters.geometry import Sample, typical_rows
+from torchsan.metaclusters.smooth import Points, indicators, kmeans, nearest
+
+# A feature is scaled by its range, less this share of the rows at each end. Scaling by the standard
+# deviation would shrink the features that part populations, and swell those that are only noise
+# (Milligan and Cooper, 1988).
+ENDS = 0.001
+# A level's indicator is 0 or 1, and no piece has less variance in it than this. Two levels are then
+# two standard deviations apart, so that one category alone does not part a population.
+LEVEL_VARIANCE = 0.5
+MOST_DIMENSIONS = 50
+MOST_CLOSED = 3  # empty stretches in a feature
+
+
+def coordinates(posterior: Posterior, values: np.ndarray, atoms: np.ndarray) -> np.ndarray:
+    """(n, c): the kernel's, which even out counts. A gap is filled in from the row's atom (n,)."""
+    family, empty = posterior.family, np.isnan(values)
+    if empty.any():
+        statistics = posterior.reported_statistics()
+        weights = torch.eye(len(statistics), dtype=torch.float64)[:, np.array(atoms, int)]
+        guesses = family.impute(statistics, typical_rows(family, values), weights).numpy()
+        values = np.where(empty, guesses, values)
+    return family.coordinates(family.encode(typical_rows(family, values))).T.numpy()
+
+
+def spread_ties(column: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Repeated values (n,), each spread evenly halfway to its neighbours.
+
+    Otherwise there is a valley between every two values of a count, on any scale.
+    """
+    distinct, places, counts = np.unique(column, return_inverse=True, return_counts=True)
+    if len(distinct) < 3 or 2 * len(distinct) > len(column):
+        return column
+    gaps = np.pad(np.diff(distinct), 1, "reflect")
+    # A gap that is much wider than the next one is real.
+    gaps = np.pad(np.minimum(gaps[1:-1], 2 * np.minimum(gaps[:-2], gaps[2:])), 1, "edge")
+    moved = rng.uniform(column - gaps[places] / 2, column + gaps[places + 1] / 2)
+    return np.where(counts[places] > 1, moved, column)
+
+
+class Space(NamedTuple):
+    """The map from c `coordinates` to r dimensions."""
+
+    limits: np.ndarray  # (2, c): a row beyond those of the sample is put on them
+    closed: np.ndarray  # (2, G, c): where each empty stretch that is cut out starts, and its length
+    centre: np.ndarray  # (c,)
+    axes: np.ndarray  # (c, r)
+
+    @classmethod
+    def of(cls, rows: np.ndarray, levels: np.ndarray, rng: np.random.Generator) -> Self:
+        """From coordinates (n, c), of which those that `levels` (c,) marks are indicators."""
+        limits, closed = np.array([rows.min(0), rows.max(0)]), _empty_stretches(rows)
+        rows = _without(closed, rows)
+        ranges = np.ptp(np.quantile(rows, [ENDS, 1 - ENDS], axis=0), axis=0)
+        ranges = np.where(ranges > 0, ranges, np.ptp(rows, axis=0))
+        ranges[ranges == 0] = 1
+        typical = np.sqrt((rows.var(0) / ranges**2)[~levels].mean()) or 1
+        scales = np.where(levels, 1, 1 / (ranges * typical))
+        if len(scales) <= MOST_DIMENSIONS:
+            return cls(limits, closed, rows.mean(0), np.diag(scales))
+        # Noise averages out of k-means' centres, so their leading directions hold the populations.
+        scaled = ((rows - rows.mean(0)) * scales).astype(np.float32)
+        members = indicators(nearest(scaled, kmeans(scaled, 2 * MOST_DIMENSIONS, rng)))
+        centres = members @ scaled / np.sqrt(members.sum(1, keepdims=True))
+        directions = np.linalg.svd(centres, full_matrices=False).Vh[:MOST_DIMENSIONS].T
+        return cls(limits, closed, rows.mean(0), scales[:, None] * directions)
+
+    def place(self, rows: np.ndarray) -> np.ndarray:
+        """Coordinates (n, c) as points (n, r)."""
+        rows = _without(self.closed, rows.clip(*self.limits))
+        return ((rows - self.centre) @ self.axes).astype(np.float32)
+
+
+def as_points(
+    posterior: Posterior, sample: Sample, rng: np.random.Generator
+) -> tuple[Space, Points]:
+    """A sample without strays, in a space of its own."""
+    rows = coordinates(posterior, sample.values, sample.obs_clusters)
+    levels = ((rows == 0) | (rows == 1)).all(0)
+    spread = np.column_stack([spread_ties(column, rng) for column in rows.T])
+    space, groups = Space.of(spread, levels, rng), np.unique(sample.groups, return_inverse=True)[1]
+    least_variance = LEVEL_VARIANCE * space.axes[levels].T @ space.axes[levels]
+    return space, Points(
+        space.place(spread), groups, np.ones(len(rows), np.float32), least_variance
+    )
+
+
+def _empty_stretches(rows: np.ndarray) -> np.ndarray:
+    """`Space.closed`: none is left longer than all that the rows occupy.
+
+    Otherwise a far population, or a code such as −999, would squeeze the others into one point.
+    """
+    ordered = np.sort(rows, axis=0)
+    gaps = np.diff(ordered, axis=0, append=ordered[-1:])
+    widest = np.argsort(gaps, axis=0)[-MOST_CLOSED:]
+    starts, lengths = (np.take_along_axis(x, widest, 0) for x in (ordered, gaps))
+    occupied = np.ptp(ordered, axis=0) - lengths.sum(0)
+    excess = np.where(occupied > 1e-9 * lengths[-1], (lengths - occupied).clip(0), 0)
+    return np.array([starts + occupied / 2, excess])[:, excess.any(1)]
+
+
+def _without(closed: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return rows - sum((rows - start).clip(0, length) for start, length in zip(*closed, strict=True))

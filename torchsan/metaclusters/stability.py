@@ -1,0 +1,97 @@
+"""How far to trust a population or a kind: how well it is found again from part of the data.
+
+Each repeat makes a tree of its own. A set's stability is its Jaccard index with the likest set near
+the top of that tree, averaged over the repeats (after Hennig, 2007).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from torchsan.inference.posterior.base import Posterior
+from torchsan.kernels.family import score_rows, sum_rows
+from torchsan.metaclusters.checks import membership
+from torchsan.metaclusters.geometry import Sample, typical_rows
+from torchsan.metaclusters.kinds import Tree, place_groups
+from torchsan.metaclusters.populations import Level
+from torchsan.randomness import SUMMARY_SEED
+
+REPEATS = 4
+MOST_ROWS, EM_STEPS = 4000, 5
+GROUP_SHARE = 0.8
+
+
+def of_sets(overlaps: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """(k,) for the sets into which `labels` (M,) join some items. NaN for one that no repeat saw.
+
+    `overlaps` (repeats, sets, M) says how much of each item is in each set of a repeat's tree. The
+    sets come in the order in which cuts make them, so the first is the whole.
+    """
+    k = labels.max() + 1
+    top = overlaps[:, : 4 * k - 1]  # the sets of the cuts into 2k or fewer
+    shared = top @ membership(labels).toarray()
+    union = top.sum(2, keepdims=True) + shared[:, :1] - shared
+    best, seen = (shared / union.clip(1e-12)).max(1), shared[:, 0] > 0
+    return np.where(seen.any(0) & (k > 1), best.sum(0) / seen.sum(0).clip(1), np.nan)
+
+
+def overlaps(
+    items: np.ndarray,
+    n_items: int,
+    weights: np.ndarray,
+    repeats: Sequence[tuple[np.ndarray, list[Level]]],
+) -> np.ndarray:
+    """For `of_sets`, from each row's item (n,), and each repeat's labels (n,) and tree of them."""
+    result = np.zeros((len(repeats), 2 * max(len(tree) for _, tree in repeats) - 1, n_items))
+    for own, (labels, tree) in zip(result, repeats, strict=True):
+        table = np.zeros((len(tree[0].labels), n_items))
+        np.add.at(table, (labels, items), weights)
+        sets = dict.fromkeys(tuple(x) for k, cut in enumerate(tree, 1) for x in _sets(cut, k))
+        own[: len(sets)] = np.array(list(sets)) @ table
+    return result
+
+
+def _sets(level: Level, k: int) -> list[list[bool]]:
+    return (level.labels == np.arange(k)[:, None]).tolist()
+
+
+def of_atoms(posterior: Posterior, sample: Sample, tree: list[Level]) -> np.ndarray:
+    """For `of_sets`. A repeat moves the atoms by EM on half of the rows, and labels all again."""
+    rng, family = np.random.default_rng(SUMMARY_SEED), posterior.family
+    chosen = rng.permutation(len(sample.groups))[:MOST_ROWS]
+    values, groups = sample.values[chosen], torch.from_numpy(np.array(sample.groups[chosen]))
+    mixture, statistics = posterior.mixtures[0], posterior.reported_statistics()
+    weights = mixture.weights.of_groups(groups)[:, mixture.matching_atoms()]
+    log_weights, fitted = weights.clamp(min=1e-300).log().T, family.expected_natural(statistics)
+    rows = typical_rows(family, values)
+
+    def labels(natural: torch.Tensor) -> np.ndarray:
+        return (score_rows(family, natural, rows) + log_weights).argmax(0).numpy()
+
+    def repeat() -> np.ndarray:
+        half, natural = rng.permutation(len(values))[: -(-len(values) // 2)], fitted
+        part = typical_rows(family, values[half])
+        for _ in range(EM_STEPS):
+            xi = (score_rows(family, natural, part) + log_weights[:, half]).softmax(0)
+            # An atom keeps one of its rows, or a rare one would be lost for want of any.
+            one_row = statistics / torch.from_numpy(sizes)[:, None]
+            natural = family.expected_natural(sum_rows(family, natural, part, xi) + one_row)
+        return labels(natural)
+
+    sizes = statistics[:, 0].clamp(min=1).numpy()
+    repeats = [(repeat(), tree) for _ in range(REPEATS)]
+    return overlaps(labels(fitted), len(statistics), np.ones(len(values)), repeats)
+
+
+def of_groups(counts: np.ndarray, blur: np.ndarray) -> np.ndarray:
+    """For `of_sets`. A repeat is Ward's tree of most of the groups, with their rows resampled."""
+    rng, n = np.random.default_rng(SUMMARY_SEED), len(counts)
+    size, sizes = int(np.ceil(GROUP_SHARE * n)), counts.sum(1)
+    result = np.zeros((REPEATS, 2 * size - 1, n), bool)
+    for own in result:
+        chosen = rng.permutation(n)[:size]
+        drawn = rng.multinomial(sizes[chosen], counts[chosen] / sizes[chosen, None])
+        for row, members in zip(own, Tree(place_groups(drawn, blur), 0).sets(), strict=True):
+            row[chosen[members]] = True
+    return result

@@ -1,0 +1,77 @@
+"""The last pass over the rows: each one's piece of a population, and whether it is a stray."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+import numpy as np
+
+from torchsan.data.grouped import GroupedData
+from torchsan.inference.engine.threads import spread, threaded
+from torchsan.inference.posterior.labels import in_input_order
+from torchsan.metaclusters.consensus import Consensus, find_consensus
+from torchsan.metaclusters.geometry import UNSUPPORTED
+from torchsan.metaclusters.space import coordinates
+from torchsan.results.quantiles import Quantiles
+from torchsan.results.record import FitRecord
+
+FitT = TypeVar("FitT", bound=FitRecord)
+# Sees each run of sorted rows with its pieces (n,) and their probabilities (M, n), on any thread.
+PieceObserver = Callable[[slice, np.ndarray, np.ndarray], None]
+
+CHUNK_ROWS = 1 << 16
+
+
+@threaded()
+def with_pieces(fit: FitT, data: GroupedData) -> FitT:
+    """Complete a fit whose rows have only their atoms. Those are the pieces if they can be."""
+    cutter, consensus = fit.cutter, None
+    # The rows of a unit share an atom, and must share a population.
+    if data.source is None and not cutter.atoms_are_populations:
+        sample = fit.sample.take(~cutter.strays)
+        with suppress(*UNSUPPORTED):
+            consensus = find_consensus(
+                fit.posterior, sample, fit.model.max_obs_clusters, fit.run_length, cutter.may_step
+            )
+    pieces, strays = label_rows(fit, consensus, data, fit.obs_clusters)
+    quantiles = Quantiles.of(data, fit.obs_clusters if pieces is None else pieces)
+    fit = fit.changed(
+        consensus=consensus, stored_pieces=pieces, strays=strays, stored_quantiles=quantiles
+    )
+    if consensus is not None:
+        cutter.use(consensus, fit.group_piece_counts.sum(0), fit.sample_pieces)
+    return fit
+
+
+def label_rows(
+    fit: FitRecord,
+    consensus: Consensus | None,
+    data: GroupedData,
+    atoms: np.ndarray,
+    observer: PieceObserver | None = None,
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """Each row's piece if there is a consensus, and whether it is a stray: (N,) in input order.
+
+    The rows' `atoms` (N,), in that order too, serve to fill in gaps.
+    """
+    data, fence, posterior = data.source or data, fit.cutter.fence, fit.posterior
+    # One array takes both, since putting it in input order is the slow part.
+    codes, sorted_atoms = data.allocate(np.int16), data.allocate(np.int16)
+    for chunk in data.chunks() if data.has_gaps and consensus else ():
+        sorted_atoms[data.positions[chunk]] = atoms[chunk]
+
+    def label(chunk: slice) -> None:
+        values = posterior.family.comparable(data.rows(chunk))
+        codes[chunk] = fence.strays(values)
+        if consensus is not None:
+            rows = coordinates(posterior, values, sorted_atoms[chunk])
+            codes[chunk] += 2 * (pieces := consensus.label(rows))
+            if observer is not None:
+                observer(chunk, pieces, consensus.probabilities(rows))
+
+    for _ in spread(label, data.chunks(CHUNK_ROWS)):
+        pass  # each chunk writes to its own rows
+    codes, strays = in_input_order(data, codes), data.allocate(np.bool_)
+    for chunk in data.chunks():
+        codes[chunk], strays[chunk] = codes[chunk] >> 1, codes[chunk] & 1
+    return (None if consensus is None else codes), strays
