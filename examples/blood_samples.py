@@ -2,7 +2,8 @@
 
 python examples/blood_samples.py FOLDER [SAMPLES [EVENTS]]
 
-Every second donor is a patient, with fewer helper T cells and more monocytes.
+Every second donor is a patient, with fewer helper T cells and more monocytes. As from a real
+instrument, dim cells pile up near zero, two detectors see only noise, and some events are wild.
 """
 
 import sys
@@ -20,15 +21,20 @@ PANEL = {
     "R660-A": "CD19",
     "R780-A": "CD56",
     "V450-A": "CD14",
+    "V610-A": "CD123",
+    "V710-A": "",
+    "V780-A": "",
 }
 # The markers' means on the arcsinh scale; then the shares in the healthy and in patients.
 POPULATIONS = {
-    "helper T": ([4, 4, 0, 0, 0, 0], 0.42, 0.20),
-    "cytotoxic T": ([4, 0, 4.5, 0, 0, 0], 0.22, 0.27),
-    "B": ([0, 0, 0, 4, 0, 0], 0.10, 0.10),
-    "NK": ([0, 0, 1, 0, 3.5, 0], 0.11, 0.08),
-    "monocyte": ([0, 2, 0, 0, 0, 4.5], 0.15, 0.35),
+    "helper T": ([4, 4, 0, 0, 0, 0, 0, 1, 1], 0.42, 0.20),
+    "cytotoxic T": ([4, 0, 4.5, 0, 0, 0, 0, 1, 1], 0.22, 0.27),
+    "B": ([0, 0, 0, 4, 0, 0, 0, 1, 1], 0.10, 0.10),
+    "NK": ([0, 0, 1, 0, 3.5, 0, 0, 1, 1], 0.105, 0.075),
+    "monocyte": ([0, 2, 0, 0, 0, 4.5, 0, 1, 1], 0.15, 0.35),
+    "plasmacytoid dendritic": ([0, 2.5, 0, 0, 0, 0, 4, 1, 1], 0.005, 0.005),
 }
+WILD_SHARE = 0.001
 # Each dye also shines into the next detector.
 SPILLOVER = np.eye(len(PANEL)) + 0.15 * np.eye(len(PANEL), k=1)
 
@@ -42,9 +48,13 @@ def write_samples(folder: Path, n_samples: int = 16, n_events: int = 3000) -> No
     matrix = ",".join(map(str, [len(PANEL), *PANEL, *SPILLOVER.ravel()]))
     sheet = []
     for donor in range(n_samples):
-        cells = rng.choice(len(means), n_events, p=rng.dirichlet(300 * shares[donor % 2]))
+        cells = rng.choice(len(means), n_events, p=rng.dirichlet(600 * shares[donor % 2]))
         staining = rng.normal(0, 0.05, len(PANEL))
-        signals = COFACTOR * np.sinh(rng.normal(means[cells] + staining, 0.4))
+        signals = rng.normal(means[cells] + staining, 0.4)
+        signals = np.where(signals > 0, signals, signals / 10)
+        wild = rng.random(n_events) < WILD_SHARE
+        signals[wild] = rng.uniform(-9, 9, (wild.sum(), len(PANEL)))
+        signals = COFACTOR * np.sinh(signals)
         events = np.column_stack([np.arange(n_events) / 100, signals @ SPILLOVER])
         with (path := folder / f"donor{donor + 1}.fcs").open("wb") as file:
             names, markers = ["Time", *PANEL], ["", *PANEL.values()]

@@ -63,7 +63,7 @@ def test_commands_and_snippets_run(page, cli):
                 status, printed = cli(*shortened(shlex.split(line)[1:]))
                 assert status == 0, f"{line}\n{printed}"
     if page.name == "cytometry.md":  # what it says was found
-        assert namespace["fit"].n_obs_metaclusters == 5
+        assert namespace["fit"].n_obs_metaclusters == 6
         assert len(namespace["donors"].unique(["condition", "group_metacluster"])) == 2
 
 
