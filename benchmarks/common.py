@@ -137,11 +137,11 @@ def flowsom(
 
 
 @cache
-def released() -> Path:
-    """The source of the release to compare with, unpacked until this process ends."""
+def released(commit: str = RELEASE) -> Path:
+    """The source of a release to compare with, unpacked until this process ends."""
     folder = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, folder)
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     return Path(folder)
 

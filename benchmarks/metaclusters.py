@@ -2,17 +2,15 @@
 
 python benchmarks/metaclusters.py [case ...], with the cases named at the end of this file
 
-`labelled` needs `pip install flowsom`, here or for the interpreter that FLOWSOM_PYTHON names. If
-TORCHSAN_FITS names a folder, every case keeps its fits there and only cuts them the next time.
+`peers` needs `pip install igraph flowsom`; FlowSOM may instead be installed for the Python that
+FLOWSOM_PYTHON names. TORCHSAN_SETS may name some of the labelled sets.
 """
 
 import itertools
 import os
-import time
+import random
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,98 +27,171 @@ from common import (
     show,
     spotify,
 )
+from matplotlib.font_manager import FontProperties
+from matplotlib.path import Path as Outline
+from matplotlib.textpath import TextPath
+from scipy.sparse import triu
 from sklearn.cluster import AgglomerativeClustering, KMeans
-from sklearn.mixture import GaussianMixture
+from sklearn.metrics.cluster import contingency_matrix
+from sklearn.neighbors import kneighbors_graph
 from sklearn.preprocessing import scale
 
 import torchsan as ts
 from torchsan.data.simulating.simulate import Simulation
 
 SEEDS = range(3)
-SETS = "japanese_vowels", "hipc_tcell", "bcrxl", "gvhd", "covid_pbmc", "kidney_igan"
-HISTOGRAM_BINS = 35
+ROW_SETS = ("bcrxl_lineage", "hipc_tcell", "gvhd", "covid_pbmc")
+ROW_SETS += ("kang_ifnb", "mmd_cytof", "gas_drift", "onze_vowels")
+KIND_SETS = ("japanese_vowels", "hipc_tcell", "bcrxl", "kang_ifnb", "anuran_calls", "onze_vowels")
+KIND_SETS += ("kidney_igan", "covid_pbmc", "mmd_cytof", "cytonorm_controls")
+HISTOGRAM_BINS, NEIGHBOURS, FEWER_ROWS = 35, 15, 16_000
+
+
+def sets(usual: tuple[str, ...] = ROW_SETS + KIND_SETS) -> list[str]:
+    return os.environ.get("TORCHSAN_SETS", "").split() or list(dict.fromkeys(usual))
 
 
 class Labelled(NamedTuple):
     name: str
     values: np.ndarray  # (N, d)
-    groups: np.ndarray  # (N,), as text
+    groups: np.ndarray  # (N,)
     table: pl.DataFrame
 
     @classmethod
     def read(cls, name: str) -> "Labelled":
         table = pl.read_parquet(public(f"labelled/{name}.parquet"))
-        values = table.drop("g", "row_label", "group_label", strict=False).to_numpy()
+        values = table.drop("g", "row_label", "group_label", "batch", strict=False).to_numpy()
         return cls(name, values.astype(float), table["g"].to_numpy(), table)
 
+    def take(self, rows: np.ndarray) -> "Labelled":
+        return Labelled(self.name, self.values[rows], self.groups[rows], self.table[rows])
+
+    def fit(self, seed: int) -> ts.Fit:
+        return ts.fit(ts.FiSAN(), ts.GroupedData(self.values, self.groups), seed=seed)
+
+    def truth(self, column: str = "row_label") -> np.ndarray:
+        """As text, which is "ungated" for a row without a label."""
+        return self.table[column].cast(str).fill_null("ungated").to_numpy()
+
     def number(self, column: str) -> int:
-        return self.table[column].filter(self.table[column].cast(str) != "ungated").n_unique()
+        return len({*self.truth(column)} - {"ungated"})
 
     def score_groups(self, labels: np.ndarray, row_groups: np.ndarray) -> float:
-        first_rows = np.unique(row_groups, return_index=True)[1]
-        return ari(self.table["group_label"].to_numpy()[first_rows], labels)
+        return ari(self.truth("group_label")[np.unique(row_groups, return_index=True)[1]], labels)
 
     def score_rows(self, labels: np.ndarray) -> float:
-        """The gates of gvhd are numbered afresh in each sample, and leave some rows out."""
-        truth = self.table["row_label"].to_numpy()
-        if self.name != "gvhd":
-            return ari(truth, labels)
-        samples = [(self.groups == name) & (truth != "ungated") for name in np.unique(self.groups)]
-        return float(np.mean([ari(truth[rows], labels[rows]) for rows in samples]))
+        """The gates of gvhd are numbered afresh in each sample."""
+        truth = self.truth()
+        gated = truth != "ungated"
+        each = self.name == "gvhd"
+        parts = [gated & (self.groups == g) for g in np.unique(self.groups)] if each else [gated]
+        return float(np.mean([ari(truth[rows], labels[rows]) for rows in parts]))
 
-
-def fitted(name: str, make: Callable[[], ts.Fit]) -> tuple[ts.Fit, float]:
-    """The fit with fresh automatic cuts, and their time over the fit's."""
-    folder = os.environ.get("TORCHSAN_FITS")
-    if folder and (Path(folder) / name).exists():
-        fit = ts.load(Path(folder) / name)
-    else:
-        fit = make()
-        if folder:
-            fit.save(Path(folder) / name)
-    began = time.perf_counter()
-    fit = replace(fit, stored_cuts=None).cut()
-    return fit, (time.perf_counter() - began) / fit.fit_seconds
+    def gates_found(self, labels: np.ndarray) -> int:
+        """How many gates are most of the gated rows of some population."""
+        gated = (truth := self.truth()) != "ungated"
+        table = contingency_matrix(truth[gated], labels[gated])
+        return int((2 * table > table.sum(0)).any(1).sum())
 
 
 def group_peers(data: Labelled, index: np.ndarray, seed: int) -> Iterator[tuple[str, np.ndarray]]:
     values, sizes = scale(data.values), np.bincount(index)[:, None]
     bins = KMeans(HISTOGRAM_BINS, random_state=seed).fit_predict(values)
     ward = AgglomerativeClustering(data.number("group_label"))
-    for name, columns in ("means", values), ("histograms", np.eye(HISTOGRAM_BINS)[bins]):
+    for name, columns in ("histograms", np.eye(HISTOGRAM_BINS)[bins]), ("means", values):
         means = np.stack([np.bincount(index, column) for column in columns.T], 1) / sizes
-        yield f"{name} + Ward", ward.fit_predict(means if name == "means" else np.sqrt(means))
+        yield name, ward.fit_predict(means if name == "means" else np.sqrt(means))
 
 
-def row_peers(data: Labelled, seed: int) -> Iterator[tuple[str, np.ndarray]]:
-    k, values = data.number("row_label"), scale(data.values)
-    # FlowSOM does much worse on standardized features.
-    yield "FlowSOM", flowsom(data.values, k, seed)[0]
-    yield "k-means", KMeans(k, n_init=3, random_state=seed).fit_predict(values)
-    yield "Gaussian mixture", GaussianMixture(k, random_state=seed).fit_predict(values)
+def row_peers(data: Labelled) -> Iterator[tuple[str, np.ndarray]]:
+    """On the features as they are. Leiden has its usual resolution, and the others are told."""
+    import igraph
+
+    k, edges = data.number("row_label"), kneighbors_graph(data.values, NEIGHBOURS)
+    graph = igraph.Graph(len(data.values), np.column_stack(triu(edges + edges.T).nonzero()))
+    for seed in SEEDS:
+        yield "FlowSOM", flowsom(data.values, k, seed)[0]
+        yield "k-means", KMeans(k, n_init=3, random_state=seed).fit_predict(data.values)
+        random.seed(seed)  # igraph draws from Python's generator
+        yield "Leiden", np.array(graph.community_leiden("modularity").membership)
 
 
-def labelled() -> None:
-    for name in os.environ.get("TORCHSAN_SETS", " ".join(SETS)).split():
-        data, scores, fits = Labelled.read(name), defaultdict(list), []
-        rows = ts.GroupedData(data.values, data.groups)
+def show_means(name: str, scores: dict[str, list[float]]) -> None:
+    show(name, *(f"{measure} {np.mean(x):.3f}" for measure, x in scores.items()))
+
+
+def rows() -> None:
+    """The seed does not reach the populations, so each fit also has its rows in another order."""
+    for name in sets(ROW_SETS):
+        data, scores, found = Labelled.read(name), defaultdict(list), []
         for seed in SEEDS:
-            fit, cost = fitted(f"{name}_{seed}", lambda: ts.fit(ts.FiSAN(), rows, seed=seed))  # noqa: B023
-            fits.append(fit)
-            scores["cut's time over the fit's"].append(cost)
-            if "group_label" in data.table:
-                told = fit.cut(groups=data.number("group_label")).group_metaclusters
-                own = {"clusters": fit.group_clusters, "auto": fit.group_metaclusters, "told": told}
-                for method, labels in *own.items(), *group_peers(data, fit.row_groups, seed):
-                    scores[f"groups, {method}"].append(data.score_groups(labels, fit.row_groups))
-            if "row_label" in data.table:
-                told = fit.cut(obs=data.number("row_label")).obs_metaclusters
-                own = {"atoms": fit.obs_clusters, "auto": fit.obs_metaclusters, "told": told}
-                for method, labels in *own.items(), *row_peers(data, seed):
-                    scores[f"rows, {method}"].append(data.score_rows(labels))
-        for measure, values in scores.items():
-            show(name, measure, np.mean(values), np.round(values, 2).tolist())
-        show_seeds(name, fits)
+            order = np.random.default_rng(seed).permutation(len(data.values))
+            fit = (shuffled := data.take(order)).fit(seed)
+            found.append(fit.obs_metaclusters[np.argsort(order)])
+            told = fit.cut(obs=data.number("row_label")).obs_metaclusters
+            scores["untold"].append(data.score_rows(found[-1]))
+            scores["found"].append(fit.n_obs_metaclusters)
+            scores["gates found"].append(data.gates_found(found[-1]))
+            scores["told"].append(shuffled.score_rows(told))
+            if len(order) > FEWER_ROWS:
+                fewer = data.take(order[:FEWER_ROWS])
+                scores["on fewer rows"].append(fewer.score_rows(fewer.fit(seed).obs_metaclusters))
+        scores["between orders"] = [ari(*pair) for pair in itertools.combinations(found, 2)]
+        scores["between seeds"] = [ari(*(data.fit(seed).obs_metaclusters for seed in SEEDS[:2]))]
+        show_means(name, scores)
+
+
+def peers_of_rows() -> None:
+    for name in sets(ROW_SETS):
+        data, scores = Labelled.read(name), defaultdict(list)
+        for method, labels in row_peers(data):
+            scores[method].append(data.score_rows(labels))
+        show_means(name, scores)
+
+
+def score_kinds(data: Labelled) -> None:
+    scores, found = defaultdict(list), []
+    for seed in SEEDS:
+        fit = data.fit(seed)
+        found.append(fit.group_metaclusters)
+        told = fit.cut(groups=data.number("group_label")).group_metaclusters
+        own = {"untold": fit.group_metaclusters, "told": told}
+        for method, labels in *own.items(), *group_peers(data, fit.row_groups, seed):
+            scores[method].append(data.score_groups(labels, fit.row_groups))
+        scores["found"].append(fit.n_group_metaclusters)
+    scores["between seeds"] = [ari(*pair) for pair in itertools.combinations(found, 2)]
+    show_means(data.name, scores)
+
+
+def kinds() -> None:
+    for name in sets(KIND_SETS):
+        score_kinds(Labelled.read(name))
+
+
+def letters(alphabet: str, n_groups: int, size: int, distortion: float) -> Labelled:
+    """Each group is a cloud of points from a letter in one of three fonts, sheared and moved."""
+    rng, names = np.random.default_rng(0), np.resize(list(alphabet), n_groups)
+    fonts = [FontProperties(x, weight=y) for x, y in [("sans", 400), ("sans", 700), ("serif", 400)]]
+    clouds = []
+    for name in names:
+        glyph = TextPath((0, 0), name, 2, prop=fonts[rng.integers(len(fonts))])
+        low, high = glyph.get_extents().get_points()
+        points = rng.uniform(low, high, (30 * size, 2))
+        inside = sum(Outline(x).contains_points(points) for x in glyph.to_polygons()) % 2 == 1
+        shear = np.eye(2) + rng.normal(0, distortion, (2, 2))
+        clouds.append(
+            (points[inside][:size] - (low + high) / 2) @ shear + rng.normal(0, distortion, 2)
+        )
+    table = pl.DataFrame({"group_label": names.repeat(size)})
+    return Labelled(
+        f"{len(alphabet)} letters", np.vstack(clouds), np.arange(n_groups).repeat(size), table
+    )
+
+
+def shapes() -> None:
+    score_kinds(letters("ACKSZ", 100, 300, 0.08))
+    score_kinds(letters("BDGJMPRUWY", 200, 100, 0.05))
+    score_kinds(letters("ABCDEFGHIJKLMNOPQRSTUVWXYZ", 520, 60, 0.05))
 
 
 def show_seeds(name: str, fits: list[ts.Fit]) -> None:
@@ -131,26 +202,22 @@ def show_seeds(name: str, fits: list[ts.Fit]) -> None:
 
 
 def on_spotify() -> None:
-    data = spotify()
-    make = [lambda seed=seed: ts.fit(SPOTIFY_MODEL, data, seed=seed) for seed in SEEDS]
-    fits = [fitted(f"spotify_{seed}", make[seed])[0] for seed in SEEDS]
-    show_seeds("spotify", fits)
-    show_seeds("spotify, cut to 5 and 5", [fit.cut(groups=5, obs=5) for fit in fits])
+    show_seeds("spotify", [ts.fit(SPOTIFY_MODEL, spotify(), seed=seed) for seed in SEEDS])
 
 
 def simulated(name: str, truths: list[Simulation]) -> None:
     """Mean ARIs of groups and rows: of the metaclusters, and of the clusters."""
     scores = []
     for seed, truth in enumerate(truths):
-        fit, cost = fitted(f"{name}_{seed}", lambda: ts.fit(ts.FiSAN(), truth.data, seed=seed))  # noqa: B023
+        fit = ts.fit(ts.FiSAN(), truth.data, seed=seed)
         groups = ari(fit.group_metaclusters, truth.group_clusters)
         rows = ari(fit.obs_metaclusters, truth.obs_clusters)
-        scores.append((groups, rows, *agreement(fit, truth), cost))
+        scores.append((groups, rows, *agreement(fit, truth)))
     show(name, *np.mean(scores, 0), np.min(scores, 0)[:2].round(2).tolist())
 
 
 def show_heading() -> None:
-    show("data", "metaclusters: groups", "rows", "clusters: groups", "rows", "time", "the worst")
+    show("data", "metaclusters: groups", "rows", "clusters: groups", "rows", "the worst")
 
 
 def realistic() -> None:
@@ -159,6 +226,8 @@ def realistic() -> None:
         "30 rows": {"group_size": 30},
         "closer": {"group_size": 300, "separation": 2.5},
         "8 kinds": {"group_size": 300, "n_group_clusters": 8, "n_obs_clusters": 10},
+        "an instrument": {"group_size": 2000, "n_features": 8, "spike_share": 0.2}
+        | {"n_noise_features": 6, "wild_share": 0.005, "rare_atom_share": 0.005},
     }
     for name, changes in cases.items():
         options = {"n_groups": 32} | changes
@@ -182,7 +251,10 @@ def large() -> None:
 if __name__ == "__main__":
     run(
         {
-            "labelled": labelled,
+            "rows": rows,
+            "peers": peers_of_rows,
+            "kinds": kinds,
+            "shapes": shapes,
             "spotify": on_spotify,
             "realistic": realistic,
             "papers": papers,

@@ -13,7 +13,7 @@ import polars as pl
 import torchsan as ts
 
 path, seed, share = sys.argv[1], int(sys.argv[2]), float(sys.argv[3])
-table = pl.read_parquet(path).drop("row_label", "group_label", strict=False)
+table = pl.read_parquet(path).drop("row_label", "group_label", "batch", strict=False)
 data, fit = ts.read_table(table, "g"), ts.fit  # the import is not part of the time
 train, test = data.split(share, seed=0) if share else (data, data)
 began = time.perf_counter()

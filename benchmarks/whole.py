@@ -19,12 +19,13 @@ from typing import Any
 
 import polars as pl
 from common import ROOT, flowsom, public, released, run, show, sklearn_iteration
-from metaclusters import SETS, Labelled
+from metaclusters import Labelled, sets
 from threadpoolctl import threadpool_limits
 
 import torchsan as ts
 
 HELD_OUT = 0.2
+TIMED = "japanese_vowels", "hipc_tcell", "bcrxl", "gvhd", "covid_pbmc", "kidney_igan"
 ONE_THREAD = {"OMP_NUM_THREADS": "1"}
 
 
@@ -44,7 +45,7 @@ def labelled() -> None:
     """On one thread. This release has three seeds: two before the old one's fit, and one after."""
     heading = "seconds", "b225a89's", "times faster", "held-out", "b225a89's"
     show("data", *heading, "FlowSOM's seconds", "times those", "scikit-learn iterations")
-    for name in os.environ.get("TORCHSAN_SETS", " ".join(SETS)).split():
+    for name in sets(TIMED):
         file, data = public(f"labelled/{name}.parquet"), Labelled.read(name)
         turns = (ROOT, 0), (ROOT, 1), (released(), 0), (ROOT, 2)
         *new, old, last = (
@@ -61,6 +62,21 @@ def labelled() -> None:
         held_out = [round(fit["log_density"], 2) for fit in new]
         against = seconds, old["seconds"], old["seconds"] / seconds, held_out, old["log_density"]
         show(name, *against, som, seconds / som, seconds / iteration)
+
+
+def populations() -> None:
+    """What finding the populations costs, over release 1585c2c. On one thread, in turns."""
+    show("data", "seconds", "over 1585c2c's")
+    with tempfile.TemporaryDirectory() as scratch:
+        files = [public(f"labelled/{name}.parquet") for name in sets()]
+        files += [simulated(Path(scratch), n_groups=n, n_features=3) for n in (8, 2000)]
+        for file in files:
+            turns = [
+                [figures(start_fit(code, file, seed, **ONE_THREAD))["seconds"] for code in codes]
+                for seed in range(3)
+                for codes in [(ROOT, released("1585c2c"))]
+            ]
+            show(file.stem, median(new for new, _ in turns), median(a / b for a, b in turns))
 
 
 @contextmanager
@@ -117,4 +133,4 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    run({"labelled": labelled, "shared": shared, "growth": growth})
+    run({"labelled": labelled, "populations": populations, "shared": shared, "growth": growth})
