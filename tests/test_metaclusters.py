@@ -375,4 +375,4 @@ def test_groups_in_one_cluster_differ_by_chance_only_if_they_pass_the_test(sprea
     data = ts.GroupedData([rng.normal(10 * (rng.random(200) < share)) for share in shares])
     fit = ts.fit(ts.FiSAN(max_group_clusters=1, max_obs_clusters=4), data, BRIEF)
     assert fit.n_group_metaclusters == (2 if spread else 1)
-    assert ("only by chance" in fit.cuts.groups.reason) == (spread == 0)
+    assert ("no sure differences" in fit.cuts.groups.reason) == (spread == 0)

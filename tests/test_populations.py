@@ -307,3 +307,43 @@ def test_raw_counts_of_unequal_depth_are_noted_and_normalized_ones_are_not(compo
         )
         notes = ts.fit(SMALL, data, BRIEF).notes
         assert sum("raw counts" in note and "data.matrix" in note for note in notes) == raw
+
+
+def test_groups_with_an_atom_each_hide_their_shifts_and_their_populations():
+    rng, groups = np.random.default_rng(0), np.arange(1500) // 250
+    cells = rng.integers(3, size=1500)
+    values = rng.normal(rng.normal(0, 0.4, (6, 120))[groups] + 7 * np.eye(120)[cells])
+    fit = ts.fit(ts.FiSAN(kernel=ts.kernels.Diagonal()), ts.GroupedData(values, groups), BRIEF)
+    assert ari(fit.obs_clusters, groups) > 0.9 and ari(fit.cut(obs=3).obs_metaclusters, cells) > 0.9
+
+
+def test_no_steps_are_claimed_of_groups_that_share_one_atom():
+    rng, groups = np.random.default_rng(0), np.arange(3000) // 250
+    values = rng.normal(rng.normal(0, 0.1, (12, 6))[groups])
+    fit = ts.fit(SMALL, ts.GroupedData(values, groups), BRIEF)
+    assert fit.cutter.shifted and fit.n_obs_clusters == 1
+    assert fit.cuts.groups.candidates[0].number == 1 and fit.cuts.groups.structure == "none"
+
+
+def test_atoms_with_no_valley_between_any_are_not_called_separate():
+    groups = np.arange(3000) % 10
+    fit = ts.fit(SMALL, ts.GroupedData(np.random.default_rng(0).normal(groups % 2), groups), BRIEF)
+    assert np.array_equal(fit.obs_metaclusters, fit.obs_clusters) and fit.n_obs_clusters == 2
+    assert fit.cuts.obs.structure == "continuum"
+
+
+def test_a_low_exposure_makes_no_stray_and_a_wild_count_does():
+    rng = np.random.default_rng(0)
+    exposure = rng.lognormal(0, 1.2, 3000)
+    counts = rng.poisson(exposure[:, None] * np.full(3, 20))
+    counts[5, 0] = 100_000
+    data = ts.GroupedData(counts, np.arange(3000) % 12, extras={"e": exposure})
+    fit = ts.fit(SMALL.replace(kernel=ts.kernels.Poisson(exposure="e")), data, BRIEF)
+    assert np.flatnonzero(fit.strays).tolist() == [5]
+
+
+def test_a_tail_is_joined_to_its_hill_and_a_far_shoulder_is_not():
+    tail = np.random.default_rng(0).exponential(size=3000)
+    assert not join_unless_dipped(points_of(tail[:, None]), (tail > 3.7).astype(int)).any()
+    shoulder = np.r_[np.random.default_rng(0).normal(size=3000), np.linspace(2.5, 6, 150)]
+    assert join_unless_dipped(points_of(shoulder[:, None]), (shoulder > 2.8).astype(int)).any()

@@ -19,7 +19,7 @@ from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.levels import distinct_values
 from torchsan.data.holding.oddities import oddities, pile_notes, raw_count_notes
-from torchsan.data.holding.serial import run_length, serial_warnings
+from torchsan.data.holding.serial import run_length
 from torchsan.errors import DeviceMemoryError, FitWarning, InputError
 from torchsan.files import user_path
 from torchsan.inference.engine.blocks import SOFTMAX_WORK, Blocks
@@ -264,8 +264,7 @@ class Fitting:
             group_extras=self.data.group_extras,
             warnings=(
                 *(self.data.source or self.data).cautions,
-                *oddities(self.data.source or self.data),
-                *serial_warnings(serial),
+                *oddities(self.data.source or self.data, serial),
                 *ignored_keys(self.model, self.method, self.initial is not None),
             ),
             notes=self.data.notes + self.notes,

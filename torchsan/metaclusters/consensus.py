@@ -34,7 +34,9 @@ STEPS, FINAL_STEPS = 10, 3
 # weighted back. A rare population thus has enough rows in every run.
 RARITY = 0.5
 TOGETHER = 0.75  # two sets are one if this share of the runs put their rows together
-DISSOLVED = 0.3  # a set with a lower mean Jaccard index with those of the runs is dropped
+# A set is dropped if its mean Jaccard index with those of the runs is lower than this, or if it has
+# fewer rows (and under 2% of them).
+DISSOLVED, FEWEST_ROWS = 0.3, 10
 MINOR_PART = 0.2  # a piece with less of its rows in a population gets no copy there
 SCORED_CELLS = 1 << 20
 
@@ -158,6 +160,7 @@ def _agreed(runs: list[Run], weights: np.ndarray) -> np.ndarray:
         shared = members @ (votes > 0).T
         jaccard = shared / (members.sum(1, keepdims=True) + shared.sum(0) - shared)
         found = np.maximum.reduceat(jaccard, starts[:-1], axis=1).mean(1)
+        found[np.bincount(labels) < min(FEWEST_ROWS, len(labels) / 50)] = 0
         if found.min() >= DISSOLVED or len(used) == 1:
             return labels
         affinities = affinities[np.delete(used, found.argmin())]

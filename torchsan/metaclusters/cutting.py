@@ -10,14 +10,13 @@ from torchsan.inference.posterior.labels import rank_by_size
 from torchsan.metaclusters import kinds, populations, stability
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import Candidate, GroupCut, RowCut, Structure, nearness
-from torchsan.metaclusters.diagnosis import Diagnosis
+from torchsan.metaclusters.diagnosis import FEW_GROUPS, Diagnosis
 from torchsan.metaclusters.geometry import UNSUPPORTED, overlap_of_levels
 from torchsan.metaclusters.settings import MOST
 from torchsan.randomness import SUMMARY_SEED
 
 # Where groups are shifted, the atoms round their positions off by about this distance.
 RESOLUTION = 0.03
-FEW_GROUPS = 3  # so few cannot show whether any two are alike
 GROUPS_OF_A_CONTINUUM = 20  # fewer cannot tell one from the steps that their clusters are
 MOST_STEPS, LARGEST_STEP = 8, 0.8  # of a continuum of groups; the second is a share of them
 TREE_GROUPS, FROM_EACH_CLUSTER = MOST, 5  # the second keeps rare clusters in the tree
@@ -92,12 +91,20 @@ class Cutter(Diagnosis):
             which = "The rows form" if steps == found else "Nearly all the rows form"
             reason = f"{which} a continuum with no valley. {steps} populations are steps along it."
             return RowTree(levels, found, "continuum", reason)
+        if agreed is None and self._all_overlap(levels[found - 1]):
+            reason = "The populations overlap, with no valley: they may be steps along a continuum."
+            return RowTree(levels, found, "continuum", reason)
         reason = "A valley in the density parts every two populations."
         if agreed is None and not self.shifted:
             reason = "Distance, or shares that differ between groups, part every two populations."
         if agreed is None and found == len(levels):
             reason = "Each atom is a population of its own."
         return RowTree(levels, found, "separate", reason)
+
+    def _all_overlap(self, level: populations.Level) -> bool:
+        """Categories have no valleys to show it."""
+        numbers_only = len(self.numeric) == self.sample.values.shape[1]
+        return numbers_only and level.valleys.max() < populations.VALLEY
 
     @cached_property
     def row_repeats(self) -> np.ndarray:
@@ -227,7 +234,7 @@ class Cutter(Diagnosis):
         if len(self.counts) == 1:
             return "1 group cannot show whether there are kinds.", "none"
         if found == 1:
-            return "The groups show no structure: they differ only by chance.", "none"
+            return "The groups show no structure: the fit finds no sure differences.", "none"
         if from_clusters and self.groups_repeat:
             return "The model holds, so the kinds are its group clusters.", "separate"
         if has_gaps:

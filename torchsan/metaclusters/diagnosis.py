@@ -19,6 +19,7 @@ from torchsan.randomness import SUMMARY_SEED
 LEAST_SHIFT = checks.Excess(size=0.03, score=6)
 SUSPECTED_SHIFT = LEAST_SHIFT._replace(score=3)  # where the model has failed another test already
 LEAST_SCATTER = checks.Excess(size=0.25, score=3)  # in sampling variances
+FEW_GROUPS = 3  # so few cannot show whether any two are alike
 MOST = 2 / 3  # of the atoms, or of the rows
 DEEP_VALLEY = 0.9
 ROWS_FOR_A_DIP = 50  # in an atom; with fewer, a real dip beside it would often be missed
@@ -87,6 +88,12 @@ class Diagnosis:
         """Whether a population lies in other places in other groups."""
         if self.full and self.clusters is not None and not self.groups_repeat:
             return True  # with atoms to spare for single groups, a fit hides their shifts
+        in_one_group = self.counts.max(0) > 0.9 * self.counts.sum(0)
+        if (
+            len(self.counts) > FEW_GROUPS
+            and self.counts[:, in_one_group].sum() > MOST * self.sizes.sum()
+        ):
+            return True  # and so it does if each group has atoms of its own
         with suppress(*UNSUPPORTED):
             values, groups = self.sample.values, self.sample.groups
             shift = checks.shift_between_groups(self.posterior, values, groups)
@@ -108,7 +115,7 @@ class Diagnosis:
 
     @cached_property
     def groups_differ(self) -> bool:
-        """By more than chance, in any way."""
+        """By more than chance, in a way that the fit can show."""
         if len(self.counts) == 1:
             return False
         if self.run_length > 1:
@@ -117,7 +124,9 @@ class Diagnosis:
             return checks.means_differ(values, self.sample.groups, rows).exceeds(LEAST_SCATTER)
         everyone = np.zeros(len(self.counts), int)
         scatter = checks.scatter_within_clusters(self.counts, everyone)
-        return self.shifted or scatter.exceeds(LEAST_SCATTER)
+        return scatter.exceeds(LEAST_SCATTER) or bool(
+            self.clusters is not None and self.clusters.any()
+        )
 
     # The rows
 
@@ -126,7 +135,8 @@ class Diagnosis:
         """(L,): those that are no population, since they hold strays or just a row or two."""
         sizes = self.geometry.sizes
         votes = np.bincount(self.sample.obs_clusters, 2.0 * self.strays - 1, len(sizes))
-        wild = (votes > 0) | (sizes < min(FEWEST_IN_A_CROWD, NEGLIGIBLE * sizes.sum()))
+        few = sizes < min(FEWEST_IN_A_CROWD, NEGLIGIBLE * sizes.sum())
+        wild = (votes > 0) | few | ((sizes == 1) & (sizes.sum() > 100))
         return wild & (sizes < sizes.max())
 
     @cached_property

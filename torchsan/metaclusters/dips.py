@@ -14,8 +14,9 @@ from torchsan.metaclusters.smooth import Points, fit_pieces, indicators
 
 SMOOTHING = 0.3  # of the two sets' standard deviation
 # Two sets need no test if this many standard deviations between them hold no row, or if their means
-# are this far apart and each has so many rows.
+# are this far apart, each has so many rows, and the smaller is not just the other's tail.
 EMPTY, FAR, MANY = 2, 4, 50
+TAIL = 1.2  # skewness: half of a normal has 1, and an exponential tail 2
 BINS = 48
 
 
@@ -43,14 +44,14 @@ def join_unless_dipped(
         axis = np.linalg.solve((first_spread + second_spread) / 2, second - first)
         distance = float(np.sqrt(max(axis @ (second - first), 1e-12)))
         own = [np.concatenate([rows[i] for i in members]) for members in (a, b)]
-        if distance > FAR and min(map(len, own)) >= MANY:
-            return np.inf
         if counts is not None and owners_tell_apart(
             np.column_stack([counts[:, kept[list(x)]].sum(1) for x in (a, b)])
         ):
             return np.inf
         low, high = ((points.values[x] - first) @ axis / distance for x in own)
-        weights = points.weights[np.concatenate(own)]
+        weights, smaller = points.weights[np.concatenate(own)], min(-low, high, key=len)
+        if distance > FAR and len(smaller) >= MANY and _skewness(smaller) < TAIL:
+            return np.inf
         if high.min() - low.max() > EMPTY or _dips(np.r_[low, high], weights, distance):
             return np.inf
         return distance
@@ -65,6 +66,11 @@ def join_unless_dipped(
     for number, members in enumerate(sets):
         joined[kept[list(members)]] = number
     return joined[labels]
+
+
+def _skewness(places: np.ndarray) -> float:
+    apart = places - places.mean()
+    return float(np.mean(apart**3) / max(np.mean(apart**2) ** 1.5, 1e-12))
 
 
 def _dips(places: np.ndarray, weights: np.ndarray, distance: float) -> bool:

@@ -61,8 +61,9 @@ def label_rows(
         sorted_atoms[data.positions[chunk]] = atoms[chunk]
 
     def label(chunk: slice) -> None:
-        values = posterior.family.comparable(data.rows(chunk))
-        codes[chunk] = fence.strays(values)
+        values = posterior.family.comparable(read := data.rows(chunk))
+        # A count at a low exposure is noisy once it is scaled up, so it must be wild as read too.
+        codes[chunk] = fence.strays(values) & (not read.extras or fence.strays(read.values))
         if consensus is not None:
             rows = coordinates(posterior, values, sorted_atoms[chunk])
             codes[chunk] += 2 * (pieces := consensus.label(rows))

@@ -91,8 +91,8 @@ def _sample(data: SortedRows) -> np.ndarray:
     return data.rows(_sampled_rows(data)).values
 
 
-def oddities(data: SortedRows) -> Iterator[str]:
-    """Warnings, each with its cure."""
+def oddities(data: SortedRows, run_length: float = 1.0) -> Iterator[str]:
+    """Warnings, each with its cure. `run_length` is that of `serial`."""
     codes = [
         f"{name!r} ({', '.join(f'{code:g}' for code in found)})"
         for name, column in zip(data.feature_names, _sample(data).T, strict=True)
@@ -117,6 +117,14 @@ def oddities(data: SortedRows) -> Iterator[str]:
             "repeated_rows",
             f"Most rows stand {times} times in their group, as after a join or a repeated export. "
             "Each copy counts as evidence, which gives far too many clusters. Remove the copies.",
+        )
+    if run_length > 1:
+        yield coded(
+            "serial_dependence",
+            "The rows of a group show serial dependence: each repeats or is close to the one "
+            f"before it, and about {run_length:,.0f} in a row hold the evidence of "
+            "one. The model takes them as independent, so it finds too many atoms and group "
+            f"clusters. Keep one row in {run_length:,.0f}, or fit the means of such windows.",
         )
 
 

@@ -3,12 +3,9 @@
 A correlation would not do: a table that is only sorted by its populations has one too.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from torchsan.data.holding.rows import SortedRows
-from torchsan.errors import coded
 
 # Of three independent values, the middle one is a peak or a trough 2/3 of the time. In a random
 # walk it is 1/2, and at a lag-one correlation of 0.7 it is this.
@@ -52,14 +49,3 @@ def _of_feature(triples: np.ndarray) -> float:
         return 1.0
     steps = np.mean(np.square(triples[1] - triples[0]))
     return max(1.0, float(4 * triples[0].var() / steps - 1))  # (1 + ρ) / (1 − ρ)
-
-
-def serial_warnings(length: float) -> Iterator[str]:
-    if length > 1:
-        yield coded(
-            "serial_dependence",
-            "The rows of a group show serial dependence: each is close to the one before it, as a "
-            f"sensor's readings are, and about {length:,.0f} in a row hold the evidence of one. "
-            "The model takes them as independent, so it finds too many atoms and group clusters. "
-            f"Keep one row in {length:,.0f}, or fit the means of windows of that length.",
-        )

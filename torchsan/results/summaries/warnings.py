@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchsan.errors import coded
-from torchsan.metaclusters.cutting import FEW_GROUPS
-from torchsan.metaclusters.diagnosis import mostly_alone
+from torchsan.metaclusters.diagnosis import FEW_GROUPS, mostly_alone
 from torchsan.results.record import FitRecord
 from torchsan.text import plural
 
