@@ -347,3 +347,23 @@ def test_a_tail_is_joined_to_its_hill_and_a_far_shoulder_is_not():
     assert not join_unless_dipped(points_of(tail[:, None]), (tail > 3.7).astype(int)).any()
     shoulder = np.r_[np.random.default_rng(0).normal(size=3000), np.linspace(2.5, 6, 150)]
     assert join_unless_dipped(points_of(shoulder[:, None]), (shoulder > 2.8).astype(int)).any()
+
+
+def test_groups_that_are_shapes_are_told_apart_by_the_fit_and_by_predict(tmp_path):
+    """A ring, a cross, a plus and two bars, each sheared and moved a little."""
+    rng, kinds = np.random.default_rng(0), np.arange(60) % 4
+    t, side = rng.uniform(-1, 1, (60, 150)), rng.choice([-1, 1], (60, 150))
+    outlines = [
+        (np.cos(np.pi * t), np.sin(np.pi * t)),
+        (t, side * t),
+        (t * (side > 0), t * (side < 0)),
+        (0.7 * side, t),
+    ]
+    clouds = np.array(outlines)[kinds, :, np.arange(60)].transpose(0, 2, 1)
+    clouds = clouds @ rng.normal(np.eye(2), 0.12, (60, 2, 2)) + rng.normal(0, 0.06, clouds.shape)
+    data = ts.GroupedData(list(clouds))
+    ts.fit(ts.FiSAN(), data, BRIEF).save(tmp_path / "fit")
+    fit = ts.load(tmp_path / "fit").cut(groups=4)
+    assert fit.cuts.groups.by_pieces and ari(fit.group_metaclusters, kinds) > 0.95
+    assert ari(fit.predict(data, all_new=True).group_metaclusters, kinds) > 0.95
+    assert not kinds[fit.group_distances()[0].argsort()[:10]].any()

@@ -40,8 +40,7 @@ class Cut:
         arrays = {
             f.name: x for f in fields(self) if isinstance(x := getattr(self, f.name), np.ndarray)
         }
-        plain = "reason", "candidates", "structure"
-        return {name: getattr(self, name) for name in plain}, arrays
+        return {name: x for name, x in vars(self).items() if name not in arrays}, arrays
 
     @classmethod
     def unpack(cls, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
@@ -68,9 +67,10 @@ class GroupCut(Cut):
     spread: np.ndarray
     # (K*,): each cluster's metacluster where they are unions of clusters, and otherwise empty.
     of_cluster: np.ndarray
+    by_pieces: bool = False  # whether groups are placed by their counts of pieces, and not of atoms
 
     def place(self, counts: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-        """Probabilities (B, k) of groups with these atom counts and cluster probabilities."""
+        """Probabilities (B, k) of groups with these counts and cluster probabilities."""
         if len(self.of_cluster):
             return clusters @ np.eye(len(self))[self.of_cluster]
         points = place_groups(counts, self.blur)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsan.inference.posterior.labels import rank_by_size
-from torchsan.metaclusters import kinds, populations, stability
+from torchsan.metaclusters import checks, kinds, populations, stability
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import Candidate, GroupCut, RowCut, Structure, nearness
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, Diagnosis
@@ -21,6 +21,7 @@ GROUPS_OF_A_CONTINUUM = 20  # fewer cannot tell one from the steps that their cl
 MOST_STEPS, LARGEST_STEP = 8, 0.8  # of a continuum of groups; the second is a share of them
 TREE_GROUPS, FROM_EACH_CLUSTER = MOST, 5  # the second keeps rare clusters in the tree
 RUNNERS_UP = 3
+SHAPE_DIMENSIONS, SHAPE_BLUR = 3, 0.75  # the second is in a piece's standard deviations
 UNKNOWN = np.full(1, np.nan)
 
 
@@ -36,6 +37,7 @@ class RowTree(NamedTuple):
 class GroupTree(NamedTuple):
     """What every cut of the groups starts from."""
 
+    counts: np.ndarray  # (J, L): of the atoms, or of the pieces if the groups are shapes
     blur: np.ndarray  # (L, L)
     points: np.ndarray  # (J, L)
     chosen: np.ndarray  # (n,): the groups in the trees
@@ -53,13 +55,19 @@ class Cutter(Diagnosis):
 
     consensus: Consensus | None = None
 
-    def use(self, consensus: Consensus, sizes: np.ndarray, sample_pieces: np.ndarray) -> None:
-        """Cut these pieces, with so many rows (M,), and these among the sample (m,)."""
-        self.consensus, self.piece_sizes, self.sample_pieces = consensus, sizes, sample_pieces
+    def use(self, consensus: Consensus, counts: np.ndarray, sample_pieces: np.ndarray) -> None:
+        """Cut these pieces, with each group's rows at each (J, M), and the sample's (m,)."""
+        self.consensus, self.piece_counts, self.sample_pieces = consensus, counts, sample_pieces
+        if self.groups_are_shapes:
+            vars(self).pop("group_tree", None)
+
+    @cached_property
+    def piece_counts(self) -> np.ndarray:
+        return self.counts
 
     @cached_property
     def piece_sizes(self) -> np.ndarray:
-        return self.counts.sum(0)
+        return self.piece_counts.sum(0)
 
     @cached_property
     def sample_pieces(self) -> np.ndarray:
@@ -149,14 +157,43 @@ class Cutter(Diagnosis):
         return table[seen].argmax(1)[kinds.squared_distances(means, means[seen]).argmin(1)]
 
     @cached_property
+    def atom_blur(self) -> np.ndarray:
+        atoms = self.sample.obs_clusters, self.counts.shape[1]
+        return self.geometry.blur(
+            alike=overlap_of_levels(self.posterior.family, self.sample, *atoms)
+        )
+
+    @property
+    def groups_are_shapes(self) -> bool:
+        """Whether the groups differ in fine shape, which blurring the atoms would wipe out.
+
+        That needs few dimensions for the pieces to show it, and groups that are not just shifted.
+        """
+        values, groups = self.sample.values[~self.strays], self.sample.groups[~self.strays]
+        if self.consensus is None or not len(self.numeric) == values.shape[1] <= SHAPE_DIMENSIONS:
+            return False
+        chosen, narrow = self._tree_groups(), self.consensus.geometry().blur(SHAPE_BLUR)
+        fine = kinds.spread_of_groups(self.piece_counts[chosen], narrow)
+        blurred = kinds.spread_of_groups(self.counts[chosen], self.atom_blur)
+        # The share of the rows' variance that lies between the groups' means.
+        shift = (
+            checks.means_differ(values, groups, self.sizes).size
+            * len(np.unique(groups))
+            / len(groups)
+        )
+        return max(4 * blurred, shift) < fine and self.groups_differ
+
+    @cached_property
     def group_repeats(self) -> np.ndarray:
-        return stability.of_groups(self.counts[self.group_tree.chosen], self.group_tree.blur)
+        tree = self.group_tree
+        return stability.of_groups(tree.counts[tree.chosen], tree.blur)
 
     @cached_property
     def group_tree(self) -> GroupTree:
-        atoms = self.sample.obs_clusters, self.counts.shape[1]
-        blur = self.geometry.blur(overlap_of_levels(self.posterior.family, self.sample, *atoms))
-        points, chosen = kinds.place_groups(self.counts, blur), self._tree_groups()
+        counts, blur = self.counts, self.atom_blur
+        if self.consensus is not None and self.groups_are_shapes:
+            counts, blur = self.piece_counts, self.consensus.geometry().blur(SHAPE_BLUR)
+        points, chosen = kinds.place_groups(counts, blur), self._tree_groups()
         floor = RESOLUTION if self.shifted else 0.0
         plain = tree = kinds.Tree(points[chosen], floor)
         # Sampling gives a root share a variance of 1 / (8 rows); the blur takes up to half.
@@ -175,10 +212,12 @@ class Cutter(Diagnosis):
         elif self.groups_differ:
             found, clusters, tree = _steps(plain, supports), None, plain
         verdict = self._verdict(int(found.max()) + 1, supports, clusters is not None, has_gaps)
-        return GroupTree(blur, points, chosen, plain, tree, found, clusters, supports, *verdict)
+        return GroupTree(
+            counts, blur, points, chosen, plain, tree, found, clusters, supports, *verdict
+        )
 
     def cut_groups(self, asked: int | str) -> GroupCut:
-        blur, points, chosen, plain, tree, found, clusters, supports, *_ = self.group_tree
+        counts, blur, points, chosen, plain, tree, found, clusters, supports, *_ = self.group_tree
         reason, structure = self.group_tree.reason, self.group_tree.structure
         n_found = int(found.max()) + 1
         number = min(asked, len(chosen)) if isinstance(asked, int) else n_found
@@ -205,6 +244,7 @@ class Cutter(Diagnosis):
             centres=centres,
             spread=spread,
             of_cluster=of_cluster,
+            by_pieces=counts is not self.counts,
         )
 
     def _group_stability(self, labels: np.ndarray, k: int) -> np.ndarray:

@@ -15,9 +15,6 @@ from torchsan.randomness import SUMMARY_SEED, seeded
 MOST_DIMENSIONS = 64  # beyond this, only the directions in which the atoms' means differ are kept
 SIMULATED_ROWS = 400  # from each atom, for a kernel that does not state its moments
 BLUR = 2.5  # standard deviations: pieces of one population lie closer, and populations farther
-# That would wipe out a shape that the atoms tile in few dimensions. So the blur is also at most
-# this share of the typical distance between atoms, but reaches an atom's own rows, at about √r.
-OF_THE_WHOLE, OWN_REACH = 0.2, 1.1
 LEVEL_SHARPNESS = 10  # no level is near another, so atoms that differ in them are hardly blurred
 RIDGE = 1e-6  # of the typical variance, so that an atom on one point still has a width
 PILED = 0.1  # of an atom's rows; with so many on a floor or ceiling, that has shaped it
@@ -57,27 +54,19 @@ class Geometry(NamedTuple):
             spreads = _unpiled(spreads, sizes, sample, features)
         return cls(sizes, *whitened(means, spreads, sizes / sizes.sum()))
 
-    def distances(self) -> np.ndarray:
-        """(L, L): squared, between the means, in units of each two atoms' own spreads."""
-        distances = np.empty((len(self.sizes),) * 2)
-        for atom, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
-            apart = (self.means - mean)[..., None]
-            scaled = np.linalg.solve((self.covariances + covariance) / 2, apart)
-            distances[atom] = (scaled * apart).sum((1, 2))
-        return distances
-
-    def blur(self, alike: np.ndarray | float = 1.0) -> np.ndarray:
+    def blur(self, width: float = BLUR, alike: np.ndarray | float = 1.0) -> np.ndarray:
         """(L, L): each atom's rows shared out over itself and its neighbours. The rows sum to 1.
 
         Shares of the atoms @ this no longer depend on just where a fit has cut a population into
         atoms. A large neighbour takes more, but only by its root, so that a rare atom stays itself.
         `alike` (L, L) is the atoms' `overlap_of_levels`.
         """
-        distances, shares = self.distances(), self.sizes / self.sizes.sum()
-        own = OWN_REACH * np.sqrt(max(self.means.shape[1], 2))
-        width = min(BLUR, max(own, OF_THE_WHOLE * np.sqrt(shares @ distances @ shares)))
-        weights = np.exp(-distances / (2 * width**2)) * np.sqrt(self.sizes)
-        weights *= alike**LEVEL_SHARPNESS
+        distances = np.empty((len(self.sizes),) * 2)
+        for atom, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
+            apart = (self.means - mean)[..., None]
+            scaled = np.linalg.solve((self.covariances + covariance) / 2, apart)
+            distances[atom] = (scaled * apart).sum((1, 2))
+        weights = np.exp(-distances / (2 * width**2)) * np.sqrt(self.sizes) * alike**LEVEL_SHARPNESS
         return weights / weights.sum(1, keepdims=True)
 
 

@@ -42,6 +42,7 @@ def payload(fit: Fit, parts: Parts, run: str | None) -> dict[str, str]:
         "nGroups": fit.n_groups,
         "nAtoms": fit.n_obs_clusters,
         "firstPiece": 0 if fit.consensus is None else fit.n_obs_clusters + 1,
+        "byPieces": fit.cuts.groups.by_pieces,
         "mostBars": MOST_BARS,
         "names": fit.group_names.gather(listed).to_list(),
         "blur": fit.cuts.groups.blur,

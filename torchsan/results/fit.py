@@ -246,7 +246,7 @@ class Fit(FitRecord):
         [0.0, 0.0, 1.0]
         """
         index = self._matrix_index(groups)
-        return similarity.distances(self.group_atom_counts[index], self.cuts.groups.blur)
+        return similarity.distances(self.placing_counts[index], self.cuts.groups.blur)
 
     def atoms(self, level: float | None = None) -> pl.DataFrame:
         """A row for each atom, with its size and its parameters in the fitted units.
@@ -439,7 +439,7 @@ class Fit(FitRecord):
         if self.posterior.clustered:
             together = similarity.coclustering(self.posterior, index, everyone)[0]
             rank = -together.round(2)
-        blurred = similarity.distances(self.group_atom_counts, self.cuts.groups.blur, index)[0]
+        blurred = similarity.distances(self.placing_counts, self.cuts.groups.blur, index)[0]
         orders = {"cluster": (distance, rank), "distribution": (blurred,)}
         if by not in orders:
             raise InputError(f"by={by!r} cannot be used. {suggest(by, orders)}")

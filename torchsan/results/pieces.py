@@ -39,7 +39,7 @@ def with_pieces(fit: FitT, data: GroupedData) -> FitT:
         consensus=consensus, stored_pieces=pieces, strays=strays, stored_quantiles=quantiles
     )
     if consensus is not None:
-        cutter.use(consensus, fit.group_piece_counts.sum(0), fit.sample_pieces)
+        cutter.use(consensus, fit.group_piece_counts, fit.sample_pieces)
     return fit
 
 

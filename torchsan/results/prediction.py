@@ -201,13 +201,13 @@ def predict(
         log_density /= data.unit_sizes  # a unit's rows share its density
     log_density, source = in_input_order(data, log_density), data.source or data
     identity, labels = identify(data), _labels(fit.posterior.labels, fitted, scores)
-    shape = data.n_groups, fit.n_obs_clusters
-    counts = count_atoms(identity["row_groups"], labels.obs_clusters, shape)
+    pieces, strays = label_rows(fit, fit.consensus, data, labels.obs_clusters, observe_pieces)
     kinds = fit.cuts.groups
+    placing = pieces if pieces is not None and kinds.by_pieces else labels.obs_clusters
+    counts = count_atoms(identity["row_groups"], placing, (data.n_groups, len(kinds.blur)))
     group_metaclusters = _kept(
         fitted, kinds.place(counts, scores.clusters), kinds.labels, kinds.probabilities
     )
-    pieces, strays = label_rows(fit, fit.consensus, data, labels.obs_clusters, observe_pieces)
     obs_metaclusters = populations.in_input_order()
     return Prediction(
         **identity,

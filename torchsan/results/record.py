@@ -93,6 +93,11 @@ class FitRecord(Clustering):
             return self.group_atom_counts
         return count_atoms(self.row_groups, self.obs_pieces, (self.n_groups, len(self.consensus)))
 
+    @property
+    def placing_counts(self) -> np.ndarray:
+        """Those of the two by which the groups are placed and compared."""
+        return self.group_piece_counts if self.cuts.groups.by_pieces else self.group_atom_counts
+
     @cached_property
     def group_population_counts(self) -> np.ndarray:
         """(J, populations)."""
@@ -118,7 +123,7 @@ class FitRecord(Clustering):
         counts, shared = self.group_atom_counts, self.model.shares_atoms
         cutter = Cutter(self.posterior, counts, self.sample, full, shared, self.run_length)
         if self.consensus is not None:
-            cutter.use(self.consensus, self.group_piece_counts.sum(0), self.sample_pieces)
+            cutter.use(self.consensus, self.group_piece_counts, self.sample_pieces)
         return cutter
 
     def changed(self, **fields: Any) -> Self:

@@ -36,11 +36,12 @@ function sizeOf(j) {
 }
 
 /** As `place_groups` in Python. */
-function pointOf(j, point = new Float64Array(story.nAtoms)) {
-  const size = sizeOf(j);
+function pointOf(j, point = new Float64Array(story.blur.length)) {
+  const size = sizeOf(j),
+    first = story.byPieces ? story.firstPiece : 0;
   point.fill(0);
   for (let atom = 0; atom < point.length; atom++) {
-    const share = stored(j, atom) / size / 2,
+    const share = stored(j, first + atom) / size / 2,
       spread = story.blur[atom];
     if (share) for (let to = 0; to < point.length; to++) point[to] += share * spread[to];
   }
@@ -74,7 +75,7 @@ function compositionOf(j) {
 
 function neighboursOf(j, count) {
   const own = pointOf(j),
-    point = new Float64Array(story.nAtoms),
+    point = new Float64Array(story.blur.length),
     nearest = [];
   for (let other = 0; other < story.names.length; other++) {
     const apart = distance(own, pointOf(other, point));

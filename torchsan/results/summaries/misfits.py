@@ -19,7 +19,7 @@ SCORED_AT_ONCE = 1 << 13
 
 @for_all_cuts
 def group_points(fit: FitRecord) -> np.ndarray:
-    return place_groups(fit.group_atom_counts, fit.cuts.groups.blur)
+    return place_groups(fit.placing_counts, fit.cuts.groups.blur)
 
 
 def distances_to_kinds(fit: FitRecord) -> np.ndarray:
