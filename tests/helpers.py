@@ -53,3 +53,18 @@ def monte_carlo_elbo(fit, data, rounds=20, particles=100):
     with seeded(0):
         draws = [-estimator.loss(program.model, program.guide, batch) for _ in range(rounds)]
     return np.mean(draws), np.std(draws, ddof=1) / np.sqrt(rounds)
+
+
+def outlines():
+    """Groups that are a ring, a cross, a plus or two bars, a little sheared; and which each is."""
+    rng, kinds = np.random.default_rng(0), np.arange(60) % 4
+    t, side = rng.uniform(-1, 1, (60, 150)), rng.choice([-1, 1], (60, 150))
+    shapes = [
+        (np.cos(np.pi * t), np.sin(np.pi * t)),
+        (t, side * t),
+        (t * (side > 0), t * (side < 0)),
+        (0.7 * side, t),
+    ]
+    clouds = np.array(shapes)[kinds, :, np.arange(60)].transpose(0, 2, 1)
+    clouds = clouds @ rng.normal(np.eye(2), 0.12, (60, 2, 2)) + rng.normal(0, 0.06, clouds.shape)
+    return ts.GroupedData(list(clouds)), kinds

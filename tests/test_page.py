@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from helpers import outlines
 from playwright.sync_api import sync_playwright
 from tables import QUICK
 
@@ -123,6 +124,20 @@ def test_a_search_gives_the_groups_place_composition_and_neighbours(visit, run):
     page.click("#found_text button")
     assert settled(page).inner_text("#found_text").startswith(nearest[0])
     assert "No group's name holds" in search(page, "nobody")
+
+
+def test_groups_that_are_shapes_have_the_fits_kinds_neighbours_and_shares(visit, tmp_path):
+    fit = ts.fit(ts.FiSAN(), outlines()[0], ts.CAVI(effort=0.1))
+    ts.write_report(fit, tmp_path / "report.html", pictures={})
+    page = visit(tmp_path / "report.html")
+    kinds = [int(x.split("kind ")[1][0]) for x in traces(page, "map")[0]["hovertext"]]
+    assert fit.cuts.groups.by_pieces and kinds == fit.group_metaclusters.tolist()
+    search(page, "59")
+    nearest = fit.similar_groups("59", 5, by="distribution")["group"].to_list()
+    assert page.locator("#found_text button").all_inner_texts() == nearest
+    shares = [share for share in fit.composition().filter(group="59")["share"] if share]
+    drawn = [bar["x"][0] for bar in traces(page, "found_plot") if bar["x"][0]]
+    assert sorted(drawn) == pytest.approx(sorted(shares))
 
 
 def test_labels_that_look_like_markup_stay_text(visit, run):

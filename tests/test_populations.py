@@ -6,7 +6,7 @@ import re
 import numpy as np
 import polars as pl
 import pytest
-from helpers import ari, events
+from helpers import ari, events, outlines
 from scipy import stats
 from sklearn.mixture import GaussianMixture
 
@@ -350,18 +350,7 @@ def test_a_tail_is_joined_to_its_hill_and_a_far_shoulder_is_not():
 
 
 def test_groups_that_are_shapes_are_told_apart_by_the_fit_and_by_predict(tmp_path):
-    """A ring, a cross, a plus and two bars, each sheared and moved a little."""
-    rng, kinds = np.random.default_rng(0), np.arange(60) % 4
-    t, side = rng.uniform(-1, 1, (60, 150)), rng.choice([-1, 1], (60, 150))
-    outlines = [
-        (np.cos(np.pi * t), np.sin(np.pi * t)),
-        (t, side * t),
-        (t * (side > 0), t * (side < 0)),
-        (0.7 * side, t),
-    ]
-    clouds = np.array(outlines)[kinds, :, np.arange(60)].transpose(0, 2, 1)
-    clouds = clouds @ rng.normal(np.eye(2), 0.12, (60, 2, 2)) + rng.normal(0, 0.06, clouds.shape)
-    data = ts.GroupedData(list(clouds))
+    data, kinds = outlines()
     ts.fit(ts.FiSAN(), data, BRIEF).save(tmp_path / "fit")
     fit = ts.load(tmp_path / "fit").cut(groups=4)
     assert fit.cuts.groups.by_pieces and ari(fit.group_metaclusters, kinds) > 0.95

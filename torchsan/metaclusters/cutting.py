@@ -102,7 +102,7 @@ class Cutter(Diagnosis):
         if agreed is None and self._all_overlap(levels[found - 1]):
             reason = "The populations overlap, with no valley: they may be steps along a continuum."
             return RowTree(levels, found, "continuum", reason)
-        reason = "A valley in the density parts every two populations."
+        reason = "A valley in the density, or a wide distance, parts every two populations."
         if agreed is None and not self.shifted:
             reason = "Distance, or shares that differ between groups, part every two populations."
         if agreed is None and found == len(levels):
@@ -159,9 +159,8 @@ class Cutter(Diagnosis):
     @cached_property
     def atom_blur(self) -> np.ndarray:
         atoms = self.sample.obs_clusters, self.counts.shape[1]
-        return self.geometry.blur(
-            alike=overlap_of_levels(self.posterior.family, self.sample, *atoms)
-        )
+        alike = overlap_of_levels(self.posterior.family, self.sample, *atoms)
+        return self.geometry.blur(alike=alike)
 
     @property
     def groups_are_shapes(self) -> bool:
@@ -175,13 +174,11 @@ class Cutter(Diagnosis):
         chosen, narrow = self._tree_groups(), self.consensus.geometry().blur(SHAPE_BLUR)
         fine = kinds.spread_of_groups(self.piece_counts[chosen], narrow)
         blurred = kinds.spread_of_groups(self.counts[chosen], self.atom_blur)
-        # The share of the rows' variance that lies between the groups' means.
-        shift = (
-            checks.means_differ(values, groups, self.sizes).size
-            * len(np.unique(groups))
-            / len(groups)
-        )
-        return max(4 * blurred, shift) < fine and self.groups_differ
+        # The share of the rows' variance that lies between the groups' means, beyond chance.
+        rows_a_group = len(groups) / len(np.unique(groups))
+        shift = checks.means_differ(values, groups, self.sizes).size / rows_a_group
+        # These are variances, so the first asks whether under half of each distance is left.
+        return 4 * blurred < fine and shift < fine and self.groups_differ
 
     @cached_property
     def group_repeats(self) -> np.ndarray:
@@ -217,8 +214,8 @@ class Cutter(Diagnosis):
         )
 
     def cut_groups(self, asked: int | str) -> GroupCut:
-        counts, blur, points, chosen, plain, tree, found, clusters, supports, *_ = self.group_tree
-        reason, structure = self.group_tree.reason, self.group_tree.structure
+        reason, structure = self.group_tree[9:]
+        counts, blur, points, chosen, plain, tree, found, clusters, supports = self.group_tree[:9]
         n_found = int(found.max()) + 1
         number = min(asked, len(chosen)) if isinstance(asked, int) else n_found
         labels, centres, of_cluster = _spread_to_all(

@@ -20,10 +20,10 @@ LEAST_SHIFT = checks.Excess(size=0.03, score=6)
 SUSPECTED_SHIFT = LEAST_SHIFT._replace(score=3)  # where the model has failed another test already
 LEAST_SCATTER = checks.Excess(size=0.25, score=3)  # in sampling variances
 FEW_GROUPS = 3  # so few cannot show whether any two are alike
-MOST = 2 / 3  # of the atoms, or of the rows
-DEEP_VALLEY = 0.9
+MOST, NEARLY_ALL = 2 / 3, 0.9  # of the atoms, or of the rows
+DEEP_VALLEY = 0.9  # so that the hills are far off, and not just overlapping atoms in a chain
 ROWS_FOR_A_DIP = 50  # in an atom; with fewer, a real dip beside it would often be missed
-NEGLIGIBLE = 0.003  # of the rows
+NEGLIGIBLE = 0.003  # of the rows; in a small table, a few rows are a population
 
 
 def mostly_alone(clusters: np.ndarray) -> bool:
@@ -88,11 +88,8 @@ class Diagnosis:
         """Whether a population lies in other places in other groups."""
         if self.full and self.clusters is not None and not self.groups_repeat:
             return True  # with atoms to spare for single groups, a fit hides their shifts
-        in_one_group = self.counts.max(0) > 0.9 * self.counts.sum(0)
-        if (
-            len(self.counts) > FEW_GROUPS
-            and self.counts[:, in_one_group].sum() > MOST * self.sizes.sum()
-        ):
+        in_own_atoms = self.counts[:, self.counts.max(0) > NEARLY_ALL * self.counts.sum(0)].sum()
+        if len(self.counts) > FEW_GROUPS and in_own_atoms > MOST * self.sizes.sum():
             return True  # and so it does if each group has atoms of its own
         with suppress(*UNSUPPORTED):
             values, groups = self.sample.values, self.sample.groups
@@ -122,11 +119,10 @@ class Diagnosis:
             values = self.sample.values[:, self.numeric]
             rows = self.sizes / self.run_length
             return checks.means_differ(values, self.sample.groups, rows).exceeds(LEAST_SCATTER)
+        if self.clusters is not None and self.clusters.any():
+            return True
         everyone = np.zeros(len(self.counts), int)
-        scatter = checks.scatter_within_clusters(self.counts, everyone)
-        return scatter.exceeds(LEAST_SCATTER) or bool(
-            self.clusters is not None and self.clusters.any()
-        )
+        return checks.scatter_within_clusters(self.counts, everyone).exceeds(LEAST_SCATTER)
 
     # The rows
 
@@ -167,10 +163,10 @@ class Diagnosis:
             return True  # latent classes, which have no narrow spikes to go to
         if self.shifted or self.full or self.run_length > 1 or self._has_spike():
             return False
+        if not self.shared:
+            return True
         found = len(populations.automatic(self.atom_tree).valleys)
-        return not self.shared or (
-            found >= MOST * len(self.atom_tree) and self._atoms_stand_apart()
-        )
+        return found >= MOST * len(self.atom_tree) and self._atoms_stand_apart()
 
     def _atoms_stand_apart(self) -> bool:
         """Whether most are parted in the rows themselves. Those that tile a flat hill are not."""
@@ -196,6 +192,7 @@ class Diagnosis:
                 continue
             large = np.flatnonzero(np.bincount(atoms[seen]) >= 2 * FEWEST_IN_A_CROWD)
             own = (column[seen & (atoms == atom)] for atom in large)
-            if any(np.mean(x == np.median(x)) > 0.9 for x in own) and not find_step(column[seen]):
+            on_one_value = any(np.mean(x == np.median(x)) > NEARLY_ALL for x in own)
+            if on_one_value and not find_step(column[seen]):
                 return True
         return False

@@ -34,9 +34,8 @@ def join_unless_dipped(
     def moments(members: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         own, shares = list(members), sizes[list(members)] / sizes[list(members)].sum()
         apart = means[own] - shares @ means[own]
-        return shares @ means[own], np.tensordot(
-            shares, covariances[own], 1
-        ) + apart.T * shares @ apart
+        within = np.tensordot(shares, covariances[own], 1)
+        return shares @ means[own], within + apart.T * shares @ apart
 
     @cache
     def distance_if_joinable(a: tuple[int, ...], b: tuple[int, ...]) -> float:
@@ -79,9 +78,8 @@ def _dips(places: np.ndarray, weights: np.ndarray, distance: float) -> bool:
     width = SMOOTHING / (edges[1] - edges[0])
     counts, squares = (np.histogram(places, edges, weights=x)[0] for x in (weights, weights**2))
     density = gaussian_filter1d(counts.astype(float), width, mode="nearest")
-    variance = gaussian_filter1d(squares.astype(float), width, mode="nearest") / (
-        2 * np.pi**0.5 * width
-    )
+    bins_averaged = 2 * np.pi**0.5 * width
+    variance = gaussian_filter1d(squares.astype(float), width, mode="nearest") / bins_averaged
     for valley in np.flatnonzero((edges[1:] > 0) & (edges[:-1] < distance)):
         peaks = density[:valley].argmax(), valley + density[valley:].argmax()
         peak = min(peaks, key=density.__getitem__)

@@ -122,6 +122,8 @@ class FitRecord(Clustering):
         full = self.atoms_in_use >= self.model.max_obs_clusters
         counts, shared = self.group_atom_counts, self.model.shares_atoms
         cutter = Cutter(self.posterior, counts, self.sample, full, shared, self.run_length)
+        if self.stored_cuts and not self.stored_cuts.groups.by_pieces:
+            cutter.atom_blur = self.stored_cuts.groups.blur  # so that every cut has one distance
         if self.consensus is not None:
             cutter.use(self.consensus, self.group_piece_counts, self.sample_pieces)
         return cutter
