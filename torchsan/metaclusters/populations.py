@@ -63,9 +63,8 @@ def build_tree(
         live, labels = np.unique(sets.labels, return_inverse=True)
         pairs = Pairs(*table[:, live[:, None], live])
         itself = np.eye(len(live), dtype=bool)
-        joinable = (
-            pairs.parted == 0 if given is None else given[live, None] == given[live]
-        ) & ~itself
+        parted = pairs.parted > 0 if given is None else given[live, None] != given[live]
+        joinable = ~parted & ~itself
         nearness = np.where(itself, np.inf, pairs.valley + 1e-9 * np.log1p(pairs.distance))
         neighbours = nearness.argmin(1)
         valleys = np.where(len(live) > 1, pairs.valley[np.arange(len(live)), neighbours], np.nan)
@@ -159,10 +158,8 @@ class _Sets:
         `atoms` picks one for each axis (k,), or several (m, 1) for all of them.
         """
         sizes, means, covariances = (x[atoms] for x in self.atoms)
-        centre, sd = (
-            (means * axes).sum(-1)[..., None],
-            np.sqrt(_along(covariances, axes))[..., None],
-        )
+        centre = (means * axes).sum(-1)[..., None]
+        sd = np.sqrt(_along(covariances, axes))[..., None]
         # A narrow atom would fall between the points, so it is drawn at least a step wide.
         sd = np.maximum(sd, grid[:, 1:2] - grid[:, :1])
         heights = np.exp(np.square((grid - centre) / sd).clip(max=1000) * -0.5)
