@@ -1,6 +1,6 @@
 """SVI on millions of rows, and the whole command from Parquet to labels.
 
-python benchmarks/scale.py [svi] [hdp] [spotify] [disk] [growth]
+python benchmarks/scale.py [svi] [hdp] [spotify] [disk] [skewed] [growth]
 """
 
 import json
@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 from common import (
+    RELEASE,
     ROOT,
     SPOTIFY_MODEL,
     agreement,
@@ -89,7 +90,7 @@ def on_spotify() -> None:
         show(f"batch_rows={batch_rows}", f"ELBO {fit.elbo:.1f}")
 
 
-def write_parquet(folder: Path, n_rows: int, n_groups: int) -> None:
+def write_parquet(folder: Path, n_rows: int, n_groups: int, skew: float = 0) -> None:
     """Files of a million rows, each holding rows of all groups in random order."""
     rng = np.random.default_rng(0)
     parameters = nested_parameters(Design(**DESIGN), rng)
@@ -99,7 +100,13 @@ def write_parquet(folder: Path, n_rows: int, n_groups: int) -> None:
         sizes = np.bincount(
             rng.integers(n_groups, size=min(1_000_000, n_rows - start)), minlength=n_groups
         )
-        table = draw_mixture(rng, *parameters, clusters, sizes).table().drop(pl.col("^true_.*$"))
+        truth = draw_mixture(rng, *parameters, clusters, sizes)
+        if skew:
+            centres = parameters[1][truth.obs_clusters]
+            truth = truth._replace(
+                values=2 * centres + np.expm1(skew * (truth.values - centres)) / skew
+            )
+        table = truth.table().drop(pl.col("^true_.*$"))
         table.sample(fraction=1, shuffle=True, seed=part).write_parquet(folder / f"{part}.parquet")
 
 
@@ -125,20 +132,33 @@ def command(folder: Path, code: Path, *arguments: str) -> tuple[float, float, fl
     return elapsed, summary["fit_seconds"], peak, str(found)
 
 
-def beside_the_release(n_rows: int, n_groups: int, *arguments: str, repeats: int = 1) -> None:
+def beside_the_release(
+    n_rows: int,
+    n_groups: int,
+    *arguments: str,
+    repeats: int = 1,
+    release: str = RELEASE,
+    skew: float = 0,
+) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        write_parquet(Path(scratch) / "rows", n_rows, n_groups)
+        write_parquet(Path(scratch) / "rows", n_rows, n_groups, skew)
         turns = [
-            [command(Path(scratch), code, *arguments) for code in (released(), ROOT)]
+            [command(Path(scratch), code, *arguments) for code in (released(release), ROOT)]
             for _ in range(repeats)
         ]
     old, new = sorted(turns, key=lambda turn: turn[1][0] / turn[0][0])[repeats // 2]
-    show(f"{n_rows:,}", f"{n_groups:,}", *new, "b225a89:", *old, "ratio:", new[0] / old[0])
+    show(f"{n_rows:,}", f"{n_groups:,}", *new, f"{release}:", *old, "ratio:", new[0] / old[0])
 
 
 def disk() -> None:
     for n_rows in 10_000_000, 100_000_000:
         beside_the_release(n_rows, n_rows // 250, "inference=svi", "data.store=store")
+
+
+def skewed() -> None:
+    """The model fails on these rows, so a second fit and another pass give the populations."""
+    keys = "inference=svi", "data.store=store"
+    beside_the_release(100_000_000, 400_000, *keys, release="1585c2c", skew=0.15)
 
 
 def growth() -> None:
@@ -148,4 +168,13 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    run({"svi": svi, "hdp": hdp, "spotify": on_spotify, "disk": disk, "growth": growth})
+    run(
+        {
+            "svi": svi,
+            "hdp": hdp,
+            "spotify": on_spotify,
+            "disk": disk,
+            "skewed": skewed,
+            "growth": growth,
+        }
+    )
