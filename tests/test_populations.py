@@ -110,7 +110,7 @@ def test_they_are_found_in_counts_that_vary_more_than_poissons():
 
 
 def test_a_rare_population_is_found_among_many_rows():
-    rare = {"n_features": 8, "rare_atom_share": 0.002, "n_obs_clusters": 7}
+    rare = {"n_features": 8, "rare_atom_share": 0.001, "n_obs_clusters": 7}
     truth = ts.simulate("realistic", seed=2, n_groups=20, group_size=2500, **rare)
     labels = ts.fit(SMALL, truth.data, BRIEF).obs_metaclusters
     assert ari(labels == labels.max(), truth.obs_clusters == 6) > 0.8
@@ -225,6 +225,13 @@ def test_a_transformed_count_is_not_a_population_for_each_value(transform):
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), ts.CAVI(effort=0.25))
     assert fit.n_obs_clusters > 6 and fit.n_obs_metaclusters == 2
     assert ari(fit.obs_metaclusters, groups % 2) > 0.97
+
+
+def test_nor_is_it_in_a_small_table_with_one_population():
+    rng = np.random.default_rng(0)
+    values = np.c_[rng.normal(size=200), np.log1p(rng.poisson(4, 200))]
+    fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, np.arange(200) % 4), ts.CAVI(effort=0.25))
+    assert fit.n_obs_clusters > 4 and fit.n_obs_metaclusters == 1
 
 
 def test_ties_are_spread_to_their_neighbours_but_not_across_a_real_gap():
