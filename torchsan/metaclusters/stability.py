@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from torchsan.floors import TINY
 from torchsan.inference.posterior.base import Posterior
 from torchsan.kernels.family import score_rows, sum_rows
 from torchsan.metaclusters.checks import membership
@@ -33,7 +34,7 @@ def of_sets(overlaps: np.ndarray, labels: np.ndarray) -> np.ndarray:
     shared = top @ membership(labels).toarray()
     union = top.sum(2, keepdims=True) + shared[:, :1] - shared
     best, seen = (shared / union.clip(1e-12)).max(1), shared[:, 0] > 0
-    return np.where(seen.any(0) & (k > 1), best.sum(0) / seen.sum(0).clip(1), np.nan)
+    return np.where(seen.any(0), best.sum(0) / seen.sum(0).clip(1), np.nan)
 
 
 def overlaps(
@@ -63,8 +64,10 @@ def of_atoms(posterior: Posterior, sample: Sample, tree: list[Level]) -> np.ndar
     values, groups = sample.values[chosen], torch.from_numpy(np.array(sample.groups[chosen]))
     mixture, statistics = posterior.mixtures[0], posterior.reported_statistics()
     weights = mixture.weights.of_groups(groups)[:, mixture.matching_atoms()]
-    log_weights, fitted = weights.clamp(min=1e-300).log().T, family.expected_natural(statistics)
+    log_weights, fitted = weights.clamp(min=TINY).log().T, family.expected_natural(statistics)
     rows = typical_rows(family, values)
+    # Each atom keeps one average row, so that a rare one survives a half that has none of its rows.
+    one_row = statistics / statistics[:, :1].clamp(min=1)
 
     def labels(natural: torch.Tensor) -> np.ndarray:
         return (score_rows(family, natural, rows) + log_weights).argmax(0).numpy()
@@ -74,12 +77,9 @@ def of_atoms(posterior: Posterior, sample: Sample, tree: list[Level]) -> np.ndar
         part = typical_rows(family, values[half])
         for _ in range(EM_STEPS):
             xi = (score_rows(family, natural, part) + log_weights[:, half]).softmax(0)
-            # An atom keeps one of its rows, or a rare one would be lost for want of any.
-            one_row = statistics / torch.from_numpy(sizes)[:, None]
             natural = family.expected_natural(sum_rows(family, natural, part, xi) + one_row)
         return labels(natural)
 
-    sizes = statistics[:, 0].clamp(min=1).numpy()
     repeats = [(repeat(), tree) for _ in range(REPEATS)]
     return overlaps(labels(fitted), len(statistics), np.ones(len(values)), repeats)
 

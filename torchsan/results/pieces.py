@@ -55,14 +55,15 @@ def label_rows(
     The rows' `atoms` (N,), in that order too, serve to fill in gaps.
     """
     data, fence, posterior = data.source or data, fit.cutter.fence, fit.posterior
-    # One array takes both, since putting it in input order is the slow part.
+    # A code is 2 × the piece, plus 1 for a stray: reordering one array is faster than two.
     codes, sorted_atoms = data.allocate(np.int16), data.allocate(np.int16)
     for chunk in data.chunks() if data.has_gaps and consensus else ():
         sorted_atoms[data.positions[chunk]] = atoms[chunk]
 
     def label(chunk: slice) -> None:
         values = posterior.family.comparable(read := data.rows(chunk))
-        # A count at a low exposure is noisy once it is scaled up, so it must be wild as read too.
+        # Scaling a count up from a low exposure magnifies its noise, so a stray's raw value must
+        # lie outside the fence too.
         codes[chunk] = fence.strays(values) & (not read.extras or fence.strays(read.values))
         if consensus is not None:
             rows = coordinates(posterior, values, sorted_atoms[chunk])

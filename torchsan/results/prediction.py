@@ -108,14 +108,12 @@ class Prediction(Clustering):
     def _last_row_columns(self, part: slice) -> dict[str, Any]:
         if self.obs_metaclusters is None or self.obs_metacluster_probabilities is None:
             return {}
-        return (
-            {
-                "obs_metacluster": np.array(self.obs_metaclusters[part], dtype=np.int64),
-                "metacluster_probability": np.array(self.obs_metacluster_probabilities[part]),
-            }
-            | self._imputed_columns(part)
-            | ({} if self.strays is None else {"stray": np.array(self.strays[part])})
-        )
+        populations = {
+            "obs_metacluster": np.array(self.obs_metaclusters[part], dtype=np.int64),
+            "metacluster_probability": np.array(self.obs_metacluster_probabilities[part]),
+        }
+        strays = {} if self.strays is None else {"stray": np.array(self.strays[part])}
+        return populations | self._imputed_columns(part) | strays
 
     def _imputed_columns(self, part: slice) -> dict[str, Any]:
         if self.imputed is None:

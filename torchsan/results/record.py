@@ -43,10 +43,8 @@ class FitRecord(Clustering):
     # None leaves the automatic cuts to be made when they are first needed.
     stored_cuts: Metaclustering | None = None
     stored_quantiles: Quantiles | None = None  # None leaves the medians to the sample
-    # Where the atoms cut across the populations: the pieces that those are made of instead, and
-    # each row's (N,).
-    consensus: Consensus | None = None
-    stored_pieces: np.ndarray | None = None
+    consensus: Consensus | None = None  # the second fit; None if the atoms make the populations
+    stored_pieces: np.ndarray | None = None  # (N,): each row's piece of that fit
     strays: np.ndarray | None = None  # (N,) bool; None if an earlier release saved the fit
     run_length: float = 1.0  # so many consecutive rows hold the evidence of one
 
@@ -95,7 +93,7 @@ class FitRecord(Clustering):
 
     @property
     def placing_counts(self) -> np.ndarray:
-        """Those of the two by which the groups are placed and compared."""
+        """The counts by which groups are compared: of atoms, or of pieces if they are shapes."""
         return self.group_piece_counts if self.cuts.groups.by_pieces else self.group_atom_counts
 
     @cached_property

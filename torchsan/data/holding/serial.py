@@ -8,7 +8,7 @@ import numpy as np
 from torchsan.data.holding.rows import SortedRows
 
 # Of three independent values, the middle one is a peak or a trough 2/3 of the time. In a random
-# walk it is 1/2, and at a lag-one correlation of 0.7 it is this.
+# walk it is 1/2. Rows drift if their share is under this, which a lag-one correlation of 0.7 gives.
 TURNS = 0.55
 FEWEST_TRIPLES, TRIPLE_CELLS = 500, 1 << 17
 FEWEST_ROWS = 20  # in a group

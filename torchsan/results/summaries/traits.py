@@ -66,7 +66,7 @@ def _traits(fit: FitRecord) -> tuple[Traits, np.ndarray]:
     """
     tame, n_atoms = ~fit.cutter.strays, fit.n_obs_clusters
     sample, n_sets = fit.sample.values[tame], n_atoms + fit.group_piece_counts.shape[1]
-    # (atoms and then pieces, m): each one's mean over its rows.
+    # `averaging` @ a column of the sample gives its mean in each atom, and then in each piece.
     labels = np.concatenate([fit.sample.obs_clusters[tame], n_atoms + fit.sample_pieces[tame]])
     sizes, rows = np.bincount(labels, minlength=n_sets), np.arange(len(labels)) % len(sample)
     averaging = sparse.csr_array((1 / sizes[labels], (labels, rows)), (n_sets, len(sample)))
