@@ -259,6 +259,31 @@ def test_a_checkpoint_is_refused_for_other_extras(tmp_path):
         fit([1, 5, 2, 8])
 
 
+@pytest.mark.parametrize("column", ["y", "depth"])
+def test_a_checkpoint_knows_every_row(column, tmp_path):
+    columns = {"y": np.random.default_rng(0).poisson(5, 30_000), "depth": np.ones(30_000)}
+
+    def fit():
+        data = ts.GroupedData(columns["y"], [0] * 30_000, extras={"depth": columns["depth"]})
+        model = ts.FSAN(max_obs_clusters=2, kernel=ts.kernels.Poisson(exposure="depth"))
+        method = ts.CAVI(moves=False, starts=1, max_iterations=2)
+        return ts.fit(model, data, method, checkpoint=tmp_path / "c")
+
+    assert fit().elbo == fit().elbo
+    columns[column][-2] += 1
+    with pytest.raises(ts.InputError, match="rows have changed"):
+        fit()
+
+
+def test_a_checkpoint_knows_the_fit_that_it_started_from(tmp_path):
+    problem = ts.FiSAN(), ts.simulate("san").data, QUICK
+    first, second = (ts.fit(ts.FiSAN(max_obs_clusters=n), *problem[1:]) for n in (2, 3))
+    for _ in range(2):
+        ts.fit(*problem, init_from=first, checkpoint=tmp_path / "c")
+    with pytest.raises(ts.InputError, match="different init_from"):
+        ts.fit(*problem, init_from=second, checkpoint=tmp_path / "c")
+
+
 def test_a_monitor_that_raises_at_a_snapshot_leaves_that_checkpoint(tmp_path):
     class Refuse(Monitor):
         def snapshot(self, snapshot):

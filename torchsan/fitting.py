@@ -33,6 +33,7 @@ from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.layouts import carry_over
+from torchsan.inference.engine.packing import pack_factors
 from torchsan.inference.engine.precision import full_precision
 from torchsan.inference.engine.processes import Processes
 from torchsan.inference.engine.resuming import Latest
@@ -191,6 +192,15 @@ class Fitting:
             self.data, self.family, self.placement, self.method.block_rows, self.processes
         )
 
+    @cached_property
+    def problem(self) -> dict[str, Any]:
+        start = self.initial and pack_factors(self.initial)
+        return identify_problem(self.data, self.seed, self.model, self.method, start=start)
+
+    def point_in(self, checkpoint: Path) -> Snapshot | None:
+        """Where to resume from. Another fit's checkpoint is refused."""
+        return read_checkpoint(checkpoint, self.problem) if checkpoint.exists() else None
+
     def watch(self, *monitors: Monitor) -> None:
         self.monitors += monitors
 
@@ -198,12 +208,11 @@ class Fitting:
         if checkpoint is None:
             return self._run(None)
         path, processes = user_path(checkpoint), self.processes
-        problem = identify_problem(self.data, self.seed, self.model, self.method)
-        resume = read_checkpoint(path, problem) if path.exists() else None
+        resume = self.point_in(path)
         # Nobody may write a new checkpoint before all have read the old one.
         if len(set(processes.gather(resume is None))) > 1:
             raise InputError(f"Not every process can see {path}. Put it on a shared disk.")
-        checkpoints = Checkpoints(path, problem, seconds)
+        checkpoints = Checkpoints(path, self.problem, seconds)
         if processes.leads:
             self.monitors.insert(0, checkpoints)  # ahead of any that may raise
         try:

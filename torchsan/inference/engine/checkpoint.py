@@ -6,6 +6,7 @@ docs/formats.md describes the format. Any change to it takes a new FORMAT_VERSIO
 import json
 import time
 import zlib
+from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,21 +22,37 @@ from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.packing import Tensors, storable
 from torchsan.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+OF_THE_DATA = "data", "extra column", "all rows"
 
 
-def identify_problem(data: GroupedData, seed: int, *settings: Settings) -> dict[str, Any]:
-    """What must be the same for a checkpoint to belong to a fit."""
-    values, extras = data.rows(np.arange(0, data.n_rows, max(1, data.n_rows // 10_000)))
+def identify_problem(
+    data: GroupedData, seed: int, *settings: Settings, start: Tensors | None = None
+) -> dict[str, Any]:
+    """What must be the same for a checkpoint to belong to a fit. `start` is that of `init_from`."""
     problem: dict[str, Any] = {group.section: group.to_json() for group in settings}
     problem["seed"] = seed
+    # Versions 1 and 2 knew the data only by this sample.
+    values, extras = data.rows(np.arange(0, data.n_rows, max(1, data.n_rows // 10_000)))
     problem["data"] = [
         data.n_rows,
         zlib.crc32(data.offsets.tobytes()),
         zlib.crc32(values.tobytes()),
     ]
     problem["extra column"] = {name: zlib.crc32(x.tobytes()) for name, x in extras.items()}
+    problem["all rows"] = _checksums_of_rows(data)
+    problem["init_from"] = start and _checksum(storable(start))
     return json.loads(json.dumps(problem))
+
+
+def _checksums_of_rows(data: GroupedData) -> list[int]:
+    """A CRC-32 of the features, and one of each extra column, whatever the size of a chunk."""
+    checksums: defaultdict[int, int] = defaultdict(int)
+    for chunk in data.chunks():
+        values, extras = data.rows(chunk)
+        for i, array in enumerate([values, *(extras[name] for name in sorted(extras))]):
+            checksums[i] = zlib.crc32(np.ascontiguousarray(array).data, checksums[i])
+    return list(checksums.values())
 
 
 class Checkpoints(Monitor):
@@ -81,11 +98,18 @@ def read_checkpoint(path: Path, problem: dict[str, Any]) -> Snapshot:
     if newer:
         raise InputError(f"{path} was written by a newer torchsan. Upgrade torchsan.")
     for part, stored in header["problem"].items():
-        if not _agrees(stored, problem.get(part)):
+        if _agrees(stored, problem.get(part)):
+            continue
+        if part in OF_THE_DATA:
+            what = "extra columns" if part == "extra column" else "data"
             raise InputError(
-                f"{path} belongs to a fit with a different {part}. Resume with the same {part}, "
-                "or start a new run."
+                f"{path} belongs to a fit with different {what}: the rows have changed since. Fit "
+                "them in a new run, or with a new checkpoint."
             )
+        raise InputError(
+            f"{path} belongs to a fit with a different {part}. Resume with the same {part}, or "
+            "start a new run."
+        )
     return Snapshot(header["kind"], header["position"], tensors)
 
 
