@@ -4,12 +4,15 @@ import errno
 import itertools
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from helpers import QUICK
 
 import torchsan as ts
+from torchsan.files import atomic
 
 STEPS = "rename", "replace", "unlink", "rmdir", "mkdir", "fsync"
 MINE = {
@@ -164,3 +167,36 @@ def test_a_fresh_mount_point_counts_as_empty(fit, tmp_path):
     assert (
         ts.load(tmp_path / "disk").elbo == fit.elbo and (tmp_path / "disk" / "lost+found").is_dir()
     )
+
+
+KILLED_IN_A_WRITE = """
+import os, sys
+from pathlib import Path
+from torchsan.files import atomic, replacing_files
+
+with (
+    atomic(Path("report.html")) as file,
+    replacing_files(Path("fit"), "fit.json") as fit,
+    replacing_files(Path("big"), "store.json") as store,
+):
+    for path in file, fit / "half", store / "half":
+        path.write_text("half")
+    print(flush=True)
+    sys.stdin.read()
+"""
+
+
+def test_the_next_write_clears_what_a_killed_writer_left_and_spares_a_live_one(fixed_folders, fit):
+    def left_after_writing():
+        ts.read_table("t.csv", "g", "x", store="big")
+        with atomic(Path("report.html")) as scratch:
+            scratch.write_text("whole")
+        return len(list(Path().rglob("*.partial")))
+
+    command = [sys.executable, "-c", KILLED_IN_A_WRITE]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        assert left_after_writing() == 3
+        writer.kill()
+    fit.save("fit")
+    assert left_after_writing() == 0

@@ -8,16 +8,20 @@ import json
 import os
 import re
 import shutil
+import sys
 import tempfile
 import uuid
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from torchsan.errors import InputError
+
+if sys.platform != "win32":
+    import fcntl
 
 SCRATCH_NAME = re.compile(r"\.(?P<target>.+)\.[0-9a-f]{8}\.partial")
 # Inside a folder's scratch: the files coming in, those going out, and the list of the first.
@@ -56,9 +60,14 @@ def atomic(path: Path) -> Iterator[Path]:
     scratch = _scratch_for(target)
     try:
         with _blamed_on(path):
-            yield scratch
-            _sync(scratch)
-            scratch.replace(target)
+            with suppress(OSError):  # a folder may be writable and yet not readable
+                for old in filter(_is_abandoned, leftovers(target.parent, target.name.__eq__)):
+                    discard(old)
+            scratch.touch()
+            with _locked(scratch):
+                yield scratch
+                _sync(scratch)
+                scratch.replace(target)
     finally:
         discard(scratch)
 
@@ -85,8 +94,9 @@ def replacing_files(
     try:
         with _blamed_on(folder):
             (scratch / INCOMING).mkdir(parents=True)
-            yield scratch / INCOMING
-            _exchange(target, scratch, manifest, outgoing())
+            with _locked(scratch):
+                yield scratch / INCOMING
+                _exchange(target, scratch, manifest, outgoing())
     finally:
         with suppress(OSError):  # the first error is the one to report, and `recover` tries again
             _undo_unless_whole(target, scratch, manifest)
@@ -95,11 +105,29 @@ def replacing_files(
 
 
 def recover(folder: Path, manifest: str) -> None:
-    """Undo an exchange of files that was cut short."""
-    if folder.is_dir() and not (folder / manifest).exists():
-        for scratch in leftovers(folder, manifest.__eq__):
-            if (scratch / OUTGOING).is_dir():
-                _undo_unless_whole(folder, scratch, manifest)
+    """Undo an exchange of files that was cut short, and clear away what killed writers left."""
+    for scratch in leftovers(folder, manifest.__eq__) if folder.is_dir() else ():
+        cut_short = (scratch / OUTGOING).is_dir() and not (folder / manifest).exists()
+        if cut_short or _is_abandoned(scratch):
+            _undo_unless_whole(folder, scratch, manifest)
+
+
+@contextmanager
+def _locked(scratch: Path) -> Iterator[bool]:
+    """Whether the lock was had. It ends with its process, and so tells live scratch from dead."""
+    with ExitStack() as held:
+        locked = False
+        with suppress(OSError):  # someone has it, or the file system has no locks
+            if sys.platform != "win32":
+                held.callback(os.close, handle := os.open(scratch, os.O_RDONLY))
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                locked = True
+        yield locked
+
+
+def _is_abandoned(scratch: Path) -> bool:
+    with _locked(scratch) as locked:
+        return locked
 
 
 def _exchange(folder: Path, scratch: Path, manifest: str, outgoing: Collection[str]) -> None:
