@@ -200,3 +200,40 @@ def test_the_next_write_clears_what_a_killed_writer_left_and_spares_a_live_one(f
         writer.kill()
     fit.save("fit")
     assert left_after_writing() == 0
+
+
+NO_ROOM = """
+import resource, signal
+import numpy as np, polars as pl
+from pathlib import Path
+from torchsan.cli.writing import write_table
+from torchsan.files import atomic
+
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+table = pl.DataFrame({"x": np.random.default_rng(0).random(10_000)})
+
+def through(write):
+    with atomic(Path("t.npy")) as scratch, scratch.open("wb") as file:
+        write(file)
+
+for write in (
+    lambda: write_table(table, Path("t.csv")),
+    lambda: write_table(table, Path("t.parquet")),
+    lambda: through(table.write_parquet),
+    lambda: through(lambda file: np.save(file, table.to_numpy())),
+):
+    try:
+        write()
+    except OSError as error:
+        print(error.errno, error.filename[:2])
+"""
+
+
+def test_every_writer_names_a_full_disk(tmp_path):
+    ran = subprocess.run(
+        [sys.executable, "-B", "-c", NO_ROOM], cwd=tmp_path, capture_output=True, text=True
+    )
+    errors = ran.stdout.splitlines()
+    assert len(errors) == 4 and set(errors) <= {f"{errno.EFBIG} t.", f"{errno.ENOSPC} t."}
+    assert not ran.stderr

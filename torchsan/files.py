@@ -4,6 +4,7 @@ Nothing here removes or moves a path that torchsan did not write. No folder is e
 replaced, so a folder may be a symbolic link or a mount point, and may hold the user's own files.
 """
 
+import errno
 import json
 import os
 import re
@@ -178,8 +179,16 @@ def _blamed_on(path: Path) -> Iterator[None]:
     """The user knows the path that they asked for, and not its scratch."""
     try:
         yield
-    except OSError as error:
-        error.filename, error.filename2 = str(path), None
+    except Exception as error:
+        # Polars has the system's error only in its text, and NumPy has only a count of bytes.
+        if told := re.search(r"\(os error (\d+)\)", str(error)):
+            raise OSError(int(told[1]), os.strerror(int(told[1])), str(path)) from error
+        if isinstance(error, OSError):
+            if error.errno is None and re.search(r"requested and \d+ written", str(error)):
+                error.errno, error.strerror = errno.ENOSPC, "It could not be written whole"
+            error.strerror = error.strerror or str(error)
+            error.filename = str(path)
+            del error.filename2
         raise
 
 
