@@ -208,6 +208,8 @@ import numpy as np, polars as pl
 from pathlib import Path
 from torchsan.cli.writing import write_table
 from torchsan.files import atomic
+from torchsan.inference.engine.events import Progress
+from torchsan.report.tensorboard import TensorBoard
 
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
@@ -227,6 +229,11 @@ for write in (
         write()
     except OSError as error:
         print(error.errno, error.filename[:2])
+
+board = TensorBoard("log", print)
+for _ in range(3000):
+    board.progress(Progress("fitting", {"elbo": 1.0}))
+board.close()
 """
 
 
@@ -234,6 +241,6 @@ def test_every_writer_names_a_full_disk(tmp_path):
     ran = subprocess.run(
         [sys.executable, "-B", "-c", NO_ROOM], cwd=tmp_path, capture_output=True, text=True
     )
-    errors = ran.stdout.splitlines()
+    *errors, of_the_log = ran.stdout.splitlines()
     assert len(errors) == 4 and set(errors) <= {f"{errno.EFBIG} t.", f"{errno.ENOSPC} t."}
-    assert not ran.stderr
+    assert "TensorBoard" in of_the_log and not ran.stderr

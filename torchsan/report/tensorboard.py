@@ -1,5 +1,6 @@
 """A fit's course and outcome as TensorBoard events."""
 
+import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -39,6 +40,7 @@ class TensorBoard(Monitor):
         self.step, self._tell, self._working = 0, tell, False
         self._start_steps = Counter[int]()
         self._moves = Counter[str]()
+        self._other_hook, threading.excepthook = threading.excepthook, self._on_thread_error
         with dispensable("Opening TensorBoard's log", tell):
             self.step = _last_step(Path(folder))
             self.writer = SummaryWriter(str(Path(folder).absolute()), max_queue=1000, flush_secs=5)
@@ -57,6 +59,13 @@ class TensorBoard(Monitor):
             tell = self._tell if self._working else lambda _: None  # one message is enough
             with dispensable("Closing TensorBoard's log", tell):
                 self.writer.close()
+        if threading.excepthook == self._on_thread_error:
+            threading.excepthook = self._other_hook
+
+    def _on_thread_error(self, failure: Any) -> None:
+        """The writer's thread prints no traceback, since the next call raises its error again."""
+        if not type(failure.thread).__module__.startswith("tensorboard."):
+            self._other_hook(failure)
 
     def _log(self, write: Callable[..., None], *what: Any) -> None:
         if self._working:
