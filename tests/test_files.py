@@ -244,3 +244,36 @@ def test_every_writer_names_a_full_disk(tmp_path):
     *errors, of_the_log = ran.stdout.splitlines()
     assert len(errors) == 4 and set(errors) <= {f"{errno.EFBIG} t.", f"{errno.ENOSPC} t."}
     assert "TensorBoard" in of_the_log and not ran.stderr
+
+
+def test_a_config_that_was_cut_short_blocks_nothing(cli, monkeypatch):
+    def fill_up(path, text, **_):
+        path.write_bytes(text[:50].encode())
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    command = "train", *FAST, "run_dir=a"
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_text", fill_up)
+        assert "disk is full" in cli(*command)[1] and not list(Path("a").iterdir())
+    assert cli(*command)[0] == 0
+    whole = Path("a/config.yaml").read_text()
+    shutil.rmtree("a")
+    put("a", {"config.yaml": whole[: len(whole) // 2]})
+    assert "was cut short. Start the run again" in cli("train", "resume=a")[1]
+    assert "or delete that file" in cli(*command, "seed=1")[1]
+    assert cli(*command)[0] == 0 and Path("a/config.yaml").read_text() == whole
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+def test_a_new_file_never_takes_anothers_place(tmp_path, monkeypatch, has_links):
+    def refuse(*_):
+        raise OSError(errno.EPERM, "no links")
+
+    if not has_links:
+        monkeypatch.setattr(Path, "hardlink_to", refuse)
+    path = tmp_path / "config.yaml"
+    with pytest.raises(FileExistsError), atomic(path, new=True) as slower:
+        slower.write_text("second")
+        with atomic(path, new=True) as faster:
+            faster.write_text("first")
+    assert path.read_text() == "first" and list(tmp_path.iterdir()) == [path]

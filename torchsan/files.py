@@ -55,8 +55,11 @@ def discard(scratch: Path) -> None:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """A scratch file, which becomes `path` (or what it links to) only if the block succeeds."""
+def atomic(path: Path, new: bool = False) -> Iterator[Path]:
+    """A scratch file, which becomes `path` (or what it links to) only if the block succeeds.
+
+    With `new`, a file that is there by then stays, and FileExistsError is raised.
+    """
     target = path.resolve()
     scratch = _scratch_for(target)
     try:
@@ -68,9 +71,19 @@ def atomic(path: Path) -> Iterator[Path]:
             with _locked(scratch):
                 yield scratch
                 _sync(scratch)
-                scratch.replace(target)
+                _rename_to_new(scratch, target) if new else scratch.replace(target)
     finally:
         discard(scratch)
+
+
+def _rename_to_new(scratch: Path, target: Path) -> None:
+    try:
+        target.hardlink_to(scratch)  # unlike a rename, it cannot replace a file
+    except FileExistsError:
+        raise
+    except OSError:  # the file system has no links
+        target.touch(exist_ok=False)
+        scratch.replace(target)
 
 
 def is_vacant(folder: Path, manifest: str) -> bool:

@@ -41,7 +41,10 @@ def inherit(config: Config) -> Config:
 
 def _saved(folder: object, key: str) -> Config:
     if (saved := saved_config(user_path(str(folder)))) is None:
-        raise InputError(f"{key}={folder} is not the folder of a training run. Check the path.")
+        cure = "Check the path."
+        if (user_path(str(folder)) / CONFIG).is_file():
+            cure = f"Its {CONFIG} is another command's, or was cut short. Start the run again."
+        raise InputError(f"{key}={folder} is not the folder of a training run. {cure}")
     return saved
 
 

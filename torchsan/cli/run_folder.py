@@ -16,7 +16,7 @@ from hydra.types import RunMode
 from torchsan import launch
 from torchsan.cli.config import Config
 from torchsan.errors import InputError
-from torchsan.files import discard, leftovers, user_path
+from torchsan.files import atomic, discard, leftovers, user_path
 
 RUNS = Path("runs")
 CONFIG = "config.yaml"
@@ -72,7 +72,7 @@ def sweep_folder(run_dir: str | None, now: str) -> str:
     return str(next(path for path in _candidates(f"{now}_sweep") if not path.exists()))
 
 
-def choose(run_dir: str | None) -> Path | None:
+def choose(run_dir: str | None, config: Config | None = None) -> Path | None:
     """The folder asked for, checked before any work is done. None leaves the name to `claim`."""
     hydra = HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN:
@@ -80,11 +80,29 @@ def choose(run_dir: str | None) -> Path | None:
     if run_dir is None:
         return None
     folder = user_path(run_dir)
-    if folder.exists() and (
-        not folder.is_dir() or any(entry.stem in RESULTS for entry in folder.iterdir())
-    ):
+    if folder.exists() and not folder.is_dir():
+        raise _taken(folder)
+    present = [entry.name for entry in folder.glob("*") if entry.stem in RESULTS]
+    if present == [CONFIG] and _is_start_of(folder / CONFIG, config or {}):
+        (folder / CONFIG).unlink(missing_ok=True)
+    elif present == [CONFIG]:
+        raise InputError(
+            f"{folder} already holds a {CONFIG}, which is never overwritten. Give run_dir a new "
+            f"folder, or delete that file. If it is an interrupted run's, use resume={folder}."
+        )
+    elif present:
         raise _taken(folder)
     return folder
+
+
+def _is_start_of(path: Path, config: Config) -> bool:
+    """Whether the file is this config cut short, as a full disk left it under earlier releases."""
+    found, whole = path.read_bytes(), _as_yaml(config).encode()
+    return len(found) < len(whole) and whole.startswith(found)
+
+
+def _as_yaml(config: Config) -> str:
+    return yaml.dump(config, None, _Dumper, allow_unicode=True, sort_keys=False)
 
 
 def claim(folder: Path | None, config: Config) -> Path:
@@ -94,8 +112,8 @@ def claim(folder: Path | None, config: Config) -> Path:
         folder = next(filter(_created, _candidates(time.strftime("%Y-%m-%d_%H-%M-%S"))))
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        with (folder / CONFIG).open("x", encoding="utf-8") as file:
-            file.write(yaml.dump(config, None, _Dumper, allow_unicode=True, sort_keys=False))
+        with atomic(folder / CONFIG, new=True) as scratch:
+            scratch.write_text(_as_yaml(config), encoding="utf-8")
     except FileExistsError:
         raise _taken(folder) from None
     return folder
@@ -104,8 +122,11 @@ def claim(folder: Path | None, config: Config) -> Path:
 def saved_config(folder: Path) -> Config | None:
     """The config of the training run in `folder`, if that is one."""
     path = folder / CONFIG
-    saved = yaml.safe_load(path.read_text(encoding="utf-8")) if path.is_file() else None
-    return saved if isinstance(saved, dict) and "inference" in saved else None
+    try:
+        saved = yaml.safe_load(path.read_bytes()) if path.is_file() else None
+    except yaml.YAMLError:
+        return None
+    return saved if isinstance(saved, dict) and isinstance(saved.get("inference"), dict) else None
 
 
 def reopen(folder: Path, has_fit: bool) -> Path:

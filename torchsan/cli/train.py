@@ -34,7 +34,7 @@ def run(config: Config) -> None:
     in_place = resume is not None and (
         run_dir is None or user_path(run_dir).resolve() == Path(resume).resolve()
     )
-    folder = None if in_place else run_folder.choose(run_dir)
+    folder = None if in_place else run_folder.choose(run_dir, request.config)
 
     with importing(request.options.threads):
         from torchsan.cli.training import train
