@@ -9,14 +9,16 @@ import time
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 import safetensors.torch
 import torch
 import yaml
 from conftest import ROOT
-from helpers import QUICK, ari
+from helpers import QUICK, ari, events
 
 import torchsan as ts
+from torchsan.cli.results import RunWriter
 from torchsan.inference.engine.events import Monitor
 from torchsan.inference.engine.processes import Processes, own_device
 from torchsan.inference.search import tuning
@@ -88,6 +90,42 @@ def test_resume_keeps_every_key_that_is_not_typed_again(cli):
     assert "holds no checkpoint" in cli("train", "resume=a", "checkpoint_seconds=9", "run_dir=b")[1]
     before, after = (yaml.safe_load(Path(run, "config.yaml").read_text()) for run in "ab")
     assert after == before | {"resume": "a", "run_dir": "b", "checkpoint_seconds": 9}
+
+
+def stop_before_the_summary(cli, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    ts.simulate("san", n_groups=9).table().write_csv("rows.csv")
+    keys = "data.path=rows.csv", "data.group=group", "inference.effort=0.1", "output.report=false"
+    with monkeypatch.context() as patch:
+        patch.setattr(RunWriter, "finish", stop)
+        assert cli("train", *keys, "run_dir=a")[0] == 130 and Path("a/groups.csv").exists()
+
+
+def test_a_run_that_is_resumed_with_another_cut_has_only_that_cut(cli, monkeypatch):
+    stop_before_the_summary(cli, monkeypatch)
+    before = {path: path.read_bytes() for path in Path("a").glob("*.*")}
+    assert "different seed" in cli("train", "resume=a", "seed=1", "output.format=parquet")[1]
+    assert before == {path: path.read_bytes() for path in Path("a").glob("*.*")}
+    assert cli("train", "resume=a", "metaclusters.groups=2", "output.format=parquet")[0] == 0
+    config = yaml.safe_load(Path("a/config.yaml").read_text())
+    assert config["metaclusters"]["groups"] == ts.load("a").n_group_metaclusters == 2
+    assert pl.read_parquet("a/groups.parquet").equals(ts.load("a").groups())
+    assert not list(Path("a").glob("*.csv")) and config["resume"] is None
+
+
+def test_a_folder_never_mixes_two_data_sets(cli, monkeypatch):
+    stop_before_the_summary(cli, monkeypatch)
+    Path("a/checkpoint.safetensors").unlink()
+    for name in "rows.csv", "other.csv":
+        ts.simulate("san", n_groups=6).table().write_csv(name)
+    assert "fit with a different data" in cli("train", "resume=a", "data.path=other.csv")[1]
+    assert ts.load("a").n_groups == len(pl.read_csv("a/groups.csv")) == 9
+    assert cli("train", "resume=a")[0] == 0
+    fit = ts.load("a")
+    assert fit.n_groups == len(pl.read_csv("a/groups.csv")) == 6
+    assert len(events("a").Scalars("elbo_per_row")) <= len(fit.history)
 
 
 def wait_for(path, process):

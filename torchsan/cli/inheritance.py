@@ -5,11 +5,10 @@ import copy
 from hydra.core.hydra_config import HydraConfig
 
 from torchsan.cli.config import Config
-from torchsan.cli.run_folder import CONFIG, saved_config
+from torchsan.cli.run_folder import CONFIG, OF_THE_FOLDER, saved_config
 from torchsan.errors import InputError
 from torchsan.files import user_path
 
-NOT_RESUMED = ("resume", "run_dir")
 CONTINUED = ("data", "model", "kernel")
 NEW_FILE_KEYS = (
     "store",
@@ -25,7 +24,7 @@ NEW_FILE_KEYS = (
 def inherit(config: Config) -> Config:
     """The config with the earlier run's values wherever the command line gives none."""
     if config["resume"] is not None:
-        names = tuple(name for name in config if name not in NOT_RESUMED)
+        names = tuple(name for name in config if name not in OF_THE_FOLDER)
         return _merged(config, _saved(config["resume"], "resume"), names)
     if config["init_from"] is not None and (user_path(str(config["init_from"])) / CONFIG).is_file():
         saved = _saved(config["init_from"], "init_from")

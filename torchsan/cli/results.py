@@ -14,17 +14,17 @@ from torchsan.report import terminal
 from torchsan.report.html import draw_pictures, write_report
 from torchsan.report.safeguard import dispensable
 from torchsan.report.tensorboard import TensorBoard
+from torchsan.results import storage
 from torchsan.results.fit import Fit
-from torchsan.results.storage import RUN_SUBFOLDER, is_saved_fit
 
 
 class RunWriter:
     """`mishaps` collects what could not be written or shown, which then joins the warnings."""
 
-    def __init__(self, folder: Path, output: Output) -> None:
+    def __init__(self, folder: Path, output: Output, afresh: bool = False) -> None:
         self.folder, self.output = folder, output
         self.mishaps: list[str] = []
-        self.board = TensorBoard(folder, self.mishaps.append)
+        self.board = TensorBoard(folder, self.mishaps.append, afresh)
 
     def close(self) -> None:
         self.board.close()
@@ -34,8 +34,8 @@ class RunWriter:
 
     def results(self, fit: Fit) -> None:
         """The fit comes first, so that nothing after it can cost it."""
-        if not is_saved_fit(self.folder / RUN_SUBFOLDER):  # a resumed run may have got this far
-            fit.save(self.folder / RUN_SUBFOLDER)
+        # A resumed run may have got this far before, with another cut.
+        storage.save(fit, self.folder / storage.RUN_SUBFOLDER, replace=True)
         self.table("groups", fit.groups())
         self.table("observations", fit.observation_blocks())
         self.table("group_metaclusters", fit.metaclusters("groups"))

@@ -14,37 +14,22 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
 from torchsan import launch
-from torchsan.cli.config import Config
+from torchsan.cli.config import Config, Output
 from torchsan.errors import InputError
 from torchsan.files import atomic, discard, leftovers, user_path
 
 RUNS = Path("runs")
 CONFIG = "config.yaml"
-RESULTS = (
-    "config",
-    "summary",
-    "groups",
-    "observations",
-    "group_metaclusters",
-    "obs_metaclusters",
-    "composition",
-    "medians",
-    "medians_by_group",
-    "loadings",
-    "associations",
-    "atoms",
-    "weights",
-    "fit",
-    "report",
-    "heldout",
-    "cluster_counts",
-    "diagnostics",
-    "coefficients",
-    "checkpoint",
-    "comparison",
-    "simulation",
+CHECKPOINT = "checkpoint.safetensors"
+TABLES = (  # of a training run
+    *("groups", "observations", "group_metaclusters", "obs_metaclusters", "composition"),
+    *("medians", "medians_by_group", "loadings", "associations", "atoms", "weights", "heldout"),
+    *("cluster_counts", "diagnostics", "coefficients"),
 )
+RESULTS = (*TABLES, "config", "summary", "fit", "report", "checkpoint", "comparison", "simulation")
 WRITTEN = (".csv", ".parquet", ".json", ".html")
+OF_THE_FIT = ("data", "model", "kernel", "inference", "seed", "init_from")
+OF_THE_FOLDER = ("resume", "run_dir")
 
 
 class _Dumper(yaml.SafeDumper):
@@ -129,8 +114,15 @@ def saved_config(folder: Path) -> Config | None:
     return saved if isinstance(saved, dict) and isinstance(saved.get("inference"), dict) else None
 
 
-def reopen(folder: Path, has_fit: bool) -> Path:
-    """An interrupted run's folder, cleared of its half-written files."""
+def reopen(folder: Path, config: Config, has_fit: bool) -> Path:
+    """An interrupted run's folder, with this config, and without the results that it had begun."""
+    saved = saved_config(folder) or {}
+    changed = [key for key in OF_THE_FIT if saved.get(key) != config[key]]
+    if has_fit and changed and not (folder / CHECKPOINT).exists():
+        raise InputError(
+            f"{folder} holds no checkpoint, and a saved fit with a different {changed[0]}, which "
+            f"is never overwritten. Add a new run_dir, or resume with the same {changed[0]}."
+        )
     # The fit is saved first, so until then a file with a result's name is the user's.
     for entry in () if has_fit else sorted(folder.iterdir()):
         if entry.stem in set(RESULTS) - {"config", "checkpoint", "fit"} and entry.suffix in WRITTEN:
@@ -138,8 +130,16 @@ def reopen(folder: Path, has_fit: bool) -> Path:
                 f"{entry} is in the way, and this run did not write it. Move it, or resume into "
                 "a new run_dir."
             )
+    output = Output(**saved.get("output", {}))
+    begun = [f"{name}.{output.format}" for name in TABLES] + ["report.html"] * output.report
+    for entry in (folder / name for name in begun):
+        if not entry.is_symlink():
+            entry.unlink(missing_ok=True)
     for scratch in leftovers(folder, lambda name: Path(name).stem in RESULTS):
         discard(scratch)
+    with atomic(folder / CONFIG) as scratch:
+        own = {key: saved.get(key) for key in OF_THE_FOLDER}
+        scratch.write_text(_as_yaml(config | own), encoding="utf-8")
     return folder
 
 

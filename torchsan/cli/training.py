@@ -15,8 +15,9 @@ from torchsan.cli import reading, run_folder
 from torchsan.cli.config import with_kernel_columns
 from torchsan.cli.request import Request
 from torchsan.cli.results import RunWriter
+from torchsan.cli.run_folder import CHECKPOINT
 from torchsan.data.grouped import GroupedData
-from torchsan.files import atomic
+from torchsan.files import atomic, recover
 from torchsan.fitting import Fitting, as_interrupted
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Progress
@@ -26,9 +27,7 @@ from torchsan.report.safeguard import dispensable
 from torchsan.results.fit import Fit, load
 from torchsan.results.monitors.holdout import HeldOut
 from torchsan.results.prediction import Prediction
-from torchsan.results.storage import RUN_SUBFOLDER, is_saved_fit
-
-CHECKPOINT = "checkpoint.safetensors"
+from torchsan.results.storage import MANIFEST, RUN_SUBFOLDER, is_saved_fit
 
 
 def train(request: Request, wanted: Path | None, in_place: bool) -> None:
@@ -45,6 +44,8 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
         if options.resume is not None:
             model = as_interrupted(model, Path(options.resume) / CHECKPOINT)
         fitting = Fitting(model, data, request.method, options.seed, device, earlier)
+        if options.resume is not None:  # a checkpoint is refused before any file is touched
+            fitting.point_in(Path(options.resume) / CHECKPOINT)
         processes.gather(None)  # all have checked that the folder is free
         folder = processes.led(lambda: _open_folder(request, wanted, in_place))
         if not processes.leads:
@@ -53,9 +54,9 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
         if options.device == "auto" and device == "cpu" and torch.cuda.is_available():
             terminal.say("There are more processes than GPUs, so all of them use the CPU.")
         terminal.describe_data(data.replace(notes=data.notes + fitting.notes))
-        if options.resume is not None and not (folder / CHECKPOINT).exists():
+        if afresh := options.resume is not None and not (folder / CHECKPOINT).exists():
             terminal.say(f"{options.resume} holds no checkpoint, so the fit starts afresh.")
-        with closing(RunWriter(folder, request.output)) as writer:
+        with closing(RunWriter(folder, request.output, afresh)) as writer:
             if held_out is not None:
                 scorer = HeldOut(fitting.model.kernel, fitting.data, held_out)
                 fitting.watch(_Dispensable(scorer, writer.mishaps))
@@ -107,7 +108,8 @@ def _open_folder(request: Request, wanted: Path | None, in_place: bool) -> Path:
     resume = request.options.resume
     if in_place:
         assert resume is not None
-        return run_folder.reopen(Path(resume), is_saved_fit(Path(resume) / RUN_SUBFOLDER))
+        recover(saved := Path(resume) / RUN_SUBFOLDER, MANIFEST)
+        return run_folder.reopen(Path(resume), request.config, is_saved_fit(saved))
     folder = run_folder.claim(wanted, request.config)
     if resume is not None and (Path(resume) / CHECKPOINT).exists():
         with atomic(folder / CHECKPOINT) as scratch:

@@ -34,16 +34,27 @@ class TensorBoard(Monitor):
     """Pass it to `fit` as a monitor, then call `finish` with the result.
 
     It never raises. A failure goes to `tell`, and after one during the fit the curves stop.
+    They go on from any that the folder has, or take their place if the fit starts `afresh`.
     """
 
-    def __init__(self, folder: str | Path, tell: Callable[[str], object] = warnings.warn) -> None:
+    def __init__(
+        self,
+        folder: str | Path,
+        tell: Callable[[str], object] = warnings.warn,
+        afresh: bool = False,
+    ) -> None:
         self.step, self._tell, self._working = 0, tell, False
         self._start_steps = Counter[int]()
         self._moves = Counter[str]()
         self._other_hook, threading.excepthook = threading.excepthook, self._on_thread_error
         with dispensable("Opening TensorBoard's log", tell):
-            self.step = _last_step(Path(folder))
-            self.writer = SummaryWriter(str(Path(folder).absolute()), max_queue=1000, flush_secs=5)
+            self.step = 0 if afresh else _last_step(Path(folder))
+            self.writer = SummaryWriter(
+                str(Path(folder).absolute()),
+                purge_step=0 if afresh else None,
+                max_queue=1000,
+                flush_secs=5,
+            )
             self._working = True
 
     def progress(self, event: Progress) -> None:

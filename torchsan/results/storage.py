@@ -67,11 +67,12 @@ UNCODED = {
 }
 
 
-def save(fit: FitRecord, path: Path) -> None:
+def save(fit: FitRecord, path: Path, replace: bool = False) -> None:
+    """`replace` lets it take the place of a saved fit, such as that of an unfinished run."""
     recover(path, MANIFEST)
-    if not is_vacant(path, MANIFEST):
+    if not (replace and is_saved_fit(path)) and not is_vacant(path, MANIFEST):
         raise InputError(f"{path} already exists and is never overwritten. Choose a new path.")
-    with replacing_files(path, MANIFEST) as folder:
+    with replacing_files(path, MANIFEST, lambda: _own_files(path) if replace else ()) as folder:
         tensors = fit.posterior.tensors()
         tensors |= nest("group", {name: tensor(x) for name, x in fit.group_extras.items()})
         (folder / "posterior.safetensors").write_bytes(
@@ -116,6 +117,13 @@ def save(fit: FitRecord, path: Path) -> None:
             "checksums": {file.name: _checksum(file) for file in sorted(folder.iterdir())},
         }
         (folder / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
+
+
+def _own_files(folder: Path) -> list[str]:
+    if not is_saved_fit(folder):
+        return []
+    manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+    return [MANIFEST, *(Path(name).name for name in manifest["checksums"])]
 
 
 def is_saved_fit(folder: Path) -> bool:
