@@ -119,6 +119,14 @@ def test_a_sweep_outlasts_its_failed_jobs_and_lists_them(cli, table, monkeypatch
     assert "model=cam" in crashed and "a bug" in crashed and printed.count("Traceback") == 1
 
 
+def test_a_sweep_in_other_processes_outlasts_them_too(tmp_path):
+    jobs = "-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "n_groups=0,-1,5,6"
+    command = [sys.executable, "-c", "from torchsan.cli.main import main; main()", "simulate"]
+    ran = subprocess.run([*command, *jobs, "run_dir=s"], cwd=tmp_path, capture_output=True)
+    assert ran.returncode == 2 and b"2 of 4 jobs failed" in ran.stderr
+    assert sorted(path.parent.name for path in tmp_path.glob("s/*/simulation.*")) == ["2", "3"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [

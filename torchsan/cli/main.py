@@ -4,10 +4,15 @@ import copy
 import errno
 import importlib
 import io
+import json
 import os
+import platform
+import shutil
 import signal
 import sys
+import tempfile
 import traceback
+import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
@@ -99,13 +104,13 @@ def _explained(error: BaseException, command: str, arguments: list[str]) -> Fail
 
 
 def _run_with_hydra(command: str, arguments: list[str]) -> None:
-    jobs: dict[str, Failure | None] = {}
-    launcher = os.getpid()
+    outcomes = Path(tempfile.gettempdir(), f"torchsan-sweep-{uuid.uuid4().hex}")
+    machine = platform.node()
 
     def task(config: DictConfig) -> None:
-        # A job that a launcher has sent to another process can only report by ending it.
-        in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN and os.getpid() == launcher
-        jobs[name := _job_name() if in_sweep else ""] = None
+        # A job that a launcher has sent to another machine can only report by ending its process.
+        in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN and platform.node() == machine
+        failure = None
         try:
             _run_job(command, config)
         except Exception as error:  # worded here, before Hydra adds its own remarks
@@ -116,8 +121,11 @@ def _run_with_hydra(command: str, arguments: list[str]) -> None:
                 failure = Failure(f"{type(error).__name__}: {error}", 1)
             if not in_sweep:
                 _fail(*failure)
-            jobs[name] = failure
-            _complain(f"{name} failed: {failure.message}")
+            _complain(f"{_job_name()} failed: {failure.message}")
+            failure = failure._replace(message=f"{_job_name()}: {failure.message}")
+        if in_sweep:  # through a file, since the job may be in another process
+            outcomes.mkdir(exist_ok=True)
+            (outcomes / str(HydraConfig.get().job.num)).write_text(json.dumps(failure), "ascii")
 
     OmegaConf.register_new_resolver("sweep_dir", sweep_folder, replace=True, use_cache=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we word the message
@@ -125,15 +133,16 @@ def _run_with_hydra(command: str, arguments: list[str]) -> None:
     original, sys.argv = sys.argv, [f"torchsan {command}", *as_typed.for_hydra(arguments)]
     try:
         hydra.main(str(config_folder()), command, version_base="1.3")(task)()
+        files = sorted(outcomes.glob("*"), key=lambda file: int(file.name))
+        jobs = [json.loads(file.read_bytes()) for file in files]
     finally:
+        shutil.rmtree(outcomes, ignore_errors=True)
         sys.argv = original
         signal.signal(signal.SIGTERM, on_term)
     # torchrun stops every process once one fails, and the leader may still be writing results.
-    if not launch.follows() and (
-        failed := {name: failure for name, failure in jobs.items() if failure}
-    ):
-        lines = [f"  {name}: {failure.message}" for name, failure in failed.items()]
-        status = max(failure.status for failure in failed.values())
+    if not launch.follows() and (failed := [Failure(*job) for job in jobs if job]):
+        lines = [f"  {failure.message}" for failure in failed]
+        status = max(failure.status for failure in failed)
         _fail("\n".join([f"{len(failed)} of {len(jobs)} jobs failed:", *lines]), status)
 
 
