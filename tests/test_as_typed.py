@@ -178,3 +178,9 @@ def test_a_folder_that_is_found_only_as_a_glob_is_noted(tmp_path):
     assert "As a glob it matches" in " ".join(
         ts.read_table(tmp_path / "run[1]" / "a.csv", "g").notes
     )
+
+
+@pytest.mark.parametrize("name", ["Größe", "body mass (g)", "1e5", "null"])
+def test_a_kernels_columns_arrive_as_typed(configs, name):
+    for typed in f"kernel.columns={{{name}:poisson}}", f"kernel.columns.{name}=poisson":
+        assert configs("kernel=mixed", typed)[0]["kernel"]["columns"] == {name: "poisson"}

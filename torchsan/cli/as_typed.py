@@ -22,7 +22,7 @@ WORDS = {"data.sheet", "data.delimiter", "data.decimal", "data.matrix"}
 COLUMN = {"kernel.unit", "kernel.exposure"}
 COLUMNS = {"data.group", "data.features", "data.keep", "data.extras", "kernel.covariates"}
 COLUMNS |= {"data.sample_column"}
-BY_FEATURE = ("data.transform", "data.cofactor")
+BY_FEATURE = ("data.transform", "data.cofactor", "kernel.columns")
 
 QUOTED = re.compile(r"""\s*('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")\s*""", re.DOTALL)
 ESCAPED_MARK = r"\\([()\[\]{}:=, \t])"
@@ -44,10 +44,9 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
 
 def restore_keys(config: dict[str, Any]) -> None:
     """Decode the features' names that `for_hydra` had to encode."""
-    data = config.get("data")
-    for name in (key.removeprefix("data.") for key in BY_FEATURE):
-        if isinstance(data, dict) and isinstance(data.get(name), dict):
-            data[name] = {_decoded(str(feature)): value for feature, value in data[name].items()}
+    for section, name in (key.split(".") for key in BY_FEATURE):
+        if isinstance(own := config.get(section), dict) and isinstance(own.get(name), dict):
+            own[name] = {_decoded(str(feature)): value for feature, value in own[name].items()}
 
 
 def respell(config: dict[str, Any], columns: Sequence[str]) -> bool:
