@@ -95,6 +95,13 @@ def test_results_are_never_overwritten(cli, table):
     assert len(list(Path("runs").glob("*/summary.json"))) == 2
 
 
+def test_hydras_own_key_names_the_run_folder(cli):
+    assert cli("simulate", "hydra.run.dir=out/${hydra.job.name}")[0] == 0
+    assert len(list(Path("out").glob("*/simulation.csv"))) == 1 and not Path("runs").exists()
+    assert "Give only run_dir" in cli("simulate", "hydra.run.dir=a", "run_dir=b")[1]
+    assert not Path("a").exists()
+
+
 def test_multirun_gives_each_job_a_folder(cli, table):
     arguments = "data.path=rows.csv", "data.group=group", "model=fisan,fsan", "run_dir=s", *FAST
     status, printed = cli(

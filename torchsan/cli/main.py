@@ -28,7 +28,7 @@ from yaml import YAMLError
 from torchsan import launch
 from torchsan.cli import as_typed
 from torchsan.cli.overrides import explain
-from torchsan.cli.run_folder import sweep_folder
+from torchsan.cli.run_folder import run_dir_asked, sweep_folder
 from torchsan.errors import DeviceMemoryError, InputError, NoSuchColumn, ProcessError, suggest
 from torchsan.text import printable
 
@@ -155,6 +155,7 @@ def _job_name() -> str:
 def _run_job(command: str, config: DictConfig) -> None:
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     as_typed.restore_keys(values)
+    values["run_dir"] = run_dir_asked(values["run_dir"])
     while True:
         try:
             return importlib.import_module(f"torchsan.cli.{command}").run(copy.deepcopy(values))

@@ -7,6 +7,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import yaml
@@ -55,6 +56,21 @@ def sweep_folder(run_dir: str | None, now: str) -> str:
             raise InputError(f"{run_dir} holds an earlier sweep. Give run_dir a new folder.")
         return str(folder)
     return str(next(path for path in _candidates(f"{now}_sweep") if not path.exists()))
+
+
+def run_dir_asked(run_dir: str | None) -> str | None:
+    """`run_dir`, or else Hydra's own key for it, `hydra.run.dir`."""
+    hydra = HydraConfig.get()
+    if hydra.mode == RunMode.MULTIRUN or hydra.run.dir == ".":
+        return run_dir
+    made = Path(hydra.runtime.output_dir)
+    if run_dir is None:
+        return str(made)
+    if user_path(str(run_dir)).resolve() != made.resolve():
+        with suppress(OSError):
+            made.rmdir()  # only if it is empty
+        raise InputError("run_dir and hydra.run.dir name different folders. Give only run_dir.")
+    return run_dir
 
 
 def choose(run_dir: str | None, config: Config | None = None) -> Path | None:
