@@ -102,6 +102,17 @@ def test_hydras_own_key_names_the_run_folder(cli):
     assert not Path("a").exists()
 
 
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+@pytest.mark.parametrize("arguments", ["--help", "train --help", "simulate"])
+def test_a_closed_pipe_is_no_error(arguments, unbuffered, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONUNBUFFERED", unbuffered)
+    command = [sys.executable, "-c", "from torchsan.cli.main import main; main()"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command + arguments.split(), cwd=tmp_path, **pipes) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
+
+
 def test_multirun_gives_each_job_a_folder(cli, table):
     arguments = "data.path=rows.csv", "data.group=group", "model=fisan,fsan", "run_dir=s", *FAST
     status, printed = cli(

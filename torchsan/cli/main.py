@@ -42,6 +42,7 @@ COMMANDS = {
     "simulate": "write simulated data with its true labels",
     "doctor": "check this machine's devices against its CPU, and time them",
 }
+PIPE_CLOSED = 141  # a shell's status for SIGPIPE
 
 
 def config_folder() -> Path:
@@ -51,11 +52,23 @@ def config_folder() -> Path:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    try:
+        _dispatch(sys.argv[1:] if arguments is None else arguments)
+    except BrokenPipeError:  # as under `| head`, which has all that it wants
+        sys.exit(PIPE_CLOSED)
+    finally:
+        try:
+            sys.stdout.flush()
+        except BrokenPipeError:  # Python flushes once more on leaving, and would fail aloud
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _dispatch(arguments: Sequence[str]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(
             errors="backslashreplace"
         )  # a label must not crash an ASCII terminal
-    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    command, *rest = arguments or ["--help"]
     if command in ("-h", "--help", "help"):
         listed = "\n".join(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items())
         print(f"usage: torchsan COMMAND key=value ...\n\n{listed}\n\nMore: torchsan COMMAND --help")
@@ -89,7 +102,7 @@ def _explained(error: BaseException, command: str, arguments: list[str]) -> Fail
             return Failure(str(error), 1)
         case HydraException() | OmegaConfBaseException() | YAMLError():
             return Failure(explain(error, command, arguments, config_folder()), 2)
-        case OSError():
+        case OSError() if not isinstance(error, BrokenPipeError):
             full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             cure = "Check the path and its permissions"
             cure = "The disk is full: free some space" if full else cure
@@ -113,6 +126,8 @@ def _run_with_hydra(command: str, arguments: list[str]) -> None:
         failure = None
         try:
             _run_job(command, config)
+        except BrokenPipeError:
+            sys.exit(PIPE_CLOSED)
         except Exception as error:  # worded here, before Hydra adds its own remarks
             if (failure := _explained(error, command, arguments)) is None:
                 if not in_sweep:
