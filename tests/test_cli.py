@@ -113,6 +113,18 @@ def test_a_closed_pipe_is_no_error(arguments, unbuffered, tmp_path, monkeypatch)
         assert process.stderr.read() == b""
 
 
+def test_no_two_names_are_written_alike_nor_changed_by_a_cut(cli, table):
+    names = ["=1+1", "'=1+1", "''=1+1", "-1", "'-1", "'x"]
+    table = table.with_columns(pl.col("group").replace_strict(range(6), names))
+    table.with_columns(pl.col("group").alias("=kept")).write_csv("odd.csv")
+    reading = "data.path=odd.csv", "data.group=group", "data.keep=[=kept]", "data.holdout=0.3"
+    assert cli("train", *reading, *FAST, "run_dir=a")[0] == cli("cut", "run=a", "run_dir=b")[0] == 0
+    written = {"'=1+1", "''=1+1", "'''=1+1", "-1", "''-1", "'x"}
+    for file in "a/heldout.csv", "b/heldout.csv":
+        rows = pl.read_csv(file, infer_schema=False)
+        assert set(rows["group"]) == set(rows["'=kept"]) == written
+
+
 def test_multirun_gives_each_job_a_folder(cli, table):
     arguments = "data.path=rows.csv", "data.group=group", "model=fisan,fsan", "run_dir=s", *FAST
     status, printed = cli(

@@ -51,11 +51,14 @@ def _carry_held_out(source: Path, fit: "Fit", writer: "RunWriter") -> dict[str, 
     """The held-out rows follow their pieces. New probabilities would need the data."""
     import polars as pl
 
+    from torchsan.cli.writing import undefuse
+
     if (path := source / "heldout.parquet").is_file():
         table = pl.scan_parquet(path, glob=False)
     elif (path := source / "heldout.csv").is_file():
         numbers = dict.fromkeys(("row", "obs_cluster"), pl.Int64) | {"log_density": pl.Float64}
         table = pl.scan_csv(path, glob=False, infer_schema=False, schema_overrides=numbers)
+        table = undefuse(table)
     else:
         return {}
     pieces = pl.col("obs_cluster" if fit.consensus is None else "obs_piece").cast(pl.Int64)

@@ -13,7 +13,8 @@ import pyarrow.parquet
 from torchsan.files import atomic
 from torchsan.workers import ahead
 
-FORMULA_START = r"^\s*[=+\-@]"
+# Text that has apostrophes already gets one more, so that no two texts are written alike.
+FORMULA_START = r"^'*\s*[=+\-@]"
 NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
@@ -60,6 +61,13 @@ def defuse(table: pl.DataFrame) -> pl.DataFrame:
         return f"'{name}" if re.match(FORMULA_START, name) and not re.match(NUMBER, name) else name
 
     return pl.DataFrame([safe(column).alias(header(column.name)) for column in table])
+
+
+def undefuse(table: pl.LazyFrame) -> pl.LazyFrame:
+    """A table from one of our CSV files, with its text as it was before `defuse`."""
+    marked = f"^'({FORMULA_START[1:]})"
+    table = table.with_columns(pl.col(pl.String).str.replace(marked, "$1"))
+    return table.rename(lambda name: re.sub(marked, r"\1", name))
 
 
 def write_json(values: dict[str, Any], path: Path) -> None:
