@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import torch
 
 from torchsan.catalogue.pairing import check_pair, default_method, ignored_keys
-from torchsan.data.conform import conform
+from torchsan.continuing import Continuation, continuation
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.levels import distinct_values
 from torchsan.data.holding.oddities import oddities, pile_notes, raw_count_notes
@@ -32,30 +32,26 @@ from torchsan.inference.engine.checkpoint import (
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.job import Job
-from torchsan.inference.engine.layouts import carry_over
 from torchsan.inference.engine.packing import pack_factors
 from torchsan.inference.engine.precision import full_precision
 from torchsan.inference.engine.processes import Processes
 from torchsan.inference.engine.resuming import Latest
-from torchsan.inference.engine.state import BoundModel, Factors
 from torchsan.inference.engine.threads import threaded
 from torchsan.inference.methods.dispatch import solve
 from torchsan.inference.methods.limits import check_memory
 from torchsan.inference.posterior.base import Solution
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
-from torchsan.kernels.extras import FittedGroups, check_gaps
-from torchsan.kernels.settings import Covariates, Diagonal, Gaussian, Kernel, Regression
+from torchsan.kernels.extras import check_gaps
+from torchsan.kernels.settings import Covariates, Diagonal, Gaussian, Kernel
 from torchsan.metaclusters.settings import Metaclusters
-from torchsan.models.settings import Model, VariationalModel
+from torchsan.models.settings import Model
 from torchsan.report.terminal import ProgressBar
 from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
 from torchsan.results.monitors.history import History
 from torchsan.results.pieces import with_pieces
-from torchsan.results.prediction import match_groups
 from torchsan.results.sample import RowSample
 from torchsan.results.summaries.warnings import notes_about
-from torchsan.weights.law import Layout
 
 T = TypeVar("T")
 MEMORY_ATTEMPTS = 4
@@ -156,23 +152,17 @@ class Fitting:
         self.began, self.method, self.history = time.perf_counter(), method, History()
         _check_arguments(model, data, method, seed)
         placement = Placement.choose(device, method.precision)
-        initial = fitted = None
-        if init_from is not None:
-            if not isinstance(init_from, Fit):
-                raise InputError("init_from takes a fit. Open a saved one with torchsan.load.")
-            if "kernel" not in model.model_fields_set and init_from.model.kernel.takes_text:
-                model = model.replace(kernel=init_from.model.kernel)
-            initial = _earlier_factors(init_from, model.variational())
-            data = conform(data, init_from.feature_names, init_from.recipe)
-            known = match_groups(data.group_names, init_from.group_names)
-            fitted = FittedGroups(known, init_from.group_extras)
-        own_program = isinstance(method, Pyro) and method.program is not None
-        model = model.suited_to(data, numbers_only=own_program or init_from is not None)
+        if init_from is None:
+            own_program = isinstance(method, Pyro) and method.program is not None
+            start = Continuation(model.suited_to(data, numbers_only=own_program), data)
+        else:
+            start = continuation(init_from, model, data)
+        model, data, fitted, initial, notes = start
         _check_columns(data, model.kernel)
         self.data = model.kernel.admit(data, fitted)
         family = initial.bound.family if initial else model.kernel.bind(self.data)
         check_gaps(data, family.takes_gaps, model.kernel.name)
-        self.notes = tuple(family.notes(self.data.feature_names))
+        self.notes = (*notes, *family.notes(self.data.feature_names))
         if not family.discrete or model.kernel.takes_text:  # a count's zeros are modelled
             self.notes += (*pile_notes(data), *raw_count_notes(data))
         check_memory(model, method, self.data, family.width(self.data))
@@ -324,25 +314,3 @@ def _check_columns(data: GroupedData, kernel: Kernel) -> None:
     for feature, name in enumerate(data.feature_names if data.has_gaps else ()):
         if not len(distinct_values(data, feature, 0)):
             raise InputError(f"Every cell of {name!r} is empty. Leave it out of data.features.")
-
-
-def _earlier_factors(earlier: Fit, model: VariationalModel) -> Factors:
-    """An earlier fit's factors, under this model's weight laws."""
-    q = earlier.posterior.starting_factors()
-    if earlier.model.kernel != model.kernel:
-        raise InputError(
-            f"init_from keeps the earlier fit's kernel, {earlier.model.kernel!r}. Use that one."
-        )
-    if isinstance(model.kernel, Regression):
-        raise InputError("kernel=regression ties its coefficients to the groups. Drop init_from.")
-    bound = BoundModel(*model.laws(), q.bound.family)
-    n_clusters, n_atoms = len(q.sizes), len(q.statistics)
-    if bound.obs_law.layout is not Layout.OWN_WEIGHTS and n_clusters > bound.group_law.size:
-        raise InputError(
-            f"The earlier fit needs model.max_group_clusters of at least {n_clusters}. Raise it."
-        )
-    if bound.obs_law.layout is not Layout.OWN_ATOMS and n_atoms > bound.obs_law.size:
-        raise InputError(
-            f"The earlier fit needs model.max_obs_clusters of at least {n_atoms}. Raise it."
-        )
-    return carry_over(q, bound)

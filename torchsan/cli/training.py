@@ -17,6 +17,7 @@ from torchsan.cli.request import Request
 from torchsan.cli.results import RunWriter
 from torchsan.cli.run_folder import CHECKPOINT
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.spec import OpenRecipe
 from torchsan.files import atomic, recover
 from torchsan.fitting import Fitting, as_interrupted
 from torchsan.inference.engine.devices import Placement
@@ -97,9 +98,8 @@ class _Dispensable(Monitor):
 def _read(request: Request, earlier: Fit | None, processes: Processes) -> GroupedData:
     """The leader goes first, so that a store is built once and the others find it."""
     options = with_kernel_columns(request.reading, request.model.kernel)
-    read = cache(
-        lambda: reading.read(request.location, options, earlier.recipe if earlier else None)
-    )
+    like = OpenRecipe(**dict(earlier.recipe)) if earlier and earlier.recipe else None
+    read = cache(lambda: reading.read(request.location, options, like))
     processes.led(lambda: read().n_rows)
     return read()
 

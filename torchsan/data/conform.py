@@ -34,7 +34,7 @@ def conform(
     wide = _in_units(new, recipe.spec.features or (), recipe)
     values = wide.allocate(np.float64, (wide.n_rows, len(feature_names)))
     components.project(wide, recipe.projection, values)
-    return wide.replace(values=values, feature_names=feature_names, recipe=recipe)
+    return wide.replace(values=values, feature_names=feature_names, recipe=Recipe(**dict(recipe)))
 
 
 def _cautions(new: Recipe, fitted: Recipe) -> tuple[str, ...]:
@@ -58,6 +58,9 @@ def _in_units(
     measured = new.recipe.fitted() if new.recipe else None
     applied = [measured[i] for i in order] if measured else nothing
     own, levels = _levels(new, order, feature_names, recipe)
+    if recipe and recipe.takes_new_levels:
+        levels = {name: list(dict.fromkeys([*old, *own[name]])) for name, old in levels.items()}
+        recipe = Recipe(**dict(recipe) | {"levels": levels})
     if applied == wanted and own == levels and order == list(range(new.n_features)):
         return new.replace(feature_names=feature_names)
     new = new.replace(values=new.values[:, order], feature_names=feature_names, recipe=recipe)

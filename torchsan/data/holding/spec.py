@@ -85,6 +85,8 @@ class Projection(Settings):
 class Recipe(Settings):
     """A spec with its columns resolved, and each feature's fitted transform."""
 
+    takes_new_levels: ClassVar[bool] = False  # when other data is read by it
+
     spec: TableSpec
     transforms: list[dict[str, Any]]
     # Of each feature that is text, whose values are then places in its list.
@@ -101,3 +103,9 @@ class Recipe(Settings):
     def of_features(self) -> list[Transform]:
         """For each feature that the model sees."""
         return [Transform()] * len(self.projection.shares) if self.projection else self.fitted()
+
+
+class OpenRecipe(Recipe):
+    """For data that goes on from a fit: a new level gets the next code, and is not left out."""
+
+    takes_new_levels: ClassVar[bool] = True

@@ -55,6 +55,7 @@ def origin(files: list[Path], spec: TableSpec, like: Recipe | None) -> dict[str,
     }
     if like and like.levels:
         described["levels"] = like.levels
+        described |= {"takes_new_levels": True} if like.takes_new_levels else {}
     if like and like.projection:
         described["projection"] = like.projection.digest()
     return json.loads(json.dumps(described))

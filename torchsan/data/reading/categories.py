@@ -24,10 +24,14 @@ def is_text(column: pl.Series) -> bool:
 
 
 class CategoryReader:
-    """Numbers each text feature's levels as they appear, or else as `fitted` does."""
+    """Numbers each text feature's levels as they appear, after any `fitted` ones.
 
-    def __init__(self, fitted: Mapping[str, Sequence[str]] | None) -> None:
-        self.fixed = fitted is not None
+    Beside those, a new level is UNSEEN unless it `takes_new` ones.
+    """
+
+    def __init__(self, fitted: Mapping[str, Sequence[str]] | None, takes_new: bool = False) -> None:
+        self.fixed = fitted is not None  # which features are text
+        self.takes_new = takes_new or not self.fixed
         self.levels = {name: list(levels) for name, levels in (fitted or {}).items()}
 
     def read(self, feature: str, column: pl.Series) -> np.ndarray:
@@ -37,7 +41,7 @@ class CategoryReader:
         # Each tool has its own case for these two.
         text = lower.zip_with(lower.is_in(["true", "false"]).fill_null(False), text)
         text = text.set(lower.is_in(GAPS).fill_null(False), None)
-        if not self.fixed:
+        if self.takes_new:
             distinct = text.drop_nulls().unique(maintain_order=True)
             levels += distinct.filter(~distinct.is_in(levels)).head(MOST_LEVELS + 1).to_list()
             if len(levels) > MOST_LEVELS:
@@ -50,7 +54,7 @@ class CategoryReader:
     def notes(self) -> list[str]:
         """On levels that differ only in their case or in ways that a reader cannot see."""
         notes = []
-        for feature, levels in ({} if self.fixed else self.levels).items():
+        for feature, levels in (self.levels if self.takes_new else {}).items():
             series = pl.Series(levels, dtype=pl.String)
             if look_alike_notes(series) or series.str.to_lowercase().is_duplicated().any():
                 notes.append(

@@ -53,12 +53,13 @@ class Cleaner:
         spec: TableSpec,
         inherited: Collection[str] = (),
         levels: Mapping[str, list[str]] | None = None,
+        takes_new_levels: bool = False,
     ) -> None:
         """`inherited` names the keys that come from an earlier table, and may not suit this.
 
         `levels` are that table's, which also settle which features are text.
         """
-        self.categories = CategoryReader(levels)
+        self.categories = CategoryReader(levels, takes_new_levels)
         self.spec = spec.replace(keep=tuple(dict.fromkeys(spec.keep)))
         self.inherited = inherited
         self.notes: list[str] = []

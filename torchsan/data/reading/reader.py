@@ -67,8 +67,9 @@ def read_by_recipe(
     renamed = data.recipe.spec.replace(
         features=names, transform=dict(zip(names, fitted, strict=True))
     )
+    levels = _levels_by_column(data.recipe, renamed)
     return data.replace(
-        feature_names=names, recipe=data.recipe.replace(spec=renamed, levels=recipe.levels)
+        feature_names=names, recipe=data.recipe.replace(spec=renamed, levels=levels)
     )
 
 
@@ -137,7 +138,8 @@ def _rows(
     like: Recipe | None,
     inherited: Collection[str],
 ) -> SortedRows:
-    cleaner = Cleaner(spec, inherited, None if like is None else _levels_by_column(like, spec))
+    levels = None if like is None else _levels_by_column(like, spec)
+    cleaner = Cleaner(spec, inherited, levels, bool(like and like.takes_new_levels))
     if spec.layout == "files" and spec.group:
         raise InputError(
             "With data.layout=files each file is a group, so data.group has no use. Drop one."

@@ -1,0 +1,90 @@
+"""Starting from an earlier fit, for `init_from`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchsan.data.conform import conform
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.levels import distinct_values
+from torchsan.data.holding.spec import MOST_LEVELS, OpenRecipe
+from torchsan.errors import InputError
+from torchsan.inference.engine.layouts import carry_over
+from torchsan.inference.engine.state import BoundModel, Factors
+from torchsan.kernels.extras import FittedGroups
+from torchsan.kernels.family import Family
+from torchsan.kernels.settings import Categorical, Regression
+from torchsan.models.settings import Model, VariationalModel
+from torchsan.results.fit import Fit
+from torchsan.results.prediction import match_groups
+from torchsan.text import some
+from torchsan.weights.law import Layout
+
+
+class Continuation(NamedTuple):
+    """The model and the data of a fit, and what it takes from an earlier one."""
+
+    model: Model
+    data: GroupedData
+    groups: FittedGroups | None = None
+    factors: Factors | None = None  # None for fresh starts
+    notes: tuple[str, ...] = ()
+
+
+def continuation(earlier: Fit, model: Model, data: GroupedData) -> Continuation:
+    if not isinstance(earlier, Fit):
+        raise InputError("init_from takes a fit. Open a saved one with torchsan.load.")
+    kernel, by_columns = earlier.model.kernel, "kernel" not in model.model_fields_set
+    kept = model.replace(kernel=kernel) if by_columns and kernel.takes_text else model
+    factors = _earlier_factors(earlier, kept.variational())
+    recipe = earlier.recipe and OpenRecipe(**dict(earlier.recipe))
+    data = conform(data, earlier.feature_names, recipe)
+    groups = FittedGroups(match_groups(data.group_names, earlier.group_names), earlier.group_extras)
+    if not (grown := _grown_features(factors.bound.family, data)):
+        return Continuation(kept.suited_to(data, numbers_only=True), data, groups, factors)
+    # The old atoms would share the new values' rows, and a search seldom takes them out again.
+    note = (
+        f"The earlier fit has not seen some values of {some(list(map(repr, grown)), 6)}, so this "
+        "one keeps only its settings and transforms, and starts afresh."
+    )
+    # A column that was a category only for having two values may no longer be one.
+    model = model if by_columns and _looks_automatic(earlier) else kept
+    return Continuation(model.suited_to(data), data, groups, None, (note,))
+
+
+def _grown_features(family: Family, data: GroupedData) -> list[str]:
+    return [
+        name
+        for feature, name in enumerate(data.feature_names)
+        if (levels := family.levels_of(feature)) is not None
+        and not np.isin(distinct_values(data, feature, MOST_LEVELS), levels).all()
+    ]
+
+
+def _looks_automatic(fit: Fit) -> bool:
+    """Whether the columns alone would have chosen the fit's categorical kernel."""
+    numeric = (i for i, name in enumerate(fit.feature_names) if name not in fit.level_names)
+    levels = map(fit.posterior.family.levels_of, numeric)
+    return fit.model.kernel == Categorical() and all(np.size(own) == 2 for own in levels)
+
+
+def _earlier_factors(earlier: Fit, model: VariationalModel) -> Factors:
+    """An earlier fit's factors, under this model's weight laws."""
+    q = earlier.posterior.starting_factors()
+    if earlier.model.kernel != model.kernel:
+        raise InputError(
+            f"init_from keeps the earlier fit's kernel, {earlier.model.kernel!r}. Use that one."
+        )
+    if isinstance(model.kernel, Regression):
+        raise InputError("kernel=regression ties its coefficients to the groups. Drop init_from.")
+    bound = BoundModel(*model.laws(), q.bound.family)
+    n_clusters, n_atoms = len(q.sizes), len(q.statistics)
+    if bound.obs_law.layout is not Layout.OWN_WEIGHTS and n_clusters > bound.group_law.size:
+        raise InputError(
+            f"The earlier fit needs model.max_group_clusters of at least {n_clusters}. Raise it."
+        )
+    if bound.obs_law.layout is not Layout.OWN_ATOMS and n_atoms > bound.obs_law.size:
+        raise InputError(
+            f"The earlier fit needs model.max_obs_clusters of at least {n_atoms}. Raise it."
+        )
+    return carry_over(q, bound)
