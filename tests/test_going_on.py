@@ -1,5 +1,7 @@
 """What `init_from` and `resume` take from the earlier run."""
 
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 import pytest
@@ -63,3 +65,27 @@ def test_categories_that_were_asked_for_stay_categories():
     earlier = ts.fit(model, ts.GroupedData(codes, groups), QUICK)
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(codes + 1, groups), QUICK, init_from=earlier)
     assert fit.posterior.family.levels_of(0).tolist() == [1, 2, 3]
+
+
+def test_svi_goes_on_as_svi_unless_told_otherwise(cli):
+    cli("train", "inference=svi", "inference.batch_rows=700", *FAST, "run_dir=a")
+    assert cli("train", "init_from=a", "inference.max_steps=10", *FAST, "run_dir=b")[0] == 0
+    assert ts.load("b").method == ts.SVI(effort=0.25, batch_rows=700, max_steps=10)
+    for typed in "inference=cavi", "inference.moves=false":
+        assert (
+            "used inference=svi, and this one cavi" in cli("train", "init_from=a", typed, *FAST)[1]
+        )
+    earlier = ts.load("b")
+    assert ts.fit(ts.FiSAN(), ts.simulate().data, init_from=earlier).method == earlier.method
+
+
+def test_keys_are_those_of_the_earlier_runs_choices(cli):
+    chosen = "model=hdp", "kernel=mixed", "kernel.gaussian.dof=9", "model.max_obs_clusters=8"
+    cli("train", *chosen, *FAST, "run_dir=a")
+    typed = "model.concentration=2", "kernel.gaussian.scale=3"
+    assert cli("train", "init_from=a", typed[0], *FAST, "run_dir=b")[0] == 0
+    assert (ts.load("b").model.name, ts.load("b").model.concentration) == ("hdp", 2)
+    assert "Did you mean 'concentration'" in cli("train", "init_from=a", "model.concentraton=2")[1]
+    Path("a/summary.json").unlink()
+    assert cli("train", "resume=a", *typed, "run_dir=c")[0] == 0
+    assert ts.load("c").model.kernel.gaussian == ts.kernels.Gaussian(dof=9, scale=3)

@@ -11,6 +11,7 @@ from torchsan.data.holding.spec import MOST_LEVELS, OpenRecipe
 from torchsan.errors import InputError
 from torchsan.inference.engine.layouts import carry_over
 from torchsan.inference.engine.state import BoundModel, Factors
+from torchsan.inference.settings import Method
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.family import Family
 from torchsan.kernels.settings import Categorical, Regression
@@ -31,7 +32,7 @@ class Continuation(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def continuation(earlier: Fit, model: Model, data: GroupedData) -> Continuation:
+def continuation(earlier: Fit, model: Model, data: GroupedData, method: Method) -> Continuation:
     if not isinstance(earlier, Fit):
         raise InputError("init_from takes a fit. Open a saved one with torchsan.load.")
     kernel, by_columns = earlier.model.kernel, "kernel" not in model.model_fields_set
@@ -40,8 +41,10 @@ def continuation(earlier: Fit, model: Model, data: GroupedData) -> Continuation:
     recipe = earlier.recipe and OpenRecipe(**dict(earlier.recipe))
     data = conform(data, earlier.feature_names, recipe)
     groups = FittedGroups(match_groups(data.group_names, earlier.group_names), earlier.group_extras)
+    change = f"The earlier fit used inference={earlier.method.name}, and this one {method.name}."
+    notes = (change,) * (earlier.method.name != method.name)
     if not (grown := _grown_features(factors.bound.family, data)):
-        return Continuation(kept.suited_to(data, numbers_only=True), data, groups, factors)
+        return Continuation(kept.suited_to(data, numbers_only=True), data, groups, factors, notes)
     # The old atoms would share the new values' rows, and a search seldom takes them out again.
     note = (
         f"The earlier fit has not seen some values of {some(list(map(repr, grown)), 6)}, so this "
@@ -49,7 +52,7 @@ def continuation(earlier: Fit, model: Model, data: GroupedData) -> Continuation:
     )
     # A column that was a category only for having two values may no longer be one.
     model = model if by_columns and _looks_automatic(earlier) else kept
-    return Continuation(model.suited_to(data), data, groups, None, (note,))
+    return Continuation(model.suited_to(data), data, groups, None, (*notes, note))
 
 
 def _grown_features(family: Family, data: GroupedData) -> list[str]:

@@ -85,7 +85,8 @@ def fit(
     data : GroupedData
         Such as `read_table` gives.
     method : CAVI, SVI, Gibbs or Pyro, optional
-        By default `CAVI()`, but `Gibbs()` for FCAM, HDP and HMFM.
+        By default `CAVI()`, but `Gibbs()` for FCAM, HDP and HMFM. After an `init_from` fit by
+        SVI or Pyro, that fit's.
     seed : int, default 0
         On one machine's CPU, the same seed gives the same result.
     device : str or torch.device, default "auto"
@@ -116,7 +117,9 @@ def fit(
     >>> fit.n_group_clusters, fit.n_obs_clusters
     (3, 5)
     """
-    method = method or default_method(model)
+    method = method or default_method(
+        model, init_from.method if isinstance(init_from, Fit) else None
+    )
     if checkpoint is not None and isinstance(model, Model):
         model = as_interrupted(model, user_path(checkpoint))
     with threaded(threads), ExitStack() as shown:
@@ -156,7 +159,7 @@ class Fitting:
             own_program = isinstance(method, Pyro) and method.program is not None
             start = Continuation(model.suited_to(data, numbers_only=own_program), data)
         else:
-            start = continuation(init_from, model, data)
+            start = continuation(init_from, model, data, method)
         model, data, fitted, initial, notes = start
         _check_columns(data, model.kernel)
         self.data = model.kernel.admit(data, fitted)

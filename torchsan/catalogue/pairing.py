@@ -2,11 +2,14 @@
 
 from torchsan import catalogue
 from torchsan.errors import InputError, coded
-from torchsan.inference.settings import CAVI, Gibbs, Method, Pyro
+from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.models.settings import Model
 
 
-def default_method(model: Model) -> Method:
+def default_method(model: Model, earlier: Method | None = None) -> Method:
+    """A fit that goes on from one by SVI or Pyro keeps that `earlier` method."""
+    if isinstance(earlier, SVI | Pyro) and earlier.name in model.methods:
+        return earlier
     return CAVI() if model.methods[0] == CAVI.name else Gibbs()
 
 

@@ -1,15 +1,19 @@
 """Taking an earlier run's config, for `resume` and `init_from`."""
 
 import copy
+from collections.abc import Sequence
+from contextlib import suppress
 
 from hydra.core.hydra_config import HydraConfig
 
 from torchsan.cli.config import Config
+from torchsan.cli.request import Request
 from torchsan.cli.run_folder import CONFIG, OF_THE_FOLDER, saved_config
 from torchsan.errors import InputError
 from torchsan.files import user_path
 
 CONTINUED = ("data", "model", "kernel")
+CHOICES = ("model", "kernel", "inference")  # each choice has keys of its own
 NEW_FILE_KEYS = (
     "store",
     "encoding",
@@ -21,6 +25,15 @@ NEW_FILE_KEYS = (
 )
 
 
+def with_open_keys(arguments: Sequence[str]) -> list[str]:
+    """Hydra would check a key against the default choice, and the earlier run's is what counts."""
+    typed = dict(argument.lstrip("+").partition("=")[::2] for argument in arguments)
+    if all(typed.get(key, "null") == "null" for key in ("resume", "init_from")):
+        return list(arguments)
+    inherited = tuple(f"{name}." for name in CHOICES if name not in typed)
+    return ["++" * argument.startswith(inherited) + argument for argument in arguments]
+
+
 def inherit(config: Config) -> Config:
     """The config with the earlier run's values wherever the command line gives none."""
     if config["resume"] is not None:
@@ -30,12 +43,27 @@ def inherit(config: Config) -> Config:
         saved = _saved(config["init_from"], "init_from")
         if config["data"]["path"] is not None:
             saved["data"] |= dict.fromkeys(NEW_FILE_KEYS)
-        return _merged(config, saved, CONTINUED)
+        return _continued(config, saved)
     if config["init_from"] is not None and config["data"]["path"] is None:
         raise InputError(
             f"{config['init_from']} is not a run folder, so name the table: data.path."
         )
     return config
+
+
+def _continued(config: Config, saved: Config) -> Config:
+    """The earlier run's method too, unless only CAVI suits the model and the keys that are typed.
+
+    A CAVI run's keys stay behind: with its `moves=false`, nothing new would ever be found.
+    """
+    plain, whole = (_merged(config, saved, CONTINUED + more) for more in ((), ("inference",)))
+    if saved["inference"].get("_target_") == config["inference"].get("_target_"):
+        return plain
+    for candidate in whole, plain:
+        with suppress(InputError):
+            Request.parse(candidate)
+            return candidate
+    return whole  # whose error is the one to report
 
 
 def _saved(folder: object, key: str) -> Config:
@@ -53,10 +81,11 @@ def _merged(config: Config, saved: Config, names: tuple[str, ...]) -> Config:
     for name in names:
         if name in typed or name not in saved:
             continue
-        merged[name] = saved[name]
-        for key in typed:
-            group, _, rest = key.partition(".")
+        merged[name] = copy.deepcopy(saved[name])
+        for group, setting, *inner in (key.split(".") for key in typed if "." in key):
             if group == name:
-                setting = rest.partition(".")[0]
-                merged[name][setting] = config[name].get(setting)
+                old, new = merged[name].get(setting), config[name].get(setting)
+                # A group of keys, as in `kernel.gaussian.dof`, keeps its others.
+                nested = inner and isinstance(old, dict) and isinstance(new, dict)
+                merged[name][setting] = old | new if nested else new
     return merged

@@ -27,6 +27,7 @@ from yaml import YAMLError
 
 from torchsan import launch
 from torchsan.cli import as_typed
+from torchsan.cli.inheritance import with_open_keys
 from torchsan.cli.overrides import explain
 from torchsan.cli.run_folder import run_dir_asked, sweep_folder
 from torchsan.errors import DeviceMemoryError, InputError, NoSuchColumn, ProcessError, suggest
@@ -145,7 +146,10 @@ def _run_with_hydra(command: str, arguments: list[str]) -> None:
     OmegaConf.register_new_resolver("sweep_dir", sweep_folder, replace=True, use_cache=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we word the message
     on_term = signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as Ctrl-C does
-    original, sys.argv = sys.argv, [f"torchsan {command}", *as_typed.for_hydra(arguments)]
+    original, sys.argv = (
+        sys.argv,
+        [f"torchsan {command}", *with_open_keys(as_typed.for_hydra(arguments))],
+    )
     try:
         hydra.main(str(config_folder()), command, version_base="1.3")(task)()
         files = sorted(outcomes.glob("*"), key=lambda file: int(file.name))
