@@ -1,4 +1,5 @@
 import json
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from helpers import QUICK
 
 import torchsan as ts
 from torchsan.data.simulating.simulate import simulate
+from torchsan.kernels import poisson
 
 
 @pytest.fixture(scope="module")
@@ -57,3 +59,27 @@ def test_a_newer_or_foreign_fit_is_refused(fit, tmp_path, change, expected):
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | change))
     with pytest.raises(ts.InputError, match=expected):
         ts.load(tmp_path / "a")
+
+
+@pytest.mark.parametrize("with_modules", [True, False])
+def test_a_users_classes_and_ours_of_the_same_name_stay_apart(tmp_path, with_modules):
+    @dataclass(frozen=True)
+    class PoissonFamily(poisson.PoissonFamily):
+        pass
+
+    class Poisson(ts.kernels.Kernel):
+        def bind(self, data):
+            return PoissonFamily.from_data(ts.kernels.Poisson(), data)
+
+    counts = ts.GroupedData([[0, 1, 0, 2] * 5, [40, 52, 47, 45] * 5])
+    for name, kernel in ("ours", ts.kernels.Poisson()), ("theirs", Poisson()):
+        fit = ts.fit(ts.FSAN(kernel=kernel), counts, ts.CAVI(effort=0.1))
+        fit.save(tmp_path / name)
+        if not with_modules:  # as earlier releases saved it
+            manifest = json.loads((path := tmp_path / name / "fit.json").read_text())
+            del manifest["family_module"]
+            manifest["model"]["kernel"].pop("_module", None)
+            path.write_text(json.dumps(manifest))
+        loaded = ts.load(tmp_path / name)
+        assert type(loaded.posterior.family) is type(fit.posterior.family)
+        assert type(loaded.model.kernel) is type(kernel)

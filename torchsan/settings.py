@@ -10,6 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from pydantic._internal._model_construction import ModelMetaclass
 
 from torchsan.errors import InputError, suggest
+from torchsan.registry import Registry, module_of
 
 
 def _plain(value: Any) -> Any:
@@ -44,11 +45,11 @@ class Settings(BaseModel, metaclass=_Readable):
 
     model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
     section: ClassVar[str] = ""
-    registry: ClassVar[dict[str, type["Settings"]]] = {}
+    registry: ClassVar[Registry] = Registry()
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
-        Settings.registry[f"{cls.section}.{cls.__name__}"] = cls
+        Settings.registry.add(f"{cls.section}.{cls.__name__}", cls)
         # The docstring gives the types in words, so `help` shows only the names and the defaults.
         keys = [
             Parameter(
@@ -88,7 +89,8 @@ class Settings(BaseModel, metaclass=_Readable):
         values = {
             key: value.to_json() if isinstance(value, Settings) else value for key, value in self
         }
-        return {"_class": f"{self.section}.{type(self).__name__}", **values}
+        users = {"_module": module} if (module := module_of(type(self))) else {}
+        return {"_class": f"{self.section}.{type(self).__name__}", **users, **values}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
@@ -99,8 +101,13 @@ class Settings(BaseModel, metaclass=_Readable):
             else value
             for key, value in stored.items()
         }
-        name = values.pop("_class")
-        if name not in cls.registry or not issubclass(found := cls.registry[name], cls):
+        name, module = values.pop("_class"), values.pop("_module", None)
+        found: Any = cls.registry.get(name)
+        users = cls.registry.users(name, module)
+        # Earlier releases stored no module, and then only its keys tell a user's class from ours.
+        if module or (users and set(users.model_fields) == set(values) != set(found.model_fields)):
+            found = users
+        if found is None or not issubclass(found, cls):
             raise InputError(
                 f"This was made with {name}, which is not part of torchsan. Import the module "
                 "that defines it first; on the command line, add imports=[that_module]."

@@ -16,6 +16,7 @@ from torchsan.errors import InputError
 from torchsan.kernels.gaps import Gaps
 from torchsan.kernels.products import batched
 from torchsan.kernels.quadratic import Quadratic
+from torchsan.registry import Registry
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
@@ -37,7 +38,7 @@ class Family(ABC):
     else runs on the host.
     """
 
-    registry: ClassVar[dict[str, type["Family"]]] = {}
+    registry: ClassVar[Registry] = Registry()
     discrete: ClassVar[bool] = False
     # Whether a search may sweep in float32. The first feature must then be the constant 1.
     single_precision: ClassVar[bool] = False
@@ -53,7 +54,7 @@ class Family(ABC):
     parameter_constraints: ClassVar[Mapping[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
-        Family.registry[cls.__name__] = cls
+        Family.registry.add(cls.__name__, cls)
         # Each class vouches for itself.
         for claim in "single_precision", "takes_gaps", "predicts_on_device":
             setattr(cls, claim, vars(cls).get(claim, False))

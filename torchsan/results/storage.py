@@ -33,6 +33,7 @@ from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import GroupCut, Metaclustering, RowCut
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
+from torchsan.registry import is_ours, module_of
 from torchsan.results.quantiles import Quantiles
 from torchsan.results.record import FitRecord
 from torchsan.results.returning import Witnesses
@@ -106,6 +107,7 @@ def save(fit: FitRecord, path: Path, replace: bool = False) -> None:
             "method": fit.method.to_json(),
             "recipe": fit.recipe and fit.recipe.to_json(),
             "family": type(fit.posterior.family).__name__,
+            "family_module": module_of(type(fit.posterior.family)),
             "posterior": fit.posterior.kind,
             "metaclusters": cuts,
             "n_mixtures": len(fit.posterior.mixtures),
@@ -188,7 +190,7 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
     labels = Labels(
         clusters, probabilities, rows.pop("obs_clusters"), rows.pop("obs_probabilities")
     )
-    family = _family_class(manifest["family"]).from_stored(unnest("family", tensors))
+    family = _family_class(manifest, model).from_stored(unnest("family", tensors))
     outcome = manifest["n_mixtures"], labels, manifest["elbo"], manifest["converged"]
     stored = Stored(model, method, family, tensors, *outcome)
     posterior = _posterior_class(manifest["posterior"]).restore(stored)
@@ -265,10 +267,20 @@ def _read_witnesses(folder: Path, files: Collection[str]) -> Witnesses | None:
         return Witnesses(**arrays)
 
 
-def _family_class(name: str) -> type[Family]:
+def _family_class(manifest: dict[str, Any], model: Model) -> type[Family]:
+    name, source = manifest["family"], manifest.get("family_module")
+    # Earlier releases stored no module, but only a user's kernel can bind to a user's family.
+    may_be_users = source if "family_module" in manifest else not is_ours(type(model.kernel))
+    if may_be_users and (found := Family.registry.users(name, source)):
+        return found
+    if source:
+        raise InputError(
+            f"This was made with {name}, which is not part of torchsan. Import {source} first; on "
+            f"the command line, add imports=[{source}]."
+        )
     for module in pkgutil.iter_modules(kernels.__path__):
         needs_pyro = module.name in ("constraints", "distributions", "margins")  # and is slow
-        if name not in Family.registry and not needs_pyro:
+        if not (needs_pyro or is_ours(Family.registry.get(name, object))):
             importlib.import_module(f"torchsan.kernels.{module.name}")
     return Family.registry[name]
 
