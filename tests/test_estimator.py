@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -6,7 +7,8 @@ import pytest
 import sklearn
 from helpers import ari
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
+from sklearn.metrics import get_scorer
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -65,3 +67,18 @@ def test_groups_that_never_arrive_are_warned_of():
         GroupedMixture(effort=0.1).fit(X)
     with pytest.raises(ts.InputError, match="Did you mean 'fisan'"):
         GroupedMixture(model="fisann").fit(X, groups=GROUPS)
+
+
+def test_a_scorer_that_loses_the_groups_is_warned_of():
+    truth = ts.simulate("san", n_features=2)
+    frame = truth.table().select("group", "y1", "y2").to_pandas()
+    mixture = GroupedMixture(effort=0.1).fit(truth.values, groups=truth.groups)
+    with pytest.warns(ts.FitWarning, match="each row is taken as a new group"):
+        get_scorer("adjusted_rand_score")(mixture, truth.values, truth.obs_clusters)
+    with warnings.catch_warnings(action="error", category=ts.FitWarning):
+        labels = cross_val_predict(
+            GroupedMixture(effort=0.1, group="group"),
+            frame,
+            cv=KFold(2, shuffle=True, random_state=0),
+        )
+    assert len(labels) == len(frame)

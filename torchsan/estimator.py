@@ -41,6 +41,10 @@ NO_GROUPS = (
     "a Pipeline, call sklearn.set_config(enable_metadata_routing=True) first, or name a column of "
     "X with `group`."
 )
+ROWS_ALONE = (
+    "No groups were given, so each row is taken as a new group. Pass groups=... Scorers and "
+    "cross_val_predict never do, so for those name a column of X with `group`."
+)
 
 
 class GroupedMixture(
@@ -49,7 +53,7 @@ class GroupedMixture(
     """Clusters rows into metaclusters, and their groups into kinds, in scikit-learn's manner.
 
     Every method takes `groups`, a label for each row. A group that the fit has seen keeps its
-    cluster. Without `groups`, each new row is a new group. A NaN is an empty cell.
+    cluster. Without `groups`, each new row is a new group, with a warning. A NaN is an empty cell.
 
     Parameters
     ----------
@@ -198,6 +202,8 @@ class GroupedMixture(
         check_is_fitted(self, "fit_")
         values, groups = self._rows(X, groups, reset=False)
         alone = groups is None and not self._ungrouped
+        if alone:
+            warn(ROWS_ALONE, FitWarning, stacklevel=3)
         all_new = (groups is None) != self._ungrouped
         data = self._data(values, np.arange(len(values)) if alone else groups)
         memberships = np.empty((len(values), self._n_features_out))
