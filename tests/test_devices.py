@@ -12,6 +12,9 @@ from torchsan.inference.engine.sweep import accumulate, sweep
 from torchsan.kernels import intervals
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+by_backend = pytest.mark.skipif(
+    not hasattr(torch.backends, "fp32_precision"), reason="this torch has one precision setting"
+)
 SMALL = ts.FiSAN(max_group_clusters=4, max_obs_clusters=6)
 
 
@@ -47,6 +50,7 @@ def test_float32_refuses_what_it_would_get_wrong():
         ts.fit(SMALL, data, QUICK.replace(precision="float32"))
 
 
+@by_backend
 @pytest.mark.parametrize("way", ["older", "newer", "autocast"])
 def test_a_fit_holds_full_precision_and_gives_the_callers_back(way):
     def setting():

@@ -59,7 +59,7 @@ def visit(browser):
         )
         page = contexts[-1].new_page()
         page.on("console", lambda message: faults.append(message.text))
-        page.on("pageerror", faults.append)
+        page.on("pageerror", lambda error: faults.append(error))
         page.on("request", lambda x: x.url.startswith(("file:", "data:")) or faults.append(x.url))
         page.goto(Path(path).absolute().as_uri())
         return settled(page) if scripts else page

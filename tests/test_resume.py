@@ -20,6 +20,7 @@ from helpers import QUICK, ari, events
 import torchsan as ts
 from torchsan.cli.results import RunWriter
 from torchsan.inference.engine.events import Monitor
+from torchsan.inference.engine.packing import storable
 from torchsan.inference.engine.processes import Processes, own_device
 from torchsan.inference.search import tuning
 
@@ -75,7 +76,7 @@ def header_of(checkpoint):
 def test_a_checkpoint_from_an_unknown_step_is_refused(name, tmp_path):
     problem, path = (ts.CAM(max_obs_clusters=3), ts.simulate("san").data), tmp_path / "c"
     ts.fit(*problem, METHODS[name], checkpoint=path)
-    header, tensors = header_of(path), safetensors.torch.load(path.read_bytes())
+    header, tensors = header_of(path), storable(safetensors.torch.load_file(path))
     for change in {"kind": "Annealing"}, {"position": {"temperature": 3}}:
         safetensors.torch.save_file(tensors, path, {"torchsan": json.dumps(header | change)})
         with pytest.raises(ts.InputError, match=r"kind of step.*Upgrade"):
