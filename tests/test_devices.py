@@ -72,6 +72,19 @@ def test_a_fit_holds_full_precision_and_gives_the_callers_back(way):
         assert way != "older" or torch.get_float32_matmul_precision() == "medium"
 
 
+@by_backend
+@pytest.mark.parametrize("parent", [torch.backends, torch.backends.cudnn])
+def test_an_inherited_precision_stays_inherited(parent):
+    with full_precision():  # which puts all back after this test
+        torch.backends.cuda.matmul.fp32_precision = "none"
+        parent.fp32_precision = "tf32"
+        with full_precision():
+            assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+        parent.fp32_precision = "none"
+        assert torch.backends.cuda.matmul.fp32_precision == "none"
+
+
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-5), (torch.float64, 2e-6)])
 def test_a_devices_own_normal_tails_match_scipy(dtype, tolerance):
     x = torch.cat([-torch.logspace(4, -3, 300), torch.linspace(0, 3, 30)]).to(dtype)

@@ -6,6 +6,7 @@ that are not there, with an ELBO that is falsely high.
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import torch
 
@@ -14,12 +15,9 @@ import torch
 def full_precision() -> Iterator[None]:
     """Also a decorator. The caller's settings are put back afterwards."""
     # torch has an older setting for all backends, and since 2.9 one for each as well.
-    backends = getattr(torch.backends.mkldnn, "matmul", None), torch.backends.cuda.matmul
     with ExitStack() as restore:
-        for backend in backends:
-            with suppress(AttributeError):
-                own = backend.fp32_precision  # type: ignore[union-attr]
-                restore.callback(setattr, backend, "fp32_precision", own)
+        for backend, own in _own_settings():
+            restore.callback(setattr, backend, "fp32_precision", own)
         with suppress(RuntimeError):  # raised where only the newer ones were set
             restore.callback(
                 torch.set_float32_matmul_precision, torch.get_float32_matmul_precision()
@@ -29,3 +27,18 @@ def full_precision() -> Iterator[None]:
             if torch.is_autocast_enabled(kind):
                 restore.enter_context(torch.autocast(kind, enabled=False))
         yield
+
+
+def _own_settings() -> list[tuple[Any, str]]:
+    """Each backend's `fp32_precision` for products, or "none" where it inherits one.
+
+    torch reports the inherited value as the backend's own, so the parents are unset for a moment.
+    """
+    every: Any = torch.backends
+    if not hasattr(every, "fp32_precision"):
+        return []
+    with ExitStack() as restore:
+        for parent in every, every.cudnn:  # the second holds CUDA's, for all its operators
+            restore.callback(setattr, parent, "fp32_precision", parent.fp32_precision)
+            parent.fp32_precision = "none"
+        return [(x, x.fp32_precision) for x in (every.mkldnn.matmul, every.cuda.matmul)]
