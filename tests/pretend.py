@@ -48,7 +48,8 @@ class Ledger:
             return
         if self.held + (size := storage.nbytes()) > self.capacity:
             self.refusals += 1
-            raise torch.OutOfMemoryError(f"Tried to allocate {size} bytes on the pretend device.")
+            error = torch.OutOfMemoryError if self.has_double else RuntimeError  # as on MPS
+            raise error(f"The pretend device is out of memory. Tried to allocate {size} bytes.")
         self.storages.add(storage)
         self.held, self.peak = self.held + size, max(self.peak, self.held + size)
         weakref.finalize(storage, self.release, size)

@@ -69,7 +69,7 @@ def test_the_device_refuses_what_a_gpu_would():
             (lambda: torch.ones(3).add_(there), RuntimeError),
             (lambda: np.asarray(there), TypeError),
             (there.double, TypeError),
-            (lambda: there.repeat(100), torch.OutOfMemoryError),
+            (lambda: there.repeat(100), RuntimeError),
         ):
             with pytest.raises(error):
                 mistake()
@@ -215,15 +215,16 @@ def test_regression_takes_no_memory_for_rows_by_groups():
     assert ledger.peak < 3000 * 600
 
 
-def test_a_fit_that_runs_out_of_memory_goes_on_with_less():
+@pytest.mark.parametrize("has_double", [True, False])
+def test_a_fit_that_runs_out_of_memory_goes_on_with_less(has_double):
     problem = (
         ts.FiSAN(**SMALL),
         ts.simulate(n_groups=8, group_size=500).data,
         PLAIN.replace(block_rows=None),
     )
-    with pretending(capacity=300_000, said_to_be_free=30_000_000) as ledger:
+    with pretending(300_000, has_double, said_to_be_free=30_000_000) as ledger:
         fit = ts.fit(*problem, device="cuda")
-    assert ledger.refusals and fit.elbo == pytest.approx(ts.fit(*problem).elbo)
+    assert ledger.refusals and fit.elbo == pytest.approx(ts.fit(*problem).elbo, rel=1e-4)
 
 
 def test_one_that_cannot_go_on_says_so_and_keeps_its_checkpoint(cli, monkeypatch):

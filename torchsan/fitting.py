@@ -29,7 +29,7 @@ from torchsan.inference.engine.checkpoint import (
     kernel_in,
     read_checkpoint,
 )
-from torchsan.inference.engine.devices import Placement
+from torchsan.inference.engine.devices import Placement, out_of_memory
 from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import pack_factors
@@ -233,7 +233,9 @@ class Fitting:
         for attempt in count(1):
             try:
                 return task()
-            except torch.OutOfMemoryError as error:
+            except RuntimeError as error:
+                if not out_of_memory(error):
+                    raise
                 cause = ". ".join(str(error).split(". ")[:2])
             # Other processes would be waiting in the middle of the step that this one gave up.
             if attempt == MEMORY_ATTEMPTS or self.processes.size > 1:

@@ -14,7 +14,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import log_jacobian
 from torchsan.errors import DeviceMemoryError, InputError, coded
 from torchsan.inference.engine.blocks import SOFTMAX_WORK
-from torchsan.inference.engine.devices import Downloads, Placement
+from torchsan.inference.engine.devices import Downloads, Placement, out_of_memory
 from torchsan.inference.engine.threads import threaded
 from torchsan.inference.posterior.labels import Labels, RowLabels, in_input_order
 from torchsan.inference.posterior.predictive import NEW, Scores
@@ -185,7 +185,9 @@ def predict(
     try:
         scores = fit.posterior.score(data, fitted, observe, place)
         downloads.finish()
-    except torch.OutOfMemoryError:
+    except RuntimeError as error:
+        if not out_of_memory(error):
+            raise
         raise DeviceMemoryError(
             "The GPU ran out of memory. Free some, or use device=cpu."
         ) from None

@@ -39,6 +39,13 @@ def resolve(name: str) -> torch.device:
     return chosen
 
 
+def out_of_memory(error: BaseException) -> bool:
+    """MPS, cuBLAS and CUDA's own start have only a plain RuntimeError for it."""
+    words = "out of memory|CUBLAS_STATUS_ALLOC_FAILED"
+    told = isinstance(error, RuntimeError) and re.search(words, str(error))
+    return bool(told) or isinstance(error, torch.OutOfMemoryError)
+
+
 def has_double(device: torch.device) -> bool:
     return device.type != "mps"
 

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchsan import launch
 from torchsan.errors import InputError, ProcessError
-from torchsan.inference.engine.devices import to_host
+from torchsan.inference.engine.devices import out_of_memory, to_host
 from torchsan.workers import ResultT
 
 _left = threading.Event()
@@ -85,9 +85,9 @@ class Processes:
 def _together() -> Iterator[None]:
     try:
         yield
-    except torch.OutOfMemoryError:
-        raise
     except RuntimeError as error:
+        if out_of_memory(error):
+            raise
         cause = " ".join(str(error).split())[:600]
         raise ProcessError(
             f"The processes of this fit could not communicate: {cause}\nAnother process may have "

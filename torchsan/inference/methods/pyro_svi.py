@@ -20,7 +20,7 @@ from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
 from torchsan.errors import FitWarning, InputError
 from torchsan.floors import TINY
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.devices import Placement
+from torchsan.inference.engine.devices import Placement, out_of_memory
 from torchsan.inference.engine.events import Progress
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import Tensors, nest
@@ -82,7 +82,7 @@ def solve(job: Job, method: Pyro) -> TrainedGuide:
         elbos, parameters, centre = _fitted(job, method, program, state, place)
     except (RuntimeError, TypeError) as error:
         # A user's program or kernel may have been written for the host alone.
-        if place.on_host or isinstance(error, torch.OutOfMemoryError):
+        if place.on_host or out_of_memory(error):
             raise
         cause = str(error).splitlines()[0][:200]
         warnings.warn(f"Pyro's steps run on the CPU. On the GPU: {cause}", FitWarning, stacklevel=2)
