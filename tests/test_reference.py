@@ -7,6 +7,7 @@ import re
 
 import numpy as np
 import pytest
+import torch
 
 import torchsan as ts
 from torchsan import estimator
@@ -32,6 +33,7 @@ METHODS = {
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_docstring_names_the_parameters_and_its_example_runs(name, tmp_path, monkeypatch):
+    """Under a default device that can compute nothing, so that each must place its own tensors."""
     monkeypatch.chdir(tmp_path)
     thing, names = PUBLIC[name], {"ts": ts, "np": np, "__name__": "example"}
     for each in thing, *(getattr(thing, method) for method in METHODS.get(thing, ())):
@@ -41,7 +43,10 @@ def test_the_docstring_names_the_parameters_and_its_example_runs(name, tmp_path,
         for parameter in inspect.signature(each).parameters if made_by_users else ():
             assert parameter == "self" or re.search(rf"\b{parameter}\b", listed), (each, parameter)
         example = doctest.DocTestParser().get_doctest(text, names, each.__name__, None, 0)
-        outcome = doctest.DocTestRunner().run(example, clear_globs=False)
+        with torch.device(
+            "cpu" if "pyro" in each.__name__ else "meta"
+        ):  # that one is the user's to run
+            outcome = doctest.DocTestRunner().run(example, clear_globs=False)
         assert outcome.attempted and not outcome.failed, each
         names = example.globs
 

@@ -15,6 +15,7 @@ from scipy import stats
 from torchsan.draws import draw_log_gamma
 from torchsan.errors import InputError
 from torchsan.floors import SMALL
+from torchsan.host import on_host
 from torchsan.models.settings import Model, NestedModel
 from torchsan.randomness import seeded
 from torchsan.weights.dirichlet import Dirichlet
@@ -35,6 +36,7 @@ __all__ = [
 ]
 
 
+@on_host()
 def group_coclustering(model: NestedModel) -> float:
     """The probability that two groups share a cluster.
 
@@ -57,6 +59,7 @@ def group_coclustering(model: NestedModel) -> float:
     return _average(law, law.tie_within)
 
 
+@on_host()
 def obs_coclustering(model: NestedModel) -> float:
     """The probability that rows of two different groups share an atom.
 
@@ -82,6 +85,7 @@ def obs_coclustering(model: NestedModel) -> float:
     )
 
 
+@on_host()
 def correlation(model: Model) -> float:
     """Corr(Gⱼ(A), Gⱼ′(A)) between two groups' mixing measures; it is the same for every set A.
 
@@ -222,6 +226,7 @@ def _component_counts(rate: float) -> tuple[np.ndarray, np.ndarray]:
     return extra + 1, stats.poisson(rate).pmf(extra)
 
 
+@on_host()
 def peppf(model: NestedModel, first: Sequence[int], second: Sequence[int]) -> float:
     """The probability of one partition of two groups' rows.
 
@@ -259,6 +264,7 @@ def peppf(model: NestedModel, first: Sequence[int], second: Sequence[int]) -> fl
     )
 
 
+@on_host()
 def truncation_error(model: NestedModel, n_rows: int | None = None) -> float:
     """A bound on the total variation that is lost by truncating at K and L.
 
@@ -285,6 +291,7 @@ def truncation_error(model: NestedModel, n_rows: int | None = None) -> float:
     return (1 - clusters) * atoms + clusters if n_rows is None else n_rows * (clusters + atoms)
 
 
+@on_host()
 def cluster_counts(
     model: Model, group_sizes: Sequence[int], draws: int = 1000, seed: int = 0
 ) -> pl.DataFrame:

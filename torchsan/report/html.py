@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.image import imsave
 
 from torchsan.files import atomic, user_path
+from torchsan.host import on_host
 from torchsan.report import plots, story
 from torchsan.report.payload import payload
 from torchsan.report.safeguard import dispensable
@@ -50,6 +51,7 @@ def _main_plots(fit: Fit, tell: Callable[[str], object]) -> dict[str, Callable[[
     return {}
 
 
+@on_host()
 def write_report(
     fit: Fit,
     path: str | Path,

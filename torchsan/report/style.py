@@ -8,6 +8,7 @@ import matplotlib
 import polars as pl
 from matplotlib.figure import Figure
 
+from torchsan.host import on_host
 from torchsan.report import fonts
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.associations import facts_of
@@ -30,6 +31,7 @@ def styled(
     plot: Callable[Concatenate[Fit, Arguments], Figure],
 ) -> Callable[Concatenate[Fit, Arguments], Figure]:
     @wraps(plot)
+    @on_host()
     def in_style(fit: Fit, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
         with matplotlib.rc_context(STYLE | {"font.family": fonts.families_for(_characters(fit))}):
             return plot(fit, *args, **kwargs)

@@ -14,6 +14,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import label_text
 from torchsan.errors import FitWarning, InputError, suggest
 from torchsan.files import user_path
+from torchsan.host import methods_on_host, on_host
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Kernel
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from torchsan.models.program import Program
 
 
+@methods_on_host
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Fit(FitRecord):
     """What `fit` returns. Clusters are numbered from 0 by falling size.
@@ -347,7 +349,7 @@ class Fit(FitRecord):
         data = conform(new, self.feature_names, self.recipe, **options)
         found = predict(self, data, all_new, impute, device=device)
         for warning in found.warnings:
-            warn(warning, FitWarning, stacklevel=2)
+            warn(warning, FitWarning, stacklevel=3)
         return found
 
     def cluster_densities(
@@ -600,6 +602,7 @@ class Fit(FitRecord):
         return overview.as_html(self)
 
 
+@on_host()
 def load(path: str | Path) -> Fit:
     """Read a saved fit. If it has a kernel of your own, import that first.
 

@@ -8,6 +8,7 @@ from functools import cache
 import torch
 from threadpoolctl import ThreadpoolController
 
+from torchsan.host import on_host
 from torchsan.workers import ItemT, ResultT, in_order, working
 
 # A millisecond or two. On smaller pieces, threads spend their time waking and waiting for Python.
@@ -20,6 +21,7 @@ def threaded(threads: int | None = None) -> Iterator[None]:
     # A pool at 1 is left alone: another thread's fit may have put it there, and will put it back.
     wide = [pool["filepath"] for pool in _blas().info() if pool["num_threads"] > 1]
     with (
+        on_host(),
         working(threads, torch.get_num_threads()),
         torch_threads(1),
         _blas().select(filepath=wide).limit(limits=1),
