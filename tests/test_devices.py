@@ -5,6 +5,7 @@ from helpers import QUICK, assert_same_state, started
 from scipy.special import log_ndtr
 
 import torchsan as ts
+from torchsan.inference.engine import devices
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.devices import Placement, Total
 from torchsan.inference.engine.precision import full_precision
@@ -116,6 +117,18 @@ def test_rows_too_unlikely_for_an_unshifted_sweep_are_noticed():
 def test_an_absent_device_is_a_clear_error():
     with pytest.raises(ts.InputError, match=r"device=mps is not available.*device=cpu"):
         ts.fit(SMALL, ts.simulate().data, device="mps")
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="this machine's card works")
+def test_a_card_that_cannot_compute_is_passed_over_or_refused(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(devices, "WORTH_A_GPU", 1)
+    fit = ts.fit(SMALL, data := ts.simulate("san").data, QUICK)
+    for result in fit, fit.predict(data):
+        assert "Using the CPU, since the GPU cannot be used" in str(result.notes)
+    with pytest.raises(ts.InputError, match="device=cuda cannot be used by torch"):
+        ts.fit(SMALL, data, QUICK, device="cuda")
 
 
 @needs_cuda

@@ -15,7 +15,7 @@ from pretend import pretending
 
 import torchsan as ts
 from torchsan import checkup
-from torchsan.inference.engine import cavi, devices
+from torchsan.inference.engine import cavi, devices, probing
 from torchsan.inference.engine.checkpoint import Checkpoints
 from torchsan.inference.engine.devices import Placement
 from torchsan.kernels import gaps
@@ -251,6 +251,21 @@ def test_auto_leaves_small_data_on_the_host(monkeypatch):
         monkeypatch.setattr(devices, "WORTH_A_GPU", 1000)
         ts.fit(*problem)
         assert ledger.launches
+
+
+@pytest.mark.parametrize(
+    ("method", "on_card"),
+    [(METHODS["cavi"], True), (GIBBS, False), (GIBBS.replace(precision="float32"), True)],
+)
+def test_auto_keeps_float64_off_a_card_that_is_slow_in_it(monkeypatch, method, on_card):
+    def seconds(device, dtype):
+        return 100 if device.type == "cpu" else {torch.float32: 5, torch.float64: 320}[dtype]
+
+    monkeypatch.setattr(devices, "WORTH_A_GPU", 1000)
+    monkeypatch.setattr(probing, "_seconds", seconds)
+    with pretending() as ledger:
+        fit = ts.fit(ts.FiSAN(**SMALL), make("gaussian")[1], method)
+    assert (ledger.launches.total() > 10) == on_card != ("float64" in str(fit.notes))
 
 
 class HostBound(ts.Program):

@@ -42,6 +42,7 @@ from torchsan.inference.methods.limits import check_memory
 from torchsan.inference.posterior.base import Solution
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.kernels.extras import check_gaps
+from torchsan.kernels.family import Family
 from torchsan.kernels.settings import Covariates, Diagonal, Gaussian, Kernel
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
@@ -175,7 +176,9 @@ class Fitting:
         work = self.data.n_rows * (family.width(self.data) + SOFTMAX_WORK)
         work *= SAMPLER_SWEEPS * chains if isinstance(method, Gibbs) else 1
         if device == "auto" and self.processes.size == 1:
-            self.placement = self.placement.if_worth(work)
+            in_double = _mostly_in_double(method, family, self.data)
+            self.placement, notes = self.placement.for_auto(work, in_double)
+            self.notes += notes
         self.model, self.seed, self.initial = model, int(seed), initial
         self.monitors = [self.history, *monitors]
 
@@ -295,6 +298,14 @@ def as_interrupted(model: Model, checkpoint: Path) -> Model:
     ):
         kernel = kernel.replace(step=0)
     return model.replace(kernel=kernel)
+
+
+def _mostly_in_double(method: Method, family: Family, data: GroupedData) -> bool:
+    """Unless told otherwise, only a search sweeps in single precision, and not on every kernel."""
+    if method.precision != "auto":
+        return method.precision == "float64" or isinstance(method, Pyro)
+    searches = isinstance(method, CAVI) and method.moves
+    return not (searches and family.single_precision and not data.has_gaps)
 
 
 def _check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:

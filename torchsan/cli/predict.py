@@ -46,7 +46,7 @@ def run(config: Config) -> None:
         "n_groups": prediction.n_groups,
         "n_new_groups": int((~prediction.known).sum()),
         "mean_log_density": prediction.mean_log_density,
-        "notes": list(data.notes),
+        "notes": [*data.notes, *prediction.notes],
         "warnings": list(prediction.warnings),
         "warning_codes": codes_of(prediction.warnings),
     }

@@ -59,6 +59,8 @@ def describe_folder(folder: Path) -> None:
 
 
 def describe_prediction(prediction: Prediction, folder: Path) -> None:
+    for note in prediction.notes:
+        say(note)
     new = plural(int((~prediction.known).sum()), "group")
     say(f"The fit had not seen {new}. Mean log-density of a row: {prediction.mean_log_density:.4f}")
     odd = prediction.groups().sort("mean_log_density").head(5)

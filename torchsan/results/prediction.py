@@ -79,6 +79,7 @@ class Prediction(Clustering):
     imputed_levels: dict[str, list[str] | None] = field(default_factory=dict)  # by feature
     strays: np.ndarray | None = None  # (N,)
     obs_pieces: np.ndarray | None = None  # (N,), if the fit's populations are not made of atoms
+    notes: tuple[str, ...] = ()  # on the choice of a device
 
     @property
     def mean_log_density(self) -> float:
@@ -157,9 +158,11 @@ def predict(
     imputer = Imputer(fit, data) if impute else None
 
     place, downloads = Placement.choose(device), Downloads()
+    notes: tuple[str, ...] = ()
     if device == "auto":  # one pass has to pay for starting the GPU
         width = fit.posterior.mixtures[0].statistics.shape[1] + SOFTMAX_WORK
-        place = place.if_worth(data.n_rows * width * len(fit.posterior.predictive()) / SWEEPS_A_FIT)
+        work = data.n_rows * width * len(fit.posterior.predictive()) / SWEEPS_A_FIT
+        place, notes = place.for_auto(work, in_double=True)
     joinings = {True: joining, False: place.double().put(joining)}
 
     def keep(chunk: slice, joined: torch.Tensor) -> None:
@@ -219,6 +222,7 @@ def predict(
         n_obs_metaclusters=fit.n_obs_metaclusters,
         strays=strays,
         obs_pieces=pieces,
+        notes=notes,
         known=fitted != NEW,
         group_log_density=group_totals / source.group_sizes,
         log_density=log_density,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsan.errors import InputError
+from torchsan.inference.engine import probing
 
 HOST = torch.device("cpu")
 HOST_CACHE_BYTES = 512 << 20
@@ -25,8 +26,8 @@ PENDING_BYTES = 1 << 26
 
 def resolve(name: str) -> torch.device:
     """`auto` takes CUDA where there is one; Apple's GPU has no float64, so ask for it."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name == "auto":  # `Placement.for_auto` tries it, if the data is worth starting it for
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     if not re.fullmatch(r"cpu|mps|cuda(:\d+)?", name):
         raise InputError(f"device={name} is unknown. Use auto, cpu, cuda, cuda:N or mps.")
     chosen = torch.device(name)
@@ -36,7 +37,13 @@ def resolve(name: str) -> torch.device:
             f"device={name} is not available: torch {torch.__version__} sees {present} "
             f"{chosen.type} devices. Use device=cpu, or install a torch build for your GPU."
         )
+    if chosen != HOST and (cause := probing.failure_of(chosen)):
+        raise InputError(f"device={name} cannot be used {_unsupported(cause)} Or use device=cpu.")
     return chosen
+
+
+def _unsupported(cause: str) -> str:
+    return f"by torch {torch.__version__} ({cause}). Install a torch build for your GPU."
 
 
 def out_of_memory(error: BaseException) -> bool:
@@ -79,9 +86,22 @@ class Placement:
         single = precision == "float32" or not has_double(chosen)
         return cls(chosen, torch.float32 if single else torch.float64, precision != "float64")
 
-    def if_worth(self, work: float) -> "Placement":
-        """For `auto`: the host, unless a sweep takes enough multiplications for each atom."""
-        return self if work >= WORTH_A_GPU else replace(self, device=HOST)
+    def for_auto(self, work: float, in_double: bool) -> tuple["Placement", tuple[str, ...]]:
+        """The host, unless the GPU would gain; and a note if it is the GPU that falls short.
+
+        `work` is a sweep's multiplications for each atom, `in_double` if they are mostly so.
+        """
+        host = replace(self, device=HOST)
+        if self.on_host or work < WORTH_A_GPU:
+            return host, ()
+        if cause := probing.failure_of(self.device):
+            return host, (f"Using the CPU, since the GPU cannot be used {_unsupported(cause)}",)
+        if in_double and probing.loses_in_double(self.device):
+            slow = (
+                "this work is in float64, which the GPU does more slowly. To insist: device=cuda."
+            )
+            return host, (f"Using the CPU, since {slow}",)
+        return self, ()
 
     def single(self) -> "Placement":
         """For a search, in single precision. It can fall back on double if this has it."""
