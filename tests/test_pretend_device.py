@@ -285,7 +285,11 @@ def test_the_doctor_passes_a_sound_device_and_fails_one_that_rounds(cli, monkeyp
     monkeypatch.setattr(checkup, "TIMED_STEPS", 3)
     with pretending():
         status, said = cli("doctor", "devices=[cuda]", "rows=1000")
-        assert status == 0 and torch.__version__ in said and "times the CPU's speed" in said
+        assert (
+            status == 0
+            and torch.__version__ in said
+            and said.count("times the CPU's speed") == said.count("float32") == 2
+        )
         put = Placement.put
         monkeypatch.setattr(
             Placement,

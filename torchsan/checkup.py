@@ -57,7 +57,7 @@ class Checkup:
         self.normal = GroupedData(rng.normal(8 * self.atoms, size=(2, ROWS)).T, self.groups)
         self.counts = GroupedData(rng.poisson(np.array([12, 60, 160])[self.atoms]), self.groups)
         self.fits: dict[str, Fit] = {}
-        self.step_seconds = np.nan
+        self.step_seconds: dict[str, float] = {}  # the CPU's, by precision
 
     def check(self, name: str, device: str) -> tuple[bool, str]:
         """Whether it passed, and its figures or its error."""
@@ -100,17 +100,27 @@ class Checkup:
         return bool(gap < 1e-8 and same >= LEAST_AGREEMENT), remark
 
     def _speed(self, device: str) -> tuple[bool, str]:
-        """The median time between plain CAVI steps, each of which ends in a wait for the device."""
+        """In each precision: a consumer's card is far slower in float64."""
         truth = simulate(n_groups=self.timed_rows // 250, group_size=250, n_features=TIMED_FEATURES)
-        clock = _Clock()
-        method = CAVI(moves=False, starts=1, max_iterations=TIMED_STEPS)
-        fit(FiSAN(), truth.data, method, device=device, monitors=[clock])
-        seconds = float(np.median(np.diff(clock.times)))
-        remark = f"{1000 * seconds:.0f} ms a step on {self.timed_rows:,} × {TIMED_FEATURES}"
-        if device == "cpu":
-            self.step_seconds = seconds
-            return True, remark
-        return True, f"{remark}, {self.step_seconds / seconds:.1f} times the CPU's speed"
+        precisions = ["float32"] + ["float64"] * devices.has_double(devices.resolve(device))
+        remarks = []
+        for precision in precisions:
+            seconds = _step_seconds(truth.data, precision, device)
+            remarks.append(f"{precision} {1000 * seconds:.0f} ms")
+            if device == "cpu":
+                self.step_seconds[precision] = seconds
+            else:
+                remarks[-1] += (
+                    f", {self.step_seconds[precision] / seconds:.1f} times the CPU's speed"
+                )
+        return True, f"a step on {self.timed_rows:,} × {TIMED_FEATURES}: {'; '.join(remarks)}"
+
+
+def _step_seconds(data: GroupedData, precision: str, device: str) -> float:
+    """The median time between plain CAVI steps, each of which ends in a wait for the device."""
+    method = CAVI(moves=False, starts=1, max_iterations=TIMED_STEPS).replace(precision=precision)
+    fit(FiSAN(), data, method, device=device, monitors=[clock := _Clock()])
+    return float(np.median(np.diff(clock.times)))
 
 
 class _Clock(Monitor):
