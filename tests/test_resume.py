@@ -261,6 +261,13 @@ def test_each_process_gets_a_gpu_of_its_own_or_none(monkeypatch, name, gpus, exp
         assert " " in expected and expected in str(error)
 
 
+@pytest.mark.parametrize(("size", "said"), [("2", "RANK is not set"), ("two", "whole number")])
+def test_half_of_torchruns_variables_are_a_clear_error(cli, monkeypatch, size, said):
+    monkeypatch.setenv("WORLD_SIZE", size)
+    status, printed = cli("train")
+    assert status == 2 and said in printed and "WORLD_SIZE" in printed
+
+
 def test_a_failure_to_communicate_gives_its_cause(monkeypatch):
     def refuse(_):
         raise RuntimeError("Duplicate GPU detected")

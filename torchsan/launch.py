@@ -2,17 +2,36 @@
 
 import os
 
+from torchsan.errors import InputError
+
+NEEDED = "RANK", "MASTER_ADDR", "MASTER_PORT"
+
 
 def is_one_of_several() -> bool:
-    return int(os.environ.get("WORLD_SIZE", 1)) > 1
+    return _number("WORLD_SIZE", 1) > 1
+
+
+def check_environment() -> None:
+    """A cluster's scripts may set some of torchrun's variables and not the others."""
+    if missing := [name for name in NEEDED if not os.environ.get(name)]:
+        raise InputError(
+            f"WORLD_SIZE={os.environ['WORLD_SIZE']} asks for several processes, but {missing[0]} "
+            "is not set. Start them with torchrun, or unset WORLD_SIZE to run in one."
+        )
 
 
 def follows() -> bool:
     """Whether another process leads, and so writes the results."""
-    return is_one_of_several() and int(os.environ.get("RANK", 0)) > 0
+    return is_one_of_several() and _number("RANK", 0) > 0
 
 
 def place_on_machine() -> tuple[int, int]:
     """This one's number among its machine's processes, and how many those are."""
-    rank = int(os.environ.get("LOCAL_RANK", 0))
-    return rank, max(rank + 1, int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+    rank = _number("LOCAL_RANK", 0)
+    return rank, max(rank + 1, _number("LOCAL_WORLD_SIZE", 1))
+
+
+def _number(name: str, default: int) -> int:
+    if not (text := os.environ.get(name, "").strip() or str(default)).removeprefix("-").isdecimal():
+        raise InputError(f"{name}={text} in the environment is not a whole number. Unset it.")
+    return int(text)

@@ -132,6 +132,7 @@ def joined(device: torch.device, timeout_seconds: float) -> Iterator[Processes]:
         # A timeout then raises, and the checkpoint is written. Otherwise it aborts the process.
         os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1")
     if not distributed.is_initialized():
+        launch.check_environment()
         # Labels and folders go by gloo, so that they need no GPU's memory or context.
         nccl = torch.cuda.is_available() and distributed.is_nccl_available()
         backend = "cpu:gloo,cuda:nccl" if nccl else "gloo"
