@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from helpers import QUICK, ari, events
 
 import torchsan as ts
 from torchsan.cli.results import RunWriter
+from torchsan.inference.engine import processes
 from torchsan.inference.engine.events import Monitor
 from torchsan.inference.engine.packing import storable
 from torchsan.inference.engine.processes import Processes, own_device
@@ -266,6 +268,22 @@ def test_half_of_torchruns_variables_are_a_clear_error(cli, monkeypatch, size, s
     monkeypatch.setenv("WORLD_SIZE", size)
     status, printed = cli("train")
     assert status == 2 and said in printed and "WORLD_SIZE" in printed
+
+
+def test_a_failing_process_gets_its_error_out_though_leaving_blocks(monkeypatch):
+    released, left = threading.Event(), []
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr(processes, "LEAVING_SECONDS", 0.01)
+    monkeypatch.setattr(processes, "_left", threading.Event())
+    monkeypatch.setattr(Processes, "current", Processes)
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(
+        torch.distributed, "destroy_process_group", lambda: left.append(released.wait(10))
+    )
+    with pytest.raises(ZeroDivisionError), processes.joined(torch.device("cpu"), 1):
+        raise ZeroDivisionError
+    assert processes._left.wait(10) and not left
+    released.set()
 
 
 def test_a_failure_to_communicate_gives_its_cause(monkeypatch):

@@ -22,6 +22,7 @@ from torchsan.errors import InputError, ProcessError
 from torchsan.inference.engine.devices import out_of_memory, to_host
 from torchsan.workers import ResultT
 
+LEAVING_SECONDS = 5
 _left = threading.Event()
 
 
@@ -144,11 +145,17 @@ def joined(device: torch.device, timeout_seconds: float) -> Iterator[Processes]:
     except InputError:
         raise  # all of them have met it
     except BaseException:
-        _leave()  # the others are somewhere else in the fit, and must not wait for this one
+        _leave_in_time()  # the others are somewhere else in the fit, and must not wait for this one
         raise
 
 
+def _leave_in_time() -> None:
+    """NCCL may wait for the others for good, and this process has its error to print."""
+    (leaving := threading.Thread(target=_leave, daemon=True)).start()
+    leaving.join(LEAVING_SECONDS)
+
+
 def _leave() -> None:
-    _left.set()
-    if distributed.is_initialized():
+    if not _left.is_set() and distributed.is_initialized():
+        _left.set()
         distributed.destroy_process_group()
