@@ -263,6 +263,23 @@ def test_each_process_gets_a_gpu_of_its_own_or_none(monkeypatch, name, gpus, exp
         assert " " in expected and expected in str(error)
 
 
+@pytest.mark.parametrize(("local_ranks", "expected"), [("00", "cuda:0"), ("01", "cpu")])
+def test_virtual_local_ranks_are_told_from_one_gpu_for_all(monkeypatch, local_ranks, expected):
+    for key, value in {
+        "WORLD_SIZE": "2",
+        "LOCAL_WORLD_SIZE": "2",
+        "CUDA_VISIBLE_DEVICES": "0",
+    }.items():
+        monkeypatch.setenv(key, value)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(processes, "failure_of", lambda _: None)
+    told = []
+    monkeypatch.setattr(Processes, "gather", lambda _, value: told.append(value) or told)
+    for rank in reversed(local_ranks):  # so that the first hears from both
+        monkeypatch.setenv("LOCAL_RANK", rank)
+        assert processes.agreed_device("auto", own_device("auto"), Processes(0, 2))[0] == expected
+
+
 @pytest.mark.parametrize(("size", "said"), [("2", "RANK is not set"), ("two", "whole number")])
 def test_half_of_torchruns_variables_are_a_clear_error(cli, monkeypatch, size, said):
     monkeypatch.setenv("WORLD_SIZE", size)

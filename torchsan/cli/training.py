@@ -22,7 +22,7 @@ from torchsan.files import atomic, recover
 from torchsan.fitting import Fitting, as_interrupted
 from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Progress
-from torchsan.inference.engine.processes import Processes, joined, own_device
+from torchsan.inference.engine.processes import Processes, agreed_device, joined, own_device
 from torchsan.report import terminal
 from torchsan.report.safeguard import dispensable
 from torchsan.results.fit import Fit, load
@@ -35,8 +35,12 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
     """`in_place` resumes in the interrupted run's own folder."""
     options = request.options
     device = own_device(options.device)
-    placed = Placement.choose(device, request.method.precision).device
-    with joined(placed, options.timeout_seconds) as processes:
+    if options.device != "auto":
+        Placement.choose(device, request.method.precision)  # refused before the data is read
+    with joined(
+        torch.device("cpu" if device == "auto" else device), options.timeout_seconds
+    ) as processes:
+        device, of_device = agreed_device(options.device, device, processes)
         earlier = None if options.init_from is None else load(options.init_from)
         data, held_out = _read(request, earlier, processes), None
         if request.location.holdout is not None:
@@ -52,8 +56,8 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
         if not processes.leads:
             fitting.solve(folder / CHECKPOINT, options.checkpoint_seconds)
             return
-        if options.device == "auto" and device == "cpu" and torch.cuda.is_available():
-            terminal.say("There are more processes than GPUs, so all of them use the CPU.")
+        for note in of_device:
+            terminal.say(note)
         terminal.describe_data(data.replace(notes=data.notes + fitting.notes))
         if afresh := options.resume is not None and not (folder / CHECKPOINT).exists():
             terminal.say(f"{options.resume} holds no checkpoint, so the fit starts afresh.")

@@ -20,6 +20,7 @@ from torch import Tensor
 from torchsan import launch
 from torchsan.errors import InputError, ProcessError
 from torchsan.inference.engine.devices import out_of_memory, to_host
+from torchsan.inference.engine.probing import failure_of
 from torchsan.workers import ResultT
 
 LEAVING_SECONDS = 5
@@ -101,7 +102,10 @@ def own_device(name: str) -> str:
     if not launch.is_one_of_several() or name == "cpu":
         return name
     (rank, together), present = launch.place_on_machine(), torch.cuda.device_count()
-    enough = together <= present
+    # With --virtual-local-rank each sees only its own GPU, as number 0. The first cannot tell that
+    # from one GPU for all, but the others can, and `agreed_device` asks them.
+    has_own = (present, rank) == (1, 0) and "CUDA_VISIBLE_DEVICES" in os.environ
+    enough = has_own or together <= present
     if name == "auto" or (name == "cuda" and enough):
         return f"cuda:{rank}" if enough else "cpu"
     if name == "cuda" and present:
@@ -109,12 +113,22 @@ def own_device(name: str) -> str:
             f"{together} processes need a GPU each, and torch sees {present}. Start "
             f"them with --nproc-per-node {present}, or use device=cpu."
         )
-    if name == "mps" or (name.startswith("cuda:") and together > 1):
+    if name == "mps" or (name.startswith("cuda:") and together > 1 and not has_own):
         raise InputError(
             f"device={name} would put every process on one GPU. Use device=cuda, and choose the "
             "GPUs with CUDA_VISIBLE_DEVICES; or use device=cpu."
         )
     return name
+
+
+def agreed_device(asked: str, own: str, processes: Processes) -> tuple[str, list[str]]:
+    """For `auto`: the CPU for all if any process has no GPU that works, with a note on why."""
+    if asked != "auto" or processes.size == 1:
+        return own, []
+    cause = "there are more processes than GPUs" if own == "cpu" else failure_of(torch.device(own))
+    if not (causes := list(filter(None, processes.gather(cause)))):
+        return own, []
+    return "cpu", [f"All processes use the CPU: {causes[0]}."] * torch.cuda.is_available()
 
 
 @contextmanager
