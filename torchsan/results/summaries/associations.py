@@ -15,7 +15,6 @@ from torchsan.text import printable
 
 MOST_COLUMNS, MOST_LEVELS, MOST_NUMERIC_LEVELS = 12, 12, 3
 FEWEST_GROUPS, MOST_GROUPS = 4, 20_000
-PERMUTATIONS = 9999
 SCHEMA: Any = {"column": str, "test": str, "effect": float, "finding": str, "p": float}
 
 
@@ -88,7 +87,7 @@ def cross_table(fit: FitRecord, fact: Fact) -> np.ndarray:
 
 
 def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
-    from scipy import stats
+    from torchsan.results.summaries import permutations  # slow to import
 
     for fact in facts_of(fit):
         tested = _tested(fact)
@@ -101,22 +100,13 @@ def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
             continue
         counts = cross_table(fit, fact)
         counts = counts[counts.any(1)]
-        expected = stats.contingency.expected_freq(counts)
-        statistic = (np.square(counts - expected) / expected).sum()
-        if expected.min() >= 5:
-            test, p = "χ²", stats.chi2_contingency(counts, correction=False).pvalue
-        else:
-            tables = stats.random_table(counts.sum(1), counts.sum(0), seed=SUMMARY_SEED)
-            chance = (np.square(tables.rvs(PERMUTATIONS) - expected) / expected).sum((1, 2))
-            test, p = (
-                "χ² by permutation",
-                ((chance >= statistic - 1e-9).sum() + 1) / (PERMUTATIONS + 1),
-            )
+        statistic, p = permutations.chi_squared(counts)
+        sparse = counts.sum(0).min() * counts.sum(1).min() < permutations.LARGE * counts.sum()
         cramer = np.sqrt(statistic / counts.sum() / (min(counts.shape) - 1))
         agree = counts.max(1).sum() / counts.sum()
         yield (
             fact.name,
-            test,
+            "χ² by permutation" if sparse else "χ²",
             cramer,
             f"{agree:.0%} of the groups have their kind's commonest level",
             p,
@@ -140,21 +130,15 @@ def _tests_done(fit: FitRecord) -> dict[tuple[int, ...], list[tuple[Any, ...]]]:
 
 
 def _of_shares(shares: np.ndarray, fact: Fact) -> tuple[str, float, str, float]:
-    from scipy import stats
+    from torchsan.results.summaries.permutations import spearman
 
     tested = _tested(fact)
     shares, values = shares[tested], fact.values[tested]
     if fact.levels is not None:
         return _between(shares, values.astype(int), fact.levels, "{:.1%}")
-    if not (np.ptp(shares) and np.ptp(values)):
+    if len(set(shares)) < 2 or len(set(values)) < 2:
         return "Spearman", 0.0, "no difference", 1.0
-    rho, p = stats.spearmanr(shares, values)
-    if len(shares) <= 10:  # where the usual approximation is too bold
-        ranks, method = (
-            stats.rankdata([shares, values], axis=1),
-            stats.PermutationMethod(random_state=SUMMARY_SEED),
-        )
-        p = stats.pearsonr(*ranks, method=method).pvalue
+    rho, p = spearman(shares, values)
     return "Spearman", rho, f"{'rises' if rho > 0 else 'falls'} with it (ρ = {rho:.2f})", p
 
 
@@ -162,26 +146,19 @@ def _between(
     values: np.ndarray, classes: np.ndarray, names: list[str], form: str
 ) -> tuple[str, float, str, float]:
     """A rank test. The effect is the root of the share of the ranks' variance between classes."""
-    from scipy import stats
+    from torchsan.results.summaries.permutations import rank_test
 
     present = np.unique(classes)
     parts = [values[classes == each] for each in present]
-    if not np.ptp(values) or len(parts) < 2:
+    if len(parts) < 2 or not np.ptp(values):
         return "Kruskal–Wallis", 0.0, "no difference", 1.0
-    statistic, p = stats.kruskal(*parts)
-    test = "Kruskal–Wallis"
-    if len(parts) == 2:
-        test, p = "Mann–Whitney", stats.mannwhitneyu(*parts).pvalue
+    explained, p = rank_test(values, classes)
     ranked = sorted(
         ((np.median(x), x.mean(), i) for x, i in zip(parts, present, strict=True)), reverse=True
     )
     ends = (f"{form.format(median)} in {names[i]}" for median, _, i in (ranked[0], ranked[-1]))
-    return (
-        test,
-        np.sqrt(max(statistic, 0) / (len(values) - 1)),
-        "median {} against {}".format(*ends),
-        p,
-    )
+    test = "Mann–Whitney" if len(parts) == 2 else "Kruskal–Wallis"
+    return test, np.sqrt(explained), "median {} against {}".format(*ends), p
 
 
 def _tested(fact: Fact) -> np.ndarray:
