@@ -15,6 +15,7 @@ import torchsan as ts
 from torchsan.inference.methods.mcmc import chains
 from torchsan.inference.posterior.agreement import split_r_hat
 from torchsan.inference.posterior.partition import Draws
+from torchsan.results.summaries.warnings import notes_about
 
 SHORT = ts.Gibbs(chains=2, burn_in=50, draws=100, kept_draws=40, effort=0.25)
 STEPS = {
@@ -226,3 +227,30 @@ def test_compare_prefers_own_weights_when_every_group_has_them(cli):
     best, other = pl.read_csv("a/comparison.csv").rows(named=True)
     assert (best["model"], best["difference"], best["n_group_clusters"]) == ("hdp", 0, None)
     assert other["difference"] < -2 * other["standard_error"] and ts.load("a/fsan").elbo < 0
+
+
+def test_classes_whose_rows_are_in_doubt_are_not_merged():
+    rng, groups = np.random.default_rng(0), np.arange(1200) % 20
+    chances = np.array(
+        [[0, 0, 0, 0, 0, 0], [1, 1, 1, 0, 0, 1], [0, 1, 1, 1, 1, 0], [1, 0, 0, 1, 1, 1]]
+    )
+    classes = rng.integers(4, size=1200)
+    answers = 1.0 * (rng.random((1200, 6)) < 0.15 + 0.7 * chances[classes])
+    answers[rng.random(answers.shape) < 0.4] = np.nan
+    data = ts.GroupedData(answers, groups, missing="marginalize")
+    fit = ts.fit(ts.FiSAN(max_obs_clusters=4), data, ts.Gibbs(burn_in=50, draws=50, effort=0.25))
+    assert (fit.traces()["n_obs_clusters"] == 4).all() and fit.n_obs_clusters == 4
+    means = fit.atoms().select("^mean_.*$").to_numpy()
+    assert sorted(means.round().tolist()) == sorted(chances.tolist())
+
+
+def test_a_note_says_when_the_draws_have_more_atoms_than_the_labels():
+    fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.Gibbs(burn_in=10, draws=10, effort=0.1))
+    traces = fit.posterior.chain_traces
+    traces["n_obs_clusters"] = torch.full_like(traces["n_obs_clusters"], fit.n_obs_clusters)
+    assert "Most draws" not in str(list(notes_about(fit)))
+    traces["n_obs_clusters"] += 2
+    said = (
+        f"Most draws have {fit.n_obs_clusters + 2} atoms, and the labels use {fit.n_obs_clusters}"
+    )
+    assert said in str(list(notes_about(fit)))

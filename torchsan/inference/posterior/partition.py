@@ -1,16 +1,23 @@
-"""The partition that minimises the posterior expected variation of information.
+"""One partition that sums up a sampler's draws.
 
-The loss is that of Wade and Ghahramani (2018).
+It minimises the expected variation of information (Wade and Ghahramani, 2018). That loss gains by
+merging clusters whose items are in doubt, however sure the clusters are, so it has a fallback.
+
 All that is needed are the contingency tables between a candidate and each draw, so no n×n matrix
 is built.
 """
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import linear_sum_assignment
 from scipy.special import xlogy
 
 CANDIDATES = 16
 REFINED = 2
+# Smaller clusters come and go. This is a number of items, and a share of them.
+FEWEST_ITEMS, LEAST_SHARE = 5, 0.02
+PLAUSIBLE = 0.05  # the least share of the draws that can have a reported number of clusters
+VOTES = 5
 
 
 class Draws:
@@ -49,6 +56,28 @@ class Draws:
         tables = self.tables(partition)
         shares = self.member @ (tables / tables.sum(1, keepdims=True).clip(1))
         return shares[np.arange(len(partition)), partition] / len(self.labels)
+
+    def point_partition(self) -> np.ndarray:
+        """`best_partition`, unless nearly every draw has more large clusters than that has."""
+        best, least = self.best_partition(), max(FEWEST_ITEMS, LEAST_SHARE * self.labels.shape[1])
+        large = np.array([np.count_nonzero(np.bincount(draw) >= least) for draw in self.labels])
+        if np.mean(large <= best.max() + 1) >= PLAUSIBLE:
+            return best
+        typical = self.labels[large == np.bincount(large).argmax()][:CANDIDATES]
+        return self.voted_partition(min(map(_compact, typical), key=self.loss))
+
+    def voted_partition(self, pivot: np.ndarray) -> np.ndarray:
+        """Each item's commonest cluster, once each draw's are matched one to one with the pivot's.
+
+        The result is the next pivot.
+        """
+        for _ in range(VOTES):
+            matches = np.zeros((self.starts[-1], pivot.max() + 1))
+            for start, table in zip(self.starts, self.overlaps(pivot), strict=False):
+                drawn, matched = linear_sum_assignment(table, maximize=True)
+                matches[start + drawn, matched] = table[drawn, matched] > 0
+            pivot = _compact((self.member @ matches).argmax(1))
+        return pivot
 
     def best_partition(self) -> np.ndarray:
         """The best of some draws, improved by moving items and merging clusters."""

@@ -150,7 +150,7 @@ def _match_clusters(
 def _summarise(labels: list[Tensor]) -> tuple[np.ndarray, np.ndarray, list[Tensor]]:
     """The point partition, its confidence, and each draw's overlap with it."""
     draws = Draws(torch.stack(labels).numpy())
-    partition = draws.best_partition()
+    partition = draws.point_partition()
     partition = rank_by_size(np.bincount(partition))[1][partition]
     return partition, draws.confidence(partition), [tensor(x) for x in draws.overlaps(partition)]
 

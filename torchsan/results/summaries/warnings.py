@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchsan.errors import coded
+from torchsan.inference.posterior.partition import PLAUSIBLE
+from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, mostly_alone
 from torchsan.results.record import FitRecord
 from torchsan.text import plural
@@ -31,11 +33,25 @@ def notes_about(fit: FitRecord) -> Iterator[str]:
             f"Nearly every group is a cluster of its own ({fit.n_group_clusters} for "
             f"{fit.n_groups}): with enough rows, no two are equal. The kinds say which are alike."
         )
+    yield from _counts_in_the_draws(fit)
     if fit.strays is not None and (count := int(np.count_nonzero(fit.strays))):
         yield (
             f"Far from all the populations: {plural(count, 'row')}, marked as `stray`. Each has "
             "the nearest population, and is left out of its description."
         )
+
+
+def _counts_in_the_draws(fit: FitRecord) -> Iterator[str]:
+    """Where a sampler's reported number of clusters is not one that its draws often have."""
+    traces = fit.posterior.traces() if isinstance(fit.posterior, SampledPosterior) else {}
+    for name, noun in ("n_group_clusters", "group cluster"), ("n_obs_clusters", "atom"):
+        if name in traces and np.mean(traces[name] == (found := getattr(fit, name))) < PLAUSIBLE:
+            low, high = np.quantile(traces[name], [PLAUSIBLE, 1 - PLAUSIBLE], method="nearest")
+            usual = f"{low:.0f} to " * bool(low < high) + plural(int(high), noun)
+            yield (
+                f"Most draws have {usual}, and the labels use {found}: each member has its "
+                "likeliest, and some come and go. cluster_counts has the posterior of the number."
+            )
 
 
 def _full_limits(fit: FitRecord) -> Iterator[tuple[str, str, int, bool]]:
