@@ -10,6 +10,7 @@ import pytest
 from helpers import outlines
 from playwright.sync_api import sync_playwright
 from tables import QUICK
+from test_shares import shares_of, survey
 
 import torchsan as ts
 from torchsan.report import payload
@@ -199,3 +200,15 @@ def test_a_page_with_no_room_for_every_group_says_so(visit, tmp_path, monkeypatc
     assert (
         f"is of kind {fit.group_metaclusters[int(name)]}" in said and "groups.csv has all" in said
     )
+
+
+def test_with_gaps_the_bars_are_the_estimated_shares(visit, tmp_path):
+    fit = ts.fit(ts.FiSAN(), survey([0.7] * 6, answered=0), QUICK)
+    ts.write_report(fit, tmp_path / "report.html", pictures={})
+    page = visit(tmp_path / "report.html")
+    bars = next(x for x in traces(page, "composition") if "population 0" in x["hovertext"][0])
+    np.testing.assert_allclose(
+        bars["y"], np.nan_to_num(shares_of(fit))[bars["customdata"]], atol=1e-4
+    )
+    assert traces(page, "differences")[0]["customdata"] == list(range(5))
+    assert "it has no shares" in search(page, "5")

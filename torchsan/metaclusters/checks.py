@@ -89,9 +89,10 @@ def means_differ(values: np.ndarray, groups: np.ndarray, rows: np.ndarray) -> Ex
     return Excess(float(excess), float(excess * np.sqrt(freedom / 2)))
 
 
-def membership(labels: np.ndarray) -> sparse.csr_array:
+def membership(labels: np.ndarray, n_classes: int | None = None) -> sparse.csr_array:
     """(n, classes): 1 where an item has the class."""
-    return sparse.csr_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)))
+    shape = None if n_classes is None else (len(labels), n_classes)
+    return sparse.csr_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)), shape)
 
 
 def _over_pairs(by_group: sparse.sparray, terms: np.ndarray) -> float:

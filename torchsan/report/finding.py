@@ -246,7 +246,7 @@ def differences(fit: Fit, column: str) -> Figure:
     >>> ts.plots.differences(fit, "ill").savefig("differences.png")
     """
     fact, groups = fact_named(fit, column), map_of(fit).groups
-    groups = groups[~np.isnan(fact.values[groups])]
+    groups = groups[~np.isnan(fact.values[groups] + fit.group_shares[groups, 0])]
     tests = fit.associations().filter(column=column).head(MOST_DIFFERENCES)
     shares, places = shares_by_group(fit, groups), fact.values[groups]
     tint = np.array(colours("facts", len(fact.levels)))[places.astype(int)] if fact.levels else INK

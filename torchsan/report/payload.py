@@ -27,6 +27,7 @@ MANY_GROUPS, KINDS_OF_MANY = 20_000, 12  # each cut takes a pass over the groups
 MOST_POINTS = 3000
 GROUP_BYTES = 4_500_000  # of packed names and counts, which keeps a page under 10 MB
 TRIAL_GROUPS = 20_000
+SHARE_PARTS = 65_535
 
 # Gives the parts of the page that depend on one level's cut, as HTML by their ids.
 Parts = Callable[[Fit, str], dict[str, str]]
@@ -42,6 +43,7 @@ def payload(fit: Fit, parts: Parts, run: str | None) -> dict[str, str]:
         "nGroups": fit.n_groups,
         "nAtoms": fit.n_obs_clusters,
         "firstPiece": 0 if fit.consensus is None else fit.n_obs_clusters + 1,
+        "firstShare": _first_share(fit),
         "byPieces": fit.cuts.groups.by_pieces,
         "mostBars": MOST_BARS,
         "names": fit.group_names.gather(listed).to_list(),
@@ -134,11 +136,23 @@ def _listed_groups(fit: Fit) -> np.ndarray:
     return np.union1d(order[: int(0.8 * room)], map_of(fit).groups)  # scattered names pack worse
 
 
+def _first_share(fit: Fit) -> int | None:
+    """Where estimated shares begin among the lines of `_counts`."""
+    return (
+        None if fit.estimated_shares is None else fit.n_obs_clusters + 1 + len(fit.consensus or ())
+    )
+
+
 def _counts(fit: Fit, groups: np.ndarray) -> bytes:
-    """(4 bytes, ..., groups): their rows at each atom, their clusters, and those at any pieces."""
+    """(4 bytes, ..., groups): their rows at each atom, their clusters, and those at any pieces.
+
+    Any estimated shares of the pieces come last, in parts of SHARE_PARTS.
+    """
     clusters = np.zeros(fit.n_groups) if fit.group_clusters is None else fit.group_clusters
-    lines = [fit.group_atom_counts[groups].T, clusters[groups]]
-    lines += [] if fit.consensus is None else [fit.group_piece_counts[groups].T]
+    lines = [fit.placing_atom_counts[groups].T, clusters[groups]]
+    lines += [] if fit.consensus is None else [fit.placing_piece_counts[groups].T]
+    if fit.estimated_shares is not None:
+        lines += [(np.nan_to_num(fit.estimated_shares[groups].T) * SHARE_PARTS).round()]
     table = np.vstack(lines).astype("<u4", order="C")
     return table.view(np.uint8).reshape(-1, 4).T.tobytes()
 

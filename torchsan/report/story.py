@@ -58,13 +58,11 @@ def kind_cards(cut: Fit) -> list[Card]:
 
 def population_cards(cut: Fit) -> list[Card]:
     own = cut.cuts.obs
-    sizes = cut.group_population_counts.sum(0)
+    sizes, shares = cut.group_population_counts.sum(0), cut.population_shares
     texts, palette = words.descriptions(cut, "obs"), colours("obs", len(own))
     sureness = [_sureness(own, i, "population") for i in range(len(own))]
     return [
-        Card(
-            i, palette[i], texts[i], f"{plural(size, 'row')} ({size / cut.n_rows:.1%})", sureness[i]
-        )
+        Card(i, palette[i], texts[i], f"{plural(size, 'row')} ({shares[i]:.1%})", sureness[i])
         for i, size in enumerate(sizes[:MOST_CARDS])
     ]
 

@@ -11,6 +11,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.spec import Recipe
 from torchsan.errors import InputError
 from torchsan.inference.posterior.labels import in_input_order
+from torchsan.randomness import SUMMARY_SEED
 from torchsan.results.returning import CURE, Witnesses, check_rows, length_of, with_labels
 
 TABLE_BLOCK_ROWS = 1 << 20
@@ -175,16 +176,17 @@ def identify(data: GroupedData) -> dict[str, Any]:
     }
 
 
-def composition_table(groups: pl.Series, counts: np.ndarray) -> pl.DataFrame:
-    """From each group's count (J, M) of each row metacluster."""
+def composition_table(groups: pl.Series, counts: np.ndarray, shares: np.ndarray) -> pl.DataFrame:
+    """From each group's counts and shares (J, k) of the row metaclusters."""
     group, metacluster = np.indices(counts.shape).reshape(2, -1)
     return pl.DataFrame(
         {
             "group": groups.gather(group),
             "obs_metacluster": metacluster,
             "count": counts.ravel().astype(np.int64),
-            "share": (counts / counts.sum(1, keepdims=True)).ravel(),
-        }
+            "share": shares.ravel(),
+        },
+        nan_to_null=True,
     )
 
 
@@ -195,3 +197,9 @@ def count_atoms(row_groups: np.ndarray, atoms: np.ndarray, shape: tuple[int, int
         part = slice(start, start + TABLE_BLOCK_ROWS)
         np.add.at(counts.reshape(-1), row_groups[part] * np.int64(shape[1]) + atoms[part], 1)
     return counts
+
+
+def in_whole_rows(expected: np.ndarray) -> np.ndarray:
+    """Counts (J, L), each rounded up or down without bias. Every group keeps its total."""
+    offsets = np.random.default_rng(SUMMARY_SEED).uniform(0.001, 0.999, (len(expected), 1))
+    return np.diff(np.floor(expected.cumsum(1) + offsets).astype(np.int64), prepend=0)

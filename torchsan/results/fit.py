@@ -156,12 +156,15 @@ class Fit(FitRecord):
     def composition(self) -> pl.DataFrame:
         """Each group's `count` and `share` of each row metacluster, zeros included.
 
+        `count` is of the rows' labels. So is `share`, unless the data has gaps. It is then
+        estimated from each row's likelihoods, and is null for a group whose every cell is empty.
+
         Examples
         --------
         >>> fit.composition().columns
         ['group', 'obs_metacluster', 'count', 'share']
         """
-        return composition_table(self.group_names, self.group_population_counts)
+        return composition_table(self.group_names, self.group_population_counts, self.group_shares)
 
     def medians(self, by_group: bool = False) -> pl.DataFrame:
         """Each row metacluster's median of each numeric feature, in the fitted units.
@@ -436,7 +439,7 @@ class Fit(FitRecord):
         """
         index, everyone = self._group_index([group]), np.arange(self.n_groups)
         table = self.groups().select("group", "group_cluster")
-        distance = similarity.hellinger(self.group_atom_counts, index[0])
+        distance = similarity.hellinger(self.placing_atom_counts, index[0])
         together, rank = None, np.zeros(self.n_groups)
         if self.posterior.clustered:
             together = similarity.coclustering(self.posterior, index, everyone)[0]

@@ -13,7 +13,8 @@ from torchsan.metaclusters.consensus import Consensus, find_consensus
 from torchsan.metaclusters.geometry import UNSUPPORTED
 from torchsan.metaclusters.space import coordinates
 from torchsan.results.quantiles import Quantiles
-from torchsan.results.record import FitRecord
+from torchsan.results.record import FitRecord, with_pieces_of
+from torchsan.results.uncertain import ExpectedCounts, estimate_shares
 
 FitT = TypeVar("FitT", bound=FitRecord)
 # Sees each run of sorted rows with its pieces (n,) and their probabilities (M, n), on any thread.
@@ -25,6 +26,9 @@ CHUNK_ROWS = 1 << 16
 @threaded()
 def with_pieces(fit: FitT, data: GroupedData) -> FitT:
     """Complete a fit whose rows have only their atoms. Those are the pieces if they can be."""
+    if data.has_gaps:
+        expected = ExpectedCounts.of(fit.posterior, data, fit.n_obs_clusters)
+        fit = fit.changed(expected_counts=expected)
     cutter, consensus = fit.cutter, None
     # The rows of a unit share an atom, and must share a population.
     if data.source is None and not cutter.atoms_are_populations:
@@ -38,8 +42,9 @@ def with_pieces(fit: FitT, data: GroupedData) -> FitT:
     fit = fit.changed(
         consensus=consensus, stored_pieces=pieces, strays=strays, stored_quantiles=quantiles
     )
-    if consensus is not None:
-        cutter.use(consensus, fit.group_piece_counts, fit.sample_pieces)
+    if data.has_gaps:
+        fit = fit.changed(estimated_shares=estimate_shares(fit, data))
+    with_pieces_of(fit, cutter)
     return fit
 
 

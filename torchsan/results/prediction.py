@@ -19,10 +19,12 @@ from torchsan.inference.engine.threads import threaded
 from torchsan.inference.posterior.labels import Labels, RowLabels, in_input_order
 from torchsan.inference.posterior.predictive import NEW, Scores
 from torchsan.kernels.extras import FittedGroups, check_gaps
+from torchsan.metaclusters.checks import membership
 from torchsan.results.clustering import Clustering, composition_table, count_atoms, identify
 from torchsan.results.imputation import Imputer
 from torchsan.results.pieces import label_rows
-from torchsan.results.record import FitRecord
+from torchsan.results.record import FitRecord, rows_at_pieces
+from torchsan.results.uncertain import ExpectedCounts, estimate_shares
 from torchsan.text import plural
 
 SWEEPS_A_FIT = 50
@@ -79,6 +81,7 @@ class Prediction(Clustering):
     imputed_levels: dict[str, list[str] | None] = field(default_factory=dict)  # by feature
     strays: np.ndarray | None = None  # (N,)
     obs_pieces: np.ndarray | None = None  # (N,), if the fit's populations are not made of atoms
+    shares: np.ndarray | None = None  # (J, populations), estimated if rows have gaps
     notes: tuple[str, ...] = ()  # on the choice of a device
 
     @property
@@ -96,7 +99,8 @@ class Prediction(Clustering):
         assert self.obs_metaclusters is not None
         shape = self.n_groups, self.n_obs_metaclusters
         counts = count_atoms(self.row_groups, self.obs_metaclusters, shape)
-        return composition_table(self.group_names, counts)
+        shares = counts / self.group_sizes[:, None] if self.shares is None else self.shares
+        return composition_table(self.group_names, counts, shares)
 
     def _more_group_columns(self) -> dict[str, Any]:
         return {
@@ -156,6 +160,7 @@ def predict(
     of_piece = fit.cuts.obs.of_piece
     populations, joining = RowLabels(data), one_hot(torch.tensor(of_piece)).T.double()
     imputer = Imputer(fit, data) if impute else None
+    expected = ExpectedCounts(data, fit.n_obs_clusters * data.has_gaps)
 
     place, downloads = Placement.choose(device), Downloads()
     notes: tuple[str, ...] = ()
@@ -175,8 +180,10 @@ def predict(
             if memberships is not None:
                 downloads.later(partial(keep, chunk), joined.clone())
             populations.record(chunk, joined)
-        if imputer is not None and data.has_gaps:  # which are scored on the host
-            imputer.record(chunk, atoms)
+        if data.has_gaps:  # which are scored on the host
+            expected.record(chunk, atoms)
+            if imputer is not None:
+                imputer.record(chunk, atoms)
 
     def observe_pieces(chunk: slice, pieces: np.ndarray, probabilities: np.ndarray) -> None:
         joined = joining.numpy() @ probabilities
@@ -208,6 +215,9 @@ def predict(
     kinds = fit.cuts.groups
     placing = pieces if pieces is not None and kinds.by_pieces else labels.obs_clusters
     counts = count_atoms(identity["row_groups"], placing, (data.n_groups, len(kinds.blur)))
+    shares = estimate_shares(fit, data) if data.has_gaps else None
+    if shares is not None:
+        counts = rows_at_pieces(fit, shares, data.group_sizes) if kinds.by_pieces else expected.sums
     group_metaclusters = _kept(
         fitted, kinds.place(counts, scores.clusters), kinds.labels, kinds.probabilities
     )
@@ -222,6 +232,7 @@ def predict(
         n_obs_metaclusters=fit.n_obs_metaclusters,
         strays=strays,
         obs_pieces=pieces,
+        shares=None if shares is None else shares @ membership(of_piece),
         notes=notes,
         known=fitted != NEW,
         group_log_density=group_totals / source.group_sizes,

@@ -18,7 +18,7 @@ from torchsan.metaclusters.cuts import Metaclustering
 from torchsan.metaclusters.cutting import Cutter
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
-from torchsan.results.clustering import Clustering, count_atoms
+from torchsan.results.clustering import Clustering, count_atoms, in_whole_rows
 from torchsan.results.quantiles import Quantiles
 from torchsan.results.sample import RowSample
 
@@ -47,6 +47,10 @@ class FitRecord(Clustering):
     stored_pieces: np.ndarray | None = None  # (N,): each row's piece of that fit
     strays: np.ndarray | None = None  # (N,) bool; None if an earlier release saved the fit
     run_length: float = 1.0  # so many consecutive rows hold the evidence of one
+    # Only if rows have gaps: each group's expected rows at each atom (J, L), and its own estimated
+    # shares of the pieces (J, M).
+    expected_counts: np.ndarray | None = None
+    estimated_shares: np.ndarray | None = None
 
     @property
     def warning_codes(self) -> tuple[str, ...]:
@@ -91,15 +95,49 @@ class FitRecord(Clustering):
             return self.group_atom_counts
         return count_atoms(self.row_groups, self.obs_pieces, (self.n_groups, len(self.consensus)))
 
+    @cached_property
+    def placing_atom_counts(self) -> np.ndarray:
+        """(J, atoms): as `group_atom_counts`, but with gaps by the rows' probabilities."""
+        if self.expected_counts is None:
+            return self.group_atom_counts
+        counts = in_whole_rows(self.expected_counts)
+        for atom in np.flatnonzero(counts.sum(0) == 0):  # it has a row, which rounding has lost
+            own = counts[self.expected_counts[:, atom].argmax()]
+            own[own.argmax()] -= 1
+            own[atom] += 1
+        return counts
+
+    @cached_property
+    def placing_piece_counts(self) -> np.ndarray:
+        """(J, pieces): likewise."""
+        if self.consensus is None:
+            return self.placing_atom_counts
+        if (shares := self.estimated_shares) is None:
+            return self.group_piece_counts
+        return in_whole_rows(rows_at_pieces(self, shares, self.group_sizes))
+
     @property
     def placing_counts(self) -> np.ndarray:
         """The counts by which groups are compared: of atoms, or of pieces if they are shapes."""
-        return self.group_piece_counts if self.cuts.groups.by_pieces else self.group_atom_counts
+        return self.placing_piece_counts if self.cuts.groups.by_pieces else self.placing_atom_counts
 
     @cached_property
     def group_population_counts(self) -> np.ndarray:
         """(J, populations)."""
         return self.group_piece_counts @ membership(self.cuts.obs.of_piece).astype(np.int64)
+
+    @cached_property
+    def group_shares(self) -> np.ndarray:
+        """(J, populations). NaN for a group whose every cell is empty."""
+        if self.estimated_shares is None:
+            return self.group_population_counts / self.group_sizes[:, None]
+        return self.estimated_shares @ membership(self.cuts.obs.of_piece)
+
+    @property
+    def population_shares(self) -> np.ndarray:
+        """(populations,): of all the rows."""
+        rows = self.group_sizes @ np.nan_to_num(self.group_shares)
+        return rows / rows.sum()
 
     @cached_property
     def cuts(self) -> Metaclustering:
@@ -118,18 +156,16 @@ class FitRecord(Clustering):
     @cached_property
     def cutter(self) -> Cutter:
         full = self.atoms_in_use >= self.model.max_obs_clusters
-        counts, shared = self.group_atom_counts, self.model.shares_atoms
+        counts, shared = self.placing_atom_counts, self.model.shares_atoms
         cutter = Cutter(self.posterior, counts, self.sample, full, shared, self.run_length)
         if self.stored_cuts and not self.stored_cuts.groups.by_pieces:
             cutter.atom_blur = self.stored_cuts.groups.blur  # so that every cut has one distance
-        if self.consensus is not None:
-            cutter.use(self.consensus, self.group_piece_counts, self.sample_pieces)
-        return cutter
+        return with_pieces_of(self, cutter)
 
     def changed(self, **fields: Any) -> Self:
         """A copy with other fields, which keeps what was worked out from the rows' labels."""
         result = replace(self, **fields)
-        kept = ["group_atom_counts", "cutter"]
+        kept = ["group_atom_counts", "placing_atom_counts", "cutter"]
         kept += [] if "stored_pieces" in fields else ["group_piece_counts", "sample_pieces"]
         vars(result).update({name: x for name, x in vars(self).items() if name in kept})
         return result
@@ -203,3 +239,18 @@ class FitRecord(Clustering):
                 "nested model such as fisan."
             )
         return self.group_clusters
+
+
+def rows_at_pieces(fit: FitRecord, shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """(B, M) for groups of these shares and sizes. One with no cell is like the average group."""
+    fitted = fit.estimated_shares
+    fitted = fit.group_piece_counts / fit.group_sizes[:, None] if fitted is None else fitted
+    return np.where(np.isnan(shares), np.nanmean(fitted, 0), shares) * sizes[:, None]
+
+
+def with_pieces_of(fit: FitRecord, cutter: Cutter) -> Cutter:
+    """The cutter, told what the fit's populations are made of."""
+    cutter.piece_sizes = fit.group_piece_counts.sum(0)
+    if fit.consensus is not None:
+        cutter.use(fit.consensus, fit.placing_piece_counts, fit.sample_pieces)
+    return cutter

@@ -46,7 +46,9 @@ MANIFEST = "fit.json"
 RUN_SUBFOLDER = "fit"
 SCALARS = ("seed", "elbo", "converged", "fit_seconds", "run_length")
 ROW_ARRAYS = ("row_numbers", "row_groups", "obs_clusters", "obs_probabilities")
-OPTIONAL_ROW_ARRAYS = {"stored_pieces": "obs_pieces.npy", "strays": "strays.npy"}
+OPTIONAL_ARRAYS = {"stored_pieces": "obs_pieces.npy"} | {
+    name: f"{name}.npy" for name in ("strays", "expected_counts", "estimated_shares")
+}
 CUT_TYPES: dict[str, Any] = {"groups": GroupCut, "obs": RowCut}
 UNTRAINED = (
     "This fit was saved without the program that Pyro trained, so its predictions and simulations "
@@ -81,7 +83,7 @@ def save(fit: FitRecord, path: Path, replace: bool = False) -> None:
         )
         for name in ROW_ARRAYS:
             np.save(folder / f"{name}.npy", getattr(fit, name))
-        for name, file in OPTIONAL_ROW_ARRAYS.items():
+        for name, file in OPTIONAL_ARRAYS.items():
             if getattr(fit, name) is not None:
                 np.save(folder / file, getattr(fit, name))
         if fit.consensus is not None:
@@ -180,7 +182,7 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
     tensors = packing.storable(safetensors.torch.load_file(folder / "posterior.safetensors"))
     groups = pl.read_parquet(folder / "groups.parquet", glob=False)
     rows = {name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in ROW_ARRAYS}
-    for name, file in OPTIONAL_ROW_ARRAYS.items():
+    for name, file in OPTIONAL_ARRAYS.items():
         if file in manifest["checksums"]:
             rows[name] = np.load(folder / file, mmap_mode="r")
     clusters, probabilities = (

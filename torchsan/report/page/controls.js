@@ -72,7 +72,9 @@ function describeGroup() {
     ),
     element(
       "p",
-      `Made of ${largest.map((i) => `${percent(shares[i])} population ${i} (${cutOf("obs").words[i]})`).join("; ")}.`,
+      largest.length
+        ? `Made of ${largest.map((i) => `${percent(shares[i])} population ${i} (${cutOf("obs").words[i]})`).join("; ")}.`
+        : "All of its cells are empty, so it has no shares.",
     ),
     element("p", ...links, dot < 0 ? ". The map rings the nearest group that has a dot." : ""),
   );

@@ -412,7 +412,9 @@ function drawDifferences() {
   const tests = cutOf("obs")
     .tests.filter(([fact]) => fact === place)
     .slice(0, 12);
-  const known = range(values.length).filter((dot) => values[dot] !== null);
+  const known = range(values.length).filter(
+    (dot) => values[dot] !== null && compositionOf(story.mapped[dot]).some(Boolean),
+  );
   const dots = known.filter((_, i) => i % Math.ceil(known.length / 700) === 0),
     groups = dots.map((dot) => story.mapped[dot]);
   const shares = groups.map(compositionOf),

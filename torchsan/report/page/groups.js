@@ -65,12 +65,14 @@ function kindOf(j, point = pointOf(j)) {
   return ofCluster.length ? ofCluster[stored(j, story.nAtoms)] : nearestOf(point, centres);
 }
 
+/** All zeros for a group whose every cell is empty. */
 function compositionOf(j) {
-  const shares = new Array(state.obs).fill(0),
-    size = sizeOf(j);
+  const parts = new Array(state.obs).fill(0),
+    first = story.firstShare ?? story.firstPiece;
   for (const [piece, population] of cutOf("obs").labels.entries())
-    shares[population] += stored(j, story.firstPiece + piece) / size;
-  return shares;
+    parts[population] += stored(j, first + piece);
+  const total = parts.reduce((sum, part) => sum + part) || 1;
+  return parts.map((part) => part / total);
 }
 
 function neighboursOf(j, count) {

@@ -118,7 +118,7 @@ def _with_shares(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
     for population in range(fit.n_obs_metaclusters if fit.n_obs_metaclusters > 1 else 0):
         pieces = tuple(np.flatnonzero(fit.cuts.obs.of_piece == population).tolist())
         if pieces not in done:
-            shares = fit.group_population_counts[:, population] / fit.group_sizes
+            shares = fit.group_shares[:, population]
             done[pieces] = [(fact.name, *_of_shares(shares, fact)) for fact in facts_of(fit)]
         yield from ((population, *result) for result in done[pieces])
 
@@ -133,6 +133,7 @@ def _of_shares(shares: np.ndarray, fact: Fact) -> tuple[str, float, str, float]:
     from torchsan.results.summaries.permutations import spearman
 
     tested = _tested(fact)
+    tested = tested[~np.isnan(shares[tested])]
     shares, values = shares[tested], fact.values[tested]
     if fact.levels is not None:
         return _between(shares, values.astype(int), fact.levels, "{:.1%}")

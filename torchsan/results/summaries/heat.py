@@ -28,7 +28,7 @@ def heat_of(fit: FitRecord, level: str) -> Heat:
     if level == "groups":
         shares = np.bincount(fit.group_metaclusters) / fit.n_groups
     else:
-        shares = fit.group_population_counts.sum(0) / fit.n_rows
+        shares = fit.population_shares
     reach = np.clip(np.quantile(np.abs(np.nan_to_num(scores)), 0.99), *SCALE)
     traits = traits_of(fit)
     numeric = traits.numeric[order]

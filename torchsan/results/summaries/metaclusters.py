@@ -80,15 +80,14 @@ def median_table(fit: FitRecord, by_group: bool) -> pl.DataFrame:
 
 
 def shares_by_group(fit: FitRecord, groups: np.ndarray) -> np.ndarray:
-    """(len(groups), M): their shares of each row metacluster."""
-    return fit.group_population_counts[groups] / fit.group_sizes[groups, None]
+    """(len(groups), M): their shares of each row metacluster, or zeros if those are unknown."""
+    return np.nan_to_num(fit.group_shares[groups])
 
 
 def shares_by_kind(fit: FitRecord) -> np.ndarray:
     """Each group metacluster's mean share of each row metacluster, its groups counting equally."""
-    counts = fit.group_population_counts
-    totals = membership(fit.group_metaclusters).T @ (counts / fit.group_sizes[:, None])
-    return totals / totals.sum(1, keepdims=True)
+    totals = membership(fit.group_metaclusters).T @ np.nan_to_num(fit.group_shares)
+    return totals / totals.sum(1, keepdims=True).clip(1)
 
 
 def cut_summary(cut: Cut, asked: int | str) -> dict[str, object]:

@@ -70,8 +70,9 @@ def kind_table(fit: FitRecord, most: int, members: int) -> Table:
 
 def population_table(fit: FitRecord, most: int) -> Table:
     table, texts = metacluster_table(fit, "obs"), descriptions(fit, "obs")
+    shares = fit.population_shares
     rows = [
-        [str(i), f"{size:,}", f"{size / fit.n_rows:.1%}", _score(apart), _score(stable), texts[i]]
+        [str(i), f"{size:,}", f"{shares[i]:.1%}", _score(apart), _score(stable), texts[i]]
         for i, size, _, apart, *_, stable in table.head(most).rows()
     ]
     header = ["metacluster", "rows", "share", "separation", "stability", "in words"]

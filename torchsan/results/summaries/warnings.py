@@ -13,6 +13,10 @@ from torchsan.text import plural
 
 # The codes of `warnings_about`, and one that earlier releases gave in place of a note.
 OF_THE_OUTCOME = {"full_limit", "groups_alone", "too_few_rows", "cut_too_fine", "not_converged"}
+SHARES_WITH_GAPS = (
+    "A count of rows has each under its likeliest population, however many of its cells are empty. "
+    "A share is estimated from what the rows do say, and so may differ from it."
+)
 WIDE, ROWS_A_FEATURE = 10, 30  # each atom's mean must be paid for in every feature
 
 
@@ -33,6 +37,8 @@ def notes_about(fit: FitRecord) -> Iterator[str]:
             f"Nearly every group is a cluster of its own ({fit.n_group_clusters} for "
             f"{fit.n_groups}): with enough rows, no two are equal. The kinds say which are alike."
         )
+    if fit.estimated_shares is not None:
+        yield SHARES_WITH_GAPS
     yield from _counts_in_the_draws(fit)
     if fit.strays is not None and (count := int(np.count_nonzero(fit.strays))):
         yield (

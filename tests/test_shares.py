@@ -1,0 +1,72 @@
+"""Rows that say little bias no share, and make no kind of group."""
+
+import numpy as np
+import polars as pl
+import pytest
+from helpers import QUICK
+from scipy.optimize import minimize_scalar
+
+import torchsan as ts
+from torchsan.results import uncertain
+
+ITEMS = [f"q{i}" for i in range(6)]
+
+
+def survey(shares, answered, size=400):
+    """A year for each share of the first class, in which most rows have so many answers."""
+    rng, years = np.random.default_rng(0), np.repeat(np.arange(len(shares)), size)
+    first = rng.random(len(years)) < np.array(shares)[years]
+    answers = 1.0 * (rng.random((len(years), 6)) < np.where(first, 0.88, 0.12)[:, None])
+    some = rng.random(len(years)) < years / years.max()
+    answers[some[:, None] & (rng.random(answers.shape).argsort(1) >= answered)] = np.nan
+    table = pl.DataFrame(answers, ITEMS).with_columns(year=years)
+    sheet = {"year": range(len(shares)), "when": range(len(shares))}
+    return ts.read_table(table, "year", missing="marginalize", sample_sheet=sheet)
+
+
+def shares_of(result):
+    return result.composition().filter(obs_metacluster=0)["share"].to_numpy()
+
+
+@pytest.mark.parametrize("answered", [0, 1])
+@pytest.mark.parametrize("method", [QUICK, ts.Gibbs(burn_in=10, draws=10, effort=0.1)])
+def test_fewer_answers_make_no_trend(answered, method, tmp_path):
+    data = survey([0.7] * 10, answered)
+    ts.fit(ts.FiSAN(), data, method).save(tmp_path / "fit")
+    fit = ts.load(tmp_path / "fit")
+    for result in fit, fit.predict(data, all_new=True):
+        shares, counts = shares_of(result), result.composition()["count"].to_numpy()[::2]
+        assert np.isnan(shares).tolist() == [False] * 9 + [not answered]
+        assert np.nanmean(shares[5:]) == pytest.approx(0.7, abs=0.03)
+        assert counts.sum() == (result.obs_metaclusters == 0).sum()
+    assert fit.n_group_metaclusters == 1 and fit.associations()["p"].min() > 0.05
+    assert fit.population_shares[0] == pytest.approx(0.7, abs=0.02) and "estimated" in str(
+        fit.notes
+    )
+
+
+def test_a_real_trend_is_kept_whole_and_is_the_likeliest():
+    truth = np.linspace(0.9, 0.4, 8)
+    fit = ts.fit(ts.FiSAN(), data := survey(truth, 1, size=1500), QUICK)
+    np.testing.assert_allclose(shares_of(fit), truth, atol=0.04)
+    last, chances = data.values[-1500:], fit.atoms().select("^mean_.*$").to_numpy()[:, None]
+    first, second = np.nanprod(last * chances + (1 - last) * (1 - chances), axis=2)
+    best = minimize_scalar(lambda w: -np.log(w * first + (1 - w) * second).sum(), bounds=(0, 1))
+    assert shares_of(fit)[-1] == pytest.approx(best.x, abs=0.002)
+
+
+def test_large_groups_get_the_same_shares_in_chunks(monkeypatch):
+    fit = ts.fit(ts.FiSAN(), data := survey([0.8, 0.5, 0.3], 2, size=3000), QUICK)
+    monkeypatch.setattr(uncertain, "CHUNK_ROWS", 1000)
+    np.testing.assert_allclose(shares_of(fit.predict(data)), shares_of(fit), atol=0.01)
+
+
+def test_populations_of_the_second_fit_have_unbiased_shares_too():
+    rng, groups = np.random.default_rng(0), np.arange(6000) // 500
+    first, kinds = rng.random(6000) < np.where(groups % 2, 0.8, 0.5), np.arange(12) % 2
+    values = rng.normal(9.0 * first[:, None] + rng.normal(0, 0.7, (12, 2))[groups])
+    values = np.c_[values, rng.normal(size=6000)]
+    values[rng.random(6000) < 0.6 * (groups >= 6), :2] = np.nan
+    fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups, missing="marginalize"), QUICK)
+    assert fit.consensus is not None
+    np.testing.assert_allclose(shares_of(fit.cut(obs=2)), np.where(kinds, 0.8, 0.5), atol=0.09)

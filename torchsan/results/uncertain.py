@@ -1,0 +1,112 @@
+"""Counting rows with gaps. By their labels, those that say little all swell the largest class."""
+
+import numpy as np
+from torch import Tensor
+
+from torchsan.data.grouped import GroupedData
+from torchsan.inference.engine.threads import spread
+from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.posterior.predictive import runs
+from torchsan.metaclusters.checks import membership
+from torchsan.metaclusters.space import coordinates
+from torchsan.randomness import SUMMARY_SEED
+from torchsan.results.record import FitRecord
+
+CHUNK_ROWS = 1 << 14  # a group's weights are estimated from at most so many
+STEPS, SETTLED = 30, 1e-5
+
+
+class ExpectedCounts:
+    """Sums each group's rows' probabilities of the atoms, as an observer of `Posterior.score`."""
+
+    def __init__(self, data: GroupedData, n_atoms: int) -> None:
+        self.data, self.sums = data, np.zeros((data.n_groups, n_atoms))
+
+    def record(self, chunk: slice, atoms: Tensor) -> None:
+        groups = self.data.chunk_groups(chunk)
+        own = slice(groups[0], groups[-1] + 1)
+        self.sums[own] += membership(groups - groups[0]).T @ atoms.numpy().T
+
+    @classmethod
+    def of(cls, posterior: Posterior, data: GroupedData, n_atoms: int) -> np.ndarray:
+        """(J, L) of the fitted rows."""
+        posterior.score(data, np.arange(data.n_groups), (counts := cls(data, n_atoms)).record)
+        return counts.sums
+
+
+def estimate_shares(fit: FitRecord, data: GroupedData) -> np.ndarray:
+    """(J, M): each group's shares of the pieces, by maximum likelihood. NaN if it has no cell.
+
+    The fitted weights would not do: they are those of the group's cluster, and hide its own.
+    """
+    family, statistics = fit.posterior.family, fit.posterior.reported_statistics()
+    pooled = fit.placing_atom_counts.sum(0) / fit.n_rows
+    counts = np.zeros((data.n_groups, len(fit.consensus or pooled)))
+
+    def evidence(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of these rows that have a cell (n,), and their likelihoods (n, L)."""
+        index = index[~np.isnan(data.rows(index).values).all(1)]
+        if not len(index):
+            return index, np.zeros((0, len(pooled)))
+        logs = family.log_predictive(statistics, family.encode(data.rows(index)))
+        return index, logs.softmax(0).T.contiguous().numpy()
+
+    def count(run: tuple[slice, list[slice]]) -> None:
+        groups, chunks = run
+        edges = data.offsets[groups.start : groups.stop + 1]
+        index, likelihoods = evidence(_some_of_each(edges))
+        owners = data.groups_of(index) - groups.start
+        weights = _mixture_weights(likelihoods, owners, len(edges) - 1, pooled)
+        for chunk in chunks:
+            if np.diff(edges).max() > CHUNK_ROWS or len(chunks) > 1:
+                index, likelihoods = evidence(np.arange(chunk.start, chunk.stop))
+            if len(index):
+                owners = data.groups_of(index) - groups.start
+                atoms = _normalised(likelihoods * weights[owners])
+                pieces = _as_pieces(fit, data, index, atoms)
+                counts[groups] += membership(owners, len(weights)).T @ pieces
+
+    for _ in spread(count, runs(data, CHUNK_ROWS)):
+        pass  # each run writes to its own groups
+    with np.errstate(invalid="ignore"):
+        return _normalised(counts)
+
+
+def _some_of_each(edges: np.ndarray) -> np.ndarray:
+    """Evenly spaced sorted rows of the groups between these edges."""
+    sizes = np.diff(edges)
+    taken = sizes.clip(max=CHUNK_ROWS)
+    groups = np.repeat(np.arange(len(sizes)), taken)
+    places = np.arange(len(groups)) - (taken.cumsum() - taken)[groups]
+    return edges[groups] + places * sizes[groups] // taken[groups]
+
+
+def _mixture_weights(
+    likelihoods: np.ndarray, groups: np.ndarray, n_groups: int, pooled: np.ndarray
+) -> np.ndarray:
+    """(groups, L) by EM, from rows (n, L) of `groups` (n,). Each has one more row, as `pooled`."""
+    weights, by_group = np.tile(pooled, (n_groups, 1)), membership(groups, n_groups).T
+    for _ in range(STEPS):
+        counts = by_group @ _normalised(likelihoods * weights[groups])
+        before, weights = weights, _normalised(counts + pooled)
+        if np.abs(weights - before).max() < SETTLED:
+            break
+    return weights
+
+
+def _as_pieces(
+    fit: FitRecord, data: GroupedData, index: np.ndarray, atoms: np.ndarray
+) -> np.ndarray:
+    """(n, M) from rows' probabilities of the atoms (n, L). A drawn atom fills in a row's gaps."""
+    if fit.consensus is None:
+        return atoms
+    chances = np.random.default_rng([SUMMARY_SEED, index[0]]).random((len(atoms), 1))
+    drawn = (atoms.cumsum(1)[:, :-1] < chances).sum(1)
+    values = fit.posterior.family.comparable(data.rows(index))
+    return np.eye(len(fit.consensus))[
+        fit.consensus.label(coordinates(fit.posterior, values, drawn))
+    ]
+
+
+def _normalised(weights: np.ndarray) -> np.ndarray:
+    return weights / weights.sum(1, keepdims=True)
