@@ -81,11 +81,22 @@ def test_every_coarser_cut_is_a_run_of_the_trees_leaves():
 
 
 def test_the_map_keeps_the_distances_and_the_first_view_the_populations(fit):
-    _, positions, faithfulness = map_of(fit)
+    positions = map_of(fit).positions
     wanted = squareform(fit.group_distances(), checks=False)
-    kept = 1 - np.square(pdist(positions) - wanted).sum() / np.square(wanted).sum()
-    assert kept == pytest.approx(faithfulness, abs=1e-3) and kept > 0.99
+    assert np.square(pdist(positions) - wanted).sum() < 0.01 * np.square(wanted).sum()
     assert best_views(fit)[0] == (0, 3)
+
+
+def test_the_map_says_how_much_two_axes_hold():
+    fit = ts.fit(
+        ts.FiSAN(), ts.simulate(n_groups=30, n_group_clusters=5, n_obs_clusters=8).data, QUICK
+    )
+    centring = np.eye(30) - 1 / 30  # classical scaling, from the distances alone
+    variances = np.linalg.eigvalsh(-centring @ fit.group_distances() ** 2 @ centring / 2)
+    assert map_of(fit).faithfulness == pytest.approx(
+        variances[-2:].sum() / variances.sum(), abs=1e-4
+    )
+    assert map_of(fit).faithfulness < 0.95
 
 
 def test_the_planted_misfits_are_named_alone_and_first(fit):

@@ -21,7 +21,7 @@ MOST_BARS = 200
 class GroupMap(NamedTuple):
     groups: np.ndarray  # (n,), ascending: all of them, or a sample with some from every cluster
     positions: np.ndarray  # (n, 2), in the units of `group_distances`
-    faithfulness: float  # 1 less the squared error of the distances, as a share of their squares
+    faithfulness: float  # the share of the groups' variance that lies along two axes
 
 
 @for_all_cuts
@@ -30,21 +30,21 @@ def map_of(fit: FitRecord) -> GroupMap:
     tree, rng = fit.cutter.group_tree, np.random.default_rng(SUMMARY_SEED)
     groups = np.union1d(tree.chosen, rng.permutation(fit.n_groups)[:MOST_MAPPED])
     points = tree.points[groups] - tree.points[groups].mean(0)
-    axes = np.linalg.svd(points, full_matrices=False).Vh[:2]
-    positions = np.pad(points @ axes.T, ((0, 0), (0, 2 - len(axes))))
+    _, lengths, axes = np.linalg.svd(points, full_matrices=False)
+    kept = np.square(lengths[:2]).sum() / np.square(lengths).sum() if lengths.any() else 1.0
+    positions = np.pad(points @ axes[:2].T, ((0, 0), (0, 2 - len(axes[:2]))))
     landmarks = rng.permutation(len(groups))[:LANDMARKS]
     wanted, anchors = cdist(points, points[landmarks]), positions[landmarks]
     for _ in range(2 * STEPS):
         anchors = _drawn_toward(wanted[landmarks], anchors, anchors)
     for _ in range(STEPS):
         positions = _drawn_toward(wanted, positions, anchors)
-    error = np.square(cdist(positions, anchors) - wanted).sum() / (np.square(wanted).sum() or 1)
     turns = [
         np.array([[np.cos(x), np.sin(x)], [-np.sin(x), np.cos(x)]])
         for x in np.arange(12) * np.pi / 12
     ]
     lying = min((positions @ turn for turn in turns), key=lambda x: (np.ptp(x, 0) / PAGE).max())
-    return GroupMap(groups, lying, 1 - float(error))
+    return GroupMap(groups, lying, float(kept))
 
 
 def _drawn_toward(wanted: np.ndarray, positions: np.ndarray, anchors: np.ndarray) -> np.ndarray:
