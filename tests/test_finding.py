@@ -1,5 +1,7 @@
 """What the report says of a fit, against data that was made to have it."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -9,7 +11,9 @@ from tables import QUICK
 
 import torchsan as ts
 from torchsan.report.story import title
+from torchsan.results import sample
 from torchsan.results.summaries.heat import heat_of
+from torchsan.results.summaries.traits import profiles_of
 from torchsan.results.summaries.trees import tree_of
 from torchsan.results.summaries.views import best_views, map_of
 
@@ -71,6 +75,36 @@ def test_the_heat_map_has_the_rows_own_means_in_the_trees_order(fit):
     means = np.array([values[labels == i].mean(0) for i in heat.tree.order])
     np.testing.assert_allclose(heat.scores, (means - values.mean(0)) / values.std(0), atol=1e-9)
     np.testing.assert_allclose(np.array(heat.means, float), means, atol=0.05)
+
+
+@pytest.mark.parametrize("saved_by", ["this release", "an earlier one"])
+def test_a_kinds_mean_is_that_of_its_rows(saved_by, monkeypatch, tmp_path):
+    """Here the atoms cannot show it: they are too few to follow the groups' shifts."""
+    monkeypatch.setattr(sample, "SAMPLE_ROWS", 300 if saved_by == "this release" else 9999)
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(12), np.arange(12) * 9 + 40)
+    values = rng.normal(np.c_[7 * (groups % 2), groups % 3])
+    ts.fit(ts.FiSAN(max_obs_clusters=2), ts.GroupedData(values, groups), QUICK).save(tmp_path / "a")
+    fit = ts.load(tmp_path / "a").cut(groups=4)
+    fit = fit if saved_by == "this release" else replace(fit, group_moments=None)
+    means = [
+        values[fit.group_metaclusters[groups] == i].mean(0) for i in range(fit.n_group_metaclusters)
+    ]
+    np.testing.assert_allclose(profiles_of(fit, "groups").means, means, atol=1e-9)
+
+
+def test_no_word_or_mean_is_without_cells():
+    rng, groups = np.random.default_rng(0), np.arange(600) % 12
+    values = rng.normal(np.outer(groups % 3, [6, 0, 5]))
+    values[groups % 3 == 0, 2] = np.nan
+    fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups, missing="marginalize"), QUICK)
+    kind, population = fit.group_metaclusters[0], fit.obs_metaclusters[0]
+    assert "y3" not in fit.descriptions()[kind] + fit.descriptions("obs")[population]
+    assert "y3" in fit.descriptions()[fit.group_metaclusters[2]]
+    assert fit.metaclusters("obs")["mean_y3"].is_null().to_list() == [
+        i == population for i in range(3)
+    ]
+    heat = heat_of(fit, "groups")
+    assert heat.means[heat.tree.order.tolist().index(kind)][2] == ""
 
 
 def test_every_coarser_cut_is_a_run_of_the_trees_leaves():

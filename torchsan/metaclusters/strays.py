@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.spatial import KDTree
 
+from torchsan.data.holding.rows import Rows
+
 BULK = 0.05, 0.95  # the quantiles of a feature between which its bulk lies
 IN_QUARTILES = 2.44  # the width of a normal's bulk, over the distance between its quartiles
 REACH = 1.5  # in widths of the bulk: five standard deviations of a normal feature
@@ -44,6 +46,13 @@ class Fence(NamedTuple):
         if len(far) and len(self.far_rows):
             outside[outside] = KDTree(self.far_rows).query(far, p=np.inf)[0] > REACH
         return outside
+
+    def strays_among(self, rows: Rows, comparable: np.ndarray) -> np.ndarray:
+        """The same for rows with extras, given their values at the typical ones.
+
+        Scaling a count up from a low exposure magnifies its noise, so its raw value counts too.
+        """
+        return self.strays(comparable) & (not rows.extras or self.strays(rows.values))
 
     def _beyond_the_bulk(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which rows are (n,), and those rows in widths from the centre, with a gap put at 0."""

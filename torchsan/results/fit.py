@@ -184,7 +184,7 @@ class Fit(FitRecord):
         return metaclusters.median_table(self, by_group)
 
     def descriptions(self, level: str = "groups") -> list[str]:
-        """Each metacluster in words: how it differs most from the average group, or row.
+        """Each metacluster in words: how it differs most from the average row.
 
         Parameters
         ----------

@@ -14,6 +14,7 @@ from torchsan.metaclusters.geometry import UNSUPPORTED
 from torchsan.metaclusters.space import coordinates
 from torchsan.results.quantiles import Quantiles
 from torchsan.results.record import FitRecord, with_pieces_of
+from torchsan.results.summaries.traits import sum_by_group
 from torchsan.results.uncertain import ExpectedCounts, estimate_shares
 
 FitT = TypeVar("FitT", bound=FitRecord)
@@ -45,7 +46,7 @@ def with_pieces(fit: FitT, data: GroupedData) -> FitT:
     if data.has_gaps:
         fit = fit.changed(estimated_shares=estimate_shares(fit, data))
     with_pieces_of(fit, cutter)
-    return fit
+    return fit.changed(group_moments=sum_by_group(fit, data.source or data))
 
 
 def label_rows(
@@ -67,9 +68,7 @@ def label_rows(
 
     def label(chunk: slice) -> None:
         values = posterior.family.comparable(read := data.rows(chunk))
-        # Scaling a count up from a low exposure magnifies its noise, so a stray's raw value must
-        # lie outside the fence too.
-        codes[chunk] = fence.strays(values) & (not read.extras or fence.strays(read.values))
+        codes[chunk] = fence.strays_among(read, values)
         if consensus is not None:
             rows = coordinates(posterior, values, sorted_atoms[chunk])
             codes[chunk] += 2 * (pieces := consensus.label(rows))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -21,6 +21,13 @@ from torchsan.models.settings import Model
 from torchsan.results.clustering import Clustering, count_atoms, in_whole_rows
 from torchsan.results.quantiles import Quantiles
 from torchsan.results.sample import RowSample
+
+
+class GroupMoments(NamedTuple):
+    """What each group's rows sum to, so that any cut has its kinds' means. See `Traits`."""
+
+    traits: np.ndarray  # (3, T): each one's feature, level and centre
+    moments: np.ndarray  # (3, J, T)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -43,6 +50,7 @@ class FitRecord(Clustering):
     # None leaves the automatic cuts to be made when they are first needed.
     stored_cuts: Metaclustering | None = None
     stored_quantiles: Quantiles | None = None  # None leaves the medians to the sample
+    group_moments: GroupMoments | None = None  # None leaves the kinds' means to it too
     consensus: Consensus | None = None  # the second fit; None if the atoms make the populations
     stored_pieces: np.ndarray | None = None  # (N,): each row's piece of that fit
     strays: np.ndarray | None = None  # (N,) bool; None if an earlier release saved the fit

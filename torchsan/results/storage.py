@@ -35,7 +35,7 @@ from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
 from torchsan.registry import is_ours, module_of
 from torchsan.results.quantiles import Quantiles
-from torchsan.results.record import FitRecord
+from torchsan.results.record import FitRecord, GroupMoments
 from torchsan.results.returning import Witnesses
 from torchsan.results.sample import RowSample
 
@@ -49,6 +49,7 @@ ROW_ARRAYS = ("row_numbers", "row_groups", "obs_clusters", "obs_probabilities")
 OPTIONAL_ARRAYS = {"stored_pieces": "obs_pieces.npy"} | {
     name: f"{name}.npy" for name in ("strays", "expected_counts", "estimated_shares")
 }
+MAPPED = {"stored_quantiles": ("quantile", Quantiles), "group_moments": ("group", GroupMoments)}
 CUT_TYPES: dict[str, Any] = {"groups": GroupCut, "obs": RowCut}
 UNTRAINED = (
     "This fit was saved without the program that Pyro trained, so its predictions and simulations "
@@ -91,8 +92,10 @@ def save(fit: FitRecord, path: Path, replace: bool = False) -> None:
         np.savez(folder / "sample.npz", **fit.sample._asdict())
         if fit.witnesses is not None:
             np.savez(folder / "witnesses.npz", **fit.witnesses._asdict())
-        for name, array in fit.stored_quantiles._asdict().items() if fit.stored_quantiles else ():
-            np.save(folder / f"quantile_{name}.npy", array)
+        for field, (prefix, _) in MAPPED.items():
+            own = getattr(fit, field)
+            for name, array in own._asdict().items() if own else ():
+                np.save(folder / f"{prefix}_{name}.npy", array)
         cuts: dict[str, Any] = {"asked": fit.cuts.asked.to_json()}
         for level in CUT_TYPES:
             cuts[level], arrays = getattr(fit.cuts, level).pack()
@@ -206,7 +209,7 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
             extras=posterior.extras(),
             stored_cuts=_read_cuts(folder, manifest.get("metaclusters")),
             consensus=_read_consensus(folder, manifest["checksums"]),
-            stored_quantiles=_read_quantiles(folder, manifest["checksums"]),
+            **{field: _mapped(folder, manifest["checksums"], *x) for field, x in MAPPED.items()},
             witnesses=_read_witnesses(folder, manifest["checksums"]),
             group_extras={name: x.numpy() for name, x in unnest("group", tensors).items()},
             feature_names=tuple(manifest["feature_names"]),
@@ -255,11 +258,12 @@ def _read_consensus(folder: Path, files: Collection[str]) -> Consensus | None:
         return Consensus.unpack(dict(arrays))
 
 
-def _read_quantiles(folder: Path, files: Collection[str]) -> Quantiles | None:
-    names = [f"quantile_{name}.npy" for name in Quantiles._fields]
+def _mapped(folder: Path, files: Collection[str], prefix: str, kind: Any) -> Any:
+    """A named tuple of arrays that may be large, or None."""
+    names = [f"{prefix}_{name}.npy" for name in kind._fields]
     if names[0] not in files:
         return None
-    return Quantiles(*(np.load(folder / name, mmap_mode="r") for name in names))
+    return kind(*(np.load(folder / name, mmap_mode="r") for name in names))
 
 
 def _read_witnesses(folder: Path, files: Collection[str]) -> Witnesses | None:

@@ -36,15 +36,16 @@ def heat_of(fit: FitRecord, level: str) -> Heat:
         feature_label(fit, traits.features[i]) if traits.numeric[i] else traits.names[i]
         for i in order
     ]
-    written = [
+    by_column = [
         _written(x) if own else [f"{p:.0%}" for p in x.clip(0)]
         for x, own in zip(means.T, numeric, strict=True)
     ]
+    written = np.where(np.isnan(means), "", np.array(by_column).T).tolist()
     return Heat(
         tree,
         columns,
         scores,
-        list(map(list, zip(*written, strict=True))),
+        written,
         shares[tree.order],
         float(reach),
     )

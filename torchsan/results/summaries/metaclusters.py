@@ -35,7 +35,7 @@ def _means(fit: FitRecord) -> dict[str, np.ndarray]:
     rows, k = fit.obs_cluster_sizes, fit.n_obs_metaclusters
     atoms = atom_table(fit.posterior, rows, fit.feature_names, None, fit.level_names)
     names = [name for name in atoms.columns if name.startswith(("mean_", "share_"))]
-    if fit.consensus is None:
+    if fit.consensus is None and fit.estimated_shares is None:  # else an atom may have no cell
         weights = membership(fit.cuts.obs.labels).T.toarray() * rows * ~fit.cutter.wild_atoms
         return {name: weights @ atoms[name].to_numpy() / weights.sum(1).clip(1) for name in names}
     tame = ~fit.cutter.strays

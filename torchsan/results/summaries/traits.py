@@ -1,31 +1,37 @@
 """What the metaclusters are like in the data's own terms, whatever the kernel.
 
-A trait is a numeric feature, or one level of a categorical one. All comes from the fit's sample.
+A trait is a numeric feature, or one level of a categorical one. Strays are left out, or a few of
+them would set the scale. A kind's means are of all its rows, and a population's of the sample's.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import undo
 from torchsan.floors import TINY
+from torchsan.inference.engine.threads import spread
 from torchsan.metaclusters.checks import membership
-from torchsan.results.record import FitRecord
+from torchsan.results.record import FitRecord, GroupMoments
 from torchsan.results.summaries.memo import for_all_cuts
 from torchsan.text import printable
 
 MOST_TRAITS = 60
+CHUNK_ROWS = 1 << 14
 RAREST_LEVEL = 0.005
 LEVEL_MARK = " = "  # between a feature and its level, in a trait's name
 
 
 class Profiles(NamedTuple):
-    """Of k mixtures of the atoms: each (k, T). NaN where the sample has none of their cells."""
+    """Of k sets of rows: each (k, T). NaN where they have no cell."""
 
     means: np.ndarray
     scores: np.ndarray  # the means, in standard deviations from the whole's
     spreads: np.ndarray  # standard deviations, over the whole's
+    cells: np.ndarray  # how many are behind each
 
 
 class Traits(NamedTuple):
@@ -33,43 +39,51 @@ class Traits(NamedTuple):
     features: np.ndarray  # (T,)
     levels: np.ndarray  # (T,): NaN for a numeric feature
     centre: np.ndarray  # (T,): taken off before squaring, so that a timestamp keeps its digits
-    moments: np.ndarray  # (3, L, T): each atom's share of seen cells, their sum and their squares
+    moments: (
+        np.ndarray
+    )  # (3, L, T): the number of cells in each of L sets, their sum and their squares
 
     @property
     def numeric(self) -> np.ndarray:
         return np.isnan(self.levels)
 
     def mixed(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Means and standard deviations (k, T) under weights (k, L) on the atoms."""
-        seen, first, second = weights @ self.moments
+        """Means and standard deviations (k, T) under weights (k, L) on the sets."""
+        seen, first, second = (weights @ own for own in self.moments)
         with np.errstate(invalid="ignore", divide="ignore"):
             means = first / seen
             return means + self.centre, np.sqrt((second / seen - means**2).clip(0))
 
     def profiles(self, weights: np.ndarray, whole: np.ndarray) -> Profiles:
-        (means, spreads), (centre, spread) = self.mixed(weights), self.mixed(whole[None])
-        spread = np.where(spread > 0, spread, np.inf)
-        return Profiles(means, (means - centre) / spread, spreads / spread)
+        (means, spreads), (centre, sd) = self.mixed(weights), self.mixed(whole[None])
+        sd = np.where(sd > 0, sd, np.inf)
+        return Profiles(means, (means - centre) / sd, spreads / sd, weights @ self.moments[0])
+
+    def powers(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        """What the `moments` are sums of, each (n, T), for rows (n, d)."""
+        cells = values[:, self.features]
+        seen = ~np.isnan(cells)
+        cells = np.where(seen, np.where(self.numeric, cells, cells == self.levels) - self.centre, 0)
+        yield from (seen.astype(float), cells, cells**2)
 
 
-def traits_of(fit: FitRecord, level: str = "groups") -> Traits:
-    """The moments are of the atoms, which make up the groups; for "obs", of the pieces."""
+def traits_of(fit: FitRecord, sets: str = "atoms") -> Traits:
+    """With the moments of the "atoms", of the "groups", or for "obs" of the pieces."""
     traits, of_pieces = _traits(fit)
-    return traits if level == "groups" else traits._replace(moments=of_pieces)
+    if sets == "groups":
+        return _of_groups(fit)
+    return traits if sets == "atoms" else traits._replace(moments=of_pieces)
 
 
 @for_all_cuts
 def _traits(fit: FitRecord) -> tuple[Traits, np.ndarray]:
-    """The MOST_TRAITS that differ most between the atoms, in the features' order.
-
-    Strays are left out, or a few of them would set the scale.
-    """
+    """The MOST_TRAITS that differ most between the atoms, in the features' order."""
     tame, n_atoms = ~fit.cutter.strays, fit.n_obs_clusters
     sample, n_sets = fit.sample.values[tame], n_atoms + fit.group_piece_counts.shape[1]
-    # `averaging` @ a column of the sample gives its mean in each atom, and then in each piece.
+    # `summing` @ a column of the sample gives its sum in each atom, and then in each piece.
     labels = np.concatenate([fit.sample.obs_clusters[tame], n_atoms + fit.sample_pieces[tame]])
-    sizes, rows = np.bincount(labels, minlength=n_sets), np.arange(len(labels)) % len(sample)
-    averaging = sparse.csr_array((1 / sizes[labels], (labels, rows)), (n_sets, len(sample)))
+    rows = np.arange(len(labels)) % len(sample)
+    summing = sparse.csr_array((np.ones(len(rows)), (labels, rows)), (n_sets, len(sample)))
     listed, moments = [], []
     for feature, name in enumerate(fit.feature_names):
         levels = fit.posterior.family.levels_of(feature)
@@ -82,17 +96,43 @@ def _traits(fit: FitRecord) -> tuple[Traits, np.ndarray]:
                 if values.sum() < RAREST_LEVEL * seen.sum():
                     continue
             centre = values.sum() / max(seen.sum(), 1)
-            moments.append([averaging @ (seen * (values - centre) ** power) for power in range(3)])
+            moments.append([summing @ (seen * (values - centre) ** power) for power in range(3)])
             listed.append((label, feature, level, centre))
     stacked, of_pieces = np.split(np.array(moments).transpose(1, 2, 0), [n_atoms], axis=1)
-    sizes = sizes[:n_atoms]
-    between = sizes @ (stacked[1] ** 2 / stacked[0].clip(TINY)) / (sizes @ stacked[2]).clip(TINY)
+    between = (stacked[1] ** 2 / stacked[0].clip(1)).sum(0) / stacked[2].sum(0).clip(TINY)
     kept = np.sort(np.argsort(-between, kind="stable")[:MOST_TRAITS])
     names, *columns = zip(*(listed[i] for i in kept), strict=True)
     features, own_levels, centres = map(np.array, columns)
-    return Traits(list(names), features, own_levels, centres, stacked[..., kept]), of_pieces[
-        ..., kept
-    ]
+    traits = Traits(list(names), features, own_levels, centres, stacked[..., kept])
+    return traits, of_pieces[..., kept]
+
+
+def sum_by_group(fit: FitRecord, data: GroupedData) -> GroupMoments:
+    """From all the rows."""
+    traits = traits_of(fit)
+    moments = data.allocate(np.float64, (3, data.n_groups, len(traits.names)))
+    moments[:] = 0
+
+    def sums(chunk: slice) -> tuple[slice, list[np.ndarray]]:
+        groups = data.chunk_groups(chunk)
+        values = fit.posterior.family.comparable(read := data.rows(chunk))
+        tame = membership(groups - groups[0]).T * ~fit.cutter.fence.strays_among(read, values)
+        return slice(groups[0], groups[-1] + 1), [tame @ x for x in traits.powers(values)]
+
+    for groups, own in spread(sums, data.chunks(CHUNK_ROWS)):
+        moments[:, groups] += own
+    return GroupMoments(np.array([traits.features, traits.levels, traits.centre]), moments)
+
+
+@for_all_cuts
+def _of_groups(fit: FitRecord) -> Traits:
+    """A fit that an earlier release saved has only its sample to go by."""
+    traits, stored = traits_of(fit), fit.group_moments
+    if stored and np.array_equal(stored.traits[:2], [traits.features, traits.levels], True):
+        return traits._replace(centre=np.array(stored.traits[2]), moments=stored.moments)
+    sample = fit.sample.take(~fit.cutter.strays)
+    by_group = membership(sample.groups, fit.n_groups).T
+    return traits._replace(moments=np.array([by_group @ x for x in traits.powers(sample.values)]))
 
 
 def level_text(fit: FitRecord, feature: int, level: float) -> str:
@@ -103,13 +143,11 @@ def level_text(fit: FitRecord, feature: int, level: float) -> str:
     return f"{round(float(raw), 9):zg}"
 
 
-def atom_weights(fit: FitRecord, level: str) -> np.ndarray:
-    """(k, L): each metacluster's rows at each atom or piece. In a kind, a group counts as one."""
-    if level == "obs":
-        return membership(fit.cuts.obs.of_piece).T.toarray() * fit.cutter.piece_sizes
-    return membership(fit.group_metaclusters).T @ (fit.group_atom_counts / fit.group_sizes[:, None])
+def members_of(fit: FitRecord, level: str) -> Any:
+    """(k, sets), sparse: 1 for each kind's groups, or for each population's pieces."""
+    return membership(fit.cuts.obs.of_piece if level == "obs" else fit.group_metaclusters).T
 
 
 def profiles_of(fit: FitRecord, level: str) -> Profiles:
-    weights = atom_weights(fit, level)
-    return traits_of(fit, level).profiles(weights, weights.sum(0))
+    members = members_of(fit, level)
+    return traits_of(fit, level).profiles(members, np.ones(members.shape[1]))

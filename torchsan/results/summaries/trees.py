@@ -43,6 +43,6 @@ def trait_order(fit: FitRecord) -> np.ndarray:
     traits = traits_of(fit)
     if len(traits.names) <= FEW_TRAITS or not traits.numeric.all():
         return np.arange(len(traits.names))
-    scores = traits.profiles(np.eye(fit.n_obs_clusters), fit.obs_cluster_sizes).scores
+    scores = traits.profiles(np.eye(fit.n_obs_clusters), np.ones(fit.n_obs_clusters)).scores
     weighted = np.nan_to_num(scores).T * np.sqrt(fit.obs_cluster_sizes)
     return leaves_list(linkage(weighted, "average", optimal_ordering=True))

@@ -10,7 +10,7 @@ from torchsan.randomness import SUMMARY_SEED
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries.memo import for_all_cuts
 from torchsan.results.summaries.metaclusters import shares_by_group
-from torchsan.results.summaries.traits import atom_weights, traits_of
+from torchsan.results.summaries.traits import members_of, traits_of
 from torchsan.results.summaries.trees import tree_of
 
 MOST_MAPPED, LANDMARKS, STEPS = 3000, 250, 40
@@ -70,14 +70,14 @@ def best_views(fit: FitRecord, count: int = 3) -> list[tuple[int, int]]:
     Two populations overlap in a view as two normals with independent features would.
     """
     traits = traits_of(fit, "obs")
-    weights = atom_weights(fit, "obs")
-    if len(weights) == 1:
-        weights = np.diag(fit.cutter.piece_sizes)
+    weights = members_of(fit, "obs").toarray()
+    weights = np.eye(weights.shape[1]) if len(weights) == 1 else weights
+    sizes = weights @ fit.cutter.piece_sizes
     means, spreads = (np.nan_to_num(x[:, traits.numeric]) for x in traits.mixed(weights))
     a, b = np.triu_indices(len(means), 1)
     widths = spreads[a] ** 2 + spreads[b] ** 2 + 1e-6 * means.var(0) + 1e-300
     overlaps = np.exp(-((means[a] - means[b]) ** 2) / (4 * widths))
-    left = np.sqrt(weights.sum(1)[a] * weights.sum(1)[b].astype(float))
+    left = np.sqrt(sizes[a] * sizes[b])
     features = traits.features[traits.numeric]
     pairs = [(i, j) for i in range(len(features)) for j in range(i + 1, len(features))]
     views: list[tuple[int, int]] = []

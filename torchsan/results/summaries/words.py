@@ -10,11 +10,12 @@ from torchsan.text import printable
 SLIGHT, CLEAR, STRONG = 0.1, 0.45, 1.2
 UNUSUAL_SPREAD = 1.4
 MINOR = 0.3  # a phrase that says less than this share of the strongest is left out
+FEWEST_CELLS = 10  # behind a word, where most are empty
 FEWEST_PHRASES, MOST_PHRASES = 3, 5
 
 
 def descriptions(fit: FitRecord, level: str) -> list[str]:
-    """How each differs most from the average group, or row. Two alike get more words."""
+    """How each differs most from the average row. Two alike get more words."""
     traits, profiles = traits_of(fit), profiles_of(fit, level)
     if len(profiles.means) == 1:
         return [f"all the {'groups' if level == 'groups' else 'rows'}"]
@@ -48,10 +49,10 @@ def group_noun(fit: FitRecord) -> str:
 def _phrases(traits: Traits, own: Profiles) -> list[str]:
     """At most one for each feature, the strongest first."""
     found: dict[int, tuple[float, str]] = {}
-    for name, feature, numeric, mean, score, spread in zip(
+    for name, feature, numeric, mean, score, spread, cells in zip(
         traits.names, traits.features, traits.numeric, *own, strict=True
     ):
-        if np.isnan(score):
+        if np.isnan(score) or cells < min(FEWEST_CELLS, own.cells.max() / 2):
             continue
         phrase = _of_number(name, score, spread) if numeric else _of_level(name, score, mean)
         found[feature] = max(phrase, found.get(feature, phrase))
