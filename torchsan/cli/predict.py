@@ -49,6 +49,7 @@ def run(config: Config) -> None:
         "notes": [*data.notes, *prediction.notes],
         "warnings": list(prediction.warnings),
         "warning_codes": codes_of(prediction.warnings),
+        "training_log_density": prediction.training_log_density,
     }
     write_json(summary, folder / "summary.json")
     terminal.describe_prediction(prediction, folder)

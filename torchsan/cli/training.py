@@ -2,6 +2,7 @@
 
 import shlex
 import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from functools import cache
@@ -18,6 +19,7 @@ from torchsan.cli.results import RunWriter
 from torchsan.cli.run_folder import CHECKPOINT
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.spec import OpenRecipe
+from torchsan.errors import FitWarning
 from torchsan.files import atomic, recover
 from torchsan.fitting import Fitting, as_interrupted
 from torchsan.inference.engine.devices import Placement
@@ -131,7 +133,10 @@ def _with_pieces(prediction: Prediction) -> Iterator[pl.DataFrame]:
 
 def _score(result: Fit, held_out: GroupedData, writer: RunWriter, device: str) -> dict[str, float]:
     with dispensable("Scoring the held-out rows", writer.mishaps.append):
-        prediction = result.predict(held_out, device=device)
+        with warnings.catch_warnings(action="ignore", category=FitWarning):  # said below
+            prediction = result.predict(held_out, device=device)
+        for warning in prediction.warnings:
+            terminal.warn(f"Of the held-out rows: {warning}")
         writer.table("heldout", _with_pieces(prediction))
         score = prediction.mean_log_density
         writer.board.progress(Progress("scoring", {"heldout/log_density": score}))

@@ -12,6 +12,7 @@ from torchsan.inference.posterior.labels import in_input_order
 from torchsan.metaclusters.consensus import Consensus, find_consensus
 from torchsan.metaclusters.geometry import UNSUPPORTED
 from torchsan.metaclusters.space import coordinates
+from torchsan.results.drift import score_some
 from torchsan.results.quantiles import Quantiles
 from torchsan.results.record import FitRecord, with_pieces_of
 from torchsan.results.summaries.traits import sum_by_group
@@ -45,6 +46,9 @@ def with_pieces(fit: FitT, data: GroupedData) -> FitT:
     )
     if data.has_gaps:
         fit = fit.changed(estimated_shares=estimate_shares(fit, data))
+    if data.extras or data.group_extras or data.source:
+        with suppress(*UNSUPPORTED):
+            fit = fit.changed(stored_log_densities=score_some(fit, data, np.arange(data.n_groups)))
     with_pieces_of(fit, cutter)
     return fit.changed(group_moments=sum_by_group(fit, data.source or data))
 

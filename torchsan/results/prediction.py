@@ -20,6 +20,7 @@ from torchsan.inference.posterior.labels import Labels, RowLabels, in_input_orde
 from torchsan.inference.posterior.predictive import NEW, Scores
 from torchsan.kernels.extras import FittedGroups, check_gaps
 from torchsan.metaclusters.checks import membership
+from torchsan.results import drift
 from torchsan.results.clustering import Clustering, composition_table, count_atoms, identify
 from torchsan.results.imputation import Imputer
 from torchsan.results.pieces import label_rows
@@ -48,6 +49,8 @@ class Prediction(Clustering):
         The mean over each group's rows. A low one fits no cluster.
     mean_log_density : float
         The mean over all rows.
+    training_log_density : float or None
+        The same of the fitted rows, or of a sample of many. New rows score a little lower.
     group_metaclusters, group_metacluster_probabilities : (J,)
         Each group's likeliest metacluster of the fit, and how likely that is.
     obs_metaclusters, obs_metacluster_probabilities : (N,)
@@ -58,7 +61,7 @@ class Prediction(Clustering):
         If asked for, the features as they were read, with their gaps filled in. Text is held as
         places in the fit's `level_names`. `observations` shows them as `imputed_*`.
     warnings : tuple of str
-        Such as of levels that the fit has not seen. Each is also raised as a `FitWarning`.
+        Such as of rows that are far from the fitted ones. Each is also raised as a `FitWarning`.
 
     Examples
     --------
@@ -82,6 +85,7 @@ class Prediction(Clustering):
     strays: np.ndarray | None = None  # (N,)
     obs_pieces: np.ndarray | None = None  # (N,), if the fit's populations are not made of atoms
     shares: np.ndarray | None = None  # (J, populations), estimated if rows have gaps
+    training_log_density: float | None = None
     notes: tuple[str, ...] = ()  # on the choice of a device
 
     @property
@@ -222,6 +226,8 @@ def predict(
         fitted, kinds.place(counts, scores.clusters), kinds.labels, kinds.probabilities
     )
     obs_metaclusters = populations.in_input_order()
+    training = drift.training_log_densities(fit)
+    changed = drift.changed_kinds(fit, data, fitted, counts)
     return Prediction(
         **identity,
         **labels._asdict(),
@@ -240,7 +246,13 @@ def predict(
         raw_log_density=_before_transforms(fit, source, log_density),
         imputed=imputer.in_input_order() if imputer else None,
         imputed_levels={name: fit.level_names.get(name) for name in fit.feature_names if impute},
-        warnings=(*source.cautions, *_unseen_levels(fit, source)),
+        training_log_density=None if training is None else float(training.mean()),
+        warnings=(
+            *source.cautions,
+            *_unseen_levels(fit, source),
+            # Rows that are far from everything contradict every kind.
+            *(list(drift.far_from_the_fit(fit, source, log_density)) or changed),
+        ),
     )
 
 

@@ -51,6 +51,7 @@ class FitRecord(Clustering):
     stored_cuts: Metaclustering | None = None
     stored_quantiles: Quantiles | None = None  # None leaves the medians to the sample
     group_moments: GroupMoments | None = None  # None leaves the kinds' means to it too
+    stored_log_densities: np.ndarray | None = None  # of some rows; None leaves them to the sample
     consensus: Consensus | None = None  # the second fit; None if the atoms make the populations
     stored_pieces: np.ndarray | None = None  # (N,): each row's piece of that fit
     strays: np.ndarray | None = None  # (N,) bool; None if an earlier release saved the fit

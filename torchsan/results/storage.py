@@ -46,8 +46,12 @@ MANIFEST = "fit.json"
 RUN_SUBFOLDER = "fit"
 SCALARS = ("seed", "elbo", "converged", "fit_seconds", "run_length")
 ROW_ARRAYS = ("row_numbers", "row_groups", "obs_clusters", "obs_probabilities")
-OPTIONAL_ARRAYS = {"stored_pieces": "obs_pieces.npy"} | {
-    name: f"{name}.npy" for name in ("strays", "expected_counts", "estimated_shares")
+OPTIONAL_ARRAYS = {
+    "stored_pieces": "obs_pieces.npy",
+    "strays": "strays.npy",
+    "expected_counts": "expected_counts.npy",
+    "estimated_shares": "estimated_shares.npy",
+    "stored_log_densities": "log_densities.npy",
 }
 MAPPED = {"stored_quantiles": ("quantile", Quantiles), "group_moments": ("group", GroupMoments)}
 CUT_TYPES: dict[str, Any] = {"groups": GroupCut, "obs": RowCut}

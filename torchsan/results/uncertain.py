@@ -53,12 +53,12 @@ def estimate_shares(fit: FitRecord, data: GroupedData) -> np.ndarray:
 
     def count(run: tuple[slice, list[slice]]) -> None:
         groups, chunks = run
-        edges = data.offsets[groups.start : groups.stop + 1]
-        index, likelihoods = evidence(_some_of_each(edges))
+        numbers = np.arange(groups.start, groups.stop)
+        index, likelihoods = evidence(some := data.some_rows_of(numbers, CHUNK_ROWS))
         owners = data.groups_of(index) - groups.start
-        weights = _mixture_weights(likelihoods, owners, len(edges) - 1, pooled)
+        weights = _mixture_weights(likelihoods, owners, len(numbers), pooled)
         for chunk in chunks:
-            if np.diff(edges).max() > CHUNK_ROWS or len(chunks) > 1:
+            if len(chunks) > 1 or len(some) < chunk.stop - chunk.start:
                 index, likelihoods = evidence(np.arange(chunk.start, chunk.stop))
             if len(index):
                 owners = data.groups_of(index) - groups.start
@@ -70,15 +70,6 @@ def estimate_shares(fit: FitRecord, data: GroupedData) -> np.ndarray:
         pass  # each run writes to its own groups
     with np.errstate(invalid="ignore"):
         return _normalised(counts)
-
-
-def _some_of_each(edges: np.ndarray) -> np.ndarray:
-    """Evenly spaced sorted rows of the groups between these edges."""
-    sizes = np.diff(edges)
-    taken = sizes.clip(max=CHUNK_ROWS)
-    groups = np.repeat(np.arange(len(sizes)), taken)
-    places = np.arange(len(groups)) - (taken.cumsum() - taken)[groups]
-    return edges[groups] + places * sizes[groups] // taken[groups]
 
 
 def _mixture_weights(

@@ -127,6 +127,14 @@ class SortedRows:
         sizes = np.diff(self.offsets[first : last + 2].clip(start, stop))
         return np.repeat(np.arange(first, first + len(sizes)), sizes)
 
+    def some_rows_of(self, groups: np.ndarray, most: int) -> np.ndarray:
+        """Evenly spaced sorted rows of these groups (ascending), at most so many of each."""
+        starts = self.offsets[groups]
+        taken = (sizes := self.offsets[groups + 1] - starts).clip(max=most)
+        owners = np.repeat(np.arange(len(groups)), taken)
+        places = np.arange(len(owners)) - (taken.cumsum() - taken)[owners]
+        return starts[owners] + places * sizes[owners] // taken[owners]
+
     def chunks(self, most_rows: int = CHUNK_CELLS) -> Iterator[slice]:
         """Slices that cover the rows in pieces of bounded memory."""
         step = max(1, min(most_rows, CHUNK_CELLS // max(self.n_features, 4)))

@@ -1,0 +1,180 @@
+"""Warnings that new data is unlike the fitted data, so that its labels may mean little."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from scipy.sparse import eye_array
+from scipy.spatial.distance import cdist
+
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import offsets_of
+from torchsan.errors import coded
+from torchsan.inference.posterior.predictive import NEW
+from torchsan.metaclusters.cuts import nearness
+from torchsan.metaclusters.geometry import UNSUPPORTED, typical_rows
+from torchsan.metaclusters.kinds import place_groups
+from torchsan.results.clustering import count_atoms
+from torchsan.results.record import FitRecord
+from torchsan.results.summaries.memo import for_all_cuts
+from torchsan.results.summaries.traits import members_of, traits_of
+from torchsan.results.uncertain import ExpectedCounts
+from torchsan.text import plural, printable, some
+
+SCORED_ROWS, FEWEST_SCORED = 40_000, 2000  # the first is shared among a sampler's draws
+FEWEST_ROWS = 10  # to judge a group or a spread by
+ROWS_OF_A_GROUP = 1000
+LEAST_MARGIN = 2  # nats
+SQUEEZED = 0.05  # of the least standard deviation that any fitted group or population has
+FALSE_ALARMS = 0.001  # for a whole table
+
+
+def score_some(fit: FitRecord, data: GroupedData, groups: np.ndarray) -> np.ndarray:
+    """The log-densities of some of these admitted rows. `groups` (J,) are the fit's numbers."""
+    most = max(SCORED_ROWS // len(fit.posterior.predictive()), FEWEST_SCORED)
+    index = np.arange(0, data.n_rows, -(-data.n_rows // most))
+    rows, present = data.take(index)
+    logs = fit.posterior.score(rows, groups[present]).log_density
+    sizes = 1 if data.unit_sizes is None else data.unit_sizes[index]
+    return np.repeat(logs / sizes, sizes)  # a unit's rows share its density
+
+
+@for_all_cuts
+def training_log_densities(fit: FitRecord) -> np.ndarray | None:
+    """Of some fitted rows. The sample serves, unless the kernel reads columns that it lacks."""
+    if fit.stored_log_densities is not None:
+        return np.array(fit.stored_log_densities)
+    order = np.argsort(fit.sample.groups, kind="stable")
+    groups, sizes = np.unique(fit.sample.groups, return_counts=True)
+    values, extras = typical_rows(fit.posterior.family, fit.sample.values[order])
+    rows = GroupedData.from_sorted(
+        values=values,
+        extras=extras,
+        offsets=offsets_of(sizes),
+        group_names=fit.group_names.gather(groups),
+        feature_names=fit.feature_names,
+        has_gaps=bool(np.isnan(values).any()),
+    )
+    with suppress(*UNSUPPORTED):
+        return score_some(fit, rows, groups)
+    return None
+
+
+def far_from_the_fit(fit: FitRecord, data: GroupedData, log_density: np.ndarray) -> Iterator[str]:
+    """`log_density` (N,) is in input order."""
+    far = _far_groups(fit, data, log_density)
+    index = np.arange(0, data.n_rows, -(-data.n_rows // SCORED_ROWS))
+    values = fit.posterior.family.comparable(data.rows(index))
+    cure = "Check that the units, the transforms and the order of the columns are those of the fit."
+    if far.any():
+        names = some(
+            [repr(printable(x, 40)) for x in data.group_names.filter(far)[:4]], 4, int(far.sum())
+        )
+        features = some(_out_of_range(fit, values[far[data.groups_of(index)]]), 4)
+        cause = f"Most out of range: {features}." if features else "No one feature is out of range."
+        yield coded(
+            "far_from_fit",
+            f"Most rows of {plural(int(far.sum()), 'group')} ({names}) are far less likely than "
+            f"those that were fitted, so their labels mean little. {cause} {cure}",
+        )
+    elif squeezed := _squeezed(fit, values):
+        yield coded(
+            "far_from_fit",
+            f"The new rows vary far less than any fitted group or population in "
+            f"{some(squeezed, 4)}. {cure}",
+        )
+
+
+def _far_groups(fit: FitRecord, data: GroupedData, log_density: np.ndarray) -> np.ndarray:
+    """(J,): whether most of a group's rows are unlikely. A small one counts only if all are.
+
+    Unlikely is as far below the fitted rows' first percentile as that is below their median.
+    """
+    if (training := training_log_densities(fit)) is None:
+        return np.zeros(data.n_groups, bool)
+    low, median = np.quantile(training, [0.01, 0.5])
+    floor, below = low - max(median - low, LEAST_MARGIN), np.zeros(data.n_groups)
+    for chunk in data.chunks():
+        unlikely = data.positions[chunk][log_density[chunk] < floor]
+        below += np.bincount(data.groups_of(unlikely), minlength=data.n_groups)
+    judged = (data.group_sizes >= FEWEST_ROWS) | (2 * below.sum() > data.n_rows)
+    return judged & (2 * below > data.group_sizes)
+
+
+def _out_of_range(fit: FitRecord, values: np.ndarray) -> list[str]:
+    """The numeric features in which over a tenth of these rows (n, d) are, the worst first."""
+    fitted, found = fit.sample.values[~fit.cutter.strays], []
+    for feature in fit.cutter.numeric:
+        old, new = (x[~np.isnan(x[:, feature]), feature] for x in (fitted, values))
+        if (
+            len(old)
+            and len(new)
+            and (share := np.mean((new < old.min()) | (new > old.max()))) > 0.1
+        ):
+            figures = f"median {np.median(new):.3g}, fitted {old.min():.3g} to {old.max():.3g}"
+            found.append((-share, f"{fit.feature_names[feature]!r} ({figures})"))
+    return [text for _, text in sorted(found)]
+
+
+def _squeezed(fit: FitRecord, values: np.ndarray) -> list[str]:
+    """Features on a smaller scale than they were fitted on. Such rows may be very likely."""
+    groups, pieces = traits_of(fit, "groups"), traits_of(fit, "obs")
+    groups = groups._replace(moments=np.array(groups.moments[:, :SCORED_ROWS]))
+    least = np.full(len(groups.names), np.inf)
+    for traits, sets in (
+        (groups, eye_array(groups.moments.shape[1])),
+        (pieces, members_of(fit, "obs")),
+    ):
+        enough = sets @ traits.moments[0] >= FEWEST_ROWS
+        least = np.minimum(least, np.where(enough, traits.mixed(sets)[1], np.inf).min(0))
+    cells = np.ma.masked_invalid(values[:, groups.features])
+    judged = groups.numeric & np.isfinite(least) & (cells.count(0) >= 2 * FEWEST_ROWS)
+    narrow = judged & (cells.std(0).filled(np.inf) < SQUEEZED * least)
+    return [repr(fit.feature_names[feature]) for feature in groups.features[narrow]]
+
+
+def changed_kinds(
+    fit: FitRecord, data: GroupedData, fitted: np.ndarray, counts: np.ndarray
+) -> Iterator[str]:
+    """For known groups whose admitted rows, with these `counts` (J, L), are of another kind."""
+    kinds = fit.cuts.groups
+    known = np.flatnonzero((fitted != NEW) & (data.group_sizes >= FEWEST_ROWS))
+    if len(kinds) == 1 or not len(known):
+        return
+    apart = cdist(kinds.centres, kinds.centres) + np.diag([np.inf] * len(kinds))
+    own, before = kinds.labels[fitted[known]], fit.placing_counts[fitted[known]]
+    before = place_groups(before, kinds.blur)
+    moved = np.linalg.norm(place_groups(counts[known], kinds.blur) - before, axis=1)
+    # These counts lean toward the fitted kind, whose weights made them. So look again at any
+    # group that has moved at all far.
+    if not (suspects := moved > apart.min(1)[own] / 4).any():
+        return
+    groups, own, before = known[suspects], own[suspects], before[suspects]
+    counts = counts[groups] if kinds.by_pieces else _counts_as_new(fit, data, groups)
+    points = place_groups(counts, kinds.blur)
+    # The question is where this group lies, so only its sampling noise counts.
+    chances = nearness(points, counts.sum(1), kinds.centres, kinds.spread * [0, 1])
+    best, moved = chances.argmax(1), np.linalg.norm(points - before, axis=1)
+    unlikely = chances[np.arange(len(own)), own] < FALSE_ALARMS / len(known)
+    # One that was always near the border has not changed.
+    if len(changed := np.flatnonzero(unlikely & (moved > apart[own, best] / 2))):
+        names = [
+            f"{printable(name, 40)!r} (kind {own[i]}, now like {best[i]})"
+            for i, name in zip(changed, data.group_names.gather(groups[changed[:4]]), strict=False)
+        ]
+        yield coded(
+            "changed_kind",
+            f"The new rows of {plural(len(changed), 'known group')} contradict the fitted kind: "
+            f"{some(names, 4, len(changed))}. A known group keeps its kind. To judge each by its "
+            "new rows, set all_new=true.",
+        )
+
+
+def _counts_as_new(fit: FitRecord, data: GroupedData, groups: np.ndarray) -> np.ndarray:
+    """(len(groups), L): some of their rows' atoms, if the fit had not seen them."""
+    rows, _ = data.take(data.some_rows_of(groups, ROWS_OF_A_GROUP))
+    expected = ExpectedCounts(rows, fit.n_obs_clusters)
+    scores = fit.posterior.score(rows, np.full(len(groups), NEW), expected.record)
+    owners = rows.chunk_groups(slice(None))
+    labelled = count_atoms(owners, scores.rows.clusters, expected.sums.shape)
+    return expected.sums if data.has_gaps else labelled
