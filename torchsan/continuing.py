@@ -1,6 +1,6 @@
 """Starting from an earlier fit, for `init_from`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,8 +67,8 @@ def _grown_features(family: Family, data: GroupedData) -> list[str]:
 def _looks_automatic(fit: Fit) -> bool:
     """Whether the columns alone would have chosen the fit's categorical kernel."""
     numeric = (i for i, name in enumerate(fit.feature_names) if name not in fit.level_names)
-    levels = map(fit.posterior.family.levels_of, numeric)
-    return fit.model.kernel == Categorical() and all(np.size(own) == 2 for own in levels)
+    levels: Any = map(fit.posterior.family.levels_of, numeric)
+    return fit.model.kernel == Categorical() and all(np.shape(own) == (2,) for own in levels)
 
 
 def _earlier_factors(earlier: Fit, model: VariationalModel) -> Factors:

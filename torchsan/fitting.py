@@ -190,7 +190,7 @@ class Fitting:
 
     @cached_property
     def problem(self) -> dict[str, Any]:
-        start = self.initial and pack_factors(self.initial)
+        start = pack_factors(self.initial) if self.initial else None
         return identify_problem(self.data, self.seed, self.model, self.method, start=start)
 
     def point_in(self, checkpoint: Path) -> Snapshot | None:

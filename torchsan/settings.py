@@ -95,7 +95,7 @@ class Settings(BaseModel, metaclass=_Readable):
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """Only classes that are already imported are built: a file never names code to run."""
-        values = {
+        values: dict[str, Any] = {
             key: Settings.from_json(value)
             if isinstance(value, dict) and "_class" in value
             else value
