@@ -70,3 +70,10 @@ def test_populations_of_the_second_fit_have_unbiased_shares_too():
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups, missing="marginalize"), QUICK)
     assert fit.consensus is not None
     np.testing.assert_allclose(shares_of(fit.cut(obs=2)), np.where(kinds, 0.8, 0.5), atol=0.09)
+
+
+@pytest.mark.parametrize("answered", [0, 1])
+def test_groups_that_skip_items_do_not_erase_a_small_class(answered):
+    data = survey([0.9] * 12, answered=6, size=200)
+    data.values[-400:, answered:] = np.nan
+    assert ts.fit(ts.FiSAN(), data.replace(has_gaps=True), QUICK).n_obs_metaclusters == 2

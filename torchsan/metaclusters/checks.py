@@ -9,6 +9,7 @@ from scipy import sparse
 from torchsan.floors import TINY
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.weights import shares
+from torchsan.kernels.family import Family
 from torchsan.metaclusters.geometry import typical_rows
 
 TESTED_ROWS, TESTED_FEATURES = 20_000, 16  # enough to show a shift of a tenth of an atom's width
@@ -35,7 +36,7 @@ def shift_between_groups(posterior: Posterior, values: np.ndarray, groups: np.nd
     values, groups, mixture = values[chosen], groups[chosen], posterior.mixtures[0]
     rows = typical_rows(mixture.family, values)
     joint = mixture.densities(rows)[0].T * mixture.weights.of_groups(torch.from_numpy(groups))
-    points = mixture.family.coordinates(mixture.family.encode(rows)).T.numpy()
+    points = _with_gaps(mixture.family, values)
     points = points[:, :: -(-points.shape[1] // TESTED_FEATURES)]
     seen = ~np.isnan(points)
     by_group = membership(np.unique(groups, return_inverse=True)[1]).T
@@ -54,6 +55,21 @@ def shift_between_groups(posterior: Posterior, values: np.ndarray, groups: np.nd
     if min(pairs, variance) <= 0:
         return Excess(0.0, 0.0)
     return Excess(float(np.sqrt(max(products, 0) / pairs)), float(products / np.sqrt(variance)))
+
+
+def _with_gaps(family: Family, values: np.ndarray) -> np.ndarray:
+    """The rows' coordinates (n, c), NaN at a gap. The kernel gives a category's as zeros."""
+
+    def coordinates(values: np.ndarray) -> np.ndarray:
+        return family.coordinates(family.encode(typical_rows(family, values))).T.numpy()
+
+    points, empty = coordinates(values), np.isnan(values)
+    for feature in np.flatnonzero(empty.any(0)):
+        if (levels := family.levels_of(feature)) is not None:
+            each = np.ones((len(levels), values.shape[1]))
+            each[:, feature] = levels
+            points[np.ix_(empty[:, feature], np.ptp(coordinates(each), axis=0) > 0)] = np.nan
+    return points
 
 
 def scatter_within_clusters(counts: np.ndarray, clusters: np.ndarray) -> Excess:
