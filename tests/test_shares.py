@@ -77,3 +77,16 @@ def test_groups_that_skip_items_do_not_erase_a_small_class(answered):
     data = survey([0.9] * 12, answered=6, size=200)
     data.values[-400:, answered:] = np.nan
     assert ts.fit(ts.FiSAN(), data.replace(has_gaps=True), QUICK).n_obs_metaclusters == 2
+
+
+def test_a_blank_group_is_sure_of_no_kind_and_makes_no_finding():
+    data = survey([0.9, 0.2] * 15, answered=6, size=60)
+    data.values[-600:] = np.nan
+    sheet = pl.DataFrame({"year": data.group_names, "mode": ["web"] * 20 + ["post"] * 10})
+    fit = ts.fit(ts.FiSAN(), data := data.replace(has_gaps=True, facts=sheet), QUICK)
+    assert fit.warning_codes == ("blank_groups",) and "10 groups: '20'" in fit.warnings[0]
+    assert fit.groups()["probability", "metacluster_probability"][20:].unique().rows() == [
+        (0.5, 0.5)
+    ]
+    assert (fit.predict(data, all_new=True).group_metacluster_probabilities[20:] == 0.5).all()
+    assert fit.associations().is_empty() and fit.associations("groups").is_empty()

@@ -24,7 +24,7 @@ from torchsan.results import drift
 from torchsan.results.clustering import Clustering, composition_table, count_atoms, identify
 from torchsan.results.imputation import Imputer
 from torchsan.results.pieces import label_rows
-from torchsan.results.record import FitRecord, rows_at_pieces
+from torchsan.results.record import FitRecord, by_chance, rows_at_pieces
 from torchsan.results.uncertain import ExpectedCounts, estimate_shares
 from torchsan.text import plural
 
@@ -225,6 +225,9 @@ def predict(
     group_metaclusters = _kept(
         fitted, kinds.place(counts, scores.clusters), kinds.labels, kinds.probabilities
     )
+    if shares is not None and (blank := np.isnan(shares[:, 0]) & (fitted == NEW)).any():
+        seen = kinds.labels[~fit.blank_groups]
+        group_metaclusters[1][blank] = by_chance(group_metaclusters[0][blank], seen)
     obs_metaclusters = populations.in_input_order()
     training = drift.training_log_densities(fit)
     changed = drift.changed_kinds(fit, data, fitted, counts)

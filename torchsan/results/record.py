@@ -143,6 +143,12 @@ class FitRecord(Clustering):
         return self.estimated_shares @ membership(self.cuts.obs.of_piece)
 
     @property
+    def blank_groups(self) -> np.ndarray:
+        """(J,): whether a group's every cell is empty."""
+        shares = self.estimated_shares
+        return np.zeros(self.n_groups, bool) if shares is None else np.isnan(shares[:, 0])
+
+    @property
     def population_shares(self) -> np.ndarray:
         """(populations,): of all the rows."""
         rows = self.group_sizes @ np.nan_to_num(self.group_shares)
@@ -185,9 +191,12 @@ class FitRecord(Clustering):
         cutter = self.cutter
         same_groups = known and known.asked.groups == asked.groups
         same_obs = known and known.asked.obs == asked.obs
+        kinds = known.groups if known and same_groups else cutter.cut_groups(asked.groups)
+        blank, labels = self.blank_groups, kinds.labels
+        chances = np.where(blank, by_chance(labels, labels[~blank]), kinds.probabilities)
         return Metaclustering(
             asked,
-            known.groups if known and same_groups else cutter.cut_groups(asked.groups),
+            replace(kinds, probabilities=chances),
             known.obs if known and same_obs else cutter.cut_atoms(asked.obs),
         )
 
@@ -248,6 +257,14 @@ class FitRecord(Clustering):
                 "nested model such as fisan."
             )
         return self.group_clusters
+
+
+def by_chance(labels: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Each label's share of the `seen` ones, which is all that is known of a group with no cell.
+
+    Mean-field inference is sure of such a group, since it makes up its rows to suit its cluster.
+    """
+    return np.bincount(seen, minlength=labels.max() + 1)[labels] / len(seen)
 
 
 def rows_at_pieces(fit: FitRecord, shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:

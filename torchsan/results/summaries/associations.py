@@ -80,7 +80,7 @@ def association_table(fit: FitRecord, level: str) -> pl.DataFrame:
 
 def cross_table(fit: FitRecord, fact: Fact) -> np.ndarray:
     """(kinds, levels): how many groups."""
-    known = ~np.isnan(fact.values)
+    known = ~np.isnan(fact.values) & ~fit.blank_groups
     counts = np.zeros((fit.n_group_metaclusters, len(fact.levels or ())), int)
     np.add.at(counts, (fit.group_metaclusters[known], fact.values[known].astype(int)), 1)
     return counts
@@ -90,8 +90,8 @@ def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
     from torchsan.results.summaries import permutations  # slow to import
 
     for fact in facts_of(fit):
-        tested = _tested(fact)
-        if len(np.unique(fit.group_metaclusters[tested])) < 2:
+        tested = _tested(fit, fact)
+        if len(np.unique(fit.group_metaclusters[tested])) < 2 or not _varies(fit, fact):
             continue
         if fact.levels is None:
             kinds = fit.group_metaclusters[tested]
@@ -99,7 +99,7 @@ def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
             yield fact.name, *_between(fact.values[tested], kinds, names, "{:.3g}")
             continue
         counts = cross_table(fit, fact)
-        counts = counts[counts.any(1)]
+        counts = counts[counts.any(1)][:, counts.any(0)]
         statistic, p = permutations.chi_squared(counts)
         sparse = counts.sum(0).min() * counts.sum(1).min() < permutations.LARGE * counts.sum()
         cramer = np.sqrt(statistic / counts.sum() / (min(counts.shape) - 1))
@@ -119,7 +119,8 @@ def _with_shares(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
         pieces = tuple(np.flatnonzero(fit.cuts.obs.of_piece == population).tolist())
         if pieces not in done:
             shares = fit.group_shares[:, population]
-            done[pieces] = [(fact.name, *_of_shares(shares, fact)) for fact in facts_of(fit)]
+            facts = (fact for fact in facts_of(fit) if _varies(fit, fact))
+            done[pieces] = [(x.name, *_of_shares(shares, x, _tested(fit, x))) for x in facts]
         yield from ((population, *result) for result in done[pieces])
 
 
@@ -129,15 +130,13 @@ def _tests_done(fit: FitRecord) -> dict[tuple[int, ...], list[tuple[Any, ...]]]:
     return {}
 
 
-def _of_shares(shares: np.ndarray, fact: Fact) -> tuple[str, float, str, float]:
+def _of_shares(shares: np.ndarray, fact: Fact, tested: np.ndarray) -> tuple[str, float, str, float]:
     from torchsan.results.summaries.permutations import spearman
 
-    tested = _tested(fact)
-    tested = tested[~np.isnan(shares[tested])]
     shares, values = shares[tested], fact.values[tested]
     if fact.levels is not None:
         return _between(shares, values.astype(int), fact.levels, "{:.1%}")
-    if len(set(shares)) < 2 or len(set(values)) < 2:
+    if not np.ptp(shares):
         return "Spearman", 0.0, "no difference", 1.0
     rho, p = spearman(shares, values)
     return "Spearman", rho, f"{'rises' if rho > 0 else 'falls'} with it (ρ = {rho:.2f})", p
@@ -151,7 +150,7 @@ def _between(
 
     present = np.unique(classes)
     parts = [values[classes == each] for each in present]
-    if len(parts) < 2 or not np.ptp(values):
+    if not np.ptp(values):
         return "Kruskal–Wallis", 0.0, "no difference", 1.0
     explained, p = rank_test(values, classes)
     ranked = sorted(
@@ -162,8 +161,13 @@ def _between(
     return test, np.sqrt(explained), "median {} against {}".format(*ends), p
 
 
-def _tested(fact: Fact) -> np.ndarray:
-    known = np.flatnonzero(~np.isnan(fact.values))
+def _varies(fit: FitRecord, fact: Fact) -> bool:
+    values = fact.values[_tested(fit, fact)]
+    return len(values) > 2 and bool(np.ptp(values))
+
+
+def _tested(fit: FitRecord, fact: Fact) -> np.ndarray:
+    known = np.flatnonzero(~np.isnan(fact.values) & ~fit.blank_groups)
     if len(known) > MOST_GROUPS:
         return np.random.default_rng(SUMMARY_SEED).choice(known, MOST_GROUPS, replace=False)
     return known

@@ -9,10 +9,11 @@ from torchsan.inference.posterior.partition import PLAUSIBLE
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, mostly_alone
 from torchsan.results.record import FitRecord
-from torchsan.text import plural
+from torchsan.text import plural, printable, some
 
 # The codes of `warnings_about`, and one that earlier releases gave in place of a note.
 OF_THE_OUTCOME = {"full_limit", "groups_alone", "too_few_rows", "cut_too_fine", "not_converged"}
+OF_THE_OUTCOME |= {"blank_groups"}
 SHARES_WITH_GAPS = (
     "A count of rows has each under its likeliest population, however many of its cells are empty. "
     "A share is estimated from what the rows do say, and so may differ from it."
@@ -82,6 +83,12 @@ def warnings_about(fit: FitRecord) -> Iterator[str]:
                 f"All {limit} {noun} are in use, and each stands apart, so there may be more. "
                 f"Raise model.{key}.",
             )
+    if blank := [repr(printable(x, 40)) for x in fit.group_names.filter(fit.blank_groups)]:
+        yield coded(
+            "blank_groups",
+            f"Every cell is empty in {plural(len(blank), 'group')}: {some(blank, 4)}. Such a group "
+            "has no shares and is in no test, and its kind is a guess. Drop it to count the kinds.",
+        )
     n_features = len(fit.feature_names)
     if fit.n_obs_clusters == 1 and n_features >= WIDE and fit.n_rows < ROWS_A_FEATURE * n_features:
         yield coded(
