@@ -72,3 +72,26 @@ def test_every_kernel_knows_its_own_rows(name, tmp_path):
     assert (
         found.training_log_density == pytest.approx(found.mean_log_density) and not found.warnings
     )
+
+
+def test_small_groups_and_single_squeezed_ones_are_named(fit):
+    six = NEW.group_by("group", maintain_order=True).head(6)
+    far = six.with_columns(pl.col("y1") + 999 * (pl.col("group") < 3))
+    assert "3 groups ('0', '1', '2')" in only_warning(fit.predict(far), "far_from_fit")
+    narrow = NEW.with_columns(pl.when(group=5).then(pl.col("y2") / 1000).otherwise("y2"))
+    assert "1 group ('5') vary far less" in only_warning(fit.predict(narrow), "far_from_fit")
+
+
+def test_rows_are_judged_by_the_cells_that_they_have():
+    truth, rng = ts.simulate(n_groups=8, group_size=150, n_features=10), np.random.default_rng(0)
+    whole, some = 50 * truth.values, rng.random(truth.values.shape) < 0.3
+
+    def data(values):
+        return ts.GroupedData(values, truth.groups, missing="marginalize")
+
+    model, gappy = ts.FiSAN(kernel=ts.kernels.Diagonal()), np.where(some, whole, np.nan)
+    for fitted, new in (gappy, whole), (whole, gappy), (whole / 5000, gappy / 5000):
+        fit = ts.fit(model, data(fitted), ts.CAVI(effort=0.1))
+        assert not fit.predict(data(new), all_new=True).warnings
+        scaled = np.where(rng.random((len(new), 1)) < 0.6, np.nan, 100 * new)
+        assert "8 groups" in only_warning(fit.predict(data(scaled)), "far_from_fit")

@@ -70,7 +70,8 @@ def describe_prediction(prediction: Prediction, folder: Path) -> None:
         [printable(group, 40), f"{size:,}", f"{score:.3f}"]
         for group, size, score in odd.select("group", "n_rows", "mean_log_density").rows()
     ]
-    show(overview.Table("The least typical groups", ["group", "rows", "log-density"], rows, 0))
+    if prediction.shares is None:  # with gaps, it would rank the groups by their filled cells
+        show(overview.Table("The least typical groups", ["group", "rows", "log-density"], rows, 0))
     for warning in prediction.warnings:
         warn(warning)
     describe_folder(folder)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy.sparse import eye_array
@@ -11,6 +12,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import offsets_of
 from torchsan.errors import coded
 from torchsan.inference.posterior.predictive import NEW
+from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.cuts import nearness
 from torchsan.metaclusters.geometry import UNSUPPORTED, typical_rows
 from torchsan.metaclusters.kinds import place_groups
@@ -24,7 +26,8 @@ from torchsan.text import plural, printable, some
 SCORED_ROWS, FEWEST_SCORED = 40_000, 2000  # the first is shared among a sampler's draws
 FEWEST_ROWS = 10  # to judge a group or a spread by
 ROWS_OF_A_GROUP = 1000
-LEAST_MARGIN = 2  # nats
+FEWEST_FAR = 5
+LEAST_MARGIN, BOUND_MARGIN = 2, 3  # nats
 SQUEEZED = 0.05  # of the least standard deviation that any fitted group or population has
 FALSE_ALARMS = 0.001  # for a whole table
 
@@ -67,38 +70,59 @@ def far_from_the_fit(fit: FitRecord, data: GroupedData, log_density: np.ndarray)
     values = fit.posterior.family.comparable(data.rows(index))
     cure = "Check that the units, the transforms and the order of the columns are those of the fit."
     if far.any():
-        names = some(
-            [repr(printable(x, 40)) for x in data.group_names.filter(far)[:4]], 4, int(far.sum())
-        )
         features = some(_out_of_range(fit, values[far[data.groups_of(index)]]), 4)
         cause = f"Most out of range: {features}." if features else "No one feature is out of range."
         yield coded(
             "far_from_fit",
-            f"Most rows of {plural(int(far.sum()), 'group')} ({names}) are far less likely than "
+            f"Most rows of {_named(data, far)} are far less likely than "
             f"those that were fitted, so their labels mean little. {cause} {cure}",
         )
-    elif squeezed := _squeezed(fit, values):
+    elif (narrow := _squeezed(fit, values, data.groups_of(index), data.n_groups)).any():
+        features = [repr(fit.feature_names[i]) for i in np.flatnonzero(narrow.any(0))]
         yield coded(
             "far_from_fit",
-            f"The new rows vary far less than any fitted group or population in "
-            f"{some(squeezed, 4)}. {cure}",
+            f"The rows of {_named(data, narrow.any(1))} vary far less than any fitted group or "
+            f"population in {some(features, 4)}. {cure}",
         )
+
+
+def _named(data: GroupedData, chosen: np.ndarray) -> str:
+    names = [repr(printable(name, 40)) for name in data.group_names.filter(chosen)[:4]]
+    return f"{plural(count := int(chosen.sum()), 'group')} ({some(names, 4, count)})"
 
 
 def _far_groups(fit: FitRecord, data: GroupedData, log_density: np.ndarray) -> np.ndarray:
-    """(J,): whether most of a group's rows are unlikely. A small one counts only if all are.
+    """(J,): whether most of a group's rows are unlikely. A few count only if most of all are.
 
     Unlikely is as far below the fitted rows' first percentile as that is below their median.
     """
     if (training := training_log_densities(fit)) is None:
         return np.zeros(data.n_groups, bool)
     low, median = np.quantile(training, [0.01, 0.5])
-    floor, below = low - max(median - low, LEAST_MARGIN), np.zeros(data.n_groups)
+    floor: Any = low - max(median - low, LEAST_MARGIN)
+    by_cell = _entropies(fit) if data.has_gaps or np.isnan(fit.sample.values).any() else None
+    below, rows = np.zeros((2, data.n_groups))
     for chunk in data.chunks():
-        unlikely = data.positions[chunk][log_density[chunk] < floor]
-        below += np.bincount(data.groups_of(unlikely), minlength=data.n_groups)
-    judged = (data.group_sizes >= FEWEST_ROWS) | (2 * below.sum() > data.n_rows)
-    return judged & (2 * below > data.group_sizes)
+        places = np.array(data.positions[chunk])
+        seen = np.ones((len(places), 1), bool)
+        if by_cell is not None:  # rows with other cells cannot be compared, so use a bound
+            seen = ~np.isnan(data.rows(places).values)
+            floor = -(seen @ by_cell) - BOUND_MARGIN * (1 + np.sqrt(seen.sum(1)))
+        groups = data.groups_of(places)
+        below += np.bincount(groups, log_density[chunk] < floor, data.n_groups)
+        rows += np.bincount(groups, seen.any(1), data.n_groups)
+    return (2 * below > rows) & ((below >= FEWEST_FAR) | (2 * below.sum() > rows.sum()))
+
+
+def _entropies(fit: FitRecord) -> np.ndarray:
+    """(d,): the most that each feature can have. Their sum bounds a row's expected surprise."""
+    most = []
+    for feature, column in enumerate(fit.sample.values.T):
+        levels, column = fit.posterior.family.levels_of(feature), column[~np.isnan(column)]
+        variance = (column.var() if len(column) else 0) + fit.posterior.family.is_discrete(feature)
+        normal = np.log(2 * np.pi * np.e * (variance or 1)) / 2
+        most.append(normal if levels is None else np.log(len(levels)))
+    return np.array(most)
 
 
 def _out_of_range(fit: FitRecord, values: np.ndarray) -> list[str]:
@@ -116,8 +140,11 @@ def _out_of_range(fit: FitRecord, values: np.ndarray) -> list[str]:
     return [text for _, text in sorted(found)]
 
 
-def _squeezed(fit: FitRecord, values: np.ndarray) -> list[str]:
-    """Features on a smaller scale than they were fitted on. Such rows may be very likely."""
+def _squeezed(fit: FitRecord, values: np.ndarray, owners: np.ndarray, n_groups: int) -> np.ndarray:
+    """(J, d): where some rows (n, d) are on too small a scale. Such rows may be very likely.
+
+    If the groups are too small to judge, their rows are judged together.
+    """
     groups, pieces = traits_of(fit, "groups"), traits_of(fit, "obs")
     groups = groups._replace(moments=np.array(groups.moments[:, :SCORED_ROWS]))
     least = np.full(len(groups.names), np.inf)
@@ -127,10 +154,14 @@ def _squeezed(fit: FitRecord, values: np.ndarray) -> list[str]:
     ):
         enough = sets @ traits.moments[0] >= FEWEST_ROWS
         least = np.minimum(least, np.where(enough, traits.mixed(sets)[1], np.inf).min(0))
-    cells = np.ma.masked_invalid(values[:, groups.features])
-    judged = groups.numeric & np.isfinite(least) & (cells.count(0) >= 2 * FEWEST_ROWS)
-    narrow = judged & (cells.std(0).filled(np.inf) < SQUEEZED * least)
-    return [repr(fit.feature_names[feature]) for feature in groups.features[narrow]]
+    by_group = membership(owners, n_groups).T
+    new = groups._replace(moments=np.array([by_group @ x for x in groups.powers(values)]))
+    narrow = np.zeros((n_groups, values.shape[1]), bool)
+    for sets in eye_array(n_groups), np.ones((1, n_groups)):
+        judged = groups.numeric & np.isfinite(least) & (sets @ new.moments[0] >= 2 * FEWEST_ROWS)
+        found = judged & (new.mixed(sets)[1] < SQUEEZED * least)
+        narrow[:, groups.features[groups.numeric]] |= found[:, groups.numeric]
+    return narrow
 
 
 def changed_kinds(

@@ -86,7 +86,7 @@ class Prediction(Clustering):
     obs_pieces: np.ndarray | None = None  # (N,), if the fit's populations are not made of atoms
     shares: np.ndarray | None = None  # (J, populations), estimated if rows have gaps
     training_log_density: float | None = None
-    notes: tuple[str, ...] = ()  # on the choice of a device
+    notes: tuple[str, ...] = ()
 
     @property
     def mean_log_density(self) -> float:
@@ -229,6 +229,10 @@ def predict(
         seen = kinds.labels[~fit.blank_groups]
         group_metaclusters[1][blank] = by_chance(group_metaclusters[0][blank], seen)
     obs_metaclusters = populations.in_input_order()
+    if data.has_gaps or np.isnan(fit.sample.values).any():
+        notes += (
+            "A log-density is of a row's filled cells: compare only rows that have the same.",
+        )
     training = drift.training_log_densities(fit)
     changed = drift.changed_kinds(fit, data, fitted, counts)
     return Prediction(
