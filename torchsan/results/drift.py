@@ -12,7 +12,6 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import offsets_of
 from torchsan.errors import coded
 from torchsan.inference.posterior.predictive import NEW
-from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.cuts import nearness
 from torchsan.metaclusters.geometry import UNSUPPORTED, typical_rows
 from torchsan.metaclusters.kinds import place_groups
@@ -154,8 +153,7 @@ def _squeezed(fit: FitRecord, values: np.ndarray, owners: np.ndarray, n_groups: 
     ):
         enough = sets @ traits.moments[0] >= FEWEST_ROWS
         least = np.minimum(least, np.where(enough, traits.mixed(sets)[1], np.inf).min(0))
-    by_group = membership(owners, n_groups).T
-    new = groups._replace(moments=np.array([by_group @ x for x in groups.powers(values)]))
+    new = groups._replace(moments=groups.sums(values, owners, n_groups))
     narrow = np.zeros((n_groups, values.shape[1]), bool)
     for sets in eye_array(n_groups), np.ones((1, n_groups)):
         judged = groups.numeric & np.isfinite(least) & (sets @ new.moments[0] >= 2 * FEWEST_ROWS)

@@ -4,7 +4,6 @@ A trait is a numeric feature, or one level of a categorical one. Strays are left
 them would set the scale. A kind's means are of all its rows, and a population's of the sample's.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from torchsan.results.summaries.memo import for_all_cuts
 from torchsan.text import printable
 
 MOST_TRAITS = 60
-CHUNK_ROWS = 1 << 14
+CHUNK_ROWS = 1 << 16
 RAREST_LEVEL = 0.005
 LEVEL_MARK = " = "  # between a feature and its level, in a trait's name
 
@@ -59,12 +58,17 @@ class Traits(NamedTuple):
         sd = np.where(sd > 0, sd, np.inf)
         return Profiles(means, (means - centre) / sd, spreads / sd, weights @ self.moments[0])
 
-    def powers(self, values: np.ndarray) -> Iterator[np.ndarray]:
-        """What the `moments` are sums of, each (n, T), for rows (n, d)."""
-        cells = values[:, self.features]
-        seen = ~np.isnan(cells)
-        cells = np.where(seen, np.where(self.numeric, cells, cells == self.levels) - self.centre, 0)
-        yield from (seen.astype(float), cells, cells**2)
+    def sums(self, values: np.ndarray, sets: np.ndarray, n_sets: int) -> np.ndarray:
+        """The `moments` (3, n_sets, T) of rows (n, d) that are in these sets (n,)."""
+        moments, members = np.empty((3, n_sets, len(self.names))), membership(sets, n_sets).T
+        sizes = np.bincount(sets, minlength=n_sets)
+        for trait, column in enumerate(values.T[self.features]):
+            empty, level = np.isnan(column), self.levels[trait]
+            cells = (column if np.isnan(level) else column == level) - self.centre[trait]
+            cells[empty] = 0
+            seen = sizes - np.bincount(sets[empty], minlength=n_sets)
+            moments[:, :, trait] = seen, members @ cells, members @ cells**2
+        return moments
 
 
 def traits_of(fit: FitRecord, sets: str = "atoms") -> Traits:
@@ -113,11 +117,13 @@ def sum_by_group(fit: FitRecord, data: GroupedData) -> GroupMoments:
     moments = data.allocate(np.float64, (3, data.n_groups, len(traits.names)))
     moments[:] = 0
 
-    def sums(chunk: slice) -> tuple[slice, list[np.ndarray]]:
+    def sums(chunk: slice) -> tuple[slice, np.ndarray]:
         groups = data.chunk_groups(chunk)
         values = fit.posterior.family.comparable(read := data.rows(chunk))
-        tame = membership(groups - groups[0]).T * ~fit.cutter.fence.strays_among(read, values)
-        return slice(groups[0], groups[-1] + 1), [tame @ x for x in traits.powers(values)]
+        if (strays := fit.cutter.fence.strays_among(read, values)).any():
+            values = np.where(strays[:, None], np.nan, values)
+        first, last = groups[0], groups[-1] + 1
+        return slice(first, last), traits.sums(values, groups - first, last - first)
 
     for groups, own in spread(sums, data.chunks(CHUNK_ROWS)):
         moments[:, groups] += own
@@ -131,8 +137,7 @@ def _of_groups(fit: FitRecord) -> Traits:
     if stored and np.array_equal(stored.traits[:2], [traits.features, traits.levels], True):
         return traits._replace(centre=np.array(stored.traits[2]), moments=stored.moments)
     sample = fit.sample.take(~fit.cutter.strays)
-    by_group = membership(sample.groups, fit.n_groups).T
-    return traits._replace(moments=np.array([by_group @ x for x in traits.powers(sample.values)]))
+    return traits._replace(moments=traits.sums(sample.values, sample.groups, fit.n_groups))
 
 
 def level_text(fit: FitRecord, feature: int, level: float) -> str:
