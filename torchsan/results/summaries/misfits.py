@@ -30,7 +30,7 @@ def distances_to_kinds(fit: FitRecord) -> np.ndarray:
 
 def typical_members(fit: FitRecord, kinds: int, count: int) -> list[np.ndarray]:
     """For each of the first kinds, the groups nearest its centre."""
-    distances, found = distances_to_kinds(fit), []
+    distances, found = np.where(fit.blank_groups, np.inf, distances_to_kinds(fit)), []
     for kind in range(min(kinds, fit.n_group_metaclusters)):
         inside = np.flatnonzero(fit.group_metaclusters == kind)
         found.append(inside[np.argsort(distances[inside], kind="stable")[:count]])
