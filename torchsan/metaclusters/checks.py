@@ -64,7 +64,7 @@ def _with_gaps(family: Family, values: np.ndarray) -> np.ndarray:
         return family.coordinates(family.encode(typical_rows(family, values))).T.numpy()
 
     points, empty = coordinates(values), np.isnan(values)
-    for feature in np.flatnonzero(empty.any(0)):
+    for feature in np.flatnonzero(empty.any(0)).tolist():
         if (levels := family.levels_of(feature)) is not None:
             each = np.ones((len(levels), values.shape[1]))
             each[:, feature] = levels

@@ -77,15 +77,15 @@ def far_from_the_fit(fit: FitRecord, data: GroupedData, log_density: np.ndarray)
             f"those that were fitted, so their labels mean little. {cause} {cure}",
         )
     elif (narrow := _squeezed(fit, values, data.groups_of(index), data.n_groups)).any():
-        features = [repr(fit.feature_names[i]) for i in np.flatnonzero(narrow.any(0))]
+        squeezed = [repr(fit.feature_names[i]) for i in np.flatnonzero(narrow.any(0))]
         yield coded(
             "far_from_fit",
-            f"The rows of {_named(data, narrow.any(1))} vary far less than any fitted group or "
-            f"population in {some(features, 4)}. {cure}",
+            f"The rows of {_named(data, narrow.any(axis=1))} vary far less than any fitted group or "
+            f"population in {some(squeezed, 4)}. {cure}",
         )
 
 
-def _named(data: GroupedData, chosen: np.ndarray) -> str:
+def _named(data: GroupedData, chosen: Any) -> str:
     names = [repr(printable(name, 40)) for name in data.group_names.filter(chosen)[:4]]
     return f"{plural(count := int(chosen.sum()), 'group')} ({some(names, 4, count)})"
 
