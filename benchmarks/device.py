@@ -12,7 +12,7 @@ import time
 from common import ROOT, run, show
 
 import torchsan as ts
-from torchsan.inference.engine.threads import threaded
+from torchsan.inference.runtime.threads import threaded
 
 sys.path.append(str(ROOT / "tests"))
 from pretend import pretending

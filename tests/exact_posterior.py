@@ -12,9 +12,9 @@ import torch
 from scipy import stats
 
 import torchsan as ts
+from torchsan.common.draws import seeded
 from torchsan.kernels.family import tensor
 from torchsan.kernels.margins import around_gaps
-from torchsan.randomness import seeded
 
 GROUPS = np.array([0, 0, 1, 2])
 DRAWS = 150_000

@@ -14,7 +14,7 @@ from unittest import mock
 import torch
 from torch.utils import backend_registration
 
-from torchsan.inference.engine import devices
+from torchsan.inference.runtime import devices
 
 aten = torch.ops.aten
 AVAILABLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")

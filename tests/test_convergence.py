@@ -8,11 +8,11 @@ from helpers import ari, bind
 from pyro.ops.stats import split_gelman_rubin
 
 import torchsan as ts
+from torchsan.common.draws import seeded
 from torchsan.inference.engine.job import Job
 from torchsan.inference.methods.mcmc import chains, starts
 from torchsan.inference.methods.mcmc.split_merge import dividing
 from torchsan.inference.posterior import agreement
-from torchsan.randomness import seeded
 
 SHORT = ts.Gibbs(burn_in=60, draws=120, kept_draws=80, effort=0.25)
 

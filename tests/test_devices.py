@@ -5,11 +5,11 @@ from helpers import QUICK, assert_same_state, started
 from scipy.special import log_ndtr
 
 import torchsan as ts
-from torchsan.inference.engine import devices
+from torchsan.common.torch_state import full_precision
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.devices import Placement, Total
-from torchsan.inference.engine.precision import full_precision
 from torchsan.inference.engine.sweep import accumulate, sweep
+from torchsan.inference.runtime import devices
+from torchsan.inference.runtime.devices import Placement, Total
 from torchsan.kernels import intervals
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")

@@ -12,7 +12,7 @@ import pytest
 from helpers import QUICK
 
 import torchsan as ts
-from torchsan.files import atomic
+from torchsan.common.files import atomic
 
 STEPS = "rename", "replace", "unlink", "rmdir", "mkdir", "fsync"
 MINE = {
@@ -172,7 +172,7 @@ def test_a_fresh_mount_point_counts_as_empty(fit, tmp_path):
 KILLED_IN_A_WRITE = """
 import os, sys
 from pathlib import Path
-from torchsan.files import atomic, replacing_files
+from torchsan.common.files import atomic, replacing_files
 
 with (
     atomic(Path("report.html")) as file,
@@ -207,7 +207,7 @@ import resource, signal
 import numpy as np, polars as pl
 from pathlib import Path
 from torchsan.cli.writing import write_table
-from torchsan.files import atomic
+from torchsan.common.files import atomic
 from torchsan.inference.engine.events import Progress
 from torchsan.report.tensorboard import TensorBoard
 

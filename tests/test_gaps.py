@@ -13,13 +13,13 @@ from kernel_cases import make
 from scipy import stats
 
 import torchsan as ts
+from torchsan.common.draws import seeded
 from torchsan.data.holding.donors import filled
 from torchsan.data.holding.rows import Rows
 from torchsan.inference.engine import cavi
 from torchsan.kernels import gaps
 from torchsan.kernels.family import encode_around_gaps, score_rows, sum_rows, tensor
 from torchsan.kernels.margins import Margin
-from torchsan.randomness import seeded
 
 SMALL = {"max_group_clusters": 3, "max_obs_clusters": 5}
 NAMES = ["gaussian", "gaussian in steps", "diagonal in steps", "fixed_variance", "poisson"]

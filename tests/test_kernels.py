@@ -10,13 +10,13 @@ from kernel_cases import CASES, K, make
 from scipy import stats
 
 import torchsan as ts
+from torchsan.common.draws import seeded
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.sweep import accumulate
+from torchsan.inference.runtime.devices import Placement
 from torchsan.kernels import intervals
 from torchsan.kernels.family import tensor
-from torchsan.randomness import seeded
 
 SMALL = {"max_group_clusters": 3, "max_obs_clusters": 5}
 every_kernel = pytest.mark.parametrize("name", CASES)

@@ -14,10 +14,11 @@ from kernel_cases import CASES, make
 from pretend import pretending
 
 import torchsan as ts
-from torchsan import checkup
-from torchsan.inference.engine import cavi, devices, probing
+from torchsan.cli import checkup
+from torchsan.inference.engine import cavi
 from torchsan.inference.engine.checkpoint import Checkpoints
-from torchsan.inference.engine.devices import Placement
+from torchsan.inference.runtime import devices
+from torchsan.inference.runtime.devices import Placement
 from torchsan.kernels import gaps
 
 pytestmark = [
@@ -262,7 +263,7 @@ def test_auto_keeps_float64_off_a_card_that_is_slow_in_it(monkeypatch, method, o
         return 100 if device.type == "cpu" else {torch.float32: 5, torch.float64: 320}[dtype]
 
     monkeypatch.setattr(devices, "WORTH_A_GPU", 1000)
-    monkeypatch.setattr(probing, "_seconds", seconds)
+    monkeypatch.setattr(devices, "_seconds", seconds)
     with pretending() as ledger:
         fit = ts.fit(ts.FiSAN(**SMALL), make("gaussian")[1], method)
     assert (ledger.launches.total() > 10) == on_card != ("float64" in str(fit.notes))

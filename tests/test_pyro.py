@@ -15,10 +15,10 @@ from scipy import stats
 
 import torchsan as ts
 from examples.student_t import StudentT
+from torchsan.common.draws import seeded
 from torchsan.kernels.constraints import with_constraints
 from torchsan.kernels.family import Family, tensor
 from torchsan.kernels.fixed_variance import FixedVarianceFamily
-from torchsan.randomness import seeded
 
 SMALL = {"max_group_clusters": 3, "max_obs_clusters": 4}
 

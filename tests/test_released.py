@@ -151,6 +151,12 @@ def test_its_example_kernel_and_program_and_a_monitor(release, tmp_path):
     subprocess.run([sys.executable, "-c", USE_THE_EXTENSIONS], cwd=tmp_path, check=True)
 
 
+def test_a_constant_that_is_set_at_its_old_path_takes_effect(monkeypatch):
+    old = importlib.import_module("torchsan.data.store")
+    monkeypatch.setattr(old, "LARGE_BYTES", 0)
+    assert old.is_large([ROOT / "README.md"])
+
+
 def test_star_imports_and_the_weights_of_a_mixture():
     names = {}
     exec("from torchsan.inference.job import *\nfrom torchsan.results.simulation import *", names)

@@ -20,10 +20,10 @@ from helpers import QUICK, ari, events
 
 import torchsan as ts
 from torchsan.cli.results import RunWriter
-from torchsan.inference.engine import processes
 from torchsan.inference.engine.events import Monitor
 from torchsan.inference.engine.packing import storable
-from torchsan.inference.engine.processes import Processes, own_device
+from torchsan.inference.runtime import processes
+from torchsan.inference.runtime.processes import Processes, own_device
 from torchsan.inference.search import tuning
 
 TRAIN = [sys.executable, str(ROOT / "train.py"), "output.report=false"]

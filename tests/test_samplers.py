@@ -11,7 +11,7 @@ from scipy.special import gammaln
 
 import torchsan as ts
 from torchsan.catalogue import hdp, hmfm
-from torchsan.draws import walk_on_log_scale
+from torchsan.common.draws import seeded, walk_on_log_scale
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.job import Job
 from torchsan.inference.methods.mcmc import own_atoms
@@ -22,7 +22,6 @@ from torchsan.inference.methods.mcmc.split_merge.dividing import Allocation
 from torchsan.inference.methods.mcmc.starts import starting_labels, starting_states
 from torchsan.inference.methods.mcmc.tilted_gamma import draw_tilted_gamma
 from torchsan.kernels.family import tensor
-from torchsan.randomness import seeded
 from torchsan.weights import base_sampling, telescoping
 from torchsan.weights.base_sampling import SampledBase
 from torchsan.weights.dirichlet import Dirichlet

@@ -7,8 +7,8 @@ from helpers import ari, assert_same_state, started
 
 import torchsan as ts
 from torchsan.inference.engine import cavi, quick, shortlist
-from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.sweep import sweep
+from torchsan.inference.runtime.devices import Placement
 from torchsan.inference.search import tuning
 from torchsan.kernels.gaussian import GaussianFamily
 

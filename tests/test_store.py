@@ -8,11 +8,11 @@ import pytest
 from helpers import QUICK
 
 import torchsan as ts
+from torchsan.common.workers import working
 from torchsan.data.holding import rows, store
 from torchsan.data.reading import delimited, sorting, source
-from torchsan.inference.engine import devices
+from torchsan.inference.runtime import devices
 from torchsan.results import clustering
-from torchsan.workers import working
 
 
 @pytest.fixture

@@ -12,11 +12,12 @@ import torch
 from helpers import QUICK, started
 
 import torchsan as ts
-from torchsan import cores, workers
-from torchsan.inference.engine import shortlist, threads
+from torchsan.common import workers
+from torchsan.inference.engine import shortlist
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.methods.mcmc.rows import Atoms, draw_rows
 from torchsan.inference.posterior import densities
+from torchsan.inference.runtime import threads
 from torchsan.kernels.gaussian import GaussianFamily
 from torchsan.kernels.products import batched
 
@@ -40,9 +41,9 @@ def seen(monkeypatch):
 def machine(tmp_path, monkeypatch):
     """Eight cores, and a way to write their /proc and /sys/fs/cgroup."""
     monkeypatch.delenv("OMP_NUM_THREADS")
-    monkeypatch.setattr(cores, "_allowed", lambda: set(range(8)))
-    monkeypatch.setattr(cores, "PROC", tmp_path / "proc")
-    monkeypatch.setattr(cores, "CGROUP", tmp_path / "cgroup")
+    monkeypatch.setattr(workers, "_allowed", lambda: set(range(8)))
+    monkeypatch.setattr(workers, "PROC", tmp_path / "proc")
+    monkeypatch.setattr(workers, "CGROUP", tmp_path / "cgroup")
 
     def write(name, text):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -155,7 +156,7 @@ def test_results_keep_their_order_and_an_error_arrives():
 def test_a_containers_quota_limits_the_cores(files, expected, machine):
     for name, text in files.items():
         machine(name, text)
-    assert cores.usable_cores() == expected
+    assert workers.usable_cores() == expected
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no affinity masks")
@@ -163,7 +164,7 @@ def test_the_affinity_mask_limits_the_cores():
     allowed = os.sched_getaffinity(0)
     try:
         os.sched_setaffinity(0, {min(allowed)})
-        assert cores.usable_cores() == 1
+        assert workers.usable_cores() == 1
     finally:
         os.sched_setaffinity(0, allowed)
 

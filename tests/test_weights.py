@@ -6,8 +6,8 @@ import torch
 from scipy import stats
 from scipy.special import digamma
 
+from torchsan.common.draws import seeded
 from torchsan.kernels.family import tensor
-from torchsan.randomness import seeded
 from torchsan.weights.dirichlet import Dirichlet
 from torchsan.weights.stick import StickBreaking
 

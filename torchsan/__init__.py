@@ -6,12 +6,12 @@ Names are imported on first use, so that the command line can answer without loa
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchsan import moved
+from torchsan.legacy import paths as _paths
 
-moved.install()  # before any module that it answers for is imported
+_paths.install()  # before any module that it answers for is imported
 
 from torchsan import catalogue, kernels
-from torchsan.errors import FitWarning, InputError
+from torchsan.common.errors import FitWarning, InputError
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Pyro
 
 if TYPE_CHECKING:

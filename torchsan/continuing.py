@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchsan.common.errors import InputError
+from torchsan.common.text import some
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.levels import distinct_values
 from torchsan.data.holding.spec import MOST_LEVELS, OpenRecipe
-from torchsan.errors import InputError
 from torchsan.inference.engine.layouts import carry_over
 from torchsan.inference.engine.state import BoundModel, Factors
 from torchsan.inference.settings import Method
@@ -18,7 +19,6 @@ from torchsan.kernels.settings import Categorical, Regression
 from torchsan.models.settings import Model, VariationalModel
 from torchsan.results.fit import Fit
 from torchsan.results.prediction import match_groups
-from torchsan.text import some
 from torchsan.weights.law import Layout
 
 

@@ -8,13 +8,12 @@ import numpy as np
 
 from torchsan import catalogue, kernels
 from torchsan.catalogue.pairing import default_method
+from torchsan.common.errors import FitWarning, InputError, need, suggest
 from torchsan.data.grouped import GroupedData
-from torchsan.errors import FitWarning, InputError, suggest
 from torchsan.fitting import fit
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
-from torchsan.optional import need
 from torchsan.results.prediction import Prediction, predict
 
 need("sklearn", "torchsan.estimator")

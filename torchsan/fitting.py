@@ -15,13 +15,14 @@ from typing import Any, TypeVar
 import torch
 
 from torchsan.catalogue.pairing import check_pair, default_method, ignored_keys
+from torchsan.common.errors import DeviceMemoryError, FitWarning, InputError
+from torchsan.common.files import user_path
+from torchsan.common.torch_state import full_precision
 from torchsan.continuing import Continuation, continuation
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.levels import distinct_values
 from torchsan.data.holding.oddities import oddities, pile_notes, raw_count_notes
 from torchsan.data.holding.serial import run_length
-from torchsan.errors import DeviceMemoryError, FitWarning, InputError
-from torchsan.files import user_path
 from torchsan.inference.engine.blocks import SOFTMAX_WORK, Blocks
 from torchsan.inference.engine.checkpoint import (
     Checkpoints,
@@ -29,17 +30,16 @@ from torchsan.inference.engine.checkpoint import (
     kernel_in,
     read_checkpoint,
 )
-from torchsan.inference.engine.devices import Placement, out_of_memory
 from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import pack_factors
-from torchsan.inference.engine.precision import full_precision
-from torchsan.inference.engine.processes import Processes
 from torchsan.inference.engine.resuming import Latest
-from torchsan.inference.engine.threads import threaded
 from torchsan.inference.methods.dispatch import solve
 from torchsan.inference.methods.limits import check_memory
 from torchsan.inference.posterior.base import Solution
+from torchsan.inference.runtime.devices import Placement, out_of_memory
+from torchsan.inference.runtime.processes import Processes
+from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.kernels.extras import check_gaps
 from torchsan.kernels.family import Family

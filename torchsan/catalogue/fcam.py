@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING, ClassVar
 
 from torchsan.catalogue.fisan import fisan_like
+from torchsan.common.settings import Count, Positive
 from torchsan.models.settings import GammaPrior, NestedModel, TwoLevelModel
-from torchsan.settings import Count, Positive
 
 if TYPE_CHECKING:
     from torchsan.weights.law import WeightLaw

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchsan.catalogue.fisan import fisan_like
-from torchsan.draws import (
+from torchsan.common.draws import (
     Acceptance,
     draw_log_gamma,
 )
-from torchsan.floors import SMALLEST_SHAPE
+from torchsan.common.floors import SMALLEST_SHAPE
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments

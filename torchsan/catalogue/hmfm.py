@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchsan.catalogue.fisan import fisan_like
-from torchsan.draws import (
+from torchsan.common.draws import (
     Acceptance,
     draw_categorical,
     draw_gamma,
@@ -25,8 +25,8 @@ from torchsan.draws import (
     log_rising,
     walk_on_log_scale,
 )
-from torchsan.errors import InputError
-from torchsan.floors import NEVER, SMALLEST_SHAPE
+from torchsan.common.errors import InputError
+from torchsan.common.floors import NEVER, SMALLEST_SHAPE
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments

@@ -1,7 +1,7 @@
 """Which models go with which methods."""
 
 from torchsan import catalogue
-from torchsan.errors import InputError, coded
+from torchsan.common.errors import InputError, coded
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.models.settings import Model
 

@@ -22,10 +22,10 @@ from torchsan.cli.config import (
     with_kernel_columns,
 )
 from torchsan.cli.startup import importing
-from torchsan.errors import FitWarning, suggest
+from torchsan.common.errors import FitWarning, suggest
+from torchsan.common.settings import Settings
 from torchsan.inference.settings import CAVI, Method
 from torchsan.models.settings import Capacity, Model, TwoLevelModel
-from torchsan.settings import Settings
 
 DEFAULT_HOLDOUT = 0.2
 
@@ -65,7 +65,7 @@ def run(config: Config) -> None:
         from torchsan.cli.reading import read
         from torchsan.cli.writing import write_table
         from torchsan.fitting import fit
-        from torchsan.inference.engine.threads import threaded
+        from torchsan.inference.runtime.threads import threaded
         from torchsan.report import terminal
         from torchsan.results.comparison import compare
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import Field
 
+from torchsan.common.errors import InputError
+from torchsan.common.settings import Names, Settings
 from torchsan.data.holding.spec import TableSpec
-from torchsan.errors import InputError
 from torchsan.inference.settings import Method
 from torchsan.kernels.settings import Gaussian, Kernel
 from torchsan.models.settings import Model
-from torchsan.settings import Names, Settings
 
 if TYPE_CHECKING:
     from torchsan.results.fit import Fit

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, FromRun, Output, section
 from torchsan.cli.startup import importing
-from torchsan.files import user_path
+from torchsan.common.files import user_path
 from torchsan.metaclusters.settings import Metaclusters
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from pydantic import Field
 
 from torchsan.cli.config import Config, Device
 from torchsan.cli.startup import importing
-from torchsan.cores import usable_cores
-from torchsan.settings import Settings
+from torchsan.common.settings import Settings
+from torchsan.common.workers import usable_cores
 
 PACKAGES = "torchsan", "torch", "pyro-ppl", "numpy", "scipy", "polars", "pyarrow", "hydra-core"
 VARIABLES = "CUDA_VISIBLE_DEVICES", "OMP_NUM_THREADS", "TORCH_ALLOW_TF32_CUBLAS_OVERRIDE"
@@ -27,7 +27,7 @@ class Options(Settings):
 def run(config: Config) -> None:
     options = Options(**config)
     with importing():
-        from torchsan.checkup import CHECKS, Checkup, present_devices
+        from torchsan.cli.checkup import CHECKS, Checkup, present_devices
 
     present = present_devices()
     devices = [name for name in options.devices or present if name != "cpu"]

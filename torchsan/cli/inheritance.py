@@ -9,8 +9,8 @@ from hydra.core.hydra_config import HydraConfig
 from torchsan.cli.config import Config
 from torchsan.cli.request import Request
 from torchsan.cli.run_folder import CONFIG, OF_THE_FOLDER, saved_config
-from torchsan.errors import InputError
-from torchsan.files import user_path
+from torchsan.common.errors import InputError
+from torchsan.common.files import user_path
 
 CONTINUED = ("data", "model", "kernel")
 CHOICES = ("model", "kernel", "inference")  # each choice has keys of its own

@@ -25,13 +25,19 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from torchsan import launch
 from torchsan.cli import as_typed
 from torchsan.cli.inheritance import with_open_keys
 from torchsan.cli.overrides import explain
 from torchsan.cli.run_folder import run_dir_asked, sweep_folder
-from torchsan.errors import DeviceMemoryError, InputError, NoSuchColumn, ProcessError, suggest
-from torchsan.text import printable
+from torchsan.common.errors import (
+    DeviceMemoryError,
+    InputError,
+    NoSuchColumn,
+    ProcessError,
+    suggest,
+)
+from torchsan.common.text import printable
+from torchsan.inference.runtime import launch
 
 COMMANDS = {
     "train": "fit a model and write a run folder",

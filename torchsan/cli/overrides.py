@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
 from torchsan.cli.as_typed import PATHS
-from torchsan.errors import suggest
+from torchsan.common.errors import suggest
 
 
 def explain(error: Exception, command: str, arguments: list[str], configs: Path) -> str:

@@ -6,7 +6,7 @@ import warnings
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, Device, FromRun, Output, Threads, section, take_data
 from torchsan.cli.startup import importing
-from torchsan.errors import FitWarning, InputError, codes_of
+from torchsan.common.errors import FitWarning, InputError, codes_of
 
 
 class Options(FromRun):
@@ -27,7 +27,7 @@ def run(config: Config) -> None:
     with importing(options.threads):
         from torchsan.cli.reading import read
         from torchsan.cli.writing import write_json, write_table
-        from torchsan.inference.engine.threads import threaded
+        from torchsan.inference.runtime.threads import threaded
         from torchsan.report import terminal
 
     with threaded(options.threads):

@@ -4,10 +4,10 @@ import shlex
 
 from torchsan.cli.config import Config, Threads, take_data
 from torchsan.cli.startup import importing
-from torchsan.errors import InputError
-from torchsan.settings import Settings
-from torchsan.text import printable
-from torchsan.workers import working
+from torchsan.common.errors import InputError
+from torchsan.common.settings import Settings
+from torchsan.common.text import printable
+from torchsan.common.workers import working
 
 
 class Options(Settings):

@@ -6,13 +6,13 @@ from pathlib import Path
 
 from torchsan.cli.config import Config, Location
 from torchsan.cli.run_folder import RUNS
+from torchsan.common.files import user_path
 from torchsan.data.grouped import GroupedData, read_like, read_table
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading.paths import list_files
 from torchsan.data.reading.watching import watched
 from torchsan.data.simulating.simulate import simulate
-from torchsan.files import user_path
 from torchsan.report.screen import ProgressLine
 
 

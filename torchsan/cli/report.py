@@ -3,8 +3,8 @@
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, FromRun
 from torchsan.cli.startup import importing
-from torchsan.errors import InputError
-from torchsan.files import user_path
+from torchsan.common.errors import InputError
+from torchsan.common.files import user_path
 
 
 def run(config: Config) -> None:

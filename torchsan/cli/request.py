@@ -19,10 +19,10 @@ from torchsan.cli.config import (
     take_method,
     take_model,
 )
+from torchsan.common.settings import Positive, Settings
 from torchsan.inference.settings import Method
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
-from torchsan.settings import Positive, Settings
 
 
 class Options(Settings):

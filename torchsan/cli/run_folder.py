@@ -14,10 +14,10 @@ import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
-from torchsan import launch
 from torchsan.cli.config import Config, Output
-from torchsan.errors import InputError
-from torchsan.files import atomic, discard, leftovers, user_path
+from torchsan.common.errors import InputError
+from torchsan.common.files import atomic, discard, leftovers, user_path
+from torchsan.inference.runtime import launch
 
 RUNS = Path("runs")
 CONFIG = "config.yaml"

@@ -4,9 +4,9 @@ import shlex
 
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, Output, Seed, section
+from torchsan.common.settings import Settings
+from torchsan.common.text import plural
 from torchsan.data.simulating.designs import Design
-from torchsan.settings import Settings
-from torchsan.text import plural
 
 
 class Options(Settings):

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from torchsan.workers import asked_by_environment
+from torchsan.common.workers import asked_by_environment
 
 
 @contextmanager

@@ -11,8 +11,8 @@ from torchsan.cli.config import (
 from torchsan.cli.inheritance import inherit
 from torchsan.cli.request import Request
 from torchsan.cli.startup import importing
+from torchsan.common.files import user_path
 from torchsan.data.holding.spec import PACKAGE_PREFIX
-from torchsan.files import user_path
 
 
 def run(config: Config) -> None:
@@ -38,7 +38,7 @@ def run(config: Config) -> None:
 
     with importing(request.options.threads):
         from torchsan.cli.training import train
-        from torchsan.inference.engine.threads import threaded
+        from torchsan.inference.runtime.threads import threaded
 
     with threaded(request.options.threads):
         train(request, folder, in_place)

@@ -17,14 +17,14 @@ from torchsan.cli.config import with_kernel_columns
 from torchsan.cli.request import Request
 from torchsan.cli.results import RunWriter
 from torchsan.cli.run_folder import CHECKPOINT
+from torchsan.common.errors import FitWarning
+from torchsan.common.files import atomic, recover
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.spec import OpenRecipe
-from torchsan.errors import FitWarning
-from torchsan.files import atomic, recover
 from torchsan.fitting import Fitting, as_interrupted
-from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.events import Monitor, Progress
-from torchsan.inference.engine.processes import Processes, agreed_device, joined, own_device
+from torchsan.inference.runtime.devices import Placement
+from torchsan.inference.runtime.processes import Processes, agreed_device, joined, own_device
 from torchsan.report import terminal
 from torchsan.report.safeguard import dispensable
 from torchsan.results.fit import Fit, load

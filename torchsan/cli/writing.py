@@ -10,8 +10,8 @@ from typing import Any
 import polars as pl
 import pyarrow.parquet
 
-from torchsan.files import atomic
-from torchsan.workers import ahead
+from torchsan.common.files import atomic
+from torchsan.common.workers import ahead
 
 # Text that has apostrophes already gets one more, so that no two texts are written alike.
 FORMULA_START = r"^'*\s*[=+\-@]"

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from torchsan.common.errors import InputError, coded
 from torchsan.data.grouped import GroupedData, read_like
 from torchsan.data.holding import components, transforms
 from torchsan.data.holding.levels import recode
 from torchsan.data.holding.spec import Recipe, Transform
-from torchsan.errors import InputError, coded
 
 
 def conform(

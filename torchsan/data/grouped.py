@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
+from torchsan.common.errors import InputError
 from torchsan.data.holding import splitting
 from torchsan.data.holding.labels import label_text, look_alike_notes, text_labels
 from torchsan.data.holding.rows import SortedRows, group_order, offsets_of
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading import reader
-from torchsan.errors import InputError
 
 
 class GroupedData(SortedRows):

@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from torchsan.settings import Count, Positive, Settings
+from torchsan.common.settings import Count, Positive, Settings
 
 Effort = Annotated[float, Field(gt=0, le=1000)]
 

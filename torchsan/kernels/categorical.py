@@ -11,15 +11,15 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import pad
 
+from torchsan.common.draws import draw_log_gamma
+from torchsan.common.floors import LOG_SMALL
+from torchsan.common.text import some
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.levels import distinct_values, refuse_identifier
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.spec import MOST_LEVELS
-from torchsan.draws import draw_log_gamma
-from torchsan.floors import LOG_SMALL
 from torchsan.kernels.family import Family, Parameters, Predictor, Put, tensor
 from torchsan.kernels.gaps import Summed
-from torchsan.text import some
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution

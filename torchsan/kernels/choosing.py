@@ -3,9 +3,9 @@
 from collections.abc import Collection, Mapping
 from typing import NoReturn
 
+from torchsan.common.errors import InputError, suggest
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.levels import distinct_values
-from torchsan.errors import InputError, suggest
 
 FEWEST_ROWS = 20  # in fewer, a measurement may well have only two values
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchsan.common.draws import SUMMARY_SEED, seeded
 from torchsan.kernels.family import Family, Parameters
-from torchsan.randomness import SUMMARY_SEED, seeded
 
 Sites = Callable[[Parameters], Parameters]
 

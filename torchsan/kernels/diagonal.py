@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchsan.common.draws import draw_log_gamma
+from torchsan.common.floors import LOG_SMALL
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.scales import measure_scales
-from torchsan.draws import draw_log_gamma
-from torchsan.floors import LOG_SMALL
 from torchsan.kernels.family import Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import DiagonalGaps
 from torchsan.kernels.prior_settings import NormalPrior

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsan.draws import draw_bartlett
+from torchsan.common.draws import draw_bartlett
 from torchsan.kernels import intervals
 
 

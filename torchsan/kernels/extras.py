@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
-from torchsan.errors import InputError
 from torchsan.kernels.prior_settings import GROUP_MEAN
 
 EXPOSURE = "_exposure"

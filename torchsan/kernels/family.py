@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints, transform_to
 
+from torchsan.common.errors import InputError
+from torchsan.common.settings import Registry
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
-from torchsan.errors import InputError
 from torchsan.kernels.gaps import Gaps
 from torchsan.kernels.products import batched
 from torchsan.kernels.quadratic import Quadratic
-from torchsan.registry import Registry
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Self
 import torch
 from torch import Tensor
 
+from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
-from torchsan.errors import InputError
 from torchsan.kernels.family import Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import FixedVarianceGaps
 from torchsan.kernels.prior_settings import KnownVariance

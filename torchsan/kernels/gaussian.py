@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchsan.common.draws import draw_bartlett
+from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
-from torchsan.draws import draw_bartlett
-from torchsan.errors import InputError
 from torchsan.kernels.family import Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import GaussianGaps, conditionals
 from torchsan.kernels.prior_settings import NormalPrior

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
-from torchsan.errors import InputError
 from torchsan.kernels.diagonal import DiagonalFamily, NormalGamma
 from torchsan.kernels.extras import covariate_key, covariates_of
 from torchsan.kernels.family import Parameters, per_feature, tensor

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsan.errors import InputError
+from torchsan.common.errors import InputError
 from torchsan.kernels.distributions import ByColumns, Levels, OverCell
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.common.text import some
 from torchsan.data.holding.rows import Rows
 from torchsan.kernels.adaptive import AdaptiveGaussianFamily
 from torchsan.kernels.categorical import CategoricalFamily
@@ -17,7 +18,6 @@ from torchsan.kernels.family import Family, Parameters, Predictor, Put, tensor
 from torchsan.kernels.gaps import ProductGaps
 from torchsan.kernels.gaussian import GaussianFamily
 from torchsan.kernels.poisson import PoissonFamily
-from torchsan.text import some
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution

@@ -8,11 +8,11 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import text_labels
 from torchsan.data.holding.rows import Rows, offsets_of
 from torchsan.data.holding.scales import measure_scales
-from torchsan.errors import InputError
 from torchsan.kernels import extras
 from torchsan.kernels.diagonal import DiagonalFamily, prior_fields
 from torchsan.kernels.family import Parameters, tensor

@@ -13,10 +13,10 @@ import torch
 from scipy.special import stdtr
 from torch import Tensor
 
+from torchsan.common.floors import TINY
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
-from torchsan.floors import TINY
 from torchsan.kernels import intervals
 from torchsan.kernels.diagonal import prior_fields
 from torchsan.kernels.extras import EXPOSURE, exposure_of, typical_exposure

@@ -7,8 +7,8 @@ import re
 from abc import abstractmethod
 from typing import TYPE_CHECKING, ClassVar, Literal
 
+from torchsan.common.settings import Matrix, Names, Positive, Positives, Reals, Settings, Steps
 from torchsan.kernels.prior_settings import GROUP_MEAN
-from torchsan.settings import Matrix, Names, Positive, Positives, Reals, Settings, Steps
 
 if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.common.text import some
 from torchsan.data.holding.rows import Rows
 from torchsan.kernels.family import Family, Parameters, tensor
-from torchsan.text import some
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution

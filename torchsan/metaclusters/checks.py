@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from torchsan.floors import TINY
+from torchsan.common.floors import TINY
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.weights import shares
 from torchsan.kernels.family import Family

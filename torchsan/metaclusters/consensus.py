@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.workers import in_order
 from torchsan.inference.posterior.base import Posterior
 from torchsan.metaclusters import populations, stability
 from torchsan.metaclusters.checks import membership
@@ -22,8 +24,6 @@ from torchsan.metaclusters.smooth import (
     softmax,
 )
 from torchsan.metaclusters.space import Space, as_points, coordinates
-from torchsan.randomness import SUMMARY_SEED
-from torchsan.workers import in_order
 
 RUNS, RUN_ROWS, RUN_SHARE = 8, 5000, 0.8  # each run takes so many rows, and at most this share
 VOTING_ROWS = 16_000

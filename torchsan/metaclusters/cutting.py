@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsan.common.draws import SUMMARY_SEED
 from torchsan.inference.posterior.labels import rank_by_size
 from torchsan.metaclusters import checks, kinds, populations, stability
 from torchsan.metaclusters.consensus import Consensus
@@ -13,7 +14,6 @@ from torchsan.metaclusters.cuts import Candidate, GroupCut, RowCut, Structure, n
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, Diagnosis
 from torchsan.metaclusters.geometry import UNSUPPORTED, overlap_of_levels
 from torchsan.metaclusters.settings import MOST
-from torchsan.randomness import SUMMARY_SEED
 
 # Where groups are shifted, the atoms round their positions off by about this distance.
 RESOLUTION = 0.03

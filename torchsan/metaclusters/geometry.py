@@ -5,12 +5,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import torch
 
+from torchsan.common.draws import SUMMARY_SEED, seeded
+from torchsan.common.floors import TINY
 from torchsan.data.holding.oddities import find_piles
 from torchsan.data.holding.rows import Rows
-from torchsan.floors import TINY
 from torchsan.inference.posterior.base import Posterior
 from torchsan.kernels.family import Family, Parameters, tensor
-from torchsan.randomness import SUMMARY_SEED, seeded
 
 MOST_DIMENSIONS = 64  # beyond this, only the directions in which the atoms' means differ are kept
 SIMULATED_ROWS = 400  # from each atom, for a kernel that does not state its moments

@@ -7,8 +7,8 @@ from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import cdist, pdist
 from scipy.special import ndtri
 
+from torchsan.common.draws import SUMMARY_SEED
 from torchsan.metaclusters.checks import membership
-from torchsan.randomness import SUMMARY_SEED
 
 MOST_KINDS = 60  # that the automatic cut looks at
 # Below this mean silhouette, kinds overlap so much that they are not worth naming.

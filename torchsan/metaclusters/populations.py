@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
-from torchsan.floors import TINY
+from torchsan.common.floors import TINY
 from torchsan.metaclusters.geometry import Geometry
 
 # How far the density must fall between two peaks: about as far as between equal normals that are

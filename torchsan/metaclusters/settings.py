@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import BeforeValidator
 
-from torchsan.settings import Settings
+from torchsan.common.settings import Settings
 
 AUTO = "auto"
 MOST = 1000

@@ -9,14 +9,14 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from torchsan.floors import TINY
+from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.floors import TINY
 from torchsan.inference.posterior.base import Posterior
 from torchsan.kernels.family import score_rows, sum_rows
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.geometry import Sample, typical_rows
 from torchsan.metaclusters.kinds import Tree, place_groups
 from torchsan.metaclusters.populations import Level
-from torchsan.randomness import SUMMARY_SEED
 
 REPEATS = 4
 MOST_ROWS, EM_STEPS = 4000, 5

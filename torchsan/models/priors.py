@@ -12,12 +12,11 @@ import polars as pl
 import torch
 from scipy import stats
 
-from torchsan.draws import draw_log_gamma
-from torchsan.errors import InputError
-from torchsan.floors import SMALL
-from torchsan.host import on_host
+from torchsan.common.draws import draw_log_gamma, seeded
+from torchsan.common.errors import InputError
+from torchsan.common.floors import SMALL
+from torchsan.common.torch_state import on_host
 from torchsan.models.settings import Model, NestedModel
-from torchsan.randomness import seeded
 from torchsan.weights.dirichlet import Dirichlet
 from torchsan.weights.law import WeightLaw
 from torchsan.weights.stick import StickBreaking

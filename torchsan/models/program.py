@@ -14,8 +14,8 @@ from pyro.poutine.runtime import InferDict
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsan.common.floors import IMPOSSIBLE, TINY
 from torchsan.data.grouped import GroupedData
-from torchsan.floors import IMPOSSIBLE, TINY
 from torchsan.kernels.constraints import with_constraints
 from torchsan.kernels.family import Parameters, Put, score_rows
 from torchsan.models import released_hooks

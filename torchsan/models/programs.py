@@ -10,7 +10,7 @@ from pyro.ops.indexing import Vindex
 from pyro.poutine.runtime import InferDict
 from torch import Tensor
 
-from torchsan.errors import InputError
+from torchsan.common.errors import InputError
 from torchsan.kernels.family import Family, Parameters
 from torchsan.kernels.margins import around_gaps
 from torchsan.models.batch import Batch, Globals

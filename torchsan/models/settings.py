@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, InstanceOf
 
-from torchsan.errors import InputError
+from torchsan.common.errors import InputError
+from torchsan.common.settings import Positive, Settings
 from torchsan.kernels.settings import Categorical, Gaussian, Kernel, Mixed
-from torchsan.settings import Positive, Settings
 
 if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData

@@ -5,7 +5,7 @@ import pyro.distributions as dist
 from pyro.ops.indexing import Vindex
 from torch import Tensor
 
-from torchsan.floors import SMALLEST_SHAPE
+from torchsan.common.floors import SMALLEST_SHAPE
 from torchsan.kernels.family import Parameters, tensor
 from torchsan.weights.law import WeightLaw
 from torchsan.weights.shared_base import SharedBase

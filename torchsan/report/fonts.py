@@ -8,7 +8,7 @@ from anyascii import anyascii
 from matplotlib import font_manager
 from matplotlib.ft2font import FT2Font
 
-from torchsan.text import printable
+from torchsan.common.text import printable
 
 
 def families_for(characters: Iterable[str]) -> list[str]:

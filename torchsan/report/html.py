@@ -12,8 +12,8 @@ import jinja2
 import numpy as np
 from matplotlib.image import imsave
 
-from torchsan.files import atomic, user_path
-from torchsan.host import on_host
+from torchsan.common.files import atomic, user_path
+from torchsan.common.torch_state import on_host
 from torchsan.report import plots, story
 from torchsan.report.payload import payload
 from torchsan.report.safeguard import dispensable

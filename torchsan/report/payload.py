@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from torchsan.randomness import SUMMARY_SEED
+from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.text import printable
 from torchsan.report.scatter import histogram_edges, limits
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.associations import facts_of
@@ -20,7 +21,6 @@ from torchsan.results.summaries.overview import feature_label
 from torchsan.results.summaries.traits import traits_of
 from torchsan.results.summaries.views import MOST_BARS, best_views, map_of
 from torchsan.results.summaries.words import descriptions
-from torchsan.text import printable
 
 MOST_KINDS, MOST_POPULATIONS = 24, 40
 MANY_GROUPS, KINDS_OF_MANY = 20_000, 12  # each cut takes a pass over the groups

@@ -16,6 +16,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchsan.common.text import plural
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.report import fonts
 from torchsan.report.finding import composition, differences, group_map, heatmap
@@ -29,7 +30,6 @@ from torchsan.results.summaries.densities import default_grid, overall_densities
 from torchsan.results.summaries.tables import mean_weights
 from torchsan.results.summaries.traits import traits_of
 from torchsan.results.summaries.trees import tree_of
-from torchsan.text import plural
 
 __all__ = [
     "checks",

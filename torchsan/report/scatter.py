@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
-from torchsan.errors import InputError
+from torchsan.common.errors import InputError
 from torchsan.report.finding import population_legend
 from torchsan.report.levels import profiles
 from torchsan.report.palette import INK, WIDTH

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsan.common.text import plural, printable
 from torchsan.metaclusters.cuts import Cut
 from torchsan.results.fit import Fit
 from torchsan.results.summaries import associations, misfits, words
 from torchsan.results.summaries.colours import colours
 from torchsan.results.summaries.overview import Table
-from torchsan.text import plural, printable
 
 MOST_CARDS, MEMBERS, MOST_LISTED = 60, 3, 10
 FIRM = 0.9

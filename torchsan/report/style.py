@@ -8,7 +8,7 @@ import matplotlib
 import polars as pl
 from matplotlib.figure import Figure
 
-from torchsan.host import on_host
+from torchsan.common.torch_state import on_host
 from torchsan.report import fonts
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.associations import facts_of

@@ -11,12 +11,12 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from torchsan.common.text import markdown
 from torchsan.inference.engine.events import OCCUPIED, Monitor, Progress
 from torchsan.report import plots
 from torchsan.report.safeguard import dispensable
 from torchsan.results.fit import Fit
 from torchsan.results.summaries import overview
-from torchsan.text import markdown
 
 OUTCOMES = (
     "n_group_metaclusters",

@@ -7,6 +7,7 @@ from pathlib import Path
 import polars as pl
 from rich.text import Text
 
+from torchsan.common.text import plural, printable
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.events import Monitor, Progress
 from torchsan.report.screen import ProgressLine, Screen
@@ -14,7 +15,6 @@ from torchsan.results.fit import Fit
 from torchsan.results.prediction import Prediction
 from torchsan.results.summaries import overview
 from torchsan.results.summaries.warnings import notes_about
-from torchsan.text import plural, printable
 
 MOST_ROWS = 12
 

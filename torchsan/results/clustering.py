@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.spec import Recipe
-from torchsan.errors import InputError
 from torchsan.inference.posterior.labels import in_input_order
-from torchsan.randomness import SUMMARY_SEED
 from torchsan.results.returning import CURE, Witnesses, check_rows, length_of, with_labels
 
 TABLE_BLOCK_ROWS = 1 << 20

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.sparse import eye_array
 from scipy.spatial.distance import cdist
 
+from torchsan.common.errors import coded
+from torchsan.common.text import plural, printable, some
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import offsets_of
-from torchsan.errors import coded
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.metaclusters.cuts import nearness
 from torchsan.metaclusters.geometry import UNSUPPORTED, typical_rows
@@ -20,7 +21,6 @@ from torchsan.results.record import FitRecord
 from torchsan.results.summaries.memo import for_all_cuts
 from torchsan.results.summaries.traits import members_of, traits_of
 from torchsan.results.uncertain import ExpectedCounts
-from torchsan.text import plural, printable, some
 
 SCORED_ROWS, FEWEST_SCORED = 40_000, 2000  # the first is shared among a sampler's draws
 FEWEST_ROWS = 10  # to judge a group or a spread by
@@ -80,7 +80,7 @@ def far_from_the_fit(fit: FitRecord, data: GroupedData, log_density: np.ndarray)
         squeezed = [repr(fit.feature_names[i]) for i in np.flatnonzero(narrow.any(0))]
         yield coded(
             "far_from_fit",
-            f"The rows of {_named(data, narrow.any(axis=1))} vary far less than any fitted group or "
+            f"The rows of {_named(data, narrow.any(1))} vary far less than any fitted group or "
             f"population in {some(squeezed, 4)}. {cure}",
         )
 

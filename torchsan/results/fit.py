@@ -9,12 +9,12 @@ from warnings import warn
 import numpy as np
 import polars as pl
 
+from torchsan.common.errors import FitWarning, InputError, suggest
+from torchsan.common.files import user_path
+from torchsan.common.torch_state import methods_on_host, on_host
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import label_text
-from torchsan.errors import FitWarning, InputError, suggest
-from torchsan.files import user_path
-from torchsan.host import methods_on_host, on_host
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Kernel

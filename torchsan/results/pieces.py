@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine.threads import spread, threaded
 from torchsan.inference.posterior.labels import in_input_order
+from torchsan.inference.runtime.threads import spread, threaded
 from torchsan.metaclusters.consensus import Consensus, find_consensus
 from torchsan.metaclusters.geometry import UNSUPPORTED
 from torchsan.metaclusters.space import coordinates

@@ -10,14 +10,15 @@ import polars as pl
 import torch
 from torch.nn.functional import one_hot
 
+from torchsan.common.errors import DeviceMemoryError, InputError, coded
+from torchsan.common.text import plural
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import log_jacobian
-from torchsan.errors import DeviceMemoryError, InputError, coded
 from torchsan.inference.engine.blocks import SOFTMAX_WORK
-from torchsan.inference.engine.devices import Downloads, Placement, out_of_memory
-from torchsan.inference.engine.threads import threaded
 from torchsan.inference.posterior.labels import Labels, RowLabels, in_input_order
 from torchsan.inference.posterior.predictive import NEW, Scores
+from torchsan.inference.runtime.devices import Downloads, Placement, out_of_memory
+from torchsan.inference.runtime.threads import threaded
 from torchsan.kernels.extras import FittedGroups, check_gaps
 from torchsan.metaclusters.checks import membership
 from torchsan.results import drift
@@ -26,7 +27,6 @@ from torchsan.results.imputation import Imputer
 from torchsan.results.pieces import label_rows
 from torchsan.results.record import FitRecord, by_chance, rows_at_pieces
 from torchsan.results.uncertain import ExpectedCounts, estimate_shares
-from torchsan.text import plural
 
 SWEEPS_A_FIT = 50
 

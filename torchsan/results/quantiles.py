@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.workers import in_order
 from torchsan.data.grouped import GroupedData
-from torchsan.randomness import SUMMARY_SEED
 from torchsan.results.sample import RowSample
-from torchsan.workers import in_order
 
 ROOM = 1 << 23  # cells; smaller data is kept whole
 FEWEST_QUANTILES = 32

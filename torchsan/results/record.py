@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 from torch import Tensor
 
-from torchsan.errors import InputError, codes_of, suggest
-from torchsan.inference.engine.threads import threaded
+from torchsan.common.errors import InputError, codes_of, suggest
 from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import Method
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.consensus import Consensus

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData, read_like
 from torchsan.data.holding.levels import UNSEEN
 from torchsan.data.holding.spec import Recipe
 from torchsan.data.reading.annotated import is_anndata
-from torchsan.errors import InputError
 
 WITNESS_ROWS, WITNESS_CELLS = 2000, 1 << 17
 CURE = "Give the table as it was read, or label this one with fit.predict(table).label(table)."

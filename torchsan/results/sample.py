@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsan.common.draws import SUMMARY_SEED
 from torchsan.data.grouped import GroupedData
 from torchsan.kernels.family import Family
-from torchsan.randomness import SUMMARY_SEED
 
 SAMPLE_ROWS = 40_000
 SAMPLE_CELLS = 1 << 20

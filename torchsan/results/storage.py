@@ -17,10 +17,11 @@ import polars as pl
 import safetensors.torch
 
 from torchsan import catalogue, kernels
+from torchsan.common.errors import InputError, coded
+from torchsan.common.files import is_vacant, recover, replacing_files, user_path
+from torchsan.common.settings import is_ours, module_of
 from torchsan.data.holding.spec import Recipe
 from torchsan.data.holding.store import scan_held
-from torchsan.errors import InputError, coded
-from torchsan.files import is_vacant, recover, replacing_files, user_path
 from torchsan.inference.engine import packing
 from torchsan.inference.engine.packing import nest, unnest
 from torchsan.inference.posterior.base import Posterior, Stored
@@ -33,7 +34,6 @@ from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import GroupCut, Metaclustering, RowCut
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
-from torchsan.registry import is_ours, module_of
 from torchsan.results.quantiles import Quantiles
 from torchsan.results.record import FitRecord, GroupMoments
 from torchsan.results.returning import Witnesses

@@ -3,13 +3,13 @@
 import numpy as np
 from torch import Tensor
 
+from torchsan.common.draws import SUMMARY_SEED
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine.threads import spread
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.predictive import runs
+from torchsan.inference.runtime.threads import spread
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.space import coordinates
-from torchsan.randomness import SUMMARY_SEED
 from torchsan.results.record import FitRecord
 
 CHUNK_ROWS = 1 << 14  # a group's weights are estimated from at most so many

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsan.draws import Acceptance, draw_gamma, draw_log_gamma, log_rising
-from torchsan.floors import SMALL, SMALLEST_SHAPE
+from torchsan.common.draws import Acceptance, draw_gamma, draw_log_gamma, log_rising
+from torchsan.common.floors import SMALL, SMALLEST_SHAPE
 from torchsan.weights.law import WeightLaw
 
 

@@ -7,7 +7,7 @@ import torch
 from scipy.special import digamma, gammaln
 from torch import Tensor
 
-from torchsan.draws import draw_log_gamma, log_rising
+from torchsan.common.draws import draw_log_gamma, log_rising
 from torchsan.weights.law import WeightLaw
 
 

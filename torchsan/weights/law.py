@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchsan.draws import Acceptance, draw_gamma
+from torchsan.common.draws import Acceptance, draw_gamma
 from torchsan.weights.labels import LabelPrior
 
 CELLS_AT_ONCE = 1 << 22

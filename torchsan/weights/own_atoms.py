@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchsan.floors import NEVER, TINY
+from torchsan.common.floors import NEVER, TINY
 from torchsan.weights.law import Layout, WeightLaw
 from torchsan.weights.stick import StickBreaking
 

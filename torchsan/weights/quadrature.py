@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv, gammaincinv, ndtr
 
-from torchsan.floors import SMALLEST_SHAPE
+from torchsan.common.floors import SMALLEST_SHAPE
 
 # With Q nodes, a factor of this shape leaves an error of about shape ** (1 − Q) nats.
 ERROR = 1e-4

@@ -11,8 +11,8 @@ import torch
 from scipy.special import digamma, gammaln
 from torch import Tensor
 
-from torchsan.draws import draw_gamma, draw_log_gamma
-from torchsan.floors import IMPOSSIBLE, SMALLEST_SHAPE
+from torchsan.common.draws import draw_gamma, draw_log_gamma
+from torchsan.common.floors import IMPOSSIBLE, SMALLEST_SHAPE
 from torchsan.weights.base_sampling import SampledBase
 from torchsan.weights.law import CELLS_AT_ONCE, Layout
 from torchsan.weights.quadrature import Rule, beta_rule, gamma_rule

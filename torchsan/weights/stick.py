@@ -11,8 +11,8 @@ from scipy.special import betaln, digamma
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsan.draws import Acceptance, draw_gamma, draw_log_gamma, log_rising, tally
-from torchsan.floors import SMALL
+from torchsan.common.draws import Acceptance, draw_gamma, draw_log_gamma, log_rising, tally
+from torchsan.common.floors import SMALL
 from torchsan.weights.law import WeightLaw
 
 SLICE_DECAY = 0.5

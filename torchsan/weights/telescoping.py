@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsan.draws import (
+from torchsan.common.draws import (
     Acceptance,
     draw_categorical,
     draw_log_gamma,
@@ -14,7 +14,7 @@ from torchsan.draws import (
     log_rising,
     walk_on_log_scale,
 )
-from torchsan.floors import NEVER
+from torchsan.common.floors import NEVER
 from torchsan.weights.dirichlet import Dirichlet
 
 

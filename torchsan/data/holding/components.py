@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torchsan.common.errors import InputError
+from torchsan.common.text import plural
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Projection
-from torchsan.errors import InputError
-from torchsan.text import plural
 
 MOST_EXACT = 2048  # columns; beyond, the covariance matrix is not formed
 PASSES, SPARE_DIRECTIONS = 8, 20

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from torchsan.text import some
+from torchsan.common.text import some
 
 # Dashes, quotes, and Cyrillic and Greek letters, that are drawn like a plain character.
 TWINS = dict(

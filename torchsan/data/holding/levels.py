@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from torchsan.common.errors import InputError
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import MOST_LEVELS
-from torchsan.errors import InputError
 
 UNSEEN = -1  # in new data, the code of any level that the fitted data did not have
 FIRST_LOOK = 1000  # rows, which is enough to see that most features are not categories

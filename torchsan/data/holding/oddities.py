@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torchsan.common.errors import coded
+from torchsan.common.text import some
 from torchsan.data.holding.rows import SortedRows
-from torchsan.errors import coded
-from torchsan.text import some
 
 SAMPLE_CELLS = 1 << 19
 # A code repeats, and lies this many times the range of the other values away from them all.

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import polars as pl
 
+from torchsan.common.files import temporary_array
 from torchsan.data.holding.spec import Recipe
-from torchsan.files import temporary_array
 
 CHUNK_CELLS = 1 << 21
 SMALL_CHUNK_ROWS = 1 << 13  # for work that takes a number for each row and atom

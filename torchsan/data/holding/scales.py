@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsan.common.errors import InputError
+from torchsan.common.workers import in_order
 from torchsan.data.holding.oddities import find_codes
 from torchsan.data.holding.rows import Rows, SortedRows
-from torchsan.errors import InputError
-from torchsan.workers import in_order
 
 FENCE = 1e3  # in typical deviations from the median
 MAX_REACH = 1e30  # in spreads; squares of anything farther swamp the sweep's smallest weights

@@ -5,8 +5,8 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
 
-from torchsan.errors import suggest
-from torchsan.settings import Count, Names, Numbers, Positive, Settings
+from torchsan.common.errors import suggest
+from torchsan.common.settings import Count, Names, Numbers, Positive, Settings
 
 PACKAGE_PREFIX = "package:"
 MOST_LEVELS = 200  # of a categorical feature

@@ -5,8 +5,8 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
+from torchsan.common.errors import InputError
 from torchsan.data.holding.rows import SortedRows, offsets_of
-from torchsan.errors import InputError
 
 HOLDOUT_STREAM = 0x5917  # apart from the streams of a fit with the same seed
 RowsT = TypeVar("RowsT", bound=SortedRows)

@@ -14,10 +14,10 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet
 
+from torchsan.common.errors import InputError
+from torchsan.common.files import is_vacant, recover, replacing_files
 from torchsan.data.holding.rows import SortedRows, offsets_of
 from torchsan.data.holding.spec import Recipe, TableSpec
-from torchsan.errors import InputError
-from torchsan.files import is_vacant, recover, replacing_files
 
 FORMAT_VERSION = 2
 MANIFEST = "store.json"

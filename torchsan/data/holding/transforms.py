@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from torchsan.common.errors import InputError
+from torchsan.common.workers import in_order
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Transform
-from torchsan.errors import InputError
-from torchsan.workers import in_order
 
 POINTWISE = {"log": np.log, "log1p": np.log1p, "probit": ndtri}
 INVERSES = {

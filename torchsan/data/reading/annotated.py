@@ -8,11 +8,10 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from torchsan.common.errors import InputError, need, suggest
 from torchsan.data.reading.columns import unique_names
 from torchsan.data.reading.source import Source, batch_rows, damaged, parsing
 from torchsan.data.reading.typed_columns import from_pandas
-from torchsan.errors import InputError, suggest
-from torchsan.optional import need
 
 KIND = "AnnData"
 OBS_NAMES = "obs_names"

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from torchsan.common.errors import InputError, suggest
+from torchsan.common.text import plural, some
 from torchsan.data.holding.labels import joint_labels, text_labels
 from torchsan.data.holding.spec import TableSpec, Transform
 from torchsan.data.holding.transforms import DOMAINS, apply_pointwise
@@ -21,8 +23,6 @@ from torchsan.data.reading.numbers import ID_NAME, NumberReader, is_numeric
 from torchsan.data.reading.panel import Panel
 from torchsan.data.reading.source import FORMAT_KEYS, Input, Source, readable
 from torchsan.data.reading.wanted import cofactor_notes, wanted_transforms
-from torchsan.errors import InputError, suggest
-from torchsan.text import plural, some
 
 WIDE_FEATURE = "value"
 FILE_ROW = "file_row"

@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from torchsan.errors import InputError, NoSuchColumn, suggest
+from torchsan.common.errors import InputError, NoSuchColumn, suggest
 
 # What R and pandas call a column of row numbers or row names, and what `unique_names` calls it.
 INDEX_NAME = re.compile(r"(Unnamed: \d+(\.\d+)*|\.\.\.\d+|__index_level_\d+__)( \(repeat \d+\))?")

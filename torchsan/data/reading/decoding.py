@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import polars as pl
 
-from torchsan.errors import InputError
+from torchsan.common.errors import InputError
 
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

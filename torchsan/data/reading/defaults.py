@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import polars as pl
 
+from torchsan.common.errors import InputError, suggest
+from torchsan.common.text import some
 from torchsan.data.reading.columns import is_index
 from torchsan.data.reading.numbers import counts_rows, is_numeric, names_rows
 from torchsan.data.reading.source import Source
-from torchsan.errors import InputError, suggest
-from torchsan.text import some
 
 TRUE_LABELS = ("true_group_cluster", "true_cluster")  # written by `torchsan simulate`
 TOTALS = ("total", "totals", "grand total", "sum")

@@ -13,11 +13,11 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.csv
 
+from torchsan.common.errors import InputError
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.columns import find_header, matches, unique_names
 from torchsan.data.reading.decoding import Text
 from torchsan.data.reading.source import FORMATS, Source
-from torchsan.errors import InputError
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 HEAD_LINES = 100

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from torchsan.common.errors import InputError, need
 from torchsan.data.reading.columns import fold, matches, unique_names
 from torchsan.data.reading.source import Source, batch_rows, damaged, parsing
-from torchsan.errors import InputError
-from torchsan.optional import need
 
 KIND = "an FCS file"
 # Channels that time or count the events, as their names fold.

@@ -9,12 +9,12 @@ import pyarrow as pa
 import pyarrow.ipc
 import pyarrow.parquet
 
+from torchsan.common.errors import InputError, suggest
 from torchsan.data.holding.labels import label_text, text_labels
 from torchsan.data.reading.columns import find_header, unique_names
 from torchsan.data.reading.delimited import HEAD_LINES
 from torchsan.data.reading.source import Source, batch_rows
 from torchsan.data.reading.typed_columns import from_arrow, from_pandas, may_hold_numbers
-from torchsan.errors import InputError, suggest
 
 FRAME = "The data frame"
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import polars as pl
 
+from torchsan.common.errors import InputError
+from torchsan.common.text import some
 from torchsan.data.reading.decoding import Text
 from torchsan.data.reading.source import Source
-from torchsan.errors import InputError
-from torchsan.text import some
 
 CHUNK_CHARACTERS = 1 << 24
 UNPARSED = pl.exceptions.PolarsError, pl.exceptions.PanicException

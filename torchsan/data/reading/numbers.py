@@ -5,7 +5,7 @@ import re
 import numpy as np
 import polars as pl
 
-from torchsan.errors import InputError
+from torchsan.common.errors import InputError
 
 MISSING = ["", "na", "n/a", "nan", "null", "none", "<na>", "#n/a", "#div/0!", "-", ".", "?"]
 SPACERS = "[ '’\u00a0\u202f\u2009]"

@@ -1,8 +1,8 @@
 """Whether a feature means the same in every file."""
 
+from torchsan.common.errors import InputError
 from torchsan.data.reading.columns import fold
 from torchsan.data.reading.source import Source
-from torchsan.errors import InputError
 
 
 class Panel:

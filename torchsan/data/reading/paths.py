@@ -7,10 +7,10 @@ import re
 from collections import defaultdict
 from pathlib import Path, PurePath
 
+from torchsan.common.errors import InputError, suggest
+from torchsan.common.files import user_path
 from torchsan.data.holding.spec import PACKAGE_PREFIX
 from torchsan.data.reading.source import FORMATS
-from torchsan.errors import InputError, suggest
-from torchsan.files import user_path
 
 PACKED = r"(\.gz|\.bz2|\.xz|\.zip)?"
 TABLE_NAME = re.compile(rf"(?i)[^._~].*\.(parquet|pq|arrow|feather|ipc|xlsx|(csv|tsv){PACKED})")

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from torchsan.common.errors import InputError, need, suggest
 from torchsan.data.reading.columns import matches
 from torchsan.data.reading.formats import PandasFrame
 from torchsan.data.reading.source import parsing
-from torchsan.errors import InputError, suggest
-from torchsan.optional import need
 
 # Once unpacked: a workspace, or one object in binary or as text.
 R_SIGNATURE = rb"RD[ABX][23]\r?\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n"

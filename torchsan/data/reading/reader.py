@@ -9,6 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from torchsan.common.errors import InputError
+from torchsan.common.files import user_path
+from torchsan.common.text import plural, some
+from torchsan.common.workers import working
 from torchsan.data.holding import components, transforms
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.levels import natural_order, recode, refuse_identifier
@@ -23,10 +27,6 @@ from torchsan.data.reading.paths import group_labels, sort_out
 from torchsan.data.reading.sample_sheet import SampleSheet
 from torchsan.data.reading.sorting import DiskSpace, MemorySpace, sort_by_group
 from torchsan.data.reading.source import Input
-from torchsan.errors import InputError
-from torchsan.files import user_path
-from torchsan.text import plural, some
-from torchsan.workers import working
 
 INHERITED = (
     *("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal"),

@@ -10,6 +10,9 @@ from typing import Any
 
 import polars as pl
 
+from torchsan.common.errors import InputError
+from torchsan.common.files import user_path
+from torchsan.common.text import plural
 from torchsan.data.holding.labels import joint_labels, named, text_labels
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Recipe, TableSpec
@@ -18,9 +21,6 @@ from torchsan.data.reading.numbers import NumberReader, is_numeric
 from torchsan.data.reading.opening import open_file, open_frame
 from torchsan.data.reading.paths import stem
 from torchsan.data.reading.source import Source, readable
-from torchsan.errors import InputError
-from torchsan.files import user_path
-from torchsan.text import plural
 
 KEY = "data.sample_column"
 LABEL = "__index_level_0__"  # no fact has this name, since index columns are left out

@@ -10,16 +10,16 @@ import numpy as np
 import polars as pl
 import pyarrow.parquet
 
+from torchsan.common.errors import InputError
+from torchsan.common.files import map_new, temporary_array
+from torchsan.common.text import plural
+from torchsan.common.workers import in_order
 from torchsan.data.holding.labels import look_alike_notes, named
 from torchsan.data.holding.rows import SortedRows, group_order, offsets_of
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading import watching
 from torchsan.data.reading.cleaning import Chunk, Cleaner
 from torchsan.data.reading.codebook import Codebook
-from torchsan.errors import InputError
-from torchsan.files import map_new, temporary_array
-from torchsan.text import plural
-from torchsan.workers import in_order
 
 BAND_CELLS = 1 << 24  # of the sorted values, written together
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import polars as pl
 import pyarrow as pa
 
+from torchsan.common.errors import InputError
 from torchsan.data.reading.columns import finder, resolve
-from torchsan.errors import InputError
 
 BATCH_CELLS = 1 << 22
 FORMATS = "CSV, TSV, Parquet, Arrow, xlsx, JSON Lines, FCS, h5ad, SPSS, Stata, SAS or R"

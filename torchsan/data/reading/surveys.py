@@ -8,13 +8,12 @@ from typing import Any
 
 import polars as pl
 
+from torchsan.common.errors import InputError, need
+from torchsan.common.text import some
 from torchsan.data.holding.labels import label_text, text_labels
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.formats import in_batches
 from torchsan.data.reading.source import Source, damaged, parsing
-from torchsan.errors import InputError
-from torchsan.optional import need
-from torchsan.text import some
 
 # By the ending of pyreadstat's function for each.
 PROGRAMS = {"sav": "SPSS", "por": "SPSS", "dta": "Stata", "sas7bdat": "SAS", "xport": "SAS"}

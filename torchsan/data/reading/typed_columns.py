@@ -6,8 +6,8 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 
+from torchsan.common.errors import InputError
 from torchsan.data.holding.labels import label_text
-from torchsan.errors import InputError
 
 PERIOD = "pandas.period"
 types = pa.types

@@ -3,10 +3,10 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import TypeVar
 
+from torchsan.common.errors import InputError, NoSuchColumn, suggest
+from torchsan.common.text import some
 from torchsan.data.holding.spec import TableSpec, Transform
 from torchsan.data.reading.columns import finder
-from torchsan.errors import InputError, NoSuchColumn, suggest
-from torchsan.text import some
 
 T = TypeVar("T")
 USUAL_COFACTOR = 5.0

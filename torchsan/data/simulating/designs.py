@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from torchsan.settings import Count, Positive, Settings
+from torchsan.common.settings import Count, Positive, Settings
 
 Spread = Annotated[float, Field(ge=0, le=10)]
 REALISTIC = {"skew": 0.3, "tail_dof": 7.0, "weight_scatter": 0.2, "group_shift": 0.2}

@@ -8,16 +8,16 @@ from itertools import islice
 import numpy as np
 import torch
 
+from torchsan.common.workers import ResultT
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.batches import MiniBatch
-from torchsan.inference.engine.devices import Placement, Scratch
 from torchsan.inference.engine.loading import Loader
-from torchsan.inference.engine.processes import Processes
 from torchsan.inference.engine.resident import Resident
-from torchsan.inference.engine.threads import spread
 from torchsan.inference.engine.tiles import Block
+from torchsan.inference.runtime.devices import Placement, Scratch
+from torchsan.inference.runtime.processes import Processes
+from torchsan.inference.runtime.threads import spread
 from torchsan.kernels.family import Family
-from torchsan.workers import ResultT
 
 SOFTMAX_WORK = 30  # it takes as long as this many more features would
 

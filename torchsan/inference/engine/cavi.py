@@ -6,7 +6,7 @@ from itertools import islice
 
 import torch
 
-from torchsan.floors import TINY
+from torchsan.common.floors import TINY
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.layouts import initial_state
 from torchsan.inference.engine.state import Factors, State

@@ -15,12 +15,12 @@ import numpy as np
 import safetensors
 import safetensors.torch
 
+from torchsan.common.errors import InputError
+from torchsan.common.files import atomic
+from torchsan.common.settings import Settings
 from torchsan.data.grouped import GroupedData
-from torchsan.errors import InputError
-from torchsan.files import atomic
 from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.packing import Tensors, storable
-from torchsan.settings import Settings
 
 FORMAT_VERSION = 3
 OF_THE_DATA = "data", "extra column", "all rows"

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchsan.floors import NEGLIGIBLE, TINY
+from torchsan.common.floors import NEGLIGIBLE, TINY
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import BoundModel, Factors, State
 from torchsan.inference.engine.sweep import Nesting, Observer, Totals, sweep

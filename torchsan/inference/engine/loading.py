@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine.devices import Placement
 from torchsan.inference.engine.resident import Resident, checked_encoding
 from torchsan.inference.engine.tiles import Block, tile
+from torchsan.inference.runtime.devices import Placement
 from torchsan.kernels.family import Family
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
-from torchsan.errors import InputError
-from torchsan.inference.engine.devices import ROWS_SHARE, Placement
-from torchsan.inference.engine.threads import spread
+from torchsan.inference.runtime.devices import ROWS_SHARE, Placement
+from torchsan.inference.runtime.threads import spread
 from torchsan.kernels.family import Family, encode_around_gaps
 
 FLOAT32_REACH = 1e3  # in the family's units; the squares of more leave float32 no digits

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from torchsan.errors import InputError
+from torchsan.common.errors import InputError
 from torchsan.inference.engine.events import Monitor, Snapshot
 from torchsan.inference.engine.packing import Tensors, pack_state, unpack_state
 from torchsan.inference.engine.state import BoundModel, State

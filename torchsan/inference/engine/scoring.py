@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsan.floors import EXPONENT_32, EXPONENT_64
+from torchsan.common.floors import EXPONENT_32, EXPONENT_64
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.tiles import Block
 from torchsan.kernels.family import Family

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.floors import EXPONENT_32
+from torchsan.common.floors import EXPONENT_32
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.pairs import Pairs, centred, peaks, uncentred
 from torchsan.inference.engine.scoring import LOG_2, log2_joint, weights_by_tile
-from torchsan.inference.engine.threads import spread
 from torchsan.inference.engine.tiles import Block
+from torchsan.inference.runtime.threads import spread
 from torchsan.kernels.quadratic import Quadratic
 
 # An atom is listed if it is within this many nats of the row's best.

@@ -13,9 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.floors import NEGLIGIBLE, TINY
+from torchsan.common.floors import NEGLIGIBLE, TINY
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.devices import to_host
 from torchsan.inference.engine.sweep import (
     Observer,
     Totals,
@@ -23,6 +22,7 @@ from torchsan.inference.engine.sweep import (
     sweep,
     weights_by_group,
 )
+from torchsan.inference.runtime.devices import to_host
 from torchsan.kernels.family import Family
 from torchsan.weights.law import WeightLaw
 

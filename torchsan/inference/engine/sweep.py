@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.floors import EXPONENT_UNSHIFTED
+from torchsan.common.floors import EXPONENT_UNSHIFTED
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.devices import Total, to_host
 from torchsan.inference.engine.quick import QuickBlocks
 from torchsan.inference.engine.scoring import (
     FLOOR,
@@ -20,6 +19,7 @@ from torchsan.inference.engine.scoring import (
     weights_by_tile,
 )
 from torchsan.inference.engine.tiles import Block
+from torchsan.inference.runtime.devices import Total, to_host
 from torchsan.kernels.family import Family
 
 # Sees each block with its ξ (P, L, n) and its rows' log-normalisers (P, n), both zero on padding.

@@ -14,7 +14,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsan.data.holding.rows import offsets_of
-from torchsan.inference.engine.devices import Total
+from torchsan.inference.runtime.devices import Total
 
 WIDTHS = np.array([1, 2, 3, 4, 5, 8, 10, 16, 25, 32, 64])
 LONG_BLOCK, PARTS = 4096, 16

@@ -2,8 +2,8 @@
 
 import os
 
+from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
-from torchsan.errors import InputError
 from torchsan.inference.settings import Gibbs, Method
 from torchsan.models.settings import Model
 

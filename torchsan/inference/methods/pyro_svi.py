@@ -15,27 +15,27 @@ from pyro.infer import SVI, TraceEnum_ELBO
 from pyro.optim import ClippedAdam
 from torch import Tensor
 
+from torchsan.common.draws import seeded
+from torchsan.common.errors import FitWarning, InputError
+from torchsan.common.floors import TINY
+from torchsan.common.workers import spare_threads
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
-from torchsan.errors import FitWarning, InputError
-from torchsan.floors import TINY
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.devices import Placement, out_of_memory
 from torchsan.inference.engine.events import Progress
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import Tensors, nest
 from torchsan.inference.engine.state import State
-from torchsan.inference.engine.threads import torch_threads
 from torchsan.inference.posterior.labels import RowLabels
 from torchsan.inference.posterior.trained import Origin, TrainedPosterior
 from torchsan.inference.posterior.variational import report_by_size
+from torchsan.inference.runtime.devices import Placement, out_of_memory
+from torchsan.inference.runtime.threads import torch_threads
 from torchsan.inference.search import stages
 from torchsan.inference.settings import CAVI, Pyro
 from torchsan.kernels.family import score_rows, sum_rows, tensor
 from torchsan.models.batch import Batch, Globals
 from torchsan.models.program import Program
-from torchsan.randomness import seeded
-from torchsan.workers import spare_threads
 
 FINAL_DRAWS = 200
 FINAL_RATE = 0.05  # of the first step's learning rate

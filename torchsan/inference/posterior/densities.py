@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
-from torchsan.inference.engine.devices import Placement
 from torchsan.inference.posterior.mixture import Mixture, scaled
+from torchsan.inference.runtime.devices import Placement
 
 CHUNK_CELLS = 1 << 22
 

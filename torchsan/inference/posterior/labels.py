@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.common.workers import in_order
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine.devices import Downloads
-from torchsan.workers import in_order
+from torchsan.inference.runtime.devices import Downloads
 
 
 class Labels(NamedTuple):

@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsan.common.floors import LOG_SMALL
 from torchsan.data.holding.rows import Rows
-from torchsan.floors import LOG_SMALL
 from torchsan.inference.posterior.weights import Weights, shares
 from torchsan.kernels.family import Family, Parameters
 

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.common.floors import SMALL
 from torchsan.data.grouped import GroupedData
-from torchsan.floors import SMALL
-from torchsan.inference.engine.devices import Downloads, Placement
-from torchsan.inference.engine.threads import spread
 from torchsan.inference.posterior.densities import Densities
 from torchsan.inference.posterior.labels import RowLabels
 from torchsan.inference.posterior.mixture import Mixture
 from torchsan.inference.posterior.weights import Placed, shares
+from torchsan.inference.runtime.devices import Downloads, Placement
+from torchsan.inference.runtime.threads import spread
 
 NEW = -1  # in place of a fitted group's index
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.draws import Acceptance
+from torchsan.common.draws import SUMMARY_SEED, Acceptance
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.posterior import agreement, predictive
@@ -19,7 +19,6 @@ from torchsan.inference.posterior.mixture import Draw, Mixture
 from torchsan.inference.posterior.partition import Draws
 from torchsan.inference.posterior.weights import ClusteredWeights, Weights
 from torchsan.kernels.family import tensor
-from torchsan.randomness import SUMMARY_SEED
 
 PREDICTIVE_DRAWS = 100
 LABELLING_DRAWS = 24  # for the rows that the sampler did not track, which may be very many

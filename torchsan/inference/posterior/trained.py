@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsan.common.draws import SUMMARY_SEED, seeded
+from torchsan.common.errors import InputError
 from torchsan.data.holding.rows import Rows
-from torchsan.errors import InputError
 from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.posterior.base import Stored
 from torchsan.inference.posterior.mixture import Draw, Mixture
@@ -24,7 +25,6 @@ from torchsan.inference.settings import Pyro
 from torchsan.kernels.family import Parameters, tensor
 from torchsan.models.batch import Globals
 from torchsan.models.program import Program
-from torchsan.randomness import SUMMARY_SEED, seeded
 
 GUIDE_DRAWS = 32  # the predictive is their average, and costs a pass over the rows for each
 MARGINAL_ROWS = 4000  # simulated from each atom, where a marginal density has no formula

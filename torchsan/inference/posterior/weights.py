@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from torchsan.draws import draw_log_gamma
-from torchsan.floors import SMALL, TINY
+from torchsan.common.draws import draw_log_gamma
+from torchsan.common.floors import SMALL, TINY
 from torchsan.inference.engine.packing import Tensors
 
 NEW_GROUP_STEPS = 15  # of EM; it converges quickly, since the atoms are fixed

@@ -5,6 +5,7 @@ import time
 import numpy as np
 import torch
 
+from torchsan.common.draws import SUMMARY_SEED
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.events import Monitor, Progress
 from torchsan.inference.engine.state import Factors
@@ -14,7 +15,6 @@ from torchsan.inference.posterior.densities import Densities
 from torchsan.inference.posterior.variational import mean_mixture
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Kernel
-from torchsan.randomness import SUMMARY_SEED
 from torchsan.results import prediction
 
 SCORED_ROWS = 5000

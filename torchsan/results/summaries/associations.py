@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.errors import InputError, suggest
+from torchsan.common.text import printable
 from torchsan.data.holding.labels import text_labels
-from torchsan.errors import InputError, suggest
-from torchsan.randomness import SUMMARY_SEED
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries.memo import for_all_cuts
-from torchsan.text import printable
 
 MOST_COLUMNS, MOST_LEVELS, MOST_NUMERIC_LEVELS = 12, 12, 3
 FEWEST_GROUPS, MOST_GROUPS = 4, 20_000

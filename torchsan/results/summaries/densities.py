@@ -7,9 +7,9 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from torchsan.common.draws import SUMMARY_SEED, seeded
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import Draw
-from torchsan.randomness import SUMMARY_SEED, seeded
 from torchsan.results.summaries.tables import bounds
 
 DRAWS = 200

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from torchsan.errors import InputError
+from torchsan.common.errors import InputError
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.sampled import SampledPosterior
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from torchsan.errors import InputError
-from torchsan.inference.engine.threads import threaded
+from torchsan.common.errors import InputError
+from torchsan.inference.runtime.threads import threaded
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.cuts import Cut
 from torchsan.results.quantiles import MOST_GROUPS

@@ -5,7 +5,7 @@ import polars as pl
 import torch
 from scipy.optimize import nnls
 
-from torchsan.floors import TINY
+from torchsan.common.floors import TINY
 from torchsan.metaclusters.geometry import typical_rows
 from torchsan.metaclusters.kinds import place_groups
 from torchsan.results.record import FitRecord

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from torchsan.common.text import plural, printable, some
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import tables
 from torchsan.results.summaries.colours import colours
 from torchsan.results.summaries.metaclusters import metacluster_table, shares_by_kind
 from torchsan.results.summaries.misfits import typical_members
 from torchsan.results.summaries.words import descriptions
-from torchsan.text import plural, printable, some
 
 MAIN_WEIGHT = 0.05
 TEXT_COLUMNS = {"group", "main atoms", "made of", "members", "in words", "column", "population"}

@@ -11,7 +11,7 @@ from itertools import permutations
 import numpy as np
 from scipy import stats
 
-from torchsan.randomness import SUMMARY_SEED
+from torchsan.common.draws import SUMMARY_SEED
 
 # An ordinary design has so many groups, and in each class; and no value has over this share.
 FEWEST, FEWEST_IN_A_CLASS, MOST_TIED = 30, 10, 0.25

@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 from torch import Tensor
 
+from torchsan.common.draws import seeded
 from torchsan.inference.posterior.weights import ClusteredWeights
-from torchsan.randomness import seeded
 from torchsan.results.record import FitRecord
 
 

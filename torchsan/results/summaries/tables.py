@@ -8,13 +8,13 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from torchsan.errors import InputError
+from torchsan.common.draws import SUMMARY_SEED, seeded
+from torchsan.common.errors import InputError
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import Mixture
 from torchsan.kernels.categorical import share_column
 from torchsan.kernels.family import Parameters
 from torchsan.kernels.linear import LinearFamily
-from torchsan.randomness import SUMMARY_SEED, seeded
 
 DRAWS = 400
 

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from torchsan.common.floors import TINY
+from torchsan.common.text import printable
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import undo
-from torchsan.floors import TINY
-from torchsan.inference.engine.threads import spread
+from torchsan.inference.runtime.threads import spread
 from torchsan.metaclusters.checks import membership
 from torchsan.results.record import FitRecord, GroupMoments
 from torchsan.results.summaries.memo import for_all_cuts
-from torchsan.text import printable
 
 MOST_TRAITS = 60
 CHUNK_ROWS = 1 << 16

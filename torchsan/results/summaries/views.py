@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from torchsan.common.draws import SUMMARY_SEED
 from torchsan.metaclusters.checks import membership
-from torchsan.randomness import SUMMARY_SEED
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries.memo import for_all_cuts
 from torchsan.results.summaries.metaclusters import shares_by_group

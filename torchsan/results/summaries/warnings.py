@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchsan.errors import coded
+from torchsan.common.errors import coded
+from torchsan.common.text import plural, printable, some
 from torchsan.inference.posterior.partition import PLAUSIBLE
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, mostly_alone
 from torchsan.results.record import FitRecord
-from torchsan.text import plural, printable, some
 
 # The codes of `warnings_about`, and one that earlier releases gave in place of a note.
 OF_THE_OUTCOME = {"full_limit", "groups_alone", "too_few_rows", "cut_too_fine", "not_converged"}

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from torchsan.common.text import printable
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries.traits import LEVEL_MARK, Profiles, Traits, profiles_of, traits_of
-from torchsan.text import printable
 
 # In standard deviations of the rows.
 SLIGHT, CLEAR, STRONG = 0.1, 0.45, 1.2

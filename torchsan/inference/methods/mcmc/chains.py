@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch.nn.functional import pad
 
-from torchsan.draws import Acceptance
+from torchsan.common.draws import Acceptance, seeded
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.events import Progress
 from torchsan.inference.engine.job import Job
@@ -23,7 +23,6 @@ from torchsan.inference.posterior.sampled import ChainOutput, KeptDraw
 from torchsan.inference.posterior.weights import pack_weights, unpack_weights
 from torchsan.inference.settings import Gibbs
 from torchsan.models.settings import Model, TwoLevelModel
-from torchsan.randomness import seeded
 
 TRACKED_ROWS = 10_000
 SEGMENT = 50  # iterations between points to resume from

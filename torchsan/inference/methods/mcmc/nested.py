@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsan.draws import Acceptance, draw_categorical
-from torchsan.floors import NEVER, TINY
+from torchsan.common.draws import Acceptance, draw_categorical
+from torchsan.common.floors import NEVER, TINY
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments, cluster_sizes, pool
 from torchsan.inference.methods.mcmc.sampler import Sampler, lump

@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchsan.draws import Acceptance, draw_categorical
-from torchsan.floors import NEVER
+from torchsan.common.draws import Acceptance, draw_categorical
+from torchsan.common.floors import NEVER
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.devices import Total
 from torchsan.inference.engine.scoring import LOG_2, exponentiate, log2_joint
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.methods.mcmc.nested import NestedSampler, NestedState
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, cluster_sizes, draw_rows, pool
 from torchsan.inference.methods.mcmc.split_merge.move import SplitMerge
 from torchsan.inference.posterior.weights import ClusteredWeights
+from torchsan.inference.runtime.devices import Total
 from torchsan.weights.labels import LabelPrior
 from torchsan.weights.law import WeightLaw
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torchsan.draws import Acceptance
+from torchsan.common.draws import Acceptance
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsan.draws import draw_categorical
-from torchsan.floors import NEVER
+from torchsan.common.draws import draw_categorical
+from torchsan.common.floors import NEVER
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import pack_shared

@@ -8,7 +8,7 @@ fixed fractions of the mode would accept almost nothing with thousands of groups
 import torch
 from torch import Tensor
 
-from torchsan.draws import draw_categorical, tally
+from torchsan.common.draws import draw_categorical, tally
 from torchsan.kernels.family import tensor
 
 KNOTS = tensor([-1.6, -0.5, 0.5, 1.6])  # in standard deviations from the mode

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.devices import Total
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
 from torchsan.inference.engine.tiles import Block
+from torchsan.inference.runtime.devices import Total
 from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.proposal import Proposal, together_then_alone
 

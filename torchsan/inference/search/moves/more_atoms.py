@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchsan.floors import SMALL, TINY
+from torchsan.common.floors import SMALL, TINY
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.devices import Downloads
 from torchsan.inference.engine.starts import encode_filled, hard_statistics, kmeans, sample_encoded
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.tiles import Block
+from torchsan.inference.runtime.devices import Downloads
 from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.fewer_atoms import merge_gains
 from torchsan.inference.search.moves.proposal import Proposal, together_then_alone

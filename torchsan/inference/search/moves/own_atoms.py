@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.floors import TINY
+from torchsan.common.floors import TINY
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.layouts import OwnAtomsState
 from torchsan.inference.engine.state import State

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsan.draws import Acceptance, tally
+from torchsan.common.draws import Acceptance, tally
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.methods.mcmc.rows import Assignments, cluster_sizes, pool
 from torchsan.inference.methods.mcmc.split_merge.dividing import (

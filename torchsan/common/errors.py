@@ -1,7 +1,19 @@
 """Errors and warnings, and help in wording them."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from types import ModuleType
+
+EXTRAS = {
+    "flowio": "fcs",
+    "anndata": "anndata",
+    "h5py": "anndata",
+    "pyreadstat": "surveys",
+    "rdata": "r",
+    "sklearn": "sklearn",
+}
+PACKAGES = {"sklearn": "scikit-learn"}
 
 
 class InputError(ValueError):
@@ -71,3 +83,16 @@ def suggest(name: str, known: Iterable[str], most: int = 12) -> str:
         return "Did you mean " + " or ".join(repr(by_folded[key]) for key in nearest) + "?"
     listed = ", ".join(repr(option) for option in list(by_folded.values())[:most])
     return f"Choose from {listed}{', ...' if len(by_folded) > most else '.'}"
+
+
+def need(module: str, purpose: str) -> ModuleType:
+    """The module, or an error with the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        package = module.partition(".")[0]
+        raise InputError(
+            f"{purpose} needs {error.name or package}, which is not installed. In torchsan's "
+            f"clone, run: pip install -e '.[{EXTRAS[package]}]'. Or anywhere: pip install "
+            f"{PACKAGES.get(package, package)}"
+        ) from None

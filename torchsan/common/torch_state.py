@@ -1,14 +1,35 @@
-"""Matrix products at the full precision of their type, whatever the caller has set.
+"""Shielding a fit from torch's global settings: the default device, and products' precision."""
 
-TF32 keeps ten bits of each factor. The terms of a log-density cancel, so a sweep then finds atoms
-that are not there, with an ELBO that is falsely high.
-"""
-
+import inspect
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from typing import Any, TypeVar
 
 import torch
+
+ClassT = TypeVar("ClassT", bound=type)
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """New tensors are the CPU's unless they name a device. Also a decorator."""
+    # The override slows every call to torch, so it is there only if it is needed.
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        yield
+
+
+def methods_on_host(kind: ClassT) -> ClassT:
+    """A class whose own public methods run `on_host`."""
+    for name, method in list(vars(kind).items()):
+        if inspect.isfunction(method) and (name[0] != "_" or "repr" in name):
+            setattr(kind, name, on_host()(method))
+    return kind
+
+
+# Matrix products at the full precision of their type, whatever the caller has set.
+#
+# TF32 keeps ten bits of each factor. The terms of a log-density cancel, so a sweep then finds atoms
+# that are not there, with an ELBO that is falsely high.
 
 
 @contextmanager

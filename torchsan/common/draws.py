@@ -1,12 +1,29 @@
-"""The elementary random draws that kernels, weight laws and samplers share."""
+"""Random draws that torch lacks or gets wrong, and seeded use of its global generator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
+# What is drawn only to describe a fit (intervals, samples of rows) is the same on every call.
+SUMMARY_SEED = 0
 # For each Metropolis or rejection step, by name: how many proposals were accepted, and of how many.
 Acceptance = dict[str, Tensor]
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Draw from `seed`, and leave the caller's generators as they were.
+
+    CUDA's are included once it has started, so that a fit on the host never starts it.
+    """
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(devices=gpus, device_type="cuda"):
+        torch.default_generator.manual_seed(int(seed))
+        if gpus:
+            torch.cuda.manual_seed_all(int(seed))
+        yield
 
 
 def tally(accepted: Tensor, offered: Tensor | None = None) -> Tensor:

@@ -2,7 +2,7 @@
 
 import os
 
-from torchsan.errors import InputError
+from torchsan.common.errors import InputError
 
 NEEDED = "RANK", "MASTER_ADDR", "MASTER_PORT"
 

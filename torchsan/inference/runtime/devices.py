@@ -3,14 +3,15 @@
 import math
 import re
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchsan.errors import InputError
-from torchsan.inference.engine import probing
+from torchsan.common.errors import InputError
+from torchsan.common.workers import spare_threads
 
 HOST = torch.device("cpu")
 HOST_CACHE_BYTES = 512 << 20
@@ -22,6 +23,9 @@ ROWS_SHARE, FEATURES_SHARE, BLOCK_SHARE = 1 / 2, 1 / 16, 1 / 4
 # Arrays of atoms × rows that are alive at once, in the hungriest kernel and move.
 WORKING_COPIES = 24
 PENDING_BYTES = 1 << 26
+# A data centre's card takes twice as long in float64, and a consumer's 32 or 64 times.
+SLOW_IN_DOUBLE = 8
+ATOMS, FEATURES, ROWS, TIMINGS = 256, 256, 1 << 15, 3
 
 
 def resolve(name: str) -> torch.device:
@@ -37,7 +41,7 @@ def resolve(name: str) -> torch.device:
             f"device={name} is not available: torch {torch.__version__} sees {present} "
             f"{chosen.type} devices. Use device=cpu, or install a torch build for your GPU."
         )
-    if chosen != HOST and (cause := probing.failure_of(chosen)):
+    if chosen != HOST and (cause := failure_of(chosen)):
         raise InputError(f"device={name} cannot be used {_unsupported(cause)} Or use device=cpu.")
     return chosen
 
@@ -94,9 +98,9 @@ class Placement:
         host = replace(self, device=HOST)
         if self.on_host or work < WORTH_A_GPU:
             return host, ()
-        if cause := probing.failure_of(self.device):
+        if cause := failure_of(self.device):
             return host, (f"Using the CPU, since the GPU cannot be used {_unsupported(cause)}",)
-        if in_double and probing.loses_in_double(self.device):
+        if in_double and loses_in_double(self.device):
             slow = (
                 "this work is in float64, which the GPU does more slowly. To insist: device=cuda."
             )
@@ -225,3 +229,33 @@ class Scratch:
         if self._by_thread.get(thread, self._empty).shape[0] < size:
             self._by_thread[thread] = self._empty.new_empty(size)
         return self._by_thread.get(thread, self._empty)[:size].view(shape)
+
+
+def failure_of(device: torch.device) -> str | None:
+    """Why it cannot compute, as when this torch build has no code for the card."""
+    try:
+        ones = torch.ones(2, 2, device=device)
+        return None if float((ones @ ones).sum()) == 8 else "its sums are wrong"
+    except Exception as error:  # each build and driver has its own
+        return next(iter(str(error).strip().splitlines()), type(error).__name__)[:200]
+
+
+def loses_in_double(device: torch.device) -> bool:
+    """Whether a product in float64 is slow on this card, and slower than on the free cores."""
+    double = _seconds(device, torch.float64)
+    if double < SLOW_IN_DOUBLE * _seconds(device, torch.float32):
+        return False
+    return double > _seconds(torch.device("cpu"), torch.float64) / spare_threads()
+
+
+def _seconds(device: torch.device, dtype: torch.dtype) -> float:
+    natural, features = (
+        torch.ones(shape, dtype=dtype, device=device)
+        for shape in ((ATOMS, FEATURES), (FEATURES, ROWS))
+    )
+    times = []
+    for _ in range(TIMINGS):
+        began = time.perf_counter()
+        float((natural @ features)[0, 0])  # which waits for the device
+        times.append(time.perf_counter() - began)
+    return min(times)

@@ -17,11 +17,10 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
-from torchsan import launch
-from torchsan.errors import InputError, ProcessError
-from torchsan.inference.engine.devices import out_of_memory, to_host
-from torchsan.inference.engine.probing import failure_of
-from torchsan.workers import ResultT
+from torchsan.common.errors import InputError, ProcessError
+from torchsan.common.workers import ResultT
+from torchsan.inference.runtime import launch
+from torchsan.inference.runtime.devices import failure_of, out_of_memory, to_host
 
 LEAVING_SECONDS = 5
 _left = threading.Event()

@@ -19,7 +19,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from torchsan.errors import InputError
+from torchsan.common.errors import InputError
 
 if sys.platform != "win32":
     import fcntl

@@ -8,8 +8,8 @@ from functools import cache
 import torch
 from threadpoolctl import ThreadpoolController
 
-from torchsan.host import on_host
-from torchsan.workers import ItemT, ResultT, in_order, working
+from torchsan.common.torch_state import on_host
+from torchsan.common.workers import ItemT, ResultT, in_order, working
 
 # A millisecond or two. On smaller pieces, threads spend their time waking and waiting for Python.
 LEAST_WORK = 2e7

@@ -1,0 +1,196 @@
+"""Import paths of earlier releases, and where their contents are now.
+
+A module that has gone is made up when it is imported. One that has stayed answers for the names
+that have left it. Nothing in the package imports through here.
+"""
+
+import importlib
+import sys
+from collections.abc import Iterator, Sequence
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
+from typing import Any
+
+# Each released module, and the modules that now hold its names.
+HOMES: dict[str, str] = {
+    "checkup": "cli.checkup",
+    "cli.train": "cli.request",
+    "cores": "common.workers",
+    "data.cleaning": "data.reading.cleaning",
+    "data.columns": "data.reading.columns",
+    "data.decoding": "data.reading.decoding",
+    "data.delimited": "data.reading.delimited",
+    "data.designs": "data.simulating.designs",
+    "data.formats": "data.reading.formats data.reading.opening data.reading.paths",
+    "data.grouped": "data.holding.rows",
+    "data.labels": "data.holding.labels",
+    "data.numbers": "data.reading.numbers",
+    "data.reader": "data.reading.reader data.grouped",
+    "data.scales": "data.holding.scales",
+    "data.simulate": "data.simulating.simulate",
+    "data.sorting": "data.reading.sorting data.reading.codebook",
+    "data.source": "data.reading.source",
+    "data.spec": "data.holding.spec",
+    "data.splitting": "data.holding.splitting",
+    "data.store": "data.holding.store",
+    "data.transforms": "data.holding.transforms",
+    "draws": "common.draws",
+    "errors": "common.errors",
+    "files": "common.files",
+    "floors": "common.floors",
+    "inference.batches": "inference.engine.batches",
+    "inference.blocks": "inference.engine.blocks inference.engine.tiles",
+    "inference.cavi": "inference.engine.cavi",
+    "inference.checkpoint": "inference.engine.checkpoint",
+    "inference.devices": "inference.runtime.devices",
+    "inference.engine.devices": "inference.runtime.devices",
+    "inference.engine.precision": "common.torch_state",
+    "inference.engine.processes": "inference.runtime.processes",
+    "inference.engine.threads": "inference.runtime.threads",
+    "inference.job": "inference.engine.job inference.engine.events inference.posterior.base",
+    "inference.limits": "inference.methods.limits",
+    "inference.mcmc": "",
+    "inference.mcmc.chains": "inference.methods.mcmc.chains inference.posterior.sampled",
+    "inference.mcmc.choice": "inference.methods.mcmc.chains",
+    "inference.mcmc.hdp": "catalogue.hdp",
+    "inference.mcmc.hmfm": "catalogue.hmfm",
+    "inference.mcmc.levels": "weights.law weights.stick weights.telescoping",
+    "inference.mcmc.nested": "inference.methods.mcmc.nested",
+    "inference.mcmc.rows": "inference.methods.mcmc.rows common.draws",
+    "inference.mcmc.sampler": "inference.methods.mcmc.sampler",
+    "inference.mcmc.starts": "inference.methods.mcmc.starts",
+    "inference.mcmc.steps": "common.draws weights.telescoping",
+    "inference.mcmc.tilted_gamma": "inference.methods.mcmc.tilted_gamma",
+    "inference.moves": "",
+    "inference.moves.clusters": "inference.search.moves.clusters",
+    "inference.moves.fewer_atoms": "inference.search.moves.fewer_atoms",
+    "inference.moves.groups": "inference.search.moves.groups",
+    "inference.moves.more_atoms": "inference.search.moves.more_atoms",
+    "inference.moves.proposal": "inference.search.moves.proposal",
+    "inference.packing": "inference.engine.packing",
+    "inference.plain": "inference.methods.restarts",
+    "inference.processes": "inference.runtime.processes",
+    "inference.pyro_svi": "inference.methods.pyro_svi",
+    "inference.search": "inference.search.local",
+    "inference.settings": "catalogue.pairing",
+    "inference.staged": "inference.search.stages inference.search.polish",
+    "inference.starts": "inference.engine.starts",
+    "inference.state": "inference.engine.state",
+    "inference.subsample": "inference.engine.subsample",
+    "inference.svi": "inference.methods.svi inference.methods.svi_steps",
+    "inference.sweep": "inference.engine.sweep inference.engine.scoring",
+    "launch": "inference.runtime.launch",
+    "metaclusters.cutting": "metaclusters.diagnosis",
+    "models.program": "models.batch",
+    "models.settings": "catalogue.fisan catalogue.fsan catalogue.cam "
+    "catalogue.fcam catalogue.hdp catalogue.hmfm",
+    "moved": "legacy.paths",
+    "optional": "common.errors",
+    "randomness": "common.draws",
+    "results.clustering": "inference.posterior.labels",
+    "results.densities": "results.summaries.densities",
+    "results.diagnostics": "results.summaries.diagnostics",
+    "results.history": "results.monitors.history",
+    "results.holdout": "results.monitors.holdout",
+    "results.labelling": "inference.posterior.labels",
+    "results.overview": "results.summaries.overview",
+    "results.partition": "inference.posterior.partition",
+    "results.posterior": "inference.posterior.mixture "
+    "inference.posterior.base inference.posterior.weights",
+    "results.prediction": "inference.posterior.predictive results.summaries.densities",
+    "results.sample": "results.sample",
+    "results.sampled": "inference.posterior.sampled inference.posterior.agreement",
+    "results.similarity": "results.summaries.similarity",
+    "results.simulation": "results.summaries.simulation",
+    "results.storage": "results.fit",
+    "results.tables": "results.summaries.tables",
+    "results.warnings": "results.summaries.warnings",
+    "settings": "common.settings",
+    "text": "common.text",
+    "weights.law": "common.draws",
+    "workers": "common.workers",
+}
+# Each released name that has changed. One with its module in front has changed only there.
+RENAMED: dict[str, str] = {
+    "Priors": "BoundModel",
+    "Level": "WeightLaw",
+    "Sticks": "StickBreaking",
+    "Sample": "RowSample",
+    "Samples": "ChainOutput",
+    "Sampling": "ChainPosition",
+    "Team": "Processes",
+    "TeamError": "ProcessError",
+    "pack_priors": "pack_learned",
+    "shakes": "weight_perturbations",
+    "simulate": "simulated_table",
+    "unpack_priors": "unpack_learned",
+}
+# Internal functions that are gone, and whose names now belong to unrelated ones.
+NAMESAKES = {"results.prediction.group_weights"}
+
+
+class Forwarder(MetaPathFinder):
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        package, _, inner = name.partition(".")
+        if package != "torchsan" or inner not in HOMES:
+            return None
+        spec = PathFinder.find_spec(name, path)
+        if spec is None or spec.origin is None:  # an emptied folder may linger in a checkout
+            spec = ModuleSpec(name, None, is_package=any(k.startswith(f"{inner}.") for k in HOMES))
+        spec.loader = _Forwarding(spec.loader, inner)
+        return spec
+
+
+class _Forwarding(Loader):
+    def __init__(self, real: Loader | None, released: str) -> None:
+        self.real, self.released = real, released
+
+    def create_module(self, spec: ModuleSpec) -> ModuleType | None:
+        return None if self.real else _MadeUp(spec.name)
+
+    def exec_module(self, module: ModuleType) -> None:
+        if self.real is not None:
+            module.__loader__ = self.real  # for tools that read the source
+            self.real.exec_module(module)
+        vars(module)["__getattr__"] = self._get
+
+    def _get(self, name: str) -> Any:
+        if name == "__all__" and self.real is None:
+            names = {
+                name for home in _homes(self.released) for name in vars(home) if name[0] != "_"
+            }
+            return [
+                *names,
+                *(old for old, new in RENAMED.items() if new in names and "." not in old),
+            ]
+        if found := _find(self.released, name):
+            return getattr(*found)
+        raise AttributeError(f"module 'torchsan.{self.released}' has no attribute {name!r}")
+
+
+class _MadeUp(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A program that set one of the module's constants still sets the one that is used."""
+        if found := _find(self.__name__.removeprefix("torchsan."), name):
+            setattr(*found, value)
+        else:
+            super().__setattr__(name, value)
+
+
+def _find(released: str, name: str) -> tuple[ModuleType, str] | None:
+    """The module that has it now, and its name there."""
+    if name.startswith("__") or (path := f"{released}.{name}") in NAMESAKES:
+        return None
+    names = [RENAMED[path]] if path in RENAMED else [name, RENAMED.get(name, name)]
+    return next(((home, x) for home in _homes(released) for x in names if x in vars(home)), None)
+
+
+def _homes(released: str) -> Iterator[ModuleType]:
+    return (importlib.import_module(f"torchsan.{home}") for home in HOMES[released].split())
+
+
+def install() -> None:
+    sys.meta_path.insert(0, Forwarder())
