@@ -27,14 +27,18 @@ from torchsan.common.floors import EXPONENT_UNSHIFTED
 from torchsan.data.simulating.simulate import simulate
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.scoring import log2_joint
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import sweep
-from torchsan.inference.methods.mcmc.chains import advance, make_sampler
+from torchsan.inference.job import Job
+from torchsan.inference.methods.mcmc.chains import (
+    advance,
+    make_sampler,
+    starting_labels,
+    starting_states,
+)
 from torchsan.inference.methods.mcmc.sampler import ChainState, Sampler
-from torchsan.inference.methods.mcmc.starts import starting_labels, starting_states
 from torchsan.inference.runtime.devices import Placement
 from torchsan.inference.runtime.threads import threaded
 

@@ -9,9 +9,8 @@ from pyro.ops.stats import split_gelman_rubin
 
 import torchsan as ts
 from torchsan.common.draws import seeded
-from torchsan.inference.engine.job import Job
-from torchsan.inference.methods.mcmc import chains, starts
-from torchsan.inference.methods.mcmc.split_merge import dividing
+from torchsan.inference.job import Job
+from torchsan.inference.methods.mcmc import chains, divisions
 from torchsan.inference.posterior import agreement
 
 SHORT = ts.Gibbs(burn_in=60, draws=120, kept_draws=80, effort=0.25)
@@ -45,7 +44,7 @@ def test_partitions_of_one_size_can_disagree_and_their_names_do_not_matter():
 
 def merged_start(job, method):
     """Every chain has one cluster and one atom."""
-    state = starts.kmeans_start(job.bound_model(), job.blocks, 1, 1, np.random.default_rng(0))
+    state = chains.kmeans_start(job.bound_model(), job.blocks, 1, 1, np.random.default_rng(0))
     return [state] * method.chains
 
 
@@ -53,8 +52,8 @@ def merged_start(job, method):
 def test_splits_find_what_single_rows_cannot(model, monkeypatch):
     """In twelve features, no draw of an atom from its prior comes near a row."""
     monkeypatch.setattr(chains, "starting_states", merged_start)
-    monkeypatch.setattr(dividing, "LAUNCH_ROWS", 200)
-    monkeypatch.setattr(dividing, "CELLS_AT_ONCE", 100_000)
+    monkeypatch.setattr(divisions, "LAUNCH_ROWS", 200)
+    monkeypatch.setattr(divisions, "CELLS_AT_ONCE", 100_000)
     rng, groups = np.random.default_rng(0), np.arange(600) // 100
     atoms = (rng.random(600) < 0.6) * (groups % 2)
     data = ts.GroupedData(rng.normal(size=(600, 12)) + 4 * atoms[:, None], groups)
@@ -69,7 +68,7 @@ def test_chains_that_stay_in_two_modes_are_named(tmp_path, monkeypatch):
     def two_modes(job, method):
         return [*real(job, method)[:-1], merged_start(job, method)[0]]
 
-    real, data = starts.starting_states, ts.simulate("san", n_features=10).data
+    real, data = chains.starting_states, ts.simulate("san", n_features=10).data
     assert ts.fit(ts.FiSAN(), data, SHORT).converged
     monkeypatch.setattr(chains, "starting_states", two_modes)
     ts.fit(ts.FiSAN(), data, SHORT.replace(split_merge_every=None)).save(tmp_path / "fit")
@@ -83,8 +82,8 @@ def test_half_the_chains_start_at_other_optima():
     data = ts.simulate("realistic", n_groups=12, group_size=200).data
     job = Job.of(model := ts.FiSAN(), bind(model, data)[1])
     with seeded(0):
-        elbos = [state.elbo for state in starts.starting_states(job, SHORT)]
-        together = [state.elbo for state in starts.starting_states(job, SHORT.replace(apart=0))]
+        elbos = [state.elbo for state in chains.starting_states(job, SHORT)]
+        together = [state.elbo for state in chains.starting_states(job, SHORT.replace(apart=0))]
     assert len(set(elbos)) == 3 and together == elbos[:1] * 4 and elbos[0] == elbos[1]
     with pytest.raises(ts.InputError, match=r"more than inference\.chains"):
         ts.Gibbs(chains=2, apart=3)

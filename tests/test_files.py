@@ -208,7 +208,7 @@ import numpy as np, polars as pl
 from pathlib import Path
 from torchsan.cli.writing import write_table
 from torchsan.common.files import atomic
-from torchsan.inference.engine.events import Progress
+from torchsan.inference.events import Progress
 from torchsan.report.tensorboard import TensorBoard
 
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)

@@ -14,9 +14,9 @@ from scipy import stats
 
 import torchsan as ts
 from torchsan.common.draws import seeded
-from torchsan.data.holding.donors import filled
 from torchsan.data.holding.rows import Rows
 from torchsan.inference.engine import cavi
+from torchsan.inference.engine.starts import filled
 from torchsan.kernels import gaps
 from torchsan.kernels.family import encode_around_gaps, score_rows, sum_rows, tensor
 from torchsan.kernels.margins import Margin

@@ -9,9 +9,9 @@ from torch.nn.functional import one_hot
 
 import torchsan as ts
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.starts import taken_over
 from torchsan.inference.engine.state import State
+from torchsan.inference.job import Job
 from torchsan.inference.search import local as search
 from torchsan.inference.search import tuning
 from torchsan.inference.search.moves import fewer_atoms

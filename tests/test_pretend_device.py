@@ -16,7 +16,7 @@ from pretend import pretending
 import torchsan as ts
 from torchsan.cli import checkup
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.checkpoint import Checkpoints
+from torchsan.inference.job import Checkpoints
 from torchsan.inference.runtime import devices
 from torchsan.inference.runtime.devices import Placement
 from torchsan.kernels import gaps

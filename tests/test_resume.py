@@ -20,9 +20,9 @@ from helpers import QUICK, ari, events
 
 import torchsan as ts
 from torchsan.cli.results import RunWriter
-from torchsan.inference.engine.events import Monitor
-from torchsan.inference.engine.packing import storable
+from torchsan.inference.events import Monitor
 from torchsan.inference.runtime import processes
+from torchsan.inference.runtime.checkpoints import storable
 from torchsan.inference.runtime.processes import Processes, own_device
 from torchsan.inference.search import tuning
 

@@ -13,13 +13,16 @@ import torchsan as ts
 from torchsan.catalogue import hdp, hmfm
 from torchsan.common.draws import seeded, walk_on_log_scale
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.job import Job
-from torchsan.inference.methods.mcmc import own_atoms
-from torchsan.inference.methods.mcmc.chains import advance, make_sampler
+from torchsan.inference.job import Job
+from torchsan.inference.methods.mcmc import own_atoms, split_and_merge
+from torchsan.inference.methods.mcmc.chains import (
+    advance,
+    make_sampler,
+    starting_labels,
+    starting_states,
+)
+from torchsan.inference.methods.mcmc.divisions import Allocation
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
-from torchsan.inference.methods.mcmc.split_merge import move
-from torchsan.inference.methods.mcmc.split_merge.dividing import Allocation
-from torchsan.inference.methods.mcmc.starts import starting_labels, starting_states
 from torchsan.inference.methods.mcmc.tilted_gamma import draw_tilted_gamma
 from torchsan.kernels.family import tensor
 from torchsan.weights import base_sampling, telescoping
@@ -200,14 +203,14 @@ def without_weight(share_out):
 @pytest.mark.parametrize(
     ("name", "kind", "owner", "attribute", "spoil"),
     [
-        ("fsan", move.OBS, Allocation, "log_chance", doubting),
-        ("cam", move.GROUP, Allocation, "log_chance", doubting),
-        ("fsan", move.JOINT, Allocation, "log_chance", doubting),
-        ("hdp", move.OBS, SampledBase, "share_out", without_weight),
+        ("fsan", split_and_merge.OBS, Allocation, "log_chance", doubting),
+        ("cam", split_and_merge.GROUP, Allocation, "log_chance", doubting),
+        ("fsan", split_and_merge.JOINT, Allocation, "log_chance", doubting),
+        ("hdp", split_and_merge.OBS, SampledBase, "share_out", without_weight),
     ],
 )
 def test_a_wrong_split_or_merge_is_caught(name, kind, owner, attribute, spoil, monkeypatch):
-    monkeypatch.setattr(move, "KINDS", [kind])
+    monkeypatch.setattr(split_and_merge, "KINDS", [kind])
     monkeypatch.setattr(owner, attribute, spoil(getattr(owner, attribute)))
     assert distance_from_exact(name, mostly_splits_and_merges, STEPS // 2) > 3 * TOLERANCE
 

@@ -10,10 +10,10 @@ from helpers import MODELS, QUICK, ari, started
 import torchsan as ts
 from torchsan.data.simulating.simulate import SIMULATORS
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.job import Job
+from torchsan.inference.job import Job
 from torchsan.inference.search import local as search
 from torchsan.inference.search import tuning
-from torchsan.inference.search.budget import Budget
+from torchsan.inference.search.local import Budget
 from torchsan.inference.search.moves.fewer_atoms import merge_gains
 
 

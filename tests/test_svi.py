@@ -6,7 +6,7 @@ from helpers import MODELS, QUICK, ari, events, started
 import torchsan as ts
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.batches import Batches
-from torchsan.inference.methods import svi, svi_steps
+from torchsan.inference.methods import svi
 from torchsan.inference.search import tuning
 
 PARTS = "sizes", "counts_by_cluster", "statistics"
@@ -17,8 +17,8 @@ def test_a_whole_batch_with_step_one_is_a_cavi_step(model):
     data = ts.simulate(n_groups=9, max_group_size=200).data
     state, blocks = started(model(max_group_clusters=4, max_obs_clusters=6), data, steps=2)
     batch = Batches(data, data.n_rows).draw(np.random.default_rng(0))
-    target, rho, elbo = svi_steps.estimate(state.factors, batch, blocks.over(batch.data), state.rho)
-    stochastic, exact = svi_steps.blend(state.factors, target, 1.0), cavi.step(state, blocks)
+    target, rho, elbo = svi.estimate(state.factors, batch, blocks.over(batch.data), state.rho)
+    stochastic, exact = svi.blend(state.factors, target, 1.0), cavi.step(state, blocks)
     torch.testing.assert_close(rho, exact.rho)
     for part in (*PARTS, "log_pi", "log_omega"):
         torch.testing.assert_close(getattr(stochastic, part), getattr(exact.factors, part))
@@ -32,7 +32,7 @@ def test_batch_statistics_are_unbiased_for_uneven_groups_sorted_by_value():
     exact, batches, draws = cavi.step(state, blocks).factors, Batches(data, 120), []
     for _ in range(1000):
         batch = batches.draw(rng)
-        target = svi_steps.estimate(
+        target = svi.estimate(
             state.factors, batch, blocks.over(batch.data), state.rho[batch.groups]
         )
         draws.append(torch.cat([getattr(target[0], part).flatten() for part in PARTS]))

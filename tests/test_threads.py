@@ -16,7 +16,7 @@ from torchsan.common import workers
 from torchsan.inference.engine import shortlist
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.methods.mcmc.rows import Atoms, draw_rows
-from torchsan.inference.posterior import densities
+from torchsan.inference.posterior import predictive
 from torchsan.inference.runtime import threads
 from torchsan.kernels.gaussian import GaussianFamily
 from torchsan.kernels.products import batched
@@ -72,7 +72,7 @@ def test_the_number_of_threads_changes_no_digit(method, n_features, seen, monkey
 
 
 def test_predictions_are_the_same_on_any_threads(monkeypatch):
-    monkeypatch.setattr(densities, "CHUNK_CELLS", 1)
+    monkeypatch.setattr(predictive, "CHUNK_CELLS", 1)
     data = ts.simulate(n_groups=30, group_size=40).data
     fit = ts.fit(SMALL, data, QUICK)
     alone = fit.predict(data, all_new=True)
@@ -240,7 +240,7 @@ def test_items_made_ahead_all_arrive_as_the_free_cores_change(counts, monkeypatc
 
 
 def test_a_users_program_is_scored_on_the_calling_thread(monkeypatch):
-    monkeypatch.setattr(densities, "CHUNK_CELLS", 1)
+    monkeypatch.setattr(predictive, "CHUNK_CELLS", 1)
     data, method = (
         ts.simulate("san").data,
         ts.Pyro(steps=2, effort=0.1, program="examples.student_t.StudentT"),

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData, read_table
     from torchsan.data.simulating.simulate import simulate
     from torchsan.fitting import fit
-    from torchsan.inference.engine.events import Monitor, Progress, Snapshot
+    from torchsan.inference.events import Monitor, Progress
+    from torchsan.inference.runtime.checkpoints import Snapshot
     from torchsan.models import priors
     from torchsan.models.program import Program
     from torchsan.report import plots
@@ -56,11 +57,11 @@ _MODULES = {"plots": "report.plots", "priors": "models.priors"}
 _HOMES = {
     "Fit": "results.fit",
     "GroupedData": "data.grouped",
-    "Monitor": "inference.engine.events",
+    "Monitor": "inference.events",
     "Prediction": "results.prediction",
     "Program": "models.program",
-    "Progress": "inference.engine.events",
-    "Snapshot": "inference.engine.events",
+    "Progress": "inference.events",
+    "Snapshot": "inference.runtime.checkpoints",
     "fit": "fitting",
     "load": "results.fit",
     "read_table": "data.grouped",

@@ -24,19 +24,17 @@ from torchsan.data.holding.levels import distinct_values
 from torchsan.data.holding.oddities import oddities, pile_notes, raw_count_notes
 from torchsan.data.holding.serial import run_length
 from torchsan.inference.engine.blocks import SOFTMAX_WORK, Blocks
-from torchsan.inference.engine.checkpoint import (
-    Checkpoints,
+from torchsan.inference.engine.packing import pack_factors
+from torchsan.inference.events import Monitor
+from torchsan.inference.job import Checkpoints, Job, Latest
+from torchsan.inference.methods.dispatch import check_memory, solve
+from torchsan.inference.posterior.base import Solution
+from torchsan.inference.runtime.checkpoints import (
+    Snapshot,
     identify_problem,
     kernel_in,
     read_checkpoint,
 )
-from torchsan.inference.engine.events import Monitor, Snapshot
-from torchsan.inference.engine.job import Job
-from torchsan.inference.engine.packing import pack_factors
-from torchsan.inference.engine.resuming import Latest
-from torchsan.inference.methods.dispatch import solve
-from torchsan.inference.methods.limits import check_memory
-from torchsan.inference.posterior.base import Solution
 from torchsan.inference.runtime.devices import Placement, out_of_memory
 from torchsan.inference.runtime.processes import Processes
 from torchsan.inference.runtime.threads import threaded

@@ -20,7 +20,7 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments
 from torchsan.inference.methods.mcmc.sampler import Sampler, own_weights
-from torchsan.inference.methods.mcmc.split_merge.move import SplitMerge
+from torchsan.inference.methods.mcmc.split_and_merge import SplitMerge
 from torchsan.inference.methods.mcmc.tilted_gamma import draw_tilted_gamma
 from torchsan.inference.posterior.weights import GroupWeights
 from torchsan.models.settings import Concentration, NestedModel, VariationalModel, dirichlet

@@ -31,7 +31,7 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments
 from torchsan.inference.methods.mcmc.sampler import Sampler, own_weights
-from torchsan.inference.methods.mcmc.split_merge.move import SplitMerge
+from torchsan.inference.methods.mcmc.split_and_merge import SplitMerge
 from torchsan.inference.posterior.weights import GroupWeights
 from torchsan.kernels.family import Family
 from torchsan.models.priors import hmfm_correlation

@@ -13,7 +13,7 @@ from torchsan.catalogue.fisan import FiSAN
 from torchsan.data.grouped import GroupedData
 from torchsan.data.simulating.simulate import simulate
 from torchsan.fitting import fit
-from torchsan.inference.engine.events import Monitor, Progress
+from torchsan.inference.events import Monitor, Progress
 from torchsan.inference.runtime import devices
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.results.fit import Fit

@@ -22,7 +22,7 @@ from torchsan.common.files import atomic, recover
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.spec import OpenRecipe
 from torchsan.fitting import Fitting, as_interrupted
-from torchsan.inference.engine.events import Monitor, Progress
+from torchsan.inference.events import Monitor, Progress
 from torchsan.inference.runtime.devices import Placement
 from torchsan.inference.runtime.processes import Processes, agreed_device, joined, own_device
 from torchsan.report import terminal

@@ -12,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from torchsan.common.text import markdown
-from torchsan.inference.engine.events import OCCUPIED, Monitor, Progress
+from torchsan.inference.events import OCCUPIED, Monitor, Progress
 from torchsan.report import plots
 from torchsan.report.safeguard import dispensable
 from torchsan.results.fit import Fit

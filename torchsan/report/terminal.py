@@ -9,7 +9,7 @@ from rich.text import Text
 
 from torchsan.common.text import plural, printable
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine.events import Monitor, Progress
+from torchsan.inference.events import Monitor, Progress
 from torchsan.report.screen import ProgressLine, Screen
 from torchsan.results.fit import Fit
 from torchsan.results.prediction import Prediction

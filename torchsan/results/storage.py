@@ -22,12 +22,12 @@ from torchsan.common.files import is_vacant, recover, replacing_files, user_path
 from torchsan.common.settings import is_ours, module_of
 from torchsan.data.holding.spec import Recipe
 from torchsan.data.holding.store import scan_held
-from torchsan.inference.engine import packing
 from torchsan.inference.engine.packing import nest, unnest
 from torchsan.inference.posterior.base import Posterior, Stored
 from torchsan.inference.posterior.labels import Labels
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.inference.posterior.variational import VariationalPosterior
+from torchsan.inference.runtime.checkpoints import storable
 from torchsan.inference.settings import Method
 from torchsan.kernels.family import Family, tensor
 from torchsan.metaclusters.consensus import Consensus
@@ -83,9 +83,7 @@ def save(fit: FitRecord, path: Path, replace: bool = False) -> None:
     with replacing_files(path, MANIFEST, lambda: _own_files(path) if replace else ()) as folder:
         tensors = fit.posterior.tensors()
         tensors |= nest("group", {name: tensor(x) for name, x in fit.group_extras.items()})
-        (folder / "posterior.safetensors").write_bytes(
-            safetensors.torch.save(packing.storable(tensors))
-        )
+        (folder / "posterior.safetensors").write_bytes(safetensors.torch.save(storable(tensors)))
         for name in ROW_ARRAYS:
             np.save(folder / f"{name}.npy", getattr(fit, name))
         for name, file in OPTIONAL_ARRAYS.items():
@@ -186,7 +184,7 @@ def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
 def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
     catalogue.every_model()  # a file can name only classes that have been imported
     model, method = Model.from_json(manifest["model"]), Method.from_json(manifest["method"])
-    tensors = packing.storable(safetensors.torch.load_file(folder / "posterior.safetensors"))
+    tensors = storable(safetensors.torch.load_file(folder / "posterior.safetensors"))
     groups = pl.read_parquet(folder / "groups.parquet", glob=False)
     rows = {name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in ROW_ARRAYS}
     for name, file in OPTIONAL_ARRAYS.items():

@@ -1,4 +1,4 @@
-"""Mini-batches whose scaled statistics are unbiased, whatever the group sizes and the row order."""
+"""Drawing some of the rows: mini-batches for SVI, and subsamples for the search."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +11,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import offsets_of
 
 PIECES_PER_BATCH = 16
+ROWS_PER_GROUP = 128
 
 
 @dataclass(frozen=True)
@@ -66,3 +67,20 @@ class Batches:
         groups, firsts, taken = np.unique(group, return_index=True, return_counts=True)
         sizes, shares = np.add.reduceat(lengths, firsts), scale * taken / self.pieces[groups]
         return MiniBatch(self.data, np.sort(index), groups, sizes, scale, torch.from_numpy(shares))
+
+
+def subsample(data: GroupedData, n_rows: int, rng: np.random.Generator) -> GroupedData:
+    """About `n_rows` rows: random groups, the large ones cut down to random rows."""
+    if n_rows >= data.n_rows:
+        return data
+    sizes, cap = data.group_sizes, ROWS_PER_GROUP
+    while np.minimum(sizes, cap).sum() < n_rows:
+        cap += cap // 8
+    taken = np.minimum(sizes, cap)
+    groups = rng.permutation(data.n_groups)
+    groups = np.sort(groups[: np.searchsorted(taken[groups].cumsum(), n_rows) + 1])
+    rows = [
+        np.arange(sizes[j]) if sizes[j] <= cap else np.sort(rng.choice(sizes[j], cap, False))
+        for j in groups
+    ]
+    return data.take(np.concatenate(rows) + np.repeat(data.offsets[groups], taken[groups]))[0]

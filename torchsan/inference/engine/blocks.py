@@ -11,8 +11,7 @@ import torch
 from torchsan.common.workers import ResultT
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.batches import MiniBatch
-from torchsan.inference.engine.loading import Loader
-from torchsan.inference.engine.resident import Resident
+from torchsan.inference.engine.loading import Loader, Resident
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Placement, Scratch
 from torchsan.inference.runtime.processes import Processes

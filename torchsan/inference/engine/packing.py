@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torchsan.inference.engine.layouts import initial_state
@@ -19,14 +18,6 @@ def nest(prefix: str, tensors: Tensors) -> Tensors:
 def unnest(prefix: str, tensors: Tensors) -> Tensors:
     start = f"{prefix}."
     return {name[len(start) :]: value for name, value in tensors.items() if name.startswith(start)}
-
-
-def storable(tensors: Tensors) -> Tensors:
-    """Copies as safetensors wants them: on the host, contiguous, and sharing no memory."""
-    return {
-        name: value.detach().cpu().clone(memory_format=torch.contiguous_format)
-        for name, value in tensors.items()
-    }
 
 
 def pack_family(family: Family) -> Tensors:

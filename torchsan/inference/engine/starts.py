@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.donors import filled
+from torchsan.data.holding.rows import Rows
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.layouts import carry_over, initial_state, stand_in
@@ -17,6 +17,7 @@ from torchsan.kernels.family import Family, encode_around_gaps
 SAMPLE_ROWS = 8192
 SAMPLE_CELLS = 1 << 23
 LLOYD_STEPS, SEED_DRAWS = 5, 4
+DONORS, NEAREST = 512, 6
 
 
 def sample_encoded(
@@ -93,3 +94,28 @@ def kmeans_start(
 def taken_over(state: State, bound: BoundModel, blocks: Blocks) -> State:
     """A stand-in's state as one of this model. It keeps what the kernel has learned."""
     return cavi.adopt(carry_over(state.factors, bound._replace(family=state.bound.family)), blocks)
+
+
+def filled(rows: Rows) -> Rows:
+    """Each gap takes its value from one of the most similar rows, if any row has that feature.
+
+    A feature's mean would do worse: it lies between the clusters, and would make new ones.
+    """
+    seen = ~np.isnan(rows.values)
+    if seen.all():
+        return rows
+    values, counts = np.where(seen, rows.values, 0), seen.sum(0).clip(1)
+    points = (values - values.sum(0) / counts) * seen
+    points /= np.sqrt(np.square(points).sum(0) / counts).clip(1e-300)
+    donors = np.random.default_rng(0).permutation(len(values))[:DONORS]
+    (takers,) = (~seen.all(1)).nonzero()
+    x, y, has_x, has_y = points[takers], points[donors], 1.0 * seen[takers], 1.0 * seen[donors]
+    squares = np.hstack([x**2, has_x, -2 * x]) @ np.hstack([has_y, y**2, y]).T
+    # One more shared cell, at the usual distance, keeps rows that share few from seeming near.
+    distances = (squares + 2) / (has_x @ has_y.T + 1)
+    nearest = donors[distances.argpartition(min(NEAREST, len(donors) - 1))[:, :NEAREST]]
+    result, first = rows.values.copy(), rows.values[seen.argmax(0), np.arange(seen.shape[1])]
+    for donor in nearest.T:
+        own = result[takers]
+        result[takers] = np.where(np.isnan(own), rows.values[donor], own)
+    return rows._replace(values=np.where(np.isnan(result), first, result))

@@ -22,10 +22,10 @@ from torchsan.common.workers import spare_threads
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.events import Progress
-from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import Tensors, nest
 from torchsan.inference.engine.state import State
+from torchsan.inference.events import Progress
+from torchsan.inference.job import Job
 from torchsan.inference.posterior.labels import RowLabels
 from torchsan.inference.posterior.trained import Origin, TrainedPosterior
 from torchsan.inference.posterior.variational import report_by_size

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.job import Job
 from torchsan.inference.engine.packing import nest, pack_state, unnest, unpack_state
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
+from torchsan.inference.job import Job
 from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.settings import CAVI
 

@@ -1,14 +1,7 @@
 """The moves, and the order in which each part of a fit tries them."""
 
 from torchsan.inference.search import tuning
-from torchsan.inference.search.moves import (
-    clusters,
-    exchange,
-    fewer_atoms,
-    groups,
-    more_atoms,
-    own_atoms,
-)
+from torchsan.inference.search.moves import clusters, fewer_atoms, more_atoms, own_atoms
 from torchsan.inference.search.moves.proposal import Move, Room
 from torchsan.weights.law import Layout
 
@@ -19,14 +12,14 @@ FREE_ATOM = Room(lambda state: state.n_atoms == state.bound.obs_law.size, fewer_
 
 MERGE_CLUSTERS = Move("merge_clusters", clusters.merges, repeats=True, layouts=SHARED)
 SPLIT_CLUSTERS = Move("split_clusters", clusters.splits, needs=FREE_CLUSTER, layouts=SHARED)
-MOVE_GROUPS = Move("move_groups", groups.transfers, repeats=True, layouts=SHARED)
+MOVE_GROUPS = Move("move_groups", clusters.transfers, repeats=True, layouts=SHARED)
 MERGE_ATOMS = Move("merge_atoms", fewer_atoms.merges, repeats=True)
 SPLIT_ATOMS = Move("split_atoms", more_atoms.splits)
-EXCHANGE_ATOMS = Move("exchange_atoms", exchange.exchanges, layouts=SHARED + OWN_WEIGHTS)
+EXCHANGE_ATOMS = Move("exchange_atoms", more_atoms.exchanges, layouts=SHARED + OWN_WEIGHTS)
 DELETE_ATOM = Move("delete_atom", fewer_atoms.deletions)
 NEW_ATOMS = Move("new_atoms", more_atoms.births, needs=FREE_ATOM, margin=tuning.BIRTH_MARGIN)
-CLOSE_WEIGHT = Move("close_weight", groups.closures, layouts=SHARED)
-PERTURB_WEIGHTS = Move("shake_weights", groups.weight_perturbations)
+CLOSE_WEIGHT = Move("close_weight", clusters.closures, layouts=SHARED)
+PERTURB_WEIGHTS = Move("shake_weights", clusters.weight_perturbations)
 MERGE_WITH_ATOMS = Move("merge_clusters", own_atoms.merges, repeats=True, layouts=OWN_ATOMS)
 SPLIT_WITH_ATOMS = Move("split_clusters", own_atoms.splits, layouts=OWN_ATOMS)
 

@@ -1,19 +1,22 @@
 """CAVI with a search: race a few starts, search a subsample thoroughly, then grow to all rows."""
 
+from dataclasses import replace
+from itertools import cycle, islice
 from typing import NamedTuple
 
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.job import Job
+from torchsan.inference.engine.batches import subsample
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.layouts import stand_in
 from torchsan.inference.engine.quick import quicken
+from torchsan.inference.engine.starts import kmeans_start, taken_over
 from torchsan.inference.engine.state import Factors, State
-from torchsan.inference.engine.subsample import subsample
+from torchsan.inference.job import Job
 from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.search import tuning
-from torchsan.inference.search.budget import Budget, is_crowded
-from torchsan.inference.search.local import Search
-from torchsan.inference.search.polish import Polishing, polish
-from torchsan.inference.search.race import race
-from torchsan.inference.search.schedule import EVERY_MOVE, LATER_GUESSES
+from torchsan.inference.search.local import Budget, Search, climb
+from torchsan.inference.search.moves.proposal import is_crowded
+from torchsan.inference.search.schedule import EVERY_MOVE, LATER_GUESSES, RACE_LAPS
 from torchsan.inference.settings import CAVI
 
 ROUNDS = "rounds"  # the account that pays for another round after a fruitless one
@@ -139,3 +142,77 @@ def _mattered(search: Search, before: State, after: State, sweeps: int) -> bool:
         return False
     recounted = (after.n_clusters, after.n_atoms) != (before.n_clusters, before.n_atoms)
     return gain > sweeps * search.budget.price(after) or (recounted and not is_crowded(after))
+
+
+def race(search: Search, n_starts: int) -> State:
+    """Successive halving: after each cheap improvement, the weaker half is dropped."""
+    job, blocks = search.job, search.blocks
+    own = job.bound_model()
+    bound = stand_in(own)
+    entrants = []
+    for start, divisor in zip(range(n_starts), cycle(tuning.START_ATOM_DIVISORS)):
+        entrant = replace(
+            search, phase="starts", start=start, patience=0, cycles=tuning.RACE_CYCLES
+        )
+        n_atoms = max(1, bound.obs_law.size // divisor)
+        state = kmeans_start(
+            bound, blocks, bound.group_law.size, n_atoms, job.random.race_start(start)
+        )
+        entrants.append((entrant, entrant.settle(_warm_up(state, blocks))))
+    for lap, moves in enumerate(RACE_LAPS):
+        entrants = [
+            (entrant, entrant.round(state, moves, job.random.race_lap(lap, entrant.start or 0)))
+            for entrant, state in entrants
+        ]
+        entrants.sort(key=lambda pair: -pair[1].elbo)
+        entrants = entrants[: -(-len(entrants) // 2)]
+    return entrants[0][1] if bound is own else taken_over(entrants[0][1], own, blocks)
+
+
+def _warm_up(state: State, blocks: Blocks) -> State:
+    """Steps with a fading floor under the weights, so that none closes by an early accident."""
+    if state.n_atoms == 1:
+        return cavi.step(state, blocks)
+    for step in range(tuning.WARM_UP_STEPS):
+        q = state.factors
+        if (step + 1) % tuning.WARM_UP_REGROUP_EVERY == 0:
+            state = state.replace(rho=cavi.infer_groups(q.reopened(), blocks))
+        floor = (1 - (step + 1) / tuning.WARM_UP_STEPS) / 2
+        state = cavi.step(state, blocks, q.reopened(floor))
+    return state
+
+
+class Polishing(NamedTuple):
+    iterations: int = 0
+    converged: bool = False
+
+
+def polish(job: Job, state: State, position: Polishing, method: CAVI) -> Optimum:
+    """Climb until an iteration gains less than `tolerance` a row, or less than it costs.
+
+    The second applies only after some work, and a tolerance below the default tightens it too.
+    """
+    blocks = job.blocks
+    least_gain = method.tolerance * blocks.data.n_rows
+    price = Budget.of(blocks, method.effort).price(state)
+    price *= min(1, method.tolerance / CAVI().tolerance)
+
+    def after(sweeps: int, gain: float) -> Polishing:
+        iterations = position.iterations + sweeps
+        costly = iterations * blocks.work >= tuning.FREE_POLISH * method.effort**2
+        return Polishing(iterations, gain < sweeps * max(least_gain, price * costly))
+
+    if position.iterations == 0:
+        searched, state = state, cavi.step(state.with_adapted_prior(), blocks)
+        position = after(1, abs(state.elbo - searched.elbo))
+        job.reporter.tell_state("converging", state, blocks)
+    while not position.converged and position.iterations < method.max_iterations:
+        job.resumer.offer_state(position, state)
+        # Extrapolation begins afresh after each checkpoint, so a resumed run takes the same path.
+        for improved in islice(climb(state, blocks), tuning.CYCLES_A_CHECKPOINT):
+            position, state = after(cavi.CYCLE, improved.elbo - state.elbo), improved
+            job.reporter.tell_state("converging", state, blocks)
+            if position.converged or position.iterations >= method.max_iterations:
+                break
+    job.resumer.offer_state(position, state)
+    return Optimum(state, position.converged)

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from torchsan.inference.engine.events import Monitor, Progress
+from torchsan.inference.events import Monitor, Progress
 
 SCHEMA = {"phase": pl.String, "start": pl.Int64, "move": pl.String, "value": pl.Float64}
 

@@ -7,11 +7,11 @@ import torch
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine.events import Monitor, Progress
+from torchsan.inference.engine.batches import subsample
 from torchsan.inference.engine.state import Factors
-from torchsan.inference.engine.subsample import subsample
+from torchsan.inference.events import Monitor, Progress
 from torchsan.inference.posterior import predictive
-from torchsan.inference.posterior.densities import Densities
+from torchsan.inference.posterior.predictive import Densities
 from torchsan.inference.posterior.variational import mean_mixture
 from torchsan.kernels.extras import FittedGroups
 from torchsan.kernels.settings import Kernel

@@ -12,7 +12,7 @@ from torchsan.common.floors import NEVER, TINY
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments, cluster_sizes, pool
 from torchsan.inference.methods.mcmc.sampler import Sampler, lump
-from torchsan.inference.methods.mcmc.split_merge.move import Clustering, SplitMerge
+from torchsan.inference.methods.mcmc.split_and_merge import Clustering, SplitMerge
 from torchsan.inference.posterior.weights import ClusteredWeights
 from torchsan.weights.law import WeightLaw
 from torchsan.weights.telescoping import Telescoping

@@ -18,7 +18,7 @@ from torchsan.inference.engine.scoring import LOG_2, exponentiate, log2_joint
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.methods.mcmc.nested import NestedSampler, NestedState
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, cluster_sizes, draw_rows, pool
-from torchsan.inference.methods.mcmc.split_merge.move import SplitMerge
+from torchsan.inference.methods.mcmc.split_and_merge import SplitMerge
 from torchsan.inference.posterior.weights import ClusteredWeights
 from torchsan.inference.runtime.devices import Total
 from torchsan.weights.labels import LabelPrior

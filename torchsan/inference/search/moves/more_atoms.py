@@ -17,8 +17,8 @@ from torchsan.inference.engine.state import State
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Downloads
 from torchsan.inference.search import tuning
-from torchsan.inference.search.moves.fewer_atoms import merge_gains
-from torchsan.inference.search.moves.proposal import Proposal, together_then_alone
+from torchsan.inference.search.moves.fewer_atoms import disjoint_by_gain, merge_gains, priced_merges
+from torchsan.inference.search.moves.proposal import Proposal, is_crowded, together_then_alone
 
 
 class Split(NamedTuple):
@@ -177,3 +177,31 @@ def _give_birth(chosen: list[tuple[Birth, list[int]]], state: State) -> State | 
             state.statistics[-1] = statistics  # select_atoms made copies
             state.counts[:, -1] = groups.bincount(minlength=len(state.counts))
     return None if state is before else state
+
+
+def exchanges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+    """Go past the limit by splits, and come back by the cheapest merges. Each try cuts anew."""
+    while is_crowded(state):
+        yield Proposal(-1.0, partial(_exchange, blocks, rng))
+
+
+def _exchange(blocks: Blocks, rng: np.random.Generator, state: State) -> State:
+    wanted, state = state.n_atoms, _overshoot(state, blocks, rng)
+    while (excess := state.n_atoms - wanted) > 0:
+        state, merges = priced_merges(state, blocks)
+        # Only some at a time, since each merge changes the prices of its neighbours'.
+        at_once = min(excess, max(excess // 2, tuning.FEWEST_MERGES))
+        state = state.merge_atoms(disjoint_by_gain(merges)[:at_once])
+    return state
+
+
+def _overshoot(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
+    """Halve every atom and let the halves settle. Those that gained least are joined again."""
+    n_kept = max(1, round(tuning.EXCHANGED_SHARE * state.n_atoms))
+    state = cavi.step(halve_all(state, blocks, rng), blocks)
+    for _ in range(tuning.EXCHANGE_STEPS):
+        state = cavi.step(state, blocks, state.factors.reopened(tuning.EXCHANGE_ROWS))
+    first = torch.arange(0, state.n_atoms, 2)
+    state, gains = merge_gains(next(cavi.accelerate(state, blocks)), blocks, first, first + 1)
+    undone = first[gains.round(decimals=5).argsort(stable=True)[n_kept:]]
+    return state.merge_atoms([(atom, atom + 1) for atom in undone.tolist()])

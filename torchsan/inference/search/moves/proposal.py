@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import State
+from torchsan.inference.search import tuning
 from torchsan.weights.law import Layout
 
 
@@ -45,6 +46,11 @@ class Move(NamedTuple):
     repeats: bool = False
     margin: float = 0.0
     layouts: tuple[Layout, ...] = tuple(Layout)
+
+
+def is_crowded(state: State) -> bool:
+    """Whether the limit, more than the data, sets the number of atoms."""
+    return state.n_atoms > max(1, tuning.NEAR_LIMIT * state.bound.obs_law.size)
 
 
 def together_then_alone(

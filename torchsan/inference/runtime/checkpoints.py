@@ -4,26 +4,49 @@ docs/formats.md describes the format. Any change to it takes a new FORMAT_VERSIO
 """
 
 import json
-import time
 import zlib
 from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import safetensors
 import safetensors.torch
+import torch
 
 from torchsan.common.errors import InputError
 from torchsan.common.files import atomic
 from torchsan.common.settings import Settings
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine.events import Monitor, Snapshot
-from torchsan.inference.engine.packing import Tensors, storable
+
+Tensors = dict[str, torch.Tensor]
 
 FORMAT_VERSION = 3
 OF_THE_DATA = "data", "extra column", "all rows"
+
+
+class Snapshot(NamedTuple):
+    """A point that a fit could be resumed from, as `Monitor.snapshot` is given it.
+
+    Parameters
+    ----------
+    kind : str
+        The kind of step.
+    position : dict
+        How far it has come, in plain values.
+    tensors : dict of tensors
+        The state. They are never changed again.
+
+    Examples
+    --------
+    >>> ts.Snapshot("Polishing", {"iterations": 30}, {}).position
+    {'iterations': 30}
+    """
+
+    kind: str
+    position: dict[str, Any]  # plain values
+    tensors: Tensors
 
 
 def identify_problem(
@@ -55,34 +78,18 @@ def _checksums_of_rows(data: GroupedData) -> list[int]:
     return list(checksums.values())
 
 
-class Checkpoints(Monitor):
-    """Writes the first snapshot, then one at most every `seconds`, and the latest on `flush`."""
-
-    def __init__(self, path: Path, problem: dict[str, Any], seconds: float) -> None:
-        self.path, self.problem, self.seconds = path, problem, seconds
-        self._unwritten: Snapshot | None = None
-        self._due = 0.0
-
-    def snapshot(self, snapshot: Snapshot) -> None:
-        self._unwritten = snapshot
-        if time.monotonic() >= self._due:
-            self.flush()
-
-    def flush(self) -> None:
-        if (snapshot := self._unwritten) is None:
-            return
-        tensors = storable(snapshot.tensors)
-        header = {
-            "format_version": FORMAT_VERSION,
-            "problem": self.problem,
-            "kind": snapshot.kind,
-            "position": snapshot.position,
-            "checksum": _checksum(tensors),
-        }
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        with atomic(self.path) as scratch:
-            scratch.write_bytes(safetensors.torch.save(tensors, {"torchsan": json.dumps(header)}))
-        self._unwritten, self._due = None, time.monotonic() + self.seconds
+def write_checkpoint(path: Path, problem: dict[str, Any], snapshot: Snapshot) -> None:
+    tensors = storable(snapshot.tensors)
+    header = {
+        "format_version": FORMAT_VERSION,
+        "problem": problem,
+        "kind": snapshot.kind,
+        "position": snapshot.position,
+        "checksum": _checksum(tensors),
+    }
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(path) as scratch:
+        scratch.write_bytes(safetensors.torch.save(tensors, {"torchsan": json.dumps(header)}))
 
 
 def read_checkpoint(path: Path, problem: dict[str, Any]) -> Snapshot:
@@ -133,3 +140,11 @@ def _checksum(tensors: Tensors) -> int:
     for name in sorted(tensors):
         checksum = zlib.crc32(tensors[name].numpy().tobytes(), checksum)
     return checksum
+
+
+def storable(tensors: Tensors) -> Tensors:
+    """Copies as safetensors wants them: on the host, contiguous, and sharing no memory."""
+    return {
+        name: value.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, value in tensors.items()
+    }

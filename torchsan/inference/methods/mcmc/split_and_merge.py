@@ -1,4 +1,8 @@
-"""One attempt in every chain. It builds the pair both apart and joined, and takes one."""
+"""Metropolis moves that split or merge an atom, a group cluster, or one of each together.
+
+They follow Jain and Neal (2004), with the weights and the atoms integrated out. The joint move is
+for a cluster and an atom that are worth having only together.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,14 +12,15 @@ from torch import Tensor
 
 from torchsan.common.draws import Acceptance, tally
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.methods.mcmc.rows import Assignments, cluster_sizes, pool
-from torchsan.inference.methods.mcmc.split_merge.dividing import (
+from torchsan.inference.methods.mcmc.divisions import (
     ROW_STEPS,
     Launch,
+    Pair,
+    choose_pair,
     divide_groups,
     divide_rows,
 )
-from torchsan.inference.methods.mcmc.split_merge.pairs import Pair, choose_pair
+from torchsan.inference.methods.mcmc.rows import Assignments, cluster_sizes, pool
 from torchsan.kernels.family import Family
 from torchsan.weights.labels import LabelPrior
 

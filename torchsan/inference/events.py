@@ -1,13 +1,11 @@
 """What a running fit tells its monitors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
 
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.gauge import Gauge
-from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.engine.state import Factors, State
+from torchsan.inference.runtime.checkpoints import Snapshot
 from torchsan.weights.law import Layout
 
 OCCUPIED = 0.5  # expected members from which a cluster counts as occupied
@@ -47,29 +45,6 @@ class Progress:
     done: float | None = None
 
 
-class Snapshot(NamedTuple):
-    """A point that a fit could be resumed from, as `Monitor.snapshot` is given it.
-
-    Parameters
-    ----------
-    kind : str
-        The kind of step.
-    position : dict
-        How far it has come, in plain values.
-    tensors : dict of tensors
-        The state. They are never changed again.
-
-    Examples
-    --------
-    >>> ts.Snapshot("Polishing", {"iterations": 30}, {}).position
-    {'iterations': 30}
-    """
-
-    kind: str
-    position: dict[str, Any]  # plain values
-    tensors: Tensors
-
-
 class Monitor:
     """Watches a fit. Subclass it, and pass it to `fit(..., monitors=[...])`.
 
@@ -92,6 +67,31 @@ class Monitor:
 
     def snapshot(self, snapshot: Snapshot) -> None:
         """Called at each point that the fit could be resumed from."""
+
+
+class Gauge:
+    """A fit is a few legs, each expected to sweep so many rows. The reading never goes back."""
+
+    def __init__(self) -> None:
+        self.plan([])
+
+    def plan(self, legs: list[float]) -> None:
+        self._legs, self._leg = legs, -1
+        self._rows: Callable[[], float] = lambda: 0.0
+        self._at_entry = 0.0
+
+    def enter(self, leg: int, rows_swept: Callable[[], float]) -> None:
+        """Entering the same leg again goes on with it."""
+        if leg != self._leg:
+            self._leg, self._rows, self._at_entry = leg, rows_swept, rows_swept()
+
+    def read(self) -> float | None:
+        """From 0 to 1, or None without a plan. A leg that overruns slows short of its end."""
+        if not self._legs or self._leg < 0:
+            return None
+        share = (self._rows() - self._at_entry) / self._legs[self._leg]
+        share /= (1 + share**3) ** (1 / 3)
+        return (sum(self._legs[: self._leg]) + share * self._legs[self._leg]) / sum(self._legs)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,186 @@
+"""What every method is handed: the problem, its random numbers, and points to resume from."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.random import Generator
+
+from torchsan.common.errors import InputError
+from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.packing import Tensors, pack_state, unpack_state
+from torchsan.inference.engine.state import BoundModel, Factors, State
+from torchsan.inference.events import Monitor, Reporter
+from torchsan.inference.runtime.checkpoints import Snapshot, write_checkpoint
+from torchsan.models.settings import Model
+
+PositionT = TypeVar("PositionT")
+
+
+# A fit's random numbers. They depend only on the seed and on the place in the algorithm.
+#
+# A checkpoint therefore needs no generator state, and all processes take the same decisions.
+
+
+@dataclass(frozen=True)
+class Streams:
+    """Each method is one named stream. Its numbers fix seeded results, and must not change."""
+
+    seed: int
+
+    def restart(self, start: int) -> Generator:
+        return self._at(start)
+
+    def subsample(self, stage: int) -> Generator:
+        return self._at(stage, 0)
+
+    def search_round(self, stage: int, turn: int) -> Generator:
+        return self._at(stage, 1, turn)
+
+    def race_start(self, start: int) -> Generator:
+        return self._at(0, 2, start)
+
+    def race_lap(self, lap: int, start: int) -> Generator:
+        return self._at(0, 3, lap, start)
+
+    def svi_batch(self, step: int) -> Generator:
+        return self._at(10, step)
+
+    def svi_check(self, step: int) -> Generator:
+        return self._at(11, step)
+
+    def svi_review(self, turn: int) -> Generator:
+        return self._at(12, turn)
+
+    def pyro_batches(self) -> Generator:
+        return self._at(20)
+
+    def dispersed_start(self, chain: int) -> Generator:
+        return self._at(30, chain)
+
+    def tracked_rows(self) -> Generator:
+        return self._at(31)
+
+    # torch's distributions draw from its global generator, so these are seeds for `seeded`.
+
+    def pyro_steps(self) -> int:
+        return self.seed
+
+    def chain_start(self) -> int:
+        return int(self._at(32).integers(2**62))
+
+    def chain_segment(self, first_iteration: int) -> int:
+        return int(self._at(33, first_iteration).integers(2**62))
+
+    def _at(self, *place: int) -> Generator:
+        return np.random.default_rng([self.seed, len(place), *place])
+
+
+# Offering the points that a fit could be resumed from, and going on from one.
+#
+# A point is a position, which is a named tuple of plain values, and some tensors.
+
+
+@dataclass(frozen=True)
+class Resumer:
+    """The default offers its points to nobody, and starts from the beginning."""
+
+    monitors: Sequence[Monitor] = ()
+    point: Snapshot | None = None
+
+    def offer(self, position: Any, tensors: Tensors) -> None:
+        """Offer a point to resume from. `position` is a named tuple, and names its kind."""
+        for monitor in self.monitors:
+            monitor.snapshot(Snapshot(_kind(type(position)), position._asdict(), tensors))
+
+    def expect(self, *kinds: Any) -> None:
+        """Refuse a point to resume from that is none of these named tuples."""
+        if self.point is None:
+            return
+        fields = {_kind(kind): set(kind._fields) for kind in kinds}.get(self.point.kind)
+        if fields is None or not fields >= set(self.point.position):
+            raise InputError(
+                f"The checkpoint stopped at a kind of step ({self.point.kind}) that this version "
+                "of torchsan does not know. Upgrade torchsan, or start a new run."
+            )
+
+    def restore(self, kind: type[PositionT]) -> tuple[PositionT, Tensors]:
+        """The point to resume from if it is of this kind; else the beginning, with no tensors."""
+        if self.point is None or self.point.kind != _kind(kind):
+            return kind(), {}
+        return kind(**self.point.position), self.point.tensors
+
+    def offer_state(self, position: Any, state: State) -> None:
+        self.offer(position, pack_state(state))
+
+    def restore_state(
+        self, kind: type[PositionT], bound: BoundModel
+    ) -> tuple[PositionT, State | None]:
+        position, tensors = self.restore(kind)
+        return position, unpack_state(tensors, bound) if tensors else None
+
+
+@dataclass
+class Latest(Monitor):
+    """Remembers the last point that was offered."""
+
+    point: Snapshot | None
+
+    def snapshot(self, snapshot: Snapshot) -> None:
+        self.point = snapshot
+
+
+def _kind(position: type) -> str:
+    """The name under which a checkpoint stores this kind of position."""
+    return {"ChainPosition": "Sampling"}.get(position.__name__, position.__name__)
+
+
+class Checkpoints(Monitor):
+    """Writes the first snapshot, then one at most every `seconds`, and the latest on `flush`."""
+
+    def __init__(self, path: Path, problem: dict[str, Any], seconds: float) -> None:
+        self.path, self.problem, self.seconds = path, problem, seconds
+        self._unwritten: Snapshot | None = None
+        self._due = 0.0
+
+    def snapshot(self, snapshot: Snapshot) -> None:
+        self._unwritten = snapshot
+        if time.monotonic() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        if (snapshot := self._unwritten) is None:
+            return
+        write_checkpoint(self.path, self.problem, snapshot)
+        self._unwritten, self._due = None, time.monotonic() + self.seconds
+
+
+@dataclass(frozen=True)
+class Job:
+    """The problem, and the three services that a method needs while it works on it."""
+
+    model: Model
+    blocks: Blocks
+    random: Streams
+    reporter: Reporter
+    resumer: Resumer
+    initial: Factors | None = None  # an earlier fit to go on from, in place of fresh starts
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        blocks: Blocks,
+        seed: int = 0,
+        monitors: Sequence[Monitor] = (),
+        resume: Snapshot | None = None,
+        initial: Factors | None = None,
+    ) -> "Job":
+        services = Streams(seed), Reporter(monitors, blocks), Resumer(monitors, resume)
+        return cls(model, blocks, *services, initial)
+
+    def bound_model(self) -> BoundModel:
+        return BoundModel(*self.model.variational().laws(), self.blocks.family)
