@@ -21,7 +21,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import BayesianGaussianMixture
 
 import torchsan as ts
-from torchsan.data.simulating.simulate import Simulation
+from torchsan.data.simulate import Simulation
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import BoundModel, State

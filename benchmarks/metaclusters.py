@@ -37,7 +37,7 @@ from sklearn.neighbors import kneighbors_graph
 from sklearn.preprocessing import scale
 
 import torchsan as ts
-from torchsan.data.simulating.simulate import Simulation
+from torchsan.data.simulate import Simulation
 
 SEEDS = range(3)
 ROW_SETS = ("bcrxl_lineage", "hipc_tcell", "gvhd", "covid_pbmc")

@@ -31,8 +31,8 @@ from common import (
 )
 
 import torchsan as ts
-from torchsan.data.simulating.designs import Design
-from torchsan.data.simulating.simulate import draw_mixture, nested_parameters
+from torchsan.data.designs import Design
+from torchsan.data.simulate import draw_mixture, nested_parameters
 
 DESIGN = {"n_features": 3, "n_group_clusters": 8, "n_obs_clusters": 12, "separation": 3.0}
 

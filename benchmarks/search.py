@@ -21,7 +21,7 @@ from common import (
 )
 
 import torchsan as ts
-from torchsan.data.simulating.simulate import simulate
+from torchsan.data.simulate import simulate
 
 # The authors' row ARI: fiSAN and fSAN by CAVI, best of 50 starts.
 SAN_ROWS = {

@@ -24,7 +24,7 @@ from common import (
 
 import torchsan as ts
 from torchsan.common.floors import EXPONENT_UNSHIFTED
-from torchsan.data.simulating.simulate import simulate
+from torchsan.data.simulate import simulate
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.scoring import log2_joint

@@ -13,8 +13,8 @@ from scipy import stats
 
 import torchsan as ts
 from torchsan.common.draws import seeded
+from torchsan.kernels.distributions import around_gaps
 from torchsan.kernels.family import tensor
-from torchsan.kernels.margins import around_gaps
 
 GROUPS = np.array([0, 0, 1, 2])
 DRAWS = 150_000

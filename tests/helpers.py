@@ -10,7 +10,7 @@ from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import BoundModel
-from torchsan.models.batch import Batch
+from torchsan.models.sites import Batch
 
 ari = adjusted_rand_score
 

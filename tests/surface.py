@@ -28,7 +28,7 @@ EXTENSION_POINTS = {
     "torchsan.data.simulate": ["Simulation"],
     "torchsan.estimator": ["GroupedMixture"],
     "torchsan.inference.job": ["Monitor", "Progress", "Snapshot"],
-    "torchsan.kernels.extras": ["FittedGroups"],
+    "torchsan.kernels.columns": ["FittedGroups"],
     "torchsan.kernels.family": ["Family", "Rows", "per_feature", "tensor"],
     "torchsan.kernels.settings": ["Kernel"],
     "torchsan.models.program": ["Batch", "Globals", "Program"],

@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.special import betaln, gammaln, logsumexp
 
 import torchsan as ts
-from torchsan.data.simulating.simulate import simulate
+from torchsan.data.simulate import simulate
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.state import Factors, State
 from torchsan.kernels.family import tensor

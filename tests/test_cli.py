@@ -13,7 +13,7 @@ from helpers import ari, events
 import torchsan as ts
 from torchsan.cli.config import build
 from torchsan.common.settings import Settings
-from torchsan.data.simulating.simulate import simulate
+from torchsan.data.simulate import simulate
 
 FAST = "inference.effort=0.25", "output.report=false"
 

@@ -18,8 +18,8 @@ from torchsan.data.holding.rows import Rows
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.starts import filled
 from torchsan.kernels import gaps
+from torchsan.kernels.distributions import Margin
 from torchsan.kernels.family import encode_around_gaps, score_rows, sum_rows, tensor
-from torchsan.kernels.margins import Margin
 
 SMALL = {"max_group_clusters": 3, "max_obs_clusters": 5}
 NAMES = ["gaussian", "gaussian in steps", "diagonal in steps", "fixed_variance", "poisson"]

@@ -4,7 +4,7 @@ import pytest
 from helpers import QUICK, ari
 
 import torchsan as ts
-from torchsan.data.holding.oddities import find_codes, find_piles, oddities
+from torchsan.data.holding.data_warnings import find_codes, find_piles, oddities
 
 RNG = np.random.default_rng(0)
 NORMAL, SCORES = RNG.normal(size=600), RNG.integers(1, 8, 600)
@@ -90,7 +90,7 @@ def test_answers_that_repeat_by_chance_are_not(n_items, size):
 
 @pytest.mark.parametrize("sample_cells", [100, 1 << 19])
 def test_a_fact_about_the_groups_among_the_features_is_named(monkeypatch, sample_cells):
-    monkeypatch.setattr("torchsan.data.holding.oddities.SAMPLE_CELLS", 4 * sample_cells)
+    monkeypatch.setattr("torchsan.data.holding.data_warnings.SAMPLE_CELLS", 4 * sample_cells)
     school = np.arange(600) // 10
     columns = {"score": NORMAL, "size": NORMAL[school], "private": school % 2, "year": 0 * school}
     (warning,) = oddities(ts.GroupedData(pl.DataFrame(columns), school))

@@ -11,7 +11,7 @@ from scipy import stats
 from sklearn.mixture import GaussianMixture
 
 import torchsan as ts
-from torchsan.data.holding.serial import run_length
+from torchsan.data.holding.data_warnings import run_length
 from torchsan.metaclusters import smooth, stability
 from torchsan.metaclusters.dips import join_unless_dipped
 from torchsan.metaclusters.space import spread_ties

@@ -9,8 +9,8 @@ from scipy import stats
 import torchsan as ts
 from torchsan import priors
 from torchsan.common.draws import seeded
-from torchsan.models.batch import Batch
 from torchsan.models.program import Program
+from torchsan.models.sites import Batch
 
 DRAWS = 20_000
 SIZES = {"max_group_clusters": 20, "max_obs_clusters": 4}

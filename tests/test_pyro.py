@@ -16,7 +16,7 @@ from scipy import stats
 import torchsan as ts
 from examples.student_t import StudentT
 from torchsan.common.draws import seeded
-from torchsan.kernels.constraints import with_constraints
+from torchsan.kernels.distributions import with_constraints
 from torchsan.kernels.family import Family, tensor
 from torchsan.kernels.fixed_variance import FixedVarianceFamily
 

@@ -25,9 +25,9 @@ from torchsan.inference.methods.mcmc.divisions import Allocation
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
 from torchsan.inference.methods.mcmc.tilted_gamma import draw_tilted_gamma
 from torchsan.kernels.family import tensor
-from torchsan.weights import base_sampling, telescoping
-from torchsan.weights.base_sampling import SampledBase
+from torchsan.weights import dirichlet, shared_base
 from torchsan.weights.dirichlet import Dirichlet
+from torchsan.weights.shared_base import SampledBase
 from torchsan.weights.stick import SlicedSticks, StickBreaking
 
 K = ts.kernels
@@ -163,8 +163,8 @@ def ignoring_counts(draw_log):
         ("cam slice", SlicedSticks, "offset", lambda f: lambda *args: 0.5 * f(*args)),
         ("fisan slice", SlicedSticks, "offset", lambda f: lambda *args: 0.5 * f(*args)),
         ("ndp", own_atoms, "_log_likelihoods", lambda f: lambda *args: 2 * f(*args)),
-        ("hhdp", base_sampling, "_draw_tables", lambda f: lambda *args: 3 * f(*args)),
-        ("fcam", telescoping, "draw_categorical", lambda f: lambda scores: f(3 * scores)),
+        ("hhdp", shared_base, "_draw_tables", lambda f: lambda *args: 3 * f(*args)),
+        ("fcam", dirichlet, "draw_categorical", lambda f: lambda scores: f(3 * scores)),
         ("hdp", hdp, "draw_tilted_gamma", lambda f: lambda j, a, b: f(j, a + 0.5, b)),
         ("hmfm", hmfm.HMFMSampler, "_draw_log_psi", lambda f: lambda *args: 2 * f(*args)),
         ("hmfm marginal", hmfm.HMFMSampler, "_draw_log_psi", lambda f: lambda *args: 2 * f(*args)),

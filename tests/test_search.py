@@ -8,7 +8,7 @@ import torch
 from helpers import MODELS, QUICK, ari, started
 
 import torchsan as ts
-from torchsan.data.simulating.simulate import SIMULATORS
+from torchsan.data.simulate import SIMULATORS
 from torchsan.inference.engine import cavi
 from torchsan.inference.job import Job
 from torchsan.inference.search import local as search

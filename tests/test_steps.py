@@ -13,7 +13,7 @@ from scipy import stats
 import torchsan as ts
 from torchsan.data.holding.rows import Rows
 from torchsan.kernels.family import tensor
-from torchsan.kernels.steps import find_step
+from torchsan.kernels.standardized import find_step
 
 NORMAL = np.random.default_rng(0).normal(size=600)
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import QUICK
 
 import torchsan as ts
-from torchsan.data.simulating.simulate import simulate
+from torchsan.data.simulate import simulate
 from torchsan.kernels import poisson
 
 

@@ -19,7 +19,7 @@ from torchsan.inference.methods.mcmc.rows import Atoms, draw_rows
 from torchsan.inference.posterior import predictive
 from torchsan.inference.runtime import threads
 from torchsan.kernels.gaussian import GaussianFamily
-from torchsan.kernels.products import batched
+from torchsan.kernels.quadratic import batched
 
 SMALL = ts.FiSAN(max_group_clusters=4, max_obs_clusters=6)
 

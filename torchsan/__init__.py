@@ -17,7 +17,7 @@ from torchsan.inference.settings import CAVI, SVI, Gibbs, Pyro
 if TYPE_CHECKING:
     from torchsan.catalogue import *
     from torchsan.data.grouped import GroupedData, read_table
-    from torchsan.data.simulating.simulate import simulate
+    from torchsan.data.simulate import simulate
     from torchsan.fitting import fit
     from torchsan.inference.events import Monitor, Progress
     from torchsan.inference.runtime.checkpoints import Snapshot
@@ -65,7 +65,7 @@ _HOMES = {
     "fit": "fitting",
     "load": "results.fit",
     "read_table": "data.grouped",
-    "simulate": "data.simulating.simulate",
+    "simulate": "data.simulate",
     "write_report": "report.html",
 }
 

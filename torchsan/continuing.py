@@ -13,7 +13,7 @@ from torchsan.data.holding.spec import MOST_LEVELS, OpenRecipe
 from torchsan.inference.engine.layouts import carry_over
 from torchsan.inference.engine.state import BoundModel, Factors
 from torchsan.inference.settings import Method
-from torchsan.kernels.extras import FittedGroups
+from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.family import Family
 from torchsan.kernels.settings import Categorical, Regression
 from torchsan.models.settings import Model, VariationalModel

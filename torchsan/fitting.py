@@ -20,9 +20,8 @@ from torchsan.common.files import user_path
 from torchsan.common.torch_state import full_precision
 from torchsan.continuing import Continuation, continuation
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.data_warnings import oddities, pile_notes, raw_count_notes, run_length
 from torchsan.data.holding.levels import distinct_values
-from torchsan.data.holding.oddities import oddities, pile_notes, raw_count_notes
-from torchsan.data.holding.serial import run_length
 from torchsan.inference.engine.blocks import SOFTMAX_WORK, Blocks
 from torchsan.inference.engine.packing import pack_factors
 from torchsan.inference.events import Monitor
@@ -39,7 +38,7 @@ from torchsan.inference.runtime.devices import Placement, out_of_memory
 from torchsan.inference.runtime.processes import Processes
 from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
-from torchsan.kernels.extras import check_gaps
+from torchsan.kernels.columns import check_gaps
 from torchsan.kernels.family import Family
 from torchsan.kernels.settings import Covariates, Diagonal, Gaussian, Kernel
 from torchsan.metaclusters.settings import Metaclusters

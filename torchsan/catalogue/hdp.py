@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.catalogue.fisan import fisan_like
+from torchsan.catalogue.nested import fisan_like
 from torchsan.common.draws import (
     Acceptance,
     draw_log_gamma,

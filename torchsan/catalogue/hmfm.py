@@ -15,7 +15,7 @@ from pydantic import Field
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from torchsan.catalogue.fisan import fisan_like
+from torchsan.catalogue.nested import fisan_like
 from torchsan.common.draws import (
     Acceptance,
     draw_categorical,
@@ -36,8 +36,8 @@ from torchsan.inference.posterior.weights import GroupWeights
 from torchsan.kernels.family import Family
 from torchsan.models.priors import hmfm_correlation
 from torchsan.models.settings import MAX_CLUSTERS, Concentration, Model, NestedModel
-from torchsan.weights.labels import LabelPrior
-from torchsan.weights.telescoping import occupied_first
+from torchsan.weights.dirichlet import occupied_first
+from torchsan.weights.law import LabelPrior
 
 LOOK_AHEAD = 24  # rows drawn at once by the marginal sampler
 

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from torchsan import kernels
-from torchsan.catalogue.fisan import FiSAN
+from torchsan.catalogue.nested import FiSAN
 from torchsan.data.grouped import GroupedData
-from torchsan.data.simulating.simulate import simulate
+from torchsan.data.simulate import simulate
 from torchsan.fitting import fit
 from torchsan.inference.events import Monitor, Progress
 from torchsan.inference.runtime import devices

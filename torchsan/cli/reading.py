@@ -11,8 +11,8 @@ from torchsan.data.grouped import GroupedData, read_like, read_table
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading.paths import list_files
-from torchsan.data.reading.watching import watched
-from torchsan.data.simulating.simulate import simulate
+from torchsan.data.reading.source import reporting_to
+from torchsan.data.simulate import simulate
 from torchsan.report.screen import ProgressLine
 
 
@@ -30,7 +30,7 @@ def read(location: Location, options: Config, like: Recipe | None = None) -> Gro
         by_file = options.get("layout", like and like.spec.layout) == "files"
         if stores.is_store(usual) or stores.is_large(list_files(location.path, by_file)):
             store = str(usual)
-    with ProgressLine("reading") as line, watched(line.show):
+    with ProgressLine("reading") as line, reporting_to(line.show):
         if like is None:
             data = read_table(location.path, store=store, **options)
         else:

@@ -6,7 +6,7 @@ from torchsan.cli import run_folder
 from torchsan.cli.config import Config, Output, Seed, section
 from torchsan.common.settings import Settings
 from torchsan.common.text import plural
-from torchsan.data.simulating.designs import Design
+from torchsan.data.designs import Design
 
 
 class Options(Settings):
@@ -22,7 +22,7 @@ def run(config: Config) -> None:
     folder = run_folder.choose(options.run_dir)
 
     from torchsan.cli.writing import write_table
-    from torchsan.data.simulating.simulate import simulate
+    from torchsan.data.simulate import simulate
 
     simulation = simulate(seed=options.seed, **dict(design))
     folder = run_folder.claim(folder, config)

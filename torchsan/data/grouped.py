@@ -8,9 +8,8 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError
-from torchsan.data.holding import splitting
 from torchsan.data.holding.labels import label_text, look_alike_notes, text_labels
-from torchsan.data.holding.rows import SortedRows, group_order, offsets_of
+from torchsan.data.holding.rows import SortedRows, group_order, offsets_of, split
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading import reader
 
@@ -134,7 +133,7 @@ class GroupedData(SortedRows):
         >>> train.n_rows + test.n_rows
         300
         """
-        return splitting.split(self, fraction, seed)
+        return split(self, fraction, seed)
 
 
 def read_table(

@@ -1,15 +1,23 @@
-"""Distributions that Pyro lacks or samples poorly."""
+"""What the kernels need of Pyro and it lacks: distributions, their margins, and constraints."""
 
+import copy
+import math
+from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import Any, ClassVar
 
+import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsan.common.draws import draw_bartlett
+from torchsan.common.draws import SUMMARY_SEED, draw_bartlett, seeded
+from torchsan.common.errors import InputError
 from torchsan.kernels import intervals
+from torchsan.kernels.family import Family, Parameters
+
+Sites = Callable[[Parameters], Parameters]
 
 
 class Wishart(dist.TorchDistribution):
@@ -124,3 +132,120 @@ class RoundedNormal(dist.TorchDistribution):
         upper = (value - self.loc) / self.scale
         lower = intervals.open_below(upper - 1 / self.scale, upper, value == 0)
         return intervals.log_probability(lower, upper)
+
+
+def around_gaps(likelihood: dist.TorchDistribution, values: Tensor | None) -> Any:
+    """A distribution that can score these rows (..., d)."""
+    return Margin(likelihood) if values is not None and values.isnan().any() else likelihood
+
+
+class Margin(dist.TorchDistribution):
+    """A distribution of vectors that leaves a NaN out of its `log_prob`."""
+
+    arg_constraints: ClassVar[dict] = {}
+    support = constraints.real_vector
+
+    def __init__(self, whole: dist.TorchDistribution) -> None:
+        self.whole = whole
+        super().__init__(whole.batch_shape, whole.event_shape, validate_args=False)
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:  # type: ignore[override]
+        return self.whole.sample(sample_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return _log_prob(self.whole, value)
+
+
+def _log_prob(whole: Any, value: Tensor) -> Tensor:
+    seen = ~value.isnan()
+    match whole:
+        case Levels():
+            return whole.log_prob(value)
+        case ByColumns():
+            pairs = zip(whole.parts, whole.columns, strict=True)
+            return reduce(torch.add, (_log_prob(part, value[..., own]) for part, own in pairs))
+        case OverCell():
+            return _log_prob(whole.normal, value) - (whole.costs * seen).sum(-1)
+        case torch.distributions.Independent():
+            # Any value in the support will do at a gap, as long as its gradient is finite.
+            stand_in = value.reshape(-1, value.shape[-1]).nanmedian(0).values.nan_to_num(1)
+            return (whole.base_dist.log_prob(value.where(seen, stand_in)) * seen).sum(-1)
+        case torch.distributions.MultivariateNormal():
+            distance, half_log_det = _on_seen(whole, value)
+            return -(distance + seen.double().sum(-1) * math.log(2 * math.pi)) / 2 - half_log_det
+        case dist.MultivariateStudentT():
+            (distance, half_log_det), half = _on_seen(whole, value), seen.double().sum(-1) / 2
+            power = whole.df / 2 + half
+            constant = power.lgamma() - (whole.df / 2).lgamma() - half * (whole.df * math.pi).log()
+            return constant - half_log_det - power * (distance / whole.df).log1p()
+    raise InputError(
+        f"The rows have empty cells, and a {type(whole).__name__} has no known margins. Give the "
+        "program a normal, a Student-t or independent features, or set data.missing=drop."
+    )
+
+
+def _on_seen(whole: Any, value: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared distance and half the log-determinant, with a unit normal at 0 in each gap."""
+    seen = ~value.isnan()
+    scale = whole.scale_tril @ whole.scale_tril.mT
+    unit = torch.eye(value.shape[-1], dtype=scale.dtype)
+    root = torch.linalg.cholesky(scale.where(seen[..., None] & seen[..., None, :], unit))
+    offsets = ((value.nan_to_num(0) - whole.loc) * seen)[..., None]
+    whitened = torch.linalg.solve_triangular(root, offsets, upper=False)
+    return whitened.square().sum((-2, -1)), root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def with_constraints(family: Family, atoms: Parameters, shared: Parameters) -> Family:
+    """The family, with `parameter_constraints` filled in for whatever it does not declare."""
+    with seeded(SUMMARY_SEED), pyro.poutine.block(), pyro.validation_enabled(True):
+        found = _constraints(family.pyro_atoms, atoms) | _constraints(family.pyro_shared, shared)
+    knowing = copy.copy(family)
+    vars(knowing)["parameter_constraints"] = found | dict(family.parameter_constraints)
+    return knowing
+
+
+def _constraints(sites: Sites, parameters: Parameters) -> dict[str, Any]:
+    """A parameter that is handed to a distribution as it is takes that argument's constraint.
+
+    One that is worked on first is real if the distributions accept it when negative.
+    """
+    own = {name: value.clone() for name, value in parameters.items()}
+    stated = {_memory(value): constraint for value, constraint in _arguments(sites, own)}
+    found = {}
+    for name, value in own.items():
+        if (constraint := stated.get(_memory(value))) is None:
+            negative = _accepts(sites, own | {name: -value.abs() - 1})
+            constraint = constraints.real if negative else constraints.positive
+        found[name] = constraint
+    return found
+
+
+def _arguments(sites: Sites, parameters: Parameters) -> list[tuple[Tensor, Any]]:
+    trace = pyro.poutine.trace(sites).get_trace(parameters)
+    return [
+        (argument, constraint)
+        for _, site in trace.iter_stochastic_nodes()
+        for distribution in _layers(site["fn"])
+        for name, constraint in distribution.arg_constraints.items()
+        if isinstance(argument := vars(distribution).get(name), Tensor)
+        and not constraints.is_dependent(constraint)
+    ]
+
+
+def _layers(distribution: Any) -> Iterator[Any]:
+    """A distribution, and those that `to_event` or a transform has wrapped in it."""
+    while distribution is not None:
+        yield distribution
+        distribution = getattr(distribution, "base_dist", None)
+
+
+def _accepts(sites: Sites, parameters: Parameters) -> bool:
+    try:
+        return all(bool(value.isfinite().all()) for value in sites(parameters).values())
+    except (ValueError, torch.linalg.LinAlgError):
+        return False
+
+
+def _memory(value: Tensor) -> int:
+    """The same for a tensor and for the views that broadcasting makes of it."""
+    return value.untyped_storage().data_ptr()

@@ -15,8 +15,7 @@ from torchsan.common.settings import Registry
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.kernels.gaps import Gaps
-from torchsan.kernels.products import batched
-from torchsan.kernels.quadratic import Quadratic
+from torchsan.kernels.quadratic import Quadratic, batched
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution

@@ -24,8 +24,8 @@ from torchsan.kernels.standardized import (
     Stepped,
     mean_and_sd_columns,
     normal_density,
+    steps_of,
 )
-from torchsan.kernels.steps import steps_of
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution

@@ -13,7 +13,7 @@ from torchsan.common.floors import LOG_SMALL
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
-from torchsan.kernels.extras import EXPOSURE, exposure_of, typical_exposure
+from torchsan.kernels.columns import EXPOSURE, exposure_of, typical_exposure
 from torchsan.kernels.family import Family, Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import PoissonGaps
 from torchsan.kernels.prior_settings import GammaPrior

@@ -1,10 +1,23 @@
-"""Log-densities as quadratic forms, which score a row without spelling out its products."""
+"""A sweep's arithmetic: batches of matrix products, and log-densities as quadratic forms."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
+
+
+def batched(left: Tensor, right: Tensor) -> Tensor:
+    """(P, a, b) @ (P, b, c). On the host, NumPy's BLAS is up to twice as fast as torch's.
+
+    Outside a fit each library may have a pool of threads, and the two would fight for the cores.
+    """
+    alone = left.is_cpu and torch.get_num_threads() == 1
+    if not alone or left.requires_grad or right.requires_grad:
+        return torch.bmm(left, right)
+    with np.errstate(all="ignore"):  # as silent as torch; the sweep checks its own sums
+        return torch.from_numpy(np.matmul(left.numpy(), right.numpy()))
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
 from torchsan.kernels import intervals
+from torchsan.kernels.columns import EXPOSURE, exposure_of, typical_exposure
 from torchsan.kernels.diagonal import prior_fields
-from torchsan.kernels.extras import EXPOSURE, exposure_of, typical_exposure
 from torchsan.kernels.family import Parameters, tensor
-from torchsan.kernels.linear import LinearFamily, covariate_fields, require_one_feature
 from torchsan.kernels.prior_settings import LinearPrior
+from torchsan.kernels.regression import LinearFamily, covariate_fields, require_one_feature
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution

@@ -12,7 +12,7 @@ from torchsan.kernels.prior_settings import GROUP_MEAN
 
 if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData
-    from torchsan.kernels.extras import FittedGroups
+    from torchsan.kernels.columns import FittedGroups
     from torchsan.kernels.family import Family
 
 
@@ -195,7 +195,7 @@ class CountKernel(Kernel):
         return own + self.covariate_names
 
     def admit(self, data: "GroupedData", fitted: "FittedGroups | None" = None) -> "GroupedData":
-        from torchsan.kernels.extras import check_counts, with_covariates, with_exposure
+        from torchsan.kernels.columns import check_counts, with_covariates, with_exposure
 
         check_counts(data, self.name)
         return with_covariates(with_exposure(data, self.exposure, fitted), self.covariate_names)
@@ -410,7 +410,7 @@ class Mixed(Kernel):
         return {kind: f"kernel.columns makes no feature {kind}" for kind in sorted(unused)}
 
     def admit(self, data: "GroupedData", fitted: "FittedGroups | None" = None) -> "GroupedData":
-        from torchsan.kernels.choosing import places, refuse_text
+        from torchsan.kernels.columns import places, refuse_text
 
         for name in set(self._counts()) & data.level_names.keys():
             refuse_text(name, "poisson")
@@ -420,7 +420,7 @@ class Mixed(Kernel):
         return data.replace(extras=admitted.extras, group_extras=admitted.group_extras)
 
     def bind(self, data: "GroupedData") -> "Family":
-        from torchsan.kernels.choosing import kinds_of
+        from torchsan.kernels.columns import kinds_of
         from torchsan.kernels.mixed import FAMILIES, MixedFamily, Part
 
         kinds, parts = kinds_of(data, self.columns or {}), []

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.inference.posterior.base import Posterior
-from torchsan.kernels.steps import find_step
+from torchsan.kernels.standardized import find_step
 from torchsan.metaclusters import checks, populations
 from torchsan.metaclusters.dips import join_unless_dipped
 from torchsan.metaclusters.geometry import UNSUPPORTED, Geometry, Sample

@@ -7,7 +7,7 @@ import torch
 
 from torchsan.common.draws import SUMMARY_SEED, seeded
 from torchsan.common.floors import TINY
-from torchsan.data.holding.oddities import find_piles
+from torchsan.data.holding.data_warnings import find_piles
 from torchsan.data.holding.rows import Rows
 from torchsan.inference.posterior.base import Posterior
 from torchsan.kernels.family import Family, Parameters, tensor

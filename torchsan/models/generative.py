@@ -11,10 +11,16 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from torchsan.kernels.distributions import around_gaps
 from torchsan.kernels.family import Family, Parameters
-from torchsan.kernels.margins import around_gaps
-from torchsan.models.batch import Batch, Globals
-from torchsan.models.sites import pick, sample_concentration, sample_weights, weight_parameters
+from torchsan.models.sites import (
+    Batch,
+    Globals,
+    pick,
+    sample_concentration,
+    sample_weights,
+    weight_parameters,
+)
 from torchsan.weights.law import WeightLaw
 
 GAP_CELLS = 1 << 17

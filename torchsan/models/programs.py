@@ -11,11 +11,10 @@ from pyro.poutine.runtime import InferDict
 from torch import Tensor
 
 from torchsan.common.errors import InputError
+from torchsan.kernels.distributions import around_gaps
 from torchsan.kernels.family import Family, Parameters
-from torchsan.kernels.margins import around_gaps
-from torchsan.models.batch import Batch, Globals
 from torchsan.models.program import Program, widen
-from torchsan.models.sites import pick, sample_concentration, sample_weights
+from torchsan.models.sites import Batch, Globals, pick, sample_concentration, sample_weights
 from torchsan.weights.law import Layout, WeightLaw
 from torchsan.weights.own_atoms import OwnAtoms
 

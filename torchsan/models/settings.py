@@ -62,7 +62,7 @@ class Model(Settings):
 
         `numbers_only` keeps the normal kernel, whose parameters a user's program may read.
         """
-        from torchsan.kernels.choosing import kinds_of
+        from torchsan.kernels.columns import kinds_of
 
         model = self
         if "kernel" not in self.model_fields_set and self.kernel == Gaussian() and not numbers_only:

@@ -16,7 +16,7 @@ from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import label_text
 from torchsan.inference.posterior.predictive import NEW
-from torchsan.kernels.extras import FittedGroups
+from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.settings import Kernel
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.results import storage

@@ -19,7 +19,7 @@ from torchsan.inference.posterior.labels import Labels, RowLabels, in_input_orde
 from torchsan.inference.posterior.predictive import NEW, Scores
 from torchsan.inference.runtime.devices import Downloads, Placement, out_of_memory
 from torchsan.inference.runtime.threads import threaded
-from torchsan.kernels.extras import FittedGroups, check_gaps
+from torchsan.kernels.columns import FittedGroups, check_gaps
 from torchsan.metaclusters.checks import membership
 from torchsan.results import drift
 from torchsan.results.clustering import Clustering, composition_table, count_atoms, identify

@@ -287,7 +287,7 @@ def _family_class(manifest: dict[str, Any], model: Model) -> type[Family]:
             f"the command line, add imports=[{source}]."
         )
     for module in pkgutil.iter_modules(kernels.__path__):
-        needs_pyro = module.name in ("constraints", "distributions", "margins")  # and is slow
+        needs_pyro = module.name == "distributions"  # and is slow
         if not (needs_pyro or is_ours(Family.registry.get(name, object))):
             importlib.import_module(f"torchsan.kernels.{module.name}")
     return Family.registry[name]

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsan.common.errors import InputError
 from torchsan.common.workers import in_order
-from torchsan.data.holding.oddities import find_codes
+from torchsan.data.holding.data_warnings import find_codes
 from torchsan.data.holding.rows import Rows, SortedRows
 
 FENCE = 1e3  # in typical deviations from the median

@@ -16,13 +16,17 @@ from torchsan.data.holding.labels import joint_labels, text_labels
 from torchsan.data.holding.spec import TableSpec, Transform
 from torchsan.data.holding.transforms import DOMAINS, apply_pointwise
 from torchsan.data.reading import columns as naming
-from torchsan.data.reading import watching
-from torchsan.data.reading.categories import CategoryReader, is_text
-from torchsan.data.reading.defaults import FirstFile, announce, default_features, is_total
-from torchsan.data.reading.numbers import ID_NAME, NumberReader, is_numeric
-from torchsan.data.reading.panel import Panel
-from torchsan.data.reading.source import FORMAT_KEYS, Input, Source, readable
-from torchsan.data.reading.wanted import cofactor_notes, wanted_transforms
+from torchsan.data.reading.cells import ID_NAME, CategoryReader, NumberReader, is_numeric, is_text
+from torchsan.data.reading.features import (
+    FirstFile,
+    Panel,
+    announce,
+    cofactor_notes,
+    default_features,
+    is_total,
+    wanted_transforms,
+)
+from torchsan.data.reading.source import FORMAT_KEYS, Input, Source, readable, report_progress
 
 WIDE_FEATURE = "value"
 FILE_ROW = "file_row"
@@ -94,7 +98,7 @@ class Cleaner:
                     source.name = name  # its own does not tell it from the others
                 for chunk in self._read(source, group, first=number == 0):
                     done = number / len(sources) if len(sources) > 1 else None
-                    watching.tell(f"reading, at row {self.n_read:,}", done)
+                    report_progress(f"reading, at row {self.n_read:,}", done)
                     yield chunk
                 self.notes += [note for note in source.notes() if note not in self.notes]
                 idle = {key: reason for key, reason in idle.items() if key not in source.keys}

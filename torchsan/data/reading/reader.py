@@ -15,18 +15,17 @@ from torchsan.common.text import plural, some
 from torchsan.common.workers import working
 from torchsan.data.holding import components, transforms
 from torchsan.data.holding import store as stores
+from torchsan.data.holding.data_warnings import raw_count_notes
 from torchsan.data.holding.levels import natural_order, recode, refuse_identifier
-from torchsan.data.holding.oddities import raw_count_notes
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
-from torchsan.data.reading import watching
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME
 from torchsan.data.reading.opening import open_file, open_frame
 from torchsan.data.reading.paths import group_labels, sort_out
 from torchsan.data.reading.sample_sheet import SampleSheet
 from torchsan.data.reading.sorting import DiskSpace, MemorySpace, sort_by_group
-from torchsan.data.reading.source import Input
+from torchsan.data.reading.source import Input, report_progress
 
 INHERITED = (
     *("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal"),
@@ -230,7 +229,7 @@ def _reduced(data: SortedRows, recipe: Recipe, count: int, space: MemorySpace) -
         )
     projection, notes = recipe.projection, data.notes
     if projection is None:
-        watching.tell("finding the principal components")
+        report_progress("finding the principal components")
         projection = components.find(data, count)
         share, columns = sum(projection.shares), plural(data.n_features, "column")
         notes += (f"The principal components hold {share:.0%} of the variance of the {columns}.",)

@@ -16,8 +16,8 @@ from torchsan.common.text import plural
 from torchsan.data.holding.labels import joint_labels, named, text_labels
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Recipe, TableSpec
+from torchsan.data.reading.cells import NumberReader, is_numeric
 from torchsan.data.reading.columns import is_index
-from torchsan.data.reading.numbers import NumberReader, is_numeric
 from torchsan.data.reading.opening import open_file, open_frame
 from torchsan.data.reading.paths import stem
 from torchsan.data.reading.source import Source, readable

@@ -7,6 +7,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,6 +28,10 @@ FORMAT_KEYS = {
     "matrix": "AnnData",
     "value_labels": "an SPSS, Stata or SAS file",
 }
+# It is given the phase in words, and its share that is done if that is known.
+Watcher = Callable[[str, float | None], object]
+
+_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
 class Source(ABC):
@@ -125,3 +130,17 @@ def readable(name: str) -> Iterator[None]:
         raise InputError(
             f"{name} cannot be read ({reason}). Check that it is a complete, readable table."
         ) from None
+
+
+@contextmanager
+def reporting_to(watcher: Watcher) -> Iterator[None]:
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def report_progress(phase: str, done: float | None = None) -> None:
+    if (watcher := _watcher.get()) is not None:
+        watcher(phase, done)

@@ -17,8 +17,7 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.scoring import LOG_2, log2_joint, weights_by_tile
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.threads import spread
-from torchsan.kernels.products import batched
-from torchsan.kernels.quadratic import Quadratic
+from torchsan.kernels.quadratic import Quadratic, batched
 
 RUN = 128
 # An atom is listed if it is within this many nats of the row's best.

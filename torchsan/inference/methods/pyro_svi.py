@@ -34,8 +34,8 @@ from torchsan.inference.runtime.threads import torch_threads
 from torchsan.inference.search import stages
 from torchsan.inference.settings import CAVI, Pyro
 from torchsan.kernels.family import score_rows, sum_rows, tensor
-from torchsan.models.batch import Batch, Globals
 from torchsan.models.program import Program
+from torchsan.models.sites import Batch, Globals
 
 FINAL_DRAWS = 200
 FINAL_RATE = 0.05  # of the first step's learning rate

@@ -23,8 +23,8 @@ from torchsan.inference.posterior.variational import VariationalPosterior
 from torchsan.inference.posterior.weights import ClusteredWeights
 from torchsan.inference.settings import Pyro
 from torchsan.kernels.family import Parameters, tensor
-from torchsan.models.batch import Globals
 from torchsan.models.program import Program
+from torchsan.models.sites import Globals
 
 GUIDE_DRAWS = 32  # the predictive is their average, and costs a pass over the rows for each
 MARGINAL_ROWS = 4000  # simulated from each atom, where a marginal density has no formula

@@ -72,7 +72,7 @@ class VariationalPosterior(Posterior):
             return Simulated.from_draw(next(self.draws(1)), n_groups, n_rows)
         from pyro.infer import Predictive
 
-        from torchsan.models.batch import Batch
+        from torchsan.models.sites import Batch
 
         torch.randint(1, ())  # the pick of a mixture, without which seeded draws would change
         program = self.program()

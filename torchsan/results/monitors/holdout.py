@@ -13,7 +13,7 @@ from torchsan.inference.events import Monitor, Progress
 from torchsan.inference.posterior import predictive
 from torchsan.inference.posterior.predictive import Densities
 from torchsan.inference.posterior.variational import mean_mixture
-from torchsan.kernels.extras import FittedGroups
+from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.settings import Kernel
 from torchsan.results import prediction
 

@@ -14,7 +14,7 @@ from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import Mixture
 from torchsan.kernels.categorical import share_column
 from torchsan.kernels.family import Parameters
-from torchsan.kernels.linear import LinearFamily
+from torchsan.kernels.regression import LinearFamily
 
 DRAWS = 400
 

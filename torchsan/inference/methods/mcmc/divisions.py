@@ -18,7 +18,7 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.starts import encode_filled
 from torchsan.inference.methods.mcmc.rows import Assignments, pool
 from torchsan.kernels.family import Family, encode_around_gaps
-from torchsan.weights.labels import LabelPrior
+from torchsan.weights.law import LabelPrior
 
 LAUNCH_ROWS = 2000  # of each chain's pair: enough to place two atoms
 ROW_STEPS, GROUP_STEPS = 2, 3  # of EM. More make a split surer, and its reverse less likely

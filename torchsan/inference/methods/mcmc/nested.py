@@ -14,8 +14,8 @@ from torchsan.inference.methods.mcmc.rows import Assignments, cluster_sizes, poo
 from torchsan.inference.methods.mcmc.sampler import Sampler, lump
 from torchsan.inference.methods.mcmc.split_and_merge import Clustering, SplitMerge
 from torchsan.inference.posterior.weights import ClusteredWeights
+from torchsan.weights.dirichlet import Telescoping
 from torchsan.weights.law import WeightLaw
-from torchsan.weights.telescoping import Telescoping
 
 
 class NestedState(NamedTuple):

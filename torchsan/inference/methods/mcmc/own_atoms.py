@@ -21,8 +21,7 @@ from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, cluster_siz
 from torchsan.inference.methods.mcmc.split_and_merge import SplitMerge
 from torchsan.inference.posterior.weights import ClusteredWeights
 from torchsan.inference.runtime.devices import Total
-from torchsan.weights.labels import LabelPrior
-from torchsan.weights.law import WeightLaw
+from torchsan.weights.law import LabelPrior, WeightLaw
 
 
 @dataclass

@@ -22,7 +22,7 @@ from torchsan.inference.methods.mcmc.divisions import (
 )
 from torchsan.inference.methods.mcmc.rows import Assignments, cluster_sizes, pool
 from torchsan.kernels.family import Family
-from torchsan.weights.labels import LabelPrior
+from torchsan.weights.law import LabelPrior
 
 # Each kind's name among the acceptance rates, and whether it moves atoms and group clusters.
 OBS, GROUP, JOINT = ("obs", True, False), ("group", False, True), ("joint", True, True)

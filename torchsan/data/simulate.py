@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from torchsan.data.designs import REALISTIC, Design
 from torchsan.data.grouped import GroupedData
-from torchsan.data.simulating.designs import REALISTIC, Design
 
 
 class Simulation(NamedTuple):

@@ -9,10 +9,9 @@ import pyro
 import pyro.distributions as dist
 from torch import Tensor
 
+from torchsan.kernels.distributions import around_gaps
 from torchsan.kernels.family import Parameters
-from torchsan.kernels.margins import around_gaps
-from torchsan.models.batch import Batch, Globals
-from torchsan.models.sites import pick, sample_concentration, sample_weights
+from torchsan.models.sites import Batch, Globals, pick, sample_concentration, sample_weights
 
 
 def sample_globals(self: Any, parameters: dict[str, Parameters], in_guide: bool) -> Globals:

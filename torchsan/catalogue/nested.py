@@ -1,0 +1,350 @@
+"""The nested models. Each is a law for the weights π of the group clusters, and one for each ω."""
+
+from typing import TYPE_CHECKING, ClassVar, Self
+
+from pydantic import model_validator
+
+from torchsan.common.settings import Count, Positive
+from torchsan.models.settings import (
+    Capacity,
+    Concentration,
+    FixedConcentration,
+    GammaPrior,
+    Model,
+    NestedModel,
+    TwoLevelModel,
+    dirichlet,
+    sticks,
+)
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from torchsan.inference.engine.blocks import Blocks
+    from torchsan.inference.methods.mcmc.own_atoms import OwnAtomsSampler
+    from torchsan.weights.law import WeightLaw
+
+MOST_ATOMS = 2**15 - 1  # a row's label has 16 bits
+
+
+class FiSAN(NestedModel):
+    """The finite-infinite shared atoms nested model, and the one to try first.
+
+    Groups fall into an unknown number of clusters, with weights π from sticks Beta(1, α). Each
+    cluster has weights ω ~ Dirichlet(b, ..., b) on L atoms that all clusters share.
+
+    Parameters
+    ----------
+    kernel : Kernel, default Gaussian()
+        The distribution of a row, given its atom. Left out, text and two-valued features are
+        categorical.
+    max_obs_clusters : int, default 35
+        L, the most atoms. The fit finds how many it needs.
+    max_group_clusters : int, default 30
+        K, the most group clusters.
+    group_concentration : float or None, default None
+        α. A larger one favours more group clusters. None learns it.
+    obs_concentration : float, default 0.05
+        b. A small one lets each group cluster use few atoms.
+    group_concentration_prior, obs_concentration_prior : (float, float), default (1, 1)
+        The Gamma shape and rate of a concentration that is learned. The second has no effect
+        here.
+
+    References
+    ----------
+    D'Angelo and Denti (2024), A finite-infinite shared atoms nested model for the Bayesian
+    analysis of large grouped data.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(max_obs_clusters=10), ts.simulate("san").data)
+    >>> fit.n_group_clusters, fit.n_obs_clusters
+    (3, 5)
+    """
+
+    name: ClassVar[str] = "fisan"
+    samplers: ClassVar[tuple[str, ...]] = ("blocked", "slice")
+    obs_concentration: FixedConcentration = 0.05
+
+    def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
+        return self.group_sticks(), dirichlet(self.max_obs_clusters, self.obs_concentration)
+
+
+def fisan_like(model: Model) -> FiSAN:
+    """fiSAN with another model's kernel and limits, to start that model's sampler from."""
+    return FiSAN(
+        **{key: value for key, value in model if key == "kernel" or key.startswith("max_")}
+    )
+
+
+class FSAN(NestedModel):
+    """The finite shared atoms nested model: π ~ Dirichlet(a, ..., a) and ω ~ Dirichlet(b, ..., b).
+
+    Parameters
+    ----------
+    kernel : Kernel, default Gaussian()
+        The distribution of a row, given its atom. Left out, text and two-valued features are
+        categorical.
+    max_obs_clusters : int, default 35
+        L, the most atoms. The fit finds how many it needs.
+    max_group_clusters : int, default 30
+        K, the most group clusters.
+    group_concentration : float, default 0.05
+        a. A small one leaves the clusters that are not needed empty.
+    obs_concentration : float, default 0.05
+        b. A small one lets each group cluster use few atoms.
+    group_concentration_prior, obs_concentration_prior : (float, float), default (1, 1)
+        The Gamma shape and rate of a concentration that is learned. They have no effect here.
+
+    References
+    ----------
+    D'Angelo and Denti (2024), A finite-infinite shared atoms nested model for the Bayesian
+    analysis of large grouped data.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FSAN(max_obs_clusters=10), ts.simulate("san").data)
+    >>> fit.n_group_clusters, fit.n_obs_clusters
+    (3, 5)
+    """
+
+    name: ClassVar[str] = "fsan"
+    group_concentration: FixedConcentration = 0.05
+    obs_concentration: FixedConcentration = 0.05
+
+    def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
+        return (
+            dirichlet(self.max_group_clusters, self.group_concentration),
+            dirichlet(self.max_obs_clusters, self.obs_concentration),
+        )
+
+
+class CAM(NestedModel):
+    """The common atoms model: π from sticks Beta(1, α), and each ω from sticks Beta(1, β).
+
+    All clusters favour the same first atoms, so it suits groups that are much alike.
+
+    Parameters
+    ----------
+    kernel : Kernel, default Gaussian()
+        The distribution of a row, given its atom. Left out, text and two-valued features are
+        categorical.
+    max_obs_clusters : int, default 35
+        L, the most atoms. The fit finds how many it needs.
+    max_group_clusters : int, default 30
+        K, the most group clusters.
+    group_concentration : float or None, default None
+        α. A larger one favours more group clusters. None learns it.
+    obs_concentration : float or None, default None
+        β. A larger one lets a group cluster use more atoms. None learns it.
+    group_concentration_prior, obs_concentration_prior : (float, float), default (1, 1)
+        The Gamma shape and rate of a concentration that is learned.
+
+    References
+    ----------
+    Denti, Camerlenghi, Guindani and Mira (2023), A common atoms model for the Bayesian
+    nonparametric analysis of nested data.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.CAM(max_obs_clusters=10), ts.simulate("san").data)
+    >>> fit.n_group_clusters, fit.n_obs_clusters
+    (3, 5)
+    """
+
+    name: ClassVar[str] = "cam"
+    samplers: ClassVar[tuple[str, ...]] = ("blocked", "slice")
+
+    def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
+        return self.group_sticks(), sticks(
+            self.max_obs_clusters,
+            self.obs_concentration,
+            self.obs_concentration_prior,
+            self.max_group_clusters,
+        )
+
+
+class FCAM(TwoLevelModel):
+    """The finite common atoms model, whose numbers of components K' and L' are random.
+
+    π ~ Dirichlet(α / K', ...) and ω ~ Dirichlet(β / L', ...). It is fitted by `Gibbs`.
+
+    Parameters
+    ----------
+    kernel : Kernel, default Gaussian()
+        The distribution of a row, given its atom. Left out, text and two-valued features are
+        categorical.
+    max_obs_clusters : int, default 35
+        L, the most atoms. The fit finds how many it needs.
+    max_group_clusters : int, default 30
+        K, the most group clusters.
+    group_concentration : float or None, default None
+        α. A larger one favours more group clusters. None learns it.
+    obs_concentration : float or None, default None
+        β. A larger one lets a group cluster use more atoms. None learns it.
+    group_concentration_prior, obs_concentration_prior : (float, float), default (10, 10)
+        The Gamma shape and rate of a concentration that is learned.
+    components_prior : (int, float, float), default (1, 4, 3)
+        K' − 1 and L' − 1 are beta-negative-binomial(r, a, b), cut off at K and L.
+
+    References
+    ----------
+    D'Angelo, Canale, Yu and Guindani (2023), Bayesian nonparametric analysis for the detection
+    of spikes in noisy calcium imaging data.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FCAM(), ts.simulate("san").data, ts.Gibbs(burn_in=20, draws=40))
+    >>> fit.traces()["n_obs_components"].shape
+    (4, 40)
+    """
+
+    name: ClassVar[str] = "fcam"
+    samplers: ClassVar[tuple[str, ...]] = ("telescoping",)
+    group_concentration_prior: GammaPrior = (10.0, 10.0)
+    obs_concentration_prior: GammaPrior = (10.0, 10.0)
+    components_prior: tuple[Count, Positive, Positive] = (1, 4.0, 3.0)
+
+    def nearest_nested(self) -> NestedModel:
+        return fisan_like(self)
+
+    def sampled_laws(self, sampler: str) -> tuple["WeightLaw", "WeightLaw"]:
+        return (
+            self._law(
+                self.max_group_clusters, self.group_concentration, self.group_concentration_prior
+            ),
+            self._law(self.max_obs_clusters, self.obs_concentration, self.obs_concentration_prior),
+        )
+
+    def _law(self, size: int, fixed: float | None, prior: GammaPrior) -> "WeightLaw":
+        from torchsan.weights.dirichlet import Telescoping
+
+        start = fixed or prior[0] / prior[1]
+        return Telescoping(size, start, None if fixed else prior, self.components_prior)
+
+
+class NDP(NestedModel):
+    """The nested Dirichlet process: as CAM, but each group cluster has atoms of its own.
+
+    Rows of different clusters never share an atom, and groups that share a population are drawn
+    into one cluster. It is a baseline for the models that share their atoms.
+
+    Parameters
+    ----------
+    kernel : Kernel, default Gaussian()
+        The distribution of a row, given its atom. Left out, text and two-valued features are
+        categorical.
+    max_obs_clusters : int, default 15
+        L, the most atoms of each group cluster.
+    max_group_clusters : int, default 30
+        K, the most group clusters.
+    group_concentration : float or None, default None
+        α. A larger one favours more group clusters. None learns it.
+    obs_concentration : float or None, default None
+        β. A larger one gives a group cluster more atoms. None learns it.
+    group_concentration_prior, obs_concentration_prior : (float, float), default (1, 1)
+        The Gamma shape and rate of a concentration that is learned.
+
+    References
+    ----------
+    Rodríguez, Dunson and Gelfand (2008), The nested Dirichlet process.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.NDP(), ts.simulate("san").data)
+    >>> fit.n_group_clusters
+    3
+    """
+
+    name: ClassVar[str] = "ndp"
+    methods: ClassVar[tuple[str, ...]] = ("cavi", "gibbs")
+    shares_atoms: ClassVar[bool] = False
+    max_obs_clusters: Capacity = 15
+
+    @model_validator(mode="after")
+    def _can_be_labelled(self) -> Self:
+        if self.most_atoms() > MOST_ATOMS:
+            raise ValueError(
+                f"Each of the nested DP's clusters has its own atoms, and {self.most_atoms():,} "
+                f"in all is over {MOST_ATOMS:,}. Lower model.max_obs_clusters or "
+                "model.max_group_clusters."
+            )
+        return self
+
+    def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
+        from torchsan.weights.own_atoms import OwnAtoms
+
+        fixed, prior = self.obs_concentration, self.obs_concentration_prior
+        start, learned = fixed or prior[0] / prior[1], None if fixed else prior
+        return self.group_sticks(), OwnAtoms(
+            self.most_atoms(), start, learned, self.max_group_clusters
+        )
+
+    def own_sampler(self, name: str, blocks: "Blocks") -> "OwnAtomsSampler":
+        from torchsan.inference.methods.mcmc.own_atoms import OwnAtomsSampler
+
+        prior = self.obs_concentration_prior
+        own = sticks(self.max_obs_clusters, self.obs_concentration, prior, self.max_group_clusters)
+        return OwnAtomsSampler(blocks, self.group_sticks(), own)
+
+    def most_atoms(self) -> int:
+        return self.max_group_clusters * self.max_obs_clusters
+
+    def atoms_in_use(self, counts: "np.ndarray", clusters: "np.ndarray") -> int:
+        """By the cluster that has most."""
+        owners = clusters[counts.argmax(0)].tolist()
+        return max(map(owners.count, set(owners)))
+
+
+class HHDP(NestedModel):
+    """The hidden HDP: π from sticks Beta(1, α), and each ω ~ Dirichlet(β × base).
+
+    The base is Dirichlet(β₀ / L, ..., β₀ / L) and is learned, so the clusters agree on which atoms
+    are common as far as the data says that they do.
+
+    Parameters
+    ----------
+    kernel : Kernel, default Gaussian()
+        The distribution of a row, given its atom. Left out, text and two-valued features are
+        categorical.
+    max_obs_clusters : int, default 35
+        L, the most atoms. The fit finds how many it needs.
+    max_group_clusters : int, default 30
+        K, the most group clusters.
+    group_concentration : float or None, default None
+        α. A larger one favours more group clusters. None learns it.
+    obs_concentration : float or None, default None
+        β. A larger one keeps the clusters' weights nearer to the base. None learns it.
+    group_concentration_prior, obs_concentration_prior : (float, float), default (1, 1)
+        The Gamma shape and rate of a concentration that is learned.
+    base_concentration : float, default 1
+        β₀. A larger one spreads the base over more atoms.
+
+    References
+    ----------
+    Lijoi, Prünster and Rebaudo (2023), Flexible clustering via hidden hierarchical Dirichlet
+    priors.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.HHDP(max_obs_clusters=10), ts.simulate("san").data)
+    >>> fit.n_group_clusters, fit.n_obs_clusters
+    (3, 5)
+    """
+
+    name: ClassVar[str] = "hhdp"
+    methods: ClassVar[tuple[str, ...]] = ("cavi", "svi", "gibbs")
+    base_concentration: Concentration = 1.0
+
+    def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
+        from torchsan.weights.shared_base import SharedBase
+
+        size, fixed, prior = (
+            self.max_obs_clusters,
+            self.obs_concentration,
+            self.obs_concentration_prior,
+        )
+        start = fixed or prior[0] / prior[1]
+        return self.group_sticks(), SharedBase(
+            size, start, self.base_concentration, None if fixed else prior
+        )

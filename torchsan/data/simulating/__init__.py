@@ -1,1 +1,0 @@
-"""Simulating data with known labels."""
