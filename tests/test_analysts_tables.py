@@ -10,7 +10,7 @@ from tables import QUICK, table
 
 import torchsan as ts
 from torchsan.cli.run_folder import RESULTS
-from torchsan.results import quantiles
+from torchsan.results import sample
 
 ROWS = table(group_size=100).sample(fraction=1, shuffle=True, seed=0)
 
@@ -65,7 +65,7 @@ def test_a_run_and_its_cut_have_exact_medians_without_the_data(cli):
 
 
 def test_large_data_has_medians_within_a_64th_of_the_ranks(monkeypatch):
-    monkeypatch.setattr(quantiles, "ROOM", 6000)
+    monkeypatch.setattr(sample, "ROOM", 6000)
     rows = table(group_size=2000)
     fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "g"), QUICK).cut(obs=3)
     assert len(fit.quantiles.values) <= 3000
@@ -76,8 +76,8 @@ def test_large_data_has_medians_within_a_64th_of_the_ranks(monkeypatch):
 
 
 def test_very_many_groups_have_only_overall_medians(monkeypatch):
-    monkeypatch.setattr(quantiles, "ROOM", 100)
-    monkeypatch.setattr(quantiles, "MOST_GROUPS", 5)
+    monkeypatch.setattr(sample, "ROOM", 100)
+    monkeypatch.setattr(sample, "MOST_GROUPS", 5)
     fit = ts.fit(ts.FiSAN(), ts.read_table(ROWS, "g"), QUICK)
     assert_exact(fit.medians(), fit, ROWS)
     with pytest.raises(ts.InputError, match="no medians by group"):

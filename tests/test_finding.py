@@ -11,11 +11,9 @@ from tables import QUICK
 
 import torchsan as ts
 from torchsan.report.story import title
+from torchsan.report.views import best_views, heat_of, map_of, tree_of
 from torchsan.results import sample
-from torchsan.results.summaries.heat import heat_of
 from torchsan.results.summaries.traits import profiles_of
-from torchsan.results.summaries.trees import tree_of
-from torchsan.results.summaries.views import best_views, map_of
 
 RNG = np.random.default_rng(0)
 # Three kinds of artist, each with mostly its own kind of song. Artist 0 has a mix like no other's.

@@ -7,8 +7,8 @@ from helpers import QUICK
 from scipy.optimize import minimize_scalar
 
 import torchsan as ts
-from torchsan.results import uncertain
-from torchsan.results.summaries.misfits import typical_members
+from torchsan.results import gaps
+from torchsan.results.summaries.similarity import typical_members
 
 ITEMS = [f"q{i}" for i in range(6)]
 
@@ -58,7 +58,7 @@ def test_a_real_trend_is_kept_whole_and_is_the_likeliest():
 
 def test_large_groups_get_the_same_shares_in_chunks(monkeypatch):
     fit = ts.fit(ts.FiSAN(), data := survey([0.8, 0.5, 0.3], 2, size=3000), QUICK)
-    monkeypatch.setattr(uncertain, "CHUNK_ROWS", 1000)
+    monkeypatch.setattr(gaps, "CHUNK_ROWS", 1000)
     np.testing.assert_allclose(shares_of(fit.predict(data)), shares_of(fit), atol=0.01)
 
 

@@ -46,7 +46,7 @@ from torchsan.models.settings import Model
 from torchsan.report.terminal import ProgressBar
 from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
-from torchsan.results.monitors.history import History
+from torchsan.results.monitors import History
 from torchsan.results.pieces import with_pieces
 from torchsan.results.sample import RowSample
 from torchsan.results.summaries.warnings import notes_about

@@ -12,7 +12,7 @@ from torchsan.cli.writing import write_json, write_table
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.report import terminal
 from torchsan.report.html import draw_pictures, write_report
-from torchsan.report.safeguard import dispensable
+from torchsan.report.screen import dispensable
 from torchsan.report.tensorboard import TensorBoard
 from torchsan.results import storage
 from torchsan.results.fit import Fit

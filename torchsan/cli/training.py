@@ -26,9 +26,9 @@ from torchsan.inference.events import Monitor, Progress
 from torchsan.inference.runtime.devices import Placement
 from torchsan.inference.runtime.processes import Processes, agreed_device, joined, own_device
 from torchsan.report import terminal
-from torchsan.report.safeguard import dispensable
+from torchsan.report.screen import dispensable
 from torchsan.results.fit import Fit, load
-from torchsan.results.monitors.holdout import HeldOut
+from torchsan.results.monitors import HeldOut
 from torchsan.results.prediction import Prediction
 from torchsan.results.storage import MANIFEST, RUN_SUBFOLDER, is_saved_fit
 

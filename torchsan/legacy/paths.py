@@ -138,22 +138,39 @@ HOMES: dict[str, str] = {
     "moved": "legacy.paths",
     "optional": "common.errors",
     "randomness": "common.draws",
+    "report.levels": "report.scatter",
+    "report.palette": "report.colours",
+    "report.safeguard": "report.screen",
     "results.clustering": "inference.posterior.labels",
     "results.densities": "results.summaries.densities",
-    "results.diagnostics": "results.summaries.diagnostics",
-    "results.history": "results.monitors.history",
-    "results.holdout": "results.monitors.holdout",
+    "results.diagnostics": "results.summaries.tables",
+    "results.history": "results.monitors",
+    "results.holdout": "results.monitors",
+    "results.imputation": "results.gaps",
     "results.labelling": "inference.posterior.labels",
-    "results.overview": "results.summaries.overview",
+    "results.monitors": "",
+    "results.monitors.history": "results.monitors",
+    "results.monitors.holdout": "results.monitors",
+    "results.overview": "report.overview",
     "results.partition": "inference.posterior.partition",
     "results.posterior": "inference.posterior.mixture "
     "inference.posterior.base inference.posterior.weights",
     "results.prediction": "inference.posterior.predictive results.summaries.densities",
+    "results.quantiles": "results.sample",
     "results.sample": "results.sample",
     "results.sampled": "inference.posterior.sampled inference.posterior.agreement",
     "results.similarity": "results.summaries.similarity",
-    "results.simulation": "results.summaries.simulation",
+    "results.simulation": "results.summaries.tables",
     "results.storage": "results.fit",
+    "results.summaries.colours": "report.colours",
+    "results.summaries.diagnostics": "results.summaries.tables",
+    "results.summaries.heat": "report.views",
+    "results.summaries.memo": "results.record",
+    "results.summaries.misfits": "results.summaries.similarity",
+    "results.summaries.overview": "report.overview",
+    "results.summaries.simulation": "results.summaries.tables",
+    "results.summaries.trees": "report.views",
+    "results.summaries.views": "report.views",
     "results.tables": "results.summaries.tables",
     "results.warnings": "results.summaries.warnings",
     "settings": "common.settings",
@@ -194,7 +211,9 @@ class Forwarder(MetaPathFinder):
             return None
         spec = PathFinder.find_spec(name, path)
         if spec is None or spec.origin is None:  # an emptied folder may linger in a checkout
-            spec = ModuleSpec(name, None, is_package=any(k.startswith(f"{inner}.") for k in HOMES))
+            spec = ModuleSpec(name, None)
+        if any(old.startswith(f"{inner}.") for old in HOMES):  # it was a package
+            spec.submodule_search_locations = spec.submodule_search_locations or []
         spec.loader = _Forwarding(spec.loader, inner)
         return spec
 

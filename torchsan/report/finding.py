@@ -9,15 +9,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from torchsan.report import fonts
-from torchsan.report.palette import FILL, INK, WIDTH
+from torchsan.report.colours import FILL, INK, WIDTH, colours
 from torchsan.report.style import label_ticks, styled
+from torchsan.report.views import NOUNS, bar_order, heat_of, map_of, tree_of
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.associations import Fact, fact_named
-from torchsan.results.summaries.colours import colours
-from torchsan.results.summaries.heat import NOUNS, heat_of
 from torchsan.results.summaries.metaclusters import checked, shares_by_group
-from torchsan.results.summaries.trees import tree_of
-from torchsan.results.summaries.views import bar_order, map_of
 from torchsan.results.summaries.words import descriptions
 
 MOST_NAMED, MOST_IN_LEGEND = 40, 15

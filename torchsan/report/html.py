@@ -14,14 +14,13 @@ from matplotlib.image import imsave
 
 from torchsan.common.files import atomic, user_path
 from torchsan.common.torch_state import on_host
-from torchsan.report import plots, story
+from torchsan.report import overview, plots, story
 from torchsan.report.payload import payload
-from torchsan.report.safeguard import dispensable
+from torchsan.report.screen import dispensable
 from torchsan.report.style import font_advice
+from torchsan.report.views import map_of
 from torchsan.results.fit import Fit
-from torchsan.results.summaries import overview
 from torchsan.results.summaries.associations import facts_of
-from torchsan.results.summaries.views import map_of
 from torchsan.results.summaries.words import group_noun
 
 MOST_CLUSTERS = 100

@@ -12,14 +12,13 @@ import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.text import printable
+from torchsan.report.colours import colours
+from torchsan.report.overview import feature_label
 from torchsan.report.scatter import histogram_edges, limits
+from torchsan.report.views import MOST_BARS, best_views, heat_of, map_of
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.associations import facts_of
-from torchsan.results.summaries.colours import colours
-from torchsan.results.summaries.heat import heat_of
-from torchsan.results.summaries.overview import feature_label
 from torchsan.results.summaries.traits import traits_of
-from torchsan.results.summaries.views import MOST_BARS, best_views, map_of
 from torchsan.results.summaries.words import descriptions
 
 MOST_KINDS, MOST_POPULATIONS = 24, 40

@@ -19,17 +19,16 @@ from matplotlib.ticker import MaxNLocator
 from torchsan.common.text import plural
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.report import fonts
+from torchsan.report.colours import FILL, INK, WIDTH
 from torchsan.report.finding import composition, differences, group_map, heatmap
-from torchsan.report.levels import level_labels, level_panel
-from torchsan.report.palette import FILL, INK, WIDTH
-from torchsan.report.scatter import scatter
+from torchsan.report.scatter import level_labels, level_panel, scatter
 from torchsan.report.style import STYLE, axis_name, label_ticks, styled
+from torchsan.report.views import tree_of
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.associations import facts_of
 from torchsan.results.summaries.densities import default_grid, overall_densities
 from torchsan.results.summaries.tables import mean_weights
 from torchsan.results.summaries.traits import traits_of
-from torchsan.results.summaries.trees import tree_of
 
 __all__ = [
     "checks",

@@ -1,8 +1,9 @@
-"""The console, and its line of progress. Nothing here imports torch."""
+"""The console, its line of progress, and output that may fail. Nothing here imports torch."""
 
 import os
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any, Self
 
@@ -64,3 +65,13 @@ class ProgressLine:
             self._last_line, elapsed = now, timedelta(seconds=round(now - self._began))
             parts = f"{elapsed} {phase}", "" if done is None else f"about {done:.0%} done", status
             self._bar.console.print(Text(", ".join(filter(None, parts))), soft_wrap=True)
+
+
+@contextmanager
+def dispensable(what: str, tell: Callable[[str], object]) -> Iterator[None]:
+    """Turn any failure of the block into a sentence for `tell`. Ctrl-C still stops the program."""
+    try:
+        yield
+    except Exception as error:
+        reason = next(iter(str(error).splitlines()), "")[:200]
+        tell(f"{what} failed ({type(error).__name__}: {reason}). The fit is not affected.")

@@ -6,10 +6,10 @@ import numpy as np
 
 from torchsan.common.text import plural, printable
 from torchsan.metaclusters.cuts import Cut
+from torchsan.report.colours import colours
+from torchsan.report.overview import Table
 from torchsan.results.fit import Fit
-from torchsan.results.summaries import associations, misfits, words
-from torchsan.results.summaries.colours import colours
-from torchsan.results.summaries.overview import Table
+from torchsan.results.summaries import associations, similarity, words
 
 MOST_CARDS, MEMBERS, MOST_LISTED = 60, 3, 10
 FIRM = 0.9
@@ -47,7 +47,7 @@ def kind_cards(cut: Fit) -> list[Card]:
     sizes = np.bincount(kinds.labels)
     doubtful = np.bincount(kinds.labels[kinds.probabilities < FIRM], minlength=len(kinds))
     texts, palette = words.descriptions(cut, "groups"), colours("groups", len(kinds))
-    for kind, typical in enumerate(misfits.typical_members(cut, MOST_CARDS, MEMBERS)):
+    for kind, typical in enumerate(similarity.typical_members(cut, MOST_CARDS, MEMBERS)):
         sureness = _sureness(kinds, kind, "kind") if sizes[kind] > 1 else "alone"
         sureness += f"; {doubtful[kind]:,} in doubt" * bool(doubtful[kind])
         names = ", ".join(printable(name, 40) for name in cut.group_names.gather(typical))

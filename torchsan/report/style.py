@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from torchsan.common.torch_state import on_host
 from torchsan.report import fonts
+from torchsan.report.overview import feature_label
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.associations import facts_of
-from torchsan.results.summaries.overview import feature_label
 
 STYLE: Any = {
     "text.parse_math": False,  # users' names are text

@@ -13,10 +13,9 @@ from torch.utils.tensorboard.summary import hparams
 
 from torchsan.common.text import markdown
 from torchsan.inference.events import OCCUPIED, Monitor, Progress
-from torchsan.report import plots
-from torchsan.report.safeguard import dispensable
+from torchsan.report import overview, plots
+from torchsan.report.screen import dispensable
 from torchsan.results.fit import Fit
-from torchsan.results.summaries import overview
 
 OUTCOMES = (
     "n_group_metaclusters",

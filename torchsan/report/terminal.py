@@ -10,10 +10,10 @@ from rich.text import Text
 from torchsan.common.text import plural, printable
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.events import Monitor, Progress
+from torchsan.report import overview
 from torchsan.report.screen import ProgressLine, Screen
 from torchsan.results.fit import Fit
 from torchsan.results.prediction import Prediction
-from torchsan.results.summaries import overview
 from torchsan.results.summaries.warnings import notes_about
 
 MOST_ROWS = 12

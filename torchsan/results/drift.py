@@ -17,10 +17,9 @@ from torchsan.metaclusters.cuts import nearness
 from torchsan.metaclusters.geometry import UNSUPPORTED, typical_rows
 from torchsan.metaclusters.kinds import place_groups
 from torchsan.results.clustering import count_atoms
-from torchsan.results.record import FitRecord
-from torchsan.results.summaries.memo import for_all_cuts
+from torchsan.results.gaps import ExpectedCounts
+from torchsan.results.record import FitRecord, for_all_cuts
 from torchsan.results.summaries.traits import members_of, traits_of
-from torchsan.results.uncertain import ExpectedCounts
 
 SCORED_ROWS, FEWEST_SCORED = 40_000, 2000  # the first is shared among a sampler's draws
 FEWEST_ROWS = 10  # to judge a group or a spread by

@@ -26,12 +26,8 @@ from torchsan.results.record import FitRecord
 from torchsan.results.summaries import (
     associations,
     densities,
-    diagnostics,
     metaclusters,
-    misfits,
-    overview,
     similarity,
-    simulation,
     tables,
     warnings,
     words,
@@ -214,7 +210,7 @@ class Fit(FitRecord):
         ['row', 'group', 'below_typical', 'feature', 'value']
         """
         of_groups = metaclusters.checked(level) == "groups"
-        return misfits.odd_groups(self) if of_groups else misfits.odd_rows(self)
+        return similarity.odd_groups(self) if of_groups else similarity.odd_rows(self)
 
     def associations(self, level: str = "obs") -> pl.DataFrame:
         """Tests of the sample sheet's columns, with the groups as independent units.
@@ -476,7 +472,7 @@ class Fit(FitRecord):
         """
         if min(n_groups, n_rows) < 1:
             raise InputError("Simulate at least one group of at least one row.")
-        return simulation.simulated_table(self, n_groups, n_rows, seed)
+        return tables.simulated_table(self, n_groups, n_rows, seed)
 
     def traces(self) -> dict[str, np.ndarray]:
         """A sampler's label-free quantities, each (chains, draws).
@@ -506,7 +502,7 @@ class Fit(FitRecord):
         >>> sampled.cluster_counts().columns
         ['quantity', 'count', 'probability']
         """
-        return diagnostics.cluster_count_table(self.traces())
+        return tables.cluster_count_table(self.traces())
 
     def diagnostics(self) -> pl.DataFrame:
         """R-hat and effective sample size of each of a sampler's traces, from ArviZ.
@@ -518,7 +514,7 @@ class Fit(FitRecord):
         >>> sampled.diagnostics().columns
         ['quantity', 'mean', 'sd', 'r_hat', 'ess']
         """
-        return diagnostics.diagnostic_table(self.posterior)
+        return tables.diagnostic_table(self.posterior)
 
     def to_arviz(self) -> Any:
         """A sampler's traces as ArviZ's InferenceData.
@@ -530,7 +526,7 @@ class Fit(FitRecord):
         """
         traces = self.traces()
         traces["complete_log_likelihood"] = traces.pop("log_likelihood")  # ArviZ reserves the name
-        return diagnostics.import_arviz().from_dict(posterior=traces)
+        return tables.import_arviz().from_dict(posterior=traces)
 
     def pyro(self) -> "Program":
         """The Pyro model with this fit's guide: the closed-form one, or the one that Pyro trained.
@@ -599,9 +595,13 @@ class Fit(FitRecord):
         return table.with_columns(level=pl.col("x").replace_strict(codes, texts, default=None))
 
     def __repr__(self) -> str:
+        from torchsan.report import overview  # the one import that points up
+
         return overview.as_text(self)
 
     def _repr_html_(self) -> str:
+        from torchsan.report import overview
+
         return overview.as_html(self)
 
 

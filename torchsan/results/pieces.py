@@ -13,10 +13,10 @@ from torchsan.metaclusters.consensus import Consensus, find_consensus
 from torchsan.metaclusters.geometry import UNSUPPORTED
 from torchsan.metaclusters.space import coordinates
 from torchsan.results.drift import score_some
-from torchsan.results.quantiles import Quantiles
+from torchsan.results.gaps import ExpectedCounts, estimate_shares
 from torchsan.results.record import FitRecord, by_chance, with_pieces_of
+from torchsan.results.sample import Quantiles
 from torchsan.results.summaries.traits import sum_by_group
-from torchsan.results.uncertain import ExpectedCounts, estimate_shares
 
 FitT = TypeVar("FitT", bound=FitRecord)
 # Sees each run of sorted rows with its pieces (n,) and their probabilities (M, n), on any thread.

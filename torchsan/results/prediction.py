@@ -23,10 +23,9 @@ from torchsan.kernels.columns import FittedGroups, check_gaps
 from torchsan.metaclusters.checks import membership
 from torchsan.results import drift
 from torchsan.results.clustering import Clustering, composition_table, count_atoms, identify
-from torchsan.results.imputation import Imputer
+from torchsan.results.gaps import ExpectedCounts, Imputer, estimate_shares
 from torchsan.results.pieces import label_rows
 from torchsan.results.record import FitRecord, by_chance, rows_at_pieces
-from torchsan.results.uncertain import ExpectedCounts, estimate_shares
 
 SWEEPS_A_FIT = 50
 

@@ -1,8 +1,10 @@
 """What a fit holds. `Fit` adds the questions that it answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple, Self
+from functools import cached_property, wraps
+from typing import Any, NamedTuple, Self, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import polars as pl
@@ -19,8 +21,9 @@ from torchsan.metaclusters.cutting import Cutter
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
 from torchsan.results.clustering import Clustering, count_atoms, in_whole_rows
-from torchsan.results.quantiles import Quantiles
-from torchsan.results.sample import RowSample
+from torchsan.results.sample import Quantiles, RowSample
+
+T = TypeVar("T")
 
 
 class GroupMoments(NamedTuple):
@@ -280,3 +283,15 @@ def with_pieces_of(fit: FitRecord, cutter: Cutter) -> Cutter:
     if fit.consensus is not None:
         cutter.use(fit.consensus, fit.placing_piece_counts, fit.sample_pieces)
     return cutter
+
+
+def for_all_cuts(make: Callable[[FitRecord], T]) -> Callable[[FitRecord], T]:
+    made: WeakKeyDictionary[Cutter, T] = WeakKeyDictionary()
+
+    @wraps(make)
+    def remembered(fit: FitRecord) -> T:
+        if fit.cutter not in made:
+            made[fit.cutter] = make(fit)
+        return made[fit.cutter]
+
+    return remembered

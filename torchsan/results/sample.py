@@ -1,15 +1,22 @@
-"""A bounded sample of the rows, kept with a fit so that it can be drawn without its data."""
+"""What a fit keeps of its rows, so that it can be drawn and cut without its data."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.workers import in_order
 from torchsan.data.grouped import GroupedData
 from torchsan.kernels.family import Family
 
 SAMPLE_ROWS = 40_000
 SAMPLE_CELLS = 1 << 20
+ROOM = 1 << 23  # cells; smaller data is kept whole
+FEWEST_QUANTILES = 32
+MOST_GROUPS = 10_000  # of larger data; with more, quantiles would be most of the rows
+POOLED_CELLS = 1 << 20
+POOLED = -1  # the group of rows that were sampled from all groups
 
 
 class RowSample(NamedTuple):
@@ -33,3 +40,110 @@ class RowSample(NamedTuple):
     def places(n_rows: int, size: int) -> np.ndarray:
         """Which of the input's rows a sample holds. Saved fits rely on this never changing."""
         return np.sort(np.random.default_rng(SUMMARY_SEED).choice(n_rows, size, replace=False))
+
+
+class Quantiles(NamedTuple):
+    """Runs of entries, each of which stands for some rows of one group and one piece.
+
+    A run holds those rows themselves, or else each feature's evenly spaced quantiles.
+    """
+
+    values: np.ndarray  # (entries, d), run after run
+    runs: np.ndarray  # (R, 4): the group, the piece, and the numbers of rows and of entries
+
+    @property
+    def by_group(self) -> bool:
+        return bool(self.runs[0, 0] != POOLED)
+
+    @classmethod
+    def of(cls, data: GroupedData, row_pieces: np.ndarray) -> "Quantiles":
+        """`row_pieces` (N,) is in input order."""
+        data = data.source or data
+        if data.n_rows * data.n_features > ROOM and data.n_groups > MOST_GROUPS:
+            size = min(data.n_rows, max(POOLED_CELLS // data.n_features, 100))
+            rows = np.sort(np.random.default_rng(SUMMARY_SEED).choice(data.n_rows, size, False))
+            values = data.rows(np.array(data.positions[rows])).values
+            return cls(*_in_runs(values, np.full(size, POOLED), np.array(row_pieces[rows]), size))
+        pieces = data.allocate(np.int16)
+        for chunk in data.chunks():
+            pieces[data.positions[chunk]] = row_pieces[chunk]
+        bands = list(_bands(data))
+        sizes = [_runs(data.chunk_groups(band), pieces[band])[1][:, 2] for band in bands]
+        most = _most_entries(np.concatenate(sizes), ROOM // data.n_features)
+        total = sum(int(np.minimum(own, most).sum()) for own in sizes)
+        kept, runs, done = data.allocate(np.float64, (total, data.n_features)), [], 0
+
+        def summarise(band: slice) -> tuple[np.ndarray, np.ndarray]:
+            return _in_runs(data.rows(band).values, data.chunk_groups(band), pieces[band], most)
+
+        for values, own in in_order(summarise, bands):
+            kept[done : (done := done + len(values))] = values
+            runs.append(own)
+        return cls(kept, np.concatenate(runs))
+
+    @classmethod
+    def of_sample(cls, sample: RowSample, n_rows: int) -> "Quantiles":
+        """For a fit that was saved with none."""
+        size = len(sample.values)
+        groups = sample.groups if size == n_rows else np.full(size, POOLED)
+        return cls(*_in_runs(sample.values, groups, sample.obs_clusters, size))
+
+    def medians(self, sets: np.ndarray, features: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct ones (S,) among the runs' `sets` (R,), and their medians (features, S)."""
+        distinct, sets = np.unique(sets, return_inverse=True)
+        rows, entries = self.runs[:, 2:].T
+        owners = np.repeat(sets.astype(np.min_scalar_type(len(distinct))), entries)
+        weights = np.repeat(rows / entries, entries)
+        lasts = np.bincount(owners).cumsum() - 1
+
+        def of(feature: int) -> np.ndarray:
+            column = np.array(self.values[:, feature])
+            order = column.argsort()
+            order = order[owners[order].argsort(kind="stable")]
+            column = column[order]
+            below = np.where(np.isnan(column), 0, weights[order]).cumsum()
+            totals = np.diff(below[lasts], prepend=0)
+            half = below[lasts] - totals / 2
+            # The two differ only where half of the weight ends exactly between two entries.
+            low, high = (below.searchsorted(half + side * 0.01).clip(max=lasts) for side in (-1, 1))
+            return np.where(totals > 0, (column[low] + column[high]) / 2, np.nan)
+
+        return distinct, np.array(list(in_order(of, features)))
+
+
+def _bands(data: GroupedData) -> Iterator[slice]:
+    """Runs of sorted rows, of bounded size, that part a group only if it is larger."""
+    start, step = 0, max(1, ROOM // 2 // max(data.n_features, 4))
+    while start < data.n_rows:
+        edge = int(data.offsets[data.offsets.searchsorted(start + step, "right") - 1])
+        yield slice(start, start := edge if edge > start else start + step)
+
+
+def _runs(groups: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's code (n,) for its group and piece, and each one's group, piece and size (R, 3)."""
+    first, width = groups.min(), int(pieces.max()) + 1
+    codes = (groups - first) * width + pieces
+    distinct, sizes = np.unique(codes, return_counts=True)
+    return codes, np.column_stack([distinct // width + first, distinct % width, sizes])
+
+
+def _most_entries(sizes: np.ndarray, room: int) -> int:
+    """For a run, so that all of them fit the room if they can."""
+    most = int(sizes.max())
+    while most > FEWEST_QUANTILES and np.minimum(sizes, most).sum() > room:
+        most = max(FEWEST_QUANTILES, most * 3 // 4)
+    return most
+
+
+def _in_runs(
+    values: np.ndarray, groups: np.ndarray, pieces: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    codes, runs = _runs(groups, pieces)
+    order = codes.astype(np.min_scalar_type(codes.max())).argsort(kind="stable")
+    values, sizes = np.asarray(values).take(order, axis=0), runs[:, 2]
+    wanted = np.repeat(sizes <= most, sizes)
+    for end, size in zip(sizes.cumsum()[sizes > most], sizes[sizes > most], strict=True):
+        start, places = end - size, ((np.arange(most) + 0.5) * size / most).astype(int)
+        values[start : start + most] = np.sort(values[start:end].T.copy())[:, places].T
+        wanted[start : start + most] = True
+    return values[wanted], np.column_stack([runs, np.minimum(sizes, most)])

@@ -10,8 +10,7 @@ from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import InputError, suggest
 from torchsan.common.text import printable
 from torchsan.data.holding.labels import text_labels
-from torchsan.results.record import FitRecord
-from torchsan.results.summaries.memo import for_all_cuts
+from torchsan.results.record import FitRecord, for_all_cuts
 
 MOST_COLUMNS, MOST_LEVELS, MOST_NUMERIC_LEVELS = 12, 12, 3
 FEWEST_GROUPS, MOST_GROUPS = 4, 20_000

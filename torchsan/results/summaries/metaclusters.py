@@ -9,8 +9,8 @@ from torchsan.common.errors import InputError
 from torchsan.inference.runtime.threads import threaded
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.cuts import Cut
-from torchsan.results.quantiles import MOST_GROUPS
 from torchsan.results.record import FitRecord
+from torchsan.results.sample import MOST_GROUPS
 from torchsan.results.summaries.tables import atom_table
 
 

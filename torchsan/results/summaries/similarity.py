@@ -1,14 +1,23 @@
-"""Which groups are alike."""
+"""How alike groups are, and which groups and rows fit the rest least."""
 
 import numpy as np
+import polars as pl
 import torch
+from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 
+from torchsan.common.floors import TINY
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.weights import ClusteredWeights
+from torchsan.metaclusters.geometry import typical_rows
 from torchsan.metaclusters.kinds import place_groups
+from torchsan.results.record import FitRecord, for_all_cuts
+from torchsan.results.sample import RowSample
 
 MOST_GROUPS = 20_000
+FAR = 2.5  # times the usual distance
+FEWEST_ROWS = 5  # an outlier gets an atom of its own, and under that it would seem likely
+SCORED_AT_ONCE = 1 << 13
 
 
 def coclustering(posterior: Posterior, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -32,3 +41,86 @@ def distances(counts: np.ndarray, blur: np.ndarray, rows: np.ndarray | None = No
     """From the groups in `rows` (by default, all) to all, knowing which atoms are neighbours."""
     points = place_groups(counts, blur)
     return cdist(points if rows is None else points[rows], points)
+
+
+@for_all_cuts
+def group_points(fit: FitRecord) -> np.ndarray:
+    return place_groups(fit.placing_counts, fit.cuts.groups.blur)
+
+
+def distances_to_kinds(fit: FitRecord) -> np.ndarray:
+    """(J,): each group's from the centre of its own."""
+    apart = group_points(fit) - fit.cuts.groups.centres[fit.group_metaclusters]
+    return np.sqrt(np.einsum("ij,ij->i", apart, apart))
+
+
+def typical_members(fit: FitRecord, kinds: int, count: int) -> list[np.ndarray]:
+    """For each of the first kinds, the groups nearest its centre."""
+    distances, found = np.where(fit.blank_groups, np.inf, distances_to_kinds(fit)), []
+    for kind in range(min(kinds, fit.n_group_metaclusters)):
+        inside = np.flatnonzero(fit.group_metaclusters == kind)
+        found.append(inside[np.argsort(distances[inside], kind="stable")[:count]])
+    return found
+
+
+def odd_groups(fit: FitRecord) -> pl.DataFrame:
+    """Those that are far from their kind's centre for their size, or alone in it; worst first.
+
+    The usual squared distance is a + b / rows, fitted twice so that the far ones do not set it.
+    """
+    kinds, distances = fit.group_metaclusters, distances_to_kinds(fit)
+    members = np.bincount(kinds)[kinds]
+    squares = distances**2 * members / (members - 1).clip(1)  # a group draws its centre toward it
+    design = np.column_stack([np.ones(fit.n_groups), 1 / fit.group_sizes])
+    usual, ordinary = np.ones(fit.n_groups), members > 1
+    if ordinary.any():
+        ordinary &= squares <= FAR**2 * np.quantile(squares[ordinary], 0.75)
+        for _ in range(2):
+            part = design[ordinary]
+            usual = design @ nnls(part.T @ part + 1e-12 * np.eye(2), part.T @ squares[ordinary])[0]
+            usual = usual.clip(0.01 / fit.group_sizes)  # a group that strays by one row is not odd
+            ordinary = (members > 1) & (squares <= FAR**2 * usual)
+    alone = (members == 1) & (2 * (members == 1).sum() < fit.n_groups)
+    ratios = np.sqrt(squares / usual)
+    odd = np.flatnonzero((ratios > FAR) | alone)
+    return pl.DataFrame(
+        {
+            "group": fit.group_names.gather(odd),
+            "n_rows": fit.group_sizes[odd],
+            "group_metacluster": kinds[odd],
+            "distance": distances[odd],
+            "times_usual": pl.Series(np.where(alone, np.nan, ratios)[odd], nan_to_null=True),
+        }
+    ).sort("times_usual", descending=True, maintain_order=True)
+
+
+@for_all_cuts
+def odd_rows(fit: FitRecord) -> pl.DataFrame:
+    """The sample's rows from the least likely, under the mixture of all groups.
+
+    `feature` is the one that lies farthest from its mean, in standard deviations.
+    """
+    mixture, (values, groups, _) = fit.posterior.predictive()[0], fit.sample
+    weights = mixture.weights.of_groups(torch.from_numpy(np.array(groups))).mean(0)
+    strays = weights * fit.n_rows < FEWEST_ROWS
+    weights = weights if strays.all() else weights.masked_fill(strays, 0)
+    parts = []
+    for part in np.array_split(values, -(-len(values) // SCORED_AT_ONCE)):
+        densities, scale = mixture.densities(typical_rows(mixture.family, part))
+        parts.append(((weights @ densities).clamp(min=TINY).log() + scale).numpy())
+    log_density, places = np.concatenate(parts), RowSample.places(fit.n_rows, len(values))
+    feature = _strangest_features(values)
+    table = {
+        "row": np.array(fit.row_numbers[places]),
+        "group": fit.group_names.gather(groups),
+        "below_typical": np.median(log_density) - log_density,
+        "feature": pl.Series(fit.feature_names).gather(feature),
+        "value": values[np.arange(len(values)), feature],
+    }
+    return pl.DataFrame(table).sort("below_typical", descending=True, maintain_order=True)
+
+
+def _strangest_features(values: np.ndarray) -> np.ndarray:
+    table = pl.DataFrame(values, orient="row").fill_nan(None)
+    apart = (pl.all() - pl.all().mean()).abs() / pl.all().std()
+    return np.nan_to_num(table.select(apart).to_numpy()).argmax(1)

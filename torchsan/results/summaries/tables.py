@@ -1,5 +1,6 @@
-"""The atoms and the weights as tables, with credible intervals on request."""
+"""The finer fit as tables: its atoms and weights, a sampler's traces, and simulated groups."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,9 +13,12 @@ from torchsan.common.draws import SUMMARY_SEED, seeded
 from torchsan.common.errors import InputError
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import Mixture
+from torchsan.inference.posterior.sampled import SampledPosterior
+from torchsan.inference.posterior.weights import ClusteredWeights
 from torchsan.kernels.categorical import share_column
 from torchsan.kernels.family import Parameters
 from torchsan.kernels.regression import LinearFamily
+from torchsan.results.record import FitRecord
 
 DRAWS = 400
 
@@ -98,3 +102,66 @@ def coefficient_table(
     for name, values in zip(("coefficient", "lower", "upper"), summaries, strict=True):
         columns[name] = values[block, covariate]
     return pl.DataFrame(columns)
+
+
+def import_arviz() -> Any:
+    try:
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            import arviz
+    except ModuleNotFoundError:
+        raise InputError("This needs ArviZ, which the `diagnostics` extra installs.") from None
+    return arviz
+
+
+def diagnostic_table(posterior: Posterior) -> pl.DataFrame:
+    """Rank-normalised R-hat and bulk effective sample size; null for what never changed."""
+    traces, arviz, rows = posterior.traces(), import_arviz(), []
+    for name, trace in traces.items():
+        measures = [None, None]
+        if np.ptp(trace) > 0 and trace.shape[1] >= 4:
+            # One chain is judged by its halves.
+            halves = trace if len(trace) > 1 else trace[0, : trace.size // 2 * 2].reshape(2, -1)
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                measures = [arviz.rhat(halves).item(), np.asarray(arviz.ess(trace)).item()]
+        rows.append([name, trace.mean(), trace.std(), *measures])
+    assert isinstance(posterior, SampledPosterior)
+    judged = sorted(posterior.r_hats.items())
+    rows += [[name, None, None, r_hat, None] for name, r_hat in judged if name not in traces]
+    schema = {"quantity": pl.String} | dict.fromkeys(["mean", "sd", "r_hat", "ess"], pl.Float64)
+    return pl.DataFrame(rows, schema, orient="row")
+
+
+def cluster_count_table(traces: dict[str, np.ndarray]) -> pl.DataFrame:
+    rows = [
+        (name, int(count), times / traces[name].size)
+        for name in ("n_group_clusters", "n_obs_clusters")
+        if name in traces
+        for count, times in zip(*np.unique(traces[name], return_counts=True), strict=True)
+    ]
+    return pl.DataFrame(rows, ["quantity", "count", "probability"], orient="row")
+
+
+def simulated_table(fit: FitRecord, n_groups: int, n_rows: int, seed: int) -> pl.DataFrame:
+    with seeded(seed):
+        mixture, clusters, atoms, values = fit.posterior.simulate(n_groups, n_rows)
+    groups = np.repeat(np.arange(n_groups), n_rows)
+    labels = {"group": groups, "obs_cluster": _reported(atoms, mixture.atom_overlap)}
+    if clusters is not None:
+        assert isinstance(mixture.weights, ClusteredWeights)
+        labels["group_cluster"] = _reported(clusters, mixture.weights.cluster_overlap).gather(
+            groups
+        )
+    columns = [
+        pl.Series(fit.level_names[name]).gather(x.astype(int)) if name in fit.level_names else x
+        for name, x in zip(
+            fit.feature_names, values.reshape(len(groups), -1).T.numpy(), strict=True
+        )
+    ]
+    names = [f"input_{name}" if name in labels else name for name in fit.feature_names]
+    return pl.DataFrame(labels | dict(zip(names, columns, strict=True)))
+
+
+def _reported(labels: Tensor, overlap: Tensor) -> pl.Series:
+    """Labels in the fit's numbering; null for a cluster that the data never showed."""
+    size, match = overlap[labels.flatten().clamp(max=len(overlap) - 1)].max(1)
+    return pl.Series(match.numpy()).set(pl.Series(size.numpy() == 0), None)

@@ -15,8 +15,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import undo
 from torchsan.inference.runtime.threads import spread
 from torchsan.metaclusters.checks import membership
-from torchsan.results.record import FitRecord, GroupMoments
-from torchsan.results.summaries.memo import for_all_cuts
+from torchsan.results.record import FitRecord, GroupMoments, for_all_cuts
 
 MOST_TRAITS = 60
 CHUNK_ROWS = 1 << 16

@@ -1,21 +1,107 @@
-"""Flat views: a map of the groups, and the pairs of features that best show the populations."""
+"""What the figures show, for the plots and the page alike: trees, heat maps, the map, and views."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.cluster.hierarchy import dendrogram, leaves_list, linkage
+from scipy.spatial.distance import cdist, pdist
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.metaclusters.checks import membership
-from torchsan.results.record import FitRecord
-from torchsan.results.summaries.memo import for_all_cuts
+from torchsan.report.overview import feature_label
+from torchsan.results.record import FitRecord, for_all_cuts
 from torchsan.results.summaries.metaclusters import shares_by_group
-from torchsan.results.summaries.traits import members_of, traits_of
-from torchsan.results.summaries.trees import tree_of
+from torchsan.results.summaries.traits import members_of, profiles_of, traits_of
 
+FEW_TRAITS = 12  # these are easier to find in the user's own order
+NOUNS = {"groups": "kind", "obs": "population"}
+SCALE = 0.5, 2.5  # the least and most standard deviations that the colours span
 MOST_MAPPED, LANDMARKS, STEPS = 3000, 250, 40
 PAGE = 4, 3  # the map is turned so as to fill a page of this shape
 MOST_BARS = 200
+
+
+class Dendrogram(NamedTuple):
+    """Leaf i of `order` is at place i. Each of the k − 1 joins is a bracket through four points."""
+
+    order: np.ndarray  # (k,)
+    places: np.ndarray  # (k − 1, 4)
+    heights: np.ndarray  # (k − 1, 4), from 0 to 1
+
+
+def tree_of(fit: FitRecord, level: str) -> Dendrogram:
+    """Ward's tree of the kinds' centres; or how the coarser cuts join the populations."""
+    if (k := len(getattr(fit.cuts, level))) == 1:
+        return Dendrogram(np.zeros(1, int), np.zeros((0, 4)), np.zeros((0, 4)))
+    if level == "groups":
+        joins = linkage(fit.cuts.groups.centres, "ward", optimal_ordering=k <= 100)
+    else:
+        pieces = np.unique(fit.cuts.obs.of_piece, return_index=True)[1]
+        paths = np.array([cut.labels[pieces] for cut in fit.cutter.row_tree.levels[:k]]).T
+        joins = linkage(pdist(paths, "hamming"), "single")
+    drawn = dendrogram(joins, no_plot=True)
+    heights = np.array(drawn["dcoord"])
+    places = (np.array(drawn["icoord"]) - 5) / 10
+    return Dendrogram(np.array(drawn["leaves"]), places, heights / (heights.max() or 1))
+
+
+@for_all_cuts
+def trait_order(fit: FitRecord) -> np.ndarray:
+    """Many numeric traits go side by side with those that follow them over the atoms."""
+    traits = traits_of(fit)
+    if len(traits.names) <= FEW_TRAITS or not traits.numeric.all():
+        return np.arange(len(traits.names))
+    scores = traits.profiles(np.eye(fit.n_obs_clusters), np.ones(fit.n_obs_clusters)).scores
+    weighted = np.nan_to_num(scores).T * np.sqrt(fit.obs_cluster_sizes)
+    return leaves_list(linkage(weighted, "average", optimal_ordering=True))
+
+
+class Heat(NamedTuple):
+    tree: Dendrogram
+    columns: list[str]  # (T,)
+    scores: np.ndarray  # (k, T), in standard deviations of the rows from the mean
+    means: list[list[str]]  # (k, T), as a cell has room for them
+    shares: np.ndarray  # (k,) of the groups, or of the rows
+    reach: float  # the score that takes the deepest colour
+
+
+def heat_of(fit: FitRecord, level: str) -> Heat:
+    tree, order, profiles = tree_of(fit, level), trait_order(fit), profiles_of(fit, level)
+    scores, means = (x[tree.order][:, order] for x in (profiles.scores, profiles.means))
+    if level == "groups":
+        shares = np.bincount(fit.group_metaclusters) / fit.n_groups
+    else:
+        shares = fit.population_shares
+    reach = np.clip(np.quantile(np.abs(np.nan_to_num(scores)), 0.99), *SCALE)
+    traits = traits_of(fit)
+    numeric = traits.numeric[order]
+    columns = [
+        feature_label(fit, traits.features[i]) if traits.numeric[i] else traits.names[i]
+        for i in order
+    ]
+    by_column = [
+        _written(x) if own else [f"{p:.0%}" for p in x.clip(0)]
+        for x, own in zip(means.T, numeric, strict=True)
+    ]
+    written = np.where(np.isnan(means), "", np.array(by_column).T).tolist()
+    return Heat(
+        tree,
+        columns,
+        scores,
+        written,
+        shares[tree.order],
+        float(reach),
+    )
+
+
+def _written(means: np.ndarray) -> list[str]:
+    """With two or three digits of their range."""
+    known = means[np.isfinite(means)]
+    width = (np.ptp(known) or np.abs(known).max() or 1) if len(known) else 1
+    places = max(0, 1 - int(np.floor(np.log10(width / 5))))
+    if places > 5 or np.abs(known).max(initial=0) >= 1e6:
+        return [f"{mean:.3g}" for mean in means]
+    return [f"{mean:z,.{places}f}" for mean in means]
 
 
 class GroupMap(NamedTuple):

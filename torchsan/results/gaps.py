@@ -1,10 +1,14 @@
-"""Counting rows with gaps. By their labels, those that say little all swell the largest class."""
+"""Rows with gaps: counting them without bias, and filling them in.
+
+By their labels, rows that say little would all swell the largest population.
+"""
 
 import numpy as np
 from torch import Tensor
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.transforms import undo
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.predictive import runs
 from torchsan.inference.runtime.threads import spread
@@ -101,3 +105,33 @@ def _as_pieces(
 
 def _normalised(weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum(1, keepdims=True)
+
+
+class Imputer:
+    """Each gap gets its mean over the row's likely atoms, or the likeliest level."""
+
+    def __init__(self, fit: FitRecord, data: GroupedData) -> None:
+        self.fit, self.data, self.statistics = fit, data, fit.posterior.reported_statistics()
+        self.filled = data.allocate(np.float64, data.values.shape)
+
+    def record(self, chunk: slice, atoms: Tensor) -> None:
+        """For a run of sorted rows, with their probabilities (L*, n) of the reported atoms."""
+        rows = self.data.rows(chunk)
+        if (empty := np.isnan(rows.values)).any():
+            guesses = self.fit.posterior.family.impute(self.statistics, rows, atoms).numpy()
+            self.filled[chunk] = np.where(empty, guesses, rows.values)
+
+    def in_input_order(self) -> np.ndarray:
+        """(N, d), in the units that the rows were read in."""
+        data = self.data.source or self.data
+        result = data.allocate(np.float64, data.values.shape)
+        for chunk in data.chunks():
+            values = data.values[data.positions[chunk]]
+            if (empty := np.isnan(values)).any():
+                values = np.where(empty, self.filled[data.positions[chunk]], values)
+            for feature, transform in enumerate(
+                self.fit.recipe.of_features() if self.fit.recipe else ()
+            ):
+                values[:, feature] = undo(transform, values[:, feature])
+            result[chunk] = values
+        return result

@@ -1,7 +1,9 @@
-"""A colour for each metacluster, the same wherever it is shown."""
+"""The plots' colours. A kind or a population has the same one wherever it is shown."""
 
 from colorsys import hls_to_rgb
 
+INK, FILL, ACCENT = "#1f4e79", "#c9ced6", "#c8553d"
+WIDTH = 9.5  # inches
 # Dark for the kinds of group and bright for the populations, so that the two are not confused.
 FIRST = {
     "groups": "#2f6690 #d9730d #3a7d44 #b23a48 #6d597a #8c6a3f #1b9aaa #c2549d #7f8c1f #5c677d",

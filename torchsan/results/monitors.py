@@ -1,8 +1,9 @@
-"""Scoring held-out rows while a variational fit is under way."""
+"""The monitors that every run has: the course of the fit, and its score on held-out rows."""
 
 import time
 
 import numpy as np
+import polars as pl
 import torch
 
 from torchsan.common.draws import SUMMARY_SEED
@@ -17,9 +18,25 @@ from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.settings import Kernel
 from torchsan.results import prediction
 
+SCHEMA = {"phase": pl.String, "start": pl.Int64, "move": pl.String, "value": pl.Float64}
 SCORED_ROWS = 5000
 CONTEXT_ROWS = 100  # of each group's training rows, to place it in a cluster
 TIME_SHARE = 0.05
+
+
+class History(Monitor):
+    """Records each step's objective: the ELBO per row, or a sampler's log-likelihood per row."""
+
+    def __init__(self) -> None:
+        self._steps: list[tuple] = []
+
+    def progress(self, event: Progress) -> None:
+        value = event.scalars.get("elbo_per_row", event.scalars.get("log_likelihood_per_row"))
+        if value is not None:
+            self._steps.append((event.phase, event.start, event.move, value))
+
+    def table(self) -> pl.DataFrame:
+        return pl.DataFrame(self._steps, schema=SCHEMA, orient="row")
 
 
 class HeldOut(Monitor):

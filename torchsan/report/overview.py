@@ -7,11 +7,11 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.text import plural, printable, some
+from torchsan.report.colours import colours
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import tables
-from torchsan.results.summaries.colours import colours
 from torchsan.results.summaries.metaclusters import metacluster_table, shares_by_kind
-from torchsan.results.summaries.misfits import typical_members
+from torchsan.results.summaries.similarity import typical_members
 from torchsan.results.summaries.words import descriptions
 
 MAIN_WEIGHT = 0.05

@@ -1,1 +1,0 @@
-"""Monitors that record a fit while it runs."""
