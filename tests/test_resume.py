@@ -19,7 +19,7 @@ from conftest import ROOT
 from helpers import QUICK, ari, events
 
 import torchsan as ts
-from torchsan.cli.results import RunWriter
+from torchsan.cli.writing import RunWriter
 from torchsan.inference.events import Monitor
 from torchsan.inference.runtime import processes
 from torchsan.inference.runtime.checkpoints import storable

@@ -15,13 +15,13 @@ from torchsan.cli.config import (
     Output,
     Seed,
     Threads,
+    importing,
     section,
     take_data,
     take_kernel,
     take_method,
     with_kernel_columns,
 )
-from torchsan.cli.startup import importing
 from torchsan.common.errors import FitWarning, suggest
 from torchsan.common.settings import Settings
 from torchsan.inference.settings import CAVI, Method

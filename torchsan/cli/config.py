@@ -1,17 +1,26 @@
-"""From a composed config to checked settings. Nothing here imports torch."""
+"""From a composed config to checked settings, before the heavy libraries are imported."""
 
+import copy
+import gc
 import importlib
+import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import Field
 
+from torchsan.catalogue.pairing import check_pair
 from torchsan.common.errors import InputError
-from torchsan.common.settings import Names, Settings
+from torchsan.common.settings import Names, Positive, Settings
+from torchsan.common.workers import asked_by_environment
 from torchsan.data.holding.spec import TableSpec
 from torchsan.inference.settings import Method
 from torchsan.kernels.settings import Gaussian, Kernel
+from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
 
 if TYPE_CHECKING:
@@ -128,3 +137,63 @@ def with_kernel_columns(options: Config, kernel: Kernel) -> Config:
         for key, columns in wanted.items()
         if columns
     }
+
+
+class Options(Settings):
+    seed: Seed
+    device: Device
+    threads: Threads = None
+    run_dir: str | None
+    resume: str | None
+    init_from: str | None
+    checkpoint_seconds: Annotated[float, Field(ge=0)]
+    timeout_seconds: Positive
+
+
+@dataclass(frozen=True)
+class Request:
+    """A checked config."""
+
+    config: Config
+    model: Model
+    method: Method
+    location: Location
+    reading: Config
+    output: Output
+    metaclusters: Metaclusters
+    options: Options
+
+    @classmethod
+    def parse(cls, config: Config) -> "Request":
+        rest = copy.deepcopy(config)
+        model, method = take_model(rest), take_method(rest)
+        check_pair(model, method)
+        return cls(
+            config,
+            model,
+            method,
+            *take_data(rest),
+            Output(**section(rest, "output")),
+            Metaclusters(**(section(rest, "metaclusters") if "metaclusters" in rest else {})),
+            Options(**rest),
+        )
+
+
+@contextmanager
+def importing(threads: int | None = None) -> Iterator[None]:
+    """For a command's first imports. A program that had made them itself is left as it is."""
+    if "polars" in sys.modules:
+        yield
+        return
+    if most := threads or asked_by_environment():
+        import pyarrow
+
+        os.environ.setdefault("POLARS_MAX_THREADS", str(most))  # read only on import
+        pyarrow.set_cpu_count(most)
+    # Imports make many objects and no garbage. Frozen, they are not searched again, even at exit.
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchsan.cli import run_folder
-from torchsan.cli.config import Config, FromRun, Output, section
-from torchsan.cli.startup import importing
+from torchsan.cli.config import Config, FromRun, Output, importing, section
 from torchsan.common.files import user_path
 from torchsan.metaclusters.settings import Metaclusters
 
 if TYPE_CHECKING:
-    from torchsan.cli.results import RunWriter
+    from torchsan.cli.writing import RunWriter
     from torchsan.results.fit import Fit
 
 
@@ -31,7 +30,7 @@ def run(config: Config) -> None:
     folder = run_folder.choose(options.run_dir)
 
     with importing():
-        from torchsan.cli.results import RunWriter
+        from torchsan.cli.writing import RunWriter
 
     fit = options.load().cut(**wanted)
     # With the training run's config, the new folder serves `init_from` as the old one does.

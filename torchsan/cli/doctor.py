@@ -9,8 +9,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from torchsan.cli.config import Config, Device
-from torchsan.cli.startup import importing
+from torchsan.cli.config import Config, Device, importing
 from torchsan.common.settings import Settings
 from torchsan.common.workers import usable_cores
 

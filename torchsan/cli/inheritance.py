@@ -6,8 +6,7 @@ from contextlib import suppress
 
 from hydra.core.hydra_config import HydraConfig
 
-from torchsan.cli.config import Config
-from torchsan.cli.request import Request
+from torchsan.cli.config import Config, Request
 from torchsan.cli.run_folder import CONFIG, OF_THE_FOLDER, saved_config
 from torchsan.common.errors import InputError
 from torchsan.common.files import user_path

@@ -4,8 +4,16 @@ import copy
 import warnings
 
 from torchsan.cli import run_folder
-from torchsan.cli.config import Config, Device, FromRun, Output, Threads, section, take_data
-from torchsan.cli.startup import importing
+from torchsan.cli.config import (
+    Config,
+    Device,
+    FromRun,
+    Output,
+    Threads,
+    importing,
+    section,
+    take_data,
+)
 from torchsan.common.errors import FitWarning, InputError, codes_of
 
 

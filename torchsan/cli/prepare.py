@@ -2,8 +2,7 @@
 
 import shlex
 
-from torchsan.cli.config import Config, Threads, take_data
-from torchsan.cli.startup import importing
+from torchsan.cli.config import Config, Threads, importing, take_data
 from torchsan.common.errors import InputError
 from torchsan.common.settings import Settings
 from torchsan.common.text import printable

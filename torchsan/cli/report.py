@@ -1,8 +1,7 @@
 """`torchsan report`: write a saved fit's report."""
 
 from torchsan.cli import run_folder
-from torchsan.cli.config import Config, FromRun
-from torchsan.cli.startup import importing
+from torchsan.cli.config import Config, FromRun, importing
 from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
 

@@ -6,11 +6,11 @@ from pathlib import Path
 from torchsan.cli import run_folder
 from torchsan.cli.config import (
     Config,
+    Request,
     allow_user_modules,
+    importing,
 )
 from torchsan.cli.inheritance import inherit
-from torchsan.cli.request import Request
-from torchsan.cli.startup import importing
 from torchsan.common.files import user_path
 from torchsan.data.holding.spec import PACKAGE_PREFIX
 

@@ -13,10 +13,9 @@ import polars as pl
 import torch
 
 from torchsan.cli import reading, run_folder
-from torchsan.cli.config import with_kernel_columns
-from torchsan.cli.request import Request
-from torchsan.cli.results import RunWriter
+from torchsan.cli.config import Request, with_kernel_columns
 from torchsan.cli.run_folder import CHECKPOINT
+from torchsan.cli.writing import RunWriter
 from torchsan.common.errors import FitWarning
 from torchsan.common.files import atomic, recover
 from torchsan.data.grouped import GroupedData

@@ -1,17 +1,23 @@
-"""The result files of a run folder."""
+"""Filling a run folder. The plots and TensorBoard are slow to import, so only `RunWriter` does."""
 
+import importlib.util
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 import pyarrow.parquet
 
+from torchsan.cli.config import Output
 from torchsan.common.files import atomic
 from torchsan.common.workers import ahead
+from torchsan.report.screen import dispensable
+
+if TYPE_CHECKING:
+    from torchsan.results.fit import Fit
 
 # Text that has apostrophes already gets one more, so that no two texts are written alike.
 FORMULA_START = r"^'*\s*[=+\-@]"
@@ -75,3 +81,70 @@ def write_json(values: dict[str, Any], path: Path) -> None:
         scratch.write_text(
             json.dumps(values, indent=2, ensure_ascii=False) + "\n", "utf-8", "backslashreplace"
         )
+
+
+class RunWriter:
+    """`mishaps` collects what could not be written or shown, which then joins the warnings."""
+
+    def __init__(self, folder: Path, output: Output, afresh: bool = False) -> None:
+        from torchsan.report.tensorboard import TensorBoard
+
+        self.folder, self.output = folder, output
+        self.mishaps: list[str] = []
+        self.board = TensorBoard(folder, self.mishaps.append, afresh)
+
+    def close(self) -> None:
+        self.board.close()
+
+    def table(self, name: str, table: pl.DataFrame | Iterator[pl.DataFrame]) -> None:
+        write_table(table, self.folder / f"{name}.{self.output.format}")
+
+    def results(self, fit: "Fit") -> None:
+        """The fit comes first, so that nothing after it can cost it."""
+        from torchsan.results import storage
+
+        # A resumed run may have got this far before, with another cut.
+        storage.save(fit, self.folder / storage.RUN_SUBFOLDER, replace=True)
+        self.table("groups", fit.groups())
+        self.table("observations", fit.observation_blocks())
+        self.table("group_metaclusters", fit.metaclusters("groups"))
+        self.table("obs_metaclusters", fit.metaclusters("obs"))
+        self.table("composition", fit.composition())
+        self.table("medians", fit.medians())
+        if fit.quantiles.by_group:
+            self.table("medians_by_group", fit.medians(by_group=True))
+        self.table("atoms", fit.atoms())
+        self.table("weights", fit.weights())
+        if fit.facts is not None:
+            with dispensable("Testing the sample sheet's columns", self.mishaps.append):
+                self.table("associations", fit.associations())
+        if fit.recipe and fit.recipe.projection:
+            self.table("loadings", fit.loadings())
+        if fit.model.kernel.covariate_names:
+            self.table("coefficients", fit.coefficients())
+        if fit.posterior.kind == "sampled":
+            self.table("cluster_counts", fit.cluster_counts())
+            if importlib.util.find_spec("arviz"):
+                with dispensable("ArviZ's table of diagnostics", self.mishaps.append):
+                    self.table("diagnostics", fit.diagnostics())
+
+    def finish(self, fit: "Fit", more: dict[str, Any]) -> None:
+        """`summary.json`, with `more` in it, comes last and marks the run as finished."""
+        from torchsan.report.html import draw_pictures, write_report
+
+        pictures = None
+        if self.output.report:
+            pictures = draw_pictures(fit, self.mishaps.append)
+            with dispensable("Writing report.html", self.mishaps.append):
+                write_report(fit, self.folder / "report.html", pictures, self.folder)
+        self.board.finish(fit, pictures)
+        summary = fit.summary() | more
+        summary["warnings"] += self.mishaps
+        summary["warning_codes"] += ["output_failed"] * len(self.mishaps)
+        write_json(summary, self.folder / "summary.json")
+
+    def describe(self, fit: "Fit") -> None:
+        from torchsan.report import terminal
+
+        with dispensable(f"Summing up the results in {self.folder}", terminal.warn):
+            terminal.describe_fit(fit, self.folder, self.mishaps)
