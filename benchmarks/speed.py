@@ -26,8 +26,7 @@ import torchsan as ts
 from torchsan.common.floors import EXPONENT_UNSHIFTED
 from torchsan.data.simulate import simulate
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.scoring import log2_joint
+from torchsan.inference.engine.blocks import Blocks, log2_joint
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import sweep

@@ -13,9 +13,9 @@ from sklearn.mixture import GaussianMixture
 import torchsan as ts
 from torchsan.data.holding.data_warnings import run_length
 from torchsan.metaclusters import smooth, stability
+from torchsan.metaclusters.checks import Fence
 from torchsan.metaclusters.dips import join_unless_dipped
 from torchsan.metaclusters.space import spread_ties
-from torchsan.metaclusters.strays import Fence
 
 SMALL = ts.FiSAN(max_group_clusters=8, max_obs_clusters=12)
 BRIEF = ts.CAVI(effort=0.1)

@@ -22,7 +22,7 @@ from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams.backend_context import Context
 
 import torchsan as ts
-from torchsan.report import fonts
+from torchsan.report import style
 from torchsan.report.style import font_advice
 from torchsan.report.tensorboard import TensorBoard
 
@@ -139,7 +139,7 @@ def test_names_in_any_script_are_drawn_without_boxes(monkeypatch, installed):
     stix = Path(matplotlib.get_data_path(), "fonts/ttf/STIXGeneral.ttf")
     monkeypatch.setattr(font_manager, "findSystemFonts", lambda: [str(stix)] * installed)
     for name in "_family_with", "_fonts":
-        monkeypatch.setattr(fonts, name, cache(getattr(fonts, name).__wrapped__))
+        monkeypatch.setattr(style, name, cache(getattr(style, name).__wrapped__))
     truth = ts.simulate("san", n_features=2, group_size=10)
     data = ts.GroupedData(truth.values, [f"の{j}" for j in truth.groups], feature_names="éの")
     fit = ts.fit(ts.FiSAN(), data, QUICK)

@@ -11,6 +11,7 @@ from scipy.special import gammaln
 
 import torchsan as ts
 from torchsan.catalogue import hdp, hmfm
+from torchsan.catalogue.hdp import draw_tilted_gamma
 from torchsan.common.draws import seeded, walk_on_log_scale
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.job import Job
@@ -23,7 +24,6 @@ from torchsan.inference.methods.mcmc.chains import (
 )
 from torchsan.inference.methods.mcmc.divisions import Allocation
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
-from torchsan.inference.methods.mcmc.tilted_gamma import draw_tilted_gamma
 from torchsan.kernels.family import tensor
 from torchsan.weights import dirichlet, shared_base
 from torchsan.weights.dirichlet import Dirichlet

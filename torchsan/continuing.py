@@ -8,7 +8,7 @@ from torchsan.common.errors import InputError
 from torchsan.common.text import some
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.levels import distinct_values
+from torchsan.data.holding.labels import distinct_values
 from torchsan.data.holding.spec import MOST_LEVELS, OpenRecipe
 from torchsan.inference.engine.layouts import carry_over
 from torchsan.inference.engine.state import BoundModel, Factors

@@ -21,7 +21,7 @@ from torchsan.common.torch_state import full_precision
 from torchsan.continuing import Continuation, continuation
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.data_warnings import oddities, pile_notes, raw_count_notes, run_length
-from torchsan.data.holding.levels import distinct_values
+from torchsan.data.holding.labels import distinct_values
 from torchsan.inference.engine.blocks import SOFTMAX_WORK, Blocks
 from torchsan.inference.engine.packing import pack_factors
 from torchsan.inference.events import Monitor

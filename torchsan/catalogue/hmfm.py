@@ -32,7 +32,7 @@ from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments
 from torchsan.inference.methods.mcmc.sampler import Sampler, own_weights
 from torchsan.inference.methods.mcmc.split_and_merge import SplitMerge
-from torchsan.inference.posterior.weights import GroupWeights
+from torchsan.inference.posterior.mixture import GroupWeights
 from torchsan.kernels.family import Family
 from torchsan.models.priors import hmfm_correlation
 from torchsan.models.settings import MAX_CLUSTERS, Concentration, Model, NestedModel

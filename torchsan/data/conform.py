@@ -7,7 +7,7 @@ import numpy as np
 from torchsan.common.errors import InputError, coded
 from torchsan.data.grouped import GroupedData, read_like
 from torchsan.data.holding import components, transforms
-from torchsan.data.holding.levels import recode
+from torchsan.data.holding.labels import recode
 from torchsan.data.holding.spec import Recipe, Transform
 
 

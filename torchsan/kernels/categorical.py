@@ -15,7 +15,7 @@ from torchsan.common.draws import draw_log_gamma
 from torchsan.common.floors import LOG_SMALL
 from torchsan.common.text import some
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.levels import distinct_values, refuse_identifier
+from torchsan.data.holding.labels import distinct_values, refuse_identifier
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.spec import MOST_LEVELS
 from torchsan.kernels.family import Family, Parameters, Predictor, Put, tensor

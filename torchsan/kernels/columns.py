@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsan.common.errors import InputError, suggest
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.levels import distinct_values
+from torchsan.data.holding.labels import distinct_values
 from torchsan.data.holding.rows import Rows
 from torchsan.kernels.prior_settings import GROUP_MEAN
 

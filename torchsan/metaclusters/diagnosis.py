@@ -9,10 +9,10 @@ from torchsan.common.draws import SUMMARY_SEED
 from torchsan.inference.posterior.base import Posterior
 from torchsan.kernels.standardized import find_step
 from torchsan.metaclusters import checks, populations
+from torchsan.metaclusters.checks import FEWEST_IN_A_CROWD, Fence
 from torchsan.metaclusters.dips import join_unless_dipped
 from torchsan.metaclusters.geometry import UNSUPPORTED, Geometry, Sample
 from torchsan.metaclusters.space import as_points
-from torchsan.metaclusters.strays import FEWEST_IN_A_CROWD, Fence
 
 # In standard deviations; less moves no row to another atom. A fit of little data that takes two
 # atoms for one reaches a score of about 5.

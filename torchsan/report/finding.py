@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from torchsan.report import fonts
+from torchsan.report import style
 from torchsan.report.colours import FILL, INK, WIDTH, colours
 from torchsan.report.style import label_ticks, styled
 from torchsan.report.views import NOUNS, bar_order, heat_of, map_of, tree_of
@@ -68,7 +68,7 @@ def group_map(fit: Fit, by: str | None = None) -> Figure:
     if len(groups) <= MOST_NAMED // 2:
         for name, point in zip(fit.group_names, positions, strict=True):
             axes.annotate(
-                fonts.drawable(name, 20), point, (6, -2), textcoords="offset points", size=7
+                style.drawable(name, 20), point, (6, -2), textcoords="offset points", size=7
             )
         axes.margins(0.15)
     return figure
@@ -81,7 +81,7 @@ def _dots(axes: Axes, positions: np.ndarray, colour: Any, size: float) -> Any:
 def _colour_by(
     axes: Axes, fact: Fact, groups: np.ndarray, positions: np.ndarray, size: float
 ) -> None:
-    values, name = fact.values[groups], fonts.drawable(fact.name, 40)
+    values, name = fact.values[groups], style.drawable(fact.name, 40)
     _dots(axes, positions[np.isnan(values)], FILL, size)
     if fact.levels is None:
         axes.figure.colorbar(_dots(axes, positions, values, size), label=name, aspect=30)
@@ -93,7 +93,7 @@ def _colour_by(
 
 def legend(figure: Any, names: list[str], palette: list[str], title: str) -> None:
     marks = [Line2D([], [], color=colour, marker="s", linestyle="") for colour in palette]
-    shown = [fonts.drawable(name, 46) for name in names[:MOST_IN_LEGEND]]
+    shown = [style.drawable(name, 46) for name in names[:MOST_IN_LEGEND]]
     figure.legend(
         marks[:MOST_IN_LEGEND],
         shown,
@@ -129,7 +129,7 @@ def heatmap(fit: Fit, level: str = "obs") -> Figure:
     >>> ts.plots.heatmap(fit, "groups").savefig("kinds.png")
     """
     tree, columns, scores, means, shares, reach = heat_of(fit, checked(level))
-    (k, width), names = scores.shape, [fonts.drawable(name, 30) for name in columns]
+    (k, width), names = scores.shape, [style.drawable(name, 30) for name in columns]
     across = min(WIDTH - 2.6, 0.85 * width + 0.4)
     flat = max(map(len, names)) * 0.075 < across / width
     foot = 0.3 if flat else 0.3 + 0.06 * max(map(len, names))
@@ -212,7 +212,7 @@ def composition(fit: Fit) -> Figure:
                 start + (size - 1) / 2, -0.05, text, color="white", ha="center", va="center", size=8
             )
     if named:
-        names = [fonts.drawable(name, 18) for name in fit.group_names.gather(groups)]
+        names = [style.drawable(name, 18) for name in fit.group_names.gather(groups)]
         axes.set_xticks(
             range(len(groups)), names, rotation=60, ha="right", rotation_mode="anchor", size=8
         )
@@ -262,10 +262,10 @@ def differences(fit: Fit, column: str) -> Figure:
         )
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         if fact.levels:
-            names = [fonts.drawable(level, 14) for level in fact.levels]
+            names = [style.drawable(level, 14) for level in fact.levels]
             axes.set_xticks(
                 range(len(names)), names, rotation=60 * (sum(map(len, names)) > 24), size=8
             )
-    figure.supxlabel(fonts.drawable(column, 60), fontsize=10)
+    figure.supxlabel(style.drawable(column, 60), fontsize=10)
     figure.supylabel("share of the group's rows", fontsize=10)
     return figure

@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torchsan.common.text import plural
 from torchsan.inference.posterior.sampled import SampledPosterior
-from torchsan.report import fonts
+from torchsan.report import style
 from torchsan.report.colours import FILL, INK, WIDTH
 from torchsan.report.finding import composition, differences, group_map, heatmap
 from torchsan.report.scatter import level_labels, level_panel, scatter
@@ -111,7 +111,7 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     if fit.group_clusters is None:
         names = fit.group_names[:MOST_PANELS].to_list()
         table, owners = fit.group_densities(names, index), sample.groups
-        titles = [fonts.drawable(name, 28) for name in names]
+        titles = [style.drawable(name, 28) for name in names]
     else:
         table, owners = fit.cluster_densities(index), fit.group_clusters[sample.groups]
         sizes = np.bincount(fit.group_clusters)[:MOST_PANELS]

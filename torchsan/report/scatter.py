@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
 from torchsan.common.errors import InputError
-from torchsan.report import fonts
+from torchsan.report import style
 from torchsan.report.colours import FILL, INK, WIDTH, colours
 from torchsan.report.finding import population_legend
 from torchsan.report.style import axis_name, styled
@@ -112,7 +112,7 @@ def _ellipse(axes: Axes, atom: dict[str, float], names: tuple[str, str]) -> None
 
 def level_labels(fit: Fit, feature: int, levels: np.ndarray) -> list[str]:
     texts = fit.level_names.get(fit.feature_names[feature])
-    return [fonts.drawable(texts[int(x)], 14) if texts else f"{x:.3g}" for x in levels]
+    return [style.drawable(texts[int(x)], 14) if texts else f"{x:.3g}" for x in levels]
 
 
 def level_panel(
@@ -144,6 +144,6 @@ def profiles(fit: Fit) -> Figure:
     image = axes.imshow(table, cmap="Blues", aspect="auto", vmin=0, vmax=1)
     figure.colorbar(image, label="share of the atom's rows", format="{x:.0%}", aspect=30)
     axes.set_yticks(
-        range(len(shown)), [fonts.drawable(x.removeprefix("share_"), 36) for x in shown]
+        range(len(shown)), [style.drawable(x.removeprefix("share_"), 36) for x in shown]
     )
     return figure

@@ -34,8 +34,8 @@ from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import GroupCut, Metaclustering, RowCut
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
+from torchsan.results.clustering import Witnesses
 from torchsan.results.record import FitRecord, GroupMoments
-from torchsan.results.returning import Witnesses
 from torchsan.results.sample import Quantiles, RowSample
 
 FitT = TypeVar("FitT", bound=FitRecord)

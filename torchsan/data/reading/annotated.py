@@ -10,8 +10,8 @@ from scipy import sparse
 
 from torchsan.common.errors import InputError, need, suggest
 from torchsan.data.reading.columns import unique_names
+from torchsan.data.reading.formats import from_pandas
 from torchsan.data.reading.source import Source, batch_rows, damaged, parsing
-from torchsan.data.reading.typed_columns import from_pandas
 
 KIND = "AnnData"
 OBS_NAMES = "obs_names"

@@ -7,8 +7,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError
-from torchsan.data.holding.labels import look_alike_notes, text_labels
-from torchsan.data.holding.levels import UNSEEN, refuse_identifier
+from torchsan.data.holding.labels import UNSEEN, look_alike_notes, refuse_identifier, text_labels
 from torchsan.data.holding.spec import MOST_LEVELS
 
 MISSING = ["", "na", "n/a", "nan", "null", "none", "<na>", "#n/a", "#div/0!", "-", ".", "?"]

@@ -16,13 +16,12 @@ from torchsan.common.workers import working
 from torchsan.data.holding import components, transforms
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.data_warnings import raw_count_notes
-from torchsan.data.holding.levels import natural_order, recode, refuse_identifier
+from torchsan.data.holding.labels import natural_order, recode, refuse_identifier
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME
-from torchsan.data.reading.opening import open_file, open_frame
-from torchsan.data.reading.paths import group_labels, sort_out
+from torchsan.data.reading.opening import group_labels, open_file, open_frame, sort_out
 from torchsan.data.reading.sample_sheet import SampleSheet
 from torchsan.data.reading.sorting import DiskSpace, MemorySpace, sort_by_group
 from torchsan.data.reading.source import Input, report_progress

@@ -18,8 +18,7 @@ from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading.cells import NumberReader, is_numeric
 from torchsan.data.reading.columns import is_index
-from torchsan.data.reading.opening import open_file, open_frame
-from torchsan.data.reading.paths import stem
+from torchsan.data.reading.opening import open_file, open_frame, stem
 from torchsan.data.reading.source import Source, readable
 
 KEY = "data.sample_column"

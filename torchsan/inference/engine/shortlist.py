@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsan.common.floors import EXPONENT_32
-from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.scoring import LOG_2, log2_joint, weights_by_tile
+from torchsan.inference.engine.blocks import LOG_2, Blocks, log2_joint, weights_by_tile
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.threads import spread
 from torchsan.kernels.quadratic import Quadratic, batched

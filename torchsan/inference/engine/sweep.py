@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from torchsan.common.floors import EXPONENT_UNSHIFTED
-from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.quick import QuickBlocks
-from torchsan.inference.engine.scoring import (
+from torchsan.inference.engine.blocks import (
     FLOOR,
     LOG_2,
+    Blocks,
     exponentiate,
     log2_joint,
     weights_by_tile,
 )
+from torchsan.inference.engine.quick import QuickBlocks
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Total, to_host
 from torchsan.kernels.family import Family

@@ -13,8 +13,7 @@ from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.floors import TINY
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.packing import Tensors
-from torchsan.inference.posterior.mixture import Mixture
-from torchsan.inference.posterior.weights import ClusteredWeights
+from torchsan.inference.posterior.mixture import ClusteredWeights, Mixture
 
 R_HAT_LIMIT = 1.1
 # A partition or a count may hardly vary, and one chain's brief excursion is then no disagreement.

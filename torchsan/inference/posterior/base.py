@@ -17,9 +17,14 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.posterior.labels import Labels
-from torchsan.inference.posterior.mixture import Draw, Mixture
+from torchsan.inference.posterior.mixture import (
+    ClusteredWeights,
+    Draw,
+    Mixture,
+    pack_weights,
+    unpack_weights,
+)
 from torchsan.inference.posterior.predictive import AtomObserver, Scores, score
-from torchsan.inference.posterior.weights import ClusteredWeights, pack_weights, unpack_weights
 from torchsan.inference.runtime.devices import Placement
 from torchsan.inference.settings import Method
 from torchsan.kernels.family import Family, tensor

@@ -1,15 +1,142 @@
-"""One mixture: the form that every posterior is an average of."""
+"""One mixture and its weights: the form that every posterior is an average of.
 
-from dataclasses import dataclass
+An owner is whatever has a reported weight vector: a group cluster, or else a group.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot, pad
 
-from torchsan.common.floors import LOG_SMALL
+from torchsan.common.draws import draw_log_gamma
+from torchsan.common.floors import LOG_SMALL, SMALL, TINY
 from torchsan.data.holding.rows import Rows
-from torchsan.inference.posterior.weights import Weights, shares
+from torchsan.inference.engine.packing import Tensors
 from torchsan.kernels.family import Family, Parameters
+
+NEW_GROUP_STEPS = 15  # of EM; it converges quickly, since the atoms are fixed
+
+# One pass over some groups' rows: each row's group (n,), and its scaled densities (L, n).
+Passes = Callable[[], Iterable[tuple[Tensor, Tensor]]]
+
+
+class Placed(NamedTuple):
+    """B groups that a fit has not seen."""
+
+    weights: Tensor  # (B, L)
+    clusters: Tensor  # (B, K*): their probabilities of the reported clusters, if there are any
+
+
+@dataclass(frozen=True, eq=False)
+class ClusteredWeights:
+    """K weight vectors, and how they match the K* reported group clusters."""
+
+    omega: Tensor  # (K, L)
+    pi: Tensor  # (K,)
+    membership: Tensor  # the fitted groups' probabilities (J, K), or labels (J,)
+    cluster_overlap: Tensor = field(default_factory=lambda: torch.zeros(0, 0))  # (K, K*)
+
+    def rho(self, groups: Tensor | slice) -> Tensor:
+        """(len(groups), K)."""
+        chosen = self.membership[groups]
+        return chosen if chosen.dim() == 2 else one_hot(chosen.long(), len(self.pi)).double()
+
+    def of_owners(self) -> Tensor:
+        return shares(self.cluster_overlap.T) @ self.omega
+
+    def of_groups(self, groups: Tensor | slice) -> Tensor:
+        """`rho(groups) @ omega`, without writing labels out as rows."""
+        chosen = self.membership[groups]
+        return chosen @ self.omega if chosen.dim() == 2 else self.omega[chosen.long()]
+
+    def drawn_for(self, groups: Tensor) -> Tensor:
+        """As `of_groups`, but a group in doubt between clusters takes one of them at random."""
+        chosen = self.membership[groups]
+        return self.omega[(chosen if chosen.dim() == 1 else chosen.multinomial(1)[:, 0]).long()]
+
+    def place(self, n_groups: int, passes: Passes) -> Placed:
+        scores = self.pi.log().repeat(n_groups, 1)
+        for groups, densities in passes():
+            scores.index_add_(0, groups, (densities.T @ self.omega.T).clamp_(min=TINY).log_())
+        # The label is the likeliest reported cluster, even for a group that is like none of them.
+        reported = scores.masked_fill(self.cluster_overlap.sum(1) == 0, -torch.inf).softmax(1)
+        return Placed(scores.softmax(1) @ self.omega, reported @ shares(self.cluster_overlap))
+
+    def draw_groups(self, n_groups: int) -> tuple[Tensor | None, Tensor]:
+        """New groups' clusters (B,) and weights (B, L)."""
+        clusters = self.pi.multinomial(n_groups, replacement=True)
+        return clusters, self.omega[clusters]
+
+
+@dataclass(frozen=True, eq=False)
+class GroupWeights:
+    """A weight vector for each group, in a model without group clusters."""
+
+    omega: Tensor  # (J, L)
+    new_group_prior: Tensor  # (L,): the Dirichlet parameters of a new group's weights
+
+    def of_owners(self) -> Tensor:
+        return self.omega
+
+    def of_groups(self, groups: Tensor | slice) -> Tensor:
+        return self.omega[groups]
+
+    drawn_for = of_groups
+
+    def place(self, n_groups: int, passes: Passes) -> Placed:
+        """A new group's weights are fitted to its rows under their prior."""
+        weights = shares(self.new_group_prior).expand(n_groups, -1)
+        for _ in range(NEW_GROUP_STEPS):
+            counts = self.new_group_prior.repeat(n_groups, 1)
+            for groups, densities in passes():
+                counts.index_add_(0, groups, shares(densities.T * weights[groups]))
+            weights = shares(counts)
+        return Placed(weights, weights[:, :0])
+
+    def draw_groups(self, n_groups: int) -> tuple[Tensor | None, Tensor]:
+        prior = torch.distributions.Dirichlet(self.new_group_prior + SMALL)
+        return None, prior.sample((n_groups,))
+
+
+class PendingWeights(GroupWeights):
+    """A draw of Dirichlet(`new_group_prior` + counts), made only for the groups that are asked for.
+
+    Hundreds of draws for every group would not fit in memory. Asking twice draws twice.
+    """
+
+    def __init__(self, counts: Tensor, new_group_prior: Tensor) -> None:
+        vars(self).update(counts=counts, new_group_prior=new_group_prior)
+
+    counts: Tensor  # (J, L − 1)
+    omega = property(lambda self: self.of_groups(slice(None)))
+
+    def of_groups(self, groups: Tensor | slice) -> Tensor:
+        return draw_log_gamma(pad(self.counts[groups], (0, 1)) + self.new_group_prior).softmax(-1)
+
+    drawn_for = of_groups
+
+
+Weights = ClusteredWeights | GroupWeights
+
+
+def pack_weights(weights: Weights) -> Tensors:
+    return dict(vars(weights))
+
+
+def unpack_weights(tensors: Tensors) -> Weights:
+    """Version 1 of the formats wrote both types' fields, with the other type's empty."""
+    if len(tensors.get("new_group_prior", ())):
+        return GroupWeights(tensors["omega"], tensors["new_group_prior"])
+    names = "omega", "pi", "membership", "cluster_overlap"
+    return ClusteredWeights(**{name: tensors[name] for name in names if name in tensors})
+
+
+def shares(overlap: Tensor) -> Tensor:
+    """Rows scaled to sum to 1; a row of zeros stays so."""
+    return overlap / overlap.sum(-1, keepdim=True).clamp(min=TINY)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,7 @@ from torchsan.common.floors import SMALL
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
 from torchsan.inference.posterior.labels import RowLabels
-from torchsan.inference.posterior.mixture import Mixture, scaled
-from torchsan.inference.posterior.weights import Placed, shares
+from torchsan.inference.posterior.mixture import Mixture, Placed, scaled, shares
 from torchsan.inference.runtime.devices import Downloads, Placement
 from torchsan.inference.runtime.threads import spread
 

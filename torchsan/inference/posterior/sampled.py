@@ -15,9 +15,8 @@ from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.posterior import agreement, predictive
 from torchsan.inference.posterior.base import Posterior, Simulated, Stored
 from torchsan.inference.posterior.labels import Labels, RowLabels, rank_by_size
-from torchsan.inference.posterior.mixture import Draw, Mixture
+from torchsan.inference.posterior.mixture import ClusteredWeights, Draw, Mixture, Weights
 from torchsan.inference.posterior.partition import Draws
-from torchsan.inference.posterior.weights import ClusteredWeights, Weights
 from torchsan.kernels.family import tensor
 
 PREDICTIVE_DRAWS = 100

@@ -18,9 +18,8 @@ from torchsan.common.errors import InputError
 from torchsan.data.holding.rows import Rows
 from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.posterior.base import Stored
-from torchsan.inference.posterior.mixture import Draw, Mixture
+from torchsan.inference.posterior.mixture import ClusteredWeights, Draw, Mixture
 from torchsan.inference.posterior.variational import VariationalPosterior
-from torchsan.inference.posterior.weights import ClusteredWeights
 from torchsan.inference.settings import Pyro
 from torchsan.kernels.family import Parameters, tensor
 from torchsan.models.program import Program

@@ -16,12 +16,14 @@ from torchsan.inference.engine.state import BoundModel, Factors, State
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.posterior.base import Posterior, Simulated, Stored
 from torchsan.inference.posterior.labels import Labels, RowLabels, rank_by_size
-from torchsan.inference.posterior.mixture import Draw, Mixture, lump_tail
-from torchsan.inference.posterior.weights import (
+from torchsan.inference.posterior.mixture import (
     ClusteredWeights,
+    Draw,
     GroupWeights,
+    Mixture,
     PendingWeights,
     Weights,
+    lump_tail,
 )
 from torchsan.weights.law import Layout, WeightLaw
 from torchsan.weights.shared_base import BaseOfGroups

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from torchsan.common.floors import TINY
 from torchsan.inference.posterior.base import Posterior
-from torchsan.inference.posterior.weights import ClusteredWeights
+from torchsan.inference.posterior.mixture import ClusteredWeights
 from torchsan.metaclusters.geometry import typical_rows
 from torchsan.metaclusters.kinds import place_groups
 from torchsan.results.record import FitRecord, for_all_cuts

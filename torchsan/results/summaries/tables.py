@@ -12,9 +12,8 @@ from torch import Tensor
 from torchsan.common.draws import SUMMARY_SEED, seeded
 from torchsan.common.errors import InputError
 from torchsan.inference.posterior.base import Posterior
-from torchsan.inference.posterior.mixture import Mixture
+from torchsan.inference.posterior.mixture import ClusteredWeights, Mixture
 from torchsan.inference.posterior.sampled import SampledPosterior
-from torchsan.inference.posterior.weights import ClusteredWeights
 from torchsan.kernels.categorical import share_column
 from torchsan.kernels.family import Parameters
 from torchsan.kernels.regression import LinearFamily

@@ -32,8 +32,8 @@ from torchsan.inference.job import Job, Resumer
 from torchsan.inference.methods.mcmc.nested import NestedSampler
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
 from torchsan.inference.methods.mcmc.sampler import ChainState, Sampler
+from torchsan.inference.posterior.mixture import pack_weights, unpack_weights
 from torchsan.inference.posterior.sampled import ChainOutput, KeptDraw
-from torchsan.inference.posterior.weights import pack_weights, unpack_weights
 from torchsan.inference.search import stages
 from torchsan.inference.search.local import Search
 from torchsan.inference.search.schedule import APART_STARTS

@@ -13,7 +13,7 @@ from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments, cluster_sizes, pool
 from torchsan.inference.methods.mcmc.sampler import Sampler, lump
 from torchsan.inference.methods.mcmc.split_and_merge import Clustering, SplitMerge
-from torchsan.inference.posterior.weights import ClusteredWeights
+from torchsan.inference.posterior.mixture import ClusteredWeights
 from torchsan.weights.dirichlet import Telescoping
 from torchsan.weights.law import WeightLaw
 

@@ -13,13 +13,12 @@ from torch.nn.functional import one_hot
 
 from torchsan.common.draws import Acceptance, draw_categorical
 from torchsan.common.floors import NEVER
-from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.scoring import LOG_2, exponentiate, log2_joint
+from torchsan.inference.engine.blocks import LOG_2, Blocks, exponentiate, log2_joint
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.methods.mcmc.nested import NestedSampler, NestedState
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, cluster_sizes, draw_rows, pool
 from torchsan.inference.methods.mcmc.split_and_merge import SplitMerge
-from torchsan.inference.posterior.weights import ClusteredWeights
+from torchsan.inference.posterior.mixture import ClusteredWeights
 from torchsan.inference.runtime.devices import Total
 from torchsan.weights.law import LabelPrior, WeightLaw
 

@@ -11,9 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsan.common.floors import NEVER
-from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.blocks import LOG_2, Blocks, exponentiate, log2_joint
 from torchsan.inference.engine.packing import Tensors, pack_shared
-from torchsan.inference.engine.scoring import LOG_2, exponentiate, log2_joint
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Downloads, Placement, Total
 from torchsan.kernels.family import Family

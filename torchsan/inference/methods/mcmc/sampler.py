@@ -11,7 +11,7 @@ from torchsan.common.draws import Acceptance
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
-from torchsan.inference.posterior.weights import GroupWeights, Weights
+from torchsan.inference.posterior.mixture import GroupWeights, Weights
 from torchsan.kernels.family import Family
 
 
