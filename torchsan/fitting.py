@@ -31,7 +31,6 @@ from torchsan.inference.posterior.base import Solution
 from torchsan.inference.runtime.checkpoints import (
     Snapshot,
     identify_problem,
-    kernel_in,
     read_checkpoint,
 )
 from torchsan.inference.runtime.devices import Placement, out_of_memory
@@ -40,7 +39,8 @@ from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.kernels.columns import check_gaps
 from torchsan.kernels.family import Family
-from torchsan.kernels.settings import Covariates, Diagonal, Gaussian, Kernel
+from torchsan.kernels.settings import Covariates, Kernel
+from torchsan.legacy.formats import as_interrupted
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
 from torchsan.report.terminal import ProgressBar
@@ -281,20 +281,6 @@ class Fitting:
             notes=(*result.notes, *notes_about(result)),
             fit_seconds=time.perf_counter() - self.began,
         )
-
-
-def as_interrupted(model: Model, checkpoint: Path) -> Model:
-    """The model to go on with. Release b225a89 chose no kernel by the columns, and no steps."""
-    stored, kernel = kernel_in(checkpoint), model.kernel
-    if stored.get("_class") != kernel.to_json()["_class"]:
-        return model
-    if (
-        isinstance(kernel, Gaussian | Diagonal)
-        and kernel.step is None
-        and stored.get("step", 0) == 0
-    ):
-        kernel = kernel.replace(step=0)
-    return model.replace(kernel=kernel)
 
 
 def _mostly_in_double(method: Method, family: Family, data: GroupedData) -> bool:

@@ -20,10 +20,11 @@ from torchsan.common.errors import FitWarning
 from torchsan.common.files import atomic, recover
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.spec import OpenRecipe
-from torchsan.fitting import Fitting, as_interrupted
+from torchsan.fitting import Fitting
 from torchsan.inference.events import Monitor, Progress
 from torchsan.inference.runtime.devices import Placement
 from torchsan.inference.runtime.processes import Processes, agreed_device, joined, own_device
+from torchsan.legacy.formats import as_interrupted
 from torchsan.report import terminal
 from torchsan.report.screen import dispensable
 from torchsan.results.fit import Fit, load

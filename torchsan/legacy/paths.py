@@ -70,7 +70,7 @@ HOMES: dict[str, str] = {
     "inference.cavi": "inference.engine.cavi",
     "inference.checkpoint": "inference.runtime.checkpoints inference.job",
     "inference.devices": "inference.runtime.devices",
-    "inference.engine.checkpoint": "inference.runtime.checkpoints inference.job",
+    "inference.engine.checkpoint": "inference.runtime.checkpoints inference.job legacy.formats",
     "inference.engine.devices": "inference.runtime.devices",
     "inference.engine.events": "inference.events inference.runtime.checkpoints",
     "inference.engine.gauge": "inference.events",
@@ -181,6 +181,7 @@ HOMES: dict[str, str] = {
     "results.summaries.misfits": "results.summaries.similarity",
     "results.summaries.overview": "report.overview",
     "results.summaries.simulation": "results.summaries.tables",
+    "results.summaries.traits": "legacy.paths",
     "results.summaries.trees": "report.views",
     "results.summaries.views": "report.views",
     "results.tables": "results.summaries.tables",
@@ -280,3 +281,12 @@ def _homes(released: str) -> Iterator[ModuleType]:
 
 def install() -> None:
     sys.meta_path.insert(0, Forwarder())
+
+
+def atom_weights(fit: Any, level: str) -> Any:
+    """(k, L): each kind's or population's rows at each atom or piece."""
+    from torchsan.results.summaries.traits import members_of
+
+    if level == "obs":
+        return members_of(fit, level).toarray() * fit.cutter.piece_sizes
+    return members_of(fit, level) @ (fit.group_atom_counts / fit.group_sizes[:, None])

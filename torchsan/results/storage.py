@@ -6,7 +6,6 @@ docs/formats.md describes the format. Any change to it takes a new FORMAT_VERSIO
 import importlib
 import json
 import pkgutil
-import re
 import zlib
 from collections.abc import Collection
 from pathlib import Path
@@ -30,6 +29,7 @@ from torchsan.inference.posterior.variational import VariationalPosterior
 from torchsan.inference.runtime.checkpoints import storable
 from torchsan.inference.settings import Method
 from torchsan.kernels.family import Family, tensor
+from torchsan.legacy.formats import migrated_cut, migrated_manifest
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import GroupCut, Metaclustering, RowCut
 from torchsan.metaclusters.settings import Metaclusters
@@ -54,24 +54,6 @@ OPTIONAL_ARRAYS = {
 }
 MAPPED = {"stored_quantiles": ("quantile", Quantiles), "group_moments": ("group", GroupMoments)}
 CUT_TYPES: dict[str, Any] = {"groups": GroupCut, "obs": RowCut}
-UNTRAINED = (
-    "This fit was saved without the program that Pyro trained, so its predictions and simulations "
-    "are those of the conjugate model. Fit again to get the program's own."
-)
-# How each warning began in formats 1 and 2, which stored no codes.
-UNCODED = {
-    "full_limit": r"All \d+ .* are in use",
-    "groups_alone": "Nearly every group",
-    "too_few_rows": "One atom",
-    "cut_too_fine": r"metaclusters\.",
-    "not_converged": "The fit has not converged",
-    "missing_codes": "Some values repeat",
-    "group_level_features": "Some features never vary",
-    "repeated_rows": "Most rows stand",
-    "read_differently": "The new data was read",
-    "ignored_key": "init_from sets only|.* has no effect",
-    "untrained_program": "This fit was saved without",
-}
 
 
 def save(fit: FitRecord, path: Path, replace: bool = False) -> None:
@@ -157,27 +139,13 @@ def read(path: str | Path, kind: type[FitT]) -> FitT:
         for name, checksum in manifest["checksums"].items():
             if _checksum(folder / Path(name).name) != checksum:
                 raise ValueError(f"{name} does not match its checksum")
-        return _read(folder, _migrated(manifest), kind)
+        return _read(folder, migrated_manifest(manifest), kind)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, FileNotFoundError) as error:
         raise InputError(
             f"The saved fit in {folder} is damaged ({error}). Restore it from a copy, or fit again."
         ) from None
-
-
-def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
-    if manifest["format_version"] == 1:  # it did not name the posterior, or keep one from Pyro
-        kind = SampledPosterior if manifest["elbo"] is None else VariationalPosterior
-        untrained = [UNTRAINED] if manifest["method"].get("program") else []
-        manifest |= {"posterior": kind.kind, "warnings": manifest["warnings"] + untrained}
-    if manifest["format_version"] <= 2:
-        manifest["warning_codes"] = [
-            next((code for code, words in UNCODED.items() if re.match(words, text)), "other")
-            for text in manifest["warnings"]
-        ]
-        manifest["run_length"] = 1.0
-    return manifest
 
 
 def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
@@ -234,22 +202,8 @@ def _read_cuts(folder: Path, stored: dict[str, Any] | None) -> Metaclustering | 
     cuts = {}
     for level, kind in CUT_TYPES.items():
         with np.load(folder / f"{level}_cut.npz") as arrays:
-            cuts[level] = kind.unpack(*_completed(level, stored[level], dict(arrays)))
+            cuts[level] = kind.unpack(*migrated_cut(level, stored[level], dict(arrays)))
     return Metaclustering(Metaclusters.from_json(stored["asked"]), **cuts)
-
-
-def _completed(
-    level: str, values: dict[str, Any], arrays: dict[str, np.ndarray]
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """A cut of version 2 has no stability, states its structure in words, and is made of atoms."""
-    if "structure" in values:
-        return values, arrays
-    reason, found = values["reason"], values["candidates"][0][0]
-    structure = "continuum" if "continuum" in reason else "separate" if found > 1 else "none"
-    arrays["stability"] = np.full(len(arrays["separation"]), np.nan)
-    if level == "obs":
-        arrays["of_piece"] = arrays["labels"]
-    return values | {"structure": structure}, arrays
 
 
 def _read_consensus(folder: Path, files: Collection[str]) -> Consensus | None:

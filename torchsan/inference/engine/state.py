@@ -24,6 +24,7 @@ from torchsan.inference.engine.sweep import (
 )
 from torchsan.inference.runtime.devices import to_host
 from torchsan.kernels.family import Family
+from torchsan.legacy import OldNamesOfFactors, OldNamesOfState
 from torchsan.weights.law import WeightLaw
 
 
@@ -44,7 +45,7 @@ class BoundModel(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Factors:
+class Factors(OldNamesOfFactors):
     """The global factors q(π) q(ω) q(θ), by the statistics that set them.
 
     Only K' ≤ K group clusters and L' ≤ L atoms are held; the rest are empty and come last. Where
@@ -55,10 +56,6 @@ class Factors:
     sizes: Tensor  # (K',): groups in each cluster
     counts_by_cluster: Tensor  # (K', L'): rows of each cluster at each atom
     statistics: Tensor  # (L', S)
-
-    # The released names, which a Monitor may read.
-    priors = property(lambda self: self.bound)
-    pooled = property(lambda self: self.counts_by_cluster)
 
     @cached_property
     def log_pi(self) -> Tensor:
@@ -117,7 +114,7 @@ class Factors:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class State(OldNamesOfState):
     """ρ and the sums over ξ. Identifiers follow clusters and atoms as the search moves them.
 
     Its clusters share their atoms. `layouts` has the states of the other models.
@@ -148,8 +145,6 @@ class State:
     @property
     def n_atoms(self) -> int:
         return self.counts.shape[1]
-
-    priors = property(lambda self: self.bound)  # its released name
 
     @cached_property
     def factors(self) -> Factors:

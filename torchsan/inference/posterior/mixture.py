@@ -16,6 +16,7 @@ from torchsan.common.floors import LOG_SMALL, SMALL, TINY
 from torchsan.data.holding.rows import Rows
 from torchsan.inference.engine.packing import Tensors
 from torchsan.kernels.family import Family, Parameters
+from torchsan.legacy import OldNamesOfMixture
 
 NEW_GROUP_STEPS = 15  # of EM; it converges quickly, since the atoms are fixed
 
@@ -140,7 +141,7 @@ def shares(overlap: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class Mixture(OldNamesOfMixture):
     """Weights on L atoms, and how those match the L* reported ones."""
 
     thread_safe: ClassVar[bool] = True
@@ -149,11 +150,6 @@ class Mixture:
     statistics: Tensor  # (L, S): sets each atom's conjugate posterior
     weights: Weights
     atom_overlap: Tensor  # (L, L*): how much of each atom is in each reported one
-
-    # As released, before the weights had types of their own.
-    omega = property(lambda self: self.weights.omega)
-    pi = property(lambda self: self.weights.pi)
-    membership = property(lambda self: self.weights.membership)
 
     def reported_weights(self) -> Tensor:
         """(owners, L*)."""

@@ -6,7 +6,6 @@ docs/formats.md describes the format. Any change to it takes a new FORMAT_VERSIO
 import json
 import zlib
 from collections import defaultdict
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -118,14 +117,6 @@ def read_checkpoint(path: Path, problem: dict[str, Any]) -> Snapshot:
             "start a new run."
         )
     return Snapshot(header["kind"], header["position"], tensors)
-
-
-def kernel_in(path: Path) -> dict[str, Any]:
-    """The kernel's settings in a checkpoint; empty if there is none to read."""
-    unreadable = OSError, safetensors.SafetensorError, ValueError, KeyError, TypeError
-    with suppress(*unreadable), safetensors.safe_open(path, "pt") as file:
-        return json.loads(file.metadata()["torchsan"])["problem"]["model"]["kernel"]
-    return {}
 
 
 def _agrees(stored: Any, current: Any) -> bool:

@@ -152,13 +152,6 @@ def members_of(fit: FitRecord, level: str) -> Any:
     return membership(fit.cuts.obs.of_piece if level == "obs" else fit.group_metaclusters).T
 
 
-def atom_weights(fit: FitRecord, level: str) -> np.ndarray:
-    """(k, L): each metacluster's rows at each atom or piece. Only earlier releases used it."""
-    if level == "obs":
-        return members_of(fit, level).toarray() * fit.cutter.piece_sizes
-    return members_of(fit, level) @ (fit.group_atom_counts / fit.group_sizes[:, None])
-
-
 def profiles_of(fit: FitRecord, level: str) -> Profiles:
     members = members_of(fit, level)
     return traits_of(fit, level).profiles(members, np.ones(members.shape[1]))
