@@ -3,14 +3,13 @@
 import gc
 import time
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import cached_property
-from itertools import count
 from numbers import Integral
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 
@@ -51,7 +50,6 @@ from torchsan.results.pieces import with_pieces
 from torchsan.results.sample import RowSample
 from torchsan.results.summaries.warnings import notes_about
 
-T = TypeVar("T")
 MEMORY_ATTEMPTS = 4
 SAMPLER_SWEEPS = 4  # a chain's, over those of a search
 
@@ -118,18 +116,16 @@ def fit(
     method = method or default_method(
         model, init_from.method if isinstance(init_from, Fit) else None
     )
-    if checkpoint is not None and isinstance(model, Model):
-        model = as_interrupted(model, user_path(checkpoint))
     with threaded(threads), ExitStack() as shown:
-        fitting = Fitting(model, data, method, seed, device, init_from, monitors)
-        board, leads = None, fitting.processes.leads
-        if progress and leads:
-            fitting.watch(shown.enter_context(ProgressBar()))
-        if log_dir is not None and leads:
+        fitting = Fitting(model, data, method, seed, device, init_from, monitors, checkpoint)
+        bar = board = None
+        if progress and fitting.processes.leads:
+            bar = shown.enter_context(ProgressBar())
+        if log_dir is not None and fitting.processes.leads:
             from torchsan.report.tensorboard import TensorBoard  # slow to import
 
             fitting.watch(board := shown.enter_context(closing(TensorBoard(user_path(log_dir)))))
-        result = fitting.result(fitting.solve(checkpoint, checkpoint_seconds))
+        result = fitting.run(checkpoint, checkpoint_seconds, bar)
         if board is not None:
             board.finish(result)
     for warning in result.warnings:
@@ -138,7 +134,10 @@ def fit(
 
 
 class Fitting:
-    """The steps of `fit`: check everything, solve together, and label alone."""
+    """One fit, for `fit` and for the command line. Making it checks the arguments.
+
+    That includes the checkpoint to `resume` from, so nothing is written if it is another fit's.
+    """
 
     def __init__(
         self,
@@ -149,9 +148,12 @@ class Fitting:
         device: str | torch.device,
         init_from: Fit | None = None,
         monitors: Sequence[Monitor] = (),
+        resume: str | Path | None = None,
     ) -> None:
         self.began, self.method, self.history = time.perf_counter(), method, History()
         _check_arguments(model, data, method, seed)
+        if resume is not None:
+            model = as_interrupted(model, user_path(resume))
         placement = Placement.choose(device, method.precision)
         if init_from is None:
             own_program = isinstance(method, Pyro) and method.program is not None
@@ -178,12 +180,19 @@ class Fitting:
             self.notes += notes
         self.model, self.seed, self.initial = model, int(seed), initial
         self.monitors = [self.history, *monitors]
+        self._blocks: Blocks | None = None
+        self._memory_failures = 0
+        if resume is not None:
+            self.point_in(user_path(resume))
 
-    @cached_property
+    @property
     def blocks(self) -> Blocks:
-        return Blocks(
-            self.data, self.family, self.placement, self.method.block_rows, self.processes
-        )
+        if self._blocks is None:
+            if self._memory_failures:
+                gc.collect()  # the blocks that did not fit
+            where = self.placement, self.method.block_rows, self.processes
+            self._blocks = Blocks(self.data, self.family, *where)
+        return self._blocks
 
     @cached_property
     def problem(self) -> dict[str, Any]:
@@ -197,52 +206,57 @@ class Fitting:
     def watch(self, *monitors: Monitor) -> None:
         self.monitors += monitors
 
+    def run(
+        self,
+        checkpoint: str | Path | None,
+        seconds: float,
+        bar: ProgressBar | None = None,
+        cuts: Metaclusters | None = None,
+    ) -> Fit:
+        """Solve, label the rows, and find the populations and kinds."""
+        self.watch(*[bar] if bar else [])
+        solution = self.solve(checkpoint, seconds)
+        if bar:
+            bar.announce("labelling the rows")
+        return self.result(solution, cuts)
+
     def solve(self, checkpoint: str | Path | None, seconds: float) -> Solution:
-        if checkpoint is None:
-            return self._run(None)
-        path, processes = user_path(checkpoint), self.processes
-        resume = self.point_in(path)
-        # Nobody may write a new checkpoint before all have read the old one.
-        if len(set(processes.gather(resume is None))) > 1:
-            raise InputError(f"Not every process can see {path}. Put it on a shared disk.")
-        checkpoints = Checkpoints(path, self.problem, seconds)
-        if processes.leads:
-            self.monitors.insert(0, checkpoints)  # ahead of any that may raise
+        """The part that all processes share. It writes a checkpoint every `seconds`."""
+        with ExitStack() as stack:
+            latest = Latest(None)
+            if checkpoint is not None:
+                latest.point = self.point_in(path := user_path(checkpoint))
+                # Nobody may write a new checkpoint before all have read the old one.
+                if len(set(self.processes.gather(latest.point is None))) > 1:
+                    raise InputError(f"Not every process can see {path}. Put it on a shared disk.")
+                if self.processes.leads:  # first, in case another monitor raises
+                    checkpoints = Checkpoints(path, self.problem, seconds)
+                    self.monitors.insert(0, stack.enter_context(checkpoints))
+            stack.enter_context(full_precision())
+            watching = [*self.monitors, latest]
+            while True:
+                with self._shrinking_if_out_of_memory():
+                    start = latest.point, self.initial
+                    return solve(
+                        Job.of(self.model, self.blocks, self.seed, watching, *start), self.method
+                    )
+
+    @contextmanager
+    def _shrinking_if_out_of_memory(self) -> Iterator[None]:
+        """Swallow that error, so that the caller's loop tries again with smaller blocks."""
         try:
-            solution = self._run(resume)
-        except BaseException:
-            with suppress(OSError):  # the first error is the one to report
-                checkpoints.flush()
-            raise
-        checkpoints.flush()
-        return solution
-
-    @full_precision()
-    def _run(self, resume: Snapshot | None) -> Solution:
-        latest = Latest(resume)
-        monitors = [*self.monitors, latest]
-
-        def run() -> Solution:
-            job = Job.of(self.model, self.blocks, self.seed, monitors, latest.point, self.initial)
-            return solve(job, self.method)
-
-        return self._within_memory(run)
-
-    def _within_memory(self, task: Callable[[], T]) -> T:
-        """If the device runs out, try again with smaller blocks and fewer rows kept there."""
-        for attempt in count(1):
-            try:
-                return task()
-            except RuntimeError as error:
-                if not out_of_memory(error):
-                    raise
-                cause = ". ".join(str(error).split(". ")[:2])
-            # Other processes would be waiting in the middle of the step that this one gave up.
-            if attempt == MEMORY_ATTEMPTS or self.processes.size > 1:
-                break
+            yield
+            return
+        except RuntimeError as error:
+            if not out_of_memory(error):
+                raise
+            cause = ". ".join(str(error).split(". ")[:2])
+        self._memory_failures += 1
+        # Other processes would be waiting in the middle of the step that this one gave up.
+        if self._memory_failures < MEMORY_ATTEMPTS and self.processes.size == 1:
             self.placement = replace(self.placement, thrift=self.placement.thrift / 4)
-            vars(self).pop("blocks", None)
-            gc.collect()
+            self._blocks = None
+            return
         raise DeviceMemoryError(
             f"The GPU ran out of memory ({cause}). Free some, lower inference.block_rows or "
             "model.max_obs_clusters, or use device=cpu. A checkpoint is kept, and resumes on any "
@@ -252,7 +266,10 @@ class Fitting:
     @torch.inference_mode()
     @full_precision()
     def result(self, solution: Solution, wanted: Metaclusters | None = None) -> Fit:
-        posterior = self._within_memory(lambda: solution.posterior(self.blocks.alone()))
+        posterior, self._memory_failures = None, 0
+        while posterior is None:
+            with self._shrinking_if_out_of_memory():
+                posterior = solution.posterior(self.blocks.alone())
         result = Fit(
             model=self.model,
             method=self.method,

@@ -7,7 +7,7 @@ text are therefore parsed here, and handed on in a form that Hydra cannot change
 import os
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -15,8 +15,10 @@ from hydra.errors import HydraException
 from omegaconf import grammar_parser
 from omegaconf.errors import GrammarParseError
 
+from torchsan.common.errors import NoSuchColumn
 from torchsan.data.reading.columns import matches
 
+T = TypeVar("T")
 PATHS = {"run", "run_dir", "resume", "init_from", "data.path", "data.store", "data.sample_sheet"}
 WORDS = {"data.sheet", "data.delimiter", "data.decimal", "data.matrix"}
 COLUMN = {"kernel.unit", "kernel.exposure"}
@@ -47,6 +49,16 @@ def restore_keys(config: dict[str, Any]) -> None:
     for section, name in (key.split(".") for key in BY_FEATURE):
         if isinstance(own := config.get(section), dict) and isinstance(own.get(name), dict):
             own[name] = {_decoded(str(feature)): value for feature, value in own[name].items()}
+
+
+def respelling(config: dict[str, Any], read: Callable[[], T]) -> T:
+    """Call `read` until it finds its columns, or `respell` has no other spelling to offer."""
+    while True:
+        try:
+            return read()
+        except NoSuchColumn as error:  # raised on reading the header
+            if not respell(config, error.columns):
+                raise
 
 
 def respell(config: dict[str, Any], columns: Sequence[str]) -> bool:

@@ -20,7 +20,6 @@ from torchsan.cli.config import (
     take_data,
     take_kernel,
     take_method,
-    with_kernel_columns,
 )
 from torchsan.common.errors import FitWarning, suggest
 from torchsan.common.settings import Settings
@@ -50,7 +49,7 @@ class Options(Settings):
 def run(config: Config) -> None:
     rest = copy.deepcopy(config)
     kernel, method = take_kernel(rest), take_method(rest)
-    (location, reading), output = take_data(rest), Output(**section(rest, "output"))
+    (location, _), output = take_data(rest), Output(**section(rest, "output"))
     options, entrants = Options(**rest), []
     for name in dict.fromkeys(options.models):
         kind = catalogue.named(name)
@@ -62,7 +61,7 @@ def run(config: Config) -> None:
     wanted = run_folder.choose(options.run_dir)
 
     with importing(options.threads):
-        from torchsan.cli.reading import read
+        from torchsan.cli.reading import read_as_typed
         from torchsan.cli.writing import write_table
         from torchsan.fitting import fit
         from torchsan.inference.runtime.threads import threaded
@@ -70,7 +69,9 @@ def run(config: Config) -> None:
         from torchsan.results.comparison import compare
 
     with threaded(options.threads):
-        data = read(location, with_kernel_columns(reading, entrants[0][0].kernel))
+        data = read_as_typed(config)
+    kernel = take_kernel(copy.deepcopy(config))  # its columns may have been respelt
+    entrants = [(model.replace(**kernel), chosen) for model, chosen in entrants]
     terminal.describe_data(data)
     for sentence in _ignored(options, method, output, entrants):
         terminal.warn(sentence)

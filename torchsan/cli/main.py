@@ -1,6 +1,5 @@
 """`torchsan COMMAND key=value ...`: Hydra composes the config, and mistakes end in a few lines."""
 
-import copy
 import errno
 import importlib
 import io
@@ -34,7 +33,6 @@ from torchsan.cli.run_folder import run_dir_asked, sweep_folder
 from torchsan.common.errors import (
     DeviceMemoryError,
     InputError,
-    NoSuchColumn,
     ProcessError,
     suggest,
 )
@@ -183,12 +181,7 @@ def _run_job(command: str, config: DictConfig) -> None:
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     as_typed.restore_keys(values)
     values["run_dir"] = run_dir_asked(values["run_dir"])
-    while True:
-        try:
-            return importlib.import_module(f"torchsan.cli.{command}").run(copy.deepcopy(values))
-        except NoSuchColumn as error:  # raised on reading the header, before anything is written
-            if not as_typed.respell(values, error.columns):
-                raise
+    importlib.import_module(f"torchsan.cli.{command}").run(values)
 
 
 def _complain(message: str) -> None:

@@ -26,22 +26,22 @@ class Options(FromRun):
 
 def run(config: Config) -> None:
     rest = copy.deepcopy(config)
-    location, reading = take_data(rest)
+    location, _ = take_data(rest)
     output, options = Output(**section(rest, "output")), Options(**rest)
     if location.path is None:
         raise InputError("Name the new table with data.path. See `torchsan predict --help`.")
     folder = run_folder.choose(options.run_dir)
 
     with importing(options.threads):
-        from torchsan.cli.reading import read
+        from torchsan.cli.reading import read_as_typed
         from torchsan.cli.writing import write_json, write_table
         from torchsan.inference.runtime.threads import threaded
         from torchsan.report import terminal
 
     with threaded(options.threads):
         fit = options.load()
-        reading = ({"missing": "marginalize"} if options.impute else {}) | reading
-        data = read(location, reading, fit.recipe)
+        defaults = {"missing": "marginalize"} if options.impute else {}
+        data = read_as_typed(config, fit.recipe, **defaults)
         terminal.describe_data(data)
         with warnings.catch_warnings(action="ignore", category=FitWarning):  # said below
             prediction = fit.predict(data, options.all_new, options.impute, options.device)

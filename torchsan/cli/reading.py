@@ -1,10 +1,13 @@
 """Reading the table that a config names, through a store when it is large."""
 
+import copy
 import hashlib
 import json
 from pathlib import Path
+from typing import Any
 
-from torchsan.cli.config import Config, Location
+from torchsan.cli.as_typed import respelling
+from torchsan.cli.config import Config, Location, take_data, take_kernel, with_kernel_columns
 from torchsan.cli.run_folder import RUNS
 from torchsan.common.files import user_path
 from torchsan.data.grouped import GroupedData, read_like, read_table
@@ -14,6 +17,19 @@ from torchsan.data.reading.opening import list_files
 from torchsan.data.reading.source import reporting_to
 from torchsan.data.simulate import simulate
 from torchsan.report.screen import ProgressLine
+
+
+def read_as_typed(config: Config, like: Recipe | None = None, **defaults: Any) -> GroupedData:
+    """Read a command's data. Column names in `config` are respelt in place to match the table."""
+
+    def attempt() -> GroupedData:
+        rest = copy.deepcopy(config)
+        location, options = take_data(rest)
+        if "kernel" in rest and (kernel := take_kernel(rest)):
+            options = with_kernel_columns(options, kernel["kernel"])
+        return read(location, defaults | options, like)
+
+    return respelling(config, attempt)
 
 
 def read(location: Location, options: Config, like: Recipe | None = None) -> GroupedData:

@@ -1,7 +1,15 @@
-"""`torchsan train`: check the config, then hand over to the training run."""
+"""`torchsan train`: read the data, fit, and fill the run folder.
+
+torch is imported only once the config has been checked, so that a mistake is reported at once.
+"""
 
 import shlex
+import shutil
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from torchsan.cli import run_folder
 from torchsan.cli.config import (
@@ -11,8 +19,14 @@ from torchsan.cli.config import (
     importing,
 )
 from torchsan.cli.inheritance import inherit
-from torchsan.common.files import user_path
-from torchsan.data.holding.spec import PACKAGE_PREFIX
+from torchsan.cli.run_folder import CHECKPOINT
+from torchsan.common.files import atomic, recover, user_path
+from torchsan.data.holding.spec import PACKAGE_PREFIX, OpenRecipe
+
+if TYPE_CHECKING:
+    from torchsan.data.grouped import GroupedData
+    from torchsan.inference.runtime.processes import Processes
+    from torchsan.results.fit import Fit
 
 
 def run(config: Config) -> None:
@@ -37,8 +51,95 @@ def run(config: Config) -> None:
     folder = None if in_place else run_folder.choose(run_dir, request.config)
 
     with importing(request.options.threads):
-        from torchsan.cli.training import train
+        import torchsan.fitting  # noqa: F401
         from torchsan.inference.runtime.threads import threaded
 
     with threaded(request.options.threads):
         train(request, folder, in_place)
+
+
+def train(request: Request, wanted: Path | None, in_place: bool) -> None:
+    """`in_place` resumes in the interrupted run's own folder."""
+    from torchsan.cli.writing import RunWriter
+    from torchsan.fitting import Fitting
+    from torchsan.inference.runtime.processes import sharing
+    from torchsan.report import terminal
+    from torchsan.results.fit import load
+    from torchsan.results.monitors import HeldOut
+
+    options, method = request.options, request.method
+    with sharing(options.device, method.precision, options.timeout_seconds) as shared:
+        processes, device, device_notes = shared
+        earlier = None if options.init_from is None else load(options.init_from)
+        (request, data), held_out = _read(request, earlier, processes), None
+        if request.location.holdout is not None:
+            data, held_out = data.split(request.location.holdout, options.seed)
+        resume = None if options.resume is None else Path(options.resume) / CHECKPOINT
+        fitting = Fitting(request.model, data, method, options.seed, device, earlier, (), resume)
+        processes.gather(None)  # all have checked that the folder is free
+        folder = processes.led(lambda: _open_folder(request, wanted, in_place))
+        checkpoint = folder / CHECKPOINT
+        if not processes.leads:  # all ranks fit, and rank 0 writes the results
+            fitting.solve(checkpoint, options.checkpoint_seconds)
+            return
+        for note in device_notes:
+            terminal.say(note)
+        terminal.describe_data(data.replace(notes=data.notes + fitting.notes))
+        if afresh := resume is not None and not checkpoint.exists():
+            terminal.say(f"{options.resume} holds no checkpoint, so the fit starts afresh.")
+        with closing(RunWriter(folder, request.output, afresh)) as writer, _resumable(folder):
+            if held_out is not None:
+                scorer = HeldOut(fitting.model.kernel, fitting.data, held_out)
+                what = "Scoring held-out rows during the fit"
+                fitting.watch(terminal.WarnOnFailure(scorer, what, writer.mishaps.append))
+            fitting.watch(writer.board)
+            with terminal.ProgressBar() as bar:
+                fit = fitting.run(checkpoint, options.checkpoint_seconds, bar, request.metaclusters)
+                bar.announce("writing the results")
+                writer.results(fit)
+                bar.announce("finishing the report")
+                writer.finish(fit, {} if held_out is None else writer.score(fit, held_out, device))
+    checkpoint.unlink(missing_ok=True)
+    writer.describe(fit)
+
+
+@contextmanager
+def _resumable(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        again = shlex.quote(f"resume={folder}")
+        raise KeyboardInterrupt(
+            f"Stopped, with the latest checkpoint saved. Go on with {again}"
+        ) from None
+
+
+def _read(
+    request: Request, earlier: "Fit | None", processes: "Processes"
+) -> tuple[Request, "GroupedData"]:
+    """The request with its columns spelt as in the table, and the rows.
+
+    Rank 0 reads first, so that a store is built once and the others find it.
+    """
+    from torchsan.cli.reading import read_as_typed
+
+    like = OpenRecipe(**dict(earlier.recipe)) if earlier and earlier.recipe else None
+    read = cache(lambda: read_as_typed(request.config, like))
+    processes.led(lambda: read().n_rows)
+    data = read()
+    return Request.parse(request.config), data
+
+
+def _open_folder(request: Request, wanted: Path | None, in_place: bool) -> Path:
+    from torchsan.results.storage import MANIFEST, RUN_SUBFOLDER, is_saved_fit
+
+    resume = request.options.resume
+    if in_place:
+        assert resume is not None
+        recover(saved := Path(resume) / RUN_SUBFOLDER, MANIFEST)
+        return run_folder.reopen(Path(resume), request.config, is_saved_fit(saved))
+    folder = run_folder.claim(wanted, request.config)
+    if resume is not None and (Path(resume) / CHECKPOINT).exists():
+        with atomic(folder / CHECKPOINT) as scratch:
+            shutil.copyfile(Path(resume) / CHECKPOINT, scratch)
+    return folder

@@ -3,21 +3,26 @@
 import importlib.util
 import json
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import polars as pl
 import pyarrow.parquet
 
 from torchsan.cli.config import Output
+from torchsan.common.errors import FitWarning
 from torchsan.common.files import atomic
 from torchsan.common.workers import ahead
 from torchsan.report.screen import dispensable
 
 if TYPE_CHECKING:
+    from torchsan.data.grouped import GroupedData
     from torchsan.results.fit import Fit
+    from torchsan.results.prediction import Prediction
 
 # Text that has apostrophes already gets one more, so that no two texts are written alike.
 FORMULA_START = r"^'*\s*[=+\-@]"
@@ -128,6 +133,23 @@ class RunWriter:
                 with dispensable("ArviZ's table of diagnostics", self.mishaps.append):
                     self.table("diagnostics", fit.diagnostics())
 
+    def score(self, fit: "Fit", held_out: "GroupedData", device: str) -> dict[str, float]:
+        """Write the held-out rows' table. Returns what the summary gains."""
+        from torchsan.inference.events import Progress
+        from torchsan.report import terminal
+
+        with dispensable("Scoring the held-out rows", self.mishaps.append):
+            with warnings.catch_warnings(action="ignore", category=FitWarning):  # said below
+                prediction = fit.predict(held_out, device=device)
+            for warning in prediction.warnings:
+                terminal.warn(f"Of the held-out rows: {warning}")
+            self.table("heldout", _with_pieces(prediction))
+            score = prediction.mean_log_density
+            self.board.progress(Progress("scoring", {"heldout/log_density": score}))
+            terminal.say(f"Mean log-density of the {held_out.n_rows:,} held-out rows: {score:.4f}")
+            return {"heldout_log_density": score}
+        return {}
+
     def finish(self, fit: "Fit", more: dict[str, Any]) -> None:
         """`summary.json`, with `more` in it, comes last and marks the run as finished."""
         from torchsan.report.html import draw_pictures, write_report
@@ -148,3 +170,11 @@ class RunWriter:
 
         with dispensable(f"Summing up the results in {self.folder}", terminal.warn):
             terminal.describe_fit(fit, self.folder, self.mishaps)
+
+
+def _with_pieces(prediction: "Prediction") -> Iterator[pl.DataFrame]:
+    """Its rows, with what `torchsan cut` needs to give them other populations."""
+    pieces, done = prediction.obs_pieces, 0
+    for block in prediction.observation_blocks():
+        part = slice(done, done := done + len(block))
+        yield block if pieces is None else block.with_columns(obs_piece=np.array(pieces[part]))

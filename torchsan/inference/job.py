@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.random import Generator
@@ -20,14 +21,13 @@ from torchsan.models.settings import Model
 PositionT = TypeVar("PositionT")
 
 
-# A fit's random numbers. They depend only on the seed and on the place in the algorithm.
-#
-# A checkpoint therefore needs no generator state, and all processes take the same decisions.
-
-
 @dataclass(frozen=True)
 class Streams:
-    """Each method is one named stream. Its numbers fix seeded results, and must not change."""
+    """A fit's random numbers. Each method is one stream, whose numbers must never change.
+
+    They depend only on the seed and on the place in the algorithm. A checkpoint therefore needs
+    no generator state, and all processes take the same decisions.
+    """
 
     seed: int
 
@@ -79,14 +79,12 @@ class Streams:
         return np.random.default_rng([self.seed, len(place), *place])
 
 
-# Offering the points that a fit could be resumed from, and going on from one.
-#
-# A point is a position, which is a named tuple of plain values, and some tensors.
-
-
 @dataclass(frozen=True)
 class Resumer:
-    """The default offers its points to nobody, and starts from the beginning."""
+    """Hands the monitors each point that the fit could resume from, and restores one.
+
+    A point is a position (a named tuple of plain values) and some tensors.
+    """
 
     monitors: Sequence[Monitor] = ()
     point: Snapshot | None = None
@@ -139,12 +137,19 @@ def _kind(position: type) -> str:
 
 
 class Checkpoints(Monitor):
-    """Writes the first snapshot, then one at most every `seconds`, and the latest on `flush`."""
+    """Writes the first snapshot, then one at most every `seconds`, and the latest on leaving."""
 
     def __init__(self, path: Path, problem: dict[str, Any], seconds: float) -> None:
         self.path, self.problem, self.seconds = path, problem, seconds
         self._unwritten: Snapshot | None = None
         self._due = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failed: type | None, *_: object) -> None:
+        with suppress(*[OSError] if failed else []):  # the first error is the one to report
+            self.flush()
 
     def snapshot(self, snapshot: Snapshot) -> None:
         self._unwritten = snapshot

@@ -26,6 +26,7 @@ HOMES: dict[str, str] = {
     "cli.results": "cli.writing",
     "cli.startup": "cli.config",
     "cli.train": "cli.config",
+    "cli.training": "cli.train",
     "cores": "common.workers",
     "data.cleaning": "data.reading.cleaning",
     "data.columns": "data.reading.columns",

@@ -1,7 +1,7 @@
 """Progress and summaries on the terminal. Users' text is never read as markup."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import polars as pl
@@ -11,7 +11,7 @@ from torchsan.common.text import plural, printable
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.events import Monitor, Progress
 from torchsan.report import overview
-from torchsan.report.screen import ProgressLine, Screen
+from torchsan.report.screen import ProgressLine, Screen, dispensable
 from torchsan.results.fit import Fit
 from torchsan.results.prediction import Prediction
 from torchsan.results.summaries.warnings import notes_about
@@ -126,3 +126,16 @@ class ProgressBar(ProgressLine, Monitor):
             form.format(event.scalars[tag]) for tag, form in shown.items() if tag in event.scalars
         ]
         self.show(event.phase, event.done, ", ".join(parts))
+
+
+class WarnOnFailure(Monitor):
+    """Passes the progress on to another monitor until that fails, and then calls `tell`."""
+
+    def __init__(self, monitor: Monitor, what: str, tell: Callable[[str], object]) -> None:
+        self.monitor, self.what, self.tell = monitor, what, tell
+
+    def progress(self, event: Progress) -> None:
+        monitor, self.monitor = self.monitor, Monitor()
+        with dispensable(self.what, self.tell):
+            monitor.progress(event)
+            self.monitor = monitor

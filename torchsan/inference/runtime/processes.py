@@ -20,7 +20,7 @@ from torch import Tensor
 from torchsan.common.errors import InputError, ProcessError
 from torchsan.common.workers import ResultT
 from torchsan.inference.runtime import launch
-from torchsan.inference.runtime.devices import failure_of, out_of_memory, to_host
+from torchsan.inference.runtime.devices import Placement, failure_of, out_of_memory, to_host
 
 LEAVING_SECONDS = 5
 _left = threading.Event()
@@ -160,6 +160,18 @@ def joined(device: torch.device, timeout_seconds: float) -> Iterator[Processes]:
     except BaseException:
         _leave_in_time()  # the others are somewhere else in the fit, and must not wait for this one
         raise
+
+
+@contextmanager
+def sharing(
+    asked: str, precision: str, timeout_seconds: float
+) -> Iterator[tuple[Processes, str, list[str]]]:
+    """Join any other processes. Gives them, this one's device, and notes on that choice."""
+    device = own_device(asked)
+    if asked != "auto":
+        Placement.choose(device, precision)  # refused before the data is read
+    with joined(torch.device("cpu" if device == "auto" else device), timeout_seconds) as processes:
+        yield processes, *agreed_device(asked, device, processes)
 
 
 def _leave_in_time() -> None:
