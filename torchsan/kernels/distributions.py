@@ -1,6 +1,5 @@
 """What the kernels need of Pyro and it lacks: distributions, their margins, and constraints."""
 
-import copy
 import math
 from collections.abc import Callable, Iterator
 from functools import reduce
@@ -199,9 +198,7 @@ def with_constraints(family: Family, atoms: Parameters, shared: Parameters) -> F
     """The family, with `parameter_constraints` filled in for whatever it does not declare."""
     with seeded(SUMMARY_SEED), pyro.poutine.block(), pyro.validation_enabled(True):
         found = _constraints(family.pyro_atoms, atoms) | _constraints(family.pyro_shared, shared)
-    knowing = copy.copy(family)
-    vars(knowing)["parameter_constraints"] = found | dict(family.parameter_constraints)
-    return knowing
+    return family.constrained(found | dict(family.parameter_constraints))
 
 
 def _constraints(sites: Sites, parameters: Parameters) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """What inference asks of a kernel: a conjugate exponential family."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -249,6 +250,12 @@ class Family(ABC):
     @abstractmethod
     def pyro_atoms(self, parameters: Parameters) -> Parameters:
         """Sample statements for the atoms, given `posterior`'s parameters; `draw`'s keys."""
+
+    def constrained(self, known: Mapping[str, Any]) -> Self:
+        """A copy with these `parameter_constraints`, which are not a field and are not saved."""
+        family = copy.copy(self)
+        object.__setattr__(family, "parameter_constraints", known)
+        return family
 
     def displace(self, name: str, value: Tensor, offset: Tensor) -> Tensor:
         """A guide parameter moved by an unconstrained, unit-free offset, within its constraint."""

@@ -137,8 +137,8 @@ class Program(GenerativeModel):
 
         moved = copy.copy(self)
         vars(moved).update(there(vars(self)))
-        moved.family = self.family.from_stored(there(self.family.stored()))
-        vars(moved.family)["parameter_constraints"] = self.family.parameter_constraints
+        family = self.family.from_stored(there(self.family.stored()))
+        moved.family = family.constrained(self.family.parameter_constraints)
         return moved
 
     def admitting(self, admit: Callable[[GroupedData], GroupedData]) -> Self:

@@ -127,8 +127,7 @@ class Fit(FitRecord):
         changes = {name: x for name, x in (("groups", groups), ("obs", obs)) if x is not None}
         asked = (known.asked if known else Metaclusters()).replace(**changes)
         result = self.changed(stored_cuts=self.make_cuts(asked, known))
-        vars(result)["warnings"] = warnings.renewed(result)
-        return result
+        return result.changed(warnings=warnings.renewed(result))
 
     def metaclusters(self, level: str = "groups") -> pl.DataFrame:
         """A row for each metacluster: its size, and how far to trust it.

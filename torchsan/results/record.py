@@ -33,6 +33,18 @@ class GroupMoments(NamedTuple):
     moments: np.ndarray  # (3, J, T)
 
 
+def _remembered(compute: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Like `cached_property`, in a place from which `FitRecord.changed` can hand it on."""
+
+    @wraps(compute)
+    def get(fit: Any) -> T:
+        if compute.__name__ not in fit.remembered:
+            fit.remembered[compute.__name__] = compute(fit)
+        return fit.remembered[compute.__name__]
+
+    return get
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class FitRecord(Clustering):
     model: Model
@@ -85,7 +97,8 @@ class FitRecord(Clustering):
     def obs_cluster_sizes(self) -> np.ndarray:
         return self.group_atom_counts.sum(0)
 
-    @cached_property
+    @property
+    @_remembered
     def group_atom_counts(self) -> np.ndarray:
         """(J, atoms): how many of each group's rows carry each atom's label."""
         shape = self.n_groups, self.n_obs_clusters
@@ -96,18 +109,21 @@ class FitRecord(Clustering):
         """(N,): each row's piece, which is its atom if the populations are made of atoms."""
         return self.obs_clusters if self.stored_pieces is None else self.stored_pieces
 
-    @cached_property
+    @property
+    @_remembered
     def sample_pieces(self) -> np.ndarray:
         return np.array(self.obs_pieces[RowSample.places(self.n_rows, len(self.sample.groups))])
 
-    @cached_property
+    @property
+    @_remembered
     def group_piece_counts(self) -> np.ndarray:
         """(J, pieces): how many of each group's rows are in each piece."""
         if self.consensus is None:
             return self.group_atom_counts
         return count_atoms(self.row_groups, self.obs_pieces, (self.n_groups, len(self.consensus)))
 
-    @cached_property
+    @property
+    @_remembered
     def placing_atom_counts(self) -> np.ndarray:
         """(J, atoms): as `group_atom_counts`, but with gaps by the rows' probabilities."""
         if self.expected_counts is None:
@@ -171,7 +187,8 @@ class FitRecord(Clustering):
         """Of those that `model.max_obs_clusters` limits."""
         return self.model.atoms_in_use(self.group_atom_counts, self.group_clusters)
 
-    @cached_property
+    @property
+    @_remembered
     def cutter(self) -> Cutter:
         full = self.atoms_in_use >= self.model.max_obs_clusters
         counts, shared = self.placing_atom_counts, self.model.shares_atoms
@@ -180,12 +197,17 @@ class FitRecord(Clustering):
             cutter.atom_blur = self.stored_cuts.groups.blur  # so that every cut has one distance
         return with_pieces_of(self, cutter)
 
+    @cached_property
+    def remembered(self) -> dict[str, Any]:
+        """What took a pass over the rows' labels to work out, by name."""
+        return {}
+
     def changed(self, **fields: Any) -> Self:
         """A copy with other fields, which keeps what was worked out from the rows' labels."""
         result = replace(self, **fields)
         kept = ["group_atom_counts", "placing_atom_counts", "cutter"]
         kept += [] if "stored_pieces" in fields else ["group_piece_counts", "sample_pieces"]
-        vars(result).update({name: x for name, x in vars(self).items() if name in kept})
+        result.remembered.update({name: x for name, x in self.remembered.items() if name in kept})
         return result
 
     @threaded()

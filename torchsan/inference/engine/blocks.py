@@ -80,7 +80,7 @@ class Blocks:
         blocks.data, blocks.resident = batch.outline(), resident._replace(chosen=batch.index)
         blocks.work = self.work // self.data.n_rows * len(batch.index)
         blocks._share = self.processes.share(len(batch.index))
-        vars(blocks)["log_base"] = float(self._log_bases[batch.index].sum())
+        blocks.log_base = float(self._log_bases[batch.index].sum())
         del blocks.placement
         blocks.place(self.placement)
         return blocks

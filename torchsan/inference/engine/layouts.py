@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -26,9 +25,8 @@ LEAST_ROWS = 0.5  # for which a cluster gets its own copy of a shared atom
 class OwnWeightsState(State):
     """Each group has its own weights, as in the HDP. ρ is a column of ones."""
 
-    @cached_property
-    def factors(self) -> Factors:
-        return Factors(self.bound, self.rho.sum(0), self.counts, self.statistics)
+    def counts_by_cluster(self) -> Tensor:
+        return self.counts
 
     def log_weights(self, groups: np.ndarray) -> Tensor:
         return self.factors.log_omega[groups]
@@ -61,10 +59,8 @@ class OwnAtomsState(State):
         """(L',): each atom's cluster."""
         return self.law.places[0]
 
-    @cached_property
-    def factors(self) -> Factors:
-        by_cluster = one_hot(self.owners, self.n_clusters).T * self.counts.sum(0)
-        return Factors(self.bound, self.rho.sum(0), by_cluster, self.statistics)
+    def counts_by_cluster(self) -> Tensor:
+        return one_hot(self.owners, self.n_clusters).T * self.counts.sum(0)
 
     def log_weights(self, groups: np.ndarray) -> Tensor:
         return self.rho[groups].clamp_(min=TINY).log_()[

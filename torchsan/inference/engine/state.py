@@ -113,6 +113,14 @@ class Factors(OldNamesOfFactors):
         return scores.add_(self.log_pi.to(scores.device, non_blocking=True)).softmax(1).cpu()
 
 
+class GroupSums(NamedTuple):
+    """Sums over the groups that were at hand when a state was made, such as on a device."""
+
+    sizes: Tensor  # (K',)
+    counts_by_cluster: Tensor  # (K', L')
+    entropy: float | None  # of ρ
+
+
 @dataclass(frozen=True, eq=False)
 class State(OldNamesOfState):
     """ρ and the sums over ξ. Identifiers follow clusters and atoms as the search moves them.
@@ -128,6 +136,7 @@ class State(OldNamesOfState):
     log_base: float
     cluster_ids: tuple[int, ...]
     atom_ids: tuple[int, ...]
+    known_sums: GroupSums | None = None
 
     @classmethod
     def initial(cls, bound: BoundModel, rho: Tensor, counts: Tensor, statistics: Tensor) -> "State":
@@ -136,7 +145,7 @@ class State(OldNamesOfState):
         return cls(bound, rho, counts, statistics, -torch.inf, 0.0, *ids)
 
     def replace(self, **changes: Any) -> "State":
-        return replace(self, **changes)
+        return replace(self, known_sums=changes.pop("known_sums", None), **changes)
 
     @property
     def n_clusters(self) -> int:
@@ -148,7 +157,14 @@ class State(OldNamesOfState):
 
     @cached_property
     def factors(self) -> Factors:
-        return Factors(self.bound, self.rho.sum(0), self.rho.T @ self.counts, self.statistics)
+        """The update of q(π), q(ω) and q(θ): steps 3 to 5 of Algorithm 1 in the SAN paper."""
+        if known := self.known_sums:
+            return Factors(self.bound, known.sizes, known.counts_by_cluster, self.statistics)
+        return Factors(self.bound, self.rho.sum(0), self.counts_by_cluster(), self.statistics)
+
+    def counts_by_cluster(self) -> Tensor:
+        """(K', L'): the expected rows of each group cluster at each atom."""
+        return self.rho.T @ self.counts
 
     @cached_property
     def elbo_parts(self) -> dict[str, float]:
@@ -161,7 +177,8 @@ class State(OldNamesOfState):
 
     @cached_property
     def group_entropy(self) -> float:
-        return float(_entropy(self.rho))
+        known = self.known_sums.entropy if self.known_sums else None
+        return float(_entropy(self.rho)) if known is None else known
 
     @property
     def elbo(self) -> float:
@@ -198,19 +215,16 @@ class State(OldNamesOfState):
         *arrays, sizes, by_cluster, entropy = to_host(
             rho, counts, rho.sum(0), rho.T @ counts, _entropy(rho)
         )
-        state = self.replace(rho=arrays[0], counts=arrays[1])
         # Copies, or a monitor that keeps the factors would keep the arrays of all the groups.
-        factors = Factors(self.bound, sizes.clone(), by_cluster.clone(), self.statistics)
-        vars(state).update(factors=factors, group_entropy=float(entropy))
-        return state
+        sums = GroupSums(sizes.clone(), by_cluster.clone(), float(entropy))
+        return self.replace(rho=arrays[0], counts=arrays[1], known_sums=sums)
 
     def with_updated_hyperparameters(self) -> "State":
-        q = self.factors
-        updated = self.replace(bound=self.bound.update(q.sizes, q.counts_by_cluster, q.statistics))
-        vars(updated)["factors"] = replace(q, bound=updated.bound)  # the same sums over groups
-        if "group_entropy" in vars(self):
-            vars(updated)["group_entropy"] = self.group_entropy
-        return updated
+        """The update of the concentrations: step 6 of Algorithm 1."""
+        q, entropy = self.factors, self.known_sums.entropy if self.known_sums else None
+        bound = self.bound.update(q.sizes, q.counts_by_cluster, q.statistics)
+        sums = GroupSums(q.sizes, q.counts_by_cluster, entropy)
+        return self.replace(bound=bound, known_sums=sums)
 
     def with_adapted_prior(self) -> "State":
         """A step on the kernel's prior. It costs about an iteration, so it is taken seldom."""

@@ -4,7 +4,6 @@ import importlib
 import warnings
 from collections.abc import Iterable
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -187,7 +186,7 @@ def _assign(job: Job, program: Program, centre: Globals, state: State) -> State:
         entropy += float((torch.special.entr(xi) + xi * score_rows(family, natural, own)).sum())
     # What the log-densities hold beyond natural · statistics is a latent value's entropy.
     entropy -= float((natural * statistics).sum())
-    assigned = replace(state, rho=rho, counts=counts, statistics=statistics, row_entropy=entropy)
+    assigned = state.replace(rho=rho, counts=counts, statistics=statistics, row_entropy=entropy)
     job.reporter.tell_state("Pyro's SVI", assigned, job.blocks)
     return assigned
 

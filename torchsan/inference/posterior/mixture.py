@@ -109,9 +109,9 @@ class PendingWeights(GroupWeights):
     """
 
     def __init__(self, counts: Tensor, new_group_prior: Tensor) -> None:
-        vars(self).update(counts=counts, new_group_prior=new_group_prior)
+        self.counts = counts  # (J, L − 1)
+        object.__setattr__(self, "new_group_prior", new_group_prior)  # as a frozen __init__ does
 
-    counts: Tensor  # (J, L − 1)
     omega = property(lambda self: self.of_groups(slice(None)))
 
     def of_groups(self, groups: Tensor | slice) -> Tensor:
