@@ -19,7 +19,6 @@ from torchsan.kernels.settings import Categorical, Regression
 from torchsan.models.settings import Model, VariationalModel
 from torchsan.results.fit import Fit
 from torchsan.results.prediction import match_groups
-from torchsan.weights.law import Layout
 
 
 class Continuation(NamedTuple):
@@ -82,11 +81,11 @@ def _earlier_factors(earlier: Fit, model: VariationalModel) -> Factors:
         raise InputError("kernel=regression ties its coefficients to the groups. Drop init_from.")
     bound = BoundModel(*model.laws(), q.bound.family)
     n_clusters, n_atoms = len(q.sizes), len(q.statistics)
-    if bound.obs_law.layout is not Layout.OWN_WEIGHTS and n_clusters > bound.group_law.size:
+    if not bound.obs_law.per_group and n_clusters > bound.group_law.size:
         raise InputError(
             f"The earlier fit needs model.max_group_clusters of at least {n_clusters}. Raise it."
         )
-    if bound.obs_law.layout is not Layout.OWN_ATOMS and n_atoms > bound.obs_law.size:
+    if bound.obs_law.shares_atoms and n_atoms > bound.obs_law.size:
         raise InputError(
             f"The earlier fit needs model.max_obs_clusters of at least {n_atoms}. Raise it."
         )

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.runtime.checkpoints import Snapshot
-from torchsan.weights.law import Layout
 
 OCCUPIED = 0.5  # expected members from which a cluster counts as occupied
 
@@ -128,7 +127,7 @@ def summarise(q: Factors) -> dict[str, float]:
         "clusters/groups": int((q.sizes > OCCUPIED).sum()),
         "concentration/groups": q.bound.group_law.concentration,
     }
-    return ({} if q.bound.obs_law.layout is Layout.OWN_WEIGHTS else groups) | {
+    return ({} if q.bound.obs_law.per_group else groups) | {
         "clusters/observations": int((q.counts_by_cluster.sum(0) > OCCUPIED).sum()),
         "concentration/observations": q.bound.obs_law.concentration,
     }

@@ -59,6 +59,16 @@ class WeightLaw(LabelPrior):
     truncated: ClassVar[bool] = True  # whether `size` limits how many components can be used
     layout: ClassVar[Layout] = Layout.SHARED
 
+    @property
+    def per_group(self) -> bool:
+        """Whether each group has its own weights, so that there are no group clusters."""
+        return self.layout is Layout.OWN_WEIGHTS
+
+    @property
+    def shares_atoms(self) -> bool:
+        """Whether all the weight vectors are on the same atoms."""
+        return self.layout is not Layout.OWN_ATOMS
+
     # Variational inference
 
     @abstractmethod

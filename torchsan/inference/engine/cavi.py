@@ -11,7 +11,6 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.layouts import initial_state
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.engine.sweep import Observer
-from torchsan.weights.law import Layout
 
 CYCLE = 3
 SHRINK_LIMIT = 0.2
@@ -34,14 +33,14 @@ def step(
 
 def infer_groups(q: Factors, blocks: Blocks) -> torch.Tensor:
     """ρ (J, K') from the global factors alone, with ξ summed out."""
-    if q.bound.obs_law.layout is Layout.OWN_WEIGHTS:
+    if q.bound.obs_law.per_group:
         return q.sizes.new_ones(blocks.data.n_groups, 1)
     return q.infer_groups(blocks)
 
 
 def adopt(q: Factors, blocks: Blocks, observer: Observer | None = None) -> State:
     """The state of these rows under global factors that came from elsewhere."""
-    if q.bound.obs_law.layout is Layout.OWN_WEIGHTS:  # all these groups start at the mean weights
+    if q.bound.obs_law.per_group:  # all these groups start at the mean weights
         q = replace(q, counts_by_cluster=q.counts_by_cluster.sum(0, keepdim=True))
     state = initial_state(q.bound, infer_groups(q, blocks), q.counts_by_cluster, q.statistics)
     return step(state, blocks, q, observer)

@@ -128,9 +128,9 @@ def stand_in(bound: BoundModel) -> BoundModel:
 def carry_over(q: Factors, bound: BoundModel) -> Factors:
     """The clusters and atoms of any model's factors, as those of this model."""
     law, (sizes, counts, statistics) = bound.obs_law, (q.sizes, q.counts_by_cluster, q.statistics)
-    if law.layout is Layout.OWN_WEIGHTS:
+    if law.per_group:
         sizes = sizes.sum(0, keepdim=True)
-    elif q.bound.obs_law.layout is Layout.OWN_WEIGHTS:
+    elif q.bound.obs_law.per_group:
         counts = counts.sum(0, keepdim=True)
     if isinstance(law, OwnAtoms):
         top = counts.topk(min(law.sticks.size, counts.shape[1]))

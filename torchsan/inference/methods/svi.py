@@ -22,7 +22,6 @@ from torchsan.inference.search import stages
 from torchsan.inference.search.local import Search
 from torchsan.inference.search.schedule import REVIEW_MOVES
 from torchsan.inference.settings import SVI
-from torchsan.weights.law import Layout
 from torchsan.weights.shared_base import BaseOfGroups
 
 WINDOW = 10  # steps between checks of the stopping rule
@@ -120,7 +119,7 @@ def _may_gain(q: Factors, adopted: State, least_gain: float) -> bool:
 
     A group's own weights were not among those factors, and one pass does not settle them.
     """
-    if q.bound.obs_law.layout is Layout.OWN_WEIGHTS:
+    if q.bound.obs_law.per_group:
         return True
     found = adopted.factors
     return sum(found.evidence_parts().values()) - scored_under(q, found) > least_gain

@@ -25,7 +25,7 @@ from torchsan.inference.posterior.mixture import (
     Weights,
     lump_tail,
 )
-from torchsan.weights.law import Layout, WeightLaw
+from torchsan.weights.law import WeightLaw
 from torchsan.weights.shared_base import BaseOfGroups
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ class VariationalPosterior(Posterior):
         return [replace(self.weights, pi=pi[i], omega=omega[i]) for i in range(n)]
 
     def simulate(self, n_groups: int, n_rows: int) -> Simulated:
-        if self.factors.bound.obs_law.layout is Layout.OWN_ATOMS:  # its program renumbers them
+        if not self.factors.bound.obs_law.shares_atoms:  # its program renumbers them
             return Simulated.from_draw(next(self.draws(1)), n_groups, n_rows)
         from pyro.infer import Predictive
 
