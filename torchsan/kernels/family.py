@@ -1,4 +1,7 @@
-"""What inference asks of a kernel: a conjugate exponential family."""
+"""What is asked of a kernel: a conjugate exponential family, in four parts by job.
+
+`Conjugate` is all that CAVI, SVI and prediction need. The other three are optional.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -24,21 +27,25 @@ if TYPE_CHECKING:
 Parameters = dict[str, Tensor]
 Put = Callable[[Tensor], Tensor]
 Predictor = Callable[[Tensor], Tensor]
+SAMPLING = "the samplers, credible intervals and density plots"
+DENSITIES = "density plots"
+PYRO = "inference=pyro and simulation"
 
 
-@dataclass(frozen=True)
-class Family(ABC):
+class Unsupported(InputError, NotImplementedError):
+    """A kernel was asked for an optional part that it does not have."""
+
+
+class Conjugate(ABC):
     """log p(y | θ) = natural(θ) · features(y) + log_base(y), with a conjugate prior on θ.
 
     An atom's `statistics` are the weighted sum of its rows' features, so they add up, and zero
     statistics give the prior. Shapes: n rows, L atoms, S statistics; `...` is any batch.
 
-    Subclasses are frozen dataclasses of float64 tensors, which is what a saved fit stores.
     `features`, `add_log_density` and `statistics` run on the sweep's device and dtype; everything
     else runs on the host.
     """
 
-    registry: ClassVar[Registry] = Registry()
     discrete: ClassVar[bool] = False
     # Whether a search may sweep in float32. The first feature must then be the constant 1.
     single_precision: ClassVar[bool] = False
@@ -50,24 +57,6 @@ class Family(ABC):
     adapts: ClassVar[bool] = False
     # Fields that belong to all atoms at once and are learned, such as regression coefficients.
     shared_fields: ClassVar[tuple[str, ...]] = ()
-    # Pyro's constraint for a key of `posterior`. Those left out are read from `pyro_atoms`.
-    parameter_constraints: ClassVar[Mapping[str, Any]] = {}
-
-    def __init_subclass__(cls) -> None:
-        Family.registry.add(cls.__name__, cls)
-        # Each class vouches for itself.
-        for claim in "single_precision", "takes_gaps", "predicts_on_device":
-            setattr(cls, claim, vars(cls).get(claim, False))
-
-    def stored(self) -> Parameters:
-        """What a saved fit keeps of the family."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @classmethod
-    def from_stored(cls, tensors: Parameters) -> Self:
-        return cls(**tensors)
-
-    # Rows
 
     @abstractmethod
     def encode(self, rows: Rows) -> Tensor:
@@ -93,8 +82,6 @@ class Family(ABC):
     def coordinates(self, encoded: Tensor) -> Tensor:
         """Points (c', n) whose distances mean something, to seed starts and splits."""
         return encoded
-
-    # The sweep
 
     @abstractmethod
     def expected_natural(self, statistics: Tensor) -> Tensor:
@@ -150,30 +137,6 @@ class Family(ABC):
         """Minus the KL divergence of that factor from its prior."""
         return 0.0
 
-    # Sampling
-
-    def for_sampler(self) -> Self:
-        """The family with a prior that is a distribution, if a variational fit's is a choice."""
-        return self
-
-    @abstractmethod
-    def draw(self, statistics: Tensor) -> Parameters:
-        """A posterior draw of every atom, each parameter (..., L, *), in the data's units."""
-
-    @abstractmethod
-    def natural(self, atoms: Parameters) -> Tensor:
-        """The natural parameters of drawn atoms: (..., L, S)."""
-
-    def draw_features(self, features: Tensor, natural: Tensor, labels: Tensor) -> Tensor:
-        """Features (C, S, n) of rows with these labels (C, n), any latent part drawn."""
-        return features.expand(len(labels), -1, -1)
-
-    def draw_shared(self, statistics: Tensor, atoms: Parameters) -> Self:
-        """The family with its shared fields drawn from their full conditional."""
-        return self
-
-    # Results
-
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         """Each atom's posterior predictive log-density (L, n), without `log_base`."""
         pieces = encoded.split(max(1, (1 << 20) // statistics.numel()), 1)
@@ -191,17 +154,31 @@ class Family(ABC):
         """Values (n, d) for the gaps in rows that have these probabilities (L, n) of the atoms."""
         raise NotImplementedError
 
-    @abstractmethod
+    def has(self, *methods: str) -> bool:
+        """Whether this family has written all of these optional methods."""
+        return all(getattr(type(self), name) is not getattr(Family, name) for name in methods)
+
+    def _lacks(self, method: str, purposes: str) -> Unsupported:
+        return Unsupported(
+            f"{type(self).__name__} has no `{method}`, which is needed for {purposes}. Add that "
+            "method, as docs/kernels.md describes, or use another kernel."
+        )
+
+
+class Describing(Conjugate):
+    """Atoms in tables and plots. By default they are shown as their natural parameters."""
+
     def point_estimate(self, statistics: Tensor) -> Parameters:
         """A central value of every atom, with the keys of `draw`."""
+        return {"natural": self.expected_natural(statistics)}
 
-    @abstractmethod
     def describe(self, atoms: Parameters, names: Sequence[str]) -> Parameters:
         """Atoms as table columns (..., L). `names` are the features'."""
+        return {f"natural_{i}": x for i, x in enumerate(atoms["natural"].unbind(-1))}
 
-    @abstractmethod
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
         """Each atom's density of one feature at the grid's points: (..., L, G)."""
+        raise self._lacks("marginal_density", DENSITIES)
 
     def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor] | None:
         """Normal atoms' means (L, d), and covariances (L, d, d) or variances (L, d).
@@ -237,19 +214,48 @@ class Family(ABC):
         """The shared fields' central values, with the keys of `pyro_shared`."""
         return {}
 
-    # Pyro
 
-    @abstractmethod
+class Sampling(Conjugate):
+    """Draws of the atoms, for the Gibbs samplers and for credible intervals."""
+
+    def for_sampler(self) -> Self:
+        """The family with a prior that is a distribution, if a variational fit's is a choice."""
+        return self
+
+    def draw(self, statistics: Tensor) -> Parameters:
+        """A posterior draw of every atom, each parameter (..., L, *), in the data's units."""
+        raise self._lacks("draw", SAMPLING)
+
+    def natural(self, atoms: Parameters) -> Tensor:
+        """The natural parameters of drawn atoms: (..., L, S)."""
+        raise self._lacks("natural", SAMPLING)
+
+    def draw_features(self, features: Tensor, natural: Tensor, labels: Tensor) -> Tensor:
+        """Features (C, S, n) of rows with these labels (C, n), any latent part drawn."""
+        return features.expand(len(labels), -1, -1)
+
+    def draw_shared(self, statistics: Tensor, atoms: Parameters) -> Self:
+        """The family with its shared fields drawn from their full conditional."""
+        return self
+
+
+class PyroSites(Conjugate):
+    """The family as Pyro's sample statements, for `inference=pyro` and for simulation."""
+
+    # Pyro's constraint for a key of `posterior`. Those left out are read from `pyro_atoms`.
+    parameter_constraints: ClassVar[Mapping[str, Any]] = {}
+
     def posterior(self, statistics: Tensor) -> Parameters:
         """Parameters of each atom's posterior in the data's units, as `pyro_atoms` takes them."""
+        raise self._lacks("posterior", PYRO)
 
     def priors(self, statistics: Tensor) -> Parameters:
         """The same of each atom's prior. A family that `adapts` may give each its own."""
         return self.posterior(torch.zeros_like(statistics))
 
-    @abstractmethod
     def pyro_atoms(self, parameters: Parameters) -> Parameters:
         """Sample statements for the atoms, given `posterior`'s parameters; `draw`'s keys."""
+        raise self._lacks("pyro_atoms", PYRO)
 
     def constrained(self, known: Mapping[str, Any]) -> Self:
         """A copy with these `parameter_constraints`, which are not a field and are not saved."""
@@ -279,9 +285,30 @@ class Family(ABC):
         """Parameters of the shared fields' prior or variational factor."""
         return {}
 
-    @abstractmethod
     def pyro_likelihood(self, atoms: Parameters, extras: Parameters) -> "TorchDistribution":
         """The distribution of a row (event shape d), given its atom and its extras."""
+        raise self._lacks("pyro_likelihood", PYRO)
+
+
+@dataclass(frozen=True)
+class Family(Describing, Sampling, PyroSites):
+    """Subclass this as a frozen dataclass of float64 tensors, which a saved fit then stores."""
+
+    registry: ClassVar[Registry] = Registry()
+
+    def __init_subclass__(cls) -> None:
+        Family.registry.add(cls.__name__, cls)
+        # These flags are not inherited.
+        for claim in "single_precision", "takes_gaps", "predicts_on_device":
+            setattr(cls, claim, vars(cls).get(claim, False))
+
+    def stored(self) -> Parameters:
+        """What a saved fit keeps of the family."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def from_stored(cls, tensors: Parameters) -> Self:
+        return cls(**tensors)
 
 
 def encode_around_gaps(family: Family, rows: Rows) -> tuple[Tensor, Tensor | None]:

@@ -286,7 +286,9 @@ def main_plots(fit: Fit) -> dict[str, Callable[[], Figure]]:
             plots["finding/differences"] = partial(
                 differences, column=fit.associations()["column"][0]
             )
-    plots |= {"checks": checks, "course": elbo}
+    if fit.posterior.family.has("draw", "marginal_density"):
+        plots["checks"] = checks
+    plots["course"] = elbo
     if isinstance(fit.posterior, SampledPosterior) and fit.posterior.clustered:
         plots["coclustering"] = coclustering
     return {tag: partial(plot, fit) for tag, plot in plots.items()}
@@ -296,7 +298,7 @@ def main_figures(fit: Fit, features: int = 3) -> dict[str, Figure]:
     """The plots of the report and of the finer fit beneath it, by name."""
     figures = {tag: draw() for tag, draw in main_plots(fit).items()}
     figures |= {"weights": weights(fit), "atoms": scatter(fit)}
-    for feature in range(min(features, len(fit.feature_names))):
+    for feature in range(min(features, len(fit.feature_names)) if "checks" in figures else 0):
         figures[f"densities/{feature}"] = densities(fit, feature)
     return figures | ({"coclustering": coclustering(fit)} if fit.posterior.clustered else {})
 

@@ -1,0 +1,45 @@
+import json
+
+import numpy as np
+import polars as pl
+import pytest
+from helpers import QUICK, ari
+from minimal_kernel import Waits
+
+import torchsan as ts
+
+KINDS = np.arange(12) % 2
+
+
+def waits():
+    rng = np.random.default_rng(0)
+    return [rng.exponential([0.1, 30][kind], 60) for kind in KINDS]
+
+
+def test_five_methods_are_enough_for_a_whole_run(cli, tmp_path):
+    table = pl.DataFrame({"group": np.arange(12).repeat(60), "wait": np.concatenate(waits())})
+    table.write_csv(tmp_path / "waits.csv")
+    (tmp_path / "conf/kernel").mkdir(parents=True)
+    (tmp_path / "conf/kernel/waits.yaml").write_text("_target_: minimal_kernel.Waits\n")
+    status, said = cli(
+        *("train", "--config-dir", str(tmp_path / "conf"), "kernel=waits", "data.group=group"),
+        *(f"data.path={tmp_path / 'waits.csv'}", f"run_dir={tmp_path / 'run'}"),
+    )
+    assert status == 0, said
+    assert json.loads((tmp_path / "run/summary.json").read_text())["warnings"] == []
+    assert (tmp_path / "run/report.html").exists()
+    fit = ts.load(tmp_path / "run")
+    assert ari(fit.group_metaclusters, KINDS) == 1
+    assert sorted(-1 / fit.atoms()["natural_1"]) == pytest.approx([0.1, 30], rel=0.15)
+    assert ari(fit.predict(table, all_new=True).group_metaclusters, KINDS) == 1
+    assert "weights" in ts.plots.main_figures(fit)
+
+
+@pytest.mark.parametrize(
+    ("method", "lacking"), [(ts.Gibbs(), "`draw`.*samplers"), (ts.Pyro(), "`posterior`.*pyro")]
+)
+def test_a_method_that_needs_more_names_what_is_missing(method, lacking):
+    data = ts.GroupedData(waits())
+    assert ts.fit(ts.FiSAN(kernel=Waits()), data, QUICK).n_obs_clusters == 2
+    with pytest.raises(ts.InputError, match=f"WaitsFamily has no {lacking}"):
+        ts.fit(ts.FiSAN(kernel=Waits()), data, method)
