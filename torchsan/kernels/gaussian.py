@@ -214,7 +214,7 @@ class GaussianFamily(Stepped):
         return self._conjugate(statistics, self._prior_statistics, self.dof)
 
     def _conjugate(self, statistics: Tensor, pseudo: Tensor, dof: Tensor) -> NormalWishart:
-        """The posterior. With the prior written as `pseudo`-statistics, it is a sum."""
+        """The atoms' update (`reference.update_atoms`). The prior adds `pseudo`-statistics."""
         d = self.n_features
         total = torch.addcmul(pseudo, statistics, self._jitter)
         mean_precision, weighted_sum = total[..., 0], total[..., 1 : 1 + d]

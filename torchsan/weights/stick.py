@@ -72,9 +72,9 @@ class StickBreaking(WeightLaw):
         return break_sticks(stop - total, go_on - total)
 
     def update(self, counts: Tensor) -> Self:
-        """A step on q(α) that never lowers the ELBO and has the textbook update's fixed point.
+        """A step on q(α) that never lowers the ELBO, and has the fixed point of the paper's step 6.
 
-        The textbook step is slow when most sticks are empty, since each pulls α to its old value.
+        That step is slow when most sticks are empty, since each pulls α to its old value.
         Here those terms cancel. The geometric mean with the old value keeps the step short of the
         maximum of a lower bound (see docs/models.md).
         """

@@ -1,7 +1,8 @@
 """The variational state, held as statistics.
 
 The global factors are always the optimal ones for these statistics, so the ELBO is entropies
-plus conjugate evidences and costs no pass over the rows.
+plus conjugate evidences and costs no pass over the rows. `reference` has the same updates in plain
+form, under the same step numbers.
 """
 
 from collections.abc import Sequence
@@ -99,7 +100,7 @@ class Factors(OldNamesOfFactors):
         )
 
     def assign_groups(self, counts: Tensor) -> Tensor:
-        """The optimal ρ (J, K') for groups with these counts (J, L'), on their device."""
+        """The update of ρ (J, K'), step 1, from the groups' counts (J, L'), on their device."""
         log_pi, log_omega = (
             x.to(counts.device, non_blocking=True) for x in (self.log_pi, self.log_omega)
         )
@@ -157,7 +158,7 @@ class State(OldNamesOfState):
 
     @cached_property
     def factors(self) -> Factors:
-        """The update of q(π), q(ω) and q(θ): steps 3 to 5 of Algorithm 1 in the SAN paper."""
+        """The update of q(π), q(ω) and q(θ): steps 3 to 5."""
         if known := self.known_sums:
             return Factors(self.bound, known.sizes, known.counts_by_cluster, self.statistics)
         return Factors(self.bound, self.rho.sum(0), self.counts_by_cluster(), self.statistics)
@@ -193,12 +194,12 @@ class State(OldNamesOfState):
         return self.factors.log_omega[clusters]
 
     def sweep(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> Totals:
-        """The sums over the ξ that is best for this ρ and these factors."""
+        """The update of ξ, step 2, for this ρ and these factors. Only its sums are kept."""
         log_weights = weights_by_group(blocks, self.rho, q.log_omega)
         return sweep(blocks, q.bound.family, q.natural, log_weights, observer, self.atom_ids)
 
     def relabelled(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> "State":
-        """After a coordinate step on ξ and on ρ."""
+        """The state after the updates of ξ and then ρ: steps 2 and 1."""
         totals = self.sweep(blocks, q, observer)
         return self.with_rows(totals, blocks).with_groups(
             q.assign_groups(totals.counts), totals.counts
@@ -220,7 +221,7 @@ class State(OldNamesOfState):
         return self.replace(rho=arrays[0], counts=arrays[1], known_sums=sums)
 
     def with_updated_hyperparameters(self) -> "State":
-        """The update of the concentrations: step 6 of Algorithm 1."""
+        """The update of the concentrations: step 6."""
         q, entropy = self.factors, self.known_sums.entropy if self.known_sums else None
         bound = self.bound.update(q.sizes, q.counts_by_cluster, q.statistics)
         sums = GroupSums(q.sizes, q.counts_by_cluster, entropy)

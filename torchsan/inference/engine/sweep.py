@@ -63,7 +63,7 @@ def sweep(
     atom_ids: tuple[int, ...] | None = None,
     nesting: Nesting | None = None,
 ) -> Totals:
-    """Set ξᵢₗ ∝ exp(log_weights[group of i, l] + E log p(yᵢ | θₗ)), and sum over the rows.
+    """The update of ξ: ξᵢₗ ∝ exp(log_weights[group of i, l] + E log p(yᵢ | θₗ)), summed over rows.
 
     `natural` is (L, S) and `log_weights` is (J, L). With `atom_ids`, quick blocks may keep ξ to a
     shortlist. An observer sees all of ξ, and only once, so its sweep is neither cut nor checked.

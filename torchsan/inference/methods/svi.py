@@ -183,7 +183,7 @@ def scored_under(q: Factors, other: Factors) -> float:
 
 
 def blend(q: Factors, target: Factors, size: float) -> Factors:
-    """A natural-gradient step is a weighted average of statistics."""
+    """The SVI step (`reference.svi_step`): a natural-gradient step averages the statistics."""
     blended = [
         getattr(q, name).lerp(getattr(target, name), size)
         for name in ("sizes", "counts_by_cluster", "statistics")
