@@ -4,7 +4,7 @@ import pytest
 from helpers import QUICK, ari
 
 import torchsan as ts
-from torchsan.data.holding.data_warnings import find_codes, find_piles, oddities
+from torchsan.data.holding.data_warnings import data_warnings, find_codes, find_piles
 
 RNG = np.random.default_rng(0)
 NORMAL, SCORES = RNG.normal(size=600), RNG.integers(1, 8, 600)
@@ -85,7 +85,7 @@ def test_wholesale_repeats_are_named_first():
 @pytest.mark.parametrize("size", [5, 20, 100, 1000])
 def test_answers_that_repeat_by_chance_are_not(n_items, size):
     answers = np.random.default_rng(0).integers(2, size=(30 * size, n_items))
-    assert not list(oddities(ts.GroupedData(answers, np.arange(30 * size) % 30)))
+    assert not list(data_warnings(ts.GroupedData(answers, np.arange(30 * size) % 30)))
 
 
 @pytest.mark.parametrize("sample_cells", [100, 1 << 19])
@@ -93,6 +93,6 @@ def test_a_fact_about_the_groups_among_the_features_is_named(monkeypatch, sample
     monkeypatch.setattr("torchsan.data.holding.data_warnings.SAMPLE_CELLS", 4 * sample_cells)
     school = np.arange(600) // 10
     columns = {"score": NORMAL, "size": NORMAL[school], "private": school % 2, "year": 0 * school}
-    (warning,) = oddities(ts.GroupedData(pl.DataFrame(columns), school))
+    (warning,) = data_warnings(ts.GroupedData(pl.DataFrame(columns), school))
     assert "within a group: 'size', 'private'." in warning
-    assert not list(oddities(ts.GroupedData(NORMAL, np.arange(600))))
+    assert not list(data_warnings(ts.GroupedData(NORMAL, np.arange(600))))

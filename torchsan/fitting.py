@@ -19,7 +19,12 @@ from torchsan.common.files import user_path
 from torchsan.common.torch_state import full_precision
 from torchsan.continuing import Continuation, continuation
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.data_warnings import oddities, pile_notes, raw_count_notes, run_length
+from torchsan.data.holding.data_warnings import (
+    data_warnings,
+    pile_notes,
+    raw_count_notes,
+    run_length,
+)
 from torchsan.data.holding.labels import distinct_values
 from torchsan.inference.engine.blocks import SOFTMAX_WORK, Blocks
 from torchsan.inference.engine.packing import pack_factors
@@ -254,7 +259,9 @@ class Fitting:
         self._memory_failures += 1
         # Other processes would be waiting in the middle of the step that this one gave up.
         if self._memory_failures < MEMORY_ATTEMPTS and self.processes.size == 1:
-            self.placement = replace(self.placement, thrift=self.placement.thrift / 4)
+            self.placement = replace(
+                self.placement, memory_fraction=self.placement.memory_fraction / 4
+            )
             self._blocks = None
             return
         raise DeviceMemoryError(
@@ -285,7 +292,7 @@ class Fitting:
             group_extras=self.data.group_extras,
             warnings=(
                 *(self.data.source or self.data).cautions,
-                *oddities(self.data.source or self.data, serial),
+                *data_warnings(self.data.source or self.data, serial),
                 *ignored_keys(self.model, self.method, self.initial is not None),
             ),
             notes=self.data.notes + self.notes,

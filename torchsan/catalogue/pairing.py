@@ -15,12 +15,12 @@ def default_method(model: Model, earlier: Method | None = None) -> Method:
 
 def ignored_keys(model: Model, method: Method, continues: bool) -> list[str]:
     """A sentence for each setting that was changed in vain. `continues`: from an earlier fit."""
-    idle = method.idle()
+    unused = method.idle()
     if continues and isinstance(method, CAVI):
-        idle |= dict.fromkeys(
+        unused |= dict.fromkeys(
             ["starts"] + ["effort"] * (not method.moves), "init_from is the start"
         )
-    ignored = [*model.ignored(), *model.kernel.ignored(), *method.ignored(idle)]
+    ignored = [*model.ignored(), *model.kernel.ignored(), *method.ignored(unused)]
     if continues and isinstance(method, Gibbs) and method.start == "dispersed":
         ignored.append("init_from sets only the kernel's prior: inference.start is dispersed.")
     return [coded("ignored_key", text) for text in ignored]

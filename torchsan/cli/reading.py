@@ -36,8 +36,8 @@ def read(location: Location, options: Config, like: Recipe | None = None) -> Gro
     """`like` supplies the columns that `options` leave open, and its fitted transforms."""
     if location.path is None:
         note = "No data.path was given, so this is a simulation of 4 group clusters and 6 atoms."
-        idle = location.ignored({"store": "there is no file to stream"})
-        return read_table(simulate().table(), "group").replace(notes=(note, *idle))
+        unused = location.ignored({"store": "there is no file to stream"})
+        return read_table(simulate().table(), "group").replace(notes=(note, *unused))
     store, notes = location.store, []
     if stores.is_store(user_path(location.path)):
         store, notes = None, location.ignored({"store": "data.path is a store already"})

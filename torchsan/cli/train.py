@@ -77,7 +77,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
         resume = None if options.resume is None else Path(options.resume) / CHECKPOINT
         fitting = Fitting(request.model, data, method, options.seed, device, earlier, (), resume)
         processes.gather(None)  # all have checked that the folder is free
-        folder = processes.led(lambda: _open_folder(request, wanted, in_place))
+        folder = processes.on_rank_zero(lambda: _open_folder(request, wanted, in_place))
         checkpoint = folder / CHECKPOINT
         if not processes.leads:  # all ranks fit, and rank 0 writes the results
             fitting.solve(checkpoint, options.checkpoint_seconds)
@@ -125,7 +125,7 @@ def _read(
 
     like = OpenRecipe(**dict(earlier.recipe)) if earlier and earlier.recipe else None
     read = cache(lambda: read_as_typed(request.config, like))
-    processes.led(lambda: read().n_rows)
+    processes.on_rank_zero(lambda: read().n_rows)
     data = read()
     return Request.parse(request.config), data
 

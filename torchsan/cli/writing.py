@@ -17,7 +17,7 @@ from torchsan.cli.config import Output
 from torchsan.common.errors import FitWarning
 from torchsan.common.files import atomic
 from torchsan.common.workers import ahead
-from torchsan.report.screen import dispensable
+from torchsan.report.screen import warn_on_failure
 
 if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData
@@ -121,7 +121,7 @@ class RunWriter:
         self.table("atoms", fit.atoms())
         self.table("weights", fit.weights())
         if fit.facts is not None:
-            with dispensable("Testing the sample sheet's columns", self.mishaps.append):
+            with warn_on_failure("Testing the sample sheet's columns", self.mishaps.append):
                 self.table("associations", fit.associations())
         if fit.recipe and fit.recipe.projection:
             self.table("loadings", fit.loadings())
@@ -130,7 +130,7 @@ class RunWriter:
         if fit.posterior.kind == "sampled":
             self.table("cluster_counts", fit.cluster_counts())
             if importlib.util.find_spec("arviz"):
-                with dispensable("ArviZ's table of diagnostics", self.mishaps.append):
+                with warn_on_failure("ArviZ's table of diagnostics", self.mishaps.append):
                     self.table("diagnostics", fit.diagnostics())
 
     def score(self, fit: "Fit", held_out: "GroupedData", device: str) -> dict[str, float]:
@@ -138,7 +138,7 @@ class RunWriter:
         from torchsan.inference.events import Progress
         from torchsan.report import terminal
 
-        with dispensable("Scoring the held-out rows", self.mishaps.append):
+        with warn_on_failure("Scoring the held-out rows", self.mishaps.append):
             with warnings.catch_warnings(action="ignore", category=FitWarning):  # said below
                 prediction = fit.predict(held_out, device=device)
             for warning in prediction.warnings:
@@ -157,7 +157,7 @@ class RunWriter:
         pictures = None
         if self.output.report:
             pictures = draw_pictures(fit, self.mishaps.append)
-            with dispensable("Writing report.html", self.mishaps.append):
+            with warn_on_failure("Writing report.html", self.mishaps.append):
                 write_report(fit, self.folder / "report.html", pictures, self.folder)
         self.board.finish(fit, pictures)
         summary = fit.summary() | more
@@ -168,7 +168,7 @@ class RunWriter:
     def describe(self, fit: "Fit") -> None:
         from torchsan.report import terminal
 
-        with dispensable(f"Summing up the results in {self.folder}", terminal.warn):
+        with warn_on_failure(f"Summing up the results in {self.folder}", terminal.warn):
             terminal.describe_fit(fit, self.folder, self.mishaps)
 
 

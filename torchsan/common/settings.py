@@ -98,12 +98,16 @@ class Settings(BaseModel, metaclass=_Readable):
         given = {key: value for key, value in self if key in self.model_fields_set}
         return type(self)(**given | changes)
 
-    def idle(self) -> dict[str, str]:
+    def unused_keys(self) -> dict[str, str]:
         """The keys that cannot matter, given the others, each with the reason."""
         return {}
 
+    def idle(self) -> dict[str, str]:
+        """The released name of `unused_keys`. A subclass may override either."""
+        return self.unused_keys()
+
     def ignored(self, idle: dict[str, str] | None = None) -> list[str]:
-        """A sentence for each key that is `idle` (by default, its own) and yet was changed."""
+        """A sentence for each key that has no use (by default, `unused_keys`) and was changed."""
         return [
             f"{f'{self.section}.{key}'.lstrip('.')} has no effect: {reason}."
             for key, reason in (self.idle() if idle is None else idle).items()

@@ -68,7 +68,7 @@ class Monitor:
         """Called at each point that the fit could be resumed from."""
 
 
-class Gauge:
+class ProgressEstimate:
     """A fit is a few legs, each expected to sweep so many rows. The reading never goes back."""
 
     def __init__(self) -> None:
@@ -99,7 +99,7 @@ class Reporter:
 
     monitors: Sequence[Monitor]
     whole: Blocks
-    gauge: Gauge = field(default_factory=Gauge)
+    progress_estimate: ProgressEstimate = field(default_factory=ProgressEstimate)
 
     def tell(self, event: Progress) -> None:
         for monitor in self.monitors:
@@ -118,7 +118,9 @@ class Reporter:
         if blocks.data is self.whole.data:
             scalars["elbo"] = state.elbo
             scalars |= {f"elbo_parts/{name}": part for name, part in state.elbo_parts.items()}
-        self.tell(Progress(phase, scalars, state.factors, start, move, self.gauge.read()))
+        self.tell(
+            Progress(phase, scalars, state.factors, start, move, self.progress_estimate.read())
+        )
 
 
 def summarise(q: Factors) -> dict[str, float]:

@@ -65,7 +65,7 @@ class CAVI(Method):
     tolerance: Positive = 1e-8
     max_iterations: Count = 2000
 
-    def idle(self) -> dict[str, str]:
+    def unused_keys(self) -> dict[str, str]:
         if self.moves or self.starts is None:
             return {}
         return {"effort": "there are no moves, and inference.starts sets the starts"}
@@ -227,7 +227,7 @@ class Gibbs(Method):
             raise ValueError("inference.apart is more than inference.chains. Lower it.")
         return self
 
-    def idle(self) -> dict[str, str]:
+    def unused_keys(self) -> dict[str, str]:
         if self.start != "dispersed":
             return {}
         return {

@@ -39,7 +39,7 @@ class Prior(NamedTuple):
     covariance: Tensor  # (d, d)
     dof: float
     mean_precision: float
-    charge: float  # nats, for having learned correlations
+    correlation_penalty: float  # nats, for having learned correlations
 
 
 class Limits(NamedTuple):
@@ -114,7 +114,7 @@ def _tried(prior: Prior, atoms: Atoms, limits: Limits) -> Trial:
     evidence -= d / 2 * (sizes / prior.mean_precision).log1p()
     gains = (evidence - atoms.rival).clamp_(min=0)
     best = gains.sum(1).argmax()
-    gain = float(gains[best].sum()) - prior.charge
+    gain = float(gains[best].sum()) - prior.correlation_penalty
     return Trial(prior._replace(dof=float(dof[best])), gain, gains[best] > 0, root, spreads, axes)
 
 
@@ -129,7 +129,7 @@ def _improved(trial: Trial, atoms: Atoms, limits: Limits) -> Trial:
     values, vectors = torch.linalg.eigh(expected)
     back = trial.root @ (vectors * values.clamp(min=1e-12).rsqrt()) @ vectors.T
     worth = float((sizes * dof / (sizes + dof)).sum())
-    covariance, charge = _shrunk(back @ seen @ back.T, worth, limits.variance)
+    covariance, penalty = _shrunk(back @ seen @ back.T, worth, limits.variance)
 
     # The mean precision's step is EM's: the atoms' expected squared distances from the prior mean.
     offsets = atoms.offsets[own] * (sizes / (mean_precision + sizes))[:, None]
@@ -139,13 +139,13 @@ def _improved(trial: Trial, atoms: Atoms, limits: Limits) -> Trial:
     mean_precision = float(
         (1 / (distances + 1 / (mean_precision + sizes)).mean()).clamp(least, most)
     )
-    return _tried(Prior(covariance, dof, mean_precision, charge), atoms, limits)
+    return _tried(Prior(covariance, dof, mean_precision, penalty), atoms, limits)
 
 
 def _shrunk(covariance: Tensor, n_rows: float, least: float) -> tuple[Tensor, float]:
-    """With only as much correlation as that many rows bear out, and the charge for it.
+    """With only as much correlation as that many rows bear out, and the penalty for it.
 
-    The charge is what integrating the correlations out, under their best prior, would have cost.
+    The penalty is what integrating the correlations out, under their best prior, would have cost.
     """
     sd, d = covariance.diagonal().clamp(min=least).sqrt(), len(covariance)
     spreads, axes = torch.linalg.eigh(covariance / sd.outer(sd))
@@ -157,9 +157,9 @@ def _shrunk(covariance: Tensor, n_rows: float, least: float) -> tuple[Tensor, fl
         return sd.square().diag(), 0.0
     shrunk = n * spreads + scale.flatten()[evidence.argmax()]
     shrunk *= (spreads / shrunk).mean().clamp(min=least / float(shrunk.max()))
-    charge = -n * (shrunk.log() + spreads / shrunk).sum() / 2 - evidence.max()
+    penalty = -n * (shrunk.log() + spreads / shrunk).sum() / 2 - evidence.max()
     values, vectors = torch.linalg.eigh(axes * shrunk @ axes.T * sd.outer(sd))
-    return vectors * values.clamp(min=least) @ vectors.T, max(float(charge), 0.0)
+    return vectors * values.clamp(min=least) @ vectors.T, max(float(penalty), 0.0)
 
 
 def _evidence(dof: Tensor, scale: Tensor, sizes: Tensor, spreads: Tensor) -> Tensor:
@@ -188,7 +188,7 @@ class AdaptiveGaussianFamily(GaussianFamily):
     learned_mean_precision: Tensor  # ()
     learned_dof: Tensor  # ()
     learned_scale: Tensor  # (d, d)
-    charge: Tensor  # (): nats, for the learned correlations
+    charge: Tensor  # (): `Prior.correlation_penalty`, under its name in saved fits
     most_mean_precision: Tensor  # ()
     at_even_odds: Tensor  # (): 1 where an atom's prior is the mixture of both, not the better one
 
@@ -223,7 +223,7 @@ class AdaptiveGaussianFamily(GaussianFamily):
             learned_mean_precision=tensor(found.mean_precision),
             learned_dof=tensor(found.dof),
             learned_scale=found.dof * (found.covariance + found.covariance.T) / 2,
-            charge=tensor(found.charge),
+            charge=tensor(found.correlation_penalty),
         )
         before, after = (x.evidence(statistics).sum() + x.shared_term() for x in (self, adapted))
         return adapted if after > before else self

@@ -244,7 +244,7 @@ class Covariates(Independent):
     def covariate_names(self) -> tuple[str, ...]:
         return self.covariates
 
-    def idle(self) -> dict[str, str]:
+    def unused_keys(self) -> dict[str, str]:
         keys = () if self.covariates else ("coefficient_mean", "coefficient_variance")
         return dict.fromkeys(keys, "kernel.covariates names no column")
 
@@ -405,7 +405,7 @@ class Mixed(Kernel):
     def extra_columns(self) -> tuple[str, ...]:
         return self.poisson.extra_columns if self._counts() else ()
 
-    def idle(self) -> dict[str, str]:
+    def unused_keys(self) -> dict[str, str]:
         unused = {"diagonal", "poisson"} - set((self.columns or {}).values())
         return {kind: f"kernel.columns makes no feature {kind}" for kind in sorted(unused)}
 

@@ -31,7 +31,7 @@ HOMES: dict[str, str] = {
     "data.cleaning": "data.reading.cleaning",
     "data.columns": "data.reading.columns",
     "data.decoding": "data.reading.decoding",
-    "data.delimited": "data.reading.delimited",
+    "data.delimited": "data.reading.delimited weights.law",
     "data.designs": "data.designs",
     "data.formats": "data.reading.formats data.reading.opening",
     "data.grouped": "data.holding.rows",
@@ -45,6 +45,7 @@ HOMES: dict[str, str] = {
     "data.reading.categories": "data.reading.cells",
     "data.reading.codebook": "data.reading.sorting",
     "data.reading.defaults": "data.reading.features",
+    "data.reading.delimited": "data.reading.delimited",
     "data.reading.numbers": "data.reading.cells",
     "data.reading.panel": "data.reading.features",
     "data.reading.paths": "data.reading.opening",
@@ -76,6 +77,7 @@ HOMES: dict[str, str] = {
     "inference.engine.events": "inference.events inference.runtime.checkpoints",
     "inference.engine.gauge": "inference.events",
     "inference.engine.job": "inference.job",
+    "inference.engine.loading": "inference.engine.loading",
     "inference.engine.packing": "inference.runtime.checkpoints",
     "inference.engine.pairs": "inference.engine.shortlist",
     "inference.engine.precision": "common.torch_state",
@@ -197,6 +199,7 @@ HOMES: dict[str, str] = {
 }
 # Each released name that has changed. One with its module in front has changed only there.
 RENAMED: dict[str, str] = {
+    "Gauge": "ProgressEstimate",
     "Level": "WeightLaw",
     "Priors": "BoundModel",
     "Sample": "RowSample",
@@ -205,12 +208,18 @@ RENAMED: dict[str, str] = {
     "Sticks": "StickBreaking",
     "Team": "Processes",
     "TeamError": "ProcessError",
+    "Witnesses": "RowFingerprint",
+    "data.reading.delimited.Layout": "Dialect",
     "data.reading.watching.tell": "report_progress",
     "data.reading.watching.watched": "reporting_to",
+    "dispensable": "warn_on_failure",
+    "inference.engine.loading.Layout": "TiledRows",
+    "oddities": "data_warnings",
     "pack_priors": "pack_learned",
     "shakes": "weight_perturbations",
     "simulate": "simulated_table",
     "unpack_priors": "unpack_learned",
+    "wanted_transforms": "resolve_transforms",
 }
 # Internal functions that are gone, and whose names now belong to unrelated ones.
 NAMESAKES = {"results.prediction.group_weights"}

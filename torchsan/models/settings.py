@@ -115,7 +115,7 @@ class TwoLevelModel(Model):
         )
         return tuple(key for key, law in levels if law.truncated)
 
-    def idle(self) -> dict[str, str]:
+    def unused_keys(self) -> dict[str, str]:
         return {
             f"{key}_prior": f"model.{key} is fixed, at {value:g}"
             for key in ("group_concentration", "obs_concentration")

@@ -16,7 +16,7 @@ from torchsan.common.files import atomic, user_path
 from torchsan.common.torch_state import on_host
 from torchsan.report import overview, plots, story
 from torchsan.report.payload import payload
-from torchsan.report.screen import dispensable
+from torchsan.report.screen import warn_on_failure
 from torchsan.report.style import font_advice
 from torchsan.report.views import map_of
 from torchsan.results.fit import Fit
@@ -36,16 +36,16 @@ def draw_pictures(fit: Fit, tell: Callable[[str], object] = warnings.warn) -> di
     """The main plots as pixels, for the report and TensorBoard. One that fails goes to `tell`."""
     pictures = {}
     for name, draw in _main_plots(fit, tell).items():
-        with dispensable(f"The plot {name!r}", tell):
+        with warn_on_failure(f"The plot {name!r}", tell):
             pictures[name] = plots.pixels(draw())
-    with dispensable("Looking for fonts", tell):
+    with warn_on_failure("Looking for fonts", tell):
         if advice := font_advice(fit):
             tell(advice)
     return pictures
 
 
 def _main_plots(fit: Fit, tell: Callable[[str], object]) -> dict[str, Callable[[], Any]]:
-    with dispensable("Choosing the plots", tell):
+    with warn_on_failure("Choosing the plots", tell):
         return plots.main_plots(fit)
     return {}
 
@@ -88,7 +88,7 @@ def write_report(
         return {name: getattr(macros, name)(cut) for name in PARTS[level]}
 
     blocks = {}
-    with dispensable("Making the report interactive", warnings.warn):
+    with warn_on_failure("Making the report interactive", warnings.warn):
         blocks = payload(fit, parts, None if run is None else shlex.quote(f"run={run}"))
     page = environment.get_template("report.html.jinja").render(
         fit=fit,

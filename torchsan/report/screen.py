@@ -68,7 +68,7 @@ class ProgressLine:
 
 
 @contextmanager
-def dispensable(what: str, tell: Callable[[str], object]) -> Iterator[None]:
+def warn_on_failure(what: str, tell: Callable[[str], object]) -> Iterator[None]:
     """Turn any failure of the block into a sentence for `tell`. Ctrl-C still stops the program."""
     try:
         yield

@@ -14,7 +14,7 @@ from torch.utils.tensorboard.summary import hparams
 from torchsan.common.text import markdown
 from torchsan.inference.events import OCCUPIED, Monitor, Progress
 from torchsan.report import overview, plots
-from torchsan.report.screen import dispensable
+from torchsan.report.screen import warn_on_failure
 from torchsan.results.fit import Fit
 
 OUTCOMES = (
@@ -46,7 +46,7 @@ class TensorBoard(Monitor):
         self._start_steps = Counter[int]()
         self._moves = Counter[str]()
         self._other_hook, threading.excepthook = threading.excepthook, self._on_thread_error
-        with dispensable("Opening TensorBoard's log", tell):
+        with warn_on_failure("Opening TensorBoard's log", tell):
             self.step = 0 if afresh else _last_step(Path(folder))
             self.writer = SummaryWriter(
                 str(Path(folder).absolute()),
@@ -67,7 +67,7 @@ class TensorBoard(Monitor):
     def close(self) -> None:
         if hasattr(self, "writer"):
             tell = self._tell if self._working else lambda _: None  # one message is enough
-            with dispensable("Closing TensorBoard's log", tell):
+            with warn_on_failure("Closing TensorBoard's log", tell):
                 self.writer.close()
         if threading.excepthook == self._on_thread_error:
             threading.excepthook = self._other_hook
@@ -80,7 +80,7 @@ class TensorBoard(Monitor):
     def _log(self, write: Callable[..., None], *what: Any) -> None:
         if self._working:
             self._working = False
-            with dispensable("Logging to TensorBoard", self._tell):
+            with warn_on_failure("Logging to TensorBoard", self._tell):
                 write(*what)
                 self._working = True
 

@@ -11,7 +11,7 @@ from torchsan.common.text import plural, printable
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.events import Monitor, Progress
 from torchsan.report import overview
-from torchsan.report.screen import ProgressLine, Screen, dispensable
+from torchsan.report.screen import ProgressLine, Screen, warn_on_failure
 from torchsan.results.fit import Fit
 from torchsan.results.prediction import Prediction
 from torchsan.results.summaries.warnings import notes_about
@@ -136,6 +136,6 @@ class WarnOnFailure(Monitor):
 
     def progress(self, event: Progress) -> None:
         monitor, self.monitor = self.monitor, Monitor()
-        with dispensable(self.what, self.tell):
+        with warn_on_failure(self.what, self.tell):
             monitor.progress(event)
             self.monitor = monitor

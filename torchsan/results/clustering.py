@@ -20,14 +20,14 @@ CURE = "Give the table as it was read, or label this one with fit.predict(table)
 TABLE_BLOCK_ROWS = 1 << 20
 
 
-class Witnesses(NamedTuple):
+class RowFingerprint(NamedTuple):
     """Some rows as they were read, by which their table is known again."""
 
     places: np.ndarray  # (m,) among the labelled rows, ascending
     values: np.ndarray  # (m, d); with no columns if only their groups are known
 
     @classmethod
-    def of(cls, data: GroupedData) -> "Witnesses":
+    def of(cls, data: GroupedData) -> "RowFingerprint":
         places = cls.spread(data.n_rows, min(WITNESS_ROWS, WITNESS_CELLS // data.n_features + 2))
         return cls(places, data.rows(np.array(data.positions[places])).values)
 
@@ -121,7 +121,7 @@ class Clustering:
     kept: pl.LazyFrame | None  # the input columns carried along
     facts: pl.DataFrame | None = None  # from a sample sheet: groups' labels, then its columns
     recipe: Recipe | None = None  # how the table was read
-    witnesses: Witnesses | None = None
+    witnesses: RowFingerprint | None = None
 
     @property
     def n_rows(self) -> int:
@@ -215,7 +215,7 @@ class Clustering:
         if (length := length_of(table)) <= self.row_numbers.max():
             raise InputError(f"This table has only {length:,} rows, fewer than were read. {CURE}")
         if self.recipe is not None:
-            places = Witnesses.spread(self.n_rows)
+            places = RowFingerprint.spread(self.n_rows)
             places, values = self.witnesses or (places, np.zeros((len(places), 0)))
             groups = np.array(self.row_groups[places])
             check_rows(
@@ -258,7 +258,7 @@ def identify(data: GroupedData) -> dict[str, Any]:
         "kept": data.kept,
         "facts": data.facts,
         "recipe": data.recipe,
-        "witnesses": Witnesses.of(data),
+        "witnesses": RowFingerprint.of(data),
     }
 
 

@@ -34,7 +34,7 @@ from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import GroupCut, Metaclustering, RowCut
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
-from torchsan.results.clustering import Witnesses
+from torchsan.results.clustering import RowFingerprint
 from torchsan.results.record import FitRecord, GroupMoments
 from torchsan.results.sample import Quantiles, RowSample
 
@@ -221,11 +221,11 @@ def _mapped(folder: Path, files: Collection[str], prefix: str, kind: Any) -> Any
     return kind(*(np.load(folder / name, mmap_mode="r") for name in names))
 
 
-def _read_witnesses(folder: Path, files: Collection[str]) -> Witnesses | None:
+def _read_witnesses(folder: Path, files: Collection[str]) -> RowFingerprint | None:
     if "witnesses.npz" not in files:
         return None
     with np.load(folder / "witnesses.npz") as arrays:
-        return Witnesses(**arrays)
+        return RowFingerprint(**arrays)
 
 
 def _family_class(manifest: dict[str, Any], model: Model) -> type[Family]:

@@ -98,7 +98,7 @@ def _sample(data: SortedRows) -> np.ndarray:
     return data.rows(_sampled_rows(data)).values
 
 
-def oddities(data: SortedRows, run_length: float = 1.0) -> Iterator[str]:
+def data_warnings(data: SortedRows, run_length: float = 1.0) -> Iterator[str]:
     """Warnings, each with its cure. `run_length` is that of `serial`."""
     codes = [
         f"{name!r} ({', '.join(f'{code:g}' for code in found)})"

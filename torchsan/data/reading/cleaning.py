@@ -24,7 +24,7 @@ from torchsan.data.reading.features import (
     cofactor_notes,
     default_features,
     is_total,
-    wanted_transforms,
+    resolve_transforms,
 )
 from torchsan.data.reading.source import FORMAT_KEYS, Input, Source, readable, report_progress
 
@@ -82,12 +82,12 @@ class Cleaner:
     @cached_property
     def transforms(self) -> list[Transform]:
         """Once the features are known."""
-        return wanted_transforms(self.spec, self.feature_names, self.categories.levels)
+        return resolve_transforms(self.spec, self.feature_names, self.categories.levels)
 
     def chunks(self, sources: list[Input]) -> Iterator[Chunk]:
-        idle = {key: f"it is for {kind}" for key, kind in FORMAT_KEYS.items()}
+        unused = {key: f"it is for {kind}" for key, kind in FORMAT_KEYS.items()}
         if self.spec.sample_sheet:  # which may need them
-            del idle["encoding"], idle["sheet"]
+            del unused["encoding"], unused["sheet"]
         meanings = self.spec.model_dump(include={"compensate", "value_labels"})
         meanings["matrix"], empty = (self.spec.matrix or "X").rpartition("/")[2], []
         for number, (name, open_source, group) in enumerate(sources):
@@ -101,12 +101,14 @@ class Cleaner:
                     report_progress(f"reading, at row {self.n_read:,}", done)
                     yield chunk
                 self.notes += [note for note in source.notes() if note not in self.notes]
-                idle = {key: reason for key, reason in idle.items() if key not in source.keys}
+                unused = {key: reason for key, reason in unused.items() if key not in source.keys}
             self.obeyed |= {key: x for key, x in meanings.items() if key in source.keys}
             empty += [source.name] * (self.n_read == before and group is not None)
         if empty:
             self.notes.append(f"These files have no rows, and so are no groups: {some(empty, 8)}.")
-        self.notes += self.spec.ignored({k: v for k, v in idle.items() if k not in self.inherited})
+        self.notes += self.spec.ignored(
+            {k: v for k, v in unused.items() if k not in self.inherited}
+        )
         self.notes += [*self.categories.notes(), *self._panel.notes.values()]
         if self.n_read and not self.categories.fixed:
             self.notes += cofactor_notes(self.spec, self.transforms)

@@ -25,7 +25,7 @@ CHUNK_CHARACTERS = 1 << 24
 MAX_LINES_IN_A_CELL = 1000
 
 
-class Layout(NamedTuple):
+class Dialect(NamedTuple):
     merit: tuple[int, bool, float]  # wanted names found; a real split; rows that fit the header
     delimiter: str
     header: list[str]
@@ -134,7 +134,7 @@ def _named(delimiter: str) -> str:
     return character
 
 
-def _try(head: str, delimiter: str, wanted: Sequence[str]) -> Layout:
+def _try(head: str, delimiter: str, wanted: Sequence[str]) -> Dialect:
     """The layout that this delimiter implies, and how well it fits."""
     head = _single_spaced(head) if delimiter == " " else head
     reader = csv.reader(io.StringIO(head), delimiter=delimiter, skipinitialspace=True)
@@ -156,7 +156,7 @@ def _try(head: str, delimiter: str, wanted: Sequence[str]) -> Layout:
             header = ["", *header]
     fit = sum(len(row) == len(header) for row in body) / max(len(body), 1)
     merit = hits, len(header) > 1, fit - (delimiter == " ")
-    return Layout(merit, delimiter, header, ends[at], row_names)
+    return Dialect(merit, delimiter, header, ends[at], row_names)
 
 
 def _has_row_names(

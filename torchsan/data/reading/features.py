@@ -88,7 +88,7 @@ def _numeric(head: pl.DataFrame, names: list[str]) -> list[str]:
     ]
 
 
-def wanted_transforms(
+def resolve_transforms(
     spec: TableSpec, features: Sequence[str], texts: Collection[str]
 ) -> list[Transform]:
     """Not yet measured. A cofactor alone asks for arcsinh."""
@@ -100,10 +100,10 @@ def wanted_transforms(
     for name in texts:
         if names.get(name, "none") != "none":
             raise InputError(f"data.transform names {name!r}, which is text. Leave it out.")
-    idle = [repr(name) for name in cofactors if names.get(name) != "arcsinh"]
-    if idle and (isinstance(spec.cofactor, dict) or len(idle) == len(cofactors)):
+    unused = [repr(name) for name in cofactors if names.get(name) != "arcsinh"]
+    if unused and (isinstance(spec.cofactor, dict) or len(unused) == len(cofactors)):
         raise InputError(
-            f"data.cofactor is for arcsinh, which data.transform does not give {some(idle, 5)}. "
+            f"data.cofactor is for arcsinh, which data.transform does not give {some(unused, 5)}. "
             "Change one of the two."
         )
     return [

@@ -124,8 +124,8 @@ def read(
             return data.replace(notes=(*data.notes, f"The sample sheet {remembered} is gone."))
         sheet = SampleSheet(remembered, data.recipe.spec)
     if sheet is None:
-        idle = spec.ignored({"sample_column": "there is no data.sample_sheet"})
-        return data.replace(notes=(*data.notes, *idle))
+        unused = spec.ignored({"sample_column": "there is no data.sample_sheet"})
+        return data.replace(notes=(*data.notes, *unused))
     return sheet.joined(data)
 
 

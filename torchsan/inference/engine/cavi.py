@@ -27,7 +27,7 @@ def step(
     Other `factors` than the state's own may set ξ and ρ. The result is still a valid state with
     an exact ELBO, which may then be lower.
     """
-    state = state.relabelled(blocks, factors or state.factors, observer)
+    state = state.update_local_factors(blocks, factors or state.factors, observer)
     return state.with_updated_hyperparameters()
 
 

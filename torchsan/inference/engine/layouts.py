@@ -38,7 +38,9 @@ class OwnWeightsState(State):
         log_weights = q.log_omega.expand(len(self.rho), -1)
         return sweep(blocks, q.bound.family, q.natural, log_weights, observer, self.atom_ids)
 
-    def relabelled(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> State:
+    def update_local_factors(
+        self, blocks: Blocks, q: Factors, observer: Observer | None = None
+    ) -> State:
         return self.with_rows(self.sweep(blocks, q, observer), blocks)
 
 
@@ -74,7 +76,9 @@ class OwnAtomsState(State):
         )
         return sweep(blocks, q.bound.family, q.natural, log_weights, observer, nesting=nesting)
 
-    def relabelled(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> State:
+    def update_local_factors(
+        self, blocks: Blocks, q: Factors, observer: Observer | None = None
+    ) -> State:
         """ρ comes first, and takes a pass of its own: the statistics are weighted by it."""
         state = self.replace(rho=torch.threshold_(q.infer_groups(blocks), NEGLIGIBLE, 0.0))
         return state.with_rows(state.sweep(blocks, q, observer), blocks)

@@ -75,7 +75,7 @@ class Resident(NamedTuple):
         return self.encoded.index_select(1, places).to(dtype), empty
 
 
-class Layout(NamedTuple):
+class TiledRows(NamedTuple):
     """A block without its values. The tensors are on the device."""
 
     rows: np.ndarray
@@ -111,7 +111,7 @@ class Loader:
         self.cache_bytes = placement.cache_bytes(0 if data.folder else data.values.nbytes)
         self.keep = size <= self.cache_bytes
         self._kept: dict[int, Block] = {}
-        self._layouts: dict[int, Layout] = {}
+        self._layouts: dict[int, TiledRows] = {}
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -158,14 +158,14 @@ class Loader:
             index, self._layout(*tiles), put(encoded), None if empty is None else put(empty)
         )
 
-    def _layout(self, rows: np.ndarray, real: np.ndarray, tile_groups: np.ndarray) -> Layout:
+    def _layout(self, rows: np.ndarray, real: np.ndarray, tile_groups: np.ndarray) -> TiledRows:
         def put(array: np.ndarray) -> Tensor:
             return self.placement.put(torch.from_numpy(array))
 
         places = put(self.resident.places(rows)) if self.resident else None
-        return Layout(rows, real, put(tile_groups), put(real), places)
+        return TiledRows(rows, real, put(tile_groups), put(real), places)
 
-    def _block(self, index: int, layout: Layout, encoded: Tensor, empty: Tensor | None) -> Block:
+    def _block(self, index: int, layout: TiledRows, encoded: Tensor, empty: Tensor | None) -> Block:
         features, mask = self.family.features(encoded), layout.mask.to(self.placement.dtype)
         block = Block(features, layout.tile_groups, mask, layout.rows, layout.real, empty)
         if self.keep:

@@ -73,7 +73,7 @@ class QuickBlocks(Blocks):
             self._pause = PAUSE
         return self._listed
 
-    def vouch_for(self, natural: Tensor, statistics: Tensor, dense: bool) -> bool:
+    def check_rounding(self, natural: Tensor, statistics: Tensor, dense: bool) -> bool:
         """Whether a sweep's rounding was harmless. If not, the next ones are in double precision.
 
         The terms of a tight atom's log-density are large and cancel, and so lose their digits.

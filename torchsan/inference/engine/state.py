@@ -198,7 +198,9 @@ class State(OldNamesOfState):
         log_weights = weights_by_group(blocks, self.rho, q.log_omega)
         return sweep(blocks, q.bound.family, q.natural, log_weights, observer, self.atom_ids)
 
-    def relabelled(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> "State":
+    def update_local_factors(
+        self, blocks: Blocks, q: Factors, observer: Observer | None = None
+    ) -> "State":
         """The state after the updates of ξ and then ρ: steps 2 and 1."""
         totals = self.sweep(blocks, q, observer)
         return self.with_rows(totals, blocks).with_groups(

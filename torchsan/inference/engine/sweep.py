@@ -76,7 +76,7 @@ def sweep(
             totals = _dense(blocks, family, natural, log_weights, nesting=nesting)
         else:
             totals = Totals(*listed.sweep(natural, log_weights))
-        if blocks.vouch_for(natural, totals.statistics, dense=listed is None):
+        if blocks.check_rounding(natural, totals.statistics, dense=listed is None):
             return totals
 
 

@@ -29,9 +29,9 @@ def solve(job: Job, method: CAVI) -> Optimum:
         for name in ("best", "current")
     )
     n_starts = 1 if job.initial else method.starts or max(1, round(DEFAULT_STARTS * method.effort))
-    job.reporter.gauge.plan([USUAL_ITERATIONS * job.blocks.data.n_rows] * n_starts)
+    job.reporter.progress_estimate.plan([USUAL_ITERATIONS * job.blocks.data.n_rows] * n_starts)
     while position.start < n_starts:
-        job.reporter.gauge.enter(position.start, job.blocks.rows_swept)
+        job.reporter.progress_estimate.enter(position.start, job.blocks.rows_swept)
         previous = state or _start(job, position.start)
         state = cavi.step(previous, job.blocks)
         if position.iteration % ADAPT_EVERY == 0:

@@ -46,7 +46,7 @@ def solve(job: Job, method: SVI) -> Optimum:
     job.resumer.expect(stages.Searching, Stepping)
     position, tensors = job.resumer.restore(Stepping)
     sizes = stages.stage_sizes(data.n_rows, method.effort)[:START_STAGES]
-    gauge, batch_rows = job.reporter.gauge, min(method.batch_rows, data.n_rows)
+    gauge, batch_rows = job.reporter.progress_estimate, min(method.batch_rows, data.n_rows)
     usual = 2 * min(USUAL_STEPS, method.max_steps) * batch_rows, USUAL_REVIEW * data.n_rows
     gauge.plan([*stages.usual_rows(sizes, method.effort), *usual])
     if tensors:
@@ -89,7 +89,12 @@ def _window(
             "svi/rows_per_second": len(batch.index) / (time.perf_counter() - began),
         }
         job.reporter.tell(
-            Progress("mini-batches", scalars | summarise(q), q, done=job.reporter.gauge.read())
+            Progress(
+                "mini-batches",
+                scalars | summarise(q),
+                q,
+                done=job.reporter.progress_estimate.read(),
+            )
         )
     batch = batches.draw(job.random.svi_check(last))
     blocks = job.blocks.over_batch(batch)

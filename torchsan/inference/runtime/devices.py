@@ -80,7 +80,9 @@ class Placement:
     shortcuts: bool = False
     guarded: bool = False
     n_scored: int = 35  # atoms that a row is scored under at once: L, times a sampler's chains
-    thrift: float = 1.0  # how much of the free memory to count on; less after it has run out
+    memory_fraction: float = (
+        1.0  # how much of the free memory to count on; less after it has run out
+    )
 
     @classmethod
     def choose(cls, device: str | torch.device, precision: str = "auto") -> "Placement":
@@ -144,7 +146,7 @@ class Placement:
 
     def room(self, share: float) -> int:
         """This share of the device's free bytes."""
-        return int(free_bytes(self.device) * self.thrift * share)
+        return int(free_bytes(self.device) * self.memory_fraction * share)
 
     def cache_bytes(self, data_bytes: int) -> int:
         """How much the prepared blocks may keep for good, given the data that is in memory."""

@@ -21,13 +21,14 @@ from torchsan.common.errors import InputError, ProcessError
 from torchsan.common.workers import ResultT
 from torchsan.inference.runtime import launch
 from torchsan.inference.runtime.devices import Placement, failure_of, out_of_memory, to_host
+from torchsan.legacy import OldNamesOfProcesses
 
 LEAVING_SECONDS = 5
 _left = threading.Event()
 
 
 @dataclass(frozen=True)
-class Processes:
+class Processes(OldNamesOfProcesses):
     """This process's place among those that share the fit. The default works alone."""
 
     rank: int = 0
@@ -71,7 +72,7 @@ class Processes:
             distributed.all_gather_object(values, value)
         return values
 
-    def led(self, task: Callable[[], ResultT]) -> ResultT:
+    def on_rank_zero(self, task: Callable[[], ResultT]) -> ResultT:
         """What the leader's `task` returns, for all. Bad input that it meets is raised in all."""
         try:
             outcome: Any = task() if self.leads else None

@@ -39,10 +39,12 @@ def solve(job: Job, method: CAVI) -> Optimum:
     sizes = stage_sizes(n_rows := job.blocks.data.n_rows, method.effort)
     if job.initial is not None:
         sizes = sizes[-1:]  # a subsample could lose the earlier fit's rare clusters
-    job.reporter.gauge.plan([*usual_rows(sizes, method.effort), tuning.USUAL_POLISH * n_rows])
+    job.reporter.progress_estimate.plan(
+        [*usual_rows(sizes, method.effort), tuning.USUAL_POLISH * n_rows]
+    )
     if state is None:
         state = search_in_stages(job, sizes, method.effort, method.starts)
-    job.reporter.gauge.enter(len(sizes), job.blocks.rows_swept)
+    job.reporter.progress_estimate.enter(len(sizes), job.blocks.rows_swept)
     return polish(job, state, position, method)
 
 
@@ -65,7 +67,7 @@ def search_in_stages(job: Job, sizes: list[int], effort: float, starts: int | No
     position, state = job.resumer.restore_state(Searching, job.bound_model())
     for stage in range(position.stage, len(sizes)):
         search = _search_of(job, stage, sizes[stage], effort)
-        job.reporter.gauge.enter(stage, search.blocks.rows_swept)
+        job.reporter.progress_estimate.enter(stage, search.blocks.rows_swept)
         if state is None or stage > position.stage:
             earlier = job.initial if state is None else state.factors
             state = _enter(search, earlier, starts or max(1, round(tuning.STARTS * effort)))

@@ -47,7 +47,7 @@ class Assignments(NamedTuple):
             statistics=self.statistics.gather(1, order[..., None].expand_as(self.statistics)),
         )
 
-    def relabelled(self, targets: Tensor, n_atoms: int | None = None) -> "Assignments":
+    def update_local_factors(self, targets: Tensor, n_atoms: int | None = None) -> "Assignments":
         """With each atom's rows sent to its target (C, L) among `n_atoms`, which several may share.
 
         A negative label, of a row that is left out, stays as it is.

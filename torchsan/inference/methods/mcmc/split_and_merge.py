@@ -72,8 +72,8 @@ class SplitMerge:
         name, of_atoms, of_clusters = KINDS[int(torch.randint(len(KINDS), ()))] if upper else OBS
         split = torch.rand(n_chains) < 0.5
         atoms, clusters = (
-            Pair.idle(n_chains, n_atoms),
-            Pair.idle(n_chains, upper.size if upper else 1),
+            Pair.unused(n_chains, n_atoms),
+            Pair.unused(n_chains, upper.size if upper else 1),
         )
         if of_atoms:
             atoms = choose_pair(rows.counts.sum(1) > 0, split, self.prior, hyper)
@@ -152,4 +152,4 @@ class SplitMerge:
 
 def _relabelled(state: Partitions, atoms: Tensor, clusters: Tensor) -> Partitions:
     labels = None if state.clusters is None else clusters.gather(1, state.clusters)
-    return Partitions(state.rows.relabelled(atoms), labels, state.hyper)
+    return Partitions(state.rows.update_local_factors(atoms), labels, state.hyper)
