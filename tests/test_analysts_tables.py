@@ -101,3 +101,13 @@ def test_every_name_that_a_run_writes_is_guarded_against_overwriting(cli):
     keys = "data.path=rows.csv", "data.group=g", "data.components=2", "data.sample_sheet=sheet.csv"
     assert cli("train", *keys, "inference.effort=0.1", "output.report=false", "run_dir=a")[0] == 0
     assert {path.stem for path in Path("a").glob("*.csv")} <= set(RESULTS)
+
+
+def test_of_names_a_level_in_plain_words():
+    fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, QUICK)
+    for of, level in ("kinds", "groups"), ("populations", "obs"):
+        assert fit.metaclusters(of=of).equals(fit.metaclusters(level))
+        assert fit.misfits(of=of).equals(fit.misfits(level))
+        assert fit.descriptions(of=of) == fit.descriptions(level)
+    with pytest.raises(ts.InputError, match="give 'kinds' or 'populations'"):
+        fit.metaclusters(of="atoms")

@@ -111,7 +111,7 @@ def population_legend(figure: Figure, fit: Fit) -> None:
 
 
 @styled
-def heatmap(fit: Fit, level: str = "obs") -> Figure:
+def heatmap(fit: Fit, level: str = "obs", *, of: str | None = None) -> Figure:
     """Each metacluster's mean of each feature, beside their tree and in its order.
 
     A category has a column for each level. Of over 60 columns, those that differ most are drawn.
@@ -120,15 +120,17 @@ def heatmap(fit: Fit, level: str = "obs") -> Figure:
     ----------
     fit : Fit
         The fit to draw.
-    level : {"obs", "groups"}, default "obs"
+    level : {"groups", "obs"}, default "obs"
+        The same as `of`, in the words of the config.
+    of : {"kinds", "populations"}, optional
         The populations of rows, or the kinds of group.
 
     Examples
     --------
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
-    >>> ts.plots.heatmap(fit, "groups").savefig("kinds.png")
+    >>> ts.plots.heatmap(fit, of="kinds").savefig("kinds.png")
     """
-    tree, columns, scores, means, shares, reach = heat_of(fit, checked(level))
+    tree, columns, scores, means, shares, reach = heat_of(fit, level := checked(level, of))
     (k, width), names = scores.shape, [style.drawable(name, 30) for name in columns]
     across = min(WIDTH - 2.6, 0.85 * width + 0.4)
     flat = max(map(len, names)) * 0.075 < across / width

@@ -129,7 +129,7 @@ class Fit(FitRecord):
         result = self.changed(stored_cuts=self.make_cuts(asked, known))
         return result.changed(warnings=warnings.renewed(result))
 
-    def metaclusters(self, level: str = "groups") -> pl.DataFrame:
+    def metaclusters(self, level: str = "groups", *, of: str | None = None) -> pl.DataFrame:
         """A row for each metacluster: its size, and how far to trust it.
 
         `separation` is 1 for one that stands quite apart from the `nearest` other. For groups it
@@ -139,14 +139,16 @@ class Fit(FitRecord):
         Parameters
         ----------
         level : {"groups", "obs"}, default "groups"
+            The same as `of`, in the words of the config.
+        of : {"kinds", "populations"}, optional
             Row metaclusters also have the features' means.
 
         Examples
         --------
-        >>> fit.metaclusters("groups").columns
+        >>> fit.metaclusters(of="kinds").columns
         ['group_metacluster', 'n_groups', 'n_rows', 'separation', 'nearest', 'stability']
         """
-        return metaclusters.metacluster_table(self, level)
+        return metaclusters.metacluster_table(self, metaclusters.checked(level, of))
 
     def composition(self) -> pl.DataFrame:
         """Each group's `count` and `share` of each row metacluster, zeros included.
@@ -178,47 +180,53 @@ class Fit(FitRecord):
         """
         return metaclusters.median_table(self, by_group)
 
-    def descriptions(self, level: str = "groups") -> list[str]:
+    def descriptions(self, level: str = "groups", *, of: str | None = None) -> list[str]:
         """Each metacluster in words: how it differs most from the average row.
 
         Parameters
         ----------
         level : {"groups", "obs"}, default "groups"
+            The same as `of`, in the words of the config.
+        of : {"kinds", "populations"}, optional
             Kinds of group, or populations of rows.
 
         Examples
         --------
-        >>> fit.cut(obs=1).descriptions("obs")
+        >>> fit.cut(obs=1).descriptions(of="populations")
         ['all the rows']
         """
-        return words.descriptions(self, metaclusters.checked(level))
+        return words.descriptions(self, metaclusters.checked(level, of))
 
-    def misfits(self, level: str = "groups") -> pl.DataFrame:
+    def misfits(self, level: str = "groups", *, of: str | None = None) -> pl.DataFrame:
         """What fits no cluster well, the worst first.
 
         Parameters
         ----------
         level : {"groups", "obs"}, default "groups"
+            The same as `of`, in the words of the config.
+        of : {"kinds", "populations"}, optional
             The groups over 2.5 times as far from their kind's centre as is usual for their size,
             or alone in it. Or the fit's sample of rows, by how far their log-density lies
             `below_typical`; `predict` scores every row.
 
         Examples
         --------
-        >>> fit.misfits("obs").columns
+        >>> fit.misfits(of="populations").columns
         ['row', 'group', 'below_typical', 'feature', 'value']
         """
-        of_groups = metaclusters.checked(level) == "groups"
+        of_groups = metaclusters.checked(level, of) == "groups"
         return similarity.odd_groups(self) if of_groups else similarity.odd_rows(self)
 
-    def associations(self, level: str = "obs") -> pl.DataFrame:
+    def associations(self, level: str = "obs", *, of: str | None = None) -> pl.DataFrame:
         """Tests of the sample sheet's columns, with the groups as independent units.
 
         `q` is `p` adjusted for all the table's tests, by Benjamini and Hochberg's method.
 
         Parameters
         ----------
-        level : {"obs", "groups"}, default "obs"
+        level : {"groups", "obs"}, default "obs"
+            The same as `of`, in the words of the config.
+        of : {"kinds", "populations"}, optional
             Against each population's share of a group, or against the groups' kinds.
 
         Examples
@@ -228,7 +236,7 @@ class Fit(FitRecord):
         >>> ts.fit(ts.FiSAN(), rows, ts.CAVI(effort=0.1)).associations().columns
         ['obs_metacluster', 'column', 'test', 'effect', 'finding', 'p', 'q']
         """
-        return associations.association_table(self, metaclusters.checked(level))
+        return associations.association_table(self, metaclusters.checked(level, of))
 
     def group_distances(self, groups: Any = None) -> np.ndarray:
         """The (J, J) matrix of distances between the groups' distributions, from 0 to 1.

@@ -14,7 +14,12 @@ from torchsan.results.sample import MOST_GROUPS
 from torchsan.results.summaries.tables import atom_table
 
 
-def checked(level: str) -> str:
+def checked(level: str, of: str | None = None) -> str:
+    """The level, "groups" or "obs". `of` is the same in plain words, and comes first."""
+    if of is not None:
+        if of not in ("kinds", "populations"):
+            raise InputError(f"of={of!r} cannot be used: give 'kinds' or 'populations'.")
+        return "groups" if of == "kinds" else "obs"
     if level not in ("groups", "obs"):
         raise InputError(f"level={level!r} cannot be used: give 'groups' or 'obs'.")
     return level
