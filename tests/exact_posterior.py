@@ -10,6 +10,7 @@ import numpy as np
 import pyro
 import torch
 from scipy import stats
+from scipy.special import betaln, gammaln
 
 import torchsan as ts
 from torchsan.common.draws import seeded
@@ -117,3 +118,28 @@ def exact_posterior(model, data, sliced=False):
     prior = np.bincount(cells(*prior_labels(model, sliced)), minlength=512)
     joint = prior * np.tile(likelihoods(model.kernel, data), 8)
     return joint / joint.sum()
+
+
+def log_weight_moment(counts, concentration, sticks):
+    if not sticks:
+        total = concentration * len(counts)
+        cells = gammaln(counts + concentration) - gammaln(concentration)
+        return cells.sum() + gammaln(total) - gammaln(total + counts.sum())
+    passed = counts[::-1].cumsum()[::-1][1:]
+    return (betaln(1 + counts[:-1], concentration + passed) - betaln(1, concentration)).sum()
+
+
+def log_marginal(y):
+    """Normal-inverse-gamma(mean 0, precision 0.5, shape 2, scale 1.5), as a multivariate t."""
+    if len(y) == 0:
+        return 0.0
+    shape = 0.75 * (np.eye(len(y)) + 2)
+    return stats.multivariate_t(np.zeros(len(y)), shape, df=4).logpdf(y)
+
+
+def partitions(n):
+    """Every partition of n items, as labels in order of first appearance."""
+    found = [[0]]
+    for _ in range(n - 1):
+        found = [[*labels, label] for labels in found for label in range(max(labels) + 2)]
+    return found

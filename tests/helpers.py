@@ -10,6 +10,7 @@ from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import BoundModel
+from torchsan.inference.events import Monitor
 from torchsan.models.sites import Batch
 
 ari = adjusted_rand_score
@@ -68,3 +69,15 @@ def outlines():
     clouds = np.array(shapes)[kinds, :, np.arange(60)].transpose(0, 2, 1)
     clouds = clouds @ rng.normal(np.eye(2), 0.12, (60, 2, 2)) + rng.normal(0, 0.06, clouds.shape)
     return ts.GroupedData(list(clouds)), kinds
+
+
+class Stop(Monitor):
+    """Interrupts the fit at its n-th step, and counts the steps."""
+
+    def __init__(self, at=None):
+        self.at, self.steps = at, 0
+
+    def progress(self, event):
+        self.steps += 1
+        if self.steps == self.at:
+            raise KeyboardInterrupt

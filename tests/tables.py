@@ -54,3 +54,22 @@ def fcs(events, version="3.1", kind="<f4", overshoot=0, **keywords):
     offsets = 58, 57 + len(text), start, end, 0, 0
     head = f"FCS{version}    " + "".join(f"{offset:8}" for offset in offsets) + text
     return head.encode().ljust(start) + data
+
+
+ITEMS = [f"q{i}" for i in range(6)]
+
+
+def survey(shares, answered, size=400):
+    """A year for each share of the first class, in which most rows have so many answers."""
+    rng, years = np.random.default_rng(0), np.repeat(np.arange(len(shares)), size)
+    first = rng.random(len(years)) < np.array(shares)[years]
+    answers = 1.0 * (rng.random((len(years), 6)) < np.where(first, 0.88, 0.12)[:, None])
+    some = rng.random(len(years)) < years / years.max()
+    answers[some[:, None] & (rng.random(answers.shape).argsort(1) >= answered)] = np.nan
+    table = pl.DataFrame(answers, ITEMS).with_columns(year=years)
+    sheet = {"year": range(len(shares)), "when": range(len(shares))}
+    return ts.read_table(table, "year", missing="marginalize", sample_sheet=sheet)
+
+
+def shares_of(result):
+    return result.composition().filter(obs_metacluster=0)["share"].to_numpy()

@@ -6,11 +6,11 @@ import numpy as np
 import pyro
 import pytest
 import torch
+from exact_posterior import log_marginal, log_weight_moment
 from helpers import MODELS, QUICK, assert_same_state, bind, monte_carlo_elbo, started
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
-from scipy.special import betaln, gammaln, logsumexp
+from scipy.special import logsumexp
 
 import torchsan as ts
 from torchsan.data.simulate import simulate
@@ -117,23 +117,6 @@ def test_the_closed_form_elbo_is_pyros(model, moves):
     estimate, error = monte_carlo_elbo(fit, data)
     assert error < 0.1
     assert abs(estimate - fit.elbo) < 4 * error + 1e-5
-
-
-def log_weight_moment(counts, concentration, sticks):
-    if not sticks:
-        total = concentration * len(counts)
-        cells = gammaln(counts + concentration) - gammaln(concentration)
-        return cells.sum() + gammaln(total) - gammaln(total + counts.sum())
-    passed = counts[::-1].cumsum()[::-1][1:]
-    return (betaln(1 + counts[:-1], concentration + passed) - betaln(1, concentration)).sum()
-
-
-def log_marginal(y):
-    """Normal-inverse-gamma(mean 0, precision 0.5, shape 2, scale 1.5), as a multivariate t."""
-    if len(y) == 0:
-        return 0.0
-    shape = 0.75 * (np.eye(len(y)) + 2)
-    return stats.multivariate_t(np.zeros(len(y)), shape, df=4).logpdf(y)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -9,8 +9,7 @@ import polars as pl
 import pytest
 from helpers import outlines
 from playwright.sync_api import sync_playwright
-from tables import QUICK
-from test_shares import shares_of, survey
+from tables import QUICK, shares_of, survey
 
 import torchsan as ts
 from torchsan.report import payload

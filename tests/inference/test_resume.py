@@ -16,7 +16,7 @@ import safetensors.torch
 import torch
 import yaml
 from conftest import ROOT
-from helpers import QUICK, ari, events
+from helpers import QUICK, Stop, ari, events
 
 import torchsan as ts
 from torchsan.cli.writing import RunWriter
@@ -34,18 +34,6 @@ METHODS = {
     "svi": ts.SVI(effort=0.25, batch_rows=600),
     "gibbs": ts.Gibbs(sampler="slice", chains=2, burn_in=60, draws=100, kept_draws=20, effort=0.1),
 }
-
-
-class Stop(Monitor):
-    """Interrupts the fit at its n-th step, and counts the steps."""
-
-    def __init__(self, at=None):
-        self.at, self.steps = at, 0
-
-    def progress(self, event):
-        self.steps += 1
-        if self.steps == self.at:
-            raise KeyboardInterrupt
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from helpers import QUICK, ari, events
+from helpers import QUICK, Stop, ari, events
 from kernel_cases import CASES, make
-from test_resume import Stop
 
 import torchsan as ts
 from torchsan.inference.search import tuning

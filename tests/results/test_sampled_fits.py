@@ -5,11 +5,11 @@ import numpy as np
 import polars as pl
 import pytest
 import torch
+from exact_posterior import partitions
 from helpers import QUICK, ari, events
 from kernel_cases import CASES, K, make
 from scipy import stats
 from sklearn.metrics import mutual_info_score
-from test_priors import partitions
 
 import torchsan as ts
 from torchsan.inference.methods.mcmc import chains

@@ -5,28 +5,11 @@ import polars as pl
 import pytest
 from helpers import QUICK
 from scipy.optimize import minimize_scalar
+from tables import shares_of, survey
 
 import torchsan as ts
 from torchsan.results import gaps
 from torchsan.results.summaries.similarity import typical_members
-
-ITEMS = [f"q{i}" for i in range(6)]
-
-
-def survey(shares, answered, size=400):
-    """A year for each share of the first class, in which most rows have so many answers."""
-    rng, years = np.random.default_rng(0), np.repeat(np.arange(len(shares)), size)
-    first = rng.random(len(years)) < np.array(shares)[years]
-    answers = 1.0 * (rng.random((len(years), 6)) < np.where(first, 0.88, 0.12)[:, None])
-    some = rng.random(len(years)) < years / years.max()
-    answers[some[:, None] & (rng.random(answers.shape).argsort(1) >= answered)] = np.nan
-    table = pl.DataFrame(answers, ITEMS).with_columns(year=years)
-    sheet = {"year": range(len(shares)), "when": range(len(shares))}
-    return ts.read_table(table, "year", missing="marginalize", sample_sheet=sheet)
-
-
-def shares_of(result):
-    return result.composition().filter(obs_metacluster=0)["share"].to_numpy()
 
 
 @pytest.mark.parametrize("answered", [0, 1])

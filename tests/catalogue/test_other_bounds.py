@@ -5,12 +5,12 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from exact_posterior import log_marginal, log_weight_moment
 from helpers import assert_same_state, monte_carlo_elbo, started
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 from scipy.special import gammaln, logsumexp
-from test_cavi import log_marginal, log_weight_moment
 
 import torchsan as ts
 from torchsan.inference.engine import cavi

@@ -2,7 +2,7 @@ import numpy as np
 import pyro
 import pytest
 import torch
-from exact_posterior import prior_labels
+from exact_posterior import partitions, prior_labels
 from helpers import bind
 from scipy import stats
 
@@ -95,14 +95,6 @@ def test_the_ndp_and_hhdp_models_have_those_correlations():
         across, within = atoms[:, 0, 0] == atoms[:, 1, 0], atoms[:, 0, 0] == atoms[:, 0, 1]
         assert across.mean() / within.mean() == pytest.approx(formula, abs=0.02)
         assert priors.correlation(model) == pytest.approx(formula)
-
-
-def partitions(n):
-    """Every partition of n items, as labels in order of first appearance."""
-    found = [[0]]
-    for _ in range(n - 1):
-        found = [[*labels, label] for labels in found for label in range(max(labels) + 2)]
-    return found
 
 
 @pytest.mark.parametrize("model", MODELS[:3])
