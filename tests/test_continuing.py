@@ -33,6 +33,7 @@ def test_a_new_level_is_fitted(method):
     assert earlier.predict(july).warnings[0].code == "unseen_level"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["data.store=null", "data.store=s"])
 def test_the_command_line_reads_a_new_level(cli, store):
     june, july, kinds = months()
@@ -46,6 +47,7 @@ def test_the_command_line_reads_a_new_level(cli, store):
     assert fit.level_names["cat"][3] == "NEW" and ari(fit.group_metaclusters, kinds) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [["a", "flag"], ["flag"]])
 def test_a_column_of_two_values_that_gains_others_is_a_number(features):
     _, july, kinds = months()
@@ -67,6 +69,7 @@ def test_categories_that_were_asked_for_stay_categories():
     assert fit.posterior.family.levels_of(0).tolist() == [1, 2, 3]
 
 
+@pytest.mark.slow
 def test_svi_goes_on_as_svi_unless_told_otherwise(cli):
     cli("train", "inference=svi", "inference.batch_rows=700", *FAST, "run_dir=a")
     assert cli("train", "init_from=a", "inference.max_steps=10", *FAST, "run_dir=b")[0] == 0
@@ -79,6 +82,7 @@ def test_svi_goes_on_as_svi_unless_told_otherwise(cli):
     assert ts.fit(ts.FiSAN(), ts.simulate().data, init_from=earlier).method == earlier.method
 
 
+@pytest.mark.slow
 def test_keys_are_those_of_the_earlier_runs_choices(cli):
     chosen = "model=hdp", "kernel=mixed", "kernel.gaussian.dof=9", "model.max_obs_clusters=8"
     cli("train", *chosen, *FAST, "run_dir=a")

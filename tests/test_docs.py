@@ -44,6 +44,7 @@ def shortened(arguments):
     return arguments + less
 
 
+@pytest.mark.slow
 @every_page
 def test_commands_and_snippets_run(page, cli):
     if page.name == "README.md":  # its Python must run as typed, in an empty folder

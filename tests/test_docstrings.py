@@ -31,6 +31,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_docstring_names_the_parameters_and_its_example_runs(name, tmp_path, monkeypatch):
     """Under a default device that can compute nothing, so that each must place its own tensors."""

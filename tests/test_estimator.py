@@ -21,6 +21,7 @@ ORDER = np.random.default_rng(0).permutation(300)
 X, GROUPS, ATOMS = TRUTH.values[ORDER], TRUTH.groups[ORDER], TRUTH.obs_clusters[ORDER]
 
 
+@pytest.mark.slow
 @parametrize_with_checks([GroupedMixture(effort=0.1)])
 def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)

@@ -30,6 +30,7 @@ CASES = {
 METHODS = [QUICK, ts.SVI(effort=0.25, batch_rows=50, max_steps=20), ts.CAVI(moves=False, starts=1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize(("model", "method"), list(zip(MODELS, METHODS, strict=True)))
 def test_hard_numbers_give_a_finite_fit(case, model, method):
@@ -38,6 +39,7 @@ def test_hard_numbers_give_a_finite_fit(case, model, method):
     assert np.isfinite(fit.atoms().to_numpy()).all() and np.isfinite(fit.weights().to_numpy()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["outlier", "diagonal outlier", "timestamps", "constant column"])
 def test_hard_numbers_do_not_hide_the_clusters(case):
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(*CASES[case]))
@@ -56,6 +58,7 @@ def test_what_is_beyond_the_limits_is_refused():
         ts.fit(huge, ts.GroupedData(np.zeros(5_000_000), np.arange(5_000_000)))
 
 
+@pytest.mark.slow
 def test_users_text_stays_text_everywhere(cli):
     labels = [
         "=1+1",

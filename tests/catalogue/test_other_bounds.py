@@ -28,6 +28,7 @@ def sized(kind, n_clusters, n_atoms, **more):
     return kind(max_obs_clusters=n_atoms, **limits, **more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=20)
 @given(
@@ -49,6 +50,7 @@ def test_the_elbo_never_falls(kind, sizes, d, n_clusters, n_atoms, concentration
         assert state.elbo >= previous.elbo - 1e-9 * abs(previous.elbo)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moves", [False, True])
 @pytest.mark.parametrize(
     "model",

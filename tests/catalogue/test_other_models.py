@@ -35,6 +35,7 @@ def own_mixes(n_groups, size, seed=0):
     return ts.GroupedData(rng.normal(7 * atoms), np.arange(len(atoms)) // size), atoms, mixes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAIRS)
 def test_a_saved_fit_predicts_simulates_and_draws_its_densities(name, tmp_path):
     truth, new = ts.simulate("san"), ts.simulate("san", seed=1)
@@ -58,6 +59,7 @@ def test_a_saved_fit_predicts_simulates_and_draws_its_densities(name, tmp_path):
         assert np.array_equal(predicted.group_clusters, fit.group_clusters)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [ts.CAVI(), SVI], ids=["cavi", "svi"])
 def test_the_hdp_recovers_each_groups_own_mix_from_a_store_too(method, tmp_path):
     data, atoms, mixes = own_mixes(60, 100)
@@ -103,6 +105,7 @@ def test_the_nested_dps_limit_is_on_each_clusters_atoms():
         ts.NDP(max_obs_clusters=500, max_group_clusters=500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ts.HDP, ts.HHDP, ts.NDP])
 def test_no_structure_gives_one_atom(kind):
     data = ts.simulate(n_groups=20, n_group_clusters=1, n_obs_clusters=1).data
@@ -110,6 +113,7 @@ def test_no_structure_gives_one_atom(kind):
     assert (fit.n_group_clusters or 1, fit.n_obs_clusters) == (1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("kind", [ts.HDP, ts.NDP])
 def test_every_kernel_fits(kind, name):
@@ -120,6 +124,7 @@ def test_every_kernel_fits(kind, name):
     assert np.isfinite(fit.predict(data).log_density).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAIRS)
 def test_an_interrupted_fit_ends_where_it_would_have(name, tmp_path, monkeypatch):
     monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 500)
@@ -139,6 +144,7 @@ def earlier():
     return {kind: ts.fit(kind(), data, QUICK) for kind in (ts.FiSAN, ts.HDP, ts.NDP)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*VARIATIONAL, "fisan"])
 @pytest.mark.parametrize("source", [ts.FiSAN, ts.HDP, ts.NDP])
 def test_a_fit_starts_from_that_of_any_model(source, name, earlier):
@@ -148,6 +154,7 @@ def test_a_fit_starts_from_that_of_any_model(source, name, earlier):
     assert fit.group_clusters is None or ari(fit.group_clusters, new.group_clusters) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", ["model=ndp", "model=hhdp", "model=hdp inference=cavi"])
 def test_the_command_writes_its_tables_and_report(cli, keys):
     ts.simulate("san").table().write_csv("rows.csv")
@@ -160,6 +167,7 @@ def test_the_command_writes_its_tables_and_report(cli, keys):
     assert cli("predict", "run=a", "data.path=rows.csv", "run_dir=b")[0] == 0
 
 
+@pytest.mark.slow
 def test_compare_takes_them_all(cli):
     data = own_mixes(20, 60)[0]
     pl.DataFrame({"g": np.arange(1200) // 60, "y": data.values[:, 0]}).write_csv("rows.csv")

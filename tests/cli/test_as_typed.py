@@ -54,6 +54,7 @@ def write(path, n_rows=20, columns=("x", "y")):
     pl.DataFrame({"g": [i % 2 for i in range(n_rows)]} | values).write_csv(path)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(text=texts, listed=st.lists(names, min_size=1, max_size=3, unique=True))
 @example(text="\\\\server\\a${x", listed=["a\\b", "it's", "[x:y,z]"])
@@ -75,6 +76,7 @@ def test_typed_text_becomes_its_value(configs, text, listed):
     assert config["run_dir"] == folder
 
 
+@pytest.mark.slow
 def test_sweeps_interpolations_and_hydras_quoting_keep_working(configs, monkeypatch):
     monkeypatch.setenv("FOLDER", "some [1]")
     write("a,b.csv")
@@ -102,6 +104,7 @@ def test_sweeps_interpolations_and_hydras_quoting_keep_working(configs, monkeypa
         assert [job["data"][key] for job in configs("-m", f"data.{key}={typed}")] == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["export[1].csv", "a,b.csv", "~$a.csv", "a${seed}*.csv"])
 def test_the_named_file_is_fitted_into_the_named_folder(cli, name):
     write(name, 20)
@@ -116,6 +119,7 @@ def test_the_named_file_is_fitted_into_the_named_folder(cli, name):
     assert json.loads(Path(folder, "summary.json").read_text())["n_rows"] == 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("typed", "expected"),
     [
@@ -180,6 +184,7 @@ def test_a_folder_that_is_found_only_as_a_glob_is_noted(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Größe", "body mass (g)", "1e5", "null"])
 def test_a_kernels_columns_arrive_as_typed(configs, name):
     for typed in f"kernel.columns={{{name}:poisson}}", f"kernel.columns.{name}=poisson":

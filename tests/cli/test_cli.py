@@ -102,6 +102,7 @@ def test_hydras_own_key_names_the_run_folder(cli):
     assert not Path("a").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unbuffered", ["", "1"])
 @pytest.mark.parametrize("arguments", ["--help", "train --help", "simulate"])
 def test_a_closed_pipe_is_no_error(arguments, unbuffered, tmp_path, monkeypatch):
@@ -113,6 +114,7 @@ def test_a_closed_pipe_is_no_error(arguments, unbuffered, tmp_path, monkeypatch)
         assert process.stderr.read() == b""
 
 
+@pytest.mark.slow
 def test_no_two_names_are_written_alike_nor_changed_by_a_cut(cli, table):
     names = ["=1+1", "'=1+1", "''=1+1", "-1", "'-1", "'x"]
     table = table.with_columns(pl.col("group").replace_strict(range(6), names))
@@ -125,6 +127,7 @@ def test_no_two_names_are_written_alike_nor_changed_by_a_cut(cli, table):
         assert set(rows["group"]) == set(rows["'=kept"]) == written
 
 
+@pytest.mark.slow
 def test_multirun_gives_each_job_a_folder(cli, table):
     arguments = "data.path=rows.csv", "data.group=group", "model=fisan,fsan", "run_dir=s", *FAST
     status, printed = cli(
@@ -149,6 +152,7 @@ def test_a_sweep_outlasts_its_failed_jobs_and_lists_them(cli, table, monkeypatch
     assert "model=cam" in crashed and "a bug" in crashed and printed.count("Traceback") == 1
 
 
+@pytest.mark.slow
 def test_a_sweep_in_other_processes_outlasts_them_too(tmp_path):
     jobs = "-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "n_groups=0,-1,5,6"
     command = [sys.executable, "-c", "from torchsan.cli.main import main; main()", "simulate"]
@@ -200,6 +204,7 @@ def test_paths_and_names_need_no_quoting_for_hydra(cli, table):
     assert cli("train", "data.path=2024_04", "data.group=group", *arguments, *FAST)[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("argument", ["--help", "model.max_obs_clusters=0", "kernel.doff=3"])
 def test_help_and_config_errors_come_without_torch(argument):
     command = [sys.executable, "-X", "importtime", str(ROOT / "train.py"), argument]
@@ -227,6 +232,7 @@ def test_config_files_hold_every_python_default(path):
     assert set(values) - {"_target_"} == set(type(settings).model_fields) - {"kernel"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "idle"),
     [

@@ -80,6 +80,7 @@ def fit():
     return ts.fit(ts.FiSAN(max_obs_clusters=3), ts.simulate("san", group_size=5).data, QUICK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["big", "link"])
 @pytest.mark.parametrize("killed", [False, True])
 def test_rebuilding_a_store_keeps_the_users_files(fixed_folders, monkeypatch, store, killed):
@@ -120,6 +121,7 @@ def test_a_users_file_or_link_under_a_stores_name_is_refused(fixed_folders, name
     assert ts.read_table("big").feature_names == ("x",)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["big", "link", "new"])
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_failed_save_can_be_done_again(fixed_folders, monkeypatch, fit, path, killed):
@@ -147,6 +149,7 @@ def test_a_linked_report_stays_a_link(fit, tmp_path):
     assert "torchsan report" in (tmp_path / "served.html").read_text()
 
 
+@pytest.mark.slow
 def test_resume_and_report_leave_the_users_files_alone(cli):
     cli("train", *FAST, "run_dir=whole")
     Path("a").mkdir()
@@ -237,6 +240,7 @@ board.close()
 """
 
 
+@pytest.mark.slow
 def test_every_writer_names_a_full_disk(tmp_path):
     ran = subprocess.run(
         [sys.executable, "-B", "-c", NO_ROOM], cwd=tmp_path, capture_output=True, text=True
@@ -246,6 +250,7 @@ def test_every_writer_names_a_full_disk(tmp_path):
     assert "TensorBoard" in of_the_log and not ran.stderr
 
 
+@pytest.mark.slow
 def test_a_config_that_was_cut_short_blocks_nothing(cli, monkeypatch):
     def fill_up(path, text, **_):
         path.write_bytes(text[:50].encode())

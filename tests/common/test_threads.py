@@ -52,6 +52,7 @@ def machine(tmp_path, monkeypatch):
     return write
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "n_features"),
     [

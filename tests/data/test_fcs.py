@@ -109,6 +109,7 @@ def test_real_files(public, name, shape):
     assert data.values.shape == shape and data.group_names.equals(pl.Series([name]))
 
 
+@pytest.mark.slow
 def test_compensation_is_never_lost_on_the_way_to_new_data(cli):
     write = lambda rows, path: path.write_bytes(fcs(rows, SPILLOVER="2,y1,y2,1,0.25,0,1"))  # noqa: E731
     one_file_a_group(table(), Path("samples"), write, "fcs")

@@ -15,6 +15,7 @@ def frame():
     return ROWS.to_pandas().astype({"g": "category"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [

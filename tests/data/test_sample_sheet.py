@@ -22,6 +22,7 @@ def facts(data):
     return {label: tuple(rest) for label, *rest in data.facts.rows()}
 
 
+@pytest.mark.slow
 def test_its_columns_follow_the_results_through_every_command(cli):
     folder = one_file_a_group(ROWS, Path("samples"))
     (folder / "sheet.csv").write_text(SHEET)

@@ -79,6 +79,7 @@ def test_a_store_is_reused_until_its_files_or_settings_change(table, tmp_path):
     assert (tmp_path / "s/notes.txt").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_prepare_makes_a_store_that_train_finds_or_is_given(table, cli):
     keys = "data.path=parts", "data.group=group"
     fast = "inference.effort=0.25", "output.report=false"

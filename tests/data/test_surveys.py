@@ -34,6 +34,7 @@ LABELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", WRITERS)
 def test_each_gives_the_fit_of_the_table(tmp_path, suffix):
     WRITERS[suffix](table().to_pandas(), str(tmp_path / f"rows.{suffix}"))

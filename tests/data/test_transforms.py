@@ -92,6 +92,7 @@ def test_components_are_those_of_scikit_learn(monkeypatch, most_exact):
     assert f"hold {peer.explained_variance_ratio_.sum():.0%} of the variance" in data.notes[-1]
 
 
+@pytest.mark.slow
 def test_new_rows_take_the_fitted_components_by_every_way_in(cli):
     frame, values = wide_table()
     frame.write_parquet("wide.parquet")

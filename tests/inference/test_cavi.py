@@ -19,6 +19,7 @@ from torchsan.inference.engine.state import Factors, State
 from torchsan.kernels.family import tensor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @settings(max_examples=25)
 @given(
@@ -103,6 +104,7 @@ def test_the_authors_fixed_points_stay_put(public, name):
         assert state.elbo == pytest.approx(-10533.83, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moves", [False, True])
 @pytest.mark.parametrize(
     "model",

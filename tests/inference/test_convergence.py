@@ -48,6 +48,7 @@ def merged_start(job, method):
     return [state] * method.chains
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [ts.FiSAN, ts.CAM, ts.HDP, ts.HMFM])
 def test_splits_find_what_single_rows_cannot(model, monkeypatch):
     """In twelve features, no draw of an atom from its prior comes near a row."""
@@ -64,6 +65,7 @@ def test_splits_find_what_single_rows_cannot(model, monkeypatch):
     assert free.group_clusters is None or ari(free.group_clusters, np.arange(6) % 2) == 1
 
 
+@pytest.mark.slow
 def test_chains_that_stay_in_two_modes_are_named(tmp_path, monkeypatch):
     def two_modes(job, method):
         return [*real(job, method)[:-1], merged_start(job, method)[0]]
@@ -78,6 +80,7 @@ def test_chains_that_stay_in_two_modes_are_named(tmp_path, monkeypatch):
     assert fit.diagnostics().filter(quantity="group_coclustering")["r_hat"].item() > 1.1
 
 
+@pytest.mark.slow
 def test_half_the_chains_start_at_other_optima():
     data = ts.simulate("realistic", n_groups=12, group_size=200).data
     job = Job.of(model := ts.FiSAN(), bind(model, data)[1])
@@ -89,6 +92,7 @@ def test_half_the_chains_start_at_other_optima():
         ts.Gibbs(chains=2, apart=3)
 
 
+@pytest.mark.slow
 def test_two_modes_of_the_cam_papers_counts_are_not_called_converged(public):
     table = pl.read_csv(public / "simulations" / "cam_scenario_3.csv.gz")
     table = table.filter(setting=3, replicate=28)

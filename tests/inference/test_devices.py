@@ -34,6 +34,7 @@ def test_the_sweep_stays_on_its_device_and_never_waits_for_it(dtype, cache_bytes
     assert np.array_equal(rows, np.arange(host.data.n_rows))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [QUICK, ts.SVI(effort=0.25, batch_rows=2000)])
 def test_float32_gives_the_same_partition(method):
     data = ts.simulate(n_groups=30).data

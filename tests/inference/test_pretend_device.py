@@ -78,6 +78,7 @@ def test_the_device_refuses_what_a_gpu_would():
     assert ledger.waits.total() == 3 and ledger.uploads == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "has_double"),
     # The waiting times of the last span more than single precision does.
@@ -105,6 +106,7 @@ def limits_of(kind):
     return {key: SMALL[key] for key in SMALL.keys() & kind.model_fields.keys()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "method", "name", "has_double"),
     [
@@ -129,6 +131,7 @@ def test_whole_fits_equal_the_hosts(kind, method, name, has_double):
     assert np.mean(there.obs_clusters == here.obs_clusters) > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ts.FiSAN, ts.FSAN, ts.CAM, ts.FCAM, ts.HHDP, ts.HDP, ts.HMFM])
 def test_every_models_sampler_finds_the_atoms(kind):
     _, data, _, atoms = make("gaussian")
@@ -144,6 +147,7 @@ def test_the_nested_dps_sampler_finds_the_clusters():
     assert ari(fit_there(ts.NDP(**SMALL), data, method)[0].group_clusters, clusters) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gaussian", "mixed"])
 def test_rows_with_gaps_fit_there_too(name):
     kernel, data, *_ = make(name)
@@ -167,6 +171,7 @@ def test_gaps_take_no_more_launches_in_a_larger_block(monkeypatch):
     assert launches[0] == launches[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [PLAIN, METHODS["cavi"], METHODS["svi"], GIBBS], ids=lambda method: method.name
 )
@@ -281,6 +286,7 @@ def test_a_program_that_is_bound_to_the_host_runs_there():
         assert fit_there(ts.FiSAN(**SMALL), make("gaussian")[1], method)[0].n_obs_clusters == 3
 
 
+@pytest.mark.slow
 def test_the_doctor_passes_a_sound_device_and_fails_one_that_rounds(cli, monkeypatch):
     monkeypatch.setattr(checkup, "CHECKS", ("cavi", "predict", "speed"))
     monkeypatch.setattr(checkup, "TIMED_STEPS", 3)

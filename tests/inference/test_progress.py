@@ -16,6 +16,7 @@ class Done(ts.Monitor):
         self.events.append(event)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [ts.CAVI(), ts.CAVI(moves=False, starts=3), ts.SVI(batch_rows=2000)], ids=repr
 )

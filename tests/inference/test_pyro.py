@@ -23,6 +23,7 @@ from torchsan.kernels.fixed_variance import FixedVarianceFamily
 SMALL = {"max_group_clusters": 3, "max_obs_clusters": 4}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_pyros_svi_stays_near_the_closed_form_fit_and_leaves_no_trace(model):
     truth = ts.simulate("san", group_size=40)
@@ -75,6 +76,7 @@ def student(tmp_path_factory):
     return fit, folder
 
 
+@pytest.mark.slow
 def test_the_student_t_example_learns_heavy_tails(student):
     light = ts.fit(TWO_ATOMS, tailed(200, 0), TRAINING)
     assert 1.8 < student[0].extras["shared.tail_dof"] < 4.5 and light.extras["shared.tail_dof"] > 10
@@ -106,6 +108,7 @@ def test_a_trained_program_is_the_fits_pyro_model_and_simulates_its_tails(studen
     assert (high - low) / (q3 - q1) > 6  # 3.8 for a normal, and 9.1 for the truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [1, 2])
 def test_a_trained_programs_densities_have_its_shape(student, d):
     fit = student[0] if d == 1 else ts.fit(TWO_ATOMS, tailed(2.5, 0, d), TRAINING)
@@ -114,6 +117,7 @@ def test_a_trained_programs_densities_have_its_shape(student, d):
     assert density == pytest.approx(stats.t(2.5).pdf(grid), rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_trained_fit_opens_without_its_program_and_says_what_to_import(student):
     code = "import sys, torchsan as ts; fit = ts.load(sys.argv[1]); fit.atoms(); fit.simulate()"
     done = subprocess.run([sys.executable, "-c", code, student[1]], capture_output=True, text=True)

@@ -36,6 +36,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_a_fit_interrupted_anywhere_ends_where_it_would_have(name, tmp_path, monkeypatch):
     monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 500)
@@ -137,6 +138,7 @@ main(["train", "output.report=false", *sys.argv[2:]])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
 def test_a_killed_run_resumes_from_the_command_line(cli, how):
     every = "checkpoint_seconds=0" if how == signal.SIGKILL else "checkpoint_seconds=999"
@@ -175,6 +177,7 @@ def test_a_full_disk_is_a_clear_error_that_leaves_the_last_checkpoint_whole(cli,
     assert "is damaged" in cli("train", "resume=a")[1]
 
 
+@pytest.mark.slow
 def test_init_from_goes_on_with_new_data_and_finds_what_is_new(cli):
     truth = ts.simulate("san", n_groups=9, group_size=60)
     table = truth.table()
@@ -212,6 +215,7 @@ def launch(arguments):
     ]
 
 
+@pytest.mark.slow
 def test_a_sweep_by_two_processes_equals_one_and_outlives_a_bad_job(cli):
     ts.simulate(n_groups=15, max_group_size=400).table().write_csv("rows.csv")
     arguments = ["data.path=rows.csv", "data.store=s", "inference.effort=0.25"]
@@ -300,6 +304,7 @@ def test_a_failure_to_communicate_gives_its_cause(monkeypatch):
         Processes(0, 2).sum(torch.zeros(1))
 
 
+@pytest.mark.slow
 def test_when_one_process_dies_the_other_ends_with_an_error(cli):
     leader, follower = launch(["inference.moves=false", "inference.starts=500", "run_dir=a"])
     try:

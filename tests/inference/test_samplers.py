@@ -141,6 +141,7 @@ def look_ahead_no_further_than_the_rows(monkeypatch):
     monkeypatch.setattr(hmfm, "LOOK_AHEAD", 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_sampler_targets_the_posterior(name):
     assert distance_from_exact(name) < TOLERANCE
@@ -154,6 +155,7 @@ def ignoring_counts(draw_log):
     return lambda self, counts, concentration: draw_log(self, counts / 2, concentration)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "owner", "attribute", "spoil"),
     [
@@ -181,6 +183,7 @@ def mostly_splits_and_merges(sampler, state, step):
     return sampler.step(state)[0] if step % 8 == 7 else sampler.split_or_merge(state)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -200,6 +203,7 @@ def without_weight(share_out):
     return lambda *args: (share_out(*args)[0], 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind", "owner", "attribute", "spoil"),
     [

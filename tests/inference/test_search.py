@@ -23,6 +23,7 @@ def assert_recovered(fit, truth, rows=0.97):
     assert ari(fit.obs_clusters, truth.obs_clusters) > rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize(("d", "seed"), [(1, 0), (1, 1), (10, 2)])
 def test_one_default_run_recovers_the_papers_design(model, d, seed):
@@ -56,6 +57,7 @@ def test_no_structure_gives_one_cluster_on_each_level(model):
     assert (fit.n_group_clusters, fit.n_obs_clusters) == (1, 1)
 
 
+@pytest.mark.slow
 def test_units_and_row_order_do_not_matter():
     truth = ts.simulate(n_groups=20, group_size=60)
     fit = ts.fit(ts.FiSAN(), truth.data, QUICK)
@@ -160,6 +162,7 @@ def curved(seed):
     return ts.GroupedData(values, groups).split(0.2)
 
 
+@pytest.mark.slow
 def test_the_search_stops_when_its_gains_no_longer_matter_and_effort_buys_more(monkeypatch):
     model, steps, step = ts.FiSAN(max_obs_clusters=12), [], cavi.step
     monkeypatch.setattr(cavi, "step", lambda *a, **k: steps.append(1) or step(*a, **k))

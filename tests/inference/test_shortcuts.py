@@ -129,6 +129,7 @@ def test_the_reported_elbo_is_exact_and_float64_takes_no_shortcut(monkeypatch):
     assert fit.elbo == pytest.approx(exact.elbo, abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", [0, 1])
 def test_a_search_on_shortlists_resumes_to_the_same_end(stage, tmp_path, monkeypatch):
     class Stop(ts.Monitor):

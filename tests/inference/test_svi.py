@@ -41,6 +41,7 @@ def test_batch_statistics_are_unbiased_for_uneven_groups_sorted_by_value():
     assert ((draws.mean(0) - truth).abs() < 4 * draws.std(0) / 1000**0.5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_svi_finds_rare_clusters_that_its_start_missed(model, monkeypatch):
     monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 2000)

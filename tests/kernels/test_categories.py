@@ -63,6 +63,7 @@ def test_one_atoms_elbo_is_the_sum_of_its_parts():
     assert ts.fit(model.replace(kernel=kernel), data).elbo == pytest.approx(sum(each))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["categorical", "mixed"])
 def test_the_predictive_has_mass_one_and_survives_saving(name, tmp_path):
     kernel, data, _, _ = make(name, size=30)
@@ -141,6 +142,7 @@ def test_an_unseen_level_is_summed_out_with_a_warning(fit):
     assert density[-1] == pytest.approx(density[:-1].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method"),
     [
@@ -215,6 +217,7 @@ def test_a_version_2_store_opens_with_its_levels():
     assert data.values.tolist() == [[1, 0.5], [0, 2.5], [0, 1.5]]
 
 
+@pytest.mark.slow
 def test_the_commands_choose_say_and_go_on(cli):
     table, atoms = survey()
     table.write_csv("rows.csv")

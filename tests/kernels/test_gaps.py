@@ -43,6 +43,7 @@ def correlated(n_rows=900, d=5, seed=0):
     return values, groups, atoms, means, covariance
 
 
+@pytest.mark.slow
 @every_kernel
 def test_the_elbo_never_falls(name):
     kernel, data, _, _ = make(name, size=20)
@@ -145,6 +146,7 @@ def test_the_predictive_of_a_partial_row_is_the_whole_ones_margin(name):
     assert found.imputed[-1, 0] == pytest.approx(mass @ axis / mass.sum(), abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method"),
     [
@@ -194,6 +196,7 @@ def table(tmp_path):
     return whole, tmp_path / "gaps.csv"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", [[], ["data.store=store"]])
 def test_a_table_with_gaps_is_fitted_and_filled_in(cli, table, store):
     whole, path = table

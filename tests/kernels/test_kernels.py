@@ -22,6 +22,7 @@ SMALL = {"max_group_clusters": 3, "max_obs_clusters": 5}
 every_kernel = pytest.mark.parametrize("name", CASES)
 
 
+@pytest.mark.slow
 @every_kernel
 @pytest.mark.parametrize("model", MODELS)
 def test_the_elbo_never_falls(name, model):
@@ -32,6 +33,7 @@ def test_the_elbo_never_falls(name, model):
         assert state.elbo >= previous.elbo - 1e-9 * abs(previous.elbo)
 
 
+@pytest.mark.slow
 @every_kernel
 def test_the_elbo_is_pyros(name):
     kernel, data, _, _ = make(name, n_groups=4, size=8)
@@ -70,6 +72,7 @@ def test_the_rounded_elbo_matches_quadrature():
     assert fit.elbo == pytest.approx(elbo, abs=1e-5)
 
 
+@pytest.mark.slow
 @every_kernel
 @pytest.mark.parametrize(
     ("model", "method"),
@@ -83,6 +86,7 @@ def test_simulated_clusters_are_recovered(name, model, method):
     assert ari(fit.group_clusters, clusters) == 1 and ari(fit.obs_clusters, atoms) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [x for x in CASES if x not in ("categorical", "mixed")])
 def test_the_predictive_has_mass_one_and_survives_saving(name, tmp_path):
     kernel, data, _, _ = make(name, size=30)
@@ -178,6 +182,7 @@ def test_counts_in_the_millions_beside_zeros(kernel):
     assert np.isfinite(fit.predict(ts.GroupedData([[0, 10**9, 17]])).log_density).all()
 
 
+@pytest.mark.slow
 def test_library_size_scaling_ignores_depth():
     rng = np.random.default_rng(0)
     rates = [np.tile([1, 9], 30), np.tile([5, 5], 30)]
@@ -198,6 +203,7 @@ def test_bad_counts_are_refused_with_row_and_column(cli, kernel, value):
     assert f"row 1 of column 's2' holds {value}" in printed
 
 
+@pytest.mark.slow
 def test_extra_columns_come_from_the_table_for_train_and_predict(cli):
     _, data, _, atoms = make("rounded with extras")
     pl.DataFrame({"g": np.repeat(range(6), 60), "z": data.values[:, 0], **data.extras}).write_csv(
@@ -221,6 +227,7 @@ def test_extra_columns_come_from_the_table_for_train_and_predict(cli):
     assert ari(pl.read_csv("b/observations.csv")["obs_cluster"], atoms) > 0.95
 
 
+@pytest.mark.slow
 def test_a_kernel_of_ones_own_runs_from_the_command_line(cli):
     _, data, clusters, _ = make("exponential")
     pl.DataFrame({"g": np.repeat(range(6), 60), "wait": data.values[:, 0]}).write_csv("a.csv")

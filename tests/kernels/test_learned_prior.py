@@ -29,6 +29,7 @@ def learned_variances(fit):
     return (family.learned_scale.diagonal() / family.learned_dof * family.spread**2).numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("d", "n_rows", "correlation"), [(15, 200, 0), (50, 100, 0), (30, 150, 0.8)]
 )
@@ -42,6 +43,7 @@ def test_wide_tables_get_their_atoms_and_noise_gets_none(d, n_rows, correlation)
     assert fit.warnings[0].startswith("One atom describes all the rows, but")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -76,6 +78,7 @@ def test_outliers_and_codes_do_not_set_it():
     assert learned_variances(fit) == pytest.approx(learned_variances(clean), rel=0.15)
 
 
+@pytest.mark.slow
 def test_units_do_not_matter_beside_a_category():
     values, groups, atoms = table(15, 200, correlation=0.7)
     units, flag = np.geomspace(1e-4, 1e5, 15), np.arange(200) // 100

@@ -93,6 +93,7 @@ def test_config_keys_and_their_defaults(release):
         assert {key: now[file].get(key, "gone") for key in keys} == keys, file
 
 
+@pytest.mark.slow
 @every_release
 def test_result_files_and_their_columns(release):
     now = surface.results()
@@ -143,6 +144,7 @@ assert len(fit.extras["elbo"]) == 10 and np.isfinite(fit.predict(tailed).mean_lo
 """
 
 
+@pytest.mark.slow
 @every_release
 def test_its_example_kernel_and_program_and_a_monitor(release, tmp_path):
     """In a process of their own, since today's examples register the same class names."""

@@ -99,6 +99,7 @@ def test_atoms_that_tile_one_hill_are_joined_and_a_rare_one_beyond_a_valley_is_n
     assert levels[1].labels.tolist() == [0, 0, 0, 0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [1, -1])
 def test_atoms_on_a_floor_or_ceiling_stay_with_their_population(side):
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(6), 500)
@@ -110,6 +111,7 @@ def test_atoms_on_a_floor_or_ceiling_stay_with_their_population(side):
     assert found.n_obs_metaclusters == 2 and ari(found.obs_metaclusters, kinds_of_row) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [0, 1])
 def test_a_population_cut_off_in_two_features_is_one_and_is_noted(flags):
     rng, groups = np.random.default_rng(0), np.arange(1000) % 20
@@ -333,6 +335,7 @@ def test_a_full_limit_and_one_cluster_a_group_are_notes():
     )
 
 
+@pytest.mark.slow
 def test_the_cut_command_writes_a_whole_run_without_the_data(cli, drawn, tmp_path):
     drawn.table().drop("^true_.*$").write_csv(table := tmp_path / "rows.csv")
     keys = "data.path=rows.csv", "data.group=group", "inference.effort=0.1", "data.holdout=0.1"
@@ -355,6 +358,7 @@ def test_the_cut_command_writes_a_whole_run_without_the_data(cli, drawn, tmp_pat
     assert status and "auto, or a whole number" in said and not (tmp_path / "c").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fisan_gaussian", "hdp_poisson"])
 def test_a_fit_of_format_1_can_be_cut(cli, name, tmp_path):
     old = ROOT / "tests" / "formats" / "v1" / name

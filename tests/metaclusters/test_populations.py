@@ -70,6 +70,7 @@ def test_every_table_is_of_those_populations(fit, blood):
     assert fit.atoms()["obs_metacluster"].to_list() == usual
 
 
+@pytest.mark.slow
 def test_the_seed_the_method_and_the_units_do_not_change_them(fit, blood):
     data = ts.GroupedData(blood[0] * [1e4, 1, 1, 1e-3, 1, 1, 1] + 1e5, blood[1])
     other = ts.fit(ts.HDP(max_obs_clusters=12), data, ts.SVI(), seed=1)
@@ -116,6 +117,7 @@ def test_a_rare_population_is_found_among_many_rows():
     assert ari(labels == labels.max(), truth.obs_clusters == 6) > 0.8
 
 
+@pytest.mark.slow
 def test_the_terminal_the_files_tensorboard_and_the_report_show_one_cut(cli, tmp_path):
     groups = np.arange(3000) % 30
     values = np.random.default_rng(0).normal(groups / 8)
@@ -142,6 +144,7 @@ def test_a_continuum_beside_a_small_population_is_stepped_if_groups_lie_along_it
         assert np.array_equal(fit.obs_metaclusters == expected[0] - 1, far)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", ["uniform", "lognormal", "laplace"])
 def test_one_hill_of_any_shape_that_all_groups_share_is_no_structure(draw):
     values = getattr(np.random.default_rng(0), draw)(size=(3000, 2))
@@ -304,6 +307,7 @@ def test_the_run_length_is_the_autoregressions_and_sorted_rows_have_none():
         assert run_length(ts.GroupedData(list(values))) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("components", [None, 3])
 def test_raw_counts_of_unequal_depth_are_noted_and_normalized_ones_are_not(components):
     rng = np.random.default_rng(0)

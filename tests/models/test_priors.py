@@ -78,6 +78,7 @@ def test_ndp_and_hhdp_correlations_match_simulation():
     assert priors.hhdp_correlation(alpha, beta, beta0) == pytest.approx(hidden, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_ndp_and_hhdp_models_have_those_correlations():
     fixed = {"group_concentration": 1.3, "obs_concentration": 2.0, "max_group_clusters": 16}
     for model, formula in [

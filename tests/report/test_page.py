@@ -14,6 +14,7 @@ from tables import QUICK, shares_of, survey
 import torchsan as ts
 from torchsan.report import payload
 
+pytestmark = pytest.mark.slow
 MARKUP = [
     "<img src=x onerror=window.harmed=1>",
     "</script><script>window.harmed=1</script>",

@@ -27,6 +27,7 @@ from torchsan.report.style import font_advice
 from torchsan.report.tensorboard import TensorBoard
 
 
+@pytest.mark.slow
 def test_the_report_is_one_page_with_everything_in_it(cli):
     cli("train", "model.max_obs_clusters=4", "inference.effort=0.25", "run_dir=a")
     page = Path("a/report.html").read_text()
@@ -82,6 +83,7 @@ def test_sizes_that_tie_are_logged(tmp_path, sizes):
     assert sum(logged.histogram_value.bucket) == sum(atoms.histogram_value.bucket) == len(sizes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "culprit",
     [
@@ -108,6 +110,7 @@ def test_a_failure_in_showing_a_fit_does_not_cost_it(cli, monkeypatch, culprit):
         assert Path("a/report.html").read_text().count("could not be drawn") == 1
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_does_not_end_the_run(tmp_path):
     command = [sys.executable, ROOT / "train.py", "inference.effort=0.1", "output.report=false"]
     with subprocess.Popen([*command, f"run_dir={tmp_path}"], stdout=subprocess.PIPE) as process:
@@ -115,6 +118,7 @@ def test_a_closed_pipe_does_not_end_the_run(tmp_path):
     assert process.returncode == 0 and (tmp_path / "summary.json").exists()
 
 
+@pytest.mark.slow
 def test_the_hparams_table_has_the_columns_of_every_run(cli):
     brief = "inference.effort=0.1", "model.max_obs_clusters=4", "output.report=false"
     cli("train", *brief, "run_dir=runs/a")
@@ -132,6 +136,7 @@ def test_the_hparams_table_has_the_columns_of_every_run(cli):
     assert "result/elbo" in {column.name.tag for column in table.metric_infos}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:Glyph")
 @pytest.mark.parametrize("installed", [False, True])
 def test_names_in_any_script_are_drawn_without_boxes(monkeypatch, installed):

@@ -38,6 +38,7 @@ def truth():
     return ts.simulate("san")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "sampler"),
     [
@@ -86,6 +87,7 @@ def test_a_sampled_fit_answers_like_a_variational_one(model, sampler, truth, tmp
         assert fit.coclustering()[0, 1] > 0.8 > 0.01 > fit.coclustering()[0, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_every_kernel_can_be_sampled(name):
     kernel, data, clusters, atoms = make(name, size=40)
@@ -94,6 +96,7 @@ def test_every_kernel_can_be_sampled(name):
     assert np.isfinite(fit.predict(data).log_density).all()
 
 
+@pytest.mark.slow
 def test_dispersed_chains_come_together_and_stuck_ones_are_warned_about(truth):
     method = SHORT.replace(start="dispersed", burn_in=400, thin=2)
     fit = ts.fit(ts.FSAN(max_obs_clusters=12), truth.data, method)
@@ -121,6 +124,7 @@ def test_only_a_bounded_number_of_rows_is_tracked(truth, monkeypatch):
     assert ari(fit.obs_clusters, truth.obs_clusters) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_the_point_partition_minimises_expected_variation_of_information(seed):
     rng = np.random.default_rng(seed)
@@ -139,6 +143,7 @@ def test_the_point_partition_minimises_expected_variation_of_information(seed):
     )
 
 
+@pytest.mark.slow
 def test_hmfms_two_samplers_agree():
     data, method = ts.simulate("hmfm_2", group_size=12).data, SHORT.replace(chains=32, draws=150)
     model = ts.HMFM(kernel=K.Gaussian(dof=4, scale=4))
@@ -187,6 +192,7 @@ def test_a_units_predictive_is_the_joint_density_of_its_rows():
     assert again.log_density.sum() == pytest.approx(both - fit.elbo)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["cam", "hdp"])
 def test_the_run_folder_of_a_sampled_fit(cli, truth, model):
     truth.table().write_csv("rows.csv")
@@ -218,6 +224,7 @@ def test_a_model_and_method_that_do_not_go_together_are_refused(cli, arguments, 
     assert status == 2 and expected in printed
 
 
+@pytest.mark.slow
 def test_compare_prefers_own_weights_when_every_group_has_them(cli):
     rng = np.random.default_rng(0)
     atoms = np.concatenate([rng.choice(6, 60, p=rng.dirichlet([0.4] * 6)) for _ in range(20)])

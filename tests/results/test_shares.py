@@ -45,6 +45,7 @@ def test_large_groups_get_the_same_shares_in_chunks(monkeypatch):
     np.testing.assert_allclose(shares_of(fit.predict(data)), shares_of(fit), atol=0.01)
 
 
+@pytest.mark.slow
 def test_populations_of_the_second_fit_have_unbiased_shares_too():
     rng, groups = np.random.default_rng(0), np.arange(6000) // 500
     first, kinds = rng.random(6000) < np.where(groups % 2, 0.8, 0.5), np.arange(12) % 2
