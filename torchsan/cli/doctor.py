@@ -48,7 +48,8 @@ def _machine(devices: dict[str, str]) -> Iterator[str]:
     import torch
 
     yield f"Python {platform.python_version()} on {platform.platform()}"
-    yield ", ".join(f"{name} {_version(name)}" for name in PACKAGES)
+    builds = {"torch": torch.__version__}  # which names the build too, such as +cu132
+    yield ", ".join(f"{name} {builds.get(name) or _version(name)}" for name in PACKAGES)
     yield "torch was built " + (
         f"for CUDA {cuda}" if (cuda := torch.version.cuda) else "without CUDA"
     )
