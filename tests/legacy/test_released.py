@@ -157,6 +157,8 @@ def test_a_constant_that_is_set_at_its_old_path_takes_effect(monkeypatch):
     old = importlib.import_module("torchsan.data.store")
     monkeypatch.setattr(old, "LARGE_BYTES", 0)
     assert old.is_large([ROOT / "README.md"])
+    monkeypatch.undo()
+    assert not old.is_large([ROOT / "README.md"])
 
 
 def test_star_imports_and_the_weights_of_a_mixture():

@@ -268,13 +268,24 @@ class _Forwarding(Loader):
         raise AttributeError(f"module 'torchsan.{self.released}' has no attribute {name!r}")
 
 
+_before: dict[tuple[ModuleType, str], Any] = {}
+
+
 class _MadeUp(ModuleType):
     def __setattr__(self, name: str, value: Any) -> None:
         """A program that set one of the module's constants still sets the one that is used."""
         if found := _find(self.__name__.removeprefix("torchsan."), name):
+            _before.setdefault(found, getattr(*found))
             setattr(*found, value)
         else:
             super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        """That is how `mock.patch` and pytest undo such a change."""
+        if (found := _find(self.__name__.removeprefix("torchsan."), name)) and found in _before:
+            setattr(*found, _before.pop(found))
+        else:
+            super().__delattr__(name)
 
 
 def _find(released: str, name: str) -> tuple[ModuleType, str] | None:
