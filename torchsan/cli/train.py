@@ -3,6 +3,7 @@
 torch is imported only once the config has been checked, so that a mistake is reported at once.
 """
 
+import copy
 import shlex
 import shutil
 from collections.abc import Iterator
@@ -39,16 +40,10 @@ def run(config: Config) -> None:
         again = shlex.quote(f"init_from={resume}")
         print(f"{resume} has already finished. To go on with new data, use {again}.")
         return
-    # The saved config must mean the same from any working folder.
-    data = request.config["data"]
-    paths = (data, "path"), (data, "store"), (data, "sample_sheet"), (request.config, "init_from")
-    for values, key in paths:
-        if values.get(key) is not None and not str(values[key]).startswith(PACKAGE_PREFIX):
-            values[key] = str(user_path(str(values[key])).absolute())
     in_place = resume is not None and (
         run_dir is None or user_path(run_dir).resolve() == Path(resume).resolve()
     )
-    folder = None if in_place else run_folder.choose(run_dir, request.config)
+    folder = None if in_place else run_folder.choose(run_dir, _to_save(request.config))
 
     with importing(request.options.threads):
         import torchsan.fitting  # noqa: F401
@@ -130,15 +125,25 @@ def _read(
     return Request.parse(request.config), data
 
 
+def _to_save(config: Config) -> Config:
+    """With absolute paths, so that it means the same from any working folder."""
+    data = (config := copy.deepcopy(config))["data"]
+    paths = (data, "path"), (data, "store"), (data, "sample_sheet"), (config, "init_from")
+    for values, key in paths:
+        if values.get(key) is not None and not str(values[key]).startswith(PACKAGE_PREFIX):
+            values[key] = str(user_path(str(values[key])).absolute())
+    return config
+
+
 def _open_folder(request: Request, wanted: Path | None, in_place: bool) -> Path:
     from torchsan.results.storage import MANIFEST, RUN_SUBFOLDER, is_saved_fit
 
-    resume = request.options.resume
+    resume, config = request.options.resume, _to_save(request.config)
     if in_place:
         assert resume is not None
         recover(saved := Path(resume) / RUN_SUBFOLDER, MANIFEST)
-        return run_folder.reopen(Path(resume), request.config, is_saved_fit(saved))
-    folder = run_folder.claim(wanted, request.config)
+        return run_folder.reopen(Path(resume), config, is_saved_fit(saved))
+    folder = run_folder.claim(wanted, config)
     if resume is not None and (Path(resume) / CHECKPOINT).exists():
         with atomic(folder / CHECKPOINT) as scratch:
             shutil.copyfile(Path(resume) / CHECKPOINT, scratch)

@@ -113,8 +113,11 @@ def show(table: overview.Table) -> None:
 class ProgressBar(ProgressLine, Monitor):
     """A fit's line of progress."""
 
+    _figures = ""
+
     def announce(self, phase: str) -> None:
-        self.progress(Progress(phase, {}))
+        """A phase after the steps. The last step's figures stay on the line."""
+        self.show(phase, None, self._figures)
 
     def progress(self, event: Progress) -> None:
         shown = {
@@ -125,7 +128,8 @@ class ProgressBar(ProgressLine, Monitor):
         parts = [
             form.format(event.scalars[tag]) for tag, form in shown.items() if tag in event.scalars
         ]
-        self.show(event.phase, event.done, ", ".join(parts))
+        self._figures = ", ".join(parts)
+        self.show(event.phase, event.done, self._figures)
 
 
 class WarnOnFailure(Monitor):
