@@ -112,6 +112,7 @@ def log_evidence(kind, size):
     return logsumexp(terms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2])
 @pytest.mark.parametrize(
     ("kind", "prior"),

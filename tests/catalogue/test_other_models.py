@@ -74,6 +74,7 @@ def test_the_hdp_recovers_each_groups_own_mix_from_a_store_too(method, tmp_path)
     assert ts.fit(ts.HDP(), store, method).elbo == pytest.approx(fit.elbo, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_hidden_hdp_learns_how_near_its_clusters_are_to_the_base():
     def learned(concentration):
         rng = np.random.default_rng(0)
@@ -85,6 +86,7 @@ def test_the_hidden_hdp_learns_how_near_its_clusters_are_to_the_base():
     assert 1 < learned(2).concentration < 4 and 10 < learned(20).concentration < 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [ts.CAVI(), GIBBS], ids=["cavi", "gibbs"])
 def test_the_nested_dp_copies_a_shared_atom_and_its_metaclusters_join_the_copies(method):
     rng, kinds = np.random.default_rng(0), np.arange(10) % 2

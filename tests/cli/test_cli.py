@@ -84,6 +84,7 @@ def test_parquet_in_and_out(cli, table):
     )
 
 
+@pytest.mark.slow
 def test_results_are_never_overwritten(cli, table):
     arguments = "train", "data.path=rows.csv", "data.group=group", *FAST
     cli(*arguments, "run_dir=a")
@@ -194,6 +195,7 @@ def test_a_mistake_is_named_in_a_few_lines_and_leaves_nothing(cli, table, argume
     assert not Path("runs").exists()
 
 
+@pytest.mark.slow
 def test_paths_and_names_need_no_quoting_for_hydra(cli, table):
     table.rename({"y1": "größe"}).write_csv("données (2).csv")
     arguments = "data.path=données (2).csv", "data.group=group", "data.features=[größe,y2]"

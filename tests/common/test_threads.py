@@ -203,6 +203,7 @@ def test_a_bad_number_is_refused(bad, cli):
     assert status == 2 and "threads" in printed
 
 
+@pytest.mark.slow
 def test_the_key_reaches_each_commands_work(cli, monkeypatch):
     most, make = [], workers.Workers
     monkeypatch.setattr(workers, "Workers", lambda *x: most.append(x[0]) or make(*x))

@@ -70,6 +70,7 @@ def test_garbled_bytes_raise_nothing_else(path):
     assert refused
 
 
+@pytest.mark.slow
 def test_the_command_line_prints_no_traceback(path, cli):
     path.write_bytes(path.read_bytes()[:301])
     status, said = cli("train", f"data.path={path}", "data.layout=files")

@@ -20,6 +20,7 @@ def read(tmp_path):
     return read
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [{}, {"version": "2.0", "kind": ">f4"}, {"version": "3.0", "kind": "<f8", "overshoot": 1}],

@@ -142,6 +142,7 @@ def test_a_workbook_keeps_every_digit_and_asks_which_sheet(tmp_path):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     rows=st.lists(
@@ -176,6 +177,7 @@ def test_a_table_is_read_right_or_refused_as_ambiguous(
     assert rows_of(data) == ([label for label, _ in rows], [[value] for _, value in rows])
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(
     content=st.binary(max_size=40) | st.text('g,y\n\r";1.\t \ufeff', max_size=40).map(str.encode)

@@ -43,6 +43,7 @@ def test_a_store_holds_what_memory_would(table, tmp_path, pattern):
     assert mapped.kept.collect().cast(pl.Int64).equals(table.select("true_cluster"))
 
 
+@pytest.mark.slow
 def test_cavi_streams_from_a_store_to_the_same_fit(table, cli, monkeypatch):
     expected = ts.fit(ts.FiSAN(), ts.read_table(table, "group"), QUICK)
     monkeypatch.setattr(devices, "HOST_CACHE_BYTES", 0)

@@ -121,6 +121,7 @@ def test_the_closed_form_elbo_is_pyros(model, moves):
     assert abs(estimate - fit.elbo) < 4 * error + 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("size", [1, 2])
 def test_the_elbo_is_below_the_enumerated_evidence_and_tight_for_one_atom(model, size):

@@ -221,6 +221,7 @@ def test_regression_takes_no_memory_for_rows_by_groups():
     assert ledger.peak < 3000 * 600
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_double", [True, False])
 def test_a_fit_that_runs_out_of_memory_goes_on_with_less(has_double):
     problem = (
@@ -233,6 +234,7 @@ def test_a_fit_that_runs_out_of_memory_goes_on_with_less(has_double):
     assert ledger.refusals and fit.elbo == pytest.approx(ts.fit(*problem).elbo, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_one_that_cannot_go_on_says_so_and_keeps_its_checkpoint(cli, monkeypatch):
     def crowd_out(self, snapshot):
         written(self, snapshot)

@@ -196,6 +196,7 @@ class Widened(ts.Program):
         return dist.Normal(theta["mean"], width).to_event(1)
 
 
+@pytest.mark.slow
 def test_a_programs_network_keeps_its_trained_weights(tmp_path):
     data = ts.simulate("san").data
     method = ts.Pyro(program=Widened, effort=0.1, steps=30, learning_rate=0.3)

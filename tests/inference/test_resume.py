@@ -333,6 +333,7 @@ def test_a_checkpoint_is_refused_for_other_extras(tmp_path):
         fit([1, 5, 2, 8])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["y", "depth"])
 def test_a_checkpoint_knows_every_row(column, tmp_path):
     columns = {"y": np.random.default_rng(0).poisson(5, 30_000), "depth": np.ones(30_000)}

@@ -33,6 +33,7 @@ def test_one_default_run_recovers_the_papers_design(model, d, seed):
     assert fit.converged and not fit.warnings
 
 
+@pytest.mark.slow
 def test_the_search_beats_the_plain_algorithm():
     data = ts.simulate("san", group_size=200).data
     plain = ts.fit(ts.FiSAN(), data, ts.CAVI(moves=False, starts=3, tolerance=1e-6))
@@ -44,12 +45,14 @@ def test_the_search_beats_the_plain_algorithm():
     assert ts.fit(ts.FiSAN(), data, QUICK).elbo > plain.elbo + 3
 
 
+@pytest.mark.slow
 def test_rare_clusters_missed_by_the_first_stage_are_found_later():
     rare = {"rare_cluster_share": 0.002, "rare_atom_share": 0.002, "separation": 6}
     truth = ts.simulate(n_groups=1000, group_size=80, n_group_clusters=3, **rare)
     assert_recovered(ts.fit(ts.FiSAN(), truth.data), truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_no_structure_gives_one_cluster_on_each_level(model):
     truth = ts.simulate(n_groups=20, n_group_clusters=1, n_obs_clusters=1)

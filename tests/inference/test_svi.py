@@ -56,6 +56,7 @@ def test_svi_finds_rare_clusters_that_its_start_missed(model, monkeypatch):
     assert {"split_clusters", "new_atoms"} <= found_late
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_groups", "size"), [(6, 6000), (6000, 5)])
 def test_svi_reaches_cavi_on_huge_sorted_groups_and_on_tiny_ones(n_groups, size, monkeypatch):
     monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 4000)
@@ -77,6 +78,7 @@ def test_a_review_sweeps_again_only_if_all_the_rows_moved_the_factors(tolerance,
     ) == again
 
 
+@pytest.mark.slow
 def test_svi_shows_in_tensorboard(cli):
     cli("train", "inference=svi", "inference.effort=0.25", "inference.batch_rows=2000", "run_dir=a")
     logged = events("a")

@@ -162,6 +162,7 @@ def test_every_method_takes_a_mixed_table(model, method, tmp_path):
     assert sorted(fit.atoms(0.9)["mean_visits"][:3]) == pytest.approx([1, 3, 6], abs=0.4)
 
 
+@pytest.mark.slow
 def test_a_kernel_that_was_given_is_obeyed_and_so_is_a_program(tmp_path):
     table = survey(200)[0]
     flags, text = (ts.read_table(table, "g", ["x", name]) for name in ("smokes", "colour"))

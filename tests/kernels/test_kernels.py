@@ -172,6 +172,7 @@ def test_truncated_normals_hold_in_the_far_tails(lower, upper):
     assert abs(drawn.mean() - mean) < 4 * (variance / 20_000) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [K.Rounded(), K.Rounded(exposure="group_mean"), K.Poisson()])
 def test_counts_in_the_millions_beside_zeros(kernel):
     rng, large = np.random.default_rng(0), np.arange(200) % 2
@@ -192,6 +193,7 @@ def test_library_size_scaling_ignores_depth():
         assert ari(fit.group_clusters, np.arange(8) % 2) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["poisson", "rounded"])
 @pytest.mark.parametrize("value", ["-1", "2.5"])
 def test_bad_counts_are_refused_with_row_and_column(cli, kernel, value):

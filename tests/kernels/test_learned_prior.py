@@ -69,6 +69,7 @@ def test_every_method_uses_it_and_saves_it(method, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_outliers_and_codes_do_not_set_it():
     values, groups, atoms = table(20, 500)
     clean = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), QUICK)

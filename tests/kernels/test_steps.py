@@ -95,6 +95,7 @@ def test_rounding_does_not_shatter_the_atoms(case, kind):
     assert ari(fit.obs_clusters, atoms) > 0.95 and "in steps" in fit.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

@@ -233,6 +233,7 @@ def test_a_users_kernel_needs_no_typical_extras_for_its_metaclusters(monkeypatch
     assert ari(fit.group_metaclusters, clusters) == 1 and ari(fit.obs_metaclusters, atoms) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method"),
     [

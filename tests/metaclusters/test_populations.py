@@ -221,6 +221,7 @@ def test_a_far_crowd_is_a_population_and_a_gap_or_a_sparse_feature_makes_no_stra
     assert fence.strays(np.array([[61.0, 0, 0], [30, 0, 0]])).tolist() == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [np.log1p, np.sqrt, np.arcsinh])
 def test_a_transformed_count_is_not_a_population_for_each_value(transform):
     rng, groups = np.random.default_rng(0), np.arange(600) % 6
@@ -244,6 +245,7 @@ def test_ties_are_spread_to_their_neighbours_but_not_across_a_real_gap():
     assert np.abs(spread - column).max() <= 1
 
 
+@pytest.mark.slow
 def test_kinds_that_differ_in_a_category_beside_a_number_have_gaps():
     rng, groups = np.random.default_rng(0), np.arange(1800) % 30
     levels = np.where(rng.random(1800) < 0.65, groups % 3, rng.integers(3, size=1800))
@@ -274,6 +276,7 @@ def drifting(rng, correlation, shape=(8, 300, 2)):
     return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held", [False, True], ids=["drifting", "held"])
 def test_serial_dependence_is_named_and_gives_no_populations(held):
     rng = np.random.default_rng(0)

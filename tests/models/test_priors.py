@@ -36,6 +36,7 @@ def prior_trace(model, n_groups, n_rows):
     return nodes["group_cluster"]["value"][..., 0].numpy(), nodes["obs_cluster"]["value"].numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
 def test_formulas_match_the_pyro_model(model):
     clusters, atoms = prior_trace(model, 3, 2)

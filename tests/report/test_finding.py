@@ -164,6 +164,7 @@ def test_the_permutation_test_agrees_with_fishers():
     )
 
 
+@pytest.mark.slow
 def test_a_continuum_is_shown_in_steps_and_called_so():
     groups = np.arange(4000) % 40
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(np.random.default_rng(0).normal(groups / 8), groups))

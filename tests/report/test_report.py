@@ -53,6 +53,7 @@ def test_ellipses_hold_four_fifths_of_an_atom():
     assert inside.mean() == pytest.approx(0.8, abs=0.04)
 
 
+@pytest.mark.slow
 def test_plots_stay_small_with_many_groups():
     truth = ts.simulate("san", n_groups=20_000, group_size=3)
     fit = ts.fit(
@@ -62,6 +63,7 @@ def test_plots_stay_small_with_many_groups():
     assert len(ts.plots.densities(fit).axes) == fit.n_group_clusters
 
 
+@pytest.mark.slow
 def test_the_flights_example_is_found_without_importing_its_package(cli):
     brief = "inference.moves=false", "inference.starts=1", "inference.max_iterations=2"
     status, printed = cli("train", "data=flights", *brief, "output.report=false", "run_dir=a")

@@ -43,6 +43,7 @@ def assert_exact(found, fit, rows):
     assert_frame_equal(found, expected, check_row_order=False, check_dtypes=False, rel_tol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_run_and_its_cut_have_exact_medians_without_the_data(cli):
     gappy = ROWS.with_columns(
         pl.when(pl.col("g") != "s2", pl.col("y1") < 5).then("y2"), word=pl.lit("a")

@@ -36,6 +36,7 @@ def shuffled(values):
     return np.random.default_rng(1).permuted(np.tile(stats.rankdata(values), (DRAWS, 1)), axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sizes", "present"),
     [

@@ -155,6 +155,7 @@ def test_hmfms_two_samplers_agree():
         assert abs(a.mean() - b.mean()) < 4 * np.sqrt((a.var() + b.var()) / 32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "method"), [(ts.HMFM, SHORT), (ts.FSAN, QUICK)])
 def test_units_of_several_rows_with_coefficients_by_group(model, method):
     rng = np.random.default_rng(0)
@@ -236,6 +237,7 @@ def test_compare_prefers_own_weights_when_every_group_has_them(cli):
     assert other["difference"] < -2 * other["standard_error"] and ts.load("a/fsan").elbo < 0
 
 
+@pytest.mark.slow
 def test_classes_whose_rows_are_in_doubt_are_not_merged():
     rng, groups = np.random.default_rng(0), np.arange(1200) % 20
     chances = np.array(

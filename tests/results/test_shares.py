@@ -12,6 +12,7 @@ from torchsan.results import gaps
 from torchsan.results.summaries.similarity import typical_members
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("answered", [0, 1])
 @pytest.mark.parametrize("method", [QUICK, ts.Gibbs(burn_in=10, draws=10, effort=0.1)])
 def test_fewer_answers_make_no_trend(answered, method, tmp_path):
