@@ -8,7 +8,7 @@ defaults:
 models: [fisan, cam, hdp, hmfm]
 max_group_clusters: 30
 max_obs_clusters: 35
-variational: true # CAVI for all but fcam, hdp and hmfm; false: `inference` for every model
+variational: true # true: CAVI for all but fcam, hdp and hmfm; false: `inference` for all
 seed: 0
 device: auto
 threads: null # null: as many as the work can use and other programs leave free

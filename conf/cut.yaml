@@ -3,7 +3,7 @@ defaults:
   - _self_
 
 run: ???
-metaclusters: # auto or a number; null: as in the run
+metaclusters: # how many kinds and populations: auto or a number; null: as in the run
   groups: null
   obs: null
 imports: [] # modules that define the fit's own kernel or program
@@ -15,7 +15,7 @@ output: # null: as in the run
 hydra:
   help:
     template: |
-      torchsan cut: write a new run folder with other numbers of metaclusters.
+      torchsan cut: write a new run folder with other numbers of populations or kinds.
 
         torchsan cut run=runs/a metaclusters.groups=9 run_dir=runs/a9
 

@@ -3,7 +3,7 @@ defaults:
   - _self_
 
 devices: null # null: all that torch sees; or a list, such as [cuda:1]
-rows: 300000 # of the table that is timed
+rows: 300000 # the size of the table used for timing
 run_dir: null # it writes no files
 
 hydra:

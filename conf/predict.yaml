@@ -4,7 +4,7 @@ defaults:
 
 run: ???
 all_new: false # true: treat every group as unseen, even if the fit has one of that name
-impute: false # true: take rows with empty cells, and write each feature filled in
+impute: false # true: accept rows with empty cells, and write the features with those filled in
 imports: [] # modules that define the fit's own kernel
 device: auto # a GPU only for millions of rows; or cpu, cuda, cuda:N
 threads: null # null: as many as the work can use and other programs leave free
@@ -16,7 +16,7 @@ data: # null: as in the fit; the delimiter is worked out afresh
   group: null
   features: null
   keep: null
-  sample_sheet: null # not as in the fit: give it again, or another
+  sample_sheet: null # not taken from the fit: give it again if you want it
   sample_column: null
   layout: null
   missing: null
@@ -39,7 +39,7 @@ hydra:
 
         torchsan predict run=runs/a data.path=new.csv run_dir=runs/a-new
 
-      The columns and transforms are the fit's. A group that the fit has seen keeps its cluster;
-      a new one is placed by its rows. A low mean_log_density marks a group unlike any cluster.
+      The columns and transforms are the fit's. A group that the fit has seen keeps its group
+      cluster; a new one is placed by its rows. A low mean_log_density marks an unusual group.
 
       $CONFIG

@@ -12,11 +12,11 @@ separation: 4.0
 max_group_size: null
 rare_cluster_share: null
 rare_atom_share: null
-skew: null # these four are for `realistic`: 0.3, 7, 0.2 and 0.2
+skew: null # these four are for `realistic`; their defaults are 0.3, 7, 0.2 and 0.2
 tail_dof: null
 weight_scatter: null
 group_shift: null
-spike_share: null # and these three add the faults of an instrument to it
+spike_share: null # these three add an instrument's faults to `realistic`
 n_noise_features: null
 wild_share: null
 seed: 0

@@ -6,7 +6,7 @@ defaults:
   - kernel: auto
   - inference: cavi
 
-metaclusters: # auto or a number; `torchsan cut` changes them later
+metaclusters: # how many kinds and populations: auto or a number; `torchsan cut` changes them later
   groups: auto
   obs: auto
 seed: 0
@@ -24,7 +24,7 @@ output:
 hydra:
   help:
     template: |
-      torchsan train: cluster groups by their whole distribution, and their rows by shared atoms.
+      torchsan train: sort rows into populations, and groups into kinds by their whole distribution.
 
       Start here
         torchsan train                     fit a built-in simulation
@@ -38,7 +38,7 @@ hydra:
                         if each file is a group
         data.features   the columns to cluster on (default: the numeric ones)
         metaclusters.groups, metaclusters.obs
-                        how many kinds of group and of row, if you know (default: auto)
+                        how many kinds of group and populations of rows (default: auto)
         inference=svi   mini-batches, for tens of millions of rows
         resume          the folder of an interrupted run, to finish it
         run_dir         where the results go (default: a new folder under runs/)

@@ -3,14 +3,14 @@ group: null
 features: null # null: the numeric columns
 keep: [] # columns to carry into the results
 sample_sheet: null # a table of facts about the groups, to carry into groups.csv
-sample_column: null # its column of labels; null: the one that holds most of them
+sample_column: null # the sheet's column of group labels; null: the one that matches most groups
 extras: [] # further numeric columns, for a kernel to read
-layout: long # files: each file is a group; wide: each column is
-missing: refuse # drop such rows, or marginalize: score them on the cells that they have
+layout: long # files: each file is a group; wide: each column is a group
+missing: refuse # or drop such rows, or marginalize: score them on the cells that they have
 missing_codes: [] # numbers that stand for an empty cell, such as [-999]
 transform: null # a name, or {feature: name}: log, log1p, standardize, probit, minmax_probit, arcsinh
 cofactor: null # of arcsinh: a number, or {feature: number}; 5 by default
-components: null # fit this many principal components in the features' place
+components: null # fit this many principal components instead of the features
 min_group_size: null
 max_group_size: null
 encoding: null
@@ -20,5 +20,5 @@ sheet: null
 compensate: null # true: apply each FCS file's spillover matrix
 matrix: null # of AnnData: X (the default), raw, a layer, or an obsm entry such as X_pca
 value_labels: null # false: keep the codes of an SPSS, Stata or SAS file
-store: null # a folder to stream through; null: one under runs/stores, for large files
+store: null # a folder for the rows on disk; null: one under runs/stores, if the files are large
 holdout: null # a fraction of the rows to leave out of the fit and score

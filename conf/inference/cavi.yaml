@@ -1,8 +1,8 @@
 _target_: torchsan.CAVI
-effort: 1.0 # more buys the last nats of ELBO
+effort: 1.0 # more searches for longer, for a slightly higher ELBO
 moves: true # false: the papers' plain algorithm, the best of `starts` runs
 starts: null
-tolerance: 1.0e-8 # ELBO gained per row
+tolerance: 1.0e-8 # stop when the ELBO gains less than this per row
 max_iterations: 2000
-precision: auto # float64: none of the search's shortcuts
+precision: auto # float64 turns off the search's shortcuts
 block_rows: null

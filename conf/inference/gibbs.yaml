@@ -4,10 +4,10 @@ chains: 4
 burn_in: 500
 draws: 1000 # for each chain, after thinning
 thin: 1
-kept_draws: 400 # over all chains; kept whole for partitions, densities and prediction
+kept_draws: 400 # draws saved in full, over all chains, for partitions, densities and prediction
 start: variational # or dispersed
 effort: 0.5 # of the variational start
-apart: null # chains that start at other optima; null: half of them
+apart: null # how many chains start at other local optima; null: half of them
 split_merge_every: 4 # iterations; null: never
 precision: auto
 block_rows: null

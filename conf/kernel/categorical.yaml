@@ -1,2 +1,2 @@
 _target_: torchsan.kernels.Categorical
-concentration: 1.0 # the rows that the prior gives to each level
+concentration: 1.0 # the prior's pseudo-count for each level

@@ -4,4 +4,4 @@ mean: null # the data's mean
 mean_precision: null # 0.01
 dof: null # the number of features + 5
 scale: null # 0.1 × each feature's variance
-step: null # in which each feature was recorded: found in the data; 0 for none
+step: null # each feature's rounding step; null: found from the data; 0: no rounding

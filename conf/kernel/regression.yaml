@@ -1,5 +1,5 @@
 _target_: torchsan.kernels.Regression
-unit: null # a column; a group's rows that agree in it are clustered as one
+unit: null # a column; rows of a group with the same value in it are clustered together
 centre_groups: false
 mean: null # the data's mean
 mean_precision: null # 0.01

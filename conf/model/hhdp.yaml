@@ -5,4 +5,4 @@ group_concentration: null
 obs_concentration: null
 group_concentration_prior: [1.0, 1.0] # Gamma shape and rate, where the concentration is null
 obs_concentration_prior: [1.0, 1.0]
-base_concentration: 1.0 # β₀, of the base that the clusters' weights are drawn about
+base_concentration: 1.0 # β₀, of the base on which the group clusters' weights are centred

@@ -16,7 +16,7 @@ from torchsan.cli.main import main
 FAST = "inference.effort=0.1", "model.max_obs_clusters=3", "output.report=false"
 MARKS = "a1é患 _-+.,:;=[](){}\\'\"$*?#%|~e0"
 texts = st.text(MARKS, min_size=1, max_size=8).filter(
-    # What is left out is Hydra's own syntax: outer quotes, interpolation and its missing value.
+    # Leave out Hydra's own syntax: outer quotes, interpolation, and ??? for a missing value.
     lambda text: text == text.strip() and text[0] not in "'\"" and "${" not in text != "???"
 )
 pieces = st.text("a1é患 _-.:=\\'$*#", min_size=1, max_size=4).map(lambda text: f"x{text}y")

@@ -38,7 +38,7 @@ def holds(folder, files):
 
 
 def fail_at(patch, step, for_good):
-    """Fail the step-th change to the disk; `for_good`, every later one too, as a kill would."""
+    """Fail the step-th change to the disk. With `for_good`, all later ones too, as after a kill."""
     calls = []
 
     def failing(real):

@@ -14,7 +14,7 @@ VALUES = ROWS.drop("g").to_numpy()
 
 @pytest.fixture(autouse=True)
 def plain_strings():
-    """anndata 0.12 cannot write those of pandas 3."""
+    """anndata 0.12 cannot write the string type of pandas 3."""
     with pd.option_context("future.infer_string", False):
         yield
 

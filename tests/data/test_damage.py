@@ -1,4 +1,4 @@
-"""A file of any kind that is cut short, garbled or lacks its library gets a clear error."""
+"""A file in any format gets a clear error if it is cut short, garbled or lacks its library."""
 
 import sys
 from pathlib import Path

@@ -78,7 +78,7 @@ def test_wholesale_repeats_are_named_first():
     truth = ts.simulate(n_groups=10, group_size=20)
     order = np.random.default_rng(0).permutation(1000) % 200
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(truth.values[order], truth.groups[order]), QUICK)
-    assert fit.warnings[0].startswith("Most rows stand 5 times")
+    assert fit.warnings[0].startswith("Most rows appear 5 times")
 
 
 @pytest.mark.parametrize("n_items", [1, 3, 5, 8])

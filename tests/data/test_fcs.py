@@ -31,7 +31,7 @@ def test_a_folder_of_them_gives_the_fit_of_the_table(tmp_path, form):
     (tmp_path / "metadata.csv").write_text("file,age\ns0,30\n")
     data = ts.read_table(tmp_path, layout="files")
     assert_same_fit(data, ts.read_table(rows, "g"))
-    assert "other kinds: metadata.csv" in data.notes[0]
+    assert "other formats: metadata.csv" in data.notes[0]
 
 
 def test_amplification_and_gain_are_undone(read):

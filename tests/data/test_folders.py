@@ -1,4 +1,4 @@
-"""One file a group."""
+"""Folders in which each file is a group."""
 
 import os
 from pathlib import Path
@@ -53,7 +53,7 @@ def test_a_mismatch_is_named_whichever_file_comes_first(folder, odd):
 def test_a_file_with_no_rows_is_named(folder):
     (folder / "s0.csv").write_text("y1,y2\n")
     data = ts.read_table(folder, layout="files")
-    assert data.n_groups == 5 and "no rows, and so are no groups: s0.csv" in " ".join(data.notes)
+    assert data.n_groups == 5 and "no rows, so they are left out: s0.csv" in " ".join(data.notes)
 
 
 def test_the_layouts_do_not_mix(folder):

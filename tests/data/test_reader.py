@@ -364,7 +364,7 @@ def test_typed_labels_are_spelt_as_in_the_file_that_pandas_writes(read, labels):
 
 
 def odd_table():
-    """Columns that Polars cannot take as they are, each with its first two values as labels."""
+    """A table of columns that Polars cannot take as they are, and each one's first label."""
     times = pd.to_datetime(["2020-01-01 10:30+05:30", "2020-01-01 11:30+05:30"])
     huge = [Decimal(10**60 + 1), Decimal(10**60 + 2)]
     columns = {

@@ -29,7 +29,7 @@ BY_FEATURE = ("data.transform", "data.cofactor", "kernel.columns")
 QUOTED = re.compile(r"""\s*('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")\s*""", re.DOTALL)
 ESCAPED_MARK = r"\\([()\[\]{}:=, \t])"
 SWEEP_FUNCTION = re.compile(r"(choice|range|sort|shuffle|tag|interval|glob)\((.*)\)", re.DOTALL)
-# Hydra has no way to quote a dictionary's key, so an odd one travels in hexadecimal.
+# Hydra cannot quote a dictionary's key, so a key that is not plain is encoded in hexadecimal.
 PLAIN_KEY = re.compile(r"(?!(?i:null|true|false|inf|nan)$)[A-Za-z][A-Za-z0-9_-]*")
 HEX_KEY = "_hex_"
 
@@ -52,7 +52,7 @@ def restore_keys(config: dict[str, Any]) -> None:
 
 
 def respelling(config: dict[str, Any], read: Callable[[], T]) -> T:
-    """Call `read` until it finds its columns, or `respell` has no other spelling to offer."""
+    """Call `read`. If a column is missing, try again as long as `respell` changes a name."""
     while True:
         try:
             return read()
@@ -62,7 +62,7 @@ def respelling(config: dict[str, Any], read: Callable[[], T]) -> T:
 
 
 def respell(config: dict[str, Any], columns: Sequence[str]) -> bool:
-    """Settle what typed names left open, now that the columns are known. True if any changed.
+    """Resolve ambiguous typed names against the table's columns. True if any name changed.
 
     `[height, cm]` may be one name or two, `[Na]` a name or a list, and `a\\,b` may be escaped.
     """
@@ -123,7 +123,7 @@ def _rewritten(argument: str, sweeping: bool) -> str:
 
 
 def _choices(value: str, element: Callable[[str], str], sweeping: bool) -> str:
-    """One element; or, in a sweep, each of those that commas or `choice(...)` offer."""
+    """Apply `element` to the value or, in a sweep, to each of its comma-separated choices."""
     if not sweeping:
         return element(value)
     if call := SWEEP_FUNCTION.fullmatch(value):
@@ -136,7 +136,7 @@ def _path(text: str) -> str:
     if text != "null" and _exists(text):
         return _quoted(_not_interpolated(text))
     plain = _unescaped(text).strip()
-    # `try\[1\]` is how Hydra spells try[1]. On Windows a backslash always parts folders.
+    # `try\[1\]` is how Hydra spells try[1]. On Windows a backslash always separates folders.
     escaped = os.sep == "/" and re.search(ESCAPED_MARK, text) and _parses(f"key={text}")
     return _word(plain if _exists(plain) or escaped else text)
 
@@ -190,7 +190,7 @@ def _decoded(key: str) -> str:
 
 
 def _split(text: str, nest: bool = True) -> list[str]:
-    """At the commas that are not escaped, in quotes, or in brackets (if those pair up)."""
+    """Split at commas that are not escaped, quoted, or inside brackets (if those pair up)."""
     parts, start, depth, at = [], 0, 0, 0
     while at < len(text) and depth >= 0:
         opens_item = at == start or (depth and text[at - 1] in "[{,")

@@ -19,7 +19,7 @@ from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.results.fit import Fit
 
 LEAST_AGREEMENT = 0.98  # of the rows
-ELBO_TOLERANCE = {True: 1e-6, False: 1e-3}  # nats a row, by whether the device has float64
+ELBO_TOLERANCE = {True: 1e-6, False: 1e-3}  # nats per row, by whether the fit is in float64
 TIMED_FEATURES, TIMED_STEPS = 10, 12
 ROWS, ATOMS = 1200, 3
 
@@ -37,7 +37,7 @@ CHECKS = *FITS, "predict", "speed"
 
 
 def present_devices() -> dict[str, str]:
-    """Each GPU's name for `device`, and what it is."""
+    """A description of each GPU, keyed by its name in the `device` setting."""
     found = {"mps": "Apple's GPU"} if torch.backends.mps.is_available() else {}
     for index in range(torch.cuda.device_count()):
         gpu = torch.cuda.get_device_properties(index)
@@ -48,7 +48,7 @@ def present_devices() -> dict[str, str]:
 
 
 class Checkup:
-    """Check the CPU first: it is compared with the truth, and every other device with it."""
+    """Check the CPU first: it is compared with the truth, and other devices with the CPU."""
 
     def __init__(self, timed_rows: int) -> None:
         rng, self.timed_rows = np.random.default_rng(0), timed_rows
@@ -69,7 +69,7 @@ class Checkup:
             with warnings.catch_warnings(action="ignore"):
                 warnings.filterwarnings("error", "Pyro's steps run on the CPU")
                 return checks.get(name, partial(self._fit, name))(device)
-        except Exception as error:  # whatever goes wrong is the finding
+        except Exception as error:  # any error is a failed check, to be reported
             return False, f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
 
     def _fit(self, name: str, device: str) -> tuple[bool, str]:
@@ -100,7 +100,7 @@ class Checkup:
         return bool(gap < 1e-8 and same >= LEAST_AGREEMENT), remark
 
     def _speed(self, device: str) -> tuple[bool, str]:
-        """In each precision: a consumer's card is far slower in float64."""
+        """Time each precision, since a consumer GPU is far slower in float64."""
         truth = simulate(n_groups=self.timed_rows // 250, group_size=250, n_features=TIMED_FEATURES)
         precisions = ["float32"] + ["float64"] * devices.has_double(devices.resolve(device))
         remarks = []

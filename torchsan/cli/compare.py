@@ -78,7 +78,7 @@ def run(config: Config) -> None:
     train, test = data.split(location.holdout or DEFAULT_HOLDOUT, options.seed)
     fits, folder = [], None
     for model, chosen in entrants:
-        with warnings.catch_warnings(action="ignore", category=FitWarning):  # said below
+        with warnings.catch_warnings(action="ignore", category=FitWarning):  # printed below
             fits.append(
                 fit(
                     model,

@@ -85,7 +85,7 @@ def build(values: Config, kind: type[SettingsT], **more: Any) -> SettingsT:
 
 
 def allow_user_modules() -> None:
-    """Let configs name kernels and programs that lie in the working folder."""
+    """Let configs name kernels and programs that are defined in the working folder."""
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
 
@@ -103,7 +103,7 @@ def take_model(config: Config) -> Model:
 
 
 def take_kernel(config: Config) -> dict[str, Kernel]:
-    """A model's `kernel` argument, or none if the columns are to choose it."""
+    """A model's `kernel` argument. It is empty if the kernel is to be chosen from the data."""
     values = section(config, "kernel")
     auto, kernel = values.pop("auto", False), build(values, Kernel)
     return {} if auto and kernel == Gaussian() else {"kernel": kernel}
@@ -114,7 +114,7 @@ def take_method(config: Config) -> Method:
 
 
 def take_data(config: Config) -> tuple[Location, Config]:
-    """Where the table is, and the reading options that were given, checked."""
+    """The table's location, and the reading options that were given. Both are checked."""
     values = section(config, "data")
     location = Location(**{key: values.pop(key) for key in Location.model_fields if key in values})
     options = {key: value for key, value in values.items() if value not in (None, [])}
@@ -181,7 +181,7 @@ class Request:
 
 @contextmanager
 def importing(threads: int | None = None) -> Iterator[None]:
-    """For a command's first imports. A program that had made them itself is left as it is."""
+    """Wrap a command's heavy imports, to limit their threads and speed them up, if not yet done."""
     if "polars" in sys.modules:
         yield
         return
@@ -190,7 +190,7 @@ def importing(threads: int | None = None) -> Iterator[None]:
 
         os.environ.setdefault("POLARS_MAX_THREADS", str(most))  # read only on import
         pyarrow.set_cpu_count(most)
-    # Imports make many objects and no garbage. Frozen, they are not searched again, even at exit.
+    # Imports make many objects and no garbage. Freezing them spares the collector, even at exit.
     gc.disable()
     try:
         yield

@@ -1,4 +1,4 @@
-"""`torchsan cut`: a saved fit with other numbers of metaclusters, as a whole new run folder."""
+"""`torchsan cut`: copy a saved fit to a new run, with other numbers of populations or kinds."""
 
 import copy
 import json
@@ -47,7 +47,7 @@ def run(config: Config) -> None:
 
 
 def _carry_held_out(source: Path, fit: "Fit", writer: "RunWriter") -> dict[str, float]:
-    """The held-out rows follow their pieces. New probabilities would need the data."""
+    """Relabel the held-out rows for the new cut. Probabilities need the data, so are left empty."""
     import polars as pl
 
     from torchsan.cli.writing import undefuse

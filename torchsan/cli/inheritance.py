@@ -25,7 +25,7 @@ NEW_FILE_KEYS = (
 
 
 def with_open_keys(arguments: Sequence[str]) -> list[str]:
-    """Hydra would check a key against the default choice, and the earlier run's is what counts."""
+    """Mark inherited keys with `++`, or Hydra would check them against the default choice."""
     typed = dict(argument.lstrip("+").partition("=")[::2] for argument in arguments)
     if all(typed.get(key, "null") == "null" for key in ("resume", "init_from")):
         return list(arguments)
@@ -51,9 +51,9 @@ def inherit(config: Config) -> Config:
 
 
 def _continued(config: Config, saved: Config) -> Config:
-    """The earlier run's method too, unless only CAVI suits the model and the keys that are typed.
+    """Inherit the data, model and kernel. Inherit the method too, unless only CAVI is then valid.
 
-    A CAVI run's keys stay behind: with its `moves=false`, nothing new would ever be found.
+    A CAVI run's settings are not inherited: with its `moves=false`, nothing new would be found.
     """
     plain, whole = (_merged(config, saved, CONTINUED + more) for more in ((), ("inference",)))
     if saved["inference"].get("_target_") == config["inference"].get("_target_"):
@@ -62,7 +62,7 @@ def _continued(config: Config, saved: Config) -> Config:
         with suppress(InputError):
             Request.parse(candidate)
             return candidate
-    return whole  # whose error is the one to report
+    return whole  # neither is valid, and this one's error is the one to report
 
 
 def _saved(folder: object, key: str) -> Config:
@@ -84,7 +84,7 @@ def _merged(config: Config, saved: Config, names: tuple[str, ...]) -> Config:
         for group, setting, *inner in (key.split(".") for key in typed if "." in key):
             if group == name:
                 old, new = merged[name].get(setting), config[name].get(setting)
-                # A group of keys, as in `kernel.gaussian.dof`, keeps its others.
+                # Setting one nested key, such as `kernel.gaussian.dof`, keeps the others beside it.
                 nested = inner and isinstance(old, dict) and isinstance(new, dict)
                 merged[name][setting] = old | new if nested else new
     return merged

@@ -1,4 +1,4 @@
-"""`torchsan COMMAND key=value ...`: Hydra composes the config, and mistakes end in a few lines."""
+"""`torchsan COMMAND key=value ...`: compose the config with Hydra, and report errors briefly."""
 
 import errno
 import importlib
@@ -41,7 +41,7 @@ from torchsan.inference.runtime import launch
 
 COMMANDS = {
     "train": "fit a model and write a run folder",
-    "cut": "give a saved fit other numbers of metaclusters",
+    "cut": "change a saved fit's numbers of populations and kinds",
     "predict": "label and score a new table with a saved fit",
     "report": "write a run's report.html",
     "compare": "rank models by held-out log-density",
@@ -61,12 +61,12 @@ def config_folder() -> Path:
 def main(arguments: Sequence[str] | None = None) -> None:
     try:
         _dispatch(sys.argv[1:] if arguments is None else arguments)
-    except BrokenPipeError:  # as under `| head`, which has all that it wants
+    except BrokenPipeError:  # the reader has closed the pipe, as `| head` does
         sys.exit(PIPE_CLOSED)
     finally:
         try:
             sys.stdout.flush()
-        except BrokenPipeError:  # Python flushes once more on leaving, and would fail aloud
+        except BrokenPipeError:  # Python flushes once more at exit, and would print an error
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
@@ -101,7 +101,7 @@ class Failure(NamedTuple):
 
 
 def _explained(error: BaseException, command: str, arguments: list[str]) -> Failure | None:
-    """The error in a few lines; None for a fault of torchsan's own, which keeps its traceback."""
+    """A short message for the error. None for a bug in torchsan, which keeps its traceback."""
     match error:
         case InputError():
             return Failure(str(error), 2)
@@ -164,7 +164,7 @@ def _run_with_hydra(command: str, arguments: list[str]) -> None:
         shutil.rmtree(outcomes, ignore_errors=True)
         sys.argv = original
         signal.signal(signal.SIGTERM, on_term)
-    # torchrun stops every process once one fails, and the leader may still be writing results.
+    # Only rank 0 fails: torchrun would stop all ranks, and rank 0 may still be writing results.
     if not launch.follows() and (failed := [Failure(*job) for job in jobs if job]):
         lines = [f"  {failure.message}" for failure in failed]
         status = max(failure.status for failure in failed)

@@ -43,7 +43,7 @@ def run(config: Config) -> None:
         defaults = {"missing": "marginalize"} if options.impute else {}
         data = read_as_typed(config, fit.recipe, **defaults)
         terminal.describe_data(data)
-        with warnings.catch_warnings(action="ignore", category=FitWarning):  # said below
+        with warnings.catch_warnings(action="ignore", category=FitWarning):  # printed below
             prediction = fit.predict(data, options.all_new, options.impute, options.device)
     folder = run_folder.claim(folder, config)
     write_table(prediction.groups(), folder / f"groups.{output.format}")

@@ -33,7 +33,7 @@ def read_as_typed(config: Config, like: Recipe | None = None, **defaults: Any) -
 
 
 def read(location: Location, options: Config, like: Recipe | None = None) -> GroupedData:
-    """`like` supplies the columns that `options` leave open, and its fitted transforms."""
+    """`like` supplies fitted transforms, and the columns that `options` do not name."""
     if location.path is None:
         note = "No data.path was given, so this is a simulation of 4 group clusters and 6 atoms."
         unused = location.ignored({"store": "there is no file to stream"})
@@ -56,7 +56,7 @@ def read(location: Location, options: Config, like: Recipe | None = None) -> Gro
 
 
 def usual_store(path: str, options: Config, like: Recipe | None = None) -> Path:
-    """Where the store of these files, read in this way, goes unless data.store says otherwise."""
+    """The default store folder for these files and reading options."""
     source = user_path(path).resolve()
     key: list[object] = [
         str(source),

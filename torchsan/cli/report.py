@@ -14,7 +14,7 @@ def run(config: Config) -> None:
         from torchsan.report.html import is_report, write_report
 
     fit = options.load()
-    # A report follows from the fit alone, so writing it again in place loses nothing.
+    # A report depends only on the fit, so overwriting it loses nothing.
     folder = user_path(options.run) if elsewhere is None else run_folder.claim(elsewhere, config)
     if (page := folder / "report.html").exists() and not is_report(page):
         raise InputError(f"{page} is not a torchsan report. Move it, or give a new run_dir.")

@@ -46,7 +46,7 @@ _Dumper.add_implicit_resolver(
 def sweep_folder(run_dir: str | None, now: str) -> str:
     """The folder of a --multirun, which holds one numbered run folder for each job."""
     if launch.follows():
-        # The leader writes the results. Hydra wants a folder from the others too.
+        # Rank 0 writes the results, but Hydra needs a folder on the other ranks too.
         atexit.register(shutil.rmtree, scratch := tempfile.mkdtemp(), ignore_errors=True)
         return scratch
     if run_dir is not None:
@@ -74,7 +74,7 @@ def run_dir_asked(run_dir: str | None) -> str | None:
 
 
 def choose(run_dir: str | None, config: Config | None = None) -> Path | None:
-    """The folder asked for, checked before any work is done. None leaves the name to `claim`."""
+    """Check the folder asked for, before any work is done. With None, `claim` picks a name."""
     hydra = HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN:
         run_dir = str(Path(hydra.runtime.output_dir) / str(hydra.job.num))
@@ -97,7 +97,7 @@ def choose(run_dir: str | None, config: Config | None = None) -> Path | None:
 
 
 def _is_start_of(path: Path, config: Config) -> bool:
-    """Whether the file is this config cut short, as a full disk left it under earlier releases."""
+    """Whether the file is this config cut short, which older releases left on a full disk."""
     found, whole = path.read_bytes(), _as_yaml(config).encode()
     return len(found) < len(whole) and whole.startswith(found)
 
@@ -131,7 +131,7 @@ def saved_config(folder: Path) -> Config | None:
 
 
 def reopen(folder: Path, config: Config, has_fit: bool) -> Path:
-    """An interrupted run's folder, with this config, and without the results that it had begun."""
+    """Reuse an interrupted run's folder: write this config, and remove any partial results."""
     saved = saved_config(folder) or {}
     changed = [key for key in OF_THE_FIT if saved.get(key) != config[key]]
     if has_fit and changed and not (folder / CHECKPOINT).exists():
@@ -139,7 +139,7 @@ def reopen(folder: Path, config: Config, has_fit: bool) -> Path:
             f"{folder} holds no checkpoint, and a saved fit with a different {changed[0]}, which "
             f"is never overwritten. Add a new run_dir, or resume with the same {changed[0]}."
         )
-    # The fit is saved first, so until then a file with a result's name is the user's.
+    # The fit is saved first. If it is absent, a file with a result's name must be the user's.
     for entry in () if has_fit else sorted(folder.iterdir()):
         if entry.stem in set(RESULTS) - {"config", "checkpoint", "fit"} and entry.suffix in WRITTEN:
             raise InputError(

@@ -1,7 +1,4 @@
-"""`torchsan train`: read the data, fit, and fill the run folder.
-
-torch is imported only once the config has been checked, so that a mistake is reported at once.
-"""
+"""`torchsan train`: read the data, fit, and fill the run folder."""
 
 import copy
 import shlex
@@ -71,7 +68,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
             data, held_out = data.split(request.location.holdout, options.seed)
         resume = None if options.resume is None else Path(options.resume) / CHECKPOINT
         fitting = Fitting(request.model, data, method, options.seed, device, earlier, (), resume)
-        processes.gather(None)  # all have checked that the folder is free
+        processes.gather(None)  # wait until every rank has checked that the folder is free
         folder = processes.on_rank_zero(lambda: _open_folder(request, wanted, in_place))
         checkpoint = folder / CHECKPOINT
         if not processes.leads:  # all ranks fit, and rank 0 writes the results
@@ -126,7 +123,7 @@ def _read(
 
 
 def _to_save(config: Config) -> Config:
-    """With absolute paths, so that it means the same from any working folder."""
+    """The config with absolute paths, so that it means the same from any working folder."""
     data = (config := copy.deepcopy(config))["data"]
     paths = (data, "path"), (data, "store"), (data, "sample_sheet"), (config, "init_from")
     for values, key in paths:

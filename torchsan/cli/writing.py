@@ -1,4 +1,4 @@
-"""Filling a run folder. The plots and TensorBoard are slow to import, so only `RunWriter` does."""
+"""Writing a run's files. Plots and TensorBoard are slow to import, so `RunWriter` does it late."""
 
 import importlib.util
 import json
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from torchsan.results.fit import Fit
     from torchsan.results.prediction import Prediction
 
-# Text that has apostrophes already gets one more, so that no two texts are written alike.
+# Leading apostrophes are matched too, so that escaping never makes two different texts equal.
 FORMULA_START = r"^'*\s*[=+\-@]"
 NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
@@ -33,7 +33,7 @@ def write_table(blocks: pl.DataFrame | Iterable[pl.DataFrame], path: Path) -> Pa
     """CSV or Parquet by the path's suffix, a block at a time."""
     remaining = iter([blocks] if isinstance(blocks, pl.DataFrame) else blocks)
     first = next(remaining)
-    # An open file, since Arrow would take a path such as `a:b` for an address.
+    # Pass an open file, since Arrow would read a path such as `a:b` as a URI.
     with atomic(path) as scratch, scratch.open("wb") as file:
         if path.suffix == ".parquet":
             schema, repeating = first.to_arrow().schema, [x.name for x in first if _repeats(x)]
@@ -47,7 +47,7 @@ def write_table(blocks: pl.DataFrame | Iterable[pl.DataFrame], path: Path) -> Pa
 
 
 def _repeats(column: pl.Series) -> bool:
-    """Whether a dictionary would pay. Arrow would otherwise begin one in every block, in vain."""
+    """Whether dictionary encoding would save space. Arrow would otherwise try it on every block."""
     head = column.head(1 << 16)
     return head.dtype.is_nested() or 2 * head.n_unique() <= len(head)
 
@@ -89,7 +89,7 @@ def write_json(values: dict[str, Any], path: Path) -> None:
 
 
 class RunWriter:
-    """`mishaps` collects what could not be written or shown, which then joins the warnings."""
+    """Writes a run folder. `mishaps` lists the outputs that failed, to be added to the warnings."""
 
     def __init__(self, folder: Path, output: Output, afresh: bool = False) -> None:
         from torchsan.report.tensorboard import TensorBoard
@@ -105,7 +105,7 @@ class RunWriter:
         write_table(table, self.folder / f"{name}.{self.output.format}")
 
     def results(self, fit: "Fit") -> None:
-        """The fit comes first, so that nothing after it can cost it."""
+        """Save the fit and then its tables, so that a failing table cannot lose the fit."""
         from torchsan.results import storage
 
         # A resumed run may have got this far before, with another cut.
@@ -134,12 +134,12 @@ class RunWriter:
                     self.table("diagnostics", fit.diagnostics())
 
     def score(self, fit: "Fit", held_out: "GroupedData", device: str) -> dict[str, float]:
-        """Write the held-out rows' table. Returns what the summary gains."""
+        """Write the held-out rows' table, and return the entries to add to the summary."""
         from torchsan.inference.events import Progress
         from torchsan.report import terminal
 
         with warn_on_failure("Scoring the held-out rows", self.mishaps.append):
-            with warnings.catch_warnings(action="ignore", category=FitWarning):  # said below
+            with warnings.catch_warnings(action="ignore", category=FitWarning):  # printed below
                 prediction = fit.predict(held_out, device=device)
             for warning in prediction.warnings:
                 terminal.warn(f"Of the held-out rows: {warning}")
@@ -173,7 +173,7 @@ class RunWriter:
 
 
 def _with_pieces(prediction: "Prediction") -> Iterator[pl.DataFrame]:
-    """Its rows, with what `torchsan cut` needs to give them other populations."""
+    """The predicted rows, with any column that `torchsan cut` needs to relabel them."""
     pieces, done = prediction.obs_pieces, 0
     for block in prediction.observation_blocks():
         part = slice(done, done := done + len(block))

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-# What is drawn only to describe a fit (intervals, samples of rows) is the same on every call.
+# Draws that only describe a fit (intervals, samples of rows) use this seed, so they never vary.
 SUMMARY_SEED = 0
 # For each Metropolis or rejection step, by name: how many proposals were accepted, and of how many.
 Acceptance = dict[str, Tensor]
@@ -16,7 +16,7 @@ Acceptance = dict[str, Tensor]
 def seeded(seed: int) -> Iterator[None]:
     """Draw from `seed`, and leave the caller's generators as they were.
 
-    CUDA's are included once it has started, so that a fit on the host never starts it.
+    CUDA's are included only if it has started already, so that a fit on the CPU never starts it.
     """
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     with torch.random.fork_rng(devices=gpus, device_type="cuda"):
@@ -27,13 +27,13 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 def tally(accepted: Tensor, offered: Tensor | None = None) -> Tensor:
-    """One entry of an `Acceptance`, (2,), from masks. By default every entry was offered."""
+    """The counts (accepted, offered), (2,), from masks. By default every entry was offered."""
     offered = torch.ones_like(accepted) if offered is None else offered
     return torch.stack([(accepted & offered).sum(), offered.sum()])
 
 
 def draw_gamma(shape: Tensor) -> Tensor:
-    """Gamma(shape, 1) draws. Building a distribution object would cost more than they do."""
+    """Gamma(shape, 1) draws, without the cost of building a distribution object."""
     return torch._standard_gamma(shape)
 
 
@@ -74,7 +74,7 @@ def walk_on_log_scale(
 
 
 def log_gamma_prior(value: Tensor, shape: float, rate: Tensor | float) -> Tensor:
-    """Up to a constant."""
+    """The log-density of Gamma(shape, rate), up to a constant."""
     return (shape - 1) * value.log() - rate * value
 
 

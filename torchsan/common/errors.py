@@ -60,7 +60,7 @@ def codes_of(warnings: Iterable[str]) -> list[str]:
 
 
 class NoSuchColumn(InputError):
-    """A name that is none of these `columns`."""
+    """A column was asked for that is not among the table's `columns`."""
 
     def __init__(self, message: str, columns: Iterable[str] = ()) -> None:
         super().__init__(message)

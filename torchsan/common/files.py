@@ -25,12 +25,12 @@ if sys.platform != "win32":
     import fcntl
 
 SCRATCH_NAME = re.compile(r"\.(?P<target>.+)\.[0-9a-f]{8}\.partial")
-# Inside a folder's scratch: the files coming in, those going out, and the list of the first.
+# Inside a scratch folder: the new files, the old files, and the list of the new files' names.
 INCOMING, OUTGOING, JOURNAL = "new", "old", "incoming.json"
 
 
 def user_path(path: str | os.PathLike[str]) -> Path:
-    """`~` is the home folder, unless something is really called that."""
+    """The path with `~` expanded, unless a file or folder really has that name."""
     literal = Path(path)
     if literal.parts and os.path.lexists(literal.parts[0]):
         return literal
@@ -38,7 +38,7 @@ def user_path(path: str | os.PathLike[str]) -> Path:
 
 
 def leftovers(folder: Path, is_own: Callable[[str], bool]) -> list[Path]:
-    """What killed processes left of the files whose names pass `is_own`."""
+    """The scratch files and folders in `folder` whose target's name passes `is_own`."""
     return [
         entry
         for entry in folder.iterdir()
@@ -58,7 +58,7 @@ def discard(scratch: Path) -> None:
 def atomic(path: Path, new: bool = False) -> Iterator[Path]:
     """A scratch file, which becomes `path` (or what it links to) only if the block succeeds.
 
-    With `new`, a file that is there by then stays, and FileExistsError is raised.
+    With `new`, an existing file is never replaced: FileExistsError is raised instead.
     """
     target = path.resolve()
     scratch = _scratch_for(target)
@@ -100,8 +100,8 @@ def replacing_files(
 ) -> Iterator[Path]:
     """An empty folder to fill. Its files then take the place of the `outgoing` ones in `folder`.
 
-    The `manifest` leaves first and arrives last, so a set of files that has one is whole. A
-    failure puts the old set back; after a kill, `recover` does.
+    The `manifest` is removed first and written last, so a folder that has one is complete. A
+    failure puts the old files back. If the process is killed, `recover` does that.
     """
     target = folder.resolve()
     created, scratch = not target.exists(), _scratch_for(target / manifest)
@@ -128,10 +128,10 @@ def recover(folder: Path, manifest: str) -> None:
 
 @contextmanager
 def _locked(scratch: Path) -> Iterator[bool]:
-    """Whether the lock was had. It ends with its process, and so tells live scratch from dead."""
+    """Yield whether we got the lock. A lock dies with its process, so free scratch is abandoned."""
     with ExitStack() as held:
         locked = False
-        with suppress(OSError):  # someone has it, or the file system has no locks
+        with suppress(OSError):  # another process holds it, or the file system has no locks
             if sys.platform != "win32":
                 held.callback(os.close, handle := os.open(scratch, os.O_RDONLY))
                 fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -189,7 +189,7 @@ def _sync(path: Path) -> None:
 
 @contextmanager
 def _blamed_on(path: Path) -> Iterator[None]:
-    """The user knows the path that they asked for, and not its scratch."""
+    """Make errors name the path that the user asked for, and not the scratch file."""
     try:
         yield
     except Exception as error:
@@ -208,7 +208,7 @@ def _blamed_on(path: Path) -> Iterator[None]:
 def map_new(file: IO[bytes], dtype: Any, shape: tuple[int, ...]) -> np.memmap:
     """A writable array in an empty file.
 
-    The space is claimed first: a write to a mapped page on a full disk would kill the process.
+    The space is reserved first: a write to a mapped page on a full disk would kill the process.
     """
     if hasattr(os, "posix_fallocate"):
         os.posix_fallocate(file.fileno(), 0, int(np.prod(shape)) * np.dtype(dtype).itemsize)
@@ -216,6 +216,6 @@ def map_new(file: IO[bytes], dtype: Any, shape: tuple[int, ...]) -> np.memmap:
 
 
 def temporary_array(folder: Path, dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """An array in a file that vanishes with it, in `folder` if that can be written."""
+    """An array backed by a temporary file, which is put in `folder` if that is writable."""
     with tempfile.TemporaryFile(dir=folder if os.access(folder, os.W_OK) else None) as file:
         return map_new(file, dtype, shape)

@@ -1,4 +1,4 @@
-"""The base of every user-facing group of settings: typed, frozen, and checked at the door.
+"""The base class of all user-facing settings: typed, frozen, and checked on construction.
 
 Settings never import torch, so the command line can refuse a bad value at once.
 """
@@ -17,7 +17,7 @@ def is_ours(kind: type) -> bool:
 
 
 def module_of(kind: type) -> str | None:
-    """What a file stores beside the name: None for our own classes, which may move."""
+    """The module to save beside a class's name. None for our own classes, which may move."""
     return None if is_ours(kind) else kind.__module__
 
 
@@ -34,7 +34,7 @@ class Registry(dict[str, Any]):
             self[name] = kind
 
     def users(self, name: str, module: str | None = None) -> Any:
-        """A user's class, or None. Another module's will do, as a script's may have been moved."""
+        """A user's class, or None. If `module` lacks it, take any other's: scripts get moved."""
         found = self._users.get(name, {})
         return found.get(module or "") or next(reversed(found.values()), None)
 
@@ -107,7 +107,7 @@ class Settings(BaseModel, metaclass=_Readable):
         return self.unused_keys()
 
     def ignored(self, idle: dict[str, str] | None = None) -> list[str]:
-        """A sentence for each key that has no use (by default, `unused_keys`) and was changed."""
+        """A sentence for each key in `idle` (by default, `unused_keys`) that the user changed."""
         return [
             f"{f'{self.section}.{key}'.lstrip('.')} has no effect: {reason}."
             for key, reason in (self.idle() if idle is None else idle).items()
@@ -134,7 +134,7 @@ class Settings(BaseModel, metaclass=_Readable):
         name, module = values.pop("_class"), values.pop("_module", None)
         found: Any = cls.registry.get(name)
         users = cls.registry.users(name, module)
-        # Earlier releases stored no module, and then only its keys tell a user's class from ours.
+        # Older files store no module. There, only the keys can tell a user's class from ours.
         if module or (users and set(users.model_fields) == set(values) != set(found.model_fields)):
             found = users
         if found is None or not issubclass(found, cls):

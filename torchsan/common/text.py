@@ -1,4 +1,4 @@
-"""Users' text, made harmless for the places where it is shown."""
+"""Text for display: escaping what users wrote, and wording lists and counts."""
 
 import re
 from collections.abc import Sequence
@@ -7,13 +7,13 @@ CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def printable(text: str, most: int | None = None) -> str:
-    """Without the control characters that a terminal would obey, and at most `most` long."""
+    """The text with terminal control characters escaped, cut to `most` characters."""
     text = CONTROLS.sub(lambda match: repr(match[0])[1:-1], text)
     return text if most is None or len(text) <= most else text[: most - 1] + "…"
 
 
 def markdown(text: str) -> str:
-    """With every punctuation mark as a character reference, so that none is markup."""
+    """The text with its punctuation escaped, so that none of it is read as Markdown."""
     return re.sub(r"[^\w\s,;()=%/'?]|_", lambda match: f"&#{ord(match[0])};", printable(text))
 
 

@@ -1,4 +1,4 @@
-"""Shielding a fit from torch's global settings: the default device, and products' precision."""
+"""Shielding a fit from torch's global settings: the default device and the matmul precision."""
 
 import inspect
 from collections.abc import Iterator
@@ -12,29 +12,27 @@ ClassT = TypeVar("ClassT", bound=type)
 
 @contextmanager
 def on_host() -> Iterator[None]:
-    """New tensors are the CPU's unless they name a device. Also a decorator."""
+    """Create tensors on the CPU unless they name a device. Also a decorator."""
     # The override slows every call to torch, so it is there only if it is needed.
     with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
         yield
 
 
 def methods_on_host(kind: ClassT) -> ClassT:
-    """A class whose own public methods run `on_host`."""
+    """A class decorator: the class's own public methods run under `on_host`."""
     for name, method in list(vars(kind).items()):
         if inspect.isfunction(method) and (name[0] != "_" or "repr" in name):
             setattr(kind, name, on_host()(method))
     return kind
 
 
-# Matrix products at the full precision of their type, whatever the caller has set.
-#
-# TF32 keeps ten bits of each factor. The terms of a log-density cancel, so a sweep then finds atoms
-# that are not there, with an ELBO that is falsely high.
-
-
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Also a decorator. The caller's settings are put back afterwards."""
+    """Do matrix products at full precision, then restore the caller's settings. Also a decorator.
+
+    TF32 keeps only ten bits of each factor. The terms of a log-density nearly cancel, so with it a
+    sweep finds atoms that are not there, and an ELBO that is falsely high.
+    """
     # torch has an older setting for all backends, and since 2.9 one for each as well.
     with ExitStack() as restore:
         for backend, own in _own_settings():

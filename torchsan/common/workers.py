@@ -1,8 +1,8 @@
-"""Threads that take whole pieces of work, such as a block of rows, and return them in order.
+"""Worker threads that each take a whole task, such as a block of rows. Results come in order.
 
-Threads inside one operation wait for each other by spinning, and so collapse beside a busy core.
-These never wait for each other. The pieces and the order of their sums are fixed, so the number of
-threads changes no result.
+Threads that share one operation spin while they wait for each other, which is very slow if another
+program is using a core. These never wait for each other. The tasks and the order in which their
+results are summed are fixed, so the number of threads changes no result.
 """
 
 import math
@@ -22,25 +22,25 @@ from torchsan.common.errors import InputError
 
 CGROUP = Path("/sys/fs/cgroup")
 PROC = Path("/proc")
-WINDOW_SECONDS = 0.25  # the kernel counts idle time in hundredths of a second
-# A core counts as free if this share of it is. Two threads beside one busy process get two
-# thirds of a core each, which must not pass for two cores.
+WINDOW_SECONDS = 0.25  # the operating system counts idle time in hundredths of a second
+# A core counts as free if this share of it is available. Two threads beside one busy process get
+# two thirds of a core each, which must not be counted as two free cores.
 FREE_SHARE = 0.6
 ItemT = TypeVar("ItemT")
 ResultT = TypeVar("ResultT")
 
-# Python's lock is held between operations, and each thread holds a block's memory.
+# More would gain little: they queue for Python's global lock, and each needs a block's memory.
 MOST_BY_DEFAULT = 16
 
 
 def usable_cores() -> int:
-    """Those of the affinity mask, within a container's quota, shared among torchrun's processes."""
+    """This process's cores: the affinity mask, capped by any quota, split among the ranks."""
     cores = min(len(_allowed()), _quota()) / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
     return max(1, math.floor(cores))
 
 
 class FreeCores:
-    """Call it for the cores that were idle or ours in the last window; 1 until one has passed."""
+    """Call it to count the cores that were idle or ours in the last time window (at first, 1)."""
 
     def __init__(self) -> None:
         self._allowed, self._free = _allowed(), 1
@@ -51,7 +51,7 @@ class FreeCores:
             before, self._available = self._available, self._available_seconds()
             self._began += elapsed
             if before is None or self._available is None:
-                # The load average is slow, and counts our own threads.
+                # Fall back on the load average, which lags, and includes our own threads.
                 load = os.getloadavg()[0] if hasattr(os, "getloadavg") else 0.0
                 free = len(self._allowed) - max(load - self._free, 0)
             else:
@@ -99,13 +99,13 @@ def _read(path: Path) -> str:
 
 
 def asked_by_environment() -> int | None:
-    """OMP_NUM_THREADS, which schedulers and torchrun set. It may be a list, by depth."""
+    """OMP_NUM_THREADS, which schedulers and torchrun set. If it is a list, its first entry."""
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return int(asked) if asked.isdecimal() else None
 
 
 class Workers:
-    """Just `threads` of them, or else as many as there are free cores, up to `limit`."""
+    """A pool of exactly `threads` threads, or else one for each free core, up to `limit`."""
 
     def __init__(self, threads: int | None, limit: int | None) -> None:
         limits = usable_cores(), MOST_BY_DEFAULT, limit, asked_by_environment()
@@ -122,7 +122,7 @@ _current: ContextVar[Workers | None] = ContextVar("workers", default=None)
 
 @contextmanager
 def working(threads: int | None = None, limit: int | None = None) -> Iterator[Workers]:
-    """Let `in_order` use threads. Within another `working`, that one stays in charge."""
+    """Let `in_order` use threads. If calls are nested, the outermost one's settings apply."""
     if threads is not None and (not isinstance(threads, Integral) or int(threads) < 1):
         raise InputError(
             f"threads={threads!r} cannot be used: give a whole number from 1, or none."
@@ -145,7 +145,7 @@ def spare_threads() -> int:
 
 
 def ahead(items: Iterator[ItemT]) -> Iterator[ItemT]:
-    """The same items, none of them None, each made on a spare thread while the last is in use."""
+    """Yield the items, making the next on a spare thread meanwhile. No item may be None."""
     workers = _current.get()
     while (item := next(items, None)) is not None:
         while item is not None and workers is not None and workers.count() > 1:

@@ -42,7 +42,7 @@ def _cautions(new: Recipe, fitted: Recipe) -> tuple[str, ...]:
         coded(
             "read_differently",
             f"The new data was read with data.{key}={value}, and the fitted data with "
-            f"{fitted.obeyed[key]}. Unless that is meant, read or prepare it as that was.",
+            f"{fitted.obeyed[key]}. Unless you meant that, read or prepare both the same way.",
         )
         for key, value in new.obeyed.items()
         if fitted.obeyed.get(key, value) != value
@@ -78,7 +78,7 @@ def _in_units(
 def _levels(
     new: GroupedData, order: list[int], names: tuple[str, ...], recipe: Recipe | None
 ) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
-    """The new data's levels under the fit's names, and the fit's own."""
+    """The new data's levels and the fit's levels, both keyed by the fit's feature names."""
     pairs = zip(names, (new.feature_names[i] for i in order), strict=True)
     own = {name: new.level_names[x] for name, x in pairs if x in new.level_names}
     fitted = recipe.levels if recipe else {}
@@ -91,7 +91,7 @@ def _levels(
 
 
 def _feature_order(given: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:
-    """By name; by position where either side is an array with no names of its own."""
+    """Each wanted feature's index in `given`: by name, or by position if either has no names."""
     if set(given) >= set(wanted):
         places = {name: place for place, name in enumerate(given)}
         return [places[name] for name in wanted]

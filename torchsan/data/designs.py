@@ -8,7 +8,7 @@ from torchsan.common.settings import Count, Positive, Settings
 
 Spread = Annotated[float, Field(ge=0, le=10)]
 REALISTIC = {"skew": 0.3, "tail_dof": 7.0, "weight_scatter": 0.2, "group_shift": 0.2}
-INSTRUMENT = "spike_share", "n_noise_features", "wild_share"  # none unless asked for
+INSTRUMENT = "spike_share", "n_noise_features", "wild_share"  # faults, off by default
 Share = Annotated[float, Field(gt=0, lt=1)]
 
 
@@ -39,14 +39,14 @@ class Design(Settings):
     max_group_size: Count | None = None  # sizes are then log-uniform from `group_size` to this
     rare_cluster_share: Share | None = None  # of the groups, for the last group cluster
     rare_atom_share: Share | None = None  # of the rows, for the last atom
-    # `realistic` alone takes these.
+    # These are only for `realistic`.
     skew: Spread | None = None  # of each population, along a direction of its own
     tail_dof: Annotated[float, Field(gt=2)] | None = None  # of its Student-t tails
-    weight_scatter: Spread | None = None  # the sd of a group's log weights about its kind's
+    weight_scatter: Spread | None = None  # the sd of a group's log weights around those of its kind
     group_shift: Spread | None = None  # the sd of a population's position in each group
     spike_share: Share | None = None  # of each feature's values, in a narrow spike just under 0
     n_noise_features: Count | None = None  # more features, alike in every population
-    wild_share: Share | None = None  # of the rows, thrown far from all others
+    wild_share: Share | None = None  # of the rows, moved far from all others
 
     @model_validator(mode="after")
     def _fits_the_design(self) -> Self:
@@ -58,7 +58,7 @@ class Design(Settings):
         if unused := sorted(self.model_dump(exclude_defaults=True).keys() - allowed):
             raise ValueError(f"The design {self.design} fixes {unused[0]}. Leave it out.")
         if self.rare_cluster_share and self.n_group_clusters < 2:
-            raise ValueError("A rare cluster needs n_group_clusters of 2 or more.")
+            raise ValueError("A rare group cluster needs n_group_clusters of 2 or more.")
         if self.rare_atom_share and self.n_obs_clusters < 2:
             raise ValueError("A rare atom needs n_obs_clusters of 2 or more.")
         if self.max_group_size and self.max_group_size < (self.group_size or 1):

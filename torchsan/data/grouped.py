@@ -40,7 +40,7 @@ class GroupedData(SortedRows):
     group_names, group_sizes : (J,)
         Each group's label, and its number of rows.
     level_names : dict of lists
-        For each feature that was text, the levels that its values number.
+        For each text feature, its levels. The feature's values are indices into that list.
 
     Examples
     --------

@@ -70,7 +70,7 @@ def draw_mixture(
     clusters: np.ndarray,
     sizes: np.ndarray | int,
 ) -> Simulation:
-    """Groups of these sizes in these clusters. Weights (K, L), means (L, d), covariances (L, d, d).
+    """Draw groups, given their group clusters. Weights (K, L), means (L, d), covariances (L, d, d).
 
     For d = 1, means and variances may be (L,).
     """
@@ -104,7 +104,7 @@ def nested_parameters(
     axes = np.linalg.qr(rng.standard_normal((n_atoms, d, d))).Q
     covariances = axes * rng.uniform(0.6, 1.4, (n_atoms, 1, d)) @ axes.transpose(0, 2, 1)
     weights = rng.dirichlet(np.full(n_atoms, 0.5), design.n_group_clusters)
-    # Every atom gets a solid share of some cluster, so that all of them are really there.
+    # Give every atom a solid share of some group cluster, so that all of them appear in the data.
     weights[np.arange(n_atoms) % design.n_group_clusters, np.arange(n_atoms)] += 0.2
     weights /= weights.sum(1, keepdims=True)
     if design.rare_atom_share:
@@ -120,7 +120,7 @@ def _nested(design: Design, rng: np.random.Generator) -> Simulation:
 
 
 def _groups(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's cluster, and its size."""
+    """Each group's group cluster, and its size."""
     n_groups, n_clusters = design.n_groups or 60, design.n_group_clusters
     clusters = np.arange(n_groups) % (n_clusters - bool(design.rare_cluster_share))
     if design.rare_cluster_share:
@@ -133,7 +133,7 @@ def _groups(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, np.nd
 
 
 def _realistic(design: Design, rng: np.random.Generator) -> Simulation:
-    """`nested` with the model wrong as it is on real data: groups are alike and never equal."""
+    """Like `nested`, but misspecified as real data is: skew, heavy tails, no two groups equal."""
     skew, dof, scatter, shift = (
         default if (given := getattr(design, key)) is None else given
         for key, default in REALISTIC.items()

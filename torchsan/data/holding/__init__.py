@@ -1,1 +1,1 @@
-"""Holding: the sorted rows in memory or in a store, and what was learned in reading them."""
+"""Rows sorted by group, in memory or in a store, with their labels, transforms and checks."""

@@ -9,13 +9,13 @@ from torchsan.common.text import plural
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Projection
 
-MOST_EXACT = 2048  # columns; beyond, the covariance matrix is not formed
+MOST_EXACT = 2048  # columns; with more, the covariance matrix is not formed
 PASSES, SPARE_DIRECTIONS = 8, 20
 NO_VARIANCE = 1e-12  # as a share of the first component's
 
 
 def find(data: SortedRows, count: int) -> Projection:
-    """The columns are centred but not scaled. A very wide table takes subspace iteration."""
+    """The first `count` principal components of the centred, unscaled columns."""
     _refuse_gaps(data)
     width, values = data.n_features, np.asarray(data.values)
     centre = sum(values[chunk].sum(0) for chunk in data.chunks()) / np.float64(data.n_rows)
@@ -26,7 +26,7 @@ def find(data: SortedRows, count: int) -> Projection:
     total = sum(np.vdot(rows, rows) for rows in centred())
     if width <= MOST_EXACT:
         sums, directions = np.linalg.eigh(sum(rows.T @ rows for rows in centred()))
-    else:
+    else:  # subspace iteration
         image = np.random.default_rng(0).normal(size=(width, 2 * count + SPARE_DIRECTIONS))
         for _ in range(PASSES):
             basis = np.linalg.qr(image).Q

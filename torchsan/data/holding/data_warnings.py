@@ -1,4 +1,4 @@
-"""Noticing what is not a measurement: codes, pile-ups, repeats, and facts about the groups."""
+"""Spotting suspect data: missing-value codes, pile-ups, raw counts, and rows that are dependent."""
 
 from collections.abc import Iterator
 
@@ -9,29 +9,29 @@ from torchsan.common.text import some
 from torchsan.data.holding.rows import SortedRows
 
 SAMPLE_CELLS = 1 << 19
-# A code repeats, and lies this many times the range of the other values away from them all.
+# A missing-value code repeats, and lies this many times the other values' range away from them.
 FEWEST_CODES, CODE_DISTANCE = 2, 3
 FEWEST_OTHERS = 5  # distinct values; fewer have no range to speak of
-# A pile holds this share of the rows, and this many times those of any value next to it.
+# A pile is one value with this share of the rows, and this many times the count of its neighbours.
 PILE_SHARE, PILE_HEIGHT, FEWEST_PILED = 0.02, 3, 5
-FEW_VALUES = 20  # a feature with no more is a scale, on which every value is piled
-# Repeats by chance are about Poisson, so no one number of them can hold over a third of the rows.
+FEW_VALUES = 20  # with no more distinct values, a feature is a rating scale and piles are normal
+# Rows are copies if this share repeat equally often. Chance (about Poisson) gives a third or so.
 WHOLESALE, FEWEST_REPEATED = 0.6, 20
-# Counts in so many columns, whose rows' totals differ by this factor from the 10th to the 90th
-# percentile, differ mostly in how deeply they were sampled.
+# A table looks like raw sequencing counts if it has this many columns of counts, and the 90th
+# percentile of its rows' totals is this many times the 10th.
 FEWEST_COUNTED, DEPTH_RATIO = 10, 2
-FEWEST_NEIGHBOURS = 50  # pairs of rows in one group, which all agree in a fact about the groups
+FEWEST_NEIGHBOURS = 50  # pairs of rows that must agree to call a feature constant in groups
 # Of three independent values, the middle one is a peak or a trough 2/3 of the time. In a random
-# walk it is 1/2. Rows drift if their share is under this, which a lag-one correlation of 0.7 gives.
+# walk it is 1/2. Rows drift if the share is below this, as at a lag-one correlation of 0.7.
 TURNS = 0.55
 FEWEST_TRIPLES, TRIPLE_CELLS = 500, 1 << 17
 FEWEST_ROWS = 20  # in a group
 FEWEST_CHANGES = 50
-IN_ORDER = 0.95  # a feature with this share of its steps one way is what the table is sorted by
+IN_ORDER = 0.95  # if this share of a feature's steps go one way, the table is sorted by it
 
 
 def find_codes(values: np.ndarray) -> list[float]:
-    """The values among these (n,) that look like codes, such as −999 or 98 and 99."""
+    """Those of the values (n,) that look like missing-value codes, such as −999, or 98 and 99."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     found: list[float] = []
     for end in 1, -1:
@@ -41,7 +41,7 @@ def find_codes(values: np.ndarray) -> list[float]:
             if len(others) < FEWEST_OTHERS or repeats[:n_codes].min() < FEWEST_CODES:
                 break
             if 2 * repeats[:n_codes].sum() > counts.sum():
-                break  # most of the rows, such as the zeros of those who bought nothing
+                break  # too common for a code, like the zeros of those who bought nothing
             # The other end may hold a code too, or an outlier.
             reach = abs(others[int(0.9 * (len(others) - 1))] - others[0])
             if abs(others[0] - ordered[n_codes - 1]) > CODE_DISTANCE * reach / 0.9:
@@ -69,13 +69,13 @@ def pile_notes(data: SortedRows) -> Iterator[str]:
     ]
     if piles:
         yield (
-            f"Values pile up at a floor or ceiling: {some(piles, 8)}. Such rows draw atoms of "
-            "their own, but keep their populations."
+            f"Values pile up at a floor or ceiling: {some(piles, 8)}. Such rows get atoms of "
+            "their own, but stay in their populations."
         )
 
 
 def raw_count_notes(data: SortedRows) -> Iterator[str]:
-    """Of many columns of counts whose totals differ widely, as those of sequenced cells do."""
+    """A note if the data looks like raw counts whose totals vary widely, as in sequenced cells."""
     if data.n_features < FEWEST_COUNTED or data.level_names:
         return
     values = np.nan_to_num(_sample(data))
@@ -99,7 +99,7 @@ def _sample(data: SortedRows) -> np.ndarray:
 
 
 def data_warnings(data: SortedRows, run_length: float = 1.0) -> Iterator[str]:
-    """Warnings, each with its cure. `run_length` is that of `serial`."""
+    """Warnings, each with its cure. `run_length` comes from the function of that name."""
     codes = [
         f"{name!r} ({', '.join(f'{code:g}' for code in found)})"
         for name, column in zip(data.feature_names, _sample(data).T, strict=True)
@@ -122,8 +122,9 @@ def data_warnings(data: SortedRows, run_length: float = 1.0) -> Iterator[str]:
     if times := _usual_repeats(data):
         yield coded(
             "repeated_rows",
-            f"Most rows stand {times} times in their group, as after a join or a repeated export. "
-            "Each copy counts as evidence, which gives far too many clusters. Remove the copies.",
+            f"Most rows appear {times} times in their group, as after a join or a repeated export. "
+            "Each copy counts as evidence, which gives far too many atoms and group clusters. "
+            "Remove the copies.",
         )
     if run_length > 1:
         yield coded(
@@ -147,7 +148,7 @@ def _facts_about_groups(data: SortedRows) -> list[str]:
 
 
 def _usual_repeats(data: SortedRows) -> int | None:
-    """How often most rows occur in their group, if more than once. It looks at whole groups."""
+    """How often most rows appear in their group, if more than once, from a sample of groups."""
     room = max(SAMPLE_CELLS // data.n_features, data.group_sizes.min())
     if room * data.n_features > 16 * SAMPLE_CELLS:
         return None
@@ -167,13 +168,11 @@ def _usual_repeats(data: SortedRows) -> int | None:
     return usual if usual > 1 and wholesale else None
 
 
-# Noticing rows that follow one another closely, as a sensor's readings do.
-#
-# A correlation would not do: a table that is only sorted by its populations has one too.
-
-
 def run_length(data: SortedRows) -> float:
-    """How many consecutive rows of a group hold the evidence of one: 1 if they are independent."""
+    """How many consecutive rows of a group are worth one independent row: 1 if all are independent.
+
+    Autocorrelation alone would mislead, since a table that is sorted by population has it too.
+    """
     size = min(data.n_rows, max(4 * FEWEST_TRIPLES, TRIPLE_CELLS // max(data.n_features, 16)))
     first = np.sort(np.random.default_rng(0).choice(data.n_rows, size, replace=False))
     groups = data.groups_of(first)
@@ -190,7 +189,7 @@ def run_length(data: SortedRows) -> float:
 
 
 def _of_feature(triples: np.ndarray) -> float:
-    """From runs of three consecutive values (3, n)."""
+    """One feature's run length, from triples of consecutive values (3, n)."""
     triples = triples[:, ~np.isnan(triples).any(0)]
     before, after = np.sign(np.diff(triples, axis=0))
     changed = before != 0
@@ -198,7 +197,7 @@ def _of_feature(triples: np.ndarray) -> float:
         return 1.0
     moving = changed & (after != 0)
     drifts = moving.sum() >= FEWEST_TRIPLES and np.mean(before[moving] != after[moving]) < TURNS
-    # A held reading stays after it has changed, far more often than two values agree by chance.
+    # A sensor that holds its reading repeats a new value far more often than chance would.
     shares = np.unique(triples[0], return_counts=True)[1] / triples.shape[1]
     held = np.mean(after[changed] == 0) > (1 + shares.max()) / 2
     if not (drifts or held):

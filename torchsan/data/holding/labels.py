@@ -23,11 +23,11 @@ TWINS = dict(
 )
 UNSEEN = -1  # in new data, the code of any level that the fitted data did not have
 FIRST_LOOK = 1000  # rows, which is enough to see that most features are not categories
-FEW_LEVELS = 20  # so few name no one, however few the rows
+FEW_LEVELS = 20  # this many levels are never taken for identifiers, however few the rows
 
 
 def label_text(label: Any) -> str | None:
-    """Whole floats read as integers and midnight as its date, as pandas writes them to a file."""
+    """A label as text, as pandas writes it: whole floats as integers, and midnight as a date."""
     if isinstance(label, np.datetime64):
         label = label.astype("datetime64[us]").item()
     if label is None or str(label) == "<NA>" or label != label:
@@ -53,7 +53,7 @@ def text_labels(labels: pl.Series) -> pl.Series:
 
 
 def joint_labels(columns: list[pl.Series]) -> pl.Series:
-    """One text label a row from several columns, such as `north|7`."""
+    """One text label for each row, joined from several columns, such as `north|7`."""
     parts = [text_labels(column) for column in columns]
     if len(parts) == 1:
         return parts[0]
@@ -86,7 +86,7 @@ def look_alike_notes(labels: pl.Series) -> list[str]:
 
 
 def distinct_values(data: SortedRows, feature: int, most: int) -> np.ndarray:
-    """Ascending. The search stops as soon as there are more than `most`."""
+    """A feature's distinct values, ascending. The search stops once there are more than `most`."""
     found = np.zeros(0)
     for chunk in slice(0, FIRST_LOOK), *data.chunks():
         column = data.values[chunk][:, feature]

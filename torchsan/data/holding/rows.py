@@ -14,7 +14,7 @@ from torchsan.data.holding.spec import Recipe
 
 CHUNK_CELLS = 1 << 21
 SMALL_CHUNK_ROWS = 1 << 13  # for work that takes a number for each row and atom
-HOLDOUT_STREAM = 0x5917  # apart from the streams of a fit with the same seed
+HOLDOUT_STREAM = 0x5917  # keeps the split independent of a fit with the same seed
 RowsT = TypeVar("RowsT", bound="SortedRows")
 
 
@@ -39,7 +39,7 @@ class _Columns:
 
 
 class SortedRows:
-    """The arrays of `GroupedData`, without its ways in. The reader and the store make these."""
+    """The arrays of `GroupedData`, without its constructors. The reader and the store make it."""
 
     values: np.ndarray  # (N, d), sorted by group
     offsets: np.ndarray  # (J + 1,): group j owns the sorted rows offsets[j]:offsets[j + 1]
@@ -53,11 +53,11 @@ class SortedRows:
     facts: pl.DataFrame | None = None  # from a sample sheet: groups' labels, then its columns
     recipe: Recipe | None  # how the table was read, so that new data can be read alike
     notes: tuple[str, ...]  # what the reader did that the user should hear about
-    cautions: tuple[str, ...] = ()  # how it was read unlike the fit that it is for
+    cautions: tuple[str, ...] = ()  # warnings that it was read differently from the fitted data
     folder: Path | None  # the store, if the arrays are mapped from one
     has_gaps = False  # whether `values` may hold NaN, for an empty cell
-    # Set where a kernel has joined rows into units: each entry of `values` is then a unit,
-    # and `positions` gives each input row's.
+    # Set where a kernel has joined rows into units. Each entry of `values` is then a unit, and
+    # `positions` gives each input row's unit.
     source: Self | None = None
     unit_sizes: np.ndarray | None = None
 
@@ -99,7 +99,7 @@ class SortedRows:
 
     @property
     def level_names(self) -> dict[str, list[str]]:
-        """For each feature that was text, the levels that its values number."""
+        """For each text feature, its levels. The feature's values are indices into that list."""
         return self.recipe.levels if self.recipe else {}
 
     def columns(self, features: list[int]) -> Self:
@@ -112,7 +112,7 @@ class SortedRows:
         return np.searchsorted(self.offsets, index, side="right") - 1
 
     def rows(self, index: np.ndarray | slice) -> Rows:
-        """These sorted rows, with their groups' extras spread over them."""
+        """These sorted rows. Each row's extras include those of its group."""
         extras = {name: np.asarray(column[index]) for name, column in self.extras.items()}
         if isinstance(index, slice) or isinstance(self.values, _Columns):
             values = np.asarray(self.values[index])
@@ -131,7 +131,7 @@ class SortedRows:
         return np.repeat(np.arange(first, first + len(sizes)), sizes)
 
     def some_rows_of(self, groups: np.ndarray, most: int) -> np.ndarray:
-        """Evenly spaced sorted rows of these groups (ascending), at most so many of each."""
+        """Indices of up to `most` evenly spaced rows from each of these groups (ascending)."""
         starts = self.offsets[groups]
         taken = (sizes := self.offsets[groups + 1] - starts).clip(max=most)
         owners = np.repeat(np.arange(len(groups)), taken)
@@ -198,7 +198,7 @@ def split(data: RowsT, fraction: float, seed: int) -> tuple[RowsT, RowsT]:
 
 
 def _select(data: RowsT, wanted: np.ndarray) -> RowsT:
-    """The sorted rows where `wanted` is true, still knowing their places in the input."""
+    """The sorted rows where `wanted` is true, with their positions in the input preserved."""
     n_rows, sizes = int(np.count_nonzero(wanted)), np.zeros(data.n_groups, np.int64)
     new_position, in_input_order, done = data.allocate(np.int64), data.allocate(bool), 0
     for chunk in data.chunks():

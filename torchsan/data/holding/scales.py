@@ -1,4 +1,4 @@
-"""A centre and a spread for each feature, which a wild outlier or a code for a gap cannot drag."""
+"""A centre and a spread for each feature, robust to outliers and missing-value codes."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from torchsan.common.workers import in_order
 from torchsan.data.holding.data_warnings import find_codes
 from torchsan.data.holding.rows import Rows, SortedRows
 
-FENCE = 1e3  # in typical deviations from the median
+FENCE = 1e3  # values more than this many typical deviations from the median are left out
 MAX_REACH = 1e30  # in spreads; squares of anything farther swamp the sweep's smallest weights
 
 
@@ -25,11 +25,11 @@ class Scales(NamedTuple):
 def measure_scales(
     data: SortedRows, view: Callable[[Rows], np.ndarray] = lambda rows: rows.values
 ) -> Scales:
-    """Mean and standard deviation of `view`'s columns, without codes or values past the fence."""
+    """Mean and standard deviation of `view`'s columns, without missing-value codes or outliers."""
     stride = max(1, data.n_rows * data.n_features // 1_000_000)
     sample = view(data.rows(np.arange(0, data.n_rows, stride)))
     columns = [column[~np.isnan(column)] for column in sample.T]
-    for feature in np.flatnonzero([not len(column) for column in columns]):  # so sparse a feature
+    for feature in np.flatnonzero([not len(column) for column in columns]):  # none in the sample
         whole = (view(data.rows(chunk))[:, feature] for chunk in data.chunks())
         columns[feature] = np.concatenate([column[~np.isnan(column)] for column in whole])
     median = np.array([np.quantile(column, 0.5, method="lower") for column in columns])

@@ -89,23 +89,23 @@ class Recipe(Settings):
 
     spec: TableSpec
     transforms: list[dict[str, Any]]
-    # Of each feature that is text, whose values are then places in its list.
+    # Each text feature's levels. The feature's values are indices into its list.
     levels: dict[str, list[str]] = Field(default_factory=dict)
-    # The keys that changed what the numbers mean, of those that the files' format obeys.
+    # The settings that affect what the numbers mean, among those that apply to the files' format.
     obeyed: dict[str, Any] = Field(default_factory=dict)
-    folders: dict[str, str] = Field(default_factory=dict)  # each group's, where it is a file
+    folders: dict[str, str] = Field(default_factory=dict)  # by group, if each file is a group
     projection: Projection | None = None  # applied after the transforms
 
     def fitted(self) -> list[Transform]:
-        """For each column that is read."""
+        """The transform of each column that is read."""
         return [Transform(**values) for values in self.transforms]
 
     def of_features(self) -> list[Transform]:
-        """For each feature that the model sees."""
+        """The transform of each feature that the model sees. Principal components have none."""
         return [Transform()] * len(self.projection.shares) if self.projection else self.fitted()
 
 
 class OpenRecipe(Recipe):
-    """For data that goes on from a fit: a new level gets the next code, and is not left out."""
+    """For data that continues a fit: a new level gets the next code instead of being left out."""
 
     takes_new_levels: ClassVar[bool] = True

@@ -25,7 +25,7 @@ LARGE_BYTES = 256 << 20
 GROWTH = dict.fromkeys((".gz", ".bz2", ".xz", ".zip"), 4) | {
     ".fcs": 2,
     ".h5ad": 8,
-}  # on reading, roughly
+}  # roughly how many times larger a file becomes when it is read
 PROBE_BYTES = 1 << 16
 
 
@@ -121,7 +121,7 @@ def _finish(data: SortedRows, folder: Path, made_from: dict[str, Any]) -> None:
 
 
 def open_as_asked(folder: Path, spec: TableSpec, like: Recipe | None) -> SortedRows:
-    """A store named as the data itself. It cannot be read in another way than it was made."""
+    """Open a store that was given as data.path. The options must match those it was built with."""
     data = open_store(folder)
     assert data.recipe is not None
     made = data.recipe.spec

@@ -1,4 +1,4 @@
-"""Per-feature transforms. Those that need no measuring are applied as the rows stream in."""
+"""Per-feature transforms. Those with no fitted parameters are applied as the rows are read."""
 
 import math
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ def apply_pointwise(name: str, column: np.ndarray) -> np.ndarray:
 
 
 def measure(data: SortedRows, feature: int, name: str) -> Transform:
-    """One of the MEASURED transforms, with what it takes from the data."""
+    """Fit one of the MEASURED transforms: estimate its shift and scale from the data."""
 
     def columns() -> Iterator[np.ndarray]:
         whole = (data.values[chunk, feature] for chunk in data.chunks())

@@ -18,8 +18,8 @@ OBS_NAMES = "obs_names"
 
 
 class Annotated(Source):
-    """Only the matrix's columns are default features. One of `obs` that shares a name with one of
-    them is called `obs.NAME`."""
+    """Only the matrix's columns are default features. A column of `obs` whose name clashes with
+    one of them is called `obs.NAME`."""
 
     keys = ("matrix",)
     measured = True
@@ -92,7 +92,7 @@ def from_h5ad(path: Path, wanted: str | None) -> Annotated:
 
 
 def _chosen(name: str, matrices: Mapping[str, Any], wanted: str | None) -> str:
-    """A layer or an `obsm` entry needs its prefix only if both have its name."""
+    """The key of the wanted matrix. It needs `layers/` or `obsm/` only if both have that name."""
     present, wanted = [key for key, x in matrices.items() if x is not None], wanted or "X"
     found = [key for key in present if wanted in (key, key.partition("/")[2])]
     if wanted in found or len(found) == 1:

@@ -14,11 +14,11 @@ MISSING = ["", "na", "n/a", "nan", "null", "none", "<na>", "#n/a", "#div/0!", "-
 SPACERS = "[ '’\u00a0\u202f\u2009]"
 # A number in a form that is not read, such as $5, 12% or (3.5): its column is still numeric.
 DECORATED = r"^[-+(]?\s*\p{Sc}?\s*[-+]?[\d.,]*\d[\d.,]*\s*[-%)\p{Sc}]?$"
-# What tools call row numbers that they have read back in. A measurement may be called so too.
+# Names that tools give to a column of row numbers. A real measurement may have such a name too.
 COUNTER_NAME = re.compile(r"X(\.\d+)*|V1|[Cc]olumn_?[01]|_c0|index|level_\d+|row_nr|rowid")
 ID_NAME = re.compile(r"(?i)^#|(^|[\s_.])id$|(?-i:[a-z]I[Dd]$)")
-FEWEST_SERIAL = 50  # rows; no measurement takes each of so many whole numbers just once
-# Among numbers these mean a gap. Among words they may be an answer.
+FEWEST_SERIAL = 50  # rows; no real measurement is a permutation of this many consecutive integers
+# What marks an empty cell in a text column. There "none", "-", "." and "?" may be real answers.
 GAPS = sorted(set(MISSING) - {"none", "-", ".", "?"})
 
 
@@ -48,13 +48,13 @@ def is_numeric(column: pl.Series) -> bool:
 
 
 def counts_rows(column: pl.Series) -> bool:
-    """Whether a column under a tool's name for row numbers does hold them."""
+    """Whether a column is named like row numbers, and really holds them."""
     if not COUNTER_NAME.fullmatch(column.name) or len(column) < 3:
         return False
     numbers = column.cast(pl.String).str.strip_chars().cast(pl.Int64, strict=False)
     if numbers.null_count() or numbers.is_duplicated().any():
         return False
-    # Filtering leaves gaps and shuffling changes the order, but only pandas' names survive both.
+    # Filtering leaves gaps, and shuffling breaks the order. After both, trust only pandas' names.
     gapless = np.ptp(numbers.to_numpy()) == len(numbers) - 1
     rising = numbers.is_sorted() and len(numbers) >= 20
     return bool(gapless or rising or column.name.startswith(("index", "level_")))
@@ -89,7 +89,7 @@ class NumberReader:
         return [self._convert(column, first_row) for column in columns]
 
     def _learn(self, column: pl.Series) -> bool:
-        """Take the mark from cells with only one reading. False if all marked cells have two."""
+        """Learn the decimal mark from the cells. False if only ambiguous ones have a mark."""
         if self.given:
             self.marks[column.name] = self.given
             return True
@@ -101,7 +101,7 @@ class NumberReader:
         return column.name in self.marks or not (point & comma).any()
 
     def _settle(self, column: pl.Series, first_row: int) -> None:
-        """Cells such as 1,234 follow the other columns, or else the user must say."""
+        """Read ambiguous cells such as 1,234 like the other columns, or else ask the user."""
         others = set(self.marks.values())
         has_comma = column.str.contains(",", literal=True).any()
         if len(others) == 1:
@@ -155,11 +155,11 @@ def is_text(column: pl.Series) -> bool:
 class CategoryReader:
     """Numbers each text feature's levels as they appear, after any `fitted` ones.
 
-    Beside those, a new level is UNSEEN unless it `takes_new` ones.
+    If `fitted` levels are given, any other level is coded UNSEEN, unless `takes_new` is set.
     """
 
     def __init__(self, fitted: Mapping[str, Sequence[str]] | None, takes_new: bool = False) -> None:
-        self.fixed = fitted is not None  # which features are text
+        self.fixed = fitted is not None  # whether an earlier table decided which features are text
         self.takes_new = takes_new or not self.fixed
         self.levels = {name: list(levels) for name, levels in (fitted or {}).items()}
 
@@ -167,7 +167,7 @@ class CategoryReader:
         """The codes as float64, NaN where a cell is empty."""
         text, levels = text_labels(column), self.levels[feature]
         lower = text.str.to_lowercase()
-        # Each tool has its own case for these two.
+        # Tools differ in how they capitalise true and false.
         text = lower.zip_with(lower.is_in(["true", "false"]).fill_null(False), text)
         text = text.set(lower.is_in(GAPS).fill_null(False), None)
         if self.takes_new:

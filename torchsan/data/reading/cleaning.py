@@ -35,7 +35,7 @@ MOST_FAULTS = 5
 
 class Chunk(NamedTuple):
     values: np.ndarray  # (n, d + extras)
-    labels: pl.Series  # (n,) text, or integers that stand for theirs
+    labels: pl.Series  # (n,) group labels, as text or integers
     row_numbers: np.ndarray  # (n,)
     kept: pl.DataFrame | None
 
@@ -50,7 +50,7 @@ class Fault:
 
 
 class Cleaner:
-    """Reads sources one after another as one table. `spec` has its columns resolved on the way."""
+    """Reads sources in turn as one table, and fills in the columns that `spec` leaves open."""
 
     def __init__(
         self,
@@ -70,7 +70,7 @@ class Cleaner:
         self.faults: dict[str, Fault] = {}
         self.gaps = Counter[str]()  # empty cells that were kept, by feature
         self.n_read = self.n_dropped = 0
-        self.lost_rows_of = pl.Series(dtype=pl.String)  # the groups, once each
+        self.lost_rows_of = pl.Series(dtype=pl.String)  # the distinct groups that had rows dropped
         self.obeyed: dict[str, Any] = {}
         self._panel, self._features_given = Panel(), spec.features is not None
         self._first: FirstFile | None = None
@@ -81,12 +81,12 @@ class Cleaner:
 
     @cached_property
     def transforms(self) -> list[Transform]:
-        """Once the features are known."""
+        """Each feature's transform. Use it only once the features are known."""
         return resolve_transforms(self.spec, self.feature_names, self.categories.levels)
 
     def chunks(self, sources: list[Input]) -> Iterator[Chunk]:
         unused = {key: f"it is for {kind}" for key, kind in FORMAT_KEYS.items()}
-        if self.spec.sample_sheet:  # which may need them
+        if self.spec.sample_sheet:  # reading the sheet may need these keys
             del unused["encoding"], unused["sheet"]
         meanings = self.spec.model_dump(include={"compensate", "value_labels"})
         meanings["matrix"], empty = (self.spec.matrix or "X").rpartition("/")[2], []
@@ -95,7 +95,7 @@ class Cleaner:
             with readable(name):
                 source = open_source()
                 if group is not None and "/" in group:
-                    source.name = name  # its own does not tell it from the others
+                    source.name = name  # the full path, since other files have the same name
                 for chunk in self._read(source, group, first=number == 0):
                     done = number / len(sources) if len(sources) > 1 else None
                     report_progress(f"reading, at row {self.n_read:,}", done)
@@ -105,7 +105,7 @@ class Cleaner:
             self.obeyed |= {key: x for key, x in meanings.items() if key in source.keys}
             empty += [source.name] * (self.n_read == before and group is not None)
         if empty:
-            self.notes.append(f"These files have no rows, and so are no groups: {some(empty, 8)}.")
+            self.notes.append(f"These files have no rows, so they are left out: {some(empty, 8)}.")
         self.notes += self.spec.ignored(
             {k: v for k, v in unused.items() if k not in self.inherited}
         )
@@ -194,7 +194,7 @@ class Cleaner:
             row, self.n_read = row + len(batch), self.n_read + len(batch)
 
     def _respell_by_feature(self, source: Source, features: dict[str, str]) -> None:
-        """A transform or a cofactor may give a channel's detector, and the feature its marker."""
+        """Key transforms and cofactors by feature, since the user may have named a detector."""
         for key in "transform", "cofactor":
             if isinstance(given := getattr(self.spec, key), dict):
                 found = (next(iter(source.matches(name)), "") for name in given)
@@ -204,7 +204,7 @@ class Cleaner:
                 )
 
     def _without_codes(self, column: pl.Series) -> pl.Series:
-        """data.missing_codes holds for a category that is stored as numbers too."""
+        """Apply data.missing_codes to a categorical column that is stored as numbers."""
         if not (self.spec.missing_codes and column.dtype.is_numeric()):
             return column
         return column.set(column.cast(pl.Float64).is_in(self.spec.missing_codes), None)
@@ -295,7 +295,7 @@ class Cleaner:
 
 
 def _closing_totals(chunk: Chunk, wide: bool) -> np.ndarray:
-    """The last row, if it alone is called Total or the like."""
+    """A mask of the last row, if it is the only one called Total or the like."""
     names = text_labels(chunk.kept[:, 0]) if wide and chunk.kept is not None else chunk.labels
     if names.dtype.is_integer() or not is_total(names[-1]):
         return np.zeros(len(names), bool)

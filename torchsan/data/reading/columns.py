@@ -38,7 +38,7 @@ def matches(name: str, columns: Sequence[str]) -> list[str]:
 
 
 def finder(columns: Sequence[str]) -> Callable[[str], list[str]]:
-    """`matches` among these columns, which takes no scan for a name that is spelt exactly."""
+    """`matches` for these columns, with a fast path for names that are spelt exactly."""
     unique = set(columns) - {name.split(" (repeat ")[0] for name in columns if " (repeat " in name}
     return lambda name: [name] if name in unique else matches(name, columns)
 
@@ -62,7 +62,7 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[i
     """Which of a table's first rows is its header, and how many wanted names that holds.
 
     It is the first row that holds most of the wanted names, among rows about as full as the
-    data. A header may be one short, since R leaves out the name of the row names.
+    data. A header may be one cell short, since R gives its column of row names no heading.
     """
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     widths = Counter(count for count in reversed(filled) if count)

@@ -90,7 +90,7 @@ class Text:
 
 
 def looks_western(text: str) -> bool:
-    """Western words have accents among plain letters. Other scripts come out as runs of them."""
+    """Western words have a few accents among plain letters. Misread scripts have runs of them."""
     foreign = total = 0
     for before, run, after in WESTERN_RUN.findall(text):
         letters = run.strip(PUNCTUATION)

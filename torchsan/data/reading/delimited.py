@@ -26,7 +26,7 @@ MAX_LINES_IN_A_CELL = 1000
 
 
 class Dialect(NamedTuple):
-    merit: tuple[int, bool, float]  # wanted names found; a real split; rows that fit the header
+    merit: tuple[int, bool, float]  # wanted names found; several columns; share of rows that fit
     delimiter: str
     header: list[str]
     skip_lines: int
@@ -48,7 +48,7 @@ class Delimited(Source):
         self.layout = max((_try(head, d, wanted) for d in delimiters), key=lambda x: x.merit)
         self.columns = unique_names(self.layout.header)
         if not all(matches(name, self.columns) for name in wanted):
-            self.text.vet(" ".join(self.columns))  # the likelier cause of a missing column
+            self.text.vet(" ".join(self.columns))  # a wrong encoding is the likelier cause
         self.semicolons = self.layout.delimiter == ";"
         # Arrow would keep the quotes of `a, "b"` as text.
         gap = re.compile(f'{re.escape(self.layout.delimiter)} +"(?!")')
@@ -143,7 +143,7 @@ def _try(head: str, delimiter: str, wanted: Sequence[str]) -> Dialect:
         for row in reader:
             rows.append(row)
             ends.append(reader.line_num)
-    except csv.Error:  # a cell too long to be one: this delimiter misreads a quote
+    except csv.Error:  # an overlong cell means that this delimiter misreads a quote
         rows, ends = rows or [[""]], ends or [1]
     at, hits = find_header(rows, wanted)
     header, body = rows[at], [row for row in rows[at + 1 :] if any(map(str.strip, row))]

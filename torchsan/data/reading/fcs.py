@@ -14,7 +14,7 @@ from torchsan.data.reading.columns import fold, matches, unique_names
 from torchsan.data.reading.source import Source, batch_rows, damaged, parsing
 
 KIND = "an FCS file"
-# Channels that time or count the events, as their names fold.
+# Channels that time or count the events. The pattern matches names after `fold`.
 BOOKKEEPING = re.compile(
     r"time(stamp|[lm]sw|\d|\(.*)?|hdr-t|(event|cell)s?(#|count|id|index|length|no\.?|num|number)?"
     r"|filenum(ber)?"
@@ -24,7 +24,7 @@ MOST_CONDITION = 1e8
 
 
 class FCS(Source):
-    """A column is called by its marker, and answers to its detector's name too."""
+    """A column is named after its marker, and can also be found by its detector's name."""
 
     keys = ("compensate",)
     measured = True
@@ -36,7 +36,7 @@ class FCS(Source):
         self.columns = _channel_names(self.detectors, [x.strip() for x in self.file.pns_labels])
         self.logged_floats = False
         for channel in self.file.channels.values() if self.file.data_type.upper() != "I" else ():
-            # The standard keeps logarithmic amplification for integers.
+            # The standard allows logarithmic amplification only for integers.
             self.logged_floats |= channel["pne"][0] > 0
             channel["pne"] = 0, 0
         self.spillover = next(filter(None, map(self.file.text.get, SPILLOVER_KEYWORDS)), "")
@@ -127,7 +127,7 @@ def _parsed(path: Path) -> Any:
 
 
 def _channel_names(detectors: list[str], markers: list[str]) -> list[str]:
-    """The marker, or else the detector; both, if the marker alone would be in doubt."""
+    """Each channel's marker, or else its detector. Both, if the marker alone is ambiguous."""
     pairs = list(zip(detectors, markers, strict=True))
     uses = Counter(name for pair in pairs for name in set(map(fold, pair)))
     return [

@@ -26,7 +26,7 @@ class FirstFile(NamedTuple):
     features: list[str]
 
     def compare(self, other: Source) -> list[str]:
-        """Refuse a file that lacks a feature, and return the candidates that it alone has."""
+        """Refuse a file that lacks a feature. Return its candidates that the first file lacks."""
         if lacking := [name for name in self.features if not other.matches(name)]:
             raise _mismatch(other.name, lacking, self.name)
         known = {column for name in self.columns for column in other.matches(name)}
@@ -58,7 +58,7 @@ def default_features(head: pl.DataFrame, source: Source, taken: set[str], wide: 
 
 
 def announce(chosen: list[str], source: Source, taken: set[str], wide: bool) -> str:
-    """The note that names the choice. An empty one is refused."""
+    """The note that lists the chosen columns. It is an error if there are none."""
     if not chosen:
         raise InputError(
             f"{source.name} has no numeric column to cluster. Name the columns with "
@@ -91,7 +91,7 @@ def _numeric(head: pl.DataFrame, names: list[str]) -> list[str]:
 def resolve_transforms(
     spec: TableSpec, features: Sequence[str], texts: Collection[str]
 ) -> list[Transform]:
-    """Not yet measured. A cofactor alone asks for arcsinh."""
+    """Each feature's transform, not yet fitted. A cofactor with no transform implies arcsinh."""
     numeric = [name for name in features if name not in texts]
     cofactors = _by_feature(spec.cofactor, "data.cofactor", features, numeric)
     names = _by_feature(spec.transform, "data.transform", features, numeric)
@@ -138,7 +138,7 @@ def _by_feature(
 
 
 class Panel:
-    """Remembers what each feature was in the first file that said so."""
+    """Checks that each feature has the same marker, and is labelled alike, in every file."""
 
     def __init__(self) -> None:
         self.markers: dict[str, tuple[str, str]] = {}
@@ -146,7 +146,7 @@ class Panel:
         self.notes: dict[str, str] = {}
 
     def check(self, source: Source, columns: dict[str, str], chosen_by_user: bool) -> None:
-        """`columns` are the source's, by feature. Who names detectors may expect new markers."""
+        """`columns` maps features to columns. If the user chose them, a new marker is allowed."""
         for feature, column in columns.items():
             if column in source.categories:
                 self.labelled.setdefault(feature, source.name)

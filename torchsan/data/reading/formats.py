@@ -196,7 +196,7 @@ def _sheet_column(name: str, cells: list[Any]) -> pl.Series:
         numbers = pl.Series(name, [None if cell == "" else float(cell) for cell in cells])
         whole = ((numbers == numbers.round()) & (numbers.abs() < 2**53)).all()
         return numbers.cast(pl.Int64) if whole else numbers
-    # Among text, a fourth decimal keeps 1.125 from reading as thousands.
+    # In a column of text, write 1.125 as 1.1250, so that its point is not taken for thousands.
     texts = [_cell_text(cell) for cell in cells]
     three = [
         isinstance(c, float) and t[-4:-3] == "." and "e" not in t
@@ -238,7 +238,7 @@ def from_arrow(column: pa.Array | pa.ChunkedArray, field: pa.Field | None = None
             return pl.Series(column.cast(pa.string()))
     if _suits_polars(column.type):
         return pl.Series(column)
-    if types.is_timestamp(column.type):  # few distinct values, where it is a label
+    if types.is_timestamp(column.type):  # convert each distinct value once: labels have few
         encoded = column.dictionary_encode()
         return _as_text(encoded.dictionary).gather(pl.Series(encoded.indices))
     return _as_text(column)

@@ -55,7 +55,7 @@ class JsonLines(Source):
                 before += len(lines)
 
     def _parse(self, lines: list[str], before: int) -> pl.DataFrame:
-        """Polars is fast. Python takes NaN, as it writes that, and can name a faulty line."""
+        """Try Polars, for speed. Python's parser also accepts NaN, and can name a faulty line."""
         filled = [line for line in lines if line.strip()]
         try:
             table = _table(filled)

@@ -58,7 +58,7 @@ def list_files(path: str | Path, by_file: bool = False) -> list[Path]:
 def sort_out(
     path: str | Path, by_file: bool, sample_sheet: str | None = None
 ) -> tuple[list[Path], list[Path]]:
-    """The files to read, and those of a folder that are of another kind than these."""
+    """The files to read, and the folder's other tables, which are skipped for their format."""
     root = user_path(locate(str(path)))
     if root.is_file():
         return [root], []
@@ -67,7 +67,7 @@ def sort_out(
     files = [file for file in found if file.is_file() and (not sheet or file.resolve() != sheet)]
     files.sort(key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
     if files and root.is_dir():
-        # Samples in FCS often lie beside tables about them, and plain tables beside their exports.
+        # In a mixed folder, prefer FCS files if each file is a group, and plain tables otherwise.
         preferred = FCS_NAME if by_file else TABLE_NAME
         if chosen := [file for file in files if preferred.fullmatch(file.name)]:
             return chosen, [file for file in files if not preferred.fullmatch(file.name)]
@@ -91,7 +91,7 @@ def _tables_in(folder: Path) -> list[Path]:
 
 
 def _matches(pattern: Path) -> list[Path]:
-    """A glob, a part at a time, each read as literally as still matches something."""
+    """Expand a glob one path part at a time, taking the most literal reading that matches."""
     found = [Path(pattern.anchor)]
     parts = pattern.parts[bool(pattern.anchor) :]
     for place, part in enumerate(parts, 1):
@@ -117,7 +117,7 @@ def stem(file: PurePath) -> str:
 
 
 def group_labels(files: list[Path]) -> list[str]:
-    """The stems. Those that clash take their nearest folders, or else their suffixes."""
+    """Each file's stem. Equal stems are told apart by their nearest folders, or their suffixes."""
     by_stem = defaultdict(list)
     for file in files:
         by_stem[stem(file)].append(file)
@@ -145,7 +145,7 @@ def open_frame(frame: Any, spec: TableSpec) -> Source:
 
 
 def open_file(path: Path, spec: TableSpec) -> Source:
-    """Formats are told by their first bytes, since names mislead."""
+    """The format is recognised from the first bytes, since file names can mislead."""
     with path.open("rb") as file:
         magic = file.read(32)
     wanted = [*(spec.group or ()), *(spec.features or ()), *spec.keep]

@@ -11,7 +11,7 @@ from torchsan.data.reading.columns import matches
 from torchsan.data.reading.formats import PandasFrame
 from torchsan.data.reading.source import parsing
 
-# Once unpacked: a workspace, or one object in binary or as text.
+# The first bytes, after decompression, of a workspace or of one object in binary or as text.
 R_SIGNATURE = rb"RD[ABX][23]\r?\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n"
 ROW_NAMES = "row.names"
 EXPORT = (
@@ -81,7 +81,7 @@ def _time(unit: str) -> Any:
 
 
 def _integer64(bits: Any, attributes: Mapping[str, Any]) -> Any:
-    """The package bit64 hides them in the bytes of doubles."""
+    """The package bit64 stores 64-bit integers in the bytes of doubles."""
     import pandas
 
     numbers = np.array(bits, np.float64).view(np.int64)

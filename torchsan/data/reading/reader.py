@@ -1,4 +1,4 @@
-"""The one way in for tables: files, folders, globs and data frames."""
+"""The entry point for reading any table: files, folders, globs and data frames."""
 
 import os
 from collections.abc import Collection
@@ -119,7 +119,7 @@ def read(
     sheet = None if sample_sheet is None else SampleSheet(sample_sheet, spec)
     data = _rows(source, spec, store, like, inherited)
     assert data.recipe is not None
-    if sheet is None and (remembered := data.recipe.spec.sample_sheet):  # by a store
+    if sheet is None and (remembered := data.recipe.spec.sample_sheet):  # a store remembers it
         if not Path(remembered).is_file():
             return data.replace(notes=(*data.notes, f"The sample sheet {remembered} is gone."))
         sheet = SampleSheet(remembered, data.recipe.spec)
@@ -163,7 +163,7 @@ def _rows(
     files, others = sort_out(os.fspath(source), by_file, spec.sample_sheet)
     if others:
         shown = some([file.name for file in others], 4)
-        cleaner.notes.append(f"Left out the folder's files of other kinds: {shown}.")
+        cleaner.notes.append(f"Left out the folder's files in other formats: {shown}.")
     labels = group_labels(files) if by_file else [None] * len(files)
     sources = [
         Input(str(file), partial(open_file, file, spec), label)
@@ -220,7 +220,7 @@ def _build(
 
 
 def _reduced(data: SortedRows, recipe: Recipe, count: int, space: MemorySpace) -> SortedRows:
-    """As principal components: the recipe's, if it has them."""
+    """The data as principal components. They are the recipe's, or else are found here."""
     if recipe.levels:
         raise InputError(
             f"data.components is for numbers, and {next(iter(recipe.levels))!r} is text. Leave it "

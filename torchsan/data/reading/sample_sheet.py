@@ -22,11 +22,11 @@ from torchsan.data.reading.opening import open_file, open_frame, stem
 from torchsan.data.reading.source import Source, readable
 
 KEY = "data.sample_column"
-LABEL = "__index_level_0__"  # no fact has this name, since index columns are left out
+LABEL = "__index_level_0__"  # cannot clash with a column, since index columns are left out
 
 
 class SampleSheet:
-    """It is read before the rows are, so that a fault in it costs no wait."""
+    """Read before the rows, so that a mistake in it is reported at once."""
 
     def __init__(self, sheet: Any, spec: TableSpec) -> None:
         with readable("The sample sheet"):
@@ -70,7 +70,7 @@ class SampleSheet:
         return data.replace(facts=facts.filter(used), notes=(*data.notes, *notes))
 
     def _likeliest_key(self, groups: pl.Series, recipe: Recipe) -> list[str]:
-        """The columns that are called as the group's are, or else the one with most labels."""
+        """The columns named like data.group, or else the one that matches most groups."""
         spec = recipe.spec
         if spec.layout == "long" and spec.group and all(map(self.source.matches, spec.group)):
             key = [self.source.find(name, KEY) for name in spec.group]
@@ -91,7 +91,7 @@ class SampleSheet:
         return _as_file_labels(labels, recipe.folders) if recipe.spec.layout == "files" else labels
 
     def _typed(self, name: str) -> pl.Series:
-        """Text becomes numbers where all of it reads so, and no leading zero would be lost."""
+        """Convert text to numbers if every cell is one, and no leading zero would be lost."""
         column = self.source.as_meant(self.table[name])
         if column.dtype != pl.String:
             return column
@@ -112,7 +112,7 @@ class SampleSheet:
 
 
 def _opened(sheet: Any, spec: TableSpec) -> Source:
-    """`encoding` and `sheet` are meant for the rows, so it takes them only if it needs them."""
+    """Open the sheet. `encoding` and `sheet` are meant for the data, so are only a fallback."""
     plain = TableSpec(group=spec.sample_column or spec.group)
     if not isinstance(sheet, str | os.PathLike):
         unnamed = hasattr(sheet, "iloc") and sheet.index.names == [None]
@@ -132,9 +132,9 @@ def _opened(sheet: Any, spec: TableSpec) -> Source:
 def _as_file_labels(cells: pl.Series, folders: dict[str, str]) -> pl.Series:
     """A sheet may name a file with its suffix, and with more of its folders than it needs.
 
-    If none of those folders is one of the files', they are another machine's and do not count.
+    If no folder in the sheet matches the files', the paths are from elsewhere: ignore the folders.
     """
-    composed = partial(unicodedata.normalize, "NFC")  # macOS spells a name's accents apart
+    composed = partial(unicodedata.normalize, "NFC")  # macOS stores accents separately
     known = {composed(label): (label, composed(folder)) for label, folder in folders.items()}
     paths = [PurePosixPath(composed(cell or "").replace("\\", "/")) for cell in cells]
     local = {path.parent.name for path in paths} & {folder for _, folder in known.values()}

@@ -33,7 +33,7 @@ class Codebook:
         self._by_integer = np.zeros(0, np.int32)  # −1 where there is none yet
 
     def encode(self, labels: pl.Series) -> np.ndarray:
-        """The codes (n,) of text labels, or of integers, which are the same group as their text."""
+        """The codes (n,) of text or integer labels. The integer 7 and the text "7" share a code."""
         codes = self._of_integers(labels) if labels.dtype.is_integer() else self._of_text(labels)
         counted = np.bincount(codes, minlength=len(self.table))
         counted[: len(self.sizes)] += self.sizes
@@ -221,7 +221,7 @@ def _fill(
 ) -> None:
     """Move the pieces' rows to their places, a band of groups at a time.
 
-    Any piece may hold rows of every group, so a piece at a time would rewrite the whole file.
+    Any piece may hold rows of every group, so going piece by piece would keep rewriting the file.
     """
     d, ends = values.shape[1], sizes.cumsum()
     band_of = (ends - 1) // max(1, BAND_CELLS // (d + len(extras)))
@@ -247,7 +247,7 @@ def _fill(
 
 
 def _claim(cursors: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """The next free sorted rows for these ascending codes; negative where the cursor is."""
+    """Reserve the next free sorted rows for these ascending codes. Negative for dropped groups."""
     firsts = np.flatnonzero(np.diff(codes, prepend=-1))
     groups, sizes = codes[firsts], np.diff(firsts, append=len(codes))
     free = cursors[groups]

@@ -28,7 +28,7 @@ FORMAT_KEYS = {
     "matrix": "AnnData",
     "value_labels": "an SPSS, Stata or SAS file",
 }
-# It is given the phase in words, and its share that is done if that is known.
+# A progress callback. It gets the phase's name, and the share that is done, if known.
 Watcher = Callable[[str, float | None], object]
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
@@ -37,10 +37,10 @@ _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 class Source(ABC):
     name: str  # for messages
     columns: list[str]
-    keys: tuple[str, ...] = ()  # which of FORMAT_KEYS it obeys
+    keys: tuple[str, ...] = ()  # which of FORMAT_KEYS apply to this format
     semicolons: bool = False  # a hint that commas may be decimal marks
     measured: bool = False  # whether every candidate is known to be a measurement
-    # Columns that are categories whatever their cells look like, known once a batch has come.
+    # Columns that are categorical even if they hold numbers. Known after the first batch.
     categories: frozenset[str] = frozenset()
 
     @abstractmethod
@@ -71,7 +71,7 @@ class Source(ABC):
         return False
 
     def spelt(self, column: pl.Series) -> pl.Series:
-        """A batch's column as a group or a category: with its codes' labels, if it has any."""
+        """The column with its codes replaced by their value labels, if it has any."""
         return column
 
     def as_meant(self, column: pl.Series) -> pl.Series:
@@ -79,7 +79,7 @@ class Source(ABC):
         return self.spelt(column) if column.name in self.categories else column
 
     def vet(self, used: pl.DataFrame) -> None:  # noqa: B027
-        """Refuse a batch's columns that are to be used, if they may have been misread."""
+        """Raise an error if these columns, which are about to be used, may have been misread."""
 
     def notes(self) -> list[str]:
         """What the user should know about how it was read, once it has been."""
@@ -100,7 +100,7 @@ def batch_rows(n_columns: int) -> int:
 
 @contextmanager
 def parsing(name: str, kind: str) -> Iterator[None]:
-    """Round a library's parser, which may meet damage with an exception of any type."""
+    """Wrap a library's parser, which may raise any type of exception on a damaged file."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield

@@ -15,7 +15,7 @@ from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.formats import in_batches
 from torchsan.data.reading.source import Source, damaged, parsing
 
-# By the ending of pyreadstat's function for each.
+# Keyed by the suffix of pyreadstat's function, as in `read_sav`.
 PROGRAMS = {"sav": "SPSS", "por": "SPSS", "dta": "Stata", "sas7bdat": "SAS", "xport": "SAS"}
 SIGNATURES = {
     "sav": rb"\$FL[23]",
@@ -105,7 +105,7 @@ class Survey(Source):
                 ) from None
 
     def _value_labels(self, about: Any) -> dict[str, dict[str, str]]:
-        """SAS keeps them in a catalogue beside the data."""
+        """Each variable's value labels. SAS keeps them in a catalogue file beside the data."""
         labels = about.variable_value_labels
         beside = self.path.with_suffix(".sas7bcat"), self.path.with_name("formats.sas7bcat")
         if self.kind == "sas7bdat" and (catalogue := next(filter(Path.is_file, beside), None)):
@@ -119,7 +119,7 @@ class Survey(Source):
 
 
 def _distinct(labels: dict[Any, str]) -> dict[str, str]:
-    """By each code's text. Two codes with one label stay apart, as two schools of one name must."""
+    """Labels keyed by code. A shared label gets its code added: two schools may have one name."""
     texts = {label_text(code): str(label).strip() for code, label in labels.items()}
     uses = Counter(texts.values())
     return {
@@ -130,7 +130,7 @@ def _distinct(labels: dict[Any, str]) -> dict[str, str]:
 
 
 def _plain(column: pl.Series) -> pl.Series:
-    """These programs hold whole numbers as floats."""
+    """Whole numbers as integers, since these programs store them as floats."""
     if not column.dtype.is_float():
         return column
     column = column.fill_nan(None)
