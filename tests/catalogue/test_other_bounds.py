@@ -18,18 +18,18 @@ from torchsan.inference.search.moves.fewer_atoms import merge_gains
 from torchsan.kernels.family import tensor
 from torchsan.weights.shared_base import SharedBase
 
-KINDS = [ts.HDP, ts.HHDP, ts.NDP]
+MODELS = [ts.HDP, ts.HHDP, ts.NDP]
 Y, GROUPS = np.array([-2.1, -1.7, 2.0, 2.4, -1.9, 0.3]), np.array([0, 0, 1, 1, 2, 2])
 KERNEL = ts.kernels.Gaussian(mean=0, mean_precision=0.5, dof=4, scale=3)
 
 
-def sized(kind, n_clusters, n_atoms, **more):
-    limits = {} if kind is ts.HDP else {"max_group_clusters": n_clusters}
-    return kind(max_obs_clusters=n_atoms, **limits, **more)
+def sized(cls, n_clusters, n_atoms, **more):
+    limits = {} if cls is ts.HDP else {"max_group_clusters": n_clusters}
+    return cls(max_obs_clusters=n_atoms, **limits, **more)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("cls", MODELS)
 @settings(max_examples=20)
 @given(
     sizes=st.lists(st.integers(1, 40), min_size=1, max_size=8),
@@ -39,11 +39,11 @@ def sized(kind, n_clusters, n_atoms, **more):
     concentration=st.none() | st.floats(0.01, 5),
     seed=st.integers(0, 1000),
 )
-def test_the_elbo_never_falls(kind, sizes, d, n_clusters, n_atoms, concentration, seed):
+def test_the_elbo_never_falls(cls, sizes, d, n_clusters, n_atoms, concentration, seed):
     rng = np.random.default_rng(seed)
     data = ts.GroupedData([rng.standard_t(3, (n, d)) + rng.integers(3, size=d) * 3 for n in sizes])
-    fixed = {"concentration" if kind is ts.HDP else "obs_concentration": concentration}
-    model = sized(kind, n_clusters, n_atoms, **(fixed if concentration else {}))
+    fixed = {"concentration" if cls is ts.HDP else "obs_concentration": concentration}
+    model = sized(cls, n_clusters, n_atoms, **(fixed if concentration else {}))
     state, blocks = started(model, data, seed=seed)
     for _ in range(15):
         previous, state = state, cavi.step(state, blocks)
@@ -77,7 +77,7 @@ def labellings(size, n):
 
 
 def log_about_a_base(counts, totals, chances, cell):
-    """Of counts (V, 1 or 2) under Dirichlet(total × base), by quadrature over both."""
+    """Log evidence of counts (V, 1 or 2) under Dirichlet(total × base), by quadrature."""
     if counts.shape[1] == 1:
         return 0.0
     first = stats.beta(cell, cell).ppf((np.arange(200) + 0.5) / 200)
@@ -87,9 +87,9 @@ def log_about_a_base(counts, totals, chances, cell):
     return logsumexp(logs.sum(-1), b=chances[:, None] / 200)
 
 
-def log_evidence(kind, size):
+def log_evidence(cls, size):
     terms, weights = [], {}
-    if kind is ts.HDP:
+    if cls is ts.HDP:
         totals, chances = stats.gamma(3, scale=2).ppf((np.arange(100) + 0.5) / 100), [0.01] * 100
         partitions = [(np.arange(3), 0.0)]
     else:
@@ -101,7 +101,7 @@ def log_evidence(kind, size):
     for (clusters, prior), atoms in itertools.product(partitions, labellings(size, 6)):
         counts = np.zeros((3, size))
         np.add.at(counts, (clusters[GROUPS], atoms), 1)
-        if kind is ts.NDP:
+        if cls is ts.NDP:
             prior += sum(log_weight_moment(own, 2.0, True) for own in counts)
             atoms = atoms + size * clusters[GROUPS]
         else:
@@ -115,20 +115,20 @@ def log_evidence(kind, size):
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2])
 @pytest.mark.parametrize(
-    ("kind", "prior"),
+    ("cls", "prior"),
     [
         (ts.HDP, {"concentration": 3, "concentration_rate": 0.5}),
         (ts.HHDP, {"group_concentration": 0.8, "obs_concentration": 2, "base_concentration": 3}),
         (ts.NDP, {"group_concentration": 0.8, "obs_concentration": 2}),
     ],
 )
-def test_the_elbo_is_below_the_enumerated_evidence_and_tight_for_one_atom(kind, prior, size):
+def test_the_elbo_is_below_the_enumerated_evidence_and_tight_for_one_atom(cls, prior, size):
     fit = ts.fit(
-        sized(kind, size, size, kernel=KERNEL, **prior), ts.GroupedData(Y, GROUPS), ts.CAVI()
+        sized(cls, size, size, kernel=KERNEL, **prior), ts.GroupedData(Y, GROUPS), ts.CAVI()
     )
-    gap = log_evidence(kind, size) - fit.elbo
-    # The factor of the HDP's learned concentration cannot be its prior, as one atom would have it.
-    assert -1e-9 < gap < (4 if size > 1 else 0.3 if kind is ts.HDP else 1e-9)
+    gap = log_evidence(cls, size) - fit.elbo
+    # With one atom the HDP's concentration keeps its prior, which its factor cannot match exactly.
+    assert -1e-9 < gap < (4 if size > 1 else 0.3 if cls is ts.HDP else 1e-9)
 
 
 @pytest.mark.parametrize("tables", [0.01, 0.7, 5, 400])
@@ -148,17 +148,17 @@ def test_the_quadrature_over_the_base_is_accurate(tables):
     assert float(law.evidence(tensor(counts))) == pytest.approx(exact, abs=2e-3)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_block_size_changes_nothing(kind):
-    data, model = ts.simulate(n_groups=12, max_group_size=150).data, sized(kind, 4, 6)
+@pytest.mark.parametrize("cls", MODELS)
+def test_block_size_changes_nothing(cls):
+    data, model = ts.simulate(n_groups=12, max_group_size=150).data, sized(cls, 4, 6)
     whole, _ = started(model, data, steps=3)
     assert_same_state(whole, started(model, data, steps=3, block_rows=37)[0], 1e-7)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_merges_are_priced_exactly(kind):
+@pytest.mark.parametrize("cls", MODELS)
+def test_a_merges_predicted_gain_is_exact(cls):
     data = ts.simulate(n_groups=8, group_size=30, separation=2).data
-    state, blocks = started(sized(kind, 3, 5), data, steps=2)
+    state, blocks = started(sized(cls, 3, 5), data, steps=2)
     seen = []
     after = cavi.step(state, blocks, observer=lambda block, xi, _: seen.append(xi.clone()))
     first, second = torch.cat(seen)[:, :2].clamp(min=0).unbind(1)

@@ -75,7 +75,7 @@ def test_the_hdp_recovers_each_groups_own_mix_from_a_store_too(method, tmp_path)
 
 
 @pytest.mark.slow
-def test_the_hidden_hdp_learns_how_near_its_clusters_are_to_the_base():
+def test_the_hidden_hdp_learns_how_near_its_group_clusters_are_to_the_base():
     def learned(concentration):
         rng = np.random.default_rng(0)
         mixes = rng.dirichlet(concentration * np.array([0.4, 0.3, 0.15, 0.1, 0.05]), 8)
@@ -88,7 +88,7 @@ def test_the_hidden_hdp_learns_how_near_its_clusters_are_to_the_base():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [ts.CAVI(), GIBBS], ids=["cavi", "gibbs"])
-def test_the_nested_dp_copies_a_shared_atom_and_its_metaclusters_join_the_copies(method):
+def test_the_nested_dp_copies_a_shared_atom_and_its_populations_join_the_copies(method):
     rng, kinds = np.random.default_rng(0), np.arange(10) % 2
     atoms = np.concatenate([rng.choice([0, 1 + kind], 80) for kind in kinds])
     data = ts.GroupedData(rng.normal(np.array([0, -8, 8])[atoms]), np.arange(800) // 80)
@@ -98,7 +98,7 @@ def test_the_nested_dp_copies_a_shared_atom_and_its_metaclusters_join_the_copies
     assert ari(fit.obs_metaclusters, atoms) > 0.98
 
 
-def test_the_nested_dps_limit_is_on_each_clusters_atoms():
+def test_the_nested_dps_limit_is_on_each_group_clusters_atoms():
     data = ts.simulate("san").data
     assert not ts.fit(ts.NDP(max_obs_clusters=3), data).notes  # with five atoms in all
     full = ts.fit(ts.NDP(max_obs_clusters=2), data)

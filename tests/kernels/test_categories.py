@@ -20,7 +20,7 @@ SMALL = {"max_group_clusters": 5, "max_obs_clusters": 8}
 
 
 def survey(n=900, seed=0):
-    """Three kinds of row in two kinds of group. Only `colour` tells the first two apart."""
+    """Three populations in two kinds of group. `x` does not tell the first two apart."""
     rng, groups = np.random.default_rng(seed), np.arange(n) % 18
     atoms = groups % 2 + rng.integers(2, size=n)
     colour = np.where(atoms == 0, rng.integers(2, size=n), 2 + rng.integers(3, size=n))
@@ -163,7 +163,7 @@ def test_every_method_takes_a_mixed_table(model, method, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_kernel_that_was_given_is_obeyed_and_so_is_a_program(tmp_path):
+def test_a_given_kernel_or_program_stops_the_automatic_choice(tmp_path):
     table = survey(200)[0]
     flags, text = (ts.read_table(table, "g", ["x", name]) for name in ("smokes", "colour"))
     assert ts.FiSAN().replace(max_obs_clusters=4).suited_to(flags).kernel == K.Mixed()
@@ -219,7 +219,7 @@ def test_a_version_2_store_opens_with_its_levels():
 
 
 @pytest.mark.slow
-def test_the_commands_choose_say_and_go_on(cli):
+def test_the_commands_choose_a_kernel_report_it_and_reuse_it(cli):
     table, atoms = survey()
     table.write_csv("rows.csv")
     table.with_columns(pl.col("colour").replace("red", "pink")).write_csv("new.csv")

@@ -26,7 +26,7 @@ NAMES = ["gaussian", "gaussian in steps", "diagonal in steps", "fixed_variance",
 every_kernel = pytest.mark.parametrize("name", [*NAMES, "categorical", "mixed"])
 
 
-def holed(data, share=0.2):
+def with_gaps(data, share=0.2):
     values = np.where(
         np.random.default_rng(1).random(data.values.shape) < share, np.nan, data.values
     )
@@ -35,7 +35,7 @@ def holed(data, share=0.2):
 
 
 def correlated(n_rows=900, d=5, seed=0):
-    """Three overlapping atoms with one covariance: values, groups, atoms, means and that."""
+    """Values, groups, atoms, means and the covariance shared by three overlapping atoms."""
     rng, groups = np.random.default_rng(seed), np.arange(n_rows) % 18
     atoms, means = groups % 2 + rng.integers(2, size=n_rows), rng.normal(0, 1.5, (3, d))
     covariance = 0.8 ** np.abs(np.subtract.outer(range(d), range(d)))
@@ -47,7 +47,7 @@ def correlated(n_rows=900, d=5, seed=0):
 @every_kernel
 def test_the_elbo_never_falls(name):
     kernel, data, _, _ = make(name, size=20)
-    state, blocks = started(ts.CAM(kernel=kernel, **SMALL), holed(data))
+    state, blocks = started(ts.CAM(kernel=kernel, **SMALL), with_gaps(data))
     for _ in range(15):
         previous, state = state, cavi.step(state, blocks)
         assert state.elbo >= previous.elbo - 1e-9 * abs(previous.elbo)
@@ -57,7 +57,7 @@ def test_the_elbo_never_falls(name):
 def test_the_elbo_is_just_under_pyros(name):
     """Pyro's model integrates the gaps out first, which gains about 1 / n nats for each."""
     kernel, data, _, _ = make(name, n_groups=4, size=25)
-    data = holed(data, 0.05)
+    data = with_gaps(data, 0.05)
     fit = ts.fit(ts.FSAN(kernel=kernel, **SMALL), data, QUICK.replace(tolerance=1e-10))
     estimate, error = monte_carlo_elbo(fit, kernel.admit(data), rounds=10, particles=40)
     slack = 1e-5 if name == "categorical" else 1
@@ -173,7 +173,7 @@ def test_labels_are_about_as_good_as_the_true_parameters_give(model, method):
     assert ari(fit.obs_clusters, atoms) > ari(best, atoms) - 0.03
 
 
-def test_a_start_fills_a_gap_from_its_own_cluster():
+def test_a_start_fills_a_gap_from_similar_rows():
     rng = np.random.default_rng(0)
     values = rng.normal(20 * (np.arange(900)[:, None] % 3), 1, (900, 6))
     guessed = filled(Rows(np.where(rng.random(values.shape) < 0.2, np.nan, values), {})).values
@@ -229,7 +229,7 @@ def test_a_fit_of_whole_rows_predicts_partial_ones(table):
 
 def test_a_row_with_no_cells_keeps_its_place_and_scores_nothing():
     _, data, _, _ = make("gaussian")
-    data = holed(data, 0.4)
+    data = with_gaps(data, 0.4)
     found, bare = ts.fit(ts.FiSAN(), data, QUICK).predict(data), np.isnan(data.values).all(1)
     assert bare.any() and np.abs(found.log_density[bare]).max() < 1e-9
 
@@ -238,17 +238,17 @@ def test_a_row_with_no_cells_keeps_its_place_and_scores_nothing():
 def test_a_kernel_that_cannot_take_gaps_says_so(name):
     kernel, data, _, _ = make(name)
     with pytest.raises(ts.InputError, match=r"data\.missing=drop"):
-        ts.fit(ts.FiSAN(kernel=kernel), holed(data))
+        ts.fit(ts.FiSAN(kernel=kernel), with_gaps(data))
     with pytest.raises(ts.InputError, match=r"data\.missing=drop"):
-        ts.fit(ts.FiSAN(kernel=kernel), data, QUICK).predict(holed(data))
+        ts.fit(ts.FiSAN(kernel=kernel), data, QUICK).predict(with_gaps(data))
 
 
-def test_what_gaps_cannot_mend_is_named():
+def test_gaps_that_cannot_be_integrated_out_are_refused_or_dropped():
     data = ts.GroupedData([[1, np.nan], [2, np.nan]], [0, 1], missing="marginalize")
     with pytest.raises(ts.InputError, match="Every cell of 'y2' is empty"):
         ts.fit(ts.FiSAN(), data)
     with pytest.raises(ts.InputError, match="sampler=conditional"):
-        ts.fit(ts.HMFM(), holed(make("gaussian")[1]), ts.Gibbs(sampler="marginal"))
+        ts.fit(ts.HMFM(), with_gaps(make("gaussian")[1]), ts.Gibbs(sampler="marginal"))
     frame = pl.DataFrame({"g": ["a", None, "b", "b"], "x": [1.0, 2, np.inf, None]})
     read = ts.read_table(frame, "g", missing="marginalize")
     assert read.row_numbers.tolist() == [0, 3] and any("Dropped 2 rows" in x for x in read.notes)

@@ -1,4 +1,4 @@
-"""The default normal prior is learned from the data, and odd atoms have no say in it."""
+"""The default normal prior is learned from the data, and unusual atoms do not affect it."""
 
 from dataclasses import replace
 
@@ -55,7 +55,7 @@ def test_wide_tables_get_their_atoms_and_noise_gets_none(d, n_rows, correlation)
     ],
     ids=lambda method: method.name,
 )
-def test_every_method_uses_it_and_saves_it(method, tmp_path):
+def test_every_method_uses_and_saves_the_learned_prior(method, tmp_path):
     values, groups, atoms = table(20, 300)
     fit = ts.fit(ts.FiSAN(**SMALL), data := ts.GroupedData(values, groups), method)
     assert ari(fit.obs_metaclusters, atoms) > 0.95
@@ -70,7 +70,7 @@ def test_every_method_uses_it_and_saves_it(method, tmp_path):
 
 
 @pytest.mark.slow
-def test_outliers_and_codes_do_not_set_it():
+def test_outliers_and_codes_do_not_affect_the_prior():
     values, groups, atoms = table(20, 500)
     clean = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), QUICK)
     values[:12, 3], values[12:18] = -999, 30 * values[12:18]
@@ -103,7 +103,7 @@ def test_what_is_given_is_used_as_given(given):
         torch.testing.assert_close(used[name], asked[name])
 
 
-def test_it_is_the_optimum_that_scipy_finds():
+def test_the_learned_prior_is_the_optimum_that_scipy_finds():
     rng, atoms = np.random.default_rng(0), np.arange(1500) % 12
     sds = np.exp(rng.normal(0, 0.25, (12, 3))) * [1, 2, 3]
     values = rng.normal(0, 6, (12, 3))[atoms] + sds[atoms] * rng.normal(size=(1500, 3))

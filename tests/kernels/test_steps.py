@@ -22,7 +22,7 @@ NORMAL = np.random.default_rng(0).normal(size=600)
     ("values", "step"),
     [
         (NORMAL, 0),
-        (NORMAL.clip(0), 0),  # a pile is not a grid
+        (NORMAL.clip(0), 0),  # a spike is not a grid
         (np.repeat(NORMAL[:100], 5), 0),  # nor are repeated rows
         (np.zeros(50), 0),
         (np.arange(50.0), 0),
@@ -38,14 +38,14 @@ def test_a_grid_is_found_and_nothing_else_is(values, step):
     assert find_step(values) == pytest.approx(step, rel=0.01)
 
 
-@pytest.mark.parametrize("kind", [K.Gaussian, K.Diagonal])
-def test_a_row_is_scored_by_its_mean_log_density_over_its_cell(kind):
+@pytest.mark.parametrize("kernel", [K.Gaussian, K.Diagonal])
+def test_a_row_is_scored_by_its_mean_log_density_over_its_cell(kernel):
     data = ts.GroupedData(NORMAL.reshape(-1, 2) * [3, 0.5] + 7, [0] * 300)
-    family, row = kind(step=[2, 0.5]).bind(data), Rows(np.array([[9.0, 6.5]]), {})
-    between = 0.3 if kind is K.Gaussian else 0
+    family, row = kernel(step=[2, 0.5]).bind(data), Rows(np.array([[9.0, 6.5]]), {})
+    between = 0.3 if kernel is K.Gaussian else 0
     covariance = np.array([[1.5, between], [between, 0.2]])
     precision = tensor(np.linalg.inv(covariance))
-    precision = precision if kind is K.Gaussian else precision.diagonal()
+    precision = precision if kernel is K.Gaussian else precision.diagonal()
     atom = {"mean": tensor([[8, 7]]), "precision": precision[None]}
     ticks = (np.arange(400) + 0.5) / 400 - 0.5
     cell = np.stack(np.meshgrid(9 + 2 * ticks, 6.5 + 0.5 * ticks), -1)
@@ -56,13 +56,15 @@ def test_a_row_is_scored_by_its_mean_log_density_over_its_cell(kind):
     assert float(by_pyro) == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize("kind", [K.Gaussian, K.Diagonal])
-def test_the_elbo_bounds_the_probability_of_the_recorded_cells(kind):
+@pytest.mark.parametrize("kernel", [K.Gaussian, K.Diagonal])
+def test_the_elbo_bounds_the_probability_of_the_recorded_cells(kernel):
     """One atom, with its two parameters integrated out on a grid."""
     values, step = np.array([0.0] * 8 + [0.5]), 0.5
     prior = {"mean": 0, "mean_precision": 1, "dof": 3, "scale": 0.02}
     data, model = ts.GroupedData(values, [0] * 9), ts.FSAN(max_group_clusters=1, max_obs_clusters=1)
-    ours, as_points = (ts.fit(model.replace(kernel=kind(step=s, **prior)), data) for s in (step, 0))
+    ours, as_points = (
+        ts.fit(model.replace(kernel=kernel(step=s, **prior)), data) for s in (step, 0)
+    )
     levels = (np.arange(600) + 0.5) / 600
     sd = stats.gamma(1.5, scale=1 / 0.01).ppf(levels)[:, None] ** -0.5
     mean, y = sd * stats.norm.ppf(levels), values[:, None, None]
@@ -72,7 +74,7 @@ def test_the_elbo_bounds_the_probability_of_the_recorded_cells(kind):
 
 
 def table(case, seed):
-    """Three kinds of row in two kinds of group, and how they were recorded."""
+    """Three populations in two kinds of group, recorded as `case` says."""
     rng, groups = np.random.default_rng(seed), np.repeat(np.arange(20), 50)
     atoms = groups % 2 + rng.integers(2, size=1000)
     values = rng.normal(np.array([[0, 0], [7, 0], [0, 7]])[atoms])
@@ -87,10 +89,10 @@ def table(case, seed):
 
 
 @pytest.mark.parametrize("case", ["whole numbers", "coin flips", "five-point items"])
-@pytest.mark.parametrize("kind", [K.Gaussian, K.Diagonal])
-def test_rounding_does_not_shatter_the_atoms(case, kind):
+@pytest.mark.parametrize("kernel", [K.Gaussian, K.Diagonal])
+def test_rounding_does_not_shatter_the_atoms(case, kernel):
     data, atoms = table(case, seed=0)
-    fit = ts.fit(ts.FiSAN(kernel=kind()), data, QUICK)
+    fit = ts.fit(ts.FiSAN(kernel=kernel()), data, QUICK)
     assert (fit.n_group_clusters, fit.n_obs_clusters) == (2, 3)
     assert ari(fit.obs_clusters, atoms) > 0.95 and "in steps" in fit.notes[0]
 
@@ -126,7 +128,7 @@ def test_units_do_not_matter_and_a_fine_step_is_left_alone():
     assert find_step(fine.values[:, 0]) == 1 and not K.Gaussian().bind(fine).step.any()
 
 
-def test_the_command_says_what_it_took_and_the_key_overrides_it(cli):
+def test_the_command_reports_the_steps_and_the_key_overrides_them(cli):
     drawn = ts.simulate("san").table()
     drawn.with_columns(drawn["y1"].round()).write_csv("rows.csv")
     keys = "data.path=rows.csv", "data.group=group", "output.report=false", "inference.effort=0.1"

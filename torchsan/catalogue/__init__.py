@@ -1,4 +1,4 @@
-"""The models. `nested` has those with group clusters, and each of the others has a module.
+"""The models. Those with group clusters are in `nested`; the others have a module each.
 
 They are imported on first use, since a model with a sampler of its own needs torch.
 """

@@ -75,7 +75,7 @@ class HDP(VariationalModel):
         return fisan_like(self)
 
     def laws(self) -> tuple[WeightLaw, BaseOfGroups]:
-        """All the groups are in one cluster, which has no weights of its own."""
+        """The upper level is one dummy group cluster, since each group has its own weights."""
         gamma, rate = self.concentration, self.concentration_rate
         return dirichlet(1, 1.0), BaseOfGroups(
             self.max_obs_clusters, gamma / rate, gamma, (gamma, rate)
@@ -132,15 +132,13 @@ class HDPSampler(Sampler[HDPState]):
         return own_weights(state.log_weights[chain], state.base[chain], atoms)
 
 
-# Exact draws from the tilted gamma density, f(x) ∝ x^(A − 1) e^(−Bx) / Γ(x)^J.
-#
-# It is log-concave, so its tangents make an envelope for rejection (Das et al., 2024). They are
-# placed by the curvature at the mode: the density narrows like 1/√J, and an envelope with knots at
-# fixed fractions of the mode would accept almost nothing with thousands of groups.
-
-
 def draw_tilted_gamma(n_groups: int, a: float, b: Tensor) -> tuple[Tensor, Tensor]:
-    """A draw for each entry of `b`, which may have either sign, and the candidates' `tally`."""
+    """Exact draws from f(x) ∝ x^(a − 1) e^(−bx) / Γ(x)^J, one for each entry of `b` (of any sign).
+
+    f is log-concave, so its tangents make an envelope for rejection (Das et al., 2024). They are
+    placed by the curvature at the mode: f narrows like 1/√J, so knots at fixed fractions of the
+    mode would accept almost nothing with thousands of groups. Also returns the acceptance `tally`.
+    """
     power, tilt = n_groups + a - 1, b.reshape(-1, 1)
 
     # Γ(x) = Γ(x + 1) / x keeps these finite for the smallest x.
@@ -150,14 +148,14 @@ def draw_tilted_gamma(n_groups: int, a: float, b: Tensor) -> tuple[Tensor, Tenso
     def slope(x: Tensor) -> Tensor:
         return power / x - n_groups * (x + 1).digamma() - tilt
 
-    def bend(x: Tensor) -> Tensor:
+    def curvature(x: Tensor) -> Tensor:
         """−x² times the second derivative."""
         return power + n_groups * x**2 * (x + 1).polygamma(1)
 
     mode = torch.where(tilt > n_groups, power / tilt, (-tilt / n_groups).exp() + 0.5)
     for _ in range(NEWTON_STEPS):
-        mode = mode * (mode * slope(mode) / bend(mode)).clamp(-2, 2).exp()
-    steps = KNOTS / bend(mode).sqrt()
+        mode = mode * (mode * slope(mode) / curvature(mode)).clamp(-2, 2).exp()
+    steps = KNOTS / curvature(mode).sqrt()
     knots = mode * torch.where(steps < 0, 1 / (1 - steps), 1 + steps)
     heights, slopes = log_density(knots), slope(knots)
 

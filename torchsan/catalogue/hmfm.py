@@ -54,7 +54,7 @@ class HMFM(Model):
         The distribution of a row, given its atom. Left out, text and two-valued features are
         categorical.
     max_obs_clusters : int, default 35
-        Bounds only the chains' start.
+        The most atoms that a chain starts with. It may grow beyond that.
     components_mean, components_variance : float, default 5
         Λ₀ and V, the prior mean and variance of Λ.
     concentration_guess : float, default 0.5
@@ -127,7 +127,7 @@ class HMFMState(NamedTuple):
 
 
 class GroupLabels(LabelPrior):
-    """With M integrated out, and the atoms in any of n places. `hyper` is (log Λψ, n, γ)."""
+    """The labels' prior, M integrated out, with n slots for atoms. `hyper`: (log Λψ, n, γ)."""
 
     def log_labels(self, counts: Tensor, hyper: Tensor) -> Tensor:
         log_unused, n, occupied = hyper[:, 0], hyper[:, 1], (counts.sum(1) > 0).sum(1)
@@ -187,7 +187,7 @@ class HMFMSampler(Sampler[HMFMState]):
         return occupied + one_more + torch.poisson(unused)
 
     def _update_components(self, state: HMFMState) -> tuple[HMFMState, Acceptance]:
-        """M; then, with u integrated out, Λ, γ and the weights."""
+        """Draw M. Then draw Λ, γ and the weights, with u integrated out."""
         rows = state.rows.reordered(occupied_first(state.rows.counts.sum(1)))
         occupied, size = rows.n_occupied, self._draw_size(state)
         rows = rows.resized(int(size.max()))
@@ -213,7 +213,7 @@ class HMFMSampler(Sampler[HMFMState]):
 
 @dataclass
 class MarginalHMFMSampler(HMFMSampler):
-    """Reseats one row at a time by equation 16, with the atoms and the weights integrated out."""
+    """Relabels one row at a time (equation 16), with the atoms and the weights integrated out."""
 
     @cached_property
     def _rows(self) -> tuple[Tensor, Tensor]:
@@ -223,13 +223,13 @@ class MarginalHMFMSampler(HMFMSampler):
         return features, torch.from_numpy(data.chunk_groups(slice(None)))
 
     def step(self, state: HMFMState) -> tuple[HMFMState, Acceptance]:
-        reseated = self._reseat(state, self.family(state.rows))
-        state, acceptance = self._update_components(state._replace(rows=reseated))
+        relabelled = self._relabel_rows(state, self.family(state.rows))
+        state, acceptance = self._update_components(state._replace(rows=relabelled))
         log_psi, atoms = self._draw_log_psi(state), self.draw_atoms(state.rows)
         rows = Assignments.scored(*state.rows[:3], atoms, self.blocks.log_base)
         return state._replace(rows=rows, log_psi=log_psi), acceptance
 
-    def _reseat(self, state: HMFMState, family: Family) -> Assignments:
+    def _relabel_rows(self, state: HMFMState, family: Family) -> Assignments:
         """One scan through the rows in order.
 
         Most rows stay where they are, and then the next row's odds do not change. So several
@@ -239,13 +239,13 @@ class MarginalHMFMSampler(HMFMSampler):
         labels, chains = state.rows.labels.long(), torch.arange(len(state.rows.labels))
         width = int(labels.max()) + 2
         counts = state.rows.resized(width).counts.clone()
-        statistics = one_hot(labels, width).double().mT @ features  # afresh, so errors cannot grow
+        statistics = one_hot(labels, width).double().mT @ features  # recomputed, to avoid drift
         cursor = torch.zeros_like(chains)
         while (cursor < len(features)).any():
             ahead = cursor[:, None] + torch.arange(LOOK_AHEAD)
             rows = ahead.clamp(max=len(features) - 1)
             old = labels.gather(1, rows)
-            new = draw_categorical(self._seating(state, family, counts, statistics, rows, old))
+            new = draw_categorical(self._log_odds(state, family, counts, statistics, rows, old))
             moved = (new != old) & (ahead < len(features))
             first, active = moved.byte().argmax(1), chains[moved.any(1)]
             cursor += torch.where(moved.any(1), first + 1, LOOK_AHEAD)
@@ -254,11 +254,11 @@ class MarginalHMFMSampler(HMFMSampler):
             for atom, sign in (source, -1), (target, 1):
                 counts[active, groups[row], atom] += sign
                 statistics[active, atom] += sign * features[row]
-            if counts[..., -1].any():  # always keep a free seat
+            if counts[..., -1].any():  # always keep an empty atom
                 counts, statistics = pad(counts, (0, 1)), pad(statistics, (0, 0, 0, 1))
         return state.rows._replace(labels=labels.short(), counts=counts, statistics=statistics)
 
-    def _seating(
+    def _log_odds(
         self,
         state: HMFMState,
         family: Family,
@@ -267,7 +267,7 @@ class MarginalHMFMSampler(HMFMSampler):
         rows: Tensor,
         old: Tensor,
     ) -> Tensor:
-        """Log odds (C, B, L) of each seat for rows (C, B), each taken out of its `old` seat."""
+        """Log odds (C, B, L) of each atom for rows (C, B), each removed from its `old` atom."""
         features, groups = (part[rows] for part in self._rows)
         seat = one_hot(old, counts.shape[2]).double()
         taken = counts.sum(1)[:, None] - seat > 0

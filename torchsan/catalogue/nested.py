@@ -30,8 +30,8 @@ MOST_ATOMS = 2**15 - 1  # a row's label has 16 bits
 class FiSAN(NestedModel):
     """The finite-infinite shared atoms nested model, and the one to try first.
 
-    Groups fall into an unknown number of clusters, with weights π from sticks Beta(1, α). Each
-    cluster has weights ω ~ Dirichlet(b, ..., b) on L atoms that all clusters share.
+    Groups fall into an unknown number of group clusters, with weights π from sticks Beta(1, α).
+    Each group cluster has weights ω ~ Dirichlet(b, ..., b) on L atoms that they all share.
 
     Parameters
     ----------
@@ -90,7 +90,7 @@ class FSAN(NestedModel):
     max_group_clusters : int, default 30
         K, the most group clusters.
     group_concentration : float, default 0.05
-        a. A small one leaves the clusters that are not needed empty.
+        a. A small one leaves the group clusters that are not needed empty.
     obs_concentration : float, default 0.05
         b. A small one lets each group cluster use few atoms.
     group_concentration_prior, obs_concentration_prior : (float, float), default (1, 1)
@@ -122,7 +122,7 @@ class FSAN(NestedModel):
 class CAM(NestedModel):
     """The common atoms model: π from sticks Beta(1, α), and each ω from sticks Beta(1, β).
 
-    All clusters favour the same first atoms, so it suits groups that are much alike.
+    All group clusters favour the same first atoms, so it suits groups that are much alike.
 
     Parameters
     ----------
@@ -165,7 +165,7 @@ class CAM(NestedModel):
 
 
 class FCAM(TwoLevelModel):
-    """The finite common atoms model, whose numbers of components K' and L' are random.
+    """The finite common atoms model, with random numbers K' of group clusters and L' of atoms.
 
     π ~ Dirichlet(α / K', ...) and ω ~ Dirichlet(β / L', ...). It is fitted by `Gibbs`.
 
@@ -226,8 +226,8 @@ class FCAM(TwoLevelModel):
 class NDP(NestedModel):
     """The nested Dirichlet process: as CAM, but each group cluster has atoms of its own.
 
-    Rows of different clusters never share an atom, and groups that share a population are drawn
-    into one cluster. It is a baseline for the models that share their atoms.
+    Different group clusters never share an atom, so groups that share a population tend to be
+    pulled into one group cluster. It is a baseline for the models that share their atoms.
 
     Parameters
     ----------
@@ -265,8 +265,8 @@ class NDP(NestedModel):
     def _can_be_labelled(self) -> Self:
         if self.most_atoms() > MOST_ATOMS:
             raise ValueError(
-                f"Each of the nested DP's clusters has its own atoms, and {self.most_atoms():,} "
-                f"in all is over {MOST_ATOMS:,}. Lower model.max_obs_clusters or "
+                f"The nested DP gives each group cluster its own atoms: {self.most_atoms():,} in "
+                f"all, and the limit is {MOST_ATOMS:,}. Lower model.max_obs_clusters or "
                 "model.max_group_clusters."
             )
         return self
@@ -291,7 +291,7 @@ class NDP(NestedModel):
         return self.max_group_clusters * self.max_obs_clusters
 
     def atoms_in_use(self, counts: "np.ndarray", clusters: "np.ndarray") -> int:
-        """By the cluster that has most."""
+        """The largest number of atoms that any one group cluster uses."""
         owners = clusters[counts.argmax(0)].tolist()
         return max(map(owners.count, set(owners)))
 
@@ -299,8 +299,8 @@ class NDP(NestedModel):
 class HHDP(NestedModel):
     """The hidden HDP: π from sticks Beta(1, α), and each ω ~ Dirichlet(β × base).
 
-    The base is Dirichlet(β₀ / L, ..., β₀ / L) and is learned, so the clusters agree on which atoms
-    are common as far as the data says that they do.
+    The base is Dirichlet(β₀ / L, ..., β₀ / L) and is learned, so the data decides how far the
+    group clusters agree on which atoms are common.
 
     Parameters
     ----------
@@ -314,7 +314,7 @@ class HHDP(NestedModel):
     group_concentration : float or None, default None
         α. A larger one favours more group clusters. None learns it.
     obs_concentration : float or None, default None
-        β. A larger one keeps the clusters' weights nearer to the base. None learns it.
+        β. A larger one keeps the group clusters' weights nearer to the base. None learns it.
     group_concentration_prior, obs_concentration_prior : (float, float), default (1, 1)
         The Gamma shape and rate of a concentration that is learned.
     base_concentration : float, default 1

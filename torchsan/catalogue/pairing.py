@@ -7,14 +7,14 @@ from torchsan.models.settings import Model
 
 
 def default_method(model: Model, earlier: Method | None = None) -> Method:
-    """A fit that goes on from one by SVI or Pyro keeps that `earlier` method."""
+    """The model's first method, or the `earlier` one when continuing a fit by SVI or Pyro."""
     if isinstance(earlier, SVI | Pyro) and earlier.name in model.methods:
         return earlier
     return CAVI() if model.methods[0] == CAVI.name else Gibbs()
 
 
 def ignored_keys(model: Model, method: Method, continues: bool) -> list[str]:
-    """A sentence for each setting that was changed in vain. `continues`: from an earlier fit."""
+    """A warning for each changed setting that has no effect. `continues`: `init_from` is set."""
     unused = method.idle()
     if continues and isinstance(method, CAVI):
         unused |= dict.fromkeys(
@@ -29,7 +29,7 @@ def ignored_keys(model: Model, method: Method, continues: bool) -> list[str]:
 def check_pair(model: Model, method: Method) -> None:
     """Refuse a model and a method that do not go together, naming those that do."""
     if method.name not in model.methods:
-        others = [kind.name for kind in catalogue.every_model() if method.name in kind.methods]
+        others = [each.name for each in catalogue.every_model() if method.name in each.methods]
         raise InputError(
             f"model={model.name} does not go with inference={method.name}. Use "
             f"inference={' or '.join(model.methods)}; {_listed(others)} go with {method.name}."

@@ -1,7 +1,8 @@
-"""The default normal kernel: each atom takes a prior learned from them all, or a fixed one.
+"""The default normal kernel: each atom takes either a learned prior or a fixed one.
 
-The learned prior lets wide or small data share a covariance. The fixed one is there for an atom
-that is like no other, such as outliers, a code or a pile-up, which so has no say in the first.
+The learned prior lets atoms share a covariance, which helps with many features or few rows. The
+fixed one takes unusual atoms (outliers, a code such as -999, a spike), so that they cannot distort
+the learned one. Everything is in standardized units. docs/models.md has the method.
 """
 
 import math
@@ -18,24 +19,20 @@ from torchsan.kernels.gaussian import DEFAULT_SCALE, LOG_2, GaussianFamily, Norm
 from torchsan.kernels.prior_settings import NormalPrior
 
 MOST_TURNS = 6
-LEAST_GAIN, LEAST_GAIN_A_ROW = 0.02, 1e-5  # in nats: the prior need not be at its very best
+LEAST_GAIN, LEAST_GAIN_A_ROW = 0.02, 1e-5  # nats; learning stops when a step gains less
 DOF_CHOICES = 12
-# A fresh start leaves out atoms that are this many times as wide as the typical row's.
+# A restart leaves out atoms whose variance is over this many times that of the median row's atom.
 WIDEST = 4
-# The learned prior is worth at most this many more rows for each entry of a covariance. That is
-# enough to share one, and with few features it leaves an atom's uncertainty to its own rows.
+# The learned dof exceeds the fixed one by at most this much for each entry of the covariance. That
+# lets atoms share a covariance, yet with few features an atom's own rows still decide its own.
 ROWS_AN_ENTRY = 2
 MOST_MEAN_PRECISION = 1.0  # the prior mean is the data's own, so it counts for at most one row
-TIE = 1e-9  # nats; an empty atom takes the fixed prior
-
-
-# Learning a normal-Wishart prior from the atoms that share it. docs/models.md has the method.
-#
-# All is in standardized units. The prior's scale is dof × `covariance`, so that how strongly it
-# binds can change while what it expects stays put.
+TIE = 1e-9  # nats; in a tie, as for an empty atom, the fixed prior wins
 
 
 class Prior(NamedTuple):
+    """A normal-Wishart prior of scale dof × `covariance`, so that dof sets only its strength."""
+
     covariance: Tensor  # (d, d)
     dof: float
     mean_precision: float
@@ -50,7 +47,7 @@ class Limits(NamedTuple):
 
 class Atoms(NamedTuple):
     sizes: Tensor  # (L,)
-    offsets: Tensor  # (L, d): of their rows' means from the prior's
+    offsets: Tensor  # (L, d): each atom's sample mean minus the prior mean
     scatter: Tensor  # (L, d, d): about those means
     rival: Tensor  # (L,): their evidence under the fixed prior
 
@@ -64,18 +61,18 @@ class Trial(NamedTuple):
     """A prior, and the atoms in the axes where its covariance is the identity."""
 
     prior: Prior
-    gain: float  # over the fixed prior alone
-    members: Tensor  # (L,): whether the atom prefers it
-    root: Tensor  # (d, d): of the covariance
+    gain: float  # in evidence, over using only the fixed prior
+    members: Tensor  # (L,): whether the atom prefers this prior to the fixed one
+    root: Tensor  # (d, d): the covariance's Cholesky factor
     spreads: Tensor  # (L, d): the eigenvalues of each atom's squares
-    axes: Tensor  # (L, d, d): their vectors
+    axes: Tensor  # (L, d, d): their eigenvectors
 
 
 def learn(current: Prior, atoms: Atoms, limits: Limits) -> Prior | None:
-    """The best prior that a few turns find, from this one and if need be afresh; or None."""
-    best = _climb(_tried(current, atoms, limits), atoms, limits)
+    """A better prior, or None. Also tries a restart if the result suits under half of the rows."""
+    best = _climb(_score_prior(current, atoms, limits), atoms, limits)
     if 2 * atoms.sizes[best.members].sum() < atoms.sizes.sum():
-        fresh = _improved(_afresh(atoms, limits), atoms, limits)
+        fresh = _improve(_restart(atoms, limits), atoms, limits)
         best = max(best, _climb(fresh, atoms, limits), key=lambda trial: trial.gain)
     same = best.prior.covariance is current.covariance and best.prior.dof == current.dof
     return None if same else best.prior
@@ -84,15 +81,15 @@ def learn(current: Prior, atoms: Atoms, limits: Limits) -> Prior | None:
 def _climb(trial: Trial, atoms: Atoms, limits: Limits) -> Trial:
     least_gain = max(LEAST_GAIN, LEAST_GAIN_A_ROW * float(atoms.sizes.sum()))
     for _ in range(MOST_TURNS if trial.members.any() else 0):
-        after = _improved(trial, atoms, limits)
+        after = _improve(trial, atoms, limits)
         if not (after.gain > trial.gain + least_gain and after.members.any()):
             break
         trial = after
     return trial
 
 
-def _afresh(atoms: Atoms, limits: Limits) -> Trial:
-    """The pooled variances of the ordinary atoms, so that no outlier has a say in the start."""
+def _restart(atoms: Atoms, limits: Limits) -> Trial:
+    """Start from the atoms' pooled variances, leaving out the wide atoms that hold outliers."""
     squares = atoms.squares(limits.mean_precision[0]).diagonal(dim1=1, dim2=2)
     widths, order = (squares.mean(1) / atoms.sizes).sort()
     rows = atoms.sizes[order].cumsum(0)
@@ -100,11 +97,11 @@ def _afresh(atoms: Atoms, limits: Limits) -> Trial:
     members[order] = widths <= WIDEST * widths[torch.searchsorted(rows, rows[-1] / 2)]
     variances = (squares[members].sum(0) / atoms.sizes[members].sum()).clamp(min=limits.variance)
     prior = Prior(variances.diag(), limits.dof[1], limits.mean_precision[0], 0.0)
-    return _tried(prior, atoms, limits)._replace(prior=prior, members=members)
+    return _score_prior(prior, atoms, limits)._replace(prior=prior, members=members)
 
 
-def _tried(prior: Prior, atoms: Atoms, limits: Limits) -> Trial:
-    """With the best of a range of dof, each atom being free to take the fixed prior instead."""
+def _score_prior(prior: Prior, atoms: Atoms, limits: Limits) -> Trial:
+    """Score a prior at its best dof on a grid. Each atom may take the fixed prior instead."""
     root, d = torch.linalg.cholesky(prior.covariance), len(prior.covariance)
     whiten = torch.linalg.inv(root)
     spreads, axes = torch.linalg.eigh(whiten @ atoms.squares(prior.mean_precision) @ whiten.T)
@@ -118,8 +115,8 @@ def _tried(prior: Prior, atoms: Atoms, limits: Limits) -> Trial:
     return Trial(prior._replace(dof=float(dof[best])), gain, gains[best] > 0, root, spreads, axes)
 
 
-def _improved(trial: Trial, atoms: Atoms, limits: Limits) -> Trial:
-    """A fixed-point step that is exact both for a prior that binds fully and for a weak one."""
+def _improve(trial: Trial, atoms: Atoms, limits: Limits) -> Trial:
+    """A fixed-point step that is exact in both limits: a very strong prior and a very weak one."""
     dof, mean_precision, own = trial.prior.dof, trial.prior.mean_precision, trial.members
     sizes, spreads, axes = atoms.sizes[own], trial.spreads[own], trial.axes[own]
     weights = dof / (dof + spreads)
@@ -128,8 +125,8 @@ def _improved(trial: Trial, atoms: Atoms, limits: Limits) -> Trial:
     )
     values, vectors = torch.linalg.eigh(expected)
     back = trial.root @ (vectors * values.clamp(min=1e-12).rsqrt()) @ vectors.T
-    worth = float((sizes * dof / (sizes + dof)).sum())
-    covariance, penalty = _shrunk(back @ seen @ back.T, worth, limits.variance)
+    n_rows = float((sizes * dof / (sizes + dof)).sum())
+    covariance, penalty = _shrink_correlations(back @ seen @ back.T, n_rows, limits.variance)
 
     # The mean precision's step is EM's: the atoms' expected squared distances from the prior mean.
     offsets = atoms.offsets[own] * (sizes / (mean_precision + sizes))[:, None]
@@ -139,11 +136,11 @@ def _improved(trial: Trial, atoms: Atoms, limits: Limits) -> Trial:
     mean_precision = float(
         (1 / (distances + 1 / (mean_precision + sizes)).mean()).clamp(least, most)
     )
-    return _tried(Prior(covariance, dof, mean_precision, penalty), atoms, limits)
+    return _score_prior(Prior(covariance, dof, mean_precision, penalty), atoms, limits)
 
 
-def _shrunk(covariance: Tensor, n_rows: float, least: float) -> tuple[Tensor, float]:
-    """With only as much correlation as that many rows bear out, and the penalty for it.
+def _shrink_correlations(covariance: Tensor, n_rows: float, least: float) -> tuple[Tensor, float]:
+    """The covariance with its correlations shrunk to what `n_rows` rows support, and a penalty.
 
     The penalty is what integrating the correlations out, under their best prior, would have cost.
     """
@@ -163,9 +160,9 @@ def _shrunk(covariance: Tensor, n_rows: float, least: float) -> tuple[Tensor, fl
 
 
 def _evidence(dof: Tensor, scale: Tensor, sizes: Tensor, spreads: Tensor) -> Tensor:
-    """Of rows about a known mean, under InverseWishart(dof, scale × I). The arguments broadcast.
+    """Log evidence of rows with a known mean, under InverseWishart(dof, scale × I).
 
-    `spreads` (..., d) are the eigenvalues of the rows' squares.
+    `spreads` (..., d) are the eigenvalues of the rows' scatter matrix. The arguments broadcast.
     """
     d = spreads.shape[-1]
     half = (dof[..., None] - torch.arange(d)) / 2
@@ -190,7 +187,7 @@ class AdaptiveGaussianFamily(GaussianFamily):
     learned_scale: Tensor  # (d, d)
     charge: Tensor  # (): `Prior.correlation_penalty`, under its name in saved fits
     most_mean_precision: Tensor  # ()
-    at_even_odds: Tensor  # (): 1 where an atom's prior is the mixture of both, not the better one
+    at_even_odds: Tensor  # (): 1 if atoms take an equal mixture of both priors, not the better
 
     @classmethod
     def from_data(cls, kernel: NormalPrior, data: GroupedData) -> Self:
@@ -284,7 +281,7 @@ class AdaptiveGaussianFamily(GaussianFamily):
         return evidences.logsumexp(0) - LOG_2 if self.at_even_odds else evidences.amax(0)
 
     def _both(self, statistics: Tensor) -> tuple[NormalWishart, Tensor, Tensor]:
-        """Posteriors and evidences (2, ...), the fixed prior's first, and the other's log-odds."""
+        """Posteriors and evidences (2, ...), fixed prior first; and the learned one's log-odds."""
         batch = [1] * (statistics.dim() - 1)
         pseudo, dof, normaliser = (x.view(2, *batch, *x.shape[1:]) for x in self._stacked)
         both = self._conjugate(statistics, pseudo, dof)
@@ -293,12 +290,12 @@ class AdaptiveGaussianFamily(GaussianFamily):
 
     @cached_property
     def _stacked(self) -> list[Tensor]:
-        """Both priors' constants, so that one run of small operations serves the two."""
+        """Both priors' constants, stacked so that both posteriors are computed in one batch."""
         own = ((x._prior_statistics, x.dof, x._prior_log_normaliser) for x in self._priors)
         return [torch.stack(pair) for pair in zip(*own, strict=True)]
 
     def _atoms(self, statistics: Tensor) -> Atoms:
-        """Those that hold half a row or more. The others have nothing to say."""
+        """The atoms to learn from: those that hold at least half a row."""
         statistics, d = statistics[statistics[:, 0] >= 0.5], self.n_features
         rival = self._priors[0].evidence(statistics)
         statistics, rival = statistics[rival.isfinite()], rival[rival.isfinite()]
@@ -319,7 +316,7 @@ class AdaptiveGaussianFamily(GaussianFamily):
 
 
 def _pick(both: Tensor, second: Tensor) -> Tensor:
-    """(2, ..., *) → (..., *), by a mask (...)."""
+    """(2, ..., *) → (..., *): `both[1]` where the mask `second` (...) is set, else `both[0]`."""
     return both[1].where(
         second.view(*second.shape, *[1] * (both.dim() - 1 - second.dim())), both[0]
     )

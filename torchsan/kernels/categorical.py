@@ -113,7 +113,7 @@ class CategoricalFamily(Family):
         return atoms["shares"][..., own] @ (self.levels[own, None] == grid).double()
 
     def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor]:
-        """With a share as its own variance, a Mahalanobis distance is the multinomial's."""
+        """The shares are also the variances, which makes a Mahalanobis distance chi-squared."""
         return atoms["shares"], atoms["shares"]
 
     def levels_of(self, feature: int) -> np.ndarray:

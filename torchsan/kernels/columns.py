@@ -13,7 +13,7 @@ from torchsan.kernels.prior_settings import GROUP_MEAN
 
 EXPOSURE = "_exposure"
 LARGEST_COUNT = 1e12
-FEWEST_ROWS = 20  # in fewer, a measurement may well have only two values
+FEWEST_ROWS = 20  # with fewer rows, a feature of two values is not taken as categorical
 
 
 class FittedGroups(NamedTuple):
@@ -26,7 +26,7 @@ class FittedGroups(NamedTuple):
 def with_group_extra(
     data: GroupedData, name: str, values: np.ndarray, fitted: FittedGroups | None
 ) -> GroupedData:
-    """A group that a fit knows keeps the value that it was fitted with."""
+    """Attach one value (J,) to each group. A group seen in the fit keeps its fitted value."""
     if fitted is not None:
         values = np.where(fitted.match >= 0, fitted.extras[name][fitted.match], values)
     return data.replace(group_extras=data.group_extras | {name: values})
@@ -71,7 +71,7 @@ def with_exposure(
         return data
     if source == GROUP_MEAN:
         means = group_means(data)
-        # A group of zeros alone has no scale, and any will do.
+        # A group whose counts are all zero has no scale, so it gets 1.
         return with_group_extra(data, EXPOSURE, np.where(means > 0, means, 1.0), fitted)
     column = _column(data, source)
     _refuse_any(
@@ -80,7 +80,7 @@ def with_exposure(
         [source],
         lambda x: x <= 0,
         "An exposure must be above 0",
-        "Remove such rows, or mend them.",
+        "Remove such rows, or correct them.",
     )
     return data.replace(extras=data.extras | {EXPOSURE: column})
 
@@ -144,7 +144,7 @@ def _refuse_any(
 
 
 def kinds_of(data: GroupedData, asked: Mapping[str, str]) -> list[str]:
-    """Each feature's kind: as asked, or else by its values."""
+    """Each feature's kernel name: the one asked for, or else one chosen from its values."""
     given = dict(zip(places(asked, data), asked.values(), strict=True))
     kinds = []
     for feature, name in enumerate(data.feature_names):
@@ -157,12 +157,12 @@ def kinds_of(data: GroupedData, asked: Mapping[str, str]) -> list[str]:
 
 def refuse_text(name: str, kind: str) -> NoReturn:
     raise InputError(
-        f"{name!r} is text, so kernel.columns cannot make it {kind}. Leave it out there."
+        f"{name!r} is text, so kernel.columns cannot make it {kind}. Remove it from there."
     )
 
 
 def places(names: Collection[str], data: GroupedData) -> list[int]:
-    """Of the features that kernel.columns names."""
+    """The indices of the features that kernel.columns names."""
     for name in names:
         if name not in data.feature_names:
             hint = suggest(name, data.feature_names)

@@ -1,4 +1,4 @@
-"""What the kernels need of Pyro and it lacks: distributions, their margins, and constraints."""
+"""Additions to Pyro for the kernels: distributions, their marginals, and inferred constraints."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -22,7 +22,7 @@ Sites = Callable[[Parameters], Parameters]
 class Wishart(dist.TorchDistribution):
     """Wishart(dof, T Tᵀ), drawn by Bartlett's decomposition.
 
-    torch's own sampler reports sound draws as singular, warns, and draws again.
+    torch's own sampler reports valid draws as singular, warns, and draws again.
     """
 
     arg_constraints: ClassVar[dict] = {}
@@ -47,7 +47,7 @@ class Wishart(dist.TorchDistribution):
 
 
 class OverCell(dist.TorchDistribution):
-    """A normal whose log-density is averaged over a row's cell, which lowers it by `costs`."""
+    """A normal whose log-density is averaged over the rounding cell, which lowers it by `costs`."""
 
     arg_constraints: ClassVar[dict] = {}
     support = constraints.real_vector
@@ -134,7 +134,7 @@ class RoundedNormal(dist.TorchDistribution):
 
 
 def around_gaps(likelihood: dist.TorchDistribution, values: Tensor | None) -> Any:
-    """A distribution that can score these rows (..., d)."""
+    """The likelihood, wrapped to skip empty cells if these rows (..., d) have any."""
     return Margin(likelihood) if values is not None and values.isnan().any() else likelihood
 
 
@@ -202,9 +202,9 @@ def with_constraints(family: Family, atoms: Parameters, shared: Parameters) -> F
 
 
 def _constraints(sites: Sites, parameters: Parameters) -> dict[str, Any]:
-    """A parameter that is handed to a distribution as it is takes that argument's constraint.
+    """A parameter that is passed unchanged to a distribution takes that argument's constraint.
 
-    One that is worked on first is real if the distributions accept it when negative.
+    Any other is real if the distributions accept a negative value, and otherwise positive.
     """
     own = {name: value.clone() for name, value in parameters.items()}
     stated = {_memory(value): constraint for value, constraint in _arguments(sites, own)}

@@ -1,4 +1,4 @@
-"""What is asked of a kernel: a conjugate exponential family, in four parts by job.
+"""The interface of a kernel: a conjugate exponential family, split into four classes by use.
 
 `Conjugate` is all that CAVI, SVI and prediction need. The other three are optional.
 """
@@ -80,7 +80,7 @@ class Conjugate(ABC):
         return self.initial_statistics(features.new_ones(1, 1), features).shape[1]
 
     def coordinates(self, encoded: Tensor) -> Tensor:
-        """Points (c', n) whose distances mean something, to seed starts and splits."""
+        """Points (c', n) with meaningful Euclidean distances, to seed starts and splits."""
         return encoded
 
     @abstractmethod
@@ -114,7 +114,7 @@ class Conjugate(ABC):
         raise NotImplementedError
 
     def initial_statistics(self, weights: Tensor, features: Tensor) -> Tensor:
-        """As `statistics`, when there are no atoms yet. Only a latent part needs a guess."""
+        """`statistics` before there are any atoms. Override it to guess a latent value."""
         return weights @ features.T
 
     @abstractmethod
@@ -134,7 +134,7 @@ class Conjugate(ABC):
         return self
 
     def shared_term(self) -> float:
-        """Minus the KL divergence of that factor from its prior."""
+        """Minus the KL divergence of the shared fields' factor from its prior."""
         return 0.0
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
@@ -155,7 +155,7 @@ class Conjugate(ABC):
         raise NotImplementedError
 
     def has(self, *methods: str) -> bool:
-        """Whether this family has written all of these optional methods."""
+        """Whether this family implements all of these optional methods."""
         return all(getattr(type(self), name) is not getattr(Family, name) for name in methods)
 
     def _lacks(self, method: str, purposes: str) -> Unsupported:
@@ -183,12 +183,12 @@ class Describing(Conjugate):
     def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor] | None:
         """Normal atoms' means (L, d), and covariances (L, d, d) or variances (L, d).
 
-        With None, metaclusters simulate rows from each atom and take their `coordinates`.
+        With None, populations are found from the `coordinates` of rows simulated from each atom.
         """
         return None
 
     def normal_features(self, n_features: int) -> list[int]:
-        """The continuous features, in the order in which they begin `moments`."""
+        """The continuous features, in their order in `moments`, where they come first."""
         return [] if self.discrete else list(range(n_features))
 
     def is_discrete(self, feature: int) -> bool:
@@ -207,7 +207,7 @@ class Describing(Conjugate):
         return {}
 
     def notes(self, names: Sequence[str]) -> list[str]:
-        """What the user should hear of how the features, with these names, were taken."""
+        """Notes for the user on how the features, which have these names, were treated."""
         return []
 
     def shared_point(self) -> Parameters:
@@ -219,7 +219,7 @@ class Sampling(Conjugate):
     """Draws of the atoms, for the Gibbs samplers and for credible intervals."""
 
     def for_sampler(self) -> Self:
-        """The family with a prior that is a distribution, if a variational fit's is a choice."""
+        """The family to sample. If atoms choose between priors, it has a mixture of those."""
         return self
 
     def draw(self, statistics: Tensor) -> Parameters:
@@ -250,11 +250,11 @@ class PyroSites(Conjugate):
         raise self._lacks("posterior", PYRO)
 
     def priors(self, statistics: Tensor) -> Parameters:
-        """The same of each atom's prior. A family that `adapts` may give each its own."""
+        """As `posterior`, for each atom's prior. A family that `adapts` may give each its own."""
         return self.posterior(torch.zeros_like(statistics))
 
     def pyro_atoms(self, parameters: Parameters) -> Parameters:
-        """Sample statements for the atoms, given `posterior`'s parameters; `draw`'s keys."""
+        """Sample statements for the atoms, given `posterior`'s parameters. Keys as in `draw`."""
         raise self._lacks("pyro_atoms", PYRO)
 
     def constrained(self, known: Mapping[str, Any]) -> Self:
@@ -268,7 +268,7 @@ class PyroSites(Conjugate):
         constraint = self.parameter_constraints.get(name, constraints.positive)
         elementwise = getattr(constraint, "base_constraint", constraint)
         if elementwise is constraints.real:
-            # A location: a step of 1 is a tenth of the way that the atoms are spread.
+            # A location: an offset of 1 moves it by a tenth of its sd across the atoms.
             return value + offset * (float(value.std(correction=0)) or 1.0) / 10
         if getattr(elementwise, "lower_bound", None) == 0 and not hasattr(
             elementwise, "upper_bound"
@@ -299,8 +299,8 @@ class Family(Describing, Sampling, PyroSites):
     def __init_subclass__(cls) -> None:
         Family.registry.add(cls.__name__, cls)
         # These flags are not inherited.
-        for claim in "single_precision", "takes_gaps", "predicts_on_device":
-            setattr(cls, claim, vars(cls).get(claim, False))
+        for flag in "single_precision", "takes_gaps", "predicts_on_device":
+            setattr(cls, flag, vars(cls).get(flag, False))
 
     def stored(self) -> Parameters:
         """What a saved fit keeps of the family."""
@@ -312,7 +312,7 @@ class Family(Describing, Sampling, PyroSites):
 
 
 def encode_around_gaps(family: Family, rows: Rows) -> tuple[Tensor, Tensor | None]:
-    """The encoding (c, n) with 0 for any empty cell, and if there are some, 1 at each (d, n)."""
+    """The encoding (c, n) with 0 in empty cells, and a mask (d, n) of those, if there are any."""
     encoded, empty = family.encode(rows), np.isnan(rows.values)
     return (encoded.nan_to_num(0), tensor(empty.T)) if empty.any() else (encoded, None)
 
@@ -325,7 +325,7 @@ def score_rows(family: Family, natural: Tensor, rows: Rows) -> Tensor:
 
 
 def sum_rows(family: Family, natural: Tensor, rows: Rows, weights: Tensor) -> Tensor:
-    """`statistics` (L, S) of such rows, with these weights (L, n)."""
+    """`statistics` (L, S) of rows on the host, which may have gaps, with these weights (L, n)."""
     encoded, empty = encode_around_gaps(family, rows)
     sums = family.statistics(weights[None], (features := family.features(encoded))[None], natural)
     return (

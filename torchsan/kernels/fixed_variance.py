@@ -19,7 +19,7 @@ from torchsan.kernels.standardized import Standardized, mean_and_sd_columns, nor
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
 
-MAX_REACH = 1e6  # in standard deviations; beyond it y² swamps the log-density's digits
+MAX_REACH = 1e6  # in standard deviations; beyond it, y² is so large that precision is lost
 
 
 @dataclass(frozen=True)

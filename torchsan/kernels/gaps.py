@@ -1,4 +1,4 @@
-"""Empty cells as latent values.
+"""Empty cells ("gaps") as latent values.
 
 Such a value's factor is conditional on the atom, and proportional to exp(natural · features). It
 integrates out, so ξ scores the cells that a row has, and the statistics are the expected ones.
@@ -15,11 +15,11 @@ from torch import Tensor
 from torchsan.kernels.quadratic import Quadratic
 
 CELLS_AT_ONCE = 1 << 20  # to stay in a CPU's cache
-MOST_BITS = 62
+MOST_BITS = 62  # a pattern of gaps is packed into an int64
 
 
 class Gaps(ABC):
-    """What empty cells add to a sweep that took their encoding as 0. It runs on the device.
+    """Corrections to a sweep that encoded empty cells as 0. They run on the device.
 
     Shapes: `natural` (L, S), `features` (S, n), and `empty` (d, n), which is 1 at a gap.
     """
@@ -87,7 +87,7 @@ class FixedVarianceGaps(Gaps):
 
 @dataclass(frozen=True)
 class DiagonalGaps(Gaps):
-    """Features (1, y, y²). A gap was never rounded, so it gives back its `cell_variance` (d,)."""
+    """Features (1, y, y²). A gap was never rounded, so its `cell_variance` (d,) is taken off."""
 
     cell_variance: Tensor
 
@@ -116,21 +116,21 @@ class DiagonalGaps(Gaps):
 
 
 class Conditional(NamedTuple):
-    """The normal of the gaps, under each atom, of m rows that have k gaps each."""
+    """The gaps' conditional normal under each atom, for m rows that have k gaps each."""
 
     rows: Tensor  # (m,)
-    places: Tensor  # (k, m): of the gaps in x = (1, y)
+    places: Tensor  # (k, m): the gaps' indices in x = (1, y)
     mean: Tensor  # (k, m, L)
     covariance: Tensor  # (k, k, m, L)
-    height: Tensor  # (m, L): what the form gains with the gaps at that mean
+    height: Tensor  # (m, L): the rise in xᵀ A x when the gaps go from 0 to that mean
     half_log_det: Tensor  # (m, L): of the covariance
 
 
 def conditionals(forms: Tensor, points: Tensor, empty: Tensor) -> Iterator[Conditional]:
-    """Under densities ∝ exp(xᵀ A x), for forms A (L, c, c) and points x (c, n) with 0 at gaps."""
+    """The gaps' conditionals under exp(xᵀ A x), for A (L, c, c) and x (c, n) with 0 at gaps."""
     (n_atoms, size, _), counts = forms.shape, empty.sum(0)
     forms = forms.permute(1, 2, 0).contiguous()
-    # A GPU wants few launches, and its blocks leave room for several arrays of rows × atoms.
+    # Larger batches on a GPU: launches are slow, and there is room for several rows × atoms arrays.
     cells = CELLS_AT_ONCE if points.is_cpu else max(CELLS_AT_ONCE, 4 * n_atoms * len(counts))
     for k in counts.unique().long().tolist():
         at_once = max(1, cells // (n_atoms * max(k * k, size)))
@@ -147,7 +147,7 @@ def conditionals(forms: Tensor, points: Tensor, empty: Tensor) -> Iterator[Condi
 
 
 def _patterns(places: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The distinct columns of `places`, and which each column is. Those share their inverses."""
+    """The distinct patterns of gaps, and each row's pattern, so that each is inverted once."""
     each = torch.arange(places.shape[1], device=places.device)
     if size > MOST_BITS:
         return places, each
@@ -158,7 +158,7 @@ def _patterns(places: Tensor, size: int) -> tuple[Tensor, Tensor]:
 def _inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Inverses of (k, k, ...), and half their log-determinants. It overwrites its argument.
 
-    This is the sweep operator, which on very many tiny matrices is far faster than LAPACK.
+    This is Gauss-Jordan elimination, which on very many tiny matrices is far faster than LAPACK.
     """
     half_log_det = torch.zeros_like(matrices[0, 0])
     for i in range(len(matrices)):
@@ -188,7 +188,7 @@ class GaussianGaps(Gaps):
         self, weights: Tensor, natural: Tensor, features: Tensor, empty: Tensor
     ) -> Tensor:
         size, points = self.form.size, features[: self.form.size]
-        among, across = natural.new_zeros(2, size, size, len(natural))  # the second: with the rest
+        among, across = natural.new_zeros(2, size, size, len(natural))  # gap × gap, gap × observed
         for own in conditionals(self.form.matrices(natural), points, empty):
             weight = weights.T[own.rows]
             second = own.covariance.addcmul_(own.mean[:, None], own.mean).mul_(weight)
@@ -218,7 +218,7 @@ class GaussianGaps(Gaps):
 
 
 class ProductGaps(Gaps):
-    """Of families side by side, each with its features' columns and its run of the statistics."""
+    """For a product of families, each with its own columns and its own slice of the statistics."""
 
     def __init__(self, parts: list[Gaps], columns: list[list[int]], lengths: list[int]) -> None:
         self.parts, self.columns, self.lengths = parts, columns, lengths

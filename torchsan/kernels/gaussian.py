@@ -67,7 +67,7 @@ class GaussianFamily(Stepped):
             )
         dof = kernel.dof or d + DEFAULT_EXTRA_DOF
         if dof <= d - 1:
-            raise InputError(f"kernel.dof={dof:g} is too small for {d} features: exceed {d - 1}.")
+            raise InputError(f"kernel.dof={dof:g} must be above {d - 1} for {d} features.")
         centre, spread, _ = map(tensor, measure_scales(data))
         return cls(
             centre=centre,
@@ -141,7 +141,7 @@ class GaussianFamily(Stepped):
         return lambda rows: constant - power * (form @ self.features(rows)).clamp_(min=0).log1p_()
 
     def _student(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Its quadratic form (L, S), its power (L, 1), and its constant less log Γ(power)."""
+        """The predictive's quadratic form (L, S), power (L, 1), and constant less log Γ(power)."""
         q, d = self._update(statistics), self.n_features
         shrink, power = q.mean_precision / (q.mean_precision + 1), ((q.dof + 1) / 2)[..., None]
         inverse = _inverse(q.scale_tril) * shrink[..., None, None]

@@ -29,7 +29,7 @@ def log_ndtr_from_erfc(x: Tensor) -> Tensor:
 
 
 def inverse_log_ndtr(logs: Tensor) -> Tensor:
-    """For a device, where SciPy's `ndtri_exp` would mean a wait. The tail takes Newton's steps."""
+    """SciPy's `ndtri_exp` without a copy to the host. The tail uses Newton's method."""
     far = logs.clamp(max=LOG_OF_TAIL)
     tail = -(-2 * far - (-4 * math.pi * far).log()).sqrt()
     for _ in range(NEWTON_STEPS):
@@ -38,12 +38,12 @@ def inverse_log_ndtr(logs: Tensor) -> Tensor:
 
 
 def open_below(lower: Tensor, upper: Tensor, where: Tensor) -> Tensor:
-    """`lower`, moved out of reach where the interval has no lower end."""
+    """`lower`, moved far into the tail where the interval has no lower end."""
     return torch.where(where, upper.clamp(max=0) - FAR, lower)
 
 
 def _mirrored(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """The interval or its mirror image, whichever lies lower: log Φ keeps its digits there."""
+    """The interval or its mirror image, whichever lies lower: log Φ is more precise there."""
     return lower.minimum(-upper), upper.minimum(-lower)
 
 
@@ -59,7 +59,7 @@ def moments(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     at_low, at_high = ((-end.square() / 2 - log_mass).clamp_(max=50).exp_() for end in (low, high))
     mean = at_low - at_high
     variance = 1 + (low - mean) * at_low - (high - mean) * at_high
-    # Very far out those ratios have no digits left, and the density is all but exponential.
+    # Very far out those ratios lose all precision, and the density is almost exponential.
     remote, fall = high < -REMOTE, -high * width
     mean = mean.where(~remote, high + 1 / high + width / fall.expm1()).clamp_(low, high)
     variance = variance.where(~remote, high**-2).clamp_(0, 1).minimum(width.square_() / 4)
@@ -67,7 +67,7 @@ def moments(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def draw(lower: Tensor, upper: Tensor) -> Tensor:
-    """By inverting the distribution function in log space."""
+    """Draw by inverting the distribution function in log space."""
     ends = _mirrored(lower, upper)
     low, high = (log_ndtr(end.double() if end.is_cpu else end) for end in ends)
     log_cdf = high + torch.log1p(torch.rand_like(high) * (low - high).expm1())

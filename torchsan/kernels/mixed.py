@@ -41,7 +41,7 @@ class Part(NamedTuple):
         return Rows(rows.values[:, self.columns], rows.extras)
 
     def own(self, parameters: Mapping[str, Tensor]) -> Parameters:
-        return _of_kind(self.kind, parameters)
+        return _without_prefix(self.kind, parameters)
 
     def named(self, parameters: Parameters) -> Parameters:
         return {f"{self.kind}_{key}": value for key, value in parameters.items()}
@@ -49,7 +49,7 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class MixedFamily(Family):
-    """The parts' encodings, features and statistics lie end to end. Keys begin with their kind."""
+    """Joins its parts' encodings, features and statistics. Keys begin with the part's `kind`."""
 
     parts: tuple[Part, ...]
 
@@ -66,7 +66,7 @@ class MixedFamily(Family):
     def from_stored(cls, tensors: Parameters) -> Self:
         parts = []
         for kind, plain in FAMILIES.items():
-            if own := _of_kind(kind, tensors):
+            if own := _without_prefix(kind, tensors):
                 columns = own.pop("columns").long().tolist()
                 adaptive = "learned_scale" in own
                 family = (AdaptiveGaussianFamily if adaptive else plain).from_stored(own)
@@ -138,7 +138,7 @@ class MixedFamily(Family):
         return _joined(p.named(p.family.point_estimate(own)) for p, own in self._split(statistics))
 
     def describe(self, atoms: Parameters, names: Sequence[str]) -> Parameters:
-        """All the means in the features' order, as one kernel would give them; and so on."""
+        """Columns in one kernel's order: all the means, then the sds, correlations and shares."""
         columns = _joined(
             p.family.describe(p.own(atoms), [names[i] for i in p.columns]) for p in self.parts
         )
@@ -188,10 +188,10 @@ class MixedFamily(Family):
         notes = []
         for kind, family, columns in self.parts:
             own = [names[i] for i in columns]
-            if kind != "categorical":  # which lists its own
+            if kind != "categorical":  # that family's own note lists its features
                 notes.append(f"Taken as {kind}: {some(list(map(repr, own)), 12)}.")
             notes += [note.replace("kernel.", f"kernel.{kind}.") for note in family.notes(own)]
-        return [*notes, "To choose for a column, use kernel=mixed 'kernel.columns={name:kind}'."]
+        return [*notes, "To choose for a column, use kernel=mixed 'kernel.columns={name:type}'."]
 
     def posterior(self, statistics: Tensor) -> Parameters:
         return _joined(p.named(p.family.posterior(own)) for p, own in self._split(statistics))
@@ -242,7 +242,7 @@ class MixedFamily(Family):
 
     @cached_property
     def _lengths(self) -> tuple[list[int], list[int]]:
-        """Of the parts' encodings, and of their features."""
+        """The lengths of the parts' encodings, and of their features."""
         probes = [p.family.encode(Rows(np.zeros((1, len(p.columns))), {})) for p in self.parts]
         features = (p.family.features(x) for p, x in zip(self.parts, probes, strict=True))
         return [len(x) for x in probes], [len(x) for x in features]
@@ -252,6 +252,6 @@ def _joined(dictionaries: Iterator[Parameters]) -> Parameters:
     return {key: value for own in dictionaries for key, value in own.items()}
 
 
-def _of_kind(kind: str, parameters: Mapping[str, Tensor]) -> Parameters:
+def _without_prefix(kind: str, parameters: Mapping[str, Tensor]) -> Parameters:
     prefix = f"{kind}_"
     return {key.removeprefix(prefix): x for key, x in parameters.items() if key.startswith(prefix)}

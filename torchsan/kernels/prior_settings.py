@@ -1,4 +1,4 @@
-"""What the families read from a kernel's settings, so that they need not import those."""
+"""What the families read from a kernel's settings, as protocols, to avoid an import cycle."""
 
 from typing import Any, Protocol, Self
 

@@ -13,10 +13,10 @@ def batched(left: Tensor, right: Tensor) -> Tensor:
 
     Outside a fit each library may have a pool of threads, and the two would fight for the cores.
     """
-    alone = left.is_cpu and torch.get_num_threads() == 1
-    if not alone or left.requires_grad or right.requires_grad:
+    one_thread = left.is_cpu and torch.get_num_threads() == 1
+    if not one_thread or left.requires_grad or right.requires_grad:
         return torch.bmm(left, right)
-    with np.errstate(all="ignore"):  # as silent as torch; the sweep checks its own sums
+    with np.errstate(all="ignore"):  # torch does not warn either; the sweep checks its own sums
         return torch.from_numpy(np.matmul(left.numpy(), right.numpy()))
 
 
@@ -31,9 +31,9 @@ class Quadratic:
 
     def matrices(self, natural: Tensor) -> Tensor:
         """(L, S) → symmetric A (L, size, size), such that natural · features = xᵀ A x."""
-        spelled = natural.index_select(1, self._feature_of_entry.to(natural.device))
-        spelled *= self._shares.to(natural)
-        return spelled.unflatten(1, (self.size, self.size))
+        entries = natural.index_select(1, self._feature_of_entry.to(natural.device))
+        entries *= self._shares.to(natural)
+        return entries.unflatten(1, (self.size, self.size))
 
     def statistics(self, outer: Tensor) -> Tensor:
         """Weighted sums of x xᵀ (L, size, size) → (L, S)."""

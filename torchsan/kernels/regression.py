@@ -33,16 +33,14 @@ BLOCK, OFFSET, SIZE = "_block", "_offset", "_size"
 MAX_COEFFICIENTS = 1000
 
 
-# A univariate normal whose mean is shifted by covariates, with coefficients that all atoms share.
-#
-# An atom's statistics are (n, Σy, Σy², then Σx, Σxy and Σxxᵀ for each of G blocks of
-# coefficients). Those of the residual y − x·β follow by a linear map, and the diagonal family does
-# the rest.
-
-
 @dataclass(frozen=True)
 class LinearFamily(DiagonalFamily):
-    """r covariates, in standardized units. q(β) is normal; in a sampler it is one point a chain."""
+    """A univariate normal whose mean is shifted by r standardized covariates. Atoms share β.
+
+    An atom's statistics are n, Σy, Σy², then Σx, Σxy and Σxxᵀ for each of G blocks of coefficients.
+    Those of the residual y − x·β follow by a linear map, and the diagonal family does the rest.
+    q(β) is normal; in a sampler, each chain holds one value of β.
+    """
 
     shared_fields: ClassVar[tuple[str, ...]] = ("beta", "beta_covariance")
 
@@ -68,7 +66,7 @@ class LinearFamily(DiagonalFamily):
         q = self._update(statistics)
         precision = (q.dof / q.scale)[..., 0]
         own, linear = self._beta_terms(statistics, q.mean[..., 0], precision)
-        # Solve for β with the atoms' means free to follow it. Alternating the two is very slow.
+        # Solve for β and the atoms' means jointly. Alternating the two is very slow.
         sum_x = self._parts(statistics)[0].flatten(1)
         coupling = sum_x.T @ (sum_x * (precision / q.mean_precision[..., 0])[:, None])
         gradient = (linear - (own @ self.beta[..., None])[..., 0]).flatten()
@@ -183,7 +181,7 @@ class LinearFamily(DiagonalFamily):
 def covariate_fields(
     kernel: LinearPrior, data: GroupedData, spread: Tensor, sd: float, n_blocks: int, centred: bool
 ) -> Parameters:
-    """A LinearFamily's own fields, for a feature with this sd that is divided by `spread`."""
+    """A LinearFamily's own fields, for a feature that has this `sd` and is scaled by `spread`."""
     r = len(kernel.covariates)
     centre, unit = np.zeros(r), np.ones(r)
     if r:
@@ -202,7 +200,7 @@ def covariate_fields(
         "beta_prior_mean": mean,
         "beta_prior_precision": units**2 / variance,
         "beta": mean.repeat(n_blocks, 1),
-        # Any start will do, and a narrow one keeps the first atoms from swelling.
+        # Any start will do, and a narrow one does not inflate the first atoms' variances.
         "beta_covariance": (1e-8 * variance / units**2).diag().repeat(n_blocks, 1, 1),
     }
 
@@ -331,7 +329,7 @@ def _as_units(data: GroupedData, column: str, n_covariates: int) -> GroupedData:
 
 
 def _unit_labels(data: GroupedData, column: str) -> pl.Series:
-    """In input order."""
+    """Each row's unit, in input order."""
     if data.kept is not None and column in data.kept.collect_schema():
         labels = text_labels(data.kept.select(column).collect().to_series())
     elif column in data.extras:

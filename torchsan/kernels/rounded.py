@@ -32,10 +32,10 @@ DEFAULT_SCALE = 2.0  # in squared counts
 
 @dataclass(frozen=True)
 class RoundedFamily(LinearFamily):
-    """A row is (upper end, width, x) of its interval; a width of 0 marks the open one below 0.
+    """A row is (upper end, width, x) of its interval; a width of 0 marks the interval (−∞, 0).
 
     The unit is one count at a typical exposure, and nothing is centred: the narrowest atoms are
-    at 0, where they keep their digits however large the other counts are.
+    at 0, where they keep their precision however large the other counts are.
     """
 
     discrete: ClassVar[bool] = True
@@ -111,10 +111,10 @@ class RoundedFamily(LinearFamily):
         lower = torch.where(width > 0, upper - width, -torch.inf)
         low, high = lower.minimum(-upper), upper.minimum(-lower)
         below, mass = (tensor(stdtr(q.dof.numpy(), end.numpy())) for end in (low, high))
-        # Where the difference has no digits left, the density times the width is closer.
+        # Where the difference loses all precision, density × width is more accurate.
         student = torch.distributions.StudentT(q.dof, validate_args=False)
-        nearly = student.log_prob(high) + width.where(width > 0, 1).clamp(max=1).log()
-        return (mass - below).log().where(mass - below > 1e-7 * mass + TINY, nearly)
+        approximate = student.log_prob(high) + width.where(width > 0, 1).clamp(max=1).log()
+        return (mass - below).log().where(mass - below > 1e-7 * mass + TINY, approximate)
 
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
         mean, precision = self._standardized(atoms)

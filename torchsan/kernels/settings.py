@@ -1,6 +1,6 @@
 """The kernels as users configure them. Each `bind`s to data to give its mathematics, a Family.
 
-The families need torch, so they are imported only then.
+The families need torch, so they are imported only inside `bind`.
 """
 
 import re
@@ -122,8 +122,8 @@ class Diagonal(Independent):
     """Independent normal features, at a cost that is linear in d.
 
     σ² ~ InverseGamma(dof / 2, scale / 2) and μ | σ² ~ Normal(mean, σ² / mean_precision). The
-    defaults are vaguer than `Gaussian`'s, because a misplaced prior is paid for once for every
-    feature.
+    defaults are vaguer than `Gaussian`'s, because the cost of a poor prior adds up over the
+    features.
 
     Parameters
     ----------
@@ -250,9 +250,9 @@ class Covariates(Independent):
 
 
 class Rounded(CountKernel, Covariates):
-    """One count, as a latent normal rounded up and 0 if negative: zero inflation comes free.
+    """One count, as a latent normal rounded up and 0 if negative: this allows for excess zeros.
 
-    The prior is `Diagonal`'s, on the latent value over the exposure.
+    The prior is `Diagonal`'s, on the latent value divided by the exposure.
 
     Parameters
     ----------
@@ -300,7 +300,7 @@ class Regression(Covariates):
     coefficient_variance : float or (r,), default None
         None takes the feature's variance over the covariate's.
     unit : str or None, default None
-        A kept column. The rows of a group that agree in it are clustered as one.
+        A kept column. Rows of a group with the same value in it always share an atom.
     centre_groups : bool, default False
         Whether to subtract each group's mean first.
     mean, mean_precision, dof, scale : float, default None
@@ -350,7 +350,7 @@ class Categorical(Kernel):
     Parameters
     ----------
     concentration : float, default 1
-        The rows that the prior gives to each level.
+        The prior's pseudo-count for each level.
 
     References
     ----------
@@ -379,17 +379,17 @@ class Mixed(Kernel):
     Parameters
     ----------
     columns : dict, optional
-        A feature's kind by its name: "gaussian", "diagonal", "poisson" or "categorical". One that
+        Maps a feature's name to "gaussian", "diagonal", "poisson" or "categorical". One that
         is left out is categorical if it is text or has just two values, and otherwise gaussian.
     gaussian, diagonal, poisson, categorical : Kernel, optional
-        The settings for the columns of that kind, with any lists in the features' order.
+        The settings for the columns of that type, with any lists in the features' order.
 
     Examples
     --------
-    >>> rng, kind = np.random.default_rng(0), np.arange(200) % 2
-    >>> values = np.c_[rng.normal(9 * kind), rng.poisson(1 + 9 * kind), rng.integers(2, size=200)]
+    >>> rng, atom = np.random.default_rng(0), np.arange(200) % 2
+    >>> values = np.c_[rng.normal(9 * atom), rng.poisson(1 + 9 * atom), rng.integers(2, size=200)]
     >>> kernel = ts.kernels.Mixed(columns={"y2": "poisson"})
-    >>> ts.fit(ts.FiSAN(kernel=kernel), ts.GroupedData(values, kind)).n_obs_clusters
+    >>> ts.fit(ts.FiSAN(kernel=kernel), ts.GroupedData(values, atom)).n_obs_clusters
     2
     """
 

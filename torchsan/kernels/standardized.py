@@ -1,4 +1,8 @@
-"""What the normal families share: they work on centred, scaled rows."""
+"""What the normal families share: centred, scaled rows, and features recorded in steps.
+
+Examples of steps are whole years and a scale of 1 to 5. Such a value stands for its whole rounding
+cell. Treated as a point, each repeated value would attract an atom of zero width.
+"""
 
 import math
 from collections.abc import Sequence
@@ -25,13 +29,13 @@ DEFAULT_MEAN_PRECISION = 0.01
 # scatter matrix positive definite when rounding would not.
 JITTER = 1e-12
 SAMPLE_ROWS = 4000
-# In standard deviations. An atom spans more steps that are finer than this than L could take apart.
+# In standard deviations. Ignore finer grids: they cannot attract atoms.
 FINEST = 0.02
-# In steps. Thirds that were printed to two places are a step of a third.
+# How far off the grid a value may be, in steps, so that 0.33 and 0.67 count as thirds.
 TOLERANCE = 0.05
-# Of the gaps between neighbouring values. A code or a filled-in mean may lie off the grid.
+# This share of neighbouring values must be whole steps apart. Codes or imputed means may not be.
 ON_THE_GRID = 0.8
-# Two values are a grid whatever they are, so the repeats must be the evidence.
+# Any two values lie on some grid, so values must also appear this many times on average.
 LEAST_REPEATS = 2
 
 
@@ -114,17 +118,12 @@ def mean_and_sd_columns(mean: Tensor, sd: Tensor, names: Sequence[str]) -> Param
     return columns | {f"sd_{name}": sd[..., i] for i, name in enumerate(names)}
 
 
-# Features that were recorded in steps, such as whole years or a scale of 1 to 5.
-#
-# A recorded value stands for its whole cell. Left as a point, it would earn an atom of no width.
-
-
 def steps_of(kernel: Any, data: GroupedData, spread: Tensor) -> Tensor:
     """(d,) in the data's units: the kernel's `step`, or else what the rows show; 0 for none."""
     asked, d = getattr(kernel, "step", 0), data.n_features
     if asked is not None:
         return per_feature("step", asked, 0, d)
-    # At random, since a stride could fall in with a period in the rows.
+    # Sample at random: every k-th row could coincide with a period in the data.
     chosen = np.random.default_rng(0).choice(data.n_rows, min(data.n_rows, SAMPLE_ROWS), False)
     sample = data.rows(np.sort(chosen)).values
     found = np.array([find_step(column[~np.isnan(column)]) for column in sample.T])
@@ -134,11 +133,11 @@ def steps_of(kernel: Any, data: GroupedData, spread: Tensor) -> Tensor:
 def find_step(values: np.ndarray) -> float:
     """The spacing of the grid that these values (n,) lie on, or 0."""
     distinct, counts = np.unique(values, return_counts=True)
-    # One pile among continuous values repeats a lot, so it is left out of the evidence.
+    # The commonest value is not counted: one spike among continuous values is not a grid.
     if len(distinct) < 2 or len(values) - counts.max() < LEAST_REPEATS * (len(distinct) - 1):
         return 0.0
     gaps = np.diff(distinct)
-    # The usual gap, where the rows are: the smallest may be a stray, and a tail skips steps.
+    # The typical gap, weighted by rows. The smallest may be an accident, and tails skip steps.
     order, weights = np.argsort(gaps), np.minimum(counts[:-1], counts[1:])
     rows = weights[order].cumsum()
     usual = gaps[order][np.searchsorted(rows, rows[-1] / 3)]

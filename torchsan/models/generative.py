@@ -75,7 +75,7 @@ class GenerativeModel:
             and values.numel() * values.shape[-1] > GAP_CELLS
             and values.isnan().any()
         ):
-            # Each row then has its own d × d matrix under each atom.
+            # Halve the batch: with gaps, each row needs its own d × d matrix under each atom.
             halves = slice(len(values) // 2), slice(len(values) // 2, None)
             rows = [(values[i], {name: x[i] for name, x in extras.items()}) for i in halves]
             return torch.cat([self.atom_log_likelihoods(drawn, *own) for own in rows])
@@ -89,7 +89,7 @@ class GenerativeModel:
         return {name: pick(value, index, self._event_dims[name]) for name, value in atoms.items()}
 
     def _set_prior(self, n_groups: int, statistics: Tensor) -> None:
-        """`statistics` (L, S) are the fit's, by which an atom may have chosen its prior."""
+        """`statistics` (L, S) are the fit's, since an atom's choice of prior may depend on them."""
         n_clusters, n_atoms = self.group_law.size, self.obs_law.size
         sizes, counts = statistics.new_zeros(n_clusters), statistics.new_zeros(n_clusters, n_atoms)
         self.prior = self._parameters(sizes, counts, statistics, prior=True)

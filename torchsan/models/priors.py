@@ -37,7 +37,7 @@ __all__ = [
 
 @on_host()
 def group_coclustering(model: NestedModel) -> float:
-    """The probability that two groups share a cluster.
+    """The probability that two groups share a group cluster.
 
     Parameters
     ----------
@@ -112,7 +112,7 @@ def correlation(model: Model) -> float:
 
 
 def ndp_correlation(alpha: float) -> float:
-    """`correlation` for the nested Dirichlet process, whose clusters share no atoms.
+    """`correlation` for the nested Dirichlet process, whose group clusters share no atoms.
 
     Parameters
     ----------
@@ -272,7 +272,7 @@ def truncation_error(model: NestedModel, n_rows: int | None = None) -> float:
     model : CAM
         With the limits to judge.
     n_rows : int, optional
-        For the law of this many rows. By default it is for one group's mixing measure.
+        Bound the error in the joint law of this many rows, not in one group's mixing measure.
 
     References
     ----------
@@ -303,7 +303,7 @@ def cluster_counts(
     group_sizes : (J,) ints
         Rows in each group.
     draws : int, default 1000
-        How many.
+        The number of draws.
     seed : int, default 0
         The same seed gives the same draws.
 

@@ -39,11 +39,11 @@ class Program(GenerativeModel):
     family : Family
         The kernel, bound to the data.
     rho : (J, K') tensor
-        The groups' probabilities of the K' clusters that the fit holds.
+        The groups' probabilities of the K' group clusters that the fit holds.
     pooled : (K', L') tensor
-        Each cluster's rows at each atom.
+        Each group cluster's expected number of rows in each atom.
     statistics : (L', S) tensor
-        Each atom's.
+        Each atom's sufficient statistics.
     trainable : bool, default False
         Whether the guide has Pyro parameters, which start at the closed form.
 
@@ -60,9 +60,9 @@ class Program(GenerativeModel):
     """
 
     rho: Tensor  # (J, K')
-    pooled: Tensor  # (K', L'): the counts by cluster
+    pooled: Tensor  # (K', L'): the counts by group cluster
     statistics: Tensor  # (L', S)
-    trainable: bool = False  # the guide then has Pyro parameters, which start at the closed form
+    trainable: bool = False
 
     registry: ClassVar[dict[str, type["Program"]]] = {}
 
@@ -122,22 +122,22 @@ class Program(GenerativeModel):
         }
 
     def fixed_at(self, parameters: Parameters) -> Self:
-        """This program, with each `pyro.param` giving its value here and not the global store's."""
+        """This program, with each `pyro.param` read from `parameters`, not the global store."""
         for name in "model", "guide", "draw_globals", "guide_parameters", "likelihood":
             setattr(self, name, partial(_call_fixed, parameters, getattr(self, name)))
         return self
 
     def moved(self, put: Put) -> Self:
-        """A copy with its tensors and its family's where `put` sends them."""
+        """A copy with its tensors, and its family's, moved to a device by `put`."""
 
-        def there(value: Any) -> Any:
+        def move(value: Any) -> Any:
             if isinstance(value, dict):
-                return {name: there(inner) for name, inner in value.items()}
+                return {name: move(inner) for name, inner in value.items()}
             return put(value) if type(value) is Tensor else value
 
         moved = copy.copy(self)
-        vars(moved).update(there(vars(self)))
-        family = self.family.from_stored(there(self.family.stored()))
+        vars(moved).update(move(vars(self)))
+        family = self.family.from_stored(move(self.family.stored()))
         moved.family = family.constrained(self.family.parameter_constraints)
         return moved
 
@@ -161,7 +161,7 @@ class Program(GenerativeModel):
 
     @torch.no_grad()
     def _logits_given(self, drawn: Globals, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Labels that follow the drawn globals. This needs no conjugacy and no local parameters."""
+        """log ρ and log ξ given the drawn globals. This needs no conjugacy or local parameters."""
         assert batch.values is not None
         atoms = self.atom_log_likelihoods(drawn, batch.values, batch.extras).log_softmax(-1)
         rows = (atoms.exp() @ drawn.log_omega.exp().T).clamp(min=TINY).log()
@@ -200,16 +200,16 @@ class _Fixed(Messenger):
 
 
 def _call_fixed(
-    parameters: Parameters, function: Callable[..., Any], /, *some: Any, **how: Any
+    parameters: Parameters, function: Callable[..., Any], /, *args: Any, **kwargs: Any
 ) -> Any:
     with _Fixed(parameters):
-        return function(*some, **how)
+        return function(*args, **kwargs)
 
 
 def _admitted_batch(
-    admit: Callable[[GroupedData], GroupedData], data: GroupedData, *some: Any, **how: Any
+    admit: Callable[[GroupedData], GroupedData], data: GroupedData, *args: Any, **kwargs: Any
 ) -> Batch:
-    return Batch.of(admit(data), *some, **how)
+    return Batch.of(admit(data), *args, **kwargs)
 
 
 def widen(logits: Tensor, size: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""The Pyro programs of the models whose clusters do not share atoms, and which a fit has."""
+"""The Pyro programs of the HDP and the nested DP, and the choice of program for a fit."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -57,7 +57,7 @@ class OwnWeightsProgram(Program):
                 pyro.sample("obs_cluster", labels, infer=PARALLEL)
 
     def _draw_factors(self, parameters: dict[str, Parameters]) -> Globals:
-        """There are no clusters, so log t stands in the place of their weights."""
+        """There are no group clusters, so log t takes the place of their weights."""
         t = sample_concentration("beta", parameters["omega"])
         assert t is not None
         with pyro.plate("atoms", self.n_atoms, dim=-1):
@@ -68,9 +68,9 @@ class OwnWeightsProgram(Program):
 
 @dataclass
 class OwnAtomsProgram(Program):
-    """The nested DP. Atom l of cluster k is number k L + l of the K L atoms.
+    """The nested DP. Atom l of group cluster k is number k L + l of the K L atoms.
 
-    `pooled` is (K', L), each cluster's counts at its own atoms, and `statistics` is (K' L, S).
+    `pooled` is (K', L), each group cluster's counts at its own atoms; `statistics` is (K' L, S).
     """
 
     @property
@@ -136,7 +136,7 @@ def program_of(
     statistics: Tensor,
     kind: Any = None,
 ) -> Program:
-    """For a state's ρ and its factors. `kind` is a subclass of the layout's own program."""
+    """The program for a state's ρ and factors. `kind` may give a subclass of the default one."""
     own = PROGRAMS[obs_law.layout]
     if not issubclass(kind := kind or own, own):
         raise InputError(f"This model's program must subclass {own.__module__}.{own.__name__}.")

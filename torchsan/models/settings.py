@@ -1,4 +1,4 @@
-"""What every model has, and is asked for. The models are in `catalogue`."""
+"""The base classes of the models. The models themselves are in `catalogue`."""
 
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
@@ -46,15 +46,15 @@ class Model(Settings):
         """The nested model that is most like this one."""
 
     def variational(self) -> "VariationalModel":
-        """The model whose variational fit is this one's, or else starts its sampler."""
+        """The model to fit variationally: this one if possible, or one to start its sampler."""
         return self.nearest_nested()
 
     def most_atoms(self) -> int:
-        """How many there can be in all."""
+        """The most atoms there can be, over all group clusters."""
         return self.max_obs_clusters
 
     def atoms_in_use(self, counts: Any, clusters: Any) -> int:
-        """Of those that `max_obs_clusters` limits, from counts (J, L) and any group labels (J,)."""
+        """The number to compare with `max_obs_clusters`, from counts (J, L) and labels (J,)."""
         return counts.shape[1]
 
     def suited_to(self, data: "GroupedData", numbers_only: bool = False) -> Self:
@@ -77,11 +77,11 @@ class Model(Settings):
         return model
 
     def own_sampler(self, name: str, blocks: Any) -> Any:
-        """The `Sampler` of this name on these `Blocks`, unless two weight laws say it all."""
+        """The `Sampler` of this name on these `Blocks`, or None for the generic nested one."""
         return None
 
     def limits(self, sampler: str) -> tuple[str, ...]:
-        """The keys that cap the numbers of clusters, under this sampler or any other method."""
+        """The keys that cap the atoms and group clusters, under this sampler or other method."""
         return ("max_obs_clusters",)
 
     def draw_group_priors(self, n_groups: int, rng: Any) -> Any:
@@ -89,12 +89,12 @@ class Model(Settings):
         return None
 
     def own_correlation(self) -> float | None:
-        """What `priors.correlation` gives, where two weight laws do not."""
+        """`priors.correlation`, or None if it follows from the two weight laws."""
         return None
 
 
 class TwoLevelModel(Model):
-    """Groups fall into K = `max_group_clusters` clusters, each with its own weights on the atoms.
+    """Up to K = `max_group_clusters` group clusters, each with its own weights on the atoms.
 
     A concentration of None is learned under the Gamma(shape, rate) prior beside it.
     """
@@ -166,7 +166,7 @@ class VariationalModel(Model):
         kernel = self.suited_to(data, numbers_only=program is not None).kernel
         admitted = kernel.admit(data)
         family = kernel.bind(admitted)
-        # One empty cluster and no atom: nothing has been learned, so the guide is the prior.
+        # One empty group cluster and no atom: nothing is learned, so the guide is the prior.
         shapes = (data.n_groups, 1), (1, 0), (0, family.n_statistics(admitted))
         rho, counts, statistics = (torch.zeros(shape, dtype=torch.float64) for shape in shapes)
         unfitted = program_of(*self.laws(), family, rho, counts, statistics, program)

@@ -25,7 +25,7 @@ class Batch(NamedTuple):
     values: Tensor | None  # (B, m, d); None to simulate them
     extras: Parameters  # each (B, m)
     mask: Tensor  # (B, m): False on padding
-    scale: Tensor  # (B, 1): a group's rows over those in the batch
+    scale: Tensor  # (B, 1): a group's size divided by its number of rows in the batch
 
     @classmethod
     def of(
@@ -65,13 +65,13 @@ class Batch(NamedTuple):
         )
 
     def moved(self, put: Put) -> "Batch":
-        """With its tensors where `put` sends them."""
+        """A copy with its tensors moved to a device by `put`."""
         extras = {name: put(column) for name, column in self.extras.items()}
         values = None if self.values is None else put(self.values)
         return Batch(put(self.groups), values, extras, put(self.mask), put(self.scale))
 
     def unobserved(self) -> "Batch":
-        """The same groups and extras, for the model to draw the rows of."""
+        """The same groups and extras, without values, so that the model draws them."""
         return self._replace(groups=torch.arange(len(self.groups)), values=None)
 
     def rows(self) -> Rows:
@@ -113,7 +113,7 @@ def _base_parameters(law: SharedBase, counts: Tensor, prior: bool) -> Parameters
 
 
 def sample_concentration(name: str, parameters: Parameters) -> Tensor | None:
-    """None where it is fixed. With a shared base, it is their product t (..., L)."""
+    """The concentration, or None if fixed. With a shared base: concentration × base (..., L)."""
     total = parameters.get("total")
     if "shape" in parameters:
         total = pyro.sample(name, dist.Gamma(parameters["shape"], parameters["rate"]))

@@ -17,20 +17,20 @@ CELLS_AT_ONCE = 1 << 22
 class LabelPrior(ABC):
     """Counts are (C, V, n): C chains, each with V weight vectors and a row of `hyper`."""
 
-    ordered: ClassVar[bool] = False  # whether early components are favoured, as sticks do
+    ordered: ClassVar[bool] = False  # whether early components are favoured, as under sticks
 
     @abstractmethod
     def log_labels(self, counts: Tensor, hyper: Tensor) -> Tensor:
         """log p(labels that have these counts): (C,), up to a term that no label changes."""
 
     def n_components(self, hyper: Tensor) -> Tensor:
-        """(C,): how many an unordered prior has."""
+        """(C,): each chain's number of components, if the prior is unordered."""
         return hyper[:, 1]
 
     def share_out(
         self, counts: Tensor, hyper: Tensor, pair: Tensor, proposed: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Where components have parameters in `hyper`: new ones for a `pair` (C, 2) of them.
+        """Propose new parameters for a `pair` (C, 2) of components, if `hyper` holds any.
 
         The pair has these counts (C, V, 2), and only the `proposed` chains draw. Also returns, for
         every chain, the log of those parameters' prior over their proposal density.
@@ -51,7 +51,7 @@ class WeightLaw(LabelPrior):
     """A prior on weight vectors of length `size`, conjugate to counts.
 
     `counts` is always (..., n), one weight vector per leading index. When n < size the missing
-    components are empty and come last, so emptied clusters cost nothing.
+    components are empty and come last, so emptied ones cost no time.
     """
 
     size: int
@@ -117,25 +117,25 @@ class WeightLaw(LabelPrior):
         return torch.ones_like(a, dtype=torch.bool)
 
     def has_room_beside(self, component: int, n: int) -> bool:
-        """Whether this one of the n components could become two."""
+        """Whether there is room to split this one of the n components in two."""
         return n < self.size
 
-    # A law that knows something of each component must follow them as the search moves them.
+    # A law with state for each component must update it as the search reorders or merges them.
 
     def starting_from(self, counts: Tensor) -> Self:
-        """The law for the n components of counts (V, n) that came from elsewhere."""
+        """The law with its state initialised from counts (V, n), such as another fit's."""
         return self
 
     def select(self, index: Sequence[int]) -> Self:
-        """For these components, in this order. Some may repeat."""
+        """The law for these components, in this order. Some may repeat."""
         return self
 
     def merged(self, targets: Tensor) -> Self:
-        """After each component has gone to its target (n,)."""
+        """The law after each component has been merged into its target (n,)."""
         return self
 
     def stored(self) -> dict[str, Tensor]:
-        """That knowledge, for a checkpoint or a saved fit."""
+        """The components' state, for a checkpoint or a saved fit."""
         return {}
 
     def restored(self, tensors: dict[str, Tensor]) -> Self:
@@ -203,7 +203,7 @@ class WeightLaw(LabelPrior):
         return self
 
     def reach(self, labels: Tensor) -> Tensor | None:
-        """Under slices, the last component that each item may take next."""
+        """For a slice sampler, the last component that each row or group may take next."""
         return None
 
     def width(self, reach: Tensor | None) -> int:

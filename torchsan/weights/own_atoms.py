@@ -16,7 +16,7 @@ from torchsan.weights.stick import StickBreaking
 
 @dataclass(frozen=True)
 class OwnAtoms(WeightLaw):
-    """`size` counts the atoms of all `n_vectors` vectors, and `owners` gives each held atom's.
+    """`size` counts the atoms of all `n_vectors` vectors. `owners` gives each held atom's vector.
 
     Counts are (..., V, n), and zero but for each atom's owner. A vector's sticks follow the order
     of its atoms.

@@ -29,7 +29,7 @@ class Rule(NamedTuple):
         return cls(np.array([value]), np.zeros(1, int), np.ones((1, 1)))
 
     def times(self, other: "Rule") -> "Rule":
-        """For the products of each variable with the other's one, which is independent of them."""
+        """The rule for each variable times `other`'s single variable, independent of them."""
         points = np.outer(other.points, self.points).ravel().clip(SMALLEST_SHAPE)
         return Rule(
             points, np.tile(self.variables, len(other.points)), np.kron(other.weights, self.weights)
@@ -50,7 +50,7 @@ def beta_rule(shapes: np.ndarray, total: float) -> Rule:
 
 
 def _normal_rule(shapes: np.ndarray) -> Rule:
-    """Its points are probabilities."""
+    """Gauss-Hermite rules with their nodes mapped to probabilities by the normal CDF."""
     needed = np.ceil(1 - np.log(ERROR) / np.log(shapes.clip(2)))
     orders = needed.clip(FEWEST_NODES, MOST_NODES).astype(int)
     levels, weights = np.concatenate([_hermite(order) for order in orders.tolist()], axis=1)

@@ -19,14 +19,13 @@ from torchsan.weights.quadrature import Rule, beta_rule, gamma_rule
 STARTING_STEPS = 4
 
 
-# The Gibbs steps of weights that are Dirichlet(t), where t is a concentration times a base.
-#
-# `hyper` is (C, 2 + L): the concentration, L, and then t.
-
-
 @dataclass(frozen=True)
 class SampledBase(WeightLaw):
-    """The base is Dirichlet(`base_concentration` / L, ...). `prior` is the concentration's."""
+    """The Gibbs steps for weights that are Dirichlet(t), where t is a concentration times a base.
+
+    The base is Dirichlet(`base_concentration` / L, ...), and `prior` is the concentration's.
+    `hyper` is (C, 2 + L): the concentration, L, and then t.
+    """
 
     base_concentration: float
     prior: tuple[float, float] | None = None
@@ -40,7 +39,7 @@ class SampledBase(WeightLaw):
         return self.prior
 
     def hyper_of(self, t: Tensor, concentration: Tensor | None = None) -> Tensor:
-        """From t (C, L), and its sums (C, 1) if they are known."""
+        """`hyper` from t (C, L), and from its sums (C, 1) if they are known."""
         total = t.sum(1, keepdim=True) if concentration is None else concentration
         return torch.cat([total, torch.full_like(total, self.size), t.clamp(SMALLEST_SHAPE)], 1)
 
@@ -49,7 +48,7 @@ class SampledBase(WeightLaw):
         return self.hyper_of((total / self.size).expand(-1, self.size), total)
 
     def draw_hyper(self, counts: Tensor, hyper: Tensor) -> tuple[Tensor, Acceptance]:
-        """Through the tables of the Chinese restaurant franchise (Teh et al., 2006)."""
+        """Draw using the table counts of the Chinese restaurant franchise (Teh et al., 2006)."""
         tables, total = _draw_tables(counts, hyper[:, 2:]), hyper[:, :1]
         if self.prior is not None:
             sizes = counts.sum(2)
@@ -74,7 +73,7 @@ class SampledBase(WeightLaw):
     def share_out(
         self, counts: Tensor, hyper: Tensor, pair: Tensor, proposed: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The pair keeps its sum, and divides it about as its tables would have it."""
+        """Keep the pair's total t, and split it by a Beta draw based on its expected tables."""
         t, sizes = hyper.gather(1, pair + 2), counts.sum(1, keepdim=True)
         total = t.sum(1, keepdim=True)
         guess = (total[:, None] * sizes / sizes.sum(2, keepdim=True).clamp(min=1)).clamp(
@@ -89,7 +88,7 @@ class SampledBase(WeightLaw):
 
 
 def _draw_tables(counts: Tensor, t: Tensor) -> Tensor:
-    """(C, L). Of a cell's rows, the one that comes after i others opens a table at odds t : i."""
+    """Table counts (C, L). In each cell, the row after i others opens a table at odds t : i."""
     sizes = counts.flatten().round().long()
     cells = torch.repeat_interleave(sizes)
     earlier = torch.arange(len(cells)) - (sizes.cumsum(0) - sizes)[cells]
@@ -127,7 +126,7 @@ class SharedBase(SampledBase):
     def expected_log(self, counts: Tensor) -> Tensor:
         own, total = self._rules
         logs = _expect(digamma, own, counts) - _expect(digamma, total, counts.sum(-1, True))
-        return logs.clamp_(min=IMPOSSIBLE)  # which single precision can hold beside a density
+        return logs.clamp_(min=IMPOSSIBLE)  # so that float32 can still add a log-density to it
 
     def evidence(self, counts: Tensor) -> Tensor:
         own, total = self._rules
@@ -169,7 +168,7 @@ class SharedBase(SampledBase):
         return laws[after > before]
 
     def stepped(self, counts: Tensor, weights: Tensor | None = None) -> Self:
-        """With the tables that counts (V, n) expect, each vector standing for `weights` (V,).
+        """Set the tables to their expectation given counts (V, n), weighted by `weights` (V,).
 
         That alone is very slow to move the concentration when the vectors are alike, so Newton's
         step on its logarithm follows.
@@ -194,7 +193,7 @@ class SharedBase(SampledBase):
         return replace(self, tables=tables, concentration=concentration)
 
     def merge_gains(self, counts: Tensor, a: Tensor, b: Tensor) -> Tensor:
-        """Their tables add up, which leaves the other components' t as it was."""
+        """A merged pair's tables add up, so the other components' t does not change."""
         tables = self.tables[a.numpy()] + self.tables[b.numpy()]
         joined = _log_rising(self._rule_of(tables), counts[:, a] + counts[:, b]).sum(0)
         apart = _log_rising(self._rules[0], counts).sum(0) + self._cell_terms(self.tables)
@@ -243,7 +242,7 @@ class SharedBase(SampledBase):
     def _rule_of(self, tables: np.ndarray) -> Rule:
         shapes, total = self.cell + tables, self.base_concentration + self.tables.sum()
         if self.prior is not None and self.prior[0] == self.base_concentration:
-            return gamma_rule(shapes, total / self.concentration)  # as the product then is
+            return gamma_rule(shapes, total / self.concentration)  # then t itself is Gamma
         return beta_rule(shapes, total).times(self._total_rule)
 
     def _cell_terms(self, tables: np.ndarray) -> Tensor:
@@ -254,7 +253,7 @@ class SharedBase(SampledBase):
 
 @dataclass(frozen=True)
 class BaseOfGroups(SharedBase):
-    """The same, where each group has a vector of its own."""
+    """`SharedBase` with a weight vector for each group, as in the HDP."""
 
     layout: ClassVar[Layout] = Layout.OWN_WEIGHTS
 

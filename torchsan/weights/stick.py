@@ -97,7 +97,7 @@ class StickBreaking(WeightLaw):
             + self.concentration * prior_rate
             - shape
         )
-        # `evidence` charges each stick log E α, where the ELBO has E log α.
+        # `evidence` uses log E α for each stick, but the ELBO needs E log α.
         return float(self.n_sticks * (digamma(shape) - math.log(shape)) - kl)
 
     def swap_gains(self, counts: Tensor, concentration: Tensor | float) -> Tensor:
@@ -139,7 +139,7 @@ class StickBreaking(WeightLaw):
         return self.prior
 
     def relabel(self, counts: Tensor, hyper: Tensor) -> tuple[Tensor, Acceptance]:
-        """Offer to swap every other pair of neighbours. These Metropolis steps do not interact."""
+        """Propose to swap every other pair of neighbours. The Metropolis steps are independent."""
         n_chains, _, n = counts.shape
         gains = self.swap_gains(counts, hyper[:, :1, None])
         # The last component has no stick, so it stays where it is.
@@ -149,11 +149,11 @@ class StickBreaking(WeightLaw):
         order = torch.arange(n).repeat(n_chains, 1)
         order[:, :-1] += swap.long()
         order[:, 1:] -= swap.long()
-        used = counts.sum(1) > 0  # swapping two empty components is always accepted, and idle
+        used = counts.sum(1) > 0  # swaps of two empty components would inflate the tally
         return order, {"swap": tally(swap, offered & (used[:, :-1] | used[:, 1:]))}
 
     def draw_hyper(self, counts: Tensor, hyper: Tensor) -> tuple[Tensor, Acceptance]:
-        """Draw the sticks that any item reaches, and α given those alone."""
+        """Draw the sticks that any row or group reaches, and α given those alone."""
         if self.prior is None:
             return hyper, {}
         stopped, passed = self.stick_counts(counts)
