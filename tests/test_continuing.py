@@ -13,7 +13,7 @@ FAST = "inference.effort=0.25", "output.report=false"
 
 
 def months():
-    """Two kinds of group; and then those with a third, which only a new level tells apart."""
+    """June has two kinds of group. July adds a third, which differs only by a new level."""
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(18), 40)
     kinds = groups // 6
     levels = np.where(kinds == 2, "NEW", rng.choice(["u", "v", "w"], len(groups)))

@@ -44,7 +44,7 @@ def continuation(earlier: Fit, model: Model, data: GroupedData, method: Method) 
     notes = (change,) * (earlier.method.name != method.name)
     if not (grown := _grown_features(factors.bound.family, data)):
         return Continuation(kept.suited_to(data, numbers_only=True), data, groups, factors, notes)
-    # The old atoms would share the new values' rows, and a search seldom takes them out again.
+    # Start afresh: the old atoms would absorb the rows with new values, and seldom give them up.
     note = (
         f"The earlier fit has not seen some values of {some(list(map(repr, grown)), 6)}, so this "
         "one keeps only its settings and transforms, and starts afresh."
@@ -78,7 +78,7 @@ def _earlier_factors(earlier: Fit, model: VariationalModel) -> Factors:
             f"init_from keeps the earlier fit's kernel, {earlier.model.kernel!r}. Use that one."
         )
     if isinstance(model.kernel, Regression):
-        raise InputError("kernel=regression ties its coefficients to the groups. Drop init_from.")
+        raise InputError("kernel=regression has coefficients for each group. Drop init_from.")
     bound = BoundModel(*model.laws(), q.bound.family)
     n_clusters, n_atoms = len(q.sizes), len(q.statistics)
     if not bound.obs_law.per_group and n_clusters > bound.group_law.size:

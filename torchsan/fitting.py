@@ -56,7 +56,7 @@ from torchsan.results.sample import RowSample
 from torchsan.results.summaries.warnings import notes_about
 
 MEMORY_ATTEMPTS = 4
-SAMPLER_SWEEPS = 4  # a chain's, over those of a search
+SAMPLER_SWEEPS = 4  # a chain takes about this many times a search's sweeps
 
 
 def fit(
@@ -238,12 +238,12 @@ class Fitting:
                     checkpoints = Checkpoints(path, self.problem, seconds)
                     self.monitors.insert(0, stack.enter_context(checkpoints))
             stack.enter_context(full_precision())
-            watching = [*self.monitors, latest]
+            monitors = [*self.monitors, latest]
             while True:
                 with self._shrinking_if_out_of_memory():
                     start = latest.point, self.initial
                     return solve(
-                        Job.of(self.model, self.blocks, self.seed, watching, *start), self.method
+                        Job.of(self.model, self.blocks, self.seed, monitors, *start), self.method
                     )
 
     @contextmanager
@@ -323,7 +323,7 @@ def _check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:
     ):
         if not isinstance(value, kind):
             raise InputError(
-                f"fit(model, data, method) got a {type(value).__name__} for {example}."
+                f"fit(model, data, method) got a {type(value).__name__} where it needs {example}."
             )
     check_pair(model, method)
     if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:

@@ -1,4 +1,4 @@
-"""Each move escapes an optimum in which CAVI, and so a move that changes nothing, is stuck."""
+"""Each move escapes a local optimum that plain CAVI, or a move that changes nothing, cannot."""
 
 import numpy as np
 import pytest
@@ -26,7 +26,7 @@ MOVES = {move.name: move for move in EVERY_MOVE if Layout.SHARED in move.layouts
 def stuck_at(model, groups):
     """CAVI's optimum from given labels, and a search on its rows.
 
-    A group is its cluster and then its parts, each (atom, mean, rows) of a unit normal.
+    A group is (group cluster, *parts), and a part is (atom, mean, rows) of a unit normal.
     """
     parts = [(j, *part) for j, (_, *own) in enumerate(groups) for part in own]
     group, atom, _, sizes = map(np.array, zip(*parts, strict=True))

@@ -104,7 +104,7 @@ def test_each_step_of_cavi_is_the_papers(model):
             state.counts,
             torch.zeros_like(state.counts).index_add(0, reference.groups, reference.xi),
         )
-        reference.laws = state.bound[:2]  # the concentrations' step is longer, and is tested below
+        reference.laws = state.bound[:2]  # the concentrations' update differs; see the next test
         reference.set_globals(sums)
         assert state.elbo == pytest.approx(reference.elbo(), rel=1e-9)
 

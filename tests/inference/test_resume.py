@@ -70,7 +70,7 @@ def test_a_checkpoint_from_an_unknown_step_is_refused(name, tmp_path):
     header, tensors = header_of(path), storable(safetensors.torch.load_file(path))
     for change in {"kind": "Annealing"}, {"position": {"temperature": 3}}:
         safetensors.torch.save_file(tensors, path, {"torchsan": json.dumps(header | change)})
-        with pytest.raises(ts.InputError, match=r"kind of step.*Upgrade"):
+        with pytest.raises(ts.InputError, match=r"stopped at a step.*Upgrade"):
             ts.fit(*problem, METHODS[name], checkpoint=path)
         assert header_of(path) == header | change
 

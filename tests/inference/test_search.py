@@ -183,7 +183,7 @@ def test_the_search_stops_when_its_gains_no_longer_matter_and_effort_buys_more(m
 
 
 def test_an_unfinished_climb_does_not_pay_for_a_needless_split(monkeypatch):
-    """Sweeps are made dear, as they are on many rows."""
+    """Sweeps are given a high price, as they have on many rows."""
     monkeypatch.setattr(tuning, "PRICE_OF_WORK", 1)
     monkeypatch.setattr(tuning, "HIGHEST_PRICE", 0.01)
     state, blocks = started(ts.FiSAN(), ts.simulate(n_groups=10, separation=2).data)

@@ -101,7 +101,7 @@ def test_single_precision_is_given_up_where_it_would_be_wrong(d, trouble):
     assert blocks.placement.dtype == torch.float64 or (d, trouble) == (10, "tight")
 
 
-def test_only_a_family_that_vouches_for_itself_gets_shortcuts():
+def test_a_subclass_of_a_family_does_not_inherit_its_shortcuts():
     class Altered(GaussianFamily):
         pass
 

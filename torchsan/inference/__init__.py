@@ -1,1 +1,1 @@
-"""Fitting: the sweep over rows, and the algorithms built on it."""
+"""Inference: the sweep over rows, the methods built on it, and the posteriors that they give."""

@@ -7,7 +7,7 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.runtime.checkpoints import Snapshot
 
-OCCUPIED = 0.5  # expected members from which a cluster counts as occupied
+OCCUPIED = 0.5  # an atom or group cluster is occupied above this expected count
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Monitor:
 
 
 class ProgressEstimate:
-    """A fit is a few legs, each expected to sweep so many rows. The reading never goes back."""
+    """How far a fit has come, from the rows that each phase ("leg") is expected to sweep."""
 
     def __init__(self) -> None:
         self.plan([])
@@ -80,12 +80,12 @@ class ProgressEstimate:
         self._at_entry = 0.0
 
     def enter(self, leg: int, rows_swept: Callable[[], float]) -> None:
-        """Entering the same leg again goes on with it."""
+        """Start a leg. Entering the current one again changes nothing."""
         if leg != self._leg:
             self._leg, self._rows, self._at_entry = leg, rows_swept, rows_swept()
 
     def read(self) -> float | None:
-        """From 0 to 1, or None without a plan. A leg that overruns slows short of its end."""
+        """From 0 to 1, or None without a plan. An overlong leg nears its end, never past it."""
         if not self._legs or self._leg < 0:
             return None
         share = (self._rows() - self._at_entry) / self._legs[self._leg]
@@ -124,7 +124,7 @@ class Reporter:
 
 
 def summarise(q: Factors) -> dict[str, float]:
-    """Occupied clusters and concentrations, on each level that the model has."""
+    """The numbers of occupied group clusters and atoms, and the concentrations, by their tags."""
     groups = {
         "clusters/groups": int((q.sizes > OCCUPIED).sum()),
         "concentration/groups": q.bound.group_law.concentration,

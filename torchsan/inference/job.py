@@ -90,7 +90,7 @@ class Resumer:
     point: Snapshot | None = None
 
     def offer(self, position: Any, tensors: Tensors) -> None:
-        """Offer a point to resume from. `position` is a named tuple, and names its kind."""
+        """Offer a point to resume from. `position` is a named tuple, whose class names the step."""
         for monitor in self.monitors:
             monitor.snapshot(Snapshot(_kind(type(position)), position._asdict(), tensors))
 
@@ -101,12 +101,12 @@ class Resumer:
         fields = {_kind(kind): set(kind._fields) for kind in kinds}.get(self.point.kind)
         if fields is None or not fields >= set(self.point.position):
             raise InputError(
-                f"The checkpoint stopped at a kind of step ({self.point.kind}) that this version "
+                f"The checkpoint stopped at a step ({self.point.kind}) that this version "
                 "of torchsan does not know. Upgrade torchsan, or start a new run."
             )
 
     def restore(self, kind: type[PositionT]) -> tuple[PositionT, Tensors]:
-        """The point to resume from if it is of this kind; else the beginning, with no tensors."""
+        """The point to resume from if it is of this class; else the beginning, with no tensors."""
         if self.point is None or self.point.kind != _kind(kind):
             return kind(), {}
         return kind(**self.point.position), self.point.tensors
@@ -132,7 +132,7 @@ class Latest(Monitor):
 
 
 def _kind(position: type) -> str:
-    """The name under which a checkpoint stores this kind of position."""
+    """The name under which a checkpoint stores this class of position."""
     return {"ChainPosition": "Sampling"}.get(position.__name__, position.__name__)
 
 
@@ -172,7 +172,7 @@ class Job:
     random: Streams
     reporter: Reporter
     resumer: Resumer
-    initial: Factors | None = None  # an earlier fit to go on from, in place of fresh starts
+    initial: Factors | None = None  # an earlier fit to start from, in place of fresh starts
 
     @classmethod
     def of(

@@ -36,7 +36,7 @@ class CAVI(Method):
         The fit has converged when an iteration gains less ELBO than this for each row. On large
         data, a gain that is not worth its sweep ends it too; a smaller tolerance tightens both.
     max_iterations : int, default 2000
-        Of the last climb, or of each plain run.
+        The limit for the CAVI run that follows the search, or for each run without moves.
     precision : {"auto", "float64", "float32"}, default "auto"
         Of the sweep over rows. "auto" searches with shortcuts where they are safe, and ends in
         float64. "float64" takes none. Totals are summed in float64 either way.
@@ -125,11 +125,11 @@ class Pyro(Method):
     Parameters
     ----------
     effort : float, default 1
-        Of the search that gives the start.
+        Scales the search that gives the start.
     program : subclass of Program, or its dotted name, default None
         None trains the conjugate model.
     steps : int, default 500
-        Of Adam.
+        The number of Adam steps.
     learning_rate : float, default 0.02
         At the first step. It falls to a twentieth by the last.
     batch_groups, group_rows : int, default 32
@@ -177,14 +177,14 @@ class Gibbs(Method):
     thin : int, default 1
         Iterations for each draw.
     kept_draws : int, default 400
-        Over all chains, those kept whole for partitions, densities and prediction.
+        How many draws, over all chains, are kept whole for partitions, densities and prediction.
     start : {"variational", "dispersed"}, default "variational"
-        From variational fits, or from k-means with ever fewer clusters.
+        Variational fits, or k-means with fewer atoms and group clusters in each chain.
     effort : float, default 0.5
-        Of the variational start.
+        Scales the search that gives the variational start.
     apart : int or None, default None
         How many chains start at other optima than the variational fit's, by default half. They
-        are what shows a second mode.
+        reveal whether the posterior has a second mode.
     split_merge_every : int or None, default 4
         Iterations for each attempt to split or merge an atom, a group cluster, or both.
     precision : {"auto", "float64", "float32"}, default "auto"
@@ -207,7 +207,7 @@ class Gibbs(Method):
     name: ClassVar[str] = "gibbs"
     cure: ClassVar[str] = (
         "Raise inference.burn_in and inference.draws. If the chains stay apart, each is in a mode "
-        "of its own, and the probabilities only count the chains."
+        "of its own, and the probabilities only reflect how many chains are in each mode."
     )
 
     sampler: str = "auto"
@@ -232,5 +232,5 @@ class Gibbs(Method):
             return {}
         return {
             "effort": "dispersed chains need no variational fit",
-            "apart": "dispersed chains are all apart",
+            "apart": "dispersed chains all start in different places",
         }

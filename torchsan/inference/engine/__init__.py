@@ -1,1 +1,1 @@
-"""The engine: the variational state, the sweep over rows, and what a running fit needs."""
+"""The variational state, the sweep over rows, and the CAVI step built on them."""

@@ -17,11 +17,11 @@ ROWS_PER_GROUP = 128
 @dataclass(frozen=True)
 class MiniBatch:
     whole: GroupedData
-    index: np.ndarray  # (n,): its sorted rows, ascending
+    index: np.ndarray  # (n,): its rows' positions in the group-sorted data, ascending
     groups: np.ndarray  # (B,): which groups of the whole data these are
-    sizes: np.ndarray  # (B,): their rows in the batch
+    sizes: np.ndarray  # (B,): how many rows each has in the batch
     row_scale: float  # one over a row's probability of being in a batch
-    group_scale: Tensor  # (B,): the same for a group's share of the cluster sizes
+    group_scale: Tensor  # (B,): the same for a group's contribution to the group clusters' sizes
 
     @cached_property
     def data(self) -> GroupedData:
@@ -29,18 +29,18 @@ class MiniBatch:
 
     @cached_property
     def coverage(self) -> Tensor:
-        """(B, 1): a group's rows over those in the batch."""
+        """(B, 1): each group's size, divided by its number of rows in the batch."""
         ends = self.whole.offsets[self.groups + 1]
         return torch.from_numpy((ends - self.whole.offsets[self.groups]) / self.sizes)[:, None]
 
     def outline(self) -> GroupedData:
-        """`data` with NaN for its values, which are on a device."""
+        """`data` with NaN in place of its values, for when the real ones are on a device."""
         values = np.broadcast_to(np.nan, (len(self.index), self.whole.n_features))
         return self.whole.replace(values=values, offsets=offsets_of(self.sizes))
 
 
 class Batches:
-    """Samples pieces. A small group is one piece; each piece of a large one takes every n-th row.
+    """A batch is a sample of pieces: a whole small group, or every n-th row of a large one.
 
     Each piece then spans its group, so rows sorted by value do no harm.
     """
@@ -56,10 +56,10 @@ class Batches:
     def draw(self, rng: np.random.Generator) -> MiniBatch:
         chosen = np.sort(rng.choice(self.total, self.per_batch, replace=False))
         group = np.searchsorted(self.first_piece, chosen, side="right") - 1
-        card, stride = chosen - self.first_piece[group], self.pieces[group]
-        lengths = -(-(self.sizes[group] - card) // stride)
-        turn = np.arange(lengths.sum()) - np.repeat(offsets_of(lengths)[:-1], lengths)
-        index = np.repeat(self.data.offsets[group] + card, lengths) + turn * np.repeat(
+        start, stride = chosen - self.first_piece[group], self.pieces[group]
+        lengths = -(-(self.sizes[group] - start) // stride)
+        within = np.arange(lengths.sum()) - np.repeat(offsets_of(lengths)[:-1], lengths)
+        index = np.repeat(self.data.offsets[group] + start, lengths) + within * np.repeat(
             stride, lengths
         )
         self.rows_drawn += len(index)

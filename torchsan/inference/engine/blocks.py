@@ -21,18 +21,18 @@ from torchsan.inference.runtime.processes import Processes
 from torchsan.inference.runtime.threads import spread
 from torchsan.kernels.family import Family
 
-SOFTMAX_WORK = 30  # it takes as long as this many more features would
+SOFTMAX_WORK = 30  # the softmax costs as much as this many more features
 LOG_2 = math.log(2)
 FLOOR = {torch.float64: EXPONENT_64, torch.float32: EXPONENT_32}
 
 
 class Blocks:
-    """Iterate over it for this process's share of the rows. `passes` counts how often.
+    """Iterating gives this process's share of the rows, in blocks. `passes` counts the sweeps.
 
     `work` is what a sweep costs for each atom, in multiplications.
     """
 
-    rounding = 0.0  # how many nats the last sweep's ELBO may be out, if that could matter
+    rounding = 0.0  # the likely rounding error of the last sweep's ELBO, in nats; 0 if negligible
 
     def __init__(
         self,
@@ -66,7 +66,7 @@ class Blocks:
         self.cache_bytes = self._loader.cache_bytes
 
     def forget(self) -> None:
-        """Make the next sweep independent of those before it. Here it always is."""
+        """Drop anything remembered from earlier sweeps. Only `QuickBlocks` remember any."""
 
     def over(self, data: GroupedData) -> "Blocks":
         """Blocks of other rows, set up like these."""
@@ -105,13 +105,13 @@ class Blocks:
         return len(self._loader)
 
     def map(self, task: Callable[[Block], ResultT], n_atoms: int) -> Iterator[ResultT]:
-        """A pass that gives each block's result in order. Threads share it where that pays."""
+        """Run `task` on each block, on several threads if that is faster. Results come in order."""
         return self.map_runs(lambda _, run: task(*run), n_atoms)
 
     def map_runs(
         self, task: Callable[[int, Iterable[Block]], ResultT], n_atoms: int, length: int = 1
     ) -> Iterator[ResultT]:
-        """The same for runs of `length` blocks, each given with the number of its first."""
+        """The same for runs of `length` blocks, and `task` gets the first one's index too."""
         firsts, loader = range(0, len(self), length), self._loader
         if not self.placement.on_host:
             blocks = iter(self)

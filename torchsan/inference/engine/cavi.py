@@ -24,8 +24,8 @@ def step(
 ) -> State:
     """One iteration: ξ, then ρ, then every global factor. The ELBO never falls.
 
-    Other `factors` than the state's own may set ξ and ρ. The result is still a valid state with
-    an exact ELBO, which may then be lower.
+    If `factors` is given, ξ and ρ are updated from it, not from the state's own. The result is
+    still a valid state with an exact ELBO, but that ELBO may be lower.
     """
     state = state.update_local_factors(blocks, factors or state.factors, observer)
     return state.with_updated_hyperparameters()
@@ -72,7 +72,7 @@ def _extrapolate(origin: State, first: State, second: State, length: float) -> S
         x0, x1, x2 = (getattr(state, name) for state in (origin, first, second))
         return x0.lerp(x1, length).lerp_(x1.lerp(x2, length), length)
 
-    # Nothing may shrink much in one leap: a weight that reaches zero never comes back.
+    # Limit how far anything shrinks in one jump: a weight that reaches zero never recovers.
     counts, statistics = ahead("counts"), ahead("statistics")
     possible = second.bound.family.evidence(statistics).isfinite()
     possible &= counts.sum(0) > SHRINK_LIMIT * second.counts.sum(0)

@@ -1,4 +1,4 @@
-"""The states of the models whose clusters do not share atoms, and passing between the layouts."""
+"""States for models with per-group weights or per-cluster atoms, and conversion between models."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ from torchsan.weights.dirichlet import Dirichlet
 from torchsan.weights.law import Layout
 from torchsan.weights.own_atoms import OwnAtoms
 
-# The default fiSAN's L and b. Its search is the quick way to a first partition of the groups.
+# The default fiSAN's L and b. The nested DP starts from that model, whose search is faster.
 STAND_IN_ATOMS, STAND_IN_CONCENTRATION = 35, 0.05
-LEAST_ROWS = 0.5  # for which a cluster gets its own copy of a shared atom
+LEAST_ROWS = 0.5  # a group cluster with this many rows at a shared atom gets its own copy
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class OwnWeightsState(State):
 
 @dataclass(frozen=True, eq=False)
 class OwnAtomsState(State):
-    """Each cluster has its own atoms, as in the nested DP.
+    """Each group cluster has its own atoms, as in the nested DP.
 
     A row's factor is conditional on its group's cluster, and ξ is its product with ρ.
     """
@@ -58,7 +58,7 @@ class OwnAtomsState(State):
 
     @property
     def owners(self) -> Tensor:
-        """(L',): each atom's cluster."""
+        """(L',): the group cluster that owns each atom."""
         return self.law.places[0]
 
     def counts_by_cluster(self) -> Tensor:
@@ -90,12 +90,12 @@ class OwnAtomsState(State):
         return self.replace(bound=self.bound._replace(obs_law=self.law.owned_by(owners)))
 
     def select_atoms(self, index: Sequence[int]) -> State:
-        """A cluster goes with its last atom."""
+        """A group cluster that loses all its atoms is dropped too."""
         state, held = super().select_atoms(index), sorted({self.law.owners[i] for i in index})
         return state if len(held) == self.n_clusters else state.select_clusters(held)
 
     def select_clusters(self, index: Sequence[int], rho: Tensor | None = None) -> State:
-        """The other clusters' atoms go too. A repeat has none yet."""
+        """Dropped group clusters lose their atoms. A repeated one starts with no atoms."""
         index = list(index)
         atoms = [atom for atom, owner in enumerate(self.law.owners) if owner in index]
         state = State.select_clusters(super().select_atoms(atoms), index, rho)
@@ -122,7 +122,7 @@ def initial_state(bound: BoundModel, rho: Tensor, counts: Tensor, statistics: Te
 
 
 def stand_in(bound: BoundModel) -> BoundModel:
-    """The model to make a start in. Clusters with their own atoms begin by sharing them."""
+    """The model to start the fit in: for the nested DP, one whose atoms are shared."""
     if not isinstance(law := bound.obs_law, OwnAtoms):
         return bound
     size = min(law.size, max(law.sticks.size, STAND_IN_ATOMS))
@@ -130,7 +130,7 @@ def stand_in(bound: BoundModel) -> BoundModel:
 
 
 def carry_over(q: Factors, bound: BoundModel) -> Factors:
-    """The clusters and atoms of any model's factors, as those of this model."""
+    """Convert another model's factors to this model, keeping the group clusters and atoms."""
     law, (sizes, counts, statistics) = bound.obs_law, (q.sizes, q.counts_by_cluster, q.statistics)
     if law.per_group:
         sizes = sizes.sum(0, keepdim=True)

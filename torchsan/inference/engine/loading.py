@@ -15,7 +15,7 @@ from torchsan.inference.runtime.devices import ROWS_SHARE, Placement
 from torchsan.inference.runtime.threads import spread
 from torchsan.kernels.family import Family, encode_around_gaps
 
-FLOAT32_REACH = 1e3  # in the family's units; the squares of more leave float32 no digits
+FLOAT32_REACH = 1e3  # in the family's units; squaring larger values uses up float32's digits
 LAYOUT_BYTES = 2 * 9  # a row's index and mask, in the exact blocks and in the search's
 
 
@@ -26,18 +26,18 @@ def checked_encoding(
     if placement.unguarded and encoded.abs().max() > FLOAT32_REACH:
         raise InputError(
             "Some values lie too far from the rest for a float32 sweep. Use "
-            "inference.precision=float64, or tame them with data.transform."
+            "inference.precision=float64, or shrink them with data.transform."
         )
     return encoded, empty
 
 
 class Resident(NamedTuple):
-    """The sorted rows from `first` on, encoded. Their features would be d / 2 times as large."""
+    """Rows kept on the device, from `first` on. Their features would take d / 2 times the room."""
 
     first: int
     encoded: Tensor  # (c, n)
     empty: Tensor | None  # (d, n), true at each gap
-    chosen: np.ndarray | None = None  # for a batch: which sorted rows its own are
+    chosen: np.ndarray | None = None  # for a batch: its rows' positions in the whole data
 
     @classmethod
     def upload(
@@ -45,8 +45,10 @@ class Resident(NamedTuple):
     ) -> "Resident | None":
         """All the rows if they fit, or else those of the span, or else none."""
         width = len(family.encode(data.rows(slice(0, 1))))
-        a_row = width * placement.dtype.itemsize + data.n_features * data.has_gaps + LAYOUT_BYTES
-        most = placement.room(ROWS_SHARE) // a_row
+        row_bytes = (
+            width * placement.dtype.itemsize + data.n_features * data.has_gaps + LAYOUT_BYTES
+        )
+        most = placement.room(ROWS_SHARE) // row_bytes
         first, last = (0, data.n_rows) if data.n_rows <= most else span
         if placement.on_host or last - first > most:
             return None
@@ -67,7 +69,7 @@ class Resident(NamedTuple):
         return cls(first, encoded, empty)
 
     def places(self, rows: np.ndarray) -> np.ndarray:
-        """Of these sorted rows, among its columns."""
+        """The columns of `encoded` that hold these sorted rows."""
         return (rows if self.chosen is None else self.chosen[rows]) - self.first
 
     def gather(self, places: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
@@ -117,7 +119,7 @@ class Loader:
         return len(self.edges) - 1
 
     def __getitem__(self, index: int) -> Block:
-        """Any thread may ask for a block that no other is asking for."""
+        """Thread-safe, as long as no two threads ask for the same block at once."""
         if index in self._kept:
             return self._kept[index]
         if self.resident is None:

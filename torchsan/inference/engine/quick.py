@@ -1,4 +1,4 @@
-"""What a search sweeps on: single precision and shortlists, while they are safe and pay."""
+"""Faster sweeps for the search: single precision and shortlists, used while safe and useful."""
 
 from functools import cached_property
 
@@ -8,28 +8,28 @@ from torch import Tensor
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.shortlist import Shortlist, pair_work
 
-# With less work than this, a step's time goes on the global factors.
+# Below this much work the global updates dominate a step, so a faster sweep gains nothing.
 LEAST_WORK = 2e5
 # Bounds on rounding error, in nats: for each row of a dense sweep, where it enters the ELBO, and
 # for each of an atom's own rows, where it could spoil the atom's scores or its scatter.
 ROW_ERROR, ATOM_ERROR = 3e-4, 0.05
-# A draw costs a dense sweep, so the sweeps after it must cost at most this share of one.
+# Building a shortlist costs a dense sweep, so a sweep on it must cost at most this share of one.
 SHARE = 0.6
-# Rows with fewer features have too many candidates, and too little to save on the rest.
+# With fewer features, rows have too many candidate atoms for a shortlist to save time.
 LEAST_WIDTH = 40
-# Dense sweeps before another draw, after one that listed too much.
+# After a shortlist turns out too long, wait this many sweeps before building another.
 PAUSE = 6
 
 
 def quicken(blocks: Blocks) -> Blocks:
     """Quick blocks of the same rows if they are allowed and worth having, or else these."""
     allowed = blocks.family.single_precision and not blocks.data.has_gaps
-    wanted = allowed and blocks.placement.shortcuts
-    return QuickBlocks(blocks) if wanted and blocks.work >= LEAST_WORK else blocks
+    enabled = allowed and blocks.placement.shortcuts
+    return QuickBlocks(blocks) if enabled and blocks.work >= LEAST_WORK else blocks
 
 
 class QuickBlocks(Blocks):
-    """They remember their last sweeps, so `forget` comes before each point to resume from."""
+    """These depend on earlier sweeps, so call `forget` before each checkpoint."""
 
     def __init__(self, exact: Blocks) -> None:
         single = exact.placement.single()
@@ -37,7 +37,7 @@ class QuickBlocks(Blocks):
             exact.data, exact.family, single, exact.requested_rows, exact.processes, exact.resident
         )
         self.exact = exact
-        # A draw reads its result on the host, and each process would want its own timing.
+        # Shortlists are built on the CPU, and several processes would disagree on when to rebuild.
         suited = single.on_host and self.processes.size == 1
         self.form = self.family.quadratic() if suited and self.width >= LEAST_WIDTH else None
         self.forget()
@@ -55,7 +55,7 @@ class QuickBlocks(Blocks):
     def shortlist(self, natural: Tensor, log_weights: Tensor, atoms: object) -> Shortlist | None:
         """A list to sweep these atoms on, or None if a dense sweep is cheaper.
 
-        `atoms` is their tuple of identifiers. Any edit gives a state a new one.
+        `atoms` is the state's tuple of atom identifiers. Editing the atoms makes a new tuple.
         """
         if self._listed and atoms is self._listed_for and self._listed.is_fresh_for(natural):
             self.passes += 1

@@ -1,8 +1,8 @@
 """The papers' updates in their plainest form: dense, in float64, for the Gaussian kernel.
 
-No fit runs this. It is here to be read, and the tests hold the engine to it step by step. Steps
-are those of Algorithm 1 (fiSAN) in D'Angelo and Denti (2024), whose Algorithm 2 (fSAN) differs only
-in step 4. CAM takes step 4's stick-breaking update on both levels.
+No fit runs this. It is here to be read, and the tests compare the engine with it. The steps
+are those of Algorithm 1 (fiSAN) in D'Angelo and Denti (2024). Their Algorithm 2 (fSAN) has a
+Dirichlet in step 4, and no step 6. CAM takes step 4's stick-breaking update on both levels.
 
 Shapes: y (N, d), `groups` (N,) in 0..J − 1, ρ (J, K) and ξ (N, L).
 """
@@ -55,7 +55,10 @@ def update_dirichlet(counts: Tensor, concentration: float) -> Dirichlet:
 
 
 def update_sticks(counts: Tensor, mean_concentration: float) -> Beta:
-    """Step 4: vₖ ~ Beta(1 + nₖ, E α + Σ_{i>k} nᵢ). The last stick is 1, and has no factor."""
+    """Step 4: vₖ ~ Beta(1 + nₖ, E α + Σ_{i>k} nᵢ). The last stick is 1, and has no factor.
+
+    The paper prints this sum as ending at K − 1. The optimum needs the last count too.
+    """
     beyond = counts.flip(-1).cumsum(-1).flip(-1)[..., 1:]
     return Beta(1 + counts[..., :-1], mean_concentration + beyond)
 
@@ -77,7 +80,7 @@ def update_concentration(sticks: Beta, prior: Gamma) -> Gamma:
 
 
 def svi_step(old: Sums, of_batch: Sums, batches: float, size: float) -> Sums:
-    """Hoffman et al. (2013), Figure 4, where a batch is one of so many equal parts of the groups.
+    """Hoffman et al. (2013), Figure 4, for a batch that holds 1 / `batches` of the groups.
 
     The global factors' natural parameters are linear in the sums, so the sums take the step.
     """
@@ -116,7 +119,7 @@ def elbo(
 
 
 def kl_weights(q: Dirichlet | Beta, concentration: float | Gamma) -> Tensor:
-    """From the prior, averaged over the concentration's factor if it has one."""
+    """KL(q ‖ prior), averaged over q(α) if the concentration α is learned."""
     mean, mean_log = _moments(concentration)
     if isinstance(q, Dirichlet):
         return kl_divergence(q, Dirichlet(torch.full_like(q.concentration, mean))).sum()

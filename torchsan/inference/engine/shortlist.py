@@ -1,7 +1,7 @@
 """A sweep in which each row chooses among the few atoms that could take it.
 
-A ξ that is zero elsewhere is still in the variational family, so its ELBO is exact. A row with
-one such atom is added up once, and costs the later sweeps nothing.
+A ξ that is zero on the other atoms is still in the variational family, so its ELBO is exact. A row
+with only one candidate is added up once, and costs the later sweeps nothing.
 """
 
 import math
@@ -29,13 +29,12 @@ SECTION_CELLS = 1 << 19
 PAIR_COST, PAIR_WORK = 2.0, 200
 
 
-# Pairs of row and atom, gathered by atom so that each atom scores only its own rows.
-#
-# They lie in C runs of RUN pairs, each run for one atom. Rows are held as offsets from their atom's
-# centre, so single precision loses nothing to cancellation, however tight the atom.
-
-
 class Pairs(NamedTuple):
+    """(row, atom) pairs in C runs of RUN, one atom to a run, so an atom scores only its own rows.
+
+    Rows are offsets from their atom's centre, so float32 loses no digits even for a tight atom.
+    """
+
     points: Tensor  # (C, c, RUN): x = (1, y − centre), and all zero on padding
     atoms: Tensor  # (C,)
     rows: Tensor  # (C × RUN,); padding has a spare row, n
@@ -47,7 +46,7 @@ class Pairs(NamedTuple):
     def gather(
         cls, chosen: np.ndarray, points: Tensor, groups: np.ndarray, centres: Tensor, n_groups: int
     ) -> Self:
-        """Those `chosen` (L, n) of points (c, n + 1) in groups (n + 1,), about centres (L, c)."""
+        """The pairs in mask `chosen` (L, n): points (c, n + 1), groups (n + 1,), centres (L, c)."""
         by_atom, n_rows = [row.nonzero()[0] for row in chosen], chosen.shape[1]
         n_runs = np.array([-(-len(rows) // RUN) for rows in by_atom])
         rows = np.full(n_runs.sum() * RUN, n_rows)
@@ -112,7 +111,7 @@ class Shortlist:
         self.form, self.natural, self.blocks = form, natural, blocks
         self.centres = peaks(form.matrices(natural)).to(blocks.placement.dtype).double()
         self.contested: list[Pairs] = []
-        # Of the rows that have one candidate.
+        # Sums over the rows that have only one candidate.
         self.counts = natural.new_zeros(len(natural), blocks.data.n_groups)
         self.outer = natural.new_zeros(len(natural), form.size, form.size)
         self.age, self.statistics = 0, torch.zeros_like(natural)  # of the last sweep
@@ -176,8 +175,8 @@ class Shortlist:
             logits = pairs.scores(forms).add_(weights.index_select(0, pairs.cells))
             xi = logits.sub_(pairs.over_row(logits, "amax")).clamp_(min=EXPONENT_32 * LOG_2).exp_()
             log_xi = xi.div_(pairs.over_row(xi, "sum")).log()
-            lost = float(log_xi.mul_(xi.mul_(pairs.mask)).sum(dtype=torch.float64))
-            return pairs, xi, pairs.outer(xi, len(forms)), -lost
+            xi_log_xi = float(log_xi.mul_(xi.mul_(pairs.mask)).sum(dtype=torch.float64))
+            return pairs, xi, pairs.outer(xi, len(forms)), -xi_log_xi
 
         work = len(self.contested[0].rows) * pair_work(self.blocks.width)
         for pairs, xi, own_outer, own_entropy in spread(assign, self.contested, work):
@@ -189,6 +188,6 @@ class Shortlist:
         return counts.T.contiguous(), self.statistics, entropy
 
     def is_fresh_for(self, natural: Tensor) -> bool:
-        """Whether these atoms still score their own rows much as those of the draw did."""
+        """Whether these atoms still score their own rows much as when the list was built."""
         drift = (self.statistics * (natural - self.natural)).sum(1).abs().sum()
         return self.age < AGE and bool(drift <= DRIFT * self.blocks.data.n_rows)

@@ -47,7 +47,7 @@ def kmeans(points: Tensor, n_centres: int, rng: np.random.Generator) -> Tensor:
 
 
 def _seeds(pool: Tensor, n_centres: int, rng: np.random.Generator) -> list[int]:
-    """Greedy k-means++: each is the best of a few draws, so that outliers get fewer of them."""
+    """Greedy k-means++: each seed is the best of a few draws, so that fewer land on outliers."""
     chosen, distance = [0], (pool - pool[0]).square().sum(1)
     while len(chosen) < n_centres and distance.sum() > 0:
         cumulative = distance.cumsum(0)
@@ -73,7 +73,7 @@ def hard_statistics(family: Family, encoded: Tensor, weights: Tensor) -> Tensor:
 def kmeans_start(
     bound: BoundModel, blocks: Blocks, n_clusters: int, n_atoms: int, rng: np.random.Generator
 ) -> State:
-    """Atoms from k-means on the rows; clusters from k-means on the groups' shares of them."""
+    """Atoms from k-means on the rows; group clusters from k-means on the groups' atom shares."""
     if (shared := stand_in(bound)) is not bound:
         state = kmeans_start(shared, blocks, n_clusters, min(n_atoms, shared.obs_law.size), rng)
         return taken_over(state, bound, blocks)
@@ -92,14 +92,14 @@ def kmeans_start(
 
 
 def taken_over(state: State, bound: BoundModel, blocks: Blocks) -> State:
-    """A stand-in's state as one of this model. It keeps what the kernel has learned."""
+    """Convert a state of the `stand_in` model to this model, keeping what the kernel learned."""
     return cavi.adopt(carry_over(state.factors, bound._replace(family=state.bound.family)), blocks)
 
 
 def filled(rows: Rows) -> Rows:
     """Each gap takes its value from one of the most similar rows, if any row has that feature.
 
-    A feature's mean would do worse: it lies between the clusters, and would make new ones.
+    A feature's mean would do worse: it lies between the populations, and would create false ones.
     """
     seen = ~np.isnan(rows.values)
     if seen.all():
@@ -108,14 +108,14 @@ def filled(rows: Rows) -> Rows:
     points = (values - values.sum(0) / counts) * seen
     points /= np.sqrt(np.square(points).sum(0) / counts).clip(1e-300)
     donors = np.random.default_rng(0).permutation(len(values))[:DONORS]
-    (takers,) = (~seen.all(1)).nonzero()
-    x, y, has_x, has_y = points[takers], points[donors], 1.0 * seen[takers], 1.0 * seen[donors]
+    (gappy,) = (~seen.all(1)).nonzero()
+    x, y, has_x, has_y = points[gappy], points[donors], 1.0 * seen[gappy], 1.0 * seen[donors]
     squares = np.hstack([x**2, has_x, -2 * x]) @ np.hstack([has_y, y**2, y]).T
-    # One more shared cell, at the usual distance, keeps rows that share few from seeming near.
+    # Add one shared feature at the typical distance, so rows that share few do not look close.
     distances = (squares + 2) / (has_x @ has_y.T + 1)
     nearest = donors[distances.argpartition(min(NEAREST, len(donors) - 1))[:, :NEAREST]]
     result, first = rows.values.copy(), rows.values[seen.argmax(0), np.arange(seen.shape[1])]
     for donor in nearest.T:
-        own = result[takers]
-        result[takers] = np.where(np.isnan(own), rows.values[donor], own)
+        own = result[gappy]
+        result[gappy] = np.where(np.isnan(own), rows.values[donor], own)
     return rows._replace(values=np.where(np.isnan(result), first, result))

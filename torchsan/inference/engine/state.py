@@ -54,8 +54,8 @@ class Factors(OldNamesOfFactors):
     """
 
     bound: BoundModel
-    sizes: Tensor  # (K',): groups in each cluster
-    counts_by_cluster: Tensor  # (K', L'): rows of each cluster at each atom
+    sizes: Tensor  # (K',): expected groups in each group cluster
+    counts_by_cluster: Tensor  # (K', L'): expected rows of each group cluster at each atom
     statistics: Tensor  # (L', S)
 
     @cached_property
@@ -89,7 +89,7 @@ class Factors(OldNamesOfFactors):
         }
 
     def reopened(self, rows: float = 1.0) -> "Factors":
-        """With rows added to every weight. One that has reached zero never refills by itself."""
+        """With `rows` added to every count, since CAVI never revives a weight that reaches zero."""
         return replace(self, counts_by_cluster=(self.counts_by_cluster + rows).clamp_(min=0))
 
     def scaled_to(self, n_groups: int, n_rows: int) -> "Factors":
@@ -115,7 +115,7 @@ class Factors(OldNamesOfFactors):
 
 
 class GroupSums(NamedTuple):
-    """Sums over the groups that were at hand when a state was made, such as on a device."""
+    """Sums over the groups, cached because they were already computed, such as on a device."""
 
     sizes: Tensor  # (K',)
     counts_by_cluster: Tensor  # (K', L')
@@ -124,9 +124,9 @@ class GroupSums(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class State(OldNamesOfState):
-    """ρ and the sums over ξ. Identifiers follow clusters and atoms as the search moves them.
+    """ρ and the sums over ξ. Group clusters and atoms keep their identifiers through moves.
 
-    Its clusters share their atoms. `layouts` has the states of the other models.
+    Its group clusters share their atoms. `layouts` has the states of the other models.
     """
 
     bound: BoundModel
@@ -218,7 +218,7 @@ class State(OldNamesOfState):
         *arrays, sizes, by_cluster, entropy = to_host(
             rho, counts, rho.sum(0), rho.T @ counts, _entropy(rho)
         )
-        # Copies, or a monitor that keeps the factors would keep the arrays of all the groups.
+        # Clone: these are views, so a monitor that kept them would keep all of ρ in memory.
         sums = GroupSums(sizes.clone(), by_cluster.clone(), float(entropy))
         return self.replace(rho=arrays[0], counts=arrays[1], known_sums=sums)
 
@@ -257,7 +257,7 @@ class State(OldNamesOfState):
         return self.replace(rho=rho, cluster_ids=_select_ids(self.cluster_ids, index))
 
     def merge_atoms(self, pairs: Sequence[tuple[int, int]]) -> "State":
-        """Add each pair's second atom to its first. Only a sweep makes the entropy right."""
+        """Add each pair's second atom to its first. The entropy is stale until the next sweep."""
         kept, targets = _merge_plan(self.n_atoms, pairs)
         return self.replace(
             bound=self.bound._replace(obs_law=self.bound.obs_law.merged(targets)),
@@ -284,7 +284,7 @@ def _select_ids(ids: tuple[int, ...], index: Sequence[int]) -> tuple[int, ...]:
 
 
 def _merge_plan(n: int, pairs: Sequence[tuple[int, int]]) -> tuple[list[int], Tensor]:
-    """The components that remain, and the place among them where each of the n goes."""
+    """Which of the n atoms or group clusters remain, and the new position of each of the n."""
     into = {absorbed: keeper for keeper, absorbed in pairs}
     kept = [i for i in range(n) if i not in into]
     return kept, torch.tensor([kept.index(into.get(i, i)) for i in range(n)])

@@ -23,7 +23,7 @@ from torchsan.inference.runtime.devices import Total, to_host
 from torchsan.kernels.family import Family
 
 # Sees each block with its ξ (P, L, n) and its rows' log-normalisers (P, n), both zero on padding.
-# It runs on any thread. What it returns is then called on the sweep's own, in the blocks' order.
+# It may run on any thread. A function that it returns is called on the sweep's, in block order.
 Observer = Callable[[Block, Tensor, Tensor], Callable[[], object] | None]
 
 
@@ -36,7 +36,7 @@ class Totals(NamedTuple):
 
 
 class Nesting(NamedTuple):
-    """Where each atom belongs to a cluster: ξ sums to a group's ρ over each cluster's atoms."""
+    """For the nested DP: over each group cluster's own atoms, ξ sums to the group's ρ."""
 
     owners: Tensor  # (L,)
     rho: Tensor  # (J, K)
@@ -66,7 +66,7 @@ def sweep(
     """The update of ξ: ξᵢₗ ∝ exp(log_weights[group of i, l] + E log p(yᵢ | θₗ)), summed over rows.
 
     `natural` is (L, S) and `log_weights` is (J, L). With `atom_ids`, quick blocks may keep ξ to a
-    shortlist. An observer sees all of ξ, and only once, so its sweep is neither cut nor checked.
+    shortlist. An observer must see all of ξ exactly once, so its sweep is dense and never redone.
     """
     if observer is not None or not isinstance(blocks, QuickBlocks):
         return _dense(blocks, family, natural, log_weights, observer, nesting)
@@ -126,9 +126,8 @@ def accumulate(
     """The sweep's work on the device, which never waits for the host.
 
     Returns counts (L, J), statistics (L, S), the sum of the rows' log-normalisers, and a number
-    that is positive if a row was out of range. float64 holds nearly any density as it is, so
-    the two passes that `shift` each row by its largest logit are spent only on data that needs
-    them.
+    that is positive if a row's density underflowed. Subtracting each row's largest logit (`shift`)
+    costs two more passes, and float64 seldom needs it, so it is optional.
     """
     place = blocks.placement
     counts, out_of_range = Total(place.zeros(*log_weights.T.shape)), place.zeros()
@@ -182,7 +181,7 @@ def group_log_likelihoods(
 ) -> Tensor:
     """Σᵢ log Σₗ exp(log_omega[k, l] + E log p(yᵢ | θₗ)) for each group and cluster: (J, K).
 
-    With ξ summed out like this, a group is not held in the cluster that shaped its ξ. With
+    Summing ξ out removes the bias towards the group cluster that a group's ξ was fitted to. With
     `stay`, the result stays on a device that has float64.
     """
     place = blocks.placement

@@ -1,8 +1,8 @@
 """Rows cut into blocks of tiles, the layout that makes the sweep fast.
 
 A tile is `width` rows of one group, padded at the group's end. A block is P parts of t tiles, and
-within a part the tile is the fastest axis. A group's term is then a broadcast and its counts a
-sum, both along contiguous memory even when the tiles are one row wide.
+within a part the tile index varies fastest. Adding a group's weights is then a broadcast, and its
+counts are a sum, both along contiguous memory even when the tiles are one row wide.
 
 Work on a block has the shape (P, L, width × t). With the part outermost, every operation divides
 it between threads in the same way, so each core keeps its share in its own cache.

@@ -1,4 +1,4 @@
-"""Which code a method's settings call for, and whether its problem fits in memory."""
+"""Choosing the solver for a method, and checking that the problem fits in memory."""
 
 import os
 
@@ -37,8 +37,8 @@ def check_memory(model: Model, method: Method, data: GroupedData, n_statistics: 
     cells = data.n_groups * (n_atoms + n_clusters) + 2 * n_atoms * (n_statistics + n_clusters)
     cells, cure = COPIES * cells, "model.max_obs_clusters or model.max_group_clusters"
     if isinstance(method, Gibbs):
-        a_draw = data.n_groups * (3 if n_clusters else n_atoms) + n_atoms * n_statistics
-        cells = method.chains * (cells + 3 * data.n_rows) + 2 * method.kept_draws * a_draw
+        draw_cells = data.n_groups * (3 if n_clusters else n_atoms) + n_atoms * n_statistics
+        cells = method.chains * (cells + 3 * data.n_rows) + 2 * method.kept_draws * draw_cells
         cure = "model.max_obs_clusters, inference.chains or inference.kept_draws"
     needed, present = 8 * cells, _physical_bytes()
     if needed > present:

@@ -72,10 +72,10 @@ class TrainedGuide(NamedTuple):
 
 
 def solve(job: Job, method: Pyro) -> TrainedGuide:
-    kind = _program_class(method.program)
+    program_class = _program_class(method.program)
     state = stages.solve(job, CAVI(effort=method.effort, tolerance=1e-6)).state
     closed_form = *state.bound, state.rho, state.factors.counts_by_cluster, state.statistics
-    program = kind(*closed_form, trainable=True)
+    program = program_class(*closed_form, trainable=True)
     place = job.blocks.placement.double()
     try:
         elbos, parameters, centre = _fitted(job, method, program, state, place)
@@ -150,7 +150,7 @@ def _has_levelled_off(elbos: list[float]) -> bool:
 
 
 def _posterior_mean(program: Program, state: State) -> Globals:
-    """The guide's mean of each global, for the clusters and atoms that the state holds."""
+    """The guide's mean of each global, for the group clusters and atoms that the state holds."""
     draws = [program.draw_globals() for _ in range(FINAL_DRAWS)]
     log_pi, log_omega, atoms, shared = zip(*draws, strict=True)
 
@@ -184,7 +184,7 @@ def _assign(job: Job, program: Program, centre: Globals, state: State) -> State:
         counts.index_add_(0, torch.from_numpy(data.chunk_groups(chunk)), xi.T)
         statistics += sum_rows(family, natural, own, xi)
         entropy += float((torch.special.entr(xi) + xi * score_rows(family, natural, own)).sum())
-    # What the log-densities hold beyond natural · statistics is a latent value's entropy.
+    # Log-density minus natural · statistics is the entropy of the kernel's latent values.
     entropy -= float((natural * statistics).sum())
     assigned = state.replace(rho=rho, counts=counts, statistics=statistics, row_entropy=entropy)
     job.reporter.tell_state("Pyro's SVI", assigned, job.blocks)

@@ -12,7 +12,7 @@ from torchsan.inference.settings import CAVI
 
 DEFAULT_STARTS = 10
 ADAPT_EVERY = 5  # iterations
-USUAL_ITERATIONS = 100  # only the gauge reads it
+USUAL_ITERATIONS = 100  # used only for the progress estimate
 
 
 class Starting(NamedTuple):

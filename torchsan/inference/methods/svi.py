@@ -1,4 +1,4 @@
-"""Stochastic variational inference, with a review of the clustering on all rows between runs."""
+"""Stochastic variational inference: mini-batch steps, then a "review" by moves on all the rows."""
 
 import time
 from collections.abc import Callable
@@ -28,9 +28,9 @@ WINDOW = 10  # steps between checks of the stopping rule
 QUIET_WINDOWS = 2  # one alone may be a batch's noise
 START_STAGES = 2  # of the search; a third would cost as much as the steps
 MOST_REVIEWS = 10  # each takes several passes over all rows
-USUAL_STEPS, USUAL_REVIEW = 40, 7  # the second in passes; only the gauge reads these
+USUAL_STEPS, USUAL_REVIEW = 40, 7  # steps, and passes a review; for the progress estimate only
 SMALL_GROUP_ROWS = 30  # below this a group's ρ is soft
-# Of a group's own weights with its ξ. They start at the mean, and each turn closes most of the gap.
+# Alternating updates of a group's own weights and its ξ. They converge fast from the mean weights.
 OWN_WEIGHT_TURNS = 4
 
 
@@ -46,9 +46,9 @@ def solve(job: Job, method: SVI) -> Optimum:
     job.resumer.expect(stages.Searching, Stepping)
     position, tensors = job.resumer.restore(Stepping)
     sizes = stages.stage_sizes(data.n_rows, method.effort)[:START_STAGES]
-    gauge, batch_rows = job.reporter.progress_estimate, min(method.batch_rows, data.n_rows)
+    progress, batch_rows = job.reporter.progress_estimate, min(method.batch_rows, data.n_rows)
     usual = 2 * min(USUAL_STEPS, method.max_steps) * batch_rows, USUAL_REVIEW * data.n_rows
-    gauge.plan([*stages.usual_rows(sizes, method.effort), *usual])
+    progress.plan([*stages.usual_rows(sizes, method.effort), *usual])
     if tensors:
         q = unpack_factors(tensors, job.bound_model())
     else:
@@ -57,13 +57,13 @@ def solve(job: Job, method: SVI) -> Optimum:
             data.n_rows / float(q.counts_by_cluster.sum())
         )
     batches = Batches(data, method.batch_rows)
-    gauge.enter(len(sizes), lambda: 2 * batches.rows_drawn)
+    progress.enter(len(sizes), lambda: 2 * batches.rows_drawn)
     while True:
         job.resumer.offer(position, pack_factors(q))
         if position.quiet < QUIET_WINDOWS and position.step < method.max_steps:
             q, position = _window(job, method, batches, q, position)
             continue
-        gauge.enter(len(sizes) + 1, job.blocks.rows_swept)
+        progress.enter(len(sizes) + 1, job.blocks.rows_swept)
         state, changed = _review(job, method, q, position.reviews)
         if not changed or position.reviews + 1 >= MOST_REVIEWS or position.step >= method.max_steps:
             return Optimum(state, position.quiet >= QUIET_WINDOWS and not changed)
@@ -104,7 +104,7 @@ def _window(
 
 
 def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
-    """The exact state of all rows after the moves that its statistics promise; and if any won."""
+    """The state of all rows after trying the promising moves, and whether any was accepted."""
     blocks, least_gain = job.blocks, method.tolerance * job.blocks.data.n_rows
     state = cavi.adopt(q, blocks)
     job.reporter.tell_state("reviewing all rows", state, blocks)
@@ -120,9 +120,9 @@ def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
 
 
 def _may_gain(q: Factors, adopted: State, least_gain: float) -> bool:
-    """If all the rows left the factors where the batches had them, another pass would gain little.
+    """Whether another pass is worthwhile: only if the full data moved the batches' factors much.
 
-    A group's own weights were not among those factors, and one pass does not settle them.
+    Always, if groups have their own weights: SVI does not keep those, and one pass is too few.
     """
     if q.bound.obs_law.per_group:
         return True
@@ -131,7 +131,7 @@ def _may_gain(q: Factors, adopted: State, least_gain: float) -> bool:
 
 
 class Stepper(NamedTuple):
-    """`step` gives the next factors and an estimate of these ones' ELBO. `score` compares two."""
+    """`step` gives the next factors and the current ones' estimated ELBO. `score` ranks factors."""
 
     step: Callable[[Factors, MiniBatch, Blocks, float], tuple[Factors, float]]
     score: Callable[[Factors, MiniBatch, Blocks], float]
@@ -144,7 +144,7 @@ class Stepper(NamedTuple):
 
 
 def groups_are_small(data: GroupedData) -> bool:
-    """A small group's ρ is soft, and needs more than one turn with ξ to settle."""
+    """A small group's ρ is soft, and needs several alternating updates with ξ to converge."""
     return data.n_rows < SMALL_GROUP_ROWS * data.n_groups
 
 
@@ -179,12 +179,12 @@ def estimate(
 
 def scored_under(q: Factors, other: Factors) -> float:
     """The ELBO's evidences for the other's statistics, if the global factors stayed at q."""
-    exchanged = (
+    change = (
         ((other.sizes - q.sizes) * q.log_pi).sum()
         + ((other.counts_by_cluster - q.counts_by_cluster) * q.log_omega).sum()
         + ((other.statistics - q.statistics) * q.natural).sum()
     )
-    return float(exchanged) + sum(q.evidence_parts().values())
+    return float(change) + sum(q.evidence_parts().values())
 
 
 def blend(q: Factors, target: Factors, size: float) -> Factors:
@@ -197,7 +197,7 @@ def blend(q: Factors, target: Factors, size: float) -> Factors:
 
 
 def _scores(q: Factors, batch: MiniBatch, blocks: Blocks) -> Tensor:
-    """log ρ (B, K') up to constants, with ξ summed out, as if each group were there whole."""
+    """log ρ (B, K') up to constants, with ξ summed out, scaled up to each group's full size."""
     rows = group_log_likelihoods(blocks, q.bound.family, q.natural, q.log_omega)
     return rows * batch.coverage + q.log_pi
 
@@ -236,7 +236,7 @@ def _own_weights_totals(q: Factors, batch: MiniBatch, blocks: Blocks) -> Totals:
 
 def _own_weights_elbo(q: Factors, batch: MiniBatch, blocks: Blocks, totals: Totals) -> float:
     law, family = q.bound.obs_law, q.bound.family
-    exchanged = ((batch.row_scale * totals.statistics - q.statistics) * q.natural).sum()
+    change = ((batch.row_scale * totals.statistics - q.statistics) * q.natural).sum()
     weights = law.evidence(totals.counts * batch.coverage) @ batch.group_scale
-    elbo = float(q.atom_evidence.sum() + exchanged + weights) + family.shared_term()
+    elbo = float(q.atom_evidence.sum() + change + weights) + family.shared_term()
     return elbo + law.concentration_term() + batch.row_scale * (totals.entropy + blocks.log_base)

@@ -1,1 +1,1 @@
-"""What a method has learned, in one type for each kind of method."""
+"""What a method has learned, as a variational, sampled or Pyro-trained posterior."""

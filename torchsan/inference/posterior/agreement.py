@@ -1,4 +1,4 @@
-"""Whether a sampler's chains agree: on the fit, on the counts, and on what goes with what.
+"""Whether a sampler's chains agree: on the log-likelihood, the counts, and the partitions.
 
 Each is a split R-hat (Gelman et al., 2013), from the variances between and within half-chains.
 """
@@ -21,11 +21,11 @@ R_HAT_LIMIT = 1.1
 # that of a stray row or two that come and go.
 LEAST_DOUBT = 0.05
 COUNTS = {"n_group_clusters": LEAST_DOUBT, "n_obs_clusters": 0.5}
-# The same for the log-likelihood's standard deviation, in nats a row: held-out rows could not tell.
+# The same floor for the log-likelihood's standard deviation, in nats a row: too small to matter.
 LEAST_SWAY = 2e-3
 PAIRED_ITEMS = 300  # of the groups, and of the rows
 SCORED_ROWS = 3000
-FEWEST_DRAWS = 4  # kept of each chain, for each half to have a variance
+FEWEST_DRAWS = 4  # kept draws per chain, so that each half has a variance
 MEANINGS = {
     "mixture_log_likelihood": "the log-likelihood",
     "log_likelihood": "the log-likelihood",
@@ -39,7 +39,7 @@ MEANINGS = {
 def r_hats(
     traces: Tensors, mixtures: Sequence[Mixture], atoms: Sequence[Tensor], data: GroupedData
 ) -> dict[str, float]:
-    """By the names in MEANINGS. The kept draws and their rows' labels come a chain at a time."""
+    """R-hats by the names in MEANINGS. Draws are interleaved: chain 0, chain 1, ..., chain 0."""
     n_chains = len(traces["log_likelihood"])
     found = {name: split_r_hat(traces[name], COUNTS[name]) for name in COUNTS if name in traces}
     if len(mixtures) < FEWEST_DRAWS * n_chains:
@@ -56,9 +56,9 @@ def r_hats(
 
 
 def _log_likelihoods(mixtures: Sequence[Mixture], data: GroupedData) -> Tensor:
-    """Of some rows under each draw, with their atoms summed out.
+    """The log-likelihood of a sample of rows under each draw, with their atoms summed out.
 
-    The trace takes each row under its own atom. That drifts for as long as two atoms trade the
+    The traced one conditions on each row's atom, so it drifts while two atoms trade the
     rows of one population, though nothing that is reported changes.
     """
     index = np.sort(_some(data.n_rows, SCORED_ROWS))
@@ -80,7 +80,7 @@ def disputed(r_hats: dict[str, float]) -> list[str]:
 
 
 def split_r_hat(trace: Tensor, least_variance: float = TINY) -> float:
-    """Of a trace (chains, draws)."""
+    """The split R-hat of a trace (chains, draws)."""
     if (n := trace.shape[1] // 2) < FEWEST_DRAWS // 2:
         return np.inf
     halves = torch.cat([trace[:, :n], trace[:, -n:]])
@@ -88,7 +88,7 @@ def split_r_hat(trace: Tensor, least_variance: float = TINY) -> float:
 
 
 def coclustering_r_hat(drawn: Sequence[Tensor], n_chains: int) -> float:
-    """Of labels (items,) that come a chain at a time, over each pair's being together."""
+    """R-hat of whether two items share a label, pooled over pairs. The chains are interleaved."""
     chosen = _some(len(drawn[0]), PAIRED_ITEMS)
     labels = torch.stack([draw[chosen] for draw in drawn]).unflatten(0, (-1, n_chains))
     n = len(labels) // 2
@@ -100,7 +100,7 @@ def coclustering_r_hat(drawn: Sequence[Tensor], n_chains: int) -> float:
         total, squares = total + together, squares + together**2
     between = (squares - total**2 / len(halves)).sum() / (len(halves) - 1)
     within = (total - squares).sum() / len(halves) * n / (n - 1)
-    # Pairs that are never together agree for nothing, so only the others set the floor.
+    # Pairs that are never together agree trivially, so only the others set the floor.
     return _r_hat(between, within, n, LEAST_DOUBT * float(total.sum()) / len(halves) + TINY)
 
 

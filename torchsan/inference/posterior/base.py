@@ -69,7 +69,7 @@ class Stored(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Posterior(ABC):
-    """An average of mixtures, and the point partitions that sum it up."""
+    """An average of mixtures, and the point partitions that summarise it."""
 
     kind: ClassVar[str]  # its name in a saved fit
     objective: ClassVar[str]  # what its history records
@@ -85,7 +85,7 @@ class Posterior(ABC):
 
     @property
     def clustered(self) -> bool:
-        """Whether the groups fall into clusters, as opposed to each having its own weights."""
+        """Whether the groups fall into group clusters, rather than each having its own weights."""
         return isinstance(self.mixtures[0].weights, ClusteredWeights)
 
     def reported_statistics(self) -> Tensor:
@@ -121,7 +121,7 @@ class Posterior(ABC):
     def simulate(self, n_groups: int, n_rows: int) -> Simulated:
         """New groups that share one draw of the weights and atoms, as real groups would."""
 
-    # What only some kinds have
+    # What only some posteriors have
 
     def starting_factors(self) -> Factors:
         raise InputError(
@@ -143,7 +143,7 @@ class Posterior(ABC):
         return ""
 
     def extras(self) -> Tensors:
-        """What `Fit.extras` shows of this kind's own tensors."""
+        """What `Fit.extras` shows of this class's own tensors."""
         return {}
 
     # Storage
@@ -173,6 +173,6 @@ class Posterior(ABC):
 
 
 class Solution(Protocol):
-    """Where a method ended. Processes reach it together, and one alone may then label the rows."""
+    """Where a method ended. All processes compute it. Rank 0 then labels the rows."""
 
     def posterior(self, blocks: Blocks) -> Posterior: ...

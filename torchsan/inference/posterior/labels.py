@@ -1,4 +1,4 @@
-"""Each row's and each group's most probable cluster."""
+"""Each row's most probable atom, and each group's most probable group cluster."""
 
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ class Labels(NamedTuple):
 
 
 class RowLabels:
-    """Each sorted row's most probable cluster, filled in a block at a time.
+    """Each sorted row's most probable atom, filled in a block at a time.
 
     What was recorded from a device is there only after `downloads.finish()`.
     """
@@ -46,7 +46,7 @@ class RowLabels:
         self.downloads.later(store, labels.short(), best.clamp_(max=1).float())
 
     def renumber(self, n_clusters: int) -> np.ndarray:
-        """Number the occupied clusters by falling size, and return their old numbers."""
+        """Number the occupied atoms by falling size, and return their old numbers."""
         self.downloads.finish()
         chunks = list(self.data.chunks())
         units = self.data.unit_sizes
@@ -79,6 +79,6 @@ def in_input_order(data: GroupedData, by_group: np.ndarray) -> np.ndarray:
 
 
 def rank_by_size(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The occupied clusters by falling size, and each cluster's place in that list."""
+    """The occupied labels by falling size, and each label's place in that list."""
     order = np.argsort(-sizes, kind="stable")
     return order[: np.count_nonzero(sizes)], np.argsort(order)

@@ -28,7 +28,7 @@ class Placed(NamedTuple):
     """B groups that a fit has not seen."""
 
     weights: Tensor  # (B, L)
-    clusters: Tensor  # (B, K*): their probabilities of the reported clusters, if there are any
+    clusters: Tensor  # (B, K*): their probabilities of the reported group clusters, if any
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class ClusteredWeights:
         return chosen @ self.omega if chosen.dim() == 2 else self.omega[chosen.long()]
 
     def drawn_for(self, groups: Tensor) -> Tensor:
-        """As `of_groups`, but a group in doubt between clusters takes one of them at random."""
+        """As `of_groups`, but each group's cluster is drawn from its probabilities."""
         chosen = self.membership[groups]
         return self.omega[(chosen if chosen.dim() == 1 else chosen.multinomial(1)[:, 0]).long()]
 
@@ -62,7 +62,7 @@ class ClusteredWeights:
         scores = self.pi.log().repeat(n_groups, 1)
         for groups, densities in passes():
             scores.index_add_(0, groups, (densities.T @ self.omega.T).clamp_(min=TINY).log_())
-        # The label is the likeliest reported cluster, even for a group that is like none of them.
+        # Always label with the likeliest reported group cluster, even if none fits the group well.
         reported = scores.masked_fill(self.cluster_overlap.sum(1) == 0, -torch.inf).softmax(1)
         return Placed(scores.softmax(1) @ self.omega, reported @ shares(self.cluster_overlap))
 
@@ -162,7 +162,7 @@ class Mixture(OldNamesOfMixture):
     def reported_statistics(self) -> Tensor:
         """(L*, S): each reported atom's share of its matching atom.
 
-        The others are left out, since a broad atom would pass its whole width on with a few rows.
+        Other atoms are ignored: even a few rows of a broad one would inflate the variance.
         """
         match = self.matching_atoms()
         return shares(self.atom_overlap)[match].diagonal()[:, None] * self.statistics[match]

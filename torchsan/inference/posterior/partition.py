@@ -1,10 +1,10 @@
-"""One partition that sums up a sampler's draws.
+"""One partition that summarises a sampler's draws.
 
-It minimises the expected variation of information (Wade and Ghahramani, 2018). That loss gains by
-merging clusters whose items are in doubt, however sure the clusters are, so it has a fallback.
+It minimises the expected variation of information (Wade and Ghahramani, 2018). That loss tends to
+merge overlapping clusters even when every draw has both, so `point_partition` has a fallback.
 
-All that is needed are the contingency tables between a candidate and each draw, so no n×n matrix
-is built.
+Items are rows or groups, and clusters are atoms or group clusters. Only contingency tables between
+a candidate and each draw are needed, so no n×n matrix is built.
 """
 
 import numpy as np
@@ -14,9 +14,9 @@ from scipy.special import xlogy
 
 CANDIDATES = 16
 REFINED = 2
-# Smaller clusters come and go. This is a number of items, and a share of them.
+# A cluster counts as large from this many items, and this share of them. Smaller ones come and go.
 FEWEST_ITEMS, LEAST_SHARE = 5, 0.02
-PLAUSIBLE = 0.05  # the least share of the draws that can have a reported number of clusters
+PLAUSIBLE = 0.05  # this share of draws must have no more large clusters than are reported
 VOTES = 5
 
 
@@ -94,7 +94,7 @@ class Draws:
         return partition
 
     def _move_items(self, partition: np.ndarray) -> np.ndarray | None:
-        """Move all items that gain alone; if together they lose, the better half, and so on."""
+        """Move all items whose own move lowers the loss, or else the best half, and so on."""
         tables, items = self.tables(partition), np.arange(len(partition))
         sizes, weight = np.bincount(partition, minlength=tables.shape[1]), 2 / len(self.labels)
         joining = _step(sizes) - weight * (self.member @ _step(tables))

@@ -27,7 +27,7 @@ AtomObserver = Callable[[slice, Tensor], None]
 
 
 class Densities:
-    """On the host. `mixtures` have their weights where the densities are."""
+    """Row densities, computed on the CPU. `mixtures` keep their weights on the same device."""
 
     place = Placement()
 
@@ -79,7 +79,7 @@ class Scores(NamedTuple):
     rows: RowLabels
     log_density: np.ndarray  # (N,)
     group_totals: np.ndarray  # (J,): of the log-density
-    clusters: np.ndarray  # (J, K*): a new group's probabilities of the reported clusters
+    clusters: np.ndarray  # (J, K*): a new group's probabilities of the reported group clusters
 
 
 def score(

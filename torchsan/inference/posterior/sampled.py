@@ -27,7 +27,7 @@ LABELLING_DRAWS = 24  # for the rows that the sampler did not track, which may b
 class SampledPosterior(Posterior):
     kind = "sampled"
     objective = "log-likelihood per row"
-    factors = None  # as released
+    factors = None  # kept for code that reads it on any posterior
 
     chain_traces: Tensors  # each (chains, draws)
     acceptance: Acceptance  # after the burn-in
@@ -94,7 +94,7 @@ class ChainOutput(NamedTuple):
 
     def posterior(self, blocks: Blocks) -> SampledPosterior:
         labels, confidence, overlaps = _summarise([draw.labels for draw in self.kept])
-        clusters, sureness, weights = _match_clusters([draw.weights for draw in self.kept])
+        clusters, group_confidence, weights = _match_clusters([draw.weights for draw in self.kept])
         mixtures = [
             Mixture(
                 replace(blocks.family, **draw.shared),
@@ -105,7 +105,7 @@ class ChainOutput(NamedTuple):
             for draw, own, overlap in zip(self.kept, weights, overlaps, strict=True)
         ]
         rows, data = RowLabels(blocks.data), blocks.data
-        if len(self.tracked) < data.n_rows:  # the others take their likeliest tracked cluster
+        if len(self.tracked) < data.n_rows:  # the others take their likeliest reported atom
             some = thinned(mixtures, LABELLING_DRAWS)
             rows = predictive.score(
                 some, data, np.arange(data.n_groups), 0, None, blocks.placement
@@ -115,7 +115,7 @@ class ChainOutput(NamedTuple):
         r_hats = agreement.r_hats(self.traces, mixtures, [x.labels for x in self.kept], data)
         return SampledPosterior(
             mixtures=[replace(m, atom_overlap=m.atom_overlap[:, order]) for m in mixtures],
-            labels=Labels(clusters, sureness, *rows.in_input_order()),
+            labels=Labels(clusters, group_confidence, *rows.in_input_order()),
             elbo=None,
             converged=not agreement.disputed(r_hats),
             r_hats=r_hats,
@@ -154,5 +154,5 @@ def _summarise(labels: list[Tensor]) -> tuple[np.ndarray, np.ndarray, list[Tenso
 
 
 def _with_rows(overlap: Tensor, n: int) -> Tensor:
-    """A table stops at its draw's last tracked label; the later clusters overlap with nothing."""
+    """Pad a table to n rows. Labels after the draw's last tracked one overlap with nothing."""
     return torch.nn.functional.pad(overlap, (0, 0, 0, n - len(overlap)))

@@ -82,7 +82,7 @@ class TrainedPosterior(VariationalPosterior):
     program_name: str | None  # None for torchsan's own
     origin: Origin
     parameters: Tensors  # the trained value of every `pyro.param`
-    # The very class that was trained, since a notebook may define another under its name.
+    # The class itself, since a notebook may later define another with the same name.
     program_class: type[Program] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -91,8 +91,8 @@ class TrainedPosterior(VariationalPosterior):
         return {name: value for name, value in state.items() if name != "_guide_draws"}
 
     def program(self) -> Program:
-        kind = self.program_class or _registered(self.program_name)
-        return kind(*self.factors.bound, *self.origin, trainable=True).fixed_at(self.parameters)
+        cls = self.program_class or _registered(self.program_name)
+        return cls(*self.factors.bound, *self.origin, trainable=True).fixed_at(self.parameters)
 
     def predictive(self) -> Sequence[Mixture]:
         """torchsan's own program is conjugate, and a few draws would miss its exact tails."""
@@ -103,7 +103,7 @@ class TrainedPosterior(VariationalPosterior):
 
     @cached_property
     def _guide_draws(self) -> list[ProgramMixture]:
-        """Each has all K clusters and L atoms, of which the fit held the first."""
+        """Each has all K group clusters and L atoms. The fit's own come first."""
         program, mean, weights = self.program(), self.mixtures[0], self.weights
         group_law, obs_law, family = self.factors.bound
 
@@ -150,7 +150,7 @@ class TrainedPosterior(VariationalPosterior):
 def _registered(name: str | None) -> type[Program]:
     if name is None:
         return Program
-    if name not in Program.registry:  # a file never names code to run
+    if name not in Program.registry:  # never import a module just because a saved file names it
         module = name.rpartition(".")[0]
         raise InputError(
             f"This fit was trained with {name}. Import {module} first; on the command line, "

@@ -70,13 +70,13 @@ class VariationalPosterior(Posterior):
         return [replace(self.weights, pi=pi[i], omega=omega[i]) for i in range(n)]
 
     def simulate(self, n_groups: int, n_rows: int) -> Simulated:
-        if not self.factors.bound.obs_law.shares_atoms:  # its program renumbers them
+        if not self.factors.bound.obs_law.shares_atoms:  # its Pyro program numbers atoms otherwise
             return Simulated.from_draw(next(self.draws(1)), n_groups, n_rows)
         from pyro.infer import Predictive
 
         from torchsan.models.sites import Batch
 
-        torch.randint(1, ())  # the pick of a mixture, without which seeded draws would change
+        torch.randint(1, ())  # unused, but removing this draw would change seeded results
         program = self.program()
         predictive = Predictive(
             program.model, guide=program.guide, num_samples=1, return_sites=SITES
@@ -141,8 +141,8 @@ def report_by_size(state: State, rows: RowLabels) -> tuple[Mixture, Labels]:
 def mean_mixture(q: Factors, rho: Tensor, clusters: Tensor, atoms: Tensor) -> Mixture:
     """`clusters` and `atoms` list the occupied ones in reported order.
 
-    The components that the state does not hold are all alike, so one last cluster and one last
-    atom stand for them, and the predictive density integrates to 1.
+    The group clusters and atoms that the state does not hold are all alike, so one extra of each
+    stands for them, and the predictive density integrates to 1.
     """
     group_law, obs_law, family = q.bound
     n_clusters, n_atoms = q.counts_by_cluster.shape

@@ -1,1 +1,1 @@
-"""Where a fit runs, and how it survives: devices, threads, processes and checkpoints."""
+"""Devices, threads, processes and checkpoints."""

@@ -31,7 +31,7 @@ class Snapshot(NamedTuple):
     Parameters
     ----------
     kind : str
-        The kind of step.
+        Which step of the method it is at.
     position : dict
         How far it has come, in plain values.
     tensors : dict of tensors

@@ -20,7 +20,7 @@ HOST_CACHE_BYTES = 512 << 20
 WORTH_A_GPU = 1e7
 # Of a device's free memory: for the rows, for features that are kept, and for one block's work.
 ROWS_SHARE, FEATURES_SHARE, BLOCK_SHARE = 1 / 2, 1 / 16, 1 / 4
-# Arrays of atoms × rows that are alive at once, in the hungriest kernel and move.
+# Arrays of atoms × rows that are alive at once, in the kernel and move that need most.
 WORKING_COPIES = 24
 PENDING_BYTES = 1 << 26
 # A data centre's card takes twice as long in float64, and a consumer's 32 or 64 times.
@@ -29,8 +29,8 @@ ATOMS, FEATURES, ROWS, TIMINGS = 256, 256, 1 << 15, 3
 
 
 def resolve(name: str) -> torch.device:
-    """`auto` takes CUDA where there is one; Apple's GPU has no float64, so ask for it."""
-    if name == "auto":  # `Placement.for_auto` tries it, if the data is worth starting it for
+    """`auto` takes CUDA where there is one; Apple's GPU has no float64, so it must be named."""
+    if name == "auto":  # `Placement.for_auto` tests it, if the data is large enough to need it
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     if not re.fullmatch(r"cpu|mps|cuda(:\d+)?", name):
         raise InputError(f"device={name} is unknown. Use auto, cpu, cuda, cuda:N or mps.")
@@ -62,7 +62,7 @@ def has_double(device: torch.device) -> bool:
 
 
 def free_bytes(device: torch.device) -> int:
-    """With what torch holds in reserve."""
+    """Free memory, including what torch has reserved but is not using."""
     if device.type == "cuda":
         spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + spare
@@ -80,9 +80,7 @@ class Placement:
     shortcuts: bool = False
     guarded: bool = False
     n_scored: int = 35  # atoms that a row is scored under at once: L, times a sampler's chains
-    memory_fraction: float = (
-        1.0  # how much of the free memory to count on; less after it has run out
-    )
+    memory_fraction: float = 1.0  # of the free memory to use; lowered after running out
 
     @classmethod
     def choose(cls, device: str | torch.device, precision: str = "auto") -> "Placement":
@@ -93,9 +91,9 @@ class Placement:
         return cls(chosen, torch.float32 if single else torch.float64, precision != "float64")
 
     def for_auto(self, work: float, in_double: bool) -> tuple["Placement", tuple[str, ...]]:
-        """The host, unless the GPU would gain; and a note if it is the GPU that falls short.
+        """For device=auto: the GPU if it is faster, else the CPU, with a note if the GPU is unfit.
 
-        `work` is a sweep's multiplications for each atom, `in_double` if they are mostly so.
+        `work` is a sweep's multiplications for each atom, mostly in float64 if `in_double`.
         """
         host = replace(self, device=HOST)
         if self.on_host or work < WORTH_A_GPU:
@@ -149,16 +147,16 @@ class Placement:
         return int(free_bytes(self.device) * self.memory_fraction * share)
 
     def cache_bytes(self, data_bytes: int) -> int:
-        """How much the prepared blocks may keep for good, given the data that is in memory."""
+        """How much the prepared blocks may cache, given the data that is in memory."""
         return max(HOST_CACHE_BYTES, 3 * data_bytes) if self.on_host else self.room(FEATURES_SHARE)
 
     def block_rows(self, n_features: int) -> int:
         """Few enough to stay in a CPU's cache; or enough to fill a GPU, if it has the memory."""
         if self.on_host:
             return max(64, min(1 << 15, (1 << 21) // n_features))
-        a_row = 8 * (3 * n_features + WORKING_COPIES * self.n_scored)
+        row_bytes = 8 * (3 * n_features + WORKING_COPIES * self.n_scored)
         # A power of two, so that a little more or less free memory seldom changes the last digits.
-        return 1 << int(math.log2(min(max(self.room(BLOCK_SHARE) / a_row, 64), 1 << 19)))
+        return 1 << int(math.log2(min(max(self.room(BLOCK_SHARE) / row_bytes, 64), 1 << 19)))
 
 
 class Downloads:
@@ -238,7 +236,7 @@ def failure_of(device: torch.device) -> str | None:
     try:
         ones = torch.ones(2, 2, device=device)
         return None if float((ones @ ones).sum()) == 8 else "its sums are wrong"
-    except Exception as error:  # each build and driver has its own
+    except Exception as error:  # the exception's type depends on the build and the driver
         return next(iter(str(error).strip().splitlines()), type(error).__name__)[:200]
 
 

@@ -12,7 +12,7 @@ def is_one_of_several() -> bool:
 
 
 def check_environment() -> None:
-    """A cluster's scripts may set some of torchrun's variables and not the others."""
+    """A job scheduler's scripts may set some of torchrun's variables and not the others."""
     if missing := [name for name in NEEDED if not os.environ.get(name)]:
         raise InputError(
             f"WORLD_SIZE={os.environ['WORLD_SIZE']} asks for several processes, but {missing[0]} "
@@ -21,12 +21,12 @@ def check_environment() -> None:
 
 
 def follows() -> bool:
-    """Whether another process leads, and so writes the results."""
+    """Whether this process has a rank above 0, and so writes no results."""
     return is_one_of_several() and _number("RANK", 0) > 0
 
 
 def place_on_machine() -> tuple[int, int]:
-    """This one's number among its machine's processes, and how many those are."""
+    """This process's local rank, and the number of processes on its machine."""
     rank = _number("LOCAL_RANK", 0)
     return rank, max(rank + 1, _number("LOCAL_WORLD_SIZE", 1))
 

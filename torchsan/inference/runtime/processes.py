@@ -46,7 +46,7 @@ class Processes(OldNamesOfProcesses):
         return self.rank == 0
 
     def share(self, n_rows: int) -> tuple[int, int]:
-        """This process's run of the sorted rows: whole groups, but for one at each end."""
+        """This process's run of the sorted rows: only the group at each end may be cut."""
         return n_rows * self.rank // self.size, n_rows * (self.rank + 1) // self.size
 
     def sum(self, *totals: Tensor) -> tuple[Tensor, ...]:
@@ -73,7 +73,7 @@ class Processes(OldNamesOfProcesses):
         return values
 
     def on_rank_zero(self, task: Callable[[], ResultT]) -> ResultT:
-        """What the leader's `task` returns, for all. Bad input that it meets is raised in all."""
+        """Run `task` on rank 0, and give every rank its result or its InputError."""
         try:
             outcome: Any = task() if self.leads else None
         except InputError as error:
@@ -101,19 +101,19 @@ def own_device(name: str) -> str:
     """The device of this process, if torchrun started several: NCCL needs a GPU for each."""
     if not launch.is_one_of_several() or name == "cpu":
         return name
-    (rank, together), present = launch.place_on_machine(), torch.cuda.device_count()
+    (rank, local_size), present = launch.place_on_machine(), torch.cuda.device_count()
     # With --virtual-local-rank each sees only its own GPU, as number 0. The first cannot tell that
     # from one GPU for all, but the others can, and `agreed_device` asks them.
     has_own = (present, rank) == (1, 0) and "CUDA_VISIBLE_DEVICES" in os.environ
-    enough = has_own or together <= present
+    enough = has_own or local_size <= present
     if name == "auto" or (name == "cuda" and enough):
         return f"cuda:{rank}" if enough else "cpu"
     if name == "cuda" and present:
         raise InputError(
-            f"{together} processes need a GPU each, and torch sees {present}. Start "
+            f"{local_size} processes need a GPU each, and torch sees {present}. Start "
             f"them with --nproc-per-node {present}, or use device=cpu."
         )
-    if name == "mps" or (name.startswith("cuda:") and together > 1 and not has_own):
+    if name == "mps" or (name.startswith("cuda:") and local_size > 1 and not has_own):
         raise InputError(
             f"device={name} would put every process on one GPU. Use device=cuda, and choose the "
             "GPUs with CUDA_VISIBLE_DEVICES; or use device=cpu."
@@ -135,13 +135,13 @@ def agreed_device(asked: str, own: str, processes: Processes) -> tuple[str, list
 def joined(device: torch.device, timeout_seconds: float) -> Iterator[Processes]:
     """Join the processes that torchrun started, if it started several.
 
-    The group stays for a sweep's next job, since it cannot be made again at the same address.
+    The process group is kept for a multirun's next job, since its address cannot be used again.
     """
     if not launch.is_one_of_several():
         yield Processes()
         return
     if _left.is_set():
-        raise ProcessError("An earlier job lost the other processes. Start this one again.")
+        raise ProcessError("An earlier job broke the link between processes. Run this one again.")
     if device.type == "cuda":
         torch.cuda.set_device(device)
         # A timeout then raises, and the checkpoint is written. Otherwise it aborts the process.
@@ -157,7 +157,7 @@ def joined(device: torch.device, timeout_seconds: float) -> Iterator[Processes]:
     try:
         yield Processes.current()
     except InputError:
-        raise  # all of them have met it
+        raise  # every process raises this one, so none is left waiting
     except BaseException:
         _leave_in_time()  # the others are somewhere else in the fit, and must not wait for this one
         raise
@@ -176,7 +176,7 @@ def sharing(
 
 
 def _leave_in_time() -> None:
-    """NCCL may wait for the others for good, and this process has its error to print."""
+    """Leave with a time limit: NCCL may hang, and this process must still print its error."""
     (leaving := threading.Thread(target=_leave, daemon=True)).start()
     leaving.join(LEAVING_SECONDS)
 

@@ -1,4 +1,4 @@
-"""torch on our own threads: each takes whole pieces of work, and runs its operations alone."""
+"""torch on torchsan's own threads. Each takes whole tasks, and runs torch single-threaded."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator

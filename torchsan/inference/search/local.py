@@ -15,17 +15,14 @@ from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.proposal import Move, is_crowded
 from torchsan.weights.law import WeightLaw
 
-# What a sweep must gain to be worth its time, and which moves may still spend sweeps on a guess.
-#
-# On real data the ELBO never stops rising, so a search cannot run until it does. Work is counted,
-# never timed, so that a seed fixes the answer.
-
 
 @dataclass
 class Budget:
-    """In nats. Each kind of move has an account: its gains go in, and its sweeps come out.
+    """What a sweep must gain to be worth its time (its price), in nats. By default, nothing.
 
-    The default asks nothing of a sweep, and so never runs out.
+    On real data the ELBO never stops rising, so the search needs a limit. Each move has an account:
+    its ELBO gains are added, and its sweeps' prices subtracted. It may try guesses (see `Search`)
+    while in credit. Work is counted, never timed, so that a seed fixes the answer.
     """
 
     price_by_atom: float = 0.0
@@ -36,7 +33,7 @@ class Budget:
 
     @classmethod
     def of(cls, blocks: Blocks, effort: float, all_rows: int | None = None) -> "Budget":
-        """A subsample's sweeps are cheaper, beside those of `all_rows` that must follow them."""
+        """Prices are lower on a subsample, whose sweeps cost little beside those of `all_rows`."""
         data = blocks.data
         share = max(data.n_rows / (all_rows or data.n_rows), 1 / tuning.GROWTH)
         scale = data.n_rows * data.n_features * share**0.5 / effort**2
@@ -44,14 +41,14 @@ class Budget:
         return cls(*prices, allowance=tuning.ALLOWANCE * data.n_rows)
 
     def price(self, state: State) -> float:
-        """Of one sweep. A cheap one need gain less, so small or simple data is searched fully."""
+        """The gain required of one sweep. It is low on small data, which is thus searched fully."""
         return min(self.price_by_atom * state.n_atoms, self.highest_price)
 
     def allows_guess(self, account: str) -> bool:
         return account not in self.closed and self.credit.get(account, self.allowance) > 0
 
     def record(self, account: str, profit: float) -> None:
-        """An account has a ceiling, since a large gain says little about the next one."""
+        """Credit is capped, since a large gain says little about the next one."""
         credit = self.credit.get(account, self.allowance) + profit
         self.credit[account] = min(credit, tuning.SAVINGS * self.allowance)
 
@@ -60,7 +57,7 @@ class Budget:
 class Search:
     """A proposal is promising if the statistics say that it gains, and otherwise a guess.
 
-    Guesses are tried while the budget allows, until `patience` of a kind have failed.
+    Guesses are tried while the budget allows, until `patience` of one move have failed.
     """
 
     job: Job
@@ -80,20 +77,20 @@ class Search:
         )
 
     def round(self, state: State, moves: Sequence[Move], rng: np.random.Generator) -> State:
-        """Try each kind of move that the model has in turn."""
+        """Try, in turn, each move that applies to this model."""
         for move in moves:
             if state.bound.obs_law.layout in move.layouts:
                 state = self._turn(state, move, rng)
         return state
 
     def _turn(self, state: State, move: Move, rng: np.random.Generator) -> State:
-        """Try one kind's proposals, the best first. A run of promising ones settles only once."""
-        booked = state.elbo, self.blocks.passes
+        """Try one move's proposals, best first. CAVI need not converge between promising ones."""
+        last_recorded = state.elbo, self.blocks.passes
 
         def guesses() -> int:
             """Bring the move's account up to date, and say how many guesses may fail."""
-            nonlocal booked
-            (elbo, passes), booked = booked, (state.elbo, self.blocks.passes)
+            nonlocal last_recorded
+            (elbo, passes), last_recorded = last_recorded, (state.elbo, self.blocks.passes)
             self.budget.record(
                 move.name,
                 state.elbo - elbo - (self.blocks.passes - passes) * self.budget.price(state),
@@ -109,7 +106,8 @@ class Search:
             if failures >= guesses() + promising:
                 break
             if not (promising or settled):
-                state, settled = self.settle(state), True  # or the climb would pass for its gain
+                # Converge first, so that the move is not credited with CAVI's own progress.
+                state, settled = self.settle(state), True
             elif (edited := proposal.apply(base)) is None:
                 continue
             elif (better := self._trial(edited, to_beat, edited.n_atoms != state.n_atoms)) is None:
@@ -126,7 +124,7 @@ class Search:
         return state
 
     def _with_room(self, state: State, move: Move, rng: np.random.Generator) -> State:
-        """At the limit K or L, a move that adds one must follow a merge, and pay for both."""
+        """At the limit K or L, a move that adds one must merge two first, and gain overall."""
         if move.needs is None or not move.needs.is_full(state):
             return state
         cheapest = list(islice(move.needs.merges(state, self.blocks, rng), tuning.ROOM_CHOICES))
@@ -134,16 +132,16 @@ class Search:
         return state if merged is None else cavi.step(merged, self.blocks)
 
     def settle(self, state: State) -> State:
-        """Learn the prior and climb; and again if atoms have emptied, since they had shaped it."""
+        """Update the prior and run CAVI. Repeat if atoms emptied, as the prior depended on them."""
         settled = self._climb(state.with_adapted_prior())
         adapted = settled.with_adapted_prior() if settled.n_atoms < state.n_atoms else settled
         return settled if adapted is settled else self._climb(adapted)
 
     def _climb(self, state: State) -> State:
-        """Climb until the gains are noise or, at the limit L, not worth their sweeps.
+        """Run CAVI until the gains are noise or, near the limit L, below the price of the sweeps.
 
-        Below the limit the data decides the number of atoms, and a climb that was cut short would
-        lend its remaining gain to a needless split.
+        Below the limit the data decides the number of atoms. Stopping early there would let a
+        needless split take the credit for what CAVI had still to gain.
         """
         previous = 0.0
         for improved in islice(climb(state, self.blocks), self.cycles):
@@ -158,9 +156,9 @@ class Search:
         return state
 
     def _trial(self, state: State, to_beat: float, recounted: bool = False) -> State | None:
-        """The edited state as soon as it wins. A hopeless one is dropped early.
+        """Run CAVI on an edited state until its ELBO passes `to_beat`, or else give None.
 
-        It must also beat what the unedited state would have drifted up by in the same sweeps.
+        It must also beat what the unedited state would have gained in the same sweeps.
         """
         state = cavi.step(reorder(state), self.blocks)
         if recounted and self.blocks.data.n_rows < self.blocks.width:

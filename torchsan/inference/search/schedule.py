@@ -38,14 +38,14 @@ EVERY_MOVE = (
     CLOSE_WEIGHT,
     PERTURB_WEIGHTS,
 )
-# More rows are there to show what was too rare before, so a later stage guesses only at that.
+# Later stages add rows to find rare atoms, so only this move may try unpromising proposals there.
 LATER_GUESSES = (NEW_ATOMS,)
 # After each lap the weaker half of the starts is dropped.
 RACE_LAPS = (MERGE_CLUSTERS, MERGE_ATOMS), (SPLIT_CLUSTERS, MOVE_GROUPS)
-# SVI's reviews sweep all the rows, so they try only what the statistics can price.
+# SVI's reviews sweep all the rows, so they try only moves whose gain can be estimated first.
 REVIEW_MOVES = MERGE_CLUSTERS, SPLIT_CLUSTERS, MERGE_ATOMS, NEW_ATOMS
-# A sampler's chains that start apart: with this many times the fit's clusters and atoms, and then
-# with these moves.
+# For chains that start away from the variational fit: the multiple of its numbers of group
+# clusters and atoms to begin with, and the moves to run from there.
 APART_STARTS = (
     (2.0, (MERGE_ATOMS, MERGE_CLUSTERS, MERGE_WITH_ATOMS, DELETE_ATOM)),
     (0.5, (SPLIT_ATOMS, SPLIT_CLUSTERS, SPLIT_WITH_ATOMS, MERGE_ATOMS, NEW_ATOMS)),

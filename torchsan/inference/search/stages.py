@@ -38,7 +38,7 @@ def solve(job: Job, method: CAVI) -> Optimum:
     position, state = job.resumer.restore_state(Polishing, job.bound_model())
     sizes = stage_sizes(n_rows := job.blocks.data.n_rows, method.effort)
     if job.initial is not None:
-        sizes = sizes[-1:]  # a subsample could lose the earlier fit's rare clusters
+        sizes = sizes[-1:]  # a subsample could lose the earlier fit's rare atoms
     job.reporter.progress_estimate.plan(
         [*usual_rows(sizes, method.effort), tuning.USUAL_POLISH * n_rows]
     )
@@ -57,13 +57,13 @@ def stage_sizes(n_rows: int, effort: float) -> list[int]:
 
 
 def usual_rows(sizes: list[int], effort: float) -> list[float]:
-    """How many rows each stage may be expected to sweep, for the gauge."""
+    """How many rows each stage is expected to sweep, for the progress estimate."""
     first, later = tuning.USUAL_SWEEPS
     return [effort * size * (first if _is_small(size, effort) else later) for size in sizes]
 
 
 def search_in_stages(job: Job, sizes: list[int], effort: float, starts: int | None = None) -> State:
-    """The searched state of a subsample of the last of these sizes."""
+    """Search subsamples of these sizes in turn, and return the last one's state."""
     position, state = job.resumer.restore_state(Searching, job.bound_model())
     for stage in range(position.stage, len(sizes)):
         search = _search_of(job, stage, sizes[stage], effort)
@@ -108,8 +108,8 @@ def _enter(search: Search, earlier: Factors | None, n_starts: int) -> State:
 def _search_stage(search: Search, state: State, position: Searching, effort: float) -> State:
     """Rounds of moves, until the sweeps are spent or the rounds stop gaining.
 
-    Data that kept gaining is rugged and may gain again, so a first stage puts up with one more
-    fruitless round for each gainful one, if their gains will pay for it.
+    Data that kept gaining has many local optima. So while the budget allows, a first stage
+    tolerates one more round without a gain for each round that had one.
     """
     job, blocks, budget = search.job, search.blocks, search.budget
     first = _is_small(blocks.data.n_rows, effort)
@@ -138,7 +138,7 @@ def _search_stage(search: Search, state: State, position: Searching, effort: flo
 
 
 def _mattered(search: Search, before: State, after: State, sweeps: int) -> bool:
-    """A round matters if it paid for its sweeps, or changed a number that the data decides."""
+    """Whether a round gained more than its sweeps' price, or changed K or L short of the limit."""
     gain = after.elbo - before.elbo
     if gain <= tuning.REAL_GAIN * search.noise:
         return False
@@ -172,7 +172,7 @@ def race(search: Search, n_starts: int) -> State:
 
 
 def _warm_up(state: State, blocks: Blocks) -> State:
-    """Steps with a fading floor under the weights, so that none closes by an early accident."""
+    """CAVI with shrinking pseudo-counts on the weights, so that none hits zero early by chance."""
     if state.n_atoms == 1:
         return cavi.step(state, blocks)
     for step in range(tuning.WARM_UP_STEPS):
@@ -190,9 +190,9 @@ class Polishing(NamedTuple):
 
 
 def polish(job: Job, state: State, position: Polishing, method: CAVI) -> Optimum:
-    """Climb until an iteration gains less than `tolerance` a row, or less than it costs.
+    """The final CAVI run, until an iteration gains less than `tolerance` a row, or than its price.
 
-    The second applies only after some work, and a tolerance below the default tightens it too.
+    The price applies only after FREE_POLISH work, and a tolerance below the default lowers it too.
     """
     blocks = job.blocks
     least_gain = method.tolerance * blocks.data.n_rows

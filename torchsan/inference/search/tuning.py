@@ -12,7 +12,7 @@ FIRST_STAGE_ROWS = 24_000
 GROWTH = 8
 # The first stage finds the structure; a later one only adds what was too rare to be seen.
 FIRST_STAGE_SWEEPS, LATER_STAGE_SWEEPS = 3600, 600
-# What they usually take, and the last climb with its slower sweeps. Only the gauge reads these.
+# Typical sweeps in a first stage, a later one, and the final CAVI run, for the progress estimate.
 USUAL_SWEEPS, USUAL_POLISH = (550, 45), 15
 
 # The budget
@@ -22,41 +22,41 @@ USUAL_SWEEPS, USUAL_POLISH = (550, 45), 15
 PRICE_OF_WORK = 1e-12
 # The price stops rising where a hundred sweeps would cost that much, so large data still converges.
 HIGHEST_PRICE = 5e-5
-# In nats a row, what a kind of move may lose on guesses: far less than held-out rows could show.
+# In nats a row, what each move may spend on failed guesses: far less than held-out rows could show.
 ALLOWANCE = 2e-3
-# It may save up this many allowances, which is enough to fail at the dearest move once or twice.
+# A move's credit is capped at this many allowances: enough for the costliest to fail once or twice.
 SAVINGS = 10
-# The last climb may take this much work for each atom at any gain: a fraction of a second.
+# The final CAVI run may do this much work per atom whatever it gains: a fraction of a second.
 FREE_POLISH = 2e7
 
 # Starts
 
 # Two laps of halving leave one.
 STARTS = 4
-# The starts have L, L / 3, L and L / 20 atoms, since many atoms can shatter small data.
+# The starts have L, L / 3, L and L / 20 atoms, since many atoms can fragment small data.
 START_ATOM_DIVISORS = (1, 3, 1, 20)
-# Enough for k-means cells to become atoms before any weight may close.
+# Enough for k-means cells to become atoms before any weight may fall to zero.
 WARM_UP_STEPS = 24
 # A group's ξ adapts to its cluster, so now and then it is placed again with ξ summed out.
 WARM_UP_REGROUP_EVERY = 4
-# A start is only ranked, so it climbs less than a trial does.
+# Starts need only be ranked, so they get fewer cycles than a trial.
 RACE_CYCLES = 4
 
 # Trials
 
 # Statistics rank proposals only roughly, so this many that look hopeless are tried all the same.
 PATIENCE = 3
-# A trial that has not won by then is creeping.
+# A trial that has not won after this many cycles is improving too slowly.
 TRIAL_CYCLES = 10
 # Gains shrink about geometrically, so this many times the last one bounds what is still to come.
 OPTIMISM = 4.0
-# A gain below both is what CAVI's own tail would have brought: in nats, and in nats a row.
+# A gain must exceed both, or plain CAVI would have brought as much: in nats, and in nats a row.
 NOISE, NOISE_PER_ROW = 0.02, 2e-6
-# A climb whose gains fall by this factor a cycle will soon end, so it is let finish at any price.
+# If gains shrink by this factor a cycle, CAVI will soon converge, so it may finish at any price.
 FAST = 5
 # A round must gain this many times the noise to count as gainful.
 REAL_GAIN = 10
-# A cluster or an atom that expects fewer members than this never refills, and is dropped.
+# A group cluster or an atom that expects fewer members than this never refills, and is dropped.
 EMPTY = 1e-3
 # Extrapolation starts afresh after this many cycles, so that a checkpoint can be taken.
 CYCLES_A_CHECKPOINT = 10
@@ -65,9 +65,9 @@ CYCLES_A_CHECKPOINT = 10
 
 # To make room, one of this many cheapest merges is taken at random, so that retries differ.
 ROOM_CHOICES = 3
-# Pricing a merge exactly costs a pass over ξ, so each atom shortlists only its nearest.
+# A merge's exact gain takes a pass over ξ, so each atom is paired only with its nearest.
 MERGE_NEIGHBOURS = 2
-# On many rows that pass is spared if a sample shows every merge to lose, by this many errors.
+# On many rows, skip that pass if a sample shows every merge losing by this many standard errors.
 MERGE_SAMPLE_ROWS, MERGE_SAMPLE_ERRORS = 100_000, 4
 # Three cycles: enough for two halves to part if there is anything between them.
 ATOM_SPLIT_ITERATIONS = 9
@@ -75,23 +75,23 @@ ATOM_SPLIT_ITERATIONS = 9
 MOST_CUTS = 3
 # Of the cuts through an atom's centre, this share follow the group clusters, and the rest a row.
 CUTS_BY_CLUSTER = 0.7
-# Dividing a cluster is cheap but easily stuck, so several seeds run a few steps side by side.
+# Dividing a group cluster is cheap but easily stuck, so several seeds run a few steps side by side.
 CLUSTER_SPLIT_SEEDS, CLUSTER_SPLIT_STEPS = 6, 8
 # Real data leaves a few atoms unused at any moment, so this share of L counts as full.
 NEAR_LIMIT = 0.75
 # An exchange keeps this share of its splits, and comes back by at least this many merges at a time.
 EXCHANGED_SHARE, FEWEST_MERGES = 0.5, 4
-# For this many steps its halves get this many rows on every weight, to find all their members.
+# For this many steps, this pseudo-count is added to every weight, so the halves find their rows.
 EXCHANGE_STEPS, EXCHANGE_ROWS = 4, 2.0
 # New atoms are sought among a twentieth of the rows, and at most this many, to bound k-means.
 WORST_SHARE, WORST_ROWS = 20, 2000
-# The very worst rows as one clump; then eight times the rows in more clumps, twice over.
+# k-means clumps among the worst 1/64 of those rows, the worst 1/8, and all of them.
 BIRTH_CLUMPS = (1, 3, 8)
-# Among so many strays, a few lie together by chance, and may gain up to about this many nats.
+# Among so many outliers, a few lie together by chance, and may gain up to about this many nats.
 BIRTH_MARGIN = 4.0
-# Each candidate is a proposal to rank, and beyond these the gains are too small to try.
+# The most groups to propose moving one at a time. The others' gains are too small to try.
 MOST_SINGLE_MOVES = 100
-# A perturbation adds, then takes, up to this many rows on every weight: more than a stray holds.
+# How many perturbations to try, and the most rows that each adds to, then takes from, every count.
 PERTURBATIONS, PERTURBING_ROWS = 3, 3.0
-# Steps with the weights opened, and then closed. Closing is the slower.
+# CAVI steps with those rows added, and then with them taken away, which acts more slowly.
 OPENING_STEPS, CLOSING_STEPS = 6, 9

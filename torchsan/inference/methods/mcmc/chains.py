@@ -54,7 +54,7 @@ class ChainPosition(NamedTuple):
 
 @dataclass
 class Record:
-    """What the chains have left so far."""
+    """The chains' output so far."""
 
     traces: Tensors
     acceptance: Acceptance
@@ -109,7 +109,7 @@ def solve(job: Job, method: Gibbs) -> ChainOutput:
             starts = starting_states(job, method)
             state = sampler.initial(*starting_labels(job, starts))
             stored = pack_prior(starts[0].bound.family.for_sampler())
-    job.blocks.family = unpack_prior(stored, job.blocks.family)  # which samplers and draws read
+    job.blocks.family = unpack_prior(stored, job.blocks.family)  # the samplers read it from here
     for first in range(position.iteration, total, SEGMENT):
         # A segment has its own seed, so a checkpoint needs no generator state.
         with seeded(job.random.chain_segment(first)):
@@ -118,8 +118,8 @@ def solve(job: Job, method: Gibbs) -> ChainOutput:
                 state, acceptance = advance(sampler, state, iteration, method.split_merge_every)
                 for name, counted in acceptance.items() if iteration >= method.burn_in else ():
                     record.acceptance[name] = record.acceptance.get(name, 0) + counted
-                draw, off_beat = divmod(iteration + 1 - method.burn_in, method.thin)
-                if draw > 0 and not off_beat:
+                draw, remainder = divmod(iteration + 1 - method.burn_in, method.thin)
+                if draw > 0 and not remainder:
                     draws.append(_traced(sampler, state))
                     if draw - 1 in to_keep:
                         record.kept += [
@@ -212,7 +212,7 @@ def starting_labels(job: Job, states: list[State]) -> tuple[Assignments, Tensor]
 
 
 def _dispersed(job: Job, bound: BoundModel, chain: int, n_chains: int) -> State:
-    """k-means, with as many clusters as are allowed in the first chain and fewer in each next."""
+    """k-means, with the most group clusters and atoms in chain 0, and fewer in each later one."""
     share = 1 - chain / n_chains
     sizes = (max(1, round(share * law.size)) for law in (bound.group_law, bound.obs_law))
     return kmeans_start(
@@ -221,9 +221,9 @@ def _dispersed(job: Job, bound: BoundModel, chain: int, n_chains: int) -> State:
 
 
 def _apart_from(best: State, job: Job, turn: int) -> State:
-    """Another optimum: by merges from twice the clusters and atoms, or by splits from half of them.
+    """Another optimum: merge down from twice the best fit's K and L, or split up from half.
 
-    Without those moves a chain would start in no mode at all, and spend its length leaving.
+    Without those moves a chain would start far from any mode, and spend its whole run finding one.
     """
     bound, (factor, moves) = best.bound, APART_STARTS[turn % 2]
     sizes = (

@@ -1,7 +1,7 @@
-"""Proposing how a pair shares its members, and scoring a division that is there already.
+"""Proposing how to divide the members of two atoms or group clusters, and scoring a division.
 
 A merge must know how likely a split would be to restore the present state. So the proposal sees
-only which rows or groups the pair has between them, and never how it has shared them.
+only which rows or groups the pair holds in total, and never how they are divided at present.
 """
 
 import math
@@ -21,16 +21,16 @@ from torchsan.kernels.family import Family, encode_around_gaps
 from torchsan.weights.law import LabelPrior
 
 LAUNCH_ROWS = 2000  # of each chain's pair: enough to place two atoms
-ROW_STEPS, GROUP_STEPS = 2, 3  # of EM. More make a split surer, and its reverse less likely
+ROW_STEPS, GROUP_STEPS = 2, 3  # of EM. More give sharper splits, but fewer accepted merges
 CELLS_AT_ONCE = 1 << 22
 
 
 class Pair(NamedTuple):
-    """For each chain, two of n components, numbered as in the state where they are apart."""
+    """For each chain, two of n atoms or group clusters, numbered as in the split state."""
 
     places: Tensor  # (C, 2): the one that stays, and the one that comes or goes
     opening: Tensor  # (C, n): the present labels in that numbering
-    joining: Tensor  # (C, n): from it to the numbering of the state where they are one
+    joining: Tensor  # (C, n): maps that numbering to the merged state's
     log_odds: Tensor  # (C,): of choosing this merge, over choosing this split
     possible: Tensor  # (C,)
 
@@ -41,7 +41,7 @@ class Pair(NamedTuple):
         return cls(zeros[:, None].expand(-1, 2), same, same, zeros.double(), zeros == 0)
 
     def holds(self, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """Masks of the labels (C, m) that are either component, and that are the second."""
+        """Masks of the labels (C, m) that are either of the pair, and that are its second."""
         first, second = (labels == place[:, None].to(labels.dtype) for place in self.places.T)
         return first | second, second
 
@@ -55,10 +55,10 @@ class Pair(NamedTuple):
 
 
 def choose_pair(occupied: Tensor, split: Tensor, prior: LabelPrior, hyper: Tensor) -> Pair:
-    """Two occupied components (C, n), or in a chain that will `split`, one and an empty place.
+    """Two occupied labels of (C, n) to merge, or in a chain that will `split`, one and a free one.
 
-    Under stick-breaking a gap in the order costs every later component. So a split makes room
-    among them, and a merge closes the gap.
+    Under stick-breaking, an empty label lowers the weight of every later one. So a split inserts
+    its new label among the others, and a merge closes the gap.
     """
     slots, n_together = torch.arange(occupied.shape[1]), occupied.sum(1) - 1 + split.long()
     first = _any_of(occupied)
@@ -92,7 +92,7 @@ def _any_of(mask: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Launch:
-    """A soft division of some of a pair of atoms' rows, found by EM from two random ones."""
+    """Jain and Neal's launch state: a sample of the pair's rows, softly divided by EM."""
 
     family: Family
     features: Tensor  # (S, m)
@@ -151,9 +151,9 @@ class Launch:
 
 
 class Allocation:
-    """Items go to one side or the other, in chains that `split`. The others' sides are given.
+    """Draws each item's side in the chains that `split`, and scores the given sides in the others.
 
-    A launch does not know which side is which, so a coin decides and both ways count.
+    The launch's two sides have no order, so a coin picks one, and the probability averages both.
     """
 
     def __init__(self, split: Tensor) -> None:
@@ -216,7 +216,7 @@ def divide_rows(
 def divide_groups(
     counts: Tensor, clusters: Tensor, pair: Pair, split: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The same for a pair of clusters, whose groups have these counts (C, J, L)."""
+    """The same for two group clusters, whose groups have these counts (C, J, L)."""
     inside, was_second = pair.holds(clusters)
     seeds = (torch.rand(inside.shape) + inside).topk(min(2, inside.shape[1])).indices[:, [0, -1]]
     rho = counts.new_zeros(len(counts), 2, counts.shape[1]).scatter_(2, seeds[..., None], 1)
@@ -229,7 +229,7 @@ def divide_groups(
         logits = (scores + (rho.sum(2, keepdim=True) - own + 0.5).log()).diff(dim=1)[:, 0]
         rho = torch.stack([-logits, logits], 1).sigmoid_() * inside[:, None]
         rho.scatter_(2, seeds[..., None], 1).scatter_(2, seeds.flip(1)[..., None], 0)
-    # Those scores take the weights as known. This much doubt keeps any division within reach.
+    # The scores treat the weights as known. Soften them, so that any division can be proposed.
     doubt = 0.25 / inside.sum(1, keepdim=True).clamp(min=1)
     logits, allocation = rho[:, 1].lerp(1 - rho[:, 1], doubt.double()).logit(), Allocation(split)
     second = allocation.extend(logits, inside, was_second)

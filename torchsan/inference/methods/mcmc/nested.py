@@ -1,4 +1,4 @@
-"""The Gibbs sampler of the nested models. Its two laws make it blocked, slice or telescoping."""
+"""The nested models' Gibbs sampler. Its weight laws make it blocked, slice or telescoping."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -63,7 +63,7 @@ class NestedSampler(Sampler[NestedState]):
         return NestedState(rows, clusters, upper, lower, log_pi[:, 0], log_omega), acceptance
 
     def split_or_merge(self, state: NestedState) -> tuple[NestedState, Acceptance]:
-        # An untruncated level must still end in two empty components after a split.
+        # An untruncated level must still end in two empty labels after a split.
         rows = state.rows.resized(state.rows.counts.shape[2] + (not self.obs_law.truncated))
         log_pi = pad(state.log_pi, (0, int(not self.group_law.truncated)), value=NEVER)
         upper = Clustering(state.clusters, log_pi.shape[1], self.group_law, state.upper)
@@ -73,7 +73,7 @@ class NestedSampler(Sampler[NestedState]):
         return state._replace(rows=rows, clusters=clusters, lower=lower, log_pi=log_pi), acceptance
 
     def _update_collapsed(self, state: NestedState) -> tuple[NestedState, Acceptance]:
-        """With all weights integrated out: the order of the labels, and each law's `hyper`."""
+        """Update the labels' order and each law's `hyper`, with all weights integrated out."""
         rows, clusters, n_clusters = state.rows, state.clusters, state.log_pi.shape[1]
         sizes = cluster_sizes(clusters, n_clusters)
         order, group_swaps = self.group_law.relabel(sizes, state.upper)
@@ -95,8 +95,8 @@ class NestedSampler(Sampler[NestedState]):
     ) -> Tensor:
         """Redraw one group's cluster with ω integrated out, and return the counts by cluster.
 
-        An empty cluster's ω is a prior draw, which hardly ever suits a group of many rows, so
-        without this step new clusters would all but never open.
+        An empty group cluster's ω is a prior draw, which hardly ever suits a group of many rows, so
+        without this step new group clusters would almost never appear.
         """
         group = int(torch.randint(clusters.shape[1], ()))
         own, others = counts[:, group, None], pool(counts, clusters, prior.shape[2])
@@ -115,7 +115,7 @@ class NestedSampler(Sampler[NestedState]):
         return traced
 
     def weights(self, state: NestedState, chain: int, atoms: Tensor) -> ClusteredWeights:
-        """The empty clusters become one, whose weights are their average."""
+        """The empty group clusters are lumped into one, whose weights are their average."""
         pi, omega = state.log_pi[chain].exp(), lump(state.log_omega[chain].exp(), atoms)
         labels = state.clusters[chain]
         held = labels.bincount(minlength=len(pi)) > 0

@@ -1,6 +1,6 @@
 """The blocked Gibbs sampler of the nested DP (Rodríguez, Dunson and Gelfand, 2008).
 
-Atom l of cluster k is number k L + l. A slice under each group's weight (Walker, 2007) leaves few
+Atom l of group cluster k is number k L + l. Slice sampling (Walker, 2007) leaves only a few group
 clusters in play, so that a step need not score the rows under all K L atoms.
 """
 
@@ -25,7 +25,7 @@ from torchsan.weights.law import LabelPrior, WeightLaw
 
 @dataclass
 class OwnAtomsSampler(NestedSampler):
-    """`obs_law` is that of one cluster's weights on its own L atoms."""
+    """`obs_law` is the law of one group cluster's weights on its own L atoms."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -33,7 +33,7 @@ class OwnAtomsSampler(NestedSampler):
         return self.group_law.size, self.obs_law.size
 
     def initial(self, rows: Assignments, clusters: Tensor) -> NestedState:
-        """The start's atoms come in any order, each with the rows of one cluster."""
+        """The start's atoms come in any order, each with the rows of one group cluster."""
         (n_clusters, n_own), n_chains = self.shape, len(clusters)
         owned = pool(rows.counts, clusters, n_clusters) > 0
         places = n_own * torch.arange(n_clusters)[:, None] + owned.cumsum(2) - 1
@@ -70,7 +70,7 @@ class OwnAtomsSampler(NestedSampler):
         ), acceptance
 
     def split_or_merge(self, state: NestedState) -> tuple[NestedState, Acceptance]:
-        """Of atoms, within the cluster of a random group."""
+        """Split or merge atoms, within the group cluster of a random group."""
         rows, n_own = state.rows, self.obs_law.size
         cluster = state.clusters[:, int(torch.randint(state.clusters.shape[1], ())), None]
         atoms, first = self._atoms_of(cluster), (n_own * cluster).short()
@@ -98,7 +98,7 @@ class OwnAtomsSampler(NestedSampler):
         )
 
     def _update_collapsed(self, state: NestedState) -> tuple[NestedState, Acceptance]:
-        """Clusters change places with their atoms, and each orders its own."""
+        """Reorder the group clusters, which take their atoms along, and the atoms within each."""
         (n_clusters, n_own), own = self.shape, self._own_counts(state.rows)
         order, group_swaps = self.group_law.relabel(
             cluster_sizes(state.clusters, n_clusters), state.upper
@@ -137,7 +137,7 @@ class _OneCluster(LabelPrior):
 
 
 def _log_likelihoods(blocks: Blocks, atoms: Atoms, log_omega: Tensor) -> Tensor:
-    """(C, J, K): of each group under each cluster's weights (C, K, L), its labels summed out."""
+    """(C, J, K): each group under each group cluster's weights (C, K, L), atoms summed out."""
     place, n_groups = blocks.placement, blocks.data.n_groups
     natural = place.put(atoms.natural.flatten(0, 1))
     log2_weights = place.put(log_omega.reshape(-1, 1) / LOG_2).expand(-1, n_groups)

@@ -48,7 +48,7 @@ class Assignments(NamedTuple):
         )
 
     def update_local_factors(self, targets: Tensor, n_atoms: int | None = None) -> "Assignments":
-        """With each atom's rows sent to its target (C, L) among `n_atoms`, which several may share.
+        """Relabel each atom as its target (C, L) among `n_atoms`. Atoms with one target merge.
 
         A negative label, of a row that is left out, stays as it is.
         """
@@ -89,7 +89,7 @@ def cluster_sizes(clusters: Tensor, n_clusters: int) -> Tensor:
 def draw_rows(
     blocks: Blocks, atoms: Atoms, log_weights: Tensor, reach: Tensor | None = None
 ) -> Assignments:
-    """Draw each row's atom under `log_weights` (C, J, L), and none beyond its `reach` (C, N)."""
+    """Draw each row's atom under `log_weights` (C, J, L), up to its slice's `reach` (C, N)."""
     family, natural = atoms
     place, n_rows = blocks.placement, blocks.data.n_rows
     n_chains, n_groups, n_atoms = log_weights.shape

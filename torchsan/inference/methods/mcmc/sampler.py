@@ -48,7 +48,7 @@ class Sampler(ABC, Generic[StateT]):
 
     @abstractmethod
     def traced(self, state: StateT) -> Tensors:
-        """Label-free quantities of this model, each (C,)."""
+        """Quantities to trace, each (C,). Label switching must not affect them."""
 
     @abstractmethod
     def weights(self, state: StateT, chain: int, atoms: Tensor) -> Weights:

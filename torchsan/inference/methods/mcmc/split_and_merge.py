@@ -1,7 +1,7 @@
 """Metropolis moves that split or merge an atom, a group cluster, or one of each together.
 
 They follow Jain and Neal (2004), with the weights and the atoms integrated out. The joint move is
-for a cluster and an atom that are worth having only together.
+for a new group cluster and a new atom that improve the fit only together.
 """
 
 from dataclasses import dataclass
@@ -24,13 +24,13 @@ from torchsan.inference.methods.mcmc.rows import Assignments, cluster_sizes, poo
 from torchsan.kernels.family import Family
 from torchsan.weights.law import LabelPrior
 
-# Each kind's name among the acceptance rates, and whether it moves atoms and group clusters.
+# Each move's name among the acceptance rates, and whether it moves atoms and group clusters.
 OBS, GROUP, JOINT = ("obs", True, False), ("group", False, True), ("joint", True, True)
 KINDS = OBS, OBS, GROUP, JOINT, JOINT
 
 
 class Clustering(NamedTuple):
-    """The upper level of a model that has one."""
+    """The group clusters, in a model that has them."""
 
     labels: Tensor  # (C, J)
     size: int  # K

@@ -1,4 +1,4 @@
-"""Moves of the groups: merging and splitting their clusters, moving one, and changing weights."""
+"""Moves that merge or split group clusters, move groups between them, or change their weights."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -46,7 +46,7 @@ def _merge(pairs: list[tuple[int, int]], state: State) -> State | None:
 
 
 def _division_cost(state: State, a: Tensor, b: Tensor) -> Tensor:
-    """About what π's evidence changes by when a cluster becomes two of these sizes."""
+    """The approximate change in π's evidence when a group cluster splits into these two sizes."""
     a, b = a.clamp(min=1), b.clamp(min=1)
     return a.lgamma() + b.lgamma() - (a + b).lgamma() + np.log(state.bound.group_law.concentration)
 
@@ -69,7 +69,7 @@ def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
 def best_division(
     state: State, law: WeightLaw, counts: Tensor, rho: Tensor, rng: np.random.Generator
 ) -> tuple[float, Tensor]:
-    """Two-cluster CAVI on one cluster's counts (m, L), grown from several odd members at once.
+    """Divide one group cluster's counts (m, L) in two by CAVI, seeded from several atypical groups.
 
     Returns the best gain, and each member's probability of leaving (m,).
     """
@@ -111,7 +111,7 @@ def _split(chosen: list[tuple[int, Tensor, Tensor]], state: State) -> State | No
 
 
 def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
-    """Offer each group the cluster that predicts its rows best, its own being judged without it.
+    """Propose for each group the group cluster that best predicts it, leaving it out of its own.
 
     CAVI cannot see these moves: a group's ξ has adapted to its cluster, and the cluster to it.
     """
@@ -142,9 +142,9 @@ def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterato
         ends = zip(groups.tolist(), home[groups].tolist(), target[groups].tolist(), strict=True)
         return [(group, ids[source], ids[goal]) for group, source, goal in ends]
 
-    # In clusters of many groups, one's leaving hardly changes another's prospects.
-    if len(eager := (gains > 0).nonzero()[:, 0]) > 1:
-        yield Proposal(float(gains[eager].sum()), partial(_transfer, transfers_of(eager)))
+    # In large group clusters the transfers barely interact, so try them all at once first.
+    if len(gaining := (gains > 0).nonzero()[:, 0]) > 1:
+        yield Proposal(float(gains[gaining].sum()), partial(_transfer, transfers_of(gaining)))
     top = gains.topk(min(tuning.MOST_SINGLE_MOVES, int(gains.isfinite().sum())))
     candidates = list(zip(top.values.tolist(), transfers_of(top.indices), strict=True))
     yield from together_then_alone(candidates, _transfer, lambda item: item[1:])
@@ -163,7 +163,7 @@ def _transfer(chosen: list[tuple[int, int, int]], state: State) -> State | None:
 
 
 def closures(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
-    """Close one cluster's weight on an atom that is mostly others', the smallest first."""
+    """Zero a group cluster's weight on an atom that others mostly use. Small counts go first."""
     counts_by_cluster = state.factors.counts_by_cluster
     cells = (
         (counts_by_cluster > 0.5) & (counts_by_cluster < counts_by_cluster.sum(0) / 2)
@@ -185,7 +185,7 @@ def _close(cluster: int, atom: int, state: State) -> State | None:
 def weight_perturbations(
     state: State, blocks: Blocks, rng: np.random.Generator
 ) -> Iterator[Proposal]:
-    """Run CAVI with a few rows added to every weight, and then with a few taken away.
+    """Run CAVI with a few rows added to every count, and then with a few taken away.
 
     By itself CAVI never refills a weight near zero, and is slow to empty a small one.
     """

@@ -33,7 +33,7 @@ def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
 
 
 def priced_merges(state: State, blocks: Blocks) -> tuple[State, list[PricedMerge]]:
-    """The state one step on, and the exact gain of merging each atom with those most like it."""
+    """The state after one CAVI step, and the exact gain of merging each atom with its nearest."""
     pairs = _neighbours(state)
     state, gains = merge_gains(state, blocks, *torch.tensor(pairs).T)
     return state, list(zip(gains.tolist(), pairs, strict=True))
@@ -50,7 +50,7 @@ def disjoint_by_gain(merges: list[PricedMerge]) -> list[tuple[int, int]]:
 def _sampled_bounds(
     state: State, blocks: Blocks, rng: np.random.Generator
 ) -> list[PricedMerge] | None:
-    """On many rows, the most that each merge could well gain, judged from a sample of them."""
+    """Upper confidence bounds on the merges' gains, from a sample. None if the rows are few."""
     data, q = blocks.data, state.factors
     if (scale := data.n_rows / tuning.MERGE_SAMPLE_ROWS) < tuning.GROWTH:
         return None
@@ -88,7 +88,7 @@ def _merge(pairs: list[tuple[int, int]], state: State) -> State | None:
 
 
 def merge_gains(state: State, blocks: Blocks, a: Tensor, b: Tensor) -> tuple[State, Tensor]:
-    """The state one step on, and the change in its ELBO if atoms a[p] and b[p] were merged."""
+    """The state after one CAVI step, and its change in ELBO if atoms a[p] and b[p] were merged."""
     lost, observer = _entropy_lost(blocks, a, b)
     state = cavi.step(state, blocks, observer=observer)
     q = state.factors

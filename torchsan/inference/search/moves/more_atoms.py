@@ -28,7 +28,7 @@ class Split(NamedTuple):
 
 
 def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
-    """The cuts are random, so one that shows nothing is a single guess before the next."""
+    """The cuts are random, so if none gains, offer only the best as a guess and cut again."""
     for _ in range(tuning.MOST_CUTS if state.n_atoms < state.bound.obs_law.size else 0):
         proposals = list(together_then_alone(_priced_splits(state, blocks, rng), _split))
         if proposals and proposals[0].gain > 0:
@@ -66,16 +66,16 @@ def halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
     points = family.coordinates(encoded)
     centres = xi @ points.T / xi.sum(1, keepdim=True)
     # Half the cuts go through the centre. The others aim at a far row, and cut halfway to it.
-    shave = torch.from_numpy(rng.random((len(xi), 1)) < 0.5)
-    score = xi.log() - shave * density + torch.from_numpy(rng.gumbel(size=len(index)))
+    aim_far = torch.from_numpy(rng.random((len(xi), 1)) < 0.5)
+    score = xi.log() - aim_far * density + torch.from_numpy(rng.gumbel(size=len(index)))
     directions = points.T[score.masked_fill(xi < 0.2 * xi.amax(1, True), -torch.inf).argmax(1)]
     directions -= centres
     if state.n_clusters > 1:
-        telling = ~shave & torch.from_numpy(rng.random((len(xi), 1)) < tuning.CUTS_BY_CLUSTER)
+        use_offsets = ~aim_far & torch.from_numpy(rng.random((len(xi), 1)) < tuning.CUTS_BY_CLUSTER)
         directions = _cluster_offsets(xi, points, centres, state.rho[groups].argmax(1)).where(
-            telling, directions
+            use_offsets, directions
         )
-    cuts = (directions * (centres + shave * directions / 2)).sum(1, keepdim=True)
+    cuts = (directions * (centres + aim_far * directions / 2)).sum(1, keepdim=True)
     beyond = directions @ points > cuts
     weights = torch.stack([xi * ~beyond, xi * beyond], 1)  # (L, 2, m)
     weights *= (state.counts.sum(0) / xi.sum(1))[:, None, None]
@@ -90,8 +90,8 @@ def halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
 def _cluster_offsets(xi: Tensor, points: Tensor, centres: Tensor, clusters: Tensor) -> Tensor:
     """For each atom, where the rows of its most unusual group cluster lie from its centre: (L, c).
 
-    Two populations that share an atom seldom have the same ratio in every cluster, so this parts
-    them even where they overlap too much to show a valley.
+    Two populations in one atom seldom have the same ratio in every group cluster, so this direction
+    separates them even where they overlap too much to show two modes.
     """
     offsets = []
     for cluster in clusters.unique():
@@ -121,7 +121,7 @@ class Birth(NamedTuple):
 
 
 def births(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
-    """Clump the worst-explained rows, and price each clump as an atom of its own."""
+    """Run k-means on the worst-fitted rows, and estimate each clump's gain as a new atom."""
     if state.n_atoms >= state.bound.obs_law.size:
         return
     family, data = state.bound.family, blocks.data
@@ -180,16 +180,16 @@ def _give_birth(chosen: list[tuple[Birth, list[int]]], state: State) -> State | 
 
 
 def exchanges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
-    """Go past the limit by splits, and come back by the cheapest merges. Each try cuts anew."""
+    """Split atoms beyond the limit L, then make the cheapest merges to get back within it."""
     while is_crowded(state):
         yield Proposal(-1.0, partial(_exchange, blocks, rng))
 
 
 def _exchange(blocks: Blocks, rng: np.random.Generator, state: State) -> State:
-    wanted, state = state.n_atoms, _overshoot(state, blocks, rng)
-    while (excess := state.n_atoms - wanted) > 0:
+    target, state = state.n_atoms, _overshoot(state, blocks, rng)
+    while (excess := state.n_atoms - target) > 0:
         state, merges = priced_merges(state, blocks)
-        # Only some at a time, since each merge changes the prices of its neighbours'.
+        # Only some at a time, since each merge changes the gains of the merges near it.
         at_once = min(excess, max(excess // 2, tuning.FEWEST_MERGES))
         state = state.merge_atoms(disjoint_by_gain(merges)[:at_once])
     return state

@@ -18,7 +18,7 @@ from torchsan.inference.search.moves.proposal import Proposal, locate
 
 
 def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
-    """Each cluster with the one whose atoms suit its groups best, the likeliest to gain first."""
+    """Merge each group cluster into the one whose atoms fit its groups best, best gain first."""
     if state.n_clusters < 2:
         return
     q, ids = state.factors, state.cluster_ids
@@ -31,20 +31,20 @@ def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
 
 
 def _costs_of_atoms(state: State) -> Tensor:
-    """(K',): the KL divergences of each cluster's atoms."""
+    """(K',): the KL divergences of each group cluster's atoms."""
     assert isinstance(state, OwnAtomsState)
     costs = (state.factors.natural * state.statistics).sum(1) - state.factors.atom_evidence
     return costs.new_zeros(state.n_clusters).index_add_(0, state.owners, costs)
 
 
 def _drop(blocks: Blocks, pair: tuple[int, int], state: State) -> State | None:
-    """The next step finds its groups other clusters."""
+    """Drop the pair's second group cluster. The next CAVI step reassigns its groups."""
     others = [k for k, cluster in enumerate(state.cluster_ids) if cluster != pair[1]]
     return state.select_clusters(others) if 0 < len(others) < state.n_clusters else None
 
 
 def _fuse(blocks: Blocks, pair: tuple[int, int], state: State) -> State | None:
-    """Pool the two clusters' atoms, and merge those that gain by it or that the limit needs."""
+    """Pool the pair's atoms, then merge atoms while that gains or there are too many."""
     if not (present := locate([pair], state.cluster_ids)):
         return None
     state = state.merge_clusters(present)
@@ -65,7 +65,7 @@ def _can_merge(state: State) -> bool:
 
 
 def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
-    """Divide a cluster by its groups' counts. The groups that leave take copies of its atoms."""
+    """Divide a group cluster by its groups' counts. Those that leave take copies of its atoms."""
     assert isinstance(state, OwnAtomsState)
     proposals, costs = [], _costs_of_atoms(state)
     for k, cluster in enumerate(state.cluster_ids):

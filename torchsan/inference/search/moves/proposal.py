@@ -15,7 +15,7 @@ from torchsan.weights.law import Layout
 class Proposal(NamedTuple):
     """`apply` edits a state for the next sweep to start from, or gives None if it no longer can.
 
-    It names clusters and atoms by identifier, so it still applies after other moves are accepted.
+    It names group clusters and atoms by identifier, so it still applies after other moves.
     `gain` is the rise in ELBO that the statistics promise before any sweep.
     """
 
@@ -27,17 +27,17 @@ Proposer = Callable[[State, Blocks, np.random.Generator], Iterator[Proposal]]
 
 
 class Room(NamedTuple):
-    """Space for one more cluster or atom: whether there is none, and the merges that make some."""
+    """How to tell that K or L is at its limit, and the merges that would free a place."""
 
     is_full: Callable[[State], bool]
     merges: Proposer
 
 
 class Move(NamedTuple):
-    """A kind of proposal. Its `name` is what TensorBoard and a fit's history show.
+    """A source of proposals. Its `name` is what TensorBoard and a fit's history show.
 
-    One that `repeats` is cheap to price, and so is proposed afresh after each win. It must
-    win by its `margin`, in nats. It is for the models of these `layouts`.
+    If it `repeats`, its proposals are cheap, and are made afresh after each acceptance. It must
+    gain at least `margin` nats. It applies to the models with these `layouts`.
     """
 
     name: str
@@ -58,7 +58,7 @@ def together_then_alone(
     apply: Callable[..., State | None],
     touches: Callable[[Any], Sequence[int]] = lambda _: (),
 ) -> Iterator[Proposal]:
-    """The promising candidates that do not touch each other, all at once; then each by its gain.
+    """Propose all gaining candidates that do not conflict at once; then each alone, best first.
 
     `apply(items, state)` takes a list of the candidates' items.
     """
