@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchsan.legacy import paths as _paths
 
-_paths.install()  # before any module that it answers for is imported
+_paths.install()  # makes the old import paths work, so it comes before the other imports
 
 from torchsan import catalogue, kernels
 from torchsan.common.errors import FitWarning, InputError

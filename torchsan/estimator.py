@@ -49,10 +49,10 @@ ROWS_ALONE = (
 class GroupedMixture(
     ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator
 ):
-    """Clusters rows into metaclusters, and their groups into kinds, in scikit-learn's manner.
+    """Clusters rows into populations, and their groups into kinds, in scikit-learn's manner.
 
     Every method takes `groups`, a label for each row. A group that the fit has seen keeps its
-    cluster. Without `groups`, each new row is a new group, with a warning. A NaN is an empty cell.
+    kind. Without `groups`, each new row is a new group, with a warning. A NaN is an empty cell.
 
     Parameters
     ----------
@@ -82,9 +82,9 @@ class GroupedMixture(
     Attributes
     ----------
     fit_ : Fit
-        With the groups' labels and all else.
+        The full result, including the groups' kinds.
     labels_ : (N,)
-        Each training row's metacluster.
+        Each training row's population.
 
     Examples
     --------
@@ -148,11 +148,11 @@ class GroupedMixture(
         return self
 
     def predict(self, X: Any, groups: Any = None) -> np.ndarray:
-        """Each row's likeliest metacluster (N,)."""
+        """Each row's likeliest population (N,)."""
         return np.asarray(self._predict(X, groups)[0].obs_metaclusters, np.int64)
 
     def transform(self, X: Any, groups: Any = None) -> np.ndarray:
-        """Each row's probability of each metacluster (N, M)."""
+        """Each row's probability of each population (N, M)."""
         return self._predict(X, groups)[1]
 
     def fit_transform(self, X: Any, y: Any = None, groups: Any = None) -> np.ndarray:
@@ -164,7 +164,7 @@ class GroupedMixture(
         return self._predict(X, groups)[0].log_density
 
     def score(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> float:
-        """The mean of `score_samples`. The numbers of metaclusters do not change it."""
+        """The mean of `score_samples`. The numbers of kinds and populations do not change it."""
         return float(np.average(self.score_samples(X, groups), weights=sample_weight))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
@@ -220,12 +220,12 @@ class GroupedMixture(
         return found, memberships[data.positions]
 
 
-def _built(given: Any, key: str, kinds: dict[str, Any]) -> Any:
+def _built(given: Any, key: str, choices: dict[str, Any]) -> Any:
     if not isinstance(given, str):
         return given() if isinstance(given, type) else given
-    if given not in kinds:
-        raise InputError(f"{key}={given!r} cannot be used. {suggest(given, kinds)}")
-    return kinds[given]()
+    if given not in choices:
+        raise InputError(f"{key}={given!r} cannot be used. {suggest(given, choices)}")
+    return choices[given]()
 
 
 def _given(**settings: Any) -> dict[str, Any]:

@@ -14,7 +14,7 @@ import torchsan as ts
 
 RELEASES = sorted(path.parent for path in (ROOT / "tests" / "released").glob("*/surface.json"))
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
-# Inner workings that the manual never named, and that nothing stands for any more.
+# Inner workings that the manual never named, and that have no replacement.
 RETIRED = {
     "torchsan.cli.overrides": ["quote_if_needed"],
     "torchsan.inference.mcmc.hdp": ["HierarchicalSampler"],

@@ -1,4 +1,4 @@
-"""Metaclusters: their geometry against independent sums, their answers, and their interface."""
+"""Kinds and populations: their geometry against independent sums, answers, and interface."""
 
 import json
 import tracemalloc
@@ -103,12 +103,12 @@ def test_atoms_that_tile_one_hill_are_joined_and_a_rare_one_beyond_a_valley_is_n
 @pytest.mark.parametrize("side", [1, -1])
 def test_atoms_on_a_floor_or_ceiling_stay_with_their_population(side):
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(6), 500)
-    kinds_of_row = rng.integers(2, size=len(groups))
-    values = rng.normal(size=(len(groups), 2)) + np.array([[0.3, 0], [0.3, 9]])[kinds_of_row]
+    true_populations = rng.integers(2, size=len(groups))
+    values = rng.normal(size=(len(groups), 2)) + np.array([[0.3, 0], [0.3, 9]])[true_populations]
     values[:, 0] = side * values[:, 0].clip(0)
     found = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), ts.CAVI(effort=0.25))
     assert found.n_obs_clusters >= 4
-    assert found.n_obs_metaclusters == 2 and ari(found.obs_metaclusters, kinds_of_row) == 1
+    assert found.n_obs_metaclusters == 2 and ari(found.obs_metaclusters, true_populations) == 1
 
 
 @pytest.mark.slow
@@ -160,7 +160,7 @@ def test_scatter_is_zero_for_multinomial_counts_and_pearsons_excess_otherwise():
     assert found.size == pytest.approx(test.statistic / test.dof - 1) and found.score > 6
 
 
-def test_realistic_data_overshoots_and_its_metaclusters_are_the_truth(fit, drawn):
+def test_realistic_data_has_extra_atoms_but_the_true_kinds_and_populations(fit, drawn):
     seen = drawn.groups < 18
     assert fit.n_group_clusters > 3 and fit.n_obs_clusters > 4
     assert (fit.n_group_metaclusters, fit.n_obs_metaclusters) == (3, 4)
@@ -179,13 +179,13 @@ def test_realistic_data_overshoots_and_its_metaclusters_are_the_truth(fit, drawn
     ]
 
 
-def test_where_the_model_holds_the_metaclusters_are_the_clusters_rare_ones_too():
+def test_where_the_model_holds_the_answer_is_its_group_clusters_and_atoms_rare_ones_too():
     rare = {"rare_cluster_share": 0.02, "rare_atom_share": 0.02, "separation": 3.5}
     fit = ts.fit(ts.FiSAN(), ts.simulate(n_groups=50, group_size=200, **rare).data, BRIEF)
     assert (fit.n_group_clusters, fit.n_obs_clusters) == (4, 6)
     assert np.array_equal(fit.group_metaclusters, fit.group_clusters)
     assert np.array_equal(fit.obs_metaclusters, fit.obs_clusters)
-    assert "The model holds" in fit.cuts.groups.reason
+    assert "differ only by chance" in fit.cuts.groups.reason
     coarse = fit.cut(groups=2).groups()
     assert len(coarse.unique(["group_cluster", "group_metacluster"])) == 4
 
@@ -341,7 +341,7 @@ def test_the_cut_command_writes_a_whole_run_without_the_data(cli, drawn, tmp_pat
     drawn.table().drop("^true_.*$").write_csv(table := tmp_path / "rows.csv")
     keys = "data.path=rows.csv", "data.group=group", "inference.effort=0.1", "data.holdout=0.1"
     status, said = cli("train", *keys, "metaclusters.obs=3", "output.report=false", "run_dir=a")
-    assert status == 0 and "into 3 group metaclusters" in said and "3 row metaclusters" in said
+    assert status == 0 and "into 3 kinds" in said and "into 3 populations" in said
     table.unlink()
     assert cli("cut", "run=a", "metaclusters.groups=5", "metaclusters.obs=2", "run_dir=b")[0] == 0
     a, b = tmp_path / "a", tmp_path / "b"
@@ -380,4 +380,4 @@ def test_groups_in_one_cluster_differ_by_chance_only_if_they_pass_the_test(sprea
     data = ts.GroupedData([rng.normal(10 * (rng.random(200) < share)) for share in shares])
     fit = ts.fit(ts.FiSAN(max_group_clusters=1, max_obs_clusters=4), data, BRIEF)
     assert fit.n_group_metaclusters == (2 if spread else 1)
-    assert ("no sure differences" in fit.cuts.groups.reason) == (spread == 0)
+    assert ("no clear differences" in fit.cuts.groups.reason) == (spread == 0)

@@ -128,7 +128,7 @@ def test_the_terminal_the_files_tensorboard_and_the_report_show_one_cut(cli, tmp
     page, kinds = (tmp_path / "a" / "report.html").read_text(), summary["n_group_metaclusters"]
     assert not summary["warnings"] and 'byId("controls")' in page
     assert kinds > 1 and summary["metaclusters"]["obs"]["structure"] == "continuum"
-    assert f"into {kinds} group metaclusters" in said and f"{kinds} kinds of group among 30" in page
+    assert f"into {kinds} kinds" in said and f"{kinds} kinds of group among 30" in page
     assert events("a").Scalars("answer/obs_metaclusters")[0].value == 5
     sizes = pl.read_csv("a/observations.csv")["obs_metacluster"].value_counts(sort=True)["count"]
     assert re.findall(r"([\d,]+) rows \(", page) == [f"{size:,}" for size in sizes]

@@ -16,7 +16,7 @@ from torchsan.results import sample
 from torchsan.results.summaries.traits import profiles_of
 
 RNG = np.random.default_rng(0)
-# Three kinds of artist, each with mostly its own kind of song. Artist 0 has a mix like no other's.
+# Three kinds of artist, each with mostly its own population of songs. Artist 0 has a unique mix.
 SONGS = np.array([[6, 0, 0, 0], [0, 0, 0, 6], [0, 0, 0, 0]])
 ARTISTS = np.repeat(np.arange(36), 60)
 KINDS = np.array([0] * 15 + [1] * 12 + [2] * 9)
@@ -42,7 +42,7 @@ def fit():
     return ts.fit(ts.FiSAN(), data, QUICK).cut(groups=3, obs=3)
 
 
-def test_metaclusters_are_described_in_the_features_words(fit):
+def test_kinds_and_populations_are_described_in_the_features_words(fit):
     assert fit.descriptions() == [
         "high energy, slightly low speech",
         "high speech, low energy",
@@ -77,7 +77,7 @@ def test_the_heat_map_has_the_rows_own_means_in_the_trees_order(fit):
 
 @pytest.mark.parametrize("saved_by", ["this release", "an earlier one"])
 def test_a_kinds_mean_is_that_of_its_rows(saved_by, monkeypatch, tmp_path):
-    """Here the atoms cannot show it: they are too few to follow the groups' shifts."""
+    """The atoms' means would not do here: two atoms cannot follow the groups' shifts."""
     monkeypatch.setattr(sample, "SAMPLE_ROWS", 300 if saved_by == "this release" else 9999)
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(12), np.arange(12) * 9 + 40)
     values = rng.normal(np.c_[7 * (groups % 2), groups % 3])
@@ -90,7 +90,7 @@ def test_a_kinds_mean_is_that_of_its_rows(saved_by, monkeypatch, tmp_path):
     np.testing.assert_allclose(profiles_of(fit, "groups").means, means, atol=1e-9)
 
 
-def test_no_word_or_mean_is_without_cells():
+def test_a_feature_with_no_filled_cell_gets_no_word_and_no_mean():
     rng, groups = np.random.default_rng(0), np.arange(600) % 12
     values = rng.normal(np.outer(groups % 3, [6, 0, 5]))
     values[groups % 3 == 0, 2] = np.nan

@@ -124,7 +124,7 @@ def test_a_search_gives_the_groups_place_composition_and_neighbours(visit, run):
     assert traces(page, "map")[-1]["customdata"] == [4]
     page.click("#found_text button")
     assert settled(page).inner_text("#found_text").startswith(nearest[0])
-    assert "No group's name holds" in search(page, "nobody")
+    assert "No group's name contains" in search(page, "nobody")
 
 
 def test_groups_that_are_shapes_have_the_fits_kinds_neighbours_and_shares(visit, tmp_path):

@@ -32,10 +32,8 @@ def test_the_report_is_one_page_with_everything_in_it(cli):
     cli("train", "model.max_obs_clusters=4", "inference.effort=0.25", "run_dir=a")
     page = Path("a/report.html").read_text()
     assert page.count('src="data:image/png') == 7 and not re.search(r"https?://", page)
-    places = [
-        page.index(expected)
-        for expected in ("kinds of group", "Typical:", "is made of", "Cluster 3", "All 4 atoms")
-    ]
+    parts = "kinds of group", "Typical:", "is made of", "Group cluster 3", "All 4 atoms"
+    places = [page.index(part) for part in parts]
     assert places == sorted(places) and "could not be drawn" not in page
     shown = {"finding/map", "finding/kinds", "finding/populations", "finding/composition", "checks"}
     assert shown <= set(events("a").Tags()["images"])
@@ -94,7 +92,7 @@ def test_sizes_that_tie_are_logged(tmp_path, sizes):
         "report.tensorboard.SummaryWriter.add_image",
         "report.plots.scatter",
         "report.html._data_url",
-        "results.monitors.holdout.HeldOut.score",
+        "results.monitors.HeldOut.score",
     ],
 )
 def test_a_failure_in_showing_a_fit_does_not_cost_it(cli, monkeypatch, culprit):

@@ -1,4 +1,4 @@
-"""Every test of the sample sheet holds its level, in unbalanced and sparse designs too."""
+"""The sample sheet's tests hold their significance levels, in unbalanced and sparse designs too."""
 
 import math
 from itertools import combinations
@@ -23,7 +23,7 @@ def sparse(n, present):
 
 
 def assert_holds_its_levels(statistics, p_of):
-    """Of many arrangements under the null, the least extreme in each tail must not pass it."""
+    """Under the null, the share of arrangements with p ≤ a level must not much exceed it."""
     order = np.argsort(-statistics)
     for level in LEVELS:
         allowed = stats.binom.ppf(0.999, len(order), 1.15 * level)

@@ -119,7 +119,7 @@ def test_simulated_groups_look_like_the_data(fit):
 
 
 def test_a_fit_prints_well(fit):
-    assert "3 group clusters" in repr(fit) and "made of" in str(fit)
+    assert "3 group clusters" in repr(fit) and "main populations" in str(fit)
     assert "<table" in fit._repr_html_()
 
 

@@ -1,4 +1,4 @@
-"""Labels go back to the rows that they are for."""
+"""`label` puts each label on the right row of the user's own table."""
 
 import anndata
 import numpy as np

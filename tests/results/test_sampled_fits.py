@@ -55,8 +55,8 @@ def test_a_sampled_fit_answers_like_a_variational_one(model, sampler, truth, tmp
     fit = ts.load(tmp_path / "fit")
     assert fit.elbo is None and ari(fit.obs_clusters, truth.obs_clusters) > 0.95
     rates = fit.acceptance_rates()
-    kinds = ["obs"] if fit.group_clusters is None else ["obs", "group", "joint"]
-    assert set(rates) == STEPS[model.name] | {f"{kind}_split_merge" for kind in kinds}
+    levels = ["obs"] if fit.group_clusters is None else ["obs", "group", "joint"]
+    assert set(rates) == STEPS[model.name] | {f"{level}_split_merge" for level in levels}
     assert all(0 < rates[step] < 1 for step in STEPS[model.name])
     atoms = fit.atoms(level=0.9).head(5)
     assert sorted(atoms["mean_y1"].round()) == [-5, -2, 0, 2, 5]

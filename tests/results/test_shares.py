@@ -1,4 +1,4 @@
-"""Rows that say little bias no share, and make no kind of group."""
+"""Rows with few filled cells do not bias the shares, or create a kind of group."""
 
 import numpy as np
 import polars as pl

@@ -1,6 +1,6 @@
-"""Metaclusters: atoms joined into populations of rows, and groups into kinds.
+"""The answer of a fit: populations of rows, and kinds of group.
 
-Real populations are not Gaussian and real groups are never equal, so a fit describes both more
-finely than anyone asked for. These are the coarser answers, from a fit's statistics alone.
-docs/metaclusters.md gives the method.
+Real populations are not Gaussian and real groups are never equal, so a fit's atoms and group
+clusters are finer than anyone asked for. This package builds a tree on each level and cuts it, from
+the fit's statistics and its sample of rows. docs/metaclusters.md gives the method.
 """

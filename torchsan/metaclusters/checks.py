@@ -1,4 +1,4 @@
-"""Checks of the atoms on the fit's sample: do they describe the rows, and which rows are wild?"""
+"""Tests of whether groups vary more than the model allows, and the rule that marks stray rows."""
 
 from typing import NamedTuple, Self
 
@@ -18,27 +18,27 @@ TESTED_ROWS, TESTED_FEATURES = 20_000, 16  # enough to show a shift of a tenth o
 BULK = 0.05, 0.95  # the quantiles of a feature between which its bulk lies
 IN_QUARTILES = 2.44  # the width of a normal's bulk, over the distance between its quartiles
 REACH = 1.5  # in widths of the bulk: five standard deviations of a normal feature
-# Far rows are a population if so many lie within reach of one: in all, and as a share of the rows.
+# Far rows are a population, not strays, if this number and share of rows lie within REACH of one.
 FEWEST_IN_A_CROWD, SMALLEST_CROWD = 5, 0.0005
 MOST_FAR_ROWS = 500
 
 
 class Excess(NamedTuple):
-    """How much more the groups vary than the model allows, and that over its standard error."""
+    """How much more the groups vary than the model allows (`size`), and its z-score."""
 
     size: float
     score: float
 
     def exceeds(self, least: "Excess") -> bool:
-        """Any model is wrong given enough rows, so it has to be both sure and large."""
+        """Any model is wrong given enough rows, so the excess must be significant and large."""
         return self.score > least.score and self.size > least.size
 
 
 def shift_between_groups(posterior: Posterior, values: np.ndarray, groups: np.ndarray) -> Excess:
     """The sd of an atom's position from group to group, in the atom's own standard deviations.
 
-    Under the model, ξ × (y − the atom's mean) has mean zero in every group, so the products of two
-    rows of one group do too. `values` (m, d) and `groups` (m,) are a sample of the rows.
+    Under the model, ξ × (y − the atom's mean) has mean zero in every group, and so has its product
+    over two rows of one group. `values` (m, d) and `groups` (m,) are a sample of the rows.
     """
     chosen = np.argsort(groups, kind="stable")[:: -(-len(groups) // TESTED_ROWS)]
     values, groups, mixture = values[chosen], groups[chosen], posterior.mixtures[0]
@@ -52,7 +52,7 @@ def shift_between_groups(posterior: Posterior, values: np.ndarray, groups: np.nd
     for xi in shares(joint).T.numpy():
         if xi.sum() < 2:
             continue
-        # A gap is put at the atom's mean, where it shows no shift.
+        # An empty cell is put at the atom's mean, where it shows no shift.
         apart = np.nan_to_num(points - xi @ np.nan_to_num(points) / (xi @ seen).clip(TINY))
         spread, axes = np.linalg.eigh(apart.T * xi @ apart / xi.sum())
         wide = spread > 1e-9 * spread[-1]
@@ -66,7 +66,7 @@ def shift_between_groups(posterior: Posterior, values: np.ndarray, groups: np.nd
 
 
 def _with_gaps(family: Family, values: np.ndarray) -> np.ndarray:
-    """The rows' coordinates (n, c), NaN at a gap. The kernel gives a category's as zeros."""
+    """The rows' coordinates (n, c), NaN at empty cells, also those of categories."""
 
     def coordinates(values: np.ndarray) -> np.ndarray:
         return family.coordinates(family.encode(typical_rows(family, values))).T.numpy()
@@ -81,15 +81,15 @@ def _with_gaps(family: Family, values: np.ndarray) -> np.ndarray:
 
 
 def scatter_within_clusters(counts: np.ndarray, clusters: np.ndarray) -> Excess:
-    """Pearson's χ² of the counts (J, M) about their clusters' shares, over its mean, less 1.
+    """Overdispersion of the counts (J, M) within group clusters: Pearson's χ² / its mean − 1.
 
-    The worst of three or more clusters is left out: it may only be two that the fit has merged.
+    Of three or more group clusters the worst is left out: it may be two that the fit has merged.
     """
     totals = membership(clusters).T @ counts
     expected = counts.sum(1, keepdims=True) * (totals / totals.sum(1, keepdims=True))[clusters]
     usual = expected >= 1  # a rarer cell's term is mostly noise
     terms = np.where(usual, (counts - expected) ** 2 / expected.clip(1), 0)
-    # A term's mean falls short of 1 by what the cell and the group give to their own expectation.
+    # A term's mean is under 1, since the expected counts were estimated from the same data.
     rows = counts.sum(1, keepdims=True)
     means = usual * (1 - expected / rows) * (1 - rows / totals.sum(1)[clusters, None])
     terms, means = (np.bincount(clusters, x.sum(1)) for x in (terms, means))
@@ -101,9 +101,9 @@ def scatter_within_clusters(counts: np.ndarray, clusters: np.ndarray) -> Excess:
 
 
 def means_differ(values: np.ndarray, groups: np.ndarray, rows: np.ndarray) -> Excess:
-    """The χ² of the groups' means of some rows (m, d), over its mean, less 1.
+    """Whether the groups' means differ in a sample of rows (m, d): χ² / its mean − 1.
 
-    A group holds no more evidence than that of so many independent `rows` (J,).
+    `rows` (J,) caps each group's effective sample size.
     """
     scores = np.nan_to_num((values - np.nanmean(values, 0)) / np.nanstd(values, 0).clip(TINY))
     present, groups, sizes = np.unique(groups, return_inverse=True, return_counts=True)
@@ -150,21 +150,21 @@ class Fence(NamedTuple):
         )
 
     def strays(self, values: np.ndarray) -> np.ndarray:
-        """(n,) for rows (n, d): whether each is one."""
+        """(n,): whether each of the rows (n, d) is a stray."""
         outside, far = self._beyond_the_bulk(values)
         if len(far) and len(self.far_rows):
             outside[outside] = KDTree(self.far_rows).query(far, p=np.inf)[0] > REACH
         return outside
 
     def strays_among(self, rows: Rows, comparable: np.ndarray) -> np.ndarray:
-        """The same for rows with extras, given their values at the typical ones.
+        """Like `strays`, for rows with extras. `comparable` is their values at typical extras.
 
-        Scaling a count up from a low exposure magnifies its noise, so its raw value counts too.
+        Scaling a count up from a low exposure magnifies its noise, so it must be far when raw too.
         """
         return self.strays(comparable) & (not rows.extras or self.strays(rows.values))
 
     def _beyond_the_bulk(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which rows are (n,), and those rows in widths from the centre, with a gap put at 0."""
+        """Which rows are outside (n,), and those in widths from the centre (0 at empty cells)."""
         outside = np.zeros(len(values), bool)
         cells = np.flatnonzero(np.abs(values - self.centre) > (0.5 + REACH) * self.width)
         outside[cells // values.shape[1]] = True

@@ -25,25 +25,25 @@ from torchsan.metaclusters.smooth import (
 )
 from torchsan.metaclusters.space import Space, as_points, coordinates
 
-RUNS, RUN_ROWS, RUN_SHARE = 8, 5000, 0.8  # each run takes so many rows, and at most this share
+RUNS, RUN_ROWS, RUN_SHARE = 8, 5000, 0.8  # the rows of a run: at most this number and share
 VOTING_ROWS = 16_000
-PIECES, PIECES_AN_ATOM = 30, 6 / 7  # more only if the model allows more atoms than its default 35
+PIECES, PIECES_AN_ATOM = 30, 6 / 7  # more pieces only if over 35 atoms are allowed
 ROWS_A_PIECE = 30  # at least
 STEPS, FINAL_STEPS = 10, 3
 # Rows are drawn with a chance that falls with their neighbourhood's size, to this power, and then
 # weighted back. A rare population thus has enough rows in every run.
 RARITY = 0.5
 TOGETHER = 0.75  # two sets are one if this share of the runs put their rows together
-# A set is dropped if its mean Jaccard index with those of the runs is lower than this, or if it has
-# fewer rows (and under 2% of them).
+# A set is dropped if its mean Jaccard index with the runs' populations is under DISSOLVED, or if it
+# has under FEWEST_ROWS rows and under 2% of all.
 DISSOLVED, FEWEST_ROWS = 0.3, 10
-MINOR_PART = 0.2  # a piece with less of its rows in a population gets no copy there
+MINOR_PART = 0.2  # a piece is split among the populations that hold this share of its rows
 SCORED_CELLS = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
 class Consensus:
-    """M pieces, each within one population. A row belongs to its likeliest piece."""
+    """M normals, called pieces, each within one population. A row takes its likeliest piece."""
 
     space: Space
     pieces: Pieces
@@ -93,7 +93,7 @@ class Run(NamedTuple):
 def find_consensus(
     posterior: Posterior, sample: Sample, most_atoms: int, run_length: float, may_step: bool
 ) -> Consensus:
-    """From a sample without strays. `run_length` rows hold the evidence of one independent row."""
+    """From a sample without strays. `run_length` consecutive rows count as one independent row."""
     rng = np.random.default_rng(SUMMARY_SEED)
     n_pieces = max(PIECES, round(PIECES_AN_ATOM * most_atoms))
     space, everyone = as_points(posterior, sample, rng)
@@ -167,7 +167,7 @@ def _agreed(runs: list[Run], weights: np.ndarray) -> np.ndarray:
 
 
 def _in_steps(points: Points, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A population with nearly all the rows, cut by k-means into steps that take new numbers.
+    """Split a population with nearly all the rows into steps, by k-means. They get new labels.
 
     Beside other populations it is cut only if the groups lie at clearly different places along it.
     """
@@ -195,9 +195,9 @@ def _in_steps(points: Points, labels: np.ndarray, rng: np.random.Generator) -> n
 def _pieces_within(
     points: Points, pieces: np.ndarray, labels: np.ndarray
 ) -> tuple[Pieces, np.ndarray, np.ndarray]:
-    """Pieces that follow the populations `labels` (n,), from some that need not.
+    """Refit the `pieces` (n,) so that each lies within one of the populations `labels` (n,).
 
-    Returns them, the population of each, and the groups' counts of them.
+    Returns the new pieces, the population of each, and the groups' counts of them.
     """
     table = (membership(pieces).T @ membership(labels)).toarray()
     large = (table >= MINOR_PART * table.sum(1, keepdims=True)) | (table == table.max(0))
@@ -214,5 +214,5 @@ def _likeliest(scorer: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _in_parts(scorer: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-    """Runs of rows whose products and scores stay in cache."""
+    """Blocks of rows whose products and scores stay in cache."""
     return np.array_split(values, 1 + len(values) * sum(scorer.shape) // SCORED_CELLS)

@@ -1,4 +1,4 @@
-"""A cut on each level, as a fit keeps it."""
+"""What a fit keeps of its two cuts. A cut divides groups into kinds, or rows into populations."""
 
 from dataclasses import dataclass, fields
 from typing import Any, Literal, NamedTuple, Self
@@ -9,24 +9,24 @@ from scipy.special import softmax
 from torchsan.metaclusters.kinds import place_groups, squared_distances
 from torchsan.metaclusters.settings import Metaclusters
 
-# Gaps part the clusters, or they are steps along a continuum, or there are no differences.
+# The kinds or populations have gaps between them, or are steps along a continuum, or there is one.
 Structure = Literal["separate", "continuum", "none"]
 
 
 class Candidate(NamedTuple):
-    """A number of metaclusters, and its support: the mean silhouette, or the shallowest valley."""
+    """A number of kinds with its mean silhouette, or of populations with its shallowest valley."""
 
     number: int
-    support: float | None  # None for a single metacluster
+    support: float | None  # None if the number is 1
 
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """k metaclusters of groups or of atoms, numbered from 0 by falling size."""
+    """k kinds or populations, numbered from 0 by falling size."""
 
     labels: np.ndarray  # (J,) or (L,)
     separation: np.ndarray  # (k,): up to 1 for one that stands quite apart; NaN if k is 1
-    nearest: np.ndarray  # (k,): the other metacluster that it is closest to
+    nearest: np.ndarray  # (k,): the other one that it is closest to
     reason: str
     candidates: tuple[Candidate, ...]  # the automatic cut, and then its runners-up
     structure: Structure  # of the automatic cut
@@ -51,26 +51,26 @@ class Cut:
 
 @dataclass(frozen=True, eq=False)
 class RowCut(Cut):
-    """A row's population is that of its piece. `labels` has the one with most of an atom's rows."""
+    """A row's population is that of its piece. `labels` gives each atom's commonest one."""
 
     of_piece: np.ndarray  # (M,); the same as `labels` where the pieces are the atoms
 
 
 @dataclass(frozen=True, eq=False)
 class GroupCut(Cut):
-    """With all that is needed to place a new group."""
+    """The kinds, with all that is needed to assign a new group to one."""
 
-    probabilities: np.ndarray  # (J,): of each group's own metacluster
+    probabilities: np.ndarray  # (J,): of each group's own kind
     blur: np.ndarray  # (L, L)
     centres: np.ndarray  # (k, L)
     # (2,): a + b / rows is a group's variance about its centre, toward the next nearest.
     spread: np.ndarray
-    # (K*,): each cluster's metacluster where they are unions of clusters, and otherwise empty.
+    # (K*,): each group cluster's kind if the kinds are unions of group clusters, or else empty.
     of_cluster: np.ndarray
     by_pieces: bool = False  # whether groups are placed by their counts of pieces, and not of atoms
 
     def place(self, counts: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-        """Probabilities (B, k) of groups with these counts and cluster probabilities."""
+        """Probabilities (B, k) of the kinds, from counts and group-cluster probabilities."""
         if len(self.of_cluster):
             return clusters @ np.eye(len(self))[self.of_cluster]
         points = place_groups(counts, self.blur)
@@ -80,7 +80,7 @@ class GroupCut(Cut):
 def nearness(
     points: np.ndarray, sizes: np.ndarray, centres: np.ndarray, spread: np.ndarray
 ) -> np.ndarray:
-    """Probabilities (B, k), if each kind is a round normal about its centre."""
+    """Probabilities (B, k), if each kind is a spherical normal about its centre."""
     variance = spread[0] + spread[1] / sizes[:, None]
     return softmax(-squared_distances(points, centres) / (2 * variance), axis=1)
 

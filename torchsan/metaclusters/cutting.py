@@ -15,11 +15,11 @@ from torchsan.metaclusters.diagnosis import FEW_GROUPS, Diagnosis
 from torchsan.metaclusters.geometry import UNSUPPORTED, overlap_of_levels
 from torchsan.metaclusters.settings import MOST
 
-# Where groups are shifted, the atoms round their positions off by about this distance.
+# Where groups are shifted, the atoms cannot resolve distances between groups that are under this.
 RESOLUTION = 0.03
-GROUPS_OF_A_CONTINUUM = 20  # fewer cannot tell one from the steps that their clusters are
-MOST_STEPS, LARGEST_STEP = 8, 0.8  # of a continuum of groups; the second is a share of them
-TREE_GROUPS, FROM_EACH_CLUSTER = MOST, 5  # the second keeps rare clusters in the tree
+GROUPS_OF_A_CONTINUUM = 20  # with fewer, a continuum looks like a few group clusters
+MOST_STEPS, LARGEST_STEP = 8, 0.8  # for a continuum of groups; the second is a share of the groups
+TREE_GROUPS, FROM_EACH_CLUSTER = MOST, 5  # the second keeps rare group clusters in the tree
 RUNNERS_UP = 3
 SHAPE_DIMENSIONS, SHAPE_BLUR = 3, 0.75  # the second is in a piece's standard deviations
 UNKNOWN = np.full(1, np.nan)
@@ -37,26 +37,26 @@ class RowTree(NamedTuple):
 class GroupTree(NamedTuple):
     """What every cut of the groups starts from."""
 
-    counts: np.ndarray  # (J, L): of the atoms, or of the pieces if the groups are shapes
+    counts: np.ndarray  # (J, L): of the atoms, or of the pieces if `Cutter.groups_are_shapes`
     blur: np.ndarray  # (L, L)
     points: np.ndarray  # (J, L)
     chosen: np.ndarray  # (n,): the groups in the trees
-    plain: kinds.Tree  # of their points
-    tree: kinds.Tree  # that is cut
+    plain: kinds.Tree  # of their points as they are
+    tree: kinds.Tree  # the one that is cut: `plain`, or one that keeps the group clusters whole
     found: np.ndarray  # (n,): the automatic cut
-    clusters: np.ndarray | None  # (J,), if they are that cut
+    clusters: np.ndarray | None  # (J,): the group clusters, if they are the automatic cut
     supports: dict[int, float]  # mean silhouettes, by the number of kinds
     reason: str
     structure: Structure
 
 
 class Cutter(Diagnosis):
-    """The populations are made of pieces: the atoms, unless `use` has given it others."""
+    """Makes the cuts. Populations are unions of pieces: the atoms, unless `use` supplies others."""
 
     consensus: Consensus | None = None
 
     def use(self, consensus: Consensus, counts: np.ndarray, sample_pieces: np.ndarray) -> None:
-        """Cut these pieces, with each group's rows at each (J, M), and the sample's (m,)."""
+        """Use these pieces, given each group's counts of them (J, M) and the sample's (m,)."""
         self.consensus, self.piece_counts, self.sample_pieces = consensus, counts, sample_pieces
         if self.groups_are_shapes:
             vars(self).pop("group_tree", None)
@@ -75,7 +75,7 @@ class Cutter(Diagnosis):
 
     @property
     def may_step(self) -> bool:
-        """Whether a continuum of rows is worth steps. It is not if all groups have the same one."""
+        """Whether to divide a continuum of rows into steps: not if all the groups are alike."""
         return len(self.counts) == 1 or self.group_tree.structure != "none"
 
     @cached_property
@@ -97,20 +97,20 @@ class Cutter(Diagnosis):
             return RowTree(levels, 1, "none", reason)
         if steps:
             which = "The rows form" if steps == found else "Nearly all the rows form"
-            reason = f"{which} a continuum with no valley. {steps} populations are steps along it."
+            reason = f"{which} a continuum with no gap. {steps} populations are steps along it."
             return RowTree(levels, found, "continuum", reason)
         if agreed is None and self._all_overlap(levels[found - 1]):
-            reason = "The populations overlap, with no valley: they may be steps along a continuum."
+            reason = "The populations overlap, with no gap: they may be steps along a continuum."
             return RowTree(levels, found, "continuum", reason)
-        reason = "A valley in the density, or a wide distance, parts every two populations."
+        reason = "The rows thin out between any two populations, or the two lie far apart."
         if agreed is None and not self.shifted:
-            reason = "Distance, or shares that differ between groups, part every two populations."
+            reason = "Any two populations lie apart, or their ratio differs from group to group."
         if agreed is None and found == len(levels):
-            reason = "Each atom is a population of its own."
+            reason = "Each population is distinct from all the others."
         return RowTree(levels, found, "separate", reason)
 
     def _all_overlap(self, level: populations.Level) -> bool:
-        """Categories have no valleys to show it."""
+        """Whether no two sets have a valley between them. With categories, that proves nothing."""
         numbers_only = len(self.numeric) == self.sample.values.shape[1]
         return numbers_only and level.valleys.max() < populations.VALLEY
 
@@ -134,12 +134,12 @@ class Cutter(Diagnosis):
         overlap = overlap_of_levels(self.posterior.family, self.sample, sampled, number)
         np.fill_diagonal(overlap, 0)
         supports = {k: float(level.valleys.min()) for k, level in enumerate(levels[1:], 2)}
-        # A cut is worth a look if the next finer one has much less support.
+        # A cut is a good runner-up if the next finer one has much less support.
         merits = {
             k: x - supports.get(k + 1, 0) for k, x in supports.items() if x > populations.VALLEY
         }
         return RowCut(
-            labels=of_piece if self.consensus is None else self._of_atoms(sampled, number),
+            labels=of_piece if self.consensus is None else self._atom_populations(sampled, number),
             separation=np.maximum(valleys, 1 - overlap.max(1)),
             nearest=np.where(1 - overlap.max(1) > valleys, overlap.argmax(1), nearest),
             reason=_as_asked(asked, number, found) or reason,
@@ -149,8 +149,8 @@ class Cutter(Diagnosis):
             of_piece=of_piece,
         )
 
-    def _of_atoms(self, sampled: np.ndarray, k: int) -> np.ndarray:
-        """Each atom's commonest among the sample's populations (m,), or else its neighbour's."""
+    def _atom_populations(self, sampled: np.ndarray, k: int) -> np.ndarray:
+        """Each atom's commonest population in the sample (m,); if absent, the nearest atom's."""
         table = np.zeros((self.counts.shape[1], k))
         np.add.at(table, (self.sample.obs_clusters, sampled), 1)
         means, seen = self.geometry.means, table.any(1)
@@ -177,7 +177,7 @@ class Cutter(Diagnosis):
         # The share of the rows' variance that lies between the groups' means, beyond chance.
         rows_a_group = len(groups) / len(np.unique(groups))
         shift = checks.means_differ(values, groups, self.sizes).size / rows_a_group
-        # These are variances, so the first asks whether under half of each distance is left.
+        # These are variances, so the first test is whether blurring more than halves the distances.
         return 4 * blurred < fine and shift < fine and self.groups_differ
 
     @cached_property
@@ -193,12 +193,12 @@ class Cutter(Diagnosis):
         points, chosen = kinds.place_groups(counts, blur), self._tree_groups()
         floor = RESOLUTION if self.shifted else 0.0
         plain = tree = kinds.Tree(points[chosen], floor)
-        # Sampling gives a root share a variance of 1 / (8 rows); the blur takes up to half.
+        # Sampling gives a coordinate a variance of 1 / (8 rows). Blurring removes up to half of it.
         found = kinds.find_kinds(tree, noise=float(np.median(16 * self.sizes) ** -0.5))
         has_gaps = bool(found.any())
         clusters = self.clusters if self._clusters_are_the_answer(has_gaps) else None
         if clusters is not None:
-            # Drawn in to their clusters' centres, the groups give a tree that holds the clusters.
+            # Shrink each group onto its group cluster's centre, so that the tree keeps those whole.
             found, own = clusters[chosen], kinds.centres_of(points, clusters)[clusters[chosen]]
             tree = kinds.Tree(own + 1e-6 * (points[chosen] - own), floor)
         n_found = int(found.max()) + 1
@@ -218,14 +218,14 @@ class Cutter(Diagnosis):
         counts, blur, points, chosen, plain, tree, found, clusters, supports = self.group_tree[:9]
         n_found = int(found.max()) + 1
         number = min(asked, len(chosen)) if isinstance(asked, int) else n_found
-        labels, centres, of_cluster = _spread_to_all(
+        labels, centres, of_cluster = _label_all_groups(
             points, chosen, found if number == n_found else tree.labels(number), clusters
         )
         order, rank = rank_by_size(np.bincount(labels))
         labels, centres, of_cluster = rank[labels], centres[order], rank[of_cluster]
         spread = _spread(points[chosen], self.sizes[chosen], labels[chosen], centres)
         if len(of_cluster) and self.probabilities is not None:
-            probabilities = self.probabilities  # of its cluster, and so at least that
+            probabilities = self.probabilities  # that of its group cluster, which is a lower bound
         else:
             probabilities = nearness(points, self.sizes, centres, spread)
             probabilities = probabilities[np.arange(len(labels)), labels]
@@ -256,7 +256,7 @@ class Cutter(Diagnosis):
         return bool(self.groups_repeat or n_groups <= FEW_GROUPS or steps)
 
     def _tree_groups(self) -> np.ndarray:
-        """All the groups, or a bounded sample in which every cluster has some."""
+        """All the groups, or a bounded sample in which every group cluster has some."""
         order = np.random.default_rng(SUMMARY_SEED).permutation(len(self.counts))
         chosen = [order[:TREE_GROUPS]]
         if self.clusters is not None and len(order) > TREE_GROUPS:
@@ -269,17 +269,14 @@ class Cutter(Diagnosis):
         self, found: int, supports: dict[int, float], from_clusters: bool, has_gaps: bool
     ) -> tuple[str, Structure]:
         if len(self.counts) == 1:
-            return "1 group cannot show whether there are kinds.", "none"
+            return "There is only one group, so there is nothing to compare.", "none"
         if found == 1:
-            return "The groups show no structure: the fit finds no sure differences.", "none"
+            return "The groups show no structure: the fit finds no clear differences.", "none"
         if from_clusters and self.groups_repeat:
-            return "The model holds, so the kinds are its group clusters.", "separate"
+            return "Groups of the same kind differ only by chance.", "separate"
         if has_gaps:
-            gaps = f"with gaps between them (mean silhouette {supports[found]:.2f})"
-            return (
-                f"The groups fall into {found} kinds that are alike, not equal, {gaps}.",
-                "separate",
-            )
+            gaps = f"{found} kinds with gaps between them (separation {supports[found]:.2f})"
+            return f"There are {gaps}. Groups of a kind are similar, not identical.", "separate"
         if len(self.counts) <= FEW_GROUPS:
             few = f"The groups differ, but {len(self.counts)} are too few to show a gap."
             return f"{few} The kinds may be steps along a continuum.", "continuum"
@@ -288,7 +285,7 @@ class Cutter(Diagnosis):
 
 
 def _steps(tree: kinds.Tree, supports: dict[int, float]) -> np.ndarray:
-    """The best cut of a continuum by its silhouette, among those that do more than trim an end."""
+    """The best cut of a continuum by its silhouette, among those with no dominant step."""
 
     def merit(k: int) -> tuple[bool, float]:
         return np.bincount(tree.labels(k)).max() <= LARGEST_STEP * len(tree.points), supports[k]
@@ -296,10 +293,10 @@ def _steps(tree: kinds.Tree, supports: dict[int, float]) -> np.ndarray:
     return tree.labels(max((k for k in supports if k <= MOST_STEPS), key=merit, default=2))
 
 
-def _spread_to_all(
+def _label_all_groups(
     points: np.ndarray, chosen: np.ndarray, labels: np.ndarray, clusters: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From the tree's labels: every group's, the centres, and each cluster's if it has just one."""
+    """From the `chosen` groups' labels: all groups' kinds, the centres, and `of_cluster`."""
     if clusters is not None and labels.max() <= clusters.max():
         of_cluster = np.zeros(clusters.max() + 1, int)
         of_cluster[clusters[chosen]] = labels
@@ -311,7 +308,7 @@ def _spread_to_all(
 def _spread(
     points: np.ndarray, sizes: np.ndarray, labels: np.ndarray, centres: np.ndarray
 ) -> np.ndarray:
-    """`GroupCut.spread`. Sampling alone gives a root share a variance of at most 1 / (8 rows)."""
+    """`GroupCut.spread`. Sampling alone gives a coordinate a variance of at most 1 / (8 rows)."""
     distances = kinds.squared_distances(points, centres)
     distances[np.arange(len(labels)), labels] = np.inf
     toward = centres[distances.argmin(1)] - centres[labels]
@@ -323,7 +320,7 @@ def _spread(
 
 
 def _separations(tree: kinds.Tree, labels: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each metacluster's mean silhouette, and the other that most of its members are nearest to."""
+    """Each kind's mean silhouette, and the other kind that most of its groups are nearest to."""
     separation, nearest = np.full(k, np.nan), np.zeros(k, int)
     present, labels = np.unique(labels, return_inverse=True)
     if len(present) > 1:
@@ -337,8 +334,8 @@ def _separations(tree: kinds.Tree, labels: np.ndarray, k: int) -> tuple[np.ndarr
 def _as_asked(asked: int | str, number: int, found: int) -> str | None:
     if not isinstance(asked, int):
         return None
-    short = f", but the fit tells only {number} apart" if number < asked else ""
-    return f"{asked} asked for{short}. The automatic cut has {found}."
+    short = f", but the fit can tell only {number} apart" if number < asked else ""
+    return f"You asked for {asked}{short}. The automatic choice is {found}."
 
 
 def _candidates(

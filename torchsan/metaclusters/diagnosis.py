@@ -1,4 +1,4 @@
-"""What a fit's clusters and atoms are worth as an answer: where the model holds, and where not."""
+"""Whether the model holds well enough for its group clusters and atoms to be the answer."""
 
 from contextlib import suppress
 from functools import cached_property
@@ -14,8 +14,8 @@ from torchsan.metaclusters.dips import join_unless_dipped
 from torchsan.metaclusters.geometry import UNSUPPORTED, Geometry, Sample
 from torchsan.metaclusters.space import as_points
 
-# In standard deviations; less moves no row to another atom. A fit of little data that takes two
-# atoms for one reaches a score of about 5.
+# The size is in standard deviations: a smaller shift moves no row to another atom. The score is
+# above the 5 or so that a fit of little data reaches by mistaking two atoms for one.
 LEAST_SHIFT = checks.Excess(size=0.03, score=6)
 SUSPECTED_SHIFT = LEAST_SHIFT._replace(score=3)  # where the model has failed another test already
 LEAST_SCATTER = checks.Excess(size=0.25, score=3)  # in sampling variances
@@ -23,19 +23,19 @@ FEW_GROUPS = 3  # so few cannot show whether any two are alike
 MOST, NEARLY_ALL = 2 / 3, 0.9  # of the atoms, or of the rows
 DEEP_VALLEY = 0.9  # so that the hills are far off, and not just overlapping atoms in a chain
 ROWS_FOR_A_DIP = 50  # in an atom; with fewer, a real dip beside it would often be missed
-NEGLIGIBLE = 0.003  # of the rows; in a small table, a few rows are a population
+NEGLIGIBLE = 0.003  # of the rows; in a small table, even a few rows can be a population
 
 
 def mostly_alone(clusters: np.ndarray) -> bool:
-    """Whether nearly every group, with these labels (J,), is a cluster of its own."""
+    """Whether nearly every group, with these labels (J,), is a group cluster of its own."""
     return bool(clusters.max() + 1 > 0.75 * len(clusters))
 
 
 class Diagnosis:
     """`counts` (J, L) are each group's rows at each atom; `full`, whether every atom is in use.
 
-    Unless the atoms are `shared`, each cluster has its own copy of a population that it holds.
-    `run_length` consecutive rows hold the evidence of one independent row.
+    Unless the atoms are `shared`, each group cluster has its own copy of each of its populations.
+    `run_length` consecutive rows count as one independent row.
     """
 
     def __init__(
@@ -64,33 +64,33 @@ class Diagnosis:
 
     @cached_property
     def strays(self) -> np.ndarray:
-        """(m,): whether each row of the sample is one."""
+        """(m,): whether each row of the sample is a stray."""
         return self.fence.strays(self.sample.values)
 
     # The groups
 
     @cached_property
     def groups_repeat(self) -> bool:
-        """Whether the clusters have several members each, which differ only by chance."""
+        """Whether the group clusters have several members each, which differ only by chance."""
         if self.clusters is None or mostly_alone(self.clusters):
             return False
         return not self.groups_scatter
 
     @cached_property
     def groups_scatter(self) -> bool:
-        """Whether the members of a cluster differ by more than chance."""
+        """Whether the members of a group cluster differ by more than chance."""
         if self.clusters is None:
             return False
         return checks.scatter_within_clusters(self.counts, self.clusters).exceeds(LEAST_SCATTER)
 
     @cached_property
     def shifted(self) -> bool:
-        """Whether a population lies in other places in other groups."""
+        """Whether a population's position varies from group to group."""
         if self.full and self.clusters is not None and not self.groups_repeat:
             return True  # with atoms to spare for single groups, a fit hides their shifts
         in_own_atoms = self.counts[:, self.counts.max(0) > NEARLY_ALL * self.counts.sum(0)].sum()
         if len(self.counts) > FEW_GROUPS and in_own_atoms > MOST * self.sizes.sum():
-            return True  # and so it does if each group has atoms of its own
+            return True  # likewise if each group has atoms of its own
         with suppress(*UNSUPPORTED):
             values, groups = self.sample.values, self.sample.groups
             shift = checks.shift_between_groups(self.posterior, values, groups)
@@ -112,7 +112,7 @@ class Diagnosis:
 
     @cached_property
     def groups_differ(self) -> bool:
-        """By more than chance, in a way that the fit can show."""
+        """Whether the groups differ by more than chance, in a way that the fit can show."""
         if len(self.counts) == 1:
             return False
         if self.run_length > 1:
@@ -128,7 +128,7 @@ class Diagnosis:
 
     @cached_property
     def wild_atoms(self) -> np.ndarray:
-        """(L,): those that are no population, since they hold strays or just a row or two."""
+        """(L,): whether an atom holds mostly strays, or too few rows to be a population."""
         sizes = self.geometry.sizes
         votes = np.bincount(self.sample.obs_clusters, 2.0 * self.strays - 1, len(sizes))
         few = sizes < min(FEWEST_IN_A_CROWD, NEGLIGIBLE * sizes.sum())
@@ -140,7 +140,7 @@ class Diagnosis:
         """The counts (V, L) by group cluster if those can be trusted, and otherwise by group."""
         if self.clusters is None or self.shifted:
             return self.counts
-        # Copies are in different clusters whatever the data, so that must not part them.
+        # Unshared atoms always differ between group clusters, which is no evidence: pool them all.
         return checks.membership(self.clusters * self.shared).T @ self.counts
 
     @cached_property
@@ -158,9 +158,9 @@ class Diagnosis:
 
     @property
     def atoms_are_populations(self) -> bool:
-        """Or parts of them, at least. Otherwise they cut across the populations."""
+        """Whether each atom lies within one population, rather than cutting across several."""
         if 2 * len(self.numeric) <= self.sample.values.shape[1]:
-            return True  # latent classes, which have no narrow spikes to go to
+            return True  # mostly categories, which have no narrow spikes to attract atoms
         if self.shifted or self.full or self.run_length > 1 or self._has_spike():
             return False
         if not self.shared:
@@ -169,7 +169,7 @@ class Diagnosis:
         return found >= MOST * len(self.atom_tree) and self._atoms_stand_apart()
 
     def _atoms_stand_apart(self) -> bool:
-        """Whether most are parted in the rows themselves. Those that tile a flat hill are not."""
+        """Whether the rows thin out between most atoms. They do not where atoms tile one hill."""
         chosen = np.flatnonzero(~self.strays)[:: -(-len(self.strays) // checks.TESTED_ROWS)]
         sizes = np.bincount(atoms := self.sample.obs_clusters[chosen])
         if len(large := np.flatnonzero(sizes >= ROWS_FOR_A_DIP)) < 2:

@@ -1,4 +1,4 @@
-"""A check of the populations on the rows themselves.
+"""A check that the rows themselves thin out between two populations.
 
 Normals that tile a long, thin cloud leave ripples in their density, which can pass for valleys.
 """
@@ -13,8 +13,8 @@ from torchsan.metaclusters.populations import SURE, owners_tell_apart
 from torchsan.metaclusters.smooth import Points, fit_pieces, indicators
 
 SMOOTHING = 0.3  # of the two sets' standard deviation
-# Two sets need no test if this many standard deviations between them hold no row, or if their means
-# are this far apart, each has so many rows, and the smaller is not just the other's tail.
+# Two sets stay apart untested if EMPTY standard deviations between them hold no row. So they do if
+# their means are FAR apart, each has MANY rows, and the smaller is not just the other's tail.
 EMPTY, FAR, MANY = 2, 4, 50
 TAIL = 1.2  # skewness: half of a normal has 1, and an exponential tail 2
 BINS = 48
@@ -23,9 +23,9 @@ BINS = 48
 def join_unless_dipped(
     points: Points, labels: np.ndarray, counts: np.ndarray | None = None
 ) -> np.ndarray:
-    """The sets `labels` (n,), joined nearest first until the rows thin out between every two.
+    """Join the sets `labels` (n,), nearest first, until the rows thin out between every two.
 
-    With some owners' `counts` (V, k) of the sets, two whose ratio differs there stay apart too.
+    Given `counts` (V, k) by group or group cluster, two sets whose ratio varies stay apart too.
     """
     (sizes, means, covariances), kept, _ = fit_pieces(points, indicators(labels), 0)
     rows = [np.flatnonzero(labels == label) for label in kept]

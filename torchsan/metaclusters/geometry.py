@@ -15,10 +15,10 @@ from torchsan.kernels.family import Family, Parameters, tensor
 MOST_DIMENSIONS = 64  # beyond this, only the directions in which the atoms' means differ are kept
 SIMULATED_ROWS = 400  # from each atom, for a kernel that does not state its moments
 BLUR = 2.5  # standard deviations: pieces of one population lie closer, and populations farther
-LEVEL_SHARPNESS = 10  # no level is near another, so atoms that differ in them are hardly blurred
+LEVEL_SHARPNESS = 10  # atoms that differ in a category are hardly blurred into each other
 RIDGE = 1e-6  # of the typical variance, so that an atom on one point still has a width
-PILED = 0.1  # of an atom's rows; with so many on a floor or ceiling, that has shaped it
-# From a user's kernel that cannot draw rows, or reads extras for which it gives no typical values.
+PILED = 0.1  # an atom with this share of its rows on a floor or ceiling counts as censored
+# Raised by a user's kernel that cannot draw rows, or that gives no typical values for its extras.
 UNSUPPORTED = (NotImplementedError, KeyError, AttributeError)
 
 
@@ -51,14 +51,14 @@ class Geometry(NamedTuple):
             moments = _sampled_moments(sample, len(sizes))
         means, spreads = (x.numpy() for x in moments)
         if means.shape[1] >= len(features := family.normal_features(sample.values.shape[1])):
-            spreads = _unpiled(spreads, sizes, sample, features)
+            spreads = _widen_censored(spreads, sizes, sample, features)
         return cls(sizes, *whitened(means, spreads, sizes / sizes.sum()))
 
     def blur(self, width: float = BLUR, alike: np.ndarray | float = 1.0) -> np.ndarray:
         """(L, L): each atom's rows shared out over itself and its neighbours. The rows sum to 1.
 
-        Shares of the atoms @ this no longer depend on just where a fit has cut a population into
-        atoms. A large neighbour takes more, but only by its root, so that a rare atom stays itself.
+        Shares of the atoms, times this, hardly depend on how a population was split into atoms.
+        A neighbour takes by the square root of its size, so that a rare atom is not swallowed.
         `alike` (L, L) is the atoms' `overlap_of_levels`.
         """
         distances = np.empty((len(self.sizes),) * 2)
@@ -76,7 +76,7 @@ def overlap_of_levels(family: Family, sample: Sample, sets: np.ndarray, k: int) 
     for feature, column in enumerate(sample.values.T):
         if (levels := family.levels_of(feature)) is not None:
             counts = np.array([np.bincount(sets, column == level, k) for level in levels]).T
-            counts += (counts.sum(0) + TINY) / max(counts.sum(), 1)  # one row's worth of them all
+            counts += (counts.sum(0) + TINY) / max(counts.sum(), 1)  # a prior worth one row
             roots = np.sqrt(counts / counts.sum(1, keepdims=True))
             overlap *= roots @ roots.T
     return overlap
@@ -102,7 +102,7 @@ def _simulated_moments(family: Family, atoms: Parameters) -> tuple[torch.Tensor,
 
 
 def _sampled_moments(sample: Sample, n_atoms: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """Of the sample's values, in which an atom with under two rows looks like all of them."""
+    """Means and variances (L, d) in the sample. An atom with under two rows gets those of all."""
     points = tensor(sample.values)
     parts = [points[sample.obs_clusters == atom] for atom in range(n_atoms)]
     parts = [part if len(part) > 1 else points for part in parts]
@@ -111,13 +111,13 @@ def _sampled_moments(sample: Sample, n_atoms: int) -> tuple[torch.Tensor, torch.
     )
 
 
-def _unpiled(
+def _widen_censored(
     spreads: np.ndarray, sizes: np.ndarray, sample: Sample, features: list[int]
 ) -> np.ndarray:
-    """An atom on a feature's floor or ceiling, widened there to the other atoms' variance.
+    """Widen an atom on a feature's floor or ceiling to the other atoms' variance in that feature.
 
-    Its rows were cut off, not measured. As a spike it would have a valley to its own population.
-    The first of the `spreads` are of these features.
+    Its rows are censored. As a narrow spike it would seem separate from its own population.
+    The first columns of `spreads` are those of `features`.
     """
     spreads, rows = spreads.copy(), np.bincount(sample.obs_clusters, minlength=len(sizes))
     variances = spreads if spreads.ndim == 2 else np.einsum("lii->li", spreads)  # a view
@@ -133,7 +133,7 @@ def _unpiled(
 def whitened(
     means: np.ndarray, spreads: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`spreads` are covariances (L, d, d), or variances (L, d)."""
+    """`Geometry`'s means and covariances. `spreads` are covariances (L, d, d) or variances."""
     diagonal = spreads.ndim == 2
     means = means - weights @ means
     variances = weights @ (spreads if diagonal else np.einsum("lii->li", spreads))

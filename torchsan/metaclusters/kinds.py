@@ -10,14 +10,14 @@ from scipy.special import ndtri
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.metaclusters.checks import membership
 
-MOST_KINDS = 60  # that the automatic cut looks at
+MOST_KINDS = 60  # the automatic cut tries no more
 # Below this mean silhouette, kinds overlap so much that they are not worth naming.
 WEAK = 0.35
 # Pairs of groups arise by chance, so a cut with under three groups a kind needs what Kaufman and
 # Rousseeuw call strong structure.
 STRONG, REPLICATES = 0.7, 3
 FALSE_ALARMS = 0.01  # how often a cut of an even continuum may pass for one with gaps
-BORROWED = 2  # degrees of freedom that a pair of kinds takes from the widths of all
+BORROWED = 2  # degrees of freedom that a pair's variance borrows from the pooled variance
 REFINING_STEPS, REFINING_GROUPS = 20, 20_000
 
 
@@ -98,7 +98,7 @@ def find_kinds(tree: Tree, noise: float) -> np.ndarray:
 
 
 def _has_gaps(tree: Tree, labels: np.ndarray, noise: float) -> bool:
-    """Whether every two kinds lie farther apart, for their widths, than pieces of a continuum."""
+    """Whether every two kinds lie farther apart, for their widths, than slices of a continuum."""
     sizes, centres = np.bincount(labels), centres_of(tree.points, labels)
     residuals, apart = tree.points - centres[labels], cdist(centres, centres)
     along = residuals @ centres.T
@@ -115,9 +115,9 @@ def _has_gaps(tree: Tree, labels: np.ndarray, noise: float) -> bool:
 def _widths_needed(sizes: np.ndarray) -> np.ndarray:
     """(k, k): how many standard deviations must lie between the centres of kinds of these sizes.
 
-    The best cut of n uniform numbers leaves √12 of them, and more by chance. `chance` follows the
-    99th percentile of that for n from 5 to 1,000; less is asked when several gaps must all be met.
-    The farthest m of n exponential numbers lie about log(n / m) out, and are only a tail.
+    The two halves of a uniform sample already lie √12 apart. `chance` approximates the 99th
+    percentile of the excess, for 5 to 1,000 points, and is relaxed if several gaps must all pass.
+    `tail` rules out a mere tail: the farthest m of n exponential points lie about log(n / m) out.
     """
     together, n_gaps = sizes + sizes[:, None], max((sizes > 1).sum() - 1, 1)
     freedom = (together - 3).clip(1) + BORROWED * (len(sizes) > 2)

@@ -1,4 +1,4 @@
-"""The tree of the atoms or pieces. Two sets are one population unless something parts them."""
+"""The tree of the atoms or pieces. Two sets are one population unless evidence separates them."""
 
 from typing import Any, NamedTuple
 
@@ -11,18 +11,18 @@ from torchsan.metaclusters.geometry import Geometry
 # How far the density must fall between two peaks: about as far as between equal normals that are
 # 2.5 standard deviations apart. Normals that tile one smooth hill leave smaller ripples.
 VALLEY = 0.1
-# The same between sets that no group has both of, since a shift between groups makes those too.
+# Sets that never share a group need a deeper valley, since a shift between groups also makes one.
 VALLEY_ACROSS_GROUPS = 0.75
 # The lower peak must also stand this many standard errors above the valley, or it is a few strays.
 SURE = 2.5
-# Pieces of one population keep their ratio in every group. Without shifts between groups, two sets
-# are therefore apart if the owner of the weights tells this share of which one a row is in.
+# Pieces of one population keep their ratio in every group. So, without shifts, two sets are apart
+# if knowing a row's group (or group cluster) removes this share of the entropy between them.
 OWN_VARIATION = 0.05
 # They are then also apart at this many standard deviations, since a piece of a tail lies closer.
 OWN_PLACE = 2.5
-# In coarser cuts, joining two sets that no group has both of costs only this share of the usual.
+# In coarser cuts, joining two sets that never share a group costs only this share of the usual.
 ACROSS_GROUPS = 0.2
-MOST_OWNERS = 1000  # groups enough to show which sets occur together
+MOST_OWNERS = 1000  # enough groups to show which sets occur together
 # A population with this share of the rows may be a continuum, which is then given in steps: enough
 # to tell its ends apart, and few enough to read.
 NEARLY_ALL, STEPS = 0.95, 5
@@ -30,7 +30,7 @@ GRID = np.linspace(0, 1, 64)
 
 
 class Pairs(NamedTuple):
-    """How one set of atoms stands to each of k others: each (k,)."""
+    """One set of atoms compared with each of k others. Every field is (k,)."""
 
     distance: np.ndarray  # squared, between the means, in units of the two sets' own spreads
     valley: np.ndarray  # how far the density falls between them, from 0 to 1
@@ -50,9 +50,9 @@ class Level(NamedTuple):
 def build_tree(
     geometry: Geometry, counts: np.ndarray, shifted: bool, given: np.ndarray | None = None
 ) -> list[Level]:
-    """The cuts into 1, 2, ..., L sets. `counts` (V, L) are by group, or by cluster unless shifted.
+    """The cuts into 1, 2, ..., L sets. `counts` (V, L) are by group, or else by group cluster.
 
-    While some sets are not parted, the nearest such two are joined. After that the order is
+    While any two sets are not `parted`, the nearest such pair is joined. After that the order is
     Ward's, which takes small sets first and so keeps the large populations for the coarse cuts.
     If the populations are `given` (L,), they alone say which sets are parted.
     """
@@ -84,15 +84,16 @@ def automatic(tree: list[Level]) -> Level:
 
 
 def owners_tell_apart(counts: np.ndarray) -> bool:
-    """Whether some set's share differs clearly between the owners of the counts (V, k)."""
+    """Whether a set's share varies clearly over the groups or group clusters of `counts` (V, k)."""
     rest = counts.sum(1) - counts.T
     return any(
-        _own_variation(x, y[None])[0] > OWN_VARIATION for x, y in zip(counts.T, rest, strict=True)
+        _entropy_explained(x, y[None])[0] > OWN_VARIATION
+        for x, y in zip(counts.T, rest, strict=True)
     )
 
 
 class _Sets:
-    """Each set is kept at the place of one of its atoms."""
+    """Sets of atoms as they are joined. Each is stored at the index of one of its atoms."""
 
     def __init__(self, geometry: Geometry, counts: np.ndarray, shifted: bool) -> None:
         self.atoms, self.shifted = geometry, shifted
@@ -128,7 +129,7 @@ class _Sets:
             weight *= ACROSS_GROUPS + (1 - ACROSS_GROUPS) * together
             parted = (valley > needed) & (sureness > SURE)
         else:
-            own = _own_variation(self.counts[a], self.counts[live])
+            own = _entropy_explained(self.counts[a], self.counts[live])
             parted = ((valley > VALLEY) & (sureness > SURE)) | (own > OWN_VARIATION)
             parted |= distance > OWN_PLACE**2
         return Pairs(distance, valley, parted, weight * np.square(apart).sum(1))
@@ -153,7 +154,7 @@ class _Sets:
         return valley, np.sqrt(2 * peak) - np.sqrt(2 * floor)
 
     def _projected(self, atoms: Any, axes: np.ndarray, grid: np.ndarray) -> np.ndarray:
-        """Atoms' rows for each unit of length, at points (k, G) along axes (k, r).
+        """Atoms' densities, in rows per unit length, at points (k, G) along axes (k, r).
 
         `atoms` picks one for each axis (k,), or several (m, 1) for all of them.
         """
@@ -170,8 +171,8 @@ def _along(covariances: np.ndarray, axes: np.ndarray) -> np.ndarray:
     return (axes[:, None] @ covariances @ axes[..., None])[..., 0, 0]
 
 
-def _own_variation(first: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The share of the doubt between two sets that knowing a row's owner removes, beyond chance."""
+def _entropy_explained(first: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The share of the entropy between two sets that a row's group explains, beyond chance."""
 
     def entropy(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return xlogy(a + b, a + b) - xlogy(a, a) - xlogy(b, b)

@@ -1,4 +1,4 @@
-"""How many metaclusters are wanted."""
+"""How many kinds and populations are wanted."""
 
 from typing import Annotated, ClassVar, Literal
 

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 
 SEEDING_ROWS, SEEDING_TRIES, LLOYD_STEPS = 4000, 3, 8
-# A piece's covariance borrows this many rows a dimension from the pooled one.
+# A piece's covariance is shrunk toward the pooled one, by this many rows for each dimension.
 BORROWED_ROWS = 4
-# It then keeps this share of itself, and gains this share of the mean variance in every direction.
+# It is then scaled by OWN_SHAPE, and ROUND_SHAPE × the mean variance is added to its diagonal.
 OWN_SHAPE, ROUND_SHAPE = 0.9, 0.3
-LEAST_VARIANCE = 1e-4  # of the rows' own
-PRIOR_ROWS = 10  # that a group's weights borrow from those of all groups
+LEAST_VARIANCE = 1e-4  # as a share of the rows' variance
+PRIOR_ROWS = 10  # a group's weights are shrunk toward the overall ones by this many rows
 FEWEST_ROWS = 2  # a piece with no more is dropped
 
 
@@ -57,7 +57,7 @@ class Pieces(NamedTuple):
 
 
 def products(values: np.ndarray) -> np.ndarray:
-    """(S, n) for rows (n, r): the products of every two of 1 and a row's coordinates."""
+    """(S, n) for rows (n, r): 1, the coordinates, and all their pairwise products."""
     terms = np.vstack([np.ones(len(values), np.float32), values.T], dtype=np.float32)
     result, done = np.empty((len(terms) * (len(terms) + 1) // 2, len(values)), np.float32), 0
     for i, term in enumerate(terms):
@@ -93,7 +93,7 @@ def kmeans(values: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def nearest(values: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """Each row's centre (n,). Those that have rows are numbered from 0."""
+    """Each row's centre (n,). Centres without rows are skipped in the numbering."""
     labels = (values @ centres.T - np.square(centres).sum(1) / 2).argmax(1)
     return ((np.bincount(labels) > 0).cumsum() - 1)[labels]
 

@@ -10,18 +10,18 @@ from torchsan.metaclusters.geometry import Sample, typical_rows
 from torchsan.metaclusters.smooth import Points, indicators, kmeans, nearest
 
 # A feature is scaled by its range, less this share of the rows at each end. Scaling by the standard
-# deviation would shrink the features that part populations, and swell those that are only noise
+# deviation would shrink the features that separate populations, and swell those that are only noise
 # (Milligan and Cooper, 1988).
 ENDS = 0.001
 # A level's indicator is 0 or 1, and no piece has less variance in it than this. Two levels are then
-# two standard deviations apart, so that one category alone does not part a population.
+# two standard deviations apart, so that one category alone does not split a population.
 LEVEL_VARIANCE = 0.5
 MOST_DIMENSIONS = 50
-MOST_CLOSED = 3  # empty stretches in a feature
+MOST_CLOSED = 3  # how many empty stretches of a feature may be shortened
 
 
 def coordinates(posterior: Posterior, values: np.ndarray, atoms: np.ndarray) -> np.ndarray:
-    """(n, c): the kernel's, which even out counts. A gap is filled in from the row's atom (n,)."""
+    """The kernel's coordinates (n, c) of rows. Empty cells are imputed from their `atoms` (n,)."""
     family, empty = posterior.family, np.isnan(values)
     if empty.any():
         statistics = posterior.reported_statistics()
@@ -32,7 +32,7 @@ def coordinates(posterior: Posterior, values: np.ndarray, atoms: np.ndarray) -> 
 
 
 def spread_ties(column: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Repeated values (n,), each spread evenly halfway to its neighbours.
+    """Jitter the tied values of a column (n,) uniformly, up to halfway to their neighbours.
 
     Otherwise there is a valley between every two values of a count, on any scale.
     """
@@ -49,7 +49,7 @@ def spread_ties(column: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 class Space(NamedTuple):
     """The map from c `coordinates` to r dimensions."""
 
-    limits: np.ndarray  # (2, c): a row beyond those of the sample is put on them
+    limits: np.ndarray  # (2, c): the sample's range, to which rows are clipped
     closed: np.ndarray  # (2, G, c): where each empty stretch that is cut out starts, and its length
     centre: np.ndarray  # (c,)
     axes: np.ndarray  # (c, r)
@@ -82,7 +82,7 @@ class Space(NamedTuple):
 def as_points(
     posterior: Posterior, sample: Sample, rng: np.random.Generator
 ) -> tuple[Space, Points]:
-    """A sample without strays, in a space of its own."""
+    """The space of a sample without strays, and the sample's points in it."""
     rows = coordinates(posterior, sample.values, sample.obs_clusters)
     levels = ((rows == 0) | (rows == 1)).all(0)
     spread = np.column_stack([spread_ties(column, rng) for column in rows.T])
@@ -94,7 +94,7 @@ def as_points(
 
 
 def _empty_stretches(rows: np.ndarray) -> np.ndarray:
-    """`Space.closed`: none is left longer than all that the rows occupy.
+    """`Space.closed`: shorten each empty stretch to the total length that the rows occupy.
 
     Otherwise a far population, or a code such as −999, would squeeze the others into one point.
     """

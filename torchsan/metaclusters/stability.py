@@ -1,6 +1,6 @@
 """How far to trust a population or a kind: how well it is found again from part of the data.
 
-Each repeat makes a tree of its own. A set's stability is its Jaccard index with the likest set near
+Each repeat makes a tree of its own. A set's stability is its best Jaccard index with a set near
 the top of that tree, averaged over the repeats (after Hennig, 2007).
 """
 

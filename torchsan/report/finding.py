@@ -1,4 +1,4 @@
-"""Plots of the metaclusters."""
+"""Plots of the kinds and populations."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ def group_map(fit: Fit, by: str | None = None) -> Figure:
     fit : Fit
         The fit to draw.
     by : str, optional
-        A column of the sample sheet to colour by, in place of the metacluster.
+        A column of the sample sheet to colour by, in place of the kind.
 
     Examples
     --------
@@ -112,7 +112,7 @@ def population_legend(figure: Figure, fit: Fit) -> None:
 
 @styled
 def heatmap(fit: Fit, level: str = "obs", *, of: str | None = None) -> Figure:
-    """Each metacluster's mean of each feature, beside their tree and in its order.
+    """Each population's or kind's mean of each feature, beside their tree and in its order.
 
     A category has a column for each level. Of over 60 columns, those that differ most are drawn.
 
@@ -176,7 +176,7 @@ def heatmap(fit: Fit, level: str = "obs", *, of: str | None = None) -> Figure:
 
 @styled
 def composition(fit: Fit) -> Figure:
-    """Each group's shares of the row metaclusters as a stacked bar, with its kind beneath.
+    """Each group's shares of the populations as a stacked bar, with its kind beneath.
 
     Parameters
     ----------

@@ -25,7 +25,7 @@ from torchsan.results.summaries.words import group_noun
 
 MOST_CLUSTERS = 100
 MOST_MEMBERS = 100
-# The macros, and the ids of their places in the page, that follow each level's cut.
+# The macros, and the ids of their places in the page, that change with each level's cut.
 PARTS = {
     "groups": ("kinds_title", "kinds", "odd_groups", "alignments"),
     "obs": ("populations_title", "populations", "differing"),
@@ -57,7 +57,7 @@ def write_report(
     pictures: dict[str, np.ndarray] | None = None,
     run: str | Path | None = None,
 ) -> None:
-    """Write one self-contained page: the finding, which can be cut anew, and then the checks.
+    """Write one self-contained page: the kinds and populations, with sliders, then the checks.
 
     Parameters
     ----------

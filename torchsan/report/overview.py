@@ -15,8 +15,9 @@ from torchsan.results.summaries.similarity import typical_members
 from torchsan.results.summaries.words import descriptions
 
 MAIN_WEIGHT = 0.05
-TEXT_COLUMNS = {"group", "main atoms", "made of", "members", "in words", "column", "population"}
-TEXT_COLUMNS |= {"share of a group", "distance from its kind", "most extreme"}
+TEXT_COLUMNS = {"group", "kind", "population", "description", "main populations", "typical groups"}
+TEXT_COLUMNS |= {"main atoms", "members", "column", "share of a group", "most extreme"}
+TEXT_COLUMNS |= {"distance from its kind"}
 
 
 class Table(NamedTuple):
@@ -33,29 +34,26 @@ class Table(NamedTuple):
 
 
 def headline(fit: FitRecord) -> list[str]:
-    """The metaclusters; the clusters that they are made of; and how the fit went."""
-    kinds = plural(fit.n_group_metaclusters, "group metacluster")
-    populations = plural(fit.n_obs_metaclusters, "row metacluster")
+    """Two lines: the kinds and populations, and then the technical detail."""
+    kinds = plural(fit.n_group_metaclusters, "kind")
+    populations = plural(fit.n_obs_metaclusters, "population")
     groups, rows = plural(fit.n_groups, "group"), plural(fit.n_rows, "row")
-    return [f"Sorted {groups} into {kinds}, and {rows} into {populations}.", *_fine_headline(fit)]
+    return [f"Sorted {groups} into {kinds}, and {rows} into {populations}.", _detail(fit)]
 
 
 def reasons(fit: FitRecord) -> list[str]:
-    """Why each level has this cut, and the runners-up with their support."""
+    """Why there are this many kinds and populations, and which other numbers are plausible."""
     lines = []
-    for name, cut, measure in (
-        ("Groups", fit.cuts.groups, "silhouette"),
-        ("Rows", fit.cuts.obs, "valley"),
-    ):
-        others = ", ".join(f"{k} ({support:.2f})" for k, support in cut.candidates[1:])
-        lines.append(
-            f"{name}: {cut.reason}" + f" Other cuts, by {measure}: {others}." * bool(others)
-        )
+    for noun, cut in ("kind", fit.cuts.groups), ("population", fit.cuts.obs):
+        others = [f"{plural(k, noun)} (separation {x:.2f})" for k, x in cut.candidates[1:2]]
+        others += [f"{k} ({x:.2f})" for k, x in cut.candidates[2:]]
+        also = f" Also plausible: {', '.join(others)}." if others else ""
+        lines.append(f"{noun.capitalize()}s: {cut.reason}{also}")
     return lines
 
 
 def kind_table(fit: FitRecord, most: int, members: int) -> Table:
-    """Each group metacluster, with what it is made of and its most typical members."""
+    """Each kind, with its main populations and its most typical groups."""
     shares, texts, rows = shares_by_kind(fit), descriptions(fit, "groups"), []
     kinds = zip(
         metacluster_table(fit, "groups").rows(), typical_members(fit, most, members), strict=False
@@ -63,9 +61,10 @@ def kind_table(fit: FitRecord, most: int, members: int) -> Table:
     for (kind, n_groups, _, separation, _, stability), typical in kinds:
         names = some([printable(x, 40) for x in fit.group_names.gather(typical)], members, n_groups)
         figures = f"{n_groups:,}", _score(separation), _score(stability)
-        rows.append([str(kind), *figures, texts[kind], _main_atoms(shares[kind]), names])
-    header = ["metacluster", "groups", "separation", "stability", "in words", "made of", "members"]
-    return Table("Group metaclusters (kinds of group)", header, rows, len(shares) - len(rows))
+        rows.append([str(kind), *figures, texts[kind], _largest_shares(shares[kind]), names])
+    header = ["kind", "groups", "separation", "stability", "description"]
+    header += ["main populations", "typical groups"]
+    return Table("Kinds of group", header, rows, len(shares) - len(rows))
 
 
 def population_table(fit: FitRecord, most: int) -> Table:
@@ -75,36 +74,36 @@ def population_table(fit: FitRecord, most: int) -> Table:
         [str(i), f"{size:,}", f"{shares[i]:.1%}", _score(apart), _score(stable), texts[i]]
         for i, size, _, apart, *_, stable in table.head(most).rows()
     ]
-    header = ["metacluster", "rows", "share", "separation", "stability", "in words"]
-    return Table("Row metaclusters (populations)", header, rows, len(table) - len(rows))
+    header = ["population", "rows", "share", "separation", "stability", "description"]
+    return Table("Populations of rows", header, rows, len(table) - len(rows))
 
 
 def _score(value: float | None) -> str:
     return "" if value is None else f"{value:.2f}"
 
 
-def _fine_headline(fit: FitRecord) -> list[str]:
+def _detail(fit: FitRecord) -> str:
     atoms = plural(fit.n_obs_clusters, "atom")
     if fit.n_group_clusters is None:
-        found = (
-            f"The fit beneath has {atoms} and no group clusters: each group has its own weights."
-        )
+        parts = f"{atoms} and no group clusters, since each group has its own weights"
     else:
-        found = f"The fit beneath has {plural(fit.n_group_clusters, 'group cluster')} and {atoms}."
+        parts = f"{plural(fit.n_group_clusters, 'group cluster')} and {atoms}"
     status = "converged" if fit.converged else "not converged"
     elbo = "" if fit.elbo is None else f"ELBO {fit.elbo:,.2f}, "
-    return [
-        found,
-        f"{fit.model.name} by {fit.method.name}: {elbo}{status}, {fit.fit_seconds:.1f} s.",
-    ]
+    run = f"{fit.model.name} by {fit.method.name}, {elbo}{status}, {fit.fit_seconds:.1f} s"
+    return f"Technical detail: the underlying fit has {parts} ({run})."
 
 
 def group_table(fit: FitRecord, most: int, members: int) -> Table:
-    """Each group cluster with its surest and largest members; or else each group."""
+    """Each group cluster with its most certain members; without group clusters, each group."""
     weights = tables.mean_weights(fit.posterior)
     if not fit.posterior.clustered:
         rows = [
-            [printable(fit.group_names[j], 40), f"{fit.group_sizes[j]:,}", _main_atoms(weights[j])]
+            [
+                printable(fit.group_names[j], 40),
+                f"{fit.group_sizes[j]:,}",
+                _largest_shares(weights[j]),
+            ]
             for j in range(min(most, fit.n_groups))
         ]
         return Table("Groups", ["group", "rows", "main atoms"], rows, fit.n_groups - len(rows))
@@ -113,14 +112,19 @@ def group_table(fit: FitRecord, most: int, members: int) -> Table:
         names = [printable(name, 40) for name in fit.group_names.gather(inside[:members])]
         sizes = [f"{len(inside):,}", f"{fit.group_sizes[inside].sum():,}"]
         rows.append(
-            [str(cluster), *sizes, _main_atoms(weights[cluster]), some(names, members, len(inside))]
+            [
+                str(cluster),
+                *sizes,
+                _largest_shares(weights[cluster]),
+                some(names, members, len(inside)),
+            ]
         )
-    header = ["cluster", "groups", "rows", "main atoms", "members"]
+    header = ["group cluster", "groups", "rows", "main atoms", "members"]
     return Table("Group clusters", header, rows, len(weights) - len(rows))
 
 
 def members(fit: FitRecord, most: int, members: int) -> list[str]:
-    """Each group cluster's members in one line, with the probabilities of the doubtful."""
+    """Each group cluster's members in one line, with any probability that is under 95%."""
     lines, groups = [], fit.groups()
     for inside in _by_cluster(fit, most):
         table = groups[inside[:members]].select("group", "probability")
@@ -130,7 +134,7 @@ def members(fit: FitRecord, most: int, members: int) -> list[str]:
 
 
 def _by_cluster(fit: FitRecord, most: int) -> list[np.ndarray]:
-    """The members of the first clusters, the surest and largest first."""
+    """The members of the first `most` group clusters, the most certain and largest first."""
     if fit.group_clusters is None or fit.group_probabilities is None:
         return []
     order = np.lexsort((-fit.group_sizes, -fit.group_probabilities.round(2), fit.group_clusters))
@@ -167,11 +171,11 @@ def atom_table(fit: FitRecord, most: int, features: int) -> Table:
         )
     ]
     header = ["atom", "rows", "share", *(_column_label(fit, name) for name in shown)]
-    return Table("Atoms (kinds of row)", header, rows, len(atoms) - len(rows))
+    return Table("Atoms", header, rows, len(atoms) - len(rows))
 
 
 def _figures(table: pl.DataFrame, columns: list[str]) -> list[list[str]]:
-    """With enough digits to tell the rows apart, even for timestamps."""
+    """The columns as text, with enough digits to tell the rows apart, even for timestamps."""
     values = table.select(columns).to_numpy() if columns else np.zeros((len(table), 0))
     ratios = [abs(x).max() / (np.ptp(x) or np.inf) for x in values.T]
     digits = [3 + int(np.log10(max(ratio, 1))) for ratio in ratios]
@@ -186,7 +190,7 @@ def _figure(value: float, digits: int) -> str:
     )
 
 
-def _main_atoms(weights: np.ndarray) -> str:
+def _largest_shares(weights: np.ndarray) -> str:
     top = np.argsort(-weights)[:3]
     return ", ".join(
         f"{atom} ({weights[atom]:.0%})"
@@ -196,7 +200,7 @@ def _main_atoms(weights: np.ndarray) -> str:
 
 
 def settings(fit: FitRecord) -> list[tuple[str, object]]:
-    """What was asked for, under the command line's keys."""
+    """The fit's settings, under the command line's keys."""
     model, method = fit.model, fit.method
     listed: list[tuple[str, object]] = [("seed", fit.seed)]
     for name, group in (
@@ -243,8 +247,8 @@ def as_html(fit: FitRecord) -> str:
         rows = [[f"<b>{html.escape(name)}</b>" for name in table.header]]
         for number, row in enumerate(table.rows):
             cells = dict(zip(table.header, map(html.escape, row), strict=True))
-            cells["metacluster"] = f'<span style="color:{palette[number]}">■</span> {number}'
-            rows.append([bars[number] if name == "made of" else cells[name] for name in cells])
+            cells[table.header[0]] = f'<span style="color:{palette[number]}">■</span> {number}'
+            rows.append([bars[number] if x == "main populations" else cells[x] for x in cells])
         lines = (
             "".join(f'<td style="text-align:left">{cell}</td>' for cell in row) for row in rows
         )

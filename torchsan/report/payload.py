@@ -1,4 +1,4 @@
-"""What the page's script draws from. All that needs a rule is worked out here, for every cut."""
+"""The data for the page's script. Each cut is worked out here, so that the script only draws."""
 
 import base64
 import importlib.util
@@ -95,14 +95,14 @@ def _cuts(fit: Fit, level: str, parts: Parts) -> dict[int, dict[str, Any]]:
 
 
 def _tests(cut: Fit) -> list[tuple[int, int, float]]:
-    """Each as its fact's place, its population and its q, the strongest first."""
+    """Each test as (index of the sheet's column, population, q), the strongest first."""
     names = [fact.name for fact in facts_of(cut)]
     rows = cut.associations()["column", "obs_metacluster", "q"].rows() if names else []
     return [(names.index(column), population, q) for column, population, q in rows]
 
 
 def _rows(fit: Fit, features: set[int]) -> dict[str, Any]:
-    """Some of the sample, in these features; or else in the one that is numeric."""
+    """Some rows of the sample, in these features or, if none is given, the first numeric one."""
     traits, (values, groups, _) = traits_of(fit), fit.sample
     features = features or set(traits.features[traits.numeric][:1].tolist())
     some = np.random.default_rng(SUMMARY_SEED).permutation(len(groups))[:MOST_POINTS]
@@ -123,7 +123,7 @@ def _rows(fit: Fit, features: set[int]) -> dict[str, Any]:
 
 
 def _listed_groups(fit: Fit) -> np.ndarray:
-    """Those that can be searched for: all, or as many as there is room for."""
+    """The groups that can be searched for: all, or as many as there is room for."""
     if fit.n_groups <= TRIAL_GROUPS:
         return np.arange(fit.n_groups)
     order = np.random.default_rng(SUMMARY_SEED).permutation(fit.n_groups)
@@ -143,9 +143,9 @@ def _first_share(fit: Fit) -> int | None:
 
 
 def _counts(fit: Fit, groups: np.ndarray) -> bytes:
-    """(4 bytes, ..., groups): their rows at each atom, their clusters, and those at any pieces.
+    """(4 bytes, ..., groups): their atom counts, their group clusters, and any piece counts.
 
-    Any estimated shares of the pieces come last, in parts of SHARE_PARTS.
+    Any estimated shares of the pieces come last, multiplied by SHARE_PARTS.
     """
     clusters = np.zeros(fit.n_groups) if fit.group_clusters is None else fit.group_clusters
     lines = [fit.placing_atom_counts[groups].T, clusters[groups]]
@@ -157,7 +157,7 @@ def _counts(fit: Fit, groups: np.ndarray) -> bytes:
 
 
 def _plotly() -> bytes:
-    """Its script, without importing the package."""
+    """The source of plotly.js, without importing the package."""
     found = importlib.util.find_spec("plotly")
     if found is None or found.origin is None:
         raise ModuleNotFoundError("plotly is missing: pip install plotly")

@@ -49,7 +49,7 @@ MOST_HEAT_ROWS = 400
 
 @styled
 def elbo(fit: Fit) -> Figure:
-    """Each start's ELBO for each row, then the search from the best; for a sampler, its trace.
+    """Each start's ELBO per row, then the search from the best; for a sampler, its trace.
 
     Parameters
     ----------
@@ -115,7 +115,7 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     else:
         table, owners = fit.cluster_densities(index), fit.group_clusters[sample.groups]
         sizes = np.bincount(fit.group_clusters)[:MOST_PANELS]
-        titles = [f"cluster {k} · {plural(size, 'group')}" for k, size in enumerate(sizes)]
+        titles = [f"group cluster {k} · {plural(size, 'group')}" for k, size in enumerate(sizes)]
     columns = min(len(titles), 3 if len(titles) <= 9 else 5)
     rows = -(-len(titles) // columns)
     foot = 0.55 if levels is None else 0.85
@@ -172,7 +172,7 @@ def checks(fit: Fit, features: int = 8) -> Figure:
     fit : Fit
         The fit to draw.
     features : int, default 8
-        At most so many, spread evenly over all.
+        The most to draw, spread evenly over all.
 
     Examples
     --------
@@ -202,7 +202,7 @@ def checks(fit: Fit, features: int = 8) -> Figure:
 
 @styled
 def weights(fit: Fit) -> Figure:
-    """Each group cluster's (or group's) weights on the atoms, both by their metaclusters' trees.
+    """Each group cluster's (or group's) weights on the atoms, ordered by kind and by population.
 
     Parameters
     ----------
@@ -236,7 +236,7 @@ def weights(fit: Fit) -> Figure:
 
 @styled
 def coclustering(fit: Fit) -> Figure:
-    """The probability that two groups share a cluster, with the groups in cluster order.
+    """The probability that two groups share a group cluster, with the groups sorted by it.
 
     Parameters
     ----------
@@ -257,7 +257,7 @@ def coclustering(fit: Fit) -> Figure:
     image = axes.imshow(
         fit.coclustering(names), cmap="Blues", vmin=0, vmax=1, interpolation="nearest"
     )
-    figure.colorbar(image, label="probability of sharing a cluster", aspect=30, shrink=0.85)
+    figure.colorbar(image, label="probability of sharing a group cluster", aspect=30, shrink=0.85)
     of_all = "" if len(order) == fit.n_groups else f" of {fit.n_groups:,}"
     axes.set_xlabel(f"{len(order):,}{of_all} groups, in the same order")
     if len(names) <= 40:

@@ -24,7 +24,7 @@ MOST_PROFILE_ROWS = 60
 
 @styled
 def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Figure:
-    """The rows coloured by metacluster, in the pairs of features that best separate those.
+    """The rows coloured by population, in the pairs of features that best separate those.
 
     If there are few atoms, each has its 80% ellipse. One feature is drawn as a stacked histogram.
     Categorical features are passed over, unless there are no others: then each atom's shares of
@@ -35,9 +35,9 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
     fit : Fit
         The fit to draw.
     group_cluster : int, optional
-        Show only this cluster's rows and weights.
+        Show only this group cluster's rows and weights.
     features : int, default 3
-        There are as many views as so many features have pairs.
+        Sets the number of panels: features × (features − 1) / 2.
 
     Examples
     --------
@@ -131,7 +131,7 @@ def level_panel(
 
 
 def profiles(fit: Fit) -> Figure:
-    """Each atom's shares of the levels. Of two levels, the second says it all."""
+    """Each atom's shares of the levels. Of a feature with two levels, only the second is drawn."""
     atoms, shown = fit.atoms(), []
     shares = iter(name for name in atoms.columns if name.startswith("share_"))
     for feature in range(len(fit.feature_names)):

@@ -108,7 +108,7 @@ def alignments(cut: Fit) -> list[tuple[str, Table | None]]:
     facts, found = {fact.name: fact for fact in associations.facts_of(cut)}, []
     for column, test, effect, finding, _, q in cut.associations("groups").rows() if facts else ():
         verdict = (
-            "lines up with the kinds" if q < DISCOVERY else "shows no sure link with the kinds"
+            "lines up with the kinds" if q < DISCOVERY else "shows no clear link with the kinds"
         )
         evidence = f"effect {effect:.2f}; {test}, q = {q:.2g}"
         sentence = f"{printable(column, 60)} {verdict}: {finding} ({evidence})."
@@ -148,4 +148,4 @@ def differences(cut: Fit) -> tuple[str, Table] | None:
         rows,
         max(0, len(sure) - len(rows)),
     )
-    return sentence + " These come nearest." * (not len(sure)), table
+    return sentence + " These come closest to it." * (not len(sure)), table

@@ -50,7 +50,7 @@ def undrawable(characters: Iterable[str]) -> list[str]:
 
 @cache
 def _family_with(character: str) -> str | None:
-    """The empty string where the usual font will do."""
+    """A font family with this character: "" if the usual font has it, and None if no font does."""
     usual = font_manager.findfont(font_manager.FontProperties())
     if character.isascii() or font_manager.get_font(usual).get_char_index(ord(character)):
         return ""
@@ -89,7 +89,7 @@ def styled(
 
 
 def _characters(fit: Fit) -> set[str]:
-    """Those of the fit's names that are not ASCII."""
+    """The characters in the fit's names that are not ASCII."""
     levels = [level for own in fit.level_names.values() for level in own]
     levels += [text for fact in facts_of(fit) for text in (fact.name, *(fact.levels or ()))]
     names = pl.concat([pl.Series([*fit.feature_names, *levels]), fit.group_names])

@@ -33,7 +33,7 @@ class TensorBoard(Monitor):
     """Pass it to `fit` as a monitor, then call `finish` with the result.
 
     It never raises. A failure goes to `tell`, and after one during the fit the curves stop.
-    They go on from any that the folder has, or take their place if the fit starts `afresh`.
+    New curves continue any that the folder has, or replace them if the fit starts `afresh`.
     """
 
     def __init__(
@@ -90,7 +90,7 @@ class TensorBoard(Monitor):
             value, step = event.scalars["elbo_per_row"], self._start_steps[event.start]
             self.writer.add_scalar(f"starts/{event.start}", value, step)
             if event.start > 0:
-                return  # the main curves follow one line of descent
+                return  # the main curves show only the first start
         self.step += 1
         for tag, value in event.scalars.items():
             self.writer.add_scalar(tag, value, self.step)

@@ -17,6 +17,17 @@ from torchsan.results.prediction import Prediction
 from torchsan.results.summaries.warnings import notes_about
 
 MOST_ROWS = 12
+_SCORES = (
+    "Separation: how far each stands apart. Stability: how well it recurs in a subsample. "
+    "1 is best."
+)
+_MAIN_FILES = {
+    "report": "the results in pictures; open it in a browser",
+    "groups": "each group's kind, in the column group_metacluster",
+    "observations": "each row's population, in the column obs_metacluster",
+    "composition": "each group's share of each population",
+    "associations": "tests of the sample sheet's columns",
+}
 
 
 def say(message: str, style: str = "") -> None:
@@ -35,7 +46,7 @@ def describe_data(data: GroupedData) -> None:
 
 
 def describe_fit(fit: Fit, folder: Path, mishaps: Sequence[str] = ()) -> None:
-    found, *details = overview.headline(fit)
+    found, detail = overview.headline(fit)
     say("")
     say(found, "bold")
     for line in overview.reasons(fit):
@@ -43,14 +54,19 @@ def describe_fit(fit: Fit, folder: Path, mishaps: Sequence[str] = ()) -> None:
     show(overview.kind_table(fit, MOST_ROWS, members=3))
     show(overview.population_table(fit, MOST_ROWS))
     say("")
-    for line in " ".join(details), *notes_about(fit):
+    for line in _SCORES, detail, *notes_about(fit):
         say(line)
     for warning in *fit.warnings, *mishaps:
         warn(warning)
-    describe_folder(folder)
+    say("")
+    say(f"Results are in {folder}. Start with:")
+    for stem, content in _MAIN_FILES.items():
+        for file in sorted(folder.glob(f"{stem}.*")):
+            say(f"  {file.name:<20}  {content}")
     run = shlex.quote(f"run={folder}")
-    say(f"For other numbers, at once: torchsan cut {run} metaclusters.groups=N metaclusters.obs=N")
-    say(f"See the training curves with: tensorboard --logdir {shlex.quote(str(folder))}")
+    say("To choose how many kinds (N) and populations (M), without fitting again:")
+    say(f"  torchsan cut {run} metaclusters.groups=N metaclusters.obs=M")
+    say(f"To see how the fit went: tensorboard --logdir {shlex.quote(str(folder))}")
 
 
 def describe_folder(folder: Path) -> None:
@@ -70,7 +86,7 @@ def describe_prediction(prediction: Prediction, folder: Path) -> None:
         [printable(group, 40), f"{size:,}", f"{score:.3f}"]
         for group, size, score in odd.select("group", "n_rows", "mean_log_density").rows()
     ]
-    if prediction.shares is None:  # with gaps, it would rank the groups by their filled cells
+    if prediction.shares is None:  # with empty cells, the groups' scores are not comparable
         show(overview.Table("The least typical groups", ["group", "rows", "log-density"], rows, 0))
     for warning in prediction.warnings:
         warn(warning)
@@ -111,12 +127,12 @@ def show(table: overview.Table) -> None:
 
 
 class ProgressBar(ProgressLine, Monitor):
-    """A fit's line of progress."""
+    """Shows a fit's progress on one line."""
 
     _figures = ""
 
     def announce(self, phase: str) -> None:
-        """A phase after the steps. The last step's figures stay on the line."""
+        """Show a phase that follows the fitting steps, keeping the last step's figures."""
         self.show(phase, None, self._figures)
 
     def progress(self, event: Progress) -> None:

@@ -1,4 +1,4 @@
-"""What the figures show, for the plots and the page alike: trees, heat maps, the map, and views."""
+"""What the figures show, for the plots and the page alike: trees, heat maps, the map, and axes."""
 
 from typing import NamedTuple
 
@@ -47,7 +47,7 @@ def tree_of(fit: FitRecord, level: str) -> Dendrogram:
 
 @for_all_cuts
 def trait_order(fit: FitRecord) -> np.ndarray:
-    """Many numeric traits go side by side with those that follow them over the atoms."""
+    """The heat map's order of columns. If many and all numeric, similar ones go side by side."""
     traits = traits_of(fit)
     if len(traits.names) <= FEW_TRAITS or not traits.numeric.all():
         return np.arange(len(traits.names))
@@ -60,7 +60,7 @@ class Heat(NamedTuple):
     tree: Dendrogram
     columns: list[str]  # (T,)
     scores: np.ndarray  # (k, T), in standard deviations of the rows from the mean
-    means: list[list[str]]  # (k, T), as a cell has room for them
+    means: list[list[str]]  # (k, T), as text short enough for a cell
     shares: np.ndarray  # (k,) of the groups, or of the rows
     reach: float  # the score that takes the deepest colour
 
@@ -95,7 +95,7 @@ def heat_of(fit: FitRecord, level: str) -> Heat:
 
 
 def _written(means: np.ndarray) -> list[str]:
-    """With two or three digits of their range."""
+    """The means as text, with enough decimals to show two or three digits of their range."""
     known = means[np.isfinite(means)]
     width = (np.ptp(known) or np.abs(known).max() or 1) if len(known) else 1
     places = max(0, 1 - int(np.floor(np.log10(width / 5))))
@@ -105,7 +105,7 @@ def _written(means: np.ndarray) -> list[str]:
 
 
 class GroupMap(NamedTuple):
-    groups: np.ndarray  # (n,), ascending: all of them, or a sample with some from every cluster
+    groups: np.ndarray  # (n,), ascending: all, or a sample with some from every group cluster
     positions: np.ndarray  # (n, 2), in the units of `group_distances`
     faithfulness: float  # the share of the groups' variance that lies along two axes
 
@@ -151,7 +151,7 @@ def bar_order(fit: FitRecord) -> np.ndarray:
 
 
 def best_views(fit: FitRecord, count: int = 3) -> list[tuple[int, int]]:
-    """Pairs of numeric features. Each parts the populations that those before it leave together.
+    """Pairs of numeric features. Each best separates the populations that earlier pairs did not.
 
     Two populations overlap in a view as two normals with independent features would.
     """

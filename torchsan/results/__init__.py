@@ -1,1 +1,1 @@
-"""What a fit is: labels, a posterior, prediction, and storage."""
+"""The result of a fit: its labels and tables, prediction on new data, and storage."""

@@ -21,7 +21,7 @@ TABLE_BLOCK_ROWS = 1 << 20
 
 
 class RowFingerprint(NamedTuple):
-    """Some rows as they were read, by which their table is known again."""
+    """A sample of the rows as they were read, used to check that a table is the same one."""
 
     places: np.ndarray  # (m,) among the labelled rows, ascending
     values: np.ndarray  # (m, d); with no columns if only their groups are known
@@ -68,7 +68,7 @@ def check_rows(
 
 
 def _same_partition(first: np.ndarray, second: np.ndarray) -> bool:
-    """Not the same names, since a table may hold the codes where its file gave their labels."""
+    """Names are ignored, since a table may hold codes where its file gave their labels."""
     codes = [np.unique(labels, return_inverse=True)[1] for labels in (first, second)]
     return len(np.unique(codes, axis=1)[0]) == codes[0].max() + 1 == codes[1].max() + 1
 
@@ -132,7 +132,7 @@ class Clustering:
         return len(self.group_names)
 
     def groups(self) -> pl.DataFrame:
-        """A row for each group, with its cluster, its metacluster and any sample sheet's columns.
+        """A row for each group, with its group cluster, its kind and any sample sheet's columns.
 
         A model without group clusters leaves `group_cluster` empty, and its fit adds
         `n_obs_clusters`: how many atoms each group uses.
@@ -175,7 +175,7 @@ class Clustering:
         return pl.concat(self.observation_blocks())
 
     def observation_blocks(self) -> Iterator[pl.DataFrame]:
-        """`observations` in pieces of about a million rows, for tables larger than memory.
+        """`observations` in blocks of about a million rows, for tables larger than memory.
 
         Examples
         --------
@@ -192,7 +192,7 @@ class Clustering:
             yield block.hstack(last)
 
     def label(self, table: Any, prefix: str = "", **options: Any) -> Any:
-        """The table that was read, with each row's and its group's cluster and metacluster.
+        """The table that was read, with each row's atom, population, group cluster and kind.
 
         A pandas or Polars frame is copied, and keeps its index. An AnnData gets them in its `obs`,
         in place. A row that was dropped or held out has none.
@@ -232,7 +232,7 @@ class Clustering:
         return with_labels(table, self.row_numbers, {prefix + x: own for x, own in labels.items()})
 
     def _last_row_columns(self, part: slice) -> dict[str, Any]:
-        """Those that come after the kept ones, which were released before them."""
+        """Columns that go after the kept ones, so that the released order of columns holds."""
         return {}
 
     def _row_columns(self, part: slice) -> dict[str, Any]:
@@ -263,12 +263,12 @@ def identify(data: GroupedData) -> dict[str, Any]:
 
 
 def composition_table(groups: pl.Series, counts: np.ndarray, shares: np.ndarray) -> pl.DataFrame:
-    """From each group's counts and shares (J, k) of the row metaclusters."""
-    group, metacluster = np.indices(counts.shape).reshape(2, -1)
+    """From each group's counts and shares (J, k) of the populations."""
+    group, population = np.indices(counts.shape).reshape(2, -1)
     return pl.DataFrame(
         {
             "group": groups.gather(group),
-            "obs_metacluster": metacluster,
+            "obs_metacluster": population,
             "count": counts.ravel().astype(np.int64),
             "share": shares.ravel(),
         },

@@ -22,7 +22,7 @@ from torchsan.results.record import FitRecord, for_all_cuts
 from torchsan.results.summaries.traits import members_of, traits_of
 
 SCORED_ROWS, FEWEST_SCORED = 40_000, 2000  # the first is shared among a sampler's draws
-FEWEST_ROWS = 10  # to judge a group or a spread by
+FEWEST_ROWS = 10  # needed to judge a group or a spread
 ROWS_OF_A_GROUP = 1000
 FEWEST_FAR = 5
 LEAST_MARGIN, BOUND_MARGIN = 2, 3  # nats
@@ -31,7 +31,7 @@ FALSE_ALARMS = 0.001  # for a whole table
 
 
 def score_some(fit: FitRecord, data: GroupedData, groups: np.ndarray) -> np.ndarray:
-    """The log-densities of some of these admitted rows. `groups` (J,) are the fit's numbers."""
+    """Log-densities of a sample of admitted rows. `groups` (J,) index the fit's groups."""
     most = max(SCORED_ROWS // len(fit.posterior.predictive()), FEWEST_SCORED)
     index = np.arange(0, data.n_rows, -(-data.n_rows // most))
     rows, present = data.take(index)
@@ -42,7 +42,7 @@ def score_some(fit: FitRecord, data: GroupedData, groups: np.ndarray) -> np.ndar
 
 @for_all_cuts
 def training_log_densities(fit: FitRecord) -> np.ndarray | None:
-    """Of some fitted rows. The sample serves, unless the kernel reads columns that it lacks."""
+    """Of some fitted rows: the fit's sample, unless the kernel needs columns that it lacks."""
     if fit.stored_log_densities is not None:
         return np.array(fit.stored_log_densities)
     order = np.argsort(fit.sample.groups, kind="stable")
@@ -90,9 +90,10 @@ def _named(data: GroupedData, chosen: Any) -> str:
 
 
 def _far_groups(fit: FitRecord, data: GroupedData, log_density: np.ndarray) -> np.ndarray:
-    """(J,): whether most of a group's rows are unlikely. A few count only if most of all are.
+    """(J,): whether most of a group's rows are unlikely.
 
-    Unlikely is as far below the fitted rows' first percentile as that is below their median.
+    A row is unlikely if it is as far below the fitted rows' first percentile as that is below their
+    median. A group with under FEWEST_FAR such rows counts only if most of all rows are unlikely.
     """
     if (training := training_log_densities(fit)) is None:
         return np.zeros(data.n_groups, bool)
@@ -103,7 +104,7 @@ def _far_groups(fit: FitRecord, data: GroupedData, log_density: np.ndarray) -> n
     for chunk in data.chunks():
         places = np.array(data.positions[chunk])
         seen = np.ones((len(places), 1), bool)
-        if by_cell is not None:  # rows with other cells cannot be compared, so use a bound
+        if by_cell is not None:  # rows with different empty cells are not comparable: use a bound
             seen = ~np.isnan(data.rows(places).values)
             floor = -(seen @ by_cell) - BOUND_MARGIN * (1 + np.sqrt(seen.sum(1)))
         groups = data.groups_of(places)
@@ -113,7 +114,7 @@ def _far_groups(fit: FitRecord, data: GroupedData, log_density: np.ndarray) -> n
 
 
 def _entropies(fit: FitRecord) -> np.ndarray:
-    """(d,): the most that each feature can have. Their sum bounds a row's expected surprise."""
+    """(d,): each feature's maximum entropy. The sum bounds a row's expected −log-density."""
     most = []
     for feature, column in enumerate(fit.sample.values.T):
         levels, column = fit.posterior.family.levels_of(feature), column[~np.isnan(column)]
@@ -124,7 +125,7 @@ def _entropies(fit: FitRecord) -> np.ndarray:
 
 
 def _out_of_range(fit: FitRecord, values: np.ndarray) -> list[str]:
-    """The numeric features in which over a tenth of these rows (n, d) are, the worst first."""
+    """Numeric features that are out of range in over a tenth of the rows (n, d), worst first."""
     fitted, found = fit.sample.values[~fit.cutter.strays], []
     for feature in fit.cutter.numeric:
         old, new = (x[~np.isnan(x[:, feature]), feature] for x in (fitted, values))
@@ -139,7 +140,7 @@ def _out_of_range(fit: FitRecord, values: np.ndarray) -> list[str]:
 
 
 def _squeezed(fit: FitRecord, values: np.ndarray, owners: np.ndarray, n_groups: int) -> np.ndarray:
-    """(J, d): where some rows (n, d) are on too small a scale. Such rows may be very likely.
+    """(J, d): where rows (n, d) are on too small a scale, which their density may not reveal.
 
     If the groups are too small to judge, their rows are judged together.
     """
@@ -164,7 +165,7 @@ def _squeezed(fit: FitRecord, values: np.ndarray, owners: np.ndarray, n_groups: 
 def changed_kinds(
     fit: FitRecord, data: GroupedData, fitted: np.ndarray, counts: np.ndarray
 ) -> Iterator[str]:
-    """For known groups whose admitted rows, with these `counts` (J, L), are of another kind."""
+    """Warn of known groups whose new rows, with these `counts` (J, L), suggest another kind."""
     kinds = fit.cuts.groups
     known = np.flatnonzero((fitted != NEW) & (data.group_sizes >= FEWEST_ROWS))
     if len(kinds) == 1 or not len(known):
@@ -199,7 +200,7 @@ def changed_kinds(
 
 
 def _counts_as_new(fit: FitRecord, data: GroupedData, groups: np.ndarray) -> np.ndarray:
-    """(len(groups), L): some of their rows' atoms, if the fit had not seen them."""
+    """(len(groups), L): atom counts of a sample of their rows, scored as if the groups were new."""
     rows, _ = data.take(data.some_rows_of(groups, ROWS_OF_A_GROUP))
     expected = ExpectedCounts(rows, fit.n_obs_clusters)
     scores = fit.posterior.score(rows, np.full(len(groups), NEW), expected.record)

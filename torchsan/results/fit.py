@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 @methods_on_host
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Fit(FitRecord):
-    """What `fit` returns. Clusters are numbered from 0 by falling size.
+    """What `fit` returns. All labels are numbered from 0 by falling size.
 
     The examples of its methods go on from the one below.
 
@@ -49,7 +49,7 @@ class Fit(FitRecord):
     group_names : (J,) text
         The order of every array by group.
     group_clusters, group_probabilities : (J,), or None
-        Each group's cluster, and how probable that is. None if the model has no group clusters.
+        Each group's group cluster, and how probable that is. None if the model has none.
     obs_clusters, obs_probabilities : (N,)
         The same for each row's atom, in input order.
     group_metaclusters : (J,)
@@ -57,7 +57,7 @@ class Fit(FitRecord):
     obs_metaclusters : (N,)
         Each row's population. Where the model holds, those are the atoms.
     strays : (N,) bool
-        Whether a row is wild: far from all the populations. It has the nearest one all the same.
+        Whether a row is far from all the populations. It is still given the nearest one.
     n_group_clusters, n_obs_clusters, n_group_metaclusters, n_obs_metaclusters : int
         How many are occupied.
     elbo : float or None
@@ -65,9 +65,9 @@ class Fit(FitRecord):
     converged : bool
         Whether the method's stopping rule was met.
     warnings, notes : tuple of str
-        What to know before trusting it, and what the reader did.
+        Reasons to doubt the fit, and remarks on how the data was read and fitted.
     warning_codes : tuple of str
-        A lasting name for each of the warnings, such as "not_converged".
+        A stable name for each of the warnings, such as "not_converged".
 
     Examples
     --------
@@ -110,12 +110,12 @@ class Fit(FitRecord):
         }
 
     def cut(self, groups: int | str | None = None, obs: int | str | None = None) -> "Fit":
-        """The same fit with other numbers of metaclusters. It needs no data and no refitting.
+        """The same fit with other numbers of kinds or populations. It needs no data or refitting.
 
         Parameters
         ----------
         groups, obs : int or "auto", optional
-            How many metaclusters of groups, and of rows. A level left out stays as it is.
+            How many kinds of group, and populations of rows. One that is left out stays as it is.
 
         Examples
         --------
@@ -130,18 +130,18 @@ class Fit(FitRecord):
         return result.changed(warnings=warnings.renewed(result))
 
     def metaclusters(self, level: str = "groups", *, of: str | None = None) -> pl.DataFrame:
-        """A row for each metacluster: its size, and how far to trust it.
+        """A row for each kind or population: its size, and how far to trust it.
 
-        `separation` is 1 for one that stands quite apart from the `nearest` other. For groups it
-        is the mean silhouette, and for rows the depth of the valley between the two. `stability`
-        is 1 for one that is always found again from a part of the data.
+        `separation` is 1 for one that stands quite apart from the `nearest` other. For a kind it
+        is the mean silhouette, and for a population the depth of the density's valley between the
+        two. `stability` is 1 for one that is always found again from a part of the data.
 
         Parameters
         ----------
         level : {"groups", "obs"}, default "groups"
             The same as `of`, in the words of the config.
         of : {"kinds", "populations"}, optional
-            Row metaclusters also have the features' means.
+            Which to list. Populations also have the features' means.
 
         Examples
         --------
@@ -151,9 +151,9 @@ class Fit(FitRecord):
         return metaclusters.metacluster_table(self, metaclusters.checked(level, of))
 
     def composition(self) -> pl.DataFrame:
-        """Each group's `count` and `share` of each row metacluster, zeros included.
+        """Each group's `count` and `share` of each population, zeros included.
 
-        `count` is of the rows' labels. So is `share`, unless the data has gaps. It is then
+        Both come from the rows' labels, unless the data has empty cells. Then `share` is
         estimated from each row's likelihoods, and is null for a group whose every cell is empty.
 
         Examples
@@ -164,14 +164,14 @@ class Fit(FitRecord):
         return composition_table(self.group_names, self.group_population_counts, self.group_shares)
 
     def medians(self, by_group: bool = False) -> pl.DataFrame:
-        """Each row metacluster's median of each numeric feature, in the fitted units.
+        """Each population's median of each numeric feature, in the fitted units.
 
         They are exact for up to eight million cells, and come from quantiles beyond.
 
         Parameters
         ----------
         by_group : bool, default False
-            Whether to give a row for each group and each metacluster that it has.
+            Whether to give a row for each group and each population that it has.
 
         Examples
         --------
@@ -181,7 +181,7 @@ class Fit(FitRecord):
         return metaclusters.median_table(self, by_group)
 
     def descriptions(self, level: str = "groups", *, of: str | None = None) -> list[str]:
-        """Each metacluster in words: how it differs most from the average row.
+        """Each kind or population in words: how it differs most from the average row.
 
         Parameters
         ----------
@@ -198,7 +198,7 @@ class Fit(FitRecord):
         return words.descriptions(self, metaclusters.checked(level, of))
 
     def misfits(self, level: str = "groups", *, of: str | None = None) -> pl.DataFrame:
-        """What fits no cluster well, the worst first.
+        """The groups or rows that fit least well, the worst first.
 
         Parameters
         ----------
@@ -338,7 +338,7 @@ class Fit(FitRecord):
         new : GroupedData, path or data frame
             With the fitted columns. The fit applies its own transforms.
         all_new : bool, default False
-            By default a group with the name of a fitted one keeps its fitted cluster.
+            By default a group with the name of a fitted one keeps its kind and group cluster.
         impute : bool, default False
             Whether to take rows with empty cells, and fill those in.
         device : str, default "auto"
@@ -407,7 +407,7 @@ class Fit(FitRecord):
         return self._densities(densities.group_weights, index, names, feature, grid, level)
 
     def coclustering(self, groups: Any = None) -> np.ndarray:
-        """The (J, J) matrix of probabilities that two groups share a cluster.
+        """The (J, J) matrix of probabilities that two groups share a group cluster.
 
         Parameters
         ----------
@@ -424,7 +424,7 @@ class Fit(FitRecord):
         return similarity.coclustering(self.posterior, index, index)
 
     def similar_groups(self, group: Any, n: int = 10, by: str = "cluster") -> pl.DataFrame:
-        """The groups likeliest to share this one's cluster, the nearest in their atoms first.
+        """The groups likeliest to share this one's group cluster; in a tie, the nearest first.
 
         Parameters
         ----------
@@ -482,7 +482,7 @@ class Fit(FitRecord):
         return tables.simulated_table(self, n_groups, n_rows, seed)
 
     def traces(self) -> dict[str, np.ndarray]:
-        """A sampler's label-free quantities, each (chains, draws).
+        """A sampler's traces of what label switching does not affect, each (chains, draws).
 
         Examples
         --------
@@ -492,7 +492,7 @@ class Fit(FitRecord):
         return self.posterior.traces()
 
     def acceptance_rates(self) -> dict[str, float]:
-        """A sampler's share of proposals accepted after the burn-in, by kind of step.
+        """A sampler's share of proposals accepted after the burn-in, by type of step.
 
         Examples
         --------
@@ -502,7 +502,7 @@ class Fit(FitRecord):
         return self.posterior.acceptance_rates()
 
     def cluster_counts(self) -> pl.DataFrame:
-        """A sampler's posterior of the number of occupied clusters on each level.
+        """A sampler's posterior of the numbers of occupied group clusters and atoms.
 
         Examples
         --------
@@ -602,7 +602,7 @@ class Fit(FitRecord):
         return table.with_columns(level=pl.col("x").replace_strict(codes, texts, default=None))
 
     def __repr__(self) -> str:
-        from torchsan.report import overview  # the one import that points up
+        from torchsan.report import overview  # imported late, since `report` depends on `results`
 
         return overview.as_text(self)
 

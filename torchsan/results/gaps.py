@@ -1,6 +1,6 @@
-"""Rows with gaps: counting them without bias, and filling them in.
+"""Rows with gaps (empty cells): counting them without bias, and filling them in.
 
-By their labels, rows that say little would all swell the largest population.
+Counted by their labels, rows with few filled cells would all swell the largest population.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.space import coordinates
 from torchsan.results.record import FitRecord
 
-CHUNK_ROWS = 1 << 14  # a group's weights are estimated from at most so many
+CHUNK_ROWS = 1 << 14  # a group's weights are estimated from at most this many rows
 STEPS, SETTLED = 30, 1e-5
 
 
@@ -39,16 +39,16 @@ class ExpectedCounts:
 
 
 def estimate_shares(fit: FitRecord, data: GroupedData) -> np.ndarray:
-    """(J, M): each group's shares of the pieces, by maximum likelihood. NaN if it has no cell.
+    """(J, M): each group's shares of the pieces, by maximum likelihood. NaN if it is all empty.
 
-    The fitted weights would not do: they are those of the group's cluster, and hide its own.
+    The fitted weights would not do: they are its group cluster's, not the group's own.
     """
     family, statistics = fit.posterior.family, fit.posterior.reported_statistics()
     pooled = fit.placing_atom_counts.sum(0) / fit.n_rows
     counts = np.zeros((data.n_groups, len(fit.consensus or pooled)))
 
     def evidence(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of these rows that have a cell (n,), and their likelihoods (n, L)."""
+        """Those of these rows that have a filled cell (n,), and their likelihoods (n, L)."""
         index = index[~np.isnan(data.rows(index).values).all(1)]
         if not len(index):
             return index, np.zeros((0, len(pooled)))
@@ -79,7 +79,7 @@ def estimate_shares(fit: FitRecord, data: GroupedData) -> np.ndarray:
 def _mixture_weights(
     likelihoods: np.ndarray, groups: np.ndarray, n_groups: int, pooled: np.ndarray
 ) -> np.ndarray:
-    """(groups, L) by EM, from rows (n, L) of `groups` (n,). Each has one more row, as `pooled`."""
+    """(groups, L) by EM, from rows (n, L) of `groups` (n,). `pooled` is a prior of one row."""
     weights, by_group = np.tile(pooled, (n_groups, 1)), membership(groups, n_groups).T
     for _ in range(STEPS):
         counts = by_group @ _normalised(likelihoods * weights[groups])

@@ -1,4 +1,4 @@
-"""The monitors that every run has: the course of the fit, and its score on held-out rows."""
+"""Monitors that record a fit's objective at each step, and its score on held-out rows."""
 
 import time
 
@@ -20,7 +20,7 @@ from torchsan.results import prediction
 
 SCHEMA = {"phase": pl.String, "start": pl.Int64, "move": pl.String, "value": pl.Float64}
 SCORED_ROWS = 5000
-CONTEXT_ROWS = 100  # of each group's training rows, to place it in a cluster
+CONTEXT_ROWS = 100  # of each group's training rows, to place it in a group cluster
 TIME_SHARE = 0.05
 
 

@@ -27,7 +27,7 @@ CHUNK_ROWS = 1 << 16
 
 @threaded()
 def with_pieces(fit: FitT, data: GroupedData) -> FitT:
-    """Complete a fit whose rows have only their atoms. Those are the pieces if they can be."""
+    """Add the pieces, strays and summaries to a fit. The atoms serve as pieces where they can."""
     if data.has_gaps:
         expected = ExpectedCounts.of(fit.posterior, data, fit.n_obs_clusters)
         fit = fit.changed(expected_counts=expected)

@@ -45,15 +45,15 @@ class Prediction(Clustering):
     raw_log_density : (N,), or None
         If they were transformed, that of the features as they were read.
     group_log_density : (J,)
-        The mean over each group's rows. A low one fits no cluster.
+        The mean over each group's rows. A group with a low one fits badly.
     mean_log_density : float
         The mean over all rows.
     training_log_density : float or None
         The same of the fitted rows, or of a sample of many. New rows score a little lower.
     group_metaclusters, group_metacluster_probabilities : (J,)
-        Each group's likeliest metacluster of the fit, and how likely that is.
+        Each group's likeliest kind, and how likely that is.
     obs_metaclusters, obs_metacluster_probabilities : (N,)
-        The same for each row.
+        The same for each row's population.
     strays : (N,) bool
         Whether a row is far from all the fit's populations.
     imputed : (N, d), or None
@@ -92,7 +92,7 @@ class Prediction(Clustering):
         return float(self.group_log_density @ self.group_sizes / self.n_rows)
 
     def composition(self) -> pl.DataFrame:
-        """Each group's `count` and `share` of each of the fit's row metaclusters.
+        """Each group's `count` and `share` of each of the fit's populations.
 
         Examples
         --------
@@ -154,7 +154,7 @@ def predict(
     memberships: np.ndarray | None = None,
     device: str | torch.device = "auto",
 ) -> Prediction:
-    """`memberships` (N, M) is filled with each sorted row's probability of each metacluster."""
+    """`memberships` (N, M) is filled with each sorted row's probability of each population."""
     fitted = (
         np.full(data.n_groups, NEW) if all_new else match_groups(data.group_names, fit.group_names)
     )
@@ -167,7 +167,7 @@ def predict(
 
     place, downloads = Placement.choose(device), Downloads()
     notes: tuple[str, ...] = ()
-    if device == "auto":  # one pass has to pay for starting the GPU
+    if device == "auto":  # a single pass must be long enough to repay starting the GPU
         width = fit.posterior.mixtures[0].statistics.shape[1] + SOFTMAX_WORK
         work = data.n_rows * width * len(fit.posterior.predictive()) / SWEEPS_A_FIT
         place, notes = place.for_auto(work, in_double=True)
@@ -183,7 +183,7 @@ def predict(
             if memberships is not None:
                 downloads.later(partial(keep, chunk), joined.clone())
             populations.record(chunk, joined)
-        if data.has_gaps:  # which are scored on the host
+        if data.has_gaps:  # such rows are always scored on the CPU
             expected.record(chunk, atoms)
             if imputer is not None:
                 imputer.record(chunk, atoms)
@@ -221,7 +221,7 @@ def predict(
     shares = estimate_shares(fit, data) if data.has_gaps else None
     if shares is not None:
         counts = rows_at_pieces(fit, shares, data.group_sizes) if kinds.by_pieces else expected.sums
-    group_metaclusters = _kept(
+    group_metaclusters = _fitted_or_likeliest(
         fitted, kinds.place(counts, scores.clusters), kinds.labels, kinds.probabilities
     )
     if shares is not None and (blank := np.isnan(shares[:, 0]) & (fitted == NEW)).any():
@@ -230,7 +230,7 @@ def predict(
     obs_metaclusters = populations.in_input_order()
     if data.has_gaps or np.isnan(fit.sample.values).any():
         notes += (
-            "A log-density is of a row's filled cells: compare only rows that have the same.",
+            "A log-density covers only filled cells: compare only rows with the same cells filled.",
         )
     training = drift.training_log_densities(fit)
     changed = drift.changed_kinds(fit, data, fitted, counts)
@@ -285,12 +285,11 @@ def _labels(known: Labels, fitted: np.ndarray, scores: Scores) -> Labels:
     rows = scores.rows.in_input_order()
     if known.group_clusters is None or known.group_probabilities is None:
         return Labels(None, None, *rows)
-    return Labels(
-        *_kept(fitted, scores.clusters, known.group_clusters, known.group_probabilities), *rows
-    )
+    own = known.group_clusters, known.group_probabilities
+    return Labels(*_fitted_or_likeliest(fitted, scores.clusters, *own), *rows)
 
 
-def _kept(
+def _fitted_or_likeliest(
     fitted: np.ndarray, inferred: np.ndarray, labels: np.ndarray, probabilities: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A group that the fit has seen keeps its label, and a new one takes its likeliest."""

@@ -27,14 +27,14 @@ T = TypeVar("T")
 
 
 class GroupMoments(NamedTuple):
-    """What each group's rows sum to, so that any cut has its kinds' means. See `Traits`."""
+    """Sums over each group's rows, which give the kinds' means for any cut. See `Traits`."""
 
     traits: np.ndarray  # (3, T): each one's feature, level and centre
     moments: np.ndarray  # (3, J, T)
 
 
 def _remembered(compute: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Like `cached_property`, in a place from which `FitRecord.changed` can hand it on."""
+    """Like `cached_property`, but stored where `FitRecord.changed` can pass it to a copy."""
 
     @wraps(compute)
     def get(fit: Any) -> T:
@@ -56,21 +56,21 @@ class FitRecord(Clustering):
     converged: bool
     fit_seconds: float
     warnings: tuple[str, ...]
-    notes: tuple[str, ...]  # on how the data was read and taken
+    notes: tuple[str, ...]  # on how the data was read and fitted
     history: pl.DataFrame
     sample: RowSample
     group_extras: dict[str, np.ndarray]  # what the kernel worked out for each group, (J,)
     # For users: a sampler's traces, or the means of what Pyro trained. The posterior owns them.
     extras: dict[str, Tensor] = field(default_factory=dict)
-    # None leaves the automatic cuts to be made when they are first needed.
+    # If None, the automatic cuts are made when they are first needed.
     stored_cuts: Metaclustering | None = None
-    stored_quantiles: Quantiles | None = None  # None leaves the medians to the sample
-    group_moments: GroupMoments | None = None  # None leaves the kinds' means to it too
-    stored_log_densities: np.ndarray | None = None  # of some rows; None leaves them to the sample
+    stored_quantiles: Quantiles | None = None  # if None, the medians come from the sample
+    group_moments: GroupMoments | None = None  # if None, so do the kinds' means
+    stored_log_densities: np.ndarray | None = None  # of some rows; if None, the sample is scored
     consensus: Consensus | None = None  # the second fit; None if the atoms make the populations
     stored_pieces: np.ndarray | None = None  # (N,): each row's piece of that fit
     strays: np.ndarray | None = None  # (N,) bool; None if an earlier release saved the fit
-    run_length: float = 1.0  # so many consecutive rows hold the evidence of one
+    run_length: float = 1.0  # this many consecutive rows count as one independent row
     # Only if rows have gaps: each group's expected rows at each atom (J, L), and its own estimated
     # shares of the pieces (J, M).
     expected_counts: np.ndarray | None = None
@@ -125,7 +125,7 @@ class FitRecord(Clustering):
     @property
     @_remembered
     def placing_atom_counts(self) -> np.ndarray:
-        """(J, atoms): as `group_atom_counts`, but with gaps by the rows' probabilities."""
+        """(J, atoms): as `group_atom_counts`, but expected counts if rows have empty cells."""
         if self.expected_counts is None:
             return self.group_atom_counts
         counts = in_whole_rows(self.expected_counts)
@@ -137,7 +137,7 @@ class FitRecord(Clustering):
 
     @cached_property
     def placing_piece_counts(self) -> np.ndarray:
-        """(J, pieces): likewise."""
+        """(J, pieces): the same for the pieces."""
         if self.consensus is None:
             return self.placing_atom_counts
         if (shares := self.estimated_shares) is None:
@@ -146,7 +146,7 @@ class FitRecord(Clustering):
 
     @property
     def placing_counts(self) -> np.ndarray:
-        """The counts by which groups are compared: of atoms, or of pieces if they are shapes."""
+        """The counts by which groups are compared: of atoms, or of pieces if `by_pieces`."""
         return self.placing_piece_counts if self.cuts.groups.by_pieces else self.placing_atom_counts
 
     @cached_property
@@ -175,7 +175,7 @@ class FitRecord(Clustering):
 
     @cached_property
     def cuts(self) -> Metaclustering:
-        """The metaclusters of both levels, with their reasons and runners-up."""
+        """The kinds and the populations, with their reasons and runners-up."""
         return self.stored_cuts or self.make_cuts(Metaclusters())
 
     @cached_property
@@ -184,7 +184,7 @@ class FitRecord(Clustering):
 
     @property
     def atoms_in_use(self) -> int:
-        """Of those that `model.max_obs_clusters` limits."""
+        """The number of atoms that count toward `model.max_obs_clusters`."""
         return self.model.atoms_in_use(self.group_atom_counts, self.group_clusters)
 
     @property
@@ -194,7 +194,7 @@ class FitRecord(Clustering):
         counts, shared = self.placing_atom_counts, self.model.shares_atoms
         cutter = Cutter(self.posterior, counts, self.sample, full, shared, self.run_length)
         if self.stored_cuts and not self.stored_cuts.groups.by_pieces:
-            cutter.atom_blur = self.stored_cuts.groups.blur  # so that every cut has one distance
+            cutter.atom_blur = self.stored_cuts.groups.blur  # the same distance for all cuts
         return with_pieces_of(self, cutter)
 
     @cached_property
@@ -212,7 +212,7 @@ class FitRecord(Clustering):
 
     @threaded()
     def make_cuts(self, asked: Metaclusters, known: Metaclustering | None = None) -> Metaclustering:
-        """A level on which `known` was asked for the same is taken from it."""
+        """Cut both levels, reusing a cut of `known` if it was asked for the same number."""
         cutter = self.cutter
         same_groups = known and known.asked.groups == asked.groups
         same_obs = known and known.asked.obs == asked.obs
@@ -275,7 +275,7 @@ class FitRecord(Clustering):
         return feature
 
     def clusters_or_refuse(self) -> np.ndarray:
-        """`group_clusters`, for what cannot do without them."""
+        """`group_clusters`, or an InputError if the model has none."""
         if self.group_clusters is None:
             raise InputError(
                 f"model={self.model.name} has no group clusters. Ask about groups, or fit a "
@@ -285,15 +285,15 @@ class FitRecord(Clustering):
 
 
 def by_chance(labels: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Each label's share of the `seen` ones, which is all that is known of a group with no cell.
+    """Each label's frequency among those `seen`: its probability for a group that is all empty.
 
-    Mean-field inference is sure of such a group, since it makes up its rows to suit its cluster.
+    Mean-field inference is overconfident there: it imputes the rows to suit the group cluster.
     """
     return np.bincount(seen, minlength=labels.max() + 1)[labels] / len(seen)
 
 
 def rows_at_pieces(fit: FitRecord, shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """(B, M) for groups of these shares and sizes. One with no cell is like the average group."""
+    """Counts (B, M) from groups' shares and sizes. An all-empty group gets the average shares."""
     fitted = fit.estimated_shares
     fitted = fit.group_piece_counts / fit.group_sizes[:, None] if fitted is None else fitted
     return np.where(np.isnan(shares), np.nanmean(fitted, 0), shares) * sizes[:, None]
@@ -308,6 +308,7 @@ def with_pieces_of(fit: FitRecord, cutter: Cutter) -> Cutter:
 
 
 def for_all_cuts(make: Callable[[FitRecord], T]) -> Callable[[FitRecord], T]:
+    """Cache a result that does not depend on the cut, so that all cuts of a fit share it."""
     made: WeakKeyDictionary[Cutter, T] = WeakKeyDictionary()
 
     @wraps(make)

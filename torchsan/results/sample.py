@@ -14,7 +14,7 @@ SAMPLE_ROWS = 40_000
 SAMPLE_CELLS = 1 << 20
 ROOM = 1 << 23  # cells; smaller data is kept whole
 FEWEST_QUANTILES = 32
-MOST_GROUPS = 10_000  # of larger data; with more, quantiles would be most of the rows
+MOST_GROUPS = 10_000  # beyond this, large data keeps no quantiles by group: they would be too many
 POOLED_CELLS = 1 << 20
 POOLED = -1  # the group of rows that were sampled from all groups
 
@@ -43,9 +43,9 @@ class RowSample(NamedTuple):
 
 
 class Quantiles(NamedTuple):
-    """Runs of entries, each of which stands for some rows of one group and one piece.
+    """A compact record from which to take medians: a run of entries for each group and piece.
 
-    A run holds those rows themselves, or else each feature's evenly spaced quantiles.
+    A run holds the rows themselves or, if they are many, each feature's evenly spaced quantiles.
     """
 
     values: np.ndarray  # (entries, d), run after run
@@ -89,7 +89,7 @@ class Quantiles(NamedTuple):
         return cls(*_in_runs(sample.values, groups, sample.obs_clusters, size))
 
     def medians(self, sets: np.ndarray, features: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct ones (S,) among the runs' `sets` (R,), and their medians (features, S)."""
+        """Pool the runs by their `sets` (R,): the distinct sets (S,), and medians (features, S)."""
         distinct, sets = np.unique(sets, return_inverse=True)
         rows, entries = self.runs[:, 2:].T
         owners = np.repeat(sets.astype(np.min_scalar_type(len(distinct))), entries)
@@ -112,7 +112,7 @@ class Quantiles(NamedTuple):
 
 
 def _bands(data: GroupedData) -> Iterator[slice]:
-    """Runs of sorted rows, of bounded size, that part a group only if it is larger."""
+    """Slices of the sorted rows, of bounded size. A group is split only if it exceeds that size."""
     start, step = 0, max(1, ROOM // 2 // max(data.n_features, 4))
     while start < data.n_rows:
         edge = int(data.offsets[data.offsets.searchsorted(start + step, "right") - 1])
@@ -128,7 +128,7 @@ def _runs(groups: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _most_entries(sizes: np.ndarray, room: int) -> int:
-    """For a run, so that all of them fit the room if they can."""
+    """The most entries that a run may have, so that all runs fit in `room` if they can."""
     most = int(sizes.max())
     while most > FEWEST_QUANTILES and np.minimum(sizes, most).sum() > room:
         most = max(FEWEST_QUANTILES, most * 3 // 4)

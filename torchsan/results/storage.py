@@ -200,9 +200,9 @@ def _read_cuts(folder: Path, stored: dict[str, Any] | None) -> Metaclustering | 
     if stored is None:
         return None
     cuts = {}
-    for level, kind in CUT_TYPES.items():
+    for level, cut_type in CUT_TYPES.items():
         with np.load(folder / f"{level}_cut.npz") as arrays:
-            cuts[level] = kind.unpack(*migrated_cut(level, stored[level], dict(arrays)))
+            cuts[level] = cut_type.unpack(*migrated_cut(level, stored[level], dict(arrays)))
     return Metaclustering(Metaclusters.from_json(stored["asked"]), **cuts)
 
 
@@ -213,12 +213,12 @@ def _read_consensus(folder: Path, files: Collection[str]) -> Consensus | None:
         return Consensus.unpack(dict(arrays))
 
 
-def _mapped(folder: Path, files: Collection[str], prefix: str, kind: Any) -> Any:
-    """A named tuple of arrays that may be large, or None."""
-    names = [f"{prefix}_{name}.npy" for name in kind._fields]
+def _mapped(folder: Path, files: Collection[str], prefix: str, cls: Any) -> Any:
+    """A named tuple of memory-mapped arrays, or None if it was not saved."""
+    names = [f"{prefix}_{name}.npy" for name in cls._fields]
     if names[0] not in files:
         return None
-    return kind(*(np.load(folder / name, mmap_mode="r") for name in names))
+    return cls(*(np.load(folder / name, mmap_mode="r") for name in names))
 
 
 def _read_witnesses(folder: Path, files: Collection[str]) -> RowFingerprint | None:
@@ -240,7 +240,7 @@ def _family_class(manifest: dict[str, Any], model: Model) -> type[Family]:
             f"the command line, add imports=[{source}]."
         )
     for module in pkgutil.iter_modules(kernels.__path__):
-        needs_pyro = module.name == "distributions"  # and is slow
+        needs_pyro = module.name == "distributions"  # and so is slow to import
         if not (needs_pyro or is_ours(Family.registry.get(name, object))):
             importlib.import_module(f"torchsan.kernels.{module.name}")
     return Family.registry[name]

@@ -94,7 +94,7 @@ function choose(j, { scroll = true } = {}) {
 const folded = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
 let foldedNames;
 
-/** The name as typed; or else those that equal it, begin with it, and hold it, whatever their case. */
+/** The name as typed; or else those that equal it, begin with it, or contain it, whatever their case. */
 function matchesOf(typed) {
   foldedNames ??= story.names.map(folded);
   const wanted = folded(typed),
@@ -117,7 +117,7 @@ function search() {
     partial = ` This page has room for ${held.toLocaleString("en")} of the groups; groups.csv has all.`;
   if (!found.length)
     byId("found_text").replaceChildren(
-      element("p", `No group's name holds “${typed}”.${held < story.nGroups ? partial : ""}`),
+      element("p", `No group's name contains “${typed}”.${held < story.nGroups ? partial : ""}`),
     );
   else if (held < story.nGroups) byId("found_text").append(element("p", partial));
   byId("found").hidden = false;

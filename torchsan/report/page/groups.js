@@ -19,7 +19,7 @@ const planes = new Uint8Array(await (await unpacked("counts")).arrayBuffer());
 const state = { ...story.shown, group: null, neighbours: [] };
 const cutOf = (level) => story.cuts[level][state[level]];
 
-/** Group j's rows at an atom. The place after the last atom holds its cluster; any pieces follow. */
+/** Group j's rows at an atom. The place after the last atom holds its group cluster; any pieces follow. */
 function stored(j, atom) {
   const at = atom * story.names.length + j,
     plane = planes.length / 4;

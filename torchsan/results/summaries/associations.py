@@ -1,4 +1,4 @@
-"""How a sample sheet's columns go with the metaclusters. Every test's units are the groups."""
+"""Tests of a sample sheet's columns against the kinds and populations, with groups as the units."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ SCHEMA: Any = {"column": str, "test": str, "effect": float, "finding": str, "p":
 
 
 class Fact(NamedTuple):
-    """A column of the sheet, as numbers or as places among its levels."""
+    """A column of the sheet, as numbers or as indices into its levels."""
 
     name: str
     values: np.ndarray  # (J,), NaN where unknown
@@ -27,7 +27,7 @@ class Fact(NamedTuple):
 
 @for_all_cuts
 def facts_of(fit: FitRecord) -> list[Fact]:
-    """The first columns that are numbers or have few levels, some of which repeat."""
+    """The first MOST_COLUMNS of the sheet that can be tested: numbers, or a few repeated levels."""
     facts = []
     columns = fit.groups().get_columns()
     for column in [] if fit.facts is None else columns[len(columns) - fit.facts.width + 1 :]:
@@ -62,7 +62,7 @@ def fact_named(fit: FitRecord, name: str) -> Fact:
 def association_table(fit: FitRecord, level: str) -> pl.DataFrame:
     """`q` is Benjamini and Hochberg's, over all the rows of the table."""
     if fit.facts is None:
-        raise InputError("This fit has no facts about its groups. Give data.sample_sheet.")
+        raise InputError("This fit has no sample sheet to test. Give data.sample_sheet.")
     from scipy.stats import false_discovery_control  # slow to import
 
     if level == "groups":
@@ -125,7 +125,7 @@ def _with_shares(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
 
 @for_all_cuts
 def _tests_done(fit: FitRecord) -> dict[tuple[int, ...], list[tuple[Any, ...]]]:
-    """By a population's pieces, since most populations stand in many cuts."""
+    """A cache of tests, keyed by a population's pieces: most populations recur in many cuts."""
     return {}
 
 

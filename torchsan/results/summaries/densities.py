@@ -42,7 +42,7 @@ def cluster_weights(draw: Draw, clusters: Tensor) -> Tensor:
 
 
 def group_weights(draw: Draw, groups: Tensor) -> Tensor:
-    """A group in doubt between clusters takes one of them in each draw, which widens its band."""
+    """A group of uncertain group cluster takes one in each draw, which widens its band."""
     return draw.mixture.weights.drawn_for(groups)
 
 

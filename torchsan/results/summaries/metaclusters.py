@@ -1,4 +1,4 @@
-"""A fit's metaclusters as tables."""
+"""A fit's kinds and populations as tables."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from torchsan.results.summaries.tables import atom_table
 
 
 def checked(level: str, of: str | None = None) -> str:
-    """The level, "groups" or "obs". `of` is the same in plain words, and comes first."""
+    """The level, "groups" or "obs". `of` says the same in plain words, and overrides `level`."""
     if of is not None:
         if of not in ("kinds", "populations"):
             raise InputError(f"of={of!r} cannot be used: give 'kinds' or 'populations'.")
@@ -40,7 +40,7 @@ def _means(fit: FitRecord) -> dict[str, np.ndarray]:
     rows, k = fit.obs_cluster_sizes, fit.n_obs_metaclusters
     atoms = atom_table(fit.posterior, rows, fit.feature_names, None, fit.level_names)
     names = [name for name in atoms.columns if name.startswith(("mean_", "share_"))]
-    if fit.consensus is None and fit.estimated_shares is None:  # else an atom may have no cell
+    if fit.consensus is None and fit.estimated_shares is None:  # else use the sample's rows
         weights = membership(fit.cuts.obs.labels).T.toarray() * rows * ~fit.cutter.wild_atoms
         return {name: weights @ atoms[name].to_numpy() / weights.sum(1).clip(1) for name in names}
     tame = ~fit.cutter.strays
@@ -77,20 +77,20 @@ def median_table(fit: FitRecord, by_group: bool) -> pl.DataFrame:
     if numeric:
         distinct, found = fit.quantiles.medians(sets, list(numeric))
         medians[:, distinct] = found
-    group, metacluster = np.divmod(np.arange(len(counts)), fit.n_obs_metaclusters)
+    group, population = np.divmod(np.arange(len(counts)), fit.n_obs_metaclusters)
     columns: dict[str, Any] = {"group": fit.group_names.gather(group)} if by_group else {}
-    columns |= {"obs_metacluster": metacluster, "n_rows": counts.astype(np.int64)}
+    columns |= {"obs_metacluster": population, "n_rows": counts.astype(np.int64)}
     columns |= {f"median_{x}": own for x, own in zip(numeric.values(), medians, strict=True)}
     return pl.DataFrame(columns, nan_to_null=True).filter(counts > 0)
 
 
 def shares_by_group(fit: FitRecord, groups: np.ndarray) -> np.ndarray:
-    """(len(groups), M): their shares of each row metacluster, or zeros if those are unknown."""
+    """(len(groups), M): their shares of each population, or zeros if those are unknown."""
     return np.nan_to_num(fit.group_shares[groups])
 
 
 def shares_by_kind(fit: FitRecord) -> np.ndarray:
-    """Each group metacluster's mean share of each row metacluster, its groups counting equally."""
+    """Each kind's mean share of each population, its groups counting equally."""
     totals = membership(fit.group_metaclusters).T @ np.nan_to_num(fit.group_shares)
     return totals / totals.sum(1, keepdims=True).clip(1)
 

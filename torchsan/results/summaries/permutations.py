@@ -13,13 +13,13 @@ from scipy import stats
 
 from torchsan.common.draws import SUMMARY_SEED
 
-# An ordinary design has so many groups, and in each class; and no value has over this share.
+# An ordinary design has this many groups in all and in each class, and at most this share of ties.
 FEWEST, FEWEST_IN_A_CLASS, MOST_TIED = 30, 10, 0.25
-LARGE = 100  # groups that each class or cell can expect; with so many, shuffles add nothing
+LARGE = 100  # with this many groups expected in each class or cell, shuffles add nothing
 NEARLY_PERFECT = 0.9  # beyond this ρ, Student's t runs off toward p = 0
 SHUFFLED_CELLS, FEWEST_SHUFFLES, MOST_SHUFFLES = 2_000_000, 199, 99_999
 ENOUGH = 400  # shuffles that are as extreme; p is then known to a twentieth of itself
-MOST_EXACT = 2000  # the groups, times those of the smaller class
+MOST_EXACT = 2000  # limit on the number of groups × the size of the smaller class
 TABLES = 9999
 SMALLEST = 1e-300  # no p is 0
 TIED = 1 - 1e-9  # statistics in this ratio differ only by rounding
@@ -59,7 +59,7 @@ def chi_squared(counts: np.ndarray) -> tuple[float, float]:
         p = ((extreme := int((chance >= statistic * TIED).sum())) + 1) / (TABLES + 1)
         if extreme or expected.min() < 5:
             return statistic, p
-    # Far out, Pearson's approximation is too bold for a large count, and the G-test's for a small.
+    # Far out, Pearson's approximation is too liberal for a large count, the G-test's for a small.
     tails = (stats.chi2_contingency(counts, lambda_=power).pvalue for power in (1, 0))
     return statistic, min(p, max(*tails, SMALLEST))
 
@@ -74,7 +74,7 @@ def _ranks(values: np.ndarray) -> np.ndarray:
 
 
 def _exact(ranks: np.ndarray, inside: np.ndarray) -> float:
-    """From the ranks' sums over all sets of the size of this one (n,)."""
+    """The exact two-sided p of the rank sum of the class `inside` (n,)."""
     n, size = len(ranks), int(inside.sum())
     whole = np.round(2 * ranks + n - 1).astype(int)  # from 0, with a mean of n − 1
     ways = _ways_to_sum(tuple(np.sort(whole).tolist()), size)
@@ -82,7 +82,7 @@ def _exact(ranks: np.ndarray, inside: np.ndarray) -> float:
     return float(ways[apart >= apart[whole[inside].sum()]].sum() / ways.sum())
 
 
-@lru_cache(64)  # all the populations without ties have the same
+@lru_cache(64)  # populations without ties all have the same ranks
 def _ways_to_sum(numbers: tuple[int, ...], size: int) -> np.ndarray:
     """How many sets of this size have each sum from 0. The numbers ascend."""
     ways = np.zeros((size + 1, sum(numbers[-size:]) + 1))
@@ -93,7 +93,7 @@ def _ways_to_sum(numbers: tuple[int, ...], size: int) -> np.ndarray:
 
 
 def _by_shuffles(ranks: np.ndarray, design: np.ndarray) -> float:
-    """How often the ranks (n,), shuffled, have as long a product with the `design` (n, k)."""
+    """The permutation p of ‖ranks @ design‖, for ranks (n,) and a design (n, k)."""
     n = len(ranks)
     if _untied(ranks) * min(map(_untied, design.T)) >= LARGE * n:
         return _approximate(ranks, design)
@@ -124,7 +124,7 @@ def _shuffles(n: int) -> np.ndarray:
 
 
 def _approximate(ranks: np.ndarray, design: np.ndarray) -> float:
-    """The usual large-sample test, but with each column's sum corrected for skew and for steps.
+    """The usual large-sample test, but with each column's sum corrected for skew and continuity.
 
     The sum is taken as a gamma with its first three moments under permutation.
     """

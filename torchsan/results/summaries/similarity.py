@@ -16,12 +16,12 @@ from torchsan.results.sample import RowSample
 
 MOST_GROUPS = 20_000
 FAR = 2.5  # times the usual distance
-FEWEST_ROWS = 5  # an outlier gets an atom of its own, and under that it would seem likely
+FEWEST_ROWS = 5  # smaller atoms are ignored: an outlier would seem likely under its own atom
 SCORED_AT_ONCE = 1 << 13
 
 
 def coclustering(posterior: Posterior, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The probability that each group in `rows` shares a cluster with each in `columns`."""
+    """The probability that each group in `rows` shares a group cluster with each in `columns`."""
     left, right = torch.tensor(rows), torch.tensor(columns)
     total = torch.zeros(len(rows), len(columns), dtype=torch.float64)
     for mixture in posterior.mixtures:
@@ -38,7 +38,7 @@ def hellinger(counts: np.ndarray, group: int) -> np.ndarray:
 
 
 def distances(counts: np.ndarray, blur: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-    """From the groups in `rows` (by default, all) to all, knowing which atoms are neighbours."""
+    """From the groups in `rows` (by default, all) to all, with the atoms blurred."""
     points = place_groups(counts, blur)
     return cdist(points if rows is None else points[rows], points)
 
@@ -49,7 +49,7 @@ def group_points(fit: FitRecord) -> np.ndarray:
 
 
 def distances_to_kinds(fit: FitRecord) -> np.ndarray:
-    """(J,): each group's from the centre of its own."""
+    """(J,): each group's distance from the centre of its kind."""
     apart = group_points(fit) - fit.cuts.groups.centres[fit.group_metaclusters]
     return np.sqrt(np.einsum("ij,ij->i", apart, apart))
 
@@ -64,7 +64,7 @@ def typical_members(fit: FitRecord, kinds: int, count: int) -> list[np.ndarray]:
 
 
 def odd_groups(fit: FitRecord) -> pl.DataFrame:
-    """Those that are far from their kind's centre for their size, or alone in it; worst first.
+    """Groups that are far from their kind's centre for their size, or alone in it; worst first.
 
     The usual squared distance is a + b / rows, fitted twice so that the far ones do not set it.
     """
@@ -96,7 +96,7 @@ def odd_groups(fit: FitRecord) -> pl.DataFrame:
 
 @for_all_cuts
 def odd_rows(fit: FitRecord) -> pl.DataFrame:
-    """The sample's rows from the least likely, under the mixture of all groups.
+    """The sample's rows, the least likely first, under the mixture of all groups.
 
     `feature` is the one that lies farthest from its mean, in standard deviations.
     """

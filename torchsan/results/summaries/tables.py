@@ -161,6 +161,6 @@ def simulated_table(fit: FitRecord, n_groups: int, n_rows: int, seed: int) -> pl
 
 
 def _reported(labels: Tensor, overlap: Tensor) -> pl.Series:
-    """Labels in the fit's numbering; null for a cluster that the data never showed."""
+    """Labels in the fit's numbering; null for an atom or group cluster that the data never used."""
     size, match = overlap[labels.flatten().clamp(max=len(overlap) - 1)].max(1)
     return pl.Series(match.numpy()).set(pl.Series(size.numpy() == 0), None)

@@ -1,4 +1,4 @@
-"""What the metaclusters are like in the data's own terms, whatever the kernel.
+"""What the kinds and populations are like in the data's own terms, whatever the kernel.
 
 A trait is a numeric feature, or one level of a categorical one. Strays are left out, or a few of
 them would set the scale. A kind's means are of all its rows, and a population's of the sample's.
@@ -24,12 +24,12 @@ LEVEL_MARK = " = "  # between a feature and its level, in a trait's name
 
 
 class Profiles(NamedTuple):
-    """Of k sets of rows: each (k, T). NaN where they have no cell."""
+    """Of k sets of rows: each (k, T). NaN where all their cells are empty."""
 
     means: np.ndarray
-    scores: np.ndarray  # the means, in standard deviations from the whole's
-    spreads: np.ndarray  # standard deviations, over the whole's
-    cells: np.ndarray  # how many are behind each
+    scores: np.ndarray  # the means, in standard deviations from the overall mean
+    spreads: np.ndarray  # standard deviations, divided by the overall one
+    cells: np.ndarray  # how many filled cells each is based on
 
 
 class Traits(NamedTuple):
@@ -37,9 +37,7 @@ class Traits(NamedTuple):
     features: np.ndarray  # (T,)
     levels: np.ndarray  # (T,): NaN for a numeric feature
     centre: np.ndarray  # (T,): taken off before squaring, so that a timestamp keeps its digits
-    moments: (
-        np.ndarray
-    )  # (3, L, T): the number of cells in each of L sets, their sum and their squares
+    moments: np.ndarray  # (3, L, T): each of L sets' count of cells, sum, and sum of squares
 
     @property
     def numeric(self) -> np.ndarray:
@@ -111,7 +109,7 @@ def _traits(fit: FitRecord) -> tuple[Traits, np.ndarray]:
 
 
 def sum_by_group(fit: FitRecord, data: GroupedData) -> GroupMoments:
-    """From all the rows."""
+    """Each group's moments, from all its rows and not only the sample."""
     traits = traits_of(fit)
     moments = data.allocate(np.float64, (3, data.n_groups, len(traits.names)))
     moments[:] = 0

@@ -15,10 +15,10 @@ from torchsan.results.record import FitRecord
 OF_THE_OUTCOME = {"full_limit", "groups_alone", "too_few_rows", "cut_too_fine", "not_converged"}
 OF_THE_OUTCOME |= {"blank_groups"}
 SHARES_WITH_GAPS = (
-    "A count of rows has each under its likeliest population, however many of its cells are empty. "
-    "A share is estimated from what the rows do say, and so may differ from it."
+    "Some cells are empty, so counts and shares may disagree. A count puts each row in its "
+    "likeliest population. A share is estimated, allowing for how uncertain each row is."
 )
-WIDE, ROWS_A_FEATURE = 10, 30  # each atom's mean must be paid for in every feature
+WIDE, ROWS_A_FEATURE = 10, 30  # the ELBO charges each atom for every feature
 
 
 def renewed(fit: FitRecord) -> tuple[str, ...]:
@@ -35,7 +35,7 @@ def notes_about(fit: FitRecord) -> Iterator[str]:
     clusters = fit.group_clusters
     if clusters is not None and fit.n_groups > FEW_GROUPS and mostly_alone(clusters):
         yield (
-            f"Nearly every group is a cluster of its own ({fit.n_group_clusters} for "
+            f"Nearly every group is a group cluster of its own ({fit.n_group_clusters} for "
             f"{fit.n_groups}): with enough rows, no two are equal. The kinds say which are alike."
         )
     if fit.estimated_shares is not None:
@@ -43,26 +43,26 @@ def notes_about(fit: FitRecord) -> Iterator[str]:
     yield from _counts_in_the_draws(fit)
     if fit.strays is not None and (count := int(np.count_nonzero(fit.strays))):
         yield (
-            f"Far from all the populations: {plural(count, 'row')}, marked as `stray`. Each has "
-            "the nearest population, and is left out of its description."
+            f"Far from all the populations: {plural(count, 'row')}, marked as `stray`. Each is "
+            "given the nearest population, but is left out of its description."
         )
 
 
 def _counts_in_the_draws(fit: FitRecord) -> Iterator[str]:
-    """Where a sampler's reported number of clusters is not one that its draws often have."""
+    """Notes where the reported number of group clusters or atoms is rare in a sampler's draws."""
     traces = fit.posterior.traces() if isinstance(fit.posterior, SampledPosterior) else {}
     for name, noun in ("n_group_clusters", "group cluster"), ("n_obs_clusters", "atom"):
         if name in traces and np.mean(traces[name] == (found := getattr(fit, name))) < PLAUSIBLE:
             low, high = np.quantile(traces[name], [PLAUSIBLE, 1 - PLAUSIBLE], method="nearest")
             usual = f"{low:.0f} to " * bool(low < high) + plural(int(high), noun)
             yield (
-                f"Most draws have {usual}, and the labels use {found}: each member has its "
-                "likeliest, and some come and go. cluster_counts has the posterior of the number."
+                f"Most draws have {usual}, and the labels use {found}: the labels are one best "
+                "guess, and the number varies between draws. cluster_counts has its posterior."
             )
 
 
 def _full_limits(fit: FitRecord) -> Iterator[tuple[str, str, int, bool]]:
-    """Each with its key, its noun and its size, and whether the automatic cut is as large."""
+    """For each limit that is reached: its key, noun and value, and whether it limits the answer."""
     levels = {
         "max_group_clusters": ("group clusters", fit.n_group_clusters, fit.n_groups, "groups"),
         "max_obs_clusters": ("atoms", fit.atoms_in_use, fit.n_rows, "obs"),

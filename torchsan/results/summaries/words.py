@@ -1,4 +1,4 @@
-"""Metaclusters in words, such as "high energy, low duration"."""
+"""Kinds and populations in words, such as "high energy, low duration"."""
 
 import numpy as np
 
@@ -9,13 +9,13 @@ from torchsan.results.summaries.traits import LEVEL_MARK, Profiles, Traits, prof
 # In standard deviations of the rows.
 SLIGHT, CLEAR, STRONG = 0.1, 0.45, 1.2
 UNUSUAL_SPREAD = 1.4
-MINOR = 0.3  # a phrase that says less than this share of the strongest is left out
-FEWEST_CELLS = 10  # behind a word, where most are empty
+MINOR = 0.3  # a phrase weaker than this share of the strongest is left out
+FEWEST_CELLS = 10  # filled cells needed to describe a feature, where most are empty
 FEWEST_PHRASES, MOST_PHRASES = 3, 5
 
 
 def descriptions(fit: FitRecord, level: str) -> list[str]:
-    """How each differs most from the average row. Two alike get more words."""
+    """How each differs most from the average row. Two that would read the same get more words."""
     traits, profiles = traits_of(fit), profiles_of(fit, level)
     if len(profiles.means) == 1:
         return [f"all the {'groups' if level == 'groups' else 'rows'}"]
@@ -30,14 +30,14 @@ def descriptions(fit: FitRecord, level: str) -> list[str]:
 
 
 def sureness(separation: float, nearest: str) -> str:
-    """In Kaufman and Rousseeuw's steps for a silhouette, which serve for a valley's depth too."""
+    """A separation in words, by Kaufman and Rousseeuw's thresholds for a silhouette."""
     if separation >= 0.5:
         return "stands well apart" if separation >= 0.7 else "is distinct"
     return f"borders on {nearest}" if separation >= 0.25 else f"shades into {nearest}"
 
 
 def group_noun(fit: FitRecord) -> str:
-    """What one group is, if its column's name is a word."""
+    """What to call one group: its column's name if that is a word, such as "artist"."""
     spec = fit.recipe.spec if fit.recipe else None
     if spec and spec.layout == "files":
         return "sample"
@@ -71,7 +71,7 @@ def _of_number(name: str, score: float, spread: float) -> tuple[float, str]:
 
 
 def _of_level(name: str, score: float, share: float) -> tuple[float, str]:
-    """What they are says more than what they are not."""
+    """A level that is unusually common counts twice as much as one that is unusually rare."""
     feature, _, level = name.partition(LEVEL_MARK)
     if score > 0:
         return score, f"{feature} {'mostly' if share > 0.5 else 'more often'} “{level}”"
