@@ -37,7 +37,7 @@ class OwnAtomsSampler(NestedSampler):
         (n_clusters, n_own), n_chains = self.shape, len(clusters)
         owned = pool(rows.counts, clusters, n_clusters) > 0
         places = n_own * torch.arange(n_clusters)[:, None] + owned.cumsum(2) - 1
-        rows = rows.update_local_factors((places * owned).amax(1), n_clusters * n_own)
+        rows = rows.relabelled((places * owned).amax(1), n_clusters * n_own)
         hyper = self.group_law.initial_hyper(n_chains), self.obs_law.initial_hyper(n_chains)
         log_omega = rows.counts.new_zeros(n_chains, *self.shape)
         return NestedState(rows, clusters, *hyper, log_omega[..., 0], log_omega)
@@ -62,7 +62,7 @@ class OwnAtomsSampler(NestedSampler):
         chosen = draw_categorical(scores.masked_fill_(heights[:, None] < slices[..., None], NEVER))
         elsewhere = one_hot(chosen, n_in_play)[..., None] == 0
         log_weights = their_omega[:, None].masked_fill(elsewhere, NEVER).flatten(2)
-        rows = draw_rows(self.blocks, atoms, log_weights).update_local_factors(
+        rows = draw_rows(self.blocks, atoms, log_weights).relabelled(
             their_atoms, n_clusters * n_own
         )
         return NestedState(

@@ -47,7 +47,7 @@ class Assignments(NamedTuple):
             statistics=self.statistics.gather(1, order[..., None].expand_as(self.statistics)),
         )
 
-    def update_local_factors(self, targets: Tensor, n_atoms: int | None = None) -> "Assignments":
+    def relabelled(self, targets: Tensor, n_atoms: int | None = None) -> "Assignments":
         """Relabel each atom as its target (C, L) among `n_atoms`. Atoms with one target merge.
 
         A negative label, of a row that is left out, stays as it is.

@@ -152,4 +152,4 @@ class SplitMerge:
 
 def _relabelled(state: Partitions, atoms: Tensor, clusters: Tensor) -> Partitions:
     labels = None if state.clusters is None else clusters.gather(1, state.clusters)
-    return Partitions(state.rows.update_local_factors(atoms), labels, state.hyper)
+    return Partitions(state.rows.relabelled(atoms), labels, state.hyper)
