@@ -10,7 +10,7 @@ from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import distinct_values
 from torchsan.data.holding.spec import MOST_LEVELS, OpenRecipe
-from torchsan.inference.engine.layouts import carry_over
+from torchsan.inference.engine.layouts import convert_factors
 from torchsan.inference.engine.state import BoundModel, Factors
 from torchsan.inference.settings import Method
 from torchsan.kernels.columns import FittedGroups
@@ -89,4 +89,4 @@ def _earlier_factors(earlier: Fit, model: VariationalModel) -> Factors:
         raise InputError(
             f"The earlier fit needs model.max_obs_clusters of at least {n_atoms}. Raise it."
         )
-    return carry_over(q, bound)
+    return convert_factors(q, bound)

@@ -236,7 +236,7 @@ def test_items_made_ahead_all_arrive_as_the_free_cores_change(counts, monkeypatc
     turns = itertools.cycle(counts)
     monkeypatch.setattr(workers.Workers, "count", lambda _: next(turns))
     with workers.working(2):
-        made = list(workers.ahead((i, threading.get_ident()) for i in range(9)))
+        made = list(workers.prefetch((i, threading.get_ident()) for i in range(9)))
     assert [i for i, _ in made] == list(range(9))
     assert (len({thread for _, thread in made}) > 1) == (2 in counts)
 

@@ -23,11 +23,11 @@ def test_split_r_hat_is_pyros():
 
 def test_a_count_may_be_constant_or_stray_briefly_but_not_differ():
     counts = torch.full((4, 200), 3.0, dtype=torch.float64)
-    assert agreement.split_r_hat(counts, agreement.LEAST_DOUBT) == 1
+    assert agreement.split_r_hat(counts, agreement.VARIANCE_FLOOR) == 1
     counts[0, :25] = 4
-    assert agreement.split_r_hat(counts, agreement.LEAST_DOUBT) < agreement.R_HAT_LIMIT
+    assert agreement.split_r_hat(counts, agreement.VARIANCE_FLOOR) < agreement.R_HAT_LIMIT
     counts[0] = 4
-    assert agreement.split_r_hat(counts, agreement.LEAST_DOUBT) > 2
+    assert agreement.split_r_hat(counts, agreement.VARIANCE_FLOOR) > 2
 
 
 def test_partitions_of_one_size_can_disagree_and_their_names_do_not_matter():

@@ -16,7 +16,7 @@ import pyarrow.parquet
 from torchsan.cli.config import Output
 from torchsan.common.errors import FitWarning
 from torchsan.common.files import atomic
-from torchsan.common.workers import ahead
+from torchsan.common.workers import prefetch
 from torchsan.report.screen import warn_on_failure
 
 if TYPE_CHECKING:
@@ -38,10 +38,10 @@ def write_table(blocks: pl.DataFrame | Iterable[pl.DataFrame], path: Path) -> Pa
         if path.suffix == ".parquet":
             schema, repeating = first.to_arrow().schema, [x.name for x in first if _repeats(x)]
             with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=repeating) as writer:
-                for table in ahead(block.to_arrow() for block in chain([first], remaining)):
+                for table in prefetch(block.to_arrow() for block in chain([first], remaining)):
                     writer.write_table(table)
         else:
-            for number, block in enumerate(ahead(map(defuse, chain([first], remaining)))):
+            for number, block in enumerate(prefetch(map(defuse, chain([first], remaining)))):
                 block.write_csv(file, include_header=number == 0)
     return path
 

@@ -144,7 +144,7 @@ def spare_threads() -> int:
     return 1 if (workers := _current.get()) is None else workers.count()
 
 
-def ahead(items: Iterator[ItemT]) -> Iterator[ItemT]:
+def prefetch(items: Iterator[ItemT]) -> Iterator[ItemT]:
     """Yield the items, making the next on a spare thread meanwhile. No item may be None."""
     workers = _current.get()
     while (item := next(items, None)) is not None:

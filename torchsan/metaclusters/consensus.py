@@ -185,7 +185,7 @@ def _in_steps(points: Points, labels: np.ndarray, rng: np.random.Generator) -> n
 
     steps = max(tries, key=explained)
     counts = (membership(points.groups[inside]).T @ membership(steps)).toarray()
-    if len(sizes) > 1 and not populations.owners_tell_apart(counts):
+    if len(sizes) > 1 and not populations.shares_vary_by_group(counts):
         return labels
     labels = labels.copy()
     labels[inside] = len(sizes) + steps

@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from torchsan.metaclusters.populations import SURE, owners_tell_apart
+from torchsan.metaclusters.populations import SURE, shares_vary_by_group
 from torchsan.metaclusters.smooth import Points, fit_pieces, indicators
 
 SMOOTHING = 0.3  # of the two sets' standard deviation
@@ -43,7 +43,7 @@ def join_unless_dipped(
         axis = np.linalg.solve((first_spread + second_spread) / 2, second - first)
         distance = float(np.sqrt(max(axis @ (second - first), 1e-12)))
         own = [np.concatenate([rows[i] for i in members]) for members in (a, b)]
-        if counts is not None and owners_tell_apart(
+        if counts is not None and shares_vary_by_group(
             np.column_stack([counts[:, kept[list(x)]].sum(1) for x in (a, b)])
         ):
             return np.inf

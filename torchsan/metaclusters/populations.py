@@ -83,7 +83,7 @@ def automatic(tree: list[Level]) -> Level:
     return [level for level in tree if level.parted][-1]
 
 
-def owners_tell_apart(counts: np.ndarray) -> bool:
+def shares_vary_by_group(counts: np.ndarray) -> bool:
     """Whether a set's share varies clearly over the groups or group clusters of `counts` (V, k)."""
     rest = counts.sum(1) - counts.T
     return any(

@@ -14,7 +14,7 @@ from torchsan.metaclusters.geometry import UNSUPPORTED
 from torchsan.metaclusters.space import coordinates
 from torchsan.results.drift import score_some
 from torchsan.results.gaps import ExpectedCounts, estimate_shares
-from torchsan.results.record import FitRecord, by_chance, with_pieces_of
+from torchsan.results.record import FitRecord, label_frequencies, with_pieces_of
 from torchsan.results.sample import Quantiles
 from torchsan.results.summaries.traits import sum_by_group
 
@@ -48,7 +48,7 @@ def with_pieces(fit: FitT, data: GroupedData) -> FitT:
         fit = fit.changed(estimated_shares=estimate_shares(fit, data))
     if fit.group_clusters is not None and (blank := fit.blank_groups).any():
         chances = np.array(fit.group_probabilities)
-        chances[blank] = by_chance(fit.group_clusters[blank], fit.group_clusters[~blank])
+        chances[blank] = label_frequencies(fit.group_clusters[blank], fit.group_clusters[~blank])
         fit = fit.changed(group_probabilities=chances)
     if data.extras or data.group_extras or data.source:
         with suppress(*UNSUPPORTED):

@@ -25,7 +25,7 @@ from torchsan.results import drift
 from torchsan.results.clustering import Clustering, composition_table, count_atoms, identify
 from torchsan.results.gaps import ExpectedCounts, Imputer, estimate_shares
 from torchsan.results.pieces import label_rows
-from torchsan.results.record import FitRecord, by_chance, rows_at_pieces
+from torchsan.results.record import FitRecord, label_frequencies, rows_at_pieces
 
 SWEEPS_A_FIT = 50
 
@@ -226,7 +226,7 @@ def predict(
     )
     if shares is not None and (blank := np.isnan(shares[:, 0]) & (fitted == NEW)).any():
         seen = kinds.labels[~fit.blank_groups]
-        group_metaclusters[1][blank] = by_chance(group_metaclusters[0][blank], seen)
+        group_metaclusters[1][blank] = label_frequencies(group_metaclusters[0][blank], seen)
     obs_metaclusters = populations.in_input_order()
     if data.has_gaps or np.isnan(fit.sample.values).any():
         notes += (

@@ -218,7 +218,7 @@ class FitRecord(Clustering):
         same_obs = known and known.asked.obs == asked.obs
         kinds = known.groups if known and same_groups else cutter.cut_groups(asked.groups)
         blank, labels = self.blank_groups, kinds.labels
-        chances = np.where(blank, by_chance(labels, labels[~blank]), kinds.probabilities)
+        chances = np.where(blank, label_frequencies(labels, labels[~blank]), kinds.probabilities)
         return Metaclustering(
             asked,
             replace(kinds, probabilities=chances),
@@ -284,7 +284,7 @@ class FitRecord(Clustering):
         return self.group_clusters
 
 
-def by_chance(labels: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def label_frequencies(labels: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Each label's frequency among those `seen`: its probability for a group that is all empty.
 
     Mean-field inference is overconfident there: it imputes the rows to suit the group cluster.

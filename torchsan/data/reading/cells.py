@@ -47,7 +47,7 @@ def is_numeric(column: pl.Series) -> bool:
     return 2 * (numbers & ~dates).sum() > len(text) > 0
 
 
-def counts_rows(column: pl.Series) -> bool:
+def is_row_counter(column: pl.Series) -> bool:
     """Whether a column is named like row numbers, and really holds them."""
     if not COUNTER_NAME.fullmatch(column.name) or len(column) < 3:
         return False
@@ -60,7 +60,7 @@ def counts_rows(column: pl.Series) -> bool:
     return bool(gapless or rising or column.name.startswith(("index", "level_")))
 
 
-def names_rows(column: pl.Series) -> bool:
+def is_identifier(column: pl.Series) -> bool:
     """Whether a column holds whole numbers under an identifier's name, or is a serial number."""
     numbers = column.cast(pl.String).str.strip_chars().cast(pl.Float64, strict=False).drop_nulls()
     if numbers.is_empty() or not (numbers == numbers.floor()).all():

@@ -8,7 +8,7 @@ import polars as pl
 from torchsan.common.errors import InputError, NoSuchColumn, suggest
 from torchsan.common.text import some
 from torchsan.data.holding.spec import TableSpec, Transform
-from torchsan.data.reading.cells import counts_rows, is_numeric, names_rows
+from torchsan.data.reading.cells import is_identifier, is_numeric, is_row_counter
 from torchsan.data.reading.columns import finder, fold, is_index
 from torchsan.data.reading.source import Source
 
@@ -34,7 +34,7 @@ class FirstFile(NamedTuple):
 
     def refuse_more(self, head: pl.DataFrame, other: Source, unknown: list[str]) -> None:
         unknown = [name for name in unknown if name not in other.categories]
-        if more := [name for name in _numeric(head, unknown) if not names_rows(head[name])]:
+        if more := [name for name in _numeric(head, unknown) if not is_identifier(head[name])]:
             raise _mismatch(self.name, more, other.name)
 
 
@@ -54,7 +54,7 @@ def default_features(head: pl.DataFrame, source: Source, taken: set[str], wide: 
     chosen = [name for name in _free(source, taken) if name in numeric]
     if wide:
         return [name for name in chosen if not is_total(name)]
-    return [name for name in chosen if not names_rows(head[name])] or chosen
+    return [name for name in chosen if not is_identifier(head[name])] or chosen
 
 
 def announce(chosen: list[str], source: Source, taken: set[str], wide: bool) -> str:
@@ -84,7 +84,7 @@ def _numeric(head: pl.DataFrame, names: list[str]) -> list[str]:
     return [
         name
         for name in names
-        if name not in TRUE_LABELS and is_numeric(head[name]) and not counts_rows(head[name])
+        if name not in TRUE_LABELS and is_numeric(head[name]) and not is_row_counter(head[name])
     ]
 
 

@@ -52,10 +52,10 @@ def locate(path: str) -> str:
 
 def list_files(path: str | Path, by_file: bool = False) -> list[Path]:
     """The file, the tables in the folder and below it, or the glob's matches, in natural order."""
-    return sort_out(path, by_file)[0]
+    return select_files(path, by_file)[0]
 
 
-def sort_out(
+def select_files(
     path: str | Path, by_file: bool, sample_sheet: str | None = None
 ) -> tuple[list[Path], list[Path]]:
     """The files to read, and the folder's other tables, which are skipped for their format."""

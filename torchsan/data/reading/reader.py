@@ -21,7 +21,7 @@ from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME
-from torchsan.data.reading.opening import group_labels, open_file, open_frame, sort_out
+from torchsan.data.reading.opening import group_labels, open_file, open_frame, select_files
 from torchsan.data.reading.sample_sheet import SampleSheet
 from torchsan.data.reading.sorting import DiskSpace, MemorySpace, sort_by_group
 from torchsan.data.reading.source import Input, report_progress
@@ -160,7 +160,7 @@ def _rows(
     if stores.is_store(named := user_path(source)):
         return stores.open_as_asked(named, spec, like)
     by_file = spec.layout == "files"
-    files, others = sort_out(os.fspath(source), by_file, spec.sample_sheet)
+    files, others = select_files(os.fspath(source), by_file, spec.sample_sheet)
     if others:
         shown = some([file.name for file in others], 4)
         cleaner.notes.append(f"Left out the folder's files in other formats: {shown}.")

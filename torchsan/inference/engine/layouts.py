@@ -129,7 +129,7 @@ def stand_in(bound: BoundModel) -> BoundModel:
     return bound._replace(obs_law=Dirichlet(size, STAND_IN_CONCENTRATION))
 
 
-def carry_over(q: Factors, bound: BoundModel) -> Factors:
+def convert_factors(q: Factors, bound: BoundModel) -> Factors:
     """Convert another model's factors to this model, keeping the group clusters and atoms."""
     law, (sizes, counts, statistics) = bound.obs_law, (q.sizes, q.counts_by_cluster, q.statistics)
     if law.per_group:

@@ -9,7 +9,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.layouts import carry_over, initial_state, stand_in
+from torchsan.inference.engine.layouts import convert_factors, initial_state, stand_in
 from torchsan.inference.engine.state import BoundModel, State
 from torchsan.inference.engine.sweep import sweep
 from torchsan.kernels.family import Family, encode_around_gaps
@@ -76,7 +76,7 @@ def kmeans_start(
     """Atoms from k-means on the rows; group clusters from k-means on the groups' atom shares."""
     if (shared := stand_in(bound)) is not bound:
         state = kmeans_start(shared, blocks, n_clusters, min(n_atoms, shared.obs_law.size), rng)
-        return taken_over(state, bound, blocks)
+        return from_stand_in(state, bound, blocks)
     family, data = bound.family, blocks.data
     _, encoded = sample_encoded(data, family, rng)
     labels = kmeans(family.coordinates(encoded).T, n_atoms, rng)
@@ -88,12 +88,14 @@ def kmeans_start(
     hellinger = (counts / counts.sum(1, keepdim=True)).sqrt()
     rho = one_hot(kmeans(hellinger, n_clusters, rng)).double()
     state = initial_state(bound._replace(family=family), rho, counts, statistics)
-    return state.replace(bound=carry_over(state.factors, state.bound).bound)
+    return state.replace(bound=convert_factors(state.factors, state.bound).bound)
 
 
-def taken_over(state: State, bound: BoundModel, blocks: Blocks) -> State:
+def from_stand_in(state: State, bound: BoundModel, blocks: Blocks) -> State:
     """Convert a state of the `stand_in` model to this model, keeping what the kernel learned."""
-    return cavi.adopt(carry_over(state.factors, bound._replace(family=state.bound.family)), blocks)
+    return cavi.adopt(
+        convert_factors(state.factors, bound._replace(family=state.bound.family)), blocks
+    )
 
 
 def filled(rows: Rows) -> Rows:

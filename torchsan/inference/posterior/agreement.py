@@ -19,10 +19,10 @@ R_HAT_LIMIT = 1.1
 # A partition or a count may hardly vary, and one chain's brief excursion is then no disagreement.
 # So the variance within a chain counts as at least this: that of a rare event, or for the atoms,
 # that of a stray row or two that come and go.
-LEAST_DOUBT = 0.05
-COUNTS = {"n_group_clusters": LEAST_DOUBT, "n_obs_clusters": 0.5}
+VARIANCE_FLOOR = 0.05
+COUNTS = {"n_group_clusters": VARIANCE_FLOOR, "n_obs_clusters": 0.5}
 # The same floor for the log-likelihood's standard deviation, in nats a row: too small to matter.
-LEAST_SWAY = 2e-3
+LOG_LIKELIHOOD_SD_FLOOR = 2e-3
 PAIRED_ITEMS = 300  # of the groups, and of the rows
 SCORED_ROWS = 3000
 FEWEST_DRAWS = 4  # kept draws per chain, so that each half has a variance
@@ -46,7 +46,7 @@ def r_hats(
         return found | {"log_likelihood": split_r_hat(traces["log_likelihood"])}
     fits = _log_likelihoods(mixtures, data).view(-1, n_chains).T
     found["mixture_log_likelihood"] = split_r_hat(
-        fits, (LEAST_SWAY * min(data.n_rows, SCORED_ROWS)) ** 2
+        fits, (LOG_LIKELIHOOD_SD_FLOOR * min(data.n_rows, SCORED_ROWS)) ** 2
     )
     clusters = [m.weights.membership for m in mixtures if isinstance(m.weights, ClusteredWeights)]
     for name, labels in ("group_coclustering", clusters), ("obs_coclustering", atoms):
@@ -101,7 +101,7 @@ def coclustering_r_hat(drawn: Sequence[Tensor], n_chains: int) -> float:
     between = (squares - total**2 / len(halves)).sum() / (len(halves) - 1)
     within = (total - squares).sum() / len(halves) * n / (n - 1)
     # Pairs that are never together agree trivially, so only the others set the floor.
-    return _r_hat(between, within, n, LEAST_DOUBT * float(total.sum()) / len(halves) + TINY)
+    return _r_hat(between, within, n, VARIANCE_FLOOR * float(total.sum()) / len(halves) + TINY)
 
 
 def _r_hat(between: Tensor, within: Tensor, n: int, least_variance: float) -> float:

@@ -9,7 +9,7 @@ from torchsan.inference.engine.batches import subsample
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.layouts import stand_in
 from torchsan.inference.engine.quick import quicken
-from torchsan.inference.engine.starts import kmeans_start, taken_over
+from torchsan.inference.engine.starts import from_stand_in, kmeans_start
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.job import Job
 from torchsan.inference.posterior.variational import Optimum
@@ -168,7 +168,7 @@ def race(search: Search, n_starts: int) -> State:
         ]
         entrants.sort(key=lambda pair: -pair[1].elbo)
         entrants = entrants[: -(-len(entrants) // 2)]
-    return entrants[0][1] if bound is own else taken_over(entrants[0][1], own, blocks)
+    return entrants[0][1] if bound is own else from_stand_in(entrants[0][1], own, blocks)
 
 
 def _warm_up(state: State, blocks: Blocks) -> State:
