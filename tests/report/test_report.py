@@ -168,3 +168,10 @@ def test_python_users_get_warnings_the_bar_and_tensorboard(tmp_path, monkeypatch
     assert events(tmp_path).Scalars("result/elbo")[0].value == pytest.approx(fit.elbo)
     ts.fit(*problem, method)
     assert not capsys.readouterr().err
+
+
+def test_the_number_that_was_asked_for_is_not_offered_as_another():
+    fit = ts.fit(ts.FiSAN(), ts.simulate(n_groups=24).data, QUICK)
+    other = fit.cuts.groups.candidates[1][0]
+    assert f"Also plausible: {other} kinds" in str(fit)
+    assert f"Also plausible: {other} kinds" not in str(fit.cut(groups=other))

@@ -35,7 +35,7 @@ def read_as_typed(config: Config, like: Recipe | None = None, **defaults: Any) -
 def read(location: Location, options: Config, like: Recipe | None = None) -> GroupedData:
     """`like` supplies fitted transforms, and the columns that `options` do not name."""
     if location.path is None:
-        note = "No data.path was given, so this is a simulation of 4 group clusters and 6 atoms."
+        note = "No data.path was given, so this is a simulation of 4 kinds and 6 populations."
         unused = location.ignored({"store": "there is no file to stream"})
         return read_table(simulate().table(), "group").replace(notes=(note, *unused))
     store, notes = location.store, []

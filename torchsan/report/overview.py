@@ -45,8 +45,9 @@ def reasons(fit: FitRecord) -> list[str]:
     """Why there are this many kinds and populations, and which other numbers are plausible."""
     lines = []
     for noun, cut in ("kind", fit.cuts.groups), ("population", fit.cuts.obs):
-        others = [f"{plural(k, noun)} (separation {x:.2f})" for k, x in cut.candidates[1:2]]
-        others += [f"{k} ({x:.2f})" for k, x in cut.candidates[2:]]
+        rivals = [(k, x) for k, x in cut.candidates[1:] if k != len(cut)]
+        others = [f"{plural(k, noun)} (separation {x:.2f})" for k, x in rivals[:1]]
+        others += [f"{k} ({x:.2f})" for k, x in rivals[1:]]
         also = f" Also plausible: {', '.join(others)}." if others else ""
         lines.append(f"{noun.capitalize()}s: {cut.reason}{also}")
     return lines
