@@ -1,6 +1,6 @@
 _target_: torchsan.CAVI
 effort: 1.0 # more searches for longer, for a slightly higher ELBO
-moves: true # false: the papers' plain algorithm, the best of `starts` runs
+moves: true # false: the best of `starts` plain runs. For the papers' algorithm, fix the prior too
 starts: null
 tolerance: 1.0e-8 # stop when the ELBO gains less than this per row
 max_iterations: 2000

@@ -29,7 +29,8 @@ class CAVI(Method):
         Scales the starts, the trials and the sweeps that the search may take. More also makes
         smaller gains worth a sweep.
     moves : bool, default True
-        False gives the papers' plain algorithm: the best of `starts` runs.
+        False gives the best of `starts` plain runs: the papers' algorithm, if the kernel's `dof`
+        or `scale` fixes the prior.
     starts : int or None, default None
         By default 4 × effort, or 10 × effort without moves.
     tolerance : float, default 1e-8
