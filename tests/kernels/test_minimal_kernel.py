@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import QUICK, ari
-from minimal_kernel import Waits
+from minimal_kernel import Waits, WaitsFamily
 
 import torchsan as ts
 
@@ -43,3 +43,10 @@ def test_a_method_that_needs_more_names_what_is_missing(method, lacking):
     assert ts.fit(ts.FiSAN(kernel=Waits()), data, QUICK).n_obs_clusters == 2
     with pytest.raises(ts.InputError, match=f"WaitsFamily has no {lacking}"):
         ts.fit(ts.FiSAN(kernel=Waits()), data, method)
+
+
+def test_parameters_of_ones_own_need_describing(monkeypatch):
+    fit = ts.fit(ts.FiSAN(kernel=Waits()), ts.GroupedData(waits()), QUICK)
+    monkeypatch.setattr(WaitsFamily, "point_estimate", lambda _, sums: {"rate": sums[..., 0]})
+    with pytest.raises(ts.InputError, match="WaitsFamily has no `describe`"):
+        fit.atoms()

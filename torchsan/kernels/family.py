@@ -174,6 +174,8 @@ class Describing(Conjugate):
 
     def describe(self, atoms: Parameters, names: Sequence[str]) -> Parameters:
         """Atoms as table columns (..., L). `names` are the features'."""
+        if "natural" not in atoms:
+            raise self._lacks("describe", "the tables of a family with its own `point_estimate`")
         return {f"natural_{i}": x for i, x in enumerate(atoms["natural"].unbind(-1))}
 
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
