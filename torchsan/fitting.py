@@ -186,7 +186,7 @@ class Fitting:
         self.model, self.seed, self.initial = model, int(seed), initial
         self.monitors = [self.history, *monitors]
         self._blocks: Blocks | None = None
-        self._memory_failures = 0
+        self._memory_failures: list[str] = []
         if resume is not None:
             self.point_in(user_path(resume))
 
@@ -249,31 +249,27 @@ class Fitting:
     @contextmanager
     def _shrinking_if_out_of_memory(self) -> Iterator[None]:
         """Swallow that error, so that the caller's loop tries again with smaller blocks."""
+        # Other processes would be waiting in the middle of the step that this one gave up.
+        attempts = MEMORY_ATTEMPTS if self.processes.size == 1 else 1
+        if len(causes := self._memory_failures) >= attempts:
+            raise DeviceMemoryError(  # not in the handler, whose traceback holds the GPU's tensors
+                f"The GPU ran out of memory ({causes[-1]}). Free some, lower inference.block_rows "
+                "or model.max_obs_clusters, or use device=cpu. A checkpoint is kept, and resumes "
+                "on any device."
+            )
         try:
             yield
-            return
         except RuntimeError as error:
             if not out_of_memory(error):
                 raise
-            cause = ". ".join(str(error).split(". ")[:2])
-        self._memory_failures += 1
-        # Other processes would be waiting in the middle of the step that this one gave up.
-        if self._memory_failures < MEMORY_ATTEMPTS and self.processes.size == 1:
-            self.placement = replace(
-                self.placement, memory_fraction=self.placement.memory_fraction / 4
-            )
-            self._blocks = None
-            return
-        raise DeviceMemoryError(
-            f"The GPU ran out of memory ({cause}). Free some, lower inference.block_rows or "
-            "model.max_obs_clusters, or use device=cpu. A checkpoint is kept, and resumes on any "
-            "device."
-        )
+            causes.append(". ".join(str(error).split(". ")[:2]))
+            less = self.placement.memory_fraction / 4
+            self.placement, self._blocks = replace(self.placement, memory_fraction=less), None
 
     @torch.inference_mode()
     @full_precision()
     def result(self, solution: Solution, wanted: Metaclusters | None = None) -> Fit:
-        posterior, self._memory_failures = None, 0
+        posterior, self._memory_failures = None, []
         while posterior is None:
             with self._shrinking_if_out_of_memory():
                 posterior = solution.posterior(self.blocks.alone())
