@@ -189,3 +189,12 @@ def test_a_folder_that_is_found_only_as_a_glob_is_noted(tmp_path):
 def test_a_kernels_columns_arrive_as_typed(configs, name):
     for typed in f"kernel.columns={{{name}:poisson}}", f"kernel.columns.{name}=poisson":
         assert configs("kernel=mixed", typed)[0]["kernel"]["columns"] == {name: "poisson"}
+
+
+def test_predict_respells_a_name_with_a_comma(cli):
+    ts.simulate("san").table().rename({"y1": "height, cm"}).write_csv("t.csv")
+    ts.fit(ts.FiSAN(), ts.read_table("t.csv", "group", ["height, cm"]), ts.CAVI(effort=0.1)).save(
+        "f"
+    )
+    status, said = cli("predict", "run=f", "data.path=t.csv", "data.features=[height, cm]")
+    assert status == 0 and "features: height, cm" in said

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsan.common.errors import InputError
+from torchsan.common.errors import InputError, NoSuchColumn
 from torchsan.common.files import user_path
 from torchsan.common.text import plural, some
 from torchsan.common.workers import working
@@ -97,9 +97,10 @@ def _feature_columns(new: TableSpec, old: TableSpec) -> tuple[str, ...] | None:
         return names
     pairs = list(zip(new.features, names, strict=False))
     if len(new.features) != len(names) or any(a != b and a in names for a, b in pairs):
-        raise InputError(
+        raise NoSuchColumn(
             f"The fit has the features {list(names)}. Name one column for each in data.features, "
-            "in that order."
+            "in that order.",
+            names,
         )
     return new.features
 
