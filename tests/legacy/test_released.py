@@ -171,3 +171,13 @@ def test_star_imports_and_the_weights_of_a_mixture():
     mixture = fit.posterior.mixtures[0]
     assert (mixture.membership @ mixture.omega).sum(1).tolist() == pytest.approx([1] * fit.n_groups)
     assert float(mixture.pi.sum()) == pytest.approx(1)
+
+
+def test_renamed_attributes_and_constants_keep_their_old_names():
+    from torchsan.data.delimited import Layout
+    from torchsan.inference.engine.devices import Placement
+
+    from torchsan.inference.posterior.agreement import LEAST_DOUBT, VARIANCE_FLOOR
+
+    assert "delimiter" in Layout._fields and LEAST_DOUBT is VARIANCE_FLOOR
+    assert Placement(memory_fraction=0.25).thrift == 0.25 and not hasattr(Placement(), "priors")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.runtime.checkpoints import Snapshot
+from torchsan.legacy import OldNames
 
 OCCUPIED = 0.5  # an atom or group cluster is occupied above this expected count
 
@@ -94,7 +95,7 @@ class ProgressEstimate:
 
 
 @dataclass(frozen=True)
-class Reporter:
+class Reporter(OldNames):
     """Tells the monitors of each step. `whole` is all the data, as opposed to a subsample."""
 
     monitors: Sequence[Monitor]

@@ -1,21 +1,18 @@
 """What exists only so that programs and files of earlier releases keep working."""
 
-
-class OldNamesOfState:
-    priors = property(lambda self: self.bound)
-    relabelled = property(lambda self: self.update_local_factors)
+from operator import attrgetter
 
 
-class OldNamesOfFactors:
-    priors = property(lambda self: self.bound)
-    pooled = property(lambda self: self.counts_by_cluster)
+class OldNames:
+    """Attributes that were renamed. Each exists only in a class that has the new name."""
 
-
-class OldNamesOfMixture:
-    omega = property(lambda self: self.weights.omega)
-    pi = property(lambda self: self.weights.pi)
-    membership = property(lambda self: self.weights.membership)
-
-
-class OldNamesOfProcesses:
-    led = property(lambda self: self.on_rank_zero)
+    priors = property(attrgetter("bound"))  # State and Factors
+    relabelled = property(attrgetter("update_local_factors"))
+    pooled = property(attrgetter("counts_by_cluster"))
+    omega = property(attrgetter("weights.omega"))  # Mixture
+    pi = property(attrgetter("weights.pi"))
+    membership = property(attrgetter("weights.membership"))
+    led = property(attrgetter("on_rank_zero"))  # Processes
+    thrift = property(attrgetter("memory_fraction"))  # Placement
+    gauge = property(attrgetter("progress_estimate"))  # Reporter
+    vouch_for = property(attrgetter("check_rounding"))  # QuickBlocks

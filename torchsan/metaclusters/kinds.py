@@ -30,8 +30,8 @@ def spread_of_groups(counts: np.ndarray, blur: np.ndarray) -> float:
     """The total variance of the groups' points, beyond what sampling their rows would give."""
     rng, sizes = np.random.default_rng(SUMMARY_SEED), counts.sum(1)
     alike = rng.multinomial(sizes, counts.sum(0) / sizes.sum())
-    real, label_frequencies = (place_groups(x, blur).var(0).sum() for x in (counts, alike))
-    return float(real - label_frequencies)
+    real, by_chance = (place_groups(x, blur).var(0).sum() for x in (counts, alike))
+    return float(real - by_chance)
 
 
 class Tree:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.shortlist import Shortlist, pair_work
+from torchsan.legacy import OldNames
 
 # Below this much work the global updates dominate a step, so a faster sweep gains nothing.
 LEAST_WORK = 2e5
@@ -28,7 +29,7 @@ def quicken(blocks: Blocks) -> Blocks:
     return QuickBlocks(blocks) if enabled and blocks.work >= LEAST_WORK else blocks
 
 
-class QuickBlocks(Blocks):
+class QuickBlocks(Blocks, OldNames):
     """These depend on earlier sweeps, so call `forget` before each checkpoint."""
 
     def __init__(self, exact: Blocks) -> None:

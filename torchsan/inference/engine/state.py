@@ -25,7 +25,7 @@ from torchsan.inference.engine.sweep import (
 )
 from torchsan.inference.runtime.devices import to_host
 from torchsan.kernels.family import Family
-from torchsan.legacy import OldNamesOfFactors, OldNamesOfState
+from torchsan.legacy import OldNames
 from torchsan.weights.law import WeightLaw
 
 
@@ -46,7 +46,7 @@ class BoundModel(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Factors(OldNamesOfFactors):
+class Factors(OldNames):
     """The global factors q(π) q(ω) q(θ), by the statistics that set them.
 
     Only K' ≤ K group clusters and L' ≤ L atoms are held; the rest are empty and come last. Where
@@ -123,7 +123,7 @@ class GroupSums(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class State(OldNamesOfState):
+class State(OldNames):
     """ρ and the sums over ξ. Group clusters and atoms keep their identifiers through moves.
 
     Its group clusters share their atoms. `layouts` has the states of the other models.

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsan.common.errors import InputError
 from torchsan.common.workers import spare_threads
+from torchsan.legacy import OldNames
 
 HOST = torch.device("cpu")
 HOST_CACHE_BYTES = 512 << 20
@@ -72,7 +73,7 @@ def free_bytes(device: torch.device) -> int:
 
 
 @dataclass(frozen=True)
-class Placement:
+class Placement(OldNames):
     """`shortcuts` lets a search run on `QuickBlocks`, which are `guarded` against rounding."""
 
     device: torch.device = HOST

@@ -21,7 +21,7 @@ def checked(level: str, of: str | None = None) -> str:
             raise InputError(f"of={of!r} cannot be used: give 'kinds' or 'populations'.")
         return "groups" if of == "kinds" else "obs"
     if level not in ("groups", "obs"):
-        raise InputError(f"level={level!r} cannot be used: give 'groups' or 'obs'.")
+        raise InputError(f"level={level!r} cannot be used: give 'groups' or 'obs'; or use `of`.")
     return level
 
 

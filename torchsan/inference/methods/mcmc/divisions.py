@@ -35,7 +35,7 @@ class Pair(NamedTuple):
     possible: Tensor  # (C,)
 
     @classmethod
-    def unused(cls, n_chains: int, n: int) -> "Pair":
+    def idle(cls, n_chains: int, n: int) -> "Pair":
         """For a level that the move leaves alone."""
         same, zeros = torch.arange(n).expand(n_chains, -1), torch.zeros(n_chains, dtype=torch.long)
         return cls(zeros[:, None].expand(-1, 2), same, same, zeros.double(), zeros == 0)

@@ -72,8 +72,8 @@ class SplitMerge:
         name, of_atoms, of_clusters = KINDS[int(torch.randint(len(KINDS), ()))] if upper else OBS
         split = torch.rand(n_chains) < 0.5
         atoms, clusters = (
-            Pair.unused(n_chains, n_atoms),
-            Pair.unused(n_chains, upper.size if upper else 1),
+            Pair.idle(n_chains, n_atoms),
+            Pair.idle(n_chains, upper.size if upper else 1),
         )
         if of_atoms:
             atoms = choose_pair(rows.counts.sum(1) > 0, split, self.prior, hyper)
