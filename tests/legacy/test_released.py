@@ -19,7 +19,6 @@ RETIRED = {
     "torchsan.cli.overrides": ["quote_if_needed"],
     "torchsan.inference.mcmc.hdp": ["HierarchicalSampler"],
     "torchsan.inference.mcmc.steps": ["reorder_atoms", "resize_atoms"],
-    "torchsan.report.story": ["as_shown"],
     "torchsan.results.labelling": ["label_solution"],
     "torchsan.results.prediction": ["group_weights"],
     "torchsan.results.sampled": ["label_samples"],

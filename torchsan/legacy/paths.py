@@ -159,6 +159,7 @@ HOMES: dict[str, str] = {
     "report.levels": "report.scatter",
     "report.palette": "report.colours",
     "report.safeguard": "report.screen",
+    "report.story": "legacy.paths",
     "results.clustering": "inference.posterior.labels",
     "results.densities": "results.summaries.densities",
     "results.diagnostics": "results.summaries.tables",
@@ -325,3 +326,8 @@ def atom_weights(fit: Any, level: str) -> Any:
     if level == "obs":
         return members_of(fit, level).toarray() * fit.cutter.piece_sizes
     return members_of(fit, level) @ (fit.group_atom_counts / fit.group_sizes[:, None])
+
+
+def as_shown(fit: Any) -> Any:
+    """The fit as its report shows it, which is with its own cut."""
+    return fit
