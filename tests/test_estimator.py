@@ -11,10 +11,19 @@ from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torchsan as ts
 from torchsan.estimator import GroupedMixture
+
+try:
+    from sklearn.utils.estimator_checks import parametrize_with_checks
+except RuntimeError as error:  # scikit-learn 1.6's checks cannot be imported beside SciPy 1.14
+    if "SCIPY_ARRAY_API" not in str(error):
+        raise
+
+    def parametrize_with_checks(estimators):
+        return pytest.mark.skip("this scikit-learn's checks need SCIPY_ARRAY_API=1")
+
 
 TRUTH = ts.simulate("san", n_features=2)
 ORDER = np.random.default_rng(0).permutation(300)
