@@ -1,0 +1,1 @@
+"""The innermost loops, as machine code for this processor or GPU."""
