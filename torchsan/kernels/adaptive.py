@@ -10,13 +10,16 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
 from torchsan.kernels.family import Parameters, Predictor, Put, tensor
-from torchsan.kernels.gaussian import DEFAULT_SCALE, LOG_2, GaussianFamily, NormalWishart
+from torchsan.kernels.gaussian import DEFAULT_SCALE, LOG_2, GaussianFamily, NormalWishart, PriorRows
 from torchsan.kernels.prior_settings import NormalPrior
+from torchsan.kernels.quadratic import Terms
+from torchsan.kernels.standardized import JITTER
 
 MOST_TURNS = 6
 LEAST_GAIN, LEAST_GAIN_A_ROW = 0.02, 1e-5  # nats; learning stops when a step gains less
@@ -179,7 +182,7 @@ def _geometric(first: float, last: float, n: int) -> Tensor:
 class AdaptiveGaussianFamily(GaussianFamily):
     """The inherited fields are the fixed prior."""
 
-    single_precision = takes_gaps = predicts_on_device = True
+    single_precision = takes_gaps = predicts_on_device = fuses = True
     adapts: ClassVar[bool] = True
 
     learned_mean_precision: Tensor  # ()
@@ -234,26 +237,29 @@ class AdaptiveGaussianFamily(GaussianFamily):
     def draw(self, statistics: Tensor) -> Parameters:
         if not self.at_even_odds:
             return super().draw(statistics)
-        both, _, odds = self._both(statistics)
-        return self._draw(_picked(both, torch.rand_like(odds) < odds.sigmoid()))
+        odds = self._odds(statistics)
+        return self._draw(self._under(statistics, torch.rand_like(odds) < odds.sigmoid()))
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         if not self.at_even_odds:
             return super().log_predictive(statistics, encoded)
-        odds = self._both(statistics)[2][..., None]
+        odds = self._odds(statistics)[..., None]
         fixed, learned = (prior.log_predictive(statistics, encoded) for prior in self._priors)
         return torch.logaddexp(fixed, learned + odds) - torch.logaddexp(0 * odds, odds)
 
     def predictor(self, statistics: Tensor, put: Put) -> Predictor:
         if not self.at_even_odds:
             return super().predictor(statistics, put)
-        odds = put(self._both(statistics)[2][..., None])
+        odds = put(self._odds(statistics)[..., None])
         fixed, learned = (prior.predictor(statistics, put) for prior in self._priors)
         total = torch.logaddexp(0 * odds, odds)
         return lambda rows: torch.logaddexp(fixed(rows), learned(rows) + odds) - total
 
+    def predictive_terms(self, statistics: Tensor) -> Terms | None:
+        return None if self.at_even_odds else super().predictive_terms(statistics)
+
     def priors(self, statistics: Tensor) -> Parameters:
-        chosen = self._both(statistics)[2] > TIE
+        chosen = self._odds(statistics) > TIE
         fixed, learned = (prior.priors(statistics) for prior in self._priors)
         return {name: _pick(torch.stack([x, learned[name]]), chosen) for name, x in fixed.items()}
 
@@ -268,31 +274,41 @@ class AdaptiveGaussianFamily(GaussianFamily):
         return {}
 
     def evidence(self, statistics: Tensor) -> Tensor:
-        return self._combined(self._both(statistics)[1])
+        return self._combined(self._both(statistics)[0])
+
+    def evidence_and_natural(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        evidences, (fixed, learned) = self._both(statistics, with_natural=True)
+        natural = np.where((evidences[1] - evidences[0] > TIE)[..., None], learned, fixed)
+        return self._combined(evidences), torch.from_numpy(natural)
 
     def _update(self, statistics: Tensor) -> NormalWishart:
-        return self._scored(statistics)[0]
+        return self._under(statistics, self._odds(statistics) > TIE)
 
-    def _scored(self, statistics: Tensor) -> tuple[NormalWishart, Tensor]:
-        both, evidences, odds = self._both(statistics)
-        return _picked(both, odds > TIE), self._combined(evidences)
+    def _under(self, statistics: Tensor, learned: Tensor) -> NormalWishart:
+        """Each atom's posterior under the learned prior where `learned` is set, else the fixed."""
+        chosen = PriorRows(*(x[learned.long().numpy()] for x in self._stacked))
+        return self._conjugate(statistics, chosen)
 
-    def _combined(self, evidences: Tensor) -> Tensor:
-        return evidences.logsumexp(0) - LOG_2 if self.at_even_odds else evidences.amax(0)
+    def _combined(self, evidences: np.ndarray) -> Tensor:
+        both = torch.from_numpy(evidences)
+        return both.logsumexp(0) - LOG_2 if self.at_even_odds else both.amax(0)
 
-    def _both(self, statistics: Tensor) -> tuple[NormalWishart, Tensor, Tensor]:
-        """Posteriors and evidences (2, ...), fixed prior first; and the learned one's log-odds."""
+    def _odds(self, statistics: Tensor) -> Tensor:
+        """Each atom's log-odds of the learned prior."""
+        fixed, learned = self._both(statistics)[0]
+        return torch.as_tensor(learned - fixed)
+
+    def _both(
+        self, statistics: Tensor, with_natural: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`_scored` under both priors in one batch (2, ...), the fixed one first."""
         batch = [1] * (statistics.dim() - 1)
-        pseudo, dof, normaliser = (x.view(2, *batch, *x.shape[1:]) for x in self._stacked)
-        both = self._conjugate(statistics, pseudo, dof)
-        evidences = self._log_normaliser(both) - normaliser
-        return both, evidences, evidences[1] - evidences[0]
+        priors = PriorRows(*(x.reshape(2, *batch, *x.shape[1:]) for x in self._stacked))
+        return self._scored(statistics.numpy(), priors, with_natural)
 
     @cached_property
-    def _stacked(self) -> list[Tensor]:
-        """Both priors' constants, stacked so that both posteriors are computed in one batch."""
-        own = ((x._prior_statistics, x.dof, x._prior_log_normaliser) for x in self._priors)
-        return [torch.stack(pair) for pair in zip(*own, strict=True)]
+    def _stacked(self) -> PriorRows:
+        return PriorRows(*map(np.stack, zip(*(x._prior_rows for x in self._priors), strict=True)))
 
     def _atoms(self, statistics: Tensor) -> Atoms:
         """The atoms to learn from: those that hold at least half a row."""
@@ -301,7 +317,8 @@ class AdaptiveGaussianFamily(GaussianFamily):
         statistics, rival = statistics[rival.isfinite()], rival[rival.isfinite()]
         sizes, sums = statistics[:, 0], statistics[:, 1 : 1 + d]
         means = sums / sizes[:, None]
-        squares = (statistics * self._jitter)[:, self._square_index].unflatten(1, (d, d))
+        squares = statistics[:, self._square_index].unflatten(1, (d, d))
+        squares.diagonal(dim1=1, dim2=2).mul_(1 + JITTER)
         scatter = squares - sums[..., None] * means[:, None]
         scatter.diagonal(dim1=1, dim2=2).addcmul_(sizes[:, None], self.cell_variance)
         return Atoms(sizes, means - self.mean, scatter, rival)
@@ -320,7 +337,3 @@ def _pick(both: Tensor, second: Tensor) -> Tensor:
     return both[1].where(
         second.view(*second.shape, *[1] * (both.dim() - 1 - second.dim())), both[0]
     )
-
-
-def _picked(both: NormalWishart, second: Tensor) -> NormalWishart:
-    return NormalWishart(*(_pick(x, second) for x in both))

@@ -20,6 +20,7 @@ from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.spec import MOST_LEVELS
 from torchsan.kernels.family import Family, Parameters, Predictor, Put, tensor
 from torchsan.kernels.gaps import Summed
+from torchsan.kernels.quadratic import Term, Terms, times_one
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
@@ -33,7 +34,7 @@ class CategoricalFamily(Family):
     """
 
     discrete: ClassVar[bool] = True
-    single_precision = takes_gaps = predicts_on_device = True
+    single_precision = takes_gaps = predicts_on_device = fuses = True
     parameter_constraints: ClassVar[Mapping[str, Any]] = {"concentration": constraints.positive}
 
     levels: Tensor  # (T,): each one's value, ascending within a feature
@@ -58,6 +59,9 @@ class CategoricalFamily(Family):
 
     def features(self, encoded: Tensor) -> Tensor:
         return pad(encoded, (0, 0, 1, 0), value=1.0)
+
+    def products(self) -> np.ndarray:
+        return times_one(range(len(self.levels) + 1))
 
     def log_base(self, rows: Rows) -> Tensor:
         return self.levels.new_zeros(len(rows.values))
@@ -86,6 +90,9 @@ class CategoricalFamily(Family):
 
     def predictor(self, statistics: Tensor, put: Put) -> Predictor:
         return put(self.point_estimate(statistics)["shares"].log()).matmul
+
+    def predictive_terms(self, statistics: Tensor) -> Terms:
+        return [Term(self.products(), self.natural(self.point_estimate(statistics)))]
 
     def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
         """The likeliest level."""
@@ -160,7 +167,7 @@ class CategoricalFamily(Family):
     def _lengths(self) -> list[int]:
         return self.sizes.long().tolist()
 
-    @property
+    @cached_property
     def _owners(self) -> Tensor:
         """(T,): each level's feature."""
         return torch.repeat_interleave(self.sizes.long())

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from torchsan.data.holding.scales import measure_scales
 from torchsan.kernels.family import Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import DiagonalGaps
 from torchsan.kernels.prior_settings import NormalPrior
+from torchsan.kernels.quadratic import Term, Terms, times_one
 from torchsan.kernels.standardized import (
     DEFAULT_MEAN_PRECISION,
     JITTER,
@@ -54,7 +56,7 @@ class NormalGamma(NamedTuple):
 class DiagonalFamily(Stepped):
     """Features (1, y, y²). The prior is held in standardized units."""
 
-    single_precision = takes_gaps = predicts_on_device = True
+    single_precision = takes_gaps = predicts_on_device = fuses = True
 
     mean: Tensor  # (d,)
     mean_precision: Tensor  # ()
@@ -68,6 +70,10 @@ class DiagonalFamily(Stepped):
 
     def features(self, encoded: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(encoded[:1]), encoded, encoded.square()])
+
+    def products(self) -> np.ndarray:
+        squares = np.arange(1, self.n_features + 1).repeat(2).reshape(-1, 2)
+        return np.vstack([times_one(range(self.n_features + 1)), squares])
 
     def gaps(self) -> DiagonalGaps:
         return DiagonalGaps(self.cell_variance)
@@ -95,11 +101,24 @@ class DiagonalFamily(Stepped):
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         return self.predictor(statistics, Tensor.cpu)(encoded)
 
-    def predictor(self, statistics: Tensor, put: Put) -> Predictor:
+    def predictive_terms(self, statistics: Tensor) -> Terms:
+        mean, spread, power, constant = self._student(statistics)
+        squares = torch.stack([mean**2, -2 * mean, torch.ones_like(mean)], 2) / spread[..., None]
+        each = [
+            Term(np.array([(0, 0), (0, i), (i, i)]), own, -power[:, 0])
+            for i, own in enumerate(squares.unbind(1), 1)
+        ]
+        return [*each, Term(times_one(range(1)), constant.sum(1, keepdim=True))]
+
+    def _student(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Each feature's predictive is constant − power × log(1 + (y − mean)² / spread)."""
         q = self._update(statistics)
         spread, power = q.predictive_scale() * q.dof, (q.dof + 1) / 2
         constant = power.lgamma() - (q.dof / 2).lgamma() + (math.log(2) - spread.log()) / 2
-        mean, spread, power, constant = map(put, (q.mean, spread, power, constant))
+        return q.mean, spread, power, constant
+
+    def predictor(self, statistics: Tensor, put: Put) -> Predictor:
+        mean, spread, power, constant = map(put, self._student(statistics))
 
         def predict(encoded: Tensor) -> Tensor:
             total = encoded.new_zeros(*mean.shape[:-1], encoded.shape[1])

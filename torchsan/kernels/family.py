@@ -19,7 +19,7 @@ from torchsan.common.settings import Registry
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.kernels.gaps import Gaps
-from torchsan.kernels.quadratic import Quadratic, batched
+from torchsan.kernels.quadratic import Quadratic, Terms, batched
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
@@ -53,6 +53,8 @@ class Conjugate(ABC):
     # `log_predictive` leave out a NaN.
     takes_gaps: ClassVar[bool] = False
     predicts_on_device: ClassVar[bool] = False
+    # Whether `products` describes the features, so that the fused pass can make them itself.
+    fuses: ClassVar[bool] = False
     # Whether `adapt` learns the prior. Checkpoints then keep the whole family.
     adapts: ClassVar[bool] = False
     # Fields that belong to all atoms at once and are learned, such as regression coefficients.
@@ -106,8 +108,15 @@ class Conjugate(ABC):
         return batched(features, weights.mT).sum(0).T
 
     def quadratic(self) -> Quadratic | None:
-        """How to score a row without its features, if those are a row's products with itself."""
+        """The log-density as a quadratic form, if the features are a row's products with itself."""
         return None
+
+    def products(self) -> np.ndarray:
+        """(S, 2): for each feature, the two coordinates of x = (1, encoded row) that make it.
+
+        Only a class that `fuses` has it.
+        """
+        raise NotImplementedError
 
     def gaps(self) -> Gaps:
         """What empty cells add to `add_log_density`, `statistics` and `draw_features`."""
@@ -149,6 +158,10 @@ class Conjugate(ABC):
         Only a class that `predicts_on_device` has it.
         """
         raise NotImplementedError
+
+    def predictive_terms(self, statistics: Tensor) -> Terms | None:
+        """`log_predictive` of rows with no gaps, for the fused pass, if it has that form."""
+        return None
 
     def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
         """Values (n, d) for the gaps in rows that have these probabilities (L, n) of the atoms."""
@@ -301,7 +314,7 @@ class Family(Describing, Sampling, PyroSites):
     def __init_subclass__(cls) -> None:
         Family.registry.add(cls.__name__, cls)
         # These flags are not inherited.
-        for flag in "single_precision", "takes_gaps", "predicts_on_device":
+        for flag in "single_precision", "takes_gaps", "predicts_on_device", "fuses":
             setattr(cls, flag, vars(cls).get(flag, False))
 
     def stored(self) -> Parameters:

@@ -9,9 +9,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.compiled.matrices import gap_log_densities, gap_moments
 from torchsan.kernels.quadratic import Quadratic
 
 CELLS_AT_ONCE = 1 << 20  # to stay in a CPU's cache
@@ -180,7 +182,10 @@ class GaussianGaps(Gaps):
     def log_density(self, natural: Tensor, features: Tensor, empty: Tensor) -> Tensor:
         forms = self.form.matrices(natural)
         logs = -empty.T @ (forms.diagonal(dim1=1, dim2=2)[:, 1:] * self.cell_variance.to(forms)).T
-        for own in conditionals(forms, features[: self.form.size], empty):
+        points = features[: self.form.size]
+        if natural.is_cpu:
+            return logs.T + torch.from_numpy(gap_log_densities(*_arrays(forms, points, empty)))
+        for own in conditionals(forms, points, empty):
             logs.index_add_(0, own.rows, own.height + own.half_log_det)
         return logs.T
 
@@ -188,6 +193,9 @@ class GaussianGaps(Gaps):
         self, weights: Tensor, natural: Tensor, features: Tensor, empty: Tensor
     ) -> Tensor:
         size, points = self.form.size, features[: self.form.size]
+        if natural.is_cpu:
+            outer = gap_moments(*_arrays(self.form.matrices(natural), points, empty, weights))
+            return self._unrounded(torch.from_numpy(outer), weights @ empty.T)
         among, across = natural.new_zeros(2, size, size, len(natural))  # gap × gap, gap × observed
         for own in conditionals(self.form.matrices(natural), points, empty):
             weight = weights.T[own.rows]
@@ -242,6 +250,10 @@ class ProductGaps(Gaps):
     ) -> Iterator[tuple[Gaps, Tensor, Tensor, Tensor]]:
         runs = natural.split(self.lengths, 1), features.split(self.lengths)
         return zip(self.parts, *runs, (empty[own] for own in self.columns), strict=True)
+
+
+def _arrays(*tensors: Tensor) -> list[np.ndarray]:
+    return [x.numpy() for x in tensors]
 
 
 def _after_zero(columns: Tensor) -> Tensor:

@@ -6,18 +6,21 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
 
+import numpy as np
 import torch
+from scipy.special import digamma, gammaln
 from torch import Tensor
 
 from torchsan.common.draws import draw_bartlett
 from torchsan.common.errors import InputError
+from torchsan.compiled.matrices import log_determinants
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
 from torchsan.kernels.family import Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import GaussianGaps, conditionals
 from torchsan.kernels.prior_settings import NormalPrior
-from torchsan.kernels.quadratic import Quadratic
+from torchsan.kernels.quadratic import Quadratic, Term, Terms, times_one
 from torchsan.kernels.standardized import (
     DEFAULT_MEAN_PRECISION,
     JITTER,
@@ -46,11 +49,19 @@ class NormalWishart(NamedTuple):
     half_log_det: Tensor  # (...): log |scale| / 2, NaN if scale is not positive definite
 
 
+class PriorRows(NamedTuple):
+    """A prior as the statistics of imaginary rows. Several may be stacked, along `...`."""
+
+    statistics: np.ndarray  # (..., S)
+    dof: np.ndarray  # (...)
+    log_normaliser: np.ndarray  # (...)
+
+
 @dataclass(frozen=True)
 class GaussianFamily(Stepped):
     """Features (1, y, upper triangle of yyᵀ). The prior is held in standardized units."""
 
-    single_precision = takes_gaps = predicts_on_device = True
+    single_precision = takes_gaps = predicts_on_device = fuses = True
 
     mean: Tensor  # (d,)
     mean_precision: Tensor  # ()
@@ -93,18 +104,21 @@ class GaussianFamily(Stepped):
     def quadratic(self) -> Quadratic:
         return Quadratic(self.n_features + 1)
 
+    def products(self) -> np.ndarray:
+        return np.column_stack(np.triu_indices(self.n_features + 1))
+
     def gaps(self) -> GaussianGaps:
         return GaussianGaps(self.quadratic(), self.cell_variance)
 
     def expected_natural(self, statistics: Tensor) -> Tensor:
-        return self._expected_natural(self._update(statistics))
+        return self.evidence_and_natural(statistics)[1]
 
     def evidence(self, statistics: Tensor) -> Tensor:
-        return self._scored(statistics)[1]
+        return torch.as_tensor(self._scored(statistics.numpy(), self._prior_rows)[0])
 
     def evidence_and_natural(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
-        q, evidence = self._scored(statistics)
-        return evidence, self._expected_natural(q)
+        evidence, natural = self._scored(statistics.numpy(), self._prior_rows, with_natural=True)
+        return torch.as_tensor(evidence), torch.from_numpy(natural)
 
     def draw(self, statistics: Tensor) -> Parameters:
         return self._draw(self._update(statistics))
@@ -139,6 +153,11 @@ class GaussianFamily(Stepped):
         form, power, constant = map(put, self._student(statistics))
         form, constant = -2 * form, constant + power.lgamma()
         return lambda rows: constant - power * (form @ self.features(rows)).clamp_(min=0).log1p_()
+
+    def predictive_terms(self, statistics: Tensor) -> Terms | None:
+        form, power, constant = self._student(statistics)
+        distance = Term(self.products(), -2 * form, -power[:, 0])
+        return [distance, Term(times_one(range(1)), constant + power.lgamma())]
 
     def _student(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The predictive's quadratic form (L, S), power (L, 1), and constant less log Γ(power)."""
@@ -211,45 +230,54 @@ class GaussianFamily(Stepped):
         return self.over_cells(normal, atoms["precision"].diagonal(dim1=-2, dim2=-1))
 
     def _update(self, statistics: Tensor) -> NormalWishart:
-        return self._conjugate(statistics, self._prior_statistics, self.dof)
+        return self._conjugate(statistics, self._prior_rows)
 
-    def _conjugate(self, statistics: Tensor, pseudo: Tensor, dof: Tensor) -> NormalWishart:
-        """The atoms' update (`reference.update_atoms`). The prior adds `pseudo`-statistics."""
-        d = self.n_features
-        total = torch.addcmul(pseudo, statistics, self._jitter)
+    def _totals(self, statistics: np.ndarray, prior: PriorRows) -> np.ndarray:
+        """The atoms' update (`reference.update_atoms`): add the prior's rows to an atom's own.
+
+        As a matrix, the result (..., S) is M = [[κ, κ mᵀ], [κ m, scale + κ m mᵀ]].
+        """
+        totals, squares = np.add(statistics, prior.statistics, order="C"), self._squares
+        cells = statistics[..., :1] * self.cell_variance.numpy()
+        totals[..., squares] += JITTER * statistics[..., squares] + cells
+        return totals
+
+    def _conjugate(self, statistics: Tensor, prior: PriorRows) -> NormalWishart:
+        d, total = self.n_features, torch.from_numpy(self._totals(statistics.numpy(), prior))
         mean_precision, weighted_sum = total[..., 0], total[..., 1 : 1 + d]
         mean = weighted_sum / mean_precision[..., None]
         squares = total.index_select(-1, self._square_index).unflatten(-1, (d, d))
         scale = squares.addcmul_(weighted_sum[..., None], mean[..., None, :], value=-1)
-        scale.diagonal(dim1=-2, dim2=-1).addcmul_(statistics[..., :1], self.cell_variance)
         tril, failed = torch.linalg.cholesky_ex(scale)
         half_log_det = tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         if failed.any():
             half_log_det[failed > 0] = math.nan
             tril[failed > 0] = torch.eye(d, dtype=tril.dtype)
-        dof = dof + statistics[..., 0]
+        dof = tensor(prior.dof) + statistics[..., 0]
         return NormalWishart(mean, mean_precision, dof, tril, half_log_det)
 
-    def _scored(self, statistics: Tensor) -> tuple[NormalWishart, Tensor]:
-        """The posterior and the evidence."""
-        q = self._update(statistics)
-        return q, self._log_normaliser(q) - self._prior_log_normaliser
+    @np.errstate(invalid="ignore", divide="ignore", over="ignore")  # impossible statistics give NaN
+    def _scored(
+        self, statistics: np.ndarray, prior: PriorRows, with_natural: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The evidence, and if asked for, the expected natural parameters.
 
-    def _expected_natural(self, q: NormalWishart) -> Tensor:
-        d = self.n_features
-        precision = _inverse(q.scale_tril).mul_(q.dof[..., None, None])
-        twice = self._half_dofs(q.dof).digamma_().sum(-1).add_(d * LOG_2)
-        twice.sub_(q.mean_precision.reciprocal(), alpha=d)
-        constant = twice.mul_(0.5).sub_(q.half_log_det).sub_(self._cell_cost(precision))
-        return self._pack(constant, q.mean, precision)
+        Both follow from M: |M| = κ |scale|, and xᵀ M⁻¹ x = 1 / κ + (y − m)ᵀ scale⁻¹ (y − m).
+        """
+        d, matrix = self.n_features, self._totals(statistics, prior)
+        kappa, dof = matrix[..., 0].copy(), prior.dof + statistics[..., 0]
+        log_scale = log_determinants(matrix, d + 1, invert=with_natural) - np.log(kappa)
+        half_dofs, log_volume = (dof[..., None] - np.arange(d)) / 2, (d * LOG_2 - log_scale) / 2
+        log_normaliser = gammaln(half_dofs).sum(-1) + dof * log_volume - d / 2 * np.log(kappa)
+        if with_natural:  # the matrix is now −M⁻¹
+            matrix *= dof[..., None] * self._entries
+            matrix[..., 0] += digamma(half_dofs).sum(-1) / 2 + log_volume + (dof - d) / (2 * kappa)
+            matrix[..., 0] += (matrix[..., self._squares] * self.cell_variance.numpy()).sum(-1)
+            matrix[..., self._squares] *= 1 + JITTER
+        return log_normaliser - prior.log_normaliser, matrix
 
     def _cell_cost(self, precision: Tensor) -> Tensor:
         return precision.diagonal(dim1=-2, dim2=-1) @ self.cell_variance / 2
-
-    def _log_normaliser(self, q: NormalWishart) -> Tensor:
-        d = self.n_features
-        log_gamma = self._half_dofs(q.dof).lgamma_().sum(-1)
-        return log_gamma + q.dof * (d * LOG_2 / 2 - q.half_log_det) - d / 2 * q.mean_precision.log()
 
     def _pack(self, constant: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
         """Coefficients on the features of constant − (y − mean)ᵀ precision (y − mean) / 2."""
@@ -258,10 +286,6 @@ class GaussianFamily(Stepped):
         index, factor = self._triangle
         quadratic = precision.flatten(-2).index_select(-1, index).mul_(factor)
         return torch.cat([constant[..., None], linear, quadratic], -1)
-
-    def _half_dofs(self, dof: Tensor) -> Tensor:
-        """(dof − i) / 2 for i < d, the arguments of the multivariate gamma function."""
-        return torch.add(self._minus_half_range, dof[..., None], alpha=0.5)
 
     def _in_data_units(self, mean: Tensor, precision: Tensor) -> Parameters:
         return {
@@ -272,10 +296,6 @@ class GaussianFamily(Stepped):
     def _covariance(self, atoms: Parameters) -> Tensor:
         units = self.spread.outer(self.spread)
         return torch.linalg.inv_ex(atoms["precision"] * units).inverse * units
-
-    @cached_property
-    def _minus_half_range(self) -> Tensor:
-        return -torch.arange(self.n_features, dtype=torch.float64) / 2
 
     @cached_property
     def _triangle(self) -> tuple[Tensor, Tensor]:
@@ -294,20 +314,22 @@ class GaussianFamily(Stepped):
         return index.flatten()
 
     @cached_property
-    def _jitter(self) -> Tensor:
-        factor = torch.ones_like(self._prior_statistics)
-        factor[self._square_index[:: self.n_features + 1]] += JITTER
-        return factor
+    def _squares(self) -> np.ndarray:
+        """(d,): the statistics that hold a feature's square."""
+        return self._square_index[:: self.n_features + 1].numpy().copy()
 
     @cached_property
-    def _prior_statistics(self) -> Tensor:
+    def _entries(self) -> np.ndarray:
+        """(S,): half the number of M's entries that each statistic stands for."""
+        row, column = self.products().T
+        return np.where(row == column, 0.5, 1.0)
+
+    @cached_property
+    def _prior_rows(self) -> PriorRows:
         pseudo = self.mean_precision * self.features(self.mean[:, None])[:, 0]
         pseudo[1 + self.n_features :] += self.scale.flatten()[self._triangle[0]]
-        return pseudo
-
-    @cached_property
-    def _prior_log_normaliser(self) -> Tensor:
-        return self._log_normaliser(self._update(torch.zeros_like(self._prior_statistics)[None]))[0]
+        prior = PriorRows(pseudo.numpy(), self.dof.numpy(), np.zeros(()))
+        return prior._replace(log_normaliser=self._scored(np.zeros((1, len(pseudo))), prior)[0][0])
 
 
 def _inverse(tril: Tensor) -> Tensor:

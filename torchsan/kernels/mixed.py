@@ -18,6 +18,7 @@ from torchsan.kernels.family import Family, Parameters, Predictor, Put, tensor
 from torchsan.kernels.gaps import ProductGaps
 from torchsan.kernels.gaussian import GaussianFamily
 from torchsan.kernels.poisson import PoissonFamily
+from torchsan.kernels.quadratic import Terms
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
@@ -55,7 +56,7 @@ class MixedFamily(Family):
 
     discrete = property(lambda self: any(p.family.discrete for p in self.parts))
     single_precision = property(lambda self: all(p.family.single_precision for p in self.parts))
-    takes_gaps = predicts_on_device = True
+    takes_gaps = predicts_on_device = fuses = True
     adapts = property(lambda self: any(p.family.adapts for p in self.parts))
 
     def stored(self) -> Parameters:
@@ -78,6 +79,9 @@ class MixedFamily(Family):
 
     def features(self, encoded: Tensor) -> Tensor:
         return torch.cat([part.family.features(own) for part, own in self._encodings(encoded)])
+
+    def products(self) -> np.ndarray:
+        return np.vstack([self._moved(p.family.products(), i) for i, p in enumerate(self.parts)])
 
     def log_base(self, rows: Rows) -> Tensor:
         return torch.stack([part.family.log_base(part.rows(rows)) for part in self.parts]).sum(0)
@@ -127,6 +131,14 @@ class MixedFamily(Family):
             return torch.stack([of_part(own) for of_part, (_, own) in pairs]).sum(0)
 
         return predict
+
+    def predictive_terms(self, statistics: Tensor) -> Terms | None:
+        terms = []
+        for i, (part, own) in enumerate(self._split(statistics)):
+            if (of_part := part.family.predictive_terms(own)) is None:
+                return None
+            terms += [term._replace(pairs=self._moved(term.pairs, i)) for term in of_part]
+        return terms
 
     def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
         values = tensor(rows.values)
@@ -229,6 +241,10 @@ class MixedFamily(Family):
         if all(part.family is family for part, family in pairs):
             return self
         return type(self)(tuple(part._replace(family=family) for part, family in pairs))
+
+    def _moved(self, pairs: np.ndarray, part: int) -> np.ndarray:
+        """A part's coordinates as the whole row's. All parts share coordinate 0, the constant."""
+        return np.where(pairs > 0, pairs + sum(self._lengths[0][:part]), 0)
 
     def _locate(self, feature: int) -> tuple[Part, int]:
         part = next(part for part in self.parts if feature in part.columns)

@@ -17,6 +17,7 @@ from torchsan.kernels.columns import EXPOSURE, exposure_of, typical_exposure
 from torchsan.kernels.family import Family, Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import PoissonGaps
 from torchsan.kernels.prior_settings import GammaPrior
+from torchsan.kernels.quadratic import times_one
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
@@ -29,7 +30,7 @@ class PoissonFamily(Family):
     """Features (exposure, y), with natural parameters (−Σ λ, log λ)."""
 
     discrete: ClassVar[bool] = True
-    takes_gaps = predicts_on_device = True
+    takes_gaps = predicts_on_device = fuses = True
 
     shape: Tensor  # (d,)
     rate: Tensor  # (d,)
@@ -50,6 +51,9 @@ class PoissonFamily(Family):
 
     def features(self, encoded: Tensor) -> Tensor:
         return encoded
+
+    def products(self) -> np.ndarray:
+        return times_one(range(1, len(self.shape) + 2))
 
     def log_base(self, rows: Rows) -> Tensor:
         encoded = self.encode(rows)
