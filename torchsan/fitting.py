@@ -159,7 +159,7 @@ class Fitting:
         _check_arguments(model, data, method, seed)
         if resume is not None:
             model = as_interrupted(model, user_path(resume))
-        placement = Placement.choose(device, method.precision)
+        placement = Placement.choose(device, method.precision, method.backend)
         if init_from is None:
             own_program = isinstance(method, Pyro) and method.program is not None
             start = Continuation(model.suited_to(data, numbers_only=own_program), data)
@@ -170,6 +170,11 @@ class Fitting:
         self.data = model.kernel.admit(data, fitted)
         family = initial.bound.family if initial else model.kernel.bind(self.data)
         check_gaps(data, family.takes_gaps, model.kernel.name)
+        if method.backend == "fused" and not family.fuses:
+            raise InputError(
+                f"inference.backend=fused does not serve kernel={model.kernel.name}. Use "
+                "inference.backend=auto."
+            )
         self.notes = (*notes, *family.notes(self.data.feature_names))
         if not family.discrete or model.kernel.takes_text:  # a count's zeros are modelled
             self.notes += (*pile_notes(data), *raw_count_notes(data))

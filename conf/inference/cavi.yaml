@@ -4,5 +4,6 @@ moves: true # false: the best of `starts` plain runs. For the papers' algorithm,
 starts: null
 tolerance: 1.0e-8 # stop when the ELBO gains less than this per row
 max_iterations: 2000
-precision: auto # float64 turns off the search's shortcuts
+precision: auto # searches in float32 where that is safe, and ends in float64
 block_rows: null
+backend: auto # fused: one compiled pass; torch: its separate operators

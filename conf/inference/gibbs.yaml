@@ -11,3 +11,4 @@ apart: null # how many chains start at other local optima; null: half of them
 split_merge_every: 4 # iterations; null: never
 precision: auto
 block_rows: null
+backend: auto # fused: one compiled pass; torch: its separate operators

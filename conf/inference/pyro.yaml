@@ -7,3 +7,4 @@ batch_groups: 32
 group_rows: 32
 precision: auto
 block_rows: null
+backend: auto # fused: one compiled pass; torch: its separate operators

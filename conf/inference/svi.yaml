@@ -7,3 +7,4 @@ tolerance: 1.0e-4 # stop when ten steps gain less than this per row
 max_steps: 5000
 precision: auto
 block_rows: null
+backend: auto # fused: one compiled pass; torch: its separate operators

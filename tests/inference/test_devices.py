@@ -27,7 +27,7 @@ def test_the_sweep_stays_on_its_device_and_never_waits_for_it(dtype, cache_bytes
     state, host = started(SMALL, ts.simulate(max_group_size=300).data)
     blocks = Blocks(host.data, host.family, Placement(torch.device("meta"), dtype), block_rows=500)
     q = state.factors
-    sums = accumulate(blocks, host.family, q.natural, state.rho @ q.log_omega, blocks.needs_shift)
+    sums = accumulate(blocks, host.family, q.natural, state.rho @ q.log_omega)
     assert all(total.is_meta and total.dtype == torch.float64 for total in sums)
     assert all(block.features.is_meta and block.features.dtype == dtype for block in blocks)
     rows = np.concatenate([np.unique(block.rows) for block in blocks])
@@ -103,13 +103,13 @@ def test_totals_without_float64_do_not_drift():
     assert float(total.sum) == pytest.approx(2000, rel=1e-7)
 
 
-def test_rows_too_unlikely_for_an_unshifted_sweep_are_noticed():
-    state, blocks = started(SMALL, ts.simulate(n_groups=8).data)
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_a_sweep_is_unmoved_by_a_huge_offset_in_every_logit(backend):
+    data, placement = ts.simulate(n_groups=8).data, Placement(backend=backend)
+    state, blocks = started(SMALL, data, placement=placement)
     q = state.factors
     expected = sweep(blocks, blocks.family, q.natural, state.rho @ q.log_omega)
-    assert not blocks.needs_shift
     for offset in -2000, 2000:
-        blocks.needs_shift = False
         found = sweep(blocks, blocks.family, q.natural, state.rho @ q.log_omega + offset)
         torch.testing.assert_close(found, expected)
 

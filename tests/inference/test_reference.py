@@ -12,6 +12,7 @@ from torchsan.inference.engine import cavi
 from torchsan.inference.engine import reference as plain
 from torchsan.inference.engine.batches import Batches
 from torchsan.inference.methods import svi
+from torchsan.inference.runtime.devices import Placement
 from torchsan.kernels.family import tensor
 from torchsan.weights.stick import StickBreaking
 
@@ -78,12 +79,12 @@ class Plain:
         assert_same(atoms["wishart_tril"] @ atoms["wishart_tril"].mT, self.atoms.scale.inverse())
 
 
-def both(model):
+def both(model, backend="fused"):
     """The engine and the reference, from the same random ρ and ξ. Small groups keep ρ soft."""
     rng = np.random.default_rng(0)
     data = ts.GroupedData([rng.normal(j % 3, 1 + j % 2, (2 + j % 5, 2)) for j in range(24)])
     model = model.replace(kernel=KERNEL, max_group_clusters=K, max_obs_clusters=L)
-    state, blocks = started(model, data, steps=0)
+    state, blocks = started(model, data, steps=0, placement=Placement(backend=backend))
     reference = Plain(data, state.bound)
     rho, xi = (tensor(rng.dirichlet(np.ones(k), n)) for k, n in ((K, 24), (L, data.n_rows)))
     reference.rho, family = rho, state.bound.family
@@ -94,8 +95,9 @@ def both(model):
 
 
 @pytest.mark.parametrize("model", [*(kind() for kind in MODELS), *LEARNED], ids=repr)
-def test_each_step_of_cavi_is_the_papers(model):
-    state, blocks, reference = both(model)
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_each_step_of_cavi_is_the_papers(model, backend):
+    state, blocks, reference = both(model, backend)
     for _ in range(6):
         reference.assert_matches(state.factors)
         state, sums = cavi.step(state, blocks), reference.set_locals(reference.rho)
@@ -124,8 +126,9 @@ def test_the_concentrations_settle_where_the_papers_update_does(model):
 
 
 @pytest.mark.parametrize("kind", MODELS)
-def test_each_step_of_svi_is_hoffmans(kind):
-    state, blocks, reference = both(kind(group_concentration=0.7, obs_concentration=0.4))
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_each_step_of_svi_is_hoffmans(kind, backend):
+    state, blocks, reference = both(kind(group_concentration=0.7, obs_concentration=0.4), backend)
     q, batches, rng = state.factors, Batches(blocks.data, 96), np.random.default_rng(1)
     batches.per_batch = 8  # whole groups: a third of them
     for size in 0.9, 0.5, 0.2:

@@ -17,6 +17,8 @@ every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: 
 # Inner workings that the manual never named, and that have no replacement.
 RETIRED = {
     "torchsan.cli.overrides": ["quote_if_needed"],
+    "torchsan.inference.engine.pairs": ["Pairs", "peaks", "centred", "uncentred"],
+    "torchsan.inference.engine.shortlist": ["pair_work", "Shortlist"],
     "torchsan.inference.mcmc.hdp": ["HierarchicalSampler"],
     "torchsan.inference.mcmc.steps": ["reorder_atoms", "resize_atoms"],
     "torchsan.results.labelling": ["label_solution"],

@@ -18,6 +18,7 @@ class Method(Settings):
 
     precision: Literal["auto", "float64", "float32"] = "auto"
     block_rows: Count | None = None
+    backend: Literal["auto", "fused", "torch"] = "auto"
 
 
 class CAVI(Method):
@@ -39,10 +40,12 @@ class CAVI(Method):
     max_iterations : int, default 2000
         The limit for the CAVI run that follows the search, or for each run without moves.
     precision : {"auto", "float64", "float32"}, default "auto"
-        Of the sweep over rows. "auto" searches with shortcuts where they are safe, and ends in
-        float64. "float64" takes none. Totals are summed in float64 either way.
+        Of the sweep over rows. "auto" searches in float32 where that is safe, and ends in
+        float64. Totals are summed in float64 either way.
     block_rows : int or None, default None
         Rows in a block of the sweep. It affects only speed.
+    backend : {"auto", "fused", "torch"}, default "auto"
+        What sweeps the rows: one compiled pass where the kernel allows it, or torch's operators.
 
     References
     ----------
@@ -93,6 +96,8 @@ class SVI(Method):
         Of the sweep over rows. Totals are summed in float64 either way.
     block_rows : int or None, default None
         Rows in a block of the sweep. It affects only speed.
+    backend : {"auto", "fused", "torch"}, default "auto"
+        What sweeps the rows: one compiled pass where the kernel allows it, or torch's operators.
 
     References
     ----------
@@ -139,6 +144,8 @@ class Pyro(Method):
         Of the sweep over rows. Totals are summed in float64 either way.
     block_rows : int or None, default None
         Rows in a block of the sweep. It affects only speed.
+    backend : {"auto", "fused", "torch"}, default "auto"
+        What sweeps the rows: one compiled pass where the kernel allows it, or torch's operators.
 
     References
     ----------
@@ -192,6 +199,8 @@ class Gibbs(Method):
         Of the sweep over rows. Totals are summed in float64 either way.
     block_rows : int or None, default None
         Rows in a block of the sweep. It affects only speed.
+    backend : {"auto", "fused", "torch"}, default "auto"
+        What sweeps the rows: one compiled pass where the kernel allows it, or torch's operators.
 
     References
     ----------

@@ -325,9 +325,14 @@ class GaussianFamily(Stepped):
         return np.where(row == column, 0.5, 1.0)
 
     @cached_property
-    def _prior_rows(self) -> PriorRows:
+    def _prior_statistics(self) -> Tensor:
         pseudo = self.mean_precision * self.features(self.mean[:, None])[:, 0]
         pseudo[1 + self.n_features :] += self.scale.flatten()[self._triangle[0]]
+        return pseudo
+
+    @cached_property
+    def _prior_rows(self) -> PriorRows:
+        pseudo = self._prior_statistics
         prior = PriorRows(pseudo.numpy(), self.dof.numpy(), np.zeros(()))
         return prior._replace(log_normaliser=self._scored(np.zeros((1, len(pseudo))), prior)[0][0])
 

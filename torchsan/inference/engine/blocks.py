@@ -14,6 +14,7 @@ from torchsan.common.floors import EXPONENT_32, EXPONENT_64
 from torchsan.common.workers import ResultT
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.batches import MiniBatch
+from torchsan.inference.engine.fused import SOFTMAX_WORK, FusedRows
 from torchsan.inference.engine.loading import Loader, Resident
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Placement, Scratch
@@ -21,7 +22,6 @@ from torchsan.inference.runtime.processes import Processes
 from torchsan.inference.runtime.threads import spread
 from torchsan.kernels.family import Family
 
-SOFTMAX_WORK = 30  # the softmax costs as much as this many more features
 LOG_2 = math.log(2)
 FLOOR = {torch.float64: EXPONENT_64, torch.float32: EXPONENT_32}
 
@@ -29,7 +29,8 @@ FLOOR = {torch.float64: EXPONENT_64, torch.float32: EXPONENT_32}
 class Blocks:
     """Iterating gives this process's share of the rows, in blocks. `passes` counts the sweeps.
 
-    `work` is what a sweep costs for each atom, in multiplications.
+    `work` is what a sweep costs for each atom, in multiplications. `fused` has the same rows for
+    the compiled pass, if that can sweep them.
     """
 
     rounding = 0.0  # the likely rounding error of the last sweep's ELBO, in nats; 0 if negligible
@@ -54,19 +55,24 @@ class Blocks:
             resident = Resident.upload(data, family, placement, self._share)
         self.resident = resident
         self.place(placement)
+        self.fused = None
+        if placement.on_host and placement.backend != "torch" and family.fuses:
+            self.fused = FusedRows(data, family, placement, *self._share, block_rows)
 
     def place(self, placement: Placement) -> None:
         """Sweep on this device and in this precision from now on."""
         if placement == vars(self).get("placement"):
             return
         self.placement, self.scratch = placement, Scratch(placement)
-        self.needs_shift = placement.dtype != torch.float64  # see sweep.accumulate
         rows = self._share, self.requested_rows, self.resident
         self._loader = Loader(self.data, self.family, self.width, placement, *rows)
-        self.cache_bytes = self._loader.cache_bytes
 
     def forget(self) -> None:
         """Drop anything remembered from earlier sweeps. Only `QuickBlocks` remember any."""
+
+    def check_rounding(self, natural: Tensor, statistics: Tensor) -> bool:
+        """Whether the rounding of a sweep that gave these statistics was harmless."""
+        return True
 
     def over(self, data: GroupedData) -> "Blocks":
         """Blocks of other rows, set up like these."""

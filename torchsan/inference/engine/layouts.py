@@ -36,7 +36,7 @@ class OwnWeightsState(State):
 
     def sweep(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> Totals:
         log_weights = q.log_omega.expand(len(self.rho), -1)
-        return sweep(blocks, q.bound.family, q.natural, log_weights, observer, self.atom_ids)
+        return sweep(blocks, q.bound.family, q.natural, log_weights, observer)
 
     def update_local_factors(
         self, blocks: Blocks, q: Factors, observer: Observer | None = None

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsan.common.floors import NEGLIGIBLE, TINY
+from torchsan.inference.engine import fused
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.sweep import (
     Observer,
@@ -196,16 +197,19 @@ class State(OldNames):
     def sweep(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> Totals:
         """The update of ξ, step 2, for this ρ and these factors. Only its sums are kept."""
         log_weights = weights_by_group(blocks, self.rho, q.log_omega)
-        return sweep(blocks, q.bound.family, q.natural, log_weights, observer, self.atom_ids)
+        return sweep(blocks, q.bound.family, q.natural, log_weights, observer)
 
     def update_local_factors(
         self, blocks: Blocks, q: Factors, observer: Observer | None = None
     ) -> "State":
         """The state after the updates of ξ and then ρ: steps 2 and 1."""
         totals = self.sweep(blocks, q, observer)
-        return self.with_rows(totals, blocks).with_groups(
-            q.assign_groups(totals.counts), totals.counts
-        )
+        state = self.with_rows(totals, blocks)
+        if not (blocks.fused and totals.counts.is_cpu):
+            return state.with_groups(q.assign_groups(totals.counts), totals.counts)
+        rho, sizes, by_cluster, entropy = fused.assign_groups(totals.counts, q.log_pi, q.log_omega)
+        sums = GroupSums(sizes, by_cluster, entropy)
+        return state.replace(rho=torch.threshold_(rho, NEGLIGIBLE, 0.0), known_sums=sums)
 
     def with_rows(self, totals: Totals, blocks: Blocks) -> "State":
         sums = {"counts": totals.counts, "statistics": totals.statistics}

@@ -1,6 +1,8 @@
-"""The pass over the rows that the variational methods share. ξ exists only a block at a time."""
+"""The pass over the rows that the variational methods share. ξ exists only a block at a time.
 
-import math
+It is done by `fused` where that can, and otherwise by torch's operators here.
+"""
+
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.common.floors import EXPONENT_UNSHIFTED
 from torchsan.inference.engine.blocks import (
     FLOOR,
     LOG_2,
@@ -17,10 +18,11 @@ from torchsan.inference.engine.blocks import (
     log2_joint,
     weights_by_tile,
 )
-from torchsan.inference.engine.quick import QuickBlocks
+from torchsan.inference.engine.fused import Watcher
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Total, to_host
 from torchsan.kernels.family import Family
+from torchsan.kernels.quadratic import batched
 
 # Sees each block with its ξ (P, L, n) and its rows' log-normalisers (P, n), both zero on padding.
 # It may run on any thread. A function that it returns is called on the sweep's, in block order.
@@ -60,58 +62,44 @@ def sweep(
     natural: Tensor,
     log_weights: Tensor,
     observer: Observer | None = None,
-    atom_ids: tuple[int, ...] | None = None,
+    atom_ids: object = None,
     nesting: Nesting | None = None,
 ) -> Totals:
     """The update of ξ: ξᵢₗ ∝ exp(log_weights[group of i, l] + E log p(yᵢ | θₗ)), summed over rows.
 
-    `natural` is (L, S) and `log_weights` is (J, L). With `atom_ids`, quick blocks may keep ξ to a
-    shortlist. An observer must see all of ξ exactly once, so its sweep is dense and never redone.
+    `natural` is (L, S) and `log_weights` is (J, L). An observer must see each row exactly once, so
+    its sweep is never redone. `atom_ids` is not used.
     """
-    if observer is not None or not isinstance(blocks, QuickBlocks):
-        return _dense(blocks, family, natural, log_weights, observer, nesting)
     while True:
-        listed = blocks.shortlist(natural, log_weights, atom_ids) if atom_ids else None
-        if listed is None:
-            totals = _dense(blocks, family, natural, log_weights, nesting=nesting)
-        else:
-            totals = Totals(*listed.sweep(natural, log_weights))
-        if blocks.check_rounding(natural, totals.statistics, dense=listed is None):
+        totals = _totals(blocks, family, natural, log_weights, observer, nesting)
+        if observer is not None or blocks.check_rounding(natural, totals.statistics):
             return totals
 
 
-def _dense(
+def _totals(
     blocks: Blocks,
     family: Family,
     natural: Tensor,
     log_weights: Tensor,
-    observer: Observer | None = None,
-    nesting: Nesting | None = None,
+    observer: Observer | None,
+    nesting: Nesting | None,
 ) -> Totals:
-    task = blocks, family, natural, log_weights
-    shift = blocks.needs_shift or observer is not None or nesting is not None
-    own = accumulate(*task, shift, observer, nesting)
-    counts, *sums, out_of_range = _summed(blocks, log_weights, own)
-    if not shift and (out_of_range or not math.isfinite(sums[1])):
-        blocks.needs_shift = True
-        counts, *sums, _ = _summed(blocks, log_weights, accumulate(*task, shift=True))
-    # log ξ = logit − log normaliser, and the logits are linear in what was just summed.
-    statistics, log_normaliser, weighted = sums
-    as_used = natural.to(blocks.placement.dtype).numpy()  # so that its rounding cancels
-    logits = float(weighted) + np.einsum("ls,ls->", statistics.numpy(), as_used)
-    return Totals(counts, statistics, float(log_normaliser) - float(logits))
+    """log ξ = logit − log-normaliser, and the logits are linear in the counts and statistics.
 
-
-def _summed(blocks: Blocks, log_weights: Tensor, own: tuple[Tensor, ...]) -> list[Tensor]:
-    """`accumulate`'s results over all processes, with Σ counts × log weights before the last."""
+    So the entropy needs no logarithm for each row and atom.
+    """
+    if blocks.fused and nesting is None and (observer is None or isinstance(observer, Watcher)):
+        blocks.passes += 1
+        own = blocks.fused.accumulate(natural, log_weights, blocks.placement.dtype, observer)
+    else:
+        own = accumulate(blocks, family, natural, log_weights, observer=observer, nesting=nesting)
     if log_weights.is_cpu:
-        counts, statistics, log_normaliser, out_of_range = blocks.processes.collect(*own)
-        counts = counts.T.contiguous()
-        weighted = torch.tensor(np.einsum("jl,jl->", counts.numpy(), log_weights.numpy()))
-        return [counts, statistics, log_normaliser, weighted, out_of_range]
-    counts, statistics, log_normaliser, out_of_range = blocks.processes.sum(*own)
-    weighted = (counts.T * log_weights).sum()
-    return [counts.T.contiguous(), *to_host(statistics, log_normaliser, weighted, out_of_range)]
+        counts, statistics, rest = blocks.processes.collect(*own)
+        weighted = np.einsum("jl,jl->", counts.numpy(), log_weights.numpy())
+        return Totals(counts.contiguous(), statistics, float(rest) - float(weighted))
+    counts, statistics, rest = blocks.processes.sum(*own)
+    statistics, entropy = to_host(statistics, rest - (counts * log_weights).sum())
+    return Totals(counts.contiguous(), statistics, float(entropy))
 
 
 def accumulate(
@@ -119,18 +107,17 @@ def accumulate(
     family: Family,
     natural: Tensor,
     log_weights: Tensor,
-    shift: bool,
+    shift: bool = True,
     observer: Observer | None = None,
     nesting: Nesting | None = None,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The sweep's work on the device, which never waits for the host.
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The sweep by torch's operators, for any kernel and device. It never waits for the host.
 
-    Returns counts (L, J), statistics (L, S), the sum of the rows' log-normalisers, and a number
-    that is positive if a row's density underflowed. Subtracting each row's largest logit (`shift`)
-    costs two more passes, and float64 seldom needs it, so it is optional.
+    Returns counts (J, L), statistics (L, S), and Σ log-normaliser − statistics · natural. `shift`
+    is not used.
     """
     place = blocks.placement
-    counts, out_of_range = Total(place.zeros(*log_weights.T.shape)), place.zeros()
+    counts = Total(place.zeros(*log_weights.T.shape))
     statistics, log_normaliser = Total(place.zeros(*natural.shape)), Total(place.zeros())
     natural, log2_weights = place.put(natural), place.put(log_weights.T.contiguous() / LOG_2)
     if nesting is not None:  # a ρ this small would only make ξ denormal
@@ -139,7 +126,7 @@ def accumulate(
 
     def assign(block: Block) -> tuple[Block, Tensor, Tensor, Tensor, Callable[[], object] | None]:
         logits = log2_joint(blocks, block, family, natural, log2_weights)
-        xi, rows = nesting.normalise(logits, block) if nesting else _normalise(logits, block, shift)
+        xi, rows = nesting.normalise(logits, block) if nesting else _normalise(logits, block)
         sums = family.statistics(xi, block.parts(block.features), natural)
         if block.empty is not None:
             weights = xi.transpose(0, 1).flatten(1)
@@ -147,33 +134,30 @@ def accumulate(
         return block, rows, block.by_tile(xi), sums, observer(block, xi, rows) if observer else None
 
     for block, rows, by_tile, own_statistics, observed in blocks.map(assign, len(natural)):
-        if not shift:
-            out_of_range += rows.amin() < (EXPONENT_UNSHIFTED - FLOOR[torch.float64]) * LOG_2
         block.add_by_group(counts, by_tile)
         statistics.add(own_statistics)
-        log_normaliser.add(rows.sum(dtype=counts.sum.dtype))
+        log_normaliser.add(
+            rows.sum(dtype=counts.sum.dtype) - (own_statistics.to(counts.sum.dtype) * natural).sum()
+        )
         if observed is not None:
             observed()
-    return counts.sum, statistics.sum, log_normaliser.sum, out_of_range
+    return counts.sum.T, statistics.sum, log_normaliser.sum
 
 
-def _normalise(logits: Tensor, block: Block, shift: bool) -> tuple[Tensor, Tensor]:
+def _normalise(logits: Tensor, block: Block) -> tuple[Tensor, Tensor]:
     """ξ in place of base-2 logits (P, L, n), and the rows' log-normalisers (P, n)."""
-    xi, scale = (
-        exponentiate(logits) if shift else (logits.clamp_(min=EXPONENT_UNSHIFTED).exp2_(), None)
-    )
+    xi, scale = exponentiate(logits)
     total, mask = xi.sum(1), block.parts(block.mask)
     xi *= (mask / total)[:, None]
-    rows = total.log_().mul_(mask)
-    if scale is not None:
-        rows.addcmul_(scale, mask, value=LOG_2)
-    return xi, rows
+    return xi, total.log_().add_(scale, alpha=LOG_2).mul_(mask)
 
 
 def weights_by_group(blocks: Blocks, rho: Tensor, log_omega: Tensor) -> Tensor:
     """A sweep's `log_weights` (J, L), worked out on the device if it has float64."""
-    put = blocks.placement.double().put
-    return put(rho) @ put(log_omega)
+    place = blocks.placement
+    if place.on_host:
+        return batched(rho[None], log_omega[None])[0]
+    return place.double().put(rho) @ place.double().put(log_omega)
 
 
 def group_log_likelihoods(
@@ -185,6 +169,10 @@ def group_log_likelihoods(
     `stay`, the result stays on a device that has float64.
     """
     place = blocks.placement
+    if blocks.fused:
+        blocks.passes += 1
+        own = blocks.fused.group_log_likelihoods(natural, log_omega, place.dtype)
+        return blocks.processes.collect(own)[0]
     totals = Total(place.zeros(len(log_omega), blocks.data.n_groups))
     omega = place.put(log_omega.clamp(min=FLOOR[place.dtype] * LOG_2).exp())
     natural = place.put(natural)

@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsan.common.workers import in_order
+from torchsan.compiled.sweep import Assigned
 from torchsan.data.grouped import GroupedData
+from torchsan.inference.engine.fused import Watcher
+from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Downloads
 
 
@@ -20,17 +23,25 @@ class Labels(NamedTuple):
     obs_probabilities: np.ndarray
 
 
-class RowLabels:
-    """Each sorted row's most probable atom, filled in a block at a time.
+class RowLabels(Watcher):
+    """Each sorted row's most probable atom, filled in a block at a time, such as by a sweep.
 
     What was recorded from a device is there only after `downloads.finish()`.
     """
+
+    by_row = True
 
     def __init__(self, data: GroupedData) -> None:
         self.data = data
         self.clusters = data.allocate(np.int16)
         self.probabilities = data.allocate(np.float32)
         self.downloads = Downloads()
+
+    def __call__(self, block: Block, xi: Tensor, rows: Tensor) -> None:
+        self.record(block.rows[block.real], xi, block.real)
+
+    def take(self, rows: slice, groups: slice, assigned: Assigned) -> None:
+        self.clusters[rows], self.probabilities[rows] = assigned.labels, assigned.probabilities
 
     def record(self, rows: np.ndarray | slice, probabilities: Tensor, keep: Any = ...) -> None:
         """`probabilities` is (..., L, n), and is overwritten. `keep` picks among its rows."""

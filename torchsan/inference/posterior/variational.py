@@ -13,7 +13,6 @@ from torchsan.inference.engine import packing
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.engine.state import BoundModel, Factors, State
-from torchsan.inference.engine.tiles import Block
 from torchsan.inference.posterior.base import Posterior, Simulated, Stored
 from torchsan.inference.posterior.labels import Labels, RowLabels, rank_by_size
 from torchsan.inference.posterior.mixture import (
@@ -115,12 +114,8 @@ class Optimum(NamedTuple):
 
     def posterior(self, blocks: Blocks) -> VariationalPosterior:
         """One more sweep labels the rows."""
-        state, q, rows = self.state, self.state.factors, RowLabels(blocks.data)
-
-        def record(block: Block, xi: Tensor, _: Tensor) -> None:
-            rows.record(block.rows[block.real], xi, block.real)
-
-        state.sweep(blocks, q, record)
+        state, q = self.state, self.state.factors
+        state.sweep(blocks, q, rows := RowLabels(blocks.data))
         mixture, labels = report_by_size(state, rows)
         return VariationalPosterior(
             mixtures=[mixture], labels=labels, elbo=state.elbo, converged=self.converged, factors=q

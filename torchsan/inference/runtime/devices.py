@@ -82,14 +82,18 @@ class Placement(OldNames):
     guarded: bool = False
     n_scored: int = 35  # atoms that a row is scored under at once: L, times a sampler's chains
     memory_fraction: float = 1.0  # of the free memory to use; lowered after running out
+    backend: str = "auto"  # as `inference.backend`
 
     @classmethod
-    def choose(cls, device: str | torch.device, precision: str = "auto") -> "Placement":
+    def choose(
+        cls, device: str | torch.device, precision: str = "auto", backend: str = "auto"
+    ) -> "Placement":
         chosen = resolve(str(device))
         if not has_double(chosen) and precision == "float64":
             raise InputError("device=mps has no float64. Use inference.precision=float32.")
         single = precision == "float32" or not has_double(chosen)
-        return cls(chosen, torch.float32 if single else torch.float64, precision != "float64")
+        dtype = torch.float32 if single else torch.float64
+        return cls(chosen, dtype, precision != "float64", backend=backend)
 
     def for_auto(self, work: float, in_double: bool) -> tuple["Placement", tuple[str, ...]]:
         """For device=auto: the GPU if it is faster, else the CPU, with a note if the GPU is unfit.

@@ -146,7 +146,7 @@ class Search:
         previous = 0.0
         for improved in islice(climb(state, self.blocks), self.cycles):
             gain = improved.elbo - state.elbo
-            state = improved if gain >= 0 else state  # a new shortlist may lose a little
+            state = improved if gain >= 0 else state  # rounding may lose a little
             self.job.reporter.tell_state(self.phase, state, self.blocks, self.start)
             self.drift = max(gain, 0)
             creeping = previous / tuning.FAST < gain < cavi.CYCLE * self.budget.price(state)

@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.compiled.sweep import Assigned
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.fused import Watcher
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
 from torchsan.inference.engine.tiles import Block
@@ -110,6 +112,22 @@ def _split(chosen: list[tuple[int, Tensor, Tensor]], state: State) -> State | No
     return None if state is before else state
 
 
+class GroupTotals(Watcher):
+    """Sums each group's log-normalisers, over one sweep."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        self.blocks, self._totals = blocks, Total(blocks.placement.zeros(1, blocks.data.n_groups))
+
+    def __call__(self, block: Block, xi: Tensor, rows: Tensor) -> Callable[[], object]:
+        return partial(block.add_by_group, self._totals, block.by_tile(rows[:, None]))
+
+    def take(self, rows: slice, groups: slice, assigned: Assigned) -> None:
+        self._totals.sum[0, groups] += torch.from_numpy(assigned.group_totals)
+
+    def total(self) -> Tensor:
+        return self.blocks.processes.collect(self._totals.sum)[0][0]
+
+
 def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
     """Propose for each group the group cluster that best predicts it, leaving it out of its own.
 
@@ -126,15 +144,10 @@ def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterato
     scores = (
         group_log_likelihoods(blocks, family, q.natural, log_mean(q.counts_by_cluster)) + q.log_pi
     )
-    at_home = Total(blocks.placement.zeros(1, len(home)))
-
-    def add_rows(block: Block, _: Tensor, normalisers: Tensor) -> Callable[[], object]:
-        return partial(block.add_by_group, at_home, block.by_tile(normalisers[:, None]))
-
-    own = state.rho.gather(1, home[:, None]) * state.counts
-    sweep(blocks, family, q.natural, log_mean(q.counts_by_cluster[home] - own), add_rows)
+    own, at_home = state.rho.gather(1, home[:, None]) * state.counts, GroupTotals(blocks)
+    sweep(blocks, family, q.natural, log_mean(q.counts_by_cluster[home] - own), at_home)
     best, target = scores.scatter(1, home[:, None], -torch.inf).max(1)
-    gains = best - blocks.processes.collect(at_home.sum)[0][0] - q.log_pi[home]
+    gains = best - at_home.total() - q.log_pi[home]
     gains[q.sizes[home] < 1.5] = -torch.inf  # moving a lone group is a merge
     ids = state.cluster_ids
 

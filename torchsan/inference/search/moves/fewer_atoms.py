@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchsan.common.floors import TINY_32
+from torchsan.compiled.sweep import Assigned
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.fused import Watcher
 from torchsan.inference.engine.state import Factors, State
-from torchsan.inference.engine.sweep import Observer, sweep
+from torchsan.inference.engine.sweep import sweep
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.proposal import Proposal, locate, together_then_alone
@@ -56,10 +58,12 @@ def _sampled_bounds(
         return None
     sample, groups = data.take(np.sort(rng.integers(data.n_rows, size=tuning.MERGE_SAMPLE_ROWS)))
     a, b = torch.tensor(pairs := _neighbours(state)).T
-    lost, observer = _entropy_lost(blocks, a, b)
-    sweep(blocks.over(sample), q.bound.family, q.natural, state.log_weights(groups), observer)
+    lost = EntropyLost(blocks, a, b)
+    sweep(blocks.over(sample), q.bound.family, q.natural, state.log_weights(groups), lost)
     # A row loses between 0 and log 2, so the sum's variance is less than its mean.
-    least = (lost().clamp(min=0).sqrt() - tuning.MERGE_SAMPLE_ERRORS / 2).clamp(min=0).square()
+    least = (
+        (lost.total().clamp(min=0).sqrt() - tuning.MERGE_SAMPLE_ERRORS / 2).clamp(min=0).square()
+    )
     gains = _atom_gains(q, a, b) + _weight_gains(q, a, b) - scale * least
     return list(zip(gains.tolist(), pairs, strict=True))
 
@@ -89,23 +93,31 @@ def _merge(pairs: list[tuple[int, int]], state: State) -> State | None:
 
 def merge_gains(state: State, blocks: Blocks, a: Tensor, b: Tensor) -> tuple[State, Tensor]:
     """The state after one CAVI step, and its change in ELBO if atoms a[p] and b[p] were merged."""
-    lost, observer = _entropy_lost(blocks, a, b)
-    state = cavi.step(state, blocks, observer=observer)
+    state = cavi.step(state, blocks, observer=(lost := EntropyLost(blocks, a, b)))
     q = state.factors
-    return state, _atom_gains(q, a, b) + _weight_gains(q, a, b) - lost()
+    return state, _atom_gains(q, a, b) + _weight_gains(q, a, b) - lost.total()
 
 
-def _entropy_lost(blocks: Blocks, a: Tensor, b: Tensor) -> tuple[Callable[[], Tensor], Observer]:
-    """What each merge would take from the entropy of ξ, once the observer has seen a sweep."""
-    place = blocks.placement
-    lost, left, right = place.zeros(len(a)), place.put(a), place.put(b)
+class EntropyLost(Watcher):
+    """What merging atoms a[p] and b[p] would take from the entropy of ξ, over one sweep."""
 
-    def add_entropy(block: Block, xi: Tensor, _: Tensor) -> Callable[[], object]:
-        own = _x_log_x(xi)
-        joined = _x_log_x(xi.index_select(1, left).add_(xi.index_select(1, right)))
-        return partial(lost.add_, joined - own[left] - own[right])
+    def __init__(self, blocks: Blocks, a: Tensor, b: Tensor) -> None:
+        self.blocks, self.merges = blocks, np.column_stack([a, b])
+        self._lost, self._pairs = (
+            blocks.placement.zeros(len(a)),
+            [*map(blocks.placement.put, (a, b))],
+        )
 
-    return lambda: blocks.processes.collect(lost)[0], add_entropy
+    def __call__(self, block: Block, xi: Tensor, rows: Tensor) -> Callable[[], object]:
+        own, (a, b) = _x_log_x(xi), self._pairs
+        joined = _x_log_x(xi.index_select(1, a).add_(xi.index_select(1, b)))
+        return partial(self._lost.add_, joined - own[a] - own[b])
+
+    def take(self, rows: slice, groups: slice, assigned: Assigned) -> None:
+        self._lost += torch.from_numpy(assigned.entropy_lost)
+
+    def total(self) -> Tensor:
+        return self.blocks.processes.collect(self._lost)[0]
 
 
 def _x_log_x(values: Tensor) -> Tensor:

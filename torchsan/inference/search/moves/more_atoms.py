@@ -10,8 +10,10 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchsan.common.floors import SMALL, TINY
+from torchsan.compiled.sweep import Assigned
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.fused import Watcher
 from torchsan.inference.engine.starts import encode_filled, hard_statistics, kmeans, sample_encoded
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.tiles import Block
@@ -125,9 +127,9 @@ def births(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
     if state.n_atoms >= state.bound.obs_law.size:
         return
     family, data = state.bound.family, blocks.data
-    index, explained = _worst_rows(
-        state, blocks, min(tuning.WORST_ROWS, data.n_rows // tuning.WORST_SHARE + 1)
-    )
+    worst = WorstRows(blocks, min(tuning.WORST_ROWS, data.n_rows // tuning.WORST_SHARE + 1))
+    state.sweep(blocks, state.factors, worst)
+    index, explained = worst.found()
     encoded, groups = encode_filled(data, family, index), torch.from_numpy(data.groups_of(index))
     candidates, rows_by_cluster = [], (state.rho.T @ state.counts).sum(1)
     for depth, n_clumps in enumerate(tuning.BIRTH_CLUMPS):
@@ -144,29 +146,41 @@ def births(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[P
     yield from together_then_alone(candidates, _give_birth, lambda item: item[1])
 
 
-def _worst_rows(state: State, blocks: Blocks, n: int) -> tuple[np.ndarray, Tensor]:
-    """The n sorted rows of lowest log-normaliser, worst first, and those normalisers."""
-    worst = np.empty(0, np.int64), np.empty(0)
+class WorstRows(Watcher):
+    """Finds the n rows of lowest log-normaliser, over one sweep."""
 
-    def lowest(*parts: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    by_row = True
+
+    def __init__(self, blocks: Blocks, n: int) -> None:
+        self.blocks, self.n, self._downloads = blocks, n, Downloads()
+        self._worst = np.empty(0, np.int64), np.empty(0)
+
+    def __call__(self, block: Block, xi: Tensor, rows: Tensor) -> Callable[[], object]:
+        def keep(normalisers: Tensor) -> None:
+            self._keep(block.rows[block.real], normalisers.flatten().numpy()[block.real])
+
+        return partial(self._downloads.later, keep, rows)
+
+    def take(self, rows: slice, groups: slice, assigned: Assigned) -> None:
+        self._keep(np.arange(rows.start, rows.stop), assigned.log_normalisers)
+
+    def found(self) -> tuple[np.ndarray, Tensor]:
+        """The sorted rows, worst first, and their normalisers."""
+        self._downloads.finish()
+        rows, values = self._lowest(*self.blocks.processes.gather(self._worst))
+        return rows, torch.from_numpy(values)
+
+    def _keep(self, rows: np.ndarray, values: np.ndarray) -> None:
+        full = len(self._worst[1]) == self.n
+        if (low := values < (self._worst[1][-1] if full else np.inf)).sum() > self.n:
+            low &= values <= np.partition(values, self.n)[self.n]
+        if low.any():
+            self._worst = self._lowest(self._worst, (rows[low], values[low]))
+
+    def _lowest(self, *parts: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         rows, values = (np.concatenate(column) for column in zip(*parts, strict=True))
-        order = np.lexsort((rows, values))[:n]
+        order = np.lexsort((rows, values))[: self.n]
         return rows[order], values[order]
-
-    def keep_worst(rows: np.ndarray, real: np.ndarray, normalisers: Tensor) -> None:
-        nonlocal worst
-        values = normalisers.flatten().numpy()
-        low = real & (values < (worst[1][-1] if len(worst[1]) == n else np.inf))
-        worst = lowest(worst, (rows[low], values[low]))
-
-    def observe(block: Block, _: Tensor, normalisers: Tensor) -> Callable[[], object]:
-        return partial(downloads.later, partial(keep_worst, block.rows, block.real), normalisers)
-
-    downloads = Downloads()
-    state.sweep(blocks, state.factors, observe)
-    downloads.finish()
-    rows, values = lowest(*blocks.processes.gather(worst))
-    return rows, torch.from_numpy(values)
 
 
 def _give_birth(chosen: list[tuple[Birth, list[int]]], state: State) -> State | None:

@@ -1,0 +1,64 @@
+"""The language's arithmetic, the compiled matrices, and the cache of machine code."""
+
+import numpy as np
+import pytest
+
+from torchsan.compiled import machine
+from torchsan.compiled.language import exp2, log2, loop
+from torchsan.compiled.matrices import log_determinants
+
+
+def exp_and_log(x, powers, logs):
+    for i in loop(0, x.shape[0], x.lanes):
+        powers[i, ...] = power = exp2(x[i, ...])
+        logs[i, ...] = log2(power)
+
+
+def run(x):
+    powers, logs = np.empty_like(x), np.empty_like(x)
+    machine.Compiled(exp_and_log)(x, powers, logs)
+    return powers, logs
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    return tmp_path / "torchsan"
+
+
+@pytest.mark.parametrize(("dtype", "reach"), [(np.float32, 120), (np.float64, 1000)])
+def test_exp2_and_log2_are_right_to_the_last_digits(dtype, reach):
+    x = np.r_[np.linspace(-reach, reach, 4000), np.linspace(-1, 1, 95), np.nan].astype(dtype)
+    powers, logs = run(x)
+    tolerance = 3 * np.finfo(dtype).eps
+    np.testing.assert_allclose(powers, np.exp2(x.astype(float)), rtol=tolerance)
+    np.testing.assert_allclose(logs, np.log2(powers.astype(float)), rtol=tolerance)
+
+
+def test_code_is_kept_and_a_damaged_copy_is_made_again(cache, monkeypatch):
+    compiled, compile_ = [], machine._machine_code
+    monkeypatch.setattr(machine, "_machine_code", lambda text: compiled.append(1) or compile_(text))
+    for _ in range(2):
+        assert run(np.full(16, 3.0))[0][0] == 8 and len(compiled) == 1
+    (file,) = cache.iterdir()
+    file.write_bytes(file.read_bytes()[:-50])
+    assert run(np.full(16, 3.0))[0][0] == 8 and len(compiled) == 2
+
+
+def test_it_runs_where_no_cache_can_be_written(cache):
+    cache.write_text("a file is in the way")
+    assert run(np.full(16, 3.0))[0][0] == 8
+
+
+@pytest.mark.parametrize("size", [1, 2, 13])
+def test_determinants_and_inverses_are_lapacks(size):
+    roots = np.random.default_rng(0).normal(size=(3, 7, size, size + 2))
+    matrices, (i, j) = roots @ roots.swapaxes(2, 3), np.triu_indices(size)
+    matrices[1, 2] *= -1
+    expected = np.linalg.slogdet(matrices)[1]
+    expected[1, 2] = np.nan
+    packed = np.ascontiguousarray(matrices[..., i, j])
+    for invert in False, True:
+        np.testing.assert_allclose(log_determinants(packed, size, invert), expected, rtol=1e-11)
+    sound = np.isfinite(expected)
+    np.testing.assert_allclose(-packed[sound], np.linalg.inv(matrices)[..., i, j][sound], rtol=1e-8)
