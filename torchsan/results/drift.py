@@ -13,6 +13,7 @@ from torchsan.common.text import plural, printable, some
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import offsets_of
 from torchsan.inference.posterior.predictive import NEW
+from torchsan.inference.runtime.devices import Placement
 from torchsan.metaclusters.cuts import nearness
 from torchsan.metaclusters.geometry import UNSUPPORTED, typical_rows
 from torchsan.metaclusters.kinds import place_groups
@@ -35,7 +36,9 @@ def score_some(fit: FitRecord, data: GroupedData, groups: np.ndarray) -> np.ndar
     most = max(SCORED_ROWS // len(fit.posterior.predictive()), FEWEST_SCORED)
     index = np.arange(0, data.n_rows, -(-data.n_rows // most))
     rows, present = data.take(index)
-    logs = fit.posterior.score(rows, groups[present]).log_density
+    logs = fit.posterior.score(
+        rows, groups[present], place=Placement(backend=fit.method.backend)
+    ).log_density
     sizes = 1 if data.unit_sizes is None else data.unit_sizes[index]
     return np.repeat(logs / sizes, sizes)  # a unit's rows share its density
 

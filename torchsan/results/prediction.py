@@ -165,7 +165,7 @@ def predict(
     imputer = Imputer(fit, data) if impute else None
     expected = ExpectedCounts(data, fit.n_obs_clusters * data.has_gaps)
 
-    place, downloads = Placement.choose(device), Downloads()
+    place, downloads = Placement.choose(device, backend=fit.method.backend), Downloads()
     notes: tuple[str, ...] = ()
     if device == "auto":  # a single pass must be long enough to repay starting the GPU
         width = fit.posterior.mixtures[0].statistics.shape[1] + SOFTMAX_WORK

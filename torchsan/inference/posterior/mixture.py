@@ -59,9 +59,14 @@ class ClusteredWeights:
         return self.omega[(chosen if chosen.dim() == 1 else chosen.multinomial(1)[:, 0]).long()]
 
     def place(self, n_groups: int, passes: Passes) -> Placed:
-        scores = self.pi.log().repeat(n_groups, 1)
+        scores = self.pi.new_zeros(n_groups, len(self.pi))
         for groups, densities in passes():
             scores.index_add_(0, groups, (densities.T @ self.omega.T).clamp_(min=TINY).log_())
+        return self.place_by(scores)
+
+    def place_by(self, log_likelihoods: Tensor) -> Placed:
+        """From each group's log-likelihood under each weight vector (B, K)."""
+        scores = log_likelihoods + self.pi.log()
         # Always label with the likeliest reported group cluster, even if none fits the group well.
         reported = scores.masked_fill(self.cluster_overlap.sum(1) == 0, -torch.inf).softmax(1)
         return Placed(scores.softmax(1) @ self.omega, reported @ shares(self.cluster_overlap))

@@ -12,12 +12,15 @@ import torch
 from torch import Tensor
 
 from torchsan.common.floors import SMALL
+from torchsan.compiled.sweep import Scorer, Span, assign, score_groups
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.rows import SMALL_CHUNK_ROWS
+from torchsan.data.holding.rows import SMALL_CHUNK_ROWS, offsets_of
+from torchsan.inference.engine.fused import groups_within
 from torchsan.inference.posterior.labels import RowLabels
-from torchsan.inference.posterior.mixture import Mixture, Placed, scaled, shares
+from torchsan.inference.posterior.mixture import ClusteredWeights, Mixture, Placed, scaled, shares
 from torchsan.inference.runtime.devices import Downloads, Placement
 from torchsan.inference.runtime.threads import spread
+from torchsan.kernels.quadratic import Terms, batched, times_one
 
 CHUNK_CELLS = 1 << 22
 NEW = -1  # in place of a fitted group's index
@@ -39,14 +42,90 @@ class Densities:
     @staticmethod
     def at(place: Placement, mixtures: Sequence[Mixture], data: GroupedData) -> "Densities":
         """On this device, unless the kernel, a user's program or gaps call for the host."""
-        able = type(mixtures[0]) is Mixture and mixtures[0].family.predicts_on_device
-        if place.double().on_host or data.has_gaps or not able:
-            return Densities(mixtures, data)
-        return DeviceDensities(mixtures, data, place.double())
+        plain, family = type(mixtures[0]) is Mixture, mixtures[0].family
+        if plain and family.predicts_on_device and not (place.double().on_host or data.has_gaps):
+            return DeviceDensities(mixtures, data, place.double())
+        fuses = plain and family.fuses and place.backend != "torch"
+        return (FusedDensities if fuses else Densities)(mixtures, data)
 
     def __call__(self, mixture: int, chunk: slice) -> tuple[Tensor, Tensor]:
         """As `Mixture.densities`."""
         return self.mixtures[mixture].densities(self.data.rows(chunk))
+
+    def mixed(
+        self, mixture: int, omega: Tensor, groups: slice, chunk: slice
+    ) -> tuple[Tensor, Tensor]:
+        """Under a run's weights (B, L): log-densities (n,), and the atoms' probabilities (L, n)."""
+        joint, scale = self(mixture, chunk)
+        joint *= omega.clamp(min=SMALL).T[:, self._owners(groups, chunk)]
+        total = joint.sum(0)
+        return total.log() + scale, joint.div_(total)
+
+    def placed(self, mixture: int, groups: slice, chunks: list[slice]) -> Placed:
+        """A run's groups, taken as new."""
+
+        def passes() -> Iterable[tuple[Tensor, Tensor]]:
+            for chunk in chunks:
+                yield self._owners(groups, chunk), self(mixture, chunk)[0]
+
+        again = partial(iter, list(passes())) if len(chunks) == 1 else passes
+        return self.mixtures[mixture].weights.place(groups.stop - groups.start, again)
+
+    def _owners(self, groups: slice, chunk: slice) -> Tensor:
+        """Each row's group (n,), counted from the run's first."""
+        return self.place.put(torch.from_numpy(self.data.chunk_groups(chunk) - groups.start))
+
+
+class FusedDensities(Densities):
+    """By the compiled pass. What it has no `Term` for, the family scores and hands to it."""
+
+    def __init__(self, mixtures: Sequence[Mixture], data: GroupedData) -> None:
+        super().__init__(mixtures, data)
+        terms = (
+            None if data.has_gaps else x.family.predictive_terms(x.statistics) for x in mixtures
+        )
+        self._scorers = [own and _scorer(own) for own in terms]
+
+    def mixed(
+        self, mixture: int, omega: Tensor, groups: slice, chunk: slice
+    ) -> tuple[Tensor, Tensor]:
+        own, span, scorer, more = self._task(mixture, groups, chunk)
+        xi, log_omega = np.empty((omega.shape[1], span.n_rows)), omega[own].clamp(min=SMALL).log()
+        out = assign(
+            span, scorer, log_omega.numpy(), more_logits=more, xi=xi, by_row=True, sums=False
+        )
+        base = self.mixtures[mixture].family.log_base(self.data.rows(chunk))
+        return torch.from_numpy(out.log_normalisers) + base, torch.from_numpy(xi)
+
+    def placed(self, mixture: int, groups: slice, chunks: list[slice]) -> Placed:
+        if not isinstance(weights := self.mixtures[mixture].weights, ClusteredWeights):
+            return super().placed(mixture, groups, chunks)
+        scores = np.zeros((groups.stop - groups.start, len(weights.pi)))
+        for chunk in chunks:
+            own, span, scorer, more = self._task(mixture, groups, chunk)
+            scores[own] += score_groups(span, scorer, weights.omega.numpy(), more)
+        return weights.place_by(torch.from_numpy(scores))
+
+    def _task(
+        self, mixture: int, groups: slice, chunk: slice
+    ) -> tuple[slice, Span, Scorer, np.ndarray | None]:
+        family, statistics = self.mixtures[mixture].family, self.mixtures[mixture].statistics
+        own, offsets = groups_within(self.data.offsets[groups.start : groups.stop + 1], chunk)
+        encoded = family.encode(self.data.rows(chunk))
+        if scorer := self._scorers[mixture]:
+            return own, Span(encoded.numpy(), offsets), scorer, None
+        nothing = Scorer(times_one(range(1)), np.zeros((len(statistics), 1)), np.float64)
+        logs = family.log_predictive(statistics, encoded)
+        return own, Span(encoded[:0].numpy(), offsets), nothing, logs.numpy()
+
+
+def _scorer(terms: Terms) -> Scorer:
+    terms = sorted(terms, key=lambda term: term.power is None)
+    powers = np.array([term.power.numpy() for term in terms if term.power is not None], ndmin=2)
+    bounds = offsets_of(np.array([len(x.pairs) for x in terms if x.power is not None], int))
+    natural = torch.cat([term.coefficients for term in terms], 1).numpy()
+    pairs = np.vstack([term.pairs for term in terms])
+    return Scorer(pairs, natural, np.float64, bounds, powers[: len(bounds) - 1])
 
 
 class DeviceDensities(Densities):
@@ -139,13 +218,7 @@ def place_groups(
     known = own.of_groups(put(torch.tensor(fitted).clamp(min=0)))
     if not new.any():
         return Placed(known, torch.zeros(()))
-
-    def passes() -> Iterable[tuple[Tensor, Tensor]]:
-        for chunk in chunks:
-            yield _owners(densities, groups, chunk), densities(mixture, chunk)[0]
-
-    again = partial(iter, list(passes())) if len(chunks) == 1 else passes
-    weights, clusters = own.place(len(new), again)
+    weights, clusters = densities.placed(mixture, groups, chunks)
     return Placed(weights.where(put(torch.from_numpy(new))[:, None], known), clusters)
 
 
@@ -153,17 +226,10 @@ def score_rows(
     densities: Densities, weights: list[Tensor], groups: slice, chunk: slice
 ) -> tuple[Tensor, Tensor]:
     """Log-densities (n,), and probabilities of the reported atoms (L*, n), over all mixtures."""
-    owners = _owners(densities, groups, chunk)
-    log_density, atoms = weights[0].new_full((), -torch.inf), weights[0].new_zeros(())
+    total: tuple[Tensor, Tensor] | None = None
     for i, (mixture, omega) in enumerate(zip(densities.mixtures, weights, strict=True)):
-        joint, scale = densities(i, chunk)
-        joint *= omega.clamp(min=SMALL).T[:, owners]
-        total = joint.sum(0)
-        log_density = torch.logaddexp(log_density, total.log() + scale)
-        atoms = atoms + shares(mixture.atom_overlap).T @ joint / total
-    return log_density - math.log(len(weights)), atoms / atoms.sum(0)
-
-
-def _owners(densities: Densities, groups: slice, chunk: slice) -> Tensor:
-    """Each row's group (n,), counted from the run's first."""
-    return densities.place.put(torch.from_numpy(densities.data.chunk_groups(chunk) - groups.start))
+        logs, xi = densities.mixed(i, omega, groups, chunk)
+        atoms = batched(shares(mixture.atom_overlap).T[None], xi[None])[0]
+        total = (logs, atoms) if total is None else (total[0].logaddexp(logs), total[1].add_(atoms))
+    assert total is not None
+    return total[0] - math.log(len(weights)), total[1].div_(total[1].sum(0))
