@@ -12,7 +12,8 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import State
 from torchsan.inference.job import Job
 from torchsan.inference.search import tuning
-from torchsan.inference.search.moves.proposal import Move, is_crowded
+from torchsan.inference.search.moves.proposal import Move, are_tiles, is_crowded
+from torchsan.inference.search.schedule import MERGE_ATOMS
 from torchsan.weights.law import WeightLaw
 
 
@@ -30,6 +31,7 @@ class Budget:
     allowance: float = 1.0  # what an account opens with
     credit: dict[str, float] = field(default_factory=dict)  # by the move's name
     closed: set[str] = field(default_factory=set)  # accounts that may never guess
+    price_of_tiles: float = 0.0  # if it has one, it makes no guess among tiles
 
     @classmethod
     def of(cls, blocks: Blocks, effort: float, all_rows: int | None = None) -> "Budget":
@@ -38,10 +40,16 @@ class Budget:
         share = max(data.n_rows / (all_rows or data.n_rows), 1 / tuning.GROWTH)
         scale = data.n_rows * data.n_features * share**0.5 / effort**2
         prices = scale * tuning.PRICE_OF_WORK * blocks.work, scale * tuning.HIGHEST_PRICE
-        return cls(*prices, allowance=tuning.ALLOWANCE * data.n_rows)
+        of_tiles = data.n_rows * data.n_features * tuning.PRICE_OF_TILES / effort**2 * (effort <= 1)
+        return cls(*prices, allowance=tuning.ALLOWANCE * data.n_rows, price_of_tiles=of_tiles)
+
+    def hurries(self, state: State) -> bool:
+        return self.price_of_tiles > 0 and are_tiles(state)
 
     def price(self, state: State) -> float:
         """The gain required of one sweep. It is low on small data, which is thus searched fully."""
+        if self.hurries(state):
+            return self.price_of_tiles
         return min(self.price_by_atom * state.n_atoms, self.highest_price)
 
     def allows_guess(self, account: str) -> bool:
@@ -95,14 +103,18 @@ class Search:
                 move.name,
                 state.elbo - elbo - (self.blocks.passes - passes) * self.budget.price(state),
             )
-            return self.patience if self.budget.allows_guess(move.name) else 0
+            allowed = self.budget.allows_guess(move.name) and not self.budget.hurries(state)
+            return self.patience * allowed
 
         failures, settled = 0, True
         base = self._with_room(state, move, rng) if guesses() else state
         proposals = move.propose(base, self.blocks, rng)
         while (proposal := next(proposals, None)) is not None:
             to_beat = state.elbo + self.noise + move.margin
-            promising = base.elbo + proposal.gain > to_beat
+            # A merge of atoms is always welcome, since it may show that they are no tiles after all.
+            hurried = self.budget.hurries(state) and move is not MERGE_ATOMS
+            cost = hurried * tuning.TRIAL_SWEEPS * self.budget.price(state)
+            promising = base.elbo + proposal.gain > to_beat + cost
             if failures >= guesses() + promising:
                 break
             if not (promising or settled):
@@ -149,7 +161,8 @@ class Search:
             state = improved if gain >= 0 else state  # rounding may lose a little
             self.job.reporter.tell_state(self.phase, state, self.blocks, self.start)
             self.drift = max(gain, 0)
-            creeping = previous / tuning.FAST < gain < cavi.CYCLE * self.budget.price(state)
+            slow = gain > previous / tuning.FAST or self.budget.hurries(state)
+            creeping = slow and gain < cavi.CYCLE * self.budget.price(state)
             if gain < self.noise or (creeping and is_crowded(state)):
                 break
             previous = gain

@@ -120,6 +120,8 @@ def _search_stage(search: Search, state: State, position: Searching, effort: flo
         job.resumer.offer_state(position, state)
         gainful, hopeful = position.round - position.quiet, first and budget.allows_guess(ROUNDS)
         wait = max(1, round((1 + gainful) * effort**0.5)) if hopeful else 1
+        if budget.hurries(state) and position.round > 0:
+            return state
         if position.quiet >= wait or position.sweeps >= most_sweeps:
             return state
         before, passes = state, blocks.passes
@@ -151,7 +153,12 @@ def race(search: Search, n_starts: int) -> State:
     job, blocks = search.job, search.blocks
     own = job.bound_model()
     bound = stand_in(own)
-    entrants = []
+    entrants: list[tuple[Search, State]] = []
+
+    def lap(number: int, entrant: Search, state: State) -> tuple[Search, State]:
+        rng = job.random.race_lap(number, entrant.start or 0)
+        return entrant, entrant.round(state, RACE_LAPS[number], rng)
+
     for start, divisor in zip(range(n_starts), cycle(tuning.START_ATOM_DIVISORS)):
         entrant = replace(
             search, phase="starts", start=start, patience=0, cycles=tuning.RACE_CYCLES
@@ -160,14 +167,12 @@ def race(search: Search, n_starts: int) -> State:
         state = kmeans_start(
             bound, blocks, bound.group_law.size, n_atoms, job.random.race_start(start)
         )
-        entrants.append((entrant, entrant.settle(_warm_up(state, blocks))))
-    for lap, moves in enumerate(RACE_LAPS):
-        entrants = [
-            (entrant, entrant.round(state, moves, job.random.race_lap(lap, entrant.start or 0)))
-            for entrant, state in entrants
-        ]
+        entrants.append(lap(0, entrant, entrant.settle(_warm_up(state, blocks))))
         entrants.sort(key=lambda pair: -pair[1].elbo)
-        entrants = entrants[: -(-len(entrants) // 2)]
+        if start > 0 and search.budget.hurries(entrants[0][1]):
+            break  # fewer atoms did worse, and more starts would only give other tiles
+    entrants = [lap(1, *pair) for pair in entrants[: -(-len(entrants) // 2)]]
+    entrants.sort(key=lambda pair: -pair[1].elbo)
     return entrants[0][1] if bound is own else from_stand_in(entrants[0][1], own, blocks)
 
 

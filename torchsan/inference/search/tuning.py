@@ -22,6 +22,11 @@ USUAL_SWEEPS, USUAL_POLISH = (550, 45), 15
 PRICE_OF_WORK = 1e-12
 # The price stops rising where a hundred sweeps would cost that much, so large data still converges.
 HIGHEST_PRICE = 5e-5
+# The price where the atoms are tiles (see `are_tiles`). The populations then come from a second
+# fit, and on labelled data the kinds were no better for a higher ELBO.
+PRICE_OF_TILES = 3e-4
+# A move among tiles must promise to pay for a trial of this many sweeps.
+TRIAL_SWEEPS = 4
 # In nats a row, what each move may spend on failed guesses: far less than held-out rows could show.
 ALLOWANCE = 2e-3
 # A move's credit is capped at this many allowances: enough for the costliest to fail once or twice.
@@ -79,6 +84,9 @@ CUTS_BY_CLUSTER = 0.7
 CLUSTER_SPLIT_SEEDS, CLUSTER_SPLIT_STEPS = 6, 8
 # Real data leaves a few atoms unused at any moment, so this share of L counts as full.
 NEAR_LIMIT = 0.75
+# Atoms are tiles only if there are this many, with this many rows each and more statistics than a
+# Gaussian of three features. A lower limit is a chosen number, and smaller problems cost little.
+FEWEST_TILES, ROWS_A_TILE, FEW_STATISTICS = 20, 50, 10
 # An exchange keeps this share of its splits, and comes back by at least this many merges at a time.
 EXCHANGED_SHARE, FEWEST_MERGES = 0.5, 4
 # For this many steps, this pseudo-count is added to every weight, so the halves find their rows.

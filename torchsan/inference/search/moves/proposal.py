@@ -53,6 +53,15 @@ def is_crowded(state: State) -> bool:
     return state.n_atoms > max(1, tuning.NEAR_LIMIT * state.bound.obs_law.size)
 
 
+def are_tiles(state: State) -> bool:
+    """Whether the atoms only tile the density, so that one arrangement is as good as another."""
+    n_atoms, width = state.statistics.shape
+    many = (
+        tuning.FEWEST_TILES <= n_atoms <= state.factors.counts_by_cluster.sum() / tuning.ROWS_A_TILE
+    )
+    return is_crowded(state) and bool(many) and width > tuning.FEW_STATISTICS
+
+
 def together_then_alone(
     candidates: Sequence[tuple[float, Any]],
     apply: Callable[..., State | None],
