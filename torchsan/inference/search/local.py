@@ -13,7 +13,7 @@ from torchsan.inference.engine.state import State
 from torchsan.inference.job import Job
 from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.proposal import Move, are_tiles, is_crowded
-from torchsan.inference.search.schedule import MERGE_ATOMS
+from torchsan.inference.search.schedule import EXCHANGE_ATOMS, MERGE_ATOMS
 from torchsan.weights.law import WeightLaw
 
 
@@ -31,7 +31,7 @@ class Budget:
     allowance: float = 1.0  # what an account opens with
     credit: dict[str, float] = field(default_factory=dict)  # by the move's name
     closed: set[str] = field(default_factory=set)  # accounts that may never guess
-    price_of_tiles: float = 0.0  # if it has one, it makes no guess among tiles
+    price_of_tiles: float = 0.0  # 0 to search among tiles as among other atoms
 
     @classmethod
     def of(cls, blocks: Blocks, effort: float, all_rows: int | None = None) -> "Budget":
@@ -103,8 +103,9 @@ class Search:
                 move.name,
                 state.elbo - elbo - (self.blocks.passes - passes) * self.budget.price(state),
             )
-            allowed = self.budget.allows_guess(move.name) and not self.budget.hurries(state)
-            return self.patience * allowed
+            if self.budget.hurries(state) and move is not EXCHANGE_ATOMS:
+                return 0  # the exchange is the one guess that can find much better tiles
+            return self.patience if self.budget.allows_guess(move.name) else 0
 
         failures, settled = 0, True
         base = self._with_room(state, move, rng) if guesses() else state
