@@ -159,11 +159,10 @@ def test_unsmoothed_the_pieces_are_scikit_learns_mixture(monkeypatch):
         monkeypatch.setattr(smooth, name, value)
     values = ts.simulate(n_groups=10, n_obs_clusters=3).values
     peer = GaussianMixture(3, reg_covar=smooth.LEAST_VARIANCE, tol=1e-9, random_state=0).fit(values)
-    start = smooth.indicators(peer.predict(values))
-    pieces = smooth.fit_pieces(points_of(values), start, 60)[0]
+    pieces = smooth.fit_pieces(points_of(values), peer.predict(values), 60)[0]
     np.testing.assert_allclose(pieces.means, peer.means_, atol=2e-3)
     np.testing.assert_allclose(pieces.covariances, peer.covariances_, atol=2e-3)
-    probabilities = smooth.softmax(pieces.scorer() @ smooth.products(values))
+    smooth.likeliest(pieces.scorer(), values, probabilities := np.empty((3, len(values))))
     np.testing.assert_allclose(probabilities.T, peer.predict_proba(values), atol=5e-3)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.workers import in_order
+from torchsan.compiled.sweep import Scorer
 from torchsan.inference.posterior.base import Posterior
 from torchsan.metaclusters import populations, stability
 from torchsan.metaclusters.checks import membership
@@ -19,9 +20,8 @@ from torchsan.metaclusters.smooth import (
     fit_pieces,
     indicators,
     kmeans,
+    likeliest,
     nearest,
-    products,
-    softmax,
 )
 from torchsan.metaclusters.space import Space, as_points, coordinates
 
@@ -38,7 +38,6 @@ TOGETHER = 0.75  # two sets are one if this share of the runs put their rows tog
 # has under FEWEST_ROWS rows and under 2% of all.
 DISSOLVED, FEWEST_ROWS = 0.3, 10
 MINOR_PART = 0.2  # a piece is split among the populations that hold this share of its rows
-SCORED_CELLS = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +58,12 @@ class Consensus:
         sizes, means, covariances = self.pieces
         return Geometry(sizes, *whitened(means, covariances, sizes / sizes.sum()))
 
-    def label(self, rows: np.ndarray) -> np.ndarray:
-        """Each row's piece (n,), from its `coordinates` (n, c)."""
-        return _likeliest(self._scorer, self.space.place(rows))
-
-    def probabilities(self, rows: np.ndarray) -> np.ndarray:
-        """Each row's probability of each piece (M, n)."""
-        parts = _in_parts(self._scorer, self.space.place(rows))
-        return np.hstack([softmax(self._scorer @ products(part)) for part in parts])
+    def label(self, rows: np.ndarray, probabilities: np.ndarray | None = None) -> np.ndarray:
+        """Each row's piece (n,), from its `coordinates` (n, c). It fills `probabilities` (M, n)."""
+        return likeliest(self._scorer, self.space.place(rows), probabilities)
 
     @cached_property
-    def _scorer(self) -> np.ndarray:
+    def _scorer(self) -> Scorer:
         return self.pieces.scorer()
 
     def pack(self) -> dict[str, Any]:
@@ -106,9 +100,9 @@ def find_consensus(
     def run(rng: np.random.Generator) -> Run:
         own, own_chances = _draw(odds[chosen] / chances, int(np.ceil(run_rows)), rng)
         points = voters.take(own, voters.weights[own] / own_chances)
-        start = indicators(nearest(points.values, kmeans(points.values, n_pieces, rng)))
+        start = nearest(points.values, kmeans(points.values, n_pieces, rng))
         (sizes, means, covariances), _, counts = fit_pieces(points, start, STEPS)
-        labels = _likeliest(Pieces(sizes, means, covariances).scorer(), voters.values)
+        labels = likeliest(Pieces(sizes, means, covariances).scorer(), voters.values)
         evidence = sizes * len(chosen) / len(own) / run_length
         geometry = Geometry(evidence, *whitened(means, covariances, sizes / sizes.sum()))
         tree = populations.build_tree(geometry, counts, shifted=True)
@@ -120,10 +114,10 @@ def find_consensus(
     pieces, of_piece, counts = _pieces_within(voters, runs[0].pieces, stepped)
     # A piece may be the likeliest for no row, as between two values of a count.
     measured = space.place(coordinates(posterior, sample.values, sample.obs_clusters))
-    sizes = np.bincount(_likeliest(pieces.scorer(), measured), minlength=len(of_piece))
+    sizes = np.bincount(likeliest(pieces.scorer(), measured), minlength=len(of_piece))
     used = sizes >= min(2, sizes.max())
     pieces, of_piece = Pieces(*(x[used] for x in pieces)), of_piece[used]
-    labels, trees = _likeliest(pieces.scorer(), voters.values), [(x.pieces, x.tree) for x in runs]
+    labels, trees = likeliest(pieces.scorer(), voters.values), [(x.pieces, x.tree) for x in runs]
     overlaps = stability.overlaps(labels, len(of_piece), voters.weights, trees)
     counts = counts[np.argsort(-counts.sum(1))[: populations.MOST_OWNERS]][:, used]
     return Consensus(space, pieces, of_piece, of_piece > agreed.max(), counts, overlaps)
@@ -203,16 +197,7 @@ def _pieces_within(
     large = (table >= MINOR_PART * table.sum(1, keepdims=True)) | (table == table.max(0))
     old, of_piece = np.nonzero(large & (table > 0))
     allowed = labels == of_piece[:, None]
-    start = (allowed & (pieces == old[:, None])).astype(np.float32)
-    fitted, places, counts = fit_pieces(points, start, FINAL_STEPS, allowed)
+    numbers = np.full(table.shape, -1)
+    numbers[old, of_piece] = np.arange(len(old))
+    fitted, places, counts = fit_pieces(points, numbers[pieces, labels], FINAL_STEPS, allowed)
     return fitted, of_piece[places], counts
-
-
-def _likeliest(scorer: np.ndarray, values: np.ndarray) -> np.ndarray:
-    parts = _in_parts(scorer, values)
-    return np.concatenate([(products(part).T @ scorer.T).argmax(1) for part in parts])
-
-
-def _in_parts(scorer: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-    """Blocks of rows whose products and scores stay in cache."""
-    return np.array_split(values, 1 + len(values) * sum(scorer.shape) // SCORED_CELLS)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from torchsan.metaclusters.populations import SURE, shares_vary_by_group
-from torchsan.metaclusters.smooth import Points, fit_pieces, indicators
+from torchsan.metaclusters.smooth import Points, fit_pieces
 
 SMOOTHING = 0.3  # of the two sets' standard deviation
 # Two sets stay apart untested if EMPTY standard deviations between them hold no row. So they do if
@@ -27,7 +27,7 @@ def join_unless_dipped(
 
     Given `counts` (V, k) by group or group cluster, two sets whose ratio varies stay apart too.
     """
-    (sizes, means, covariances), kept, _ = fit_pieces(points, indicators(labels), 0)
+    (sizes, means, covariances), kept, _ = fit_pieces(points, labels, 0)
     rows = [np.flatnonzero(labels == label) for label in kept]
 
     @cache
@@ -68,8 +68,8 @@ def join_unless_dipped(
 
 
 def _skewness(places: np.ndarray) -> float:
-    apart = places - places.mean()
-    return float(np.mean(apart**3) / max(np.mean(apart**2) ** 1.5, 1e-12))
+    squares = np.square(apart := places - places.mean())
+    return float(squares @ apart / len(apart) / max(squares.mean() ** 1.5, 1e-12))
 
 
 def _dips(places: np.ndarray, weights: np.ndarray, distance: float) -> bool:

@@ -7,7 +7,11 @@ across the populations. Pieces cannot: none is much narrower than the others, in
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
+
+from torchsan.common.floors import IMPOSSIBLE
+from torchsan.compiled.matrices import log_determinants
+from torchsan.compiled.sweep import Scorer, Span, assign
+from torchsan.data.holding.rows import offsets_of
 
 SEEDING_ROWS, SEEDING_TRIES, LLOYD_STEPS = 4000, 3, 8
 # A piece's covariance is shrunk toward the pooled one, by this many rows for each dimension.
@@ -39,38 +43,24 @@ class Pieces(NamedTuple):
     means: np.ndarray  # (M, r)
     covariances: np.ndarray  # (M, r, r)
 
-    def coefficients(self) -> np.ndarray:
-        """(M, S): these times a row's `products` are its log-densities, up to a constant."""
-        r, precisions = self.means.shape[1], np.linalg.inv(self.covariances)
-        pulls = (precisions @ self.means[..., None])[..., 0]
-        forms = np.zeros((len(self.sizes), r + 1, r + 1))
-        forms[:, 0, 0] = (pulls * self.means).sum(1) + np.linalg.slogdet(self.covariances)[1]
-        forms[:, 0, 1:], forms[:, 1:, 1:] = -pulls, precisions
-        i, j = np.triu_indices(r + 1)
-        return (-forms[:, i, j] * np.where(i == j, 0.5, 1)).astype(np.float32)
-
-    def scorer(self) -> np.ndarray:
-        """The `coefficients`, with each piece's weight among all the rows."""
-        coefficients = self.coefficients()
-        coefficients[:, 0] += np.log(self.sizes)
-        return coefficients
+    def scorer(self, weighted: bool = True) -> Scorer:
+        """Of rows' log-densities, up to a constant; if `weighted`, plus each piece's log size."""
+        i, j = np.triu_indices(self.means.shape[1] + 1)
+        means = np.pad(self.means, ((0, 0), (1, 0)), constant_values=1)
+        # The inverse of E xxᵀ, for x = (1, y), is the form of 1 + the squared distance.
+        forms = np.pad(self.covariances, ((0, 0), (1, 0), (1, 0)))[:, i, j]
+        forms = np.ascontiguousarray(forms + means[:, i] * means[:, j])
+        log_volumes = log_determinants(forms, len(means.T), invert=True) / 2
+        forms *= np.where(i == j, 0.5, 1)
+        forms[:, 0] += weighted * np.log(self.sizes) - log_volumes
+        return Scorer(np.column_stack([i, j]), forms, np.float32)
 
 
-def products(values: np.ndarray) -> np.ndarray:
-    """(S, n) for rows (n, r): 1, the coordinates, and all their pairwise products."""
-    terms = np.vstack([np.ones(len(values), np.float32), values.T], dtype=np.float32)
-    result, done = np.empty((len(terms) * (len(terms) + 1) // 2, len(values)), np.float32), 0
-    for i, term in enumerate(terms):
-        np.multiply(term, terms[i:], out=result[done : (done := done + len(terms) - i)])
-    return result
-
-
-def softmax(logits: np.ndarray) -> np.ndarray:
-    """Over the first axis, in place. The floor keeps clear of denormal numbers, which are slow."""
-    logits -= logits.max(0)
-    np.exp(np.maximum(logits, -40, out=logits), out=logits)
-    logits /= logits.sum(0)
-    return logits
+def likeliest(scorer: Scorer, values: np.ndarray, chances: np.ndarray | None = None) -> np.ndarray:
+    """Each row's piece (n,), for rows (n, r). `chances` (M, n) is filled with its probabilities."""
+    span = Span(np.asarray(values, np.float64).T, np.array([0, len(values)]))
+    no_weights = np.zeros((1, scorer.n_atoms))
+    return assign(span, scorer, no_weights, xi=chances, by_row=True, sums=False).labels.astype(int)
 
 
 def kmeans(values: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
@@ -104,35 +94,40 @@ def indicators(labels: np.ndarray) -> np.ndarray:
 
 
 def fit_pieces(
-    points: Points, shares: np.ndarray, steps: int, allowed: np.ndarray | None = None
+    points: Points, labels: np.ndarray, steps: int, allowed: np.ndarray | None = None
 ) -> tuple[Pieces, np.ndarray, np.ndarray]:
-    """EM from each row's `shares` (M, n) of the pieces, with weights for each group.
+    """EM from each row's piece (n,), or −1 for none, with weights for each group.
 
     A row joins only the pieces that are `allowed` (M, n). Returns the pieces that are left, their
     places among the M, and the groups' counts (J, M) of them.
     """
-    features, places = products(points.values), np.arange(len(shares))
-    by_group = sparse.csr_array((points.weights, (points.groups, np.arange(len(points.groups)))))
+    sizes = np.bincount(labels + 1)[1:]
+    places = np.flatnonzero(sizes > min(FEWEST_ROWS, sizes.max() / 2))
+    x, weights = np.pad(points.values, ((0, 0), (1, 0)), constant_values=1), points.weights
+    members, n_groups = [np.flatnonzero(labels == i) for i in places], points.groups.max() + 1
+    moments = np.array([x[rows].T * weights[rows] @ x[rows] for rows in members], float)
+    counts = np.column_stack([np.bincount(points.groups[x], weights[x], n_groups) for x in members])
+    order, (i, j) = np.argsort(points.groups, kind="stable"), np.triu_indices(x.shape[1])
+    rows = np.array(points.values[order].T, float, order="C")
+    span = Span(rows, offsets_of(np.bincount(points.groups)), weights[order].astype(float))
     for step in range(steps + 1):
-        if not (kept := shares.sum(1) > min(FEWEST_ROWS, shares.sum(1).max() / 2)).all():
-            shares, places = shares[kept], places[kept]
-        pieces = _estimate(shares * points.weights @ features.T, points.least_variance)
-        counts = by_group @ shares.T + PRIOR_ROWS * pieces.sizes / pieces.sizes.sum()
-        if step < steps:
-            logits = pieces.coefficients() @ features
-            logits += np.log(counts.T, dtype=np.float32).take(points.groups, axis=1)
-            if allowed is not None:
-                logits[~allowed[places]] = -1e30
-            shares = softmax(logits)
+        pieces = _estimate(moments, points.least_variance)
+        counts = counts + PRIOR_ROWS * pieces.sizes / pieces.sizes.sum()
+        if step == steps:
+            break
+        barred = None if allowed is None else np.where(allowed[places][:, order], 0, IMPOSSIBLE)
+        counts, sums, *_ = assign(span, pieces.scorer(False), np.log(counts), more_logits=barred)
+        # A row stands for at least the smallest weight, so no piece with enough rows is dropped.
+        kept = sums[:, 0] > min(FEWEST_ROWS * weights.min(), sums[:, 0].max() / 2)
+        counts, places, moments = counts[:, kept], places[kept], moments[kept]
+        moments[:, i, j] = moments[:, j, i] = sums[kept]
     return pieces, places, counts
 
 
-def _estimate(sums: np.ndarray, least_variance: np.ndarray) -> Pieces:
-    """The M step, from each piece's sums (M, S) of its rows' `products`."""
+def _estimate(moments: np.ndarray, least_variance: np.ndarray) -> Pieces:
+    """The M step, from each piece's sums (M, r + 1, r + 1) of x xᵀ, for x = (1, row)."""
     r = len(least_variance)
-    moments, (i, j) = np.empty((len(sums), r + 1, r + 1)), np.triu_indices(r + 1)
-    moments[:, i, j] = moments[:, j, i] = sums
-    sizes, means = moments[:, 0, 0], moments[:, 0, 1:] / moments[:, 0, :1]
+    sizes, means = moments[:, 0, 0].copy(), moments[:, 0, 1:] / moments[:, 0, :1]
     scatters = moments[:, 1:, 1:] - moments[:, 1:, :1] * means[:, None]
     pooled, borrowed = scatters.sum(0) / sizes.sum(), BORROWED_ROWS * r
     shapes = (scatters + borrowed * pooled) / (sizes + borrowed)[:, None, None]

@@ -79,9 +79,10 @@ def label_rows(
         codes[chunk] = fence.strays_among(read, values)
         if consensus is not None:
             rows = coordinates(posterior, values, sorted_atoms[chunk])
-            codes[chunk] += 2 * (pieces := consensus.label(rows))
-            if observer is not None:
-                observer(chunk, pieces, consensus.probabilities(rows))
+            chances = None if observer is None else np.empty((len(consensus), len(rows)))
+            codes[chunk] += 2 * (pieces := consensus.label(rows, chances))
+            if observer is not None and chances is not None:
+                observer(chunk, pieces, chances)
 
     for _ in spread(label, data.chunks(CHUNK_ROWS)):
         pass  # each chunk writes to its own rows

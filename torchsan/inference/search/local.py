@@ -112,7 +112,7 @@ class Search:
         proposals = move.propose(base, self.blocks, rng)
         while (proposal := next(proposals, None)) is not None:
             to_beat = state.elbo + self.noise + move.margin
-            # A merge of atoms is always welcome, since it may show that they are no tiles after all.
+            # A merge of atoms is always welcome: it may show that they are no tiles after all.
             hurried = self.budget.hurries(state) and move is not MERGE_ATOMS
             cost = hurried * tuning.TRIAL_SWEEPS * self.budget.price(state)
             promising = base.elbo + proposal.gain > to_beat + cost
