@@ -43,7 +43,8 @@ def run(config: Config) -> None:
     folder = None if in_place else run_folder.choose(run_dir, _to_save(request.config))
 
     with importing(request.options.threads):
-        import torchsan.fitting  # noqa: F401
+        import torchsan.fitting
+        import torchsan.report.tensorboard  # noqa: F401
         from torchsan.inference.runtime.threads import threaded
 
     with threaded(request.options.threads):

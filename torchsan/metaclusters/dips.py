@@ -7,7 +7,6 @@ from functools import cache
 from itertools import combinations
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from torchsan.metaclusters.populations import SURE, shares_vary_by_group
 from torchsan.metaclusters.smooth import Points, fit_pieces
@@ -77,9 +76,12 @@ def _dips(places: np.ndarray, weights: np.ndarray, distance: float) -> bool:
     edges = np.linspace(-2, distance + 2, BINS + 1)
     width = SMOOTHING / (edges[1] - edges[0])
     counts, squares = (np.histogram(places, edges, weights=x)[0] for x in (weights, weights**2))
-    density = gaussian_filter1d(counts.astype(float), width, mode="nearest")
-    bins_averaged = 2 * np.pi**0.5 * width
-    variance = gaussian_filter1d(squares.astype(float), width, mode="nearest") / bins_averaged
+    reach, bins_averaged = int(4 * width + 0.5), 2 * np.pi**0.5 * width
+    bell = np.exp(-np.square(np.arange(-reach, reach + 1) / width) / 2)
+    density, variance = (
+        np.convolve(np.pad(x, reach, "edge"), bell / bell.sum(), "valid")
+        for x in (counts, squares / bins_averaged)
+    )
     for valley in np.flatnonzero((edges[1:] > 0) & (edges[:-1] < distance)):
         peaks = density[:valley].argmax(), valley + density[valley:].argmax()
         peak = min(peaks, key=density.__getitem__)

@@ -9,7 +9,6 @@ a candidate and each draw are needed, so no n×n matrix is built.
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linear_sum_assignment
 from scipy.special import xlogy
 
 CANDIDATES = 16
@@ -71,6 +70,8 @@ class Draws:
 
         The result is the next pivot.
         """
+        from scipy.optimize import linear_sum_assignment  # slow to import
+
         for _ in range(VOTES):
             matches = np.zeros((self.starts[-1], pivot.max() + 1))
             for start, table in zip(self.starts, self.overlaps(pivot), strict=False):

@@ -3,7 +3,6 @@
 import numpy as np
 import polars as pl
 import torch
-from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 
 from torchsan.common.floors import TINY
@@ -77,7 +76,7 @@ def odd_groups(fit: FitRecord) -> pl.DataFrame:
         ordinary &= squares <= FAR**2 * np.quantile(squares[ordinary], 0.75)
         for _ in range(2):
             part = design[ordinary]
-            usual = design @ nnls(part.T @ part + 1e-12 * np.eye(2), part.T @ squares[ordinary])[0]
+            usual = design @ _nonnegative_fit(part, squares[ordinary])
             usual = usual.clip(0.01 / fit.group_sizes)  # a group that strays by one row is not odd
             ordinary = (members > 1) & (squares <= FAR**2 * usual)
     alone = (members == 1) & (2 * (members == 1).sum() < fit.n_groups)
@@ -124,3 +123,11 @@ def _strangest_features(values: np.ndarray) -> np.ndarray:
     table = pl.DataFrame(values, orient="row").fill_nan(None)
     apart = (pl.all() - pl.all().mean()).abs() / pl.all().std()
     return np.nan_to_num(table.select(apart).to_numpy()).argmax(1)
+
+
+def _nonnegative_fit(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Least squares on two positive columns (n, 2), with no coefficient below 0."""
+    if (both := np.linalg.lstsq(design, values)[0]).min() >= 0:
+        return both
+    alone = np.diag(values @ design / np.square(design).sum(0))
+    return alone[np.square(alone @ design.T - values).sum(1).argmin()]
