@@ -153,6 +153,9 @@ def race(search: Search, n_starts: int) -> State:
     job, blocks = search.job, search.blocks
     own = job.bound_model()
     bound = stand_in(own)
+    most_atoms = bound.obs_law.size
+    if blocks.data.n_rows < blocks.width:  # each atom then costs more than all the rows do
+        most_atoms = min(most_atoms, max(blocks.data.n_rows // tuning.ROWS_A_WIDE_ATOM, 3))
     entrants: list[tuple[Search, State]] = []
 
     def lap(number: int, entrant: Search, state: State) -> tuple[Search, State]:
@@ -163,7 +166,7 @@ def race(search: Search, n_starts: int) -> State:
         entrant = replace(
             search, phase="starts", start=start, patience=0, cycles=tuning.RACE_CYCLES
         )
-        n_atoms = max(1, bound.obs_law.size // divisor)
+        n_atoms = max(1, most_atoms // divisor)
         state = kmeans_start(
             bound, blocks, bound.group_law.size, n_atoms, job.random.race_start(start)
         )

@@ -40,6 +40,8 @@ FREE_POLISH = 2e7
 STARTS = 4
 # The starts have L, L / 3, L and L / 20 atoms, since many atoms can fragment small data.
 START_ATOM_DIVISORS = (1, 3, 1, 20)
+# With fewer rows than statistics, a start has at most one atom for this many rows.
+ROWS_A_WIDE_ATOM = 10
 # Enough for k-means cells to become atoms before any weight may fall to zero.
 WARM_UP_STEPS = 24
 # A group's ξ adapts to its cluster, so now and then it is placed again with ξ summed out.
