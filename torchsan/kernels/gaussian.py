@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 
 DEFAULT_SCALE = 0.1  # of each feature's variance
 DEFAULT_EXTRA_DOF = 5
-MAX_FEATURES = 256
+MANY_FEATURES, MAX_FEATURES = 64, 256
 LOG_2 = math.log(2)
 
 
@@ -187,10 +188,20 @@ class GaussianFamily(Stepped):
         covariance = self._covariance(atoms)
         sd = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
         columns = mean_and_sd_columns(atoms["mean"], sd, names)
-        for i, j in torch.triu_indices(len(names), len(names), 1).T.tolist():
-            correlation = covariance[..., i, j] / (sd[..., i] * sd[..., j])
-            columns[f"corr_{names[i]}_{names[j]}"] = correlation
+        first, second = torch.triu_indices(len(names), len(names), 1)
+        correlations = covariance[..., first, second] / (sd[..., first] * sd[..., second])
+        pairs = (f"corr_{a}_{b}" for a, b in combinations(names, 2))
+        columns |= zip(pairs, correlations.unbind(-1), strict=True)
         return columns
+
+    def notes(self, names: Sequence[str]) -> list[str]:
+        if len(names) <= MANY_FEATURES:
+            return super().notes(names)
+        slow = (
+            f"A full covariance of {len(names)} features is slow, and takes many rows to learn. "
+            "kernel=diagonal, or data.components=30, is much quicker."
+        )
+        return [*super().notes(names), slow]
 
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
         variance = self._covariance(atoms)[..., feature, feature]

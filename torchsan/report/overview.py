@@ -145,7 +145,7 @@ def _by_cluster(fit: FitRecord, most: int) -> list[np.ndarray]:
 def feature_label(fit: FitRecord, feature: int) -> str:
     """The feature's name, with its transform."""
     name = printable(fit.feature_names[feature], 40)
-    transform = fit.recipe.of_features()[feature].name if fit.recipe else "none"
+    transform = fit.recipe.of_feature(feature).name if fit.recipe else "none"
     return name if transform == "none" else f"{transform}({name})"
 
 
@@ -157,9 +157,7 @@ def _column_label(fit: FitRecord, column: str) -> str:
 
 
 def atom_table(fit: FitRecord, most: int, features: int) -> Table:
-    atoms = tables.atom_table(
-        fit.posterior, fit.obs_cluster_sizes, fit.feature_names, None, fit.level_names
-    )
+    atoms = tables.atoms_of(fit)
     shown = atoms.columns[2 : 2 + min(features, len(fit.feature_names))]
     if fit.level_names:  # text has no mean
         shown = [name for name in atoms.columns if name.startswith(("mean_", "share_"))][:features]

@@ -269,9 +269,8 @@ class Fit(FitRecord):
         >>> fit.atoms().columns[:4]
         ['obs_cluster', 'size', 'mean_y1', 'mean_y2']
         """
-        table = tables.atom_table(
-            self.posterior, self.obs_cluster_sizes, self.feature_names, level, self.level_names
-        )
+        own = self.posterior, self.obs_cluster_sizes, self.feature_names, level, self.level_names
+        table = tables.atoms_of(self) if level is None else tables.atom_table(*own)
         return table.with_columns(obs_metacluster=self.cuts.obs.labels)
 
     def weights(self, level: float | None = None) -> pl.DataFrame:

@@ -104,6 +104,9 @@ class Recipe(Settings):
         """The transform of each feature that the model sees. Principal components have none."""
         return [Transform()] * len(self.projection.shares) if self.projection else self.fitted()
 
+    def of_feature(self, index: int) -> Transform:
+        return Transform() if self.projection else Transform(**self.transforms[index])
+
 
 class OpenRecipe(Recipe):
     """For data that continues a fit: a new level gets the next code instead of being left out."""

@@ -11,7 +11,7 @@ from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.cuts import Cut
 from torchsan.results.record import FitRecord
 from torchsan.results.sample import MOST_GROUPS
-from torchsan.results.summaries.tables import atom_table
+from torchsan.results.summaries.tables import atoms_of
 
 
 def checked(level: str, of: str | None = None) -> str:
@@ -38,7 +38,7 @@ def metacluster_table(fit: FitRecord, level: str) -> pl.DataFrame:
 def _means(fit: FitRecord) -> dict[str, np.ndarray]:
     """The populations' `mean_*` and `share_*`, with the strays left out."""
     rows, k = fit.obs_cluster_sizes, fit.n_obs_metaclusters
-    atoms = atom_table(fit.posterior, rows, fit.feature_names, None, fit.level_names)
+    atoms = atoms_of(fit)
     names = [name for name in atoms.columns if name.startswith(("mean_", "share_"))]
     if fit.consensus is None and fit.estimated_shares is None:  # else use the sample's rows
         weights = membership(fit.cuts.obs.labels).T.toarray() * rows * ~fit.cutter.wild_atoms

@@ -17,7 +17,7 @@ from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.kernels.categorical import share_column
 from torchsan.kernels.family import Parameters
 from torchsan.kernels.regression import LinearFamily
-from torchsan.results.record import FitRecord
+from torchsan.results.record import FitRecord, for_all_cuts
 
 DRAWS = 400
 
@@ -55,12 +55,21 @@ def atom_table(
         with seeded(SUMMARY_SEED):
             draws = [describe(draw.mixture, draw.atoms) for draw in posterior.draws(DRAWS)]
     columns = {"obs_cluster": np.arange(len(sizes)), "size": sizes}
-    for name in centres[0]:
-        columns[name] = np.median([centre[name].numpy() for centre in centres], axis=0)
+    medians = np.median([torch.stack([*centre.values()]).numpy() for centre in centres], axis=0)
+    for name, median in zip(centres[0], medians, strict=True):
+        columns[name] = median
         if level is not None:
             interval = bounds(torch.stack([draw[name] for draw in draws]), level)
             columns[f"{name}_lower"], columns[f"{name}_upper"] = interval
     return pl.DataFrame(columns)
+
+
+@for_all_cuts
+def atoms_of(fit: FitRecord) -> pl.DataFrame:
+    """A fit's `atom_table` without intervals. With many features it is wide, so it is kept."""
+    return atom_table(
+        fit.posterior, fit.obs_cluster_sizes, fit.feature_names, None, fit.level_names
+    )
 
 
 def mean_weights(posterior: Posterior) -> np.ndarray:

@@ -141,7 +141,7 @@ def level_text(fit: FitRecord, feature: int, level: float) -> str:
     """As the table had it, before any transform."""
     if texts := fit.level_names.get(fit.feature_names[feature]):
         return printable(texts[int(level)], 30)
-    raw = undo(fit.recipe.of_features()[feature], np.array(level)) if fit.recipe else level
+    raw = undo(fit.recipe.of_feature(feature), np.array(level)) if fit.recipe else level
     return f"{round(float(raw), 9):zg}"
 
 
