@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
+import numpy as np
 import torch
 
 from torchsan.common.floors import TINY
@@ -56,8 +57,7 @@ def accelerate(state: State, blocks: Blocks) -> Iterator[State]:
     while True:
         first = step(state, blocks)
         second = step(first, blocks)
-        velocity = (first.counts - state.counts).norm()
-        curvature = (second.counts - 2 * first.counts + state.counts).norm()
+        velocity, curvature = map(np.linalg.norm, _differences("counts", state, first, second))
         length = min(max(float(velocity / (curvature + TINY)), 1.0), longest)
         third = step(_extrapolate(state, first, second, length), blocks)
         if third.elbo >= second.elbo:
@@ -67,19 +67,30 @@ def accelerate(state: State, blocks: Blocks) -> Iterator[State]:
         yield state
 
 
+def _differences(name: str, *path: State) -> tuple[np.ndarray, np.ndarray]:
+    """The first and second differences of one array over three states."""
+    x0, x1, x2 = (getattr(state, name).numpy() for state in path)
+    velocity, curvature = x1 - x0, x2 - x1
+    return velocity, np.subtract(curvature, velocity, out=curvature)
+
+
 def _extrapolate(origin: State, first: State, second: State, length: float) -> State:
-    def ahead(name: str) -> torch.Tensor:
-        x0, x1, x2 = (getattr(state, name) for state in (origin, first, second))
-        return x0.lerp(x1, length).lerp_(x1.lerp(x2, length), length)
+    def ahead(name: str) -> torch.Tensor:  # in place, since with many groups these are large
+        velocity, curvature = map(torch.from_numpy, _differences(name, origin, first, second))
+        return (
+            curvature.mul_(length**2).add_(velocity, alpha=2 * length).add_(getattr(origin, name))
+        )
+
+    def held_up(name: str, values: torch.Tensor) -> torch.Tensor:
+        return values.div_(SHRINK_LIMIT).clamp_(min=getattr(second, name)).mul_(SHRINK_LIMIT)
 
     # Limit how far anything shrinks in one jump: a weight that reaches zero never recovers.
-    counts, statistics = ahead("counts"), ahead("statistics")
+    counts, statistics, rho = ahead("counts"), ahead("statistics"), held_up("rho", ahead("rho"))
     possible = second.bound.family.evidence(statistics).isfinite()
     possible &= counts.sum(0) > SHRINK_LIMIT * second.counts.sum(0)
-    rho = ahead("rho").maximum(SHRINK_LIMIT * second.rho)
     return second.replace(
         rho=rho.div_(rho.sum(1, keepdim=True)),
-        counts=counts.maximum(SHRINK_LIMIT * second.counts),
+        counts=held_up("counts", counts),
         statistics=statistics.where(possible[:, None], second.statistics),
     )
 

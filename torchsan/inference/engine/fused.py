@@ -106,7 +106,8 @@ class FusedRows:
 
         counts, statistics, total = np.zeros(weights.shape), np.zeros(natural.shape), 0.0
         for block, out in self._map(on_block, len(natural)):
-            counts[block.groups] += out.counts
+            out.counts[0] += counts[block.groups.start]  # the block before may share this group
+            counts[block.groups] = out.counts
             statistics += out.statistics
             total += out.group_totals.sum()
             if watcher is not None:

@@ -115,6 +115,8 @@ def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
         job.reporter.tell_state("reviewing all rows", state, blocks)
     state = state.with_adapted_prior()
     search = Search(job, blocks, "reviewing all rows", patience=0, cycles=2)
+    if groups_are_small(blocks.data):  # CAVI then creeps on for long, and any move seems to gain
+        search.least_gain = least_gain
     moved = search.round(state, REVIEW_MOVES, job.random.svi_review(turn))
     return moved, (moved.cluster_ids, moved.atom_ids) != (state.cluster_ids, state.atom_ids)
 

@@ -76,12 +76,13 @@ class Search:
     cycles: int = tuning.TRIAL_CYCLES  # the most that a trial, or the climb after it, may take
     budget: Budget = field(default_factory=Budget)
     drift: float = 0.0  # what a cycle gained, with no move, when the last climb ended
+    least_gain: float = tuning.NOISE
 
     @property
     def noise(self) -> float:
         """A gain too small to be worth another cycle while the clustering is still changing."""
         return max(
-            tuning.NOISE, tuning.NOISE_PER_ROW * self.blocks.data.n_rows, self.blocks.rounding
+            self.least_gain, tuning.NOISE_PER_ROW * self.blocks.data.n_rows, self.blocks.rounding
         )
 
     def round(self, state: State, moves: Sequence[Move], rng: np.random.Generator) -> State:

@@ -84,6 +84,8 @@ MOST_CUTS = 3
 CUTS_BY_CLUSTER = 0.7
 # Dividing a group cluster is cheap but easily stuck, so several seeds run a few steps side by side.
 CLUSTER_SPLIT_SEEDS, CLUSTER_SPLIT_STEPS = 6, 8
+# This many of its groups show how it divides.
+DIVIDING_GROUPS = 20_000
 # Real data leaves a few atoms unused at any moment, so this share of L counts as full.
 NEAR_LIMIT = 0.75
 # Atoms are tiles only if there are this many, with this many rows each and more statistics than a

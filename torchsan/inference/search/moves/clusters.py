@@ -75,6 +75,10 @@ def best_division(
 
     Returns the best gain, and each member's probability of leaving (m,).
     """
+    everyone = counts
+    if len(rho) > (most := tuning.DIVIDING_GROUPS):  # a sample stands for all
+        some = torch.from_numpy(rng.choice(len(rho), most, replace=False))
+        counts, rho = counts[some], rho[some] * (len(rho) / most)
     weighted = counts * rho[:, None]
     whole = weighted.sum(0)
     shares = (whole + 1e-9) / whole.sum()
@@ -84,20 +88,20 @@ def best_division(
     noise[deviance.argmax()] = torch.inf
     seeds = counts[(deviance.log() + noise).topk(min(tuning.CLUSTER_SPLIT_SEEDS, len(rho))).indices]
     seeds = seeds + len(shares) * shares / 2
-    logits = (seeds / seeds.sum(1, keepdim=True) / shares).log() @ counts.T  # (seeds, m)
+    slopes, bias = (seeds / seeds.sum(1, keepdim=True) / shares).log(), seeds.new_zeros(len(seeds))
     for _ in range(tuning.CLUSTER_SPLIT_STEPS):
-        leaving = logits.sigmoid()
+        leaving = torch.addmm(bias[:, None], slopes, counts.T).sigmoid_()  # (seeds, m)
+        rule = slopes, bias
         counts_by_cluster, size = leaving @ weighted, leaving @ rho
         halves = torch.stack([counts_by_cluster, (whole - counts_by_cluster).clamp_(min=0)])
         log_omega, rest = law.expected_log(halves), rho.sum() - size
-        bias = ((size + 0.5) / (rest + 0.5)).log()
-        logits = torch.addmm(bias[:, None], log_omega[0] - log_omega[1], counts.T)
+        slopes, bias = log_omega[0] - log_omega[1], ((size + 0.5) / (rest + 0.5)).log()
     entropy = (torch.special.entr(leaving) + torch.special.entr(1 - leaving)) @ rho
     gains = law.evidence(halves).sum(0) - law.evidence(whole) + entropy
     gains += _division_cost(state, size, rest)
     gains[size.minimum(rest) < 0.5] = -torch.inf
     best = gains.round(decimals=4).argmax()  # mirror-image divisions tie; rounding must not decide
-    return float(gains[best]), leaving[best]
+    return float(gains[best]), (everyone @ rule[0][best] + rule[1][best]).sigmoid_()
 
 
 def _split(chosen: list[tuple[int, Tensor, Tensor]], state: State) -> State | None:
