@@ -296,7 +296,7 @@ class Fitting:
                 *data_warnings(self.data.source or self.data, serial),
                 *ignored_keys(self.model, self.method, self.initial is not None),
             ),
-            notes=self.data.notes + self.notes,
+            notes=(*self.data.notes, *self.notes, *self.placement.notes),
             **identify(self.data),
             **posterior.labels._asdict(),
             fit_seconds=0.0,

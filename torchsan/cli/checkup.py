@@ -33,7 +33,7 @@ FITS: dict[str, tuple[kernels.Kernel, Method]] = {
     "gibbs": (kernels.Gaussian(), Gibbs(effort=0.25, burn_in=10, draws=20)),
     "pyro": (kernels.Gaussian(), Pyro(effort=0.25, steps=5)),
 }
-CHECKS = *FITS, "predict", "speed"
+CHECKS = *FITS, "predict", "fused pass", "speed"
 
 
 def present_devices() -> dict[str, str]:
@@ -56,6 +56,8 @@ class Checkup:
         self.atoms = self.groups % 2 + rng.integers(2, size=ROWS)
         self.normal = GroupedData(rng.normal(8 * self.atoms, size=(2, ROWS)).T, self.groups)
         self.counts = GroupedData(rng.poisson(np.array([12, 60, 160])[self.atoms]), self.groups)
+        sizes = {"n_groups": timed_rows // 250, "group_size": 250, "n_features": TIMED_FEATURES}
+        self.timed = simulate(**sizes).data  # type: ignore[arg-type]
         self.fits: dict[str, Fit] = {}
         self.step_seconds: dict[str, float] = {}  # the CPU's, by precision
 
@@ -63,6 +65,7 @@ class Checkup:
         """Whether it passed, and its figures or its error."""
         checks: dict[str, Callable[[str], tuple[bool, str]]] = {
             "predict": self._predict,
+            "fused pass": self._fused,
             "speed": self._speed,
         }
         try:
@@ -99,13 +102,28 @@ class Checkup:
         )
         return bool(gap < 1e-8 and same >= LEAST_AGREEMENT), remark
 
+    def _fused(self, device: str) -> tuple[bool, str]:
+        """Beside torch's operators on the same device. Falling back on those is no failure."""
+        if devices.resolve(device).type not in ("cpu", "cuda"):
+            return True, "there is none for this device"
+        method = CAVI(moves=False, starts=1, max_iterations=TIMED_STEPS, precision="float32")
+        (fused, seconds), (plain, plain_seconds) = (
+            _timed_fit(self.timed, method.replace(backend=backend), device)
+            for backend in ("fused", "torch")
+        )
+        if fell_back := [note for note in fused.notes if note not in plain.notes]:
+            return True, fell_back[0]
+        gap = abs((fused.elbo or 0) - (plain.elbo or 0)) / self.timed.n_rows
+        remark = f"{plain_seconds / seconds:.1f} times as fast as torch's operators in float32"
+        return gap <= ELBO_TOLERANCE[False], f"{remark}; ELBO {gap:.0e} a row from theirs"
+
     def _speed(self, device: str) -> tuple[bool, str]:
         """Time each precision, since a consumer GPU is far slower in float64."""
-        truth = simulate(n_groups=self.timed_rows // 250, group_size=250, n_features=TIMED_FEATURES)
         precisions = ["float32"] + ["float64"] * devices.has_double(devices.resolve(device))
         remarks = []
         for precision in precisions:
-            seconds = _step_seconds(truth.data, precision, device)
+            method = CAVI(moves=False, starts=1, max_iterations=TIMED_STEPS)
+            _, seconds = _timed_fit(self.timed, method.replace(precision=precision), device)
             remarks.append(f"{precision} {1000 * seconds:.0f} ms")
             if device == "cpu":
                 self.step_seconds[precision] = seconds
@@ -116,11 +134,10 @@ class Checkup:
         return True, f"a step on {self.timed_rows:,} × {TIMED_FEATURES}: {'; '.join(remarks)}"
 
 
-def _step_seconds(data: GroupedData, precision: str, device: str) -> float:
-    """The median time between plain CAVI steps, each of which ends in a wait for the device."""
-    method = CAVI(moves=False, starts=1, max_iterations=TIMED_STEPS).replace(precision=precision)
-    fit(FiSAN(), data, method, device=device, monitors=[clock := _Clock()])
-    return float(np.median(np.diff(clock.times)))
+def _timed_fit(data: GroupedData, method: CAVI, device: str) -> tuple[Fit, float]:
+    """With the median time between its steps, each of which ends in a wait for the device."""
+    found = fit(FiSAN(), data, method, device=device, monitors=[clock := _Clock()])
+    return found, float(np.median(np.diff(clock.times)))
 
 
 class _Clock(Monitor):

@@ -13,7 +13,18 @@ from torchsan.cli.config import Config, Device, importing
 from torchsan.common.settings import Settings
 from torchsan.common.workers import usable_cores
 
-PACKAGES = "torchsan", "torch", "pyro-ppl", "numpy", "scipy", "polars", "pyarrow", "hydra-core"
+PACKAGES = (
+    "torchsan",
+    "torch",
+    "pyro-ppl",
+    "numpy",
+    "scipy",
+    "polars",
+    "pyarrow",
+    "hydra-core",
+    "llvmlite",
+    "triton",
+)
 VARIABLES = "CUDA_VISIBLE_DEVICES", "OMP_NUM_THREADS", "TORCH_ALLOW_TF32_CUBLAS_OVERRIDE"
 
 

@@ -15,6 +15,7 @@ from torchsan.common.workers import ResultT
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.batches import MiniBatch
 from torchsan.inference.engine.fused import SOFTMAX_WORK, FusedRows
+from torchsan.inference.engine.fused_gpu import GpuRows
 from torchsan.inference.engine.loading import Loader, Resident
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Placement, Scratch
@@ -29,8 +30,8 @@ FLOOR = {torch.float64: EXPONENT_64, torch.float32: EXPONENT_32}
 class Blocks:
     """Iterating gives this process's share of the rows, in blocks. `passes` counts the sweeps.
 
-    `work` is what a sweep costs for each atom, in multiplications. `fused` has the same rows for
-    the compiled pass, if that can sweep them.
+    `work` is what a sweep costs for each atom, in multiplications. `fused` and `on_gpu` have the
+    same rows for the compiled passes, if those can sweep them.
     """
 
     rounding = 0.0  # the likely rounding error of the last sweep's ELBO, in nats; 0 if negligible
@@ -58,6 +59,11 @@ class Blocks:
         self.fused = None
         if placement.on_host and placement.backend != "torch" and family.fuses:
             self.fused = FusedRows(data, family, placement, *self._share, block_rows)
+        self.on_gpu = self._for_triton()
+
+    def _for_triton(self) -> GpuRows | None:
+        able = self.placement.runs_triton and self.family.fuses and not self.data.has_gaps
+        return GpuRows(self.data, self.family, self.resident, *self._share) if able else None
 
     def place(self, placement: Placement) -> None:
         """Sweep on this device and in this precision from now on."""
@@ -89,6 +95,7 @@ class Blocks:
         blocks.log_base = float(self._log_bases[batch.index].sum())
         del blocks.placement
         blocks.place(self.placement)
+        blocks.on_gpu = blocks._for_triton()
         return blocks
 
     def alone(self) -> "Blocks":

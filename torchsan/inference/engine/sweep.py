@@ -1,9 +1,10 @@
 """The pass over the rows that the variational methods share. ξ exists only a block at a time.
 
-It is done by `fused` where that can, and otherwise by torch's operators here.
+It is done by `fused` or `fused_gpu` where they can, and otherwise by torch's operators here.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -88,11 +89,16 @@ def _totals(
 
     So the entropy needs no logarithm for each row and atom.
     """
+    place, passes = blocks.placement, blocks.passes + 1
+    by_torch = partial(accumulate, blocks, family, natural, log_weights, True, observer, nesting)
+    own: tuple[Tensor, ...]
     if blocks.fused and nesting is None and (observer is None or isinstance(observer, Watcher)):
-        blocks.passes += 1
-        own = blocks.fused.accumulate(natural, log_weights, blocks.placement.dtype, observer)
+        own = blocks.fused.accumulate(natural, log_weights, place.dtype, observer)
+    elif blocks.on_gpu and nesting is None and observer is None:
+        own = blocks.on_gpu.accumulate(place, natural, log_weights, by_torch)
     else:
-        own = accumulate(blocks, family, natural, log_weights, observer=observer, nesting=nesting)
+        own = by_torch()
+    blocks.passes = passes  # one, whichever did it, so that all processes' budgets agree
     if log_weights.is_cpu:
         counts, statistics, rest = blocks.processes.collect(*own)
         weighted = np.einsum("jl,jl->", counts.numpy(), log_weights.numpy())
@@ -168,11 +174,23 @@ def group_log_likelihoods(
     Summing ξ out removes the bias towards the group cluster that a group's ξ was fitted to. With
     `stay`, the result stays on a device that has float64.
     """
-    place = blocks.placement
+    place, passes = blocks.placement, blocks.passes + 1
+    by_torch = partial(_score_groups, blocks, family, natural, log_omega)
     if blocks.fused:
-        blocks.passes += 1
         own = blocks.fused.group_log_likelihoods(natural, log_omega, place.dtype)
-        return blocks.processes.collect(own)[0]
+    elif blocks.on_gpu:
+        (own,) = blocks.on_gpu.group_log_likelihoods(place, natural, log_omega, by_torch)
+    else:
+        (own,) = by_torch()
+    blocks.passes = passes
+    stays = stay and not place.double().on_host
+    return (blocks.processes.sum if stays else blocks.processes.collect)(own)[0].contiguous()
+
+
+def _score_groups(
+    blocks: Blocks, family: Family, natural: Tensor, log_omega: Tensor
+) -> tuple[Tensor]:
+    place = blocks.placement
     totals = Total(place.zeros(len(log_omega), blocks.data.n_groups))
     omega = place.put(log_omega.clamp(min=FLOOR[place.dtype] * LOG_2).exp())
     natural = place.put(natural)
@@ -186,6 +204,4 @@ def group_log_likelihoods(
 
     for block, by_tile in blocks.map(score, len(natural)):
         block.add_by_group(totals, by_tile)
-    if stay and not place.double().on_host:
-        return blocks.processes.sum(totals.sum)[0].T.contiguous()
-    return blocks.processes.collect(totals.sum)[0].T.contiguous()
+    return (totals.sum.T,)

@@ -5,7 +5,7 @@ import re
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -83,6 +83,7 @@ class Placement(OldNames):
     n_scored: int = 35  # atoms that a row is scored under at once: L, times a sampler's chains
     memory_fraction: float = 1.0  # of the free memory to use; lowered after running out
     backend: str = "auto"  # as `inference.backend`
+    notes: list[str] = field(default_factory=list, compare=False)  # for the user; copies share it
 
     @classmethod
     def choose(
@@ -128,6 +129,10 @@ class Placement(OldNames):
     @property
     def on_host(self) -> bool:
         return self.device.type == "cpu"
+
+    @property
+    def runs_triton(self) -> bool:
+        return self.device.type == "cuda" and self.backend != "torch"
 
     @property
     def unguarded(self) -> bool:
