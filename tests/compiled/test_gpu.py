@@ -1,4 +1,4 @@
-"""Triton's pass without a GPU: it is run in the interpreter, and compiled for three kinds of card."""
+"""Triton's pass without a GPU: run in the interpreter, and compiled for three kinds of card."""
 
 import os
 import re

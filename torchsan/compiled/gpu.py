@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsan.common.floors import EXPONENT_32, EXPONENT_64, NEVER
 
-ROWS, TILES = 32, 16  # rows in a tile, and tiles for each program
+TILE_BYTES, TILES = 128, 16  # a tile has 32 rows in float32; a program takes this many tiles
 SLAB = 16  # features at a time, which is also the least size that `tl.dot` takes
 MOST_ATOMS = 128  # or group clusters; more would not fit in the registers
 FLOOR = {torch.float32: EXPONENT_32 * math.log(2), torch.float64: EXPONENT_64 * math.log(2)}
@@ -40,11 +40,12 @@ def run(
     """
     encoded, groups, offsets = rows
     (n_atoms, width), n_rows, n_columns = natural.shape, len(groups), by_group.shape[1]
-    n_programs, columns = triton.cdiv(n_rows, ROWS * TILES), padded(n_columns)
+    tile, columns = TILE_BYTES // natural.dtype.itemsize, padded(n_columns)
+    n_programs = triton.cdiv(n_rows, tile * TILES)
     lines = natural.new_zeros(len(offsets) + n_programs * TILES, columns)
     statistics = natural.new_zeros(0 if summed_out else n_programs, width, n_atoms)
     how = options(natural.dtype, max(n_atoms, n_columns))
-    totals = natural.new_zeros(n_programs, ROWS)
+    totals = natural.new_zeros(n_programs, tile)
     sweep_rows[(n_programs,)](
         encoded,
         groups,
@@ -62,7 +63,7 @@ def run(
         **constants(natural.dtype, n_atoms, n_columns, summed_out),
         **how,
     )
-    add_lines[(len(by_group),)](lines, offsets, by_group, n_columns, ROWS, columns, **how)
+    add_lines[(len(by_group),)](lines, offsets, by_group, n_columns, tile, columns, **how)
     return statistics.sum(0, dtype=torch.float64).T, totals.sum(dtype=torch.float64)
 
 
@@ -76,7 +77,7 @@ def constants(dtype: torch.dtype, n_atoms: int, n_columns: int, summed_out: bool
     """What a compilation of `sweep_rows` is for."""
     sizes = {"ATOMS": padded(n_atoms), "COLUMNS": padded(n_columns), "SUMMED_OUT": summed_out}
     return sizes | {
-        "ROWS": ROWS,
+        "ROWS": TILE_BYTES // dtype.itemsize,
         "TILES": TILES,
         "SLAB": SLAB,
         "FLOOR": FLOOR[dtype],
