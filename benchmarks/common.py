@@ -1,6 +1,7 @@
 """What the benchmarks share: the peer's timing, the authors' data, and the truth as a start."""
 
 import atexit
+import compileall
 import os
 import re
 import shutil
@@ -30,7 +31,7 @@ ari = adjusted_rand_score
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("TORCHSAN_DATA", ROOT.parent / "shared" / "data"))
-RELEASE = "b225a89"
+RELEASE = "1585c2c"
 SPOTIFY_MODEL = ts.FiSAN(
     max_group_clusters=30,
     max_obs_clusters=35,
@@ -143,7 +144,13 @@ def released(commit: str = RELEASE) -> Path:
     atexit.register(shutil.rmtree, folder)
     archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    return Path(folder)
+    return as_installed(Path(folder))
+
+
+def as_installed(code: Path) -> Path:
+    """With its bytecode, which pip would have made."""
+    compileall.compile_dir(code / "torchsan", quiet=1)
+    return code
 
 
 def bind(model: Any, data: ts.GroupedData) -> tuple[BoundModel, Blocks]:

@@ -137,17 +137,16 @@ def beside_the_release(
     n_groups: int,
     *arguments: str,
     repeats: int = 1,
-    release: str = RELEASE,
     skew: float = 0,
 ) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         write_parquet(Path(scratch) / "rows", n_rows, n_groups, skew)
         turns = [
-            [command(Path(scratch), code, *arguments) for code in (released(release), ROOT)]
+            [command(Path(scratch), code, *arguments) for code in (released(), ROOT)]
             for _ in range(repeats)
         ]
     old, new = sorted(turns, key=lambda turn: turn[1][0] / turn[0][0])[repeats // 2]
-    show(f"{n_rows:,}", f"{n_groups:,}", *new, f"{release}:", *old, "ratio:", new[0] / old[0])
+    show(f"{n_rows:,}", f"{n_groups:,}", *new, f"{RELEASE}:", *old, "ratio:", new[0] / old[0])
 
 
 def disk() -> None:
@@ -158,7 +157,7 @@ def disk() -> None:
 def skewed() -> None:
     """The model fails on these rows, so a second fit and another pass give the populations."""
     keys = "inference=svi", "data.store=store"
-    beside_the_release(100_000_000, 400_000, *keys, release="1585c2c", skew=0.15)
+    beside_the_release(100_000_000, 400_000, *keys, skew=0.15)
 
 
 def growth() -> None:

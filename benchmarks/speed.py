@@ -1,6 +1,6 @@
-"""A CAVI iteration beside scikit-learn's and beside this machine's floor; working memory.
+"""A CAVI iteration beside scikit-learn's and beside this core's peak; working memory.
 
-python benchmarks/speed.py [iteration] [alternatives] [diagonal] [fits] [draws] [memory]
+python benchmarks/speed.py [iteration] [diagonal] [fits] [draws] [memory]
 """
 
 import itertools
@@ -23,10 +23,11 @@ from common import (
 )
 
 import torchsan as ts
-from torchsan.common.floors import EXPONENT_UNSHIFTED
+from torchsan.compiled.language import Array, Value, Variable, loop
+from torchsan.compiled.machine import Compiled, lanes, workspace
 from torchsan.data.simulate import simulate
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.blocks import Blocks, log2_joint
+from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import sweep
@@ -61,14 +62,22 @@ def iterator(state: State, blocks: Blocks) -> Callable[[], float]:
     return iterate
 
 
-def floor(state: State, blocks: Blocks) -> None:
-    """The sweep's two matrix products and one exponential for each row and atom."""
-    natural = state.factors.natural * 0.01  # keeps the exponentials in their fast range
-    for block in blocks:
-        features = block.parts(block.features)
-        out = blocks.scratch((len(features), len(natural), features.shape[2]))
-        torch.bmm(natural.expand(len(out), -1, -1), features, out=out).exp2_()
-        blocks.family.statistics(out, features, natural)
+@Compiled
+def multiply_and_add(work: Array, times: Value) -> None:
+    """Twelve independent sums keep every unit busy."""
+    sums = [Variable(work[i, 0, ...]) for i in range(12)]
+    factor = work[0, 0, ...]
+    for _ in loop(0, times):
+        for total in sums:
+            total.value = total.value * factor + factor
+    for i, total in enumerate(sums):
+        work[i, 0, ...] = total.value
+
+
+def peak(dtype: str) -> float:
+    """The core's floating-point operations a second, with nothing to load or store."""
+    work, times = workspace((12, lanes(dtype)), dtype), 10_000_000
+    return 2 * work.size * times / seconds(partial(multiply_and_add, work, times))
 
 
 def synthetic(n_rows: int, d: int) -> ts.GroupedData:
@@ -82,48 +91,32 @@ def iteration() -> None:
         "1M rows, d=1, L=25": lambda: (model, synthetic(1_000_000, 1)),
         "200k rows, d=10, L=25": lambda: (model, synthetic(200_000, 10)),
     }
-    show("data", "scikit-learn ms", "torchsan ms", "times faster", "sweep / floor")
+    heading = "ms", "times faster", "than by torch", "the sweep's share of the peak"
+    show("data", "precision", "scikit-learn ms", *heading)
     for name, make in cases.items():
         chosen, data = make()
-        state, blocks = all_live(chosen, data)
-        q, repeats = state.factors, 200 if data.n_rows < 1e5 else 15
-        # The machine's speed drifts, so time the two in turns and take the middle pair.
-        pairs = [
-            (
-                sklearn_iteration(data.values, state.n_atoms),
-                threaded()(seconds)(iterator(state, blocks), repeats),
+        state, exact = all_live(chosen, data)
+        q, repeats = state.factors, 100 if data.n_rows < 1e5 else 9
+        for precision in "float64", "float32":
+            blocks, plain = (
+                Blocks(exact.data, exact.family, Placement.choose("cpu", precision, backend))
+                for backend in ("fused", "torch")
             )
-            for _ in range(11 if data.n_rows < 1e5 else 3)
-        ]
-        peer, ours = sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
-        one_sweep = partial(sweep, blocks, blocks.family, q.natural, state.rho @ q.log_omega)
-        above = threaded(1)(ratio)(one_sweep, partial(floor, state, blocks), repeats // 2)
-        show(name, f"{peer * 1e3:.0f}", f"{ours * 1e3:.2f}", f"{peer / ours:.1f}", f"{above:.2f}")
-
-
-@threaded()
-def alternatives() -> None:
-    """Other ways to do the sweep's work on Spotify, each over the time of the way it is done."""
-    state, blocks = all_live(SPOTIFY_MODEL, spotify())
-    q, family, (block,) = state.factors, blocks.family, list(blocks)
-    log_weights = state.rho @ q.log_omega
-    single = Blocks(blocks.data, family, Placement.choose("cpu", "float32"))
-    sweeps = (partial(sweep, b, family, q.natural, log_weights) for b in (single, blocks))
-    show("float32 blocks", ratio(*sweeps, 100))
-
-    def exponentials(n_starts: int, fused: bool = False) -> None:
-        natural, weights = (x.repeat(n_starts, 1) for x in (q.natural, log_weights.T))
-        logits = log2_joint(blocks, block, family, natural, weights).unflatten(1, (n_starts, -1))
-        if fused:
-            xi = torch.softmax(logits, 2, out=logits)
-        else:
-            xi = logits.clamp_(min=EXPONENT_UNSHIFTED).exp2_()
-            xi *= 1 / xi.sum(2, keepdim=True)
-        family.statistics(xi.flatten(1, 2), block.parts(block.features), natural)
-
-    one = partial(exponentials, 1)
-    show("four starts as one batch", ratio(partial(exponentials, 4), one, 50) / 4)
-    show("torch's fused softmax", ratio(partial(exponentials, 1, fused=True), one, 100))
+            # The machine's speed drifts, so time the two in turns and take the middle pair.
+            pairs = [
+                (
+                    sklearn_iteration(data.values, state.n_atoms),
+                    threaded(1)(seconds)(iterator(state, blocks), repeats),
+                )
+                for _ in range(5 if data.n_rows < 1e5 else 1)
+            ]
+            peer, ours = sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
+            gain = threaded(1)(ratio)(iterator(state, plain), iterator(state, blocks), 5)
+            one_sweep = partial(sweep, blocks, blocks.family, q.natural, state.rho @ q.log_omega)
+            speed = 4 * data.n_rows * q.natural.numel() / threaded(1)(seconds)(one_sweep, repeats)
+            figures = ours * 1e3, peer / ours, gain, speed / peak(precision)
+            show(name, precision, f"{peer * 1e3:.0f}", *figures)
+    show("the peak in GFLOP/s", peak("float64") / 1e9, peak("float32") / 1e9)
 
 
 def diagonal() -> None:
@@ -215,7 +208,6 @@ if __name__ == "__main__":
         run(
             {
                 "iteration": iteration,
-                "alternatives": alternatives,
                 "diagonal": diagonal,
                 "fits": fits,
                 "draws": draws,

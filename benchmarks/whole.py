@@ -1,4 +1,4 @@
-"""Whole fits and whole commands, each in a fresh process, beside release b225a89 and the peers.
+"""Whole fits and whole commands, each in a fresh process, beside the last release and the peers.
 
 python benchmarks/whole.py [case ...], with the cases named at the end of this file
 
@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,14 +19,12 @@ from statistics import median
 from typing import Any
 
 import polars as pl
-from common import ROOT, flowsom, public, released, run, show, sklearn_iteration
+from common import ROOT, as_installed, flowsom, public, released, run, show
 from metaclusters import Labelled, sets
-from threadpoolctl import threadpool_limits
 
 import torchsan as ts
 
 HELD_OUT = 0.2
-TIMED = "japanese_vowels", "hipc_tcell", "bcrxl", "gvhd", "covid_pbmc", "kidney_igan"
 ONE_THREAD = {"OMP_NUM_THREADS": "1"}
 
 
@@ -43,9 +42,9 @@ def figures(process: Any) -> dict[str, Any]:
 
 def labelled() -> None:
     """On one thread. This release has three seeds: two before the old one's fit, and one after."""
-    heading = "seconds", "b225a89's", "times faster", "held-out", "b225a89's"
-    show("data", *heading, "FlowSOM's seconds", "times those", "scikit-learn iterations")
-    for name in sets(TIMED):
+    heading = "seconds", "the release's", "times faster", "held-out", "the release's"
+    show("data", *heading, "FlowSOM's seconds", "times those")
+    for name in sets():
         file, data = public(f"labelled/{name}.parquet"), Labelled.read(name)
         turns = (ROOT, 0), (ROOT, 1), (released(), 0), (ROOT, 2)
         *new, old, last = (
@@ -56,27 +55,39 @@ def labelled() -> None:
         values = data.values[
             ts.GroupedData(data.values, data.groups).split(HELD_OUT)[0].row_numbers
         ]
-        som = flowsom(values, 10, seed=0, repeats=3, **ONE_THREAD, NUMBA_NUM_THREADS="1")[1]
-        with threadpool_limits(1):
-            iteration = sklearn_iteration(values, ts.FiSAN().max_obs_clusters)
-        held_out = [round(fit["log_density"], 2) for fit in new]
+        som = flowsom(values, 10, seed=0, repeats=1, **ONE_THREAD, NUMBA_NUM_THREADS="1")[1]
+        held_out = median(fit["log_density"] for fit in new)
         against = seconds, old["seconds"], old["seconds"] / seconds, held_out, old["log_density"]
-        show(name, *against, som, seconds / som, seconds / iteration)
+        show(name, *against, som, seconds / som)
 
 
-def populations() -> None:
-    """What finding the populations costs, over release 1585c2c. On one thread, in turns."""
-    show("data", "seconds", "over 1585c2c's")
+def small_command() -> None:
+    """600 rows with the report, over `import torch`, in turns."""
+
+    def timed(*arguments: str | Path) -> float:
+        began = time.perf_counter()
+        subprocess.run([sys.executable, *arguments], cwd=scratch, capture_output=True, check=True)
+        return time.perf_counter() - began
+
     with tempfile.TemporaryDirectory() as scratch:
-        files = [public(f"labelled/{name}.parquet") for name in sets()]
-        files += [simulated(Path(scratch), n_groups=n, n_features=3) for n in (8, 2000)]
-        for file in files:
+        table = ts.simulate("san", group_size=100).table().drop(pl.col("^true_.*$"))
+        table.write_csv(Path(scratch) / "rows.csv")
+        command = as_installed(ROOT) / "train.py", "data.path=rows.csv", "data.group=group"
+        turns = [(timed(*command), timed("-c", "import torch")) for _ in range(7)]
+    show("seconds", median(a for a, _ in turns), "over torch's", median(a / b for a, b in turns))
+
+
+def threads() -> None:
+    """A million rows on two threads and on one, in turns."""
+    show("data", "seconds on two", "times faster than on one")
+    with tempfile.TemporaryDirectory() as scratch:
+        for d in 3, 10:
+            file = simulated(Path(scratch), n_groups=4000, n_features=d)
             turns = [
-                [figures(start_fit(code, file, seed, **ONE_THREAD))["seconds"] for code in codes]
-                for seed in range(3)
-                for codes in [(ROOT, released("1585c2c"))]
+                [figures(start_fit(ROOT, file, OMP_NUM_THREADS=n))["seconds"] for n in "12"]
+                for _ in range(3)
             ]
-            show(file.stem, median(new for new, _ in turns), median(a / b for a, b in turns))
+            show(file.stem, median(two for _, two in turns), median(a / b for a, b in turns))
 
 
 @contextmanager
@@ -92,21 +103,20 @@ def busy_core() -> Iterator[None]:
 def shared() -> None:
     """With the default threads, on two cores. The turns alternate, since the speed drifts."""
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
-    show("data", "release", "seconds alone", "on one thread", "beside a busy core", "two at once")
+    show("data", "seconds alone", "on one thread", "beside a busy core", "two at once")
     with tempfile.TemporaryDirectory() as scratch:
         small = simulated(Path(scratch), n_groups=400, n_features=3)
         hipc = public("labelled/hipc_tcell.parquet")
-        for file, code, repeats in (small, released(), 1), (small, ROOT, 3), (hipc, ROOT, 3):
-            turns = []
-            for _ in range(repeats):
+        for file in small, hipc:
+            turns, code = [], ROOT
+            for _ in range(3):
                 alone = figures(start_fit(code, file))["seconds"]
                 single = figures(start_fit(code, file, **ONE_THREAD))["seconds"]
                 with busy_core():
                     beside = figures(start_fit(code, file))["seconds"]
                 pair = max(figures(p)["seconds"] for p in [start_fit(code, file) for _ in "ab"])
                 turns.append((alone, single / alone, beside / alone, pair / alone))
-            release = "this" if code == ROOT else "b225a89"
-            show(file.stem, release, *map(median, zip(*turns, strict=True)))
+            show(file.stem, *map(median, zip(*turns, strict=True)))
 
 
 def simulated(folder: Path, group_size: int = 250, **design: Any) -> Path:
@@ -133,4 +143,12 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    run({"labelled": labelled, "populations": populations, "shared": shared, "growth": growth})
+    run(
+        {
+            "labelled": labelled,
+            "command": small_command,
+            "threads": threads,
+            "shared": shared,
+            "growth": growth,
+        }
+    )
