@@ -14,6 +14,7 @@ from torchsan.inference.job import Job
 from torchsan.inference.search import local as search
 from torchsan.inference.search import tuning
 from torchsan.inference.search.local import Budget
+from torchsan.inference.search.moves import clusters
 from torchsan.inference.search.moves.fewer_atoms import merge_gains
 
 
@@ -194,3 +195,34 @@ def test_an_unfinished_climb_does_not_pay_for_a_needless_split(monkeypatch):
     )
     searcher.settle(state)
     assert searcher.drift < searcher.noise < budget.price(state)
+
+
+@pytest.mark.slow
+def test_tiles_are_searched_briefly_and_true_atoms_are_still_found():
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(8), 500)
+    hidden = rng.normal(size=(4000, 3)) + rng.normal(size=(8, 3))[groups] * 0.5
+    curved = np.sin(hidden @ rng.normal(size=(3, 5))) + 0.02 * rng.normal(size=(4000, 5))
+    model, data = ts.FiSAN(max_obs_clusters=20), ts.GroupedData(curved, groups)
+    brief, full = (ts.fit(model, data, ts.CAVI(effort=effort)) for effort in (1, 1.01))
+    assert (brief.history["start"].max(), full.history["start"].max()) == (1, 3)
+    assert brief.elbo > full.elbo - 0.05 * data.values.size
+    truth = ts.simulate(n_groups=40, n_features=6, n_obs_clusters=30, n_group_clusters=6)
+    assert ari(ts.fit(ts.FiSAN(), truth.data).obs_clusters, truth.obs_clusters) > 0.98
+
+
+def test_a_sample_of_many_groups_shows_how_a_cluster_divides(monkeypatch):
+    truth = ts.simulate(n_groups=300, n_group_clusters=2, group_size=40)
+    state, _ = started(ts.FiSAN(max_group_clusters=1, max_obs_clusters=8), truth.data, steps=5)
+    task = state, state.bound.obs_law, state.counts, state.rho[:, 0]
+    whole, _ = clusters.best_division(*task, np.random.default_rng(0))
+    monkeypatch.setattr(tuning, "DIVIDING_GROUPS", 60)
+    gain, leaving = clusters.best_division(*task, np.random.default_rng(0))
+    assert gain == pytest.approx(whole, rel=0.2) and ari(leaving > 0.5, truth.group_clusters) > 0.95
+
+
+def test_a_wide_table_starts_with_few_atoms_and_is_told_of_the_diagonal_kernel():
+    data = ts.GroupedData(np.random.default_rng(0).normal(size=(40, 70)), np.arange(40) % 4)
+    atoms = []
+    (watch := ts.Monitor()).progress = lambda event: atoms.append(len(event.factors.statistics))
+    fit = ts.fit(ts.FiSAN(), data, QUICK, monitors=[watch])
+    assert max(atoms) <= 4 and any("kernel=diagonal" in note for note in fit.notes)
