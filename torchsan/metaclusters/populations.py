@@ -1,6 +1,6 @@
 """The tree of the atoms or pieces. Two sets are one population unless evidence separates them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
@@ -26,11 +26,12 @@ MOST_OWNERS = 1000  # enough groups to show which sets occur together
 # A population with this share of the rows may be a continuum, which is then given in steps: enough
 # to tell its ends apart, and few enough to read.
 NEARLY_ALL, STEPS = 0.95, 5
+PAIRS_AT_ONCE = 500
 GRID = np.linspace(0, 1, 64)
 
 
 class Pairs(NamedTuple):
-    """One set of atoms compared with each of k others. Every field is (k,)."""
+    """k pairs of sets of atoms, compared. Every field is (k,)."""
 
     distance: np.ndarray  # squared, between the means, in units of the two sets' own spreads
     valley: np.ndarray  # how far the density falls between them, from 0 to 1
@@ -57,7 +58,10 @@ def build_tree(
     If the populations are `given` (L,), they alone say which sets are parted.
     """
     sets, n_atoms = _Sets(geometry, counts, shifted), len(geometry.sizes)
-    table = np.array([sets.compare(a) for a in range(n_atoms)]).transpose(1, 0, 2)
+    table, (first, second) = np.zeros((4, n_atoms, n_atoms)), np.triu_indices(n_atoms, 1)
+    for some in np.array_split(np.arange(len(first)), 1 + len(first) // PAIRS_AT_ONCE):
+        a, b = first[some], second[some]
+        table[:, a, b] = table[:, b, a] = sets.compare(a, b)
     levels = []
     while True:
         live, labels = np.unique(sets.labels, return_inverse=True)
@@ -74,8 +78,8 @@ def build_tree(
         allowed, cost = (joinable, pairs.distance) if joinable.any() else (~itself, pairs.ward)
         a, b = live[list(np.unravel_index(np.where(allowed, cost, np.inf).argmin(), cost.shape))]
         sets.join(a, b)
-        live = live[live != b]
-        table[:, a, live] = table[:, live, a] = sets.compare(a)
+        live = live[(live != a) & (live != b)]
+        table[:, a, live] = table[:, live, a] = sets.compare(np.full(len(live), a), live)
 
 
 def automatic(tree: list[Level]) -> Level:
@@ -87,7 +91,7 @@ def shares_vary_by_group(counts: np.ndarray) -> bool:
     """Whether a set's share varies clearly over the groups or group clusters of `counts` (V, k)."""
     rest = counts.sum(1) - counts.T
     return any(
-        _entropy_explained(x, y[None])[0] > OWN_VARIATION
+        _entropy_explained(x[None], y[None])[0] > OWN_VARIATION
         for x, y in zip(counts.T, rest, strict=True)
     )
 
@@ -113,58 +117,61 @@ class _Sets:
         self.counts[a] += self.counts[b]
         self.labels[self.labels == b] = a
 
-    def compare(self, a: int) -> Pairs:
-        live = np.unique(self.labels)
-        apart = self.means[live] - self.means[a]
-        spread = (self.covariances[live] + self.covariances[a]) / 2
+    def compare(self, a: np.ndarray, b: np.ndarray) -> Pairs:
+        """Of the sets a[i] and b[i]."""
+        apart = self.means[b] - self.means[a]
+        spread = (self.covariances[b] + self.covariances[a]) / 2
         axes = np.linalg.solve(spread, apart[..., None])[..., 0]  # Fisher's discriminants
         distance = (axes * apart).sum(1)
         axes[distance < 1e-12] = 1  # any direction will do, and shows no valley
-        valley, sureness = self._valleys(a, live, axes)
-        weight = self.sizes[a] * self.sizes[live] / (self.sizes[a] + self.sizes[live])
+        valley, sureness = self._valleys(a, b, axes)
+        weight = self.sizes[a] * self.sizes[b] / (self.sizes[a] + self.sizes[b])
         if self.shifted:
-            roots = np.sqrt(self.counts[live] / self.counts[live].sum(1, keepdims=True).clip(TINY))
-            together = (roots @ roots[np.searchsorted(live, a)]) ** 2
+            roots = np.sqrt(self.counts / self.counts.sum(1, keepdims=True).clip(TINY))
+            together = (roots[a] * roots[b]).sum(1) ** 2
             needed = VALLEY + (VALLEY_ACROSS_GROUPS - VALLEY) * (1 - together) ** 2
             weight *= ACROSS_GROUPS + (1 - ACROSS_GROUPS) * together
             parted = (valley > needed) & (sureness > SURE)
         else:
-            own = _entropy_explained(self.counts[a], self.counts[live])
+            own = _entropy_explained(self.counts[a], self.counts[b])
             parted = ((valley > VALLEY) & (sureness > SURE)) | (own > OWN_VARIATION)
             parted |= distance > OWN_PLACE**2
         return Pairs(distance, valley, parted, weight * np.square(apart).sum(1))
 
-    def _valleys(self, a: int, live: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _valleys(
+        self, a: np.ndarray, b: np.ndarray, axes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The deepest dip of each pair's density along its axis, and that in standard errors."""
-        start, stop = axes @ self.means[a], (axes * self.means[live]).sum(1)
-        widths = np.sqrt(
-            [_along(self.covariances[[a]], axes), _along(self.covariances[live], axes)]
-        )
+        start, stop = ((axes * self.means[x]).sum(1) for x in (a, b))
+        widths = np.sqrt([_along(self.covariances[x], axes) for x in (a, b)])
         grid = (start - widths[0])[:, None] + (stop - start + widths.sum(0))[:, None] * GRID
-        pair_of, members = np.searchsorted(live, self.labels), live[:, None] == self.labels
-        density = TINY + members @ self._projected(slice(None), axes[pair_of], grid[pair_of])
-        density += self._projected((self.labels == a).nonzero()[0][:, None], axes, grid).sum(0)
+        pairs, atoms = np.nonzero((self.labels == a[:, None]) | (self.labels == b[:, None]))
+        each = self._projected(atoms, axes, pairs, grid[pairs])
+        density = TINY + np.add.reduceat(each, pairs.searchsorted(np.arange(len(a))))
         rising = np.maximum.accumulate(density, 1)
         peaks = np.minimum(rising, np.maximum.accumulate(density[:, ::-1], 1)[:, ::-1])
         between = (grid >= start[:, None]) & (grid <= stop[:, None])
-        lowest = np.arange(len(live)), np.where(between, density / peaks, 2).argmin(1)
+        lowest = np.arange(len(a)), np.where(between, density / peaks, 2).argmin(1)
         # Rows within a standard deviation of the lower peak, and of the valley, as Poisson counts.
         peak, floor = (x[lowest] * 2 * widths.min(0) for x in (peaks, density))
         valley = np.where(between[lowest], 1 - floor / peak, 0)
         return valley, np.sqrt(2 * peak) - np.sqrt(2 * floor)
 
-    def _projected(self, atoms: Any, axes: np.ndarray, grid: np.ndarray) -> np.ndarray:
-        """Atoms' densities, in rows per unit length, at points (k, G) along axes (k, r).
-
-        `atoms` picks one for each axis (k,), or several (m, 1) for all of them.
-        """
-        sizes, means, covariances = (x[atoms] for x in self.atoms)
-        centre = (means * axes).sum(-1)[..., None]
-        sd = np.sqrt(_along(covariances, axes))[..., None]
+    def _projected(
+        self, atoms: np.ndarray, axes: np.ndarray, pairs: np.ndarray, grid: np.ndarray
+    ) -> np.ndarray:
+        """Atoms' (m,) densities, in rows per unit length, at points (m, G) along their pairs' axes."""
+        sizes, means, covariances = self.atoms
+        centre = (means @ axes.T)[atoms, pairs, None]
+        if len(atoms) > 2 * len(axes):  # most atoms then lie along most axes
+            sd = np.sqrt((axes @ covariances * axes).sum(2)[atoms, pairs, None])
+        else:
+            sd = np.sqrt(_along(covariances[atoms], axes[pairs]))[:, None]
         # A narrow atom would fall between the points, so it is drawn at least a step wide.
         sd = np.maximum(sd, grid[:, 1:2] - grid[:, :1])
+        # Far tails are held above the denormal numbers, which are slow.
         heights = np.exp(np.square((grid - centre) / sd).clip(max=1000) * -0.5)
-        return heights * (sizes[..., None] / (sd * np.sqrt(2 * np.pi)))
+        return heights * (sizes[atoms, None] / (sd * np.sqrt(2 * np.pi)))
 
 
 def _along(covariances: np.ndarray, axes: np.ndarray) -> np.ndarray:
@@ -177,6 +184,6 @@ def _entropy_explained(first: np.ndarray, others: np.ndarray) -> np.ndarray:
     def entropy(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return xlogy(a + b, a + b) - xlogy(a, a) - xlogy(b, b)
 
-    whole = entropy(first.sum(), others.sum(1))
+    whole = entropy(first.sum(1), others.sum(1))
     chance = ((first + others > 0).sum(1) - 1) / 2
     return (whole - entropy(first, others).sum(1) - chance) / whole.clip(TINY)
