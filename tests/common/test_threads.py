@@ -13,7 +13,7 @@ from helpers import QUICK, started
 
 import torchsan as ts
 from torchsan.common import workers
-from torchsan.inference.engine import shortlist
+from torchsan.inference.engine import fused, shortlist
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.methods.mcmc.rows import Atoms, draw_rows
 from torchsan.inference.posterior import predictive
@@ -27,13 +27,17 @@ SMALL = ts.FiSAN(max_group_clusters=4, max_obs_clusters=6)
 @pytest.fixture
 def seen(monkeypatch):
     """The threads that score rows, each with torch's own number of threads there."""
-    found, score = set(), GaussianFamily.add_log_density
+    found = set()
 
-    def watched(*arguments):
-        found.add((threading.current_thread().name, torch.get_num_threads()))
-        return score(*arguments)
+    def watch(owner, name):
+        def watched(*arguments, score=getattr(owner, name), **options):  # noqa: B008
+            found.add((threading.current_thread().name, torch.get_num_threads()))
+            return score(*arguments, **options)
 
-    monkeypatch.setattr(GaussianFamily, "add_log_density", watched)
+        monkeypatch.setattr(owner, name, watched)
+
+    watch(GaussianFamily, "add_log_density")
+    watch(fused, "assign")
     return found
 
 

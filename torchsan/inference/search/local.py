@@ -13,7 +13,6 @@ from torchsan.inference.engine.state import State
 from torchsan.inference.job import Job
 from torchsan.inference.search import tuning
 from torchsan.inference.search.moves.proposal import Move, are_tiles, is_crowded
-from torchsan.inference.search.schedule import EXCHANGE_ATOMS, MERGE_ATOMS
 from torchsan.weights.law import WeightLaw
 
 
@@ -104,8 +103,8 @@ class Search:
                 move.name,
                 state.elbo - elbo - (self.blocks.passes - passes) * self.budget.price(state),
             )
-            if self.budget.hurries(state) and move is not EXCHANGE_ATOMS:
-                return 0  # the exchange is the one guess that can find much better tiles
+            if self.budget.hurries(state) and move.among_tiles != "guessed":
+                return 0
             return self.patience if self.budget.allows_guess(move.name) else 0
 
         failures, settled = 0, True
@@ -113,8 +112,7 @@ class Search:
         proposals = move.propose(base, self.blocks, rng)
         while (proposal := next(proposals, None)) is not None:
             to_beat = state.elbo + self.noise + move.margin
-            # A merge of atoms is always welcome: it may show that they are no tiles after all.
-            hurried = self.budget.hurries(state) and move is not MERGE_ATOMS
+            hurried = self.budget.hurries(state) and move.among_tiles != "free"
             cost = hurried * tuning.TRIAL_SWEEPS * self.budget.price(state)
             promising = base.elbo + proposal.gain > to_beat + cost
             if failures >= guesses() + promising:

@@ -13,9 +13,12 @@ FREE_ATOM = Room(lambda state: state.n_atoms == state.bound.obs_law.size, fewer_
 MERGE_CLUSTERS = Move("merge_clusters", clusters.merges, repeats=True, layouts=SHARED)
 SPLIT_CLUSTERS = Move("split_clusters", clusters.splits, needs=FREE_CLUSTER, layouts=SHARED)
 MOVE_GROUPS = Move("move_groups", clusters.transfers, repeats=True, layouts=SHARED)
-MERGE_ATOMS = Move("merge_atoms", fewer_atoms.merges, repeats=True)
+# Merging may show that the atoms are no tiles after all. The exchange can find much better ones.
+MERGE_ATOMS = Move("merge_atoms", fewer_atoms.merges, repeats=True, among_tiles="free")
 SPLIT_ATOMS = Move("split_atoms", more_atoms.splits)
-EXCHANGE_ATOMS = Move("exchange_atoms", more_atoms.exchanges, layouts=SHARED + OWN_WEIGHTS)
+EXCHANGE_ATOMS = Move(
+    "exchange_atoms", more_atoms.exchanges, layouts=SHARED + OWN_WEIGHTS, among_tiles="guessed"
+)
 DELETE_ATOM = Move("delete_atom", fewer_atoms.deletions)
 NEW_ATOMS = Move("new_atoms", more_atoms.births, needs=FREE_ATOM, margin=tuning.BIRTH_MARGIN)
 CLOSE_WEIGHT = Move("close_weight", clusters.closures, layouts=SHARED)

@@ -24,7 +24,7 @@ PRICE_OF_WORK = 1e-12
 HIGHEST_PRICE = 5e-5
 # The price where the atoms are tiles (see `are_tiles`). The populations then come from a second
 # fit, and on labelled data the kinds were no better for a higher ELBO.
-PRICE_OF_TILES = 3e-4
+PRICE_OF_TILES = 1e-3
 # A move among tiles must promise to pay for a trial of this many sweeps.
 TRIAL_SWEEPS = 4
 # In nats a row, what each move may spend on failed guesses: far less than held-out rows could show.

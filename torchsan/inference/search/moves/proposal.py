@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,8 @@ class Move(NamedTuple):
     """A source of proposals. Its `name` is what TensorBoard and a fit's history show.
 
     If it `repeats`, its proposals are cheap, and are made afresh after each acceptance. It must
-    gain at least `margin` nats. It applies to the models with these `layouts`.
+    gain at least `margin` nats. It applies to the models with these `layouts`. Among tiles it
+    must promise to pay for its trial, unless it is tried for "free", or may also be "guessed".
     """
 
     name: str
@@ -46,6 +47,7 @@ class Move(NamedTuple):
     repeats: bool = False
     margin: float = 0.0
     layouts: tuple[Layout, ...] = tuple(Layout)
+    among_tiles: Literal["priced", "free", "guessed"] = "priced"
 
 
 def is_crowded(state: State) -> bool:
@@ -55,6 +57,8 @@ def is_crowded(state: State) -> bool:
 
 def are_tiles(state: State) -> bool:
     """Whether the atoms only tile the density, so that one arrangement is as good as another."""
+    if state.bound.family.discrete:  # latent classes are the answer, and are slow to merge
+        return False
     n_atoms, width = state.statistics.shape
     many = (
         tuning.FEWEST_TILES <= n_atoms <= state.factors.counts_by_cluster.sum() / tuning.ROWS_A_TILE
