@@ -12,6 +12,7 @@ from torchsan.data.holding.labels import label_text, look_alike_notes, text_labe
 from torchsan.data.holding.rows import SortedRows, group_order, offsets_of, split
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading import reader
+from torchsan.data.reading.carried import coded_labels
 
 
 class GroupedData(SortedRows):
@@ -32,6 +33,10 @@ class GroupedData(SortedRows):
         Further numeric columns that a kernel may name, such as an exposure.
     missing : "refuse" or "marginalize", default "refuse"
         With the second, a NaN is an empty cell, and its row is scored on the others.
+    batch : (N,) labels, optional
+        Each row's batch, whose offsets the fit then removes.
+    describe : dict of (N,) arrays, optional
+        Columns that get medians and tests, and are not fitted.
 
     Attributes
     ----------
@@ -56,6 +61,8 @@ class GroupedData(SortedRows):
         feature_names: Sequence[str] | None = None,
         extras: Mapping[str, Any] | None = None,
         missing: str = "refuse",
+        batch: Any = None,
+        describe: Mapping[str, Any] | None = None,
     ) -> None:
         if missing not in ("refuse", "marginalize"):
             raise InputError(
@@ -69,7 +76,10 @@ class GroupedData(SortedRows):
         matrix = _as_matrix(values, "values", gaps)
         labels = _as_labels(groups)
         columns = {name: _as_matrix(x, name)[:, 0] for name, x in (extras or {}).items()}
-        lengths = {"groups": len(labels)} | {name: len(x) for name, x in columns.items()}
+        described = {name: _as_matrix(x, name, True)[:, 0] for name, x in (describe or {}).items()}
+        batches = {} if batch is None else {"batch": _as_labels(batch, "batch").cast(pl.String)}
+        every = {"groups": labels} | columns | described | batches
+        lengths = {name: len(column) for name, column in every.items()}
         for name, length in lengths.items():
             if length != len(matrix):
                 raise InputError(
@@ -95,6 +105,9 @@ class GroupedData(SortedRows):
             positions=positions,
             has_gaps=gaps and bool(np.isnan(matrix).any()),
             notes=tuple(look_alike_notes(names.cast(pl.String))),
+            batches=coded_labels("batch", batches["batch"].gather(order)) if batches else None,
+            described=np.column_stack([*described.values()])[order] if described else None,
+            described_names=tuple(described),
         )
 
     @classmethod
@@ -159,8 +172,8 @@ def read_table(
     **options
         The other `data.*` keys of the command line: keep, extras, layout, missing, missing_codes,
         transform, cofactor, components, sample_sheet (also a data frame), sample_column,
-        min_group_size, max_group_size, encoding, delimiter, decimal, sheet, compensate, matrix
-        and value_labels.
+        min_group_size, max_group_size, encoding, delimiter, decimal, sheet, compensate, matrix,
+        value_labels, batch and describe.
 
     Examples
     --------
@@ -210,12 +223,14 @@ def _as_matrix(values: Any, name: str, gaps: bool = False) -> np.ndarray:
     return matrix
 
 
-def _as_labels(groups: Any) -> pl.Series:
+def _as_labels(groups: Any, noun: str = "group") -> pl.Series:
     if not isinstance(groups, pl.Series):
         array = np.array(groups, dtype=object) if isinstance(groups, list | tuple) else None
         array = _as_array(groups) if array is None else array
         if array.ndim != 1:
-            raise InputError(f"groups has shape {array.shape}. Give one label for each row.")
+            raise InputError(
+                f"The {noun} labels have shape {array.shape}. Give one label for each row."
+            )
         if array.dtype.kind in "OMm":
             groups = pl.Series([label_text(label) for label in array], dtype=pl.String)
         else:
@@ -223,7 +238,7 @@ def _as_labels(groups: Any) -> pl.Series:
     labels = groups if groups.dtype.is_integer() else text_labels(groups)
     if labels.null_count():
         raise InputError(
-            f"{labels.null_count():,} rows have no group, first row "
+            f"{labels.null_count():,} rows have no {noun}, first row "
             f"{labels.is_null().arg_true()[0]}. Label them or remove them."
         )
     return labels

@@ -25,6 +25,19 @@ class Rows(NamedTuple):
     extras: dict[str, np.ndarray]
 
 
+class Coded(NamedTuple):
+    """A column of labels, such as the batch, as indices into its `names`."""
+
+    column: str
+    names: list[str]
+    codes: np.ndarray  # (N,) for the sorted rows
+
+    def of_groups(self, offsets: np.ndarray) -> np.ndarray:
+        """(J,): each group's code, or −1 if its rows have several."""
+        low, high = (x.reduceat(self.codes, offsets[:-1]) for x in (np.minimum, np.maximum))
+        return np.where(low == high, low, -1)
+
+
 class _Columns:
     """Some columns of an (N, d) array that may be too large to copy. Index it by rows."""
 
@@ -55,6 +68,10 @@ class SortedRows:
     notes: tuple[str, ...]  # what the reader did that the user should hear about
     cautions: tuple[str, ...] = ()  # warnings that it was read differently from the fitted data
     folder: Path | None  # the store, if the arrays are mapped from one
+    batches: Coded | None = None
+    described: np.ndarray | None = None  # (N, m), sorted like `values`: columns that are not fitted
+    described_names: tuple[str, ...] = ()
+    uncorrected: np.ndarray | None = None  # `values` as read, if batch offsets have been taken off
     has_gaps = False  # whether `values` may hold NaN, for an empty cell
     # Set where a kernel has joined rows into units. Each entry of `values` is then a unit, and
     # `positions` gives each input row's unit.
@@ -221,6 +238,8 @@ def _select(data: RowsT, wanted: np.ndarray) -> RowsT:
         group_names=data.group_names.gather(present),
         extras={name: compress(column, wanted) for name, column in data.extras.items()},
         group_extras={name: column[present] for name, column in data.group_extras.items()},
+        batches=data.batches and data.batches._replace(codes=compress(data.batches.codes, wanted)),
+        described=None if data.described is None else compress(data.described, wanted),
         positions=positions,
         row_numbers=compress(data.row_numbers, in_input_order),
         kept=None if data.kept is None else data.kept.filter(pl.Series(np.array(in_input_order))),

@@ -49,6 +49,8 @@ class TableSpec(Settings):
     sample_sheet: str | None = None
     sample_column: Names | None = None
     code_page: str | None = None  # for a file that turns out not to be UTF-8; `predict` sets it
+    batch: str | None = None
+    describe: Names = ()
 
     @property
     def keeps_columns(self) -> bool:

@@ -19,7 +19,7 @@ from torchsan.common.files import is_vacant, recover, replacing_files
 from torchsan.data.holding.rows import SortedRows, offsets_of
 from torchsan.data.holding.spec import Recipe, TableSpec
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "store.json"
 LARGE_BYTES = 256 << 20
 GROWTH = dict.fromkeys((".gz", ".bz2", ".xz", ".zip"), 4) | {
@@ -101,6 +101,7 @@ def _own_files(folder: Path) -> list[str]:
     except (KeyError, AttributeError) as error:
         raise _damaged(folder, error) from None
     arrays = ["values", "positions", "row_numbers", *(f"extra{i}" for i in range(len(spec.extras)))]
+    arrays += ["described"] * bool(spec.describe)
     tables = ["groups", "kept"] if spec.keeps_columns else ["groups"]
     return [MANIFEST, *(f"{name}.bin" for name in arrays), *(f"{name}.parquet" for name in tables)]
 
@@ -125,11 +126,17 @@ def open_as_asked(folder: Path, spec: TableSpec, like: Recipe | None) -> SortedR
     data = open_store(folder)
     assert data.recipe is not None
     made = data.recipe.spec
-    asked = spec.model_dump(exclude_defaults=True, exclude={"sample_sheet", "sample_column"})
+    asked = spec.model_dump(
+        exclude_defaults=True, exclude={"sample_sheet", "sample_column", "batch"}
+    )
     asked |= dict.fromkeys(spec.model_fields_set & {"compensate", "value_labels"})
     for key in asked if like is None else asked.keys() & {"group", "layout"}:
         wanted, present = getattr(spec, key), getattr(made, key)
-        if not (set(wanted) <= set(present) if key in ("extras", "keep") else wanted == present):
+        if not (
+            set(wanted) <= set(present)
+            if key in ("extras", "keep", "describe")
+            else wanted == present
+        ):
             raise InputError(
                 f"The store {folder} was prepared with data.{key}={present!r}, and this needs "
                 f"{wanted!r}. Prepare it again with that, from the original files."
@@ -149,6 +156,7 @@ def open_store(folder: Path) -> SortedRows:
         groups = pl.read_parquet(folder / "groups.parquet", glob=False)
         offsets = offsets_of(groups["n_rows"].to_numpy())
         recipe = Recipe.from_json(manifest["recipe"])
+        names = recipe.spec.describe
 
         def mapped(name: str, dtype: Any, *width: int) -> np.ndarray:
             return np.memmap(folder / f"{name}.bin", dtype, "r", shape=(int(offsets[-1]), *width))
@@ -161,6 +169,8 @@ def open_store(folder: Path) -> SortedRows:
             extras={
                 name: mapped(f"extra{i}", np.float64) for i, name in enumerate(recipe.spec.extras)
             },
+            described=mapped("described", np.float64, len(names)) if names else None,
+            described_names=names,
             positions=mapped("positions", np.int64),
             row_numbers=mapped("row_numbers", np.int64),
             kept=scan_held(folder / "kept.parquet") if recipe.spec.keeps_columns else None,

@@ -34,7 +34,7 @@ MOST_FAULTS = 5
 
 
 class Chunk(NamedTuple):
-    values: np.ndarray  # (n, d + extras)
+    values: np.ndarray  # (n, d + extras + described)
     labels: pl.Series  # (n,) group labels, as text or integers
     row_numbers: np.ndarray  # (n,)
     kept: pl.DataFrame | None
@@ -64,7 +64,8 @@ class Cleaner:
         `levels` are that table's, which also settle which features are text.
         """
         self.categories = CategoryReader(levels, takes_new_levels)
-        self.spec = spec.replace(keep=tuple(dict.fromkeys(spec.keep)))
+        distinct = {key: tuple(dict.fromkeys(getattr(spec, key))) for key in ("keep", "describe")}
+        self.spec = spec.replace(**distinct)
         self.inherited = inherited
         self.notes: list[str] = []
         self.faults: dict[str, Fault] = {}
@@ -82,7 +83,16 @@ class Cleaner:
     @cached_property
     def transforms(self) -> list[Transform]:
         """Each feature's transform. Use it only once the features are known."""
-        return resolve_transforms(self.spec, self.feature_names, self.categories.levels)
+        return self._all_transforms[: len(self.feature_names)]
+
+    @cached_property
+    def described_transforms(self) -> list[Transform]:
+        return self._all_transforms[len(self.feature_names) :]
+
+    @cached_property
+    def _all_transforms(self) -> list[Transform]:
+        names = *self.feature_names, *self.spec.describe
+        return resolve_transforms(self.spec, names, self.categories.levels)
 
     def chunks(self, sources: list[Input]) -> Iterator[Chunk]:
         unused = {key: f"it is for {kind}" for key, kind in FORMAT_KEYS.items()}
@@ -131,6 +141,9 @@ class Cleaner:
         if first and "keep" in self.inherited:
             present = [name for name in self.spec.keep if source.matches(name)]
             self.spec = self.spec.replace(keep=present)
+        if first and not wide:
+            self._keep_labels(source)
+        described = find(self.spec.describe, "data.describe")
         groups, keep = find(self.spec.group, "data.group"), find(self.spec.keep, "data.keep")
         levels = [_indicator(name, source.columns) for name in self.spec.extras]
         extras = find(tuple(name for name, _ in levels), "a column that the kernel reads")
@@ -138,7 +151,7 @@ class Cleaner:
         features = find(self.spec.features, "data.features")
         if len(set(features + groups)) < len(features + groups):
             raise InputError("A column is named twice in data.features and data.group. Drop one.")
-        needed = [*groups, *(features or source.candidates()), *extras, *keep, *unknown]
+        needed = [*groups, *(features or source.candidates()), *extras, *keep, *described, *unknown]
         if wide and first and not groups and source.columns[0] not in features:
             needed = [*needed, source.columns[0]]
         batches = (batch for batch in source.batches(list(dict.fromkeys(needed))) if len(batch))
@@ -150,7 +163,7 @@ class Cleaner:
             self._keep_row_names(head, source.columns[0])
             keep = find(self.spec.keep, "data.keep")
         if not features:
-            self._choose_features(head, source, {*groups, *keep, *extras})
+            self._choose_features(head, source, {*groups, *keep, *extras, *described})
             features = find(self.spec.features, "data.features")
         named = list(zip(self.feature_names, features, strict=True)) if not wide else []
         if not (self.n_read or self.categories.fixed):
@@ -158,14 +171,15 @@ class Cleaner:
                 name: [] for name, x in named if x in source.categories or is_text(head[x])
             }
         if not self.n_read:
-            self._respell_by_feature(source, {column: name for name, column in named})
+            others = zip(self.spec.describe, described, strict=True)
+            self._respell_by_feature(source, {column: name for name, column in [*named, *others]})
         self._panel.check(source, dict(named), self._features_given)
         texts = {i: pair for i, pair in enumerate(named) if pair[0] in self.categories.levels}
         numeric = [column for i, column in enumerate(features) if i not in texts]
         numbers = NumberReader(source.name, self.spec.decimal, source.semicolons)
         row = 0
         for batch in chain([head], batches):
-            source.vet(batch[list(dict.fromkeys([*groups, *features, *extras, *keep]))])
+            source.vet(batch[list(dict.fromkeys([*groups, *features, *extras, *keep, *described]))])
             plain = [name for name, (_, level) in zip(extras, levels, strict=True) if level is None]
             read = numbers.read(batch, numeric + plain, row)
             for i, (name, column) in texts.items():
@@ -175,6 +189,7 @@ class Cleaner:
                 if level is not None:
                     indicator = (text_labels(source.spelt(batch[name])) == level).cast(pl.Float64)
                     read.insert(len(features) + i, indicator.to_numpy())
+            read += numbers.read(batch, described, row) if described else []
             kept = pl.DataFrame(
                 [
                     source.as_meant(batch[c]).alias(x)
@@ -192,6 +207,12 @@ class Cleaner:
                 chunk = Chunk(np.column_stack(read), labels, rows, kept if kept.width else None)
             yield self._sift(chunk, source.name, row - self.n_read)
             row, self.n_read = row + len(batch), self.n_read + len(batch)
+
+    def _keep_labels(self, source: Source) -> None:
+        """Carry the batch's column along if this table has it. If not, the sample sheet may."""
+        name, groups = self.spec.batch, self.spec.group or ()
+        if name and (name,) != groups and name not in self.spec.keep and source.matches(name):
+            self.spec = self.spec.replace(keep=(*self.spec.keep, name))
 
     def _respell_by_feature(self, source: Source, features: dict[str, str]) -> None:
         """Key transforms and cofactors by feature, since the user may have named a detector."""
@@ -251,13 +272,17 @@ class Cleaner:
             totals = _closing_totals(chunk, self.spec.layout == "wide")
             flag(totals, "what looks like a line of totals")
         transforms = [x.name for x in self.transforms] + ["none"] * len(self.spec.extras)
-        names = [*self.feature_names, *self.spec.extras]
-        numeric = set(self.feature_names) - self.categories.levels.keys()
-        for name, transform, column in zip(names, transforms, chunk.values.T, strict=True):
+        transforms += [x.name for x in self.described_transforms]
+        names = [*self.feature_names, *self.spec.extras, *self.spec.describe]
+        numeric = {*self.feature_names, *self.spec.describe} - self.categories.levels.keys()
+        for place, (name, transform) in enumerate(zip(names, transforms, strict=True)):
+            column = chunk.values[:, place]
             if self.spec.missing_codes and name in numeric:
                 column[np.isin(column, self.spec.missing_codes)] = np.nan
             finite = np.isfinite(column)
-            if self.spec.missing == "marginalize" and name in self.feature_names:
+            if place >= len(names) - len(self.spec.describe):  # it may have gaps, and drops no row
+                flag(np.isinf(column), f"an infinite {name!r}")
+            elif self.spec.missing == "marginalize" and name in self.feature_names:
                 flag(np.isinf(column), f"an infinite {name!r}")
                 self.gaps += Counter({name: int(np.isnan(column).sum())})
             else:

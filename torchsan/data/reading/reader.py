@@ -19,6 +19,7 @@ from torchsan.data.holding.data_warnings import raw_count_notes
 from torchsan.data.holding.labels import natural_order, recode, refuse_identifier
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
+from torchsan.data.reading.carried import batches_of, with_batch_in_sheet
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME
 from torchsan.data.reading.opening import group_labels, open_file, open_frame, select_files
@@ -28,7 +29,7 @@ from torchsan.data.reading.source import Input, report_progress
 
 INHERITED = (
     *("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal"),
-    *("sheet", "compensate", "matrix", "value_labels", "components"),
+    *("sheet", "compensate", "matrix", "value_labels", "components", "batch"),
 )
 
 
@@ -53,9 +54,20 @@ def read_by_recipe(
     if options.keys() & {"transform", "cofactor"}:
         _refuse_other_transforms(given.transforms, recipe.fitted(), "cofactor" in options)
     by_column = spec.layout != "wide" and columns is not None
+    # A described column takes the transform that is given now, or else the one that it had.
+    source_of = spec if options.keys() & {"transform", "cofactor"} else old
+    others = (
+        Cleaner(source_of.replace(describe=spec.describe)).described_transforms
+        if spec.describe
+        else []
+    )
+    described = dict(zip(dict.fromkeys(spec.describe), others, strict=True))
+    names_of = {name: x.name for name, x in described.items()}
     spec = spec.replace(
-        transform=dict(zip(columns or (), fitted, strict=True)) if by_column else fitted[0],
-        cofactor=None,
+        transform=names_of | dict(zip(columns or (), fitted, strict=True))
+        if by_column
+        else fitted[0],
+        cofactor={name: x.scale for name, x in described.items() if x.name == "arcsinh"} or None,
     )
     data = read(source, spec, store, recipe, inherited.keys() - options.keys(), sheet)
     if not by_column or data.feature_names != columns or data.recipe is None:
@@ -119,6 +131,16 @@ def read(
         spec = spec.replace(sample_sheet=str(user_path(sample_sheet).absolute()))
     sheet = None if sample_sheet is None else SampleSheet(sample_sheet, spec)
     data = _rows(source, spec, store, like, inherited)
+    data = _with_sheet(data, sheet, spec)
+    assert data.recipe is not None
+    if not (batch := spec.batch or data.recipe.spec.batch):  # a store remembers it
+        return data
+    recipe = data.recipe.replace(spec=data.recipe.spec.replace(batch=batch))
+    data = data.replace(recipe=recipe, batches=batches_of(data, batch, "batch" in inherited))
+    return with_batch_in_sheet(data) if batch in recipe.spec.keep else data
+
+
+def _with_sheet(data: SortedRows, sheet: SampleSheet | None, spec: TableSpec) -> SortedRows:
     assert data.recipe is not None
     if sheet is None and (remembered := data.recipe.spec.sample_sheet):  # a store remembers it
         if not Path(remembered).is_file():
@@ -143,6 +165,8 @@ def _rows(
         raise InputError(
             "With data.layout=files each file is a group, so data.group has no use. Drop one."
         )
+    if spec.layout == "wide" and spec.describe:
+        raise InputError("With data.layout=wide each column is a group. Drop data.describe.")
     if spec.layout == "wide" and spec.components:
         raise InputError("With data.layout=wide there is one feature. Drop data.components.")
     if isinstance(source, np.ndarray | list | tuple) or hasattr(source, "dtype"):
@@ -200,13 +224,13 @@ def _build(
             refuse_identifier(name, len(own), data.n_rows)
         as_read, levels = levels, {name: natural_order(own) for name, own in levels.items()}
         recode(data, as_read, levels)
-        fitted = [
-            transforms.measure(data, feature, x.name) if x.name in transforms.MEASURED else x
-            for feature, x in enumerate(cleaner.transforms)
-        ]
+        fitted = _measured(data, cleaner.transforms)
     else:
         fitted = like.fitted()
     transforms.apply_measured(data, fitted)
+    if data.described is not None:
+        others = data.replace(values=data.described, has_gaps=True)
+        transforms.apply_measured(others, _measured(others, cleaner.described_transforms))
     recipe = Recipe(
         spec=cleaner.spec,
         transforms=[dict(transform) for transform in fitted],
@@ -218,6 +242,13 @@ def _build(
         projection = like and like.projection
         return _reduced(data, recipe.replace(projection=projection), count, space)
     return data.replace(recipe=recipe)
+
+
+def _measured(data: SortedRows, asked: list[Transform]) -> list[Transform]:
+    return [
+        transforms.measure(data, feature, x.name) if x.name in transforms.MEASURED else x
+        for feature, x in enumerate(asked)
+    ]
 
 
 def _reduced(data: SortedRows, recipe: Recipe, count: int, space: MemorySpace) -> SortedRows:

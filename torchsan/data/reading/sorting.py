@@ -72,7 +72,7 @@ def _look_up(frame: pl.DataFrame, table: pl.DataFrame) -> pl.Series:
 class Piece(NamedTuple):
     """A chunk of n rows, sorted by its groups' codes."""
 
-    values: np.ndarray  # (n, d + extras)
+    values: np.ndarray  # (n, d + extras + described)
     codes: np.ndarray  # (n,), ascending
     order: np.ndarray  # (n,): each one's place in the chunk
     row_numbers: np.ndarray  # (n,), in input order
@@ -186,6 +186,8 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
     shape = n_rows, d
     values = space.scratch(shape) if spec.components else space.array("values", np.float64, shape)
     extras = [space.array(f"extra{i}", np.float64, (n_rows,)) for i in range(len(spec.extras))]
+    m = len(spec.describe)
+    described = space.array("described", np.float64, (n_rows, m)) if m else None
     positions = space.array("positions", np.int64, (n_rows,))
     row_numbers = space.array("row_numbers", np.int64, (n_rows,))
     pieces, kept_columns = space.release()
@@ -198,13 +200,17 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
         positions[part], row_numbers[part] = targets[wanted], piece.row_numbers[wanted]
         if kept is not None:
             space.add_kept(kept.filter(wanted))
-    _fill(values, extras, pieces, starts, book.sizes)
+    _fill(
+        values, [*extras, *(() if described is None else described.T)], pieces, starts, book.sizes
+    )
     return SortedRows.from_sorted(
         values=values,
         offsets=offsets,
         group_names=labels.gather(order),
         feature_names=cleaner.feature_names,
         extras=dict(zip(spec.extras, extras, strict=True)),
+        described=described,
+        described_names=spec.describe,
         positions=positions,
         row_numbers=row_numbers,
         kept=space.kept(),

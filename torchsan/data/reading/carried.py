@@ -1,0 +1,92 @@
+"""Columns of labels that the fit itself reads, from the table or from the sample sheet."""
+
+import numpy as np
+import polars as pl
+
+from torchsan.common.errors import InputError, NoSuchColumn, suggest
+from torchsan.data.holding.labels import named, natural_order, text_labels
+from torchsan.data.holding.rows import Coded, SortedRows
+from torchsan.data.reading.columns import finder
+from torchsan.data.reading.sample_sheet import LABEL
+
+BLOCK_ROWS = 1 << 20
+UNKNOWN = -1
+
+
+def batches_of(data: SortedRows, name: str, optional: bool = False) -> Coded | None:
+    """Each row's batch. If it is `optional`, data without that column has none."""
+    assert data.recipe is not None
+    spec, sheet = data.recipe.spec, [] if data.facts is None else data.facts.columns[1:]
+    if name in spec.keep:
+        batches = coded_rows(data, name)
+    elif found := finder(sheet)(name):
+        assert data.facts is not None
+        label, column = data.facts[:, 0], text_labels(data.facts[found[0]])
+        batches = _coded_groups(
+            data, name, data.group_names.replace_strict(label, column, default=None)
+        )
+    elif (name,) == spec.group or (name == "group" and len(spec.group or ()) != 1):
+        batches = _coded_groups(data, name, data.group_names)
+    elif optional:
+        return None
+    else:
+        known = [*sheet, *spec.keep, *(spec.group or ["group"])]
+        raise NoSuchColumn(
+            f"data.batch={name} is a column of neither the table nor the sample sheet. "
+            f"{suggest(name, known)}",
+            known,
+        )
+    for chunk in data.chunks():
+        if (empty := batches.codes[chunk] == UNKNOWN).any():
+            groups = data.group_names.gather(np.unique(data.chunk_groups(chunk)[empty]))
+            raise InputError(
+                f"The batch {name!r} is empty for rows of {named(groups, 5)}. Fill it in; a group "
+                "whose batch is unknown can have a batch of its own."
+            )
+    return batches
+
+
+def with_batch_in_sheet(data: SortedRows) -> SortedRows:
+    """If no group spans two batches, the table's column is a fact about the groups too."""
+    assert data.batches is not None
+    if ((of_group := data.batches.of_groups(data.offsets)) < 0).any():
+        return data
+    return with_facts(data, [pl.Series(data.batches.column, data.batches.names).gather(of_group)])
+
+
+def with_facts(data: SortedRows, columns: list[pl.Series]) -> SortedRows:
+    """These columns (J,) after those of any sample sheet, unless it has them already."""
+    own = pl.DataFrame([data.group_names.alias(LABEL), *columns])
+    if data.facts is None:
+        return data.replace(facts=own)
+    sheet = own.select(LABEL).join(data.facts, LABEL, "left", maintain_order="left")
+    return data.replace(facts=sheet.hstack([x for x in columns if x.name not in sheet]))
+
+
+def coded_rows(data: SortedRows, name: str) -> Coded:
+    """From a kept column. An empty cell is UNKNOWN."""
+    assert data.kept is not None
+    column, codes = data.kept.select(name), data.allocate(np.int32)
+    distinct = text_labels(column.unique().collect().to_series()).drop_nulls().unique()
+    names = natural_order(distinct.to_list())
+    for start in range(0, data.n_rows, BLOCK_ROWS):
+        labels = text_labels(column.slice(start, BLOCK_ROWS).collect().to_series())
+        codes[data.positions[start : start + BLOCK_ROWS]] = _codes(labels, names)
+    return Coded(name, names, codes)
+
+
+def coded_labels(name: str, labels: pl.Series) -> Coded:
+    names = natural_order(labels.drop_nulls().unique().to_list())
+    return Coded(name, names, _codes(labels, names))
+
+
+def _coded_groups(data: SortedRows, name: str, labels: pl.Series) -> Coded:
+    (_, names, of_group), codes = coded_labels(name, labels), data.allocate(np.int32)
+    for chunk in data.chunks():
+        codes[chunk] = of_group[data.chunk_groups(chunk)]
+    return Coded(name, names, codes)
+
+
+def _codes(labels: pl.Series, names: list[str]) -> np.ndarray:
+    numbers = range(len(names))
+    return labels.replace_strict(names, numbers, default=UNKNOWN, return_dtype=pl.Int32).to_numpy()
