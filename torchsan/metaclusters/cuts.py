@@ -1,6 +1,6 @@
 """What a fit keeps of its two cuts. A cut divides groups into kinds, or rows into populations."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -8,9 +8,11 @@ from scipy.special import softmax
 
 from torchsan.metaclusters.kinds import place_groups, squared_distances
 from torchsan.metaclusters.settings import Metaclusters
+from torchsan.metaclusters.two_way import new_shifts
 
 # The kinds or populations have gaps between them, or are steps along a continuum, or there is one.
 Structure = Literal["separate", "continuum", "none"]
+NO_SHIFTS = np.zeros((0, 0))
 
 
 class Candidate(NamedTuple):
@@ -68,13 +70,31 @@ class GroupCut(Cut):
     # (K*,): each group cluster's kind if the kinds are unions of group clusters, or else empty.
     of_cluster: np.ndarray
     by_pieces: bool = False  # whether groups are placed by their counts of pieces, and not of atoms
+    # (batches, L): what is taken off the points of each batch's groups. Empty if nothing is.
+    batch_shifts: np.ndarray = field(default_factory=lambda: NO_SHIFTS)
 
-    def place(self, counts: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    def points(self, counts: np.ndarray, batches: np.ndarray | None = None) -> np.ndarray:
+        """Groups' places (B, L) among the kinds, net of their `batches` (B,), known or new."""
+        points, shifts = place_groups(counts, self.blur), self.batch_shifts
+        if batches is not None and len(shifts) and (new := batches >= len(shifts)).any():
+            more = new_shifts(points[new], batches[new] - len(shifts), self.centres, shifts)
+            shifts = np.vstack([shifts, more])
+        return net_of(points, shifts, batches)
+
+    def place(
+        self, counts: np.ndarray, clusters: np.ndarray, batches: np.ndarray | None = None
+    ) -> np.ndarray:
         """Probabilities (B, k) of the kinds, from counts and group-cluster probabilities."""
         if len(self.of_cluster):
             return clusters @ np.eye(len(self))[self.of_cluster]
-        points = place_groups(counts, self.blur)
-        return nearness(points, counts.sum(1), self.centres, self.spread)
+        return nearness(self.points(counts, batches), counts.sum(1), self.centres, self.spread)
+
+
+def net_of(points: np.ndarray, shifts: np.ndarray, batches: np.ndarray | None) -> np.ndarray:
+    """Points (J, L) less their batches' shifts. A group that spans batches, at −1, has none."""
+    if batches is None or not len(shifts):
+        return points
+    return points - shifts[batches] * (batches >= 0)[:, None]
 
 
 def nearness(

@@ -8,9 +8,17 @@ import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.inference.posterior.labels import rank_by_size
-from torchsan.metaclusters import checks, kinds, populations, stability
+from torchsan.metaclusters import checks, kinds, populations, stability, two_way
 from torchsan.metaclusters.consensus import Consensus
-from torchsan.metaclusters.cuts import Candidate, GroupCut, RowCut, Structure, nearness
+from torchsan.metaclusters.cuts import (
+    NO_SHIFTS,
+    Candidate,
+    GroupCut,
+    RowCut,
+    Structure,
+    nearness,
+    net_of,
+)
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, Diagnosis
 from torchsan.metaclusters.geometry import UNSUPPORTED, overlap_of_levels
 from torchsan.metaclusters.settings import MOST
@@ -20,6 +28,7 @@ RESOLUTION = 0.03
 GROUPS_OF_A_CONTINUUM = 20  # with fewer, a continuum looks like a few group clusters
 MOST_STEPS, LARGEST_STEP = 8, 0.8  # for a continuum of groups; the second is a share of the groups
 TREE_GROUPS, FROM_EACH_CLUSTER = MOST, 5  # the second keeps rare group clusters in the tree
+TWO_WAY_GROUPS = 400
 RUNNERS_UP = 3
 SHAPE_DIMENSIONS, SHAPE_BLUR = 3, 0.75  # the second is in a piece's standard deviations
 UNKNOWN = np.full(1, np.nan)
@@ -48,12 +57,14 @@ class GroupTree(NamedTuple):
     supports: dict[int, float]  # mean silhouettes, by the number of kinds
     reason: str
     structure: Structure
+    shifts: np.ndarray  # (B, L): what was taken off the points for each batch; empty if nothing
 
 
 class Cutter(Diagnosis):
     """Makes the cuts. Populations are unions of pieces: the atoms, unless `use` supplies others."""
 
     consensus: Consensus | None = None
+    batches: np.ndarray | None = None  # (J,): each group's batch, or −1 if it spans several
 
     def use(self, consensus: Consensus, counts: np.ndarray, sample_pieces: np.ndarray) -> None:
         """Use these pieces, given each group's counts of them (J, M) and the sample's (m,)."""
@@ -183,7 +194,9 @@ class Cutter(Diagnosis):
     @cached_property
     def group_repeats(self) -> np.ndarray:
         tree = self.group_tree
-        return stability.of_groups(tree.counts[tree.chosen], tree.blur)
+        counts = tree.counts[tree.chosen]
+        shifts = kinds.place_groups(counts, tree.blur) - tree.points[tree.chosen]
+        return stability.of_groups(counts, tree.blur, shifts)
 
     @cached_property
     def group_tree(self) -> GroupTree:
@@ -191,12 +204,16 @@ class Cutter(Diagnosis):
         if self.consensus is not None and self.groups_are_shapes:
             counts, blur = self.piece_counts, self.consensus.geometry().blur(SHAPE_BLUR)
         points, chosen = kinds.place_groups(counts, blur), self._tree_groups()
+        shifts = self._batch_shifts(points, chosen)
+        points = net_of(points, shifts, self.batches)
         floor = RESOLUTION if self.shifted else 0.0
         plain = tree = kinds.Tree(points[chosen], floor)
         # Sampling gives a coordinate a variance of 1 / (8 rows). Blurring removes up to half of it.
         found = kinds.find_kinds(tree, noise=float(np.median(16 * self.sizes) ** -0.5))
         has_gaps = bool(found.any())
-        clusters = self.clusters if self._clusters_are_the_answer(has_gaps) else None
+        clusters = (
+            self.clusters if not len(shifts) and self._clusters_are_the_answer(has_gaps) else None
+        )
         if clusters is not None:
             # Shrink each group onto its group cluster's centre, so that the tree keeps those whole.
             found, own = clusters[chosen], kinds.centres_of(points, clusters)[clusters[chosen]]
@@ -210,11 +227,11 @@ class Cutter(Diagnosis):
             found, clusters, tree = _steps(plain, supports), None, plain
         verdict = self._verdict(int(found.max()) + 1, supports, clusters is not None, has_gaps)
         return GroupTree(
-            counts, blur, points, chosen, plain, tree, found, clusters, supports, *verdict
+            counts, blur, points, chosen, plain, tree, found, clusters, supports, *verdict, shifts
         )
 
     def cut_groups(self, asked: int | str) -> GroupCut:
-        reason, structure = self.group_tree[9:]
+        reason, structure, shifts = self.group_tree[9:]
         counts, blur, points, chosen, plain, tree, found, clusters, supports = self.group_tree[:9]
         n_found = int(found.max()) + 1
         number = min(asked, len(chosen)) if isinstance(asked, int) else n_found
@@ -242,7 +259,15 @@ class Cutter(Diagnosis):
             spread=spread,
             of_cluster=of_cluster,
             by_pieces=counts is not self.counts,
+            batch_shifts=shifts,
         )
+
+    def _batch_shifts(self, points: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        if self.batches is None or not len(chosen := chosen[self.batches[chosen] >= 0]):
+            return NO_SHIFTS
+        chosen = chosen[:: 1 + len(chosen) // TWO_WAY_GROUPS]
+        shifts = two_way.batch_shifts(points[chosen], self.batches[chosen], self.batches.max() + 1)
+        return shifts if shifts.any() else NO_SHIFTS
 
     def _group_stability(self, labels: np.ndarray, k: int) -> np.ndarray:
         known = stability.of_sets(self.group_repeats, labels) if k > 1 else UNKNOWN

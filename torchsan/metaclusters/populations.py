@@ -160,7 +160,7 @@ class _Sets:
     def _projected(
         self, atoms: np.ndarray, axes: np.ndarray, pairs: np.ndarray, grid: np.ndarray
     ) -> np.ndarray:
-        """Atoms' (m,) densities, in rows per unit length, at points (m, G) along their pairs' axes."""
+        """Atoms' (m,) densities, in rows per unit length, at (m, G) on their pairs' axes."""
         sizes, means, covariances = self.atoms
         centre = (means @ axes.T)[atoms, pairs, None]
         if len(atoms) > 2 * len(axes):  # most atoms then lie along most axes

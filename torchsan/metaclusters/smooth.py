@@ -105,13 +105,14 @@ def fit_pieces(
     places = np.flatnonzero(sizes > min(FEWEST_ROWS, sizes.max() / 2))
     x, weights = np.pad(points.values, ((0, 0), (1, 0)), constant_values=1), points.weights
     members, n_groups = [np.flatnonzero(labels == i) for i in places], points.groups.max() + 1
-    moments = np.array([x[rows].T * weights[rows] @ x[rows] for rows in members], float)
+    i, j = np.triu_indices(x.shape[1])
+    sums = np.array([(x[rows].T * weights[rows] @ x[rows])[i, j] for rows in members], float)
     counts = np.column_stack([np.bincount(points.groups[x], weights[x], n_groups) for x in members])
-    order, (i, j) = np.argsort(points.groups, kind="stable"), np.triu_indices(x.shape[1])
+    order = np.argsort(points.groups, kind="stable")
     rows = np.array(points.values[order].T, float, order="C")
     span = Span(rows, offsets_of(np.bincount(points.groups)), weights[order].astype(float))
     for step in range(steps + 1):
-        pieces = _estimate(moments, points.least_variance)
+        pieces = pieces_of(sums, points.least_variance)
         counts = counts + PRIOR_ROWS * pieces.sizes / pieces.sizes.sum()
         if step == steps:
             break
@@ -119,14 +120,15 @@ def fit_pieces(
         counts, sums, *_ = assign(span, pieces.scorer(False), np.log(counts), more_logits=barred)
         # A row stands for at least the smallest weight, so no piece with enough rows is dropped.
         kept = sums[:, 0] > min(FEWEST_ROWS * weights.min(), sums[:, 0].max() / 2)
-        counts, places, moments = counts[:, kept], places[kept], moments[kept]
-        moments[:, i, j] = moments[:, j, i] = sums[kept]
+        counts, places, sums = counts[:, kept], places[kept], sums[kept]
     return pieces, places, counts
 
 
-def _estimate(moments: np.ndarray, least_variance: np.ndarray) -> Pieces:
-    """The M step, from each piece's sums (M, r + 1, r + 1) of x xᵀ, for x = (1, row)."""
+def pieces_of(sums: np.ndarray, least_variance: np.ndarray) -> Pieces:
+    """The M step, from each piece's sums (M, S) of the upper triangle of x xᵀ, for x = (1, row)."""
     r = len(least_variance)
+    moments, (i, j) = np.empty((len(sums), r + 1, r + 1)), np.triu_indices(r + 1)
+    moments[:, i, j] = moments[:, j, i] = sums
     sizes, means = moments[:, 0, 0].copy(), moments[:, 0, 1:] / moments[:, 0, :1]
     scatters = moments[:, 1:, 1:] - moments[:, 1:, :1] * means[:, None]
     pooled, borrowed = scatters.sum(0) / sizes.sum(), BORROWED_ROWS * r

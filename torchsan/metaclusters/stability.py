@@ -84,7 +84,7 @@ def of_atoms(posterior: Posterior, sample: Sample, tree: list[Level]) -> np.ndar
     return overlaps(labels(fitted), len(statistics), np.ones(len(values)), repeats)
 
 
-def of_groups(counts: np.ndarray, blur: np.ndarray) -> np.ndarray:
+def of_groups(counts: np.ndarray, blur: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """For `of_sets`. A repeat is Ward's tree of most of the groups, with their rows resampled."""
     rng, n = np.random.default_rng(SUMMARY_SEED), len(counts)
     size, sizes = int(np.ceil(GROUP_SHARE * n)), counts.sum(1)
@@ -92,6 +92,8 @@ def of_groups(counts: np.ndarray, blur: np.ndarray) -> np.ndarray:
     for own in result:
         chosen = rng.permutation(n)[:size]
         drawn = rng.multinomial(sizes[chosen], counts[chosen] / sizes[chosen, None])
-        for row, members in zip(own, Tree(place_groups(drawn, blur), 0).sets(), strict=True):
+        for row, members in zip(
+            own, Tree(place_groups(drawn, blur) - shifts[chosen], 0).sets(), strict=True
+        ):
             row[chosen[members]] = True
     return result
