@@ -6,6 +6,9 @@ run: ???
 metaclusters: # how many kinds and populations: auto or a number; null: as in the run
   groups: null
   obs: null
+tests: # null: as in the run. For none, give tests.block=none or 'tests.adjust=[]'
+  block: null
+  adjust: null
 imports: [] # modules that define the fit's own kernel or program
 run_dir: null
 output: # null: as in the run
@@ -15,7 +18,7 @@ output: # null: as in the run
 hydra:
   help:
     template: |
-      torchsan cut: write a new run folder with other numbers of populations or kinds.
+      torchsan cut: write a new run folder with other numbers of populations or kinds, or other tests.
 
         torchsan cut run=runs/a metaclusters.groups=9 run_dir=runs/a9
 

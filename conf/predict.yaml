@@ -11,10 +11,12 @@ threads: null # null: as many as the work can use and other programs leave free
 run_dir: null
 output:
   format: csv
+  corrected: false # true: write the features less their batch offsets
 data: # null: as in the fit; the delimiter is worked out afresh
   path: null
   group: null
   features: null
+  batch: null
   keep: null
   sample_sheet: null # not taken from the fit: give it again if you want it
   sample_column: null

@@ -3,6 +3,9 @@ defaults:
   - _self_
 
 run: ???
+tests: # null: as in the run. For none, give tests.block=none or 'tests.adjust=[]'
+  block: null
+  adjust: null
 imports: [] # modules that define the fit's own kernel
 run_dir: null # null: into the run's own folder
 

@@ -9,6 +9,9 @@ defaults:
 metaclusters: # how many kinds and populations: auto or a number; `torchsan cut` changes them later
   groups: auto
   obs: auto
+tests: # the design of the tests against the sample sheet; `torchsan cut` changes it later
+  block: null # a column such as the patient, within which groups are compared
+  adjust: [] # columns to allow for, such as age
 seed: 0
 device: auto
 threads: null # null: as many as the work can use and other programs leave free
@@ -20,6 +23,7 @@ timeout_seconds: 3600 # how long a process waits for the others under torchrun
 output:
   format: csv
   report: true
+  corrected: false # true: write the features less their batch offsets
 
 hydra:
   help:
@@ -39,6 +43,7 @@ hydra:
         data.features   the columns to cluster on (default: the numeric ones)
         metaclusters.groups, metaclusters.obs
                         how many kinds of group and populations of rows (default: auto)
+        data.batch      a column such as the day, whose effects are to be removed
         inference=svi   mini-batches, for tens of millions of rows
         resume          the folder of an interrupted run, to finish it
         run_dir         where the results go (default: a new folder under runs/)

@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 
+from torchsan.batches.correction import Correction
 from torchsan.catalogue.pairing import check_pair, default_method, ignored_keys
 from torchsan.common.errors import DeviceMemoryError, FitWarning, InputError
 from torchsan.common.files import user_path
@@ -41,9 +42,11 @@ from torchsan.inference.runtime.devices import Placement, out_of_memory
 from torchsan.inference.runtime.processes import Processes
 from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
-from torchsan.kernels.columns import check_gaps
+from torchsan.kernels.columns import FittedGroups, check_gaps
 from torchsan.kernels.family import Family
+from torchsan.kernels.mixed import MixedFamily
 from torchsan.kernels.settings import Covariates, Kernel
+from torchsan.kernels.standardized import Standardized
 from torchsan.legacy.formats import as_interrupted
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
@@ -52,6 +55,7 @@ from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
 from torchsan.results.monitors import History
 from torchsan.results.pieces import with_pieces
+from torchsan.results.prediction import match_groups
 from torchsan.results.sample import RowSample
 from torchsan.results.summaries.warnings import notes_about
 
@@ -176,6 +180,11 @@ class Fitting:
                 "inference.backend=auto."
             )
         self.notes = (*notes, *family.notes(self.data.feature_names))
+        self.as_read, earlier = self.data, init_from.correction if init_from and initial else None
+        self.correction, corrected = _without_batches(data, family, earlier, fitted)
+        if self.correction is not None:
+            self.data = model.kernel.admit(corrected, fitted)
+            self.notes += tuple(self.correction.remarks()[0])
         if not family.discrete or model.kernel.takes_text:  # a count's zeros are modelled
             self.notes += (*pile_notes(data), *raw_count_notes(data))
         check_memory(model, method, self.data, family.width(self.data))
@@ -207,11 +216,19 @@ class Fitting:
     @cached_property
     def problem(self) -> dict[str, Any]:
         start = pack_factors(self.initial) if self.initial else None
-        return identify_problem(self.data, self.seed, self.model, self.method, start=start)
+        return identify_problem(self.as_read, self.seed, self.model, self.method, start=start)
 
     def point_in(self, checkpoint: Path) -> Snapshot | None:
         """Where to resume from. Another fit's checkpoint is refused."""
         return read_checkpoint(checkpoint, self.problem) if checkpoint.exists() else None
+
+    def corrected(self, held_out: GroupedData) -> GroupedData:
+        """Rows that were split from the fitted ones, less their batches' offsets."""
+        if self.correction is None:
+            return held_out
+        groups = match_groups(held_out.group_names, self.data.group_names)
+        correction, held_out = self.correction.extended(held_out, groups)
+        return correction.applied(held_out)
 
     def watch(self, *monitors: Monitor) -> None:
         self.monitors += monitors
@@ -290,10 +307,12 @@ class Fitting:
             history=self.history.table(),
             sample=RowSample.of(self.data, posterior.family, posterior.labels.obs_clusters),
             run_length=(serial := run_length(self.data.source or self.data)),
+            correction=self.correction,
             group_extras=self.data.group_extras,
             warnings=(
                 *(self.data.source or self.data).cautions,
-                *data_warnings(self.data.source or self.data, serial),
+                *data_warnings(self.as_read.source or self.as_read, serial),
+                *(self.correction.remarks()[1] if self.correction else ()),
                 *ignored_keys(self.model, self.method, self.initial is not None),
             ),
             notes=(*self.data.notes, *self.notes, *self.placement.notes),
@@ -306,6 +325,21 @@ class Fitting:
             notes=(*result.notes, *notes_about(result)),
             fit_seconds=time.perf_counter() - self.began,
         )
+
+
+def _without_batches(
+    data: GroupedData, family: Family, earlier: Correction | None, fitted: FittedGroups | None
+) -> tuple[Correction | None, GroupedData]:
+    """A fit that goes on from an `earlier` correction keeps its offsets, as its atoms do."""
+    if earlier is not None and fitted is not None:
+        correction, data = earlier.extended(data, fitted.match)
+    elif data.batches is not None:
+        # Only a normal feature may be shifted: a user's kernel may need its values positive.
+        normal = isinstance(family, Standardized | MixedFamily)
+        correction = Correction.of(data, family.normal_features(data.n_features) if normal else [])
+    else:
+        return None, data
+    return correction, correction.applied(data)
 
 
 def _mostly_in_double(method: Method, family: Family, data: GroupedData) -> bool:

@@ -21,9 +21,9 @@ from torchsan.data.reading.columns import matches
 T = TypeVar("T")
 PATHS = {"run", "run_dir", "resume", "init_from", "data.path", "data.store", "data.sample_sheet"}
 WORDS = {"data.sheet", "data.delimiter", "data.decimal", "data.matrix"}
-COLUMN = {"kernel.unit", "kernel.exposure"}
+COLUMN = {"kernel.unit", "kernel.exposure", "data.batch", "tests.block"}
 COLUMNS = {"data.group", "data.features", "data.keep", "data.extras", "kernel.covariates"}
-COLUMNS |= {"data.sample_column"}
+COLUMNS |= {"data.sample_column", "data.describe", "tests.adjust"}
 BY_FEATURE = ("data.transform", "data.cofactor", "kernel.columns")
 
 QUOTED = re.compile(r"""\s*('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")\s*""", re.DOTALL)

@@ -7,7 +7,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, TypeVar
 
@@ -20,7 +20,7 @@ from torchsan.common.workers import asked_by_environment
 from torchsan.data.holding.spec import TableSpec
 from torchsan.inference.settings import Method
 from torchsan.kernels.settings import Gaussian, Kernel
-from torchsan.metaclusters.settings import Metaclusters
+from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import Model
 
 if TYPE_CHECKING:
@@ -38,6 +38,7 @@ class Output(Settings):
 
     format: Literal["csv", "parquet"] = "csv"
     report: bool = True
+    corrected: bool = False
 
 
 class Location(Settings):
@@ -71,6 +72,13 @@ def section(config: Config, name: str) -> Config:
     if not isinstance(values, dict):
         raise InputError(f"{name}={values} cannot be used. Set its keys, as in {name}.key=value.")
     return dict(values)
+
+
+def take_changes_of_design(config: Config) -> Config:
+    """The `tests.*` keys that were given, as arguments of `Fit.cut`."""
+    given = {key: x for key, x in section(config, "tests").items() if x is not None}
+    given = dict(Design(**given).model_dump(include=set(given)))
+    return given | ({"block": ""} if given.get("block") == "none" else {})
 
 
 def build(values: Config, kind: type[SettingsT], **more: Any) -> SettingsT:
@@ -162,12 +170,14 @@ class Request:
     output: Output
     metaclusters: Metaclusters
     options: Options
+    design: Design = field(default_factory=Design)
 
     @classmethod
     def parse(cls, config: Config) -> "Request":
         rest = copy.deepcopy(config)
         model, method = take_model(rest), take_method(rest)
         check_pair(model, method)
+        design = Design(**(section(rest, "tests") if "tests" in rest else {}))
         return cls(
             config,
             model,
@@ -176,6 +186,7 @@ class Request:
             Output(**section(rest, "output")),
             Metaclusters(**(section(rest, "metaclusters") if "metaclusters" in rest else {})),
             Options(**rest),
+            design,
         )
 
 

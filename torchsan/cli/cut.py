@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchsan.cli import run_folder
-from torchsan.cli.config import Config, FromRun, Output, importing, section
+from torchsan.cli.config import Config, FromRun, Output, importing, section, take_changes_of_design
 from torchsan.common.files import user_path
 from torchsan.metaclusters.settings import Metaclusters
 
@@ -23,6 +23,7 @@ def run(config: Config) -> None:
         for name in ("metaclusters", "output")
     )
     Metaclusters(**wanted)
+    design = take_changes_of_design(rest)
     options = FromRun(**rest)
     source = user_path(options.run)
     trained = run_folder.saved_config(source) or {}
@@ -32,10 +33,11 @@ def run(config: Config) -> None:
     with importing():
         from torchsan.cli.writing import RunWriter
 
-    fit = options.load().cut(**wanted)
+    fit = options.load().cut(**wanted, **design)
     # With the training run's config, the new folder serves `init_from` as the old one does.
     changes = {
         "metaclusters": dict(fit.cuts.asked),
+        "tests": fit.design.model_dump(mode="json"),
         "output": dict(output),
         "run_dir": options.run_dir,
     }

@@ -1,22 +1,33 @@
 """`torchsan report`: write a saved fit's report."""
 
 from torchsan.cli import run_folder
-from torchsan.cli.config import Config, FromRun, importing
+from torchsan.cli.config import Config, FromRun, importing, take_changes_of_design
 from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
 
 
 def run(config: Config) -> None:
-    options = FromRun(**config)
+    design = take_changes_of_design(rest := dict(config))
+    options = FromRun(**rest)
     elsewhere = run_folder.choose(options.run_dir)
 
     with importing():
+        from torchsan.cli.writing import write_table
         from torchsan.report.html import is_report, write_report
 
     fit = options.load()
+    if design:
+        if elsewhere is None:
+            raise InputError(
+                "With other tests, the report would contradict the run's own associations table. "
+                "Give it a new run_dir, or use torchsan cut for a whole new run folder."
+            )
+        fit = fit.cut(**design)
     # A report depends only on the fit, so overwriting it loses nothing.
     folder = user_path(options.run) if elsewhere is None else run_folder.claim(elsewhere, config)
     if (page := folder / "report.html").exists() and not is_report(page):
         raise InputError(f"{page} is not a torchsan report. Move it, or give a new run_dir.")
+    if design and fit.facts is not None:
+        write_table(fit.associations(), folder / "associations.csv")
     write_report(fit, page, run=user_path(options.run))
     print(f"Wrote {page}")

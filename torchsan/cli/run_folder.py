@@ -25,7 +25,7 @@ CHECKPOINT = "checkpoint.safetensors"
 TABLES = (  # of a training run
     *("groups", "observations", "group_metaclusters", "obs_metaclusters", "composition"),
     *("medians", "medians_by_group", "loadings", "associations", "atoms", "weights", "heldout"),
-    *("cluster_counts", "diagnostics", "coefficients"),
+    *("cluster_counts", "diagnostics", "coefficients", "batch_offsets", "corrected"),
 )
 RESULTS = (*TABLES, "config", "summary", "fit", "report", "checkpoint", "comparison", "simulation")
 WRITTEN = (".csv", ".parquet", ".json", ".html")

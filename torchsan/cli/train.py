@@ -57,8 +57,10 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
     from torchsan.fitting import Fitting
     from torchsan.inference.runtime.processes import sharing
     from torchsan.report import terminal
+    from torchsan.results.clustering import feature_blocks
     from torchsan.results.fit import load
     from torchsan.results.monitors import HeldOut
+    from torchsan.results.summaries.facts import checked_design
 
     options, method = request.options, request.method
     with sharing(options.device, method.precision, options.timeout_seconds) as shared:
@@ -67,6 +69,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
         (request, data), held_out = _read(request, earlier, processes), None
         if request.location.holdout is not None:
             data, held_out = data.split(request.location.holdout, options.seed)
+        design = checked_design(request.design, data.facts)
         resume = None if options.resume is None else Path(options.resume) / CHECKPOINT
         fitting = Fitting(request.model, data, method, options.seed, device, earlier, (), resume)
         processes.gather(None)  # wait until every rank has checked that the folder is free
@@ -82,14 +85,16 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
             terminal.say(f"{options.resume} holds no checkpoint, so the fit starts afresh.")
         with closing(RunWriter(folder, request.output, afresh)) as writer, _resumable(folder):
             if held_out is not None:
-                scorer = HeldOut(fitting.model.kernel, fitting.data, held_out)
+                scorer = HeldOut(fitting.model.kernel, fitting.data, fitting.corrected(held_out))
                 what = "Scoring held-out rows during the fit"
                 fitting.watch(terminal.WarnOnFailure(scorer, what, writer.mishaps.append))
             fitting.watch(writer.board)
             with terminal.ProgressBar() as bar:
                 fit = fitting.run(checkpoint, options.checkpoint_seconds, bar, request.metaclusters)
                 bar.announce("writing the results")
-                writer.results(fit)
+                writer.results(fit := fit.changed(design=design))
+                if request.output.corrected:
+                    writer.table("corrected", feature_blocks(fitting.data.source or fitting.data))
                 bar.announce("finishing the report")
                 writer.finish(fit, {} if held_out is None else writer.score(fit, held_out, device))
     checkpoint.unlink(missing_ok=True)

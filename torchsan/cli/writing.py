@@ -123,6 +123,8 @@ class RunWriter:
         if fit.facts is not None:
             with warn_on_failure("Testing the sample sheet's columns", self.mishaps.append):
                 self.table("associations", fit.associations())
+        if fit.correction is not None:
+            self.table("batch_offsets", fit.batch_offsets())
         if fit.recipe and fit.recipe.projection:
             self.table("loadings", fit.loadings())
         if fit.model.kernel.covariate_names:

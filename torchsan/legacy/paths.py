@@ -192,6 +192,7 @@ HOMES: dict[str, str] = {
     "results.summaries.traits": "legacy.paths",
     "results.summaries.trees": "report.views",
     "results.summaries.views": "report.views",
+    "results.summaries.associations": "results.summaries.facts",
     "results.tables": "results.summaries.tables",
     "results.warnings": "results.summaries.warnings",
     "settings": "common.settings",

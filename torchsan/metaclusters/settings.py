@@ -1,10 +1,10 @@
-"""How many kinds and populations are wanted."""
+"""What can change without a refit: the numbers of kinds and populations, and the tests' design."""
 
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import BeforeValidator
 
-from torchsan.common.settings import Settings
+from torchsan.common.settings import Names, Settings
 
 AUTO = "auto"
 MOST = 1000
@@ -25,3 +25,12 @@ class Metaclusters(Settings):
 
     groups: Number = "auto"
     obs: Number = "auto"
+
+
+class Design(Settings):
+    """Columns of the sample sheet. Groups are compared within a `block`, such as a patient."""
+
+    section: ClassVar[str] = "tests"
+
+    block: str | None = None
+    adjust: Names = ()

@@ -8,12 +8,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
+from torchsan.common.errors import InputError
 from torchsan.report import style
 from torchsan.report.colours import FILL, INK, WIDTH, colours
 from torchsan.report.style import label_ticks, styled
-from torchsan.report.views import NOUNS, bar_order, heat_of, map_of, tree_of
+from torchsan.report.views import NOUNS, bar_order, described_medians, heat_of, map_of, tree_of
 from torchsan.results.fit import Fit
-from torchsan.results.summaries.associations import Fact, fact_named
+from torchsan.results.summaries.associations import share_tests
+from torchsan.results.summaries.facts import Fact, fact_named
 from torchsan.results.summaries.metaclusters import checked, shares_by_group
 from torchsan.results.summaries.words import descriptions
 
@@ -175,6 +177,39 @@ def heatmap(fit: Fit, level: str = "obs", *, of: str | None = None) -> Figure:
 
 
 @styled
+def described(fit: Fit) -> Figure:
+    """Each population's median of each column that was described, but not fitted.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw. Its data was read with `describe`.
+
+    Examples
+    --------
+    >>> table = ts.simulate("san", n_features=2).table()
+    >>> rows = ts.read_table(table, "group", "y1", describe="y2")
+    >>> ts.plots.described(ts.fit(ts.FiSAN(), rows, ts.CAVI(effort=0.1))).savefig("described.png")
+    """
+    if fit.described is None:
+        raise InputError("This fit has no described columns. Name them with data.describe.")
+    names, medians, scores = described_medians(fit)
+    size = min(WIDTH, 2.5 + 0.6 * len(names)), min(8, 1.6 + 0.3 * len(medians))
+    figure = Figure(size, layout="constrained")
+    axes = figure.add_subplot(ylabel="population", yticks=range(len(medians)))
+    image = axes.imshow(scores, cmap="RdBu_r", vmin=-1.3, vmax=1.3, aspect="auto")
+    bar = figure.colorbar(image, label="median, within its column", ticks=[-1, 1], aspect=22)
+    bar.set_ticklabels(["lowest", "highest"])
+    labels = [style.drawable(name, 30) for name in names]
+    axes.set_xticks(range(len(names)), labels, rotation=60, ha="right", rotation_mode="anchor")
+    for row, column in np.argwhere(np.isfinite(medians) & (medians.size <= MOST_WRITTEN_CELLS)):
+        colour = "white" if abs(scores[row, column]) > 0.8 else "black"
+        text = f"{medians[row, column]:.2g}"
+        axes.text(column, row, text, color=colour, ha="center", va="center", size=7)
+    return figure
+
+
+@styled
 def composition(fit: Fit) -> Figure:
     """Each group's shares of the populations as a stacked bar, with its kind beneath.
 
@@ -246,7 +281,7 @@ def differences(fit: Fit, column: str) -> Figure:
     """
     fact, groups = fact_named(fit, column), map_of(fit).groups
     groups = groups[~np.isnan(fact.values[groups] + fit.group_shares[groups, 0])]
-    tests = fit.associations().filter(column=column).head(MOST_DIFFERENCES)
+    tests = share_tests(fit).filter(column=column).head(MOST_DIFFERENCES)
     shares, places = shares_by_group(fit, groups), fact.values[groups]
     tint = np.array(colours("facts", len(fact.levels)))[places.astype(int)] if fact.levels else INK
     if fact.levels:

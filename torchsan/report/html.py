@@ -20,7 +20,7 @@ from torchsan.report.screen import warn_on_failure
 from torchsan.report.style import font_advice
 from torchsan.report.views import map_of
 from torchsan.results.fit import Fit
-from torchsan.results.summaries.associations import facts_of
+from torchsan.results.summaries.facts import facts_of
 from torchsan.results.summaries.words import group_noun
 
 MOST_CLUSTERS = 100
@@ -28,7 +28,7 @@ MOST_MEMBERS = 100
 # The macros, and the ids of their places in the page, that change with each level's cut.
 PARTS = {
     "groups": ("kinds_title", "kinds", "odd_groups", "alignments"),
-    "obs": ("populations_title", "populations", "differing"),
+    "obs": ("populations_title", "populations", "differing", "described"),
 }
 
 

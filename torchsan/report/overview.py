@@ -17,7 +17,7 @@ from torchsan.results.summaries.words import descriptions
 MAIN_WEIGHT = 0.05
 TEXT_COLUMNS = {"group", "kind", "population", "description", "main populations", "typical groups"}
 TEXT_COLUMNS |= {"main atoms", "members", "column", "share of a group", "most extreme"}
-TEXT_COLUMNS |= {"distance from its kind"}
+TEXT_COLUMNS |= {"distance from its kind", "finding", "batch", "offset", "largest parts"}
 
 
 class Table(NamedTuple):
@@ -209,6 +209,7 @@ def settings(fit: FitRecord) -> list[tuple[str, object]]:
     ):
         listed.append((group.section, name))
         listed += [(f"{group.section}.{key}", value) for key, value in group if key != "kernel"]
+    listed += [(f"tests.{key}", value) for key, value in fit.design if value]
     return listed + [(f"metaclusters.{level}", asked) for level, asked in fit.cuts.asked]
 
 

@@ -17,7 +17,8 @@ from torchsan.report.overview import feature_label
 from torchsan.report.scatter import histogram_edges, limits
 from torchsan.report.views import MOST_BARS, best_views, heat_of, map_of
 from torchsan.results.fit import Fit
-from torchsan.results.summaries.associations import facts_of
+from torchsan.results.summaries.associations import share_tests
+from torchsan.results.summaries.facts import facts_of
 from torchsan.results.summaries.traits import traits_of
 from torchsan.results.summaries.words import descriptions
 
@@ -47,6 +48,8 @@ def payload(fit: Fit, parts: Parts, run: str | None) -> dict[str, str]:
         "mostBars": MOST_BARS,
         "names": fit.group_names.gather(listed).to_list(),
         "blur": fit.cuts.groups.blur,
+        "shifts": fit.cuts.groups.batch_shifts,
+        "batches": _batches(fit, listed),
         "mapped": np.searchsorted(listed, mapped),
         "positions": positions.round(5),
         "facts": [
@@ -77,7 +80,7 @@ def _cuts(fit: Fit, level: str, parts: Parts) -> dict[int, dict[str, Any]]:
     most = most if level == "groups" else min(len(fit.cutter.row_tree.levels), MOST_POPULATIONS)
     shown, cuts = getattr(fit.cuts, level), {}
     for k in sorted({*range(1, most + 1), len(shown), shown.candidates[0].number}):
-        cut = fit if k == len(shown) else fit.cut(**{level: k})
+        cut = fit if k == len(shown) else fit.cut(*((k, None) if level == "groups" else (None, k)))
         if len(own := getattr(cut.cuts, level)) != k:
             continue
         heat = heat_of(cut, level)
@@ -94,10 +97,15 @@ def _cuts(fit: Fit, level: str, parts: Parts) -> dict[int, dict[str, Any]]:
     return cuts
 
 
+def _batches(fit: Fit, groups: np.ndarray) -> np.ndarray | None:
+    shifted = fit.group_batches is not None and len(fit.cuts.groups.batch_shifts)
+    return np.asarray(fit.group_batches)[groups] if shifted else None
+
+
 def _tests(cut: Fit) -> list[tuple[int, int, float]]:
     """Each test as (index of the sheet's column, population, q), the strongest first."""
     names = [fact.name for fact in facts_of(cut)]
-    rows = cut.associations()["column", "obs_metacluster", "q"].rows() if names else []
+    rows = share_tests(cut)["column", "obs_metacluster", "q"].rows() if names else []
     return [(names.index(column), population, q) for column, population, q in rows]
 
 

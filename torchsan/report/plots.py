@@ -20,13 +20,14 @@ from torchsan.common.text import plural
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.report import style
 from torchsan.report.colours import FILL, INK, WIDTH
-from torchsan.report.finding import composition, differences, group_map, heatmap
+from torchsan.report.finding import composition, described, differences, group_map, heatmap
 from torchsan.report.scatter import level_labels, level_panel, scatter
 from torchsan.report.style import STYLE, axis_name, label_ticks, styled
 from torchsan.report.views import tree_of
 from torchsan.results.fit import Fit
-from torchsan.results.summaries.associations import facts_of
+from torchsan.results.summaries.associations import share_tests
 from torchsan.results.summaries.densities import default_grid, overall_densities
+from torchsan.results.summaries.facts import facts_of
 from torchsan.results.summaries.tables import mean_weights
 from torchsan.results.summaries.traits import traits_of
 
@@ -35,6 +36,7 @@ __all__ = [
     "coclustering",
     "composition",
     "densities",
+    "described",
     "differences",
     "elbo",
     "group_map",
@@ -282,10 +284,10 @@ def main_plots(fit: Fit) -> dict[str, Callable[[], Figure]]:
         plots["finding/rows"] = scatter
     if fit.n_obs_metaclusters > 1:
         plots["finding/composition"] = composition
-        if facts_of(fit):
-            plots["finding/differences"] = partial(
-                differences, column=fit.associations()["column"][0]
-            )
+        if facts_of(fit) and len(tests := share_tests(fit)):
+            plots["finding/differences"] = partial(differences, column=tests["column"][0])
+    if fit.described is not None:
+        plots["finding/described"] = described
     if fit.posterior.family.has("draw", "marginal_density"):
         plots["checks"] = checks
     plots["course"] = elbo

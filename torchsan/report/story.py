@@ -3,13 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
+from torchsan.common.floors import TINY
 from torchsan.common.text import plural, printable
 from torchsan.metaclusters.cuts import Cut
+from torchsan.report import views
 from torchsan.report.colours import colours
-from torchsan.report.overview import Table
+from torchsan.report.overview import Table, feature_label
 from torchsan.results.fit import Fit
 from torchsan.results.summaries import associations, similarity, words
+from torchsan.results.summaries.facts import facts_of
 
 MOST_CARDS, MEMBERS, MOST_LISTED = 60, 3, 10
 FIRM = 0.9
@@ -105,7 +109,7 @@ def odd_rows(fit: Fit) -> Table:
 
 def alignments(cut: Fit) -> list[tuple[str, Table | None]]:
     """For each column of the sheet: a sentence, and the groups by kind and level."""
-    facts, found = {fact.name: fact for fact in associations.facts_of(cut)}, []
+    facts, found = {fact.name: fact for fact in facts_of(cut)}, []
     for column, test, effect, finding, _, q in cut.associations("groups").rows() if facts else ():
         verdict = (
             "lines up with the kinds" if q < DISCOVERY else "shows no clear link with the kinds"
@@ -124,28 +128,71 @@ def alignments(cut: Fit) -> list[tuple[str, Table | None]]:
     return found
 
 
-def differences(cut: Fit) -> tuple[str, Table] | None:
-    if not associations.facts_of(cut) or not len(tests := cut.associations("obs")):
+def differences(cut: Fit, of_shares: bool = True) -> tuple[str, Table] | None:
+    """The strongest tests of the populations' shares, or else of the described columns."""
+    if not facts_of(cut):
+        return None
+    tests = cut.associations("obs").filter(pl.col("feature").is_null() == of_shares)
+    if not len(tests):
         return None
     sure, texts = tests.filter(tests["q"] < DISCOVERY), words.descriptions(cut, "obs")
     passing = f"{len(sure)} of {plural(len(tests), 'test')}"
     sentence = f"At a false discovery rate of {DISCOVERY:.0%}, {passing} show a difference."
+    # With many findings, the largest matter more than the surest.
+    listed = sure if of_shares else sure.sort(pl.col("estimate").abs(), descending=True)
     rows = [
         [
-            printable(column, 60),
-            f"{population}: {texts[population]}",
-            finding,
-            f"{p:.2g}",
-            f"{q:.2g}",
+            f"{test['obs_metacluster']}: {texts[test['obs_metacluster']]}",
+            printable(" · ".join(filter(None, [test["feature"], test["column"]])), 90),
+            test["finding"],
+            f"{test['p']:.2g}",
+            f"{test['q']:.2g}",
         ]
-        for population, column, _, _, finding, p, q in (
-            sure.head(2 * MOST_LISTED) if len(sure) else tests.head(3)
-        ).rows()
+        for test in (listed.head(2 * MOST_LISTED) if len(sure) else tests.head(3)).rows(named=True)
     ]
-    table = Table(
-        "",
-        ["column", "population", "share of a group", "p", "q"],
-        rows,
-        max(0, len(sure) - len(rows)),
-    )
+    header = ["population", "column", "share of a group" if of_shares else "finding", "p", "q"]
+    table = Table("", header, rows, max(0, len(sure) - len(rows)))
     return sentence + " These come closest to it." * (not len(sure)), table
+
+
+def design(fit: Fit) -> str:
+    block, adjust = fit.design.block, ", ".join(printable(x, 40) for x in fit.design.adjust)
+    within = f"Groups are compared within each {printable(block, 40)}. " if block else ""
+    return within + f"The populations' tests allow for {adjust}." * bool(adjust)
+
+
+def described(cut: Fit) -> tuple[list[str], list[list[tuple[str, str]]]]:
+    """The described columns' names; and for each population, their medians with a colour each."""
+    names, medians, scores = views.described_medians(cut)
+    red, blue, tints = (178, 24, 43), (33, 102, 172), 0.6 * np.abs(np.nan_to_num(scores))
+    return [printable(name, 30) for name in names], [
+        [
+            (
+                "" if np.isnan(x) else f"{x:.3g}",
+                "rgba({}, {}, {}, {:.2f})".format(*(red if z > 0 else blue), tint),
+            )
+            for x, z, tint in zip(*row, strict=True)
+        ]
+        for row in zip(medians, scores, tints, strict=True)
+    ]
+
+
+def batch_offsets(fit: Fit) -> Table:
+    """Each batch's largest offsets, in standard deviations of the corrected rows."""
+    assert fit.correction is not None
+    sizes = fit.correction.offsets / np.nanstd(fit.sample.values, 0).clip(TINY)
+    rows = [
+        [
+            printable(name, 40),
+            state,
+            ", ".join(
+                f"{feature_label(fit, i)} {own[i]:+.2f}"
+                for i in np.argsort(-np.abs(own))[:4]
+                if own[i]
+            ),
+        ]
+        for (name, state), own in zip(
+            fit.batch_offsets()[: 2 * MOST_LISTED, :2].rows(), sizes, strict=False
+        )
+    ]
+    return Table("", ["batch", "offset", "largest parts"], rows, len(sizes) - len(rows))

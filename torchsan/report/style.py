@@ -15,7 +15,7 @@ from torchsan.common.text import printable
 from torchsan.common.torch_state import on_host
 from torchsan.report.overview import feature_label
 from torchsan.results.fit import Fit
-from torchsan.results.summaries.associations import facts_of
+from torchsan.results.summaries.facts import facts_of
 
 STYLE: Any = {
     "text.parse_math": False,  # users' names are text

@@ -18,7 +18,7 @@ NOUNS = {"groups": "kind", "obs": "population"}
 SCALE = 0.5, 2.5  # the least and most standard deviations that the colours span
 MOST_MAPPED, LANDMARKS, STEPS = 3000, 250, 40
 PAGE = 4, 3  # the map is turned so as to fill a page of this shape
-MOST_BARS = 200
+MOST_BARS, MOST_DESCRIBED = 200, 60
 
 
 class Dendrogram(NamedTuple):
@@ -173,3 +173,25 @@ def best_views(fit: FitRecord, count: int = 3) -> list[tuple[int, int]]:
         left = left * (overlaps[:, best].prod(1) + 0.01)
         pairs.remove(best)
     return [(int(features[i]), int(features[j])) for i, j in views]
+
+
+def described_medians(fit: FitRecord) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Names (m,), each population's medians (k, m), and those from −1 to 1 within each column."""
+    assert fit.described is not None
+    own, names = fit.described.quantiles, fit.described.names.tolist()[:MOST_DESCRIBED]
+    medians, done = np.full((fit.n_obs_metaclusters, len(names)), np.nan), _medians_done(fit)
+    for population in range(len(medians)):
+        pieces = np.flatnonzero(fit.cuts.obs.of_piece == population)
+        if (key := tuple(pieces.tolist())) not in done and len(
+            (inside := own.of_pieces(pieces)).runs
+        ):
+            done[key] = inside.medians(0 * inside.runs[:, 0], list(range(len(names))))[1][:, 0]
+        medians[population] = done.get(key, np.nan)
+    low, high = np.fmin.reduce(medians), np.fmax.reduce(medians)
+    return names, medians, (2 * medians - low - high) / np.where(high > low, high - low, 1)
+
+
+@for_all_cuts
+def _medians_done(fit: FitRecord) -> dict[tuple[int, ...], np.ndarray]:
+    """By a population's pieces: most populations recur in many cuts."""
+    return {}

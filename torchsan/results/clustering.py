@@ -29,7 +29,8 @@ class RowFingerprint(NamedTuple):
     @classmethod
     def of(cls, data: GroupedData) -> "RowFingerprint":
         places = cls.spread(data.n_rows, min(WITNESS_ROWS, WITNESS_CELLS // data.n_features + 2))
-        return cls(places, data.rows(np.array(data.positions[places])).values)
+        values = data.values if data.uncorrected is None else data.uncorrected
+        return cls(places, np.asarray(values[np.array(data.positions[places])]))
 
     @staticmethod
     def spread(n_rows: int, most: int = WITNESS_ROWS) -> np.ndarray:
@@ -260,6 +261,21 @@ def identify(data: GroupedData) -> dict[str, Any]:
         "recipe": data.recipe,
         "witnesses": RowFingerprint.of(data),
     }
+
+
+def feature_blocks(data: GroupedData) -> Iterator[pl.DataFrame]:
+    """The rows' features in input order, after their numbers, groups and any batches."""
+    for chunk in data.chunks():
+        index = np.array(data.positions[chunk])
+        groups = data.group_names.gather(data.groups_of(index))
+        block = pl.DataFrame({"row": np.array(data.row_numbers[chunk]), "group": groups})
+        if data.batches is not None:
+            batches = pl.Series(data.batches.names).gather(data.batches.codes[index])
+            block = block.with_columns(batch=batches)
+        yield block.with_columns(
+            pl.Series(f"input_{name}" if name in block else name, values, nan_to_null=True)
+            for name, values in zip(data.feature_names, data.rows(index).values.T, strict=True)
+        )
 
 
 def composition_table(groups: pl.Series, counts: np.ndarray, shares: np.ndarray) -> pl.DataFrame:

@@ -20,6 +20,7 @@ from torchsan.metaclusters.kinds import place_groups
 from torchsan.results.clustering import count_atoms
 from torchsan.results.gaps import ExpectedCounts
 from torchsan.results.record import FitRecord, for_all_cuts
+from torchsan.results.summaries.similarity import group_points
 from torchsan.results.summaries.traits import members_of, traits_of
 
 SCORED_ROWS, FEWEST_SCORED = 40_000, 2000  # the first is shared among a sampler's draws
@@ -166,7 +167,11 @@ def _squeezed(fit: FitRecord, values: np.ndarray, owners: np.ndarray, n_groups: 
 
 
 def changed_kinds(
-    fit: FitRecord, data: GroupedData, fitted: np.ndarray, counts: np.ndarray
+    fit: FitRecord,
+    data: GroupedData,
+    fitted: np.ndarray,
+    counts: np.ndarray,
+    batches: np.ndarray | None = None,
 ) -> Iterator[str]:
     """Warn of known groups whose new rows, with these `counts` (J, L), suggest another kind."""
     kinds = fit.cuts.groups
@@ -174,16 +179,19 @@ def changed_kinds(
     if len(kinds) == 1 or not len(known):
         return
     apart = cdist(kinds.centres, kinds.centres) + np.diag([np.inf] * len(kinds))
-    own, before = kinds.labels[fitted[known]], fit.placing_counts[fitted[known]]
-    before = place_groups(before, kinds.blur)
-    moved = np.linalg.norm(place_groups(counts[known], kinds.blur) - before, axis=1)
+    own, before = kinds.labels[fitted[known]], group_points(fit)[fitted[known]]
+    now = kinds.points(counts, batches)
+    moved, shifts = (
+        np.linalg.norm(now[known] - before, axis=1),
+        place_groups(counts, kinds.blur) - now,
+    )
     # These counts lean toward the fitted kind, whose weights made them. So look again at any
     # group that has moved at all far.
     if not (suspects := moved > apart.min(1)[own] / 4).any():
         return
     groups, own, before = known[suspects], own[suspects], before[suspects]
     counts = counts[groups] if kinds.by_pieces else _counts_as_new(fit, data, groups)
-    points = place_groups(counts, kinds.blur)
+    points = place_groups(counts, kinds.blur) - shifts[groups]
     # The question is where this group lies, so only its sampling noise counts.
     chances = nearness(points, counts.sum(1), kinds.centres, kinds.spread * [0, 1])
     best, moved = chances.argmax(1), np.linalg.norm(points - before, axis=1)

@@ -1,5 +1,6 @@
 """A fitted model, and the questions it answers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -20,8 +21,8 @@ from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.settings import Kernel
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.results import storage
-from torchsan.results.clustering import composition_table
-from torchsan.results.prediction import Prediction, match_groups, predict
+from torchsan.results.clustering import composition_table, feature_blocks
+from torchsan.results.prediction import Prediction, match_groups, predict, without_batches
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import (
     associations,
@@ -32,6 +33,7 @@ from torchsan.results.summaries import (
     warnings,
     words,
 )
+from torchsan.results.summaries.facts import design_of
 
 if TYPE_CHECKING:
     from torchsan.models.program import Program
@@ -109,13 +111,22 @@ class Fit(FitRecord):
             "warning_codes": list(self.warning_codes),
         }
 
-    def cut(self, groups: int | str | None = None, obs: int | str | None = None) -> "Fit":
+    def cut(
+        self,
+        groups: int | str | None = None,
+        obs: int | str | None = None,
+        *,
+        block: str | None = None,
+        adjust: str | Sequence[str] | None = None,
+    ) -> "Fit":
         """The same fit with other numbers of kinds or populations. It needs no data or refitting.
 
         Parameters
         ----------
         groups, obs : int or "auto", optional
             How many kinds of group, and populations of rows. One that is left out stays as it is.
+        block, adjust : optional
+            The design of its tests from now on, as for `associations`.
 
         Examples
         --------
@@ -126,7 +137,8 @@ class Fit(FitRecord):
         known = self.stored_cuts
         changes = {name: x for name, x in (("groups", groups), ("obs", obs)) if x is not None}
         asked = (known.asked if known else Metaclusters()).replace(**changes)
-        result = self.changed(stored_cuts=self.make_cuts(asked, known))
+        design = design_of(self, block, adjust)
+        result = self.changed(stored_cuts=self.make_cuts(asked, known), design=design)
         return result.changed(warnings=warnings.renewed(result))
 
     def metaclusters(self, level: str = "groups", *, of: str | None = None) -> pl.DataFrame:
@@ -164,7 +176,7 @@ class Fit(FitRecord):
         return composition_table(self.group_names, self.group_population_counts, self.group_shares)
 
     def medians(self, by_group: bool = False) -> pl.DataFrame:
-        """Each population's median of each numeric feature, in the fitted units.
+        """Each population's median of each numeric feature and described column, as transformed.
 
         They are exact for up to eight million cells, and come from quantiles beyond.
 
@@ -217,26 +229,41 @@ class Fit(FitRecord):
         of_groups = metaclusters.checked(level, of) == "groups"
         return similarity.odd_groups(self) if of_groups else similarity.odd_rows(self)
 
-    def associations(self, level: str = "obs", *, of: str | None = None) -> pl.DataFrame:
-        """Tests of the sample sheet's columns, with the groups as independent units.
+    def associations(
+        self,
+        level: str = "obs",
+        *,
+        of: str | None = None,
+        block: str | None = None,
+        adjust: str | Sequence[str] | None = None,
+    ) -> pl.DataFrame:
+        """Tests of the sample sheet's columns, with the groups as the units.
 
-        `q` is `p` adjusted for all the table's tests, by Benjamini and Hochberg's method.
+        A row tests a population's share or, where `feature` is set, that described column's median
+        within it. `estimate` is an odds ratio or a difference, with a 95% interval. `q` is `p`
+        adjusted by Benjamini and Hochberg's method, for the shares and for the columns in turn.
 
         Parameters
         ----------
         level : {"groups", "obs"}, default "obs"
             The same as `of`, in the words of the config.
         of : {"kinds", "populations"}, optional
-            Against each population's share of a group, or against the groups' kinds.
+            Against each population, or against the groups' kinds. The second takes no design.
+        block : str, optional
+            A column of the sheet, such as the patient, within which groups are compared. "" for
+            none. By default as in `cut`.
+        adjust : str or list of str, optional
+            Columns of the sheet to allow for, such as age.
 
         Examples
         --------
         >>> sheet = {"id": range(6), "ill": [1, 1, 1, 0, 0, 0]}
         >>> rows = ts.read_table(ts.simulate("san").table(), "group", sample_sheet=sheet)
-        >>> ts.fit(ts.FiSAN(), rows, ts.CAVI(effort=0.1)).associations().columns
-        ['obs_metacluster', 'column', 'test', 'effect', 'finding', 'p', 'q']
+        >>> ts.fit(ts.FiSAN(), rows, ts.CAVI(effort=0.1)).associations().columns[:8]
+        ['obs_metacluster', 'column', 'test', 'effect', 'finding', 'p', 'q', 'feature']
         """
-        return associations.association_table(self, metaclusters.checked(level, of))
+        designed = self.changed(design=design_of(self, block, adjust))
+        return associations.association_table(designed, metaclusters.checked(level, of))
 
     def group_distances(self, groups: Any = None) -> np.ndarray:
         """The (J, J) matrix of distances between the groups' distributions, from 0 to 1.
@@ -254,7 +281,7 @@ class Fit(FitRecord):
         [0.0, 0.0, 1.0]
         """
         index = self._matrix_index(groups)
-        return similarity.distances(self.placing_counts[index], self.cuts.groups.blur)
+        return similarity.distances_between(self, index, index)
 
     def atoms(self, level: float | None = None) -> pl.DataFrame:
         """A row for each atom, with its size and its parameters in the fitted units.
@@ -287,6 +314,41 @@ class Fit(FitRecord):
         (15, 3)
         """
         return tables.weight_table(self.posterior, self.owners, level)
+
+    def batch_offsets(self) -> pl.DataFrame:
+        """With `batch`: each batch's offset of each continuous feature, in the fitted units.
+
+        `state` says whether it was "removed", "shrunk" or "not removed".
+
+        Examples
+        --------
+        >>> truth = ts.simulate("san")
+        >>> days = ts.GroupedData(truth.values, truth.groups, batch=truth.groups % 2)
+        >>> ts.fit(ts.FiSAN(), days, ts.CAVI(effort=0.1)).batch_offsets().columns
+        ['batch', 'state', 'offset_y1']
+        """
+        if self.correction is None:
+            raise InputError("This fit has no batches. Name their column with data.batch.")
+        return self.correction.table(self.feature_names)
+
+    def corrected(self, data: Any, **options: Any) -> pl.DataFrame:
+        """Each row's features as the fit sees them: transformed, and less its batch's offsets.
+
+        Parameters
+        ----------
+        data : GroupedData, path or data frame
+            The fitted rows, or new ones.
+        **options
+            Those of `read_table`, where this table differs from the fitted one.
+
+        Examples
+        --------
+        >>> fit.corrected(data).columns
+        ['row', 'group', 'y1', 'y2']
+        """
+        data = conform(data, self.feature_names, self.recipe, **options)
+        fitted = match_groups(data.group_names, self.group_names)
+        return pl.concat(feature_blocks(without_batches(self, data, fitted)[1]))
 
     def loadings(self) -> pl.DataFrame:
         """With `components`: a row for each column read, with its centre and its loadings.
@@ -446,7 +508,7 @@ class Fit(FitRecord):
         if self.posterior.clustered:
             together = similarity.coclustering(self.posterior, index, everyone)[0]
             rank = -together.round(2)
-        blurred = similarity.distances(self.placing_counts, self.cuts.groups.blur, index)[0]
+        blurred = similarity.distances_between(self, index, everyone)[0]
         orders = {"cluster": (distance, rank), "distribution": (blurred,)}
         if by not in orders:
             raise InputError(f"by={by!r} cannot be used. {suggest(by, orders)}")

@@ -6,6 +6,7 @@ Counted by their labels, rows with few filled cells would all swell the largest 
 import numpy as np
 from torch import Tensor
 
+from torchsan.batches.correction import Correction
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import undo
@@ -110,7 +111,10 @@ def _normalised(weights: np.ndarray) -> np.ndarray:
 class Imputer:
     """Each gap gets its mean over the row's likely atoms, or the likeliest level."""
 
-    def __init__(self, fit: FitRecord, data: GroupedData) -> None:
+    def __init__(
+        self, fit: FitRecord, data: GroupedData, correction: Correction | None = None
+    ) -> None:
+        self.correction = correction
         self.fit, self.data, self.statistics = fit, data, fit.posterior.reported_statistics()
         self.filled = data.allocate(np.float64, data.values.shape)
 
@@ -129,6 +133,8 @@ class Imputer:
             values = data.values[data.positions[chunk]]
             if (empty := np.isnan(values)).any():
                 values = np.where(empty, self.filled[data.positions[chunk]], values)
+            if self.correction is not None and data.batches is not None:
+                values += self.correction.offsets[data.batches.codes[data.positions[chunk]]]
             for feature, transform in enumerate(
                 self.fit.recipe.of_features() if self.fit.recipe else ()
             ):

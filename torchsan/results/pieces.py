@@ -15,7 +15,7 @@ from torchsan.metaclusters.space import coordinates
 from torchsan.results.drift import score_some
 from torchsan.results.gaps import ExpectedCounts, estimate_shares
 from torchsan.results.record import FitRecord, label_frequencies, with_pieces_of
-from torchsan.results.sample import Quantiles
+from torchsan.results.sample import Described, Quantiles
 from torchsan.results.summaries.traits import sum_by_group
 
 FitT = TypeVar("FitT", bound=FitRecord)
@@ -40,7 +40,8 @@ def with_pieces(fit: FitT, data: GroupedData) -> FitT:
                 fit.posterior, sample, fit.model.max_obs_clusters, fit.run_length, cutter.may_step
             )
     pieces, strays = label_rows(fit, consensus, data, fit.obs_clusters)
-    quantiles = Quantiles.of(data, fit.obs_clusters if pieces is None else pieces)
+    quantiles = Quantiles.of(data, row_pieces := fit.obs_clusters if pieces is None else pieces)
+    fit = fit.changed(described=Described.of(data, row_pieces))
     fit = fit.changed(
         consensus=consensus, stored_pieces=pieces, strays=strays, stored_quantiles=quantiles
     )

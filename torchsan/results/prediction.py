@@ -10,6 +10,7 @@ import polars as pl
 import torch
 from torch.nn.functional import one_hot
 
+from torchsan.batches.correction import Correction
 from torchsan.common.errors import DeviceMemoryError, InputError, coded
 from torchsan.common.text import plural
 from torchsan.data.grouped import GroupedData
@@ -28,6 +29,10 @@ from torchsan.results.pieces import label_rows
 from torchsan.results.record import FitRecord, label_frequencies, rows_at_pieces
 
 SWEEPS_A_FIT = 50
+NO_BATCHES = (
+    "These rows name no batch, so a known group kept its own, and each other group is a batch. To "
+    "name them, give data.batch, or the data.sample_sheet that has them."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -159,10 +164,12 @@ def predict(
         np.full(data.n_groups, NEW) if all_new else match_groups(data.group_names, fit.group_names)
     )
     check_gaps(data, fit.posterior.family.takes_gaps, fit.model.kernel.name)
+    had_batches = data.batches is not None
+    correction, data = without_batches(fit, data, fitted)
     data = fit.model.kernel.admit(data, FittedGroups(fitted, fit.group_extras))
     of_piece = fit.cuts.obs.of_piece
     populations, joining = RowLabels(data), one_hot(torch.tensor(of_piece)).T.double()
-    imputer = Imputer(fit, data) if impute else None
+    imputer = Imputer(fit, data, correction) if impute else None
     expected = ExpectedCounts(data, fit.n_obs_clusters * data.has_gaps)
 
     place, downloads = Placement.choose(device, backend=fit.method.backend), Downloads()
@@ -215,14 +222,14 @@ def predict(
     log_density, source = in_input_order(data, log_density), data.source or data
     identity, labels = identify(data), _labels(fit.posterior.labels, fitted, scores)
     pieces, strays = label_rows(fit, fit.consensus, data, labels.obs_clusters, observe_pieces)
-    kinds = fit.cuts.groups
+    kinds, batches = fit.cuts.groups, None if correction is None else correction.of_group
     placing = pieces if pieces is not None and kinds.by_pieces else labels.obs_clusters
     counts = count_atoms(identity["row_groups"], placing, (data.n_groups, len(kinds.blur)))
     shares = estimate_shares(fit, data) if data.has_gaps else None
     if shares is not None:
         counts = rows_at_pieces(fit, shares, data.group_sizes) if kinds.by_pieces else expected.sums
     group_metaclusters = _fitted_or_likeliest(
-        fitted, kinds.place(counts, scores.clusters), kinds.labels, kinds.probabilities
+        fitted, kinds.place(counts, scores.clusters, batches), kinds.labels, kinds.probabilities
     )
     if shares is not None and (blank := np.isnan(shares[:, 0]) & (fitted == NEW)).any():
         seen = kinds.labels[~fit.blank_groups]
@@ -232,8 +239,12 @@ def predict(
         notes += (
             "A log-density covers only filled cells: compare only rows with the same cells filled.",
         )
+    doubts: list[str] = []
+    if correction is not None and fit.correction is not None and len(correction.features):
+        remarks, doubts = correction.remarks(first=len(fit.correction.names))
+        notes += (*remarks, *[NO_BATCHES] * (not had_batches))
     training = drift.training_log_densities(fit)
-    changed = drift.changed_kinds(fit, data, fitted, counts)
+    changed = drift.changed_kinds(fit, data, fitted, counts, batches)
     return Prediction(
         **identity,
         **labels._asdict(),
@@ -255,11 +266,22 @@ def predict(
         training_log_density=None if training is None else float(training.mean()),
         warnings=(
             *source.cautions,
+            *doubts,
             *_unseen_levels(fit, source),
             # Rows that are far from everything contradict every kind.
             *(list(drift.far_from_the_fit(fit, source, log_density)) or changed),
         ),
     )
+
+
+def without_batches(
+    fit: FitRecord, data: GroupedData, fitted: np.ndarray
+) -> tuple[Correction | None, GroupedData]:
+    """The fit's correction with any new batches, and the rows less their offsets."""
+    if fit.correction is None:
+        return None, data
+    correction, data = fit.correction.extended(data, fitted)
+    return correction, correction.applied(data)
 
 
 def _unseen_levels(fit: FitRecord, data: GroupedData) -> Iterator[str]:
@@ -308,6 +330,8 @@ def _before_transforms(
         return None
     raw = data.allocate(np.float64)
     for chunk in data.chunks():
-        values = data.values[data.positions[chunk]]
+        values = (data.values if data.uncorrected is None else data.uncorrected)[
+            data.positions[chunk]
+        ]
         raw[chunk] = log_density[chunk] + log_jacobian(transforms, values)
     return raw

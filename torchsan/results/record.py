@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 from torch import Tensor
 
+from torchsan.batches.correction import Correction
 from torchsan.common.errors import InputError, codes_of, suggest
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.runtime.threads import threaded
@@ -18,10 +19,10 @@ from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import Metaclustering
 from torchsan.metaclusters.cutting import Cutter
-from torchsan.metaclusters.settings import Metaclusters
+from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import Model
 from torchsan.results.clustering import Clustering, count_atoms, in_whole_rows
-from torchsan.results.sample import Quantiles, RowSample
+from torchsan.results.sample import Described, Quantiles, RowSample
 
 T = TypeVar("T")
 
@@ -75,6 +76,14 @@ class FitRecord(Clustering):
     # shares of the pieces (J, M).
     expected_counts: np.ndarray | None = None
     estimated_shares: np.ndarray | None = None
+    correction: Correction | None = None  # if the data has batches
+    described: Described | None = None  # columns that were not fitted
+    design: Design = field(default_factory=Design)  # of the tests against the sample sheet
+
+    @property
+    def group_batches(self) -> np.ndarray | None:
+        """(J,): each group's batch, or −1 if its rows are in several."""
+        return None if self.correction is None else self.correction.of_group
 
     @property
     def warning_codes(self) -> tuple[str, ...]:
@@ -193,6 +202,7 @@ class FitRecord(Clustering):
         full = self.atoms_in_use >= self.model.max_obs_clusters
         counts, shared = self.placing_atom_counts, self.model.shares_atoms
         cutter = Cutter(self.posterior, counts, self.sample, full, shared, self.run_length)
+        cutter.batches = self.group_batches
         if self.stored_cuts and not self.stored_cuts.groups.by_pieces:
             cutter.atom_blur = self.stored_cuts.groups.blur  # the same distance for all cuts
         return with_pieces_of(self, cutter)

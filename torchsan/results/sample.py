@@ -88,6 +88,10 @@ class Quantiles(NamedTuple):
         groups = sample.groups if size == n_rows else np.full(size, POOLED)
         return cls(*_in_runs(sample.values, groups, sample.obs_clusters, size))
 
+    def of_pieces(self, pieces: np.ndarray) -> "Quantiles":
+        kept = np.isin(self.runs[:, 1], pieces)
+        return Quantiles(self.values[np.repeat(kept, self.runs[:, 3])], self.runs[kept])
+
     def medians(self, sets: np.ndarray, features: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """Pool the runs by their `sets` (R,): the distinct sets (S,), and medians (features, S)."""
         distinct, sets = np.unique(sets, return_inverse=True)
@@ -109,6 +113,25 @@ class Quantiles(NamedTuple):
             return np.where(totals > 0, (column[low] + column[high]) / 2, np.nan)
 
         return distinct, np.array(list(in_order(of, features)))
+
+
+class Described(NamedTuple):
+    """Columns that were measured but not fitted."""
+
+    names: np.ndarray  # (m,) text
+    values: np.ndarray  # with `runs`, their `Quantiles`
+    runs: np.ndarray
+
+    @classmethod
+    def of(cls, data: GroupedData, row_pieces: np.ndarray) -> "Described | None":
+        if (data := data.source or data).described is None:
+            return None
+        quantiles = Quantiles.of(data.replace(values=data.described, extras={}), row_pieces)
+        return cls(np.array(data.described_names), *quantiles)
+
+    @property
+    def quantiles(self) -> Quantiles:
+        return Quantiles(self.values, self.runs)
 
 
 def _bands(data: GroupedData) -> Iterator[slice]:

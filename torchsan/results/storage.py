@@ -16,6 +16,7 @@ import polars as pl
 import safetensors.torch
 
 from torchsan import catalogue, kernels
+from torchsan.batches.correction import Correction
 from torchsan.common.errors import InputError, coded
 from torchsan.common.files import is_vacant, recover, replacing_files, user_path
 from torchsan.common.settings import is_ours, module_of
@@ -32,11 +33,11 @@ from torchsan.kernels.family import Family, tensor
 from torchsan.legacy.formats import migrated_cut, migrated_manifest
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import GroupCut, Metaclustering, RowCut
-from torchsan.metaclusters.settings import Metaclusters
+from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import Model
 from torchsan.results.clustering import RowFingerprint
 from torchsan.results.record import FitRecord, GroupMoments
-from torchsan.results.sample import Quantiles, RowSample
+from torchsan.results.sample import Described, Quantiles, RowSample
 
 FitT = TypeVar("FitT", bound=FitRecord)
 
@@ -52,7 +53,15 @@ OPTIONAL_ARRAYS = {
     "estimated_shares": "estimated_shares.npy",
     "stored_log_densities": "log_densities.npy",
 }
-MAPPED = {"stored_quantiles": ("quantile", Quantiles), "group_moments": ("group", GroupMoments)}
+MAPPED = {
+    "stored_quantiles": ("quantile", Quantiles),
+    "group_moments": ("group", GroupMoments),
+    "described": ("described", Described),
+}
+PACKED: dict[str, Any] = {
+    "consensus": ("pieces.npz", Consensus),
+    "correction": ("batches.npz", Correction),
+}
 CUT_TYPES: dict[str, Any] = {"groups": GroupCut, "obs": RowCut}
 
 
@@ -70,8 +79,9 @@ def save(fit: FitRecord, path: Path, replace: bool = False) -> None:
         for name, file in OPTIONAL_ARRAYS.items():
             if getattr(fit, name) is not None:
                 np.save(folder / file, getattr(fit, name))
-        if fit.consensus is not None:
-            np.savez(folder / "pieces.npz", **fit.consensus.pack())
+        for field, (file, _) in PACKED.items():
+            if getattr(fit, field) is not None:
+                np.savez(folder / file, **getattr(fit, field).pack())
         np.savez(folder / "sample.npz", **fit.sample._asdict())
         if fit.witnesses is not None:
             np.savez(folder / "witnesses.npz", **fit.witnesses._asdict())
@@ -98,6 +108,7 @@ def save(fit: FitRecord, path: Path, replace: bool = False) -> None:
             "family_module": module_of(type(fit.posterior.family)),
             "posterior": fit.posterior.kind,
             "metaclusters": cuts,
+            "tests": fit.design.to_json(),
             "n_mixtures": len(fit.posterior.mixtures),
             "feature_names": fit.feature_names,
             "warnings": fit.warnings,
@@ -177,7 +188,8 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
             posterior=posterior,
             extras=posterior.extras(),
             stored_cuts=_read_cuts(folder, manifest.get("metaclusters")),
-            consensus=_read_consensus(folder, manifest["checksums"]),
+            design=Design.from_json(manifest["tests"]) if "tests" in manifest else Design(),
+            **{field: _packed(folder, manifest["checksums"], *x) for field, x in PACKED.items()},
             **{field: _mapped(folder, manifest["checksums"], *x) for field, x in MAPPED.items()},
             witnesses=_read_witnesses(folder, manifest["checksums"]),
             group_extras={name: x.numpy() for name, x in unnest("group", tensors).items()},
@@ -206,11 +218,11 @@ def _read_cuts(folder: Path, stored: dict[str, Any] | None) -> Metaclustering | 
     return Metaclustering(Metaclusters.from_json(stored["asked"]), **cuts)
 
 
-def _read_consensus(folder: Path, files: Collection[str]) -> Consensus | None:
-    if "pieces.npz" not in files:
+def _packed(folder: Path, files: Collection[str], file: str, cls: Any) -> Any:
+    if file not in files:
         return None
-    with np.load(folder / "pieces.npz") as arrays:
-        return Consensus.unpack(dict(arrays))
+    with np.load(folder / file) as arrays:
+        return cls.unpack(dict(arrays))
 
 
 def _mapped(folder: Path, files: Collection[str], prefix: str, cls: Any) -> Any:

@@ -63,6 +63,7 @@ def identify_problem(
     ]
     problem["extra column"] = {name: zlib.crc32(x.tobytes()) for name, x in extras.items()}
     problem["all rows"] = _checksums_of_rows(data)
+    problem["batch"] = data.batches and zlib.crc32(np.ascontiguousarray(data.batches.codes).data)
     problem["init_from"] = start and _checksum(storable(start))
     return json.loads(json.dumps(problem))
 

@@ -35,7 +35,7 @@ function sizeOf(j) {
   return size;
 }
 
-/** As `place_groups` in Python. */
+/** As `GroupCut.points` in Python. */
 function pointOf(j, point = new Float64Array(story.blur.length)) {
   const size = sizeOf(j),
     first = story.byPieces ? story.firstPiece : 0;
@@ -45,7 +45,8 @@ function pointOf(j, point = new Float64Array(story.blur.length)) {
       spread = story.blur[atom];
     if (share) for (let to = 0; to < point.length; to++) point[to] += share * spread[to];
   }
-  for (let to = 0; to < point.length; to++) point[to] = Math.sqrt(point[to]);
+  const shift = story.shifts[story.batches?.[j]];
+  for (let to = 0; to < point.length; to++) point[to] = Math.sqrt(point[to]) - (shift?.[to] ?? 0);
   return point;
 }
 

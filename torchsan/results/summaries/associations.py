@@ -1,66 +1,37 @@
 """Tests of a sample sheet's columns against the kinds and populations, with groups as the units."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from torchsan.common.draws import SUMMARY_SEED
-from torchsan.common.errors import InputError, suggest
-from torchsan.common.text import printable
-from torchsan.data.holding.labels import text_labels
+from torchsan.common.errors import InputError
+from torchsan.common.floors import TINY
+from torchsan.metaclusters.checks import membership
 from torchsan.results.record import FitRecord, for_all_cuts
+from torchsan.results.summaries import regressions
+from torchsan.results.summaries.facts import FEWEST_GROUPS, Fact, facts_of, sheet_of
+from torchsan.results.summaries.regressions import Outcome, Units
 
-MOST_COLUMNS, MOST_LEVELS, MOST_NUMERIC_LEVELS = 12, 12, 3
-FEWEST_GROUPS, MOST_GROUPS = 4, 20_000
+MOST_GROUPS = 20_000
+FEWEST_FOR_A_MEDIAN = 5  # rows
 SCHEMA: Any = {"column": str, "test": str, "effect": float, "finding": str, "p": float}
-
-
-class Fact(NamedTuple):
-    """A column of the sheet, as numbers or as indices into its levels."""
-
-    name: str
-    values: np.ndarray  # (J,), NaN where unknown
-    levels: list[str] | None
-
-
-@for_all_cuts
-def facts_of(fit: FitRecord) -> list[Fact]:
-    """The first MOST_COLUMNS of the sheet that can be tested: numbers, or a few repeated levels."""
-    facts = []
-    columns = fit.groups().get_columns()
-    for column in [] if fit.facts is None else columns[len(columns) - fit.facts.width + 1 :]:
-        if column.dtype.is_nested():
-            continue
-        if column.dtype.is_numeric():
-            column = column.cast(pl.Float64).replace([np.nan, np.inf, -np.inf], None)
-        distinct, known = column.drop_nulls().unique().sort(), column.count()
-        if len(distinct) < 2 or known < FEWEST_GROUPS:
-            continue
-        if column.dtype.is_numeric() and len(distinct) > MOST_NUMERIC_LEVELS:
-            facts.append(Fact(column.name, column.to_numpy(), None))
-        elif len(distinct) <= min(MOST_LEVELS, known - 1):
-            codes = column.replace_strict(
-                distinct, range(len(distinct)), default=None, return_dtype=pl.Float64
-            )
-            levels = [printable(level or "", 30) for level in text_labels(distinct)]
-            facts.append(Fact(column.name, codes.to_numpy(), levels))
-    return facts[:MOST_COLUMNS]
-
-
-def fact_named(fit: FitRecord, name: str) -> Fact:
-    facts = {fact.name: fact for fact in facts_of(fit)}
-    if name not in facts:
-        hint = suggest(name, facts) if facts else "Give data.sample_sheet."
-        raise InputError(
-            f"The sample sheet has no column {name!r} of numbers or few levels. {hint}"
-        )
-    return facts[name]
+ESTIMATES: Any = {
+    "feature": str,
+    "estimate": float,
+    "lower": float,
+    "upper": float,
+    "n_groups": int,
+}
+SIZES_DIFFER = 0.05  # a p-value
+UNKNOWN = None, None, None
 
 
 def association_table(fit: FitRecord, level: str) -> pl.DataFrame:
-    """`q` is Benjamini and Hochberg's, over all the rows of the table."""
+    """`q` is Benjamini and Hochberg's: over the tests of shares, and over those of columns."""
     if fit.facts is None:
         raise InputError("This fit has no sample sheet to test. Give data.sample_sheet.")
     from scipy.stats import false_discovery_control  # slow to import
@@ -68,13 +39,18 @@ def association_table(fit: FitRecord, level: str) -> pl.DataFrame:
     if level == "groups":
         table = pl.DataFrame(list(_with_kinds(fit)), SCHEMA, orient="row")
     else:
-        table = pl.DataFrame(
-            list(_with_shares(fit)), {"obs_metacluster": int} | SCHEMA, orient="row"
-        )
-    adjusted = false_discovery_control(table["p"].to_numpy()) if len(table) else []
-    return table.with_columns(q=pl.Series(adjusted, dtype=pl.Float64)).sort(
-        "p", maintain_order=True
-    )
+        schema = {"obs_metacluster": int} | SCHEMA | ESTIMATES
+        table = pl.DataFrame(list(_with_populations(fit)), schema, orient="row")
+    p, q = table["p"].to_numpy(), np.zeros(len(table))
+    of_shares = table["feature"].is_null().to_numpy() if level == "obs" else np.ones(len(q), bool)
+    for family in filter(np.any, (of_shares, ~of_shares)):
+        q[family] = false_discovery_control(p[family])
+    table = table.insert_column(table.get_column_index("p") + 1, pl.Series("q", q))
+    return table.sort("p", maintain_order=True)
+
+
+def share_tests(fit: FitRecord) -> pl.DataFrame:
+    return association_table(fit, "obs").filter(pl.col("feature").is_null())
 
 
 def cross_table(fit: FitRecord, fact: Fact) -> np.ndarray:
@@ -112,24 +88,131 @@ def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
         )
 
 
-def _with_shares(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
-    done = _tests_done(fit)
-    for population in range(fit.n_obs_metaclusters if fit.n_obs_metaclusters > 1 else 0):
-        pieces = tuple(np.flatnonzero(fit.cuts.obs.of_piece == population).tolist())
-        if pieces not in done:
-            shares = fit.group_shares[:, population]
-            facts = (fact for fact in facts_of(fit) if _varies(fit, fact))
-            done[pieces] = [(x.name, *_of_shares(shares, x, _tested(fit, x))) for x in facts]
-        yield from ((population, *result) for result in done[pieces])
+def _with_populations(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
+    done, comparisons = _tests_done(fit), _comparisons_done(fit)
+    for population in range(fit.n_obs_metaclusters):
+        pieces = np.flatnonzero(fit.cuts.obs.of_piece == population)
+        if (key := (fit.design, *pieces.tolist())) not in done:
+            shares = fit.group_shares[:, population] if fit.n_obs_metaclusters > 1 else None
+            found = [_of_shares(fit, shares, x) for x in comparisons if shares is not None]
+            done[key] = [*filter(None, found), *_of_described(fit, pieces, comparisons)]
+        yield from ((population, *result) for result in done[key])
 
 
 @for_all_cuts
-def _tests_done(fit: FitRecord) -> dict[tuple[int, ...], list[tuple[Any, ...]]]:
-    """A cache of tests, keyed by a population's pieces: most populations recur in many cuts."""
+def _tests_done(fit: FitRecord) -> dict[tuple[Any, ...], list[tuple[Any, ...]]]:
+    """A cache of tests, by the design and a population's pieces: most recur in many cuts."""
     return {}
 
 
-def _of_shares(shares: np.ndarray, fact: Fact, tested: np.ndarray) -> tuple[str, float, str, float]:
+def _comparisons_done(fit: FitRecord) -> list["Comparison"]:
+    done: dict[Any, Any] = _tests_done(fit)
+    if fit.design not in done:
+        done[fit.design] = list(_comparisons(fit))
+    return done[fit.design]
+
+
+class Comparison(NamedTuple):
+    """A column of the sheet under the design."""
+
+    fact: Fact
+    groups: np.ndarray  # (n,): those whose every column is known
+    units: Units
+    # (n,) if the column is the same throughout each block. The blocks are then the units.
+    merged_by: np.ndarray | None
+    how: str  # the design, in words
+    by_ranks: bool  # if there is no design, and the groups' sizes do not follow the column
+
+    def merged(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The units' weighted means and total weights, from the groups' (n,)."""
+        if self.merged_by is None:
+            return values, weights
+        sums, totals = (np.bincount(self.merged_by, x) for x in (values * weights, weights))
+        return sums / totals.clip(TINY), totals
+
+    def described(self, outcome: Outcome, kept: np.ndarray) -> tuple[str, tuple[float, ...]]:
+        """What is compared, in words, and the estimate with its interval."""
+        if (levels := self.fact.levels) is None:
+            return "for each unit more", outcome.contrast(np.ones(1))
+        tested, effects = self.units.tested[kept], np.r_[0, outcome.coefficients]
+        present = np.flatnonzero(np.r_[(tested.sum(1) == 0).any(), tested.any(0)])
+        # Of two levels the second is set against the first, so that all rows read the same way.
+        ranked = present if len(present) == 2 else present[effects[present].argsort()]
+        weights = np.eye(len(levels))[ranked[-1]] - np.eye(len(levels))[ranked[0]]
+        return f"in {levels[ranked[-1]]} against {levels[ranked[0]]}", outcome.contrast(weights[1:])
+
+
+def _comparisons(fit: FitRecord) -> Iterator[Comparison]:
+    sheet, design = sheet_of(fit), fit.design
+    blocks = Fact.of(sheet[design.block], True).values if design.block else np.zeros(fit.n_groups)
+    covariates = {sheet[name].name: Fact.of(sheet[name]).columns() for name in design.adjust}
+    for fact in facts_of(fit):
+        if (design.block and fact.name == sheet[design.block].name) or not _varies(fit, fact):
+            continue
+        others = [x for name, x in covariates.items() if name != fact.name]
+        adjusted, groups = np.hstack([np.zeros((fit.n_groups, 0)), *others]), _tested(fit, fact)
+        if not len(groups := groups[~np.isnan(blocks + adjusted.sum(1))[groups]]):
+            continue
+        adjusted = (adjusted - adjusted[groups].mean(0)) / adjusted[groups].std(0).clip(TINY)
+        units, merged_by = Units(fact.columns(), adjusted, blocks).take(groups), None
+        how = ", within blocks" * bool(design.block)
+        sizes, members = np.bincount(units.blocks), membership(units.blocks).T
+        means = [members @ x / sizes[:, None] for x in units[:2]]
+        if design.block and np.allclose(units.tested, means[0][units.blocks], 1e-12, 0):
+            merged_by, how = units.blocks, ", between blocks"
+            units = Units(means[0], means[1], np.zeros(len(sizes), int))
+        how += ", adjusted" * bool(others)
+        by_ranks = not how and _by_ranks(fit.group_sizes, fact, groups)[3] > SIZES_DIFFER
+        yield Comparison(fact, groups, units, merged_by, how, by_ranks)
+
+
+def _of_shares(
+    fit: FitRecord, shares: np.ndarray, comparison: Comparison
+) -> tuple[Any, ...] | None:
+    fact, groups, units, _, how, by_ranks = comparison
+    own, sizes = comparison.merged(shares[groups], fit.group_sizes[groups].astype(float))
+    estimates: tuple[Any, ...] = UNKNOWN
+    if outcome := regressions.of_counts(own * sizes, sizes, units):
+        words, logs = comparison.described(outcome, np.ones(len(own), bool))
+        estimates = tuple(np.exp(np.clip(logs, -700, 700)).tolist())
+    if by_ranks:  # any two groups could change places, so a rank test is exact
+        return fact.name, *_by_ranks(shares, fact, groups), None, *estimates, len(own)
+    if outcome is None:
+        return None
+    finding = "odds {:.3g} times ({:.3g} to {:.3g})".format(*estimates) + f" {words}"
+    result = f"logistic{how}", outcome.explained**0.5, finding, outcome.p
+    return fact.name, *result, None, *estimates, len(own)
+
+
+def _of_described(
+    fit: FitRecord, pieces: np.ndarray, comparisons: list[Comparison]
+) -> Iterator[tuple[Any, ...]]:
+    if fit.described is None or not fit.described.quantiles.by_group or not comparisons:
+        return
+    own, names = fit.described.quantiles.of_pieces(pieces), fit.described.names.tolist()
+    if not len(own.runs):
+        return
+    present, found = own.medians(own.runs[:, 0], list(range(len(names))))
+    rows = np.bincount(own.runs[:, 0], own.runs[:, 2], fit.n_groups)
+    medians = np.full((len(names), fit.n_groups), np.nan)
+    medians[:, present] = found
+    for (name, column), comparison in product(zip(names, medians, strict=True), comparisons):
+        sizes = np.where(np.isnan(column) | (rows < FEWEST_FOR_A_MEDIAN), 0, rows)
+        values, sizes = comparison.merged(
+            *(x[comparison.groups] for x in (np.nan_to_num(column), sizes))
+        )
+        if (kept := sizes > 0).sum() < FEWEST_GROUPS:
+            continue
+        if outcome := regressions.of_medians(
+            values[kept], sizes[kept], comparison.units.take(kept)
+        ):
+            words, estimates = comparison.described(outcome, kept)
+            finding = "median {:+.3g} ({:.3g} to {:.3g})".format(*estimates) + f" {words}"
+            result = f"linear{comparison.how}", outcome.explained**0.5, finding, outcome.p
+            yield comparison.fact.name, *result, name, *estimates, int(kept.sum())
+
+
+def _by_ranks(shares: np.ndarray, fact: Fact, tested: np.ndarray) -> tuple[str, float, str, float]:
     from torchsan.results.summaries.permutations import spearman
 
     shares, values = shares[tested], fact.values[tested]

@@ -68,19 +68,25 @@ def median_table(fit: FitRecord, by_group: bool) -> pl.DataFrame:
             f"This fit keeps no medians by group: it has over {MOST_GROUPS:,} groups, or an "
             "earlier release saved it. Take them from your table, joined to `observations`."
         )
-    labels, (groups, pieces) = fit.cuts.obs.of_piece, fit.quantiles.runs[:, :2].T
     counts = fit.group_population_counts
     counts = counts.ravel() if by_group else counts.sum(0)
     numeric = {i: x for i, x in enumerate(fit.feature_names) if x not in fit.level_names}
-    sets = labels[pieces] + by_group * groups * fit.n_obs_metaclusters
-    medians = np.full((len(numeric), len(counts)), np.nan)
-    if numeric:
-        distinct, found = fit.quantiles.medians(sets, list(numeric))
-        medians[:, distinct] = found
+    sources = [(fit.quantiles, numeric)]
+    if fit.described is not None and (fit.described.quantiles.by_group or not by_group):
+        others = enumerate(fit.described.names.tolist())
+        sources.append(
+            (fit.described.quantiles, {i: x for i, x in others if x not in numeric.values()})
+        )
     group, population = np.divmod(np.arange(len(counts)), fit.n_obs_metaclusters)
     columns: dict[str, Any] = {"group": fit.group_names.gather(group)} if by_group else {}
     columns |= {"obs_metacluster": population, "n_rows": counts.astype(np.int64)}
-    columns |= {f"median_{x}": own for x, own in zip(numeric.values(), medians, strict=True)}
+    for quantiles, names in (source for source in sources if source[1]):
+        groups, pieces = quantiles.runs[:, :2].T
+        sets = fit.cuts.obs.of_piece[pieces] + by_group * groups * fit.n_obs_metaclusters
+        distinct, found = quantiles.medians(sets, list(names))
+        medians = np.full((len(names), len(counts)), np.nan)
+        medians[:, distinct] = found
+        columns |= {f"median_{x}": own for x, own in zip(names.values(), medians, strict=True)}
     return pl.DataFrame(columns, nan_to_null=True).filter(counts > 0)
 
 

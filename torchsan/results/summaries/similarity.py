@@ -44,7 +44,12 @@ def distances(counts: np.ndarray, blur: np.ndarray, rows: np.ndarray | None = No
 
 @for_all_cuts
 def group_points(fit: FitRecord) -> np.ndarray:
-    return place_groups(fit.placing_counts, fit.cuts.groups.blur)
+    """(J, L), net of any batches."""
+    return fit.cuts.groups.points(fit.placing_counts, fit.group_batches)
+
+
+def distances_between(fit: FitRecord, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return cdist(group_points(fit)[first], group_points(fit)[second])
 
 
 def distances_to_kinds(fit: FitRecord) -> np.ndarray:

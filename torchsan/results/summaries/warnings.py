@@ -1,5 +1,6 @@
 """What a user should know before trusting a fit."""
 
+import shlex
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,12 +9,15 @@ from torchsan.common.errors import coded
 from torchsan.common.text import plural, printable, some
 from torchsan.inference.posterior.partition import PLAUSIBLE
 from torchsan.inference.posterior.sampled import SampledPosterior
+from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, mostly_alone
 from torchsan.results.record import FitRecord
+from torchsan.results.summaries.facts import facts_of
 
 # The codes of `warnings_about`, and one that earlier releases gave in place of a note.
 OF_THE_OUTCOME = {"full_limit", "groups_alone", "too_few_rows", "cut_too_fine", "not_converged"}
-OF_THE_OUTCOME |= {"blank_groups"}
+OF_THE_OUTCOME |= {"blank_groups", "batch_confounded"}
+LINED_UP = 0.7
 SHARES_WITH_GAPS = (
     "Some cells are empty, so counts and shares may disagree. A count puts each row in its "
     "likeliest population. A share is estimated, allowing for how uncertain each row is."
@@ -40,12 +44,38 @@ def notes_about(fit: FitRecord) -> Iterator[str]:
         )
     if fit.estimated_shares is not None:
         yield SHARES_WITH_GAPS
+    if len(fit.cuts.groups.batch_shifts):
+        yield "The batches still differ in their mix of atoms, so the kinds are found net of that."
+    facts = (x for x in facts_of(fit) if x.levels) if fit.correction is None else ()
+    for name in (printable(x.name, 60) for x in facts if _lines_up(fit, x.values)):
+        yield (
+            f"The kinds line up with {name!r}. If that is a batch, such as a day or a device, and "
+            f"not what you study, fit again with {shlex.quote(f'data.batch={name}')}."
+        )
     yield from _counts_in_the_draws(fit)
     if fit.strays is not None and (count := int(np.count_nonzero(fit.strays))):
         yield (
             f"Far from all the populations: {plural(count, 'row')}, marked as `stray`. Each is "
             "given the nearest population, but is left out of its description."
         )
+
+
+def _lines_up(fit: FitRecord, classes: np.ndarray) -> bool:
+    """Whether the kinds mostly are these classes (J,), or parts of them. NaN is for unknown."""
+    if not (known := ~np.isnan(classes)).any():
+        return False
+    kinds, own = (
+        np.unique(x[known], return_inverse=True)[1] for x in (fit.group_metaclusters, classes)
+    )
+    table = (membership(kinds).T @ membership(own)).toarray()
+    both, of_kinds, of_classes, pairs = (
+        (x * (x - 1)).sum() for x in (table, table.sum(1), table.sum(0), table.sum())
+    )
+    if min(table.shape) < 2 or not both or not of_classes:
+        return False
+    # Of the pairs of groups of one kind, the share in one class, beyond what chance gives.
+    chance = of_classes / pairs
+    return bool((both / of_kinds - chance) / (1 - chance) >= LINED_UP)
 
 
 def _counts_in_the_draws(fit: FitRecord) -> Iterator[str]:
@@ -88,6 +118,17 @@ def warnings_about(fit: FitRecord) -> Iterator[str]:
             "blank_groups",
             f"Every cell is empty in {plural(len(blank), 'group')}: {some(blank, 4)}. Such a group "
             "has no shares and is in no test, and its kind is a guess. Drop it to count the kinds.",
+        )
+    batches = fit.group_batches
+    if (
+        fit.correction
+        and batches is not None
+        and _lines_up(fit, np.where(batches < 0, np.nan, batches))
+    ):
+        yield coded(
+            "batch_confounded",
+            f"The kinds line up with the batches ({fit.correction.column!r}), which this design "
+            "cannot tell apart. Their differences in composition were kept, and may be either.",
         )
     n_features = len(fit.feature_names)
     if fit.n_obs_clusters == 1 and n_features >= WIDE and fit.n_rows < ROWS_A_FEATURE * n_features:

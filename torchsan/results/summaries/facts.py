@@ -1,0 +1,105 @@
+"""The sample sheet's columns, as the tests and the plots take them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from torchsan.common.errors import InputError, suggest
+from torchsan.common.text import printable
+from torchsan.data.holding.labels import text_labels
+from torchsan.data.reading.columns import finder
+from torchsan.metaclusters.settings import Design
+from torchsan.results.record import FitRecord, for_all_cuts
+
+MOST_COLUMNS, MOST_LEVELS, MOST_NUMERIC_LEVELS = 12, 12, 3
+FEWEST_GROUPS = 4
+
+
+class Fact(NamedTuple):
+    """A column of the sheet, as numbers or as indices into its levels."""
+
+    name: str
+    values: np.ndarray  # (J,), NaN where unknown
+    levels: list[str] | None
+
+    @classmethod
+    def of(cls, column: pl.Series, as_levels: bool = False) -> "Fact":
+        if column.dtype.is_numeric():
+            column = column.cast(pl.Float64).replace([np.nan, np.inf, -np.inf], None)
+        distinct = column.drop_nulls().unique().sort()
+        if column.dtype.is_numeric() and len(distinct) > MOST_NUMERIC_LEVELS and not as_levels:
+            return cls(column.name, column.to_numpy(), None)
+        numbers = range(len(distinct))
+        codes = column.replace_strict(distinct, numbers, default=None, return_dtype=pl.Float64)
+        levels = [printable(level or "", 60) for level in text_labels(distinct)]
+        return cls(column.name, codes.to_numpy(), levels)
+
+    def columns(self) -> np.ndarray:
+        """For a regression (J, q): the numbers, or an indicator of each level but the first."""
+        if self.levels is None:
+            return self.values[:, None]
+        return np.where(
+            np.isnan(self.values)[:, None],
+            np.nan,
+            self.values[:, None] == np.arange(1, len(self.levels)),
+        )
+
+
+@for_all_cuts
+def sheet_of(fit: FitRecord) -> dict[str, pl.Series]:
+    """Each of its columns (J,), under its name in the sheet. In tables a name may be changed."""
+    if fit.facts is None:
+        return {}
+    columns = fit.groups().get_columns()[-fit.facts.width + 1 :] if fit.facts.width > 1 else []
+    pairs = zip(fit.facts.columns[1:], columns, strict=True)
+    return {name: column for name, column in pairs if not column.dtype.is_nested()}
+
+
+@for_all_cuts
+def facts_of(fit: FitRecord) -> list[Fact]:
+    """The first MOST_COLUMNS of the sheet that can be tested: numbers, or a few repeated levels."""
+    facts = []
+    for fact in map(Fact.of, sheet_of(fit).values()):
+        known = int((~np.isnan(fact.values)).sum())
+        few = fact.levels is None or 2 <= len(fact.levels) <= min(MOST_LEVELS, known - 1)
+        facts += [fact] * (known >= FEWEST_GROUPS and few)
+    return facts[:MOST_COLUMNS]
+
+
+def fact_named(fit: FitRecord, name: str) -> Fact:
+    facts = {fact.name: fact for fact in facts_of(fit)}
+    if name not in facts:
+        hint = suggest(name, facts) if facts else "Give data.sample_sheet."
+        raise InputError(
+            f"The sample sheet has no column {name!r} of numbers or few levels. {hint}"
+        )
+    return facts[name]
+
+
+def design_of(fit: FitRecord, block: str | None, adjust: str | Sequence[str] | None) -> Design:
+    """The fit's design with these changes. An empty `block` is none."""
+    changes = {"block": block or None} if block is not None else {}
+    design = fit.design.replace(**changes, **({} if adjust is None else {"adjust": adjust}))
+    return checked_design(design, fit.facts)
+
+
+def checked_design(design: Design, sheet: pl.DataFrame | None) -> Design:
+    """With its columns spelt as in the sheet, whose first column holds the groups' labels."""
+    columns = [] if sheet is None else sheet.columns[1:]
+
+    def spelt(name: str, key: str) -> str:
+        if sheet is None or not (found := finder(columns)(name)):
+            hint = suggest(name, columns) if columns else "Give data.sample_sheet."
+            raise InputError(f"tests.{key} names {name!r}, which the sample sheet lacks. {hint}")
+        column = sheet[found[0]].drop_nulls()
+        if (key == "block" or not column.dtype.is_numeric()) and column.is_unique().all():
+            raise InputError(
+                f"tests.{key} names {name!r}, but no two groups have the same value of it, so "
+                "nothing would be left to compare. Leave it out."
+            )
+        return found[0]
+
+    block = design.block and spelt(design.block, "block")
+    return Design(block=block, adjust=[spelt(name, "adjust") for name in design.adjust])

@@ -1,0 +1,178 @@
+"""Tests that follow a study's design: one row for each group, in blocks and with covariates.
+
+Both are F tests in a weighted linear model. A share is modelled on the logit scale, with a variance
+that is its sampling variance plus one between groups, and is tested by its score. Where the values
+are sparse or the design lopsided, the residuals are also permuted, and the larger p is taken.
+
+Blocks are absorbed by centring, so thousands of pairs cost no more than a few. A report makes
+thousands of these tests, which is too many for statsmodels; the test suite checks them against it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, fdtrc, fdtri, logit
+
+from torchsan.common.draws import SUMMARY_SEED
+from torchsan.metaclusters.checks import membership
+
+CONFIDENCE = 0.95
+STEPS, SETTLED, LARGEST_LOGIT = 40, 1e-4, 20
+MOST_TIED = 0.2  # with more of the values at their lowest or highest, they are sparse
+LOPSIDED = 3  # times the mean leverage, as in a class with under a quarter of the groups
+WORTH_PERMUTING, SHUFFLED_CELLS, MOST_SHUFFLES = 0.2, 2_000_000, 9999
+# A median of this many rows is about as uncertain as groups are different.
+HALF_WEIGHT_ROWS = 25
+
+
+class Units(NamedTuple):
+    """n groups: the columns that are tested (n, q), those allowed for (n, p), and blocks (n,)."""
+
+    tested: np.ndarray
+    adjusted: np.ndarray
+    blocks: np.ndarray
+
+    def take(self, kept: np.ndarray) -> "Units":
+        blocks = np.unique(self.blocks[kept], return_inverse=True)[1]
+        return Units(self.tested[kept], self.adjusted[kept], blocks)
+
+    def centred(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Columns (n, k) less their blocks' weighted means, times the root of the weights."""
+        members = membership(self.blocks).T
+        means = members @ (values * weights[:, None]) / (members @ weights)[:, None]
+        return (values - means[self.blocks]) * np.sqrt(weights)[:, None]
+
+
+class Outcome(NamedTuple):
+    p: float
+    explained: float  # the share of the variance that was left for the tested columns to explain
+    coefficients: np.ndarray  # (q,)
+    covariance: np.ndarray  # (q, q)
+    freedom: tuple[int, int]
+
+    def contrast(self, weights: np.ndarray) -> tuple[float, float, float]:
+        """An estimate and its interval. Scheffé's holds even for a contrast that the data chose."""
+        estimate, variance = weights @ self.coefficients, weights @ self.covariance @ weights
+        half = np.sqrt(max(variance, 0) * self.freedom[0] * fdtri(*self.freedom, CONFIDENCE))
+        return float(estimate), float(estimate - half), float(estimate + half)
+
+
+class _Regression(NamedTuple):
+    """Weighted least squares. All is on the scale where each group's variance is the same."""
+
+    before: np.ndarray  # (n,): the residuals without the tested columns
+    after: np.ndarray  # (n,): with them
+    directions: np.ndarray  # (n, rank): orthonormal, what the tested columns add
+    solver: np.ndarray  # (q, n): gives their coefficients
+    freedom: int
+
+    @classmethod
+    def of(cls, values: np.ndarray, weights: np.ndarray, units: Units) -> "_Regression":
+        columns = np.column_stack([values, units.tested, units.adjusted])
+        own, others = np.hsplit(units.centred(columns, weights), [1 + units.tested.shape[1]])
+        nuisance = _basis(others, np.abs(units.adjusted).max(initial=0) * np.sqrt(weights.max()))
+        own = own - nuisance @ (nuisance.T @ own)
+        before, tested = own[:, 0], own[:, 1:]
+        directions = _basis(tested, np.abs(units.tested).max(initial=0) * np.sqrt(weights.max()))
+        freedom = len(values) - units.blocks.max() - 1 - nuisance.shape[1] - directions.shape[1]
+        after = before - directions @ (before @ directions)
+        solver = np.linalg.pinv(directions.T @ tested) @ directions.T
+        return cls(before, after, directions, solver, int(freedom))
+
+    def outcome(self, units: Units, sparse: bool, least_variance: float = 0.0) -> Outcome | None:
+        """None if the design leaves nothing to test, or nothing to test it against."""
+        if (rank := self.directions.shape[1]) == 0 or self.freedom < 1:
+            return None
+        total, explained = self.before @ self.before, np.square(self.before @ self.directions).sum()
+        variance = max(self.after @ self.after / self.freedom, least_variance, 1e-12 * total)
+        p = float(fdtrc(rank, self.freedom, explained / rank / variance)) if total > 1e-20 else 1.0
+        leverage = np.square(self.directions).sum(1)
+        if p < WORTH_PERMUTING and (sparse or leverage.max() > LOPSIDED * leverage.mean()):
+            p = max(p, self._permuted(units.blocks, explained))
+        estimates = self.solver @ self.before, variance * self.solver @ self.solver.T
+        return Outcome(
+            max(p, 1e-300), explained / max(total, 1e-300), *estimates, (rank, self.freedom)
+        )
+
+    def _permuted(self, blocks: np.ndarray, explained: float) -> float:
+        """p by shuffling the residuals within blocks (Freedman and Lane, 1983); 0 if too small."""
+        n, order = len(blocks), blocks.argsort(kind="stable")
+        count = int(np.clip(SHUFFLED_CELLS // n, 199, MOST_SHUFFLES))
+        keys = blocks[order] + np.random.default_rng(SUMMARY_SEED).random((count, n))
+        shuffled = self.before[order][keys.argsort(1)] @ self.directions[order]
+        # The covariates took their part of the residuals' variance, which a shuffle spreads out.
+        inflation = (n - blocks.max() - 1) / (self.freedom + self.directions.shape[1])
+        extreme = int((np.square(shuffled).sum(1) * inflation >= explained * (1 - 1e-9)).sum())
+        return (extreme + 1) / (count + 1) if extreme else 0.0
+
+
+def _basis(columns: np.ndarray, scale: float) -> np.ndarray:
+    """Orthonormal (n, rank). What is tiny beside the columns' `scale` is a rounding error."""
+    directions, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+    return directions[:, lengths > 1e-8 * scale]
+
+
+def _is_sparse(values: np.ndarray) -> bool:
+    tied = max(np.sum(values == values.min()), np.sum(values == values.max()))
+    return bool(tied > max(1, MOST_TIED * len(values)))
+
+
+def of_medians(medians: np.ndarray, sizes: np.ndarray, units: Units) -> Outcome | None:
+    """For each group's median (n,) of so many rows (n,). The coefficients are differences."""
+    fitted = _Regression.of(medians, sizes / (sizes + HALF_WEIGHT_ROWS), units)
+    return fitted.outcome(units, _is_sparse(medians))
+
+
+def of_counts(counts: np.ndarray, sizes: np.ndarray, units: Units) -> Outcome | None:
+    """For each group's count (n,) among its rows (n,). The coefficients are log odds ratios."""
+    inside, outside = (np.bincount(units.blocks, x) for x in (counts, sizes - counts))
+    # A block that has none of the population, or nothing else, says nothing.
+    if not (kept := ((inside > 0) & (outside > 0))[units.blocks]).any():
+        return None
+    counts, sizes, units = counts[kept], sizes[kept], units.take(kept)
+    residuals, weights, sampling, _ = _logistic(
+        counts, sizes, units._replace(tested=units.tested[:, :0])
+    )
+    score = _Regression.of(residuals, weights, units).outcome(
+        units, _is_sparse(counts / sizes), sampling
+    )
+    if score is None:
+        return None
+    # Half a row at the pooled share keeps the estimate finite where one class has none.
+    pooled = counts.sum() / sizes.sum()
+    more = 0.5 / min(pooled, 1 - pooled)
+    residuals, weights, sampling, logits = _logistic(
+        counts + more * pooled, sizes + more, units, sizes
+    )
+    whole = _Regression.of(logits + residuals, weights, units)
+    variance = max(whole.after @ whole.after / whole.freedom, sampling)
+    return score._replace(
+        coefficients=whole.solver @ whole.before,
+        covariance=variance * whole.solver @ whole.solver.T,
+    )
+
+
+def _logistic(
+    counts: np.ndarray, sizes: np.ndarray, units: Units, rows: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    """Quasi-likelihood by reweighted least squares, with the variance between groups by moments.
+
+    Returns the working residuals, their weights, the share of their variance that is due to
+    sampling, and the fitted logits. `rows` (n,) sets the sampling variance, in place of `sizes`.
+    """
+    logits, between = np.full(len(counts), logit(counts.sum() / sizes.sum())), 0.0
+    for _ in range(STEPS):
+        variances = (shares := expit(logits)) * (1 - shares)
+        residuals = (counts / sizes - shares) / variances
+        sampling = 1 / ((sizes if rows is None else rows) * variances)
+        weights = 1 / (sampling + between)
+        fitted = _Regression.of(logits + residuals, weights, units)
+        step = residuals - fitted.after / np.sqrt(weights)
+        logits = (logits + step.clip(-1.5, 1.5)).clip(-LARGEST_LOGIT, LARGEST_LOGIT)
+        # Newton's step toward a Pearson χ² that equals its degrees of freedom.
+        squares, before = fitted.after**2, between
+        ratio = squares.sum() / max(fitted.freedom, 1)
+        between = max(between + (ratio - 1) * squares.sum() / max(squares @ weights, 1e-300), 0)
+        if max(np.abs(step).max(), abs(between - before) / (between + 1e-9)) < SETTLED:
+            break
+    return residuals, weights, float(np.mean(sampling * weights)), logits
