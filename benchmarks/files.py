@@ -53,6 +53,7 @@ def folder() -> None:
         write_samples(Path(scratch) / "rows", 200, 100_000)
         keys = "data.group=null", "data.layout=files", "data.compensate=true"
         keys += f"data.cofactor={COFACTOR}", "data.sample_sheet=rows/donors.csv"
+        keys += "data.describe=[pS6]", "data.batch=day", "tests.block=donor"
         for method in "svi", "cavi":
             show(method, *command(Path(scratch), ROOT, *keys, f"inference={method}"))
 

@@ -2,8 +2,10 @@
 
 python examples/blood_samples.py FOLDER [SAMPLES [EVENTS]]
 
-Every second donor is a patient, with fewer helper T cells and more monocytes. As from a real
-instrument, dim cells pile up near zero, two detectors see only noise, and some events are wild.
+Each donor gives blood before and after a treatment, which lowers the helper T cells, raises the
+monocytes, and raises pS6 in the B cells. The samples are run on four days, each with its own shift
+in every detector. As from a real instrument, dim cells pile up near zero, one detector sees only
+noise, and some events are wild.
 """
 
 import sys
@@ -22,10 +24,10 @@ PANEL = {
     "R780-A": "CD56",
     "V450-A": "CD14",
     "V610-A": "CD123",
-    "V710-A": "",
+    "V710-A": "pS6",
     "V780-A": "",
 }
-# The markers' means on the arcsinh scale; then the shares in the healthy and in patients.
+# The markers' means on the arcsinh scale; then the shares before the treatment and after.
 POPULATIONS = {
     "helper T": ([4, 4, 0, 0, 0, 0, 0, 1, 1], 0.42, 0.20),
     "cytotoxic T": ([4, 0, 4.5, 0, 0, 0, 0, 1, 1], 0.22, 0.27),
@@ -34,7 +36,8 @@ POPULATIONS = {
     "monocyte": ([0, 2, 0, 0, 0, 4.5, 0, 1, 1], 0.15, 0.35),
     "plasmacytoid dendritic": ([0, 2.5, 0, 0, 0, 0, 4, 1, 1], 0.005, 0.005),
 }
-WILD_SHARE = 0.001
+WILD_SHARE, N_DAYS = 0.001, 4
+B_CELLS, PS6, RISE = 2, 7, 0.5
 # Each dye also shines into the next detector.
 SPILLOVER = np.eye(len(PANEL)) + 0.15 * np.eye(len(PANEL), k=1)
 
@@ -46,21 +49,26 @@ def write_samples(folder: Path, n_samples: int = 16, n_events: int = 3000) -> No
         map(np.array, zip(*POPULATIONS.values(), strict=True)),
     )
     matrix = ",".join(map(str, [len(PANEL), *PANEL, *SPILLOVER.ravel()]))
-    sheet = []
-    for donor in range(n_samples):
-        cells = rng.choice(len(means), n_events, p=rng.dirichlet(600 * shares[donor % 2]))
+    sheet, days = [], rng.normal(0, 0.3, (N_DAYS, len(PANEL)))
+    ages, basal = rng.integers(20, 80, n_samples), rng.normal(0, 0.4, n_samples)
+    for sample in range(n_samples):
+        donor, treated = divmod(sample, 2)
+        cells = rng.choice(len(means), n_events, p=rng.dirichlet(600 * shares[treated]))
         staining = rng.normal(0, 0.05, len(PANEL))
         signals = rng.normal(means[cells] + staining, 0.4)
-        signals = np.where(signals > 0, signals, signals / 10)
+        signals[:, PS6] += 1 + basal[donor] + RISE * treated * (cells == B_CELLS)
+        signals = np.where(signals > 0, signals, signals / 10) + days[day := donor % N_DAYS]
         wild = rng.random(n_events) < WILD_SHARE
         signals[wild] = rng.uniform(-9, 9, (wild.sum(), len(PANEL)))
         signals = COFACTOR * np.sinh(signals)
         events = np.column_stack([np.arange(n_events) / 100, signals @ SPILLOVER])
-        with (path := folder / f"donor{donor + 1}.fcs").open("wb") as file:
+        name, visit = f"donor{donor + 1}", ("baseline", "treated")[treated]
+        with (path := folder / f"{name}_{visit}.fcs").open("wb") as file:
             names, markers = ["Time", *PANEL], ["", *PANEL.values()]
             flowio.create_fcs(file, events.ravel(), names, markers, {"spillover": matrix})
-        sheet.append((path.name, ("healthy", "patient")[donor % 2], int(rng.integers(20, 80))))
-    pl.DataFrame(sheet, ["file", "condition", "age"], orient="row").write_csv(folder / "donors.csv")
+        sheet.append((path.name, visit, name, f"day{day + 1}", int(ages[donor])))
+    columns = ["file", "condition", "donor", "day", "age"]
+    pl.DataFrame(sheet, columns, orient="row").write_csv(folder / "donors.csv")
 
 
 if __name__ == "__main__":

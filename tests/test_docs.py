@@ -28,6 +28,9 @@ def write_the_tables_that_the_manual_mentions():
     season, athlete = np.indices((2, 10, 3)).reshape(3, -1)[:2]
     marks = {"season": season, "athlete": athlete, "mark": rng.normal(17, 1, 60)}
     pl.DataFrame(marks | {"gender": np.where(athlete % 2, "W", "M")}).write_csv("marks.csv")
+    table.select("y1", sample="group", pS6="y2").write_csv("cells.csv")
+    sheet = {"sample": range(6), "day": [1, 1, 1, 1, 2, 2], "patient": list("aabbcc")}
+    pl.DataFrame(sheet | {"age": [30, 31, 50, 52, 44, 47]}).write_csv("samples.csv")
     Path("examples").symlink_to(ROOT / "examples")
 
 
@@ -65,7 +68,10 @@ def test_commands_and_snippets_run(page, cli):
                 assert status == 0, f"{line}\n{printed}"
     if page.name == "cytometry.md":  # what it says was found
         assert namespace["fit"].n_obs_metaclusters == 6
-        assert len(namespace["donors"].unique(["condition", "group_metacluster"])) == 2
+        assert len(namespace["samples"].unique(["condition", "group_metacluster"])) == 2
+        assert namespace["changes"]["feature"].to_list().count(None) == 4
+        assert namespace["changes"].drop_nulls()["obs_metacluster"].to_list() == [3]
+        assert namespace["fit"].associations(block="").drop_nulls()["q"].min() > 0.05
 
 
 @every_page
