@@ -13,7 +13,7 @@ from helpers import QUICK, started
 
 import torchsan as ts
 from torchsan.common import workers
-from torchsan.inference.engine import fused, shortlist
+from torchsan.inference.engine import fused
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.methods.mcmc.rows import Atoms, draw_rows
 from torchsan.inference.posterior import predictive
@@ -61,14 +61,13 @@ def machine(tmp_path, monkeypatch):
     ("method", "n_features"),
     [
         (QUICK, 2),
-        (QUICK, 9),  # on shortlists
+        (QUICK, 9),
         (ts.SVI(effort=0.25, batch_rows=1500, max_steps=10), 2),
         (ts.Gibbs(burn_in=3, draws=5, chains=2), 2),
     ],
 )
 def test_the_number_of_threads_changes_no_digit(method, n_features, seen, monkeypatch):
     monkeypatch.setattr(threads, "LEAST_WORK", 0)
-    monkeypatch.setattr(shortlist, "SECTION_CELLS", 10_000)
     data = ts.simulate(n_groups=30, group_size=100, n_features=n_features).data
     one, three = (ts.fit(SMALL, data, method.replace(block_rows=700), threads=n) for n in (1, 3))
     assert len(seen) > 2 and {inner for _, inner in seen} == {1}
