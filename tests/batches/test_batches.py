@@ -116,6 +116,15 @@ def test_shifts_of_the_groups_points_are_taken_off_unless_they_may_be_a_kind():
     assert not batch_shifts(np.eye(5)[batches] + noise, batches, 4).any()
 
 
+def test_a_lone_group_cannot_show_that_a_kind_recurs():
+    """Batches 0 and 1 share only kind 0. Batch 2 is one group, which could be shifted anywhere."""
+    kinds = np.array([0, 0, 0, 1, 1, 1, 2, 2, 2, 0, 0, 3, 3, 3, 3])
+    batches = np.repeat([0, 1, 2], [9, 5, 1])
+    rng = np.random.default_rng(0)
+    points = np.eye(5)[kinds] + rng.normal(0, 0.1, (3, 5))[batches] + rng.normal(0, 0.005, (15, 5))
+    assert np.linalg.norm(batch_shifts(points, batches, 3), axis=1).max() < 0.3
+
+
 def test_kinds_are_found_net_of_a_batchs_effect_on_composition(tmp_path):
     mixes = np.array([[9, 1, 5, 1], [1, 9, 5, 1], [9, 1, 1, 20], [1, 9, 1, 20]])
     classes = np.arange(16) % 4

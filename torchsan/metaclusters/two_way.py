@@ -47,7 +47,8 @@ def batch_shifts(points: np.ndarray, batches: np.ndarray, n_batches: int) -> np.
         candidates.append((bic(squares, k, n_present - 1), shifts, labels))
     _, shifts, labels = min(candidates, key=lambda candidate: candidate[0])
     present = _kinds_present(labels, batches, n_batches)
-    if not (anchored := (present & (present.sum(0) > 1)).sum(1) > 1).any():
+    recurs = present[present.sum(1) > 1].sum(0) > 1  # a batch of one kind can be made to match any
+    if not (anchored := (present & recurs).sum(1) > 1).any():
         return nothing
     # Another batch could be shifted onto any kind, so it is placed as a new one would be.
     net = points - (shifts := shifts - shifts[anchored].mean(0))[batches]
