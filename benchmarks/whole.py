@@ -77,6 +77,21 @@ def small_command() -> None:
     show("seconds", median(a for a, _ in turns), "over torch's", median(a / b for a, b in turns))
 
 
+def wide() -> None:
+    """The whole command on tables of many features, on one thread."""
+    show("rows", "d", "kernel", "seconds", "the release's")
+    for size, d, kernel in (10, 256, "auto"), (20, 3000, "diagonal"):
+        with tempfile.TemporaryDirectory() as scratch:
+            file, seconds = simulated(Path(scratch), size, n_groups=10, n_features=d), []
+            for code in ROOT, released():
+                keys = f"data.path={file}", "data.group=g", f"kernel={kernel}"
+                began, command = time.perf_counter(), [sys.executable, code / "train.py", *keys]
+                own = os.environ | ONE_THREAD | {"PYTHONPATH": str(code)}
+                subprocess.run(command, cwd=scratch, env=own, capture_output=True, check=True)
+                seconds.append(time.perf_counter() - began)
+        show(10 * size, d, kernel, *seconds)
+
+
 def threads() -> None:
     """A million rows on two threads and on one, in turns."""
     show("data", "seconds on two", "times faster than on one")
@@ -147,6 +162,7 @@ if __name__ == "__main__":
         {
             "labelled": labelled,
             "command": small_command,
+            "wide": wide,
             "threads": threads,
             "shared": shared,
             "growth": growth,
