@@ -88,12 +88,13 @@ def simulations() -> None:
         "named",
         "",
         "times as long",
+        "than with no effect, unnamed",
     )
     for design, n_batches in ("nested", 4), ("nested", 32), ("realistic", 4), ("realistic", 32):
         scores = []
         for seed in SEEDS:
             truth = ts.simulate(design, n_groups=32, group_size=300, n_features=4, seed=seed)
-            rng, own = np.random.default_rng(seed), []
+            rng, own, times = np.random.default_rng(seed), [], []
             batches = (rng.permutation(32) % n_batches)[truth.groups]
             offsets = rng.normal(size=(n_batches, 4))
             offsets *= 2 / np.linalg.norm(offsets, axis=1, keepdims=True)
@@ -101,11 +102,12 @@ def simulations() -> None:
                 data = (ts.GroupedData(values, truth.groups, batch=x) for x in (None, batches))
                 fits = [ts.fit(ts.FiSAN(), each, seed=seed) for each in data]
                 for fit in fits:
+                    times.append(fit.fit_seconds)
                     own += (
                         ari(fit.group_metaclusters, truth.group_clusters),
                         ari(fit.obs_metaclusters, truth.obs_clusters),
                     )
-            scores.append([*own, fits[1].fit_seconds / fits[0].fit_seconds])
+            scores.append([*own, times[3] / times[2], times[3] / times[0]])
         show(design, n_batches, *np.mean(scores, 0))
 
 
