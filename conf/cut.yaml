@@ -6,6 +6,8 @@ run: ???
 metaclusters: # how many kinds and populations: auto or a number; null: as in the run
   groups: null
   obs: null
+names: null # a table like the run's names.csv, filled in. Equal names merge
+split: [] # populations to divide in two, by number or name; the others stay as they are
 tests: # null: as in the run. For none, give tests.block=none or 'tests.adjust=[]'
   block: null
   adjust: null
@@ -18,9 +20,10 @@ output: # null: as in the run
 hydra:
   help:
     template: |
-      torchsan cut: write a new run folder with other numbers of populations or kinds, or other tests.
+      torchsan cut: write a new run folder with other populations or kinds, names, or tests.
 
         torchsan cut run=runs/a metaclusters.groups=9 run_dir=runs/a9
+        torchsan cut run=runs/a names=my_names.csv split=3
 
       It needs neither the data nor another fit.
 

@@ -20,6 +20,7 @@ from torchsan.data.reading.columns import matches
 
 T = TypeVar("T")
 PATHS = {"run", "run_dir", "resume", "init_from", "data.path", "data.store", "data.sample_sheet"}
+PATHS |= {"names"}
 WORDS = {"data.sheet", "data.delimiter", "data.decimal", "data.matrix"}
 COLUMN = {"kernel.unit", "kernel.exposure", "data.batch", "tests.block"}
 COLUMNS = {"data.group", "data.features", "data.keep", "data.extras", "kernel.covariates"}
@@ -113,7 +114,7 @@ def _rewritten(argument: str, sweeping: bool) -> str:
         return f"{left}={_choices(value, lambda text: _word(_unescaped(text)), sweeping)}"
     if key in COLUMN:
         return f"{left}={_choices(value, _word, sweeping)}"
-    if key in COLUMNS:
+    if key in COLUMNS or key == "split":
         return f"{left}={_choices(value, _names, sweeping)}"
     if key in BY_FEATURE:
         return f"{left}={_choices(value, _mapping, sweeping)}"

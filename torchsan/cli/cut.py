@@ -9,11 +9,17 @@ from typing import TYPE_CHECKING
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, FromRun, Output, importing, section, take_changes_of_design
 from torchsan.common.files import user_path
+from torchsan.common.settings import Names
 from torchsan.metaclusters.settings import Metaclusters
 
 if TYPE_CHECKING:
     from torchsan.cli.writing import RunWriter
     from torchsan.results.fit import Fit
+
+
+class Options(FromRun):
+    names: str | None = None
+    split: Names = ()
 
 
 def run(config: Config) -> None:
@@ -24,7 +30,7 @@ def run(config: Config) -> None:
     )
     Metaclusters(**wanted)
     design = take_changes_of_design(rest)
-    options = FromRun(**rest)
+    options = Options(**rest)
     source = user_path(options.run)
     trained = run_folder.saved_config(source) or {}
     output = Output(**trained.get("output", {}) | shown)
@@ -33,7 +39,7 @@ def run(config: Config) -> None:
     with importing():
         from torchsan.cli.writing import RunWriter
 
-    fit = options.load().cut(**wanted, **design)
+    fit = options.load().cut(**wanted, **design, names=options.names, split=options.split)
     # With the training run's config, the new folder serves `init_from` as the old one does.
     changes = {
         "metaclusters": dict(fit.cuts.asked),
@@ -63,9 +69,13 @@ def _carry_held_out(source: Path, fit: "Fit", writer: "RunWriter") -> dict[str, 
     else:
         return {}
     pieces = pl.col("obs_cluster" if fit.consensus is None else "obs_piece").cast(pl.Int64)
-    labels = pieces.replace_strict(dict(enumerate(fit.cuts.obs.of_piece.tolist())))
+    naming, of_piece = fit.cuts.obs.naming, fit.cuts.obs.of_piece
+    labels = pieces.replace_strict(dict(enumerate(naming.numbered(of_piece).tolist())))
     unknown = pl.lit(None, pl.Float64)
     table = table.with_columns(obs_metacluster=labels, metacluster_probability=unknown)
+    if any(naming.names):
+        texts = {piece: naming.texts()[place] for piece, place in enumerate(of_piece)}
+        table = table.with_columns(population=pieces.replace_strict(texts))
     writer.table("heldout", iter(table.collect_batches()))
     summary = source / "summary.json"
     figures = json.loads(summary.read_text(encoding="utf-8")) if summary.is_file() else {}

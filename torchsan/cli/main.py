@@ -41,7 +41,7 @@ from torchsan.inference.runtime import launch
 
 COMMANDS = {
     "train": "fit a model and write a run folder",
-    "cut": "change a saved fit's numbers of populations and kinds",
+    "cut": "name, merge or split a saved fit's populations and kinds, or change their numbers",
     "predict": "label and score a new table with a saved fit",
     "report": "write a run's report.html",
     "compare": "rank models by held-out log-density",

@@ -22,12 +22,23 @@ from torchsan.inference.runtime import launch
 RUNS = Path("runs")
 CONFIG = "config.yaml"
 CHECKPOINT = "checkpoint.safetensors"
+NAMES = "names.csv"
 TABLES = (  # of a training run
     *("groups", "observations", "group_metaclusters", "obs_metaclusters", "composition"),
     *("medians", "medians_by_group", "loadings", "associations", "atoms", "weights", "heldout"),
     *("cluster_counts", "diagnostics", "coefficients", "batch_offsets", "corrected"),
 )
-RESULTS = (*TABLES, "config", "summary", "fit", "report", "checkpoint", "comparison", "simulation")
+RESULTS: tuple[str, ...] = (
+    *TABLES,
+    "config",
+    "summary",
+    "fit",
+    "report",
+    "checkpoint",
+    "comparison",
+    "simulation",
+)
+RESULTS += ("names",)
 WRITTEN = (".csv", ".parquet", ".json", ".html")
 OF_THE_FIT = ("data", "model", "kernel", "inference", "seed", "init_from")
 OF_THE_FOLDER = ("resume", "run_dir")
@@ -147,7 +158,8 @@ def reopen(folder: Path, config: Config, has_fit: bool) -> Path:
                 "a new run_dir."
             )
     output = Output(**saved.get("output", {}))
-    begun = [f"{name}.{output.format}" for name in TABLES] + ["report.html"] * output.report
+    begun = [f"{name}.{output.format}" for name in TABLES] + [NAMES]
+    begun += ["report.html"] * output.report
     for entry in (folder / name for name in begun):
         if not entry.is_symlink():
             entry.unlink(missing_ok=True)

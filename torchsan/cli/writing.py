@@ -14,6 +14,7 @@ import polars as pl
 import pyarrow.parquet
 
 from torchsan.cli.config import Output
+from torchsan.cli.run_folder import NAMES
 from torchsan.common.errors import FitWarning
 from torchsan.common.files import atomic
 from torchsan.common.workers import prefetch
@@ -114,6 +115,7 @@ class RunWriter:
         self.table("observations", fit.observation_blocks())
         self.table("group_metaclusters", fit.metaclusters("groups"))
         self.table("obs_metaclusters", fit.metaclusters("obs"))
+        write_table(fit.names(), self.folder / NAMES)  # always a CSV, to be edited
         self.table("composition", fit.composition())
         self.table("medians", fit.medians())
         if fit.quantiles.by_group:

@@ -1,18 +1,20 @@
 """What a fit keeps of its two cuts. A cut divides groups into kinds, or rows into populations."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from scipy.special import softmax
 
 from torchsan.metaclusters.kinds import place_groups, squared_distances
+from torchsan.metaclusters.naming import Naming
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.metaclusters.two_way import new_shifts
 
 # The kinds or populations have gaps between them, or are steps along a continuum, or there is one.
 Structure = Literal["separate", "continuum", "none"]
-NO_SHIFTS = np.zeros((0, 0))
+NO_SHIFTS = NO_POINTS = np.zeros((0, 0))
+NO_LABELS = np.zeros(0, int)
 
 
 class Candidate(NamedTuple):
@@ -24,7 +26,7 @@ class Candidate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """k kinds or populations, numbered from 0 by falling size."""
+    """k kinds or populations. Unless they have their `own_naming`, they go by falling size."""
 
     labels: np.ndarray  # (J,) or (L,)
     separation: np.ndarray  # (k,): up to 1 for one that stands quite apart; NaN if k is 1
@@ -33,9 +35,22 @@ class Cut:
     candidates: tuple[Candidate, ...]  # the automatic cut, and then its runners-up
     structure: Structure  # of the automatic cut
     stability: np.ndarray  # (k,): up to 1 for one that is always found again; NaN if unknown
+    own_naming: Naming | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.separation)
+
+    @property
+    def naming(self) -> Naming:
+        return self.own_naming or Naming.plain(len(self))
+
+    def renamed(self, order: np.ndarray, naming: Naming) -> Self:
+        """With the sets in this order (k,), under this naming."""
+        return replace(self, **self._reordered(order, np.argsort(order)), own_naming=naming)
+
+    def _reordered(self, order: np.ndarray, rank: np.ndarray) -> dict[str, Any]:
+        by_set = {name: getattr(self, name)[order] for name in ("separation", "stability")}
+        return by_set | {"labels": rank[self.labels], "nearest": rank[self.nearest[order]]}
 
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain values, and arrays."""
@@ -48,6 +63,8 @@ class Cut:
     def unpack(cls, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
         own: dict[str, Any] = values | arrays
         own["candidates"] = tuple(Candidate(*pair) for pair in values["candidates"])
+        if naming := values.get("own_naming"):
+            own["own_naming"] = Naming._make([*map(tuple, naming[:-1]), naming[-1]])
         return cls(**own)
 
 
@@ -56,6 +73,9 @@ class RowCut(Cut):
     """A row's population is that of its piece. `labels` gives each atom's commonest one."""
 
     of_piece: np.ndarray  # (M,); the same as `labels` where the pieces are the atoms
+
+    def _reordered(self, order: np.ndarray, rank: np.ndarray) -> dict[str, Any]:
+        return super()._reordered(order, rank) | {"of_piece": rank[self.of_piece]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +92,20 @@ class GroupCut(Cut):
     by_pieces: bool = False  # whether groups are placed by their counts of pieces, and not of atoms
     # (batches, L): what is taken off the points of each batch's groups. Empty if nothing is.
     batch_shifts: np.ndarray = field(default_factory=lambda: NO_SHIFTS)
+    # If kinds have been merged: the centres (c, L) of their parts, and each part's kind (c,). The
+    # middle of a merged kind may be nearer to another kind than to any of its own groups.
+    parts: np.ndarray = field(default_factory=lambda: NO_POINTS)
+    of_part: np.ndarray = field(default_factory=lambda: NO_LABELS)
+
+    def _reordered(self, order: np.ndarray, rank: np.ndarray) -> dict[str, Any]:
+        kinds = {name: rank[getattr(self, name)] for name in ("of_cluster", "of_part")}
+        return super()._reordered(order, rank) | kinds | {"centres": self.centres[order]}
+
+    def chances(self, points: np.ndarray, sizes: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """Probabilities (B, k) of the kinds, for groups at these points (B, L)."""
+        if not len(self.of_part):
+            return nearness(points, sizes, self.centres, spread)
+        return nearness(points, sizes, self.parts, spread) @ np.eye(len(self))[self.of_part]
 
     def points(self, counts: np.ndarray, batches: np.ndarray | None = None) -> np.ndarray:
         """Groups' places (B, L) among the kinds, net of their `batches` (B,), known or new."""
@@ -87,7 +121,7 @@ class GroupCut(Cut):
         """Probabilities (B, k) of the kinds, from counts and group-cluster probabilities."""
         if len(self.of_cluster):
             return clusters @ np.eye(len(self))[self.of_cluster]
-        return nearness(self.points(counts, batches), counts.sum(1), self.centres, self.spread)
+        return self.chances(self.points(counts, batches), counts.sum(1), self.spread)
 
 
 def net_of(points: np.ndarray, shifts: np.ndarray, batches: np.ndarray | None) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Choosing the cut on each level, or making the one that is asked for."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,16 +12,17 @@ from torchsan.inference.posterior.labels import rank_by_size
 from torchsan.metaclusters import checks, kinds, populations, stability, two_way
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import (
+    NO_LABELS,
+    NO_POINTS,
     NO_SHIFTS,
     Candidate,
     GroupCut,
     RowCut,
     Structure,
-    nearness,
     net_of,
 )
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, Diagnosis
-from torchsan.metaclusters.geometry import UNSUPPORTED, overlap_of_levels
+from torchsan.metaclusters.geometry import UNSUPPORTED, Geometry, overlap_of_levels
 from torchsan.metaclusters.settings import MOST
 
 # Where groups are shifted, the atoms cannot resolve distances between groups that are under this.
@@ -135,11 +137,32 @@ class Cutter(Diagnosis):
         return np.zeros((1, 1, len(self.piece_sizes)))
 
     def cut_atoms(self, asked: int | str) -> RowCut:
-        levels, found, structure, reason = self.row_tree
+        levels, found, _, reason = self.row_tree
         number = min(asked, len(levels)) if isinstance(asked, int) else found
-        labels, valleys, neighbours, _ = levels[number - 1]
-        order, rank = rank_by_size(np.bincount(labels, self.piece_sizes))
+        return self._row_cut(levels[number - 1], _as_asked(asked, number, found) or reason)
+
+    def populations_from(self, of_piece: np.ndarray, reason: str) -> RowCut:
+        """The cut that joins the pieces in this way (M,), which need not be in the tree."""
+        tree = populations.build_tree(*self._pieces(), True, of_piece)
+        return self._row_cut(tree[len(np.unique(of_piece)) - 1], reason)
+
+    def halves(self, pieces: np.ndarray) -> np.ndarray:
+        """0 or 1 for each of two or more pieces (m,), by Ward's rule."""
+        geometry, counts = self._pieces()
+        own = Geometry(*(x[pieces] for x in geometry)), counts[:, pieces]
+        return populations.build_tree(*own, True, pieces)[1].labels
+
+    def _pieces(self) -> tuple[Geometry, np.ndarray]:
+        if self.consensus is None:
+            return self.geometry, self._owners
+        return self.consensus.geometry(), self.consensus.counts
+
+    def _row_cut(self, level: populations.Level, reason: str) -> RowCut:
+        (levels, found, structure, _), (labels, valleys, neighbours, _) = self.row_tree, level
+        # After an update, a population may have no rows for the present.
+        order, rank = rank_by_size(np.bincount(labels, self.piece_sizes) + 1)
         of_piece, valleys, nearest = rank[labels], valleys[order], rank[neighbours[order]]
+        number = len(order)
         sampled = of_piece[self.sample_pieces]
         # Categories have no valleys, so two sets are as far apart as their levels are.
         overlap = overlap_of_levels(self.posterior.family, self.sample, sampled, number)
@@ -153,7 +176,7 @@ class Cutter(Diagnosis):
             labels=of_piece if self.consensus is None else self._atom_populations(sampled, number),
             separation=np.maximum(valleys, 1 - overlap.max(1)),
             nearest=np.where(1 - overlap.max(1) > valleys, overlap.argmax(1), nearest),
-            reason=_as_asked(asked, number, found) or reason,
+            reason=reason,
             candidates=_candidates(found, supports, merits),
             structure=structure,
             stability=stability.of_sets(self.row_repeats, of_piece) if number > 1 else UNKNOWN,
@@ -231,36 +254,70 @@ class Cutter(Diagnosis):
         )
 
     def cut_groups(self, asked: int | str) -> GroupCut:
-        reason, structure, shifts = self.group_tree[9:]
-        counts, blur, points, chosen, plain, tree, found, clusters, supports = self.group_tree[:9]
-        n_found = int(found.max()) + 1
-        number = min(asked, len(chosen)) if isinstance(asked, int) else n_found
+        own = self.group_tree
+        n_found = int(own.found.max()) + 1
+        number = min(asked, len(own.chosen)) if isinstance(asked, int) else n_found
+        labels = own.found if number == n_found else own.tree.labels(number)
         labels, centres, of_cluster = _label_all_groups(
-            points, chosen, found if number == n_found else tree.labels(number), clusters
+            own.points, own.chosen, labels, own.clusters
         )
         order, rank = rank_by_size(np.bincount(labels))
-        labels, centres, of_cluster = rank[labels], centres[order], rank[of_cluster]
-        spread = _spread(points[chosen], self.sizes[chosen], labels[chosen], centres)
-        if len(of_cluster) and self.probabilities is not None:
-            probabilities = self.probabilities  # that of its group cluster, which is a lower bound
-        else:
-            probabilities = nearness(points, self.sizes, centres, spread)
-            probabilities = probabilities[np.arange(len(labels)), labels]
-        return GroupCut(
+        reason = _as_asked(asked, len(centres), n_found) or own.reason
+        return self._group_cut(rank[labels], centres[order], rank[of_cluster], reason)
+
+    def kinds_from(
+        self, labels: np.ndarray, centres: np.ndarray, finer: np.ndarray, reason: str
+    ) -> GroupCut:
+        """The cut with these labels (J,) and centres (k, L). A kind may have no group.
+
+        New groups are placed among the parts into which `finer` labels (J,) divide the kinds.
+        """
+        points, clusters, of_cluster = self.group_tree.points, self.group_tree.clusters, NO_LABELS
+        absent = np.setdiff1d(np.arange(len(centres)), labels)
+        if clusters is not None and not len(absent):
+            of_cluster = labels[np.unique(clusters, return_index=True)[1]]
+            of_cluster = of_cluster if (of_cluster[clusters] == labels).all() else NO_LABELS
+        (of_part, _), in_part = np.unique([labels, finer], axis=1, return_inverse=True)
+        if len(of_part) + len(absent) == len(centres):
+            return self._group_cut(labels, centres, of_cluster, reason)
+        parts = np.vstack([kinds.centres_of(points, in_part.ravel()), centres[absent]])
+        return self._group_cut(labels, centres, of_cluster, reason, parts, np.r_[of_part, absent])
+
+    def _group_cut(
+        self,
+        labels: np.ndarray,
+        centres: np.ndarray,
+        of_cluster: np.ndarray,
+        reason: str,
+        parts: np.ndarray = NO_POINTS,
+        of_part: np.ndarray = NO_LABELS,
+    ) -> GroupCut:
+        own = self.group_tree
+        points, chosen = own.points, own.chosen
+        homes = labels[chosen], centres
+        if len(parts):
+            homes = kinds.squared_distances(points[chosen], parts).argmin(1), parts
+        cut = GroupCut(
             labels,
-            *_separations(plain, labels[chosen], len(centres)),
-            reason=_as_asked(asked, len(centres), n_found) or reason,
-            candidates=_candidates(n_found, supports, supports),
-            structure=structure,
+            *_separations(own.plain, labels[chosen], len(centres)),
+            reason=reason,
+            candidates=_candidates(int(own.found.max()) + 1, own.supports, own.supports),
+            structure=own.structure,
             stability=self._group_stability(labels[chosen], len(centres)),
-            probabilities=probabilities,
-            blur=blur,
+            probabilities=UNKNOWN,
+            blur=own.blur,
             centres=centres,
-            spread=spread,
+            spread=_spread(points[chosen], self.sizes[chosen], *homes),
             of_cluster=of_cluster,
-            by_pieces=counts is not self.counts,
-            batch_shifts=shifts,
+            by_pieces=own.counts is not self.counts,
+            batch_shifts=own.shifts,
+            parts=parts,
+            of_part=of_part,
         )
+        if len(of_cluster) and self.probabilities is not None:
+            return replace(cut, probabilities=self.probabilities)  # its group cluster's: a bound
+        chances = cut.chances(points, self.sizes, cut.spread)
+        return replace(cut, probabilities=chances[np.arange(len(labels)), labels])
 
     def _batch_shifts(self, points: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         if self.batches is None or not len(chosen := chosen[self.batches[chosen] >= 0]):

@@ -56,7 +56,7 @@ class Diagnosis:
 
     @cached_property
     def geometry(self) -> Geometry:
-        return Geometry.of(self.posterior, self.counts.sum(0), self.sample)
+        return Geometry.of(self.posterior, self.counts.sum(0).clip(1), self.sample)
 
     @cached_property
     def fence(self) -> Fence:

@@ -2,6 +2,8 @@
 
 from colorsys import hls_to_rgb
 
+from torchsan.results.record import FitRecord
+
 INK, FILL, ACCENT = "#1f4e79", "#c9ced6", "#c8553d"
 WIDTH = 9.5  # inches
 # Dark for the kinds of group and bright for the populations, so that the two are not confused.
@@ -22,3 +24,10 @@ def colours(level: str, count: int) -> list[str]:
         channels = hls_to_rgb(place * GOLDEN_TURN % 1, light, 0.55)
         listed.append("#" + "".join(f"{round(255 * x):02x}" for x in channels))
     return listed
+
+
+def palette_of(fit: FitRecord, level: str) -> list[str]:
+    """A colour goes with a number, so it lasts through merges and updates."""
+    numbers = fit.namings[level].numbers
+    every = colours(level, numbers[-1] + 1)
+    return [every[number] for number in numbers]

@@ -10,8 +10,8 @@ from matplotlib.ticker import PercentFormatter
 
 from torchsan.common.errors import InputError
 from torchsan.report import style
-from torchsan.report.colours import FILL, INK, WIDTH, colours
-from torchsan.report.style import label_ticks, styled
+from torchsan.report.colours import FILL, INK, WIDTH, colours, palette_of
+from torchsan.report.style import label_ticks, styled, titles_of
 from torchsan.report.views import NOUNS, bar_order, described_medians, heat_of, map_of, tree_of
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.associations import share_tests
@@ -47,15 +47,15 @@ def group_map(fit: Fit, by: str | None = None) -> Figure:
     axes.spines[:].set_visible(False)
     size = float(np.clip(9000 / len(groups), 5, 90))
     if by is None:
-        kinds = fit.group_metaclusters[groups]
-        palette = np.array(colours("groups", fit.n_group_metaclusters))
+        kinds = fit.cuts.groups.labels[groups]
+        palette = np.array(palette_of(fit, "groups"))
         _dots(axes, positions, palette[kinds], size)
         for kind in np.unique(kinds)[: MOST_NAMED if 2 * len(palette) <= len(groups) else 0]:
-            box = {"boxstyle": "circle,pad=0.25", "fc": palette[kind], "ec": "white"}
+            box = {"boxstyle": "round,pad=0.3", "fc": palette[kind], "ec": "white"}
             centre = tuple(np.median(positions[kinds == kind], axis=0))
             offset = 14 * (len(groups) <= MOST_NAMED * 3)  # beside a few points, not on them
             axes.annotate(
-                str(kind),
+                titles_of(fit, "groups")[kind],
                 centre,
                 (-offset, offset),
                 textcoords="offset points",
@@ -108,8 +108,12 @@ def legend(figure: Any, names: list[str], palette: list[str], title: str) -> Non
 
 
 def population_legend(figure: Figure, fit: Fit) -> None:
-    names = [f"{i}: {', '.join(x.split(', ')[:2])}" for i, x in enumerate(descriptions(fit, "obs"))]
-    legend(figure, names, colours("obs", len(names)), "population")
+    naming, texts = fit.cuts.obs.naming, descriptions(fit, "obs")
+    names = [
+        f"{number}: {name or ', '.join(text.split(', ')[:2])}"
+        for number, name, text in zip(naming.numbers, naming.names, texts, strict=True)
+    ]
+    legend(figure, names, palette_of(fit, "obs"), "population")
 
 
 @styled
@@ -144,7 +148,7 @@ def heatmap(fit: Fit, level: str = "obs", *, of: str | None = None) -> Figure:
         np.zeros(k),
         range(k),
         np.clip(2500 / k, 4, 70),
-        np.array(colours(level, k))[tree.order],
+        np.array(palette_of(fit, level))[tree.order],
         marker="s",
         zorder=3,
         clip_on=False,
@@ -153,9 +157,8 @@ def heatmap(fit: Fit, level: str = "obs", *, of: str | None = None) -> Figure:
     branches.axis("off")
     image = axes.imshow(scores, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
     figure.colorbar(image, label="from the mean, in sd", aspect=22, pad=0.01)
-    label_ticks(
-        axes.yaxis, [f"{i} ({share:.1%})" for i, share in zip(tree.order, shares, strict=True)]
-    )
+    titles = np.array(titles_of(fit, level, 20))[tree.order]
+    label_ticks(axes.yaxis, [f"{x} ({share:.1%})" for x, share in zip(titles, shares, strict=True)])
     slant = {} if flat else {"rotation": 60, "ha": "right", "rotation_mode": "anchor"}
     axes.set_xticks(range(width), names, fontsize=7 if width > 30 else 9, **slant)
     axes.tick_params(length=0)
@@ -196,7 +199,8 @@ def described(fit: Fit) -> Figure:
     names, medians, scores = described_medians(fit)
     size = min(WIDTH, 2.5 + 0.6 * len(names)), min(8, 1.6 + 0.3 * len(medians))
     figure = Figure(size, layout="constrained")
-    axes = figure.add_subplot(ylabel="population", yticks=range(len(medians)))
+    axes = figure.add_subplot(ylabel="population")
+    label_ticks(axes.yaxis, titles_of(fit, "obs"))
     image = axes.imshow(scores, cmap="RdBu_r", vmin=-1.3, vmax=1.3, aspect="auto")
     bar = figure.colorbar(image, label="median, within its column", ticks=[-1, 1], aspect=22)
     bar.set_ticklabels(["lowest", "highest"])
@@ -230,21 +234,23 @@ def composition(fit: Fit) -> Figure:
     axes = figure.add_subplot(
         xlim=edges[[0, -1]], ylim=(-0.08, 1), xticks=[], ylabel="share of the group's rows"
     )
-    palette = np.array(colours("obs", len(order)))
+    palette = np.array(palette_of(fit, "obs"))
     axes.stackplot(
         edges, np.pad(shares.T[order], ((0, 0), (0, 1))), colors=palette[order], step="post", lw=0
     )
-    kinds = fit.group_metaclusters[groups]
+    kinds = fit.cuts.groups.labels[groups]
     starts = np.flatnonzero(np.diff(kinds, prepend=-1))
     sizes, tints = (
         np.diff(starts, append=len(groups)),
-        np.array(colours("groups", fit.n_group_metaclusters)),
+        np.array(palette_of(fit, "groups")),
     )
     axes.bar(edges[starts], 0.065, sizes, -0.08, align="edge", color=tints[kinds[starts]])
     axes.vlines(edges[1:-1] if named else edges[starts[1:]], -0.08, 1, color="white", linewidth=1.2)
     for start, size in zip(starts, sizes, strict=True):
         if size >= len(groups) / 50:
-            text = f"{'kind ' * bool(size >= len(groups) / 12)}{kinds[start]}"
+            text, kind = str(fit.group_metaclusters[groups[start]]), kinds[start]
+            if size >= len(groups) / 12:
+                text = f"kind {titles_of(fit, 'groups', 100 * size // len(groups) - 5)[kind]}"
             axes.text(
                 start + (size - 1) / 2, -0.05, text, color="white", ha="center", va="center", size=8
             )
@@ -291,9 +297,8 @@ def differences(fit: Fit, column: str) -> Figure:
     figure = Figure((min(WIDTH, 0.6 + 3 * across), 0.7 + 1.9 * down), layout="constrained")
     for place, (population, q) in enumerate(tests["obs_metacluster", "q"].rows(), 1):
         axes = figure.add_subplot(down, across, place)
-        axes.set_title(
-            f"population {population}: q = {q:.2g}", weight="bold" if q < 0.05 else "normal"
-        )
+        title = f"population {titles_of(fit, 'obs', 16)[population]}: q = {q:.2g}"
+        axes.set_title(title, weight="bold" if q < 0.05 else "normal")
         axes.scatter(
             places, shares[:, population], np.clip(1500 / len(groups), 3, 22), tint, linewidths=0
         )

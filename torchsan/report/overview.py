@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.text import plural, printable, some
-from torchsan.report.colours import colours
+from torchsan.report.colours import palette_of
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import tables
 from torchsan.results.summaries.metaclusters import metacluster_table, shares_by_kind
@@ -56,13 +56,15 @@ def reasons(fit: FitRecord) -> list[str]:
 def kind_table(fit: FitRecord, most: int, members: int) -> Table:
     """Each kind, with its main populations and its most typical groups."""
     shares, texts, rows = shares_by_kind(fit), descriptions(fit, "groups"), []
+    titles, populations = (naming.titles() for naming in fit.namings.values())
     kinds = zip(
         metacluster_table(fit, "groups").rows(), typical_members(fit, most, members), strict=False
     )
     for (kind, n_groups, _, separation, _, stability), typical in kinds:
         names = some([printable(x, 40) for x in fit.group_names.gather(typical)], members, n_groups)
         figures = f"{n_groups:,}", _score(separation), _score(stability)
-        rows.append([str(kind), *figures, texts[kind], _largest_shares(shares[kind]), names])
+        main = _largest_shares(shares[kind], populations) if n_groups else ""
+        rows.append([titles[kind], *figures, texts[kind], main, names])
     header = ["kind", "groups", "separation", "stability", "description"]
     header += ["main populations", "typical groups"]
     return Table("Kinds of group", header, rows, len(shares) - len(rows))
@@ -70,9 +72,9 @@ def kind_table(fit: FitRecord, most: int, members: int) -> Table:
 
 def population_table(fit: FitRecord, most: int) -> Table:
     table, texts = metacluster_table(fit, "obs"), descriptions(fit, "obs")
-    shares = fit.population_shares
+    shares, titles = fit.population_shares, fit.cuts.obs.naming.titles()
     rows = [
-        [str(i), f"{size:,}", f"{shares[i]:.1%}", _score(apart), _score(stable), texts[i]]
+        [titles[i], f"{size:,}", f"{shares[i]:.1%}", _score(apart), _score(stable), texts[i]]
         for i, size, _, apart, *_, stable in table.head(most).rows()
     ]
     header = ["population", "rows", "share", "separation", "stability", "description"]
@@ -189,10 +191,10 @@ def _figure(value: float, digits: int) -> str:
     )
 
 
-def _largest_shares(weights: np.ndarray) -> str:
+def _largest_shares(weights: np.ndarray, titles: list[str] | None = None) -> str:
     top = np.argsort(-weights)[:3]
     return ", ".join(
-        f"{atom} ({weights[atom]:.0%})"
+        f"{titles[atom] if titles else atom} ({weights[atom]:.0%})"
         for atom in top
         if weights[atom] >= MAIN_WEIGHT or atom == top[0]
     )
@@ -240,14 +242,15 @@ def table_lines(table: Table) -> list[str]:
 def as_html(fit: FitRecord) -> str:
     """For a notebook: no script, and no colour that a dark theme would hide."""
     (found, *details), brief = _brief(fit)
-    palettes = [colours(level, len(getattr(fit.cuts, level))) for level in ("groups", "obs")]
+    palettes = [palette_of(fit, level) for level in ("groups", "obs")]
     bars = [_stacked_bar(shares, palettes[1]) for shares in shares_by_kind(fit)[:10]]
     parts = [f"<p><b>{html.escape(found)}</b></p>"]
     for table, palette in zip(brief, palettes, strict=True):
         rows = [[f"<b>{html.escape(name)}</b>" for name in table.header]]
         for number, row in enumerate(table.rows):
             cells = dict(zip(table.header, map(html.escape, row), strict=True))
-            cells[table.header[0]] = f'<span style="color:{palette[number]}">■</span> {number}'
+            mark = f'<span style="color:{palette[number]}">■</span>'
+            cells[table.header[0]] = f"{mark} {cells[table.header[0]]}"
             rows.append([bars[number] if x == "main populations" else cells[x] for x in cells])
         lines = (
             "".join(f'<td style="text-align:left">{cell}</td>' for cell in row) for row in rows
@@ -260,7 +263,7 @@ def as_html(fit: FitRecord) -> str:
 
 def _stacked_bar(shares: np.ndarray, palette: list[str]) -> str:
     pieces = (
-        f'<span title="{i}: {share:.0%}" style="width:{share:.1%};background:{palette[i]}"></span>'
+        f'<span title="{share:.0%}" style="width:{share:.1%};background:{palette[i]}"></span>'
         for i, share in enumerate(shares)
     )
     return f'<span style="display:flex;width:11em;height:1em">{"".join(pieces)}</span>'

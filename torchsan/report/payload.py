@@ -12,7 +12,7 @@ import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.text import printable
-from torchsan.report.colours import colours
+from torchsan.report.colours import colours, palette_of
 from torchsan.report.overview import feature_label
 from torchsan.report.scatter import histogram_edges, limits
 from torchsan.report.views import MOST_BARS, best_views, heat_of, map_of
@@ -37,7 +37,7 @@ def payload(fit: Fit, parts: Parts, run: str | None) -> dict[str, str]:
     """Three blocks of deflated base64, in which no label can be read as markup."""
     listed = _listed_groups(fit)
     mapped, positions, _ = map_of(fit)
-    cuts = {level: _cuts(fit, level, parts) for level in ("groups", "obs")}
+    cuts = {level: _cuts(fit, level, parts, listed) for level in ("groups", "obs")}
     story = {
         "run": run,
         "nGroups": fit.n_groups,
@@ -62,7 +62,6 @@ def payload(fit: Fit, parts: Parts, run: str | None) -> dict[str, str]:
             for name, values, levels in facts_of(fit)
         ],
         "shown": {"groups": fit.n_group_metaclusters, "obs": fit.n_obs_metaclusters},
-        "colours": {level: colours(level, max(own)) for level, own in cuts.items()},
         "cuts": cuts,
         "rows": _rows(
             fit, {x for cut in cuts["obs"].values() for view in cut["views"] for x in view}
@@ -75,7 +74,7 @@ def payload(fit: Fit, parts: Parts, run: str | None) -> dict[str, str]:
     }
 
 
-def _cuts(fit: Fit, level: str, parts: Parts) -> dict[int, dict[str, Any]]:
+def _cuts(fit: Fit, level: str, parts: Parts, listed: np.ndarray) -> dict[int, dict[str, Any]]:
     most = min(fit.n_groups, KINDS_OF_MANY if fit.n_groups > MANY_GROUPS else MOST_KINDS)
     most = most if level == "groups" else min(len(fit.cutter.row_tree.levels), MOST_POPULATIONS)
     shown, cuts = getattr(fit.cuts, level), {}
@@ -88,10 +87,15 @@ def _cuts(fit: Fit, level: str, parts: Parts) -> dict[int, dict[str, Any]]:
             "tree": heat.tree._asdict(),
             "scores": heat.scores.round(3),
             "words": descriptions(cut, level),
+            "numbers": own.naming.numbers,
+            "titles": own.naming.titles(),
+            "colours": palette_of(cut, level),
             "parts": parts(cut, level),
         }
         if level == "groups":
             cuts[k] |= {"centres": own.centres, "ofCluster": own.of_cluster}
+            if own.own_naming and cut is fit:  # a group need not be in the nearest kind
+                cuts[k] |= {"ofGroup": own.labels[listed]}
         else:
             cuts[k] |= {"labels": own.of_piece, "views": best_views(cut), "tests": _tests(cut)}
     return cuts

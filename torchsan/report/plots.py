@@ -218,7 +218,7 @@ def weights(fit: Fit) -> Figure:
     """
     atoms = np.argsort(np.argsort(tree_of(fit, "obs").order)[fit.cuts.obs.labels], kind="stable")
     owners = np.arange(fit.n_groups) if fit.group_clusters is None else fit.group_clusters
-    ranks = np.argsort(tree_of(fit, "groups").order)[fit.group_metaclusters]
+    ranks = np.argsort(tree_of(fit, "groups").order)[fit.cuts.groups.labels]
     order = np.argsort(np.bincount(owners, ranks) / np.bincount(owners), kind="stable")
     order = order[order < MOST_HEAT_ROWS]
     table, names = mean_weights(fit.posterior)[order][:, atoms], fit.owners[order].cast(pl.String)

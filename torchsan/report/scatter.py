@@ -9,7 +9,7 @@ from matplotlib.patches import Ellipse
 
 from torchsan.common.errors import InputError
 from torchsan.report import style
-from torchsan.report.colours import FILL, INK, WIDTH, colours
+from torchsan.report.colours import FILL, INK, WIDTH, palette_of
 from torchsan.report.finding import population_legend
 from torchsan.report.style import axis_name, styled
 from torchsan.report.views import best_views
@@ -59,7 +59,7 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
     columns = min(3, max(1, len(pairs)))
     rows = max(1, -(-len(pairs) // columns))
     figure = Figure((WIDTH, 3.2 * rows if columns > 1 else 4.5), layout="constrained")
-    palette = np.array(colours("obs", fit.n_obs_metaclusters))
+    palette = np.array(palette_of(fit, "obs"))
     points, labels = sample.values[shown], fit.cuts.obs.of_piece[fit.sample_pieces[shown]]
     common = np.flatnonzero(weight > 0.002)
     for place, (a, b) in enumerate(pairs, 1):

@@ -9,7 +9,7 @@ from torchsan.common.floors import TINY
 from torchsan.common.text import plural, printable
 from torchsan.metaclusters.cuts import Cut
 from torchsan.report import views
-from torchsan.report.colours import colours
+from torchsan.report.colours import palette_of
 from torchsan.report.overview import Table, feature_label
 from torchsan.results.fit import Fit
 from torchsan.results.summaries import associations, similarity, words
@@ -22,6 +22,7 @@ DISCOVERY = 0.05
 
 class Card(NamedTuple):
     number: int
+    name: str
     colour: str
     words: str
     size: str
@@ -48,48 +49,62 @@ def title(cut: Fit, level: str) -> str:
 
 def kind_cards(cut: Fit) -> list[Card]:
     kinds, noun, cards = cut.cuts.groups, words.group_noun(cut), []
-    sizes = np.bincount(kinds.labels)
+    sizes = np.bincount(kinds.labels, minlength=len(kinds))
     doubtful = np.bincount(kinds.labels[kinds.probabilities < FIRM], minlength=len(kinds))
-    texts, palette = words.descriptions(cut, "groups"), colours("groups", len(kinds))
+    texts, palette = words.descriptions(cut, "groups"), palette_of(cut, "groups")
     for kind, typical in enumerate(similarity.typical_members(cut, MOST_CARDS, MEMBERS)):
-        sureness = _sureness(kinds, kind, "kind") if sizes[kind] > 1 else "alone"
+        sureness = _sureness(kinds, kind, "kind") if sizes[kind] > 1 else "alone" * sizes[kind]
         sureness += f"; {doubtful[kind]:,} in doubt" * bool(doubtful[kind])
         names = ", ".join(printable(name, 40) for name in cut.group_names.gather(typical))
         size = f"{plural(sizes[kind], noun)} ({sizes[kind] / cut.n_groups:.0%})"
-        cards.append(Card(kind, palette[kind], texts[kind], size, sureness, names))
+        cards.append(
+            Card(*_known_as(kinds, kind), palette[kind], texts[kind], size, sureness, names)
+        )
     return cards
 
 
 def population_cards(cut: Fit) -> list[Card]:
     own = cut.cuts.obs
     sizes, shares = cut.group_population_counts.sum(0), cut.population_shares
-    texts, palette = words.descriptions(cut, "obs"), colours("obs", len(own))
+    texts, palette = words.descriptions(cut, "obs"), palette_of(cut, "obs")
     sureness = [_sureness(own, i, "population") for i in range(len(own))]
+    sizes = [f"{plural(size, 'row')} ({x:.1%})" for size, x in zip(sizes, shares, strict=True)]
     return [
-        Card(i, palette[i], texts[i], f"{plural(size, 'row')} ({shares[i]:.1%})", sureness[i])
+        Card(*_known_as(own, i), palette[i], texts[i], size, sureness[i])
         for i, size in enumerate(sizes[:MOST_CARDS])
     ]
+
+
+def _known_as(own: Cut, place: int) -> tuple[int, str]:
+    return own.naming.numbers[place], printable(own.naming.names[place], 60)
+
+
+def _titles(cut: Fit, level: str) -> dict[int, str]:
+    """By number."""
+    naming = cut.namings[level]
+    return dict(zip(naming.numbers, naming.titles(), strict=True))
 
 
 def _sureness(own: Cut, number: int, noun: str) -> str:
     if np.isnan(separation := own.separation[number]):
         return ""
-    apart = f"{words.sureness(separation, f'{noun} {own.nearest[number]}')} ({separation:.2f})"
+    nearest = f"{noun} {own.naming.titles()[own.nearest[number]]}"
+    apart = f"{words.sureness(separation, nearest)} ({separation:.2f})"
     return (
         apart if np.isnan(stable := own.stability[number]) else f"{apart}; stability {stable:.2f}"
     )
 
 
 def odd_groups(cut: Fit) -> Table:
-    table = cut.misfits("groups")
+    table, titles = cut.misfits("groups"), _titles(cut, "groups")
     rows = [
         [
             printable(name, 60),
             f"{size:,}",
-            str(kind),
+            titles[kind],
             "alone in its kind" if times is None else f"{times:.1f} times the usual",
         ]
-        for name, size, kind, _, times in table.head(MOST_LISTED).rows()
+        for name, size, kind, _, times, *_ in table.head(MOST_LISTED).rows()
     ]
     return Table(
         "", ["group", "rows", "kind", "distance from its kind"], rows, len(table) - len(rows)
@@ -110,6 +125,7 @@ def odd_rows(fit: Fit) -> Table:
 def alignments(cut: Fit) -> list[tuple[str, Table | None]]:
     """For each column of the sheet: a sentence, and the groups by kind and level."""
     facts, found = {fact.name: fact for fact in facts_of(cut)}, []
+    titles = cut.cuts.groups.naming.titles()
     for column, test, effect, finding, _, q in cut.associations("groups").rows() if facts else ():
         verdict = (
             "lines up with the kinds" if q < DISCOVERY else "shows no clear link with the kinds"
@@ -120,8 +136,8 @@ def alignments(cut: Fit) -> list[tuple[str, Table | None]]:
         if levels := facts[column].levels:
             counts = associations.cross_table(cut, facts[column])
             rows = [
-                [str(kind), *(f"{n:,}" if n else "·" for n in own)]
-                for kind, own in enumerate(counts[: 2 * MOST_LISTED])
+                [kind, *(f"{n:,}" if n else "·" for n in own)]
+                for kind, own in zip(titles, counts[: 2 * MOST_LISTED], strict=False)
             ]
             table = Table("", ["kind", *levels], rows, len(counts) - len(rows))
         found.append((sentence, table))
@@ -132,17 +148,20 @@ def differences(cut: Fit, of_shares: bool = True) -> tuple[str, Table] | None:
     """The strongest tests of the populations' shares, or else of the described columns."""
     if not facts_of(cut):
         return None
-    tests = cut.associations("obs").filter(pl.col("feature").is_null() == of_shares)
+    tests = associations.association_table(cut, "obs").filter(
+        pl.col("feature").is_null() == of_shares
+    )
     if not len(tests):
         return None
     sure, texts = tests.filter(tests["q"] < DISCOVERY), words.descriptions(cut, "obs")
+    titles = cut.cuts.obs.naming.titles()
     passing = f"{len(sure)} of {plural(len(tests), 'test')}"
     sentence = f"At a false discovery rate of {DISCOVERY:.0%}, {passing} show a difference."
     # With many findings, the largest matter more than the surest.
     listed = sure if of_shares else sure.sort(pl.col("estimate").abs(), descending=True)
     rows = [
         [
-            f"{test['obs_metacluster']}: {texts[test['obs_metacluster']]}",
+            f"{titles[test['obs_metacluster']]}: {texts[test['obs_metacluster']]}",
             printable(" · ".join(filter(None, [test["feature"], test["column"]])), 90),
             test["finding"],
             f"{test['p']:.2g}",

@@ -92,6 +92,7 @@ def _characters(fit: Fit) -> set[str]:
     """The characters in the fit's names that are not ASCII."""
     levels = [level for own in fit.level_names.values() for level in own]
     levels += [text for fact in facts_of(fit) for text in (fact.name, *(fact.levels or ()))]
+    levels += [name for naming in fit.namings.values() for name in naming.names]
     names = pl.concat([pl.Series([*fit.feature_names, *levels]), fit.group_names])
     return set(names.str.extract_all(r"[^ -~]").explode().drop_nulls().unique())
 
@@ -108,6 +109,10 @@ def font_advice(fit: Fit) -> str | None:
 
 def axis_name(fit: Fit, feature: int) -> str:
     return drawable(feature_label(fit, feature))
+
+
+def titles_of(fit: Fit, level: str, most: int = 28) -> list[str]:
+    return [drawable(title, most) for title in fit.namings[level].titles()]
 
 
 def label_ticks(axis: Any, names: list[str]) -> None:

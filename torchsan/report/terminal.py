@@ -26,6 +26,7 @@ _MAIN_FILES = {
     "groups": "each group's kind, in the column group_metacluster",
     "observations": "each row's population, in the column obs_metacluster",
     "composition": "each group's share of each population",
+    "names": "fill in names here, and give the file to torchsan cut as names=FILE",
     "associations": "tests of the sample sheet's columns",
     "batch_offsets": "what was taken off each batch's features",
 }

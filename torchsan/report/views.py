@@ -69,7 +69,7 @@ def heat_of(fit: FitRecord, level: str) -> Heat:
     tree, order, profiles = tree_of(fit, level), trait_order(fit), profiles_of(fit, level)
     scores, means = (x[tree.order][:, order] for x in (profiles.scores, profiles.means))
     if level == "groups":
-        shares = np.bincount(fit.group_metaclusters) / fit.n_groups
+        shares = np.bincount(fit.cuts.groups.labels, minlength=len(scores)) / fit.n_groups
     else:
         shares = fit.population_shares
     reach = np.clip(np.quantile(np.abs(np.nan_to_num(scores)), 0.99), *SCALE)
@@ -143,7 +143,7 @@ def _drawn_toward(wanted: np.ndarray, positions: np.ndarray, anchors: np.ndarray
 def bar_order(fit: FitRecord) -> np.ndarray:
     """Up to MOST_BARS groups, by their kinds' tree and then by the kind's largest population."""
     groups = map_of(fit).groups
-    kinds, shares = fit.group_metaclusters[groups], shares_by_group(fit, groups)
+    kinds, shares = fit.cuts.groups.labels[groups], shares_by_group(fit, groups)
     largest = (membership(kinds).T @ shares).argmax(1)[kinds]
     rank = np.argsort(tree_of(fit, "groups").order)[kinds]
     ordered = groups[np.lexsort((-shares[np.arange(len(groups)), largest], rank))]

@@ -14,10 +14,13 @@ from torchsan.data.holding.labels import UNSEEN
 from torchsan.data.holding.spec import Recipe
 from torchsan.data.reading.annotated import is_anndata
 from torchsan.inference.posterior.labels import in_input_order
+from torchsan.metaclusters.naming import Naming
 
 WITNESS_ROWS, WITNESS_CELLS = 2000, 1 << 17
 CURE = "Give the table as it was read, or label this one with fit.predict(table).label(table)."
 TABLE_BLOCK_ROWS = 1 << 20
+# Each level's columns of numbers and of names.
+COLUMNS = {"groups": ("group_metacluster", "kind"), "obs": ("obs_metacluster", "population")}
 
 
 class RowFingerprint(NamedTuple):
@@ -83,24 +86,35 @@ def length_of(table: Any) -> int:
     return len(table)
 
 
-def with_labels(table: Any, rows: np.ndarray, labels: dict[str, np.ndarray]) -> Any:
-    """A frame's copy, or the AnnData itself. `labels` are for `rows`; other rows get none."""
+def with_labels(
+    table: Any, rows: np.ndarray, labels: dict[str, np.ndarray], texts: dict[str, list[str]]
+) -> Any:
+    """A frame's copy, or the AnnData itself. `labels` are for `rows`; other rows get none.
+
+    The labels of a column that has `texts` are places in that list.
+    """
     if not is_anndata(table) and (taken := [name for name in labels if name in table.columns]):
         raise InputError(f"The table has a column {taken[0]!r} already. Drop it, or give a prefix.")
     codes = {name: np.full(len(table), -1) for name in labels}
     for name, own in labels.items():
         codes[name][rows] = own
     if isinstance(table, pl.DataFrame):
-        return table.with_columns(pl.Series(name, x).replace(-1, None) for name, x in codes.items())
+        columns = (pl.Series(name, x).replace(-1, None) for name, x in codes.items())
+        return table.with_columns(
+            pl.Series(x.name, texts[x.name]).gather(x) if x.name in texts else x for x in columns
+        )
     import pandas
 
+    def column(name: str, own: np.ndarray) -> Any:
+        if name not in texts and not is_anndata(table):
+            return pandas.arrays.IntegerArray(own, own < 0)
+        levels = texts.get(name) or list(map(str, range(own.max() + 1)))  # scanpy plots only text
+        return pandas.Categorical.from_codes(own, pandas.Index(levels, dtype=object))
+
     if not is_anndata(table):
-        return table.assign(
-            **{name: pandas.arrays.IntegerArray(x, x < 0) for name, x in codes.items()}
-        )
-    for name, own in codes.items():  # scanpy plots categories of text
-        levels = pandas.Index(list(map(str, range(own.max() + 1))), dtype=object)
-        table.obs[name] = pandas.Categorical.from_codes(own, levels)
+        return table.assign(**{name: column(name, own) for name, own in codes.items()})
+    for name, own in codes.items():
+        table.obs[name] = column(name, own)
     return table
 
 
@@ -126,7 +140,30 @@ class Clustering:
 
     @property
     def n_rows(self) -> int:
-        return len(self.obs_clusters)
+        return int(self.group_sizes.sum())
+
+    @property
+    def namings(self) -> dict[str, Naming]:
+        """The numbers and names of the kinds ("groups") and populations ("obs")."""
+        return {}
+
+    def _named(self, table: pl.DataFrame) -> pl.DataFrame:
+        """With a last column of names for each column of numbers, if that level has names."""
+        for level, naming in self.namings.items():
+            numbers, names = COLUMNS[level]
+            if numbers in table and any(naming.names):
+                texts = table[numbers].replace_strict(naming.numbers, naming.texts(), default=None)
+                table = table.rename({names: f"input_{names}"}, strict=False)
+                table = table.with_columns(texts.cast(pl.String).alias(names))
+        return table
+
+    def _shown(self, table: pl.DataFrame) -> pl.DataFrame:
+        """A table whose kinds and populations are places in their cut, as the user knows them."""
+        for level, naming in self.namings.items():
+            if (column := COLUMNS[level][0]) in table:
+                numbers, places = pl.Series(naming.numbers), {column, "nearest"} & {*table.columns}
+                table = table.with_columns(numbers.gather(table[x]).alias(x) for x in places)
+        return self._named(table)
 
     @property
     def n_groups(self) -> int:
@@ -153,14 +190,14 @@ class Clustering:
             ]
         ).with_columns(pl.Series(name, x) for name, x in self._more_group_columns().items())
         if self.facts is None:
-            return table
+            return self._named(table)
         names = ["group"]
         for name in self.facts.columns[1:]:
             while name in table or name in names:
                 name = f"input_{name}"
             names.append(name)
         facts = self.facts.rename(dict(zip(self.facts.columns, names, strict=True)))
-        return table.join(facts, "group", "left", maintain_order="left")
+        return self._named(table.join(facts, "group", "left", maintain_order="left"))
 
     def _more_group_columns(self) -> dict[str, np.ndarray]:
         return {}
@@ -190,7 +227,7 @@ class Clustering:
                 kept = self.kept.slice(start, TABLE_BLOCK_ROWS).collect()
                 clashes = {n: f"input_{n}" for n in kept.columns if n in block or n in last}
                 block = block.hstack(kept.rename(clashes))
-            yield block.hstack(last)
+            yield self._named(block.hstack(last))
 
     def label(self, table: Any, prefix: str = "", **options: Any) -> Any:
         """The table that was read, with each row's atom, population, group cluster and kind.
@@ -230,7 +267,13 @@ class Clustering:
         for name in "group_cluster", "group_metacluster":
             if not by_group[name].null_count():
                 labels[name] = by_group[name].to_numpy()[self.row_groups]
-        return with_labels(table, self.row_numbers, {prefix + x: own for x, own in labels.items()})
+        texts = {}
+        for level, naming in self.namings.items():
+            if any(naming.names):
+                numbers, name = COLUMNS[level]
+                labels[name], texts[prefix + name] = naming.places(labels[numbers]), naming.texts()
+        labels = {prefix + name: own for name, own in labels.items()}
+        return with_labels(table, self.row_numbers, labels, texts)
 
     def _last_row_columns(self, part: slice) -> dict[str, Any]:
         """Columns that go after the kept ones, so that the released order of columns holds."""

@@ -14,7 +14,6 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import offsets_of
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.inference.runtime.devices import Placement
-from torchsan.metaclusters.cuts import nearness
 from torchsan.metaclusters.geometry import UNSUPPORTED, typical_rows
 from torchsan.metaclusters.kinds import place_groups
 from torchsan.results.clustering import count_atoms
@@ -193,13 +192,14 @@ def changed_kinds(
     counts = counts[groups] if kinds.by_pieces else _counts_as_new(fit, data, groups)
     points = place_groups(counts, kinds.blur) - shifts[groups]
     # The question is where this group lies, so only its sampling noise counts.
-    chances = nearness(points, counts.sum(1), kinds.centres, kinds.spread * [0, 1])
+    chances = kinds.chances(points, counts.sum(1), kinds.spread * [0, 1])
     best, moved = chances.argmax(1), np.linalg.norm(points - before, axis=1)
     unlikely = chances[np.arange(len(own)), own] < FALSE_ALARMS / len(known)
     # One that was always near the border has not changed.
     if len(changed := np.flatnonzero(unlikely & (moved > apart[own, best] / 2))):
+        titles = kinds.naming.titles()
         names = [
-            f"{printable(name, 40)!r} (kind {own[i]}, now like {best[i]})"
+            f"{printable(name, 40)!r} (kind {titles[own[i]]}, now like {titles[best[i]]})"
             for i, name in zip(changed, data.group_names.gather(groups[changed[:4]]), strict=False)
         ]
         yield coded(

@@ -20,7 +20,7 @@ from torchsan.inference.posterior.predictive import NEW
 from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.settings import Kernel
 from torchsan.metaclusters.settings import Metaclusters
-from torchsan.results import storage
+from torchsan.results import editing, storage
 from torchsan.results.clustering import composition_table, feature_blocks
 from torchsan.results.prediction import Prediction, match_groups, predict, without_batches
 from torchsan.results.record import FitRecord
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 @methods_on_host
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Fit(FitRecord):
-    """What `fit` returns. All labels are numbered from 0 by falling size.
+    """What `fit` returns. Labels are numbered from 0 by falling size, unless you edit them.
 
     The examples of its methods go on from the one below.
 
@@ -118,8 +118,12 @@ class Fit(FitRecord):
         *,
         block: str | None = None,
         adjust: str | Sequence[str] | None = None,
+        names: Any = None,
+        split: int | str | Sequence[int | str] = (),
     ) -> "Fit":
-        """The same fit with other numbers of kinds or populations. It needs no data or refitting.
+        """The same fit with other kinds or populations, or names. It needs no data or refitting.
+
+        The numbers are applied first, then `names`, and then `split`.
 
         Parameters
         ----------
@@ -127,9 +131,16 @@ class Fit(FitRecord):
             How many kinds of group, and populations of rows. One that is left out stays as it is.
         block, adjust : optional
             The design of its tests from now on, as for `associations`.
+        names : path, data frame or dict, optional
+            A table like `names()`; or populations' names by number; or two such dicts, under
+            "populations" and "kinds". Those with equal names merge, and keep the lowest number.
+        split : number, name or list of them, default ()
+            Populations to divide in two. All the others keep their rows and numbers.
 
         Examples
         --------
+        >>> fit.cut(names={0: "low", 1: "high", 2: "low"}).composition()["population"][:3].to_list()
+        ['low', 'high', 'unnamed 3']
         >>> coarse = fit.cut(groups=2, obs=3)
         >>> coarse.n_group_metaclusters, coarse.n_obs_metaclusters, coarse.n_obs_clusters
         (2, 3, 5)
@@ -139,7 +150,20 @@ class Fit(FitRecord):
         asked = (known.asked if known else Metaclusters()).replace(**changes)
         design = design_of(self, block, adjust)
         result = self.changed(stored_cuts=self.make_cuts(asked, known), design=design)
+        result = result if names is None else editing.with_names(result, names)
+        for population in np.atleast_1d(np.array(split, object)):
+            result = editing.with_split(result, population)
         return result.changed(warnings=warnings.renewed(result))
+
+    def names(self) -> pl.DataFrame:
+        """A row for each population and each kind. Fill in `name`, and give the table to `cut`.
+
+        Examples
+        --------
+        >>> fit.names().columns
+        ['obs_metacluster', 'group_metacluster', 'name', 'share', 'description']
+        """
+        return editing.name_table(self)
 
     def metaclusters(self, level: str = "groups", *, of: str | None = None) -> pl.DataFrame:
         """A row for each kind or population: its size, and how far to trust it.
@@ -160,7 +184,7 @@ class Fit(FitRecord):
         >>> fit.metaclusters(of="kinds").columns
         ['group_metacluster', 'n_groups', 'n_rows', 'separation', 'nearest', 'stability']
         """
-        return metaclusters.metacluster_table(self, metaclusters.checked(level, of))
+        return self._shown(metaclusters.metacluster_table(self, metaclusters.checked(level, of)))
 
     def composition(self) -> pl.DataFrame:
         """Each group's `count` and `share` of each population, zeros included.
@@ -173,7 +197,8 @@ class Fit(FitRecord):
         >>> fit.composition().columns
         ['group', 'obs_metacluster', 'count', 'share']
         """
-        return composition_table(self.group_names, self.group_population_counts, self.group_shares)
+        counts, shares = self.group_population_counts, self.group_shares
+        return self._shown(composition_table(self.group_names, counts, shares))
 
     def medians(self, by_group: bool = False) -> pl.DataFrame:
         """Each population's median of each numeric feature and described column, as transformed.
@@ -190,7 +215,7 @@ class Fit(FitRecord):
         >>> fit.medians(by_group=True).columns
         ['group', 'obs_metacluster', 'n_rows', 'median_y1', 'median_y2']
         """
-        return metaclusters.median_table(self, by_group)
+        return self._shown(metaclusters.median_table(self, by_group))
 
     def descriptions(self, level: str = "groups", *, of: str | None = None) -> list[str]:
         """Each kind or population in words: how it differs most from the average row.
@@ -227,7 +252,7 @@ class Fit(FitRecord):
         ['row', 'group', 'below_typical', 'feature', 'value']
         """
         of_groups = metaclusters.checked(level, of) == "groups"
-        return similarity.odd_groups(self) if of_groups else similarity.odd_rows(self)
+        return self._shown(similarity.odd_groups(self)) if of_groups else similarity.odd_rows(self)
 
     def associations(
         self,
@@ -263,7 +288,9 @@ class Fit(FitRecord):
         ['obs_metacluster', 'column', 'test', 'effect', 'finding', 'p', 'q', 'feature']
         """
         designed = self.changed(design=design_of(self, block, adjust))
-        return associations.association_table(designed, metaclusters.checked(level, of))
+        return self._shown(
+            associations.association_table(designed, metaclusters.checked(level, of))
+        )
 
     def group_distances(self, groups: Any = None) -> np.ndarray:
         """The (J, J) matrix of distances between the groups' distributions, from 0 to 1.
@@ -298,7 +325,7 @@ class Fit(FitRecord):
         """
         own = self.posterior, self.obs_cluster_sizes, self.feature_names, level, self.level_names
         table = tables.atoms_of(self) if level is None else tables.atom_table(*own)
-        return table.with_columns(obs_metacluster=self.cuts.obs.labels)
+        return self._shown(table.with_columns(obs_metacluster=self.cuts.obs.labels))
 
     def weights(self, level: float | None = None) -> pl.DataFrame:
         """The weight of each atom in each group cluster (in each group, if there are none).
@@ -519,7 +546,7 @@ class Fit(FitRecord):
             group_metacluster=self.group_metaclusters,
             distribution_distance=blurred,
         )
-        return table[order[order != index[0]][:n]]
+        return self._named(table[order[order != index[0]][:n]])
 
     def simulate(self, n_groups: int = 10, n_rows: int = 100, seed: int = 0) -> pl.DataFrame:
         """New groups from the posterior predictive distribution, in the fitted units.

@@ -22,6 +22,7 @@ from torchsan.inference.runtime.devices import Downloads, Placement, out_of_memo
 from torchsan.inference.runtime.threads import threaded
 from torchsan.kernels.columns import FittedGroups, check_gaps
 from torchsan.metaclusters.checks import membership
+from torchsan.metaclusters.naming import Naming
 from torchsan.results import drift
 from torchsan.results.clustering import Clustering, composition_table, count_atoms, identify
 from torchsan.results.gaps import ExpectedCounts, Imputer, estimate_shares
@@ -91,6 +92,11 @@ class Prediction(Clustering):
     shares: np.ndarray | None = None  # (J, populations), estimated if rows have gaps
     training_log_density: float | None = None
     notes: tuple[str, ...] = ()
+    fitted_namings: dict[str, Naming] = field(default_factory=dict)
+
+    @property
+    def namings(self) -> dict[str, Naming]:
+        return self.fitted_namings
 
     @property
     def mean_log_density(self) -> float:
@@ -106,9 +112,11 @@ class Prediction(Clustering):
         """
         assert self.obs_metaclusters is not None
         shape = self.n_groups, self.n_obs_metaclusters
-        counts = count_atoms(self.row_groups, self.obs_metaclusters, shape)
+        counts = count_atoms(
+            self.row_groups, self.namings["obs"].places(self.obs_metaclusters), shape
+        )
         shares = counts / self.group_sizes[:, None] if self.shares is None else self.shares
-        return composition_table(self.group_names, counts, shares)
+        return self._shown(composition_table(self.group_names, counts, shares))
 
     def _more_group_columns(self) -> dict[str, Any]:
         return {
@@ -248,11 +256,12 @@ def predict(
     return Prediction(
         **identity,
         **labels._asdict(),
-        group_metaclusters=group_metaclusters[0],
+        group_metaclusters=kinds.naming.numbered(group_metaclusters[0]),
         group_metacluster_probabilities=group_metaclusters[1],
-        obs_metaclusters=obs_metaclusters[0],
+        obs_metaclusters=fit.cuts.obs.naming.numbered(obs_metaclusters[0]),
         obs_metacluster_probabilities=obs_metaclusters[1],
         n_obs_metaclusters=fit.n_obs_metaclusters,
+        fitted_namings=fit.namings,
         strays=strays,
         obs_pieces=pieces,
         shares=None if shares is None else shares @ membership(of_piece),

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any, NamedTuple, Self, TypeVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import polars as pl
@@ -17,14 +16,16 @@ from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import Method
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.consensus import Consensus
-from torchsan.metaclusters.cuts import Metaclustering
+from torchsan.metaclusters.cuts import Cut, GroupCut, Metaclustering
 from torchsan.metaclusters.cutting import Cutter
-from torchsan.metaclusters.settings import Design, Metaclusters
+from torchsan.metaclusters.naming import Naming
+from torchsan.metaclusters.settings import AUTO, Design, Metaclusters
 from torchsan.models.settings import Model
 from torchsan.results.clustering import Clustering, count_atoms, in_whole_rows
 from torchsan.results.sample import Described, Quantiles, RowSample
 
 T = TypeVar("T")
+CutT = TypeVar("CutT", bound=Cut)
 
 
 class GroupMoments(NamedTuple):
@@ -210,12 +211,12 @@ class FitRecord(Clustering):
     @cached_property
     def remembered(self) -> dict[str, Any]:
         """What took a pass over the rows' labels to work out, by name."""
-        return {}
+        return {"for_all_cuts": {}}
 
     def changed(self, **fields: Any) -> Self:
         """A copy with other fields, which keeps what was worked out from the rows' labels."""
         result = replace(self, **fields)
-        kept = ["group_atom_counts", "placing_atom_counts", "cutter"]
+        kept = ["group_atom_counts", "placing_atom_counts", "cutter", "for_all_cuts"]
         kept += [] if "stored_pieces" in fields else ["group_piece_counts", "sample_pieces"]
         result.remembered.update({name: x for name, x in self.remembered.items() if name in kept})
         return result
@@ -223,25 +224,41 @@ class FitRecord(Clustering):
     @threaded()
     def make_cuts(self, asked: Metaclusters, known: Metaclustering | None = None) -> Metaclustering:
         """Cut both levels, reusing a cut of `known` if it was asked for the same number."""
-        cutter = self.cutter
-        same_groups = known and known.asked.groups == asked.groups
-        same_obs = known and known.asked.obs == asked.obs
-        kinds = known.groups if known and same_groups else cutter.cut_groups(asked.groups)
+        if known and known.asked.groups == asked.groups:
+            kinds = known.groups
+        else:
+            kinds = self.with_blanks_in_doubt(self.cutter.cut_groups(asked.groups))
+            if known and known.groups.own_naming:
+                members = known.groups.labels, kinds.labels, np.ones(self.n_groups)
+                kinds = inheriting(known.groups, kinds, *members, fixed=asked.groups != AUTO)
+        if known and known.asked.obs == asked.obs:
+            return Metaclustering(asked, kinds, known.obs)
+        rows = self.cutter.cut_atoms(asked.obs)
+        if known and known.obs.own_naming:
+            members = known.obs.of_piece, rows.of_piece, self.cutter.piece_sizes + 1
+            rows = inheriting(known.obs, rows, *members, fixed=asked.obs != AUTO)
+        return Metaclustering(asked, kinds, rows)
+
+    def with_blanks_in_doubt(self, kinds: GroupCut) -> GroupCut:
         blank, labels = self.blank_groups, kinds.labels
         chances = np.where(blank, label_frequencies(labels, labels[~blank]), kinds.probabilities)
-        return Metaclustering(
-            asked,
-            replace(kinds, probabilities=chances),
-            known.obs if known and same_obs else cutter.cut_atoms(asked.obs),
-        )
+        return replace(kinds, probabilities=chances)
+
+    @property
+    def namings(self) -> dict[str, Naming]:
+        return {"groups": self.cuts.groups.naming, "obs": self.cuts.obs.naming}
 
     @property
     def group_metaclusters(self) -> np.ndarray:
-        return self.cuts.groups.labels
+        return self.cuts.groups.naming.numbered(self.cuts.groups.labels)
 
     @cached_property
     def obs_metaclusters(self) -> np.ndarray:
-        return self.cuts.obs.of_piece.astype(np.int16)[self.obs_pieces]
+        return self._piece_populations.astype(np.int16)[self.obs_pieces]
+
+    @property
+    def _piece_populations(self) -> np.ndarray:
+        return self.cuts.obs.naming.numbered(self.cuts.obs.of_piece)
 
     @property
     def n_group_metaclusters(self) -> int:
@@ -270,7 +287,7 @@ class FitRecord(Clustering):
         }
 
     def _last_row_columns(self, part: slice) -> dict[str, Any]:
-        populations = self.cuts.obs.of_piece[self.obs_pieces[part]]
+        populations = self._piece_populations[self.obs_pieces[part]]
         unknown = pl.repeat(None, len(populations), dtype=pl.Boolean, eager=True)
         strays = unknown if self.strays is None else np.array(self.strays[part])
         return {"obs_metacluster": populations, "stray": strays}
@@ -292,6 +309,15 @@ class FitRecord(Clustering):
                 "nested model such as fisan."
             )
         return self.group_clusters
+
+
+def inheriting(
+    old: Cut, new: CutT, before: np.ndarray, now: np.ndarray, sizes: np.ndarray, fixed: bool
+) -> CutT:
+    """The new cut with the old one's numbers and names, given some members' sets in both (n,)."""
+    overlap = np.zeros((len(old), len(new)))
+    np.add.at(overlap, (before, now), sizes)
+    return new.renamed(*old.naming.inherited(overlap, fixed))
 
 
 def label_frequencies(labels: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -319,12 +345,11 @@ def with_pieces_of(fit: FitRecord, cutter: Cutter) -> Cutter:
 
 def for_all_cuts(make: Callable[[FitRecord], T]) -> Callable[[FitRecord], T]:
     """Cache a result that does not depend on the cut, so that all cuts of a fit share it."""
-    made: WeakKeyDictionary[Cutter, T] = WeakKeyDictionary()
 
     @wraps(make)
     def remembered(fit: FitRecord) -> T:
-        if fit.cutter not in made:
-            made[fit.cutter] = make(fit)
-        return made[fit.cutter]
+        if make not in (made := fit.remembered["for_all_cuts"]):
+            made[make] = make(fit)
+        return made[make]
 
     return remembered

@@ -67,13 +67,13 @@ function describeGroup() {
     element(
       "p",
       element("b", story.names[j]),
-      ` is of kind ${kind}: ${cutOf("groups").words[kind]}. Rows: ${sizeOf(j).toLocaleString("en")}.`,
+      ` is of kind ${cutOf("groups").titles[kind]}: ${cutOf("groups").words[kind]}. Rows: ${sizeOf(j).toLocaleString("en")}.`,
       ...facts,
     ),
     element(
       "p",
       largest.length
-        ? `Made of ${largest.map((i) => `${percent(shares[i])} population ${i} (${cutOf("obs").words[i]})`).join("; ")}.`
+        ? `Made of ${largest.map((i) => `${percent(shares[i])} population ${cutOf("obs").titles[i]} (${cutOf("obs").words[i]})`).join("; ")}.`
         : "All of its cells are empty, so it has no shares.",
     ),
     element("p", ...links, dot < 0 ? ". The map rings the nearest group that has a dot." : ""),

@@ -15,7 +15,9 @@ const LINED = {
   automargin: true,
 };
 const NOUNS = { groups: "kind", obs: "population" };
-const named = (level, number) => `${NOUNS[level]} ${number}: ${plain(cutOf(level).words[number])}`;
+const titleOf = (level, place) => plain(cutOf(level).titles[place]);
+const named = (level, place) =>
+  `${NOUNS[level]} ${titleOf(level, place)}: ${plain(cutOf(level).words[place])}`;
 
 /** A figure takes the place of its picture. One that is wider than the page scrolls. */
 async function draw(id, traces, layout, [least, most] = [0, Infinity]) {
@@ -97,7 +99,7 @@ function drawMap() {
   let traces,
     annotations = [];
   if (!fact) {
-    traces = [trace(dots, { color: kinds.map((kind) => story.colours.groups[kind]) })];
+    traces = [trace(dots, { color: kinds.map((kind) => cutOf("groups").colours[kind]) })];
     annotations = range(state.groups > 1 && dots.length >= 2 * state.groups ? state.groups : 0).map(
       (kind) => {
         const own = dots.filter((dot) => kinds[dot] === kind);
@@ -110,10 +112,10 @@ function drawMap() {
           xshift: aside,
           yshift: aside,
           visible: own.length > 0,
-          text: `<b>${kind}</b>`,
+          text: `<b>${titleOf("groups", kind)}</b>`,
           showarrow: false,
           font: { color: "white" },
-          bgcolor: story.colours.groups[kind],
+          bgcolor: cutOf("groups").colours[kind],
           bordercolor: "white",
           borderpad: 2,
         };
@@ -178,10 +180,11 @@ function drawMap() {
 function drawHeat(level) {
   const { tree, columns, scores, means, shares, reach } = cutOf(level),
     places = range(scores.length);
-  const least = 230 + 13 * columns.length,
-    most = 260 + 110 * columns.length;
+  const labels = 66 + 7 * Math.max(...cutOf(level).titles.map((title) => title.length));
+  const least = 150 + labels + 13 * columns.length,
+    most = 180 + labels + 110 * columns.length;
   const width = clamp(byId(`heat_${level}`).clientWidth, least, most),
-    cell = (width - 230) / columns.length;
+    cell = (width - 150 - labels) / columns.length;
   const longest = Math.min(30, Math.max(...columns.map((name) => name.length))),
     flat = 7 * longest < cell;
   const foot = flat ? 30 : 25 + 5.6 * longest,
@@ -237,9 +240,9 @@ function drawHeat(level) {
     marker: {
       symbol: "square",
       size: 13,
-      color: tree.order.map((number) => story.colours[level][number]),
+      color: tree.order.map((number) => cutOf(level).colours[number]),
     },
-    text: tree.order.map((number, i) => ` ${number} (${percent(shares[i])})`),
+    text: tree.order.map((number, i) => ` ${titleOf(level, number)} (${percent(shares[i])})`),
     hovertext: tree.order.map((number) => named(level, number)),
     hoverinfo: "text",
   };
@@ -251,7 +254,7 @@ function drawHeat(level) {
       margin: { l: 10, r: 70, t: 10, b: foot },
       xaxis: { ...BARE, domain: [0, edge(70)], range: [1.05, 0], fixedrange: true },
       xaxis2: {
-        domain: [edge(150), 1],
+        domain: [edge(70 + labels), 1],
         tickvals: range(columns.length),
         ticktext: columns.map((name) => short(name, 30)),
         tickangle: flat ? 0 : -60,
@@ -284,7 +287,7 @@ function drawRows() {
       type: "histogram",
       x: only.values.filter((_, i) => populations[i] === number),
       xbins,
-      marker: { color: story.colours.obs[number] },
+      marker: { color: cutOf("obs").colours[number] },
       hovertext: named("obs", number),
       hoverinfo: "text",
     }));
@@ -301,7 +304,7 @@ function drawRows() {
     );
   }
   const layout = panels("rows", views.length, 300, 350);
-  const color = populations.map((number) => story.colours.obs[number]);
+  const color = populations.map((number) => cutOf("obs").colours[number]);
   const hovertext = populations.map(
     (number, i) => `${short(groups[i], 80)}<br>${named("obs", number)}`,
   );
@@ -352,14 +355,14 @@ function drawComposition() {
   const traces = cutOf("obs").tree.order.map((number) =>
     bars(
       shares.map((own) => own[number]),
-      story.colours.obs[number],
+      cutOf("obs").colours[number],
       (i) => `${percent(shares[i][number])} ${named("obs", number)}`,
     ),
   );
   traces.push({
     ...bars(
       x.map(() => 0.06),
-      dots.map((dot) => story.colours.groups[kinds[dot]]),
+      dots.map((dot) => cutOf("groups").colours[kinds[dot]]),
       (i) => named("groups", kinds[dots[i]]),
     ),
     base: -0.075,
@@ -378,7 +381,10 @@ function drawComposition() {
       annotations: runs.map(([kind, own]) => ({
         x: (own[0] + own.at(-1)) / 2,
         y: -0.045,
-        text: `${own.length >= count / 9 ? "kind " : ""}${kind}`,
+        text:
+          own.length >= count / 9
+            ? `kind ${titleOf("groups", kind)}`
+            : `${cutOf("groups").numbers[kind]}`,
         showarrow: false,
         font: { color: "white", size: 11 },
       })),
@@ -432,7 +438,7 @@ function drawDifferences() {
     };
     layout[`xaxis${suffix(panel)}`] = { ...LINED, ...ticks, tickfont: { size: 10 } };
     layout[`yaxis${suffix(panel)}`] = { ...LINED, tickformat: "~%", rangemode: "tozero" };
-    const text = `population ${number}: q = ${q.toPrecision(2)}`,
+    const text = `population ${titleOf("obs", number)}: q = ${q.toPrecision(2)}`,
       { xaxis, yaxis } = onPanel(panel);
     layout.annotations.push({
       xref: `${xaxis} domain`,
@@ -473,7 +479,7 @@ function drawFound() {
     orientation: "h",
     y,
     x: shares.map((own) => own[number]),
-    marker: { color: story.colours.obs[number] },
+    marker: { color: cutOf("obs").colours[number] },
     customdata: groups,
     hoverinfo: "text",
     hovertext: shares.map((own) => `${percent(own[number])} ${named("obs", number)}`),

@@ -62,7 +62,8 @@ function nearestOf(point, others) {
 }
 
 function kindOf(j, point = pointOf(j)) {
-  const { ofCluster, centres } = cutOf("groups");
+  const { ofGroup, ofCluster, centres } = cutOf("groups");
+  if (ofGroup) return ofGroup[j];
   return ofCluster.length ? ofCluster[stored(j, story.nAtoms)] : nearestOf(point, centres);
 }
 

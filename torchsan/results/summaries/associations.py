@@ -57,7 +57,7 @@ def cross_table(fit: FitRecord, fact: Fact) -> np.ndarray:
     """(kinds, levels): how many groups."""
     known = ~np.isnan(fact.values) & ~fit.blank_groups
     counts = np.zeros((fit.n_group_metaclusters, len(fact.levels or ())), int)
-    np.add.at(counts, (fit.group_metaclusters[known], fact.values[known].astype(int)), 1)
+    np.add.at(counts, (fit.cuts.groups.labels[known], fact.values[known].astype(int)), 1)
     return counts
 
 
@@ -66,11 +66,11 @@ def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
 
     for fact in facts_of(fit):
         tested = _tested(fit, fact)
-        if len(np.unique(fit.group_metaclusters[tested])) < 2 or not _varies(fit, fact):
+        if len(np.unique(fit.cuts.groups.labels[tested])) < 2 or not _varies(fit, fact):
             continue
         if fact.levels is None:
-            kinds = fit.group_metaclusters[tested]
-            names = [f"kind {kind}" for kind in range(fit.n_group_metaclusters)]
+            kinds = fit.cuts.groups.labels[tested]
+            names = [f"kind {title}" for title in fit.cuts.groups.naming.titles()]
             yield fact.name, *_between(fact.values[tested], kinds, names, "{:.3g}")
             continue
         counts = cross_table(fit, fact)

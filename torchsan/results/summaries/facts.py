@@ -52,7 +52,8 @@ def sheet_of(fit: FitRecord) -> dict[str, pl.Series]:
     """Each of its columns (J,), under its name in the sheet. In tables a name may be changed."""
     if fit.facts is None:
         return {}
-    columns = fit.groups().get_columns()[-fit.facts.width + 1 :] if fit.facts.width > 1 else []
+    columns = fit.groups().get_columns()[: -1 if any(fit.cuts.groups.naming.names) else None]
+    columns = columns[len(columns) - fit.facts.width + 1 :]
     pairs = zip(fit.facts.columns[1:], columns, strict=True)
     return {name: column for name, column in pairs if not column.dtype.is_nested()}
 

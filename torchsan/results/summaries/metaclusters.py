@@ -12,6 +12,7 @@ from torchsan.metaclusters.cuts import Cut
 from torchsan.results.record import FitRecord
 from torchsan.results.sample import MOST_GROUPS
 from torchsan.results.summaries.tables import atoms_of
+from torchsan.results.summaries.traits import members_of
 
 
 def checked(level: str, of: str | None = None) -> str:
@@ -27,8 +28,9 @@ def checked(level: str, of: str | None = None) -> str:
 
 def metacluster_table(fit: FitRecord, level: str) -> pl.DataFrame:
     if checked(level) == "groups":
-        labels = fit.group_metaclusters
-        sizes = {"n_groups": np.bincount(labels), "n_rows": _sums(labels, fit.group_sizes)}
+        labels, k = fit.cuts.groups.labels, fit.n_group_metaclusters
+        rows = np.bincount(labels, fit.group_sizes, k).astype(np.int64)
+        sizes = {"n_groups": np.bincount(labels, minlength=k), "n_rows": rows}
         return _table("group_metacluster", fit.cuts.groups, sizes, {})
     atoms = np.bincount(fit.cuts.obs.labels, minlength=fit.n_obs_metaclusters)
     sizes = {"n_rows": fit.group_population_counts.sum(0), "n_atoms": atoms}
@@ -42,7 +44,8 @@ def _means(fit: FitRecord) -> dict[str, np.ndarray]:
     names = [name for name in atoms.columns if name.startswith(("mean_", "share_"))]
     if fit.consensus is None and fit.estimated_shares is None:  # else use the sample's rows
         weights = membership(fit.cuts.obs.labels).T.toarray() * rows * ~fit.cutter.wild_atoms
-        return {name: weights @ atoms[name].to_numpy() / weights.sum(1).clip(1) for name in names}
+        totals = np.where(weights.any(1), weights.sum(1), np.nan)
+        return {name: weights @ atoms[name].to_numpy() / totals for name in names}
     tame = ~fit.cutter.strays
     values, sampled = fit.sample.values[tame], fit.cuts.obs.of_piece[fit.sample_pieces[tame]]
     columns, shares = {}, iter(name for name in names if name.startswith("share_"))
@@ -97,7 +100,7 @@ def shares_by_group(fit: FitRecord, groups: np.ndarray) -> np.ndarray:
 
 def shares_by_kind(fit: FitRecord) -> np.ndarray:
     """Each kind's mean share of each population, its groups counting equally."""
-    totals = membership(fit.group_metaclusters).T @ np.nan_to_num(fit.group_shares)
+    totals = members_of(fit, "groups") @ np.nan_to_num(fit.group_shares)
     return totals / totals.sum(1, keepdims=True).clip(1)
 
 
@@ -119,7 +122,3 @@ def _table(
     nearest = pl.Series(cut.nearest).set(separation.is_null(), None)
     columns = {name: np.arange(len(cut)), **sizes, "separation": separation, "nearest": nearest}
     return pl.DataFrame(columns | means | {"stability": cut.stability}, nan_to_null=True)
-
-
-def _sums(labels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    return np.bincount(labels, sizes).astype(np.int64)

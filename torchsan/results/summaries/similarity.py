@@ -54,7 +54,7 @@ def distances_between(fit: FitRecord, first: np.ndarray, second: np.ndarray) -> 
 
 def distances_to_kinds(fit: FitRecord) -> np.ndarray:
     """(J,): each group's distance from the centre of its kind."""
-    apart = group_points(fit) - fit.cuts.groups.centres[fit.group_metaclusters]
+    apart = group_points(fit) - fit.cuts.groups.centres[fit.cuts.groups.labels]
     return np.sqrt(np.einsum("ij,ij->i", apart, apart))
 
 
@@ -62,7 +62,7 @@ def typical_members(fit: FitRecord, kinds: int, count: int) -> list[np.ndarray]:
     """For each of the first kinds, the groups nearest its centre."""
     distances, found = np.where(fit.blank_groups, np.inf, distances_to_kinds(fit)), []
     for kind in range(min(kinds, fit.n_group_metaclusters)):
-        inside = np.flatnonzero(fit.group_metaclusters == kind)
+        inside = np.flatnonzero(fit.cuts.groups.labels == kind)
         found.append(inside[np.argsort(distances[inside], kind="stable")[:count]])
     return found
 
@@ -72,7 +72,7 @@ def odd_groups(fit: FitRecord) -> pl.DataFrame:
 
     The usual squared distance is a + b / rows, fitted twice so that the far ones do not set it.
     """
-    kinds, distances = fit.group_metaclusters, distances_to_kinds(fit)
+    kinds, distances = fit.cuts.groups.labels, distances_to_kinds(fit)
     members = np.bincount(kinds)[kinds]
     squares = distances**2 * members / (members - 1).clip(1)  # a group draws its centre toward it
     design = np.column_stack([np.ones(fit.n_groups), 1 / fit.group_sizes])

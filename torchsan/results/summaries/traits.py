@@ -147,7 +147,8 @@ def level_text(fit: FitRecord, feature: int, level: float) -> str:
 
 def members_of(fit: FitRecord, level: str) -> Any:
     """(k, sets), sparse: 1 for each kind's groups, or for each population's pieces."""
-    return membership(fit.cuts.obs.of_piece if level == "obs" else fit.group_metaclusters).T
+    labels = fit.cuts.obs.of_piece if level == "obs" else fit.cuts.groups.labels
+    return membership(labels, len(getattr(fit.cuts, level))).T
 
 
 def profiles_of(fit: FitRecord, level: str) -> Profiles:

@@ -65,7 +65,7 @@ def _lines_up(fit: FitRecord, classes: np.ndarray) -> bool:
     if not (known := ~np.isnan(classes)).any():
         return False
     kinds, own = (
-        np.unique(x[known], return_inverse=True)[1] for x in (fit.group_metaclusters, classes)
+        np.unique(x[known], return_inverse=True)[1] for x in (fit.cuts.groups.labels, classes)
     )
     table = (membership(kinds).T @ membership(own)).toarray()
     both, of_kinds, of_classes, pairs = (

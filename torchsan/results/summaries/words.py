@@ -21,11 +21,11 @@ def descriptions(fit: FitRecord, level: str) -> list[str]:
         return [f"all the {'groups' if level == 'groups' else 'rows'}"]
     phrases = [_phrases(traits, Profiles(*own)) for own in zip(*profiles, strict=True)]
     texts = []
-    for own in phrases:
+    for own, cells in zip(phrases, profiles.cells, strict=True):
         count = FEWEST_PHRASES
         while count < MOST_PHRASES and sum({*x[:count]} == {*own[:count]} for x in phrases) > 1:
             count += 1
-        texts.append(", ".join(own[:count]) or "near the average")
+        texts.append(", ".join(own[:count]) or ("near the average" if cells.any() else "no values"))
     return texts
 
 
