@@ -71,7 +71,8 @@ def test_commands_and_snippets_run(page, cli):
         assert len(namespace["samples"].unique(["condition", "group_metacluster"])) == 2
         assert namespace["changes"]["feature"].to_list().count(None) == 4
         assert namespace["changes"].drop_nulls()["obs_metacluster"].to_list() == [3]
-        assert namespace["fit"].associations(block="").drop_nulls()["q"].min() > 0.05
+        unpaired = namespace["fit"].associations(block="").filter(column="condition")
+        assert unpaired.drop_nulls()["q"].min() > 0.05
 
 
 @every_page

@@ -584,8 +584,8 @@ class Fit(FitRecord):
 
         Examples
         --------
-        >>> list(sampled.acceptance_rates())
-        ['group_split_merge', 'group_swap', 'joint_split_merge', 'obs_split_merge']
+        >>> 0 <= sampled.acceptance_rates()["obs_split_merge"] <= 1
+        True
         """
         return self.posterior.acceptance_rates()
 
