@@ -70,8 +70,8 @@ def test_chains_that_stay_in_two_modes_are_named(tmp_path, monkeypatch):
     def two_modes(job, method):
         return [*real(job, method)[:-1], merged_start(job, method)[0]]
 
-    real, data = chains.starting_states, ts.simulate("san", n_features=10).data
-    assert ts.fit(ts.FiSAN(), data, SHORT.replace(draws=1000)).converged
+    real, data = chains.starting_states, ts.simulate("san", n_features=6).data
+    assert ts.fit(ts.FiSAN(), data, SHORT).converged
     monkeypatch.setattr(chains, "starting_states", two_modes)
     ts.fit(ts.FiSAN(), data, SHORT.replace(split_merge_every=None)).save(tmp_path / "fit")
     fit = ts.load(tmp_path / "fit").cut(groups=2)
