@@ -53,6 +53,7 @@ from torchsan.models.settings import Model
 from torchsan.report.terminal import ProgressBar
 from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
+from torchsan.results.known_labels import with_known_labels
 from torchsan.results.monitors import History
 from torchsan.results.pieces import with_pieces
 from torchsan.results.prediction import match_groups
@@ -172,6 +173,11 @@ class Fitting:
         model, data, fitted, initial, notes = start
         _check_columns(data, model.kernel)
         self.data = model.kernel.admit(data, fitted)
+        if data.labels is not None and self.data.source is not None:
+            raise InputError(
+                "With kernel.unit the rows of a unit share a population, which their labels may "
+                "contradict. Drop kernel.unit or data.labels."
+            )
         family = initial.bound.family if initial else model.kernel.bind(self.data)
         check_gaps(data, family.takes_gaps, model.kernel.name)
         if method.backend == "fused" and not family.fuses:
@@ -320,7 +326,10 @@ class Fitting:
             **posterior.labels._asdict(),
             fit_seconds=0.0,
         )
-        result = with_pieces(result, self.data).cut(**dict(wanted or Metaclusters()))
+        result = with_pieces(result, self.data)
+        if self.data.labels is not None:
+            result = with_known_labels(result, self.data)
+        result = result.cut(**dict(wanted or Metaclusters()))
         return result.changed(
             notes=(*result.notes, *notes_about(result)),
             fit_seconds=time.perf_counter() - self.began,

@@ -21,6 +21,7 @@ NEW_FILE_KEYS = (
     "sheet",
     "sample_sheet",
     "sample_column",
+    "labels",
 )
 
 

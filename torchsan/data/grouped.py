@@ -12,7 +12,7 @@ from torchsan.data.holding.labels import label_text, look_alike_notes, text_labe
 from torchsan.data.holding.rows import SortedRows, group_order, offsets_of, split
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading import reader
-from torchsan.data.reading.carried import coded_labels
+from torchsan.data.reading.carried import checked_labels, coded_labels
 
 
 class GroupedData(SortedRows):
@@ -37,6 +37,8 @@ class GroupedData(SortedRows):
         Each row's batch, whose offsets the fit then removes.
     describe : dict of (N,) arrays, optional
         Columns that get medians and tests, and are not fitted.
+    labels : (N,) labels, optional
+        Known populations, with None, NaN or "" for a row that has none.
 
     Attributes
     ----------
@@ -63,6 +65,7 @@ class GroupedData(SortedRows):
         missing: str = "refuse",
         batch: Any = None,
         describe: Mapping[str, Any] | None = None,
+        labels: Any = None,
     ) -> None:
         if missing not in ("refuse", "marginalize"):
             raise InputError(
@@ -74,11 +77,12 @@ class GroupedData(SortedRows):
         if feature_names is None and hasattr(values, "columns"):
             feature_names = [str(name) for name in values.columns]
         matrix = _as_matrix(values, "values", gaps)
+        known = {} if labels is None else {"labels": text_labels(_as_series(labels, "known"))}
         labels = _as_labels(groups)
         columns = {name: _as_matrix(x, name)[:, 0] for name, x in (extras or {}).items()}
         described = {name: _as_matrix(x, name, True)[:, 0] for name, x in (describe or {}).items()}
         batches = {} if batch is None else {"batch": _as_labels(batch, "batch").cast(pl.String)}
-        every = {"groups": labels} | columns | described | batches
+        every = {"groups": labels} | columns | described | batches | known
         lengths = {name: len(column) for name, column in every.items()}
         for name, length in lengths.items():
             if length != len(matrix):
@@ -106,6 +110,9 @@ class GroupedData(SortedRows):
             has_gaps=gaps and bool(np.isnan(matrix).any()),
             notes=tuple(look_alike_notes(names.cast(pl.String))),
             batches=coded_labels("batch", batches["batch"].gather(order)) if batches else None,
+            labels=checked_labels(coded_labels("labels", known["labels"][order]))
+            if known
+            else None,
             described=np.column_stack([*described.values()])[order] if described else None,
             described_names=tuple(described),
         )
@@ -173,7 +180,7 @@ def read_table(
         The other `data.*` keys of the command line: keep, extras, layout, missing, missing_codes,
         transform, cofactor, components, sample_sheet (also a data frame), sample_column,
         min_group_size, max_group_size, encoding, delimiter, decimal, sheet, compensate, matrix,
-        value_labels, batch and describe.
+        value_labels, batch, describe and labels.
 
     Examples
     --------
@@ -223,18 +230,21 @@ def _as_matrix(values: Any, name: str, gaps: bool = False) -> np.ndarray:
     return matrix
 
 
-def _as_labels(groups: Any, noun: str = "group") -> pl.Series:
-    if not isinstance(groups, pl.Series):
-        array = np.array(groups, dtype=object) if isinstance(groups, list | tuple) else None
-        array = _as_array(groups) if array is None else array
-        if array.ndim != 1:
-            raise InputError(
-                f"The {noun} labels have shape {array.shape}. Give one label for each row."
-            )
-        if array.dtype.kind in "OMm":
-            groups = pl.Series([label_text(label) for label in array], dtype=pl.String)
-        else:
-            groups = pl.Series(array)
+def _as_series(labels: Any, noun: str) -> pl.Series:
+    if isinstance(labels, pl.Series):
+        return labels
+    array = np.array(labels, object) if isinstance(labels, list | tuple) else _as_array(labels)
+    if array.ndim != 1:
+        raise InputError(
+            f"The {noun} labels have shape {array.shape}. Give one label for each row."
+        )
+    if array.dtype.kind in "OMm":
+        return pl.Series([label_text(label) for label in array], dtype=pl.String)
+    return pl.Series(array)
+
+
+def _as_labels(given: Any, noun: str = "group") -> pl.Series:
+    groups = _as_series(given, noun)
     labels = groups if groups.dtype.is_integer() else text_labels(groups)
     if labels.null_count():
         raise InputError(

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import Coded
 from torchsan.inference.posterior.labels import in_input_order
 from torchsan.inference.runtime.threads import spread, threaded
+from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.consensus import Consensus, find_consensus
 from torchsan.metaclusters.geometry import UNSUPPORTED
 from torchsan.metaclusters.space import coordinates
@@ -39,14 +42,7 @@ def with_pieces(fit: FitT, data: GroupedData) -> FitT:
             consensus = find_consensus(
                 fit.posterior, sample, fit.model.max_obs_clusters, fit.run_length, cutter.may_step
             )
-    pieces, strays = label_rows(fit, consensus, data, fit.obs_clusters)
-    quantiles = Quantiles.of(data, row_pieces := fit.obs_clusters if pieces is None else pieces)
-    fit = fit.changed(described=Described.of(data, row_pieces))
-    fit = fit.changed(
-        consensus=consensus, stored_pieces=pieces, strays=strays, stored_quantiles=quantiles
-    )
-    if data.has_gaps:
-        fit = fit.changed(estimated_shares=estimate_shares(fit, data))
+    fit = _with_rows_labelled(fit, consensus, data)
     if fit.group_clusters is not None and (blank := fit.blank_groups).any():
         chances = np.array(fit.group_probabilities)
         chances[blank] = label_frequencies(fit.group_clusters[blank], fit.group_clusters[~blank])
@@ -58,22 +54,68 @@ def with_pieces(fit: FitT, data: GroupedData) -> FitT:
     return fit.changed(group_moments=sum_by_group(fit, data.source or data))
 
 
+@threaded()
+def with_consensus(
+    fit: FitT, consensus: Consensus, data: GroupedData, known: Coded | None = None
+) -> FitT:
+    """The fit with these pieces in place of its own, and not yet cut.
+
+    A row with a `known` label takes a piece of the population with that number.
+    """
+    fit = _with_rows_labelled(fit, consensus, data, known)
+    return replace(
+        fit, stored_cuts=None
+    )  # unlike `changed`, this forgets the old pieces' summaries
+
+
+def _with_rows_labelled(
+    fit: FitT, consensus: Consensus | None, data: GroupedData, known: Coded | None = None
+) -> FitT:
+    if consensus is None or known is None:
+        pieces, strays = label_rows(fit, consensus, data, fit.obs_clusters)
+    else:
+        chances, joining = data.allocate(np.float32), membership(consensus.populations).T
+
+        def record(chunk: slice, pieces: np.ndarray, probabilities: np.ndarray) -> None:
+            own = consensus.populations[pieces], np.arange(len(pieces))
+            chances[chunk] = (joining @ probabilities)[own].clip(max=1)
+
+        pieces, strays = label_rows(fit, consensus, data, fit.obs_clusters, record, known.codes)
+        fit = fit.changed(label_probabilities=in_input_order(data, chances))
+    quantiles = Quantiles.of(data, row_pieces := fit.obs_clusters if pieces is None else pieces)
+    fit = fit.changed(described=Described.of(data, row_pieces))
+    fit = fit.changed(
+        consensus=consensus, stored_pieces=pieces, strays=strays, stored_quantiles=quantiles
+    )
+    return fit.changed(estimated_shares=estimate_shares(fit, data)) if data.has_gaps else fit
+
+
+def in_sorted_order(data: GroupedData, labels: np.ndarray) -> np.ndarray:
+    """Atoms or pieces (N,), moved from the order of the input to that of the sorted rows."""
+    result = data.allocate(np.int16)
+    for chunk in data.chunks():
+        result[data.positions[chunk]] = labels[chunk]
+    return result
+
+
 def label_rows(
     fit: FitRecord,
     consensus: Consensus | None,
     data: GroupedData,
     atoms: np.ndarray,
     observer: PieceObserver | None = None,
+    known: np.ndarray | None = None,
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """Each row's piece if there is a consensus, and whether it is a stray: (N,) in input order.
 
-    The rows' `atoms` (N,), in that order too, serve to fill in gaps.
+    The rows' `atoms` (N,), in that order too, serve to fill in gaps. `known` (N,) gives some
+    sorted rows' populations, and is −1 for the others.
     """
     data, fence, posterior = data.source or data, fit.cutter.fence, fit.posterior
     # A code is 2 × the piece, plus 1 for a stray: reordering one array is faster than two.
-    codes, sorted_atoms = data.allocate(np.int16), data.allocate(np.int16)
-    for chunk in data.chunks() if data.has_gaps and consensus else ():
-        sorted_atoms[data.positions[chunk]] = atoms[chunk]
+    codes = data.allocate(np.int16)
+    # Without gaps the atoms are never read, so any array will do.
+    sorted_atoms = in_sorted_order(data, atoms) if data.has_gaps and consensus else codes
 
     def label(chunk: slice) -> None:
         values = posterior.family.comparable(read := data.rows(chunk))
@@ -81,7 +123,13 @@ def label_rows(
         if consensus is not None:
             rows = coordinates(posterior, values, sorted_atoms[chunk])
             chances = None if observer is None else np.empty((len(consensus), len(rows)))
-            codes[chunk] += 2 * (pieces := consensus.label(rows, chances))
+            pieces = consensus.label(rows, chances)
+            if known is not None and chances is not None:
+                given = np.flatnonzero(known[chunk] >= 0)
+                allowed = consensus.populations[:, None] == known[chunk][given]
+                pieces[given] = np.where(allowed, chances[:, given], -1).argmax(0)
+                chances[:, given] = np.eye(len(consensus))[:, pieces[given]]
+            codes[chunk] += 2 * pieces
             if observer is not None and chances is not None:
                 observer(chunk, pieces, chances)
 

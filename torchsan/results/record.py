@@ -72,6 +72,8 @@ class FitRecord(Clustering):
     consensus: Consensus | None = None  # the second fit; None if the atoms make the populations
     stored_pieces: np.ndarray | None = None  # (N,): each row's piece of that fit
     strays: np.ndarray | None = None  # (N,) bool; None if an earlier release saved the fit
+    # (N,), if some labels were known: the probability of each row's population among theirs.
+    label_probabilities: np.ndarray | None = None
     run_length: float = 1.0  # this many consecutive rows count as one independent row
     # Only if rows have gaps: each group's expected rows at each atom (J, L), and its own estimated
     # shares of the pieces (J, M).
@@ -290,7 +292,14 @@ class FitRecord(Clustering):
         populations = self._piece_populations[self.obs_pieces[part]]
         unknown = pl.repeat(None, len(populations), dtype=pl.Boolean, eager=True)
         strays = unknown if self.strays is None else np.array(self.strays[part])
-        return {"obs_metacluster": populations, "stray": strays}
+        columns = {"obs_metacluster": populations, "stray": strays}
+        if self.label_probabilities is None or self.consensus is None:
+            return columns
+        # They no longer hold if a later cut has divided one of those populations.
+        pairs = np.unique([self.consensus.populations, self.cuts.obs.of_piece], axis=1)
+        whole = pairs.shape[1] == pairs[0].max() + 1
+        chances = np.array(self.label_probabilities[part]) if whole else unknown.cast(pl.Float32)
+        return columns | {"metacluster_probability": chances}
 
     def feature_index(self, feature: int | str) -> int:
         """The position of a feature that is given by name or by position."""

@@ -49,6 +49,7 @@ ROW_ARRAYS = ("row_numbers", "row_groups", "obs_clusters", "obs_probabilities")
 OPTIONAL_ARRAYS = {
     "stored_pieces": "obs_pieces.npy",
     "strays": "strays.npy",
+    "label_probabilities": "label_probabilities.npy",
     "expected_counts": "expected_counts.npy",
     "estimated_shares": "estimated_shares.npy",
     "stored_log_densities": "log_densities.npy",

@@ -69,6 +69,7 @@ class SortedRows:
     cautions: tuple[str, ...] = ()  # warnings that it was read differently from the fitted data
     folder: Path | None  # the store, if the arrays are mapped from one
     batches: Coded | None = None
+    labels: Coded | None = None  # known populations, with −1 for a row that has none
     described: np.ndarray | None = None  # (N, m), sorted like `values`: columns that are not fitted
     described_names: tuple[str, ...] = ()
     uncorrected: np.ndarray | None = None  # `values` as read, if batch offsets have been taken off
@@ -239,6 +240,7 @@ def _select(data: RowsT, wanted: np.ndarray) -> RowsT:
         extras={name: compress(column, wanted) for name, column in data.extras.items()},
         group_extras={name: column[present] for name, column in data.group_extras.items()},
         batches=data.batches and data.batches._replace(codes=compress(data.batches.codes, wanted)),
+        labels=data.labels and data.labels._replace(codes=compress(data.labels.codes, wanted)),
         described=None if data.described is None else compress(data.described, wanted),
         positions=positions,
         row_numbers=compress(data.row_numbers, in_input_order),

@@ -51,6 +51,7 @@ class TableSpec(Settings):
     code_page: str | None = None  # for a file that turns out not to be UTF-8; `predict` sets it
     batch: str | None = None
     describe: Names = ()
+    labels: str | None = None
 
     @property
     def keeps_columns(self) -> bool:

@@ -11,6 +11,7 @@ from torchsan.data.reading.sample_sheet import LABEL
 
 BLOCK_ROWS = 1 << 20
 UNKNOWN = -1
+MOST_LABELS = 200
 
 
 def batches_of(data: SortedRows, name: str, optional: bool = False) -> Coded | None:
@@ -44,6 +45,19 @@ def batches_of(data: SortedRows, name: str, optional: bool = False) -> Coded | N
                 "whose batch is unknown can have a batch of its own."
             )
     return batches
+
+
+def checked_labels(labels: Coded) -> Coded:
+    if not labels.names:
+        raise InputError(
+            f"No row has a label in {labels.column!r}. Check the column, or drop data.labels."
+        )
+    if len(labels.names) > MOST_LABELS:
+        raise InputError(
+            f"{labels.column!r} has {len(labels.names):,} different labels, and at most "
+            f"{MOST_LABELS} populations can be named. Give data.labels a column of populations."
+        )
+    return labels
 
 
 def with_batch_in_sheet(data: SortedRows) -> SortedRows:

@@ -144,10 +144,11 @@ class Cleaner:
         if first and not wide:
             self._keep_labels(source)
         described = find(self.spec.describe, "data.describe")
-        groups, keep = find(self.spec.group, "data.group"), find(self.spec.keep, "data.keep")
+        groups, carried = find(self.spec.group, "data.group"), self._kept_columns(source)
+        keep = list(carried.values())
         levels = [_indicator(name, source.columns) for name in self.spec.extras]
         extras = find(tuple(name for name, _ in levels), "a column that the kernel reads")
-        unknown = self._first.compare(source) if self._first else []
+        unknown = [x for x in self._first.compare(source) if x not in keep] if self._first else []
         features = find(self.spec.features, "data.features")
         if len(set(features + groups)) < len(features + groups):
             raise InputError("A column is named twice in data.features and data.group. Drop one.")
@@ -161,7 +162,7 @@ class Cleaner:
             self._first.refuse_more(head, source, unknown)
         if wide and first:
             self._keep_row_names(head, source.columns[0])
-            keep = find(self.spec.keep, "data.keep")
+            keep = list((carried := self._kept_columns(source)).values())
         if not features:
             self._choose_features(head, source, {*groups, *keep, *extras, *described})
             features = find(self.spec.features, "data.features")
@@ -190,16 +191,11 @@ class Cleaner:
                     indicator = (text_labels(source.spelt(batch[name])) == level).cast(pl.Float64)
                     read.insert(len(features) + i, indicator.to_numpy())
             read += numbers.read(batch, described, row) if described else []
-            kept = pl.DataFrame(
-                [
-                    source.as_meant(batch[c]).alias(x)
-                    for c, x in zip(keep, self.spec.keep, strict=True)
-                ]
-            )
+            kept = self._kept(batch, source, carried)
             rows = np.arange(len(batch)) + self.n_read
             if group is not None:
-                carried = (x.alias(f"input_{x.name}") if x.name == FILE_ROW else x for x in kept)
-                kept = pl.DataFrame([*carried, pl.Series(FILE_ROW, rows - rows[0] + row)])
+                own = (x.alias(f"input_{x.name}") if x.name == FILE_ROW else x for x in kept)
+                kept = pl.DataFrame([*own, pl.Series(FILE_ROW, rows - rows[0] + row)])
             if wide:
                 chunk = self._unpivot(read, rows, kept)
             else:
@@ -209,10 +205,28 @@ class Cleaner:
             row, self.n_read = row + len(batch), self.n_read + len(batch)
 
     def _keep_labels(self, source: Source) -> None:
-        """Carry the batch's column along if this table has it. If not, the sample sheet may."""
+        """Carry the known labels along, and the batch too unless it is left to the sample sheet."""
+        if self.spec.labels and self.spec.labels not in self.spec.keep:
+            self.spec = self.spec.replace(keep=(*self.spec.keep, self.spec.labels))
         name, groups = self.spec.batch, self.spec.group or ()
         if name and (name,) != groups and name not in self.spec.keep and source.matches(name):
             self.spec = self.spec.replace(keep=(*self.spec.keep, name))
+
+    def _kept_columns(self, source: Source) -> dict[str, str]:
+        """The table's column for each kept one. A file with no labels may lack theirs."""
+        labels, optional = self.spec.labels, self.spec.layout == "files"
+        return {
+            name: source.find(name, "data.labels" if name == labels else "data.keep")
+            for name in self.spec.keep
+            if name != labels or not optional or source.matches(name)
+        }
+
+    def _kept(self, batch: pl.DataFrame, source: Source, keep: dict[str, str]) -> pl.DataFrame:
+        columns = {name: source.as_meant(batch[column]) for name, column in keep.items()}
+        if labels := self.spec.labels:  # as text, so that all files agree
+            none = pl.repeat(None, len(batch), dtype=pl.String, eager=True)
+            columns[labels] = text_labels(columns.get(labels, none))
+        return pl.DataFrame({name: columns[name] for name in self.spec.keep})
 
     def _respell_by_feature(self, source: Source, features: dict[str, str]) -> None:
         """Key transforms and cofactors by feature, since the user may have named a detector."""

@@ -19,7 +19,12 @@ from torchsan.data.holding.data_warnings import raw_count_notes
 from torchsan.data.holding.labels import natural_order, recode, refuse_identifier
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
-from torchsan.data.reading.carried import batches_of, with_batch_in_sheet
+from torchsan.data.reading.carried import (
+    batches_of,
+    checked_labels,
+    coded_rows,
+    with_batch_in_sheet,
+)
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME
 from torchsan.data.reading.opening import group_labels, open_file, open_frame, select_files
@@ -132,6 +137,8 @@ def read(
     sheet = None if sample_sheet is None else SampleSheet(sample_sheet, spec)
     data = _rows(source, spec, store, like, inherited)
     data = _with_sheet(data, sheet, spec)
+    if data.recipe and (labels := data.recipe.spec.labels):
+        data = data.replace(labels=checked_labels(coded_rows(data, labels)))
     assert data.recipe is not None
     if not (batch := spec.batch or data.recipe.spec.batch):  # a store remembers it
         return data
@@ -165,8 +172,8 @@ def _rows(
         raise InputError(
             "With data.layout=files each file is a group, so data.group has no use. Drop one."
         )
-    if spec.layout == "wide" and spec.describe:
-        raise InputError("With data.layout=wide each column is a group. Drop data.describe.")
+    if spec.layout == "wide" and (key := "labels" if spec.labels else spec.describe and "describe"):
+        raise InputError(f"With data.layout=wide each column is a group. Drop data.{key}.")
     if spec.layout == "wide" and spec.components:
         raise InputError("With data.layout=wide there is one feature. Drop data.components.")
     if isinstance(source, np.ndarray | list | tuple) or hasattr(source, "dtype"):
