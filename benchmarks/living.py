@@ -8,6 +8,9 @@ from common import run, show
 from metaclusters import SEEDS, Labelled
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.ensemble import RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import torchsan as ts
 
@@ -59,5 +62,27 @@ def left_out() -> None:
             show(name, absent, own.mean(), new[own].mean(), new[~own].mean())
 
 
+def vectors() -> None:
+    """Speakers of held-out utterances, by logistic regression."""
+    data = Labelled.read("japanese_vowels")
+    names, first = np.unique(data.groups, return_index=True)
+    speakers = dict(zip(names, data.truth("group_label")[first], strict=True))
+    show("held out", "accuracy", "on standardized vectors", "on the groups' means")
+    for seed in SEEDS:
+        held = np.isin(data.groups, np.random.default_rng(seed).permutation(names)[:192])
+        train, test = (ts.GroupedData(data.values[x], data.groups[x]) for x in (~held, held))
+        fit = ts.fit(ts.FiSAN(), train, seed=seed)
+        tables = fit.embedding(), fit.predict(test).embedding()
+        known, wanted = ([speakers[name] for name in table["group"]] for table in tables)
+        own = [table.drop("group").to_numpy() for table in tables]
+        means = [
+            np.add.reduceat(x.values, x.offsets[:-1]) / x.group_sizes[:, None]
+            for x in (train, test)
+        ]
+        scaled = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000))
+        tries = (LogisticRegression(), own), (scaled, own), (scaled, means)
+        show(len(wanted), *(x.fit(a, known).score(b, wanted) for x, (a, b) in tries))
+
+
 if __name__ == "__main__":
-    run({"labels": labels, "left_out": left_out})
+    run({"labels": labels, "left_out": left_out, "vectors": vectors})

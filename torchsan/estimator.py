@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 from warnings import warn
 
 import numpy as np
+import polars as pl
 
 from torchsan import catalogue, kernels
 from torchsan.catalogue.pairing import default_method
@@ -158,6 +159,10 @@ class GroupedMixture(
     def fit_transform(self, X: Any, y: Any = None, groups: Any = None) -> np.ndarray:
         """`fit` and then `transform`, both with the groups."""
         return self.fit(X, y, groups).transform(X, groups)
+
+    def embedding(self, X: Any, groups: Any = None) -> pl.DataFrame:
+        """A row for each group: its label, and then its vector, as for `Fit.embedding`."""
+        return self._predict(X, groups)[0].embedding()
 
     def score_samples(self, X: Any, groups: Any = None) -> np.ndarray:
         """Each row's posterior predictive log-density (N,)."""

@@ -49,6 +49,7 @@ def run(config: Config) -> None:
     write_table(prediction.groups(), folder / f"groups.{output.format}")
     write_table(prediction.observation_blocks(), folder / f"observations.{output.format}")
     write_table(prediction.composition(), folder / f"composition.{output.format}")
+    write_table(prediction.embedding(), folder / f"embedding.{output.format}")
     if output.corrected:
         write_table(fit.corrected(data), folder / f"corrected.{output.format}")
     summary = {

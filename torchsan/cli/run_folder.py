@@ -26,7 +26,7 @@ NAMES = "names.csv"
 TABLES = (  # of a training run
     *("groups", "observations", "group_metaclusters", "obs_metaclusters", "composition"),
     *("medians", "medians_by_group", "loadings", "associations", "atoms", "weights", "heldout"),
-    *("cluster_counts", "diagnostics", "coefficients", "batch_offsets", "corrected"),
+    *("cluster_counts", "diagnostics", "coefficients", "batch_offsets", "corrected", "embedding"),
 )
 RESULTS: tuple[str, ...] = (
     *TABLES,

@@ -120,6 +120,7 @@ class RunWriter:
         self.table("medians", fit.medians())
         if fit.quantiles.by_group:
             self.table("medians_by_group", fit.medians(by_group=True))
+        self.table("embedding", fit.embedding())
         self.table("atoms", fit.atoms())
         self.table("weights", fit.weights())
         if fit.facts is not None:

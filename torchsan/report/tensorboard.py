@@ -11,11 +11,13 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from torchsan.common.text import markdown
+from torchsan.common.text import markdown, printable
 from torchsan.inference.events import OCCUPIED, Monitor, Progress
 from torchsan.report import overview, plots
 from torchsan.report.screen import warn_on_failure
+from torchsan.report.views import map_of
 from torchsan.results.fit import Fit
+from torchsan.results.summaries.similarity import group_points
 
 OUTCOMES = (
     "n_group_metaclusters",
@@ -27,6 +29,12 @@ OUTCOMES = (
 )
 HISTOGRAM_EVERY = 10
 HISTOGRAM_BINS = 30
+PROJECTOR = """embeddings {
+  tensor_name: "groups"
+  tensor_path: "projector/vectors.tsv"
+  metadata_path: "projector/groups.tsv"
+}
+"""
 
 
 class TensorBoard(Monitor):
@@ -63,6 +71,7 @@ class TensorBoard(Monitor):
         """Log the outcome, the heat map of the weights, and any other `pictures`."""
         self._log(self._log_outcome, fit)
         self._log(self._log_pictures, fit, pictures)
+        self._log(self._log_vectors, fit)
 
     def close(self) -> None:
         if hasattr(self, "writer"):
@@ -129,6 +138,18 @@ class TensorBoard(Monitor):
         every = {"weights": plots.pixels(plots.weights(fit))} | (pictures or {})
         for name, pixels in every.items():
             self.writer.add_image(name, pixels, self.step, dataformats="HWC")
+
+    def _log_vectors(self, fit: Fit) -> None:
+        """For the projector. `add_embedding` would list them twice in a run that was resumed."""
+        groups, folder = map_of(fit).groups, Path(self.writer.get_logdir())
+        table = fit.groups()[groups].drop("probability", "metacluster_probability")
+        # The projector reads a line as tab-separated cells, with no quoting.
+        cells = ((printable(str(x)) if x is not None else "" for x in row) for row in table.rows())
+        lines = ["\t".join(row) + "\n" for row in (map(printable, table.columns), *cells)]
+        (folder / "projector").mkdir(exist_ok=True)
+        (folder / "projector" / "groups.tsv").write_text("".join(lines), "utf-8", "replace")
+        np.savetxt(folder / "projector" / "vectors.tsv", group_points(fit)[groups], "%.5g", "\t")
+        (folder / "projector_config.pbtxt").write_text(PROJECTOR, "ascii")
 
     def _sizes(self, level: str, sizes: np.ndarray) -> None:
         if len(occupied := sizes[sizes > OCCUPIED]):

@@ -321,6 +321,12 @@ def feature_blocks(data: GroupedData) -> Iterator[pl.DataFrame]:
         )
 
 
+def vector_table(groups: pl.Series, points: np.ndarray) -> pl.DataFrame:
+    """From the groups' points (J, L)."""
+    columns = {f"x{i}": column for i, column in enumerate(points.T)}
+    return pl.DataFrame({"group": groups} | columns)
+
+
 def composition_table(groups: pl.Series, counts: np.ndarray, shares: np.ndarray) -> pl.DataFrame:
     """From each group's counts and shares (J, k) of the populations."""
     group, population = np.indices(counts.shape).reshape(2, -1)

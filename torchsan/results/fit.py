@@ -21,7 +21,7 @@ from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.settings import Kernel
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.results import editing, storage
-from torchsan.results.clustering import composition_table, feature_blocks
+from torchsan.results.clustering import composition_table, feature_blocks, vector_table
 from torchsan.results.prediction import Prediction, match_groups, predict, without_batches
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import (
@@ -309,6 +309,18 @@ class Fit(FitRecord):
         """
         index = self._matrix_index(groups)
         return similarity.distances_between(self, index, index)
+
+    def embedding(self) -> pl.DataFrame:
+        """A vector for each group, in `x0`, `x1`, ..., whose distances are `group_distances`.
+
+        A prediction's `embedding` puts new groups in the same space. Another fit has its own.
+
+        Examples
+        --------
+        >>> fit.embedding().columns
+        ['group', 'x0', 'x1', 'x2', 'x3', 'x4']
+        """
+        return vector_table(self.group_names, similarity.group_points(self))
 
     def atoms(self, level: float | None = None) -> pl.DataFrame:
         """A row for each atom, with its size and its parameters in the fitted units.

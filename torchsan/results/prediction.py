@@ -24,7 +24,13 @@ from torchsan.kernels.columns import FittedGroups, check_gaps
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.naming import Naming
 from torchsan.results import drift
-from torchsan.results.clustering import Clustering, composition_table, count_atoms, identify
+from torchsan.results.clustering import (
+    Clustering,
+    composition_table,
+    count_atoms,
+    identify,
+    vector_table,
+)
 from torchsan.results.gaps import ExpectedCounts, Imputer, estimate_shares
 from torchsan.results.pieces import label_rows
 from torchsan.results.record import FitRecord, label_frequencies, rows_at_pieces
@@ -92,6 +98,7 @@ class Prediction(Clustering):
     shares: np.ndarray | None = None  # (J, populations), estimated if rows have gaps
     training_log_density: float | None = None
     notes: tuple[str, ...] = ()
+    points: np.ndarray | None = None  # (J, L): see `embedding`
     fitted_namings: dict[str, Naming] = field(default_factory=dict)
 
     @property
@@ -117,6 +124,17 @@ class Prediction(Clustering):
         )
         shares = counts / self.group_sizes[:, None] if self.shares is None else self.shares
         return self._shown(composition_table(self.group_names, counts, shares))
+
+    def embedding(self) -> pl.DataFrame:
+        """Each group's vector in the space of the fit's `embedding`, from the rows given here.
+
+        Examples
+        --------
+        >>> fit.predict(data).embedding().shape
+        (6, 6)
+        """
+        assert self.points is not None
+        return vector_table(self.group_names, self.points)
 
     def _more_group_columns(self) -> dict[str, Any]:
         return {
@@ -261,6 +279,7 @@ def predict(
         obs_metaclusters=fit.cuts.obs.naming.numbered(obs_metaclusters[0]),
         obs_metacluster_probabilities=obs_metaclusters[1],
         n_obs_metaclusters=fit.n_obs_metaclusters,
+        points=kinds.points(counts, batches),
         fitted_namings=fit.namings,
         strays=strays,
         obs_pieces=pieces,
