@@ -15,6 +15,7 @@ from torchsan.results.summaries.similarity import typical_members
 from torchsan.results.summaries.words import descriptions
 
 MAIN_WEIGHT = 0.05
+HEADINGS = {"groups": "Kinds of group", "obs": "Populations of rows"}
 TEXT_COLUMNS = {"group", "kind", "population", "description", "main populations", "typical groups"}
 TEXT_COLUMNS |= {"main atoms", "members", "column", "share of a group", "most extreme"}
 TEXT_COLUMNS |= {"distance from its kind", "finding", "batch", "offset", "largest parts"}
@@ -67,7 +68,7 @@ def kind_table(fit: FitRecord, most: int, members: int) -> Table:
         rows.append([titles[kind], *figures, texts[kind], main, names])
     header = ["kind", "groups", "separation", "stability", "description"]
     header += ["main populations", "typical groups"]
-    return Table("Kinds of group", header, rows, len(shares) - len(rows))
+    return Table(HEADINGS["groups"], header, rows, len(shares) - len(rows))
 
 
 def population_table(fit: FitRecord, most: int) -> Table:
@@ -78,7 +79,7 @@ def population_table(fit: FitRecord, most: int) -> Table:
         for i, size, _, apart, *_, stable in table.head(most).rows()
     ]
     header = ["population", "rows", "share", "separation", "stability", "description"]
-    return Table("Populations of rows", header, rows, len(table) - len(rows))
+    return Table(HEADINGS["obs"], header, rows, len(table) - len(rows))
 
 
 def _score(value: float | None) -> str:
@@ -217,6 +218,10 @@ def settings(fit: FitRecord) -> list[tuple[str, object]]:
 
 def _brief(fit: FitRecord) -> tuple[list[str], list[Table]]:
     lines = [*headline(fit), *reasons(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
+    if not fit.has_rows:
+        named = [(title, fit.namings[level].titles()) for level, title in HEADINGS.items()]
+        listed = [f"{title}: {some(own, 30)}." for title, own in named]
+        return [*lines, *listed, "It was saved without its rows, to predict and be updated."], []
     return lines, [kind_table(fit, 10, members=3), population_table(fit, 10)]
 
 
@@ -245,7 +250,7 @@ def as_html(fit: FitRecord) -> str:
     palettes = [palette_of(fit, level) for level in ("groups", "obs")]
     bars = [_stacked_bar(shares, palettes[1]) for shares in shares_by_kind(fit)[:10]]
     parts = [f"<p><b>{html.escape(found)}</b></p>"]
-    for table, palette in zip(brief, palettes, strict=True):
+    for table, palette in zip(brief, palettes, strict=False):
         rows = [[f"<b>{html.escape(name)}</b>" for name in table.header]]
         for number, row in enumerate(table.rows):
             cells = dict(zip(table.header, map(html.escape, row), strict=True))

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import polars as pl
 from scipy.sparse import eye_array
 from scipy.spatial.distance import cdist
 
@@ -14,11 +15,12 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import offsets_of
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.inference.runtime.devices import Placement
+from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.geometry import UNSUPPORTED, typical_rows
 from torchsan.metaclusters.kinds import place_groups
 from torchsan.results.clustering import count_atoms
 from torchsan.results.gaps import ExpectedCounts
-from torchsan.results.record import FitRecord, for_all_cuts
+from torchsan.results.record import FitRecord, Reference, for_all_cuts
 from torchsan.results.summaries.similarity import group_points
 from torchsan.results.summaries.traits import members_of, traits_of
 
@@ -43,6 +45,23 @@ def score_some(fit: FitRecord, data: GroupedData, groups: np.ndarray) -> np.ndar
     return np.repeat(logs / sizes, sizes)  # a unit's rows share its density
 
 
+def reference_of(fit: FitRecord) -> Reference:
+    if fit.stored_reference is not None:
+        return fit.stored_reference
+    tame = pl.DataFrame(fit.sample.values[~fit.cutter.strays], orient="row").fill_nan(None)
+    limits = np.vstack([tame.min().to_numpy(), tame.max().to_numpy()]).astype(float)
+    limits[:, np.setdiff1d(range(limits.shape[1]), fit.cutter.numeric)] = np.nan
+    training = training_log_densities(fit)
+    return Reference(
+        *fit.cutter.fence,
+        np.zeros(0) if training is None else training,
+        limits,
+        _least_spreads(fit),
+        _entropies(fit),
+        np.array(np.isnan(fit.sample.values).any()),
+    )
+
+
 @for_all_cuts
 def training_log_densities(fit: FitRecord) -> np.ndarray | None:
     """Of some fitted rows: the fit's sample, unless the kernel needs columns that it lacks."""
@@ -64,21 +83,23 @@ def training_log_densities(fit: FitRecord) -> np.ndarray | None:
     return None
 
 
-def far_from_the_fit(fit: FitRecord, data: GroupedData, log_density: np.ndarray) -> Iterator[str]:
+def far_from_the_fit(
+    fit: FitRecord, usual: Reference, data: GroupedData, log_density: np.ndarray
+) -> Iterator[str]:
     """`log_density` (N,) is in input order."""
-    far = _far_groups(fit, data, log_density)
+    far = _far_groups(usual, data, log_density)
     index = np.arange(0, data.n_rows, -(-data.n_rows // SCORED_ROWS))
     values = fit.posterior.family.comparable(data.rows(index))
     cure = "Check that the units, the transforms and the order of the columns are those of the fit."
     if far.any():
-        features = some(_out_of_range(fit, values[far[data.groups_of(index)]]), 4)
+        features = some(_out_of_range(fit, usual, values[far[data.groups_of(index)]]), 4)
         cause = f"Most out of range: {features}." if features else "No one feature is out of range."
         yield coded(
             "far_from_fit",
             f"Most rows of {_named(data, far)} are far less likely than "
             f"those that were fitted, so their labels mean little. {cause} {cure}",
         )
-    elif (narrow := _squeezed(fit, values, data.groups_of(index), data.n_groups)).any():
+    elif (narrow := _squeezed(usual, values, data.groups_of(index), data.n_groups)).any():
         squeezed = [repr(fit.feature_names[i]) for i in np.flatnonzero(narrow.any(0))]
         yield coded(
             "far_from_fit",
@@ -92,17 +113,21 @@ def _named(data: GroupedData, chosen: Any) -> str:
     return f"{plural(count := int(chosen.sum()), 'group')} ({some(names, 4, count)})"
 
 
-def _far_groups(fit: FitRecord, data: GroupedData, log_density: np.ndarray) -> np.ndarray:
+def unlikely_below(training: np.ndarray) -> float:
+    """As far below the fitted rows' first percentile as that is below their median."""
+    low, median = np.quantile(training, [0.01, 0.5])
+    return low - max(median - low, LEAST_MARGIN)
+
+
+def _far_groups(usual: Reference, data: GroupedData, log_density: np.ndarray) -> np.ndarray:
     """(J,): whether most of a group's rows are unlikely.
 
-    A row is unlikely if it is as far below the fitted rows' first percentile as that is below their
-    median. A group with under FEWEST_FAR such rows counts only if most of all rows are unlikely.
+    A group with under FEWEST_FAR such rows counts only if most of all rows are unlikely.
     """
-    if (training := training_log_densities(fit)) is None:
+    if not len(usual.log_densities):
         return np.zeros(data.n_groups, bool)
-    low, median = np.quantile(training, [0.01, 0.5])
-    floor: Any = low - max(median - low, LEAST_MARGIN)
-    by_cell = _entropies(fit) if data.has_gaps or np.isnan(fit.sample.values).any() else None
+    floor: Any = unlikely_below(usual.log_densities)
+    by_cell = usual.entropies if data.has_gaps or usual.has_gaps else None
     below, rows = np.zeros((2, data.n_groups))
     for chunk in data.chunks():
         places = np.array(data.positions[chunk])
@@ -127,41 +152,44 @@ def _entropies(fit: FitRecord) -> np.ndarray:
     return np.array(most)
 
 
-def _out_of_range(fit: FitRecord, values: np.ndarray) -> list[str]:
+def _out_of_range(fit: FitRecord, usual: Reference, values: np.ndarray) -> list[str]:
     """Numeric features that are out of range in over a tenth of the rows (n, d), worst first."""
-    fitted, found = fit.sample.values[~fit.cutter.strays], []
-    for feature in fit.cutter.numeric:
-        old, new = (x[~np.isnan(x[:, feature]), feature] for x in (fitted, values))
-        if (
-            len(old)
-            and len(new)
-            and (share := np.mean((new < old.min()) | (new > old.max()))) > 0.1
-        ):
-            figures = f"median {np.median(new):.3g}, fitted {old.min():.3g} to {old.max():.3g}"
-            found.append((-share, f"{fit.feature_names[feature]!r} ({figures})"))
+    found = []
+    for name, (low, high), column in zip(fit.feature_names, usual.limits.T, values.T, strict=True):
+        new = column[~np.isnan(column)]
+        if len(new) and (share := np.mean((new < low) | (new > high))) > 0.1:
+            figures = f"median {np.median(new):.3g}, fitted {low:.3g} to {high:.3g}"
+            found.append((-share, f"{name!r} ({figures})"))
     return [text for _, text in sorted(found)]
 
 
-def _squeezed(fit: FitRecord, values: np.ndarray, owners: np.ndarray, n_groups: int) -> np.ndarray:
-    """(J, d): where rows (n, d) are on too small a scale, which their density may not reveal.
-
-    If the groups are too small to judge, their rows are judged together.
-    """
+def _least_spreads(fit: FitRecord) -> np.ndarray:
+    """(d,): the least standard deviation in any group or population; 0 where that is unknown."""
     groups, pieces = traits_of(fit, "groups"), traits_of(fit, "obs")
     groups = groups._replace(moments=np.array(groups.moments[:, :SCORED_ROWS]))
-    least = np.full(len(groups.names), np.inf)
+    least, spreads = np.full(len(groups.names), np.inf), np.zeros(len(fit.feature_names))
     for traits, sets in (
         (groups, eye_array(groups.moments.shape[1])),
         (pieces, members_of(fit, "obs")),
     ):
         enough = sets @ traits.moments[0] >= FEWEST_ROWS
         least = np.minimum(least, np.where(enough, traits.mixed(sets)[1], np.inf).min(0))
-    new = groups._replace(moments=groups.sums(values, owners, n_groups))
-    narrow = np.zeros((n_groups, values.shape[1]), bool)
-    for sets in eye_array(n_groups), np.ones((1, n_groups)):
-        judged = groups.numeric & np.isfinite(least) & (sets @ new.moments[0] >= 2 * FEWEST_ROWS)
-        found = judged & (new.mixed(sets)[1] < SQUEEZED * least)
-        narrow[:, groups.features[groups.numeric]] |= found[:, groups.numeric]
+    known = groups.numeric & np.isfinite(least)
+    spreads[groups.features[known]] = least[known]
+    return spreads
+
+
+def _squeezed(usual: Reference, values: np.ndarray, owners: np.ndarray, n: int) -> np.ndarray:
+    """(n, d): where n groups' rows (m, d) are on too small a scale, which a density may not reveal.
+
+    If the groups are too small to judge, their rows are judged together.
+    """
+    seen, narrow = ~np.isnan(values), np.zeros((n, values.shape[1]), bool)
+    apart = np.nan_to_num(values - usual.centre)
+    for sets in membership(owners, n).T, np.ones((1, len(owners))):
+        cells = (sets @ seen).clip(1)
+        variances = sets @ apart**2 / cells - (sets @ apart / cells) ** 2
+        narrow |= (cells >= 2 * FEWEST_ROWS) & (variances.clip(0) < (SQUEEZED * usual.spreads) ** 2)
     return narrow
 
 

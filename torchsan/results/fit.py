@@ -647,13 +647,16 @@ class Fit(FitRecord):
         admit = partial(_admit, self.model.kernel, self.group_names, self.group_extras)
         return self.posterior.program().admitting(admit)
 
-    def save(self, path: str | Path) -> None:
+    def save(self, path: str | Path, rows: bool = True) -> None:
         """Write the fit to a folder, from which `load` reads it.
 
         Parameters
         ----------
         path : path
             A new or empty folder.
+        rows : bool, default True
+            False leaves out the rows and the sample sheet. Such a fit is small, and can `predict`
+            and `update`, but not be cut or drawn.
 
         Examples
         --------
@@ -661,7 +664,7 @@ class Fit(FitRecord):
         >>> ts.load("my_fit").elbo == fit.elbo
         True
         """
-        storage.save(self, user_path(path))
+        storage.save(self if rows else storage.without_rows(self), user_path(path))
 
     def _matrix_index(self, groups: Any) -> np.ndarray:
         if len(index := self._group_index(groups)) > similarity.MOST_GROUPS:

@@ -111,7 +111,7 @@ def label_rows(
     The rows' `atoms` (N,), in that order too, serve to fill in gaps. `known` (N,) gives some
     sorted rows' populations, and is −1 for the others.
     """
-    data, fence, posterior = data.source or data, fit.cutter.fence, fit.posterior
+    data, fence, posterior = data.source or data, fit.fence, fit.posterior
     # A code is 2 × the piece, plus 1 for a stray: reordering one array is faster than two.
     codes = data.allocate(np.int16)
     # Without gaps the atoms are never read, so any array will do.

@@ -261,7 +261,8 @@ def predict(
         seen = kinds.labels[~fit.blank_groups]
         group_metaclusters[1][blank] = label_frequencies(group_metaclusters[0][blank], seen)
     obs_metaclusters = populations.in_input_order()
-    if data.has_gaps or np.isnan(fit.sample.values).any():
+    usual = drift.reference_of(fit)
+    if data.has_gaps or usual.has_gaps:
         notes += (
             "A log-density covers only filled cells: compare only rows with the same cells filled.",
         )
@@ -269,7 +270,6 @@ def predict(
     if correction is not None and fit.correction is not None and len(correction.features):
         remarks, doubts = correction.remarks(first=len(fit.correction.names))
         notes += (*remarks, *[NO_BATCHES] * (not had_batches))
-    training = drift.training_log_densities(fit)
     changed = drift.changed_kinds(fit, data, fitted, counts, batches)
     return Prediction(
         **identity,
@@ -291,13 +291,15 @@ def predict(
         raw_log_density=_before_transforms(fit, source, log_density),
         imputed=imputer.in_input_order() if imputer else None,
         imputed_levels={name: fit.level_names.get(name) for name in fit.feature_names if impute},
-        training_log_density=None if training is None else float(training.mean()),
+        training_log_density=float(usual.log_densities.mean())
+        if len(usual.log_densities)
+        else None,
         warnings=(
             *source.cautions,
             *doubts,
             *_unseen_levels(fit, source),
             # Rows that are far from everything contradict every kind.
-            *(list(drift.far_from_the_fit(fit, source, log_density)) or changed),
+            *(list(drift.far_from_the_fit(fit, usual, source, log_density)) or changed),
         ),
     )
 

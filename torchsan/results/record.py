@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, NoReturn, Self, TypeVar
 
 import numpy as np
 import polars as pl
@@ -14,7 +14,7 @@ from torchsan.common.errors import InputError, codes_of, suggest
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import Method
-from torchsan.metaclusters.checks import membership
+from torchsan.metaclusters.checks import Fence, membership
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import Cut, GroupCut, Metaclustering
 from torchsan.metaclusters.cutting import Cutter
@@ -33,6 +33,36 @@ class GroupMoments(NamedTuple):
 
     traits: np.ndarray  # (3, T): each one's feature, level and centre
     moments: np.ndarray  # (3, J, T)
+
+
+class Reference(NamedTuple):
+    """What `predict` compares new rows with. The first three fields are a `Fence`."""
+
+    centre: np.ndarray
+    width: np.ndarray
+    far_rows: np.ndarray
+    log_densities: np.ndarray  # of some fitted rows; empty if the kernel cannot score them
+    limits: np.ndarray  # (2, d): each numeric feature's range, without the strays
+    spreads: np.ndarray  # (d,): the least standard deviation in any group or population
+    entropies: np.ndarray  # (d,): the most that each feature can have
+    has_gaps: np.ndarray  # ()
+
+
+class NoRows:
+    """Stands in for whatever a fit would know of its rows, had it not been saved without them."""
+
+    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError(
+            "This fit was saved without its rows, so it can only predict and be updated. For this, "
+            "open the fit that it was made from."
+        )
+
+    __getitem__ = __len__ = __iter__ = __array__ = refuse
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        self.refuse()
 
 
 def _remembered(compute: Callable[[Any], T]) -> Callable[[Any], T]:
@@ -82,6 +112,18 @@ class FitRecord(Clustering):
     correction: Correction | None = None  # if the data has batches
     described: Described | None = None  # columns that were not fitted
     design: Design = field(default_factory=Design)  # of the tests against the sample sheet
+    # Only if it was saved without its rows: what it would work out from them.
+    stored_reference: Reference | None = None
+    stored_atom_counts: np.ndarray | None = None
+    stored_piece_counts: np.ndarray | None = None
+
+    @property
+    def has_rows(self) -> bool:
+        return self.stored_reference is None
+
+    @property
+    def fence(self) -> Fence:
+        return self.cutter.fence if (own := self.stored_reference) is None else Fence(*own[:3])
 
     @property
     def group_batches(self) -> np.ndarray | None:
@@ -113,6 +155,8 @@ class FitRecord(Clustering):
     @_remembered
     def group_atom_counts(self) -> np.ndarray:
         """(J, atoms): how many of each group's rows carry each atom's label."""
+        if self.stored_atom_counts is not None:
+            return self.stored_atom_counts
         shape = self.n_groups, self.n_obs_clusters
         return count_atoms(self.row_groups, self.obs_clusters, shape)
 
@@ -132,6 +176,8 @@ class FitRecord(Clustering):
         """(J, pieces): how many of each group's rows are in each piece."""
         if self.consensus is None:
             return self.group_atom_counts
+        if self.stored_piece_counts is not None:
+            return self.stored_piece_counts
         return count_atoms(self.row_groups, self.obs_pieces, (self.n_groups, len(self.consensus)))
 
     @property

@@ -8,6 +8,7 @@ import json
 import pkgutil
 import zlib
 from collections.abc import Collection
+from dataclasses import replace as with_fields
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -36,7 +37,8 @@ from torchsan.metaclusters.cuts import GroupCut, Metaclustering, RowCut
 from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import Model
 from torchsan.results.clustering import RowFingerprint
-from torchsan.results.record import FitRecord, GroupMoments
+from torchsan.results.drift import reference_of
+from torchsan.results.record import FitRecord, GroupMoments, NoRows, Reference
 from torchsan.results.sample import Described, Quantiles, RowSample
 
 FitT = TypeVar("FitT", bound=FitRecord)
@@ -63,6 +65,7 @@ PACKED: dict[str, Any] = {
     "consensus": ("pieces.npz", Consensus),
     "correction": ("batches.npz", Correction),
 }
+WITHOUT_ROWS, KEPT_DENSITIES = "without_rows.npz", 1000
 CUT_TYPES: dict[str, Any] = {"groups": GroupCut, "obs": RowCut}
 
 
@@ -75,15 +78,19 @@ def save(fit: FitRecord, path: Path, replace: bool = False) -> None:
         tensors = fit.posterior.tensors()
         tensors |= nest("group", {name: tensor(x) for name, x in fit.group_extras.items()})
         (folder / "posterior.safetensors").write_bytes(safetensors.torch.save(storable(tensors)))
-        for name in ROW_ARRAYS:
-            np.save(folder / f"{name}.npy", getattr(fit, name))
+        if fit.stored_reference is None:
+            for name in ROW_ARRAYS:
+                np.save(folder / f"{name}.npy", getattr(fit, name))
+            np.savez(folder / "sample.npz", **fit.sample._asdict())
+        else:
+            counts: Any = {"atoms": fit.group_atom_counts, "pieces": fit.group_piece_counts}
+            np.savez_compressed(folder / WITHOUT_ROWS, **fit.stored_reference._asdict(), **counts)
         for name, file in OPTIONAL_ARRAYS.items():
             if getattr(fit, name) is not None:
                 np.save(folder / file, getattr(fit, name))
         for field, (file, _) in PACKED.items():
             if getattr(fit, field) is not None:
                 np.savez(folder / file, **getattr(fit, field).pack())
-        np.savez(folder / "sample.npz", **fit.sample._asdict())
         if fit.witnesses is not None:
             np.savez(folder / "witnesses.npz", **fit.witnesses._asdict())
         for field, (prefix, _) in MAPPED.items():
@@ -119,6 +126,32 @@ def save(fit: FitRecord, path: Path, replace: bool = False) -> None:
             "checksums": {file.name: _checksum(file) for file in sorted(folder.iterdir())},
         }
         (folder / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
+
+
+def without_rows(fit: FitT) -> FitT:
+    """What `predict` and `update` need of a fit: nothing of any one row, and no sample sheet."""
+    if not fit.has_rows:
+        return fit
+    usual = reference_of(fit)
+    if len(logs := np.sort(usual.log_densities)) > KEPT_DENSITIES:
+        logs = np.array([part.mean() for part in np.array_split(logs, KEPT_DENSITIES)])
+    # Where far populations lie is kept only roughly, since those are rows too.
+    usual = usual._replace(log_densities=logs, far_rows=np.unique(usual.far_rows.round(), axis=0))
+    if (consensus := fit.consensus) is not None:  # these two serve only new cuts
+        consensus = with_fields(consensus, counts=np.zeros(0), overlaps=np.zeros(0))
+    dropped = "stored_pieces", "strays", "label_probabilities", "stored_log_densities"
+    changes: dict[str, Any] = dict.fromkeys([*dropped, *MAPPED, "kept", "facts", "witnesses"])
+    changes |= dict.fromkeys([*ROW_ARRAYS, "sample"], NoRows())
+    return with_fields(
+        fit,
+        **changes,
+        consensus=consensus,
+        design=Design(),
+        stored_cuts=fit.cuts,
+        stored_reference=usual,
+        stored_atom_counts=fit.group_atom_counts,
+        stored_piece_counts=fit.group_piece_counts,
+    )
 
 
 def _own_files(folder: Path) -> list[str]:
@@ -165,7 +198,7 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
     model, method = Model.from_json(manifest["model"]), Method.from_json(manifest["method"])
     tensors = storable(safetensors.torch.load_file(folder / "posterior.safetensors"))
     groups = pl.read_parquet(folder / "groups.parquet", glob=False)
-    rows = {name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in ROW_ARRAYS}
+    rows = _read_rows(folder, manifest["checksums"])
     for name, file in OPTIONAL_ARRAYS.items():
         if file in manifest["checksums"]:
             rows[name] = np.load(folder / file, mmap_mode="r")
@@ -181,32 +214,43 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
     stored = Stored(model, method, family, tensors, *outcome)
     posterior = _posterior_class(manifest["posterior"]).restore(stored)
     has_kept, has_facts = (f"{x}.parquet" in manifest["checksums"] for x in ("kept", "facts"))
-    with np.load(folder / "sample.npz") as sample:
-        return kind(
-            model=model,
-            method=method,
-            recipe=manifest["recipe"] and Recipe.from_json(manifest["recipe"]),
-            posterior=posterior,
-            extras=posterior.extras(),
-            stored_cuts=_read_cuts(folder, manifest.get("metaclusters")),
-            design=Design.from_json(manifest["tests"]) if "tests" in manifest else Design(),
-            **{field: _packed(folder, manifest["checksums"], *x) for field, x in PACKED.items()},
-            **{field: _mapped(folder, manifest["checksums"], *x) for field, x in MAPPED.items()},
-            witnesses=_read_witnesses(folder, manifest["checksums"]),
-            group_extras={name: x.numpy() for name, x in unnest("group", tensors).items()},
-            feature_names=tuple(manifest["feature_names"]),
-            warnings=tuple(map(coded, manifest["warning_codes"], manifest["warnings"])),
-            notes=tuple(manifest["notes"]),
-            history=pl.read_parquet(folder / "history.parquet", glob=False),
-            sample=RowSample(**sample),
-            group_names=groups["group"],
-            group_sizes=groups["n_rows"].to_numpy(),
-            kept=scan_held(folder / "kept.parquet") if has_kept else None,
-            facts=pl.read_parquet(folder / "facts.parquet", glob=False) if has_facts else None,
-            **{name: manifest[name] for name in SCALARS},
-            **labels._asdict(),
-            **rows,
-        )
+    return kind(
+        model=model,
+        method=method,
+        recipe=manifest["recipe"] and Recipe.from_json(manifest["recipe"]),
+        posterior=posterior,
+        extras=posterior.extras(),
+        stored_cuts=_read_cuts(folder, manifest.get("metaclusters")),
+        design=Design.from_json(manifest["tests"]) if "tests" in manifest else Design(),
+        **{field: _packed(folder, manifest["checksums"], *x) for field, x in PACKED.items()},
+        **{field: _mapped(folder, manifest["checksums"], *x) for field, x in MAPPED.items()},
+        witnesses=_read_witnesses(folder, manifest["checksums"]),
+        group_extras={name: x.numpy() for name, x in unnest("group", tensors).items()},
+        feature_names=tuple(manifest["feature_names"]),
+        warnings=tuple(map(coded, manifest["warning_codes"], manifest["warnings"])),
+        notes=tuple(manifest["notes"]),
+        history=pl.read_parquet(folder / "history.parquet", glob=False),
+        group_names=groups["group"],
+        group_sizes=groups["n_rows"].to_numpy(),
+        kept=scan_held(folder / "kept.parquet") if has_kept else None,
+        facts=pl.read_parquet(folder / "facts.parquet", glob=False) if has_facts else None,
+        **{name: manifest[name] for name in SCALARS},
+        **labels._asdict(),
+        **rows,
+    )
+
+
+def _read_rows(folder: Path, files: Collection[str]) -> dict[str, Any]:
+    if WITHOUT_ROWS not in files:
+        rows = {name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in ROW_ARRAYS}
+        with np.load(folder / "sample.npz") as sample:
+            return rows | {"sample": RowSample(**sample)}
+    with np.load(folder / WITHOUT_ROWS) as arrays:
+        return dict.fromkeys([*ROW_ARRAYS, "sample"], NoRows()) | {
+            "stored_reference": Reference(*(arrays[name] for name in Reference._fields)),
+            "stored_atom_counts": arrays["atoms"],
+            "stored_piece_counts": arrays["pieces"],
+        }
 
 
 def _read_cuts(folder: Path, stored: dict[str, Any] | None) -> Metaclustering | None:

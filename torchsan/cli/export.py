@@ -1,0 +1,18 @@
+"""`torchsan export`: copy a saved fit without its rows."""
+
+from torchsan.cli import run_folder
+from torchsan.cli.config import Config, FromRun, importing
+
+
+def run(config: Config) -> None:
+    options = FromRun(**config)
+    wanted = run_folder.choose(options.run_dir)
+
+    with importing():
+        from torchsan.results.storage import RUN_SUBFOLDER
+
+    fit = options.load()
+    folder = run_folder.claim(wanted, config)
+    fit.save(saved := folder / RUN_SUBFOLDER, rows=False)
+    size = sum(file.stat().st_size for file in saved.iterdir())
+    print(f"Wrote the fit without its rows to {folder} ({size / 1000:,.0f} kB).")
