@@ -18,6 +18,8 @@ threads: null # null: as many as the work can use and other programs leave free
 run_dir: null
 resume: null # an interrupted run's folder
 init_from: null # a finished run's folder, to start from its fit
+keep_numbers: false # true: populations and kinds keep the numbers and names of init_from
+forget: null # a share, as in `torchsan update`: add the rows to the statistics of init_from
 checkpoint_seconds: 60
 timeout_seconds: 3600 # how long a process waits for the others under torchrun
 output:

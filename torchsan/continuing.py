@@ -12,7 +12,7 @@ from torchsan.data.holding.labels import distinct_values
 from torchsan.data.holding.spec import MOST_LEVELS, OpenRecipe
 from torchsan.inference.engine.layouts import convert_factors
 from torchsan.inference.engine.state import BoundModel, Factors
-from torchsan.inference.settings import Method
+from torchsan.inference.settings import CAVI, SVI, Method
 from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.family import Family
 from torchsan.kernels.settings import Categorical, Regression
@@ -52,6 +52,22 @@ def continuation(earlier: Fit, model: Model, data: GroupedData, method: Method) 
     # A column that was a category only for having two values may no longer be one.
     model = model if by_columns and _looks_automatic(earlier) else kept
     return Continuation(model.suited_to(data), data, groups, None, (*notes, note))
+
+
+def check_update(past: Factors | None, method: Method, forget: float) -> None:
+    """Refuse unless new rows can be added to the statistics of the `past`."""
+    refit = "Fit all the rows with init_from and keep_numbers=true."
+    if not isinstance(forget, int | float) or not 0 <= forget < 1:
+        raise InputError(f"forget={forget!r} cannot be used: give a share from 0, and under 1.")
+    if past is None:
+        raise InputError(
+            f"The new rows have a level of a category that the fit has no statistics for. {refit}"
+        )
+    law = past.bound.obs_law
+    if law.per_group or not law.shares_atoms or not isinstance(method, CAVI | SVI):
+        raise InputError(
+            f"Only fits by CAVI or SVI whose group clusters share their atoms are updated. {refit}"
+        )
 
 
 def _grown_features(family: Family, data: GroupedData) -> list[str]:

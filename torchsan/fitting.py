@@ -18,7 +18,7 @@ from torchsan.catalogue.pairing import check_pair, default_method, ignored_keys
 from torchsan.common.errors import DeviceMemoryError, FitWarning, InputError
 from torchsan.common.files import user_path
 from torchsan.common.torch_state import full_precision
-from torchsan.continuing import Continuation, continuation
+from torchsan.continuing import Continuation, check_update, continuation
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.data_warnings import (
     data_warnings,
@@ -32,7 +32,9 @@ from torchsan.inference.engine.packing import pack_factors
 from torchsan.inference.events import Monitor
 from torchsan.inference.job import Checkpoints, Job, Latest
 from torchsan.inference.methods.dispatch import check_memory, solve
+from torchsan.inference.methods.streaming import Update
 from torchsan.inference.posterior.base import Solution
+from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.runtime.checkpoints import (
     Snapshot,
     identify_problem,
@@ -54,6 +56,7 @@ from torchsan.report.terminal import ProgressBar
 from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
 from torchsan.results.known_labels import with_known_labels
+from torchsan.results.lasting import carried_over
 from torchsan.results.monitors import History
 from torchsan.results.pieces import with_pieces
 from torchsan.results.prediction import match_groups
@@ -78,6 +81,8 @@ def fit(
     progress: bool = False,
     log_dir: str | Path | None = None,
     threads: int | None = None,
+    keep_numbers: bool = False,
+    forget: float | None = None,
 ) -> Fit:
     """Fit a model to grouped data.
 
@@ -116,6 +121,10 @@ def fit(
         How many to use. By default as many as the work can use and other programs leave free,
         within `OMP_NUM_THREADS` and `torch.get_num_threads()`. The number changes no result,
         except the last digits of Pyro's.
+    keep_numbers : bool, default False
+        Whether the populations and kinds keep the numbers and names of `init_from`.
+    forget : float, optional
+        Give it to add the rows to the statistics of `init_from`, as `Fit.update` does.
 
     Examples
     --------
@@ -128,6 +137,7 @@ def fit(
     )
     with threaded(threads), ExitStack() as shown:
         fitting = Fitting(model, data, method, seed, device, init_from, monitors, checkpoint)
+        fitting.carry_over(keep_numbers, forget)
         bar = board = None
         if progress and fitting.processes.leads:
             bar = shown.enter_context(ProgressBar())
@@ -204,6 +214,7 @@ class Fitting:
             self.placement, notes = self.placement.for_auto(work, in_double)
             self.notes += notes
         self.model, self.seed, self.initial = model, int(seed), initial
+        self.earlier, self.keep_numbers, self.keep = init_from, False, 0.0
         self.monitors = [self.history, *monitors]
         self._blocks: Blocks | None = None
         self._memory_failures: list[str] = []
@@ -235,6 +246,15 @@ class Fitting:
         groups = match_groups(held_out.group_names, self.data.group_names)
         correction, held_out = self.correction.extended(held_out, groups)
         return correction.applied(held_out)
+
+    def carry_over(self, keep_numbers: bool, forget: float | None) -> None:
+        """Keep the earlier fit's numbers and, given `forget`, the rest of its statistics."""
+        self.keep_numbers = keep_numbers or forget is not None
+        if self.keep_numbers and self.earlier is None:
+            raise InputError("keep_numbers and forget need an earlier fit. Name it with init_from.")
+        if forget is not None:
+            check_update(self.initial, self.method, forget)
+            self.keep = 1 - forget
 
     def watch(self, *monitors: Monitor) -> None:
         self.monitors += monitors
@@ -298,6 +318,9 @@ class Fitting:
     @full_precision()
     def result(self, solution: Solution, wanted: Metaclusters | None = None) -> Fit:
         posterior, self._memory_failures = None, []
+        if self.keep:
+            assert self.initial is not None and isinstance(solution, Optimum)
+            solution = Update(self.initial, self.keep, solution)
         while posterior is None:
             with self._shrinking_if_out_of_memory():
                 posterior = solution.posterior(self.blocks.alone())
@@ -330,6 +353,8 @@ class Fitting:
         if self.data.labels is not None:
             result = with_known_labels(result, self.data)
         result = result.cut(**dict(wanted or Metaclusters()))
+        if self.earlier is not None and self.keep_numbers:
+            result = carried_over(self.earlier, result, self.data, self.as_read, self.keep).cut()
         return result.changed(
             notes=(*result.notes, *notes_about(result)),
             fit_seconds=time.perf_counter() - self.began,

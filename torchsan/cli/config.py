@@ -92,6 +92,12 @@ def build(values: Config, kind: type[SettingsT], **more: Any) -> SettingsT:
     return found(**values, **more)
 
 
+def as_config(settings: Settings) -> Config:
+    """The inverse of `build`, without a model's kernel."""
+    target = f"{type(settings).__module__}.{type(settings).__name__}"
+    return {"_target_": target} | settings.model_dump(mode="json", exclude={"kernel"})
+
+
 def allow_user_modules() -> None:
     """Let configs name kernels and programs that are defined in the working folder."""
     if str(Path.cwd()) not in sys.path:
@@ -154,6 +160,8 @@ class Options(Settings):
     run_dir: str | None
     resume: str | None
     init_from: str | None
+    keep_numbers: bool = False
+    forget: Annotated[float, Field(ge=0, lt=1)] | None = None
     checkpoint_seconds: Annotated[float, Field(ge=0)]
     timeout_seconds: Positive
 

@@ -43,6 +43,7 @@ COMMANDS = {
     "train": "fit a model and write a run folder",
     "cut": "name, merge or split a saved fit's populations and kinds, or change their numbers",
     "predict": "label and score a new table with a saved fit",
+    "update": "add new rows to a saved fit, keeping its numbers and names",
     "export": "write a small copy of a fit that holds none of your rows",
     "report": "write a run's report.html",
     "compare": "rank models by held-out log-density",

@@ -27,6 +27,7 @@ TABLES = (  # of a training run
     *("groups", "observations", "group_metaclusters", "obs_metaclusters", "composition"),
     *("medians", "medians_by_group", "loadings", "associations", "atoms", "weights", "heldout"),
     *("cluster_counts", "diagnostics", "coefficients", "batch_offsets", "corrected", "embedding"),
+    "changes",
 )
 RESULTS: tuple[str, ...] = (
     *TABLES,

@@ -31,7 +31,11 @@ def run(config: Config) -> None:
     allow_user_modules()
     if config["resume"] is not None:
         config["resume"] = str(user_path(str(config["resume"])))
-    request = Request.parse(inherit(config))
+    run_as_given(inherit(config))
+
+
+def run_as_given(config: Config) -> None:
+    request = Request.parse(config)
     resume, run_dir = request.options.resume, request.options.run_dir
     if resume is not None and (Path(resume) / "summary.json").exists():
         again = shlex.quote(f"init_from={resume}")
@@ -72,6 +76,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
         design = checked_design(request.design, data.facts)
         resume = None if options.resume is None else Path(options.resume) / CHECKPOINT
         fitting = Fitting(request.model, data, method, options.seed, device, earlier, (), resume)
+        fitting.carry_over(options.keep_numbers, options.forget)
         processes.gather(None)  # wait until every rank has checked that the folder is free
         folder = processes.on_rank_zero(lambda: _open_folder(request, wanted, in_place))
         checkpoint = folder / CHECKPOINT

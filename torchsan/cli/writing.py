@@ -126,6 +126,8 @@ class RunWriter:
         if fit.facts is not None:
             with warn_on_failure("Testing the sample sheet's columns", self.mishaps.append):
                 self.table("associations", fit.associations())
+        if fit.stored_changes is not None:
+            self.table("changes", fit.changes())
         if fit.correction is not None:
             self.table("batch_offsets", fit.batch_offsets())
         if fit.recipe and fit.recipe.projection:

@@ -123,6 +123,24 @@ def find_consensus(
     return Consensus(space, pieces, of_piece, of_piece > agreed.max(), counts, overlaps)
 
 
+def consensus_within(
+    posterior: Posterior, sample: Sample, weights: np.ndarray, labels: np.ndarray, start: np.ndarray
+) -> Consensus:
+    """Pieces for populations that are given, by `labels` on a sample with these weights (m,).
+
+    They `start` from these sets of rows (m,). The result has no repeats to show its stability.
+    """
+    rng = np.random.default_rng(SUMMARY_SEED)
+    space, everyone = as_points(posterior, sample, rng)
+    chosen, chances = _draw(np.bincount(labels)[labels] ** -RARITY, VOTING_ROWS, rng)
+    points = everyone.take(chosen, weights[chosen] / chances)
+    present, own = np.unique(labels[chosen], return_inverse=True)
+    cells = np.unique(start[chosen], return_inverse=True)[1]
+    pieces, of_piece, counts = _pieces_within(points, cells, own)
+    counts, none = counts[np.argsort(-counts.sum(1))[: populations.MOST_OWNERS]], 0 * of_piece
+    return Consensus(space, pieces, present[of_piece], none > 0, counts, none[None, None] * 0.0)
+
+
 def _draw(odds: np.ndarray, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """About `size` rows, in proportion to their `odds` but none twice, and the chance each had."""
     chances = np.ones(len(odds)) if size >= len(odds) else (odds * size / odds.sum()).clip(max=1)

@@ -96,10 +96,13 @@ class GroupCut(Cut):
     # middle of a merged kind may be nearer to another kind than to any of its own groups.
     parts: np.ndarray = field(default_factory=lambda: NO_POINTS)
     of_part: np.ndarray = field(default_factory=lambda: NO_LABELS)
+    # (k, atoms), after an update: each kind's shares of the atoms, summed over its groups so far.
+    mixes: np.ndarray = field(default_factory=lambda: NO_POINTS)
 
     def _reordered(self, order: np.ndarray, rank: np.ndarray) -> dict[str, Any]:
         kinds = {name: rank[getattr(self, name)] for name in ("of_cluster", "of_part")}
-        return super()._reordered(order, rank) | kinds | {"centres": self.centres[order]}
+        by_kind = {name: x[order] for name in ("centres", "mixes") if len(x := getattr(self, name))}
+        return super()._reordered(order, rank) | kinds | by_kind
 
     def chances(self, points: np.ndarray, sizes: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """Probabilities (B, k) of the kinds, for groups at these points (B, L)."""

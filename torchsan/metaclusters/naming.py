@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from torchsan.common.text import printable
 
 MOST = 0.5  # a set goes into another if over this share of its members do
+NEARLY_ALL = 0.8
 
 
 class Naming(NamedTuple):
@@ -75,6 +76,33 @@ class Naming(NamedTuple):
         inside = np.flatnonzero(overlap[:, n] > MOST * overlap.sum(1))
         within = np.flatnonzero(overlap[:, n] > MOST * overlap[:, n].sum())
         return " + ".join(filter(None, (self.names[i] for i in sorted({*inside, *within}))))
+
+
+def steadied(
+    table: np.ndarray, firm: np.ndarray, novel: np.ndarray, loose: np.ndarray, fixed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which set each member is in now, by its old set and its set in a fresh cut: (k, k').
+
+    `table` (k, k') counts the members. They stay in their old sets, unless the fresh one is `novel`
+    or `firm` (k',). A firm one can split an old set that is not `fixed` (k,), or merge `loose` (k,)
+    ones. New sets are numbered from k. Also returned is where a split or a merge decided (k, k').
+    """
+    target = np.repeat(np.arange(len(table))[:, None], table.shape[1], 1)
+    redrawn, fresh = np.zeros(table.shape, bool), count(len(table))
+    known = table * ~novel
+    for n in np.flatnonzero(table.any(0) & (novel | firm)):
+        inside, source = np.flatnonzero(known[:, n] > MOST * known.sum(1)), table[:, n].argmax()
+        if novel[n]:
+            target[:, n] = next(fresh)
+        elif len(inside) > 1 and loose[inside].all():
+            target[inside], redrawn[inside] = source, True
+        elif len(inside) > 1 or table[source, n] <= MOST * table[:, n].sum():
+            continue
+        elif n == known[source].argmax() or fixed[source]:
+            target[:, n] = source
+        elif table[source, n] > NEARLY_ALL * table[:, n].sum():
+            target[:, n], redrawn[source, n] = next(fresh), True
+    return target, redrawn
 
 
 def _distinct(names: list[str]) -> tuple[str, ...]:

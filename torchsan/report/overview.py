@@ -15,6 +15,13 @@ from torchsan.results.summaries.similarity import typical_members
 from torchsan.results.summaries.words import descriptions
 
 MAIN_WEIGHT = 0.05
+EVENTS = {
+    "appeared": "{now} appeared",
+    "vanished": "{before} vanished",
+    "absent": "{now} is absent from these rows",
+    "split": "{now} split from {before}",
+    "merged": "{before} merged into {now}",
+}
 HEADINGS = {"groups": "Kinds of group", "obs": "Populations of rows"}
 TEXT_COLUMNS = {"group", "kind", "population", "description", "main populations", "typical groups"}
 TEXT_COLUMNS |= {"main atoms", "members", "column", "share of a group", "most extreme"}
@@ -51,7 +58,7 @@ def reasons(fit: FitRecord) -> list[str]:
         others += [f"{k} ({x:.2f})" for k, x in rivals[1:]]
         also = f" Also plausible: {', '.join(others)}." if others else ""
         lines.append(f"{noun.capitalize()}s: {cut.reason}{also}")
-    return lines
+    return lines + changes(fit)
 
 
 def kind_table(fit: FitRecord, most: int, members: int) -> Table:
@@ -80,6 +87,21 @@ def population_table(fit: FitRecord, most: int) -> Table:
     ]
     header = ["population", "rows", "share", "separation", "stability", "description"]
     return Table(HEADINGS["obs"], header, rows, len(table) - len(rows))
+
+
+def changes(fit: FitRecord) -> list[str]:
+    """A line on each level, if the fit keeps an earlier one's numbers."""
+    lines = []
+    for own in [] if fit.stored_changes is None else fit.stored_changes.partition_by("of"):
+        events = [
+            EVENTS[change].format(before=before, now=now) + f" ({printable(name, 40)})" * bool(name)
+            for _, change, before, now, name in own[:, :5]
+            .with_columns(pl.col("name").fill_null(""))
+            .rows()
+            if change != "kept" and (before != now or change == "absent")
+        ]
+        lines.append(f"Changes of {own['of'][0]}s: {some(events, 8) or 'none'}.")
+    return lines
 
 
 def _score(value: float | None) -> str:

@@ -27,6 +27,7 @@ _MAIN_FILES = {
     "observations": "each row's population, in the column obs_metacluster",
     "composition": "each group's share of each population",
     "names": "fill in names here, and give the file to torchsan cut as names=FILE",
+    "changes": "what appeared, vanished, split or merged",
     "associations": "tests of the sample sheet's columns",
     "batch_offsets": "what was taken off each batch's features",
 }

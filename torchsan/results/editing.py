@@ -80,7 +80,8 @@ def _merged(fit: FitRecord, level: str, places: np.ndarray, naming: Naming) -> C
     centres = weights @ old.centres / weights.sum(1)[:, None]
     finer = squared_distances(points, old.parts).argmin(1) if len(old.parts) else old.labels
     kinds = fit.cutter.kinds_from(places[old.labels], centres, finer, MERGED)
-    return replace(fit.with_blanks_in_doubt(kinds), own_naming=naming)
+    mixes = membership(places).T @ old.mixes if len(old.mixes) else old.mixes
+    return replace(fit.with_blanks_in_doubt(kinds), own_naming=naming, mixes=mixes)
 
 
 def with_split(fit: FitT, population: int | str) -> FitT:

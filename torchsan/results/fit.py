@@ -16,6 +16,7 @@ from torchsan.common.torch_state import methods_on_host, on_host
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import label_text
+from torchsan.data.holding.spec import OpenRecipe
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.settings import Kernel
@@ -457,6 +458,51 @@ class Fit(FitRecord):
         for warning in found.warnings:
             warn(warning, FitWarning, stacklevel=3)
         return found
+
+    def update(
+        self, new: Any, forget: float = 0.0, *, device: str = "auto", **options: Any
+    ) -> "Fit":
+        """A fit with new rows added to this one's statistics, under the same numbers and names.
+
+        Its tables are of the new rows. It also remembers populations and kinds that they lack.
+
+        Parameters
+        ----------
+        new : GroupedData, path or data frame
+            Only the rows that this fit has not seen.
+        forget : float, default 0
+            The share of the statistics so far that is dropped first, so that the fit can drift.
+        device : str, default "auto"
+            As for `fit`.
+        **options
+            Those of `read_table`, where the new table differs from the fitted one.
+
+        Examples
+        --------
+        >>> fit.update(ts.simulate("san", n_features=2, seed=1).data).n_obs_metaclusters
+        5
+        """
+        from torchsan.fitting import fit  # imported late, since `fitting` depends on `results`
+
+        recipe = self.recipe and OpenRecipe(**dict(self.recipe))
+        data = conform(new, self.feature_names, recipe, **options)
+        same: Any = {"seed": self.seed, "device": device, "init_from": self}
+        return fit(self.model, data, self.method, **same, forget=forget)
+
+    def changes(self) -> pl.DataFrame:
+        """After `update` or `keep_numbers`: what became of each population and kind.
+
+        `change` is "kept", "appeared", "vanished", "split" or "merged"; or "absent" for one that an
+        update remembers, and the new rows lack.
+
+        Examples
+        --------
+        >>> fit.update(data).changes().columns
+        ['of', 'change', 'before', 'now', 'name', 'share_before', 'share_now']
+        """
+        if self.stored_changes is None:
+            raise InputError("This fit follows no earlier one. Use update, or keep_numbers=true.")
+        return self.stored_changes
 
     def cluster_densities(
         self, feature: int | str = 0, grid: Any = None, level: float = 0.95

@@ -112,6 +112,7 @@ class FitRecord(Clustering):
     correction: Correction | None = None  # if the data has batches
     described: Described | None = None  # columns that were not fitted
     design: Design = field(default_factory=Design)  # of the tests against the sample sheet
+    stored_changes: pl.DataFrame | None = None  # if it keeps an earlier fit's numbers
     # Only if it was saved without its rows: what it would work out from them.
     stored_reference: Reference | None = None
     stored_atom_counts: np.ndarray | None = None

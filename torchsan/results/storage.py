@@ -107,6 +107,8 @@ def save(fit: FitRecord, path: Path, replace: bool = False) -> None:
             fit.kept.sink_parquet(folder / "kept.parquet")
         if fit.facts is not None:
             fit.facts.write_parquet(folder / "facts.parquet")
+        if fit.stored_changes is not None:
+            fit.stored_changes.write_parquet(folder / "changes.parquet")
         manifest = {
             "format_version": FORMAT_VERSION,
             "model": fit.model.to_json(),
@@ -213,7 +215,9 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
     outcome = manifest["n_mixtures"], labels, manifest["elbo"], manifest["converged"]
     stored = Stored(model, method, family, tensors, *outcome)
     posterior = _posterior_class(manifest["posterior"]).restore(stored)
-    has_kept, has_facts = (f"{x}.parquet" in manifest["checksums"] for x in ("kept", "facts"))
+    has_kept, has_facts, has_changes = (
+        f"{name}.parquet" in manifest["checksums"] for name in ("kept", "facts", "changes")
+    )
     return kind(
         model=model,
         method=method,
@@ -234,6 +238,9 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
         group_sizes=groups["n_rows"].to_numpy(),
         kept=scan_held(folder / "kept.parquet") if has_kept else None,
         facts=pl.read_parquet(folder / "facts.parquet", glob=False) if has_facts else None,
+        stored_changes=pl.read_parquet(folder / "changes.parquet", glob=False)
+        if has_changes
+        else None,
         **{name: manifest[name] for name in SCALARS},
         **labels._asdict(),
         **rows,

@@ -56,7 +56,7 @@ class RowLabels(Watcher):
 
         self.downloads.later(store, labels.short(), best.clamp_(max=1).float())
 
-    def renumber(self, n_clusters: int) -> np.ndarray:
+    def renumber(self, n_clusters: int, past_rows: np.ndarray | None = None) -> np.ndarray:
         """Number the occupied atoms by falling size, and return their old numbers."""
         self.downloads.finish()
         chunks = list(self.data.chunks())
@@ -65,7 +65,7 @@ class RowLabels(Watcher):
             np.bincount(self.clusters[chunk], None if units is None else units[chunk], n_clusters)
             for chunk in chunks
         )
-        order, rank = rank_by_size(np.asarray(sizes))
+        order, rank = rank_by_size(np.asarray(sizes) + (0 if past_rows is None else past_rows))
         for chunk in chunks:
             self.clusters[chunk] = rank[self.clusters[chunk]]
         return order

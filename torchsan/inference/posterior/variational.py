@@ -111,20 +111,25 @@ class Optimum(NamedTuple):
 
     state: State
     converged: bool
+    past_rows: np.ndarray | None = (
+        None  # (L',): after an update, those of each atom in earlier data
+    )
 
     def posterior(self, blocks: Blocks) -> VariationalPosterior:
         """One more sweep labels the rows."""
         state, q = self.state, self.state.factors
         state.sweep(blocks, q, rows := RowLabels(blocks.data))
-        mixture, labels = report_by_size(state, rows)
+        mixture, labels = report_by_size(state, rows, self.past_rows)
         return VariationalPosterior(
             mixtures=[mixture], labels=labels, elbo=state.elbo, converged=self.converged, factors=q
         )
 
 
-def report_by_size(state: State, rows: RowLabels) -> tuple[Mixture, Labels]:
+def report_by_size(
+    state: State, rows: RowLabels, past_rows: np.ndarray | None = None
+) -> tuple[Mixture, Labels]:
     """The state's mean mixture and its labels, with what is occupied numbered by falling size."""
-    atoms = rows.renumber(state.n_atoms)
+    atoms = rows.renumber(state.n_atoms, past_rows)
     probabilities, groups = state.rho.max(1)
     clusters, rank = rank_by_size(groups.bincount(minlength=state.n_clusters).numpy())
     mixture = mean_mixture(state.factors, state.rho, *map(torch.from_numpy, (clusters, atoms)))

@@ -1,0 +1,19 @@
+"""`torchsan update`: `train` on new rows, from a saved fit's settings and statistics."""
+
+from torchsan.cli import train
+from torchsan.cli.config import Config, FromRun, as_config, importing
+from torchsan.common.errors import InputError
+
+
+def run(config: Config) -> None:
+    source = FromRun(run=config.pop("run"), imports=config.pop("imports"), run_dir=None)
+    if (data := config["data"])["path"] is None:
+        raise InputError("Name the new rows with data.path. See `torchsan update --help`.")
+    with importing(config["threads"]):
+        fit = source.load()
+    if fit.recipe is not None and data["describe"] is None:
+        data["describe"] = list(fit.recipe.spec.describe)
+    settings = {"model": fit.model, "kernel": fit.model.kernel, "inference": fit.method}
+    config |= {name: as_config(own) for name, own in settings.items()}
+    config |= {"resume": None, "init_from": source.run, "keep_numbers": True}
+    train.run_as_given(config)
