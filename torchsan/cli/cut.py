@@ -79,4 +79,4 @@ def _carry_held_out(source: Path, fit: "Fit", writer: "RunWriter") -> dict[str, 
     writer.table("heldout", iter(table.collect_batches()))
     summary = source / "summary.json"
     figures = json.loads(summary.read_text(encoding="utf-8")) if summary.is_file() else {}
-    return {key: value for key, value in figures.items() if key == "heldout_log_density"}
+    return {key: value for key, value in figures.items() if key.startswith("heldout_")}

@@ -21,12 +21,11 @@ import hydra
 from hydra import compose, initialize_config_dir
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
-from torchsan.cli import as_typed
+from torchsan.cli import as_typed, sweeps
 from torchsan.cli.as_typed import PATHS
 from torchsan.cli.inheritance import with_open_keys
 from torchsan.cli.run_folder import run_dir_asked, sweep_folder
@@ -129,12 +128,14 @@ def _run_with_hydra(command: str, arguments: list[str]) -> None:
     outcomes = Path(tempfile.gettempdir(), f"torchsan-sweep-{uuid.uuid4().hex}")
     machine = platform.node()
 
-    def task(config: DictConfig) -> None:
+    def task(config: DictConfig) -> float:
         # A job that a launcher has sent to another machine can only report by ending its process.
-        in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN and platform.node() == machine
-        failure = None
+        in_sweep = sweeps.in_sweep() and platform.node() == machine
+        failure = entry = None
         try:
-            _run_job(command, config)
+            if sweeps.in_sweep() and not launch.follows():
+                print(f"\nJob {HydraConfig.get().job.num}: {printable(sweeps.own_overrides())}")
+            entry = _run_job(command, config)
         except BrokenPipeError:
             sys.exit(PIPE_CLOSED)
         except Exception as error:  # worded here, before Hydra adds its own remarks
@@ -149,15 +150,17 @@ def _run_with_hydra(command: str, arguments: list[str]) -> None:
             failure = failure._replace(message=f"{_job_name()}: {failure.message}")
         if in_sweep:  # through a file, since the job may be in another process
             outcomes.mkdir(exist_ok=True)
-            (outcomes / str(HydraConfig.get().job.num)).write_text(json.dumps(failure), "ascii")
+            outcome = json.dumps([failure, entry])
+            (outcomes / str(HydraConfig.get().job.num)).write_text(outcome, "ascii")
+        return entry.score if entry else -float("inf")
 
     OmegaConf.register_new_resolver("sweep_dir", sweep_folder, replace=True, use_cache=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we word the message
     on_term = signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as Ctrl-C does
-    original, sys.argv = (
-        sys.argv,
-        [f"torchsan {command}", *with_open_keys(as_typed.for_hydra(arguments))],
-    )
+    overrides = with_open_keys(as_typed.for_hydra(arguments))
+    first = next((i for i, text in enumerate(overrides) if re.match("[^-].*=", text)), 0)
+    overrides.insert(first, sweeps.note_swept_keys(overrides))  # argparse wants them all together
+    original, sys.argv = sys.argv, [f"torchsan {command}", *overrides]
     try:
         hydra.main(str(config_folder()), command, version_base="1.3")(task)()
         files = sorted(outcomes.glob("*"), key=lambda file: int(file.name))
@@ -166,11 +169,21 @@ def _run_with_hydra(command: str, arguments: list[str]) -> None:
         shutil.rmtree(outcomes, ignore_errors=True)
         sys.argv = original
         signal.signal(signal.SIGTERM, on_term)
+    if entries := [sweeps.Entry(*entry) for _, entry in jobs if entry]:
+        _rank(entries)
     # Only rank 0 fails: torchrun would stop all ranks, and rank 0 may still be writing results.
-    if not launch.follows() and (failed := [Failure(*job) for job in jobs if job]):
+    if not launch.follows() and (failed := [Failure(*x) for x, _ in jobs if x]):
         lines = [f"  {failure.message}" for failure in failed]
         status = max(failure.status for failure in failed)
         _fail("\n".join([f"{len(failed)} of {len(jobs)} jobs failed:", *lines]), status)
+
+
+def _rank(entries: list[sweeps.Entry]) -> None:
+    from torchsan.cli.writing import write_table
+    from torchsan.report import terminal
+
+    table, folder = sweeps.leaderboard(entries), Path(entries[0].folder).parent
+    terminal.describe_leaderboard(table, write_table(table, folder / "leaderboard.csv"))
 
 
 def _job_name() -> str:
@@ -179,11 +192,11 @@ def _job_name() -> str:
     return f"job {current.job.num} ({' '.join(overrides)})"
 
 
-def _run_job(command: str, config: DictConfig) -> None:
+def _run_job(command: str, config: DictConfig) -> sweeps.Entry | None:
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     as_typed.restore_keys(values)
     values["run_dir"] = run_dir_asked(values["run_dir"])
-    importlib.import_module(f"torchsan.cli.{command}").run(values)
+    return importlib.import_module(f"torchsan.cli.{command}").run(values)
 
 
 def _complain(message: str) -> None:

@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchsan.cli import run_folder
+from torchsan.cli import run_folder, sweeps
 from torchsan.cli.config import (
     Config,
     Request,
@@ -27,20 +27,20 @@ if TYPE_CHECKING:
     from torchsan.results.fit import Fit
 
 
-def run(config: Config) -> None:
+def run(config: Config) -> sweeps.Entry | None:
     allow_user_modules()
     if config["resume"] is not None:
         config["resume"] = str(user_path(str(config["resume"])))
-    run_as_given(inherit(config))
+    return run_as_given(inherit(config))
 
 
-def run_as_given(config: Config) -> None:
+def run_as_given(config: Config) -> sweeps.Entry | None:
     request = Request.parse(config)
     resume, run_dir = request.options.resume, request.options.run_dir
     if resume is not None and (Path(resume) / "summary.json").exists():
         again = shlex.quote(f"init_from={resume}")
         print(f"{resume} has already finished. To go on with new data, use {again}.")
-        return
+        return None
     in_place = resume is not None and (
         run_dir is None or user_path(run_dir).resolve() == Path(resume).resolve()
     )
@@ -52,11 +52,11 @@ def run_as_given(config: Config) -> None:
         from torchsan.inference.runtime.threads import threaded
 
     with threaded(request.options.threads):
-        train(request, folder, in_place)
+        return train(request, folder, in_place)
 
 
-def train(request: Request, wanted: Path | None, in_place: bool) -> None:
-    """`in_place` resumes in the interrupted run's own folder."""
+def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry | None:
+    """`in_place` resumes in the interrupted run's own folder. A sweep's job gives its entry."""
     from torchsan.cli.writing import RunWriter
     from torchsan.fitting import Fitting
     from torchsan.inference.runtime.processes import sharing
@@ -70,7 +70,8 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
     with sharing(options.device, method.precision, options.timeout_seconds) as shared:
         processes, device, device_notes = shared
         earlier = None if options.init_from is None else load(options.init_from)
-        (request, data), held_out = _read(request, earlier, processes), None
+        request, whole = _read(request, earlier, processes)
+        data, held_out = whole, None
         if request.location.holdout is not None:
             data, held_out = data.split(request.location.holdout, options.seed)
         design = checked_design(request.design, data.facts)
@@ -82,7 +83,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
         checkpoint = folder / CHECKPOINT
         if not processes.leads:  # all ranks fit, and rank 0 writes the results
             fitting.solve(checkpoint, options.checkpoint_seconds)
-            return
+            return None
         for note in device_notes:
             terminal.say(note)
         terminal.describe_data(data.replace(notes=data.notes + fitting.notes))
@@ -101,9 +102,14 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> None:
                 if request.output.corrected:
                     writer.table("corrected", feature_blocks(fitting.data.source or fitting.data))
                 bar.announce("finishing the report")
-                writer.finish(fit, {} if held_out is None else writer.score(fit, held_out, device))
+                scores = {} if held_out is None else writer.score(fit, held_out, device)
+                writer.finish(fit, scores)
     checkpoint.unlink(missing_ok=True)
     writer.describe(fit)
+    if not sweeps.in_sweep():
+        return None
+    problem = sweeps.problem_of(whole, fit, request.location.holdout)
+    return sweeps.entry_of(fit, scores, folder, problem)
 
 
 @contextmanager

@@ -1,11 +1,11 @@
 """`torchsan update`: `train` on new rows, from a saved fit's settings and statistics."""
 
-from torchsan.cli import train
+from torchsan.cli import sweeps, train
 from torchsan.cli.config import Config, FromRun, as_config, importing
 from torchsan.common.errors import InputError
 
 
-def run(config: Config) -> None:
+def run(config: Config) -> sweeps.Entry | None:
     source = FromRun(run=config.pop("run"), imports=config.pop("imports"), run_dir=None)
     if (data := config["data"])["path"] is None:
         raise InputError("Name the new rows with data.path. See `torchsan update --help`.")
@@ -16,4 +16,4 @@ def run(config: Config) -> None:
     settings = {"model": fit.model, "kernel": fit.model.kernel, "inference": fit.method}
     config |= {name: as_config(own) for name, own in settings.items()}
     config |= {"resume": None, "init_from": source.run, "keep_numbers": True}
-    train.run_as_given(config)
+    return train.run_as_given(config)

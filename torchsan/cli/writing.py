@@ -15,6 +15,7 @@ import pyarrow.parquet
 
 from torchsan.cli.config import Output
 from torchsan.cli.run_folder import NAMES
+from torchsan.cli.sweeps import ERROR, HELD_OUT, log_folder
 from torchsan.common.errors import FitWarning
 from torchsan.common.files import atomic
 from torchsan.common.workers import prefetch
@@ -97,7 +98,7 @@ class RunWriter:
 
         self.folder, self.output = folder, output
         self.mishaps: list[str] = []
-        self.board = TensorBoard(folder, self.mishaps.append, afresh)
+        self.board = TensorBoard(log_folder(folder), self.mishaps.append, afresh)
 
     def close(self) -> None:
         self.board.close()
@@ -154,7 +155,10 @@ class RunWriter:
             score = prediction.mean_log_density
             self.board.progress(Progress("scoring", {"heldout/log_density": score}))
             terminal.say(f"Mean log-density of the {held_out.n_rows:,} held-out rows: {score:.4f}")
-            return {"heldout_log_density": score}
+            return {
+                HELD_OUT: score,
+                ERROR: float(prediction.log_density.std() / held_out.n_rows**0.5),
+            }
         return {}
 
     def finish(self, fit: "Fit", more: dict[str, Any]) -> None:

@@ -25,7 +25,14 @@ EVENTS = {
 HEADINGS = {"groups": "Kinds of group", "obs": "Populations of rows"}
 TEXT_COLUMNS = {"group", "kind", "population", "description", "main populations", "typical groups"}
 TEXT_COLUMNS |= {"main atoms", "members", "column", "share of a group", "most extreme"}
-TEXT_COLUMNS |= {"distance from its kind", "finding", "batch", "offset", "largest parts"}
+TEXT_COLUMNS |= {
+    "distance from its kind",
+    "finding",
+    "batch",
+    "offset",
+    "largest parts",
+    "overrides",
+}
 
 
 class Table(NamedTuple):

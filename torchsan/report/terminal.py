@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 from rich.text import Text
@@ -116,6 +117,39 @@ def describe_comparison(table: pl.DataFrame, n_rows: int, folder: Path) -> None:
     )
     say("A gap under twice its standard error is no reason to prefer a model.")
     describe_folder(folder)
+
+
+def describe_leaderboard(table: pl.DataFrame, path: Path) -> None:
+    held_out = table["heldout_log_density"].is_not_null().any()
+    score = ["log-density", "behind the best"] if held_out else ["ELBO"]
+    header = ["rank", "job", "overrides", *score, "kinds", "populations", "seconds"]
+    sets = table.partition_by("comparable")
+    for own in sets:
+        rows = [_leaderboard_row(job, held_out) for job in own.head(MOST_ROWS).rows(named=True)]
+        title = "Leaderboard" + f", set {own['comparable'][0]}" * (len(sets) > 1)
+        show(overview.Table(title, header, rows, len(own) - len(rows)))
+    if len(sets) > 1:
+        say("The sets differ in their rows, features or units, so compare jobs only within a set.")
+    if held_out:
+        say("A gap under twice its standard error is no reason to prefer a job.")
+    else:
+        say("The ELBO is only a rough guide. To rank by held-out rows, add data.holdout=0.2.")
+    say(f"The whole table is in {path}")
+
+
+def _leaderboard_row(job: dict[str, Any], held_out: bool) -> list[str]:
+    scores = ["" if job["elbo"] is None else f"{job['elbo']:,.1f}"]
+    if held_out:
+        pairs = (
+            ("heldout_log_density", "heldout_standard_error"),
+            ("behind_best", "behind_best_error"),
+        )
+        scores = [
+            "" if job[x] is None else f"{job[x]:.4f} ± {job[error]:.4f}" for x, error in pairs
+        ]
+    counts = str(job["n_group_metaclusters"]), str(job["n_obs_metaclusters"])
+    place = str(job["rank"] or ""), str(job["job"]), printable(job["overrides"])
+    return [*place, *scores, *counts, f"{job['fit_seconds']:.1f}"]
 
 
 def show(table: overview.Table) -> None:
