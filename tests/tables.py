@@ -34,24 +34,28 @@ def one_file_a_group(rows, folder, write=pl.DataFrame.write_csv, suffix="csv"):
     return folder
 
 
-def fcs(events, version="3.1", kind="<f4", overshoot=0, **keywords):
-    """A file's bytes, put together here so that FlowIO is not checked against itself."""
-    data, kind = np.asarray(events).astype(kind).tobytes(), np.dtype(kind)
-    start, channels = 2048, range(1, np.shape(events)[1] + 1)
-    end = start + len(data) - 1 + overshoot
+def fcs(events, version="3.1", kind="<f4", overshoot=0, start=2048, **keywords):
+    """A file's bytes. A keyword is dropped if it is None, and has no $ if it ends in _."""
+    data = events if isinstance(events, bytes) else np.asarray(events).astype(kind).tobytes()
+    kind, end = np.dtype(kind), start + len(data) - 1 + overshoot
+    n_events, n_channels = (0, 0) if isinstance(events, bytes) else np.shape(events)
     text = {
-        "PAR": len(channels),
-        "TOT": len(events),
+        "PAR": n_channels,
+        "TOT": n_events,
         "MODE": "L",
         "NEXTDATA": 0,
         "DATATYPE": {"f4": "F", "f8": "D"}.get(kind.str[1:], "I"),
         "BYTEORD": "4,3,2,1" if kind.str[0] == ">" else "1,2,3,4",
         **({} if version == "2.0" else {"BEGINDATA": start, "ENDDATA": end}),
     }
-    for n in channels:
+    for n in range(1, (n_channels or keywords.get("PAR", 0)) + 1):
         text |= {f"P{n}B": 8 * kind.itemsize, f"P{n}R": 1024, f"P{n}E": "0,0", f"P{n}N": f"y{n}"}
-    text = "|" + "".join(f"${key}|{value}|" for key, value in (text | keywords).items())
-    offsets = 58, 57 + len(text), start, end, 0, 0
+    text = "|" + "".join(
+        f"{key[:-1] if key[-1] == '_' else '$' + key}|{value}|"
+        for key, value in (text | keywords).items()
+        if value is not None
+    )
+    offsets = 58, 57 + len(text.encode()), start, end, 0, 0
     head = f"FCS{version}    " + "".join(f"{offset:8}" for offset in offsets) + text
     return head.encode().ljust(start) + data
 

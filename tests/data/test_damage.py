@@ -24,7 +24,7 @@ def write_h5ad(path):
 
 # Each suffix's writer, library and extra.
 KINDS = {
-    "fcs": (lambda path: Path(path).write_bytes(fcs(ROWS)), "flowio", "fcs"),
+    "fcs": (lambda path: Path(path).write_bytes(fcs(ROWS)), None, None),
     "h5ad": (write_h5ad, "h5py", "anndata"),
     "sav": (lambda path: pyreadstat.write_sav(ROWS, path), "pyreadstat", "surveys"),
     "zsav": (lambda x: pyreadstat.write_sav(ROWS, x, compress=True), "pyreadstat", "surveys"),
@@ -77,7 +77,7 @@ def test_the_command_line_prints_no_traceback(path, cli):
     assert status == 2 and path.name in said and "Traceback" not in said
 
 
-@pytest.mark.parametrize("suffix", ["fcs", "h5ad", "sav", "rds"])
+@pytest.mark.parametrize("suffix", ["h5ad", "sav", "rds"])
 def test_a_missing_library_is_answered_with_its_command(tmp_path, monkeypatch, suffix):
     write, library, extra = KINDS[suffix]
     write(str(tmp_path / f"rows.{suffix}"))

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from types import ModuleType
 
 EXTRAS = {
-    "flowio": "fcs",
     "anndata": "anndata",
     "h5py": "anndata",
     "pyreadstat": "surveys",

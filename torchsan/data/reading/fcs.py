@@ -1,25 +1,22 @@
-"""Flow and mass cytometry files, FCS 2.0 to 3.1."""
+"""Flow and mass cytometry files as tables: their channels' names, scales and compensation."""
 
 import re
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
 
-from torchsan.common.errors import InputError, need
+from torchsan.common.errors import InputError
 from torchsan.data.reading.columns import fold, matches, unique_names
-from torchsan.data.reading.source import Source, batch_rows, damaged, parsing
+from torchsan.data.reading.fcs_segments import DataSet, listed_numbers
+from torchsan.data.reading.source import Source, batch_rows
 
-KIND = "an FCS file"
 # Channels that time or count the events. The pattern matches names after `fold`.
-BOOKKEEPING = re.compile(
-    r"time(stamp|[lm]sw|\d|\(.*)?|hdr-t|(event|cell)s?(#|count|id|index|length|no\.?|num|number)?"
-    r"|filenum(ber)?"
-)
-SPILLOVER_KEYWORDS = ("spillover", "spill")
+BOOKKEEPING = re.compile(r"hdr-.*|(event|cell)s?(count|length)|time\d?|event#")
+SPILLOVER_KEYWORDS = ("$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER")
+WELL_KEYWORDS = ("$WELLID", "$LOCATIONID", "GTI$WELL", "WELL ID", "GTI$SAMPLEID", "$SMNO")
+COMPENSATED = re.compile(r"^(FJ)?Comp-")  # FlowJo's mark on a detector's name
 MOST_CONDITION = 1e8
 
 
@@ -29,101 +26,129 @@ class FCS(Source):
     keys = ("compensate",)
     measured = True
 
-    def __init__(self, path: Path, compensate: bool) -> None:
-        self.name, self.compensate = path.name, compensate
-        self.file = _parsed(path)
-        self.detectors = unique_names(self.file.pnn_labels)
-        self.columns = _channel_names(self.detectors, [x.strip() for x in self.file.pns_labels])
-        self.logged_floats = False
-        for channel in self.file.channels.values() if self.file.data_type.upper() != "I" else ():
-            # The standard allows logarithmic amplification only for integers.
-            self.logged_floats |= channel["pne"][0] > 0
-            channel["pne"] = 0, 0
-        self.spillover = next(filter(None, map(self.file.text.get, SPILLOVER_KEYWORDS)), "")
+    def __init__(self, events: DataSet, compensate: bool) -> None:
+        self.name, self.events, self.compensate = events.path.name, events, compensate
+        channels = range(len(events.types))
+        self.markers = [events.of_channel(i, "S") for i in channels]
+        given = [events.of_channel(i, "N") for i in channels]
+        self.detectors = unique_names(
+            [x or self.markers[i] or f"P{i + 1}" for i, x in enumerate(given)]
+        )
+        self.columns = _channel_names(self.detectors, self.markers)
+        self.remarks = [*events.notes]
+        if not all(given):
+            self.remarks.append("An FCS file leaves channels unnamed ($PnN), so they go by marker.")
+        self.is_compensated = any(map(COMPENSATED.match, self.detectors))
+        self.spillover = next(filter(None, map(events.keywords.get, SPILLOVER_KEYWORDS)), "")
+
+    @property
+    def needs_compensation(self) -> bool:
+        return bool(self.spillover) and not self.is_compensated
 
     def matches(self, name: str) -> list[str]:
-        by_detector = (self.columns[self.detectors.index(x)] for x in matches(name, self.detectors))
-        return super().matches(name) or list(by_detector)
+        bare = [COMPENSATED.sub("", x) for x in self.detectors]
+        places = [self.detectors.index(x) for x in matches(name, self.detectors)]
+        places = places or [bare.index(x) for x in matches(COMPENSATED.sub("", name), bare)]
+        return super().matches(name) or [self.columns[i] for i in places]
 
     def marker(self, column: str) -> str | None:
         place = self.columns.index(column)
-        return None if column == self.detectors[place] else self.file.pns_labels[place].strip()
+        return None if column == self.detectors[place] else self.markers[place]
 
     def candidates(self) -> list[str]:
-        return [
-            name
-            for name, detector in zip(self.columns, self.detectors, strict=True)
-            if not (BOOKKEEPING.fullmatch(fold(name)) or BOOKKEEPING.fullmatch(fold(detector)))
-        ]
+        pairs = zip(self.columns, self.detectors, strict=True)
+        return [x for x, y in pairs if not any(BOOKKEEPING.fullmatch(fold(z)) for z in (x, y))]
+
+    def other_name(self, column: str) -> str:
+        return self.detectors[self.columns.index(column)]
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        with parsing(self.name, KIND):
-            events = self.file.as_array(preprocess=True)  # undoes the amplification and the gain
-        mixed, unmixing = self._unmixing() if self.compensate else ([], np.eye(0))
-        places, step = [self.columns.index(name) for name in columns], batch_rows(len(columns))
-        for start in range(0, len(events), step):
-            part = events[start : start + step]
+        due = self.compensate and not self.is_compensated
+        mixed, unmixing = self._unmixing() if due else ([], np.eye(0))
+        places, step = [self.columns.index(name) for name in columns], batch_rows(len(self.columns))
+        for start in range(0, self.events.n_events, step):
+            part = self.linear(self.events.stored(start, step))
             part[:, mixed] = part[:, mixed] @ unmixing
             yield pl.DataFrame(dict(zip(columns, part.T[places], strict=True)))
 
+    @np.errstate(over="ignore", invalid="ignore")
+    def linear(self, stored: np.ndarray) -> np.ndarray:
+        """Events (n, channels) with their amplification undone, in place. Time is in seconds."""
+        events = self.events
+        for channel, column in enumerate(stored.T):
+            given = events.of_channel(channel, "E") not in ("", "0")
+            decades, at_zero = events.numbers(channel, "E", 2) if given else (0, 0)
+            if fold(self.detectors[channel]) == "time":
+                column *= (
+                    listed_numbers(events.keywords.get("$TIMESTEP", "").split(","), 1) or [1]
+                )[0]
+            elif decades > 0 and events.types[channel] in "IA":
+                # A gain is only for a linear channel, and 0 is often written for 1.
+                (limit,) = events.numbers(channel, "R", 1)
+                column[:] = 10 ** (decades * column / (limit or np.nan)) * (at_zero or 1)
+            else:
+                column /= events.number(channel, "G", 1) or 1
+            note = "Floating-point FCS channels are taken as linear, though $PnE says logarithmic."
+            if decades > 0 and events.types[channel] in "FD" and note not in self.remarks:
+                self.remarks.append(note)
+        return stored
+
     def notes(self) -> list[str]:
+        if self.compensate and self.is_compensated:
+            return [*self.remarks, "Files that FlowJo has compensated already were left so."]
         unused = "The FCS data has a spillover matrix, which data.compensate=true would apply."
-        linear = "Floating-point FCS channels are taken as linear, though $PnE says logarithmic."
-        return [unused] * bool(self.spillover and not self.compensate) + [
-            linear
-        ] * self.logged_floats
+        if self.compensate or not self.needs_compensation:
+            return self.remarks
+        try:
+            self._unmixing()
+        except InputError as error:
+            unused = str(error).replace(self.name, "an FCS file").split(". Compensate")[0] + "."
+        return [*self.remarks, unused]
 
     def _unmixing(self) -> tuple[list[int], np.ndarray]:
         """The n channels that spill into each other, and the inverse (n, n) of their matrix."""
         if not self.spillover:
+            also = " Its $COMP names no channels, and records what the cytometer has applied."
             raise InputError(
-                f"{self.name} has no spillover matrix ($SPILLOVER or SPILL). Drop data.compensate, "
-                "or export the files with their matrix."
+                f"{self.name} has no spillover matrix ($SPILLOVER or SPILL)."
+                + also * ("$COMP" in self.events.keywords)
+                + " Drop data.compensate, or export the files with their matrix."
             )
-        try:
-            count, *cells = (cell.strip() for cell in self.spillover.split(","))
-            n = int(count)
-            mixed = [self._channel(name) for name in cells[:n]]
-            matrix = np.array(cells[n:], dtype=float).reshape(n, n)
-            if len(set(mixed)) < n or not np.linalg.cond(matrix) < MOST_CONDITION:
-                raise ValueError("it has no inverse")
-        except ValueError as error:
-            raise InputError(
-                f"The spillover matrix of {self.name} cannot be used ({error}). Compensate in the "
-                "cytometer's software and export again, or drop data.compensate."
-            ) from None
+        count, *cells = (cell.strip() for cell in self.spillover.strip(", ").split(","))
+        if not count.isdecimal() or not 0 < (n := int(count)) <= len(cells):
+            raise self._unusable("it does not list its channels")
+        mixed = [self._channel(name) for name in cells[:n]]
+        if (numbers := listed_numbers(cells[n:], n * n)) is None:
+            raise self._unusable(f"{n} channels need {n * n} numbers, and it has {len(cells) - n}")
+        matrix = np.reshape(numbers, (n, n))
+        if (np.diag(matrix) == 100).all():  # in percent
+            matrix /= 100
+        if len(set(mixed)) < n or not np.linalg.cond(matrix) < MOST_CONDITION:
+            raise self._unusable("it has no inverse")
         return mixed, np.linalg.inv(matrix)
 
     def _channel(self, name: str) -> int:
         """Some cytometers' matrices number the channels, from 1."""
-        if name in self.detectors:
-            return self.detectors.index(name)
-        if name.isdigit() and 1 <= int(name) <= len(self.detectors):
+        if found := matches(name, self.detectors):
+            return self.detectors.index(found[0])
+        if name.isdecimal() and 1 <= int(name) <= len(self.detectors):
             return int(name) - 1
-        raise ValueError(f"no detector is called {name!r}")
+        raise self._unusable(f"no detector is called {name!r}")
 
-
-def _parsed(path: Path) -> Any:
-    flowio = need("flowio", f"The FCS file {path.name}")
-    with parsing(path.name, KIND), path.open("rb") as stream:
-        try:
-            file = flowio.FlowData(stream, ignore_offset_error=True)
-        except flowio.exceptions.MultipleDataSetsError:
-            raise InputError(
-                f"{path.name} holds several data sets. Export each as an FCS file of its own."
-            ) from None
-    # FlowIO only warns of these, and would go on to give wrong numbers.
-    if file.text["byteord"] not in ("1,2,3,4", "4,3,2,1", "1,2", "2,1") or file.events is None:
-        raise InputError(
-            f"{path.name} stores its numbers in an unusual byte order or width. Export it as FCS "
-            "3.0 or 3.1, with floating-point values."
+    def _unusable(self, reason: str) -> InputError:
+        return InputError(
+            f"The spillover matrix of {self.name} cannot be used: {reason}. Compensate in the "
+            "cytometer's software and export again, or drop data.compensate."
         )
-    if sorted(file.channels) != list(range(1, file.channel_count + 1)):
-        raise damaged(path.name, KIND, f"it does not describe its {file.channel_count} channels")
-    if len(file.events) != file.event_count * file.channel_count:
-        found = len(file.events) // max(file.channel_count, 1)
-        raise damaged(path.name, KIND, f"it has {found:,} events, and says {file.event_count:,}")
-    return file
+
+
+def well_names(sets: list[DataSet]) -> list[str]:
+    """What tells a file's data sets apart: their wells, or else their places in it."""
+    for keyword in WELL_KEYWORDS:
+        names = [own.keywords.get(keyword, "").strip() for own in sets]
+        if all(names) and len(set(names)) == len(names):
+            return names
+    return [str(place) for place in range(1, len(sets) + 1)]
 
 
 def _channel_names(detectors: list[str], markers: list[str]) -> list[str]:

@@ -6,6 +6,7 @@ import os
 import re
 import zipfile
 from collections import defaultdict
+from functools import partial
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -17,7 +18,8 @@ from torchsan.data.holding.spec import PACKAGE_PREFIX, TableSpec
 from torchsan.data.reading.annotated import from_h5ad, from_object, is_anndata
 from torchsan.data.reading.decoding import Text, decompressed
 from torchsan.data.reading.delimited import Delimited
-from torchsan.data.reading.fcs import FCS
+from torchsan.data.reading.fcs import FCS, well_names
+from torchsan.data.reading.fcs_segments import SIGNATURE, data_sets, is_fcs
 from torchsan.data.reading.formats import (
     Arrow,
     ArrowTable,
@@ -28,7 +30,7 @@ from torchsan.data.reading.formats import (
 )
 from torchsan.data.reading.json_lines import JsonLines, holds_json
 from torchsan.data.reading.r_files import R_SIGNATURE, read_r
-from torchsan.data.reading.source import FORMATS, Source
+from torchsan.data.reading.source import FORMATS, Input, Source
 from torchsan.data.reading.surveys import Survey, survey_kind
 
 PACKED = r"(\.gz|\.bz2|\.xz|\.zip)?"
@@ -136,6 +138,27 @@ def group_labels(files: list[Path]) -> list[str]:
     return [os.fsencode(labels[file]).decode(errors="backslashreplace") for file in files]
 
 
+def inputs_of(files: list[Path], spec: TableSpec) -> list[Input]:
+    """One for each file, or for each well of an FCS file that holds several."""
+    labels: list[Any] = group_labels(files) if spec.layout == "files" else [None] * len(files)
+    inputs = []
+    for file, label in zip(files, labels, strict=True):
+        if not is_fcs(file) or len(sets := data_sets(file)) == 1:
+            inputs.append(Input(str(file), partial(open_file, file, spec), label))
+            continue
+        for events, well in zip(sets, well_names(sets), strict=True):
+            opener = partial(FCS, events, spec.compensate)
+            inputs.append(Input(str(file), opener, label and f"{label}/{well}"))
+    return inputs
+
+
+def mixes_compensation(files: list[Path]) -> bool:
+    """Whether some FCS files have been compensated, and others have only their matrix."""
+    opened = (FCS(data_sets(file)[0], False) for file in files if is_fcs(file))
+    states = {(x.is_compensated, x.needs_compensation) for x in opened}
+    return {(True, False), (False, True)} <= states
+
+
 def open_frame(frame: Any, spec: TableSpec) -> Source:
     if is_anndata(frame):
         return from_object(frame, spec.matrix)
@@ -153,8 +176,8 @@ def open_file(path: Path, spec: TableSpec) -> Source:
         return Parquet(path)
     if magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
         return Arrow(path, stream=not magic.startswith(b"ARROW1"))
-    if re.match(rb"FCS\d\.\d  ", magic):
-        return FCS(path, spec.compensate)
+    if SIGNATURE.match(magic):
+        return FCS(data_sets(path)[0], spec.compensate)
     if magic.startswith(b"\x89HDF\r\n\x1a\n"):
         return from_h5ad(path, spec.matrix)
     if kind := survey_kind(path, magic):

@@ -27,7 +27,7 @@ from torchsan.data.reading.carried import (
 )
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME
-from torchsan.data.reading.opening import group_labels, open_file, open_frame, select_files
+from torchsan.data.reading.opening import inputs_of, mixes_compensation, open_frame, select_files
 from torchsan.data.reading.sample_sheet import SampleSheet
 from torchsan.data.reading.sorting import DiskSpace, MemorySpace, sort_by_group
 from torchsan.data.reading.source import Input, report_progress
@@ -35,6 +35,10 @@ from torchsan.data.reading.source import Input, report_progress
 INHERITED = (
     *("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal"),
     *("sheet", "compensate", "matrix", "value_labels", "components", "batch"),
+)
+HALF_COMPENSATED = (
+    "Only some of the FCS files have been compensated, so the others got their own spillover "
+    "matrix. data.compensate=false leaves them as they are."
 )
 
 
@@ -196,11 +200,12 @@ def _rows(
     if others:
         shown = some([file.name for file in others], 4)
         cleaner.notes.append(f"Left out the folder's files in other formats: {shown}.")
-    labels = group_labels(files) if by_file else [None] * len(files)
-    sources = [
-        Input(str(file), partial(open_file, file, spec), label)
-        for file, label in zip(files, labels, strict=True)
-    ]
+    if "compensate" not in spec.model_fields_set and mixes_compensation(files):
+        spec = cleaner.spec = cleaner.spec.replace(compensate=True)
+        cleaner.notes.append(HALF_COMPENSATED)
+    sources = inputs_of(files, spec)
+    if by_file and len(sources) > len(files):
+        cleaner.notes.append("Each data set of an FCS file, such as a well, is a group of its own.")
     if len(files) > 1:
         shown = some([file.name for file in files], 4)
         role = "a group each" if by_file else "one table"

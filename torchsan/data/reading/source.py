@@ -67,6 +67,10 @@ class Source(ABC):
         """What a cytometer's channel measures, if the file says."""
         return None
 
+    def other_name(self, column: str) -> str:
+        """What else the file calls a column, such as its detector, or its variable's label."""
+        return column
+
     def is_partly_labelled(self, column: str) -> bool:
         return False
 
