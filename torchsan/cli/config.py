@@ -39,6 +39,7 @@ class Output(Settings):
     format: Literal["csv", "parquet"] = "csv"
     report: bool = True
     corrected: bool = False
+    fcs: bool = False
 
 
 class Location(Settings):

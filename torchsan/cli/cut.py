@@ -50,6 +50,7 @@ def run(config: Config) -> None:
     folder = run_folder.claim(folder, (trained or config) | changes)
     with closing(RunWriter(folder, output)) as writer:
         writer.results(fit)
+        writer.fcs(fit, trained.get("data", {}).get("path"))
         writer.finish(fit, _carry_held_out(source, fit, writer))
     writer.describe(fit)
 

@@ -52,6 +52,8 @@ def run(config: Config) -> None:
     write_table(prediction.embedding(), folder / f"embedding.{output.format}")
     if output.corrected:
         write_table(fit.corrected(data), folder / f"corrected.{output.format}")
+    if output.fcs:
+        prediction.write_fcs(location.path, folder / "fcs")
     summary = {
         "n_rows": prediction.n_rows,
         "n_groups": prediction.n_groups,

@@ -101,6 +101,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry
                 writer.results(fit := fit.changed(design=design))
                 if request.output.corrected:
                     writer.table("corrected", feature_blocks(fitting.data.source or fitting.data))
+                writer.fcs(fit, request.location.path)
                 bar.announce("finishing the report")
                 scores = {} if held_out is None else writer.score(fit, held_out, device)
                 writer.finish(fit, scores)

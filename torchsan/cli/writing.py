@@ -141,6 +141,11 @@ class RunWriter:
                 with warn_on_failure("ArviZ's table of diagnostics", self.mishaps.append):
                     self.table("diagnostics", fit.diagnostics())
 
+    def fcs(self, fit: "Fit", source: str | None) -> None:
+        if self.output.fcs:
+            with warn_on_failure("Copying the FCS files", self.mishaps.append):
+                fit.write_fcs(source or "", self.folder / "fcs")
+
     def score(self, fit: "Fit", held_out: "GroupedData", device: str) -> dict[str, float]:
         """Write the held-out rows' table, and return the entries to add to the summary."""
         from torchsan.inference.events import Progress

@@ -23,6 +23,7 @@ from torchsan.kernels.settings import Kernel
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.results import editing, storage
 from torchsan.results.clustering import composition_table, feature_blocks, vector_table
+from torchsan.results.fcs_copies import write_copies
 from torchsan.results.prediction import Prediction, match_groups, predict, without_batches
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import (
@@ -692,6 +693,24 @@ class Fit(FitRecord):
         """
         admit = partial(_admit, self.model.kernel, self.group_names, self.group_extras)
         return self.posterior.program().admitting(admit)
+
+    def write_fcs(self, source: str | Path, folder: str | Path) -> list[Path]:
+        """Copy the FCS files, with each event's population as one more channel; −1 if it has none.
+
+        Parameters
+        ----------
+        source : path
+            The file, folder or glob that was read.
+        folder : path
+            Where the copies go. No file is ever overwritten.
+
+        Examples
+        --------
+        >>> fit.write_fcs("samples", "labelled")
+        Traceback (most recent call last):
+        torchsan.common.errors.InputError: Labels go back only into a folder of FCS files.
+        """
+        return write_copies(self, source, folder)
 
     def save(self, path: str | Path, rows: bool = True) -> None:
         """Write the fit to a folder, from which `load` reads it.

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ from torchsan.results.clustering import (
     identify,
     vector_table,
 )
+from torchsan.results.fcs_copies import write_copies
 from torchsan.results.gaps import ExpectedCounts, Imputer, estimate_shares
 from torchsan.results.pieces import label_rows
 from torchsan.results.record import FitRecord, label_frequencies, rows_at_pieces
@@ -135,6 +137,10 @@ class Prediction(Clustering):
         """
         assert self.points is not None
         return vector_table(self.group_names, self.points)
+
+    def write_fcs(self, source: str | Path, folder: str | Path) -> list[Path]:
+        """As `Fit.write_fcs`, for the files that were predicted."""
+        return write_copies(self, source, folder)
 
     def _more_group_columns(self) -> dict[str, Any]:
         return {

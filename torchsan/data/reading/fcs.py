@@ -13,7 +13,7 @@ from torchsan.data.reading.fcs_segments import DataSet, listed_numbers
 from torchsan.data.reading.source import Source, batch_rows
 
 # Channels that time or count the events. The pattern matches names after `fold`.
-BOOKKEEPING = re.compile(r"hdr-.*|(event|cell)s?(count|length)|time\d?|event#")
+BOOKKEEPING = re.compile(r"hdr-.*|(event|cell)s?(count|length)|time\d?|event#|population")
 SPILLOVER_KEYWORDS = ("$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER")
 WELL_KEYWORDS = ("$WELLID", "$LOCATIONID", "GTI$WELL", "WELL ID", "GTI$SAMPLEID", "$SMNO")
 COMPENSATED = re.compile(r"^(FJ)?Comp-")  # FlowJo's mark on a detector's name
