@@ -124,7 +124,7 @@ class Verdict(NamedTuple):
 
     def links(self, used: np.ndarray) -> np.ndarray:
         """(k, len(used)): the members that each old set gives to each of these sets."""
-        links = np.zeros((len(self.table), max(self.target.max(), used.max()) + 1))
+        links = np.zeros((len(self.table), len(self.table) + self.table.shape[1]))
         old = np.indices(self.table.shape)[0]
         np.add.at(links, (old, self.target), self.table * self.linked)
         if not self.given:  # a set that is only remembered is still itself
@@ -203,7 +203,7 @@ def _kinds(
     )
     if verdict.given:
         return _inheriting(earlier, "groups", cut, verdict, np.arange(len(cut)))
-    labels, k = verdict.target[old, cut.labels], max(verdict.target.max() + 1, len(was))
+    labels, k = verdict.target[old, cut.labels], len(was) + len(cut)
     # The remembered groups go where their kind goes, and are counted in the new fit's atoms.
     heirs = verdict.links(np.arange(k)).argmax(1)
     mixes = was.mixes if len(was.mixes) else _mixes(earlier, was.labels, len(was))
