@@ -66,6 +66,14 @@ def test_commands_and_snippets_run(page, cli):
             if language == "sh" and line.startswith("torchsan "):
                 status, printed = cli(*shortened(shlex.split(line)[1:]))
                 assert status == 0, f"{line}\n{printed}"
+    if page.name == "weekly.md":
+        assert namespace["changes"].filter(change="appeared")["now"].to_list() == [3, 2]
+        assert namespace["changes"]["change"].to_list().count("kept") == 5
+        assert (namespace["latest"].group_metaclusters == 2).sum() == 8
+        medians = (
+            namespace["model"].predict("pumps/week1.csv").label(pl.read_csv("pumps/week1.csv"))
+        )
+        assert medians.filter(population="idle")["flow"].median() < 5
     if page.name == "cytometry.md":  # what it says was found
         assert namespace["fit"].n_obs_metaclusters == 6
         assert len(namespace["samples"].unique(["condition", "group_metacluster"])) == 2
@@ -82,7 +90,7 @@ def test_links_lead_somewhere(page):
         assert linked.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub("[,?]", "", x).lower().replace(" ", "-") for x in headings]
 
 
 def test_everything_exported_is_documented():
