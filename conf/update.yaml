@@ -31,6 +31,7 @@ data: # null: as in the fit; the delimiter is worked out afresh
   layout: null
   missing: null
   missing_codes: null
+  keep_na: null
   min_group_size: null
   max_group_size: null
   encoding: null

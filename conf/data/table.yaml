@@ -11,6 +11,7 @@ extras: [] # further numeric columns, for a kernel to read
 layout: long # files: each file is a group; wide: each column is a group
 missing: refuse # or drop such rows, or marginalize: score them on the cells that they have
 missing_codes: [] # numbers that stand for an empty cell, such as [-999]
+keep_na: null # true: "NA" in a text feature of a CSV file or a workbook is a level, and not an empty cell
 transform: null # a name, or {feature: name}: log, log1p, standardize, probit, minmax_probit, arcsinh
 cofactor: null # of arcsinh: a number, or {feature: number}; 5 by default
 components: null # fit this many principal components instead of the features
@@ -22,6 +23,6 @@ decimal: null # point or comma
 sheet: null
 compensate: null # true: apply each FCS file's spillover matrix
 matrix: null # of AnnData: X (the default), raw, a layer, or an obsm entry such as X_pca
-value_labels: null # false: keep the codes of an SPSS, Stata or SAS file
+value_labels: null # false: keep the codes of an SPSS, Stata, SAS or R file
 store: null # a folder for the rows on disk; null: one under runs/stores, if the files are large
 holdout: null # a fraction of the rows to leave out of the fit and score

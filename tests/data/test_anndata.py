@@ -1,4 +1,5 @@
 import anndata
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,3 +90,40 @@ def test_a_real_file(public):
     data = ts.read_table(path, "sampleID")
     assert data.n_groups == 634
     assert np.array_equal(data.values[data.positions], anndata.read_h5ad(path).X)
+
+
+def test_a_mask_makes_empty_cells():
+    masked = np.ma.masked_array(VALUES, VALUES > 1)
+    cells = anndata.AnnData(masked, {"g": ROWS["g"].to_list()})
+    data = ts.read_table(cells, "g", missing="marginalize")
+    np.testing.assert_array_equal(by_row(data)[1], masked.filled(np.nan))
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
+def test_a_zarr_store_is_read_as_the_file_is(tmp_path, kind):
+    cells_of(kind).write_zarr(path := tmp_path / "cells.zarr")
+    assert by_row(ts.read_table(path, "g")) == by_row(ts.read_table(ROWS, "g"))
+    chunk = max(
+        (x for x in (path / "X").rglob("0*") if x.is_file()), key=lambda x: x.stat().st_size
+    )
+    chunk.write_bytes(chunk.read_bytes()[:40])
+    with pytest.raises(ts.InputError, match=r"cells.zarr"):
+        ts.read_table(path, "g")
+
+
+def test_mudata_is_answered_with_its_modalities(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5mu", "w", userblock_size=512) as file:
+        file.create_group("mod/rna"), file.create_group("obs")
+    with path.open("r+b") as file:
+        file.write(b"MuData (format-version=0.1.0)")
+    mudata = type("MuData", (), dict.fromkeys(("obs", "obsm", "var_names", "mod"), ("rna",)))
+    for source in path, mudata():
+        with pytest.raises(ts.InputError, match=r"is MuData.*mdata\['rna'\]"):
+            ts.read_table(source, "g")
+
+
+def test_a_file_from_before_version_0_7_is_read(tmp_path):
+    with h5py.File(path := tmp_path / "old.h5ad", "w") as file:
+        file["X"], file["var"] = VALUES, np.array([("y1",), ("y2",)], [("index", "S2")])
+        file["obs"] = np.array(list(enumerate(ROWS["g"])), [("index", "S4"), ("g", "S4")])
+    assert by_row(ts.read_table(path, "g")) == by_row(ts.read_table(ROWS, "g"))

@@ -71,7 +71,7 @@ def test_default_features_leave_out_identifiers_by_name():
     columns |= {"lipid": np.arange(60) % 9, "ID": NORMAL[:60], "cents": RNG.permutation(60) * 13}
     data = ts.read_table(pl.DataFrame({"g": np.arange(60) % 3, **columns}), "g")
     assert data.feature_names == ("lipid", "ID", "cents")
-    assert "Left out: patient_id, serial" in data.notes[0]
+    assert "Left out as identifiers: patient_id, serial" in data.notes[0]
 
 
 def test_wholesale_repeats_are_named_first():

@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyreadstat
 import pytest
 import rdata
 from rdata.conversion import convert_python_to_r_data
 from rdata.conversion.to_r import ConverterFromPythonToR
-from tables import assert_same_fit, table
+from tables import assert_same_fit, by_row, table
 
 import torchsan as ts
 
@@ -42,6 +44,27 @@ def test_a_data_frame_in_doubt_is_asked_for(tmp_path):
     assert ts.read_table(path, "g", sheet="few").n_rows == 5
 
 
+def write(path, columns, attributes):
+    """A data frame whose first columns have R's attributes."""
+    names = pd.Index(list("abc"), dtype=object)
+    stored = convert_python_to_r_data(pd.DataFrame(columns, index=names))
+    for column, own in zip(stored.object.value, attributes, strict=False):
+        set_attributes(column, own)
+    rdata.unparser.unparse_file(path, stored)
+    return stored
+
+
+class Converter(ConverterFromPythonToR):
+    def convert_to_r_object(self, data):
+        return data if isinstance(data, rdata.parser.RObject) else super().convert_to_r_object(data)
+
+
+def set_attributes(thing, attributes):
+    thing.attributes = Converter().convert_to_r_attributes(attributes)
+    thing.info.object, thing.info.attributes = "class" in attributes, True
+    return thing
+
+
 def test_columns_mean_what_their_classes_say(tmp_path):
     columns = {
         "day": [0.0, 1.0, 1.0],
@@ -54,13 +77,7 @@ def test_columns_mean_what_their_classes_say(tmp_path):
         {"class": "integer64"},
         {"class": "haven_labelled_spss", "na_values": 99.0, "na_range": np.array([-9.0, -1])},
     ]
-    stored = convert_python_to_r_data(
-        pd.DataFrame(columns, index=pd.Index(["a", "b", "c"], dtype=object))
-    )
-    for column, own in zip(stored.object.value, attributes, strict=False):
-        column.attributes = ConverterFromPythonToR().convert_to_r_attributes(own)
-        column.info.object = column.info.attributes = True
-    rdata.unparser.unparse_file(path := tmp_path / "a.rds", stored)
+    write(path := tmp_path / "a.rds", columns, attributes)
     data = ts.read_table(
         path, "day", ["age", "grade"], keep=["big", "row.names"], missing="marginalize"
     )
@@ -79,3 +96,51 @@ def test_another_object_is_refused_with_the_way_to_export_it(tmp_path):
 def test_a_real_single_cell_experiment(public):
     with pytest.raises(ts.InputError, match="writeH5AD"):
         ts.read_table(public / "field_files" / "example_SCE.rda", "g")
+
+
+@pytest.mark.parametrize(
+    ("attributes", "factor"),
+    [
+        ({"class": "ts", "tsp": np.array([1.0, 3, 1])}, 1),
+        ({"dim": np.array([3, 1], np.int32), "scaled:center": 2.0}, 1),
+        ({"class": "difftime", "units": "days"}, 86400),
+        ({"class": "difftime", "units": "hours"}, 3600),
+    ],
+)
+def test_odd_columns_keep_their_values_and_durations_are_seconds(tmp_path, attributes, factor):
+    columns = {"x": [10.0, 20.0, 35.0], "day": [0, np.inf, 1.0], "g": [1, 1, 2]}
+    write(path := tmp_path / "a.rds", columns, [attributes, {"class": "Date"}])
+    assert ts.read_table(path, "g").values.tolist() == [[x * factor] for x in columns["x"]]
+
+
+def test_labelled_codes_are_read_as_in_spss(tmp_path):
+    columns, labels = {"edu": [1.0, 2.0, 9.0], "g": [1, 1, 2]}, {1: "low", 2: "high", 9: "refused"}
+    codes = Converter().convert_to_r_object(np.array(list(labels), float))
+    set_attributes(codes, {"names": np.array(list(labels.values()))})
+    write(tmp_path / "a.rds", columns, [{"class": "haven_labelled", "labels": codes}])
+    pyreadstat.write_sav(
+        pd.DataFrame(columns), str(tmp_path / "a.sav"), variable_value_labels={"edu": labels}
+    )
+    ours, spss = (ts.read_table(tmp_path / name, "g", "edu") for name in ("a.rds", "a.sav"))
+    assert ours.level_names == spss.level_names == {"edu": ["high", "low", "refused"]}
+    assert by_row(ours) == by_row(spss)
+    assert ts.read_table(tmp_path / "a.rds", "g", value_labels=False).values[2] == 9
+
+
+def test_two_columns_of_one_name_are_refused(tmp_path):
+    stored = write(path := tmp_path / "a.rds", {"x": [1.5] * 3, "y": [2.5] * 3, "g": 1}, [])
+    set_attributes(stored.object, {"names": np.array(["x", "x", "g"]), "class": "data.frame"})
+    rdata.unparser.unparse_file(path, stored)
+    with pytest.raises(ts.InputError, match="2 columns called 'x'"):
+        ts.read_table(path, "g")
+
+
+def test_a_frame_beside_a_model_is_read_from_zstandard(tmp_path):
+    model = Converter().convert_to_r_object({"terms": np.zeros(2)})
+    objects = {"fit": set_attributes(model, {"class": "factor"}), "rows": frame()}
+    stored = Converter().convert_to_r_data(objects, file_type="rda")
+    rdata.unparser.unparse_file(
+        path := tmp_path / "a.RData", stored, file_type="rda", compression=None
+    )
+    path.write_bytes(pa.compress(path.read_bytes(), "zstd", asbytes=True))
+    assert by_row(ts.read_table(path, "g")) == by_row(ts.read_table(ROWS, "g"))

@@ -116,3 +116,9 @@ def test_a_scale_is_not_a_category_for_the_ends_in_its_first_file(tmp_path):
         pyreadstat.write_sav(rows, tmp_path / f"{name}.sav", variable_value_labels=LABELS)
     with pytest.raises(ts.InputError, match=r"'trust' has a label in a\.sav, but not in b\.sav"):
         ts.read_table(tmp_path, features="trust", layout="files")
+
+
+def test_durations_do_not_wrap_at_a_day(tmp_path):
+    rows = pd.DataFrame({"dur": [3600.0, 90000.0], "x": [1.5, 2.5]})
+    pyreadstat.write_sav(rows, str(path := tmp_path / "a.sav"), variable_format={"dur": "TIME11"})
+    assert ts.read_table(path, "dur").group_names.to_list() == ["01:00:00", "25:00:00"]

@@ -8,6 +8,7 @@ from types import ModuleType
 EXTRAS = {
     "anndata": "anndata",
     "h5py": "anndata",
+    "zarr": "anndata",
     "pyreadstat": "surveys",
     "rdata": "r",
     "sklearn": "sklearn",

@@ -180,7 +180,7 @@ def read_table(
         The other `data.*` keys of the command line: keep, extras, layout, missing, missing_codes,
         transform, cofactor, components, sample_sheet (also a data frame), sample_column,
         min_group_size, max_group_size, encoding, delimiter, decimal, sheet, compensate, matrix,
-        value_labels, batch, describe and labels.
+        value_labels, batch, describe, labels and keep_na.
 
     Examples
     --------

@@ -31,7 +31,8 @@ def write_copies(result: Any, source: str | Path, folder: str | Path) -> list[Pa
         raise InputError("Labels go back only into a folder of FCS files.")
     spec = result.recipe.spec
     opened = {
-        x.group: x.open() for x in inputs_of(select_files(source, True, spec.sample_sheet)[0], spec)
+        x.group: x.open()
+        for x in inputs_of(select_files(source, True, spec.sample_sheet)[0], spec, source)
     }
     files = {name: x for name in result.group_names if isinstance(x := opened.get(name), FCS)}
     if absent := [name for name in result.group_names if name not in files]:

@@ -52,6 +52,7 @@ class TableSpec(Settings):
     batch: str | None = None
     describe: Names = ()
     labels: str | None = None
+    keep_na: bool = False
 
     @property
     def keeps_columns(self) -> bool:

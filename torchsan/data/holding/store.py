@@ -22,7 +22,7 @@ from torchsan.data.holding.spec import Recipe, TableSpec
 FORMAT_VERSION = 3
 MANIFEST = "store.json"
 LARGE_BYTES = 256 << 20
-GROWTH = dict.fromkeys((".gz", ".bz2", ".xz", ".zip"), 4) | {
+GROWTH = dict.fromkeys((".gz", ".bz2", ".xz", ".zip", ".zst"), 4) | {
     ".fcs": 2,
     ".h5ad": 8,
 }  # roughly how many times larger a file becomes when it is read
@@ -39,6 +39,8 @@ def is_large(files: list[Path]) -> bool:
 
 
 def _unpacked_bytes(file: Path) -> int:
+    if file.is_dir():  # a .zarr store
+        return GROWTH[".h5ad"] * _fingerprint(file)["bytes"]
     try:
         metadata = pyarrow.parquet.read_metadata(file)
     except (pa.ArrowException, OSError):
@@ -62,6 +64,10 @@ def origin(files: list[Path], spec: TableSpec, like: Recipe | None) -> dict[str,
 
 
 def _fingerprint(path: Path) -> dict[str, Any]:
+    if path.is_dir():
+        parts = [file.stat() for file in path.rglob("*") if file.is_file()]
+        size, modified = sum(x.st_size for x in parts), max(x.st_mtime_ns for x in parts)
+        return {"path": str(path.resolve()), "bytes": size, "modified": modified}
     status = path.stat()
     with path.open("rb") as file:
         ends = file.read(PROBE_BYTES)
@@ -103,6 +109,7 @@ def _own_files(folder: Path) -> list[str]:
     arrays = ["values", "positions", "row_numbers", *(f"extra{i}" for i in range(len(spec.extras)))]
     arrays += ["described"] * bool(spec.describe)
     tables = ["groups", "kept"] if spec.keeps_columns else ["groups"]
+    tables += ["facts"] * _manifest(folder).get("has_facts", False)
     return [MANIFEST, *(f"{name}.bin" for name in arrays), *(f"{name}.parquet" for name in tables)]
 
 
@@ -110,6 +117,8 @@ def _finish(data: SortedRows, folder: Path, made_from: dict[str, Any]) -> None:
     assert data.recipe is not None
     groups = pl.DataFrame({"group": data.group_names, "n_rows": data.group_sizes})
     groups.write_parquet(folder / "groups.parquet")
+    if data.facts is not None:
+        data.facts.write_parquet(folder / "facts.parquet")
     manifest = {
         "format_version": FORMAT_VERSION,
         "origin": made_from,
@@ -117,6 +126,7 @@ def _finish(data: SortedRows, folder: Path, made_from: dict[str, Any]) -> None:
         "feature_names": data.feature_names,
         "notes": data.notes,
         "has_gaps": data.has_gaps,
+        "has_facts": data.facts is not None,
     }
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
 
@@ -142,7 +152,7 @@ def open_as_asked(folder: Path, spec: TableSpec, like: Recipe | None) -> SortedR
                 f"{wanted!r}. Prepare it again with that, from the original files."
             )
     for file in _manifest(folder)["origin"]["files"]:
-        if (path := Path(file["path"])).is_file() and _fingerprint(path) != file:
+        if (path := Path(file["path"])).exists() and _fingerprint(path) != file:
             raise InputError(
                 f"The store {folder} is stale: {path} has changed since. Give the files as "
                 f"data.path, with data.store={folder}, to build it again."
@@ -156,7 +166,7 @@ def open_store(folder: Path) -> SortedRows:
         groups = pl.read_parquet(folder / "groups.parquet", glob=False)
         offsets = offsets_of(groups["n_rows"].to_numpy())
         recipe = Recipe.from_json(manifest["recipe"])
-        names = recipe.spec.describe
+        names, facts = recipe.spec.describe, folder / "facts.parquet"
 
         def mapped(name: str, dtype: Any, *width: int) -> np.ndarray:
             return np.memmap(folder / f"{name}.bin", dtype, "r", shape=(int(offsets[-1]), *width))
@@ -174,6 +184,7 @@ def open_store(folder: Path) -> SortedRows:
             positions=mapped("positions", np.int64),
             row_numbers=mapped("row_numbers", np.int64),
             kept=scan_held(folder / "kept.parquet") if recipe.spec.keeps_columns else None,
+            facts=pl.read_parquet(facts, glob=False) if manifest.get("has_facts") else None,
             recipe=recipe,
             folder=folder.resolve(),
             notes=tuple(manifest["notes"]),

@@ -48,7 +48,8 @@ class Annotated(Source):
             with parsing(self.name, KIND):
                 block = self.matrix[start : start + step][:, places]
                 block = block.toarray() if hasattr(block, "toarray") else block
-                block = np.array(block.T, np.float64, order="C")
+                block = np.ma.filled(np.ma.asarray(block, np.float64), np.nan)
+                block = np.array(block.T, order="C")
             measured = map(pl.Series, variables, block)
             yield pl.DataFrame([*notes.slice(start, step), *measured])
 
@@ -57,8 +58,21 @@ def is_anndata(thing: Any) -> bool:
     return all(hasattr(type(thing), name) for name in ("obs", "obsm", "var_names"))
 
 
-def from_object(cells: Any, wanted: str | None) -> Annotated:
-    name = "The AnnData"
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in (".zgroup", "zarr.json"))
+
+
+def _several_modalities(name: str, modalities: Any) -> InputError:
+    first = next(iter(modalities), "rna")
+    return InputError(
+        f"{name} is MuData, with the modalities {list(modalities)}. Give one of them, such as "
+        f"mdata[{first!r}], or save it with mdata[{first!r}].write_h5ad(...)."
+    )
+
+
+def from_object(cells: Any, wanted: str | None, name: str = "The AnnData") -> Annotated:
+    if hasattr(type(cells), "mod"):
+        raise _several_modalities(name, cells.mod)
     matrices = {"X": cells.X, "raw": cells.raw and cells.raw.X}
     for slot in "layers", "obsm":
         matrices |= {f"{slot}/{key}": x for key, x in getattr(cells, slot).items() if key}
@@ -74,17 +88,26 @@ def from_object(cells: Any, wanted: str | None) -> Annotated:
 
 
 def from_h5ad(path: Path, wanted: str | None) -> Annotated:
-    """The matrix stays on disk, and no other is read."""
-    io, h5py = (need(name, f"The file {path.name}") for name in ("anndata.io", "h5py"))
+    """An .h5ad file or a .zarr store. The matrix stays on disk, and no other is read."""
+    library = "zarr" if path.is_dir() else "h5py"
+    io, store = (need(name, f"The file {path.name}") for name in ("anndata.io", library))
     with parsing(path.name, KIND):
-        file = h5py.File(path.absolute(), "r")  # it closes with the last use of the matrix
+        opener = store.open_group if path.is_dir() else store.File
+        file = opener(path.absolute(), mode="r")  # it closes with the last use of the matrix
+        if "mod" in file:
+            raise _several_modalities(path.name, file["mod"])
         if "obs" not in file:
-            raise InputError(f"{path.name} is HDF5, but not AnnData. Export it as .h5ad.")
+            raise InputError(
+                f"{path.name} has no table `obs`, so is not AnnData. Export it as .h5ad."
+            )
+        if not isinstance(file["obs"], store.Group):  # as anndata wrote it before version 0.7
+            read = io.read_zarr if path.is_dir() else io.read_h5ad
+            return from_object(read(path.absolute()), wanted, path.name)
         matrices = {"X": file.get("X"), "raw": file.get("raw/X")}
         for slot in "layers", "obsm":
-            matrices |= {f"{slot}/{key}": x for key, x in file.get(slot, {}).items()}
+            matrices |= {f"{slot}/{key}": file[slot][key] for key in file.get(slot, ())}
         matrix = matrices[key := _chosen(path.name, matrices, wanted)]
-        if isinstance(matrix, h5py.Group):
+        if isinstance(matrix, store.Group):
             is_table = matrix.attrs.get("encoding-type") == "dataframe"
             matrix = io.read_elem(matrix) if is_table else _sparse(matrix)
         variables = io.read_elem(file["raw/var" if key == "raw" else "var"]).index

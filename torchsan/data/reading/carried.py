@@ -1,17 +1,22 @@
-"""Columns of labels that the fit itself reads, from the table or from the sample sheet."""
+"""Columns that are no features: batches, known labels, and facts about the groups."""
 
 import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError, NoSuchColumn, suggest
+from torchsan.common.text import some
 from torchsan.data.holding.labels import named, natural_order, text_labels
 from torchsan.data.holding.rows import Coded, SortedRows
+from torchsan.data.holding.transforms import DOMAINS, undo
+from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.columns import finder
 from torchsan.data.reading.sample_sheet import LABEL
+from torchsan.data.reading.sorting import MemorySpace
 
 BLOCK_ROWS = 1 << 20
 UNKNOWN = -1
 MOST_LABELS = 200
+FEWEST_REPEATS = 20  # rows beyond each group's first, to show that a column does not vary
 
 
 def batches_of(data: SortedRows, name: str, optional: bool = False) -> Coded | None:
@@ -75,6 +80,49 @@ def with_facts(data: SortedRows, columns: list[pl.Series]) -> SortedRows:
         return data.replace(facts=own)
     sheet = own.select(LABEL).join(data.facts, LABEL, "left", maintain_order="left")
     return data.replace(facts=sheet.hstack([x for x in columns if x.name not in sheet]))
+
+
+def without_group_constants(data: SortedRows, cleaner: Cleaner, space: MemorySpace) -> SortedRows:
+    """Default features that never vary within a group become columns of the sample sheet.
+
+    Fitted, each of their values would make a kind of its own.
+    """
+    assert cleaner.announce is not None
+    names, varies = np.array(data.feature_names), np.zeros(data.n_features, bool)
+    named = {*_keys(cleaner.spec.transform), *_keys(cleaner.spec.cofactor)}
+    varies |= np.isin(names, list(named)) | (data.n_rows - data.n_groups < FEWEST_REPEATS)
+    for chunk in data.chunks():
+        if varies.all():
+            return data
+        firsts, own = data.values[data.offsets[data.chunk_groups(chunk)]], data.values[chunk]
+        varies |= ((own != firsts) & ~(np.isnan(own) & np.isnan(firsts))).any(0)
+    if varies.all() or not varies.any():
+        return data
+    firsts, facts = np.asarray(data.values[data.offsets[:-1]]), []
+    for i in np.flatnonzero(~varies):
+        transform = cleaner.transforms[i]
+        given = firsts[:, i] if transform.name not in DOMAINS else undo(transform, firsts[:, i])
+        if (column := pl.Series(names[i], given, nan_to_null=True)).n_unique() > 1:
+            facts.append(column.cast(pl.Int64) if (column == column.round()).all() else column)
+    kept = space.scratch((data.n_rows, int(varies.sum())))
+    for chunk in data.chunks():
+        kept[chunk] = data.values[chunk][:, varies]
+    values = space.array("values", np.float64, kept.shape)  # in a store, this replaces the old file
+    values[:] = kept
+    old, new = (cleaner.announce(x.tolist()) for x in (names, names[varies]))
+    note = (
+        f"Left out, since they never vary within a group: {some(names[~varies].tolist(), 8)}."
+        + " Those that differ between groups are in groups.csv, and are tested." * bool(facts)
+        + " To fit them, name them in data.features."
+    )
+    notes = [x for own in data.notes for x in ((new, note) if own == old else (own,))]
+    cleaner.spec = cleaner.spec.replace(features=names[varies].tolist())
+    data = data.replace(values=values, feature_names=cleaner.feature_names, notes=tuple(notes))
+    return with_facts(data, facts) if facts else data
+
+
+def _keys(setting: object) -> list[str]:
+    return list(setting) if isinstance(setting, dict) else []
 
 
 def coded_rows(data: SortedRows, name: str) -> Coded:

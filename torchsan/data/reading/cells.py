@@ -9,8 +9,8 @@ import polars as pl
 from torchsan.common.errors import InputError
 from torchsan.data.holding.labels import UNSEEN, look_alike_notes, refuse_identifier, text_labels
 from torchsan.data.holding.spec import MOST_LEVELS
+from torchsan.data.reading.columns import MISSING
 
-MISSING = ["", "na", "n/a", "nan", "null", "none", "<na>", "#n/a", "#div/0!", "-", ".", "?"]
 SPACERS = "[ '’\u00a0\u202f\u2009]"
 # A number in a form that is not read, such as $5, 12% or (3.5): its column is still numeric.
 DECORATED = r"^[-+(]?\s*\p{Sc}?\s*[-+]?[\d.,]*\d[\d.,]*\s*[-%)\p{Sc}]?$"
@@ -162,14 +162,16 @@ class CategoryReader:
         self.fixed = fitted is not None  # whether an earlier table decided which features are text
         self.takes_new = takes_new or not self.fixed
         self.levels = {name: list(levels) for name, levels in (fitted or {}).items()}
+        self.blanked = False  # whether text such as "NA" has been taken for an empty cell
 
-    def read(self, feature: str, column: pl.Series) -> np.ndarray:
+    def read(self, feature: str, column: pl.Series, keep_na: bool = False) -> np.ndarray:
         """The codes as float64, NaN where a cell is empty."""
         text, levels = text_labels(column), self.levels[feature]
         lower = text.str.to_lowercase()
         # Tools differ in how they capitalise true and false.
         text = lower.zip_with(lower.is_in(["true", "false"]).fill_null(False), text)
-        text = text.set(lower.is_in(GAPS).fill_null(False), None)
+        if not keep_na and (gaps := lower.is_in(GAPS).fill_null(False)).any():
+            text, self.blanked = text.set(gaps, None), True
         if self.takes_new:
             distinct = text.drop_nulls().unique(maintain_order=True)
             levels += distinct.filter(~distinct.is_in(levels)).head(MOST_LEVELS + 1).to_list()

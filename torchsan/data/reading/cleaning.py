@@ -1,9 +1,8 @@
 """From a table's raw batches to clean chunks: usable features, a group, and a row number each."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -75,24 +74,27 @@ class Cleaner:
         self.obeyed: dict[str, Any] = {}
         self._panel, self._features_given = Panel(), spec.features is not None
         self._first: FirstFile | None = None
+        self._resolved: dict[tuple[str, ...], list[Transform]] = {}
+        # If the features were not named: the note that lists these ones as chosen.
+        self.announce: Callable[[list[str]], str] | None = None
 
     @property
     def feature_names(self) -> tuple[str, ...]:
         return (WIDE_FEATURE,) if self.spec.layout == "wide" else self.spec.features or ()
 
-    @cached_property
+    @property
     def transforms(self) -> list[Transform]:
-        """Each feature's transform. Use it only once the features are known."""
-        return self._all_transforms[: len(self.feature_names)]
+        """Each feature's transform, once the features are known."""
+        return self._all_transforms()[: len(self.feature_names)]
 
-    @cached_property
+    @property
     def described_transforms(self) -> list[Transform]:
-        return self._all_transforms[len(self.feature_names) :]
+        return self._all_transforms()[len(self.feature_names) :]
 
-    @cached_property
     def _all_transforms(self) -> list[Transform]:
-        names = *self.feature_names, *self.spec.describe
-        return resolve_transforms(self.spec, names, self.categories.levels)
+        if (names := (*self.feature_names, *self.spec.describe)) not in self._resolved:
+            self._resolved[names] = resolve_transforms(self.spec, names, self.categories.levels)
+        return self._resolved[names]
 
     def chunks(self, sources: list[Input]) -> Iterator[Chunk]:
         unused = {key: f"it is for {kind}" for key, kind in FORMAT_KEYS.items()}
@@ -123,6 +125,8 @@ class Cleaner:
         if self.n_read and not self.categories.fixed:
             self.notes += cofactor_notes(self.spec, self.transforms)
         self._account_for_faults()
+        if self.categories.blanked:
+            self.notes.append('Text such as "NA" is an empty cell. data.keep_na=true keeps it.')
         if self.gaps:
             counts = [f"{name!r} ({count:,})" for name, count in self.gaps.most_common()]
             self.notes.append(f"Rows are scored without their empty cells: {some(counts, 8)}.")
@@ -164,7 +168,7 @@ class Cleaner:
             self._keep_row_names(head, source.columns[0])
             keep = list((carried := self._kept_columns(source)).values())
         if not features:
-            self._choose_features(head, source, {*groups, *keep, *extras, *described})
+            self._choose_features(head, source, groups, {*groups, *keep, *extras, *described})
             features = find(self.spec.features, "data.features")
         named = list(zip(self.feature_names, features, strict=True)) if not wide else []
         if not (self.n_read or self.categories.fixed):
@@ -185,7 +189,7 @@ class Cleaner:
             read = numbers.read(batch, numeric + plain, row)
             for i, (name, column) in texts.items():
                 cells = source.spelt(self._without_codes(batch[column]))
-                read.insert(i, self.categories.read(name, cells))
+                read.insert(i, self.categories.read(name, cells, source.typed or self.spec.keep_na))
             for i, (name, (_, level)) in enumerate(zip(extras, levels, strict=True)):
                 if level is not None:
                     indicator = (text_labels(source.spelt(batch[name])) == level).cast(pl.Float64)
@@ -254,10 +258,21 @@ class Cleaner:
             names = [first]
         self.spec = self.spec.replace(keep=list(dict.fromkeys([*names, *self.spec.keep])))
 
-    def _choose_features(self, head: pl.DataFrame, source: Source, taken: set[str]) -> None:
+    def _choose_features(
+        self, head: pl.DataFrame, source: Source, groups: list[str], taken: set[str]
+    ) -> None:
         wide = self.spec.layout == "wide"
-        chosen = default_features(head, source, taken, wide)
-        self.notes.append(announce(chosen, source, taken, wide))
+        labels = (
+            joint_labels([head[x] for x in groups]) if groups else pl.zeros(len(head), eager=True)
+        )
+        numbers = None if wide else labels.rank("dense").fill_null(0).to_numpy().astype(int)
+        chosen, roles = default_features(head, source, taken, numbers)
+
+        def words(features: list[str]) -> str:
+            return announce(features, source, taken | {*chosen} - {*features}, wide, roles)
+
+        self.announce = words
+        self.notes.append(words(chosen))
         self.spec = self.spec.replace(features=chosen)
         if self.spec.layout == "files":
             self._first = FirstFile(source.name, source.columns, chosen)
@@ -327,6 +342,8 @@ class Cleaner:
             raise InputError(
                 f"{rows} cannot be used: {details}. (Data rows are counted from 0.) Mend them, "
                 "or set data.missing=drop to leave them out."
+                + ' If "NA" or the like is a real answer, set data.keep_na=true.'
+                * self.categories.blanked
                 + " With data.missing=marginalize, a row with gaps is scored on its other cells."
                 * any(fault.what.startswith("a missing") for fault in faults)
             )

@@ -9,6 +9,9 @@ from torchsan.common.errors import InputError, NoSuchColumn, suggest
 
 # What R and pandas call a column of row numbers or row names, and what `unique_names` calls it.
 INDEX_NAME = re.compile(r"(Unnamed: \d+(\.\d+)*|\.\.\.\d+|__index_level_\d+__)( \(repeat \d+\))?")
+MOST_UNIT_ROWS = 3
+MISSING = ["", "na", "n/a", "nan", "null", "none", "<na>", "#n/a", "#div/0!", "-", ".", "?"]
+NUMBER_LIKE = re.compile(r"(?i)\W*(\d[\d\W]*(e\W?\d+)?|inf(inity)?)")  # such as $5 or <0.1
 
 
 def fold(name: str) -> str:
@@ -85,3 +88,29 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[i
         candidates = candidates[words:]
     best = max(candidates, key=lambda i: hits[i])
     return best, hits[best]
+
+
+def count_unit_rows(body: Sequence[Sequence[str]]) -> int:
+    """How many rows under the header hold units, or the wording of questions, and no data.
+
+    Such a row has no number in any column of numbers, and shares no text with the rows below.
+    """
+    below = [row for row in body[MOST_UNIT_ROWS:] if len(row) == len(body[0])]
+    columns = [{cell.strip() for cell in column} - {""} for column in zip(*below, strict=True)]
+    numeric = [bool(own) and 2 * sum(map(is_number, own)) > len(own) for own in columns]
+    for count, row in enumerate(body[:MOST_UNIT_ROWS]):
+        cells = list(zip(map(str.strip, row), columns, numeric, strict=False))
+        words = [x for x, _, of_numbers in cells if of_numbers and x.lower() not in MISSING]
+        known = any(x in own for x, own, _ in cells)
+        if len(below) < 3 or known or not words or any(map(NUMBER_LIKE.fullmatch, words)):
+            return count
+    return MOST_UNIT_ROWS * bool(body)
+
+
+def units_note(count: int) -> list[str]:
+    rows = "the row" if count == 1 else f"the {count} rows"
+    return [f"Skipped {rows} of units or other text under the header."] * bool(count)
+
+
+def is_number(cell: str) -> bool:
+    return re.fullmatch(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?", cell.strip()) is not None

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import polars as pl
+import pyarrow as pa
 
 from torchsan.common.errors import InputError
 
@@ -21,7 +22,8 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
+ZSTD = b"\x28\xb5\x2f\xfd"
 UNDECODED = re.compile("[\udc80-\udcff]")
 # From the first to the last character of a cell that is not ASCII.
 NOT_ASCII = re.compile("[^\x00-\x7f](?:[^,;|\t\n]*[^\x00-\x7f])?")
@@ -125,8 +127,10 @@ def decompressed(path: Path) -> IO[bytes]:
     with path.open("rb") as file:
         magic = file.read(8)
     for prefix, module in COMPRESSIONS.items():
-        if magic.startswith(prefix):
+        if re.match(prefix, magic):
             return module.open(path, "rb")
+    if magic.startswith(ZSTD):
+        return io.BufferedReader(pa.CompressedInputStream(path.open("rb"), "zstd"))
     if magic.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
             names = [n for n in archive.namelist() if not n.startswith("__MACOSX") and n[-1] != "/"]

@@ -15,12 +15,20 @@ import pyarrow.csv
 
 from torchsan.common.errors import InputError
 from torchsan.data.holding.spec import TableSpec
-from torchsan.data.reading.columns import find_header, matches, unique_names
+from torchsan.data.reading.columns import (
+    count_unit_rows,
+    find_header,
+    is_number,
+    matches,
+    unique_names,
+    units_note,
+)
 from torchsan.data.reading.decoding import Text
 from torchsan.data.reading.source import FORMATS, Source
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 HEAD_LINES = 100
+LOGGER = '"TOA5"'  # a Campbell logger's file begins so, with a line about the station
 CHUNK_CHARACTERS = 1 << 24
 MAX_LINES_IN_A_CELL = 1000
 
@@ -31,17 +39,19 @@ class Dialect(NamedTuple):
     header: list[str]
     skip_lines: int
     row_names: bool  # whether the rows have a first cell that the header lacks
+    unit_rows: int = 0
 
 
 class Delimited(Source):
-    keys = ("encoding", "delimiter")
+    keys = ("encoding", "delimiter", "keep_na")
+    typed = False
 
     def __init__(self, path: Path, spec: TableSpec, wanted: Sequence[str]) -> None:
         self.name, self.text = path.name, Text(path, spec.encoding, spec.code_page)
         with self.text.open() as file:
             head = self.text.mend("".join(islice(file, HEAD_LINES)))
-        if "\0" in head:
-            raise InputError(f"{self.name} is not a table, or is damaged. Give {FORMATS}.")
+        if "\0" in head.partition("\n")[0] or head.count("\0") > len(head) / 20:
+            raise InputError(f"{self.name} is not in a format that is read. Give {FORMATS}.")
         if not head.strip():
             raise InputError(f"{self.name} is empty. Give a table with a header and rows.")
         delimiters = [_named(spec.delimiter)] if spec.delimiter else DELIMITERS.values()
@@ -62,6 +72,8 @@ class Delimited(Source):
             for chunk in _chunks(file):
                 if chunk.strip():
                     cells = _without_blank_rows(self._parse(self.text.mend(chunk), rows))
+                    if "\0" in chunk:
+                        self._refuse_nul(cells, rows)
                     if '"' in chunk:
                         self._refuse_swallowed_rows(cells, rows)
                     rows += len(cells)
@@ -72,7 +84,16 @@ class Delimited(Source):
 
     def notes(self) -> list[str]:
         note = f"The header of {self.name} is one short, so the first cells are taken as row names."
-        return self.text.notes() + [note] * self.layout.row_names
+        units = units_note(self.layout.unit_rows)
+        return self.text.notes() + [note] * self.layout.row_names + units
+
+    def _refuse_nul(self, cells: pl.DataFrame, first_row: int) -> None:
+        found = [(x.str.contains("\0", literal=True).arg_true(), x.name) for x in cells]
+        row, name = min((rows[0], name) for rows, name in found if len(rows))
+        raise InputError(
+            f"Column {name!r}, row {first_row + row} of {self.name} holds a NUL character, which "
+            "is no text. Remove all of them, as with: tr -d '\\000' < FILE > NEW"
+        )
 
     def _parse(self, chunk: str, first_row: int) -> pl.DataFrame:
         delimiter, ragged = self.layout.delimiter, []
@@ -111,12 +132,12 @@ class Delimited(Source):
         """An unclosed quote turns the rows after it into one cell, and nothing else shows it."""
         for column in cells:
             for row in column.str.contains("\n", literal=True).arg_true():
-                numeric = [i for i, cell in enumerate(cells.row(row)) if _is_number(cell)]
+                numeric = [i for i, cell in enumerate(cells.row(row)) if is_number(cell)]
                 line = column[row].split("\n")[1].split(self.layout.delimiter)
                 if (
                     numeric
                     and len(line) == cells.width
-                    and all(_is_number(line[i]) for i in numeric)
+                    and all(is_number(line[i]) for i in numeric)
                 ):
                     raise InputError(
                         f"A quote in column {column.name!r}, row {first_row + row} of {self.name} "
@@ -145,7 +166,8 @@ def _try(head: str, delimiter: str, wanted: Sequence[str]) -> Dialect:
             ends.append(reader.line_num)
     except csv.Error:  # an overlong cell means that this delimiter misreads a quote
         rows, ends = rows or [[""]], ends or [1]
-    at, hits = find_header(rows, wanted)
+    at, hits = find_header(rows[(title := head.startswith(LOGGER)) :], wanted)
+    at = min(at + title, len(rows) - 1)
     header, body = rows[at], [row for row in rows[at + 1 :] if any(map(str.strip, row))]
     width = Counter(map(len, body)).most_common(1)[0][0] if body else len(header)
     row_names = False
@@ -156,7 +178,8 @@ def _try(head: str, delimiter: str, wanted: Sequence[str]) -> Dialect:
             header = ["", *header]
     fit = sum(len(row) == len(header) for row in body) / max(len(body), 1)
     merit = hits, len(header) > 1, fit - (delimiter == " ")
-    return Dialect(merit, delimiter, header, ends[at], row_names)
+    n_units = count_unit_rows(rows[at + 1 :])
+    return Dialect(merit, delimiter, header, ends[at + n_units], row_names, n_units)
 
 
 def _has_row_names(
@@ -165,13 +188,9 @@ def _has_row_names(
     """Whether this looks like R's write.table, and not like a stray cell on every row."""
     first = [row[0] for row in body]
     if not wanted:  # an abundance table
-        return len(set(first)) == len(first) and not any(map(_is_number, first))
+        return len(set(first)) == len(first) and not any(map(is_number, first))
     quoted = all(re.match(r'"\d+"', line) for line in lines if line.strip())
     return quoted or (delimiter in "\t " and first == [str(i + 1) for i in range(len(first))])
-
-
-def _is_number(cell: str) -> bool:
-    return re.fullmatch(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?", cell.strip()) is not None
 
 
 def _single_spaced(text: str) -> str:

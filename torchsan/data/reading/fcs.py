@@ -12,8 +12,6 @@ from torchsan.data.reading.columns import fold, matches, unique_names
 from torchsan.data.reading.fcs_segments import DataSet, listed_numbers
 from torchsan.data.reading.source import Source, batch_rows
 
-# Channels that time or count the events. The pattern matches names after `fold`.
-BOOKKEEPING = re.compile(r"hdr-.*|(event|cell)s?(count|length)|time\d?|event#|population")
 SPILLOVER_KEYWORDS = ("$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER")
 WELL_KEYWORDS = ("$WELLID", "$LOCATIONID", "GTI$WELL", "WELL ID", "GTI$SAMPLEID", "$SMNO")
 COMPENSATED = re.compile(r"^(FJ)?Comp-")  # FlowJo's mark on a detector's name
@@ -54,10 +52,6 @@ class FCS(Source):
     def marker(self, column: str) -> str | None:
         place = self.columns.index(column)
         return None if column == self.detectors[place] else self.markers[place]
-
-    def candidates(self) -> list[str]:
-        pairs = zip(self.columns, self.detectors, strict=True)
-        return [x for x, y in pairs if not any(BOOKKEEPING.fullmatch(fold(z)) for z in (x, y))]
 
     def other_name(self, column: str) -> str:
         return self.detectors[self.columns.index(column)]

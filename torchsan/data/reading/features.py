@@ -1,14 +1,17 @@
 """Which columns are the features, how each is transformed, and whether all files agree on them."""
 
+import shlex
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError, NoSuchColumn, suggest
 from torchsan.common.text import some
 from torchsan.data.holding.spec import TableSpec, Transform
-from torchsan.data.reading.cells import is_identifier, is_numeric, is_row_counter
+from torchsan.data.reading.bookkeeping import WEIGHT, role_of
+from torchsan.data.reading.cells import is_numeric, is_row_counter
 from torchsan.data.reading.columns import finder, fold, is_index
 from torchsan.data.reading.source import Source
 
@@ -16,6 +19,7 @@ TRUE_LABELS = ("true_group_cluster", "true_cluster")  # written by `torchsan sim
 TOTALS = ("total", "totals", "grand total", "sum")
 T = TypeVar("T")
 USUAL_COFACTOR = 5.0
+JUDGED_CELLS = 1 << 21
 
 
 class FirstFile(NamedTuple):
@@ -33,8 +37,8 @@ class FirstFile(NamedTuple):
         return [name for name in other.candidates() if name not in known and not is_index(name)]
 
     def refuse_more(self, head: pl.DataFrame, other: Source, unknown: list[str]) -> None:
-        unknown = [name for name in unknown if name not in other.categories]
-        if more := [name for name in _numeric(head, unknown) if not is_identifier(head[name])]:
+        unknown, one = [x for x in unknown if x not in other.categories], np.zeros(len(head), int)
+        if more := [x for x in _numeric(head, unknown) if not role_of(head[x], other, one)]:
             raise _mismatch(self.name, more, other.name)
 
 
@@ -45,31 +49,50 @@ def _mismatch(file: str, columns: list[str], other: str) -> InputError:
     )
 
 
-def default_features(head: pl.DataFrame, source: Source, taken: set[str], wide: bool) -> list[str]:
-    """`head` is the first batch, with all of the source's candidates."""
-    if source.measured:
-        others = set(source.columns) - set(source.candidates())
-        return _free(source, taken | others)
-    numeric = set(_numeric(head, source.candidates())) - source.categories
-    chosen = [name for name in _free(source, taken) if name in numeric]
-    if wide:
-        return [name for name in chosen if not is_total(name)]
-    return [name for name in chosen if not is_identifier(head[name])] or chosen
+def default_features(
+    head: pl.DataFrame, source: Source, taken: set[str], groups: np.ndarray | None
+) -> tuple[list[str], dict[str, str]]:
+    """The features, and the role of each numeric column that is none.
+
+    `head` is the first batch, with all the source's candidates, and `groups` (n,) numbers its rows'
+    groups. A wide table has none.
+    """
+    numeric = set(source.candidates() if source.measured else _numeric(head, source.candidates()))
+    chosen = [name for name in _free(source, taken) if name in numeric - source.categories]
+    if groups is None:
+        return [name for name in chosen if not is_total(name)], {}
+    some_rows = head.head(max(JUDGED_CELLS // max(len(chosen), 1), 200))
+    found = {name: role_of(some_rows[name], source, groups[: len(some_rows)]) for name in chosen}
+    roles = {name: role for name, role in found.items() if role}
+    # With nothing else to fit, the one column is what was measured after all.
+    if len(roles) == len(chosen) and not source.categories:
+        roles = {name: role for name, role in roles.items() if role == WEIGHT}
+    return [name for name in chosen if name not in roles], roles
 
 
-def announce(chosen: list[str], source: Source, taken: set[str], wide: bool) -> str:
+def announce(
+    chosen: list[str], source: Source, taken: set[str], wide: bool, roles: Mapping[str, str]
+) -> str:
     """The note that lists the chosen columns. It is an error if there are none."""
+    parts = []
+    for role in dict.fromkeys(roles.values()):
+        parts.append(f"Left out as {role}: {some([x for x in roles if roles[x] == role], 8)}.")
+    items = [name for name in _free(source, taken) if name in source.categories]
+    if items:
+        key = shlex.quote(f"data.features=[{','.join(items[:12])}{',...' * (len(items) > 12)}]")
+        parts.append(f"Categories are fitted only if you name them, as in {key}.")
     if not chosen:
-        raise InputError(
-            f"{source.name} has no numeric column to cluster. Name the columns with "
-            f"data.features to see which cell is in the way. {suggest('', source.columns)}"
+        hint = (
+            " ".join(parts)
+            or "Name the columns with data.features to see which cell is in the way."
         )
-    left_out = _free(source, taken | set(chosen))
-    return (
-        f"{'Groups' if wide else 'Features'} are the numeric columns: {some(chosen, 20)}."
-        + (f" Left out: {some(left_out, 20)}." if left_out else "")
-        + " Choose with data.features."
-    )
+        raise InputError(
+            f"{source.name} has no numeric column to cluster. {hint} {suggest('', source.columns)}"
+        )
+    if others := _free(source, taken | {*chosen, *roles, *items}):
+        parts.insert(0, f"Left out: {some(others, 20)}.")
+    first = f"{'Groups' if wide else 'Features'} are the numeric columns: {some(chosen, 20)}."
+    return " ".join([first, *parts, "Choose with data.features."])
 
 
 def is_total(label: str | None) -> bool:

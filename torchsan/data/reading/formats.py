@@ -2,8 +2,10 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import polars as pl
 import pyarrow as pa
@@ -12,7 +14,13 @@ import pyarrow.parquet
 
 from torchsan.common.errors import InputError, suggest
 from torchsan.data.holding.labels import label_text, text_labels
-from torchsan.data.reading.columns import find_header, unique_names
+from torchsan.data.reading.columns import (
+    count_unit_rows,
+    find_header,
+    matches,
+    unique_names,
+    units_note,
+)
 from torchsan.data.reading.delimited import HEAD_LINES
 from torchsan.data.reading.source import Source, batch_rows
 
@@ -49,11 +57,15 @@ class Typed(Source):
 
 
 class Parquet(Typed):
-    """Folders named `key=value`, as partitioned data sets have, add a column."""
+    """Folders named `key=value` below `top` add a column. Others do only if it is `wanted`."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, top: Path | None = None, wanted: Sequence[str] = ()) -> None:
         super().__init__(path.name, pyarrow.parquet.read_schema(path.absolute()))
-        self.path, self.partitions = path.absolute(), _partitions(path, self.schema.names)
+        self.path, self.partitions = path.absolute(), {}
+        for folder in takewhile(lambda x: "=" in x.name, self.path.parents):
+            key, value = map(unquote, folder.name.split("=", 1))
+            if key not in self.columns and (top in folder.parents or matches(key, wanted)):
+                self.partitions[key] = None if value == "__HIVE_DEFAULT_PARTITION__" else value
         self.columns = [*self.columns, *self.partitions]
 
     def candidates(self) -> list[str]:
@@ -67,19 +79,6 @@ class Parquet(Typed):
         with pyarrow.parquet.ParquetFile(self.path, buffer_size=1 << 20, pre_buffer=False) as file:
             for batch in file.iter_batches(rows, columns=stored):
                 yield self.converted(batch, names).with_columns(constants)
-
-
-def _partitions(path: Path, taken: list[str]) -> dict[str, str | None]:
-    from urllib.parse import unquote
-
-    found: dict[str, str | None] = {}
-    for folder in path.parents:
-        key, equals, value = folder.name.partition("=")
-        if not equals:
-            break
-        if key not in taken:
-            found[key] = None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-    return found
 
 
 class Arrow(Typed):
@@ -135,7 +134,7 @@ class Frame(Source):
     """A Polars frame, or anything that makes one, such as a dictionary of columns."""
 
     def __init__(self, frame: Any, name: str = FRAME) -> None:
-        self.name = name
+        self.name, self.remarks = name, list[str]()
         try:
             table = frame.collect() if isinstance(frame, pl.LazyFrame) else pl.DataFrame(frame)
         except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
@@ -148,6 +147,9 @@ class Frame(Source):
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         return in_batches(pl.DataFrame([self.frame[name] for name in columns]))
+
+    def notes(self) -> list[str]:
+        return self.remarks
 
 
 def in_batches(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
@@ -169,7 +171,10 @@ def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame
             for name in ([sheet] if sheet else book.sheet_names)
         }
     except CalamineError as error:
-        raise InputError(f"{path.name} is damaged or locked ({error}). Save it again.") from None
+        raise InputError(
+            f"{path.name} cannot be opened as a workbook (its reader says: {error}). Remove any "
+            "password, and save it again as xlsx."
+        ) from None
     headers = {
         name: find_header([list(map(_cell_text, row)) for row in rows[:HEAD_LINES]], wanted)
         for name, rows in sheets.items()
@@ -183,10 +188,12 @@ def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame
         raise InputError(f"{path.name} has several sheets. Name one with data.sheet: {fitting}.")
     header, *body = sheets[fitting[0]][headers[fitting[0]][0] :]
     body = [row for row in body if any(str(cell).strip() for cell in row)]
-    names = unique_names(list(map(_cell_text, header)))
+    n_units = count_unit_rows([list(map(_cell_text, row)) for row in body[:HEAD_LINES]])
+    names, body = unique_names(list(map(_cell_text, header))), body[n_units:]
     columns = (_sheet_column(name, [row[i] for row in body]) for i, name in enumerate(names))
     table = Frame(pl.DataFrame(columns), path.name)
-    table.keys = ("sheet",)
+    table.remarks = units_note(n_units)
+    table.keys, table.typed = ("sheet", "keep_na"), False
     return table
 
 

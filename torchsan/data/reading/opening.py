@@ -4,8 +4,10 @@ import glob
 import importlib.util
 import os
 import re
+import shlex
 import zipfile
-from collections import defaultdict
+from collections import Counter, defaultdict
+from contextlib import suppress
 from functools import partial
 from pathlib import Path, PurePath
 from typing import Any
@@ -14,10 +16,11 @@ import pyarrow as pa
 
 from torchsan.common.errors import InputError, suggest
 from torchsan.common.files import user_path
+from torchsan.common.text import some
 from torchsan.data.holding.spec import PACKAGE_PREFIX, TableSpec
-from torchsan.data.reading.annotated import from_h5ad, from_object, is_anndata
+from torchsan.data.reading.annotated import from_h5ad, from_object, is_anndata, is_zarr
 from torchsan.data.reading.decoding import Text, decompressed
-from torchsan.data.reading.delimited import Delimited
+from torchsan.data.reading.delimited import LOGGER, Delimited
 from torchsan.data.reading.fcs import FCS, well_names
 from torchsan.data.reading.fcs_segments import SIGNATURE, data_sets, is_fcs
 from torchsan.data.reading.formats import (
@@ -29,15 +32,17 @@ from torchsan.data.reading.formats import (
     read_workbook,
 )
 from torchsan.data.reading.json_lines import JsonLines, holds_json
-from torchsan.data.reading.r_files import R_SIGNATURE, read_r
+from torchsan.data.reading.r_files import R_SIGNATURE, RFrame
 from torchsan.data.reading.source import FORMATS, Input, Source
 from torchsan.data.reading.surveys import Survey, survey_kind
 
-PACKED = r"(\.gz|\.bz2|\.xz|\.zip)?"
+PACKED = r"(\.gz|\.bz2|\.xz|\.zip|\.zst)?"
 TABLE_NAME = re.compile(rf"(?i)[^._~].*\.(parquet|pq|arrow|feather|ipc|xlsx|(csv|tsv){PACKED})")
-FCS_NAME = re.compile(r"(?i)[^._~].*\.fcs")
+FCS_NAME = re.compile(r"(?i)[^._~].*\.(fcs|lmd)")
+# Folders whose log says which of their Parquet files still count.
+LAKES = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 OTHER_NAME = re.compile(
-    rf"(?i)[^._~].*\.((jsonl|ndjson){PACKED}|h5ad|z?sav|por|dta|sas7bdat|xpt|rds|rda|rdata)"
+    rf"(?i)[^._~].*\.((jsonl|ndjson){PACKED}|h5ad|h5mu|z?sav|por|dta|sas7bdat|xpt|rds|rda|rdata)"
 )
 
 
@@ -62,19 +67,28 @@ def select_files(
 ) -> tuple[list[Path], list[Path]]:
     """The files to read, and the folder's other tables, which are skipped for their format."""
     root = user_path(locate(str(path)))
-    if root.is_file():
+    if root.is_file() or is_zarr(root):
         return [root], []
-    found = _tables_in(root) if root.is_dir() else _matches(root)
+    found = _files_in(root) if root.is_dir() else _matches(root)
     sheet = sample_sheet and Path(sample_sheet).resolve()
-    files = [file for file in found if file.is_file() and (not sheet or file.resolve() != sheet)]
-    files.sort(key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
-    if files and root.is_dir():
-        # In a mixed folder, prefer FCS files if each file is a group, and plain tables otherwise.
-        preferred = FCS_NAME if by_file else TABLE_NAME
-        if chosen := [file for file in files if preferred.fullmatch(file.name)]:
-            return chosen, [file for file in files if not preferred.fullmatch(file.name)]
+    found = [
+        x for x in found if (x.is_file() or is_zarr(x)) and (not sheet or x.resolve() != sheet)
+    ]
+    found.sort(key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
+    kinds = {file: _kind(file) for file in found} if root.is_dir() else dict.fromkeys(found, "any")
+    _refuse_lakes(files := [file for file in found if kinds[file]])
+    # In a mixed folder, prefer FCS files if each file is a group, and plain tables otherwise.
+    if chosen := [file for file in files if kinds[file] == ("fcs" if by_file else "table")]:
+        return chosen, [file for file in files if kinds[file] != kinds[chosen[0]]]
     if files:
         return files, []
+    if found:
+        suffix = Counter(file.suffix for file in found).most_common(1)[0][0]
+        key = shlex.quote(f"data.path={Path(path) / f'*{suffix}'}")
+        raise InputError(
+            f"No file in {path} has a suffix that is known for a table: "
+            f"{some([file.name for file in found], 4)}. If they are tables, give {key}."
+        )
     if root.is_dir():
         raise InputError(f"The folder {path} holds no {FORMATS} file.")
     nearby = [file.name for file in root.parent.iterdir()] if root.parent.is_dir() else []
@@ -82,14 +96,42 @@ def select_files(
     raise InputError(f"No file matches {path} (data.path), seen from {Path.cwd()}. {hint}")
 
 
-def _tables_in(folder: Path) -> list[Path]:
-    return [
-        file
-        for file in folder.rglob("*")
-        if any(kind.fullmatch(file.name) for kind in (TABLE_NAME, FCS_NAME, OTHER_NAME))
-        and not any(part[0] in "._" for part in file.relative_to(folder).parts)
-        and not (file.parent / "store.json").exists()
-    ]
+def _files_in(folder: Path) -> list[Path]:
+    """At any depth, but not hidden, and not inside a store."""
+    if (folder / "store.json").exists():
+        return []
+    entries = [entry for entry in folder.iterdir() if entry.name[0] not in "._~"]
+    inside = (x.is_dir() and not x.is_symlink() and not is_zarr(x) for x in entries)
+    parts = (_files_in(x) if deeper else [x] for x, deeper in zip(entries, inside, strict=True))
+    return [file for part in parts for file in part]
+
+
+def _kind(file: Path) -> str | None:
+    """By its name. Instruments use many suffixes, so their files are known by their first bytes."""
+    for kind, name in ("table", TABLE_NAME), ("fcs", FCS_NAME), ("other", OTHER_NAME):
+        if name.fullmatch(file.name):
+            return kind
+    if file.is_dir():
+        return "other"
+    with suppress(OSError), file.open("rb") as stream:
+        magic = stream.read(8)
+        if SIGNATURE.match(magic):
+            return "fcs"
+        if magic.startswith(LOGGER.encode()):
+            return "table"
+    return None
+
+
+def _refuse_lakes(files: list[Path]) -> None:
+    parquet = (file.absolute() for file in files if file.suffix == ".parquet")
+    for folder in {folder for file in parquet for folder in file.parents}:
+        for log, kind in LAKES.items():
+            with suppress(OSError):
+                if any(folder.glob(log)):
+                    raise InputError(
+                        f"{folder} is a {kind} table, whose files include rows that have been "
+                        "deleted. Export its present rows as Parquet, or pass them as a data frame."
+                    )
 
 
 def _matches(pattern: Path) -> list[Path]:
@@ -138,13 +180,15 @@ def group_labels(files: list[Path]) -> list[str]:
     return [os.fsencode(labels[file]).decode(errors="backslashreplace") for file in files]
 
 
-def inputs_of(files: list[Path], spec: TableSpec) -> list[Input]:
-    """One for each file, or for each well of an FCS file that holds several."""
+def inputs_of(files: list[Path], spec: TableSpec, path: str | Path) -> list[Input]:
+    """One for each file that `path` gave, or for each well of an FCS file that holds several."""
+    given = user_path(path).absolute()
+    top = next(folder for folder in (given, *given.parents) if folder.is_dir())
     labels: list[Any] = group_labels(files) if spec.layout == "files" else [None] * len(files)
     inputs = []
     for file, label in zip(files, labels, strict=True):
         if not is_fcs(file) or len(sets := data_sets(file)) == 1:
-            inputs.append(Input(str(file), partial(open_file, file, spec), label))
+            inputs.append(Input(str(file), partial(open_file, file, spec, top), label))
             continue
         for events, well in zip(sets, well_names(sets), strict=True):
             opener = partial(FCS, events, spec.compensate)
@@ -167,18 +211,23 @@ def open_frame(frame: Any, spec: TableSpec) -> Source:
     return PandasFrame(frame) if hasattr(frame, "iloc") else Frame(frame)
 
 
-def open_file(path: Path, spec: TableSpec) -> Source:
-    """The format is recognised from the first bytes, since file names can mislead."""
+def open_file(path: Path, spec: TableSpec, top: Path | None = None) -> Source:
+    """The format is recognised from the first bytes, since file names can mislead.
+
+    `top` is the folder in which the search for files began.
+    """
+    if path.is_dir():
+        return from_h5ad(path, spec.matrix)
     with path.open("rb") as file:
         magic = file.read(32)
     wanted = [*(spec.group or ()), *(spec.features or ()), *spec.keep]
     if magic.startswith(b"PAR1"):
-        return Parquet(path)
+        return Parquet(path, top, wanted)
     if magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
         return Arrow(path, stream=not magic.startswith(b"ARROW1"))
     if SIGNATURE.match(magic):
         return FCS(data_sets(path)[0], spec.compensate)
-    if magic.startswith(b"\x89HDF\r\n\x1a\n"):
+    if magic.startswith((b"\x89HDF\r\n\x1a\n", b"MuData")):
         return from_h5ad(path, spec.matrix)
     if kind := survey_kind(path, magic):
         return Survey(path, kind, spec)
@@ -186,7 +235,7 @@ def open_file(path: Path, spec: TableSpec) -> Source:
         return read_workbook(path, spec.sheet, wanted)
     with decompressed(path) as file:
         if re.match(R_SIGNATURE, file.read(32)):
-            return read_r(path, spec.sheet, wanted)
+            return RFrame(path, spec, wanted)
     if holds_json(text := Text(path, spec.encoding, spec.code_page)):
         return JsonLines(text)
     return Delimited(path, spec, wanted)

@@ -24,6 +24,8 @@ from torchsan.data.reading.carried import (
     checked_labels,
     coded_rows,
     with_batch_in_sheet,
+    with_facts,
+    without_group_constants,
 )
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.formats import FRAME
@@ -34,7 +36,7 @@ from torchsan.data.reading.source import Input, report_progress
 
 INHERITED = (
     *("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal"),
-    *("sheet", "compensate", "matrix", "value_labels", "components", "batch"),
+    *("sheet", "compensate", "matrix", "value_labels", "components", "batch", "keep_na"),
 )
 HALF_COMPENSATED = (
     "Only some of the FCS files have been compensated, so the others got their own spillover "
@@ -160,7 +162,8 @@ def _with_sheet(data: SortedRows, sheet: SampleSheet | None, spec: TableSpec) ->
     if sheet is None:
         unused = spec.ignored({"sample_column": "there is no data.sample_sheet"})
         return data.replace(notes=(*data.notes, *unused))
-    return sheet.joined(data)
+    joined = sheet.joined(data)
+    return joined if data.facts is None else with_facts(joined, data.facts.get_columns()[1:])
 
 
 def _rows(
@@ -203,7 +206,7 @@ def _rows(
     if "compensate" not in spec.model_fields_set and mixes_compensation(files):
         spec = cleaner.spec = cleaner.spec.replace(compensate=True)
         cleaner.notes.append(HALF_COMPENSATED)
-    sources = inputs_of(files, spec)
+    sources = inputs_of(files, spec, os.fspath(source))
     if by_file and len(sources) > len(files):
         cleaner.notes.append("Each data set of an FCS file, such as a well, is a group of its own.")
     if len(files) > 1:
@@ -231,6 +234,8 @@ def _build(
     with working():
         data = sort_by_group(cleaner.chunks(sources), cleaner, space)
     data.has_gaps, levels = bool(cleaner.gaps), cleaner.categories.levels
+    if cleaner.announce and cleaner.spec.layout != "wide" and not cleaner.spec.components:
+        data = without_group_constants(data, cleaner, space)
     if like is None:
         for name, own in levels.items():
             refuse_identifier(name, len(own), data.n_rows)

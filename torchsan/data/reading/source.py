@@ -26,7 +26,8 @@ FORMAT_KEYS = {
     "sheet": "a workbook or an .rda file",
     "compensate": "an FCS file",
     "matrix": "AnnData",
-    "value_labels": "an SPSS, Stata or SAS file",
+    "value_labels": "an SPSS, Stata, SAS or R file",
+    "keep_na": "a text file or a workbook",
 }
 # A progress callback. It gets the phase's name, and the share that is done, if known.
 Watcher = Callable[[str, float | None], object]
@@ -40,6 +41,8 @@ class Source(ABC):
     keys: tuple[str, ...] = ()  # which of FORMAT_KEYS apply to this format
     semicolons: bool = False  # a hint that commas may be decimal marks
     measured: bool = False  # whether every candidate is known to be a measurement
+    typed: bool = True  # whether its text is known to be text, so that "NA" is no empty cell
+    weight: str | None = None  # the column that the file itself names as its survey weight
     # Columns that are categorical even if they hold numbers. Known after the first batch.
     categories: frozenset[str] = frozenset()
 
@@ -110,8 +113,14 @@ def parsing(name: str, kind: str) -> Iterator[None]:
             yield
     except (InputError, MemoryError, PermissionError):
         raise
+    except (NotImplementedError, AttributeError, TypeError, ImportError):
+        raise InputError(
+            f"{name} is {kind}, but in a form that is not read. Save it again with a current "
+            "version of its program, or export the table as CSV or Parquet."
+        ) from None
     except Exception as error:
-        raise damaged(name, kind, str(error) or type(error).__name__) from None
+        said = f"its reader says: {error}" if str(error) else "its reader failed"
+        raise damaged(name, kind, said) from None
 
 
 def damaged(name: str, kind: str, reason: str) -> InputError:
@@ -132,7 +141,8 @@ def readable(name: str) -> Iterator[None]:
     except (*DAMAGE, pl.exceptions.PolarsError) as error:
         reason = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise InputError(
-            f"{name} cannot be read ({reason}). Check that it is a complete, readable table."
+            f"{name} cannot be read (its reader says: {reason}). Check that it is a complete, "
+            "readable table."
         ) from None
 
 

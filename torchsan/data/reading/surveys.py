@@ -31,35 +31,20 @@ def survey_kind(path: Path, magic: bytes) -> str | None:
     return next(found, "por" if path.suffix.lower() == ".por" else None)
 
 
-class Survey(Source):
-    """Batches hold the codes. A variable is a category if each value in it has a label."""
+class Labelled(Source):
+    """A table with value labels. A variable is a category if each value in it has one."""
 
-    keys = ("encoding", "value_labels")
+    labels: dict[str, dict[str, str]]  # for each such variable, its labels by code
+    remarks: list[str]
 
-    def __init__(self, path: Path, kind: str, spec: TableSpec) -> None:
-        self.name, self.path, self.kind = path.name, path, kind
-        self.library = need("pyreadstat", f"The {PROGRAMS[kind]} file {path.name}")
-        self.options = {"encoding": spec.encoding} if spec.encoding and kind != "por" else {}
-        self.description = f"a file of {PROGRAMS[kind]}"
-        if kind == "xport" and path.stat().st_size % XPORT_RECORD:  # it holds no count of its rows
-            raise damaged(self.name, self.description, "its last record is incomplete")
-        about = self._read(kind, path, metadataonly=True)[1]
-        self.columns, self.remarks = list(about.column_names), list[str]()
-        self.labels = self._value_labels(about) if spec.value_labels else {}
-
-    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        table = self._read(self.kind, self.path, usecols=columns)[0]
-        table = pl.DataFrame([_plain(column) for column in table])
+    def find_categories(self, table: pl.DataFrame) -> None:
         found = {
-            name: set(text_labels(table[name].drop_nulls().unique()).drop_nulls())
-            for name in columns
-            if name in self.labels
+            column.name: set(text_labels(column.drop_nulls().unique()).drop_nulls())
+            for column in table
+            if column.name in self.labels
         }
-        self.categories = frozenset(
-            x for x, codes in found.items() if codes <= self.labels[x].keys()
-        )
+        self.categories |= {x for x, codes in found.items() if codes <= self.labels[x].keys()}
         self.remarks += self._codes_among_numbers(found)
-        return in_batches(table)
 
     def is_partly_labelled(self, column: str) -> bool:
         return column in self.labels and column not in self.categories
@@ -69,13 +54,12 @@ class Survey(Source):
         return column if not labels else text_labels(column).replace(labels).alias(column.name)
 
     def notes(self) -> list[str]:
-        if not self.categories:
-            return self.remarks
-        return [
-            f"Every value has a label in {some(sorted(self.categories), 8)}. Such a variable is a "
-            "category if you name it in data.features; data.value_labels=false keeps its codes.",
-            *self.remarks,
-        ]
+        labelled = sorted(self.categories & self.labels.keys())
+        note = (
+            f"Every value has a label in {some(labelled, 8)}, so as features they are categories. "
+            "data.value_labels=false keeps their codes."
+        )
+        return [note] * bool(labelled) + self.remarks
 
     def _codes_among_numbers(self, found: dict[str, set[str]]) -> list[str]:
         mixed = [
@@ -89,6 +73,49 @@ class Survey(Source):
             "List any that mean no answer in data.missing_codes."
         )
         return [note] * bool(mixed)
+
+
+class Survey(Labelled):
+    """Batches hold the codes."""
+
+    keys = ("encoding", "value_labels")
+
+    def __init__(self, path: Path, kind: str, spec: TableSpec) -> None:
+        self.name, self.path, self.kind = path.name, path, kind
+        self.library = need("pyreadstat", f"The {PROGRAMS[kind]} file {path.name}")
+        self.options = {"encoding": spec.encoding} if spec.encoding and kind != "por" else {}
+        self.description = f"a file of {PROGRAMS[kind]}"
+        if kind == "xport" and path.stat().st_size % XPORT_RECORD:  # it holds no count of its rows
+            raise damaged(self.name, self.description, "its last record is incomplete")
+        about = self._read(kind, path, metadataonly=True)[1]
+        self.columns, self.remarks = list(about.column_names), list[str]()
+        self.labels = self._value_labels(about) if spec.value_labels else {}
+        self.variable_labels, self.durations = about.column_names_to_labels, set[str]()
+        self.weight = _declared_weight(path, about) if kind == "sav" else None
+
+    def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        table = self._read(self.kind, self.path, usecols=columns)[0]
+        # pyreadstat takes a duration for a time of day, which wraps round after 24 hours.
+        if times := [column.name for column in table if column.dtype == pl.Time]:
+            raw = self._read(self.kind, self.path, usecols=times, disable_datetime_conversion=True)
+            table = table.with_columns(raw[0] / (1000 if self.kind == "dta" else 1))
+            self.durations |= set(times)
+        self.find_categories(table := pl.DataFrame([plain(column) for column in table]))
+        return in_batches(table)
+
+    def candidates(self) -> list[str]:
+        return [name for name in self.columns if name not in self.durations]
+
+    def other_name(self, column: str) -> str:
+        return self.variable_labels.get(column) or column
+
+    def spelt(self, column: pl.Series) -> pl.Series:
+        if column.name not in self.durations:
+            return super().spelt(column)
+        return column.map_elements(_clock_text, pl.String)
+
+    def as_meant(self, column: pl.Series) -> pl.Series:
+        return self.spelt(column) if column.name in self.durations else super().as_meant(column)
 
     def _read(self, kind: str, path: Path, **options: Any) -> tuple[pl.DataFrame, Any]:
         """pyreadstat empties the cells whose values are declared missing."""
@@ -115,10 +142,28 @@ class Survey(Source):
                 for name, key in about.variable_to_label.items()
             }
             self.remarks.append(f"The value labels are those of {catalogue.name}.")
-        return {name: _distinct(own) for name, own in labels.items() if own}
+        return {name: distinct_labels(own) for name, own in labels.items() if own}
 
 
-def _distinct(labels: dict[Any, str]) -> dict[str, str]:
+def _declared_weight(path: Path, about: Any) -> str | None:
+    """The header counts variables from 1, in slots of eight bytes."""
+    with path.open("rb") as file:
+        header = file.read(80)
+    slot = int.from_bytes(header[76:], "little" if header[64] else "big")
+    for name in about.column_names:
+        if slot == 1:
+            return name
+        slot -= -(-about.variable_storage_width[name] // 8)
+    return None
+
+
+def _clock_text(seconds: float) -> str:
+    minutes, rest = divmod(abs(seconds), 60)
+    text = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{rest:09.6f}".removesuffix(".000000")
+    return "-" * (seconds < 0) + text
+
+
+def distinct_labels(labels: dict[Any, str]) -> dict[str, str]:
     """Labels keyed by code. A shared label gets its code added: two schools may have one name."""
     texts = {label_text(code): str(label).strip() for code, label in labels.items()}
     uses = Counter(texts.values())
@@ -129,7 +174,7 @@ def _distinct(labels: dict[Any, str]) -> dict[str, str]:
     }
 
 
-def _plain(column: pl.Series) -> pl.Series:
+def plain(column: pl.Series) -> pl.Series:
     """Whole numbers as integers, since these programs store them as floats."""
     if not column.dtype.is_float():
         return column

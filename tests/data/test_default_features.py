@@ -1,0 +1,69 @@
+"""Columns that measure nothing are no features, unless they are named."""
+
+import numpy as np
+import polars as pl
+import pyreadstat
+import pytest
+from tables import QUICK, fcs, one_file_a_group, table
+
+import torchsan as ts
+
+ROWS = table(n_groups=6, group_size=40)
+N, RNG = len(ROWS), np.random.default_rng(0)
+WEIGHTS = RNG.gamma(4, 0.25, N)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "role"),
+    [
+        ("Time", RNG.random(N), "clocks"),
+        ("Event #", RNG.random(N), "clocks"),
+        ("HDR-CE", RNG.random(N), "clocks"),
+        ("t", np.arange(N) % 40 * 0.25, "clocks"),
+        ("elapsed", RNG.gamma(3, size=N).cumsum(), "clocks"),
+        ("seen", 1.7e9 + RNG.integers(0, 10**7, N), "clocks"),
+        ("pweight", WEIGHTS * 900, "survey weights"),
+        ("weight", WEIGHTS / WEIGHTS.mean(), "survey weights"),
+    ],
+)
+def test_it_is_left_out_in_every_format_and_can_be_had_back(tmp_path, name, values, role):
+    rows = ROWS.with_columns(pl.Series(name, values))
+    one_file_a_group(rows, tmp_path / "csv")
+    one_file_a_group(rows, tmp_path / "fcs", lambda x, to: to.write_bytes(fcs(x, P3N=name)), "fcs")
+    tables = [ts.read_table(tmp_path / x, layout="files") for x in ("csv", "fcs")]
+    for data in ts.read_table(rows, "g"), *tables:
+        assert data.feature_names == ("y1", "y2")
+        assert any(f"Left out as {role}" in x and f": {name}." in x for x in data.notes)
+    assert ts.read_table(rows, "g", ["y1", name]).feature_names == ("y1", name)
+
+
+def test_measurements_that_resemble_them_stay():
+    rows = ROWS.with_columns(
+        weight=RNG.normal(70, 10, N),
+        reaction_time=RNG.gamma(3, size=N),
+        walk=RNG.normal(size=N).cumsum(),
+        sorted_by=np.sort(RNG.lognormal(size=(6, 40))).ravel(),
+    )
+    assert ts.read_table(rows, "g").feature_names == tuple(rows.columns[1:])
+
+
+@pytest.mark.parametrize("store", [None, "store"])
+def test_facts_about_the_groups_go_to_the_sample_sheet(tmp_path, store):
+    rows = ROWS.with_columns(size=pl.col("g").rank("dense") * 100, year=2020)
+    rows.write_csv(path := tmp_path / "a.csv")
+    data = ts.read_table(path, "g", store=store and tmp_path / store)
+    data = ts.read_table(tmp_path / store) if store else data
+    np.testing.assert_array_equal(data.values, ts.read_table(ROWS, "g").values)
+    assert "never vary within a group: size, year" in data.notes[1]
+    fit = ts.fit(ts.FiSAN(), data, QUICK)
+    assert fit.groups()["size"].to_list() == [100, 200, 300, 400, 500, 600]
+    assert fit.predict(path).observations().height == N
+    assert ts.read_table(path, "g", ["y1", "size"]).feature_names == ("y1", "size")
+
+
+def test_a_survey_of_labelled_items_says_how_to_fit_them(tmp_path):
+    rows = ROWS.select("g", q1=pl.col("y1").gt(0).cast(float), pweight=WEIGHTS)
+    labels = {"q1": {0: "no", 1: "yes"}}
+    pyreadstat.write_sav(rows, str(path := tmp_path / "a.sav"), variable_value_labels=labels)
+    with pytest.raises(ts.InputError, match=r"survey weights: pweight.*data.features=\[q1\]"):
+        ts.read_table(path, "g")
