@@ -136,9 +136,8 @@ def test_two_columns_of_one_name_are_refused(tmp_path):
 
 
 def test_a_frame_beside_a_model_is_read_from_zstandard(tmp_path):
-    model = Converter().convert_to_r_object({"terms": np.zeros(2)})
-    objects = {"fit": set_attributes(model, {"class": "factor"}), "rows": frame()}
-    stored = Converter().convert_to_r_data(objects, file_type="rda")
+    stored = Converter().convert_to_r_data({"rows": frame(), "fit": {"n": 1.5}}, file_type="rda")
+    set_attributes(stored.object.value[1].value[0], {"class": "factor"})  # one that cannot be read
     rdata.unparser.unparse_file(
         path := tmp_path / "a.RData", stored, file_type="rda", compression=None
     )
