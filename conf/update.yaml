@@ -4,7 +4,7 @@ defaults:
 
 run: ???
 forget: 0 # the share of the statistics so far that is dropped first, so that the fit can drift
-tests: # the design of the tests against the new rows' sample sheet
+tests: # the design of the tests against the new rows' sample sheet. By default the fit's
   block: null
   adjust: []
 imports: [] # modules that define the fit's own kernel

@@ -16,9 +16,11 @@ from torchsan.inference.settings import CAVI, SVI, Method
 from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.family import Family
 from torchsan.kernels.settings import Categorical, Regression
+from torchsan.metaclusters.settings import Design
 from torchsan.models.settings import Model, VariationalModel
 from torchsan.results.fit import Fit
 from torchsan.results.prediction import match_groups
+from torchsan.results.summaries.facts import checked_design
 
 
 class Continuation(NamedTuple):
@@ -68,6 +70,18 @@ def check_update(past: Factors | None, method: Method, forget: float) -> None:
         raise InputError(
             f"Only fits by CAVI or SVI whose group clusters share their atoms are updated. {refit}"
         )
+
+
+def what_lasts(earlier: Fit, data: GroupedData) -> tuple[Design, tuple[str, ...]]:
+    """The earlier design of the tests, if the new sheet allows it, and notes on what lapses."""
+    notes = []
+    if earlier.recipe and (labels := earlier.recipe.spec.labels) and data.labels is None:
+        notes.append(f"No labels were read. If these rows have some, give data.labels={labels}.")
+    try:
+        return checked_design(earlier.design, data.facts), tuple(notes)
+    except InputError as error:
+        lapsed = [f"The earlier fit's design of the tests is not used: {error}"]
+        return Design(), tuple(notes + lapsed * (data.facts is not None))
 
 
 def _grown_features(family: Family, data: GroupedData) -> list[str]:

@@ -13,12 +13,12 @@ from typing import Any
 
 import torch
 
-from torchsan.batches.correction import Correction
+from torchsan.batches.correction import NO_BATCHES, Correction
 from torchsan.catalogue.pairing import check_pair, default_method, ignored_keys
 from torchsan.common.errors import DeviceMemoryError, FitWarning, InputError
 from torchsan.common.files import user_path
 from torchsan.common.torch_state import full_precision
-from torchsan.continuing import Continuation, check_update, continuation
+from torchsan.continuing import Continuation, check_update, continuation, what_lasts
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.data_warnings import (
     data_warnings,
@@ -50,7 +50,7 @@ from torchsan.kernels.mixed import MixedFamily
 from torchsan.kernels.settings import Covariates, Kernel
 from torchsan.kernels.standardized import Standardized
 from torchsan.legacy.formats import as_interrupted
-from torchsan.metaclusters.settings import Metaclusters
+from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import Model
 from torchsan.report.terminal import ProgressBar
 from torchsan.results.clustering import identify
@@ -181,7 +181,7 @@ class Fitting:
         else:
             start = continuation(init_from, model, data, method)
         model, data, fitted, initial, notes = start
-        _check_columns(data, model.kernel)
+        _check_columns(data, model.kernel, fresh=initial is None)
         self.data = model.kernel.admit(data, fitted)
         if data.labels is not None and self.data.source is not None:
             raise InputError(
@@ -200,6 +200,7 @@ class Fitting:
         self.correction, corrected = _without_batches(data, family, earlier, fitted)
         if self.correction is not None:
             self.data = model.kernel.admit(corrected, fitted)
+            self.notes += (NO_BATCHES,) * (data.batches is None)
             self.notes += tuple(self.correction.remarks()[0])
         if not family.discrete or model.kernel.takes_text:  # a count's zeros are modelled
             self.notes += (*pile_notes(data), *raw_count_notes(data))
@@ -215,7 +216,7 @@ class Fitting:
             self.notes += notes
         self.model, self.seed, self.initial = model, int(seed), initial
         self.earlier, self.keep_numbers, self.keep = init_from, False, 0.0
-        self.monitors = [self.history, *monitors]
+        self.design, self.monitors = Design(), [self.history, *monitors]
         self._blocks: Blocks | None = None
         self._memory_failures: list[str] = []
         if resume is not None:
@@ -255,6 +256,9 @@ class Fitting:
         if forget is not None:
             check_update(self.initial, self.method, forget)
             self.keep = 1 - forget
+        if self.earlier is not None and self.keep_numbers:
+            self.design, notes = what_lasts(self.earlier, self.data)
+            self.notes += notes
 
     def watch(self, *monitors: Monitor) -> None:
         self.monitors += monitors
@@ -337,6 +341,7 @@ class Fitting:
             sample=RowSample.of(self.data, posterior.family, posterior.labels.obs_clusters),
             run_length=(serial := run_length(self.data.source or self.data)),
             correction=self.correction,
+            design=self.design,
             group_extras=self.data.group_extras,
             warnings=(
                 *(self.data.source or self.data).cautions,
@@ -401,8 +406,8 @@ def _check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:
         raise InputError(f"inference={method.name} runs in one process. Start it without torchrun.")
 
 
-def _check_columns(data: GroupedData, kernel: Kernel) -> None:
+def _check_columns(data: GroupedData, kernel: Kernel, fresh: bool) -> None:
     check_gaps(data, not isinstance(kernel, Covariates), kernel.name)  # before it reads the rows
-    for feature, name in enumerate(data.feature_names if data.has_gaps else ()):
+    for feature, name in enumerate(data.feature_names if fresh and data.has_gaps else ()):
         if not len(distinct_values(data, feature, 0)):
             raise InputError(f"Every cell of {name!r} is empty. Leave it out of data.features.")

@@ -7,6 +7,7 @@ import torch
 from helpers import QUICK, ari
 
 import torchsan as ts
+from torchsan.cli.writing import write_table
 
 CENTRES = 9.0 * np.array([[0, 0], [1, 0], [0, 1], [1, 1], [2.5, 2.5]])
 FIRST = [[6, 3, 1, 0.5, 0], [1, 2, 6, 2, 0]]
@@ -147,6 +148,40 @@ def test_a_fit_without_rows_at_its_limit_of_atoms_makes_room(tmp_path):
     ts.fit(ts.CAM(max_obs_clusters=6), data, QUICK).save(tmp_path, rows=False)
     fit = ts.load(tmp_path).update(table := week(SECOND, skew=0.25, seed=1))
     assert fit.n_obs_clusters == 6 and ari(fit.obs_metaclusters, table["truth"]) > 0.97
+
+
+def test_a_few_rows_merge_no_kinds(first, skew):
+    for seed in range(1, 4):
+        fit = first[0].update(week(skew=skew, seed=seed).group_by("g", maintain_order=True).head(2))
+        assert fit.namings["groups"][:2] == first[0].namings["groups"][:2]
+
+
+def test_labels_in_an_update_leave_the_other_names():
+    label = pl.when(pl.col("truth") == 4).then(pl.lit("fault"))
+    earlier = fitted(week()).cut(names=dict(enumerate("abcd")))
+    fit = earlier.update(table := week(SECOND, seed=1).with_columns(l=label), labels="l")
+    assert fit.namings["obs"].names == (*"abcd", "fault")
+    assert any("give data.labels=l" in note for note in fit.update(table).notes)
+
+
+def test_an_update_keeps_the_design_and_takes_an_empty_column():
+    def read(table):
+        sheet = table.select("g", pair=pl.col("g") // 2, dose=pl.col("g") % 2).unique()
+        return ts.read_table(table, "g", ["a", "b"], sample_sheet=sheet, missing="marginalize")
+
+    earlier = ts.fit(ts.FiSAN(), read(week()), QUICK).cut(block="pair")
+    fit = earlier.update(read(week(seed=1).with_columns(b=np.nan)))
+    assert fit.design.block == "pair" and fit.n_obs_metaclusters == 4
+
+
+def test_cutting_an_update_forgets_nothing_and_leaves_no_stale_changes(first, skew, tmp_path):
+    fit = first[0].update(week([[6, 3, 1, 0, 0], [1, 2, 6, 0, 0]], skew=skew, seed=1))
+    assert fit.cut(obs=4).namings["obs"][:2] == fit.namings["obs"][:2]
+    with pytest.raises(ts.InputError, match="rows lack population"):
+        fit.cut(obs=2)
+    write_table(fit.cut(names={0: "-x"}).names(), path := tmp_path / "names.csv")
+    assert fit.cut(names=path).changes()["name"][0] == "-x"
+    assert fit.cut(names={0: "x", 1: "x"}).stored_changes is None
 
 
 def test_what_cannot_be_updated_is_refused():

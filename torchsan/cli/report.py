@@ -14,8 +14,11 @@ def run(config: Config) -> None:
     with importing():
         from torchsan.cli.writing import write_table
         from torchsan.report.html import is_report, write_report
+        from torchsan.results.record import NoRows
 
     fit = options.load()
+    if not fit.has_rows:
+        NoRows().refuse()
     if design:
         if elsewhere is None:
             raise InputError(

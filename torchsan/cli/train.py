@@ -78,6 +78,8 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry
         resume = None if options.resume is None else Path(options.resume) / CHECKPOINT
         fitting = Fitting(request.model, data, method, options.seed, device, earlier, (), resume)
         fitting.carry_over(options.keep_numbers, options.forget)
+        if design.block or design.adjust:
+            fitting.design = design
         processes.gather(None)  # wait until every rank has checked that the folder is free
         folder = processes.on_rank_zero(lambda: _open_folder(request, wanted, in_place))
         checkpoint = folder / CHECKPOINT
@@ -98,7 +100,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry
             with terminal.ProgressBar() as bar:
                 fit = fitting.run(checkpoint, options.checkpoint_seconds, bar, request.metaclusters)
                 bar.announce("writing the results")
-                writer.results(fit := fit.changed(design=design))
+                writer.results(fit)
                 if request.output.corrected:
                     writer.table("corrected", feature_blocks(fitting.data.source or fitting.data))
                 writer.fcs(fit, request.location.path)

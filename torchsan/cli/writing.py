@@ -18,6 +18,7 @@ from torchsan.cli.run_folder import NAMES
 from torchsan.cli.sweeps import ERROR, HELD_OUT, log_folder
 from torchsan.common.errors import FitWarning
 from torchsan.common.files import atomic
+from torchsan.common.text import DEFUSED, FORMULA_START
 from torchsan.common.workers import prefetch
 from torchsan.report.screen import warn_on_failure
 
@@ -26,8 +27,6 @@ if TYPE_CHECKING:
     from torchsan.results.fit import Fit
     from torchsan.results.prediction import Prediction
 
-# Leading apostrophes are matched too, so that escaping never makes two different texts equal.
-FORMULA_START = r"^'*\s*[=+\-@]"
 NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
@@ -78,9 +77,8 @@ def defuse(table: pl.DataFrame) -> pl.DataFrame:
 
 def undefuse(table: pl.LazyFrame) -> pl.LazyFrame:
     """A table from one of our CSV files, with its text as it was before `defuse`."""
-    marked = f"^'({FORMULA_START[1:]})"
-    table = table.with_columns(pl.col(pl.String).str.replace(marked, "$1"))
-    return table.rename(lambda name: re.sub(marked, r"\1", name))
+    table = table.with_columns(pl.col(pl.String).str.replace(DEFUSED, "$1"))
+    return table.rename(lambda name: re.sub(DEFUSED, r"\1", name))
 
 
 def write_json(values: dict[str, Any], path: Path) -> None:

@@ -5,6 +5,10 @@ from collections.abc import Sequence
 
 CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
+# Leading apostrophes are matched too, so that escaping never makes two different texts equal.
+FORMULA_START = r"^'*\s*[=+\-@]"
+DEFUSED = f"^'({FORMULA_START[1:]})"  # the same, as our CSV files hold it
+
 
 def printable(text: str, most: int | None = None) -> str:
     """The text with terminal control characters escaped, cut to `most` characters."""

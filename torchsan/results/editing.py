@@ -10,7 +10,7 @@ import polars as pl
 
 from torchsan.common.errors import InputError, suggest
 from torchsan.common.files import user_path
-from torchsan.common.text import some
+from torchsan.common.text import DEFUSED, some
 from torchsan.data.holding.labels import text_labels
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.opening import open_file, open_frame
@@ -109,6 +109,21 @@ def with_split(fit: FitT, population: int | str) -> FitT:
     return fit.changed(stored_cuts=_with_cut(fit.cuts, "obs", new))
 
 
+def changes_after(before: FitRecord, after: FitRecord) -> pl.DataFrame | None:
+    """An update's table of changes under the new names. It does not describe other sets."""
+    assert before.stored_changes is not None
+    if any(x.numbers != after.namings[level].numbers for level, x in before.namings.items()):
+        return None
+    names = {
+        (COLUMNS[level][1], number): name or None
+        for level, naming in after.namings.items()
+        for number, name in zip(naming.numbers, naming.names, strict=True)
+    }
+    rows = before.stored_changes.select("of", "now", "name").rows()
+    renamed = pl.Series("name", [names.get((of, now), old) for of, now, old in rows], pl.String)
+    return before.stored_changes.with_columns(renamed)
+
+
 def _with_cut(cuts: Metaclustering, level: str, cut: Any) -> Metaclustering:
     """It counts as asked for, so that "auto" leads back to the automatic cut."""
     return cuts._replace(asked=cuts.asked.replace(**{level: len(cut)}), **{level: cut})
@@ -134,7 +149,8 @@ def _read(given: Any) -> dict[str, dict[int, str]]:
             columns.reverse()
         if len(columns) > 1 and len(table):
             own = table.select(map(text_labels, table[columns[:2]])).drop_nulls(columns[0])
-            found[level] = _by_number(own[:, 0].to_list(), own[:, 1].to_list(), source.name)
+            names = own[:, 1].str.replace(DEFUSED, "$1").to_list()
+            found[level] = _by_number(own[:, 0].to_list(), names, source.name)
     if not found:
         raise InputError(f"{source.name} names no population or kind. {LAYOUT}")
     return found

@@ -155,6 +155,8 @@ class Fit(FitRecord):
         result = result if names is None else editing.with_names(result, names)
         for population in np.atleast_1d(np.array(split, object)):
             result = editing.with_split(result, population)
+        if self.stored_changes is not None:
+            result = result.changed(stored_changes=editing.changes_after(self, result))
         return result.changed(warnings=warnings.renewed(result))
 
     def names(self) -> pl.DataFrame:

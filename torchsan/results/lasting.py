@@ -117,8 +117,8 @@ class Verdict(NamedTuple):
         before: np.ndarray = _sizes(earlier, level)
         now = table.sum(1) * _sizes(fit, level).sum() / table.sum()
         fixed = np.array(_naming(earlier, level).fixed)
-        # Fewer members than before may simply be too few to show a gap.
-        loose = _firm(old) & (2 * now >= before) & ~fixed
+        # Fewer members than before, or groups with fewer rows, may be too few to show a gap.
+        loose = _firm(old) & (2 * now >= before) & (2 * fit.n_rows >= earlier.n_rows) & ~fixed
         target, redrawn = steadied(table, _firm(new), novel, loose, fixed)
         return cls(table, target, redrawn | (target == np.indices(table.shape)[0]), False)
 
@@ -251,8 +251,9 @@ def _inheriting(
     """The cut, whose sets are the verdict's `used` ones, with the old naming; and its links."""
     links = verdict.links(used)
     order, naming = _naming(earlier, level).inherited(links, fixed=verdict.given)
-    if any(cut.naming.names):  # from known labels
-        naming = naming._replace(names=tuple(cut.naming.names[i] for i in order))
+    if any(labels := [cut.naming.names[i] for i in order]):  # known labels come first
+        pairs = zip(labels, naming.names, strict=True)
+        naming = naming._replace(names=tuple(x or old * (old not in labels) for x, old in pairs))
     return cut.renamed(order, naming), links[:, order]
 
 

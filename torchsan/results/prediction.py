@@ -11,7 +11,7 @@ import polars as pl
 import torch
 from torch.nn.functional import one_hot
 
-from torchsan.batches.correction import Correction
+from torchsan.batches.correction import NO_BATCHES, Correction
 from torchsan.common.errors import DeviceMemoryError, InputError, coded
 from torchsan.common.text import plural
 from torchsan.data.grouped import GroupedData
@@ -38,10 +38,6 @@ from torchsan.results.pieces import label_rows
 from torchsan.results.record import FitRecord, label_frequencies, rows_at_pieces
 
 SWEEPS_A_FIT = 50
-NO_BATCHES = (
-    "These rows name no batch, so a known group kept its own, and each other group is a batch. To "
-    "name them, give data.batch, or the data.sample_sheet that has them."
-)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

@@ -21,7 +21,7 @@ from torchsan.metaclusters.cutting import Cutter
 from torchsan.metaclusters.naming import Naming
 from torchsan.metaclusters.settings import AUTO, Design, Metaclusters
 from torchsan.models.settings import Model
-from torchsan.results.clustering import Clustering, count_atoms, in_whole_rows
+from torchsan.results.clustering import COLUMNS, Clustering, count_atoms, in_whole_rows
 from torchsan.results.sample import Described, Quantiles, RowSample
 
 T = TypeVar("T")
@@ -273,6 +273,8 @@ class FitRecord(Clustering):
     @threaded()
     def make_cuts(self, asked: Metaclusters, known: Metaclustering | None = None) -> Metaclustering:
         """Cut both levels, reusing a cut of `known` if it was asked for the same number."""
+        if known and self.stored_changes is not None:
+            known = self._with_absent_sets(known, asked)
         if known and known.asked.groups == asked.groups:
             kinds = known.groups
         else:
@@ -287,6 +289,24 @@ class FitRecord(Clustering):
             members = known.obs.of_piece, rows.of_piece, self.cutter.piece_sizes + 1
             rows = inheriting(known.obs, rows, *members, fixed=asked.obs != AUTO)
         return Metaclustering(asked, kinds, rows)
+
+    def _with_absent_sets(self, known: Metaclustering, asked: Metaclusters) -> Metaclustering:
+        """A new cut sees only the present rows, and would fold a remembered set into any other."""
+        sizes = {
+            "groups": np.bincount(known.groups.labels, minlength=len(known.groups)),
+            "obs": np.bincount(known.obs.of_piece, self.group_piece_counts.sum(0)),
+        }
+        for level, own in sizes.items():
+            if own.all() or (wanted := getattr(asked, level)) == getattr(known.asked, level):
+                continue
+            if wanted != len(own):
+                title = getattr(known, level).naming.titles()[own.argmin()]
+                raise InputError(
+                    f"This update's rows lack {COLUMNS[level][1]} {title}, so they cannot decide "
+                    f"a new cut (metaclusters.{level}). Merge with names, or cut the earlier fit."
+                )
+            known = known._replace(asked=known.asked.replace(**{level: wanted}))
+        return known
 
     def with_blanks_in_doubt(self, kinds: GroupCut) -> GroupCut:
         blank, labels = self.blank_groups, kinds.labels
