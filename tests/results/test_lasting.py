@@ -174,8 +174,8 @@ def test_an_update_keeps_the_design_and_takes_an_empty_column():
     assert fit.design.block == "pair" and fit.n_obs_metaclusters == 4
 
 
-def test_cutting_an_update_forgets_nothing_and_leaves_no_stale_changes(first, skew, tmp_path):
-    fit = first[0].update(week([[6, 3, 1, 0, 0], [1, 2, 6, 0, 0]], skew=skew, seed=1))
+def test_cutting_an_update_forgets_nothing_and_leaves_no_stale_changes(tmp_path):
+    fit = fitted(week()).update(week([[6, 3, 1, 0, 0], [1, 2, 6, 0, 0]], seed=1))
     assert fit.cut(obs=4).namings["obs"][:2] == fit.namings["obs"][:2]
     with pytest.raises(ts.InputError, match="rows lack population"):
         fit.cut(obs=2)

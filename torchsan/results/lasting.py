@@ -117,8 +117,9 @@ class Verdict(NamedTuple):
         before: np.ndarray = _sizes(earlier, level)
         now = table.sum(1) * _sizes(fit, level).sum() / table.sum()
         fixed = np.array(_naming(earlier, level).fixed)
-        # Fewer members than before, or groups with fewer rows, may be too few to show a gap.
-        loose = _firm(old) & (2 * now >= before) & (2 * fit.n_rows >= earlier.n_rows) & ~fixed
+        # Fewer members than before, or fewer values of any feature, may be too few to show a gap.
+        values = fit.n_rows * np.isfinite(fit.sample.values).mean(0).min()
+        loose = _firm(old) & (2 * now >= before) & (2 * values >= earlier.n_rows) & ~fixed
         target, redrawn = steadied(table, _firm(new), novel, loose, fixed)
         return cls(table, target, redrawn | (target == np.indices(table.shape)[0]), False)
 
