@@ -18,6 +18,8 @@ data: # null: as in the fit; the delimiter is worked out afresh
   group: null
   features: null
   batch: null
+  weights: null
+  weight_type: null
   keep: null
   sample_sheet: null # not taken from the fit: give it again if you want it
   sample_column: null

@@ -25,6 +25,8 @@ data: # null: as in the fit; the delimiter is worked out afresh
   describe: null
   batch: null
   labels: null
+  weights: null
+  weight_type: null
   keep: null
   sample_sheet: null # not taken from the fit: give it again if you want it
   sample_column: null

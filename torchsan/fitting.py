@@ -27,6 +27,7 @@ from torchsan.data.holding.data_warnings import (
     run_length,
 )
 from torchsan.data.holding.labels import distinct_values
+from torchsan.data.holding.row_weights import as_repeated
 from torchsan.inference.engine.blocks import SOFTMAX_WORK, Blocks
 from torchsan.inference.engine.packing import pack_factors
 from torchsan.inference.events import Monitor
@@ -177,7 +178,7 @@ class Fitting:
         placement = Placement.choose(device, method.precision, method.backend)
         if init_from is None:
             own_program = isinstance(method, Pyro) and method.program is not None
-            start = Continuation(model.suited_to(data, numbers_only=own_program), data)
+            start = Continuation(model.suited_to(as_repeated(data), numbers_only=own_program), data)
         else:
             start = continuation(init_from, model, data, method)
         model, data, fitted, initial, notes = start
@@ -188,7 +189,7 @@ class Fitting:
                 "With kernel.unit the rows of a unit share a population, which their labels may "
                 "contradict. Drop kernel.unit or data.labels."
             )
-        family = initial.bound.family if initial else model.kernel.bind(self.data)
+        family = initial.bound.family if initial else model.kernel.bind(as_repeated(self.data))
         check_gaps(data, family.takes_gaps, model.kernel.name)
         if method.backend == "fused" and not family.fuses:
             raise InputError(
@@ -400,6 +401,11 @@ def _check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:
                 f"fit(model, data, method) got a {type(value).__name__} where it needs {example}."
             )
     check_pair(model, method)
+    if data.weights is not None and not isinstance(method, CAVI | SVI):
+        raise InputError(
+            f"inference={method.name} takes no weights, since it gives each row a single atom. Use "
+            "inference=cavi or svi, or drop data.weights."
+        )
     if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
         raise InputError(f"seed={seed!r} cannot be used: give a whole number from 0.")
     if Processes.current().size > 1 and not isinstance(method, CAVI | SVI):

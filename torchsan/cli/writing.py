@@ -148,6 +148,7 @@ class RunWriter:
         """Write the held-out rows' table, and return the entries to add to the summary."""
         from torchsan.inference.events import Progress
         from torchsan.report import terminal
+        from torchsan.results.comparison import standard_error
 
         with warn_on_failure("Scoring the held-out rows", self.mishaps.append):
             with warnings.catch_warnings(action="ignore", category=FitWarning):  # printed below
@@ -160,7 +161,7 @@ class RunWriter:
             terminal.say(f"Mean log-density of the {held_out.n_rows:,} held-out rows: {score:.4f}")
             return {
                 HELD_OUT: score,
-                ERROR: float(prediction.log_density.std() / held_out.n_rows**0.5),
+                ERROR: standard_error(prediction.log_density, prediction.row_weights),
             }
         return {}
 

@@ -9,6 +9,7 @@ import polars as pl
 
 from torchsan.common.errors import InputError
 from torchsan.data.holding.labels import label_text, look_alike_notes, text_labels
+from torchsan.data.holding.row_weights import with_weights
 from torchsan.data.holding.rows import SortedRows, group_order, offsets_of, split
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading import reader
@@ -39,6 +40,8 @@ class GroupedData(SortedRows):
         Columns that get medians and tests, and are not fitted.
     labels : (N,) labels, optional
         Known populations, with None, NaN or "" for a row that has none.
+    weights : (N,) array, optional
+        Frequencies if they are all whole numbers, and otherwise sampling weights.
 
     Attributes
     ----------
@@ -66,6 +69,7 @@ class GroupedData(SortedRows):
         batch: Any = None,
         describe: Mapping[str, Any] | None = None,
         labels: Any = None,
+        weights: Any = None,
     ) -> None:
         if missing not in ("refuse", "marginalize"):
             raise InputError(
@@ -82,7 +86,8 @@ class GroupedData(SortedRows):
         columns = {name: _as_matrix(x, name)[:, 0] for name, x in (extras or {}).items()}
         described = {name: _as_matrix(x, name, True)[:, 0] for name, x in (describe or {}).items()}
         batches = {} if batch is None else {"batch": _as_labels(batch, "batch").cast(pl.String)}
-        every = {"groups": labels} | columns | described | batches | known
+        weighted = {} if weights is None else {"weights": _as_matrix(weights, "weights")[:, 0]}
+        every = {"groups": labels} | columns | described | batches | known | weighted
         lengths = {name: len(column) for name, column in every.items()}
         for name, length in lengths.items():
             if length != len(matrix):
@@ -116,6 +121,10 @@ class GroupedData(SortedRows):
             described=np.column_stack([*described.values()])[order] if described else None,
             described_names=tuple(described),
         )
+        for name, given in weighted.items():
+            if given.min() < 0:
+                raise InputError(f"Row {given.argmin()} has a negative weight. Give 0 or more.")
+            self._fill(**vars(with_weights(self, given[order], name)))
 
     @classmethod
     def from_frame(cls, frame: Any, group: str | Sequence[str], **options: Any) -> "GroupedData":
@@ -180,7 +189,7 @@ def read_table(
         The other `data.*` keys of the command line: keep, extras, layout, missing, missing_codes,
         transform, cofactor, components, sample_sheet (also a data frame), sample_column,
         min_group_size, max_group_size, encoding, delimiter, decimal, sheet, compensate, matrix,
-        value_labels, batch, describe, labels and keep_na.
+        value_labels, batch, describe, labels, keep_na, weights and weight_type.
 
     Examples
     --------

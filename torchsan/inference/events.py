@@ -115,7 +115,10 @@ class Reporter(OldNames):
         move: str | None = None,
     ) -> None:
         """Report a state of `blocks`. Only the whole data's ELBO is called `elbo`."""
-        scalars = {"elbo_per_row": state.elbo / blocks.data.n_rows, **summarise(state.factors)}
+        scalars = {
+            "elbo_per_row": state.elbo / blocks.data.total_weight,
+            **summarise(state.factors),
+        }
         if blocks.data is self.whole.data:
             scalars["elbo"] = state.elbo
             scalars |= {f"elbo_parts/{name}": part for name, part in state.elbo_parts.items()}

@@ -37,9 +37,9 @@ def group_means(data: GroupedData) -> np.ndarray:
     totals, seen = np.zeros((2, data.n_groups))
     for chunk in data.chunks():
         values, groups = data.values[chunk], data.chunk_groups(chunk)
-        totals += np.bincount(groups, np.nansum(values, 1), len(totals))
-        seen += np.bincount(groups, (~np.isnan(values)).sum(1), len(totals))
-    return totals / seen.clip(1)
+        totals += np.bincount(groups, data.weighted(chunk, np.nansum(values, 1)), len(totals))
+        seen += np.bincount(groups, data.weighted(chunk, (~np.isnan(values)).sum(1)), len(totals))
+    return totals / np.where(seen > 0, seen, 1)
 
 
 def check_counts(data: GroupedData, kernel: str) -> None:

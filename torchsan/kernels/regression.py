@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsan.common.errors import InputError
+from torchsan.common.floors import TINY
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import text_labels
 from torchsan.data.holding.rows import Rows, offsets_of
@@ -313,15 +314,18 @@ def _as_units(data: GroupedData, column: str, n_covariates: int) -> GroupedData:
     _, first, unit, sizes = np.unique(keys, True, True, True)
     rows = data.rows(np.asarray(data.positions))
     table = np.hstack([rows.values, covariates_of(rows, n_covariates)]).T
-    means = np.array([np.bincount(unit, values) / sizes for values in table])
+    weights = data.weighted(data.positions, np.ones(data.n_rows))
+    totals = np.bincount(unit, weights)
+    means = np.array([np.bincount(unit, weights * values) / totals.clip(TINY) for values in table])
     apart = table - means[:, unit]
     columns = {covariate_key(i): mean for i, mean in enumerate(means[1:])}
     for a, b in np.ndindex(len(table), len(table)):
-        columns[_scatter(a, b)] = np.bincount(unit, apart[a] * apart[b])
+        columns[_scatter(a, b)] = np.bincount(unit, weights * apart[a] * apart[b])
     return data.replace(
         values=means[:1].T,
         offsets=offsets_of(np.bincount(data.groups_of(data.positions[first]))),
-        extras=columns | {SIZE: sizes.astype(float)},
+        extras=columns | {SIZE: totals},
+        weights=None,
         positions=unit,
         source=data,
         unit_sizes=sizes,

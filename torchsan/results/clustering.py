@@ -11,6 +11,8 @@ from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData, read_like
 from torchsan.data.holding.labels import UNSEEN
+from torchsan.data.holding.row_weights import group_weights
+from torchsan.data.holding.rows import slices
 from torchsan.data.holding.spec import Recipe
 from torchsan.data.reading.annotated import is_anndata
 from torchsan.inference.posterior.labels import in_input_order
@@ -137,6 +139,18 @@ class Clustering:
     facts: pl.DataFrame | None = None  # from a sample sheet: groups' labels, then its columns
     recipe: Recipe | None = None  # how the table was read
     witnesses: RowFingerprint | None = None
+    row_weights: np.ndarray | None = None  # (N,)
+    group_weights: np.ndarray | None = None  # (2, J): `group_totals` and `effective_sizes`
+
+    @property
+    def group_totals(self) -> np.ndarray:
+        """(J,): of the rows' weights, which are 1 by default."""
+        return self.group_sizes if self.group_weights is None else self.group_weights[0]
+
+    @property
+    def effective_sizes(self) -> np.ndarray:
+        """(J,): how many unweighted rows would say as much about each group."""
+        return self.group_sizes if self.group_weights is None else self.group_weights[1]
 
     @property
     def n_rows(self) -> int:
@@ -303,6 +317,8 @@ def identify(data: GroupedData) -> dict[str, Any]:
         "facts": data.facts,
         "recipe": data.recipe,
         "witnesses": RowFingerprint.of(data),
+        "row_weights": None if data.weights is None else in_input_order(data, data.weights),
+        "group_weights": group_weights(data),
     }
 
 
@@ -341,12 +357,17 @@ def composition_table(groups: pl.Series, counts: np.ndarray, shares: np.ndarray)
     )
 
 
-def count_atoms(row_groups: np.ndarray, atoms: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """(J, L): how many of each group's rows carry each atom's label."""
-    counts = np.zeros(shape, np.int64)
-    for start in range(0, len(atoms), TABLE_BLOCK_ROWS):
-        part = slice(start, start + TABLE_BLOCK_ROWS)
-        np.add.at(counts.reshape(-1), row_groups[part] * np.int64(shape[1]) + atoms[part], 1)
+def count_atoms(
+    row_groups: np.ndarray,
+    atoms: np.ndarray,
+    shape: tuple[int, int],
+    weights: np.ndarray | None = None,
+) -> np.ndarray:
+    """(J, L): how many of each group's rows carry each atom's label, or their total weight."""
+    counts = np.zeros(shape, np.int64 if weights is None else np.float64)
+    for part in slices(len(atoms), TABLE_BLOCK_ROWS):
+        cells = row_groups[part] * np.int64(shape[1]) + atoms[part]
+        np.add.at(counts.reshape(-1), cells, 1 if weights is None else weights[part])
     return counts
 
 

@@ -14,16 +14,23 @@ SHOWN = ("n_group_clusters", "n_obs_clusters", "converged", "fit_seconds")
 def compare(fits: Sequence[Fit], held_out: GroupedData, device: str = "auto") -> pl.DataFrame:
     """Best first. `standard_error` is that of the row-by-row `difference` from the best."""
     scores = [fit.predict(held_out, device=device).log_density for fit in fits]
-    best = max(scores, key=np.mean)
+    weights = held_out.weights_of(held_out.positions)
+    best = max(scores, key=lambda score: np.average(score, weights=weights))
     rows = [
         {
             "model": fit.model.name,
             "inference": fit.method.name,
-            "heldout_log_density": score.mean(),
-            "difference": (score - best).mean(),
-            "standard_error": (score - best).std() / np.sqrt(len(best)),
+            "heldout_log_density": np.average(score, weights=weights),
+            "difference": np.average(score - best, weights=weights),
+            "standard_error": standard_error(score - best, weights),
             **{name: getattr(fit, name) for name in SHOWN},
         }
         for fit, score in zip(fits, scores, strict=True)
     ]
     return pl.DataFrame(rows).sort("heldout_log_density", descending=True)
+
+
+def standard_error(values: np.ndarray, weights: np.ndarray | None) -> float:
+    """Of the rows' weighted mean. The weights add up to the effective number of rows."""
+    variance = np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
+    return float(np.sqrt(variance / (len(values) if weights is None else weights.sum())))

@@ -4,6 +4,7 @@ Counted by their labels, rows with few filled cells would all swell the largest 
 """
 
 import numpy as np
+from scipy import sparse
 from torch import Tensor
 
 from torchsan.batches.correction import Correction
@@ -30,7 +31,9 @@ class ExpectedCounts:
     def record(self, chunk: slice, atoms: Tensor) -> None:
         groups = self.data.chunk_groups(chunk)
         own = slice(groups[0], groups[-1] + 1)
-        self.sums[own] += membership(groups - groups[0]).T @ atoms.numpy().T
+        self.sums[own] += (
+            membership(groups - groups[0]).T @ self.data.weighted(chunk, atoms.numpy()).T
+        )
 
     @classmethod
     def of(cls, posterior: Posterior, data: GroupedData, n_atoms: int) -> np.ndarray:
@@ -45,7 +48,7 @@ def estimate_shares(fit: FitRecord, data: GroupedData) -> np.ndarray:
     The fitted weights would not do: they are its group cluster's, not the group's own.
     """
     family, statistics = fit.posterior.family, fit.posterior.reported_statistics()
-    pooled = fit.placing_atom_counts.sum(0) / fit.n_rows
+    pooled = fit.placing_atom_counts.sum(0) / fit.placing_atom_counts.sum()
     counts = np.zeros((data.n_groups, len(fit.consensus or pooled)))
 
     def evidence(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,7 +64,10 @@ def estimate_shares(fit: FitRecord, data: GroupedData) -> np.ndarray:
         numbers = np.arange(groups.start, groups.stop)
         index, likelihoods = evidence(some := data.some_rows_of(numbers, CHUNK_ROWS))
         owners = data.groups_of(index) - groups.start
-        weights = _mixture_weights(likelihoods, owners, len(numbers), pooled)
+        by_group = membership(owners, len(numbers)).T
+        if data.weights is not None:
+            by_group = by_group @ sparse.diags_array(data.weights[index])
+        weights = _mixture_weights(likelihoods, owners, by_group, pooled)
         for chunk in chunks:
             if len(chunks) > 1 or len(some) < chunk.stop - chunk.start:
                 index, likelihoods = evidence(np.arange(chunk.start, chunk.stop))
@@ -69,7 +75,9 @@ def estimate_shares(fit: FitRecord, data: GroupedData) -> np.ndarray:
                 owners = data.groups_of(index) - groups.start
                 atoms = _normalised(likelihoods * weights[owners])
                 pieces = _as_pieces(fit, data, index, atoms)
-                counts[groups] += membership(owners, len(weights)).T @ pieces
+                counts[groups] += (
+                    membership(owners, len(weights)).T @ data.weighted(index, pieces.T).T
+                )
 
     for _ in spread(count, runs(data, CHUNK_ROWS)):
         pass  # each run writes to its own groups
@@ -78,10 +86,10 @@ def estimate_shares(fit: FitRecord, data: GroupedData) -> np.ndarray:
 
 
 def _mixture_weights(
-    likelihoods: np.ndarray, groups: np.ndarray, n_groups: int, pooled: np.ndarray
+    likelihoods: np.ndarray, groups: np.ndarray, by_group: sparse.sparray, pooled: np.ndarray
 ) -> np.ndarray:
     """(groups, L) by EM, from rows (n, L) of `groups` (n,). `pooled` is a prior of one row."""
-    weights, by_group = np.tile(pooled, (n_groups, 1)), membership(groups, n_groups).T
+    weights = np.tile(pooled, (by_group.shape[0], 1))
     for _ in range(STEPS):
         counts = by_group @ _normalised(likelihoods * weights[groups])
         before, weights = weights, _normalised(counts + pooled)

@@ -140,7 +140,7 @@ def _populations(
     """The fit with any new pieces, their cut, and its links (k, k') to the earlier populations."""
     assert seen.obs_metaclusters is not None
     tame, cut = ~fit.cutter.strays, fit.cuts.obs
-    places = RowSample.places(fit.n_rows, len(tame))[tame]
+    places = fit.sample_places[tame]
     old = earlier.cuts.obs.naming.places(np.array(seen.obs_metaclusters[places]))
     fresh, shape = cut.of_piece[fit.sample_pieces[tame]], (len(earlier.cuts.obs), len(cut))
     past_atoms, past_pieces = _labelled(fit, past.values)
@@ -160,7 +160,7 @@ def _populations(
 
     own = past_old, past_fresh
     labels = verdict.target[old, fresh], np.where(verdict.linked[own], verdict.target[own], own[0])
-    weights = np.full(len(old), fit.n_rows / len(tame)), keep * past.weights
+    weights = np.full(len(old), fit.group_totals.sum() / len(tame)), keep * past.weights
     sample = fit.sample.take(tame), RowSample(past.values, 0 * past_atoms - 1, past_atoms)
     remembered = np.concatenate(weights) > 0
     rows = RowSample(*map(np.concatenate, zip(*sample, strict=True))).take(remembered)

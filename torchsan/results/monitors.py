@@ -74,4 +74,5 @@ class HeldOut(Monitor):
         groups, rows = slice(0, self.test.n_groups), slice(0, self.test.n_rows)
         chunks, new = list(self.context.chunks(1 << 14)), np.full(groups.stop, predictive.NEW)
         weights, _ = predictive.place_groups(context, 0, groups, chunks, new)
-        return float(predictive.score_rows(test, [weights], groups, rows)[0].mean())
+        logs = predictive.score_rows(test, [weights], groups, rows)[0].numpy()
+        return float(np.average(logs, weights=self.test.weights))

@@ -15,6 +15,7 @@ from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.consensus import Consensus, find_consensus
 from torchsan.metaclusters.geometry import UNSUPPORTED
 from torchsan.metaclusters.space import coordinates
+from torchsan.results.clustering import count_atoms
 from torchsan.results.drift import score_some
 from torchsan.results.gaps import ExpectedCounts, estimate_shares
 from torchsan.results.record import FitRecord, label_frequencies, with_pieces_of
@@ -34,6 +35,8 @@ def with_pieces(fit: FitT, data: GroupedData) -> FitT:
     if data.has_gaps:
         expected = ExpectedCounts.of(fit.posterior, data, fit.n_obs_clusters)
         fit = fit.changed(expected_counts=expected)
+    elif fit.row_weights is not None:
+        fit = fit.changed(expected_counts=_weights_at(fit, fit.obs_clusters, fit.n_obs_clusters))
     cutter, consensus = fit.cutter, None
     # The rows of a unit share an atom, and must share a population.
     if data.source is None and not cutter.atoms_are_populations:
@@ -87,7 +90,16 @@ def _with_rows_labelled(
     fit = fit.changed(
         consensus=consensus, stored_pieces=pieces, strays=strays, stored_quantiles=quantiles
     )
-    return fit.changed(estimated_shares=estimate_shares(fit, data)) if data.has_gaps else fit
+    if data.has_gaps:
+        return fit.changed(estimated_shares=estimate_shares(fit, data))
+    if fit.row_weights is None:
+        return fit
+    totals = _weights_at(fit, row_pieces, len(consensus or ()) or fit.n_obs_clusters)
+    return fit.changed(estimated_shares=totals / fit.group_totals[:, None])
+
+
+def _weights_at(fit: FitRecord, labels: np.ndarray, n_labels: int) -> np.ndarray:
+    return count_atoms(fit.row_groups, labels, (fit.n_groups, n_labels), fit.row_weights)
 
 
 def in_sorted_order(data: GroupedData, labels: np.ndarray) -> np.ndarray:

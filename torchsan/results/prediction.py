@@ -93,7 +93,7 @@ class Prediction(Clustering):
     imputed_levels: dict[str, list[str] | None] = field(default_factory=dict)  # by feature
     strays: np.ndarray | None = None  # (N,)
     obs_pieces: np.ndarray | None = None  # (N,), if the fit's populations are not made of atoms
-    shares: np.ndarray | None = None  # (J, populations), estimated if rows have gaps
+    shares: np.ndarray | None = None  # (J, populations), if rows have gaps or weights
     training_log_density: float | None = None
     notes: tuple[str, ...] = ()
     points: np.ndarray | None = None  # (J, L): see `embedding`
@@ -105,7 +105,7 @@ class Prediction(Clustering):
 
     @property
     def mean_log_density(self) -> float:
-        return float(self.group_log_density @ self.group_sizes / self.n_rows)
+        return float(self.group_log_density @ self.group_totals / self.group_totals.sum())
 
     def composition(self) -> pl.DataFrame:
         """Each group's `count` and `share` of each of the fit's populations.
@@ -252,10 +252,17 @@ def predict(
     pieces, strays = label_rows(fit, fit.consensus, data, labels.obs_clusters, observe_pieces)
     kinds, batches = fit.cuts.groups, None if correction is None else correction.of_group
     placing = pieces if pieces is not None and kinds.by_pieces else labels.obs_clusters
-    counts = count_atoms(identity["row_groups"], placing, (data.n_groups, len(kinds.blur)))
-    shares = estimate_shares(fit, data) if data.has_gaps else None
-    if shares is not None:
-        counts = rows_at_pieces(fit, shares, data.group_sizes) if kinds.by_pieces else expected.sums
+    groups, weights, sizes = identity["row_groups"], identity["row_weights"], source.group_sizes
+    totals, sizes = (sizes, sizes) if weights is None else identity["group_weights"]
+    counts = count_atoms(groups, placing, (data.n_groups, len(kinds.blur)), weights)
+    shares = None
+    if data.has_gaps:
+        shares = estimate_shares(fit, data)
+        counts = rows_at_pieces(fit, shares, totals) if kinds.by_pieces else expected.sums
+    elif weights is not None:
+        own = labels.obs_clusters if pieces is None else pieces
+        shares = count_atoms(groups, own, (data.n_groups, len(of_piece)), weights) / totals[:, None]
+    counts = counts if weights is None else counts * (sizes / totals)[:, None]
     group_metaclusters = _fitted_or_likeliest(
         fitted, kinds.place(counts, scores.clusters, batches), kinds.labels, kinds.probabilities
     )
@@ -288,7 +295,7 @@ def predict(
         shares=None if shares is None else shares @ membership(of_piece),
         notes=notes,
         known=fitted != NEW,
-        group_log_density=group_totals / source.group_sizes,
+        group_log_density=group_totals / totals,
         log_density=log_density,
         raw_log_density=_before_transforms(fit, source, log_density),
         imputed=imputer.in_input_order() if imputer else None,

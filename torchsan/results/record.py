@@ -105,8 +105,8 @@ class FitRecord(Clustering):
     # (N,), if some labels were known: the probability of each row's population among theirs.
     label_probabilities: np.ndarray | None = None
     run_length: float = 1.0  # this many consecutive rows count as one independent row
-    # Only if rows have gaps: each group's expected rows at each atom (J, L), and its own estimated
-    # shares of the pieces (J, M).
+    # Only if counting labels would not do, as with gaps or weights: each group's expected weight at
+    # each atom (J, L), and its own estimated shares of the pieces (J, M).
     expected_counts: np.ndarray | None = None
     estimated_shares: np.ndarray | None = None
     correction: Correction | None = None  # if the data has batches
@@ -167,9 +167,14 @@ class FitRecord(Clustering):
         return self.obs_clusters if self.stored_pieces is None else self.stored_pieces
 
     @property
+    def sample_places(self) -> np.ndarray:
+        """(m,): the sample's rows, in input order."""
+        return RowSample.places(self.n_rows, len(self.sample.groups), self.row_weights)
+
+    @property
     @_remembered
     def sample_pieces(self) -> np.ndarray:
-        return np.array(self.obs_pieces[RowSample.places(self.n_rows, len(self.sample.groups))])
+        return np.array(self.obs_pieces[self.sample_places])
 
     @property
     @_remembered
@@ -184,10 +189,12 @@ class FitRecord(Clustering):
     @property
     @_remembered
     def placing_atom_counts(self) -> np.ndarray:
-        """(J, atoms): as `group_atom_counts`, but expected counts if rows have empty cells."""
+        """(J, atoms): as `group_atom_counts`, but from any `expected_counts`."""
         if self.expected_counts is None:
             return self.group_atom_counts
-        counts = in_whole_rows(self.expected_counts)
+        counts = in_whole_rows(
+            self.expected_counts * (self.effective_sizes / self.group_totals)[:, None]
+        )
         for atom in np.flatnonzero(counts.sum(0) == 0):  # it has a row, which rounding has lost
             own = counts[self.expected_counts[:, atom].argmax()]
             own[own.argmax()] -= 1
@@ -201,7 +208,7 @@ class FitRecord(Clustering):
             return self.placing_atom_counts
         if (shares := self.estimated_shares) is None:
             return self.group_piece_counts
-        return in_whole_rows(rows_at_pieces(self, shares, self.group_sizes))
+        return in_whole_rows(rows_at_pieces(self, shares, self.effective_sizes))
 
     @property
     def placing_counts(self) -> np.ndarray:
@@ -229,7 +236,7 @@ class FitRecord(Clustering):
     @property
     def population_shares(self) -> np.ndarray:
         """(populations,): of all the rows."""
-        rows = self.group_sizes @ np.nan_to_num(self.group_shares)
+        rows = self.group_totals @ np.nan_to_num(self.group_shares)
         return rows / rows.sum()
 
     @cached_property
@@ -414,6 +421,8 @@ def rows_at_pieces(fit: FitRecord, shares: np.ndarray, sizes: np.ndarray) -> np.
 def with_pieces_of(fit: FitRecord, cutter: Cutter) -> Cutter:
     """The cutter, told what the fit's populations are made of."""
     cutter.piece_sizes = fit.group_piece_counts.sum(0)
+    if fit.group_weights is not None and fit.estimated_shares is not None:
+        cutter.piece_sizes = fit.group_totals @ np.nan_to_num(fit.estimated_shares)
     if fit.consensus is not None:
         cutter.use(fit.consensus, fit.placing_piece_counts, fit.sample_pieces)
     return cutter

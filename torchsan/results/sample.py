@@ -8,6 +8,7 @@ import numpy as np
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.workers import in_order
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.rows import are_frequencies, rows_at
 from torchsan.kernels.family import Family
 
 SAMPLE_ROWS = 40_000
@@ -16,6 +17,7 @@ ROOM = 1 << 23  # cells; smaller data is kept whole
 FEWEST_QUANTILES = 32
 MOST_GROUPS = 10_000  # beyond this, large data keeps no quantiles by group: they would be too many
 POOLED_CELLS = 1 << 20
+PARTS = 10_000  # of a sampling weight, to hold it as a whole number
 POOLED = -1  # the group of rows that were sampled from all groups
 
 
@@ -27,8 +29,9 @@ class RowSample(NamedTuple):
     @classmethod
     def of(cls, data: GroupedData, family: Family, obs_clusters: np.ndarray) -> "RowSample":
         data = data.source or data
-        size = min(data.n_rows, SAMPLE_ROWS, max(100, SAMPLE_CELLS // data.n_features))
-        chosen = cls.places(data.n_rows, size)
+        weights = data.weights_of(data.positions)
+        size = min(SAMPLE_ROWS, max(100, SAMPLE_CELLS // data.n_features))
+        chosen = cls.places(data.n_rows, size, weights)
         index = np.array(data.positions[chosen])
         values = family.comparable(data.rows(index))
         return cls(values, data.groups_of(index), np.array(obs_clusters[chosen]))
@@ -37,9 +40,14 @@ class RowSample(NamedTuple):
         return RowSample(*(x[rows] for x in self))
 
     @staticmethod
-    def places(n_rows: int, size: int) -> np.ndarray:
-        """Which of the input's rows a sample holds. Saved fits rely on this never changing."""
-        return np.sort(np.random.default_rng(SUMMARY_SEED).choice(n_rows, size, replace=False))
+    def places(n_rows: int, size: int, weights: np.ndarray | None = None) -> np.ndarray:
+        """Which of the input's rows a sample holds. Saved fits rely on this never changing.
+
+        Weighted rows are drawn by their weights, so that the sample needs none.
+        """
+        total = n_rows if weights is None else round(float(weights.sum()))
+        chosen = np.random.default_rng(SUMMARY_SEED).choice(total, min(size, total), replace=False)
+        return rows_at(np.sort(chosen), weights)
 
 
 class Quantiles(NamedTuple):
@@ -59,6 +67,8 @@ class Quantiles(NamedTuple):
     def of(cls, data: GroupedData, row_pieces: np.ndarray) -> "Quantiles":
         """`row_pieces` (N,) is in input order."""
         data = data.source or data
+        if data.weights is not None:
+            return cls._weighted(data, data.weights[data.positions], row_pieces)
         if data.n_rows * data.n_features > ROOM and data.n_groups > MOST_GROUPS:
             size = min(data.n_rows, max(POOLED_CELLS // data.n_features, 100))
             rows = np.sort(np.random.default_rng(SUMMARY_SEED).choice(data.n_rows, size, False))
@@ -80,6 +90,17 @@ class Quantiles(NamedTuple):
             kept[done : (done := done + len(values))] = values
             runs.append(own)
         return cls(kept, np.concatenate(runs))
+
+    @classmethod
+    def _weighted(cls, data: GroupedData, weights: np.ndarray, pieces: np.ndarray) -> "Quantiles":
+        """A run for each row, or for each of a sample. Its number of rows stands for its weight."""
+        rows, counts = np.arange(data.n_rows), weights * (1 if are_frequencies(weights) else PARTS)
+        if data.n_rows > (most := ROOM // (data.n_features + 4)):
+            places = (np.arange(most) + 0.5) * data.total_weight / most - 0.5
+            rows, counts = np.unique(rows_at(places, weights), return_counts=True)
+        index = np.array(data.positions[rows])
+        runs = data.groups_of(index), pieces[rows], counts.round(), np.ones(len(rows))
+        return cls(data.rows(index).values, np.column_stack(runs).astype(np.int64))
 
     @classmethod
     def of_sample(cls, sample: RowSample, n_rows: int) -> "Quantiles":

@@ -52,6 +52,8 @@ OPTIONAL_ARRAYS = {
     "stored_pieces": "obs_pieces.npy",
     "strays": "strays.npy",
     "label_probabilities": "label_probabilities.npy",
+    "row_weights": "row_weights.npy",
+    "group_weights": "group_weights.npy",
     "expected_counts": "expected_counts.npy",
     "estimated_shares": "estimated_shares.npy",
     "stored_log_densities": "log_densities.npy",
@@ -141,7 +143,13 @@ def without_rows(fit: FitT) -> FitT:
     usual = usual._replace(log_densities=logs, far_rows=np.unique(usual.far_rows.round(), axis=0))
     if (consensus := fit.consensus) is not None:  # these two serve only new cuts
         consensus = with_fields(consensus, counts=np.zeros(0), overlaps=np.zeros(0))
-    dropped = "stored_pieces", "strays", "label_probabilities", "stored_log_densities"
+    dropped = (
+        "stored_pieces",
+        "strays",
+        "label_probabilities",
+        "row_weights",
+        "stored_log_densities",
+    )
     changes: dict[str, Any] = dict.fromkeys([*dropped, *MAPPED, "kept", "facts", "witnesses"])
     changes |= dict.fromkeys([*ROW_ARRAYS, "sample"], NoRows())
     return with_fields(

@@ -68,6 +68,7 @@ class SortedRows:
     notes: tuple[str, ...]  # what the reader did that the user should hear about
     cautions: tuple[str, ...] = ()  # warnings that it was read differently from the fitted data
     folder: Path | None  # the store, if the arrays are mapped from one
+    weights: np.ndarray | None = None  # (N,), sorted like `values`: see `row_weights`
     batches: Coded | None = None
     labels: Coded | None = None  # known populations, with −1 for a row that has none
     described: np.ndarray | None = None  # (N, m), sorted like `values`: columns that are not fitted
@@ -102,6 +103,17 @@ class SortedRows:
     @property
     def n_rows(self) -> int:
         return len(self.values)
+
+    @property
+    def total_weight(self) -> float:
+        return self.n_rows if self.weights is None else float(self.weights.sum())
+
+    def weights_of(self, index: np.ndarray | slice) -> np.ndarray | None:
+        return None if self.weights is None else np.asarray(self.weights[index])
+
+    def weighted(self, index: np.ndarray | slice, values: np.ndarray) -> np.ndarray:
+        """These rows' values (..., n), times any weights."""
+        return values if self.weights is None else values * self.weights[index]
 
     @property
     def n_groups(self) -> int:
@@ -158,9 +170,7 @@ class SortedRows:
 
     def chunks(self, most_rows: int = CHUNK_CELLS) -> Iterator[slice]:
         """Slices that cover the rows in pieces of bounded memory."""
-        step = max(1, min(most_rows, CHUNK_CELLS // max(self.n_features, 4)))
-        for start in range(0, self.n_rows, step):
-            yield slice(start, min(start + step, self.n_rows))
+        return slices(self.n_rows, max(1, min(most_rows, CHUNK_CELLS // max(self.n_features, 4))))
 
     def allocate(self, dtype: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
         """An uninitialised array, by default (N,). If the data is on disk, so is the array."""
@@ -178,6 +188,7 @@ class SortedRows:
             group_names=self.group_names.gather(groups),
             feature_names=self.feature_names,
             extras=extras,
+            weights=self.weights_of(index),
             recipe=self.recipe,
             has_gaps=self.has_gaps,
         )
@@ -187,6 +198,25 @@ class SortedRows:
         features = ", ".join(self.feature_names[:6]) + (", ..." if self.n_features > 6 else "")
         size = f"{self.n_rows:,} rows in {self.n_groups:,} groups"
         return f"{type(self).__name__}({size}; {features})"
+
+
+def slices(length: int, step: int = CHUNK_CELLS) -> Iterator[slice]:
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def are_frequencies(weights: np.ndarray) -> bool:
+    return not any((weights[part] % 1).any() for part in slices(len(weights)))
+
+
+def rows_at(places: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """The rows that would be at these places (ascending) if each were repeated by its weight."""
+    if weights is None:
+        return places
+    rows, done = np.zeros(len(places), np.int64), 0.0
+    for part in slices(len(weights)):
+        ends = done + weights[part].cumsum()
+        rows, done = rows + ends.searchsorted(places + 0.5), ends[-1]
+    return rows.clip(max=len(weights) - 1)
 
 
 def offsets_of(sizes: np.ndarray) -> np.ndarray:
@@ -209,10 +239,19 @@ def split(data: RowsT, fraction: float, seed: int) -> tuple[RowsT, RowsT]:
     for chunk in data.chunks():
         held[chunk] = rng.random(chunk.stop - chunk.start) < fraction
     starts = data.offsets[:-1]
-    held[starts[np.logical_and.reduceat(held, starts)]] = False
-    if not held.any():
+    if data.weights is None:
+        held[starts[np.logical_and.reduceat(held, starts)]] = False
+        parts = (data, ~held), (data, held)
+    else:
+        away = data.weights * held
+        if data.weights.max() > 1 and are_frequencies(data.weights):  # each copy goes by itself
+            away = rng.binomial(data.weights.astype(np.int64), fraction).astype(float)
+        away *= np.repeat(np.add.reduceat(data.weights - away, starts) > 0, data.group_sizes)
+        left = data.weights - away
+        parts = (data.replace(weights=left), left > 0), (data.replace(weights=away), away > 0)
+    if not parts[1][1].any():
         raise InputError("No row was held out, since each group keeps one. Raise the fraction.")
-    return _select(data, ~held), _select(data, held)
+    return _select(*parts[0]), _select(*parts[1])
 
 
 def _select(data: RowsT, wanted: np.ndarray) -> RowsT:
@@ -242,6 +281,7 @@ def _select(data: RowsT, wanted: np.ndarray) -> RowsT:
         batches=data.batches and data.batches._replace(codes=compress(data.batches.codes, wanted)),
         labels=data.labels and data.labels._replace(codes=compress(data.labels.codes, wanted)),
         described=None if data.described is None else compress(data.described, wanted),
+        weights=None if data.weights is None else compress(data.weights, wanted),
         positions=positions,
         row_numbers=compress(data.row_numbers, in_input_order),
         kept=None if data.kept is None else data.kept.filter(pl.Series(np.array(in_input_order))),

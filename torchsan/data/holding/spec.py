@@ -53,6 +53,14 @@ class TableSpec(Settings):
     describe: Names = ()
     labels: str | None = None
     keep_na: bool = False
+    weights: str | None = None
+    weight_type: Literal["auto", "frequency", "sampling"] = "auto"
+
+    @property
+    def other_numbers(self) -> tuple[str, ...]:
+        """The columns of numbers that every row must have, besides its features."""
+        weights = [self.weights] if self.weights and self.weights not in self.extras else []
+        return (*self.extras, *weights)
 
     @property
     def keeps_columns(self) -> bool:

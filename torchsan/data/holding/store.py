@@ -106,7 +106,12 @@ def _own_files(folder: Path) -> list[str]:
         spec = Recipe.from_json(_manifest(folder)["recipe"]).spec
     except (KeyError, AttributeError) as error:
         raise _damaged(folder, error) from None
-    arrays = ["values", "positions", "row_numbers", *(f"extra{i}" for i in range(len(spec.extras)))]
+    arrays = [
+        "values",
+        "positions",
+        "row_numbers",
+        *(f"extra{i}" for i in range(len(spec.other_numbers))),
+    ]
     arrays += ["described"] * bool(spec.describe)
     tables = ["groups", "kept"] if spec.keeps_columns else ["groups"]
     tables += ["facts"] * _manifest(folder).get("has_facts", False)
@@ -177,7 +182,8 @@ def open_store(folder: Path) -> SortedRows:
             group_names=groups["group"],
             feature_names=tuple(manifest["feature_names"]),
             extras={
-                name: mapped(f"extra{i}", np.float64) for i, name in enumerate(recipe.spec.extras)
+                name: mapped(f"extra{i}", np.float64)
+                for i, name in enumerate(recipe.spec.other_numbers)
             },
             described=mapped("described", np.float64, len(names)) if names else None,
             described_names=names,

@@ -145,12 +145,17 @@ class Cleaner:
         if first and "keep" in self.inherited:
             present = [name for name in self.spec.keep if source.matches(name)]
             self.spec = self.spec.replace(keep=present)
+        if (name := self.spec.weights) and not source.matches(name):
+            if not (first and "weights" in self.inherited):
+                source.find(name, "data.weights")
+            self.notes.append(f"These rows have no column {name!r}, so they are not weighted.")
+            self.spec = self.spec.replace(weights=None)
         if first and not wide:
             self._keep_labels(source)
         described = find(self.spec.describe, "data.describe")
         groups, carried = find(self.spec.group, "data.group"), self._kept_columns(source)
         keep = list(carried.values())
-        levels = [_indicator(name, source.columns) for name in self.spec.extras]
+        levels = [_indicator(name, source.columns) for name in self.spec.other_numbers]
         extras = find(tuple(name for name, _ in levels), "a column that the kernel reads")
         unknown = [x for x in self._first.compare(source) if x not in keep] if self._first else []
         features = find(self.spec.features, "data.features")
@@ -300,15 +305,25 @@ class Cleaner:
         if self.spec.layout != "files":
             totals = _closing_totals(chunk, self.spec.layout == "wide")
             flag(totals, "what looks like a line of totals")
-        transforms = [x.name for x in self.transforms] + ["none"] * len(self.spec.extras)
+        transforms = [x.name for x in self.transforms] + ["none"] * len(self.spec.other_numbers)
         transforms += [x.name for x in self.described_transforms]
-        names = [*self.feature_names, *self.spec.extras, *self.spec.describe]
+        names = [*self.feature_names, *self.spec.other_numbers, *self.spec.describe]
         numeric = {*self.feature_names, *self.spec.describe} - self.categories.levels.keys()
         for place, (name, transform) in enumerate(zip(names, transforms, strict=True)):
             column = chunk.values[:, place]
             if self.spec.missing_codes and name in numeric:
                 column[np.isin(column, self.spec.missing_codes)] = np.nan
             finite = np.isfinite(column)
+            if (
+                name == self.spec.weights
+                and (wrong := (column < 0) | (~finite & (self.spec.missing != "drop"))).any()
+            ):
+                fault = "negative" if column[wrong.argmax()] < 0 else "empty or infinite"
+                raise InputError(
+                    f"The weight {name!r} is {fault} in row "
+                    f"{chunk.row_numbers[wrong.argmax()] + to_own_row} of {table}. Give every row "
+                    "a weight of 0 or more, or remove such rows."
+                )
             if place >= len(names) - len(self.spec.describe):  # it may have gaps, and drops no row
                 flag(np.isinf(column), f"an infinite {name!r}")
             elif self.spec.missing == "marginalize" and name in self.feature_names:

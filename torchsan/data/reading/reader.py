@@ -17,6 +17,7 @@ from torchsan.data.holding import components, transforms
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.data_warnings import raw_count_notes
 from torchsan.data.holding.labels import natural_order, recode, refuse_identifier
+from torchsan.data.holding.row_weights import with_weights
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
 from torchsan.data.reading.carried import (
@@ -37,6 +38,7 @@ from torchsan.data.reading.source import Input, report_progress
 INHERITED = (
     *("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal"),
     *("sheet", "compensate", "matrix", "value_labels", "components", "batch", "keep_na"),
+    *("weights", "weight_type"),
 )
 HALF_COMPENSATED = (
     "Only some of the FCS files have been compensated, so the others got their own spillover "
@@ -145,6 +147,10 @@ def read(
     data = _with_sheet(data, sheet, spec)
     if data.recipe and (labels := data.recipe.spec.labels):
         data = data.replace(labels=checked_labels(coded_rows(data, labels)))
+    assert data.recipe is not None
+    if name := (own := data.recipe.spec).weights:  # a store remembers it
+        extras = {key: x for key, x in data.extras.items() if key in own.extras}
+        data = with_weights(data, data.extras[name], name, own.weight_type).replace(extras=extras)
     assert data.recipe is not None
     if not (batch := spec.batch or data.recipe.spec.batch):  # a store remembers it
         return data

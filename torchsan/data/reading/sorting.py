@@ -185,7 +185,9 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
     starts[order] = offsets[:-1]
     shape = n_rows, d
     values = space.scratch(shape) if spec.components else space.array("values", np.float64, shape)
-    extras = [space.array(f"extra{i}", np.float64, (n_rows,)) for i in range(len(spec.extras))]
+    extras = [
+        space.array(f"extra{i}", np.float64, (n_rows,)) for i in range(len(spec.other_numbers))
+    ]
     m = len(spec.describe)
     described = space.array("described", np.float64, (n_rows, m)) if m else None
     positions = space.array("positions", np.int64, (n_rows,))
@@ -208,7 +210,7 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
         offsets=offsets,
         group_names=labels.gather(order),
         feature_names=cleaner.feature_names,
-        extras=dict(zip(spec.extras, extras, strict=True)),
+        extras=dict(zip(spec.other_numbers, extras, strict=True)),
         described=described,
         described_names=spec.describe,
         positions=positions,

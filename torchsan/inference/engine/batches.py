@@ -36,7 +36,8 @@ class MiniBatch:
     def outline(self) -> GroupedData:
         """`data` with NaN in place of its values, for when the real ones are on a device."""
         values = np.broadcast_to(np.nan, (len(self.index), self.whole.n_features))
-        return self.whole.replace(values=values, offsets=offsets_of(self.sizes))
+        weights = self.whole.weights_of(self.index)
+        return self.whole.replace(values=values, offsets=offsets_of(self.sizes), weights=weights)
 
 
 class Batches:

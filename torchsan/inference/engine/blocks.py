@@ -63,6 +63,7 @@ class Blocks:
 
     def _for_triton(self) -> GpuRows | None:
         able = self.placement.runs_triton and self.family.fuses and not self.data.has_gaps
+        able = able and self.data.weights is None
         return GpuRows(self.data, self.family, self.resident, *self._share) if able else None
 
     def place(self, placement: Placement) -> None:
@@ -144,15 +145,18 @@ class Blocks:
     @cached_property
     def log_base(self) -> float:
         """Σ log_base over the rows of all processes."""
-        parts = (self.family.log_base(self.data.rows(chunk)).sum() for chunk in self.data.chunks())
-        return float(sum(parts))
+        return float(sum(self._log_base_of(chunk).sum() for chunk in self.data.chunks()))
+
+    def _log_base_of(self, chunk: slice) -> Tensor:
+        logs = self.family.log_base(self.data.rows(chunk))
+        return torch.from_numpy(self.data.weighted(chunk, logs.numpy()))
 
     @cached_property
     def _log_bases(self) -> np.ndarray:
         """(N,)."""
         each = self.data.allocate(np.float64)
         for chunk in self.data.chunks():
-            each[chunk] = self.family.log_base(self.data.rows(chunk)).numpy()
+            each[chunk] = self._log_base_of(chunk).numpy()
         return each
 
 

@@ -77,7 +77,9 @@ class FusedRows:
         rows = slice(*self.edges[index : index + 2])
         encoded, empty = checked_encoding(self.family, self.data, rows, self.placement)
         groups, offsets = groups_within(self.data.offsets, rows)
-        loaded = Loaded(rows, groups, Span(encoded.numpy(), offsets), empty)
+        loaded = Loaded(
+            rows, groups, Span(encoded.numpy(), offsets, self.data.weights_of(rows)), empty
+        )
         if self._keeps:
             self._kept[index] = loaded
         return loaded
@@ -101,6 +103,7 @@ class FusedRows:
             gaps, xi = self.family.gaps(), np.empty((len(natural), block.span.n_rows))
             more = gaps.log_density(*(own := self._for_gaps(block, natural, dtype))).double()
             out = assign(*task, merges=merges, by_row=by_row, more_logits=more.numpy(), xi=xi)
+            xi = self.data.weighted(block.rows, xi)
             out.statistics[:] += gaps.statistics(torch.from_numpy(xi).to(dtype), *own).numpy()
             return block, out
 

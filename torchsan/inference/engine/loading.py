@@ -165,7 +165,7 @@ class Loader:
             return self.placement.put(torch.from_numpy(array))
 
         places = put(self.resident.places(rows)) if self.resident else None
-        return TiledRows(rows, real, put(tile_groups), put(real), places)
+        return TiledRows(rows, real, put(tile_groups), put(self.data.weighted(rows, real)), places)
 
     def _block(self, index: int, layout: TiledRows, encoded: Tensor, empty: Tensor | None) -> Block:
         features, mask = self.family.features(encoded), layout.mask.to(self.placement.dtype)

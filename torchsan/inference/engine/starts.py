@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchsan.common.floors import TINY
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.rows import Rows
+from torchsan.data.holding.rows import Rows, rows_at
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.layouts import convert_factors, initial_state, stand_in
@@ -24,8 +25,9 @@ def sample_encoded(
     data: GroupedData, family: Family, rng: np.random.Generator
 ) -> tuple[np.ndarray, Tensor]:
     """Some random sorted rows (m,), few enough to work on whole, and their encoding (c, m)."""
-    size = min(data.n_rows, SAMPLE_ROWS, max(512, SAMPLE_CELLS // family.width(data)))
-    index = np.sort(rng.choice(data.n_rows, size, replace=False))
+    total = max(1, round(data.total_weight))
+    size = min(total, SAMPLE_ROWS, max(512, SAMPLE_CELLS // family.width(data)))
+    index = rows_at(np.sort(rng.choice(total, size, replace=False)), data.weights)
     return index, encode_filled(data, family, index)
 
 
@@ -85,7 +87,7 @@ def kmeans_start(
     natural = family.expected_natural(statistics)
     shares = (labels.bincount().double() / len(labels)).log().expand(data.n_groups, -1)
     counts, statistics, _ = sweep(blocks, family, natural, shares)
-    hellinger = (counts / counts.sum(1, keepdim=True)).sqrt()
+    hellinger = (counts / counts.sum(1, keepdim=True).clamp(min=TINY)).sqrt()
     rho = one_hot(kmeans(hellinger, n_clusters, rng)).double()
     state = initial_state(bound._replace(family=family), rho, counts, statistics)
     return state.replace(bound=convert_factors(state.factors, state.bound).bound)

@@ -93,7 +93,7 @@ class Factors(OldNames):
         """With `rows` added to every count, since CAVI never revives a weight that reaches zero."""
         return replace(self, counts_by_cluster=(self.counts_by_cluster + rows).clamp_(min=0))
 
-    def scaled_to(self, n_groups: int, n_rows: int) -> "Factors":
+    def scaled_to(self, n_groups: int, n_rows: float) -> "Factors":
         """The factors that data of this size would give, if it were like the data behind these."""
         groups, rows = n_groups / self.sizes.sum(), n_rows / self.counts_by_cluster.sum()
         return Factors(

@@ -24,9 +24,9 @@ TILE_COST = 2.0  # in rows: gathering a tile's weights and scattering its counts
 class Block(NamedTuple):
     features: Tensor  # (S, n)
     tile_groups: Tensor  # (P, t)
-    mask: Tensor  # (n,): 1 for a row, 0 for padding
+    mask: Tensor  # (n,): 1 for a row, or its weight; 0 for padding
     rows: np.ndarray  # (n,) on the host: each column's sorted row; padding repeats a real one
-    real: np.ndarray  # (n,): the mask, on the host
+    real: np.ndarray  # (n,) on the host: false for padding
     empty: Tensor | None = None  # (d, n): 1 at each gap, if there are any
 
     def parts(self, values: Tensor) -> Tensor:

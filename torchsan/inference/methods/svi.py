@@ -53,8 +53,8 @@ def solve(job: Job, method: SVI) -> Optimum:
         q = unpack_factors(tensors, job.bound_model())
     else:
         q = job.initial or stages.search_in_stages(job, sizes, method.effort).factors
-        q = q.scaled_to(data.n_groups, data.n_rows).reopened(
-            data.n_rows / float(q.counts_by_cluster.sum())
+        q = q.scaled_to(data.n_groups, data.total_weight).reopened(
+            data.total_weight / float(q.counts_by_cluster.sum())
         )
     batches = Batches(data, method.batch_rows)
     progress.enter(len(sizes), lambda: 2 * batches.rows_drawn)
@@ -83,7 +83,7 @@ def _window(
         q, elbo = stepper.step(q, batch, job.blocks.over_batch(batch), size)
         running = elbo if running is None else running + size * (elbo - running)
         scalars = {
-            "elbo_per_row": running / data.n_rows,
+            "elbo_per_row": running / data.total_weight,
             "svi/running_elbo": running,
             "svi/step_size": size,
             "svi/rows_per_second": len(batch.index) / (time.perf_counter() - began),
@@ -99,13 +99,13 @@ def _window(
     batch = batches.draw(job.random.svi_check(last))
     blocks = job.blocks.over_batch(batch)
     old, new = (stepper.score(x, batch, blocks) for x in (before, q))
-    gained = new - old > method.tolerance * data.n_rows
+    gained = new - old > method.tolerance * data.total_weight
     return q, Stepping(last, 0 if gained else position.quiet + 1, position.reviews, running)
 
 
 def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
     """The state of all rows after trying the promising moves, and whether any was accepted."""
-    blocks, least_gain = job.blocks, method.tolerance * job.blocks.data.n_rows
+    blocks, least_gain = job.blocks, method.tolerance * job.blocks.data.total_weight
     state = cavi.adopt(q, blocks)
     job.reporter.tell_state("reviewing all rows", state, blocks)
     if _may_gain(q, state, least_gain) or groups_are_small(blocks.data):

@@ -60,7 +60,8 @@ class RowLabels(Watcher):
         """Number the occupied atoms by falling size, and return their old numbers."""
         self.downloads.finish()
         chunks = list(self.data.chunks())
-        units = self.data.unit_sizes
+        # A row without weight still keeps its atom in use.
+        units = self.data.unit_sizes if self.data.weights is None else self.data.weights + 1e-12
         sizes = sum(
             np.bincount(self.clusters[chunk], None if units is None else units[chunk], n_clusters)
             for chunk in chunks

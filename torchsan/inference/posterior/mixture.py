@@ -20,8 +20,8 @@ from torchsan.legacy import OldNames
 
 NEW_GROUP_STEPS = 15  # of EM; it converges quickly, since the atoms are fixed
 
-# One pass over some groups' rows: each row's group (n,), and its scaled densities (L, n).
-Passes = Callable[[], Iterable[tuple[Tensor, Tensor]]]
+# One pass over some groups' rows: their groups (n,), scaled densities (L, n) and weights (n, 1).
+Passes = Callable[[], Iterable[tuple[Tensor, Tensor, Tensor | float]]]
 
 
 class Placed(NamedTuple):
@@ -60,8 +60,9 @@ class ClusteredWeights:
 
     def place(self, n_groups: int, passes: Passes) -> Placed:
         scores = self.pi.new_zeros(n_groups, len(self.pi))
-        for groups, densities in passes():
-            scores.index_add_(0, groups, (densities.T @ self.omega.T).clamp_(min=TINY).log_())
+        for groups, densities, rows in passes():
+            logs = (densities.T @ self.omega.T).clamp_(min=TINY).log_()
+            scores.index_add_(0, groups, logs.mul_(rows))
         return self.place_by(scores)
 
     def place_by(self, log_likelihoods: Tensor) -> Placed:
@@ -97,8 +98,8 @@ class GroupWeights:
         weights = shares(self.new_group_prior).expand(n_groups, -1)
         for _ in range(NEW_GROUP_STEPS):
             counts = self.new_group_prior.repeat(n_groups, 1)
-            for groups, densities in passes():
-                counts.index_add_(0, groups, shares(densities.T * weights[groups]))
+            for groups, densities, rows in passes():
+                counts.index_add_(0, groups, rows * shares(densities.T * weights[groups]))
             weights = shares(counts)
         return Placed(weights, weights[:, :0])
 

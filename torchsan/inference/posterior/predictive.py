@@ -64,9 +64,11 @@ class Densities:
     def placed(self, mixture: int, groups: slice, chunks: list[slice]) -> Placed:
         """A run's groups, taken as new."""
 
-        def passes() -> Iterable[tuple[Tensor, Tensor]]:
+        def passes() -> Iterable[tuple[Tensor, Tensor, Tensor | float]]:
             for chunk in chunks:
-                yield self._owners(groups, chunk), self(mixture, chunk)[0]
+                own = self.data.weights_of(chunk)
+                rows = 1.0 if own is None else self.place.put(torch.tensor(own[:, None]))
+                yield self._owners(groups, chunk), self(mixture, chunk)[0], rows
 
         again = partial(iter, list(passes())) if len(chunks) == 1 else passes
         return self.mixtures[mixture].weights.place(groups.stop - groups.start, again)
@@ -103,6 +105,7 @@ class FusedDensities(Densities):
         scores = np.zeros((groups.stop - groups.start, len(weights.pi)))
         for chunk in chunks:
             own, span, scorer, more = self._task(mixture, groups, chunk)
+            span = Span(span.encoded, span.offsets, self.data.weights_of(chunk))
             scores[own] += score_groups(span, scorer, weights.omega.numpy(), more)
         return weights.place_by(torch.from_numpy(scores))
 
@@ -178,7 +181,8 @@ def score(
 
     def store(groups: slice, chunk: slice, logs: Tensor) -> None:
         owners, log_density[chunk] = data.chunk_groups(chunk) - groups.start, logs.numpy()
-        group_totals[groups] += np.bincount(owners, logs.numpy(), groups.stop - groups.start)
+        weighted = data.weighted(chunk, logs.numpy())
+        group_totals[groups] += np.bincount(owners, weighted, groups.stop - groups.start)
 
     def fill(run: tuple[slice, list[slice]]) -> None:
         groups, chunks = run

@@ -118,7 +118,10 @@ class Optimum(NamedTuple):
     def posterior(self, blocks: Blocks) -> VariationalPosterior:
         """One more sweep labels the rows."""
         state, q = self.state, self.state.factors
-        state.sweep(blocks, q, rows := RowLabels(blocks.data))
+        rows = RowLabels(blocks.data)
+        if blocks.data.weights is not None:  # they would scale each row's probabilities
+            blocks = blocks.over(blocks.data.replace(weights=None))
+        state.sweep(blocks, q, rows)
         mixture, labels = report_by_size(state, rows, self.past_rows)
         return VariationalPosterior(
             mixtures=[mixture], labels=labels, elbo=state.elbo, converged=self.converged, factors=q

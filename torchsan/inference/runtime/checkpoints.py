@@ -22,7 +22,7 @@ from torchsan.data.grouped import GroupedData
 Tensors = dict[str, torch.Tensor]
 
 FORMAT_VERSION = 3
-OF_THE_DATA = "data", "extra column", "all rows"
+OF_THE_DATA = "weights", "data", "extra column", "all rows"
 
 
 class Snapshot(NamedTuple):
@@ -64,6 +64,7 @@ def identify_problem(
     problem["extra column"] = {name: zlib.crc32(x.tobytes()) for name, x in extras.items()}
     problem["all rows"] = _checksums_of_rows(data)
     problem["batch"] = data.batches and zlib.crc32(np.ascontiguousarray(data.batches.codes).data)
+    problem["weights"] = None if data.weights is None else zlib.crc32(data.weights.data)
     problem["init_from"] = start and _checksum(storable(start))
     return json.loads(json.dumps(problem))
 

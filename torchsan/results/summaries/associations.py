@@ -162,7 +162,7 @@ def _comparisons(fit: FitRecord) -> Iterator[Comparison]:
             merged_by, how = units.blocks, ", between blocks"
             units = Units(means[0], means[1], np.zeros(len(sizes), int))
         how += ", adjusted" * bool(others)
-        by_ranks = not how and _by_ranks(fit.group_sizes, fact, groups)[3] > SIZES_DIFFER
+        by_ranks = not how and _by_ranks(fit.effective_sizes, fact, groups)[3] > SIZES_DIFFER
         yield Comparison(fact, groups, units, merged_by, how, by_ranks)
 
 
@@ -170,7 +170,7 @@ def _of_shares(
     fit: FitRecord, shares: np.ndarray, comparison: Comparison
 ) -> tuple[Any, ...] | None:
     fact, groups, units, _, how, by_ranks = comparison
-    own, sizes = comparison.merged(shares[groups], fit.group_sizes[groups].astype(float))
+    own, sizes = comparison.merged(shares[groups], fit.effective_sizes[groups].astype(float))
     estimates: tuple[Any, ...] = UNKNOWN
     if outcome := regressions.of_counts(own * sizes, sizes, units):
         words, logs = comparison.described(outcome, np.ones(len(own), bool))
@@ -194,6 +194,9 @@ def _of_described(
         return
     present, found = own.medians(own.runs[:, 0], list(range(len(names))))
     rows = np.bincount(own.runs[:, 0], own.runs[:, 2], fit.n_groups)
+    if fit.group_weights is not None:  # the runs then hold weights
+        groups, _, weights, _ = fit.described.runs.T
+        rows = rows * fit.effective_sizes / np.bincount(groups, weights, fit.n_groups).clip(1)
     medians = np.full((len(names), fit.n_groups), np.nan)
     medians[:, present] = found
     for (name, column), comparison in product(zip(names, medians, strict=True), comparisons):

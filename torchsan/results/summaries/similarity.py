@@ -11,7 +11,6 @@ from torchsan.inference.posterior.mixture import ClusteredWeights
 from torchsan.metaclusters.geometry import typical_rows
 from torchsan.metaclusters.kinds import place_groups
 from torchsan.results.record import FitRecord, for_all_cuts
-from torchsan.results.sample import RowSample
 
 MOST_GROUPS = 20_000
 FAR = 2.5  # times the usual distance
@@ -75,14 +74,16 @@ def odd_groups(fit: FitRecord) -> pl.DataFrame:
     kinds, distances = fit.cuts.groups.labels, distances_to_kinds(fit)
     members = np.bincount(kinds)[kinds]
     squares = distances**2 * members / (members - 1).clip(1)  # a group draws its centre toward it
-    design = np.column_stack([np.ones(fit.n_groups), 1 / fit.group_sizes])
+    design = np.column_stack([np.ones(fit.n_groups), 1 / fit.effective_sizes])
     usual, ordinary = np.ones(fit.n_groups), members > 1
     if ordinary.any():
         ordinary &= squares <= FAR**2 * np.quantile(squares[ordinary], 0.75)
         for _ in range(2):
             part = design[ordinary]
             usual = design @ _nonnegative_fit(part, squares[ordinary])
-            usual = usual.clip(0.01 / fit.group_sizes)  # a group that strays by one row is not odd
+            usual = usual.clip(
+                0.01 / fit.effective_sizes
+            )  # a group that strays by one row is not odd
             ordinary = (members > 1) & (squares <= FAR**2 * usual)
     alone = (members == 1) & (2 * (members == 1).sum() < fit.n_groups)
     ratios = np.sqrt(squares / usual)
@@ -112,7 +113,7 @@ def odd_rows(fit: FitRecord) -> pl.DataFrame:
     for part in np.array_split(values, -(-len(values) // SCORED_AT_ONCE)):
         densities, scale = mixture.densities(typical_rows(mixture.family, part))
         parts.append(((weights @ densities).clamp(min=TINY).log() + scale).numpy())
-    log_density, places = np.concatenate(parts), RowSample.places(fit.n_rows, len(values))
+    log_density, places = np.concatenate(parts), fit.sample_places
     feature = _strangest_features(values)
     table = {
         "row": np.array(fit.row_numbers[places]),
@@ -121,7 +122,8 @@ def odd_rows(fit: FitRecord) -> pl.DataFrame:
         "feature": pl.Series(fit.feature_names).gather(feature),
         "value": values[np.arange(len(values)), feature],
     }
-    return pl.DataFrame(table).sort("below_typical", descending=True, maintain_order=True)
+    distinct = pl.DataFrame(table).filter(np.diff(places, prepend=-1) > 0)  # weights repeat rows
+    return distinct.sort("below_typical", descending=True, maintain_order=True)
 
 
 def _strangest_features(values: np.ndarray) -> np.ndarray:

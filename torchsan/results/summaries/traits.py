@@ -55,16 +55,17 @@ class Traits(NamedTuple):
         sd = np.where(sd > 0, sd, np.inf)
         return Profiles(means, (means - centre) / sd, spreads / sd, weights @ self.moments[0])
 
-    def sums(self, values: np.ndarray, sets: np.ndarray, n_sets: int) -> np.ndarray:
+    def sums(
+        self, values: np.ndarray, sets: np.ndarray, n_sets: int, weights: np.ndarray | None = None
+    ) -> np.ndarray:
         """The `moments` (3, n_sets, T) of rows (n, d) that are in these sets (n,)."""
         moments, members = np.empty((3, n_sets, len(self.names))), membership(sets, n_sets).T
-        sizes = np.bincount(sets, minlength=n_sets)
+        members = members if weights is None else members @ sparse.diags_array(weights)
         for trait, column in enumerate(values.T[self.features]):
             empty, level = np.isnan(column), self.levels[trait]
             cells = (column if np.isnan(level) else column == level) - self.centre[trait]
             cells[empty] = 0
-            seen = sizes - np.bincount(sets[empty], minlength=n_sets)
-            moments[:, :, trait] = seen, members @ cells, members @ cells**2
+            moments[:, :, trait] = members @ ~empty, members @ cells, members @ cells**2
         return moments
 
 
@@ -120,7 +121,9 @@ def sum_by_group(fit: FitRecord, data: GroupedData) -> GroupMoments:
         if (strays := fit.cutter.fence.strays_among(read, values)).any():
             values = np.where(strays[:, None], np.nan, values)
         first, last = groups[0], groups[-1] + 1
-        return slice(first, last), traits.sums(values, groups - first, last - first)
+        return slice(first, last), traits.sums(
+            values, groups - first, last - first, data.weights_of(chunk)
+        )
 
     for groups, own in spread(sums, data.chunks(CHUNK_ROWS)):
         moments[:, groups] += own

@@ -42,7 +42,9 @@ def notes_about(fit: FitRecord) -> Iterator[str]:
             f"Nearly every group is a group cluster of its own ({fit.n_group_clusters} for "
             f"{fit.n_groups}): with enough rows, no two are equal. The kinds say which are alike."
         )
-    if fit.estimated_shares is not None:
+    if fit.group_weights is not None:
+        yield "Shares, means, medians and tests are weighted. Counts of rows are not."
+    if np.isnan(fit.sample.values).any():
         yield SHARES_WITH_GAPS
     if len(fit.cuts.groups.batch_shifts):
         yield "The batches still differ in their mix of atoms, so the kinds are found net of that."

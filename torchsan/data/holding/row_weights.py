@@ -1,0 +1,73 @@
+"""Weights on rows. Whole numbers are frequencies: such a row counts as that many rows.
+
+Sampling weights are scaled so that they add up to Kish's effective number of rows.
+"""
+
+import numpy as np
+
+from torchsan.common.errors import InputError
+from torchsan.common.text import plural, some
+from torchsan.data.holding.rows import RowsT, are_frequencies, offsets_of, slices
+
+MOST_REPEATED_CELLS = 1 << 23
+
+
+def with_weights(data: RowsT, given: np.ndarray, name: str, kind: str = "auto") -> RowsT:
+    """`given` (N,) are for the sorted rows, and none is negative. `kind` is data.weight_type."""
+    if not (totals := np.add.reduceat(given, data.offsets[:-1])).any():
+        raise InputError(
+            f"Every weight in {name!r} is 0. Name another column, or drop data.weights."
+        )
+    if empty := data.group_names.filter(totals == 0).to_list():
+        raise InputError(
+            f"Every weight in {name!r} is 0 in {plural(len(empty), 'group')}: {some(empty, 4)}. "
+            "Remove those rows, or give them weights."
+        )
+    whole, total = are_frequencies(given), totals.sum()
+    if kind == "frequency" and not whole:
+        raise InputError(
+            f"{name!r} has fractions, so it holds no frequencies. Drop data.weight_type."
+        )
+    if whole and kind != "sampling":
+        note = f"{name!r} is taken as frequencies, which make {total:,.0f} rows." + (
+            " If it holds sampling weights, set data.weight_type=sampling." * (kind == "auto")
+        )
+        return data.replace(weights=given, notes=(*data.notes, note))
+    weights = data.allocate(np.float64)
+    effective = 1 / sum(np.square(given[part] / total).sum() for part in slices(len(given)))
+    for part in slices(len(given)):
+        # Rounded, so that equal weights are exactly 1, and their unit does not matter.
+        weights[part] = np.round(given[part] / total * effective, 12)
+    note = (
+        f"{name!r} is taken as sampling weights. They are unequal enough to leave the evidence of "
+        f"{effective:,.0f} of the {data.n_rows:,} rows."
+    )
+    return data.replace(weights=weights, notes=(*data.notes, note))
+
+
+def group_weights(data: RowsT) -> np.ndarray | None:
+    """(2, J): each group's total weight, and its effective number of rows."""
+    if data.weights is None:
+        return None
+    sums = np.zeros((2, data.n_groups))
+    for chunk in data.chunks():
+        groups, own = data.chunk_groups(chunk), data.weights[chunk]
+        sums += [np.bincount(groups, own**power, data.n_groups) for power in (1, 2)]
+    return np.array([sums[0], sums[0] if are_frequencies(data.weights) else sums[0] ** 2 / sums[1]])
+
+
+def as_repeated(data: RowsT) -> RowsT:
+    """For a prior's scale: the rows repeated by their frequencies, or in proportion if too many."""
+    if data.source is not None:
+        return data.replace(source=as_repeated(data.source))
+    room = MOST_REPEATED_CELLS // data.n_features
+    if data.weights is None or data.n_rows > room or not are_frequencies(data.weights):
+        return data
+    copies = np.ceil(data.weights * min(1, room / data.total_weight)).astype(int)
+    index = np.repeat(np.arange(data.n_rows), copies)
+    return data.replace(
+        values=data.values[index],
+        offsets=offsets_of(np.add.reduceat(copies, data.offsets[:-1])),
+        extras={name: column[index] for name, column in data.extras.items()},
+        weights=None,
+    )
