@@ -27,7 +27,7 @@ plugins:
 markdown_extensions: [admonition, pymdownx.superfences, tables, toc]
 nav:
   - Home: index.md
-  - Tutorials: [tutorial.md, cytometry.md, weekly.md]
+  - Tutorials: [tutorial.md, cytometry.md, surveys.md, weekly.md]
   - Using it: [data.md, field_formats.md, metaclusters.md, batches.md, living.md, report.md, choosing.md, configuration.md, python.md, sanba.md]
   - How it works: [models.md, inference.md, benchmarks.md]
   - Extending it: [kernels.md, architecture.md, formats.md]

@@ -12,6 +12,7 @@ run_dir: null
 output:
   format: csv
   corrected: false # true: write the features less their batch offsets
+  probabilities: false # true: write each row's probability of every population
   fcs: false # true: copy the FCS files into fcs/, with the populations as one more channel
 data: # null: as in the fit; the delimiter is worked out afresh
   path: null

@@ -26,6 +26,7 @@ output:
   format: csv
   report: true
   corrected: false # true: write the features less their batch offsets
+  probabilities: false # true: write each row's probability of every population
   fcs: false # true: copy the FCS files into fcs/, with the populations as one more channel
 
 hydra:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchsan.catalogue import *
     from torchsan.data.grouped import GroupedData, read_table
     from torchsan.data.simulate import simulate
+    from torchsan.data.simulate_survey import simulate_survey
     from torchsan.fitting import fit
     from torchsan.inference.events import Monitor, Progress
     from torchsan.inference.runtime.checkpoints import Snapshot
@@ -49,6 +50,7 @@ __all__ = [
     "priors",
     "read_table",
     "simulate",
+    "simulate_survey",
     "write_report",
 ]
 __all__ += catalogue.__all__
@@ -66,6 +68,7 @@ _HOMES = {
     "load": "results.fit",
     "read_table": "data.grouped",
     "simulate": "data.simulate",
+    "simulate_survey": "data.simulate_survey",
     "write_report": "report.html",
 }
 

@@ -56,7 +56,7 @@ def continuation(earlier: Fit, model: Model, data: GroupedData, method: Method) 
     return Continuation(model.suited_to(data), data, groups, None, (*notes, note))
 
 
-def check_update(past: Factors | None, method: Method, forget: float) -> None:
+def check_update(past: Factors | None, model: Model, method: Method, forget: float) -> None:
     """Refuse unless new rows can be added to the statistics of the `past`."""
     refit = "Fit all the rows with init_from and keep_numbers=true."
     if not isinstance(forget, int | float) or not 0 <= forget < 1:
@@ -64,6 +64,10 @@ def check_update(past: Factors | None, method: Method, forget: float) -> None:
     if past is None:
         raise InputError(
             f"The new rows have a level of a category that the fit has no statistics for. {refit}"
+        )
+    if any(model.fixed_numbers()):
+        raise InputError(
+            f"An update may add populations, which model.classes and kinds forbid. {refit}"
         )
     law = past.bound.obs_law
     if law.per_group or not law.shares_atoms or not isinstance(method, CAVI | SVI):
@@ -97,7 +101,11 @@ def _looks_automatic(fit: Fit) -> bool:
     """Whether the columns alone would have chosen the fit's categorical kernel."""
     numeric = (i for i, name in enumerate(fit.feature_names) if name not in fit.level_names)
     levels: Any = map(fit.posterior.family.levels_of, numeric)
-    return fit.model.kernel == Categorical() and all(np.shape(own) == (2,) for own in levels)
+    return (
+        type(fit.model.kernel) is Categorical
+        and (fit.model.kernel == Categorical() or bool(fit.model.fixed_numbers()[1]))
+        and all(np.shape(own) == (2,) for own in levels)
+    )
 
 
 def _earlier_factors(earlier: Fit, model: VariationalModel) -> Factors:
@@ -111,6 +119,13 @@ def _earlier_factors(earlier: Fit, model: VariationalModel) -> Factors:
         raise InputError("kernel=regression has coefficients for each group. Drop init_from.")
     bound = BoundModel(*model.laws(), q.bound.family)
     n_clusters, n_atoms = len(q.sizes), len(q.statistics)
+    for key, wanted, had in zip(
+        ("kinds", "classes"), model.fixed_numbers(), (n_clusters, n_atoms), strict=True
+    ):
+        if wanted and (wanted < had or (key == "classes" and wanted > had)):
+            raise InputError(
+                f"The earlier fit has {had} where model.{key}={wanted}. Drop init_from."
+            )
     if not bound.obs_law.per_group and n_clusters > bound.group_law.size:
         raise InputError(
             f"The earlier fit needs model.max_group_clusters of at least {n_clusters}. Raise it."

@@ -54,6 +54,7 @@ from torchsan.legacy.formats import as_interrupted
 from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import Model
 from torchsan.report.terminal import ProgressBar
+from torchsan.results.classes.analysis import check_classes, tabulate
 from torchsan.results.clustering import identify
 from torchsan.results.fit import Fit
 from torchsan.results.known_labels import with_known_labels
@@ -189,6 +190,7 @@ class Fitting:
                 "With kernel.unit the rows of a unit share a population, which their labels may "
                 "contradict. Drop kernel.unit or data.labels."
             )
+        check_classes(model, self.data)
         family = initial.bound.family if initial else model.kernel.bind(as_repeated(self.data))
         check_gaps(data, family.takes_gaps, model.kernel.name)
         if method.backend == "fused" and not family.fuses:
@@ -255,7 +257,7 @@ class Fitting:
         if self.keep_numbers and self.earlier is None:
             raise InputError("keep_numbers and forget need an earlier fit. Name it with init_from.")
         if forget is not None:
-            check_update(self.initial, self.method, forget)
+            check_update(self.initial, self.model, self.method, forget)
             self.keep = 1 - forget
         if self.earlier is not None and self.keep_numbers:
             self.design, notes = what_lasts(self.earlier, self.data)
@@ -358,6 +360,8 @@ class Fitting:
         result = with_pieces(result, self.data)
         if self.data.labels is not None:
             result = with_known_labels(result, self.data)
+        if self.model.fixed_numbers()[1]:
+            result = result.changed(class_tables=tabulate(result, self.data))
         result = result.cut(**dict(wanted or Metaclusters()))
         if self.earlier is not None and self.keep_numbers:
             result = carried_over(self.earlier, result, self.data, self.as_read, self.keep).cut()

@@ -6,6 +6,7 @@ batch: null # a column of the table or the sample sheet, such as the day; its ef
 labels: null # a column of known populations, empty where unknown; the others are labelled like them
 weights: null # a column of survey weights or frequencies
 weight_type: auto # sampling or frequency; auto: frequencies if they are all whole numbers
+covariates: [] # with model.classes: columns whose effects on the classes are given as odds ratios
 keep: [] # columns to carry into the results
 sample_sheet: null # a table of facts about the groups, to carry into groups.csv
 sample_column: null # the sheet's column of group labels; null: the one that matches most groups

@@ -5,3 +5,5 @@ group_concentration: null
 obs_concentration: null
 group_concentration_prior: [1.0, 1.0] # Gamma shape and rate, where the concentration is null
 obs_concentration_prior: [1.0, 1.0]
+classes: null # exactly this many atoms, each a population: latent class analysis
+kinds: null # exactly this many group clusters, each a kind

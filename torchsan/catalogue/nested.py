@@ -7,6 +7,7 @@ from pydantic import model_validator
 from torchsan.common.settings import Count, Positive
 from torchsan.models.settings import (
     Capacity,
+    ClassModel,
     Concentration,
     FixedConcentration,
     GammaPrior,
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 MOST_ATOMS = 2**15 - 1  # a row's label has 16 bits
 
 
-class FiSAN(NestedModel):
+class FiSAN(ClassModel):
     """The finite-infinite shared atoms nested model, and the one to try first.
 
     Groups fall into an unknown number of group clusters, with weights π from sticks Beta(1, α).
@@ -49,6 +50,8 @@ class FiSAN(NestedModel):
     group_concentration_prior, obs_concentration_prior : (float, float), default (1, 1)
         The Gamma shape and rate of a concentration that is learned. The second has no effect
         here.
+    classes, kinds : int, optional
+        Exactly this many atoms, each a population; and group clusters, each a kind.
 
     References
     ----------
@@ -67,7 +70,9 @@ class FiSAN(NestedModel):
     obs_concentration: FixedConcentration = 0.05
 
     def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
-        return self.group_sticks(), dirichlet(self.max_obs_clusters, self.obs_concentration)
+        return self.or_fixed(
+            self.group_sticks(), dirichlet(self.max_obs_clusters, self.obs_concentration)
+        )
 
 
 def fisan_like(model: Model) -> FiSAN:
@@ -77,7 +82,7 @@ def fisan_like(model: Model) -> FiSAN:
     )
 
 
-class FSAN(NestedModel):
+class FSAN(ClassModel):
     """The finite shared atoms nested model: π ~ Dirichlet(a, ..., a) and ω ~ Dirichlet(b, ..., b).
 
     Parameters
@@ -95,6 +100,8 @@ class FSAN(NestedModel):
         b. A small one lets each group cluster use few atoms.
     group_concentration_prior, obs_concentration_prior : (float, float), default (1, 1)
         The Gamma shape and rate of a concentration that is learned. They have no effect here.
+    classes, kinds : int, optional
+        Exactly this many atoms, each a population; and group clusters, each a kind.
 
     References
     ----------
@@ -113,13 +120,13 @@ class FSAN(NestedModel):
     obs_concentration: FixedConcentration = 0.05
 
     def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
-        return (
+        return self.or_fixed(
             dirichlet(self.max_group_clusters, self.group_concentration),
             dirichlet(self.max_obs_clusters, self.obs_concentration),
         )
 
 
-class CAM(NestedModel):
+class CAM(ClassModel):
     """The common atoms model: π from sticks Beta(1, α), and each ω from sticks Beta(1, β).
 
     All group clusters favour the same first atoms, so it suits groups that are much alike.
@@ -139,6 +146,8 @@ class CAM(NestedModel):
         β. A larger one lets a group cluster use more atoms. None learns it.
     group_concentration_prior, obs_concentration_prior : (float, float), default (1, 1)
         The Gamma shape and rate of a concentration that is learned.
+    classes, kinds : int, optional
+        Exactly this many atoms, each a population; and group clusters, each a kind.
 
     References
     ----------
@@ -156,12 +165,9 @@ class CAM(NestedModel):
     samplers: ClassVar[tuple[str, ...]] = ("blocked", "slice")
 
     def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
-        return self.group_sticks(), sticks(
-            self.max_obs_clusters,
-            self.obs_concentration,
-            self.obs_concentration_prior,
-            self.max_group_clusters,
-        )
+        prior, n_vectors = self.obs_concentration_prior, self.kinds or self.max_group_clusters
+        own = sticks(self.max_obs_clusters, self.obs_concentration, prior, n_vectors)
+        return self.or_fixed(self.group_sticks(), own)
 
 
 class FCAM(TwoLevelModel):

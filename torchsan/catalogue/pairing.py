@@ -34,6 +34,10 @@ def check_pair(model: Model, method: Method) -> None:
             f"model={model.name} does not go with inference={method.name}. Use "
             f"inference={' or '.join(model.methods)}; {_listed(others)} go with {method.name}."
         )
+    if any(model.fixed_numbers()) and not isinstance(method, CAVI | SVI):
+        raise InputError(
+            f"model.classes and model.kinds need inference=cavi or svi, not {method.name}."
+        )
     if isinstance(method, Pyro) and model.kernel.label_columns:
         raise InputError("kernel.unit does not go with inference=pyro. Use cavi, svi or gibbs.")
     if isinstance(method, Gibbs) and method.sampler not in ("auto", *model.samplers):

@@ -40,6 +40,7 @@ class Output(Settings):
     report: bool = True
     corrected: bool = False
     fcs: bool = False
+    probabilities: bool = False
 
 
 class Location(Settings):

@@ -35,8 +35,10 @@ def run(config: Config) -> None:
     with importing(options.threads):
         from torchsan.cli.reading import read_as_typed
         from torchsan.cli.writing import write_json, write_table
+        from torchsan.data.conform import conform
         from torchsan.inference.runtime.threads import threaded
         from torchsan.report import terminal
+        from torchsan.results.prediction import probability_blocks
 
     with threaded(options.threads):
         fit = options.load()
@@ -52,6 +54,10 @@ def run(config: Config) -> None:
     write_table(prediction.embedding(), folder / f"embedding.{output.format}")
     if output.corrected:
         write_table(fit.corrected(data), folder / f"corrected.{output.format}")
+    if output.probabilities:
+        rows = conform(data, fit.feature_names, fit.recipe)
+        blocks = probability_blocks(fit, rows, options.all_new)
+        write_table(blocks, folder / f"probabilities.{output.format}")
     if output.fcs:
         prediction.write_fcs(location.path, folder / "fcs")
     summary = {

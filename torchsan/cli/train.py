@@ -64,6 +64,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry
     from torchsan.results.clustering import feature_blocks
     from torchsan.results.fit import load
     from torchsan.results.monitors import HeldOut
+    from torchsan.results.prediction import probability_blocks
     from torchsan.results.summaries.facts import checked_design
 
     options, method = request.options, request.method
@@ -103,6 +104,9 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry
                 writer.results(fit)
                 if request.output.corrected:
                     writer.table("corrected", feature_blocks(fitting.data.source or fitting.data))
+                if request.output.probabilities:
+                    rows = fitting.as_read.source or fitting.as_read
+                    writer.table("probabilities", probability_blocks(fit, rows))
                 writer.fcs(fit, request.location.path)
                 bar.announce("finishing the report")
                 scores = {} if held_out is None else writer.score(fit, held_out, device)

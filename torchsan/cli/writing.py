@@ -125,6 +125,13 @@ class RunWriter:
         if fit.facts is not None:
             with warn_on_failure("Testing the sample sheet's columns", self.mishaps.append):
                 self.table("associations", fit.associations())
+        if fit.class_tables is not None and fit.has_classes:
+            self.table("class_sizes", fit.class_sizes())
+            if len(fit.class_tables.item_probabilities):
+                self.table("item_probabilities", fit.item_probabilities())
+                self.table("item_dependence", fit.item_dependence())
+            if len(fit.class_tables.class_effects):
+                self.table("class_effects", fit.class_effects(None))
         if fit.stored_changes is not None:
             self.table("changes", fit.changes())
         if fit.correction is not None:

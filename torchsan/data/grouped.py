@@ -189,7 +189,7 @@ def read_table(
         The other `data.*` keys of the command line: keep, extras, layout, missing, missing_codes,
         transform, cofactor, components, sample_sheet (also a data frame), sample_column,
         min_group_size, max_group_size, encoding, delimiter, decimal, sheet, compensate, matrix,
-        value_labels, batch, describe, labels, keep_na, weights and weight_type.
+        value_labels, batch, describe, labels, keep_na, weights, weight_type and covariates.
 
     Examples
     --------

@@ -99,6 +99,13 @@ class Cutter(Diagnosis):
             levels = populations.build_tree(
                 agreed.geometry(), agreed.counts, True, agreed.populations
             )
+        if self.fixed_classes:
+            reason = (
+                f"Each is a class of the model, which has exactly {len(levels)} (model.classes)."
+            )
+            overlap = len(levels) > 1 and self._all_overlap(levels[-1])
+            structure: Structure = "continuum" if overlap else "separate"
+            return RowTree(levels, len(levels), structure if len(levels) > 1 else "none", reason)
         automatic = populations.automatic(levels).labels
         found, steps = int(automatic.max()) + 1, 0
         if agreed is not None:
@@ -234,9 +241,8 @@ class Cutter(Diagnosis):
         # Sampling gives a coordinate a variance of 1 / (8 rows). Blurring removes up to half of it.
         found = kinds.find_kinds(tree, noise=float(np.median(16 * self.sizes) ** -0.5))
         has_gaps = bool(found.any())
-        clusters = (
-            self.clusters if not len(shifts) and self._clusters_are_the_answer(has_gaps) else None
-        )
+        own_answer = not len(shifts) and self._clusters_are_the_answer(has_gaps)
+        clusters = self.clusters if self.fixed_kinds or own_answer else None
         if clusters is not None:
             # Shrink each group onto its group cluster's centre, so that the tree keeps those whole.
             found, own = clusters[chosen], kinds.centres_of(points, clusters)[clusters[chosen]]
@@ -246,7 +252,7 @@ class Cutter(Diagnosis):
         supports = {k: float(plain.silhouettes(tree.labels(k))[0].mean()) for k in numbers}
         if n_found > 1:
             supports[n_found] = float(plain.silhouettes(found)[0].mean())
-        elif self.groups_differ:
+        elif self.groups_differ and not self.fixed_kinds:
             found, clusters, tree = _steps(plain, supports), None, plain
         verdict = self._verdict(int(found.max()) + 1, supports, clusters is not None, has_gaps)
         return GroupTree(
@@ -352,6 +358,9 @@ class Cutter(Diagnosis):
     ) -> tuple[str, Structure]:
         if len(self.counts) == 1:
             return "There is only one group, so there is nothing to compare.", "none"
+        if self.fixed_kinds:
+            apart: Structure = "separate" if has_gaps or self.groups_repeat else "continuum"
+            return "The model sets their number (model.kinds).", apart if found > 1 else "none"
         if found == 1:
             return "The groups show no structure: the fit finds no clear differences.", "none"
         if from_clusters and self.groups_repeat:

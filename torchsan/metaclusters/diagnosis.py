@@ -38,6 +38,8 @@ class Diagnosis:
     `run_length` consecutive rows count as one independent row.
     """
 
+    fixed_kinds = fixed_classes = False  # whether the model says how many there are
+
     def __init__(
         self,
         posterior: Posterior,
@@ -133,7 +135,7 @@ class Diagnosis:
         votes = np.bincount(self.sample.obs_clusters, 2.0 * self.strays - 1, len(sizes))
         few = sizes < min(FEWEST_IN_A_CROWD, NEGLIGIBLE * sizes.sum())
         wild = (votes > 0) | few | ((sizes == 1) & (sizes.sum() > 100))
-        return wild & (sizes < sizes.max())
+        return wild & (sizes < sizes.max()) & (not self.fixed_classes)
 
     @cached_property
     def _owners(self) -> np.ndarray:
@@ -149,7 +151,7 @@ class Diagnosis:
         owners, tame = self._owners, ~self.wild_atoms
         geometry = Geometry(*(x[tame] for x in self.geometry))
         # Categories have no skew or tails that would take several atoms to tile.
-        classes = self.shared and not (self.shifted or self.numeric)
+        classes = self.fixed_classes or (self.shared and not (self.shifted or self.numeric))
         given = np.arange(tame.sum()) if classes else None
         tree = populations.build_tree(geometry, owners[:, tame], self.shifted, given)
         homes = np.square(self.geometry.means[:, None] - geometry.means).sum(2).argmin(1)
@@ -159,6 +161,8 @@ class Diagnosis:
     @property
     def atoms_are_populations(self) -> bool:
         """Whether each atom lies within one population, rather than cutting across several."""
+        if self.fixed_classes:
+            return True
         if 2 * len(self.numeric) <= self.sample.values.shape[1]:
             return True  # mostly categories, which have no narrow spikes to attract atoms
         if self.shifted or self.full or self.run_length > 1 or self._has_spike():

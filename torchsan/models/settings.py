@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from torchsan.weights.law import WeightLaw
 
 MAX_CLUSTERS = 1000
+# With this pseudo-count, exp E log w is nearly the observed share, so CAVI finds what EM would.
+JEFFREYS = 0.5
 
 
 def _must_be_fixed(value: object) -> object:
@@ -48,6 +50,10 @@ class Model(Settings):
     def variational(self) -> "VariationalModel":
         """The model to fit variationally: this one if possible, or one to start its sampler."""
         return self.nearest_nested()
+
+    def fixed_numbers(self) -> tuple[int | None, int | None]:
+        """Of kinds and of classes. None for one that the fit is to find."""
+        return None, None
 
     def most_atoms(self) -> int:
         """The most atoms there can be, over all group clusters."""
@@ -190,6 +196,45 @@ class NestedModel(VariationalModel, TwoLevelModel):
         return sticks(
             self.max_group_clusters, self.group_concentration, self.group_concentration_prior, 1
         )
+
+
+class ClassModel(NestedModel):
+    """A nested model whose atoms may be exactly `classes`, and its group clusters `kinds`."""
+
+    classes: Capacity | None = None
+    kinds: Capacity | None = None
+
+    def fixed_numbers(self) -> tuple[int | None, int | None]:
+        return self.kinds, self.classes
+
+    def or_fixed(
+        self, group_law: "WeightLaw", obs_law: "WeightLaw"
+    ) -> tuple["WeightLaw", "WeightLaw"]:
+        return (
+            dirichlet(self.kinds, JEFFREYS) if self.kinds else group_law,
+            dirichlet(self.classes, JEFFREYS) if self.classes else obs_law,
+        )
+
+    def most_atoms(self) -> int:
+        return self.classes or self.max_obs_clusters
+
+    def suited_to(self, data: "GroupedData", numbers_only: bool = False) -> Self:
+        model = super().suited_to(data, numbers_only)
+        kernel = model.kernel
+        if self.classes and type(kernel) is Categorical and not kernel.model_fields_set:
+            return model.replace(kernel=Categorical(concentration=JEFFREYS))
+        return model
+
+    def limits(self, sampler: str) -> tuple[str, ...]:
+        return tuple(key for key in super().limits(sampler) if key not in self.unused_keys())
+
+    def unused_keys(self) -> dict[str, str]:
+        return super().unused_keys() | {
+            key.format(level): f"model.{name} fixes that level"
+            for name, level in (("kinds", "group"), ("classes", "obs"))
+            if getattr(self, name)
+            for key in ("max_{}_clusters", "{}_concentration", "{}_concentration_prior")
+        }
 
 
 def dirichlet(size: int, concentration: float) -> "WeightLaw":

@@ -12,7 +12,15 @@ from torchsan.common.errors import InputError
 from torchsan.report import style
 from torchsan.report.colours import FILL, INK, WIDTH, colours, palette_of
 from torchsan.report.style import label_ticks, styled, titles_of
-from torchsan.report.views import NOUNS, bar_order, described_medians, heat_of, map_of, tree_of
+from torchsan.report.views import (
+    NOUNS,
+    bar_order,
+    described_medians,
+    heat_of,
+    map_of,
+    profile_of,
+    tree_of,
+)
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.associations import share_tests
 from torchsan.results.summaries.facts import Fact, fact_named
@@ -210,6 +218,43 @@ def described(fit: Fit) -> Figure:
         colour = "white" if abs(scores[row, column]) > 0.8 else "black"
         text = f"{medians[row, column]:.2g}"
         axes.text(column, row, text, color=colour, ha="center", va="center", size=7)
+    return figure
+
+
+@styled
+def profiles(fit: Fit) -> Figure:
+    """Each class's probability of each answer, with its 95% interval: the profile plot.
+
+    Of an item with two levels only one is drawn. Of over 60 answers, those that differ most are.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw. Its model has `classes`, and some of its features are categories.
+
+    Examples
+    --------
+    >>> answers = ts.read_table(ts.simulate_survey(), "region", ["q1", "q4", "q7"])
+    >>> fit = ts.fit(ts.FSAN(classes=2), answers, ts.CAVI(effort=0.1))
+    >>> ts.plots.profiles(fit).savefig("profiles.png")
+    """
+    answers, figures = profile_of(fit)
+    names = [f"{style.drawable(item, 24)} = {style.drawable(level, 24)}" for item, level in answers]
+    items = np.array([item for item, _ in answers])
+    alone = (items[:, None] == items).sum(1) == 1
+    # A line joins the items of two levels, or the levels of one item.
+    breaks = np.flatnonzero((items[1:] != items[:-1]) & ~(alone[1:] & alone[:-1])) + 1
+    figure = Figure((WIDTH, 3.2 + 0.06 * max(map(len, names))), layout="constrained")
+    axes = figure.add_subplot(ylim=(-0.02, 1.02), ylabel="probability of the answer")
+    palette, k = palette_of(fit, "obs"), fit.n_obs_metaclusters
+    for place, (p, low, high) in enumerate(figures):
+        x = np.arange(len(names)) + 0.3 * (place - (k - 1) / 2) / k
+        axes.errorbar(x, p, [p - low, high - p], fmt="o", ms=4, lw=1, color=palette[place])
+        axes.plot(*(np.insert(y, breaks, np.nan) for y in (x, p)), lw=1.2, color=palette[place])
+    axes.set_xticks(range(len(names)), names, rotation=60, ha="right", rotation_mode="anchor")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    titles = zip(titles_of(fit, "obs"), fit.population_shares, strict=True)
+    legend(figure, [f"{title} ({share:.1%})" for title, share in titles], palette, "class")
     return figure
 
 

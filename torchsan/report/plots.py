@@ -20,7 +20,14 @@ from torchsan.common.text import plural
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.report import style
 from torchsan.report.colours import FILL, INK, WIDTH
-from torchsan.report.finding import composition, described, differences, group_map, heatmap
+from torchsan.report.finding import (
+    composition,
+    described,
+    differences,
+    group_map,
+    heatmap,
+    profiles,
+)
 from torchsan.report.scatter import level_labels, level_panel, scatter
 from torchsan.report.style import STYLE, axis_name, label_ticks, styled
 from torchsan.report.views import tree_of
@@ -41,6 +48,7 @@ __all__ = [
     "elbo",
     "group_map",
     "heatmap",
+    "profiles",
     "scatter",
     "weights",
 ]
@@ -280,6 +288,8 @@ def main_plots(fit: Fit) -> dict[str, Callable[[], Figure]]:
     for level, name in ("groups", "kinds"), ("obs", "populations"):
         if len(getattr(fit.cuts, level)) > 1:
             plots[f"finding/{name}"] = partial(heatmap, level=level)
+    if fit.has_classes and len(fit.item_probabilities()):
+        plots["finding/profiles"] = profiles
     if traits_of(fit).numeric.any():
         plots["finding/rows"] = scatter
     if fit.n_obs_metaclusters > 1:

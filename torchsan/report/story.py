@@ -15,7 +15,7 @@ from torchsan.results.fit import Fit
 from torchsan.results.summaries import associations, similarity, words
 from torchsan.results.summaries.facts import facts_of
 
-MOST_CARDS, MEMBERS, MOST_LISTED = 60, 3, 10
+MOST_CARDS, MEMBERS, MOST_LISTED, MOST_ANSWERS = 60, 3, 10, 200
 FIRM = 0.9
 DISCOVERY = 0.05
 
@@ -215,3 +215,36 @@ def batch_offsets(fit: Fit) -> Table:
         )
     ]
     return Table("", ["batch", "offset", "largest parts"], rows, len(sizes) - len(rows))
+
+
+def class_sizes(fit: Fit) -> Table:
+    titles = _titles(fit, "obs")
+    rows = [[titles[k], _with_interval("{:.1%}", *x[:3])] for k, *x in fit.class_sizes().rows()]
+    return Table("", ["population", "share"], rows, 0)
+
+
+def item_probabilities(fit: Fit) -> Table:
+    cells: dict[tuple[str, str], list[str]] = {}
+    for _, item, level, *x in fit.item_probabilities().rows():
+        cells.setdefault((item, level), []).append(_with_interval("{:.2f}", *x[:3]))
+    rows = [[*(printable(x, 60) for x in answer), *own] for answer, own in cells.items()]
+    header = ["item", "level", *_titles(fit, "obs").values()]
+    return Table("", header, rows[:MOST_ANSWERS], max(0, len(rows) - MOST_ANSWERS))
+
+
+def class_effects(fit: Fit) -> Table:
+    titles = _titles(fit, "obs")
+    rows = [
+        [
+            titles[k],
+            printable(": ".join(filter(None, (name, level))), 90),
+            _with_interval("{:.3g}", *x[:3]),
+            f"{x[3]:.2g}",
+        ]
+        for k, _, name, level, *x in fit.class_effects(min(titles)).rows()
+    ]
+    return Table("", ["population", "covariate", "odds ratio", "p"], rows, 0)
+
+
+def _with_interval(form: str, *figures: float) -> str:
+    return f"{form} ({form} to {form})".format(*figures)

@@ -26,6 +26,10 @@ _MAIN_FILES = {
     "report": "the results in pictures; open it in a browser",
     "groups": "each group's kind, in the column group_metacluster",
     "observations": "each row's population, in the column obs_metacluster",
+    "class_sizes": "each class's share, with its interval",
+    "item_probabilities": "each class's probability of each answer",
+    "class_effects": "odds ratios of the classes, for each covariate",
+    "probabilities": "each row's probability of every population",
     "composition": "each group's share of each population",
     "names": "fill in names here, and give the file to torchsan cut as names=FILE",
     "changes": "what appeared, vanished, split or merged",
@@ -66,7 +70,7 @@ def describe_fit(fit: Fit, folder: Path, mishaps: Sequence[str] = ()) -> None:
     say(f"Results are in {folder}. Start with:")
     for stem, content in _MAIN_FILES.items():
         for file in sorted(folder.glob(f"{stem}.*")):
-            say(f"  {file.name:<20}  {content}")
+            say(f"  {file.name:<24}  {content}")
     run = shlex.quote(f"run={folder}")
     say("To choose how many kinds (N) and populations (M), without fitting again:")
     say(f"  torchsan cut {run} metaclusters.groups=N metaclusters.obs=M")
@@ -116,6 +120,24 @@ def describe_comparison(table: pl.DataFrame, n_rows: int, folder: Path) -> None:
         )
     )
     say("A gap under twice its standard error is no reason to prefer a model.")
+    describe_folder(folder)
+
+
+def describe_classes(table: pl.DataFrame, folder: Path) -> None:
+    forms = {"classes": "d", "kinds": "d", "log_likelihood": ",.1f", "parameters": "d"}
+    forms |= {"bic": ",.1f", "elbo": ",.1f", "heldout_log_density": ".4f", "entropy": ".2f"}
+    forms |= {"smallest_class": ".1%"}
+    rows = [
+        ["" if row[name] is None else format(row[name], form) for name, form in forms.items()]
+        for row in table.rows(named=True)
+    ]
+    header = ["classes", "kinds", "log-likelihood", "parameters", "BIC", "ELBO", "held-out"]
+    title = "A lower BIC is better, and a higher ELBO or held-out log-density"
+    show(overview.Table(title, [*header, "entropy", "smallest class"], rows, 0))
+    best = table.sort("bic", -pl.col("elbo"), nulls_last=True).row(0, named=True)
+    say(f"The best by BIC is model.classes={best['classes']} model.kinds={best['kinds']}.")
+    if best["classes"] == table["classes"].max():
+        say("That is the most classes that were tried, so try more.")
     describe_folder(folder)
 
 

@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 from scipy.cluster.hierarchy import dendrogram, leaves_list, linkage
 from scipy.spatial.distance import cdist, pdist
 
 from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.errors import InputError
 from torchsan.metaclusters.checks import membership
 from torchsan.report.overview import feature_label
+from torchsan.results.classes.tables import WithClasses
 from torchsan.results.record import FitRecord, for_all_cuts
 from torchsan.results.summaries.metaclusters import shares_by_group
 from torchsan.results.summaries.traits import members_of, profiles_of, traits_of
@@ -195,3 +198,19 @@ def described_medians(fit: FitRecord) -> tuple[list[str], np.ndarray, np.ndarray
 def _medians_done(fit: FitRecord) -> dict[tuple[int, ...], np.ndarray]:
     """By a population's pieces: most populations recur in many cuts."""
     return {}
+
+
+def profile_of(fit: WithClasses) -> tuple[list[tuple[str, str]], np.ndarray]:
+    """T items with a level each; and each class's probabilities and their bounds (k, 3, T)."""
+    if not len(table := fit.item_probabilities()):
+        raise InputError("A profile plot needs categories. For numbers, use plots.heatmap.")
+    figures = (
+        table["probability", "lower", "upper"].to_numpy().reshape(fit.n_obs_metaclusters, -1, 3)
+    )
+    answers = table[: figures.shape[1]].with_columns(n=pl.len().over("item"))
+    # Of two levels, show the one that means yes: by custom, 1 or the first in the alphabet.
+    yes = pl.col("level").str.to_lowercase().is_in(["1", "true", "yes"])
+    first = pl.int_range(pl.len()).over("item") == yes.arg_max().over("item")
+    shown = np.flatnonzero(answers.select((pl.col("n") > 2) | first).to_series())
+    shown = np.sort(shown[np.argsort(-figures[:, shown, 0].std(0))[:MOST_DESCRIBED]])
+    return answers[shown]["item", "level"].rows(), figures[:, shown].transpose(0, 2, 1)

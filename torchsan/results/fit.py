@@ -22,10 +22,16 @@ from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.settings import Kernel
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.results import editing, storage
+from torchsan.results.classes.tables import WithClasses
 from torchsan.results.clustering import composition_table, feature_blocks, vector_table
 from torchsan.results.fcs_copies import write_copies
-from torchsan.results.prediction import Prediction, match_groups, predict, without_batches
-from torchsan.results.record import FitRecord
+from torchsan.results.prediction import (
+    Prediction,
+    match_groups,
+    predict,
+    probability_blocks,
+    without_batches,
+)
 from torchsan.results.summaries import (
     associations,
     densities,
@@ -43,7 +49,7 @@ if TYPE_CHECKING:
 
 @methods_on_host
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Fit(FitRecord):
+class Fit(WithClasses):
     """What `fit` returns. Labels are numbered from 0 by falling size, unless you edit them.
 
     The examples of its methods go on from the one below.
@@ -111,6 +117,7 @@ class Fit(FitRecord):
                 for level, asked in self.cuts.asked
             },
             "warning_codes": list(self.warning_codes),
+            **({} if self.class_tables is None else {"criteria": self.criteria()}),
         }
 
     def cut(
@@ -461,6 +468,26 @@ class Fit(FitRecord):
         for warning in found.warnings:
             warn(warning, FitWarning, stacklevel=3)
         return found
+
+    def probabilities(self, data: Any, all_new: bool = False, **options: Any) -> pl.DataFrame:
+        """Each row's probability of every population, as `probability_0` and so on.
+
+        Parameters
+        ----------
+        data : GroupedData, path or data frame
+            The fitted rows, or new ones.
+        all_new : bool, default False
+            As for `predict`.
+        **options
+            Those of `read_table`, where this table differs from the fitted one.
+
+        Examples
+        --------
+        >>> fit.probabilities(data).columns[:3]
+        ['row', 'group', 'probability_0']
+        """
+        rows = conform(data, self.feature_names, self.recipe, **options)
+        return pl.concat(probability_blocks(self, rows, all_new))
 
     def update(
         self, new: Any, forget: float = 0.0, *, device: str = "auto", **options: Any

@@ -22,6 +22,11 @@ CHUNK_ROWS = 1 << 14  # a group's weights are estimated from at most this many r
 STEPS, SETTLED = 30, 1e-5
 
 
+def labels_would_mislead(fit: FitRecord, data: GroupedData) -> bool:
+    """Whether shares are to be estimated, not counted. Classes overlap, even without gaps."""
+    return data.has_gaps or bool(fit.model.fixed_numbers()[1])
+
+
 class ExpectedCounts:
     """Sums each group's rows' probabilities of the atoms, as an observer of `Posterior.score`."""
 

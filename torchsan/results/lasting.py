@@ -111,7 +111,8 @@ class Verdict(NamedTuple):
         cls, earlier: FitRecord, fit: FitRecord, level: str, table: np.ndarray, novel: np.ndarray
     ) -> "Verdict":
         old, new = (getattr(x.cuts, level) for x in (earlier, fit))
-        if new.own_naming or getattr(fit.cuts.asked, level) != AUTO:
+        fixed_number = fit.model.fixed_numbers()[level == "obs"]
+        if new.own_naming or fixed_number or getattr(fit.cuts.asked, level) != AUTO:
             large = (table > MOST * table.sum(0)) | (table > MOST * table.sum(1, keepdims=True))
             return cls(table, np.indices(table.shape)[1], large & ~novel, True)
         before: np.ndarray = _sizes(earlier, level)

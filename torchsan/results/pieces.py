@@ -17,7 +17,7 @@ from torchsan.metaclusters.geometry import UNSUPPORTED
 from torchsan.metaclusters.space import coordinates
 from torchsan.results.clustering import count_atoms
 from torchsan.results.drift import score_some
-from torchsan.results.gaps import ExpectedCounts, estimate_shares
+from torchsan.results.gaps import ExpectedCounts, estimate_shares, labels_would_mislead
 from torchsan.results.record import FitRecord, label_frequencies, with_pieces_of
 from torchsan.results.sample import Described, Quantiles
 from torchsan.results.summaries.traits import sum_by_group
@@ -32,7 +32,7 @@ CHUNK_ROWS = 1 << 16
 @threaded()
 def with_pieces(fit: FitT, data: GroupedData) -> FitT:
     """Add the pieces, strays and summaries to a fit. The atoms serve as pieces where they can."""
-    if data.has_gaps:
+    if labels_would_mislead(fit, data):
         expected = ExpectedCounts.of(fit.posterior, data, fit.n_obs_clusters)
         fit = fit.changed(expected_counts=expected)
     elif fit.row_weights is not None:
@@ -90,7 +90,7 @@ def _with_rows_labelled(
     fit = fit.changed(
         consensus=consensus, stored_pieces=pieces, strays=strays, stored_quantiles=quantiles
     )
-    if data.has_gaps:
+    if labels_would_mislead(fit, data):
         return fit.changed(estimated_shares=estimate_shares(fit, data))
     if fit.row_weights is None:
         return fit

@@ -33,7 +33,7 @@ from torchsan.results.clustering import (
     vector_table,
 )
 from torchsan.results.fcs_copies import write_copies
-from torchsan.results.gaps import ExpectedCounts, Imputer, estimate_shares
+from torchsan.results.gaps import ExpectedCounts, Imputer, estimate_shares, labels_would_mislead
 from torchsan.results.pieces import label_rows
 from torchsan.results.record import FitRecord, label_frequencies, rows_at_pieces
 
@@ -198,7 +198,9 @@ def predict(
     of_piece = fit.cuts.obs.of_piece
     populations, joining = RowLabels(data), one_hot(torch.tensor(of_piece)).T.double()
     imputer = Imputer(fit, data, correction) if impute else None
-    expected = ExpectedCounts(data, fit.n_obs_clusters * data.has_gaps)
+    expected = ExpectedCounts(
+        data, fit.n_obs_clusters * (estimated := labels_would_mislead(fit, data))
+    )
 
     place, downloads = Placement.choose(device, backend=fit.method.backend), Downloads()
     notes: tuple[str, ...] = ()
@@ -218,9 +220,9 @@ def predict(
             if memberships is not None:
                 downloads.later(partial(keep, chunk), joined.clone())
             populations.record(chunk, joined)
-        if data.has_gaps:  # such rows are always scored on the CPU
-            expected.record(chunk, atoms)
-            if imputer is not None:
+        if estimated:
+            expected.record(chunk, atoms.cpu())
+            if imputer is not None and data.has_gaps:  # such rows are always scored on the CPU
                 imputer.record(chunk, atoms)
 
     def observe_pieces(chunk: slice, pieces: np.ndarray, probabilities: np.ndarray) -> None:
@@ -256,7 +258,7 @@ def predict(
     totals, sizes = (sizes, sizes) if weights is None else identity["group_weights"]
     counts = count_atoms(groups, placing, (data.n_groups, len(kinds.blur)), weights)
     shares = None
-    if data.has_gaps:
+    if estimated:
         shares = estimate_shares(fit, data)
         counts = rows_at_pieces(fit, shares, totals) if kinds.by_pieces else expected.sums
     elif weights is not None:
@@ -311,6 +313,22 @@ def predict(
             *(list(drift.far_from_the_fit(fit, usual, source, log_density)) or changed),
         ),
     )
+
+
+def probability_blocks(
+    fit: FitRecord, data: GroupedData, all_new: bool = False
+) -> Iterator[pl.DataFrame]:
+    """The table of `Fit.probabilities`, in blocks."""
+    memberships = data.allocate(np.float32, (data.n_rows, fit.n_obs_metaclusters))
+    found = predict(fit, data, all_new, memberships=memberships, device="cpu")
+    # Where the kernel joins rows into units, the memberships are the units'.
+    joins = bool(fit.model.kernel.label_columns)
+    fitted = FittedGroups(match_groups(data.group_names, fit.group_names), fit.group_extras)
+    positions = (fit.model.kernel.admit(data, fitted) if joins else data).positions
+    names = [f"probability_{number}" for number in fit.cuts.obs.naming.numbers]
+    for chunk in data.chunks():
+        block = pl.DataFrame(found._row_columns(chunk))["row", "group"]
+        yield block.hstack(pl.DataFrame(memberships[positions[chunk]], names, orient="row"))
 
 
 def without_batches(

@@ -48,6 +48,16 @@ class Reference(NamedTuple):
     has_gaps: np.ndarray  # ()
 
 
+class ClassTables(NamedTuple):
+    """What latent class analysis reports. A class is known in them by its atom's number."""
+
+    criteria: pl.DataFrame
+    class_sizes: pl.DataFrame
+    item_probabilities: pl.DataFrame
+    item_dependence: pl.DataFrame
+    class_effects: pl.DataFrame
+
+
 class NoRows:
     """Stands in for whatever a fit would know of its rows, had it not been saved without them."""
 
@@ -113,6 +123,7 @@ class FitRecord(Clustering):
     described: Described | None = None  # columns that were not fitted
     design: Design = field(default_factory=Design)  # of the tests against the sample sheet
     stored_changes: pl.DataFrame | None = None  # if it keeps an earlier fit's numbers
+    class_tables: ClassTables | None = None  # if the model has a fixed number of classes
     # Only if it was saved without its rows: what it would work out from them.
     stored_reference: Reference | None = None
     stored_atom_counts: np.ndarray | None = None
@@ -236,8 +247,17 @@ class FitRecord(Clustering):
     @property
     def population_shares(self) -> np.ndarray:
         """(populations,): of all the rows."""
-        rows = self.group_totals @ np.nan_to_num(self.group_shares)
+        rows = self.piece_totals @ membership(self.cuts.obs.of_piece)
         return rows / rows.sum()
+
+    @property
+    def piece_totals(self) -> np.ndarray:
+        """(pieces,): the rows in each, or their estimated weight."""
+        if self.model.fixed_numbers()[1] and self.expected_counts is not None:
+            return self.expected_counts.sum(0)
+        if self.estimated_shares is None:
+            return self.group_piece_counts.sum(0)
+        return self.group_totals @ np.nan_to_num(self.estimated_shares)
 
     @cached_property
     def cuts(self) -> Metaclustering:
@@ -259,6 +279,7 @@ class FitRecord(Clustering):
         full = self.atoms_in_use >= self.model.max_obs_clusters
         counts, shared = self.placing_atom_counts, self.model.shares_atoms
         cutter = Cutter(self.posterior, counts, self.sample, full, shared, self.run_length)
+        cutter.fixed_kinds, cutter.fixed_classes = map(bool, self.model.fixed_numbers())
         cutter.batches = self.group_batches
         if self.stored_cuts and not self.stored_cuts.groups.by_pieces:
             cutter.atom_blur = self.stored_cuts.groups.blur  # the same distance for all cuts
@@ -421,8 +442,8 @@ def rows_at_pieces(fit: FitRecord, shares: np.ndarray, sizes: np.ndarray) -> np.
 def with_pieces_of(fit: FitRecord, cutter: Cutter) -> Cutter:
     """The cutter, told what the fit's populations are made of."""
     cutter.piece_sizes = fit.group_piece_counts.sum(0)
-    if fit.group_weights is not None and fit.estimated_shares is not None:
-        cutter.piece_sizes = fit.group_totals @ np.nan_to_num(fit.estimated_shares)
+    if fit.group_weights is not None or fit.model.fixed_numbers()[1]:
+        cutter.piece_sizes = fit.piece_totals
     if fit.consensus is not None:
         cutter.use(fit.consensus, fit.placing_piece_counts, fit.sample_pieces)
     return cutter

@@ -38,7 +38,7 @@ from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import Model
 from torchsan.results.clustering import RowFingerprint
 from torchsan.results.drift import reference_of
-from torchsan.results.record import FitRecord, GroupMoments, NoRows, Reference
+from torchsan.results.record import ClassTables, FitRecord, GroupMoments, NoRows, Reference
 from torchsan.results.sample import Described, Quantiles, RowSample
 
 FitT = TypeVar("FitT", bound=FitRecord)
@@ -111,6 +111,8 @@ def save(fit: FitRecord, path: Path, replace: bool = False) -> None:
             fit.facts.write_parquet(folder / "facts.parquet")
         if fit.stored_changes is not None:
             fit.stored_changes.write_parquet(folder / "changes.parquet")
+        for name, table in fit.class_tables._asdict().items() if fit.class_tables else ():
+            table.write_parquet(folder / f"{name}.parquet")
         manifest = {
             "format_version": FORMAT_VERSION,
             "model": fit.model.to_json(),
@@ -236,6 +238,7 @@ def _read(folder: Path, manifest: dict[str, Any], kind: type[FitT]) -> FitT:
         design=Design.from_json(manifest["tests"]) if "tests" in manifest else Design(),
         **{field: _packed(folder, manifest["checksums"], *x) for field, x in PACKED.items()},
         **{field: _mapped(folder, manifest["checksums"], *x) for field, x in MAPPED.items()},
+        class_tables=_read_class_tables(folder, manifest["checksums"]),
         witnesses=_read_witnesses(folder, manifest["checksums"]),
         group_extras={name: x.numpy() for name, x in unnest("group", tensors).items()},
         feature_names=tuple(manifest["feature_names"]),
@@ -291,6 +294,13 @@ def _mapped(folder: Path, files: Collection[str], prefix: str, cls: Any) -> Any:
     if names[0] not in files:
         return None
     return cls(*(np.load(folder / name, mmap_mode="r") for name in names))
+
+
+def _read_class_tables(folder: Path, files: Collection[str]) -> ClassTables | None:
+    names = [f"{name}.parquet" for name in ClassTables._fields]
+    if names[0] not in files:
+        return None
+    return ClassTables(*(pl.read_parquet(folder / name, glob=False) for name in names))
 
 
 def _read_witnesses(folder: Path, files: Collection[str]) -> RowFingerprint | None:

@@ -53,6 +53,7 @@ class TableSpec(Settings):
     describe: Names = ()
     labels: str | None = None
     keep_na: bool = False
+    covariates: Names = ()
     weights: str | None = None
     weight_type: Literal["auto", "frequency", "sampling"] = "auto"
 

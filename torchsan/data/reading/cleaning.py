@@ -214,9 +214,14 @@ class Cleaner:
             row, self.n_read = row + len(batch), self.n_read + len(batch)
 
     def _keep_labels(self, source: Source) -> None:
-        """Carry the known labels along, and the batch too unless it is left to the sample sheet."""
+        """Carry the labels and covariates along, and the batch unless the sample sheet has it."""
         if self.spec.labels and self.spec.labels not in self.spec.keep:
             self.spec = self.spec.replace(keep=(*self.spec.keep, self.spec.labels))
+        for column in self.spec.covariates:
+            source.find(column, "data.covariates")
+        self.spec = self.spec.replace(
+            keep=tuple(dict.fromkeys([*self.spec.keep, *self.spec.covariates]))
+        )
         name, groups = self.spec.batch, self.spec.group or ()
         if name and (name,) != groups and name not in self.spec.keep and source.matches(name):
             self.spec = self.spec.replace(keep=(*self.spec.keep, name))

@@ -10,7 +10,7 @@ from torchsan.inference.job import Job
 from torchsan.inference.methods import restarts, svi
 from torchsan.inference.methods.mcmc import chains
 from torchsan.inference.posterior.base import Solution
-from torchsan.inference.search import stages
+from torchsan.inference.search import fixed, stages
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.models.settings import Model
 
@@ -26,9 +26,12 @@ def solve(job: Job, method: Method) -> Solution:
         if isinstance(method, Gibbs):
             return chains.solve(job, method)
         if isinstance(method, SVI):
-            return svi.solve(job, method)
-        assert isinstance(method, CAVI)
-        return (stages if method.moves else restarts).solve(job, method)
+            optimum = svi.solve(job, method)
+        else:
+            assert isinstance(method, CAVI)
+            searches = method.moves or any(job.model.fixed_numbers())
+            optimum = (stages if searches else restarts).solve(job, method)
+        return fixed.with_every_class(optimum) if job.model.fixed_numbers()[1] else optimum
 
 
 def check_memory(model: Model, method: Method, data: GroupedData, n_statistics: int) -> None:

@@ -20,7 +20,7 @@ from torchsan.inference.job import Job
 from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.search import stages
 from torchsan.inference.search.local import Search
-from torchsan.inference.search.schedule import REVIEW_MOVES
+from torchsan.inference.search.schedule import CLUSTER_MOVES, REVIEW_MOVES
 from torchsan.inference.settings import SVI
 from torchsan.weights.shared_base import BaseOfGroups
 
@@ -117,7 +117,9 @@ def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
     search = Search(job, blocks, "reviewing all rows", patience=0, cycles=2)
     if groups_are_small(blocks.data):  # CAVI then creeps on for long, and any move seems to gain
         search.least_gain = least_gain
-    moved = search.round(state, REVIEW_MOVES, job.random.svi_review(turn))
+    kinds, classes = job.model.fixed_numbers()
+    moves = [move for move in REVIEW_MOVES if not (kinds if move in CLUSTER_MOVES else classes)]
+    moved = search.round(state, moves, job.random.svi_review(turn))
     return moved, (moved.cluster_ids, moved.atom_ids) != (state.cluster_ids, state.atom_ids)
 
 

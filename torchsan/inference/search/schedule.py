@@ -41,6 +41,7 @@ EVERY_MOVE = (
     CLOSE_WEIGHT,
     PERTURB_WEIGHTS,
 )
+CLUSTER_MOVES = MERGE_CLUSTERS, SPLIT_CLUSTERS, MOVE_GROUPS
 # Later stages add rows to find rare atoms, so only this move may try unpromising proposals there.
 LATER_GUESSES = (NEW_ATOMS,)
 # After each lap the weaker half of the starts is dropped.

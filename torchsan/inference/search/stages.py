@@ -13,7 +13,7 @@ from torchsan.inference.engine.starts import from_stand_in, kmeans_start
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.job import Job
 from torchsan.inference.posterior.variational import Optimum
-from torchsan.inference.search import tuning
+from torchsan.inference.search import fixed, tuning
 from torchsan.inference.search.local import Budget, Search, climb
 from torchsan.inference.search.moves.proposal import is_crowded
 from torchsan.inference.search.schedule import EVERY_MOVE, LATER_GUESSES, RACE_LAPS
@@ -44,6 +44,8 @@ def solve(job: Job, method: CAVI) -> Optimum:
     )
     if state is None:
         state = search_in_stages(job, sizes, method.effort, method.starts)
+        if job.model.fixed_numbers()[1]:  # it may be of a subsample
+            state = cavi.adopt(state.factors, job.blocks)
     job.reporter.progress_estimate.enter(len(sizes), job.blocks.rows_swept)
     return polish(job, state, position, method)
 
@@ -64,6 +66,12 @@ def usual_rows(sizes: list[int], effort: float) -> list[float]:
 
 def search_in_stages(job: Job, sizes: list[int], effort: float, starts: int | None = None) -> State:
     """Search subsamples of these sizes in turn, and return the last one's state."""
+    kinds, classes = job.model.fixed_numbers()
+    if classes and job.initial:
+        return cavi.adopt(job.initial.reopened(), job.blocks)
+    if classes:
+        job.reporter.progress_estimate.enter(0, job.blocks.rows_swept)
+        return fixed.find_classes(job, effort, starts)
     position, state = job.resumer.restore_state(Searching, job.bound_model())
     for stage in range(position.stage, len(sizes)):
         search = _search_of(job, stage, sizes[stage], effort)
@@ -74,6 +82,8 @@ def search_in_stages(job: Job, sizes: list[int], effort: float, starts: int | No
             position = Searching(stage, drift=search.drift)
         state = _search_stage(search, state, position, effort)
     assert state is not None
+    if kinds and state.n_clusters < kinds:
+        return fixed.find_kinds(job, [state], search.blocks, effort)
     return state
 
 

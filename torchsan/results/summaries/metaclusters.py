@@ -42,7 +42,9 @@ def _means(fit: FitRecord) -> dict[str, np.ndarray]:
     rows, k = fit.obs_cluster_sizes, fit.n_obs_metaclusters
     atoms = atoms_of(fit)
     names = [name for name in atoms.columns if name.startswith(("mean_", "share_"))]
-    if fit.consensus is None and fit.estimated_shares is None:  # else use the sample's rows
+    if classes := fit.model.fixed_numbers()[1]:
+        rows = fit.piece_totals + 1e-9
+    if classes or (fit.consensus is None and fit.estimated_shares is None):  # else use the sample
         weights = membership(fit.cuts.obs.labels).T.toarray() * rows * ~fit.cutter.wild_atoms
         totals = np.where(weights.any(1), weights.sum(1), np.nan)
         return {name: weights @ atoms[name].to_numpy() / totals for name in names}

@@ -7,6 +7,7 @@ them would set the scale. A kind's means are of all its rows, and a population's
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 from scipy import sparse
 
 from torchsan.common.floors import TINY
@@ -14,8 +15,10 @@ from torchsan.common.text import printable
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import undo
 from torchsan.inference.runtime.threads import spread
+from torchsan.kernels.categorical import share_column
 from torchsan.metaclusters.checks import membership
 from torchsan.results.record import FitRecord, GroupMoments, for_all_cuts
+from torchsan.results.summaries.tables import atoms_of
 
 MOST_TRAITS = 60
 CHUNK_ROWS = 1 << 16
@@ -87,6 +90,7 @@ def _traits(fit: FitRecord) -> tuple[Traits, np.ndarray]:
     rows = np.arange(len(labels)) % len(sample)
     summing = sparse.csr_array((np.ones(len(rows)), (labels, rows)), (n_sets, len(sample)))
     listed, moments = [], []
+    model = atoms_of(fit) if fit.model.fixed_numbers()[1] else pl.DataFrame()
     for feature, name in enumerate(fit.feature_names):
         levels = fit.posterior.family.levels_of(feature)
         seen = ~np.isnan(sample[:, feature])
@@ -99,6 +103,14 @@ def _traits(fit: FitRecord) -> tuple[Traits, np.ndarray]:
                     continue
             centre = values.sum() / max(seen.sum(), 1)
             moments.append([summing @ (seen * (values - centre) ** power) for power in range(3)])
+            if (
+                levels is not None
+                and (column := share_column(name, _spelt(fit, name, level))) in model
+            ):
+                # Classes overlap, so their likeliest rows would exaggerate their differences.
+                sizes, p = np.tile(fit.piece_totals, 2), np.tile(model[column], 2)
+                powers = (p * (1 - centre) ** i + (1 - p) * (-centre) ** i for i in range(3))
+                moments[-1] = [len(sample) * sizes / sizes.sum() * 2 * x for x in powers]
             listed.append((label, feature, level, centre))
     stacked, of_pieces = np.split(np.array(moments).transpose(1, 2, 0), [n_atoms], axis=1)
     between = (stacked[1] ** 2 / stacked[0].clip(1)).sum(0) / stacked[2].sum(0).clip(TINY)
@@ -140,10 +152,15 @@ def _of_groups(fit: FitRecord) -> Traits:
     return traits._replace(moments=traits.sums(sample.values, sample.groups, fit.n_groups))
 
 
-def level_text(fit: FitRecord, feature: int, level: float) -> str:
+def _spelt(fit: FitRecord, feature: str, level: float) -> str:
+    """As in the columns of `atoms`."""
+    return fit.level_names[feature][int(level)] if feature in fit.level_names else f"{level:.15g}"
+
+
+def level_text(fit: FitRecord, feature: int, level: float, most: int | None = 30) -> str:
     """As the table had it, before any transform."""
     if texts := fit.level_names.get(fit.feature_names[feature]):
-        return printable(texts[int(level)], 30)
+        return printable(texts[int(level)], most)
     raw = undo(fit.recipe.of_feature(feature), np.array(level)) if fit.recipe else level
     return f"{round(float(raw), 9):zg}"
 

@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Iterator
 
 import numpy as np
+import polars as pl
 
 from torchsan.common.errors import coded
 from torchsan.common.text import plural, printable, some
@@ -16,8 +17,14 @@ from torchsan.results.summaries.facts import facts_of
 
 # The codes of `warnings_about`, and one that earlier releases gave in place of a note.
 OF_THE_OUTCOME = {"full_limit", "groups_alone", "too_few_rows", "cut_too_fine", "not_converged"}
-OF_THE_OUTCOME |= {"blank_groups", "batch_confounded"}
-LINED_UP = 0.7
+OF_THE_OUTCOME |= {
+    "blank_groups",
+    "batch_confounded",
+    "empty_class",
+    "empty_kind",
+    "dependent_items",
+}
+LINED_UP, DISCOVERY = 0.7, 0.05
 SHARES_WITH_GAPS = (
     "Some cells are empty, so counts and shares may disagree. A count puts each row in its "
     "likeliest population. A share is estimated, allowing for how uncertain each row is."
@@ -44,8 +51,20 @@ def notes_about(fit: FitRecord) -> Iterator[str]:
         )
     if fit.group_weights is not None:
         yield "Shares, means, medians and tests are weighted. Counts of rows are not."
-    if np.isnan(fit.sample.values).any():
+    if fit.class_tables is not None:
+        yield (
+            "Classes overlap, so a share is the model's estimate, and differs from the count of "
+            "the rows that are likeliest to be in it."
+        )
+    elif np.isnan(fit.sample.values).any():
         yield SHARES_WITH_GAPS
+    if fit.class_tables is None and not fit.cutter.numeric and hasattr(fit.model, "classes"):
+        k = fit.n_obs_metaclusters
+        yield (
+            f"The fit has {plural(fit.n_obs_clusters, 'atom')} as its latent classes, and a cut "
+            "only merges them. A model with fewer classes may have quite other sizes. For exactly "
+            f"{k}, with intervals, fit with model.classes={k}; `torchsan compare` helps to choose."
+        )
     if len(fit.cuts.groups.batch_shifts):
         yield "The batches still differ in their mix of atoms, so the kinds are found net of that."
     facts = (x for x in facts_of(fit) if x.levels) if fit.correction is None else ()
@@ -107,6 +126,25 @@ def _full_limits(fit: FitRecord) -> Iterator[tuple[str, str, int, bool]]:
             yield key, noun, limit, not free and getattr(fit.cuts, level).candidates[0][0] == limit
 
 
+def _about_fixed_numbers(fit: FitRecord) -> Iterator[str]:
+    kinds, found = fit.model.fixed_numbers()[0] or 0, fit.n_group_clusters or 0
+    if found < kinds:
+        text = f"Only {found} of the {kinds} kinds are any group's likeliest. Lower model.kinds."
+        yield coded("empty_kind", text)
+    if fit.class_tables is None:
+        return
+    if empty := int((fit.obs_cluster_sizes == 0).sum()):
+        text = f"No row is likeliest to be in {empty} of the classes. Lower model.classes."
+        yield coded("empty_class", text)
+    pairs = fit.class_tables.item_dependence.filter(pl.col("q") < DISCOVERY).rows()
+    if named := [f"{printable(a, 40)} and {printable(b, 40)}" for a, b, *_ in pairs]:
+        yield coded(
+            "dependent_items",
+            f"These items stay dependent within the classes: {some(named, 5)}. Try more classes, "
+            "or join or drop items that ask the same thing. item_dependence has every pair.",
+        )
+
+
 def warnings_about(fit: FitRecord) -> Iterator[str]:
     for key, noun, limit, binds in _full_limits(fit):
         if binds:
@@ -115,6 +153,7 @@ def warnings_about(fit: FitRecord) -> Iterator[str]:
                 f"All {limit} {noun} are in use, and each stands apart, so there may be more. "
                 f"Raise model.{key}.",
             )
+    yield from _about_fixed_numbers(fit)
     if blank := [repr(printable(x, 40)) for x in fit.group_names.filter(fit.blank_groups)]:
         yield coded(
             "blank_groups",

@@ -1,0 +1,1 @@
+"""Latent class analysis: what a fit with a fixed number of classes reports."""
