@@ -16,6 +16,7 @@ run_dir: null
 output: # null: as in the run
   format: null
   report: null
+  row_map: null
   fcs: null # true: copy the FCS files into fcs/, with the populations as one more channel
 
 hydra:

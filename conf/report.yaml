@@ -6,6 +6,8 @@ run: ???
 tests: # null: as in the run. For none, give tests.block=none or 'tests.adjust=[]'
   block: null
   adjust: null
+output:
+  row_map: false # true: add a t-SNE map of the rows to the report; needs the sklearn extra
 imports: [] # modules that define the fit's own kernel
 run_dir: null # null: into the run's own folder
 

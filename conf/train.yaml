@@ -25,6 +25,7 @@ timeout_seconds: 3600 # how long a process waits for the others under torchrun
 output:
   format: csv
   report: true
+  row_map: false # true: add a t-SNE map of the rows to the report; needs the sklearn extra
   corrected: false # true: write the features less their batch offsets
   probabilities: false # true: write each row's probability of every population
   fcs: false # true: copy the FCS files into fcs/, with the populations as one more channel

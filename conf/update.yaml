@@ -17,6 +17,7 @@ timeout_seconds: 3600
 output:
   format: csv
   report: true
+  row_map: false # true: add a t-SNE map of the rows to the report; needs the sklearn extra
   probabilities: false # true: write each row's probability of every population
   fcs: false # true: copy the FCS files into fcs/, with the populations as one more channel
 data: # null: as in the fit; the delimiter is worked out afresh

@@ -1,5 +1,7 @@
 """The report in a real browser."""
 
+import base64
+import re
 import shlex
 import shutil
 from pathlib import Path
@@ -8,7 +10,10 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import outlines
+from matplotlib.image import imread
 from playwright.sync_api import sync_playwright
+from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
 from tables import QUICK, shares_of, survey
 
 import torchsan as ts
@@ -23,15 +28,35 @@ MARKUP = [
 ]
 HOVER = """dot => Plotly.Fx.hover(
     document.querySelector('#map .canvas'), [{curveNumber: 0, pointNumber: dot}])"""
-NAMES = [*MARKUP, "Zoë", *(f"g{j}" for j in range(5, 24))]
+CATCH_DOWNLOAD = """() => { window.caught = new Promise((resolve) => {
+    const reader = new FileReader();
+    let blob;
+    URL.createObjectURL = (made) => ((blob = made), "#");
+    HTMLAnchorElement.prototype.click = function () {
+        reader.onload = () => resolve([this.download, reader.result]);
+        reader.readAsDataURL(blob);
+    };
+}) }"""
+NAMES = [*MARKUP, "Zoë", "JAY-Z", "AC/DC", *(f"g{j}" for j in range(7, 24))]
+BROWSERS = {"chromium": ("chromium", "google-chrome"), "firefox": ("firefox-esr", "firefox")}
+ARMS = [f"Treatment group {x}, first dose" for x in "AB"]
 
 
 @pytest.fixture(scope="module")
-def browser():
-    if not (path := next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)):
-        pytest.skip("there is no Chromium on PATH; .ci/run installs it")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
+def playwright():
+    with sync_playwright() as driver:
+        yield driver
+
+
+@pytest.fixture(scope="module", params=BROWSERS)
+def browser(request, playwright):
+    if not (path := next(filter(None, map(shutil.which, BROWSERS[request.param])), None)):
+        pytest.skip(f"there is no {request.param} on PATH; .ci/run installs it")
+    # This channel drives an ordinary Firefox, by WebDriver BiDi.
+    channel = "moz-firefox" if request.param == "firefox" else None
+    launched = getattr(playwright, request.param).launch(executable_path=path, channel=channel)
+    yield launched
+    launched.close()
 
 
 @pytest.fixture(scope="module")
@@ -41,9 +66,10 @@ def run(tmp_path_factory):
         g=np.array(NAMES)[truth.groups]
     )
     sheet = {"g": NAMES, "<u>side</u>": np.array(MARKUP)[np.arange(24) % 4], "age": range(24)}
+    sheet |= {"arm": [*ARMS, None] * 8, "site": [f"s{j % 15}" for j in range(24)]}
     fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "g", sample_sheet=sheet), QUICK)
     fit.save((folder := tmp_path_factory.mktemp("a run")) / "fit")
-    ts.write_report(fit, folder / "report.html", run=folder)
+    ts.write_report(fit, folder / "report.html", run=folder, row_map=True)
     return folder
 
 
@@ -55,13 +81,18 @@ def visit(browser):
     def visit(path, scripts=True, width=1200):
         contexts.append(
             browser.new_context(
-                java_script_enabled=scripts, offline=True, viewport={"width": width, "height": 800}
+                java_script_enabled=scripts,
+                offline=True,
+                viewport={"width": width, "height": 800},
             )
         )
         page = contexts[-1].new_page()
         page.on("console", lambda message: faults.append(message.text))
         page.on("pageerror", lambda error: faults.append(error))
-        page.on("request", lambda x: x.url.startswith(("file:", "data:")) or faults.append(x.url))
+        page.on(
+            "request",
+            lambda x: x.url.startswith(("file:", "data:", "blob:")) or faults.append(x.url),
+        )
         page.goto(Path(path).absolute().as_uri())
         return settled(page) if scripts else page
 
@@ -90,8 +121,8 @@ def search(page, text):
 
 def test_the_pictures_follow_the_cut_that_its_command_saves(visit, run, cli):
     page, before = visit(run / "report.html"), ts.load(run)
-    page.fill("#cut_groups", "6")
-    page.fill("#cut_obs", "1")
+    page.fill("#cut_groups", "7")
+    page.fill("#cut_obs", "2")
     command = shlex.split(settled(page).inner_text("#command"))
     assert cli(*command[1:], "output.report=false", "run_dir=cut")[0] == 0
     cut = ts.load("cut")
@@ -160,10 +191,12 @@ def test_labels_that_look_like_markup_stay_text(visit, run):
     assert not page.locator("i, u, img[src=x], a[href^=http], svg a").count()
 
 
-def test_without_scripts_it_still_reads_and_on_a_phone_it_fits(visit, run):
+def test_without_scripts_it_still_reads_and_on_a_phone_it_fits(visit, run, browser):
+    if browser.browser_type.name == "firefox":
+        pytest.skip("its scripts cannot be turned off from here")
     page = visit(run / "report.html", scripts=False)
     assert page.locator("#kinds b").all_inner_texts() == ts.load(run).descriptions()
-    assert page.locator("figure img:visible").count() == 6 and page.is_hidden("#controls")
+    assert page.locator("figure img:visible").count() == 7 and page.is_hidden("#controls")
     assert (
         visit(run / "report.html", width=380).evaluate("document.documentElement.scrollWidth")
         == 380
@@ -212,3 +245,140 @@ def test_with_gaps_the_bars_are_the_estimated_shares(visit, tmp_path):
     )
     assert traces(page, "differences")[0]["customdata"] == list(range(5))
     assert "it has no shares" in search(page, "5")
+
+
+def test_the_words_follow_the_cut_which_lasts_through_a_reload(visit, run):
+    page, fit = visit(run / "report.html"), ts.load(run)
+    assert page.inner_text("#status").strip() == "This is the cut in the result files."
+    assert page.input_value("#cut_obs") == str(fit.n_obs_metaclusters)
+    page.fill("#cut_obs", "2")
+    page.reload()
+    said = settled(page).inner_text("body")
+    assert "This is not the cut in the result files" in said and f"run={run}" in said
+    assert fit.cut(obs=2).cuts.obs.reason in said and fit.cuts.obs.reason not in said
+    page.click("#undo")
+    assert fit.cuts.obs.reason in settled(page).inner_text("#populations_reason")
+    for level, cards in ("groups", "kinds"), ("obs", "populations"):
+        shares = (
+            re.findall(r"\(([\d.]+%)\)", page.inner_text(x))
+            for x in (f"#{cards}", f"#heat_{level}")
+        )
+        assert sorted(next(shares)) == sorted(next(shares)) != []
+
+
+def test_the_map_keeps_its_zoom(visit, run):
+    page, view = (
+        visit(run / "report.html"),
+        "document.querySelector('#map .canvas')._fullLayout.xaxis.range",
+    )
+    whole, box = page.evaluate(view), page.locator("#map .nsewdrag").bounding_box()
+    page.mouse.move(box["x"] + 60, box["y"] + 60)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 220, box["y"] + 200, steps=4)
+    page.mouse.up()
+    page.wait_for_function(f"{view}[1] < {whole[1]} - 1e-3")
+    zoomed = page.evaluate(view)
+    search(page, "zoe")
+    page.fill("#cut_groups", "3")
+    assert settled(page).evaluate(view) == pytest.approx(zoomed)
+
+
+def test_a_doubtful_group_is_listed_and_said_to_be(visit, tmp_path):
+    fit = ts.fit(ts.FiSAN(), ts.simulate(n_groups=160, group_size=4, n_features=1).data, QUICK)
+    ts.write_report(fit, tmp_path / "report.html", {})
+    page = visit(tmp_path / "report.html")
+    dots = traces(page, "map")[0]
+    assert len(np.unique(fit.group_atom_counts, axis=0)) < 100
+    assert pdist(np.c_[dots["x"], dots["y"]]).min() > 1e-4
+    for cut in fit, fit.cut(groups=fit.n_group_metaclusters + 3):
+        page.fill("#cut_groups", str(cut.n_group_metaclusters))
+        name, chance = (
+            cut.groups()
+            .sort("metacluster_probability", maintain_order=True)[
+                "group", "metacluster_probability"
+            ]
+            .row(0)
+        )
+        settled(page).locator(f"#odd_groups button[data-group='{name}']").last.click()
+        said = settled(page).inner_text("#found_text")
+        assert said.startswith(f"{name} is in doubt, with a probability of {int(100 * chance)}%")
+
+
+def test_levels_stay_apart_and_no_column_or_gap_goes_unmentioned(visit, run):
+    page = visit(run / "report.html")
+    assert "Not tested or drawn: 'site'" in page.inner_text("body")
+    page.select_option("#colour_by", "arm")
+    page.select_option("#fact", "arm")
+    assert settled(page).locator("#map .legendtext").all_text_contents() == ["unknown", *ARMS]
+    assert len(set(page.locator("#differences .x6tick").all_text_contents()) - {""}) == 2
+    assert search(page, "jay z").startswith("JAY-Z") and search(page, "acdc").startswith("AC/DC")
+
+
+def saved(page, selector, folder):
+    """Firefox does not tell of a download, so this takes the file on its way out."""
+    page.evaluate(CATCH_DOWNLOAD)
+    page.click(selector)
+    name, content = page.evaluate("window.caught")
+    (path := folder / name).write_bytes(base64.b64decode(content.partition(",")[2]))
+    return path
+
+
+def test_figures_are_saved_on_white_with_their_legends(visit, run, tmp_path):
+    page, fit = visit(run / "report.html"), ts.load(run)
+    svg = saved(page, "#composition_tools button:text('SVG')", tmp_path)
+    assert svg.name == "composition.svg" and "share of the group" in svg.read_text()
+    titles = 2
+    assert svg.read_text().count("legendtext") == titles + fit.names().height
+    pixels = imread(png := saved(page, "#map_tools button:text('PNG')", tmp_path))
+    assert png.name == "group_map.png" and pixels.shape[1] > 2000 and pixels[0, 0].min() == 1
+
+
+def test_names_that_are_typed_reach_the_figures_and_the_saved_cut(visit, run, cli):
+    page = visit(run / "report.html")
+    page.fill("#cut_obs", "3")
+    page.click("#naming")
+    page.fill("#populations li[data-number='1'] input", '-"B", cells')
+    page.fill("#kinds li[data-number='0'] input", "well")
+    saved(page, "#save_names", Path())
+    assert '1 -"B", cells' in settled(page).inner_text("#heat_obs")
+    assert (
+        cli(*shlex.split(page.inner_text("#command"))[1:], "output.report=false", "run_dir=cut")[0]
+        == 0
+    )
+    assert ts.load("cut").names()["name"][:4].to_list() == [None, '-"B", cells', None, "well"]
+
+
+def test_the_map_of_the_rows_is_coloured_as_asked(visit, run):
+    page, fit = visit(run / "report.html"), ts.load(run)
+    (dots,) = traces(page, "row_map")
+    colours, places = np.array(dots["marker"]["color"]), np.c_[dots["x"], dots["y"]]
+    assert len(set(colours)) == fit.n_obs_metaclusters
+    assert np.mean(colours[KDTree(places).query(places, 2)[1][:, 1]] == colours) > 0.95
+    page.select_option("#colour_rows", "y")
+    assert np.mean(traces(settled(page), "row_map")[0]["marker"]["color"]) == pytest.approx(
+        fit.sample.values[:, 1].mean(), abs=0.2
+    )
+
+
+def test_nothing_is_cut_off_on_a_phone_or_on_paper(visit, run, browser):
+    page = visit(run / "report.html", width=380)
+    assert page.locator("#differing .scroll").evaluate("x => x.scrollWidth <= x.clientWidth")
+    assert not page.locator(".modebar-btn").count()
+    if browser.browser_type.name == "chromium":  # Firefox cannot be told to lay out for print
+        page = visit(run / "report.html")
+        page.emulate_media(media="print")
+        widths = "all => all.map(x => x.getBoundingClientRect().width)"
+        assert max(page.locator(".main-svg").evaluate_all(widths)) <= 681
+        assert (
+            page.evaluate("getComputedStyle(document.querySelector('.number')).printColorAdjust")
+            == "exact"
+        )
+
+
+def test_the_profile_plot_has_each_classes_probabilities(visit, tmp_path):
+    data = ts.read_table(ts.simulate_survey(), "region", ["q1", "q2", "q4", "q5"], covariates="age")
+    fit = ts.fit(ts.FSAN(classes=2, kinds=1), data, QUICK)
+    ts.write_report(fit, tmp_path / "report.html", {})
+    page, agree = visit(tmp_path / "report.html"), fit.item_probabilities().filter(level="agree")
+    assert [y for x in traces(page, "profiles") for y in x["y"]] == agree["probability"].to_list()
+    assert f"{fit.class_effects()['odds_ratio'][0]:.3g} (" in page.inner_text("#classes")

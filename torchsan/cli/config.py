@@ -41,6 +41,7 @@ class Output(Settings):
     corrected: bool = False
     fcs: bool = False
     probabilities: bool = False
+    row_map: bool = False
 
 
 class Location(Settings):

@@ -1,13 +1,14 @@
 """`torchsan report`: write a saved fit's report."""
 
 from torchsan.cli import run_folder
-from torchsan.cli.config import Config, FromRun, importing, take_changes_of_design
+from torchsan.cli.config import Config, FromRun, Output, importing, section, take_changes_of_design
 from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
 
 
 def run(config: Config) -> None:
     design = take_changes_of_design(rest := dict(config))
+    output = Output(**section(rest, "output"))
     options = FromRun(**rest)
     elsewhere = run_folder.choose(options.run_dir)
 
@@ -32,5 +33,5 @@ def run(config: Config) -> None:
         raise InputError(f"{page} is not a torchsan report. Move it, or give a new run_dir.")
     if design and fit.facts is not None:
         write_table(fit.associations(), folder / "associations.csv")
-    write_report(fit, page, run=user_path(options.run))
+    write_report(fit, page, run=user_path(options.run), row_map=output.row_map)
     print(f"Wrote {page}")

@@ -16,7 +16,7 @@ import pyarrow.parquet
 from torchsan.cli.config import Output
 from torchsan.cli.run_folder import NAMES
 from torchsan.cli.sweeps import ERROR, HELD_OUT, log_folder
-from torchsan.common.errors import FitWarning
+from torchsan.common.errors import FitWarning, need
 from torchsan.common.files import atomic
 from torchsan.common.text import DEFUSED, FORMULA_START
 from torchsan.common.workers import prefetch
@@ -94,6 +94,8 @@ class RunWriter:
     def __init__(self, folder: Path, output: Output, afresh: bool = False) -> None:
         from torchsan.report.tensorboard import TensorBoard
 
+        if output.row_map:  # now, and not after the fit
+            need("sklearn.manifold", "output.row_map")
         self.folder, self.output = folder, output
         self.mishaps: list[str] = []
         self.board = TensorBoard(log_folder(folder), self.mishaps.append, afresh)
@@ -119,6 +121,7 @@ class RunWriter:
         self.table("medians", fit.medians())
         if fit.quantiles.by_group:
             self.table("medians_by_group", fit.medians(by_group=True))
+        self.table("misfits", fit.misfits("groups"))
         self.table("embedding", fit.embedding())
         self.table("atoms", fit.atoms())
         self.table("weights", fit.weights())
@@ -180,7 +183,9 @@ class RunWriter:
         if self.output.report:
             pictures = draw_pictures(fit, self.mishaps.append)
             with warn_on_failure("Writing report.html", self.mishaps.append):
-                write_report(fit, self.folder / "report.html", pictures, self.folder)
+                write_report(
+                    fit, self.folder / "report.html", pictures, self.folder, self.output.row_map
+                )
         self.board.finish(fit, pictures)
         summary = fit.summary() | more
         summary["warnings"] += self.mishaps

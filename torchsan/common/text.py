@@ -16,6 +16,20 @@ def printable(text: str, most: int | None = None) -> str:
     return text if most is None or len(text) <= most else text[: most - 1] + "…"
 
 
+def shortened(texts: Sequence[str], most: int) -> list[str]:
+    """`printable` of each. If that would make two alike, cut their middles, or else cut less."""
+    whole = [printable(text) for text in texts]
+    for width in range(most, max(map(len, whole), default=0)):
+        for tail in 0, width // 2:
+            cut = [
+                x if len(x) <= width else f"{x[: width - 1 - tail]}…{x[len(x) - tail :]}"
+                for x in whole
+            ]
+            if len(set(cut)) == len(set(whole)):
+                return cut
+    return whole
+
+
 def markdown(text: str) -> str:
     """The text with its punctuation escaped, so that none of it is read as Markdown."""
     return re.sub(r"[^\w\s,;()=%/'?]|_", lambda match: f"&#{ord(match[0])};", printable(text))

@@ -19,6 +19,7 @@ from torchsan.report.views import (
     heat_of,
     map_of,
     profile_of,
+    spread_out,
     tree_of,
 )
 from torchsan.results.fit import Fit
@@ -27,7 +28,7 @@ from torchsan.results.summaries.facts import Fact, fact_named
 from torchsan.results.summaries.metaclusters import checked, shares_by_group
 from torchsan.results.summaries.words import descriptions
 
-MOST_NAMED, MOST_IN_LEGEND = 40, 15
+MOST_NAMED, MOST_IN_A_COLUMN = 40, 15
 MOST_WRITTEN_CELLS = 160
 MOST_DIFFERENCES = 12
 
@@ -48,9 +49,9 @@ def group_map(fit: Fit, by: str | None = None) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
     >>> ts.plots.group_map(fit).savefig("map.png")
     """
-    groups, positions, _ = map_of(fit)
-    figure = Figure((6.4, 5), layout="constrained")
-    axes = figure.add_subplot(xticks=[], yticks=[])
+    groups, positions = map_of(fit).groups, spread_out(map_of(fit).positions)
+    figure = Figure((8.5, 5), layout="constrained")
+    axes = figure.add_subplot(xticks=[], yticks=[], xlabel="map axis 1", ylabel="map axis 2")
     axes.set_aspect("equal", "datalim")
     axes.spines[:].set_visible(False)
     size = float(np.clip(9000 / len(groups), 5, 90))
@@ -58,6 +59,7 @@ def group_map(fit: Fit, by: str | None = None) -> Figure:
         kinds = fit.cuts.groups.labels[groups]
         palette = np.array(palette_of(fit, "groups"))
         _dots(axes, positions, palette[kinds], size)
+        cut_legend(figure, fit, "groups")
         for kind in np.unique(kinds)[: MOST_NAMED if 2 * len(palette) <= len(groups) else 0]:
             box = {"boxstyle": "round,pad=0.3", "fc": palette[kind], "ec": "white"}
             centre = tuple(np.median(positions[kinds == kind], axis=0))
@@ -74,12 +76,10 @@ def group_map(fit: Fit, by: str | None = None) -> Figure:
                 bbox=box,
             )
     else:
-        _colour_by(axes, fact_named(fit, by), groups, positions, size)
+        colour_by(axes, fact_named(fit, by), groups, positions, size)
     if len(groups) <= MOST_NAMED // 2:
-        for name, point in zip(fit.group_names, positions, strict=True):
-            axes.annotate(
-                style.drawable(name, 20), point, (6, -2), textcoords="offset points", size=7
-            )
+        for name, point in zip(style.distinct(list(fit.group_names), 20), positions, strict=True):
+            axes.annotate(name, point, (6, -2), textcoords="offset points", size=7)
         axes.margins(0.15)
     return figure
 
@@ -88,40 +88,50 @@ def _dots(axes: Axes, positions: np.ndarray, colour: Any, size: float) -> Any:
     return axes.scatter(positions[:, 0], positions[:, 1], size, colour, linewidths=0, alpha=0.85)
 
 
-def _colour_by(
+def colour_by(
     axes: Axes, fact: Fact, groups: np.ndarray, positions: np.ndarray, size: float
 ) -> None:
     values, name = fact.values[groups], style.drawable(fact.name, 40)
     _dots(axes, positions[np.isnan(values)], FILL, size)
+    known, names, palette = (
+        ~np.isnan(values),
+        fact.levels or [],
+        colours("facts", len(fact.levels or ())),
+    )
     if fact.levels is None:
         axes.figure.colorbar(_dots(axes, positions, values, size), label=name, aspect=30)
-        return
-    palette, known = colours("facts", len(fact.levels)), ~np.isnan(values)
-    _dots(axes, positions[known], np.array(palette)[values[known].astype(int)], size)
-    legend(axes.figure, fact.levels, palette, name)
+    else:
+        _dots(axes, positions[known], np.array(palette)[values[known].astype(int)], size)
+    if not known.all():
+        names, palette = [*names, "unknown"], [*palette, FILL]
+    if names:
+        legend(axes.figure, names, palette, name)
 
 
 def legend(figure: Any, names: list[str], palette: list[str], title: str) -> None:
     marks = [Line2D([], [], color=colour, marker="s", linestyle="") for colour in palette]
-    shown = [style.drawable(name, 46) for name in names[:MOST_IN_LEGEND]]
+    if len(names) > MOST_NAMED:
+        title += f" ({MOST_NAMED} of {len(names)})"
+    long = len(names) > MOST_IN_A_COLUMN
     figure.legend(
-        marks[:MOST_IN_LEGEND],
-        shown,
+        marks[:MOST_NAMED],
+        style.distinct(names[:MOST_NAMED], 20 if long else 46),
         title=title,
         loc="outside right upper",
+        ncols=1 + long,
         frameon=False,
-        fontsize=8,
+        fontsize=6 if long else 8,
         alignment="left",
     )
 
 
-def population_legend(figure: Figure, fit: Fit) -> None:
-    naming, texts = fit.cuts.obs.naming, descriptions(fit, "obs")
+def cut_legend(figure: Figure, fit: Fit, level: str) -> None:
+    naming, texts = fit.namings[level], descriptions(fit, level)
     names = [
         f"{number}: {name or ', '.join(text.split(', ')[:2])}"
         for number, name, text in zip(naming.numbers, naming.names, texts, strict=True)
     ]
-    legend(figure, names, palette_of(fit, "obs"), "population")
+    legend(figure, names, palette_of(fit, level), NOUNS[level])
 
 
 @styled
@@ -145,7 +155,7 @@ def heatmap(fit: Fit, level: str = "obs", *, of: str | None = None) -> Figure:
     >>> ts.plots.heatmap(fit, of="kinds").savefig("kinds.png")
     """
     tree, columns, scores, means, shares, reach = heat_of(fit, level := checked(level, of))
-    (k, width), names = scores.shape, [style.drawable(name, 30) for name in columns]
+    (k, width), names = scores.shape, style.distinct(columns, 30)
     across = min(WIDTH - 2.6, 0.85 * width + 0.4)
     flat = max(map(len, names)) * 0.075 < across / width
     foot = 0.3 if flat else 0.3 + 0.06 * max(map(len, names))
@@ -212,7 +222,7 @@ def described(fit: Fit) -> Figure:
     image = axes.imshow(scores, cmap="RdBu_r", vmin=-1.3, vmax=1.3, aspect="auto")
     bar = figure.colorbar(image, label="median, within its column", ticks=[-1, 1], aspect=22)
     bar.set_ticklabels(["lowest", "highest"])
-    labels = [style.drawable(name, 30) for name in names]
+    labels = style.distinct(names, 30)
     axes.set_xticks(range(len(names)), labels, rotation=60, ha="right", rotation_mode="anchor")
     for row, column in np.argwhere(np.isfinite(medians) & (medians.size <= MOST_WRITTEN_CELLS)):
         colour = "white" if abs(scores[row, column]) > 0.8 else "black"
@@ -238,19 +248,16 @@ def profiles(fit: Fit) -> Figure:
     >>> fit = ts.fit(ts.FSAN(classes=2), answers, ts.CAVI(effort=0.1))
     >>> ts.plots.profiles(fit).savefig("profiles.png")
     """
-    answers, figures = profile_of(fit)
-    names = [f"{style.drawable(item, 24)} = {style.drawable(level, 24)}" for item, level in answers]
-    items = np.array([item for item, _ in answers])
-    alone = (items[:, None] == items).sum(1) == 1
-    # A line joins the items of two levels, or the levels of one item.
-    breaks = np.flatnonzero((items[1:] != items[:-1]) & ~(alone[1:] & alone[:-1])) + 1
+    answers, lines, figures = profile_of(fit)
+    names = style.distinct(answers, 40)
     figure = Figure((WIDTH, 3.2 + 0.06 * max(map(len, names))), layout="constrained")
     axes = figure.add_subplot(ylim=(-0.02, 1.02), ylabel="probability of the answer")
     palette, k = palette_of(fit, "obs"), fit.n_obs_metaclusters
     for place, (p, low, high) in enumerate(figures):
         x = np.arange(len(names)) + 0.3 * (place - (k - 1) / 2) / k
         axes.errorbar(x, p, [p - low, high - p], fmt="o", ms=4, lw=1, color=palette[place])
-        axes.plot(*(np.insert(y, breaks, np.nan) for y in (x, p)), lw=1.2, color=palette[place])
+        for line in lines:
+            axes.plot(x[line], p[line], lw=1.2, color=palette[place])
     axes.set_xticks(range(len(names)), names, rotation=60, ha="right", rotation_mode="anchor")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     titles = zip(titles_of(fit, "obs"), fit.population_shares, strict=True)
@@ -300,7 +307,7 @@ def composition(fit: Fit) -> Figure:
                 start + (size - 1) / 2, -0.05, text, color="white", ha="center", va="center", size=8
             )
     if named:
-        names = [style.drawable(name, 18) for name in fit.group_names.gather(groups)]
+        names = style.distinct(list(fit.group_names.gather(groups)), 18)
         axes.set_xticks(
             range(len(groups)), names, rotation=60, ha="right", rotation_mode="anchor", size=8
         )
@@ -308,7 +315,7 @@ def composition(fit: Fit) -> Figure:
         axes.set_xlabel(f"{len(groups)} of {fit.n_groups:,} groups")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.spines[:].set_visible(False)
-    population_legend(figure, fit)
+    cut_legend(figure, fit, "obs")
     return figure
 
 
@@ -349,7 +356,7 @@ def differences(fit: Fit, column: str) -> Figure:
         )
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         if fact.levels:
-            names = [style.drawable(level, 14) for level in fact.levels]
+            names = style.distinct(fact.levels, 14)
             axes.set_xticks(
                 range(len(names)), names, rotation=60 * (sum(map(len, names)) > 24), size=8
             )

@@ -20,15 +20,15 @@ from torchsan.report.screen import warn_on_failure
 from torchsan.report.style import font_advice
 from torchsan.report.views import map_of
 from torchsan.results.fit import Fit
-from torchsan.results.summaries.facts import facts_of
+from torchsan.results.summaries.facts import facts_of, untested
 from torchsan.results.summaries.words import group_noun
 
 MOST_CLUSTERS = 100
 MOST_MEMBERS = 100
 # The macros, and the ids of their places in the page, that change with each level's cut.
 PARTS = {
-    "groups": ("kinds_title", "kinds", "odd_groups", "alignments"),
-    "obs": ("populations_title", "populations", "differing", "described"),
+    "groups": ("kinds_title", "kinds_reason", "kinds", "odd_groups", "alignments"),
+    "obs": ("populations_title", "populations_reason", "populations", "differing", "described"),
 }
 
 
@@ -56,6 +56,7 @@ def write_report(
     path: str | Path,
     pictures: dict[str, np.ndarray] | None = None,
     run: str | Path | None = None,
+    row_map: bool = False,
 ) -> None:
     """Write one self-contained page: the kinds and populations, with sliders, then the checks.
 
@@ -69,6 +70,8 @@ def write_report(
         Plots that have been drawn already, by name.
     run : path, optional
         The run folder, for the command that saves a cut. Without it the page shows Python.
+    row_map : bool, default False
+        Whether to add `plots.row_map`, which takes some seconds and the `sklearn` extra.
 
     Examples
     --------
@@ -76,6 +79,8 @@ def write_report(
     >>> ts.write_report(fit, "report.html")
     """
     pictures = draw_pictures(fit) if pictures is None else pictures
+    if row_map:
+        pictures = pictures | {"finding/row_map": plots.pixels(plots.row_map(fit))}
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "page"),
         autoescape=True,
@@ -87,9 +92,9 @@ def write_report(
     def parts(cut: Fit, level: str) -> dict[str, str]:
         return {name: getattr(macros, name)(cut) for name in PARTS[level]}
 
-    blocks = {}
+    blocks, where = {}, None if run is None else shlex.quote(f"run={user_path(run).resolve()}")
     with warn_on_failure("Making the report interactive", warnings.warn):
-        blocks = payload(fit, parts, None if run is None else shlex.quote(f"run={run}"))
+        blocks = payload(fit, parts, where, row_map)
     page = environment.get_template("report.html.jinja").render(
         fit=fit,
         parts=parts(fit, "groups") | parts(fit, "obs"),
@@ -98,6 +103,8 @@ def write_report(
         blocks=blocks,
         noun=group_noun(fit),
         map=map_of(fit),
+        untested=untested(fit),
+        saved=run is not None,
         facts=[fact.name for fact in facts_of(fit)],
         features=[overview.feature_label(fit, i) for i in range(len(fit.feature_names))],
         groups=overview.group_table(fit, MOST_CLUSTERS, members=5),

@@ -1,6 +1,7 @@
 """A fit in a few plain lines and small tables, for every place that shows one."""
 
 import html
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,9 @@ TEXT_COLUMNS |= {
     "offset",
     "largest parts",
     "overrides",
+    "covariate",
+    "item",
+    "level",
 }
 
 
@@ -42,6 +46,7 @@ class Table(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     omitted: int
+    groups: Sequence[str] = ()  # if each row begins with a group: their names in full
 
     @staticmethod
     def is_text(column: str) -> bool:

@@ -11,14 +11,25 @@ from typing import Any
 import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.errors import InputError
 from torchsan.common.text import printable
+from torchsan.metaclusters.settings import AUTO
 from torchsan.report.colours import colours, palette_of
 from torchsan.report.overview import feature_label
 from torchsan.report.scatter import histogram_edges, limits
-from torchsan.report.views import MOST_BARS, best_views, heat_of, map_of
+from torchsan.report.views import (
+    MOST_BARS,
+    best_views,
+    feature_as_fact,
+    heat_of,
+    map_of,
+    profile_of,
+    row_map_of,
+    spread_out,
+)
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.associations import share_tests
-from torchsan.results.summaries.facts import facts_of
+from torchsan.results.summaries.facts import Fact, facts_of
 from torchsan.results.summaries.traits import traits_of
 from torchsan.results.summaries.words import descriptions
 
@@ -33,12 +44,13 @@ SHARE_PARTS = 65_535
 Parts = Callable[[Fit, str], dict[str, str]]
 
 
-def payload(fit: Fit, parts: Parts, run: str | None) -> dict[str, str]:
+def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str, str]:
     """Three blocks of deflated base64, in which no label can be read as markup."""
     listed = _listed_groups(fit)
     mapped, positions, _ = map_of(fit)
     cuts = {level: _cuts(fit, level, parts, listed) for level in ("groups", "obs")}
     story = {
+        "page": f"{fit.fit_seconds} {fit.namings}",  # tells a reload from another report
         "run": run,
         "nGroups": fit.n_groups,
         "nAtoms": fit.n_obs_clusters,
@@ -51,16 +63,12 @@ def payload(fit: Fit, parts: Parts, run: str | None) -> dict[str, str]:
         "shifts": fit.cuts.groups.batch_shifts,
         "batches": _batches(fit, listed),
         "mapped": np.searchsorted(listed, mapped),
-        "positions": positions.round(5),
-        "facts": [
-            {
-                "name": printable(name, 60),
-                "values": values[mapped],
-                "levels": levels,
-                "colours": colours("facts", len(levels or ())),
-            }
-            for name, values, levels in facts_of(fit)
-        ],
+        "positions": spread_out(positions).round(5),
+        "facts": [_colouring(fact, mapped) for fact in facts_of(fit)],
+        "rowMap": _row_map(fit) if row_map else None,
+        "profiles": profile_of(fit)._asdict()
+        if fit.has_classes and len(fit.item_probabilities())
+        else None,
         "shown": {"groups": fit.n_group_metaclusters, "obs": fit.n_obs_metaclusters},
         "cuts": cuts,
         "rows": _rows(
@@ -79,13 +87,20 @@ def _cuts(fit: Fit, level: str, parts: Parts, listed: np.ndarray) -> dict[int, d
     most = most if level == "groups" else min(len(fit.cutter.row_tree.levels), MOST_POPULATIONS)
     shown, cuts = getattr(fit.cuts, level), {}
     for k in sorted({*range(1, most + 1), len(shown), shown.candidates[0].number}):
-        cut = fit if k == len(shown) else fit.cut(*((k, None) if level == "groups" else (None, k)))
+        asked: dict[str, Any] = {level: AUTO if k == shown.candidates[0].number else k}
+        try:
+            cut = fit if k == len(shown) else fit.cut(**asked)
+        except InputError:  # an update that remembers an absent set has no other cuts
+            continue
         if len(own := getattr(cut.cuts, level)) != k:
             continue
         heat = heat_of(cut, level)
         cuts[k] = heat._asdict() | {
             "tree": heat.tree._asdict(),
             "scores": heat.scores.round(3),
+            "asked": asked[level],
+            "shares": [f"{share:.1%}" for share in heat.shares],
+            "names": own.naming.names,
             "words": descriptions(cut, level),
             "numbers": own.naming.numbers,
             "titles": own.naming.titles(),
@@ -93,12 +108,38 @@ def _cuts(fit: Fit, level: str, parts: Parts, listed: np.ndarray) -> dict[int, d
             "parts": parts(cut, level),
         }
         if level == "groups":
-            cuts[k] |= {"centres": own.centres, "ofCluster": own.of_cluster}
+            cuts[k] |= {"centres": own.centres, "ofCluster": own.of_cluster, "spread": own.spread}
             if own.own_naming and cut is fit:  # a group need not be in the nearest kind
                 cuts[k] |= {"ofGroup": own.labels[listed]}
         else:
             cuts[k] |= {"labels": own.of_piece, "views": best_views(cut), "tests": _tests(cut)}
     return cuts
+
+
+def _colouring(fact: Fact, chosen: np.ndarray) -> dict[str, Any]:
+    return {
+        "name": printable(fact.name, 60),
+        "values": fact.values[chosen],
+        "levels": fact.levels,
+        "colours": colours("facts", len(fact.levels or ())),
+    }
+
+
+def _row_map(fit: Fit) -> dict[str, Any]:
+    rows, positions = row_map_of(fit)
+    features = [feature_as_fact(fit, i) for i in np.unique(traits_of(fit).features)]
+    # Three digits are enough for a colour, and pack well.
+    features = [
+        x._replace(values=np.char.mod("%.3g", x.values[rows]).astype(float)) for x in features
+    ]
+    groups = fit.sample.groups[rows]
+    return {
+        "positions": positions.astype(float).round(2),
+        "pieces": fit.sample_pieces[rows],
+        "groups": fit.group_names.gather(groups).to_list(),
+        "facts": [_colouring(x, np.arange(len(rows))) for x in features]
+        + [_colouring(x, groups) for x in facts_of(fit)],
+    }
 
 
 def _batches(fit: Fit, groups: np.ndarray) -> np.ndarray | None:
@@ -157,13 +198,17 @@ def _first_share(fit: Fit) -> int | None:
 def _counts(fit: Fit, groups: np.ndarray) -> bytes:
     """(4 bytes, ..., groups): their atom counts, their group clusters, and any piece counts.
 
-    Any estimated shares of the pieces come last, multiplied by SHARE_PARTS.
+    Then come any estimated shares of the pieces, multiplied by SHARE_PARTS. The last two lines are
+    the probabilities of each group's cluster and of its kind, in whole percent.
     """
     clusters = np.zeros(fit.n_groups) if fit.group_clusters is None else fit.group_clusters
     lines = [fit.placing_atom_counts[groups].T, clusters[groups]]
     lines += [] if fit.consensus is None else [fit.placing_piece_counts[groups].T]
     if fit.estimated_shares is not None:
         lines += [(np.nan_to_num(fit.estimated_shares[groups].T) * SHARE_PARTS).round()]
+    chances = fit.cuts.groups.probabilities
+    for own in chances if fit.group_probabilities is None else fit.group_probabilities, chances:
+        lines.append(np.floor(100 * own[groups] + 1e-6))
     table = np.vstack(lines).astype("<u4", order="C")
     return table.view(np.uint8).reshape(-1, 4).T.tobytes()
 

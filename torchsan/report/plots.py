@@ -28,7 +28,7 @@ from torchsan.report.finding import (
     heatmap,
     profiles,
 )
-from torchsan.report.scatter import level_labels, level_panel, scatter
+from torchsan.report.scatter import level_labels, level_panel, row_map, scatter
 from torchsan.report.style import STYLE, axis_name, label_ticks, styled
 from torchsan.report.views import tree_of
 from torchsan.results.fit import Fit
@@ -49,6 +49,7 @@ __all__ = [
     "group_map",
     "heatmap",
     "profiles",
+    "row_map",
     "scatter",
     "weights",
 ]

@@ -10,11 +10,12 @@ from matplotlib.patches import Ellipse
 from torchsan.common.errors import InputError
 from torchsan.report import style
 from torchsan.report.colours import FILL, INK, WIDTH, palette_of
-from torchsan.report.finding import population_legend
+from torchsan.report.finding import colour_by, cut_legend
 from torchsan.report.style import axis_name, styled
-from torchsan.report.views import best_views
+from torchsan.report.views import best_views, feature_as_fact, row_map_of
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.densities import default_grid
+from torchsan.results.summaries.facts import fact_named
 from torchsan.results.summaries.tables import mean_weights
 
 MOST_POINTS, MOST_ELLIPSES = 4000, 12
@@ -54,7 +55,7 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
     family = fit.posterior.family
     numeric = [i for i in range(len(fit.feature_names)) if family.levels_of(i) is None]
     if not numeric:
-        return profiles(fit)
+        return _level_shares(fit)
     pairs = best_views(fit, features * (features - 1) // 2)
     columns = min(3, max(1, len(pairs)))
     rows = max(1, -(-len(pairs) // columns))
@@ -75,8 +76,43 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
         parts = [points[labels == label, numeric[0]] for label in range(len(palette))]
         edges = histogram_edges(fit, numeric[0])
         axes.hist(parts, edges, stacked=True, color=list(palette), histtype="stepfilled")
-    if columns == 1:
-        population_legend(figure, fit)
+    cut_legend(figure, fit, "obs")
+    return figure
+
+
+@styled
+def row_map(fit: Fit, by: str | None = None) -> Figure:
+    """A sample of the rows in two dimensions, by t-SNE. It needs the `sklearn` extra.
+
+    Neighbours on the map are similar. The sizes of islands and the gaps between them mean little.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw.
+    by : str, optional
+        A feature, or a column of the sample sheet, to colour by in place of the population.
+
+    Examples
+    --------
+    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
+    >>> ts.plots.row_map(fit, by="y1").savefig("rows.png")
+    """
+    fact = None
+    if by in fit.feature_names:
+        fact = feature_as_fact(fit, fit.feature_index(by))
+    elif by is not None:
+        fact = fact_named(fit, by)
+        fact = fact._replace(values=fact.values[fit.sample.groups])
+    rows, positions = row_map_of(fit)
+    figure = Figure((8.5, 5.5), layout="constrained")
+    axes = figure.add_subplot(xticks=[], yticks=[], xlabel="t-SNE 1", ylabel="t-SNE 2")
+    if fact is not None:
+        colour_by(axes, fact, rows, positions, 6)
+        return figure
+    palette = np.array(palette_of(fit, "obs"))[fit.cuts.obs.of_piece]
+    axes.scatter(positions[:, 0], positions[:, 1], 6, palette[fit.sample_pieces[rows]], lw=0)
+    cut_legend(figure, fit, "obs")
     return figure
 
 
@@ -112,7 +148,7 @@ def _ellipse(axes: Axes, atom: dict[str, float], names: tuple[str, str]) -> None
 
 def level_labels(fit: Fit, feature: int, levels: np.ndarray) -> list[str]:
     texts = fit.level_names.get(fit.feature_names[feature])
-    return [style.drawable(texts[int(x)], 14) if texts else f"{x:.3g}" for x in levels]
+    return style.distinct([texts[int(x)] if texts else f"{x:.3g}" for x in levels], 14)
 
 
 def level_panel(
@@ -130,7 +166,7 @@ def level_panel(
     axes.spines["left"].set_visible(False)
 
 
-def profiles(fit: Fit) -> Figure:
+def _level_shares(fit: Fit) -> Figure:
     """Each atom's shares of the levels. Of a feature with two levels, only the second is drawn."""
     atoms, shown = fit.atoms(), []
     shares = iter(name for name in atoms.columns if name.startswith("share_"))
@@ -144,6 +180,6 @@ def profiles(fit: Fit) -> Figure:
     image = axes.imshow(table, cmap="Blues", aspect="auto", vmin=0, vmax=1)
     figure.colorbar(image, label="share of the atom's rows", format="{x:.0%}", aspect=30)
     axes.set_yticks(
-        range(len(shown)), [style.drawable(x.removeprefix("share_"), 36) for x in shown]
+        range(len(shown)), style.distinct([x.removeprefix("share_") for x in shown], 36)
     )
     return figure

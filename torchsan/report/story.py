@@ -16,7 +16,7 @@ from torchsan.results.summaries import associations, similarity, words
 from torchsan.results.summaries.facts import facts_of
 
 MOST_CARDS, MEMBERS, MOST_LISTED, MOST_ANSWERS = 60, 3, 10, 200
-FIRM = 0.9
+MOST_GROUPS, FIRM = 100, 0.9
 DISCOVERY = 0.05
 
 
@@ -56,7 +56,7 @@ def kind_cards(cut: Fit) -> list[Card]:
         sureness = _sureness(kinds, kind, "kind") if sizes[kind] > 1 else "alone" * sizes[kind]
         sureness += f"; {doubtful[kind]:,} in doubt" * bool(doubtful[kind])
         names = ", ".join(printable(name, 40) for name in cut.group_names.gather(typical))
-        size = f"{plural(sizes[kind], noun)} ({sizes[kind] / cut.n_groups:.0%})"
+        size = f"{plural(sizes[kind], noun)} ({sizes[kind] / cut.n_groups:.1%})"
         cards.append(
             Card(*_known_as(kinds, kind), palette[kind], texts[kind], size, sureness, names)
         )
@@ -104,11 +104,28 @@ def odd_groups(cut: Fit) -> Table:
             titles[kind],
             "alone in its kind" if times is None else f"{times:.1f} times the usual",
         ]
-        for name, size, kind, _, times, *_ in table.head(MOST_LISTED).rows()
+        for name, size, kind, _, times, *_ in table.head(MOST_GROUPS).rows()
     ]
-    return Table(
-        "", ["group", "rows", "kind", "distance from its kind"], rows, len(table) - len(rows)
-    )
+    header = ["group", "rows", "kind", "distance from its kind"]
+    return Table("", header, rows, len(table) - len(rows), list(table["group"][:MOST_GROUPS]))
+
+
+def doubtful_groups(cut: Fit) -> Table:
+    kinds = cut.cuts.groups
+    doubtful, titles = np.flatnonzero(kinds.probabilities < FIRM), kinds.naming.titles()
+    listed = doubtful[kinds.probabilities[doubtful].argsort(kind="stable")[:MOST_GROUPS]]
+    names = list(cut.group_names.gather(listed))
+    rows = [
+        [
+            printable(name, 60),
+            f"{cut.group_sizes[j]:,}",
+            titles[kinds.labels[j]],
+            f"{int(100 * kinds.probabilities[j])}%",
+        ]
+        for name, j in zip(names, listed, strict=True)
+    ]
+    header = ["group", "rows", "kind", "probability"]
+    return Table("", header, rows, len(doubtful) - len(rows), names)
 
 
 def odd_rows(fit: Fit) -> Table:

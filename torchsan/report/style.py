@@ -1,6 +1,6 @@
 """The look of every plot, and fonts for users' names in them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, wraps
 from typing import Any, Concatenate, ParamSpec, cast
 
@@ -11,7 +11,7 @@ from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 
-from torchsan.common.text import printable
+from torchsan.common.text import printable, shortened
 from torchsan.common.torch_state import on_host
 from torchsan.report.overview import feature_label
 from torchsan.results.fit import Fit
@@ -42,6 +42,11 @@ def drawable(text: str, most: int | None = None) -> str:
         c if _family_with(c) is not None else anyascii(c) or f"<{ord(c):X}>"
         for c in printable(text, most)
     )
+
+
+def distinct(texts: Sequence[str], most: int) -> list[str]:
+    """`drawable` of each, cut so that they can still be told apart."""
+    return list(map(drawable, shortened(texts, most)))
 
 
 def undrawable(characters: Iterable[str]) -> list[str]:
@@ -117,4 +122,4 @@ def titles_of(fit: Fit, level: str, most: int = 28) -> list[str]:
 
 def label_ticks(axis: Any, names: list[str]) -> None:
     step = -(-len(names) // MOST_LABELS) if len(names) > 36 else 1
-    axis.set_ticks(range(0, len(names), step), [drawable(name, 28) for name in names[::step]])
+    axis.set_ticks(range(0, len(names), step), distinct(names[::step], 28))

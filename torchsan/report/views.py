@@ -8,18 +8,21 @@ from scipy.cluster.hierarchy import dendrogram, leaves_list, linkage
 from scipy.spatial.distance import cdist, pdist
 
 from torchsan.common.draws import SUMMARY_SEED
-from torchsan.common.errors import InputError
+from torchsan.common.errors import InputError, need
 from torchsan.metaclusters.checks import membership
+from torchsan.metaclusters.space import as_points
+from torchsan.report.colours import GOLDEN_TURN
 from torchsan.report.overview import feature_label
 from torchsan.results.classes.tables import WithClasses
 from torchsan.results.record import FitRecord, for_all_cuts
+from torchsan.results.summaries.facts import Fact
 from torchsan.results.summaries.metaclusters import shares_by_group
-from torchsan.results.summaries.traits import members_of, profiles_of, traits_of
+from torchsan.results.summaries.traits import level_text, members_of, profiles_of, traits_of
 
 FEW_TRAITS = 12  # these are easier to find in the user's own order
 NOUNS = {"groups": "kind", "obs": "population"}
 SCALE = 0.5, 2.5  # the least and most standard deviations that the colours span
-MOST_MAPPED, LANDMARKS, STEPS = 3000, 250, 40
+FEWEST_MAPPED, MOST_MAPPED, LANDMARKS, STEPS = 10, 3000, 250, 40
 PAGE = 4, 3  # the map is turned so as to fill a page of this shape
 MOST_BARS, MOST_DESCRIBED = 200, 60
 
@@ -136,6 +139,44 @@ def map_of(fit: FitRecord) -> GroupMap:
     return GroupMap(groups, lying, float(kept))
 
 
+def spread_out(positions: np.ndarray) -> np.ndarray:
+    """Positions (n, 2), with those that coincide set in a small spiral so that each can be seen."""
+    step = (np.ptp(positions, axis=0).max() or 1) * min(0.06, 0.22 / len(positions) ** 0.5)
+    cells = np.unique(np.round(3 * positions / step), axis=0, return_inverse=True)[1].ravel()
+    order, turns = cells.argsort(kind="stable"), np.empty(len(cells))
+    turns[order] = np.arange(len(cells)) - cells[order].searchsorted(cells[order])
+    offsets = step * np.sqrt(turns) * np.exp(2j * np.pi * GOLDEN_TURN * turns)
+    return positions + np.column_stack([offsets.real, offsets.imag])
+
+
+@for_all_cuts
+def row_map_of(fit: FitRecord) -> tuple[np.ndarray, np.ndarray]:
+    """Some of the sample's rows (n,), without strays, and their places (n, 2) by t-SNE.
+
+    It sees the features on the scales on which the populations are found.
+    """
+    tsne, rng = (
+        need("sklearn.manifold", "The map of the rows").TSNE,
+        np.random.default_rng(SUMMARY_SEED),
+    )
+    rows = rng.permutation(np.flatnonzero(~fit.cutter.strays))[:MOST_MAPPED]
+    if len(rows) < FEWEST_MAPPED:
+        raise InputError(f"A map needs {FEWEST_MAPPED} rows. For fewer, use plots.scatter.")
+    points = as_points(fit.posterior, fit.sample.take(rows), rng)[1].values
+    points = np.pad(points, ((0, 0), (0, 1)))  # its start needs two columns
+    mapper = tsne(perplexity=min(30, len(rows) / 4), max_iter=500, random_state=SUMMARY_SEED)
+    return rows, mapper.fit_transform(points)
+
+
+def feature_as_fact(fit: FitRecord, feature: int) -> Fact:
+    """A feature of the sample's rows, to colour by. Its extremes would take up the whole scale."""
+    values, name = fit.sample.values[:, feature], feature_label(fit, feature)
+    if (levels := fit.posterior.family.levels_of(feature)) is None:
+        return Fact(name, values.clip(*np.nanquantile(values, [0.01, 0.99])), None)
+    codes = np.where(np.isin(values, levels), levels.searchsorted(values), np.nan)
+    return Fact(name, codes, [level_text(fit, feature, level, None) for level in levels])
+
+
 def _drawn_toward(wanted: np.ndarray, positions: np.ndarray, anchors: np.ndarray) -> np.ndarray:
     """One step of positions (n, 2) toward the distances (n, m) from the anchors (m, 2)."""
     present = cdist(positions, anchors)
@@ -200,8 +241,13 @@ def _medians_done(fit: FitRecord) -> dict[tuple[int, ...], np.ndarray]:
     return {}
 
 
-def profile_of(fit: WithClasses) -> tuple[list[tuple[str, str]], np.ndarray]:
-    """T items with a level each; and each class's probabilities and their bounds (k, 3, T)."""
+class Profiles(NamedTuple):
+    answers: list[str]  # (T,): an item and its level
+    lines: list[np.ndarray]  # the answers to join: items of two levels, or the levels of one item
+    figures: np.ndarray  # (k, 3, T): each class's probabilities, and their bounds
+
+
+def profile_of(fit: WithClasses) -> Profiles:
     if not len(table := fit.item_probabilities()):
         raise InputError("A profile plot needs categories. For numbers, use plots.heatmap.")
     figures = (
@@ -213,4 +259,9 @@ def profile_of(fit: WithClasses) -> tuple[list[tuple[str, str]], np.ndarray]:
     first = pl.int_range(pl.len()).over("item") == yes.arg_max().over("item")
     shown = np.flatnonzero(answers.select((pl.col("n") > 2) | first).to_series())
     shown = np.sort(shown[np.argsort(-figures[:, shown, 0].std(0))[:MOST_DESCRIBED]])
-    return answers[shown]["item", "level"].rows(), figures[:, shown].transpose(0, 2, 1)
+    items, alone = answers["item"].to_numpy()[shown], answers["n"].to_numpy()[shown] <= 2
+    breaks = np.flatnonzero((items[1:] != items[:-1]) & ~(alone[1:] & alone[:-1])) + 1
+    names = [f"{item} = {level}" for item, level in answers[shown]["item", "level"].rows()]
+    return Profiles(
+        names, np.split(np.arange(len(shown)), breaks), figures[:, shown].transpose(0, 2, 1)
+    )

@@ -2,10 +2,13 @@
 
 const FIGURES = {
   groups: [drawMap, () => drawHeat("groups"), drawComposition],
-  obs: [drawFound, () => drawHeat("obs"), drawRows, drawComposition, drawDifferences],
+  obs: [drawFound, () => drawHeat("obs"), drawRows, drawRowMap, drawComposition, drawDifferences],
 };
+const LEVELS = Object.keys(FIGURES),
+  EVERY_FIGURE = [...FIGURES.groups, ...FIGURES.obs, drawProfiles];
 const NEIGHBOURS = 5,
-  SUGGESTIONS = 12;
+  SUGGESTIONS = 12,
+  FIRM = 90; // percent
 const waiting = new Set();
 let drawing = false;
 
@@ -29,18 +32,55 @@ function showCut(level) {
   // These are the page's own parts, with users' labels already escaped.
   for (const [id, html] of Object.entries(cutOf(level).parts))
     if (byId(id)) byId(id).innerHTML = html;
-  byId(`count_${level}`).textContent = state[level];
-  const { run } = story,
-    { groups, obs } = state;
-  byId("command").textContent = run
-    ? `torchsan cut ${run} metaclusters.groups=${groups} metaclusters.obs=${obs}`
-    : `fit.cut(groups=${groups}, obs=${obs})`;
+  byId(`count_${level}`).textContent = byId(`cut_${level}`).value = state[level];
+  if (byId("naming").ariaPressed === "true") addNameFields(level);
+  showStatus();
 }
 
-function element(tag, ...children) {
-  const made = document.createElement(tag);
-  made.append(...children);
-  return made;
+function addNameFields(level) {
+  const { numbers, names } = cutOf(level);
+  for (const card of document.querySelectorAll(`.cards.${level} li`)) {
+    const number = Number(card.dataset.number);
+    const field = Object.assign(element("input"), {
+      value: typedNames(level)[number] ?? names[numbers.indexOf(number)],
+      placeholder: "name",
+      ariaLabel: `The name of ${NOUNS[level]} ${number}`,
+      oninput: () => {
+        typedNames(level)[number] = field.value.trim();
+        showStatus();
+      },
+      onchange: () => {
+        describeGroup();
+        redraw(FIGURES[level]);
+      },
+    });
+    card.lastElementChild.prepend(field);
+  }
+}
+
+/** Says whether the cut shown is the saved one, and remembers it for a reload. */
+function showStatus() {
+  const keys = LEVELS.filter((level) => state[level] !== story.shown[level]).map((level) =>
+    story.run
+      ? `metaclusters.${level}=${cutOf(level).asked}`
+      : `${level}=${JSON.stringify(cutOf(level).asked)}`,
+  );
+  const renamed = LEVELS.some((level) => Object.keys(typedNames(level)).length);
+  if (renamed) keys.push(story.run ? "names=names.csv" : 'names="names.csv"');
+  byId("command").textContent = story.run
+    ? `torchsan cut ${story.run} ${keys.join(" ")}`
+    : `fit.cut(${keys.join(", ")})`;
+  byId("own_cut").hidden = keys.length > 0;
+  byId("saving").hidden = !keys.length;
+  byId("save_names").hidden = byId("with_names").hidden = !renamed;
+  const { groups, obs, names } = state;
+  history.replaceState({ groups, obs, names, page: story.page }, "");
+}
+
+function showAll() {
+  LEVELS.forEach(showCut);
+  describeGroup();
+  redraw(EVERY_FIGURE);
 }
 
 function describeGroup() {
@@ -56,24 +96,28 @@ function describeGroup() {
   const facts = story.facts
     .filter(({ values }) => (values[dot] ?? null) !== null)
     .map(({ name, values, levels }) => ` ${name}: ${levels?.[values[dot]] ?? values[dot]}.`);
-  const links = state.neighbours.flatMap(({ group, apart }, i) => {
-    const link = Object.assign(element("button", story.names[group]), {
-      type: "button",
-      onclick: () => choose(group),
-    });
-    return [i ? ", " : "Nearest: ", link, ` (${apart.toFixed(2)})`];
-  });
+  const links = state.neighbours.flatMap(({ group, apart }, i) => [
+    i ? ", " : "Nearest: ",
+    button(story.names[group], () => choose(group)),
+    ` (${apart.toFixed(2)})`,
+  ]);
+  const chance = chanceOf(j),
+    own = `kind ${titleAt("groups", kind)}`;
+  const verdict =
+    chance >= FIRM
+      ? `is of ${own}`
+      : `is in doubt, with a probability of ${chance}% for its likeliest, ${own}`;
   byId("found_text").replaceChildren(
     element(
       "p",
       element("b", story.names[j]),
-      ` is of kind ${cutOf("groups").titles[kind]}: ${cutOf("groups").words[kind]}. Rows: ${sizeOf(j).toLocaleString("en")}.`,
+      ` ${verdict}: ${cutOf("groups").words[kind]}. Rows: ${sizeOf(j).toLocaleString("en")}.`,
       ...facts,
     ),
     element(
       "p",
       largest.length
-        ? `Made of ${largest.map((i) => `${percent(shares[i])} population ${cutOf("obs").titles[i]} (${cutOf("obs").words[i]})`).join("; ")}.`
+        ? `Made of ${largest.map((i) => `${percent(shares[i])} population ${titleAt("obs", i)} (${cutOf("obs").words[i]})`).join("; ")}.`
         : "All of its cells are empty, so it has no shares.",
     ),
     element("p", ...links, dot < 0 ? ". The map rings the nearest group that has a dot." : ""),
@@ -91,7 +135,12 @@ function choose(j, { scroll = true } = {}) {
   redraw([drawFound, drawMap]);
 }
 
-const folded = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
+/** Without accents, case, spaces or punctuation, unless that is all that it has. */
+const folded = (text) =>
+  text
+    .normalize("NFKD")
+    .replace(/[^\p{L}\p{N}]/gu, "")
+    .toLowerCase() || text;
 let foldedNames;
 
 /** The name as typed; or else those that equal it, begin with it, or contain it, whatever their case. */
@@ -124,22 +173,43 @@ function search() {
   byId("found").scrollIntoView({ block: "nearest" });
 }
 
-for (const level of ["groups", "obs"]) {
+if (history.state?.page === story.page) Object.assign(state, history.state);
+addEventListener("hashchange", showStatus);
+for (const level of LEVELS) {
   const slider = byId(`cut_${level}`),
     numbers = Object.keys(story.cuts[level]).map(Number);
-  Object.assign(slider, {
-    max: numbers.length - 1,
-    value: numbers.indexOf(state[level]),
-    disabled: numbers.length < 2,
-  });
+  Object.assign(slider, { min: numbers[0], max: numbers.at(-1), disabled: numbers.length < 2 });
   slider.oninput = () => {
-    slider.ariaValueText = state[level] = numbers[slider.value];
-    byId("saving").hidden = false;
+    // A number that has no cut is passed over, in the direction of the move.
+    const wanted = Number(slider.value);
+    state[level] =
+      wanted > state[level]
+        ? numbers.find((number) => number >= wanted)
+        : numbers.findLast((number) => number <= wanted);
     showCut(level);
     describeGroup();
     redraw(FIGURES[level]);
   };
-  showCut(level);
+}
+byId("naming").ariaPressed = LEVELS.some((level) => Object.keys(typedNames(level)).length);
+byId("naming").onclick = ({ target }) => {
+  target.ariaPressed = target.ariaPressed !== "true";
+  LEVELS.forEach(showCut);
+};
+byId("save_names").onclick = saveNames;
+byId("undo").onclick = () => {
+  Object.assign(state, story.shown, { names: { groups: {}, obs: {} } });
+  showAll();
+};
+addEventListener("click", ({ target: { dataset } }) => {
+  if (dataset.group === undefined) return;
+  byId("search").value = dataset.group;
+  search();
+});
+if (story.rowMap) {
+  byId("colour_rows").append(...story.rowMap.facts.map(({ name }) => new Option(name)));
+  byId("row_colouring").hidden = false;
+  byId("colour_rows").onchange = () => redraw([drawRowMap]);
 }
 if (story.facts.length) {
   for (const id of ["colour_by", "fact"])
@@ -160,9 +230,6 @@ byId("controls").onsubmit = (event) => {
   clearTimeout(typing);
   search();
 };
-addEventListener(
-  "resize",
-  () => pageWidth !== (pageWidth = innerWidth) && redraw([...FIGURES.groups, ...FIGURES.obs]),
-);
+addEventListener("resize", () => pageWidth !== (pageWidth = innerWidth) && redraw(EVERY_FIGURE));
 byId("controls").hidden = false;
-redraw([...FIGURES.groups, ...FIGURES.obs]);
+showAll();

@@ -3,7 +3,25 @@
 /** Plotly reads tags in any text, so a user's label goes through this. */
 const plain = (text) => text.replace(/[&<>]/g, (mark) => `&#${mark.charCodeAt(0)};`);
 const short = (text, most) => plain(text.length > most ? `${text.slice(0, most - 1)}…` : text);
+/** As `shortened` in Python: cut so that they can still be told apart. */
+function distinct(texts, most) {
+  const longest = Math.max(...texts.map((text) => text.length));
+  for (let width = most; width < longest; width++) {
+    for (const tail of [0, width >> 1]) {
+      const cut = texts.map((x) =>
+        x.length <= width ? x : `${x.slice(0, width - 1 - tail)}…${x.slice(x.length - tail)}`,
+      );
+      if (new Set(cut).size === new Set(texts).size) return cut.map(plain);
+    }
+  }
+  return texts.map(plain);
+}
 const percent = (share) => `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`;
+const namesOf = (groups, most) =>
+  distinct(
+    groups.map((j) => story.names[j]),
+    most,
+  );
 const clamp = (x, low, high) => Math.min(Math.max(x, low), high);
 const BARE = { visible: false };
 const LINED = {
@@ -14,13 +32,20 @@ const LINED = {
   ticks: "outside",
   automargin: true,
 };
+const titled = (text) => ({ title: { text, standoff: 5 }, automargin: true });
+const UNSCALED = { showticklabels: false, ticks: "", showgrid: false, zeroline: false };
+const UNKNOWN = "#c9ced6";
+const PRINT_WIDTH = 680; // pixels between the margins of A4
 const NOUNS = { groups: "kind", obs: "population" };
-const titleOf = (level, place) => plain(cutOf(level).titles[place]);
+const titleOf = (level, place) => plain(titleAt(level, place));
 const named = (level, place) =>
   `${NOUNS[level]} ${titleOf(level, place)}: ${plain(cutOf(level).words[place])}`;
 
-/** A figure takes the place of its picture. One that is wider than the page scrolls. */
-async function draw(id, traces, layout, [least, most] = [0, Infinity]) {
+/**
+ * A figure takes the place of its picture. One that is wider than the page scrolls.
+ * `keys` are the levels whose colours it shows, which a saved copy needs a legend for.
+ */
+async function draw(id, traces, layout, [least, most] = [0, Infinity], keys = []) {
   const figure = byId(id);
   if (!figure) return;
   let canvas = figure.querySelector(":scope > .canvas");
@@ -37,18 +62,53 @@ async function draw(id, traces, layout, [least, most] = [0, Infinity]) {
     showlegend: false,
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
   };
-  const config = {
-    displaylogo: false,
-    typesetMath: false,
-    modeBarButtons: [["toImage", "resetScale2d"]],
-  };
-  await Plotly.react(canvas, traces, { ...common, ...layout }, config);
+  const config = { displayModeBar: false, typesetMath: false };
+  // A copy, since Plotly writes into the axes that it is given.
+  await Plotly.react(canvas, traces, structuredClone({ ...common, ...layout }), config);
+  canvas.keys = keys;
+  canvas.style.setProperty("--on-paper", Math.min(1, PRINT_WIDTH / common.width));
   figure.querySelector(":scope > img, :scope > p")?.remove();
-  if (fresh)
-    canvas.on(
-      "plotly_click",
-      ({ points: [{ customdata }] }) => Number.isInteger(customdata) && choose(customdata),
-    );
+  if (!fresh) return;
+  canvas.on(
+    "plotly_click",
+    ({ points: [{ customdata }] }) => Number.isInteger(customdata) && choose(customdata),
+  );
+  addTools(id, canvas);
+}
+
+/** Traces of dots coloured by a fact. `trace(some, marker, name)` makes one. */
+function colouredBy(fact, trace) {
+  const dots = range(fact.values.length),
+    having = (value) => dots.filter((dot) => fact.values[dot] === value);
+  const unknown = having(null).length ? [trace(having(null), { color: UNKNOWN }, "unknown")] : [];
+  if (fact.levels) {
+    const names = distinct(fact.levels, 40);
+    return [
+      ...unknown,
+      ...names.map((name, code) => trace(having(code), { color: fact.colours[code] }, name)),
+    ];
+  }
+  const known = dots.filter((dot) => fact.values[dot] !== null),
+    title = { text: short(fact.name, 40), side: "right" };
+  const marker = {
+    color: known.map((dot) => fact.values[dot]),
+    colorscale: "Viridis",
+    colorbar: { thickness: 10, outlinewidth: 0, title },
+  };
+  return [...unknown, trace(known, marker)];
+}
+
+/** The layout of both maps. A constant `uirevision` keeps the user's zoom through a redraw. */
+function mapLayout(fact, axis, height) {
+  return {
+    height,
+    uirevision: true,
+    margin: { l: 25, r: 25, t: 20, b: 25 },
+    xaxis: { ...UNSCALED, ...titled(`${axis} 1`) },
+    yaxis: { ...UNSCALED, ...titled(`${axis} 2`), scaleanchor: "x" },
+    showlegend: !!fact,
+    legend: { orientation: "h", y: -0.08, title: { text: fact && short(fact.name, 40) } },
+  };
 }
 
 /** Axes for panels in rows, as many across as the page has room for. */
@@ -72,6 +132,7 @@ function drawMap() {
     dots = range(kinds.length),
     fact = story.facts[byId("colour_by").selectedIndex - 1];
   const few = dots.length <= 20,
+    labels = few && distinct(story.names, 20),
     size = clamp(200 / Math.sqrt(dots.length), 4, 13);
   const factOf = (dot) =>
     fact.values[dot] === null
@@ -82,7 +143,7 @@ function drawMap() {
     x: some.map((dot) => story.positions[dot][0]),
     y: some.map((dot) => story.positions[dot][1]),
     customdata: some.map((dot) => story.mapped[dot]),
-    text: few ? some.map((dot) => short(story.names[dot], 20)) : undefined,
+    text: few ? some.map((dot) => labels[dot]) : undefined,
     textposition: "top center",
     textfont: { size: 10 },
     hovertext: some.map(
@@ -95,7 +156,6 @@ function drawMap() {
     showlegend: name !== undefined,
     cliponaxis: false,
   });
-  const having = (value) => dots.filter((dot) => fact.values[dot] === value);
   let traces,
     annotations = [];
   if (!fact) {
@@ -121,21 +181,7 @@ function drawMap() {
         };
       },
     );
-  } else if (fact.levels) {
-    traces = fact.levels.map((level, code) =>
-      trace(having(code), { color: fact.colours[code] }, plain(level)),
-    );
-  } else {
-    const known = dots.filter((dot) => fact.values[dot] !== null);
-    traces = [
-      trace(known, {
-        color: known.map((dot) => fact.values[dot]),
-        colorscale: "Viridis",
-        colorbar: { thickness: 10, outlinewidth: 0 },
-      }),
-    ];
-  }
-  if (fact) traces.unshift(trace(having(null), { color: "#c9ced6" }));
+  } else traces = colouredBy(fact, trace);
   if (state.group !== null) {
     const ring = (groups, more) => ({
       ...trace(groups.map(dotOf), {
@@ -164,23 +210,37 @@ function drawMap() {
       bgcolor: "white",
     });
   }
-  const height = clamp(byId("map").clientWidth * 0.85, 300, 480),
-    margin = { l: 25, r: 25, t: 20, b: 15 };
-  return draw("map", traces, {
-    height,
-    margin,
-    annotations,
-    xaxis: BARE,
-    yaxis: { ...BARE, scaleanchor: "x" },
-    showlegend: !!fact?.levels,
-    legend: { orientation: "h", y: 0 },
+  const layout = mapLayout(fact, "map axis", clamp(byId("map").clientWidth * 0.85, 300, 480));
+  return draw("map", traces, { ...layout, annotations }, undefined, fact ? [] : ["groups"]);
+}
+
+function drawRowMap() {
+  if (!story.rowMap) return;
+  const { positions, pieces, groups, facts } = story.rowMap,
+    { labels, colours } = cutOf("obs"),
+    fact = facts[byId("colour_rows").selectedIndex - 1];
+  const trace = (some, marker, name) => ({
+    mode: "markers",
+    x: some.map((dot) => positions[dot][0]),
+    y: some.map((dot) => positions[dot][1]),
+    marker: { size: 4, ...marker },
+    hovertext: some.map(
+      (dot) => `${short(groups[dot], 80)}<br>${named("obs", labels[pieces[dot]])}`,
+    ),
+    hoverinfo: "text",
+    name,
+    showlegend: name !== undefined,
   });
+  const traces = fact
+    ? colouredBy(fact, trace)
+    : [trace(range(pieces.length), { color: pieces.map((piece) => colours[labels[piece]]) })];
+  return draw("row_map", traces, mapLayout(fact, "t-SNE", 520), [0, 720], fact ? [] : ["obs"]);
 }
 
 function drawHeat(level) {
   const { tree, columns, scores, means, shares, reach } = cutOf(level),
     places = range(scores.length);
-  const labels = 66 + 7 * Math.max(...cutOf(level).titles.map((title) => title.length));
+  const labels = 66 + 7 * Math.max(...places.map((place) => titleAt(level, place).length)) + 7;
   const least = 150 + labels + 13 * columns.length,
     most = 180 + labels + 110 * columns.length;
   const width = clamp(byId(`heat_${level}`).clientWidth, least, most),
@@ -207,7 +267,7 @@ function drawHeat(level) {
     colorbar: {
       thickness: 10,
       outlinewidth: 0,
-      title: { text: "sd" },
+      title: { text: "from the mean, in sd", side: "right" },
       lenmode: "pixels",
       len: 150,
       y: 1,
@@ -242,7 +302,7 @@ function drawHeat(level) {
       size: 13,
       color: tree.order.map((number) => cutOf(level).colours[number]),
     },
-    text: tree.order.map((number, i) => ` ${titleOf(level, number)} (${percent(shares[i])})`),
+    text: tree.order.map((number, i) => ` ${titleOf(level, number)} (${shares[i]})`),
     hovertext: tree.order.map((number) => named(level, number)),
     hoverinfo: "text",
   };
@@ -256,14 +316,14 @@ function drawHeat(level) {
       xaxis2: {
         domain: [edge(70 + labels), 1],
         tickvals: range(columns.length),
-        ticktext: columns.map((name) => short(name, 30)),
+        ticktext: distinct(columns, 30),
         tickangle: flat ? 0 : -60,
         tickfont: { size: cell < 16 ? 10 : 12 },
         ticks: "",
         showgrid: false,
         zeroline: false,
       },
-      yaxis: { ...BARE, range: [places.length - 0.5, -0.5] },
+      yaxis: { ...UNSCALED, ...titled(NOUNS[level]), range: [places.length - 0.5, -0.5] },
     },
     [least, most],
   );
@@ -301,6 +361,7 @@ function drawRows() {
         yaxis: axis({ name: "rows of a sample" }),
       },
       [0, 900],
+      ["obs"],
     );
   }
   const layout = panels("rows", views.length, 300, 350);
@@ -323,7 +384,7 @@ function drawRows() {
       hoverinfo: "text",
     };
   });
-  return draw("rows", traces, layout, [0, 560 * views.length]);
+  return draw("rows", traces, layout, [0, 560 * views.length], ["obs"]);
 }
 
 function drawComposition() {
@@ -390,13 +451,15 @@ function drawComposition() {
       })),
       xaxis: {
         tickvals: few ? x : [],
-        ticktext: groups.map((j) => short(story.names[j], 18)),
+        ticktext: few ? namesOf(groups, 18) : [],
         automargin: true,
         zeroline: false,
         range: [-0.5, count - 0.5],
         title: {
           text:
-            count < story.nGroups ? `${count} of ${story.nGroups.toLocaleString("en")} groups` : "",
+            count < story.nGroups
+              ? `${count} of ${story.nGroups.toLocaleString("en")} groups`
+              : "group",
         },
       },
       yaxis: {
@@ -404,17 +467,18 @@ function drawComposition() {
         tickformat: ".0%",
         zeroline: false,
         showgrid: false,
-        automargin: true,
+        ...titled("share of the group's rows"),
       },
     },
     [0, 160 + 90 * count],
+    ["obs", "groups"],
   );
 }
 
 function drawDifferences() {
   if (!story.facts.length) return;
   const place = byId("fact").selectedIndex,
-    { values, levels, colours } = story.facts[place];
+    { name, values, levels, colours } = story.facts[place];
   const tests = cutOf("obs")
     .tests.filter(([fact]) => fact === place)
     .slice(0, 12);
@@ -433,11 +497,15 @@ function drawDifferences() {
   const traces = tests.map(([, number, q], panel) => {
     const ticks = levels && {
       tickvals: range(levels.length),
-      ticktext: levels.map((level) => short(level, 12)),
+      ticktext: distinct(levels, 12),
       range: [-0.6, levels.length - 0.4],
     };
-    layout[`xaxis${suffix(panel)}`] = { ...LINED, ...ticks, tickfont: { size: 10 } };
-    layout[`yaxis${suffix(panel)}`] = { ...LINED, tickformat: "~%", rangemode: "tozero" };
+    // Only the panels at the foot and at the left have room for an axis title.
+    const { columns } = layout.grid,
+      below = panel + columns >= tests.length && titled(short(name, 30)),
+      beside = panel % columns === 0 && titled("share of the group's rows");
+    layout[`xaxis${suffix(panel)}`] = { ...LINED, ...ticks, ...below, tickfont: { size: 10 } };
+    layout[`yaxis${suffix(panel)}`] = { ...LINED, ...beside, tickformat: "~%", rangemode: "tozero" };
     const text = `population ${titleOf("obs", number)}: q = ${q.toPrecision(2)}`,
       { xaxis, yaxis } = onPanel(panel);
     layout.annotations.push({
@@ -468,6 +536,40 @@ function drawDifferences() {
   return draw("differences", traces, layout, [0, 400 * (tests.length || 1)]);
 }
 
+/** The model's classes, whatever the cut shown. */
+function drawProfiles() {
+  if (!story.profiles) return;
+  const { answers, lines, figures } = story.profiles,
+    { titles, colours, shares, tree } = story.cuts.obs[story.shown.obs];
+  const traces = figures.flatMap(([p, low, high], place) =>
+    lines.map((line, i) => ({
+      mode: "lines+markers",
+      x: line.map((at) => at + (0.3 * (place - (figures.length - 1) / 2)) / figures.length),
+      y: line.map((at) => p[at]),
+      error_y: {
+        array: line.map((at) => high[at] - p[at]),
+        arrayminus: line.map((at) => p[at] - low[at]),
+        thickness: 1,
+        width: 0,
+      },
+      marker: { color: colours[place] },
+      name: `${plain(titles[place])} (${shares[tree.order.indexOf(place)]})`,
+      legendgroup: place,
+      showlegend: i === 0,
+      hovertext: line.map((at) => `${plain(answers[at])}: ${percent(p[at])}`),
+      hoverinfo: "text",
+    })),
+  );
+  const layout = {
+    height: 440,
+    showlegend: true,
+    legend: { title: { text: "class" } },
+    xaxis: { ...LINED, tickvals: range(answers.length), ticktext: distinct(answers, 40) },
+    yaxis: { ...LINED, ...titled("probability"), range: [-0.02, 1.02], tickformat: ".0%" },
+  };
+  return draw("profiles", traces, layout, [200 + 16 * answers.length, 300 + 90 * answers.length]);
+}
+
 /** The chosen group's composition, above its neighbours'. */
 function drawFound() {
   if (state.group === null) return;
@@ -490,7 +592,7 @@ function drawFound() {
     xaxis: { range: [0, 1], tickformat: ".0%", automargin: true },
     yaxis: {
       tickvals: y,
-      ticktext: groups.map((j) => short(story.names[j], 22)),
+      ticktext: namesOf(groups, 22),
       autorange: "reversed",
       automargin: true,
       ticksuffix: " ",

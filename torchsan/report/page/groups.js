@@ -16,7 +16,8 @@ document.head.append(library);
 const story = await (await unpacked("story")).json();
 const planes = new Uint8Array(await (await unpacked("counts")).arrayBuffer());
 
-const state = { ...story.shown, group: null, neighbours: [] };
+// `names` holds what was typed, by level, number of sets, and number.
+const state = { ...story.shown, group: null, neighbours: [], names: { groups: {}, obs: {} } };
 const cutOf = (level) => story.cuts[level][state[level]];
 
 /** Group j's rows at an atom. The place after the last atom holds its group cluster; any pieces follow. */
@@ -65,6 +66,26 @@ function kindOf(j, point = pointOf(j)) {
   const { ofGroup, ofCluster, centres } = cutOf("groups");
   if (ofGroup) return ofGroup[j];
   return ofCluster.length ? ofCluster[stored(j, story.nAtoms)] : nearestOf(point, centres);
+}
+
+/** The probability of its kind, in whole percent. As `Cutter._group_cut` in Python. */
+function chanceOf(j) {
+  const { ofCluster, centres, spread } = cutOf("groups"),
+    last = planes.length / 4 / story.names.length - 1;
+  if (state.groups === story.shown.groups) return stored(j, last);
+  if (ofCluster.length) return stored(j, last - 1);
+  const point = pointOf(j),
+    variance = spread[0] + spread[1] / sizeOf(j);
+  const logs = centres.map((centre) => -(distance(point, centre) ** 2) / (2 * variance)),
+    own = logs[kindOf(j, point)];
+  return Math.floor(100 / logs.reduce((sum, log) => sum + Math.exp(log - own), 0) + 1e-6);
+}
+
+/** A kind's or population's number, with the name that was typed for it or that it has. */
+function titleAt(level, place) {
+  const { numbers, titles } = cutOf(level),
+    typed = state.names[level][state[level]]?.[numbers[place]];
+  return typed === undefined ? titles[place] : `${numbers[place]} ${typed}`.trim();
 }
 
 /** All zeros for a group whose every cell is empty. */

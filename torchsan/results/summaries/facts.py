@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError, suggest
-from torchsan.common.text import printable
+from torchsan.common.text import printable, shortened, some
 from torchsan.data.holding.labels import text_labels
 from torchsan.data.reading.columns import finder
 from torchsan.metaclusters.settings import Design
@@ -33,7 +33,7 @@ class Fact(NamedTuple):
             return cls(column.name, column.to_numpy(), None)
         numbers = range(len(distinct))
         codes = column.replace_strict(distinct, numbers, default=None, return_dtype=pl.Float64)
-        levels = [printable(level or "", 60) for level in text_labels(distinct)]
+        levels = shortened([level or "" for level in text_labels(distinct)], 60)
         return cls(column.name, codes.to_numpy(), levels)
 
     def columns(self) -> np.ndarray:
@@ -67,6 +67,18 @@ def facts_of(fit: FitRecord) -> list[Fact]:
         few = fact.levels is None or 2 <= len(fact.levels) <= min(MOST_LEVELS, known - 1)
         facts += [fact] * (known >= FEWEST_GROUPS and few)
     return facts[:MOST_COLUMNS]
+
+
+def untested(fit: FitRecord) -> list[str]:
+    """A sentence on the sheet's other columns, if there are any."""
+    tested = {fact.name for fact in facts_of(fit)}
+    others = [repr(printable(x.name, 40)) for x in sheet_of(fit).values() if x.name not in tested]
+    sentence = (
+        f"Not tested or drawn: {some(others, 8)}. A column of the sheet needs numbers, or 2 to "
+        f"{MOST_LEVELS} levels that repeat, for at least {FEWEST_GROUPS} groups. The first "
+        f"{MOST_COLUMNS} such columns are used."
+    )
+    return [sentence] * bool(others)
 
 
 def fact_named(fit: FitRecord, name: str) -> Fact:

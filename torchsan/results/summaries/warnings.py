@@ -13,7 +13,7 @@ from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, mostly_alone
 from torchsan.results.record import FitRecord
-from torchsan.results.summaries.facts import facts_of
+from torchsan.results.summaries.facts import facts_of, untested
 
 # The codes of `warnings_about`, and one that earlier releases gave in place of a note.
 OF_THE_OUTCOME = {"full_limit", "groups_alone", "too_few_rows", "cut_too_fine", "not_converged"}
@@ -73,6 +73,7 @@ def notes_about(fit: FitRecord) -> Iterator[str]:
             f"The kinds line up with {name!r}. If that is a batch, such as a day or a device, and "
             f"not what you study, fit again with {shlex.quote(f'data.batch={name}')}."
         )
+    yield from untested(fit)
     yield from _counts_in_the_draws(fit)
     if fit.strays is not None and (count := int(np.count_nonzero(fit.strays))):
         yield (
