@@ -124,7 +124,7 @@ def _earlier_factors(earlier: Fit, model: VariationalModel) -> Factors:
     ):
         if wanted and (wanted < had or (key == "classes" and wanted > had)):
             raise InputError(
-                f"The earlier fit has {had} where model.{key}={wanted}. Drop init_from."
+                f"The earlier fit has {had} {key}, and model.{key}={wanted}. Drop init_from."
             )
     if not bound.obs_law.per_group and n_clusters > bound.group_law.size:
         raise InputError(

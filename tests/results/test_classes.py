@@ -103,6 +103,30 @@ def test_there_are_exactly_as_many_classes_as_asked(classes, method):
     assert fit.class_sizes()["share"].is_sorted(descending=True)
 
 
+def test_each_further_class_raises_the_likelihood():
+    found = [fitted(classes=k, kinds=1).criteria() for k in (3, 4, 5)]
+    assert (np.diff([x["log_likelihood"] for x in found]) > 3).all()
+    assert min(found, key=lambda x: x["bic"]) is found[0]
+
+
+def test_classes_that_show_only_between_groups_are_found():
+    rng, groups = np.random.default_rng(0), np.arange(3000) // 500
+    rows = {"region": groups, "q1": rng.random(3000) < np.where(groups < 2, 0.8, 0.3)}
+    same = rng.random(3000) < 0.5
+    rows |= {name: same ^ (rng.random(3000) < 0.42) for name in ("q2", "q3")}
+    fit = fitted(pl.DataFrame(rows), 2, 2, items=ITEMS[:3])
+    assert fit.group_metaclusters.tolist() == [1, 1, 0, 0, 0, 0]
+
+
+def test_what_the_rows_cannot_tell_is_not_claimed():
+    one = SURVEY.with_columns(z=(pl.int_range(pl.len()) == 0) * 1)
+    assert fitted(one, covariates="z").class_effects()["p"].min() > 0.2
+    graduates = SURVEY.with_columns(weight=pl.col("weight") * (pl.col("degree") == "yes"))
+    with pytest.raises(ts.InputError, match="'degree' is constant"):
+        fitted(graduates, weights="weight", covariates="degree")
+    assert "not_identified" in fitted(classes=2, kinds=1, items=ITEMS[:2]).warning_codes
+
+
 def test_numbers_and_kinds_can_be_fixed_too():
     drawn = ts.simulate(n_group_clusters=4, n_obs_clusters=6, n_features=2)
     fit = ts.fit(ts.FiSAN(classes=3), drawn.data, QUICK)

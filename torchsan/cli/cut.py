@@ -2,6 +2,7 @@
 
 import copy
 import json
+import shutil
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -39,7 +40,9 @@ def run(config: Config) -> None:
     with importing():
         from torchsan.cli.writing import RunWriter
 
-    fit = options.load().cut(**wanted, **design, names=options.names, split=options.split)
+    fit = (before := options.load()).cut(
+        **wanted, **design, names=options.names, split=options.split
+    )
     # With the training run's config, the new folder serves `init_from` as the old one does.
     changes = {
         "metaclusters": dict(fit.cuts.asked),
@@ -50,6 +53,10 @@ def run(config: Config) -> None:
     folder = run_folder.claim(folder, (trained or config) | changes)
     with closing(RunWriter(folder, output)) as writer:
         writer.results(fit)
+        old, new = (x.namings["obs"].numbered(x.cuts.obs.of_piece).tolist() for x in (before, fit))
+        if old == new:
+            for table in source.glob("probabilities.*"):  # for other populations they need the data
+                shutil.copyfile(table, folder / table.name)
         writer.fcs(fit, trained.get("data", {}).get("path"))
         writer.finish(fit, _carry_held_out(source, fit, writer))
     writer.describe(fit)

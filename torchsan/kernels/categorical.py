@@ -25,6 +25,8 @@ from torchsan.kernels.quadratic import Term, Terms, times_one
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
 
+LEAST_COUNT = 1e-6  # so that a probability of 0 has a logarithm, and can grow again
+
 
 @dataclass(frozen=True)
 class CategoricalFamily(Family):
@@ -175,3 +177,14 @@ class CategoricalFamily(Family):
 
 def share_column(feature: str, level: str) -> str:
     return f"share_{feature}={level}"
+
+
+class CategoriesWithoutPrior(CategoricalFamily):
+    """With this family CAVI is EM, and the ELBO is the log-likelihood. It is never saved."""
+
+    def expected_natural(self, statistics: Tensor) -> Tensor:
+        counts = statistics[..., 1:] + LEAST_COUNT
+        return pad((counts / self._totals(counts)[..., self._owners]).log(), (1, 0))
+
+    def evidence(self, statistics: Tensor) -> Tensor:
+        return (statistics * self.expected_natural(statistics)).sum(-1)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from torchsan.weights.law import WeightLaw
 
 MAX_CLUSTERS = 1000
-# With this pseudo-count, exp E log w is nearly the observed share, so CAVI finds what EM would.
+# With this pseudo-count, exp E log w is nearly the observed share, as it is in EM.
 JEFFREYS = 0.5
 
 

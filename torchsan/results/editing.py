@@ -95,9 +95,10 @@ def with_split(fit: FitT, population: int | str) -> FitT:
     # A wild atom is no part worth having.
     tame = True if fit.consensus is not None else ~fit.cutter.wild_atoms
     if len(pieces := np.flatnonzero(inside & tame)) < 2:
+        limit = "classes" if fit.class_tables else "max_obs_clusters"
         raise InputError(
             f"Population {title} is a single distribution in this fit, so it cannot be split. Fit "
-            "its rows by themselves, or raise model.max_obs_clusters."
+            f"its rows by themselves, or raise model.{limit}."
         )
     wanted = old.of_piece.copy()
     wanted[pieces[fit.cutter.halves(pieces) == 1]] = len(old)

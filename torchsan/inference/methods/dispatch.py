@@ -25,13 +25,15 @@ def solve(job: Job, method: Method) -> Solution:
     with torch.inference_mode():  # spares the many small operations autograd's bookkeeping
         if isinstance(method, Gibbs):
             return chains.solve(job, method)
+        if classes := job.model.fixed_numbers()[1]:
+            job = fixed.by_likelihood(job)
         if isinstance(method, SVI):
             optimum = svi.solve(job, method)
         else:
             assert isinstance(method, CAVI)
             searches = method.moves or any(job.model.fixed_numbers())
             optimum = (stages if searches else restarts).solve(job, method)
-        return fixed.with_every_class(optimum) if job.model.fixed_numbers()[1] else optimum
+        return fixed.with_every_class(optimum) if classes else optimum
 
 
 def check_memory(model: Model, method: Method, data: GroupedData, n_statistics: int) -> None:

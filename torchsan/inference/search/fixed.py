@@ -1,5 +1,6 @@
 """The search when the number of classes or of kinds is fixed: many starts, and no moves there."""
 
+from dataclasses import replace
 from itertools import cycle
 
 import numpy as np
@@ -17,12 +18,27 @@ from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.search import tuning
 from torchsan.inference.search.local import Search
 from torchsan.inference.search.schedule import CLUSTER_MOVES
+from torchsan.kernels.categorical import CategoricalFamily, CategoriesWithoutPrior
 
 SEARCHED_ROWS = 30_000
 STARTS, FINALISTS, GROUPINGS = 20, 4, 8
 SHORT, LONG = 18, 300  # iterations, for every start and for the finalists
 SETTLED = 0.01  # nats a cycle
-ROWS_A_SEED, MOST_ROUNDS = 6, 5
+ROWS_A_SEED, ROWS_A_GROUP, SPILL, MOST_ROUNDS = 6, 40, 0.1, 5
+
+
+def by_likelihood(job: Job) -> Job:
+    """The job without the prior on categories, which would empty any class that adds little."""
+    if type(family := job.blocks.family) is not CategoricalFamily:
+        return job
+    old, initial, plain = job.blocks, job.initial, _recast(family, CategoriesWithoutPrior)
+    blocks = Blocks(old.data, plain, old.placement, old.requested_rows, old.processes, old.resident)
+    initial = initial and replace(initial, bound=initial.bound._replace(family=plain))
+    return replace(job, blocks=blocks, initial=initial)
+
+
+def _recast(family: CategoricalFamily, kind: type[CategoricalFamily]) -> CategoricalFamily:
+    return kind(family.levels, family.sizes, family.named, family.concentration)
 
 
 def find_classes(job: Job, effort: float, starts: int | None) -> State:
@@ -31,10 +47,16 @@ def find_classes(job: Job, effort: float, starts: int | None) -> State:
     blocks = job.blocks if data is job.blocks.data else job.blocks.over(data)
     n_starts = starts or max(2, round(STARTS * effort))
     pooled = _race([_start(job, blocks, start) for start in range(n_starts)], job, blocks)
-    if job.model.fixed_numbers()[0]:
-        return find_kinds(job, pooled, blocks, effort)
-    search, rng = Search(job, blocks, "grouping", tuning.PATIENCE), job.random.race_lap(0, 0)
-    state = search.settle(_grouped(pooled[0], blocks, pooled[0].bound.group_law.size, rng))
+    if (kinds := job.model.fixed_numbers()[0]) == 1:
+        return pooled[0]
+    # Some classes show only in how the groups differ, so other starts take theirs from groups.
+    fresh = [_start(job, blocks, n_starts + start, by_group=True) for start in range(n_starts // 2)]
+    n_kinds = kinds or min(pooled[0].n_atoms + 1, pooled[0].bound.group_law.size)
+    state = find_kinds(job, pooled + fresh, blocks, n_kinds, effort)
+    if kinds:
+        return state
+    search, rng = Search(job, blocks, "grouping", tuning.PATIENCE), job.random.race_lap(1, 0)
+    state = search.settle(state)
     for _ in range(MOST_ROUNDS):
         before, state = state, search.round(state, CLUSTER_MOVES, rng)
         if state.elbo < before.elbo + search.noise:
@@ -42,27 +64,39 @@ def find_classes(job: Job, effort: float, starts: int | None) -> State:
     return max(state, pooled[0], key=lambda state: state.elbo)
 
 
-def find_kinds(job: Job, states: list[State], blocks: Blocks, effort: float) -> State:
+def find_kinds(job: Job, states: list[State], blocks: Blocks, n_kinds: int, effort: float) -> State:
     """The best of some groupings of these states' groups."""
-    if (n_kinds := states[0].bound.group_law.size) == 1:
-        return states[0]
     entrants = [
         _grouped(state, blocks, n_kinds, job.random.race_lap(0, start))
-        for start, state in zip(range(max(2, round(GROUPINGS * effort))), cycle(states))
+        for start, state in zip(range(max(len(states), round(GROUPINGS * effort))), cycle(states))
     ]
     return _race(entrants, job, blocks)[0]
 
 
-def _start(job: Job, blocks: Blocks, start: int) -> State:
-    """From k-means or, every other time, from a few random rows for each class."""
+def _start(job: Job, blocks: Blocks, start: int, by_group: bool = False) -> State:
+    """From k-means, from a few random rows for each class, or from a group's rows for each."""
     bound, rng = job.bound_model(), job.random.race_start(start)
     family, k = bound.family, bound.obs_law.size
-    encoded = sample_encoded(blocks.data, family, rng)[1]
-    labels = torch.zeros(1) if start % 2 else kmeans(family.coordinates(encoded).T, k, rng)
-    if start % 2 or labels.max() + 1 < k:
+    index, encoded = sample_encoded(blocks.data, family, rng)
+    labels = (
+        torch.full((1,), -1)
+        if start % 2 or by_group
+        else kmeans(family.coordinates(encoded).T, k, rng)
+    )
+    if by_group:
+        groups = blocks.data.groups_of(index)
+        chosen = np.resize(rng.permutation(np.unique(groups)), k)
+        rows = [rng.choice(np.flatnonzero(groups == j), ROWS_A_GROUP) for j in chosen]
+        encoded, labels = (
+            encoded[:, np.concatenate(rows)],
+            torch.arange(k).repeat_interleave(ROWS_A_GROUP),
+        )
+    elif labels.max() + 1 < k:
         encoded = encoded[:, rng.integers(encoded.shape[1], size=k * ROWS_A_SEED)]
         labels = torch.arange(k).repeat(ROWS_A_SEED)
-    statistics = hard_statistics(family, encoded, one_hot(labels, k).T)
+    # Every class takes a little of every row, since EM never leaves a probability of 0.
+    shares = one_hot(labels, k).T + SPILL * family.discrete
+    statistics = hard_statistics(family, encoded, shares)
     rho = statistics.new_ones(blocks.data.n_groups, 1)
     bound = bound._replace(family=family.adapt(statistics))
     return cavi.step(State.initial(bound, rho, rho.repeat(1, k), statistics), blocks)
@@ -90,7 +124,8 @@ def _race(states: list[State], job: Job, blocks: Blocks) -> list[State]:
 
 def with_every_class(optimum: Optimum) -> Optimum:
     """With any class that emptied put back, and all of them reported, by expected size."""
-    state = optimum.state
+    if isinstance(family := (state := optimum.state).bound.family, CategoriesWithoutPrior):
+        state = state.replace(bound=state.bound._replace(family=_recast(family, CategoricalFamily)))
     if missing := state.bound.obs_law.size - state.n_atoms:
         state = state.select_atoms([*range(state.n_atoms), *[0] * missing])
         state.statistics[-missing:], state.counts[:, -missing:] = 0, 0

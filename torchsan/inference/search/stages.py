@@ -83,7 +83,7 @@ def search_in_stages(job: Job, sizes: list[int], effort: float, starts: int | No
         state = _search_stage(search, state, position, effort)
     assert state is not None
     if kinds and state.n_clusters < kinds:
-        return fixed.find_kinds(job, [state], search.blocks, effort)
+        return fixed.find_kinds(job, [state], search.blocks, kinds, effort)
     return state
 
 

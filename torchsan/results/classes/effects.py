@@ -38,6 +38,8 @@ class Covariates(NamedTuple):
         assert data.recipe is not None and data.kept is not None
         spec, columns = data.recipe.spec, {}
         for name in spec.covariates:
+            if name in data.feature_names:
+                raise InputError(f"{name!r} defines the classes, so drop it from data.covariates.")
             column = data.kept.select(pl.col(name).gather(places)).collect().to_series()
             if column.dtype.is_numeric():
                 column = column.cast(pl.Float64).replace(list(spec.missing_codes), None)
@@ -61,7 +63,10 @@ class Covariates(NamedTuple):
             for level in levels[1:]:
                 key: Any = name, f"{level} against {levels[0]}"
                 columns[key] = (text == level).cast(pl.Float64).to_numpy()
-        return cls(list(columns), np.column_stack(list(columns.values()))).checked()
+        values = np.column_stack(list(columns.values()))
+        if data.weights is not None:
+            values[data.weights[data.positions[places]] == 0] = np.nan
+        return cls(list(columns), values).checked()
 
     def checked(self) -> "Covariates":
         known = self.values[~np.isnan(self.values).any(1)]
@@ -84,22 +89,24 @@ def effect_table(rows: Influence, covariates: Covariates) -> pl.DataFrame:
     known = ~np.isnan(covariates.values).any(1)
     x, groups = covariates.values[known], rows.groups[known]
     firsts, of_group = np.unique(groups, return_index=True, return_inverse=True)[1:]
-    between = bool((x == x[firsts][of_group]).all(0).any())
+    between = (x == x[firsts][of_group]).all(0)
     counts, sizes = rows.counts.numpy() + 0.5, rows.sizes.numpy() + 0.5
-    if between and GROUPS_A_KIND * len(sizes) > rows.n_groups:  # they would absorb its effect
+    if between.any() and GROUPS_A_KIND * len(sizes) > rows.n_groups:  # they would absorb its effect
         counts, sizes = counts.sum(0, keepdims=True), sizes.sum(keepdims=True)
     scaled, k = np.nan_to_num((covariates.values - x.mean(0)) / x.std(0)), counts.shape[1]
-    slopes, of_rows, of_groups = _regression(rows, scaled, known, counts, sizes)
+    results = _regression(rows, scaled, known, counts, sizes)
     table = []
     for against, own in permutations(range(k), 2):
-        estimate, *effects = (
-            (y[..., own] - y[..., against]) / x.std(0) for y in (slopes, of_rows, of_groups)
+        estimate, of_rows, of_groups, root = (
+            (y[..., own] - y[..., against]) / x.std(0) for y in results
         )
-        errors, freedom = rows.errors(effects[0], effects[1], between)
+        errors, freedom = rows.errors(of_rows, of_groups, between)
+        # The sandwich collapses where a level's few rows are all of one class.
+        errors = np.maximum(errors, np.linalg.norm(root, axis=0))
         logs = estimate + critical_value(freedom) * np.array([[0], [-1], [1]]) * errors
-        p = 2 * stdtr(min(freedom, 1e9), -np.abs(estimate) / errors.clip(1e-300))
-        results = zip(covariates.names, *np.exp(logs.clip(-700, 700)), p, strict=True)
-        table += [(own, against, *name, *figures, len(x)) for name, *figures in results]
+        p = 2 * stdtr(freedom.clip(max=1e9), -np.abs(estimate) / errors)
+        found = zip(covariates.names, *np.exp(logs.clip(-700, 700)), p, strict=True)
+        table += [(own, against, *name, *figures, len(x)) for name, *figures in found]
     return pl.DataFrame(table, SCHEMA, orient="row")
 
 
@@ -110,6 +117,7 @@ def _regression(
 ) -> list[np.ndarray]:
     """The slopes (p, k), and the effects on them of the rows (n, p, k) and groups (J, p, k).
 
+    Last comes a root (P, p, k) of their covariance, if the model were right.
     The kinds start from their `counts` of the classes (M, k) and their `sizes` (M,).
     """
     (n_kinds, k), p = counts.shape, x.shape[1]
@@ -145,7 +153,9 @@ def _regression(
     inputs = [y.requires_grad_() for y in inputs]
     (gradient,) = torch.autograd.grad(loss(), theta, create_graph=True)
     hessian = [torch.autograd.grad(y, theta, retain_graph=True)[0] for y in gradient]
-    moves = -torch.linalg.pinv(torch.stack(hessian))[: start[0].size] @ gradient
+    curvatures, axes = torch.linalg.eigh(torch.stack(hessian))
+    root = (axes / curvatures.clamp(min=RIDGE).sqrt()).T
+    moves = -root[:, : start[0].size].T @ root @ gradient
     first_step = rows.on_coefficients.reshape(len(x), k, -1)[..., : rows.own_features.shape[1]]
     of_rows, of_groups = [], []
     for move in moves:
@@ -155,5 +165,10 @@ def _regression(
         through = np.einsum("nks,ks->n", first_step, by_likelihood.T @ rows.own_features)
         of_rows.append(by_row + through)
         of_groups.append(by_group + rows.by_group(through[:, None])[:, 0])
-    results = found.x[: start[0].size], np.array(of_rows).T, np.array(of_groups).T
+    results = (
+        found.x[: start[0].size],
+        np.array(of_rows).T,
+        np.array(of_groups).T,
+        root[:, : start[0].size].numpy(),
+    )
     return [np.insert(y.reshape(*y.shape[:-1], p, k - 1), 0, 0, axis=-1) for y in results]

@@ -97,18 +97,19 @@ class Influence:
         return membership(self.groups, self.n_groups).T @ (self.weights[:, None] * effects)
 
     def errors(
-        self, of_rows: np.ndarray, of_groups: np.ndarray, between: bool = False
-    ) -> tuple[np.ndarray, float]:
+        self, of_rows: np.ndarray, of_groups: np.ndarray, between: np.ndarray | bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Standard errors (X,) and their degrees of freedom, from effects (n, X) and (J, X).
 
         The groups are the units if there are enough, or if it is `between` groups.
         """
         variance = self.squares @ np.square(of_rows)
-        if self.n_groups < (2 if between else FEWEST_GROUPS):
-            return np.sqrt(variance), np.inf
-        clustered = self.n_groups * of_groups.var(0, ddof=1)
-        return np.sqrt(np.maximum(variance, clustered)), self.n_groups - 1
+        by_groups = self.n_groups >= np.where(between, 2, FEWEST_GROUPS)
+        clustered = by_groups * of_groups.var(0) * self.n_groups**2 / max(self.n_groups - 1, 1)
+        return np.sqrt(np.maximum(variance, clustered)), np.where(
+            by_groups, self.n_groups - 1, np.inf
+        )
 
 
-def critical_value(freedom: float) -> float:
-    return float(stdtrit(min(freedom, 1e9), (1 + CONFIDENCE) / 2))
+def critical_value(freedom: float | np.ndarray) -> np.ndarray:
+    return stdtrit(np.minimum(freedom, 1e9), (1 + CONFIDENCE) / 2)

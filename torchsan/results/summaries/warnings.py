@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Iterator
+from math import prod
 
 import numpy as np
 import polars as pl
@@ -23,6 +24,7 @@ OF_THE_OUTCOME |= {
     "empty_class",
     "empty_kind",
     "dependent_items",
+    "not_identified",
 }
 LINED_UP, DISCOVERY = 0.7, 0.05
 SHARES_WITH_GAPS = (
@@ -56,6 +58,8 @@ def notes_about(fit: FitRecord) -> Iterator[str]:
             "Classes overlap, so a share is the model's estimate, and differs from the count of "
             "the rows that are likeliest to be in it."
         )
+        if not len(fit.class_tables.item_probabilities):
+            yield "The features are taken as numbers. For answers, give kernel=categorical."
     elif np.isnan(fit.sample.values).any():
         yield SHARES_WITH_GAPS
     if fit.class_tables is None and not fit.cutter.numeric and hasattr(fit.model, "classes"):
@@ -137,6 +141,14 @@ def _about_fixed_numbers(fit: FitRecord) -> Iterator[str]:
     if empty := int((fit.obs_cluster_sizes == 0).sum()):
         text = f"No row is likeliest to be in {empty} of the classes. Lower model.classes."
         yield coded("empty_class", text)
+    sizes = fit.class_tables.item_probabilities.group_by("item").len()["len"] // fit.n_obs_clusters
+    unknown = fit.class_tables.criteria["parameters"][0] or 0
+    if len(sizes) == len(fit.feature_names) and unknown > (known := found * prod(sizes) - 1):
+        yield coded(
+            "not_identified",
+            f"The model has {unknown} parameters, and these items can tell only {known} apart, so "
+            "its classes and their intervals are arbitrary. Add items, or lower model.classes.",
+        )
     pairs = fit.class_tables.item_dependence.filter(pl.col("q") < DISCOVERY).rows()
     if named := [f"{printable(a, 40)} and {printable(b, 40)}" for a, b, *_ in pairs]:
         yield coded(
