@@ -156,8 +156,10 @@ class WorstRows(Watcher):
         self._worst = np.empty(0, np.int64), np.empty(0)
 
     def __call__(self, block: Block, xi: Tensor, rows: Tensor) -> Callable[[], object]:
+        index, real = block.rows, block.real  # holding the block would keep it on the device
+
         def keep(normalisers: Tensor) -> None:
-            self._keep(block.rows[block.real], normalisers.flatten().numpy()[block.real])
+            self._keep(index[real], normalisers.flatten().numpy()[real])
 
         return partial(self._downloads.later, keep, rows)
 
