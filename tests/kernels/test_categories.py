@@ -185,7 +185,7 @@ def test_a_given_kernel_or_program_stops_the_automatic_choice(tmp_path):
         ({}, K.Mixed(columns={"colour": "poisson"}), "'colour' is text"),
         ({}, K.Mixed(columns={"color": "categorical"}), "names 'color'.*colour"),
         ({}, K.Mixed(columns={"x": "poisson"}), "row 0 of column 'x'"),
-        ({"features": ["gaps"]}, K.Mixed(), "2 with a missing or infinite 'gaps'"),
+        ({"features": ["gaps"]}, K.Mixed(), "1 with a missing or infinite 'gaps'"),
     ],
 )
 @pytest.mark.parametrize("n", [60, 300])

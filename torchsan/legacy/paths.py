@@ -14,6 +14,7 @@ from typing import Any
 
 # Each released module, and the modules that now hold its names.
 HOMES: dict[str, str] = {
+    "data.reading.r_files": "legacy.paths",
     "catalogue.cam": "catalogue.nested",
     "catalogue.fcam": "catalogue.nested",
     "catalogue.fisan": "catalogue.nested",
@@ -333,3 +334,10 @@ def atom_weights(fit: Any, level: str) -> Any:
 def as_shown(fit: Any) -> Any:
     """The fit as its report shows it, which is with its own cut."""
     return fit
+
+
+def read_r(path: Any, name: str | None, wanted: Sequence[str]) -> Any:
+    from torchsan.data.holding.spec import TableSpec
+    from torchsan.data.reading.r_files import RFrame
+
+    return RFrame(path, TableSpec(sheet=name), wanted)
