@@ -313,7 +313,5 @@ def test_looking_for_the_worst_rows_keeps_no_block_on_the_device(monkeypatch):
     monkeypatch.setattr(devices, "FEATURES_SHARE", 0)
     data = ts.simulate(n_groups=20, group_size=200, n_features=12).data
     with pretending() as ledger:
-        ts.fit(
-            ts.FiSAN(max_obs_clusters=8), data, ts.CAVI(effort=0.1, block_rows=500), device="cuda"
-        )
+        ts.fit(ts.FiSAN(), data, ts.CAVI(effort=0.1, block_rows=500), device="cuda")
     assert ledger.peak < data.n_rows * 91 * 8  # the features of all the rows

@@ -27,7 +27,8 @@ TABLES = (  # of a training run
     *("groups", "observations", "group_metaclusters", "obs_metaclusters", "composition"),
     *("medians", "medians_by_group", "loadings", "associations", "atoms", "weights", "heldout"),
     *("cluster_counts", "diagnostics", "coefficients", "batch_offsets", "corrected", "embedding"),
-    "changes",
+    *("changes", "misfits", "probabilities", "class_sizes", "class_effects"),
+    *("item_probabilities", "item_dependence"),
 )
 RESULTS: tuple[str, ...] = (
     *TABLES,

@@ -454,8 +454,8 @@ def for_all_cuts(make: Callable[[FitRecord], T]) -> Callable[[FitRecord], T]:
 
     @wraps(make)
     def remembered(fit: FitRecord) -> T:
-        if make not in (made := fit.remembered["for_all_cuts"]):
-            made[make] = make(fit)
-        return made[make]
+        if remembered not in (made := fit.remembered["for_all_cuts"]):  # this key can be pickled
+            made[remembered] = make(fit)
+        return made[remembered]
 
     return remembered
