@@ -14,7 +14,6 @@ from typing import Any
 
 # Each released module, and the modules that now hold its names.
 HOMES: dict[str, str] = {
-    "data.reading.r_files": "legacy.paths",
     "catalogue.cam": "catalogue.nested",
     "catalogue.fcam": "catalogue.nested",
     "catalogue.fisan": "catalogue.nested",
@@ -50,6 +49,7 @@ HOMES: dict[str, str] = {
     "data.reading.numbers": "data.reading.cells",
     "data.reading.panel": "data.reading.features",
     "data.reading.paths": "data.reading.opening",
+    "data.reading.r_files": "legacy.paths",
     "data.reading.typed_columns": "data.reading.formats",
     "data.reading.wanted": "data.reading.features",
     "data.reading.watching": "data.reading.source",
@@ -157,6 +157,7 @@ HOMES: dict[str, str] = {
     "moved": "legacy.paths",
     "optional": "common.errors",
     "randomness": "common.draws",
+    "report.finding": "legacy.paths",
     "report.fonts": "report.style",
     "report.levels": "report.scatter",
     "report.palette": "report.colours",
@@ -232,6 +233,7 @@ RENAMED: dict[str, str] = {
     "oddities": "data_warnings",
     "owners_tell_apart": "shares_vary_by_group",
     "pack_priors": "pack_learned",
+    "report.levels.profiles": "level_shares",
     "shakes": "weight_perturbations",
     "simulate": "simulated_table",
     "sort_out": "select_files",
@@ -341,3 +343,9 @@ def read_r(path: Any, name: str | None, wanted: Sequence[str]) -> Any:
     from torchsan.data.reading.r_files import RFrame
 
     return RFrame(path, TableSpec(sheet=name), wanted)
+
+
+def population_legend(figure: Any, fit: Any) -> None:
+    from torchsan.report.finding import cut_legend
+
+    cut_legend(figure, fit, "obs")

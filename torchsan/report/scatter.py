@@ -55,7 +55,7 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
     family = fit.posterior.family
     numeric = [i for i in range(len(fit.feature_names)) if family.levels_of(i) is None]
     if not numeric:
-        return _level_shares(fit)
+        return level_shares(fit)
     pairs = best_views(fit, features * (features - 1) // 2)
     columns = min(3, max(1, len(pairs)))
     rows = max(1, -(-len(pairs) // columns))
@@ -166,7 +166,7 @@ def level_panel(
     axes.spines["left"].set_visible(False)
 
 
-def _level_shares(fit: Fit) -> Figure:
+def level_shares(fit: Fit) -> Figure:
     """Each atom's shares of the levels. Of a feature with two levels, only the second is drawn."""
     atoms, shown = fit.atoms(), []
     shares = iter(name for name in atoms.columns if name.startswith("share_"))
