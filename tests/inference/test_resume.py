@@ -104,7 +104,9 @@ def test_a_run_that_is_resumed_with_another_cut_has_only_that_cut(cli, monkeypat
     config = yaml.safe_load(Path("a/config.yaml").read_text())
     assert config["metaclusters"]["groups"] == ts.load("a").n_group_metaclusters == 2
     assert pl.read_parquet("a/groups.parquet").equals(ts.load("a").groups())
-    assert not list(Path("a").glob("*.csv")) and config["resume"] is None
+    assert [path.name for path in Path("a").glob("*.csv")] == ["names.csv"]
+    assert pl.read_csv("a/names.csv")["group_metacluster"].drop_nulls().to_list() == [0, 1]
+    assert config["resume"] is None
 
 
 def test_a_folder_never_mixes_two_data_sets(cli, monkeypatch):
