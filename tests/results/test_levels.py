@@ -109,4 +109,6 @@ def test_a_population_in_one_group_is_no_finding():
     rows = pl.DataFrame({"g": groups, "x": rng.normal(40 * (np.arange(1500) < 20))})
     sheet = {"g": range(30), "site": ["small"] * 2 + ["large"] * 28}
     fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "g", sample_sheet=sheet), QUICK)
-    assert fit.associations()["p"].to_list() == pytest.approx([2 / 30] * 2)
+    tests = fit.associations()
+    assert tests["p"].to_list() == pytest.approx([2 / 30] * 2)
+    assert (tests["lower"] <= 1).all() and (tests["upper"] >= 1).all()

@@ -172,11 +172,14 @@ def _of_shares(
     fact, groups, units, _, how, by_ranks = comparison
     own, sizes = comparison.merged(shares[groups], fit.effective_sizes[groups].astype(float))
     estimates: tuple[Any, ...] = UNKNOWN
+    # Where any two groups could change places, a rank test is exact.
+    ranked = _by_ranks(shares, fact, groups) if by_ranks else None
     if outcome := regressions.of_counts(own * sizes, sizes, units):
+        outcome = outcome._replace(p=ranked[-1]) if ranked else outcome
         words, logs = comparison.described(outcome, np.ones(len(own), bool))
         estimates = tuple(np.exp(np.clip(logs, -700, 700)).tolist())
-    if by_ranks:  # any two groups could change places, so a rank test is exact
-        return fact.name, *_by_ranks(shares, fact, groups), None, *estimates, len(own)
+    if ranked:
+        return fact.name, *ranked, None, *estimates, len(own)
     if outcome is None:
         return None
     finding = "odds {:.3g} times ({:.3g} to {:.3g})".format(*estimates) + f" {words}"

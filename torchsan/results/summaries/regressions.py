@@ -54,7 +54,11 @@ class Outcome(NamedTuple):
         """An estimate and its interval. Scheffé's holds even for a contrast that the data chose."""
         estimate, variance = weights @ self.coefficients, weights @ self.covariance @ weights
         half = np.sqrt(max(variance, 0) * self.freedom[0] * fdtri(*self.freedom, CONFIDENCE))
-        return float(estimate), float(estimate - half), float(estimate + half)
+        lower, upper = estimate - half, estimate + half
+        # In a sparse or lopsided design, p is by permutation and knows better than this interval.
+        if self.p > 1 - CONFIDENCE:
+            lower, upper = min(lower, 0), max(upper, 0)
+        return float(estimate), float(lower), float(upper)
 
 
 class _Regression(NamedTuple):
