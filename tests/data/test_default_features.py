@@ -61,6 +61,32 @@ def test_facts_about_the_groups_go_to_the_sample_sheet(tmp_path, store):
     assert ts.read_table(path, "g", ["y1", "size"]).feature_names == ("y1", "size")
 
 
+@pytest.mark.parametrize("missing", ["refuse", "drop", "marginalize"])
+@pytest.mark.parametrize("blank", [0, 7])
+def test_a_gap_in_a_fact_costs_no_row_and_makes_no_feature(missing, blank):
+    size = (ROWS["g"].rank("dense") * 100).scatter([blank, *range(200, N)], None)
+    data = ts.read_table(ROWS.with_columns(size=size), "g", missing=missing)
+    assert (data.feature_names, data.n_rows, data.has_gaps) == (("y1", "y2"), N, False)
+    assert data.facts["size"].to_list() == [100, 200, 300, 400, 500, None]
+
+
+@pytest.mark.parametrize("store", [None, "store"])
+def test_gaps_count_in_a_column_that_varies_only_in_a_later_file(tmp_path, store):
+    dose = pl.Series(np.r_[np.ones(40), RNG.random(N - 40)]).scatter(3, None)
+    one_file_a_group(ROWS.with_columns(dose=dose), tmp_path / "csv")
+    keys = {"layout": "files", "store": store and tmp_path / store}
+    with pytest.raises(ts.InputError, match="1 with a missing or infinite 'dose'"):
+        ts.read_table(tmp_path / "csv", **keys)
+    data = ts.read_table(tmp_path / "csv", missing="drop", **keys)
+    assert (data.feature_names, data.n_rows) == (("y1", "y2", "dose"), N - 1)
+
+
+def test_facts_are_no_part_of_the_principal_components():
+    data = ts.read_table(ROWS.with_columns(size=pl.col("g").rank("dense")), "g", components=1)
+    np.testing.assert_array_equal(data.values, ts.read_table(ROWS, "g", components=1).values)
+    assert data.facts["size"].to_list() == [1, 2, 3, 4, 5, 6]
+
+
 def test_a_survey_of_labelled_items_says_how_to_fit_them(tmp_path):
     rows = ROWS.select("g", q1=pl.col("y1").gt(0).cast(float), pweight=WEIGHTS)
     labels = {"q1": {0: "no", 1: "yes"}}

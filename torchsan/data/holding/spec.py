@@ -64,6 +64,11 @@ class TableSpec(Settings):
         return (*self.extras, *weights)
 
     @property
+    def transformed_by_name(self) -> list[str]:
+        """The columns that have a transform or cofactor of their own, and so are meant for use."""
+        return [name for x in (self.transform, self.cofactor) if isinstance(x, dict) for name in x]
+
+    @property
     def keeps_columns(self) -> bool:
         return bool(self.keep) or self.layout == "files"
 

@@ -82,33 +82,39 @@ def with_facts(data: SortedRows, columns: list[pl.Series]) -> SortedRows:
     return data.replace(facts=sheet.hstack([x for x in columns if x.name not in sheet]))
 
 
+class GapsInFeatures(Exception):
+    """Columns whose gaps were let pass are features after all, so the table must be read again."""
+
+    def __init__(self, columns: set[str]) -> None:
+        self.columns = columns
+
+
 def without_group_constants(data: SortedRows, cleaner: Cleaner, space: MemorySpace) -> SortedRows:
     """Default features that never vary within a group become columns of the sample sheet.
 
     Fitted, each of their values would make a kind of its own.
     """
     assert cleaner.announce is not None
-    names, varies = np.array(data.feature_names), np.zeros(data.n_features, bool)
-    named = {*_keys(cleaner.spec.transform), *_keys(cleaner.spec.cofactor)}
-    varies |= np.isin(names, list(named)) | (data.n_rows - data.n_groups < FEWEST_REPEATS)
-    for chunk in data.chunks():
-        if varies.all():
-            return data
-        firsts, own = data.values[data.offsets[data.chunk_groups(chunk)]], data.values[chunk]
-        varies |= ((own != firsts) & ~(np.isnan(own) & np.isnan(firsts))).any(0)
-    if varies.all() or not varies.any():
-        return data
-    firsts, facts = np.asarray(data.values[data.offsets[:-1]]), []
+    names, facts = np.array(data.feature_names), []
+    varies, of_groups = _variation(data, np.isin(names, cleaner.spec.transformed_by_name))
     for i in np.flatnonzero(~varies):
-        transform = cleaner.transforms[i]
-        given = firsts[:, i] if transform.name not in DOMAINS else undo(transform, firsts[:, i])
-        if (column := pl.Series(names[i], given, nan_to_null=True)).n_unique() > 1:
+        transform, given = cleaner.transforms[i], of_groups[:, i]
+        given = undo(transform, given) if transform.name in DOMAINS else given
+        if (column := pl.Series(names[i], given, nan_to_null=True)).drop_nulls().n_unique() > 1:
             facts.append(column.cast(pl.Int64) if (column == column.round()).all() else column)
-    kept = space.scratch((data.n_rows, int(varies.sum())))
+    # A gene that is zero throughout does the components no harm, and dropping it takes a copy.
+    if not varies.any() or (cleaner.spec.components and not (facts or cleaner.spared)):
+        varies[:] = True
+    if gappy := cleaner.spared & {*names[varies].tolist()}:
+        raise GapsInFeatures(gappy)
+    if varies.all():
+        return data
+    values = kept = space.scratch((data.n_rows, int(varies.sum())))
     for chunk in data.chunks():
         kept[chunk] = data.values[chunk][:, varies]
-    values = space.array("values", np.float64, kept.shape)  # in a store, this replaces the old file
-    values[:] = kept
+    if not cleaner.spec.components:
+        values = space.array("values", np.float64, kept.shape)  # this replaces a store's old file
+        values[:] = kept
     old, new = (cleaner.announce(x.tolist()) for x in (names, names[varies]))
     note = (
         f"Left out, since they never vary within a group: {some(names[~varies].tolist(), 8)}."
@@ -121,8 +127,21 @@ def without_group_constants(data: SortedRows, cleaner: Cleaner, space: MemorySpa
     return with_facts(data, facts) if facts else data
 
 
-def _keys(setting: object) -> list[str]:
-    return list(setting) if isinstance(setting, dict) else []
+def _variation(data: SortedRows, exempt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which features (d,) vary within some group, and each group's value (J, d) of the others.
+
+    An empty cell is no variation. The features that are `exempt` (d,) count as varying.
+    """
+    varies = exempt | (data.n_rows - data.n_groups < FEWEST_REPEATS)
+    lowest = np.full((data.n_groups, data.n_features), np.nan)
+    for chunk in data.chunks():
+        if varies.all():
+            break
+        groups, starts = np.unique(data.chunk_groups(chunk), return_index=True)
+        low, high = (x.reduceat(data.values[chunk], starts) for x in (np.fmin, np.fmax))
+        high, lowest[groups] = np.fmax(high, lowest[groups]), np.fmin(low, lowest[groups])
+        varies |= (high > lowest[groups]).any(0)
+    return varies, lowest
 
 
 def coded_rows(data: SortedRows, name: str) -> Coded:

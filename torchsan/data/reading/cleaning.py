@@ -77,6 +77,10 @@ class Cleaner:
         self._resolved: dict[tuple[str, ...], list[Transform]] = {}
         # If the features were not named: the note that lists these ones as chosen.
         self.announce: Callable[[list[str]], str] | None = None
+        # Default features with gaps, by whether they vary within a group. One that does not will
+        # join the sample sheet, so its gaps cost no row.
+        self.varying: set[str] = set()
+        self.spared: set[str] = set()
 
     @property
     def feature_names(self) -> tuple[str, ...]:
@@ -329,7 +333,8 @@ class Cleaner:
                     f"{chunk.row_numbers[wrong.argmax()] + to_own_row} of {table}. Give every row "
                     "a weight of 0 or more, or remove such rows."
                 )
-            if place >= len(names) - len(self.spec.describe):  # it may have gaps, and drops no row
+            described = place >= len(names) - len(self.spec.describe)
+            if described or (not finite.all() and self._spares(name, column, chunk.labels)):
                 flag(np.isinf(column), f"an infinite {name!r}")
             elif self.spec.missing == "marginalize" and name in self.feature_names:
                 flag(np.isinf(column), f"an infinite {name!r}")
@@ -347,6 +352,16 @@ class Cleaner:
         self.lost_rows_of = self.lost_rows_of.append(labels).unique(maintain_order=True)
         kept = None if chunk.kept is None else chunk.kept.filter(~bad)
         return Chunk(chunk.values[~bad], chunk.labels.filter(~bad), chunk.row_numbers[~bad], kept)
+
+    def _spares(self, name: str, column: np.ndarray, labels: pl.Series) -> bool:
+        """Whether a column (n,) with gaps may yet prove to be a fact about the groups."""
+        by_default = self.announce and self.spec.layout != "wide" and name in self.feature_names
+        if not by_default or name in self.varying:
+            return False
+        pairs = pl.DataFrame({"group": labels, "value": column}).drop_nans().drop_nulls().unique()
+        varies = pairs["group"].is_duplicated().any()
+        (self.varying if varies else self.spared).add(name)
+        return not varies
 
     def _account_for_faults(self) -> None:
         if not self.faults:

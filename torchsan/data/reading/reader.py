@@ -21,6 +21,7 @@ from torchsan.data.holding.row_weights import with_weights
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
 from torchsan.data.reading.carried import (
+    GapsInFeatures,
     batches_of,
     checked_labels,
     coded_rows,
@@ -143,7 +144,12 @@ def read(
     if isinstance(sample_sheet, str | os.PathLike):
         spec = spec.replace(sample_sheet=str(user_path(sample_sheet).absolute()))
     sheet = None if sample_sheet is None else SampleSheet(sample_sheet, spec)
-    data = _rows(source, spec, store, like, inherited)
+    data, varying = None, set[str]()
+    while data is None:
+        try:
+            data = _rows(source, spec, store, like, inherited, varying)
+        except GapsInFeatures as found:
+            varying |= found.columns
     data = _with_sheet(data, sheet, spec)
     if data.recipe and (labels := data.recipe.spec.labels):
         data = data.replace(labels=checked_labels(coded_rows(data, labels)))
@@ -178,9 +184,11 @@ def _rows(
     store: str | Path | None,
     like: Recipe | None,
     inherited: Collection[str],
+    varying: set[str],
 ) -> SortedRows:
     levels = None if like is None else _levels_by_column(like, spec)
     cleaner = Cleaner(spec, inherited, levels, bool(like and like.takes_new_levels))
+    cleaner.varying |= varying
     if spec.layout == "files" and spec.group:
         raise InputError(
             "With data.layout=files each file is a group, so data.group has no use. Drop one."
@@ -240,7 +248,7 @@ def _build(
     with working():
         data = sort_by_group(cleaner.chunks(sources), cleaner, space)
     data.has_gaps, levels = bool(cleaner.gaps), cleaner.categories.levels
-    if cleaner.announce and cleaner.spec.layout != "wide" and not cleaner.spec.components:
+    if cleaner.announce and cleaner.spec.layout != "wide":
         data = without_group_constants(data, cleaner, space)
     if like is None:
         for name, own in levels.items():
