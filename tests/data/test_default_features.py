@@ -22,6 +22,9 @@ WEIGHTS = RNG.gamma(4, 0.25, N)
         ("t", np.arange(N) % 40 * 0.25, "clocks"),
         ("elapsed", RNG.gamma(3, size=N).cumsum(), "clocks"),
         ("seen", 1.7e9 + RNG.integers(0, 10**7, N), "clocks"),
+        ("timestamp_s", RNG.random(N), "clocks"),
+        ("time_sec", RNG.random(N), "clocks"),
+        *((x, WEIGHTS * 900, "survey weights") for x in ("WTMEC2YR", "wtssall", "WGTP", "repwt1")),
         ("pweight", WEIGHTS * 900, "survey weights"),
         ("weight", WEIGHTS / WEIGHTS.mean(), "survey weights"),
     ],
@@ -41,10 +44,32 @@ def test_measurements_that_resemble_them_stay():
     rows = ROWS.with_columns(
         weight=RNG.normal(70, 10, N),
         reaction_time=RNG.gamma(3, size=N),
+        final_weight_kg=RNG.normal(70, 10, N),
+        weight_g=WEIGHTS / WEIGHTS.mean(),
+        lipid=RNG.integers(100, 200, N),
+        income=RNG.integers(10**6, size=N),
         walk=RNG.normal(size=N).cumsum(),
         sorted_by=np.sort(RNG.lognormal(size=(6, 40))).ravel(),
     )
     assert ts.read_table(rows, "g").feature_names == tuple(rows.columns[1:])
+
+
+def test_a_score_that_rises_over_three_visits_is_no_clock():
+    visits = {"g": np.arange(N) // 3, "score": RNG.uniform(3, 5, (80, 3)).cumsum(1).ravel()}
+    assert "score" in ts.read_table(ROWS.with_columns(**visits), "g").feature_names
+
+
+def test_identifiers_are_known_by_name_or_by_never_repeating():
+    rows = ROWS.with_columns(hhid=np.arange(N) // 2 * 977 % 1009, key=RNG.permutation(4 * N)[:N])
+    assert "Left out as identifiers: hhid, key." in ts.read_table(rows, "g").notes[0]
+
+
+def test_a_column_that_is_empty_at_first_is_a_feature_in_a_text_file_too(tmp_path):
+    rows = table(n_groups=3, group_size=10_000)
+    rows.with_columns(late=pl.when(pl.int_range(30_000) > 21_000).then("y1")).write_csv(
+        path := tmp_path / "a.csv"
+    )
+    assert ts.read_table(path, "g", missing="drop").feature_names == ("y1", "y2", "late")
 
 
 @pytest.mark.parametrize("store", [None, "store"])

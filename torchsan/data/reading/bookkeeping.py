@@ -10,19 +10,26 @@ from torchsan.data.reading.columns import fold
 from torchsan.data.reading.source import Source
 
 CLOCK, IDENTIFIER, WEIGHT = "clocks or counters", "identifiers", "survey weights"
+# A measurement can behave like these two, so the note says what was seen.
+TICKING = f"{CLOCK}, since they move steadily with the row number"
+UNIX_TIME = "clocks, since they look like Unix times"
 # These two match names after `fold`.
 CLOCK_NAME = re.compile(
-    r"(date|unix|epoch)?time(stamp|[lm]sw|\d|\(.*)?(ms|utc)?|hdr-(t|ce|se|v)|filenum(ber)?|eventlength"
+    r"(date|unix|epoch)?time(stamp|[lm]sw|\d|\(.*)?([mnu]?s|sec|seconds|utc)?"
+    r"|hdr-(t|ce|se|v)|filenum(ber)?|eventlength"
     r"|(event|cell|row|record)s?(#|id|index|no\.?|num|number)"
 )
 # On a cytometer these are bookkeeping too. Elsewhere they may be what was measured.
 CHANNEL_NAME = re.compile(r"(event|cell)s?(count|length)?|population")
 ANY_WEIGHT = re.compile(r"(?i)weight|wgh?t|(^|[\s_.])(wt|w)([\s_.\d]|$)|wt$|gewicht|pond|peso")
 SURVEY_WEIGHT = re.compile(
-    r"(?i)(sampl\w*|survey|design|strat\w*|calib\w*|rak\w*|analysis|final|person|household|replicate"
-    r"|^[pdsfw]|^an|^psp|^per|^hh)[\s_.-]*(weight|wgh?t|wt)|^wt(mec|int|fa|ss)|^w_?f(stu|sch)"
+    r"(?i)(samp\w*|survey|svy|design|strat\w*|calib\w*|rak\w*|analysis|final|fnl|person|household"
+    r"|rep(licate)?|^[pdsfw]|^an|^psp|^per|^hh|^tot|^asec|^_?llcp)[\s_.-]*(weight|wgh?t|wt)"
+    r"|^wt_?(mec|int|fa|ss|fin|supp)|^wgtp|^w_?f(stu|sch)"
 )
+UNIT_OF_MASS = re.compile(r"(?i)[\s_.(\[]([kmuµ]?g|(kilo)?grams?|lbs?|pounds|oz|tonnes)[)\]]?$")
 FEWEST_STEPS = 20
+FEWEST_ROWS = 10  # in a group; any few values that rise are nearly in line
 STEADY = 0.99  # the share of a clock's steps that go forward, and its correlation with the row
 
 
@@ -45,14 +52,19 @@ def role_of(column: pl.Series, source: Source, groups: np.ndarray) -> str | None
         return None
     if column.name == source.weight or _is_survey_weight(names, values):
         return WEIGHT
-    return CLOCK if _is_unix_time(values) or _ticks(values, groups) else None
+    if _is_unix_time(values):
+        return UNIX_TIME
+    return TICKING if _ticks(values, groups) else None
 
 
 def _is_survey_weight(names: tuple[str, str], values: np.ndarray) -> bool:
     """A body's weight has the same name, but its mean is not 1."""
-    if values.min() < 0 or not any(ANY_WEIGHT.search(name) for name in names):
+    weight, survey, unit = (
+        any(map(pattern.search, names)) for pattern in (ANY_WEIGHT, SURVEY_WEIGHT, UNIT_OF_MASS)
+    )
+    if unit or values.min() < 0:
         return False
-    return any(SURVEY_WEIGHT.search(name) for name in names) or bool(abs(values.mean() - 1) < 0.03)
+    return survey or (weight and bool(abs(values.mean() - 1) < 0.03))
 
 
 def _is_unix_time(values: np.ndarray) -> bool:
@@ -76,6 +88,8 @@ def _ticks(values: np.ndarray, groups: np.ndarray) -> bool:
     if np.mean(np.abs(moves / np.median(moves) - 1) < 0.1) > 0.8 and 2 * len(moves) > len(steps):
         return True  # a fixed interval, with some pauses
     sizes = np.bincount(groups).clip(1)
+    if sizes[groups].mean() < FEWEST_ROWS:
+        return False
     own, rows = (
         x - (np.bincount(groups, x) / sizes)[groups] for x in (values, np.arange(len(values)))
     )

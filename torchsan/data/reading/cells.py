@@ -16,8 +16,11 @@ SPACERS = "[ '’\u00a0\u202f\u2009]"
 DECORATED = r"^[-+(]?\s*\p{Sc}?\s*[-+]?[\d.,]*\d[\d.,]*\s*[-%)\p{Sc}]?$"
 # Names that tools give to a column of row numbers. A real measurement may have such a name too.
 COUNTER_NAME = re.compile(r"X(\.\d+)*|V1|[Cc]olumn_?[01]|_c0|index|level_\d+|row_nr|rowid")
-ID_NAME = re.compile(r"(?i)^#|(^|[\s_.])id$|(?-i:[a-z]I[Dd]$)")
-FEWEST_SERIAL = 50  # rows; no real measurement is a permutation of this many consecutive integers
+ID_NAME = re.compile(
+    r"(?i)^#|(^|[\s_.])id$|(?-i:[a-z]I[Dd]$)|^id[\s_.]?(no|nr|num|number)$|^seqn$"
+    r"|^(case|hh|household|resp(ondent)?|patient|subj(ect)?|person|user|cntstu|[psu])id$"
+)
+FEWEST_TIES = 25  # that chance would give, for their absence to show that numbers were assigned
 # What marks an empty cell in a text column. There "none", "-", "." and "?" may be real answers.
 GAPS = sorted(set(MISSING) - {"none", "-", ".", "?"})
 
@@ -40,7 +43,7 @@ def is_numeric(column: pl.Series) -> bool:
     """Whether most filled cells are numbers, so that a stray word cannot hide a feature."""
     if column.dtype != pl.String:
         return column.dtype.is_numeric()
-    text = _tidy(column.head(20_000))
+    text = _tidy(column.gather_every(len(column) // 20_000 + 1))
     text = text.filter(~_is_missing(text))
     numbers = text.str.contains("|".join([_pattern("."), _pattern(","), DECORATED]))
     dates = text.str.contains(r"^\d{1,4}\.\d{1,2}\.\d{1,4}$")
@@ -61,12 +64,15 @@ def is_row_counter(column: pl.Series) -> bool:
 
 
 def is_identifier(column: pl.Series) -> bool:
-    """Whether a column holds whole numbers under an identifier's name, or is a serial number."""
+    """Whether a column holds whole numbers under an identifier's name, or that never repeat.
+
+    Among n measured whole numbers in a range of r, at least n² / 2r pairs are expected to tie.
+    """
     numbers = column.cast(pl.String).str.strip_chars().cast(pl.Float64, strict=False).drop_nulls()
     if numbers.is_empty() or not (numbers == numbers.floor()).all():
         return False
-    serial = numbers.n_unique() == len(numbers) == np.ptp(numbers.to_numpy()) + 1
-    return bool(ID_NAME.search(column.name) or (serial and len(numbers) >= FEWEST_SERIAL))
+    ties = len(numbers) ** 2 / (2 * (np.ptp(numbers.to_numpy()) + 1))
+    return bool(ID_NAME.search(column.name) or (ties >= FEWEST_TIES and numbers.is_unique().all()))
 
 
 class NumberReader:
