@@ -38,6 +38,7 @@ def test_it_is_left_out_in_every_format_and_can_be_had_back(tmp_path, name, valu
         assert data.feature_names == ("y1", "y2")
         assert any(f"Left out as {role}" in x and f": {name}." in x for x in data.notes)
     assert ts.read_table(rows, "g", ["y1", name]).feature_names == ("y1", name)
+    assert name in ts.read_table(rows, "g", transform={name: "log1p"}).feature_names
 
 
 def test_measurements_that_resemble_them_stay():

@@ -280,7 +280,8 @@ class Cleaner:
             joint_labels([head[x] for x in groups]) if groups else pl.zeros(len(head), eager=True)
         )
         numbers = None if wide else labels.rank("dense").fill_null(0).to_numpy().astype(int)
-        chosen, roles = default_features(head, source, taken, numbers)
+        meant = [x for name in self.spec.transformed_by_name for x in source.matches(name)]
+        chosen, roles = default_features(head, source, taken, numbers, meant)
 
         def words(features: list[str]) -> str:
             return announce(features, source, taken | {*chosen} - {*features}, wide, roles)

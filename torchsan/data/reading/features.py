@@ -50,12 +50,12 @@ def _mismatch(file: str, columns: list[str], other: str) -> InputError:
 
 
 def default_features(
-    head: pl.DataFrame, source: Source, taken: set[str], groups: np.ndarray | None
+    head: pl.DataFrame, source: Source, taken: set[str], groups: np.ndarray | None, meant: list[str]
 ) -> tuple[list[str], dict[str, str]]:
     """The features, and the role of each numeric column that is none.
 
     `head` is the first batch, with all the source's candidates, and `groups` (n,) numbers its rows'
-    groups. A wide table has none.
+    groups. A wide table has none. The user has shown that the columns in `meant` are features.
     """
     numeric = set(source.candidates() if source.measured else _numeric(head, source.candidates()))
     chosen = [name for name in _free(source, taken) if name in numeric - source.categories]
@@ -63,7 +63,7 @@ def default_features(
         return [name for name in chosen if not is_total(name)], {}
     some_rows = head.head(max(JUDGED_CELLS // max(len(chosen), 1), 200))
     found = {name: role_of(some_rows[name], source, groups[: len(some_rows)]) for name in chosen}
-    roles = {name: role for name, role in found.items() if role}
+    roles = {name: role for name, role in found.items() if role and name not in meant}
     # With nothing else to fit, the one column is what was measured after all.
     if len(roles) == len(chosen) and not source.categories:
         roles = {name: role for name, role in roles.items() if role == WEIGHT}
