@@ -1,5 +1,7 @@
 """Columns that measure nothing are no features, unless they are named."""
 
+import re
+
 import numpy as np
 import polars as pl
 import pyreadstat
@@ -119,3 +121,12 @@ def test_a_survey_of_labelled_items_says_how_to_fit_them(tmp_path):
     pyreadstat.write_sav(rows, str(path := tmp_path / "a.sav"), variable_value_labels=labels)
     with pytest.raises(ts.InputError, match=r"survey weights: pweight.*data.features=\[q1\]"):
         ts.read_table(path, "g")
+
+
+def test_the_advice_on_categories_keeps_the_numbers_and_can_be_pasted(tmp_path):
+    items = {f"q{i}": pl.col("y1").gt(i / 9).cast(float) for i in range(14)}
+    labels = dict.fromkeys(items, {0: "no", 1: "yes"})
+    rows, path = ROWS.with_columns(**items), tmp_path / "a.sav"
+    pyreadstat.write_sav(rows, str(path), variable_value_labels=labels)
+    advised = re.search(r"features=\[(.*)\]' \(of 16 ", ts.read_table(path, "g").notes[0])[1]
+    assert ts.read_table(path, "g", advised.split(",")).feature_names[:3] == ("y1", "y2", "q0")

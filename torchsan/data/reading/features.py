@@ -79,8 +79,9 @@ def announce(
         parts.append(f"Left out as {role}: {some([x for x in roles if roles[x] == role], 8)}.")
     items = [name for name in _free(source, taken) if name in source.categories]
     if items:
-        key = shlex.quote(f"data.features=[{','.join(items[:12])}{',...' * (len(items) > 12)}]")
-        parts.append(f"Categories are fitted only if you name them, as in {key}.")
+        key = shlex.quote(f"data.features=[{','.join([*chosen[:12], *items[:12]])}]")
+        more = f" (of {len(chosen) + len(items):,} columns)" * (max(len(chosen), len(items)) > 12)
+        parts.append(f"Categories are fitted only if you name them, as in {key}{more}.")
     if not chosen:
         hint = (
             " ".join(parts)
