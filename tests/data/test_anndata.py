@@ -26,7 +26,7 @@ def cells_of(kind=np.asarray):
     cells = anndata.AnnData(kind(VALUES), obs, pd.DataFrame(index=["y1", "y2"]))
     cells.raw = anndata.AnnData(kind(VALUES[:, :1] * 3), obs, pd.DataFrame(index=["gene"]))
     cells.layers["counts"], cells.obsm["X_pca"] = kind(VALUES * 2), kind(-VALUES)
-    cells.obsm["protein"] = pd.DataFrame(VALUES + 1, names, ["CD4", "CD8"])
+    cells.obsm["protein"] = pd.DataFrame(VALUES + 1, names, ["CD4", "CD8"]).assign(panel="a")
     cells.layers["both"] = cells.obsm["both"] = VALUES
     return cells
 

@@ -129,7 +129,8 @@ def _chosen(name: str, matrices: Mapping[str, Any], wanted: str | None) -> str:
 
 def _with_names(name: str, obs: Any, key: str, matrix: Any, variables: Any) -> Annotated:
     if hasattr(matrix, "iloc"):
-        variables, matrix = matrix.columns, matrix.to_numpy()
+        matrix = matrix.select_dtypes(["number", "bool"])
+        variables, matrix = matrix.columns, matrix.to_numpy(np.float64, na_value=np.nan)
     elif key.startswith("obsm/"):
         matrix = matrix[:][:, None] if len(matrix.shape) == 1 else matrix
         variables = [f"{key.removeprefix('obsm/')}_{i + 1}" for i in range(matrix.shape[1])]
