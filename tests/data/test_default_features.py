@@ -125,7 +125,7 @@ def test_a_survey_of_labelled_items_says_how_to_fit_them(tmp_path):
 
 def test_the_advice_on_categories_keeps_the_numbers_and_can_be_pasted(tmp_path):
     items = {f"q{i}": pl.col("y1").gt(i / 9).cast(float) for i in range(14)}
-    labels = dict.fromkeys(items, {0: "no", 1: "yes"})
+    labels = {name: {0: "no", 1: "yes"} for name in items}
     rows, path = ROWS.with_columns(**items), tmp_path / "a.sav"
     pyreadstat.write_sav(rows, str(path), variable_value_labels=labels)
     advised = re.search(r"features=\[(.*)\]' \(of 16 ", ts.read_table(path, "g").notes[0])[1]

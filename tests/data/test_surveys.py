@@ -1,5 +1,6 @@
 """SPSS, Stata and SAS files."""
 
+import gzip
 from types import SimpleNamespace
 
 import numpy as np
@@ -122,3 +123,10 @@ def test_durations_do_not_wrap_at_a_day(tmp_path):
     rows = pd.DataFrame({"dur": [3600.0, 90000.0], "x": [1.5, 2.5]})
     pyreadstat.write_sav(rows, str(path := tmp_path / "a.sav"), variable_format={"dur": "TIME11"})
     assert ts.read_table(path, "dur").group_names.to_list() == ["01:00:00", "25:00:00"]
+
+
+def test_a_compressed_file_is_to_be_unpacked(tmp_path):
+    pyreadstat.write_sav(table(), str(path := tmp_path / "a.sav"))
+    (packed := tmp_path / "a.sav.gz").write_bytes(gzip.compress(path.read_bytes()))
+    with pytest.raises(ts.InputError, match="unpack"):
+        ts.read_table(packed, "g")

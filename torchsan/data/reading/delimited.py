@@ -51,7 +51,10 @@ class Delimited(Source):
         with self.text.open() as file:
             head = self.text.mend("".join(islice(file, HEAD_LINES)))
         if "\0" in head.partition("\n")[0] or head.count("\0") > len(head) / 20:
-            raise InputError(f"{self.name} is not in a format that is read. Give {FORMATS}.")
+            raise InputError(
+                f"{self.name} is not in a format that is read. Give {FORMATS}. Only text and R "
+                "files are read while compressed, so unpack any other."
+            )
         if not head.strip():
             raise InputError(f"{self.name} is empty. Give a table with a header and rows.")
         delimiters = [_named(spec.delimiter)] if spec.delimiter else DELIMITERS.values()
