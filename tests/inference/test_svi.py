@@ -78,6 +78,23 @@ def test_a_review_sweeps_again_only_if_all_the_rows_moved_the_factors(tolerance,
     ) == again
 
 
+def test_atoms_that_only_tile_the_rows_get_one_short_review(monkeypatch):
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(8), 2500)
+    hidden = rng.normal(size=(20_000, 3)) + rng.normal(size=(8, 3))[groups] * 0.5
+    curved = np.sin(hidden @ rng.normal(size=(3, 5))) + 0.02 * rng.normal(size=(20_000, 5))
+    data, review, passes = ts.GroupedData(curved, groups), svi._review, []
+
+    def counted(job, *others):
+        before, found = job.blocks.passes, review(job, *others)
+        passes.append(job.blocks.passes - before)
+        return found
+
+    monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 2000)
+    monkeypatch.setattr(svi, "_review", counted)
+    fit = ts.fit(ts.FiSAN(max_obs_clusters=20), data, ts.SVI(batch_rows=2000))
+    assert fit.converged and len(passes) == 1 and passes[0] < 15
+
+
 @pytest.mark.slow
 def test_svi_shows_in_tensorboard(cli):
     cli("train", "inference=svi", "inference.effort=0.25", "inference.batch_rows=2000", "run_dir=a")

@@ -19,7 +19,8 @@ from torchsan.inference.events import Progress, summarise
 from torchsan.inference.job import Job
 from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.search import stages
-from torchsan.inference.search.local import Search
+from torchsan.inference.search.local import Budget, Search
+from torchsan.inference.search.moves.proposal import is_crowded
 from torchsan.inference.search.schedule import CLUSTER_MOVES, REVIEW_MOVES
 from torchsan.inference.settings import SVI
 from torchsan.weights.shared_base import BaseOfGroups
@@ -104,9 +105,12 @@ def _window(
 
 
 def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
-    """The state of all rows after trying the promising moves, and whether any was accepted."""
+    """The state of all rows after the promising moves, and whether the steps should resume."""
     blocks, least_gain = job.blocks, method.tolerance * job.blocks.data.total_weight
-    state = cavi.adopt(q, blocks)
+    state, budget = cavi.adopt(q, blocks), Budget.of(blocks, method.effort)
+    if is_crowded(state):  # the ELBO then never stops rising, so a pass must earn its price
+        price = budget.price(state) * min(1, method.tolerance / SVI().tolerance)
+        least_gain = max(least_gain, price)
     job.reporter.tell_state("reviewing all rows", state, blocks)
     if _may_gain(q, state, least_gain) or groups_are_small(blocks.data):
         adopted, state = state, cavi.step(state, blocks)
@@ -114,13 +118,14 @@ def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
             state, _ = cavi.converge(state, blocks, least_gain, 30)
         job.reporter.tell_state("reviewing all rows", state, blocks)
     state = state.with_adapted_prior()
-    search = Search(job, blocks, "reviewing all rows", patience=0, cycles=2)
-    if groups_are_small(blocks.data):  # CAVI then creeps on for long, and any move seems to gain
+    search = Search(job, blocks, "reviewing all rows", patience=0, cycles=2, budget=budget)
+    if groups_are_small(blocks.data) or is_crowded(state):  # any move may then seem to gain
         search.least_gain = least_gain
     kinds, classes = job.model.fixed_numbers()
     moves = [move for move in REVIEW_MOVES if not (kinds if move in CLUSTER_MOVES else classes)]
     moved = search.round(state, moves, job.random.svi_review(turn))
-    return moved, (moved.cluster_ids, moved.atom_ids) != (state.cluster_ids, state.atom_ids)
+    changed = (moved.cluster_ids, moved.atom_ids) != (state.cluster_ids, state.atom_ids)
+    return moved, changed and not budget.hurries(moved)
 
 
 def _may_gain(q: Factors, adopted: State, least_gain: float) -> bool:
