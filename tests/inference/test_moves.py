@@ -138,14 +138,15 @@ def test_at_a_limit_a_merge_makes_room_for_a_move(name, groups, limit):
     assert (freed.n_clusters, freed.n_atoms) == (stuck.n_clusters, stuck.n_atoms)
 
 
-def test_at_the_limit_an_exchange_moves_several_atoms_to_where_they_are_needed():
+@pytest.mark.parametrize("seed", range(3))
+def test_at_the_limit_an_exchange_moves_several_atoms_to_where_they_are_needed(seed):
     twice = [(0, (0, 0, 100), (1, 10, 100)), (1, (2, 0.25, 100), (3, 20, 100))]
     twice += [(2, (4, 10.25, 100), (5, 40, 100), (5, 50, 100))]
     shared = [(3, (6, 70, 100), (6, 80, 100))]
     stuck, searcher = stuck_at(ts.FiSAN(max_obs_clusters=7), (twice + shared) * 3)
     searcher.patience = 1
     assert gain(searcher, stuck, "split_atoms")[0] == 0
-    after = searcher.round(stuck, [MOVES["exchange_atoms"]], np.random.default_rng(0))
+    after = searcher.round(stuck, [MOVES["exchange_atoms"]], np.random.default_rng(seed))
     means = after.bound.family.point_estimate(after.statistics)["mean"][:, 0]
     assert sorted(means.round().tolist()) == [0, 10, 20, 40, 50, 70, 80]
 
