@@ -309,9 +309,11 @@ def test_the_doctor_passes_a_sound_device_and_fails_one_that_rounds(cli, monkeyp
     assert status == 1 and "| cpu | cavi | ok" in said and "| cuda | predict | FAILED" in said
 
 
+@pytest.mark.slow
 def test_looking_for_the_worst_rows_keeps_no_block_on_the_device(monkeypatch):
     monkeypatch.setattr(devices, "FEATURES_SHARE", 0)
-    data = ts.simulate(n_groups=20, group_size=200, n_features=12).data
+    data = ts.simulate(n_groups=20, group_size=1000, n_features=12).data
     with pretending() as ledger:
         ts.fit(ts.FiSAN(), data, ts.CAVI(effort=0.1, block_rows=500), device="cuda")
-    assert ledger.peak < data.n_rows * 91 * 8  # the features of all the rows
+    all_features = data.n_rows * 91 * 8
+    assert ledger.peak < 0.4 * all_features
