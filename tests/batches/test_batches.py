@@ -186,6 +186,17 @@ def test_an_unusable_batch_is_refused(batch, said):
         ts.read_table(table, "g", list("abc"), batch=batch)
 
 
+def test_a_store_whose_sheet_is_gone_says_that_the_batch_went_with_it(tmp_path):
+    table, sheet = study(*CROSSED)[0], tmp_path / "sheet.csv"
+    table.select("g", "day").unique().write_csv(sheet)
+    table.drop("day").write_csv(rows := tmp_path / "rows.csv")
+    ts.read_table(rows, "g", list("abc"), batch="day", sample_sheet=sheet, store=tmp_path / "store")
+    moved = sheet.rename(tmp_path / "moved.csv")
+    with pytest.raises(ts.InputError, match=r"sheet\.csv is gone.*data\.sample_sheet"):
+        ts.read_table(tmp_path / "store")
+    assert ts.read_table(tmp_path / "store", sample_sheet=moved).batches is not None
+
+
 @pytest.mark.slow
 def test_the_command_from_a_store_with_held_out_rows(cli, tmp_path):
     table, _ = study(*CROSSED)

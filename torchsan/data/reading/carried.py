@@ -1,5 +1,7 @@
 """Columns that are no features: batches, known labels, and facts about the groups."""
 
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 
@@ -35,6 +37,11 @@ def batches_of(data: SortedRows, name: str, optional: bool = False) -> Coded | N
         batches = _coded_groups(data, name, data.group_names)
     elif optional:
         return None
+    elif not sheet and spec.sample_sheet and not Path(spec.sample_sheet).is_file():
+        raise InputError(
+            f"The sample sheet {spec.sample_sheet} is gone, and the batch {name!r} with it. Say "
+            "where it is now with data.sample_sheet."
+        )
     else:
         known = [*sheet, *spec.keep, *(spec.group or ["group"])]
         raise NoSuchColumn(
