@@ -71,7 +71,8 @@ def test_sizes_change_and_a_population_appears(first, skew, follow, tmp_path):
     follow(earlier, table).save(tmp_path)
     fit = ts.load(tmp_path)
     assert numbers(fit, table) == [populations | {4: 4}, kinds]
-    assert events(fit) == {("population", "appeared", None, 4)} and "4 appeared" in repr(fit)
+    assert events(fit) == {("population", "appeared", None, 4)}
+    assert "population 4 appeared" in repr(fit)
     assert fit.names()["name"].to_list() == [None, "B", None, None, None, "well", None]
     later = week(SECOND, skew=skew, seed=2)
     assert numbers(fit.predict(later), later) == [populations | {4: 4}, kinds]

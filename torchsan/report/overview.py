@@ -17,11 +17,11 @@ from torchsan.results.summaries.words import descriptions
 
 MAIN_WEIGHT = 0.05
 EVENTS = {
-    "appeared": "{now} appeared",
-    "vanished": "{before} vanished",
-    "absent": "{now} is absent from these rows",
-    "split": "{now} split from {before}",
-    "merged": "{before} merged into {now}",
+    "appeared": "{of} {now} appeared",
+    "vanished": "{of} {before} vanished",
+    "absent": "{of} {now} is absent from these rows",
+    "split": "{of} {now} split from {before}",
+    "merged": "{of} {before} merged into {now}",
 }
 HEADINGS = {"groups": "Kinds of group", "obs": "Populations of rows"}
 TEXT_COLUMNS = {"group", "kind", "population", "description", "main populations", "typical groups"}
@@ -106,13 +106,15 @@ def changes(fit: FitRecord) -> list[str]:
     lines = []
     for own in [] if fit.stored_changes is None else fit.stored_changes.partition_by("of"):
         events = [
-            EVENTS[change].format(before=before, now=now) + f" ({printable(name, 40)})" * bool(name)
-            for _, change, before, now, name in own[:, :5]
+            EVENTS[change].format(of=of, before=before, now=now)
+            + f" ({printable(name, 40)})" * bool(name)
+            for of, change, before, now, name in own[:, :5]
             .with_columns(pl.col("name").fill_null(""))
             .rows()
             if change != "kept" and (before != now or change == "absent")
         ]
-        lines.append(f"Changes of {own['of'][0]}s: {some(events, 8) or 'none'}.")
+        unchanged = f"no {own['of'][0]} has changed"
+        lines.append(f"Since the earlier fit, {some(events, 8) or unchanged}.")
     return lines
 
 
