@@ -14,6 +14,7 @@ from torchsan.report.story import title
 from torchsan.report.views import best_views, heat_of, map_of, tree_of
 from torchsan.results import sample
 from torchsan.results.summaries.traits import profiles_of
+from torchsan.results.summaries.words import _of_level
 
 RNG = np.random.default_rng(0)
 # Three kinds of artist, each with mostly its own population of songs. Artist 0 has a unique mix.
@@ -65,6 +66,19 @@ def test_spread_and_levels_are_described_where_means_say_nothing():
     }
     fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "g", ["y", "pet"]), QUICK)
     assert "pet mostly “cat”" in fit.descriptions()[1]
+
+
+def test_a_strong_trait_is_named_beside_a_far_stronger_and_a_bare_majority_is_not_most():
+    rng, rows = np.random.default_rng(0), np.arange(4000)
+    rare = rows < 100
+    table = {
+        "g": rows % 8,
+        "shake": rng.normal(40 * rare),
+        "pressure": rng.normal(-1.5 * rare),
+    }
+    fit = ts.fit(ts.FiSAN(), ts.read_table(table, "g", ["shake", "pressure"]), QUICK)
+    assert fit.descriptions("obs")[1] == "very high shake, very low pressure"
+    assert _of_level("q = yes", 0.5, 0.51)[1] == "q more often “yes”"
 
 
 def test_the_heat_map_has_the_rows_own_means_in_the_trees_order(fit):

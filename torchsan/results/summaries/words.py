@@ -9,7 +9,7 @@ from torchsan.results.summaries.traits import LEVEL_MARK, Profiles, Traits, prof
 # In standard deviations of the rows.
 SLIGHT, CLEAR, STRONG = 0.1, 0.45, 1.2
 UNUSUAL_SPREAD = 1.4
-MINOR = 0.3  # a phrase weaker than this share of the strongest is left out
+MINOR = 0.3  # a phrase under this share of the strongest is left out, unless it is STRONG
 FEWEST_CELLS = 10  # filled cells needed to describe a feature, where most are empty
 FEWEST_PHRASES, MOST_PHRASES = 3, 5
 
@@ -57,7 +57,7 @@ def _phrases(traits: Traits, own: Profiles) -> list[str]:
         phrase = _of_number(name, score, spread) if numeric else _of_level(name, score, mean)
         found[feature] = max(phrase, found.get(feature, phrase))
     ranked = sorted(found.values(), reverse=True)
-    return [text for size, text in ranked if size >= max(SLIGHT, MINOR * ranked[0][0])]
+    return [text for size, text in ranked if size >= np.clip(MINOR * ranked[0][0], SLIGHT, STRONG)]
 
 
 def _of_number(name: str, score: float, spread: float) -> tuple[float, str]:
@@ -74,5 +74,5 @@ def _of_level(name: str, score: float, share: float) -> tuple[float, str]:
     """A level that is unusually common counts twice as much as one that is unusually rare."""
     feature, _, level = name.partition(LEVEL_MARK)
     if score > 0:
-        return score, f"{feature} {'mostly' if share > 0.5 else 'more often'} “{level}”"
+        return score, f"{feature} {'mostly' if share > 2 / 3 else 'more often'} “{level}”"
     return -score / 2, f"{feature} {'seldom' if share < 0.15 else 'less often'} “{level}”"
