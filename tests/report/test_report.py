@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from contextlib import closing
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -22,7 +23,8 @@ from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams.backend_context import Context
 
 import torchsan as ts
-from torchsan.report import style
+from torchsan.metaclusters.cuts import Candidate
+from torchsan.report import overview, style
 from torchsan.report.style import font_advice
 from torchsan.report.tensorboard import TensorBoard
 
@@ -175,3 +177,14 @@ def test_the_number_that_was_asked_for_is_not_offered_as_another():
     other = fit.cuts.groups.candidates[1][0]
     assert f"Also plausible: {other} kinds" in str(fit)
     assert f"Also plausible: {other} kinds" not in str(fit.cut(groups=other))
+
+
+def test_numbers_that_are_far_worse_or_that_the_model_rules_out_are_not_offered():
+    data = ts.simulate(n_groups=24).data
+    fit = ts.fit(ts.FiSAN(), data, QUICK)
+    rivals = Candidate(7, 0.8), Candidate(8, 0.5), Candidate(9, 0.15)
+    cuts = fit.cuts._replace(groups=replace(fit.cuts.groups, candidates=rivals))
+    shown = SimpleNamespace(cuts=cuts, model=fit.model, stored_changes=None)
+    assert overview.reasons(shown)[0].endswith("Also plausible: 8 kinds (separation 0.50).")
+    shown.model = ts.FiSAN(kinds=3)
+    assert "Also plausible" not in overview.reasons(shown)[0]

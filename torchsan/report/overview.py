@@ -16,6 +16,7 @@ from torchsan.results.summaries.similarity import typical_members
 from torchsan.results.summaries.words import descriptions
 
 MAIN_WEIGHT = 0.05
+PLAUSIBLE = 0.5  # another number is offered if its separation is this share of the best
 EVENTS = {
     "appeared": "{of} {now} appeared",
     "vanished": "{of} {before} vanished",
@@ -64,11 +65,13 @@ def headline(fit: FitRecord) -> list[str]:
 def reasons(fit: FitRecord) -> list[str]:
     """Why there are this many kinds and populations, and which other numbers are plausible."""
     lines = []
-    for noun, cut in ("kind", fit.cuts.groups), ("population", fit.cuts.obs):
-        rivals = [(k, x) for k, x in cut.candidates[1:] if k != len(cut)]
+    levels = ("kind", "population"), (fit.cuts.groups, fit.cuts.obs), fit.model.fixed_numbers()
+    for noun, cut, fixed in zip(*levels, strict=True):
+        least = PLAUSIBLE * max(x or 0 for _, x in cut.candidates)
+        rivals = [(k, x) for k, x in cut.candidates[1:] if k != len(cut) and (x or 0) >= least]
         others = [f"{plural(k, noun)} (separation {x:.2f})" for k, x in rivals[:1]]
         others += [f"{k} ({x:.2f})" for k, x in rivals[1:]]
-        also = f" Also plausible: {', '.join(others)}." if others else ""
+        also = f" Also plausible: {', '.join(others)}." if others and not fixed else ""
         lines.append(f"{noun.capitalize()}s: {cut.reason}{also}")
     return lines + changes(fit)
 
