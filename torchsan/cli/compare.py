@@ -96,7 +96,8 @@ def run(config: Config) -> None:
                     terminal.warn(f"{name}: {warning}")
     assert folder is not None
     path = folder / f"comparison.{output.format}"
-    with threaded(options.threads):
+    # A prediction's warnings are about new data, and the held-out rows are none.
+    with threaded(options.threads), warnings.catch_warnings(action="ignore", category=FitWarning):
         if options.classes:
             write_table(table := compare_classes(fits, scored(scouts, test, options.device)), path)
             terminal.describe_classes(table, folder)
