@@ -75,14 +75,14 @@ class DeviceMemoryError(MemoryError):
     """A GPU's memory ran out, even with small blocks. The message gives the cure."""
 
 
-def suggest(name: str, known: Iterable[str], most: int = 12) -> str:
-    """A sentence offering the known names nearest to `name`, or else the first few of them."""
+def suggest(name: str, known: Iterable[str], most: int = 12, otherwise: str = "") -> str:
+    """A sentence offering the names nearest to `name`; or `otherwise`; or the first few."""
     by_folded = {option.casefold(): option for option in known}
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=3, cutoff=0.6)
     if nearest:
         return "Did you mean " + " or ".join(repr(by_folded[key]) for key in nearest) + "?"
     listed = ", ".join(repr(option) for option in list(by_folded.values())[:most])
-    return f"Choose from {listed}{', ...' if len(by_folded) > most else '.'}"
+    return otherwise or f"Choose from {listed}{', ...' if len(by_folded) > most else '.'}"
 
 
 def need(module: str, purpose: str) -> ModuleType:

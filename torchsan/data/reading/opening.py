@@ -92,7 +92,7 @@ def select_files(
     if root.is_dir():
         raise InputError(f"The folder {path} holds no {FORMATS} file.")
     nearby = [file.name for file in root.parent.iterdir()] if root.parent.is_dir() else []
-    hint = suggest(root.name, nearby) if nearby else "Check the folder's name."
+    hint = suggest(root.name, nearby, otherwise="Check the names of the file and its folder.")
     raise InputError(f"No file matches {path} (data.path), seen from {Path.cwd()}. {hint}")
 
 
