@@ -33,8 +33,8 @@ REACH = 1.5  # times the largest anchored offset
 REMOVED, SHRUNK, LEFT = STATES = "removed", "shrunk", "not removed"
 SPANNING = -1  # in place of the batch of a group whose rows are in several
 NO_BATCHES = (
-    "These rows name no batch, so a known group kept its own, and each other group is a batch. To "
-    "name them, give data.batch, or the data.sample_sheet that has them."
+    "These rows name no batch. A group that the fit knows stays in its batch, and each new group "
+    "counts as a new batch. To name them, give data.batch, or the data.sample_sheet that has them."
 )
 
 

@@ -94,8 +94,9 @@ class Stepped(Standardized):
         if not stepped:
             return []
         return [
-            f"Taken as recorded in steps: {some(stepped[:8], 8, len(stepped))}. Set the steps with "
-            "kernel.step, or turn this off with kernel.step=0."
+            "The fit allows for rounding, as these features seem to be recorded in steps: "
+            f"{some(stepped[:8], 8, len(stepped))}. Set the steps with kernel.step, or turn this "
+            "off with kernel.step=0."
         ]
 
     def over_cells(self, normal: "TorchDistribution", precisions: Tensor) -> "TorchDistribution":

@@ -360,7 +360,7 @@ class Cutter(Diagnosis):
             return "There is only one group, so there is nothing to compare.", "none"
         if self.fixed_kinds:
             apart: Structure = "separate" if has_gaps or self.groups_repeat else "continuum"
-            return "The model sets their number (model.kinds).", apart if found > 1 else "none"
+            return "The number of kinds was set by model.kinds.", apart if found > 1 else "none"
         if found == 1:
             return "The groups show no structure: the fit finds no clear differences.", "none"
         if from_clusters and self.groups_repeat:

@@ -68,7 +68,8 @@ def population_cards(cut: Fit) -> list[Card]:
     sizes, shares = cut.group_population_counts.sum(0), cut.population_shares
     texts, palette = words.descriptions(cut, "obs"), palette_of(cut, "obs")
     sureness = [_sureness(own, i, "population") for i in range(len(own))]
-    sizes = [f"{plural(size, 'row')} ({x:.1%})" for size, x in zip(sizes, shares, strict=True)]
+    how = "" if cut.group_weights is None else " by weight"
+    sizes = [f"{plural(n, 'row')} ({x:.1%}{how})" for n, x in zip(sizes, shares, strict=True)]
     return [
         Card(*_known_as(own, i), palette[i], texts[i], size, sureness[i])
         for i, size in enumerate(sizes[:MOST_CARDS])

@@ -94,7 +94,8 @@ def describe_prediction(prediction: Prediction, folder: Path) -> None:
         [printable(group, 40), f"{size:,}", f"{score:.3f}"]
         for group, size, score in odd.select("group", "n_rows", "mean_log_density").rows()
     ]
-    if prediction.shares is None:  # with empty cells, the groups' scores are not comparable
+    # With empty cells, the groups' scores are not comparable.
+    if prediction.shares is None and len(rows) > 1:
         show(overview.Table("The least typical groups", ["group", "rows", "log-density"], rows, 0))
     for warning in prediction.warnings:
         warn(warning)

@@ -39,8 +39,8 @@ def with_weights(data: RowsT, given: np.ndarray, name: str, kind: str = "auto") 
         # Rounded, so that equal weights are exactly 1, and their unit does not matter.
         weights[part] = np.round(given[part] / total * effective, 12)
     note = (
-        f"{name!r} is taken as sampling weights. They are unequal enough to leave the evidence of "
-        f"{effective:,.0f} of the {data.n_rows:,} rows."
+        f"{name!r} is taken as sampling weights. Since they are unequal, the {data.n_rows:,} rows "
+        f"say as much as {effective:,.0f} equally weighted ones."
     )
     return data.replace(weights=weights, notes=(*data.notes, note))
 

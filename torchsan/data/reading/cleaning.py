@@ -133,7 +133,9 @@ class Cleaner:
             self.notes.append('Text such as "NA" is an empty cell. data.keep_na=true keeps it.')
         if self.gaps:
             counts = [f"{name!r} ({count:,})" for name, count in self.gaps.most_common()]
-            self.notes.append(f"Rows are scored without their empty cells: {some(counts, 8)}.")
+            self.notes.append(
+                f"Rows with gaps are kept, and fitted without their empty cells: {some(counts, 8)}."
+            )
 
     def _read(self, source: Source, group: str | None, first: bool) -> Iterator[Chunk]:
         def find(names: tuple[str, ...] | None, key: str) -> list[str]:

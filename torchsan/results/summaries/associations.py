@@ -78,12 +78,12 @@ def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
         statistic, p = permutations.chi_squared(counts)
         sparse = counts.sum(0).min() * counts.sum(1).min() < permutations.LARGE * counts.sum()
         cramer = np.sqrt(statistic / counts.sum() / (min(counts.shape) - 1))
-        agree = counts.max(1).sum() / counts.sum()
+        agree, blind = counts.max(1).sum() / counts.sum(), counts.sum(0).max() / counts.sum()
         yield (
             fact.name,
             "χ² by permutation" if sparse else "χ²",
             cramer,
-            f"{agree:.0%} of the groups have their kind's commonest level",
+            f"the kind predicts it for {agree:.0%} of the groups, a blind guess for {blind:.0%}",
             p,
         )
 
