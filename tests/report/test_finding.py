@@ -11,7 +11,7 @@ from tables import QUICK
 
 import torchsan as ts
 from torchsan.report.story import title
-from torchsan.report.views import best_views, heat_of, map_of, tree_of
+from torchsan.report.views import best_views, heat_of, map_of, name_sides, tree_of
 from torchsan.results import sample
 from torchsan.results.summaries.traits import profiles_of
 from torchsan.results.summaries.words import _of_level
@@ -79,6 +79,22 @@ def test_a_strong_trait_is_named_beside_a_far_stronger_and_a_bare_majority_is_no
     fit = ts.fit(ts.FiSAN(), ts.read_table(table, "g", ["shake", "pressure"]), QUICK)
     assert fit.descriptions("obs")[1] == "very high shake, very low pressure"
     assert _of_level("q = yes", 0.5, 0.51)[1] == "q more often “yes”"
+
+
+def test_names_on_the_map_keep_off_each_other_and_the_edge():
+    positions = np.array([[0, 0], [0.48, 0.3], [0.52, 0.3], [1, 0]])
+    left, first, second, right = name_sides(positions, ["a name of 20 letters"] * 4).tolist()
+    assert first != second and left[0] == 1 and right[0] == -1
+
+
+def test_lines_join_the_two_groups_of_each_block():
+    sheet = SHEET.with_columns(pair=pl.col("artist") % 18, late=pl.col("artist") >= 18)
+    fit = ts.fit(ts.FiSAN(), ts.read_table(ROWS, "artist", sample_sheet=sheet), QUICK)
+    assert not ts.plots.differences(fit, "late").axes[0].lines
+    fit = fit.cut(block="pair")
+    axes = ts.plots.differences(fit, "late").axes[0]
+    shares = fit.group_shares[:, int(axes.get_title().split()[1].rstrip(":"))]
+    np.testing.assert_allclose([x.get_ydata() for x in axes.lines], shares.reshape(2, 18).T)
 
 
 def test_the_heat_map_has_the_rows_own_means_in_the_trees_order(fit):

@@ -382,3 +382,25 @@ def test_the_profile_plot_has_each_classes_probabilities(visit, tmp_path):
     page, agree = visit(tmp_path / "report.html"), fit.item_probabilities().filter(level="agree")
     assert [y for x in traces(page, "profiles") for y in x["y"]] == agree["probability"].to_list()
     assert f"{fit.class_effects()['odds_ratio'][0]:.3g} (" in page.inner_text("#classes")
+
+
+def test_pairs_are_joined_and_a_few_dots_are_named_within_the_map(visit, tmp_path):
+    rows = (
+        ts.simulate(n_groups=12)
+        .table()
+        .with_columns(pl.format("a long sample {}", "group").alias("group"))
+    )
+    names = [f"a long sample {j}" for j in range(12)]
+    sheet = {"group": names, "late": [False] * 6 + [True] * 6, "donor": list("abcdef") * 2}
+    data = ts.read_table(rows, "group", ["y1", "y2"], sample_sheet=sheet)
+    ts.write_report(ts.fit(ts.FiSAN(), data, QUICK).cut(block="donor"), tmp_path / "a.html")
+    page = visit(tmp_path / "a.html")
+    page.select_option("#fact", "late")
+    drawn = traces(settled(page), "differences")
+    lines, dots = drawn[0], drawn[len(drawn) // 2]
+    shares = dict(zip(dots["customdata"], dots["y"], strict=True))
+    assert lines["y"] == [y for j in range(6) for y in (shares[j], shares[j + 6], None)]
+    frame = page.locator("#map .canvas").bounding_box()
+    boxes = [x.bounding_box() for x in page.locator("#map .textpoint").all()]
+    assert len(boxes) == 12
+    assert all(0 <= x["x"] - frame["x"] <= frame["width"] - x["width"] for x in boxes)

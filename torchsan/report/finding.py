@@ -13,11 +13,14 @@ from torchsan.report import style
 from torchsan.report.colours import FILL, INK, WIDTH, colours, palette_of
 from torchsan.report.style import label_ticks, styled, titles_of
 from torchsan.report.views import (
+    MOST_NAMED_DOTS,
     NOUNS,
     bar_order,
     described_medians,
     heat_of,
     map_of,
+    name_sides,
+    pairs_of,
     profile_of,
     spread_out,
     tree_of,
@@ -54,13 +57,14 @@ def group_map(fit: Fit, by: str | None = None) -> Figure:
     axes = figure.add_subplot(xticks=[], yticks=[], xlabel="map axis 1", ylabel="map axis 2")
     axes.set_aspect("equal", "datalim")
     axes.spines[:].set_visible(False)
-    size = float(np.clip(9000 / len(groups), 5, 90))
+    size, named = float(np.clip(9000 / len(groups), 5, 90)), len(groups) <= MOST_NAMED_DOTS
     if by is None:
         kinds = fit.cuts.groups.labels[groups]
         palette = np.array(palette_of(fit, "groups"))
         _dots(axes, positions, palette[kinds], size)
         cut_legend(figure, fit, "groups")
-        for kind in np.unique(kinds)[: MOST_NAMED if 2 * len(palette) <= len(groups) else 0]:
+        has_room = not named and 2 * len(palette) <= len(groups)
+        for kind in np.unique(kinds)[: MOST_NAMED * has_room]:
             box = {"boxstyle": "round,pad=0.3", "fc": palette[kind], "ec": "white"}
             centre = tuple(np.median(positions[kinds == kind], axis=0))
             offset = 14 * (len(groups) <= MOST_NAMED * 3)  # beside a few points, not on them
@@ -77,9 +81,13 @@ def group_map(fit: Fit, by: str | None = None) -> Figure:
             )
     else:
         colour_by(axes, fact_named(fit, by), groups, positions, size)
-    if len(groups) <= MOST_NAMED // 2:
-        for name, point in zip(style.distinct(list(fit.group_names), 20), positions, strict=True):
-            axes.annotate(name, point, (6, -2), textcoords="offset points", size=7)
+    if named:
+        names = style.distinct(list(fit.group_names), 20)
+        for name, point, (x, y) in zip(names, positions, name_sides(positions, names), strict=True):
+            across, up = ("center", "left", "right")[x], ("center", "bottom", "top")[y]
+            axes.annotate(
+                name, point, (6 * x, 5 * y), textcoords="offset points", size=7, ha=across, va=up
+            )
         axes.margins(0.15)
     return figure
 
@@ -342,6 +350,8 @@ def differences(fit: Fit, column: str) -> Figure:
     tests = share_tests(fit).filter(column=column).head(MOST_DIFFERENCES)
     shares, places = shares_by_group(fit, groups), fact.values[groups]
     tint = np.array(colours("facts", len(fact.levels)))[places.astype(int)] if fact.levels else INK
+    pairs = [(a, b) for a, b in pairs_of(fit, groups) if fact.levels and places[a] != places[b]]
+    ends = np.array(pairs, int).reshape(-1, 2).T
     if fact.levels:
         places = places + np.random.default_rng(0).uniform(-0.22, 0.22, len(places))
     across = min(4, max(len(tests), 1))
@@ -351,6 +361,7 @@ def differences(fit: Fit, column: str) -> Figure:
         axes = figure.add_subplot(down, across, place)
         title = f"population {titles_of(fit, 'obs', 16)[population]}: q = {q:.2g}"
         axes.set_title(title, weight="bold" if q < 0.05 else "normal")
+        axes.plot(places[ends], shares[ends, population], color=FILL, linewidth=0.8, zorder=0)
         axes.scatter(
             places, shares[:, population], np.clip(1500 / len(groups), 3, 22), tint, linewidths=0
         )

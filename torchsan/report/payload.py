@@ -12,17 +12,20 @@ import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import InputError
-from torchsan.common.text import printable
+from torchsan.common.text import printable, shortened
 from torchsan.metaclusters.settings import AUTO
 from torchsan.report.colours import colours, palette_of
 from torchsan.report.overview import feature_label
 from torchsan.report.scatter import histogram_edges, limits
 from torchsan.report.views import (
     MOST_BARS,
+    MOST_NAMED_DOTS,
     best_views,
     feature_as_fact,
     heat_of,
     map_of,
+    name_sides,
+    pairs_of,
     profile_of,
     row_map_of,
     spread_out,
@@ -48,6 +51,7 @@ def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str,
     """Three blocks of deflated base64, in which no label can be read as markup."""
     listed = _listed_groups(fit)
     mapped, positions, _ = map_of(fit)
+    positions, named = spread_out(positions), len(mapped) <= MOST_NAMED_DOTS
     cuts = {level: _cuts(fit, level, parts, listed) for level in ("groups", "obs")}
     story = {
         "page": f"{fit.fit_seconds} {fit.namings}",  # tells a reload from another report
@@ -63,7 +67,9 @@ def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str,
         "shifts": fit.cuts.groups.batch_shifts,
         "batches": _batches(fit, listed),
         "mapped": np.searchsorted(listed, mapped),
-        "positions": spread_out(positions).round(5),
+        "positions": positions.round(5),
+        "sides": name_sides(positions, shortened(list(fit.group_names), 20)) if named else None,
+        "pairs": pairs_of(fit, mapped),
         "facts": [_colouring(fact, mapped) for fact in facts_of(fit)],
         "rowMap": _row_map(fit) if row_map else None,
         "profiles": profile_of(fit)._asdict()

@@ -15,7 +15,7 @@ from torchsan.report.colours import GOLDEN_TURN
 from torchsan.report.overview import feature_label
 from torchsan.results.classes.tables import WithClasses
 from torchsan.results.record import FitRecord, for_all_cuts
-from torchsan.results.summaries.facts import Fact
+from torchsan.results.summaries.facts import Fact, sheet_of
 from torchsan.results.summaries.metaclusters import shares_by_group
 from torchsan.results.summaries.traits import level_text, members_of, profiles_of, traits_of
 
@@ -25,6 +25,9 @@ SCALE = 0.5, 2.5  # the least and most standard deviations that the colours span
 FEWEST_MAPPED, MOST_MAPPED, LANDMARKS, STEPS = 10, 3000, 250, 40
 PAGE = 4, 3  # the map is turned so as to fill a page of this shape
 MOST_BARS, MOST_DESCRIBED = 200, 60
+MOST_NAMED_DOTS = 20
+SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
+LINES_ACROSS, MARGIN, LETTER_WIDTH = 36, 4, 0.45  # of the map, in the height of a name
 
 
 class Dendrogram(NamedTuple):
@@ -147,6 +150,30 @@ def spread_out(positions: np.ndarray) -> np.ndarray:
     turns[order] = np.arange(len(cells)) - cells[order].searchsorted(cells[order])
     offsets = step * np.sqrt(turns) * np.exp(2j * np.pi * GOLDEN_TURN * turns)
     return positions + np.column_stack([offsets.real, offsets.imag])
+
+
+def name_sides(positions: np.ndarray, names: list[str]) -> np.ndarray:
+    """For each dot (n, 2), the side (n, 2) from SIDES on which its name covers least."""
+    points = positions * LINES_ACROSS / (np.ptp(positions, axis=0).max() or 1)
+    halves = np.array([(LETTER_WIDTH * len(name) / 2, 0.5) for name in names])
+    options = points[:, None] + SIDES * (halves[:, None] + 0.5)
+    middle = (points[:, 0].min() + points[:, 0].max()) / 2
+    cut_off = (np.abs(options[..., 0] - middle) + halves[:, :1] - LINES_ACROSS / 2 - MARGIN).clip(0)
+    radii, chosen = np.vstack([halves, np.full_like(halves, 0.5)]), np.zeros(len(names), int)
+    for i in np.tile(np.arange(len(names)), 4):
+        boxes = np.vstack([options[np.arange(len(names)), chosen], points])
+        overlaps = (halves[i] + radii - np.abs(options[i, :, None] - boxes)).clip(0, 2 * halves[i])
+        chosen[i] = (np.delete(overlaps.prod(2), i, 1).sum(1) + cut_off[i]).round(6).argmin()
+    return SIDES[chosen]
+
+
+def pairs_of(fit: FitRecord, groups: np.ndarray) -> list[np.ndarray]:
+    """The places in `groups` of each two that make up a block of the design."""
+    if not fit.design.block:
+        return []
+    blocks = Fact.of(sheet_of(fit)[fit.design.block], True).values[groups]
+    codes, sizes = np.unique(blocks, return_counts=True, equal_nan=False)
+    return [np.flatnonzero(blocks == code) for code in codes[sizes == 2]]
 
 
 @for_all_cuts

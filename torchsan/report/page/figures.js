@@ -127,11 +127,14 @@ function panels(id, count, width, height) {
 const suffix = (panel) => (panel ? panel + 1 : "");
 const onPanel = (panel) => ({ xaxis: `x${suffix(panel)}`, yaxis: `y${suffix(panel)}` });
 
+const sideOf = (x, y) =>
+  `${["bottom", "middle", "top"][y + 1]} ${["left", "center", "right"][x + 1]}`;
+
 function drawMap() {
   const kinds = mappedKinds(),
     dots = range(kinds.length),
     fact = story.facts[byId("colour_by").selectedIndex - 1];
-  const few = dots.length <= 20,
+  const few = story.sides !== null,
     labels = few && distinct(story.names, 20),
     size = clamp(200 / Math.sqrt(dots.length), 4, 13);
   const factOf = (dot) =>
@@ -144,7 +147,7 @@ function drawMap() {
     y: some.map((dot) => story.positions[dot][1]),
     customdata: some.map((dot) => story.mapped[dot]),
     text: few ? some.map((dot) => labels[dot]) : undefined,
-    textposition: "top center",
+    textposition: few ? some.map((dot) => sideOf(...story.sides[dot])) : undefined,
     textfont: { size: 10 },
     hovertext: some.map(
       (dot) =>
@@ -160,27 +163,26 @@ function drawMap() {
     annotations = [];
   if (!fact) {
     traces = [trace(dots, { color: kinds.map((kind) => cutOf("groups").colours[kind]) })];
-    annotations = range(state.groups > 1 && dots.length >= 2 * state.groups ? state.groups : 0).map(
-      (kind) => {
-        const own = dots.filter((dot) => kinds[dot] === kind);
-        const middle = (axis) =>
-          own.map((dot) => story.positions[dot][axis]).sort((a, b) => a - b)[own.length >> 1];
-        const aside = own.length < 12 ? -16 : 0;
-        return {
-          x: middle(0),
-          y: middle(1),
-          xshift: aside,
-          yshift: aside,
-          visible: own.length > 0,
-          text: `<b>${titleOf("groups", kind)}</b>`,
-          showarrow: false,
-          font: { color: "white" },
-          bgcolor: cutOf("groups").colours[kind],
-          bordercolor: "white",
-          borderpad: 2,
-        };
-      },
-    );
+    const hasRoom = !few && state.groups > 1 && dots.length >= 2 * state.groups;
+    annotations = range(hasRoom ? state.groups : 0).map((kind) => {
+      const own = dots.filter((dot) => kinds[dot] === kind);
+      const middle = (axis) =>
+        own.map((dot) => story.positions[dot][axis]).sort((a, b) => a - b)[own.length >> 1];
+      const aside = own.length < 12 ? -16 : 0;
+      return {
+        x: middle(0),
+        y: middle(1),
+        xshift: aside,
+        yshift: aside,
+        visible: own.length > 0,
+        text: `<b>${titleOf("groups", kind)}</b>`,
+        showarrow: false,
+        font: { color: "white" },
+        bgcolor: cutOf("groups").colours[kind],
+        bordercolor: "white",
+        borderpad: 2,
+      };
+    });
   } else traces = colouredBy(fact, trace);
   if (state.group !== null) {
     const ring = (groups, more) => ({
@@ -494,6 +496,17 @@ function drawDifferences() {
     size: clamp(60 / Math.sqrt(dots.length), 3, 8),
     color: levels ? dots.map((dot) => colours[values[dot]]) : "#1f4e79",
   };
+  const pairs = story.pairs
+    .map((pair) => pair.map((dot) => dots.indexOf(dot)))
+    .filter(([a, b]) => levels && a >= 0 && b >= 0 && values[dots[a]] !== values[dots[b]]);
+  const lines = tests.map(([, number], panel) => ({
+    ...onPanel(panel),
+    mode: "lines",
+    x: pairs.flatMap(([a, b]) => [x[a], x[b], null]),
+    y: pairs.flatMap(([a, b]) => [shares[a][number], shares[b][number], null]),
+    line: { color: UNKNOWN, width: 1 },
+    hoverinfo: "skip",
+  }));
   const traces = tests.map(([, number, q], panel) => {
     const ticks = levels && {
       tickvals: range(levels.length),
@@ -533,6 +546,7 @@ function drawDifferences() {
     };
   });
   byId("differences").style.height = tests.length ? "" : "0";
+  if (pairs.length) traces.unshift(...lines);
   return draw("differences", traces, layout, [0, 400 * (tests.length || 1)]);
 }
 
