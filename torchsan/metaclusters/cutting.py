@@ -371,8 +371,8 @@ class Cutter(Diagnosis):
         if len(self.counts) <= FEW_GROUPS:
             few = f"The groups differ, but {len(self.counts)} are too few to show a gap."
             return f"{few} The kinds may be steps along a continuum.", "continuum"
-        steps = f"The {found} kinds are steps along it."
-        return f"The groups differ along a continuum, with no gap in it. {steps}", "continuum"
+        steps = f"The {found} kinds are steps along it, so neighbours may touch."
+        return f"The groups differ along a continuum. {steps}", "continuum"
 
 
 def _steps(tree: kinds.Tree, supports: dict[int, float]) -> np.ndarray:
