@@ -28,10 +28,11 @@ MARKUP = [
 ]
 HOVER = """dot => Plotly.Fx.hover(
     document.querySelector('#map .canvas'), [{curveNumber: 0, pointNumber: dot}])"""
-CATCH_DOWNLOAD = """() => { window.caught = new Promise((resolve) => {
-    const reader = new FileReader();
+CATCH_DOWNLOAD = """() => { window.caught = new Promise((resolve, reject) => {
+    const reader = new FileReader(), link = URL.createObjectURL;
     let blob;
-    URL.createObjectURL = (made) => ((blob = made), "#");
+    setTimeout(reject, 30000, "nothing was saved");
+    URL.createObjectURL = (made) => link((blob = made));
     HTMLAnchorElement.prototype.click = function () {
         reader.onload = () => resolve([this.download, reader.result]);
         reader.readAsDataURL(blob);
