@@ -61,7 +61,7 @@ def test_commands_and_snippets_run(page, cli):
             Path("my_configs/data").mkdir(parents=True)
             Path("my_configs/data/mine.yaml").write_text(code)
         for line in code.replace("\\\n", " ").splitlines():
-            if language == "sh" and line.startswith("python examples/"):
+            if language == "sh" and line.startswith(("python examples/", "python -c")):
                 subprocess.run([sys.executable, *shlex.split(line)[1:]], check=True)
             if language == "sh" and line.startswith("torchsan "):
                 status, printed = cli(*shortened(shlex.split(line)[1:]))
