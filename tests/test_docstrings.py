@@ -19,7 +19,7 @@ PUBLIC = {
     if not inspect.ismodule(thing := getattr(module, name))
 }
 # Documented with their class, whose example theirs go on from.
-HELPERS = {"clusters_or_refuse", "feature_index", "make_cuts", "changed"}
+HELPERS = {"clusters_or_refuse", "feature_index", "make_cuts", "changed", "with_blanks_in_doubt"}
 METHODS = {
     ts.Fit: [
         name
