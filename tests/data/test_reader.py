@@ -486,3 +486,9 @@ def test_labels_that_look_the_same_are_named(read, twin):
         (note,) = data.notes
         assert data.n_groups == 3 and f"{labels[0]!a} and {twin!a}." in note
     assert not ts.GroupedData([1, 2], labels[1:]).notes
+
+
+@pytest.mark.parametrize("twin", ["ANN", "Ann."])
+def test_labels_that_differ_in_case_or_a_full_stop_are_named(twin):
+    (note,) = ts.GroupedData([1, 2, 3], ["Ann", twin, "Bo"]).notes
+    assert "'Ann'" in note and repr(twin) in note and "Bo" not in note

@@ -192,8 +192,7 @@ class CategoryReader:
         """On levels that differ only in their case or in ways that a reader cannot see."""
         notes = []
         for feature, levels in (self.levels if self.takes_new else {}).items():
-            series = pl.Series(levels, dtype=pl.String)
-            if look_alike_notes(series) or series.str.to_lowercase().is_duplicated().any():
+            if look_alike_notes(pl.Series(levels, dtype=pl.String)):
                 notes.append(
                     f"Some levels of {feature!r} look the same. If they are, make them equal."
                 )
