@@ -15,7 +15,7 @@ from torchsan.report.colours import GOLDEN_TURN
 from torchsan.report.overview import feature_label
 from torchsan.results.classes.tables import WithClasses
 from torchsan.results.record import FitRecord, for_all_cuts
-from torchsan.results.summaries.facts import Fact, sheet_of
+from torchsan.results.summaries.facts import Fact, blocks_of
 from torchsan.results.summaries.metaclusters import shares_by_group
 from torchsan.results.summaries.traits import level_text, members_of, profiles_of, traits_of
 
@@ -171,7 +171,7 @@ def pairs_of(fit: FitRecord, groups: np.ndarray) -> list[np.ndarray]:
     """The places in `groups` of each two that make up a block of the design."""
     if not fit.design.block:
         return []
-    blocks = Fact.of(sheet_of(fit)[fit.design.block], True).values[groups]
+    blocks = blocks_of(fit)[groups]
     codes, sizes = np.unique(blocks, return_counts=True, equal_nan=False)
     return [np.flatnonzero(blocks == code) for code in codes[sizes == 2]]
 

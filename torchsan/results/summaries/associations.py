@@ -13,7 +13,7 @@ from torchsan.common.floors import TINY
 from torchsan.metaclusters.checks import membership
 from torchsan.results.record import FitRecord, for_all_cuts
 from torchsan.results.summaries import regressions
-from torchsan.results.summaries.facts import FEWEST_GROUPS, Fact, facts_of, sheet_of
+from torchsan.results.summaries.facts import FEWEST_GROUPS, Fact, blocks_of, facts_of, sheet_of
 from torchsan.results.summaries.regressions import Outcome, Units
 
 MOST_GROUPS = 20_000
@@ -143,8 +143,7 @@ class Comparison(NamedTuple):
 
 
 def _comparisons(fit: FitRecord) -> Iterator[Comparison]:
-    sheet, design = sheet_of(fit), fit.design
-    blocks = Fact.of(sheet[design.block], True).values if design.block else np.zeros(fit.n_groups)
+    sheet, design, blocks = sheet_of(fit), fit.design, blocks_of(fit)
     covariates = {sheet[name].name: Fact.of(sheet[name]).columns() for name in design.adjust}
     for fact in facts_of(fit):
         if (design.block and fact.name == sheet[design.block].name) or not _varies(fit, fact):

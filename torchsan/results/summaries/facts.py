@@ -69,6 +69,12 @@ def facts_of(fit: FitRecord) -> list[Fact]:
     return facts[:MOST_COLUMNS]
 
 
+def blocks_of(fit: FitRecord) -> np.ndarray:
+    """(J,): the number of each group's block, or NaN if unknown. With no blocks, all share one."""
+    name = fit.design.block
+    return Fact.of(sheet_of(fit)[name], True).values if name else np.zeros(fit.n_groups)
+
+
 def untested(fit: FitRecord) -> list[str]:
     """A sentence on the sheet's other columns, if there are any."""
     tested = {fact.name for fact in facts_of(fit)}
