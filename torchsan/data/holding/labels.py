@@ -71,10 +71,12 @@ def look_alike_notes(labels: pl.Series) -> list[str]:
     """A note on labels that differ only in case, a closing stop, or what cannot be seen."""
     if not labels.str.contains(r"[^ -~]|  |[A-Z]|\.$").any():
         return []
-    seen = labels.str.normalize("NFKC").str.replace_all(r"\p{Cf}", "")
-    seen = seen.str.replace_all(r"\s+", " ").str.strip_chars()
-    seen = seen.str.replace_many(list(TWINS), list(TWINS.values()))
-    seen = seen.str.to_lowercase().str.strip_suffix(".")
+    seen = labels
+    if labels.str.contains(r"[^ -~]|  ").any():  # slow on many labels, and needless on plain ones
+        seen = seen.str.normalize("NFKC").str.replace_all(r"\p{Cf}", "")
+        seen = seen.str.replace_all(r"\s+", " ")
+        seen = seen.str.replace_many(list(TWINS), list(TWINS.values()))
+    seen = seen.str.strip_chars().str.to_lowercase().str.strip_suffix(".")
     table = pl.DataFrame({"label": labels, "seen": seen}).filter(seen.is_duplicated())
     sets = table.group_by("seen", maintain_order=True).agg("label")["label"]
     if sets.is_empty():

@@ -57,7 +57,8 @@ def _phrases(traits: Traits, own: Profiles) -> list[str]:
         phrase = _of_number(name, score, spread) if numeric else _of_level(name, score, mean)
         found[feature] = max(phrase, found.get(feature, phrase))
     ranked = sorted(found.values(), reverse=True)
-    return [text for size, text in ranked if size >= np.clip(MINOR * ranked[0][0], SLIGHT, STRONG)]
+    least = np.clip(MINOR * ranked[0][0], SLIGHT, STRONG) if ranked else SLIGHT
+    return [text for size, text in ranked if size >= least]
 
 
 def _of_number(name: str, score: float, spread: float) -> tuple[float, str]:
