@@ -134,7 +134,7 @@ class Cleaner:
         if self.gaps:
             counts = [f"{name!r} ({count:,})" for name, count in self.gaps.most_common()]
             self.notes.append(
-                f"Rows with gaps are kept, and fitted without their empty cells: {some(counts, 8)}."
+                f"Rows with gaps are kept, and used without their empty cells: {some(counts, 8)}."
             )
 
     def _read(self, source: Source, group: str | None, first: bool) -> Iterator[Chunk]:
