@@ -96,7 +96,7 @@ def run(config: Config) -> None:
                     terminal.warn(f"{name}: {warning}")
     assert folder is not None
     path = folder / f"comparison.{output.format}"
-    # A prediction's warnings are about new data, and the held-out rows are none.
+    # Scoring calls `predict`, whose warnings advise on "new rows" that this user never gave.
     with threaded(options.threads), warnings.catch_warnings(action="ignore", category=FitWarning):
         if options.classes:
             write_table(table := compare_classes(fits, scored(scouts, test, options.device)), path)

@@ -76,7 +76,7 @@ class DeviceMemoryError(MemoryError):
 
 
 def suggest(name: str, known: Iterable[str], most: int = 12, otherwise: str = "") -> str:
-    """A sentence offering the names nearest to `name`; or `otherwise`; or the first few."""
+    """A sentence offering names near `name`. If none is: `otherwise`, or a list of the first."""
     by_folded = {option.casefold(): option for option in known}
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=3, cutoff=0.6)
     if nearest:

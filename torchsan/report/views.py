@@ -153,14 +153,18 @@ def spread_out(positions: np.ndarray) -> np.ndarray:
 
 
 def name_sides(positions: np.ndarray, names: list[str]) -> np.ndarray:
-    """For each dot (n, 2), the side (n, 2) from SIDES on which its name covers least."""
+    """For each dot (n, 2), the side (n, 2) from SIDES on which its name covers least.
+
+    Names and dots are boxes, measured in the height of a name. Each name in turn moves to the side
+    where the area that it overlaps, or that the map's edge cuts off, is least.
+    """
     points = positions * LINES_ACROSS / (np.ptp(positions, axis=0).max() or 1)
-    halves = np.array([(LETTER_WIDTH * len(name) / 2, 0.5) for name in names])
-    options = points[:, None] + SIDES * (halves[:, None] + 0.5)
+    halves = np.array([(LETTER_WIDTH * len(name) / 2, 0.5) for name in names])  # of width, height
+    options = points[:, None] + SIDES * (halves[:, None] + 0.5)  # (n, sides, 2): the name's centre
     middle = (points[:, 0].min() + points[:, 0].max()) / 2
     cut_off = (np.abs(options[..., 0] - middle) + halves[:, :1] - LINES_ACROSS / 2 - MARGIN).clip(0)
     radii, chosen = np.vstack([halves, np.full_like(halves, 0.5)]), np.zeros(len(names), int)
-    for i in np.tile(np.arange(len(names)), 4):
+    for i in np.tile(np.arange(len(names)), 4):  # one move may make room for another
         boxes = np.vstack([options[np.arange(len(names)), chosen], points])
         overlaps = (halves[i] + radii - np.abs(options[i, :, None] - boxes)).clip(0, 2 * halves[i])
         chosen[i] = (np.delete(overlaps.prod(2), i, 1).sum(1) + cut_off[i]).round(6).argmin()

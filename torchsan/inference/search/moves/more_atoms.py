@@ -205,7 +205,8 @@ def _exchange(blocks: Blocks, rng: np.random.Generator, state: State) -> State:
     target, state = state.n_atoms, _overshoot(state, blocks, rng)
     while (excess := state.n_atoms - target) > 0:
         state, merges = priced_merges(state, blocks)
-        # Free merges go first, by themselves, since they may block others that are free too.
+        # While some merges cost no ELBO, make only those. An atom joins one merge a round, so
+        # filling the round would take a costly merge where a cheap one need only wait its turn.
         merges = [merge for merge in merges if merge[0] > -tuning.NOISE] or merges
         # Only some at a time, since each merge changes the gains of the merges near it.
         at_once = min(excess, max(excess // 2, tuning.FEWEST_MERGES))
