@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist, squareform
 from tables import QUICK
 
 import torchsan as ts
-from torchsan.report.story import title
+from torchsan.report.story import kind_cards, title
 from torchsan.report.views import best_views, heat_of, map_of, name_sides, tree_of
 from torchsan.results import sample
 from torchsan.results.summaries.traits import profiles_of
@@ -200,4 +200,6 @@ def test_a_continuum_is_shown_in_steps_and_called_so():
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(np.random.default_rng(0).normal(groups / 8), groups))
     steps = f"{fit.n_group_metaclusters} kinds of group among 40, as steps along a continuum"
     assert title(fit, "groups") == steps
+    assert fit.cuts.groups.separation.min() > 0.5
+    assert all(card.sureness.startswith("borders on") for card in kind_cards(fit))
     assert title(fit.cut(obs=2), "obs") == "The 4,000 rows in 2 populations; the fit finds 5"

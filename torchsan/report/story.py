@@ -90,7 +90,8 @@ def _sureness(own: Cut, number: int, noun: str) -> str:
     if np.isnan(separation := own.separation[number]):
         return ""
     nearest = f"{noun} {own.naming.titles()[own.nearest[number]]}"
-    apart = f"{words.sureness(separation, nearest)} ({separation:.2f})"
+    is_step = noun == "kind" and own.structure == "continuum"
+    apart = f"{words.sureness(separation, nearest, is_step)} ({separation:.2f})"
     return (
         apart if np.isnan(stable := own.stability[number]) else f"{apart}; stability {stable:.2f}"
     )

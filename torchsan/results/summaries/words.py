@@ -29,9 +29,12 @@ def descriptions(fit: FitRecord, level: str) -> list[str]:
     return texts
 
 
-def sureness(separation: float, nearest: str) -> str:
-    """A separation in words, by Kaufman and Rousseeuw's thresholds for a silhouette."""
-    if separation >= 0.5:
+def sureness(separation: float, nearest: str, is_step: bool = False) -> str:
+    """A separation in words, by Kaufman and Rousseeuw's thresholds for a silhouette.
+
+    Slices of an even continuum have silhouettes of about 0.6, so a step needs more.
+    """
+    if separation >= (0.7 if is_step else 0.5):
         return "stands well apart" if separation >= 0.7 else "is distinct"
     return f"borders on {nearest}" if separation >= 0.25 else f"shades into {nearest}"
 
