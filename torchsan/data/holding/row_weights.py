@@ -38,10 +38,10 @@ def with_weights(data: RowsT, given: np.ndarray, name: str, kind: str = "auto") 
     for part in slices(len(given)):
         # Rounded, so that equal weights are exactly 1, and their unit does not matter.
         weights[part] = np.round(given[part] / total * effective, 12)
-    note = (
-        f"{name!r} is taken as sampling weights. Since they are unequal, the {data.n_rows:,} rows "
-        f"say as much as {effective:,.0f} equally weighted ones."
-    )
+    note = f"{name!r} is taken as sampling weights." + (
+        f" Since they are unequal, the {data.n_rows:,} rows say as much as {effective:,.0f} "
+        "equally weighted ones."
+    ) * (round(effective) < data.n_rows)
     return data.replace(weights=weights, notes=(*data.notes, note))
 
 
