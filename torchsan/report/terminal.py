@@ -94,9 +94,8 @@ def describe_prediction(prediction: Prediction, folder: Path) -> None:
         [printable(group, 40), f"{size:,}", f"{score:.3f}"]
         for group, size, score in odd.select("group", "n_rows", "mean_log_density").rows()
     ]
-    # A row with gaps is scored on fewer features, so a ranking would mislead. `shares` is set for
-    # such rows, and for weighted ones.
-    if prediction.shares is None and len(rows) > 1:
+    # A row with gaps is scored on fewer features, so a ranking would mislead.
+    if not prediction.has_gaps and len(rows) > 1:
         show(overview.Table("The least typical groups", ["group", "rows", "log-density"], rows, 0))
     for warning in prediction.warnings:
         warn(warning)

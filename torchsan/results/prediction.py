@@ -98,6 +98,7 @@ class Prediction(Clustering):
     notes: tuple[str, ...] = ()
     points: np.ndarray | None = None  # (J, L): see `embedding`
     fitted_namings: dict[str, Naming] = field(default_factory=dict)
+    has_gaps: bool = False
 
     @property
     def namings(self) -> dict[str, Naming]:
@@ -296,6 +297,7 @@ def predict(
         obs_pieces=pieces,
         shares=None if shares is None else shares @ membership(of_piece),
         notes=notes,
+        has_gaps=data.has_gaps,
         known=fitted != NEW,
         group_log_density=group_totals / totals,
         log_density=log_density,
