@@ -181,6 +181,7 @@ def test_a_sweep_in_other_processes_outlasts_them_too(tmp_path):
         ("device=gpu", "device='gpu'"),
         ("device=cuda:99", "device=cuda:99 is not available"),
         ("data.path=rowz.csv data.group=group", "'rows.csv'"),
+        ("data.path=patients.fcs", "Check the names of the file and its folder."),
         ("data.path=rows.csv", "data.group"),
         ("data.group=group", "data.path"),
         ("data.path=rows.csv data.group=grop", "'group'"),
@@ -196,6 +197,14 @@ def test_a_mistake_is_named_in_a_few_lines_and_leaves_nothing(cli, table, argume
 
 
 @pytest.mark.slow
+def test_compare_raises_no_warning_about_its_held_out_rows(cli, table, monkeypatch, recwarn):
+    monkeypatch.setattr("torchsan.results.drift.far_from_the_fit", lambda *_: ["Far off."])
+    keys = "data.path=rows.csv", "data.group=group", "models=[fisan]", "inference.effort=0.1"
+    status, printed = cli("compare", *keys, "run_dir=a")
+    assert status == 0 and "Far off." not in printed + str([w.message for w in recwarn])
+    assert "Far off." in ts.load("a/fisan").predict(table).warnings
+
+
 def test_paths_and_names_need_no_quoting_for_hydra(cli, table):
     table.rename({"y1": "größe"}).write_csv("données (2).csv")
     arguments = "data.path=données (2).csv", "data.group=group", "data.features=[größe,y2]"

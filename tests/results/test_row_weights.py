@@ -8,6 +8,7 @@ from polars.testing import assert_frame_equal
 
 import torchsan as ts
 from torchsan import kernels
+from torchsan.report.story import population_cards
 
 RNG = np.random.default_rng(0)
 N = 600
@@ -108,3 +109,26 @@ def test_unusable_weights_are_refused(weight, message):
 def test_samplers_refuse_them(method):
     with pytest.raises(ts.InputError, match="takes no weights"):
         fitted(ROWS, method=method, weights="w")
+
+
+def test_the_note_speaks_of_unequal_weights_only_if_they_are():
+    equal, unequal = (
+        ts.read_table(rows, "g", ["a"], weights="w", weight_type="sampling").notes[-1]
+        for rows in (ROWS.with_columns(w=2.5), ROWS)
+    )
+    assert equal == "'w' is taken as sampling weights."
+    effective = ROWS["w"].sum() ** 2 / ROWS["w"].dot(ROWS["w"])
+    assert f"unequal, the 600 rows say as much as {effective:.0f} " in unequal
+
+
+def test_a_card_says_when_its_share_is_by_weight():
+    assert population_cards(fitted(ROWS, weights="w"))[0].size.endswith("% by weight)")
+    assert population_cards(fitted(ROWS))[0].size.endswith("%)")
+
+
+@pytest.mark.parametrize(("second", "ranked"), [("b", True), ("gappy", False)])
+def test_predict_ranks_weighted_groups_but_none_with_gaps(cli, second, ranked):
+    ROWS.write_csv("a.csv")
+    fitted(ROWS, ["a", second], weights="w").save("fit")
+    status, printed = cli("predict", "run=fit", "data.path=a.csv")
+    assert status == 0 and ("The least typical groups" in printed) == ranked
