@@ -47,6 +47,13 @@ def test_one_far_group_is_named_and_one_wild_row_is_not(fit):
     ).warnings
 
 
+@pytest.mark.parametrize(("size", "far", "warned"), [(60, 12, True), (60, 5, False), (3, 3, True)])
+def test_a_group_is_named_if_a_good_part_of_it_is_new(fit, size, far, warned):
+    own = NEW.filter(group=7).head(size).with_columns(pl.col("y3") + 99 * (pl.row_index() < far))
+    found = fit.predict(pl.concat([NEW.filter(pl.col("group") != 7), own]), all_new=True)
+    assert ["Many rows of 1 group ('7')" in x for x in found.warnings] == [True] * warned
+
+
 def test_a_feature_on_a_smaller_scale_is_named_though_it_is_likely():
     rows = ROWS.with_columns(y3=np.random.default_rng(0).normal(0, 50, len(ROWS)))
     fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "group"), QUICK)

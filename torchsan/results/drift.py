@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from scipy.sparse import eye_array
 from scipy.spatial.distance import cdist
+from scipy.special import betainc
 
 from torchsan.common.errors import coded
 from torchsan.common.text import plural, printable, some
@@ -27,7 +28,7 @@ from torchsan.results.summaries.traits import members_of, traits_of
 SCORED_ROWS, FEWEST_SCORED = 40_000, 2000  # the first is shared among a sampler's draws
 FEWEST_ROWS = 10  # needed to judge a group or a spread
 ROWS_OF_A_GROUP = 1000
-FEWEST_FAR = 5
+RARE, MANY = 0.01, 0.1  # under 1% of the fitted rows are unlikely; a tenth of a group is many
 LEAST_MARGIN, BOUND_MARGIN = 2, 3  # nats
 SQUEEZED = 0.05  # of the least standard deviation that any fitted group or population has
 FALSE_ALARMS = 0.001  # for a whole table
@@ -96,8 +97,9 @@ def far_from_the_fit(
         cause = f"Most out of range: {features}." if features else "No one feature is out of range."
         yield coded(
             "far_from_fit",
-            f"Most rows of {_named(data, far)} are far less likely than "
-            f"those that were fitted, so their labels mean little. {cause} {cure}",
+            f"Many rows of {_named(data, far)} are far less likely than those that were fitted, "
+            f"so their labels mean little. {cause} {cure} If they are, this may be a new "
+            "population, which an update or a new fit would find.",
         )
     elif (narrow := _squeezed(usual, values, data.groups_of(index), data.n_groups)).any():
         squeezed = [repr(fit.feature_names[i]) for i in np.flatnonzero(narrow.any(0))]
@@ -115,14 +117,14 @@ def _named(data: GroupedData, chosen: Any) -> str:
 
 def unlikely_below(training: np.ndarray) -> float:
     """As far below the fitted rows' first percentile as that is below their median."""
-    low, median = np.quantile(training, [0.01, 0.5])
+    low, median = np.quantile(training, [RARE, 0.5])
     return low - max(median - low, LEAST_MARGIN)
 
 
 def _far_groups(usual: Reference, data: GroupedData, log_density: np.ndarray) -> np.ndarray:
-    """(J,): whether most of a group's rows are unlikely.
+    """(J,): whether many of a group's rows are unlikely.
 
-    A group with under FEWEST_FAR such rows counts only if most of all rows are unlikely.
+    They must be too many for chance, unless most of all rows are unlikely.
     """
     if not len(usual.log_densities):
         return np.zeros(data.n_groups, bool)
@@ -138,7 +140,9 @@ def _far_groups(usual: Reference, data: GroupedData, log_density: np.ndarray) ->
         groups = data.groups_of(places)
         below += np.bincount(groups, log_density[chunk] < floor, data.n_groups)
         rows += np.bincount(groups, seen.any(1), data.n_groups)
-    return (2 * below > rows) & ((below >= FEWEST_FAR) | (2 * below.sum() > rows.sum()))
+    by_chance = betainc(below.clip(1), rows - below + 1, RARE)  # the binomial's upper tail
+    sure = (by_chance < FALSE_ALARMS / data.n_groups) | (2 * below.sum() > rows.sum())
+    return sure & (below > MANY * rows)
 
 
 def _entropies(fit: FitRecord) -> np.ndarray:
@@ -157,7 +161,7 @@ def _out_of_range(fit: FitRecord, usual: Reference, values: np.ndarray) -> list[
     found = []
     for name, (low, high), column in zip(fit.feature_names, usual.limits.T, values.T, strict=True):
         new = column[~np.isnan(column)]
-        if len(new) and (share := np.mean((new < low) | (new > high))) > 0.1:
+        if len(new) and (share := np.mean((new < low) | (new > high))) > MANY:
             figures = f"median {np.median(new):.3g}, fitted {low:.3g} to {high:.3g}"
             found.append((-share, f"{name!r} ({figures})"))
     return [text for _, text in sorted(found)]
