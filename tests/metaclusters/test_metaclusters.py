@@ -336,6 +336,12 @@ def test_a_full_limit_and_one_cluster_a_group_are_notes():
     )
 
 
+def test_fewer_atoms_than_populations_are_warned_of():
+    truth = ts.simulate("realistic", n_groups=6, group_size=300)
+    fit = ts.fit(ts.FiSAN(max_obs_clusters=2), truth.data, BRIEF)
+    assert fit.n_obs_metaclusters > 2 and "full_limit" in fit.warning_codes
+
+
 @pytest.mark.slow
 def test_the_cut_command_writes_a_whole_run_without_the_data(cli, drawn, tmp_path):
     drawn.table().drop("^true_.*$").write_csv(table := tmp_path / "rows.csv")

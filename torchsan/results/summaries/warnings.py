@@ -126,9 +126,12 @@ def _full_limits(fit: FitRecord) -> Iterator[tuple[str, str, int, bool]]:
     for key in fit.model.limits(getattr(fit.method, "sampler", "auto")):
         (noun, found, members, level), limit = levels[key], getattr(fit.model, key)
         if (found or 0) >= limit and members > limit:
-            # With a consensus, the atoms set no limit to the populations.
-            free = level == "obs" and fit.consensus is not None
-            yield key, noun, limit, not free and getattr(fit.cuts, level).candidates[0][0] == limit
+            number = (cut := getattr(fit.cuts, level)).candidates[0][0]
+            if level == "obs" and fit.consensus is not None:
+                # The atoms then set no limit to the populations, but each needs one.
+                yield key, noun, limit, cut.structure == "separate" and number > limit
+            else:
+                yield key, noun, limit, number == limit
 
 
 def _about_fixed_numbers(fit: FitRecord) -> Iterator[str]:
