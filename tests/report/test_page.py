@@ -383,6 +383,7 @@ def test_the_profile_plot_has_each_classes_probabilities(visit, tmp_path):
     page, agree = visit(tmp_path / "report.html"), fit.item_probabilities().filter(level="agree")
     assert [y for x in traces(page, "profiles") for y in x["y"]] == agree["probability"].to_list()
     assert f"{fit.class_effects()['odds_ratio'][0]:.3g} (" in page.inner_text("#classes")
+    assert "gibbs" not in page.inner_text("#checks")  # which this model refuses
 
 
 def test_pairs_are_joined_and_a_few_dots_are_named_within_the_map(visit, tmp_path):
@@ -396,6 +397,9 @@ def test_pairs_are_joined_and_a_few_dots_are_named_within_the_map(visit, tmp_pat
     data = ts.read_table(rows, "group", ["y1", "y2"], sample_sheet=sheet)
     ts.write_report(ts.fit(ts.FiSAN(), data, QUICK).cut(block="donor"), tmp_path / "a.html")
     page = visit(tmp_path / "a.html")
+    kinds, populations = page.inner_text("body").split("Which populations differ?")
+    assert "groups as independent" in kinds and "within each donor" not in kinds
+    assert "within each donor" in populations
     page.select_option("#fact", "late")
     drawn = traces(settled(page), "differences")
     lines, dots = drawn[0], drawn[len(drawn) // 2]

@@ -41,7 +41,7 @@ GROWTH = 10  # a part of an old population that has grown this many times over i
 # A kind is forgotten with under half a group left. Its past counts as at most a few groups in its
 # centre, which must keep up if the mixes drift.
 FORGOTTEN, PAST_GROUPS = 0.5, 3
-KEPT = "They keep the numbers and names of the earlier fit."
+KEPT = "The earlier fit's numbers and names are kept."
 
 
 class Past(NamedTuple):
