@@ -405,6 +405,8 @@ function drawComposition() {
     (i) => ordered[Math.floor((i * (ordered.length - 1)) / Math.max(count - 1, 1))],
   );
   const groups = dots.map((dot) => story.mapped[dot]),
+    names = few ? namesOf(groups, 18) : [],
+    room = Math.min(90, (byId("composition").clientWidth - 80) / count),
     shares = dots.map((dot) => all[dot]);
   const bars = (y, color, text) => ({
     type: "bar",
@@ -453,7 +455,9 @@ function drawComposition() {
       })),
       xaxis: {
         tickvals: few ? x : [],
-        ticktext: few ? namesOf(groups, 18) : [],
+        ticktext: names,
+        // Plotly's own slant runs past the right edge, where it drops the last name.
+        tickangle: names.some((name) => 8 * name.length > room) ? -60 : 0,
         automargin: true,
         zeroline: false,
         range: [-0.5, count - 0.5],
