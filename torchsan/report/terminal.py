@@ -85,10 +85,11 @@ def describe_folder(folder: Path) -> None:
 def describe_prediction(prediction: Prediction, folder: Path) -> None:
     for note in prediction.notes:
         say(note)
-    new = plural(int((~prediction.known).sum()), "group")
+    new = int((~prediction.known).sum())
+    unseen = f"Judged as new: {plural(new, 'group')}." if new else "The fit knows every group."
     score, training = prediction.mean_log_density, prediction.training_log_density
     against = "" if training is None else f", against {training:.4f} for the fitted rows"
-    say(f"The fit had not seen {new}. Mean log-density of a row: {score:.4f}{against}")
+    say(f"{unseen} Mean log-density of a row: {score:.4f}{against}")
     odd = prediction.groups().sort("mean_log_density").head(5)
     rows = [
         [printable(group, 40), f"{size:,}", f"{score:.3f}"]

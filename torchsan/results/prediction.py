@@ -281,7 +281,7 @@ def predict(
     doubts: list[str] = []
     if correction is not None and fit.correction is not None and len(correction.features):
         remarks, doubts = correction.remarks(first=len(fit.correction.names))
-        notes += (*remarks, *[NO_BATCHES] * (not had_batches))
+        notes += (*[NO_BATCHES] * (not had_batches), *remarks)
     changed = drift.changed_kinds(fit, data, fitted, counts, batches)
     return Prediction(
         **identity,
