@@ -72,4 +72,6 @@ def write_samples(folder: Path, n_samples: int = 16, n_events: int = 3000) -> No
 
 
 if __name__ == "__main__":
+    if Path(sys.argv[1]).exists():
+        sys.exit(f"{sys.argv[1]} exists already. Name a new folder.")
     write_samples(Path(sys.argv[1]), *map(int, sys.argv[2:]))
