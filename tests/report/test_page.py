@@ -405,7 +405,9 @@ def test_pairs_are_joined_and_a_few_dots_are_named_within_the_map(visit, tmp_pat
     lines, dots = drawn[0], drawn[len(drawn) // 2]
     shares = dict(zip(dots["customdata"], dots["y"], strict=True))
     assert lines["y"] == [y for j in range(6) for y in (shares[j], shares[j + 6], None)]
-    assert sorted(page.locator("#composition .xtick text:visible").all_text_contents()) == sorted(names)
+    assert sorted(page.locator("#composition .xtick text:visible").all_text_contents()) == sorted(
+        names
+    )
     frame = page.locator("#map .canvas").bounding_box()
     boxes = [x.bounding_box() for x in page.locator("#map .textpoint").all()]
     assert len(boxes) == 12

@@ -52,6 +52,7 @@ def test_a_group_is_named_if_a_good_part_of_it_is_new(fit, size, far, warned):
     own = NEW.filter(group=7).head(size).with_columns(pl.col("y3") + 99 * (pl.row_index() < far))
     found = fit.predict(pl.concat([NEW.filter(pl.col("group") != 7), own]), all_new=True)
     assert ["Many rows of 1 group ('7')" in x for x in found.warnings] == [True] * warned
+    assert all(f"in {far / size:.0%} of the rows; fitted" in x for x in found.warnings)
 
 
 def test_a_feature_on_a_smaller_scale_is_named_though_it_is_likely():

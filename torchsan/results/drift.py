@@ -161,9 +161,10 @@ def _out_of_range(fit: FitRecord, usual: Reference, values: np.ndarray) -> list[
     found = []
     for name, (low, high), column in zip(fit.feature_names, usual.limits.T, values.T, strict=True):
         new = column[~np.isnan(column)]
-        if len(new) and (share := np.mean((new < low) | (new > high))) > MANY:
-            figures = f"median {np.median(new):.3g}, fitted {low:.3g} to {high:.3g}"
-            found.append((-share, f"{name!r} ({figures})"))
+        outside = new[(new < low) | (new > high)]
+        if (share := len(outside) / max(len(new), 1)) > MANY:
+            figures = f"median {np.median(outside):.3g} in {share:.0%} of the rows"
+            found.append((-share, f"{name!r} ({figures}; fitted {low:.3g} to {high:.3g})"))
     return [text for _, text in sorted(found)]
 
 
