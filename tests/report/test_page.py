@@ -140,6 +140,9 @@ def test_the_pictures_follow_the_cut_that_its_command_saves(visit, run, cli):
     bars = next(x for x in traces(page, "composition") if "population 0" in x["hovertext"][0])
     shares = cut.composition().filter(obs_metacluster=0)["share"].gather(bars["customdata"])
     np.testing.assert_allclose(bars["y"], shares)
+    key = page.locator("#composition_key li")
+    assert key.all_inner_texts() == [f"{i}: {x}" for i, x in enumerate(cut.descriptions("obs"))]
+    assert bars["marker"]["color"] in key.first.get_attribute("style")
     assert len(traces(page, "differences")) == 2
 
 

@@ -2,7 +2,15 @@
 
 const FIGURES = {
   groups: [drawMap, () => drawHeat("groups"), drawComposition],
-  obs: [drawFound, () => drawHeat("obs"), drawRows, drawRowMap, drawComposition, drawDifferences],
+  obs: [
+    drawFound,
+    () => drawHeat("obs"),
+    drawRows,
+    drawRowMap,
+    drawKey,
+    drawComposition,
+    drawDifferences,
+  ],
 };
 const LEVELS = Object.keys(FIGURES),
   EVERY_FIGURE = [...FIGURES.groups, ...FIGURES.obs, drawProfiles];

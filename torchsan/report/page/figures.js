@@ -389,6 +389,18 @@ function drawRows() {
   return draw("rows", traces, layout, [0, 560 * views.length], ["obs"]);
 }
 
+/** The cards are too far up the page to serve as the composition's legend. */
+function drawKey() {
+  const { colours, words } = cutOf("obs"),
+    brief = state.obs > 12;
+  const entries = colours.map((colour, place) => {
+    const entry = element("li", titleAt("obs", place), brief ? "" : `: ${words[place]}`);
+    entry.style.setProperty("--colour", colour);
+    return entry;
+  });
+  byId("composition_key").replaceChildren(...entries);
+}
+
 function drawComposition() {
   const kinds = mappedKinds(),
     rank = (dot) => cutOf("groups").tree.order.indexOf(kinds[dot]);
