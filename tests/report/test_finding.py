@@ -87,6 +87,11 @@ def test_names_on_the_map_keep_off_each_other_and_the_edge():
     assert first != second and left[0] == 1 and right[0] == -1
 
 
+def test_a_name_leaves_room_for_the_dot_above_it():
+    lower, upper = name_sides(np.array([[0, 0], [0, 2.1], [-18, 0], [18, 0]]), ["a"] * 4)[:2]
+    assert lower.tolist() == [0, -1] and upper.tolist() == [0, 1]
+
+
 def test_lines_join_the_two_groups_of_each_block():
     sheet = SHEET.with_columns(pair=pl.col("artist") % 18, late=pl.col("artist") >= 18)
     fit = ts.fit(ts.FiSAN(), ts.read_table(ROWS, "artist", sample_sheet=sheet), QUICK)

@@ -28,6 +28,7 @@ MOST_BARS, MOST_DESCRIBED = 200, 60
 MOST_NAMED_DOTS = 20
 SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 LINES_ACROSS, MARGIN, LETTER_WIDTH = 36, 4, 0.45  # of the map, in the height of a name
+GAP = 0.75  # likewise, from a dot's centre to its name
 
 
 class Dendrogram(NamedTuple):
@@ -160,7 +161,7 @@ def name_sides(positions: np.ndarray, names: list[str]) -> np.ndarray:
     """
     points = positions * LINES_ACROSS / (np.ptp(positions, axis=0).max() or 1)
     halves = np.array([(LETTER_WIDTH * len(name) / 2, 0.5) for name in names])  # of width, height
-    options = points[:, None] + SIDES * (halves[:, None] + 0.5)  # (n, sides, 2): the name's centre
+    options = points[:, None] + SIDES * (halves[:, None] + GAP)  # (n, sides, 2): the name's centre
     middle = (points[:, 0].min() + points[:, 0].max()) / 2
     cut_off = (np.abs(options[..., 0] - middle) + halves[:, :1] - LINES_ACROSS / 2 - MARGIN).clip(0)
     radii, chosen = np.vstack([halves, np.full_like(halves, 0.5)]), np.zeros(len(names), int)
