@@ -110,6 +110,15 @@ def test_the_heat_map_has_the_rows_own_means_in_the_trees_order(fit):
     np.testing.assert_allclose(np.array(heat.means, float), means, atol=0.05)
 
 
+def test_the_heat_map_adds_no_decimals_to_show_a_trivial_difference():
+    rng, groups = np.random.default_rng(0), np.arange(2000) % 10
+    values = rng.normal(np.outer(groups % 2, [8, 0]))
+    for side in 0, 1:
+        values[groups % 2 == side, 1] += 0.23 + side / 500 - values[groups % 2 == side, 1].mean()
+    fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), QUICK)
+    assert [row[1] for row in heat_of(fit, "groups").means] == ["0.23", "0.23"]
+
+
 @pytest.mark.parametrize("saved_by", ["this release", "an earlier one"])
 def test_a_kinds_mean_is_that_of_its_rows(saved_by, monkeypatch, tmp_path):
     """The atoms' means would not do here: two atoms cannot follow the groups' shifts."""

@@ -89,9 +89,10 @@ def heat_of(fit: FitRecord, level: str) -> Heat:
         feature_label(fit, traits.features[i]) if traits.numeric[i] else traits.names[i]
         for i in order
     ]
+    spreads = traits.mixed(np.ones((1, fit.n_obs_clusters)))[1][0, order]
     by_column = [
-        _written(x) if own else [f"{p:.0%}" for p in x.clip(0)]
-        for x, own in zip(means.T, numeric, strict=True)
+        _written(x, spread) if own else [f"{p:.0%}" for p in x.clip(0)]
+        for x, spread, own in zip(means.T, spreads, numeric, strict=True)
     ]
     written = np.where(np.isnan(means), "", np.array(by_column).T).tolist()
     return Heat(
@@ -104,10 +105,10 @@ def heat_of(fit: FitRecord, level: str) -> Heat:
     )
 
 
-def _written(means: np.ndarray) -> list[str]:
-    """The means as text, with enough decimals to show two or three digits of their range."""
+def _written(means: np.ndarray, spread: float) -> list[str]:
+    """As text, to two or three digits of their range, or of the rows' spread if that is more."""
     known = means[np.isfinite(means)]
-    width = (np.ptp(known) or np.abs(known).max() or 1) if len(known) else 1
+    width = (np.fmax(np.ptp(known), spread) or np.abs(known).max() or 1) if len(known) else 1
     places = max(0, 1 - int(np.floor(np.log10(width / 5))))
     if places > 5 or np.abs(known).max(initial=0) >= 1e6:
         return [f"{mean:.3g}" for mean in means]
