@@ -117,9 +117,9 @@ def test_full_limits_and_no_convergence_are_warned_about(cli):
     _, printed = cli("train", *limits, *brief, "run_dir=a")
     summary = json.loads(Path("a/summary.json").read_text())
     assert not summary["converged"]
-    assert summary["warning_codes"] == ["full_limit", "not_converged"]
-    assert "model.max_obs_clusters" in summary["notes"][-1] and summary["notes"][-1] in printed
-    keys = "model.max_group_clusters", "inference.max_iterations"
+    assert summary["warning_codes"] == ["full_limit", "full_limit", "not_converged"]
+    assert "3 atoms are in use, and the rows form 6 populations" in summary["warnings"][1]
+    keys = "model.max_group_clusters", "model.max_obs_clusters", "inference.max_iterations"
     for key, warning in zip(keys, summary["warnings"], strict=True):
         assert key in warning and warning in printed
 

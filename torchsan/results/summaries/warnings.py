@@ -42,8 +42,8 @@ def renewed(fit: FitRecord) -> tuple[str, ...]:
 
 def notes_about(fit: FitRecord) -> Iterator[str]:
     """What is normal on real data, and yet worth knowing."""
-    for key, noun, limit, binds in _full_limits(fit):
-        if not binds:
+    for key, noun, limit, trouble in _full_limits(fit):
+        if not trouble:
             yield f"All {limit} {noun} are in use, as is usual on real data (model.{key})."
     clusters = fit.group_clusters
     if clusters is not None and fit.n_groups > FEW_GROUPS and mostly_alone(clusters):
@@ -117,8 +117,8 @@ def _counts_in_the_draws(fit: FitRecord) -> Iterator[str]:
             )
 
 
-def _full_limits(fit: FitRecord) -> Iterator[tuple[str, str, int, bool]]:
-    """For each limit that is reached: its key, noun and value, and whether it limits the answer."""
+def _full_limits(fit: FitRecord) -> Iterator[tuple[str, str, int, str]]:
+    """For each limit that is reached: its key, noun and value, and any sign that it is too low."""
     levels = {
         "max_group_clusters": ("group clusters", fit.n_group_clusters, fit.n_groups, "groups"),
         "max_obs_clusters": ("atoms", fit.atoms_in_use, fit.n_rows, "obs"),
@@ -129,9 +129,11 @@ def _full_limits(fit: FitRecord) -> Iterator[tuple[str, str, int, bool]]:
             number = (cut := getattr(fit.cuts, level)).candidates[0][0]
             if level == "obs" and fit.consensus is not None:
                 # The atoms then set no limit to the populations, but each needs one.
-                yield key, noun, limit, cut.structure == "separate" and number > limit
+                binds = cut.structure == "separate" and number > limit
+                trouble = f"the rows form {number} populations"
             else:
-                yield key, noun, limit, number == limit
+                binds, trouble = number == limit, "each stands apart, so there may be more"
+            yield key, noun, limit, trouble if binds else ""
 
 
 def _about_fixed_numbers(fit: FitRecord) -> Iterator[str]:
@@ -162,12 +164,10 @@ def _about_fixed_numbers(fit: FitRecord) -> Iterator[str]:
 
 
 def warnings_about(fit: FitRecord) -> Iterator[str]:
-    for key, noun, limit, binds in _full_limits(fit):
-        if binds:
+    for key, noun, limit, trouble in _full_limits(fit):
+        if trouble:
             yield coded(
-                "full_limit",
-                f"All {limit} {noun} are in use, and each stands apart, so there may be more. "
-                f"Raise model.{key}.",
+                "full_limit", f"All {limit} {noun} are in use, and {trouble}. Raise model.{key}."
             )
     yield from _about_fixed_numbers(fit)
     if blank := [repr(printable(x, 40)) for x in fit.group_names.filter(fit.blank_groups)]:
