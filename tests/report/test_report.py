@@ -34,7 +34,7 @@ def test_the_report_is_one_page_with_everything_in_it(cli):
     cli("train", "model.max_obs_clusters=4", "inference.effort=0.25", "run_dir=a")
     page = Path("a/report.html").read_text()
     assert page.count('src="data:image/png') == 7 and not re.search(r"https?://", page)
-    parts = "kinds of group", "Typical:", "is made of", "Group cluster 3", "All 4 atoms"
+    parts = "kinds of group", "Typical:", "is made of", "All 4 atoms", "Group cluster 3"
     places = [page.index(part) for part in parts]
     assert places == sorted(places) and "could not be drawn" not in page
     shown = {"finding/map", "finding/kinds", "finding/populations", "finding/composition", "checks"}
