@@ -14,14 +14,10 @@ ROWS = table()
 def test_partitions_count_only_below_the_path_and_are_unescaped(tmp_path):
     rows = pl.DataFrame({"site id": ["a/b", "c d", "c d"], "x": [1.5, 2.5, 3.5]})
     folder = tmp_path / "lr=0.01" / "rows"
-    pyarrow.dataset.write_dataset(
-        rows.to_arrow(),
-        folder,
-        format="parquet",
-        partitioning=["site id"],
-        partitioning_flavor="hive",
-    )
-    (folder / "site id=c%20d").rename(folder / "site%20id=c%20d")
+    # Some writers escape the key, and some do not.
+    for name, part in ("site id=a%2Fb", rows[:1]), ("site%20id=c%20d", rows[1:]):
+        (folder / name).mkdir(parents=True)
+        part.select("x").write_parquet(folder / name / "part-0.parquet")
     data = ts.read_table(folder, "site id")
     assert data.feature_names == ("x",)
     assert sorted(zip(*by_row(data), strict=True)) == [(g, [x]) for g, x in rows.rows()]
