@@ -2,7 +2,6 @@
 
 import polars as pl
 import pyarrow as pa
-import pyarrow.dataset
 import pytest
 from tables import by_row, table
 
