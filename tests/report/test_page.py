@@ -199,6 +199,8 @@ def test_without_scripts_it_still_reads_and_on_a_phone_it_fits(visit, run, brows
     if browser.browser_type.name == "firefox":
         pytest.skip("its scripts cannot be turned off from here")
     page = visit(run / "report.html", scripts=False)
+    picture = page.locator("#map img")
+    assert picture.bounding_box()["width"] == picture.evaluate("image => image.naturalWidth")
     assert page.locator("#kinds b").all_inner_texts() == ts.load(run).descriptions()
     assert page.locator("figure img:visible").count() == 7 and page.is_hidden("#controls")
     assert (
