@@ -81,6 +81,34 @@ def test_a_strong_trait_is_named_beside_a_far_stronger_and_a_bare_majority_is_no
     assert _of_level("q = yes", 0.5, 0.51)[1] == "q more often “yes”"
 
 
+def test_two_that_would_read_alike_get_the_figure_in_which_they_differ_most():
+    rng, rows = np.random.default_rng(0), np.arange(6000)
+    speech = rng.normal(np.select([rows < 120, rows < 420], [60, 20]))
+    table = {"g": rows % 8, "energy": rng.normal(-20 * (rows < 420)), "speech": speech}
+    fit = ts.fit(ts.FiSAN(), ts.read_table(table, "g", ["energy", "speech"]), QUICK)
+    near, far = (np.mean(x - speech.mean()) / speech.std() for x in (speech[120:420], speech[:120]))
+    assert fit.descriptions("obs") == [
+        "slightly high energy, slightly low speech",
+        f"very high speech ({near:+.1f} sd), very low energy",
+        f"very high speech ({far:+.1f} sd), very low energy",
+    ]
+
+
+def test_levels_that_would_read_alike_get_their_shares_unless_those_are_equal():
+    rng, rows = np.random.default_rng(0), np.arange(2400)
+    groups, place = rows // 100, rows % 100
+
+    def described(cats):
+        pets = np.where(place < np.repeat(cats, [16, 4, 4])[groups], "cat", "dog")
+        table = {"g": groups, "pet": pets, "y": rng.normal(size=2400)}
+        table["y"] += np.repeat([0, 8, 16], [16, 4, 4])[groups] * (-1) ** rows
+        fit = ts.fit(ts.FiSAN(), ts.read_table(table, "g", ["pet", "y"]), QUICK).cut(groups=3)
+        return sorted(text.split(", ")[0] for text in fit.descriptions()[1:])
+
+    assert described([5, 75, 100]) == ["pet mostly “cat” (100%)", "pet mostly “cat” (75%)"]
+    assert described([5, 90, 90]) == ["pet mostly “cat”"] * 2
+
+
 def test_names_on_the_map_keep_off_each_other_and_the_edge():
     positions = np.array([[0, 0], [0.48, 0.3], [0.52, 0.3], [1, 0]])
     left, first, second, right = name_sides(positions, ["a name of 20 letters"] * 4).tolist()

@@ -1,5 +1,7 @@
 """Kinds and populations in words, such as "high energy, low duration"."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchsan.common.text import printable
@@ -14,18 +16,28 @@ FEWEST_CELLS = 10  # filled cells needed to describe a feature, where most are e
 FEWEST_PHRASES, MOST_PHRASES = 3, 5
 
 
+class Phrase(NamedTuple):
+    text: str
+    trait: int  # its place in `Traits`
+
+
 def descriptions(fit: FitRecord, level: str) -> list[str]:
-    """How each differs most from the average row. Two that would read the same get more words."""
+    """How each differs most from the average row.
+
+    Those that would read the same get more words, and if that is not enough, a figure.
+    """
     traits, profiles = traits_of(fit), profiles_of(fit, level)
     if len(profiles.means) == 1:
         return [f"all the {'groups' if level == 'groups' else 'rows'}"]
     phrases = [_phrases(traits, Profiles(*own)) for own in zip(*profiles, strict=True)]
     texts = []
-    for own, cells in zip(phrases, profiles.cells, strict=True):
-        count = FEWEST_PHRASES
-        while count < MOST_PHRASES and sum({*x[:count]} == {*own[:count]} for x in phrases) > 1:
-            count += 1
-        texts.append(", ".join(own[:count]) or ("near the average" if cells.any() else "no values"))
+    for place, (own, cells) in enumerate(zip(phrases, profiles.cells, strict=True)):
+        for count in range(FEWEST_PHRASES, MOST_PHRASES + 1):
+            alike = [i for i, x in enumerate(phrases) if {*x[:count]} == {*own[:count]}]
+            if len(alike) == 1:
+                break
+        parts = _told_apart(own[:count], place, alike, traits, profiles)
+        texts.append(", ".join(parts) or ("near the average" if cells.any() else "no values"))
     return texts
 
 
@@ -49,19 +61,40 @@ def group_noun(fit: FitRecord) -> str:
     return printable(name.lower(), 20) if word and not name.endswith(("id", "num")) else "group"
 
 
-def _phrases(traits: Traits, own: Profiles) -> list[str]:
+def _phrases(traits: Traits, own: Profiles) -> list[Phrase]:
     """At most one for each feature, the strongest first."""
-    found: dict[int, tuple[float, str]] = {}
-    for name, feature, numeric, mean, score, spread, cells in zip(
-        traits.names, traits.features, traits.numeric, *own, strict=True
+    found: dict[int, tuple[float, Phrase]] = {}
+    for trait, (name, feature, numeric, mean, score, spread, cells) in enumerate(
+        zip(traits.names, traits.features, traits.numeric, *own, strict=True)
     ):
         if np.isnan(score) or cells < min(FEWEST_CELLS, own.cells.max() / 2):
             continue
-        phrase = _of_number(name, score, spread) if numeric else _of_level(name, score, mean)
-        found[feature] = max(phrase, found.get(feature, phrase))
+        size, text = _of_number(name, score, spread) if numeric else _of_level(name, score, mean)
+        entry = size, Phrase(text, trait)
+        found[feature] = max(entry, found.get(feature, entry))
     ranked = sorted(found.values(), reverse=True)
     least = np.clip(MINOR * ranked[0][0], SLIGHT, STRONG) if ranked else SLIGHT
-    return [text for size, text in ranked if size >= least]
+    return [phrase for size, phrase in ranked if size >= least]
+
+
+def _told_apart(
+    phrases: list[Phrase], place: int, alike: list[int], traits: Traits, profiles: Profiles
+) -> list[str]:
+    """The texts of one set's phrases. The one in which the `alike` sets differ most gets a figure.
+
+    It goes first, since a legend has room for little more.
+    """
+    texts = [phrase.text for phrase in phrases]
+    ranges = [np.ptp(profiles.scores[alike, phrase.trait]) for phrase in phrases]
+    if max(ranges, default=0) < SLIGHT:
+        return texts
+    text, trait = phrases[np.argmax(ranges)]
+    score, share = profiles.scores[place, trait], profiles.means[place, trait]
+    texts.remove(text)
+    return [
+        f"{text} ({score:+.1f} sd)" if traits.numeric[trait] else f"{text} ({share:.0%})",
+        *texts,
+    ]
 
 
 def _of_number(name: str, score: float, spread: float) -> tuple[float, str]:
