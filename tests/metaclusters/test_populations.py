@@ -142,6 +142,7 @@ def test_a_continuum_beside_a_small_population_is_stepped_if_groups_lie_along_it
         fit = ts.fit(SMALL, ts.GroupedData(values, groups), BRIEF)
         assert (fit.n_obs_metaclusters, fit.cuts.obs.structure) == expected
         assert np.array_equal(fit.obs_metaclusters == expected[0] - 1, far)
+        assert ("5 of the 6 populations are steps" in fit.cuts.obs.reason) == (expected[0] == 6)
 
 
 @pytest.mark.slow

@@ -116,8 +116,9 @@ class Cutter(Diagnosis):
             reason = "The rows show no structure: they form one population."
             return RowTree(levels, 1, "none", reason)
         if steps:
-            which = "The rows form" if steps == found else "Nearly all the rows form"
-            reason = f"{which} a continuum with no gap. {steps} populations are steps along it."
+            rows = "The rows" if steps == found else "Nearly all the rows"
+            which = f"The {steps}" if steps == found else f"{steps} of the {found}"
+            reason = f"{rows} form a continuum with no gap. {which} populations are steps along it."
             return RowTree(levels, found, "continuum", reason)
         if agreed is None and self._all_overlap(levels[found - 1]):
             reason = "The populations overlap, with no gap: they may be steps along a continuum."
