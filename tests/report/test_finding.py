@@ -1,5 +1,6 @@
 """What the report says of a fit, against data that was made to have it."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.spatial.distance import pdist, squareform
 from tables import QUICK
 
 import torchsan as ts
+from torchsan.report import story
 from torchsan.report.story import kind_cards, title
 from torchsan.report.views import best_views, heat_of, map_of, name_sides, tree_of
 from torchsan.results import sample
@@ -107,6 +109,31 @@ def test_levels_that_would_read_alike_get_their_shares_unless_those_are_equal():
 
     assert described([5, 75, 100]) == ["pet mostly “cat” (100%)", "pet mostly “cat” (75%)"]
     assert described([5, 90, 90]) == ["pet mostly “cat”"] * 2
+
+
+def test_large_numbers_are_written_out_and_keep_their_differences():
+    rng, groups = np.random.default_rng(0), np.arange(1200) % 12
+    late = groups < 6
+    table = {
+        "g": groups,
+        "year": rng.normal(np.where(late, 2014, 2006)),
+        "code": np.where(late, 4201, 4202),
+        "glow": np.where(late, 31_250, 125),
+    }
+    table["code"][::7] = 4203
+    sheet = {"g": range(12), "pupils": np.r_[1711:1722:2, 331:342:2]}
+    data = ts.read_table(table, "g", ["year", "code"], sample_sheet=sheet, describe=["glow"])
+    model = ts.FiSAN(kernel=ts.kernels.Mixed(columns={"year": "gaussian", "code": "categorical"}))
+    fit = ts.fit(model, data, QUICK).cut(groups=2, obs=2)
+    assert re.match(
+        r"median 1,716 in kind \d against 336", fit.associations("groups")["finding"][0]
+    )
+    assert {row[0][0] for row in story.described(fit)[1]} == {"31,250", "125"}
+    assert {x.get_text() for x in ts.plots.described(fit).axes[0].texts} == {"31,250", "125"}
+    ticks = ts.plots.checks(fit).axes[1].get_xticklabels()
+    assert [tick.get_text() for tick in ticks] == ["4201", "4202", "4203"]
+    with pytest.warns(ts.FitWarning, match=r"median 2,100 in 100% of the rows; fitted 2,00\d to"):
+        fit.predict({"g": [0] * 50, "year": [2100] * 50, "code": [4201] * 50})
 
 
 def test_names_on_the_map_keep_off_each_other_and_the_edge():

@@ -43,3 +43,10 @@ def some(names: Sequence[str], most: int, total: int | None = None) -> str:
 
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def rounded(value: float, digits: int = 3, sign: str = "") -> str:
+    """To so many significant digits, but a large number is written out: 1,716 and not 1.72e+03."""
+    if 10 ** (digits - 1) <= abs(value) < 1e13:
+        return f"{value:{sign},.0f}"
+    return f"{value:{sign}.{digits}g}"

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.common.text import some
+from torchsan.common.text import rounded, some
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.kernels.family import Family, Parameters, per_feature, tensor
@@ -89,7 +89,7 @@ class Stepped(Standardized):
     def notes(self, names: Sequence[str]) -> list[str]:
         steps = self.step.expand(len(names)).tolist()
         stepped = [
-            f"{name!r} ({step:.3g})" for name, step in zip(names, steps, strict=True) if step
+            f"{name!r} ({rounded(step)})" for name, step in zip(names, steps, strict=True) if step
         ]
         if not stepped:
             return []

@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from torchsan.common.errors import InputError
+from torchsan.common.text import rounded
 from torchsan.report import style
 from torchsan.report.colours import FILL, INK, WIDTH, colours, palette_of
 from torchsan.report.style import label_ticks, styled, titles_of
@@ -234,7 +235,7 @@ def described(fit: Fit) -> Figure:
     axes.set_xticks(range(len(names)), labels, rotation=60, ha="right", rotation_mode="anchor")
     for row, column in np.argwhere(np.isfinite(medians) & (medians.size <= MOST_WRITTEN_CELLS)):
         colour = "white" if abs(scores[row, column]) > 0.8 else "black"
-        text = f"{medians[row, column]:.2g}"
+        text = rounded(medians[row, column], 2)
         axes.text(column, row, text, color=colour, ha="center", va="center", size=7)
     return figure
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from torchsan.common.text import plural, printable, some
+from torchsan.common.text import plural, printable, rounded, some
 from torchsan.report.colours import palette_of
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import tables
@@ -220,15 +220,7 @@ def _figures(table: pl.DataFrame, columns: list[str]) -> list[list[str]]:
     values = table.select(columns).to_numpy() if columns else np.zeros((len(table), 0))
     ratios = [abs(x).max() / (np.ptp(x) or np.inf) for x in values.T]
     digits = [3 + int(np.log10(max(ratio, 1))) for ratio in ratios]
-    return [list(map(_figure, row, digits)) for row in values]
-
-
-def _figure(value: float, digits: int) -> str:
-    return (
-        f"{value:,.0f}"
-        if max(10 ** (digits - 1), 1000) <= abs(value) < 1e13
-        else f"{value:.{digits}g}"
-    )
+    return [list(map(rounded, row, digits)) for row in values]
 
 
 def _largest_shares(weights: np.ndarray, titles: list[str] | None = None) -> str:

@@ -17,6 +17,7 @@ from torchsan.results.fit import Fit
 from torchsan.results.summaries.densities import default_grid
 from torchsan.results.summaries.facts import fact_named
 from torchsan.results.summaries.tables import mean_weights
+from torchsan.results.summaries.traits import level_text
 
 MOST_POINTS, MOST_ELLIPSES = 4000, 12
 MOST_TICKS = 12
@@ -147,8 +148,7 @@ def _ellipse(axes: Axes, atom: dict[str, float], names: tuple[str, str]) -> None
 
 
 def level_labels(fit: Fit, feature: int, levels: np.ndarray) -> list[str]:
-    texts = fit.level_names.get(fit.feature_names[feature])
-    return style.distinct([texts[int(x)] if texts else f"{x:.3g}" for x in levels], 14)
+    return style.distinct([level_text(fit, feature, level, None) for level in levels], 14)
 
 
 def level_panel(

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.floors import TINY
-from torchsan.common.text import plural, printable
+from torchsan.common.text import plural, printable, rounded
 from torchsan.metaclusters.cuts import Cut
 from torchsan.report import views
 from torchsan.report.colours import palette_of
@@ -134,7 +134,7 @@ def odd_rows(fit: Fit) -> Table:
     rows = []
     for row, group, below, feature, value in fit.misfits("obs").head(MOST_LISTED // 2).rows():
         levels = fit.level_names.get(feature)
-        cell = printable(levels[int(value)], 30) if levels and value >= 0 else f"{value:.4g}"
+        cell = printable(levels[int(value)], 30) if levels and value >= 0 else rounded(value, 4)
         rows.append(
             [f"{row}", printable(group, 60), f"{below:.1f}", f"{printable(feature, 40)} = {cell}"]
         )
@@ -206,7 +206,7 @@ def described(cut: Fit) -> tuple[list[str], list[list[tuple[str, str]]]]:
     return [printable(name, 30) for name in names], [
         [
             (
-                "" if np.isnan(x) else f"{x:.3g}",
+                "" if np.isnan(x) else rounded(x),
                 "rgba({}, {}, {}, {:.2f})".format(*(red if z > 0 else blue), tint),
             )
             for x, z, tint in zip(*row, strict=True)

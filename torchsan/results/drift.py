@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import betainc
 
 from torchsan.common.errors import coded
-from torchsan.common.text import plural, printable, some
+from torchsan.common.text import plural, printable, rounded, some
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import offsets_of
 from torchsan.inference.posterior.predictive import NEW
@@ -163,8 +163,10 @@ def _out_of_range(fit: FitRecord, usual: Reference, values: np.ndarray) -> list[
         new = column[~np.isnan(column)]
         outside = new[(new < low) | (new > high)]
         if (share := len(outside) / max(len(new), 1)) > MANY:
-            figures = f"median {np.median(outside):.3g} in {share:.0%} of the rows"
-            found.append((-share, f"{name!r} ({figures}; fitted {low:.3g} to {high:.3g})"))
+            figures = f"median {rounded(np.median(outside))} in {share:.0%} of the rows"
+            found.append(
+                (-share, f"{name!r} ({figures}; fitted {rounded(low)} to {rounded(high)})")
+            )
     return [text for _, text in sorted(found)]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchsan.common.errors import coded
-from torchsan.common.text import some
+from torchsan.common.text import rounded, some
 from torchsan.data.holding.rows import SortedRows
 
 SAMPLE_CELLS = 1 << 19
@@ -63,7 +63,7 @@ def find_piles(values: np.ndarray) -> list[float]:
 
 def pile_notes(data: SortedRows) -> Iterator[str]:
     piles = [
-        f"{name!r} ({np.mean(column == edge):.0%} at {edge:.4g})"
+        f"{name!r} ({np.mean(column == edge):.0%} at {rounded(edge, 4)})"
         for name, column in zip(data.feature_names, _sample(data).T, strict=True)
         for edge in ([] if name in data.level_names else find_piles(column))
     ]

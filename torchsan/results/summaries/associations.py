@@ -1,6 +1,6 @@
 """Tests of a sample sheet's columns against the kinds and populations, with groups as the units."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import polars as pl
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import InputError
 from torchsan.common.floors import TINY
+from torchsan.common.text import rounded
 from torchsan.metaclusters.checks import membership
 from torchsan.results.record import FitRecord, for_all_cuts
 from torchsan.results.summaries import regressions
@@ -71,7 +72,7 @@ def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
         if fact.levels is None:
             kinds = fit.cuts.groups.labels[tested]
             names = [f"kind {title}" for title in fit.cuts.groups.naming.titles()]
-            yield fact.name, *_between(fact.values[tested], kinds, names, "{:.3g}")
+            yield fact.name, *_between(fact.values[tested], kinds, names, rounded)
             continue
         counts = cross_table(fit, fact)
         counts = counts[counts.any(1)][:, counts.any(0)]
@@ -212,7 +213,10 @@ def _of_described(
             values[kept], sizes[kept], comparison.units.take(kept)
         ):
             words, estimates = comparison.described(outcome, kept)
-            finding = "median {:+.3g} ({:.3g} to {:.3g})".format(*estimates) + f" {words}"
+            change, low, high = estimates
+            finding = (
+                f"median {rounded(change, sign='+')} ({rounded(low)} to {rounded(high)}) {words}"
+            )
             result = f"linear{comparison.how}", outcome.explained**0.5, finding, outcome.p
             yield comparison.fact.name, *result, name, *estimates, int(kept.sum())
 
@@ -222,7 +226,7 @@ def _by_ranks(shares: np.ndarray, fact: Fact, tested: np.ndarray) -> tuple[str, 
 
     shares, values = shares[tested], fact.values[tested]
     if fact.levels is not None:
-        return _between(shares, values.astype(int), fact.levels, "{:.1%}")
+        return _between(shares, values.astype(int), fact.levels, "{:.1%}".format)
     if not np.ptp(shares):
         return "Spearman", 0.0, "no difference", 1.0
     rho, p = spearman(shares, values)
@@ -230,7 +234,7 @@ def _by_ranks(shares: np.ndarray, fact: Fact, tested: np.ndarray) -> tuple[str, 
 
 
 def _between(
-    values: np.ndarray, classes: np.ndarray, names: list[str], form: str
+    values: np.ndarray, classes: np.ndarray, names: list[str], write: Callable[[float], str]
 ) -> tuple[str, float, str, float]:
     """A rank test. The effect is the root of the share of the ranks' variance between classes."""
     from torchsan.results.summaries.permutations import rank_test
@@ -243,7 +247,7 @@ def _between(
     ranked = sorted(
         ((np.median(x), x.mean(), i) for x, i in zip(parts, present, strict=True)), reverse=True
     )
-    ends = (f"{form.format(median)} in {names[i]}" for median, _, i in (ranked[0], ranked[-1]))
+    ends = (f"{write(median)} in {names[i]}" for median, _, i in (ranked[0], ranked[-1]))
     test = "Mann–Whitney" if len(parts) == 2 else "Kruskal–Wallis"
     return test, np.sqrt(explained), "median {} against {}".format(*ends), p
 

@@ -162,7 +162,7 @@ def level_text(fit: FitRecord, feature: int, level: float, most: int | None = 30
     if texts := fit.level_names.get(fit.feature_names[feature]):
         return printable(texts[int(level)], most)
     raw = undo(fit.recipe.of_feature(feature), np.array(level)) if fit.recipe else level
-    return f"{round(float(raw), 9):zg}"
+    return f"{round(float(raw), 9):z.12g}"
 
 
 def members_of(fit: FitRecord, level: str) -> Any:
