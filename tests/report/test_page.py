@@ -366,6 +366,17 @@ def test_the_map_of_the_rows_is_coloured_as_asked(visit, run):
     )
 
 
+def test_a_feature_far_from_zero_keeps_its_shades_on_the_map_of_the_rows(visit, tmp_path):
+    rng, groups = np.random.default_rng(0), np.arange(200) % 4
+    rows = {"g": groups, "x": rng.normal(size=200), "mass": rng.normal(5000, 1, 200)}
+    fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "g", ["x", "mass"]), QUICK)
+    ts.write_report(fit, tmp_path / "report.html", {}, row_map=True)
+    page = visit(tmp_path / "report.html")
+    page.select_option("#colour_rows", "mass")
+    shades = np.sort(traces(settled(page), "row_map")[0]["marker"]["color"])
+    assert shades[2:-2] == pytest.approx(np.sort(rows["mass"])[2:-2], abs=0.01)
+
+
 def test_nothing_is_cut_off_on_a_phone_or_on_paper(visit, run, browser):
     page = visit(run / "report.html", width=380)
     assert page.locator("#differing .scroll").evaluate("x => x.scrollWidth <= x.clientWidth")

@@ -131,13 +131,17 @@ def _colouring(fact: Fact, chosen: np.ndarray) -> dict[str, Any]:
     }
 
 
+def _as_shades(values: np.ndarray) -> np.ndarray:
+    """To three digits of their range, which are enough for a colour and pack well."""
+    known = values[np.isfinite(values)]
+    width = (np.ptp(known) if len(known) else 0) or 1
+    return values.astype(float).round(max(0, 2 - int(np.floor(np.log10(width)))))
+
+
 def _row_map(fit: Fit) -> dict[str, Any]:
     rows, positions = row_map_of(fit)
     features = [feature_as_fact(fit, i) for i in np.unique(traits_of(fit).features)]
-    # Three digits are enough for a colour, and pack well.
-    features = [
-        x._replace(values=np.char.mod("%.3g", x.values[rows]).astype(float)) for x in features
-    ]
+    features = [x._replace(values=_as_shades(x.values[rows])) for x in features]
     groups = fit.sample.groups[rows]
     return {
         "positions": positions.astype(float).round(2),
