@@ -15,7 +15,7 @@ from torchsan.report import story
 from torchsan.report.story import kind_cards, title
 from torchsan.report.views import best_views, heat_of, map_of, name_sides, tree_of
 from torchsan.results import sample
-from torchsan.results.summaries.traits import profiles_of
+from torchsan.results.summaries.traits import level_text, profiles_of
 from torchsan.results.summaries.words import _of_level
 
 RNG = np.random.default_rng(0)
@@ -117,10 +117,10 @@ def test_large_numbers_are_written_out_and_keep_their_differences():
     table = {
         "g": groups,
         "year": rng.normal(np.where(late, 2014, 2006)),
-        "code": np.where(late, 4201, 4202),
+        "code": np.where(late, 4200001, 4200002),
         "glow": np.where(late, 31_250, 125),
     }
-    table["code"][::7] = 4203
+    table["code"][::7] = 4200003
     sheet = {"g": range(12), "pupils": np.r_[1711:1722:2, 331:342:2]}
     data = ts.read_table(table, "g", ["year", "code"], sample_sheet=sheet, describe=["glow"])
     model = ts.FiSAN(kernel=ts.kernels.Mixed(columns={"year": "gaussian", "code": "categorical"}))
@@ -131,9 +131,13 @@ def test_large_numbers_are_written_out_and_keep_their_differences():
     assert {row[0][0] for row in story.described(fit)[1]} == {"31,250", "125"}
     assert {x.get_text() for x in ts.plots.described(fit).axes[0].texts} == {"31,250", "125"}
     ticks = ts.plots.checks(fit).axes[1].get_xticklabels()
-    assert [tick.get_text() for tick in ticks] == ["4201", "4202", "4203"]
+    assert [tick.get_text() for tick in ticks] == ["4200001", "4200002", "4200003"]
     with pytest.warns(ts.FitWarning, match=r"median 2,100 in 100% of the rows; fitted 2,00\d to"):
-        fit.predict({"g": [0] * 50, "year": [2100] * 50, "code": [4201] * 50})
+        fit.predict({"g": [0] * 50, "year": [2100] * 50, "code": [4200001] * 50})
+
+
+def test_a_level_that_was_held_in_single_precision_reads_as_it_was_typed(fit):
+    assert level_text(fit, 0, np.float32(0.1)) == "0.1"
 
 
 def test_names_on_the_map_keep_off_each_other_and_the_edge():

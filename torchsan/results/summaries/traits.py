@@ -161,8 +161,9 @@ def level_text(fit: FitRecord, feature: int, level: float, most: int | None = 30
     """As the table had it, before any transform."""
     if texts := fit.level_names.get(fit.feature_names[feature]):
         return printable(texts[int(level)], most)
-    raw = undo(fit.recipe.of_feature(feature), np.array(level)) if fit.recipe else level
-    return f"{round(float(raw), 9):z.12g}"
+    raw = float(undo(fit.recipe.of_feature(feature), np.array(level)) if fit.recipe else level)
+    # Six digits hide the error of single precision, but a long code needs all of its own.
+    return f"{raw:.0f}" if abs(raw) >= 1e6 else f"{round(raw, 9):zg}"
 
 
 def members_of(fit: FitRecord, level: str) -> Any:
