@@ -14,7 +14,8 @@ ClassT = TypeVar("ClassT", bound=type)
 def on_host() -> Iterator[None]:
     """Create tensors on the CPU unless they name a device. Also a decorator."""
     # The override slows every call to torch, so it is there only if it is needed.
-    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+    # In torch 2.6, `get_default_device` does not see a `with torch.device(...)`, so ask a tensor.
+    with nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
         yield
 
 
