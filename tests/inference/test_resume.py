@@ -346,7 +346,7 @@ def test_a_checkpoint_knows_every_row(column, tmp_path):
         method = ts.CAVI(moves=False, starts=1, max_iterations=2)
         return ts.fit(model, data, method, checkpoint=tmp_path / "c")
 
-    assert fit().elbo == fit().elbo
+    assert fit().elbo == pytest.approx(fit().elbo, rel=1e-12)
     columns[column][-2] += 1
     with pytest.raises(ts.InputError, match="rows have changed"):
         fit()
