@@ -4,14 +4,15 @@ import os
 import re
 import subprocess
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import torch
 from conftest import ROOT
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not find_spec("triton"), reason="no Triton")]
+pytestmark = pytest.mark.slow
+# Earlier ones spill registers, lack float64 products, or cannot interpret beside NumPy 2.4.
+triton = pytest.importorskip("triton", minversion="3.7")
 
 
 def test_in_the_interpreter():
@@ -22,7 +23,6 @@ def test_in_the_interpreter():
 
 
 def spilled_bytes(kernel, types, constants, options, capability, folder):
-    import triton
     from triton.backends.compiler import GPUTarget
 
     signature = {
