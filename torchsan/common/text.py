@@ -1,5 +1,6 @@
 """Text for display: escaping what users wrote, and wording lists and counts."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -43,6 +44,11 @@ def some(names: Sequence[str], most: int, total: int | None = None) -> str:
 
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def decimals_for(width: float, digits: int) -> int:
+    """How many decimal places show `width` to so many significant digits. It can be negative."""
+    return digits - 1 - math.floor(math.log10(width))
 
 
 def rounded(value: float, digits: int = 3, sign: str = "") -> str:

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import InputError
-from torchsan.common.text import printable, shortened
+from torchsan.common.text import decimals_for, printable, shortened
 from torchsan.metaclusters.settings import AUTO
 from torchsan.report.colours import colours, palette_of
 from torchsan.report.overview import feature_label
@@ -135,7 +135,7 @@ def _as_shades(values: np.ndarray) -> np.ndarray:
     """To three digits of their range, which are enough for a colour and pack well."""
     known = values[np.isfinite(values)]
     width = (np.ptp(known) if len(known) else 0) or 1
-    return values.astype(float).round(max(0, 2 - int(np.floor(np.log10(width)))))
+    return values.astype(float).round(max(0, decimals_for(width, 3)))
 
 
 def _row_map(fit: Fit) -> dict[str, Any]:
@@ -175,7 +175,7 @@ def _rows(fit: Fit, features: set[int]) -> dict[str, Any]:
         axes[feature] = {
             "name": feature_label(fit, feature),
             "range": [low, high],
-            "values": values[some, feature].round(3 - int(np.floor(np.log10(high - low)))),
+            "values": values[some, feature].round(decimals_for(high - low, 4)),
             "edges": histogram_edges(fit, feature) if len(features) == 1 else None,
         }
     return {

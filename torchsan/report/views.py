@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import InputError, need
+from torchsan.common.text import decimals_for
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.space import as_points
 from torchsan.report.colours import GOLDEN_TURN
@@ -109,7 +110,7 @@ def _written(means: np.ndarray, spread: float) -> list[str]:
     """As text, to two or three digits of their range, or of the rows' spread if that is more."""
     known = means[np.isfinite(means)]
     width = (np.fmax(np.ptp(known), spread) or np.abs(known).max() or 1) if len(known) else 1
-    places = max(0, 1 - int(np.floor(np.log10(width / 5))))
+    places = max(0, decimals_for(width / 5, 2))
     if places > 5 or np.abs(known).max(initial=0) >= 1e6:
         return [f"{mean:.3g}" for mean in means]
     return [f"{mean:z,.{places}f}" for mean in means]
