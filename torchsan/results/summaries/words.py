@@ -85,16 +85,16 @@ def _told_apart(
     It goes first, since a legend has room for little more.
     """
     texts = [phrase.text for phrase in phrases]
+    if len(alike) == 1 or not phrases:
+        return texts
     ranges = [np.ptp(profiles.scores[alike, phrase.trait]) for phrase in phrases]
-    if max(ranges, default=0) < SLIGHT:
+    if max(ranges) < SLIGHT:
         return texts
     text, trait = phrases[np.argmax(ranges)]
     score, share = profiles.scores[place, trait], profiles.means[place, trait]
+    figure = f"{score:+.1f} sd" if traits.numeric[trait] else f"{share:.0%}"
     texts.remove(text)
-    return [
-        f"{text} ({score:+.1f} sd)" if traits.numeric[trait] else f"{text} ({share:.0%})",
-        *texts,
-    ]
+    return [f"{text} ({figure})", *texts]
 
 
 def _of_number(name: str, score: float, spread: float) -> tuple[float, str]:
