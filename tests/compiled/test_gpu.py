@@ -11,7 +11,8 @@ import torch
 from conftest import ROOT
 
 pytestmark = pytest.mark.slow
-# Earlier ones spill registers, lack float64 products, or cannot interpret beside NumPy 2.4.
+# Older Tritons fail these tests: before 3.5 there is no float64 matrix product, some run out of
+# registers, and the interpreters of 3.5 and 3.6 do not work with NumPy 2.4.
 triton = pytest.importorskip("triton", minversion="3.7")
 
 

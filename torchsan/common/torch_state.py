@@ -14,7 +14,8 @@ ClassT = TypeVar("ClassT", bound=type)
 def on_host() -> Iterator[None]:
     """Create tensors on the CPU unless they name a device. Also a decorator."""
     # The override slows every call to torch, so it is there only if it is needed.
-    # In torch 2.6, `get_default_device` does not see a `with torch.device(...)`, so ask a tensor.
+    # An empty tensor shows where new ones go. `torch.get_default_device()` would be plainer, but
+    # in torch 2.6 it ignores a surrounding `with torch.device(...)`.
     with nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
         yield
 

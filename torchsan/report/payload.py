@@ -132,7 +132,7 @@ def _colouring(fact: Fact, chosen: np.ndarray) -> dict[str, Any]:
 
 
 def _as_shades(values: np.ndarray) -> np.ndarray:
-    """To three digits of their range, which are enough for a colour and pack well."""
+    """Round to a hundredth of the range or finer: enough for colours, and the page stays small."""
     known = values[np.isfinite(values)]
     width = (np.ptp(known) if len(known) else 0) or 1
     return values.astype(float).round(max(0, decimals_for(width, 3)))

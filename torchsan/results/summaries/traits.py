@@ -162,7 +162,8 @@ def level_text(fit: FitRecord, feature: int, level: float, most: int | None = 30
     if texts := fit.level_names.get(fit.feature_names[feature]):
         return printable(texts[int(level)], most)
     raw = float(undo(fit.recipe.of_feature(feature), np.array(level)) if fit.recipe else level)
-    # Six digits hide the error of single precision, but a long code needs all of its own.
+    # `g` keeps six digits, so a float32's 0.100000001 reads as 0.1. A number of seven digits or
+    # more is written in full, or the codes 4200001 and 4200002 would get the same label.
     return f"{raw:.0f}" if abs(raw) >= 1e6 else f"{round(raw, 9):zg}"
 
 

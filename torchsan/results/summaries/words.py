@@ -80,9 +80,10 @@ def _phrases(traits: Traits, own: Profiles) -> list[Phrase]:
 def _told_apart(
     phrases: list[Phrase], place: int, alike: list[int], traits: Traits, profiles: Profiles
 ) -> list[str]:
-    """The texts of one set's phrases. The one in which the `alike` sets differ most gets a figure.
+    """The texts for the kind or population at `place`, with a figure if others have the same.
 
-    It goes first, since a legend has room for little more.
+    `alike` lists all that have these phrases, itself included. The figure is added to the phrase
+    on which they differ most. That phrase then goes first, since legends cut long texts short.
     """
     texts = [phrase.text for phrase in phrases]
     if len(alike) == 1 or not phrases:
