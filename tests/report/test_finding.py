@@ -178,6 +178,22 @@ def test_the_heat_map_adds_no_decimals_to_show_a_trivial_difference():
     assert [row[1] for row in heat_of(fit, "groups").means] == ["0.23", "0.23"]
 
 
+@pytest.mark.parametrize(
+    ("means", "written"),
+    [
+        ([5_200_100, 5_200_900], ["5.2001e+06", "5.2009e+06"]),
+        ([1.00001, 1.00004], ["1.00001", "1.00004"]),
+        ([2e9, 6e9], ["2e+09", "6e+09"]),
+        ([2e-9, 6e-9], ["2e-09", "6e-09"]),
+    ],
+)
+def test_the_heat_map_tells_means_apart_at_any_scale(means, written):
+    noise = stats.zscore(np.random.default_rng(0).normal(size=(12, 50)), axis=1)
+    values = np.tile(means, 6)[:, None] + np.ptp(means) / 10 * noise
+    fit = ts.fit(ts.FiSAN(), ts.GroupedData(values.reshape(-1, 1), np.arange(600) // 50), QUICK)
+    assert sorted(row[0] for row in heat_of(fit, "groups").means) == written
+
+
 @pytest.mark.parametrize("saved_by", ["this release", "an earlier one"])
 def test_a_kinds_mean_is_that_of_its_rows(saved_by, monkeypatch, tmp_path):
     """The atoms' means would not do here: two atoms cannot follow the groups' shifts."""

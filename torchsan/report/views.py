@@ -109,10 +109,13 @@ def heat_of(fit: FitRecord, level: str) -> Heat:
 def _written(means: np.ndarray, spread: float) -> list[str]:
     """As text, to two or three digits of their range, or of the rows' spread if that is more."""
     known = means[np.isfinite(means)]
-    width = (np.fmax(np.ptp(known), spread) or np.abs(known).max() or 1) if len(known) else 1
+    largest = np.abs(known).max(initial=0)
+    width = (np.fmax(np.ptp(known), spread) or largest or 1) if len(known) else 1
     places = max(0, decimals_for(width / 5, 2))
-    if places > 5 or np.abs(known).max(initial=0) >= 1e6:
-        return [f"{mean:.3g}" for mean in means]
+    if places > 5 or largest >= 1e6:
+        # Means far from zero need more digits to differ. Past twelve they show rounding error.
+        digits = min(12, 3 + int(np.log10(max(1, largest / width))))
+        return [f"{mean:.{digits}g}" for mean in means]
     return [f"{mean:z,.{places}f}" for mean in means]
 
 
