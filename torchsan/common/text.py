@@ -51,6 +51,11 @@ def decimals_for(width: float, digits: int) -> int:
     return digits - 1 - math.floor(math.log10(width))
 
 
+def digits_for(largest: float, width: float) -> int:
+    """How many significant digits tell apart numbers as big as `largest` that span `width`."""
+    return 3 + int(math.log10(max(largest / width, 1)))
+
+
 def rounded(value: float, digits: int = 3, sign: str = "") -> str:
     """To so many significant digits, but a large number is written out: 1,716 and not 1.72e+03."""
     if 10 ** (digits - 1) <= abs(value) < 1e13:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from torchsan.common.text import plural, printable, rounded, some
+from torchsan.common.text import digits_for, plural, printable, rounded, some
 from torchsan.report.colours import palette_of
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import tables
@@ -218,8 +218,7 @@ def atom_table(fit: FitRecord, most: int, features: int) -> Table:
 def _figures(table: pl.DataFrame, columns: list[str]) -> list[list[str]]:
     """The columns as text, with enough digits to tell the rows apart, even for timestamps."""
     values = table.select(columns).to_numpy() if columns else np.zeros((len(table), 0))
-    ratios = [abs(x).max() / (np.ptp(x) or np.inf) for x in values.T]
-    digits = [3 + int(np.log10(max(ratio, 1))) for ratio in ratios]
+    digits = [digits_for(abs(x).max(), np.ptp(x) or np.inf) for x in values.T]
     return [list(map(rounded, row, digits)) for row in values]
 
 

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import InputError, need
-from torchsan.common.text import decimals_for
+from torchsan.common.text import decimals_for, digits_for
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.space import as_points
 from torchsan.report.colours import GOLDEN_TURN
@@ -113,8 +113,8 @@ def _written(means: np.ndarray, spread: float) -> list[str]:
     width = (np.fmax(np.ptp(known), spread) or largest or 1) if len(known) else 1
     places = max(0, decimals_for(width / 5, 2))
     if places > 5 or largest >= 1e6:
-        # Means far from zero need more digits to differ. Past twelve they show rounding error.
-        digits = min(12, 3 + int(np.log10(max(1, largest / width))))
+        # The limit keeps floating-point error from showing: 5.1 and not 5.0999999999999996.
+        digits = min(12, digits_for(largest, width))
         return [f"{mean:.{digits}g}" for mean in means]
     return [f"{mean:z,.{places}f}" for mean in means]
 
