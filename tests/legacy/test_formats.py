@@ -2,17 +2,20 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
 from conftest import ROOT
+from polars.testing import assert_frame_equal
 
 import torchsan as ts
 from examples import student_t  # noqa: F401 - one sample was trained with its program
 
-V1, V2 = (ROOT / "tests" / "formats" / version for version in ("v1", "v2"))
+V1, V2, V3 = (ROOT / "tests" / "formats" / version for version in ("v1", "v2", "v3"))
 EXPECTED = json.loads((V1 / "expected.json").read_text())
+EXPECTED_3 = json.loads((V3 / "expected.json").read_text())
 
 
 @pytest.mark.parametrize("name", EXPECTED["fits"])
@@ -70,3 +73,52 @@ def test_a_version_2_checkpoint_of_a_sampler_resumes(tmp_path):
     fit = ts.fit(whole.model, data, whole.method, checkpoint=checkpoint)
     assert len(fit.history) < len(whole.history)
     assert np.array_equal(fit.obs_clusters, whole.obs_clusters)
+
+
+@pytest.mark.parametrize("name", EXPECTED_3)
+def test_a_version_3_fit_predicts_as_it_did(name, tmp_path):
+    fit, expected = ts.load(V3 / name), EXPECTED_3[name]
+    fit.save(tmp_path / "again", rows=name != "export")
+    for each in fit, ts.load(tmp_path / "again"):
+        found = each.predict(V3 / expected["new_rows"])
+        assert each.elbo == expected["elbo"]
+        assert each.group_metaclusters.tolist() == expected["kinds"]
+        assert "".join(map(str, found.obs_metaclusters)) == expected["predicted"]
+        assert found.mean_log_density == pytest.approx(expected["log_density"])
+
+
+@pytest.mark.parametrize("run", ["train", "update"])
+def test_a_version_3_run_gives_the_tables_that_it_wrote(run):
+    fit = ts.load(V3 / run)
+    tables = ["groups", "observations", "composition", "batch_offsets", "embedding", "weights"]
+    for name in tables + ["changes"] * (run == "update"):
+        written = pl.read_csv(V3 / run / f"{name}.csv")
+        found = getattr(fit, name)().select(written.columns)
+        assert_frame_equal(found, written, check_dtypes=False)
+
+
+def test_version_3_keeps_its_labels_and_classes():
+    assert set(ts.load(V3 / "labels").observations()["population"]) == {"T", "B", "NK"}
+    expected = pl.DataFrame(EXPECTED_3["classes"]["shares"])
+    assert_frame_equal(ts.load(V3 / "classes").class_sizes(), expected, check_dtypes=False)
+
+
+def test_a_version_3_store_opens_with_its_batches():
+    data = ts.read_table(V3 / "store", sample_sheet=V3 / "sheet1.csv")
+    rows = pl.read_csv(V3 / "week1.csv")
+    assert np.array_equal(data.values[data.positions, 0], rows["x"])
+    fit = ts.fit(ts.FiSAN(max_obs_clusters=8, max_group_clusters=4), data)
+    assert_frame_equal(fit.batch_offsets(), ts.load(V3 / "train").batch_offsets())
+    assert fit.observations()["note"].equals(rows["note"])
+
+
+@pytest.mark.parametrize("run", ["train", "update"])
+def test_a_stopped_version_3_run_resumes(run, cli):
+    shutil.copytree(V3 / f"{run}_stopped", "stopped")
+    config = Path("stopped/config.yaml")
+    config.write_text(config.read_text().replace("/srv/study", str(V3)))  # where it was written
+    status, said = cli("train", "resume=stopped")
+    assert status == 0 and "afresh" not in said
+    fit, whole = ts.load("stopped"), ts.load(V3 / run)
+    assert fit.elbo == pytest.approx(whole.elbo, rel=1e-3)
+    assert np.array_equal(fit.obs_metaclusters, whole.obs_metaclusters)

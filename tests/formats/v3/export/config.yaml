@@ -1,0 +1,3 @@
+run: train
+imports: []
+run_dir: export
