@@ -9,6 +9,7 @@ from collections import Counter
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
+from importlib import metadata
 from unittest import mock
 
 import torch
@@ -16,8 +17,18 @@ from torch.utils import backend_registration
 
 from torchsan.inference.runtime import devices
 
+
+def _release(package):
+    try:
+        return tuple(map(int, metadata.version(package).split(".")[:2]))
+    except metadata.PackageNotFoundError:
+        return ()
+
+
 aten = torch.ops.aten
 AVAILABLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
+# The interpreter of Triton 3.6 turns arrays into numbers in a way that NumPy 2.4 refuses.
+INTERPRETS = AVAILABLE and (_release("triton") >= (3, 7) or _release("numpy") < (2, 4))
 HOST = torch.device("cpu")
 COPIES = aten._to_copy, aten.copy_
 # A host tensor may index a device's, at the price of a transfer that waits.
@@ -209,3 +220,28 @@ def pretending(capacity=1 << 34, has_double=True, said_to_be_free=None):
         mock.patch.object(devices, "has_double", lambda on: has_double or on.type == "cpu"),
     ):
         yield ledger
+
+
+@contextmanager
+def interpreting():
+    """Lets the pretend device run Triton's kernels, given TRITON_INTERPRET=1 in the environment.
+
+    Gives a count of their launches, by name.
+    """
+    from torchsan.compiled import gpu
+    from torchsan.inference.engine import gpu_trials
+
+    launches, real_launch = Counter(), gpu.launch
+
+    def launch(kernel, grid, *arguments, **options):
+        launches[kernel.__name__] += 1
+        plain = [x.values_ if isinstance(x, torch.Tensor) else x for x in arguments]
+        real_launch(kernel, grid, *plain, **options)
+
+    runs_triton = property(lambda place: not place.on_host and place.backend != "torch")
+    with (
+        mock.patch.object(gpu, "launch", launch),
+        mock.patch.object(gpu_trials, "verdicts", {}),
+        mock.patch.object(devices.Placement, "runs_triton", runs_triton),
+    ):
+        yield launches

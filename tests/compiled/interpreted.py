@@ -1,91 +1,224 @@
-"""Triton's pass on the CPU, in its interpreter. `test_gpu` runs these in a process of their own."""
+"""Triton's pass in its interpreter, on the pretend device. `test_gpu` gives these a process."""
+
+from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 import torch
-from helpers import QUICK, assert_same_state, started
+from helpers import ari, assert_same_state, started
 from inference import test_reference
 from kernel_cases import make
+from pretend import interpreting, pretending
 from torch.testing import assert_close
 
 import torchsan as ts
+from torchsan.cli import checkup
 from torchsan.compiled import gpu
-from torchsan.inference.engine import cavi, fused_gpu
+from torchsan.inference.engine import cavi, fused_gpu, gpu_trials
 from torchsan.inference.engine.batches import Batches
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.loading import Resident
-from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
+from torchsan.inference.engine.sweep import gpu_plan, group_log_likelihoods, sweep
 from torchsan.inference.runtime.devices import Placement
+from torchsan.inference.search.moves.clusters import GroupTotals
+from torchsan.inference.search.moves.fewer_atoms import merge_gains
+from torchsan.inference.search.moves.more_atoms import WorstRows
+
+SMALL = {"max_obs_clusters": 4, "max_group_clusters": 3}
+PLAIN = ts.CAVI(moves=False, starts=1, max_iterations=2, backend="fused")
 
 
 @pytest.fixture(autouse=True)
-def as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(fused_gpu, "verdicts", {})
-    monkeypatch.setattr(Placement, "runs_triton", property(lambda self: self.backend != "torch"))
-    monkeypatch.setattr("torchsan.inference.engine.blocks.FusedRows", lambda *_: None)
-    monkeypatch.setattr(Placement, "block_rows", lambda *_: 700)
+def launches():
+    with pretending(), interpreting() as counted:
+        yield counted
 
 
-def used():
-    return list(fused_gpu.verdicts.values()) and not any(fused_gpu.verdicts.values())
+def on_card(blocks, precision="float64", backend="fused", block_rows=700):
+    place = Placement.choose("cuda", precision, backend)
+    return Blocks(blocks.data, blocks.family, place, block_rows)
+
+
+def uneven(n_features=3, weighted=False):
+    sizes = [1] * 25 + [600, 2, 130, 64, 7]
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
+    values = rng.normal(size=(len(groups), n_features)) + rng.integers(3, size=(len(groups), 1))
+    weights = rng.uniform(0.1, 3, len(groups)) if weighted else None
+    return ts.GroupedData(values, groups, weights=weights)
 
 
 @pytest.mark.parametrize("model", [ts.FiSAN(), ts.CAM()], ids=repr)
-def test_each_step_is_the_papers(model):
+def test_each_step_is_the_papers(model, launches, monkeypatch):
+    monkeypatch.setattr(
+        test_reference, "Placement", lambda backend: Placement.choose("cuda", backend=backend)
+    )
     test_reference.test_each_step_of_cavi_is_the_papers(model, "fused")
     test_reference.test_each_step_of_svi_is_hoffmans(type(model), "fused")
-    assert used()
-
-
-@pytest.mark.parametrize("name", ["wide", "diagonal", "poisson", "categorical", "mixed"])
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 3e-3)])
-def test_kernels_and_uneven_groups_sweep_as_by_torch(name, dtype, tolerance):
-    sizes = {"n_groups": 14, "group_size": 1, "max_group_size": 600, "n_features": 6}
-    kernel, data = (
-        (ts.kernels.Gaussian(), ts.simulate(**sizes).data)
-        if name == "wide"
-        else make(name, size=32)[:2]
-    )
-    model = ts.FiSAN(kernel=kernel, max_obs_clusters=19, max_group_clusters=3)
-    state, plain = started(model, data, placement=Placement(backend="torch"))
-    blocks, q = (
-        Blocks(plain.data, plain.family, Placement(dtype=dtype, backend="fused")),
-        state.factors,
-    )
-    assert_same_state(cavi.step(state, blocks), cavi.step(state, plain), tolerance)
-    scores = (group_log_likelihoods(x, x.family, q.natural, q.log_omega) for x in (blocks, plain))
-    assert_close(*scores, rtol=tolerance, atol=tolerance)
-    assert used() and blocks.passes == 2
-
-
-def test_resident_rows_and_their_mini_batches():
-    data = ts.simulate(n_groups=10).data
-    state, plain = started(ts.FiSAN(max_obs_clusters=5), data, placement=Placement(backend="torch"))
-    resident = Resident(0, plain.family.encode(data.rows(slice(None))), None)
-    blocks = Blocks(data, plain.family, Placement(backend="fused"), resident=resident)
-    batch = Batches(data, 200).draw(np.random.default_rng(0))
-    task = plain.family, state.factors.natural, state.log_weights(batch.groups)
-    assert_close(*(sweep(x.over_batch(batch), *task) for x in (blocks, plain)))
-    assert_same_state(cavi.step(state, blocks), cavi.step(state, plain))
-    assert used()
-
-
-def off_by_a_little(*arguments, run=gpu.run, **options):
-    statistics, total = run(*arguments, **options)
-    arguments[4].mul_(1.01)
-    return statistics, total
+    assert launches["sum_products"] > 4
 
 
 @pytest.mark.parametrize(
-    ("run", "backend", "said"),
-    [
-        (gpu.run, "auto", "they are faster than the fused pass"),  # than the interpreter
-        (off_by_a_little, "fused", "gave other sums"),
-        (lambda *_, **__: 1 / 0, "fused", "cannot run here (ZeroDivisionError"),
-    ],
+    "name", ["uneven", "weighted", "diagonal", "poisson", "categorical", "mixed"]
 )
-def test_a_slow_wrong_or_broken_pass_falls_back_with_a_note(run, backend, said, monkeypatch):
-    monkeypatch.setattr(gpu, "run", run)
-    model, data = ts.FiSAN(max_obs_clusters=7, max_group_clusters=4), ts.simulate("san").data
-    fit, plain = (ts.fit(model, data, QUICK.replace(backend=x)) for x in (backend, "torch"))
+@pytest.mark.parametrize(("precision", "tolerance"), [("float64", 1e-9), ("float32", 3e-3)])
+def test_every_kernel_sweeps_as_on_the_cpu(name, precision, tolerance):
+    kernel, data = ts.kernels.Gaussian(), uneven(6, name == "weighted")
+    if name not in ("uneven", "weighted"):
+        kernel, data, *_ = make(name, size=32)
+    state, plain = started(
+        ts.FiSAN(kernel=kernel, max_obs_clusters=19, max_group_clusters=18), data
+    )
+    blocks, q = on_card(plain, precision), state.factors
+    assert_same_state(cavi.step(state, blocks), cavi.step(state, plain), tolerance)
+    scores = (group_log_likelihoods(x, x.family, q.natural, q.log_omega) for x in (blocks, plain))
+    assert_close(*scores, rtol=tolerance, atol=tolerance)
+    assert blocks.passes == 2 and not blocks.placement.notes
+
+
+@pytest.mark.parametrize(("n_features", "n_atoms"), [(3, 35), (20, 16), (33, 3), (65, 1), (2, 130)])
+def test_every_tiling_gives_the_cpus_sums(n_features, n_atoms, launches):
+    state, plain = started(ts.FiSAN(max_obs_clusters=n_atoms), uneven(n_features))
+    natural, log_weights = state.factors.natural, state.log_weights(np.arange(30))
+    rows, expected = on_card(plain).on_gpu, sweep(plain, plain.family, natural, log_weights)
+    scoring, summing = rows.features.tilings(n_atoms)
+    for i in range(max(len(scoring), len(summing))):
+        plan = gpu.Plan(scoring[i % len(scoring)], summing[i % len(summing)])
+        counts, statistics, _ = rows.accumulate(plan, natural, log_weights)
+        assert_close((counts.cpu(), statistics.cpu()), expected[:2])
+    assert bool(launches["score_forms"]) == (n_features >= 33)
+
+
+def test_a_large_group_and_long_chunks_add_up(monkeypatch):
+    monkeypatch.setattr(gpu, "PROGRAMS", 3)
+    data = ts.simulate(n_groups=2, group_size=9000, n_group_clusters=2).data
+    state, plain = started(ts.FiSAN(**SMALL), data)
+    assert_same_state(cavi.step(state, on_card(plain, block_rows=None)), cavi.step(state, plain))
+
+
+@pytest.mark.parametrize("resident", [True, False])
+def test_rows_on_the_card_or_streamed_and_their_mini_batches(resident, monkeypatch):
+    if not resident:
+        monkeypatch.setattr(Placement, "room", lambda *_: 0)
+    state, plain = started(ts.FiSAN(**SMALL), data := uneven(weighted=True))
+    blocks, batch = on_card(plain), Batches(data, 200).draw(np.random.default_rng(0))
+    task = plain.family, state.factors.natural, state.log_weights(batch.groups)
+    assert_close(*(sweep(x.over_batch(batch), *task) for x in (blocks, plain)))
+    assert_same_state(cavi.step(state, blocks), cavi.step(state, plain))
+    assert (blocks.resident is not None) == resident and not blocks.placement.notes
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_moves_watch_it_as_they_do_the_cpu(weighted, launches):
+    state, plain = started(ts.FiSAN(**SMALL), uneven(weighted=weighted))
+
+    def watched(blocks):
+        totals, worst = GroupTotals(blocks), WorstRows(blocks, 20)
+        for watcher in totals, worst:
+            state.sweep(blocks, state.factors, watcher)
+        gains = merge_gains(state, blocks, torch.tensor([0, 1]), torch.tensor([2, 3]))[1]
+        return totals.total(), worst.found(), gains
+
+    assert_close(watched(on_card(plain)), watched(plain))
+    assert launches["normalise"] == 1 + 3 * 2  # the check, and two blocks for each
+
+
+@pytest.mark.parametrize("name", ["gaussian", "diagonal", "categorical", "weighted"])
+def test_it_labels_and_predicts(name, launches):
+    kernel, data = (
+        (ts.kernels.Gaussian(), uneven(2, True)) if name == "weighted" else make(name)[:2]
+    )
+    model = ts.FiSAN(kernel=kernel, **SMALL)
+    here, there = (ts.fit(model, data, PLAIN, device=device) for device in ("cpu", "cuda"))
+    assert np.array_equal(there.obs_clusters, here.obs_clusters)
+    np.testing.assert_allclose(there.obs_probabilities, here.obs_probabilities, rtol=1e-5)
+    for all_new in False, True:
+        launches.clear()
+        found, expected = (here.predict(data, all_new, device=x) for x in ("cuda", "cpu"))
+        assert launches["normalise"] and launches["mix"] >= all_new
+        np.testing.assert_allclose(found.log_density, expected.log_density, rtol=1e-9)
+        np.testing.assert_allclose(found.group_probabilities, expected.group_probabilities)
+        assert np.array_equal(found.obs_clusters, expected.obs_clusters)
+
+
+def test_each_size_is_decided_apart_and_the_fastest_tilings_win(monkeypatch, launches):
+    def seconds_of(trial, plan):
+        trial(plan)
+        if plan is None:
+            return n_rows / 100
+        return 9 - (plan.scoring == gpu.SCORING[1]) - (plan.summing == gpu.SUMMING[2])
+
+    monkeypatch.setattr(gpu_trials, "seconds_of", seconds_of)
+    monkeypatch.setattr(gpu_trials, "FEWEST_ROWS", 100)
+    monkeypatch.setattr(gpu_trials, "TUNED_ROWS", 1024)
+    plans = {}
+    for n_rows in 50, 200, 1000, 2100:
+        data = ts.simulate(n_groups=10, group_size=n_rows // 10, n_features=11).data
+        state, plain = started(ts.FiSAN(**SMALL), data)
+        blocks = on_card(plain, backend="auto", block_rows=None)
+        plans[n_rows] = blocks.on_gpu and gpu_plan(blocks, state.factors.natural)
+        assert ("faster than the fused" in str(blocks.placement.notes)) == (n_rows == 200)
+        assert bool(launches) == (n_rows > 50)
+    first, tuned = (gpu.SCORING[0], gpu.SUMMING[0]), (gpu.SCORING[1], gpu.SUMMING[2])
+    assert plans == {50: None, 200: None, 1000: first, 2100: tuned}
+
+
+def in_tf32(kernel, launch):
+    """A launch whose inputs have been rounded to TF32's ten bits."""
+
+    def rounded(own, grid, first, *arguments, **options):
+        if own.__name__ == kernel:
+            first = first.half().to(first.dtype)
+        launch(own, grid, first, *arguments, **options)
+
+    return rounded
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("fault", ["score_features", "sum_products", "mix", "no compiler"])
+def test_a_wrong_or_broken_pass_falls_back_with_a_note(fault, precision, monkeypatch):
+    def without_compiler(*_, **__):
+        raise RuntimeError("Failed to find C compiler.")
+
+    broken = fault == "no compiler"
+    monkeypatch.setattr(gpu, "launch", without_compiler if broken else in_tf32(fault, gpu.launch))
+    problem, method = (ts.FiSAN(**SMALL), make("gaussian")[1]), PLAIN.replace(precision=precision)
+    fit, plain = (
+        ts.fit(*problem, method.replace(backend=x), device="cuda") for x in ("fused", "torch")
+    )
+    said = "C compiler" if broken else "wrong sums"
     assert fit.elbo == plain.elbo and sum(said in note for note in fit.notes) == 1
+
+
+@pytest.mark.parametrize("dtype", [None, torch.float32, torch.float64])
+def test_the_doctor_fails_wrong_sums_in_either_precision(dtype, cli, monkeypatch):
+    sound = gpu.launch
+    wrong = in_tf32("score_features", sound)
+    monkeypatch.setattr(
+        gpu, "launch", lambda *x, **how: (wrong if x[2].dtype == dtype else sound)(*x, **how)
+    )
+    monkeypatch.setattr(checkup, "CHECKS", ("fused pass",))
+    monkeypatch.setattr(checkup, "TIMED_STEPS", 2)
+    status, said = cli("doctor", "devices=[cuda]", "rows=1000")
+    assert status == (dtype is not None)
+    assert ("| cuda | fused pass | FAILED" in said) == ("wrong sums" in said) == bool(status)
+
+
+def test_the_command_finds_the_cpus_populations_in_real_data(public, cli, launches, monkeypatch):
+    # The interpreter takes a fixed time for each tile, so these are larger than a card's.
+    monkeypatch.setattr(gpu, "PADDED_TO", 2048)
+    monkeypatch.setattr(gpu, "SCORING", [gpu.Tiling(2048, 32, 8)])
+    monkeypatch.setattr(gpu, "SUMMING", [gpu.Tiling(2048, 32, 8)])
+    tiles = gpu.softmax_tiles
+    monkeypatch.setattr(gpu, "softmax_tiles", lambda *x: tiles(*x) | {"ROWS": 2048})
+    monkeypatch.setattr(fused_gpu, "RESIDENT_ROWS", 4096)
+    cells = pl.read_parquet(public / "labelled" / "gvhd.parquet").drop("row_label")
+    cells.sample(4000, seed=0).write_parquet("cells.parquet")
+    keys = "data.path=cells.parquet", "data.group=g", "inference.effort=0.25", "output.report=false"
+    for device in "cpu", "cuda":
+        keys_here = *keys, "inference.backend=fused", f"device={device}", f"run_dir={device}"
+        status, said = cli("train", *keys_here)
+        assert status == 0 and "torch's operators" not in said
+    here, there = (ts.load(Path(device)) for device in ("cpu", "cuda"))
+    assert launches["sum_products"] > 50 and here.n_obs_metaclusters > 1
+    assert ari(there.obs_metaclusters, here.obs_metaclusters) > 0.99
+    assert there.elbo == pytest.approx(here.elbo, abs=0.05 * here.n_rows)

@@ -1,21 +1,25 @@
-"""Triton's pass without a GPU: run in the interpreter, and compiled for three kinds of card."""
+"""Triton's pass without a GPU: run in the interpreter, and compiled for real cards."""
 
 import os
 import re
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
+import numpy as np
+import pretend
 import pytest
 import torch
 from conftest import ROOT
 
 pytestmark = pytest.mark.slow
-# Older Tritons fail these tests: before 3.5 there is no float64 matrix product, some run out of
-# registers, and the interpreters of 3.5 and 3.6 do not work with NumPy 2.4.
-triton = pytest.importorskip("triton", minversion="3.7")
+pytest.importorskip("triton", minversion="3.6")
 
 
+@pytest.mark.skipif(not pretend.INTERPRETS, reason="this Triton cannot run on the pretend device")
 def test_in_the_interpreter():
     command = [sys.executable, "-m", "pytest", "-q", Path(__file__).with_name("interpreted.py")]
     environment = os.environ | {"TRITON_INTERPRET": "1"}
@@ -23,42 +27,44 @@ def test_in_the_interpreter():
     assert done.returncode == 0, done.stdout[-3000:]
 
 
-def spilled_bytes(kernel, types, constants, options, capability, folder):
-    from triton.backends.compiler import GPUTarget
+@pytest.mark.parametrize("capability", [80, 90])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("n_features", "n_atoms"), [(3, 35), (20, 35), (50, 35), (20, 12)])
+def test_every_tiling_compiles_to_tensor_cores_with_no_spills_or_atomics(
+    capability, dtype, n_features, n_atoms
+):
+    from compiling import compile_sweep
 
-    signature = {
-        x: "constexpr" if x in constants else types.get(x, "i32") for x in kernel.arg_names
-    }
-    source = triton.compiler.ASTSource(kernel, signature, constants)
-    compiled = triton.compile(source, GPUTarget("cuda", capability, 32), options)
-    assert not re.search(r"\b(atom|red)\.global|tf32", compiled.asm["ptx"])
-    assert compiled.metadata.shared <= 48 * 1024
-    (file := folder / "kernel.cubin").write_bytes(compiled.asm["cubin"])
-    tool = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
-    usage = subprocess.check_output([tool, "-res-usage", file], text=True)
-    return int(re.search(r"STACK:(\d+)", usage)[1])
+    codes = compile_sweep(capability, dtype, n_features, n_atoms)
+    assert ("score_forms" in {code.name for code in codes}) == (n_features == 50)
+    product = r"HG?MMA\S*TF32" if dtype == torch.float32 else "DMMA"
+    for code in codes:
+        assert not code.spilled_bytes and code.shared_bytes <= 64 * 1024, code.name
+        assert not re.search(r"\b(ATOMG?|REDG?)\b", code.assembly)
+        assert code.name == "add_subtotals" or re.search(product, code.assembly)
 
 
-@pytest.mark.parametrize("capability", [75, 80, 90])
-@pytest.mark.parametrize(
-    ("real", "n_atoms", "n_clusters"),
-    [("fp32", 12, 0), ("fp32", 35, 0), ("fp32", 70, 0), ("fp32", 35, 30), ("fp64", 35, 0)],
-)
-def test_it_compiles_without_spills_or_atomics(capability, real, n_atoms, n_clusters, tmp_path):
-    """The number of features is no part of what is compiled."""
+def test_the_atoms_are_padded_by_little():
+    from torchsan.compiled.gpu import line_tiles
+
+    for n_atoms in range(1, 256):
+        n_tiles, main, extra = line_tiles(n_atoms)
+        assert n_atoms <= n_tiles * (main + extra) < max(17, n_atoms + 8 * n_tiles)
+
+
+def test_a_kernel_is_launched_on_the_card_that_holds_its_rows():
     from torchsan.compiled import gpu
 
-    dtype = torch.float32 if real == "fp32" else torch.float64
-    constants = gpu.constants(dtype, n_atoms, n_clusters or n_atoms, n_clusters > 0)
-    options = gpu.options(dtype, n_atoms)
-    types = dict.fromkeys(["natural", "weights", "lines", "statistics", "totals"], f"*{real}")
-    types |= {
-        "encoded": "*fp64",
-        "by_group": "*fp64",
-        "pairs": "*i64",
-        "groups": "*i32",
-        "offsets": "*i32",
-    }
-    assert not spilled_bytes(gpu.sweep_rows, types, constants, options, capability, tmp_path)
-    sizes = {name: constants[name] for name in ("ROWS", "COLUMNS")}
-    assert not spilled_bytes(gpu.add_lines, types, sizes, options, capability, tmp_path)
+    current = [0]
+
+    @contextmanager
+    def device_of(tensor):
+        current.append(tensor.card)
+        yield
+        current.pop()
+
+    launched = []
+    kernel = {(1,): lambda *_: launched.append(current[-1])}
+    with mock.patch.object(torch.cuda, "device_of", device_of):
+        gpu.launch(kernel, (1,), SimpleNamespace(card=1), np.empty(0))
+    assert launched == [1] and current == [0]

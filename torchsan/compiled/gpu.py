@@ -1,186 +1,250 @@
-"""The fused pass for NVIDIA's GPUs, in Triton. Features and ξ stay in registers and shared memory.
+"""The sweep on NVIDIA's GPUs: the tiles that `gpu_kernels` may use, and their launches.
 
-Nothing is added atomically, so a sweep repeats exactly. Each program sums the statistics of its
-own rows. Each tile of rows writes a line of counts for each of its groups, at line (group + tile),
-which no other tile writes; `add_lines` then adds each group's lines in order.
+A block of rows takes three steps. `Features.scorer` gives its logits, `normalise` turns them into
+ξ and the groups' counts, and `Features.statistics` sums the features under ξ. Only the logits pass
+through the card's memory. Apart, each step fits in the registers whatever the number of features.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-import triton
-import triton.language as tl
 from torch import Tensor
+from torch.nn.functional import pad
+from triton import cdiv, next_power_of_2
 
-from torchsan.common.floors import EXPONENT_32, EXPONENT_64, NEVER
+from torchsan.common.floors import EXPONENT_32, EXPONENT_64
+from torchsan.compiled import gpu_kernels as kernels
 
-TILE_BYTES, TILES = 128, 16  # a tile has 32 rows in float32; a program takes this many tiles
-SLAB = 16  # features at a time, which is also the least size that `tl.dot` takes
-MOST_ATOMS = 128  # or group clusters; more would not fit in the registers
-FLOOR = {torch.float32: EXPONENT_32 * math.log(2), torch.float64: EXPONENT_64 * math.log(2)}
+MOST_ATOMS = 255  # a row's logits must fit in the registers
+FLOOR = {torch.float32: 2**EXPONENT_32, torch.float64: 2**EXPONENT_64}
+SMALLEST_TILE = 16  # that a matrix product takes
+PADDED_TO = 128  # rows and features, so that every tile of them is whole
+# The main and extra tiles that a product may take its lines in. More would spill registers.
+LINE_TILES = (16, 0), (16, 8), (32, 0), (32, 8), (32, 16)
+SUMMED_ROWS = 4096  # the most that are added up in the sweep's precision, and not in float64
+PROGRAMS = 1024  # several for each multiprocessor of a large card
+SOFTMAX_CELLS = 4096  # logits in a tile
+# Coordinates from which a quadratic form is worth trying, and from which it is the first guess.
+WIDE, VERY_WIDE = 32, 64
 
 
-def padded(number: int) -> int:
-    return max(SLAB, triton.next_power_of_2(number))
+class Tiling(NamedTuple):
+    """How one step divides its work."""
+
+    rows: int
+    slab: int  # features or coordinates at a time
+    warps: int
+    expands: bool = True  # false: it works on each atom's quadratic form, and makes no features
 
 
-def run(
-    rows: tuple[Tensor, Tensor, Tensor],
-    pairs: Tensor,
-    natural: Tensor,
-    weights: Tensor,
-    by_group: Tensor,
-    summed_out: bool = False,
-) -> tuple[Tensor, Tensor]:
-    """One pass over `rows`: their encoding (c, n), their groups (n,) from 0, and offsets (B + 1,).
+class Plan(NamedTuple):
+    scoring: Tiling
+    summing: Tiling
 
-    With log `weights` (B, L), it adds the counts to `by_group` (B, L), and returns the statistics
-    (L, S) and the sum of the log-normalisers. If ξ is `summed_out`, the `weights` (K, L) are the
-    group clusters', and `by_group` (B, K) gets each group's log-likelihood under each.
+
+# Larger tiles take fewer instructions. Smaller ones take fewer registers, so that more programs
+# share a multiprocessor and hide each other's waits. The first of each is a guess at the best.
+SCORING = [Tiling(128, 32, 8), Tiling(128, 16, 4), Tiling(64, 16, 4)]
+SUMMING = [Tiling(32, 64, 4), Tiling(32, 128, 8), Tiling(16, 64, 4)]
+SCORING_FORMS, SUMMING_FORMS = Tiling(128, 32, 8, False), Tiling(32, 64, 4, False)
+
+
+def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **options: Any) -> None:
+    # Triton launches on the current card, wherever its arguments are.
+    with torch.cuda.device_of(arguments[0]):
+        kernel[grid](*arguments, **options)
+
+
+def _options(warps: int) -> dict[str, int]:
+    # More stages would copy both factors of each feature through shared memory.
+    return {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": True}
+
+
+class Rows(NamedTuple):
+    """A block on the card, padded to whole tiles. Its rows are sorted by group."""
+
+    x: Tensor  # (c + 1, padded): a line of ones, and then the encoded rows
+    groups: Tensor  # (padded,): counted from the block's first
+    weights: Tensor  # (padded,): 0 for padding
+    offsets: Tensor  # (B + 1,): where each group begins, and then the number of rows
+    largest_group: int
+
+    @classmethod
+    def of(
+        cls, encoded: Tensor, offsets: Tensor, weights: Tensor | None, largest_group: int
+    ) -> "Rows":
+        """From tensors on the card: `encoded` (c, n), `offsets` in int32, and `weights` (n,)."""
+        n_rows = encoded.shape[1]
+        x = encoded.new_zeros(len(encoded) + 1, _rounded_up(n_rows, PADDED_TO))
+        x[0, :n_rows].fill_(1)
+        x[1:, :n_rows] = encoded
+        places = torch.arange(x.shape[1], dtype=torch.int32, device=x.device)
+        groups = torch.searchsorted(offsets[1:-1], places, right=True, out_int32=True)
+        weights = x[0] if weights is None else pad(weights, (0, x.shape[1] - n_rows))
+        return cls(x, groups, weights, offsets, largest_group)
+
+
+class Features:
+    """Features that are each a product of two coordinates of x, by `pairs` (S, 2)."""
+
+    def __init__(self, pairs: np.ndarray, put: Callable[[Tensor], Tensor]) -> None:
+        self.width, self.n_coordinates = len(pairs), int(pairs.max()) + 1
+        self.pairs = put(_padded_pairs(torch.from_numpy(np.sort(pairs))))
+
+    def tilings(self, n_atoms: int) -> tuple[list[Tiling], list[Tiling]]:
+        """Those worth trying for scoring and for summing, with the likeliest to win first."""
+        scoring, summing = (
+            list(dict.fromkeys(map(self._narrowed, each))) for each in (SCORING, SUMMING)
+        )
+        if self.n_coordinates <= WIDE or self.width < self.n_coordinates**2 / 4:
+            return scoring, summing
+        very_wide = self.n_coordinates > VERY_WIDE
+        scoring.insert(0 if very_wide else len(scoring), SCORING_FORMS)
+        # Summing by forms costs in proportion to the atoms, and by features the same for a tile.
+        few_atoms = n_atoms < sum(LINE_TILES[-1]) / 2
+        summing.insert(0 if very_wide and few_atoms else len(summing), SUMMING_FORMS)
+        return scoring, summing
+
+    def first_plan(self, n_atoms: int) -> Plan:
+        scoring, summing = self.tilings(n_atoms)
+        return Plan(scoring[0], summing[0])
+
+    def _narrowed(self, tiling: Tiling) -> Tiling:
+        """With no larger a slab than there are features."""
+        slab = min(tiling.slab, _tile_for(self.width))
+        return tiling._replace(slab=slab, warps=max(2, tiling.warps * slab // tiling.slab))
+
+    def scorer(self, natural: Tensor, tiling: Tiling) -> Callable[[Tensor], Tensor]:
+        """A function from `Rows.x` to logits (L, padded), under atoms (L, S) on the card."""
+        return (self._by_features if tiling.expands else self._by_forms)(natural, tiling)
+
+    def _by_features(self, natural: Tensor, tiling: Tiling) -> Callable[[Tensor], Tensor]:
+        n_atoms, width = len(natural), _rounded_up(self.width, tiling.slab)
+        n_tiles, main, extra = line_tiles(n_atoms)
+        padding = 0, width - self.width, 0, n_tiles * (main + extra) - n_atoms
+        coefficients = pad(natural, padding).contiguous()
+        tiles = {"ROWS": tiling.rows, "SLAB": tiling.slab, "MAIN": main, "EXTRA": extra}
+
+        def score(x: Tensor) -> Tensor:
+            stride = x.shape[1]
+            logits = x.new_empty(n_atoms, stride)
+            arguments = x, self.pairs, coefficients, logits, stride, width, n_atoms
+            grid = stride // tiling.rows, n_tiles
+            launch(kernels.score_features, grid, *arguments, **tiles, **_options(tiling.warps))
+            return logits
+
+        return score
+
+    def _by_forms(self, natural: Tensor, tiling: Tiling) -> Callable[[Tensor], Tensor]:
+        n_atoms, size = len(natural), _rounded_up(self.n_coordinates, tiling.slab)
+        forms = natural.new_zeros(n_atoms, size * size).index_add_(1, self._cells(size), natural)
+        tiles = {"ROWS": tiling.rows, "SLAB": tiling.slab}
+
+        def score(x: Tensor) -> Tensor:
+            stride = x.shape[1]
+            logits = x.new_zeros(n_atoms, stride)
+            arguments = x, forms, logits, stride, size, self.n_coordinates, n_atoms
+            grid = (stride // tiling.rows,)
+            launch(kernels.score_forms, grid, *arguments, **tiles, **_options(tiling.warps))
+            return logits
+
+        return score
+
+    def _cells(self, size: int) -> Tensor:
+        """(S,): each feature's place in the lower triangle of a flattened square matrix."""
+        return self.pairs[: self.width, 1] * size + self.pairs[: self.width, 0]
+
+    def statistics(self, x: Tensor, xi: Tensor, tiling: Tiling) -> Tensor:
+        """ξ @ featuresᵀ (L, S) in float64, for `Rows.x` and ξ (L, padded)."""
+        if tiling.expands:
+            return _sum_products(x, x, self.pairs, self.width, xi, tiling).T
+        # Each atom's matrix Σ ξ x xᵀ, whose lines are those of x, weighted by its ξ.
+        size = self.n_coordinates
+        lines = torch.arange(len(xi) * size, device=x.device)
+        pairs = _padded_pairs(torch.stack([lines // size, lines % size], 1))
+        matrices = _sum_products(xi, x, pairs, len(lines), x[:size], tiling)
+        return matrices.view(len(xi), -1).index_select(1, self._cells(size))
+
+
+def _sum_products(
+    left: Tensor, right: Tensor, pairs: Tensor, n_pairs: int, lines: Tensor, tiling: Tiling
+) -> Tensor:
+    """Σ over the rows of left[pair[0]] × right[pair[1]] × line: (pairs, lines) in float64."""
+    n_lines, stride = lines.shape
+    n_tiles, main, extra = line_tiles(n_lines)
+    n_slabs, row_tiles = cdiv(n_pairs, tiling.slab), stride // tiling.rows
+    chunk_tiles = min(cdiv(row_tiles * n_slabs * n_tiles, PROGRAMS), SUMMED_ROWS // tiling.rows)
+    n_chunks = cdiv(row_tiles, chunk_tiles)
+    sums = lines.new_empty(n_chunks, n_pairs, n_lines)
+    arguments = left, right, pairs, lines, sums, stride, n_pairs, n_lines, chunk_tiles
+    tiles = {"ROWS": tiling.rows, "SLAB": tiling.slab, "MAIN": main, "EXTRA": extra}
+    # Programs that start together read the same rows, and so find them in the cache.
+    grid = n_slabs, n_tiles, n_chunks
+    launch(kernels.sum_products, grid, *arguments, **tiles, **_options(tiling.warps))
+    return sums.sum(0, dtype=torch.float64)
+
+
+def normalise(rows: Rows, logits: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Turn `logits` into ξ × the rows' weights, in place, under the groups' `log_weights` (B, L).
+
+    Returns each row's log-normaliser (padded,), and by group the counts (B, L) and the sum of
+    those log-normalisers (B,).
     """
-    encoded, groups, offsets = rows
-    (n_atoms, width), n_rows, n_columns = natural.shape, len(groups), by_group.shape[1]
-    tile, columns = TILE_BYTES // natural.dtype.itemsize, padded(n_columns)
-    n_programs = triton.cdiv(n_rows, tile * TILES)
-    lines = natural.new_zeros(len(offsets) + n_programs * TILES, columns)
-    statistics = natural.new_zeros(0 if summed_out else n_programs, width, n_atoms)
-    how = options(natural.dtype, max(n_atoms, n_columns))
-    totals = natural.new_zeros(n_programs, tile)
-    sweep_rows[(n_programs,)](
-        encoded,
-        groups,
-        pairs,
-        natural.T.contiguous(),
-        weights.contiguous(),
-        lines,
-        statistics,
-        totals,
-        encoded.stride(0),
-        n_rows,
-        width,
-        n_atoms,
-        n_columns,
-        **constants(natural.dtype, n_atoms, n_columns, summed_out),
-        **how,
-    )
-    add_lines[(len(by_group),)](lines, offsets, by_group, n_columns, tile, columns, **how)
-    return statistics.sum(0, dtype=torch.float64).T, totals.sum(dtype=torch.float64)
+    (n_atoms, stride), tiles = logits.shape, softmax_tiles(len(logits), logits.dtype)
+    log_normalisers = logits.new_empty(stride)
+    n_programs = stride // tiles["ROWS"]
+    subtotals = logits.new_empty(len(log_weights) + n_programs, n_atoms + 1)
+    inputs = logits, log_weights.T.contiguous(), rows.groups, rows.weights
+    sizes = stride, n_atoms, len(log_weights)
+    launch(kernels.normalise, (n_programs,), *inputs, log_normalisers, subtotals, *sizes, **tiles)
+    by_group = _by_group(rows, subtotals, tiles["ROWS"])
+    return log_normalisers, by_group[:, :-1], by_group[:, -1]
 
 
-def options(dtype: torch.dtype, n_atoms: int) -> dict:
-    """A wider tile is shared among more threads, so that it stays in their registers."""
-    n_warps = 4 if padded(n_atoms) * dtype.itemsize <= 256 else 8
-    return {"num_warps": n_warps, "num_stages": 1, "enable_fp_fusion": True}
+def score_groups(rows: Rows, logits: Tensor, omega: Tensor) -> Tensor:
+    """Σᵢ log Σₗ omega[k, l] exp(logits[l, i]), by group and line of `omega` (K, L): (B, K)."""
+    (n_atoms, stride), tiles = logits.shape, softmax_tiles(len(logits), logits.dtype)
+    n_programs = stride // tiles["ROWS"]
+    subtotals = logits.new_empty(len(rows.offsets) + n_programs, len(omega))
+    inputs = logits, omega.clamp(min=FLOOR[logits.dtype]).contiguous(), rows.groups, rows.weights
+    launch(kernels.mix, (n_programs,), *inputs, subtotals, stride, n_atoms, len(omega), **tiles)
+    return _by_group(rows, subtotals, tiles["ROWS"])
 
 
-def constants(dtype: torch.dtype, n_atoms: int, n_columns: int, summed_out: bool) -> dict:
-    """What a compilation of `sweep_rows` is for."""
-    sizes = {"ATOMS": padded(n_atoms), "COLUMNS": padded(n_columns), "SUMMED_OUT": summed_out}
-    return sizes | {
-        "ROWS": TILE_BYTES // dtype.itemsize,
-        "TILES": TILES,
-        "SLAB": SLAB,
-        "FLOOR": FLOOR[dtype],
-        "NEVER": NEVER,
-    }
+def _by_group(rows: Rows, subtotals: Tensor, tile_rows: int) -> Tensor:
+    n_groups, n_columns = len(rows.offsets) - 1, subtotals.shape[1]
+    sums = subtotals.new_empty(n_groups, n_columns, dtype=torch.float64)
+    # One program adds up a whole group, so for a large one it must take many lines at a time.
+    lines, warps = (128, 4) if rows.largest_group > 64 * tile_rows else (8, 1)
+    arguments = subtotals, rows.offsets, sums, n_columns, tile_rows
+    grid = n_groups, cdiv(n_columns, SMALLEST_TILE)
+    launch(kernels.add_subtotals, grid, *arguments, LINES=lines, **_options(warps))
+    return sums
 
 
-@triton.jit
-def _features(encoded, stride, pairs, rows, real, slab, width, dtype: tl.constexpr):
-    """(rows, slab): products of two coordinates of x = (1, encoded row), and 0 on padding."""
-    used = real[:, None] & (slab < width)[None, :]
-    features = tl.where(used, 1.0, 0.0).to(dtype)
-    for side in tl.static_range(2):
-        coordinate = tl.load(pairs + 2 * slab + side, slab < width, 0)[None, :]
-        place = encoded + (coordinate - 1) * stride + rows[:, None]
-        features *= tl.load(place, used & (coordinate > 0), 1.0).to(dtype)
-    return features
+def line_tiles(n_lines: int) -> tuple[int, int, int]:
+    """The fewest tiles that hold this many atoms or coordinates, and their main and extra sizes."""
+    n_tiles = cdiv(n_lines, sum(LINE_TILES[-1]))
+    return n_tiles, *next(sizes for sizes in LINE_TILES if n_tiles * sum(sizes) >= n_lines)
 
 
-@triton.jit
-def _times(left, right):
-    return tl.dot(left, right, input_precision="ieee", out_dtype=left.dtype)  # never TF32
+def softmax_tiles(n_atoms: int, dtype: torch.dtype) -> dict[str, Any]:
+    atoms = _tile_for(n_atoms + 1)
+    rows = min(SOFTMAX_CELLS // atoms, 64)
+    warps = max(2, rows * atoms // 1024)
+    return {"ROWS": rows, "ATOMS": atoms, "FLOOR": math.log(FLOOR[dtype]), **_options(warps)}
 
 
-@triton.jit(do_not_specialize=["stride", "n_rows", "width", "n_atoms", "n_columns"])
-def sweep_rows(
-    encoded,
-    groups,
-    pairs,
-    natural,
-    weights,
-    lines,
-    statistics,
-    totals,
-    stride,
-    n_rows,
-    width,
-    n_atoms,
-    n_columns,
-    ATOMS: tl.constexpr,
-    COLUMNS: tl.constexpr,
-    SUMMED_OUT: tl.constexpr,
-    ROWS: tl.constexpr,
-    TILES: tl.constexpr,
-    SLAB: tl.constexpr,
-    FLOOR: tl.constexpr,
-    NEVER: tl.constexpr,
-):
-    dtype: tl.constexpr = natural.dtype.element_ty
-    program = tl.program_id(0)
-    atoms, columns, within = tl.arange(0, ATOMS), tl.arange(0, COLUMNS), tl.arange(0, ROWS)
-    is_atom, total = (atoms < n_atoms)[None, :], tl.zeros((ROWS,), dtype)
-    for tile in range(program * TILES, tl.minimum((program + 1) * TILES, tl.cdiv(n_rows, ROWS))):
-        rows = tile * ROWS + within
-        real, group = rows < n_rows, tl.load(groups + tl.minimum(rows, n_rows - 1))
-
-        logits = tl.zeros((ROWS, ATOMS), dtype)
-        if not SUMMED_OUT:
-            logits += tl.load(weights + group[:, None] * n_atoms + atoms[None, :], is_atom, 0.0)
-        for first in range(0, width, SLAB):
-            slab = first + tl.arange(0, SLAB)
-            cells, inside = (
-                slab[:, None] * n_atoms + atoms[None, :],
-                (slab < width)[:, None] & is_atom,
-            )
-            features = _features(encoded, stride, pairs, rows, real, slab, width, dtype)
-            logits += _times(features, tl.load(natural + cells, inside, 0.0))
-        top = tl.max(tl.where(is_atom, logits, NEVER), 1)[:, None]
-        powers = tl.where(is_atom, tl.exp(tl.where(logits - top < FLOOR, FLOOR, logits - top)), 0.0)
-
-        if SUMMED_OUT:
-            is_cell = (atoms < n_atoms)[:, None] & (columns < n_columns)[None, :]
-            omega = tl.load(weights + columns[None, :] * n_atoms + atoms[:, None], is_cell, 1.0)
-            terms = tl.where(real[:, None], tl.log(_times(powers, omega)) + top, 0.0)
-        else:
-            normaliser = tl.sum(powers, 1)
-            total += tl.where(real, tl.log(normaliser) + tl.sum(top, 1), 0.0)
-            terms = powers * tl.where(real, 1.0 / normaliser, 0.0)[:, None]  # ξ
-            own = statistics + program.to(tl.int64) * width * n_atoms
-            for first in range(0, width, SLAB):
-                slab = first + tl.arange(0, SLAB)
-                cells = slab[:, None] * n_atoms + atoms[None, :]
-                inside = (slab < width)[:, None] & is_atom
-                features = _features(encoded, stride, pairs, rows, real, slab, width, dtype)
-                sums = tl.load(own + cells, inside, 0.0) + _times(tl.trans(features), terms)
-                tl.store(own + cells, sums, inside)
-            tl.debug_barrier()  # the next tile's threads read what these wrote
-
-        present = tl.min(group) + within
-        members = tl.where(present[:, None] == group[None, :], 1.0, 0.0).to(dtype)
-        line = lines + (present + tile)[:, None] * COLUMNS + columns[None, :]
-        tl.store(line, _times(members, terms), (present <= tl.max(group))[:, None])
-    tl.store(totals + program * ROWS + within, total)
+def _padded_pairs(pairs: Tensor) -> Tensor:
+    return pad(pairs.int(), (0, 0, 0, -len(pairs) % PADDED_TO)).contiguous()
 
 
-@triton.jit(do_not_specialize=["n_columns"])
-def add_lines(lines, offsets, by_group, n_columns, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
-    group, columns = tl.program_id(0), tl.arange(0, COLUMNS)
-    first = group + tl.load(offsets + group) // ROWS
-    last = group + (tl.load(offsets + group + 1) - 1) // ROWS
-    sums = tl.zeros((8, COLUMNS), tl.float64)
-    for start in range(first, last + 1, 8):
-        some = start + tl.arange(0, 8)[:, None]
-        sums += tl.load(lines + some * COLUMNS + columns[None, :], some <= last, 0.0).to(tl.float64)
-    cells, used = by_group + group * n_columns + columns, columns < n_columns
-    tl.store(cells, tl.load(cells, used, 0.0) + tl.sum(sums, 0), used)
+def _tile_for(number: int) -> int:
+    return max(SMALLEST_TILE, next_power_of_2(number))
+
+
+def _rounded_up(number: int, multiple: int) -> int:
+    return cdiv(number, multiple) * multiple

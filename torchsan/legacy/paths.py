@@ -228,7 +228,7 @@ RENAMED: dict[str, str] = {
     "data.reading.watching.tell": "report_progress",
     "data.reading.watching.watched": "reporting_to",
     "dispensable": "warn_on_failure",
-    "inference.engine.loading.Layout": "TiledRows",
+    "inference.engine.loading.Layout": "Tiles",
     "names_rows": "is_identifier",
     "oddities": "data_warnings",
     "owners_tell_apart": "shares_vary_by_group",

@@ -296,7 +296,7 @@ def predict(
         strays=strays,
         obs_pieces=pieces,
         shares=None if shares is None else shares @ membership(of_piece),
-        notes=notes,
+        notes=(*notes, *place.notes),
         has_gaps=data.has_gaps,
         known=fitted != NEW,
         group_log_density=group_totals / totals,

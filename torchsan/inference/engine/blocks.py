@@ -16,6 +16,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.batches import MiniBatch
 from torchsan.inference.engine.fused import SOFTMAX_WORK, FusedRows
 from torchsan.inference.engine.fused_gpu import GpuRows
+from torchsan.inference.engine.gpu_trials import wanted
 from torchsan.inference.engine.loading import Loader, Resident
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Placement, Scratch
@@ -59,12 +60,6 @@ class Blocks:
         self.fused = None
         if placement.on_host and placement.backend != "torch" and family.fuses:
             self.fused = FusedRows(data, family, placement, *self._share, block_rows)
-        self.on_gpu = self._for_triton()
-
-    def _for_triton(self) -> GpuRows | None:
-        able = self.placement.runs_triton and self.family.fuses and not self.data.has_gaps
-        able = able and self.data.weights is None
-        return GpuRows(self.data, self.family, self.resident, *self._share) if able else None
 
     def place(self, placement: Placement) -> None:
         """Sweep on this device and in this precision from now on."""
@@ -73,6 +68,14 @@ class Blocks:
         self.placement, self.scratch = placement, Scratch(placement)
         rows = self._share, self.requested_rows, self.resident
         self._loader = Loader(self.data, self.family, self.width, placement, *rows)
+        self.on_gpu = None
+        if self.family.fuses and not self.data.has_gaps and wanted(placement, self.own_rows):
+            self.on_gpu = GpuRows(self.data, self.family, placement, *rows)
+
+    @property
+    def own_rows(self) -> int:
+        """How many rows this process sweeps."""
+        return self._share[1] - self._share[0]
 
     def forget(self) -> None:
         """Drop anything remembered from earlier sweeps. Only `QuickBlocks` remember any."""
@@ -92,11 +95,19 @@ class Blocks:
         blocks = copy.copy(self)
         blocks.data, blocks.resident = batch.outline(), resident._replace(chosen=batch.index)
         blocks.work = self.work // self.data.n_rows * len(batch.index)
-        blocks._share = self.processes.share(len(batch.index))
         blocks.log_base = float(self._log_bases[batch.index].sum())
+        return blocks._with_share(*self.processes.share(len(batch.index)))
+
+    def head(self, n_rows: int) -> "Blocks":
+        """Only this process's first rows, to time a sweep on."""
+        first, last = self._share
+        return self._with_share(first, min(first + n_rows, last))
+
+    def _with_share(self, first: int, last: int) -> "Blocks":
+        blocks = copy.copy(self)
+        blocks._share = first, last
         del blocks.placement
         blocks.place(self.placement)
-        blocks.on_gpu = blocks._for_triton()
         return blocks
 
     def alone(self) -> "Blocks":

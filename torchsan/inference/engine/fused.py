@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.common.floors import TINY_32
 from torchsan.common.workers import ResultT
 from torchsan.compiled.sweep import Assigned, Scorer, Span, assign, score_groups
 from torchsan.data.grouped import GroupedData
@@ -37,6 +38,17 @@ class Watcher:
     def take(self, rows: slice, groups: slice, assigned: Assigned) -> None:
         """Given each block's results in order, for the fused pass."""
         raise NotImplementedError
+
+
+def entropy_lost(xi: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """`Assigned.entropy_lost` (M,) by torch's operators, for ξ (P, L, n) and atoms a and b (M,)."""
+    own = _x_log_x(xi)
+    joined = _x_log_x(xi.index_select(1, a).add_(xi.index_select(1, b)))
+    return joined - own[a] - own[b]
+
+
+def _x_log_x(values: Tensor) -> Tensor:
+    return values.clamp(min=TINY_32).log_().mul_(values).sum((0, 2))
 
 
 class Loaded(NamedTuple):

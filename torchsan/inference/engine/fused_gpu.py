@@ -1,154 +1,159 @@
-"""The sweep by the Triton pass. On each card it must first agree with torch's, and be faster."""
+"""The sweep by the Triton pass: its blocks of rows, and what a `Watcher` gets from it."""
 
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import cached_property, partial
 from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.common.floors import EXPONENT_32, EXPONENT_64
+from torchsan.compiled.sweep import Assigned
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine.fused import groups_within
+from torchsan.inference.engine.fused import Watcher, entropy_lost, groups_within
 from torchsan.inference.engine.loading import Resident, checked_encoding
-from torchsan.inference.runtime.devices import Placement, out_of_memory, to_host
+from torchsan.inference.runtime.devices import BLOCK_SHARE, Downloads, Placement
+from torchsan.inference.runtime.uploads import uploaded
 from torchsan.kernels.family import Family
 
-Sums = tuple[Tensor, ...]
-# How far a sum may be from torch's, as a share of the largest of its kind.
-TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-8}
-FLOOR = {torch.float32: 2**EXPONENT_32, torch.float64: 2**EXPONENT_64}
-TIMINGS = 2
+if TYPE_CHECKING:  # Triton may be absent
+    from torchsan.compiled.gpu import Features, Plan, Rows
 
-# For each device, precision and size of problem: why Triton's pass is not used, or None if it is.
-verdicts: dict[tuple, str | None] = {}
+# The most rows in a block: if they are on the card, and if the host must read them meanwhile.
+RESIDENT_ROWS, STREAMED_ROWS = 1 << 22, 1 << 18
+# Arrays of atoms × rows that are alive at once, when a move has doubled the atoms to merge them.
+WORKING_COPIES = 12
+
+
+class GpuBlock(NamedTuple):
+    rows: slice
+    groups: slice
+    on_card: "Rows"
 
 
 class GpuRows:
-    """The sorted rows from `first` to `last`. Each method falls back on the sweep `by_torch`."""
+    """The sorted rows of `span`. Their blocks are kept as Triton takes them, if there is room."""
 
     def __init__(
-        self, data: GroupedData, family: Family, resident: Resident | None, first: int, last: int
+        self,
+        data: GroupedData,
+        family: Family,
+        place: Placement,
+        span: tuple[int, int],
+        block_rows: int | None,
+        resident: Resident | None,
     ) -> None:
-        self.data, self.family, self.resident, self.span = data, family, resident, (first, last)
-        self._layouts: dict[tuple[int, int], tuple[slice, Tensor, Tensor]] = {}
+        self.data, self.family, self.place = data, family, place
+        self.span, self.block_rows, self.resident = span, block_rows, resident
+        self.pairs = family.products()
+        self._kept: list[GpuBlock] | None = None
+
+    @cached_property
+    def features(self) -> "Features":
+        from torchsan.compiled import gpu
+
+        return gpu.Features(self.pairs, self.place.put)
 
     def accumulate(
-        self, place: Placement, natural: Tensor, log_weights: Tensor, by_torch: Callable[[], Sums]
-    ) -> Sums:
+        self, plan: "Plan", natural: Tensor, log_weights: Tensor, watcher: Watcher | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """As `sweep.accumulate`."""
+        from torchsan.compiled import gpu
 
-        def by_triton() -> Sums:
-            from torchsan.compiled import gpu
+        place, downloads = self.place, Downloads()
+        counts, statistics = place.zeros(*log_weights.shape), place.zeros(*natural.shape)
+        natural, log_weights, total = place.put(natural), place.put(log_weights), place.zeros()
+        score = self.features.scorer(natural, plan.scoring)
+        for block in self._blocks():
+            rows = block.on_card
+            xi = score(rows.x)
+            log_normalisers, own_counts, totals = gpu.normalise(rows, xi, log_weights[block.groups])
+            counts[block.groups].add_(own_counts)
+            statistics += self.features.statistics(rows.x, xi, plan.summing)
+            total += totals.sum()
+            if watcher is not None:
+                report = self._report(watcher, block, xi, log_normalisers)
+                downloads.later(partial(_hand_over, watcher, *block[:2]), totals, *report)
+        downloads.finish()
+        return counts, statistics, total - (statistics * natural).sum()
 
-            counts, statistics = place.zeros(*log_weights.shape), place.zeros(*natural.shape)
-            atoms, weights, rest = place.put(natural), place.put(log_weights), place.zeros()
-            for groups, rows, pairs in self._blocks(place):
-                own, total = gpu.run(rows, pairs, atoms, weights[groups], counts[groups])
-                statistics, rest = statistics + own, rest + total
-            return counts, statistics, rest - (statistics * atoms).sum()
-
-        return _chosen(place, natural.shape, (len(natural),), by_triton, by_torch)
+    def _report(
+        self, watcher: Watcher, block: GpuBlock, xi: Tensor, log_normalisers: Tensor
+    ) -> tuple[Tensor, ...]:
+        """The last four fields of `Assigned`."""
+        lost = xi.new_zeros(0)
+        if watcher.merges is not None:
+            lost = entropy_lost(xi[None], *self.place.put(torch.from_numpy(watcher.merges.T)))
+        n_rows = block.rows.stop - block.rows.start if watcher.by_row else 0
+        probabilities, labels = xi[:, :n_rows].max(0)
+        return lost, log_normalisers[:n_rows].clone(), labels.short(), probabilities.float()
 
     def group_log_likelihoods(
-        self, place: Placement, natural: Tensor, log_omega: Tensor, by_torch: Callable[[], Sums]
-    ) -> Sums:
+        self, plan: "Plan", natural: Tensor, log_omega: Tensor
+    ) -> tuple[Tensor]:
         """This process's part (J, K) of `sweep.group_log_likelihoods`."""
+        from torchsan.compiled import gpu
 
-        def by_triton() -> Sums:
-            from torchsan.compiled import gpu
+        scores = self.place.zeros(self.data.n_groups, len(log_omega))
+        score = self.features.scorer(self.place.put(natural), plan.scoring)
+        omega = self.place.put(log_omega.exp())
+        for _, groups, rows in self._blocks():
+            scores[groups].add_(gpu.score_groups(rows, score(rows.x), omega))
+        return (scores,)
 
-            scores, atoms = place.zeros(self.data.n_groups, len(log_omega)), place.put(natural)
-            omega = place.put(log_omega.exp().clamp_(min=FLOOR[place.dtype]))
-            for groups, rows, pairs in self._blocks(place):
-                gpu.run(rows, pairs, atoms, omega, scores[groups], summed_out=True)
-            return (scores,)
+    def _blocks(self) -> Iterator[GpuBlock]:
+        if self._kept is None and self._has_room_to_keep():
+            self._kept = list(self._load())
+        return self._load() if self._kept is None else iter(self._kept)
 
-        return _chosen(place, natural.shape, log_omega.shape, by_triton, by_torch)
+    def _has_room_to_keep(self) -> bool:
+        row_bytes = self.place.dtype.itemsize * (self.features.n_coordinates + 1) + 4
+        return (self.span[1] - self.span[0]) * row_bytes <= self.place.room(BLOCK_SHARE)
 
-    def _blocks(
-        self, place: Placement
-    ) -> Iterator[tuple[slice, tuple[Tensor, Tensor, Tensor], Tensor]]:
-        """Each block's groups, and the `rows` and `pairs` of `gpu.run`."""
-        pairs, (first, last) = torch.from_numpy(self.family.products()).contiguous(), self.span
-        pairs = place.put(pairs)
-        for edges in pairwise([*range(first, last, place.block_rows(len(pairs))), last]):
-            groups, owners, offsets = self._layouts.get(edges) or self._layout(place, *edges)
-            if self.resident is not None:
-                self._layouts[edges] = groups, owners, offsets
-            yield groups, (self._encoded(place, *edges), owners, offsets), pairs
+    @cached_property
+    def _spans(self) -> list[slice]:
+        from torchsan.compiled.gpu import SUMMED_ROWS
 
-    def _layout(self, place: Placement, start: int, stop: int) -> tuple[slice, Tensor, Tensor]:
-        groups, offsets = groups_within(self.data.offsets, slice(start, stop))
-        owners = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
-        return groups, place.put(torch.tensor(owners).int()), place.put(torch.tensor(offsets).int())
+        n_lines = self.features.n_coordinates
+        by_atom = WORKING_COPIES * (1 + self.features.width / SUMMED_ROWS)
+        row_bytes = 8 * (4 * n_lines + by_atom * self.place.n_scored)
+        most = STREAMED_ROWS if self.resident is None else RESIDENT_ROWS
+        most = min(most, 2**30 // n_lines)  # the kernels count cells in 32 bits
+        step = min(self.block_rows or self.place.rows_that_fit(row_bytes, most), most)
+        edges = [*range(*self.span, step), self.span[1]]
+        return [slice(start, stop) for start, stop in pairwise(edges)]
 
-    def _encoded(self, place: Placement, start: int, stop: int) -> Tensor:
-        if (resident := self.resident) is None:
-            encoded, _ = checked_encoding(self.family, self.data, slice(start, stop), place)
-            return place.put(encoded.contiguous())
-        if resident.chosen is None:
-            return resident.encoded[:, start - resident.first : stop - resident.first]
-        places = torch.from_numpy(resident.places(np.arange(start, stop)))
-        return resident.encoded.index_select(1, place.put(places))
+    def _load(self) -> Iterator[GpuBlock]:
+        from torchsan.compiled import gpu
 
+        resident = self.resident
+        for (rows, groups, largest), there in uploaded(self.place, self._read, self._spans):
+            if resident is None:
+                encoded = there["encoded"]
+            elif resident.chosen is None:
+                encoded = resident.encoded[:, rows.start - resident.first :]
+                encoded = encoded[:, : rows.stop - rows.start]
+            else:
+                encoded = resident.encoded.index_select(1, there["places"])
+            encoded = encoded.to(self.place.dtype)
+            on_card = gpu.Rows.of(encoded, there["offsets"], there.get("weights"), largest)
+            yield GpuBlock(rows, groups, on_card)
 
-def _chosen(
-    place: Placement,
-    shape: tuple[int, ...],
-    sizes: tuple[int, ...],
-    by_triton: Callable[[], Sums],
-    by_torch: Callable[[], Sums],
-) -> Sums:
-    """`sizes` are those that Triton compiles for, once each is rounded up to a power of two."""
-    rounded = (max(4, (size - 1).bit_length()) for size in sizes)
-    key = place.device, place.dtype, place.backend, shape[1], *rounded
-    if key not in verdicts:
-        verdicts[key] = _objection(place, max(sizes), by_triton, by_torch)
-    if (objection := verdicts[key]) is None:
-        try:
-            return by_triton()
-        except Exception as error:  # it compiles again if an array is aligned in a new way
-            objection = verdicts[key] = _failure(error)
-    if (note := f"Some sweeps used torch's operators, since {objection}.") not in place.notes:
-        place.notes.append(note)
-    return by_torch()
-
-
-def _objection(
-    place: Placement, size: int, by_triton: Callable[[], Sums], by_torch: Callable[[], Sums]
-) -> str | None:
-    try:
-        from torchsan.compiled.gpu import MOST_ATOMS
-
-        if size > MOST_ATOMS:
-            return f"the fused pass takes at most {MOST_ATOMS} atoms or group clusters"
-        found = to_host(*by_triton())
-    except Exception as error:  # Triton may be absent, or unable to compile for this card
-        return _failure(error)
-    expected = to_host(*by_torch())
-    largest = max(float(sums.abs().max()) for sums in expected)
-    for own, sums in zip(found, expected, strict=True):
-        scale = float(sums.abs().max()) if sums.dim() else largest  # a total is a difference
-        if not (own - sums).abs().max() <= TOLERANCE[place.dtype] * scale:
-            return "the fused pass gave other sums on this GPU"
-    if place.backend == "auto" and _seconds(by_triton) >= _seconds(by_torch):
-        return "they are faster than the fused pass on this GPU"
-    return None
+    def _read(self, rows: slice) -> tuple[tuple[slice, slice, int], dict[str, Tensor]]:
+        """A block's rows, groups and largest group's size, and what the card lacks of it."""
+        groups, offsets = groups_within(self.data.offsets, rows)
+        needed = {"offsets": torch.tensor(offsets, dtype=torch.int32)}
+        if (weights := self.data.weights_of(rows)) is not None:
+            needed["weights"] = torch.tensor(weights)
+        if self.resident is None:
+            needed["encoded"], _ = checked_encoding(self.family, self.data, rows, self.place)
+        elif self.resident.chosen is not None:
+            places = self.resident.places(np.arange(rows.start, rows.stop))
+            needed["places"] = torch.from_numpy(places)
+        return (rows, groups, int(np.diff(offsets).max())), needed
 
 
-def _failure(error: Exception) -> str:
-    if out_of_memory(error):
-        raise error
-    cause = next(iter(str(error).strip().splitlines()), "")[:200]
-    return f"the fused pass cannot run here ({type(error).__name__}: {cause})"
-
-
-def _seconds(sweep: Callable[[], Sums]) -> float:
-    times = []
-    for _ in range(TIMINGS):
-        began = time.perf_counter()
-        float(sweep()[-1].sum())  # which waits for the device
-        times.append(time.perf_counter() - began)
-    return min(times)
+def _hand_over(watcher: Watcher, rows: slice, groups: slice, *report: Tensor) -> None:
+    nothing = np.empty(0)
+    watcher.take(rows, groups, Assigned(nothing, nothing, *(each.numpy() for each in report)))

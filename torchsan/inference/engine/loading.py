@@ -1,7 +1,6 @@
 """Getting a process's rows onto the sweep's device, a block at a time."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.tiles import Block, tile
 from torchsan.inference.runtime.devices import ROWS_SHARE, Placement
-from torchsan.inference.runtime.threads import spread
+from torchsan.inference.runtime.uploads import Tensors, uploaded
 from torchsan.kernels.family import Family, encode_around_gaps
 
 FLOAT32_REACH = 1e3  # in the family's units; squaring larger values uses up float32's digits
@@ -60,12 +59,16 @@ class Resident(NamedTuple):
         )
         step = placement.block_rows(width) // 4
         chunks = [slice(start, min(start + step, last)) for start in range(first, last, step)]
-        read = spread(lambda chunk: checked_encoding(family, data, chunk, placement), chunks)
-        for chunk, (values, gaps) in zip(chunks, read, strict=True):
+
+        def read(chunk: slice) -> tuple[slice, Tensors]:
+            values, gaps = checked_encoding(family, data, chunk, placement)
             columns = slice(chunk.start - first, chunk.stop - first)
-            encoded[:, columns] = placement.put(values)
-            if empty is not None and gaps is not None:
-                empty[:, columns] = placement.put(gaps > 0)
+            return columns, {"encoded": values} | ({} if gaps is None else {"empty": gaps > 0})
+
+        for columns, there in uploaded(placement, read, chunks):
+            encoded[:, columns] = there["encoded"]
+            if empty is not None and "empty" in there:
+                empty[:, columns] = there["empty"]
         return cls(first, encoded, empty)
 
     def places(self, rows: np.ndarray) -> np.ndarray:
@@ -77,14 +80,11 @@ class Resident(NamedTuple):
         return self.encoded.index_select(1, places).to(dtype), empty
 
 
-class TiledRows(NamedTuple):
-    """A block without its values. The tensors are on the device."""
+class Tiles(NamedTuple):
+    """What the host keeps of a block. See `Block`."""
 
     rows: np.ndarray
     real: np.ndarray
-    tile_groups: Tensor
-    mask: Tensor
-    places: Tensor | None  # among the resident rows
 
 
 class Loader:
@@ -113,7 +113,7 @@ class Loader:
         self.cache_bytes = placement.cache_bytes(0 if data.folder else data.values.nbytes)
         self.keep = size <= self.cache_bytes
         self._kept: dict[int, Block] = {}
-        self._layouts: dict[int, TiledRows] = {}
+        self._layouts: dict[int, tuple[Tiles, Tensors]] = {}
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -122,54 +122,39 @@ class Loader:
         """Thread-safe, as long as no two threads ask for the same block at once."""
         if index in self._kept:
             return self._kept[index]
-        if self.resident is None:
-            return self._upload(index, *self._read(index))
-        if index not in self._layouts:
-            self._layouts[index] = self._layout(*self._tiles(index))
-        layout = self._layouts[index]
-        assert layout.places is not None
-        return self._block(
-            index, layout, *self.resident.gather(layout.places, self.placement.dtype)
-        )
+        if (found := self._layouts.get(index)) is None:
+            tiles, tensors = self._read(index)
+            found = tiles, {name: self.placement.put(values) for name, values in tensors.items()}
+        return self._block(index, *found)
 
     def __iter__(self) -> Iterator[Block]:
-        if self.placement.on_host or self.resident or len(self._kept) == len(self):
-            yield from map(self.__getitem__, range(len(self)))
+        indices = range(len(self))
+        if self.placement.on_host or len(self) in (len(self._kept), len(self._layouts)):
+            yield from map(self.__getitem__, indices)
             return
-        # The host reads the next block while the device works on this one.
-        with ThreadPoolExecutor(1) as reader:
-            upcoming = reader.submit(self._read, 0)
-            for index in range(len(self)):
-                current = upcoming.result()
-                if index + 1 < len(self):
-                    upcoming = reader.submit(self._read, index + 1)
-                yield self._upload(index, *current)
+        for index, found in enumerate(uploaded(self.placement, self._read, indices)):
+            yield self._block(index, *found)
 
-    def _tiles(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return tile(self.data.offsets, *self.edges[index : index + 2])
+    def _read(self, index: int) -> tuple[Tiles, Tensors]:
+        """A block's tiles, and what the device lacks of it."""
+        rows, real, groups = tile(self.data.offsets, *self.edges[index : index + 2])
+        arrays = {"tile_groups": groups, "mask": self.data.weighted(rows, real)}
+        tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+        if self.resident is not None:
+            tensors["places"] = torch.from_numpy(self.resident.places(rows))
+            return Tiles(rows, real), tensors
+        tensors["encoded"], empty = checked_encoding(self.family, self.data, rows, self.placement)
+        return Tiles(rows, real), tensors | ({} if empty is None else {"empty": empty})
 
-    def _read(self, index: int) -> tuple[tuple[np.ndarray, ...], Tensor, Tensor | None]:
-        tiles = self._tiles(index)
-        return tiles, *checked_encoding(self.family, self.data, tiles[0], self.placement)
-
-    def _upload(
-        self, index: int, tiles: tuple[np.ndarray, ...], encoded: Tensor, empty: Tensor | None
-    ) -> Block:
-        put = self.placement.put
-        return self._block(
-            index, self._layout(*tiles), put(encoded), None if empty is None else put(empty)
-        )
-
-    def _layout(self, rows: np.ndarray, real: np.ndarray, tile_groups: np.ndarray) -> TiledRows:
-        def put(array: np.ndarray) -> Tensor:
-            return self.placement.put(torch.from_numpy(array))
-
-        places = put(self.resident.places(rows)) if self.resident else None
-        return TiledRows(rows, real, put(tile_groups), put(self.data.weighted(rows, real)), places)
-
-    def _block(self, index: int, layout: TiledRows, encoded: Tensor, empty: Tensor | None) -> Block:
-        features, mask = self.family.features(encoded), layout.mask.to(self.placement.dtype)
-        block = Block(features, layout.tile_groups, mask, layout.rows, layout.real, empty)
+    def _block(self, index: int, tiles: Tiles, there: Tensors) -> Block:
+        dtype = self.placement.dtype
+        if self.resident is None:
+            encoded, empty = there["encoded"], there.get("empty")
+        else:
+            self._layouts[index] = tiles, there
+            encoded, empty = self.resident.gather(there["places"], dtype)
+        features = self.family.features(encoded)
+        block = Block(features, there["tile_groups"], there["mask"].to(dtype), *tiles, empty)
         if self.keep:
             self._kept[index] = block
         return block

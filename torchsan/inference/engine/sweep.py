@@ -4,13 +4,13 @@ It is done by `fused` or `fused_gpu` where they can, and otherwise by torch's op
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.inference.engine import gpu_trials
 from torchsan.inference.engine.blocks import (
     FLOOR,
     LOG_2,
@@ -24,6 +24,9 @@ from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Total, to_host
 from torchsan.kernels.family import Family
 from torchsan.kernels.quadratic import batched
+
+if TYPE_CHECKING:  # Triton may be absent
+    from torchsan.compiled.gpu import Plan
 
 # Sees each block with its ξ (P, L, n) and its rows' log-normalisers (P, n), both zero on padding.
 # It may run on any thread. A function that it returns is called on the sweep's, in block order.
@@ -90,14 +93,14 @@ def _totals(
     So the entropy needs no logarithm for each row and atom.
     """
     place, passes = blocks.placement, blocks.passes + 1
-    by_torch = partial(accumulate, blocks, family, natural, log_weights, True, observer, nesting)
-    own: tuple[Tensor, ...]
-    if blocks.fused and nesting is None and (observer is None or isinstance(observer, Watcher)):
-        own = blocks.fused.accumulate(natural, log_weights, place.dtype, observer)
-    elif blocks.on_gpu and nesting is None and observer is None:
-        own = blocks.on_gpu.accumulate(place, natural, log_weights, by_torch)
+    watcher = observer if isinstance(observer, Watcher) else None
+    fuses = nesting is None and observer is watcher
+    if fuses and blocks.fused:
+        own = blocks.fused.accumulate(natural, log_weights, place.dtype, watcher)
+    elif fuses and blocks.on_gpu and (plan := gpu_plan(blocks, natural)):
+        own = blocks.on_gpu.accumulate(plan, natural, log_weights, watcher)
     else:
-        own = by_torch()
+        own = accumulate(blocks, family, natural, log_weights, True, observer, nesting)
     blocks.passes = passes  # one, whichever did it, so that all processes' budgets agree
     if log_weights.is_cpu:
         counts, statistics, rest = blocks.processes.collect(*own)
@@ -106,6 +109,32 @@ def _totals(
     counts, statistics, rest = blocks.processes.sum(*own)
     statistics, entropy = to_host(statistics, rest - (counts * log_weights).sum())
     return Totals(counts.contiguous(), statistics, float(entropy))
+
+
+def gpu_plan(blocks: Blocks, natural: Tensor) -> "Plan | None":
+    """How Triton is to sweep these blocks under atoms (L, S), unless torch's operators should."""
+    assert blocks.on_gpu is not None
+    n_rows = blocks.own_rows
+    if blocks.resident is None:  # the host's reading then sets the pace, so tuning gains nothing
+        n_rows = min(n_rows, gpu_trials.FEWEST_ROWS)
+
+    def make_trial() -> gpu_trials.Trial:
+        return sweep_by(blocks.head(min(n_rows, gpu_trials.TUNED_ROWS)), natural)
+
+    problem = blocks.placement, blocks.on_gpu.pairs, len(natural)
+    return gpu_trials.choose_plan(*problem, make_trial, n_rows)
+
+
+def sweep_by(blocks: Blocks, natural: Tensor) -> gpu_trials.Trial:
+    """A sweep under even weights, by any of Triton's plans or by torch's operators."""
+    log_weights = blocks.placement.zeros(blocks.data.n_groups, len(natural))
+
+    def trial(plan: "Plan | None") -> tuple[Tensor, ...]:
+        if plan is None or blocks.on_gpu is None:
+            return accumulate(blocks, blocks.family, natural, log_weights)
+        return blocks.on_gpu.accumulate(plan, natural, log_weights)
+
+    return trial
 
 
 def accumulate(
@@ -175,13 +204,12 @@ def group_log_likelihoods(
     `stay`, the result stays on a device that has float64.
     """
     place, passes = blocks.placement, blocks.passes + 1
-    by_torch = partial(_score_groups, blocks, family, natural, log_omega)
     if blocks.fused:
         own = blocks.fused.group_log_likelihoods(natural, log_omega, place.dtype)
-    elif blocks.on_gpu:
-        (own,) = blocks.on_gpu.group_log_likelihoods(place, natural, log_omega, by_torch)
+    elif blocks.on_gpu and (plan := gpu_plan(blocks, natural)):
+        (own,) = blocks.on_gpu.group_log_likelihoods(plan, natural, log_omega)
     else:
-        (own,) = by_torch()
+        (own,) = _score_groups(blocks, family, natural, log_omega)
     blocks.passes = passes
     stays = stay and not place.double().on_host
     return (blocks.processes.sum if stays else blocks.processes.collect)(own)[0].contiguous()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -15,12 +15,16 @@ from torchsan.common.floors import SMALL
 from torchsan.compiled.sweep import Scorer, Span, assign, score_groups
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import SMALL_CHUNK_ROWS, offsets_of
+from torchsan.inference.engine import gpu_trials
 from torchsan.inference.engine.fused import groups_within
 from torchsan.inference.posterior.labels import RowLabels
 from torchsan.inference.posterior.mixture import ClusteredWeights, Mixture, Placed, scaled, shares
 from torchsan.inference.runtime.devices import Downloads, Placement
 from torchsan.inference.runtime.threads import spread
-from torchsan.kernels.quadratic import Terms, batched, times_one
+from torchsan.kernels.quadratic import Term, Terms, batched, times_one
+
+if TYPE_CHECKING:  # Triton may be absent
+    from torchsan.compiled.gpu import Rows
 
 CHUNK_CELLS = 1 << 22
 NEW = -1  # in place of a fitted group's index
@@ -44,7 +48,8 @@ class Densities:
         """On this device, unless the kernel, a user's program or gaps call for the host."""
         plain, family = type(mixtures[0]) is Mixture, mixtures[0].family
         if plain and family.predicts_on_device and not (place.double().on_host or data.has_gaps):
-            return DeviceDensities(mixtures, data, place.double())
+            kind = TritonDensities if _triton_scores(place, mixtures, data) else DeviceDensities
+            return kind(mixtures, data, place.double())
         fuses = plain and family.fuses and place.backend != "torch"
         return (FusedDensities if fuses else Densities)(mixtures, data)
 
@@ -148,11 +153,86 @@ class DeviceDensities(Densities):
         self._latest: tuple[slice, Tensor, Tensor] | None = None
 
     def __call__(self, mixture: int, chunk: slice) -> tuple[Tensor, Tensor]:
+        encoded, base = self._encoded(chunk)
+        return scaled(self._predictors[mixture](encoded), base)
+
+    def _encoded(self, chunk: slice) -> tuple[Tensor, Tensor]:
+        """These rows' encoding (c, n) and `log_base` (n,), on the device."""
         if self._latest is None or self._latest[0] != chunk:  # all mixtures encode rows alike
             family, rows, put = self.mixtures[0].family, self.data.rows(chunk), self.place.put
             self._latest = chunk, put(family.encode(rows)), put(family.log_base(rows))
-        _, encoded, base = self._latest
-        return scaled(self._predictors[mixture](encoded), base)
+        return self._latest[1:]
+
+
+def _triton_scores(place: Placement, mixtures: Sequence[Mixture], data: GroupedData) -> bool:
+    """Whether these mixtures have terms for Triton's pass, and it gets such sums right here."""
+    if not (mixtures[0].family.fuses and gpu_trials.wanted(place, data.n_rows)):
+        return False
+    for mixture in mixtures:
+        if (terms := mixture.family.predictive_terms(mixture.statistics)) is None:
+            return False
+        pairs = max((term.pairs for term in terms), key=len)
+        if gpu_trials.choose_plan(place.double(), pairs, len(mixture.statistics)) is None:
+            return False
+    return True
+
+
+class TritonDensities(DeviceDensities):
+    """By the sweep's kernels, so that no features are made in the card's memory."""
+
+    def __init__(self, mixtures: Sequence[Mixture], data: GroupedData, place: Placement) -> None:
+        super().__init__(mixtures, data, place)
+        self._terms = [
+            [self._scorer(term) for term in each.family.predictive_terms(each.statistics) or ()]
+            for each in mixtures
+        ]
+
+    def _scorer(self, term: Term) -> Callable[[Tensor], Tensor]:
+        from torchsan.compiled import gpu
+
+        features, put = gpu.Features(term.pairs, self.place.put), self.place.put
+        tiling = features.first_plan(len(term.coefficients)).scoring
+        score = features.scorer(put(term.coefficients), tiling)
+        if term.power is None:
+            return score
+        power = put(term.power[:, None])
+        return lambda x: score(x).clamp_(min=0).log1p_().mul_(power)
+
+    def mixed(
+        self, mixture: int, omega: Tensor, groups: slice, chunk: slice
+    ) -> tuple[Tensor, Tensor]:
+        from torchsan.compiled import gpu
+
+        own, rows, xi = self._scored(mixture, groups, chunk, None)
+        logs, _, _ = gpu.normalise(rows, xi, omega[own].clamp(min=SMALL).log())
+        base = self._encoded(chunk)[1]
+        return logs[: len(base)] + base, xi[:, : len(base)]
+
+    def placed(self, mixture: int, groups: slice, chunks: list[slice]) -> Placed:
+        from torchsan.compiled import gpu
+
+        if not isinstance(weights := self.mixtures[mixture].weights, ClusteredWeights):
+            return super().placed(mixture, groups, chunks)
+        scores = self.place.zeros(groups.stop - groups.start, len(weights.pi))
+        for chunk in chunks:
+            own, rows, logits = self._scored(mixture, groups, chunk, self.data.weights_of(chunk))
+            scores[own].add_(gpu.score_groups(rows, logits, weights.omega))
+        return weights.place_by(scores)
+
+    def _scored(
+        self, mixture: int, groups: slice, chunk: slice, weights: np.ndarray | None
+    ) -> tuple[slice, "Rows", Tensor]:
+        """The chunk's groups within the run, its rows, and their log-densities (L, padded)."""
+        from torchsan.compiled import gpu
+
+        own, offsets = groups_within(self.data.offsets[groups.start : groups.stop + 1], chunk)
+        rows = gpu.Rows.of(
+            self._encoded(chunk)[0],
+            self.place.put(torch.tensor(offsets, dtype=torch.int32)),
+            None if weights is None else self.place.put(torch.tensor(weights)),
+            int(np.diff(offsets).max()),
+        )
+        return own, rows, reduce(Tensor.add_, (score(rows.x) for score in self._terms[mixture]))
 
 
 class Scores(NamedTuple):

@@ -142,9 +142,7 @@ class Placement(OldNames):
         """A tensor on the device, floats in the sweep's precision, without waiting."""
         if values.is_floating_point():
             values = values.to(self.dtype)
-        if self.device.type == "cuda" and values.is_cpu:
-            values = values.contiguous().pin_memory()
-        # Only CUDA keeps a source alive until its copy is done.
+        # Only CUDA is done with the source when the call returns.
         return values.to(self.device, non_blocking=self.device.type not in ("cpu", "mps"))
 
     def zeros(self, *shape: int) -> Tensor:
@@ -164,9 +162,12 @@ class Placement(OldNames):
         """Few enough to stay in a CPU's cache; or enough to fill a GPU, if it has the memory."""
         if self.on_host:
             return max(64, min(1 << 15, (1 << 21) // n_features))
-        row_bytes = 8 * (3 * n_features + WORKING_COPIES * self.n_scored)
+        return self.rows_that_fit(8 * (3 * n_features + WORKING_COPIES * self.n_scored), 1 << 19)
+
+    def rows_that_fit(self, row_bytes: float, most: int) -> int:
+        """For a block on the device, whose work takes this much memory for each row."""
         # A power of two, so that a little more or less free memory seldom changes the last digits.
-        return 1 << int(math.log2(min(max(self.room(BLOCK_SHARE) / row_bytes, 64), 1 << 19)))
+        return 1 << int(math.log2(min(max(self.room(BLOCK_SHARE) / row_bytes, 64), most)))
 
 
 class Downloads:
@@ -247,7 +248,11 @@ def failure_of(device: torch.device) -> str | None:
         ones = torch.ones(2, 2, device=device)
         return None if float((ones @ ones).sum()) == 8 else "its sums are wrong"
     except Exception as error:  # the exception's type depends on the build and the driver
-        return next(iter(str(error).strip().splitlines()), type(error).__name__)[:200]
+        return first_line(error)
+
+
+def first_line(error: Exception) -> str:
+    return next(iter(str(error).strip().splitlines()), type(error).__name__)[:200]
 
 
 def loses_in_double(device: torch.device) -> bool:

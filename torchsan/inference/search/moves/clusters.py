@@ -126,7 +126,8 @@ class GroupTotals(Watcher):
         return partial(block.add_by_group, self._totals, block.by_tile(rows[:, None]))
 
     def take(self, rows: slice, groups: slice, assigned: Assigned) -> None:
-        self._totals.sum[0, groups] += torch.from_numpy(assigned.group_totals)
+        own = self._totals.sum[0, groups]
+        own += torch.from_numpy(assigned.group_totals).to(own.device)
 
     def total(self) -> Tensor:
         return self.blocks.processes.collect(self._totals.sum)[0][0]

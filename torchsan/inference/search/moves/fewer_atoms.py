@@ -7,11 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.common.floors import TINY_32
 from torchsan.compiled.sweep import Assigned
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.fused import Watcher
+from torchsan.inference.engine.fused import Watcher, entropy_lost
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.engine.sweep import sweep
 from torchsan.inference.engine.tiles import Block
@@ -109,19 +108,13 @@ class EntropyLost(Watcher):
         )
 
     def __call__(self, block: Block, xi: Tensor, rows: Tensor) -> Callable[[], object]:
-        own, (a, b) = _x_log_x(xi), self._pairs
-        joined = _x_log_x(xi.index_select(1, a).add_(xi.index_select(1, b)))
-        return partial(self._lost.add_, joined - own[a] - own[b])
+        return partial(self._lost.add_, entropy_lost(xi, *self._pairs))
 
     def take(self, rows: slice, groups: slice, assigned: Assigned) -> None:
-        self._lost += torch.from_numpy(assigned.entropy_lost)
+        self._lost += torch.from_numpy(assigned.entropy_lost).to(self._lost.device)
 
     def total(self) -> Tensor:
         return self.blocks.processes.collect(self._lost)[0]
-
-
-def _x_log_x(values: Tensor) -> Tensor:
-    return values.clamp(min=TINY_32).log_().mul_(values).sum((0, 2))
 
 
 def mixing_entropy(a: Tensor, b: Tensor) -> Tensor:
