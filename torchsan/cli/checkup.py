@@ -3,7 +3,10 @@
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
@@ -13,8 +16,10 @@ from torchsan.catalogue.nested import FiSAN
 from torchsan.data.grouped import GroupedData
 from torchsan.data.simulate import simulate
 from torchsan.fitting import fit
+from torchsan.inference.engine import gpu_trials
 from torchsan.inference.events import Monitor, Progress
 from torchsan.inference.runtime import devices
+from torchsan.inference.runtime.checkpoints import Snapshot
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.results.fit import Fit
 
@@ -33,7 +38,7 @@ FITS: dict[str, tuple[kernels.Kernel, Method]] = {
     "gibbs": (kernels.Gaussian(), Gibbs(effort=0.25, burn_in=10, draws=20)),
     "pyro": (kernels.Gaussian(), Pyro(effort=0.25, steps=5)),
 }
-CHECKS = *FITS, "predict", "fused pass", "speed"
+CHECKS = *FITS, "predict", "resume", "fused pass", "speed"
 
 
 def present_devices() -> dict[str, str]:
@@ -48,7 +53,7 @@ def present_devices() -> dict[str, str]:
 
 
 class Checkup:
-    """Check the CPU first: it is compared with the truth, and other devices with the CPU."""
+    """Each device is compared with the truth and with the CPU. Time the CPU first."""
 
     def __init__(self, timed_rows: int) -> None:
         rng, self.timed_rows = np.random.default_rng(0), timed_rows
@@ -65,6 +70,7 @@ class Checkup:
         """Whether it passed, and its figures or its error."""
         checks: dict[str, Callable[[str], tuple[bool, str]]] = {
             "predict": self._predict,
+            "resume": self._resume,
             "fused pass": self._fused,
             "speed": self._speed,
         }
@@ -75,47 +81,76 @@ class Checkup:
         except Exception as error:  # any error is a failed check, to be reported
             return False, f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
 
-    def _fit(self, name: str, device: str) -> tuple[bool, str]:
+    def _fitted(self, name: str, device: str) -> Fit:
         kernel, method = FITS[name]
         data = self.counts if isinstance(kernel, kernels.Poisson | kernels.Rounded) else self.normal
         model = FiSAN(kernel=kernel, max_group_clusters=4, max_obs_clusters=6)
-        found = fit(model, data, method, device=device)
+        return fit(model, data, method, device=device)
+
+    def _on_cpu(self, name: str) -> Fit:
+        if name not in self.fits:
+            self.fits[name] = self._fitted(name, "cpu")
+        return self.fits[name]
+
+    def _fit(self, name: str, device: str) -> tuple[bool, str]:
+        reference = self._on_cpu(name)
+        found, method = reference if device == "cpu" else self._fitted(name, device), FITS[name][1]
         table = np.zeros((ATOMS, max(ATOMS, found.n_obs_clusters)))
         np.add.at(table, (self.atoms, found.obs_clusters), 1)
         right = min(table.max(0).sum(), table.max(1).sum()) / ROWS
         passed, remark = right >= LEAST_AGREEMENT, f"{right:.1%} of rows right"
-        reference = self.fits.setdefault(name, found)
-        if device != "cpu" and found.elbo is not None and reference.elbo is not None:
+        if device != "cpu" and found.elbo is not None:
             exact = devices.has_double(devices.resolve(device)) and method.precision != "float32"
-            gap = abs(found.elbo - reference.elbo) / ROWS
+            gap = _elbo_gap(found, reference)
             passed &= gap <= ELBO_TOLERANCE[exact and not isinstance(method, Pyro)]
             remark += f"; ELBO {gap:.0e} a row from the CPU's"
         return bool(passed), remark
 
     def _predict(self, device: str) -> tuple[bool, str]:
-        score = partial(self.fits["cavi"].predict, self.normal, all_new=True)
+        score = partial(self._on_cpu("cavi").predict, self.normal, all_new=True)
         here, there = score(device="cpu"), score(device=device)
         gap = np.abs(here.log_density - there.log_density).max()
-        same = np.mean(there.obs_clusters == self.fits["cavi"].obs_clusters)
+        same = np.mean(there.obs_clusters == self._on_cpu("cavi").obs_clusters)
         remark = f"{same:.1%} of labels as fitted" + f"; log-densities within {gap:.0e}" * (
             device != "cpu"
         )
         return bool(gap < 1e-8 and same >= LEAST_AGREEMENT), remark
 
+    def _resume(self, device: str) -> tuple[bool, str]:
+        """A fit that is stopped on this device must go on there, and on the CPU."""
+        whole = self._on_cpu("cavi")
+        problem, gaps = (whole.model, self.normal, whole.method), []
+        for then in dict.fromkeys([device, "cpu"]):
+            with TemporaryDirectory() as folder:
+                checkpoint = Path(folder, "checkpoint.safetensors")
+                with suppress(_Stopped):
+                    fit(*problem, device=device, checkpoint=checkpoint, monitors=[_Stop()])
+                if not checkpoint.exists():
+                    return False, "no checkpoint was written"
+                gaps.append(_elbo_gap(fit(*problem, device=then, checkpoint=checkpoint), whole))
+        exact = devices.has_double(devices.resolve(device))
+        return max(gaps) <= ELBO_TOLERANCE[exact], f"ELBO {max(gaps):.0e} a row from a whole fit's"
+
     def _fused(self, device: str) -> tuple[bool, str]:
-        """Beside torch's operators on the same device. Falling back on those is no failure."""
-        if devices.resolve(device).type not in ("cpu", "cuda"):
+        """Beside torch's operators on the same device, in each precision."""
+        if devices.resolve(device).type == "mps":
             return True, "there is none for this device"
-        method = CAVI(moves=False, starts=1, max_iterations=TIMED_STEPS, precision="float32")
-        (fused, seconds), (plain, plain_seconds) = (
-            _timed_fit(self.timed, method.replace(backend=backend), device)
-            for backend in ("fused", "torch")
-        )
-        if fell_back := [note for note in fused.notes if note not in plain.notes]:
-            return True, fell_back[0]
-        gap = abs((fused.elbo or 0) - (plain.elbo or 0)) / self.timed.n_rows
-        remark = f"{plain_seconds / seconds:.1f} times as fast as torch's operators in float32"
-        return gap <= ELBO_TOLERANCE[False], f"{remark}; ELBO {gap:.0e} a row from theirs"
+        passed, remarks = True, []
+        for precision in "float32", "float64":
+            method = CAVI(moves=False, starts=1, max_iterations=TIMED_STEPS, precision=precision)
+            (fused, seconds), (plain, plain_seconds) = (
+                _timed_fit(self.timed, method.replace(backend=backend), device)
+                for backend in ("fused", "torch")
+            )
+            if fell_back := [note for note in fused.notes if note not in plain.notes]:
+                return gpu_trials.ABSENT in fell_back[0], f"in {precision}: {fell_back[0]}"
+            gap = _elbo_gap(fused, plain)
+            passed &= gap <= ELBO_TOLERANCE[precision == "float64"]
+            remarks.append(
+                f"in {precision} {plain_seconds / seconds:.1f} times as fast as torch's "
+                f"operators, with an ELBO {gap:.0e} a row from theirs"
+            )
+        return passed, "; ".join(remarks)
 
     def _speed(self, device: str) -> tuple[bool, str]:
         """Time each precision, since a consumer GPU is far slower in float64."""
@@ -134,10 +169,27 @@ class Checkup:
         return True, f"a step on {self.timed_rows:,} × {TIMED_FEATURES}: {'; '.join(remarks)}"
 
 
+def _elbo_gap(one: Fit, other: Fit) -> float:
+    """In nats a row."""
+    assert one.elbo is not None and other.elbo is not None
+    return abs(one.elbo - other.elbo) / one.n_rows
+
+
 def _timed_fit(data: GroupedData, method: CAVI, device: str) -> tuple[Fit, float]:
     """With the median time between its steps, each of which ends in a wait for the device."""
     found = fit(FiSAN(), data, method, device=device, monitors=[clock := _Clock()])
     return found, float(np.median(np.diff(clock.times)))
+
+
+class _Stopped(Exception):
+    pass
+
+
+class _Stop(Monitor):
+    """Ends a fit at the first point that it could resume from."""
+
+    def snapshot(self, snapshot: Snapshot) -> None:
+        raise _Stopped
 
 
 class _Clock(Monitor):

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import shutil
 import sys
 from collections.abc import Iterator
 from importlib import metadata
@@ -41,7 +42,7 @@ def run(config: Config) -> None:
 
     present = present_devices()
     devices = [name for name in options.devices or present if name != "cpu"]
-    print("## torchsan doctor\n", *(f"- {line}" for line in _machine(present)), sep="\n")
+    print("## torchsan doctor\n", *(f"- {line}" for line in describe_machine(present)), sep="\n")
     checkup, failed = Checkup(options.rows), False
     print("\n| device | check | result |\n| --- | --- | --- |")
     for device in "cpu", *devices:
@@ -55,7 +56,7 @@ def run(config: Config) -> None:
     print("\nAll checks passed." + " No GPU was found." * (not devices))
 
 
-def _machine(devices: dict[str, str]) -> Iterator[str]:
+def describe_machine(devices: dict[str, str]) -> Iterator[str]:
     import torch
 
     yield f"Python {platform.python_version()} on {platform.platform()}"
@@ -64,6 +65,8 @@ def _machine(devices: dict[str, str]) -> Iterator[str]:
     yield "torch was built " + (
         f"for CUDA {cuda}" if (cuda := torch.version.cuda) else "without CUDA"
     )
+    compiler = os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")
+    yield f"C compiler, which Triton needs on a GPU: {compiler or 'none found'}"
     yield f"cpu: {platform.machine()}, {usable_cores()} usable cores"
     yield from (f"{name}: {description}" for name, description in devices.items())
     yield from (f"{name}={os.environ[name]}" for name in VARIABLES if name in os.environ)
