@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from torchsan.common import floors
 from torchsan.compiled import machine
 from torchsan.compiled.language import exp2, log2, loop
 from torchsan.compiled.matrices import log_determinants
@@ -43,6 +44,21 @@ def test_code_is_kept_and_a_damaged_copy_is_made_again(cache, monkeypatch):
     (file,) = cache.iterdir()
     file.write_bytes(file.read_bytes()[:-50])
     assert run(np.full(16, 3.0))[0][0] == 8 and len(compiled) == 2
+
+
+@pytest.mark.parametrize("changed", ["triple", "floors"])
+def test_code_is_not_reused_for_another_system_or_other_floors(changed, cache, monkeypatch):
+    run(np.full(16, 3.0))
+    if changed == "triple":
+        arch, _, *rest = machine.llvm.get_process_triple().split("-")
+        monkeypatch.setattr(
+            machine.llvm, "get_process_triple", lambda: "-".join([arch, "pc", *rest])
+        )
+    else:
+        (edited := cache.parent / "floors.py").write_text("EXPONENT_32 = -50.0")
+        monkeypatch.setattr(floors, "__file__", str(edited))
+        monkeypatch.setattr(machine, "_sources", machine._sources.__wrapped__)
+    assert run(np.full(16, 3.0))[0][0] == 8 and len(list(cache.iterdir())) == 2
 
 
 def test_it_runs_where_no_cache_can_be_written(cache):

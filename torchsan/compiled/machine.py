@@ -17,6 +17,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
+from torchsan.common import floors
 from torchsan.compiled.language import INDEX, POINTER, Array, Value, Writer, writer
 
 # For each argument: an array's dtype and number of axes, or None for a whole number.
@@ -87,7 +88,8 @@ class Compiled:
 
     def _load(self, signature: Signature) -> tuple[Callable[[bytes], None], object]:
         """The function, and the engine that owns its memory."""
-        what = _sources(), llvmlite.__version__, processor(), self.function.__name__, signature
+        target = llvmlite.__version__, llvm.get_process_triple(), processor()
+        what = _sources(), target, self.function.__name__, signature
         path = cache_folder() / hashlib.sha256(repr(what).encode()).hexdigest()[:32]
         if (code := _read(path)) is None:
             _write(path, code := _machine_code(self._written(signature)))
@@ -144,8 +146,9 @@ def _machine_code(text: str) -> bytes:
 
 @cache
 def _sources() -> str:
-    texts = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return hashlib.sha256(b"".join(texts)).hexdigest()
+    """A digest of all that the compiled functions are written from."""
+    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(floors.__file__)]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
 def cache_folder() -> Path:
