@@ -16,6 +16,7 @@ from pretend import pretending
 import torchsan as ts
 from torchsan.cli import checkup
 from torchsan.inference.engine import cavi
+from torchsan.inference.engine.packing import pack_state
 from torchsan.inference.job import Checkpoints
 from torchsan.inference.runtime import devices
 from torchsan.inference.runtime.devices import Placement
@@ -201,6 +202,20 @@ def test_the_rows_go_up_once_and_their_features_are_not_kept():
         ledger.bytes_moved - before < data.values.nbytes / 50
         and ledger.held < 1.5 * data.values.nbytes
     )
+
+
+@pytest.mark.parametrize("capacity", [1 << 34, 1 << 22], ids=["roomy", "tight"])
+def test_the_groups_tables_stay_on_the_device_if_there_is_room(capacity):
+    data = ts.simulate(n_groups=4000, group_size=3).data
+    expected = next(cavi.accelerate(*started(ts.FiSAN(**SMALL), data)))
+    with pretending(capacity) as ledger:
+        state, blocks = started(ts.FiSAN(**SMALL), data, placement=Placement.choose("cuda"))
+        before = ledger.bytes_moved
+        state = next(cavi.accelerate(state, blocks)).with_adapted_prior()
+        assert pack_state(state) and state.elbo >= expected.elbo - 1e-6
+        moved = ledger.bytes_moved - before
+        torch.testing.assert_close((state.rho, state.counts), (expected.rho, expected.counts))
+    assert (moved < expected.rho.nbytes / 10) == (capacity > 1 << 22)
 
 
 def test_rows_that_do_not_fit_are_streamed_in_small_blocks():

@@ -148,7 +148,8 @@ class Checkpoints(Monitor):
         return self
 
     def __exit__(self, failed: type | None, *_: object) -> None:
-        with suppress(*[OSError] if failed else []):  # the first error is the one to report
+        # The first error is the one to report. A GPU that has failed may not give the state back.
+        with suppress(*[OSError, RuntimeError] if failed else []):
             self.flush()
 
     def snapshot(self, snapshot: Snapshot) -> None:

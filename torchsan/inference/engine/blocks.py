@@ -19,7 +19,7 @@ from torchsan.inference.engine.fused_gpu import GpuRows
 from torchsan.inference.engine.gpu_trials import wanted
 from torchsan.inference.engine.loading import Loader, Resident
 from torchsan.inference.engine.tiles import Block
-from torchsan.inference.runtime.devices import Placement, Scratch
+from torchsan.inference.runtime.devices import STATE_SHARE, Placement, Scratch
 from torchsan.inference.runtime.processes import Processes
 from torchsan.inference.runtime.threads import spread
 from torchsan.kernels.family import Family
@@ -149,6 +149,11 @@ class Blocks:
         # Making a block afresh costs about what scoring it under ten more atoms would.
         cost = (n_atoms + 10 * (not loader.keep)) * self.placement.dtype.itemsize / 4
         return spread(on_run, firsts, cost * self.work / self.processes.size / (len(firsts) or 1))
+
+    @cached_property
+    def most_held_cells(self) -> int:
+        """How large a state's ρ and counts may be, to stay on the device between steps."""
+        return self.placement.room(STATE_SHARE) // 8
 
     def rows_swept(self) -> int:
         return self.passes * self.data.n_rows

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from torchsan.common.floors import TINY
 from torchsan.inference.engine.blocks import Blocks
@@ -32,7 +32,7 @@ def step(
     return state.with_updated_hyperparameters()
 
 
-def infer_groups(q: Factors, blocks: Blocks) -> torch.Tensor:
+def infer_groups(q: Factors, blocks: Blocks) -> Tensor:
     """ρ (J, K') from the global factors alone, with ξ summed out."""
     if q.bound.obs_law.per_group:
         return q.sizes.new_ones(blocks.data.n_groups, 1)
@@ -57,8 +57,8 @@ def accelerate(state: State, blocks: Blocks) -> Iterator[State]:
     while True:
         first = step(state, blocks)
         second = step(first, blocks)
-        velocity, curvature = map(np.linalg.norm, _differences("counts", state, first, second))
-        length = min(max(float(velocity / (curvature + TINY)), 1.0), longest)
+        velocity, curvature = map(_norm, _differences(*_along("held_counts", state, first, second)))
+        length = min(max(velocity / (curvature + TINY), 1.0), longest)
         third = step(_extrapolate(state, first, second, length), blocks)
         if third.elbo >= second.elbo:
             state, longest = third, longest * 2 if length == longest else longest
@@ -67,30 +67,38 @@ def accelerate(state: State, blocks: Blocks) -> Iterator[State]:
         yield state
 
 
-def _differences(name: str, *path: State) -> tuple[np.ndarray, np.ndarray]:
-    """The first and second differences of one array over three states."""
-    x0, x1, x2 = (getattr(state, name).numpy() for state in path)
-    velocity, curvature = x1 - x0, x2 - x1
-    return velocity, np.subtract(curvature, velocity, out=curvature)
+def _norm(values: Tensor) -> float:
+    return float(np.linalg.norm(values.numpy()) if values.is_cpu else values.norm())
+
+
+def _along(name: str, *path: State) -> list[Tensor]:
+    """One array of each of these states, on the device where the last one has it."""
+    device = getattr(path[-1], name).device
+    return [getattr(state, name).to(device) for state in path]
+
+
+def _differences(x0: Tensor, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
+    velocity = x1 - x0
+    return velocity, (x2 - x1).sub_(velocity)
 
 
 def _extrapolate(origin: State, first: State, second: State, length: float) -> State:
-    def ahead(name: str) -> torch.Tensor:  # in place, since with many groups these are large
-        velocity, curvature = map(torch.from_numpy, _differences(name, origin, first, second))
-        return (
-            curvature.mul_(length**2).add_(velocity, alpha=2 * length).add_(getattr(origin, name))
-        )
+    def ahead(name: str) -> Tensor:  # in place, since with many groups these are large
+        path = _along(name, origin, first, second)
+        velocity, curvature = _differences(*path)
+        return curvature.mul_(length**2).add_(velocity, alpha=2 * length).add_(path[0])
 
-    def held_up(name: str, values: torch.Tensor) -> torch.Tensor:
-        return values.div_(SHRINK_LIMIT).clamp_(min=getattr(second, name)).mul_(SHRINK_LIMIT)
+    def held_up(values: Tensor, last: Tensor) -> Tensor:
+        return values.div_(SHRINK_LIMIT).clamp_(min=last).mul_(SHRINK_LIMIT)
 
     # Limit how far anything shrinks in one jump: a weight that reaches zero never recovers.
-    counts, statistics, rho = ahead("counts"), ahead("statistics"), held_up("rho", ahead("rho"))
+    counts, statistics = ahead("held_counts"), ahead("statistics")
+    rho = held_up(ahead("held_rho"), second.held_rho)
     possible = second.bound.family.evidence(statistics).isfinite()
-    possible &= counts.sum(0) > SHRINK_LIMIT * second.counts.sum(0)
+    possible &= (counts.sum(0) > SHRINK_LIMIT * second.held_counts.sum(0)).cpu()
     return second.replace(
         rho=rho.div_(rho.sum(1, keepdim=True)),
-        counts=held_up("counts", counts),
+        counts=held_up(counts, second.held_counts),
         statistics=statistics.where(possible[:, None], second.statistics),
     )
 

@@ -69,7 +69,7 @@ def unpack_factors(tensors: Tensors, template: BoundModel) -> Factors:
 
 
 def pack_state(state: State) -> Tensors:
-    held = {"rho": state.rho, "counts": state.counts, "statistics": state.statistics}
+    held = {"rho": state.held_rho, "counts": state.held_counts, "statistics": state.statistics}
     scalars = {"row_entropy": tensor(state.row_entropy), "log_base": tensor(state.log_base)}
     return held | scalars | pack_learned(state.bound)
 

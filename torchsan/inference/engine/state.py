@@ -128,11 +128,14 @@ class State(OldNames):
     """ρ and the sums over ξ. Group clusters and atoms keep their identifiers through moves.
 
     Its group clusters share their atoms. `layouts` has the states of the other models.
+
+    A step on a GPU leaves ρ and the counts there, since the next step needs them there too. They
+    are downloaded only if `rho` or `counts` is read.
     """
 
     bound: BoundModel
-    rho: Tensor  # (J, K')
-    counts: Tensor  # (J, L')
+    held_rho: Tensor  # (J, K'), on any device
+    held_counts: Tensor  # (J, L'), on any device
     statistics: Tensor  # (L', S)
     row_entropy: float
     log_base: float
@@ -147,26 +150,38 @@ class State(OldNames):
         return cls(bound, rho, counts, statistics, -torch.inf, 0.0, *ids)
 
     def replace(self, **changes: Any) -> "State":
-        return replace(self, known_sums=changes.pop("known_sums", None), **changes)
+        fields = {
+            f"held_{key}" if key in ("rho", "counts") else key: x for key, x in changes.items()
+        }
+        return replace(self, known_sums=fields.pop("known_sums", None), **fields)
+
+    @cached_property
+    def rho(self) -> Tensor:
+        return self.held_rho.cpu()
+
+    @cached_property
+    def counts(self) -> Tensor:
+        return self.held_counts.cpu()
 
     @property
     def n_clusters(self) -> int:
-        return self.rho.shape[1]
+        return self.held_rho.shape[1]
 
     @property
     def n_atoms(self) -> int:
-        return self.counts.shape[1]
+        return self.held_counts.shape[1]
 
     @cached_property
     def factors(self) -> Factors:
         """The update of q(π), q(ω) and q(θ): steps 3 to 5."""
         if known := self.known_sums:
             return Factors(self.bound, known.sizes, known.counts_by_cluster, self.statistics)
-        return Factors(self.bound, self.rho.sum(0), self.counts_by_cluster(), self.statistics)
+        sizes = self.held_rho.sum(0).cpu()
+        return Factors(self.bound, sizes, self.counts_by_cluster(), self.statistics)
 
     def counts_by_cluster(self) -> Tensor:
         """(K', L'): the expected rows of each group cluster at each atom."""
-        return self.rho.T @ self.counts
+        return (self.held_rho.to(self.held_counts.device).T @ self.held_counts).cpu()
 
     @cached_property
     def elbo_parts(self) -> dict[str, float]:
@@ -180,7 +195,7 @@ class State(OldNames):
     @cached_property
     def group_entropy(self) -> float:
         known = self.known_sums.entropy if self.known_sums else None
-        return float(_entropy(self.rho)) if known is None else known
+        return float(_entropy(self.held_rho)) if known is None else known
 
     @property
     def elbo(self) -> float:
@@ -196,7 +211,7 @@ class State(OldNames):
 
     def sweep(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> Totals:
         """The update of ξ, step 2, for this ρ and these factors. Only its sums are kept."""
-        log_weights = weights_by_group(blocks, self.rho, q.log_omega)
+        log_weights = weights_by_group(blocks, self.held_rho, q.log_omega)
         return sweep(blocks, q.bound.family, q.natural, log_weights, observer)
 
     def update_local_factors(
@@ -206,7 +221,7 @@ class State(OldNames):
         totals = self.sweep(blocks, q, observer)
         state = self.with_rows(totals, blocks)
         if not (blocks.fused and totals.counts.is_cpu):
-            return state.with_groups(q.assign_groups(totals.counts), totals.counts)
+            return state.with_groups(q.assign_groups(totals.counts), blocks)
         rho, sizes, by_cluster, entropy = fused.assign_groups(totals.counts, q.log_pi, q.log_omega)
         sums = GroupSums(sizes, by_cluster, entropy)
         return state.replace(rho=torch.threshold_(rho, NEGLIGIBLE, 0.0), known_sums=sums)
@@ -215,16 +230,16 @@ class State(OldNames):
         sums = {"counts": totals.counts, "statistics": totals.statistics}
         return self.replace(**sums, row_entropy=totals.entropy, log_base=blocks.log_base)
 
-    def with_groups(self, rho: Tensor, counts: Tensor) -> "State":
-        """If these are on a device, their sums over the groups are taken before they leave it."""
+    def with_groups(self, rho: Tensor, blocks: Blocks) -> "State":
+        """With this ρ, which is on the same device as the counts."""
         if rho.is_cpu:
-            return self.replace(rho=rho, counts=counts)
-        *arrays, sizes, by_cluster, entropy = to_host(
-            rho, counts, rho.sum(0), rho.T @ counts, _entropy(rho)
-        )
-        # Clone: these are views, so a monitor that kept them would keep all of ρ in memory.
-        sums = GroupSums(sizes.clone(), by_cluster.clone(), float(entropy))
-        return self.replace(rho=arrays[0], counts=arrays[1], known_sums=sums)
+            return self.replace(rho=rho)
+        counts = self.held_counts
+        sizes, by_cluster, entropy = to_host(rho.sum(0), rho.T @ counts, _entropy(rho))
+        if rho.numel() + counts.numel() > blocks.most_held_cells:
+            rho, counts = to_host(rho, counts)
+        sums = GroupSums(sizes, by_cluster, float(entropy))
+        return self.replace(rho=rho, counts=counts, known_sums=sums)
 
     def with_updated_hyperparameters(self) -> "State":
         """The update of the concentrations: step 6."""

@@ -35,7 +35,7 @@ class Snapshot(NamedTuple):
     position : dict
         How far it has come, in plain values.
     tensors : dict of tensors
-        The state. They are never changed again.
+        The state. They are never changed again, and some may be on the GPU.
 
     Examples
     --------
