@@ -1,9 +1,12 @@
 import re
+import time
 
 import numpy as np
 import pytest
+from helpers import Stop
 
 import torchsan as ts
+from torchsan.inference.engine import cavi
 from torchsan.inference.search import tuning
 from torchsan.report import screen
 
@@ -40,6 +43,27 @@ def test_a_log_gets_a_line_now_and_then(cli, monkeypatch):
     assert "reading, at row 300, about 50% done" in printed
     assert re.search(r"0:00:\d\d converging, about \d+% done, ELBO/row", printed)
     assert printed.index("sorting") < printed.index("labelling") < printed.index("writing")
+
+
+def test_a_log_gets_lines_during_a_long_step(monkeypatch, capsys):
+    monkeypatch.setattr(screen, "LINE_SECONDS", 0.05)
+    monkeypatch.setattr(screen, "POLL_SECONDS", 0.01)
+    printed = ""
+    with screen.ProgressLine() as line:
+        line.show("starts", 0.25)
+        for _ in range(1000):
+            time.sleep(0.01)
+            if (printed := printed + capsys.readouterr().err).count("starts, about 25% done") > 1:
+                break
+    assert printed.count("starts, about 25% done") > 1
+
+
+def test_a_fit_reports_after_its_first_sweeps(monkeypatch):
+    steps, step = [], cavi.step
+    monkeypatch.setattr(cavi, "step", lambda *x, **how: steps.append(1) or step(*x, **how))
+    with pytest.raises(KeyboardInterrupt):
+        ts.fit(ts.FiSAN(), ts.simulate("san").data, monitors=[Stop(1)])
+    assert len(steps) == 1
 
 
 def test_a_terminal_shows_the_share(monkeypatch, capsys):

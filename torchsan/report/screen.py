@@ -1,6 +1,7 @@
 """The console, its line of progress, and output that may fail. Nothing here imports torch."""
 
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -12,6 +13,7 @@ from rich.console import Console
 from rich.text import Text
 
 LINE_SECONDS = 30
+POLL_SECONDS = 1.0
 
 
 class Screen(Console):
@@ -27,7 +29,7 @@ class Screen(Console):
 
 
 class ProgressLine:
-    """Live on a terminal or in a notebook. A file gets a plain line now and then."""
+    """Live on a terminal or in a notebook. A file gets a line now and then, even in a long step."""
 
     def __init__(self, phase: str = "starting") -> None:
         console = Screen(stderr=True)
@@ -44,14 +46,18 @@ class ProgressLine:
         )
         self._task = self._bar.add_task(phase, total=None, status="")
         self._began = self._last_line = time.monotonic()
+        self._ended = threading.Event()
 
     def __enter__(self) -> Self:
-        if not self._bar.disable:
+        if self._bar.disable:
+            threading.Thread(target=self._keep_logging, daemon=True).start()
+        else:
             with suppress(OSError):
                 self._bar.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._ended.set()
         if not self._bar.disable:
             with suppress(OSError):
                 self._bar.stop()
@@ -61,10 +67,23 @@ class ProgressLine:
         task.total = None if done is None else 1  # `update` cannot take a total back to None
         task.finished_time = None  # or its clock would stop for good at the end of one phase
         self._bar.update(self._task, description=phase, completed=done or 0, status=status)
-        if self._bar.disable and (now := time.monotonic()) - self._last_line >= LINE_SECONDS:
-            self._last_line, elapsed = now, timedelta(seconds=round(now - self._began))
-            parts = f"{elapsed} {phase}", "" if done is None else f"about {done:.0%} done", status
-            self._bar.console.print(Text(", ".join(filter(None, parts))), soft_wrap=True)
+        if self._bar.disable:
+            self._log_if_due()
+
+    def _keep_logging(self) -> None:
+        while not self._ended.wait(POLL_SECONDS):
+            self._log_if_due()
+
+    def _log_if_due(self) -> None:
+        if (now := time.monotonic()) - self._last_line < LINE_SECONDS:
+            return
+        self._last_line, task = now, self._bar.tasks[0]
+        parts = (
+            f"{timedelta(seconds=round(now - self._began))} {task.description}",
+            f"about {task.completed:.0%} done" if task.total else "",
+            task.fields["status"],
+        )
+        self._bar.console.print(Text(", ".join(filter(None, parts))), soft_wrap=True)
 
 
 @contextmanager

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.batches import subsample
-from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.layouts import stand_in
 from torchsan.inference.engine.quick import quicken
 from torchsan.inference.engine.starts import from_stand_in, kmeans_start
@@ -180,7 +179,7 @@ def race(search: Search, n_starts: int) -> State:
         state = kmeans_start(
             bound, blocks, bound.group_law.size, n_atoms, job.random.race_start(start)
         )
-        entrants.append(lap(0, entrant, entrant.settle(_warm_up(state, blocks))))
+        entrants.append(lap(0, entrant, entrant.settle(_warm_up(entrant, state))))
         entrants.sort(key=lambda pair: -pair[1].elbo)
         if start > 0 and search.budget.hurries(entrants[0][1]):
             break  # fewer atoms did worse, and more starts would only give other tiles
@@ -189,8 +188,9 @@ def race(search: Search, n_starts: int) -> State:
     return entrants[0][1] if bound is own else from_stand_in(entrants[0][1], own, blocks)
 
 
-def _warm_up(state: State, blocks: Blocks) -> State:
+def _warm_up(search: Search, state: State) -> State:
     """CAVI with shrinking pseudo-counts on the weights, so that none hits zero early by chance."""
+    blocks = search.blocks
     if state.n_atoms == 1:
         return cavi.step(state, blocks)
     for step in range(tuning.WARM_UP_STEPS):
@@ -199,6 +199,8 @@ def _warm_up(state: State, blocks: Blocks) -> State:
             state = state.replace(rho=cavi.infer_groups(q.reopened(), blocks))
         floor = (1 - (step + 1) / tuning.WARM_UP_STEPS) / 2
         state = cavi.step(state, blocks, q.reopened(floor))
+        if step % tuning.WARM_UP_REGROUP_EVERY == 0:
+            search.job.reporter.tell_state(search.phase, state, blocks, search.start)
     return state
 
 
