@@ -49,7 +49,7 @@ class Plan(NamedTuple):
 # share a multiprocessor and hide each other's waits. The first of each is a guess at the best.
 SCORING = [Tiling(128, 32, 8), Tiling(128, 16, 4), Tiling(64, 16, 4)]
 SUMMING = [Tiling(32, 64, 4), Tiling(32, 128, 8), Tiling(16, 64, 4)]
-SCORING_FORMS, SUMMING_FORMS = Tiling(128, 32, 8, False), Tiling(32, 64, 4, False)
+SCORING_FORMS, SUMMING_FORMS = Tiling(128, 32, 8, False), Tiling(16, 128, 4, False)
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **options: Any) -> None:

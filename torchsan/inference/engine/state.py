@@ -29,6 +29,9 @@ from torchsan.kernels.family import Family
 from torchsan.legacy import OldNames
 from torchsan.weights.law import WeightLaw
 
+# Smaller tables come down with a step's sums, since a second wait would cost more than they do.
+FEWEST_HELD_CELLS = 1 << 14
+
 
 class BoundModel(NamedTuple):
     """A model bound to data: two weight laws and a family, with their learned hyperparameters."""
@@ -129,8 +132,8 @@ class State(OldNames):
 
     Its group clusters share their atoms. `layouts` has the states of the other models.
 
-    A step on a GPU leaves ρ and the counts there, since the next step needs them there too. They
-    are downloaded only if `rho` or `counts` is read.
+    A step on a GPU leaves a large ρ and counts there, where the next step needs them. They are
+    downloaded only if `rho` or `counts` is read.
     """
 
     bound: BoundModel
@@ -235,11 +238,14 @@ class State(OldNames):
         if rho.is_cpu:
             return self.replace(rho=rho)
         counts = self.held_counts
-        sizes, by_cluster, entropy = to_host(rho.sum(0), rho.T @ counts, _entropy(rho))
-        if rho.numel() + counts.numel() > blocks.most_held_cells:
-            rho, counts = to_host(rho, counts)
-        sums = GroupSums(sizes, by_cluster, float(entropy))
-        return self.replace(rho=rho, counts=counts, known_sums=sums)
+        sums = rho.sum(0), rho.T @ counts, _entropy(rho)
+        if FEWEST_HELD_CELLS <= rho.numel() + counts.numel() <= blocks.most_held_cells:
+            sizes, by_cluster, entropy = to_host(*sums)
+        else:
+            rho, counts, sizes, by_cluster, entropy = to_host(rho, counts, *sums)
+        # Clone: these are views, so a monitor that kept them could keep all of ρ in memory.
+        known = GroupSums(sizes.clone(), by_cluster.clone(), float(entropy))
+        return self.replace(rho=rho, counts=counts, known_sums=known)
 
     def with_updated_hyperparameters(self) -> "State":
         """The update of the concentrations: step 6."""
