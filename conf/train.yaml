@@ -16,7 +16,7 @@ seed: 0
 device: auto
 threads: null # null: as many as the work can use and other programs leave free
 run_dir: null
-resume: null # an interrupted run's folder
+resume: null # an interrupted run's folder; or auto, to start the run in run_dir or go on with it
 init_from: null # a finished run's folder, to start from its fit
 keep_numbers: false # true: populations and kinds keep the numbers and names of init_from
 forget: null # a share, as in `torchsan update`: add the rows to the statistics of init_from
@@ -50,7 +50,7 @@ hydra:
                         how many kinds of group and populations of rows (default: auto)
         data.batch      a column such as the day, whose effects are to be removed
         inference=svi   mini-batches, for tens of millions of rows
-        resume          the folder of an interrupted run, to finish it
+        resume          the folder of an interrupted run, to finish it; or auto, with run_dir
         run_dir         where the results go (default: a new folder under runs/)
 
       Choices, as in model=cam

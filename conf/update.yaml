@@ -12,6 +12,7 @@ seed: 0
 device: auto
 threads: null # null: as many as the work can use and other programs leave free
 run_dir: null
+resume: null # auto: start the run in run_dir, go on with it, or find it finished
 checkpoint_seconds: 60
 timeout_seconds: 3600
 output:

@@ -222,6 +222,7 @@ class Fitting:
         self.design, self.monitors = Design(), [self.history, *monitors]
         self._blocks: Blocks | None = None
         self._memory_failures: list[str] = []
+        self._checkpoints: Checkpoints | None = None
         if resume is not None:
             self.point_in(user_path(resume))
 
@@ -290,8 +291,8 @@ class Fitting:
                 if len(set(self.processes.gather(latest.point is None))) > 1:
                     raise InputError(f"Not every process can see {path}. Put it on a shared disk.")
                 if self.processes.leads:  # first, in case another monitor raises
-                    checkpoints = Checkpoints(path, self.problem, seconds)
-                    self.monitors.insert(0, stack.enter_context(checkpoints))
+                    self._checkpoints = Checkpoints(path, self.problem, seconds)
+                    self.monitors.insert(0, stack.enter_context(self._checkpoints))
             stack.enter_context(full_precision())
             monitors = [*self.monitors, latest]
             while True:
@@ -300,6 +301,13 @@ class Fitting:
                     return solve(
                         Job.of(self.model, self.blocks, self.seed, monitors, *start), self.method
                     )
+
+    def save_checkpoint(self) -> bool:
+        """Write the latest point to resume from now, and say whether there is a checkpoint."""
+        if self._checkpoints is None:
+            return False
+        self._checkpoints.flush()
+        return self._checkpoints.path.exists()
 
     @contextmanager
     def _shrinking_if_out_of_memory(self) -> Iterator[None]:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from hydra.core.hydra_config import HydraConfig
 
 from torchsan.cli.config import Config, Request
+from torchsan.cli.requeueing import AUTO
 from torchsan.cli.run_folder import CONFIG, OF_THE_FOLDER, saved_config
 from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
@@ -28,7 +29,7 @@ NEW_FILE_KEYS = (
 def with_open_keys(arguments: Sequence[str]) -> list[str]:
     """Mark inherited keys with `++`, or Hydra would check them against the default choice."""
     typed = dict(argument.lstrip("+").partition("=")[::2] for argument in arguments)
-    if all(typed.get(key, "null") == "null" for key in ("resume", "init_from")):
+    if typed.get("resume", "null") in ("null", AUTO) and typed.get("init_from", "null") == "null":
         return list(arguments)
     inherited = tuple(f"{name}." for name in CHOICES if name not in typed)
     return ["++" * argument.startswith(inherited) + argument for argument in arguments]

@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchsan.cli import run_folder, sweeps
+from torchsan.cli import requeueing, run_folder, sweeps
 from torchsan.cli.config import (
     Config,
     Request,
@@ -29,15 +29,19 @@ if TYPE_CHECKING:
 
 def run(config: Config) -> sweeps.Entry | None:
     allow_user_modules()
-    if config["resume"] is not None:
-        config["resume"] = str(user_path(str(config["resume"])))
-    return run_as_given(inherit(config))
+    resume, automatic = requeueing.run_to_resume(config), config["resume"] == requeueing.AUTO
+    # A requeued job has all its keys again, so it takes none from the run that it goes on with.
+    inherited = inherit(config | {"resume": None if automatic else resume})
+    return run_as_given(inherited | {"resume": resume}, automatic)
 
 
-def run_as_given(config: Config) -> sweeps.Entry | None:
+def run_as_given(config: Config, automatic: bool) -> sweeps.Entry | None:
+    """`automatic` says that `resume=auto` chose whether to resume."""
     request = Request.parse(config)
     resume, run_dir = request.options.resume, request.options.run_dir
     if resume is not None and (Path(resume) / "summary.json").exists():
+        if automatic:
+            requeueing.check_same_fit(Path(resume), _to_save(config))
         again = shlex.quote(f"init_from={resume}")
         print(f"{resume} has already finished. To go on with new data, use {again}.")
         return None
@@ -92,7 +96,11 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry
         terminal.describe_data(data.replace(notes=data.notes + fitting.notes))
         if afresh := resume is not None and not checkpoint.exists():
             terminal.say(f"{options.resume} holds no checkpoint, so the fit starts afresh.")
-        with closing(RunWriter(folder, request.output, afresh)) as writer, _resumable(folder):
+        with (
+            _resumable(folder),
+            requeueing.on_warning_signal(fitting.save_checkpoint),
+            closing(RunWriter(folder, request.output, afresh)) as writer,
+        ):
             if held_out is not None:
                 scorer = HeldOut(fitting.model.kernel, fitting.data, fitting.corrected(held_out))
                 what = "Scoring held-out rows during the fit"
@@ -125,9 +133,11 @@ def _resumable(folder: Path) -> Iterator[None]:
         yield
     except KeyboardInterrupt:
         again = shlex.quote(f"resume={folder}")
-        raise KeyboardInterrupt(
-            f"Stopped, with the latest checkpoint saved. Go on with {again}"
-        ) from None
+        if (folder / CHECKPOINT).exists():
+            said = f"Stopped, with the latest checkpoint saved. Go on with {again}"
+        else:
+            said = f"Stopped before the first checkpoint. Start it again with {again}"
+        raise KeyboardInterrupt(said) from None
 
 
 def _read(

@@ -143,6 +143,7 @@ class Checkpoints(Monitor):
         self.path, self.problem, self.seconds = path, problem, seconds
         self._unwritten: Snapshot | None = None
         self._due = 0.0
+        self._writing = False
 
     def __enter__(self) -> Self:
         return self
@@ -158,9 +159,14 @@ class Checkpoints(Monitor):
             self.flush()
 
     def flush(self) -> None:
-        if (snapshot := self._unwritten) is None:
+        """A signal's handler may call this in the middle of another call."""
+        if (snapshot := self._unwritten) is None or self._writing:
             return
-        write_checkpoint(self.path, self.problem, snapshot)
+        self._writing = True
+        try:
+            write_checkpoint(self.path, self.problem, snapshot)
+        finally:
+            self._writing = False
         self._unwritten, self._due = None, time.monotonic() + self.seconds
 
 
