@@ -1,14 +1,16 @@
 """What a fit would leave to the host, and ask of a GPU, measured on the tests' pretend device.
 
-python benchmarks/device.py [svi] [cavi] [small]
+python benchmarks/device.py [svi] [cavi] [small] [kernels]
 
 All runs on one thread. The host's share is of the time that the fit takes when the device is this
 same CPU, so one over it is the most that any GPU could gain.
 """
 
+import re
 import sys
 import time
 
+import torch
 from common import ROOT, run, show
 
 import torchsan as ts
@@ -38,11 +40,43 @@ def measure(method: ts.CAVI | ts.SVI, n_groups: int, n_features: int) -> None:
     )
 
 
+def kernels() -> None:
+    """What the first plan compiles to, for float32 rows under 35 atoms. It needs only Triton."""
+    from compiling import compile_sweep
+
+    show("card", "d", "kernel", "registers", "spilled bytes", "warp instructions a row")
+    for capability, n_features in (80, 20), (90, 3), (90, 20), (90, 50):
+        codes = compile_sweep(capability, torch.float32, n_features, 35)
+        width = (n_features + 1) * (n_features + 2) // 2
+        for name in "score_features", "normalise", "sum_products":
+            code = next(code for code in codes if code.name == name)
+            whole, loop = instructions(code.assembly)
+            n_slabs = -(-width // code.options.get("SLAB", width))
+            # The sums' loop is over thousands of rows, so what is outside it does not count.
+            issued = n_slabs * loop + (whole - loop) * (name != "sum_products")
+            a_row = issued * code.options["num_warps"] / code.options["ROWS"]
+            show(f"sm_{capability}", n_features, name, code.registers, code.spilled_bytes, a_row)
+
+
+def instructions(assembly: str) -> tuple[int, int]:
+    """How many a kernel has, and how many its longest loop has."""
+    labels, count, loop = {}, 0, 0
+    for line in assembly.splitlines():
+        if label := re.match(r"\s*(\.L_x_\d+):", line):
+            labels[label[1]] = count
+        elif re.match(r"\s*/\*[0-9a-f]+\*/", line):
+            count += 1
+            if jump := re.search(r"BRA.*(\.L_x_\d+)", line):
+                loop = max(loop, count - labels.get(jump[1], count))
+    return count, loop
+
+
 if __name__ == "__main__":
     run(
         {
             "svi": lambda: measure(ts.SVI(), 40_000, 20),
             "cavi": lambda: measure(ts.CAVI(), 40_000, 20),
             "small": lambda: measure(ts.CAVI(), 80, 3),
+            "kernels": kernels,
         }
     )

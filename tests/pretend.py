@@ -223,10 +223,11 @@ def pretending(capacity=1 << 34, has_double=True, said_to_be_free=None):
 
 
 @contextmanager
-def interpreting():
+def interpreting(tile_rows=None):
     """Lets the pretend device run Triton's kernels, given TRITON_INTERPRET=1 in the environment.
 
-    Gives a count of their launches, by name.
+    Gives a count of their launches, by name. The interpreter takes a fixed time for each tile,
+    so whole fits want more `tile_rows` than a card could take.
     """
     from torchsan.compiled import gpu
     from torchsan.inference.engine import gpu_trials
@@ -238,9 +239,18 @@ def interpreting():
         plain = [x.values_ if isinstance(x, torch.Tensor) else x for x in arguments]
         real_launch(kernel, grid, *plain, **options)
 
+    def taller(tilings):
+        return [tiling._replace(rows=tile_rows) for tiling in tilings]
+
+    softmax_tiles, tiles = gpu.softmax_tiles, {}
+    if tile_rows:
+        tiles = {"PADDED_TO": tile_rows, "SCORING": taller(gpu.SCORING)}
+        tiles |= {"SUMMING": taller(gpu.SUMMING)}
+        tiles |= {"softmax_tiles": lambda *sizes: softmax_tiles(*sizes) | {"ROWS": tile_rows}}
+
     runs_triton = property(lambda place: not place.on_host and place.backend != "torch")
     with (
-        mock.patch.object(gpu, "launch", launch),
+        mock.patch.multiple(gpu, launch=launch, **tiles),
         mock.patch.object(gpu_trials, "verdicts", {}),
         mock.patch.object(devices.Placement, "runs_triton", runs_triton),
     ):

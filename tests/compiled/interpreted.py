@@ -15,7 +15,7 @@ from torch.testing import assert_close
 import torchsan as ts
 from torchsan.cli import checkup
 from torchsan.compiled import gpu
-from torchsan.inference.engine import cavi, fused_gpu, gpu_trials
+from torchsan.inference.engine import cavi, gpu_trials
 from torchsan.inference.engine.batches import Batches
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.sweep import gpu_plan, group_log_likelihoods, sweep
@@ -29,8 +29,8 @@ PLAIN = ts.CAVI(moves=False, starts=1, max_iterations=2, backend="fused")
 
 
 @pytest.fixture(autouse=True)
-def launches():
-    with pretending(), interpreting() as counted:
+def launches(request):
+    with pretending(), interpreting(getattr(request, "param", None)) as counted:
         yield counted
 
 
@@ -203,14 +203,8 @@ def test_the_doctor_fails_wrong_sums_in_either_precision(dtype, cli, monkeypatch
     assert ("| cuda | fused pass | FAILED" in said) == ("wrong sums" in said) == bool(status)
 
 
-def test_the_command_finds_the_cpus_populations_in_real_data(public, cli, launches, monkeypatch):
-    # The interpreter takes a fixed time for each tile, so these are larger than a card's.
-    monkeypatch.setattr(gpu, "PADDED_TO", 2048)
-    monkeypatch.setattr(gpu, "SCORING", [gpu.Tiling(2048, 32, 8)])
-    monkeypatch.setattr(gpu, "SUMMING", [gpu.Tiling(2048, 32, 8)])
-    tiles = gpu.softmax_tiles
-    monkeypatch.setattr(gpu, "softmax_tiles", lambda *x: tiles(*x) | {"ROWS": 2048})
-    monkeypatch.setattr(fused_gpu, "RESIDENT_ROWS", 4096)
+@pytest.mark.parametrize("launches", [2048], indirect=True)
+def test_the_command_finds_the_cpus_populations_in_real_data(public, cli, launches):
     cells = pl.read_parquet(public / "labelled" / "gvhd.parquet").drop("row_label")
     cells.sample(4000, seed=0).write_parquet("cells.parquet")
     keys = "data.path=cells.parquet", "data.group=g", "inference.effort=0.25", "output.report=false"

@@ -17,14 +17,29 @@ from conftest import ROOT
 
 pytestmark = pytest.mark.slow
 pytest.importorskip("triton", minversion="3.6")
+interprets = pytest.mark.skipif(
+    not pretend.INTERPRETS, reason="this Triton cannot run on the pretend device"
+)
 
 
-@pytest.mark.skipif(not pretend.INTERPRETS, reason="this Triton cannot run on the pretend device")
+@interprets
 def test_in_the_interpreter():
     command = [sys.executable, "-m", "pytest", "-q", Path(__file__).with_name("interpreted.py")]
     environment = os.environ | {"TRITON_INTERPRET": "1"}
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:]
+
+
+@interprets
+def test_the_gpu_check_is_rehearsed_and_goes_on_after_a_failure():
+    keys = "ARGS=--rehearse --seconds 800 data.path=absent.csv data.group=g"
+    command = ["make", "gpu-check", keys, "BIN=absent", f"PYTHON={sys.executable}"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    lines = dict(re.findall(r"^\| (.*?) \| (ok|FAILED) \|", done.stdout, re.MULTILINE))
+    failed = [check for check, result in lines.items() if result == "FAILED"]
+    assert done.returncode and failed == ["your table, cuda"], done.stdout[-3000:]
+    assert {"svi, diagonal", "gibbs", "pyro", "predict", "resume"} < set(lines)
+    assert list(lines)[-1] == "1,000 × 2, populations"
 
 
 @pytest.mark.parametrize("capability", [80, 90])

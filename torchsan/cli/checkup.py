@@ -29,12 +29,16 @@ TIMED_FEATURES, TIMED_STEPS = 10, 12
 ROWS, ATOMS = 1200, 3
 
 BRIEF = CAVI(effort=0.25)
+# On so few rows a GPU would use only torch's operators, so two fits ask for the fused pass.
 FITS: dict[str, tuple[kernels.Kernel, Method]] = {
-    "cavi": (kernels.Gaussian(), BRIEF),
+    "cavi": (kernels.Gaussian(), BRIEF.replace(backend="fused")),
     "cavi, float32": (kernels.Gaussian(), BRIEF.replace(precision="float32")),
     "cavi, poisson": (kernels.Poisson(), BRIEF),
     "cavi, rounded": (kernels.Rounded(), BRIEF),
-    "svi, diagonal": (kernels.Diagonal(), SVI(effort=0.25, batch_rows=400, max_steps=20)),
+    "svi, diagonal": (
+        kernels.Diagonal(),
+        SVI(effort=0.25, batch_rows=400, max_steps=20, backend="fused"),
+    ),
     "gibbs": (kernels.Gaussian(), Gibbs(effort=0.25, burn_in=10, draws=20)),
     "pyro": (kernels.Gaussian(), Pyro(effort=0.25, steps=5)),
 }
