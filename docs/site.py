@@ -22,7 +22,8 @@ MODULES = {
 
 def on_files(files: Files, config: Any) -> Files:
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    pages = {"index.md": readme.replace("](docs/", "](").replace("](LICENSE)", "](../LICENSE)")}
+    readme = re.sub(r"\]\((LICENSE|CHANGELOG\.md)\)", r"](../\1)", readme)
+    pages = {"index.md": readme.replace("](docs/", "](")}
     pages["reference.md"] = _reference()
     texts = [*pages.values(), *(page.content_string for page in files.documentation_pages())]
     for target in {link for text in texts for link in re.findall(r"\]\(\.\./([^)]+)\)", text)}:
