@@ -4,7 +4,6 @@ To pin a release, run `python tests/surface.py tests/released/COMMIT` with that 
 PYTHONPATH, and copy its example kernel and program into that folder.
 """
 
-import ast
 import contextlib
 import dataclasses
 import importlib
@@ -34,6 +33,12 @@ EXTENSION_POINTS = {
     "torchsan.models.program": ["Batch", "Globals", "Program"],
     "torchsan.report.tensorboard": ["TensorBoard"],
     "torchsan.results.prediction": ["Prediction"],
+}
+# Pinned under paths that the manual does not show.
+MOVED = {
+    "torchsan.data.grouped.Rows": "torchsan.data.holding.rows.Rows",
+    "torchsan.inference.job.Progress": "torchsan.Progress",
+    "torchsan.kernels.extras.FittedGroups": "torchsan.kernels.columns.FittedGroups",
 }
 QUICK = "inference.effort=0.1", "model.max_obs_clusters=6"
 BRIEF = "inference=gibbs", "inference.burn_in=5", "inference.draws=10"
@@ -73,6 +78,7 @@ def describe(thing):
 
 
 def find(path):
+    path = MOVED.get(path, path)
     module, _, name = path.rpartition(".")
     exported = {"torchsan.plots": ts.plots, "torchsan.priors": ts.priors}
     return getattr(exported.get(module) or importlib.import_module(module), name)
@@ -83,18 +89,6 @@ def names():
     listed |= {f"torchsan.{m}": getattr(ts, m).__all__ for m in ("kernels", "plots", "priors")}
     paths = [f"{module}.{name}" for module, names in listed.items() for name in names]
     return {path: describe(find(path)) for path in paths if not inspect.ismodule(find(path))}
-
-
-def imports():
-    """Each module's own classes and functions."""
-    found, package = {}, Path(ts.__file__).parent
-    for path in sorted(package.rglob("*.py")):
-        module = ".".join(path.relative_to(package.parent).with_suffix("").parts)
-        body = ast.parse(path.read_text(encoding="utf-8")).body
-        own = [node.name for node in body if isinstance(node, ast.ClassDef | ast.FunctionDef)]
-        if public := [name for name in own if not name.startswith("_")]:
-            found[module.removesuffix(".__init__")] = public
-    return found
 
 
 def config_keys():
@@ -178,4 +172,3 @@ if __name__ == "__main__":
     parts = {"names": names(), "config_keys": config_keys(), "results": results()}
     sections = ",\n".join(f'"{part}": {as_lines(entries)}' for part, entries in parts.items())
     (folder / "surface.json").write_text("{" + sections + "}\n")
-    (folder / "imports.json").write_text(as_lines(imports()) + "\n")

@@ -6,10 +6,6 @@ Names are imported on first use, so that the command line can answer without loa
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchsan.legacy import paths as _paths
-
-_paths.install()  # makes the old import paths work, so it comes before the other imports
-
 from torchsan import catalogue, kernels
 from torchsan.common.errors import FitWarning, InputError
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Pyro

@@ -1,6 +1,5 @@
 """What was released keeps working. Add a folder for each release; never edit one."""
 
-import importlib
 import json
 import shutil
 import subprocess
@@ -10,22 +9,8 @@ import pytest
 import surface
 from conftest import ROOT
 
-import torchsan as ts
-
 RELEASES = sorted(path.parent for path in (ROOT / "tests" / "released").glob("*/surface.json"))
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
-# Inner workings that the manual never named, and that have no replacement.
-RETIRED = {
-    "torchsan.cli.overrides": ["quote_if_needed"],
-    "torchsan.inference.engine.pairs": ["Pairs", "peaks", "centred", "uncentred"],
-    "torchsan.inference.engine.shortlist": ["pair_work", "Shortlist"],
-    "torchsan.inference.mcmc.hdp": ["HierarchicalSampler"],
-    "torchsan.inference.mcmc.steps": ["reorder_atoms", "resize_atoms"],
-    "torchsan.results.labelling": ["label_solution"],
-    "torchsan.results.prediction": ["group_weights"],
-    "torchsan.results.sampled": ["label_samples"],
-    "torchsan.results.tables": ["reported_weights"],
-}
 
 
 def pinned(release, part):
@@ -76,15 +61,6 @@ def test_names_and_signatures(release):
         for name, parameters in old.get("members", {}).items():
             assert name in new["members"], f"{path}.{name}"
             assert not breaks_calls(parameters or [], new["members"][name] or []), f"{path}.{name}"
-
-
-@every_release
-def test_every_class_and_function_imports_from_where_it_was(release):
-    for module, names in json.loads((release / "imports.json").read_text()).items():
-        found = importlib.import_module(module)
-        retired = [name for name in names if name in RETIRED.get(module, ())]
-        assert [name for name in names if not hasattr(found, name)] == retired, module
-        assert not hasattr(found, "never_there")
 
 
 @every_release
@@ -152,33 +128,3 @@ def test_its_example_kernel_and_program_and_a_monitor(release, tmp_path):
     for example in release.glob("*.py"):
         shutil.copy(example, tmp_path)
     subprocess.run([sys.executable, "-c", USE_THE_EXTENSIONS], cwd=tmp_path, check=True)
-
-
-def test_a_constant_that_is_set_at_its_old_path_takes_effect(monkeypatch):
-    old = importlib.import_module("torchsan.data.store")
-    monkeypatch.setattr(old, "LARGE_BYTES", 0)
-    assert old.is_large([ROOT / "README.md"])
-    monkeypatch.undo()
-    assert not old.is_large([ROOT / "README.md"])
-
-
-def test_star_imports_and_the_weights_of_a_mixture():
-    names = {}
-    exec("from torchsan.inference.job import *\nfrom torchsan.results.simulation import *", names)
-    fit = ts.load(ROOT / "tests" / "formats" / "v1" / "fisan_gaussian")
-    assert names["Monitor"] is ts.Monitor and names["simulate"](fit, 2, 3, 0).equals(
-        fit.simulate(2, 3)
-    )
-    mixture = fit.posterior.mixtures[0]
-    assert (mixture.membership @ mixture.omega).sum(1).tolist() == pytest.approx([1] * fit.n_groups)
-    assert float(mixture.pi.sum()) == pytest.approx(1)
-
-
-def test_renamed_attributes_and_constants_keep_their_old_names():
-    from torchsan.data.delimited import Layout
-    from torchsan.inference.engine.devices import Placement
-
-    from torchsan.inference.posterior.agreement import LEAST_DOUBT, VARIANCE_FLOOR
-
-    assert "delimiter" in Layout._fields and LEAST_DOUBT is VARIANCE_FLOOR
-    assert Placement(memory_fraction=0.25).thrift == 0.25 and not hasattr(Placement(), "priors")

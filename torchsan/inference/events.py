@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.runtime.checkpoints import Snapshot
-from torchsan.legacy import OldNames
 
 OCCUPIED = 0.5  # an atom or group cluster is occupied above this expected count
 
@@ -95,7 +94,7 @@ class ProgressEstimate:
 
 
 @dataclass(frozen=True)
-class Reporter(OldNames):
+class Reporter:
     """Tells the monitors of each step. `whole` is all the data, as opposed to a subsample."""
 
     monitors: Sequence[Monitor]

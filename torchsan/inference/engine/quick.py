@@ -6,7 +6,6 @@ import numpy as np
 from torch import Tensor
 
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.legacy import OldNames
 
 # Below this much work the global updates dominate a step, so a faster sweep gains nothing.
 LEAST_WORK = 1e5
@@ -22,7 +21,7 @@ def quicken(blocks: Blocks) -> Blocks:
     return QuickBlocks(blocks) if enabled and blocks.work >= LEAST_WORK else blocks
 
 
-class QuickBlocks(Blocks, OldNames):
+class QuickBlocks(Blocks):
     """These depend on earlier sweeps, so call `forget` before each checkpoint."""
 
     def __init__(self, exact: Blocks) -> None:

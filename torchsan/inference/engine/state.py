@@ -26,7 +26,6 @@ from torchsan.inference.engine.sweep import (
 )
 from torchsan.inference.runtime.devices import to_host
 from torchsan.kernels.family import Family
-from torchsan.legacy import OldNames
 from torchsan.weights.law import WeightLaw
 
 # Smaller tables come down with a step's sums, since a second wait would cost more than they do.
@@ -50,7 +49,7 @@ class BoundModel(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Factors(OldNames):
+class Factors:
     """The global factors q(π) q(ω) q(θ), by the statistics that set them.
 
     Only K' ≤ K group clusters and L' ≤ L atoms are held; the rest are empty and come last. Where
@@ -127,7 +126,7 @@ class GroupSums(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class State(OldNames):
+class State:
     """ρ and the sums over ξ. Group clusters and atoms keep their identifiers through moves.
 
     Its group clusters share their atoms. `layouts` has the states of the other models.

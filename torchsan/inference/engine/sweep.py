@@ -66,13 +66,12 @@ def sweep(
     natural: Tensor,
     log_weights: Tensor,
     observer: Observer | None = None,
-    atom_ids: object = None,
     nesting: Nesting | None = None,
 ) -> Totals:
     """The update of ξ: ξᵢₗ ∝ exp(log_weights[group of i, l] + E log p(yᵢ | θₗ)), summed over rows.
 
     `natural` is (L, S) and `log_weights` is (J, L). An observer must see each row exactly once, so
-    its sweep is never redone. `atom_ids` is not used.
+    its sweep is never redone.
     """
     while True:
         totals = _totals(blocks, family, natural, log_weights, observer, nesting)
@@ -100,7 +99,7 @@ def _totals(
     elif fuses and blocks.on_gpu and (plan := gpu_plan(blocks, natural)):
         own = blocks.on_gpu.accumulate(plan, natural, log_weights, watcher)
     else:
-        own = accumulate(blocks, family, natural, log_weights, True, observer, nesting)
+        own = accumulate(blocks, family, natural, log_weights, observer, nesting)
     blocks.passes = passes  # one, whichever did it, so that all processes' budgets agree
     if log_weights.is_cpu:
         counts, statistics, rest = blocks.processes.collect(*own)
@@ -142,14 +141,12 @@ def accumulate(
     family: Family,
     natural: Tensor,
     log_weights: Tensor,
-    shift: bool = True,
     observer: Observer | None = None,
     nesting: Nesting | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The sweep by torch's operators, for any kernel and device. It never waits for the host.
 
-    Returns counts (J, L), statistics (L, S), and Σ log-normaliser − statistics · natural. `shift`
-    is not used.
+    Returns counts (J, L), statistics (L, S), and Σ log-normaliser − statistics · natural.
     """
     place = blocks.placement
     counts = Total(place.zeros(*log_weights.T.shape))

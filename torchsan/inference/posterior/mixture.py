@@ -16,7 +16,6 @@ from torchsan.common.floors import LOG_SMALL, SMALL, TINY
 from torchsan.data.holding.rows import Rows
 from torchsan.inference.engine.packing import Tensors
 from torchsan.kernels.family import Family, Parameters
-from torchsan.legacy import OldNames
 
 NEW_GROUP_STEPS = 15  # of EM; it converges quickly, since the atoms are fixed
 
@@ -147,7 +146,7 @@ def shares(overlap: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture(OldNames):
+class Mixture:
     """Weights on L atoms, and how those match the L* reported ones."""
 
     thread_safe: ClassVar[bool] = True

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchsan.common.errors import InputError
 from torchsan.common.workers import spare_threads
-from torchsan.legacy import OldNames
 
 HOST = torch.device("cpu")
 HOST_CACHE_BYTES = 512 << 20
@@ -75,7 +74,7 @@ def free_bytes(device: torch.device) -> int:
 
 
 @dataclass(frozen=True)
-class Placement(OldNames):
+class Placement:
     """`shortcuts` lets a search run on `QuickBlocks`, which are `guarded` against rounding."""
 
     device: torch.device = HOST

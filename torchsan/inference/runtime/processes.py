@@ -21,14 +21,13 @@ from torchsan.common.errors import InputError, ProcessError
 from torchsan.common.workers import ResultT
 from torchsan.inference.runtime import launch
 from torchsan.inference.runtime.devices import Placement, failure_of, out_of_memory, to_host
-from torchsan.legacy import OldNames
 
 LEAVING_SECONDS = 5
 _left = threading.Event()
 
 
 @dataclass(frozen=True)
-class Processes(OldNames):
+class Processes:
     """This process's place among those that share the fit. The default works alone."""
 
     rank: int = 0
