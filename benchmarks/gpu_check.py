@@ -21,7 +21,7 @@ from typing import NamedTuple
 HERE = Path(__file__).resolve().parent
 SECONDS = 460
 # Rows and features of the simulations that whole commands are timed on.
-TABLES, REHEARSED_TABLES = [(1_000_000, 3), (5_000_000, 20)], [(1000, 2)]
+TABLES, REHEARSED_TABLES = [(3_000_000, 20), (1_000_000, 3)], [(1000, 2)]
 LEAST_AGREEMENT = 0.95  # of the rows; a real table's search may end in another optimum
 
 
@@ -75,8 +75,10 @@ class Runner:
             yield from self.commands("your table", self.options.keys)
         yield from self.part("tilings", 0.2, device)
         for n_rows, n_features in REHEARSED_TABLES if rehearse else TABLES:
-            table = self.folder / "rows.parquet"
-            yield from self.part("simulate", 0.1, table, n_rows, n_features)
+            table = self.folder / f"{n_rows}.parquet"
+            if failures := list(self.part("simulate", 0.1, table, n_rows, n_features)):
+                yield from failures
+                continue
             keys = [f"data.path={table}", "data.group=group"]
             keys += ["inference.effort=0.1", "output.report=false"] if rehearse else []
             yield from self.commands(f"{n_rows:,} × {n_features}", keys)

@@ -169,16 +169,24 @@ class Sweeper:
         return Blocks(data, self.family, Placement(dtype=self.place.dtype))
 
     def timed(self, blocks: Any) -> tuple[float, float, Any]:
-        """The seconds of the first and of the best sweep, and one copy's statistics."""
+        """The seconds of the first and of the best sweep, and its sums for one copy."""
+        import torch
+
         from torchsan.inference.engine.sweep import sweep
 
-        log_weights = blocks.placement.zeros(blocks.data.n_groups, len(self.natural))
-        scale, times = self.shape.n_rows / blocks.data.n_rows, []
+        copies = blocks.data.n_rows // self.sample.n_rows
+        shape, generator = (self.sample.n_groups, len(self.natural)), torch.Generator()
+        log_weights = torch.randn(shape, generator=generator.manual_seed(0), dtype=torch.float64)
+        log_weights, times = log_weights.to(blocks.placement.device).repeat(copies, 1), []
         for _ in range(2 if rehearsing else 4):
             began = time.perf_counter()
-            statistics = sweep(blocks, self.family, self.natural, log_weights).statistics
-            times.append((time.perf_counter() - began) * scale)
-        return times[0], min(times), statistics * scale / self.copies
+            counts, statistics, entropy = sweep(blocks, self.family, self.natural, log_weights)
+            times.append((time.perf_counter() - began) * self.copies / copies)
+        counts = counts.cpu().view(copies, *shape)
+        # The entropy is a small difference of large sums, so it is judged beside the rows.
+        rows_and_entropy = torch.tensor([self.sample.n_rows, entropy / copies], dtype=torch.float64)
+        sums = counts.amin(0), counts.amax(0), statistics / copies, rows_and_entropy
+        return times[0], min(times), sums
 
 
 def sweeps(device: str) -> Iterator[Line]:
@@ -187,7 +195,8 @@ def sweeps(device: str) -> Iterator[Line]:
         first, fused, found = sweeper.timed(sweeper.on_device("fused"))
         _, plain, _ = sweeper.timed(sweeper.on_device("torch"))
         _, cpu, expected = sweeper.timed(sweeper.on_cpu())
-        error = float((found - expected).abs().max() / expected.abs().max())
+        pairs = zip(found, expected, strict=True)
+        error = max(float((x - y).abs().nan_to_num(1e30).max() / y.abs().max()) for x, y in pairs)
         figures = (
             f"Triton {1000 * fused:.1f} ms (first {first:.1f} s), torch {1000 * plain:.1f} ms, "
             f"CPU {1000 * cpu:,.0f} ms; sums {error:.0e} off"
@@ -275,9 +284,10 @@ def train(device: str, run_dir: str, *keys: str) -> Iterator[Line]:
         main(["train", f"device={device}", run_dir, *keys])
     enter("end")
     notes = json.loads((folder / "summary.json").read_text())["notes"]
-    faults = [note for note in notes if "fused pass" in note and "faster" not in note]
+    fell_back = [note for note in notes if "fused pass" in note or "Triton" in note]
+    passed = all("are faster" in note for note in fell_back)
     phases = ", ".join(f"{name} {own:.1f}" for name, own in seconds.items())
-    yield Line("train", not faults, " ".join([f"{seconds.total():.1f} s: {phases}", *faults]))
+    yield Line("train", passed, " ".join([f"{seconds.total():.1f} s: {phases}.", *fell_back]))
 
 
 def agreement(least: str, *runs: str) -> Iterator[Line]:

@@ -58,13 +58,14 @@ def test_one_command_starts_goes_on_and_finds_the_run_finished(command, cli, mon
         assert status == 130 and said in printed
         assert Path("job/checkpoint.safetensors").exists() == (kind is Checkpoints)
     status, printed = cli(*job, "run_dir=job")
-    assert status == 0 and "afresh" not in printed
+    assert status == 0 and "Going on from the checkpoint" in printed
     assert ts.load("job").elbo == pytest.approx(ts.load("whole").elbo, rel=1e-12)
     written = Path("job/summary.json").stat().st_mtime_ns
     status, printed = cli(*job, "run_dir=job")
     assert status == 0 and "already finished" in printed
     status, printed = cli(*job, "run_dir=job", "seed=1")
     assert status == 2 and "different seed" in printed
+    assert "different output" in cli(*job, "run_dir=job", "output.format=parquet")[1]
     cli(*job, "run_dir=other", "seed=1")
     assert "different seed" in cli(*job, "run_dir=other")[1]
     assert Path("job/summary.json").stat().st_mtime_ns == written
@@ -88,7 +89,7 @@ def test_the_warning_signal_saves_the_latest_point_and_the_run_goes_on(cli, monk
     after(monkeypatch, Checkpoints, "snapshot", 2, warn)
     after(monkeypatch, reading, "read", 1, lambda: signal.raise_signal(signal.SIGUSR1))
     assert cli(*JOB, "run_dir=job")[0] == 0 and saved[0] != saved[1]
-    assert signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
+    signal.raise_signal(signal.SIGUSR1)  # a run that has ended is not killed by it
 
 
 @pytest.mark.slow

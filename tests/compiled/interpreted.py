@@ -203,6 +203,13 @@ def test_the_doctor_fails_wrong_sums_in_either_precision(dtype, cli, monkeypatch
     assert ("| cuda | fused pass | FAILED" in said) == ("wrong sums" in said) == bool(status)
 
 
+@pytest.mark.parametrize("check", ["cavi", "svi, diagonal", "predict", "resume"])
+def test_no_check_passes_by_falling_back(check, monkeypatch):
+    monkeypatch.setattr(gpu_trials, "fault_of", lambda *_: gpu_trials.WRONG)
+    passed, remark = checkup.Checkup(1000).check(check, "cuda")
+    assert not passed and "wrong sums" in remark
+
+
 @pytest.mark.parametrize("launches", [2048], indirect=True)
 def test_the_command_finds_the_cpus_populations_in_real_data(public, cli, launches):
     cells = pl.read_parquet(public / "labelled" / "gvhd.parquet").drop("row_label")

@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -22,6 +23,9 @@ from torchsan.inference.runtime import devices
 from torchsan.inference.runtime.checkpoints import Snapshot
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.results.fit import Fit
+from torchsan.results.prediction import Prediction
+
+ResultT = TypeVar("ResultT", Fit, Prediction)
 
 LEAST_AGREEMENT = 0.98  # of the rows
 ELBO_TOLERANCE = {True: 1e-6, False: 1e-3}  # nats per row, by whether the fit is in float64
@@ -89,7 +93,7 @@ class Checkup:
         kernel, method = FITS[name]
         data = self.counts if isinstance(kernel, kernels.Poisson | kernels.Rounded) else self.normal
         model = FiSAN(kernel=kernel, max_group_clusters=4, max_obs_clusters=6)
-        return fit(model, data, method, device=device)
+        return _by_triton(fit(model, data, method, device=device))
 
     def _on_cpu(self, name: str) -> Fit:
         if name not in self.fits:
@@ -112,7 +116,7 @@ class Checkup:
 
     def _predict(self, device: str) -> tuple[bool, str]:
         score = partial(self._on_cpu("cavi").predict, self.normal, all_new=True)
-        here, there = score(device="cpu"), score(device=device)
+        here, there = score(device="cpu"), _by_triton(score(device=device))
         gap = np.abs(here.log_density - there.log_density).max()
         same = np.mean(there.obs_clusters == self._on_cpu("cavi").obs_clusters)
         remark = f"{same:.1%} of labels as fitted" + f"; log-densities within {gap:.0e}" * (
@@ -131,7 +135,8 @@ class Checkup:
                     fit(*problem, device=device, checkpoint=checkpoint, monitors=[_Stop()])
                 if not checkpoint.exists():
                     return False, "no checkpoint was written"
-                gaps.append(_elbo_gap(fit(*problem, device=then, checkpoint=checkpoint), whole))
+                resumed = _by_triton(fit(*problem, device=then, checkpoint=checkpoint))
+                gaps.append(_elbo_gap(resumed, whole))
         exact = devices.has_double(devices.resolve(device))
         return max(gaps) <= ELBO_TOLERANCE[exact], f"ELBO {max(gaps):.0e} a row from a whole fit's"
 
@@ -146,8 +151,8 @@ class Checkup:
                 _timed_fit(self.timed, method.replace(backend=backend), device)
                 for backend in ("fused", "torch")
             )
-            if fell_back := [note for note in fused.notes if note not in plain.notes]:
-                return gpu_trials.ABSENT in fell_back[0], f"in {precision}: {fell_back[0]}"
+            if gpu_trials.ABSENT in str(_by_triton(fused).notes):
+                return True, f"there is none, since {gpu_trials.ABSENT}"
             gap = _elbo_gap(fused, plain)
             passed &= gap <= ELBO_TOLERANCE[precision == "float64"]
             remarks.append(
@@ -171,6 +176,14 @@ class Checkup:
                     f", {self.step_seconds[precision] / seconds:.1f} times the CPU's speed"
                 )
         return True, f"a step on {self.timed_rows:,} × {TIMED_FEATURES}: {'; '.join(remarks)}"
+
+
+def _by_triton(result: ResultT) -> ResultT:
+    """A check must not pass on torch's operators because the fused pass was wrong or broken."""
+    for note in result.notes:
+        if gpu_trials.WRONG in note or gpu_trials.BROKEN in note:
+            raise RuntimeError(note)
+    return result
 
 
 def _elbo_gap(one: Fit, other: Fit) -> float:

@@ -28,7 +28,7 @@ from yaml import YAMLError
 from torchsan.cli import as_typed, sweeps
 from torchsan.cli.as_typed import PATHS
 from torchsan.cli.inheritance import with_open_keys
-from torchsan.cli.requeueing import on_warning_signal
+from torchsan.cli.requeueing import ignore_warning_signal
 from torchsan.cli.run_folder import run_dir_asked, sweep_folder
 from torchsan.common.errors import (
     DeviceMemoryError,
@@ -61,6 +61,7 @@ def config_folder() -> Path:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    ignore_warning_signal()
     try:
         _dispatch(sys.argv[1:] if arguments is None else arguments)
     except BrokenPipeError:  # the reader has closed the pipe, as `| head` does
@@ -163,8 +164,7 @@ def _run_with_hydra(command: str, arguments: list[str]) -> None:
     overrides.insert(first, sweeps.note_swept_keys(overrides))  # argparse wants them all together
     original, sys.argv = sys.argv, [f"torchsan {command}", *overrides]
     try:
-        with on_warning_signal():  # or it would end a job that has not begun to fit
-            hydra.main(str(config_folder()), command, version_base="1.3")(task)()
+        hydra.main(str(config_folder()), command, version_base="1.3")(task)()
         files = sorted(outcomes.glob("*"), key=lambda file: int(file.name))
         jobs = [json.loads(file.read_bytes()) for file in files]
     finally:

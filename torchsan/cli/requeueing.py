@@ -14,6 +14,7 @@ from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
 
 AUTO = "auto"
+OF_THE_RESULTS = (*OF_THE_FIT, "metaclusters", "tests", "output", "keep_numbers", "forget")
 
 
 def run_to_resume(config: Config) -> str | None:
@@ -34,10 +35,10 @@ def run_to_resume(config: Config) -> str | None:
 
 
 def check_same_fit(folder: Path, config: Config) -> None:
-    """A finished run is this job's only if it was asked for the same fit."""
+    """A finished run is this job's only if it was asked for the same results."""
     saved = saved_config(folder) or {}
-    for key in OF_THE_FIT:
-        if _as_typed(saved.get(key)) != _as_typed(config[key]):
+    for key in OF_THE_RESULTS:
+        if _as_typed(saved.get(key)) != _as_typed(config.get(key)):
             raise InputError(
                 f"{folder} holds a finished run with a different {key}, which is never "
                 "overwritten. Give run_dir a new folder."
@@ -53,16 +54,22 @@ def _as_typed(value: Any) -> Any:
     return value.translate(dict.fromkeys(map(ord, "[]\\ "))) if isinstance(value, str) else value
 
 
+def ignore_warning_signal() -> None:
+    """For the rest of this process, which SIGUSR1 would otherwise end."""
+    with suppress(AttributeError, ValueError):  # Windows, or not the main thread
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+
+
 @contextmanager
-def on_warning_signal(save: Callable[[], bool] = lambda: False) -> Iterator[None]:
+def on_warning_signal(save: Callable[[], bool]) -> Iterator[None]:
     """On SIGUSR1, call `save`, which says whether a checkpoint now exists. The run goes on."""
 
     def handle(*_: object) -> None:
-        said = "The latest checkpoint is saved." if save() else "There is no checkpoint yet."
+        said = "The latest checkpoint is saved." if save() else "There is no new checkpoint yet."
         with suppress(OSError):  # `print` could be the very call that the signal interrupted
             os.write(2, f"{said}\n".encode())
 
     with ExitStack() as restore:
-        with suppress(AttributeError, ValueError):  # Windows, or a launcher's thread
+        with suppress(AttributeError, ValueError):
             restore.callback(signal.signal, signal.SIGUSR1, signal.signal(signal.SIGUSR1, handle))
         yield

@@ -19,7 +19,7 @@ from torchsan.common.floors import EXPONENT_32, EXPONENT_64
 from torchsan.compiled import gpu_kernels as kernels
 
 MOST_ATOMS = 255  # a row's logits must fit in the registers
-FLOOR = {torch.float32: 2**EXPONENT_32, torch.float64: 2**EXPONENT_64}
+LEAST_XI = {torch.float32: 2**EXPONENT_32, torch.float64: 2**EXPONENT_64}
 SMALLEST_TILE = 16  # that a matrix product takes
 PADDED_TO = 128  # rows and features, so that every tile of them is whole
 # The main and extra tiles that a product may take its lines in. More would spill registers.
@@ -28,7 +28,7 @@ SUMMED_ROWS = 4096  # the most that are added up in the sweep's precision, and n
 PROGRAMS = 1024  # several for each multiprocessor of a large card
 SOFTMAX_CELLS = 4096  # logits in a tile
 # Coordinates from which a quadratic form is worth trying, and from which it is the first guess.
-WIDE, VERY_WIDE = 32, 64
+FORMS_TRIED, FORMS_FIRST = 32, 64
 
 
 class Tiling(NamedTuple):
@@ -37,7 +37,7 @@ class Tiling(NamedTuple):
     rows: int
     slab: int  # features or coordinates at a time
     warps: int
-    expands: bool = True  # false: it works on each atom's quadratic form, and makes no features
+    by_forms: bool = False  # whether it works on each atom's quadratic form, and makes no features
 
 
 class Plan(NamedTuple):
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
 # share a multiprocessor and hide each other's waits. The first of each is a guess at the best.
 SCORING = [Tiling(128, 32, 8), Tiling(128, 16, 4), Tiling(64, 16, 4)]
 SUMMING = [Tiling(32, 64, 4), Tiling(32, 128, 8), Tiling(16, 64, 4)]
-SCORING_FORMS, SUMMING_FORMS = Tiling(128, 32, 8, False), Tiling(16, 128, 4, False)
+SCORING_FORMS, SUMMING_FORMS = Tiling(128, 32, 8, True), Tiling(16, 128, 4, True)
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **options: Any) -> None:
@@ -99,9 +99,9 @@ class Features:
         scoring, summing = (
             list(dict.fromkeys(map(self._narrowed, each))) for each in (SCORING, SUMMING)
         )
-        if self.n_coordinates <= WIDE or self.width < self.n_coordinates**2 / 4:
+        if self.n_coordinates <= FORMS_TRIED or self.width < self.n_coordinates**2 / 4:
             return scoring, summing
-        very_wide = self.n_coordinates > VERY_WIDE
+        very_wide = self.n_coordinates > FORMS_FIRST
         scoring.insert(0 if very_wide else len(scoring), SCORING_FORMS)
         # Summing by forms costs in proportion to the atoms, and by features the same for a tile.
         few_atoms = n_atoms < sum(LINE_TILES[-1]) / 2
@@ -119,7 +119,7 @@ class Features:
 
     def scorer(self, natural: Tensor, tiling: Tiling) -> Callable[[Tensor], Tensor]:
         """A function from `Rows.x` to logits (L, padded), under atoms (L, S) on the card."""
-        return (self._by_features if tiling.expands else self._by_forms)(natural, tiling)
+        return (self._by_forms if tiling.by_forms else self._by_features)(natural, tiling)
 
     def _by_features(self, natural: Tensor, tiling: Tiling) -> Callable[[Tensor], Tensor]:
         n_atoms, width = len(natural), _rounded_up(self.width, tiling.slab)
@@ -159,7 +159,7 @@ class Features:
 
     def statistics(self, x: Tensor, xi: Tensor, tiling: Tiling) -> Tensor:
         """ξ @ featuresᵀ (L, S) in float64, for `Rows.x` and ξ (L, padded)."""
-        if tiling.expands:
+        if not tiling.by_forms:
             return _sum_products(x, x, self.pairs, self.width, xi, tiling).T
         # Each atom's matrix Σ ξ x xᵀ, whose lines are those of x, weighted by its ξ.
         size = self.n_coordinates
@@ -197,7 +197,9 @@ def normalise(rows: Rows, logits: Tensor, log_weights: Tensor) -> tuple[Tensor, 
     log_normalisers = logits.new_empty(stride)
     n_programs = stride // tiles["ROWS"]
     subtotals = logits.new_empty(len(log_weights) + n_programs, n_atoms + 1)
-    inputs = logits, log_weights.T.contiguous(), rows.groups, rows.weights
+    # A copy even if it is contiguous, since Triton compiles again for an array that is not aligned.
+    by_atom = log_weights.T.clone(memory_format=torch.contiguous_format)
+    inputs = logits, by_atom, rows.groups, rows.weights
     sizes = stride, n_atoms, len(log_weights)
     launch(kernels.normalise, (n_programs,), *inputs, log_normalisers, subtotals, *sizes, **tiles)
     by_group = _by_group(rows, subtotals, tiles["ROWS"])
@@ -209,7 +211,7 @@ def score_groups(rows: Rows, logits: Tensor, omega: Tensor) -> Tensor:
     (n_atoms, stride), tiles = logits.shape, softmax_tiles(len(logits), logits.dtype)
     n_programs = stride // tiles["ROWS"]
     subtotals = logits.new_empty(len(rows.offsets) + n_programs, len(omega))
-    inputs = logits, omega.clamp(min=FLOOR[logits.dtype]).contiguous(), rows.groups, rows.weights
+    inputs = logits, omega.clamp(min=LEAST_XI[logits.dtype]).contiguous(), rows.groups, rows.weights
     launch(kernels.mix, (n_programs,), *inputs, subtotals, stride, n_atoms, len(omega), **tiles)
     return _by_group(rows, subtotals, tiles["ROWS"])
 
@@ -235,7 +237,12 @@ def softmax_tiles(n_atoms: int, dtype: torch.dtype) -> dict[str, Any]:
     atoms = _tile_for(n_atoms + 1)
     rows = min(SOFTMAX_CELLS // atoms, 64)
     warps = max(2, rows * atoms // 1024)
-    return {"ROWS": rows, "ATOMS": atoms, "FLOOR": math.log(FLOOR[dtype]), **_options(warps)}
+    return {
+        "ROWS": rows,
+        "ATOMS": atoms,
+        "LEAST_EXPONENT": math.log(LEAST_XI[dtype]),
+        **_options(warps),
+    }
 
 
 def _padded_pairs(pairs: Tensor) -> Tensor:

@@ -135,12 +135,14 @@ def sum_products(
 
 
 @triton.jit
-def _exponentiate(logits, is_atom, FLOOR: tl.constexpr):
+def _exponentiate(logits, is_atom, LEAST_EXPONENT: tl.constexpr):
     """exp(logits − each row's largest) (atoms, rows), and that largest (rows,)."""
     top = tl.max(tl.where(is_atom, logits, -float("inf")), 0)
     shifted = logits - top[None, :]
     # Unlike tl.maximum, this keeps a NaN.
-    return tl.where(is_atom, tl.exp(tl.where(shifted < FLOOR, FLOOR, shifted)), 0.0), top
+    return tl.where(
+        is_atom, tl.exp(tl.where(shifted < LEAST_EXPONENT, LEAST_EXPONENT, shifted)), 0.0
+    ), top
 
 
 @triton.jit
@@ -173,7 +175,7 @@ def normalise(
     n_groups,
     ROWS: tl.constexpr,
     ATOMS: tl.constexpr,
-    FLOOR: tl.constexpr,
+    LEAST_EXPONENT: tl.constexpr,
 ):
     """ξ × the rows' weights in place of the logits, and its sums by group.
 
@@ -183,7 +185,7 @@ def normalise(
     rows, atoms = tl.program_id(0) * ROWS + tl.arange(0, ROWS), tl.arange(0, ATOMS)
     is_atom, cells = atoms[:, None] < n_atoms, _at(logits, atoms, rows, stride)
     priors = tl.load(_at(log_weights, atoms, tl.load(groups + rows), n_groups), is_atom, 0.0)
-    powers, top = _exponentiate(tl.load(cells, is_atom, 0.0) + priors, is_atom, FLOOR)
+    powers, top = _exponentiate(tl.load(cells, is_atom, 0.0) + priors, is_atom, LEAST_EXPONENT)
     total, weights = tl.sum(powers, 0), tl.load(row_weights + rows)
     xi, logs = powers * (weights / total)[None, :], tl.log(total) + top
     tl.store(cells, xi, is_atom)
@@ -204,13 +206,13 @@ def mix(
     n_clusters,
     ROWS: tl.constexpr,
     ATOMS: tl.constexpr,
-    FLOOR: tl.constexpr,
+    LEAST_EXPONENT: tl.constexpr,
 ):
     """Each row's log-likelihood under each line of `omega` (K, L), summed by group."""
     rows, atoms = tl.program_id(0) * ROWS + tl.arange(0, ROWS), tl.arange(0, ATOMS)
     is_atom, weights = atoms[:, None] < n_atoms, tl.load(row_weights + rows)
     densities = tl.load(_at(logits, atoms, rows, stride), is_atom, 0.0)
-    powers, top = _exponentiate(densities, is_atom, FLOOR)
+    powers, top = _exponentiate(densities, is_atom, LEAST_EXPONENT)
     for first in range(0, n_clusters, 16):
         clusters = first + tl.arange(0, 16)
         is_cell = (clusters[:, None] < n_clusters) & (atoms[None, :] < n_atoms)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:  # Triton may be absent
 # The most rows in a block: if they are on the card, and if the host must read them meanwhile.
 RESIDENT_ROWS, STREAMED_ROWS = 1 << 22, 1 << 18
 # Arrays of atoms × rows that are alive at once, when a move has doubled the atoms to merge them.
-WORKING_COPIES = 12
+COPIES_OF_XI = 12
 
 
 class GpuBlock(NamedTuple):
@@ -116,7 +116,7 @@ class GpuRows:
         from torchsan.compiled.gpu import SUMMED_ROWS
 
         n_lines = self.features.n_coordinates
-        by_atom = WORKING_COPIES * (1 + self.features.width / SUMMED_ROWS)
+        by_atom = COPIES_OF_XI * (1 + self.features.width / SUMMED_ROWS)
         row_bytes = 8 * (4 * n_lines + by_atom * self.place.n_scored)
         most = STREAMED_ROWS if self.resident is None else RESIDENT_ROWS
         most = min(most, 2**30 // n_lines)  # the kernels count cells in 32 bits

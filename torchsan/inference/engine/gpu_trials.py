@@ -15,7 +15,7 @@ if TYPE_CHECKING:  # Triton may be absent
 
 # Fewer rows cannot fill a card. Their sweeps then take less time than Triton takes to compile.
 FEWEST_ROWS = 1 << 17
-# From this many rows, the other tilings may repay their compilation. More are never timed.
+# From this many rows, the other tilings may repay their compilation. No trial is larger.
 TUNED_ROWS = 1 << 21
 TIMINGS = 3
 # The check's groups: of one row, within a tile, and across many.
@@ -23,10 +23,11 @@ CHECKED_SIZES = [1] * 20 + [3, 40, 1, 350]
 # How far a sum may be from the reference, as a share of its size plus 1. TF32 fails it.
 TOLERANCE = {torch.float32: 3e-5, torch.float64: 1e-11}
 
+FELL_BACK = "Some sweeps used torch's operators"
 ABSENT = "Triton is not installed"
 WRONG = "the fused pass gave wrong sums on this GPU"
 BROKEN = "the fused pass cannot run here"
-SLOWER = "they are faster than the fused pass on this GPU"
+TORCH_WINS = "they are faster than the fused pass on this GPU"
 
 # A sweep to time: by a plan, or with None by torch's operators.
 Trial = Callable[["Plan | None"], Sequence[Tensor]]
@@ -56,7 +57,7 @@ def choose_plan(
         verdict = ABSENT
     if not isinstance(verdict, str):
         return verdict
-    _note(place, f"Some sweeps used torch's operators, since {verdict}.")
+    _note(place, f"{FELL_BACK}, since {verdict}.")
     return None
 
 
@@ -99,7 +100,7 @@ def _fastest(
                 _note(place, f"One tiling was passed over, since with it {fault}.")
             elif (seconds := seconds_of(trial, plan)) < least:
                 best, least = plan, seconds
-    return SLOWER if place.backend == "auto" and seconds_of(trial, None) < least else best
+    return TORCH_WINS if place.backend == "auto" and seconds_of(trial, None) < least else best
 
 
 def seconds_of(trial: Trial, plan: "Plan | None") -> float:
@@ -151,7 +152,8 @@ def _by_triton(
     offsets = place.put(torch.tensor([0, *np.cumsum(CHECKED_SIZES)], dtype=torch.int32))
     rows = gpu.Rows.of(encoded, offsets, weights, max(CHECKED_SIZES))
     logits = features.scorer(natural, plan.scoring)(rows.x)
-    scores = gpu.score_groups(rows, logits, log_weights.exp())
+    # This also checks the kernel that adds up very large groups.
+    scores = gpu.score_groups(rows._replace(largest_group=1 << 30), logits, log_weights.exp())
     _, counts, totals = gpu.normalise(rows, logits, log_weights)
     return scores, counts, totals, features.statistics(rows.x, logits, plan.summing)
 
