@@ -6,9 +6,11 @@ import pytest
 import statsmodels.api as sm
 from helpers import QUICK
 from scipy.special import expit
+from scipy.stats import binomtest, fisher_exact
 
 import torchsan as ts
 from torchsan.results.summaries import regressions
+from torchsan.results.summaries.kind_tests import of_kinds
 from torchsan.results.summaries.regressions import Units
 
 
@@ -194,3 +196,48 @@ def test_cut_and_report_change_the_design_with_no_refit(paired, cli, tmp_path):
     assert a.equals(c) and not b["test"].str.contains("blocks").any()
     page = (tmp_path / "c" / "report.html").read_text()
     assert "compared within each patient" in page and "signal · drug" in page
+
+
+def sheet_tests(kinds, sheet, **design):
+    """The tests of the kinds, for groups of 60 rows that are far apart by their kind."""
+    groups = np.arange(len(kinds)).repeat(60)
+    x = np.random.default_rng(0).normal(10.0 * np.asarray(kinds)[groups])
+    data = ts.read_table({"g": groups, "x": x}, "g", sample_sheet={"g": range(len(kinds))} | sheet)
+    tests = ts.fit(ts.FiSAN(), data, QUICK).cut(groups=2, **design).associations("groups")
+    return {row["column"]: row for row in tests.rows(named=True)}
+
+
+def test_the_kinds_of_repeated_samples_are_tested_with_patients_as_the_units():
+    patient = np.arange(8).repeat(6)
+    sheet = {"patient": patient, "sex": np.array([*"fffmfmmm"])[patient]}
+    tests = sheet_tests(patient // 4, sheet, block="patient")
+    assert list(tests) == ["sex"] and tests["sex"]["test"] == "permutation, between blocks"
+    assert tests["sex"]["p"] == pytest.approx(fisher_exact([[3, 1], [1, 3]]).pvalue, abs=0.06)
+    assert tests["sex"]["effect"] == pytest.approx(0.5)
+
+
+def test_the_kinds_of_pairs_are_tested_as_by_mcnemar():
+    before, after = [0] * 9 + [1] + [0] * 3 + [1] * 3, [1] * 9 + [0] + [0] * 3 + [1] * 3
+    units = units_of(np.repeat([0.0, 1], 16), np.tile(np.arange(16), 2))
+    _, p = of_kinds(np.eye(2)[before + after], np.ones(32), units)
+    assert p == pytest.approx(binomtest(9, 10).pvalue, rel=0.25)
+
+
+def test_a_column_that_only_follows_a_covariate_is_no_finding_for_the_kinds():
+    rng, found = np.random.default_rng(0), []
+    for _ in range(60):
+        age = rng.normal(size=200)
+        ill, kinds = rng.random((2, 200)) < expit(3 * age)
+        units = units_of(ill.astype(float), adjusted=age[:, None])
+        found.append(of_kinds(np.eye(2)[kinds.astype(int)], np.ones(200), units)[1])
+    assert np.mean(np.less(found, 0.05)) < 0.12 and 0.35 < np.median(found) < 0.7
+    sheet = {"age": age[:60], "ill": ill[:60]}
+    plain, adjusted = (sheet_tests(kinds[:60], sheet, adjust=x)["ill"] for x in ((), "age"))
+    assert plain["p"] < 0.01 < adjusted["p"]
+
+
+def test_the_last_column_of_a_wide_sheet_is_tested():
+    rng, kinds = np.random.default_rng(0), np.arange(20) % 2
+    sheet = {f"noise{i}": rng.normal(size=20) for i in range(15)} | {"ill": kinds}
+    tests = sheet_tests(kinds, sheet)
+    assert len(tests) == 16 and tests["ill"]["q"] < 0.01

@@ -15,6 +15,7 @@ from torchsan.metaclusters.checks import membership
 from torchsan.results.record import FitRecord, for_all_cuts
 from torchsan.results.summaries import regressions
 from torchsan.results.summaries.facts import FEWEST_GROUPS, Fact, blocks_of, facts_of, sheet_of
+from torchsan.results.summaries.kind_tests import of_kinds
 from torchsan.results.summaries.regressions import Outcome, Units
 
 MOST_GROUPS = 20_000
@@ -63,30 +64,42 @@ def cross_table(fit: FitRecord, fact: Fact) -> np.ndarray:
 
 
 def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
+    for comparison in _comparisons_done(fit):
+        fact, groups, units, _, how, _ = comparison
+        present, kinds = np.unique(fit.cuts.groups.labels[groups], return_inverse=True)
+        if len(present) < 2:
+            continue
+        test, effect, finding, p = _without_design(fit, fact, groups)
+        if how:
+            shares = np.eye(len(present))[kinds]
+            merged = [comparison.merged(x, np.ones(len(groups))) for x in shares.T]
+            shares, sizes = np.column_stack([x for x, _ in merged]), merged[0][1]
+            if (outcome := of_kinds(shares, sizes, units)) is None:
+                continue
+            test, (effect, p) = f"permutation{how}", outcome
+        yield fact.name, test, effect, finding, p
+
+
+def _without_design(
+    fit: FitRecord, fact: Fact, groups: np.ndarray
+) -> tuple[str, float, str, float]:
+    """The test of the kinds in which any two of the groups (n,) could change places."""
     from torchsan.results.summaries import permutations  # slow to import
 
-    for fact in facts_of(fit):
-        tested = _tested(fit, fact)
-        if len(np.unique(fit.cuts.groups.labels[tested])) < 2 or not _varies(fit, fact):
-            continue
-        if fact.levels is None:
-            kinds = fit.cuts.groups.labels[tested]
-            names = [f"kind {title}" for title in fit.cuts.groups.naming.titles()]
-            yield fact.name, *_between(fact.values[tested], kinds, names, rounded)
-            continue
-        counts = cross_table(fit, fact)
-        counts = counts[counts.any(1)][:, counts.any(0)]
-        statistic, p = permutations.chi_squared(counts)
-        sparse = counts.sum(0).min() * counts.sum(1).min() < permutations.LARGE * counts.sum()
-        cramer = np.sqrt(statistic / counts.sum() / (min(counts.shape) - 1))
-        agree, blind = counts.max(1).sum() / counts.sum(), counts.sum(0).max() / counts.sum()
-        yield (
-            fact.name,
-            "χ² by permutation" if sparse else "χ²",
-            cramer,
-            f"the kind predicts it for {agree:.0%} of the groups, a blind guess for {blind:.0%}",
-            p,
-        )
+    if fact.levels is None:
+        names = [f"kind {title}" for title in fit.cuts.groups.naming.titles()]
+        return _between(fact.values[groups], fit.cuts.groups.labels[groups], names, rounded)
+    counts = cross_table(fit, fact)
+    counts = counts[counts.any(1)][:, counts.any(0)]
+    statistic, p = permutations.chi_squared(counts)
+    sparse = counts.sum(0).min() * counts.sum(1).min() < permutations.LARGE * counts.sum()
+    agree, blind = counts.max(1).sum() / counts.sum(), counts.sum(0).max() / counts.sum()
+    return (
+        "χ² by permutation" if sparse else "χ²",
+        np.sqrt(statistic / counts.sum() / (min(counts.shape) - 1)),
+        f"the kind predicts it for {agree:.0%} of the groups, a blind guess for {blind:.0%}",
+        p,
+    )
 
 
 def _with_populations(fit: FitRecord) -> Iterator[tuple[Any, ...]]:

@@ -13,7 +13,7 @@ from torchsan.data.reading.columns import finder
 from torchsan.metaclusters.settings import Design
 from torchsan.results.record import FitRecord, for_all_cuts
 
-MOST_COLUMNS, MOST_LEVELS, MOST_NUMERIC_LEVELS = 12, 12, 3
+MOST_LEVELS, MOST_NUMERIC_LEVELS = 12, 3
 FEWEST_GROUPS = 4
 
 
@@ -60,13 +60,13 @@ def sheet_of(fit: FitRecord) -> dict[str, pl.Series]:
 
 @for_all_cuts
 def facts_of(fit: FitRecord) -> list[Fact]:
-    """The first MOST_COLUMNS of the sheet that can be tested: numbers, or a few repeated levels."""
+    """The columns of the sheet that can be tested: numbers, or a few repeated levels."""
     facts = []
     for fact in map(Fact.of, sheet_of(fit).values()):
         known = int((~np.isnan(fact.values)).sum())
         few = fact.levels is None or 2 <= len(fact.levels) <= min(MOST_LEVELS, known - 1)
         facts += [fact] * (known >= FEWEST_GROUPS and few)
-    return facts[:MOST_COLUMNS]
+    return facts
 
 
 def blocks_of(fit: FitRecord) -> np.ndarray:
@@ -81,8 +81,7 @@ def untested(fit: FitRecord) -> list[str]:
     others = [repr(printable(x.name, 40)) for x in sheet_of(fit).values() if x.name not in tested]
     sentence = (
         f"Not tested or drawn: {some(others, 8)}. A column of the sheet needs numbers, or 2 to "
-        f"{MOST_LEVELS} levels that repeat, for at least {FEWEST_GROUPS} groups. The first "
-        f"{MOST_COLUMNS} such columns are used."
+        f"{MOST_LEVELS} levels that repeat, for at least {FEWEST_GROUPS} groups."
     )
     return [sentence] * bool(others)
 

@@ -74,10 +74,10 @@ class _Regression(NamedTuple):
     def of(cls, values: np.ndarray, weights: np.ndarray, units: Units) -> "_Regression":
         columns = np.column_stack([values, units.tested, units.adjusted])
         own, others = np.hsplit(units.centred(columns, weights), [1 + units.tested.shape[1]])
-        nuisance = _basis(others, np.abs(units.adjusted).max(initial=0) * np.sqrt(weights.max()))
+        nuisance = basis(others, np.abs(units.adjusted).max(initial=0) * np.sqrt(weights.max()))
         own = own - nuisance @ (nuisance.T @ own)
         before, tested = own[:, 0], own[:, 1:]
-        directions = _basis(tested, np.abs(units.tested).max(initial=0) * np.sqrt(weights.max()))
+        directions = basis(tested, np.abs(units.tested).max(initial=0) * np.sqrt(weights.max()))
         freedom = len(values) - units.blocks.max() - 1 - nuisance.shape[1] - directions.shape[1]
         after = before - directions @ (before @ directions)
         solver = np.linalg.pinv(directions.T @ tested) @ directions.T
@@ -110,7 +110,7 @@ class _Regression(NamedTuple):
         return (extreme + 1) / (count + 1) if extreme else 0.0
 
 
-def _basis(columns: np.ndarray, scale: float) -> np.ndarray:
+def basis(columns: np.ndarray, scale: float) -> np.ndarray:
     """Orthonormal (n, rank). What is tiny beside the columns' `scale` is a rounding error."""
     directions, lengths, _ = np.linalg.svd(columns, full_matrices=False)
     return directions[:, lengths > 1e-8 * scale]
@@ -134,7 +134,7 @@ def of_counts(counts: np.ndarray, sizes: np.ndarray, units: Units) -> Outcome | 
     if not (kept := ((inside > 0) & (outside > 0))[units.blocks]).any():
         return None
     counts, sizes, units = counts[kept], sizes[kept], units.take(kept)
-    residuals, weights, sampling, _ = _logistic(
+    residuals, weights, sampling, _ = logistic(
         counts, sizes, units._replace(tested=units.tested[:, :0])
     )
     score = _Regression.of(residuals, weights, units).outcome(
@@ -145,7 +145,7 @@ def of_counts(counts: np.ndarray, sizes: np.ndarray, units: Units) -> Outcome | 
     # Half a row at the pooled share keeps the estimate finite where one class has none.
     pooled = counts.sum() / sizes.sum()
     more = 0.5 / min(pooled, 1 - pooled)
-    residuals, weights, sampling, logits = _logistic(
+    residuals, weights, sampling, logits = logistic(
         counts + more * pooled, sizes + more, units, sizes
     )
     whole = _Regression.of(logits + residuals, weights, units)
@@ -156,7 +156,7 @@ def of_counts(counts: np.ndarray, sizes: np.ndarray, units: Units) -> Outcome | 
     )
 
 
-def _logistic(
+def logistic(
     counts: np.ndarray, sizes: np.ndarray, units: Units, rows: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
     """Quasi-likelihood by reweighted least squares, with the variance between groups by moments.
