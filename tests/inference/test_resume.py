@@ -16,7 +16,7 @@ import safetensors.torch
 import torch
 import yaml
 from conftest import ROOT
-from helpers import QUICK, Stop, ari, events
+from helpers import QUICK, Stop, ari
 
 import torchsan as ts
 from torchsan.cli.writing import RunWriter
@@ -84,10 +84,11 @@ def test_resume_keeps_every_key_that_is_not_typed_again(cli):
     assert after == before | {"resume": "a", "run_dir": "b", "checkpoint_seconds": 9}
 
 
-def stop_before_the_summary(cli, monkeypatch):
-    def stop(*_):
-        raise KeyboardInterrupt
+def stop(*_):
+    raise KeyboardInterrupt
 
+
+def stop_before_the_summary(cli, monkeypatch):
     ts.simulate("san", n_groups=9).table().write_csv("rows.csv")
     keys = "data.path=rows.csv", "data.group=group", "inference.effort=0.1", "output.report=false"
     with monkeypatch.context() as patch:
@@ -116,10 +117,26 @@ def test_a_folder_never_mixes_two_data_sets(cli, monkeypatch):
         ts.simulate("san", n_groups=6).table().write_csv(name)
     assert "fit with a different data" in cli("train", "resume=a", "data.path=other.csv")[1]
     assert ts.load("a").n_groups == len(pl.read_csv("a/groups.csv")) == 9
-    assert cli("train", "resume=a")[0] == 0
-    fit = ts.load("a")
-    assert fit.n_groups == len(pl.read_csv("a/groups.csv")) == 6
-    assert len(events("a").Scalars("elbo_per_row")) <= len(fit.history)
+    assert "The data has changed" in cli("train", "resume=a")[1]
+    assert ts.load("a").n_groups == len(pl.read_csv("a/groups.csv")) == 9
+    assert cli("train", "resume=a", "run_dir=b")[0] == 0 and ts.load("b").n_groups == 6
+
+
+def test_resuming_a_stopped_cut_finishes_it_and_keeps_its_fit(cli, monkeypatch):
+    stop_before_the_summary(cli, monkeypatch)
+    merged = pl.when(pl.col("obs_metacluster") < 2).then(pl.lit("same"))
+    names = ts.load("a").names().with_columns(name=merged)
+    names.write_csv("names.csv")
+    with monkeypatch.context() as patch:
+        patch.setattr(RunWriter, "fcs", stop)
+        assert cli("cut", "run=a", "names=names.csv", "run_dir=b")[0] == 130
+    before = ts.load("b")
+    assert before.n_obs_metaclusters < ts.load("a").n_obs_metaclusters
+    status, said = cli("train", "resume=b")
+    assert status == 0 and "holds its finished fit" in said and Path("b/summary.json").exists()
+    after = ts.load("b")
+    assert after.names().equals(before.names()) and after.fit_seconds == before.fit_seconds
+    assert after.observations().equals(before.observations())
 
 
 def wait_for(path, process):

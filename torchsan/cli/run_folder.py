@@ -3,6 +3,7 @@
 import atexit
 import itertools
 import re
+import shlex
 import shutil
 import tempfile
 import time
@@ -143,15 +144,25 @@ def saved_config(folder: Path) -> Config | None:
     return saved if isinstance(saved, dict) and isinstance(saved.get("inference"), dict) else None
 
 
+def check_fit_is_kept(folder: Path, config: Config, same_rows: bool) -> None:
+    """A folder that holds a fit can be resumed only to write that fit's other files."""
+    saved = saved_config(folder) or {}
+    if changed := [key for key in OF_THE_FIT if saved.get(key) != config[key]]:
+        raise InputError(
+            f"{folder} holds a saved fit with a different {changed[0]}, which is never "
+            f"overwritten. Add a new run_dir, or resume with the same {changed[0]}."
+        )
+    if not same_rows:
+        raise InputError(
+            f"The data has changed since the fit in {folder} was made, and that is never "
+            "overwritten. Add a new run_dir to fit the data as it is now, or write the saved "
+            f"fit's tables with: torchsan cut {shlex.quote(f'run={folder}')}"
+        )
+
+
 def reopen(folder: Path, config: Config, has_fit: bool) -> Path:
     """Reuse an interrupted run's folder: write this config, and remove any partial results."""
     saved = saved_config(folder) or {}
-    changed = [key for key in OF_THE_FIT if saved.get(key) != config[key]]
-    if has_fit and changed and not (folder / CHECKPOINT).exists():
-        raise InputError(
-            f"{folder} holds no checkpoint, and a saved fit with a different {changed[0]}, which "
-            f"is never overwritten. Add a new run_dir, or resume with the same {changed[0]}."
-        )
     # The fit is saved first. If it is absent, a file with a result's name must be the user's.
     for entry in () if has_fit else sorted(folder.iterdir()):
         if entry.stem in set(RESULTS) - {"config", "checkpoint", "fit"} and entry.suffix in WRITTEN:

@@ -20,6 +20,7 @@ from torchsan.cli.inheritance import inherit
 from torchsan.cli.run_folder import CHECKPOINT
 from torchsan.common.files import atomic, recover, user_path
 from torchsan.data.holding.spec import PACKAGE_PREFIX, OpenRecipe
+from torchsan.metaclusters.settings import Design, Metaclusters
 
 if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData
@@ -86,16 +87,24 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry
         if design.block or design.adjust:
             fitting.design = design
         processes.gather(None)  # wait until every rank has checked that the folder is free
-        folder = processes.on_rank_zero(lambda: _open_folder(request, wanted, in_place))
+        folder, is_fitted = processes.on_rank_zero(
+            lambda: _open_folder(request, wanted, in_place, fitting.as_read)
+        )
         checkpoint = folder / CHECKPOINT
         if not processes.leads:  # all ranks fit, and rank 0 writes the results
-            fitting.solve(checkpoint, options.checkpoint_seconds)
+            if not is_fitted:
+                fitting.solve(checkpoint, options.checkpoint_seconds)
             return None
         for note in device_notes:
             terminal.say(note)
         terminal.describe_data(data.replace(notes=data.notes + fitting.notes))
-        if afresh := resume is not None and not checkpoint.exists():
+        afresh = resume is not None and not is_fitted and not checkpoint.exists()
+        if is_fitted:
+            terminal.say(f"{options.resume} holds its finished fit, so only its files are written.")
+        elif afresh:
             terminal.say(f"{options.resume} holds no checkpoint, so the fit starts afresh.")
+        elif resume is not None:
+            terminal.say(f"Going on from the checkpoint in {options.resume}.")
         with (
             _resumable(folder),
             requeueing.on_warning_signal(fitting.save_checkpoint),
@@ -107,7 +116,11 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry
                 fitting.watch(terminal.WarnOnFailure(scorer, what, writer.mishaps.append))
             fitting.watch(writer.board)
             with terminal.ProgressBar() as bar:
-                fit = fitting.run(checkpoint, options.checkpoint_seconds, bar, request.metaclusters)
+                if is_fitted:
+                    fit = _cut_as_asked(load(folder), request.metaclusters, fitting.design)
+                else:
+                    seconds = options.checkpoint_seconds
+                    fit = fitting.run(checkpoint, seconds, bar, request.metaclusters)
                 bar.announce("writing the results")
                 writer.results(fit)
                 if request.output.corrected:
@@ -166,16 +179,28 @@ def _to_save(config: Config) -> Config:
     return config
 
 
-def _open_folder(request: Request, wanted: Path | None, in_place: bool) -> Path:
+def _cut_as_asked(fit: "Fit", wanted: Metaclusters, design: Design) -> "Fit":
+    """A number that is not asked for anew is left alone, and with it the merges and names."""
+    changes = {level: x for level, x in wanted if x != getattr(fit.cuts.asked, level)}
+    return fit.cut(**changes, block=design.block or "", adjust=design.adjust)
+
+
+def _open_folder(
+    request: Request, wanted: Path | None, in_place: bool, data: "GroupedData"
+) -> tuple[Path, bool]:
+    """The run's folder, and whether it already holds the fit of these rows."""
+    from torchsan.results.fit import load
     from torchsan.results.storage import MANIFEST, RUN_SUBFOLDER, is_saved_fit
 
     resume, config = request.options.resume, _to_save(request.config)
     if in_place:
         assert resume is not None
         recover(saved := Path(resume) / RUN_SUBFOLDER, MANIFEST)
-        return run_folder.reopen(Path(resume), config, is_saved_fit(saved))
+        if is_fitted := is_saved_fit(saved):
+            run_folder.check_fit_is_kept(Path(resume), config, load(saved).is_of(data))
+        return run_folder.reopen(Path(resume), config, is_fitted), is_fitted
     folder = run_folder.claim(wanted, config)
     if resume is not None and (Path(resume) / CHECKPOINT).exists():
         with atomic(folder / CHECKPOINT) as scratch:
             shutil.copyfile(Path(resume) / CHECKPOINT, scratch)
-    return folder
+    return folder, False

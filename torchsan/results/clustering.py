@@ -156,6 +156,17 @@ class Clustering:
     def n_rows(self) -> int:
         return int(self.group_sizes.sum())
 
+    def is_of(self, data: GroupedData) -> bool:
+        """Whether these are its groups and rows, as far as their counts and a sample can tell."""
+        data = data.source or data
+        if not np.array_equal(self.group_sizes, data.group_sizes):
+            return False
+        if self.group_names.to_list() != data.group_names.to_list():
+            return False
+        return self.witnesses is None or np.array_equal(
+            self.witnesses.values, RowFingerprint.of(data).values, equal_nan=True
+        )
+
     @property
     def namings(self) -> dict[str, Naming]:
         """The numbers and names of the kinds ("groups") and populations ("obs")."""
