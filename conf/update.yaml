@@ -37,6 +37,7 @@ data: # null: as in the fit; the delimiter is worked out afresh
   missing: null
   missing_codes: null
   keep_na: null
+  keep_codes: null
   min_group_size: null
   max_group_size: null
   encoding: null

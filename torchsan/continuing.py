@@ -19,7 +19,7 @@ from torchsan.kernels.settings import Categorical, Regression
 from torchsan.metaclusters.settings import Design
 from torchsan.models.settings import Model, VariationalModel
 from torchsan.results.fit import Fit
-from torchsan.results.prediction import match_groups
+from torchsan.results.prediction import fitted_groups
 from torchsan.results.summaries.facts import checked_design
 
 
@@ -41,7 +41,7 @@ def continuation(earlier: Fit, model: Model, data: GroupedData, method: Method) 
     factors = _earlier_factors(earlier, kept.variational())
     recipe = earlier.recipe and OpenRecipe(**dict(earlier.recipe))
     data = conform(data, earlier.feature_names, recipe)
-    groups = FittedGroups(match_groups(data.group_names, earlier.group_names), earlier.group_extras)
+    groups = FittedGroups(fitted_groups(data, earlier.group_names), earlier.group_extras)
     change = f"The earlier fit used inference={earlier.method.name}, and this one {method.name}."
     notes = (change,) * (earlier.method.name != method.name)
     if not (grown := _grown_features(factors.bound.family, data)):

@@ -5,7 +5,7 @@ describe: [] # numeric columns that get the same transform, medians and tests, b
 batch: null # a column of the table or the sample sheet, such as the day; its effects are removed
 labels: null # a column of known populations, empty where unknown; the others are labelled like them
 weights: null # a column of survey weights or frequencies
-weight_type: auto # sampling or frequency; auto: frequencies if they are all whole numbers
+weight_type: auto # sampling or frequency; needed if they are all whole numbers
 covariates: [] # with model.classes: columns whose effects on the classes are given as odds ratios
 keep: [] # columns to carry into the results
 sample_sheet: null # a table of facts about the groups, to carry into groups.csv
@@ -14,7 +14,8 @@ extras: [] # further numeric columns, for a kernel to read
 layout: long # files: each file is a group; wide: each column is a group
 missing: refuse # or drop such rows, or marginalize: score them on the cells that they have
 missing_codes: [] # numbers that stand for an empty cell, such as [-999]
-keep_na: null # true: "NA" in a text feature of a CSV file or a workbook is a level, and not an empty cell
+keep_na: null # true: "NA" in a CSV file or a workbook is a name, and not an empty cell
+keep_codes: null # true: a far value such as -999 was measured, and is no code for an empty cell
 transform: null # a name, or {feature: name}: log, log1p, standardize, probit, minmax_probit, arcsinh
 cofactor: null # of arcsinh: a number, or {feature: number}; 5 by default
 components: null # fit this many principal components instead of the features

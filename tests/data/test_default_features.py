@@ -18,16 +18,11 @@ WEIGHTS = RNG.gamma(4, 0.25, N)
 @pytest.mark.parametrize(
     ("name", "values", "role"),
     [
-        ("Time", RNG.random(N), "clocks"),
-        ("Event #", RNG.random(N), "clocks"),
-        ("HDR-CE", RNG.random(N), "clocks"),
-        ("t", np.arange(N) % 40 * 0.25, "clocks"),
+        ("Time", np.sort(RNG.random(N)), "clocks"),
+        ("Event #", np.arange(N) % 40 + 1.0, "(clocks|identifiers)"),
+        ("k", np.arange(N) % 40 * 0.25, "clocks"),
         ("elapsed", RNG.gamma(3, size=N).cumsum(), "clocks"),
-        ("seen", 1.7e9 + RNG.integers(0, 10**7, N), "clocks"),
-        ("timestamp_s", RNG.random(N), "clocks"),
-        ("time_sec", RNG.random(N), "clocks"),
-        *((x, WEIGHTS * 900, "survey weights") for x in ("WTMEC2YR", "wtssall", "WGTP", "repwt1")),
-        ("pweight", WEIGHTS * 900, "survey weights"),
+        ("created_at", 1.7e9 + RNG.integers(0, 10**7, N), "clocks"),
         ("weight", WEIGHTS / WEIGHTS.mean(), "survey weights"),
     ],
 )
@@ -38,7 +33,7 @@ def test_it_is_left_out_in_every_format_and_can_be_had_back(tmp_path, name, valu
     tables = [ts.read_table(tmp_path / x, layout="files") for x in ("csv", "fcs")]
     for data in ts.read_table(rows, "g"), *tables:
         assert data.feature_names == ("y1", "y2")
-        assert any(f"Left out as {role}" in x and f": {name}." in x for x in data.notes)
+        assert re.search(rf"Left out as {role}[a-z ]*: {name}\.", " ".join(data.notes))
     assert ts.read_table(rows, "g", ["y1", name]).feature_names == ("y1", name)
     assert name in ts.read_table(rows, "g", transform={name: "log1p"}).feature_names
 
@@ -53,8 +48,56 @@ def test_measurements_that_resemble_them_stay():
         income=RNG.integers(10**6, size=N),
         walk=RNG.normal(size=N).cumsum(),
         sorted_by=np.sort(RNG.lognormal(size=(6, 40))).ravel(),
+        price=np.sort(RNG.uniform(0, 100, (6, 40))).ravel().round(2),
+        time=RNG.normal(60, 9, N),
+        time_ms=RNG.integers(200, 900, N),
+        heaped=np.where(
+            RNG.random(N) < 0.8, RNG.integers(1, 9, N) * 5000, RNG.integers(10**5, size=N)
+        ),
+        reads=RNG.negative_binomial(0.2, 0.002, N),
+        **{"Time (s)": RNG.gamma(3, size=N)},
     )
     assert ts.read_table(rows, "g").feature_names == tuple(rows.columns[1:])
+
+
+@pytest.mark.parametrize("name", ["Time", "HDR-CE", "Event_length"])
+def test_a_cytometers_own_channels_are_known_by_their_names(tmp_path, name):
+    (path := tmp_path / "a.fcs").write_bytes(fcs(RNG.random((50, 3)), P3N=name))
+    assert ts.read_table(path, layout="files").feature_names == ("y1", "y2")
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        *((x, WEIGHTS * 900) for x in ("WTMEC2YR", "wtssall", "WGTP", "pweight", "final_weight")),
+        ("revenue", RNG.normal(1.4e9, 1e7, N)),
+        ("lap_time", np.sort(RNG.lognormal(size=(6, 40))).ravel()),
+        ("area", RNG.choice([10001, 10002, 30301, 60601, 60602, 94107, 98101], N)),
+    ],
+)
+def test_a_doubtful_column_is_asked_about_and_each_answer_works(name, values):
+    rows = ROWS.with_columns(pl.Series(name, values))
+    with pytest.raises(ts.InputError, match=f"'{name}' may be a measurement, or") as asked:
+        ts.read_table(rows, "g")
+    answers = dict(re.findall(r"data\.(features|keep)=\[(.*)\]", str(asked.value)))
+    assert ts.read_table(rows, "g", answers["features"].split(",")).feature_names[-1] == name
+    assert ts.read_table(rows, "g", keep=answers["keep"]).feature_names == ("y1", "y2")
+
+
+@pytest.mark.parametrize("odd", ["s0", "s5"])
+def test_one_file_does_not_decide(tmp_path, odd):
+    ramp = pl.when(g=odd).then(pl.int_range(N) * 0.5).otherwise(pl.Series(RNG.random(N)))
+    one_file_a_group(ROWS.with_columns(temp=ramp), tmp_path)
+    assert ts.read_table(tmp_path, layout="files").feature_names == ("y1", "y2", "temp")
+
+
+@pytest.mark.parametrize("code", [-999, 9999, -999.9, 65535])
+def test_a_code_for_an_empty_cell_is_asked_about(code):
+    rows = ROWS.with_columns(ROWS["y1"].clone().scatter(range(0, N, 20), code))
+    with pytest.raises(ts.InputError, match=rf"(?s)missing_codes=\[{code}\].*keep_codes=true"):
+        ts.read_table(rows, "g", ["y1", "y2"])
+    assert ts.read_table(rows, "g", missing_codes=[code], missing="drop").n_rows == N - 12
+    assert not ts.fit(ts.FiSAN(), ts.read_table(rows, "g", keep_codes=True), QUICK).warnings
 
 
 def test_a_score_that_rises_over_three_visits_is_no_clock():
@@ -64,7 +107,8 @@ def test_a_score_that_rises_over_three_visits_is_no_clock():
 
 def test_identifiers_are_known_by_name_or_by_never_repeating():
     rows = ROWS.with_columns(hhid=np.arange(N) // 2 * 977 % 1009, key=RNG.permutation(4 * N)[:N])
-    assert "Left out as identifiers: hhid, key." in ts.read_table(rows, "g").notes[0]
+    rows = rows.with_columns(zip=RNG.integers(10001, 10030, N))
+    assert "Left out as identifiers: hhid, key, zip." in ts.read_table(rows, "g").notes[0]
 
 
 def test_a_column_that_is_empty_at_first_is_a_feature_in_a_text_file_too(tmp_path):
@@ -116,7 +160,7 @@ def test_facts_are_no_part_of_the_principal_components():
 
 
 def test_a_survey_of_labelled_items_says_how_to_fit_them(tmp_path):
-    rows = ROWS.select("g", q1=pl.col("y1").gt(0).cast(float), pweight=WEIGHTS)
+    rows = ROWS.select("g", q1=pl.col("y1").gt(0).cast(float), pweight=WEIGHTS / WEIGHTS.mean())
     labels = {"q1": {0: "no", 1: "yes"}}
     pyreadstat.write_sav(rows, str(path := tmp_path / "a.sav"), variable_value_labels=labels)
     with pytest.raises(ts.InputError, match=r"survey weights: pweight.*data.features=\[q1\]"):

@@ -254,3 +254,16 @@ def test_markers_that_swap_detectors_are_named_after_an_unstained_control(tmp_pa
 def test_a_cofactor_may_be_given_by_detector(read):
     data = read(fcs(EVENTS, **PANEL), cofactor={"FL1-A": 100})
     np.testing.assert_allclose(data.values[:, 0], np.arcsinh(EVENTS[:, 1] / 100))
+
+
+def test_the_keywords_may_come_last(tmp_path):
+    events = np.arange(600, dtype="<f4").reshape(200, 3)
+    whole = fcs(events, "2.0")
+    text, data = whole[58 : int(whole[18:26]) + 1], events.tobytes()
+    offsets = 58 + len(data), 57 + len(data) + len(text), 58, 57 + len(data), 0, 0
+    header = "FCS2.0    " + "".join(f"{offset:8}" for offset in offsets)
+    (path := tmp_path / "a.LMD").write_bytes(header.encode() + data + text)
+    assert np.array_equal(ts.read_table(path, layout="files").values, events)
+    path.write_bytes(header.encode() + data + text.replace(b"TOT|200", b"TOT|201"))
+    with pytest.raises(ts.InputError, match="it has 200 events, and says 201"):
+        ts.read_table(path, layout="files")

@@ -23,9 +23,9 @@ from scipy.special import ndtri
 import torchsan as ts
 from torchsan.data.reading import delimited
 
-CLEAN = "artist,plays,energy\nBeyoncé,1200.5,0.25\n007,-3,0.5\nNA,45000,0.125\n7,8,1e-3\n"
+CLEAN = "artist,plays,energy\nBeyoncé,1200.5,0.25\n007,-3,0.5\nNan,45000,0.125\n7,8,1e-3\n"
 CLEAN += "None,2,4\n007,1,2\n"
-LABELS = ["Beyoncé", "007", "NA", "7", "None", "007"]
+LABELS = ["Beyoncé", "007", "Nan", "7", "None", "007"]
 VALUES = [[1200.5, 0.25], [-3, 0.5], [45000, 0.125], [8, 0.001], [2, 4], [1, 2]]
 LINES = CLEAN.splitlines()
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -75,7 +75,7 @@ FORMS = {
     "quoted": "\n".join('"' + line.replace(",", '","') + '"' for line in LINES),
     "quoted and spaced": "\n".join('"' + line.replace(",", '", "') + '"' for line in LINES),
     "padded": CLEAN.replace(",", " , "),
-    "blank rows": "\n\n" + CLEAN.replace("\nNA", "\n\n,,\n  \nNA") + ",,\n\n",
+    "blank rows": "\n\n" + CLEAN.replace("\nNan", "\n\n,,\n  \nNan") + ",,\n\n",
     "title": "Plays by artist, 2020\n\n" + CLEAN,
     "padded title": "artist,,\n,,\n" + CLEAN,
     "other case": CLEAN.replace("artist,plays,energy", " Artist ,PLAYS,Energy"),

@@ -1,5 +1,7 @@
 import json
 import os
+import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -161,3 +163,38 @@ def test_an_integer_is_the_same_group_as_its_text(kind, tmp_path):
     sizes = list(zip(data.group_names, data.group_sizes, strict=True))
     assert sizes == [("7", 2), ("x", 1), ("2", 3), ("5", 5), (str(far), 2), ("127", 1)]
     assert "1 group lost every row: '9'." in data.notes
+
+
+def edit_in_place(folder):
+    before = (path := folder / "a.csv").stat()
+    text = path.read_bytes()
+    middle = text.index(b",1\n", len(text) // 2)
+    path.write_bytes(text[:middle] + b",7\n" + text[middle + 3 :])
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+CHANGES = {
+    "a.csv has changed": edit_in_place,
+    "c.csv has been added": lambda folder: (folder / "c.csv").write_text("g,y\nc,6\n"),
+    "b.csv has been removed": lambda folder: (folder / "b.csv").unlink(),
+}
+
+
+@pytest.mark.parametrize("pattern", ["", "*.csv"])
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_store_is_not_used_once_its_source_has_changed(tmp_path, change, pattern):
+    (folder := tmp_path / "rows").mkdir()
+    (folder / "a.csv").write_text("g,y\n" + "a,1\na,2\n" * 30_000)
+    (folder / "b.csv").write_text("g,y\nb,5\n")
+    read = partial(ts.read_table, folder / pattern, "g", "y")
+    total = read(store=(store := tmp_path / "store")).values.sum()
+    (folder / "a.csv").touch()  # the contents decide
+    assert ts.read_table(store).values.sum() == total
+    assert "stale" not in str(read(store=store).notes)
+    read(store=(store := tmp_path / "fresh"))
+    CHANGES[change](folder)
+    with pytest.raises(ts.InputError, match=f"is stale: .*{change} since"):
+        ts.read_table(store)
+    assert read(store=store).values.sum() == read().values.sum() != total
+    shutil.rmtree(folder)
+    assert ts.read_table(store).values.sum() != total

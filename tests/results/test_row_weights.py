@@ -23,6 +23,7 @@ ROWS = pl.DataFrame(
 REPEATED = ROWS[np.repeat(np.arange(N), ROWS["w"])]
 SHEET = {"g": range(12), "late": np.arange(12) >= 5}
 ITEMS = [f"q{i}" for i in range(6)]
+COUNTED = {"weights": "w", "weight_type": "frequency"}
 
 
 def fitted(rows, features=("a", "b"), kernel=None, method=QUICK, **options):
@@ -48,7 +49,7 @@ def fitted(rows, features=("a", "b"), kernel=None, method=QUICK, **options):
 def test_a_frequency_equals_repeating_the_row(features, kernel, backend):
     same = features, kernel, QUICK.replace(backend=backend)
     carried = {"extras": ["x"], "keep": ["unit"]}
-    ours, theirs = fitted(ROWS, *same, weights="w", **carried), fitted(REPEATED, *same, **carried)
+    ours, theirs = fitted(ROWS, *same, **COUNTED, **carried), fitted(REPEATED, *same, **carried)
     assert ours.elbo == pytest.approx(theirs.elbo, abs=0.05)
     np.testing.assert_allclose(ours.group_shares, theirs.group_shares, atol=2e-3)
     assert_frame_equal(ours.medians().drop("n_rows"), theirs.medians().drop("n_rows"))
@@ -59,7 +60,7 @@ def test_a_frequency_equals_repeating_the_row(features, kernel, backend):
 
 def test_mini_batches_and_a_store_take_them_and_the_fit_keeps_them(tmp_path):
     ROWS.write_csv(tmp_path / "a.csv")
-    ts.read_table(tmp_path / "a.csv", "g", ["a", "b"], weights="w", store=tmp_path / "store")
+    ts.read_table(tmp_path / "a.csv", "g", ["a", "b"], **COUNTED, store=tmp_path / "store")
     data, whole = ts.read_table(tmp_path / "store"), fitted(REPEATED)
     ts.fit(ts.FiSAN(max_obs_clusters=6), data, ts.SVI(batch_rows=200)).save(tmp_path / "fit")
     fit = ts.load(tmp_path / "fit")
@@ -85,7 +86,7 @@ def test_sampling_weights_correct_the_shares_whatever_their_unit():
 
 
 def test_copies_are_held_out_one_by_one():
-    data = ts.GroupedData([1.0, 2.0], ["a", "a"], weights=[1000, 3000])
+    data = ts.GroupedData([1.0, 2.0], ["a", "a"], weights=[1000, 3000], weight_type="frequency")
     train, test = data.split(0.25)
     assert (train.weights + test.weights).tolist() == [1000, 3000]
     np.testing.assert_allclose(test.weights, [250, 750], rtol=0.15)
@@ -108,7 +109,7 @@ def test_unusable_weights_are_refused(weight, message):
 @pytest.mark.parametrize("method", [ts.Gibbs(), ts.Pyro()])
 def test_samplers_refuse_them(method):
     with pytest.raises(ts.InputError, match="takes no weights"):
-        fitted(ROWS, method=method, weights="w")
+        fitted(ROWS, method=method, **COUNTED)
 
 
 def test_the_note_speaks_of_unequal_weights_only_if_they_are():
@@ -122,13 +123,30 @@ def test_the_note_speaks_of_unequal_weights_only_if_they_are():
 
 
 def test_a_card_says_when_its_share_is_by_weight():
-    assert population_cards(fitted(ROWS, weights="w"))[0].size.endswith("% by weight)")
+    assert population_cards(fitted(ROWS, **COUNTED))[0].size.endswith("% by weight)")
     assert population_cards(fitted(ROWS))[0].size.endswith("%)")
 
 
 @pytest.mark.parametrize(("second", "ranked"), [("b", True), ("gappy", False)])
 def test_predict_ranks_weighted_groups_but_none_with_gaps(cli, second, ranked):
     ROWS.write_csv("a.csv")
-    fitted(ROWS, ["a", second], weights="w").save("fit")
+    fitted(ROWS, ["a", second], **COUNTED).save("fit")
     status, printed = cli("predict", "run=fit", "data.path=a.csv")
     assert status == 0 and ("The least typical groups" in printed) == ranked
+
+
+def test_whole_numbers_are_not_guessed_to_be_frequencies():
+    rows = ts.simulate("san").table().with_columns(w=1000 + pl.int_range(300) % 7)
+    with pytest.raises(ts.InputError, match=r"weight_type=sampling.*weight_type=frequency"):
+        ts.read_table(rows, "group", "y1", weights="w")
+    with pytest.raises(ts.InputError, match="weight_type"):
+        ts.GroupedData(rows["y1"], rows["group"], weights=rows["w"])
+    data = ts.read_table(rows, "group", "y1", weights="w", weight_type="sampling")
+    assert data.total_weight == pytest.approx(300, abs=0.1)
+
+
+def test_new_rows_have_the_fitted_type_of_weight():
+    rows = ts.simulate("san").table().with_columns(w=1.5 + pl.int_range(300) % 2)
+    fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "group", "y1", weights="w"), ts.CAVI(effort=0.1))
+    found, doubled = (fit.predict(rows.with_columns(pl.col("w") * k)) for k in (1, 2))
+    assert np.array_equal(found.row_weights, doubled.row_weights)

@@ -13,7 +13,7 @@ from torchsan.common.files import user_path
 from torchsan.data.grouped import GroupedData, read_like, read_table
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.spec import Recipe, TableSpec
-from torchsan.data.reading.opening import list_files
+from torchsan.data.reading.reader import Store
 from torchsan.data.reading.source import reporting_to
 from torchsan.data.simulate import simulate
 from torchsan.report.screen import ProgressLine
@@ -38,20 +38,20 @@ def read(location: Location, options: Config, like: Recipe | None = None) -> Gro
         note = "No data.path was given, so this is a simulation of 4 kinds and 6 populations."
         unused = location.ignored({"store": "there is no file to stream"})
         return read_table(simulate().table(), "group").replace(notes=(note, *unused))
-    store, notes = location.store, []
+    store: Store = location.store
+    notes = []
     if stores.is_store(user_path(location.path)):
         store, notes = None, location.ignored({"store": "data.path is a store already"})
     elif store is None:
-        usual = usual_store(location.path, options, like)
-        by_file = options.get("layout", like and like.spec.layout) == "files"
-        if stores.is_store(usual) or stores.is_large(list_files(location.path, by_file)):
-            store = str(usual)
+        store = stores.IfLarge(usual_store(location.path, options, like))
     with ProgressLine("reading") as line, reporting_to(line.show):
         if like is None:
             data = read_table(location.path, store=store, **options)
         else:
             data = read_like(like, location.path, store, **options)
-    notes += [f"Streaming from the store {store}."] if store else []
+    if store and data.folder:
+        folder = store.folder if isinstance(store, stores.IfLarge) else store
+        notes.append(f"Streaming from the store {folder}.")
     return data.replace(notes=(*data.notes, *notes))
 
 

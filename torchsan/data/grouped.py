@@ -1,7 +1,6 @@
 """`GroupedData`, and the ways to make one: from arrays, data frames and files."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -41,7 +40,9 @@ class GroupedData(SortedRows):
     labels : (N,) labels, optional
         Known populations, with None, NaN or "" for a row that has none.
     weights : (N,) array, optional
-        Frequencies if they are all whole numbers, and otherwise sampling weights.
+        Sampling weights or frequencies.
+    weight_type : "auto", "sampling" or "frequency", default "auto"
+        Weights with fractions are sampling weights. For whole numbers you must say which.
 
     Attributes
     ----------
@@ -70,12 +71,14 @@ class GroupedData(SortedRows):
         describe: Mapping[str, Any] | None = None,
         labels: Any = None,
         weights: Any = None,
+        weight_type: str = "auto",
     ) -> None:
         if missing not in ("refuse", "marginalize"):
             raise InputError(
                 f"missing={missing!r} is not for arrays. Give 'marginalize', or remove the rows."
             )
         gaps = missing == "marginalize"
+        has_names = groups is not None
         if groups is None:
             values, groups = _concatenate(values, gaps)
         if feature_names is None and hasattr(values, "columns"):
@@ -112,6 +115,7 @@ class GroupedData(SortedRows):
             feature_names=tuple(feature_names),
             extras={name: column[order] for name, column in columns.items()},
             positions=positions,
+            has_names=has_names,
             has_gaps=gaps and bool(np.isnan(matrix).any()),
             notes=tuple(look_alike_notes(names.cast(pl.String))),
             batches=coded_labels("batch", batches["batch"].gather(order)) if batches else None,
@@ -124,7 +128,8 @@ class GroupedData(SortedRows):
         for name, given in weighted.items():
             if given.min() < 0:
                 raise InputError(f"Row {given.argmin()} has a negative weight. Give 0 or more.")
-            self._fill(**vars(with_weights(self, given[order], name)))
+            kind = TableSpec(weight_type=weight_type).weight_type
+            self._fill(**vars(with_weights(self, given[order], name, kind)[0]))
 
     @classmethod
     def from_frame(cls, frame: Any, group: str | Sequence[str], **options: Any) -> "GroupedData":
@@ -170,7 +175,7 @@ def read_table(
     group: str | Sequence[str] | None = None,
     features: str | Sequence[str] | None = None,
     *,
-    store: str | Path | None = None,
+    store: reader.Store = None,
     **options: Any,
 ) -> GroupedData:
     """Read grouped data from a file, a folder or glob of files, a store, or a data frame.
@@ -189,7 +194,8 @@ def read_table(
         The other `data.*` keys of the command line: keep, extras, layout, missing, missing_codes,
         transform, cofactor, components, sample_sheet (also a data frame), sample_column,
         min_group_size, max_group_size, encoding, delimiter, decimal, sheet, compensate, matrix,
-        value_labels, batch, describe, labels, keep_na, weights, weight_type and covariates.
+        value_labels, batch, describe, labels, keep_na, keep_codes, weights, weight_type and
+        covariates.
 
     Examples
     --------
@@ -204,7 +210,7 @@ def read_table(
 
 
 def read_like(
-    recipe: Recipe, source: Any, store: str | Path | None = None, **options: Any
+    recipe: Recipe, source: Any, store: reader.Store = None, **options: Any
 ) -> GroupedData:
     """Read new data with the columns and the fitted transforms of an earlier table."""
     return GroupedData.from_sorted(**vars(reader.read_by_recipe(recipe, source, store, options)))

@@ -1,17 +1,25 @@
 """Spotting suspect data: missing-value codes, pile-ups, raw counts, and rows that are dependent."""
 
-from collections.abc import Iterator
+import re
+import shlex
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from torchsan.common.errors import coded
+from torchsan.common.errors import InputError, coded
 from torchsan.common.text import rounded, some
 from torchsan.data.holding.rows import SortedRows
+from torchsan.data.holding.spec import Transform
+from torchsan.data.holding.transforms import POINTWISE, undo
 
 SAMPLE_CELLS = 1 << 19
 # A missing-value code repeats, and lies this many times the other values' range away from them.
 FEWEST_CODES, CODE_DISTANCE = 2, 3
 FEWEST_OTHERS = 5  # distinct values; fewer have no range to speak of
+# The numbers that people and instruments use as codes: nines, and the ends of an integer's range.
+USUAL_CODE = re.compile(
+    r"-?(9+[6-8]?|8{2,}|7{2,}|6{3,}|3276[78]|65535|214748364[78])(\.9+)?|-[1-9]"
+)
 # A pile is one value with this share of the rows, and this many times the count of its neighbours.
 PILE_SHARE, PILE_HEIGHT, FEWEST_PILED = 0.02, 3, 5
 FEW_VALUES = 20  # with no more distinct values, a feature is a rating scale and piles are normal
@@ -48,6 +56,31 @@ def find_codes(values: np.ndarray) -> list[float]:
                 found += ordered[:n_codes].tolist()
                 break
     return sorted(found)
+
+
+def refuse_codes(data: SortedRows, transforms: list[Transform], texts: Collection[str]) -> None:
+    """Ask about any usual code that lies far from a feature's other values."""
+    found = {}
+    for name, transform, column in zip(
+        data.feature_names, transforms, _sample(data).T, strict=True
+    ):
+        column = undo(transform, column) if transform.name in POINTWISE else column
+        if name not in texts and (codes := _usual_codes(column)):
+            found[name] = codes
+    if found:
+        shown = [f"{name!r} ({', '.join(codes)})" for name, codes in found.items()]
+        every = dict.fromkeys(code for codes in found.values() for code in codes)
+        key = shlex.quote(f"data.missing_codes=[{','.join(every)}]")
+        raise InputError(
+            f"Some values repeat far from all others, as a code for an empty cell does: "
+            f"{some(shown, 8)}.\n  If they are codes: {key} data.missing=marginalize\n"
+            "  If they were measured: data.keep_codes=true"
+        )
+
+
+def _usual_codes(values: np.ndarray) -> list[str]:
+    spelt = (f"{code:.12g}" for code in find_codes(values))
+    return [code for code in spelt if USUAL_CODE.fullmatch(code)]
 
 
 def find_piles(values: np.ndarray) -> list[float]:
@@ -105,7 +138,7 @@ def data_warnings(data: SortedRows, run_length: float = 1.0) -> Iterator[str]:
         for name, column in zip(data.feature_names, _sample(data).T, strict=True)
         if (found := find_codes(column))
     ]
-    if codes:
+    if codes and not (data.recipe and data.recipe.spec.keep_codes):
         yield coded(
             "missing_codes",
             f"Some values repeat far from all others, as a code for a missing value does: "

@@ -1,4 +1,4 @@
-"""Weights on rows. Whole numbers are frequencies: such a row counts as that many rows.
+"""Weights on rows. With frequencies, a row counts as that many rows.
 
 Sampling weights are scaled so that they add up to Kish's effective number of rows.
 """
@@ -8,12 +8,18 @@ import numpy as np
 from torchsan.common.errors import InputError
 from torchsan.common.text import plural, some
 from torchsan.data.holding.rows import RowsT, are_frequencies, offsets_of, slices
+from torchsan.data.holding.spec import WeightType
 
 MOST_REPEATED_CELLS = 1 << 23
 
 
-def with_weights(data: RowsT, given: np.ndarray, name: str, kind: str = "auto") -> RowsT:
-    """`given` (N,) are for the sorted rows, and none is negative. `kind` is data.weight_type."""
+def with_weights(
+    data: RowsT, given: np.ndarray, name: str, kind: WeightType
+) -> tuple[RowsT, WeightType]:
+    """The weighted rows, and their data.weight_type, which is `kind` unless that is "auto".
+
+    `given` (N,) are for the sorted rows, and none is negative.
+    """
     if not (totals := np.add.reduceat(given, data.offsets[:-1])).any():
         raise InputError(
             f"Every weight in {name!r} is 0. Name another column, or drop data.weights."
@@ -28,11 +34,16 @@ def with_weights(data: RowsT, given: np.ndarray, name: str, kind: str = "auto") 
         raise InputError(
             f"{name!r} has fractions, so it holds no frequencies. Drop data.weight_type."
         )
-    if whole and kind != "sampling":
-        note = f"{name!r} is taken as frequencies, which make {total:,.0f} rows." + (
-            " If it holds sampling weights, set data.weight_type=sampling." * (kind == "auto")
+    if kind == "auto" and whole and given.max() > 1:
+        raise InputError(
+            f"{name!r} holds whole numbers, which may be of two kinds. If each row is one "
+            "respondent, who stands for that many people, set data.weight_type=sampling. If each "
+            f"row was observed that many times, {total:,.0f} in all, set "
+            "data.weight_type=frequency."
         )
-        return data.replace(weights=given, notes=(*data.notes, note))
+    if kind == "frequency":
+        note = f"{name!r} is taken as frequencies, which make {total:,.0f} rows."
+        return data.replace(weights=given, notes=(*data.notes, note)), kind
     weights = data.allocate(np.float64)
     effective = 1 / sum(np.square(given[part] / total).sum() for part in slices(len(given)))
     for part in slices(len(given)):
@@ -42,7 +53,9 @@ def with_weights(data: RowsT, given: np.ndarray, name: str, kind: str = "auto") 
         f" Since they are unequal, the {data.n_rows:,} rows say as much as {effective:,.0f} "
         "equally weighted ones."
     ) * (round(effective) < data.n_rows)
-    return data.replace(weights=weights, notes=(*data.notes, note))
+    # Zeros and ones mean the same either way, and so settle nothing for later rows.
+    kind = kind if whole else "sampling"
+    return data.replace(weights=weights, notes=(*data.notes, note)), kind
 
 
 def group_weights(data: RowsT) -> np.ndarray | None:

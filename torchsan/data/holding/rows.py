@@ -74,6 +74,7 @@ class SortedRows:
     described: np.ndarray | None = None  # (N, m), sorted like `values`: columns that are not fitted
     described_names: tuple[str, ...] = ()
     uncorrected: np.ndarray | None = None  # `values` as read, if batch offsets have been taken off
+    has_names = True  # false if the groups came as a list of arrays, and are only numbered
     has_gaps = False  # whether `values` may hold NaN, for an empty cell
     # Set where a kernel has joined rows into units. Each entry of `values` is then a unit, and
     # `positions` gives each input row's unit.
@@ -251,7 +252,8 @@ def split(data: RowsT, fraction: float, seed: int) -> tuple[RowsT, RowsT]:
         parts = (data.replace(weights=left), left > 0), (data.replace(weights=away), away > 0)
     if not parts[1][1].any():
         raise InputError("No row was held out, since each group keeps one. Raise the fraction.")
-    return _select(*parts[0]), _select(*parts[1])
+    # Even where groups are only numbered, a held-out row belongs to the training group's number.
+    return _select(*parts[0]), _select(*parts[1]).replace(has_names=True)
 
 
 def _select(data: RowsT, wanted: np.ndarray) -> RowsT:

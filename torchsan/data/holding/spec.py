@@ -12,6 +12,8 @@ PACKAGE_PREFIX = "package:"
 MOST_LEVELS = 200  # of a categorical feature
 TRANSFORMS = ("none", "log", "log1p", "standardize", "probit", "minmax_probit", "arcsinh")
 
+WeightType = Literal["auto", "frequency", "sampling"]
+
 
 def _known_transforms(value: Any) -> Any:
     if isinstance(value, dict):
@@ -53,9 +55,10 @@ class TableSpec(Settings):
     describe: Names = ()
     labels: str | None = None
     keep_na: bool = False
+    keep_codes: bool = False
     covariates: Names = ()
     weights: str | None = None
-    weight_type: Literal["auto", "frequency", "sampling"] = "auto"
+    weight_type: WeightType = "auto"
 
     @property
     def other_numbers(self) -> tuple[str, ...]:

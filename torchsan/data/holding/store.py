@@ -3,11 +3,10 @@
 docs/formats.md describes the format. Any change to it takes a new FORMAT_VERSION and a migration.
 """
 
-import hashlib
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -16,17 +15,19 @@ import pyarrow.parquet
 
 from torchsan.common.errors import InputError
 from torchsan.common.files import is_vacant, recover, replacing_files
+from torchsan.data.holding import origin
 from torchsan.data.holding.rows import SortedRows, offsets_of
 from torchsan.data.holding.spec import Recipe, TableSpec
 
 FORMAT_VERSION = 3
 MANIFEST = "store.json"
 LARGE_BYTES = 256 << 20
-GROWTH = dict.fromkeys((".gz", ".bz2", ".xz", ".zip", ".zst"), 4) | {
-    ".fcs": 2,
-    ".h5ad": 8,
-}  # roughly how many times larger a file becomes when it is read
-PROBE_BYTES = 1 << 16
+
+
+class IfLarge(NamedTuple):
+    """A folder for a store, which is to be made only if the rows are too many for memory."""
+
+    folder: Path
 
 
 def is_store(folder: Path) -> bool:
@@ -34,68 +35,45 @@ def is_store(folder: Path) -> bool:
 
 
 def is_large(files: list[Path]) -> bool:
-    """Whether these files, unpacked, are better streamed than held in memory."""
+    """Whether these files are seen to be too large for memory, without reading their rows."""
     return sum(map(_unpacked_bytes, files)) > LARGE_BYTES
 
 
 def _unpacked_bytes(file: Path) -> int:
-    if file.is_dir():  # a .zarr store
-        return GROWTH[".h5ad"] * _fingerprint(file)["bytes"]
     try:
         metadata = pyarrow.parquet.read_metadata(file)
     except (pa.ArrowException, OSError):
-        return file.stat().st_size * GROWTH.get(file.suffix.lower(), 1)
+        return origin.size_of(file)
     return 8 * metadata.num_rows * metadata.num_columns
 
 
-def origin(files: list[Path], spec: TableSpec, like: Recipe | None) -> dict[str, Any]:
-    """What a store was made from. If any of it differs, the store is stale."""
-    described: dict[str, Any] = {
-        "files": [_fingerprint(file) for file in files],
-        "spec": spec.model_dump(exclude_defaults=True),
-        "transforms": like and like.transforms,
-    }
-    if like and like.levels:
-        described["levels"] = like.levels
-        described |= {"takes_new_levels": True} if like.takes_new_levels else {}
-    if like and like.projection:
-        described["projection"] = like.projection.digest()
-    return json.loads(json.dumps(described))
-
-
-def _fingerprint(path: Path) -> dict[str, Any]:
-    if path.is_dir():
-        parts = [file.stat() for file in path.rglob("*") if file.is_file()]
-        size, modified = sum(x.st_size for x in parts), max(x.st_mtime_ns for x in parts)
-        return {"path": str(path.resolve()), "bytes": size, "modified": modified}
-    status = path.stat()
-    with path.open("rb") as file:
-        ends = file.read(PROBE_BYTES)
-        file.seek(max(0, status.st_size - PROBE_BYTES))
-        ends += file.read()
-    return {
-        "path": str(path.resolve()),
-        "bytes": status.st_size,
-        "modified": status.st_mtime_ns,
-        "ends": hashlib.sha256(ends).hexdigest(),
-    }
-
-
 def open_or_build(
-    folder: Path, made_from: dict[str, Any], build_in: Callable[[Path], SortedRows]
+    folder: Path,
+    source: str,
+    files: list[Path],
+    reading: origin.Origin,
+    build_in: Callable[[Path], SortedRows],
 ) -> SortedRows:
-    """The store in `folder`, built first if it is absent or stale."""
+    """The store in `folder`, built first if it is absent or stale. `source` names the `files`."""
     recover(folder, MANIFEST)
     stale = is_store(folder)
-    if stale and _manifest(folder).get("origin") == made_from:
+    if stale and _is_made_from(_manifest(folder).get("origin", {}), files, reading):
         return open_store(folder)
     if not stale and not is_vacant(folder, MANIFEST):
         raise InputError(f"{folder} exists and is not a store. Give data.store a new folder.")
+    made_from = reading | {"source": source, "files": origin.fingerprints(files)}
     with replacing_files(folder, MANIFEST, lambda: _own_files(folder)) as scratch:
         _finish(build_in(scratch), scratch, made_from)
     data = open_store(folder)
     rebuilt = (f"The store in {folder} was stale, so it was built again.",) if stale else ()
     return data.replace(notes=data.notes + rebuilt)
+
+
+def _is_made_from(made_from: origin.Origin, files: list[Path], reading: origin.Origin) -> bool:
+    """A store that names no `source` has no checksums either, so nothing shows that it is."""
+    if {**made_from, "source": None, "files": None} != {**reading, "source": None, "files": None}:
+        return False
+    return "source" in made_from and not origin.first_change(made_from["files"], files)
 
 
 def _own_files(folder: Path) -> list[str]:
@@ -136,13 +114,18 @@ def _finish(data: SortedRows, folder: Path, made_from: dict[str, Any]) -> None:
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
 
 
-def open_as_asked(folder: Path, spec: TableSpec, like: Recipe | None) -> SortedRows:
+def open_as_asked(
+    folder: Path,
+    spec: TableSpec,
+    like: Recipe | None,
+    list_files: Callable[[str, TableSpec], list[Path]],
+) -> SortedRows:
     """Open a store that was given as data.path. The options must match those it was built with."""
     data = open_store(folder)
     assert data.recipe is not None
     made = data.recipe.spec
     asked = spec.model_dump(
-        exclude_defaults=True, exclude={"sample_sheet", "sample_column", "batch"}
+        exclude_defaults=True, exclude={"sample_sheet", "sample_column", "batch", "weight_type"}
     )
     asked |= dict.fromkeys(spec.model_fields_set & {"compensate", "value_labels"})
     for key in asked if like is None else asked.keys() & {"group", "layout"}:
@@ -156,12 +139,17 @@ def open_as_asked(folder: Path, spec: TableSpec, like: Recipe | None) -> SortedR
                 f"The store {folder} was prepared with data.{key}={present!r}, and this needs "
                 f"{wanted!r}. Prepare it again with that, from the original files."
             )
-    for file in _manifest(folder)["origin"]["files"]:
-        if (path := Path(file["path"])).exists() and _fingerprint(path) != file:
-            raise InputError(
-                f"The store {folder} is stale: {path} has changed since. Give the files as "
-                f"data.path, with data.store={folder}, to build it again."
-            )
+    made_from = _manifest(folder)["origin"]
+    if "source" in made_from:
+        files = list_files(made_from["source"], made)
+    else:
+        files = [path for file in made_from["files"] if (path := Path(file["path"])).exists()]
+    # With all its files gone, the store is the only copy, and stands by itself.
+    if files and (change := origin.first_change(made_from["files"], files)):
+        raise InputError(
+            f"The store {folder} is stale: {change} since. Give the files as data.path, with "
+            f"data.store={folder}, to build it again."
+        )
     return data
 
 

@@ -10,7 +10,7 @@ from torchsan.common.text import some
 from torchsan.data.holding.labels import named, natural_order, text_labels
 from torchsan.data.holding.rows import Coded, SortedRows
 from torchsan.data.holding.transforms import DOMAINS, undo
-from torchsan.data.reading.cleaning import Cleaner
+from torchsan.data.reading.cleaning import Cleaner, ReadAgain
 from torchsan.data.reading.columns import finder
 from torchsan.data.reading.sample_sheet import LABEL
 from torchsan.data.reading.sorting import MemorySpace
@@ -89,13 +89,6 @@ def with_facts(data: SortedRows, columns: list[pl.Series]) -> SortedRows:
     return data.replace(facts=sheet.hstack([x for x in columns if x.name not in sheet]))
 
 
-class GapsInFeatures(Exception):
-    """Columns whose gaps were let pass are features after all, so the table must be read again."""
-
-    def __init__(self, columns: set[str]) -> None:
-        self.columns = columns
-
-
 def without_group_constants(data: SortedRows, cleaner: Cleaner, space: MemorySpace) -> SortedRows:
     """Default features that never vary within a group become columns of the sample sheet.
 
@@ -113,7 +106,8 @@ def without_group_constants(data: SortedRows, cleaner: Cleaner, space: MemorySpa
     if not varies.any() or (cleaner.spec.components and not (facts or cleaner.spared)):
         varies[:] = True
     if gappy := cleaner.spared & {*names[varies].tolist()}:
-        raise GapsInFeatures(gappy)
+        cleaner.varying |= gappy  # their gaps were let pass, and they are features after all
+        raise ReadAgain
     if varies.all():
         return data
     values = kept = space.scratch((data.n_rows, int(varies.sum())))

@@ -20,9 +20,6 @@ ID_NAME = re.compile(
     r"(?i)^#|(^|[\s_.])id$|(?-i:[a-z]I[Dd]$)|^id[\s_.]?(no|nr|num|number)$|^seqn$"
     r"|^(case|hh|household|resp(ondent)?|patient|subj(ect)?|person|user|cntstu|[psu])id$"
 )
-FEWEST_TIES = 25  # that chance would give, for their absence to show that numbers were assigned
-# What marks an empty cell in a text column. There "none", "-", "." and "?" may be real answers.
-GAPS = sorted(set(MISSING) - {"none", "-", ".", "?"})
 
 
 def _pattern(mark: str) -> str:
@@ -39,12 +36,21 @@ def _is_missing(text: pl.Series) -> pl.Series:
     return text.str.to_lowercase().is_in(MISSING).fill_null(True)
 
 
+def is_blank(column: pl.Series) -> bool:
+    """Whether no cell is filled."""
+    if column.dtype == pl.String:
+        return all(_is_missing(_tidy(cells)).all() for cells in (column.head(20), column))
+    return column.null_count() == len(column)
+
+
 def is_numeric(column: pl.Series) -> bool:
     """Whether most filled cells are numbers, so that a stray word cannot hide a feature."""
     if column.dtype != pl.String:
         return column.dtype.is_numeric()
-    text = _tidy(column.gather_every(len(column) // 20_000 + 1))
-    text = text.filter(~_is_missing(text))
+    for step in len(column) // 20_000 + 1, 1:  # a sample may miss the few cells that are filled
+        text = _tidy(column.gather_every(step))
+        if len(text := text.filter(~_is_missing(text))):
+            break
     numbers = text.str.contains("|".join([_pattern("."), _pattern(","), DECORATED]))
     dates = text.str.contains(r"^\d{1,4}\.\d{1,2}\.\d{1,4}$")
     return 2 * (numbers & ~dates).sum() > len(text) > 0
@@ -61,18 +67,6 @@ def is_row_counter(column: pl.Series) -> bool:
     gapless = np.ptp(numbers.to_numpy()) == len(numbers) - 1
     rising = numbers.is_sorted() and len(numbers) >= 20
     return bool(gapless or rising or column.name.startswith(("index", "level_")))
-
-
-def is_identifier(column: pl.Series) -> bool:
-    """Whether a column holds whole numbers under an identifier's name, or that never repeat.
-
-    Among n measured whole numbers in a range of r, at least n² / 2r pairs are expected to tie.
-    """
-    numbers = column.cast(pl.String).str.strip_chars().cast(pl.Float64, strict=False).drop_nulls()
-    if numbers.is_empty() or not (numbers == numbers.floor()).all():
-        return False
-    ties = len(numbers) ** 2 / (2 * (np.ptp(numbers.to_numpy()) + 1))
-    return bool(ID_NAME.search(column.name) or (ties >= FEWEST_TIES and numbers.is_unique().all()))
 
 
 class NumberReader:
@@ -154,8 +148,7 @@ def is_text(column: pl.Series) -> bool:
     if column.dtype not in (pl.String, pl.Categorical, pl.Enum):
         return False
     text = column.cast(pl.String)
-    filled = ~text.str.strip_chars().str.to_lowercase().is_in(MISSING).fill_null(True)
-    return bool(filled.any()) and not is_numeric(text)
+    return not is_blank(text) and not is_numeric(text)
 
 
 class CategoryReader:
@@ -168,16 +161,13 @@ class CategoryReader:
         self.fixed = fitted is not None  # whether an earlier table decided which features are text
         self.takes_new = takes_new or not self.fixed
         self.levels = {name: list(levels) for name, levels in (fitted or {}).items()}
-        self.blanked = False  # whether text such as "NA" has been taken for an empty cell
 
-    def read(self, feature: str, column: pl.Series, keep_na: bool = False) -> np.ndarray:
+    def read(self, feature: str, column: pl.Series) -> np.ndarray:
         """The codes as float64, NaN where a cell is empty."""
         text, levels = text_labels(column), self.levels[feature]
         lower = text.str.to_lowercase()
         # Tools differ in how they capitalise true and false.
         text = lower.zip_with(lower.is_in(["true", "false"]).fill_null(False), text)
-        if not keep_na and (gaps := lower.is_in(GAPS).fill_null(False)).any():
-            text, self.blanked = text.set(gaps, None), True
         if self.takes_new:
             distinct = text.drop_nulls().unique(maintain_order=True)
             levels += distinct.filter(~distinct.is_in(levels)).head(MOST_LEVELS + 1).to_list()

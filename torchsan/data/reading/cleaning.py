@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -15,16 +16,17 @@ from torchsan.data.holding.labels import joint_labels, text_labels
 from torchsan.data.holding.spec import TableSpec, Transform
 from torchsan.data.holding.transforms import DOMAINS, apply_pointwise
 from torchsan.data.reading import columns as naming
-from torchsan.data.reading.cells import ID_NAME, CategoryReader, NumberReader, is_numeric, is_text
-from torchsan.data.reading.features import (
-    FirstFile,
-    Panel,
-    announce,
-    cofactor_notes,
-    default_features,
-    is_total,
-    resolve_transforms,
+from torchsan.data.reading.cells import (
+    ID_NAME,
+    CategoryReader,
+    NumberReader,
+    is_blank,
+    is_numeric,
+    is_text,
 )
+from torchsan.data.reading.default_features import Columns, first_cells, is_total
+from torchsan.data.reading.features import Panel, cofactor_notes, resolve_transforms
+from torchsan.data.reading.label_cells import LabelReader, Meaning, refuse_rounded
 from torchsan.data.reading.source import FORMAT_KEYS, Input, Source, readable, report_progress
 
 WIDE_FEATURE = "value"
@@ -48,6 +50,19 @@ class Fault:
     count: int = 0
 
 
+@dataclass
+class Lessons:
+    """What only the whole table shows. If a pass over it learns anything, another follows."""
+
+    varying: set[str] = field(default_factory=set)  # default features with gaps: see `Cleaner`
+    meanings: dict[str, Meaning] = field(default_factory=dict)
+    large: bool = False  # whether its rows are too many for memory
+
+
+class ReadAgain(Exception):
+    """The `Lessons` have changed."""
+
+
 class Cleaner:
     """Reads sources in turn as one table, and fills in the columns that `spec` leaves open."""
 
@@ -57,12 +72,15 @@ class Cleaner:
         inherited: Collection[str] = (),
         levels: Mapping[str, list[str]] | None = None,
         takes_new_levels: bool = False,
+        lessons: Lessons | None = None,
     ) -> None:
         """`inherited` names the keys that come from an earlier table, and may not suit this.
 
         `levels` are that table's, which also settle which features are text.
         """
+        lessons = lessons or Lessons()
         self.categories = CategoryReader(levels, takes_new_levels)
+        self.labels = LabelReader(spec, lessons.meanings)
         distinct = {key: tuple(dict.fromkeys(getattr(spec, key))) for key in ("keep", "describe")}
         self.spec = spec.replace(**distinct)
         self.inherited = inherited
@@ -73,13 +91,14 @@ class Cleaner:
         self.lost_rows_of = pl.Series(dtype=pl.String)  # the distinct groups that had rows dropped
         self.obeyed: dict[str, Any] = {}
         self._panel, self._features_given = Panel(), spec.features is not None
-        self._first: FirstFile | None = None
+        self._inputs: list[Input] = []
+        self._in_some_file: dict[str, bool] = {}
         self._resolved: dict[tuple[str, ...], list[Transform]] = {}
         # If the features were not named: the note that lists these ones as chosen.
         self.announce: Callable[[list[str]], str] | None = None
         # Default features with gaps, by whether they vary within a group. One that does not will
         # join the sample sheet, so its gaps cost no row.
-        self.varying: set[str] = set()
+        self.varying = lessons.varying
         self.spared: set[str] = set()
 
     @property
@@ -106,13 +125,12 @@ class Cleaner:
             del unused["encoding"], unused["sheet"]
         meanings = self.spec.model_dump(include={"compensate", "value_labels"})
         meanings["matrix"], empty = (self.spec.matrix or "X").rpartition("/")[2], []
+        self._inputs = sources
         for number, (name, open_source, group) in enumerate(sources):
             before = self.n_read
             with readable(name):
                 source = open_source()
-                if group is not None and "/" in group:
-                    source.name = name  # the full path, since other files have the same name
-                for chunk in self._read(source, group, first=number == 0):
+                for chunk in self._read(source, group, number) if source.columns else ():
                     done = number / len(sources) if len(sources) > 1 else None
                     report_progress(f"reading, at row {self.n_read:,}", done)
                     yield chunk
@@ -120,6 +138,8 @@ class Cleaner:
                 unused = {key: reason for key, reason in unused.items() if key not in source.keys}
             self.obeyed |= {key: x for key, x in meanings.items() if key in source.keys}
             empty += [source.name] * (self.n_read == before and group is not None)
+        if self.labels.learn():
+            raise ReadAgain
         if empty:
             self.notes.append(f"These files have no rows, so they are left out: {some(empty, 8)}.")
         self.notes += self.spec.ignored(
@@ -129,7 +149,7 @@ class Cleaner:
         if self.n_read and not self.categories.fixed:
             self.notes += cofactor_notes(self.spec, self.transforms)
         self._account_for_faults()
-        if self.categories.blanked:
+        if self.labels.blanked_text:
             self.notes.append('Text such as "NA" is an empty cell. data.keep_na=true keeps it.')
         if self.gaps:
             counts = [f"{name!r} ({count:,})" for name, count in self.gaps.most_common()]
@@ -137,11 +157,12 @@ class Cleaner:
                 f"Rows with gaps are kept, and used without their empty cells: {some(counts, 8)}."
             )
 
-    def _read(self, source: Source, group: str | None, first: bool) -> Iterator[Chunk]:
+    def _read(self, source: Source, group: str | None, number: int) -> Iterator[Chunk]:
         def find(names: tuple[str, ...] | None, key: str) -> list[str]:
             return [source.find(name, key) for name in names or ()]
 
-        wide = self.spec.layout == "wide"
+        wide, first = self.spec.layout == "wide", not self.n_read
+        self._add_absent_columns(source)
         if not self.spec.group and self.spec.layout == "long":
             raise InputError(
                 f"Say which column of {source.name} holds the group with data.group (or set "
@@ -163,28 +184,27 @@ class Cleaner:
         keep = list(carried.values())
         levels = [_indicator(name, source.columns) for name in self.spec.other_numbers]
         extras = find(tuple(name for name, _ in levels), "a column that the kernel reads")
-        unknown = [x for x in self._first.compare(source) if x not in keep] if self._first else []
         features = find(self.spec.features, "data.features")
         if len(set(features + groups)) < len(features + groups):
             raise InputError("A column is named twice in data.features and data.group. Drop one.")
-        needed = [*groups, *(features or source.candidates()), *extras, *keep, *described, *unknown]
+        needed = [*groups, *(features or source.candidates()), *extras, *keep, *described]
         if wide and first and not groups and source.columns[0] not in features:
             needed = [*needed, source.columns[0]]
-        batches = (batch for batch in source.batches(list(dict.fromkeys(needed))) if len(batch))
+        batches = source.read(needed)
         if (head := next(batches, None)) is None:
             return
-        if self._first:
-            self._first.refuse_more(head, source, unknown)
         if wide and first:
             self._keep_row_names(head, source.columns[0])
             keep = list((carried := self._kept_columns(source)).values())
         if not features:
-            self._choose_features(head, source, groups, {*groups, *keep, *extras, *described})
+            self._choose_features(Columns(self.spec, self._inputs[number:], source, head))
+            self._add_absent_columns(source)
+            head = source.with_constants(head)
             features = find(self.spec.features, "data.features")
         named = list(zip(self.feature_names, features, strict=True)) if not wide else []
         if not (self.n_read or self.categories.fixed):
             self.categories.levels = {
-                name: [] for name, x in named if x in source.categories or is_text(head[x])
+                name: [] for name, x in named if x in source.categories or self._holds_text(head[x])
             }
         if not self.n_read:
             others = zip(self.spec.describe, described, strict=True)
@@ -195,16 +215,18 @@ class Cleaner:
         numbers = NumberReader(source.name, self.spec.decimal, source.semicolons)
         row = 0
         for batch in chain([head], batches):
-            source.vet(batch[list(dict.fromkeys([*groups, *features, *extras, *keep, *described]))])
+            used = dict.fromkeys([*groups, *features, *extras, *keep, *described])
+            source.vet(batch.select(batch[name] for name in used if name not in source.constants))
             plain = [name for name, (_, level) in zip(extras, levels, strict=True) if level is None]
             read = numbers.read(batch, numeric + plain, row)
             for i, (name, column) in texts.items():
-                cells = source.spelt(self._without_codes(batch[column]))
-                read.insert(i, self.categories.read(name, cells, source.typed or self.spec.keep_na))
+                cells = self.labels.read(name, batch[column], source)
+                read.insert(i, self.categories.read(name, cells))
             for i, (name, (_, level)) in enumerate(zip(extras, levels, strict=True)):
                 if level is not None:
-                    indicator = (text_labels(source.spelt(batch[name])) == level).cast(pl.Float64)
-                    read.insert(len(features) + i, indicator.to_numpy())
+                    cells = text_labels(self.labels.read(name, batch[name], source))
+                    indicator = (cells == level.removesuffix(".0")) | (cells == level)
+                    read.insert(len(features) + i, indicator.cast(pl.Float64).to_numpy())
             read += numbers.read(batch, described, row) if described else []
             kept = self._kept(batch, source, carried)
             rows = np.arange(len(batch)) + self.n_read
@@ -214,10 +236,35 @@ class Cleaner:
             if wide:
                 chunk = self._unpivot(read, rows, kept)
             else:
-                labels = _labels([source.spelt(batch[x]) for x in groups], group, len(batch))
+                labels = _labels(self._group_cells(batch, source, groups), group, len(batch))
                 chunk = Chunk(np.column_stack(read), labels, rows, kept if kept.width else None)
             yield self._sift(chunk, source.name, row - self.n_read)
             row, self.n_read = row + len(batch), self.n_read + len(batch)
+
+    def _add_absent_columns(self, source: Source) -> None:
+        """Shards are one table, so a column that only others have is empty in this one."""
+        spec = self.spec
+        if spec.layout != "long" or len(self._inputs) == 1:
+            return
+        wanted = [*(spec.features or ()), *spec.keep, *spec.describe, *spec.covariates]
+        wanted += filter(None, [spec.labels, spec.batch])
+        absent = [name for name in wanted if not source.matches(name)]
+        for name in absent:
+            if name not in self._in_some_file:
+                self._in_some_file[name] = any(_has_column(file, name) for file in self._inputs)
+        source.add_constants({name: None for name in absent if self._in_some_file[name]})
+
+    def _holds_text(self, head: pl.Series) -> bool:
+        cells = first_cells(self._inputs, head.name) if is_blank(head) else head
+        return cells is not None and is_text(cells)
+
+    def _group_cells(
+        self, batch: pl.DataFrame, source: Source, columns: list[str]
+    ) -> list[pl.Series]:
+        for column in columns:
+            refuse_rounded(batch[column], source.name)
+        names = zip(self.spec.group or (), columns, strict=True)
+        return [self.labels.read(name, batch[column], source) for name, column in names]
 
     def _keep_labels(self, source: Source) -> None:
         """Carry the labels and covariates along, and the batch unless the sample sheet has it."""
@@ -243,9 +290,13 @@ class Cleaner:
 
     def _kept(self, batch: pl.DataFrame, source: Source, keep: dict[str, str]) -> pl.DataFrame:
         columns = {name: source.as_meant(batch[column]) for name, column in keep.items()}
-        if labels := self.spec.labels:  # as text, so that all files agree
-            none = pl.repeat(None, len(batch), dtype=pl.String, eager=True)
-            columns[labels] = text_labels(columns.get(labels, none))
+        for name in keep:
+            if name == self.spec.batch:
+                columns[name] = self.labels.read(name, batch[keep[name]], source)
+            if name == self.spec.labels:  # as text, so that all files agree
+                columns[name] = text_labels(self.labels.read(name, batch[keep[name]], source))
+        if (labels := self.spec.labels) and labels not in columns:
+            columns[labels] = pl.repeat(None, len(batch), dtype=pl.String, eager=True)
         return pl.DataFrame({name: columns[name] for name in self.spec.keep})
 
     def _respell_by_feature(self, source: Source, features: dict[str, str]) -> None:
@@ -258,12 +309,6 @@ class Cleaner:
                     **{key: dict(zip(names, given.values(), strict=True))}
                 )
 
-    def _without_codes(self, column: pl.Series) -> pl.Series:
-        """Apply data.missing_codes to a categorical column that is stored as numbers."""
-        if not (self.spec.missing_codes and column.dtype.is_numeric()):
-            return column
-        return column.set(column.cast(pl.Float64).is_in(self.spec.missing_codes), None)
-
     def _keep_row_names(self, head: pl.DataFrame, first: str) -> None:
         names = list(self.spec.group or ())
         if (
@@ -274,25 +319,11 @@ class Cleaner:
             names = [first]
         self.spec = self.spec.replace(keep=list(dict.fromkeys([*names, *self.spec.keep])))
 
-    def _choose_features(
-        self, head: pl.DataFrame, source: Source, groups: list[str], taken: set[str]
-    ) -> None:
-        wide = self.spec.layout == "wide"
-        labels = (
-            joint_labels([head[x] for x in groups]) if groups else pl.zeros(len(head), eager=True)
-        )
-        numbers = None if wide else labels.rank("dense").fill_null(0).to_numpy().astype(int)
-        meant = [x for name in self.spec.transformed_by_name for x in source.matches(name)]
-        chosen, roles = default_features(head, source, taken, numbers, meant)
-
-        def words(features: list[str]) -> str:
-            return announce(features, source, taken | {*chosen} - {*features}, wide, roles)
-
-        self.announce = words
-        self.notes.append(words(chosen))
+    def _choose_features(self, columns: Columns) -> None:
+        chosen, roles = columns.choose()
+        self.announce = partial(columns.announce, roles=roles, more=chosen)
+        self.notes.append(self.announce(chosen))
         self.spec = self.spec.replace(features=chosen)
-        if self.spec.layout == "files":
-            self._first = FirstFile(source.name, source.columns, chosen)
 
     def _unpivot(self, read: list[np.ndarray], rows: np.ndarray, kept: pl.DataFrame) -> Chunk:
         """Each cell of an abundance table becomes a row of its column's group."""
@@ -381,11 +412,16 @@ class Cleaner:
                 f"{rows} cannot be used: {details}. (Data rows are counted from 0.) Mend them, "
                 "or set data.missing=drop to leave them out."
                 + ' If "NA" or the like is a real answer, set data.keep_na=true.'
-                * self.categories.blanked
+                * self.labels.blanked_text
                 + " With data.missing=marginalize, a row with gaps is scored on its other cells."
                 * any(fault.what.startswith("a missing") for fault in faults)
             )
         self.notes.append(f"Dropped {rows}: {details}.")
+
+
+def _has_column(file: Input, name: str) -> bool:
+    with readable(file.name):
+        return bool(file.open().matches(name))
 
 
 def _closing_totals(chunk: Chunk, wide: bool) -> np.ndarray:

@@ -100,6 +100,8 @@ def count_unit_rows(body: Sequence[Sequence[str]]) -> int:
     numeric = [bool(own) and 2 * sum(map(is_number, own)) > len(own) for own in columns]
     for count, row in enumerate(body[:MOST_UNIT_ROWS]):
         cells = list(zip(map(str.strip, row), columns, numeric, strict=False))
+        if len(below) >= 3 and any(row) and all(x.strip("-–—") == "" for x, _, _ in cells):
+            continue  # a dash says that a column has no unit
         words = [x for x, _, of_numbers in cells if of_numbers and x.lower() not in MISSING]
         known = any(x in own for x, own, _ in cells)
         if len(below) < 3 or known or not words or any(map(NUMBER_LIKE.fullmatch, words)):

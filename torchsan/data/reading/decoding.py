@@ -14,6 +14,7 @@ import polars as pl
 import pyarrow as pa
 
 from torchsan.common.errors import InputError
+from torchsan.data.reading.limits import LONGEST_LINE
 
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -55,6 +56,15 @@ class Text:
     def open(self) -> io.TextIOWrapper:
         errors = "surrogateescape" if self.guessing else "strict"
         return io.TextIOWrapper(decompressed(self.path), self.encoding, errors)
+
+    def line(self, file: io.TextIOWrapper) -> str:
+        """The next line of a file from `open`, or the rest of the present one."""
+        if len(line := file.readline(LONGEST_LINE + 1)) > LONGEST_LINE:
+            raise InputError(
+                f"A line of {self.path.name} has over {LONGEST_LINE:,} characters, which is the "
+                "limit. Check that it is a table with a row on each line."
+            )
+        return line
 
     def mend(self, text: str) -> str:
         """Text from `open`, with the bytes that were not UTF-8 decoded."""

@@ -5,7 +5,6 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,7 +48,10 @@ class Delimited(Source):
     def __init__(self, path: Path, spec: TableSpec, wanted: Sequence[str]) -> None:
         self.name, self.text = path.name, Text(path, spec.encoding, spec.code_page)
         with self.text.open() as file:
-            head = self.text.mend("".join(islice(file, HEAD_LINES)))
+            lines: list[str] = []
+            while len(lines) < HEAD_LINES and sum(map(len, lines)) < CHUNK_CHARACTERS:
+                lines.append(self.text.line(file))
+        head = self.text.mend("".join(lines))
         if "\0" in head.partition("\n")[0] or head.count("\0") > len(head) / 20:
             raise InputError(
                 f"{self.name} is not in a format that is read. Give {FORMATS}. Only text and R "
@@ -72,7 +74,7 @@ class Delimited(Source):
         with self.text.open() as file:
             for _ in range(self.layout.skip_lines):
                 file.readline()
-            for chunk in _chunks(file):
+            for chunk in _chunks(self.text, file):
                 if chunk.strip():
                     cells = _without_blank_rows(self._parse(self.text.mend(chunk), rows))
                     if "\0" in chunk:
@@ -201,14 +203,16 @@ def _single_spaced(text: str) -> str:
     return re.sub(r'(?m)("[^"]*")|^ +| +$|( ) +', lambda m: m[1] or m[2] or "", text)
 
 
-def _chunks(file: io.TextIOWrapper) -> Iterator[str]:
+def _chunks(text: Text, file: io.TextIOWrapper) -> Iterator[str]:
     """Pieces that end at a line end outside quotes."""
     while piece := file.read(CHUNK_CHARACTERS):
-        parts = [piece, file.readline()]
-        quotes = piece.count('"') + parts[1].count('"')
+        parts = [piece, text.line(file)]
+        quotes, added = piece.count('"') + parts[1].count('"'), 0
         while quotes % 2 and parts[-1] and len(parts) < MAX_LINES_IN_A_CELL:
-            parts.append(file.readline())
+            parts.append(text.line(file))
             quotes += parts[-1].count('"')
+            if (added := added + len(parts[-1])) > CHUNK_CHARACTERS:
+                break
         yield "".join(parts)
 
 

@@ -10,12 +10,20 @@ import polars as pl
 from torchsan.common.errors import InputError
 from torchsan.data.reading.columns import fold, matches, unique_names
 from torchsan.data.reading.fcs_segments import DataSet, listed_numbers
+from torchsan.data.reading.roles import CLOCK
 from torchsan.data.reading.source import Source, batch_rows
 
 SPILLOVER_KEYWORDS = ("$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER")
 WELL_KEYWORDS = ("$WELLID", "$LOCATIONID", "GTI$WELL", "WELL ID", "GTI$SAMPLEID", "$SMNO")
 COMPENSATED = re.compile(r"^(FJ)?Comp-")  # FlowJo's mark on a detector's name
 MOST_CONDITION = 1e8
+
+# The channels that cytometers and their software add to the measurements, after `fold`.
+BOOKKEEPING = re.compile(
+    r"(date|unix|epoch)?time(stamp|[lm]sw|\d|\(.*)?([mnu]?s|sec|seconds|utc)?"
+    r"|hdr-(t|ce|se|v)|filenum(ber)?|population"
+    r"|(event|cell|row|record)s?(#|id|index|no\.?|num|number|count|length)?"
+)
 
 
 class FCS(Source):
@@ -53,8 +61,9 @@ class FCS(Source):
         place = self.columns.index(column)
         return None if column == self.detectors[place] else self.markers[place]
 
-    def other_name(self, column: str) -> str:
-        return self.detectors[self.columns.index(column)]
+    def role(self, column: str) -> str | None:
+        names = column, self.detectors[self.columns.index(column)]
+        return CLOCK if any(BOOKKEEPING.fullmatch(fold(name)) for name in names) else None
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         due = self.compensate and not self.is_compensated

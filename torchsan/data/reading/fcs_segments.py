@@ -142,6 +142,8 @@ def _data_set(path: Path, content: mmap.mmap, base: int) -> DataSet:
     # The keywords' end may be overstated by one, but the events never start on their delimiter.
     after = text_end + (text[-1:] == mark != text[-2:-1])
     spans = [(max(a, after), b) for a, b in (data, in_text) if a >= text_end]
+    # Coulter's files have their events first, and their keywords last.
+    spans += [(a, b) for a, b in (data, in_text) if HEADER_BYTES <= a < b <= text_start]
     # A header has no room for an offset past 100 MB, and holds 0 or all nines instead.
     spans = [(a, b) for a, b in spans if b != LARGEST_IN_HEADER] or spans
     start, n_events, notes = _events_in(path, content, base, keywords, spans, sum(widths))
@@ -172,7 +174,9 @@ def _events_in(
     if len({a for a, b in spans if b + 1 - a - n_events * width == spare}) > 1:
         raise InputError(f"{path.name} gives two places for its events, and both fit. {EXPORT}")
     later = ("$NEXTDATA", "$BEGINSTEXT", "$BEGINANALYSIS")
-    limits = [x for name in later if (x := _whole(keywords.get(name)) or 0) > start]
+    limits = [_whole(keywords.get(name)) or 0 for name in later]
+    limits.append(_whole(content[base + 10 : base + 18].decode("latin-1")) or 0)  # the keywords
+    limits = [limit for limit in limits if limit > start]
     if n_events < 0 or (room := min([len(content) - base, *limits]) - start) < n_events * width:
         found = max(room, 0) // width if n_events >= 0 else 0
         raise damaged(path.name, KIND, f"it has {found:,} events, and says {n_events:,}")

@@ -2,10 +2,8 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from itertools import takewhile
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import polars as pl
 import pyarrow as pa
@@ -17,11 +15,11 @@ from torchsan.data.holding.labels import label_text, text_labels
 from torchsan.data.reading.columns import (
     count_unit_rows,
     find_header,
-    matches,
     unique_names,
     units_note,
 )
 from torchsan.data.reading.delimited import HEAD_LINES
+from torchsan.data.reading.limits import check_workbook
 from torchsan.data.reading.source import Source, batch_rows
 
 FRAME = "The data frame"
@@ -36,6 +34,13 @@ class Typed(Source):
         self.name, self.schema = name, schema
         self.columns = unique_names(schema.names)
         self.places = {name: place for place, name in enumerate(self.columns)}
+        # Hugging Face stores a class as its number.
+        described = json.loads((schema.metadata or {}).get(b"huggingface", "{}"))
+        self.categories = frozenset(
+            name
+            for name, feature in described.get("info", {}).get("features", {}).items()
+            if isinstance(feature, dict) and feature.get("_type") == "ClassLabel"
+        )
 
     def candidates(self) -> list[str]:
         index = (self.schema.pandas_metadata or {}).get("index_columns", [])
@@ -57,28 +62,22 @@ class Typed(Source):
 
 
 class Parquet(Typed):
-    """Folders named `key=value` below `top` add a column. Others do only if it is `wanted`."""
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        with self._open() as file:
+            super().__init__(path.name, file.schema_arrow)
 
-    def __init__(self, path: Path, top: Path | None = None, wanted: Sequence[str] = ()) -> None:
-        super().__init__(path.name, pyarrow.parquet.read_schema(path.absolute()))
-        self.path, self.partitions = path.absolute(), {}
-        for folder in takewhile(lambda x: "=" in x.name, self.path.parents):
-            key, value = map(unquote, folder.name.split("=", 1))
-            if key not in self.columns and (top in folder.parents or matches(key, wanted)):
-                self.partitions[key] = None if value == "__HIVE_DEFAULT_PARTITION__" else value
-        self.columns = [*self.columns, *self.partitions]
-
-    def candidates(self) -> list[str]:
-        return [*super().candidates(), *self.partitions]
+    def _open(self) -> pyarrow.parquet.ParquetFile:
+        # In nanoseconds, Spark's timestamps beyond the year 2262 would wrap round.
+        return pyarrow.parquet.ParquetFile(
+            self.path, buffer_size=1 << 20, pre_buffer=False, coerce_int96_timestamp_unit="us"
+        )
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        names = [name for name in columns if name in self.places]
-        stored = list(dict.fromkeys(self.schema.names[self.places[name]] for name in names))
-        rows = batch_rows(len(columns))
-        constants = [pl.lit(value).alias(name) for name, value in self.partitions.items()]
-        with pyarrow.parquet.ParquetFile(self.path, buffer_size=1 << 20, pre_buffer=False) as file:
-            for batch in file.iter_batches(rows, columns=stored):
-                yield self.converted(batch, names).with_columns(constants)
+        stored = list(dict.fromkeys(self.schema.names[self.places[name]] for name in columns))
+        with self._open() as file:
+            for batch in file.iter_batches(batch_rows(len(columns)), columns=stored):
+                yield self.converted(batch, columns)
 
 
 class Arrow(Typed):
@@ -160,6 +159,7 @@ def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame
     """The named sheet, or else the only one that fits."""
     from python_calamine import CalamineError, CalamineWorkbook
 
+    check_workbook(path)
     try:
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
@@ -222,7 +222,7 @@ def may_hold_numbers(field: pa.Field) -> bool:
     """Whether a column could be a feature. One that could not is read only if it is named."""
     kind = field.type.value_type if types.is_dictionary(field.type) else field.type
     numeric = types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind)
-    return _extension(field)[0] is None and (numeric or _is_text(kind))
+    return _extension(field)[0] is None and (numeric or _is_text(kind) or types.is_null(kind))
 
 
 def from_arrow(column: pa.Array | pa.ChunkedArray, field: pa.Field | None = None) -> pl.Series:

@@ -49,7 +49,7 @@ class JsonLines(Source):
         before = 0
         with self.text.open() as file:
             while chunk := file.read(CHUNK_CHARACTERS):
-                lines = self.text.mend(chunk + file.readline()).removesuffix("\n").split("\n")
+                lines = self.text.mend(chunk + self.text.line(file)).removesuffix("\n").split("\n")
                 if any(map(str.strip, lines)):
                     yield self._parse(lines, before)
                 before += len(lines)

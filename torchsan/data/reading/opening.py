@@ -9,8 +9,10 @@ import zipfile
 from collections import Counter, defaultdict
 from contextlib import suppress
 from functools import partial
+from itertools import takewhile
 from pathlib import Path, PurePath
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 
@@ -18,7 +20,9 @@ from torchsan.common.errors import InputError, suggest
 from torchsan.common.files import user_path
 from torchsan.common.text import some
 from torchsan.data.holding.spec import PACKAGE_PREFIX, TableSpec
+from torchsan.data.reading import hugging_face
 from torchsan.data.reading.annotated import from_h5ad, from_object, is_anndata, is_zarr
+from torchsan.data.reading.columns import matches
 from torchsan.data.reading.decoding import Text, decompressed
 from torchsan.data.reading.delimited import LOGGER, Delimited
 from torchsan.data.reading.fcs import FCS, well_names
@@ -77,6 +81,8 @@ def select_files(
     found.sort(key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
     kinds = {file: _kind(file) for file in found} if root.is_dir() else dict.fromkeys(found, "any")
     _refuse_lakes(files := [file for file in found if kinds[file]])
+    if root.is_dir() and not by_file:
+        hugging_face.refuse_several_splits(root, files)
     # In a mixed folder, prefer FCS files if each file is a group, and plain tables otherwise.
     if chosen := [file for file in files if kinds[file] == ("fcs" if by_file else "table")]:
         return chosen, [file for file in files if kinds[file] != kinds[chosen[0]]]
@@ -100,6 +106,8 @@ def _files_in(folder: Path) -> list[Path]:
     """At any depth, but not hidden, and not inside a store."""
     if (folder / "store.json").exists():
         return []
+    if (saved := hugging_face.saved_files(folder)) is not None:
+        return saved
     entries = [entry for entry in folder.iterdir() if entry.name[0] not in "._~"]
     inside = (x.is_dir() and not x.is_symlink() and not is_zarr(x) for x in entries)
     parts = (_files_in(x) if deeper else [x] for x, deeper in zip(entries, inside, strict=True))
@@ -185,15 +193,31 @@ def inputs_of(files: list[Path], spec: TableSpec, path: str | Path) -> list[Inpu
     given = user_path(path).absolute()
     top = next(folder for folder in (given, *given.parents) if folder.is_dir())
     labels: list[Any] = group_labels(files) if spec.layout == "files" else [None] * len(files)
-    inputs = []
+    inputs, names = [], Counter(file.name for file in files)
     for file, label in zip(files, labels, strict=True):
         if not is_fcs(file) or len(sets := data_sets(file)) == 1:
-            inputs.append(Input(str(file), partial(open_file, file, spec, top), label))
+            name = file.name if names[file.name] == 1 else str(file)
+            inputs.append(Input(str(file), partial(_open_shard, file, name, spec, top), label))
             continue
         for events, well in zip(sets, well_names(sets), strict=True):
             opener = partial(FCS, events, spec.compensate)
             inputs.append(Input(str(file), opener, label and f"{label}/{well}"))
     return inputs
+
+
+def _open_shard(path: Path, name: str, spec: TableSpec, top: Path) -> Source:
+    """Folders named `key=value` below `top` add a column. Others do only if the user names it."""
+    source = open_file(path, spec)
+    source.name, wanted = name, _named_columns(spec)
+    for folder in takewhile(lambda x: "=" in x.name, path.absolute().parents):
+        key, value = map(unquote, folder.name.split("=", 1))
+        if key not in source.names and (top in folder.parents or matches(key, wanted)):
+            source.add_constants({key: None if value == "__HIVE_DEFAULT_PARTITION__" else value})
+    return source
+
+
+def _named_columns(spec: TableSpec) -> list[str]:
+    return [*(spec.group or ()), *(spec.features or ()), *spec.keep]
 
 
 def mixes_compensation(files: list[Path]) -> bool:
@@ -211,18 +235,15 @@ def open_frame(frame: Any, spec: TableSpec) -> Source:
     return PandasFrame(frame) if hasattr(frame, "iloc") else Frame(frame)
 
 
-def open_file(path: Path, spec: TableSpec, top: Path | None = None) -> Source:
-    """The format is recognised from the first bytes, since file names can mislead.
-
-    `top` is the folder in which the search for files began.
-    """
+def open_file(path: Path, spec: TableSpec) -> Source:
+    """The format is recognised from the first bytes, since file names can mislead."""
     if path.is_dir():
         return from_h5ad(path, spec.matrix)
     with path.open("rb") as file:
         magic = file.read(32)
-    wanted = [*(spec.group or ()), *(spec.features or ()), *spec.keep]
+    wanted = _named_columns(spec)
     if magic.startswith(b"PAR1"):
-        return Parquet(path, top, wanted)
+        return Parquet(path)
     if magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
         return Arrow(path, stream=not magic.startswith(b"ARROW1"))
     if SIGNATURE.match(magic):

@@ -13,6 +13,7 @@ from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.columns import matches, unique_names
 from torchsan.data.reading.decoding import decompressed
 from torchsan.data.reading.formats import in_batches
+from torchsan.data.reading.limits import read_whole
 from torchsan.data.reading.source import parsing
 from torchsan.data.reading.surveys import Labelled, distinct_labels, plain
 
@@ -36,8 +37,8 @@ class RFrame(Labelled):
     def __init__(self, path: Path, spec: TableSpec, wanted: Sequence[str]) -> None:
         self.name, self.labels, self.remarks = path.name, {}, []
         rdata = need("rdata", f"The R file {path.name}")
-        with parsing(path.name, KIND), decompressed(path) as file:
-            content = file.read()
+        with parsing(path.name, KIND):
+            content = read_whole(path, decompressed)
             parsed = rdata.parser.parse_data(
                 content, extension=".rda" if content[:2] == b"RD" else ".rds"
             )

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Collection
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,15 +13,14 @@ from torchsan.common.errors import InputError, NoSuchColumn
 from torchsan.common.files import user_path
 from torchsan.common.text import plural, some
 from torchsan.common.workers import working
-from torchsan.data.holding import components, transforms
+from torchsan.data.holding import components, origin, transforms
 from torchsan.data.holding import store as stores
-from torchsan.data.holding.data_warnings import raw_count_notes
+from torchsan.data.holding.data_warnings import raw_count_notes, refuse_codes
 from torchsan.data.holding.labels import natural_order, recode, refuse_identifier
 from torchsan.data.holding.row_weights import with_weights
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
 from torchsan.data.reading.carried import (
-    GapsInFeatures,
     batches_of,
     checked_labels,
     coded_rows,
@@ -29,17 +28,25 @@ from torchsan.data.reading.carried import (
     with_facts,
     without_group_constants,
 )
-from torchsan.data.reading.cleaning import Cleaner
+from torchsan.data.reading.cleaning import Cleaner, Lessons, ReadAgain
 from torchsan.data.reading.formats import FRAME
-from torchsan.data.reading.opening import inputs_of, mixes_compensation, open_frame, select_files
+from torchsan.data.reading.opening import (
+    inputs_of,
+    locate,
+    mixes_compensation,
+    open_frame,
+    select_files,
+)
 from torchsan.data.reading.sample_sheet import SampleSheet
-from torchsan.data.reading.sorting import DiskSpace, MemorySpace, sort_by_group
+from torchsan.data.reading.sorting import DiskSpace, MemorySpace, TooLarge, sort_by_group
 from torchsan.data.reading.source import Input, report_progress
+
+Store = str | Path | stores.IfLarge | None
 
 INHERITED = (
     *("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal"),
     *("sheet", "compensate", "matrix", "value_labels", "components", "batch", "keep_na"),
-    *("weights", "weight_type"),
+    *("weights", "weight_type", "keep_codes"),
 )
 HALF_COMPENSATED = (
     "Only some of the FCS files have been compensated, so the others got their own spillover "
@@ -48,7 +55,7 @@ HALF_COMPENSATED = (
 
 
 def read_by_recipe(
-    recipe: Recipe, source: Any, store: str | Path | None, options: dict[str, Any]
+    recipe: Recipe, source: Any, store: Store, options: dict[str, Any]
 ) -> SortedRows:
     """Read new data with the columns and the fitted transforms of an earlier table."""
     old, fitted = recipe.spec, [transform.name for transform in recipe.fitted()]
@@ -134,7 +141,7 @@ def _feature_columns(new: TableSpec, old: TableSpec) -> tuple[str, ...] | None:
 def read(
     source: Any,
     spec: TableSpec,
-    store: str | Path | None = None,
+    store: Store = None,
     like: Recipe | None = None,
     inherited: Collection[str] = (),
     sample_sheet: Any = None,
@@ -144,19 +151,21 @@ def read(
     if isinstance(sample_sheet, str | os.PathLike):
         spec = spec.replace(sample_sheet=str(user_path(sample_sheet).absolute()))
     sheet = None if sample_sheet is None else SampleSheet(sample_sheet, spec)
-    data, varying = None, set[str]()
+    data, lessons = None, Lessons()
     while data is None:
-        try:
-            data = _rows(source, spec, store, like, inherited, varying)
-        except GapsInFeatures as found:
-            varying |= found.columns
+        with suppress(ReadAgain):
+            data = _rows(source, spec, store, like, inherited, lessons)
     data = _with_sheet(data, sheet, spec)
     if data.recipe and (labels := data.recipe.spec.labels):
         data = data.replace(labels=checked_labels(coded_rows(data, labels)))
-    assert data.recipe is not None
-    if name := (own := data.recipe.spec).weights:  # a store remembers it
+    recipe = data.recipe
+    assert recipe is not None
+    if name := (own := recipe.spec).weights:  # a store remembers it
         extras = {key: x for key, x in data.extras.items() if key in own.extras}
-        data = with_weights(data, data.extras[name], name, own.weight_type).replace(extras=extras)
+        kind = own.weight_type if spec.weight_type == "auto" else spec.weight_type
+        data, kind = with_weights(data, data.extras[name], name, kind)
+        recipe = recipe.replace(spec=own.replace(weight_type=kind))
+        data = data.replace(extras=extras, recipe=recipe)
     assert data.recipe is not None
     if not (batch := spec.batch or data.recipe.spec.batch):  # a store remembers it
         return data
@@ -181,14 +190,13 @@ def _with_sheet(data: SortedRows, sheet: SampleSheet | None, spec: TableSpec) ->
 def _rows(
     source: Any,
     spec: TableSpec,
-    store: str | Path | None,
+    store: Store,
     like: Recipe | None,
     inherited: Collection[str],
-    varying: set[str],
+    lessons: Lessons,
 ) -> SortedRows:
     levels = None if like is None else _levels_by_column(like, spec)
-    cleaner = Cleaner(spec, inherited, levels, bool(like and like.takes_new_levels))
-    cleaner.varying |= varying
+    cleaner = Cleaner(spec, inherited, levels, bool(like and like.takes_new_levels), lessons)
     if spec.layout == "files" and spec.group:
         raise InputError(
             "With data.layout=files each file is a group, so data.group has no use. Drop one."
@@ -211,7 +219,7 @@ def _rows(
             [Input(FRAME, partial(open_frame, source, spec))], cleaner, MemorySpace(), like
         )
     if stores.is_store(named := user_path(source)):
-        return stores.open_as_asked(named, spec, like)
+        return stores.open_as_asked(named, spec, like, _files_now)
     by_file = spec.layout == "files"
     files, others = select_files(os.fspath(source), by_file, spec.sample_sheet)
     if others:
@@ -231,12 +239,29 @@ def _rows(
         cleaner.notes.append(f"No file is called {source}. As a glob it matches {files[0]}.")
     if store is None:
         return _build(sources, cleaner, MemorySpace(), like)
+    if isinstance(store, stores.IfLarge):
+        if not (stores.is_store(store.folder) or stores.is_large(files) or lessons.large):
+            try:
+                return _build(sources, cleaner, MemorySpace(stores.LARGE_BYTES), like)
+            except TooLarge:  # a file's size says little of what it unpacks to
+                lessons.large = True
+                raise ReadAgain from None
+        store = store.folder
 
     def build_in(folder: Path) -> SortedRows:
         with ExitStack() as resources:
             return _build(sources, cleaner, DiskSpace(folder, resources), like)
 
-    return stores.open_or_build(user_path(store), stores.origin(files, spec, like), build_in)
+    located = str(user_path(locate(os.fspath(source))).absolute())
+    reading = origin.recipe_of(spec, like)
+    return stores.open_or_build(user_path(store), located, files, reading, build_in)
+
+
+def _files_now(source: str, spec: TableSpec) -> list[Path]:
+    try:
+        return select_files(source, spec.layout == "files", spec.sample_sheet)[0]
+    except InputError:  # there are none
+        return []
 
 
 def _build(
@@ -250,6 +275,8 @@ def _build(
     data.has_gaps, levels = bool(cleaner.gaps), cleaner.categories.levels
     if cleaner.announce and cleaner.spec.layout != "wide":
         data = without_group_constants(data, cleaner, space)
+    if (like is None or like.takes_new_levels) and not cleaner.spec.keep_codes:
+        refuse_codes(data, cleaner.transforms, levels)
     if like is None:
         for name, own in levels.items():
             refuse_identifier(name, len(own), data.n_rows)

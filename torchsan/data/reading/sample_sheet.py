@@ -18,6 +18,8 @@ from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading.cells import NumberReader, is_numeric
 from torchsan.data.reading.columns import is_index
+from torchsan.data.reading.label_cells import LabelReader
+from torchsan.data.reading.limits import MOST_UNPACKED, too_large
 from torchsan.data.reading.opening import open_file, open_frame, stem
 from torchsan.data.reading.source import Source, readable
 
@@ -32,11 +34,11 @@ class SampleSheet:
         with readable("The sample sheet"):
             source = _opened(sheet, spec)
             self.name = source.name if spec.sample_sheet else "The sample sheet"
-            batches = list(source.batches(source.columns))
+            batches = _whole(source)
             if not sum(map(len, batches)):
                 raise InputError(f"{self.name} has no rows. Give it one for each group.")
             source.vet(table := pl.concat(batches, how="vertical_relaxed")[source.columns])
-        self.source, self.table = source, table
+        self.source, self.table, self.spec = source, table, spec
         self.key = [source.find(name, KEY) for name in spec.sample_column or ()]
 
     def joined(self, data: SortedRows) -> SortedRows:
@@ -45,7 +47,7 @@ class SampleSheet:
             data.group_names,
             self.key or self._likeliest_key(data.group_names, data.recipe),
         )
-        labels = self._labels(key, data.recipe)
+        labels = self._labels(key, groups, data.recipe)
         columns = [name for name in self.table.columns if name not in key and not is_index(name)]
         facts = pl.DataFrame([labels.alias(LABEL), *map(self._typed, columns)])
         facts = facts.filter(labels.is_not_null()).unique(maintain_order=True)
@@ -74,9 +76,9 @@ class SampleSheet:
         spec = recipe.spec
         if spec.layout == "long" and spec.group and all(map(self.source.matches, spec.group)):
             key = [self.source.find(name, KEY) for name in spec.group]
-            if groups.is_in(self._labels(key, recipe).implode()).any():
+            if groups.is_in(self._labels(key, groups, recipe).implode()).any():
                 return key
-        labels = {name: self._labels([name], recipe) for name in self.table.columns}
+        labels = {name: self._labels([name], groups, recipe) for name in self.table.columns}
         hits = {name: groups.is_in(own.implode()).sum() for name, own in labels.items()}
         best = [name for name in labels if hits[name] == max(hits.values())]
         if hits[best[0]] and any(not labels[name].equals(labels[best[0]]) for name in best):
@@ -86,13 +88,24 @@ class SampleSheet:
             )
         return best[:1]
 
-    def _labels(self, key: list[str], recipe: Recipe) -> pl.Series:
+    def _labels(self, key: list[str], groups: pl.Series, recipe: Recipe) -> pl.Series:
         labels = joint_labels([self.source.spelt(self.table[name]) for name in key])
-        return _as_file_labels(labels, recipe.folders) if recipe.spec.layout == "files" else labels
+        if recipe.spec.layout == "files":
+            return _as_file_labels(labels, recipe.folders)
+        # A cell that is spelt as a group is that group, whatever else it might mean.
+        read = joint_labels([self._cells(name) for name in key])
+        return labels.zip_with(labels.is_in(groups.implode()).fill_null(False), read)
+
+    def _cells(self, name: str) -> pl.Series:
+        reader = LabelReader(self.spec, {})
+        cells = reader.read(name, self.table[name], self.source)
+        return reader.read(name, self.table[name], self.source) if reader.learn() else cells
 
     def _typed(self, name: str) -> pl.Series:
         """Convert text to numbers if every cell is one, and no leading zero would be lost."""
         column = self.source.as_meant(self.table[name])
+        if column.dtype == pl.String or (column.dtype.is_numeric() and self.spec.missing_codes):
+            column = column.clone().scatter(self._cells(name).is_null().arg_true(), None)
         if column.dtype != pl.String:
             return column
         text = text_labels(column)
@@ -111,6 +124,16 @@ class SampleSheet:
         return text
 
 
+def _whole(source: Source) -> list[pl.DataFrame]:
+    batches, size = [], 0.0
+    for batch in source.batches(source.columns):
+        # Its own estimate leaves out the 16 bytes that each cell of text takes.
+        if (size := size + batch.estimated_size() + 16 * batch.width * len(batch)) > MOST_UNPACKED:
+            raise too_large(source.name)
+        batches.append(batch)
+    return batches
+
+
 def _opened(sheet: Any, spec: TableSpec) -> Source:
     """Open the sheet. `encoding` and `sheet` are meant for the data, so are only a fallback."""
     plain = TableSpec(group=spec.sample_column or spec.group)
@@ -122,8 +145,7 @@ def _opened(sheet: Any, spec: TableSpec) -> Source:
         raise InputError(f"There is no file {sheet} (data.sample_sheet). Check the path.")
     try:
         source = open_file(path, plain)
-        for batch in source.batches(source.columns):
-            source.vet(batch)
+        source.vet(pl.concat(_whole(source) or [pl.DataFrame()], how="vertical_relaxed"))
     except InputError:
         return open_file(path, plain.replace(encoding=spec.encoding, sheet=spec.sheet))
     return open_file(path, plain)

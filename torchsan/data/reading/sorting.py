@@ -84,15 +84,24 @@ class Piece(NamedTuple):
         return cls(values, codes[order], order.astype(np.int32), chunk.row_numbers)
 
 
+class TooLarge(Exception):
+    """The rows have passed the limit of a `MemorySpace`."""
+
+
 class MemorySpace:
     """Where chunks wait until the group sizes are known, and where the sorted arrays then go."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_bytes: float = np.inf) -> None:
+        self._room = most_bytes
         self._pieces: list[Piece] = []
         self._waiting: list[pl.DataFrame | None] = []
         self._kept: list[pl.DataFrame] = []
 
     def hold(self, piece: Piece, kept: pl.DataFrame | None) -> None:
+        self._room -= sum(array.nbytes for array in piece)
+        self._room -= 0 if kept is None else kept.estimated_size()
+        if self._room < 0:
+            raise TooLarge
         self._pieces.append(piece)
         self._waiting.append(kept)
 

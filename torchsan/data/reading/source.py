@@ -5,10 +5,11 @@ import warnings
 import zipfile
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
+from types import MappingProxyType
 from typing import NamedTuple
 
 import polars as pl
@@ -42,25 +43,46 @@ class Source(ABC):
     semicolons: bool = False  # a hint that commas may be decimal marks
     measured: bool = False  # whether every candidate is known to be a measurement
     typed: bool = True  # whether its text is known to be text, so that "NA" is no empty cell
-    weight: str | None = None  # the column that the file itself names as its survey weight
     # Columns that are categorical even if they hold numbers. Known after the first batch.
     categories: frozenset[str] = frozenset()
+    # Columns that are not in the file, and have one value: its partition's, or none at all.
+    constants: Mapping[str, str | None] = MappingProxyType({})
 
     @abstractmethod
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         """The data rows, with at least these columns. Text files give every cell as text."""
 
+    def read(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        """The `batches` that have rows, with the `constants`."""
+        stored = [name for name in dict.fromkeys(columns) if name not in self.constants]
+        batches = self.batches(stored or self.columns[:1]) if self.columns else ()
+        return (self.with_constants(batch) for batch in batches if len(batch))
+
+    def with_constants(self, batch: pl.DataFrame) -> pl.DataFrame:
+        return batch.with_columns(pl.lit(x).alias(name) for name, x in self.constants.items())
+
+    def add_constants(self, constants: Mapping[str, str | None]) -> None:
+        self.constants = {**self.constants, **constants}
+        vars(self).pop("_finder", None)
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.columns, *self.constants]
+
+    def possible_features(self) -> list[str]:
+        return [*self.candidates(), *self.constants]
+
     def find(self, name: str, key: str) -> str:
         """The one column that `name` means. `key` is the setting that named it."""
         found = self.matches(name)
-        return found[0] if len(found) == 1 else resolve(name, self.columns, key, self.name)
+        return found[0] if len(found) == 1 else resolve(name, self.names, key, self.name)
 
     def matches(self, name: str) -> list[str]:
         return self._finder(name)
 
     @cached_property
     def _finder(self) -> Callable[[str], list[str]]:
-        return finder(self.columns)
+        return finder(self.names)
 
     def candidates(self) -> list[str]:
         """The columns whose type does not rule them out as default features."""
@@ -71,8 +93,12 @@ class Source(ABC):
         return None
 
     def other_name(self, column: str) -> str:
-        """What else the file calls a column, such as its detector, or its variable's label."""
+        """What else the file calls a column, such as its variable's label."""
         return column
+
+    def role(self, column: str) -> str | None:
+        """What the file's own format says that a column is for, if it is no measurement."""
+        return None
 
     def is_partly_labelled(self, column: str) -> bool:
         return False

@@ -13,6 +13,7 @@ from torchsan.common.text import some
 from torchsan.data.holding.labels import label_text, text_labels
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.formats import in_batches
+from torchsan.data.reading.roles import WEIGHT
 from torchsan.data.reading.source import Source, damaged, parsing
 
 # Keyed by the suffix of pyreadstat's function, as in `read_sav`.
@@ -105,6 +106,9 @@ class Survey(Labelled):
 
     def candidates(self) -> list[str]:
         return [name for name in self.columns if name not in self.durations]
+
+    def role(self, column: str) -> str | None:
+        return WEIGHT if column == self.weight else None
 
     def other_name(self, column: str) -> str:
         return self.variable_labels.get(column) or column

@@ -19,7 +19,8 @@ from torch.nn.functional import pad
 from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import natural_order, text_labels
-from torchsan.data.reading.cells import GAPS, NumberReader, is_text
+from torchsan.data.reading.cells import NumberReader, is_text
+from torchsan.data.reading.label_cells import GAPS
 from torchsan.results.classes.influence import Influence, critical_value
 
 SCHEMA: Any = {"obs_metacluster": int, "against": int, "covariate": str, "level": str}
@@ -50,7 +51,7 @@ class Covariates(NamedTuple):
                 columns[name, None] = np.where(unknown, np.nan, numbers)
                 continue
             text = text_labels(column)
-            text = text.set(text.str.to_lowercase().is_in(GAPS) & (not spec.keep_na), None)
+            text = text.set(text.is_in(GAPS) & (not spec.keep_na), None)
             if (
                 not 1
                 < len(levels := natural_order(text.drop_nulls().unique().to_list()))
