@@ -7,6 +7,7 @@ from helpers import QUICK, ari
 from minimal_kernel import Waits, WaitsFamily
 
 import torchsan as ts
+from torchsan.kernels.family import tensor
 
 KINDS = np.arange(12) % 2
 
@@ -50,3 +51,20 @@ def test_parameters_of_ones_own_need_describing(monkeypatch):
     monkeypatch.setattr(WaitsFamily, "point_estimate", lambda _, sums: {"rate": sums[..., 0]})
     with pytest.raises(ts.InputError, match="WaitsFamily has no `describe`"):
         fit.atoms()
+
+
+@pytest.mark.parametrize(
+    "step", ["results.pieces.find_consensus", "metaclusters.checks.shift_between_groups"]
+)
+def test_a_bug_is_not_taken_for_something_that_the_kernel_lacks(step, monkeypatch):
+    monkeypatch.setattr(f"torchsan.{step}", lambda *_: {}["planted"])
+    with pytest.raises(KeyError, match="planted"):
+        ts.fit(ts.FiSAN(max_obs_clusters=12), ts.simulate("realistic", n_groups=12).data, QUICK)
+
+
+def test_a_kernel_may_read_a_column_that_it_has_no_typical_value_of(monkeypatch):
+    monkeypatch.setattr(WaitsFamily, "encode", lambda _, x: tensor(x.values.T * x.extras["rate"]))
+    values, groups = np.concatenate(waits()), np.arange(12).repeat(60)
+    data = ts.GroupedData(values, groups, extras={"rate": np.ones(720)})
+    fit = ts.fit(ts.FiSAN(kernel=Waits()), data, QUICK)
+    assert ari(fit.predict(data).group_metaclusters, KINDS) == 1 and fit.n_obs_metaclusters == 2

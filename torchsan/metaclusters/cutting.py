@@ -1,6 +1,5 @@
 """Choosing the cut on each level, or making the one that is asked for."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -22,11 +21,9 @@ from torchsan.metaclusters.cuts import (
     net_of,
 )
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, Diagnosis
-from torchsan.metaclusters.geometry import UNSUPPORTED, Geometry, overlap_of_levels
+from torchsan.metaclusters.geometry import Geometry, overlap_of_levels
 from torchsan.metaclusters.settings import MOST
 
-# Where groups are shifted, the atoms cannot resolve distances between groups that are under this.
-RESOLUTION = 0.03
 GROUPS_OF_A_CONTINUUM = 20  # with fewer, a continuum looks like a few group clusters
 MOST_STEPS, LARGEST_STEP = 8, 0.8  # for a continuum of groups; the second is a share of the groups
 TREE_GROUPS, FROM_EACH_CLUSTER = MOST, 5  # the second keeps rare group clusters in the tree
@@ -140,7 +137,7 @@ class Cutter(Diagnosis):
         """For `stability.of_sets`. A kernel that cannot score the sample has no repeats."""
         if self.consensus is not None:
             return self.consensus.overlaps
-        with suppress(*UNSUPPORTED):
+        if self.reads_sample:
             return stability.of_atoms(self.posterior, self.sample, self.atom_tree)
         return np.zeros((1, 1, len(self.piece_sizes)))
 
@@ -237,7 +234,7 @@ class Cutter(Diagnosis):
         points, chosen = kinds.place_groups(counts, blur), self._tree_groups()
         shifts = self._batch_shifts(points, chosen)
         points = net_of(points, shifts, self.batches)
-        floor = RESOLUTION if self.shifted else 0.0
+        floor = kinds.RESOLUTION if self.shifted else 0.0
         plain = tree = kinds.Tree(points[chosen], floor)
         # Sampling gives a coordinate a variance of 1 / (8 rows). Blurring removes up to half of it.
         found = kinds.find_kinds(tree, noise=float(np.median(16 * self.sizes) ** -0.5))

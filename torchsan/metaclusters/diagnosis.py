@@ -1,6 +1,5 @@
 """Whether the model holds well enough for its group clusters and atoms to be the answer."""
 
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +10,7 @@ from torchsan.kernels.standardized import find_step
 from torchsan.metaclusters import checks, populations
 from torchsan.metaclusters.checks import FEWEST_IN_A_CROWD, Fence
 from torchsan.metaclusters.dips import join_unless_dipped
-from torchsan.metaclusters.geometry import UNSUPPORTED, Geometry, Sample
+from torchsan.metaclusters.geometry import Geometry, Sample, reads_sample
 from torchsan.metaclusters.space import as_points
 
 # The size is in standard deviations: a smaller shift moves no row to another atom. The score is
@@ -86,6 +85,10 @@ class Diagnosis:
         return checks.scatter_within_clusters(self.counts, self.clusters).exceeds(LEAST_SCATTER)
 
     @cached_property
+    def reads_sample(self) -> bool:
+        return reads_sample(self.posterior.family, self.sample)
+
+    @cached_property
     def shifted(self) -> bool:
         """Whether a population's position varies from group to group."""
         if self.full and self.clusters is not None and not self.groups_repeat:
@@ -93,7 +96,7 @@ class Diagnosis:
         in_own_atoms = self.counts[:, self.counts.max(0) > NEARLY_ALL * self.counts.sum(0)].sum()
         if len(self.counts) > FEW_GROUPS and in_own_atoms > MOST * self.sizes.sum():
             return True  # likewise if each group has atoms of its own
-        with suppress(*UNSUPPORTED):
+        if self.reads_sample:
             values, groups = self.sample.values, self.sample.groups
             shift = checks.shift_between_groups(self.posterior, values, groups)
             if shift.exceeds(SUSPECTED_SHIFT if self.groups_scatter else LEAST_SHIFT):
@@ -176,15 +179,13 @@ class Diagnosis:
         """Whether the rows thin out between most atoms. They do not where atoms tile one hill."""
         chosen = np.flatnonzero(~self.strays)[:: -(-len(self.strays) // checks.TESTED_ROWS)]
         sizes = np.bincount(atoms := self.sample.obs_clusters[chosen])
-        if len(large := np.flatnonzero(sizes >= ROWS_FOR_A_DIP)) < 2:
+        if len(large := np.flatnonzero(sizes >= ROWS_FOR_A_DIP)) < 2 or not self.reads_sample:
             return True
-        with suppress(*UNSUPPORTED):
-            sample = self.sample.take(chosen[np.isin(atoms, large)])
-            points = as_points(self.posterior, sample, np.random.default_rng(SUMMARY_SEED))[1]
-            labels = large.searchsorted(sample.obs_clusters)
-            hills = join_unless_dipped(points, labels, self._owners[:, large])
-            return hills.max() + 1 >= MOST * len(large)
-        return True
+        sample = self.sample.take(chosen[np.isin(atoms, large)])
+        points = as_points(self.posterior, sample, np.random.default_rng(SUMMARY_SEED))[1]
+        labels = large.searchsorted(sample.obs_clusters)
+        hills = join_unless_dipped(points, labels, self._owners[:, large])
+        return hills.max() + 1 >= MOST * len(large)
 
     def _has_spike(self) -> bool:
         """Whether an atom sits on one value of a feature, which the kernel takes as continuous."""

@@ -1,6 +1,7 @@
 """Where the reported atoms lie, in units that do not depend on the features' own."""
 
-from typing import NamedTuple, Protocol
+from contextlib import suppress
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torchsan.common.floors import TINY
 from torchsan.data.holding.data_warnings import find_piles
 from torchsan.data.holding.rows import Rows
 from torchsan.inference.posterior.base import Posterior
-from torchsan.kernels.family import Family, Parameters, tensor
+from torchsan.kernels.family import Family, Parameters, Unsupported, tensor
 
 MOST_DIMENSIONS = 64  # beyond this, only the directions in which the atoms' means differ are kept
 SIMULATED_ROWS = 400  # from each atom, for a kernel that does not state its moments
@@ -18,8 +19,6 @@ BLUR = 2.5  # standard deviations: pieces of one population lie closer, and popu
 LEVEL_SHARPNESS = 10  # atoms that differ in a category are hardly blurred into each other
 RIDGE = 1e-6  # of the typical variance, so that an atom on one point still has a width
 PILED = 0.1  # an atom with this share of its rows on a floor or ceiling counts as censored
-# Raised by a user's kernel that cannot draw rows, or that gives no typical values for its extras.
-UNSUPPORTED = (NotImplementedError, KeyError, AttributeError)
 
 
 class Sample(Protocol):
@@ -45,10 +44,7 @@ class Geometry(NamedTuple):
     def of(cls, posterior: Posterior, sizes: np.ndarray, sample: Sample) -> "Geometry":
         family = posterior.family
         atoms = family.point_estimate(posterior.reported_statistics())
-        try:
-            moments = family.moments(atoms) or _simulated_moments(family, atoms)
-        except UNSUPPORTED:
-            moments = _sampled_moments(sample, len(sizes))
+        moments = family.moments(atoms) or _simulated_moments(family, atoms, sample)
         means, spreads = (x.numpy() for x in moments)
         if means.shape[1] >= len(features := family.normal_features(sample.values.shape[1])):
             spreads = _widen_censored(spreads, sizes, sample, features)
@@ -82,20 +78,46 @@ def overlap_of_levels(family: Family, sample: Sample, sets: np.ndarray, k: int) 
     return overlap
 
 
+class _Extras(dict[str, Any]):
+    def __missing__(self, name: str) -> NoReturn:
+        raise Unsupported(f"The kernel reads {name!r}, which its `typical_extras` does not give.")
+
+
 def typical_rows(family: Family, values: np.ndarray) -> Rows:
     """Rows with the family's typical extras, such as a fit's sample holds."""
-    return Rows(
-        values, {name: np.full(len(values), x) for name, x in family.typical_extras().items()}
-    )
+    extras = {name: np.full(len(values), x) for name, x in family.typical_extras().items()}
+    return Rows(values, _Extras(extras))
 
 
-def _simulated_moments(family: Family, atoms: Parameters) -> tuple[torch.Tensor, torch.Tensor]:
+def reads_sample(family: Family, sample: Sample) -> bool:
+    """Whether it can score a sample's rows. A user's kernel may need columns that they lack."""
+    row = typical_rows(family, sample.values[:1])
+    try:
+        family.encode(row)
+        family.log_base(row)
+    except Unsupported:
+        return False
+    return True
+
+
+def draw_rows(family: Family, atoms: Parameters, n_rows: int) -> torch.Tensor | None:
+    """(n_rows, L, d) from atoms (L, *), at the typical extras. None if the kernel draws none."""
+    if not family.has("point_estimate", "pyro_likelihood"):
+        return None
+    extras = _Extras({name: tensor(x) for name, x in family.typical_extras().items()})
+    # A missing extra, or a distribution that has only a density, raises this.
+    with seeded(SUMMARY_SEED), suppress(NotImplementedError):
+        return family.pyro_likelihood(atoms | family.shared_point(), extras).sample((n_rows,))
+    return None
+
+
+def _simulated_moments(
+    family: Family, atoms: Parameters, sample: Sample
+) -> tuple[torch.Tensor, torch.Tensor]:
     """Means and variances (L, c) in the family's `coordinates`, which even out counts and waits."""
-    extras = {name: tensor(value) for name, value in family.typical_extras().items()}
-    with seeded(SUMMARY_SEED):
-        drawn = family.pyro_likelihood(atoms | family.shared_point(), extras).sample(
-            (SIMULATED_ROWS,)
-        )
+    drawn = draw_rows(family, atoms, SIMULATED_ROWS) if reads_sample(family, sample) else None
+    if drawn is None:
+        return _sampled_moments(sample, len(next(iter(atoms.values()))))
     rows = typical_rows(family, drawn.flatten(0, 1).double().numpy())
     points = family.coordinates(family.encode(rows)).T.unflatten(0, drawn.shape[:2])
     return points.mean(0), points.var(0)

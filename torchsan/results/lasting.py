@@ -12,13 +12,11 @@ import polars as pl
 import torch
 from scipy.spatial.distance import cdist
 
-from torchsan.common.draws import SUMMARY_SEED, seeded
 from torchsan.data.grouped import GroupedData
-from torchsan.kernels.family import tensor
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.consensus import consensus_within
 from torchsan.metaclusters.cuts import Cut, GroupCut, RowCut
-from torchsan.metaclusters.geometry import UNSUPPORTED, typical_rows
+from torchsan.metaclusters.geometry import draw_rows, typical_rows
 from torchsan.metaclusters.kinds import place_groups
 from torchsan.metaclusters.naming import MOST, Naming, steadied
 from torchsan.metaclusters.settings import AUTO
@@ -58,14 +56,12 @@ class Past(NamedTuple):
         sizes = (fit.posterior.starting_factors().counts_by_cluster.sum(0) @ overlap[:-1]).numpy()
         drawn = np.ceil(PAST_ROWS * np.sqrt(sizes) / np.sqrt(sizes).sum()).astype(int)
         atoms = np.repeat(np.arange(len(sizes)), drawn)
-        try:
-            estimate = family.point_estimate(fit.posterior.reported_statistics())
-            own = {name: x[atoms] for name, x in estimate.items()} | family.shared_point()
-            extras = {name: tensor(x) for name, x in family.typical_extras().items()}
-            with seeded(SUMMARY_SEED):
-                values = family.pyro_likelihood(own, extras).sample().double().numpy()
-        except UNSUPPORTED:
+        estimate = family.point_estimate(fit.posterior.reported_statistics())
+        drawn_rows = draw_rows(family, {name: x[atoms] for name, x in estimate.items()}, 1)
+        if drawn_rows is None:
             values, _, atoms = fit.sample.take(~np.isnan(fit.sample.values).any(1))
+        else:
+            values = drawn_rows[0].double().numpy()
         pieces = atoms if fit.consensus is None else _labelled(fit, values)[1]
         weights = sizes[atoms] / np.bincount(atoms)[atoms]
         return cls(values, weights, atoms, pieces)

@@ -1,7 +1,6 @@
 """The last pass over the rows: each one's piece of a population, and whether it is a stray."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import TypeVar
 
@@ -13,7 +12,6 @@ from torchsan.inference.posterior.labels import in_input_order
 from torchsan.inference.runtime.threads import spread, threaded
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.consensus import Consensus, find_consensus
-from torchsan.metaclusters.geometry import UNSUPPORTED
 from torchsan.metaclusters.space import coordinates
 from torchsan.results.clustering import count_atoms
 from torchsan.results.drift import score_some
@@ -39,20 +37,18 @@ def with_pieces(fit: FitT, data: GroupedData) -> FitT:
         fit = fit.changed(expected_counts=_weights_at(fit, fit.obs_clusters, fit.n_obs_clusters))
     cutter, consensus = fit.cutter, None
     # The rows of a unit share an atom, and must share a population.
-    if data.source is None and not cutter.atoms_are_populations:
+    if data.source is None and cutter.reads_sample and not cutter.atoms_are_populations:
         sample = fit.sample.take(~cutter.strays)
-        with suppress(*UNSUPPORTED):
-            consensus = find_consensus(
-                fit.posterior, sample, fit.model.max_obs_clusters, fit.run_length, cutter.may_step
-            )
+        consensus = find_consensus(
+            fit.posterior, sample, fit.model.max_obs_clusters, fit.run_length, cutter.may_step
+        )
     fit = _with_rows_labelled(fit, consensus, data)
     if fit.group_clusters is not None and (blank := fit.blank_groups).any():
         chances = np.array(fit.group_probabilities)
         chances[blank] = label_frequencies(fit.group_clusters[blank], fit.group_clusters[~blank])
         fit = fit.changed(group_probabilities=chances)
     if data.extras or data.group_extras or data.source:
-        with suppress(*UNSUPPORTED):
-            fit = fit.changed(stored_log_densities=score_some(fit, data, np.arange(data.n_groups)))
+        fit = fit.changed(stored_log_densities=score_some(fit, data, np.arange(data.n_groups)))
     with_pieces_of(fit, cutter)
     return fit.changed(group_moments=sum_by_group(fit, data.source or data))
 
