@@ -8,6 +8,7 @@ import pytest
 from helpers import QUICK, ari
 
 import torchsan as ts
+from torchsan.batches.nesting import kind_shifts
 from torchsan.metaclusters.two_way import batch_shifts
 
 CENTRES = 7.0 * np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0.3, 1]])
@@ -218,3 +219,48 @@ def test_the_command_from_a_store_with_held_out_rows(cli, tmp_path):
     )
     assert cli("predict", "run=a", "data.path=rows.parquet", "run_dir=c")[0] == 0
     assert ari(pl.read_csv("c/observations.csv")["obs_metacluster"], table["truth"]) > 0.97
+
+
+def nested_study(seed, shift, mixes=MIXES[[0, 0]], kinds=None):
+    """Six days, the first three of them with `shift` added."""
+    days = np.arange(18) // 3
+    table, _ = study(days // 3 if kinds is None else kinds, days, 0, mixes, seed=seed)
+    own = np.random.default_rng(seed).normal(0, 0.12, (6, 3)) + np.outer(np.arange(6) < 3, shift)
+    moved = table.select(*"abc").to_numpy() + own[days[table["g"]]]
+    return table.with_columns(**dict(zip("abc", moved.T, strict=True)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_kinds_that_the_batches_are_nested_in_are_kept(seed, tmp_path):
+    table = nested_study(seed, [2.0, 0, 1])
+    fitted(table).save(tmp_path / "fit")
+    fit = ts.load(tmp_path / "fit")
+    assert scores(fit, table)[0] == 1 and "taken for kinds" in " ".join(fit.notes)
+    found = fit.predict(table.with_columns(day=pl.col("day") + " again"), all_new=True)
+    assert np.array_equal(found.group_metaclusters, fit.group_metaclusters)
+
+
+def test_sets_of_batches_that_kinds_cut_across_are_no_kinds():
+    table = nested_study(0, [2.0, 0, 1], MIXES, np.arange(18) % 2)
+    assert min(scores(fitted(table), table)) > 0.97
+
+
+def test_offsets_that_scatter_at_random_are_seldom_taken_for_kinds():
+    rng = np.random.default_rng(0)
+    samples = (rng.normal(size=(n, r)) for n in (4, 6, 12) for r in (1, 3) for _ in range(25))
+    alike = np.full((4, 3), 50.0)
+    assert sum(kind_shifts(x, alike, x[:4]) is not None for x in samples) <= 0.05 * 150
+
+
+def test_a_new_batch_with_an_old_name_gets_its_own_offset(tmp_path):
+    table, offsets = study(*CROSSED)
+    fitted(table).save(tmp_path / "fit")
+    fit, (week, _) = ts.load(tmp_path / "fit"), study(*CROSSED, size=0, seed=5)
+    days = week["day"].str.slice(1).cast(int).to_numpy()
+    for order, n_reused in ([0, 1, 2, 3], 0), ([0, 1, 3, 2], 2):
+        moved = week.select(*"abc").to_numpy() + offsets[order][days]
+        new = week.with_columns(pl.col("g") + 100, **dict(zip("abc", moved.T, strict=True)))
+        found, updated = fit.predict(new), fit.update(new)
+        assert min(*scores(found, new), *scores(updated, new)) > 0.97
+        assert ("contradict the offsets" in " ".join(found.notes)) == bool(n_reused)
+        assert len(updated.batch_offsets()) == 4 + n_reused

@@ -2,7 +2,8 @@
 
 Two populations that move alike show a batch's offset. One alone does not: it may be another
 population. So a batch is anchored only if it shares two with the others. Any other batch keeps
-its offset only if that is no larger than the anchored ones are.
+its offset only if that is no larger than the anchored ones are. What several batches share, and
+`nesting` takes for a kind, is left in the rows.
 """
 
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
+from torchsan.batches.nesting import kind_shifts
 from torchsan.batches.offsets import Rows, Template, holds, learn, populations_of
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import coded
@@ -21,6 +23,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Coded
 from torchsan.inference.engine.starts import filled
 from torchsan.metaclusters.checks import Fence, membership
+from torchsan.metaclusters.kinds import squared_distances
 from torchsan.metaclusters.smooth import Pieces
 from torchsan.metaclusters.space import ENDS, MOST_DIMENSIONS
 
@@ -29,6 +32,7 @@ REGISTERED_ROWS, MOST_ROWS = 30_000, 2000  # in all if the batches are few, and 
 FEWEST_ROWS = 100  # from each, however many there are
 ROWS_AT_ONCE, BATCHES_AT_ONCE = 1 << 15, 500
 REACH = 1.5  # times the largest anchored offset
+STANDARD_ERRORS = 3  # of an offset, by which it must differ from another
 # What became of a batch's offset.
 REMOVED, SHRUNK, LEFT = STATES = "removed", "shrunk", "not removed"
 SPANNING = -1  # in place of the batch of a group whose rows are in several
@@ -53,6 +57,10 @@ class Correction:
     template: Template | None = None  # None if no batch is anchored
     of_piece: np.ndarray | None = None  # (M,): each of its pieces' population
     reach: float = 0.0
+    # (k, r): the shifts of the kinds that the batches are nested in. None if they are in none.
+    kind_shifts: np.ndarray | None = None
+    # How far a fitted group's own offset may lie from its batch's. None in an earlier format.
+    group_scatter: float | None = None
 
     @classmethod
     def of(cls, data: GroupedData, features: list[int]) -> Self:
@@ -92,6 +100,21 @@ class Correction:
         of_piece = np.where((held.sum(0) > 1)[of_piece], of_piece, SPANNING)
         learned = replace(blank, template=template, of_piece=of_piece, reach=reach)
         offsets, states = learned._register(data, present)
+        groups = np.flatnonzero(blank.of_group >= 0)
+        groups = np.sort(rng.permutation(groups)[:LEARNING_BATCHES])
+        own, counts = learned._register_groups(data, groups)
+        places = present.searchsorted(blank.of_group[groups])
+        taken = states == STATES.index(REMOVED)
+        shares = counts @ membership(of_piece + 1)
+        learned = replace(
+            learned,
+            kind_shifts=kind_shifts(
+                offsets[taken], shares[taken[places]], offsets[places][taken[places]]
+            ),
+            group_scatter=float(
+                np.linalg.norm(own - offsets[places], axis=1)[taken[places]].max(initial=0)
+            ),
+        )
         return learned._with(present, offsets, states)._shrunk(data)
 
     def extended(self, data: GroupedData, known_groups: np.ndarray) -> tuple[Self, GroupedData]:
@@ -101,24 +124,50 @@ class Correction:
         """
         batches = data.batches or self._assumed(data, known_groups)
         known = self.names.tolist()
-        names = list(dict.fromkeys([*known, *batches.names]))
-        numbers = dict(zip(names, range(len(names)), strict=True))
-        recoded, codes = np.array([numbers[x] for x in batches.names]), data.allocate(np.int32)
+        last = {name: number for number, name in enumerate(known)}  # a name may have been reused
+        numbers = np.array([last.get(name, -1) for name in batches.names])
+        as_named = data.replace(batches=batches)
+        present = np.flatnonzero(_sizes(as_named))
+        offsets = np.zeros((len(numbers), self.axes.shape[1]))
+        states = np.full(len(numbers), STATES.index(LEFT))
+        if self.template is not None:
+            offsets[present], states[present] = self._register(as_named, present)
+            numbers[self._contradicted(numbers, offsets, states, _sizes(as_named))] = -1
+        new = np.flatnonzero(numbers < 0)
+        numbers[new] = len(known) + np.arange(len(new))
+        names, codes = [*known, *(batches.names[i] for i in new)], data.allocate(np.int32)
         for chunk in data.chunks():
-            codes[chunk] = recoded[batches.codes[chunk]]
-        batches, added = Coded(self.column, names, codes), len(names) - len(known)
-        data = data.replace(batches=batches)
+            codes[chunk] = numbers[batches.codes[chunk]]
+        batches = Coded(self.column, names, codes)
         grown = replace(
             self,
             names=np.array(names),
-            offsets=np.pad(self.offsets, ((0, added), (0, 0))),
-            states=np.pad(self.states, (0, added), constant_values=STATES.index(LEFT)),
+            offsets=np.pad(self.offsets, ((0, len(new)), (0, 0))),
+            states=np.pad(self.states, (0, len(new))),
             of_group=batches.of_groups(data.offsets),
         )
-        new = np.flatnonzero(_sizes(data) * (np.arange(len(names)) >= len(known)))
-        if self.template is None or not len(new):
-            return grown, data
-        return grown._with(new, *grown._register(data, new)), data
+        return grown._with(numbers[new], offsets[new], states[new]), data.replace(batches=batches)
+
+    def _contradicted(
+        self, numbers: np.ndarray, offsets: np.ndarray, states: np.ndarray, sizes: np.ndarray
+    ) -> np.ndarray:
+        """(n,): which batches have only the name of the fitted one with their number (n,).
+
+        Their `offsets` (n, r) are farther from its than its own groups' were, beyond chance.
+        """
+        assert self.template is not None
+        fitted = self.offsets[numbers][:, self.features] @ self.axes
+        apart = np.linalg.norm(self._less_kinds(offsets) - fitted, axis=1)
+        variance = self.template.shares @ np.einsum("mii->m", self.template.pieces.covariances)
+        each = np.clip(REGISTERED_ROWS // len(self.names), FEWEST_ROWS, MOST_ROWS)
+        chance = STANDARD_ERRORS * np.sqrt(variance / sizes.clip(1, each))
+        scatter = self.reach / (2 * REACH) if self.group_scatter is None else self.group_scatter
+        return (numbers >= 0) & (states == STATES.index(REMOVED)) & (apart > scatter + chance)
+
+    def _less_kinds(self, offsets: np.ndarray) -> np.ndarray:
+        if self.kind_shifts is None:
+            return offsets
+        return offsets - self.kind_shifts[squared_distances(offsets, self.kind_shifts).argmin(1)]
 
     def applied(self, data: GroupedData) -> GroupedData:
         """The data, whose batches are in this numbering, less their offsets."""
@@ -145,6 +194,18 @@ class Correction:
             return ["No feature is continuous, so only the kinds allow for the batches."], []
         notes = [f"Removed the offsets of {_batches(len(removed + shrunk))} ({self.column!r})."]
         notes *= bool(removed + shrunk)
+        if self.kind_shifts is not None and not first:
+            notes.append(
+                f"The batches fall into {len(self.kind_shifts)} sets that lie far apart, and no "
+                "kind of group is in two of them. So those sets are taken for kinds, and only the "
+                "offsets within each were removed. If they are sites or instruments, name that "
+                "column as the batch."
+            )
+        if reused := [x for x in self.names[first:] if x in self.names[:first]]:
+            notes.append(
+                f"The rows of {some([repr(printable(x, 30)) for x in reused], 5)} contradict the "
+                "offsets that were fitted under that name, so each is taken as a new batch."
+            )
         if shrunk:
             notes.append(
                 "A batch with one group cannot show how much of its offset is that group's own, "
@@ -160,8 +221,9 @@ class Correction:
 
     def pack(self) -> dict[str, Any]:
         own = {x.name: getattr(self, x.name) for x in fields(self) if x.name != "template"}
+        own = {name: x for name, x in own.items() if x is not None}
         if self.template is None:
-            return {name: x for name, x in own.items() if x is not None}
+            return own
         return own | self.template.pieces._asdict() | {"variance": self.template.variance}
 
     @classmethod
@@ -170,6 +232,8 @@ class Correction:
             pieces = Pieces(*map(arrays.pop, Pieces._fields))
             arrays["template"] = Template(pieces, float(arrays.pop("variance")))
         arrays["column"], arrays["reach"] = str(arrays["column"]), float(arrays["reach"])
+        if "group_scatter" in arrays:
+            arrays["group_scatter"] = float(arrays["group_scatter"])
         return cls(**arrays)
 
     def _assumed(self, data: GroupedData, known_groups: np.ndarray) -> Coded:
@@ -205,8 +269,19 @@ class Correction:
         taken = anchored | (np.linalg.norm(offsets, axis=1) <= self.reach)
         return offsets * taken[:, None], np.where(taken, STATES.index(REMOVED), STATES.index(LEFT))
 
+    def _register_groups(
+        self, data: GroupedData, groups: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """These groups' own offsets (n, r), and their counts (n, M) of the template's pieces."""
+        assert self.template is not None
+        if not len(groups):
+            return np.zeros((0, self.axes.shape[1])), np.zeros((0, len(self.template.shares)))
+        index = data.some_rows_of(groups, LEARNING_ROWS // len(groups))
+        return self.template.register(self._rows(data, index, data.groups_of(index)))
+
     def _with(self, batches: np.ndarray, places: np.ndarray, states: np.ndarray) -> Self:
         offsets, every_state = self.offsets.copy(), self.states.copy()
+        places = self._less_kinds(places) * (states == STATES.index(REMOVED))[:, None]
         offsets[np.ix_(batches, self.features)] = places @ np.linalg.pinv(self.axes)
         every_state[batches] = states
         return replace(self, offsets=offsets, states=every_state)
@@ -220,12 +295,8 @@ class Correction:
         if not (lone.any() and shared.any()):
             return self
         groups = np.flatnonzero(shared[self.of_group] & (self.of_group >= 0))[:LEARNING_BATCHES]
-        index = data.some_rows_of(groups, LEARNING_ROWS // len(groups))
-        own = self.template.register(self._rows(data, index, data.groups_of(index)))[0]
-        own, batches = (
-            own @ np.linalg.pinv(self.axes),
-            np.unique(self.of_group[groups], return_inverse=True)[1],
-        )
+        own = self._register_groups(data, groups)[0] @ np.linalg.pinv(self.axes)
+        batches = np.unique(self.of_group[groups], return_inverse=True)[1]
         means = membership(batches).T @ own / np.bincount(batches)[:, None]
         within = np.square(own - means[batches]).sum(0) / max(len(groups) - len(means), 1)
         offsets = self.offsets[:, self.features]

@@ -10,6 +10,8 @@ from scipy.special import ndtri
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.metaclusters.checks import membership
 
+# Where groups are shifted, the atoms cannot resolve distances between groups that are under this.
+RESOLUTION = 0.03
 MOST_KINDS = 60  # the automatic cut tries no more
 # Below this mean silhouette, kinds overlap so much that they are not worth naming.
 WEAK = 0.35

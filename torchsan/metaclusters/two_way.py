@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from torchsan.metaclusters.checks import membership
-from torchsan.metaclusters.kinds import Tree, centres_of, squared_distances
+from torchsan.metaclusters.kinds import RESOLUTION, Tree, centres_of, squared_distances
 
 # In groups: a shift is shrunk as if its batch had this many more groups, with none. The second
 # only settles what the data leaves open, as when a kind and a batch are the same groups.
@@ -33,8 +33,9 @@ def batch_shifts(points: np.ndarray, batches: np.ndarray, n_batches: int) -> np.
     dimensions = variances.sum() ** 2 / max(variances @ variances, 1e-300)  # in effect
 
     def bic(squares: float, k: int, n_shifts: int) -> float:
+        """Differences that the atoms cannot resolve must not decide, however tight the kinds."""
         means = k + n_shifts
-        fit = n * np.log(squares / max(n - means, 1) + 1e-12) + means * np.log(n)
+        fit = n * np.log(squares / max(n - means, 1) + RESOLUTION**2) + means * np.log(n)
         return dimensions * fit + 2 * n * np.log(k)
 
     plain, candidates = Tree(points, 0), [(bic(within, 1, n_present - 1), nothing, alike)]

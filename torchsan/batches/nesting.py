@@ -1,0 +1,61 @@
+"""Batches that are nested in kinds, as when all the patients were measured on other days.
+
+Batch effects are accidents, so their offsets scatter at random. Offsets that fall into tight sets
+show something that several batches share. Taking that off would erase it.
+"""
+
+import numpy as np
+
+from torchsan.common.draws import SUMMARY_SEED
+from torchsan.metaclusters import kinds
+from torchsan.metaclusters.checks import membership
+
+MOST_SETS, MOST_BATCHES = 8, 200
+TIGHT = 0.1  # the most of the offsets' variance that may lie within the sets
+SIMULATIONS, FALSE_ALARMS = 199, 0.05
+
+
+def kind_shifts(
+    offsets: np.ndarray, counts: np.ndarray, of_groups: np.ndarray
+) -> np.ndarray | None:
+    """The centres (k, r) of the sets that batches' `offsets` (B, r) fall into, if they are kinds.
+
+    They are not if the groups' mixes show kinds that cut across the sets. `counts` (n, P) are some
+    groups' rows in each population, and `of_groups` (n, r) their batches' offsets.
+    """
+    if (centres := _tight_sets(offsets[:: 1 + len(offsets) // MOST_BATCHES])) is None:
+        return None
+    if len(counts) < 2:  # every group spans batches, so a batch is in no kind
+        return None
+    sets = kinds.squared_distances(of_groups, centres).argmin(1)
+    tree = kinds.Tree(kinds.place_groups(counts, np.eye(counts.shape[1])), 0)
+    by_mix = kinds.find_kinds(tree, noise=float(np.median(16 * counts.sum(1)) ** -0.5))
+    together = (membership(sets).T @ membership(by_mix)).toarray() > 0
+    recurs = together[together.sum(1) > 1].sum(0) > 1
+    return None if recurs.any() else centres
+
+
+def _tight_sets(offsets: np.ndarray) -> np.ndarray | None:
+    """The fewest sets, of two batches or more, that are tighter than a normal sample's would be.
+
+    That sample has the offsets' own covariance, as in SigClust (Liu et al., 2008).
+    """
+    for k in range(2, min(len(offsets) // 2, MOST_SETS) + 1):
+        within, labels = _share_within(offsets, k)
+        if within > TIGHT or np.bincount(labels).min() < 2:
+            continue
+        spreads = np.linalg.svd(offsets - offsets.mean(0), compute_uv=False)
+        shape = SIMULATIONS, len(offsets), len(spreads)
+        samples = np.random.default_rng(SUMMARY_SEED).normal(size=shape) * spreads
+        by_chance = (_share_within(sample, k) for sample in samples)
+        n_as_tight = sum(x <= within and np.bincount(own).min() >= 2 for x, own in by_chance)
+        if n_as_tight + 1 <= FALSE_ALARMS * (SIMULATIONS + 1):
+            return kinds.centres_of(offsets, labels)
+    return None
+
+
+def _share_within(points: np.ndarray, k: int) -> tuple[float, np.ndarray]:
+    """The share of the variance that lies within Ward's k sets, and those sets (n,)."""
+    labels = kinds.Tree(points, 0).labels(k)
+    within = np.square(points - kinds.centres_of(points, labels)[labels]).sum()
+    return within / max(points.var(0).sum() * len(points), 1e-300), labels
