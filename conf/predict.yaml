@@ -3,7 +3,7 @@ defaults:
   - _self_
 
 run: ???
-all_new: false # true: treat every group as unseen, even if the fit has one of that name
+all_new: false # true: treat every group as unseen, even one whose name and rows match a fitted group
 impute: false # true: accept rows with empty cells, and write the features with those filled in
 imports: [] # modules that define the fit's own kernel
 device: auto # a GPU only for millions of rows; or cpu, cuda, cuda:N

@@ -63,12 +63,13 @@ def test_a_feature_on_a_smaller_scale_is_named_though_it_is_likely():
     assert "vary far less" in (said := only_warning(found, "far_from_fit")) and "in 'y3'." in said
 
 
-def test_a_known_group_whose_rows_are_of_another_kind_is_named(fit):
+def test_a_known_group_whose_rows_are_of_another_kind_gets_that_kind(fit):
     kinds = fit.group_metaclusters
     other = int(np.argmax(kinds != kinds[0]))
     moved = NEW.filter(pl.col("group") != 0).with_columns(pl.col("group").replace(other, 0))
-    said = only_warning(fit.predict(moved), "changed_kind")
-    assert f"'0' (kind {kinds[0]}, now like {kinds[other]})" in said and "1 known group " in said
+    said = only_warning(found := fit.predict(moved), "changed_kind")
+    assert found.group_metaclusters[0] == kinds[other] and found.known.all()
+    assert f"'0' (kind {kinds[0]}, now {kinds[other]})" in said and "1 known group " in said
     assert not fit.predict(moved, all_new=True).warnings and not fit.predict(NEW).warnings
 
 

@@ -53,12 +53,14 @@ def test_unseen_groups_get_their_true_cluster_and_an_odd_one_stands_out(fit, tru
     assert predicted.group_log_density[-1] < predicted.group_log_density[:-1].min() - 3
 
 
-def test_a_known_group_keeps_its_fitted_cluster_whatever_its_new_rows(fit, truth):
-    rows = ts.GroupedData(truth.values[-20:], ["0"] * 20)
-    known, unseen = fit.predict(rows), fit.predict(rows, all_new=True)
-    assert known.group_clusters[0] == fit.group_clusters[0] != fit.group_clusters[-1]
-    assert unseen.group_clusters[0] == fit.group_clusters[-1]
-    assert unseen.mean_log_density > known.mean_log_density + 3
+def test_a_known_group_keeps_its_kind_unless_enough_rows_contradict_it(fit, truth):
+    few, many = (ts.GroupedData(truth.values[-n:], ["0"] * n) for n in (2, 20))
+    assert fit.predict(few).group_clusters[0] == fit.group_clusters[0] != fit.group_clusters[-1]
+    known, unseen = fit.predict(many), fit.predict(many, all_new=True)
+    assert known.group_clusters[0] == unseen.group_clusters[0] == fit.group_clusters[-1]
+    assert known.mean_log_density == unseen.mean_log_density
+    unnamed = fit.predict(ts.GroupedData([truth.values[-2:]]))
+    assert not unnamed.known[0] and unnamed.group_clusters[0] != fit.group_clusters[0]
     assert np.array_equal(fit.predict(truth.table()).obs_clusters, fit.obs_clusters)
 
 

@@ -1,7 +1,6 @@
-"""Warnings that new data is unlike the fitted data, so that its labels may mean little."""
+"""Where new data is unlike the fitted data: rows that are far from it, and groups that changed."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from torchsan.data.holding.rows import offsets_of
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.inference.runtime.devices import Placement
 from torchsan.metaclusters.checks import membership
-from torchsan.metaclusters.geometry import UNSUPPORTED, typical_rows
+from torchsan.metaclusters.geometry import typical_rows
 from torchsan.metaclusters.kinds import place_groups
 from torchsan.results.clustering import count_atoms
 from torchsan.results.gaps import ExpectedCounts
@@ -68,6 +67,8 @@ def training_log_densities(fit: FitRecord) -> np.ndarray | None:
     """Of some fitted rows: the fit's sample, unless the kernel needs columns that it lacks."""
     if fit.stored_log_densities is not None:
         return np.array(fit.stored_log_densities)
+    if not fit.cutter.reads_sample:
+        return None
     order = np.argsort(fit.sample.groups, kind="stable")
     groups, sizes = np.unique(fit.sample.groups, return_counts=True)
     values, extras = typical_rows(fit.posterior.family, fit.sample.values[order])
@@ -79,9 +80,7 @@ def training_log_densities(fit: FitRecord) -> np.ndarray | None:
         feature_names=fit.feature_names,
         has_gaps=bool(np.isnan(values).any()),
     )
-    with suppress(*UNSUPPORTED):
-        return score_some(fit, rows, groups)
-    return None
+    return score_some(fit, rows, groups)
 
 
 def far_from_the_fit(
@@ -206,12 +205,12 @@ def changed_kinds(
     fitted: np.ndarray,
     counts: np.ndarray,
     batches: np.ndarray | None = None,
-) -> Iterator[str]:
-    """Warn of known groups whose new rows, with these `counts` (J, L), suggest another kind."""
+) -> np.ndarray:
+    """The known groups whose new rows, with these `counts` (J, L), are surely of another kind."""
     kinds = fit.cuts.groups
     known = np.flatnonzero((fitted != NEW) & (data.group_sizes >= FEWEST_ROWS))
     if len(kinds) == 1 or not len(known):
-        return
+        return known[:0]
     apart = cdist(kinds.centres, kinds.centres) + np.diag([np.inf] * len(kinds))
     own, before = kinds.labels[fitted[known]], group_points(fit)[fitted[known]]
     now = kinds.points(counts, batches)
@@ -222,7 +221,7 @@ def changed_kinds(
     # These counts lean toward the fitted kind, whose weights made them. So look again at any
     # group that has moved at all far.
     if not (suspects := moved > apart.min(1)[own] / 4).any():
-        return
+        return known[:0]
     groups, own, before = known[suspects], own[suspects], before[suspects]
     counts = counts[groups] if kinds.by_pieces else _counts_as_new(fit, data, groups)
     points = place_groups(counts, kinds.blur) - shifts[groups]
@@ -231,18 +230,24 @@ def changed_kinds(
     best, moved = chances.argmax(1), np.linalg.norm(points - before, axis=1)
     unlikely = chances[np.arange(len(own)), own] < FALSE_ALARMS / len(known)
     # One that was always near the border has not changed.
-    if len(changed := np.flatnonzero(unlikely & (moved > apart[own, best] / 2))):
-        titles = kinds.naming.titles()
-        names = [
-            f"{printable(name, 40)!r} (kind {titles[own[i]]}, now like {titles[best[i]]})"
-            for i, name in zip(changed, data.group_names.gather(groups[changed[:4]]), strict=False)
-        ]
-        yield coded(
-            "changed_kind",
-            f"The new rows of {plural(len(changed), 'known group')} contradict the fitted kind: "
-            f"{some(names, 4, len(changed))}. A known group keeps its kind. To judge each by its "
-            "new rows, set all_new=true.",
-        )
+    return groups[unlikely & (moved > apart[own, best] / 2)]
+
+
+def changed_kind_warning(
+    fit: FitRecord, names: pl.Series, before: np.ndarray, now: np.ndarray
+) -> str:
+    """For these groups, with their kinds' numbers (n,) in the fit and in the prediction."""
+    naming = fit.cuts.groups.naming
+    titles = dict(zip(naming.numbers, naming.titles(), strict=True))
+    changes = [
+        f"{printable(name, 40)!r} (kind {titles[old]}, now {titles[new]})"
+        for name, old, new in zip(names[:4], before, now, strict=False)
+    ]
+    return coded(
+        "changed_kind",
+        f"The new rows of {plural(len(names), 'known group')} contradict the fitted kind, and were "
+        f"judged by themselves: {some(changes, 4, len(names))}.",
+    )
 
 
 def _counts_as_new(fit: FitRecord, data: GroupedData, groups: np.ndarray) -> np.ndarray:

@@ -449,7 +449,8 @@ class Fit(WithClasses):
         new : GroupedData, path or data frame
             With the fitted columns. The fit applies its own transforms.
         all_new : bool, default False
-            By default a group with the name of a fitted one keeps its kind and group cluster.
+            By default a group with the name of a fitted one keeps its kind and group cluster,
+            unless its new rows contradict them.
         impute : bool, default False
             Whether to take rows with empty cells, and fill those in.
         device : str, default "auto"

@@ -1,7 +1,7 @@
 """Applying a fit to new rows and new groups."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import torch
 from torch.nn.functional import one_hot
 
 from torchsan.batches.correction import NO_BATCHES, Correction
-from torchsan.common.errors import DeviceMemoryError, InputError, coded
+from torchsan.common.errors import DeviceMemoryError, InputError, coded, codes_of
 from torchsan.common.text import plural
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import log_jacobian
@@ -189,9 +189,31 @@ def predict(
     device: str | torch.device = "auto",
 ) -> Prediction:
     """`memberships` (N, M) is filled with each sorted row's probability of each population."""
-    fitted = (
-        np.full(data.n_groups, NEW) if all_new else match_groups(data.group_names, fit.group_names)
-    )
+    fitted = np.full(data.n_groups, NEW) if all_new else fitted_groups(data, fit.group_names)
+    found, changed = _predict(fit, data, fitted, impute, memberships, device)
+    if not len(changed):
+        return found
+    as_judged = fitted.copy()
+    as_judged[changed] = NEW
+    found, _ = _predict(fit, data, as_judged, impute, memberships, device)
+    assert found.group_metaclusters is not None
+    before, now = fit.group_metaclusters[fitted[changed]], found.group_metaclusters[changed]
+    warnings = found.warnings
+    if (moved := before != now).any() and "far_from_fit" not in codes_of(warnings):
+        names = data.group_names.gather(changed[moved])
+        warnings += (drift.changed_kind_warning(fit, names, before[moved], now[moved]),)
+    return replace(found, known=fitted != NEW, warnings=warnings)
+
+
+def _predict(
+    fit: FitRecord,
+    data: GroupedData,
+    fitted: np.ndarray,
+    impute: bool,
+    memberships: np.ndarray | None,
+    device: str | torch.device,
+) -> tuple[Prediction, np.ndarray]:
+    """With the groups as `fitted` (J,) says, and those among them whose rows contradict that."""
     check_gaps(data, fit.posterior.family.takes_gaps, fit.model.kernel.name)
     had_batches = data.batches is not None
     correction, data = without_batches(fit, data, fitted)
@@ -220,7 +242,9 @@ def predict(
             joined = joinings[atoms.is_cpu] @ atoms
             if memberships is not None:
                 downloads.later(partial(keep, chunk), joined.clone())
-            populations.record(chunk, joined)
+            # As in the fit, a row is in the population of its likeliest atom.
+            likeliest = joinings[atoms.is_cpu] @ (atoms == atoms.amax(0)).to(atoms.dtype)
+            populations.record(chunk, joined.mul_(likeliest.clamp_(max=1)))
         if estimated:
             expected.record(chunk, atoms.cpu())
             if imputer is not None and data.has_gaps:  # such rows are always scored on the CPU
@@ -282,8 +306,7 @@ def predict(
     if correction is not None and fit.correction is not None and len(correction.features):
         remarks, doubts = correction.remarks(first=len(fit.correction.names))
         notes += (*[NO_BATCHES] * (not had_batches), *remarks)
-    changed = drift.changed_kinds(fit, data, fitted, counts, batches)
-    return Prediction(
+    prediction = Prediction(
         **identity,
         **labels._asdict(),
         group_metaclusters=kinds.naming.numbered(group_metaclusters[0]),
@@ -311,10 +334,10 @@ def predict(
             *source.cautions,
             *doubts,
             *_unseen_levels(fit, source),
-            # Rows that are far from everything contradict every kind.
-            *(list(drift.far_from_the_fit(fit, usual, source, log_density)) or changed),
+            *drift.far_from_the_fit(fit, usual, source, log_density),
         ),
     )
+    return prediction, drift.changed_kinds(fit, data, fitted, counts, batches)
 
 
 def probability_blocks(
@@ -325,7 +348,7 @@ def probability_blocks(
     found = predict(fit, data, all_new, memberships=memberships, device="cpu")
     # Where the kernel joins rows into units, the memberships are the units'.
     joins = bool(fit.model.kernel.label_columns)
-    fitted = FittedGroups(match_groups(data.group_names, fit.group_names), fit.group_extras)
+    fitted = FittedGroups(fitted_groups(data, fit.group_names), fit.group_extras)
     positions = (fit.model.kernel.admit(data, fitted) if joins else data).positions
     names = [f"probability_{number}" for number in fit.cuts.obs.naming.numbers]
     for chunk in data.chunks():
@@ -354,6 +377,11 @@ def _unseen_levels(fit: FitRecord, data: GroupedData) -> Iterator[str]:
                     f"In {plural(count, 'row')}, {name!r} has a level that the fit has not seen. "
                     "Such a row is labelled and scored on its other cells.",
                 )
+
+
+def fitted_groups(data: GroupedData, known: pl.Series) -> np.ndarray:
+    """(J,): each group's index among the `known` ones, or NEW. One that has no name is new."""
+    return match_groups(data.group_names, known) if data.has_names else np.full(data.n_groups, NEW)
 
 
 def match_groups(names: pl.Series, known: pl.Series) -> np.ndarray:
