@@ -43,7 +43,7 @@ from torchsan.results.sample import Described, Quantiles, RowSample
 
 FitT = TypeVar("FitT", bound=FitRecord)
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST = "fit.json"
 RUN_SUBFOLDER = "fit"
 SCALARS = ("seed", "elbo", "converged", "fit_seconds", "run_length")

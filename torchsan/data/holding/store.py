@@ -19,7 +19,7 @@ from torchsan.data.holding import origin
 from torchsan.data.holding.rows import SortedRows, offsets_of
 from torchsan.data.holding.spec import Recipe, TableSpec
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST = "store.json"
 LARGE_BYTES = 256 << 20
 

@@ -21,7 +21,7 @@ from torchsan.data.grouped import GroupedData
 
 Tensors = dict[str, torch.Tensor]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 OF_THE_DATA = "weights", "data", "extra column", "all rows"
 
 
