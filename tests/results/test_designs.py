@@ -241,3 +241,15 @@ def test_the_last_column_of_a_wide_sheet_is_tested():
     sheet = {f"noise{i}": rng.normal(size=20) for i in range(15)} | {"ill": kinds}
     tests = sheet_tests(kinds, sheet)
     assert len(tests) == 16 and tests["ill"]["q"] < 0.01
+
+
+@pytest.mark.parametrize("block", [None, "patient"])
+def test_a_described_column_that_only_follows_the_batch_is_no_finding(block):
+    rng, groups = np.random.default_rng(0), np.arange(40).repeat(50)
+    day, ill = np.arange(40) // 20, np.repeat([0, 1, 0, 1], [16, 4, 4, 16])
+    signal = rng.normal(3 * day + rng.normal(0, 0.3, 40), size=(50, 40)).T.ravel()
+    table = {"g": groups, "x": rng.normal(size=2000), "signal": signal}
+    sheet = {"g": range(40), "day": day, "ill": ill, "patient": np.arange(40) // 2}
+    data = ts.read_table(table, "g", describe=["signal"], sample_sheet=sheet, batch="day")
+    tests = ts.fit(ts.FiSAN(), data, QUICK).associations(block=block)
+    assert tests.filter(column="ill", feature="signal")["p"].item() > 0.05

@@ -19,6 +19,7 @@ from torchsan.results.summaries.kind_tests import of_kinds
 from torchsan.results.summaries.regressions import Outcome, Units
 
 MOST_GROUPS = 20_000
+MOST_BATCHES = 200  # that can be a covariate
 FEWEST_FOR_A_MEDIAN = 5  # rows
 SCHEMA: Any = {"column": str, "test": str, "effect": float, "finding": str, "p": float}
 ESTIMATES: Any = {
@@ -104,12 +105,14 @@ def _without_design(
 
 def _with_populations(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
     done, comparisons = _tests_done(fit), _comparisons_done(fit)
+    # Described columns keep their batches' offsets, so their tests must allow for those.
+    of_medians = _comparisons_done(fit, by_batch=fit.described is not None and _shares_batches(fit))
     for population in range(fit.n_obs_metaclusters):
         pieces = np.flatnonzero(fit.cuts.obs.of_piece == population)
         if (key := (fit.design, *pieces.tolist())) not in done:
             shares = fit.group_shares[:, population] if fit.n_obs_metaclusters > 1 else None
             found = [_of_shares(fit, shares, x) for x in comparisons if shares is not None]
-            done[key] = [*filter(None, found), *_of_described(fit, pieces, comparisons)]
+            done[key] = [*filter(None, found), *_of_described(fit, pieces, of_medians)]
         yield from ((population, *result) for result in done[key])
 
 
@@ -119,11 +122,21 @@ def _tests_done(fit: FitRecord) -> dict[tuple[Any, ...], list[tuple[Any, ...]]]:
     return {}
 
 
-def _comparisons_done(fit: FitRecord) -> list["Comparison"]:
+def _comparisons_done(fit: FitRecord, by_batch: bool = False) -> list["Comparison"]:
     done: dict[Any, Any] = _tests_done(fit)
-    if fit.design not in done:
-        done[fit.design] = list(_comparisons(fit))
-    return done[fit.design]
+    if (key := (by_batch, fit.design)) not in done:
+        done[key] = list(_comparisons(fit, by_batch))
+    return done[key]
+
+
+def _shares_batches(fit: FitRecord) -> bool:
+    """Whether there are several batches, and fewer than the groups or the blocks."""
+    if fit.group_batches is None:
+        return False
+    n_batches = len(np.unique(fit.group_batches))
+    if fit.design.block:
+        return 1 < n_batches < min(len(np.unique(blocks_of(fit))), MOST_BATCHES)
+    return 1 < n_batches < fit.n_groups
 
 
 class Comparison(NamedTuple):
@@ -156,9 +169,16 @@ class Comparison(NamedTuple):
         return f"in {levels[ranked[-1]]} against {levels[ranked[0]]}", outcome.contrast(weights[1:])
 
 
-def _comparisons(fit: FitRecord) -> Iterator[Comparison]:
+def _comparisons(fit: FitRecord, by_batch: bool) -> Iterator[Comparison]:
+    """With `by_batch` the batches are the blocks, or a covariate if the design has blocks."""
     sheet, design, blocks = sheet_of(fit), fit.design, blocks_of(fit)
     covariates = {sheet[name].name: Fact.of(sheet[name]).columns() for name in design.adjust}
+    called = "blocks" if design.block else "batches" * by_batch
+    if by_batch and design.block:
+        batches = np.asarray(fit.group_batches)
+        covariates[""] = batches[:, None] == np.unique(batches)[1:]
+    elif by_batch:
+        blocks = np.asarray(fit.group_batches, float)
     for fact in facts_of(fit):
         if (design.block and fact.name == sheet[design.block].name) or not _varies(fit, fact):
             continue
@@ -168,11 +188,11 @@ def _comparisons(fit: FitRecord) -> Iterator[Comparison]:
             continue
         adjusted = (adjusted - adjusted[groups].mean(0)) / adjusted[groups].std(0).clip(TINY)
         units, merged_by = Units(fact.columns(), adjusted, blocks).take(groups), None
-        how = ", within blocks" * bool(design.block)
+        how = f", within {called}" * bool(called)
         sizes, members = np.bincount(units.blocks), membership(units.blocks).T
         means = [members @ x / sizes[:, None] for x in units[:2]]
-        if design.block and np.allclose(units.tested, means[0][units.blocks], 1e-12, 0):
-            merged_by, how = units.blocks, ", between blocks"
+        if called and np.allclose(units.tested, means[0][units.blocks], 1e-12, 0):
+            merged_by, how = units.blocks, f", between {called}"
             units = Units(means[0], means[1], np.zeros(len(sizes), int))
         how += ", adjusted" * bool(others)
         by_ranks = not how and _by_ranks(fit.effective_sizes, fact, groups)[3] > SIZES_DIFFER
