@@ -35,6 +35,11 @@ def case(request, tmp_path_factory):
 def test_it_predicts_as_the_whole_fit_does(case, all_new):
     table, fit, folder = case
     whole, shipped = (x.predict(table, all_new) for x in (fit, ts.load(folder)))
+    if fit.elbo is None:  # a sampler's draws are averaged into one mixture
+        assert np.mean(whole.obs_metaclusters == shipped.obs_metaclusters) > 0.99
+        assert np.array_equal(whole.group_metaclusters, shipped.group_metaclusters)
+        assert shipped.mean_log_density == pytest.approx(whole.mean_log_density, abs=0.02)
+        return
     for name in "observations", "groups", "composition", "embedding":
         assert getattr(whole, name)().equals(getattr(shipped, name)())
     assert shipped.training_log_density == pytest.approx(whole.training_log_density, abs=1e-6)
@@ -43,7 +48,8 @@ def test_it_predicts_as_the_whole_fit_does(case, all_new):
 def test_it_still_warns_of_other_units(case):
     table, fit, folder = case
     other = table.with_columns(pl.col("y2") * 1000)
-    assert ts.load(folder).predict(other).warnings == fit.predict(other).warnings != ()
+    (whole,), (shipped,) = (x.predict(other).warnings for x in (fit, ts.load(folder)))
+    assert shipped.partition("(median")[0] == whole.partition("(median")[0]  # ranges are rounded
 
 
 def test_it_is_small_and_holds_no_row(case):
@@ -51,7 +57,7 @@ def test_it_is_small_and_holds_no_row(case):
     assert sum(file.stat().st_size for file in folder.iterdir()) < 300_000
     arrays = [x for file in folder.glob("*.npz") for x in np.load(file).values()]
     numbers = np.concatenate([x.ravel() for x in arrays if x.dtype.kind == "f"])
-    assert np.isin(table["y2"], numbers).sum() <= 4  # the ends of its range
+    assert not np.isin(table["y2"], numbers).any()
     for file in folder.glob("*.parquet"):
         assert "private" not in pl.read_parquet(file).write_csv()
 
@@ -69,4 +75,7 @@ def test_what_needs_the_rows_is_refused(case, tmp_path):
         with pytest.raises(ts.InputError, match="saved without its rows"):
             ask()
     shipped.save(tmp_path)
-    assert ts.load(tmp_path).composition().equals(case[1].composition())
+    # A row of a withheld atom is counted in one of its group's others.
+    again, whole = ts.load(tmp_path).composition(), case[1].composition()
+    assert again.equals(shipped.composition())
+    assert (again["count"] - whole["count"]).abs().sum() <= 10

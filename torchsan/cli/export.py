@@ -9,10 +9,13 @@ def run(config: Config) -> None:
     wanted = run_folder.choose(options.run_dir)
 
     with importing():
+        from torchsan.results.export.assembly import without_rows
         from torchsan.results.storage import RUN_SUBFOLDER
 
-    fit = options.load()
-    folder = run_folder.claim(wanted, config)
-    fit.save(saved := folder / RUN_SUBFOLDER, rows=False)
+    fit = without_rows(options.load())
+    # The config is only paths, so an empty one marks the folder as taken until the fit does.
+    folder = run_folder.claim(wanted, {})
+    fit.save(saved := folder / RUN_SUBFOLDER)
+    (folder / run_folder.CONFIG).unlink()
     size = sum(file.stat().st_size for file in saved.iterdir())
     print(f"Wrote the fit without its rows to {folder} ({size / 1000:,.0f} kB).")

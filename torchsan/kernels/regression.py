@@ -139,8 +139,12 @@ class LinearFamily(DiagonalFamily):
             mean = mean + (beta * (extras[covariate_key(i)] - centre))[..., None]
         return mean
 
+    def of_residuals(self, statistics: Tensor) -> Tensor:
+        """(..., L, 3): the expected (n, Σe, Σe²) of each atom's residuals."""
+        return statistics @ self._to_residual.mT
+
     def _update(self, statistics: Tensor) -> NormalGamma:
-        return super()._update(statistics @ self._to_residual.mT)
+        return super()._update(self.of_residuals(statistics))
 
     def _pack(self, twice_constant: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
         return super()._pack(twice_constant, mean, precision) @ self._to_residual

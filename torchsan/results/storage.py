@@ -8,7 +8,6 @@ import json
 import pkgutil
 import zlib
 from collections.abc import Collection
-from dataclasses import replace as with_fields
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -37,7 +36,7 @@ from torchsan.metaclusters.cuts import GroupCut, Metaclustering, RowCut
 from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import Model
 from torchsan.results.clustering import RowFingerprint
-from torchsan.results.drift import reference_of
+from torchsan.results.export.assembly import without_rows as without_rows
 from torchsan.results.record import ClassTables, FitRecord, GroupMoments, NoRows, Reference
 from torchsan.results.sample import Described, Quantiles, RowSample
 
@@ -67,7 +66,7 @@ PACKED: dict[str, Any] = {
     "consensus": ("pieces.npz", Consensus),
     "correction": ("batches.npz", Correction),
 }
-WITHOUT_ROWS, KEPT_DENSITIES = "without_rows.npz", 1000
+WITHOUT_ROWS = "without_rows.npz"
 CUT_TYPES: dict[str, Any] = {"groups": GroupCut, "obs": RowCut}
 
 
@@ -132,38 +131,6 @@ def save(fit: FitRecord, path: Path, replace: bool = False) -> None:
             "checksums": {file.name: _checksum(file) for file in sorted(folder.iterdir())},
         }
         (folder / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
-
-
-def without_rows(fit: FitT) -> FitT:
-    """What `predict` and `update` need of a fit: nothing of any one row, and no sample sheet."""
-    if not fit.has_rows:
-        return fit
-    usual = reference_of(fit)
-    if len(logs := np.sort(usual.log_densities)) > KEPT_DENSITIES:
-        logs = np.array([part.mean() for part in np.array_split(logs, KEPT_DENSITIES)])
-    # Where far populations lie is kept only roughly, since those are rows too.
-    usual = usual._replace(log_densities=logs, far_rows=np.unique(usual.far_rows.round(), axis=0))
-    if (consensus := fit.consensus) is not None:  # these two serve only new cuts
-        consensus = with_fields(consensus, counts=np.zeros(0), overlaps=np.zeros(0))
-    dropped = (
-        "stored_pieces",
-        "strays",
-        "label_probabilities",
-        "row_weights",
-        "stored_log_densities",
-    )
-    changes: dict[str, Any] = dict.fromkeys([*dropped, *MAPPED, "kept", "facts", "witnesses"])
-    changes |= dict.fromkeys([*ROW_ARRAYS, "sample"], NoRows())
-    return with_fields(
-        fit,
-        **changes,
-        consensus=consensus,
-        design=Design(),
-        stored_cuts=fit.cuts,
-        stored_reference=usual,
-        stored_atom_counts=fit.group_atom_counts,
-        stored_piece_counts=fit.group_piece_counts,
-    )
 
 
 def _own_files(folder: Path) -> list[str]:

@@ -1,0 +1,75 @@
+"""Levels of a category that only a few rows have. They keep their places, under other names."""
+
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from torchsan.data.holding.spec import Recipe
+from torchsan.kernels.categorical import CategoricalFamily
+from torchsan.kernels.family import Family, tensor
+from torchsan.kernels.mixed import MixedFamily
+from torchsan.results.export.priors import statistics_by_part
+from torchsan.results.export.rule import FEWEST_ROWS
+from torchsan.results.record import FitRecord
+
+# A withheld number becomes one just above the feature's others, which no table is likely to hold.
+STEP = 2**-10
+
+
+def rare_levels(fit: FitRecord) -> dict[int, np.ndarray]:
+    """For each categorical feature, whether each of its levels has too few rows."""
+    family, rare = fit.posterior.family, {}
+    statistics = fit.posterior.reported_statistics()
+    for feature, totals in _totals(family, statistics).items():
+        rare[feature] = totals.round() < FEWEST_ROWS
+        if fit.has_rows and fit.row_weights is not None:  # one row may weigh as much as many
+            _, once = np.unique(fit.sample_places, return_index=True)
+            column = fit.sample.values[once, feature]
+            rows = (column[:, None] == family.levels_of(feature)).sum(0)
+            rare[feature] |= (rows > 0) & (rows < FEWEST_ROWS)
+    return rare
+
+
+def _totals(family: Family, statistics: Tensor) -> dict[int, np.ndarray]:
+    if isinstance(family, CategoricalFamily):
+        totals = statistics[:, 1:].sum(0).split(family.sizes.long().tolist())
+        return {feature: own.numpy() for feature, own in enumerate(totals)}
+    if not isinstance(family, MixedFamily):
+        return {}
+    return {
+        part.columns[i]: totals
+        for part, own in statistics_by_part(family, statistics)
+        for i, totals in _totals(part.family, own).items()
+    }
+
+
+def without_rare_numbers(family: Family, rare: dict[int, np.ndarray]) -> Family:
+    if isinstance(family, MixedFamily):
+        parts = []
+        for part in family.parts:
+            own = {i: rare[feature] for i, feature in enumerate(part.columns) if feature in rare}
+            parts.append(part._replace(family=without_rare_numbers(part.family, own)))
+        return MixedFamily(tuple(parts))
+    if not isinstance(family, CategoricalFamily):
+        return family
+    levels = []
+    for feature, hidden in rare.items():
+        values = np.array(family.levels_of(feature))
+        if not family.named[feature]:
+            values[hidden] = max(values[~hidden], default=0) + STEP * (1 + np.arange(hidden.sum()))
+        levels.append(values)
+    return replace(family, levels=tensor(np.concatenate(levels)))
+
+
+def common_names(
+    fit: FitRecord, recipe: Recipe, rare: dict[int, np.ndarray]
+) -> dict[str, list[str]]:
+    """`Recipe.levels`. A level that only dropped or held-out rows had is withheld too."""
+    levels = {}
+    for name, texts in recipe.levels.items():
+        feature = fit.feature_index(name)
+        codes = fit.posterior.family.levels_of(feature)
+        common = range(len(texts)) if feature not in rare else np.array(codes)[~rare[feature]]
+        levels[name] = [x if i in common else f"(withheld {i})" for i, x in enumerate(texts)]
+    return levels

@@ -1,0 +1,109 @@
+"""The normals of an export that are not atoms: the second fit's, and those of the batches."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from torchsan.batches.correction import LEFT, STATES, Correction
+from torchsan.kernels.family import Family
+from torchsan.metaclusters.consensus import Consensus
+from torchsan.metaclusters.geometry import typical_rows
+from torchsan.metaclusters.smooth import Pieces
+from torchsan.metaclusters.space import Space
+from torchsan.results.export.posterior import past_rows
+from torchsan.results.export.rule import FEWEST_ROWS, widened
+from torchsan.results.record import FitRecord
+
+NO_ROWS = 1e-30  # the size of a withheld piece, which must have a logarithm
+PARTS_OF_A_RANGE = 16
+
+
+def kept_pieces(fit: FitRecord) -> np.ndarray:
+    """(M,) bool, for a fit with a consensus. Its pieces were fitted to the sample."""
+    assert fit.consensus is not None
+    rows = fit.group_piece_counts.sum(0)
+    if fit.has_rows:
+        _, once = np.unique(fit.sample_places, return_index=True)  # weights draw a row again
+        ordinary = fit.sample_pieces[once][~fit.cutter.strays[once]]
+        rows = np.bincount(ordinary, minlength=len(rows))
+    sizes = fit.consensus.pieces.sizes
+    # After an update, they were also fitted to rows that were simulated from the earlier atoms.
+    rows = rows + past_rows(fit).sum() * sizes / sizes.sum()
+    return rows >= min(FEWEST_ROWS, rows.max())
+
+
+def exported_consensus(fit: FitRecord, family: Family, kept: np.ndarray, exact: bool) -> Consensus:
+    """In the coordinates of this `family`. If `exact`, the pieces and atoms hold the same rows."""
+    consensus = fit.consensus
+    assert consensus is not None
+    space, pieces = _in_coordinates(consensus.space, fit, family), consensus.pieces
+    if not (exact and kept.all()):
+        pieces, shift = _inexact(pieces, kept)
+        space = space._replace(centre=space.centre + shift @ np.linalg.pinv(space.axes))
+    limits = widened(space.limits, np.ptp(space.limits, axis=0) / PARTS_OF_A_RANGE)
+    none = np.zeros(0)  # the counts and overlaps serve only new cuts
+    return replace(
+        consensus, space=space._replace(limits=limits), pieces=pieces, counts=none, overlaps=none
+    )
+
+
+def _inexact(pieces: Pieces, kept: np.ndarray) -> tuple[Pieces, np.ndarray]:
+    """The `kept` pieces (M,) about their own mean, and that mean (r,). The others label no row.
+
+    Their sizes are rounded, since their exact sums and the atoms' would differ by a few rows.
+    """
+    largest = np.where(kept, pieces.sizes, 0).argmax()
+    source = np.where(kept, np.arange(len(kept)), largest)
+    sizes = FEWEST_ROWS * (pieces.sizes / FEWEST_ROWS).round().clip(1)
+    sizes = np.where(kept, sizes, NO_ROWS)
+    mean = sizes @ pieces.means[source] / sizes.sum()
+    return Pieces(sizes, pieces.means[source] - mean, pieces.covariances[source]), mean
+
+
+def _in_coordinates(space: Space, fit: FitRecord, new: Family) -> Space:
+    """The same space, from another family's coordinates, which are linear in the fit's."""
+    probes = np.repeat([[0.0], [1.0]], len(fit.feature_names), 1)
+    if (old := fit.posterior.family) is new:
+        return space
+    was, now = (x.coordinates(x.encode(typical_rows(x, probes))).T.numpy() for x in (old, new))
+    moves = (was != now).any(0)
+    slope = np.where(moves, now[1] - now[0], 1) / np.where(moves, was[1] - was[0], 1)
+    shift = np.where(moves, now[0] - slope * was[0], 0)
+    starts, lengths = space.closed
+    return Space(
+        space.limits * slope + shift,
+        np.array([starts * slope + shift, lengths * slope]),
+        space.centre * slope + shift,
+        space.axes / slope[:, None],
+    )
+
+
+def tiny_batches(fit: FitRecord, correction: Correction) -> np.ndarray:
+    """(B,) bool. The offset of a batch of one row is that row, less its population's mean."""
+    whole = correction.of_group >= 0
+    rows = np.bincount(correction.of_group[whole], fit.group_sizes[whole], len(correction.names))
+    if fit.kept is not None and correction.column in fit.kept.collect_schema():
+        counted = fit.kept.group_by(pl.col(correction.column).cast(pl.String)).len().collect()
+        by_name = dict(counted.rows())
+        rows = np.maximum(rows, [by_name.get(name, 0) for name in correction.names])
+    return (rows > 0) & (rows < FEWEST_ROWS)
+
+
+def exported_correction(fit: FitRecord, correction: Correction, exact: bool) -> Correction:
+    tiny, template = tiny_batches(fit, correction), correction.template
+    correction = replace(
+        correction,
+        offsets=correction.offsets * ~tiny[:, None],
+        states=np.where(tiny, STATES.index(LEFT), correction.states),
+    )
+    if template is None:  # its space is then never used
+        return replace(
+            correction, centre=0 * correction.centre, axes=np.eye(len(correction.centre))
+        )
+    kept = template.pieces.sizes >= min(FEWEST_ROWS, template.pieces.sizes.max())
+    if exact and kept.all():
+        return correction
+    pieces, shift = _inexact(template.pieces, kept)
+    centre = correction.centre + shift @ np.linalg.pinv(correction.axes)
+    return replace(correction, template=template._replace(pieces=pieces), centre=centre)

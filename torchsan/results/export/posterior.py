@@ -1,0 +1,188 @@
+"""The posterior of an export: one mixture, with no atom or group of a few rows."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from torchsan.common.errors import InputError
+from torchsan.inference.engine.state import Factors
+from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.posterior.mixture import (
+    ClusteredWeights,
+    GroupWeights,
+    Mixture,
+    Weights,
+    shares,
+)
+from torchsan.inference.posterior.variational import VariationalPosterior, mean_mixture
+from torchsan.kernels.family import Family, tensor
+from torchsan.kernels.regression import RegressionFamily
+from torchsan.results.export.priors import Rebound, normal_parts, rebound
+from torchsan.results.export.rule import FEWEST_ROWS, shared_out
+from torchsan.results.record import FitRecord
+
+# Kept atoms that span less than this share of the prior's spread show that other rows have set it.
+LEAST_SPREAD = 0.5
+
+
+def past_rows(fit: FitRecord) -> np.ndarray:
+    """(atoms,): what each holds besides the rows that it labels, such as before an update."""
+    if not isinstance(fit.posterior, VariationalPosterior):
+        return np.zeros(fit.n_obs_clusters)
+    held = fit.posterior.factors.counts_by_cluster.sum(0)
+    if held.sum() < fit.group_totals.sum() + 1:
+        return np.zeros(fit.n_obs_clusters)
+    present = fit.group_atom_counts if fit.expected_counts is None else fit.expected_counts
+    return ((held @ fit.posterior.mixtures[0].atom_overlap[:-1]).numpy() - present.sum(0)).clip(0)
+
+
+def kept_atoms(fit: FitRecord) -> np.ndarray:
+    """(atoms,) bool. Strays do not count: the farthest would stand out in their atom's sums."""
+    rows = fit.obs_cluster_sizes + past_rows(fit)
+    if fit.strays is not None:
+        rows -= np.bincount(fit.obs_clusters[fit.strays], minlength=len(rows))
+    if not (kept := rows >= FEWEST_ROWS).any():
+        raise InputError(
+            f"This fit cannot be exported: every atom has under {FEWEST_ROWS} rows, and so would "
+            "show them. Fit more rows."
+        )
+    return kept
+
+
+def exported_posterior(fit: FitRecord, kept: np.ndarray) -> Posterior:
+    """An atom that is not `kept` (atoms,) keeps its number, but is empty and labels no row."""
+    old, tiny = fit.posterior, fit.group_sizes < FEWEST_ROWS
+    mixtures = [_with_residuals(mixture) for mixture in old.mixtures]
+    mixture = mixtures[0] if isinstance(old, VariationalPosterior) else _averaged(old, mixtures)
+    held = mixture.atom_overlap @ tensor(kept) > 0  # (L,), in the mixture's order
+    statistics = mixture.statistics * held[:, None]
+    family = mixture.family
+    new = rebound(family, fit.model.kernel, statistics)
+    withholds = bool(mixture.statistics[~held].any())
+    if not withholds and not _narrower(family, new.family):
+        new = Rebound(family, statistics)
+    family = _without_coefficients(new.family, tiny)
+    weights = _without_doubts(mixture.weights, tiny)
+    mixture = Mixture(family, new.statistics, weights, mixture.atom_overlap * held[:, None])
+    if not isinstance(old, VariationalPosterior):
+        omega = _counts_kept(fit, weights.omega, held.index_fill(0, torch.tensor(-1), True))
+        return replace(old, mixtures=[replace(mixture, weights=replace(weights, omega=omega))])
+
+    q = old.factors
+    counts = _counts_kept(fit, q.counts_by_cluster, held[:-1])
+    q = Factors(q.bound._replace(family=family), q.sizes, counts, new.statistics[:-1])
+    if not torch.equal(counts, old.factors.counts_by_cluster):
+        none = torch.zeros(0, dtype=torch.long)
+        omega = mean_mixture(q, counts[:0], none, none).weights.omega
+        mixture = replace(mixture, weights=replace(weights, omega=omega))
+    # What Pyro trained includes each atom's mean.
+    result = replace(old, mixtures=[mixture], factors=q, training={})
+    return _with_guide_kept(result, held[:-1]) if old.kind == "trained" else result
+
+
+def with_family(posterior: Posterior, family: Family) -> Posterior:
+    """An export's posterior, with a family that has the same statistics."""
+    posterior = replace(posterior, mixtures=[replace(posterior.mixtures[0], family=family)])
+    if not isinstance(posterior, VariationalPosterior):
+        return posterior
+    q = posterior.factors
+    return replace(posterior, factors=replace(q, bound=q.bound._replace(family=family)))
+
+
+def _narrower(old: Family, new: Family) -> bool:
+    pairs = zip(normal_parts(old), normal_parts(new), strict=True)
+    return any((b.spread < LEAST_SPREAD * a.spread).any() for (a, _), (b, _) in pairs)
+
+
+def _counts_kept(fit: FitRecord, counts: Tensor, held: Tensor) -> Tensor:
+    """Counts or weights (V, L), by group cluster or by group, on the `held` atoms (L,) alone."""
+    weights = fit.posterior.mixtures[0].weights
+    if isinstance(fit.posterior, VariationalPosterior) and fit.posterior.clustered:
+        enough, sets = counts.sum(1).numpy() >= FEWEST_ROWS, np.zeros(len(counts), int)
+    elif isinstance(weights, ClusteredWeights):
+        rows = np.bincount(fit.clusters_or_refuse(), fit.group_sizes)
+        enough, sets = rows >= FEWEST_ROWS, np.zeros(len(counts), int)
+    else:
+        enough, sets = fit.group_sizes >= FEWEST_ROWS, fit.cuts.groups.labels
+    if enough.all() and held.all():
+        return counts
+    return tensor(shared_out(counts.numpy(), held.numpy(), enough, sets))
+
+
+def _averaged(posterior: Posterior, draws: list[Mixture]) -> Mixture:
+    """A sampler's mean mixture. Two draws may differ by one row, which their difference gives."""
+
+    def mean(each: Any) -> Tensor:
+        return torch.stack(list(each)).mean(0)
+
+    def on_reported_atoms(weights: Tensor, draw: Mixture) -> Tensor:
+        """(..., L* + 1). The last atom is empty, and has the weight of all that match none."""
+        matched = weights @ shares(draw.atom_overlap)
+        rest = weights @ (draw.atom_overlap.sum(1) == 0).double()
+        return torch.cat([matched, rest[..., None]], -1)
+
+    omega = mean(on_reported_atoms(x.weights.of_owners(), x) for x in draws)
+    each: list[Any] = [x.weights for x in draws]
+    weights: Weights
+    if posterior.clustered:
+        pi = shares(mean(x.pi @ shares(x.cluster_overlap) for x in each))
+        labels = torch.tensor(posterior.labels.group_clusters)
+        weights = ClusteredWeights(omega, pi, labels, torch.eye(len(pi), dtype=pi.dtype))
+    else:
+        prior = mean(on_reported_atoms(x.new_group_prior, draws[i]) for i, x in enumerate(each))
+        weights = GroupWeights(omega, prior)
+    family = posterior.family
+    shared = {name: mean(getattr(x.family, name) for x in draws) for name in family.shared_fields}
+    statistics = pad(mean(x.reported_statistics() for x in draws), (0, 0, 0, 1))
+    overlap = torch.eye(len(statistics), len(statistics) - 1, dtype=statistics.dtype)
+    return Mixture(replace(family, **shared), statistics, weights, overlap)
+
+
+def _with_residuals(mixture: Mixture) -> Mixture:
+    """A regression sums each group's rows at each atom apart, and may have just one there."""
+    if not isinstance(family := mixture.family, RegressionFamily):
+        return mixture
+    residuals = family.of_residuals(mixture.statistics)
+    return replace(mixture, statistics=pad(residuals, (0, mixture.statistics.shape[1] - 3)))
+
+
+def _without_coefficients(family: Family, tiny: np.ndarray) -> Family:
+    """The `tiny` groups (J,) get the prior's, as does the last block, which is for new groups."""
+    if not isinstance(family, RegressionFamily) or not family.n_covariates:
+        return family
+    unknown = torch.tensor(np.append(tiny, True))[:, None]
+    prior = (1 / family.beta_prior_precision).diag()
+    return replace(
+        family,
+        beta=family.beta.where(~unknown, family.beta[-1]),
+        beta_covariance=family.beta_covariance.where(~unknown[..., None], prior),
+    )
+
+
+def _without_doubts(weights: Weights, tiny: np.ndarray) -> Weights:
+    """The exact probabilities of a `tiny` group (J,) could be solved for its rows."""
+    if not isinstance(weights, ClusteredWeights) or (rho := weights.membership).dim() == 1:
+        return weights
+    certain = one_hot(rho.argmax(1), rho.shape[1]).double()
+    return replace(weights, membership=certain.where(torch.tensor(tiny)[:, None], rho))
+
+
+def _with_guide_kept(posterior: Any, held: Tensor) -> Posterior:
+    """The guide with offsets only for the `held` atoms (L',), measured from the kept factors.
+
+    Its own origin is a second set of sums, which may differ from those by one row.
+    """
+    q, weights = posterior.factors, posterior.mixtures[0].weights
+    origin = posterior.origin._replace(
+        rho=weights.membership[:, :-1],
+        counts_by_cluster=q.counts_by_cluster,
+        statistics=q.statistics,
+    )
+    parameters = dict(posterior.parameters)
+    for name in [name for name in parameters if name.startswith("atoms.")]:
+        parameters[name] = parameters[name].index_fill(0, (~held).nonzero()[:, 0], 0)
+    return replace(posterior, origin=origin, parameters=parameters)

@@ -1,0 +1,61 @@
+"""What an export compares new rows with. Warnings need it only roughly, so it is rounded."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchsan.inference.posterior.base import Posterior
+from torchsan.metaclusters.checks import Fence
+from torchsan.results.drift import reference_of, training_log_densities
+from torchsan.results.export.rule import FEWEST_ROWS, widened
+from torchsan.results.record import FitRecord, Reference
+
+KEPT_DENSITIES = 1000
+PARTS_OF_THE_BULK = 4
+LOG_STEP = 0.25  # a variance is then known to within a quarter or so
+
+
+def exported_reference(fit: FitRecord, posterior: Posterior, kept: np.ndarray) -> Reference:
+    """For the export's `posterior`, which has the `kept` atoms (atoms,)."""
+    usual = reference_of(fit)
+    if fit.has_rows and not (inside := kept[fit.sample.obs_clusters]).all():
+        usual = _of_kept_rows(fit, posterior, inside, usual)
+    logs, n_means = np.sort(usual.log_densities), min(KEPT_DENSITIES, fit.n_rows // FEWEST_ROWS)
+    if len(logs) > n_means:
+        logs = np.array([part.mean() for part in np.array_split(logs, max(n_means, 1))])
+    limits = widened(usual.limits, usual.width / PARTS_OF_THE_BULK)
+    # No standard deviation within a range is over half of it. A stray's share in one is cut off.
+    widest = np.ptp(limits, axis=0) / 2
+    discrete = np.array([posterior.family.is_discrete(i) for i in range(len(widest))])
+    variance = widest**2 + discrete
+    most = np.log(2 * np.pi * np.e * np.where(variance == 0, 1, variance)) / 2
+    with np.errstate(divide="ignore"):
+        spreads = np.exp(_rounded(np.log(np.fmin(usual.spreads, widest))))
+    return usual._replace(
+        # Each has a crowd of rows within its reach, which is wider than this rounding.
+        far_rows=np.unique(usual.far_rows.round(), axis=0),
+        log_densities=logs,
+        limits=limits,
+        spreads=spreads,
+        entropies=_rounded(np.fmin(usual.entropies, most)),
+    )
+
+
+def _of_kept_rows(
+    fit: FitRecord, posterior: Posterior, inside: np.ndarray, usual: Reference
+) -> Reference:
+    """With the fence, ranges and densities of these rows of the sample (m,) alone."""
+    sample = fit.sample.take(inside)
+    fence = Fence.around(sample.values, fit.cutter.numeric)
+    tame = sample.values[~fence.strays(sample.values)]
+    limits = np.array([np.fmin.reduce(tame), np.fmax.reduce(tame)])
+    logs = training_log_densities(replace(fit, posterior=posterior, sample=sample))
+    return usual._replace(
+        **fence._asdict(),
+        limits=np.where(np.isnan(usual.limits), np.nan, limits),
+        log_densities=usual.log_densities if logs is None else logs,
+    )
+
+
+def _rounded(logs: np.ndarray) -> np.ndarray:
+    return LOG_STEP * (logs / LOG_STEP).round()

@@ -1,0 +1,29 @@
+"""The rule of an export, and the two ways of keeping to it: sharing out counts, and rounding."""
+
+import numpy as np
+
+# The statistics of one or two rows are those rows, and those of a few more are nearly so. Five is
+# the usual threshold for a published table.
+FEWEST_ROWS = 5
+
+
+def shared_out(
+    counts: np.ndarray, kept: np.ndarray, own: np.ndarray, sets: np.ndarray
+) -> np.ndarray:
+    """Counts (V, L) with the same row totals, and nothing in the columns that are not `kept` (L,).
+
+    A row keeps its `own` (V,) proportions, or else takes those of its set (V,), or else of all.
+    """
+    left = counts * kept
+    by_set = np.zeros((sets.max() + 1, len(kept)))
+    np.add.at(by_set, sets, left)
+    by_set[by_set.sum(1) < FEWEST_ROWS] = left.sum(0)
+    left = np.where((own & left.any(1))[:, None], left, by_set[sets])
+    return left * (counts.sum(1) / left.sum(1))[:, None]
+
+
+def widened(ends: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """Ranges (2, d), moved outward to round numbers by under `most` (d,), where that is not 0."""
+    rounds = np.isfinite(most) & (most > 0)
+    step = 2 ** np.floor(np.log2(np.where(rounds, most, 1)))
+    return np.where(rounds, [np.floor(ends[0] / step), np.ceil(ends[1] / step)] * step, ends)

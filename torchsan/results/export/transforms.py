@@ -1,0 +1,148 @@
+"""An export's transforms. Some were measured on all the rows, the withheld ones included."""
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from torchsan.common.errors import InputError
+from torchsan.data.holding.spec import Recipe, Transform
+from torchsan.data.holding.transforms import undo
+from torchsan.kernels.family import Family, tensor
+from torchsan.kernels.mixed import MixedFamily
+from torchsan.kernels.regression import LinearFamily
+from torchsan.kernels.standardized import Stepped
+from torchsan.metaclusters.checks import REACH
+from torchsan.results.export.posterior import LEAST_SPREAD, with_family
+from torchsan.results.export.priors import normal_parts
+from torchsan.results.export.rule import FEWEST_ROWS, widened
+from torchsan.results.record import FitRecord
+
+FitT = TypeVar("FitT", bound=FitRecord)
+
+PARTS_OF_THE_BULK = 128  # any coarser, and moving an end would move the rows between populations
+
+
+def with_round_ends(fit: FitRecord, recipe: Recipe) -> Recipe:
+    """The ends of minmax_probit are two cells of the table, unless many rows lie there."""
+    transforms = recipe.fitted()
+    for i, own in enumerate(transforms):
+        if own.name != "minmax_probit":
+            continue
+        ends = np.array([own.shift, own.shift + own.scale])
+        if recipe.projection is None:
+            middle, width = fit.fence.centre[i], fit.fence.width[i]
+            bulk = undo(own, np.array([middle - width / 2, middle + width / 2]))
+            shared = _shared_ends(fit, i)
+        else:
+            bulk, shared = ends, np.zeros(2, bool)
+        if (~shared & (abs(ends - bulk.mean()) > (0.5 + REACH) * np.ptp(bulk))).any():
+            raise InputError(
+                f"This fit cannot be exported: minmax_probit scales {_column(recipe, i)!r} by the "
+                "value of one far row. Fit with another data.transform, or without that row."
+            )
+        rounded = widened(ends[:, None], np.ptp(bulk, keepdims=True) / PARTS_OF_THE_BULK)[:, 0]
+        low, high = np.where(shared, ends, rounded).tolist()
+        transforms[i] = own.replace(shift=low, scale=high - low)
+    return _with_transforms(recipe, transforms)
+
+
+def _shared_ends(fit: FitRecord, feature: int) -> np.ndarray:
+    """(2,): whether enough rows have the feature's least value, and its greatest."""
+    if not fit.has_rows:
+        return np.zeros(2, bool)
+    column = fit.sample.values[:, feature]
+    return (column[:, None] == [np.nanmin(column), np.nanmax(column)]).sum(0) >= FEWEST_ROWS
+
+
+def in_units_of_kept_rows(export: FitT, before: Family) -> FitT:
+    """Standardize and centre by the rows of the export's prior, if that is not the one `before`."""
+    if (recipe := export.recipe) is None:
+        return export
+    transforms, d = recipe.fitted(), len(export.feature_names)
+    shift, scale = np.zeros(d), np.ones(d)
+    pairs = zip(normal_parts(before), normal_parts(export.posterior.family), strict=True)
+    for (old, _), (new, features) in pairs:
+        for i, feature in enumerate(features):
+            measured = recipe.projection or transforms[feature].name == "standardize"
+            if not measured or (old.centre[i], old.spread[i]) == (new.centre[i], new.spread[i]):
+                continue
+            rescales = recipe.projection is None and not isinstance(new, LinearFamily)
+            if not rescales and new.spread[i] < LEAST_SPREAD * old.spread[i]:
+                key = "components" if recipe.projection else "transform"
+                raise InputError(
+                    f"This fit cannot be exported: a few far rows have set its feature "
+                    f"{export.feature_names[feature]!r}. Fit without them, or without data.{key}."
+                )
+            if not isinstance(new, LinearFamily):
+                shift[feature] = new.centre[i]
+            if rescales:
+                scale[feature] = new.spread[i]
+    if not shift.any():
+        return export
+    return replace(_moved(export, shift, scale), recipe=_moved_recipe(recipe, shift, scale))
+
+
+def _moved_recipe(recipe: Recipe, shift: np.ndarray, scale: np.ndarray) -> Recipe:
+    """Its features become (y − `shift`) / `scale`, each (d,)."""
+    transforms = recipe.fitted()
+    if (projection := recipe.projection) is not None:
+        shift = shift @ np.array(projection.loadings)
+        scale = np.ones(len(shift))
+        in_transform = np.array([own.name == "standardize" for own in transforms])
+        centre = (projection.centre + shift * ~in_transform).tolist()
+        # Exact shares of the variance would give the withheld rows' squares.
+        shares = np.round(projection.shares, 2).tolist()
+        recipe = recipe.replace(projection=projection.replace(centre=centre, shares=shares))
+    for i, own in enumerate(transforms):
+        if own.name == "standardize":
+            moved = float(own.shift + own.scale * shift[i])
+            transforms[i] = own.replace(shift=moved, scale=float(own.scale * scale[i]))
+    return _with_transforms(recipe, transforms)
+
+
+def _moved(export: FitT, shift: np.ndarray, scale: np.ndarray) -> FitT:
+    """All that an export holds in its features' units, for (y − `shift`) / `scale`."""
+    usual = export.stored_reference
+    assert usual is not None
+    usual = usual._replace(
+        centre=(usual.centre - shift) / scale,
+        width=usual.width / scale,
+        log_densities=usual.log_densities + np.log(scale).sum(),
+        limits=(usual.limits - shift) / scale,
+        spreads=usual.spreads / scale,
+        entropies=usual.entropies - np.log(scale),
+    )
+    if (correction := export.correction) is not None:
+        own = correction.features
+        correction = replace(
+            correction,
+            offsets=correction.offsets / scale,
+            centre=(correction.centre - shift[own]) / scale[own],
+            axes=correction.axes * scale[own, None],
+        )
+    posterior = with_family(export.posterior, _moved_family(export.posterior.family, shift, scale))
+    return replace(export, posterior=posterior, stored_reference=usual, correction=correction)
+
+
+def _moved_family(family: Any, shift: np.ndarray, scale: np.ndarray) -> Family:
+    if isinstance(family, MixedFamily):
+        parts = (
+            x._replace(family=_moved_family(x.family, shift[x.columns], scale[x.columns]))
+            for x in family.parts
+        )
+        return MixedFamily(tuple(parts))
+    if not normal_parts(family):
+        return family
+    by = tensor(scale)
+    family = replace(family, centre=(family.centre - tensor(shift)) / by, spread=family.spread / by)
+    return replace(family, step=family.step / by) if isinstance(family, Stepped) else family
+
+
+def _with_transforms(recipe: Recipe, transforms: list[Transform]) -> Recipe:
+    pairs = zip(recipe.transforms, transforms, strict=True)
+    return recipe.replace(transforms=[old | new.model_dump() for old, new in pairs])
+
+
+def _column(recipe: Recipe, index: int) -> str:
+    return (recipe.spec.features or ("y",))[index]
