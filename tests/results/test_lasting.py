@@ -119,6 +119,37 @@ def test_a_population_splits_and_two_merge():
     assert events(one) == {("population", "merged", 0, 0), ("population", "merged", 3, 0)}
 
 
+def cut_otherwise(fit, **numbers):
+    """As if the automatic cut had come out so, as on real data it may by chance."""
+    cuts = fit.cut(**numbers).cuts
+    return fit.changed(stored_cuts=cuts._replace(asked=fit.cuts.asked))
+
+
+CLOSE = np.array([[0, 0], [5.5, 0], [0, 12], [12, 12], [0, 0]])
+THREE_KINDS = [[6, 3, 1, 1, 0], [4, 4, 2, 1, 0], [1, 1, 6, 2, 0]]
+
+
+@both_ways
+def test_a_gap_that_was_there_before_is_no_split(follow):
+    first, second = (week(THREE_KINDS, (6, 6, 6), CLOSE, seed=seed) for seed in range(2))
+    earlier = cut_otherwise(fitted(first), obs=3, groups=2)
+    assert (fitted(second).n_obs_metaclusters, fitted(second).n_group_metaclusters) == (4, 3)
+    assert not events(follow(earlier, second))
+
+
+def test_many_more_rows_may_show_a_gap_that_was_there_before():
+    few = week(centres=CLOSE).group_by("g", maintain_order=True).head(40)
+    fit = refitted(cut_otherwise(fitted(few), obs=3), week(centres=CLOSE, seed=1))
+    assert {change for _, change, *_ in events(fit)} == {"split"} and fit.n_obs_metaclusters == 4
+
+
+def test_a_gap_that_has_opened_slowly_is_a_split_once_it_is_empty():
+    wide = CLOSE * 1.0
+    wide[1, 0] = 9
+    fit = refitted(cut_otherwise(fitted(week(centres=wide)), obs=3), week(centres=wide, seed=1))
+    assert {change for _, change, *_ in events(fit)} == {"split"} and fit.n_obs_metaclusters == 4
+
+
 @both_ways
 def test_the_users_merge_is_not_undone(first, skew, follow):
     fit = follow(first[0].cut(names={0: "x", 2: "x"}), week(skew=skew, seed=1))

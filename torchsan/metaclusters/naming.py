@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from torchsan.common.text import printable
+from torchsan.metaclusters.evidence import Evidence
 
 MOST = 0.5  # a set goes into another if over this share of its members do
 NEARLY_ALL = 0.8
@@ -79,13 +80,19 @@ class Naming(NamedTuple):
 
 
 def steadied(
-    table: np.ndarray, firm: np.ndarray, novel: np.ndarray, loose: np.ndarray, fixed: np.ndarray
+    table: np.ndarray,
+    firm: np.ndarray,
+    novel: np.ndarray,
+    loose: np.ndarray,
+    fixed: np.ndarray,
+    evidence: Evidence,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which set each member is in now, by its old set and its set in a fresh cut: (k, k').
 
     `table` (k, k') counts the members. They stay in their old sets, unless the fresh one is `novel`
     or `firm` (k',). A firm one can split an old set that is not `fixed` (k,), or merge `loose` (k,)
-    ones. New sets are numbered from k. Also returned is where a split or a merge decided (k, k').
+    ones, if there is `evidence` of that. New sets are numbered from k. Also returned is where a
+    split or a merge decided (k, k').
     """
     target = np.repeat(np.arange(len(table))[:, None], table.shape[1], 1)
     redrawn, fresh = np.zeros(table.shape, bool), count(len(table))
@@ -95,12 +102,14 @@ def steadied(
         if novel[n]:
             target[:, n] = next(fresh)
         elif len(inside) > 1 and loose[inside].all():
-            target[inside], redrawn[inside] = source, True
+            joined = [i for i in inside if i == source or evidence.of_merge(source, i)]
+            if len(joined) > 1:
+                target[joined], redrawn[joined] = source, True
         elif len(inside) > 1 or table[source, n] <= MOST * table[:, n].sum():
             continue
         elif n == known[source].argmax() or fixed[source]:
             target[:, n] = source
-        elif table[source, n] > NEARLY_ALL * table[:, n].sum():
+        elif table[source, n] > NEARLY_ALL * table[:, n].sum() and evidence.of_split(source, n):
             target[:, n], redrawn[source, n] = next(fresh), True
     return target, redrawn
 

@@ -16,8 +16,9 @@ from torchsan.data.grouped import GroupedData
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.consensus import consensus_within
 from torchsan.metaclusters.cuts import Cut, GroupCut, RowCut
+from torchsan.metaclusters.evidence import FEWEST, Evidence, Members
 from torchsan.metaclusters.geometry import draw_rows, typical_rows
-from torchsan.metaclusters.kinds import place_groups
+from torchsan.metaclusters.kinds import centres_of, place_groups
 from torchsan.metaclusters.naming import MOST, Naming, steadied
 from torchsan.metaclusters.settings import AUTO
 from torchsan.metaclusters.space import coordinates
@@ -104,7 +105,13 @@ class Verdict(NamedTuple):
 
     @classmethod
     def of(
-        cls, earlier: FitRecord, fit: FitRecord, level: str, table: np.ndarray, novel: np.ndarray
+        cls,
+        earlier: FitRecord,
+        fit: FitRecord,
+        level: str,
+        table: np.ndarray,
+        novel: np.ndarray,
+        evidence: Evidence,
     ) -> "Verdict":
         old, new = (getattr(x.cuts, level) for x in (earlier, fit))
         fixed_number = fit.model.fixed_numbers()[level == "obs"]
@@ -117,7 +124,7 @@ class Verdict(NamedTuple):
         # Fewer members than before, or fewer values of any feature, may be too few to show a gap.
         values = fit.n_rows * np.isfinite(fit.sample.values).mean(0).min()
         loose = _firm(old) & (2 * now >= before) & (2 * values >= earlier.n_rows) & ~fixed
-        target, redrawn = steadied(table, _firm(new), novel, loose, fixed)
+        target, redrawn = steadied(table, _firm(new), novel, loose, fixed, evidence)
         return cls(table, target, redrawn | (target == np.indices(table.shape)[0]), False)
 
     def links(self, used: np.ndarray) -> np.ndarray:
@@ -151,7 +158,10 @@ def _populations(
     if len(training := reference_of(earlier).log_densities):
         unlikely = np.array(seen.log_density[places]) < unlikely_below(training)
         novel |= np.bincount(fresh, unlikely, len(cut)) > MOST * table.sum(0)
-    verdict = Verdict.of(earlier, fit, "obs", table, novel)
+    evidence = Evidence(_new_rows(fit, old, fresh), _earlier_rows(earlier, fit, past))
+    for n in np.flatnonzero(novel & table.any(0)):
+        novel[n] = evidence.of_novelty(mains[0][n], n)
+    verdict = Verdict.of(earlier, fit, "obs", table, novel, evidence)
     if verdict.given:
         return fit, *_inheriting(earlier, "obs", cut, verdict, np.arange(len(cut)))
 
@@ -189,6 +199,42 @@ def _populations(
     return fit, *_inheriting(earlier, "obs", cut, verdict, used)
 
 
+def _new_rows(fit: FitRecord, old: np.ndarray, fresh: np.ndarray) -> Members:
+    """The fit's sample without its strays, which have these populations (m,)."""
+    values, _, atoms = fit.sample.take(~fit.cutter.strays)
+    weights = np.full(len(values), fit.group_totals.sum() / len(fit.sample.values))
+    return Members(coordinates(fit.posterior, values, atoms), weights, old, fresh)
+
+
+def _earlier_rows(earlier: FitRecord, fit: FitRecord, past: Past) -> Members:
+    """Its own rows where it has enough. Simulated ones lack any gap that lies within an atom."""
+    of_piece = earlier.cuts.obs.of_piece
+    values, weights, old = past.values, past.weights, of_piece[past.pieces]
+    if earlier.has_rows:
+        tame = ~earlier.cutter.strays
+        own = of_piece[earlier.sample_pieces[tame]]
+        simulated = np.bincount(own, minlength=len(earlier.cuts.obs))[old] < FEWEST
+        each = earlier.group_totals.sum() / len(tame)
+        values = np.vstack([earlier.sample.values[tame], values[simulated]])
+        weights = np.r_[np.full(len(own), each), weights[simulated]]
+        old = np.r_[own, old[simulated]]
+    atoms, pieces = _labelled(fit, values)
+    points = coordinates(fit.posterior, values, atoms)
+    return Members(points, weights, old, fit.cuts.obs.of_piece[pieces])
+
+
+def _groups_of_both(
+    earlier: FitRecord, points: np.ndarray, old: np.ndarray, cut: GroupCut
+) -> Evidence:
+    """From the new groups' `points` (J, L) and kinds (J,) in the earlier fit."""
+    before = group_points(earlier)
+    fresh = cdist(before, centres_of(points, cut.labels)).argmin(1)
+    return Evidence(
+        Members(points, np.ones(len(points)), old, cut.labels),
+        Members(before, np.ones(len(before)), earlier.cuts.groups.labels, fresh),
+    )
+
+
 def _kinds(
     earlier: FitRecord, fit: FitRecord, seen: Prediction, past: Past, keep: float
 ) -> tuple[GroupCut, np.ndarray]:
@@ -196,9 +242,9 @@ def _kinds(
     was, cut = earlier.cuts.groups, fit.cuts.groups
     old = was.naming.places(seen.group_metaclusters)
     table = _table(old, cut.labels, (len(was), len(cut)))
-    verdict = Verdict.of(
-        earlier, fit, "groups", table, _novel_kinds(earlier, cut, seen.points, table)
-    )
+    novel = _novel_kinds(earlier, cut, seen.points, table)
+    evidence = _groups_of_both(earlier, seen.points, old, cut)
+    verdict = Verdict.of(earlier, fit, "groups", table, novel, evidence)
     if verdict.given:
         return _inheriting(earlier, "groups", cut, verdict, np.arange(len(cut)))
     labels, k = verdict.target[old, cut.labels], len(was) + len(cut)
