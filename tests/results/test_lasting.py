@@ -119,6 +119,25 @@ def test_a_population_splits_and_two_merge():
     assert events(one) == {("population", "merged", 0, 0), ("population", "merged", 3, 0)}
 
 
+@both_ways
+def test_the_kind_that_is_like_the_old_one_keeps_its_name(follow):
+    noisy = week([[6, 3, 1, 1, 0]], (20,)).group_by("g", maintain_order=True).head(30)
+    earlier = fitted(noisy).cut(names={"kinds": {0: "well"}})
+    fit = follow(earlier, table := week([[6, 3, 1, 1, 0], [3, 4, 2, 1, 0]], (6, 14), seed=1))
+    assert events(fit) == {("kind", "split", 0, 0), ("kind", "split", 0, 1)}
+    assert numbers(fit, table)[1] == {0: 0, 1: 1}
+    assert fit.namings["groups"].names == ("well", "well 2")
+
+
+def test_the_population_that_is_like_the_old_one_keeps_its_number():
+    near, apart = CENTRES.copy(), CENTRES.copy()
+    near[1], apart[0], apart[1] = near[0], [1.5, 0], [-3.5, 0]
+    mixes = [[3, 6, 1, 0.5, 0], [1, 2, 6, 2, 0]]
+    fit = refitted(fitted(week(mixes, centres=near)), table := week(mixes, centres=apart, seed=1))
+    assert events(fit) == {("population", "split", 0, 0), ("population", "split", 0, 3)}
+    assert numbers(fit, table)[0][0] == 0
+
+
 def cut_otherwise(fit, **numbers):
     """As if the automatic cut had come out so, as on real data it may by chance."""
     cuts = fit.cut(**numbers).cuts

@@ -102,6 +102,7 @@ class Verdict(NamedTuple):
     target: np.ndarray  # their set now
     linked: np.ndarray  # whether that set comes from their old one, and does not just border it
     given: bool  # whether the user's labels or number made the fresh cut, which then stands
+    before: np.ndarray  # how many of the earlier members would fall there
 
     @classmethod
     def of(
@@ -114,10 +115,11 @@ class Verdict(NamedTuple):
         evidence: Evidence,
     ) -> "Verdict":
         old, new = (getattr(x.cuts, level) for x in (earlier, fit))
+        earlier_table = evidence.before.table(table.shape)
         fixed_number = fit.model.fixed_numbers()[level == "obs"]
         if new.own_naming or fixed_number or getattr(fit.cuts.asked, level) != AUTO:
             large = (table > MOST * table.sum(0)) | (table > MOST * table.sum(1, keepdims=True))
-            return cls(table, np.indices(table.shape)[1], large & ~novel, True)
+            return cls(table, np.indices(table.shape)[1], large & ~novel, True, earlier_table)
         before: np.ndarray = _sizes(earlier, level)
         now = table.sum(1) * _sizes(fit, level).sum() / table.sum()
         fixed = np.array(_naming(earlier, level).fixed)
@@ -125,13 +127,22 @@ class Verdict(NamedTuple):
         values = fit.n_rows * np.isfinite(fit.sample.values).mean(0).min()
         loose = _firm(old) & (2 * now >= before) & (2 * values >= earlier.n_rows) & ~fixed
         target, redrawn = steadied(table, _firm(new), novel, loose, fixed, evidence)
-        return cls(table, target, redrawn | (target == np.indices(table.shape)[0]), False)
+        linked = redrawn | (target == np.indices(table.shape)[0])
+        return cls(table, target, linked, False, earlier_table)
 
     def links(self, used: np.ndarray) -> np.ndarray:
-        """(k, len(used)): the members that each old set gives to each of these sets."""
-        links = np.zeros((len(self.table), len(self.table) + self.table.shape[1]))
+        """(k, len(used)): the members that each old set gives to each of these sets.
+
+        They are shared among its parts as its earlier members would be, so that the part most
+        like it is its heir, however small.
+        """
+        links, alike = np.zeros((2, len(self.table), len(self.table) + self.table.shape[1]))
         old = np.indices(self.table.shape)[0]
         np.add.at(links, (old, self.target), self.table * self.linked)
+        np.add.at(alike, (old, self.target), self.before * self.linked)
+        # The new members count as one more, which settles a tie and keeps every link.
+        alike = alike * (links > 0) + _row_shares(links)
+        links = links.sum(1, keepdims=True) * _row_shares(alike)
         if not self.given:  # a set that is only remembered is still itself
             own = np.flatnonzero(links.sum(1) == 0)
             links[own, own] = 1
