@@ -142,6 +142,21 @@ def test_a_prior_that_a_far_row_once_set_is_not_handed_on(tmp_path):
     assert exported(updated, tmp_path).posterior.family.spread[0] < 5
 
 
+@pytest.mark.parametrize("way", ["cavi", "gibbs", "update"])
+def test_a_far_row_in_a_large_atom_is_taken_out_of_its_sums(way, tmp_path):
+    """That happens at the limit of atoms. The atom's covariance then gives the row."""
+    model = ts.FiSAN(max_obs_clusters=1)
+    if way == "update":
+        fit, others = fitted(ordinary(), model=model).update(planted()), ordinary()
+    else:
+        fit = fitted(planted(), model=model, method=GIBBS if way == "gibbs" else QUICK)
+        others = planted()[1:]
+    posterior = exported(fit, tmp_path).posterior
+    atom = posterior.family.point_estimate(posterior.reported_statistics())
+    assert atom["mean"][0, 0] == pytest.approx(others["a"].mean(), abs=0.05)
+    assert atom["precision"][0].inverse()[0, 0] == pytest.approx(others["a"].var(), rel=0.05)
+
+
 def test_one_heavy_row_is_still_one_row(tmp_path):
     table = planted().with_columns(w=pl.when(pl.col("a") > 1000).then(30.5).otherwise(1.0))
     fit = fitted(table, weights="w")

@@ -10,9 +10,10 @@ from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.cuts import GroupCut, RowCut
 from torchsan.metaclusters.settings import Design
 from torchsan.results.clustering import in_whole_rows
+from torchsan.results.export.atoms import kept_atoms
 from torchsan.results.export.levels import common_names, rare_levels, without_rare_numbers
 from torchsan.results.export.pieces import exported_consensus, exported_correction, kept_pieces
-from torchsan.results.export.posterior import exported_posterior, kept_atoms, with_family
+from torchsan.results.export.posterior import exported_posterior, with_family
 from torchsan.results.export.reference import exported_reference
 from torchsan.results.export.rule import FEWEST_ROWS, shared_out
 from torchsan.results.export.transforms import in_units_of_kept_rows, with_round_ends

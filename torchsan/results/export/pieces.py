@@ -11,7 +11,7 @@ from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.geometry import typical_rows
 from torchsan.metaclusters.smooth import Pieces
 from torchsan.metaclusters.space import Space
-from torchsan.results.export.posterior import past_rows
+from torchsan.results.export.atoms import distinct_in_sample, past_rows
 from torchsan.results.export.rule import FEWEST_ROWS, widened
 from torchsan.results.record import FitRecord
 
@@ -24,8 +24,7 @@ def kept_pieces(fit: FitRecord) -> np.ndarray:
     assert fit.consensus is not None
     rows = fit.group_piece_counts.sum(0)
     if fit.has_rows:
-        _, once = np.unique(fit.sample_places, return_index=True)  # weights draw a row again
-        ordinary = fit.sample_pieces[once][~fit.cutter.strays[once]]
+        ordinary = fit.sample_pieces[distinct_in_sample(fit, ~fit.cutter.strays)]
         rows = np.bincount(ordinary, minlength=len(rows))
     sizes = fit.consensus.pieces.sizes
     # After an update, they were also fitted to rows that were simulated from the earlier atoms.

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from torchsan.common.errors import InputError
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import (
@@ -21,6 +20,7 @@ from torchsan.inference.posterior.mixture import (
 from torchsan.inference.posterior.variational import VariationalPosterior, mean_mixture
 from torchsan.kernels.family import Family, tensor
 from torchsan.kernels.regression import RegressionFamily
+from torchsan.results.export.atoms import without_strays
 from torchsan.results.export.priors import Rebound, normal_parts, rebound
 from torchsan.results.export.rule import FEWEST_ROWS, shared_out
 from torchsan.results.record import FitRecord
@@ -29,41 +29,17 @@ from torchsan.results.record import FitRecord
 LEAST_SPREAD = 0.5
 
 
-def past_rows(fit: FitRecord) -> np.ndarray:
-    """(atoms,): what each holds besides the rows that it labels, such as before an update."""
-    if not isinstance(fit.posterior, VariationalPosterior):
-        return np.zeros(fit.n_obs_clusters)
-    held = fit.posterior.factors.counts_by_cluster.sum(0)
-    if held.sum() < fit.group_totals.sum() + 1:
-        return np.zeros(fit.n_obs_clusters)
-    present = fit.group_atom_counts if fit.expected_counts is None else fit.expected_counts
-    return ((held @ fit.posterior.mixtures[0].atom_overlap[:-1]).numpy() - present.sum(0)).clip(0)
-
-
-def kept_atoms(fit: FitRecord) -> np.ndarray:
-    """(atoms,) bool. Strays do not count: the farthest would stand out in their atom's sums."""
-    rows = fit.obs_cluster_sizes + past_rows(fit)
-    if fit.strays is not None:
-        rows -= np.bincount(fit.obs_clusters[fit.strays], minlength=len(rows))
-    if not (kept := rows >= FEWEST_ROWS).any():
-        raise InputError(
-            f"This fit cannot be exported: every atom has under {FEWEST_ROWS} rows, and so would "
-            "show them. Fit more rows."
-        )
-    return kept
-
-
 def exported_posterior(fit: FitRecord, kept: np.ndarray) -> Posterior:
     """An atom that is not `kept` (atoms,) keeps its number, but is empty and labels no row."""
     old, tiny = fit.posterior, fit.group_sizes < FEWEST_ROWS
     mixtures = [_with_residuals(mixture) for mixture in old.mixtures]
     mixture = mixtures[0] if isinstance(old, VariationalPosterior) else _averaged(old, mixtures)
     held = mixture.atom_overlap @ tensor(kept) > 0  # (L,), in the mixture's order
+    family, before = mixture.family, mixture.statistics
+    mixture = _with_residuals(replace(mixture, statistics=without_strays(fit, mixture, kept)))
     statistics = mixture.statistics * held[:, None]
-    family = mixture.family
     new = rebound(family, fit.model.kernel, statistics)
-    withholds = bool(mixture.statistics[~held].any())
-    if not withholds and not _narrower(family, new.family):
+    if torch.equal(statistics, before) and not _narrower(family, new.family):
         new = Rebound(family, statistics)
     family = _without_coefficients(new.family, tiny)
     weights = _without_doubts(mixture.weights, tiny)

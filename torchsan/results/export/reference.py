@@ -7,6 +7,7 @@ import numpy as np
 from torchsan.inference.posterior.base import Posterior
 from torchsan.metaclusters.checks import Fence
 from torchsan.results.drift import reference_of, training_log_densities
+from torchsan.results.export.atoms import dominated_atoms
 from torchsan.results.export.rule import FEWEST_ROWS, widened
 from torchsan.results.record import FitRecord, Reference
 
@@ -18,8 +19,11 @@ LOG_STEP = 0.25  # a variance is then known to within a quarter or so
 def exported_reference(fit: FitRecord, posterior: Posterior, kept: np.ndarray) -> Reference:
     """For the export's `posterior`, which has the `kept` atoms (atoms,)."""
     usual = reference_of(fit)
-    if fit.has_rows and not (inside := kept[fit.sample.obs_clusters]).all():
-        usual = _of_kept_rows(fit, posterior, inside, usual)
+    if fit.has_rows:
+        atoms = fit.sample.obs_clusters
+        inside = kept[atoms] & ~(fit.cutter.strays & dominated_atoms(fit)[atoms])
+        if not inside.all():
+            usual = _of_kept_rows(fit, posterior, inside, usual)
     logs, n_means = np.sort(usual.log_densities), min(KEPT_DENSITIES, fit.n_rows // FEWEST_ROWS)
     if len(logs) > n_means:
         logs = np.array([part.mean() for part in np.array_split(logs, max(n_means, 1))])

@@ -1,0 +1,109 @@
+"""Which atoms an export keeps, and their statistics without the strays."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchsan.common.errors import InputError
+from torchsan.common.floors import TINY
+from torchsan.inference.posterior.mixture import Mixture, shares
+from torchsan.inference.posterior.variational import VariationalPosterior
+from torchsan.kernels.family import sum_rows, tensor
+from torchsan.metaclusters.geometry import typical_rows
+from torchsan.results.export.rule import FEWEST_ROWS
+from torchsan.results.record import FitRecord
+
+# Too few rows to be described may hold at most this share of an atom's scatter in a feature. This
+# is the dominance rule of statistical disclosure control.
+DOMINANCE = 0.8
+
+
+def past_rows(fit: FitRecord) -> np.ndarray:
+    """(atoms,): what each holds besides the rows that it labels, such as before an update."""
+    if not isinstance(fit.posterior, VariationalPosterior):
+        return np.zeros(fit.n_obs_clusters)
+    held = fit.posterior.factors.counts_by_cluster.sum(0)
+    if held.sum() < fit.group_totals.sum() + 1:
+        return np.zeros(fit.n_obs_clusters)
+    held = held @ fit.posterior.mixtures[0].atom_overlap[:-1]
+    return (held.numpy() - _present_rows(fit)).clip(0)
+
+
+def kept_atoms(fit: FitRecord) -> np.ndarray:
+    """(atoms,) bool: those with enough rows that are not strays."""
+    past, dominated = past_rows(fit), dominated_atoms(fit)
+    rows = fit.obs_cluster_sizes + past - _strays_at(fit)
+    if dominated.any() and not past.any():  # `without_strays` has only the sample's rows for these
+        once = distinct_in_sample(fit, ~fit.cutter.strays)
+        sampled = np.bincount(fit.sample.obs_clusters[once], minlength=len(rows))
+        rows = np.where(dominated, sampled, rows)
+    if not (kept := rows >= FEWEST_ROWS).any():
+        raise InputError(
+            f"This fit cannot be exported: every atom has under {FEWEST_ROWS} rows, and so would "
+            "show them. Fit more rows."
+        )
+    return kept
+
+
+def dominated_atoms(fit: FitRecord) -> np.ndarray:
+    """(atoms,) bool: those whose scatter may be that of a few strays, and so would show them."""
+    if not (strays := _strays_at(fit)).any():
+        return strays > 0
+    values, _, atoms = fit.sample.take(once := distinct_in_sample(fit, fit.sample.groups >= 0))
+    far = fit.cutter.strays[once]
+    dominated = strays > np.bincount(atoms[far], minlength=len(strays))  # the sample lacks some
+    for atom in np.unique(atoms[far]):
+        own = np.ma.masked_invalid(values[atoms == atom][:, fit.cutter.numeric])
+        squares = ((own - np.ma.median(own, 0)) ** 2).filled(0)
+        largest = np.sort(squares[far[atoms == atom]], 0)[1 - FEWEST_ROWS :]
+        dominated[atom] |= (largest.sum(0) > DOMINANCE * squares.sum(0)).any()
+    return dominated
+
+
+def without_strays(fit: FitRecord, mixture: Mixture, kept: np.ndarray) -> Tensor:
+    """The mixture's statistics (L, S), with no strays in the dominated atoms that are `kept`.
+
+    Those are summed again from the sample's other rows. After an update these would not stand for
+    the earlier rows, so the sample's strays are subtracted.
+    """
+    family, statistics, overlap = mixture.family, mixture.statistics, mixture.atom_overlap
+    dominated = kept & dominated_atoms(fit)
+    with_strays = overlap @ tensor(dominated) > 0
+    cannot_score = fit.model.kernel.extra_columns and not family.typical_extras()
+    if cannot_score or not with_strays.any():
+        return statistics
+    natural = family.expected_natural(statistics)
+    if past_rows(fit).any():
+        once = distinct_in_sample(fit, fit.cutter.strays & dominated[fit.sample.obs_clusters])
+        (values, _, atoms), places = fit.sample.take(once), fit.sample_places[once]
+        weights = np.array(fit.obs_probabilities[places], float)
+        if fit.row_weights is not None:
+            weights *= fit.row_weights[places]
+        xi = overlap @ one_hot(torch.tensor(atoms).long(), len(kept)).T.double() * tensor(weights)
+        return statistics - sum_rows(family, natural, typical_rows(family, values), xi)
+    values, groups, _ = fit.sample.take(~fit.cutter.strays)
+    rows = typical_rows(family, values)
+    xi = shares(mixture.densities(rows)[0].T * mixture.weights.of_groups(torch.tensor(groups))).T
+    xi *= (overlap @ tensor(_present_rows(fit)) / xi.sum(1).clamp(min=TINY))[:, None]
+    return sum_rows(family, natural, rows, xi).where(with_strays[:, None], statistics)
+
+
+def _present_rows(fit: FitRecord) -> np.ndarray:
+    """(atoms,): the weight of the rows that the fit labels."""
+    return (fit.group_atom_counts if fit.expected_counts is None else fit.expected_counts).sum(0)
+
+
+def _strays_at(fit: FitRecord) -> np.ndarray:
+    """(atoms,). An earlier release marked none, but its sample shows them."""
+    if not fit.has_rows:
+        return np.zeros(fit.n_obs_clusters, int)
+    if fit.strays is None:
+        return np.bincount(fit.sample.obs_clusters[fit.cutter.strays], minlength=fit.n_obs_clusters)
+    return np.bincount(fit.obs_clusters[fit.strays], minlength=fit.n_obs_clusters)
+
+
+def distinct_in_sample(fit: FitRecord, chosen: np.ndarray) -> np.ndarray:
+    """The places of the sample's `chosen` rows (m,), without the repeats that weights cause."""
+    once = np.unique(fit.sample_places, return_index=True)[1]
+    return once[chosen[once]]
