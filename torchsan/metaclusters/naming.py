@@ -97,8 +97,9 @@ def steadied(
     target = np.repeat(np.arange(len(table))[:, None], table.shape[1], 1)
     redrawn, fresh = np.zeros(table.shape, bool), count(len(table))
     known = table * ~novel
-    for n in np.flatnonzero(table.any(0) & (novel | firm)):
-        inside, source = np.flatnonzero(known[:, n] > MOST * known.sum(1)), table[:, n].argmax()
+    for n in np.flatnonzero(table.any(0) & (novel | firm)).tolist():
+        inside = np.flatnonzero(known[:, n] > MOST * known.sum(1)).tolist()
+        source = int(table[:, n].argmax())
         if novel[n]:
             target[:, n] = next(fresh)
         elif len(inside) > 1 and loose[inside].all():

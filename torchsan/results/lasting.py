@@ -170,7 +170,7 @@ def _populations(
         unlikely = np.array(seen.log_density[places]) < unlikely_below(training)
         novel |= np.bincount(fresh, unlikely, len(cut)) > MOST * table.sum(0)
     evidence = Evidence(_new_rows(fit, old, fresh), _earlier_rows(earlier, fit, past))
-    for n in np.flatnonzero(novel & table.any(0)):
+    for n in np.flatnonzero(novel & table.any(0)).tolist():
         novel[n] = evidence.of_novelty(mains[0][n], n)
     verdict = Verdict.of(earlier, fit, "obs", table, novel, evidence)
     if verdict.given:
