@@ -188,6 +188,14 @@ def test_a_group_of_one_row_has_no_probabilities_or_offset_of_its_own(tmp_path):
     assert set(own.tolist()) == {0, 1} and shipped.cuts.groups.probabilities[-1] == 1
 
 
+def test_a_group_of_one_row_does_not_keep_its_weight(tmp_path):
+    table = pl.concat([ordinary(), ordinary(1)[0].with_columns(g=pl.lit(99, pl.Int64))])
+    fit = fitted(table.with_columns(w=pl.when(g=99).then(3.7).otherwise(1.0)), weights="w")
+    shipped = exported(fit, tmp_path)
+    assert shipped.group_totals[-1] == pytest.approx(fit.group_totals.sum() / fit.n_rows)
+    assert shipped.expected_counts[-1].sum() == pytest.approx(shipped.group_totals[-1])
+
+
 def test_groups_of_one_row_do_not_keep_their_counts(tmp_path):
     table = pl.concat([ordinary(), ordinary(1)[:200].with_columns(g=100 + pl.int_range(200))])
     fit = fitted(table, model=ts.HDP()).cut(groups=1)

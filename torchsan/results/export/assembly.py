@@ -92,8 +92,12 @@ def _of_groups(fit: FitRecord, atoms: np.ndarray, pieces: np.ndarray) -> dict[st
     }
     if fit.group_probabilities is not None:
         fields["group_probabilities"] = np.where(tiny, 1, fit.group_probabilities)
+    usual = np.array([fit.group_sizes * (fit.group_totals.sum() / fit.n_rows), fit.group_sizes])
+    if fit.group_weights is not None:
+        fields["group_weights"] = np.where(tiny, usual, fit.group_weights)
     if fit.expected_counts is not None:
-        fields["expected_counts"] = shared(fit.expected_counts, atoms)
+        scale = np.where(tiny, usual[0] / fit.group_totals, 1)
+        fields["expected_counts"] = shared(fit.expected_counts, atoms) * scale[:, None]
     if fit.estimated_shares is not None and (tiny.any() or not pieces.all()):
         sizes = fit.group_sizes[:, None]
         shares = shared(np.nan_to_num(fit.estimated_shares) * sizes, pieces) / sizes
