@@ -4,6 +4,7 @@ python benchmarks/living.py [case ...], with the cases named at the end of this 
 """
 
 import itertools
+import tempfile
 
 import numpy as np
 import polars as pl
@@ -174,6 +175,23 @@ def halves() -> None:
             )
 
 
+def exports() -> None:
+    """The shares of held-out rows and groups that an export labels as its fit does."""
+    show("data", "atoms withheld", "rows", "groups", "change in log-density")
+    for name in "hipc_tcell", "bcrxl_lineage", "japanese_vowels", "covid_pbmc", "mice_protein":
+        data = Labelled.read(name)
+        first, second = ts.GroupedData(data.values, data.groups).split(0.5)
+        fit = ts.fit(ts.FiSAN(), first)
+        with tempfile.TemporaryDirectory() as folder:
+            fit.save(folder, rows=False)
+            export = ts.load(folder)
+            whole, copy = (x.predict(second, all_new=True) for x in (fit, export))
+        levels = "obs_metaclusters", "group_metaclusters"
+        same = (np.mean(getattr(whole, x) == getattr(copy, x)) for x in levels)
+        change = copy.mean_log_density - whole.mean_log_density
+        show(name, int((export.obs_cluster_sizes == 0).sum()), *same, change)
+
+
 if __name__ == "__main__":
     run(
         {
@@ -182,5 +200,6 @@ if __name__ == "__main__":
             "vectors": vectors,
             "weeks": weeks,
             "halves": halves,
+            "exports": exports,
         }
     )
