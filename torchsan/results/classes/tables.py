@@ -3,7 +3,7 @@
 import polars as pl
 
 from torchsan.common.errors import InputError
-from torchsan.results.record import FitRecord, NoRows
+from torchsan.results.record import FitRecord
 
 
 class WithClasses(FitRecord):
@@ -83,8 +83,6 @@ class WithClasses(FitRecord):
         return table if against is None else table.filter(against=against)
 
     def _class_table(self, name: str) -> pl.DataFrame:
-        if self.class_tables is None and not self.has_rows:
-            NoRows().refuse()
         if self.class_tables is None:
             raise InputError("This is for a fixed number of classes. Fit with model.classes.")
         table = getattr(self.class_tables, name)

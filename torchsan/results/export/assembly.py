@@ -11,6 +11,7 @@ from torchsan.metaclusters.cuts import GroupCut, RowCut
 from torchsan.metaclusters.settings import Design
 from torchsan.results.clustering import in_whole_rows
 from torchsan.results.export.atoms import kept_atoms
+from torchsan.results.export.classes import exported_tables
 from torchsan.results.export.levels import common_names, rare_levels, without_rare_numbers
 from torchsan.results.export.pieces import exported_consensus, exported_correction, kept_pieces
 from torchsan.results.export.posterior import exported_posterior, with_family
@@ -42,6 +43,8 @@ def without_rows(fit: FitT) -> FitT:
         changes["consensus"] = exported_consensus(fit, posterior.family, pieces, exact)
     if fit.correction is not None:
         changes["correction"] = exported_correction(fit, fit.correction, exact)
+    if fit.class_tables is not None:
+        changes["class_tables"] = exported_tables(fit, fit.class_tables, atoms, rare)
     if fit.recipe is not None:
         levels = common_names(fit, fit.recipe, rare)
         changes["recipe"] = _without_paths(with_round_ends(fit, fit.recipe)).replace(levels=levels)
@@ -53,7 +56,6 @@ def without_rows(fit: FitT) -> FitT:
         posterior=with_family(posterior, without_rare_numbers(posterior.family, rare)),
         extras=posterior.extras(),
         design=Design(),
-        class_tables=None,
         notes=(),
         warnings=tuple(text for text, code in pairs if code in KEPT_WARNINGS),
         stored_cuts=fit.cuts._replace(
