@@ -28,6 +28,8 @@ from torchsan.data.holding.data_warnings import (
 )
 from torchsan.data.holding.labels import distinct_values
 from torchsan.data.holding.row_weights import as_repeated
+from torchsan.data.holding.spec import transforms_of
+from torchsan.data.holding.transforms import fitted_names
 from torchsan.inference.engine.blocks import SOFTMAX_WORK, Blocks
 from torchsan.inference.engine.packing import pack_factors
 from torchsan.inference.events import Monitor
@@ -198,7 +200,8 @@ class Fitting:
                 f"inference.backend=fused does not serve kernel={model.kernel.name}. Use "
                 "inference.backend=auto."
             )
-        self.notes = (*notes, *family.notes(self.data.feature_names))
+        transforms = transforms_of(self.data.recipe, self.data.n_features)
+        self.notes = (*notes, *family.notes(fitted_names(self.data.feature_names, transforms)))
         self.as_read, earlier = self.data, init_from.correction if init_from and initial else None
         self.correction, corrected = _without_batches(data, family, earlier, fitted)
         if self.correction is not None:

@@ -104,7 +104,7 @@ def test_text_beside_numbers_is_fitted_and_named(fit):
     assert ari(fit.obs_clusters, atoms) > 0.97
     levels = "b2", "b10", "green", "None", "red"
     assert fit.atoms().columns[2:11] == [
-        *("mean_x", "mean_smokes", "sd_x", "sd_smokes"),
+        *(f"{x}_standardized_{name}" for x in ("mean", "sd") for name in ("x", "smokes")),
         *(f"share_colour={level}" for level in levels),
     ]
     first = fit.obs_clusters[np.argmax(atoms == 0)]

@@ -93,8 +93,15 @@ def test_a_version_3_run_gives_the_tables_that_it_wrote(run):
     tables = ["groups", "observations", "composition", "batch_offsets", "embedding", "weights"]
     for name in tables + ["changes"] * (run == "update"):
         written = pl.read_csv(V3 / run / f"{name}.csv")
+        written = written.rename({"offset_y": "offset_log_y"}, strict=False)
         found = getattr(fit, name)().select(written.columns)
         assert_frame_equal(found, written, check_dtypes=False)
+
+
+def test_a_version_3_run_gives_its_medians_in_the_users_units():
+    written, found = pl.read_csv(V3 / "train" / "medians.csv"), ts.load(V3 / "train").medians()
+    np.testing.assert_allclose(found["median_y"], written["median_y"].exp(), rtol=1e-3)
+    np.testing.assert_allclose(found["median_marker"], written["median_marker"])
 
 
 def test_version_3_keeps_its_labels_and_classes():

@@ -134,7 +134,7 @@ def test_described_columns_are_transformed_and_summarised_but_not_fitted(paired,
     fitted(table, sheet).save(tmp_path / "fit")
     fit = ts.load(tmp_path / "fit")
     assert fit.feature_names == ("x",) and fit.n_rows == len(table)
-    rows = fit.label(table).with_columns((pl.col("signal", "idle") / 5).arcsinh())
+    rows = fit.label(table)
     expected = rows.group_by("g", "obs_metacluster").median().sort("g", "obs_metacluster")
     found = fit.medians(by_group=True)
     np.testing.assert_allclose(found["median_signal", "median_idle"], expected["signal", "idle"])

@@ -168,7 +168,10 @@ class RunWriter:
             self.table("heldout", _with_pieces(prediction))
             score = prediction.mean_log_density
             self.board.progress(Progress("scoring", {"heldout/log_density": score}))
-            terminal.say(f"Mean log-density of the {held_out.n_rows:,} held-out rows: {score:.4f}")
+            rows = f"{held_out.n_rows:,} held-out rows"
+            if prediction.raw_log_density is not None:
+                rows += ", as transformed"
+            terminal.say(f"Mean log-density of the {rows}: {score:.4f}")
             return {
                 HELD_OUT: score,
                 ERROR: standard_error(prediction.log_density, prediction.row_weights),

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchsan.common.errors import InputError, coded
+from torchsan.data.described import described_units
 from torchsan.data.grouped import GroupedData, read_like
 from torchsan.data.holding import components, transforms
 from torchsan.data.holding.labels import recode
@@ -29,6 +30,9 @@ def conform(
                 "the fit applies its own transforms."
             )
         return new
+    if recipe and new.described_names:  # they stay in their own units, whatever the fit's were
+        units = described_units(new.recipe, new.described_names)
+        recipe = recipe.replace(described={name: dict(transform) for name, transform in units})
     if not (recipe and recipe.projection):
         return _in_units(new, feature_names, recipe)
     wide = _in_units(new, recipe.spec.features or (), recipe)

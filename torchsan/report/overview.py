@@ -185,17 +185,15 @@ def _by_cluster(fit: FitRecord, most: int) -> list[np.ndarray]:
 
 
 def feature_label(fit: FitRecord, feature: int) -> str:
-    """The feature's name, with its transform."""
-    name = printable(fit.feature_names[feature], 40)
-    transform = fit.recipe.of_feature(feature).name if fit.recipe else "none"
-    return name if transform == "none" else f"{transform}({name})"
+    """The feature's name on the fitted scale."""
+    return printable(fit.fitted_names[feature], 40)
 
 
 def _column_label(fit: FitRecord, column: str) -> str:
     statistic, _, name = column.partition("_")
-    if name not in fit.feature_names:
+    if name not in fit.fitted_names:
         return printable(name if statistic == "share" else column, 40)
-    return f"{statistic} {feature_label(fit, fit.feature_names.index(name))}"
+    return f"{statistic} {printable(name, 40)}"
 
 
 def atom_table(fit: FitRecord, most: int, features: int) -> Table:

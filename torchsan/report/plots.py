@@ -135,7 +135,7 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     margins = {"left": 0.04, "right": 0.99, "top": 1 - 0.3 / height, "bottom": foot / height}
     layout = figure.add_gridspec(rows, columns, hspace=0.35, wspace=0.08, **margins)
     grid = default_grid(values, discrete)
-    curves = table.partition_by(table.columns[0])
+    curves = table.rename({table.columns[1]: "x"}).partition_by(table.columns[0])
     for k, (title, curve) in enumerate(zip(titles, curves, strict=False)):
         axes = figure.add_subplot(layout[divmod(k, columns)], yticks=[])
         axes.set_title(title, y=1)  # a fixed height spares Matplotlib measuring every panel

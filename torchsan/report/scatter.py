@@ -70,7 +70,7 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
         some = slice(None, None, 1 + len(points) // MOST_POINTS)
         axes.scatter(points[some, a], points[some, b], 5, palette[labels[some]], linewidths=0)
         for atom in common if len(common) <= MOST_ELLIPSES and fit.consensus is None else ():
-            names = fit.feature_names[a], fit.feature_names[b]
+            names = fit.fitted_names[a], fit.fitted_names[b]
             _ellipse(axes, atoms.row(int(atom), named=True), names)
     if not pairs:
         axes = figure.add_subplot(xlabel=axis_name(fit, numeric[0]), ylabel="rows of the sample")

@@ -89,7 +89,8 @@ def describe_prediction(prediction: Prediction, folder: Path) -> None:
     unseen = f"Judged as new: {plural(new, 'group')}." if new else "The fit knows every group."
     score, training = prediction.mean_log_density, prediction.training_log_density
     against = "" if training is None else f", against {training:.4f} for the fitted rows"
-    say(f"{unseen} Mean log-density of a row: {score:.4f}{against}")
+    row = "row" if prediction.raw_log_density is None else "transformed row"
+    say(f"{unseen} Mean log-density of a {row}: {score:.4f}{against}")
     odd = prediction.groups().sort("mean_log_density").head(5)
     rows = [
         [printable(group, 40), f"{size:,}", f"{score:.3f}"]

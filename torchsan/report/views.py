@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist, pdist
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import InputError, need
 from torchsan.common.text import decimals_for, digits_for
+from torchsan.data.described import described_units
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.space import as_points
 from torchsan.report.colours import GOLDEN_TURN
@@ -259,14 +260,17 @@ def best_views(fit: FitRecord, count: int = 3) -> list[tuple[int, int]]:
 def described_medians(fit: FitRecord) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Names (m,), each population's medians (k, m), and those from −1 to 1 within each column."""
     assert fit.described is not None
-    own, names = fit.described.quantiles, fit.described.names.tolist()[:MOST_DESCRIBED]
+    own = fit.described.quantiles
+    units = described_units(fit.recipe, fit.described.names.tolist()[:MOST_DESCRIBED])
+    names, transforms = map(list, zip(*units, strict=True))
     medians, done = np.full((fit.n_obs_metaclusters, len(names)), np.nan), _medians_done(fit)
     for population in range(len(medians)):
         pieces = np.flatnonzero(fit.cuts.obs.of_piece == population)
         if (key := tuple(pieces.tolist())) not in done and len(
             (inside := own.of_pieces(pieces)).runs
         ):
-            done[key] = inside.medians(0 * inside.runs[:, 0], list(range(len(names))))[1][:, 0]
+            columns = list(range(len(names)))
+            done[key] = inside.medians(0 * inside.runs[:, 0], columns, transforms)[1][:, 0]
         medians[population] = done.get(key, np.nan)
     low, high = np.fmin.reduce(medians), np.fmax.reduce(medians)
     return names, medians, (2 * medians - low - high) / np.where(high > low, high - low, 1)

@@ -13,7 +13,8 @@ from torchsan.data.grouped import GroupedData, read_like
 from torchsan.data.holding.labels import UNSEEN
 from torchsan.data.holding.row_weights import group_weights
 from torchsan.data.holding.rows import slices
-from torchsan.data.holding.spec import Recipe
+from torchsan.data.holding.spec import Recipe, transforms_of
+from torchsan.data.holding.transforms import fitted_names
 from torchsan.data.reading.annotated import is_anndata
 from torchsan.inference.posterior.labels import in_input_order
 from torchsan.metaclusters.naming import Naming
@@ -335,6 +336,7 @@ def identify(data: GroupedData) -> dict[str, Any]:
 
 def feature_blocks(data: GroupedData) -> Iterator[pl.DataFrame]:
     """The rows' features in input order, after their numbers, groups and any batches."""
+    names = fitted_names(data.feature_names, transforms_of(data.recipe, data.n_features))
     for chunk in data.chunks():
         index = np.array(data.positions[chunk])
         groups = data.group_names.gather(data.groups_of(index))
@@ -344,7 +346,7 @@ def feature_blocks(data: GroupedData) -> Iterator[pl.DataFrame]:
             block = block.with_columns(batch=batches)
         yield block.with_columns(
             pl.Series(f"input_{name}" if name in block else name, values, nan_to_null=True)
-            for name, values in zip(data.feature_names, data.rows(index).values.T, strict=True)
+            for name, values in zip(names, data.rows(index).values.T, strict=True)
         )
 
 

@@ -17,6 +17,7 @@ from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import label_text
 from torchsan.data.holding.spec import OpenRecipe
+from torchsan.data.holding.transforms import fitted_names
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.settings import Kernel
@@ -188,7 +189,7 @@ class Fit(WithClasses):
         level : {"groups", "obs"}, default "groups"
             The same as `of`, in the words of the config.
         of : {"kinds", "populations"}, optional
-            Which to list. Populations also have the features' means.
+            Which to list. Populations also have the features' means, named as in `atoms`.
 
         Examples
         --------
@@ -212,7 +213,7 @@ class Fit(WithClasses):
         return self._shown(composition_table(self.group_names, counts, shares))
 
     def medians(self, by_group: bool = False) -> pl.DataFrame:
-        """Each population's median of each numeric feature and described column, as transformed.
+        """Each population's median of each numeric feature and described column, in your units.
 
         They are exact for up to eight million cells, and come from quantiles beyond.
 
@@ -334,7 +335,9 @@ class Fit(WithClasses):
         return vector_table(self.group_names, similarity.group_points(self))
 
     def atoms(self, level: float | None = None) -> pl.DataFrame:
-        """A row for each atom, with its size and its parameters in the fitted units.
+        """A row for each atom, with its size and its parameters.
+
+        Those of a transformed feature are on the fitted scale, and say so: `mean_log_price`.
 
         Parameters
         ----------
@@ -346,7 +349,7 @@ class Fit(WithClasses):
         >>> fit.atoms().columns[:4]
         ['obs_cluster', 'size', 'mean_y1', 'mean_y2']
         """
-        own = self.posterior, self.obs_cluster_sizes, self.feature_names, level, self.level_names
+        own = self.posterior, self.obs_cluster_sizes, self.fitted_names, level, self.level_names
         table = tables.atoms_of(self) if level is None else tables.atom_table(*own)
         return self._shown(table.with_columns(obs_metacluster=self.cuts.obs.labels))
 
@@ -366,7 +369,7 @@ class Fit(WithClasses):
         return tables.weight_table(self.posterior, self.owners, level)
 
     def batch_offsets(self) -> pl.DataFrame:
-        """With `batch`: each batch's offset of each continuous feature, in the fitted units.
+        """With `batch`: each batch's offset of each continuous feature, named as in `atoms`.
 
         `state` says whether it was "removed", "shrunk" or "not removed".
 
@@ -379,10 +382,12 @@ class Fit(WithClasses):
         """
         if self.correction is None:
             raise InputError("This fit has no batches. Name their column with data.batch.")
-        return self.correction.table(self.feature_names)
+        return self.correction.table(self.fitted_names)
 
     def corrected(self, data: Any, **options: Any) -> pl.DataFrame:
         """Each row's features as the fit sees them: transformed, and less its batch's offsets.
+
+        A transformed feature's column says so: `log_price`.
 
         Parameters
         ----------
@@ -411,11 +416,14 @@ class Fit(WithClasses):
         """
         if self.recipe is None or (found := self.recipe.projection) is None:
             raise InputError("This fit has no principal components. Ask with data.components.")
-        columns = {"feature": self.recipe.spec.features, "centre": found.centre}
+        names = fitted_names(self.recipe.spec.features or (), self.recipe.fitted())
+        columns = {"feature": names, "centre": found.centre}
         return pl.DataFrame(columns | dict(zip(found.names, found.loadings, strict=True)))
 
     def coefficients(self, level: float = 0.95) -> pl.DataFrame:
         """The covariates' coefficients, for each group if the kernel gives each its own.
+
+        If the response is transformed, their column says so: `coefficient_log_price`.
 
         Parameters
         ----------
@@ -432,7 +440,10 @@ class Fit(WithClasses):
         if not self.model.kernel.covariate_names:
             raise InputError("This fit has no coefficients. Name columns in kernel.covariates.")
         covariates = self.model.kernel.covariate_names
-        return tables.coefficient_table(self.posterior, covariates, self.group_names, level)
+        table = tables.coefficient_table(self.posterior, covariates, self.group_names, level)
+        if self.transforms[0].name == "none":
+            return table
+        return table.rename({"coefficient": f"coefficient_{self.fitted_names[0]}"})
 
     def predict(
         self,
@@ -540,6 +551,8 @@ class Fit(WithClasses):
     ) -> pl.DataFrame:
         """Each group cluster's density of one feature: `x`, `density`, `lower` and `upper`.
 
+        A transformed feature's grid is on the fitted scale, under a name such as `log_price`.
+
         Parameters
         ----------
         feature : int or str, default 0
@@ -562,6 +575,8 @@ class Fit(WithClasses):
         self, groups: Any = None, feature: int | str = 0, grid: Any = None, level: float = 0.95
     ) -> pl.DataFrame:
         """Each group's density of one feature: `x`, `density`, `lower` and `upper`.
+
+        A transformed feature's grid is on the fitted scale, under a name such as `log_price`.
 
         Parameters
         ----------
@@ -638,7 +653,7 @@ class Fit(WithClasses):
         return self._named(table[order[order != index[0]][:n]])
 
     def simulate(self, n_groups: int = 10, n_rows: int = 100, seed: int = 0) -> pl.DataFrame:
-        """New groups from the posterior predictive distribution, in the fitted units.
+        """New groups from the posterior predictive distribution, in your units.
 
         Parameters
         ----------
@@ -794,6 +809,8 @@ class Fit(WithClasses):
         if np.ndim(grid := np.array(grid, dtype=float)) != 1:
             raise InputError("grid must be a list of points, such as numpy.linspace(0, 1, 50).")
         table = densities.density_table(self.posterior, weights, owners, names, index, grid, level)
+        if self.transforms[index].name != "none":
+            return table.rename({"x": self.fitted_names[index]})
         if (texts := self.level_names.get(self.feature_names[index])) is None:
             return table
         codes = np.arange(len(texts), dtype=float)

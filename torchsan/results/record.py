@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchsan.batches.correction import Correction
 from torchsan.common.errors import InputError, codes_of, suggest
+from torchsan.data.holding.spec import Transform, transforms_of
+from torchsan.data.holding.transforms import fitted_names
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import Method
@@ -159,6 +161,18 @@ class FitRecord(Clustering):
         """For each feature that was text, the levels that its values number."""
         return self.recipe.levels if self.recipe else {}
 
+    @property
+    @_remembered
+    def transforms(self) -> list[Transform]:
+        """Each feature's transform."""
+        return transforms_of(self.recipe, len(self.feature_names))
+
+    @property
+    @_remembered
+    def fitted_names(self) -> tuple[str, ...]:
+        """What the features are called on the fitted scale, such as `log_price`."""
+        return fitted_names(self.feature_names, self.transforms)
+
     @cached_property
     def obs_cluster_sizes(self) -> np.ndarray:
         return self.group_atom_counts.sum(0)
@@ -294,6 +308,7 @@ class FitRecord(Clustering):
         """A copy with other fields, which keeps what was worked out from the rows' labels."""
         result = replace(self, **fields)
         kept = ["group_atom_counts", "placing_atom_counts", "cutter", "for_all_cuts"]
+        kept += [] if "recipe" in fields else ["transforms", "fitted_names"]
         kept += [] if "stored_pieces" in fields else ["group_piece_counts", "sample_pieces"]
         result.remembered.update({name: x for name, x in self.remembered.items() if name in kept})
         return result

@@ -1,6 +1,6 @@
 """What a fit keeps of its rows, so that it can be drawn and cut without its data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.workers import in_order
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import are_frequencies, rows_at
+from torchsan.data.holding.spec import Transform
+from torchsan.data.holding.transforms import undo
 from torchsan.kernels.family import Family
 
 SAMPLE_ROWS = 40_000
@@ -113,8 +115,13 @@ class Quantiles(NamedTuple):
         kept = np.isin(self.runs[:, 1], pieces)
         return Quantiles(self.values[np.repeat(kept, self.runs[:, 3])], self.runs[kept])
 
-    def medians(self, sets: np.ndarray, features: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Pool the runs by their `sets` (R,): the distinct sets (S,), and medians (features, S)."""
+    def medians(
+        self, sets: np.ndarray, features: list[int], transforms: Sequence[Transform] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Pool the runs by their `sets` (R,): the distinct sets (S,), and medians (features, S).
+
+        Given the `transforms` of all d columns, the medians are in the units that were read.
+        """
         distinct, sets = np.unique(sets, return_inverse=True)
         rows, entries = self.runs[:, 2:].T
         owners = np.repeat(sets.astype(np.min_scalar_type(len(distinct))), entries)
@@ -131,7 +138,10 @@ class Quantiles(NamedTuple):
             half = below[lasts] - totals / 2
             # The two differ only where half of the weight ends exactly between two entries.
             low, high = (below.searchsorted(half + side * 0.01).clip(max=lasts) for side in (-1, 1))
-            return np.where(totals > 0, (column[low] + column[high]) / 2, np.nan)
+            middle = column[[low, high]]
+            if transforms is not None:  # first, since a transform does not keep a midpoint
+                middle = undo(transforms[feature], middle)
+            return np.where(totals > 0, middle.mean(0), np.nan)
 
         return distinct, np.array(list(in_order(of, features)))
 

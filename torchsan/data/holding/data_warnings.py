@@ -9,7 +9,7 @@ import numpy as np
 from torchsan.common.errors import InputError, coded
 from torchsan.common.text import rounded, some
 from torchsan.data.holding.rows import SortedRows
-from torchsan.data.holding.spec import Transform
+from torchsan.data.holding.spec import Transform, transforms_of
 from torchsan.data.holding.transforms import POINTWISE, undo
 
 SAMPLE_CELLS = 1 << 19
@@ -96,9 +96,10 @@ def find_piles(values: np.ndarray) -> list[float]:
 
 def pile_notes(data: SortedRows) -> Iterator[str]:
     piles = [
-        f"{name!r} ({np.mean(column == edge):.0%} at {rounded(edge, 4)})"
-        for name, column in zip(data.feature_names, _sample(data).T, strict=True)
+        f"{name!r} ({np.mean(column == edge):.0%} at {rounded(as_read, 4)})"
+        for name, own, column in _sampled_features(data)
         for edge in ([] if name in data.level_names else find_piles(column))
+        for as_read in undo(own, np.array([edge]))
     ]
     if piles:
         yield (
@@ -131,11 +132,17 @@ def _sample(data: SortedRows) -> np.ndarray:
     return data.rows(_sampled_rows(data)).values
 
 
+def _sampled_features(data: SortedRows) -> Iterator[tuple[str, Transform, np.ndarray]]:
+    """Each feature's name, its transform, and a sample (m,) of its transformed values."""
+    transforms = transforms_of(data.recipe, data.n_features)
+    return zip(data.feature_names, transforms, _sample(data).T, strict=True)
+
+
 def data_warnings(data: SortedRows, run_length: float = 1.0) -> Iterator[str]:
     """Warnings, each with its cure. `run_length` comes from the function of that name."""
     codes = [
-        f"{name!r} ({', '.join(f'{code:g}' for code in found)})"
-        for name, column in zip(data.feature_names, _sample(data).T, strict=True)
+        f"{name!r} ({', '.join(f'{code:g}' for code in undo(own, np.array(found)))})"
+        for name, own, column in _sampled_features(data)
         if (found := find_codes(column))
     ]
     if codes and not (data.recipe and data.recipe.spec.keep_codes):

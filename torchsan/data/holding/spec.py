@@ -116,6 +116,8 @@ class Recipe(Settings):
     obeyed: dict[str, Any] = Field(default_factory=dict)
     folders: dict[str, str] = Field(default_factory=dict)  # by group, if each file is a group
     projection: Projection | None = None  # applied after the transforms
+    # Described columns' transforms, by name. For one that is absent, `spec` is all there is.
+    described: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
     def fitted(self) -> list[Transform]:
         """The transform of each column that is read."""
@@ -125,8 +127,10 @@ class Recipe(Settings):
         """The transform of each feature that the model sees. Principal components have none."""
         return [Transform()] * len(self.projection.shares) if self.projection else self.fitted()
 
-    def of_feature(self, index: int) -> Transform:
-        return Transform() if self.projection else Transform(**self.transforms[index])
+
+def transforms_of(recipe: Recipe | None, n_features: int) -> list[Transform]:
+    """The transform of each feature that the model sees, also for data that came as arrays."""
+    return recipe.of_features() if recipe else [Transform()] * n_features
 
 
 class OpenRecipe(Recipe):

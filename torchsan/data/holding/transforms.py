@@ -1,7 +1,7 @@
 """Per-feature transforms. Those with no fitted parameters are applied as the rows are read."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -21,6 +21,8 @@ INVERSES = {
 }
 MEASURED = ("standardize", "minmax_probit")
 SCALED = (*MEASURED, "arcsinh")
+PREFIXES = {"standardize": "standardized"}  # where a transform's own name would not read well
+DIGITS = 14  # of a value that comes back from a transform; the rest are rounding error
 DOMAINS = {"log": "above 0", "log1p": "above -1", "probit": "strictly between 0 and 1"}
 
 
@@ -78,9 +80,38 @@ def apply_all(data: SortedRows, transforms: list[Transform]) -> None:
 
 
 def undo(transform: Transform, column: np.ndarray) -> np.ndarray:
-    """Transformed values in the units that they were read in."""
-    inverse = INVERSES.get(transform.name, np.asarray)
-    return inverse(column) * transform.scale + transform.shift
+    """Transformed values in the units that they were read in: 99, and not 98.99999999999999."""
+    if transform.name == "none":
+        return column
+    scaled = INVERSES.get(transform.name, np.asarray)(column)
+    if transform.name == "minmax_probit":  # it moved the extremes to the margins
+        edge = transform.margin * (1 + 1e-6)
+        scaled = np.select([scaled <= edge, scaled >= 1 - edge], [0, 1], scaled)
+    raw = scaled * transform.scale + transform.shift
+    with np.errstate(all="ignore"):
+        size = np.maximum(np.abs(raw), abs(transform.shift))
+        unit = 10.0 ** (DIGITS - np.ceil(np.log10(size)))
+        tidy = np.round(raw * unit) / unit + 0.0  # adding 0 turns −0 into 0
+    return np.where(np.isfinite(tidy), tidy, raw)
+
+
+def fitted_name(name: str, transform: Transform) -> str:
+    """What a column is called on the fitted scale, such as `log_price`."""
+    if transform.name == "none":
+        return name
+    return f"{PREFIXES.get(transform.name, transform.name)}_{name}"
+
+
+def fitted_names(names: Sequence[str], transforms: Sequence[Transform]) -> tuple[str, ...]:
+    """Each one's `fitted_name`. If another column has that name, it gets a closing underscore."""
+    taken, found = set(names), []
+    for name, transform in zip(names, transforms, strict=True):
+        own = fitted_name(name, transform)
+        while own != name and own in taken:
+            own += "_"
+        taken.add(own)
+        found.append(own)
+    return tuple(found)
 
 
 def log_jacobian(transforms: list[Transform], values: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError
+from torchsan.data.described import described_units
 from torchsan.inference.runtime.threads import threaded
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.cuts import Cut
@@ -51,7 +52,7 @@ def _means(fit: FitRecord) -> dict[str, np.ndarray]:
     tame = ~fit.cutter.strays
     values, sampled = fit.sample.values[tame], fit.cuts.obs.of_piece[fit.sample_pieces[tame]]
     columns, shares = {}, iter(name for name in names if name.startswith("share_"))
-    for feature, (name, column) in enumerate(zip(fit.feature_names, values.T, strict=True)):
+    for feature, (name, column) in enumerate(zip(fit.fitted_names, values.T, strict=True)):
         columns[f"mean_{name}"] = column
         for level in () if (levels := fit.posterior.family.levels_of(feature)) is None else levels:
             columns[next(shares)] = np.where(np.isnan(column), np.nan, column == level)
@@ -76,19 +77,19 @@ def median_table(fit: FitRecord, by_group: bool) -> pl.DataFrame:
     counts = fit.group_population_counts
     counts = counts.ravel() if by_group else counts.sum(0)
     numeric = {i: x for i, x in enumerate(fit.feature_names) if x not in fit.level_names}
-    sources = [(fit.quantiles, numeric)]
+    sources = [(fit.quantiles, numeric, fit.transforms)]
     if fit.described is not None and (fit.described.quantiles.by_group or not by_group):
-        others = enumerate(fit.described.names.tolist())
-        sources.append(
-            (fit.described.quantiles, {i: x for i, x in others if x not in numeric.values()})
-        )
+        read = fit.described.names.tolist()
+        units = described_units(fit.recipe, read)
+        others = {i: name for i, (name, _) in enumerate(units) if read[i] not in numeric.values()}
+        sources.append((fit.described.quantiles, others, [transform for _, transform in units]))
     group, population = np.divmod(np.arange(len(counts)), fit.n_obs_metaclusters)
     columns: dict[str, Any] = {"group": fit.group_names.gather(group)} if by_group else {}
     columns |= {"obs_metacluster": population, "n_rows": counts.astype(np.int64)}
-    for quantiles, names in (source for source in sources if source[1]):
+    for quantiles, names, transforms in (source for source in sources if source[1]):
         groups, pieces = quantiles.runs[:, :2].T
         sets = fit.cuts.obs.of_piece[pieces] + by_group * groups * fit.n_obs_metaclusters
-        distinct, found = quantiles.medians(sets, list(names))
+        distinct, found = quantiles.medians(sets, list(names), transforms)
         medians = np.full((len(names), len(counts)), np.nan)
         medians[:, distinct] = found
         columns |= {f"median_{x}": own for x, own in zip(names.values(), medians, strict=True)}

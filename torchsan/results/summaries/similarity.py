@@ -6,6 +6,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 from torchsan.common.floors import TINY
+from torchsan.data.holding.transforms import undo
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import ClusteredWeights
 from torchsan.metaclusters.geometry import typical_rows
@@ -115,12 +116,15 @@ def odd_rows(fit: FitRecord) -> pl.DataFrame:
         parts.append(((weights @ densities).clamp(min=TINY).log() + scale).numpy())
     log_density, places = np.concatenate(parts), fit.sample_places
     feature = _strangest_features(values)
+    value = values[np.arange(len(values)), feature]
+    for own in np.unique(feature):
+        value[feature == own] = undo(fit.transforms[own], value[feature == own])
     table = {
         "row": np.array(fit.row_numbers[places]),
         "group": fit.group_names.gather(groups),
         "below_typical": np.median(log_density) - log_density,
         "feature": pl.Series(fit.feature_names).gather(feature),
-        "value": values[np.arange(len(values)), feature],
+        "value": value,
     }
     distinct = pl.DataFrame(table).filter(np.diff(places, prepend=-1) > 0)  # weights repeat rows
     return distinct.sort("below_typical", descending=True, maintain_order=True)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsan.common.draws import SUMMARY_SEED, seeded
 from torchsan.common.errors import InputError
+from torchsan.data.holding.transforms import undo
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import ClusteredWeights, Mixture
 from torchsan.inference.posterior.sampled import SampledPosterior
@@ -67,9 +68,7 @@ def atom_table(
 @for_all_cuts
 def atoms_of(fit: FitRecord) -> pl.DataFrame:
     """A fit's `atom_table` without intervals. With many features it is wide, so it is kept."""
-    return atom_table(
-        fit.posterior, fit.obs_cluster_sizes, fit.feature_names, None, fit.level_names
-    )
+    return atom_table(fit.posterior, fit.obs_cluster_sizes, fit.fitted_names, None, fit.level_names)
 
 
 def mean_weights(posterior: Posterior) -> np.ndarray:
@@ -159,11 +158,10 @@ def simulated_table(fit: FitRecord, n_groups: int, n_rows: int, seed: int) -> pl
         labels["group_cluster"] = _reported(clusters, mixture.weights.cluster_overlap).gather(
             groups
         )
+    drawn = map(undo, fit.transforms, values.reshape(len(groups), -1).T.numpy())
     columns = [
         pl.Series(fit.level_names[name]).gather(x.astype(int)) if name in fit.level_names else x
-        for name, x in zip(
-            fit.feature_names, values.reshape(len(groups), -1).T.numpy(), strict=True
-        )
+        for name, x in zip(fit.feature_names, drawn, strict=True)
     ]
     names = [f"input_{name}" if name in labels else name for name in fit.feature_names]
     return pl.DataFrame(labels | dict(zip(names, columns, strict=True)))

@@ -103,10 +103,7 @@ def _traits(fit: FitRecord) -> tuple[Traits, np.ndarray]:
                     continue
             centre = values.sum() / max(seen.sum(), 1)
             moments.append([summing @ (seen * (values - centre) ** power) for power in range(3)])
-            if (
-                levels is not None
-                and (column := share_column(name, _spelt(fit, name, level))) in model
-            ):
+            if levels is not None and (column := _share_column(fit, feature, level)) in model:
                 # Classes overlap, so their likeliest rows would exaggerate their differences.
                 sizes, p = np.tile(fit.piece_totals, 2), np.tile(model[column], 2)
                 powers = (p * (1 - centre) ** i + (1 - p) * (-centre) ** i for i in range(3))
@@ -152,16 +149,17 @@ def _of_groups(fit: FitRecord) -> Traits:
     return traits._replace(moments=traits.sums(sample.values, sample.groups, fit.n_groups))
 
 
-def _spelt(fit: FitRecord, feature: str, level: float) -> str:
-    """As in the columns of `atoms`."""
-    return fit.level_names[feature][int(level)] if feature in fit.level_names else f"{level:.15g}"
+def _share_column(fit: FitRecord, feature: int, level: float) -> str:
+    """As in `atoms`."""
+    texts = fit.level_names.get(fit.feature_names[feature])
+    return share_column(fit.fitted_names[feature], texts[int(level)] if texts else f"{level:.15g}")
 
 
 def level_text(fit: FitRecord, feature: int, level: float, most: int | None = 30) -> str:
     """As the table had it, before any transform."""
     if texts := fit.level_names.get(fit.feature_names[feature]):
         return printable(texts[int(level)], most)
-    raw = float(undo(fit.recipe.of_feature(feature), np.array(level)) if fit.recipe else level)
+    raw = float(undo(fit.transforms[feature], np.array(level)))
     # `g` keeps six digits, so a float32's 0.100000001 reads as 0.1. A number of seven digits or
     # more is written in full, or the codes 4200001 and 4200002 would get the same label.
     return f"{raw:.0f}" if abs(raw) >= 1e6 else f"{round(raw, 9):zg}"

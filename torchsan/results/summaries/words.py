@@ -36,7 +36,7 @@ def descriptions(fit: FitRecord, level: str) -> list[str]:
             alike = [i for i, x in enumerate(phrases) if {*x[:count]} == {*own[:count]}]
             if len(alike) == 1:
                 break
-        parts = _told_apart(own[:count], place, alike, traits, profiles)
+        parts = _told_apart(own[:count], place, alike, fit, profiles)
         texts.append(", ".join(parts) or ("near the average" if cells.any() else "no values"))
     return texts
 
@@ -78,7 +78,7 @@ def _phrases(traits: Traits, own: Profiles) -> list[Phrase]:
 
 
 def _told_apart(
-    phrases: list[Phrase], place: int, alike: list[int], traits: Traits, profiles: Profiles
+    phrases: list[Phrase], place: int, alike: list[int], fit: FitRecord, profiles: Profiles
 ) -> list[str]:
     """The texts for the kind or population at `place`, with a figure if others have the same.
 
@@ -93,7 +93,11 @@ def _told_apart(
         return texts
     text, trait = phrases[np.argmax(ranges)]
     score, share = profiles.scores[place, trait], profiles.means[place, trait]
+    traits = traits_of(fit)
     figure = f"{score:+.1f} sd" if traits.numeric[trait] else f"{share:.0%}"
+    feature = traits.features[trait]
+    if traits.numeric[trait] and fit.transforms[feature].name != "none":
+        figure += f" of {printable(fit.fitted_names[feature], 40)}"
     texts.remove(text)
     return [f"{text} ({figure})", *texts]
 
