@@ -165,7 +165,7 @@ def test_the_heat_map_has_the_rows_own_means_in_the_trees_order(fit):
     heat = heat_of(fit, "obs")
     values, labels = np.delete(VALUES, 777, 0), np.delete(fit.obs_metaclusters, 777)  # a stray
     means = np.array([values[labels == i].mean(0) for i in heat.tree.order])
-    np.testing.assert_allclose(heat.scores, (means - values.mean(0)) / values.std(0), atol=1e-9)
+    np.testing.assert_allclose(heat.scores, (means - values.mean(0)) / values.std(0), atol=0.005)
     np.testing.assert_allclose(np.array(heat.means, float), means, atol=0.05)
 
 

@@ -81,7 +81,9 @@ def group_map(fit: Fit, by: str | None = None) -> Figure:
                 bbox=box,
             )
     else:
-        colour_by(axes, fact_named(fit, by), groups, positions, size)
+        fact = fact_named(fit, by)
+        sizes = np.full(len(groups), size)
+        colour_by(axes, fact._replace(values=fact.values[groups]), positions, sizes)
     if named:
         names = style.distinct(list(fit.group_names), 20)
         for name, point, (x, y) in zip(names, positions, name_sides(positions, names), strict=True):
@@ -93,24 +95,23 @@ def group_map(fit: Fit, by: str | None = None) -> Figure:
     return figure
 
 
-def _dots(axes: Axes, positions: np.ndarray, colour: Any, size: float) -> Any:
+def _dots(axes: Axes, positions: np.ndarray, colour: Any, size: Any) -> Any:
     return axes.scatter(positions[:, 0], positions[:, 1], size, colour, linewidths=0, alpha=0.85)
 
 
-def colour_by(
-    axes: Axes, fact: Fact, groups: np.ndarray, positions: np.ndarray, size: float
-) -> None:
-    values, name = fact.values[groups], style.drawable(fact.name, 40)
-    _dots(axes, positions[np.isnan(values)], FILL, size)
+def colour_by(axes: Axes, fact: Fact, positions: np.ndarray, sizes: np.ndarray) -> None:
+    """Dots at positions (n, 2), with sizes (n,), in the colours of the fact's values (n,)."""
+    values, name = fact.values, style.drawable(fact.name, 40)
+    _dots(axes, positions[np.isnan(values)], FILL, sizes[np.isnan(values)])
     known, names, palette = (
         ~np.isnan(values),
         fact.levels or [],
         colours("facts", len(fact.levels or ())),
     )
     if fact.levels is None:
-        axes.figure.colorbar(_dots(axes, positions, values, size), label=name, aspect=30)
+        axes.figure.colorbar(_dots(axes, positions, values, sizes), label=name, aspect=30)
     else:
-        _dots(axes, positions[known], np.array(palette)[values[known].astype(int)], size)
+        _dots(axes, positions[known], np.array(palette)[values[known].astype(int)], sizes[known])
     if not known.all():
         names, palette = [*names, "unknown"], [*palette, FILL]
     if names:

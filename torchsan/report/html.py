@@ -14,13 +14,14 @@ from matplotlib.image import imsave
 
 from torchsan.common.files import atomic, user_path
 from torchsan.common.torch_state import on_host
-from torchsan.report import overview, plots, story
+from torchsan.report import overview, plots, story, views
 from torchsan.report.payload import payload
 from torchsan.report.screen import warn_on_failure
 from torchsan.report.style import font_advice
-from torchsan.report.views import map_of
 from torchsan.results.fit import Fit
+from torchsan.results.summaries.disclosure import FEWEST_ROWS
 from torchsan.results.summaries.facts import facts_of, untested
+from torchsan.results.summaries.warnings import notes_about
 from torchsan.results.summaries.words import group_noun
 
 MOST_CLUSTERS = 100
@@ -86,7 +87,7 @@ def write_report(
         autoescape=True,
         trim_blocks=True,
     )
-    environment.globals |= {"story": story, "overview": overview}
+    environment.globals |= {"story": story, "overview": overview, "views": views}
     macros: Any = environment.get_template("parts.html.jinja").module
 
     def parts(cut: Fit, level: str) -> dict[str, str]:
@@ -102,8 +103,10 @@ def write_report(
         expected=_main_plots(fit, warnings.warn),
         blocks=blocks,
         noun=group_noun(fit),
-        map=map_of(fit),
+        map=views.map_of(fit),
         untested=untested(fit),
+        notes=list(notes_about(fit)),  # those on reading quote cells and paths
+        fewest=FEWEST_ROWS,
         saved=run is not None,
         facts=[fact.name for fact in facts_of(fit)],
         features=[overview.feature_label(fit, i) for i in range(len(fit.feature_names))],

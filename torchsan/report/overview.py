@@ -11,6 +11,7 @@ from torchsan.common.text import digits_for, plural, printable, rounded, some
 from torchsan.report.colours import palette_of
 from torchsan.results.record import FitRecord
 from torchsan.results.summaries import tables
+from torchsan.results.summaries.disclosure import atoms_with_values, shown_atoms, shown_levels
 from torchsan.results.summaries.metaclusters import metacluster_table, shares_by_kind
 from torchsan.results.summaries.similarity import typical_members
 from torchsan.results.summaries.words import descriptions
@@ -24,9 +25,13 @@ EVENTS = {
     "split": "{of} {now} split from {before}",
     "merged": "{of} {before} merged into {now}",
 }
+WITHOUT_VALUES = {
+    "missing_codes": "Some values repeat far from all others, as a code for a missing value does. "
+    "The run's summary.json lists them."
+}
 HEADINGS = {"groups": "Kinds of group", "obs": "Populations of rows"}
 TEXT_COLUMNS = {"group", "kind", "population", "description", "main populations", "typical groups"}
-TEXT_COLUMNS |= {"main atoms", "members", "column", "share of a group", "most extreme"}
+TEXT_COLUMNS |= {"main atoms", "members", "column", "share of a group"}
 TEXT_COLUMNS |= {
     "distance from its kind",
     "finding",
@@ -200,24 +205,53 @@ def atom_table(fit: FitRecord, most: int, features: int) -> Table:
     atoms = tables.atoms_of(fit)
     shown = atoms.columns[2 : 2 + min(features, len(fit.feature_names))]
     if fit.level_names:  # text has no mean
-        shown = [name for name in atoms.columns if name.startswith(("mean_", "share_"))][:features]
+        shown = [name for name in atoms.columns if name.startswith(("mean_", "share_"))]
     elif len(fit.feature_names) == 1:
         shown = atoms.columns[2:4]
+    owners, rare = _features_of_columns(fit, atoms.columns)
+    shown = [name for name in shown if name not in rare][:features]
+    values = np.full((len(atoms), len(shown)), np.nan)
+    for place, name in enumerate(shown):
+        enough = atoms_with_values(fit, owners[name]) if name in owners else shown_atoms(fit)
+        values[enough, place] = atoms[name].to_numpy()[enough]
     rows = [
-        [str(atom), f"{size:,}", f"{size / fit.n_rows:.1%}", *values]
-        for (atom, size), values in zip(
-            atoms[:most, :2].rows(), _figures(atoms, shown), strict=False
-        )
+        [str(atom), f"{size:,}", f"{size / fit.n_rows:.1%}", *figures]
+        for (atom, size), figures in zip(atoms[:most, :2].rows(), _figures(values), strict=False)
     ]
     header = ["atom", "rows", "share", *(_column_label(fit, name) for name in shown)]
     return Table("Atoms", header, rows, len(atoms) - len(rows))
 
 
-def _figures(table: pl.DataFrame, columns: list[str]) -> list[list[str]]:
-    """The columns as text, with enough digits to tell the rows apart, even for timestamps."""
-    values = table.select(columns).to_numpy() if columns else np.zeros((len(table), 0))
-    digits = [digits_for(abs(x).max(), np.ptp(x) or np.inf) for x in values.T]
-    return [list(map(rounded, row, digits)) for row in values]
+def _features_of_columns(fit: FitRecord, columns: list[str]) -> tuple[dict[str, int], set[str]]:
+    """For the columns of `atoms`: the feature of each that has one, and those of rare levels."""
+    owners: dict[str, int] = {}
+    rare = set()
+    shares = (name for name in columns if name.startswith("share_"))
+    for feature, name in enumerate(fit.fitted_names):
+        owners |= {f"mean_{name}": feature, f"sd_{name}": feature}
+        if fit.posterior.family.levels_of(feature) is None:
+            continue
+        for shown, column in zip(shown_levels(fit, feature), shares, strict=False):
+            owners[column] = feature
+            if not shown:
+                rare.add(column)
+    return owners, rare
+
+
+def _figures(values: np.ndarray) -> list[list[str]]:
+    """As text, with enough digits to tell the rows apart, even for timestamps. NaN is blank."""
+    texts = np.full(values.shape, "", object)
+    for column, own in zip(values.T, texts.T, strict=True):
+        if (known := ~np.isnan(column)).any():
+            digits = digits_for(abs(column[known]).max(), np.ptp(column[known]) or np.inf)
+            own[known] = [rounded(x, digits) for x in column[known]]
+    return texts.tolist()
+
+
+def warnings_to_hand_on(fit: FitRecord) -> list[str]:
+    """The fit's warnings, with other words for any that quotes the rows."""
+    pairs = zip(fit.warning_codes, fit.warnings, strict=True)
+    return [WITHOUT_VALUES.get(code, text) for code, text in pairs]
 
 
 def _largest_shares(weights: np.ndarray, titles: list[str] | None = None) -> str:

@@ -14,31 +14,34 @@ from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import InputError
 from torchsan.common.text import decimals_for, printable, shortened
 from torchsan.metaclusters.settings import AUTO
+from torchsan.report.bins import Bins, bins_of, populations_of
 from torchsan.report.colours import colours, palette_of
 from torchsan.report.overview import feature_label
-from torchsan.report.scatter import histogram_edges, limits
 from torchsan.report.views import (
     MOST_BARS,
     MOST_NAMED_DOTS,
-    best_views,
-    feature_as_fact,
+    fact_on_map,
+    feature_on_map,
     heat_of,
     map_of,
     name_sides,
     pairs_of,
     profile_of,
     row_map_of,
+    row_views,
+    shown_items,
     spread_out,
 )
 from torchsan.results.fit import Fit
+from torchsan.results.record import FitRecord, for_all_cuts
 from torchsan.results.summaries.associations import share_tests
+from torchsan.results.summaries.disclosure import OVERLAP_DECIMALS
 from torchsan.results.summaries.facts import Fact, facts_of
 from torchsan.results.summaries.traits import traits_of
 from torchsan.results.summaries.words import descriptions
 
 MOST_KINDS, MOST_POPULATIONS = 24, 40
 MANY_GROUPS, KINDS_OF_MANY = 20_000, 12  # each cut takes a pass over the groups
-MOST_POINTS = 3000
 GROUP_BYTES = 4_500_000  # of packed names and counts, which keeps a page under 10 MB
 TRIAL_GROUPS = 20_000
 SHARE_PARTS = 65_535
@@ -52,7 +55,8 @@ def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str,
     listed = _listed_groups(fit)
     mapped, positions, _ = map_of(fit)
     positions, named = spread_out(positions), len(mapped) <= MOST_NAMED_DOTS
-    cuts = {level: _cuts(fit, level, parts, listed) for level in ("groups", "obs")}
+    cuts = {level: _cuts(fit, level, parts, listed, row_map) for level in ("groups", "obs")}
+    views = sorted({view for cut in cuts["obs"].values() for view in cut["views"]})
     story = {
         "page": f"{fit.fit_seconds} {fit.namings}",  # tells a reload from another report
         "run": run,
@@ -63,23 +67,21 @@ def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str,
         "byPieces": fit.cuts.groups.by_pieces,
         "mostBars": MOST_BARS,
         "names": fit.group_names.gather(listed).to_list(),
-        "blur": fit.cuts.groups.blur,
-        "shifts": fit.cuts.groups.batch_shifts,
+        "blur": fit.cuts.groups.blur.round(OVERLAP_DECIMALS),
+        "shifts": fit.cuts.groups.batch_shifts.round(OVERLAP_DECIMALS),
         "batches": _batches(fit, listed),
         "mapped": np.searchsorted(listed, mapped),
         "positions": positions.round(5),
         "sides": name_sides(positions, shortened(list(fit.group_names), 20)) if named else None,
         "pairs": pairs_of(fit, mapped),
-        "facts": [_colouring(fact, mapped) for fact in facts_of(fit)],
+        "facts": [_colouring(fact, fact.values[mapped]) for fact in facts_of(fit)],
         "rowMap": _row_map(fit) if row_map else None,
         "profiles": profile_of(fit)._asdict()
-        if fit.has_classes and len(fit.item_probabilities())
+        if fit.has_classes and len(shown_items(fit))
         else None,
         "shown": {"groups": fit.n_group_metaclusters, "obs": fit.n_obs_metaclusters},
         "cuts": cuts,
-        "rows": _rows(
-            fit, {x for cut in cuts["obs"].values() for view in cut["views"] for x in view}
-        ),
+        "rows": {_key(view): _view(fit, view) for view in views},
     }
     return {
         "plotly": _packed(_plotly(), level=3),
@@ -88,7 +90,9 @@ def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str,
     }
 
 
-def _cuts(fit: Fit, level: str, parts: Parts, listed: np.ndarray) -> dict[int, dict[str, Any]]:
+def _cuts(
+    fit: Fit, level: str, parts: Parts, listed: np.ndarray, row_map: bool
+) -> dict[int, dict[str, Any]]:
     most = min(fit.n_groups, KINDS_OF_MANY if fit.n_groups > MANY_GROUPS else MOST_KINDS)
     most = most if level == "groups" else min(len(fit.cutter.row_tree.levels), MOST_POPULATIONS)
     shown, cuts = getattr(fit.cuts, level), {}
@@ -114,18 +118,26 @@ def _cuts(fit: Fit, level: str, parts: Parts, listed: np.ndarray) -> dict[int, d
             "parts": parts(cut, level),
         }
         if level == "groups":
-            cuts[k] |= {"centres": own.centres, "ofCluster": own.of_cluster, "spread": own.spread}
+            centres = own.centres.round(OVERLAP_DECIMALS)
+            cuts[k] |= {"centres": centres, "ofCluster": own.of_cluster, "spread": own.spread}
             if own.own_naming and cut is fit:  # a group need not be in the nearest kind
                 cuts[k] |= {"ofGroup": own.labels[listed]}
         else:
-            cuts[k] |= {"labels": own.of_piece, "views": best_views(cut), "tests": _tests(cut)}
+            views = row_views(cut)
+            cuts[k] |= {
+                "labels": own.of_piece,
+                "views": views,
+                "ofBins": [populations_of(cut, _bins(cut, view)) for view in views],
+                "ofMap": populations_of(cut, row_map_of(fit)) if row_map else None,
+                "tests": _tests(cut),
+            }
     return cuts
 
 
-def _colouring(fact: Fact, chosen: np.ndarray) -> dict[str, Any]:
+def _colouring(fact: Fact, values: np.ndarray) -> dict[str, Any]:
     return {
         "name": printable(fact.name, 60),
-        "values": fact.values[chosen],
+        "values": values,
         "levels": fact.levels,
         "colours": colours("facts", len(fact.levels or ())),
     }
@@ -139,17 +151,9 @@ def _as_shades(values: np.ndarray) -> np.ndarray:
 
 
 def _row_map(fit: Fit) -> dict[str, Any]:
-    rows, positions = row_map_of(fit)
-    features = [feature_as_fact(fit, i) for i in np.unique(traits_of(fit).features)]
-    features = [x._replace(values=_as_shades(x.values[rows])) for x in features]
-    groups = fit.sample.groups[rows]
-    return {
-        "positions": positions.astype(float).round(2),
-        "pieces": fit.sample_pieces[rows],
-        "groups": fit.group_names.gather(groups).to_list(),
-        "facts": [_colouring(x, np.arange(len(rows))) for x in features]
-        + [_colouring(x, groups) for x in facts_of(fit)],
-    }
+    facts = [feature_on_map(fit, i) for i in np.unique(traits_of(fit).features)]
+    facts += [fact_on_map(fit, fact) for fact in facts_of(fit)]
+    return _dots(row_map_of(fit)) | {"facts": [_colouring(x, _as_shades(x.values)) for x in facts]}
 
 
 def _batches(fit: Fit, groups: np.ndarray) -> np.ndarray | None:
@@ -164,25 +168,35 @@ def _tests(cut: Fit) -> list[tuple[int, int, float]]:
     return [(names.index(column), population, q) for column, population, q in rows]
 
 
-def _rows(fit: Fit, features: set[int]) -> dict[str, Any]:
-    """Some rows of the sample, in these features or, if none is given, the first numeric one."""
-    traits, (values, groups, _) = traits_of(fit), fit.sample
-    features = features or set(traits.features[traits.numeric][:1].tolist())
-    some = np.random.default_rng(SUMMARY_SEED).permutation(len(groups))[:MOST_POINTS]
-    axes = {}
-    for feature in sorted(features):
-        low, high = limits(fit, feature)
-        axes[feature] = {
-            "name": feature_label(fit, feature),
-            "range": [low, high],
-            "values": values[some, feature].round(decimals_for(high - low, 4)),
-            "edges": histogram_edges(fit, feature) if len(features) == 1 else None,
-        }
-    return {
-        "pieces": fit.sample_pieces[some],
-        "groups": fit.group_names.gather(groups[some]).to_list(),
-        "axes": axes,
-    }
+def _key(view: tuple[int, ...]) -> str:
+    """As the script writes a list."""
+    return ",".join(map(str, view))
+
+
+def _bins(fit: Fit, view: tuple[int, ...]) -> Bins:
+    if view not in (done := _bins_done(fit)):
+        done[view] = bins_of(fit, view)
+    return done[view]
+
+
+@for_all_cuts
+def _bins_done(fit: FitRecord) -> dict[tuple[int, ...], Bins]:
+    """By view: most views recur in many cuts."""
+    return {}
+
+
+def _view(fit: Fit, view: tuple[int, ...]) -> dict[str, Any]:
+    bins = _bins(fit, view)
+    axes = [
+        {"name": feature_label(fit, feature), "range": limits}
+        for feature, limits in zip(view, bins.limits, strict=True)
+    ]
+    return _dots(bins) | {"axes": axes, "bars": bins.bars() if len(view) == 1 else None}
+
+
+def _dots(bins: Bins) -> dict[str, np.ndarray]:
+    sizes = bins.diameters().round(4)
+    return {"lower": bins.lower, "upper": bins.upper, "counts": bins.counts, "sizes": sizes}
 
 
 def _listed_groups(fit: Fit) -> np.ndarray:

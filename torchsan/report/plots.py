@@ -1,6 +1,6 @@
 """Plots of a fit. Each returns a Matplotlib figure, and none depends on the number of rows.
 
-Rows are drawn from the sample that a fit keeps, and groups are sampled when there are many.
+Rows are binned from the sample that a fit keeps, and groups are sampled when there are many.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,7 @@ from matplotlib.ticker import MaxNLocator
 from torchsan.common.text import plural
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.report import style
+from torchsan.report.bins import Bins, binned, edges_of, shown_values
 from torchsan.report.colours import FILL, INK, WIDTH
 from torchsan.report.finding import (
     composition,
@@ -28,12 +29,13 @@ from torchsan.report.finding import (
     heatmap,
     profiles,
 )
-from torchsan.report.scatter import level_labels, level_panel, row_map, scatter
+from torchsan.report.scatter import draw_bars, level_labels, level_panel, row_map, scatter
 from torchsan.report.style import STYLE, axis_name, label_ticks, styled
-from torchsan.report.views import tree_of
+from torchsan.report.views import shown_items, tree_of
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.associations import share_tests
-from torchsan.results.summaries.densities import default_grid, overall_densities
+from torchsan.results.summaries.densities import GRID_POINTS, default_grid, overall_densities
+from torchsan.results.summaries.disclosure import first_copies, shown_levels
 from torchsan.results.summaries.facts import facts_of
 from torchsan.results.summaries.tables import mean_weights
 from torchsan.results.summaries.traits import traits_of
@@ -56,6 +58,8 @@ __all__ = [
 
 MOST_PANELS = 30
 MOST_HEAT_ROWS = 400
+LONG_TAIL = 100  # counts that go beyond this get a logarithmic axis, with these edges
+COUNT_EDGES = np.unique(np.logspace(0, 15, 15 * 16 + 1).round()) - 1.5
 
 
 @styled
@@ -118,13 +122,13 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     """
     index, sample = fit.feature_index(feature), fit.sample
     values, discrete = sample.values[:, index], fit.posterior.family.is_discrete(index)
-    levels = fit.posterior.family.levels_of(index)
+    levels, grid = fit.posterior.family.levels_of(index), _grid(fit, index)
     if fit.group_clusters is None:
         names = fit.group_names[:MOST_PANELS].to_list()
-        table, owners = fit.group_densities(names, index), sample.groups
+        table, owners = fit.group_densities(names, index, grid), sample.groups
         titles = [style.drawable(name, 28) for name in names]
     else:
-        table, owners = fit.cluster_densities(index), fit.group_clusters[sample.groups]
+        table, owners = fit.cluster_densities(index, grid), fit.group_clusters[sample.groups]
         sizes = np.bincount(fit.group_clusters)[:MOST_PANELS]
         titles = [f"group cluster {k} · {plural(size, 'group')}" for k, size in enumerate(sizes)]
     columns = min(len(titles), 3 if len(titles) <= 9 else 5)
@@ -134,17 +138,16 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     figure = Figure((WIDTH, height))
     margins = {"left": 0.04, "right": 0.99, "top": 1 - 0.3 / height, "bottom": foot / height}
     layout = figure.add_gridspec(rows, columns, hspace=0.35, wspace=0.08, **margins)
-    grid = default_grid(values, discrete)
     curves = table.rename({table.columns[1]: "x"}).partition_by(table.columns[0])
     for k, (title, curve) in enumerate(zip(titles, curves, strict=False)):
         axes = figure.add_subplot(layout[divmod(k, columns)], yticks=[])
         axes.set_title(title, y=1)  # a fixed height spares Matplotlib measuring every panel
-        own = values[(owners == k) & ~np.isnan(values)]
+        own = (owners == k) & ~np.isnan(values)
         if levels is None:
-            _density_panel(axes, curve, own, grid, discrete)
+            _density_panel(axes, curve, _histogram(fit, index, own), own.sum(), discrete)
         else:
-            labels, top = level_labels(fit, index, levels), 1.15 * table["upper"].to_numpy().max()
-            level_panel(axes, curve, own, labels, top)
+            top = 1.15 * table["upper"].to_numpy().max()
+            level_panel(axes, curve, values[own], level_labels(fit, index, grid), top)
         if k + columns < len(titles):
             axes.set_xticks([])
     figure.supxlabel(axis_name(fit, index), fontsize=10)
@@ -152,25 +155,39 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     return figure
 
 
-def _density_panel(
-    axes: Axes, curve: pl.DataFrame, values: np.ndarray, grid: np.ndarray, discrete: bool
-) -> None:
-    n_bins = int(np.clip(2 * len(values) ** 0.5, 15, 70))
-    if discrete and grid[-1] > 100:  # long-tailed counts
-        edges = np.unique(np.geomspace(1, grid[-1] + 2, n_bins).round()) - 1.5
+def _histogram(fit: Fit, feature: int, among: np.ndarray | bool = True) -> Bins:
+    """One numeric feature of the sample's rows, or of those `among` (m,) them."""
+    edges = edges_of(fit, feature, 1)
+    if fit.posterior.family.is_discrete(feature) and edges[-1] > LONG_TAIL:
+        edges = COUNT_EDGES
+    values = np.where(among, shown_values(fit, (feature,))[:, 0], np.nan)
+    return binned(values[:, None], [edges], first_copies(fit))
+
+
+def _grid(fit: Fit, feature: int) -> np.ndarray:
+    """Where to draw a fitted distribution: over the bins, or at the levels that may be shown."""
+    if (levels := fit.posterior.family.levels_of(feature)) is not None:
+        return levels[shown_levels(fit, feature)]
+    bins = _histogram(fit, feature)
+    if fit.posterior.family.is_discrete(feature):
+        return default_grid(np.array([bins.upper.max(initial=0)]), discrete=True)
+    low, high = bins.limits[0]
+    return np.linspace(low, high, GRID_POINTS)
+
+
+def _density_panel(axes: Axes, curve: pl.DataFrame, bins: Bins, rows: int, discrete: bool) -> None:
+    first, last = curve["x"].to_numpy()[[0, -1]] + (np.array([-0.5, 0.5]) if discrete else 0)
+    if discrete and last > LONG_TAIL:
         axes.set_xscale("asinh")
-        ticks = [0, *10 ** np.arange(int(np.log10(grid[-1])) + 1)]
+        ticks = [0, *10 ** np.arange(int(np.log10(last)) + 1)]
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.minorticks_off()
     else:
-        first, last = (-0.5, grid[-1] + 0.5) if discrete else grid[[0, -1]]
-        edges = np.linspace(first, last, (int(grid[-1]) + 1 if discrete else n_bins) + 1)
         axes.xaxis.set_major_locator(MaxNLocator(4, prune="both"))
-    heights = np.histogram(values, edges)[0] / max(len(values), 1) / np.diff(edges)
-    axes.fill_between(edges, [*heights, 0], step="post", color=FILL, linewidth=0)
+    draw_bars(axes, bins, FILL, max(rows, 1))
     axes.fill_between(curve["x"], curve["lower"], curve["upper"], color=INK, alpha=0.25, lw=0)
     axes.plot(curve["x"], curve["density"], color=INK, linewidth=1.2)
-    axes.set(xlim=(edges[0], edges[-1]), ylim=(0, None))
+    axes.set(xlim=(first, last), ylim=(0, None))
     axes.spines["left"].set_visible(False)
 
 
@@ -193,21 +210,20 @@ def checks(fit: Fit, features: int = 8) -> Figure:
     family, d = fit.posterior.family, len(fit.feature_names)
     shown = np.linspace(0, d - 1, min(d, features)).round().astype(int).tolist()
     values = {i: column[~np.isnan(column)] for i in shown for column in [fit.sample.values[:, i]]}
-    grids = {i: default_grid(values[i], family.is_discrete(i)) for i in shown}
-    grids |= {i: levels for i in shown if (levels := family.levels_of(i)) is not None}
+    grids = {i: _grid(fit, i) for i in shown}
     curves = overall_densities(fit.posterior, fit.sample.groups, grids)
     across = min(len(shown), 4 if len(shown) > 6 else 3)
     down = -(-len(shown) // across)
     figure = Figure((min(WIDTH, 2 + 3 * across), 0.3 + 2 * down), layout="constrained")
     for place, (feature, curve) in enumerate(curves.items(), 1):
         axes = figure.add_subplot(down, across, place, yticks=[], xlabel=axis_name(fit, feature))
-        if (levels := family.levels_of(feature)) is None:
-            _density_panel(
-                axes, curve, values[feature], grids[feature], family.is_discrete(feature)
-            )
+        own = values[feature]
+        if family.levels_of(feature) is None:
+            bins = _histogram(fit, feature)
+            _density_panel(axes, curve, bins, len(own), family.is_discrete(feature))
         else:
-            top = 1.15 * curve["upper"].to_numpy().max()
-            level_panel(axes, curve, values[feature], level_labels(fit, feature, levels), top)
+            top = 1.15 * curve["upper"].to_numpy().max(initial=0.01)
+            level_panel(axes, curve, own, level_labels(fit, feature, grids[feature]), top)
     return figure
 
 
@@ -289,7 +305,7 @@ def main_plots(fit: Fit) -> dict[str, Callable[[], Figure]]:
     for level, name in ("groups", "kinds"), ("obs", "populations"):
         if len(getattr(fit.cuts, level)) > 1:
             plots[f"finding/{name}"] = partial(heatmap, level=level)
-    if fit.has_classes and len(fit.item_probabilities()):
+    if fit.has_classes and len(shown_items(fit)):
         plots["finding/profiles"] = profiles
     if traits_of(fit).numeric.any():
         plots["finding/rows"] = scatter

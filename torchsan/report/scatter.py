@@ -1,4 +1,6 @@
-"""Plots of the rows: as points, or as the shares of their levels."""
+"""Plots of the rows: in bins, or as the shares of their levels."""
+
+from itertools import compress
 
 import matplotlib
 import numpy as np
@@ -9,26 +11,34 @@ from matplotlib.patches import Ellipse
 
 from torchsan.common.errors import InputError
 from torchsan.report import style
+from torchsan.report.bins import Bins, bins_of, populations_of
 from torchsan.report.colours import FILL, INK, WIDTH, palette_of
 from torchsan.report.finding import colour_by, cut_legend
 from torchsan.report.style import axis_name, styled
-from torchsan.report.views import best_views, feature_as_fact, row_map_of
+from torchsan.report.views import fact_on_map, feature_on_map, row_map_of, row_views
 from torchsan.results.fit import Fit
-from torchsan.results.summaries.densities import default_grid
+from torchsan.results.summaries.disclosure import (
+    FEWEST_ROWS,
+    atoms_with_values,
+    shown_atoms,
+    shown_levels,
+)
 from torchsan.results.summaries.facts import fact_named
 from torchsan.results.summaries.tables import mean_weights
 from torchsan.results.summaries.traits import level_text
 
-MOST_POINTS, MOST_ELLIPSES = 4000, 12
+MOST_ELLIPSES = 12
+POINTS_AN_INCH = 72
 MOST_TICKS = 12
 MOST_PROFILE_ROWS = 60
 
 
 @styled
 def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Figure:
-    """The rows coloured by population, in the pairs of features that best separate those.
+    """The rows in bins, in the pairs of features that best separate the populations.
 
-    If there are few atoms, each has its 80% ellipse. One feature is drawn as a stacked histogram.
+    A dot is a bin of five rows or more, in the colour of its commonest population. If there are
+    few atoms, each has its 80% ellipse. One feature is drawn as a histogram.
     Categorical features are passed over, unless there are no others: then each atom's shares of
     the levels are drawn.
 
@@ -53,30 +63,30 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
             raise InputError(f"The group clusters run from 0 to {fit.clusters_or_refuse().max()}.")
         shown = fit.clusters_or_refuse()[sample.groups] == group_cluster
         weight = mean_weights(fit.posterior)[group_cluster]
-    family = fit.posterior.family
-    numeric = [i for i in range(len(fit.feature_names)) if family.levels_of(i) is None]
-    if not numeric:
+    if not (views := row_views(fit, features * (features - 1) // 2)):
         return level_shares(fit)
-    pairs = best_views(fit, features * (features - 1) // 2)
-    columns = min(3, max(1, len(pairs)))
-    rows = max(1, -(-len(pairs) // columns))
+    columns = min(3, len(views))
+    rows = -(-len(views) // columns)
     figure = Figure((WIDTH, 3.2 * rows if columns > 1 else 4.5), layout="constrained")
     palette = np.array(palette_of(fit, "obs"))
-    points, labels = sample.values[shown], fit.cuts.obs.of_piece[fit.sample_pieces[shown]]
-    common = np.flatnonzero(weight > 0.002)
-    for place, (a, b) in enumerate(pairs, 1):
-        axes = figure.add_subplot(rows, columns, place, xlim=limits(fit, a), ylim=limits(fit, b))
-        axes.set(xlabel=axis_name(fit, a), ylabel=axis_name(fit, b))
-        some = slice(None, None, 1 + len(points) // MOST_POINTS)
-        axes.scatter(points[some, a], points[some, b], 5, palette[labels[some]], linewidths=0)
-        for atom in common if len(common) <= MOST_ELLIPSES and fit.consensus is None else ():
+    common = weight > 0.002
+    has_ellipses = common.sum() <= MOST_ELLIPSES and fit.consensus is None
+    for place, view in enumerate(views, 1):
+        bins = bins_of(fit, view, shown)
+        tints = palette[populations_of(fit, bins)]
+        axes = figure.add_subplot(rows, columns, place, xlim=bins.limits[0])
+        axes.set_xlabel(axis_name(fit, view[0]))
+        if len(view) == 1:
+            draw_bars(axes, bins, tints)
+            axes.set_ylabel("rows of the sample, for each unit")
+            continue
+        a, b = view
+        axes.set(ylim=bins.limits[1], ylabel=axis_name(fit, b))
+        _draw_dots(axes, bins, tints, inches=2.4 if columns > 1 else 4)
+        outlined = common & atoms_with_values(fit, a) & atoms_with_values(fit, b)
+        for atom in np.flatnonzero(outlined) if has_ellipses else ():
             names = fit.fitted_names[a], fit.fitted_names[b]
             _ellipse(axes, atoms.row(int(atom), named=True), names)
-    if not pairs:
-        axes = figure.add_subplot(xlabel=axis_name(fit, numeric[0]), ylabel="rows of the sample")
-        parts = [points[labels == label, numeric[0]] for label in range(len(palette))]
-        edges = histogram_edges(fit, numeric[0])
-        axes.hist(parts, edges, stacked=True, color=list(palette), histtype="stepfilled")
     cut_legend(figure, fit, "obs")
     return figure
 
@@ -85,6 +95,7 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
 def row_map(fit: Fit, by: str | None = None) -> Figure:
     """A sample of the rows in two dimensions, by t-SNE. It needs the `sklearn` extra.
 
+    A dot is a bin of five rows or more, with their mean or their commonest level or population.
     Neighbours on the map are similar. The sizes of islands and the gaps between them mean little.
 
     Parameters
@@ -101,37 +112,37 @@ def row_map(fit: Fit, by: str | None = None) -> Figure:
     """
     fact = None
     if by in fit.feature_names:
-        fact = feature_as_fact(fit, fit.feature_index(by))
+        fact = feature_on_map(fit, fit.feature_index(by))
     elif by is not None:
-        fact = fact_named(fit, by)
-        fact = fact._replace(values=fact.values[fit.sample.groups])
-    rows, positions = row_map_of(fit)
+        fact = fact_on_map(fit, fact_named(fit, by))
+    bins = row_map_of(fit)
     figure = Figure((8.5, 5.5), layout="constrained")
     axes = figure.add_subplot(xticks=[], yticks=[], xlabel="t-SNE 1", ylabel="t-SNE 2")
     if fact is not None:
-        colour_by(axes, fact, rows, positions, 6)
+        colour_by(axes, fact, bins.centres, _areas(bins, 5))
         return figure
-    palette = np.array(palette_of(fit, "obs"))[fit.cuts.obs.of_piece]
-    axes.scatter(positions[:, 0], positions[:, 1], 6, palette[fit.sample_pieces[rows]], lw=0)
+    tints = np.array(palette_of(fit, "obs"))[populations_of(fit, bins)]
+    _draw_dots(axes, bins, tints, inches=5)
     cut_legend(figure, fit, "obs")
     return figure
 
 
-def limits(fit: Fit, feature: int) -> list[float]:
-    discrete = fit.posterior.family.is_discrete(feature)
-    grid = default_grid(fit.sample.values[:, feature], discrete)
-    return [grid[0] - 0.5 * discrete, grid[-1] + 0.5 * discrete]
+def _areas(bins: Bins, inches: float) -> np.ndarray:
+    """(B,): the sizes of the bins' dots, in a plot with sides of about this length."""
+    return (bins.diameters() * inches * POINTS_AN_INCH) ** 2
 
 
-def histogram_edges(fit: Fit, feature: int) -> list[float]:
-    """Counts, and values recorded in coarse steps, get whole numbers of steps in each bin."""
-    (low, high), values = limits(fit, feature), fit.sample.values[:, feature]
-    width = (high - low) / np.clip(2 * len(values) ** 0.5, 15, 70)
-    distinct = np.unique(values[(low <= values) & (values <= high)])
-    if len(distinct) > 1 and (step := np.median(np.diff(distinct))) > width / 8:
-        width = step * np.ceil(width / step)
-        low = distinct[0] - step / 2
-    return np.arange(low, high + width, width)[:500].tolist()
+def _draw_dots(axes: Axes, bins: Bins, colours: np.ndarray, inches: float) -> None:
+    x, y = bins.centres.T
+    axes.scatter(x, y, _areas(bins, inches), colours, linewidths=0)
+
+
+def draw_bars(axes: Axes, bins: Bins, colour: np.ndarray | str, total: int = 1) -> None:
+    """A histogram of bins along one axis, with its heights divided by `total`."""
+    bases, heights = (x / total for x in bins.bars())
+    widths = (bins.upper - bins.lower)[:, 0]
+    if len(widths):
+        axes.bar(bins.centres[:, 0], heights, widths, bases, color=colour, linewidth=0)
 
 
 def _ellipse(axes: Axes, atom: dict[str, float], names: tuple[str, str]) -> None:
@@ -155,8 +166,9 @@ def level_panel(
     axes: Axes, curve: pl.DataFrame, values: np.ndarray, labels: list[str], top: float
 ) -> None:
     """The rows' shares as bars, and the fitted ones as points with their intervals."""
-    places, step = np.arange(len(curve)), -(-len(curve) // MOST_TICKS)
-    seen = (values[:, None] == curve["x"].to_numpy()).sum(0) / max(len(values), 1)
+    places, step = np.arange(len(curve)), max(1, -(-len(curve) // MOST_TICKS))
+    counts = (values[:, None] == curve["x"].to_numpy()).sum(0)
+    seen = np.where(counts >= FEWEST_ROWS, counts, 0) / max(len(values), 1)
     axes.bar(places, seen, color=FILL)
     axes.vlines(places, curve["lower"], curve["upper"], color=INK, alpha=0.4, linewidth=3)
     axes.plot(places, curve["density"], "o", color=INK, ms=3.5)
@@ -172,8 +184,14 @@ def level_shares(fit: Fit) -> Figure:
     shares = iter(name for name in atoms.columns if name.startswith("share_"))
     for feature in range(len(fit.feature_names)):
         if (levels := fit.posterior.family.levels_of(feature)) is not None:
-            shown += [next(shares) for _ in levels][len(levels) == 2 :]
-    table = atoms.select(shown := shown[:MOST_PROFILE_ROWS]).to_numpy().T
+            columns = [next(shares) for _ in levels]
+            named = list(compress(columns, shown_levels(fit, feature)))
+            shown += named[1:] if len(named) == 2 else named
+    shown = shown[:MOST_PROFILE_ROWS]
+    table = (
+        atoms.select(shown).to_numpy(writable=True).T if shown else np.full((1, len(atoms)), np.nan)
+    )
+    table[:, ~shown_atoms(fit)] = np.nan
     size = min(WIDTH, 4 + 0.5 * len(atoms)), 1.2 + 0.2 * len(shown)
     figure = Figure(size, layout="constrained")
     axes = figure.add_subplot(xlabel="atom", xticks=range(0, len(atoms), 1 + len(atoms) // 30))

@@ -13,6 +13,7 @@ from torchsan.report.colours import palette_of
 from torchsan.report.overview import Table, feature_label
 from torchsan.results.fit import Fit
 from torchsan.results.summaries import associations, similarity, words
+from torchsan.results.summaries.disclosure import shown_rows
 from torchsan.results.summaries.facts import facts_of
 
 MOST_CARDS, MEMBERS, MOST_LISTED, MOST_ANSWERS = 60, 3, 10, 200
@@ -130,17 +131,6 @@ def doubtful_groups(cut: Fit) -> Table:
     return Table("", header, rows, len(doubtful) - len(rows), names)
 
 
-def odd_rows(fit: Fit) -> Table:
-    rows = []
-    for row, group, below, feature, value in fit.misfits("obs").head(MOST_LISTED // 2).rows():
-        levels = fit.level_names.get(feature)
-        cell = printable(levels[int(value)], 30) if levels and value >= 0 else rounded(value, 4)
-        rows.append(
-            [f"{row}", printable(group, 60), f"{below:.1f}", f"{printable(feature, 40)} = {cell}"]
-        )
-    return Table("", ["row", "group", "log-density below the median", "most extreme"], rows, 0)
-
-
 def alignments(cut: Fit) -> list[tuple[str, Table | None]]:
     """For each column of the sheet: a sentence, and the groups by kind and level."""
     facts, found = {fact.name: fact for fact in facts_of(cut)}, []
@@ -218,7 +208,7 @@ def described(cut: Fit) -> tuple[list[str], list[list[tuple[str, str]]]]:
 def batch_offsets(fit: Fit) -> Table:
     """Each batch's largest offsets, in standard deviations of the corrected rows."""
     assert fit.correction is not None
-    sizes = fit.correction.offsets / np.nanstd(fit.sample.values, 0).clip(TINY)
+    sizes = fit.correction.offsets / np.nanstd(fit.sample.values[shown_rows(fit)], 0).clip(TINY)
     rows = [
         [
             printable(name, 40),
@@ -244,8 +234,9 @@ def class_sizes(fit: Fit) -> Table:
 
 def item_probabilities(fit: Fit) -> Table:
     cells: dict[tuple[str, str], list[str]] = {}
-    for _, item, level, *x in fit.item_probabilities().rows():
-        cells.setdefault((item, level), []).append(_with_interval("{:.2f}", *x[:3]))
+    for _, item, level, *x in views.shown_items(fit).rows():
+        text = "" if np.isnan(x[0]) else _with_interval("{:.2f}", *x[:3])
+        cells.setdefault((item, level), []).append(text)
     rows = [[*(printable(x, 60) for x in answer), *own] for answer, own in cells.items()]
     header = ["item", "level", *_titles(fit, "obs").values()]
     return Table("", header, rows[:MOST_ANSWERS], max(0, len(rows) - MOST_ANSWERS))

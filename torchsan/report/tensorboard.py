@@ -17,6 +17,7 @@ from torchsan.report import overview, plots
 from torchsan.report.screen import warn_on_failure
 from torchsan.report.views import map_of
 from torchsan.results.fit import Fit
+from torchsan.results.summaries.disclosure import OVERLAP_DECIMALS
 from torchsan.results.summaries.similarity import group_points
 
 OUTCOMES = (
@@ -148,7 +149,8 @@ class TensorBoard(Monitor):
         lines = ["\t".join(row) + "\n" for row in (map(printable, table.columns), *cells)]
         (folder / "projector").mkdir(exist_ok=True)
         (folder / "projector" / "groups.tsv").write_text("".join(lines), "utf-8", "replace")
-        np.savetxt(folder / "projector" / "vectors.tsv", group_points(fit)[groups], "%.5g", "\t")
+        vectors = group_points(fit)[groups].round(OVERLAP_DECIMALS // 2)  # roots of overlaps
+        np.savetxt(folder / "projector" / "vectors.tsv", vectors, "%g", "\t")
         (folder / "projector_config.pbtxt").write_text(PROJECTOR, "ascii")
 
     def _sizes(self, level: str, sizes: np.ndarray) -> None:
@@ -179,7 +181,8 @@ def _flat_settings(fit: Fit) -> dict[str, Any]:
 
 def _as_markdown(fit: Fit) -> str:
     found, *details = overview.headline(fit)
-    lines = [found, *overview.reasons(fit), *details, *(f"Warning: {w}" for w in fit.warnings)]
+    lines = [found, *overview.reasons(fit), *details]
+    lines += [f"Warning: {text}" for text in overview.warnings_to_hand_on(fit)]
     parts = [markdown(line) for line in lines]
     for table in (
         overview.kind_table(fit, 40, members=2),

@@ -9,14 +9,23 @@ from scipy.spatial.distance import cdist, pdist
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import InputError, need
-from torchsan.common.text import decimals_for, digits_for
+from torchsan.common.text import decimals_for, digits_for, printable
 from torchsan.data.described import described_units
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.space import as_points
+from torchsan.report.bins import Bins, binned, round_edges
 from torchsan.report.colours import GOLDEN_TURN
 from torchsan.report.overview import feature_label
 from torchsan.results.classes.tables import WithClasses
 from torchsan.results.record import FitRecord, for_all_cuts
+from torchsan.results.summaries.disclosure import (
+    FEWEST_ROWS,
+    blunted,
+    first_copies,
+    rows_of,
+    shown_levels,
+    shown_rows,
+)
 from torchsan.results.summaries.facts import Fact, blocks_of
 from torchsan.results.summaries.metaclusters import shares_by_group
 from torchsan.results.summaries.traits import level_text, members_of, profiles_of, traits_of
@@ -79,21 +88,23 @@ class Heat(NamedTuple):
 
 def heat_of(fit: FitRecord, level: str) -> Heat:
     tree, order, profiles = tree_of(fit, level), trait_order(fit), profiles_of(fit, level)
-    scores, means = (x[tree.order][:, order] for x in (profiles.scores, profiles.means))
+    traits = traits_of(fit, level)
+    centre, spreads = (x[0, order] for x in traits.mixed(np.ones((1, traits.moments.shape[1]))))
+    exact, cells = (x[tree.order][:, order] for x in (profiles.means, profiles.cells))
+    means = blunted(exact, cells, spreads)
+    scores = (means - centre) / np.where(spreads > 0, spreads, np.inf)
     if level == "groups":
         shares = np.bincount(fit.cuts.groups.labels, minlength=len(scores)) / fit.n_groups
     else:
         shares = fit.population_shares
     reach = np.clip(np.quantile(np.abs(np.nan_to_num(scores)), 0.99), *SCALE)
-    traits = traits_of(fit)
     numeric = traits.numeric[order]
     columns = [
         feature_label(fit, traits.features[i]) if traits.numeric[i] else traits.names[i]
         for i in order
     ]
-    spreads = traits.mixed(np.ones((1, fit.n_obs_clusters)))[1][0, order]
     by_column = [
-        _written(x, spread) if own else [f"{p:.0%}" for p in x.clip(0)]
+        _written(x, spread) if own else [f"{p:.0%}" for p in x.clip(0, 1)]
         for x, spread, own in zip(means.T, spreads, numeric, strict=True)
     ]
     written = np.where(np.isnan(means), "", np.array(by_column).T).tolist()
@@ -188,8 +199,8 @@ def pairs_of(fit: FitRecord, groups: np.ndarray) -> list[np.ndarray]:
 
 
 @for_all_cuts
-def row_map_of(fit: FitRecord) -> tuple[np.ndarray, np.ndarray]:
-    """Some of the sample's rows (n,), without strays, and their places (n, 2) by t-SNE.
+def row_map_of(fit: FitRecord) -> Bins:
+    """Some of the sample's rows, without strays, in bins of their places by t-SNE.
 
     It sees the features on the scales on which the populations are found.
     """
@@ -197,22 +208,45 @@ def row_map_of(fit: FitRecord) -> tuple[np.ndarray, np.ndarray]:
         need("sklearn.manifold", "The map of the rows").TSNE,
         np.random.default_rng(SUMMARY_SEED),
     )
-    rows = rng.permutation(np.flatnonzero(~fit.cutter.strays))[:MOST_MAPPED]
+    rows = rng.permutation(np.flatnonzero(shown_rows(fit)))[:MOST_MAPPED]
     if len(rows) < FEWEST_MAPPED:
         raise InputError(f"A map needs {FEWEST_MAPPED} rows. For fewer, use plots.scatter.")
     points = as_points(fit.posterior, fit.sample.take(rows), rng)[1].values
     points = np.pad(points, ((0, 0), (0, 1)))  # its start needs two columns
     mapper = tsne(perplexity=min(30, len(rows) / 4), max_iter=500, random_state=SUMMARY_SEED)
-    return rows, mapper.fit_transform(points)
+    places = np.full((len(fit.sample.groups), 2), np.nan)
+    places[rows] = mapper.fit_transform(points)
+    return binned(places, [round_edges(x, 2) for x in places.T], first_copies(fit))
 
 
-def feature_as_fact(fit: FitRecord, feature: int) -> Fact:
-    """A feature of the sample's rows, to colour by. Its extremes would take up the whole scale."""
+def feature_on_map(fit: FitRecord, feature: int) -> Fact:
+    """A feature of the bins of `row_map_of`, to colour by."""
     values, name = fit.sample.values[:, feature], feature_label(fit, feature)
     if (levels := fit.posterior.family.levels_of(feature)) is None:
-        return Fact(name, values.clip(*np.nanquantile(values, [0.01, 0.99])), None)
+        return _on_map(fit, Fact(name, values, None))
+    levels = levels[shown_levels(fit, feature)]
     codes = np.where(np.isin(values, levels), levels.searchsorted(values), np.nan)
-    return Fact(name, codes, [level_text(fit, feature, level, None) for level in levels])
+    texts = [level_text(fit, feature, level, None) for level in levels]
+    return _on_map(fit, Fact(printable(fit.feature_names[feature], 40), codes, texts))
+
+
+def fact_on_map(fit: FitRecord, fact: Fact) -> Fact:
+    """The same for a column of the sheet."""
+    return _on_map(fit, fact._replace(values=fact.values[fit.sample.groups]))
+
+
+def _on_map(fit: FitRecord, fact: Fact) -> Fact:
+    """From the sample's values (m,), each bin's mean or commonest level; NaN if few are known."""
+    bins = row_map_of(fit)
+    known = (bins.of_row >= 0) & ~np.isnan(fact.values)
+    bins = bins._replace(of_row=np.where(known, bins.of_row, -1))
+    n_bins = len(bins.lower)
+    if fact.levels is None:
+        values = np.bincount(bins.of_row[known], fact.values[known], n_bins) / bins.counts.clip(1)
+    else:
+        values = bins.commonest(np.nan_to_num(fact.values).astype(int))
+    enough = np.bincount(bins.of_row[known & first_copies(fit)], minlength=n_bins) >= FEWEST_ROWS
+    return fact._replace(values=np.where(enough, values, np.nan))
 
 
 def _drawn_toward(wanted: np.ndarray, positions: np.ndarray, anchors: np.ndarray) -> np.ndarray:
@@ -257,6 +291,12 @@ def best_views(fit: FitRecord, count: int = 3) -> list[tuple[int, int]]:
     return [(int(features[i]), int(features[j])) for i, j in views]
 
 
+def row_views(fit: FitRecord, count: int = 3) -> list[tuple[int, ...]]:
+    """The `best_views`; or else the only numeric feature, if there is one."""
+    traits = traits_of(fit)
+    return [*best_views(fit, count)] or [(int(x),) for x in traits.features[traits.numeric][:1]]
+
+
 def described_medians(fit: FitRecord) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Names (m,), each population's medians (k, m), and those from −1 to 1 within each column."""
     assert fit.described is not None
@@ -270,7 +310,9 @@ def described_medians(fit: FitRecord) -> tuple[list[str], np.ndarray, np.ndarray
             (inside := own.of_pieces(pieces)).runs
         ):
             columns = list(range(len(names)))
-            done[key] = inside.medians(0 * inside.runs[:, 0], columns, transforms)[1][:, 0]
+            found = inside.medians(0 * inside.runs[:, 0], columns, transforms)[1][:, 0]
+            filled = (~np.isnan(inside.values[:, columns])).sum(0)
+            done[key] = np.where(filled >= FEWEST_ROWS, found, np.nan)
         medians[population] = done.get(key, np.nan)
     low, high = np.fmin.reduce(medians), np.fmax.reduce(medians)
     return names, medians, (2 * medians - low - high) / np.where(high > low, high - low, 1)
@@ -288,8 +330,23 @@ class Profiles(NamedTuple):
     figures: np.ndarray  # (k, 3, T): each class's probabilities, and their bounds
 
 
+def shown_items(fit: WithClasses) -> pl.DataFrame:
+    """`item_probabilities` without rare answers, and with NaN for a class of a few rows."""
+    named = [
+        (name, level_text(fit, feature, level, None))
+        for feature, name in enumerate(fit.feature_names)
+        if (levels := fit.posterior.family.levels_of(feature)) is not None
+        for level in levels[shown_levels(fit, feature)]
+    ]
+    answers = pl.DataFrame(named, {"item": pl.String, "level": pl.String}, orient="row")
+    table = fit.item_probabilities().join(answers, answers.columns, "semi", maintain_order="left")
+    large = np.array(fit.cuts.obs.naming.numbers)[rows_of(fit, "obs") >= FEWEST_ROWS]
+    shown = pl.when(pl.col("obs_metacluster").is_in(large.tolist()))
+    return table.with_columns(shown.then(pl.col("probability", "lower", "upper")).otherwise(np.nan))
+
+
 def profile_of(fit: WithClasses) -> Profiles:
-    if not len(table := fit.item_probabilities()):
+    if not len(table := shown_items(fit)):
         raise InputError("A profile plot needs categories. For numbers, use plots.heatmap.")
     figures = (
         table["probability", "lower", "upper"].to_numpy().reshape(fit.n_obs_metaclusters, -1, 3)
@@ -299,7 +356,7 @@ def profile_of(fit: WithClasses) -> Profiles:
     yes = pl.col("level").str.to_lowercase().is_in(["1", "true", "yes"])
     first = pl.int_range(pl.len()).over("item") == yes.arg_max().over("item")
     shown = np.flatnonzero(answers.select((pl.col("n") > 2) | first).to_series())
-    shown = np.sort(shown[np.argsort(-figures[:, shown, 0].std(0))[:MOST_DESCRIBED]])
+    shown = np.sort(shown[np.argsort(-np.nan_to_num(figures[:, shown, 0]).std(0))[:MOST_DESCRIBED]])
     items, alone = answers["item"].to_numpy()[shown], answers["n"].to_numpy()[shown] <= 2
     breaks = np.flatnonzero((items[1:] != items[:-1]) & ~(alone[1:] & alone[:-1])) + 1
     names = [f"{item} = {level}" for item, level in answers[shown]["item", "level"].rows()]

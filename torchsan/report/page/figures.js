@@ -216,26 +216,28 @@ function drawMap() {
   return draw("map", traces, { ...layout, annotations }, undefined, fact ? [] : ["groups"]);
 }
 
+const centresOf = ({ lower, upper }, axis) => lower.map((x, bin) => (x[axis] + upper[bin][axis]) / 2);
+const aboutBin = (count, place) => `${count} rows, most often of<br>${named("obs", place)}`;
+
 function drawRowMap() {
   if (!story.rowMap) return;
-  const { positions, pieces, groups, facts } = story.rowMap,
-    { labels, colours } = cutOf("obs"),
+  const { counts, sizes, facts } = story.rowMap,
+    { ofMap, colours } = cutOf("obs"),
     fact = facts[byId("colour_rows").selectedIndex - 1];
+  const [x, y] = [0, 1].map((axis) => centresOf(story.rowMap, axis));
   const trace = (some, marker, name) => ({
     mode: "markers",
-    x: some.map((dot) => positions[dot][0]),
-    y: some.map((dot) => positions[dot][1]),
-    marker: { size: 4, ...marker },
-    hovertext: some.map(
-      (dot) => `${short(groups[dot], 80)}<br>${named("obs", labels[pieces[dot]])}`,
-    ),
+    x: some.map((bin) => x[bin]),
+    y: some.map((bin) => y[bin]),
+    marker: { size: some.map((bin) => 470 * sizes[bin]), opacity: 1, line: { width: 0 }, ...marker },
+    hovertext: some.map((bin) => aboutBin(counts[bin], ofMap[bin])),
     hoverinfo: "text",
     name,
     showlegend: name !== undefined,
   });
   const traces = fact
     ? colouredBy(fact, trace)
-    : [trace(range(pieces.length), { color: pieces.map((piece) => colours[labels[piece]]) })];
+    : [trace(range(counts.length), { color: ofMap.map((place) => colours[place]) })];
   return draw("row_map", traces, mapLayout(fact, "t-SNE", 520), [0, 720], fact ? [] : ["obs"]);
 }
 
@@ -281,7 +283,7 @@ function drawHeat(level) {
     hovertext: means.map((row, i) =>
       row.map(
         (mean, j) =>
-          `${named(level, tree.order[i])}<br>${plain(columns[j])}: mean ${mean}, ${scores[i][j]?.toFixed(2)} sd`,
+          `${named(level, tree.order[i])}<br>${plain(columns[j])}: ${mean ? `mean ${mean}, ${scores[i][j].toFixed(2)} sd` : "too few values"}`,
       ),
     ),
   };
@@ -332,61 +334,37 @@ function drawHeat(level) {
 }
 
 function drawRows() {
-  const { pieces, groups, axes } = story.rows,
-    { labels, views } = cutOf("obs");
-  const populations = pieces.map((piece) => labels[piece]),
-    [only] = Object.values(axes);
+  const { views, ofBins, colours } = cutOf("obs");
+  if (!views.length) return;
   const axis = ({ name, range }) => ({
     ...LINED,
     title: { text: plain(name), standoff: 5 },
     range,
   });
-  if (!only) return;
-  if (!views.length) {
-    const [start, next] = only.edges,
-      xbins = { start, end: only.edges.at(-1), size: next - start };
-    const traces = range(state.obs).map((number) => ({
-      type: "histogram",
-      x: only.values.filter((_, i) => populations[i] === number),
-      xbins,
-      marker: { color: cutOf("obs").colours[number] },
-      hovertext: named("obs", number),
-      hoverinfo: "text",
-    }));
-    return draw(
-      "rows",
-      traces,
-      {
-        height: 320,
-        barmode: "stack",
-        xaxis: axis(only),
-        yaxis: axis({ name: "rows of a sample" }),
-      },
-      [0, 900],
-      ["obs"],
-    );
-  }
   const layout = panels("rows", views.length, 300, 350);
-  const color = populations.map((number) => cutOf("obs").colours[number]);
-  const hovertext = populations.map(
-    (number, i) => `${short(groups[i], 80)}<br>${named("obs", number)}`,
-  );
-  const traces = views.map(([a, b], panel) => {
-    Object.assign(layout, {
-      [`xaxis${suffix(panel)}`]: axis(axes[a]),
-      [`yaxis${suffix(panel)}`]: axis(axes[b]),
-    });
-    return {
+  const traces = views.map((view, panel) => {
+    const bins = story.rows[view],
+      [across, up = { name: "rows of the sample, for each unit" }] = bins.axes,
+      color = ofBins[panel].map((place) => colours[place]);
+    layout[`xaxis${suffix(panel)}`] = axis(across);
+    layout[`yaxis${suffix(panel)}`] = axis(up);
+    const common = {
       ...onPanel(panel),
-      mode: "markers",
-      x: axes[a].values,
-      y: axes[b].values,
-      marker: { color, size: 3.5 },
-      hovertext,
+      x: centresOf(bins, 0),
+      hovertext: bins.counts.map((count, bin) => aboutBin(count, ofBins[panel][bin])),
       hoverinfo: "text",
     };
+    if (bins.bars) {
+      const [base, y] = bins.bars,
+        width = bins.lower.map(([low], bin) => bins.upper[bin][0] - low);
+      return { ...common, type: "bar", y, base, width, marker: { color, line: { width: 0 } } };
+    }
+    const size = bins.sizes.map((share) => 300 * share),
+      marker = { color, size, opacity: 1, line: { width: 0 } };
+    return { ...common, mode: "markers", y: centresOf(bins, 1), marker };
   });
-  return draw("rows", traces, layout, [0, 560 * views.length], ["obs"]);
+  const widest = views[0].length === 1 ? 900 : 560 * views.length;
+  return draw("rows", traces, layout, [0, widest], ["obs"]);
 }
 
 /** The cards are too far up the page to serve as the composition's legend. */

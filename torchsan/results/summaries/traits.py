@@ -18,6 +18,7 @@ from torchsan.inference.runtime.threads import spread
 from torchsan.kernels.categorical import share_column
 from torchsan.metaclusters.checks import membership
 from torchsan.results.record import FitRecord, GroupMoments, for_all_cuts
+from torchsan.results.summaries.disclosure import FEWEST_ROWS, rows_of, shown_levels
 from torchsan.results.summaries.tables import atoms_of
 
 MOST_TRAITS = 60
@@ -94,7 +95,7 @@ def _traits(fit: FitRecord) -> tuple[Traits, np.ndarray]:
     for feature, name in enumerate(fit.feature_names):
         levels = fit.posterior.family.levels_of(feature)
         seen = ~np.isnan(sample[:, feature])
-        for level in [np.nan] if levels is None else levels:
+        for level in [np.nan] if levels is None else _named_levels(fit, feature, levels):
             values, label = np.nan_to_num(sample[:, feature]), printable(name, 40)
             if levels is not None:
                 values = ((values == level) & seen).astype(float)
@@ -116,6 +117,11 @@ def _traits(fit: FitRecord) -> tuple[Traits, np.ndarray]:
     features, own_levels, centres = map(np.array, columns)
     traits = Traits(list(names), features, own_levels, centres, stacked[..., kept])
     return traits, of_pieces[..., kept]
+
+
+def _named_levels(fit: FitRecord, feature: int, levels: np.ndarray) -> np.ndarray:
+    """The levels that may be shown. If none may, as in a tiny table, all are needed as traits."""
+    return levels[shown] if (shown := shown_levels(fit, feature)).any() else levels
 
 
 def sum_by_group(fit: FitRecord, data: GroupedData) -> GroupMoments:
@@ -172,5 +178,9 @@ def members_of(fit: FitRecord, level: str) -> Any:
 
 
 def profiles_of(fit: FitRecord, level: str) -> Profiles:
+    """NaN also where the filled cells are too few to be shown."""
     members = members_of(fit, level)
-    return traits_of(fit, level).profiles(members, np.ones(members.shape[1]))
+    *figures, cells = traits_of(fit, level).profiles(members, np.ones(members.shape[1]))
+    cells = np.minimum(cells, rows_of(fit, level)[:, None])  # a row's weight is not more rows
+    means, scores, spreads = (np.where(cells >= FEWEST_ROWS, x, np.nan) for x in figures)
+    return Profiles(means, scores, spreads, cells)

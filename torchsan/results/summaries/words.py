@@ -6,6 +6,7 @@ import numpy as np
 
 from torchsan.common.text import printable
 from torchsan.results.record import FitRecord
+from torchsan.results.summaries.disclosure import FEWEST_ROWS
 from torchsan.results.summaries.traits import LEVEL_MARK, Profiles, Traits, profiles_of, traits_of
 
 # In standard deviations of the rows.
@@ -37,8 +38,15 @@ def descriptions(fit: FitRecord, level: str) -> list[str]:
             if len(alike) == 1:
                 break
         parts = _told_apart(own[:count], place, alike, fit, profiles)
-        texts.append(", ".join(parts) or ("near the average" if cells.any() else "no values"))
+        texts.append(", ".join(parts) or _without_phrases(cells))
     return texts
+
+
+def _without_phrases(cells: np.ndarray) -> str:
+    """From a set's numbers of filled cells (T,)."""
+    if not cells.any():
+        return "no values"
+    return "near the average" if cells.max() >= FEWEST_ROWS else "too few rows to describe"
 
 
 def sureness(separation: float, nearest: str, is_step: bool = False) -> str:

@@ -1,0 +1,80 @@
+"""What may be shown of the rows in anything that is handed on.
+
+A figure about one row is that row, and one about a few comes close. So no value is shown of a set
+of fewer than FEWEST_ROWS, the usual threshold for a published table. Counts of rows are shown.
+"""
+
+import numpy as np
+
+from torchsan.results.record import FitRecord, for_all_cuts
+
+FEWEST_ROWS = 5
+# However tiny, the overlap of two atoms gives their distance, and a far atom may be one row.
+OVERLAP_DECIMALS = 6
+
+
+@for_all_cuts
+def first_copies(fit: FitRecord) -> np.ndarray:
+    """(m,): False where the sample repeats a row for its weight. That is still only one row."""
+    return np.diff(fit.sample_places, prepend=-1) > 0
+
+
+@for_all_cuts
+def shown_rows(fit: FitRecord) -> np.ndarray:
+    """(m,): the sample's rows that may go into bins. A small piece's colour would mark its rows."""
+    sizes = fit.group_piece_counts.sum(0)
+    return ~fit.cutter.strays & (sizes[fit.sample_pieces] >= FEWEST_ROWS)
+
+
+@for_all_cuts
+def shown_atoms(fit: FitRecord) -> np.ndarray:
+    """(L,): whether an atom's parameters may be shown.
+
+    Its mean counts its strays and its population's does not, so the two would give a few away.
+    """
+    if fit.strays is None:
+        of_strays = fit.sample.obs_clusters[fit.cutter.strays]
+    else:
+        of_strays = fit.obs_clusters[np.flatnonzero(fit.strays)]
+    strays = np.bincount(of_strays, minlength=fit.n_obs_clusters)
+    return (fit.obs_cluster_sizes >= FEWEST_ROWS) & ((strays == 0) | (strays >= FEWEST_ROWS))
+
+
+def atoms_with_values(fit: FitRecord, feature: int) -> np.ndarray:
+    """(L,): the `shown_atoms`, less those that gaps leave with too few cells of this feature."""
+    if not (empty := np.isnan(fit.sample.values[:, feature])).any():
+        return shown_atoms(fit)
+    filled = fit.sample.obs_clusters[~empty & first_copies(fit)]
+    return shown_atoms(fit) & (np.bincount(filled, minlength=fit.n_obs_clusters) >= FEWEST_ROWS)
+
+
+def shown_levels(fit: FitRecord, feature: int) -> np.ndarray:
+    """(levels,): which levels of a categorical feature enough rows have for them to be named."""
+    levels = fit.posterior.family.levels_of(feature)
+    column = fit.sample.values[first_copies(fit), feature]
+    return (column[:, None] == levels).sum(0) >= FEWEST_ROWS
+
+
+def rows_of(fit: FitRecord, level: str) -> np.ndarray:
+    """(k,): the number of rows in each kind or population, whatever their weights."""
+    if level == "obs":
+        return fit.group_population_counts.sum(0)
+    return np.bincount(fit.cuts.groups.labels, fit.group_sizes, fit.n_group_metaclusters)
+
+
+def round_number(least: np.ndarray | float) -> np.ndarray:
+    """The first of ..., 0.5, 1, 2, 5, 10, ... that reaches each of these positive numbers."""
+    power = 10.0 ** np.floor(np.log10(least))
+    steps = np.array([1, 2, 5, 10])
+    return power * steps[steps[:-1].searchsorted(least / power)]
+
+
+def blunted(means: np.ndarray, cells: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Means (k, T) of so many cells (k, T), to the nearest 2 sd / cells or a little coarser.
+
+    Two cuts may differ by one row, which their exact means would give by subtraction. These give
+    it no closer than about one of the standard deviations `spreads` (T,).
+    """
+    varies = spreads > 0
+    steps = round_number(2 * np.where(varies, spreads, 1) / cells.clip(1))
+    return np.where(varies, np.round(means / steps) * steps, means)
