@@ -14,6 +14,7 @@ from helpers import events
 from tables import QUICK
 
 import torchsan as ts
+from torchsan.cli import sweeps
 from torchsan.report import overview, story
 from torchsan.report.views import heat_of
 
@@ -149,3 +150,19 @@ def test_an_answer_that_one_row_gave_is_not_named(model, tmp_path):
     for figure in ts.plots.checks(fit), ts.plots.scatter(fit):
         ticks = (x for axes in figure.axes for x in axes.get_xticklabels() + axes.get_yticklabels())
         assert "ferret" not in "".join(tick.get_text() for tick in ticks)
+
+
+def test_no_path_is_handed_on(cli, tmp_path):
+    (folder := tmp_path / "my secret").mkdir()
+    ordinary().write_csv(folder / "rows.csv")
+    paths = f"data.path={folder}/row?.csv", f"data.store={folder}/store", f"run_dir={folder}/run"
+    assert cli("train", *paths, "data.group=g", "inference.effort=0.1")[0] == 0
+    assert "secret" not in "".join(opened(folder / "run" / "report.html"))
+    for file in *folder.glob("run/events.*"), *folder.glob("run/projector*/*.tsv"):
+        assert b"secret" not in file.read_bytes()
+
+
+def test_a_sweeps_jobs_are_not_named_for_paths(monkeypatch):
+    monkeypatch.setattr(sweeps, "in_sweep", lambda: True)
+    monkeypatch.setattr(sweeps, "own_overrides", lambda: "data.path='/home/my secret/a.csv' seed=1")
+    assert sweeps.log_folder(Path("job")) == Path("job/data.path=a.csv_,seed=1")

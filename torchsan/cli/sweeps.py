@@ -60,7 +60,8 @@ def own_overrides() -> str:
 
 def log_folder(folder: Path) -> Path:
     """TensorBoard names a run after its folder, so a job logs in one named for its overrides."""
-    name = re.sub(r"[^\w=.,+-]+", "_", own_overrides().replace(" ", ",")) if in_sweep() else ""
+    overrides = re.sub(r"=[^=]*/", "=", own_overrides()) if in_sweep() else ""  # no user's folder
+    name = re.sub(r"[^\w=.,+-]+", "_", overrides.replace(" ", ","))
     return folder / name[:60]
 
 

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import shlex
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -70,7 +69,8 @@ def write_report(
     pictures : dict of (height, width, 3) arrays, optional
         Plots that have been drawn already, by name.
     run : path, optional
-        The run folder, for the command that saves a cut. Without it the page shows Python.
+        The run folder, to show the command that saves a cut in place of Python. The page does not
+        hold the path.
     row_map : bool, default False
         Whether to add `plots.row_map`, which takes some seconds and the `sklearn` extra.
 
@@ -93,7 +93,11 @@ def write_report(
     def parts(cut: Fit, level: str) -> dict[str, str]:
         return {name: getattr(macros, name)(cut) for name in PARTS[level]}
 
-    blocks, where = {}, None if run is None else shlex.quote(f"run={user_path(run).resolve()}")
+    blocks, where = {}, None
+    if run is not None:
+        where = (
+            "here" if user_path(run).resolve() == user_path(path).parent.resolve() else "elsewhere"
+        )
     with warn_on_failure("Making the report interactive", warnings.warn):
         blocks = payload(fit, parts, where, row_map)
     page = environment.get_template("report.html.jinja").render(

@@ -51,7 +51,10 @@ Parts = Callable[[Fit, str], dict[str, str]]
 
 
 def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str, str]:
-    """Three blocks of deflated base64, in which no label can be read as markup."""
+    """Three blocks of deflated base64, in which no label can be read as markup.
+
+    `run` says where the run folder is, if there is one: "here", with the page, or "elsewhere".
+    """
     listed = _listed_groups(fit)
     mapped, positions, _ = map_of(fit)
     positions, named = spread_out(positions), len(mapped) <= MOST_NAMED_DOTS

@@ -66,6 +66,13 @@ function addNameFields(level) {
   }
 }
 
+/** The page holds no path, but one that is opened in its run's folder can tell where that is. */
+function runKey() {
+  if (story.run !== "here" || location.protocol !== "file:") return "run=RUN_FOLDER";
+  const key = `run=${decodeURIComponent(location.pathname).replace(/\/[^/]*$/, "")}`;
+  return /^[\w=/.-]+$/.test(key) ? key : `'${key.replaceAll("'", `'"'"'`)}'`;
+}
+
 /** Says whether the cut shown is the saved one, and remembers it for a reload. */
 function showStatus() {
   const keys = LEVELS.filter((level) => state[level] !== story.shown[level]).map((level) =>
@@ -76,7 +83,7 @@ function showStatus() {
   const renamed = LEVELS.some((level) => Object.keys(typedNames(level)).length);
   if (renamed) keys.push(story.run ? "names=names.csv" : 'names="names.csv"');
   byId("command").textContent = story.run
-    ? `torchsan cut ${story.run} ${keys.join(" ")}`
+    ? `torchsan cut ${runKey()} ${keys.join(" ")}`
     : `fit.cut(${keys.join(", ")})`;
   byId("own_cut").hidden = keys.length > 0;
   byId("saving").hidden = !keys.length;
