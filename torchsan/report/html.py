@@ -16,6 +16,7 @@ from torchsan.common.torch_state import on_host
 from torchsan.report import overview, plots, story, views
 from torchsan.report.payload import payload
 from torchsan.report.screen import warn_on_failure
+from torchsan.report.sheet import MOST_DRAWN
 from torchsan.report.style import font_advice
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.disclosure import FEWEST_ROWS
@@ -88,6 +89,7 @@ def write_report(
         trim_blocks=True,
     )
     environment.globals |= {"story": story, "overview": overview, "views": views}
+    environment.globals["n_columns"] = len(facts_of(fit))
     macros: Any = environment.get_template("parts.html.jinja").module
 
     def parts(cut: Fit, level: str) -> dict[str, str]:
@@ -112,7 +114,7 @@ def write_report(
         notes=list(notes_about(fit)),  # those on reading quote cells and paths
         fewest=FEWEST_ROWS,
         saved=run is not None,
-        facts=[fact.name for fact in facts_of(fit)],
+        most_drawn=MOST_DRAWN,
         features=[overview.feature_label(fit, i) for i in range(len(fit.feature_names))],
         groups=overview.group_table(fit, MOST_CLUSTERS, members=5),
         members=overview.members(fit, MOST_CLUSTERS, MOST_MEMBERS),

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import InputError
@@ -17,6 +18,7 @@ from torchsan.metaclusters.settings import AUTO
 from torchsan.report.bins import Bins, bins_of, populations_of
 from torchsan.report.colours import colours, palette_of
 from torchsan.report.overview import feature_label
+from torchsan.report.sheet import drawn_facts, tests_of, with_drawn_columns
 from torchsan.report.views import (
     MOST_BARS,
     MOST_NAMED_DOTS,
@@ -34,7 +36,6 @@ from torchsan.report.views import (
 )
 from torchsan.results.fit import Fit
 from torchsan.results.record import FitRecord, for_all_cuts
-from torchsan.results.summaries.associations import share_tests
 from torchsan.results.summaries.disclosure import OVERLAP_DECIMALS
 from torchsan.results.summaries.facts import Fact, facts_of
 from torchsan.results.summaries.traits import traits_of
@@ -58,7 +59,9 @@ def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str,
     listed = _listed_groups(fit)
     mapped, positions, _ = map_of(fit)
     positions, named = spread_out(positions), len(mapped) <= MOST_NAMED_DOTS
-    cuts = {level: _cuts(fit, level, parts, listed, row_map) for level in ("groups", "obs")}
+    facts = drawn_facts(fit)
+    drawn = [fact.name for fact in facts]
+    cuts = {level: _cuts(fit, level, parts, listed, row_map, drawn) for level in ("groups", "obs")}
     views = sorted({view for cut in cuts["obs"].values() for view in cut["views"]})
     story = {
         "page": f"{fit.fit_seconds} {fit.namings}",  # tells a reload from another report
@@ -77,8 +80,8 @@ def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str,
         "positions": positions.round(5),
         "sides": name_sides(positions, shortened(list(fit.group_names), 20)) if named else None,
         "pairs": pairs_of(fit, mapped),
-        "facts": [_colouring(fact, fact.values[mapped]) for fact in facts_of(fit)],
-        "rowMap": _row_map(fit) if row_map else None,
+        "facts": [_colouring(fact, fact.values[mapped]) for fact in facts],
+        "rowMap": _row_map(fit, facts) if row_map else None,
         "profiles": profile_of(fit)._asdict()
         if fit.has_classes and len(shown_items(fit))
         else None,
@@ -94,15 +97,16 @@ def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str,
 
 
 def _cuts(
-    fit: Fit, level: str, parts: Parts, listed: np.ndarray, row_map: bool
+    fit: Fit, level: str, parts: Parts, listed: np.ndarray, row_map: bool, drawn: list[str]
 ) -> dict[int, dict[str, Any]]:
     most = min(fit.n_groups, KINDS_OF_MANY if fit.n_groups > MANY_GROUPS else MOST_KINDS)
     most = most if level == "groups" else min(len(fit.cutter.row_tree.levels), MOST_POPULATIONS)
     shown, cuts = getattr(fit.cuts, level), {}
+    narrowed = with_drawn_columns(fit, drawn)
     for k in sorted({*range(1, most + 1), len(shown), shown.candidates[0].number}):
         asked: dict[str, Any] = {level: AUTO if k == shown.candidates[0].number else k}
         try:
-            cut = fit if k == len(shown) else fit.cut(**asked)
+            cut = fit if k == len(shown) else narrowed.cut(**asked)
         except InputError:  # an update that remembers an absent set has no other cuts
             continue
         if len(own := getattr(cut.cuts, level)) != k:
@@ -132,7 +136,7 @@ def _cuts(
                 "views": views,
                 "ofBins": [populations_of(cut, _bins(cut, view)) for view in views],
                 "ofMap": populations_of(cut, row_map_of(fit)) if row_map else None,
-                "tests": _tests(cut),
+                "tests": _tests(cut, drawn, len(facts_of(fit))),
             }
     return cuts
 
@@ -153,9 +157,9 @@ def _as_shades(values: np.ndarray) -> np.ndarray:
     return values.astype(float).round(max(0, decimals_for(width, 3)))
 
 
-def _row_map(fit: Fit) -> dict[str, Any]:
+def _row_map(fit: Fit, columns: list[Fact]) -> dict[str, Any]:
     facts = [feature_on_map(fit, i) for i in np.unique(traits_of(fit).features)]
-    facts += [fact_on_map(fit, fact) for fact in facts_of(fit)]
+    facts += [fact_on_map(fit, fact) for fact in columns]
     return _dots(row_map_of(fit)) | {"facts": [_colouring(x, _as_shades(x.values)) for x in facts]}
 
 
@@ -164,11 +168,14 @@ def _batches(fit: Fit, groups: np.ndarray) -> np.ndarray | None:
     return np.asarray(fit.group_batches)[groups] if shifted else None
 
 
-def _tests(cut: Fit) -> list[tuple[int, int, float]]:
-    """Each test as (index of the sheet's column, population, q), the strongest first."""
-    names = [fact.name for fact in facts_of(cut)]
-    rows = share_tests(cut)["column", "obs_metacluster", "q"].rows() if names else []
-    return [(names.index(column), population, q) for column, population, q in rows]
+def _tests(cut: Fit, drawn: list[str], n_columns: int) -> list[tuple[int, int, float]]:
+    """Each test of a share as (its column's place in `drawn`, population, q), strongest first."""
+    if not drawn:
+        return []
+    tests = tests_of(cut, "obs", n_columns)
+    tests = tests.filter(pl.col("feature").is_null(), pl.col("column").is_in(drawn))
+    rows = tests["column", "obs_metacluster", "q"].rows()
+    return [(drawn.index(column), population, q) for column, population, q in rows]
 
 
 def _key(view: tuple[int, ...]) -> str:

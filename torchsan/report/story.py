@@ -8,7 +8,7 @@ import polars as pl
 from torchsan.common.floors import TINY
 from torchsan.common.text import plural, printable, rounded
 from torchsan.metaclusters.cuts import Cut
-from torchsan.report import views
+from torchsan.report import sheet, views
 from torchsan.report.colours import palette_of
 from torchsan.report.overview import Table, feature_label
 from torchsan.results.fit import Fit
@@ -131,11 +131,12 @@ def doubtful_groups(cut: Fit) -> Table:
     return Table("", header, rows, len(doubtful) - len(rows), names)
 
 
-def alignments(cut: Fit) -> list[tuple[str, Table | None]]:
-    """For each column of the sheet: a sentence, and the groups by kind and level."""
+def alignments(cut: Fit, n_columns: int) -> list[tuple[str, Table | None]]:
+    """For the strongest columns of the sheet: a sentence, and the groups by kind and level."""
     facts, found = {fact.name: fact for fact in facts_of(cut)}, []
     titles = cut.cuts.groups.naming.titles()
-    for column, test, effect, finding, _, q in cut.associations("groups").rows() if facts else ():
+    tests = sheet.tests_of(cut, "groups", n_columns).head(sheet.MOST_DRAWN).rows() if facts else ()
+    for column, test, effect, finding, _, q in tests:
         verdict = (
             "lines up with the kinds" if q < DISCOVERY else "shows no clear link with the kinds"
         )
@@ -153,13 +154,21 @@ def alignments(cut: Fit) -> list[tuple[str, Table | None]]:
     return found
 
 
-def differences(cut: Fit, of_shares: bool = True) -> tuple[str, Table] | None:
+def other_alignments(cut: Fit, n_columns: int) -> Table:
+    """The columns that `alignments` has no room for."""
+    rows = []
+    if len(facts_of(cut)) > sheet.MOST_DRAWN:
+        tests = sheet.tests_of(cut, "groups", n_columns)[sheet.MOST_DRAWN :]
+        for column, finding, p, q in tests["column", "finding", "p", "q"].rows():
+            rows.append([printable(column, 60), finding, f"{p:.2g}", f"{q:.2g}"])
+    return Table("", ["column", "finding", "p", "q"], rows, 0)
+
+
+def differences(cut: Fit, n_columns: int, of_shares: bool = True) -> tuple[str, Table] | None:
     """The strongest tests of the populations' shares, or else of the described columns."""
     if not facts_of(cut):
         return None
-    tests = associations.association_table(cut, "obs").filter(
-        pl.col("feature").is_null() == of_shares
-    )
+    tests = sheet.tests_of(cut, "obs", n_columns).filter(pl.col("feature").is_null() == of_shares)
     if not len(tests):
         return None
     sure, texts = tests.filter(tests["q"] < DISCOVERY), words.descriptions(cut, "obs")

@@ -1,0 +1,46 @@
+"""A sample sheet with more columns than can be drawn."""
+
+import base64
+import json
+import re
+import zlib
+
+import numpy as np
+import pytest
+from tables import QUICK
+
+import torchsan as ts
+from torchsan.report import payload, sheet
+from torchsan.results.summaries import facts
+
+
+@pytest.fixture
+def fit(monkeypatch):
+    monkeypatch.setattr(facts, "MOST_COLUMNS", 99, raising=False)
+    truth, rng = ts.simulate("san", n_groups=18, group_size=30), np.random.default_rng(0)
+    columns = {"group": range(18)} | {f"noise{i}": rng.normal(size=18) for i in range(23)}
+    columns["ill"] = truth.group_clusters + rng.normal(0, 0.1, 18)
+    return ts.fit(ts.FiSAN(), ts.read_table(truth.table(), "group", sample_sheet=columns), QUICK)
+
+
+def test_the_dozen_with_the_smallest_p_are_drawn_and_the_rest_listed(fit, tmp_path, monkeypatch):
+    monkeypatch.setattr(payload, "MOST_KINDS", 4)
+    ts.write_report(fit, tmp_path / "report.html", {})
+    page = (tmp_path / "report.html").read_text()
+    packed = re.search(r'id="packed_story">(.*?)<', page)[1]
+    story = json.loads(zlib.decompress(base64.b64decode(packed)))
+    tests = [row for of in ("groups", "obs") for row in fit.associations(of)["p", "column"].rows()]
+    strongest = list(dict.fromkeys(column for _, column in sorted(tests)))[:12]
+    assert {fact["name"] for fact in story["facts"]} == set(strongest) and "ill" in strongest
+    own = story["cuts"]["groups"][str(fit.n_group_metaclusters)]["parts"]["alignments"]
+    assert own.count("with the kinds:") == 12 and all(f"noise{i}" in own for i in range(23))
+    assert story["cuts"]["groups"]["2"]["parts"]["alignments"].count("noise") == 11
+
+
+def test_another_cut_tests_only_those_and_is_no_surer_for_it(fit):
+    few = sheet.with_drawn_columns(fit, [fact.name for fact in sheet.drawn_facts(fit)]).cut(obs=2)
+    whole = fit.cut(obs=2).associations()
+    both = sheet.tests_of(few, "obs", 24).join(whole, ["obs_metacluster", "column"])
+    assert both["column"].n_unique() == 12 and both["p"].equals(both["p_right"])
+    assert (both["q"] >= both["q_right"] - 1e-12).all()
+    assert both["q"].min() == pytest.approx(whole["q"].min())
