@@ -11,12 +11,14 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import events
+from scipy.integrate import trapezoid
 from tables import QUICK
 
 import torchsan as ts
 from torchsan.cli import sweeps
 from torchsan.report import overview, story
 from torchsan.report.views import heat_of
+from torchsan.results.summaries.densities import overall_densities
 
 NUMBER = r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
 PLANTED = {"a": 4321.987, "b": 8765.432, "dose": 7654.321}
@@ -166,3 +168,19 @@ def test_a_sweeps_jobs_are_not_named_for_paths(monkeypatch):
     monkeypatch.setattr(sweeps, "in_sweep", lambda: True)
     monkeypatch.setattr(sweeps, "own_overrides", lambda: "data.path='/home/my secret/a.csv' seed=1")
     assert sweeps.log_folder(Path("job")) == Path("job/data.path=a.csv_,seed=1")
+
+
+def test_the_checks_draw_the_fitted_density_without_a_lone_rows_bump():
+    fit = fitted(with_rows(ordinary(120), g=["g3"], a=[340.0], b=[900.0], dose=[0.0]))
+    (lone,) = np.flatnonzero(fit.obs_cluster_sizes == 1)
+    axes = ts.plots.checks(fit).axes[0]
+    x, density = axes.lines[0].get_data()
+    assert trapezoid(density, x) == pytest.approx(1, abs=0.04)
+    assert sum(bar.get_width() * bar.get_height() for bar in axes.patches) > 0.9
+    assert overview.atom_table(fit, 9, 2).rows[lone][3:] == ["", ""]
+    small, grid = fit.obs_cluster_sizes < 5, {1: np.array([900.0])}
+    (without,), (whole,) = (
+        overall_densities(fit.posterior, fit.sample.groups, grid, hidden)[1]["density"]
+        for hidden in (small, ~np.ones_like(small))
+    )
+    assert without < whole / 2

@@ -35,7 +35,7 @@ from torchsan.report.views import shown_items, tree_of
 from torchsan.results.fit import Fit
 from torchsan.results.summaries.associations import share_tests
 from torchsan.results.summaries.densities import GRID_POINTS, default_grid, overall_densities
-from torchsan.results.summaries.disclosure import first_copies, shown_levels
+from torchsan.results.summaries.disclosure import FEWEST_ROWS, first_copies, shown_levels
 from torchsan.results.summaries.facts import facts_of
 from torchsan.results.summaries.tables import mean_weights
 from torchsan.results.summaries.traits import traits_of
@@ -211,7 +211,8 @@ def checks(fit: Fit, features: int = 8) -> Figure:
     shown = np.linspace(0, d - 1, min(d, features)).round().astype(int).tolist()
     values = {i: column[~np.isnan(column)] for i in shown for column in [fit.sample.values[:, i]]}
     grids = {i: _grid(fit, i) for i in shown}
-    curves = overall_densities(fit.posterior, fit.sample.groups, grids)
+    small = fit.obs_cluster_sizes < FEWEST_ROWS  # each would be a bump at its rows
+    curves = overall_densities(fit.posterior, fit.sample.groups, grids, small)
     across = min(len(shown), 4 if len(shown) > 6 else 3)
     down = -(-len(shown) // across)
     figure = Figure((min(WIDTH, 2 + 3 * across), 0.3 + 2 * down), layout="constrained")

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchsan.common.draws import SUMMARY_SEED, seeded
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import Draw
-from torchsan.results.summaries.disclosure import FEWEST_ROWS
 from torchsan.results.summaries.tables import bounds
 
 DRAWS = 200
@@ -77,26 +76,26 @@ def density_table(
     )
 
 
-def _without_small_atoms(weights: Tensor, draw: Draw) -> Tensor:
-    """Weights (L,) on the draw's atoms. The last may be for atoms that no row has used."""
-    rows = draw.mixture.atom_overlap.sum(1)
-    small = (rows > 0) & (rows < FEWEST_ROWS)
-    return weights.index_fill(0, small.nonzero()[:, 0], 0)
+def _without(hidden: np.ndarray, weights: Tensor, draw: Draw) -> Tensor:
+    """Weights (L,) on the draw's atoms, less those that mostly are `hidden` reported ones (L*,)."""
+    overlap, match = draw.mixture.atom_overlap.max(1)
+    dropped = torch.from_numpy(hidden)[match] & (overlap > 0)
+    return weights.index_fill(0, dropped.nonzero()[:, 0], 0)
 
 
 def overall_densities(
-    posterior: Posterior, groups: np.ndarray, grids: dict[int, np.ndarray]
+    posterior: Posterior, groups: np.ndarray, grids: dict[int, np.ndarray], hidden: np.ndarray
 ) -> dict[int, pl.DataFrame]:
     """Of rows from these groups (m,), for each feature: `x`, `density`, `lower` and `upper`.
 
-    Atoms of a few rows are left out, since each would be a bump at its rows.
+    The atoms that are `hidden` (L*,) are left out.
     """
     some, tables = torch.tensor(groups[:: 1 + len(groups) // OVERALL_ROWS]), {}
     distinct, rows = some.unique(return_counts=True)
     with seeded(SUMMARY_SEED):
         draws = list(posterior.density_draws(OVERALL_DRAWS))
         weights = [rows.double() @ x.mixture.weights.of_groups(distinct) / len(some) for x in draws]
-        weights = [_without_small_atoms(*pair) for pair in zip(weights, draws, strict=True)]
+        weights = [_without(hidden, *pair) for pair in zip(weights, draws, strict=True)]
         for feature, grid in grids.items():
             points = torch.tensor(grid, dtype=torch.float64)
             atoms = (draw.mixture.marginal_densities(draw.atoms, feature, points) for draw in draws)
