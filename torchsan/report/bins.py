@@ -44,17 +44,19 @@ class Bins(NamedTuple):
         return sparse.coo_array((np.ones(inside.sum()), places), shape).toarray().argmax(1)
 
     def diameters(self) -> np.ndarray:
-        """(B,): a dot for each, as a share of the plot's side. Its area grows with the count."""
+        """(B,): a dot for each, as a share of the plot's side. Its area grows with the density."""
         if not len(self.lower):
             return np.zeros(0)
-        room = ((self.upper - self.lower).min(0) / np.ptp(self.limits, axis=1)).mean()
-        fullness = np.sqrt(self.counts / np.quantile(self.counts, 0.9))
-        return min(room, 0.07) * fullness.clip(0.35, 1.1)
+        widths = self.upper - self.lower
+        room = (widths.min(0) / np.ptp(self.limits, axis=1)).mean()
+        densities = self.counts / widths.prod(1)
+        fullness = np.sqrt(densities / np.quantile(densities, 0.85))
+        return min(room, 0.07) * fullness.clip(0.33, 1.1)
 
-    def bars(self) -> tuple[np.ndarray, np.ndarray]:
-        """Along one axis: each bar's base and height (B,), in rows for each unit of the axis."""
+    def bars(self, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """Along one axis: each bar's base and height (B,), as a density among `n_rows`."""
         lower, upper = self.lower[:, 0], self.upper[:, 0]
-        heights = self.counts / (upper - lower)
+        heights = self.counts / max(n_rows, 1) / (upper - lower)
         stands_on = (lower <= lower[:, None]) & (upper[:, None] <= upper)
         np.fill_diagonal(stands_on, False)
         return stands_on @ heights, heights

@@ -97,9 +97,8 @@ def write_report(
 
     blocks, where = {}, None
     if run is not None:
-        where = (
-            "here" if user_path(run).resolve() == user_path(path).parent.resolve() else "elsewhere"
-        )
+        in_run = user_path(run).resolve() == user_path(path).parent.resolve()
+        where = "here" if in_run else "elsewhere"
     with warn_on_failure("Making the report interactive", warnings.warn):
         blocks = payload(fit, parts, where, row_map)
     page = environment.get_template("report.html.jinja").render(

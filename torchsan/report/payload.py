@@ -201,7 +201,8 @@ def _view(fit: Fit, view: tuple[int, ...]) -> dict[str, Any]:
         {"name": feature_label(fit, feature), "range": limits}
         for feature, limits in zip(view, bins.limits, strict=True)
     ]
-    return _dots(bins) | {"axes": axes, "bars": bins.bars() if len(view) == 1 else None}
+    bars = bins.bars(bins.counts.sum()) if len(view) == 1 else None
+    return _dots(bins) | {"axes": axes, "bars": bars}
 
 
 def _dots(bins: Bins) -> dict[str, np.ndarray]:

@@ -184,7 +184,7 @@ def _density_panel(axes: Axes, curve: pl.DataFrame, bins: Bins, rows: int, discr
         axes.minorticks_off()
     else:
         axes.xaxis.set_major_locator(MaxNLocator(4, prune="both"))
-    draw_bars(axes, bins, FILL, max(rows, 1))
+    draw_bars(axes, bins, FILL, rows)
     axes.fill_between(curve["x"], curve["lower"], curve["upper"], color=INK, alpha=0.25, lw=0)
     axes.plot(curve["x"], curve["density"], color=INK, linewidth=1.2)
     axes.set(xlim=(first, last), ylim=(0, None))

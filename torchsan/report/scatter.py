@@ -77,12 +77,12 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
         axes = figure.add_subplot(rows, columns, place, xlim=bins.limits[0])
         axes.set_xlabel(axis_name(fit, view[0]))
         if len(view) == 1:
-            draw_bars(axes, bins, tints)
-            axes.set_ylabel("rows of the sample, for each unit")
+            draw_bars(axes, bins, tints, bins.counts.sum())
+            axes.set_ylabel("density")
             continue
         a, b = view
         axes.set(ylim=bins.limits[1], ylabel=axis_name(fit, b))
-        _draw_dots(axes, bins, tints, inches=2.4 if columns > 1 else 4)
+        _draw_dots(axes, bins, tints, inches=2.2 if columns > 1 else 4)
         outlined = common & atoms_with_values(fit, a) & atoms_with_values(fit, b)
         for atom in np.flatnonzero(outlined) if has_ellipses else ():
             names = fit.fitted_names[a], fit.fitted_names[b]
@@ -137,9 +137,9 @@ def _draw_dots(axes: Axes, bins: Bins, colours: np.ndarray, inches: float) -> No
     axes.scatter(x, y, _areas(bins, inches), colours, linewidths=0)
 
 
-def draw_bars(axes: Axes, bins: Bins, colour: np.ndarray | str, total: int = 1) -> None:
-    """A histogram of bins along one axis, with its heights divided by `total`."""
-    bases, heights = (x / total for x in bins.bars())
+def draw_bars(axes: Axes, bins: Bins, colour: np.ndarray | str, n_rows: int) -> None:
+    """A histogram of bins along one axis, as a density among `n_rows`."""
+    bases, heights = bins.bars(n_rows)
     widths = (bins.upper - bins.lower)[:, 0]
     if len(widths):
         axes.bar(bins.centres[:, 0], heights, widths, bases, color=colour, linewidth=0)

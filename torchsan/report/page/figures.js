@@ -344,7 +344,7 @@ function drawRows() {
   const layout = panels("rows", views.length, 300, 350);
   const traces = views.map((view, panel) => {
     const bins = story.rows[view],
-      [across, up = { name: "rows of the sample, for each unit" }] = bins.axes,
+      [across, up = { name: "density" }] = bins.axes,
       color = ofBins[panel].map((place) => colours[place]);
     layout[`xaxis${suffix(panel)}`] = axis(across);
     layout[`yaxis${suffix(panel)}`] = axis(up);
