@@ -89,7 +89,7 @@ def test_a_released_fit_has_them_from_its_sample():
     folder = ROOT / "tests" / "formats" / "v1"
     fit, rows = (
         ts.load(folder / "fisan_gaussian"),
-        pl.read_csv(folder / "rows.csv").select(y1=pl.col("y").log1p()),
+        pl.read_csv(folder / "rows.csv").select(y1="y"),
     )
     assert_exact(
         fit.medians(by_group=True).rename({"median_y": "median_y1"}).drop("median_x"), fit, rows
