@@ -59,8 +59,10 @@ def test_described_medians_are_too(options, tmp_path):
     assert_true_medians(ts.load(tmp_path / "fit"), ROWS, ["tax"])
 
 
-def test_described_medians_stay_so_in_an_update():
-    fit = fitted(describe="tax", cofactor=3)
+@pytest.mark.parametrize("transform", ["arcsinh", "log", "standardize", "minmax_probit"])
+def test_described_medians_stay_so_in_an_update(transform):
+    fit = fitted(describe="tax", transform={"tax": transform})
+    assert_true_medians(fit, ROWS, ["tax"])
     assert_true_medians(fit.update(ROWS, describe="tax"), ROWS, ["tax"])
     untransformed = ts.read_table(ROWS, "g", ["price", "x"], describe="tax")
     assert_true_medians(fit.update(untransformed), ROWS, ["tax"])

@@ -286,12 +286,16 @@ def _build(
     else:
         fitted = like.fitted()
     transforms.apply_measured(data, fitted)
+    described = {}
     if data.described is not None:
         others = data.replace(values=data.described, has_gaps=True)
-        transforms.apply_measured(others, _measured(others, cleaner.described_transforms))
+        measured = _measured(others, cleaner.described_transforms)
+        transforms.apply_measured(others, measured)
+        described = dict(zip(data.described_names, map(dict, measured), strict=True))
     recipe = Recipe(
         spec=cleaner.spec,
         transforms=[dict(transform) for transform in fitted],
+        described=described,
         levels=levels,
         obeyed=cleaner.obeyed,
         folders={x.group: Path(x.name).absolute().parent.name for x in sources if x.group},
