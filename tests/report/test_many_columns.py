@@ -11,12 +11,10 @@ from tables import QUICK
 
 import torchsan as ts
 from torchsan.report import payload, sheet
-from torchsan.results.summaries import facts
 
 
 @pytest.fixture
-def fit(monkeypatch):
-    monkeypatch.setattr(facts, "MOST_COLUMNS", 99, raising=False)
+def fit():
     truth, rng = ts.simulate("san", n_groups=18, group_size=30), np.random.default_rng(0)
     columns = {"group": range(18)} | {f"noise{i}": rng.normal(size=18) for i in range(23)}
     columns["ill"] = truth.group_clusters + rng.normal(0, 0.1, 18)

@@ -154,6 +154,7 @@ def test_pairing_finds_what_the_unpaired_tests_miss(paired):
     ]
     for row, truth in zip(within[:2].rows(named=True), [0.5, np.exp(0.4)], strict=True):
         assert row["lower"] < truth < row["upper"] and "in yes against no" in row["finding"]
+    assert within["measure"][0] == "arcsinh_signal" and "arcsinh_signal +" in within["finding"][0]
     tests = (
         fit.cut(block="patient", adjust="age").associations().filter(pl.col("feature").is_null())
     )

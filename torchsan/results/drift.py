@@ -13,6 +13,7 @@ from torchsan.common.errors import coded
 from torchsan.common.text import plural, printable, rounded, some
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import offsets_of
+from torchsan.data.holding.transforms import undo
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.inference.runtime.devices import Placement
 from torchsan.metaclusters.checks import membership
@@ -158,11 +159,13 @@ def _entropies(fit: FitRecord) -> np.ndarray:
 def _out_of_range(fit: FitRecord, usual: Reference, values: np.ndarray) -> list[str]:
     """Numeric features that are out of range in over a tenth of the rows (n, d), worst first."""
     found = []
-    for name, (low, high), column in zip(fit.feature_names, usual.limits.T, values.T, strict=True):
+    features = zip(fit.feature_names, fit.transforms, usual.limits.T, values.T, strict=True)
+    for name, transform, (low, high), column in features:
         new = column[~np.isnan(column)]
         outside = new[(new < low) | (new > high)]
         if (share := len(outside) / max(len(new), 1)) > MANY:
-            figures = f"median {rounded(np.median(outside))} in {share:.0%} of the rows"
+            median, low, high = undo(transform, np.array([np.median(outside), low, high]))
+            figures = f"median {rounded(median)} in {share:.0%} of the rows"
             found.append(
                 (-share, f"{name!r} ({figures}; fitted {rounded(low)} to {rounded(high)})")
             )

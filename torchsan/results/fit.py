@@ -25,6 +25,7 @@ from torchsan.metaclusters.settings import Metaclusters
 from torchsan.results import editing, storage
 from torchsan.results.classes.tables import WithClasses
 from torchsan.results.clustering import composition_table, feature_blocks, vector_table
+from torchsan.results.export.assembly import without_rows
 from torchsan.results.fcs_copies import write_copies
 from torchsan.results.prediction import (
     Prediction,
@@ -774,7 +775,7 @@ class Fit(WithClasses):
         >>> ts.load("my_fit").elbo == fit.elbo
         True
         """
-        storage.save(self if rows else storage.without_rows(self), user_path(path))
+        storage.save(self if rows else without_rows(self), user_path(path))
 
     def _matrix_index(self, groups: Any) -> np.ndarray:
         if len(index := self._group_index(groups)) > similarity.MOST_GROUPS:

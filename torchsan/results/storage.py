@@ -36,7 +36,6 @@ from torchsan.metaclusters.cuts import GroupCut, Metaclustering, RowCut
 from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import Model
 from torchsan.results.clustering import RowFingerprint
-from torchsan.results.export.assembly import without_rows as without_rows
 from torchsan.results.record import ClassTables, FitRecord, GroupMoments, NoRows, Reference
 from torchsan.results.sample import Described, Quantiles, RowSample
 

@@ -11,6 +11,8 @@ from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import InputError
 from torchsan.common.floors import TINY
 from torchsan.common.text import rounded
+from torchsan.data.described import described_units
+from torchsan.data.holding.transforms import fitted_name
 from torchsan.metaclusters.checks import membership
 from torchsan.results.record import FitRecord, for_all_cuts
 from torchsan.results.summaries import regressions
@@ -28,6 +30,7 @@ ESTIMATES: Any = {
     "lower": float,
     "upper": float,
     "n_groups": int,
+    "measure": str,  # a described column's name on the scale of its test, as `log_price`
 }
 SIZES_DIFFER = 0.05  # a p-value
 UNKNOWN = None, None, None
@@ -212,12 +215,12 @@ def _of_shares(
         words, logs = comparison.described(outcome, np.ones(len(own), bool))
         estimates = tuple(np.exp(np.clip(logs, -700, 700)).tolist())
     if ranked:
-        return fact.name, *ranked, None, *estimates, len(own)
+        return fact.name, *ranked, None, *estimates, len(own), None
     if outcome is None:
         return None
     finding = "odds {:.3g} times ({:.3g} to {:.3g})".format(*estimates) + f" {words}"
     result = f"logistic{how}", outcome.explained**0.5, finding, outcome.p
-    return fact.name, *result, None, *estimates, len(own)
+    return fact.name, *result, None, *estimates, len(own), None
 
 
 def _of_described(
@@ -235,7 +238,9 @@ def _of_described(
         rows = rows * fit.effective_sizes / np.bincount(groups, weights, fit.n_groups).clip(1)
     medians = np.full((len(names), fit.n_groups), np.nan)
     medians[:, present] = found
-    for (name, column), comparison in product(zip(names, medians, strict=True), comparisons):
+    measures = [fitted_name(*unit) for unit in described_units(fit.recipe, names)]
+    columns = zip(names, measures, medians, strict=True)
+    for (name, measure, column), comparison in product(columns, comparisons):
         sizes = np.where(np.isnan(column) | (rows < FEWEST_FOR_A_MEDIAN), 0, rows)
         values, sizes = comparison.merged(
             *(x[comparison.groups] for x in (np.nan_to_num(column), sizes))
@@ -246,12 +251,11 @@ def _of_described(
             values[kept], sizes[kept], comparison.units.take(kept)
         ):
             words, estimates = comparison.described(outcome, kept)
-            change, low, high = estimates
-            finding = (
-                f"median {rounded(change, sign='+')} ({rounded(low)} to {rounded(high)}) {words}"
-            )
+            change, low, high = rounded(estimates[0], sign="+"), *map(rounded, estimates[1:])
+            what = "median" if measure == name else f"median {measure}"
+            finding = f"{what} {change} ({low} to {high}) {words}"
             result = f"linear{comparison.how}", outcome.explained**0.5, finding, outcome.p
-            yield comparison.fact.name, *result, name, *estimates, int(kept.sum())
+            yield comparison.fact.name, *result, name, *estimates, int(kept.sum()), measure
 
 
 def _by_ranks(shares: np.ndarray, fact: Fact, tested: np.ndarray) -> tuple[str, float, str, float]:
