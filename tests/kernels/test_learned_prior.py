@@ -141,3 +141,13 @@ def test_the_elbo_is_pyros_with_both_priors_in_use_and_never_falls():
     assert error < 0.3 and abs(estimate - fit.elbo) < 4 * error + 1e-5
     for _, course in fit.history.group_by("start"):
         assert course["value"].diff().min() > -1e-9
+
+
+@pytest.mark.parametrize("n_far", [1, 12, 60])
+def test_far_rows_do_not_merge_the_populations_of_the_others(n_far):
+    rng = np.random.default_rng(0)
+    truth = rng.integers(3, size=720)
+    values = rng.normal(np.array([[10, 0], [18, 0], [10, 8]])[truth])
+    values[:n_far, 0] += 4000
+    fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, np.arange(720) % 12), QUICK)
+    assert ari(fit.obs_metaclusters[n_far:], truth[n_far:]) > 0.99

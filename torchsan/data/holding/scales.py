@@ -11,6 +11,9 @@ from torchsan.data.holding.data_warnings import find_codes
 from torchsan.data.holding.rows import Rows, SortedRows
 
 FENCE = 1e3  # values more than this many typical deviations from the median are left out
+# So are those past an empty stretch that ends this many times as far out as it begins, if they are
+# at most this share. They would set the spread, and the rest would then seem to be one population.
+GAP, MOST_BEYOND = 10, 0.1
 MAX_REACH = 1e30  # in spreads; squares of anything farther swamp the sweep's smallest weights
 
 
@@ -34,13 +37,12 @@ def measure_scales(
         columns[feature] = np.concatenate([column[~np.isnan(column)] for column in whole])
     median = np.array([np.quantile(column, 0.5, method="lower") for column in columns])
     codes = [find_codes(column) for column in columns]
-    typical = np.array(
-        [
-            _typical_deviation(np.abs(x[~np.isin(x, own)] - middle))
-            for x, own, middle in zip(columns, codes, median, strict=True)
-        ]
-    )
-    fence = np.where(typical > 0, FENCE, np.inf)[:, None]
+    distances = [
+        np.abs(x[~np.isin(x, own)] - middle)
+        for x, own, middle in zip(columns, codes, median, strict=True)
+    ]
+    typical = np.array([_typical_deviation(x) for x in distances])
+    fence = np.array([*map(_fence, distances, typical)])[:, None]
     unit = np.where(typical > 0, typical, 1.0)
 
     def sums(chunk: slice) -> np.ndarray:
@@ -78,3 +80,13 @@ def measure_scales(
 def _typical_deviation(deviations: np.ndarray) -> float:
     nonzero = deviations[deviations > 0]
     return float(np.quantile(nonzero, 0.75, method="lower")) if len(nonzero) else 0.0
+
+
+def _fence(distances: np.ndarray, typical: float) -> float:
+    """In typical deviations: how far from the median a value may lie, and still count."""
+    if not typical:
+        return np.inf
+    outer = np.sort(distances[distances >= typical]) / typical
+    outer = outer[-1 - int(MOST_BEYOND * len(distances)) :]
+    gaps = np.flatnonzero(outer[1:] / GAP > outer[:-1])
+    return min(FENCE, GAP * outer[gaps[0]]) if len(gaps) else FENCE
