@@ -133,7 +133,7 @@ def test_the_sweep_runs_on_another_device(name):
     kernel, data, _, _ = make(name, size=10)
     state, host = started(ts.FSAN(kernel=kernel, **SMALL), data)
     blocks, q = Blocks(host.data, host.family, Placement(torch.device("meta"))), state.factors
-    assert accumulate(blocks, q.bound.family, q.natural, state.rho @ q.log_omega, True)[1].is_meta
+    assert accumulate(blocks, q.bound.family, q.natural, state.rho @ q.log_omega)[1].is_meta
 
 
 @pytest.mark.parametrize("name", ["poisson", "rounded with extras", "regression"])

@@ -46,9 +46,10 @@ def fit(blood):
     return ts.fit(SMALL, ts.GroupedData(*blood[:2]), BRIEF)
 
 
-def test_populations_are_found_that_no_merge_of_the_atoms_gives(fit, blood):
+def test_populations_are_found_that_no_merge_of_the_atoms_gives(blood):
     cells = blood[2]
-    best_merge = np.array([np.bincount(cells[fit.obs_clusters == k]).argmax() for k in range(12)])
+    fit = ts.fit(SMALL.replace(max_obs_clusters=8), ts.GroupedData(*blood[:2]), BRIEF)
+    best_merge = np.array([np.bincount(cells[fit.obs_clusters == k]).argmax() for k in range(8)])
     assert ari(best_merge[fit.obs_clusters], cells) < 0.9
     assert fit.n_obs_metaclusters == 5 and ari(fit.obs_metaclusters, cells) > 0.98
     assert ari(fit.group_metaclusters, np.arange(8) % 2) == 1
