@@ -63,7 +63,7 @@ def without_rows(fit: FitT) -> FitT:
         ),
         stored_reference=exported_reference(fit, posterior, atoms),
     )
-    return in_units_of_kept_rows(export, fit.posterior.family)
+    return in_units_of_kept_rows(export, fit, atoms)
 
 
 def _without_paths(recipe: Recipe) -> Recipe:

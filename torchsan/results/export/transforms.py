@@ -55,20 +55,29 @@ def _shared_ends(fit: FitRecord, feature: int) -> np.ndarray:
     return (column[:, None] == [np.nanmin(column), np.nanmax(column)]).sum(0) >= FEWEST_ROWS
 
 
-def in_units_of_kept_rows(export: FitT, before: Family) -> FitT:
-    """Standardize and centre by the rows of the export's prior, if that is not the one `before`."""
+def in_units_of_kept_rows(export: FitT, fit: FitRecord, atoms: np.ndarray) -> FitT:
+    """Standardize and centre by the export's own rows, if some of the `fit`'s are withheld.
+
+    `atoms` (L,) are those that are kept.
+    """
     if (recipe := export.recipe) is None:
         return export
     transforms, d = recipe.fitted(), len(export.feature_names)
     shift, scale = np.zeros(d), np.ones(d)
-    pairs = zip(normal_parts(before), normal_parts(export.posterior.family), strict=True)
+    keeps_all = atoms.all() and (fit.strays is None or not fit.strays.any())
+    pairs = zip(
+        normal_parts(fit.posterior.family), normal_parts(export.posterior.family), strict=True
+    )
     for (old, _), (new, features) in pairs:
         for i, feature in enumerate(features):
             measured = recipe.projection or transforms[feature].name == "standardize"
-            if not measured or (old.centre[i], old.spread[i]) == (new.centre[i], new.spread[i]):
+            same = (old.centre[i], old.spread[i]) == (new.centre[i], new.spread[i])
+            # A row that the prior ignored has still set the transform.
+            if not measured or (same and keeps_all):
                 continue
             rescales = recipe.projection is None and not isinstance(new, LinearFamily)
-            if not rescales and new.spread[i] < LEAST_SPREAD * old.spread[i]:
+            left = min(new.spread[i] / old.spread[i], _spread_left(fit, atoms, feature))
+            if not rescales and left < LEAST_SPREAD:
                 key = "components" if recipe.projection else "transform"
                 raise InputError(
                     f"This fit cannot be exported: a few far rows have set its feature "
@@ -81,6 +90,17 @@ def in_units_of_kept_rows(export: FitT, before: Family) -> FitT:
     if not shift.any():
         return export
     return replace(_moved(export, shift, scale), recipe=_moved_recipe(recipe, shift, scale))
+
+
+def _spread_left(fit: FitRecord, atoms: np.ndarray, feature: int) -> float:
+    """The kept rows' standard deviation over that of all. The prior's ignores the farthest."""
+    if not fit.has_rows:
+        return 1.0
+    kept = fit.sample.values[atoms[fit.sample.obs_clusters] & ~fit.cutter.strays, feature]
+    rows, entries = fit.quantiles.runs[:, 2:].T
+    values, weights = fit.quantiles.values[:, feature], np.repeat(rows / entries, entries)
+    variance = np.cov(values[seen := ~np.isnan(values)], aweights=weights[seen], ddof=0)
+    return float(np.nanstd(kept) / np.sqrt(variance)) if variance else 1.0
 
 
 def _moved_recipe(recipe: Recipe, shift: np.ndarray, scale: np.ndarray) -> Recipe:
