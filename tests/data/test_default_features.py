@@ -70,6 +70,8 @@ def test_a_cytometers_own_channels_are_known_by_their_names(tmp_path, name):
     ("name", "values"),
     [
         *((x, WEIGHTS * 900) for x in ("WTMEC2YR", "wtssall", "WGTP", "pweight", "final_weight")),
+        ("weight", 1.02 * WEIGHTS / WEIGHTS.mean()),
+        ("lines_of_code", np.random.default_rng(0).poisson(30, N)),
         ("revenue", RNG.normal(1.4e9, 1e7, N)),
         ("lap_time", np.sort(RNG.lognormal(size=(6, 40))).ravel()),
         ("area", RNG.choice([10001, 10002, 30301, 60601, 60602, 94107, 98101], N)),
@@ -174,3 +176,12 @@ def test_the_advice_on_categories_keeps_the_numbers_and_can_be_pasted(tmp_path):
     pyreadstat.write_sav(rows, str(path), variable_value_labels=labels)
     advised = re.search(r"features=\[(.*)\]' \(of 16 ", ts.read_table(path, "g").notes[0])[1]
     assert ts.read_table(path, "g", advised.split(",")).feature_names[:3] == ("y1", "y2", "q0")
+
+
+@pytest.mark.parametrize(
+    ("name", "low", "high"), [("distance", 101, 2999), ("length_ms", 1e5, 4e5)]
+)
+def test_whole_measurements_of_a_few_items_are_no_codes(name, low, high):
+    rng = np.random.default_rng(0)
+    rows = ROWS.with_columns(pl.Series(name, rng.choice(rng.integers(low, high, 12), N)))
+    assert ts.read_table(rows, "g").feature_names[-1] == name

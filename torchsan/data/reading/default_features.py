@@ -215,7 +215,7 @@ def _question(chosen: list[str], doubts: Mapping[str, str]) -> str:
 
 
 def _key(name: str, columns: Iterable[str]) -> str:
-    return shlex.quote(f"data.{name}=[{','.join(columns)}]")
+    return shlex.quote(f"data.{name}=[{','.join(columns)}]".replace("${", "\\${"))
 
 
 def is_total(label: str | None) -> bool:

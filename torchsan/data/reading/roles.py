@@ -22,9 +22,13 @@ SURVEY_WEIGHT = re.compile(
     r"|rep(licate)?|^[pdsfw]|^an|^psp|^per|^hh|^tot|^asec|^_?llcp)[\s_.-]*(weight|wgh?t|wt)"
     r"|^wt_?(mec|int|fa|ss|fin|supp)|^wgtp|^w_?f(stu|sch)"
 )
-UNIT_OF_MASS = re.compile(r"(?i)[\s_.(\[]([kmuµ]?g|(kilo)?grams?|lbs?|pounds|oz|tonnes)[)\]]?$")
+UNIT = re.compile(
+    r"(?i)[\s_.(\[]([kmuµ]?g|(kilo)?grams?|lbs?|pounds|oz|tonnes|[kcm]?m|miles|ft|sq[a-z]+|ml|cc"
+    r"|[mn]?s|sec(ond)?s?|min(ute)?s|hours|days|cents|pence|usd|eur|gbp|yen)[)\]]?$"
+)
 FEWEST_STEPS = 20
 FEWEST_TIES = 25  # that chance would give, for their absence or their excess to mean anything
+SCALED = {False: 1e-3, True: 0.03}  # how near 1 a weight's mean is, by whether its name is sure
 STEADY = 0.99  # the share of a clock's steps that go forward, and its correlation with the row
 NEIGHBOURS = 10  # the next whole numbers, which a measurement takes about as often as the same one
 
@@ -40,14 +44,16 @@ class Sample(NamedTuple):
 def role_of(name: str, sample: Sample, measured: bool) -> str | None:
     """What a column is surely for. If the format says that it was `measured`, it is no label."""
     values = sample.values
-    named = ID_NAME.search(name) or POSTAL_NAME.search(name)
+    named = ID_NAME.search(name) or (POSTAL_NAME.search(name) and not _tails_off(values))
     if not measured and _is_whole(values) and (named or _never_repeats(sample)):
         return IDENTIFIER
     if any(_counts_up(values, runs) for runs in (sample.files, sample.groups)):
         return CLOCK
     if CLOCK_NAME.search(name) and (_is_unix_time(values) or _keeps_pace(sample)):
         return CLOCK
-    if _may_be_weight(ANY_WEIGHT, name, values) and abs(values.mean() - 1) < 0.03:
+    # Parcels may weigh about a kilogram too, so a mere `weight` must have been scaled exactly.
+    off = abs(values.mean() - 1)
+    if _may_be_weight(ANY_WEIGHT, name, values) and off < SCALED[bool(SURVEY_WEIGHT.search(name))]:
         return WEIGHT
     return None
 
@@ -59,17 +65,34 @@ def doubt_about(name: str, sample: Sample) -> str | None:
         return None  # a fact about the groups, which is not fitted in any case
     if _may_be_weight(SURVEY_WEIGHT, name, values):
         return "a survey weight, by its name"
+    if _may_be_weight(ANY_WEIGHT, name, values) and abs(values.mean() - 1) < SCALED[True]:
+        return "a survey weight, since its mean is near 1"
     if _is_unix_time(values):
         return "a clock, since its values could be Unix times"
     if CLOCK_NAME.search(name) and _goes_one_way(_steps(values, groups)):
         return "a clock, since the rows are in its order"
-    if _is_whole(values) and _repeats_without_neighbours(values):
+    if _is_whole(values) and POSTAL_NAME.search(name):
+        return "a code, by its name"
+    if not UNIT.search(name) and _has_fixed_width(values) and _repeats_without_neighbours(values):
         return "a code, since its whole numbers repeat and those between them do not occur"
     return None
 
 
 def _is_whole(values: np.ndarray) -> bool:
     return not (values % 1).any()
+
+
+def _has_fixed_width(values: np.ndarray) -> bool:
+    """Whole numbers with the same four or more digits, but for some that lost a leading zero."""
+    digits = np.bincount(np.log10(np.abs(values).clip(1)).astype(int) + 1)
+    return _is_whole(values) and digits.argmax() >= 4 and digits.max() > 0.85 * len(values)
+
+
+def _tails_off(values: np.ndarray) -> bool:
+    """Whether they fill their range and thin out toward its top, as counts do."""
+    distinct, counts = np.unique(values, return_counts=True)
+    dense = len(distinct) > max(NEIGHBOURS, 0.7 * np.ptp(distinct))
+    return bool(dense and counts[-3:].max() < counts.max() / 3)
 
 
 def _never_repeats(sample: Sample) -> bool:
@@ -96,7 +119,7 @@ def _repeats_without_neighbours(values: np.ndarray) -> bool:
 
 
 def _may_be_weight(pattern: re.Pattern, name: str, values: np.ndarray) -> bool:
-    return bool(pattern.search(name) and not UNIT_OF_MASS.search(name) and values.min() >= 0)
+    return bool(pattern.search(name) and not UNIT.search(name) and values.min() >= 0)
 
 
 def _is_unix_time(values: np.ndarray) -> bool:
