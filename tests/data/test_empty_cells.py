@@ -84,3 +84,10 @@ def test_a_code_within_a_numbering_is_a_label():
 
 def test_typed_text_is_text():
     assert ts.read_table(ROWS.with_columns(g=every_third("NA", "a", "b")), "g").n_groups == 3
+
+
+def test_known_labels_that_look_the_same_are_named():
+    rows = ROWS.with_columns(known=np.resize(["NK", "nk", "T"], N))
+    assert (
+        "different populations: 'NK' and 'nk'" in ts.read_table(rows, "g", labels="known").notes[-1]
+    )

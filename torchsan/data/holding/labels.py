@@ -67,7 +67,7 @@ def named(labels: pl.Series, most: int = 10) -> str:
     return some([repr(label) for label in labels.head(most)], most, len(labels))
 
 
-def look_alike_notes(labels: pl.Series) -> list[str]:
+def look_alike_notes(labels: pl.Series, noun: str = "group") -> list[str]:
     """A note on labels that differ only in case, a closing stop, or what cannot be seen."""
     if not labels.str.contains(r"[^ -~]|  |[A-Z]|\.$").any():
         return []
@@ -83,8 +83,8 @@ def look_alike_notes(labels: pl.Series) -> list[str]:
         return []
     shown = [" and ".join(map(ascii, alike[:3])) for alike in sets.head(5)]
     return [
-        f"Some labels look the same but are different groups: {some(shown, 5, len(sets))}. If "
-        "they mean one group, make them equal."
+        f"Some labels look the same but are different {noun}s: {some(shown, 5, len(sets))}. If "
+        f"they mean one {noun}, make them equal."
     ]
 
 

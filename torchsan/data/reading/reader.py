@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from torchsan.common.errors import InputError, NoSuchColumn
 from torchsan.common.files import user_path
@@ -16,7 +17,7 @@ from torchsan.common.workers import working
 from torchsan.data.holding import components, origin, transforms
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.data_warnings import raw_count_notes, refuse_codes
-from torchsan.data.holding.labels import natural_order, recode, refuse_identifier
+from torchsan.data.holding.labels import look_alike_notes, natural_order, recode, refuse_identifier
 from torchsan.data.holding.row_weights import with_weights
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
@@ -157,7 +158,9 @@ def read(
             data = _rows(source, spec, store, like, inherited, lessons)
     data = _with_sheet(data, sheet, spec)
     if data.recipe and (labels := data.recipe.spec.labels):
-        data = data.replace(labels=checked_labels(coded_rows(data, labels)))
+        known = checked_labels(coded_rows(data, labels))
+        notes = look_alike_notes(pl.Series(known.names, dtype=pl.String), "population")
+        data = data.replace(labels=known, notes=(*data.notes, *notes))
     recipe = data.recipe
     assert recipe is not None
     if name := (own := recipe.spec).weights:  # a store remembers it
