@@ -264,3 +264,16 @@ def test_a_new_batch_with_an_old_name_gets_its_own_offset(tmp_path):
         assert min(*scores(found, new), *scores(updated, new)) > 0.97
         assert ("contradict the offsets" in " ".join(found.notes)) == bool(n_reused)
         assert len(updated.batch_offsets()) == 4 + n_reused
+
+
+def test_a_new_batch_may_lie_far_from_fitted_ones_that_were_alike():
+    table, _ = study(*CROSSED, size=0.0)
+    later = table.filter(day="d0").with_columns(pl.col("a", "b", "c") + 3, day=pl.lit("new"))
+    found = fitted(table).update(later).batch_offsets().filter(batch="new")
+    np.testing.assert_allclose(found["offset_a", "offset_b", "offset_c"], 3, atol=0.2)
+
+
+def test_nested_kinds_that_their_mixes_show_need_no_offsets_left():
+    table = nested_study(0, [2.0, 0, 1], MIXES)
+    fit = fitted(table)
+    assert fit.correction.kind_shifts is None and min(scores(fit, table)) > 0.97

@@ -37,8 +37,9 @@ STANDARD_ERRORS = 3  # of an offset, by which it must differ from another
 REMOVED, SHRUNK, LEFT = STATES = "removed", "shrunk", "not removed"
 SPANNING = -1  # in place of the batch of a group whose rows are in several
 NO_BATCHES = (
-    "These rows name no batch. A group that the fit knows stays in its batch, and each new group "
-    "counts as a new batch. To name them, give data.batch, or the data.sample_sheet that has them."
+    "These rows name no batch. A group that the fit knows stays in its batch, unless its rows "
+    "contradict the fit. Any other counts as a new batch. To name them, give data.batch, or the "
+    "data.sample_sheet that has them."
 )
 
 
@@ -257,17 +258,25 @@ class Correction:
 
     def _register(self, data: GroupedData, batches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """These batches' offsets (n, r) and states (n,)."""
-        assert self.template is not None and self.of_piece is not None and data.batches is not None
+        assert data.batches is not None
         each = int(np.clip(REGISTERED_ROWS // len(batches), FEWEST_ROWS, MOST_ROWS))
         index = _sample(data, batches, each)
         codes, step = data.batches.codes[index], min(ROWS_AT_ONCE // each, BATCHES_AT_ONCE)
         order = codes.argsort(kind="stable")
         edges = [*codes[order].searchsorted(batches[::step]), len(index)]
         parts = (self._rows(data, np.sort(index[order[a:b]])) for a, b in pairwise(edges))
-        offsets, counts = map(np.vstack, zip(*map(self.template.register, parts), strict=True))
-        anchored = holds(counts, self.of_piece + 1)[:, 1:].sum(1) >= 2
+        offsets, anchored = map(np.concatenate, zip(*map(self._placed, parts), strict=True))
         taken = anchored | (np.linalg.norm(offsets, axis=1) <= self.reach)
         return offsets * taken[:, None], np.where(taken, STATES.index(REMOVED), STATES.index(LEFT))
+
+    def _placed(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Offsets (B, r), and whether each batch shares two populations with the others (B,)."""
+        assert self.template is not None and self.of_piece is not None
+        offsets, counts = self.template.register(rows)
+        anchored = holds(counts, self.of_piece + 1)[:, 1:].sum(1) >= 2
+        if not anchored.all():  # one population could be moved onto any, so only the prior holds it
+            offsets[~anchored] = self.template.register(rows.of(~anchored), widen=False)[0]
+        return offsets, anchored
 
     def _register_groups(
         self, data: GroupedData, groups: np.ndarray

@@ -20,8 +20,9 @@ def kind_shifts(
 ) -> np.ndarray | None:
     """The centres (k, r) of the sets that batches' `offsets` (B, r) fall into, if they are kinds.
 
-    They are not if the groups' mixes show kinds that cut across the sets. `counts` (n, P) are some
-    groups' rows in each population, and `of_groups` (n, r) their batches' offsets.
+    They are not if the groups' mixes show kinds that cut across the sets, and are not needed if
+    the mixes already tell the sets apart. `counts` (n, P) are some groups' rows in each
+    population, and `of_groups` (n, r) their batches' offsets.
     """
     if (centres := _tight_sets(offsets[:: 1 + len(offsets) // MOST_BATCHES])) is None:
         return None
@@ -32,7 +33,8 @@ def kind_shifts(
     by_mix = kinds.find_kinds(tree, noise=float(np.median(16 * counts.sum(1)) ** -0.5))
     together = (membership(sets).T @ membership(by_mix)).toarray() > 0
     recurs = together[together.sum(1) > 1].sum(0) > 1
-    return None if recurs.any() else centres
+    would_merge = together.sum(0) > 1
+    return centres if would_merge.any() and not recurs.any() else None
 
 
 def _tight_sets(offsets: np.ndarray) -> np.ndarray | None:

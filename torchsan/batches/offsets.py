@@ -77,8 +77,14 @@ class Template(NamedTuple):
         log_weights = np.log(weights / weights.sum(1, keepdims=True))
         return assign(span, self.pieces.scorer(False), log_weights, xi=xi)
 
-    def best_offsets(self, rows: Rows, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By generalised least squares under their prior (B, r); and their variances (B, r)."""
+    def best_offsets(
+        self, rows: Rows, xi: np.ndarray, variances: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """By generalised least squares under their prior (B, r); and their variances (B, r).
+
+        `variances` (B,) gives each batch a prior of its own.
+        """
+        prior = self.variance if variances is None else variances[:, None, None]
         (n_pieces, r), n_batches = self.pieces.means.shape, rows.batches[-1] + 1
         cells = (rows.batches[:, None] * n_pieces + np.arange(n_pieces)).ravel()
         by_cell = sparse.csc_array(
@@ -89,16 +95,21 @@ class Template(NamedTuple):
         sums = (by_cell @ rows.values).reshape(n_batches, n_pieces, r)
         precisions = np.linalg.inv(self.pieces.covariances)
         pulls = (sums - counts[..., None] * self.pieces.means).reshape(n_batches, -1)
-        information = np.tensordot(counts, precisions, 1) + np.eye(r) / self.variance
+        information = np.tensordot(counts, precisions, 1) + np.eye(r) / prior
         doubts = np.linalg.inv(information)
         offsets = doubts @ (pulls @ precisions.reshape(-1, r))[..., None]
         return offsets[..., 0], np.einsum("bii->bi", doubts)
 
-    def register(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    def register(self, rows: Rows, widen: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Each batch's offset (B, r) from this fixed mixture, and its counts (B, M) of the pieces.
 
         EM starts once from no offset and once from the batch's mean, and the likelier end wins.
+        With `widen` a batch's prior grows to its offset, which may be far beyond the fitted ones.
         """
+
+        def variances(offsets: np.ndarray) -> np.ndarray:
+            return (widen * np.square(offsets).mean(1)).clip(self.variance)
+
         ends = []
         for offsets in 0 * rows.means(), rows.means() - self.shares @ self.pieces.means:
             counts, xi = (
@@ -107,8 +118,9 @@ class Template(NamedTuple):
             )
             for _ in range(STEPS):
                 counts = self.assign(rows, offsets, counts, xi).counts
-                offsets = self.best_offsets(rows, xi)[0]
-            prior = np.square(offsets).sum(1) / (2 * self.variance)
+                offsets = self.best_offsets(rows, xi, variances(offsets))[0]
+            own = variances(offsets)[:, None]
+            prior = (np.square(offsets) / own + np.log(own)).sum(1) / 2
             ends.append((self.assign(rows, offsets, counts).group_totals - prior, offsets, counts))
         scores, offsets, counts = map(np.array, zip(*ends, strict=True))
         better = scores.argmax(0), np.arange(scores.shape[1])
