@@ -85,7 +85,7 @@ def _is_whole(values: np.ndarray) -> bool:
 def _has_fixed_width(values: np.ndarray) -> bool:
     """Whole numbers with the same four or more digits, but for some that lost a leading zero."""
     digits = np.bincount(np.log10(np.abs(values).clip(1)).astype(int) + 1)
-    return _is_whole(values) and digits.argmax() >= 4 and digits.max() > 0.85 * len(values)
+    return bool(_is_whole(values) and digits.argmax() >= 4 and digits.max() > 0.85 * len(values))
 
 
 def _tails_off(values: np.ndarray) -> bool:
