@@ -189,6 +189,7 @@ def _open_folder(
     request: Request, wanted: Path | None, in_place: bool, data: "GroupedData"
 ) -> tuple[Path, bool]:
     """The run's folder, and whether it already holds the fit of these rows."""
+    from torchsan.results.clustering import is_result_of
     from torchsan.results.fit import load
     from torchsan.results.storage import MANIFEST, RUN_SUBFOLDER, is_saved_fit
 
@@ -197,7 +198,7 @@ def _open_folder(
         assert resume is not None
         recover(saved := Path(resume) / RUN_SUBFOLDER, MANIFEST)
         if is_fitted := is_saved_fit(saved):
-            run_folder.check_fit_is_kept(Path(resume), config, load(saved).is_of(data))
+            run_folder.check_fit_is_kept(Path(resume), config, is_result_of(load(saved), data))
         return run_folder.reopen(Path(resume), config, is_fitted), is_fitted
     folder = run_folder.claim(wanted, config)
     if resume is not None and (Path(resume) / CHECKPOINT).exists():

@@ -157,17 +157,6 @@ class Clustering:
     def n_rows(self) -> int:
         return int(self.group_sizes.sum())
 
-    def is_of(self, data: GroupedData) -> bool:
-        """Whether these are its groups and rows, as far as their counts and a sample can tell."""
-        data = data.source or data
-        if not np.array_equal(self.group_sizes, data.group_sizes):
-            return False
-        if self.group_names.to_list() != data.group_names.to_list():
-            return False
-        return self.witnesses is None or np.array_equal(
-            self.witnesses.values, RowFingerprint.of(data).values, equal_nan=True
-        )
-
     @property
     def namings(self) -> dict[str, Naming]:
         """The numbers and names of the kinds ("groups") and populations ("obs")."""
@@ -312,6 +301,18 @@ class Clustering:
             "obs_cluster": np.array(self.obs_clusters[part], dtype=np.int64),
             "probability": np.array(self.obs_probabilities[part]),
         }
+
+
+def is_result_of(result: Clustering, data: GroupedData) -> bool:
+    """Whether these are its groups and rows, as far as their counts and a sample can tell."""
+    data = data.source or data
+    if not np.array_equal(result.group_sizes, data.group_sizes):
+        return False
+    if result.group_names.to_list() != data.group_names.to_list():
+        return False
+    return result.witnesses is None or np.array_equal(
+        result.witnesses.values, RowFingerprint.of(data).values, equal_nan=True
+    )
 
 
 def identify(data: GroupedData) -> dict[str, Any]:
