@@ -11,6 +11,10 @@ from conftest import ROOT
 
 RELEASES = sorted(path.parent for path in (ROOT / "tests" / "released").glob("*/surface.json"))
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+# These come from a standardized run, and their columns now say so. See CHANGELOG.md.
+ON_THE_FITTED_SCALE = {"Fit.atoms", "Fit.cluster_densities", "Fit.group_densities"} | {
+    f"{run}/{table}.csv" for run in ("cavi", "cut") for table in ("atoms", "obs_metaclusters")
+}
 
 
 def pinned(release, part):
@@ -75,8 +79,9 @@ def test_config_keys_and_their_defaults(release):
 def test_result_files_and_their_columns(release):
     now = surface.results()
     for name, columns in pinned(release, "results").items():
-        if name in ("cavi/atoms.csv", "cavi/obs_metaclusters.csv"):  # that run is standardized
-            columns = [column.replace("_y", "_standardized_y") for column in columns]
+        if name in ON_THE_FITTED_SCALE:
+            columns = [x.replace("_y", "_standardized_y") for x in columns]
+            columns = ["standardized_y1" if x == "x" else x for x in columns]
         if name.endswith(".json"):
             assert set(columns) <= set(now[name]), name
         else:
