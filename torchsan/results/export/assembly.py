@@ -16,9 +16,10 @@ from torchsan.results.export.levels import common_names, rare_levels, without_ra
 from torchsan.results.export.pieces import exported_consensus, exported_correction, kept_pieces
 from torchsan.results.export.posterior import exported_posterior, with_family
 from torchsan.results.export.reference import exported_reference
-from torchsan.results.export.rule import FEWEST_ROWS, shared_out
+from torchsan.results.export.rule import shared_out
 from torchsan.results.export.transforms import in_units_of_kept_rows, with_round_ends
 from torchsan.results.record import FitRecord, NoRows
+from torchsan.results.summaries.disclosure import FEWEST_ROWS
 from torchsan.results.summaries.warnings import OF_THE_OUTCOME
 
 FitT = TypeVar("FitT", bound=FitRecord)

@@ -11,11 +11,11 @@ from torchsan.inference.posterior.mixture import Mixture, shares
 from torchsan.inference.posterior.variational import VariationalPosterior
 from torchsan.kernels.family import sum_rows, tensor
 from torchsan.metaclusters.geometry import typical_rows
-from torchsan.results.export.rule import FEWEST_ROWS
 from torchsan.results.record import FitRecord
+from torchsan.results.summaries.disclosure import FEWEST_ROWS, first_copies, strays_by_atom
 
-# Too few rows to be described may hold at most this share of an atom's scatter in a feature. This
-# is the dominance rule of statistical disclosure control.
+# If up to four strays make more than this share of an atom's sum of squares in a feature, its
+# variance gives their values away. Statistical offices call this the dominance rule.
 DOMINANCE = 0.8
 
 
@@ -33,9 +33,9 @@ def past_rows(fit: FitRecord) -> np.ndarray:
 def kept_atoms(fit: FitRecord) -> np.ndarray:
     """(atoms,) bool: those with enough rows that are not strays."""
     past, dominated = past_rows(fit), dominated_atoms(fit)
-    rows = fit.obs_cluster_sizes + past - _strays_at(fit)
+    rows = fit.obs_cluster_sizes + past - strays_by_atom(fit)
     if dominated.any() and not past.any():  # `without_strays` has only the sample's rows for these
-        once = distinct_in_sample(fit, ~fit.cutter.strays)
+        once = first_copies(fit) & ~fit.cutter.strays
         sampled = np.bincount(fit.sample.obs_clusters[once], minlength=len(rows))
         rows = np.where(dominated, sampled, rows)
     if not (kept := rows >= FEWEST_ROWS).any():
@@ -48,9 +48,9 @@ def kept_atoms(fit: FitRecord) -> np.ndarray:
 
 def dominated_atoms(fit: FitRecord) -> np.ndarray:
     """(atoms,) bool: those whose scatter may be that of a few strays, and so would show them."""
-    if not (strays := _strays_at(fit)).any():
+    if not (strays := strays_by_atom(fit)).any():
         return strays > 0
-    values, _, atoms = fit.sample.take(once := distinct_in_sample(fit, fit.sample.groups >= 0))
+    values, _, atoms = fit.sample.take(once := first_copies(fit))
     far = fit.cutter.strays[once]
     dominated = strays > np.bincount(atoms[far], minlength=len(strays))  # the sample lacks some
     for atom in np.unique(atoms[far]):
@@ -75,7 +75,7 @@ def without_strays(fit: FitRecord, mixture: Mixture, kept: np.ndarray) -> Tensor
         return statistics
     natural = family.expected_natural(statistics)
     if past_rows(fit).any():
-        once = distinct_in_sample(fit, fit.cutter.strays & dominated[fit.sample.obs_clusters])
+        once = first_copies(fit) & fit.cutter.strays & dominated[fit.sample.obs_clusters]
         (values, _, atoms), places = fit.sample.take(once), fit.sample_places[once]
         weights = np.array(fit.obs_probabilities[places], float)
         if fit.row_weights is not None:
@@ -92,18 +92,3 @@ def without_strays(fit: FitRecord, mixture: Mixture, kept: np.ndarray) -> Tensor
 def _present_rows(fit: FitRecord) -> np.ndarray:
     """(atoms,): the weight of the rows that the fit labels."""
     return (fit.group_atom_counts if fit.expected_counts is None else fit.expected_counts).sum(0)
-
-
-def _strays_at(fit: FitRecord) -> np.ndarray:
-    """(atoms,). An earlier release marked none, but its sample shows them."""
-    if not fit.has_rows:
-        return np.zeros(fit.n_obs_clusters, int)
-    if fit.strays is None:
-        return np.bincount(fit.sample.obs_clusters[fit.cutter.strays], minlength=fit.n_obs_clusters)
-    return np.bincount(fit.obs_clusters[fit.strays], minlength=fit.n_obs_clusters)
-
-
-def distinct_in_sample(fit: FitRecord, chosen: np.ndarray) -> np.ndarray:
-    """The places of the sample's `chosen` rows (m,), without the repeats that weights cause."""
-    once = np.unique(fit.sample_places, return_index=True)[1]
-    return once[chosen[once]]

@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from torchsan.results.export.rule import FEWEST_ROWS
 from torchsan.results.record import ClassTables, FitRecord
+from torchsan.results.summaries.disclosure import FEWEST_ROWS
 from torchsan.results.summaries.traits import level_text
 
 

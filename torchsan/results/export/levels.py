@@ -10,8 +10,8 @@ from torchsan.kernels.categorical import CategoricalFamily
 from torchsan.kernels.family import Family, tensor
 from torchsan.kernels.mixed import MixedFamily
 from torchsan.results.export.priors import statistics_by_part
-from torchsan.results.export.rule import FEWEST_ROWS
 from torchsan.results.record import FitRecord
+from torchsan.results.summaries.disclosure import FEWEST_ROWS, rows_by_level
 
 # A withheld number becomes one just above the feature's others, which no table is likely to hold.
 STEP = 2**-10
@@ -24,9 +24,7 @@ def rare_levels(fit: FitRecord) -> dict[int, np.ndarray]:
     for feature, totals in _totals(family, statistics).items():
         rare[feature] = totals.round() < FEWEST_ROWS
         if fit.has_rows and fit.row_weights is not None:  # one row may weigh as much as many
-            _, once = np.unique(fit.sample_places, return_index=True)
-            column = fit.sample.values[once, feature]
-            rows = (column[:, None] == family.levels_of(feature)).sum(0)
+            rows = rows_by_level(fit, feature)
             rare[feature] |= (rows > 0) & (rows < FEWEST_ROWS)
     return rare
 

@@ -11,9 +11,10 @@ from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.geometry import typical_rows
 from torchsan.metaclusters.smooth import Pieces
 from torchsan.metaclusters.space import Space
-from torchsan.results.export.atoms import distinct_in_sample, past_rows
-from torchsan.results.export.rule import FEWEST_ROWS, widened
+from torchsan.results.export.atoms import past_rows
+from torchsan.results.export.rule import widened
 from torchsan.results.record import FitRecord
+from torchsan.results.summaries.disclosure import FEWEST_ROWS, first_copies
 
 NO_ROWS = 1e-30  # the size of a withheld piece, which must have a logarithm
 PARTS_OF_A_RANGE = 16
@@ -24,7 +25,7 @@ def kept_pieces(fit: FitRecord) -> np.ndarray:
     assert fit.consensus is not None
     rows = fit.group_piece_counts.sum(0)
     if fit.has_rows:
-        ordinary = fit.sample_pieces[distinct_in_sample(fit, ~fit.cutter.strays)]
+        ordinary = fit.sample_pieces[first_copies(fit) & ~fit.cutter.strays]
         rows = np.bincount(ordinary, minlength=len(rows))
     sizes = fit.consensus.pieces.sizes
     # After an update, they were also fitted to rows that were simulated from the earlier atoms.

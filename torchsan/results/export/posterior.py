@@ -22,8 +22,9 @@ from torchsan.kernels.family import Family, tensor
 from torchsan.kernels.regression import RegressionFamily
 from torchsan.results.export.atoms import without_strays
 from torchsan.results.export.priors import Rebound, normal_parts, rebound
-from torchsan.results.export.rule import FEWEST_ROWS, shared_out
+from torchsan.results.export.rule import shared_out
 from torchsan.results.record import FitRecord
+from torchsan.results.summaries.disclosure import FEWEST_ROWS
 
 # Kept atoms that span less than this share of the prior's spread show that other rows have set it.
 LEAST_SPREAD = 0.5

@@ -8,8 +8,9 @@ from torchsan.inference.posterior.base import Posterior
 from torchsan.metaclusters.checks import Fence
 from torchsan.results.drift import reference_of, training_log_densities
 from torchsan.results.export.atoms import dominated_atoms
-from torchsan.results.export.rule import FEWEST_ROWS, widened
+from torchsan.results.export.rule import widened
 from torchsan.results.record import FitRecord, Reference
+from torchsan.results.summaries.disclosure import FEWEST_ROWS
 
 KEPT_DENSITIES = 1000
 PARTS_OF_THE_BULK = 4

@@ -1,10 +1,8 @@
-"""The rule of an export, and the two ways of keeping to it: sharing out counts, and rounding."""
+"""Two ways in which an export hides a few rows: sharing out counts, and rounding."""
 
 import numpy as np
 
-# The statistics of one or two rows are those rows, and those of a few more are nearly so. Five is
-# the usual threshold for a published table.
-FEWEST_ROWS = 5
+from torchsan.results.summaries.disclosure import FEWEST_ROWS
 
 
 def shared_out(

@@ -15,8 +15,9 @@ from torchsan.kernels.standardized import Stepped
 from torchsan.metaclusters.checks import REACH
 from torchsan.results.export.posterior import LEAST_SPREAD, with_family
 from torchsan.results.export.priors import normal_parts
-from torchsan.results.export.rule import FEWEST_ROWS, widened
+from torchsan.results.export.rule import widened
 from torchsan.results.record import FitRecord
+from torchsan.results.summaries.disclosure import FEWEST_ROWS
 
 FitT = TypeVar("FitT", bound=FitRecord)
 
@@ -76,8 +77,10 @@ def in_units_of_kept_rows(export: FitT, fit: FitRecord, atoms: np.ndarray) -> Fi
             if not measured or (same and keeps_all):
                 continue
             rescales = recipe.projection is None and not isinstance(new, LinearFamily)
-            left = min(new.spread[i] / old.spread[i], _spread_left(fit, atoms, feature))
-            if not rescales and left < LEAST_SPREAD:
+            if not rescales and (
+                new.spread[i] / old.spread[i] < LEAST_SPREAD
+                or _spread_left(fit, atoms, feature) < LEAST_SPREAD
+            ):
                 key = "components" if recipe.projection else "transform"
                 raise InputError(
                     f"This fit cannot be exported: a few far rows have set its feature "

@@ -26,17 +26,22 @@ def shown_rows(fit: FitRecord) -> np.ndarray:
     return ~fit.cutter.strays & (sizes[fit.sample_pieces] >= FEWEST_ROWS)
 
 
+def strays_by_atom(fit: FitRecord) -> np.ndarray:
+    """(L,). A fit from before format 3 marked none, but its sample shows them."""
+    if not fit.has_rows:
+        return np.zeros(fit.n_obs_clusters, int)
+    if fit.strays is None:
+        return np.bincount(fit.sample.obs_clusters[fit.cutter.strays], minlength=fit.n_obs_clusters)
+    return np.bincount(fit.obs_clusters[fit.strays], minlength=fit.n_obs_clusters)
+
+
 @for_all_cuts
 def shown_atoms(fit: FitRecord) -> np.ndarray:
     """(L,): whether an atom's parameters may be shown.
 
     Its mean counts its strays and its population's does not, so the two would give a few away.
     """
-    if fit.strays is None:
-        of_strays = fit.sample.obs_clusters[fit.cutter.strays]
-    else:
-        of_strays = fit.obs_clusters[np.flatnonzero(fit.strays)]
-    strays = np.bincount(of_strays, minlength=fit.n_obs_clusters)
+    strays = strays_by_atom(fit)
     return (fit.obs_cluster_sizes >= FEWEST_ROWS) & ((strays == 0) | (strays >= FEWEST_ROWS))
 
 
@@ -48,11 +53,15 @@ def atoms_with_values(fit: FitRecord, feature: int) -> np.ndarray:
     return shown_atoms(fit) & (np.bincount(filled, minlength=fit.n_obs_clusters) >= FEWEST_ROWS)
 
 
-def shown_levels(fit: FitRecord, feature: int) -> np.ndarray:
-    """(levels,): which levels of a categorical feature enough rows have for them to be named."""
-    levels = fit.posterior.family.levels_of(feature)
+def rows_by_level(fit: FitRecord, feature: int) -> np.ndarray:
+    """(levels,): the sample's distinct rows at each level of a categorical feature."""
     column = fit.sample.values[first_copies(fit), feature]
-    return (column[:, None] == levels).sum(0) >= FEWEST_ROWS
+    return (column[:, None] == fit.posterior.family.levels_of(feature)).sum(0)
+
+
+def shown_levels(fit: FitRecord, feature: int) -> np.ndarray:
+    """(levels,): which levels enough rows have for them to be named."""
+    return rows_by_level(fit, feature) >= FEWEST_ROWS
 
 
 def rows_of(fit: FitRecord, level: str) -> np.ndarray:
