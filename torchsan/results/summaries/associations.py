@@ -73,37 +73,40 @@ def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
         present, kinds = np.unique(fit.cuts.groups.labels[groups], return_inverse=True)
         if len(present) < 2:
             continue
-        test, effect, finding, p = _without_design(fit, fact, groups)
-        if how:
-            shares = np.eye(len(present))[kinds]
-            merged = [comparison.merged(x, np.ones(len(groups))) for x in shares.T]
-            shares, sizes = np.column_stack([x for x, _ in merged]), merged[0][1]
-            if (outcome := of_kinds(shares, sizes, units)) is None:
-                continue
-            test, (effect, p) = f"permutation{how}", outcome
-        yield fact.name, test, effect, finding, p
+        finding = _kinds_in_words(fit, fact, groups)
+        if not how:
+            test, effect, p = _without_design(fit, fact, groups)
+            yield fact.name, test, effect, finding, p
+            continue
+        merged = [comparison.merged(x, np.ones(len(groups))) for x in np.eye(len(present))[kinds].T]
+        shares, sizes = np.column_stack([x for x, _ in merged]), merged[0][1]
+        if outcome := of_kinds(shares, sizes, units):
+            effect, p = outcome
+            yield fact.name, f"permutation{how}", effect, finding, p
 
 
-def _without_design(
-    fit: FitRecord, fact: Fact, groups: np.ndarray
-) -> tuple[str, float, str, float]:
-    """The test of the kinds in which any two of the groups (n,) could change places."""
+def _kinds_in_words(fit: FitRecord, fact: Fact, groups: np.ndarray) -> str:
+    if fact.levels is None:
+        names = [f"kind {title}" for title in fit.cuts.groups.naming.titles()]
+        kinds = fit.cuts.groups.labels[groups]
+        return _medians_in_words(fact.values[groups], kinds, names, rounded)
+    counts = cross_table(fit, fact)
+    agree, blind = counts.max(1).sum() / counts.sum(), counts.sum(0).max() / counts.sum()
+    return f"the kind predicts it for {agree:.0%} of the groups, a blind guess for {blind:.0%}"
+
+
+def _without_design(fit: FitRecord, fact: Fact, groups: np.ndarray) -> tuple[str, float, float]:
+    """The name, effect and p of a test in which any two of the groups (n,) could change places."""
     from torchsan.results.summaries import permutations  # slow to import
 
     if fact.levels is None:
-        names = [f"kind {title}" for title in fit.cuts.groups.naming.titles()]
-        return _between(fact.values[groups], fit.cuts.groups.labels[groups], names, rounded)
+        return _between(fact.values[groups], fit.cuts.groups.labels[groups])
     counts = cross_table(fit, fact)
     counts = counts[counts.any(1)][:, counts.any(0)]
     statistic, p = permutations.chi_squared(counts)
     sparse = counts.sum(0).min() * counts.sum(1).min() < permutations.LARGE * counts.sum()
-    agree, blind = counts.max(1).sum() / counts.sum(), counts.sum(0).max() / counts.sum()
-    return (
-        "χ² by permutation" if sparse else "χ²",
-        np.sqrt(statistic / counts.sum() / (min(counts.shape) - 1)),
-        f"the kind predicts it for {agree:.0%} of the groups, a blind guess for {blind:.0%}",
-        p,
-    )
+    cramer = np.sqrt(statistic / counts.sum() / (min(counts.shape) - 1))
+    return "χ² by permutation" if sparse else "χ²", cramer, p
 
 
 def _with_populations(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
@@ -263,30 +266,36 @@ def _by_ranks(shares: np.ndarray, fact: Fact, tested: np.ndarray) -> tuple[str, 
 
     shares, values = shares[tested], fact.values[tested]
     if fact.levels is not None:
-        return _between(shares, values.astype(int), fact.levels, "{:.1%}".format)
+        classes = values.astype(int)
+        test, effect, p = _between(shares, classes)
+        return test, effect, _medians_in_words(shares, classes, fact.levels, "{:.1%}".format), p
     if not np.ptp(shares):
         return "Spearman", 0.0, "no difference", 1.0
     rho, p = spearman(shares, values)
     return "Spearman", rho, f"{'rises' if rho > 0 else 'falls'} with it (ρ = {rho:.2f})", p
 
 
-def _between(
-    values: np.ndarray, classes: np.ndarray, names: list[str], write: Callable[[float], str]
-) -> tuple[str, float, str, float]:
+def _between(values: np.ndarray, classes: np.ndarray) -> tuple[str, float, float]:
     """A rank test. The effect is the root of the share of the ranks' variance between classes."""
     from torchsan.results.summaries.permutations import rank_test
 
-    present = np.unique(classes)
-    parts = [values[classes == each] for each in present]
     if not np.ptp(values):
-        return "Kruskal–Wallis", 0.0, "no difference", 1.0
+        return "Kruskal–Wallis", 0.0, 1.0
     explained, p = rank_test(values, classes)
-    ranked = sorted(
-        ((np.median(x), x.mean(), i) for x, i in zip(parts, present, strict=True)), reverse=True
-    )
+    test = "Mann–Whitney" if len(np.unique(classes)) == 2 else "Kruskal–Wallis"
+    return test, np.sqrt(explained), p
+
+
+def _medians_in_words(
+    values: np.ndarray, classes: np.ndarray, names: list[str], write: Callable[[float], str]
+) -> str:
+    """The classes with the highest median and the lowest."""
+    if not np.ptp(values):
+        return "no difference"
+    parts = {i: values[classes == i] for i in np.unique(classes)}
+    ranked = sorted(((np.median(x), x.mean(), i) for i, x in parts.items()), reverse=True)
     ends = (f"{write(median)} in {names[i]}" for median, _, i in (ranked[0], ranked[-1]))
-    test = "Mann–Whitney" if len(parts) == 2 else "Kruskal–Wallis"
-    return test, np.sqrt(explained), "median {} against {}".format(*ends), p
+    return "median {} against {}".format(*ends)
 
 
 def _varies(fit: FitRecord, fact: Fact) -> bool:

@@ -57,10 +57,8 @@ def of_kinds(shares: np.ndarray, sizes: np.ndarray, units: Units) -> tuple[float
 
 def _directions(columns: np.ndarray, units: Units) -> np.ndarray:
     """Orthonormal (n, rank): what the blocks and covariates leave of the columns (n, k)."""
-    ones = np.ones(len(columns))
-    own, others = (units.centred(x, ones) for x in (columns, units.adjusted))
-    nuisance = basis(others, np.abs(units.adjusted).max(initial=0))
-    return basis(own - nuisance @ (nuisance.T @ own), np.abs(columns).max(initial=0))
+    residuals, _ = units.residuals(columns, np.ones(len(columns)))
+    return basis(residuals, np.abs(columns).max(initial=0))
 
 
 def _expected(shares: np.ndarray, sizes: np.ndarray, units: Units) -> np.ndarray:

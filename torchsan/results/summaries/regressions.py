@@ -42,6 +42,13 @@ class Units(NamedTuple):
         means = members @ (values * weights[:, None]) / (members @ weights)[:, None]
         return (values - means[self.blocks]) * np.sqrt(weights)[:, None]
 
+    def residuals(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, int]:
+        """As `centred`, and less what the covariates explain. Also the covariates' rank."""
+        centred = self.centred(np.column_stack([values, self.adjusted]), weights)
+        own, others = np.hsplit(centred, [values.shape[1]])
+        nuisance = basis(others, np.abs(self.adjusted).max(initial=0) * np.sqrt(weights.max()))
+        return own - nuisance @ (nuisance.T @ own), nuisance.shape[1]
+
 
 class Outcome(NamedTuple):
     p: float
@@ -72,13 +79,10 @@ class _Regression(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray, units: Units) -> "_Regression":
-        columns = np.column_stack([values, units.tested, units.adjusted])
-        own, others = np.hsplit(units.centred(columns, weights), [1 + units.tested.shape[1]])
-        nuisance = basis(others, np.abs(units.adjusted).max(initial=0) * np.sqrt(weights.max()))
-        own = own - nuisance @ (nuisance.T @ own)
+        own, n_adjusted = units.residuals(np.column_stack([values, units.tested]), weights)
         before, tested = own[:, 0], own[:, 1:]
         directions = basis(tested, np.abs(units.tested).max(initial=0) * np.sqrt(weights.max()))
-        freedom = len(values) - units.blocks.max() - 1 - nuisance.shape[1] - directions.shape[1]
+        freedom = len(values) - units.blocks.max() - 1 - n_adjusted - directions.shape[1]
         after = before - directions @ (before @ directions)
         solver = np.linalg.pinv(directions.T @ tested) @ directions.T
         return cls(before, after, directions, solver, int(freedom))
