@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 def run(config: Config) -> sweeps.Entry | None:
     allow_user_modules()
     resume, automatic = requeueing.run_to_resume(config), config["resume"] == requeueing.AUTO
-    # A requeued job has all its keys again, so it takes none from the run that it goes on with.
+    # A requeued job repeats its whole command, so it inherits no keys from the earlier config.
     inherited = inherit(config | {"resume": None if automatic else resume})
     return run_as_given(inherited | {"resume": resume}, automatic)
 

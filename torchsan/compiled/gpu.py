@@ -27,7 +27,7 @@ LINE_TILES = (16, 0), (16, 8), (32, 0), (32, 8), (32, 16)
 SUMMED_ROWS = 4096  # the most that are added up in the sweep's precision, and not in float64
 PROGRAMS = 1024  # several for each multiprocessor of a large card
 SOFTMAX_CELLS = 4096  # logits in a tile
-# Coordinates from which a quadratic form is worth trying, and from which it is the first guess.
+# With more coordinates than these, scoring by quadratic forms is tried at all, and tried first.
 FORMS_TRIED, FORMS_FIRST = 32, 64
 
 
@@ -161,7 +161,7 @@ class Features:
         """ξ @ featuresᵀ (L, S) in float64, for `Rows.x` and ξ (L, padded)."""
         if not tiling.by_forms:
             return _sum_products(x, x, self.pairs, self.width, xi, tiling).T
-        # Each atom's matrix Σ ξ x xᵀ, whose lines are those of x, weighted by its ξ.
+        # Sum ξ[l] × x[i] × x[j] for every atom l and all i and j, then pick the features' (i, j).
         size = self.n_coordinates
         lines = torch.arange(len(xi) * size, device=x.device)
         pairs = _padded_pairs(torch.stack([lines // size, lines % size], 1))

@@ -82,7 +82,7 @@ def _differ(now: Members, before: Members, places: np.ndarray, earlier_places: n
         return True
     pairs = (now.weights, places), (before.weights, earlier_places)
     shares = np.array([np.bincount(own, weights, 3) / weights.sum() for weights, own in pairs])
-    # On this scale a share's variance is 1 / n, whatever the share.
+    # The arcsine transform gives a share of n members a variance of 1 / n, whatever its size.
     angles = 2 * np.arcsin(np.sqrt(shares.clip(max=1)))
     error = np.sqrt(sum(1 / min(len(weights), weights.sum()) for weights, _ in pairs))
     large = shares.max(0) > FACTOR * shares.min(0)

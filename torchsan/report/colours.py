@@ -4,7 +4,7 @@ from colorsys import hls_to_rgb
 
 from torchsan.results.record import FitRecord
 
-INK, FILL, ACCENT = "#1f4e79", "#c9ced6", "#c8553d"
+INK, FILL = "#1f4e79", "#c9ced6"
 WIDTH = 9.5  # inches
 # Dark for the kinds of group and bright for the populations, so that the two are not confused.
 FIRST = {

@@ -16,7 +16,7 @@ SAMPLE_CELLS = 1 << 19
 # A missing-value code repeats, and lies this many times the other values' range away from them.
 FEWEST_CODES, CODE_DISTANCE = 2, 3
 FEWEST_OTHERS = 5  # distinct values; fewer have no range to speak of
-# The numbers that people and instruments use as codes: nines, and the ends of an integer's range.
+# Numbers that often stand for an empty cell, such as −1, 98, −999.9, 888 or 65535.
 USUAL_CODE = re.compile(
     r"-?(9+[6-8]?|8{2,}|7{2,}|6{3,}|3276[78]|65535|214748364[78])(\.9+)?|-[1-9]"
 )

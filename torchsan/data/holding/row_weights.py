@@ -53,7 +53,7 @@ def with_weights(
         f" Since they are unequal, the {data.n_rows:,} rows say as much as {effective:,.0f} "
         "equally weighted ones."
     ) * (round(effective) < data.n_rows)
-    # Zeros and ones mean the same either way, and so settle nothing for later rows.
+    # Weights of 0 and 1 fit both types, so an update must not inherit a type from them.
     kind = kind if whole else "sampling"
     return data.replace(weights=weights, notes=(*data.notes, note)), kind
 

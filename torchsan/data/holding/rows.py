@@ -252,7 +252,7 @@ def split(data: RowsT, fraction: float, seed: int) -> tuple[RowsT, RowsT]:
         parts = (data.replace(weights=left), left > 0), (data.replace(weights=away), away > 0)
     if not parts[1][1].any():
         raise InputError("No row was held out, since each group keeps one. Raise the fraction.")
-    # Even where groups are only numbered, a held-out row belongs to the training group's number.
+    # `predict` takes unnamed groups as new. These are the training groups, so mark them as named.
     return _select(*parts[0]), _select(*parts[1]).replace(has_names=True)
 
 

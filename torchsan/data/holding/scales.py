@@ -11,8 +11,8 @@ from torchsan.data.holding.data_warnings import find_codes
 from torchsan.data.holding.rows import Rows, SortedRows
 
 FENCE = 1e3  # values more than this many typical deviations from the median are left out
-# So are those past an empty stretch that ends this many times as far out as it begins, if they are
-# at most this share. They would set the spread, and the rest would then seem to be one population.
+# Values are also left out beyond a jump of GAP times in their sorted distances from the median, if
+# they are at most MOST_BEYOND of the rows. They would inflate the prior and merge the other rows.
 GAP, MOST_BEYOND = 10, 0.1
 MAX_REACH = 1e30  # in spreads; squares of anything farther swamp the sweep's smallest weights
 

@@ -130,7 +130,8 @@ class Columns:
                 roles[name] = role
             elif not self.measured and (doubt := _first(doubt_about(x, sample) for x in names)):
                 doubts[name] = doubt
-        # With nothing else to fit, the one column is what was measured after all.
+        # If no column would be left, fit the doubtful ones without asking. If there are none,
+        # fit those that looked like clocks or identifiers. A column known as a weight stays out.
         if len(roles) + len(doubts) == len(numeric) and not self.categories:
             roles = {name: role for name, role in roles.items() if role == WEIGHT or doubts}
             doubts = {}

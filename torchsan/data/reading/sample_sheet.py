@@ -92,7 +92,7 @@ class SampleSheet:
         labels = joint_labels([self.source.spelt(self.table[name]) for name in key])
         if recipe.spec.layout == "files":
             return _as_file_labels(labels, recipe.folders)
-        # A cell that is spelt as a group is that group, whatever else it might mean.
+        # A cell that equals a group's label, such as "NA" for Namibia, is never taken as empty.
         read = joint_labels([self._cells(name) for name in key])
         return labels.zip_with(labels.is_in(groups.implode()).fill_null(False), read)
 

@@ -152,7 +152,7 @@ def _by_triton(
     offsets = place.put(torch.tensor([0, *np.cumsum(CHECKED_SIZES)], dtype=torch.int32))
     rows = gpu.Rows.of(encoded, offsets, weights, max(CHECKED_SIZES))
     logits = features.scorer(natural, plan.scoring)(rows.x)
-    # This also checks the kernel that adds up very large groups.
+    # Claim a huge group, so that the variant of `add_subtotals` for such groups is checked too.
     scores = gpu.score_groups(rows._replace(largest_group=1 << 30), logits, log_weights.exp())
     _, counts, totals = gpu.normalise(rows, logits, log_weights)
     return scores, counts, totals, features.statistics(rows.x, logits, plan.summing)

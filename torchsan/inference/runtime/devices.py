@@ -20,7 +20,7 @@ HOST_CACHE_BYTES = 512 << 20
 WORTH_A_GPU = 1e7
 # Of a device's free memory: for the rows, for features that are kept, and for one block's work.
 ROWS_SHARE, FEATURES_SHARE, BLOCK_SHARE = 1 / 2, 1 / 16, 1 / 4
-# The same for one state's tables by group. A search keeps about eight states alive.
+# Of that memory, for one state's ρ and counts. A search holds about eight states at once.
 STATE_SHARE = 1 / 32
 # Arrays of atoms × rows that are alive at once, in the kernel and move that need most.
 WORKING_COPIES = 24
