@@ -23,8 +23,8 @@ from common import (
 )
 
 import torchsan as ts
-from torchsan.compiled.language import Array, Value, Variable, loop
-from torchsan.compiled.machine import Compiled, lanes, workspace
+from torchsan.backends.llvm.language import Array, Value, Variable, loop
+from torchsan.backends.llvm.machine import Compiled, lanes, workspace
 from torchsan.data.simulate import simulate
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks

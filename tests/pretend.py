@@ -229,7 +229,7 @@ def interpreting(tile_rows=None):
     Gives a count of their launches, by name. The interpreter takes a fixed time for each tile,
     so whole fits want more `tile_rows` than a card could take.
     """
-    from torchsan.compiled import gpu
+    from torchsan.backends.triton import sweep as gpu
     from torchsan.inference.engine import gpu_trials
 
     launches, real_launch = Counter(), gpu.launch

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from torchsan.compiled.sweep import Assigned, Span, assign
+from torchsan.backends.llvm.sweep import Assigned, Span, assign
 from torchsan.data.holding.rows import offsets_of
 from torchsan.metaclusters import populations
 from torchsan.metaclusters.checks import membership

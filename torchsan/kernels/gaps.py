@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.compiled.matrices import gap_log_densities, gap_moments
+from torchsan.backends.llvm.matrices import gap_log_densities, gap_moments
 from torchsan.kernels.quadratic import Quadratic
 
 CELLS_AT_ONCE = 1 << 20  # to stay in a CPU's cache

@@ -12,9 +12,9 @@ import torch
 from scipy.special import digamma, gammaln
 from torch import Tensor
 
+from torchsan.backends.llvm.matrices import log_determinants
 from torchsan.common.draws import draw_bartlett
 from torchsan.common.errors import InputError
-from torchsan.compiled.matrices import log_determinants
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales

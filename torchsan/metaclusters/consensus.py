@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from torchsan.backends.llvm.sweep import Scorer
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.workers import in_order
-from torchsan.compiled.sweep import Scorer
 from torchsan.inference.posterior.base import Posterior
 from torchsan.metaclusters import populations, stability
 from torchsan.metaclusters.checks import membership

@@ -8,9 +8,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from torchsan.backends.llvm.matrices import log_determinants
+from torchsan.backends.llvm.sweep import Scorer, Span, assign
 from torchsan.common.floors import IMPOSSIBLE
-from torchsan.compiled.matrices import log_determinants
-from torchsan.compiled.sweep import Scorer, Span, assign
 from torchsan.data.holding.rows import offsets_of
 
 SEEDING_ROWS, SEEDING_TRIES, LLOYD_STEPS = 4000, 3, 8

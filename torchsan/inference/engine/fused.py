@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.backends.llvm.sweep import Assigned, Scorer, Span, assign, score_groups
 from torchsan.common.floors import TINY_32
 from torchsan.common.workers import ResultT
-from torchsan.compiled.sweep import Assigned, Scorer, Span, assign, score_groups
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.loading import checked_encoding
 from torchsan.inference.engine.tiles import Block

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.compiled.sweep import Assigned
+from torchsan.backends.llvm.sweep import Assigned
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.fused import Watcher, entropy_lost, groups_within
 from torchsan.inference.engine.loading import Resident, checked_encoding
@@ -18,7 +18,7 @@ from torchsan.inference.runtime.uploads import uploaded
 from torchsan.kernels.family import Family
 
 if TYPE_CHECKING:  # Triton may be absent
-    from torchsan.compiled.gpu import Features, Plan, Rows
+    from torchsan.backends.triton.sweep import Features, Plan, Rows
 
 # The most rows in a block: if they are on the card, and if the host must read them meanwhile.
 RESIDENT_ROWS, STREAMED_ROWS = 1 << 22, 1 << 18
@@ -51,7 +51,7 @@ class GpuRows:
 
     @cached_property
     def features(self) -> "Features":
-        from torchsan.compiled import gpu
+        from torchsan.backends.triton import sweep as gpu
 
         return gpu.Features(self.pairs, self.place.put)
 
@@ -59,7 +59,7 @@ class GpuRows:
         self, plan: "Plan", natural: Tensor, log_weights: Tensor, watcher: Watcher | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `sweep.accumulate`."""
-        from torchsan.compiled import gpu
+        from torchsan.backends.triton import sweep as gpu
 
         place, downloads = self.place, Downloads()
         counts, statistics = place.zeros(*log_weights.shape), place.zeros(*natural.shape)
@@ -93,7 +93,7 @@ class GpuRows:
         self, plan: "Plan", natural: Tensor, log_omega: Tensor
     ) -> tuple[Tensor]:
         """This process's part (J, K) of `sweep.group_log_likelihoods`."""
-        from torchsan.compiled import gpu
+        from torchsan.backends.triton import sweep as gpu
 
         scores = self.place.zeros(self.data.n_groups, len(log_omega))
         score = self.features.scorer(self.place.put(natural), plan.scoring)
@@ -113,7 +113,7 @@ class GpuRows:
 
     @cached_property
     def _spans(self) -> list[slice]:
-        from torchsan.compiled.gpu import SUMMED_ROWS
+        from torchsan.backends.triton.sweep import SUMMED_ROWS
 
         n_lines = self.features.n_coordinates
         by_atom = COPIES_OF_XI * (1 + self.features.width / SUMMED_ROWS)
@@ -125,7 +125,7 @@ class GpuRows:
         return [slice(start, stop) for start, stop in pairwise(edges)]
 
     def _load(self) -> Iterator[GpuBlock]:
-        from torchsan.compiled import gpu
+        from torchsan.backends.triton import sweep as gpu
 
         resident = self.resident
         for (rows, groups, largest), there in uploaded(self.place, self._read, self._spans):

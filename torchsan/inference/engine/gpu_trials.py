@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsan.inference.runtime.devices import Placement, first_line, out_of_memory, to_host
 
 if TYPE_CHECKING:  # Triton may be absent
-    from torchsan.compiled.gpu import Features, Plan
+    from torchsan.backends.triton.sweep import Features, Plan
 
 # Fewer rows cannot fill a card. Their sweeps then take less time than Triton takes to compile.
 FEWEST_ROWS = 1 << 17
@@ -68,7 +68,7 @@ def _verdict(
     make_trial: Callable[[], Trial] | None,
     n_rows: int,
 ) -> "Plan | str":
-    from torchsan.compiled import gpu
+    from torchsan.backends.triton import sweep as gpu
 
     if n_atoms > gpu.MOST_ATOMS:
         return f"the fused pass takes at most {gpu.MOST_ATOMS} atoms"
@@ -147,7 +147,7 @@ def _by_triton(
     natural: Tensor,
     log_weights: Tensor,
 ) -> tuple[Tensor, ...]:
-    from torchsan.compiled import gpu
+    from torchsan.backends.triton import sweep as gpu
 
     offsets = place.put(torch.tensor([0, *np.cumsum(CHECKED_SIZES)], dtype=torch.int32))
     rows = gpu.Rows.of(encoded, offsets, weights, max(CHECKED_SIZES))

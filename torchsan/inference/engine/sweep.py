@@ -26,7 +26,7 @@ from torchsan.kernels.family import Family
 from torchsan.kernels.quadratic import batched
 
 if TYPE_CHECKING:  # Triton may be absent
-    from torchsan.compiled.gpu import Plan
+    from torchsan.backends.triton.sweep import Plan
 
 # Sees each block with its ξ (P, L, n) and its rows' log-normalisers (P, n), both zero on padding.
 # It may run on any thread. A function that it returns is called on the sweep's, in block order.

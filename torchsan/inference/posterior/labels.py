@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.backends.llvm.sweep import Assigned
 from torchsan.common.workers import in_order
-from torchsan.compiled.sweep import Assigned
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.fused import Watcher
 from torchsan.inference.engine.tiles import Block

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.backends.llvm.sweep import Scorer, Span, assign, score_groups
 from torchsan.common.floors import SMALL
-from torchsan.compiled.sweep import Scorer, Span, assign, score_groups
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import SMALL_CHUNK_ROWS, offsets_of
 from torchsan.inference.engine import gpu_trials
@@ -24,7 +24,7 @@ from torchsan.inference.runtime.threads import spread
 from torchsan.kernels.quadratic import Term, Terms, batched, times_one
 
 if TYPE_CHECKING:  # Triton may be absent
-    from torchsan.compiled.gpu import Rows
+    from torchsan.backends.triton.sweep import Rows
 
 CHUNK_CELLS = 1 << 22
 NEW = -1  # in place of a fitted group's index
@@ -188,7 +188,7 @@ class TritonDensities(DeviceDensities):
         ]
 
     def _scorer(self, term: Term) -> Callable[[Tensor], Tensor]:
-        from torchsan.compiled import gpu
+        from torchsan.backends.triton import sweep as gpu
 
         features, put = gpu.Features(term.pairs, self.place.put), self.place.put
         tiling = features.first_plan(len(term.coefficients)).scoring
@@ -201,7 +201,7 @@ class TritonDensities(DeviceDensities):
     def mixed(
         self, mixture: int, omega: Tensor, groups: slice, chunk: slice
     ) -> tuple[Tensor, Tensor]:
-        from torchsan.compiled import gpu
+        from torchsan.backends.triton import sweep as gpu
 
         own, rows, xi = self._scored(mixture, groups, chunk, None)
         logs, _, _ = gpu.normalise(rows, xi, omega[own].clamp(min=SMALL).log())
@@ -209,7 +209,7 @@ class TritonDensities(DeviceDensities):
         return logs[: len(base)] + base, xi[:, : len(base)]
 
     def placed(self, mixture: int, groups: slice, chunks: list[slice]) -> Placed:
-        from torchsan.compiled import gpu
+        from torchsan.backends.triton import sweep as gpu
 
         if not isinstance(weights := self.mixtures[mixture].weights, ClusteredWeights):
             return super().placed(mixture, groups, chunks)
@@ -223,7 +223,7 @@ class TritonDensities(DeviceDensities):
         self, mixture: int, groups: slice, chunk: slice, weights: np.ndarray | None
     ) -> tuple[slice, "Rows", Tensor]:
         """The chunk's groups within the run, its rows, and their log-densities (L, padded)."""
-        from torchsan.compiled import gpu
+        from torchsan.backends.triton import sweep as gpu
 
         own, offsets = groups_within(self.data.offsets[groups.start : groups.stop + 1], chunk)
         rows = gpu.Rows.of(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.compiled.sweep import Assigned
+from torchsan.backends.llvm.sweep import Assigned
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.fused import Watcher, entropy_lost

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchsan.backends.llvm.sweep import Assigned
 from torchsan.common.floors import SMALL, TINY
-from torchsan.compiled.sweep import Assigned
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.fused import Watcher

@@ -60,7 +60,7 @@ def test_every_tiling_compiles_to_tensor_cores_with_no_spills_or_atomics(
 
 
 def test_the_atoms_are_padded_by_little():
-    from torchsan.compiled.gpu import line_tiles
+    from torchsan.backends.triton.sweep import line_tiles
 
     for n_atoms in range(1, 256):
         n_tiles, main, extra = line_tiles(n_atoms)
@@ -68,7 +68,7 @@ def test_the_atoms_are_padded_by_little():
 
 
 def test_a_kernel_is_launched_on_the_card_that_holds_its_rows():
-    from torchsan.compiled import gpu
+    from torchsan.backends.triton import sweep as gpu
 
     current = [0]
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchsan.compiled.language import (
+from torchsan.backends.llvm.language import (
     Array,
     Operand,
     Value,
@@ -21,7 +21,7 @@ from torchsan.compiled.language import (
     when,
     where,
 )
-from torchsan.compiled.machine import Compiled, lanes, rounded_up, workspace
+from torchsan.backends.llvm.machine import Compiled, lanes, rounded_up, workspace
 
 LOG_2 = math.log(2)
 

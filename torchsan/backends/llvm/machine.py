@@ -17,8 +17,8 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
+from torchsan.backends.llvm.language import INDEX, POINTER, Array, Value, Writer, writer
 from torchsan.common import floors
-from torchsan.compiled.language import INDEX, POINTER, Array, Value, Writer, writer
 
 # For each argument: an array's dtype and number of axes, or None for a whole number.
 Signature = tuple[tuple[np.dtype, int] | None, ...]

@@ -13,8 +13,8 @@ from pretend import interpreting, pretending
 from torch.testing import assert_close
 
 import torchsan as ts
+from torchsan.backends.triton import sweep as gpu
 from torchsan.cli import checkup
-from torchsan.compiled import gpu
 from torchsan.inference.engine import cavi, gpu_trials
 from torchsan.inference.engine.batches import Batches
 from torchsan.inference.engine.blocks import Blocks

@@ -8,7 +8,7 @@ from kernel_cases import make
 from torch.testing import assert_close
 
 import torchsan as ts
-from torchsan.compiled import machine, sweep
+from torchsan.backends.llvm import machine, sweep
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.sweep import group_log_likelihoods

@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from triton import cdiv, next_power_of_2
 
+from torchsan.backends.triton import kernels
 from torchsan.common.floors import EXPONENT_32, EXPONENT_64
-from torchsan.compiled import gpu_kernels as kernels
 
 MOST_ATOMS = 255  # a row's logits must fit in the registers
 LEAST_XI = {torch.float32: 2**EXPONENT_32, torch.float64: 2**EXPONENT_64}

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from torchsan.backends.llvm import machine
+from torchsan.backends.llvm.language import exp2, log2, loop
+from torchsan.backends.llvm.matrices import log_determinants
 from torchsan.common import floors
-from torchsan.compiled import machine
-from torchsan.compiled.language import exp2, log2, loop
-from torchsan.compiled.matrices import log_determinants
 
 
 def exp_and_log(x, powers, logs):

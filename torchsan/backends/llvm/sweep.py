@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsan.common.floors import EXPONENT_32, EXPONENT_64
-from torchsan.compiled.language import (
+from torchsan.backends.llvm.language import (
     Array,
     Operand,
     Value,
@@ -28,7 +27,8 @@ from torchsan.compiled.language import (
     when,
     where,
 )
-from torchsan.compiled.machine import Compiled, lanes, processor, rounded_up, workspace
+from torchsan.backends.llvm.machine import Compiled, lanes, processor, rounded_up, workspace
+from torchsan.common.floors import EXPONENT_32, EXPONENT_64
 
 CHUNK, SLAB = 256, 32  # rows, and features
 TILE = 4  # a matrix product keeps TILE × `_tile_width` sums in registers

@@ -1,0 +1,1 @@
+"""The sweep on NVIDIA's GPUs, in Triton."""
