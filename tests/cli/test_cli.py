@@ -276,3 +276,21 @@ def test_other_commands_name_their_keys_without_effect(cli, table):
     printed += cli("compare", "data.path=s", "data.store=u", "models=[fsan]", "inference.thin=2")[1]
     idle = ["data.holdout", "run_dir", "data.store", "inference.thin"]
     assert re.findall(r"(\S+) has no effect", printed) == idle
+
+
+def targets_in(run):
+    config = yaml.safe_load(Path(run, "config.yaml").read_text())
+    return [config[name]["_target_"] for name in ("model", "kernel", "inference")]
+
+
+def test_a_stored_config_has_only_public_names_even_after_an_earlier_releases(cli):
+    stored = ROOT / "tests" / "formats" / "v3"
+    assert "torchsan.catalogue.nested.FiSAN" in targets_in(stored / "update")
+    week = f"data.path={stored}/week2.csv", f"data.sample_sheet={stored}/sheet2.csv"
+    for run, *command in (
+        ("updated", "update", f"run={stored}/update", *week),
+        ("continued", "train", f"init_from={stored}/update", *week, "inference.moves=false"),
+        ("cut", "cut", f"run={stored}/update"),
+    ):
+        assert cli(*command, "output.report=false", f"run_dir={run}")[0] == 0
+        assert targets_in(run) == ["torchsan.FiSAN", "torchsan.kernels.Gaussian", "torchsan.CAVI"]

@@ -11,6 +11,7 @@ from torchsan.cli import run_folder
 from torchsan.cli.config import Config, FromRun, Output, importing, section, take_changes_of_design
 from torchsan.common.files import user_path
 from torchsan.common.settings import Names
+from torchsan.formats.config import read_training_config
 from torchsan.metaclusters.settings import Metaclusters
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def run(config: Config) -> None:
     design = take_changes_of_design(rest)
     options = Options(**rest)
     source = user_path(options.run)
-    trained = run_folder.saved_config(source) or {}
+    trained = read_training_config(source) or {}
     output = Output(**trained.get("output", {}) | shown)
     folder = run_folder.choose(options.run_dir)
 

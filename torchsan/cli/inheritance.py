@@ -8,9 +8,10 @@ from hydra.core.hydra_config import HydraConfig
 
 from torchsan.cli.config import Config, Request
 from torchsan.cli.requeueing import AUTO
-from torchsan.cli.run_folder import CONFIG, OF_THE_FOLDER, saved_config
+from torchsan.cli.run_folder import CONFIG, OF_THE_FOLDER
 from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
+from torchsan.formats.config import read_training_config
 
 CONTINUED = ("data", "model", "kernel")
 CHOICES = ("model", "kernel", "inference")  # each choice has keys of its own
@@ -68,7 +69,7 @@ def _continued(config: Config, saved: Config) -> Config:
 
 
 def _saved(folder: object, key: str) -> Config:
-    if (saved := saved_config(user_path(str(folder)))) is None:
+    if (saved := read_training_config(user_path(str(folder)))) is None:
         cure = "Check the path."
         if (user_path(str(folder)) / CONFIG).is_file():
             cure = f"Its {CONFIG} is another command's, or was cut short. Start the run again."

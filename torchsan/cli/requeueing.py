@@ -9,9 +9,10 @@ from typing import Any
 
 from torchsan.cli import sweeps
 from torchsan.cli.config import Config
-from torchsan.cli.run_folder import OF_THE_FIT, saved_config
+from torchsan.cli.run_folder import OF_THE_FIT
 from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
+from torchsan.formats.config import read_training_config
 
 AUTO = "auto"
 OF_THE_RESULTS = (*OF_THE_FIT, "metaclusters", "tests", "output", "keep_numbers", "forget")
@@ -31,12 +32,12 @@ def run_to_resume(config: Config) -> str | None:
     if config["run_dir"] is None:
         raise InputError("resume=auto needs run_dir=DIR, to find the run when it starts again.")
     folder = user_path(str(config["run_dir"]))
-    return None if saved_config(folder) is None else str(folder)
+    return None if read_training_config(folder) is None else str(folder)
 
 
 def check_same_fit(folder: Path, config: Config) -> None:
     """A finished run is this job's only if it was asked for the same results."""
-    saved = saved_config(folder) or {}
+    saved = read_training_config(folder) or {}
     for key in OF_THE_RESULTS:
         if _as_typed(saved.get(key)) != _as_typed(config.get(key)):
             raise InputError(

@@ -2,7 +2,6 @@
 
 import atexit
 import itertools
-import re
 import shlex
 import shutil
 import tempfile
@@ -11,17 +10,17 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
 from torchsan.cli.config import Config, Output
 from torchsan.common.errors import InputError
 from torchsan.common.files import atomic, discard, leftovers, user_path
+from torchsan.formats.config import FILE as CONFIG
+from torchsan.formats.config import read_training_config, to_yaml
 from torchsan.inference.runtime import launch
 
 RUNS = Path("runs")
-CONFIG = "config.yaml"
 CHECKPOINT = "checkpoint.safetensors"
 NAMES = "names.csv"
 TABLES = (  # of a training run
@@ -45,16 +44,6 @@ RESULTS += ("names",)
 WRITTEN = (".csv", ".parquet", ".json", ".html")
 OF_THE_FIT = ("data", "model", "kernel", "inference", "seed", "init_from")
 OF_THE_FOLDER = ("resume", "run_dir")
-
-
-class _Dumper(yaml.SafeDumper):
-    """Plain YAML, since OmegaConf would parse a name that holds `${`."""
-
-
-# Hydra reads 1e5 as a number, so such a name needs its quotes.
-_Dumper.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"[-+]?[\d_.]+[eE][-+]?\d+$"), list("-+.0123456789")
-)
 
 
 def sweep_folder(run_dir: str | None, now: str) -> str:
@@ -112,12 +101,8 @@ def choose(run_dir: str | None, config: Config | None = None) -> Path | None:
 
 def _is_start_of(path: Path, config: Config) -> bool:
     """Whether the file is this config cut short, which older releases left on a full disk."""
-    found, whole = path.read_bytes(), _as_yaml(config).encode()
+    found, whole = path.read_bytes(), to_yaml(config).encode()
     return len(found) < len(whole) and whole.startswith(found)
-
-
-def _as_yaml(config: Config) -> str:
-    return yaml.dump(config, None, _Dumper, allow_unicode=True, sort_keys=False)
 
 
 def claim(folder: Path | None, config: Config) -> Path:
@@ -128,25 +113,15 @@ def claim(folder: Path | None, config: Config) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with atomic(folder / CONFIG, new=True) as scratch:
-            scratch.write_text(_as_yaml(config), encoding="utf-8")
+            scratch.write_text(to_yaml(config), encoding="utf-8")
     except FileExistsError:
         raise _taken(folder) from None
     return folder
 
 
-def saved_config(folder: Path) -> Config | None:
-    """The config of the training run in `folder`, if that is one."""
-    path = folder / CONFIG
-    try:
-        saved = yaml.safe_load(path.read_bytes()) if path.is_file() else None
-    except yaml.YAMLError:
-        return None
-    return saved if isinstance(saved, dict) and isinstance(saved.get("inference"), dict) else None
-
-
 def check_fit_is_kept(folder: Path, config: Config, same_rows: bool) -> None:
     """A folder that holds a fit can be resumed only to write that fit's other files."""
-    saved = saved_config(folder) or {}
+    saved = read_training_config(folder) or {}
     if changed := [key for key in OF_THE_FIT if saved.get(key) != config[key]]:
         raise InputError(
             f"{folder} holds a saved fit with a different {changed[0]}, which is never "
@@ -162,7 +137,7 @@ def check_fit_is_kept(folder: Path, config: Config, same_rows: bool) -> None:
 
 def reopen(folder: Path, config: Config, has_fit: bool) -> Path:
     """Reuse an interrupted run's folder: write this config, and remove any partial results."""
-    saved = saved_config(folder) or {}
+    saved = read_training_config(folder) or {}
     # The fit is saved first. If it is absent, a file with a result's name must be the user's.
     for entry in () if has_fit else sorted(folder.iterdir()):
         if entry.stem in set(RESULTS) - {"config", "checkpoint", "fit"} and entry.suffix in WRITTEN:
@@ -180,7 +155,7 @@ def reopen(folder: Path, config: Config, has_fit: bool) -> Path:
         discard(scratch)
     with atomic(folder / CONFIG) as scratch:
         own = {key: saved.get(key) for key in OF_THE_FOLDER}
-        scratch.write_text(_as_yaml(config | own), encoding="utf-8")
+        scratch.write_text(to_yaml(config | own), encoding="utf-8")
     return folder
 
 

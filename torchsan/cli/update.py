@@ -3,6 +3,7 @@
 from torchsan.cli import requeueing, sweeps, train
 from torchsan.cli.config import Config, FromRun, as_config, importing
 from torchsan.common.errors import InputError
+from torchsan.formats.config import with_public_names
 
 
 def run(config: Config) -> sweeps.Entry | None:
@@ -19,4 +20,4 @@ def run(config: Config) -> sweeps.Entry | None:
     settings = {"model": fit.model, "kernel": fit.model.kernel, "inference": fit.method}
     config |= {name: as_config(own) for name, own in settings.items()}
     config |= {"init_from": source.run, "keep_numbers": True}
-    return train.run_as_given(config, automatic=True)
+    return train.run_as_given(with_public_names(config), automatic=True)
