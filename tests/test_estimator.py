@@ -94,10 +94,7 @@ def test_a_scorer_that_loses_the_groups_is_warned_of():
     assert len(labels) == len(frame)
 
 
-def test_n_kinds_is_the_number_of_kinds_under_either_name():
+def test_n_kinds_is_the_number_of_kinds_and_not_of_group_clusters():
     truth = ts.simulate("san")
-    for name in "n_kinds", "n_group_clusters":
-        mixture = GroupedMixture(effort=0.1, **{name: 2}).fit(truth.values, groups=truth.groups)
-        assert (mixture.fit_.n_group_metaclusters, mixture.fit_.n_group_clusters) == (2, 3)
-    with pytest.raises(ts.InputError, match="Give only n_kinds"):
-        GroupedMixture(n_kinds=2, n_group_clusters=3).fit(truth.values, groups=truth.groups)
+    mixture = GroupedMixture(effort=0.1, n_kinds=2).fit(truth.values, groups=truth.groups)
+    assert (mixture.fit_.n_group_metaclusters, mixture.fit_.n_group_clusters) == (2, 3)

@@ -59,8 +59,6 @@ class GroupedMixture(
     ----------
     n_clusters : int or "auto", default "auto"
         How many populations of rows.
-    n_group_clusters : int or "auto", default "auto"
-        Another name for `n_kinds`. Despite it, this is not the number of group clusters.
     n_kinds : int or "auto", default "auto"
         How many kinds of group.
     model : str or Model, default "fisan"
@@ -103,14 +101,11 @@ class GroupedMixture(
     __metadata_request__transform: ClassVar = {"groups": True}
     __metadata_request__score: ClassVar = {"groups": True}
 
-    n_kinds: int | str = "auto"  # for an estimator that was pickled without it
-
     def __init__(
         self,
         n_clusters: int | str = "auto",
-        n_group_clusters: int | str = "auto",
-        *,
         n_kinds: int | str = "auto",
+        *,
         model: Any = "fisan",
         kernel: Any = None,
         inference: Any = None,
@@ -121,7 +116,8 @@ class GroupedMixture(
         device: str = "auto",
         random_state: Any = 0,
     ) -> None:
-        self.n_clusters, self.n_kinds, self.n_group_clusters = n_clusters, n_kinds, n_group_clusters
+        self.n_clusters = n_clusters
+        self.n_kinds = n_kinds
         self.model, self.kernel, self.inference = model, kernel, inference
         self.max_obs_clusters, self.max_group_clusters = max_obs_clusters, max_group_clusters
         self.effort, self.group = effort, group
@@ -132,10 +128,7 @@ class GroupedMixture(
         model, seed = self._model(), self.random_state
         method = _built(self.inference, "inference", METHODS) or default_method(model)
         method = method.replace(**_given(effort=self.effort))
-        kinds = self.n_group_clusters if self.n_kinds == "auto" else self.n_kinds
-        if self.n_group_clusters not in ("auto", kinds):
-            raise InputError("n_kinds and n_group_clusters are one setting. Give only n_kinds.")
-        cuts = Metaclusters(groups=kinds, obs=self.n_clusters)
+        cuts = Metaclusters(groups=self.n_kinds, obs=self.n_clusters)
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
         values, groups = self._rows(X, groups, reset=True)
