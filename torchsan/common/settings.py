@@ -7,7 +7,6 @@ from inspect import Parameter, Signature
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
-from pydantic._internal._model_construction import ModelMetaclass
 
 from torchsan.common.errors import InputError, suggest
 
@@ -59,14 +58,7 @@ Numbers = Annotated[tuple[Real, ...], BeforeValidator(_listed)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 
 
-class _Readable(ModelMetaclass):
-    def __dir__(cls) -> list[str]:
-        """Without pydantic's own members, which would fill most of `help`."""
-        hidden = set(dir(BaseModel)) | {"registry", "section"}
-        return [name for name in super().__dir__() if name not in hidden and name[0] != "_"]
-
-
-class Settings(BaseModel, metaclass=_Readable):
+class Settings(BaseModel):
     """Keyword-only settings. `section` prefixes the keys in messages, as on the command line."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
