@@ -5,8 +5,12 @@ import subprocess
 import sys
 import threading
 import time
+from collections import namedtuple
+from unittest import mock
 
+import joblib
 import numpy as np
+import psutil
 import pytest
 import torch
 from helpers import QUICK, started
@@ -42,18 +46,10 @@ def seen(monkeypatch):
 
 
 @pytest.fixture
-def machine(tmp_path, monkeypatch):
-    """Eight cores, and a way to write their /proc and /sys/fs/cgroup."""
+def eight_cores(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS")
-    monkeypatch.setattr(workers, "_allowed", lambda: set(range(8)))
-    monkeypatch.setattr(workers, "PROC", tmp_path / "proc")
-    monkeypatch.setattr(workers, "CGROUP", tmp_path / "cgroup")
-
-    def write(name, text):
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-
-    return write
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 9)
 
 
 @pytest.mark.slow
@@ -133,34 +129,13 @@ def test_results_keep_their_order_and_an_error_arrives():
     assert got == [1 / (item - 9) for item in range(9)]
 
 
-@pytest.mark.parametrize(
-    ("files", "expected"),
-    [
-        ({}, 8),
-        ({"proc/self/cgroup": "0::/a/b", "cgroup/a/b/cpu.max": "max 100000"}, 8),
-        (
-            {
-                "proc/self/cgroup": "0::/a/b",
-                "cgroup/a/b/cpu.max": "600000 100000",
-                "cgroup/a/cpu.max": "250000 100000",
-            },
-            2,
-        ),
-        ({"proc/self/cgroup": "0::/", "cgroup/cpu.max": "50000 100000"}, 1),
-        (
-            {
-                "proc/self/cgroup": "3:memory:/x\n2:cpu,cpuacct:/docker/x",
-                "cgroup/cpu/cpu.cfs_quota_us": "300000",
-                "cgroup/cpu/cpu.cfs_period_us": "100000",
-            },
-            3,
-        ),
-    ],
-)
-def test_a_containers_quota_limits_the_cores(files, expected, machine):
-    for name, text in files.items():
-        machine(name, text)
-    assert workers.usable_cores() == expected
+def test_a_containers_quota_limits_the_cores(eight_cores, monkeypatch):
+    quota = "/sys/fs/cgroup/cpu.max"
+    with monkeypatch.context() as container:
+        container.setattr(os.path, "exists", lambda path: path == quota)
+        container.setattr("builtins.open", mock.mock_open(read_data="300000 100000"))
+        cores = workers.usable_cores()
+    assert cores == 3
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no affinity masks")
@@ -173,24 +148,29 @@ def test_the_affinity_mask_limits_the_cores():
         os.sched_setaffinity(0, allowed)
 
 
-def test_the_default_keeps_within_every_limit_and_the_key_overrides_them(machine, monkeypatch):
-    assert workers.Workers(None, None).most == 8
-    assert workers.Workers(None, 5).most == 5
+def test_the_default_keeps_within_every_limit_and_the_key_overrides_them(eight_cores, monkeypatch):
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 8)
+    assert workers.Workers(None, None).max_threads == 8
+    assert workers.Workers(None, 5).max_threads == 5
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
-    assert workers.Workers(None, 5).most == 4
+    assert workers.Workers(None, 5).max_threads == 4
     monkeypatch.setenv("OMP_NUM_THREADS", "3,1")
-    assert workers.Workers(None, 5).most == 3
+    assert workers.Workers(None, 5).max_threads == 3
     assert workers.Workers(6, 5).count() == 6
 
 
 @pytest.mark.parametrize(("idle", "ours", "expected"), [(7, 1, 8), (0, 1.33, 1), (2.9, 2, 5)])
-def test_free_cores_are_those_idle_or_ours(idle, ours, expected, machine, monkeypatch):
+def test_free_cores_are_those_idle_or_ours(idle, ours, expected, eight_cores, monkeypatch):
+    times = namedtuple("times", "user idle")
+
     def at(seconds):
-        ticks = round(seconds * idle * os.sysconf("SC_CLK_TCK"))
-        machine("proc/stat", f"cpu 9 0 0 9 0\ncpu0 1 0 0 {ticks} 0\ncpu8 1 0 0 {9 * ticks} 0")
+        allowed = times(seconds * (1 - idle / 8), seconds * idle / 8)
+        forbidden = times(seconds, 0)
+        monkeypatch.setattr(psutil, "cpu_times", lambda percpu: [allowed] * 8 + [forbidden])
         monkeypatch.setattr(time, "monotonic", lambda: seconds)
         monkeypatch.setattr(time, "process_time", lambda: seconds * ours)
 
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 8)
     at(0)
     pool = workers.Workers(None, None)
     assert pool.count() == 1

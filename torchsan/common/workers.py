@@ -15,87 +15,28 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import chain, islice
 from numbers import Integral
-from pathlib import Path
 from typing import TypeVar
+
+import psutil
 
 from torchsan.common.errors import InputError
 
-CGROUP = Path("/sys/fs/cgroup")
-PROC = Path("/proc")
-WINDOW_SECONDS = 0.25  # the operating system counts idle time in hundredths of a second
-# A core counts as free if this share of it is available. Two threads beside one busy process get
-# two thirds of a core each, which must not be counted as two free cores.
-FREE_SHARE = 0.6
 ItemT = TypeVar("ItemT")
 ResultT = TypeVar("ResultT")
 
+WINDOW_SECONDS = 0.25  # the operating system counts processor time in hundredths of a second
+# A core counts as free if this share of it is available. Two threads beside one busy process get
+# two thirds of a core each, which must not be counted as two free cores.
+FREE_SHARE = 0.6
 # More would gain little: they queue for Python's global lock, and each needs a block's memory.
-MOST_BY_DEFAULT = 16
+MAX_DEFAULT_THREADS = 16
 
 
 def usable_cores() -> int:
-    """This process's cores: the affinity mask, capped by any quota, split among the ranks."""
-    cores = min(len(_allowed()), _quota()) / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-    return max(1, math.floor(cores))
+    """This process's cores: the affinity mask, capped by a container's quota, split among ranks."""
+    import joblib  # slow to import
 
-
-class FreeCores:
-    """Call it to count the cores that were idle or ours in the last time window (at first, 1)."""
-
-    def __init__(self) -> None:
-        self._allowed, self._free = _allowed(), 1
-        self._began, self._available = time.monotonic(), self._available_seconds()
-
-    def __call__(self) -> int:
-        if (elapsed := time.monotonic() - self._began) >= WINDOW_SECONDS:
-            before, self._available = self._available, self._available_seconds()
-            self._began += elapsed
-            if before is None or self._available is None:
-                # Fall back on the load average, which lags, and includes our own threads.
-                load = os.getloadavg()[0] if hasattr(os, "getloadavg") else 0.0
-                free = len(self._allowed) - max(load - self._free, 0)
-            else:
-                free = (self._available - before) / elapsed
-            self._free = max(1, math.floor(free + 1 - FREE_SHARE))
-        return self._free
-
-    def _available_seconds(self) -> float | None:
-        """Our own processor time and the allowed cores' idle time; None where that is unknown."""
-        names, idle, total = {f"cpu{core}" for core in self._allowed}, 0, 0
-        for name, *ticks in map(str.split, _read(PROC / "stat").splitlines()):
-            if name in names:
-                idle, total = idle + int(ticks[3]) + int(ticks[4]), total + sum(map(int, ticks))
-        # Some sandboxes show only zeros.
-        return idle / os.sysconf("SC_CLK_TCK") + time.process_time() if total else None
-
-
-def _allowed() -> set[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))
-
-
-def _quota() -> float:
-    """The tightest limit, in cores, of this process's control group and those above it."""
-    limit = math.inf
-    for line in _read(PROC / "self" / "cgroup").splitlines():
-        _, controllers, path = line.split(":", 2)
-        if controllers and "cpu" not in controllers.split(","):
-            continue
-        own = Path(path.lstrip("/"))
-        for folder in (CGROUP / ("cpu" if controllers else "") / p for p in (own, *own.parents)):
-            files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
-            fields = " ".join(_read(folder / name) for name in files).split()
-            if len(fields) == 2 and fields[0].isdigit():  # "max" and -1 mean no limit
-                limit = min(limit, int(fields[0]) / int(fields[1]))
-    return limit
-
-
-def _read(path: Path) -> str:
-    try:
-        return path.read_text(encoding="ascii", errors="replace")
-    except OSError:
-        return ""
+    return max(1, joblib.cpu_count() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
 
 
 def asked_by_environment() -> int | None:
@@ -104,17 +45,48 @@ def asked_by_environment() -> int | None:
     return int(asked) if asked.isdecimal() else None
 
 
+class FreeCores:
+    """Counts the cores that other programs left free in the last time window (at first, 1)."""
+
+    def __init__(self) -> None:
+        has_mask = hasattr(os, "sched_getaffinity")
+        self._cores = os.sched_getaffinity(0) if has_mask else range(os.cpu_count() or 1)
+        self._count = 1
+        self._window_start = time.monotonic()
+        self._used_before = self._seconds_used_by_others()
+
+    def count(self) -> int:
+        elapsed = time.monotonic() - self._window_start
+        if elapsed >= WINDOW_SECONDS:
+            used = self._seconds_used_by_others()
+            free = len(self._cores) - (used - self._used_before) / elapsed
+            self._count = max(1, math.floor(free + 1 - FREE_SHARE))
+            self._window_start += elapsed
+            self._used_before = used
+        return self._count
+
+    def _seconds_used_by_others(self) -> float:
+        busy = sum(
+            sum(times) - times.idle - getattr(times, "iowait", 0)
+            for core, times in enumerate(psutil.cpu_times(percpu=True))
+            if core in self._cores
+        )
+        return busy - time.process_time()
+
+
 class Workers:
     """A pool of exactly `threads` threads, or else one for each free core, up to `limit`."""
 
     def __init__(self, threads: int | None, limit: int | None) -> None:
-        limits = usable_cores(), MOST_BY_DEFAULT, limit, asked_by_environment()
-        self.most = threads or min(filter(None, limits))
-        self._free = FreeCores() if threads is None and self.most > 1 else None
-        self.pool = ThreadPoolExecutor(self.most, "torchsan")  # it starts threads only as needed
+        self.max_threads = threads or min(
+            filter(None, (usable_cores(), MAX_DEFAULT_THREADS, limit, asked_by_environment()))
+        )
+        self._free = FreeCores() if threads is None and self.max_threads > 1 else None
+        self.pool = ThreadPoolExecutor(self.max_threads, "torchsan")  # it starts them as needed
 
     def count(self) -> int:
-        return self.most if self._free is None else min(self.most, self._free())
+        """How many threads to use just now."""
+        return min(self.max_threads, self._free.count()) if self._free else self.max_threads
 
 
 _current: ContextVar[Workers | None] = ContextVar("workers", default=None)
@@ -141,24 +113,28 @@ def working(threads: int | None = None, limit: int | None = None) -> Iterator[Wo
 
 def spare_threads() -> int:
     """How many threads could be put to work just now."""
-    return 1 if (workers := _current.get()) is None else workers.count()
+    workers = _current.get()
+    return 1 if workers is None else workers.count()
 
 
 def prefetch(items: Iterator[ItemT]) -> Iterator[ItemT]:
     """Yield the items, making the next on a spare thread meanwhile. No item may be None."""
     workers = _current.get()
-    while (item := next(items, None)) is not None:
-        while item is not None and workers is not None and workers.count() > 1:
+    item = next(items, None)
+    while item is not None:
+        if workers is not None and workers.count() > 1:
             upcoming = workers.pool.submit(next, items, None)
             yield item
             item = upcoming.result()
-        if item is not None:
+        else:
             yield item
+            item = next(items, None)
 
 
 def in_order(task: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Iterator[ResultT]:
     """`map`, with as many items under way as there are threads to spare."""
-    workers, remaining = _current.get(), iter(items)
+    workers = _current.get()
+    remaining = iter(items)
     first = list(islice(remaining, 2))
     if workers is None or len(first) < 2:
         yield from map(task, chain(first, remaining))
