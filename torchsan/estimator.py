@@ -128,7 +128,8 @@ class GroupedMixture(
         model, seed = self._model(), self.random_state
         method = _built(self.inference, "inference", METHODS) or default_method(model)
         method = method.replace(**_given(effort=self.effort))
-        cuts = Metaclusters(groups=self.n_kinds, obs=self.n_clusters)
+        counts: dict[str, Any] = {"groups": self.n_kinds, "obs": self.n_clusters}
+        Metaclusters(**counts)  # to refuse a bad number before the fit
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
         values, groups = self._rows(X, groups, reset=True)
@@ -136,7 +137,7 @@ class GroupedMixture(
         if groups is None:
             warn(NO_GROUPS, FitWarning, stacklevel=2)
         data = self._data(values, groups)
-        self.fit_ = fit(model, data, method, seed=seed, device=self.device).cut(**dict(cuts))
+        self.fit_ = fit(model, data, method, seed=seed, device=self.device).cut(**counts)
         self.labels_ = self.fit_.obs_metaclusters.astype(np.int64)
         self._n_features_out = self.fit_.n_obs_metaclusters
         return self

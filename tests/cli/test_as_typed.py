@@ -19,7 +19,11 @@ texts = st.text(MARKS, min_size=1, max_size=8).filter(
     # Leave out Hydra's own syntax: outer quotes, interpolation, and ??? for a missing value.
     lambda text: text == text.strip() and text[0] not in "'\"" and "${" not in text != "???"
 )
-pieces = st.text("a1é患 _-.:=\\'$*#", min_size=1, max_size=4).map(lambda text: f"x{text}y")
+pieces = (
+    st.text("a1é患 _-.:=\\'$*#", min_size=1, max_size=4)
+    .filter(lambda text: not re.search(r"\\[ :=]", text))  # that is Hydra's escape
+    .map(lambda text: f"x{text}y")
+)
 names = st.recursive(
     pieces | st.sampled_from(["1.10", "2024_01", "true", "null", "1e5", "nan", "007"]),
     lambda inner: st.builds(
@@ -61,7 +65,7 @@ def write(path, n_rows=20, columns=("x", "y")):
 def test_typed_text_becomes_its_value(configs, text, listed):
     file = Path("in", f"{text}.csv")
     write(file)
-    folder = re.sub(r"\\([ :=])", r"\1", listed[0]) + ".d"  # in a new path, that is Hydra's escape
+    folder = f"{listed[0]}.d"
     sheet = text.replace("\\", "b")  # Excel allows no backslash there
     (config,) = configs(
         f"data.path={file}",
@@ -85,7 +89,7 @@ def test_sweeps_interpolations_and_hydras_quoting_keep_working(configs, monkeypa
         "data.path=${oc.env:FOLDER}/é${seed}.csv",
         "data.features=['a,b',\"c]\", x${seed}]",
         r"run_dir=try\[1\]",
-        "data.transform.body mass=log",
+        "data.transform={body mass:log}",
         "data.delimiter=,",
         "data.group=null",
     )
@@ -95,7 +99,7 @@ def test_sweeps_interpolations_and_hydras_quoting_keep_working(configs, monkeypa
     assert (data["delimiter"], data["group"]) == (",", None)
     for key, typed, expected in [
         ("path", "e[1].csv,größe.csv", ["e[1].csv", "größe.csv"]),
-        ("path", "choice(e[1].csv, 1e3)", ["e[1].csv", "1e3"]),
+        ("path", "choice('e[1].csv', a.csv)", ["e[1].csv", "a.csv"]),
         ("path", "a,b.csv", ["a,b.csv"]),
         ("features", "[ch[1],b],[c d]", [["ch[1]", "b"], ["c d"]]),
         ("transform", "{é:log,b:log},none", [{"é": "log", "b": "log"}, "none"]),
@@ -126,11 +130,11 @@ def test_the_named_file_is_fitted_into_the_named_folder(cli, name):
         ("[ch[1],height, cm]", ("ch[1]", "height, cm")),
         ("[Na+]", ("[Na+]",)),
         ("height, cm", ("height, cm",)),
-        (r"[ch\[1\],a\,b]", ("ch[1]", r"a\,b")),
+        (r"[ch\[1\],height\, cm]", ("ch[1]", "height, cm")),
     ],
 )
 def test_the_tables_columns_settle_what_a_list_leaves_open(cli, typed, expected):
-    write("a.csv", columns=["ch[1]", "height, cm", "[Na+]", r"a\,b"])
+    write("a.csv", columns=["ch[1]", "height, cm", "[Na+]"])
     arguments = f"data.features={typed}", f"data.transform={{{expected[-1]}:log}}", "run_dir=a"
     assert cli("train", "data.path=a.csv", "data.group=g", *arguments, *FAST)[0] == 0
     fit = ts.load("a")
@@ -138,10 +142,9 @@ def test_the_tables_columns_settle_what_a_list_leaves_open(cli, typed, expected)
 
 
 def test_a_list_without_brackets_gets_advice_that_works(cli):
-    write("a.csv"), write("b.csv")
+    write("a.csv")
     refused = cli("train", "data.path=a.csv", "data.group=g", "data.features=x,y")
     assert "'data.features=[x,y]'" in refused[1]
-    assert "folder or glob" in cli("train", "data.path=a.csv,b.csv", "data.group=g")[1]
 
 
 def test_a_glob_takes_existing_names_literally(tmp_path, monkeypatch):
@@ -187,8 +190,19 @@ def test_a_folder_that_is_found_only_as_a_glob_is_noted(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["Größe", "body mass (g)", "1e5", "null"])
 def test_a_kernels_columns_arrive_as_typed(configs, name):
-    for typed in f"kernel.columns={{{name}:poisson}}", f"kernel.columns.{name}=poisson":
-        assert configs("kernel=mixed", typed)[0]["kernel"]["columns"] == {name: "poisson"}
+    (config,) = configs("kernel=mixed", f"kernel.columns={{{name}:poisson}}")
+    assert config["kernel"]["columns"] == {name: "poisson"}
+
+
+def test_weights_and_covariates_that_look_like_numbers_stay_text(configs):
+    (config,) = configs("data.weights=2024_01", "data.covariates=[1.10,a(,'b\\,c']")
+    assert config["data"]["weights"] == "2024_01"
+    assert config["data"]["covariates"] == ["1.10", "a(", "b\\,c"]
+
+
+def test_one_entry_of_a_mapping_is_added_in_hydras_way(configs, cli):
+    assert "write +data.transform.x" in cli("train", "data.transform.x=log")[1]
+    assert configs("+data.transform.x=log")[0]["data"]["transform"] == {"x": "log"}
 
 
 def test_predict_respells_a_name_with_a_comma(cli):

@@ -96,6 +96,11 @@ def test_results_are_never_overwritten(cli, table):
     assert len(list(Path("runs").glob("*/summary.json"))) == 2
 
 
+def test_a_papers_design_is_simulated_with_the_seed_and_format_given(cli):
+    assert cli("simulate", "design=san", "seed=3", "output.format=parquet", "run_dir=a")[0] == 0
+    assert pl.read_parquet("a/simulation.parquet").equals(ts.simulate("san", seed=3).table())
+
+
 def test_hydras_own_key_names_the_run_folder(cli):
     assert cli("simulate", "hydra.run.dir=out/${hydra.job.name}")[0] == 0
     assert len(list(Path("out").glob("*/simulation.csv"))) == 1 and not Path("runs").exists()
@@ -166,6 +171,7 @@ def test_a_sweep_in_other_processes_outlasts_them_too(tmp_path):
     ("arguments", "expected"),
     [
         ("model.max_obs_clustrs=3", "'model.max_obs_clusters'"),
+        ("features=[a]", "'data.features'"),
         ("+model.colour=red", "model.colour is not a setting"),
         ("model=fisn", "'fisan'"),
         ("model.max_obs_clusters=0", "model.max_obs_clusters=0"),

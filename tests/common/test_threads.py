@@ -203,7 +203,8 @@ def test_the_key_reaches_each_commands_work(cli, monkeypatch):
         assert set(most) == {3}
 
 
-def test_a_fresh_command_limits_polars_and_goes_on_collecting_garbage(tmp_path):
+def test_a_fresh_command_limits_polars_and_goes_on_collecting_garbage(tmp_path, monkeypatch):
+    monkeypatch.delenv("POLARS_MAX_THREADS", raising=False)
     code = (
         "import gc; from torchsan.cli.main import main; "
         "main(['prepare', 'data.path=rows.csv', 'data.group=group', 'threads=3']); "

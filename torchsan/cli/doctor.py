@@ -10,8 +10,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from torchsan.cli.config import Config, Device, importing
-from torchsan.common.settings import Settings
+from torchsan.cli.config import Command, Config, Device, importing
 from torchsan.common.workers import usable_cores
 
 PACKAGES = (
@@ -29,21 +28,23 @@ PACKAGES = (
 VARIABLES = "CUDA_VISIBLE_DEVICES", "OMP_NUM_THREADS", "TORCH_ALLOW_TF32_CUBLAS_OVERRIDE"
 
 
-class Options(Settings):
+class Options(Command):
     devices: list[Device] | None
     rows: Annotated[int, Field(ge=1000)]
-    run_dir: str | None
 
 
 def run(config: Config) -> None:
-    options = Options(**config)
+    options = Options.parse(config)
     with importing():
         from torchsan.cli.checkup import CHECKS, Checkup, present_devices
 
     present = present_devices()
     devices = [name for name in options.devices or present if name != "cpu"]
-    print("## torchsan doctor\n", *(f"- {line}" for line in describe_machine(present)), sep="\n")
-    checkup, failed = Checkup(options.rows), False
+    print("## torchsan doctor\n")
+    for line in describe_machine(present):
+        print(f"- {line}")
+    checkup = Checkup(options.rows)
+    failed = False
     print("\n| device | check | result |\n| --- | --- | --- |")
     for device in "cpu", *devices:
         for name in CHECKS:
@@ -53,7 +54,7 @@ def run(config: Config) -> None:
     if failed:
         print("\nSome checks failed. Until that is understood, fit with device=cpu.")
         sys.exit(1)
-    print("\nAll checks passed." + " No GPU was found." * (not devices))
+    print("\nAll checks passed." if devices else "\nAll checks passed. No GPU was found.")
 
 
 def describe_machine(devices: dict[str, str]) -> Iterator[str]:
@@ -62,9 +63,8 @@ def describe_machine(devices: dict[str, str]) -> Iterator[str]:
     yield f"Python {platform.python_version()} on {platform.platform()}"
     builds = {"torch": torch.__version__}  # which names the build too, such as +cu132
     yield ", ".join(f"{name} {builds.get(name) or _version(name)}" for name in PACKAGES)
-    yield "torch was built " + (
-        f"for CUDA {cuda}" if (cuda := torch.version.cuda) else "without CUDA"
-    )
+    cuda = torch.version.cuda
+    yield f"torch was built for CUDA {cuda}" if cuda else "torch was built without CUDA"
     compiler = os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")
     yield f"C compiler, which Triton needs on a GPU: {compiler or 'none found'}"
     yield f"cpu: {platform.machine()}, {usable_cores()} usable cores"

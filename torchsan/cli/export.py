@@ -1,11 +1,11 @@
 """`torchsan export`: copy a saved fit without its rows."""
 
 from torchsan.cli import run_folder
-from torchsan.cli.config import Config, FromRun, importing
+from torchsan.cli.config import Config, LoadsFit, importing
 
 
 def run(config: Config) -> None:
-    options = FromRun(**config)
+    options = LoadsFit.parse(config)
     wanted = run_folder.choose(options.run_dir)
 
     with importing():
@@ -15,7 +15,8 @@ def run(config: Config) -> None:
     fit = without_rows(options.load())
     # The config is only paths, so an empty one marks the folder as taken until the fit does.
     folder = run_folder.claim(wanted, {})
-    fit.save(saved := folder / RUN_SUBFOLDER)
+    saved = folder / RUN_SUBFOLDER
+    fit.save(saved)
     (folder / run_folder.CONFIG).unlink()
     size = sum(file.stat().st_size for file in saved.iterdir())
     print(f"Wrote the fit without its rows to {folder} ({size / 1000:,.0f} kB).")

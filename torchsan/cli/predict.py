@@ -1,34 +1,27 @@
 """`torchsan predict`: apply a saved fit to a new table."""
 
-import copy
 import warnings
 
 from torchsan.cli import run_folder
-from torchsan.cli.config import (
-    Config,
-    Device,
-    FromRun,
-    Output,
-    Threads,
-    importing,
-    section,
-    take_data,
-)
+from torchsan.cli.config import Config, Device, LoadsFit, Output, ReadsData, importing
 from torchsan.common.errors import FitWarning, InputError, codes_of
 
 
-class Options(FromRun):
+class Options(LoadsFit, ReadsData):
     all_new: bool
     impute: bool = False
     device: Device
-    threads: Threads = None
+    output: Output
+
+    def reading_options(self) -> Config:
+        defaults = {"missing": "marginalize"} if self.impute else {}
+        return defaults | self.data.reading_options()
 
 
 def run(config: Config) -> None:
-    rest = copy.deepcopy(config)
-    location, _ = take_data(rest)
-    output, options = Output(**section(rest, "output")), Options(**rest)
-    if location.path is None:
+    options = Options.parse(config)
+    output = options.output
+    if options.data.path is None:
         raise InputError("Name the new table with data.path. See `torchsan predict --help`.")
     folder = run_folder.choose(options.run_dir)
 
@@ -42,8 +35,7 @@ def run(config: Config) -> None:
 
     with threaded(options.threads):
         fit = options.load()
-        defaults = {"missing": "marginalize"} if options.impute else {}
-        data = read_as_typed(config, fit.recipe, **defaults)
+        _, data = read_as_typed(Options, config, fit.recipe)
         terminal.describe_data(data)
         with warnings.catch_warnings(action="ignore", category=FitWarning):  # printed below
             prediction = fit.predict(data, options.all_new, options.impute, options.device)
@@ -59,7 +51,7 @@ def run(config: Config) -> None:
         blocks = probability_blocks(fit, rows, options.all_new)
         write_table(blocks, folder / f"probabilities.{output.format}")
     if output.fcs:
-        prediction.write_fcs(location.path, folder / "fcs")
+        prediction.write_fcs(options.data.path, folder / "fcs")
     summary = {
         "n_rows": prediction.n_rows,
         "n_groups": prediction.n_groups,

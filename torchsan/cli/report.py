@@ -1,15 +1,20 @@
 """`torchsan report`: write a saved fit's report."""
 
 from torchsan.cli import run_folder
-from torchsan.cli.config import Config, FromRun, Output, importing, section, take_changes_of_design
+from torchsan.cli.config import Config, LoadsFit, Output, design_changes, importing
 from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
+from torchsan.metaclusters.settings import Design
+
+
+class Options(LoadsFit):
+    tests: Design
+    output: Output
 
 
 def run(config: Config) -> None:
-    design = take_changes_of_design(rest := dict(config))
-    output = Output(**section(rest, "output"))
-    options = FromRun(**rest)
+    options = Options.parse(config)
+    design = design_changes(options.tests)
     elsewhere = run_folder.choose(options.run_dir)
 
     with importing():
@@ -29,9 +34,10 @@ def run(config: Config) -> None:
         fit = fit.cut(**design)
     # A report depends only on the fit, so overwriting it loses nothing.
     folder = user_path(options.run) if elsewhere is None else run_folder.claim(elsewhere, config)
-    if (page := folder / "report.html").exists() and not is_report(page):
+    page = folder / "report.html"
+    if page.exists() and not is_report(page):
         raise InputError(f"{page} is not a torchsan report. Move it, or give a new run_dir.")
     if design and fit.facts is not None:
         write_table(fit.associations(), folder / "associations.csv")
-    write_report(fit, page, run=user_path(options.run), row_map=output.row_map)
+    write_report(fit, page, run=user_path(options.run), row_map=options.output.row_map)
     print(f"Wrote {page}")

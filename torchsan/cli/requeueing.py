@@ -4,23 +4,20 @@ import os
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
-from typing import Any
 
 from torchsan.cli import sweeps
 from torchsan.cli.config import Config
-from torchsan.cli.run_folder import OF_THE_FIT
 from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
 from torchsan.formats.config import read_training_config
 
 AUTO = "auto"
-OF_THE_RESULTS = (*OF_THE_FIT, "metaclusters", "tests", "output", "keep_numbers", "forget")
 
 
 def run_to_resume(config: Config) -> str | None:
     """The folder that `resume` names. For `auto` that is `run_dir`, once a run has begun there."""
-    if (resume := config["resume"]) is None:
+    resume = config["resume"]
+    if resume is None:
         return None
     if resume != AUTO:
         return str(user_path(str(resume)))
@@ -35,26 +32,6 @@ def run_to_resume(config: Config) -> str | None:
     return None if read_training_config(folder) is None else str(folder)
 
 
-def check_same_fit(folder: Path, config: Config) -> None:
-    """A finished run is this job's only if it was asked for the same results."""
-    saved = read_training_config(folder) or {}
-    for key in OF_THE_RESULTS:
-        if _as_typed(saved.get(key)) != _as_typed(config.get(key)):
-            raise InputError(
-                f"{folder} holds a finished run with a different {key}, which is never "
-                "overwritten. Give run_dir a new folder."
-            )
-
-
-def _as_typed(value: Any) -> Any:
-    """Without the commas and marks that a run settles by looking at the table's columns."""
-    if isinstance(value, dict):
-        return {_as_typed(key): _as_typed(x) for key, x in value.items() if x not in (None, [])}
-    if isinstance(value, list):
-        return _as_typed(",".join(map(str, value)))
-    return value.translate(dict.fromkeys(map(ord, "[]\\ "))) if isinstance(value, str) else value
-
-
 def ignore_warning_signal() -> None:
     """For the rest of this process, which SIGUSR1 would otherwise end."""
     with suppress(AttributeError, ValueError):  # Windows, or not the main thread
@@ -66,11 +43,12 @@ def on_warning_signal(save: Callable[[], bool]) -> Iterator[None]:
     """On SIGUSR1, call `save`, which says whether a checkpoint now exists. The run goes on."""
 
     def handle(*_: object) -> None:
-        said = "The latest checkpoint is saved." if save() else "There is no new checkpoint yet."
+        message = "The latest checkpoint is saved." if save() else "There is no new checkpoint yet."
         with suppress(OSError):  # `print` could be the very call that the signal interrupted
-            os.write(2, f"{said}\n".encode())
+            os.write(2, f"{message}\n".encode())
 
     with ExitStack() as restore:
         with suppress(AttributeError, ValueError):
-            restore.callback(signal.signal, signal.SIGUSR1, signal.signal(signal.SIGUSR1, handle))
+            previous = signal.signal(signal.SIGUSR1, handle)
+            restore.callback(signal.signal, signal.SIGUSR1, previous)
         yield

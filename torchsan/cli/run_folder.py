@@ -23,6 +23,8 @@ from torchsan.inference.runtime import launch
 RUNS = Path("runs")
 CHECKPOINT = "checkpoint.safetensors"
 NAMES = "names.csv"
+HELD_OUT = "heldout_log_density"  # this and the next are keys of summary.json
+HELD_OUT_ERROR = "heldout_standard_error"
 TABLES = (  # of a training run
     *("groups", "observations", "group_metaclusters", "obs_metaclusters", "composition"),
     *("medians", "medians_by_group", "loadings", "associations", "atoms", "weights", "heldout"),
@@ -30,27 +32,22 @@ TABLES = (  # of a training run
     *("changes", "misfits", "probabilities", "class_sizes", "class_effects"),
     *("item_probabilities", "item_dependence"),
 )
-RESULTS: tuple[str, ...] = (
+RESULTS = (  # the stems of the files that any command writes
     *TABLES,
-    "config",
-    "summary",
-    "fit",
-    "report",
-    "checkpoint",
-    "comparison",
-    "simulation",
+    *("config", "summary", "fit", "report", "checkpoint", "comparison", "simulation", "names"),
 )
-RESULTS += ("names",)
-WRITTEN = (".csv", ".parquet", ".json", ".html")
-OF_THE_FIT = ("data", "model", "kernel", "inference", "seed", "init_from")
-OF_THE_FOLDER = ("resume", "run_dir")
+# The config's keys that decide the fit, those that decide its files, and those that place them.
+FIT_KEYS = ("data", "model", "kernel", "inference", "seed", "init_from")
+RESULT_KEYS = (*FIT_KEYS, "metaclusters", "tests", "output", "keep_numbers", "forget")
+FOLDER_KEYS = ("resume", "run_dir")
 
 
 def sweep_folder(run_dir: str | None, now: str) -> str:
     """The folder of a --multirun, which holds one numbered run folder for each job."""
     if launch.follows():
         # Rank 0 writes the results, but Hydra needs a folder on the other ranks too.
-        atexit.register(shutil.rmtree, scratch := tempfile.mkdtemp(), ignore_errors=True)
+        scratch = tempfile.mkdtemp()
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
         return scratch
     if run_dir is not None:
         folder = user_path(str(run_dir))
@@ -58,7 +55,7 @@ def sweep_folder(run_dir: str | None, now: str) -> str:
         if (folder / "multirun.yaml").exists() and any(folder.glob("[0-9]*/")):
             raise InputError(f"{run_dir} holds an earlier sweep. Give run_dir a new folder.")
         return str(folder)
-    return str(next(path for path in _candidates(f"{now}_sweep") if not path.exists()))
+    return str(next(path for path in _numbered_folders(f"{now}_sweep") if not path.exists()))
 
 
 def run_dir_asked(run_dir: str | None) -> str | None:
@@ -66,17 +63,17 @@ def run_dir_asked(run_dir: str | None) -> str | None:
     hydra = HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN or hydra.run.dir == ".":
         return run_dir
-    made = Path(hydra.runtime.output_dir)
+    hydra_dir = Path(hydra.runtime.output_dir)
     if run_dir is None:
-        return str(made)
-    if user_path(str(run_dir)).resolve() != made.resolve():
+        return str(hydra_dir)
+    if user_path(str(run_dir)).resolve() != hydra_dir.resolve():
         with suppress(OSError):
-            made.rmdir()  # only if it is empty
+            hydra_dir.rmdir()  # only if it is empty
         raise InputError("run_dir and hydra.run.dir name different folders. Give only run_dir.")
     return run_dir
 
 
-def choose(run_dir: str | None, config: Config | None = None) -> Path | None:
+def choose(run_dir: str | None) -> Path | None:
     """Check the folder asked for, before any work is done. With None, `claim` picks a name."""
     hydra = HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN:
@@ -87,29 +84,21 @@ def choose(run_dir: str | None, config: Config | None = None) -> Path | None:
     if folder.exists() and not folder.is_dir():
         raise _taken(folder)
     present = [entry.name for entry in folder.glob("*") if entry.stem in RESULTS]
-    if present == [CONFIG] and _is_start_of(folder / CONFIG, config or {}):
-        (folder / CONFIG).unlink(missing_ok=True)
-    elif present == [CONFIG]:
+    if present == [CONFIG]:
         raise InputError(
             f"{folder} already holds a {CONFIG}, which is never overwritten. Give run_dir a new "
             f"folder, or delete that file. If it is an interrupted run's, use resume={folder}."
         )
-    elif present:
+    if present:
         raise _taken(folder)
     return folder
-
-
-def _is_start_of(path: Path, config: Config) -> bool:
-    """Whether the file is this config cut short, which older releases left on a full disk."""
-    found, whole = path.read_bytes(), to_yaml(config).encode()
-    return len(found) < len(whole) and whole.startswith(found)
 
 
 def claim(folder: Path | None, config: Config) -> Path:
     """Create the folder and write the resolved config, which marks it as this run's."""
     if folder is None:
         RUNS.mkdir(exist_ok=True)
-        folder = next(filter(_created, _candidates(time.strftime("%Y-%m-%d_%H-%M-%S"))))
+        folder = next(filter(_created, _numbered_folders(time.strftime("%Y-%m-%d_%H-%M-%S"))))
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with atomic(folder / CONFIG, new=True) as scratch:
@@ -119,10 +108,23 @@ def claim(folder: Path | None, config: Config) -> Path:
     return folder
 
 
+def _changed_keys(folder: Path, config: Config, keys: tuple[str, ...]) -> list[str]:
+    saved = read_training_config(folder) or {}
+    return [key for key in keys if saved.get(key) != config.get(key)]
+
+
+def check_same_results(folder: Path, config: Config) -> None:
+    """A finished run is a requeued job's only if it was asked for the same results."""
+    if changed := _changed_keys(folder, config, RESULT_KEYS):
+        raise InputError(
+            f"{folder} holds a finished run with a different {changed[0]}, which is never "
+            "overwritten. Give run_dir a new folder."
+        )
+
+
 def check_fit_is_kept(folder: Path, config: Config, same_rows: bool) -> None:
     """A folder that holds a fit can be resumed only to write that fit's other files."""
-    saved = read_training_config(folder) or {}
-    if changed := [key for key in OF_THE_FIT if saved.get(key) != config[key]]:
+    if changed := _changed_keys(folder, config, FIT_KEYS):
         raise InputError(
             f"{folder} holds a saved fit with a different {changed[0]}, which is never "
             f"overwritten. Add a new run_dir, or resume with the same {changed[0]}."
@@ -138,28 +140,30 @@ def check_fit_is_kept(folder: Path, config: Config, same_rows: bool) -> None:
 def reopen(folder: Path, config: Config, has_fit: bool) -> Path:
     """Reuse an interrupted run's folder: write this config, and remove any partial results."""
     saved = read_training_config(folder) or {}
-    # The fit is saved first. If it is absent, a file with a result's name must be the user's.
-    for entry in () if has_fit else sorted(folder.iterdir()):
-        if entry.stem in set(RESULTS) - {"config", "checkpoint", "fit"} and entry.suffix in WRITTEN:
-            raise InputError(
-                f"{entry} is in the way, and this run did not write it. Move it, or resume into "
-                "a new run_dir."
-            )
+    if not has_fit:  # it is saved first, so a file with a result's name must be the user's
+        for entry in sorted(folder.iterdir()):
+            is_result = entry.stem in RESULTS and entry.stem not in ("config", "checkpoint", "fit")
+            if is_result and entry.suffix in (".csv", ".parquet", ".json", ".html"):
+                raise InputError(
+                    f"{entry} is in the way, and this run did not write it. Move it, or resume "
+                    "into a new run_dir."
+                )
     output = Output(**saved.get("output", {}))
-    begun = [f"{name}.{output.format}" for name in TABLES] + [NAMES]
-    begun += ["report.html"] * output.report
-    for entry in (folder / name for name in begun):
-        if not entry.is_symlink():
-            entry.unlink(missing_ok=True)
+    partial_results = [f"{name}.{output.format}" for name in TABLES] + [NAMES]
+    if output.report:
+        partial_results.append("report.html")
+    for name in partial_results:
+        if not (folder / name).is_symlink():
+            (folder / name).unlink(missing_ok=True)
     for scratch in leftovers(folder, lambda name: Path(name).stem in RESULTS):
         discard(scratch)
     with atomic(folder / CONFIG) as scratch:
-        own = {key: saved.get(key) for key in OF_THE_FOLDER}
-        scratch.write_text(to_yaml(config | own), encoding="utf-8")
+        unchanged = {key: saved.get(key) for key in FOLDER_KEYS}
+        scratch.write_text(to_yaml(config | unchanged), encoding="utf-8")
     return folder
 
 
-def _candidates(name: str) -> Iterator[Path]:
+def _numbered_folders(name: str) -> Iterator[Path]:
     return (RUNS / (f"{name}_{n}" if n > 1 else name) for n in itertools.count(1))
 
 

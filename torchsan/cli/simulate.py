@@ -3,22 +3,19 @@
 import shlex
 
 from torchsan.cli import run_folder
-from torchsan.cli.config import Config, Output, Seed, section
-from torchsan.common.settings import Settings
+from torchsan.cli.config import Command, Config, Output, Seed
 from torchsan.common.text import plural
 from torchsan.data.designs import Design
 
 
-class Options(Settings):
+class Options(Command):
     seed: Seed
-    run_dir: str | None
+    output: Output
 
 
 def run(config: Config) -> None:
-    rest = dict(config)
-    output = Output(**section(rest, "output"))
-    options = Options(**{key: rest.pop(key) for key in Options.model_fields})
-    design = Design(**rest)
+    options = Options.parse({key: config[key] for key in Options.model_fields})
+    design = Design(**{key: config[key] for key in config if key not in Options.model_fields})
     folder = run_folder.choose(options.run_dir)
 
     from torchsan.cli.writing import write_table
@@ -26,7 +23,8 @@ def run(config: Config) -> None:
 
     simulation = simulate(seed=options.seed, **dict(design))
     folder = run_folder.claim(folder, config)
-    path = write_table(simulation.table(), folder / f"simulation.{output.format}")
-    rows, groups = len(simulation.values), len(simulation.group_clusters)
-    print(f"Wrote {plural(rows, 'row')} in {plural(groups, 'group')} to {path}")
+    path = write_table(simulation.table(), folder / f"simulation.{options.output.format}")
+    rows = plural(len(simulation.values), "row")
+    groups = plural(len(simulation.group_clusters), "group")
+    print(f"Wrote {rows} in {groups} to {path}")
     print(f"Fit them with: torchsan train {shlex.quote(f'data.path={path}')} data.group=group")

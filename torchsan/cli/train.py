@@ -1,6 +1,5 @@
 """`torchsan train`: read the data, fit, and fill the run folder."""
 
-import copy
 import shlex
 import shutil
 from collections.abc import Iterator
@@ -10,16 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchsan.cli import requeueing, run_folder, sweeps
-from torchsan.cli.config import (
-    Config,
-    Request,
-    allow_user_modules,
-    importing,
-)
+from torchsan.cli.config import Config, Training, allow_user_modules, importing
 from torchsan.cli.inheritance import inherit
 from torchsan.cli.run_folder import CHECKPOINT
 from torchsan.common.files import atomic, recover, user_path
 from torchsan.data.holding.spec import PACKAGE_PREFIX, OpenRecipe
+from torchsan.formats.config import with_public_names
 from torchsan.metaclusters.settings import Design, Metaclusters
 
 if TYPE_CHECKING:
@@ -30,7 +25,8 @@ if TYPE_CHECKING:
 
 def run(config: Config) -> sweeps.Entry | None:
     allow_user_modules()
-    resume, automatic = requeueing.run_to_resume(config), config["resume"] == requeueing.AUTO
+    resume = requeueing.run_to_resume(config)
+    automatic = config["resume"] == requeueing.AUTO
     # A requeued job repeats its whole command, so it inherits no keys from the earlier config.
     inherited = inherit(config | {"resume": None if automatic else resume})
     return run_as_given(inherited | {"resume": resume}, automatic)
@@ -38,29 +34,29 @@ def run(config: Config) -> sweeps.Entry | None:
 
 def run_as_given(config: Config, automatic: bool) -> sweeps.Entry | None:
     """`automatic` says that `resume=auto` chose whether to resume."""
-    request = Request.parse(config)
-    resume, run_dir = request.options.resume, request.options.run_dir
+    options = Training.parse(config)
+    resume = options.resume
     if resume is not None and (Path(resume) / "summary.json").exists():
         if automatic:
-            requeueing.check_same_fit(Path(resume), _to_save(config))
+            run_folder.check_same_results(Path(resume), _to_save(config))
         again = shlex.quote(f"init_from={resume}")
         print(f"{resume} has already finished. To go on with new data, use {again}.")
         return None
     in_place = resume is not None and (
-        run_dir is None or user_path(run_dir).resolve() == Path(resume).resolve()
+        options.run_dir is None or user_path(options.run_dir).resolve() == Path(resume).resolve()
     )
-    folder = None if in_place else run_folder.choose(run_dir, _to_save(request.config))
+    folder = None if in_place else run_folder.choose(options.run_dir)
 
-    with importing(request.options.threads):
+    with importing(options.threads):
         import torchsan.fitting
         import torchsan.report.tensorboard  # noqa: F401
         from torchsan.inference.runtime.threads import threaded
 
-    with threaded(request.options.threads):
-        return train(request, folder, in_place)
+    with threaded(options.threads):
+        return train(config, folder, in_place)
 
 
-def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry | None:
+def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry | None:
     """`in_place` resumes in the interrupted run's own folder. A sweep's job gives its entry."""
     from torchsan.cli.writing import RunWriter
     from torchsan.fitting import Fitting
@@ -72,23 +68,26 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry
     from torchsan.results.prediction import probability_blocks
     from torchsan.results.summaries.facts import checked_design
 
-    options, method = request.options, request.method
+    options = Training.parse(config)
+    method = options.inference
     with sharing(options.device, method.precision, options.timeout_seconds) as shared:
         processes, device, device_notes = shared
         earlier = None if options.init_from is None else load(options.init_from)
-        request, whole = _read(request, earlier, processes)
-        data, held_out = whole, None
-        if request.location.holdout is not None:
-            data, held_out = data.split(request.location.holdout, options.seed)
-        design = checked_design(request.design, data.facts)
+        options, all_rows = _read(config, earlier, processes)
+        data = all_rows
+        held_out = None
+        if options.data.holdout is not None:
+            data, held_out = all_rows.split(options.data.holdout, options.seed)
+        design = checked_design(options.tests, data.facts)
+        model = options.with_kernel(options.model)
         resume = None if options.resume is None else Path(options.resume) / CHECKPOINT
-        fitting = Fitting(request.model, data, method, options.seed, device, earlier, (), resume)
+        fitting = Fitting(model, data, method, options.seed, device, earlier, (), resume)
         fitting.carry_over(options.keep_numbers, options.forget)
         if design.block or design.adjust:
             fitting.design = design
         processes.gather(None)  # wait until every rank has checked that the folder is free
         folder, is_fitted = processes.on_rank_zero(
-            lambda: _open_folder(request, wanted, in_place, fitting.as_read)
+            lambda: _open_folder(config, wanted, in_place, fitting.as_read)
         )
         checkpoint = folder / CHECKPOINT
         if not processes.leads:  # all ranks fit, and rank 0 writes the results
@@ -108,7 +107,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry
         with (
             _resumable(folder),
             requeueing.on_warning_signal(fitting.save_checkpoint),
-            closing(RunWriter(folder, request.output, afresh)) as writer,
+            closing(RunWriter(folder, options.output, sweeps.log_folder(folder), afresh)) as writer,
         ):
             if held_out is not None:
                 scorer = HeldOut(fitting.model.kernel, fitting.data, fitting.corrected(held_out))
@@ -117,18 +116,18 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry
             fitting.watch(writer.board)
             with terminal.ProgressBar() as bar:
                 if is_fitted:
-                    fit = _cut_as_asked(load(folder), request.metaclusters, fitting.design)
+                    fit = _cut_as_asked(load(folder), options.metaclusters, fitting.design)
                 else:
                     seconds = options.checkpoint_seconds
-                    fit = fitting.run(checkpoint, seconds, bar, request.metaclusters)
+                    fit = fitting.run(checkpoint, seconds, bar, options.metaclusters)
                 bar.announce("writing the results")
                 writer.results(fit)
-                if request.output.corrected:
+                if options.output.corrected:
                     writer.table("corrected", feature_blocks(fitting.data.source or fitting.data))
-                if request.output.probabilities:
+                if options.output.probabilities:
                     rows = fitting.as_read.source or fitting.as_read
                     writer.table("probabilities", probability_blocks(fit, rows))
-                writer.fcs(fit, request.location.path)
+                writer.fcs(fit, options.data.path)
                 bar.announce("finishing the report")
                 scores = {} if held_out is None else writer.score(fit, held_out, device)
                 writer.finish(fit, scores)
@@ -136,7 +135,7 @@ def train(request: Request, wanted: Path | None, in_place: bool) -> sweeps.Entry
     writer.describe(fit)
     if not sweeps.in_sweep():
         return None
-    problem = sweeps.problem_of(whole, fit, request.location.holdout)
+    problem = sweeps.problem_of(all_rows, fit, options.data.holdout)
     return sweeps.entry_of(fit, scores, folder, problem)
 
 
@@ -147,31 +146,28 @@ def _resumable(folder: Path) -> Iterator[None]:
     except KeyboardInterrupt:
         again = shlex.quote(f"resume={folder}")
         if (folder / CHECKPOINT).exists():
-            said = f"Stopped, with the latest checkpoint saved. Go on with {again}"
+            message = f"Stopped, with the latest checkpoint saved. Go on with {again}"
         else:
-            said = f"Stopped before the first checkpoint. Start it again with {again}"
-        raise KeyboardInterrupt(said) from None
+            message = f"Stopped before the first checkpoint. Start it again with {again}"
+        raise KeyboardInterrupt(message) from None
 
 
 def _read(
-    request: Request, earlier: "Fit | None", processes: "Processes"
-) -> tuple[Request, "GroupedData"]:
-    """The request with its columns spelt as in the table, and the rows.
-
-    Rank 0 reads first, so that a store is built once and the others find it.
-    """
+    config: Config, earlier: "Fit | None", processes: "Processes"
+) -> tuple[Training, "GroupedData"]:
+    """Rank 0 reads first, so that a store is built once and the others find it."""
     from torchsan.cli.reading import read_as_typed
 
     like = OpenRecipe(**dict(earlier.recipe)) if earlier and earlier.recipe else None
-    read = cache(lambda: read_as_typed(request.config, like))
-    processes.on_rank_zero(lambda: read().n_rows)
-    data = read()
-    return Request.parse(request.config), data
+    read = cache(lambda: read_as_typed(Training, config, like))
+    processes.on_rank_zero(lambda: bool(read()))  # the result is sent to every rank
+    return read()
 
 
 def _to_save(config: Config) -> Config:
     """The config with absolute paths, so that it means the same from any working folder."""
-    data = (config := copy.deepcopy(config))["data"]
+    config = with_public_names(config)
+    data = config["data"]
     paths = (data, "path"), (data, "store"), (data, "sample_sheet"), (config, "init_from")
     for values, key in paths:
         if values.get(key) is not None and not str(values[key]).startswith(PACKAGE_PREFIX):
@@ -181,23 +177,25 @@ def _to_save(config: Config) -> Config:
 
 def _cut_as_asked(fit: "Fit", wanted: Metaclusters, design: Design) -> "Fit":
     """A number that is not asked for anew is left alone, and with it the merges and names."""
-    changes = {level: x for level, x in wanted if x != getattr(fit.cuts.asked, level)}
+    changes = {level: count for level, count in wanted if count != getattr(fit.cuts.asked, level)}
     return fit.cut(**changes, block=design.block or "", adjust=design.adjust)
 
 
 def _open_folder(
-    request: Request, wanted: Path | None, in_place: bool, data: "GroupedData"
+    config: Config, wanted: Path | None, in_place: bool, data: "GroupedData"
 ) -> tuple[Path, bool]:
     """The run's folder, and whether it already holds the fit of these rows."""
     from torchsan.results.clustering import is_result_of
     from torchsan.results.fit import load
     from torchsan.results.storage import MANIFEST, RUN_SUBFOLDER, is_saved_fit
 
-    resume, config = request.options.resume, _to_save(request.config)
+    resume = config["resume"]
+    config = _to_save(config)
     if in_place:
-        assert resume is not None
-        recover(saved := Path(resume) / RUN_SUBFOLDER, MANIFEST)
-        if is_fitted := is_saved_fit(saved):
+        saved = Path(resume) / RUN_SUBFOLDER
+        recover(saved, MANIFEST)
+        is_fitted = is_saved_fit(saved)
+        if is_fitted:
             run_folder.check_fit_is_kept(Path(resume), config, is_result_of(load(saved), data))
         return run_folder.reopen(Path(resume), config, is_fitted), is_fitted
     folder = run_folder.claim(wanted, config)

@@ -1,14 +1,15 @@
 """`torchsan update`: `train` on new rows, from a saved fit's settings and statistics."""
 
 from torchsan.cli import requeueing, sweeps, train
-from torchsan.cli.config import Config, FromRun, as_config, importing
+from torchsan.cli.config import Config, LoadsFit, importing
 from torchsan.common.errors import InputError
-from torchsan.formats.config import with_public_names
+from torchsan.common.settings import Settings
 
 
 def run(config: Config) -> sweeps.Entry | None:
-    source = FromRun(run=config.pop("run"), imports=config.pop("imports"), run_dir=None)
-    if (data := config["data"])["path"] is None:
+    source = LoadsFit(run=config.pop("run"), imports=config.pop("imports"))
+    data = config["data"]
+    if data["path"] is None:
         raise InputError("Name the new rows with data.path. See `torchsan update --help`.")
     if config["resume"] not in (None, requeueing.AUTO):
         raise InputError("update takes only resume=auto. Use `torchsan train resume=DIR`.")
@@ -17,7 +18,15 @@ def run(config: Config) -> sweeps.Entry | None:
         fit = source.load()
     if fit.recipe is not None and data["describe"] is None:
         data["describe"] = list(fit.recipe.spec.describe)
-    settings = {"model": fit.model, "kernel": fit.model.kernel, "inference": fit.method}
-    config |= {name: as_config(own) for name, own in settings.items()}
-    config |= {"init_from": source.run, "keep_numbers": True}
-    return train.run_as_given(with_public_names(config), automatic=True)
+    config["model"] = _as_section(fit.model)
+    config["kernel"] = _as_section(fit.model.kernel)
+    config["inference"] = _as_section(fit.method)
+    config["init_from"] = source.run
+    config["keep_numbers"] = True
+    return train.run_as_given(config, automatic=True)
+
+
+def _as_section(settings: Settings) -> Config:
+    """The inverse of `build`, without a model's kernel."""
+    target = f"{type(settings).__module__}.{type(settings).__name__}"
+    return {"_target_": target} | settings.model_dump(mode="json", exclude={"kernel"})

@@ -14,8 +14,7 @@ import polars as pl
 import pyarrow.parquet
 
 from torchsan.cli.config import Output
-from torchsan.cli.run_folder import NAMES
-from torchsan.cli.sweeps import ERROR, HELD_OUT, log_folder
+from torchsan.cli.run_folder import HELD_OUT, HELD_OUT_ERROR, NAMES
 from torchsan.common.errors import FitWarning, need
 from torchsan.common.files import atomic
 from torchsan.common.text import DEFUSED, FORMULA_START
@@ -91,14 +90,14 @@ def write_json(values: dict[str, Any], path: Path) -> None:
 class RunWriter:
     """Writes a run folder. `mishaps` lists the outputs that failed, to be added to the warnings."""
 
-    def __init__(self, folder: Path, output: Output, afresh: bool = False) -> None:
+    def __init__(self, folder: Path, output: Output, log_dir: Path, afresh: bool = False) -> None:
         from torchsan.report.tensorboard import TensorBoard
 
         if output.row_map:  # now, and not after the fit
             need("sklearn.manifold", "output.row_map")
         self.folder, self.output = folder, output
         self.mishaps: list[str] = []
-        self.board = TensorBoard(log_folder(folder), self.mishaps.append, afresh)
+        self.board = TensorBoard(log_dir, self.mishaps.append, afresh)
 
     def close(self) -> None:
         self.board.close()
@@ -174,7 +173,7 @@ class RunWriter:
             terminal.say(f"Mean log-density of the {rows}: {score:.4f}")
             return {
                 HELD_OUT: score,
-                ERROR: standard_error(prediction.log_density, prediction.row_weights),
+                HELD_OUT_ERROR: standard_error(prediction.log_density, prediction.row_weights),
             }
         return {}
 
