@@ -18,7 +18,7 @@ from torchsan.kernels.family import Family, Parameters, tensor
 
 
 class Exponential(ts.kernels.Kernel):
-    """The settings. The prior leans to short waits, so that it does not swamp them."""
+    """The settings. The prior is set by the short waits, or it would swamp their data."""
 
     shape: float = 1.0
 

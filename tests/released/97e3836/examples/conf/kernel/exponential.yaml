@@ -1,0 +1,2 @@
+_target_: examples.exponential.Exponential
+shape: 1.0
