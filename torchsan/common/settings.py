@@ -64,10 +64,14 @@ class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
     section: ClassVar[str] = ""
     registry: ClassVar[Registry] = Registry()
+    # The tag in stored files, by default section.ClassName. An internal class states its own, so
+    # that it can be renamed.
+    stored_as: ClassVar[str] = ""
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
-        Settings.registry.add(f"{cls.section}.{cls.__name__}", cls)
+        cls.stored_as = vars(cls).get("stored_as", f"{cls.section}.{cls.__name__}")
+        Settings.registry.add(cls.stored_as, cls)
         # The docstring gives the types in words, so `help` shows only the names and the defaults.
         keys = [
             Parameter(
@@ -111,8 +115,9 @@ class Settings(BaseModel):
         values = {
             key: value.to_json() if isinstance(value, Settings) else value for key, value in self
         }
-        users = {"_module": module} if (module := module_of(type(self))) else {}
-        return {"_class": f"{self.section}.{type(self).__name__}", **users, **values}
+        module = module_of(type(self))
+        origin = {"_module": module} if module else {}
+        return {"_class": self.stored_as, **origin, **values}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
