@@ -118,18 +118,24 @@ class GroupedMixture(
     ) -> None:
         self.n_clusters = n_clusters
         self.n_kinds = n_kinds
-        self.model, self.kernel, self.inference = model, kernel, inference
-        self.max_obs_clusters, self.max_group_clusters = max_obs_clusters, max_group_clusters
-        self.effort, self.group = effort, group
-        self.device, self.random_state = device, random_state
+        self.model = model
+        self.kernel = kernel
+        self.inference = inference
+        self.max_obs_clusters = max_obs_clusters
+        self.max_group_clusters = max_group_clusters
+        self.effort = effort
+        self.group = group
+        self.device = device
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Fit to the rows X (N, d) in their `groups` (N,). `y` is ignored."""
-        model, seed = self._model(), self.random_state
-        method = _built(self.inference, "inference", METHODS) or default_method(model)
-        method = method.replace(**_given(effort=self.effort))
+        model = self._model()
+        method = _as_settings(self.inference, "inference", METHODS) or default_method(model)
+        method = method.replace(**_without_none(effort=self.effort))
         counts: dict[str, Any] = {"groups": self.n_kinds, "obs": self.n_clusters}
         Metaclusters(**counts)  # to refuse a bad number before the fit
+        seed = self.random_state
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
         values, groups = self._rows(X, groups, reset=True)
@@ -179,13 +185,13 @@ class GroupedMixture(
 
     def _model(self) -> Model:
         models = {name: catalogue.named(name) for name in catalogue.NAMES}
-        return _built(self.model, "model", models).replace(
-            **_given(
-                kernel=_built(None if self.kernel == "auto" else self.kernel, "kernel", KERNELS),
-                max_obs_clusters=self.max_obs_clusters,
-                max_group_clusters=self.max_group_clusters,
-            )
+        kernel = _as_settings(None if self.kernel == "auto" else self.kernel, "kernel", KERNELS)
+        changes = _without_none(
+            kernel=kernel,
+            max_obs_clusters=self.max_obs_clusters,
+            max_group_clusters=self.max_group_clusters,
         )
+        return _as_settings(self.model, "model", models).replace(**changes)
 
     def _rows(self, X: Any, groups: Any, reset: bool) -> tuple[np.ndarray, Any]:
         if self.group is not None:
@@ -193,7 +199,8 @@ class GroupedMixture(
                 raise InputError(
                     f"With group={self.group!r}, give a data frame with that column, and no groups."
                 )
-            X, groups = X[[name for name in X.columns if name != self.group]], X[self.group]
+            groups = X[self.group]
+            X = X[[name for name in X.columns if name != self.group]]
         values = validate_data(
             self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan"
         )
@@ -205,21 +212,24 @@ class GroupedMixture(
         return GroupedData(values, groups, feature_names=names, missing="marginalize")
 
     def _predict(self, X: Any, groups: Any) -> tuple[Prediction, np.ndarray]:
+        """The prediction, and each row's probability of each population (N, M)."""
         check_is_fitted(self, "fit_")
         values, groups = self._rows(X, groups, reset=False)
-        alone = groups is None and not self._ungrouped
-        if alone:
+        rows_alone = groups is None and not self._ungrouped
+        if rows_alone:
             warn(ROWS_ALONE, FitWarning, stacklevel=3)
+        # No group is known if only one of the fit and this call was given groups.
         all_new = (groups is None) != self._ungrouped
-        data = self._data(values, np.arange(len(values)) if alone else groups)
+        data = self._data(values, np.arange(len(values)) if rows_alone else groups)
         memberships = np.empty((len(values), self._n_features_out))
-        found = predict(self.fit_, data, all_new, memberships=memberships, device=self.device)
-        for warning in found.warnings:
+        prediction = predict(self.fit_, data, all_new, memberships=memberships, device=self.device)
+        for warning in prediction.warnings:
             warn(warning, FitWarning, stacklevel=3)
-        return found, memberships[data.positions]
+        return prediction, memberships[data.positions]
 
 
-def _built(given: Any, key: str, choices: dict[str, Any]) -> Any:
+def _as_settings(given: Any, key: str, choices: dict[str, Any]) -> Any:
+    """Settings, from their name among `choices`, from their class, or as they are."""
     if not isinstance(given, str):
         return given() if isinstance(given, type) else given
     if given not in choices:
@@ -227,5 +237,5 @@ def _built(given: Any, key: str, choices: dict[str, Any]) -> Any:
     return choices[given]()
 
 
-def _given(**settings: Any) -> dict[str, Any]:
+def _without_none(**settings: Any) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if value is not None}

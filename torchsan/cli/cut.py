@@ -67,13 +67,13 @@ def _carry_held_out(source: Path, fit: "Fit", writer: "RunWriter") -> dict[str, 
     """Relabel the held-out rows for the new cut. Probabilities need the data, so are left empty."""
     import polars as pl
 
-    from torchsan.cli.writing import undefuse
+    from torchsan.cli.writing import unescape_formulas
 
     if (source / "heldout.parquet").is_file():
         table = pl.scan_parquet(source / "heldout.parquet", glob=False)
     elif (source / "heldout.csv").is_file():
         types = {"row": pl.Int64, "obs_cluster": pl.Int64, "log_density": pl.Float64}
-        table = undefuse(
+        table = unescape_formulas(
             pl.scan_csv(
                 source / "heldout.csv", glob=False, infer_schema=False, schema_overrides=types
             )

@@ -57,7 +57,10 @@ def run_as_given(config: Config, automatic: bool) -> sweeps.Entry | None:
 
 
 def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry | None:
-    """`in_place` resumes in the interrupted run's own folder. A sweep's job gives its entry."""
+    """Fit into the `wanted` folder, or `in_place` in the interrupted run's own.
+
+    A sweep's job returns its entry in the leaderboard.
+    """
     from torchsan.cli.writing import RunWriter
     from torchsan.fitting import Fitting
     from torchsan.inference.runtime.processes import sharing
@@ -112,7 +115,7 @@ def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry |
             if held_out is not None:
                 scorer = HeldOut(fitting.model.kernel, fitting.data, fitting.corrected(held_out))
                 what = "Scoring held-out rows during the fit"
-                fitting.watch(terminal.WarnOnFailure(scorer, what, writer.mishaps.append))
+                fitting.watch(terminal.WarnOnFailure(scorer, what, writer.failed_outputs.append))
             fitting.watch(writer.board)
             with terminal.ProgressBar() as bar:
                 if is_fitted:
@@ -141,6 +144,7 @@ def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry |
 
 @contextmanager
 def _resumable(folder: Path) -> Iterator[None]:
+    """Give an interruption a message that says how to go on."""
     try:
         yield
     except KeyboardInterrupt:

@@ -33,15 +33,17 @@ def write_table(blocks: pl.DataFrame | Iterable[pl.DataFrame], path: Path) -> Pa
     """CSV or Parquet by the path's suffix, a block at a time."""
     remaining = iter([blocks] if isinstance(blocks, pl.DataFrame) else blocks)
     first = next(remaining)
+    blocks = chain([first], remaining)
     # Pass an open file, since Arrow would read a path such as `a:b` as a URI.
     with atomic(path) as scratch, scratch.open("wb") as file:
         if path.suffix == ".parquet":
-            schema, repeating = first.to_arrow().schema, [x.name for x in first if _repeats(x)]
+            schema = first.to_arrow().schema
+            repeating = [column.name for column in first if _repeats(column)]
             with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=repeating) as writer:
-                for table in prefetch(block.to_arrow() for block in chain([first], remaining)):
+                for table in prefetch(block.to_arrow() for block in blocks):
                     writer.write_table(table)
         else:
-            for number, block in enumerate(prefetch(map(defuse, chain([first], remaining)))):
+            for number, block in enumerate(prefetch(map(escape_formulas, blocks))):
                 block.write_csv(file, include_header=number == 0)
     return path
 
@@ -52,21 +54,21 @@ def _repeats(column: pl.Series) -> bool:
     return head.dtype.is_nested() or 2 * head.n_unique() <= len(head)
 
 
-def defuse(table: pl.DataFrame) -> pl.DataFrame:
+def escape_formulas(table: pl.DataFrame) -> pl.DataFrame:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def safe(column: pl.Series) -> pl.Series:
         if column.dtype.is_nested():
-            column = pl.Series(column.name, [json.dumps(x, default=str) for x in column.to_list()])
+            column = pl.Series([json.dumps(cell, default=str) for cell in column.to_list()])
         if column.dtype == pl.Binary:
             column = column.bin.encode("hex")
         if column.dtype.is_numeric():
             return column
         text = column.dt.to_string() if column.dtype == pl.Duration else column.cast(pl.String)
         risky = text.str.contains(FORMULA_START)
-        return (
-            ("'" + text).zip_with(risky & ~text.str.contains(NUMBER), text) if risky.any() else text
-        )
+        if not risky.any():
+            return text
+        return ("'" + text).zip_with(risky & ~text.str.contains(NUMBER), text)
 
     def header(name: str) -> str:
         return f"'{name}" if re.match(FORMULA_START, name) and not re.match(NUMBER, name) else name
@@ -74,30 +76,30 @@ def defuse(table: pl.DataFrame) -> pl.DataFrame:
     return pl.DataFrame([safe(column).alias(header(column.name)) for column in table])
 
 
-def undefuse(table: pl.LazyFrame) -> pl.LazyFrame:
-    """A table from one of our CSV files, with its text as it was before `defuse`."""
+def unescape_formulas(table: pl.LazyFrame) -> pl.LazyFrame:
+    """A table from one of our CSV files, with its text as it was before `escape_formulas`."""
     table = table.with_columns(pl.col(pl.String).str.replace(DEFUSED, "$1"))
     return table.rename(lambda name: re.sub(DEFUSED, r"\1", name))
 
 
 def write_json(values: dict[str, Any], path: Path) -> None:
+    text = json.dumps(values, indent=2, ensure_ascii=False)
     with atomic(path) as scratch:
-        scratch.write_text(
-            json.dumps(values, indent=2, ensure_ascii=False) + "\n", "utf-8", "backslashreplace"
-        )
+        scratch.write_text(f"{text}\n", "utf-8", "backslashreplace")
 
 
 class RunWriter:
-    """Writes a run folder. `mishaps` lists the outputs that failed, to be added to the warnings."""
+    """Writes a run folder. Each of `failed_outputs` is a message, which joins the warnings."""
 
     def __init__(self, folder: Path, output: Output, log_dir: Path, afresh: bool = False) -> None:
         from torchsan.report.tensorboard import TensorBoard
 
         if output.row_map:  # now, and not after the fit
             need("sklearn.manifold", "output.row_map")
-        self.folder, self.output = folder, output
-        self.mishaps: list[str] = []
-        self.board = TensorBoard(log_dir, self.mishaps.append, afresh)
+        self.folder = folder
+        self.output = output
+        self.failed_outputs: list[str] = []
+        self.board = TensorBoard(log_dir, self.failed_outputs.append, afresh)
 
     def close(self) -> None:
         self.board.close()
@@ -113,19 +115,19 @@ class RunWriter:
         storage.save(fit, self.folder / storage.RUN_SUBFOLDER, replace=True)
         self.table("groups", fit.groups())
         self.table("observations", fit.observation_blocks())
-        self.table("group_metaclusters", fit.metaclusters("groups"))
-        self.table("obs_metaclusters", fit.metaclusters("obs"))
+        self.table("group_metaclusters", fit.metaclusters(of="kinds"))
+        self.table("obs_metaclusters", fit.metaclusters(of="populations"))
         write_table(fit.names(), self.folder / NAMES)  # always a CSV, to be edited
         self.table("composition", fit.composition())
         self.table("medians", fit.medians())
         if fit.quantiles.by_group:
             self.table("medians_by_group", fit.medians(by_group=True))
-        self.table("misfits", fit.misfits("groups"))
+        self.table("misfits", fit.misfits(of="kinds"))
         self.table("embedding", fit.embedding())
         self.table("atoms", fit.atoms())
         self.table("weights", fit.weights())
         if fit.facts is not None:
-            with warn_on_failure("Testing the sample sheet's columns", self.mishaps.append):
+            with warn_on_failure("Testing the sample sheet's columns", self.failed_outputs.append):
                 self.table("associations", fit.associations())
         if fit.class_tables is not None and fit.has_classes:
             self.table("class_sizes", fit.class_sizes())
@@ -145,12 +147,12 @@ class RunWriter:
         if fit.posterior.kind == "sampled":
             self.table("cluster_counts", fit.cluster_counts())
             if importlib.util.find_spec("arviz"):
-                with warn_on_failure("ArviZ's table of diagnostics", self.mishaps.append):
+                with warn_on_failure("ArviZ's table of diagnostics", self.failed_outputs.append):
                     self.table("diagnostics", fit.diagnostics())
 
     def fcs(self, fit: "Fit", source: str | None) -> None:
         if self.output.fcs:
-            with warn_on_failure("Copying the FCS files", self.mishaps.append):
+            with warn_on_failure("Copying the FCS files", self.failed_outputs.append):
                 fit.write_fcs(source or "", self.folder / "fcs")
 
     def score(self, fit: "Fit", held_out: "GroupedData", device: str) -> dict[str, float]:
@@ -159,7 +161,7 @@ class RunWriter:
         from torchsan.report import terminal
         from torchsan.results.comparison import standard_error
 
-        with warn_on_failure("Scoring the held-out rows", self.mishaps.append):
+        with warn_on_failure("Scoring the held-out rows", self.failed_outputs.append):
             with warnings.catch_warnings(action="ignore", category=FitWarning):  # printed below
                 prediction = fit.predict(held_out, device=device)
             for warning in prediction.warnings:
@@ -171,39 +173,39 @@ class RunWriter:
             if prediction.raw_log_density is not None:
                 rows += ", as transformed"
             terminal.say(f"Mean log-density of the {rows}: {score:.4f}")
-            return {
-                HELD_OUT: score,
-                HELD_OUT_ERROR: standard_error(prediction.log_density, prediction.row_weights),
-            }
+            error = standard_error(prediction.log_density, prediction.row_weights)
+            return {HELD_OUT: score, HELD_OUT_ERROR: error}
         return {}
 
-    def finish(self, fit: "Fit", more: dict[str, Any]) -> None:
-        """`summary.json`, with `more` in it, comes last and marks the run as finished."""
+    def finish(self, fit: "Fit", scores: dict[str, Any]) -> None:
+        """`summary.json`, with the held-out `scores`, comes last and marks the run as finished."""
         from torchsan.report.html import draw_pictures, write_report
 
         pictures = None
         if self.output.report:
-            pictures = draw_pictures(fit, self.mishaps.append)
-            with warn_on_failure("Writing report.html", self.mishaps.append):
-                write_report(
-                    fit, self.folder / "report.html", pictures, self.folder, self.output.row_map
-                )
+            pictures = draw_pictures(fit, self.failed_outputs.append)
+            with warn_on_failure("Writing report.html", self.failed_outputs.append):
+                page = self.folder / "report.html"
+                write_report(fit, page, pictures, self.folder, self.output.row_map)
         self.board.finish(fit, pictures)
-        summary = fit.summary() | more
-        summary["warnings"] += self.mishaps
-        summary["warning_codes"] += ["output_failed"] * len(self.mishaps)
+        summary = fit.summary() | scores
+        summary["warnings"] += self.failed_outputs
+        summary["warning_codes"] += ["output_failed"] * len(self.failed_outputs)
         write_json(summary, self.folder / "summary.json")
 
     def describe(self, fit: "Fit") -> None:
         from torchsan.report import terminal
 
         with warn_on_failure(f"Summing up the results in {self.folder}", terminal.warn):
-            terminal.describe_fit(fit, self.folder, self.mishaps)
+            terminal.describe_fit(fit, self.folder, self.failed_outputs)
 
 
 def _with_pieces(prediction: "Prediction") -> Iterator[pl.DataFrame]:
     """The predicted rows, with any column that `torchsan cut` needs to relabel them."""
-    pieces, done = prediction.obs_pieces, 0
+    pieces = prediction.obs_pieces
+    start = 0
     for block in prediction.observation_blocks():
-        part = slice(done, done := done + len(block))
-        yield block if pieces is None else block.with_columns(obs_piece=np.array(pieces[part]))
+        if pieces is not None:
+            block = block.with_columns(obs_piece=np.array(pieces[start : start + len(block)]))
+        start += len(block)
+        yield block

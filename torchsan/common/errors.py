@@ -17,7 +17,7 @@ PACKAGES = {"sklearn": "scikit-learn"}
 
 
 class InputError(ValueError):
-    """Data, a setting or a file that cannot be used. The message gives the cause and the cure.
+    """Data, a setting or a file that cannot be used. The message says why, and what to do.
 
     Examples
     --------
@@ -72,11 +72,11 @@ class ProcessError(RuntimeError):
 
 
 class DeviceMemoryError(MemoryError):
-    """A GPU's memory ran out, even with small blocks. The message gives the cure."""
+    """A GPU's memory ran out, even with small blocks. The message says what to do."""
 
 
 def suggest(name: str, known: Iterable[str], most: int = 12, otherwise: str = "") -> str:
-    """A sentence offering names near `name`. If none is: `otherwise`, or a list of the first."""
+    """A sentence offering the names nearest to `name`, or else `otherwise` or the first few."""
     by_folded = {option.casefold(): option for option in known}
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=3, cutoff=0.6)
     if nearest:

@@ -19,7 +19,8 @@ SMALLEST_SHAPE = 1e-20
 
 LOG_SMALL = math.log(SMALL)
 # The sweep's lowest base-2 exponents, by precision: a product of two such numbers is not denormal.
-EXPONENT_64, EXPONENT_32 = -400.0, -60.0
+EXPONENT_64 = -400.0
+EXPONENT_32 = -60.0
 
 # A log weight for what cannot happen. −∞ would give NaN in a matrix product.
 NEVER = -1e30

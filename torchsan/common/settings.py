@@ -34,28 +34,28 @@ class Registry(dict[str, Any]):
 
     def users(self, name: str, module: str | None = None) -> Any:
         """A user's class, or None. If `module` lacks it, take any other's: scripts get moved."""
-        found = self._users.get(name, {})
-        return found.get(module or "") or next(reversed(found.values()), None)
+        by_module = self._users.get(name, {})
+        return by_module.get(module or "") or next(reversed(by_module.values()), None)
 
 
-def _plain(value: Any) -> Any:
+def _array_as_list(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _listed(value: Any) -> Any:
+def _scalar_as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float) else value
 
 
 Real = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
-Reals = Annotated[Real | list[Real], BeforeValidator(_plain)]
-Positives = Annotated[Positive | list[Positive], BeforeValidator(_plain)]
+Reals = Annotated[Real | list[Real], BeforeValidator(_array_as_list)]
+Positives = Annotated[Positive | list[Positive], BeforeValidator(_array_as_list)]
 NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-Steps = Annotated[NotNegative | list[NotNegative], BeforeValidator(_plain)]
-Matrix = Annotated[Positive | list[Positive] | list[list[Real]], BeforeValidator(_plain)]
-Numbers = Annotated[tuple[Real, ...], BeforeValidator(_listed)]
-Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+Steps = Annotated[NotNegative | list[NotNegative], BeforeValidator(_array_as_list)]
+Matrix = Annotated[Positive | list[Positive] | list[list[Real]], BeforeValidator(_array_as_list)]
+Numbers = Annotated[tuple[Real, ...], BeforeValidator(_scalar_as_list)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_scalar_as_list)]
 
 
 class Settings(BaseModel):
@@ -73,15 +73,11 @@ class Settings(BaseModel):
         cls.stored_as = vars(cls).get("stored_as", f"{cls.section}.{cls.__name__}")
         Settings.registry.add(cls.stored_as, cls)
         # The docstring gives the types in words, so `help` shows only the names and the defaults.
-        keys = [
-            Parameter(
-                name,
-                Parameter.KEYWORD_ONLY,
-                default=Parameter.empty if f.is_required() else f.default,
-            )
-            for name, f in cls.model_fields.items()
-        ]
-        cls.__signature__ = Signature(keys)
+        parameters = []
+        for name, field in cls.model_fields.items():
+            default = Parameter.empty if field.is_required() else field.default
+            parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=default))
+        cls.__signature__ = Signature(parameters)
 
     def __init__(self, /, **values: Any) -> None:
         try:
@@ -128,18 +124,22 @@ class Settings(BaseModel):
             else value
             for key, value in stored.items()
         }
-        name, module = values.pop("_class"), values.pop("_module", None)
-        found: Any = cls.registry.get(name)
-        users = cls.registry.users(name, module)
+        name = values.pop("_class")
+        module = values.pop("_module", None)
+        kind: Any = cls.registry.get(name)
+        users_kind = cls.registry.users(name, module)
         # Older files store no module. There, only the keys can tell a user's class from ours.
-        if module or (users and set(users.model_fields) == set(values) != set(found.model_fields)):
-            found = users
-        if found is None or not issubclass(found, cls):
+        keys = set(values)
+        if module or (
+            users_kind and set(users_kind.model_fields) == keys != set(kind.model_fields)
+        ):
+            kind = users_kind
+        if kind is None or not issubclass(kind, cls):
             raise InputError(
                 f"This was made with {name}, which is not part of torchsan. Import the module "
                 "that defines it first; on the command line, add imports=[that_module]."
             )
-        return found(**values)
+        return kind(**values)
 
     @classmethod
     def _explain(cls, error: ValidationError, values: dict[str, Any]) -> str:

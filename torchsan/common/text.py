@@ -22,9 +22,10 @@ def shortened(texts: Sequence[str], most: int) -> list[str]:
     whole = [printable(text) for text in texts]
     for width in range(most, max(map(len, whole), default=0)):
         for tail in 0, width // 2:
+            head = width - 1 - tail
             cut = [
-                x if len(x) <= width else f"{x[: width - 1 - tail]}…{x[len(x) - tail :]}"
-                for x in whole
+                text if len(text) <= width else f"{text[:head]}…{text[len(text) - tail :]}"
+                for text in whole
             ]
             if len(set(cut)) == len(set(whole)):
                 return cut
@@ -39,7 +40,8 @@ def markdown(text: str) -> str:
 def some(names: Sequence[str], most: int, total: int | None = None) -> str:
     """The first few names, and how many of `total` (by default, all of them) are not shown."""
     hidden = (len(names) if total is None else total) - min(most, len(names))
-    return ", ".join(names[:most]) + f" and {hidden:,} more" * (hidden > 0)
+    shown = ", ".join(names[:most])
+    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
 
 
 def plural(count: int, noun: str) -> str:

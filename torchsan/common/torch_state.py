@@ -13,7 +13,7 @@ ClassT = TypeVar("ClassT", bound=type)
 @contextmanager
 def on_host() -> Iterator[None]:
     """Create tensors on the CPU unless they name a device. Also a decorator."""
-    # The override slows every call to torch, so it is there only if it is needed.
+    # The override slows backends call to torch, so it is there only if it is needed.
     # An empty tensor shows where new ones go. `torch.get_default_device()` would be plainer, but
     # in torch 2.6 it ignores a surrounding `with torch.device(...)`.
     with nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
@@ -37,12 +37,11 @@ def full_precision() -> Iterator[None]:
     """
     # torch has an older setting for all backends, and since 2.9 one for each as well.
     with ExitStack() as restore:
-        for backend, own in _own_settings():
-            restore.callback(setattr, backend, "fp32_precision", own)
+        for backend, precision in _backend_precisions():
+            restore.callback(setattr, backend, "fp32_precision", precision)
         with suppress(RuntimeError):  # raised where only the newer ones were set
-            restore.callback(
-                torch.set_float32_matmul_precision, torch.get_float32_matmul_precision()
-            )
+            overall = torch.get_float32_matmul_precision()
+            restore.callback(torch.set_float32_matmul_precision, overall)
         torch.set_float32_matmul_precision("highest")
         for kind in "cpu", "cuda", "mps":
             if torch.is_autocast_enabled(kind):
@@ -50,16 +49,17 @@ def full_precision() -> Iterator[None]:
         yield
 
 
-def _own_settings() -> list[tuple[Any, str]]:
+def _backend_precisions() -> list[tuple[Any, str]]:
     """Each backend's `fp32_precision` for products, or "none" where it inherits one.
 
     torch reports the inherited value as the backend's own, so the parents are unset for a moment.
     """
-    every: Any = torch.backends
-    if not hasattr(every, "fp32_precision"):
+    backends: Any = torch.backends
+    if not hasattr(backends, "fp32_precision"):
         return []
     with ExitStack() as restore:
-        for parent in every, every.cudnn:  # the second holds CUDA's, for all its operators
+        for parent in backends, backends.cudnn:  # the second holds CUDA's, for all its operators
             restore.callback(setattr, parent, "fp32_precision", parent.fp32_precision)
             parent.fp32_precision = "none"
-        return [(x, x.fp32_precision) for x in (every.mkldnn.matmul, every.cuda.matmul)]
+        products = backends.mkldnn.matmul, backends.cuda.matmul
+        return [(backend, backend.fp32_precision) for backend in products]

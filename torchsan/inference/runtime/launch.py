@@ -32,6 +32,7 @@ def place_on_machine() -> tuple[int, int]:
 
 
 def _number(name: str, default: int) -> int:
-    if not (text := os.environ.get(name, "").strip() or str(default)).removeprefix("-").isdecimal():
+    text = os.environ.get(name, "").strip() or str(default)
+    if not text.removeprefix("-").isdecimal():
         raise InputError(f"{name}={text} in the environment is not a whole number. Unset it.")
     return int(text)

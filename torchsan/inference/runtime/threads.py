@@ -1,4 +1,4 @@
-"""torch on torchsan's own threads. Each takes whole tasks, and runs torch single-threaded."""
+"""Running torch in worker threads. Each takes whole tasks, and runs torch single-threaded."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -19,12 +19,12 @@ LEAST_WORK = 2e7
 def threaded(threads: int | None = None) -> Iterator[None]:
     """Let `spread` use threads, by default no more than torch was allowed. Also a decorator."""
     # A pool at 1 is left alone: another thread's fit may have put it there, and will put it back.
-    wide = [pool["filepath"] for pool in _blas().info() if pool["num_threads"] > 1]
+    parallel = [pool["filepath"] for pool in _blas().info() if pool["num_threads"] > 1]
     with (
         on_host(),
         working(threads, torch.get_num_threads()),
         torch_threads(1),
-        _blas().select(filepath=wide).limit(limits=1),
+        _blas().select(filepath=parallel).limit(limits=1),
     ):
         yield
 
@@ -49,14 +49,15 @@ def spread(
     """`in_order` for tasks that use torch, and take about `work` multiplications each."""
     if work < LEAST_WORK:
         return map(task, items)
-    inference, grad = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
+    inference = torch.is_inference_mode_enabled()
+    grad = torch.is_grad_enabled()
 
-    def as_the_caller(item: ItemT) -> ResultT:
+    def in_callers_mode(item: ItemT) -> ResultT:
         torch.get_num_threads()  # a new thread takes up torch's setting only when asked for it
         with torch.inference_mode(inference), torch.set_grad_enabled(grad):
             return task(item)
 
-    return in_order(as_the_caller, items)
+    return in_order(in_callers_mode, items)
 
 
 @cache
