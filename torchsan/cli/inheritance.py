@@ -17,8 +17,14 @@ CONTINUED = ("data", "model", "kernel")  # the sections that `init_from` always 
 CHOICES = ("model", "kernel", "inference")  # each choice has keys of its own
 # The `data` keys that describe a file, and so do not carry over to another.
 FILE_KEYS = (
-    *("store", "encoding", "delimiter", "decimal", "sheet"),
-    *("sample_sheet", "sample_column", "labels"),
+    "store",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "sheet",
+    "sample_sheet",
+    "sample_column",
+    "labels",
 )
 
 

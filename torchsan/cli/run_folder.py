@@ -34,7 +34,14 @@ TABLES = (  # of a training run
 )
 RESULTS = (  # the stems of the files that any command writes
     *TABLES,
-    *("config", "summary", "fit", "report", "checkpoint", "comparison", "simulation", "names"),
+    "config",
+    "summary",
+    "fit",
+    "report",
+    "checkpoint",
+    "comparison",
+    "simulation",
+    "names",
 )
 # The config's keys that decide the fit, those that decide its files, and those that place them.
 FIT_KEYS = ("data", "model", "kernel", "inference", "seed", "init_from")

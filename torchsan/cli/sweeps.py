@@ -25,8 +25,15 @@ if TYPE_CHECKING:
 
 SWEPT = "TORCHSAN_SWEPT"
 FIGURES = (  # those of the summary that the leaderboard shows
-    *(HELD_OUT, HELD_OUT_ERROR, "elbo", "n_group_metaclusters", "n_obs_metaclusters"),
-    *("n_group_clusters", "n_obs_clusters", "converged", "fit_seconds"),
+    HELD_OUT,
+    HELD_OUT_ERROR,
+    "elbo",
+    "n_group_metaclusters",
+    "n_obs_metaclusters",
+    "n_group_clusters",
+    "n_obs_clusters",
+    "converged",
+    "fit_seconds",
 )
 
 
