@@ -202,6 +202,7 @@ def test_weights_and_covariates_that_look_like_numbers_stay_text(configs):
 
 def test_one_entry_of_a_mapping_is_added_in_hydras_way(configs, cli):
     assert "write +data.transform.x" in cli("train", "data.transform.x=log")[1]
+    assert "write +data.transform." in cli("train", "data=flights", "data.transform={x:log}")[1]
     assert configs("+data.transform.x=log")[0]["data"]["transform"] == {"x": "log"}
 
 

@@ -65,7 +65,9 @@ def _reword_hydra(error: Exception, sweeping: bool) -> str:
     if unknown and isinstance(error.__cause__, OmegaConfBaseException):
         key = unknown[1]
         known = _keys_beside(error.__cause__)
-        hint = suggest(key, known) if known else f"To add it, write +{key}."
+        if all(name.startswith(f"{key}.") for name in known):
+            return f"{key} would add an entry to a mapping. For that, write +{key}."
+        hint = suggest(key, known)
         if sweeping:
             return f"Not every job has {key}, so none was run. {hint}"
         return f"{key} is not a setting here. {hint}"
