@@ -94,15 +94,12 @@ class Settings(BaseModel):
         """The keys that cannot matter, given the others, each with the reason."""
         return {}
 
-    def idle(self) -> dict[str, str]:
-        """The released name of `unused_keys`. A subclass may override either."""
-        return self.unused_keys()
-
-    def ignored(self, idle: dict[str, str] | None = None) -> list[str]:
-        """A sentence for each key in `idle` (by default, `unused_keys`) that the user changed."""
+    def ignored(self, unused: dict[str, str] | None = None) -> list[str]:
+        """A sentence for each key in `unused` (by default, `unused_keys`) that the user changed."""
+        prefix = f"{self.section}." if self.section else ""
         return [
-            f"{f'{self.section}.{key}'.lstrip('.')} has no effect: {reason}."
-            for key, reason in (self.idle() if idle is None else idle).items()
+            f"{prefix}{key} has no effect: {reason}."
+            for key, reason in (self.unused_keys() if unused is None else unused).items()
             if getattr(self, key) != type(self).model_fields[key].default
         ]
 
