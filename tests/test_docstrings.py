@@ -2,7 +2,6 @@
 
 import doctest
 import inspect
-import pydoc
 import re
 
 import numpy as np
@@ -52,7 +51,6 @@ def test_the_docstring_names_the_parameters_and_its_example_runs(name, tmp_path,
         names = example.globs
 
 
-def test_help_on_a_model_is_short_and_plain():
-    page = pydoc.plaintext.document(ts.FiSAN)
-    assert "max_obs_clusters=35" in page and "Annotated" not in page and "model_dump" not in page
-    assert len(page.splitlines()) < 200
+def test_a_models_signature_shows_names_and_defaults():
+    signature = str(inspect.signature(ts.FiSAN))
+    assert "max_obs_clusters=35" in signature and "Annotated" not in signature

@@ -15,7 +15,7 @@ def default_method(model: Model, earlier: Method | None = None) -> Method:
 
 def ignored_keys(model: Model, method: Method, continues: bool) -> list[str]:
     """A warning for each changed setting that has no effect. `continues`: `init_from` is set."""
-    unused = method.idle()
+    unused = method.unused_keys()
     if continues and isinstance(method, CAVI):
         unused |= dict.fromkeys(
             ["starts"] + ["effort"] * (not method.moves), "init_from is the start"
