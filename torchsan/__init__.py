@@ -11,19 +11,19 @@ from torchsan.common.errors import FitWarning, InputError
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Pyro
 
 if TYPE_CHECKING:
+    from torchsan.api import plots
+    from torchsan.api.fit import Fit, load
+    from torchsan.api.fitting import fit
+    from torchsan.api.prediction import Prediction
+    from torchsan.api.reports import write_report
     from torchsan.catalogue import *
     from torchsan.data.grouped import GroupedData, read_table
     from torchsan.data.simulate import simulate
     from torchsan.data.simulate_survey import simulate_survey
-    from torchsan.fitting import fit
     from torchsan.inference.events import Monitor, Progress
     from torchsan.inference.runtime.checkpoints import Snapshot
     from torchsan.models import priors
     from torchsan.models.program import Program
-    from torchsan.report import plots
-    from torchsan.report.html import write_report
-    from torchsan.results.fit import Fit, load
-    from torchsan.results.prediction import Prediction
 
 __all__ = [
     "CAVI",
@@ -51,21 +51,21 @@ __all__ = [
 ]
 __all__ += catalogue.__all__
 
-_MODULES = {"plots": "report.plots", "priors": "models.priors"}
+_MODULES = {"plots": "api.plots", "priors": "models.priors"}
 _HOMES = {
-    "Fit": "results.fit",
+    "Fit": "api.fit",
     "GroupedData": "data.grouped",
     "Monitor": "inference.events",
-    "Prediction": "results.prediction",
+    "Prediction": "api.prediction",
     "Program": "models.program",
     "Progress": "inference.events",
     "Snapshot": "inference.runtime.checkpoints",
-    "fit": "fitting",
-    "load": "results.fit",
+    "fit": "api.fitting",
+    "load": "api.fit",
     "read_table": "data.grouped",
     "simulate": "data.simulate",
     "simulate_survey": "data.simulate_survey",
-    "write_report": "report.html",
+    "write_report": "api.reports",
 }
 
 

@@ -8,14 +8,15 @@ import numpy as np
 import polars as pl
 
 from torchsan import catalogue, kernels
+from torchsan.api.fitting import fit
+from torchsan.api.prediction import Prediction
 from torchsan.catalogue.pairing import default_method
 from torchsan.common.errors import FitWarning, InputError, need, suggest
 from torchsan.data.grouped import GroupedData
-from torchsan.fitting import fit
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.metaclusters.settings import Metaclusters
 from torchsan.models.settings import Model
-from torchsan.results.prediction import Prediction, predict
+from torchsan.results.prediction import predict
 
 need("sklearn", "torchsan.estimator")
 
@@ -222,10 +223,12 @@ class GroupedMixture(
         all_new = (groups is None) != self._ungrouped
         data = self._data(values, np.arange(len(values)) if rows_alone else groups)
         memberships = np.empty((len(values), self._n_features_out))
-        prediction = predict(self.fit_, data, all_new, memberships=memberships, device=self.device)
+        prediction = predict(
+            self.fit_._result, data, all_new, memberships=memberships, device=self.device
+        )
         for warning in prediction.warnings:
             warn(warning, FitWarning, stacklevel=3)
-        return prediction, memberships[data.positions]
+        return Prediction(prediction), memberships[data.positions]
 
 
 def _as_settings(given: Any, key: str, choices: dict[str, Any]) -> Any:

@@ -12,12 +12,12 @@ from kernel_cases import CASES, make
 from scipy import stats
 from sklearn.cluster import AgglomerativeClustering
 from sklearn.metrics import silhouette_samples
+from torchsan.metaclusters.cutting import Cutter
 
 import torchsan as ts
 from torchsan.kernels.family import Family
 from torchsan.kernels.regression import RegressionFamily
 from torchsan.metaclusters import checks, kinds, populations
-from torchsan.metaclusters.cutting import Cutter
 from torchsan.metaclusters.geometry import Geometry
 
 SMALL = {"max_group_clusters": 12, "max_obs_clusters": 16}

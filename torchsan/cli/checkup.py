@@ -13,17 +13,17 @@ import numpy as np
 import torch
 
 from torchsan import kernels
+from torchsan.api.fit import Fit
+from torchsan.api.fitting import fit
+from torchsan.api.prediction import Prediction
 from torchsan.catalogue.nested import FiSAN
 from torchsan.data.grouped import GroupedData
 from torchsan.data.simulate import simulate
-from torchsan.fitting import fit
 from torchsan.inference.engine import gpu_trials
 from torchsan.inference.events import Monitor, Progress
 from torchsan.inference.runtime import devices
 from torchsan.inference.runtime.checkpoints import Snapshot
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
-from torchsan.results.fit import Fit
-from torchsan.results.prediction import Prediction
 
 ResultT = TypeVar("ResultT", Fit, Prediction)
 

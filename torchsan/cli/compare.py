@@ -43,12 +43,12 @@ def run(config: Config) -> None:
     wanted = run_folder.choose(options.run_dir)
 
     with importing(options.threads):
+        from torchsan.api.fitting import fit
+        from torchsan.cli.comparison import compare, compare_classes, scored
         from torchsan.cli.reading import read_as_typed
         from torchsan.cli.writing import write_table
-        from torchsan.fitting import fit
         from torchsan.inference.runtime.threads import threaded
         from torchsan.report import terminal
-        from torchsan.results.comparison import compare, compare_classes, scored
 
     # The fits' warnings are printed below. Those of scoring speak of new rows, and there are none.
     with threaded(options.threads), warnings.catch_warnings(action="ignore", category=FitWarning):

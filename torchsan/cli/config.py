@@ -22,7 +22,7 @@ from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import Model
 
 if TYPE_CHECKING:
-    from torchsan.results.fit import Fit
+    from torchsan.results.result import FitResult
 
 Config = dict[str, Any]
 SettingsT = TypeVar("SettingsT", bound=Settings)
@@ -87,8 +87,8 @@ class LoadsFit(Command):
     run: str
     imports: Names
 
-    def load(self) -> "Fit":
-        from torchsan.results.fit import load
+    def load(self) -> "FitResult":
+        from torchsan.io.loading import load
 
         for module in self.imports:
             import_user_module(module)

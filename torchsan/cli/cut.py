@@ -15,7 +15,7 @@ from torchsan.metaclusters.settings import Design, Metaclusters
 
 if TYPE_CHECKING:
     from torchsan.cli.writing import RunWriter
-    from torchsan.results.fit import Fit
+    from torchsan.results.result import FitResult
 
 
 class Options(LoadsFit):
@@ -35,22 +35,23 @@ def run(config: Config) -> None:
 
     with importing():
         from torchsan.cli.writing import RunWriter
+        from torchsan.results.editing import recut
 
     before = options.load()
     counts = options.metaclusters.model_dump(exclude_unset=True)
     design = design_changes(options.tests)
-    fit = before.cut(**counts, **design, names=options.names, split=options.split)
+    fit = recut(before, **counts, **design, names=options.names, split=options.split)
     # With the training run's config, the new folder serves `init_from` as the old one does.
     changes = {
         "metaclusters": dict(fit.cuts.asked),
-        "tests": fit.design.model_dump(mode="json"),
+        "tests": fit.partition.design.model_dump(mode="json"),
         "output": dict(output),
         "run_dir": options.run_dir,
     }
     folder = run_folder.claim(folder, (trained or config) | changes)
     with closing(RunWriter(folder, output, sweeps.log_folder(folder))) as writer:
         writer.results(fit)
-        if _population_numbers(before) == _population_numbers(fit):
+        if before.piece_populations.tolist() == fit.piece_populations.tolist():
             for table in source.glob("probabilities.*"):  # for other populations they need the data
                 shutil.copyfile(table, folder / table.name)
         writer.fcs(fit, trained.get("data", {}).get("path"))
@@ -58,12 +59,7 @@ def run(config: Config) -> None:
     writer.describe(fit)
 
 
-def _population_numbers(fit: "Fit") -> list[int]:
-    """The number of each piece's population."""
-    return fit.cuts.obs.naming.numbered(fit.cuts.obs.of_piece).tolist()
-
-
-def _carry_held_out(source: Path, fit: "Fit", writer: "RunWriter") -> dict[str, float]:
+def _carry_held_out(source: Path, fit: "FitResult", writer: "RunWriter") -> dict[str, float]:
     """Relabel the held-out rows for the new cut. Probabilities need the data, so are left empty."""
     import polars as pl
 
@@ -81,7 +77,7 @@ def _carry_held_out(source: Path, fit: "Fit", writer: "RunWriter") -> dict[str, 
     else:
         return {}
     pieces = pl.col("obs_cluster" if fit.consensus is None else "obs_piece").cast(pl.Int64)
-    labels = pieces.replace_strict(dict(enumerate(_population_numbers(fit))))
+    labels = pieces.replace_strict(dict(enumerate(fit.piece_populations.tolist())))
     unknown = pl.lit(None, pl.Float64)
     table = table.with_columns(obs_metacluster=labels, metacluster_probability=unknown)
     cut = fit.cuts.obs

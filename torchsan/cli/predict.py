@@ -1,10 +1,8 @@
 """`torchsan predict`: apply a saved fit to a new table."""
 
-import warnings
-
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, Device, LoadsFit, Output, ReadsData, importing
-from torchsan.common.errors import FitWarning, InputError, codes_of
+from torchsan.common.errors import InputError, codes_of
 
 
 class Options(LoadsFit, ReadsData):
@@ -26,28 +24,30 @@ def run(config: Config) -> None:
     folder = run_folder.choose(options.run_dir)
 
     with importing(options.threads):
+        from torchsan.api.fit import Fit
+        from torchsan.api.prediction import Prediction
         from torchsan.cli.reading import read_as_typed
         from torchsan.cli.writing import write_json, write_table
         from torchsan.data.conform import conform
         from torchsan.inference.runtime.threads import threaded
         from torchsan.report import terminal
-        from torchsan.results.prediction import probability_blocks
+        from torchsan.results.prediction import predict, probability_blocks
 
     with threaded(options.threads):
         fit = options.load()
         _, data = read_as_typed(Options, config, fit.recipe)
         terminal.describe_data(data)
-        with warnings.catch_warnings(action="ignore", category=FitWarning):  # printed below
-            prediction = fit.predict(data, options.all_new, options.impute, options.device)
+        rows = conform(data, fit.feature_names, fit.recipe)
+        predicted = predict(fit, rows, options.all_new, options.impute, device=options.device)
+    prediction = Prediction(predicted)
     folder = run_folder.claim(folder, config)
     write_table(prediction.groups(), folder / f"groups.{output.format}")
     write_table(prediction.observation_blocks(), folder / f"observations.{output.format}")
     write_table(prediction.composition(), folder / f"composition.{output.format}")
     write_table(prediction.embedding(), folder / f"embedding.{output.format}")
     if output.corrected:
-        write_table(fit.corrected(data), folder / f"corrected.{output.format}")
+        write_table(Fit(fit).corrected(data), folder / f"corrected.{output.format}")
     if output.probabilities:
-        rows = conform(data, fit.feature_names, fit.recipe)
         blocks = probability_blocks(fit, rows, options.all_new)
         write_table(blocks, folder / f"probabilities.{output.format}")
     if output.fcs:
@@ -63,4 +63,4 @@ def run(config: Config) -> None:
         "training_log_density": prediction.training_log_density,
     }
     write_json(summary, folder / "summary.json")
-    terminal.describe_prediction(prediction, folder)
+    terminal.describe_prediction(predicted, folder)

@@ -18,26 +18,28 @@ def run(config: Config) -> None:
     elsewhere = run_folder.choose(options.run_dir)
 
     with importing():
+        from torchsan.api.fit import Fit
         from torchsan.cli.writing import write_table
         from torchsan.report.html import is_report, write_report
-        from torchsan.results.record import NoRows
+        from torchsan.results.editing import recut
+        from torchsan.results.result import WITHOUT_ROWS
 
     fit = options.load()
     if not fit.has_rows:
-        NoRows().refuse()
+        raise InputError(WITHOUT_ROWS)
     if design:
         if elsewhere is None:
             raise InputError(
                 "With other tests, the report would contradict the run's own associations table. "
                 "Give it a new run_dir, or use torchsan cut for a whole new run folder."
             )
-        fit = fit.cut(**design)
+        fit = recut(fit, **design)
     # A report depends only on the fit, so overwriting it loses nothing.
     folder = user_path(options.run) if elsewhere is None else run_folder.claim(elsewhere, config)
     page = folder / "report.html"
     if page.exists() and not is_report(page):
         raise InputError(f"{page} is not a torchsan report. Move it, or give a new run_dir.")
-    if design and fit.facts is not None:
-        write_table(fit.associations(), folder / "associations.csv")
+    if design and fit.groups.sheet is not None:
+        write_table(Fit(fit).associations(), folder / "associations.csv")
     write_report(fit, page, run=user_path(options.run), row_map=options.output.row_map)
     print(f"Wrote {page}")

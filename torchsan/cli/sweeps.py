@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from torchsan.data.grouped import GroupedData
-    from torchsan.results.fit import Fit
+    from torchsan.results.result import FitResult
 
 SWEPT = "TORCHSAN_SWEPT"
 FIGURES = (  # those of the summary that the leaderboard shows
@@ -88,7 +88,7 @@ def log_folder(folder: Path) -> Path:
     return folder / name[:60]
 
 
-def problem_of(data: "GroupedData", fit: "Fit", holdout: float | None) -> str:
+def problem_of(data: "GroupedData", fit: "FitResult", holdout: float | None) -> str:
     """A density is comparable only on the same values, and never with a count's probability."""
     from torchsan.inference.runtime.checkpoints import identify_problem
 
@@ -99,10 +99,13 @@ def problem_of(data: "GroupedData", fit: "Fit", holdout: float | None) -> str:
     )
 
 
-def entry_of(fit: "Fit", scores: dict[str, float], folder: Path, problem: str) -> Entry:
+def entry_of(result: "FitResult", scores: dict[str, float], folder: Path, problem: str) -> Entry:
     """This job's entry. `scores` are those of the held-out rows, if there are any."""
     import numpy as np
 
+    from torchsan.api.fit import Fit
+
+    fit = Fit(result)
     summary = fit.summary() | scores
     figures = {name: summary.get(name) for name in FIGURES}
     for name, size in ("kind", "n_groups"), ("population", "n_rows"):
@@ -113,7 +116,7 @@ def entry_of(fit: "Fit", scores: dict[str, float], folder: Path, problem: str) -
     elbo_per_row = -math.inf if fit.elbo is None else fit.elbo / summary["n_rows"]
     score = scores.get(HELD_OUT, elbo_per_row)
     job = int(HydraConfig.get().job.num)
-    return Entry(str(folder), job, own_overrides(), problem, fit.seed, figures, score)
+    return Entry(str(folder), job, own_overrides(), problem, result.run.seed, figures, score)
 
 
 def record(outcome: Entry | Failure | None, outcomes: Path) -> None:

@@ -15,12 +15,17 @@ from torchsan.cli.run_folder import CHECKPOINT
 from torchsan.common.files import atomic, recover, user_path
 from torchsan.data.holding.spec import PACKAGE_PREFIX, OpenRecipe
 from torchsan.formats.config import with_public_names
+from torchsan.formats.fit import MANIFEST, RUN_SUBFOLDER
 from torchsan.metaclusters.settings import Design, Metaclusters
 
 if TYPE_CHECKING:
+    from torchsan.cli.writing import RunWriter
     from torchsan.data.grouped import GroupedData
+    from torchsan.inference.events import Monitor
     from torchsan.inference.runtime.processes import Processes
-    from torchsan.results.fit import Fit
+    from torchsan.pipeline import Task
+    from torchsan.pipeline.preparing import Problem
+    from torchsan.results.result import FitResult
 
 
 def run(config: Config) -> sweeps.Entry | None:
@@ -48,7 +53,7 @@ def run_as_given(config: Config, automatic: bool) -> sweeps.Entry | None:
     folder = None if in_place else run_folder.choose(options.run_dir)
 
     with importing(options.threads):
-        import torchsan.fitting
+        import torchsan.pipeline
         import torchsan.report.tensorboard  # noqa: F401
         from torchsan.inference.runtime.threads import threaded
 
@@ -61,19 +66,14 @@ def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry |
 
     A sweep's job returns its entry in the leaderboard.
     """
+    from torchsan import pipeline
     from torchsan.cli.writing import RunWriter
-    from torchsan.fitting import Fitting
     from torchsan.inference.runtime.processes import sharing
+    from torchsan.io.loading import load
     from torchsan.report import terminal
-    from torchsan.results.clustering import feature_blocks
-    from torchsan.results.fit import load
-    from torchsan.results.monitors import HeldOut
-    from torchsan.results.prediction import probability_blocks
-    from torchsan.results.summaries.facts import checked_design
 
     options = Training.parse(config)
-    method = options.inference
-    with sharing(options.device, method.precision, options.timeout_seconds) as shared:
+    with sharing(options.device, options.inference.precision, options.timeout_seconds) as shared:
         processes, device, device_notes = shared
         earlier = None if options.init_from is None else load(options.init_from)
         options, all_rows = _read(config, earlier, processes)
@@ -81,65 +81,108 @@ def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry |
         held_out = None
         if options.data.holdout is not None:
             data, held_out = all_rows.split(options.data.holdout, options.seed)
-        design = checked_design(options.tests, data.facts)
-        model = options.with_kernel(options.model)
-        resume = None if options.resume is None else Path(options.resume) / CHECKPOINT
-        fitting = Fitting(model, data, method, options.seed, device, earlier, (), resume)
-        fitting.carry_over(options.keep_numbers, options.forget)
-        if design.block or design.adjust:
-            fitting.design = design
+        problem = pipeline.prepare(_task(options, data, device, earlier))
+
         processes.gather(None)  # wait until every rank has checked that the folder is free
-        folder, is_fitted = processes.on_rank_zero(
-            lambda: _open_folder(config, wanted, in_place, fitting.as_read)
+        folder, finished = processes.on_rank_zero(
+            lambda: _open_folder(config, wanted, in_place, problem.uncorrected)
         )
-        checkpoint = folder / CHECKPOINT
+        checkpoints = pipeline.checkpoints_for(problem, folder / CHECKPOINT)
+        assert checkpoints is not None
         if not processes.leads:  # all ranks fit, and rank 0 writes the results
-            if not is_fitted:
-                fitting.solve(checkpoint, options.checkpoint_seconds)
+            if not finished:
+                pipeline.assist(problem, checkpoints)
             return None
+
         for note in device_notes:
             terminal.say(note)
-        terminal.describe_data(data.replace(notes=data.notes + fitting.notes))
-        afresh = resume is not None and not is_fitted and not checkpoint.exists()
-        if is_fitted:
+        terminal.describe_data(data.replace(notes=data.notes + problem.notes))
+        afresh = options.resume is not None and not finished and not checkpoints.path.exists()
+        if finished:
             terminal.say(f"{options.resume} holds its finished fit, so only its files are written.")
         elif afresh:
             terminal.say(f"{options.resume} holds no checkpoint, so the fit starts afresh.")
-        elif resume is not None:
+        elif options.resume is not None:
             terminal.say(f"Going on from the checkpoint in {options.resume}.")
+
+        def save_checkpoint() -> bool:
+            checkpoints.flush()
+            return checkpoints.path.exists()
+
         with (
             _resumable(folder),
-            requeueing.on_warning_signal(fitting.save_checkpoint),
+            requeueing.on_warning_signal(save_checkpoint),
             closing(RunWriter(folder, options.output, sweeps.log_folder(folder), afresh)) as writer,
+            terminal.ProgressBar() as bar,
         ):
-            if held_out is not None:
-                scorer = HeldOut(fitting.model.kernel, fitting.data, fitting.corrected(held_out))
-                what = "Scoring held-out rows during the fit"
-                fitting.watch(terminal.WarnOnFailure(scorer, what, writer.failed_outputs.append))
-            fitting.watch(writer.board)
-            with terminal.ProgressBar() as bar:
-                if is_fitted:
-                    fit = _cut_as_asked(load(folder), options.metaclusters, fitting.design)
-                else:
-                    seconds = options.checkpoint_seconds
-                    fit = fitting.run(checkpoint, seconds, bar, options.metaclusters)
-                bar.announce("writing the results")
-                writer.results(fit)
-                if options.output.corrected:
-                    writer.table("corrected", feature_blocks(fitting.data.source or fitting.data))
-                if options.output.probabilities:
-                    rows = fitting.as_read.source or fitting.as_read
-                    writer.table("probabilities", probability_blocks(fit, rows))
-                writer.fcs(fit, options.data.path)
-                bar.announce("finishing the report")
-                scores = {} if held_out is None else writer.score(fit, held_out, device)
-                writer.finish(fit, scores)
-    checkpoint.unlink(missing_ok=True)
+            if finished:
+                fit = _cut_as_asked(load(folder), options.metaclusters, problem.design)
+            else:
+                monitors = [*_held_out_monitors(problem, held_out, writer), writer.board, bar]
+                inferred = pipeline.infer(problem, monitors, checkpoints, bar.announce)
+                fit = pipeline.summarise(problem, inferred)
+            bar.announce("writing the results")
+            _write_tables(fit, problem, options, writer)
+            bar.announce("finishing the report")
+            scores = {} if held_out is None else writer.score(fit, held_out, device)
+            writer.finish(fit, scores)
+    checkpoints.path.unlink(missing_ok=True)
     writer.describe(fit)
     if not sweeps.in_sweep():
         return None
-    problem = sweeps.problem_of(all_rows, fit, options.data.holdout)
-    return sweeps.entry_of(fit, scores, folder, problem)
+    return sweeps.entry_of(
+        fit, scores, folder, sweeps.problem_of(all_rows, fit, options.data.holdout)
+    )
+
+
+def _task(
+    options: Training, data: "GroupedData", device: str, earlier: "FitResult | None"
+) -> "Task":
+    from torchsan.pipeline import Task
+    from torchsan.results.summaries.facts import checked_design
+
+    return Task(
+        model=options.with_kernel(options.model),
+        data=data,
+        method=options.inference,
+        seed=options.seed,
+        device=device,
+        init_from=earlier,
+        keep_numbers=options.keep_numbers,
+        forget=options.forget,
+        checkpoint=None if options.resume is None else Path(options.resume) / CHECKPOINT,
+        checkpoint_seconds=options.checkpoint_seconds,
+        metaclusters=options.metaclusters,
+        design=checked_design(options.tests, data.facts),
+    )
+
+
+def _held_out_monitors(
+    problem: "Problem", held_out: "GroupedData | None", writer: "RunWriter"
+) -> list["Monitor"]:
+    from torchsan.report.terminal import WarnOnFailure
+    from torchsan.results.monitors import HeldOut
+
+    if held_out is None:
+        return []
+    scorer = HeldOut(problem.model.kernel, problem.data, problem.corrected(held_out))
+    what = "Scoring held-out rows during the fit"
+    return [WarnOnFailure(scorer, what, writer.failed_outputs.append)]
+
+
+def _write_tables(
+    fit: "FitResult", problem: "Problem", options: Training, writer: "RunWriter"
+) -> None:
+    from torchsan.results.labelled import feature_blocks
+    from torchsan.results.prediction import probability_blocks
+
+    writer.results(fit)
+    if options.output.corrected:
+        writer.table("corrected", feature_blocks(problem.data.source or problem.data))
+    if options.output.probabilities:
+        rows = problem.uncorrected.source or problem.uncorrected
+        writer.table("probabilities", probability_blocks(fit, rows))
+    writer.fcs(fit, options.data.path)
 
 
 @contextmanager
@@ -157,7 +200,7 @@ def _resumable(folder: Path) -> Iterator[None]:
 
 
 def _read(
-    config: Config, earlier: "Fit | None", processes: "Processes"
+    config: Config, earlier: "FitResult | None", processes: "Processes"
 ) -> tuple[Training, "GroupedData"]:
     """Rank 0 reads first, so that a store is built once and the others find it."""
     from torchsan.cli.reading import read_as_typed
@@ -179,19 +222,20 @@ def _to_save(config: Config) -> Config:
     return config
 
 
-def _cut_as_asked(fit: "Fit", wanted: Metaclusters, design: Design) -> "Fit":
+def _cut_as_asked(fit: "FitResult", wanted: Metaclusters, design: Design) -> "FitResult":
     """A number that is not asked for anew is left alone, and with it the merges and names."""
+    from torchsan.results.editing import recut
+
     changes = {level: count for level, count in wanted if count != getattr(fit.cuts.asked, level)}
-    return fit.cut(**changes, block=design.block or "", adjust=design.adjust)
+    return recut(fit, **changes, block=design.block or "", adjust=design.adjust)
 
 
 def _open_folder(
     config: Config, wanted: Path | None, in_place: bool, data: "GroupedData"
 ) -> tuple[Path, bool]:
     """The run's folder, and whether it already holds the fit of these rows."""
-    from torchsan.results.clustering import is_result_of
-    from torchsan.results.fit import load
-    from torchsan.results.storage import MANIFEST, RUN_SUBFOLDER, is_saved_fit
+    from torchsan.io.folder import is_saved_fit
+    from torchsan.io.loading import load
 
     resume = config["resume"]
     config = _to_save(config)
@@ -200,7 +244,7 @@ def _open_folder(
         recover(saved, MANIFEST)
         is_fitted = is_saved_fit(saved)
         if is_fitted:
-            run_folder.check_fit_is_kept(Path(resume), config, is_result_of(load(saved), data))
+            run_folder.check_fit_is_kept(Path(resume), config, load(saved).is_of(data))
         return run_folder.reopen(Path(resume), config, is_fitted), is_fitted
     folder = run_folder.claim(wanted, config)
     if resume is not None and (Path(resume) / CHECKPOINT).exists():

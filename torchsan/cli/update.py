@@ -20,7 +20,7 @@ def run(config: Config) -> sweeps.Entry | None:
         data["describe"] = list(fit.recipe.spec.describe)
     config["model"] = _as_section(fit.model)
     config["kernel"] = _as_section(fit.model.kernel)
-    config["inference"] = _as_section(fit.method)
+    config["inference"] = _as_section(fit.run.method)
     config["init_from"] = source.run
     config["keep_numbers"] = True
     return train.run_as_given(config, automatic=True)

@@ -3,7 +3,6 @@
 import importlib.util
 import json
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
@@ -15,16 +14,17 @@ import pyarrow.parquet
 
 from torchsan.cli.config import Output
 from torchsan.cli.run_folder import HELD_OUT, HELD_OUT_ERROR, NAMES
-from torchsan.common.errors import FitWarning, need
+from torchsan.common.errors import need
 from torchsan.common.files import atomic
 from torchsan.common.text import DEFUSED, FORMULA_START
 from torchsan.common.workers import prefetch
+from torchsan.formats.fit import RUN_SUBFOLDER
 from torchsan.report.screen import warn_on_failure
 
 if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData
-    from torchsan.results.fit import Fit
-    from torchsan.results.prediction import Prediction
+    from torchsan.results.predicted import Predicted
+    from torchsan.results.result import FitResult
 
 NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
@@ -107,12 +107,14 @@ class RunWriter:
     def table(self, name: str, table: pl.DataFrame | Iterator[pl.DataFrame]) -> None:
         write_table(table, self.folder / f"{name}.{self.output.format}")
 
-    def results(self, fit: "Fit") -> None:
+    def results(self, result: "FitResult") -> None:
         """Save the fit and then its tables, so that a failing table cannot lose the fit."""
-        from torchsan.results import storage
+        from torchsan.api.fit import Fit
+        from torchsan.io.saving import save
 
         # A resumed run may have got this far before, with another cut.
-        storage.save(fit, self.folder / storage.RUN_SUBFOLDER, replace=True)
+        save(result, self.folder / RUN_SUBFOLDER, replace=True)
+        fit = Fit(result)
         self.table("groups", fit.groups())
         self.table("observations", fit.observation_blocks())
         self.table("group_metaclusters", fit.metaclusters(of="kinds"))
@@ -120,50 +122,55 @@ class RunWriter:
         write_table(fit.names(), self.folder / NAMES)  # always a CSV, to be edited
         self.table("composition", fit.composition())
         self.table("medians", fit.medians())
-        if fit.quantiles.by_group:
+        if result.rows.quantiles.by_group:
             self.table("medians_by_group", fit.medians(by_group=True))
         self.table("misfits", fit.misfits(of="kinds"))
         self.table("embedding", fit.embedding())
         self.table("atoms", fit.atoms())
         self.table("weights", fit.weights())
-        if fit.facts is not None:
+        if result.groups.sheet is not None:
             with warn_on_failure("Testing the sample sheet's columns", self.failed_outputs.append):
                 self.table("associations", fit.associations())
-        if fit.class_tables is not None and fit.has_classes:
+        class_tables = result.partition.class_tables
+        if class_tables is not None and result.has_classes:
             self.table("class_sizes", fit.class_sizes())
-            if len(fit.class_tables.item_probabilities):
+            if len(class_tables.item_probabilities):
                 self.table("item_probabilities", fit.item_probabilities())
                 self.table("item_dependence", fit.item_dependence())
-            if len(fit.class_tables.class_effects):
+            if len(class_tables.class_effects):
                 self.table("class_effects", fit.class_effects(None))
-        if fit.stored_changes is not None:
+        if result.partition.changes is not None:
             self.table("changes", fit.changes())
-        if fit.correction is not None:
+        if result.preprocessing.correction is not None:
             self.table("batch_offsets", fit.batch_offsets())
-        if fit.recipe and fit.recipe.projection:
+        if result.recipe and result.recipe.projection:
             self.table("loadings", fit.loadings())
         if fit.model.kernel.covariate_names:
             self.table("coefficients", fit.coefficients())
-        if fit.posterior.kind == "sampled":
+        if result.posterior.kind == "sampled":
             self.table("cluster_counts", fit.cluster_counts())
             if importlib.util.find_spec("arviz"):
                 with warn_on_failure("ArviZ's table of diagnostics", self.failed_outputs.append):
                     self.table("diagnostics", fit.diagnostics())
 
-    def fcs(self, fit: "Fit", source: str | None) -> None:
+    def fcs(self, fit: "FitResult", source: str | None) -> None:
+        from torchsan.results.fcs_copies import write_copies
+
         if self.output.fcs:
             with warn_on_failure("Copying the FCS files", self.failed_outputs.append):
-                fit.write_fcs(source or "", self.folder / "fcs")
+                write_copies(fit, source or "", self.folder / "fcs")
 
-    def score(self, fit: "Fit", held_out: "GroupedData", device: str) -> dict[str, float]:
+    def score(self, fit: "FitResult", held_out: "GroupedData", device: str) -> dict[str, float]:
         """Write the held-out rows' table, and return the entries to add to the summary."""
+        from torchsan.cli.comparison import standard_error
+        from torchsan.data.conform import conform
         from torchsan.inference.events import Progress
         from torchsan.report import terminal
-        from torchsan.results.comparison import standard_error
+        from torchsan.results.prediction import predict
 
         with warn_on_failure("Scoring the held-out rows", self.failed_outputs.append):
-            with warnings.catch_warnings(action="ignore", category=FitWarning):  # printed below
-                prediction = fit.predict(held_out, device=device)
+            held_out = conform(held_out, fit.feature_names, fit.recipe)
+            prediction = predict(fit, held_out, device=device)
             for warning in prediction.warnings:
                 terminal.warn(f"Of the held-out rows: {warning}")
             self.table("heldout", _with_pieces(prediction))
@@ -173,13 +180,14 @@ class RunWriter:
             if prediction.raw_log_density is not None:
                 rows += ", as transformed"
             terminal.say(f"Mean log-density of the {rows}: {score:.4f}")
-            error = standard_error(prediction.log_density, prediction.row_weights)
+            error = standard_error(prediction.log_density, prediction.rows.weights)
             return {HELD_OUT: score, HELD_OUT_ERROR: error}
         return {}
 
-    def finish(self, fit: "Fit", scores: dict[str, Any]) -> None:
+    def finish(self, fit: "FitResult", scores: dict[str, Any]) -> None:
         """`summary.json`, with the held-out `scores`, comes last and marks the run as finished."""
         from torchsan.report.html import draw_pictures, write_report
+        from torchsan.results.summaries.metaclusters import summary_of
 
         pictures = None
         if self.output.report:
@@ -188,23 +196,23 @@ class RunWriter:
                 page = self.folder / "report.html"
                 write_report(fit, page, pictures, self.folder, self.output.row_map)
         self.board.finish(fit, pictures)
-        summary = fit.summary() | scores
+        summary = summary_of(fit) | scores
         summary["warnings"] += self.failed_outputs
         summary["warning_codes"] += ["output_failed"] * len(self.failed_outputs)
         write_json(summary, self.folder / "summary.json")
 
-    def describe(self, fit: "Fit") -> None:
+    def describe(self, fit: "FitResult") -> None:
         from torchsan.report import terminal
 
         with warn_on_failure(f"Summing up the results in {self.folder}", terminal.warn):
             terminal.describe_fit(fit, self.folder, self.failed_outputs)
 
 
-def _with_pieces(prediction: "Prediction") -> Iterator[pl.DataFrame]:
+def _with_pieces(prediction: "Predicted") -> Iterator[pl.DataFrame]:
     """The predicted rows, with any column that `torchsan cut` needs to relabel them."""
-    pieces = prediction.obs_pieces
+    pieces = prediction.rows.second_fit_pieces
     start = 0
-    for block in prediction.observation_blocks():
+    for block in prediction.row_blocks():
         if pieces is not None:
             block = block.with_columns(obs_piece=np.array(pieces[start : start + len(block)]))
         start += len(block)

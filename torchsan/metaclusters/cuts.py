@@ -1,6 +1,6 @@
 """What a fit keeps of its two cuts. A cut divides groups into kinds, or rows into populations."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +15,8 @@ from torchsan.metaclusters.two_way import new_shifts
 Structure = Literal["separate", "continuum", "none"]
 NO_SHIFTS = NO_POINTS = np.zeros((0, 0))
 NO_LABELS = np.zeros(0, int)
+UNKNOWN = np.full(1, np.nan)
+RUNNERS_UP = 3
 
 
 class Candidate(NamedTuple):
@@ -51,21 +53,6 @@ class Cut:
     def _reordered(self, order: np.ndarray, rank: np.ndarray) -> dict[str, Any]:
         by_set = {name: getattr(self, name)[order] for name in ("separation", "stability")}
         return by_set | {"labels": rank[self.labels], "nearest": rank[self.nearest[order]]}
-
-    def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Plain values, and arrays."""
-        arrays = {
-            f.name: x for f in fields(self) if isinstance(x := getattr(self, f.name), np.ndarray)
-        }
-        return {name: x for name, x in vars(self).items() if name not in arrays}, arrays
-
-    @classmethod
-    def unpack(cls, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
-        own: dict[str, Any] = values | arrays
-        own["candidates"] = tuple(Candidate(*pair) for pair in values["candidates"])
-        if naming := values.get("own_naming"):
-            own["own_naming"] = Naming._make([*map(tuple, naming[:-1]), naming[-1]])
-        return cls(**own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,3 +133,17 @@ class Metaclustering(NamedTuple):
     asked: Metaclusters
     groups: GroupCut
     obs: RowCut
+
+
+def reason_if_asked(asked: int | str, number: int, found: int) -> str | None:
+    if not isinstance(asked, int):
+        return None
+    short = f", but the fit can tell only {number} apart" if number < asked else ""
+    return f"You asked for {asked}{short}. The automatic choice is {found}."
+
+
+def candidates_among(
+    found: int, supports: dict[int, float], merits: dict[int, float]
+) -> tuple[Candidate, ...]:
+    others = sorted((k for k in merits if k != found and merits[k] > 0), key=lambda k: -merits[k])
+    return tuple(Candidate(k, supports.get(k)) for k in [found, *others[:RUNNERS_UP]])

@@ -1,5 +1,6 @@
 """Whether the model holds well enough for its group clusters and atoms to be the answer."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -30,30 +31,34 @@ def mostly_alone(clusters: np.ndarray) -> bool:
     return bool(clusters.max() + 1 > 0.75 * len(clusters))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Diagnosis:
-    """`counts` (J, L) are each group's rows at each atom; `full`, whether every atom is in use.
+    posterior: Posterior
+    counts: np.ndarray  # (J, L): each group's rows at each atom
+    sample: Sample
+    full: bool  # whether every atom is in use
+    shared: bool  # if not, each group cluster has its own copy of each of its populations
+    run_length: float = 1.0  # this many consecutive rows count as one independent row
+    fixed_kinds: bool = False  # whether the model says how many there are
+    fixed_classes: bool = False
 
-    Unless the atoms are `shared`, each group cluster has its own copy of each of its populations.
-    `run_length` consecutive rows count as one independent row.
-    """
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return self.counts.sum(1)
 
-    fixed_kinds = fixed_classes = False  # whether the model says how many there are
+    @property
+    def clusters(self) -> np.ndarray | None:
+        return self.posterior.labels.group_clusters
 
-    def __init__(
-        self,
-        posterior: Posterior,
-        counts: np.ndarray,
-        sample: Sample,
-        full: bool,
-        shared: bool,
-        run_length: float = 1.0,
-    ) -> None:
-        self.posterior, self.counts, self.sample, self.full = posterior, counts, sample, full
-        self.sizes, self.shared, self.run_length = counts.sum(1), shared, run_length
-        self.clusters = posterior.labels.group_clusters
-        self.probabilities = posterior.labels.group_probabilities
-        features = range(sample.values.shape[1])
-        self.numeric = [i for i in features if posterior.family.levels_of(i) is None]
+    @property
+    def probabilities(self) -> np.ndarray | None:
+        return self.posterior.labels.group_probabilities
+
+    @cached_property
+    def numeric(self) -> list[int]:
+        """The features that are not categories."""
+        features = range(self.sample.values.shape[1])
+        return [i for i in features if self.posterior.family.levels_of(i) is None]
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -141,7 +146,7 @@ class Diagnosis:
         return wild & (sizes < sizes.max()) & (not self.fixed_classes)
 
     @cached_property
-    def _owners(self) -> np.ndarray:
+    def owner_counts(self) -> np.ndarray:
         """The counts (V, L) by group cluster if those can be trusted, and otherwise by group."""
         if self.clusters is None or self.shifted:
             return self.counts
@@ -151,7 +156,7 @@ class Diagnosis:
     @cached_property
     def atom_tree(self) -> list[populations.Level]:
         """The cuts of the atoms into 1, 2, ... sets. A wild atom goes with the nearest other."""
-        owners, tame = self._owners, ~self.wild_atoms
+        owners, tame = self.owner_counts, ~self.wild_atoms
         geometry = Geometry(*(x[tame] for x in self.geometry))
         # Categories have no skew or tails that would take several atoms to tile.
         classes = self.fixed_classes or (self.shared and not (self.shifted or self.numeric))
@@ -184,7 +189,7 @@ class Diagnosis:
         sample = self.sample.take(chosen[np.isin(atoms, large)])
         points = as_points(self.posterior, sample, np.random.default_rng(SUMMARY_SEED))[1]
         labels = large.searchsorted(sample.obs_clusters)
-        hills = join_unless_dipped(points, labels, self._owners[:, large])
+        hills = join_unless_dipped(points, labels, self.owner_counts[:, large])
         return hills.max() + 1 >= MOST * len(large)
 
     def _has_spike(self) -> bool:

@@ -1,7 +1,7 @@
 """Where the reported atoms lie, in units that do not depend on the features' own."""
 
 from contextlib import suppress
-from typing import Any, NamedTuple, NoReturn, Protocol
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torchsan.data.holding.data_warnings import find_piles
 from torchsan.data.holding.rows import Rows
 from torchsan.inference.posterior.base import Posterior
 from torchsan.kernels.family import Family, Parameters, Unsupported, tensor
+from torchsan.metaclusters.sample import RowSample
 
 MOST_DIMENSIONS = 64  # beyond this, only the directions in which the atoms' means differ are kept
 SIMULATED_ROWS = 400  # from each atom, for a kernel that does not state its moments
@@ -21,16 +22,7 @@ RIDGE = 1e-6  # of the typical variance, so that an atom on one point still has 
 PILED = 0.1  # an atom with this share of its rows on a floor or ceiling counts as censored
 
 
-class Sample(Protocol):
-    """Some of the rows: values (m, d), and each one's group and atom (m,)."""
-
-    @property
-    def values(self) -> np.ndarray: ...
-    @property
-    def groups(self) -> np.ndarray: ...
-    @property
-    def obs_clusters(self) -> np.ndarray: ...
-    def take(self, rows: np.ndarray) -> "Sample": ...
+Sample = RowSample
 
 
 class Geometry(NamedTuple):

@@ -157,3 +157,11 @@ def centres_of(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
 def squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """(n, k), up to a constant for each point."""
     return np.square(centres).sum(1) - 2 * points @ centres.T
+
+
+def label_frequencies(labels: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Each label's frequency among those `seen`: its probability for a group that is all empty.
+
+    Mean-field inference is overconfident there: it imputes the rows to suit the group cluster.
+    """
+    return np.bincount(seen, minlength=labels.max() + 1)[labels] / len(seen)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from torchsan.common.text import decimals_for
-from torchsan.results.record import FitRecord
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import (
     FEWEST_ROWS,
     first_copies,
@@ -133,17 +133,17 @@ def _recorded_steps(values: np.ndarray, discrete: bool) -> tuple[float, float] |
     return (common[0], step) if np.isclose(step, np.median(np.diff(distinct)), 0.01, 0) else None
 
 
-def shown_values(fit: FitRecord, features: tuple[int, ...]) -> np.ndarray:
+def shown_values(fit: FitResult, features: tuple[int, ...]) -> np.ndarray:
     """(m, k): the sample in these features, with NaN for a row that may not be binned."""
     return np.where(shown_rows(fit)[:, None], fit.sample.values[:, features], np.nan)
 
 
-def edges_of(fit: FitRecord, feature: int, n_axes: int) -> np.ndarray:
+def edges_of(fit: FitResult, feature: int, n_axes: int) -> np.ndarray:
     values = shown_values(fit, (feature,))[first_copies(fit), 0]
     return round_edges(values, n_axes, fit.posterior.family.is_discrete(feature))
 
 
-def bins_of(fit: FitRecord, view: tuple[int, ...], among: np.ndarray | None = None) -> Bins:
+def bins_of(fit: FitResult, view: tuple[int, ...], among: np.ndarray | None = None) -> Bins:
     """The sample's rows, or those `among` (m,) them, in one feature or two."""
     points = shown_values(fit, view)
     if among is not None:
@@ -151,9 +151,9 @@ def bins_of(fit: FitRecord, view: tuple[int, ...], among: np.ndarray | None = No
     return binned(points, [edges_of(fit, x, len(view)) for x in view], first_copies(fit))
 
 
-def populations_of(fit: FitRecord, bins: Bins) -> np.ndarray:
+def populations_of(fit: FitResult, bins: Bins) -> np.ndarray:
     """(B,): the commonest population in each bin.
 
     Counts by population would differ between two cuts by a few rows, and so place those.
     """
-    return bins.commonest(fit.cuts.obs.of_piece[fit.sample_pieces])
+    return bins.commonest(fit.cuts.obs.of_piece[fit.rows.sample_pieces])

@@ -2,7 +2,7 @@
 
 from colorsys import hls_to_rgb
 
-from torchsan.results.record import FitRecord
+from torchsan.results.result import FitResult
 
 INK, FILL = "#1f4e79", "#c9ced6"
 WIDTH = 9.5  # inches
@@ -26,7 +26,7 @@ def colours(level: str, count: int) -> list[str]:
     return listed
 
 
-def palette_of(fit: FitRecord, level: str) -> list[str]:
+def palette_of(fit: FitResult, level: str) -> list[str]:
     """A colour goes with a number, so it lasts through merges and updates."""
     numbers = fit.namings[level].numbers
     every = colours(level, numbers[-1] + 1)

@@ -26,10 +26,10 @@ from torchsan.report.views import (
     spread_out,
     tree_of,
 )
-from torchsan.results.fit import Fit
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.associations import share_tests
 from torchsan.results.summaries.facts import Fact, fact_named
-from torchsan.results.summaries.metaclusters import checked, shares_by_group
+from torchsan.results.summaries.metaclusters import shares_by_group
 from torchsan.results.summaries.words import descriptions
 
 MOST_NAMED, MOST_IN_A_COLUMN = 40, 15
@@ -38,21 +38,7 @@ MOST_DIFFERENCES = 12
 
 
 @styled
-def group_map(fit: Fit, by: str | None = None) -> Figure:
-    """The groups as points, near each other where their distributions are alike.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to draw.
-    by : str, optional
-        A column of the sample sheet to colour by, in place of the kind.
-
-    Examples
-    --------
-    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
-    >>> ts.plots.group_map(fit).savefig("map.png")
-    """
+def group_map(fit: FitResult, by: str | None = None) -> Figure:
     groups, positions = map_of(fit).groups, spread_out(map_of(fit).positions)
     figure = Figure((8.5, 5), layout="constrained")
     axes = figure.add_subplot(xticks=[], yticks=[], xlabel="map axis 1", ylabel="map axis 2")
@@ -85,7 +71,7 @@ def group_map(fit: Fit, by: str | None = None) -> Figure:
         sizes = np.full(len(groups), size)
         colour_by(axes, fact._replace(values=fact.values[groups]), positions, sizes)
     if named:
-        names = style.distinct(list(fit.group_names), 20)
+        names = style.distinct(list(fit.groups.names), 20)
         for name, point, (x, y) in zip(names, positions, name_sides(positions, names), strict=True):
             across, up = ("center", "left", "right")[x], ("center", "bottom", "top")[y]
             axes.annotate(
@@ -135,7 +121,7 @@ def legend(figure: Any, names: list[str], palette: list[str], title: str) -> Non
     )
 
 
-def cut_legend(figure: Figure, fit: Fit, level: str) -> None:
+def cut_legend(figure: Figure, fit: FitResult, level: str) -> None:
     naming, texts = fit.namings[level], descriptions(fit, level)
     names = [
         f"{number}: {name or ', '.join(text.split(', ')[:2])}"
@@ -145,26 +131,8 @@ def cut_legend(figure: Figure, fit: Fit, level: str) -> None:
 
 
 @styled
-def heatmap(fit: Fit, level: str = "obs", *, of: str | None = None) -> Figure:
-    """Each population's or kind's mean of each feature, beside their tree and in its order.
-
-    A category has a column for each level. Of over 60 columns, those that differ most are drawn.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to draw.
-    level : {"groups", "obs"}, default "obs"
-        The same as `of`, in the words of the config.
-    of : {"kinds", "populations"}, optional
-        The populations of rows, or the kinds of group.
-
-    Examples
-    --------
-    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
-    >>> ts.plots.heatmap(fit, of="kinds").savefig("kinds.png")
-    """
-    tree, columns, scores, means, shares, reach = heat_of(fit, level := checked(level, of))
+def heatmap(fit: FitResult, level: str) -> Figure:
+    tree, columns, scores, means, shares, reach = heat_of(fit, level)
     (k, width), names = scores.shape, style.distinct(columns, 30)
     across = min(WIDTH - 2.6, 0.85 * width + 0.4)
     flat = max(map(len, names)) * 0.075 < across / width
@@ -208,21 +176,8 @@ def heatmap(fit: Fit, level: str = "obs", *, of: str | None = None) -> Figure:
 
 
 @styled
-def described(fit: Fit) -> Figure:
-    """Each population's median of each column that was described, but not fitted.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to draw. Its data was read with `describe`.
-
-    Examples
-    --------
-    >>> table = ts.simulate("san", n_features=2).table()
-    >>> rows = ts.read_table(table, "group", "y1", describe="y2")
-    >>> ts.plots.described(ts.fit(ts.FiSAN(), rows, ts.CAVI(effort=0.1))).savefig("described.png")
-    """
-    if fit.described is None:
+def described(fit: FitResult) -> Figure:
+    if fit.rows.described is None:
         raise InputError("This fit has no described columns. Name them with data.describe.")
     names, medians, scores = described_medians(fit)
     size = min(WIDTH, 2.5 + 0.6 * len(names)), min(8, 1.6 + 0.3 * len(medians))
@@ -242,22 +197,7 @@ def described(fit: Fit) -> Figure:
 
 
 @styled
-def profiles(fit: Fit) -> Figure:
-    """Each class's probability of each answer, with its 95% interval: the profile plot.
-
-    Of an item with two levels only one is drawn. Of over 60 answers, those that differ most are.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to draw. Its model has `classes`, and some of its features are categories.
-
-    Examples
-    --------
-    >>> answers = ts.read_table(ts.simulate_survey(), "region", ["q1", "q4", "q7"])
-    >>> fit = ts.fit(ts.FSAN(classes=2), answers, ts.CAVI(effort=0.1))
-    >>> ts.plots.profiles(fit).savefig("profiles.png")
-    """
+def profiles(fit: FitResult) -> Figure:
     answers, lines, figures = profile_of(fit)
     names = style.distinct(answers, 40)
     figure = Figure((WIDTH, 3.2 + 0.06 * max(map(len, names))), layout="constrained")
@@ -276,19 +216,7 @@ def profiles(fit: Fit) -> Figure:
 
 
 @styled
-def composition(fit: Fit) -> Figure:
-    """Each group's shares of the populations as a stacked bar, with its kind beneath.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to draw. Of over 200 groups, an even sample is drawn.
-
-    Examples
-    --------
-    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
-    >>> ts.plots.composition(fit).savefig("composition.png")
-    """
+def composition(fit: FitResult) -> Figure:
     groups, order = bar_order(fit), tree_of(fit, "obs").order
     shares, edges = shares_by_group(fit, groups), np.arange(len(groups) + 1) - 0.5
     named = len(groups) <= MOST_NAMED
@@ -317,7 +245,7 @@ def composition(fit: Fit) -> Figure:
                 start + (size - 1) / 2, -0.05, text, color="white", ha="center", va="center", size=8
             )
     if named:
-        names = style.distinct(list(fit.group_names.gather(groups)), 18)
+        names = style.distinct(list(fit.groups.names.gather(groups)), 18)
         axes.set_xticks(
             range(len(groups)), names, rotation=60, ha="right", rotation_mode="anchor", size=8
         )
@@ -330,23 +258,7 @@ def composition(fit: Fit) -> Figure:
 
 
 @styled
-def differences(fit: Fit, column: str) -> Figure:
-    """The groups' shares of each population against a column of the sample sheet.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to draw. Of many populations, the twelve with the strongest evidence are drawn.
-    column : str
-        Of numbers, or with up to twelve levels.
-
-    Examples
-    --------
-    >>> sheet = {"id": range(6), "ill": [1, 1, 1, 0, 0, 0]}
-    >>> rows = ts.read_table(ts.simulate("san").table(), "group", sample_sheet=sheet)
-    >>> fit = ts.fit(ts.FiSAN(), rows, ts.CAVI(effort=0.1))
-    >>> ts.plots.differences(fit, "ill").savefig("differences.png")
-    """
+def differences(fit: FitResult, column: str) -> Figure:
     fact, groups = fact_named(fit, column), map_of(fit).groups
     groups = groups[~np.isnan(fact.values[groups] + fit.group_shares[groups, 0])]
     tests = share_tests(fit).filter(column=column).head(MOST_DIFFERENCES)

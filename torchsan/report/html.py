@@ -13,12 +13,12 @@ from matplotlib.image import imsave
 
 from torchsan.common.files import atomic, user_path
 from torchsan.common.torch_state import on_host
-from torchsan.report import overview, plots, story, views
+from torchsan.report import overview, plots, scatter, story, views
 from torchsan.report.payload import payload
 from torchsan.report.screen import warn_on_failure
 from torchsan.report.sheet import MOST_DRAWN
 from torchsan.report.style import font_advice
-from torchsan.results.fit import Fit
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import FEWEST_ROWS
 from torchsan.results.summaries.facts import facts_of, untested
 from torchsan.results.summaries.warnings import notes_about
@@ -33,7 +33,9 @@ PARTS = {
 }
 
 
-def draw_pictures(fit: Fit, tell: Callable[[str], object] = warnings.warn) -> dict[str, np.ndarray]:
+def draw_pictures(
+    fit: FitResult, tell: Callable[[str], object] = warnings.warn
+) -> dict[str, np.ndarray]:
     """The main plots as pixels, for the report and TensorBoard. One that fails goes to `tell`."""
     pictures = {}
     for name, draw in _main_plots(fit, tell).items():
@@ -45,7 +47,7 @@ def draw_pictures(fit: Fit, tell: Callable[[str], object] = warnings.warn) -> di
     return pictures
 
 
-def _main_plots(fit: Fit, tell: Callable[[str], object]) -> dict[str, Callable[[], Any]]:
+def _main_plots(fit: FitResult, tell: Callable[[str], object]) -> dict[str, Callable[[], Any]]:
     with warn_on_failure("Choosing the plots", tell):
         return plots.main_plots(fit)
     return {}
@@ -53,36 +55,16 @@ def _main_plots(fit: Fit, tell: Callable[[str], object]) -> dict[str, Callable[[
 
 @on_host()
 def write_report(
-    fit: Fit,
+    fit: FitResult,
     path: str | Path,
     pictures: dict[str, np.ndarray] | None = None,
     run: str | Path | None = None,
     row_map: bool = False,
 ) -> None:
-    """Write one self-contained page: the kinds and populations, with sliders, then the checks.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to describe.
-    path : path
-        The file to write.
-    pictures : dict of (height, width, 3) arrays, optional
-        Plots that have been drawn already, by name.
-    run : path, optional
-        The run folder, to show the command that saves a cut in place of Python. The page does not
-        hold the path.
-    row_map : bool, default False
-        Whether to add `plots.row_map`, which takes some seconds and the `sklearn` extra.
-
-    Examples
-    --------
-    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
-    >>> ts.write_report(fit, "report.html")
-    """
+    """`pictures` have been drawn already. Given the `run` folder, the page shows commands."""
     pictures = draw_pictures(fit) if pictures is None else pictures
     if row_map:
-        pictures = pictures | {"finding/row_map": plots.pixels(plots.row_map(fit))}
+        pictures = pictures | {"finding/row_map": plots.pixels(scatter.row_map(fit))}
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "page"),
         autoescape=True,
@@ -92,7 +74,7 @@ def write_report(
     environment.globals["n_columns"] = len(facts_of(fit))
     macros: Any = environment.get_template("parts.html.jinja").module
 
-    def parts(cut: Fit, level: str) -> dict[str, str]:
+    def parts(cut: FitResult, level: str) -> dict[str, str]:
         return {name: getattr(macros, name)(cut) for name in PARTS[level]}
 
     blocks, where = {}, None

@@ -9,7 +9,7 @@ import polars as pl
 
 from torchsan.common.text import digits_for, plural, printable, rounded, some
 from torchsan.report.colours import palette_of
-from torchsan.results.record import FitRecord
+from torchsan.results.result import FitResult
 from torchsan.results.summaries import tables
 from torchsan.results.summaries.disclosure import atoms_with_values, shown_atoms, shown_levels
 from torchsan.results.summaries.metaclusters import metacluster_table, shares_by_kind
@@ -59,7 +59,7 @@ class Table(NamedTuple):
         return column in TEXT_COLUMNS
 
 
-def headline(fit: FitRecord) -> list[str]:
+def headline(fit: FitResult) -> list[str]:
     """Two lines: the kinds and populations, and then the technical detail."""
     kinds = plural(fit.n_group_metaclusters, "kind")
     populations = plural(fit.n_obs_metaclusters, "population")
@@ -67,7 +67,7 @@ def headline(fit: FitRecord) -> list[str]:
     return [f"Sorted {groups} into {kinds}, and {rows} into {populations}.", _detail(fit)]
 
 
-def reasons(fit: FitRecord) -> list[str]:
+def reasons(fit: FitResult) -> list[str]:
     """Why there are this many kinds and populations, and which other numbers are plausible."""
     lines = []
     levels = ("kind", "population"), (fit.cuts.groups, fit.cuts.obs), fit.model.fixed_numbers()
@@ -81,7 +81,7 @@ def reasons(fit: FitRecord) -> list[str]:
     return lines + changes(fit)
 
 
-def kind_table(fit: FitRecord, most: int, members: int) -> Table:
+def kind_table(fit: FitResult, most: int, members: int) -> Table:
     """Each kind, with its main populations and its most typical groups."""
     shares, texts, rows = shares_by_kind(fit), descriptions(fit, "groups"), []
     titles, populations = (naming.titles() for naming in fit.namings.values())
@@ -89,7 +89,9 @@ def kind_table(fit: FitRecord, most: int, members: int) -> Table:
         metacluster_table(fit, "groups").rows(), typical_members(fit, most, members), strict=False
     )
     for (kind, n_groups, _, separation, _, stability), typical in kinds:
-        names = some([printable(x, 40) for x in fit.group_names.gather(typical)], members, n_groups)
+        names = some(
+            [printable(x, 40) for x in fit.groups.names.gather(typical)], members, n_groups
+        )
         figures = f"{n_groups:,}", _score(separation), _score(stability)
         main = _largest_shares(shares[kind], populations) if n_groups else ""
         rows.append([titles[kind], *figures, texts[kind], main, names])
@@ -98,7 +100,7 @@ def kind_table(fit: FitRecord, most: int, members: int) -> Table:
     return Table(HEADINGS["groups"], header, rows, len(shares) - len(rows))
 
 
-def population_table(fit: FitRecord, most: int) -> Table:
+def population_table(fit: FitResult, most: int) -> Table:
     table, texts = metacluster_table(fit, "obs"), descriptions(fit, "obs")
     shares, titles = fit.population_shares, fit.cuts.obs.naming.titles()
     rows = [
@@ -109,10 +111,10 @@ def population_table(fit: FitRecord, most: int) -> Table:
     return Table(HEADINGS["obs"], header, rows, len(table) - len(rows))
 
 
-def changes(fit: FitRecord) -> list[str]:
+def changes(fit: FitResult) -> list[str]:
     """A line on each level, if the fit keeps an earlier one's numbers."""
     lines = []
-    for own in [] if fit.stored_changes is None else fit.stored_changes.partition_by("of"):
+    for own in [] if fit.partition.changes is None else fit.partition.changes.partition_by("of"):
         events = [
             EVENTS[change].format(of=of, before=before, now=now)
             + f" ({printable(name, 40)})" * bool(name)
@@ -130,26 +132,26 @@ def _score(value: float | None) -> str:
     return "" if value is None else f"{value:.2f}"
 
 
-def _detail(fit: FitRecord) -> str:
+def _detail(fit: FitResult) -> str:
     atoms = plural(fit.n_obs_clusters, "atom")
     if fit.n_group_clusters is None:
         parts = f"{atoms} and no group clusters, since each group has its own weights"
     else:
         parts = f"{plural(fit.n_group_clusters, 'group cluster')} and {atoms}"
-    status = "converged" if fit.converged else "not converged"
-    elbo = "" if fit.elbo is None else f"ELBO {fit.elbo:,.2f}, "
-    run = f"{fit.model.name} by {fit.method.name}, {elbo}{status}, {fit.fit_seconds:.1f} s"
+    status = "converged" if fit.posterior.converged else "not converged"
+    elbo = "" if fit.posterior.elbo is None else f"ELBO {fit.posterior.elbo:,.2f}, "
+    run = f"{fit.model.name} by {fit.run.method.name}, {elbo}{status}, {fit.run.seconds:.1f} s"
     return f"Technical detail: the underlying fit has {parts} ({run})."
 
 
-def group_table(fit: FitRecord, most: int, members: int) -> Table:
+def group_table(fit: FitResult, most: int, members: int) -> Table:
     """Each group cluster with its most certain members; without group clusters, each group."""
     weights = tables.mean_weights(fit.posterior)
     if not fit.posterior.clustered:
         rows = [
             [
-                printable(fit.group_names[j], 40),
-                f"{fit.group_sizes[j]:,}",
+                printable(fit.groups.names[j], 40),
+                f"{fit.groups.sizes[j]:,}",
                 _largest_shares(weights[j]),
             ]
             for j in range(min(most, fit.n_groups))
@@ -157,8 +159,8 @@ def group_table(fit: FitRecord, most: int, members: int) -> Table:
         return Table("Groups", ["group", "rows", "main atoms"], rows, fit.n_groups - len(rows))
     rows = []
     for cluster, inside in enumerate(_by_cluster(fit, most)):
-        names = [printable(name, 40) for name in fit.group_names.gather(inside[:members])]
-        sizes = [f"{len(inside):,}", f"{fit.group_sizes[inside].sum():,}"]
+        names = [printable(name, 40) for name in fit.groups.names.gather(inside[:members])]
+        sizes = [f"{len(inside):,}", f"{fit.groups.sizes[inside].sum():,}"]
         rows.append(
             [
                 str(cluster),
@@ -171,9 +173,9 @@ def group_table(fit: FitRecord, most: int, members: int) -> Table:
     return Table("Group clusters", header, rows, len(weights) - len(rows))
 
 
-def members(fit: FitRecord, most: int, members: int) -> list[str]:
+def members(fit: FitResult, most: int, members: int) -> list[str]:
     """Each group cluster's members in one line, with any probability that is under 95%."""
-    lines, groups = [], fit.groups()
+    lines, groups = [], fit.group_table()
     for inside in _by_cluster(fit, most):
         table = groups[inside[:members]].select("group", "probability")
         names = [printable(name, 60) + f" ({p:.0%})" * (p < 0.95) for name, p in table.rows()]
@@ -181,30 +183,30 @@ def members(fit: FitRecord, most: int, members: int) -> list[str]:
     return lines
 
 
-def _by_cluster(fit: FitRecord, most: int) -> list[np.ndarray]:
+def _by_cluster(fit: FitResult, most: int) -> list[np.ndarray]:
     """The members of the first `most` group clusters, the most certain and largest first."""
-    if fit.group_clusters is None or fit.group_probabilities is None:
+    if fit.groups.clusters is None or fit.groups.probabilities is None:
         return []
-    order = np.lexsort((-fit.group_sizes, -fit.group_probabilities.round(2), fit.group_clusters))
-    return np.split(order, np.bincount(fit.group_clusters).cumsum()[:-1])[:most]
+    order = np.lexsort((-fit.groups.sizes, -fit.groups.probabilities.round(2), fit.groups.clusters))
+    return np.split(order, np.bincount(fit.groups.clusters).cumsum()[:-1])[:most]
 
 
-def feature_label(fit: FitRecord, feature: int) -> str:
+def feature_label(fit: FitResult, feature: int) -> str:
     """The feature's name on the fitted scale."""
-    return printable(fit.fitted_names[feature], 40)
+    return printable(fit.preprocessing.fitted_names[feature], 40)
 
 
-def _column_label(fit: FitRecord, column: str) -> str:
+def _column_label(fit: FitResult, column: str) -> str:
     statistic, _, name = column.partition("_")
-    if name not in fit.fitted_names:
+    if name not in fit.preprocessing.fitted_names:
         return printable(name if statistic == "share" else column, 40)
     return f"{statistic} {printable(name, 40)}"
 
 
-def atom_table(fit: FitRecord, most: int, features: int) -> Table:
+def atom_table(fit: FitResult, most: int, features: int) -> Table:
     atoms = tables.atoms_of(fit)
     shown = atoms.columns[2 : 2 + min(features, len(fit.feature_names))]
-    if fit.level_names:  # text has no mean
+    if fit.preprocessing.level_names:  # text has no mean
         shown = [name for name in atoms.columns if name.startswith(("mean_", "share_"))]
     elif len(fit.feature_names) == 1:
         shown = atoms.columns[2:4]
@@ -222,12 +224,12 @@ def atom_table(fit: FitRecord, most: int, features: int) -> Table:
     return Table("Atoms", header, rows, len(atoms) - len(rows))
 
 
-def _features_of_columns(fit: FitRecord, columns: list[str]) -> tuple[dict[str, int], set[str]]:
+def _features_of_columns(fit: FitResult, columns: list[str]) -> tuple[dict[str, int], set[str]]:
     """For the columns of `atoms`: the feature of each that has one, and those of rare levels."""
     owners: dict[str, int] = {}
     rare = set()
     shares = (name for name in columns if name.startswith("share_"))
-    for feature, name in enumerate(fit.fitted_names):
+    for feature, name in enumerate(fit.preprocessing.fitted_names):
         owners |= {f"mean_{name}": feature, f"sd_{name}": feature}
         if fit.posterior.family.levels_of(feature) is None:
             continue
@@ -248,9 +250,9 @@ def _figures(values: np.ndarray) -> list[list[str]]:
     return texts.tolist()
 
 
-def warnings_to_hand_on(fit: FitRecord) -> list[str]:
+def warnings_to_hand_on(fit: FitResult) -> list[str]:
     """The fit's warnings, with other words for any that quotes the rows."""
-    pairs = zip(fit.warning_codes, fit.warnings, strict=True)
+    pairs = zip(fit.run.warning_codes, fit.run.warnings, strict=True)
     return [WITHOUT_VALUES.get(code, text) for code, text in pairs]
 
 
@@ -263,10 +265,10 @@ def _largest_shares(weights: np.ndarray, titles: list[str] | None = None) -> str
     )
 
 
-def settings(fit: FitRecord) -> list[tuple[str, object]]:
+def settings(fit: FitResult) -> list[tuple[str, object]]:
     """The fit's settings, under the command line's keys."""
-    model, method = fit.model, fit.method
-    listed: list[tuple[str, object]] = [("seed", fit.seed)]
+    model, method = fit.model, fit.run.method
+    listed: list[tuple[str, object]] = [("seed", fit.run.seed)]
     for name, group in (
         (model.name, model),
         (model.kernel.name, model.kernel),
@@ -274,12 +276,16 @@ def settings(fit: FitRecord) -> list[tuple[str, object]]:
     ):
         listed.append((group.section, name))
         listed += [(f"{group.section}.{key}", value) for key, value in group if key != "kernel"]
-    listed += [(f"tests.{key}", value) for key, value in fit.design if value]
+    listed += [(f"tests.{key}", value) for key, value in fit.partition.design if value]
     return listed + [(f"metaclusters.{level}", asked) for level, asked in fit.cuts.asked]
 
 
-def _brief(fit: FitRecord) -> tuple[list[str], list[Table]]:
-    lines = [*headline(fit), *reasons(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
+def _brief(fit: FitResult) -> tuple[list[str], list[Table]]:
+    lines = [
+        *headline(fit),
+        *reasons(fit),
+        *(f"Warning: {warning}" for warning in fit.run.warnings),
+    ]
     if not fit.has_rows:
         named = [(title, fit.namings[level].titles()) for level, title in HEADINGS.items()]
         listed = [f"{title}: {some(own, 30)}." for title, own in named]
@@ -287,7 +293,7 @@ def _brief(fit: FitRecord) -> tuple[list[str], list[Table]]:
     return lines, [kind_table(fit, 10, members=3), population_table(fit, 10)]
 
 
-def as_text(fit: FitRecord) -> str:
+def as_text(fit: FitResult) -> str:
     lines, brief = _brief(fit)
     for table in brief:
         lines += ["", *table_lines(table)]
@@ -306,7 +312,7 @@ def table_lines(table: Table) -> list[str]:
     return [table.title, *(f"  {line}".rstrip() for line in lines + more)]
 
 
-def as_html(fit: FitRecord) -> str:
+def as_html(fit: FitResult) -> str:
     """For a notebook: no script, and no colour that a dark theme would hide."""
     (found, *details), brief = _brief(fit)
     palettes = [palette_of(fit, level) for level in ("groups", "obs")]

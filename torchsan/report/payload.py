@@ -34,8 +34,8 @@ from torchsan.report.views import (
     shown_items,
     spread_out,
 )
-from torchsan.results.fit import Fit
-from torchsan.results.record import FitRecord, for_all_cuts
+from torchsan.results.editing import recut
+from torchsan.results.result import FitResult, for_all_cuts
 from torchsan.results.summaries.disclosure import OVERLAP_DECIMALS
 from torchsan.results.summaries.facts import Fact, facts_of
 from torchsan.results.summaries.traits import traits_of
@@ -48,10 +48,10 @@ TRIAL_GROUPS = 20_000
 SHARE_PARTS = 65_535
 
 # Gives the parts of the page that depend on one level's cut, as HTML by their ids.
-Parts = Callable[[Fit, str], dict[str, str]]
+Parts = Callable[[FitResult, str], dict[str, str]]
 
 
-def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str, str]:
+def payload(fit: FitResult, parts: Parts, run: str | None, row_map: bool) -> dict[str, str]:
     """Three blocks of deflated base64, in which no label can be read as markup.
 
     `run` says where the run folder is, if there is one: "here", with the page, or "elsewhere".
@@ -64,7 +64,7 @@ def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str,
     cuts = {level: _cuts(fit, level, parts, listed, row_map, drawn) for level in ("groups", "obs")}
     views = sorted({view for cut in cuts["obs"].values() for view in cut["views"]})
     story = {
-        "page": f"{fit.fit_seconds} {fit.namings}",  # tells a reload from another report
+        "page": f"{fit.run.seconds} {fit.namings}",  # tells a reload from another report
         "run": run,
         "nGroups": fit.n_groups,
         "nAtoms": fit.n_obs_clusters,
@@ -72,13 +72,13 @@ def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str,
         "firstShare": _first_share(fit),
         "byPieces": fit.cuts.groups.by_pieces,
         "mostBars": MOST_BARS,
-        "names": fit.group_names.gather(listed).to_list(),
+        "names": fit.groups.names.gather(listed).to_list(),
         "blur": fit.cuts.groups.blur.round(OVERLAP_DECIMALS),
         "shifts": fit.cuts.groups.batch_shifts.round(OVERLAP_DECIMALS),
         "batches": _batches(fit, listed),
         "mapped": np.searchsorted(listed, mapped),
         "positions": positions.round(5),
-        "sides": name_sides(positions, shortened(list(fit.group_names), 20)) if named else None,
+        "sides": name_sides(positions, shortened(list(fit.groups.names), 20)) if named else None,
         "pairs": pairs_of(fit, mapped),
         "facts": [_colouring(fact, fact.values[mapped]) for fact in facts],
         "rowMap": _row_map(fit, facts) if row_map else None,
@@ -97,16 +97,20 @@ def payload(fit: Fit, parts: Parts, run: str | None, row_map: bool) -> dict[str,
 
 
 def _cuts(
-    fit: Fit, level: str, parts: Parts, listed: np.ndarray, row_map: bool, drawn: list[str]
+    fit: FitResult, level: str, parts: Parts, listed: np.ndarray, row_map: bool, drawn: list[str]
 ) -> dict[int, dict[str, Any]]:
     most = min(fit.n_groups, KINDS_OF_MANY if fit.n_groups > MANY_GROUPS else MOST_KINDS)
-    most = most if level == "groups" else min(len(fit.cutter.row_tree.levels), MOST_POPULATIONS)
+    most = (
+        most
+        if level == "groups"
+        else min(len(fit.builder.populations.tree.levels), MOST_POPULATIONS)
+    )
     shown, cuts = getattr(fit.cuts, level), {}
     narrowed = with_drawn_columns(fit, drawn)
     for k in sorted({*range(1, most + 1), len(shown), shown.candidates[0].number}):
         asked: dict[str, Any] = {level: AUTO if k == shown.candidates[0].number else k}
         try:
-            cut = fit if k == len(shown) else narrowed.cut(**asked)
+            cut = fit if k == len(shown) else recut(narrowed, **asked)
         except InputError:  # an update that remembers an absent set has no other cuts
             continue
         if len(own := getattr(cut.cuts, level)) != k:
@@ -157,18 +161,18 @@ def _as_shades(values: np.ndarray) -> np.ndarray:
     return values.astype(float).round(max(0, decimals_for(width, 3)))
 
 
-def _row_map(fit: Fit, columns: list[Fact]) -> dict[str, Any]:
+def _row_map(fit: FitResult, columns: list[Fact]) -> dict[str, Any]:
     facts = [feature_on_map(fit, i) for i in np.unique(traits_of(fit).features)]
     facts += [fact_on_map(fit, fact) for fact in columns]
     return _dots(row_map_of(fit)) | {"facts": [_colouring(x, _as_shades(x.values)) for x in facts]}
 
 
-def _batches(fit: Fit, groups: np.ndarray) -> np.ndarray | None:
-    shifted = fit.group_batches is not None and len(fit.cuts.groups.batch_shifts)
-    return np.asarray(fit.group_batches)[groups] if shifted else None
+def _batches(fit: FitResult, groups: np.ndarray) -> np.ndarray | None:
+    shifted = fit.preprocessing.group_batches is not None and len(fit.cuts.groups.batch_shifts)
+    return np.asarray(fit.preprocessing.group_batches)[groups] if shifted else None
 
 
-def _tests(cut: Fit, drawn: list[str], n_columns: int) -> list[tuple[int, int, float]]:
+def _tests(cut: FitResult, drawn: list[str], n_columns: int) -> list[tuple[int, int, float]]:
     """Each test of a share as (its column's place in `drawn`, population, q), strongest first."""
     if not drawn:
         return []
@@ -183,19 +187,19 @@ def _key(view: tuple[int, ...]) -> str:
     return ",".join(map(str, view))
 
 
-def _bins(fit: Fit, view: tuple[int, ...]) -> Bins:
+def _bins(fit: FitResult, view: tuple[int, ...]) -> Bins:
     if view not in (done := _bins_done(fit)):
         done[view] = bins_of(fit, view)
     return done[view]
 
 
 @for_all_cuts
-def _bins_done(fit: FitRecord) -> dict[tuple[int, ...], Bins]:
+def _bins_done(fit: FitResult) -> dict[tuple[int, ...], Bins]:
     """By view: most views recur in many cuts."""
     return {}
 
 
-def _view(fit: Fit, view: tuple[int, ...]) -> dict[str, Any]:
+def _view(fit: FitResult, view: tuple[int, ...]) -> dict[str, Any]:
     bins = _bins(fit, view)
     axes = [
         {"name": feature_label(fit, feature), "range": limits}
@@ -210,39 +214,41 @@ def _dots(bins: Bins) -> dict[str, np.ndarray]:
     return {"lower": bins.lower, "upper": bins.upper, "counts": bins.counts, "sizes": sizes}
 
 
-def _listed_groups(fit: Fit) -> np.ndarray:
+def _listed_groups(fit: FitResult) -> np.ndarray:
     """The groups that can be searched for: all, or as many as there is room for."""
     if fit.n_groups <= TRIAL_GROUPS:
         return np.arange(fit.n_groups)
     order = np.random.default_rng(SUMMARY_SEED).permutation(fit.n_groups)
     trial = np.arange(TRIAL_GROUPS) + (fit.n_groups - TRIAL_GROUPS) // 2
-    names = json.dumps(fit.group_names.gather(trial).to_list()).encode()
+    names = json.dumps(fit.groups.names.gather(trial).to_list()).encode()
     size = len(zlib.compress(names)) + len(zlib.compress(_counts(fit, trial), 1))
     if (room := GROUP_BYTES * TRIAL_GROUPS // size) >= fit.n_groups:
         return np.arange(fit.n_groups)
     return np.union1d(order[: int(0.8 * room)], map_of(fit).groups)  # scattered names pack worse
 
 
-def _first_share(fit: Fit) -> int | None:
+def _first_share(fit: FitResult) -> int | None:
     """Where estimated shares begin among the lines of `_counts`."""
     return (
-        None if fit.estimated_shares is None else fit.n_obs_clusters + 1 + len(fit.consensus or ())
+        None
+        if fit.groups.estimated_shares is None
+        else fit.n_obs_clusters + 1 + len(fit.consensus or ())
     )
 
 
-def _counts(fit: Fit, groups: np.ndarray) -> bytes:
+def _counts(fit: FitResult, groups: np.ndarray) -> bytes:
     """(4 bytes, ..., groups): their atom counts, their group clusters, and any piece counts.
 
     Then come any estimated shares of the pieces, multiplied by SHARE_PARTS. The last two lines are
     the probabilities of each group's cluster and of its kind, in whole percent.
     """
-    clusters = np.zeros(fit.n_groups) if fit.group_clusters is None else fit.group_clusters
-    lines = [fit.placing_atom_counts[groups].T, clusters[groups]]
-    lines += [] if fit.consensus is None else [fit.placing_piece_counts[groups].T]
-    if fit.estimated_shares is not None:
-        lines += [(np.nan_to_num(fit.estimated_shares[groups].T) * SHARE_PARTS).round()]
+    clusters = np.zeros(fit.n_groups) if fit.groups.clusters is None else fit.groups.clusters
+    lines = [fit.groups.effective_atom_counts[groups].T, clusters[groups]]
+    lines += [] if fit.consensus is None else [fit.groups.effective_piece_counts[groups].T]
+    if fit.groups.estimated_shares is not None:
+        lines += [(np.nan_to_num(fit.groups.estimated_shares[groups].T) * SHARE_PARTS).round()]
     chances = fit.cuts.groups.probabilities
-    for own in chances if fit.group_probabilities is None else fit.group_probabilities, chances:
+    for own in chances if fit.groups.probabilities is None else fit.groups.probabilities, chances:
         lines.append(np.floor(100 * own[groups] + 1e-6))
     table = np.vstack(lines).astype("<u4", order="C")
     return table.view(np.uint8).reshape(-1, 4).T.tobytes()

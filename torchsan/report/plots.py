@@ -1,7 +1,4 @@
-"""Plots of a fit. Each returns a Matplotlib figure, and none depends on the number of rows.
-
-Rows are binned from the sample that a fit keeps, and groups are sampled when there are many.
-"""
+"""Plots of the finer fit and of its course, and the list of those in the report."""
 
 from collections.abc import Callable
 from functools import partial
@@ -29,33 +26,25 @@ from torchsan.report.finding import (
     heatmap,
     profiles,
 )
-from torchsan.report.scatter import draw_bars, level_labels, level_panel, row_map, scatter
+from torchsan.report.scatter import draw_bars, level_labels, level_panel, scatter
 from torchsan.report.style import STYLE, axis_name, label_ticks, styled
 from torchsan.report.views import shown_items, tree_of
-from torchsan.results.fit import Fit
+from torchsan.results.result import FitResult
+from torchsan.results.summaries import similarity
 from torchsan.results.summaries.associations import share_tests
-from torchsan.results.summaries.densities import GRID_POINTS, default_grid, overall_densities
+from torchsan.results.summaries.densities import (
+    GRID_POINTS,
+    cluster_densities,
+    default_grid,
+    group_densities,
+    overall_densities,
+)
 from torchsan.results.summaries.disclosure import FEWEST_ROWS, first_copies, shown_levels
 from torchsan.results.summaries.facts import facts_of
 from torchsan.results.summaries.tables import mean_weights
 from torchsan.results.summaries.traits import traits_of
 
-__all__ = [
-    "checks",
-    "coclustering",
-    "composition",
-    "densities",
-    "described",
-    "differences",
-    "elbo",
-    "group_map",
-    "heatmap",
-    "profiles",
-    "row_map",
-    "scatter",
-    "weights",
-]
-
+BAND = 0.95
 MOST_PANELS = 30
 MOST_HEAT_ROWS = 400
 LONG_TAIL = 100  # counts that go beyond this get a logarithmic axis, with these edges
@@ -63,20 +52,8 @@ COUNT_EDGES = np.unique(np.logspace(0, 15, 15 * 16 + 1).round()) - 1.5
 
 
 @styled
-def elbo(fit: Fit) -> Figure:
-    """Each start's ELBO per row, then the search from the best; for a sampler, its trace.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to draw.
-
-    Examples
-    --------
-    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
-    >>> ts.plots.elbo(fit).savefig("elbo.png")
-    """
-    history = fit.history
+def elbo(fit: FitResult) -> Figure:
+    history = fit.run.history
     if sampled := isinstance(fit.posterior, SampledPosterior):
         history = history.filter(pl.col("phase").is_in(["burn-in", "sampling"]))
     starts = history.drop_nulls("start").with_columns(
@@ -105,31 +82,20 @@ def _course_panel(axes: Axes, lines: list[pl.DataFrame]) -> None:
 
 
 @styled
-def densities(fit: Fit, feature: int | str = 0) -> Figure:
-    """One feature in each group cluster (or group): a histogram, the density and its 95% band.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to draw.
-    feature : int or str, default 0
-        By position or by name.
-
-    Examples
-    --------
-    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
-    >>> ts.plots.densities(fit).savefig("densities.png")
-    """
-    index, sample = fit.feature_index(feature), fit.sample
+def densities(fit: FitResult, feature: int | str = 0) -> Figure:
+    index, sample = fit.preprocessing.feature_index(feature), fit.sample
     values, discrete = sample.values[:, index], fit.posterior.family.is_discrete(index)
     levels, grid = fit.posterior.family.levels_of(index), _grid(fit, index)
-    if fit.group_clusters is None:
-        names = fit.group_names[:MOST_PANELS].to_list()
-        table, owners = fit.group_densities(names, index, grid), sample.groups
+    if fit.groups.clusters is None:
+        names = fit.groups.names[:MOST_PANELS].to_list()
+        table, owners = group_densities(fit, names, index, grid, BAND), sample.groups
         titles = [style.drawable(name, 28) for name in names]
     else:
-        table, owners = fit.cluster_densities(index, grid), fit.group_clusters[sample.groups]
-        sizes = np.bincount(fit.group_clusters)[:MOST_PANELS]
+        table, owners = (
+            cluster_densities(fit, index, grid, BAND),
+            fit.groups.clusters[sample.groups],
+        )
+        sizes = np.bincount(fit.groups.clusters)[:MOST_PANELS]
         titles = [f"group cluster {k} · {plural(size, 'group')}" for k, size in enumerate(sizes)]
     columns = min(len(titles), 3 if len(titles) <= 9 else 5)
     rows = -(-len(titles) // columns)
@@ -155,7 +121,7 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     return figure
 
 
-def _histogram(fit: Fit, feature: int, among: np.ndarray | bool = True) -> Bins:
+def _histogram(fit: FitResult, feature: int, among: np.ndarray | bool = True) -> Bins:
     """One numeric feature of the sample's rows, or of those `among` (m,) them."""
     edges = edges_of(fit, feature, 1)
     if fit.posterior.family.is_discrete(feature) and edges[-1] > LONG_TAIL:
@@ -164,7 +130,7 @@ def _histogram(fit: Fit, feature: int, among: np.ndarray | bool = True) -> Bins:
     return binned(values[:, None], [edges], first_copies(fit))
 
 
-def _grid(fit: Fit, feature: int) -> np.ndarray:
+def _grid(fit: FitResult, feature: int) -> np.ndarray:
     """Where to draw a fitted distribution: over the bins, or at the levels that may be shown."""
     if (levels := fit.posterior.family.levels_of(feature)) is not None:
         return levels[shown_levels(fit, feature)]
@@ -192,26 +158,12 @@ def _density_panel(axes: Axes, curve: pl.DataFrame, bins: Bins, rows: int, discr
 
 
 @styled
-def checks(fit: Fit, features: int = 8) -> Figure:
-    """For each feature, a histogram of all groups' rows under the density that was fitted.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to draw.
-    features : int, default 8
-        The most to draw, spread evenly over all.
-
-    Examples
-    --------
-    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
-    >>> ts.plots.checks(fit).savefig("checks.png")
-    """
+def checks(fit: FitResult, features: int = 8) -> Figure:
     family, d = fit.posterior.family, len(fit.feature_names)
     shown = np.linspace(0, d - 1, min(d, features)).round().astype(int).tolist()
     values = {i: column[~np.isnan(column)] for i in shown for column in [fit.sample.values[:, i]]}
     grids = {i: _grid(fit, i) for i in shown}
-    small = fit.obs_cluster_sizes < FEWEST_ROWS  # each would be a bump at its rows
+    small = fit.groups.atom_sizes < FEWEST_ROWS  # each would be a bump at its rows
     curves = overall_densities(fit.posterior, fit.sample.groups, grids, small)
     across = min(len(shown), 4 if len(shown) > 6 else 3)
     down = -(-len(shown) // across)
@@ -229,25 +181,16 @@ def checks(fit: Fit, features: int = 8) -> Figure:
 
 
 @styled
-def weights(fit: Fit) -> Figure:
-    """Each group cluster's (or group's) weights on the atoms, ordered by kind and by population.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to draw.
-
-    Examples
-    --------
-    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
-    >>> ts.plots.weights(fit).savefig("weights.png")
-    """
+def weights(fit: FitResult) -> Figure:
     atoms = np.argsort(np.argsort(tree_of(fit, "obs").order)[fit.cuts.obs.labels], kind="stable")
-    owners = np.arange(fit.n_groups) if fit.group_clusters is None else fit.group_clusters
+    owners = np.arange(fit.n_groups) if fit.groups.clusters is None else fit.groups.clusters
     ranks = np.argsort(tree_of(fit, "groups").order)[fit.cuts.groups.labels]
     order = np.argsort(np.bincount(owners, ranks) / np.bincount(owners), kind="stable")
     order = order[order < MOST_HEAT_ROWS]
-    table, names = mean_weights(fit.posterior)[order][:, atoms], fit.owners[order].cast(pl.String)
+    table, names = (
+        mean_weights(fit.posterior)[order][:, atoms],
+        fit.weight_index[order].cast(pl.String),
+    )
     size = min(WIDTH, 3 + 0.45 * table.shape[1]), min(7, 1.4 + 0.3 * len(table))
     figure = Figure(size, layout="constrained")
     axes = figure.add_subplot(xlabel="atom", ylabel=names.name.replace("_", " "))
@@ -263,27 +206,15 @@ def weights(fit: Fit) -> Figure:
 
 
 @styled
-def coclustering(fit: Fit) -> Figure:
-    """The probability that two groups share a group cluster, with the groups sorted by it.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to draw.
-
-    Examples
-    --------
-    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
-    >>> ts.plots.coclustering(fit).savefig("coclustering.png")
-    """
+def coclustering(fit: FitResult) -> Figure:
     clusters = fit.clusters_or_refuse()
     order = np.argsort(clusters, kind="stable")
     order = order[np.linspace(0, len(order) - 1, min(len(order), MOST_HEAT_ROWS)).astype(int)]
-    names = fit.group_names.gather(order).to_list()
+    names = fit.groups.names.gather(order).to_list()
     figure = Figure((7, 6), layout="constrained")
     axes = figure.add_subplot(xticks=[])
     image = axes.imshow(
-        fit.coclustering(names), cmap="Blues", vmin=0, vmax=1, interpolation="nearest"
+        similarity.coclustering(fit, names), cmap="Blues", vmin=0, vmax=1, interpolation="nearest"
     )
     figure.colorbar(image, label="probability of sharing a group cluster", aspect=30, shrink=0.85)
     of_all = "" if len(order) == fit.n_groups else f" of {fit.n_groups:,}"
@@ -298,7 +229,7 @@ def coclustering(fit: Fit) -> Figure:
     return figure
 
 
-def main_plots(fit: Fit) -> dict[str, Callable[[], Figure]]:
+def main_plots(fit: FitResult) -> dict[str, Callable[[], Figure]]:
     """How to draw each plot of the report that applies to the fit, under its TensorBoard tag."""
     plots: dict[str, Any] = {}
     if fit.n_groups > 1:
@@ -314,7 +245,7 @@ def main_plots(fit: Fit) -> dict[str, Callable[[], Figure]]:
         plots["finding/composition"] = composition
         if facts_of(fit) and len(tests := share_tests(fit)):
             plots["finding/differences"] = partial(differences, column=tests["column"][0])
-    if fit.described is not None:
+    if fit.rows.described is not None:
         plots["finding/described"] = described
     if fit.posterior.family.has("draw", "marginal_density"):
         plots["checks"] = checks
@@ -322,15 +253,6 @@ def main_plots(fit: Fit) -> dict[str, Callable[[], Figure]]:
     if isinstance(fit.posterior, SampledPosterior) and fit.posterior.clustered:
         plots["coclustering"] = coclustering
     return {tag: partial(plot, fit) for tag, plot in plots.items()}
-
-
-def main_figures(fit: Fit, features: int = 3) -> dict[str, Figure]:
-    """The plots of the report and of the finer fit beneath it, by name."""
-    figures = {tag: draw() for tag, draw in main_plots(fit).items()}
-    figures |= {"weights": weights(fit), "atoms": scatter(fit)}
-    for feature in range(min(features, len(fit.feature_names)) if "checks" in figures else 0):
-        figures[f"densities/{feature}"] = densities(fit, feature)
-    return figures | ({"coclustering": coclustering(fit)} if fit.posterior.clustered else {})
 
 
 def pixels(figure: Figure) -> np.ndarray:

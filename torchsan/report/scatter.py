@@ -16,7 +16,7 @@ from torchsan.report.colours import FILL, INK, WIDTH, palette_of
 from torchsan.report.finding import colour_by, cut_legend
 from torchsan.report.style import axis_name, styled
 from torchsan.report.views import fact_on_map, feature_on_map, row_map_of, row_views
-from torchsan.results.fit import Fit
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import (
     FEWEST_ROWS,
     atoms_with_values,
@@ -24,7 +24,7 @@ from torchsan.results.summaries.disclosure import (
     shown_levels,
 )
 from torchsan.results.summaries.facts import fact_named
-from torchsan.results.summaries.tables import mean_weights
+from torchsan.results.summaries.tables import atoms_with_populations, mean_weights
 from torchsan.results.summaries.traits import level_text
 
 MOST_ELLIPSES = 12
@@ -34,30 +34,9 @@ MOST_PROFILE_ROWS = 60
 
 
 @styled
-def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Figure:
-    """The rows in bins, in the pairs of features that best separate the populations.
-
-    A dot is a bin of five rows or more, in the colour of its commonest population. If there are
-    few atoms, each has its 80% ellipse. One feature is drawn as a histogram.
-    Categorical features are passed over, unless there are no others: then each atom's shares of
-    the levels are drawn.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to draw.
-    group_cluster : int, optional
-        Show only this group cluster's rows and weights.
-    features : int, default 3
-        Sets the number of panels: features × (features − 1) / 2.
-
-    Examples
-    --------
-    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
-    >>> ts.plots.scatter(fit).savefig("scatter.png")
-    """
-    sample, atoms = fit.sample, fit.atoms()
-    shown, weight = np.ones(len(sample.groups), bool), fit.obs_cluster_sizes / fit.n_rows
+def scatter(fit: FitResult, group_cluster: int | None = None, features: int = 3) -> Figure:
+    sample, atoms = fit.sample, atoms_with_populations(fit)
+    shown, weight = np.ones(len(sample.groups), bool), fit.groups.atom_sizes / fit.n_rows
     if group_cluster is not None:
         if group_cluster not in fit.clusters_or_refuse():
             raise InputError(f"The group clusters run from 0 to {fit.clusters_or_refuse().max()}.")
@@ -85,34 +64,17 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
         _draw_dots(axes, bins, tints, inches=2.2 if columns > 1 else 4)
         outlined = common & atoms_with_values(fit, a) & atoms_with_values(fit, b)
         for atom in np.flatnonzero(outlined) if has_ellipses else ():
-            names = fit.fitted_names[a], fit.fitted_names[b]
+            names = fit.preprocessing.fitted_names[a], fit.preprocessing.fitted_names[b]
             _ellipse(axes, atoms.row(int(atom), named=True), names)
     cut_legend(figure, fit, "obs")
     return figure
 
 
 @styled
-def row_map(fit: Fit, by: str | None = None) -> Figure:
-    """A sample of the rows in two dimensions, by t-SNE. It needs the `sklearn` extra.
-
-    A dot is a bin of five rows or more, with their mean or their commonest level or population.
-    Neighbours on the map are similar. The sizes of islands and the gaps between them mean little.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit to draw.
-    by : str, optional
-        A feature, or a column of the sample sheet, to colour by in place of the population.
-
-    Examples
-    --------
-    >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
-    >>> ts.plots.row_map(fit, by="y1").savefig("rows.png")
-    """
+def row_map(fit: FitResult, by: str | None = None) -> Figure:
     fact = None
     if by in fit.feature_names:
-        fact = feature_on_map(fit, fit.feature_index(by))
+        fact = feature_on_map(fit, fit.preprocessing.feature_index(by))
     elif by is not None:
         fact = fact_on_map(fit, fact_named(fit, by))
     bins = row_map_of(fit)
@@ -158,7 +120,7 @@ def _ellipse(axes: Axes, atom: dict[str, float], names: tuple[str, str]) -> None
     axes.add_artist(shape)
 
 
-def level_labels(fit: Fit, feature: int, levels: np.ndarray) -> list[str]:
+def level_labels(fit: FitResult, feature: int, levels: np.ndarray) -> list[str]:
     return style.distinct([level_text(fit, feature, level, None) for level in levels], 14)
 
 
@@ -178,9 +140,9 @@ def level_panel(
     axes.spines["left"].set_visible(False)
 
 
-def level_shares(fit: Fit) -> Figure:
+def level_shares(fit: FitResult) -> Figure:
     """Each atom's shares of the levels. Of a feature with two levels, only the second is drawn."""
-    atoms, shown = fit.atoms(), []
+    atoms, shown = atoms_with_populations(fit), []
     shares = iter(name for name in atoms.columns if name.startswith("share_"))
     for feature in range(len(fit.feature_names)):
         if (levels := fit.posterior.family.levels_of(feature)) is not None:

@@ -1,15 +1,17 @@
 """Which of a wide sample sheet's columns the report draws, and tests again in every cut."""
 
+from dataclasses import replace
+
 import polars as pl
 
-from torchsan.results.fit import Fit
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.associations import association_table
 from torchsan.results.summaries.facts import Fact, facts_of, sheet_of
 
 MOST_DRAWN = 12
 
 
-def drawn_facts(fit: Fit) -> list[Fact]:
+def drawn_facts(fit: FitResult) -> list[Fact]:
     """The MOST_DRAWN columns with the smallest p in any test of this cut, in the sheet's order."""
     if len(facts := facts_of(fit)) <= MOST_DRAWN:
         return facts
@@ -19,19 +21,18 @@ def drawn_facts(fit: Fit) -> list[Fact]:
     return [fact for fact in facts if fact.name in ranked[:MOST_DRAWN]]
 
 
-def with_drawn_columns(fit: Fit, drawn: list[str]) -> Fit:
+def with_drawn_columns(fit: FitResult, drawn: list[str]) -> FitResult:
     """The fit with only these and the design's: hundreds would take minutes over all the cuts."""
-    if fit.facts is None or len(facts_of(fit)) <= MOST_DRAWN:
+    if fit.groups.sheet is None or len(facts_of(fit)) <= MOST_DRAWN:
         return fit
     kept = {name for name, column in sheet_of(fit).items() if column.name in drawn}
-    kept |= {*filter(None, [fit.design.block]), *fit.design.adjust}
-    group, *columns = fit.facts.columns
-    narrowed = fit.changed(facts=fit.facts[[group, *(x for x in columns if x in kept)]])
-    narrowed.remembered["for_all_cuts"] = {}  # it holds the whole sheet, and its tests
-    return narrowed
+    kept |= {*filter(None, [fit.partition.design.block]), *fit.partition.design.adjust}
+    group, *columns = fit.groups.sheet.columns
+    sheet = fit.groups.sheet[[group, *(name for name in columns if name in kept)]]
+    return replace(fit, groups=replace(fit.groups, sheet=sheet))
 
 
-def tests_of(cut: Fit, level: str, n_columns: int) -> pl.DataFrame:
+def tests_of(cut: FitResult, level: str, n_columns: int) -> pl.DataFrame:
     """Its `associations`, with q adjusted for a sheet of `n_columns`, of which it may have few.
 
     Those were picked for their small p, so the others count as tests that failed.

@@ -11,10 +11,12 @@ from torchsan.metaclusters.cuts import Cut
 from torchsan.report import sheet, views
 from torchsan.report.colours import palette_of
 from torchsan.report.overview import Table, feature_label
-from torchsan.results.fit import Fit
+from torchsan.results.classes.tables import class_table, effect_table
+from torchsan.results.result import FitResult
 from torchsan.results.summaries import associations, similarity, words
 from torchsan.results.summaries.disclosure import shown_rows
 from torchsan.results.summaries.facts import facts_of
+from torchsan.results.summaries.tables import offset_table
 
 MOST_CARDS, MEMBERS, MOST_LISTED, MOST_ANSWERS = 60, 3, 10, 200
 MOST_GROUPS, FIRM = 100, 0.9
@@ -31,7 +33,7 @@ class Card(NamedTuple):
     members: str = ""
 
 
-def title(cut: Fit, level: str) -> str:
+def title(cut: FitResult, level: str) -> str:
     own = getattr(cut.cuts, level)
     k, found, noun = len(own), own.candidates[0].number, words.group_noun(cut)
     things = plural(cut.n_groups, noun) if level == "groups" else plural(cut.n_rows, "row")
@@ -48,7 +50,7 @@ def title(cut: Fit, level: str) -> str:
     return f"{k} populations among {things}{steps}"
 
 
-def kind_cards(cut: Fit) -> list[Card]:
+def kind_cards(cut: FitResult) -> list[Card]:
     kinds, noun, cards = cut.cuts.groups, words.group_noun(cut), []
     sizes = np.bincount(kinds.labels, minlength=len(kinds))
     doubtful = np.bincount(kinds.labels[kinds.probabilities < FIRM], minlength=len(kinds))
@@ -56,7 +58,7 @@ def kind_cards(cut: Fit) -> list[Card]:
     for kind, typical in enumerate(similarity.typical_members(cut, MOST_CARDS, MEMBERS)):
         sureness = _sureness(kinds, kind, "kind") if sizes[kind] > 1 else "alone" * sizes[kind]
         sureness += f"; {doubtful[kind]:,} in doubt" * bool(doubtful[kind])
-        names = ", ".join(printable(name, 40) for name in cut.group_names.gather(typical))
+        names = ", ".join(printable(name, 40) for name in cut.groups.names.gather(typical))
         size = f"{plural(sizes[kind], noun)} ({sizes[kind] / cut.n_groups:.1%})"
         cards.append(
             Card(*_known_as(kinds, kind), palette[kind], texts[kind], size, sureness, names)
@@ -64,12 +66,12 @@ def kind_cards(cut: Fit) -> list[Card]:
     return cards
 
 
-def population_cards(cut: Fit) -> list[Card]:
+def population_cards(cut: FitResult) -> list[Card]:
     own = cut.cuts.obs
     sizes, shares = cut.group_population_counts.sum(0), cut.population_shares
     texts, palette = words.descriptions(cut, "obs"), palette_of(cut, "obs")
     sureness = [_sureness(own, i, "population") for i in range(len(own))]
-    how = "" if cut.group_weights is None else " by weight"
+    how = "" if cut.groups.weights is None else " by weight"
     sizes = [f"{plural(n, 'row')} ({x:.1%}{how})" for n, x in zip(sizes, shares, strict=True)]
     return [
         Card(*_known_as(own, i), palette[i], texts[i], size, sureness[i])
@@ -81,7 +83,7 @@ def _known_as(own: Cut, place: int) -> tuple[int, str]:
     return own.naming.numbers[place], printable(own.naming.names[place], 60)
 
 
-def _titles(cut: Fit, level: str) -> dict[int, str]:
+def _titles(cut: FitResult, level: str) -> dict[int, str]:
     """By number."""
     naming = cut.namings[level]
     return dict(zip(naming.numbers, naming.titles(), strict=True))
@@ -98,8 +100,9 @@ def _sureness(own: Cut, number: int, noun: str) -> str:
     )
 
 
-def odd_groups(cut: Fit) -> Table:
-    table, titles = cut.misfits("groups"), _titles(cut, "groups")
+def odd_groups(cut: FitResult) -> Table:
+    table = cut.with_numbers(similarity.odd_groups(cut))
+    titles = _titles(cut, "groups")
     rows = [
         [
             printable(name, 60),
@@ -113,15 +116,15 @@ def odd_groups(cut: Fit) -> Table:
     return Table("", header, rows, len(table) - len(rows), list(table["group"][:MOST_GROUPS]))
 
 
-def doubtful_groups(cut: Fit) -> Table:
+def doubtful_groups(cut: FitResult) -> Table:
     kinds = cut.cuts.groups
     doubtful, titles = np.flatnonzero(kinds.probabilities < FIRM), kinds.naming.titles()
     listed = doubtful[kinds.probabilities[doubtful].argsort(kind="stable")[:MOST_GROUPS]]
-    names = list(cut.group_names.gather(listed))
+    names = list(cut.groups.names.gather(listed))
     rows = [
         [
             printable(name, 60),
-            f"{cut.group_sizes[j]:,}",
+            f"{cut.groups.sizes[j]:,}",
             titles[kinds.labels[j]],
             f"{int(100 * kinds.probabilities[j])}%",
         ]
@@ -131,7 +134,7 @@ def doubtful_groups(cut: Fit) -> Table:
     return Table("", header, rows, len(doubtful) - len(rows), names)
 
 
-def alignments(cut: Fit, n_columns: int) -> list[tuple[str, Table | None]]:
+def alignments(cut: FitResult, n_columns: int) -> list[tuple[str, Table | None]]:
     """For the strongest columns of the sheet: a sentence, and the groups by kind and level."""
     facts, found = {fact.name: fact for fact in facts_of(cut)}, []
     titles = cut.cuts.groups.naming.titles()
@@ -154,7 +157,7 @@ def alignments(cut: Fit, n_columns: int) -> list[tuple[str, Table | None]]:
     return found
 
 
-def other_alignments(cut: Fit, n_columns: int) -> Table:
+def other_alignments(cut: FitResult, n_columns: int) -> Table:
     """The columns that `alignments` has no room for."""
     rows = []
     if len(facts_of(cut)) > sheet.MOST_DRAWN:
@@ -164,7 +167,7 @@ def other_alignments(cut: Fit, n_columns: int) -> Table:
     return Table("", ["column", "finding", "p", "q"], rows, 0)
 
 
-def differences(cut: Fit, n_columns: int, of_shares: bool = True) -> tuple[str, Table] | None:
+def differences(cut: FitResult, n_columns: int, of_shares: bool = True) -> tuple[str, Table] | None:
     """The strongest tests of the populations' shares, or else of the described columns."""
     if not facts_of(cut):
         return None
@@ -192,13 +195,16 @@ def differences(cut: Fit, n_columns: int, of_shares: bool = True) -> tuple[str, 
     return sentence + " These come closest to it." * (not len(sure)), table
 
 
-def design(fit: Fit) -> str:
-    block, adjust = fit.design.block, ", ".join(printable(x, 40) for x in fit.design.adjust)
+def design(fit: FitResult) -> str:
+    block, adjust = (
+        fit.partition.design.block,
+        ", ".join(printable(x, 40) for x in fit.partition.design.adjust),
+    )
     within = f"Groups are compared within each {printable(block, 40)}. " if block else ""
     return within + f"The populations' tests allow for {adjust}." * bool(adjust)
 
 
-def described(cut: Fit) -> tuple[list[str], list[list[tuple[str, str]]]]:
+def described(cut: FitResult) -> tuple[list[str], list[list[tuple[str, str]]]]:
     """The described columns' names; and for each population, their medians with a colour each."""
     names, medians, scores = views.described_medians(cut)
     red, blue, tints = (178, 24, 43), (33, 102, 172), 0.6 * np.abs(np.nan_to_num(scores))
@@ -214,10 +220,12 @@ def described(cut: Fit) -> tuple[list[str], list[list[tuple[str, str]]]]:
     ]
 
 
-def batch_offsets(fit: Fit) -> Table:
+def batch_offsets(fit: FitResult) -> Table:
     """Each batch's largest offsets, in standard deviations of the corrected rows."""
-    assert fit.correction is not None
-    sizes = fit.correction.offsets / np.nanstd(fit.sample.values[shown_rows(fit)], 0).clip(TINY)
+    assert fit.preprocessing.correction is not None
+    sizes = fit.preprocessing.correction.offsets / np.nanstd(
+        fit.sample.values[shown_rows(fit)], 0
+    ).clip(TINY)
     rows = [
         [
             printable(name, 40),
@@ -229,19 +237,22 @@ def batch_offsets(fit: Fit) -> Table:
             ),
         ]
         for (name, state), own in zip(
-            fit.batch_offsets()[: 2 * MOST_LISTED, :2].rows(), sizes, strict=False
+            offset_table(fit)[: 2 * MOST_LISTED, :2].rows(), sizes, strict=False
         )
     ]
     return Table("", ["batch", "offset", "largest parts"], rows, len(sizes) - len(rows))
 
 
-def class_sizes(fit: Fit) -> Table:
+def class_sizes(fit: FitResult) -> Table:
     titles = _titles(fit, "obs")
-    rows = [[titles[k], _with_interval("{:.1%}", *x[:3])] for k, *x in fit.class_sizes().rows()]
+    rows = [
+        [titles[k], _with_interval("{:.1%}", *x[:3])]
+        for k, *x in class_table(fit, "class_sizes").rows()
+    ]
     return Table("", ["population", "share"], rows, 0)
 
 
-def item_probabilities(fit: Fit) -> Table:
+def item_probabilities(fit: FitResult) -> Table:
     cells: dict[tuple[str, str], list[str]] = {}
     for _, item, level, *x in views.shown_items(fit).rows():
         text = "" if np.isnan(x[0]) else _with_interval("{:.2f}", *x[:3])
@@ -251,7 +262,7 @@ def item_probabilities(fit: Fit) -> Table:
     return Table("", header, rows[:MOST_ANSWERS], max(0, len(rows) - MOST_ANSWERS))
 
 
-def class_effects(fit: Fit) -> Table:
+def class_effects(fit: FitResult) -> Table:
     titles = _titles(fit, "obs")
     rows = [
         [
@@ -260,7 +271,7 @@ def class_effects(fit: Fit) -> Table:
             _with_interval("{:.3g}", *x[:3]),
             f"{x[3]:.2g}",
         ]
-        for k, _, name, level, *x in fit.class_effects(min(titles)).rows()
+        for k, _, name, level, *x in effect_table(fit, min(titles)).rows()
     ]
     return Table("", ["population", "covariate", "odds ratio", "p"], rows, 0)
 

@@ -14,7 +14,7 @@ from matplotlib.ft2font import FT2Font
 from torchsan.common.text import printable, shortened
 from torchsan.common.torch_state import on_host
 from torchsan.report.overview import feature_label
-from torchsan.results.fit import Fit
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.facts import facts_of
 
 STYLE: Any = {
@@ -82,27 +82,27 @@ def _fonts() -> dict[str, FT2Font]:
 
 
 def styled(
-    plot: Callable[Concatenate[Fit, Arguments], Figure],
-) -> Callable[Concatenate[Fit, Arguments], Figure]:
+    plot: Callable[Concatenate[FitResult, Arguments], Figure],
+) -> Callable[Concatenate[FitResult, Arguments], Figure]:
     @wraps(plot)
     @on_host()
-    def in_style(fit: Fit, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
+    def in_style(fit: FitResult, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
         with matplotlib.rc_context(STYLE | {"font.family": families_for(_characters(fit))}):
             return plot(fit, *args, **kwargs)
 
     return cast(Any, in_style)  # mypy wants `fit` to be positional only, and it is also a keyword
 
 
-def _characters(fit: Fit) -> set[str]:
+def _characters(fit: FitResult) -> set[str]:
     """The characters in the fit's names that are not ASCII."""
-    levels = [level for own in fit.level_names.values() for level in own]
+    levels = [level for own in fit.preprocessing.level_names.values() for level in own]
     levels += [text for fact in facts_of(fit) for text in (fact.name, *(fact.levels or ()))]
     levels += [name for naming in fit.namings.values() for name in naming.names]
-    names = pl.concat([pl.Series([*fit.feature_names, *levels]), fit.group_names])
+    names = pl.concat([pl.Series([*fit.feature_names, *levels]), fit.groups.names])
     return set(names.str.extract_all(r"[^ -~]").explode().drop_nulls().unique())
 
 
-def font_advice(fit: Fit) -> str | None:
+def font_advice(fit: FitResult) -> str | None:
     """What to say if some names have to be spelt in Latin letters."""
     if not (missing := undrawable(_characters(fit))):
         return None
@@ -112,11 +112,11 @@ def font_advice(fit: Fit) -> str | None:
     )
 
 
-def axis_name(fit: Fit, feature: int) -> str:
+def axis_name(fit: FitResult, feature: int) -> str:
     return drawable(feature_label(fit, feature))
 
 
-def titles_of(fit: Fit, level: str, most: int = 28) -> list[str]:
+def titles_of(fit: FitResult, level: str, most: int = 28) -> list[str]:
     return [drawable(title, most) for title in fit.namings[level].titles()]
 
 

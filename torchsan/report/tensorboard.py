@@ -16,8 +16,9 @@ from torchsan.inference.events import OCCUPIED, Monitor, Progress
 from torchsan.report import overview, plots
 from torchsan.report.screen import warn_on_failure
 from torchsan.report.views import map_of
-from torchsan.results.fit import Fit
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import OVERLAP_DECIMALS
+from torchsan.results.summaries.metaclusters import summary_of
 from torchsan.results.summaries.similarity import group_points
 
 OUTCOMES = (
@@ -68,7 +69,7 @@ class TensorBoard(Monitor):
     def progress(self, event: Progress) -> None:
         self._log(self._log_step, event)
 
-    def finish(self, fit: Fit, pictures: dict[str, np.ndarray] | None = None) -> None:
+    def finish(self, fit: FitResult, pictures: dict[str, np.ndarray] | None = None) -> None:
         """Log the outcome, the heat map of the weights, and any other `pictures`."""
         self._log(self._log_outcome, fit)
         self._log(self._log_pictures, fit, pictures)
@@ -112,18 +113,18 @@ class TensorBoard(Monitor):
                 self._sizes("groups", event.factors.sizes.numpy())
             self._sizes("observations", event.factors.counts_by_cluster.sum(0).numpy())
 
-    def _log_outcome(self, fit: Fit) -> None:
+    def _log_outcome(self, fit: FitResult) -> None:
         self.step += 1
-        if fit.group_clusters is not None:
-            self._sizes("groups", np.bincount(fit.group_clusters))
-        self._sizes("observations", fit.obs_cluster_sizes)
+        if fit.groups.clusters is not None:
+            self._sizes("groups", np.bincount(fit.groups.clusters))
+        self._sizes("observations", fit.groups.atom_sizes)
         # TensorBoard sorts by name, so this is what its table of runs shows first.
         self.writer.add_scalar("answer/group_metaclusters", fit.n_group_metaclusters, self.step)
         self.writer.add_scalar("answer/obs_metaclusters", fit.n_obs_metaclusters, self.step)
         self.writer.add_text("summary", _as_markdown(fit), self.step)
         outcome = {
             f"result/{key}": value
-            for key, value in fit.summary().items()
+            for key, value in summary_of(fit).items()
             if key in OUTCOMES and value is not None
         }
         # add_hparams would open a second run, and the table would not line up with the curves.
@@ -135,15 +136,15 @@ class TensorBoard(Monitor):
         for tag, value in outcome.items():
             self.writer.add_scalar(tag, value)
 
-    def _log_pictures(self, fit: Fit, pictures: dict[str, np.ndarray] | None) -> None:
+    def _log_pictures(self, fit: FitResult, pictures: dict[str, np.ndarray] | None) -> None:
         every = {"weights": plots.pixels(plots.weights(fit))} | (pictures or {})
         for name, pixels in every.items():
             self.writer.add_image(name, pixels, self.step, dataformats="HWC")
 
-    def _log_vectors(self, fit: Fit) -> None:
+    def _log_vectors(self, fit: FitResult) -> None:
         """For the projector. `add_embedding` would list them twice in a run that was resumed."""
         groups, folder = map_of(fit).groups, Path(self.writer.get_logdir())
-        table = fit.groups()[groups].drop("probability", "metacluster_probability")
+        table = fit.group_table()[groups].drop("probability", "metacluster_probability")
         # The projector reads a line as tab-separated cells, with no quoting.
         cells = ((printable(str(x)) if x is not None else "" for x in row) for row in table.rows())
         lines = ["\t".join(row) + "\n" for row in (map(printable, table.columns), *cells)]
@@ -170,7 +171,7 @@ def _last_step(folder: Path) -> int:
     return max((events.Scalars(tag)[-1].step for tag in events.Tags()["scalars"]), default=0)
 
 
-def _flat_settings(fit: Fit) -> dict[str, Any]:
+def _flat_settings(fit: FitResult) -> dict[str, Any]:
     settings = overview.settings(fit)
     return {
         key: value if isinstance(value, int | float) else str(value)
@@ -179,7 +180,7 @@ def _flat_settings(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _as_markdown(fit: Fit) -> str:
+def _as_markdown(fit: FitResult) -> str:
     found, *details = overview.headline(fit)
     lines = [found, *overview.reasons(fit), *details]
     lines += [f"Warning: {text}" for text in overview.warnings_to_hand_on(fit)]

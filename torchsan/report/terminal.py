@@ -13,8 +13,8 @@ from torchsan.data.grouped import GroupedData
 from torchsan.inference.events import Monitor, Progress
 from torchsan.report import overview
 from torchsan.report.screen import ProgressLine, Screen, warn_on_failure
-from torchsan.results.fit import Fit
-from torchsan.results.prediction import Prediction
+from torchsan.results.predicted import Predicted
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.warnings import notes_about
 
 MOST_ROWS = 12
@@ -53,7 +53,7 @@ def describe_data(data: GroupedData) -> None:
         say(note)
 
 
-def describe_fit(fit: Fit, folder: Path, mishaps: Sequence[str] = ()) -> None:
+def describe_fit(fit: FitResult, folder: Path, mishaps: Sequence[str] = ()) -> None:
     found, detail = overview.headline(fit)
     say("")
     say(found, "bold")
@@ -64,7 +64,7 @@ def describe_fit(fit: Fit, folder: Path, mishaps: Sequence[str] = ()) -> None:
     say("")
     for line in _SCORES, detail, *notes_about(fit):
         say(line)
-    for warning in *fit.warnings, *mishaps:
+    for warning in *fit.run.warnings, *mishaps:
         warn(warning)
     say("")
     say(f"Results are in {folder}. Start with:")
@@ -82,7 +82,7 @@ def describe_folder(folder: Path) -> None:
     say(f"Results are in {folder}: {', '.join(files)}")
 
 
-def describe_prediction(prediction: Prediction, folder: Path) -> None:
+def describe_prediction(prediction: Predicted, folder: Path) -> None:
     for note in prediction.notes:
         say(note)
     new = int((~prediction.known).sum())
@@ -91,7 +91,7 @@ def describe_prediction(prediction: Prediction, folder: Path) -> None:
     against = "" if training is None else f", against {training:.4f} for the fitted rows"
     row = "row" if prediction.raw_log_density is None else "transformed row"
     say(f"{unseen} Mean log-density of a {row}: {score:.4f}{against}")
-    odd = prediction.groups().sort("mean_log_density").head(5)
+    odd = prediction.group_table().sort("mean_log_density").head(5)
     rows = [
         [printable(group, 40), f"{size:,}", f"{score:.3f}"]
         for group, size, score in odd.select("group", "n_rows", "mean_log_density").rows()

@@ -16,8 +16,8 @@ from torchsan.metaclusters.space import as_points
 from torchsan.report.bins import Bins, binned, round_edges
 from torchsan.report.colours import GOLDEN_TURN
 from torchsan.report.overview import feature_label
-from torchsan.results.classes.tables import WithClasses
-from torchsan.results.record import FitRecord, for_all_cuts
+from torchsan.results.classes.tables import class_table
+from torchsan.results.result import FitResult, for_all_cuts
 from torchsan.results.summaries.disclosure import (
     FEWEST_ROWS,
     blunted,
@@ -50,7 +50,7 @@ class Dendrogram(NamedTuple):
     heights: np.ndarray  # (k − 1, 4), from 0 to 1
 
 
-def tree_of(fit: FitRecord, level: str) -> Dendrogram:
+def tree_of(fit: FitResult, level: str) -> Dendrogram:
     """Ward's tree of the kinds' centres; or how the coarser cuts join the populations."""
     if (k := len(getattr(fit.cuts, level))) == 1:
         return Dendrogram(np.zeros(1, int), np.zeros((0, 4)), np.zeros((0, 4)))
@@ -58,7 +58,7 @@ def tree_of(fit: FitRecord, level: str) -> Dendrogram:
         joins = linkage(fit.cuts.groups.centres, "ward", optimal_ordering=k <= 100)
     else:
         pieces = np.unique(fit.cuts.obs.of_piece, return_index=True)[1]
-        paths = np.array([cut.labels[pieces] for cut in fit.cutter.row_tree.levels[:k]]).T
+        paths = np.array([cut.labels[pieces] for cut in fit.builder.populations.tree.levels[:k]]).T
         joins = linkage(pdist(paths, "hamming"), "single")
     drawn = dendrogram(joins, no_plot=True)
     heights = np.array(drawn["dcoord"])
@@ -67,13 +67,13 @@ def tree_of(fit: FitRecord, level: str) -> Dendrogram:
 
 
 @for_all_cuts
-def trait_order(fit: FitRecord) -> np.ndarray:
+def trait_order(fit: FitResult) -> np.ndarray:
     """The heat map's order of columns. If many and all numeric, similar ones go side by side."""
     traits = traits_of(fit)
     if len(traits.names) <= FEW_TRAITS or not traits.numeric.all():
         return np.arange(len(traits.names))
     scores = traits.profiles(np.eye(fit.n_obs_clusters), np.ones(fit.n_obs_clusters)).scores
-    weighted = np.nan_to_num(scores).T * np.sqrt(fit.obs_cluster_sizes)
+    weighted = np.nan_to_num(scores).T * np.sqrt(fit.groups.atom_sizes)
     return leaves_list(linkage(weighted, "average", optimal_ordering=True))
 
 
@@ -86,7 +86,7 @@ class Heat(NamedTuple):
     reach: float  # the score that takes the deepest colour
 
 
-def heat_of(fit: FitRecord, level: str) -> Heat:
+def heat_of(fit: FitResult, level: str) -> Heat:
     tree, order, profiles = tree_of(fit, level), trait_order(fit), profiles_of(fit, level)
     traits = traits_of(fit, level)
     centre, spreads = (x[0, order] for x in traits.mixed(np.ones((1, traits.moments.shape[1]))))
@@ -138,9 +138,9 @@ class GroupMap(NamedTuple):
 
 
 @for_all_cuts
-def map_of(fit: FitRecord) -> GroupMap:
+def map_of(fit: FitResult) -> GroupMap:
     """Metric scaling of some landmarks, by de Leeuw's majorization; the rest are then placed."""
-    tree, rng = fit.cutter.group_tree, np.random.default_rng(SUMMARY_SEED)
+    tree, rng = fit.builder.kinds.tree, np.random.default_rng(SUMMARY_SEED)
     groups = np.union1d(tree.chosen, rng.permutation(fit.n_groups)[:MOST_MAPPED])
     points = tree.points[groups] - tree.points[groups].mean(0)
     _, lengths, axes = np.linalg.svd(points, full_matrices=False)
@@ -189,9 +189,9 @@ def name_sides(positions: np.ndarray, names: list[str]) -> np.ndarray:
     return SIDES[chosen]
 
 
-def pairs_of(fit: FitRecord, groups: np.ndarray) -> list[np.ndarray]:
+def pairs_of(fit: FitResult, groups: np.ndarray) -> list[np.ndarray]:
     """The places in `groups` of each two that make up a block of the design."""
-    if not fit.design.block:
+    if not fit.partition.design.block:
         return []
     blocks = blocks_of(fit)[groups]
     codes, sizes = np.unique(blocks, return_counts=True, equal_nan=False)
@@ -199,7 +199,7 @@ def pairs_of(fit: FitRecord, groups: np.ndarray) -> list[np.ndarray]:
 
 
 @for_all_cuts
-def row_map_of(fit: FitRecord) -> Bins:
+def row_map_of(fit: FitResult) -> Bins:
     """Some of the sample's rows, without strays, in bins of their places by t-SNE.
 
     It sees the features on the scales on which the populations are found.
@@ -219,7 +219,7 @@ def row_map_of(fit: FitRecord) -> Bins:
     return binned(places, [round_edges(x, 2) for x in places.T], first_copies(fit))
 
 
-def feature_on_map(fit: FitRecord, feature: int) -> Fact:
+def feature_on_map(fit: FitResult, feature: int) -> Fact:
     """A feature of the bins of `row_map_of`, to colour by."""
     values, name = fit.sample.values[:, feature], feature_label(fit, feature)
     if (levels := fit.posterior.family.levels_of(feature)) is None:
@@ -230,12 +230,12 @@ def feature_on_map(fit: FitRecord, feature: int) -> Fact:
     return _on_map(fit, Fact(printable(fit.feature_names[feature], 40), codes, texts))
 
 
-def fact_on_map(fit: FitRecord, fact: Fact) -> Fact:
+def fact_on_map(fit: FitResult, fact: Fact) -> Fact:
     """The same for a column of the sheet."""
     return _on_map(fit, fact._replace(values=fact.values[fit.sample.groups]))
 
 
-def _on_map(fit: FitRecord, fact: Fact) -> Fact:
+def _on_map(fit: FitResult, fact: Fact) -> Fact:
     """From the sample's values (m,), each bin's mean or commonest level; NaN if few are known."""
     bins = row_map_of(fit)
     known = (bins.of_row >= 0) & ~np.isnan(fact.values)
@@ -256,7 +256,7 @@ def _drawn_toward(wanted: np.ndarray, positions: np.ndarray, anchors: np.ndarray
     return anchors.mean(0) + (ratios.sum(1)[:, None] * positions - ratios @ anchors) / len(anchors)
 
 
-def bar_order(fit: FitRecord) -> np.ndarray:
+def bar_order(fit: FitResult) -> np.ndarray:
     """Up to MOST_BARS groups, by their kinds' tree and then by the kind's largest population."""
     groups = map_of(fit).groups
     kinds, shares = fit.cuts.groups.labels[groups], shares_by_group(fit, groups)
@@ -266,7 +266,7 @@ def bar_order(fit: FitRecord) -> np.ndarray:
     return ordered[np.linspace(0, len(ordered) - 1, min(len(ordered), MOST_BARS)).astype(int)]
 
 
-def best_views(fit: FitRecord, count: int = 3) -> list[tuple[int, int]]:
+def best_views(fit: FitResult, count: int = 3) -> list[tuple[int, int]]:
     """Pairs of numeric features. Each best separates the populations that earlier pairs did not.
 
     Two populations overlap in a view as two normals with independent features would.
@@ -274,7 +274,7 @@ def best_views(fit: FitRecord, count: int = 3) -> list[tuple[int, int]]:
     traits = traits_of(fit, "obs")
     weights = members_of(fit, "obs").toarray()
     weights = np.eye(weights.shape[1]) if len(weights) == 1 else weights
-    sizes = weights @ fit.cutter.piece_sizes
+    sizes = weights @ fit.builder.populations.piece_sizes
     means, spreads = (np.nan_to_num(x[:, traits.numeric]) for x in traits.mixed(weights))
     a, b = np.triu_indices(len(means), 1)
     widths = spreads[a] ** 2 + spreads[b] ** 2 + 1e-6 * means.var(0) + 1e-300
@@ -291,17 +291,17 @@ def best_views(fit: FitRecord, count: int = 3) -> list[tuple[int, int]]:
     return [(int(features[i]), int(features[j])) for i, j in views]
 
 
-def row_views(fit: FitRecord, count: int = 3) -> list[tuple[int, ...]]:
+def row_views(fit: FitResult, count: int = 3) -> list[tuple[int, ...]]:
     """The `best_views`; or else the only numeric feature, if there is one."""
     traits = traits_of(fit)
     return [*best_views(fit, count)] or [(int(x),) for x in traits.features[traits.numeric][:1]]
 
 
-def described_medians(fit: FitRecord) -> tuple[list[str], np.ndarray, np.ndarray]:
+def described_medians(fit: FitResult) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Names (m,), each population's medians (k, m), and those from −1 to 1 within each column."""
-    assert fit.described is not None
-    own = fit.described.quantiles
-    units = described_units(fit.recipe, fit.described.names.tolist()[:MOST_DESCRIBED])
+    assert fit.rows.described is not None
+    own = fit.rows.described.quantiles
+    units = described_units(fit.recipe, fit.rows.described.names.tolist()[:MOST_DESCRIBED])
     names, transforms = map(list, zip(*units, strict=True))
     medians, done = np.full((fit.n_obs_metaclusters, len(names)), np.nan), _medians_done(fit)
     for population in range(len(medians)):
@@ -319,7 +319,7 @@ def described_medians(fit: FitRecord) -> tuple[list[str], np.ndarray, np.ndarray
 
 
 @for_all_cuts
-def _medians_done(fit: FitRecord) -> dict[tuple[int, ...], np.ndarray]:
+def _medians_done(fit: FitResult) -> dict[tuple[int, ...], np.ndarray]:
     """By a population's pieces: most populations recur in many cuts."""
     return {}
 
@@ -330,7 +330,7 @@ class Profiles(NamedTuple):
     figures: np.ndarray  # (k, 3, T): each class's probabilities, and their bounds
 
 
-def shown_items(fit: WithClasses) -> pl.DataFrame:
+def shown_items(fit: FitResult) -> pl.DataFrame:
     """`item_probabilities` without rare answers, and with NaN for a class of a few rows."""
     named = [
         (name, level_text(fit, feature, level, None))
@@ -339,13 +339,15 @@ def shown_items(fit: WithClasses) -> pl.DataFrame:
         for level in levels[shown_levels(fit, feature)]
     ]
     answers = pl.DataFrame(named, {"item": pl.String, "level": pl.String}, orient="row")
-    table = fit.item_probabilities().join(answers, answers.columns, "semi", maintain_order="left")
+    table = class_table(fit, "item_probabilities").join(
+        answers, answers.columns, "semi", maintain_order="left"
+    )
     large = np.array(fit.cuts.obs.naming.numbers)[rows_of(fit, "obs") >= FEWEST_ROWS]
     shown = pl.when(pl.col("obs_metacluster").is_in(large.tolist()))
     return table.with_columns(shown.then(pl.col("probability", "lower", "upper")).otherwise(np.nan))
 
 
-def profile_of(fit: WithClasses) -> Profiles:
+def profile_of(fit: FitResult) -> Profiles:
     if not len(table := shown_items(fit)):
         raise InputError("A profile plot needs categories. For numbers, use plots.heatmap.")
     figures = (

@@ -19,9 +19,10 @@ from torchsan.inference.runtime.devices import Placement
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.geometry import typical_rows
 from torchsan.metaclusters.kinds import place_groups
-from torchsan.results.clustering import count_atoms
+from torchsan.results.counting import cross_table
 from torchsan.results.gaps import ExpectedCounts
-from torchsan.results.record import FitRecord, Reference, for_all_cuts
+from torchsan.results.result import FitResult, for_all_cuts
+from torchsan.results.rows import Reference
 from torchsan.results.summaries.similarity import group_points
 from torchsan.results.summaries.traits import members_of, traits_of
 
@@ -34,27 +35,27 @@ SQUEEZED = 0.05  # of the least standard deviation that any fitted group or popu
 FALSE_ALARMS = 0.001  # for a whole table
 
 
-def score_some(fit: FitRecord, data: GroupedData, groups: np.ndarray) -> np.ndarray:
+def score_some(fit: FitResult, data: GroupedData, groups: np.ndarray) -> np.ndarray:
     """Log-densities of a sample of admitted rows. `groups` (J,) index the fit's groups."""
     most = max(SCORED_ROWS // len(fit.posterior.predictive()), FEWEST_SCORED)
     index = np.arange(0, data.n_rows, -(-data.n_rows // most))
     rows, present = data.take(index)
     logs = fit.posterior.score(
-        rows, groups[present], place=Placement(backend=fit.method.backend)
+        rows, groups[present], place=Placement(backend=fit.run.method.backend)
     ).log_density
     sizes = 1 if data.unit_sizes is None else data.unit_sizes[index]
     return np.repeat(logs / sizes, sizes)  # a unit's rows share its density
 
 
-def reference_of(fit: FitRecord) -> Reference:
-    if fit.stored_reference is not None:
-        return fit.stored_reference
-    tame = pl.DataFrame(fit.sample.values[~fit.cutter.strays], orient="row").fill_nan(None)
+def reference_of(fit: FitResult) -> Reference:
+    if isinstance(fit.row_results, Reference):
+        return fit.row_results
+    tame = pl.DataFrame(fit.sample.values[~fit.diagnosis.strays], orient="row").fill_nan(None)
     limits = np.vstack([tame.min().to_numpy(), tame.max().to_numpy()]).astype(float)
-    limits[:, np.setdiff1d(range(limits.shape[1]), fit.cutter.numeric)] = np.nan
+    limits[:, np.setdiff1d(range(limits.shape[1]), fit.diagnosis.numeric)] = np.nan
     training = training_log_densities(fit)
     return Reference(
-        *fit.cutter.fence,
+        fit.fence,
         np.zeros(0) if training is None else training,
         limits,
         _least_spreads(fit),
@@ -64,11 +65,11 @@ def reference_of(fit: FitRecord) -> Reference:
 
 
 @for_all_cuts
-def training_log_densities(fit: FitRecord) -> np.ndarray | None:
+def training_log_densities(fit: FitResult) -> np.ndarray | None:
     """Of some fitted rows: the fit's sample, unless the kernel needs columns that it lacks."""
-    if fit.stored_log_densities is not None:
-        return np.array(fit.stored_log_densities)
-    if not fit.cutter.reads_sample:
+    if fit.rows.log_densities is not None:
+        return np.array(fit.rows.log_densities)
+    if not fit.diagnosis.reads_sample:
         return None
     order = np.argsort(fit.sample.groups, kind="stable")
     groups, sizes = np.unique(fit.sample.groups, return_counts=True)
@@ -77,7 +78,7 @@ def training_log_densities(fit: FitRecord) -> np.ndarray | None:
         values=values,
         extras=extras,
         offsets=offsets_of(sizes),
-        group_names=fit.group_names.gather(groups),
+        group_names=fit.groups.names.gather(groups),
         feature_names=fit.feature_names,
         has_gaps=bool(np.isnan(values).any()),
     )
@@ -85,7 +86,7 @@ def training_log_densities(fit: FitRecord) -> np.ndarray | None:
 
 
 def far_from_the_fit(
-    fit: FitRecord, usual: Reference, data: GroupedData, log_density: np.ndarray
+    fit: FitResult, usual: Reference, data: GroupedData, log_density: np.ndarray
 ) -> Iterator[str]:
     """`log_density` (N,) is in input order."""
     far = _far_groups(usual, data, log_density)
@@ -145,7 +146,7 @@ def _far_groups(usual: Reference, data: GroupedData, log_density: np.ndarray) ->
     return sure & (below > MANY * rows)
 
 
-def _entropies(fit: FitRecord) -> np.ndarray:
+def _entropies(fit: FitResult) -> np.ndarray:
     """(d,): each feature's maximum entropy. The sum bounds a row's expected −log-density."""
     most = []
     for feature, column in enumerate(fit.sample.values.T):
@@ -156,10 +157,12 @@ def _entropies(fit: FitRecord) -> np.ndarray:
     return np.array(most)
 
 
-def _out_of_range(fit: FitRecord, usual: Reference, values: np.ndarray) -> list[str]:
+def _out_of_range(fit: FitResult, usual: Reference, values: np.ndarray) -> list[str]:
     """Numeric features that are out of range in over a tenth of the rows (n, d), worst first."""
     found = []
-    features = zip(fit.feature_names, fit.transforms, usual.limits.T, values.T, strict=True)
+    features = zip(
+        fit.feature_names, fit.preprocessing.transforms, usual.limits.T, values.T, strict=True
+    )
     for name, transform, (low, high), column in features:
         new = column[~np.isnan(column)]
         outside = new[(new < low) | (new > high)]
@@ -172,7 +175,7 @@ def _out_of_range(fit: FitRecord, usual: Reference, values: np.ndarray) -> list[
     return [text for _, text in sorted(found)]
 
 
-def _least_spreads(fit: FitRecord) -> np.ndarray:
+def _least_spreads(fit: FitResult) -> np.ndarray:
     """(d,): the least standard deviation in any group or population; 0 where that is unknown."""
     groups, pieces = traits_of(fit, "groups"), traits_of(fit, "obs")
     groups = groups._replace(moments=np.array(groups.moments[:, :SCORED_ROWS]))
@@ -194,7 +197,7 @@ def _squeezed(usual: Reference, values: np.ndarray, owners: np.ndarray, n: int) 
     If the groups are too small to judge, their rows are judged together.
     """
     seen, narrow = ~np.isnan(values), np.zeros((n, values.shape[1]), bool)
-    apart = np.nan_to_num(values - usual.centre)
+    apart = np.nan_to_num(values - usual.fence.centre)
     for sets in membership(owners, n).T, np.ones((1, len(owners))):
         cells = (sets @ seen).clip(1)
         variances = sets @ apart**2 / cells - (sets @ apart / cells) ** 2
@@ -203,7 +206,7 @@ def _squeezed(usual: Reference, values: np.ndarray, owners: np.ndarray, n: int) 
 
 
 def changed_kinds(
-    fit: FitRecord,
+    fit: FitResult,
     data: GroupedData,
     fitted: np.ndarray,
     counts: np.ndarray,
@@ -237,7 +240,7 @@ def changed_kinds(
 
 
 def changed_kind_warning(
-    fit: FitRecord, names: pl.Series, before: np.ndarray, now: np.ndarray
+    fit: FitResult, names: pl.Series, before: np.ndarray, now: np.ndarray
 ) -> str:
     """For these groups, with their kinds' numbers (n,) in the fit and in the prediction."""
     naming = fit.cuts.groups.naming
@@ -253,11 +256,11 @@ def changed_kind_warning(
     )
 
 
-def _counts_as_new(fit: FitRecord, data: GroupedData, groups: np.ndarray) -> np.ndarray:
+def _counts_as_new(fit: FitResult, data: GroupedData, groups: np.ndarray) -> np.ndarray:
     """(len(groups), L): atom counts of a sample of their rows, scored as if the groups were new."""
     rows, _ = data.take(data.some_rows_of(groups, ROWS_OF_A_GROUP))
     expected = ExpectedCounts(rows, fit.n_obs_clusters)
     scores = fit.posterior.score(rows, np.full(len(groups), NEW), expected.record)
     owners = rows.chunk_groups(slice(None))
-    labelled = count_atoms(owners, scores.rows.clusters, expected.sums.shape)
+    labelled = cross_table(owners, scores.rows.clusters, expected.sums.shape)
     return expected.sums if data.has_gaps else labelled

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -19,11 +19,13 @@ from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.cuts import Cut, Metaclustering
 from torchsan.metaclusters.kinds import squared_distances
 from torchsan.metaclusters.naming import Naming
-from torchsan.results.clustering import COLUMNS
-from torchsan.results.record import FitRecord, inheriting
+from torchsan.results.cutting import named_after, other_cuts
+from torchsan.results.labelled import COLUMNS
+from torchsan.results.result import FitResult
+from torchsan.results.summaries import warnings
+from torchsan.results.summaries.facts import design_of
 from torchsan.results.summaries.words import descriptions
 
-FitT = TypeVar("FitT", bound=FitRecord)
 MERGED = "Those with the same name were merged."
 LAYOUT = (
     "It needs a column `name`, beside numbers in `obs_metacluster` or `group_metacluster`. Start "
@@ -31,7 +33,30 @@ LAYOUT = (
 )
 
 
-def name_table(fit: FitRecord) -> pl.DataFrame:
+def recut(
+    fit: FitResult,
+    groups: int | str | None = None,
+    obs: int | str | None = None,
+    block: str | None = None,
+    adjust: str | Sequence[str] | None = None,
+    names: Any = None,
+    split: int | str | Sequence[int | str] = (),
+) -> FitResult:
+    """See `Fit.cut`."""
+    numbers = {"groups": groups, "obs": obs}
+    asked = fit.cuts.asked.replace(**{level: k for level, k in numbers.items() if k is not None})
+    design = design_of(fit, block, adjust)
+    edited = fit.with_partition(cuts=other_cuts(fit, asked), design=design)
+    if names is not None:
+        edited = with_names(edited, names)
+    for population in np.atleast_1d(np.array(split, object)):
+        edited = with_split(edited, population)
+    if fit.partition.changes is not None:
+        edited = edited.with_partition(changes=changes_after(fit, edited))
+    return edited.with_run(warnings=warnings.renewed(edited))
+
+
+def name_table(fit: FitResult) -> pl.DataFrame:
     """A row for each population and then each kind, with enough about it to choose a name."""
     kinds = np.bincount(fit.cuts.groups.labels, minlength=fit.n_group_metaclusters)
     shares = {"obs": fit.population_shares, "groups": kinds / fit.n_groups}
@@ -50,7 +75,7 @@ def name_table(fit: FitRecord) -> pl.DataFrame:
     return pl.concat(parts, how="diagonal").select(columns)
 
 
-def with_names(fit: FitT, given: Any) -> FitT:
+def with_names(fit: FitResult, given: Any) -> FitResult:
     """`given` is as for `Fit.cut`. A kind or population that it does not list keeps its name."""
     cuts = fit.cuts
     for level, names in _read(given).items():
@@ -66,25 +91,25 @@ def with_names(fit: FitT, given: Any) -> FitT:
             cuts = _with_cut(cuts, level, _merged(fit, level, places, naming))
         elif wanted != list(fit.namings[level].names):
             cuts = cuts._replace(**{level: replace(getattr(cuts, level), own_naming=naming)})
-    return fit.changed(stored_cuts=cuts)
+    return fit.with_partition(cuts=cuts)
 
 
-def _merged(fit: FitRecord, level: str, places: np.ndarray, naming: Naming) -> Cut:
+def _merged(fit: FitResult, level: str, places: np.ndarray, naming: Naming) -> Cut:
     """The cut in which the old sets have these new places (k,)."""
     if level == "obs":
         wanted = places[fit.cuts.obs.of_piece]
-        rows = fit.cutter.populations_from(wanted, MERGED)
+        rows = fit.builder.populations.from_labels(wanted, MERGED)
         return rows.renamed(rows.of_piece[np.unique(wanted, return_index=True)[1]], naming)
-    old, points = fit.cuts.groups, fit.cutter.group_tree.points
+    old, points = fit.cuts.groups, fit.builder.kinds.tree.points
     weights = membership(places).T * (np.bincount(old.labels, minlength=len(old)) + 1e-9)
     centres = weights @ old.centres / weights.sum(1)[:, None]
     finer = squared_distances(points, old.parts).argmin(1) if len(old.parts) else old.labels
-    kinds = fit.cutter.kinds_from(places[old.labels], centres, finer, MERGED)
+    kinds = fit.builder.kinds.from_labels(places[old.labels], centres, finer, MERGED)
     mixes = membership(places).T @ old.mixes if len(old.mixes) else old.mixes
-    return replace(fit.with_blanks_in_doubt(kinds), own_naming=naming, mixes=mixes)
+    return replace(fit.builder.in_doubt_if_blank(kinds), own_naming=naming, mixes=mixes)
 
 
-def with_split(fit: FitT, population: int | str) -> FitT:
+def with_split(fit: FitResult, population: int | str) -> FitResult:
     """The larger part keeps the number, and the other takes the next one."""
     old, naming = fit.cuts.obs, fit.cuts.obs.naming
     known = {str(x): place for own in naming[:2] for place, x in enumerate(own) if x != ""}
@@ -93,26 +118,26 @@ def with_split(fit: FitT, population: int | str) -> FitT:
         raise InputError(f"There is no population {population!r} to split. {hint}")
     inside, title = old.of_piece == place, naming.titles()[place]
     # A wild atom is no part worth having.
-    tame = True if fit.consensus is not None else ~fit.cutter.wild_atoms
+    tame = True if fit.consensus is not None else ~fit.diagnosis.wild_atoms
     if len(pieces := np.flatnonzero(inside & tame)) < 2:
-        limit = "classes" if fit.class_tables else "max_obs_clusters"
+        limit = "classes" if fit.partition.class_tables else "max_obs_clusters"
         raise InputError(
             f"Population {title} is a single distribution in this fit, so it cannot be split. Fit "
             f"its rows by themselves, or raise model.{limit}."
         )
     wanted = old.of_piece.copy()
-    wanted[pieces[fit.cutter.halves(pieces) == 1]] = len(old)
-    new = fit.cutter.populations_from(wanted, f"You split population {title}.")
-    new = inheriting(old, new, old.of_piece, new.of_piece, fit.cutter.piece_sizes + 1, False)
+    wanted[pieces[fit.builder.populations.halves(pieces) == 1]] = len(old)
+    new = fit.builder.populations.from_labels(wanted, f"You split population {title}.")
+    new = named_after(fit, new, fixed=False)
     parts = set(new.of_piece[inside].tolist())
     fixed = tuple(held or i in parts for i, held in enumerate(new.naming.fixed))
     new = replace(new, own_naming=new.naming._replace(fixed=fixed))
-    return fit.changed(stored_cuts=_with_cut(fit.cuts, "obs", new))
+    return fit.with_partition(cuts=_with_cut(fit.cuts, "obs", new))
 
 
-def changes_after(before: FitRecord, after: FitRecord) -> pl.DataFrame | None:
+def changes_after(before: FitResult, after: FitResult) -> pl.DataFrame | None:
     """An update's table of changes under the new names. It does not describe other sets."""
-    assert before.stored_changes is not None
+    assert before.partition.changes is not None
     if any(x.numbers != after.namings[level].numbers for level, x in before.namings.items()):
         return None
     names = {
@@ -120,9 +145,9 @@ def changes_after(before: FitRecord, after: FitRecord) -> pl.DataFrame | None:
         for level, naming in after.namings.items()
         for number, name in zip(naming.numbers, naming.names, strict=True)
     }
-    rows = before.stored_changes.select("of", "now", "name").rows()
+    rows = before.partition.changes.select("of", "now", "name").rows()
     renamed = pl.Series("name", [names.get((of, now), old) for of, now, old in rows], pl.String)
-    return before.stored_changes.with_columns(renamed)
+    return before.partition.changes.with_columns(renamed)
 
 
 def _with_cut(cuts: Metaclustering, level: str, cut: Any) -> Metaclustering:

@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import polars as pl
@@ -16,7 +16,8 @@ from torchsan.data.reading.fcs import FCS
 from torchsan.data.reading.fcs_segments import LARGEST_IN_HEADER
 from torchsan.data.reading.opening import inputs_of, select_files
 from torchsan.data.reading.source import batch_rows
-from torchsan.results.clustering import Clustering, RowFingerprint
+from torchsan.results.labelled import Labelled
+from torchsan.results.user_tables import RowFingerprint
 
 CHANNEL, LEFT_OUT = "population", -1
 GROUP = "the file"
@@ -25,29 +26,29 @@ TEXT_START = 64
 LAYOUT = re.compile(r"\$((BEGIN|END)(DATA|STEXT|ANALYSIS)|P\d+(DATATYPE|G))")
 
 
-def write_copies(result: Any, source: str | Path, folder: str | Path) -> list[Path]:
+def write_copies(result: Labelled, source: str | Path, folder: str | Path) -> list[Path]:
     """`Fit.write_fcs`, for a fit or a prediction."""
-    if result.recipe is None or result.kept is None or result.recipe.spec.layout != "files":
+    if result.recipe is None or result.rows.kept is None or result.recipe.spec.layout != "files":
         raise InputError("Labels go back only into a folder of FCS files.")
     spec = result.recipe.spec
     opened = {
         x.group: x.open()
         for x in inputs_of(select_files(source, True, spec.sample_sheet)[0], spec, source)
     }
-    files = {name: x for name in result.group_names if isinstance(x := opened.get(name), FCS)}
-    if absent := [name for name in result.group_names if name not in files]:
+    files = {name: x for name in result.groups.names if isinstance(x := opened.get(name), FCS)}
+    if absent := [name for name in result.groups.names if name not in files]:
         raise InputError(
             f"{source} has no FCS file for {some(absent, 5)}. Give those that were read."
         )
     paths = [user_path(folder) / f"{name}.fcs" for name in files]
     if taken := [path for path in paths if path.exists()]:
         raise InputError(f"{taken[0]} exists, and is never overwritten. Choose a new folder.")
-    events = result.kept.select(FILE_ROW).collect().to_series().to_numpy()
-    order = np.argsort(result.row_groups, kind="stable")
-    rows = np.split(order, np.cumsum(result.group_sizes)[:-1])
+    events = result.rows.kept.select(FILE_ROW).collect().to_series().to_numpy()
+    order = np.argsort(result.rows.groups, kind="stable")
+    rows = np.split(order, np.cumsum(result.groups.sizes)[:-1])
     for group, (file, own) in enumerate(zip(files.values(), rows, strict=True)):
         _check_events(result, group, file, events, own)
-    populations = np.asarray(result.obs_metaclusters)
+    populations = result.last_row_columns(slice(None))["obs_metacluster"]
     for file, path, own in zip(files.values(), paths, rows, strict=True):
         labels = np.full(file.events.n_events, LEFT_OUT)
         labels[events[own]] = populations[own]
@@ -58,13 +59,13 @@ def write_copies(result: Any, source: str | Path, folder: str | Path) -> list[Pa
 
 
 def _check_events(
-    result: Clustering, group: int, file: FCS, events: np.ndarray, rows: np.ndarray
+    result: Labelled, group: int, file: FCS, events: np.ndarray, rows: np.ndarray
 ) -> None:
     """Refuse a file that has changed since it was read, by the rows that the result remembers."""
     assert result.recipe is not None
     same = events[rows].max() < file.events.n_events
-    places, values = result.witnesses or RowFingerprint(rows[:0], np.zeros((0, 0)))
-    if same and (own := np.asarray(result.row_groups[places]) == group).any():
+    places, values = result.rows.fingerprint or RowFingerprint(rows[:0], np.zeros((0, 0)))
+    if same and (own := np.asarray(result.rows.groups[places]) == group).any():
         names = list(result.recipe.spec.features or ())
         read = pl.concat(file.batches([file.find(name, "data.features") for name in names]))
         table = read[events[places[own]]].select(pl.nth(i).alias(x) for i, x in enumerate(names))
@@ -77,7 +78,7 @@ def _check_events(
         raise InputError(f"{file.name} has changed since it was read. Label it with predict first.")
 
 
-def _write(file: FCS, labels: np.ndarray, result: Clustering, copy: IO[bytes]) -> None:
+def _write(file: FCS, labels: np.ndarray, result: Labelled, copy: IO[bytes]) -> None:
     """FCS 3.1, with the original's keywords, and its linear and uncompensated values."""
     events, naming, n = file.events, result.namings["obs"], len(file.columns) + 1
     # Single precision would round a large integer, such as a time, and any double.

@@ -15,16 +15,13 @@ from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.predictive import runs
 from torchsan.inference.runtime.threads import spread
 from torchsan.metaclusters.checks import membership
+from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.space import coordinates
-from torchsan.results.record import FitRecord
+from torchsan.results.groups import GroupResults
+from torchsan.results.result import FitResult
 
 CHUNK_ROWS = 1 << 14  # a group's weights are estimated from at most this many rows
 STEPS, SETTLED = 30, 1e-5
-
-
-def labels_would_mislead(fit: FitRecord, data: GroupedData) -> bool:
-    """Whether shares are to be estimated, not counted. Classes overlap, even without gaps."""
-    return data.has_gaps or bool(fit.model.fixed_numbers()[1])
 
 
 class ExpectedCounts:
@@ -47,14 +44,17 @@ class ExpectedCounts:
         return counts.sums
 
 
-def estimate_shares(fit: FitRecord, data: GroupedData) -> np.ndarray:
+def estimate_shares(
+    posterior: Posterior, consensus: Consensus | None, fitted: GroupResults, data: GroupedData
+) -> np.ndarray:
     """(J, M): each group's shares of the pieces, by maximum likelihood. NaN if it is all empty.
 
     The fitted weights would not do: they are its group cluster's, not the group's own.
     """
-    family, statistics = fit.posterior.family, fit.posterior.reported_statistics()
-    pooled = fit.placing_atom_counts.sum(0) / fit.placing_atom_counts.sum()
-    counts = np.zeros((data.n_groups, len(fit.consensus or pooled)))
+    family = posterior.family
+    statistics = posterior.reported_statistics()
+    pooled = fitted.effective_atom_counts.sum(0) / fitted.effective_atom_counts.sum()
+    counts = np.zeros((data.n_groups, len(consensus or pooled)))
 
     def evidence(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of these rows that have a filled cell (n,), and their likelihoods (n, L)."""
@@ -79,7 +79,9 @@ def estimate_shares(fit: FitRecord, data: GroupedData) -> np.ndarray:
             if len(index):
                 owners = data.groups_of(index) - groups.start
                 atoms = _normalised(likelihoods * weights[owners])
-                pieces = _as_pieces(fit, data, index, atoms)
+                pieces = atoms
+                if consensus is not None:
+                    pieces = _as_pieces(posterior, consensus, data, index, atoms)
                 counts[groups] += (
                     membership(owners, len(weights)).T @ data.weighted(index, pieces.T).T
                 )
@@ -104,17 +106,17 @@ def _mixture_weights(
 
 
 def _as_pieces(
-    fit: FitRecord, data: GroupedData, index: np.ndarray, atoms: np.ndarray
+    posterior: Posterior,
+    consensus: Consensus,
+    data: GroupedData,
+    index: np.ndarray,
+    atoms: np.ndarray,
 ) -> np.ndarray:
     """(n, M) from rows' probabilities of the atoms (n, L). A drawn atom fills in a row's gaps."""
-    if fit.consensus is None:
-        return atoms
     chances = np.random.default_rng([SUMMARY_SEED, index[0]]).random((len(atoms), 1))
     drawn = (atoms.cumsum(1)[:, :-1] < chances).sum(1)
-    values = fit.posterior.family.comparable(data.rows(index))
-    return np.eye(len(fit.consensus))[
-        fit.consensus.label(coordinates(fit.posterior, values, drawn))
-    ]
+    values = posterior.family.comparable(data.rows(index))
+    return np.eye(len(consensus))[consensus.label(coordinates(posterior, values, drawn))]
 
 
 def _normalised(weights: np.ndarray) -> np.ndarray:
@@ -125,7 +127,7 @@ class Imputer:
     """Each gap gets its mean over the row's likely atoms, or the likeliest level."""
 
     def __init__(
-        self, fit: FitRecord, data: GroupedData, correction: Correction | None = None
+        self, fit: FitResult, data: GroupedData, correction: Correction | None = None
     ) -> None:
         self.correction = correction
         self.fit, self.data, self.statistics = fit, data, fit.posterior.reported_statistics()

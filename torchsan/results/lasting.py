@@ -20,17 +20,18 @@ from torchsan.metaclusters.evidence import FEWEST, Evidence, Members
 from torchsan.metaclusters.geometry import draw_rows, typical_rows
 from torchsan.metaclusters.kinds import centres_of, place_groups
 from torchsan.metaclusters.naming import MOST, Naming, steadied
+from torchsan.metaclusters.sample import RowSample
 from torchsan.metaclusters.settings import AUTO
 from torchsan.metaclusters.space import coordinates
-from torchsan.results.clustering import COLUMNS
+from torchsan.results.counting import cross_table
+from torchsan.results.cutting import with_consensus
 from torchsan.results.drift import reference_of, unlikely_below
-from torchsan.results.pieces import with_consensus
-from torchsan.results.prediction import Prediction, predict
-from torchsan.results.record import FitRecord
-from torchsan.results.sample import RowSample
+from torchsan.results.labelled import COLUMNS
+from torchsan.results.predicted import Predicted
+from torchsan.results.prediction import predict
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.similarity import FAR, group_points
 
-FitT = TypeVar("FitT", bound=FitRecord)
 CutT = TypeVar("CutT", bound=Cut)
 
 PAST_ROWS = 10_000
@@ -52,7 +53,7 @@ class Past(NamedTuple):
     pieces: np.ndarray  # (m,) likewise
 
     @classmethod
-    def of(cls, fit: FitRecord) -> "Past":
+    def of(cls, fit: FitResult) -> "Past":
         family, overlap = fit.posterior.family, fit.posterior.mixtures[0].atom_overlap
         sizes = (fit.posterior.starting_factors().counts_by_cluster.sum(0) @ overlap[:-1]).numpy()
         drawn = np.ceil(PAST_ROWS * np.sqrt(sizes) / np.sqrt(sizes).sum()).astype(int)
@@ -68,31 +69,29 @@ class Past(NamedTuple):
         return cls(values, weights, atoms, pieces)
 
 
-def _labelled(fit: FitRecord, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _labelled(fit: FitResult, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The atoms and pieces (m,) of rows that belong to no group."""
     family, statistics = fit.posterior.family, fit.posterior.reported_statistics()
     logs = family.log_predictive(statistics, family.encode(typical_rows(family, values)))
-    atoms = (logs + torch.tensor(fit.obs_cluster_sizes + 1.0).log()[:, None]).argmax(0).numpy()
+    atoms = (logs + torch.tensor(fit.groups.atom_sizes + 1.0).log()[:, None]).argmax(0).numpy()
     if fit.consensus is None:
         return atoms, atoms
     return atoms, fit.consensus.label(coordinates(fit.posterior, values, atoms))
 
 
 def carried_over(
-    earlier: FitRecord, fit: FitT, data: GroupedData, as_read: GroupedData, keep: float = 0.0
-) -> FitT:
+    earlier: FitResult, fit: FitResult, data: GroupedData, as_read: GroupedData, keep: float = 0.0
+) -> FitResult:
     """`fit`, of this data, under the earlier one's numbers and names, with a table of changes.
 
     In an update it also stands for the earlier rows and groups, of which `keep` is remembered.
     """
     seen, past = predict(earlier, as_read.source or as_read, all_new=True), Past.of(earlier)
-    asked = fit.cuts.asked
     fit, rows, row_links = _populations(earlier, fit, data, seen, past, keep)
-    fit = fit.changed(stored_cuts=fit.make_cuts(asked, fit.stored_cuts))
     kinds, kind_links = _kinds(earlier, fit, seen, past, keep)
-    fit = fit.changed(stored_cuts=fit.cuts._replace(obs=rows, groups=kinds))
+    fit = fit.with_partition(cuts=fit.cuts._replace(obs=rows, groups=kinds))
     changes = _changes(earlier, fit, "obs", row_links), _changes(earlier, fit, "groups", kind_links)
-    return fit.changed(stored_changes=pl.concat(changes))
+    return fit.with_partition(changes=pl.concat(changes))
 
 
 class Verdict(NamedTuple):
@@ -107,8 +106,8 @@ class Verdict(NamedTuple):
     @classmethod
     def of(
         cls,
-        earlier: FitRecord,
-        fit: FitRecord,
+        earlier: FitResult,
+        fit: FitResult,
         level: str,
         table: np.ndarray,
         novel: np.ndarray,
@@ -150,20 +149,19 @@ class Verdict(NamedTuple):
 
 
 def _populations(
-    earlier: FitRecord, fit: FitT, data: GroupedData, seen: Prediction, past: Past, keep: float
-) -> tuple[FitT, RowCut, np.ndarray]:
+    earlier: FitResult, fit: FitResult, data: GroupedData, seen: Predicted, past: Past, keep: float
+) -> tuple[FitResult, RowCut, np.ndarray]:
     """The fit with any new pieces, their cut, and its links (k, k') to the earlier populations."""
-    assert seen.obs_metaclusters is not None
-    tame, cut = ~fit.cutter.strays, fit.cuts.obs
-    places = fit.sample_places[tame]
-    old = earlier.cuts.obs.naming.places(np.array(seen.obs_metaclusters[places]))
-    fresh, shape = cut.of_piece[fit.sample_pieces[tame]], (len(earlier.cuts.obs), len(cut))
+    tame, cut = ~fit.diagnosis.strays, fit.cuts.obs
+    places = fit.rows.sample_places[tame]
+    old = earlier.cuts.obs.naming.places(np.array(seen.populations[places]))
+    fresh, shape = cut.of_piece[fit.rows.sample_pieces[tame]], (len(earlier.cuts.obs), len(cut))
     past_atoms, past_pieces = _labelled(fit, past.values)
     past_old, past_fresh = earlier.cuts.obs.of_piece[past.pieces], cut.of_piece[past_pieces]
     # A wild atom is in a population only for lack of rows, so it says nothing about that one.
-    sure = np.ones(len(past_atoms)) if fit.consensus else ~fit.cutter.wild_atoms[past_atoms]
-    table = _table(old, fresh, shape)
-    before = _table(past_old, past_fresh, shape, past.weights * sure)
+    sure = np.ones(len(past_atoms)) if fit.consensus else ~fit.diagnosis.wild_atoms[past_atoms]
+    table = cross_table(old, fresh, shape)
+    before = cross_table(past_old, past_fresh, shape, past.weights * sure)
     mains = table.argmax(0), np.arange(len(cut))
     novel = GROWTH * _row_shares(before)[mains] < _row_shares(table)[mains]
     if len(training := reference_of(earlier).log_densities):
@@ -178,22 +176,22 @@ def _populations(
 
     own = past_old, past_fresh
     labels = verdict.target[old, fresh], np.where(verdict.linked[own], verdict.target[own], own[0])
-    weights = np.full(len(old), fit.group_totals.sum() / len(tame)), keep * past.weights
+    weights = np.full(len(old), fit.groups.totals.sum() / len(tame)), keep * past.weights
     sample = fit.sample.take(tame), RowSample(past.values, 0 * past_atoms - 1, past_atoms)
     remembered = np.concatenate(weights) > 0
     rows = RowSample(*map(np.concatenate, zip(*sample, strict=True))).take(remembered)
     label, weight = (np.concatenate(x)[remembered] for x in (labels, weights))
     if data.source is not None or (fit.consensus is None and earlier.consensus is None):
-        votes = _table(rows.obs_clusters, label, (fit.n_obs_clusters, label.max() + 1), weight)
+        votes = cross_table(rows.obs_clusters, label, (fit.n_obs_clusters, label.max() + 1), weight)
         homes = verdict.target[mains][cut.of_piece]
         used, of_piece = np.unique(
             np.where(votes.any(1), votes.argmax(1), homes), return_inverse=True
         )
     else:
         # The earlier pieces are the start, so that the borders move little. New sets bring theirs.
-        pieces = np.r_[fit.sample_pieces[tame], past_pieces][remembered]
-        if seen.obs_pieces is not None:
-            earlier_pieces = np.r_[seen.obs_pieces[places], past.pieces][remembered]
+        pieces = np.r_[fit.rows.sample_pieces[tame], past_pieces][remembered]
+        if seen.rows.second_fit_pieces is not None:
+            earlier_pieces = np.r_[seen.rows.second_fit_pieces[places], past.pieces][remembered]
             pieces = np.where(label < shape[0], -1 - earlier_pieces, pieces)
         consensus = consensus_within(fit.posterior, rows, weight, label, pieces)
         used, of_piece = np.unique(consensus.populations, return_inverse=True)
@@ -202,30 +200,32 @@ def _populations(
             new = consensus.label(
                 coordinates(fit.posterior, sample[0].values, sample[0].obs_clusters)
             )
-            moved = _table(fit.sample_pieces[tame], new, (len(fit.consensus), len(consensus)))
+            moved = cross_table(
+                fit.rows.sample_pieces[tame], new, (len(fit.consensus), len(consensus))
+            )
             consensus = replace(consensus, overlaps=fit.consensus.overlaps @ _row_shares(moved))
         fit = with_consensus(fit, consensus, data)
-    cut = fit.cutter.populations_from(of_piece, KEPT)
+    cut = fit.builder.populations.from_labels(of_piece, KEPT)
     used = used[of_piece[np.unique(cut.of_piece, return_index=True)[1]]]
     return fit, *_inheriting(earlier, "obs", cut, verdict, used)
 
 
-def _new_rows(fit: FitRecord, old: np.ndarray, fresh: np.ndarray) -> Members:
+def _new_rows(fit: FitResult, old: np.ndarray, fresh: np.ndarray) -> Members:
     """The fit's sample without its strays, which have these populations (m,)."""
-    values, _, atoms = fit.sample.take(~fit.cutter.strays)
-    weights = np.full(len(values), fit.group_totals.sum() / len(fit.sample.values))
+    values, _, atoms = fit.sample.take(~fit.diagnosis.strays)
+    weights = np.full(len(values), fit.groups.totals.sum() / len(fit.sample.values))
     return Members(coordinates(fit.posterior, values, atoms), weights, old, fresh)
 
 
-def _earlier_rows(earlier: FitRecord, fit: FitRecord, past: Past) -> Members:
+def _earlier_rows(earlier: FitResult, fit: FitResult, past: Past) -> Members:
     """Its own rows where it has enough. Simulated ones lack any gap that lies within an atom."""
     of_piece = earlier.cuts.obs.of_piece
     values, weights, old = past.values, past.weights, of_piece[past.pieces]
     if earlier.has_rows:
-        tame = ~earlier.cutter.strays
-        own = of_piece[earlier.sample_pieces[tame]]
+        tame = ~earlier.diagnosis.strays
+        own = of_piece[earlier.rows.sample_pieces[tame]]
         simulated = np.bincount(own, minlength=len(earlier.cuts.obs))[old] < FEWEST
-        each = earlier.group_totals.sum() / len(tame)
+        each = earlier.groups.totals.sum() / len(tame)
         values = np.vstack([earlier.sample.values[tame], values[simulated]])
         weights = np.r_[np.full(len(own), each), weights[simulated]]
         old = np.r_[own, old[simulated]]
@@ -235,7 +235,7 @@ def _earlier_rows(earlier: FitRecord, fit: FitRecord, past: Past) -> Members:
 
 
 def _groups_of_both(
-    earlier: FitRecord, points: np.ndarray, old: np.ndarray, cut: GroupCut
+    earlier: FitResult, points: np.ndarray, old: np.ndarray, cut: GroupCut
 ) -> Evidence:
     """From the new groups' `points` (J, L) and kinds (J,) in the earlier fit."""
     before = group_points(earlier)
@@ -247,12 +247,11 @@ def _groups_of_both(
 
 
 def _kinds(
-    earlier: FitRecord, fit: FitRecord, seen: Prediction, past: Past, keep: float
+    earlier: FitResult, fit: FitResult, seen: Predicted, past: Past, keep: float
 ) -> tuple[GroupCut, np.ndarray]:
-    assert seen.group_metaclusters is not None and seen.points is not None
     was, cut = earlier.cuts.groups, fit.cuts.groups
-    old = was.naming.places(seen.group_metaclusters)
-    table = _table(old, cut.labels, (len(was), len(cut)))
+    old = was.naming.places(seen.kinds)
+    table = cross_table(old, cut.labels, (len(was), len(cut)))
     novel = _novel_kinds(earlier, cut, seen.points, table)
     evidence = _groups_of_both(earlier, seen.points, old, cut)
     verdict = Verdict.of(earlier, fit, "groups", table, novel, evidence)
@@ -265,9 +264,9 @@ def _kinds(
     mixes = membership(heirs, k).T @ (keep * mixes)
     atoms, pieces = _labelled(fit, past.values)
     shape = earlier.n_obs_clusters, fit.n_obs_clusters
-    to_atoms = to_places = _row_shares(_table(past.atoms, atoms, shape))
+    to_atoms = to_places = _row_shares(cross_table(past.atoms, atoms, shape))
     if cut.by_pieces:
-        to_places = _row_shares(_table(past.atoms, pieces, (shape[0], len(cut.blur))))
+        to_places = _row_shares(cross_table(past.atoms, pieces, (shape[0], len(cut.blur))))
     members, remembered = membership(labels, k).T, mixes.sum(1)[:, None].clip(max=PAST_GROUPS)
     sums = members @ group_points(fit) + remembered * place_groups(
         mixes @ to_places + 1e-12, cut.blur
@@ -277,13 +276,13 @@ def _kinds(
     mixes = (mixes @ to_atoms + _mixes(fit, labels, k))[used]
     labels = used.searchsorted(labels)
     merged = np.array(_naming(earlier, "groups").fixed)[old] & _firm(cut)[cut.labels]
-    new = fit.cutter.kinds_from(labels, sums[used] / sizes[used], merged * cut.labels, KEPT)
-    new = replace(fit.with_blanks_in_doubt(new), mixes=mixes)
+    new = fit.builder.kinds.from_labels(labels, sums[used] / sizes[used], merged * cut.labels, KEPT)
+    new = replace(fit.builder.in_doubt_if_blank(new), mixes=mixes)
     return _inheriting(earlier, "groups", new, verdict, used)
 
 
 def _novel_kinds(
-    earlier: FitRecord, cut: GroupCut, points: np.ndarray, table: np.ndarray
+    earlier: FitResult, cut: GroupCut, points: np.ndarray, table: np.ndarray
 ) -> np.ndarray:
     """(k',): which lie far from every earlier kind. `points` are the groups' places among those.
 
@@ -301,7 +300,7 @@ def _novel_kinds(
 
 
 def _inheriting(
-    earlier: FitRecord, level: str, cut: CutT, verdict: Verdict, used: np.ndarray
+    earlier: FitResult, level: str, cut: CutT, verdict: Verdict, used: np.ndarray
 ) -> tuple[CutT, np.ndarray]:
     """The cut, whose sets are the verdict's `used` ones, with the old naming; and its links."""
     links = verdict.links(used)
@@ -312,7 +311,7 @@ def _inheriting(
     return cut.renamed(order, naming), links[:, order]
 
 
-def _changes(earlier: FitRecord, fit: FitRecord, level: str, links: np.ndarray) -> pl.DataFrame:
+def _changes(earlier: FitResult, fit: FitResult, level: str, links: np.ndarray) -> pl.DataFrame:
     old, new = earlier.namings[level], fit.namings[level]
     before, now = (_row_shares(_sizes(x, level)[None])[0] for x in (earlier, fit))
     linked = links > 0
@@ -335,7 +334,7 @@ def _changes(earlier: FitRecord, fit: FitRecord, level: str, links: np.ndarray) 
     )
 
 
-def _naming(earlier: FitRecord, level: str) -> Naming:
+def _naming(earlier: FitResult, level: str) -> Naming:
     """If the user asked for their number, all the sets are fixed."""
     naming = earlier.namings[level]
     asked = getattr(earlier.cuts.asked, level) != AUTO and not any(naming.fixed)
@@ -350,21 +349,14 @@ def _firm(cut: Cut) -> np.ndarray:
     return (distinct | model_holds) & (cut.structure != "continuum")
 
 
-def _sizes(fit: FitRecord, level: str) -> np.ndarray:
+def _sizes(fit: FitResult, level: str) -> np.ndarray:
     if level == "obs":
         return fit.group_population_counts.sum(0)
     return np.bincount(fit.cuts.groups.labels, minlength=fit.n_group_metaclusters)
 
 
-def _mixes(fit: FitRecord, labels: np.ndarray, k: int) -> np.ndarray:
-    return membership(labels, k).T @ _row_shares(fit.placing_atom_counts)
-
-
-def _table(
-    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], weights: np.ndarray | int = 1
-) -> np.ndarray:
-    np.add.at(table := np.zeros(shape), (rows, columns), weights)
-    return table
+def _mixes(fit: FitResult, labels: np.ndarray, k: int) -> np.ndarray:
+    return membership(labels, k).T @ _row_shares(fit.groups.effective_atom_counts)
 
 
 def _row_shares(table: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from torchsan.inference.posterior.predictive import Densities
 from torchsan.inference.posterior.variational import mean_mixture
 from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.settings import Kernel
-from torchsan.results import prediction
+from torchsan.results.groups import match_groups
 
 SCHEMA = {"phase": pl.String, "start": pl.Int64, "move": pl.String, "value": pl.Float64}
 SCORED_ROWS = 5000
@@ -47,12 +47,12 @@ class HeldOut(Monitor):
 
     def __init__(self, kernel: Kernel, train: GroupedData, test: GroupedData) -> None:
         """`train` has been admitted by the kernel, and `test` has not."""
-        known = prediction.match_groups(test.group_names, train.group_names)
+        known = match_groups(test.group_names, train.group_names)
         test = kernel.admit(test, FittedGroups(known, train.group_extras))
         rng = np.random.default_rng(SUMMARY_SEED)
         self.test = subsample(test, SCORED_ROWS, rng)
         sizes, rows = train.group_sizes, []
-        for j in prediction.match_groups(self.test.group_names, train.group_names):
+        for j in match_groups(self.test.group_names, train.group_names):
             chosen = rng.choice(sizes[j], min(sizes[j], CONTEXT_ROWS), replace=False)
             rows.append(train.offsets[j] + np.sort(chosen))
         self.context = train.take(np.concatenate(rows))[0]

@@ -2,100 +2,87 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Coded
+from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.labels import in_input_order
-from torchsan.inference.runtime.threads import spread, threaded
-from torchsan.metaclusters.checks import membership
-from torchsan.metaclusters.consensus import Consensus, find_consensus
+from torchsan.inference.runtime.threads import spread
+from torchsan.metaclusters.checks import Fence, membership
+from torchsan.metaclusters.consensus import Consensus
+from torchsan.metaclusters.diagnosis import Diagnosis
 from torchsan.metaclusters.space import coordinates
-from torchsan.results.clustering import count_atoms
-from torchsan.results.drift import score_some
-from torchsan.results.gaps import ExpectedCounts, estimate_shares, labels_would_mislead
-from torchsan.results.record import FitRecord, label_frequencies, with_pieces_of
-from torchsan.results.sample import Described, Quantiles
-from torchsan.results.summaries.traits import sum_by_group
+from torchsan.results.counting import cross_table
+from torchsan.results.gaps import estimate_shares
+from torchsan.results.groups import GroupResults
+from torchsan.results.quantiles import Described, Quantiles
+from torchsan.results.rows import LabelledRows, RowResults
 
-FitT = TypeVar("FitT", bound=FitRecord)
 # Sees each run of sorted rows with its pieces (n,) and their probabilities (M, n), on any thread.
 PieceObserver = Callable[[slice, np.ndarray, np.ndarray], None]
 
 CHUNK_ROWS = 1 << 16
 
 
-@threaded()
-def with_pieces(fit: FitT, data: GroupedData) -> FitT:
-    """Add the pieces, strays and summaries to a fit. The atoms serve as pieces where they can."""
-    if labels_would_mislead(fit, data):
-        expected = ExpectedCounts.of(fit.posterior, data, fit.n_obs_clusters)
-        fit = fit.changed(expected_counts=expected)
-    elif fit.row_weights is not None:
-        fit = fit.changed(expected_counts=_weights_at(fit, fit.obs_clusters, fit.n_obs_clusters))
-    cutter, consensus = fit.cutter, None
-    # The rows of a unit share an atom, and must share a population.
-    if data.source is None and cutter.reads_sample and not cutter.atoms_are_populations:
-        sample = fit.sample.take(~cutter.strays)
-        consensus = find_consensus(
-            fit.posterior, sample, fit.model.max_obs_clusters, fit.run_length, cutter.may_step
-        )
-    fit = _with_rows_labelled(fit, consensus, data)
-    if fit.group_clusters is not None and (blank := fit.blank_groups).any():
-        chances = np.array(fit.group_probabilities)
-        chances[blank] = label_frequencies(fit.group_clusters[blank], fit.group_clusters[~blank])
-        fit = fit.changed(group_probabilities=chances)
-    if data.extras or data.group_extras or data.source:
-        fit = fit.changed(stored_log_densities=score_some(fit, data, np.arange(data.n_groups)))
-    with_pieces_of(fit, cutter)
-    return fit.changed(group_moments=sum_by_group(fit, data.source or data))
-
-
-@threaded()
-def with_consensus(
-    fit: FitT, consensus: Consensus, data: GroupedData, known: Coded | None = None
-) -> FitT:
-    """The fit with these pieces in place of its own, and not yet cut.
+def rows_in_pieces(
+    rows: LabelledRows,
+    data: GroupedData,
+    diagnosis: Diagnosis,
+    consensus: Consensus | None,
+    known: Coded | None = None,
+) -> RowResults:
+    """The rows with their pieces, strays and quantiles. With no `consensus`, a piece is an atom.
 
     A row with a `known` label takes a piece of the population with that number.
     """
-    fit = _with_rows_labelled(fit, consensus, data, known)
-    return replace(
-        fit, stored_cuts=None
-    )  # unlike `changed`, this forgets the old pieces' summaries
-
-
-def _with_rows_labelled(
-    fit: FitT, consensus: Consensus | None, data: GroupedData, known: Coded | None = None
-) -> FitT:
+    label = partial(label_rows, diagnosis.posterior, diagnosis.fence, consensus, data, rows.atoms)
+    label_probabilities = None
     if consensus is None or known is None:
-        pieces, strays = label_rows(fit, consensus, data, fit.obs_clusters)
+        pieces, strays = label()
     else:
-        chances, joining = data.allocate(np.float32), membership(consensus.populations).T
+        chances = data.allocate(np.float32)
+        joining = membership(consensus.populations).T
 
         def record(chunk: slice, pieces: np.ndarray, probabilities: np.ndarray) -> None:
-            own = consensus.populations[pieces], np.arange(len(pieces))
-            chances[chunk] = (joining @ probabilities)[own].clip(max=1)
+            chosen = consensus.populations[pieces], np.arange(len(pieces))
+            chances[chunk] = (joining @ probabilities)[chosen].clip(max=1)
 
-        pieces, strays = label_rows(fit, consensus, data, fit.obs_clusters, record, known.codes)
-        fit = fit.changed(label_probabilities=in_input_order(data, chances))
-    quantiles = Quantiles.of(data, row_pieces := fit.obs_clusters if pieces is None else pieces)
-    fit = fit.changed(described=Described.of(data, row_pieces))
-    fit = fit.changed(
-        consensus=consensus, stored_pieces=pieces, strays=strays, stored_quantiles=quantiles
-    )
-    if labels_would_mislead(fit, data):
-        return fit.changed(estimated_shares=estimate_shares(fit, data))
-    if fit.row_weights is None:
-        return fit
-    totals = _weights_at(fit, row_pieces, len(consensus or ()) or fit.n_obs_clusters)
-    return fit.changed(estimated_shares=totals / fit.group_totals[:, None])
+        pieces, strays = label(record, known.codes)
+        label_probabilities = in_input_order(data, chances)
+    rows = replace(rows, second_fit_pieces=pieces, strays=strays)
+    summaries: dict[str, Any] = {
+        "sample": diagnosis.sample,
+        "quantiles": Quantiles.of(data, rows.pieces),
+        "described": Described.of(data, rows.pieces),
+        "label_probabilities": label_probabilities,
+    }
+    if isinstance(rows, RowResults):
+        return replace(rows, **summaries)
+    return RowResults(**vars(rows), **summaries)
 
 
-def _weights_at(fit: FitRecord, labels: np.ndarray, n_labels: int) -> np.ndarray:
-    return count_atoms(fit.row_groups, labels, (fit.n_groups, n_labels), fit.row_weights)
+def groups_in_pieces(
+    groups: GroupResults,
+    rows: RowResults,
+    data: GroupedData,
+    diagnosis: Diagnosis,
+    consensus: Consensus | None,
+) -> GroupResults:
+    """The groups with their counts of the rows' pieces, and any estimated shares."""
+    shape = groups.atom_counts.shape
+    counts = shares = None
+    if consensus is not None:
+        shape = len(groups), len(consensus)
+        counts = cross_table(rows.groups, rows.pieces, shape)
+    if data.has_gaps or diagnosis.fixed_classes:
+        shares = estimate_shares(diagnosis.posterior, consensus, groups, data)
+    elif rows.weights is not None:
+        shares = cross_table(rows.groups, rows.pieces, shape, rows.weights) / groups.totals[:, None]
+    return replace(groups, second_fit_counts=counts, estimated_shares=shares)
 
 
 def in_sorted_order(data: GroupedData, labels: np.ndarray) -> np.ndarray:
@@ -107,7 +94,8 @@ def in_sorted_order(data: GroupedData, labels: np.ndarray) -> np.ndarray:
 
 
 def label_rows(
-    fit: FitRecord,
+    posterior: Posterior,
+    fence: Fence,
     consensus: Consensus | None,
     data: GroupedData,
     atoms: np.ndarray,
@@ -119,7 +107,7 @@ def label_rows(
     The rows' `atoms` (N,), in that order too, serve to fill in gaps. `known` (N,) gives some
     sorted rows' populations, and is −1 for the others.
     """
-    data, fence, posterior = data.source or data, fit.fence, fit.posterior
+    data = data.source or data
     # A code is 2 × the piece, plus 1 for a stray: reordering one array is faster than two.
     codes = data.allocate(np.int16)
     # Without gaps the atoms are never read, so any array will do.

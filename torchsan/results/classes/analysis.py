@@ -17,7 +17,7 @@ from torchsan.inference.posterior.base import Posterior
 from torchsan.models.settings import Model
 from torchsan.results.classes import effects
 from torchsan.results.classes.influence import CONFIDENCE, Influence, critical_value
-from torchsan.results.record import ClassTables, FitRecord
+from torchsan.results.result import ClassTables, FitResult
 from torchsan.results.summaries.tables import atoms_of
 from torchsan.results.summaries.traits import level_text
 
@@ -44,7 +44,7 @@ def check_classes(model: Model, data: GroupedData) -> None:
         effects.Covariates.of(data, np.arange(0, data.n_rows, 1 + data.n_rows // CHECKED_ROWS))
 
 
-def tabulate(fit: FitRecord, data: GroupedData) -> ClassTables:
+def tabulate(fit: FitResult, data: GroupedData) -> ClassTables:
     rows, levels = Influence(fit, data), _levels(fit.posterior, data.n_features)
     names = [name for name in atoms_of(fit).columns if name.startswith("share_")]
     shares = np.array([atoms_of(fit)[name] for name in names]).reshape(-1, fit.n_obs_clusters).T
@@ -69,9 +69,9 @@ def _levels(posterior: Posterior, d: int) -> dict[int, np.ndarray]:
     return {i: own for i in range(d) if (own := posterior.family.levels_of(i)) is not None}
 
 
-def _criteria(fit: FitRecord, data: GroupedData, rows: Influence) -> pl.DataFrame:
+def _criteria(fit: FitResult, data: GroupedData, rows: Influence) -> pl.DataFrame:
     """The likelihood sums over the classes and the kinds exactly."""
-    family, (n_kinds, k), total = rows.bound.family, rows.counts.shape, fit.group_totals.sum()
+    family, (n_kinds, k), total = rows.bound.family, rows.counts.shape, fit.groups.totals.sum()
     n_kinds, log_likelihood, n_parameters = fit.model.fixed_numbers()[0] or n_kinds, None, None
     if family.has("natural", "point_estimate"):
         atoms = family.point_estimate(rows.statistics * (WITHOUT_PRIOR if family.discrete else 1))
@@ -85,7 +85,7 @@ def _criteria(fit: FitRecord, data: GroupedData, rows: Influence) -> pl.DataFram
         )
         n_parameters = k * (own - len(_levels(fit.posterior, data.n_features))) + n_kinds * k - 1
     # By custom the log-likelihood is given for sampling weights whose mean is 1.
-    sampled = fit.row_weights is not None and not are_frequencies(fit.row_weights)
+    sampled = fit.rows.weights is not None and not are_frequencies(fit.rows.weights)
     doubt = np.average(entr(rows.chances).sum(1), weights=rows.weights)
     figures = {
         "log_likelihood": log_likelihood
@@ -94,7 +94,7 @@ def _criteria(fit: FitRecord, data: GroupedData, rows: Influence) -> pl.DataFram
         "bic": n_parameters * np.log(total) - 2 * log_likelihood
         if log_likelihood and n_parameters
         else None,
-        "elbo": fit.elbo,
+        "elbo": fit.posterior.elbo,
         "entropy": 1 - doubt / np.log(k) if k > 1 else None,
         "smallest_class": fit.piece_totals.min() / fit.piece_totals.sum(),
     }
@@ -115,7 +115,7 @@ def _interval(rows: Influence, shares: np.ndarray, moves: np.ndarray, totals: np
     return np.minimum(low, shares), np.maximum(high, shares)
 
 
-def _sizes(fit: FitRecord, rows: Influence) -> pl.DataFrame:
+def _sizes(fit: FitResult, rows: Influence) -> pl.DataFrame:
     shares = fit.piece_totals / (total := fit.piece_totals.sum())
     moves = rows.on_sums(np.ones((len(rows.weights), 1)))[..., 0] - shares
     bounds = _interval(rows, shares, moves, np.full(len(shares), total))
@@ -124,7 +124,7 @@ def _sizes(fit: FitRecord, rows: Influence) -> pl.DataFrame:
 
 
 def _item_probabilities(
-    fit: FitRecord, rows: Influence, levels: dict[int, np.ndarray], shares: dict[int, np.ndarray]
+    fit: FitResult, rows: Influence, levels: dict[int, np.ndarray], shares: dict[int, np.ndarray]
 ) -> pl.DataFrame:
     table = []
     for item, own in levels.items():
@@ -143,7 +143,7 @@ def _item_probabilities(
 
 
 def _dependence(
-    fit: FitRecord, rows: Influence, levels: dict[int, np.ndarray], shares: dict[int, np.ndarray]
+    fit: FitResult, rows: Influence, levels: dict[int, np.ndarray], shares: dict[int, np.ndarray]
 ) -> pl.DataFrame:
     """Bivariate residuals: each pair's table against what independence within the classes gives."""
     from scipy.stats import false_discovery_control  # slow to import

@@ -18,7 +18,7 @@ from torchsan.inference.engine.starts import filled
 from torchsan.inference.posterior.variational import VariationalPosterior
 from torchsan.kernels.family import encode_around_gaps
 from torchsan.metaclusters.checks import membership
-from torchsan.results.record import FitRecord
+from torchsan.results.result import FitResult
 
 CONFIDENCE = 0.95
 FEWEST_GROUPS = 10  # to be taken as a sample of groups; fewer are taken as they are
@@ -28,7 +28,7 @@ MOST_CELLS, FEWEST_ROWS, MOST_PARAMETERS = 1 << 24, 5000, 2000
 class Influence:
     """Of n rows: all, or a sample for all. It has k classes, M kinds and F = S + M features."""
 
-    def __init__(self, fit: FitRecord, data: GroupedData) -> None:
+    def __init__(self, fit: FitResult, data: GroupedData) -> None:
         assert isinstance(fit.posterior, VariationalPosterior)
         q, atoms = fit.posterior.factors, fit.posterior.mixtures[0].atom_overlap.argmax(0)
         self.bound, self.sizes = q.bound, q.sizes

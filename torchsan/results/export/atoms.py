@@ -11,7 +11,7 @@ from torchsan.inference.posterior.mixture import Mixture, shares
 from torchsan.inference.posterior.variational import VariationalPosterior
 from torchsan.kernels.family import sum_rows, tensor
 from torchsan.metaclusters.geometry import typical_rows
-from torchsan.results.record import FitRecord
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import FEWEST_ROWS, first_copies, strays_by_atom
 
 # If up to four strays make more than this share of an atom's sum of squares in a feature, its
@@ -19,23 +19,23 @@ from torchsan.results.summaries.disclosure import FEWEST_ROWS, first_copies, str
 DOMINANCE = 0.8
 
 
-def past_rows(fit: FitRecord) -> np.ndarray:
+def past_rows(fit: FitResult) -> np.ndarray:
     """(atoms,): what each holds besides the rows that it labels, such as before an update."""
     if not isinstance(fit.posterior, VariationalPosterior):
         return np.zeros(fit.n_obs_clusters)
     held = fit.posterior.factors.counts_by_cluster.sum(0)
-    if held.sum() < fit.group_totals.sum() + 1:
+    if held.sum() < fit.groups.totals.sum() + 1:
         return np.zeros(fit.n_obs_clusters)
     held = held @ fit.posterior.mixtures[0].atom_overlap[:-1]
     return (held.numpy() - _present_rows(fit)).clip(0)
 
 
-def kept_atoms(fit: FitRecord) -> np.ndarray:
+def kept_atoms(fit: FitResult) -> np.ndarray:
     """(atoms,) bool: those with enough rows that are not strays."""
     past, dominated = past_rows(fit), dominated_atoms(fit)
-    rows = fit.obs_cluster_sizes + past - strays_by_atom(fit)
+    rows = fit.groups.atom_sizes + past - strays_by_atom(fit)
     if dominated.any() and not past.any():  # `without_strays` has only the sample's rows for these
-        once = first_copies(fit) & ~fit.cutter.strays
+        once = first_copies(fit) & ~fit.diagnosis.strays
         sampled = np.bincount(fit.sample.obs_clusters[once], minlength=len(rows))
         rows = np.where(dominated, sampled, rows)
     if not (kept := rows >= FEWEST_ROWS).any():
@@ -46,22 +46,29 @@ def kept_atoms(fit: FitRecord) -> np.ndarray:
     return kept
 
 
-def dominated_atoms(fit: FitRecord) -> np.ndarray:
+def withholds_no_row(fit: FitResult, kept: np.ndarray) -> bool:
+    """Whether all the atoms are `kept` (atoms,), and no row is known to be a stray."""
+    if not fit.has_rows or fit.rows.strays is None:
+        return False
+    return bool(kept.all()) and not fit.rows.strays.any()
+
+
+def dominated_atoms(fit: FitResult) -> np.ndarray:
     """(atoms,) bool: those whose scatter may be that of a few strays, and so would show them."""
     if not (strays := strays_by_atom(fit)).any():
         return strays > 0
     values, _, atoms = fit.sample.take(once := first_copies(fit))
-    far = fit.cutter.strays[once]
+    far = fit.diagnosis.strays[once]
     dominated = strays > np.bincount(atoms[far], minlength=len(strays))  # the sample lacks some
     for atom in np.unique(atoms[far]):
-        own = np.ma.masked_invalid(values[atoms == atom][:, fit.cutter.numeric])
+        own = np.ma.masked_invalid(values[atoms == atom][:, fit.diagnosis.numeric])
         squares = ((own - np.ma.median(own, 0)) ** 2).filled(0)
         largest = np.sort(squares[far[atoms == atom]], 0)[1 - FEWEST_ROWS :]
         dominated[atom] |= (largest.sum(0) > DOMINANCE * squares.sum(0)).any()
     return dominated
 
 
-def without_strays(fit: FitRecord, mixture: Mixture, kept: np.ndarray) -> Tensor:
+def without_strays(fit: FitResult, mixture: Mixture, kept: np.ndarray) -> Tensor:
     """The mixture's statistics (L, S), with no strays in the dominated atoms that are `kept`.
 
     Those are summed again from the sample's other rows. After an update these would not stand for
@@ -75,20 +82,22 @@ def without_strays(fit: FitRecord, mixture: Mixture, kept: np.ndarray) -> Tensor
         return statistics
     natural = family.expected_natural(statistics)
     if past_rows(fit).any():
-        once = first_copies(fit) & fit.cutter.strays & dominated[fit.sample.obs_clusters]
-        (values, _, atoms), places = fit.sample.take(once), fit.sample_places[once]
-        weights = np.array(fit.obs_probabilities[places], float)
-        if fit.row_weights is not None:
-            weights *= fit.row_weights[places]
+        once = first_copies(fit) & fit.diagnosis.strays & dominated[fit.sample.obs_clusters]
+        (values, _, atoms), places = fit.sample.take(once), fit.rows.sample_places[once]
+        weights = np.array(fit.rows.probabilities[places], float)
+        if fit.rows.weights is not None:
+            weights *= fit.rows.weights[places]
         xi = overlap @ one_hot(torch.tensor(atoms).long(), len(kept)).T.double() * tensor(weights)
         return statistics - sum_rows(family, natural, typical_rows(family, values), xi)
-    values, groups, _ = fit.sample.take(~fit.cutter.strays)
+    values, groups, _ = fit.sample.take(~fit.diagnosis.strays)
     rows = typical_rows(family, values)
     xi = shares(mixture.densities(rows)[0].T * mixture.weights.of_groups(torch.tensor(groups))).T
     xi *= (overlap @ tensor(_present_rows(fit)) / xi.sum(1).clamp(min=TINY))[:, None]
     return sum_rows(family, natural, rows, xi).where(with_strays[:, None], statistics)
 
 
-def _present_rows(fit: FitRecord) -> np.ndarray:
+def _present_rows(fit: FitResult) -> np.ndarray:
     """(atoms,): the weight of the rows that the fit labels."""
-    return (fit.group_atom_counts if fit.expected_counts is None else fit.expected_counts).sum(0)
+    return (
+        fit.groups.atom_counts if fit.groups.expected_counts is None else fit.groups.expected_counts
+    ).sum(0)

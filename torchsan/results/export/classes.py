@@ -3,13 +3,13 @@
 import numpy as np
 import polars as pl
 
-from torchsan.results.record import ClassTables, FitRecord
+from torchsan.results.result import ClassTables, FitResult
 from torchsan.results.summaries.disclosure import FEWEST_ROWS
 from torchsan.results.summaries.traits import level_text
 
 
 def exported_tables(
-    fit: FitRecord, tables: ClassTables, kept: np.ndarray, rare: dict[int, np.ndarray]
+    fit: FitResult, tables: ClassTables, kept: np.ndarray, rare: dict[int, np.ndarray]
 ) -> ClassTables:
     """Without the classes that are not `kept` (atoms,), or any `rare` level of an item."""
     classes = np.flatnonzero(kept).tolist()
@@ -28,8 +28,8 @@ def exported_tables(
     return tables._replace(item_probabilities=items, class_effects=effects)
 
 
-def _levels_are_common(fit: FitRecord, covariate: str) -> bool:
-    if fit.kept is None or covariate not in fit.kept.collect_schema():
+def _levels_are_common(fit: FitResult, covariate: str) -> bool:
+    if not fit.has_rows or fit.rows.kept is None or covariate not in fit.rows.kept.collect_schema():
         return False
-    rows = fit.kept.drop_nulls(covariate).group_by(covariate).len().collect()["len"]
+    rows = fit.rows.kept.drop_nulls(covariate).group_by(covariate).len().collect()["len"]
     return bool((rows >= FEWEST_ROWS).all())

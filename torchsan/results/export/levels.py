@@ -10,20 +10,20 @@ from torchsan.kernels.categorical import CategoricalFamily
 from torchsan.kernels.family import Family, tensor
 from torchsan.kernels.mixed import MixedFamily
 from torchsan.results.export.priors import statistics_by_part
-from torchsan.results.record import FitRecord
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import FEWEST_ROWS, rows_by_level
 
 # A withheld number becomes one just above the feature's others, which no table is likely to hold.
 STEP = 2**-10
 
 
-def rare_levels(fit: FitRecord) -> dict[int, np.ndarray]:
+def rare_levels(fit: FitResult) -> dict[int, np.ndarray]:
     """For each categorical feature, whether each of its levels has too few rows."""
     family, rare = fit.posterior.family, {}
     statistics = fit.posterior.reported_statistics()
     for feature, totals in _totals(family, statistics).items():
         rare[feature] = totals.round() < FEWEST_ROWS
-        if fit.has_rows and fit.row_weights is not None:  # one row may weigh as much as many
+        if fit.has_rows and fit.rows.weights is not None:  # one row may weigh as much as many
             rows = rows_by_level(fit, feature)
             rare[feature] |= (rows > 0) & (rows < FEWEST_ROWS)
     return rare
@@ -61,12 +61,12 @@ def without_rare_numbers(family: Family, rare: dict[int, np.ndarray]) -> Family:
 
 
 def common_names(
-    fit: FitRecord, recipe: Recipe, rare: dict[int, np.ndarray]
+    fit: FitResult, recipe: Recipe, rare: dict[int, np.ndarray]
 ) -> dict[str, list[str]]:
     """`Recipe.levels`. A level that only dropped or held-out rows had is withheld too."""
     levels = {}
     for name, texts in recipe.levels.items():
-        feature = fit.feature_index(name)
+        feature = fit.preprocessing.feature_index(name)
         codes = fit.posterior.family.levels_of(feature)
         common = range(len(texts)) if feature not in rare else np.array(codes)[~rare[feature]]
         levels[name] = [x if i in common else f"(withheld {i})" for i, x in enumerate(texts)]

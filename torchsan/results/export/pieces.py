@@ -13,19 +13,19 @@ from torchsan.metaclusters.smooth import Pieces
 from torchsan.metaclusters.space import Space
 from torchsan.results.export.atoms import past_rows
 from torchsan.results.export.rule import widened
-from torchsan.results.record import FitRecord
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import FEWEST_ROWS, first_copies
 
 NO_ROWS = 1e-30  # the size of a withheld piece, which must have a logarithm
 PARTS_OF_A_RANGE = 16
 
 
-def kept_pieces(fit: FitRecord) -> np.ndarray:
+def kept_pieces(fit: FitResult) -> np.ndarray:
     """(M,) bool, for a fit with a consensus. Its pieces were fitted to the sample."""
     assert fit.consensus is not None
-    rows = fit.group_piece_counts.sum(0)
+    rows = fit.groups.piece_counts.sum(0)
     if fit.has_rows:
-        ordinary = fit.sample_pieces[first_copies(fit) & ~fit.cutter.strays]
+        ordinary = fit.rows.sample_pieces[first_copies(fit) & ~fit.diagnosis.strays]
         rows = np.bincount(ordinary, minlength=len(rows))
     sizes = fit.consensus.pieces.sizes
     # After an update, they were also fitted to rows that were simulated from the earlier atoms.
@@ -33,7 +33,7 @@ def kept_pieces(fit: FitRecord) -> np.ndarray:
     return rows >= min(FEWEST_ROWS, rows.max())
 
 
-def exported_consensus(fit: FitRecord, family: Family, kept: np.ndarray, exact: bool) -> Consensus:
+def exported_consensus(fit: FitResult, family: Family, kept: np.ndarray, exact: bool) -> Consensus:
     """In the coordinates of this `family`. If `exact`, the pieces and atoms hold the same rows."""
     consensus = fit.consensus
     assert consensus is not None
@@ -61,7 +61,7 @@ def _inexact(pieces: Pieces, kept: np.ndarray) -> tuple[Pieces, np.ndarray]:
     return Pieces(sizes, pieces.means[source] - mean, pieces.covariances[source]), mean
 
 
-def _in_coordinates(space: Space, fit: FitRecord, new: Family) -> Space:
+def _in_coordinates(space: Space, fit: FitResult, new: Family) -> Space:
     """The same space, from another family's coordinates, which are linear in the fit's."""
     probes = np.repeat([[0.0], [1.0]], len(fit.feature_names), 1)
     if (old := fit.posterior.family) is new:
@@ -79,18 +79,19 @@ def _in_coordinates(space: Space, fit: FitRecord, new: Family) -> Space:
     )
 
 
-def tiny_batches(fit: FitRecord, correction: Correction) -> np.ndarray:
+def tiny_batches(fit: FitResult, correction: Correction) -> np.ndarray:
     """(B,) bool. The offset of a batch of one row is that row, less its population's mean."""
     whole = correction.of_group >= 0
-    rows = np.bincount(correction.of_group[whole], fit.group_sizes[whole], len(correction.names))
-    if fit.kept is not None and correction.column in fit.kept.collect_schema():
-        counted = fit.kept.group_by(pl.col(correction.column).cast(pl.String)).len().collect()
+    rows = np.bincount(correction.of_group[whole], fit.groups.sizes[whole], len(correction.names))
+    kept = fit.rows.kept if fit.has_rows else None
+    if kept is not None and correction.column in kept.collect_schema():
+        counted = kept.group_by(pl.col(correction.column).cast(pl.String)).len().collect()
         by_name = dict(counted.rows())
         rows = np.maximum(rows, [by_name.get(name, 0) for name in correction.names])
     return (rows > 0) & (rows < FEWEST_ROWS)
 
 
-def exported_correction(fit: FitRecord, correction: Correction, exact: bool) -> Correction:
+def exported_correction(fit: FitResult, correction: Correction, exact: bool) -> Correction:
     tiny, template = tiny_batches(fit, correction), correction.template
     correction = replace(
         correction,

@@ -23,16 +23,16 @@ from torchsan.kernels.regression import RegressionFamily
 from torchsan.results.export.atoms import without_strays
 from torchsan.results.export.priors import Rebound, normal_parts, rebound
 from torchsan.results.export.rule import shared_out
-from torchsan.results.record import FitRecord
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import FEWEST_ROWS
 
 # Kept atoms that span less than this share of the prior's spread show that other rows have set it.
 LEAST_SPREAD = 0.5
 
 
-def exported_posterior(fit: FitRecord, kept: np.ndarray) -> Posterior:
+def exported_posterior(fit: FitResult, kept: np.ndarray) -> Posterior:
     """An atom that is not `kept` (atoms,) keeps its number, but is empty and labels no row."""
-    old, tiny = fit.posterior, fit.group_sizes < FEWEST_ROWS
+    old, tiny = fit.posterior, fit.groups.sizes < FEWEST_ROWS
     mixtures = [_with_residuals(mixture) for mixture in old.mixtures]
     mixture = mixtures[0] if isinstance(old, VariationalPosterior) else _averaged(old, mixtures)
     held = mixture.atom_overlap @ tensor(kept) > 0  # (L,), in the mixture's order
@@ -75,16 +75,16 @@ def _narrower(old: Family, new: Family) -> bool:
     return any((b.spread < LEAST_SPREAD * a.spread).any() for (a, _), (b, _) in pairs)
 
 
-def _counts_kept(fit: FitRecord, counts: Tensor, held: Tensor) -> Tensor:
+def _counts_kept(fit: FitResult, counts: Tensor, held: Tensor) -> Tensor:
     """Counts or weights (V, L), by group cluster or by group, on the `held` atoms (L,) alone."""
     weights = fit.posterior.mixtures[0].weights
     if isinstance(fit.posterior, VariationalPosterior) and fit.posterior.clustered:
         enough, sets = counts.sum(1).numpy() >= FEWEST_ROWS, np.zeros(len(counts), int)
     elif isinstance(weights, ClusteredWeights):
-        rows = np.bincount(fit.clusters_or_refuse(), fit.group_sizes)
+        rows = np.bincount(fit.clusters_or_refuse(), fit.groups.sizes)
         enough, sets = rows >= FEWEST_ROWS, np.zeros(len(counts), int)
     else:
-        enough, sets = fit.group_sizes >= FEWEST_ROWS, fit.cuts.groups.labels
+        enough, sets = fit.groups.sizes >= FEWEST_ROWS, fit.cuts.groups.labels
     if enough.all() and held.all():
         return counts
     return tensor(shared_out(counts.numpy(), held.numpy(), enough, sets))

@@ -9,7 +9,8 @@ from torchsan.metaclusters.checks import Fence
 from torchsan.results.drift import reference_of, training_log_densities
 from torchsan.results.export.atoms import dominated_atoms
 from torchsan.results.export.rule import widened
-from torchsan.results.record import FitRecord, Reference
+from torchsan.results.result import FitResult
+from torchsan.results.rows import Reference
 from torchsan.results.summaries.disclosure import FEWEST_ROWS
 
 KEPT_DENSITIES = 1000
@@ -17,18 +18,18 @@ PARTS_OF_THE_BULK = 4
 LOG_STEP = 0.25  # a variance is then known to within a quarter or so
 
 
-def exported_reference(fit: FitRecord, posterior: Posterior, kept: np.ndarray) -> Reference:
+def exported_reference(fit: FitResult, posterior: Posterior, kept: np.ndarray) -> Reference:
     """For the export's `posterior`, which has the `kept` atoms (atoms,)."""
     usual = reference_of(fit)
     if fit.has_rows:
         atoms = fit.sample.obs_clusters
-        inside = kept[atoms] & ~(fit.cutter.strays & dominated_atoms(fit)[atoms])
+        inside = kept[atoms] & ~(fit.diagnosis.strays & dominated_atoms(fit)[atoms])
         if not inside.all():
             usual = _of_kept_rows(fit, posterior, inside, usual)
     logs, n_means = np.sort(usual.log_densities), min(KEPT_DENSITIES, fit.n_rows // FEWEST_ROWS)
     if len(logs) > n_means:
         logs = np.array([part.mean() for part in np.array_split(logs, max(n_means, 1))])
-    limits = widened(usual.limits, usual.width / PARTS_OF_THE_BULK)
+    limits = widened(usual.limits, usual.fence.width / PARTS_OF_THE_BULK)
     # No standard deviation within a range is over half of it. A stray's share in one is cut off.
     widest = np.ptp(limits, axis=0) / 2
     discrete = np.array([posterior.family.is_discrete(i) for i in range(len(widest))])
@@ -38,7 +39,7 @@ def exported_reference(fit: FitRecord, posterior: Posterior, kept: np.ndarray) -
         spreads = np.exp(_rounded(np.log(np.fmin(usual.spreads, widest))))
     return usual._replace(
         # Each has a crowd of rows within its reach, which is wider than this rounding.
-        far_rows=np.unique(usual.far_rows.round(), axis=0),
+        fence=usual.fence._replace(far_rows=np.unique(usual.fence.far_rows.round(), axis=0)),
         log_densities=logs,
         limits=limits,
         spreads=spreads,
@@ -47,16 +48,17 @@ def exported_reference(fit: FitRecord, posterior: Posterior, kept: np.ndarray) -
 
 
 def _of_kept_rows(
-    fit: FitRecord, posterior: Posterior, inside: np.ndarray, usual: Reference
+    fit: FitResult, posterior: Posterior, inside: np.ndarray, usual: Reference
 ) -> Reference:
     """With the fence, ranges and densities of these rows of the sample (m,) alone."""
     sample = fit.sample.take(inside)
-    fence = Fence.around(sample.values, fit.cutter.numeric)
+    fence = Fence.around(sample.values, fit.diagnosis.numeric)
     tame = sample.values[~fence.strays(sample.values)]
     limits = np.array([np.fmin.reduce(tame), np.fmax.reduce(tame)])
-    logs = training_log_densities(replace(fit, posterior=posterior, sample=sample))
+    rows = replace(fit.rows, sample=sample)
+    logs = training_log_densities(replace(fit, posterior=posterior, row_results=rows))
     return usual._replace(
-        **fence._asdict(),
+        fence=fence,
         limits=np.where(np.isnan(usual.limits), np.nan, limits),
         log_densities=usual.log_densities if logs is None else logs,
     )

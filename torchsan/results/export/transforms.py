@@ -1,7 +1,7 @@
 """An export's transforms. Some were measured on all the rows, the withheld ones included."""
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -13,18 +13,17 @@ from torchsan.kernels.mixed import MixedFamily
 from torchsan.kernels.regression import LinearFamily
 from torchsan.kernels.standardized import Stepped
 from torchsan.metaclusters.checks import REACH
+from torchsan.results.drift import reference_of
 from torchsan.results.export.posterior import LEAST_SPREAD, with_family
 from torchsan.results.export.priors import normal_parts
 from torchsan.results.export.rule import widened
-from torchsan.results.record import FitRecord
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import FEWEST_ROWS
-
-FitT = TypeVar("FitT", bound=FitRecord)
 
 PARTS_OF_THE_BULK = 128  # any coarser, and moving an end would move the rows between populations
 
 
-def with_round_ends(fit: FitRecord, recipe: Recipe) -> Recipe:
+def with_round_ends(fit: FitResult, recipe: Recipe) -> Recipe:
     """The ends of minmax_probit are two cells of the table, unless many rows lie there."""
     transforms = recipe.fitted()
     for i, own in enumerate(transforms):
@@ -48,7 +47,7 @@ def with_round_ends(fit: FitRecord, recipe: Recipe) -> Recipe:
     return _with_transforms(recipe, transforms)
 
 
-def _shared_ends(fit: FitRecord, feature: int) -> np.ndarray:
+def _shared_ends(fit: FitResult, feature: int) -> np.ndarray:
     """(2,): whether enough rows have the feature's least value, and its greatest."""
     if not fit.has_rows:
         return np.zeros(2, bool)
@@ -56,7 +55,7 @@ def _shared_ends(fit: FitRecord, feature: int) -> np.ndarray:
     return (column[:, None] == [np.nanmin(column), np.nanmax(column)]).sum(0) >= FEWEST_ROWS
 
 
-def in_units_of_kept_rows(export: FitT, fit: FitRecord, atoms: np.ndarray) -> FitT:
+def in_units_of_kept_rows(export: FitResult, fit: FitResult, atoms: np.ndarray) -> FitResult:
     """Standardize and centre by the export's own rows, if some of the `fit`'s are withheld.
 
     `atoms` (L,) are those that are kept.
@@ -65,7 +64,8 @@ def in_units_of_kept_rows(export: FitT, fit: FitRecord, atoms: np.ndarray) -> Fi
         return export
     transforms, d = recipe.fitted(), len(export.feature_names)
     shift, scale = np.zeros(d), np.ones(d)
-    keeps_all = atoms.all() and (fit.strays is None or not fit.strays.any())
+    strays = fit.rows.strays if fit.has_rows else None
+    keeps_all = atoms.all() and (strays is None or not strays.any())
     pairs = zip(
         normal_parts(fit.posterior.family), normal_parts(export.posterior.family), strict=True
     )
@@ -92,16 +92,16 @@ def in_units_of_kept_rows(export: FitT, fit: FitRecord, atoms: np.ndarray) -> Fi
                 scale[feature] = new.spread[i]
     if not shift.any():
         return export
-    return replace(_moved(export, shift, scale), recipe=_moved_recipe(recipe, shift, scale))
+    return _moved(export, _moved_recipe(recipe, shift, scale), shift, scale)
 
 
-def _spread_left(fit: FitRecord, atoms: np.ndarray, feature: int) -> float:
+def _spread_left(fit: FitResult, atoms: np.ndarray, feature: int) -> float:
     """The kept rows' standard deviation over that of all. The prior's ignores the farthest."""
     if not fit.has_rows:
         return 1.0
-    kept = fit.sample.values[atoms[fit.sample.obs_clusters] & ~fit.cutter.strays, feature]
-    rows, entries = fit.quantiles.runs[:, 2:].T
-    values, weights = fit.quantiles.values[:, feature], np.repeat(rows / entries, entries)
+    kept = fit.sample.values[atoms[fit.sample.obs_clusters] & ~fit.diagnosis.strays, feature]
+    rows, entries = fit.rows.quantiles.runs[:, 2:].T
+    values, weights = fit.rows.quantiles.values[:, feature], np.repeat(rows / entries, entries)
     variance = np.cov(values[seen := ~np.isnan(values)], aweights=weights[seen], ddof=0)
     return float(np.nanstd(kept) / np.sqrt(variance)) if variance else 1.0
 
@@ -124,19 +124,18 @@ def _moved_recipe(recipe: Recipe, shift: np.ndarray, scale: np.ndarray) -> Recip
     return _with_transforms(recipe, transforms)
 
 
-def _moved(export: FitT, shift: np.ndarray, scale: np.ndarray) -> FitT:
+def _moved(export: FitResult, recipe: Recipe, shift: np.ndarray, scale: np.ndarray) -> FitResult:
     """All that an export holds in its features' units, for (y − `shift`) / `scale`."""
-    usual = export.stored_reference
-    assert usual is not None
+    usual = reference_of(export)
+    fence = usual.fence
     usual = usual._replace(
-        centre=(usual.centre - shift) / scale,
-        width=usual.width / scale,
+        fence=fence._replace(centre=(fence.centre - shift) / scale, width=fence.width / scale),
         log_densities=usual.log_densities + np.log(scale).sum(),
         limits=(usual.limits - shift) / scale,
         spreads=usual.spreads / scale,
         entropies=usual.entropies - np.log(scale),
     )
-    if (correction := export.correction) is not None:
+    if (correction := export.preprocessing.correction) is not None:
         own = correction.features
         correction = replace(
             correction,
@@ -145,7 +144,8 @@ def _moved(export: FitT, shift: np.ndarray, scale: np.ndarray) -> FitT:
             axes=correction.axes * scale[own, None],
         )
     posterior = with_family(export.posterior, _moved_family(export.posterior.family, shift, scale))
-    return replace(export, posterior=posterior, stored_reference=usual, correction=correction)
+    preprocessing = replace(export.preprocessing, recipe=recipe, correction=correction)
+    return replace(export, preprocessing=preprocessing, posterior=posterior, row_results=usual)
 
 
 def _moved_family(family: Any, shift: np.ndarray, scale: np.ndarray) -> Family:

@@ -14,7 +14,7 @@ from torchsan.common.text import rounded
 from torchsan.data.described import described_units
 from torchsan.data.holding.transforms import fitted_name
 from torchsan.metaclusters.checks import membership
-from torchsan.results.record import FitRecord, for_all_cuts
+from torchsan.results.result import FitResult, for_all_cuts
 from torchsan.results.summaries import regressions
 from torchsan.results.summaries.facts import FEWEST_GROUPS, Fact, blocks_of, facts_of, sheet_of
 from torchsan.results.summaries.kind_tests import of_kinds
@@ -36,9 +36,9 @@ SIZES_DIFFER = 0.05  # a p-value
 UNKNOWN = None, None, None
 
 
-def association_table(fit: FitRecord, level: str) -> pl.DataFrame:
+def association_table(fit: FitResult, level: str) -> pl.DataFrame:
     """`q` is Benjamini and Hochberg's: over the tests of shares, and over those of columns."""
-    if fit.facts is None:
+    if fit.groups.sheet is None:
         raise InputError("This fit has no sample sheet to test. Give data.sample_sheet.")
     from scipy.stats import false_discovery_control  # slow to import
 
@@ -55,19 +55,19 @@ def association_table(fit: FitRecord, level: str) -> pl.DataFrame:
     return table.sort("p", maintain_order=True)
 
 
-def share_tests(fit: FitRecord) -> pl.DataFrame:
+def share_tests(fit: FitResult) -> pl.DataFrame:
     return association_table(fit, "obs").filter(pl.col("feature").is_null())
 
 
-def cross_table(fit: FitRecord, fact: Fact) -> np.ndarray:
+def cross_table(fit: FitResult, fact: Fact) -> np.ndarray:
     """(kinds, levels): how many groups."""
-    known = ~np.isnan(fact.values) & ~fit.blank_groups
+    known = ~np.isnan(fact.values) & ~fit.groups.blank
     counts = np.zeros((fit.n_group_metaclusters, len(fact.levels or ())), int)
     np.add.at(counts, (fit.cuts.groups.labels[known], fact.values[known].astype(int)), 1)
     return counts
 
 
-def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
+def _with_kinds(fit: FitResult) -> Iterator[tuple[Any, ...]]:
     for comparison in _comparisons_done(fit):
         fact, groups, units, _, how, _ = comparison
         present, kinds = np.unique(fit.cuts.groups.labels[groups], return_inverse=True)
@@ -85,7 +85,7 @@ def _with_kinds(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
             yield fact.name, f"permutation{how}", effect, finding, p
 
 
-def _kinds_in_words(fit: FitRecord, fact: Fact, groups: np.ndarray) -> str:
+def _kinds_in_words(fit: FitResult, fact: Fact, groups: np.ndarray) -> str:
     if fact.levels is None:
         names = [f"kind {title}" for title in fit.cuts.groups.naming.titles()]
         kinds = fit.cuts.groups.labels[groups]
@@ -95,7 +95,7 @@ def _kinds_in_words(fit: FitRecord, fact: Fact, groups: np.ndarray) -> str:
     return f"the kind predicts it for {agree:.0%} of the groups, a blind guess for {blind:.0%}"
 
 
-def _without_design(fit: FitRecord, fact: Fact, groups: np.ndarray) -> tuple[str, float, float]:
+def _without_design(fit: FitResult, fact: Fact, groups: np.ndarray) -> tuple[str, float, float]:
     """The name, effect and p of a test in which any two of the groups (n,) could change places."""
     from torchsan.results.summaries import permutations  # slow to import
 
@@ -109,13 +109,15 @@ def _without_design(fit: FitRecord, fact: Fact, groups: np.ndarray) -> tuple[str
     return "χ² by permutation" if sparse else "χ²", cramer, p
 
 
-def _with_populations(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
+def _with_populations(fit: FitResult) -> Iterator[tuple[Any, ...]]:
     done, comparisons = _tests_done(fit), _comparisons_done(fit)
     # Described columns keep their batches' offsets, so their tests must allow for those.
-    of_medians = _comparisons_done(fit, by_batch=fit.described is not None and _shares_batches(fit))
+    of_medians = _comparisons_done(
+        fit, by_batch=fit.rows.described is not None and _shares_batches(fit)
+    )
     for population in range(fit.n_obs_metaclusters):
         pieces = np.flatnonzero(fit.cuts.obs.of_piece == population)
-        if (key := (fit.design, *pieces.tolist())) not in done:
+        if (key := (fit.partition.design, *pieces.tolist())) not in done:
             shares = fit.group_shares[:, population] if fit.n_obs_metaclusters > 1 else None
             found = [_of_shares(fit, shares, x) for x in comparisons if shares is not None]
             done[key] = [*filter(None, found), *_of_described(fit, pieces, of_medians)]
@@ -123,24 +125,24 @@ def _with_populations(fit: FitRecord) -> Iterator[tuple[Any, ...]]:
 
 
 @for_all_cuts
-def _tests_done(fit: FitRecord) -> dict[tuple[Any, ...], list[tuple[Any, ...]]]:
+def _tests_done(fit: FitResult) -> dict[tuple[Any, ...], list[tuple[Any, ...]]]:
     """A cache of tests, by the design and a population's pieces: most recur in many cuts."""
     return {}
 
 
-def _comparisons_done(fit: FitRecord, by_batch: bool = False) -> list["Comparison"]:
+def _comparisons_done(fit: FitResult, by_batch: bool = False) -> list["Comparison"]:
     done: dict[Any, Any] = _tests_done(fit)
-    if (key := (by_batch, fit.design)) not in done:
+    if (key := (by_batch, fit.partition.design)) not in done:
         done[key] = list(_comparisons(fit, by_batch))
     return done[key]
 
 
-def _shares_batches(fit: FitRecord) -> bool:
+def _shares_batches(fit: FitResult) -> bool:
     """Whether there are several batches, and fewer than the groups or the blocks."""
-    if fit.group_batches is None:
+    if fit.preprocessing.group_batches is None:
         return False
-    n_batches = len(np.unique(fit.group_batches))
-    if fit.design.block:
+    n_batches = len(np.unique(fit.preprocessing.group_batches))
+    if fit.partition.design.block:
         return 1 < n_batches < min(len(np.unique(blocks_of(fit))), MOST_BATCHES)
     return 1 < n_batches < fit.n_groups
 
@@ -175,16 +177,16 @@ class Comparison(NamedTuple):
         return f"in {levels[ranked[-1]]} against {levels[ranked[0]]}", outcome.contrast(weights[1:])
 
 
-def _comparisons(fit: FitRecord, by_batch: bool) -> Iterator[Comparison]:
+def _comparisons(fit: FitResult, by_batch: bool) -> Iterator[Comparison]:
     """With `by_batch` the batches are the blocks, or a covariate if the design has blocks."""
-    sheet, design, blocks = sheet_of(fit), fit.design, blocks_of(fit)
+    sheet, design, blocks = sheet_of(fit), fit.partition.design, blocks_of(fit)
     covariates = {sheet[name].name: Fact.of(sheet[name]).columns() for name in design.adjust}
     called = "blocks" if design.block else "batches" * by_batch
     if by_batch and design.block:
-        batches = np.asarray(fit.group_batches)
+        batches = np.asarray(fit.preprocessing.group_batches)
         covariates[""] = batches[:, None] == np.unique(batches)[1:]
     elif by_batch:
-        blocks = np.asarray(fit.group_batches, float)
+        blocks = np.asarray(fit.preprocessing.group_batches, float)
     for fact in facts_of(fit):
         if (design.block and fact.name == sheet[design.block].name) or not _varies(fit, fact):
             continue
@@ -201,15 +203,15 @@ def _comparisons(fit: FitRecord, by_batch: bool) -> Iterator[Comparison]:
             merged_by, how = units.blocks, f", between {called}"
             units = Units(means[0], means[1], np.zeros(len(sizes), int))
         how += ", adjusted" * bool(others)
-        by_ranks = not how and _by_ranks(fit.effective_sizes, fact, groups)[3] > SIZES_DIFFER
+        by_ranks = not how and _by_ranks(fit.groups.effective_sizes, fact, groups)[3] > SIZES_DIFFER
         yield Comparison(fact, groups, units, merged_by, how, by_ranks)
 
 
 def _of_shares(
-    fit: FitRecord, shares: np.ndarray, comparison: Comparison
+    fit: FitResult, shares: np.ndarray, comparison: Comparison
 ) -> tuple[Any, ...] | None:
     fact, groups, units, _, how, by_ranks = comparison
-    own, sizes = comparison.merged(shares[groups], fit.effective_sizes[groups].astype(float))
+    own, sizes = comparison.merged(shares[groups], fit.groups.effective_sizes[groups].astype(float))
     estimates: tuple[Any, ...] = UNKNOWN
     # Where any two groups could change places, a rank test is exact.
     ranked = _by_ranks(shares, fact, groups) if by_ranks else None
@@ -227,18 +229,20 @@ def _of_shares(
 
 
 def _of_described(
-    fit: FitRecord, pieces: np.ndarray, comparisons: list[Comparison]
+    fit: FitResult, pieces: np.ndarray, comparisons: list[Comparison]
 ) -> Iterator[tuple[Any, ...]]:
-    if fit.described is None or not fit.described.quantiles.by_group or not comparisons:
+    if fit.rows.described is None or not fit.rows.described.quantiles.by_group or not comparisons:
         return
-    own, names = fit.described.quantiles.of_pieces(pieces), fit.described.names.tolist()
+    own, names = fit.rows.described.quantiles.of_pieces(pieces), fit.rows.described.names.tolist()
     if not len(own.runs):
         return
     present, found = own.medians(own.runs[:, 0], list(range(len(names))))
     rows = np.bincount(own.runs[:, 0], own.runs[:, 2], fit.n_groups)
-    if fit.group_weights is not None:  # the runs then hold weights
-        groups, _, weights, _ = fit.described.runs.T
-        rows = rows * fit.effective_sizes / np.bincount(groups, weights, fit.n_groups).clip(1)
+    if fit.groups.weights is not None:  # the runs then hold weights
+        groups, _, weights, _ = fit.rows.described.runs.T
+        rows = (
+            rows * fit.groups.effective_sizes / np.bincount(groups, weights, fit.n_groups).clip(1)
+        )
     medians = np.full((len(names), fit.n_groups), np.nan)
     medians[:, present] = found
     measures = [fitted_name(*unit) for unit in described_units(fit.recipe, names)]
@@ -298,13 +302,13 @@ def _medians_in_words(
     return "median {} against {}".format(*ends)
 
 
-def _varies(fit: FitRecord, fact: Fact) -> bool:
+def _varies(fit: FitResult, fact: Fact) -> bool:
     values = fact.values[_tested(fit, fact)]
     return len(values) > 2 and bool(np.ptp(values))
 
 
-def _tested(fit: FitRecord, fact: Fact) -> np.ndarray:
-    known = np.flatnonzero(~np.isnan(fact.values) & ~fit.blank_groups)
+def _tested(fit: FitResult, fact: Fact) -> np.ndarray:
+    known = np.flatnonzero(~np.isnan(fact.values) & ~fit.groups.blank)
     if len(known) > MOST_GROUPS:
         return np.random.default_rng(SUMMARY_SEED).choice(known, MOST_GROUPS, replace=False)
     return known

@@ -1,6 +1,7 @@
 """Densities of one feature, for group clusters or groups, with pointwise credible bands."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -8,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torchsan.common.draws import SUMMARY_SEED, seeded
+from torchsan.common.errors import InputError
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import Draw
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.tables import bounds
 
 DRAWS = 200
@@ -104,3 +107,41 @@ def overall_densities(
             columns = {"x": grid, "density": curves.mean(0).numpy(), "lower": lower, "upper": upper}
             tables[feature] = pl.DataFrame(columns)
     return tables
+
+
+def cluster_densities(fit: FitResult, feature: int | str, grid: Any, level: float) -> pl.DataFrame:
+    fit.clusters_or_refuse()
+    names = fit.weight_index
+    return _densities(fit, cluster_weights, names.to_numpy(), names, feature, grid, level)
+
+
+def group_densities(
+    fit: FitResult, groups: object, feature: int | str, grid: Any, level: float
+) -> pl.DataFrame:
+    index = fit.groups.index_of(groups)
+    names = fit.groups.names.gather(index).alias("group")
+    return _densities(fit, group_weights, index, names, feature, grid, level)
+
+
+def _densities(
+    fit: FitResult,
+    weights: Any,
+    owners: Any,
+    names: pl.Series,
+    feature: int | str,
+    grid: Any,
+    level: float,
+) -> pl.DataFrame:
+    index = fit.preprocessing.feature_index(feature)
+    family = fit.posterior.family
+    if grid is None and (grid := family.levels_of(index)) is None:
+        grid = default_grid(fit.sample.values[:, index], family.is_discrete(index))
+    if np.ndim(grid := np.array(grid, dtype=float)) != 1:
+        raise InputError("grid must be a list of points, such as numpy.linspace(0, 1, 50).")
+    table = density_table(fit.posterior, weights, owners, names, index, grid, level)
+    if fit.preprocessing.transforms[index].name != "none":
+        return table.rename({"x": fit.preprocessing.fitted_names[index]})
+    if (texts := fit.preprocessing.level_names.get(fit.feature_names[index])) is None:
+        return table
+    codes = np.arange(len(texts), dtype=float)
+    return table.with_columns(level=pl.col("x").replace_strict(codes, texts, default=None))

@@ -6,7 +6,7 @@ of fewer than FEWEST_ROWS, the usual threshold for a published table. Counts of 
 
 import numpy as np
 
-from torchsan.results.record import FitRecord, for_all_cuts
+from torchsan.results.result import FitResult, for_all_cuts
 
 FEWEST_ROWS = 5
 # However tiny, the overlap of two atoms gives their distance, and a far atom may be one row.
@@ -14,38 +14,40 @@ OVERLAP_DECIMALS = 6
 
 
 @for_all_cuts
-def first_copies(fit: FitRecord) -> np.ndarray:
+def first_copies(fit: FitResult) -> np.ndarray:
     """(m,): False where the sample repeats a row for its weight. That is still only one row."""
-    return np.diff(fit.sample_places, prepend=-1) > 0
+    return np.diff(fit.rows.sample_places, prepend=-1) > 0
 
 
 @for_all_cuts
-def shown_rows(fit: FitRecord) -> np.ndarray:
+def shown_rows(fit: FitResult) -> np.ndarray:
     """(m,): the sample's rows that may go into bins. A small piece's colour would mark its rows."""
-    sizes = fit.group_piece_counts.sum(0)
-    return ~fit.cutter.strays & (sizes[fit.sample_pieces] >= FEWEST_ROWS)
+    sizes = fit.groups.piece_counts.sum(0)
+    return ~fit.diagnosis.strays & (sizes[fit.rows.sample_pieces] >= FEWEST_ROWS)
 
 
-def strays_by_atom(fit: FitRecord) -> np.ndarray:
+def strays_by_atom(fit: FitResult) -> np.ndarray:
     """(L,). A fit from before format 3 marked none, but its sample shows them."""
     if not fit.has_rows:
         return np.zeros(fit.n_obs_clusters, int)
-    if fit.strays is None:
-        return np.bincount(fit.sample.obs_clusters[fit.cutter.strays], minlength=fit.n_obs_clusters)
-    return np.bincount(fit.obs_clusters[fit.strays], minlength=fit.n_obs_clusters)
+    if fit.rows.strays is None:
+        return np.bincount(
+            fit.sample.obs_clusters[fit.diagnosis.strays], minlength=fit.n_obs_clusters
+        )
+    return np.bincount(fit.rows.atoms[fit.rows.strays], minlength=fit.n_obs_clusters)
 
 
 @for_all_cuts
-def shown_atoms(fit: FitRecord) -> np.ndarray:
+def shown_atoms(fit: FitResult) -> np.ndarray:
     """(L,): whether an atom's parameters may be shown.
 
     Its mean counts its strays and its population's does not, so the two would give a few away.
     """
     strays = strays_by_atom(fit)
-    return (fit.obs_cluster_sizes >= FEWEST_ROWS) & ((strays == 0) | (strays >= FEWEST_ROWS))
+    return (fit.groups.atom_sizes >= FEWEST_ROWS) & ((strays == 0) | (strays >= FEWEST_ROWS))
 
 
-def atoms_with_values(fit: FitRecord, feature: int) -> np.ndarray:
+def atoms_with_values(fit: FitResult, feature: int) -> np.ndarray:
     """(L,): the `shown_atoms`, less those that gaps leave with too few cells of this feature."""
     if not (empty := np.isnan(fit.sample.values[:, feature])).any():
         return shown_atoms(fit)
@@ -53,22 +55,22 @@ def atoms_with_values(fit: FitRecord, feature: int) -> np.ndarray:
     return shown_atoms(fit) & (np.bincount(filled, minlength=fit.n_obs_clusters) >= FEWEST_ROWS)
 
 
-def rows_by_level(fit: FitRecord, feature: int) -> np.ndarray:
+def rows_by_level(fit: FitResult, feature: int) -> np.ndarray:
     """(levels,): the sample's distinct rows at each level of a categorical feature."""
     column = fit.sample.values[first_copies(fit), feature]
     return (column[:, None] == fit.posterior.family.levels_of(feature)).sum(0)
 
 
-def shown_levels(fit: FitRecord, feature: int) -> np.ndarray:
+def shown_levels(fit: FitResult, feature: int) -> np.ndarray:
     """(levels,): which levels enough rows have for them to be named."""
     return rows_by_level(fit, feature) >= FEWEST_ROWS
 
 
-def rows_of(fit: FitRecord, level: str) -> np.ndarray:
+def rows_of(fit: FitResult, level: str) -> np.ndarray:
     """(k,): the number of rows in each kind or population, whatever their weights."""
     if level == "obs":
         return fit.group_population_counts.sum(0)
-    return np.bincount(fit.cuts.groups.labels, fit.group_sizes, fit.n_group_metaclusters)
+    return np.bincount(fit.cuts.groups.labels, fit.groups.sizes, fit.n_group_metaclusters)
 
 
 def round_number(least: np.ndarray | float) -> np.ndarray:

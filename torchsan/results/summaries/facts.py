@@ -11,7 +11,7 @@ from torchsan.common.text import printable, shortened, some
 from torchsan.data.holding.labels import text_labels
 from torchsan.data.reading.columns import finder
 from torchsan.metaclusters.settings import Design
-from torchsan.results.record import FitRecord, for_all_cuts
+from torchsan.results.result import FitResult, for_all_cuts
 
 MOST_LEVELS, MOST_NUMERIC_LEVELS = 12, 3
 FEWEST_GROUPS = 4
@@ -48,18 +48,18 @@ class Fact(NamedTuple):
 
 
 @for_all_cuts
-def sheet_of(fit: FitRecord) -> dict[str, pl.Series]:
+def sheet_of(fit: FitResult) -> dict[str, pl.Series]:
     """Each of its columns (J,), under its name in the sheet. In tables a name may be changed."""
-    if fit.facts is None:
+    if fit.groups.sheet is None:
         return {}
-    columns = fit.groups().get_columns()[: -1 if any(fit.cuts.groups.naming.names) else None]
-    columns = columns[len(columns) - fit.facts.width + 1 :]
-    pairs = zip(fit.facts.columns[1:], columns, strict=True)
+    taken = ["n_rows", "group_cluster", "probability", *fit.more_group_columns()]
+    columns = fit.groups.sheet_columns(taken)
+    pairs = zip(fit.groups.sheet.columns[1:], columns, strict=True)
     return {name: column for name, column in pairs if not column.dtype.is_nested()}
 
 
 @for_all_cuts
-def facts_of(fit: FitRecord) -> list[Fact]:
+def facts_of(fit: FitResult) -> list[Fact]:
     """The columns of the sheet that can be tested: numbers, or a few repeated levels."""
     facts = []
     for fact in map(Fact.of, sheet_of(fit).values()):
@@ -69,13 +69,13 @@ def facts_of(fit: FitRecord) -> list[Fact]:
     return facts
 
 
-def blocks_of(fit: FitRecord) -> np.ndarray:
+def blocks_of(fit: FitResult) -> np.ndarray:
     """(J,): the number of each group's block, or NaN if unknown. With no blocks, all share one."""
-    name = fit.design.block
+    name = fit.partition.design.block
     return Fact.of(sheet_of(fit)[name], True).values if name else np.zeros(fit.n_groups)
 
 
-def untested(fit: FitRecord) -> list[str]:
+def untested(fit: FitResult) -> list[str]:
     """A sentence on the sheet's other columns, if there are any."""
     tested = {fact.name for fact in facts_of(fit)}
     others = [repr(printable(x.name, 40)) for x in sheet_of(fit).values() if x.name not in tested]
@@ -86,7 +86,7 @@ def untested(fit: FitRecord) -> list[str]:
     return [sentence] * bool(others)
 
 
-def fact_named(fit: FitRecord, name: str) -> Fact:
+def fact_named(fit: FitResult, name: str) -> Fact:
     facts = {fact.name: fact for fact in facts_of(fit)}
     if name not in facts:
         hint = suggest(name, facts) if facts else "Give data.sample_sheet."
@@ -96,11 +96,13 @@ def fact_named(fit: FitRecord, name: str) -> Fact:
     return facts[name]
 
 
-def design_of(fit: FitRecord, block: str | None, adjust: str | Sequence[str] | None) -> Design:
+def design_of(fit: FitResult, block: str | None, adjust: str | Sequence[str] | None) -> Design:
     """The fit's design with these changes. An empty `block` is none."""
     changes = {"block": block or None} if block is not None else {}
-    design = fit.design.replace(**changes, **({} if adjust is None else {"adjust": adjust}))
-    return checked_design(design, fit.facts)
+    design = fit.partition.design.replace(
+        **changes, **({} if adjust is None else {"adjust": adjust})
+    )
+    return checked_design(design, fit.groups.sheet)
 
 
 def checked_design(design: Design, sheet: pl.DataFrame | None) -> Design:

@@ -10,27 +10,23 @@ from torchsan.data.described import described_units
 from torchsan.inference.runtime.threads import threaded
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.cuts import Cut
-from torchsan.results.record import FitRecord
-from torchsan.results.sample import MOST_GROUPS
+from torchsan.results.quantiles import MOST_GROUPS
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.tables import atoms_of
 from torchsan.results.summaries.traits import members_of
 
 
-def checked(level: str, of: str | None = None) -> str:
-    """The level, "groups" or "obs". `of` says the same in plain words, and overrides `level`."""
-    if of is not None:
-        if of not in ("kinds", "populations"):
-            raise InputError(f"of={of!r} cannot be used: give 'kinds' or 'populations'.")
-        return "groups" if of == "kinds" else "obs"
-    if level not in ("groups", "obs"):
-        raise InputError(f"level={level!r} cannot be used: give 'groups' or 'obs'; or use `of`.")
-    return level
+def level_of(of: str) -> str:
+    """The config's word for kinds or populations: "groups" or "obs"."""
+    if of not in ("kinds", "populations"):
+        raise InputError(f"of={of!r} cannot be used: give 'kinds' or 'populations'.")
+    return "groups" if of == "kinds" else "obs"
 
 
-def metacluster_table(fit: FitRecord, level: str) -> pl.DataFrame:
-    if checked(level) == "groups":
+def metacluster_table(fit: FitResult, level: str) -> pl.DataFrame:
+    if level == "groups":
         labels, k = fit.cuts.groups.labels, fit.n_group_metaclusters
-        rows = np.bincount(labels, fit.group_sizes, k).astype(np.int64)
+        rows = np.bincount(labels, fit.groups.sizes, k).astype(np.int64)
         sizes = {"n_groups": np.bincount(labels, minlength=k), "n_rows": rows}
         return _table("group_metacluster", fit.cuts.groups, sizes, {})
     atoms = np.bincount(fit.cuts.obs.labels, minlength=fit.n_obs_metaclusters)
@@ -38,21 +34,25 @@ def metacluster_table(fit: FitRecord, level: str) -> pl.DataFrame:
     return _table("obs_metacluster", fit.cuts.obs, sizes, _means(fit))
 
 
-def _means(fit: FitRecord) -> dict[str, np.ndarray]:
+def _means(fit: FitResult) -> dict[str, np.ndarray]:
     """The populations' `mean_*` and `share_*`, with the strays left out."""
-    rows, k = fit.obs_cluster_sizes, fit.n_obs_metaclusters
+    rows, k = fit.groups.atom_sizes, fit.n_obs_metaclusters
     atoms = atoms_of(fit)
     names = [name for name in atoms.columns if name.startswith(("mean_", "share_"))]
     if classes := fit.model.fixed_numbers()[1]:
         rows = fit.piece_totals + 1e-9
-    if classes or (fit.consensus is None and fit.estimated_shares is None):  # else use the sample
-        weights = membership(fit.cuts.obs.labels).T.toarray() * rows * ~fit.cutter.wild_atoms
+    if classes or (
+        fit.consensus is None and fit.groups.estimated_shares is None
+    ):  # else use the sample
+        weights = membership(fit.cuts.obs.labels).T.toarray() * rows * ~fit.diagnosis.wild_atoms
         totals = np.where(weights.any(1), weights.sum(1), np.nan)
         return {name: weights @ atoms[name].to_numpy() / totals for name in names}
-    tame = ~fit.cutter.strays
-    values, sampled = fit.sample.values[tame], fit.cuts.obs.of_piece[fit.sample_pieces[tame]]
+    tame = ~fit.diagnosis.strays
+    values, sampled = fit.sample.values[tame], fit.cuts.obs.of_piece[fit.rows.sample_pieces[tame]]
     columns, shares = {}, iter(name for name in names if name.startswith("share_"))
-    for feature, (name, column) in enumerate(zip(fit.fitted_names, values.T, strict=True)):
+    for feature, (name, column) in enumerate(
+        zip(fit.preprocessing.fitted_names, values.T, strict=True)
+    ):
         columns[f"mean_{name}"] = column
         for level in () if (levels := fit.posterior.family.levels_of(feature)) is None else levels:
             columns[next(shares)] = np.where(np.isnan(column), np.nan, column == level)
@@ -68,23 +68,27 @@ def _means(fit: FitRecord) -> dict[str, np.ndarray]:
 
 
 @threaded()
-def median_table(fit: FitRecord, by_group: bool) -> pl.DataFrame:
-    if by_group and not fit.quantiles.by_group:
+def median_table(fit: FitResult, by_group: bool) -> pl.DataFrame:
+    if by_group and not fit.rows.quantiles.by_group:
         raise InputError(
             f"This fit keeps no medians by group: it has over {MOST_GROUPS:,} groups, or an "
             "earlier release saved it. Take them from your table, joined to `observations`."
         )
     counts = fit.group_population_counts
     counts = counts.ravel() if by_group else counts.sum(0)
-    numeric = {i: x for i, x in enumerate(fit.feature_names) if x not in fit.level_names}
-    sources = [(fit.quantiles, numeric, fit.transforms)]
-    if fit.described is not None and (fit.described.quantiles.by_group or not by_group):
-        read = fit.described.names.tolist()
+    numeric = {
+        i: x for i, x in enumerate(fit.feature_names) if x not in fit.preprocessing.level_names
+    }
+    sources = [(fit.rows.quantiles, numeric, fit.preprocessing.transforms)]
+    if fit.rows.described is not None and (fit.rows.described.quantiles.by_group or not by_group):
+        read = fit.rows.described.names.tolist()
         units = described_units(fit.recipe, read)
         others = {i: name for i, (name, _) in enumerate(units) if read[i] not in numeric.values()}
-        sources.append((fit.described.quantiles, others, [transform for _, transform in units]))
+        sources.append(
+            (fit.rows.described.quantiles, others, [transform for _, transform in units])
+        )
     group, population = np.divmod(np.arange(len(counts)), fit.n_obs_metaclusters)
-    columns: dict[str, Any] = {"group": fit.group_names.gather(group)} if by_group else {}
+    columns: dict[str, Any] = {"group": fit.groups.names.gather(group)} if by_group else {}
     columns |= {"obs_metacluster": population, "n_rows": counts.astype(np.int64)}
     for quantiles, names, transforms in (source for source in sources if source[1]):
         groups, pieces = quantiles.runs[:, :2].T
@@ -96,18 +100,46 @@ def median_table(fit: FitRecord, by_group: bool) -> pl.DataFrame:
     return pl.DataFrame(columns, nan_to_null=True).filter(counts > 0)
 
 
-def shares_by_group(fit: FitRecord, groups: np.ndarray) -> np.ndarray:
+def shares_by_group(fit: FitResult, groups: np.ndarray) -> np.ndarray:
     """(len(groups), M): their shares of each population, or zeros if those are unknown."""
     return np.nan_to_num(fit.group_shares[groups])
 
 
-def shares_by_kind(fit: FitRecord) -> np.ndarray:
+def shares_by_kind(fit: FitResult) -> np.ndarray:
     """Each kind's mean share of each population, its groups counting equally."""
     totals = members_of(fit, "groups") @ np.nan_to_num(fit.group_shares)
     return totals / totals.sum(1, keepdims=True).clip(1)
 
 
-def cut_summary(cut: Cut, asked: int | str) -> dict[str, object]:
+def summary_of(fit: FitResult) -> dict[str, Any]:
+    """The headline figures, as `summary.json` holds them."""
+    summary = {
+        "model": fit.model.name,
+        "inference": fit.run.method.name,
+        "features": list(fit.feature_names),
+        "seed": fit.run.seed,
+        "elbo": fit.posterior.elbo,
+        "n_rows": fit.n_rows,
+        "n_groups": fit.n_groups,
+        "n_group_clusters": fit.n_group_clusters,
+        "n_obs_clusters": fit.n_obs_clusters,
+        "converged": fit.posterior.converged,
+        "fit_seconds": fit.run.seconds,
+        "warnings": list(fit.run.warnings),
+        "notes": list(fit.run.notes),
+        "n_group_metaclusters": fit.n_group_metaclusters,
+        "n_obs_metaclusters": fit.n_obs_metaclusters,
+        "metaclusters": {
+            level: _cut_summary(getattr(fit.cuts, level), asked) for level, asked in fit.cuts.asked
+        },
+        "warning_codes": list(fit.run.warning_codes),
+    }
+    if fit.partition.class_tables is not None:
+        summary["criteria"] = fit.partition.class_tables.criteria.row(0, named=True)
+    return summary
+
+
+def _cut_summary(cut: Cut, asked: int | str) -> dict[str, object]:
     candidates = [candidate._asdict() for candidate in cut.candidates]
     return {
         "asked": asked,

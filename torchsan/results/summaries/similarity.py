@@ -5,13 +5,13 @@ import polars as pl
 import torch
 from scipy.spatial.distance import cdist
 
+from torchsan.common.errors import InputError, suggest
 from torchsan.common.floors import TINY
 from torchsan.data.holding.transforms import undo
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import ClusteredWeights
 from torchsan.metaclusters.geometry import typical_rows
-from torchsan.metaclusters.kinds import place_groups
-from torchsan.results.record import FitRecord, for_all_cuts
+from torchsan.results.result import FitResult, for_all_cuts
 
 MOST_GROUPS = 20_000
 FAR = 2.5  # times the usual distance
@@ -19,7 +19,7 @@ FEWEST_ROWS = 5  # smaller atoms are ignored: an outlier would seem likely under
 SCORED_AT_ONCE = 1 << 13
 
 
-def coclustering(posterior: Posterior, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _coclustering(posterior: Posterior, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The probability that each group in `rows` shares a group cluster with each in `columns`."""
     left, right = torch.tensor(rows), torch.tensor(columns)
     total = torch.zeros(len(rows), len(columns), dtype=torch.float64)
@@ -30,44 +30,74 @@ def coclustering(posterior: Posterior, rows: np.ndarray, columns: np.ndarray) ->
     return total.clamp_(max=1).masked_fill_(left[:, None] == right, 1).numpy()
 
 
-def hellinger(counts: np.ndarray, group: int) -> np.ndarray:
+def _hellinger(counts: np.ndarray, group: int) -> np.ndarray:
     """Each group's distance (0 to 1) from one group, by their shares of the atoms (J, L)."""
     roots = np.sqrt(counts / counts.sum(1, keepdims=True))
     return np.sqrt(np.clip(1 - roots @ roots[group], 0, 1))
 
 
-def distances(counts: np.ndarray, blur: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-    """From the groups in `rows` (by default, all) to all, with the atoms blurred."""
-    points = place_groups(counts, blur)
-    return cdist(points if rows is None else points[rows], points)
-
-
 @for_all_cuts
-def group_points(fit: FitRecord) -> np.ndarray:
+def group_points(fit: FitResult) -> np.ndarray:
     """(J, L), net of any batches."""
-    return fit.cuts.groups.points(fit.placing_counts, fit.group_batches)
+    return fit.cuts.groups.points(fit.compared_counts, fit.preprocessing.group_batches)
 
 
-def distances_between(fit: FitRecord, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return cdist(group_points(fit)[first], group_points(fit)[second])
+def coclustering(fit: FitResult, groups: object) -> np.ndarray:
+    fit.clusters_or_refuse()
+    index = _matrix_index(fit, groups)
+    return _coclustering(fit.posterior, index, index)
 
 
-def distances_to_kinds(fit: FitRecord) -> np.ndarray:
+def group_distances(fit: FitResult, groups: object) -> np.ndarray:
+    points = group_points(fit)[_matrix_index(fit, groups)]
+    return cdist(points, points)
+
+
+def _matrix_index(fit: FitResult, groups: object) -> np.ndarray:
+    index = fit.groups.index_of(groups)
+    if len(index) > MOST_GROUPS:
+        raise InputError(f"A matrix of {len(index):,} groups is too large. Name some of them.")
+    return index
+
+
+def similar_groups(fit: FitResult, group: object, n: int, by: str) -> pl.DataFrame:
+    index = fit.groups.index_of([group])
+    distance = _hellinger(fit.groups.effective_atom_counts, index[0])
+    blurred = cdist(group_points(fit)[index], group_points(fit))[0]
+    together = None
+    rank = np.zeros(fit.n_groups)
+    if fit.posterior.clustered:
+        together = _coclustering(fit.posterior, index, np.arange(fit.n_groups))[0]
+        rank = -together.round(2)
+    sort_keys = {"cluster": (distance, rank), "distribution": (blurred,)}
+    if by not in sort_keys:
+        raise InputError(f"by={by!r} cannot be used. {suggest(by, sort_keys)}")
+    order = np.lexsort(sort_keys[by])
+    table = fit.group_table()["group", "group_cluster"].with_columns(
+        same_cluster_probability=together,
+        distance=distance,
+        group_metacluster=fit.group_metaclusters,
+        distribution_distance=blurred,
+    )
+    return fit.with_names(table[order[order != index[0]][:n]])
+
+
+def distances_to_kinds(fit: FitResult) -> np.ndarray:
     """(J,): each group's distance from the centre of its kind."""
     apart = group_points(fit) - fit.cuts.groups.centres[fit.cuts.groups.labels]
     return np.sqrt(np.einsum("ij,ij->i", apart, apart))
 
 
-def typical_members(fit: FitRecord, kinds: int, count: int) -> list[np.ndarray]:
+def typical_members(fit: FitResult, kinds: int, count: int) -> list[np.ndarray]:
     """For each of the first kinds, the groups nearest its centre."""
-    distances, found = np.where(fit.blank_groups, np.inf, distances_to_kinds(fit)), []
+    distances, found = np.where(fit.groups.blank, np.inf, distances_to_kinds(fit)), []
     for kind in range(min(kinds, fit.n_group_metaclusters)):
         inside = np.flatnonzero(fit.cuts.groups.labels == kind)
         found.append(inside[np.argsort(distances[inside], kind="stable")[:count]])
     return found
 
 
-def odd_groups(fit: FitRecord) -> pl.DataFrame:
+def odd_groups(fit: FitResult) -> pl.DataFrame:
     """Groups that are far from their kind's centre for their size, or alone in it; worst first.
 
     The usual squared distance is a + b / rows, fitted twice so that the far ones do not set it.
@@ -75,7 +105,7 @@ def odd_groups(fit: FitRecord) -> pl.DataFrame:
     kinds, distances = fit.cuts.groups.labels, distances_to_kinds(fit)
     members = np.bincount(kinds)[kinds]
     squares = distances**2 * members / (members - 1).clip(1)  # a group draws its centre toward it
-    design = np.column_stack([np.ones(fit.n_groups), 1 / fit.effective_sizes])
+    design = np.column_stack([np.ones(fit.n_groups), 1 / fit.groups.effective_sizes])
     usual, ordinary = np.ones(fit.n_groups), members > 1
     if ordinary.any():
         ordinary &= squares <= FAR**2 * np.quantile(squares[ordinary], 0.75)
@@ -83,7 +113,7 @@ def odd_groups(fit: FitRecord) -> pl.DataFrame:
             part = design[ordinary]
             usual = design @ _nonnegative_fit(part, squares[ordinary])
             usual = usual.clip(
-                0.01 / fit.effective_sizes
+                0.01 / fit.groups.effective_sizes
             )  # a group that strays by one row is not odd
             ordinary = (members > 1) & (squares <= FAR**2 * usual)
     alone = (members == 1) & (2 * (members == 1).sum() < fit.n_groups)
@@ -91,8 +121,8 @@ def odd_groups(fit: FitRecord) -> pl.DataFrame:
     odd = np.flatnonzero((ratios > FAR) | alone)
     return pl.DataFrame(
         {
-            "group": fit.group_names.gather(odd),
-            "n_rows": fit.group_sizes[odd],
+            "group": fit.groups.names.gather(odd),
+            "n_rows": fit.groups.sizes[odd],
             "group_metacluster": kinds[odd],
             "distance": distances[odd],
             "times_usual": pl.Series(np.where(alone, np.nan, ratios)[odd], nan_to_null=True),
@@ -101,7 +131,7 @@ def odd_groups(fit: FitRecord) -> pl.DataFrame:
 
 
 @for_all_cuts
-def odd_rows(fit: FitRecord) -> pl.DataFrame:
+def odd_rows(fit: FitResult) -> pl.DataFrame:
     """The sample's rows, the least likely first, under the mixture of all groups.
 
     `feature` is the one that lies farthest from its mean, in standard deviations.
@@ -114,14 +144,14 @@ def odd_rows(fit: FitRecord) -> pl.DataFrame:
     for part in np.array_split(values, -(-len(values) // SCORED_AT_ONCE)):
         densities, scale = mixture.densities(typical_rows(mixture.family, part))
         parts.append(((weights @ densities).clamp(min=TINY).log() + scale).numpy())
-    log_density, places = np.concatenate(parts), fit.sample_places
+    log_density, places = np.concatenate(parts), fit.rows.sample_places
     feature = _strangest_features(values)
     value = values[np.arange(len(values)), feature]
     for own in np.unique(feature):
-        value[feature == own] = undo(fit.transforms[own], value[feature == own])
+        value[feature == own] = undo(fit.preprocessing.transforms[own], value[feature == own])
     table = {
-        "row": np.array(fit.row_numbers[places]),
-        "group": fit.group_names.gather(groups),
+        "row": np.array(fit.rows.numbers[places]),
+        "group": fit.groups.names.gather(groups),
         "below_typical": np.median(log_density) - log_density,
         "feature": pl.Series(fit.feature_names).gather(feature),
         "value": value,

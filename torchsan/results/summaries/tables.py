@@ -11,14 +11,14 @@ from torch import Tensor
 
 from torchsan.common.draws import SUMMARY_SEED, seeded
 from torchsan.common.errors import InputError
-from torchsan.data.holding.transforms import undo
+from torchsan.data.holding.transforms import fitted_names, undo
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import ClusteredWeights, Mixture
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.kernels.categorical import share_column
 from torchsan.kernels.family import Parameters
 from torchsan.kernels.regression import LinearFamily
-from torchsan.results.record import FitRecord, for_all_cuts
+from torchsan.results.result import FitResult, for_all_cuts
 
 DRAWS = 400
 
@@ -66,9 +66,38 @@ def atom_table(
 
 
 @for_all_cuts
-def atoms_of(fit: FitRecord) -> pl.DataFrame:
+def atoms_of(fit: FitResult) -> pl.DataFrame:
     """A fit's `atom_table` without intervals. With many features it is wide, so it is kept."""
-    return atom_table(fit.posterior, fit.obs_cluster_sizes, fit.fitted_names, None, fit.level_names)
+    return atom_table(
+        fit.posterior,
+        fit.groups.atom_sizes,
+        fit.preprocessing.fitted_names,
+        None,
+        fit.preprocessing.level_names,
+    )
+
+
+def atoms_with_populations(fit: FitResult, level: float | None = None) -> pl.DataFrame:
+    table = atoms_of(fit)
+    if level is not None:
+        names = fit.preprocessing.fitted_names
+        levels = fit.preprocessing.level_names
+        table = atom_table(fit.posterior, fit.groups.atom_sizes, names, level, levels)
+    return fit.with_numbers(table.with_columns(obs_metacluster=fit.cuts.obs.labels))
+
+
+def offset_table(fit: FitResult) -> pl.DataFrame:
+    if fit.preprocessing.correction is None:
+        raise InputError("This fit has no batches. Name their column with data.batch.")
+    return fit.preprocessing.correction.table(fit.preprocessing.fitted_names)
+
+
+def loading_table(fit: FitResult) -> pl.DataFrame:
+    if fit.recipe is None or (found := fit.recipe.projection) is None:
+        raise InputError("This fit has no principal components. Ask with data.components.")
+    names = fitted_names(fit.recipe.spec.features or (), fit.recipe.fitted())
+    columns = {"feature": names, "centre": found.centre}
+    return pl.DataFrame(columns | dict(zip(found.names, found.loadings, strict=True)))
 
 
 def mean_weights(posterior: Posterior) -> np.ndarray:
@@ -91,10 +120,13 @@ def weight_table(posterior: Posterior, owners: pl.Series, level: float | None) -
     return pl.DataFrame(columns)
 
 
-def coefficient_table(
-    posterior: Posterior, covariates: Sequence[str], groups: pl.Series, level: float
-) -> pl.DataFrame:
+def coefficient_table(fit: FitResult, level: float) -> pl.DataFrame:
     """A variational factor gives a normal interval; a sampler's draws give their quantiles."""
+    covariates = fit.model.kernel.covariate_names
+    if not covariates:
+        raise InputError("This fit has no coefficients. Name columns in kernel.covariates.")
+    posterior = fit.posterior
+    groups = fit.groups.names
     families = [m.family for m in posterior.mixtures if isinstance(m.family, LinearFamily)]
     means, sds = map(torch.stack, zip(*(f.coefficients() for f in families), strict=True))
     spread = means
@@ -106,7 +138,10 @@ def coefficient_table(
     summaries = means.mean(0).numpy(), *bounds(spread, level)
     columns: dict[str, Any] = {} if shared else {"group": groups.gather(block)}
     columns["covariate"] = [covariates[i] for i in covariate]
-    for name, values in zip(("coefficient", "lower", "upper"), summaries, strict=True):
+    estimate = "coefficient"
+    if fit.preprocessing.transforms[0].name != "none":
+        estimate += f"_{fit.preprocessing.fitted_names[0]}"
+    for name, values in zip((estimate, "lower", "upper"), summaries, strict=True):
         columns[name] = values[block, covariate]
     return pl.DataFrame(columns)
 
@@ -148,7 +183,7 @@ def cluster_count_table(traces: dict[str, np.ndarray]) -> pl.DataFrame:
     return pl.DataFrame(rows, ["quantity", "count", "probability"], orient="row")
 
 
-def simulated_table(fit: FitRecord, n_groups: int, n_rows: int, seed: int) -> pl.DataFrame:
+def simulated_table(fit: FitResult, n_groups: int, n_rows: int, seed: int) -> pl.DataFrame:
     with seeded(seed):
         mixture, clusters, atoms, values = fit.posterior.simulate(n_groups, n_rows)
     groups = np.repeat(np.arange(n_groups), n_rows)
@@ -158,9 +193,11 @@ def simulated_table(fit: FitRecord, n_groups: int, n_rows: int, seed: int) -> pl
         labels["group_cluster"] = _reported(clusters, mixture.weights.cluster_overlap).gather(
             groups
         )
-    drawn = map(undo, fit.transforms, values.reshape(len(groups), -1).T.numpy())
+    drawn = map(undo, fit.preprocessing.transforms, values.reshape(len(groups), -1).T.numpy())
     columns = [
-        pl.Series(fit.level_names[name]).gather(x.astype(int)) if name in fit.level_names else x
+        pl.Series(fit.preprocessing.level_names[name]).gather(x.astype(int))
+        if name in fit.preprocessing.level_names
+        else x
         for name, x in zip(fit.feature_names, drawn, strict=True)
     ]
     names = [f"input_{name}" if name in labels else name for name in fit.feature_names]

@@ -17,7 +17,8 @@ from torchsan.data.holding.transforms import undo
 from torchsan.inference.runtime.threads import spread
 from torchsan.kernels.categorical import share_column
 from torchsan.metaclusters.checks import membership
-from torchsan.results.record import FitRecord, GroupMoments, for_all_cuts
+from torchsan.results.result import FitResult, for_all_cuts
+from torchsan.results.rows import GroupMoments
 from torchsan.results.summaries.disclosure import FEWEST_ROWS, rows_of, shown_levels
 from torchsan.results.summaries.tables import atoms_of
 
@@ -73,7 +74,7 @@ class Traits(NamedTuple):
         return moments
 
 
-def traits_of(fit: FitRecord, sets: str = "atoms") -> Traits:
+def traits_of(fit: FitResult, sets: str = "atoms") -> Traits:
     """With the moments of the "atoms", of the "groups", or for "obs" of the pieces."""
     traits, of_pieces = _traits(fit)
     if sets == "groups":
@@ -82,12 +83,12 @@ def traits_of(fit: FitRecord, sets: str = "atoms") -> Traits:
 
 
 @for_all_cuts
-def _traits(fit: FitRecord) -> tuple[Traits, np.ndarray]:
+def _traits(fit: FitResult) -> tuple[Traits, np.ndarray]:
     """The MOST_TRAITS that differ most between the atoms, in the features' order."""
-    tame, n_atoms = ~fit.cutter.strays, fit.n_obs_clusters
-    sample, n_sets = fit.sample.values[tame], n_atoms + fit.group_piece_counts.shape[1]
+    tame, n_atoms = ~fit.diagnosis.strays, fit.n_obs_clusters
+    sample, n_sets = fit.sample.values[tame], n_atoms + fit.groups.piece_counts.shape[1]
     # `summing` @ a column of the sample gives its sum in each atom, and then in each piece.
-    labels = np.concatenate([fit.sample.obs_clusters[tame], n_atoms + fit.sample_pieces[tame]])
+    labels = np.concatenate([fit.sample.obs_clusters[tame], n_atoms + fit.rows.sample_pieces[tame]])
     rows = np.arange(len(labels)) % len(sample)
     summing = sparse.csr_array((np.ones(len(rows)), (labels, rows)), (n_sets, len(sample)))
     listed, moments = [], []
@@ -119,12 +120,12 @@ def _traits(fit: FitRecord) -> tuple[Traits, np.ndarray]:
     return traits, of_pieces[..., kept]
 
 
-def _named_levels(fit: FitRecord, feature: int, levels: np.ndarray) -> np.ndarray:
+def _named_levels(fit: FitResult, feature: int, levels: np.ndarray) -> np.ndarray:
     """The levels that may be shown. If none may, as in a tiny table, all are needed as traits."""
     return levels[shown] if (shown := shown_levels(fit, feature)).any() else levels
 
 
-def sum_by_group(fit: FitRecord, data: GroupedData) -> GroupMoments:
+def sum_by_group(fit: FitResult, data: GroupedData) -> GroupMoments:
     """Each group's moments, from all its rows and not only the sample."""
     traits = traits_of(fit)
     moments = data.allocate(np.float64, (3, data.n_groups, len(traits.names)))
@@ -133,7 +134,7 @@ def sum_by_group(fit: FitRecord, data: GroupedData) -> GroupMoments:
     def sums(chunk: slice) -> tuple[slice, np.ndarray]:
         groups = data.chunk_groups(chunk)
         values = fit.posterior.family.comparable(read := data.rows(chunk))
-        if (strays := fit.cutter.fence.strays_among(read, values)).any():
+        if (strays := fit.diagnosis.fence.strays_among(read, values)).any():
             values = np.where(strays[:, None], np.nan, values)
         first, last = groups[0], groups[-1] + 1
         return slice(first, last), traits.sums(
@@ -146,38 +147,40 @@ def sum_by_group(fit: FitRecord, data: GroupedData) -> GroupMoments:
 
 
 @for_all_cuts
-def _of_groups(fit: FitRecord) -> Traits:
+def _of_groups(fit: FitResult) -> Traits:
     """A fit that an earlier release saved has only its sample to go by."""
-    traits, stored = traits_of(fit), fit.group_moments
+    traits, stored = traits_of(fit), fit.rows.group_moments
     if stored and np.array_equal(stored.traits[:2], [traits.features, traits.levels], True):
         return traits._replace(centre=np.array(stored.traits[2]), moments=stored.moments)
-    sample = fit.sample.take(~fit.cutter.strays)
+    sample = fit.sample.take(~fit.diagnosis.strays)
     return traits._replace(moments=traits.sums(sample.values, sample.groups, fit.n_groups))
 
 
-def _share_column(fit: FitRecord, feature: int, level: float) -> str:
+def _share_column(fit: FitResult, feature: int, level: float) -> str:
     """As in `atoms`."""
-    texts = fit.level_names.get(fit.feature_names[feature])
-    return share_column(fit.fitted_names[feature], texts[int(level)] if texts else f"{level:.15g}")
+    texts = fit.preprocessing.level_names.get(fit.feature_names[feature])
+    return share_column(
+        fit.preprocessing.fitted_names[feature], texts[int(level)] if texts else f"{level:.15g}"
+    )
 
 
-def level_text(fit: FitRecord, feature: int, level: float, most: int | None = 30) -> str:
+def level_text(fit: FitResult, feature: int, level: float, most: int | None = 30) -> str:
     """As the table had it, before any transform."""
-    if texts := fit.level_names.get(fit.feature_names[feature]):
+    if texts := fit.preprocessing.level_names.get(fit.feature_names[feature]):
         return printable(texts[int(level)], most)
-    raw = float(undo(fit.transforms[feature], np.array(level)))
+    raw = float(undo(fit.preprocessing.transforms[feature], np.array(level)))
     # `g` keeps six digits, so a float32's 0.100000001 reads as 0.1. A number of seven digits or
     # more is written in full, or the codes 4200001 and 4200002 would get the same label.
     return f"{raw:.0f}" if abs(raw) >= 1e6 else f"{round(raw, 9):zg}"
 
 
-def members_of(fit: FitRecord, level: str) -> Any:
+def members_of(fit: FitResult, level: str) -> Any:
     """(k, sets), sparse: 1 for each kind's groups, or for each population's pieces."""
     labels = fit.cuts.obs.of_piece if level == "obs" else fit.cuts.groups.labels
     return membership(labels, len(getattr(fit.cuts, level))).T
 
 
-def profiles_of(fit: FitRecord, level: str) -> Profiles:
+def profiles_of(fit: FitResult, level: str) -> Profiles:
     """NaN also where the filled cells are too few to be shown."""
     members = members_of(fit, level)
     *figures, cells = traits_of(fit, level).profiles(members, np.ones(members.shape[1]))

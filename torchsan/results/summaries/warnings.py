@@ -13,7 +13,7 @@ from torchsan.inference.posterior.partition import PLAUSIBLE
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, mostly_alone
-from torchsan.results.record import FitRecord
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.facts import facts_of, untested
 
 # The codes of `warnings_about`, and one that earlier releases gave in place of a note.
@@ -34,35 +34,39 @@ SHARES_WITH_GAPS = (
 WIDE, ROWS_A_FEATURE = 10, 30  # the ELBO charges each atom for every feature
 
 
-def renewed(fit: FitRecord) -> tuple[str, ...]:
+def renewed(fit: FitResult) -> tuple[str, ...]:
     """The fit's warnings, with those that follow from its outcome worked out again."""
-    pairs = zip(fit.warnings, fit.warning_codes, strict=True)
+    pairs = zip(fit.run.warnings, fit.run.warning_codes, strict=True)
     return *(text for text, code in pairs if code not in OF_THE_OUTCOME), *warnings_about(fit)
 
 
-def notes_about(fit: FitRecord) -> Iterator[str]:
+def notes_about(fit: FitResult) -> Iterator[str]:
     """What is normal on real data, and yet worth knowing."""
     for key, noun, limit, trouble in _full_limits(fit):
         if not trouble:
             yield f"All {limit} {noun} are in use, as is usual on real data (model.{key})."
-    clusters = fit.group_clusters
+    clusters = fit.groups.clusters
     if clusters is not None and fit.n_groups > FEW_GROUPS and mostly_alone(clusters):
         yield (
             f"Nearly every group is a group cluster of its own ({fit.n_group_clusters} for "
             f"{fit.n_groups}): with enough rows, no two are equal. The kinds say which are alike."
         )
-    if fit.group_weights is not None:
+    if fit.groups.weights is not None:
         yield "Shares, means, medians and tests are weighted. Counts of rows are not."
-    if fit.class_tables is not None:
+    if fit.partition.class_tables is not None:
         yield (
             "Classes overlap, so a share is the model's estimate, and differs from the count of "
             "the rows that are likeliest to be in it."
         )
-        if not len(fit.class_tables.item_probabilities):
+        if not len(fit.partition.class_tables.item_probabilities):
             yield "The features are taken as numbers. For answers, give kernel=categorical."
     elif np.isnan(fit.sample.values).any():
         yield SHARES_WITH_GAPS
-    if fit.class_tables is None and not fit.cutter.numeric and hasattr(fit.model, "classes"):
+    if (
+        fit.partition.class_tables is None
+        and not fit.diagnosis.numeric
+        and hasattr(fit.model, "classes")
+    ):
         k = fit.n_obs_metaclusters
         yield (
             f"The fit has {plural(fit.n_obs_clusters, 'atom')} as its latent classes, and a cut "
@@ -71,7 +75,7 @@ def notes_about(fit: FitRecord) -> Iterator[str]:
         )
     if len(fit.cuts.groups.batch_shifts):
         yield "The batches still differ in their mix of atoms, so the kinds are found net of that."
-    facts = (x for x in facts_of(fit) if x.levels) if fit.correction is None else ()
+    facts = (x for x in facts_of(fit) if x.levels) if fit.preprocessing.correction is None else ()
     for name in (printable(x.name, 60) for x in facts if _lines_up(fit, x.values)):
         yield (
             f"The kinds line up with {name!r}. If that is a batch, such as a day or a device, and "
@@ -79,14 +83,14 @@ def notes_about(fit: FitRecord) -> Iterator[str]:
         )
     yield from untested(fit)
     yield from _counts_in_the_draws(fit)
-    if fit.strays is not None and (count := int(np.count_nonzero(fit.strays))):
+    if fit.rows.strays is not None and (count := int(np.count_nonzero(fit.rows.strays))):
         yield (
             f"Far from all the populations: {plural(count, 'row')}, marked as `stray`. Each is "
             "given the nearest population, but is left out of its description."
         )
 
 
-def _lines_up(fit: FitRecord, classes: np.ndarray) -> bool:
+def _lines_up(fit: FitResult, classes: np.ndarray) -> bool:
     """Whether the kinds mostly are these classes (J,), or parts of them. NaN is for unknown."""
     if not (known := ~np.isnan(classes)).any():
         return False
@@ -104,7 +108,7 @@ def _lines_up(fit: FitRecord, classes: np.ndarray) -> bool:
     return bool((both / of_kinds - chance) / (1 - chance) >= LINED_UP)
 
 
-def _counts_in_the_draws(fit: FitRecord) -> Iterator[str]:
+def _counts_in_the_draws(fit: FitResult) -> Iterator[str]:
     """Notes where the reported number of group clusters or atoms is rare in a sampler's draws."""
     traces = fit.posterior.traces() if isinstance(fit.posterior, SampledPosterior) else {}
     for name, noun in ("n_group_clusters", "group cluster"), ("n_obs_clusters", "atom"):
@@ -117,13 +121,14 @@ def _counts_in_the_draws(fit: FitRecord) -> Iterator[str]:
             )
 
 
-def _full_limits(fit: FitRecord) -> Iterator[tuple[str, str, int, str]]:
+def _full_limits(fit: FitResult) -> Iterator[tuple[str, str, int, str]]:
     """For each limit that is reached: its key, noun and value, and any sign that it is too low."""
+    atoms_in_use = fit.model.atoms_in_use(fit.groups.atom_counts, fit.groups.clusters)
     levels = {
         "max_group_clusters": ("group clusters", fit.n_group_clusters, fit.n_groups, "groups"),
-        "max_obs_clusters": ("atoms", fit.atoms_in_use, fit.n_rows, "obs"),
+        "max_obs_clusters": ("atoms", atoms_in_use, fit.n_rows, "obs"),
     }
-    for key in fit.model.limits(getattr(fit.method, "sampler", "auto")):
+    for key in fit.model.limits(getattr(fit.run.method, "sampler", "auto")):
         (noun, found, members, level), limit = levels[key], getattr(fit.model, key)
         if (found or 0) >= limit and members > limit:
             number = (cut := getattr(fit.cuts, level)).candidates[0][0]
@@ -136,25 +141,28 @@ def _full_limits(fit: FitRecord) -> Iterator[tuple[str, str, int, str]]:
             yield key, noun, limit, trouble if binds else ""
 
 
-def _about_fixed_numbers(fit: FitRecord) -> Iterator[str]:
+def _about_fixed_numbers(fit: FitResult) -> Iterator[str]:
     kinds, found = fit.model.fixed_numbers()[0] or 0, fit.n_group_clusters or 0
     if found < kinds:
         text = f"Only {found} of the {kinds} kinds are any group's likeliest. Lower model.kinds."
         yield coded("empty_kind", text)
-    if fit.class_tables is None:
+    if fit.partition.class_tables is None:
         return
-    if empty := int((fit.obs_cluster_sizes == 0).sum()):
+    if empty := int((fit.groups.atom_sizes == 0).sum()):
         text = f"No row is likeliest to be in {empty} of the classes. Lower model.classes."
         yield coded("empty_class", text)
-    sizes = fit.class_tables.item_probabilities.group_by("item").len()["len"] // fit.n_obs_clusters
-    unknown = fit.class_tables.criteria["parameters"][0] or 0
+    sizes = (
+        fit.partition.class_tables.item_probabilities.group_by("item").len()["len"]
+        // fit.n_obs_clusters
+    )
+    unknown = fit.partition.class_tables.criteria["parameters"][0] or 0
     if len(sizes) == len(fit.feature_names) and unknown > (known := found * prod(sizes) - 1):
         yield coded(
             "not_identified",
             f"The model has {unknown} parameters, and these items can tell only {known} apart, so "
             "its classes and their intervals are arbitrary. Add items, or lower model.classes.",
         )
-    pairs = fit.class_tables.item_dependence.filter(pl.col("q") < DISCOVERY).rows()
+    pairs = fit.partition.class_tables.item_dependence.filter(pl.col("q") < DISCOVERY).rows()
     if named := [f"{printable(a, 40)} and {printable(b, 40)}" for a, b, *_ in pairs]:
         yield coded(
             "dependent_items",
@@ -163,30 +171,27 @@ def _about_fixed_numbers(fit: FitRecord) -> Iterator[str]:
         )
 
 
-def warnings_about(fit: FitRecord) -> Iterator[str]:
+def warnings_about(fit: FitResult) -> Iterator[str]:
     for key, noun, limit, trouble in _full_limits(fit):
         if trouble:
             yield coded(
                 "full_limit", f"All {limit} {noun} are in use, and {trouble}. Raise model.{key}."
             )
     yield from _about_fixed_numbers(fit)
-    if blank := [repr(printable(x, 40)) for x in fit.group_names.filter(fit.blank_groups)]:
+    if blank := [repr(printable(x, 40)) for x in fit.groups.names.filter(fit.groups.blank)]:
         yield coded(
             "blank_groups",
             f"Every cell is empty in {plural(len(blank), 'group')}: {some(blank, 4)}. Such a group "
             "has no shares and is in no test, and its kind is a guess. Drop it to count the kinds.",
         )
-    batches = fit.group_batches
-    if (
-        fit.correction
-        and batches is not None
-        and _lines_up(fit, np.where(batches < 0, np.nan, batches))
-    ):
-        yield coded(
-            "batch_confounded",
-            f"The kinds line up with the batches ({fit.correction.column!r}), which this design "
-            "cannot tell apart. Their differences in composition were kept, and may be either.",
-        )
+    if (correction := fit.preprocessing.correction) is not None:
+        batches = np.where(correction.of_group < 0, np.nan, correction.of_group)
+        if _lines_up(fit, batches):
+            yield coded(
+                "batch_confounded",
+                f"The kinds line up with the batches ({correction.column!r}), which this design "
+                "cannot tell apart. Their differences in composition were kept, and may be either.",
+            )
     n_features = len(fit.feature_names)
     if fit.n_obs_clusters == 1 and n_features >= WIDE and fit.n_rows < ROWS_A_FEATURE * n_features:
         yield coded(
@@ -202,6 +207,6 @@ def warnings_about(fit: FitRecord) -> Iterator[str]:
                 "cut_too_fine",
                 f"metaclusters.{level}={asked} is more than this fit tells apart: it has {found}.",
             )
-    if not fit.converged:
-        parts = "The fit has not converged.", fit.posterior.doubts(), fit.method.cure
+    if not fit.posterior.converged:
+        parts = "The fit has not converged.", fit.posterior.doubts(), fit.run.method.cure
         yield coded("not_converged", " ".join(filter(None, parts)))

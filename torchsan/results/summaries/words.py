@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsan.common.text import printable
-from torchsan.results.record import FitRecord
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import FEWEST_ROWS
 from torchsan.results.summaries.traits import LEVEL_MARK, Profiles, Traits, profiles_of, traits_of
 
@@ -22,7 +22,7 @@ class Phrase(NamedTuple):
     trait: int  # its place in `Traits`
 
 
-def descriptions(fit: FitRecord, level: str) -> list[str]:
+def descriptions(fit: FitResult, level: str) -> list[str]:
     """How each differs most from the average row.
 
     Those that would read the same get more words, and if that is not enough, a figure.
@@ -59,7 +59,7 @@ def sureness(separation: float, nearest: str, is_step: bool = False) -> str:
     return f"borders on {nearest}" if separation >= 0.25 else f"shades into {nearest}"
 
 
-def group_noun(fit: FitRecord) -> str:
+def group_noun(fit: FitResult) -> str:
     """What to call one group: its column's name if that is a word, such as "artist"."""
     spec = fit.recipe.spec if fit.recipe else None
     if spec and spec.layout == "files":
@@ -86,7 +86,7 @@ def _phrases(traits: Traits, own: Profiles) -> list[Phrase]:
 
 
 def _told_apart(
-    phrases: list[Phrase], place: int, alike: list[int], fit: FitRecord, profiles: Profiles
+    phrases: list[Phrase], place: int, alike: list[int], fit: FitResult, profiles: Profiles
 ) -> list[str]:
     """The texts for the kind or population at `place`, with a figure if others have the same.
 
@@ -104,8 +104,8 @@ def _told_apart(
     traits = traits_of(fit)
     figure = f"{score:+.1f} sd" if traits.numeric[trait] else f"{share:.0%}"
     feature = traits.features[trait]
-    if traits.numeric[trait] and fit.transforms[feature].name != "none":
-        figure += f" of {printable(fit.fitted_names[feature], 40)}"
+    if traits.numeric[trait] and fit.preprocessing.transforms[feature].name != "none":
+        figure += f" of {printable(fit.preprocessing.fitted_names[feature], 40)}"
     texts.remove(text)
     return [f"{text} ({figure})", *texts]
 

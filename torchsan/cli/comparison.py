@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from torchsan.api.fit import Fit
 from torchsan.data.grouped import GroupedData
-from torchsan.results.fit import Fit
 
 SHOWN = ("n_group_clusters", "n_obs_clusters", "converged", "fit_seconds")
 

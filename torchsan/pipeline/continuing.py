@@ -18,8 +18,8 @@ from torchsan.kernels.family import Family
 from torchsan.kernels.settings import Categorical, Regression
 from torchsan.metaclusters.settings import Design
 from torchsan.models.settings import Model, VariationalModel
-from torchsan.results.fit import Fit
-from torchsan.results.prediction import fitted_groups
+from torchsan.results.groups import fitted_groups
+from torchsan.results.result import FitResult
 from torchsan.results.summaries.facts import checked_design
 
 
@@ -33,17 +33,21 @@ class Continuation(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def continuation(earlier: Fit, model: Model, data: GroupedData, method: Method) -> Continuation:
-    if not isinstance(earlier, Fit):
-        raise InputError("init_from takes a fit. Open a saved one with torchsan.load.")
+def continuation(
+    earlier: FitResult, model: Model, data: GroupedData, method: Method
+) -> Continuation:
     kernel, by_columns = earlier.model.kernel, "kernel" not in model.model_fields_set
     kept = model.replace(kernel=kernel) if by_columns and kernel.takes_text else model
     factors = _earlier_factors(earlier, kept.variational())
     recipe = earlier.recipe and OpenRecipe(**dict(earlier.recipe))
     data = conform(data, earlier.feature_names, recipe)
-    groups = FittedGroups(fitted_groups(data, earlier.group_names), earlier.group_extras)
-    change = f"The earlier fit used inference={earlier.method.name}, and this one {method.name}."
-    notes = (change,) * (earlier.method.name != method.name)
+    groups = FittedGroups(
+        fitted_groups(data, earlier.groups.names), earlier.preprocessing.group_extras
+    )
+    change = (
+        f"The earlier fit used inference={earlier.run.method.name}, and this one {method.name}."
+    )
+    notes = (change,) * (earlier.run.method.name != method.name)
     if not (grown := _grown_features(factors.bound.family, data)):
         return Continuation(kept.suited_to(data, numbers_only=True), data, groups, factors, notes)
     # Start afresh: the old atoms would absorb the rows with new values, and seldom give them up.
@@ -76,13 +80,13 @@ def check_update(past: Factors | None, model: Model, method: Method, forget: flo
         )
 
 
-def what_lasts(earlier: Fit, data: GroupedData) -> tuple[Design, tuple[str, ...]]:
+def what_lasts(earlier: FitResult, data: GroupedData) -> tuple[Design, tuple[str, ...]]:
     """The earlier design of the tests, if the new sheet allows it, and notes on what lapses."""
     notes = []
     if earlier.recipe and (labels := earlier.recipe.spec.labels) and data.labels is None:
         notes.append(f"No labels were read. If these rows have some, give data.labels={labels}.")
     try:
-        return checked_design(earlier.design, data.facts), tuple(notes)
+        return checked_design(earlier.partition.design, data.facts), tuple(notes)
     except InputError as error:
         lapsed = [f"The earlier fit's design of the tests is not used: {error}"]
         return Design(), tuple(notes + lapsed * (data.facts is not None))
@@ -97,9 +101,11 @@ def _grown_features(family: Family, data: GroupedData) -> list[str]:
     ]
 
 
-def _looks_automatic(fit: Fit) -> bool:
+def _looks_automatic(fit: FitResult) -> bool:
     """Whether the columns alone would have chosen the fit's categorical kernel."""
-    numeric = (i for i, name in enumerate(fit.feature_names) if name not in fit.level_names)
+    numeric = (
+        i for i, name in enumerate(fit.feature_names) if name not in fit.preprocessing.level_names
+    )
     levels: Any = map(fit.posterior.family.levels_of, numeric)
     return (
         type(fit.model.kernel) is Categorical
@@ -108,7 +114,7 @@ def _looks_automatic(fit: Fit) -> bool:
     )
 
 
-def _earlier_factors(earlier: Fit, model: VariationalModel) -> Factors:
+def _earlier_factors(earlier: FitResult, model: VariationalModel) -> Factors:
     """An earlier fit's factors, under this model's weight laws."""
     q = earlier.posterior.starting_factors()
     if earlier.model.kernel != model.kernel:

@@ -1,4 +1,4 @@
-"""A fitted model, and the questions it answers."""
+"""`Fit`: a fitted model, and the questions that it answers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,49 +9,45 @@ from warnings import warn
 
 import numpy as np
 import polars as pl
+from torch import Tensor
 
-from torchsan.common.errors import FitWarning, InputError, suggest
+from torchsan import pipeline
+from torchsan.api.labels import Labels
+from torchsan.api.prediction import Prediction
+from torchsan.common.errors import FitWarning, InputError
 from torchsan.common.files import user_path
 from torchsan.common.torch_state import methods_on_host, on_host
 from torchsan.data.conform import conform
-from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.labels import label_text
 from torchsan.data.holding.spec import OpenRecipe
-from torchsan.data.holding.transforms import fitted_names
-from torchsan.inference.posterior.predictive import NEW
-from torchsan.kernels.columns import FittedGroups
-from torchsan.kernels.settings import Kernel
-from torchsan.metaclusters.settings import Metaclusters
-from torchsan.results import editing, storage
-from torchsan.results.classes.tables import WithClasses
-from torchsan.results.clustering import composition_table, feature_blocks, vector_table
+from torchsan.inference.runtime.threads import threaded
+from torchsan.inference.settings import Method
+from torchsan.io import loading, saving
+from torchsan.models.settings import Model
+from torchsan.report import overview
+from torchsan.results import editing, prediction
+from torchsan.results.classes.tables import class_table, effect_table
 from torchsan.results.export.assembly import without_rows
-from torchsan.results.fcs_copies import write_copies
-from torchsan.results.prediction import (
-    Prediction,
-    match_groups,
-    predict,
-    probability_blocks,
-    without_batches,
-)
+from torchsan.results.groups import match_groups
+from torchsan.results.labelled import feature_blocks, vector_table
+from torchsan.results.result import FitResult
 from torchsan.results.summaries import (
     associations,
     densities,
     metaclusters,
     similarity,
     tables,
-    warnings,
     words,
 )
 from torchsan.results.summaries.facts import design_of
+from torchsan.results.summaries.metaclusters import level_of
 
 if TYPE_CHECKING:
     from torchsan.models.program import Program
 
 
 @methods_on_host
-@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Fit(WithClasses):
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Labels):
     """What `fit` returns. Labels are numbered from 0 by falling size, unless you edit them.
 
     The examples of its methods go on from the one below.
@@ -80,6 +76,12 @@ class Fit(WithClasses):
         Reasons to doubt the fit, and remarks on how the data was read and fitted.
     warning_codes : tuple of str
         A stable name for each of the warnings, such as "not_converged".
+    n_groups, n_rows, feature_names, level_names
+        What was fitted. `level_names` has the levels of each feature that was text.
+    model, method, fit_seconds, history
+        How it was fitted. `history` is a table of the objective at each step.
+    extras : dict of tensors
+        A sampler's traces, or the posterior means of what Pyro trained.
 
     Examples
     --------
@@ -90,6 +92,80 @@ class Fit(WithClasses):
     (300,)
     """
 
+    _result: FitResult
+
+    @property
+    def group_metaclusters(self) -> np.ndarray:
+        return self._result.group_metaclusters
+
+    @property
+    def obs_metaclusters(self) -> np.ndarray:
+        return self._result.obs_metaclusters
+
+    @property
+    def n_group_clusters(self) -> int | None:
+        return self._result.n_group_clusters
+
+    @property
+    def n_obs_clusters(self) -> int:
+        return self._result.n_obs_clusters
+
+    @property
+    def n_group_metaclusters(self) -> int:
+        return self._result.n_group_metaclusters
+
+    @property
+    def n_obs_metaclusters(self) -> int:
+        return self._result.n_obs_metaclusters
+
+    @property
+    def elbo(self) -> float | None:
+        return self._result.posterior.elbo
+
+    @property
+    def converged(self) -> bool:
+        return self._result.posterior.converged
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._result.run.warnings
+
+    @property
+    def warning_codes(self) -> tuple[str, ...]:
+        return self._result.run.warning_codes
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._result.run.notes
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        return self._result.feature_names
+
+    @property
+    def level_names(self) -> dict[str, list[str]]:
+        return self._result.preprocessing.level_names
+
+    @property
+    def model(self) -> Model:
+        return self._result.run.model
+
+    @property
+    def method(self) -> Method:
+        return self._result.run.method
+
+    @property
+    def fit_seconds(self) -> float:
+        return self._result.run.seconds
+
+    @property
+    def history(self) -> pl.DataFrame:
+        return self._result.run.history
+
+    @property
+    def extras(self) -> dict[str, Tensor]:
+        return self._result.posterior.extras()
+
     def summary(self) -> dict[str, Any]:
         """The headline figures, as `summary.json` holds them.
 
@@ -98,29 +174,7 @@ class Fit(WithClasses):
         >>> fit.summary()["n_obs_clusters"]
         5
         """
-        return {
-            "model": self.model.name,
-            "inference": self.method.name,
-            "features": list(self.feature_names),
-            "seed": self.seed,
-            "elbo": self.elbo,
-            "n_rows": self.n_rows,
-            "n_groups": self.n_groups,
-            "n_group_clusters": self.n_group_clusters,
-            "n_obs_clusters": self.n_obs_clusters,
-            "converged": self.converged,
-            "fit_seconds": self.fit_seconds,
-            "warnings": list(self.warnings),
-            "notes": list(self.notes),
-            "n_group_metaclusters": self.n_group_metaclusters,
-            "n_obs_metaclusters": self.n_obs_metaclusters,
-            "metaclusters": {
-                level: metaclusters.cut_summary(getattr(self.cuts, level), asked)
-                for level, asked in self.cuts.asked
-            },
-            "warning_codes": list(self.warning_codes),
-            **({} if self.class_tables is None else {"criteria": self.criteria()}),
-        }
+        return metaclusters.summary_of(self._result)
 
     def cut(
         self,
@@ -156,17 +210,7 @@ class Fit(WithClasses):
         >>> coarse.n_group_metaclusters, coarse.n_obs_metaclusters, coarse.n_obs_clusters
         (2, 3, 5)
         """
-        known = self.stored_cuts
-        changes = {name: x for name, x in (("groups", groups), ("obs", obs)) if x is not None}
-        asked = (known.asked if known else Metaclusters()).replace(**changes)
-        design = design_of(self, block, adjust)
-        result = self.changed(stored_cuts=self.make_cuts(asked, known), design=design)
-        result = result if names is None else editing.with_names(result, names)
-        for population in np.atleast_1d(np.array(split, object)):
-            result = editing.with_split(result, population)
-        if self.stored_changes is not None:
-            result = result.changed(stored_changes=editing.changes_after(self, result))
-        return result.changed(warnings=warnings.renewed(result))
+        return Fit(editing.recut(self._result, groups, obs, block, adjust, names, split))
 
     def names(self) -> pl.DataFrame:
         """A row for each population and each kind. Fill in `name`, and give the table to `cut`.
@@ -176,9 +220,9 @@ class Fit(WithClasses):
         >>> fit.names().columns
         ['obs_metacluster', 'group_metacluster', 'name', 'share', 'description']
         """
-        return editing.name_table(self)
+        return editing.name_table(self._result)
 
-    def metaclusters(self, level: str = "groups", *, of: str | None = None) -> pl.DataFrame:
+    def metaclusters(self, of: str = "kinds") -> pl.DataFrame:
         """A row for each kind or population: its size, and how far to trust it.
 
         `separation` is 1 for one that stands quite apart from the `nearest` other. For a kind it
@@ -187,9 +231,7 @@ class Fit(WithClasses):
 
         Parameters
         ----------
-        level : {"groups", "obs"}, default "groups"
-            The same as `of`, in the words of the config.
-        of : {"kinds", "populations"}, optional
+        of : {"kinds", "populations"}, default "kinds"
             Which to list. Populations also have the features' means, named as in `atoms`.
 
         Examples
@@ -197,21 +239,7 @@ class Fit(WithClasses):
         >>> fit.metaclusters(of="kinds").columns
         ['group_metacluster', 'n_groups', 'n_rows', 'separation', 'nearest', 'stability']
         """
-        return self._shown(metaclusters.metacluster_table(self, metaclusters.checked(level, of)))
-
-    def composition(self) -> pl.DataFrame:
-        """Each group's `count` and `share` of each population, zeros included.
-
-        Both come from the rows' labels, unless the data has empty cells. Then `share` is
-        estimated from each row's likelihoods, and is null for a group whose every cell is empty.
-
-        Examples
-        --------
-        >>> fit.composition().columns
-        ['group', 'obs_metacluster', 'count', 'share']
-        """
-        counts, shares = self.group_population_counts, self.group_shares
-        return self._shown(composition_table(self.group_names, counts, shares))
+        return self._result.with_numbers(metaclusters.metacluster_table(self._result, level_of(of)))
 
     def medians(self, by_group: bool = False) -> pl.DataFrame:
         """Each population's median of each numeric feature and described column, in your units.
@@ -228,16 +256,14 @@ class Fit(WithClasses):
         >>> fit.medians(by_group=True).columns
         ['group', 'obs_metacluster', 'n_rows', 'median_y1', 'median_y2']
         """
-        return self._shown(metaclusters.median_table(self, by_group))
+        return self._result.with_numbers(metaclusters.median_table(self._result, by_group))
 
-    def descriptions(self, level: str = "groups", *, of: str | None = None) -> list[str]:
+    def descriptions(self, of: str = "kinds") -> list[str]:
         """Each kind or population in words: how it differs most from the average row.
 
         Parameters
         ----------
-        level : {"groups", "obs"}, default "groups"
-            The same as `of`, in the words of the config.
-        of : {"kinds", "populations"}, optional
+        of : {"kinds", "populations"}, default "kinds"
             Kinds of group, or populations of rows.
 
         Examples
@@ -245,16 +271,14 @@ class Fit(WithClasses):
         >>> fit.cut(obs=1).descriptions(of="populations")
         ['all the rows']
         """
-        return words.descriptions(self, metaclusters.checked(level, of))
+        return words.descriptions(self._result, level_of(of))
 
-    def misfits(self, level: str = "groups", *, of: str | None = None) -> pl.DataFrame:
+    def misfits(self, of: str = "kinds") -> pl.DataFrame:
         """The groups or rows that fit least well, the worst first.
 
         Parameters
         ----------
-        level : {"groups", "obs"}, default "groups"
-            The same as `of`, in the words of the config.
-        of : {"kinds", "populations"}, optional
+        of : {"kinds", "populations"}, default "kinds"
             The groups over 2.5 times as far from their kind's centre as is usual for their size,
             or alone in it. Or the fit's sample of rows, by how far their log-density lies
             `below_typical`; `predict` scores every row.
@@ -264,14 +288,14 @@ class Fit(WithClasses):
         >>> fit.misfits(of="populations").columns
         ['row', 'group', 'below_typical', 'feature', 'value']
         """
-        of_groups = metaclusters.checked(level, of) == "groups"
-        return self._shown(similarity.odd_groups(self)) if of_groups else similarity.odd_rows(self)
+        if level_of(of) == "obs":
+            return similarity.odd_rows(self._result)
+        return self._result.with_numbers(similarity.odd_groups(self._result))
 
     def associations(
         self,
-        level: str = "obs",
+        of: str = "populations",
         *,
-        of: str | None = None,
         block: str | None = None,
         adjust: str | Sequence[str] | None = None,
     ) -> pl.DataFrame:
@@ -283,10 +307,8 @@ class Fit(WithClasses):
 
         Parameters
         ----------
-        level : {"groups", "obs"}, default "obs"
-            The same as `of`, in the words of the config.
-        of : {"kinds", "populations"}, optional
-            Against each population, or against the groups' kinds. The second takes no design.
+        of : {"kinds", "populations"}, default "populations"
+            Against each population, or against the groups' kinds.
         block : str, optional
             A column of the sheet, such as the patient, within which groups are compared. "" for
             none. By default as in `cut`.
@@ -300,10 +322,8 @@ class Fit(WithClasses):
         >>> ts.fit(ts.FiSAN(), rows, ts.CAVI(effort=0.1)).associations().columns[:8]
         ['obs_metacluster', 'column', 'test', 'effect', 'finding', 'p', 'q', 'feature']
         """
-        designed = self.changed(design=design_of(self, block, adjust))
-        return self._shown(
-            associations.association_table(designed, metaclusters.checked(level, of))
-        )
+        designed = self._result.with_partition(design=design_of(self._result, block, adjust))
+        return designed.with_numbers(associations.association_table(designed, level_of(of)))
 
     def group_distances(self, groups: Any = None) -> np.ndarray:
         """The (J, J) matrix of distances between the groups' distributions, from 0 to 1.
@@ -320,8 +340,7 @@ class Fit(WithClasses):
         >>> fit.group_distances(["0", "1", "2"])[0].round().tolist()
         [0.0, 0.0, 1.0]
         """
-        index = self._matrix_index(groups)
-        return similarity.distances_between(self, index, index)
+        return similarity.group_distances(self._result, groups)
 
     def embedding(self) -> pl.DataFrame:
         """A vector for each group, in `x0`, `x1`, ..., whose distances are `group_distances`.
@@ -333,7 +352,7 @@ class Fit(WithClasses):
         >>> fit.embedding().columns
         ['group', 'x0', 'x1', 'x2', 'x3', 'x4']
         """
-        return vector_table(self.group_names, similarity.group_points(self))
+        return vector_table(self.group_names, similarity.group_points(self._result))
 
     def atoms(self, level: float | None = None) -> pl.DataFrame:
         """A row for each atom, with its size and its parameters.
@@ -350,9 +369,7 @@ class Fit(WithClasses):
         >>> fit.atoms().columns[:4]
         ['obs_cluster', 'size', 'mean_y1', 'mean_y2']
         """
-        own = self.posterior, self.obs_cluster_sizes, self.fitted_names, level, self.level_names
-        table = tables.atoms_of(self) if level is None else tables.atom_table(*own)
-        return self._shown(table.with_columns(obs_metacluster=self.cuts.obs.labels))
+        return tables.atoms_with_populations(self._result, level)
 
     def weights(self, level: float | None = None) -> pl.DataFrame:
         """The weight of each atom in each group cluster (in each group, if there are none).
@@ -367,7 +384,7 @@ class Fit(WithClasses):
         >>> fit.weights().shape
         (15, 3)
         """
-        return tables.weight_table(self.posterior, self.owners, level)
+        return tables.weight_table(self._result.posterior, self._result.weight_index, level)
 
     def batch_offsets(self) -> pl.DataFrame:
         """With `batch`: each batch's offset of each continuous feature, named as in `atoms`.
@@ -381,9 +398,7 @@ class Fit(WithClasses):
         >>> ts.fit(ts.FiSAN(), days, ts.CAVI(effort=0.1)).batch_offsets().columns
         ['batch', 'state', 'offset_y1']
         """
-        if self.correction is None:
-            raise InputError("This fit has no batches. Name their column with data.batch.")
-        return self.correction.table(self.fitted_names)
+        return tables.offset_table(self._result)
 
     def corrected(self, data: Any, **options: Any) -> pl.DataFrame:
         """Each row's features as the fit sees them: transformed, and less its batch's offsets.
@@ -402,9 +417,10 @@ class Fit(WithClasses):
         >>> fit.corrected(data).columns
         ['row', 'group', 'y1', 'y2']
         """
-        data = conform(data, self.feature_names, self.recipe, **options)
+        data = conform(data, self.feature_names, self._result.recipe, **options)
         fitted = match_groups(data.group_names, self.group_names)
-        return pl.concat(feature_blocks(without_batches(self, data, fitted)[1]))
+        _, corrected = prediction.without_batches(self._result, data, fitted)
+        return pl.concat(feature_blocks(corrected))
 
     def loadings(self) -> pl.DataFrame:
         """With `components`: a row for each column read, with its centre and its loadings.
@@ -415,11 +431,7 @@ class Fit(WithClasses):
         >>> ts.fit(ts.FiSAN(), reduced, ts.CAVI(effort=0.1)).loadings().columns
         ['feature', 'centre', 'PC1', 'PC2']
         """
-        if self.recipe is None or (found := self.recipe.projection) is None:
-            raise InputError("This fit has no principal components. Ask with data.components.")
-        names = fitted_names(self.recipe.spec.features or (), self.recipe.fitted())
-        columns = {"feature": names, "centre": found.centre}
-        return pl.DataFrame(columns | dict(zip(found.names, found.loadings, strict=True)))
+        return tables.loading_table(self._result)
 
     def coefficients(self, level: float = 0.95) -> pl.DataFrame:
         """The covariates' coefficients, for each group if the kernel gives each its own.
@@ -438,13 +450,7 @@ class Fit(WithClasses):
         >>> ts.fit(model, rows).coefficients().columns
         ['group', 'covariate', 'coefficient', 'lower', 'upper']
         """
-        if not self.model.kernel.covariate_names:
-            raise InputError("This fit has no coefficients. Name columns in kernel.covariates.")
-        covariates = self.model.kernel.covariate_names
-        table = tables.coefficient_table(self.posterior, covariates, self.group_names, level)
-        if self.transforms[0].name == "none":
-            return table
-        return table.rename({"coefficient": f"coefficient_{self.fitted_names[0]}"})
+        return tables.coefficient_table(self._result, level)
 
     def predict(
         self,
@@ -475,12 +481,13 @@ class Fit(WithClasses):
         >>> fit.predict(data, all_new=True).log_density.shape
         (300,)
         """
-        options = ({"missing": "marginalize"} if impute else {}) | options
-        data = conform(new, self.feature_names, self.recipe, **options)
-        found = predict(self, data, all_new, impute, device=device)
-        for warning in found.warnings:
+        if impute:
+            options.setdefault("missing", "marginalize")
+        data = conform(new, self.feature_names, self._result.recipe, **options)
+        predicted = prediction.predict(self._result, data, all_new, impute, device=device)
+        for warning in predicted.warnings:
             warn(warning, FitWarning, stacklevel=3)
-        return found
+        return Prediction(predicted)
 
     def probabilities(self, data: Any, all_new: bool = False, **options: Any) -> pl.DataFrame:
         """Each row's probability of every population, as `probability_0` and so on.
@@ -499,8 +506,8 @@ class Fit(WithClasses):
         >>> fit.probabilities(data).columns[:3]
         ['row', 'group', 'probability_0']
         """
-        rows = conform(data, self.feature_names, self.recipe, **options)
-        return pl.concat(probability_blocks(self, rows, all_new))
+        data = conform(data, self.feature_names, self._result.recipe, **options)
+        return pl.concat(prediction.probability_blocks(self._result, data, all_new))
 
     def update(
         self, new: Any, forget: float = 0.0, *, device: str = "auto", **options: Any
@@ -525,12 +532,17 @@ class Fit(WithClasses):
         >>> fit.update(ts.simulate("san", n_features=2, seed=1).data).n_obs_metaclusters
         5
         """
-        from torchsan.fitting import fit  # imported late, since `fitting` depends on `results`
-
-        recipe = self.recipe and OpenRecipe(**dict(self.recipe))
+        earlier = self._result
+        recipe = earlier.recipe and OpenRecipe(**dict(earlier.recipe))
         data = conform(new, self.feature_names, recipe, **options)
-        same: Any = {"seed": self.seed, "device": device, "init_from": self}
-        return fit(self.model, data, self.method, **same, forget=forget)
+        task = pipeline.Task(
+            self.model, data, self.method, earlier.run.seed, device, earlier, forget=forget
+        )
+        with threaded():
+            updated = Fit(pipeline.fit(task))
+        for warning in updated.warnings:
+            warn(warning, FitWarning, stacklevel=3)
+        return updated
 
     def changes(self) -> pl.DataFrame:
         """After `update` or `keep_numbers`: what became of each population and kind.
@@ -543,9 +555,70 @@ class Fit(WithClasses):
         >>> fit.update(data).changes().columns
         ['of', 'change', 'before', 'now', 'name', 'share_before', 'share_now']
         """
-        if self.stored_changes is None:
+        if self._result.partition.changes is None:
             raise InputError("This fit follows no earlier one. Use update, or keep_numbers=true.")
-        return self.stored_changes
+        return self._result.partition.changes
+
+    def criteria(self) -> dict[str, float | None]:
+        """With `classes`: log_likelihood, parameters, bic, elbo, entropy and smallest_class.
+
+        Examples
+        --------
+        >>> ts.fit(ts.FSAN(classes=2, kinds=1), data, ts.CAVI(effort=0.1)).criteria()["parameters"]
+        11
+        """
+        return class_table(self._result, "criteria").row(0, named=True)
+
+    def class_sizes(self) -> pl.DataFrame:
+        """With `classes`: each one's estimated share of the rows, with a 95% interval.
+
+        Examples
+        --------
+        >>> ts.fit(ts.FSAN(classes=2), data, ts.CAVI(effort=0.1)).class_sizes().columns
+        ['obs_metacluster', 'share', 'lower', 'upper']
+        """
+        return class_table(self._result, "class_sizes")
+
+    def item_probabilities(self) -> pl.DataFrame:
+        """With `classes`: the probability of each level of each item in each, with a 95% interval.
+
+        Examples
+        --------
+        >>> answers = ts.read_table(ts.simulate_survey(), "region", ["q1", "q2", "q3", "q4"])
+        >>> ts.fit(ts.FSAN(classes=2), answers, ts.CAVI(effort=0.1)).item_probabilities().columns
+        ['obs_metacluster', 'item', 'level', 'probability', 'lower', 'upper']
+        """
+        return class_table(self._result, "item_probabilities")
+
+    def item_dependence(self) -> pl.DataFrame:
+        """With `classes`: each pair of items' bivariate residual, the most dependent first.
+
+        `residual` is χ² over its degrees of freedom, and `q` is `p` adjusted for all the pairs.
+
+        Examples
+        --------
+        >>> answers = ts.read_table(ts.simulate_survey(), "region", ["q1", "q2", "q3", "q4"])
+        >>> ts.fit(ts.FSAN(classes=2), answers, ts.CAVI(effort=0.1)).item_dependence().shape
+        (6, 5)
+        """
+        return class_table(self._result, "item_dependence")
+
+    def class_effects(self, against: int | None = 0) -> pl.DataFrame:
+        """With `classes`: the odds ratio of each class for each of the data's `covariates`.
+
+        Parameters
+        ----------
+        against : int or None, default 0
+            The class that the others are compared with. None for each in turn.
+
+        Examples
+        --------
+        >>> items = ["q1", "q2", "q3", "q4"]
+        >>> answers = ts.read_table(ts.simulate_survey(), "region", items, covariates="age")
+        >>> ts.fit(ts.FSAN(classes=2), answers, ts.CAVI(effort=0.1)).class_effects().columns[:5]
+        ['obs_metacluster', 'against', 'covariate', 'level', 'odds_ratio']
+        """
+        return effect_table(self._result, against)
 
     def cluster_densities(
         self, feature: int | str = 0, grid: Any = None, level: float = 0.95
@@ -568,9 +641,7 @@ class Fit(WithClasses):
         >>> fit.cluster_densities("y1", grid=[-5, 0]).shape
         (6, 5)
         """
-        self.clusters_or_refuse()
-        clusters, names = self.owners.to_numpy(), self.owners
-        return self._densities(densities.cluster_weights, clusters, names, feature, grid, level)
+        return densities.cluster_densities(self._result, feature, grid, level)
 
     def group_densities(
         self, groups: Any = None, feature: int | str = 0, grid: Any = None, level: float = 0.95
@@ -595,9 +666,7 @@ class Fit(WithClasses):
         >>> fit.group_densities("0", grid=[-5, 0]).shape
         (2, 5)
         """
-        index = self._group_index(groups)
-        names = self.group_names.gather(index).alias("group")
-        return self._densities(densities.group_weights, index, names, feature, grid, level)
+        return densities.group_densities(self._result, groups, feature, grid, level)
 
     def coclustering(self, groups: Any = None) -> np.ndarray:
         """The (J, J) matrix of probabilities that two groups share a group cluster.
@@ -612,9 +681,7 @@ class Fit(WithClasses):
         >>> fit.coclustering(["0", "1", "5"])[0].round().tolist()
         [1.0, 1.0, 0.0]
         """
-        self.clusters_or_refuse()
-        index = self._matrix_index(groups)
-        return similarity.coclustering(self.posterior, index, index)
+        return similarity.coclustering(self._result, groups)
 
     def similar_groups(self, group: Any, n: int = 10, by: str = "cluster") -> pl.DataFrame:
         """The groups likeliest to share this one's group cluster; in a tie, the nearest first.
@@ -633,25 +700,7 @@ class Fit(WithClasses):
         >>> fit.similar_groups("0", n=1)["group"].to_list()
         ['1']
         """
-        index, everyone = self._group_index([group]), np.arange(self.n_groups)
-        table = self.groups().select("group", "group_cluster")
-        distance = similarity.hellinger(self.placing_atom_counts, index[0])
-        together, rank = None, np.zeros(self.n_groups)
-        if self.posterior.clustered:
-            together = similarity.coclustering(self.posterior, index, everyone)[0]
-            rank = -together.round(2)
-        blurred = similarity.distances_between(self, index, everyone)[0]
-        orders = {"cluster": (distance, rank), "distribution": (blurred,)}
-        if by not in orders:
-            raise InputError(f"by={by!r} cannot be used. {suggest(by, orders)}")
-        order = np.lexsort(orders[by])
-        table = table.with_columns(
-            same_cluster_probability=together,
-            distance=distance,
-            group_metacluster=self.group_metaclusters,
-            distribution_distance=blurred,
-        )
-        return self._named(table[order[order != index[0]][:n]])
+        return similarity.similar_groups(self._result, group, n, by)
 
     def simulate(self, n_groups: int = 10, n_rows: int = 100, seed: int = 0) -> pl.DataFrame:
         """New groups from the posterior predictive distribution, in your units.
@@ -672,7 +721,7 @@ class Fit(WithClasses):
         """
         if min(n_groups, n_rows) < 1:
             raise InputError("Simulate at least one group of at least one row.")
-        return tables.simulated_table(self, n_groups, n_rows, seed)
+        return tables.simulated_table(self._result, n_groups, n_rows, seed)
 
     def traces(self) -> dict[str, np.ndarray]:
         """A sampler's traces of what label switching does not affect, each (chains, draws).
@@ -682,7 +731,7 @@ class Fit(WithClasses):
         >>> sampled.traces()["n_obs_clusters"].shape
         (4, 40)
         """
-        return self.posterior.traces()
+        return self._result.posterior.traces()
 
     def acceptance_rates(self) -> dict[str, float]:
         """A sampler's share of proposals accepted after the burn-in, by type of step.
@@ -692,7 +741,7 @@ class Fit(WithClasses):
         >>> 0 <= sampled.acceptance_rates()["obs_split_merge"] <= 1
         True
         """
-        return self.posterior.acceptance_rates()
+        return self._result.posterior.acceptance_rates()
 
     def cluster_counts(self) -> pl.DataFrame:
         """A sampler's posterior of the numbers of occupied group clusters and atoms.
@@ -714,7 +763,7 @@ class Fit(WithClasses):
         >>> sampled.diagnostics().columns
         ['quantity', 'mean', 'sd', 'r_hat', 'ess']
         """
-        return tables.diagnostic_table(self.posterior)
+        return tables.diagnostic_table(self._result.posterior)
 
     def to_arviz(self) -> Any:
         """A sampler's traces as ArviZ's InferenceData.
@@ -737,26 +786,9 @@ class Fit(WithClasses):
         >>> program.model(program.batch(data)).shape
         torch.Size([6, 50, 2])
         """
-        admit = partial(_admit, self.model.kernel, self.group_names, self.group_extras)
-        return self.posterior.program().admitting(admit)
-
-    def write_fcs(self, source: str | Path, folder: str | Path) -> list[Path]:
-        """Copy the FCS files, with each event's population as one more channel; −1 if it has none.
-
-        Parameters
-        ----------
-        source : path
-            The file, folder or glob that was read.
-        folder : path
-            Where the copies go. No file is ever overwritten.
-
-        Examples
-        --------
-        >>> fit.write_fcs("samples", "labelled")
-        Traceback (most recent call last):
-        torchsan.common.errors.InputError: Labels go back only into a folder of FCS files.
-        """
-        return write_copies(self, source, folder)
+        return self._result.posterior.program().admitting(
+            partial(prediction.admitted, self._result)
+        )
 
     def save(self, path: str | Path, rows: bool = True) -> None:
         """Write the fit to a folder, from which `load` reads it.
@@ -775,57 +807,13 @@ class Fit(WithClasses):
         >>> ts.load("my_fit").elbo == fit.elbo
         True
         """
-        storage.save(self if rows else without_rows(self), user_path(path))
-
-    def _matrix_index(self, groups: Any) -> np.ndarray:
-        if len(index := self._group_index(groups)) > similarity.MOST_GROUPS:
-            raise InputError(f"A matrix of {len(index):,} groups is too large. Name some of them.")
-        return index
-
-    def _group_index(self, groups: Any) -> np.ndarray:
-        if groups is None:
-            return np.arange(self.n_groups)
-        names = [str(label_text(name)) for name in ([groups] if np.ndim(groups) == 0 else groups)]
-        index = match_groups(pl.Series(names, dtype=pl.String), self.group_names)
-        if (index == NEW).any():
-            name = names[index.argmin()]
-            raise InputError(
-                f"The fit has no group {name!r}. {suggest(name, self.group_names[:9999])}"
-            )
-        return index
-
-    def _densities(
-        self,
-        weights: Any,
-        owners: Any,
-        names: pl.Series,
-        feature: int | str,
-        grid: Any,
-        level: float,
-    ) -> pl.DataFrame:
-        index = self.feature_index(feature)
-        family = self.posterior.family
-        if grid is None and (grid := family.levels_of(index)) is None:
-            grid = densities.default_grid(self.sample.values[:, index], family.is_discrete(index))
-        if np.ndim(grid := np.array(grid, dtype=float)) != 1:
-            raise InputError("grid must be a list of points, such as numpy.linspace(0, 1, 50).")
-        table = densities.density_table(self.posterior, weights, owners, names, index, grid, level)
-        if self.transforms[index].name != "none":
-            return table.rename({"x": self.fitted_names[index]})
-        if (texts := self.level_names.get(self.feature_names[index])) is None:
-            return table
-        codes = np.arange(len(texts), dtype=float)
-        return table.with_columns(level=pl.col("x").replace_strict(codes, texts, default=None))
+        saving.save(self._result if rows else without_rows(self._result), user_path(path))
 
     def __repr__(self) -> str:
-        from torchsan.report import overview  # imported late, since `report` depends on `results`
-
-        return overview.as_text(self)
+        return overview.as_text(self._result)
 
     def _repr_html_(self) -> str:
-        from torchsan.report import overview
-
-        return overview.as_html(self)
+        return overview.as_html(self._result)
 
 
 @on_host()
@@ -844,10 +832,4 @@ def load(path: str | Path) -> Fit:
     >>> ts.load("saved").n_groups
     6
     """
-    return storage.read(path, Fit)
-
-
-def _admit(
-    kernel: Kernel, names: pl.Series, extras: dict[str, np.ndarray], data: GroupedData
-) -> GroupedData:
-    return kernel.admit(data, FittedGroups(match_groups(data.group_names, names), extras))
+    return Fit(loading.load(path))

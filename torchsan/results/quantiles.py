@@ -1,4 +1,4 @@
-"""What a fit keeps of its rows, so that it can be drawn and cut without its data."""
+"""Quantiles of each group's rows in each piece, which give the medians of any cut."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,45 +11,14 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import are_frequencies, rows_at
 from torchsan.data.holding.spec import Transform
 from torchsan.data.holding.transforms import undo
-from torchsan.kernels.family import Family
+from torchsan.metaclusters.sample import RowSample
 
-SAMPLE_ROWS = 40_000
-SAMPLE_CELLS = 1 << 20
 ROOM = 1 << 23  # cells; smaller data is kept whole
 FEWEST_QUANTILES = 32
 MOST_GROUPS = 10_000  # beyond this, large data keeps no quantiles by group: they would be too many
 POOLED_CELLS = 1 << 20
 PARTS = 10_000  # of a sampling weight, to hold it as a whole number
 POOLED = -1  # the group of rows that were sampled from all groups
-
-
-class RowSample(NamedTuple):
-    values: np.ndarray  # (m, d)
-    groups: np.ndarray  # (m,)
-    obs_clusters: np.ndarray  # (m,)
-
-    @classmethod
-    def of(cls, data: GroupedData, family: Family, obs_clusters: np.ndarray) -> "RowSample":
-        data = data.source or data
-        weights = data.weights_of(data.positions)
-        size = min(SAMPLE_ROWS, max(100, SAMPLE_CELLS // data.n_features))
-        chosen = cls.places(data.n_rows, size, weights)
-        index = np.array(data.positions[chosen])
-        values = family.comparable(data.rows(index))
-        return cls(values, data.groups_of(index), np.array(obs_clusters[chosen]))
-
-    def take(self, rows: np.ndarray) -> "RowSample":
-        return RowSample(*(x[rows] for x in self))
-
-    @staticmethod
-    def places(n_rows: int, size: int, weights: np.ndarray | None = None) -> np.ndarray:
-        """Which of the input's rows a sample holds. Saved fits rely on this never changing.
-
-        Weighted rows are drawn by their weights, so that the sample needs none.
-        """
-        total = n_rows if weights is None else round(float(weights.sum()))
-        chosen = np.random.default_rng(SUMMARY_SEED).choice(total, min(size, total), replace=False)
-        return rows_at(np.sort(chosen), weights)
 
 
 class Quantiles(NamedTuple):

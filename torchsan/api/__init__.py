@@ -1,0 +1,1 @@
+"""What users call. Each function and method only documents, and calls, the code beneath."""

@@ -1,0 +1,195 @@
+"""The first stage: from what was asked to a problem that a method can solve."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from torchsan.batches.correction import NO_BATCHES, Correction
+from torchsan.common.errors import InputError
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.data_warnings import (
+    pile_notes,
+    raw_count_notes,
+)
+from torchsan.data.holding.row_weights import as_repeated
+from torchsan.data.holding.spec import transforms_of
+from torchsan.data.holding.transforms import fitted_names
+from torchsan.inference.engine.blocks import SOFTMAX_WORK
+from torchsan.inference.engine.packing import pack_factors
+from torchsan.inference.engine.state import Factors
+from torchsan.inference.methods.dispatch import check_memory
+from torchsan.inference.runtime.checkpoints import (
+    Snapshot,
+    identify_problem,
+    read_checkpoint,
+)
+from torchsan.inference.runtime.devices import Placement
+from torchsan.inference.runtime.processes import Processes
+from torchsan.inference.settings import CAVI, Gibbs, Method, Pyro
+from torchsan.kernels.columns import FittedGroups
+from torchsan.kernels.family import Family
+from torchsan.kernels.mixed import MixedFamily
+from torchsan.kernels.settings import Kernel
+from torchsan.kernels.standardized import Standardized
+from torchsan.legacy.formats import as_interrupted
+from torchsan.metaclusters.settings import Design
+from torchsan.models.settings import Model
+from torchsan.pipeline.checks import check_admitted, check_arguments, check_columns, check_family
+from torchsan.pipeline.continuing import Continuation, check_update, continuation, what_lasts
+from torchsan.pipeline.task import Task
+from torchsan.results.groups import match_groups
+
+SAMPLER_SWEEPS = 4  # a chain takes about this many times a search's sweeps
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    task: Task
+    model: Model  # with the kernel that suits the columns
+    family: Family  # that kernel, with its prior bound
+    initial: Factors | None  # an earlier fit's, to start from
+    data: GroupedData  # as the kernel takes it, less the batches' offsets
+    uncorrected: GroupedData  # the same with them
+    correction: Correction | None
+    placement: Placement
+    design: Design
+    notes: tuple[str, ...]
+    began: float  # by `time.perf_counter`
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """What must be the same for a checkpoint to belong to it."""
+        start = pack_factors(self.initial) if self.initial else None
+        seed = int(self.task.seed)
+        return identify_problem(self.uncorrected, seed, self.model, self.task.method, start=start)
+
+    def resume_point(self, checkpoint: Path) -> Snapshot | None:
+        """Where to resume from. Another fit's checkpoint is refused."""
+        return read_checkpoint(checkpoint, self.identity) if checkpoint.exists() else None
+
+    def corrected(self, held_out: GroupedData) -> GroupedData:
+        """Rows that were split from the fitted ones, less their batches' offsets."""
+        if self.correction is None:
+            return held_out
+        groups = match_groups(held_out.group_names, self.data.group_names)
+        correction, held_out = self.correction.extended(held_out, groups)
+        return correction.applied(held_out)
+
+
+def prepare(task: Task) -> Problem:
+    """It writes nothing, and refuses whatever can be refused before the fit."""
+    began = time.perf_counter()
+    method = task.method
+    check_arguments(task.model, task.data, method, task.seed)
+    placement = Placement.choose(task.device, method.precision, method.backend)
+
+    model, data, fitted_groups, initial, start_notes = _start(task)
+    check_columns(data, model.kernel, fresh=initial is None)
+    uncorrected = model.kernel.admit(data, fitted_groups)
+    check_admitted(model, uncorrected)
+    family = initial.bound.family if initial else model.kernel.bind(as_repeated(uncorrected))
+    check_family(family, model.kernel, method, data)
+
+    earlier = task.init_from.preprocessing.correction if task.init_from and initial else None
+    correction, corrected = _without_batches(data, family, earlier, fitted_groups)
+    admitted = uncorrected if correction is None else model.kernel.admit(corrected, fitted_groups)
+
+    check_memory(model, method, admitted, family.width(admitted))
+    placement, device_notes = _placed(placement, task, model, family, admitted)
+    design, design_notes = _design(task, model, initial, admitted)
+    data_notes = _notes_on_data(data, model.kernel, family, correction)
+    problem = Problem(
+        task=task,
+        model=model,
+        family=family,
+        initial=initial,
+        data=admitted,
+        uncorrected=uncorrected,
+        correction=correction,
+        placement=placement,
+        design=design,
+        notes=(*start_notes, *data_notes, *device_notes, *design_notes),
+        began=began,
+    )
+    if task.checkpoint is not None:
+        problem.resume_point(task.checkpoint)
+    return problem
+
+
+def _start(task: Task) -> Continuation:
+    model = task.model
+    if task.checkpoint is not None:
+        model = as_interrupted(model, task.checkpoint)
+    if task.init_from is not None:
+        return continuation(task.init_from, model, task.data, task.method)
+    own_program = isinstance(task.method, Pyro) and task.method.program is not None
+    model = model.suited_to(as_repeated(task.data), numbers_only=own_program)
+    return Continuation(model, task.data)
+
+
+def _without_batches(
+    data: GroupedData, family: Family, earlier: Correction | None, fitted: FittedGroups | None
+) -> tuple[Correction | None, GroupedData]:
+    """A fit that goes on from an `earlier` correction keeps its offsets, as its atoms do."""
+    if earlier is not None and fitted is not None:
+        correction, data = earlier.extended(data, fitted.match)
+    elif data.batches is not None:
+        # Only a normal feature may be shifted: a user's kernel may need its values positive.
+        normal = isinstance(family, Standardized | MixedFamily)
+        correction = Correction.of(data, family.normal_features(data.n_features) if normal else [])
+    else:
+        return None, data
+    return correction, correction.applied(data)
+
+
+def _notes_on_data(
+    data: GroupedData, kernel: Kernel, family: Family, correction: Correction | None
+) -> list[str]:
+    transforms = transforms_of(data.recipe, data.n_features)
+    notes = list(family.notes(fitted_names(data.feature_names, transforms)))
+    if correction is not None:
+        if data.batches is None:
+            notes.append(NO_BATCHES)
+        notes += correction.remarks()[0]
+    if not family.discrete or kernel.takes_text:  # a count's zeros are modelled
+        notes += [*pile_notes(data), *raw_count_notes(data)]
+    return notes
+
+
+def _placed(
+    placement: Placement, task: Task, model: Model, family: Family, data: GroupedData
+) -> tuple[Placement, tuple[str, ...]]:
+    """The placement that suits this much work, and notes on that choice."""
+    method = task.method
+    chains = method.chains if isinstance(method, Gibbs) else 1
+    placement = replace(placement, n_scored=chains * model.most_atoms())
+    if task.device != "auto" or Processes.current().size > 1:
+        return placement, ()
+    work = data.n_rows * (family.width(data) + SOFTMAX_WORK)
+    if isinstance(method, Gibbs):
+        work *= SAMPLER_SWEEPS * chains
+    return placement.for_auto(work, _mostly_in_double(method, family, data))
+
+
+def _mostly_in_double(method: Method, family: Family, data: GroupedData) -> bool:
+    """Unless told otherwise, only a search sweeps in single precision, and not on every kernel."""
+    if method.precision != "auto":
+        return method.precision == "float64" or isinstance(method, Pyro)
+    searches = isinstance(method, CAVI) and method.moves
+    return not (searches and family.single_precision and not data.has_gaps)
+
+
+def _design(
+    task: Task, model: Model, initial: Factors | None, data: GroupedData
+) -> tuple[Design, tuple[str, ...]]:
+    """The design of the tests, which may be the earlier fit's, and notes on what lapses."""
+    if task.follows is None:
+        if task.keep_numbers or task.forget is not None:
+            raise InputError("keep_numbers and forget need an earlier fit. Name it with init_from.")
+        return task.design, ()
+    if task.forget is not None:
+        check_update(initial, model, task.method, task.forget)
+    inherited, notes = what_lasts(task.follows, data)
+    return task.design if task.design.block or task.design.adjust else inherited, notes

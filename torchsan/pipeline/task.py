@@ -1,0 +1,35 @@
+"""`Task`: all that the user asks of one fit."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+
+from torchsan.data.grouped import GroupedData
+from torchsan.inference.settings import Method
+from torchsan.metaclusters.settings import Design, Metaclusters
+from torchsan.models.settings import Model
+from torchsan.results.result import FitResult
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`torchsan.fit` describes most of these."""
+
+    model: Model
+    data: GroupedData
+    method: Method
+    seed: int = 0
+    device: str | torch.device = "auto"
+    init_from: FitResult | None = None
+    keep_numbers: bool = False
+    forget: float | None = None
+    checkpoint: Path | None = None
+    checkpoint_seconds: float = 60.0
+    metaclusters: Metaclusters = field(default_factory=Metaclusters)
+    design: Design = field(default_factory=Design)
+
+    @property
+    def follows(self) -> FitResult | None:
+        """The earlier fit, if its numbers and names are to be kept."""
+        return self.init_from if self.keep_numbers or self.forget is not None else None

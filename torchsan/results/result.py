@@ -1,0 +1,324 @@
+"""`FitResult`: what the pipeline makes, and what `Fit` answers from. Nothing in it changes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, wraps
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import polars as pl
+
+from torchsan.batches.correction import Correction
+from torchsan.common.errors import InputError, codes_of, suggest
+from torchsan.data.holding.spec import Recipe, Transform, transforms_of
+from torchsan.data.holding.transforms import fitted_names
+from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.settings import Method
+from torchsan.metaclusters.builder import MetaclusterBuilder
+from torchsan.metaclusters.checks import Fence, membership
+from torchsan.metaclusters.consensus import Consensus
+from torchsan.metaclusters.cuts import Metaclustering
+from torchsan.metaclusters.diagnosis import Diagnosis
+from torchsan.metaclusters.naming import Naming
+from torchsan.metaclusters.sample import RowSample
+from torchsan.metaclusters.settings import Design
+from torchsan.models.settings import Model
+from torchsan.results.groups import GroupResults
+from torchsan.results.labelled import Labelled, composition_table
+from torchsan.results.rows import Reference, RowResults
+
+T = TypeVar("T")
+
+WITHOUT_ROWS = (
+    "This fit was saved without its rows, so it can only predict and be updated. For this, open "
+    "the fit that it was made from."
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Run:
+    """The settings of a fit, and how it went."""
+
+    model: Model
+    method: Method
+    seed: int
+    history: pl.DataFrame
+    seconds: float
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]  # on how the data was read and fitted
+
+    @property
+    def warning_codes(self) -> tuple[str, ...]:
+        return tuple(codes_of(self.warnings))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Preprocessing:
+    """What was measured on the rows before the fit. New rows go through the same steps."""
+
+    feature_names: tuple[str, ...]
+    recipe: Recipe | None  # how the table was read; None for arrays
+    correction: Correction | None  # if the data has batches
+    group_extras: dict[str, np.ndarray]  # what the kernel worked out for each group, (J,)
+    run_length: float  # this many consecutive rows count as one independent row
+
+    @property
+    def level_names(self) -> dict[str, list[str]]:
+        """For each feature that was text, the levels that its values number."""
+        return self.recipe.levels if self.recipe else {}
+
+    @cached_property
+    def transforms(self) -> list[Transform]:
+        return transforms_of(self.recipe, len(self.feature_names))
+
+    @cached_property
+    def fitted_names(self) -> tuple[str, ...]:
+        """What the features are called on the fitted scale, such as `log_price`."""
+        return fitted_names(self.feature_names, self.transforms)
+
+    @property
+    def group_batches(self) -> np.ndarray | None:
+        """(J,): each group's batch, or −1 if its rows are in several."""
+        return None if self.correction is None else self.correction.of_group
+
+    def feature_index(self, feature: int | str) -> int:
+        """The position of a feature that is given by name or by position."""
+        if feature in self.feature_names:
+            return self.feature_names.index(feature)
+        if isinstance(feature, str) or feature not in range(len(self.feature_names)):
+            hint = suggest(str(feature), self.feature_names)
+            raise InputError(f"The fit has no feature {feature!r}. {hint}")
+        return feature
+
+
+class ClassTables(NamedTuple):
+    """What latent class analysis reports. A class is known in them by its atom's number."""
+
+    criteria: pl.DataFrame
+    class_sizes: pl.DataFrame
+    item_probabilities: pl.DataFrame
+    item_dependence: pl.DataFrame
+    class_effects: pl.DataFrame
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Partition:
+    """The kinds and populations. It is the one part that a new cut replaces."""
+
+    cuts: Metaclustering
+    consensus: Consensus | None  # the second fit; None if the populations are made of atoms
+    builder: MetaclusterBuilder | None  # makes other cuts; None in an export
+    design: Design = field(default_factory=Design)  # of the tests against the sample sheet
+    changes: pl.DataFrame | None = None  # if it keeps an earlier fit's numbers
+    class_tables: ClassTables | None = None  # if the model has a fixed number of classes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class FitResult(Labelled):
+    run: Run
+    preprocessing: Preprocessing
+    posterior: Posterior
+    partition: Partition
+    groups: GroupResults
+    row_results: RowResults | Reference  # an export has only the second
+
+    def with_run(self, **changes: Any) -> "FitResult":
+        return replace(self, run=replace(self.run, **changes))
+
+    def with_partition(self, **changes: Any) -> "FitResult":
+        return replace(self, partition=replace(self.partition, **changes))
+
+    # The parts' most used members
+
+    @property
+    def model(self) -> Model:
+        return self.run.model
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        return self.preprocessing.feature_names
+
+    @property
+    def recipe(self) -> Recipe | None:
+        return self.preprocessing.recipe
+
+    @property
+    def cuts(self) -> Metaclustering:
+        return self.partition.cuts
+
+    @property
+    def consensus(self) -> Consensus | None:
+        return self.partition.consensus
+
+    @property
+    def namings(self) -> dict[str, Naming]:
+        return {"groups": self.cuts.groups.naming, "obs": self.cuts.obs.naming}
+
+    # What an export lacks
+
+    @property
+    def has_rows(self) -> bool:
+        return isinstance(self.row_results, RowResults)
+
+    @property
+    def rows(self) -> RowResults:
+        if not isinstance(self.row_results, RowResults):
+            raise InputError(WITHOUT_ROWS)
+        return self.row_results
+
+    @property
+    def sample(self) -> RowSample:
+        return self.rows.sample
+
+    @property
+    def builder(self) -> MetaclusterBuilder:
+        if self.partition.builder is None:
+            raise InputError(WITHOUT_ROWS)
+        return self.partition.builder
+
+    @property
+    def diagnosis(self) -> Diagnosis:
+        return self.builder.populations.diagnosis
+
+    @property
+    def fence(self) -> Fence:
+        if isinstance(self.row_results, Reference):
+            return self.row_results.fence
+        return self.diagnosis.fence
+
+    # Group clusters and atoms
+
+    @property
+    def n_group_clusters(self) -> int | None:
+        clusters = self.groups.clusters
+        return None if clusters is None else int(clusters.max()) + 1
+
+    @property
+    def n_obs_clusters(self) -> int:
+        return self.groups.atom_counts.shape[1]
+
+    @property
+    def weight_index(self) -> pl.Series:
+        """Whatever has its own weights, named as its column: the group clusters, or the groups."""
+        if self.n_group_clusters is None:
+            return self.groups.names.alias("group")
+        return pl.Series("group_cluster", np.arange(self.n_group_clusters))
+
+    def clusters_or_refuse(self) -> np.ndarray:
+        """Each group's group cluster (J,), or an InputError if the model has none."""
+        if self.groups.clusters is None:
+            raise InputError(
+                f"model={self.model.name} has no group clusters. Ask about groups, or fit a "
+                "nested model such as fisan."
+            )
+        return self.groups.clusters
+
+    # Kinds and populations
+
+    @property
+    def n_group_metaclusters(self) -> int:
+        return len(self.cuts.groups)
+
+    @property
+    def n_obs_metaclusters(self) -> int:
+        return len(self.cuts.obs)
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether the populations are the model's classes, with none merged."""
+        unmerged = self.n_obs_metaclusters == self.n_obs_clusters
+        return self.partition.class_tables is not None and unmerged
+
+    @property
+    def group_metaclusters(self) -> np.ndarray:
+        return self.cuts.groups.naming.numbered(self.cuts.groups.labels)
+
+    @property
+    def piece_populations(self) -> np.ndarray:
+        """(M,): the number of each piece's population."""
+        return self.cuts.obs.naming.numbered(self.cuts.obs.of_piece)
+
+    @cached_property
+    def obs_metaclusters(self) -> np.ndarray:
+        return self.piece_populations.astype(np.int16)[self.rows.pieces]
+
+    @cached_property
+    def group_population_counts(self) -> np.ndarray:
+        """(J, populations)."""
+        return self.groups.piece_counts @ membership(self.cuts.obs.of_piece).astype(np.int64)
+
+    @cached_property
+    def group_shares(self) -> np.ndarray:
+        """(J, populations). NaN for a group whose every cell is empty."""
+        if self.groups.estimated_shares is None:
+            return self.group_population_counts / self.groups.sizes[:, None]
+        return self.groups.estimated_shares @ membership(self.cuts.obs.of_piece)
+
+    @property
+    def piece_totals(self) -> np.ndarray:
+        """(M,): the rows in each, or their estimated weight."""
+        return self.groups.piece_totals(of_classes=bool(self.model.fixed_numbers()[1]))
+
+    @property
+    def population_shares(self) -> np.ndarray:
+        """(populations,): of all the rows."""
+        rows = self.piece_totals @ membership(self.cuts.obs.of_piece)
+        return rows / rows.sum()
+
+    @property
+    def compared_counts(self) -> np.ndarray:
+        """The counts by which groups are compared: of the atoms (J, L), or of the pieces."""
+        if self.cuts.groups.by_pieces:
+            return self.groups.effective_piece_counts
+        return self.groups.effective_atom_counts
+
+    # Tables
+
+    def composition(self) -> pl.DataFrame:
+        counts = self.group_population_counts
+        return self.with_numbers(composition_table(self.groups.names, counts, self.group_shares))
+
+    def more_group_columns(self) -> dict[str, np.ndarray]:
+        columns = {}
+        if not self.posterior.clustered:
+            columns["n_obs_clusters"] = (self.groups.atom_counts > 0).sum(1)
+        columns["group_metacluster"] = self.group_metaclusters
+        columns["metacluster_probability"] = self.cuts.groups.probabilities
+        return columns
+
+    def last_row_columns(self, part: slice) -> dict[str, Any]:
+        rows = self.rows
+        populations = self.piece_populations[rows.pieces[part]]
+        unknown = pl.repeat(None, len(populations), dtype=pl.Boolean, eager=True)
+        columns: dict[str, Any] = {
+            "obs_metacluster": populations,
+            "stray": unknown if rows.strays is None else np.array(rows.strays[part]),
+        }
+        if rows.label_probabilities is None or self.consensus is None:
+            return columns
+        # They no longer hold if a later cut has divided one of the labelled populations.
+        pairs = np.unique([self.consensus.populations, self.cuts.obs.of_piece], axis=1)
+        if pairs.shape[1] == pairs[0].max() + 1:
+            columns["metacluster_probability"] = np.array(rows.label_probabilities[part])
+        else:
+            columns["metacluster_probability"] = unknown.cast(pl.Float32)
+        return columns
+
+
+def for_all_cuts(compute: Callable[[FitResult], T]) -> Callable[[FitResult], T]:
+    """Memoize a function that does not depend on the cut, so that all cuts of a fit share it.
+
+    A value is reused while the fit's other parts are the same objects, and is freed with them.
+    """
+    memo: WeakKeyDictionary[GroupResults, tuple[tuple[object, ...], T]] = WeakKeyDictionary()
+
+    @wraps(compute)
+    def memoized(fit: FitResult) -> T:
+        parts = fit.preprocessing, fit.posterior, fit.row_results
+        entry = memo.get(fit.groups)
+        if entry is None or any(old is not new for old, new in zip(entry[0], parts, strict=True)):
+            entry = memo[fit.groups] = parts, compute(fit)
+        return entry[1]
+
+    return memoized

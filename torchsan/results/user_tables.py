@@ -1,0 +1,113 @@
+"""Putting labels into the user's own table, after checking that it is the one that was read."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from torchsan.common.errors import InputError
+from torchsan.data.grouped import GroupedData, read_like
+from torchsan.data.holding.labels import UNSEEN
+from torchsan.data.holding.spec import Recipe
+from torchsan.data.reading.annotated import is_anndata
+
+FINGERPRINT_ROWS = 2000
+FINGERPRINT_CELLS = 1 << 17
+HINT = "Give the table as it was read, or label this one with fit.predict(table).label(table)."
+
+
+class RowFingerprint(NamedTuple):
+    """A sample of the rows as they were read, used to check that a table is the same one."""
+
+    places: np.ndarray  # (m,) among the labelled rows, ascending
+    values: np.ndarray  # (m, d); with no columns if only their groups are known
+
+    @classmethod
+    def of(cls, data: GroupedData) -> "RowFingerprint":
+        places = cls.evenly_spaced(
+            data.n_rows, min(FINGERPRINT_ROWS, FINGERPRINT_CELLS // data.n_features + 2)
+        )
+        values = data.values if data.uncorrected is None else data.uncorrected
+        return cls(places, np.asarray(values[np.array(data.positions[places])]))
+
+    @staticmethod
+    def evenly_spaced(n_rows: int, most: int = FINGERPRINT_ROWS) -> np.ndarray:
+        return np.linspace(0, n_rows - 1, min(n_rows, most)).round().astype(np.int64)
+
+
+def check_rows(
+    table: Any,
+    rows: np.ndarray,
+    groups: np.ndarray,
+    values: np.ndarray,
+    recipe: Recipe,
+    options: dict[str, Any],
+) -> None:
+    """Refuse a table whose `rows` (m,) do not have these groups (m,) and values (m, d)."""
+    if recipe.spec.layout != "long":
+        raise InputError(
+            f"Rows read with layout={recipe.spec.layout!r} are not those of one table. Join "
+            "`observations` to yours."
+        )
+    missing = "marginalize" if np.isnan(values).any() or not values.size else "drop"
+    options = {"keep": (), "extras": (), "missing": missing} | options
+    if getattr(table, "isbacked", False) is not True:  # one on disk is streamed whole
+        table, rows = (
+            table.iloc[rows] if hasattr(table, "iloc") else table[rows],
+            np.arange(len(rows)),
+        )
+    found = read_like(recipe, table, **options)
+    index = found.positions[np.isin(found.row_numbers, rows)]
+    if len(index) == len(rows) and _same_partition(found.groups_of(index), groups):
+        own = found.values[index][:, : values.shape[1]]
+        comparable = own != UNSEEN if recipe.levels else ...  # such as codes in place of labels
+        if np.allclose(own[comparable], values[comparable], 1e-7, 1e-9, equal_nan=True):
+            return
+    raise InputError(f"This table's rows have been reordered, filtered or changed. {HINT}")
+
+
+def _same_partition(first: np.ndarray, second: np.ndarray) -> bool:
+    """Names are ignored, since a table may hold codes where its file gave their labels."""
+    codes = [np.unique(labels, return_inverse=True)[1] for labels in (first, second)]
+    return len(np.unique(codes, axis=1)[0]) == codes[0].max() + 1 == codes[1].max() + 1
+
+
+def length_of(table: Any) -> int:
+    if not (is_anndata(table) or hasattr(table, "iloc") or isinstance(table, pl.DataFrame)):
+        raise InputError(
+            f"A {type(table).__name__} cannot be labelled. Give a pandas or Polars data frame, or "
+            "an AnnData."
+        )
+    return len(table)
+
+
+def with_labels(
+    table: Any, rows: np.ndarray, labels: dict[str, np.ndarray], texts: dict[str, list[str]]
+) -> Any:
+    """A frame's copy, or the AnnData itself. `labels` are for `rows`; other rows get none.
+
+    The labels of a column that has `texts` are places in that list.
+    """
+    if not is_anndata(table) and (taken := [name for name in labels if name in table.columns]):
+        raise InputError(f"The table has a column {taken[0]!r} already. Drop it, or give a prefix.")
+    codes = {name: np.full(len(table), -1) for name in labels}
+    for name, own in labels.items():
+        codes[name][rows] = own
+    if isinstance(table, pl.DataFrame):
+        columns = (pl.Series(name, x).replace(-1, None) for name, x in codes.items())
+        return table.with_columns(
+            pl.Series(x.name, texts[x.name]).gather(x) if x.name in texts else x for x in columns
+        )
+    import pandas
+
+    def column(name: str, own: np.ndarray) -> Any:
+        if name not in texts and not is_anndata(table):
+            return pandas.arrays.IntegerArray(own, own < 0)
+        levels = texts.get(name) or list(map(str, range(own.max() + 1)))  # scanpy plots only text
+        return pandas.Categorical.from_codes(own, pandas.Index(levels, dtype=object))
+
+    if not is_anndata(table):
+        return table.assign(**{name: column(name, own) for name, own in codes.items()})
+    for name, own in codes.items():
+        table.obs[name] = column(name, own)
+    return table
