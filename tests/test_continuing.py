@@ -66,7 +66,7 @@ def test_categories_that_were_asked_for_stay_categories():
     model, groups = ts.FiSAN(kernel=ts.kernels.Categorical()), np.arange(200) % 5
     earlier = ts.fit(model, ts.GroupedData(codes, groups), QUICK)
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(codes + 1, groups), QUICK, init_from=earlier)
-    assert fit.posterior.family.levels_of(0).tolist() == [1, 2, 3]
+    assert fit._result.posterior.family.levels_of(0).tolist() == [1, 2, 3]
 
 
 @pytest.mark.slow

@@ -18,13 +18,8 @@ PUBLIC = {
     if not inspect.ismodule(thing := getattr(module, name))
 }
 # Documented with their class, whose example theirs go on from.
-HELPERS = {"clusters_or_refuse", "feature_index", "make_cuts", "changed", "with_blanks_in_doubt"}
 METHODS = {
-    ts.Fit: [
-        name
-        for name, _ in inspect.getmembers(ts.Fit, inspect.isfunction)
-        if name[0] != "_" and name not in HELPERS
-    ],
+    ts.Fit: [name for name, _ in inspect.getmembers(ts.Fit, inspect.isfunction) if name[0] != "_"],
     ts.GroupedData: ["from_frame", "split"],
     ts.FiSAN: ["pyro"],
 }

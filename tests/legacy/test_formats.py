@@ -43,7 +43,8 @@ def test_a_version_2_fit_opens_whole(name):
     assert fit.group_metaclusters.tolist() == expected["group_metaclusters"]
     for level, cut in expected["metaclusters"].items():
         assert fit.summary()["metaclusters"][level] == cut | {"structure": "separate"}
-        assert fit.metaclusters(level)["stability"].is_null().all()
+    for of in "kinds", "populations":
+        assert fit.metaclusters(of=of)["stability"].is_null().all()
     assert fit.observations()["stray"].is_null().all()
     found = fit.predict(V1 / "rows.csv", all_new=True)
     assert found.obs_metaclusters.tolist() == expected["obs_metaclusters"]

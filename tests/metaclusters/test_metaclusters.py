@@ -2,6 +2,7 @@
 
 import json
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -12,13 +13,13 @@ from kernel_cases import CASES, make
 from scipy import stats
 from sklearn.cluster import AgglomerativeClustering
 from sklearn.metrics import silhouette_samples
-from torchsan.metaclusters.cutting import Cutter
 
 import torchsan as ts
 from torchsan.kernels.family import Family
 from torchsan.kernels.regression import RegressionFamily
 from torchsan.metaclusters import checks, kinds, populations
 from torchsan.metaclusters.geometry import Geometry
+from torchsan.metaclusters.kind_builder import KindBuilder
 
 SMALL = {"max_group_clusters": 12, "max_obs_clusters": 16}
 BRIEF = ts.CAVI(effort=0.1)
@@ -166,10 +167,10 @@ def test_realistic_data_has_extra_atoms_but_the_true_kinds_and_populations(fit, 
     assert (fit.n_group_metaclusters, fit.n_obs_metaclusters) == (3, 4)
     assert ari(fit.group_metaclusters, drawn.group_clusters[:18]) == 1
     assert ari(fit.obs_metaclusters, drawn.obs_clusters[seen]) > 0.95
-    for level, size in ("groups", "n_groups"), ("obs", "n_rows"):
-        table = fit.metaclusters(level)
+    for of, size in ("kinds", "n_groups"), ("populations", "n_rows"):
+        table = fit.metaclusters(of=of)
         assert table[size].is_sorted(descending=True) and table["separation"].min() > 0.4
-    assert fit.metaclusters("obs")["mean_y1"].to_numpy() == pytest.approx(
+    assert fit.metaclusters(of="populations")["mean_y1"].to_numpy() == pytest.approx(
         [drawn.values[seen][fit.obs_metaclusters == k, 0].mean() for k in range(4)], abs=0.1
     )
     summary = fit.summary()["metaclusters"]["groups"]
@@ -185,7 +186,7 @@ def test_where_the_model_holds_the_answer_is_its_group_clusters_and_atoms_rare_o
     assert (fit.n_group_clusters, fit.n_obs_clusters) == (4, 6)
     assert np.array_equal(fit.group_metaclusters, fit.group_clusters)
     assert np.array_equal(fit.obs_metaclusters, fit.obs_clusters)
-    assert "differ only by chance" in fit.cuts.groups.reason
+    assert "differ only by chance" in fit._result.cuts.groups.reason
     coarse = fit.cut(groups=2).groups()
     assert len(coarse.unique(["group_cluster", "group_metacluster"])) == 4
 
@@ -194,7 +195,10 @@ def test_no_structure_and_a_continuum_are_called_so():
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(30), 60)
     noise = rng.normal(size=len(groups))
     flat = ts.fit(ts.FiSAN(), ts.GroupedData(noise, groups), BRIEF)
-    assert "no structure" in flat.cuts.groups.reason and "no structure" in flat.cuts.obs.reason
+    assert (
+        "no structure" in flat._result.cuts.groups.reason
+        and "no structure" in flat._result.cuts.obs.reason
+    )
     assert flat.metaclusters()["separation"].to_list() == [None]
     sliding = ts.fit(ts.FiSAN(**SMALL), ts.GroupedData(noise + groups / 4, groups), BRIEF)
     assert sliding.n_group_clusters > 2 and sliding.n_obs_clusters > 2
@@ -202,7 +206,9 @@ def test_no_structure_and_a_continuum_are_called_so():
         assert [cut["structure"] for cut in fit.summary()["metaclusters"].values()] == [
             structure
         ] * 2
-    assert "steps" in sliding.cuts.groups.reason and "steps" in sliding.cuts.obs.reason
+    assert (
+        "steps" in sliding._result.cuts.groups.reason and "steps" in sliding._result.cuts.obs.reason
+    )
     # Steps follow one another, and none is a mere end.
     along = sliding.obs_metaclusters[np.argsort(noise + groups / 4)]
     assert np.count_nonzero(np.diff(along)) == 4 and np.bincount(along).min() > 0.1 * len(along)
@@ -215,7 +221,7 @@ def test_a_continuum_of_weights_on_fixed_atoms_is_called_so():
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(60), 300)
     values = rng.normal(8.0 * (rng.random(len(groups)) < groups / 60))
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), BRIEF)
-    assert fit.n_group_clusters > 3 and "continuum" in fit.cuts.groups.reason
+    assert fit.n_group_clusters > 3 and "continuum" in fit._result.cuts.groups.reason
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -257,7 +263,7 @@ def test_any_cut_leaves_the_fit_and_the_other_level_alone(fit):
     for k in 1, 2, 5, 18:
         cut = fit.cut(groups=k)
         assert cut.n_group_metaclusters == len(set(cut.group_metaclusters)) == k
-        assert cut.cuts.obs is fit.cuts.obs and cut.elbo == fit.elbo
+        assert cut._result.cuts.obs is fit._result.cuts.obs and cut.elbo == fit.elbo
     coarse, fine = (fit.cut(obs=k).obs_metaclusters for k in (2, 6))
     assert len(set(zip(coarse, fine, strict=True))) == 6
     again = fit.cut(groups=5, obs=2).cut(groups="auto")
@@ -266,7 +272,7 @@ def test_any_cut_leaves_the_fit_and_the_other_level_alone(fit):
 
 def test_a_cut_that_cannot_be_made_is_explained(fit):
     too_fine = fit.cut(obs=99)
-    assert too_fine.n_obs_metaclusters == len(fit.consensus) < 99
+    assert too_fine.n_obs_metaclusters == len(fit._result.consensus) < 99
     assert any("metaclusters.obs=99" in text for text in too_fine.warnings)
     assert too_fine.cut(obs="auto").warnings == fit.warnings
     for wrong in 0, 2.5, True, "many":
@@ -311,11 +317,14 @@ def test_metaclusters_do_not_depend_on_the_features_units(fit, drawn):
 
 def test_many_groups_need_no_matrix_of_all_pairs(fit):
     rng, copies = np.random.default_rng(0), np.arange(60_000) % 18
-    counts = rng.poisson(fit.group_atom_counts[copies])
-    cutter = Cutter(fit.posterior, counts, fit.sample, full=False, shared=True)
-    cutter.clusters, cutter.probabilities = fit.group_clusters[copies], None
+    counts = rng.poisson(fit._result.groups.atom_counts[copies])
+    few = fit._result.diagnosis
+    clusters = few.posterior.labels._replace(
+        group_clusters=fit.group_clusters[copies], group_probabilities=None
+    )
+    many = replace(few, posterior=replace(few.posterior, labels=clusters), counts=counts)
     tracemalloc.start()
-    labels = cutter.cut_groups(3).labels
+    labels = KindBuilder(many, counts, batches=None).cut(3).labels
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10 * counts.nbytes and ari(labels, fit.group_metaclusters[copies]) > 0.99
@@ -386,4 +395,4 @@ def test_groups_in_one_cluster_differ_by_chance_only_if_they_pass_the_test(sprea
     data = ts.GroupedData([rng.normal(10 * (rng.random(200) < share)) for share in shares])
     fit = ts.fit(ts.FiSAN(max_group_clusters=1, max_obs_clusters=4), data, BRIEF)
     assert fit.n_group_metaclusters == (2 if spread else 1)
-    assert ("no clear differences" in fit.cuts.groups.reason) == (spread == 0)
+    assert ("no clear differences" in fit._result.cuts.groups.reason) == (spread == 0)

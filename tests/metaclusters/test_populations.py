@@ -58,7 +58,7 @@ def test_populations_are_found_that_no_merge_of_the_atoms_gives(blood):
 
 def test_every_table_is_of_those_populations(fit, blood):
     values, groups, _ = blood
-    labels, table = fit.obs_metaclusters, fit.metaclusters("obs")
+    labels, table = fit.obs_metaclusters, fit.metaclusters(of="populations")
     assert table["n_rows"].to_list() == np.bincount(labels).tolist()
     assert table["stability"].min() > 0.85 and table["n_atoms"].sum() == fit.n_obs_clusters
     means = [values[4:][labels[4:] == k].mean(0) for k in range(5)]
@@ -83,7 +83,11 @@ def test_a_saved_fit_cuts_and_predicts_them_as_before(fit, blood, tmp_path):
     fit.save(tmp_path / "fit")
     loaded = ts.load(tmp_path / "fit")
     assert loaded.observations().equals(fit.observations())
-    assert loaded.cut(obs=7).metaclusters("obs").equals(fit.cut(obs=7).metaclusters("obs"))
+    assert (
+        loaded.cut(obs=7)
+        .metaclusters(of="populations")
+        .equals(fit.cut(obs=7).metaclusters(of="populations"))
+    )
     found = loaded.predict(ts.GroupedData(*blood[:2]), all_new=True)
     assert np.array_equal(found.obs_metaclusters, fit.obs_metaclusters)
     assert np.array_equal(found.strays, fit.strays)
@@ -95,10 +99,10 @@ def test_they_are_found_with_gaps_and_beside_a_category_that_says_nothing(blood)
     values[rng.random(values.shape) < 0.03] = np.nan
     data = ts.GroupedData(values, groups, missing="marginalize")
     fit = ts.fit(SMALL, data, BRIEF)
-    assert fit.consensus is not None and ari(fit.obs_metaclusters, cells) > 0.85
+    assert fit._result.consensus is not None and ari(fit.obs_metaclusters, cells) > 0.85
     assert ari(fit.predict(data).obs_metaclusters, fit.obs_metaclusters) > 0.99
     flagged = [np.nanmean(values[fit.obs_metaclusters == k, -1]) for k in range(4)]
-    assert fit.metaclusters("obs")[:4, -2].to_list() == pytest.approx(flagged)
+    assert fit.metaclusters(of="populations")[:4, -2].to_list() == pytest.approx(flagged)
 
 
 def test_they_are_found_in_counts_that_vary_more_than_poissons():
@@ -107,7 +111,7 @@ def test_they_are_found_in_counts_that_vary_more_than_poissons():
     rates = np.array([[60, 4, 4], [4, 60, 4], [4, 4, 60]])[cells] * rng.gamma(12, 1 / 12, (3000, 3))
     counts = rng.poisson(rates * rng.lognormal(0, 0.1, (10, 3))[groups])
     fit = ts.fit(SMALL.replace(kernel=ts.kernels.Poisson()), ts.GroupedData(counts, groups), BRIEF)
-    assert fit.n_obs_clusters > 6 and fit.consensus is not None
+    assert fit.n_obs_clusters > 6 and fit._result.consensus is not None
     assert ari(fit.obs_metaclusters, cells) > 0.99
 
 
@@ -141,9 +145,11 @@ def test_a_continuum_beside_a_small_population_is_stepped_if_groups_lie_along_it
     for slope, expected in (1 / 8, (6, "continuum")), (1 / 100, (2, "separate")):
         values = rng.normal(np.c_[groups * slope, 12 * far])
         fit = ts.fit(SMALL, ts.GroupedData(values, groups), BRIEF)
-        assert (fit.n_obs_metaclusters, fit.cuts.obs.structure) == expected
+        assert (fit.n_obs_metaclusters, fit._result.cuts.obs.structure) == expected
         assert np.array_equal(fit.obs_metaclusters == expected[0] - 1, far)
-        assert ("5 of the 6 populations are steps" in fit.cuts.obs.reason) == (expected[0] == 6)
+        assert ("5 of the 6 populations are steps" in fit._result.cuts.obs.reason) == (
+            expected[0] == 6
+        )
 
 
 @pytest.mark.slow
@@ -191,11 +197,11 @@ def test_stability_is_high_for_what_is_there_and_low_for_an_arbitrary_cut(items)
         rng.random((2400, 8)) < 0.15 + 0.7 * classes[:, None] if items else rng.normal(5 * classes)
     )
     fit = ts.fit(SMALL, ts.GroupedData(values, groups), BRIEF)
-    for level in "groups", "obs":
-        table = fit.metaclusters(level)
+    for of in "kinds", "populations":
+        table = fit.metaclusters(of=of)
         assert len(table) == 2 and min(table["stability"].min(), table["separation"].min()) > 0.6
-    assert fit.metaclusters("obs")["stability"].min() > 0.95
-    assert fit.cut(groups=6).metaclusters("groups")["stability"].mean() < 0.7
+    assert fit.metaclusters(of="populations")["stability"].min() > 0.95
+    assert fit.cut(groups=6).metaclusters(of="kinds")["stability"].mean() < 0.7
 
 
 def test_a_few_wild_rows_take_neither_the_cut_nor_the_words():
@@ -205,11 +211,16 @@ def test_a_few_wild_rows_take_neither_the_cut_nor_the_words():
     clean = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), ts.CAVI(effort=0.25))
     values[:6] = rng.normal(0, 300, (6, 3))
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), ts.CAVI(effort=0.25))
-    assert fit.n_obs_clusters > 3 and fit.consensus is None and fit.n_obs_metaclusters == 3
+    assert fit.n_obs_clusters > 3 and fit._result.consensus is None and fit.n_obs_metaclusters == 3
     assert ari(fit.cut(obs=3).obs_metaclusters[6:], cells[6:]) > 0.98
-    assert sorted(fit.descriptions("obs")) == sorted(clean.descriptions("obs"))
+    assert sorted(fit.descriptions(of="populations")) == sorted(
+        clean.descriptions(of="populations")
+    )
     assert np.flatnonzero(fit.strays).tolist() == list(range(6)) and not clean.strays.any()
-    assert "6 rows" in fit.notes[-1] and fit.metaclusters("obs")["mean_y3"].abs().max() < 0.2
+    assert (
+        "6 rows" in fit.notes[-1]
+        and fit.metaclusters(of="populations")["mean_y3"].abs().max() < 0.2
+    )
 
 
 def test_a_far_crowd_is_a_population_and_a_gap_or_a_sparse_feature_makes_no_stray():
@@ -336,15 +347,18 @@ def test_no_steps_are_claimed_of_groups_that_share_one_atom():
     rng, groups = np.random.default_rng(0), np.arange(3000) // 250
     values = rng.normal(rng.normal(0, 0.1, (12, 6))[groups])
     fit = ts.fit(SMALL, ts.GroupedData(values, groups), BRIEF)
-    assert fit.cutter.shifted and fit.n_obs_clusters == 1
-    assert fit.cuts.groups.candidates[0].number == 1 and fit.cuts.groups.structure == "none"
+    assert fit._result.diagnosis.shifted and fit.n_obs_clusters == 1
+    assert (
+        fit._result.cuts.groups.candidates[0].number == 1
+        and fit._result.cuts.groups.structure == "none"
+    )
 
 
 def test_atoms_with_no_valley_between_any_are_not_called_separate():
     groups = np.arange(3000) % 10
     fit = ts.fit(SMALL, ts.GroupedData(np.random.default_rng(0).normal(groups % 2), groups), BRIEF)
     assert np.array_equal(fit.obs_metaclusters, fit.obs_clusters) and fit.n_obs_clusters == 2
-    assert fit.cuts.obs.structure == "continuum"
+    assert fit._result.cuts.obs.structure == "continuum"
 
 
 def test_a_low_exposure_makes_no_stray_and_a_wild_count_does():
@@ -368,6 +382,6 @@ def test_groups_that_are_shapes_are_told_apart_by_the_fit_and_by_predict(tmp_pat
     data, kinds = outlines()
     ts.fit(ts.FiSAN(), data, BRIEF).save(tmp_path / "fit")
     fit = ts.load(tmp_path / "fit").cut(groups=4)
-    assert fit.cuts.groups.by_pieces and ari(fit.group_metaclusters, kinds) > 0.95
+    assert fit._result.cuts.groups.by_pieces and ari(fit.group_metaclusters, kinds) > 0.95
     assert ari(fit.predict(data, all_new=True).group_metaclusters, kinds) > 0.95
     assert not kinds[fit.group_distances()[0].argsort()[:10]].any()

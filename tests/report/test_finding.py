@@ -14,7 +14,7 @@ import torchsan as ts
 from torchsan.report import story
 from torchsan.report.story import kind_cards, title
 from torchsan.report.views import best_views, heat_of, map_of, name_sides, tree_of
-from torchsan.results import sample
+from torchsan.metaclusters import sample
 from torchsan.results.summaries.traits import level_text, profiles_of
 from torchsan.results.summaries.words import _of_level
 
@@ -51,7 +51,7 @@ def test_kinds_and_populations_are_described_in_the_features_words(fit):
         "high speech, low energy",
         "low energy, low speech",
     ]
-    assert "very high speech, low energy" in fit.descriptions("obs")
+    assert "very high speech, low energy" in fit.descriptions(of="populations")
     assert "high energy, slightly low speech" in repr(fit) and "high speech" in fit._repr_html_()
 
 
@@ -79,7 +79,7 @@ def test_a_strong_trait_is_named_beside_a_far_stronger_and_a_bare_majority_is_no
         "pressure": rng.normal(-1.5 * rare),
     }
     fit = ts.fit(ts.FiSAN(), ts.read_table(table, "g", ["shake", "pressure"]), QUICK)
-    assert fit.descriptions("obs")[1] == "very high shake, very low pressure"
+    assert fit.descriptions(of="populations")[1] == "very high shake, very low pressure"
     assert _of_level("q = yes", 0.5, 0.51)[1] == "q more often “yes”"
 
 
@@ -89,7 +89,7 @@ def test_two_that_would_read_alike_get_the_figure_in_which_they_differ_most():
     table = {"g": rows % 8, "energy": rng.normal(-20 * (rows < 420)), "speech": speech}
     fit = ts.fit(ts.FiSAN(), ts.read_table(table, "g", ["energy", "speech"]), QUICK)
     near, far = (np.mean(x - speech.mean()) / speech.std() for x in (speech[120:420], speech[:120]))
-    assert fit.descriptions("obs") == [
+    assert fit.descriptions(of="populations") == [
         "slightly high energy, slightly low speech",
         f"very high speech ({near:+.1f} sd), very low energy",
         f"very high speech ({far:+.1f} sd), very low energy",
@@ -126,9 +126,9 @@ def test_large_numbers_are_written_out_and_keep_their_differences():
     model = ts.FiSAN(kernel=ts.kernels.Mixed(columns={"year": "gaussian", "code": "categorical"}))
     fit = ts.fit(model, data, QUICK).cut(groups=2, obs=2)
     assert re.match(
-        r"median 1,716 in kind \d against 336", fit.associations("groups")["finding"][0]
+        r"median 1,716 in kind \d against 336", fit.associations(of="kinds")["finding"][0]
     )
-    assert {row[0][0] for row in story.described(fit)[1]} == {"31,250", "125"}
+    assert {row[0][0] for row in story.described(fit._result)[1]} == {"31,250", "125"}
     assert {x.get_text() for x in ts.plots.described(fit).axes[0].texts} == {"31,250", "125"}
     ticks = ts.plots.checks(fit).axes[1].get_xticklabels()
     assert [tick.get_text() for tick in ticks] == ["4200001", "4200002", "4200003"]
@@ -137,7 +137,7 @@ def test_large_numbers_are_written_out_and_keep_their_differences():
 
 
 def test_a_level_that_was_held_in_single_precision_reads_as_it_was_typed(fit):
-    assert level_text(fit, 0, np.float32(0.1)) == "0.1"
+    assert level_text(fit._result, 0, np.float32(0.1)) == "0.1"
 
 
 def test_names_on_the_map_keep_off_each_other_and_the_edge():
@@ -157,12 +157,12 @@ def test_lines_join_the_two_groups_of_each_block():
     assert not ts.plots.differences(fit, "late").axes[0].lines
     fit = fit.cut(block="pair")
     axes = ts.plots.differences(fit, "late").axes[0]
-    shares = fit.group_shares[:, int(axes.get_title().split()[1].rstrip(":"))]
+    shares = fit._result.group_shares[:, int(axes.get_title().split()[1].rstrip(":"))]
     np.testing.assert_allclose([x.get_ydata() for x in axes.lines], shares.reshape(2, 18).T)
 
 
 def test_the_heat_map_has_the_rows_own_means_in_the_trees_order(fit):
-    heat = heat_of(fit, "obs")
+    heat = heat_of(fit._result, "obs")
     values, labels = np.delete(VALUES, 777, 0), np.delete(fit.obs_metaclusters, 777)  # a stray
     means = np.array([values[labels == i].mean(0) for i in heat.tree.order])
     np.testing.assert_allclose(heat.scores, (means - values.mean(0)) / values.std(0), atol=0.005)
@@ -175,7 +175,7 @@ def test_the_heat_map_adds_no_decimals_to_show_a_trivial_difference():
     for side in 0, 1:
         values[groups % 2 == side, 1] += 0.23 + side / 500 - values[groups % 2 == side, 1].mean()
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), QUICK)
-    assert [row[1] for row in heat_of(fit, "groups").means] == ["0.23", "0.23"]
+    assert [row[1] for row in heat_of(fit._result, "groups").means] == ["0.23", "0.23"]
 
 
 @pytest.mark.parametrize(
@@ -191,7 +191,7 @@ def test_the_heat_map_tells_means_apart_at_any_scale(means, written):
     noise = stats.zscore(np.random.default_rng(0).normal(size=(12, 50)), axis=1)
     values = np.tile(means, 6)[:, None] + np.ptp(means) / 10 * noise
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values.reshape(-1, 1), np.arange(600) // 50), QUICK)
-    assert sorted(row[0] for row in heat_of(fit, "groups").means) == written
+    assert sorted(row[0] for row in heat_of(fit._result, "groups").means) == written
 
 
 @pytest.mark.parametrize("saved_by", ["this release", "an earlier one"])
@@ -202,11 +202,13 @@ def test_a_kinds_mean_is_that_of_its_rows(saved_by, monkeypatch, tmp_path):
     values = rng.normal(np.c_[7 * (groups % 2), groups % 3])
     ts.fit(ts.FiSAN(max_obs_clusters=2), ts.GroupedData(values, groups), QUICK).save(tmp_path / "a")
     fit = ts.load(tmp_path / "a").cut(groups=4)
-    fit = fit if saved_by == "this release" else replace(fit, group_moments=None)
+    if saved_by != "this release":
+        rows = replace(fit._result.rows, group_moments=None)
+        fit = ts.Fit(replace(fit._result, row_results=rows))
     means = [
         values[fit.group_metaclusters[groups] == i].mean(0) for i in range(fit.n_group_metaclusters)
     ]
-    np.testing.assert_allclose(profiles_of(fit, "groups").means, means, atol=1e-9)
+    np.testing.assert_allclose(profiles_of(fit._result, "groups").means, means, atol=1e-9)
 
 
 def test_a_feature_with_no_filled_cell_gets_no_word_and_no_mean():
@@ -215,27 +217,27 @@ def test_a_feature_with_no_filled_cell_gets_no_word_and_no_mean():
     values[groups % 3 == 0, 2] = np.nan
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups, missing="marginalize"), QUICK)
     kind, population = fit.group_metaclusters[0], fit.obs_metaclusters[0]
-    assert "y3" not in fit.descriptions()[kind] + fit.descriptions("obs")[population]
+    assert "y3" not in fit.descriptions()[kind] + fit.descriptions(of="populations")[population]
     assert "y3" in fit.descriptions()[fit.group_metaclusters[2]]
-    assert fit.metaclusters("obs")["mean_y3"].is_null().to_list() == [
+    assert fit.metaclusters(of="populations")["mean_y3"].is_null().to_list() == [
         i == population for i in range(3)
     ]
-    heat = heat_of(fit, "groups")
+    heat = heat_of(fit._result, "groups")
     assert heat.means[heat.tree.order.tolist().index(kind)][2] == ""
 
 
 def test_every_coarser_cut_is_a_run_of_the_trees_leaves():
     fit = ts.fit(ts.FiSAN(), ts.simulate(n_groups=20, n_obs_clusters=8).data, QUICK).cut(obs=8)
-    atoms = np.argsort(fit.cuts.obs.labels)[tree_of(fit, "obs").order]
+    atoms = np.argsort(fit._result.cuts.obs.labels)[tree_of(fit._result, "obs").order]
     for k in range(2, 8):
         assert np.count_nonzero(np.diff(fit.cut(obs=k).cuts.obs.labels[atoms])) == k - 1
 
 
 def test_the_map_keeps_the_distances_and_the_first_view_the_populations(fit):
-    positions = map_of(fit).positions
+    positions = map_of(fit._result).positions
     wanted = squareform(fit.group_distances(), checks=False)
     assert np.square(pdist(positions) - wanted).sum() < 0.01 * np.square(wanted).sum()
-    assert best_views(fit)[0] == (0, 3)
+    assert best_views(fit._result)[0] == (0, 3)
 
 
 def test_the_map_says_how_much_two_axes_hold():
@@ -244,15 +246,15 @@ def test_the_map_says_how_much_two_axes_hold():
     )
     centring = np.eye(30) - 1 / 30  # classical scaling, from the distances alone
     variances = np.linalg.eigvalsh(-centring @ fit.group_distances() ** 2 @ centring / 2)
-    assert map_of(fit).faithfulness == pytest.approx(
+    assert map_of(fit._result).faithfulness == pytest.approx(
         variances[-2:].sum() / variances.sum(), abs=1e-4
     )
-    assert map_of(fit).faithfulness < 0.95
+    assert map_of(fit._result).faithfulness < 0.95
 
 
 def test_the_planted_misfits_are_named_alone_and_first(fit):
     assert fit.misfits()["group"].to_list() == ["0"]
-    assert fit.misfits("obs").drop("below_typical").row(0) == (777, "12", "key", 9)
+    assert fit.misfits(of="populations").drop("below_typical").row(0) == (777, "12", "key", 9)
 
 
 def test_a_small_group_is_not_odd_for_its_noise():
@@ -261,7 +263,7 @@ def test_a_small_group_is_not_odd_for_its_noise():
 
 
 def test_the_sheet_is_tested_with_groups_as_units(fit):
-    tests, kinds = fit.associations(), fit.associations("groups")
+    tests, kinds = fit.associations(), fit.associations(of="kinds")
     assert set(tests.filter(pl.col("q") < 0.05)["column"]) == {"label", "fame"}
     assert kinds.filter(pl.col("q") < 0.05)["column"].sort().to_list() == ["fame", "label"]
     shares = fit.composition().filter(obs_metacluster=1)["share"].to_numpy()
@@ -278,7 +280,7 @@ def test_the_permutation_test_agrees_with_fishers():
     ill[0] = 1 - ill[0]
     data = ts.read_table(truth.table(), "group", sample_sheet={"group": range(10), "ill": ill})
     exact = stats.fisher_exact(stats.contingency.crosstab(truth.group_clusters, ill).count).pvalue
-    assert ts.fit(ts.FiSAN(), data, QUICK).associations("groups")["p"][0] == pytest.approx(
+    assert ts.fit(ts.FiSAN(), data, QUICK).associations(of="kinds")["p"][0] == pytest.approx(
         exact, rel=0.15
     )
 
@@ -288,7 +290,9 @@ def test_a_continuum_is_shown_in_steps_and_called_so():
     groups = np.arange(4000) % 40
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(np.random.default_rng(0).normal(groups / 8), groups))
     steps = f"{fit.n_group_metaclusters} kinds of group among 40, as steps along a continuum"
-    assert title(fit, "groups") == steps
+    assert title(fit._result, "groups") == steps
     assert fit.cuts.groups.separation.min() > 0.5
-    assert all(card.sureness.startswith("borders on") for card in kind_cards(fit))
-    assert title(fit.cut(obs=2), "obs") == "The 4,000 rows in 2 populations; the fit finds 5"
+    assert all(card.sureness.startswith("borders on") for card in kind_cards(fit._result))
+    assert (
+        title(fit.cut(obs=2)._result, "obs") == "The 4,000 rows in 2 populations; the fit finds 5"
+    )

@@ -114,7 +114,7 @@ def test_subtracting_the_means_of_two_cuts_does_not_give_the_row_between_them():
     rng, errors = np.random.default_rng(0), []
     for value in rng.uniform(330, 350, 4):
         rows = with_rows(ordinary(48), g=["alone"], a=[value], b=[value], dose=[0.0])
-        heat = heat_of(fitted(rows).cut(groups=1), "groups")
+        heat = heat_of(fitted(rows).cut(groups=1)._result, "groups")
         without = rows["a"][:48].sum()  # as if another cut gave this exactly
         errors.append(49 * float(heat.means[0][0]) - without - value)
     assert np.abs(errors).mean() > 10
@@ -125,7 +125,7 @@ def test_a_kind_of_one_row_has_no_figure_and_no_word():
     fit = fitted(rows).cut(groups=3)
     kind = fit.group_metaclusters[fit.group_names.index_of("alone")]
     assert (fit.group_metaclusters == kind).sum() == 1
-    heat = heat_of(fit, "groups")
+    heat = heat_of(fit._result, "groups")
     place = heat.tree.order.tolist().index(kind)
     assert heat.means[place] == ["", ""] and np.isnan(heat.scores[place]).all()
     assert fit.descriptions()[kind] == "too few rows to describe"
@@ -135,9 +135,9 @@ def test_a_column_that_few_rows_have_gets_no_median_or_mean():
     rare = np.where(np.arange(600) < 3, 7654.321, np.nan)
     rows = ordinary().with_columns(dose=rare, c=rare + np.arange(600))
     fit = fitted(rows, ["a", "b", "c"], describe="dose", missing="marginalize")
-    assert {text for row in story.described(fit)[1] for text, _ in row} == {""}
-    assert {row[-1] for row in overview.atom_table(fit, 9, 3).rows} == {""}
-    assert {row[2] for row in heat_of(fit, "obs").means} == {""}
+    assert {text for row in story.described(fit._result)[1] for text, _ in row} == {""}
+    assert {row[-1] for row in overview.atom_table(fit._result, 9, 3).rows} == {""}
+    assert {row[2] for row in heat_of(fit._result, "obs").means} == {""}
 
 
 @pytest.mark.parametrize("model", [ts.FiSAN(), ts.FSAN(classes=2, kinds=1)])
@@ -172,12 +172,12 @@ def test_a_sweeps_jobs_are_not_named_for_paths(monkeypatch):
 
 def test_the_checks_draw_the_fitted_density_without_a_lone_rows_bump():
     fit = fitted(with_rows(ordinary(120), g=["g3"], a=[340.0], b=[900.0], dose=[0.0]))
-    (lone,) = np.flatnonzero(fit.obs_cluster_sizes == 1)
+    (lone,) = np.flatnonzero(fit._result.groups.atom_sizes == 1)
     axes = ts.plots.checks(fit).axes[0]
     x, density = axes.lines[0].get_data()
     assert trapezoid(density, x) == pytest.approx(1, abs=0.04)
     assert sum(bar.get_width() * bar.get_height() for bar in axes.patches) > 0.9
-    assert overview.atom_table(fit, 9, 2).rows[lone][3:] == ["", ""]
+    assert overview.atom_table(fit._result, 9, 2).rows[lone][3:] == ["", ""]
     small, grid = fit.obs_cluster_sizes < 5, {1: np.array([900.0])}
     (without,), (whole,) = (
         overall_densities(fit.posterior, fit.sample.groups, grid, hidden)[1]["density"]

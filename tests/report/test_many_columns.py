@@ -27,7 +27,9 @@ def test_the_dozen_with_the_smallest_p_are_drawn_and_the_rest_listed(fit, tmp_pa
     page = (tmp_path / "report.html").read_text()
     packed = re.search(r'id="packed_story">(.*?)<', page)[1]
     story = json.loads(zlib.decompress(base64.b64decode(packed)))
-    tests = [row for of in ("groups", "obs") for row in fit.associations(of)["p", "column"].rows()]
+    tests = [
+        row for of in ("kinds", "populations") for row in fit.associations(of)["p", "column"].rows()
+    ]
     strongest = list(dict.fromkeys(column for _, column in sorted(tests)))[:12]
     assert {fact["name"] for fact in story["facts"]} == set(strongest) and "ill" in strongest
     own = story["cuts"]["groups"][str(fit.n_group_metaclusters)]["parts"]["alignments"]
@@ -36,7 +38,9 @@ def test_the_dozen_with_the_smallest_p_are_drawn_and_the_rest_listed(fit, tmp_pa
 
 
 def test_another_cut_tests_only_those_and_is_no_surer_for_it(fit):
-    few = sheet.with_drawn_columns(fit, [fact.name for fact in sheet.drawn_facts(fit)]).cut(obs=2)
+    few = sheet.with_drawn_columns(
+        fit._result, [fact.name for fact in sheet.drawn_facts(fit._result)]
+    ).cut(obs=2)
     whole = fit.cut(obs=2).associations()
     both = sheet.tests_of(few, "obs", 24).join(whole, ["obs_metacluster", "column"])
     assert both["column"].n_unique() == 12 and both["p"].equals(both["p_right"])

@@ -141,7 +141,9 @@ def test_the_pictures_follow_the_cut_that_its_command_saves(visit, run, cli):
     shares = cut.composition().filter(obs_metacluster=0)["share"].gather(bars["customdata"])
     np.testing.assert_allclose(bars["y"], shares)
     key = page.locator("#composition_key li")
-    assert key.all_inner_texts() == [f"{i}: {x}" for i, x in enumerate(cut.descriptions("obs"))]
+    assert key.all_inner_texts() == [
+        f"{i}: {x}" for i, x in enumerate(cut.descriptions(of="populations"))
+    ]
     assert bars["marker"]["color"] in key.first.get_attribute("style")
     assert len(traces(page, "differences")) == 2
 

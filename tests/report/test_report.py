@@ -22,6 +22,7 @@ from tensorboard.context import RequestContext
 from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams.backend_context import Context
 
+from drawing import main_figures
 import torchsan as ts
 from torchsan.metaclusters.cuts import Candidate
 from torchsan.report import overview, style
@@ -150,13 +151,13 @@ def test_names_in_any_script_are_drawn_without_boxes(monkeypatch, installed):
     truth = ts.simulate("san", n_features=2, group_size=10)
     data = ts.GroupedData(truth.values, [f"の{j}" for j in truth.groups], feature_names="éの")
     fit = ts.fit(ts.FiSAN(), data, QUICK)
-    figures = ts.plots.main_figures(fit)
+    figures = main_figures(fit)
     for figure in figures.values():
         figure.savefig(io.BytesIO())
     spelt = "の" if installed else "no"
     assert figures["atoms"].axes[0].get_ylabel() == spelt
     assert figures["coclustering"].axes[0].get_yticklabels()[0].get_text()[:-1] == spelt
-    assert (font_advice(fit) is None) == installed
+    assert (font_advice(fit._result) is None) == installed
 
 
 def test_python_users_get_warnings_the_bar_and_tensorboard(tmp_path, monkeypatch, capsys):
@@ -174,7 +175,7 @@ def test_python_users_get_warnings_the_bar_and_tensorboard(tmp_path, monkeypatch
 
 def test_the_number_that_was_asked_for_is_not_offered_as_another():
     fit = ts.fit(ts.FiSAN(), ts.simulate(n_groups=24).data, QUICK)
-    other = fit.cuts.groups.candidates[1][0]
+    other = fit._result.cuts.groups.candidates[1][0]
     assert f"Also plausible: {other} kinds" in str(fit)
     assert f"Also plausible: {other} kinds" not in str(fit.cut(groups=other))
 
@@ -183,8 +184,8 @@ def test_numbers_that_are_far_worse_or_that_the_model_rules_out_are_not_offered(
     data = ts.simulate(n_groups=24).data
     fit = ts.fit(ts.FiSAN(), data, QUICK)
     rivals = Candidate(7, 0.8), Candidate(8, 0.5), Candidate(9, 0.15)
-    cuts = fit.cuts._replace(groups=replace(fit.cuts.groups, candidates=rivals))
-    shown = SimpleNamespace(cuts=cuts, model=fit.model, stored_changes=None)
+    cuts = fit._result.cuts._replace(groups=replace(fit._result.cuts.groups, candidates=rivals))
+    shown = SimpleNamespace(cuts=cuts, model=fit.model, partition=fit._result.partition)
     assert overview.reasons(shown)[0].endswith("Also plausible: 8 kinds (separation 0.50).")
     shown.model = ts.FiSAN(kinds=3)
     assert "Also plausible" not in overview.reasons(shown)[0]

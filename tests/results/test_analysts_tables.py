@@ -10,7 +10,7 @@ from tables import QUICK, table
 
 import torchsan as ts
 from torchsan.cli.run_folder import RESULTS
-from torchsan.results import sample
+from torchsan.results import quantiles
 
 ROWS = table(group_size=100).sample(fraction=1, shuffle=True, seed=0)
 
@@ -66,10 +66,10 @@ def test_a_run_and_its_cut_have_exact_medians_without_the_data(cli):
 
 
 def test_large_data_has_medians_within_a_64th_of_the_ranks(monkeypatch):
-    monkeypatch.setattr(sample, "ROOM", 6000)
+    monkeypatch.setattr(quantiles, "ROOM", 6000)
     rows = table(group_size=2000)
     fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "g"), QUICK).cut(obs=3)
-    assert len(fit.quantiles.values) <= 3000
+    assert len(fit._result.rows.quantiles.values) <= 3000
     for keys in ["obs_metacluster"], ["group", "obs_metacluster"]:
         joined = labelled(fit, rows).join(fit.medians(len(keys) > 1), keys)
         below = joined.group_by(keys).agg((pl.col("y2") < pl.col("median_y2")).mean(), pl.len())
@@ -77,8 +77,8 @@ def test_large_data_has_medians_within_a_64th_of_the_ranks(monkeypatch):
 
 
 def test_very_many_groups_have_only_overall_medians(monkeypatch):
-    monkeypatch.setattr(sample, "ROOM", 100)
-    monkeypatch.setattr(sample, "MOST_GROUPS", 5)
+    monkeypatch.setattr(quantiles, "ROOM", 100)
+    monkeypatch.setattr(quantiles, "MOST_GROUPS", 5)
     fit = ts.fit(ts.FiSAN(), ts.read_table(ROWS, "g"), QUICK)
     assert_exact(fit.medians(), fit, ROWS)
     with pytest.raises(ts.InputError, match="no medians by group"):
@@ -106,9 +106,8 @@ def test_every_name_that_a_run_writes_is_guarded_against_overwriting(cli):
 
 def test_of_names_a_level_in_plain_words():
     fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, QUICK)
-    for of, level in ("kinds", "groups"), ("populations", "obs"):
-        assert fit.metaclusters(of=of).equals(fit.metaclusters(level))
-        assert fit.misfits(of=of).equals(fit.misfits(level))
-        assert fit.descriptions(of=of) == fit.descriptions(level)
+    assert fit.metaclusters(of="kinds").columns[0] == "group_metacluster"
+    assert fit.metaclusters(of="populations").columns[0] == "obs_metacluster"
+    assert len(fit.descriptions(of="populations")) == fit.n_obs_metaclusters
     with pytest.raises(ts.InputError, match="give 'kinds' or 'populations'"):
         fit.metaclusters(of="atoms")

@@ -204,7 +204,7 @@ def sheet_tests(kinds, sheet, **design):
     groups = np.arange(len(kinds)).repeat(60)
     x = np.random.default_rng(0).normal(10.0 * np.asarray(kinds)[groups])
     data = ts.read_table({"g": groups, "x": x}, "g", sample_sheet={"g": range(len(kinds))} | sheet)
-    tests = ts.fit(ts.FiSAN(), data, QUICK).cut(groups=2, **design).associations("groups")
+    tests = ts.fit(ts.FiSAN(), data, QUICK).cut(groups=2, **design).associations(of="kinds")
     return {row["column"]: row for row in tests.rows(named=True)}
 
 

@@ -93,25 +93,31 @@ def far(request, tmp_path_factory):
 def test_no_atom_holds_the_far_row(far):
     assert_no_small_atom(far[2])
     lone = far[0].obs_clusters[0]
-    assert far[0].obs_cluster_sizes[lone] == 1 and far[1].obs_cluster_sizes[lone] == 0
+    assert (
+        far[0]._result.groups.atom_sizes[lone] == 1 and far[1]._result.groups.atom_sizes[lone] == 0
+    )
     # Nor does its group show a row that is missing, or the blur its distance from the others.
-    assert (far[1].group_atom_counts.sum(1) == SIZE).all()
-    if not far[1].cuts.groups.by_pieces:
-        assert np.count_nonzero(far[1].cuts.groups.blur[lone]) == 1
-        assert not far[1].cuts.groups.centres[:, lone].any()
+    assert (far[1]._result.groups.atom_counts.sum(1) == SIZE).all()
+    if not far[1]._result.cuts.groups.by_pieces:
+        assert np.count_nonzero(far[1]._result.cuts.groups.blur[lone]) == 1
+        assert not far[1]._result.cuts.groups.centres[:, lone].any()
 
 
 def test_the_prior_is_that_of_the_other_rows(far):
     """Its mean and spread, less the other atoms' sums, would give the row."""
     others, shipped = planted()[1:], far[1]
     for name, value in arrays_in(far[2]).items():
-        if name.endswith("centre") and "family." in name and shipped.recipe.fitted()[0].shift == 0:
+        if (
+            name.endswith("centre")
+            and "family." in name
+            and shipped._result.recipe.fitted()[0].shift == 0
+        ):
             assert value[0] == pytest.approx(others["a"].mean(), abs=0.2)
         if name.endswith("spread") and "family." in name:
             assert value[0] < 1.1 * others["a"].std()
         if name.endswith("rate") and "family." in name:
             assert 0.5 / value[0] == pytest.approx(others["n"].mean(), rel=0.02)
-    if (transform := shipped.recipe.fitted()[0]).name == "standardize":
+    if (transform := shipped._result.recipe.fitted()[0]).name == "standardize":
         assert (transform.shift, transform.scale) == pytest.approx(
             (others["a"].mean(), others["a"].std(ddof=0))
         )
@@ -139,7 +145,7 @@ def test_it_can_be_updated_and_exported_again(name, tmp_path):
 
 def test_a_prior_that_a_far_row_once_set_is_not_handed_on(tmp_path):
     updated = fitted(planted()).update(ordinary(1), forget=0.5)  # which forgets its atom
-    assert exported(updated, tmp_path).posterior.family.spread[0] < 5
+    assert exported(updated, tmp_path)._result.posterior.family.spread[0] < 5
 
 
 @pytest.mark.parametrize("way", ["cavi", "gibbs", "update"])
@@ -151,7 +157,7 @@ def test_a_far_row_in_a_large_atom_is_taken_out_of_its_sums(way, tmp_path):
     else:
         fit = fitted(planted(), model=model, method=GIBBS if way == "gibbs" else QUICK)
         others = planted()[1:]
-    posterior = exported(fit, tmp_path).posterior
+    posterior = exported(fit, tmp_path)._result.posterior
     atom = posterior.family.point_estimate(posterior.reported_statistics())
     assert atom["mean"][0, 0] == pytest.approx(others["a"].mean(), abs=0.05)
     assert atom["precision"][0].inverse()[0, 0] == pytest.approx(others["a"].var(), rel=0.05)
@@ -160,21 +166,29 @@ def test_a_far_row_in_a_large_atom_is_taken_out_of_its_sums(way, tmp_path):
 def test_one_heavy_row_is_still_one_row(tmp_path):
     table = planted().with_columns(w=pl.when(pl.col("a") > 1000).then(30.5).otherwise(1.0))
     fit = fitted(table, weights="w")
-    assert not exported(fit, tmp_path).posterior.reported_statistics()[fit.obs_clusters[0]].any()
+    assert (
+        not exported(fit, tmp_path)
+        ._result.posterior.reported_statistics()[fit.obs_clusters[0]]
+        .any()
+    )
 
 
 def test_the_difference_of_two_draws_is_not_there_to_take(tmp_path):
     fit = fitted(ordinary(), method=GIBBS)
-    assert len(fit.posterior.mixtures) > 1 == len(exported(fit, tmp_path).posterior.mixtures)
+    assert (
+        len(fit._result.posterior.mixtures)
+        > 1
+        == len(exported(fit, tmp_path)._result.posterior.mixtures)
+    )
 
 
 def test_no_piece_holds_a_few_rows(tmp_path):
     table = ordinary().with_columns(label=pl.col("truth").cast(str))
     table[0, "a"], table[0, "b"], table[0, "label"] = 19.5, 9.5, "rare"
     fit = fitted(table, labels="label")
-    own, pieces = fit.consensus.pieces, exported(fit, tmp_path).consensus.pieces
-    lone = fit.obs_pieces[0]
-    assert fit.group_piece_counts[:, lone].sum() == 1
+    own, pieces = fit._result.consensus.pieces, exported(fit, tmp_path)._result.consensus.pieces
+    lone = fit._result.rows.pieces[0]
+    assert fit._result.groups.piece_counts[:, lone].sum() == 1
     for found in pieces.means[lone], -(pieces.sizes @ pieces.means):
         assert np.linalg.norm(found - own.means[lone]) > 0.5
 
@@ -183,32 +197,41 @@ def test_a_group_of_one_row_has_no_probabilities_or_offset_of_its_own(tmp_path):
     table = pl.concat([ordinary(), ordinary(1)[0].with_columns(g=pl.lit(99, pl.Int64))])
     table = table.with_columns(day=pl.when(g=99).then(9).otherwise(pl.col("g") // 4))
     shipped = exported(fitted(table, batch="day"), tmp_path)
-    assert not shipped.correction.offsets[shipped.correction.names == "9"].any()
-    own = shipped.posterior.mixtures[0].weights.membership[-1]
-    assert set(own.tolist()) == {0, 1} and shipped.cuts.groups.probabilities[-1] == 1
+    assert not shipped._result.preprocessing.correction.offsets[
+        shipped._result.preprocessing.correction.names == "9"
+    ].any()
+    own = shipped._result.posterior.mixtures[0].weights.membership[-1]
+    assert set(own.tolist()) == {0, 1} and shipped._result.cuts.groups.probabilities[-1] == 1
 
 
 def test_a_group_of_one_row_does_not_keep_its_weight(tmp_path):
     table = pl.concat([ordinary(), ordinary(1)[0].with_columns(g=pl.lit(99, pl.Int64))])
     fit = fitted(table.with_columns(w=pl.when(g=99).then(3.7).otherwise(1.0)), weights="w")
     shipped = exported(fit, tmp_path)
-    assert shipped.group_totals[-1] == pytest.approx(fit.group_totals.sum() / fit.n_rows)
-    assert shipped.expected_counts[-1].sum() == pytest.approx(shipped.group_totals[-1])
+    assert shipped._result.groups.totals[-1] == pytest.approx(
+        fit._result.groups.totals.sum() / fit.n_rows
+    )
+    assert shipped._result.groups.expected_counts[-1].sum() == pytest.approx(
+        shipped._result.groups.totals[-1]
+    )
 
 
 def test_groups_of_one_row_do_not_keep_their_counts(tmp_path):
     table = pl.concat([ordinary(), ordinary(1)[:200].with_columns(g=100 + pl.int_range(200))])
     fit = fitted(table, model=ts.HDP()).cut(groups=1)
-    shipped, tiny = exported(fit, tmp_path), fit.group_sizes == 1
-    assert np.ptp(shipped.posterior.mixtures[0].weights.omega.numpy()[tiny], axis=0).max() < 1e-9
-    assert ari(*(x.group_atom_counts[tiny].argmax(1) for x in (fit, shipped))) < 0.05
+    shipped, tiny = exported(fit, tmp_path), fit._result.groups.sizes == 1
+    assert (
+        np.ptp(shipped._result.posterior.mixtures[0].weights.omega.numpy()[tiny], axis=0).max()
+        < 1e-9
+    )
+    assert ari(*(x._result.groups.atom_counts[tiny].argmax(1) for x in (fit, shipped))) < 0.05
 
 
 def test_a_regression_keeps_no_sums_by_group(tmp_path):
     kernel = ts.kernels.Regression(covariates=["x"])
     fit = fitted(table := ordinary(), ["a"], ts.FiSAN(kernel=kernel), extras=["x"])
     shipped = exported(fit, tmp_path)
-    assert not shipped.posterior.mixtures[0].statistics[:, 3:].any()
+    assert not shipped._result.posterior.mixtures[0].statistics[:, 3:].any()
     np.testing.assert_allclose(shipped.predict(table).log_density, fit.predict(table).log_density)
 
 
@@ -228,7 +251,7 @@ def test_a_level_of_one_row_loses_its_name(classes, tmp_path):
 def test_no_end_of_a_range_is_a_rows_value(transform, tmp_path):
     fit = fitted(table := ordinary(), transform=transform)
     shipped, ends = exported(fit, tmp_path), [table["a"].min(), table["a"].max()]
-    own = shipped.recipe.fitted()[0]
+    own = shipped._result.recipe.fitted()[0]
     found = [*shipped.stored_reference.limits[:, 0], own.shift, own.shift + own.scale]
     assert not np.isclose(np.array(found)[:, None], ends, rtol=1e-5).any()
     assert np.mean(shipped.predict(table).obs_metaclusters == fit.obs_metaclusters) > 0.99

@@ -39,7 +39,7 @@ def numbers(result, table):
     found = []
     for truth, labels in (
         (table["truth"].to_numpy(), result.obs_metaclusters),
-        (table["true_kind"].to_numpy(), result.group_metaclusters[result.row_groups]),
+        (table["true_kind"].to_numpy(), result.group_metaclusters[result._result.rows.groups]),
     ):
         found.append({x: np.bincount(labels[truth == x]).argmax() for x in np.unique(truth)})
         assert np.mean([found[-1][x] for x in truth] == labels) > 0.98
@@ -58,7 +58,7 @@ def skew(request):
 @pytest.fixture(scope="module")
 def first(skew):
     fit = fitted(table := week(skew=skew))
-    assert (fit.consensus is None) == (skew == 0)
+    assert (fit._result.consensus is None) == (skew == 0)
     return fit.cut(names={"populations": {1: "B"}, "kinds": {0: "well"}}), numbers(fit, table)
 
 
@@ -126,7 +126,7 @@ def test_the_kind_that_is_like_the_old_one_keeps_its_name(follow):
     fit = follow(earlier, table := week([[6, 3, 1, 1, 0], [3, 4, 2, 1, 0]], (6, 14), seed=1))
     assert events(fit) == {("kind", "split", 0, 0), ("kind", "split", 0, 1)}
     assert numbers(fit, table)[1] == {0: 0, 1: 1}
-    assert fit.namings["groups"].names == ("well", "well 2")
+    assert fit._result.namings["groups"].names == ("well", "well 2")
 
 
 def test_the_population_that_is_like_the_old_one_keeps_its_number():
@@ -140,8 +140,8 @@ def test_the_population_that_is_like_the_old_one_keeps_its_number():
 
 def cut_otherwise(fit, **numbers):
     """As if the automatic cut had come out so, as on real data it may by chance."""
-    cuts = fit.cut(**numbers).cuts
-    return fit.changed(stored_cuts=cuts._replace(asked=fit.cuts.asked))
+    cuts = fit.cut(**numbers)._result.cuts._replace(asked=fit._result.cuts.asked)
+    return ts.Fit(fit._result.with_partition(cuts=cuts))
 
 
 CLOSE = np.array([[0, 0], [5.5, 0], [0, 12], [12, 12], [0, 0]])
@@ -172,7 +172,7 @@ def test_a_gap_that_has_opened_slowly_is_a_split_once_it_is_empty():
 @both_ways
 def test_the_users_merge_is_not_undone(first, skew, follow):
     fit = follow(first[0].cut(names={0: "x", 2: "x"}), week(skew=skew, seed=1))
-    assert not events(fit) and fit.namings["obs"][:2] == ((0, 1, 3), ("x", "B", ""))
+    assert not events(fit) and fit._result.namings["obs"][:2] == ((0, 1, 3), ("x", "B", ""))
 
 
 def test_the_statistics_are_those_of_all_the_rows_less_what_is_forgotten():
@@ -184,11 +184,11 @@ def test_the_statistics_are_those_of_all_the_rows_less_what_is_forgotten():
             x.with_columns(w=w) for x, w in zip(tables, (1.0 - forget, 1.0), strict=True)
         )
         wanted = rows.group_by("truth").agg(pl.sum("w"), mean=pl.col("a").dot("w") / pl.sum("w"))
-        sizes = fit.posterior.factors.counts_by_cluster.sum(0).sort(descending=True).values
+        sizes = fit._result.posterior.factors.counts_by_cluster.sum(0).sort(descending=True).values
         wanted = wanted.sort("w", descending=True)
         torch.testing.assert_close(sizes, wanted["w"].to_torch(), atol=1, rtol=0)
         np.testing.assert_allclose(fit.atoms()["mean_a"], wanted["mean"], atol=0.01)
-        assert fit.n_group_clusters == len(fit.posterior.factors.sizes) == 2
+        assert fit.n_group_clusters == len(fit._result.posterior.factors.sizes) == 2
         # The ELBO is of the new rows given the earlier ones, and so is near their predictive score.
         score = earlier.predict(tables[1]).mean_log_density
         assert fit.elbo / fit.n_rows == pytest.approx(score, abs=0.02)
@@ -204,14 +204,14 @@ def test_a_fit_without_rows_at_its_limit_of_atoms_makes_room(tmp_path):
 def test_a_few_rows_merge_no_kinds(first, skew):
     for seed in range(1, 4):
         fit = first[0].update(week(skew=skew, seed=seed).group_by("g", maintain_order=True).head(2))
-        assert fit.namings["groups"][:2] == first[0].namings["groups"][:2]
+        assert fit._result.namings["groups"][:2] == first[0]._result.namings["groups"][:2]
 
 
 def test_labels_in_an_update_leave_the_other_names():
     label = pl.when(pl.col("truth") == 4).then(pl.lit("fault"))
     earlier = fitted(week()).cut(names=dict(enumerate("abcd")))
     fit = earlier.update(table := week(SECOND, seed=1).with_columns(l=label), labels="l")
-    assert fit.namings["obs"].names == (*"abcd", "fault")
+    assert fit._result.namings["obs"].names == (*"abcd", "fault")
     assert any("give data.labels=l" in note for note in fit.update(table).notes)
 
 
@@ -222,17 +222,17 @@ def test_an_update_keeps_the_design_and_takes_an_empty_column():
 
     earlier = ts.fit(ts.FiSAN(), read(week()), QUICK).cut(block="pair")
     fit = earlier.update(read(week(seed=1).with_columns(b=np.nan)))
-    assert fit.design.block == "pair" and fit.n_obs_metaclusters == 4
+    assert fit._result.partition.design.block == "pair" and fit.n_obs_metaclusters == 4
 
 
 def test_cutting_an_update_forgets_nothing_and_leaves_no_stale_changes(tmp_path):
     fit = fitted(week()).update(week([[6, 3, 1, 0, 0], [1, 2, 6, 0, 0]], seed=1))
-    assert fit.cut(obs=4).namings["obs"][:2] == fit.namings["obs"][:2]
+    assert fit.cut(obs=4)._result.namings["obs"][:2] == fit._result.namings["obs"][:2]
     with pytest.raises(ts.InputError, match="rows lack population"):
         fit.cut(obs=2)
     write_table(fit.cut(names={0: "-x"}).names(), path := tmp_path / "names.csv")
     assert fit.cut(names=path).changes()["name"][0] == "-x"
-    assert fit.cut(names={0: "x", 1: "x"}).stored_changes is None
+    assert fit.cut(names={0: "x", 1: "x"})._result.partition.changes is None
 
 
 def test_what_cannot_be_updated_is_refused():

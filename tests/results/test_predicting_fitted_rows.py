@@ -74,8 +74,10 @@ def test_a_row_is_in_the_merged_population_of_its_likeliest_atom():
     data = ts.GroupedData(list(rng.normal(centres[rng.integers(3, size=(10, 300))])))
     fit = ts.fit(ts.FiSAN(), data, QUICK).cut(obs=2)
     new = fit.predict(ts.GroupedData([rng.normal([2, 1.2], 0.3, (500, 2))]))
-    assert fit.consensus is None and fit.n_obs_clusters == 3
-    np.testing.assert_array_equal(new.obs_metaclusters, fit.cuts.obs.of_piece[new.obs_clusters])
+    assert fit._result.consensus is None and fit.n_obs_clusters == 3
+    np.testing.assert_array_equal(
+        new.obs_metaclusters, fit._result.cuts.obs.of_piece[new.obs_clusters]
+    )
 
 
 def test_held_out_rows_of_unnamed_groups_belong_to_the_fitted_groups():

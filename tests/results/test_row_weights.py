@@ -51,7 +51,7 @@ def test_a_frequency_equals_repeating_the_row(features, kernel, backend):
     carried = {"extras": ["x"], "keep": ["unit"]}
     ours, theirs = fitted(ROWS, *same, **COUNTED, **carried), fitted(REPEATED, *same, **carried)
     assert ours.elbo == pytest.approx(theirs.elbo, abs=0.05)
-    np.testing.assert_allclose(ours.group_shares, theirs.group_shares, atol=2e-3)
+    np.testing.assert_allclose(ours._result.group_shares, theirs._result.group_shares, atol=2e-3)
     assert_frame_equal(ours.medians().drop("n_rows"), theirs.medians().drop("n_rows"))
     np.testing.assert_allclose(*(x.associations()["p"] for x in (ours, theirs)), rtol=0.02)
     chances = ours.obs_probabilities.repeat(ROWS["w"])
@@ -69,7 +69,7 @@ def test_mini_batches_and_a_store_take_them_and_the_fit_keeps_them(tmp_path):
         np.testing.assert_allclose(ours.composition()["share"], whole.composition()["share"])
     score = whole.predict(REPEATED).mean_log_density
     assert fit.predict(ROWS).mean_log_density == pytest.approx(score, abs=1e-3)
-    assert fit.predict(ROWS.drop("w")).row_weights is None
+    assert fit.predict(ROWS.drop("w"))._result.rows.weights is None
     ts.write_report(fit, tmp_path / "report.html")
 
 
@@ -80,9 +80,11 @@ def test_sampling_weights_correct_the_shares_whatever_their_unit():
         for unit in (1, 4000)
     )
     assert small.elbo == large.elbo
-    assert small.group_totals.sum() == pytest.approx(weights.sum() ** 2 / (weights @ weights))
-    assert small.population_shares[1] == pytest.approx(weights @ SECOND / weights.sum())
-    assert (small.effective_sizes < small.group_sizes).all()
+    assert small._result.groups.totals.sum() == pytest.approx(
+        weights.sum() ** 2 / (weights @ weights)
+    )
+    assert small._result.population_shares[1] == pytest.approx(weights @ SECOND / weights.sum())
+    assert (small._result.groups.effective_sizes < small._result.groups.sizes).all()
 
 
 def test_copies_are_held_out_one_by_one():
@@ -123,8 +125,8 @@ def test_the_note_speaks_of_unequal_weights_only_if_they_are():
 
 
 def test_a_card_says_when_its_share_is_by_weight():
-    assert population_cards(fitted(ROWS, **COUNTED))[0].size.endswith("% by weight)")
-    assert population_cards(fitted(ROWS))[0].size.endswith("%)")
+    assert population_cards(fitted(ROWS, **COUNTED)._result)[0].size.endswith("% by weight)")
+    assert population_cards(fitted(ROWS)._result)[0].size.endswith("%)")
 
 
 @pytest.mark.parametrize(("second", "ranked"), [("b", True), ("gappy", False)])
@@ -149,4 +151,4 @@ def test_new_rows_have_the_fitted_type_of_weight():
     rows = ts.simulate("san").table().with_columns(w=1.5 + pl.int_range(300) % 2)
     fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "group", "y1", weights="w"), ts.CAVI(effort=0.1))
     found, doubled = (fit.predict(rows.with_columns(pl.col("w") * k)) for k in (1, 2))
-    assert np.array_equal(found.row_weights, doubled.row_weights)
+    assert np.array_equal(found._result.rows.weights, doubled._result.rows.weights)

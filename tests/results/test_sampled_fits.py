@@ -112,7 +112,7 @@ def test_a_narrow_atom_takes_no_width_from_a_broad_one_that_shares_its_rows():
     values = np.concatenate([rng.normal(0, 0.5, 400), rng.normal(30, 25, 400)])
     data = ts.GroupedData(values[:, None], np.arange(800) % 4)
     fit = ts.fit(ts.FiSAN(kernel=K.Gaussian(scale=0.5, dof=4)), data, SHORT)
-    family, statistics = fit.posterior.family, fit.posterior.reported_statistics()
+    family, statistics = fit._result.posterior.family, fit._result.posterior.reported_statistics()
     narrow, broad = sorted(family.moments(family.point_estimate(statistics))[1].sqrt().flatten())
     assert float(narrow / broad) == pytest.approx(0.5 / 25, rel=0.2)
 
@@ -120,7 +120,7 @@ def test_a_narrow_atom_takes_no_width_from_a_broad_one_that_shares_its_rows():
 def test_only_a_bounded_number_of_rows_is_tracked(truth, monkeypatch):
     monkeypatch.setattr(chains, "TRACKED_ROWS", 80)
     fit = ts.fit(ts.FiSAN(), truth.data, SHORT)
-    assert fit.posterior.mixtures[0].atom_overlap.sum() == 80
+    assert fit._result.posterior.mixtures[0].atom_overlap.sum() == 80
     assert ari(fit.obs_clusters, truth.obs_clusters) > 0.95
 
 
@@ -255,11 +255,11 @@ def test_classes_whose_rows_are_in_doubt_are_not_merged():
 
 def test_a_note_says_when_the_draws_have_more_atoms_than_the_labels():
     fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.Gibbs(burn_in=10, draws=10, effort=0.1))
-    traces = fit.posterior.chain_traces
+    traces = fit._result.posterior.chain_traces
     traces["n_obs_clusters"] = torch.full_like(traces["n_obs_clusters"], fit.n_obs_clusters)
-    assert "Most draws" not in str(list(notes_about(fit)))
+    assert "Most draws" not in str(list(notes_about(fit._result)))
     traces["n_obs_clusters"] += 2
     said = (
         f"Most draws have {fit.n_obs_clusters + 2} atoms, and the labels use {fit.n_obs_clusters}"
     )
-    assert said in str(list(notes_about(fit)))
+    assert said in str(list(notes_about(fit._result)))

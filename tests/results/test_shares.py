@@ -75,5 +75,5 @@ def test_a_blank_group_is_sure_of_no_kind_and_makes_no_finding():
         (0.5, 0.5)
     ]
     assert (fit.predict(data, all_new=True).group_metacluster_probabilities[20:] == 0.5).all()
-    assert max(members.max() for members in typical_members(fit, 2, 10)) < 20
-    assert fit.associations().is_empty() and fit.associations("groups").is_empty()
+    assert max(members.max() for members in typical_members(fit._result, 2, 10)) < 20
+    assert fit.associations().is_empty() and fit.associations(of="kinds").is_empty()

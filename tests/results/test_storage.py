@@ -22,12 +22,19 @@ def test_a_saved_fit_comes_back_whole(fit, tmp_path):
     ts.load(tmp_path / "a").save(tmp_path / "b")
     loaded = ts.load(tmp_path / "b")
     assert loaded.summary() == fit.summary()
-    assert (loaded.model, loaded.method, loaded.recipe) == (fit.model, fit.method, fit.recipe)
-    assert loaded.posterior.factors.bound.obs_law == fit.posterior.factors.bound.obs_law
+    assert (loaded.model, loaded.method, loaded._result.recipe) == (
+        fit.model,
+        fit.method,
+        fit._result.recipe,
+    )
+    assert (
+        loaded._result.posterior.factors.bound.obs_law
+        == fit._result.posterior.factors.bound.obs_law
+    )
     assert loaded.groups().equals(fit.groups()) and loaded.history.equals(fit.history)
     assert loaded.observations().equals(fit.observations())
     assert loaded.atoms(0.9).equals(fit.atoms(0.9)) and loaded.weights(0.9).equals(fit.weights(0.9))
-    assert np.array_equal(loaded.sample.values, fit.sample.values)
+    assert np.array_equal(loaded._result.sample.values, fit._result.sample.values)
 
 
 def test_saving_never_overwrites(fit, tmp_path):
@@ -81,5 +88,5 @@ def test_a_users_classes_and_ours_of_the_same_name_stay_apart(tmp_path, with_mod
             manifest["model"]["kernel"].pop("_module", None)
             path.write_text(json.dumps(manifest))
         loaded = ts.load(tmp_path / name)
-        assert type(loaded.posterior.family) is type(fit.posterior.family)
+        assert type(loaded._result.posterior.family) is type(fit._result.posterior.family)
         assert type(loaded.model.kernel) is type(kernel)

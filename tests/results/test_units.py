@@ -1,5 +1,7 @@
 """After a transform, a figure is in the user's units or has the transform in its name."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -75,12 +77,14 @@ def test_the_report_has_described_medians_in_the_users_units(logged):
 
 def test_a_described_column_whose_scale_was_not_recorded_says_so():
     fit = fitted(describe="tax", transform="standardize")
-    fit = fit.changed(recipe=fit.recipe.replace(described={}))
+    result = fit._result
+    preprocessing = replace(result.preprocessing, recipe=result.recipe.replace(described={}))
+    fit = ts.Fit(replace(result, preprocessing=preprocessing))
     assert fit.medians().columns[2:] == ["median_price", "median_x", "median_standardized_tax"]
 
 
 def test_odd_rows_and_simulated_ones_are_in_the_users_units(logged):
-    for row, _, _, feature, value in logged.misfits("obs").head(20).rows():
+    for row, _, _, feature, value in logged.misfits(of="populations").head(20).rows():
         assert value == pytest.approx(ROWS[feature][row])
     assert 40 < logged.simulate()["price"].median() < 200
 
@@ -94,7 +98,9 @@ def test_what_is_on_the_fitted_scale_says_so(logged):
     names = ["mean_log_price", "mean_x", "sd_log_price", "sd_x", "corr_log_price_x"]
     assert logged.atoms().columns[2:7] == names
     assert "mean_log_price_lower" in logged.atoms(0.9)
-    assert sorted(logged.metaclusters("obs")["mean_log_price"]) == pytest.approx([4, 5], abs=0.05)
+    assert sorted(logged.metaclusters(of="populations")["mean_log_price"]) == pytest.approx(
+        [4, 5], abs=0.05
+    )
     assert logged.corrected(ROWS).columns == ["row", "group", "log_price", "x"]
     assert logged.cluster_densities("price").columns[1] == "log_price"
     assert logged.group_densities("0", "x").columns[1] == "x"
