@@ -166,23 +166,6 @@ def test_training_moves_a_custom_location_across_zero():
     assert ts.fit(model, data, method).extras["atoms.mean"].item() == pytest.approx(-0.7, abs=0.15)
 
 
-def test_a_subclass_that_overrides_sample_globals_is_still_obeyed():
-    class Released(ts.Program):
-        def sample_globals(self, parameters, in_guide):
-            calls.append(in_guide)
-            return super().sample_globals(parameters, in_guide)
-
-    calls, data = [], ts.simulate("san", group_size=3).data
-    programs = [ts.CAM(**SMALL).pyro(data, kind) for kind in (Released, ts.Program)]
-    drawn = []
-    for program in programs:
-        batch = program.batch(data).unobserved()
-        with seeded(0):
-            program.guide(batch)
-            drawn.append(program.model(batch))
-    assert calls == [True, False] and torch.equal(*drawn)
-
-
 class Widened(ts.Program):
     """Its atoms are widened by a network, which starts far too wide."""
 

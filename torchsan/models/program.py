@@ -18,7 +18,6 @@ from torchsan.common.floors import IMPOSSIBLE, TINY
 from torchsan.data.grouped import GroupedData
 from torchsan.kernels.distributions import with_constraints
 from torchsan.kernels.family import Parameters, Put, score_rows
-from torchsan.legacy.program import route_through_override, sample_globals
 from torchsan.models.generative import GenerativeModel
 from torchsan.models.sites import Batch, Globals, sample_concentration, sample_weights
 
@@ -68,7 +67,6 @@ class Program(GenerativeModel):
 
     def __init_subclass__(cls) -> None:
         Program.registry[f"{cls.__module__}.{cls.__qualname__}"] = cls
-        route_through_override(cls, Program)
 
     def __post_init__(self) -> None:
         statistics = pad(self.statistics, (0, 0, 0, self.n_atoms - len(self.statistics)))
@@ -85,7 +83,6 @@ class Program(GenerativeModel):
             )
 
     batch = staticmethod(Batch.of)
-    sample_globals = sample_globals
 
     def guide(self, batch: Batch) -> None:
         """q(π) q(ω) q(θ), and then the labels of an observed batch, to be enumerated."""
