@@ -10,19 +10,18 @@ from exact_posterior import GROUPS, cells, exact_posterior
 from scipy.special import gammaln
 
 import torchsan as ts
-from torchsan.catalogue import hdp, hmfm
-from torchsan.catalogue.hdp import draw_tilted_gamma
 from torchsan.common.draws import seeded, walk_on_log_scale
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.job import Job
-from torchsan.inference.methods.mcmc import own_atoms, split_and_merge
+from torchsan.inference.methods.dispatch import make_sampler
+from torchsan.inference.methods.mcmc import hdp, hmfm, own_atoms, split_and_merge
 from torchsan.inference.methods.mcmc.chains import (
     advance,
-    make_sampler,
     starting_labels,
     starting_states,
 )
 from torchsan.inference.methods.mcmc.divisions import Allocation
+from torchsan.inference.methods.mcmc.hdp import draw_tilted_gamma
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
 from torchsan.kernels.family import tensor
 from torchsan.weights import dirichlet, shared_base

@@ -45,7 +45,10 @@ def test_tiny_concentrations_are_drawn_without_underflow():
 
 
 def test_the_concentration_step_ends_at_the_textbook_fixed_point():
-    law, counts = StickBreaking(6, 5.0, (2.0, 1.5), n_vectors=2), tensor([[9, 4, 1], [0, 7, 2]])
+    law, counts = (
+        StickBreaking(6, 5.0, prior=(2.0, 1.5), n_vectors=2),
+        tensor([[9, 4, 1], [0, 7, 2]]),
+    )
     for _ in range(60):
         law = law.update(counts)
     stopped, passed = (part.numpy() for part in law.stick_counts(law.pad(counts)))
@@ -55,7 +58,7 @@ def test_the_concentration_step_ends_at_the_textbook_fixed_point():
 
 
 def test_the_concentration_term_matches_quadrature():
-    law = StickBreaking(5, 0.8, (2.0, 1.5))
+    law = StickBreaking(5, 0.8, prior=(2.0, 1.5))
     q, prior = stats.gamma(6, scale=0.8 / 6), stats.gamma(2, scale=1 / 1.5)
     expected = q.expect(lambda a: 4 * np.log(a / 0.8) + prior.logpdf(a) - q.logpdf(a))
     assert law.concentration_term() == pytest.approx(expected)

@@ -1,29 +1,21 @@
-"""The models. Those with group clusters are in `nested`; the others have a module each.
+"""The models by name. Like all settings they are free of torch, so the command line starts fast."""
 
-They are imported on first use, since a model with a sampler of its own needs torch.
-"""
-
-import importlib
-from typing import TYPE_CHECKING
-
+from torchsan.models.hierarchical import HDP, HMFM
+from torchsan.models.nested import CAM, FCAM, FSAN, HHDP, NDP, FiSAN
 from torchsan.models.settings import Model
 
-if TYPE_CHECKING:
-    from torchsan.catalogue.hdp import HDP
-    from torchsan.catalogue.hmfm import HMFM
-    from torchsan.catalogue.nested import CAM, FCAM, FSAN, HHDP, NDP, FiSAN
+__all__ = ["CAM", "FCAM", "FSAN", "HDP", "HHDP", "HMFM", "NDP", "FiSAN"]
 
-# In the order that messages list them.
-__all__ = ["FiSAN", "FSAN", "CAM", "FCAM", "NDP", "HHDP", "HDP", "HMFM"]  # noqa: RUF022
-
-NAMES = {export.lower(): export for export in __all__}
+# By the name that `model=` takes, in the order that messages list them.
+MODELS: dict[str, type[Model]] = {
+    model.name: model for model in (FiSAN, FSAN, CAM, FCAM, NDP, HHDP, HDP, HMFM)
+}
+NAMES = list(MODELS)
 
 
 def named(name: str) -> type[Model]:
-    """The model that `model=name` chooses."""
-    module = name if name in ("hdp", "hmfm") else "nested"
-    return getattr(importlib.import_module(f"torchsan.catalogue.{module}"), NAMES[name])
+    return MODELS[name]
 
 
 def every_model() -> list[type[Model]]:
-    return [named(name) for name in NAMES]
+    return list(MODELS.values())

@@ -1,6 +1,6 @@
 """Which models go with which methods."""
 
-from torchsan import catalogue
+from torchsan.catalogue import MODELS
 from torchsan.common.errors import InputError, coded
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.models.settings import Model
@@ -17,9 +17,9 @@ def ignored_keys(model: Model, method: Method, continues: bool) -> list[str]:
     """A warning for each changed setting that has no effect. `continues`: `init_from` is set."""
     unused = method.unused_keys()
     if continues and isinstance(method, CAVI):
-        unused |= dict.fromkeys(
-            ["starts"] + ["effort"] * (not method.moves), "init_from is the start"
-        )
+        unused["starts"] = "init_from is the start"
+        if not method.moves:
+            unused["effort"] = "init_from is the start"
     ignored = [*model.ignored(), *model.kernel.ignored(), *method.ignored(unused)]
     if continues and isinstance(method, Gibbs) and method.start == "dispersed":
         ignored.append("init_from sets only the kernel's prior: inference.start is dispersed.")
@@ -29,12 +29,13 @@ def ignored_keys(model: Model, method: Method, continues: bool) -> list[str]:
 def check_pair(model: Model, method: Method) -> None:
     """Refuse a model and a method that do not go together, naming those that do."""
     if method.name not in model.methods:
-        others = [each.name for each in catalogue.every_model() if method.name in each.methods]
+        *others, last = (name for name, other in MODELS.items() if method.name in other.methods)
         raise InputError(
             f"model={model.name} does not go with inference={method.name}. Use "
-            f"inference={' or '.join(model.methods)}; {_listed(others)} go with {method.name}."
+            f"inference={' or '.join(model.methods)}; {', '.join(others)} and {last} go with "
+            f"{method.name}."
         )
-    if any(model.fixed_numbers()) and not isinstance(method, CAVI | SVI):
+    if (model.n_classes or model.n_kinds) and not isinstance(method, CAVI | SVI):
         raise InputError(
             f"model.classes and model.kinds need inference=cavi or svi, not {method.name}."
         )
@@ -45,7 +46,3 @@ def check_pair(model: Model, method: Method) -> None:
             f"model={model.name} does not go with inference.sampler={method.sampler}. Its "
             f"samplers are: {', '.join(model.samplers)}."
         )
-
-
-def _listed(names: list[str]) -> str:
-    return f"{', '.join(names[:-1])} and {names[-1]}"

@@ -143,7 +143,7 @@ def _refuse_any(
             )
 
 
-def kinds_of(data: GroupedData, asked: Mapping[str, str]) -> list[str]:
+def column_types(data: GroupedData, asked: Mapping[str, str]) -> list[str]:
     """Each feature's kernel name: the one asked for, or else one chosen from its values."""
     given = dict(zip(places(asked, data), asked.values(), strict=True))
     kinds = []

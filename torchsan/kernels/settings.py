@@ -420,10 +420,10 @@ class Mixed(Kernel):
         return data.replace(extras=admitted.extras, group_extras=admitted.group_extras)
 
     def bind(self, data: "GroupedData") -> "Family":
-        from torchsan.kernels.columns import kinds_of
+        from torchsan.kernels.columns import column_types
         from torchsan.kernels.mixed import FAMILIES, MixedFamily, Part
 
-        kinds, parts = kinds_of(data, self.columns or {}), []
+        kinds, parts = column_types(data, self.columns or {}), []
         for kind in FAMILIES:
             if columns := [i for i, own in enumerate(kinds) if own == kind]:
                 parts.append(Part(kind, getattr(self, kind).bind(data.columns(columns)), columns))

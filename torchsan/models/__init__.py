@@ -1,1 +1,1 @@
-"""Models: two weight laws and a kernel."""
+"""The models, each two weight laws and a kernel; their priors' properties; their Pyro programs."""

@@ -16,6 +16,7 @@ from torchsan.common.draws import draw_log_gamma, seeded
 from torchsan.common.errors import InputError
 from torchsan.common.floors import SMALL
 from torchsan.common.torch_state import on_host
+from torchsan.models.hierarchical import HDP, HMFM
 from torchsan.models.settings import Model, NestedModel
 from torchsan.weights.dirichlet import Dirichlet
 from torchsan.weights.law import WeightLaw
@@ -54,7 +55,7 @@ def group_coclustering(model: NestedModel) -> float:
     >>> ts.priors.group_coclustering(ts.FiSAN(group_concentration=3))
     0.25
     """
-    law = _nested(model).laws()[0]
+    law, _ = _nested(model).laws()
     return _average(law, law.tie_within)
 
 
@@ -77,7 +78,8 @@ def obs_coclustering(model: NestedModel) -> float:
     >>> round(ts.priors.obs_coclustering(ts.CAM(group_concentration=1, obs_concentration=1)), 3)
     0.417
     """
-    together, law = group_coclustering(model), model.laws()[1]
+    together = group_coclustering(model)
+    _, law = model.laws()
     return _average(
         law,
         lambda beta: together * law.tie_within(beta) + (1 - together) * law.tie_across(beta),
@@ -103,10 +105,12 @@ def correlation(model: Model) -> float:
     >>> round(ts.priors.correlation(ts.CAM(group_concentration=1, obs_concentration=1)), 3)
     0.833
     """
-    if (own := model.own_correlation()) is not None:
-        return own
+    if isinstance(model, HMFM):
+        guess = model.concentration_guess
+        return hmfm_correlation(model.components_mean, guess, guess)
     nested = _nested(model)
-    together, law = group_coclustering(nested), nested.laws()[1]
+    together = group_coclustering(nested)
+    _, law = nested.laws()
     apart = _average(law, lambda beta: law.tie_across(beta) / law.tie_within(beta))
     return together + (1 - together) * apart
 
@@ -172,9 +176,9 @@ def hmfm_correlation(rate: float, first: float, second: float) -> float:
     >>> 0 < ts.priors.hmfm_correlation(5, 0.5, 0.5) < 1
     True
     """
-    sizes, chances = _component_counts(rate)
-    within = [chances @ ((1 + gamma) / (1 + sizes * gamma)) for gamma in (first, second)]
-    return float(chances @ (1 / sizes) / np.sqrt(np.prod(within)))
+    sizes, probabilities = _component_counts(rate)
+    within = [probabilities @ ((1 + gamma) / (1 + sizes * gamma)) for gamma in (first, second)]
+    return float(probabilities @ (1 / sizes) / np.sqrt(np.prod(within)))
 
 
 def hmfm_cluster_distribution(
@@ -200,23 +204,26 @@ def hmfm_cluster_distribution(
     >>> round(ts.priors.hmfm_cluster_distribution([5, 5], 3, 0.5)["probability"].sum(), 6)
     1.0
     """
-    sizes, chances = _component_counts(rate)
-    size, used = sizes[:, None], np.arange(sizes[-1] + 1)
-    overall = np.outer(np.ones(len(sizes)), used == 0)  # given M, by the number of atoms in use
-    for n_rows, gamma in zip(
-        group_sizes, np.broadcast_to(concentrations, len(group_sizes)), strict=True
-    ):
-        local = np.outer(np.ones(len(sizes)), used == 0)
-        for seated in range(n_rows):  # Pólya's urn
-            opening = local * (size - used).clip(0) * gamma / (size * gamma + seated)
-            local += np.roll(opening, 1, axis=1) - opening
+    sizes, probabilities = _component_counts(rate)
+    size = sizes[:, None]
+    used = np.arange(sizes[-1] + 1)
+    # Each table has a row for each M, with the distribution of the number of atoms in use.
+    none_used = np.outer(np.ones(len(sizes)), used == 0)
+    overall = none_used
+    gammas = np.broadcast_to(concentrations, len(group_sizes))
+    for n_rows, gamma in zip(group_sizes, gammas, strict=True):
+        in_group = none_used.copy()
+        for earlier_rows in range(n_rows):  # Pólya's urn
+            new_atom = in_group * (size - used).clip(0) * gamma / (size * gamma + earlier_rows)
+            in_group += np.roll(new_atom, 1, axis=1) - new_atom
         # The group's atoms are a random subset of the M, so add them one at a time.
-        union, overall = overall, overall * local[:, :1]
+        union = overall
+        overall = overall * in_group[:, :1]
         for k in range(1, min(n_rows, used[-1]) + 1):
-            fresh = union * ((size - used).clip(0) / (size - k + 1).clip(1)).clip(0, 1)
-            union = union + np.roll(fresh, 1, axis=1) - fresh
-            overall += union * local[:, k, None]
-    return pl.DataFrame({"n_obs_clusters": used[1:], "probability": (chances @ overall)[1:]})
+            new_atom = union * ((size - used).clip(0) / (size - k + 1).clip(1)).clip(0, 1)
+            union = union + np.roll(new_atom, 1, axis=1) - new_atom
+            overall += union * in_group[:, k, None]
+    return pl.DataFrame({"n_obs_clusters": used[1:], "probability": (probabilities @ overall)[1:]})
 
 
 def _component_counts(rate: float) -> tuple[np.ndarray, np.ndarray]:
@@ -252,11 +259,13 @@ def peppf(model: NestedModel, first: Sequence[int], second: Sequence[int]) -> fl
         raise InputError("Give each group one count, from 0, for each of the same atoms.")
     counts = torch.tensor([first, second], dtype=torch.float64)
     counts = counts[:, counts.sum(0) > 0]
-    law, together = model.laws()[1], group_coclustering(model)
+    _, law = model.laws()
+    together = group_coclustering(model)
     if counts.shape[1] > law.size:
         return 0.0
     log_labellings = math.lgamma(law.size + 1) - math.lgamma(law.size - counts.shape[1] + 1)
-    pooled, separate = law.evidence(counts.sum(0)), law.evidence(counts).sum()
+    pooled = law.evidence(counts.sum(0))
+    separate = law.evidence(counts).sum()
     return float(
         together * (log_labellings + pooled).exp()
         + (1 - together) * (log_labellings + separate).exp()
@@ -312,13 +321,14 @@ def cluster_counts(
     >>> ts.priors.cluster_counts(ts.FiSAN(), [50] * 6, draws=20).shape
     (20, 2)
     """
-    rng, sizes = np.random.default_rng(seed), np.asarray(group_sizes)
+    rng = np.random.default_rng(seed)
+    sizes = np.asarray(group_sizes)
     clusters, atoms = [], []
     with seeded(seed):
         for _ in range(draws):
-            if (prior := model.draw_group_priors(len(sizes), rng)) is not None:
-                shapes = torch.tensor(prior + SMALL).expand(len(sizes), -1)
-                rows, omega = sizes, draw_log_gamma(shapes).softmax(1).numpy()
+            if isinstance(model, HDP | HMFM):
+                rows = sizes
+                omega = _draw_group_weights(model, len(sizes), rng)
             else:
                 group_law, obs_law = _nested(model).laws()
                 labels = rng.choice(group_law.size, len(sizes), p=group_law.draw_prior(1)[0])
@@ -328,6 +338,19 @@ def cluster_counts(
                 clusters.append(len(rows))
             atoms.append(np.count_nonzero(rng.multinomial(rows, omega).sum(0)))
     return pl.DataFrame({"n_group_clusters": clusters or [None] * draws, "n_obs_clusters": atoms})
+
+
+def _draw_group_weights(model: HDP | HMFM, n_groups: int, rng: np.random.Generator) -> np.ndarray:
+    """A prior draw of every group's weights: (J, L)."""
+    if isinstance(model, HDP):
+        size = model.max_obs_clusters
+        shapes = rng.gamma(model.concentration / size, 1 / model.concentration_rate, (1, size))
+    else:
+        rate_shape, rate_rate, gamma_shape, gamma_rate = model.hyperprior(n_groups)
+        rate = rng.gamma(rate_shape, 1 / rate_rate)
+        gamma = rng.gamma(gamma_shape, 1 / (gamma_rate * rate), (n_groups, 1))
+        shapes = gamma.repeat(1 + rng.poisson(rate), 1)
+    return draw_log_gamma(torch.tensor(shapes + SMALL).expand(n_groups, -1)).softmax(1).numpy()
 
 
 def _nested(model: Model) -> NestedModel:
@@ -343,6 +366,8 @@ def _tail_mass(law: WeightLaw) -> float:
 
 
 def _average(law: WeightLaw, function: Callable[[float], float]) -> float:
-    if law.hyperprior is not None:
-        return float(stats.gamma(law.hyperprior[0], scale=1 / law.hyperprior[1]).expect(function))
-    return function(law.concentration)
+    """The mean of a function of the concentration, under its prior if it has one."""
+    if law.prior is None:
+        return function(law.concentration)
+    shape, rate = law.prior
+    return float(stats.gamma(shape, scale=1 / rate).expect(function))

@@ -1,7 +1,7 @@
-"""The base classes of the models. The models themselves are in `catalogue`."""
+"""The base classes of the models. The models themselves are in `nested` and `hierarchical`."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, InstanceOf
 
@@ -10,6 +10,8 @@ from torchsan.common.settings import Positive, Settings
 from torchsan.kernels.settings import Categorical, Gaussian, Kernel, Mixed
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from torchsan.data.grouped import GroupedData
     from torchsan.models.program import Program
     from torchsan.weights.law import WeightLaw
@@ -44,22 +46,27 @@ class Model(Settings):
     max_obs_clusters: Capacity = 35
 
     @abstractmethod
-    def nearest_nested(self) -> "NestedModel":
-        """The nested model that is most like this one."""
-
     def variational(self) -> "VariationalModel":
         """The model to fit variationally: this one if possible, or one to start its sampler."""
-        return self.nearest_nested()
+
+    @property
+    def n_classes(self) -> int | None:
+        """The exact number of atoms that was asked for, or None if the fit is to find it."""
+        return None
+
+    @property
+    def n_kinds(self) -> int | None:
+        """The same for the group clusters."""
+        return None
 
     def fixed_numbers(self) -> tuple[int | None, int | None]:
-        """Of kinds and of classes. None for one that the fit is to find."""
-        return None, None
+        return self.n_kinds, self.n_classes
 
     def most_atoms(self) -> int:
         """The most atoms there can be, over all group clusters."""
         return self.max_obs_clusters
 
-    def atoms_in_use(self, counts: Any, clusters: Any) -> int:
+    def atoms_in_use(self, counts: "np.ndarray", clusters: "np.ndarray | None") -> int:
         """The number to compare with `max_obs_clusters`, from counts (J, L) and labels (J,)."""
         return counts.shape[1]
 
@@ -68,35 +75,24 @@ class Model(Settings):
 
         `numbers_only` keeps the normal kernel, whose parameters a user's program may read.
         """
-        from torchsan.kernels.columns import kinds_of
+        from torchsan.kernels.columns import column_types
 
         model = self
         if "kernel" not in self.model_fields_set and self.kernel == Gaussian() and not numbers_only:
-            kinds = set(kinds_of(data, {}))
-            if "categorical" in kinds:
-                model = self.replace(kernel=Categorical() if len(kinds) == 1 else Mixed())
-        for name in [] if model.kernel.takes_text else data.level_names:
+            types = set(column_types(data, {}))
+            if "categorical" in types:
+                model = self.replace(kernel=Categorical() if len(types) == 1 else Mixed())
+        if data.level_names and not model.kernel.takes_text:
+            name = next(iter(data.level_names))
             raise InputError(
                 f"kernel={model.kernel.name} takes numbers, and {name!r} is text. Use "
                 "kernel=mixed, or leave it out of data.features."
             )
         return model
 
-    def own_sampler(self, name: str, blocks: Any) -> Any:
-        """The `Sampler` of this name on these `Blocks`, or None for the generic nested one."""
-        return None
-
     def limits(self, sampler: str) -> tuple[str, ...]:
         """The keys that cap the atoms and group clusters, under this sampler or other method."""
         return ("max_obs_clusters",)
-
-    def draw_group_priors(self, n_groups: int, rng: Any) -> Any:
-        """Without group clusters: a prior draw of the groups' Dirichlet parameters, (J or 1, L)."""
-        return None
-
-    def own_correlation(self) -> float | None:
-        """`priors.correlation`, or None if it follows from the two weight laws."""
-        return None
 
 
 class TwoLevelModel(Model):
@@ -115,17 +111,24 @@ class TwoLevelModel(Model):
     def sampled_laws(self, sampler: str) -> tuple["WeightLaw", "WeightLaw"]:
         """The law of π and that of each ω, as this sampler sees them."""
 
+    def concentration_of(self, level: Literal["group", "obs"]) -> dict[str, Any]:
+        """A weight law's `concentration` and `prior`. A learned one starts at its prior mean."""
+        fixed = getattr(self, f"{level}_concentration")
+        if fixed is not None:
+            return {"concentration": fixed, "prior": None}
+        shape, rate = getattr(self, f"{level}_concentration_prior")
+        return {"concentration": shape / rate, "prior": (shape, rate)}
+
     def limits(self, sampler: str) -> tuple[str, ...]:
-        levels = zip(
-            ("max_group_clusters", "max_obs_clusters"), self.sampled_laws(sampler), strict=True
-        )
-        return tuple(key for key, law in levels if law.truncated)
+        group_law, obs_law = self.sampled_laws(sampler)
+        laws = {"max_group_clusters": group_law, "max_obs_clusters": obs_law}
+        return tuple(key for key, law in laws.items() if law.truncated)
 
     def unused_keys(self) -> dict[str, str]:
         return {
-            f"{key}_prior": f"model.{key} is fixed, at {value:g}"
+            f"{key}_prior": f"model.{key} is fixed, at {getattr(self, key):g}"
             for key in ("group_concentration", "obs_concentration")
-            if (value := getattr(self, key)) is not None
+            if getattr(self, key) is not None
         }
 
 
@@ -173,8 +176,9 @@ class VariationalModel(Model):
         admitted = kernel.admit(data)
         family = kernel.bind(admitted)
         # One empty group cluster and no atom: nothing is learned, so the guide is the prior.
-        shapes = (data.n_groups, 1), (1, 0), (0, family.n_statistics(admitted))
-        rho, counts, statistics = (torch.zeros(shape, dtype=torch.float64) for shape in shapes)
+        rho = torch.zeros(data.n_groups, 1, dtype=torch.float64)
+        counts = rho.new_zeros(1, 0)
+        statistics = rho.new_zeros(0, family.n_statistics(admitted))
         unfitted = program_of(*self.laws(), family, rho, counts, statistics, program)
         return unfitted.admitting(kernel.admit)
 
@@ -182,20 +186,24 @@ class VariationalModel(Model):
 class NestedModel(VariationalModel, TwoLevelModel):
     """A model with group clusters whose laws also give it a sampler."""
 
-    def nearest_nested(self) -> "NestedModel":
-        return self
-
     def sampled_laws(self, sampler: str) -> tuple["WeightLaw", "WeightLaw"]:
         group_law, obs_law = self.laws()
-        return (
-            (group_law.sliced(), obs_law.sliced()) if sampler == "slice" else (group_law, obs_law)
-        )
+        if sampler == "slice":
+            return group_law.sliced(), obs_law.sliced()
+        return group_law, obs_law
 
     def group_sticks(self) -> "WeightLaw":
-        """Stick-breaking for π, with this model's concentration or its prior."""
-        return sticks(
-            self.max_group_clusters, self.group_concentration, self.group_concentration_prior, 1
-        )
+        """Stick-breaking for π."""
+        from torchsan.weights.stick import StickBreaking
+
+        return StickBreaking(self.max_group_clusters, **self.concentration_of("group"))
+
+    def obs_sticks(self, n_vectors: int) -> "WeightLaw":
+        """Stick-breaking for this many vectors ω, which share one concentration."""
+        from torchsan.weights.stick import StickBreaking
+
+        concentration = self.concentration_of("obs")
+        return StickBreaking(self.max_obs_clusters, n_vectors=n_vectors, **concentration)
 
 
 class ClassModel(NestedModel):
@@ -204,12 +212,18 @@ class ClassModel(NestedModel):
     classes: Capacity | None = None
     kinds: Capacity | None = None
 
-    def fixed_numbers(self) -> tuple[int | None, int | None]:
-        return self.kinds, self.classes
+    @property
+    def n_classes(self) -> int | None:
+        return self.classes
+
+    @property
+    def n_kinds(self) -> int | None:
+        return self.kinds
 
     def or_fixed(
         self, group_law: "WeightLaw", obs_law: "WeightLaw"
     ) -> tuple["WeightLaw", "WeightLaw"]:
+        """These laws, but with Jeffreys's prior at each level whose size is fixed."""
         return (
             dirichlet(self.kinds, JEFFREYS) if self.kinds else group_law,
             dirichlet(self.classes, JEFFREYS) if self.classes else obs_law,
@@ -242,11 +256,3 @@ def dirichlet(size: int, concentration: float) -> "WeightLaw":
     from torchsan.weights.dirichlet import Dirichlet
 
     return Dirichlet(size, concentration)
-
-
-def sticks(size: int, fixed: float | None, prior: GammaPrior, n_vectors: int) -> "WeightLaw":
-    from torchsan.weights.stick import StickBreaking
-
-    if fixed is not None:
-        return StickBreaking(size, fixed)
-    return StickBreaking(size, prior[0] / prior[1], prior, n_vectors)

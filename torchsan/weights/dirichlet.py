@@ -65,7 +65,6 @@ class Telescoping(Dirichlet):
     It is not conjugate, so it serves only the sampler.
     """
 
-    concentration_prior: tuple[float, float] | None
     size_prior: tuple[float, float, float]
 
     def relabel(self, counts: Tensor, hyper: Tensor) -> tuple[Tensor, Acceptance]:
@@ -81,7 +80,8 @@ class Telescoping(Dirichlet):
         scores = (self._log_size_prior + labellings + cells).masked_fill(sizes < occupied, NEVER)
         size = sizes[draw_categorical(scores)]
         acceptance = {}
-        if (prior := self.concentration_prior) is not None:
+        prior = self.prior
+        if prior is not None:
 
             def log_density(alpha: Tensor) -> Tensor:
                 cells = log_rising((alpha / size)[:, None], counts.flatten(1)).sum(1)

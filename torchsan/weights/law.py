@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import ClassVar, Self
 
@@ -55,7 +55,9 @@ class WeightLaw(LabelPrior):
     """
 
     size: int
-    concentration: float
+    concentration: float  # if it is learned, the mean of its factor
+    # The concentration's Gamma shape and rate, if it is learned.
+    prior: tuple[float, float] | None = field(default=None, kw_only=True)
     truncated: ClassVar[bool] = True  # whether `size` limits how many components can be used
     layout: ClassVar[Layout] = Layout.SHARED
 
@@ -156,20 +158,16 @@ class WeightLaw(LabelPrior):
     def tie_across(self, concentration: float) -> float:
         """Σₗ (E wₗ)²: the same for draws from two independent vectors."""
 
-    @property
-    def hyperprior(self) -> tuple[float, float] | None:
-        """The concentration's Gamma shape and rate, if it is learned."""
-        return None
-
     def draw_prior(self, n_vectors: int) -> Tensor:
         """Weights (V, size) that share one draw of whatever is learned."""
         empty = torch.zeros(n_vectors, self.size, dtype=torch.float64)
         return self.draw_log(empty, self._draw_prior_concentration()).softmax(1)
 
     def _draw_prior_concentration(self) -> Tensor:
-        shape, rate = self.hyperprior or (self.concentration, None)
-        fixed = torch.tensor(shape, dtype=torch.float64)
-        return fixed if rate is None else draw_gamma(fixed) / rate
+        if self.prior is None:
+            return torch.tensor(self.concentration, dtype=torch.float64)
+        shape, rate = self.prior
+        return draw_gamma(torch.tensor(shape, dtype=torch.float64)) / rate
 
     # Sampling. Counts are (C, V, n): C chains, each with V weight vectors. The law's own unknowns
     # are `hyper` (C, 2): its concentration, and its number of components.

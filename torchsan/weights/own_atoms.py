@@ -24,7 +24,6 @@ class OwnAtoms(WeightLaw):
 
     layout: ClassVar[Layout] = Layout.OWN_ATOMS
 
-    prior: tuple[float, float] | None
     n_vectors: int
     owners: tuple[int, ...] = ()
 
@@ -32,7 +31,7 @@ class OwnAtoms(WeightLaw):
     def sticks(self) -> StickBreaking:
         """The law of one vector on its own atoms."""
         size = self.size // self.n_vectors
-        return StickBreaking(size, self.concentration, self.prior, self.n_vectors)
+        return StickBreaking(size, self.concentration, self.n_vectors, prior=self.prior)
 
     @cached_property
     def places(self) -> tuple[Tensor, Tensor]:
@@ -108,10 +107,6 @@ class OwnAtoms(WeightLaw):
 
     def tie_across(self, concentration: float) -> float:
         return 0.0
-
-    @property
-    def hyperprior(self) -> tuple[float, float] | None:
-        return self.prior
 
     def draw_prior(self, n_vectors: int) -> Tensor:
         return torch.block_diag(*self.sticks.draw_prior(n_vectors))

@@ -28,15 +28,10 @@ class SampledBase(WeightLaw):
     """
 
     base_concentration: float
-    prior: tuple[float, float] | None = None
 
     @property
     def cell(self) -> float:
         return self.base_concentration / self.size
-
-    @property
-    def hyperprior(self) -> tuple[float, float] | None:
-        return self.prior
 
     def hyper_of(self, t: Tensor, concentration: Tensor | None = None) -> Tensor:
         """`hyper` from t (C, L), and from its sums (C, 1) if they are known."""

@@ -28,7 +28,6 @@ class StickBreaking(WeightLaw):
 
     ordered: ClassVar[bool] = True
 
-    prior: tuple[float, float] | None = None
     n_vectors: int = 1
 
     @property
@@ -134,10 +133,6 @@ class StickBreaking(WeightLaw):
     def tie_across(self, concentration: float) -> float:
         return 1 / (1 + 2 * concentration)
 
-    @property
-    def hyperprior(self) -> tuple[float, float] | None:
-        return self.prior
-
     def relabel(self, counts: Tensor, hyper: Tensor) -> tuple[Tensor, Acceptance]:
         """Propose to swap every other pair of neighbours. The Metropolis steps are independent."""
         n_chains, _, n = counts.shape
@@ -171,7 +166,7 @@ class StickBreaking(WeightLaw):
         return joining.sum(-1)
 
     def sliced(self) -> "SlicedSticks":
-        return SlicedSticks(self.size, self.concentration, self.prior, self.n_vectors)
+        return SlicedSticks(self.size, self.concentration, self.n_vectors, prior=self.prior)
 
     def _betas(self, counts: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """q(v)'s parameters. On arrays this small, NumPy's calls cost a fraction of torch's."""

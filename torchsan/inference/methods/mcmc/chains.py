@@ -16,7 +16,6 @@ from torch.nn.functional import pad
 from torchsan.common.draws import Acceptance, draw_categorical, seeded
 from torchsan.common.floors import NEVER
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import (
     Tensors,
     nest,
@@ -29,7 +28,6 @@ from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import BoundModel, State
 from torchsan.inference.events import Progress
 from torchsan.inference.job import Job, Resumer
-from torchsan.inference.methods.mcmc.nested import NestedSampler
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
 from torchsan.inference.methods.mcmc.sampler import ChainState, Sampler
 from torchsan.inference.posterior.mixture import pack_weights, unpack_weights
@@ -39,7 +37,6 @@ from torchsan.inference.search.local import Search
 from torchsan.inference.search.schedule import APART_STARTS
 from torchsan.inference.settings import CAVI, Gibbs
 from torchsan.kernels.family import Family
-from torchsan.models.settings import Model, TwoLevelModel
 
 TRACKED_ROWS = 10_000
 SEGMENT = 50  # iterations between points to resume from
@@ -84,15 +81,7 @@ class Record:
             self.traces[name] = torch.cat([self.traces.get(name, new[:, :0]), new], 1)
 
 
-def make_sampler(model: Model, name: str, blocks: Blocks) -> Sampler:
-    if (own := model.own_sampler(name, blocks)) is not None:
-        return own
-    assert isinstance(model, TwoLevelModel)
-    return NestedSampler(blocks, *model.sampled_laws(name))
-
-
-def solve(job: Job, method: Gibbs) -> ChainOutput:
-    sampler = make_sampler(job.model, method.sampler, job.blocks)
+def solve(job: Job, method: Gibbs, sampler: Sampler) -> ChainOutput:
     n_rows, total = job.blocks.data.n_rows, method.burn_in + method.draws * method.thin
     rng = job.random.tracked_rows()
     tracked = np.sort(rng.choice(n_rows, min(n_rows, TRACKED_ROWS), replace=False))

@@ -1,4 +1,4 @@
-"""The hierarchical mixture of finite mixtures, and its conditional and marginal samplers.
+"""The conditional and the marginal sampler of the hierarchical mixture of finite mixtures.
 
 M − 1 ~ Poisson(Λ) atoms are shared, and group j has weights Dirichlet(γⱼ, ..., γⱼ). Both samplers
 use the auxiliary uⱼ of Colombi et al. (2024, Theorem 3.4) only through ψ = Π (1 + uⱼ)^−γⱼ, which
@@ -7,15 +7,12 @@ is kept as a logarithm: with a sparse prior the uⱼ themselves overflow.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, ClassVar, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from pydantic import Field
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from torchsan.catalogue.nested import fisan_like
 from torchsan.common.draws import (
     Acceptance,
     draw_categorical,
@@ -27,93 +24,17 @@ from torchsan.common.draws import (
 )
 from torchsan.common.errors import InputError
 from torchsan.common.floors import NEVER, SMALLEST_SHAPE
-from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments
 from torchsan.inference.methods.mcmc.sampler import Sampler, own_weights
 from torchsan.inference.methods.mcmc.split_and_merge import SplitMerge
 from torchsan.inference.posterior.mixture import GroupWeights
 from torchsan.kernels.family import Family
-from torchsan.models.priors import hmfm_correlation
-from torchsan.models.settings import MAX_CLUSTERS, Concentration, Model, NestedModel
+from torchsan.models.hierarchical import HMFM
 from torchsan.weights.dirichlet import occupied_first
 from torchsan.weights.law import LabelPrior
 
 LOOK_AHEAD = 24  # rows drawn at once by the marginal sampler
-
-
-class HMFM(Model):
-    """The hierarchical mixture of finite mixtures. It has no group clusters.
-
-    There are 1 + Poisson(Λ) atoms, and group j has weights Dirichlet(γⱼ, ..., γⱼ). It is fitted
-    by `Gibbs`.
-
-    Parameters
-    ----------
-    kernel : Kernel, default Gaussian()
-        The distribution of a row, given its atom. Left out, text and two-valued features are
-        categorical.
-    max_obs_clusters : int, default 35
-        The most atoms that a chain starts with. It may grow beyond that.
-    components_mean, components_variance : float, default 5
-        Λ₀ and V, the prior mean and variance of Λ.
-    concentration_guess : float, default 0.5
-        γ₀, about which the γⱼ are centred.
-
-    References
-    ----------
-    Colombi, Argiento, Camerlenghi and Paci (2024), Hierarchical mixture of finite mixtures.
-
-    Examples
-    --------
-    >>> fit = ts.fit(ts.HMFM(), ts.simulate("san").data, ts.Gibbs(burn_in=20, draws=40))
-    >>> fit.group_clusters is None
-    True
-    """
-
-    name: ClassVar[str] = "hmfm"
-    samplers: ClassVar[tuple[str, ...]] = ("conditional", "marginal")
-    components_mean: Annotated[float, Field(gt=0, le=MAX_CLUSTERS)] = 5.0
-    components_variance: Annotated[float, Field(gt=0, le=1e4)] = 5.0
-    concentration_guess: Concentration = 0.5
-
-    def hyperprior(self, n_groups: int) -> tuple[float, float, float, float]:
-        """(a, b, a', b') of Λ ~ Gamma(a, b) and γⱼ ~ Gamma(a', b' Λ)."""
-        rate = self.components_mean / self.components_variance
-        shape = self.components_mean * rate
-        each = shape / n_groups
-        return shape, rate, each, each / (self.concentration_guess * self.components_mean)
-
-    def nearest_nested(self) -> NestedModel:
-        return fisan_like(self)
-
-    def own_sampler(self, name: str, blocks: Blocks) -> "HMFMSampler":
-        if name != "marginal":
-            return HMFMSampler(blocks, self)
-        if type(blocks.family).draw_features is not Family.draw_features:
-            raise InputError(
-                f"kernel={self.kernel.name} has a latent value, so its atoms cannot be integrated "
-                "out. Use inference.sampler=conditional."
-            )
-        if blocks.data.has_gaps:
-            raise InputError(
-                "With empty cells, the atoms cannot be integrated out. Use "
-                "inference.sampler=conditional."
-            )
-        return MarginalHMFMSampler(blocks, self)
-
-    def limits(self, sampler: str) -> tuple[str, ...]:
-        return ()
-
-    def draw_group_priors(self, n_groups: int, rng: np.random.Generator) -> np.ndarray:
-        rate_shape, rate_rate, gamma_shape, gamma_rate = self.hyperprior(n_groups)
-        rate = rng.gamma(rate_shape, 1 / rate_rate)
-        gamma = rng.gamma(gamma_shape, 1 / (gamma_rate * rate), (n_groups, 1))
-        return gamma.repeat(1 + rng.poisson(rate), 1)
-
-    def own_correlation(self) -> float:
-        guess = self.concentration_guess
-        return hmfm_correlation(self.components_mean, guess, guess)
 
 
 class HMFMState(NamedTuple):
@@ -214,6 +135,18 @@ class HMFMSampler(Sampler[HMFMState]):
 @dataclass
 class MarginalHMFMSampler(HMFMSampler):
     """Relabels one row at a time (equation 16), with the atoms and the weights integrated out."""
+
+    def __post_init__(self) -> None:
+        if self.blocks.family.has("draw_features"):
+            raise InputError(
+                f"kernel={self.model.kernel.name} has a latent value, so its atoms cannot be "
+                "integrated out. Use inference.sampler=conditional."
+            )
+        if self.blocks.data.has_gaps:
+            raise InputError(
+                "With empty cells, the atoms cannot be integrated out. Use "
+                "inference.sampler=conditional."
+            )
 
     @cached_property
     def _rows(self) -> tuple[Tensor, Tensor]:

@@ -1,16 +1,14 @@
-"""The hierarchical Dirichlet process, and the blocked sampler of Das et al. (2024, Algorithm 1).
+"""The blocked sampler of the hierarchical Dirichlet process, by Das et al. (2024, Algorithm 1).
 
 tₗ ~ Gamma(γ / L, b₀) are the unnormalised global weights, and group j has weights Dirichlet(t).
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.catalogue.nested import fisan_like
 from torchsan.common.draws import (
     Acceptance,
     draw_categorical,
@@ -18,75 +16,17 @@ from torchsan.common.draws import (
     tally,
 )
 from torchsan.common.floors import SMALLEST_SHAPE
-from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments
 from torchsan.inference.methods.mcmc.sampler import Sampler, own_weights
 from torchsan.inference.methods.mcmc.split_and_merge import SplitMerge
 from torchsan.inference.posterior.mixture import GroupWeights
 from torchsan.kernels.family import tensor
-from torchsan.models.settings import Concentration, NestedModel, VariationalModel, dirichlet
-from torchsan.weights.law import WeightLaw
-from torchsan.weights.shared_base import BaseOfGroups
+from torchsan.models.hierarchical import HDP
 
 KNOTS = tensor([-1.6, -0.5, 0.5, 1.6])  # in standard deviations from the mode
 NEWTON_STEPS = 8
 CANDIDATES = 4
-
-
-class HDP(VariationalModel):
-    """The hierarchical Dirichlet process, truncated at L atoms. It has no group clusters.
-
-    Each group's weights scatter about global ones. `fit` samples it unless it is given `CAVI` or
-    `SVI`, which are far quicker.
-
-    Parameters
-    ----------
-    kernel : Kernel, default Gaussian()
-        The distribution of a row, given its atom. Left out, text and two-valued features are
-        categorical.
-    max_obs_clusters : int, default 35
-        L, the most atoms. The fit finds how many it needs.
-    concentration : float, default 1
-        γ, of the global weights.
-    concentration_rate : float, default 0.1
-        b₀. The groups' concentration is Gamma(γ, b₀).
-
-    References
-    ----------
-    Teh, Jordan, Beal and Blei (2006), Hierarchical Dirichlet processes.
-
-    Das, Niu, Ni, Mallick and Pati (2024), Blocked Gibbs sampler for hierarchical Dirichlet
-    processes.
-
-    Examples
-    --------
-    >>> fit = ts.fit(ts.HDP(), ts.simulate("san").data, ts.CAVI())
-    >>> fit.weights().columns
-    ['group', 'obs_cluster', 'weight']
-    """
-
-    name: ClassVar[str] = "hdp"
-    methods: ClassVar[tuple[str, ...]] = ("gibbs", "cavi", "svi")
-    concentration: Concentration = 1.0
-    concentration_rate: Concentration = 0.1
-
-    def nearest_nested(self) -> NestedModel:
-        return fisan_like(self)
-
-    def laws(self) -> tuple[WeightLaw, BaseOfGroups]:
-        """The upper level is one dummy group cluster, since each group has its own weights."""
-        gamma, rate = self.concentration, self.concentration_rate
-        return dirichlet(1, 1.0), BaseOfGroups(
-            self.max_obs_clusters, gamma / rate, gamma, (gamma, rate)
-        )
-
-    def own_sampler(self, name: str, blocks: Blocks) -> "HDPSampler":
-        return HDPSampler(blocks, self)
-
-    def draw_group_priors(self, n_groups: int, rng: np.random.Generator) -> np.ndarray:
-        size = self.max_obs_clusters
-        return rng.gamma(self.concentration / size, 1 / self.concentration_rate, (1, size))
 
 
 class HDPState(NamedTuple):
