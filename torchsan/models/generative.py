@@ -11,8 +11,9 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from torchsan.data.holding.rows import Rows
 from torchsan.kernels.distributions import around_gaps
-from torchsan.kernels.family import Family, Parameters
+from torchsan.kernels.family import Family, Parameters, tensor
 from torchsan.models.sites import (
     Batch,
     Globals,
@@ -23,6 +24,7 @@ from torchsan.models.sites import (
 )
 from torchsan.weights.law import WeightLaw
 
+# With gaps, each row needs its own d × d matrix under each atom. A batch has at most these cells.
 GAP_CELLS = 1 << 17
 
 
@@ -46,10 +48,8 @@ class GenerativeModel:
         with pyro.plate("clusters", self.group_law.size, dim=-1):
             # ωₖ ~ law(β)
             log_omega = sample_weights("omega", prior["omega"], beta)
-        with pyro.plate("atoms", self.obs_law.size, dim=-1):
-            # θₗ ~ prior
-            atoms = self.family.pyro_atoms(prior["atoms"])
-        shared = self.family.pyro_shared(prior["shared"]) | self.extend(False)
+        # θₗ ~ prior
+        atoms, shared = self._sample_atoms(prior, in_guide=False)
         with self._groups(batch):
             # zⱼ ~ π
             z = pyro.sample("group_cluster", dist.Categorical(logits=log_pi))
@@ -57,12 +57,16 @@ class GenerativeModel:
                 # aᵢⱼ ~ ω[zⱼ]
                 a = pyro.sample("obs_cluster", dist.Categorical(logits=pick(log_omega, z, 1)))
                 # yᵢⱼ ~ p(· | θ[aᵢⱼ])
-                likelihood = self.likelihood(self.atoms_at(atoms, a) | shared, batch.extras)
-                return pyro.sample("y", around_gaps(likelihood, batch.values), obs=batch.values)
+                return self._observe(batch, atoms, shared, self._atom_index(z, a))
 
     def likelihood(self, theta: Parameters, extras: Parameters) -> dist.TorchDistribution:
         """The distribution of a row, given its atom's parameters and the shared ones."""
         return self.family.pyro_likelihood(theta, extras)
+
+    @property
+    def is_conjugate(self) -> bool:
+        """Whether `likelihood` is still the kernel's."""
+        return type(self).likelihood is GenerativeModel.likelihood
 
     def extend(self, in_guide: bool) -> Parameters:
         """Sample any further global latents, in the model or the guide. `likelihood` gets them."""
@@ -70,28 +74,46 @@ class GenerativeModel:
 
     def atom_log_likelihoods(self, drawn: Globals, values: Tensor, extras: Parameters) -> Tensor:
         """log p(y | θₗ) for one draw of the globals: (..., L), from values (..., d)."""
-        if (
-            len(values) > 1
-            and values.numel() * values.shape[-1] > GAP_CELLS
-            and values.isnan().any()
-        ):
-            # Halve the batch: with gaps, each row needs its own d × d matrix under each atom.
-            halves = slice(len(values) // 2), slice(len(values) // 2, None)
-            rows = [(values[i], {name: x[i] for name, x in extras.items()}) for i in halves]
-            return torch.cat([self.atom_log_likelihoods(drawn, *own) for own in rows])
+        is_large = len(values) > 1 and values.numel() * values.shape[-1] > GAP_CELLS
+        if is_large and values.isnan().any():
+            parts = []
+            for half in slice(len(values) // 2), slice(len(values) // 2, None):
+                half_extras = {name: column[half] for name, column in extras.items()}
+                parts.append(self.atom_log_likelihoods(drawn, values[half], half_extras))
+            return torch.cat(parts)
         likelihood = self.likelihood(
             drawn.atoms | drawn.shared, {name: column[..., None] for name, column in extras.items()}
         )
         return around_gaps(likelihood, values).log_prob(values[..., None, :])
 
-    def atoms_at(self, atoms: Parameters, index: Tensor) -> Parameters:
-        """The parameters of the indexed atoms, whatever batch shape Pyro has added."""
-        return {name: pick(value, index, self._event_dims[name]) for name, value in atoms.items()}
+    def score_rows(self, drawn: Globals, rows: Rows) -> Tensor:
+        """`atom_log_likelihoods` (n, L) of rows of the data."""
+        extras = {name: tensor(column) for name, column in rows.extras.items()}
+        return self.atom_log_likelihoods(drawn, tensor(rows.values), extras)
+
+    def _sample_atoms(
+        self, parameters: dict[str, Parameters], in_guide: bool
+    ) -> tuple[Parameters, Parameters]:
+        """The atoms, and the latents that they all share."""
+        with pyro.plate("atoms", self.n_atoms, dim=-1):
+            atoms = self.family.pyro_atoms(parameters["atoms"])
+        return atoms, self.family.pyro_shared(parameters["shared"]) | self.extend(in_guide)
+
+    def _atom_index(self, cluster: Tensor, label: Tensor) -> Tensor:
+        """Which of all the atoms a label in this group cluster means."""
+        return label
+
+    def _observe(
+        self, batch: Batch, atoms: Parameters, shared: Parameters, index: Tensor
+    ) -> Tensor:
+        theta = {name: pick(value, index, self._event_dims[name]) for name, value in atoms.items()}
+        likelihood = self.likelihood(theta | shared, batch.extras)
+        return pyro.sample("y", around_gaps(likelihood, batch.values), obs=batch.values)
 
     def _set_prior(self, n_groups: int, statistics: Tensor) -> None:
         """`statistics` (L, S) are the fit's, since an atom's choice of prior may depend on them."""
-        n_clusters, n_atoms = self.group_law.size, self.obs_law.size
-        sizes, counts = statistics.new_zeros(n_clusters), statistics.new_zeros(n_clusters, n_atoms)
+        sizes = statistics.new_zeros(self.group_law.size)
+        counts = statistics.new_zeros(self.group_law.size, self.obs_law.size)
         self.prior = self._parameters(sizes, counts, statistics, prior=True)
         example = self.family.point_estimate(statistics)
         self._event_dims = {name: value.dim() - 1 for name, value in example.items()}

@@ -18,8 +18,11 @@ from torchsan.common.floors import IMPOSSIBLE, TINY
 from torchsan.data.grouped import GroupedData
 from torchsan.kernels.distributions import with_constraints
 from torchsan.kernels.family import Parameters, Put, score_rows
+from torchsan.kernels.storage import pack_family, unpack_family
 from torchsan.models.generative import GenerativeModel
 from torchsan.models.sites import Batch, Globals, sample_concentration, sample_weights
+
+PARALLEL: InferDict = {"enumerate": "parallel"}
 
 
 @dataclass
@@ -39,7 +42,7 @@ class Program(GenerativeModel):
         The kernel, bound to the data.
     rho : (J, K') tensor
         The groups' probabilities of the K' group clusters that the fit holds.
-    pooled : (K', L') tensor
+    counts_by_cluster : (K', L') tensor
         Each group cluster's expected number of rows in each atom.
     statistics : (L', S) tensor
         Each atom's sufficient statistics.
@@ -59,7 +62,7 @@ class Program(GenerativeModel):
     """
 
     rho: Tensor  # (J, K')
-    pooled: Tensor  # (K', L'): the counts by group cluster
+    counts_by_cluster: Tensor  # (K', L'): the counts by group cluster
     statistics: Tensor  # (L', S)
     trainable: bool = False
 
@@ -68,12 +71,17 @@ class Program(GenerativeModel):
     def __init_subclass__(cls) -> None:
         Program.registry[f"{cls.__module__}.{cls.__qualname__}"] = cls
 
+    @staticmethod
+    def named(name: str | None) -> "type[Program] | None":
+        """The subclass of this dotted name, if it has been imported. No name means `Program`."""
+        return Program if name is None else Program.registry.get(name)
+
     def __post_init__(self) -> None:
         statistics = pad(self.statistics, (0, 0, 0, self.n_atoms - len(self.statistics)))
         self._set_prior(len(self.rho), statistics)
         self.factors = self._parameters(
             self.group_law.pad(self.rho.sum(0)),
-            self.obs_law.pad(self.group_law.pad(self.pooled.T).T),
+            self.obs_law.pad(self.group_law.pad(self.counts_by_cluster.T).T),
             statistics,
             prior=False,
         )
@@ -89,14 +97,14 @@ class Program(GenerativeModel):
         drawn = self.draw_globals()
         if batch.values is None:
             return  # new groups: the model draws their labels
-        log_rho, log_xi = (
-            self._logits_given(drawn, batch) if self.trainable else self._closed_form_logits(batch)
-        )
-        parallel: InferDict = {"enumerate": "parallel"}
+        if self.trainable:
+            log_rho, log_xi = self._logits_given(drawn, batch)
+        else:
+            log_rho, log_xi = self._closed_form_logits(batch)
         with self._groups(batch):
-            pyro.sample("group_cluster", dist.Categorical(logits=log_rho[:, None]), infer=parallel)
+            pyro.sample("group_cluster", dist.Categorical(logits=log_rho[:, None]), infer=PARALLEL)
             with self._rows(batch):
-                pyro.sample("obs_cluster", dist.Categorical(logits=log_xi), infer=parallel)
+                pyro.sample("obs_cluster", dist.Categorical(logits=log_xi), infer=PARALLEL)
 
     def draw_globals(self) -> Globals:
         """The guide's sample statements for all that the groups share."""
@@ -134,7 +142,7 @@ class Program(GenerativeModel):
 
         moved = copy.copy(self)
         vars(moved).update(move(vars(self)))
-        family = self.family.from_stored(move(self.family.stored()))
+        family = unpack_family(type(self.family), move(pack_family(self.family)))
         moved.family = family.constrained(self.family.parameter_constraints)
         return moved
 
@@ -151,9 +159,7 @@ class Program(GenerativeModel):
             log_omega = sample_weights(
                 "omega", parameters["omega"], beta if "base" in parameters["omega"] else None
             )
-        with pyro.plate("atoms", self.n_atoms, dim=-1):
-            atoms = self.family.pyro_atoms(parameters["atoms"])
-        shared = self.family.pyro_shared(parameters["shared"]) | self.extend(True)
+        atoms, shared = self._sample_atoms(parameters, in_guide=True)
         return Globals(log_pi, log_omega, atoms, shared)
 
     @torch.no_grad()
@@ -169,11 +175,11 @@ class Program(GenerativeModel):
     def _closed_form_logits(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The closed-form log ρ (B, K) and log ξ (B, m, L), up to constants."""
         rho = self.rho[batch.groups]
-        log_xi = self._atom_scores(batch) + (rho @ self.obs_law.expected_log(self.pooled))[:, None]
-        return (
-            widen(rho.log(), self.group_law.size),
-            widen(log_xi, self.obs_law.size),
+        log_xi = (
+            self._atom_scores(batch)
+            + (rho @ self.obs_law.expected_log(self.counts_by_cluster))[:, None]
         )
+        return widen(rho.log(), self.group_law.size), widen(log_xi, self.obs_law.size)
 
     def _atom_scores(self, batch: Batch) -> Tensor:
         """E log p(y | θ) of each row under each atom that the fit holds: (B, m, L')."""
@@ -182,18 +188,21 @@ class Program(GenerativeModel):
 
 
 class _Fixed(Messenger):
+    """Answers each `pyro.param` from these parameters."""
+
     def __init__(self, parameters: Parameters) -> None:
         self.parameters = parameters
 
     def _pyro_param(self, site: Any) -> None:
-        if (value := self.parameters.get(site["name"])) is None:
+        value = self.parameters.get(site["name"])
+        if value is None:
             return
         # `pyro.module` ignores what comes back, so a network's own weights have to be set.
-        for own in site["args"]:
-            if isinstance(own, torch.nn.Parameter):
-                own.data = value.clone()
+        for argument in site["args"]:
+            if isinstance(argument, torch.nn.Parameter):
+                argument.data = value.clone()
         # To every handler outside, it is now a constant.
-        site["value"], site["done"], site["stop"] = value, True, True
+        site.update(value=value, done=True, stop=True)
 
 
 def _call_fixed(

@@ -92,24 +92,19 @@ class Globals(NamedTuple):
 def weight_parameters(law: WeightLaw, counts: Tensor, prior: bool) -> Parameters:
     """By conjugacy, zero counts give the prior and a fit's counts give its factor."""
     if isinstance(law, SharedBase):
-        return _base_parameters(law, counts, prior)
-    if not isinstance(law, StickBreaking):
+        tables = law.pad(tensor([] if prior else law.tables))
+        parameters = {"counts": counts, "base": law.cell + tables}
+        if law.prior is None:
+            parameters["total"] = tensor(law.concentration)
+    elif isinstance(law, StickBreaking):
+        stopped, passed = law.stick_counts(counts)
+        parameters = {"stick_a": stopped + 1, "stick_b": passed + law.concentration}
+    else:
         return {"dirichlet": counts + law.concentration}
-    stopped, passed = law.stick_counts(counts)
-    parameters = {"stick_a": stopped + 1, "stick_b": passed + law.concentration}
     if law.prior is not None:
         shape, rate = law.prior if prior else (law.shape, law.shape / law.concentration)
         parameters |= {"shape": tensor(shape), "rate": tensor(rate)}
     return parameters
-
-
-def _base_parameters(law: SharedBase, counts: Tensor, prior: bool) -> Parameters:
-    tables = law.pad(tensor([] if prior else law.tables))
-    parameters = {"counts": counts, "base": law.cell + tables}
-    if law.prior is None:
-        return parameters | {"total": tensor(law.concentration)}
-    shape, rate = law.prior if prior else (law.shape, law.shape / law.concentration)
-    return parameters | {"shape": tensor(shape), "rate": tensor(rate)}
 
 
 def sample_concentration(name: str, parameters: Parameters) -> Tensor | None:
@@ -132,7 +127,8 @@ def sample_weights(
         return pyro.sample(name, dist.Dirichlet(concentration + parameters["counts"])).log()
     if "dirichlet" in parameters:
         return pyro.sample(name, dist.Dirichlet(parameters["dirichlet"])).log()
-    a, b = parameters["stick_a"], parameters["stick_b"]
+    a = parameters["stick_a"]
+    b = parameters["stick_b"]
     if a.shape[-1] == 0:
         return a.new_zeros(*a.shape[:-1], 1)
     if concentration is not None:
