@@ -194,22 +194,22 @@ def test_splits_and_merges_keep_the_posterior(name):
     assert distance_from_exact(name, mostly_splits_and_merges, 2 * STEPS) < 1.5 * TOLERANCE
 
 
-def doubting(log_chance):
-    return property(lambda allocation: log_chance.fget(allocation) / 2)
+def doubting(log_proposal):
+    return property(lambda allocation: log_proposal.fget(allocation) / 2)
 
 
-def without_weight(share_out):
-    return lambda *args: (share_out(*args)[0], 0)
+def without_weight(propose_pair):
+    return lambda *args: (propose_pair(*args)[0], 0)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind", "owner", "attribute", "spoil"),
     [
-        ("fsan", split_and_merge.OBS, Allocation, "log_chance", doubting),
-        ("cam", split_and_merge.GROUP, Allocation, "log_chance", doubting),
-        ("fsan", split_and_merge.JOINT, Allocation, "log_chance", doubting),
-        ("hdp", split_and_merge.OBS, SampledBase, "share_out", without_weight),
+        ("fsan", split_and_merge.OBS, Allocation, "log_proposal", doubting),
+        ("cam", split_and_merge.GROUP, Allocation, "log_proposal", doubting),
+        ("fsan", split_and_merge.JOINT, Allocation, "log_proposal", doubting),
+        ("hdp", split_and_merge.OBS, SampledBase, "propose_pair", without_weight),
     ],
 )
 def test_a_wrong_split_or_merge_is_caught(name, kind, owner, attribute, spoil, monkeypatch):

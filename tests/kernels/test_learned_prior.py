@@ -37,7 +37,7 @@ def test_wide_tables_get_their_atoms_and_noise_gets_none(d, n_rows, correlation)
     values, groups, atoms = table(d, n_rows, correlation=correlation)
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), QUICK)
     assert fit.n_group_clusters == 2 and ari(fit.obs_clusters, atoms) == 1
-    assert (fit.posterior.family.charge > 0) == (correlation > 0)
+    assert (fit.posterior.family.correlation_penalty > 0) == (correlation > 0)
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(*table(d, n_rows, 0, correlation)[:2]), QUICK)
     assert (fit.n_group_clusters, fit.n_obs_clusters) == (1, 1)
     assert fit.warnings[0].startswith("One atom describes all the rows, but")
@@ -136,7 +136,7 @@ def test_the_elbo_is_pyros_with_both_priors_in_use_and_never_falls():
     data = ts.GroupedData(values, groups)
     fit = ts.fit(ts.FSAN(**SMALL), data, QUICK.replace(tolerance=1e-10))
     dofs = fit.pyro().prior["atoms"]["excess_dof"][: fit.n_obs_clusters]
-    assert fit.posterior.family.charge > 3 and len(dofs.unique()) == 2
+    assert fit.posterior.family.correlation_penalty > 3 and len(dofs.unique()) == 2
     estimate, error = monte_carlo_elbo(fit, data, rounds=10, particles=40)
     assert error < 0.3 and abs(estimate - fit.elbo) < 4 * error + 1e-5
     for _, course in fit.history.group_by("start"):

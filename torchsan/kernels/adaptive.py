@@ -188,21 +188,21 @@ class AdaptiveGaussianFamily(GaussianFamily):
     learned_mean_precision: Tensor  # ()
     learned_dof: Tensor  # ()
     learned_scale: Tensor  # (d, d)
-    charge: Tensor  # (): `Prior.correlation_penalty`, under its name in saved fits
-    most_mean_precision: Tensor  # ()
-    at_even_odds: Tensor  # (): 1 if atoms take an equal mixture of both priors, not the better
+    correlation_penalty: Tensor  # (): as in `Prior`
+    max_mean_precision: Tensor  # ()
+    mixes_priors: Tensor  # (): 1 if atoms take an equal mixture of both priors, not the better
 
     @classmethod
     def from_data(cls, kernel: NormalPrior, data: GroupedData) -> Self:
         fixed = GaussianFamily.from_data(kernel, data)
         return cls(
-            **fixed.stored(),
+            **_fixed_prior(fixed),
             learned_mean_precision=fixed.mean_precision,
             learned_dof=fixed.dof,
             learned_scale=fixed.scale,
-            charge=tensor(0),
-            most_mean_precision=tensor(kernel.mean_precision or MOST_MEAN_PRECISION),
-            at_even_odds=tensor(0),
+            correlation_penalty=tensor(0),
+            max_mean_precision=tensor(kernel.mean_precision or MOST_MEAN_PRECISION),
+            mixes_priors=tensor(0),
         )
 
     def adapt(self, statistics: Tensor) -> Self:
@@ -212,9 +212,11 @@ class AdaptiveGaussianFamily(GaussianFamily):
         limits = Limits(
             variance=DEFAULT_SCALE / dof,
             dof=(dof, dof + ROWS_AN_ENTRY * d * (d + 1) / 2),
-            mean_precision=(float(self.mean_precision), float(self.most_mean_precision)),
+            mean_precision=(float(self.mean_precision), float(self.max_mean_precision)),
         )
-        numbers = map(float, (self.learned_dof, self.learned_mean_precision, self.charge))
+        numbers = map(
+            float, (self.learned_dof, self.learned_mean_precision, self.correlation_penalty)
+        )
         current = Prior(self.learned_scale / self.learned_dof, *numbers)
         if (found := learn(current, atoms, limits)) is None:
             return self
@@ -223,32 +225,32 @@ class AdaptiveGaussianFamily(GaussianFamily):
             learned_mean_precision=tensor(found.mean_precision),
             learned_dof=tensor(found.dof),
             learned_scale=found.dof * (found.covariance + found.covariance.T) / 2,
-            charge=tensor(found.correlation_penalty),
+            correlation_penalty=tensor(found.correlation_penalty),
         )
         before, after = (x.evidence(statistics).sum() + x.shared_term() for x in (self, adapted))
         return adapted if after > before else self
 
     def for_sampler(self) -> Self:
-        return replace(self, at_even_odds=tensor(1))
+        return replace(self, mixes_priors=tensor(1))
 
     def shared_term(self) -> float:
-        return -float(self.charge)
+        return -float(self.correlation_penalty)
 
     def draw(self, statistics: Tensor) -> Parameters:
-        if not self.at_even_odds:
+        if not self.mixes_priors:
             return super().draw(statistics)
         odds = self._odds(statistics)
         return self._draw(self._under(statistics, torch.rand_like(odds) < odds.sigmoid()))
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
-        if not self.at_even_odds:
+        if not self.mixes_priors:
             return super().log_predictive(statistics, encoded)
         odds = self._odds(statistics)[..., None]
         fixed, learned = (prior.log_predictive(statistics, encoded) for prior in self._priors)
         return torch.logaddexp(fixed, learned + odds) - torch.logaddexp(0 * odds, odds)
 
     def predictor(self, statistics: Tensor, put: Put) -> Predictor:
-        if not self.at_even_odds:
+        if not self.mixes_priors:
             return super().predictor(statistics, put)
         odds = put(self._odds(statistics)[..., None])
         fixed, learned = (prior.predictor(statistics, put) for prior in self._priors)
@@ -256,7 +258,7 @@ class AdaptiveGaussianFamily(GaussianFamily):
         return lambda rows: torch.logaddexp(fixed(rows), learned(rows) + odds) - total
 
     def predictive_terms(self, statistics: Tensor) -> Terms | None:
-        return None if self.at_even_odds else super().predictive_terms(statistics)
+        return None if self.mixes_priors else super().predictive_terms(statistics)
 
     def priors(self, statistics: Tensor) -> Parameters:
         chosen = self._odds(statistics) > TIE
@@ -264,13 +266,17 @@ class AdaptiveGaussianFamily(GaussianFamily):
         return {name: _pick(torch.stack([x, learned[name]]), chosen) for name, x in fixed.items()}
 
     def shared_parameters(self, prior: bool) -> Parameters:
-        return {"charge": self.charge} if prior and self.charge > 0 else {}
+        return (
+            {"correlation_penalty": self.correlation_penalty}
+            if prior and self.correlation_penalty > 0
+            else {}
+        )
 
     def pyro_shared(self, parameters: Parameters) -> Parameters:
         import pyro
 
-        if "charge" in parameters:
-            pyro.factor("learned_correlations", -parameters["charge"])
+        if "correlation_penalty" in parameters:
+            pyro.factor("learned_correlations", -parameters["correlation_penalty"])
         return {}
 
     def evidence(self, statistics: Tensor) -> Tensor:
@@ -291,7 +297,7 @@ class AdaptiveGaussianFamily(GaussianFamily):
 
     def _combined(self, evidences: np.ndarray) -> Tensor:
         both = torch.from_numpy(evidences)
-        return both.logsumexp(0) - LOG_2 if self.at_even_odds else both.amax(0)
+        return both.logsumexp(0) - LOG_2 if self.mixes_priors else both.amax(0)
 
     def _odds(self, statistics: Tensor) -> Tensor:
         """Each atom's log-odds of the learned prior."""
@@ -325,11 +331,15 @@ class AdaptiveGaussianFamily(GaussianFamily):
 
     @cached_property
     def _priors(self) -> tuple[GaussianFamily, GaussianFamily]:
-        fixed = GaussianFamily(**{x.name: getattr(self, x.name) for x in fields(GaussianFamily)})
+        fixed = GaussianFamily(**_fixed_prior(self))
         learned = {
             name: getattr(self, f"learned_{name}") for name in ("mean_precision", "dof", "scale")
         }
         return fixed, replace(fixed, **learned)
+
+
+def _fixed_prior(family: GaussianFamily) -> Parameters:
+    return {field.name: getattr(family, field.name) for field in fields(GaussianFamily)}
 
 
 def _pick(both: Tensor, second: Tensor) -> Tensor:

@@ -4,6 +4,7 @@
 """
 
 import copy
+import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -318,11 +319,14 @@ class Family(Describing, Sampling, PyroSites):
             setattr(cls, flag, vars(cls).get(flag, False))
 
     def stored(self) -> Parameters:
-        """What a saved fit keeps of the family."""
+        """What a saved fit keeps of a family of your own: by default, its fields."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @classmethod
     def from_stored(cls, tensors: Parameters) -> Self:
+        storage = importlib.import_module("torchsan.kernels.storage")
+        if cls in storage.FORMATS:
+            return storage.unpack_family(cls, tensors)
         return cls(**tensors)
 
 

@@ -11,25 +11,13 @@ from torch import Tensor
 
 from torchsan.common.text import some
 from torchsan.data.holding.rows import Rows
-from torchsan.kernels.adaptive import AdaptiveGaussianFamily
-from torchsan.kernels.categorical import CategoricalFamily
-from torchsan.kernels.diagonal import DiagonalFamily
 from torchsan.kernels.family import Family, Parameters, Predictor, Put, tensor
 from torchsan.kernels.gaps import ProductGaps
-from torchsan.kernels.gaussian import GaussianFamily
-from torchsan.kernels.poisson import PoissonFamily
 from torchsan.kernels.quadratic import Terms
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
 
-# In the order of their statistics, which is part of a saved fit.
-FAMILIES: dict[str, type[Family]] = {
-    "gaussian": GaussianFamily,
-    "diagonal": DiagonalFamily,
-    "categorical": CategoricalFamily,
-    "poisson": PoissonFamily,
-}
 COLUMN_ORDER = "mean", "sd", "corr", "share"
 
 
@@ -41,10 +29,11 @@ class Part(NamedTuple):
     def rows(self, rows: Rows) -> Rows:
         return Rows(rows.values[:, self.columns], rows.extras)
 
-    def own(self, parameters: Mapping[str, Tensor]) -> Parameters:
-        return _without_prefix(self.kind, parameters)
+    def unprefixed(self, parameters: Mapping[str, Tensor]) -> Parameters:
+        """This part's entries of the whole family's parameters."""
+        return without_prefix(self.kind, parameters)
 
-    def named(self, parameters: Parameters) -> Parameters:
+    def prefixed(self, parameters: Parameters) -> Parameters:
         return {f"{self.kind}_{key}": value for key, value in parameters.items()}
 
 
@@ -58,21 +47,6 @@ class MixedFamily(Family):
     single_precision = property(lambda self: all(p.family.single_precision for p in self.parts))
     takes_gaps = predicts_on_device = fuses = True
     adapts = property(lambda self: any(p.family.adapts for p in self.parts))
-
-    def stored(self) -> Parameters:
-        own = (p.named(p.family.stored() | {"columns": tensor(p.columns)}) for p in self.parts)
-        return _joined(own)
-
-    @classmethod
-    def from_stored(cls, tensors: Parameters) -> Self:
-        parts = []
-        for kind, plain in FAMILIES.items():
-            if own := _without_prefix(kind, tensors):
-                columns = own.pop("columns").long().tolist()
-                adaptive = "learned_scale" in own
-                family = (AdaptiveGaussianFamily if adaptive else plain).from_stored(own)
-                parts.append(Part(kind, family, columns))
-        return cls(tuple(parts))
 
     def encode(self, rows: Rows) -> Tensor:
         return torch.cat([part.family.encode(part.rows(rows)) for part in self.parts])
@@ -114,10 +88,10 @@ class MixedFamily(Family):
         return self._with([part.family.for_sampler() for part in self.parts])
 
     def draw(self, statistics: Tensor) -> Parameters:
-        return _joined(p.named(p.family.draw(own)) for p, own in self._split(statistics))
+        return _joined(p.prefixed(p.family.draw(own)) for p, own in self._split(statistics))
 
     def natural(self, atoms: Parameters) -> Tensor:
-        return torch.cat([part.family.natural(part.own(atoms)) for part in self.parts], -1)
+        return torch.cat([part.family.natural(part.unprefixed(atoms)) for part in self.parts], -1)
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         pairs = zip(self._split(statistics), self._encodings(encoded), strict=True)
@@ -147,12 +121,15 @@ class MixedFamily(Family):
         return values
 
     def point_estimate(self, statistics: Tensor) -> Parameters:
-        return _joined(p.named(p.family.point_estimate(own)) for p, own in self._split(statistics))
+        return _joined(
+            p.prefixed(p.family.point_estimate(own)) for p, own in self._split(statistics)
+        )
 
     def describe(self, atoms: Parameters, names: Sequence[str]) -> Parameters:
         """Columns in one kernel's order: all the means, then the sds, correlations and shares."""
         columns = _joined(
-            p.family.describe(p.own(atoms), [names[i] for i in p.columns]) for p in self.parts
+            p.family.describe(p.unprefixed(atoms), [names[i] for i in p.columns])
+            for p in self.parts
         )
         places = {name: i for i, name in enumerate(names)}
 
@@ -164,10 +141,10 @@ class MixedFamily(Family):
 
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
         part, own = self._locate(feature)
-        return part.family.marginal_density(part.own(atoms), own, grid)
+        return part.family.marginal_density(part.unprefixed(atoms), own, grid)
 
     def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor] | None:
-        known = [x for part in self.parts if (x := part.family.moments(part.own(atoms)))]
+        known = [x for part in self.parts if (x := part.family.moments(part.unprefixed(atoms)))]
         if len(known) < len(self.parts):
             return None
         means, spreads = zip(*known, strict=True)
@@ -206,16 +183,18 @@ class MixedFamily(Family):
         return [*notes, "To choose for a column, use kernel=mixed 'kernel.columns={name:type}'."]
 
     def posterior(self, statistics: Tensor) -> Parameters:
-        return _joined(p.named(p.family.posterior(own)) for p, own in self._split(statistics))
+        return _joined(p.prefixed(p.family.posterior(own)) for p, own in self._split(statistics))
 
     def priors(self, statistics: Tensor) -> Parameters:
-        return _joined(p.named(p.family.priors(own)) for p, own in self._split(statistics))
+        return _joined(p.prefixed(p.family.priors(own)) for p, own in self._split(statistics))
 
     def shared_parameters(self, prior: bool) -> Parameters:
-        return _joined(part.named(part.family.shared_parameters(prior)) for part in self.parts)
+        return _joined(part.prefixed(part.family.shared_parameters(prior)) for part in self.parts)
 
     def pyro_shared(self, parameters: Parameters) -> Parameters:
-        return _joined(p.named(p.family.pyro_shared(p.own(parameters))) for p in self.parts)
+        return _joined(
+            p.prefixed(p.family.pyro_shared(p.unprefixed(parameters))) for p in self.parts
+        )
 
     def pyro_atoms(self, parameters: Parameters) -> Parameters:
         from pyro.contrib.autoname import scope
@@ -223,7 +202,7 @@ class MixedFamily(Family):
         atoms: Parameters = {}
         for part in self.parts:
             with scope(prefix=part.kind):
-                atoms |= part.named(part.family.pyro_atoms(part.own(parameters)))
+                atoms |= part.prefixed(part.family.pyro_atoms(part.unprefixed(parameters)))
         return atoms
 
     def displace(self, name: str, value: Tensor, offset: Tensor) -> Tensor:
@@ -233,7 +212,9 @@ class MixedFamily(Family):
     def pyro_likelihood(self, atoms: Parameters, extras: Parameters) -> "TorchDistribution":
         from torchsan.kernels.distributions import ByColumns
 
-        likelihoods = [part.family.pyro_likelihood(part.own(atoms), extras) for part in self.parts]
+        likelihoods = [
+            part.family.pyro_likelihood(part.unprefixed(atoms), extras) for part in self.parts
+        ]
         return ByColumns(likelihoods, [part.columns for part in self.parts])
 
     def _with(self, families: list[Family]) -> Self:
@@ -268,6 +249,6 @@ def _joined(dictionaries: Iterator[Parameters]) -> Parameters:
     return {key: value for own in dictionaries for key, value in own.items()}
 
 
-def _without_prefix(kind: str, parameters: Mapping[str, Tensor]) -> Parameters:
+def without_prefix(kind: str, parameters: Mapping[str, Tensor]) -> Parameters:
     prefix = f"{kind}_"
     return {key.removeprefix(prefix): x for key, x in parameters.items() if key.startswith(prefix)}

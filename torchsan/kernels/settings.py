@@ -8,6 +8,7 @@ from abc import abstractmethod
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 from torchsan.common.settings import Matrix, Names, Positive, Positives, Reals, Settings, Steps
+from torchsan.formats.posterior import MIXED_PARTS
 from torchsan.kernels.prior_settings import GROUP_MEAN
 
 if TYPE_CHECKING:
@@ -421,11 +422,12 @@ class Mixed(Kernel):
 
     def bind(self, data: "GroupedData") -> "Family":
         from torchsan.kernels.columns import column_types
-        from torchsan.kernels.mixed import FAMILIES, MixedFamily, Part
+        from torchsan.kernels.mixed import MixedFamily, Part
 
-        kinds, parts = column_types(data, self.columns or {}), []
-        for kind in FAMILIES:
-            if columns := [i for i, own in enumerate(kinds) if own == kind]:
+        types = column_types(data, self.columns or {})
+        parts = []
+        for kind in MIXED_PARTS:
+            if columns := [i for i, column_type in enumerate(types) if column_type == kind]:
                 parts.append(Part(kind, getattr(self, kind).bind(data.columns(columns)), columns))
         return MixedFamily(tuple(parts))
 

@@ -27,7 +27,7 @@ class LabelPrior(ABC):
         """(C,): each chain's number of components, if the prior is unordered."""
         return hyper[:, 1]
 
-    def share_out(
+    def propose_pair(
         self, counts: Tensor, hyper: Tensor, pair: Tensor, proposed: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Propose new parameters for a `pair` (C, 2) of components, if `hyper` holds any.

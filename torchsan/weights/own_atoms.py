@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchsan.common.floors import NEVER, TINY
+from torchsan.formats.posterior import ATOM_CLUSTERS
 from torchsan.weights.law import Layout, WeightLaw
 from torchsan.weights.stick import StickBreaking
 
@@ -97,10 +98,10 @@ class OwnAtoms(WeightLaw):
         return self.owned_by([owners[i] for i in range(len(owners))])
 
     def stored(self) -> dict[str, Tensor]:
-        return {"owners": self.places[0]}
+        return {ATOM_CLUSTERS: self.places[0]}
 
     def restored(self, tensors: dict[str, Tensor]) -> Self:
-        return self.owned_by(tensors["owners"].tolist())
+        return self.owned_by(tensors[ATOM_CLUSTERS].tolist())
 
     def tie_within(self, concentration: float) -> float:
         return self.sticks.tie_within(concentration)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsan.common.draws import Acceptance, draw_gamma, draw_log_gamma, log_rising
 from torchsan.common.floors import IMPOSSIBLE, SMALL, SMALLEST_SHAPE
+from torchsan.formats.posterior import BASE_TABLES
 from torchsan.weights.law import CELLS_AT_ONCE, Layout, WeightLaw
 from torchsan.weights.quadrature import Rule, beta_rule, gamma_rule
 
@@ -65,7 +66,7 @@ class SampledBase(WeightLaw):
         cells = log_rising(hyper[:, None, 2:][..., used], counts[..., used]).sum((1, 2))
         return cells - log_rising(hyper[:, :1], counts.sum(2)).sum(1)
 
-    def share_out(
+    def propose_pair(
         self, counts: Tensor, hyper: Tensor, pair: Tensor, proposed: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Keep the pair's total t, and split it by a Beta draw based on its expected tables."""
@@ -207,10 +208,10 @@ class SharedBase(SampledBase):
         return replace(self, tables=np.bincount(targets.numpy(), self.tables))
 
     def stored(self) -> dict[str, Tensor]:
-        return {"tables": torch.from_numpy(self.tables)}
+        return {BASE_TABLES: torch.from_numpy(self.tables)}
 
     def restored(self, tensors: dict[str, Tensor]) -> Self:
-        return replace(self, tables=tensors["tables"].numpy())
+        return replace(self, tables=tensors[BASE_TABLES].numpy())
 
     def tie_within(self, concentration: float) -> float:
         return (1 + concentration * self.tie_across(concentration)) / (1 + concentration)

@@ -1,12 +1,14 @@
-"""Variational objects as flat dictionaries of tensors, for checkpoints and saved fits."""
+"""Variational objects as flat dictionaries of tensors, under the keys of `formats.posterior`."""
 
 from dataclasses import replace
 
 from torch import Tensor
 
+from torchsan.formats import posterior as keys
 from torchsan.inference.engine.layouts import initial_state
 from torchsan.inference.engine.state import BoundModel, Factors, State
 from torchsan.kernels.family import Family, tensor
+from torchsan.kernels.storage import pack_family, unpack_family
 
 Tensors = dict[str, Tensor]
 
@@ -20,62 +22,55 @@ def unnest(prefix: str, tensors: Tensors) -> Tensors:
     return {name[len(start) :]: value for name, value in tensors.items() if name.startswith(start)}
 
 
-def pack_family(family: Family) -> Tensors:
-    return family.stored()
-
-
 def pack_shared(family: Family) -> Tensors:
     return {name: getattr(family, name) for name in family.shared_fields}
 
 
 def pack_prior(family: Family) -> Tensors:
     """Empty unless the family learns its prior."""
-    return nest("family", family.stored()) if family.adapts else {}
+    return nest(keys.FAMILY, pack_family(family)) if family.adapts else {}
 
 
 def unpack_prior(tensors: Tensors, template: Family) -> Family:
-    stored = unnest("family", tensors)
-    return template.from_stored(stored) if stored else template
-
-
-def pack_learned(bound: BoundModel) -> Tensors:
-    """Only what a fit learns; the rest comes from the model and the data."""
-    concentrations = tensor([bound.group_law.concentration, bound.obs_law.concentration])
-    of_kernel = nest("shared", pack_shared(bound.family)) | pack_prior(bound.family)
-    return {
-        "concentrations": concentrations,
-        **nest("weights", bound.obs_law.stored()),
-        **of_kernel,
-    }
-
-
-def unpack_learned(tensors: Tensors, template: BoundModel) -> BoundModel:
-    alpha, beta = tensors["concentrations"].tolist()
-    return BoundModel(
-        template.group_law.with_concentration(alpha),
-        template.obs_law.with_concentration(beta).restored(unnest("weights", tensors)),
-        replace(unpack_prior(tensors, template.family), **unnest("shared", tensors)),
-    )
+    stored = unnest(keys.FAMILY, tensors)
+    return unpack_family(type(template), stored) if stored else template
 
 
 def pack_factors(q: Factors) -> Tensors:
-    held = {"sizes": q.sizes, "pooled": q.counts_by_cluster, "statistics": q.statistics}
-    return held | pack_learned(q.bound)
+    return keys.FACTOR_SUMS.dump(q) | _pack_learned(q.bound)
 
 
 def unpack_factors(tensors: Tensors, template: BoundModel) -> Factors:
-    bound = unpack_learned(tensors, template)
-    return Factors(bound, tensors["sizes"], tensors["pooled"], tensors["statistics"])
+    return Factors(_unpack_learned(tensors, template), **keys.FACTOR_SUMS.load(tensors))
 
 
 def pack_state(state: State) -> Tensors:
-    held = {"rho": state.held_rho, "counts": state.held_counts, "statistics": state.statistics}
-    scalars = {"row_entropy": tensor(state.row_entropy), "log_base": tensor(state.log_base)}
-    return held | scalars | pack_learned(state.bound)
+    scalars = {key: tensor(value) for key, value in keys.STATE_SCALARS.dump(state).items()}
+    return keys.STATE_SUMS.dump(state) | scalars | _pack_learned(state.bound)
 
 
 def unpack_state(tensors: Tensors, template: BoundModel) -> State:
-    held = (tensors[name] for name in ("rho", "counts", "statistics"))
-    return initial_state(unpack_learned(tensors, template), *held).replace(
-        row_entropy=float(tensors["row_entropy"]), log_base=float(tensors["log_base"])
+    sums = keys.STATE_SUMS.load(tensors)
+    scalars = {name: float(value) for name, value in keys.STATE_SCALARS.load(tensors).items()}
+    bound = _unpack_learned(tensors, template)
+    state = initial_state(bound, sums["held_rho"], sums["held_counts"], sums["statistics"])
+    return state.replace(**scalars)
+
+
+def _pack_learned(bound: BoundModel) -> Tensors:
+    """Only what a fit learns; the rest comes from the model and the data."""
+    return {
+        keys.CONCENTRATIONS: tensor([bound.group_law.concentration, bound.obs_law.concentration]),
+        **nest(keys.LAW, bound.obs_law.stored()),
+        **nest(keys.SHARED, pack_shared(bound.family)),
+        **pack_prior(bound.family),
+    }
+
+
+def _unpack_learned(tensors: Tensors, template: BoundModel) -> BoundModel:
+    alpha, beta = tensors[keys.CONCENTRATIONS].tolist()
+    return BoundModel(
+        template.group_law.with_concentration(alpha),
+        template.obs_law.with_concentration(beta).restored(unnest(keys.LAW, tensors)),
+        replace(unpack_prior(tensors, template.family), **unnest(keys.SHARED, tensors)),
     )

@@ -3,8 +3,7 @@
 import importlib
 import warnings
 from collections.abc import Iterable
-from contextlib import nullcontext
-from functools import partial
+from contextlib import nullcontext, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -47,23 +46,25 @@ class TrainedGuide(NamedTuple):
     name: str | None
     origin: State  # the closed-form fit that it began from
     parameters: Tensors
-    centre: Globals  # the guide's mean
+    means: Globals  # under the guide
     elbos: list[float]
     assigned: State  # the sums over the rows under the program's own likelihood
 
     def posterior(self, blocks: Blocks) -> TrainedPosterior:
-        data, rows, origin = blocks.data, RowLabels(blocks.data), self.origin
-        for chunk in data.chunks(SMALL_CHUNK_ROWS):
-            rows.record(chunk, _xi(self.program, self.centre, self.assigned.rho, data, chunk))
+        origin = self.origin
+        rows = RowLabels(blocks.data)
+        for chunk in blocks.data.chunks(SMALL_CHUNK_ROWS):
+            xi = _xi(self.program, self.means, self.assigned.rho, blocks.data, chunk)
+            rows.record(chunk, xi)
         mixture, labels = report_by_size(self.assigned, rows)
-        means = nest("atoms", self.centre.atoms) | nest("shared", self.centre.shared)
+        latents = nest("atoms", self.means.atoms) | nest("shared", self.means.shared)
         return TrainedPosterior(
             mixtures=[mixture],
             labels=labels,
             elbo=self.assigned.elbo,
             converged=_has_levelled_off(self.elbos),
             factors=self.assigned.factors,
-            training=means | {"elbo": tensor(self.elbos)},
+            training=latents | {"elbo": tensor(self.elbos)},
             program_name=self.name,
             program_class=type(self.program),
             origin=Origin(origin.rho, origin.factors.counts_by_cluster, origin.statistics),
@@ -74,50 +75,50 @@ class TrainedGuide(NamedTuple):
 def solve(job: Job, method: Pyro) -> TrainedGuide:
     program_class = _program_class(method.program)
     state = stages.solve(job, CAVI(effort=method.effort, tolerance=1e-6)).state
-    closed_form = *state.bound, state.rho, state.factors.counts_by_cluster, state.statistics
-    program = program_class(*closed_form, trainable=True)
+    counts = state.factors.counts_by_cluster
+    program = program_class(*state.bound, state.rho, counts, state.statistics, trainable=True)
     place = job.blocks.placement.double()
     try:
-        elbos, parameters, centre = _fitted(job, method, program, state, place)
+        elbos, parameters, means = _train_guide(job, method, program, state, place)
     except (RuntimeError, TypeError) as error:
         # A user's program or kernel may have been written for the host alone.
         if place.on_host or out_of_memory(error):
             raise
         cause = str(error).splitlines()[0][:200]
         warnings.warn(f"Pyro's steps run on the CPU. On the GPU: {cause}", FitWarning, stacklevel=2)
-        elbos, parameters, centre = _fitted(job, method, program, state, Placement())
-    assigned = _assign(job, program, centre, state)
-    return TrainedGuide(program, method.program, state, parameters, centre, elbos, assigned)
+        elbos, parameters, means = _train_guide(job, method, program, state, Placement())
+    assigned = _assign(job, program, means, state)
+    return TrainedGuide(program, method.program, state, parameters, means, elbos, assigned)
 
 
-def _fitted(
+def _train_guide(
     job: Job, method: Pyro, program: Program, state: State, place: Placement
 ) -> tuple[list[float], Tensors, Globals]:
     """Each step's ELBO, the trained parameters and the guide's mean, all on the host."""
     store = pyro.get_param_store()
     with store.scope(), seeded(job.random.pyro_steps()), torch.enable_grad():
-        elbos = _train(job, method, program if place.on_host else program.moved(place.put), place)
+        elbos = _run_svi(job, method, program if place.on_host else program.moved(place.put), place)
         parameters = {name: value.detach().cpu() for name, value in store.items()}
         with torch.no_grad():
             return elbos, parameters, _posterior_mean(program.fixed_at(parameters), state)
 
 
 def _program_class(name: str | None) -> type[Program]:
-    if name is None:
-        return Program
-    try:
-        if name not in Program.registry:
+    if name and name not in Program.registry:
+        with suppress(ModuleNotFoundError, ValueError):
             importlib.import_module(name.rpartition(".")[0])
-        return Program.registry[name]
-    except (ModuleNotFoundError, KeyError, ValueError):
+    program_class = Program.named(name)
+    if program_class is None:
         raise InputError(
             f"inference.program={name} is not an importable subclass of torchsan.Program. Give "
             "it as module.Class, with the module installed or in the working folder."
-        ) from None
+        )
+    return program_class
 
 
-def _train(job: Job, method: Pyro, program: Program, place: Placement) -> list[float]:
-    data, rng = job.blocks.data, job.random.pyro_batches()
+def _run_svi(job: Job, method: Pyro, program: Program, place: Placement) -> list[float]:
+    data = job.blocks.data
+    rng = job.random.pyro_batches()
     optimiser = ClippedAdam({"lr": method.learning_rate, "lrd": FINAL_RATE ** (1 / method.steps)})
     svi = SVI(program.model, program.guide, optimiser, TraceEnum_ELBO(max_plate_nesting=2))
     elbos = []
@@ -166,24 +167,27 @@ def _posterior_mean(program: Program, state: State) -> Globals:
 
 
 @torch.no_grad()
-def _assign(job: Job, program: Program, centre: Globals, state: State) -> State:
+def _assign(job: Job, program: Program, means: Globals, state: State) -> State:
     """Assign every group and row under the program's own likelihood, and sum up as a sweep does."""
-    data, family, natural = job.blocks.data, state.bound.family, state.factors.natural
-    likelihoods = partial(_log_likelihoods, program, centre, data)
-    scores = centre.log_pi.repeat(data.n_groups, 1)
+    data = job.blocks.data
+    family = state.bound.family
+    natural = state.factors.natural
+    scores = means.log_pi.repeat(data.n_groups, 1)
     for chunk in data.chunks(SMALL_CHUNK_ROWS):
-        rows = (likelihoods(chunk).softmax(1) @ centre.log_omega.exp().T).clamp_(min=TINY).log()
-        scores.index_add_(0, torch.from_numpy(data.chunk_groups(chunk)), rows)
+        likelihoods = program.score_rows(means, data.rows(chunk)).softmax(1)
+        by_cluster = (likelihoods @ means.log_omega.exp().T).clamp_(min=TINY).log()
+        scores.index_add_(0, torch.from_numpy(data.chunk_groups(chunk)), by_cluster)
     rho = scores.softmax(1)
 
-    counts, statistics = torch.zeros_like(state.counts), torch.zeros_like(state.statistics)
+    counts = torch.zeros_like(state.counts)
+    statistics = torch.zeros_like(state.statistics)
     entropy = 0.0
     for chunk in data.chunks(SMALL_CHUNK_ROWS):
-        xi = _xi(program, centre, rho, data, chunk)
-        own = data.rows(chunk)
+        xi = _xi(program, means, rho, data, chunk)
+        rows = data.rows(chunk)
         counts.index_add_(0, torch.from_numpy(data.chunk_groups(chunk)), xi.T)
-        statistics += sum_rows(family, natural, own, xi)
-        entropy += float((torch.special.entr(xi) + xi * score_rows(family, natural, own)).sum())
+        statistics += sum_rows(family, natural, rows, xi)
+        entropy += float((torch.special.entr(xi) + xi * score_rows(family, natural, rows)).sum())
     # Log-density minus natural · statistics is the entropy of the kernel's latent values.
     entropy -= float((natural * statistics).sum())
     assigned = state.replace(rho=rho, counts=counts, statistics=statistics, row_entropy=entropy)
@@ -192,14 +196,7 @@ def _assign(job: Job, program: Program, centre: Globals, state: State) -> State:
 
 
 @torch.no_grad()
-def _xi(program: Program, centre: Globals, rho: Tensor, data: GroupedData, chunk: slice) -> Tensor:
+def _xi(program: Program, means: Globals, rho: Tensor, data: GroupedData, chunk: slice) -> Tensor:
     """(L', n) for a run of sorted rows."""
-    log_weights = rho[data.chunk_groups(chunk)] @ centre.log_omega
-    return (_log_likelihoods(program, centre, data, chunk) + log_weights).softmax(1).T
-
-
-def _log_likelihoods(program: Program, centre: Globals, data: GroupedData, chunk: slice) -> Tensor:
-    values, extras = data.rows(chunk)
-    return program.atom_log_likelihoods(
-        centre, tensor(values), {name: tensor(column) for name, column in extras.items()}
-    )
+    log_weights = rho[data.chunk_groups(chunk)] @ means.log_omega
+    return (program.score_rows(means, data.rows(chunk)) + log_weights).softmax(1).T

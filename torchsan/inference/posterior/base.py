@@ -1,34 +1,34 @@
 """What the results ask of a posterior, whichever method made it."""
 
+import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsan.common.errors import InputError
+from torchsan.common.settings import module_of
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine import packing
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.packing import Tensors, nest, unnest
+from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.posterior.labels import Labels
 from torchsan.inference.posterior.mixture import (
     ClusteredWeights,
     Draw,
     Mixture,
-    pack_weights,
-    unpack_weights,
 )
 from torchsan.inference.posterior.predictive import AtomObserver, Scores, score
 from torchsan.inference.runtime.devices import Placement
-from torchsan.inference.settings import Method
 from torchsan.kernels.family import Family, tensor
-from torchsan.models.settings import Model
+
+if TYPE_CHECKING:
+    from torchsan.models.program import Program
 
 
 class Simulated(NamedTuple):
@@ -41,10 +41,8 @@ class Simulated(NamedTuple):
 
     @classmethod
     def from_draw(cls, draw: Draw, n_groups: int, n_rows: int) -> "Simulated":
-        family, (clusters, weights) = (
-            draw.mixture.family,
-            draw.mixture.weights.draw_groups(n_groups),
-        )
+        family = draw.mixture.family
+        clusters, weights = draw.mixture.weights.draw_groups(n_groups)
         atoms = weights.multinomial(n_rows, replacement=True)
         theta = {name: value[atoms] for name, value in draw.atoms.items()}
         extras = {
@@ -54,24 +52,11 @@ class Simulated(NamedTuple):
         return cls(draw.mixture, clusters, atoms, values)
 
 
-class Stored(NamedTuple):
-    """What a saved fit has for a posterior."""
-
-    model: Model
-    method: Method
-    family: Family
-    tensors: Tensors
-    n_mixtures: int
-    labels: Labels
-    elbo: float | None
-    converged: bool
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Posterior(ABC):
     """An average of mixtures, and the point partitions that summarise it."""
 
-    kind: ClassVar[str]  # its name in a saved fit
+    kind: ClassVar[str]  # its tag in a saved fit
     objective: ClassVar[str]  # what its history records
 
     mixtures: list[Mixture]
@@ -90,8 +75,8 @@ class Posterior(ABC):
 
     def reported_statistics(self) -> Tensor:
         """(L*, S), averaged over a sampler's draws."""
-        each = (mixture.reported_statistics() for mixture in self.mixtures)
-        return reduce(torch.add, each) / len(self.mixtures)
+        statistics = (mixture.reported_statistics() for mixture in self.mixtures)
+        return reduce(torch.add, statistics) / len(self.mixtures)
 
     @abstractmethod
     def draws(self, n: int) -> Iterator[Draw]:
@@ -128,7 +113,7 @@ class Posterior(ABC):
             "init_from needs a variational fit, and this one was sampled. Leave it out."
         )
 
-    def program(self) -> Any:
+    def program(self) -> "Program":
         """A `Program` whose guide is this posterior."""
         raise InputError("Only a variational fit has a Pyro guide. Fit with CAVI or SVI.")
 
@@ -146,30 +131,32 @@ class Posterior(ABC):
         """What `Fit.extras` shows of this class's own tensors."""
         return {}
 
-    # Storage
-
     def tensors(self) -> Tensors:
-        tensors = nest("family", packing.pack_family(self.family)) | nest("extras", self.extras())
-        for i, mixture in enumerate(self.mixtures):
-            atoms = {"statistics": mixture.statistics, "atom_overlap": mixture.atom_overlap}
-            tensors |= nest(f"mixture.{i}", atoms | pack_weights(mixture.weights))
-            tensors |= nest(f"shared.{i}", packing.pack_shared(mixture.family))
-        return tensors
+        return _storage().pack_posterior(self)[1]
 
     @classmethod
-    def restore(cls, stored: Stored) -> Self:
-        """The inverse of `tensors`."""
-        mixtures = []
-        for i in range(stored.n_mixtures):
-            own, shared = (unnest(f"{part}.{i}", stored.tensors) for part in ("mixture", "shared"))
-            family, weights = replace(stored.family, **shared), unpack_weights(own)
-            mixtures.append(Mixture(family, own["statistics"], weights, own["atom_overlap"]))
-        outcome = {name: getattr(stored, name) for name in ("labels", "elbo", "converged")}
-        return cls(mixtures=mixtures, **outcome, **cls._own_fields(stored))
+    def restore(cls, stored: "Stored") -> "Posterior":
+        family = type(stored.family)
+        manifest = stored._asdict() | {"posterior": cls.kind, "family": family.__name__}
+        manifest["family_module"] = module_of(family)
+        return _storage().unpack_posterior(
+            manifest, stored.tensors, stored.model, stored.method, stored.labels
+        )
 
-    @classmethod
-    @abstractmethod
-    def _own_fields(cls, stored: Stored) -> dict[str, Any]: ...
+
+def _storage() -> Any:
+    return importlib.import_module("torchsan.inference.posterior.storage")
+
+
+class Stored(NamedTuple):
+    model: Any
+    method: Any
+    family: Any
+    tensors: Tensors
+    n_mixtures: int
+    labels: Labels
+    elbo: float | None
+    converged: bool
 
 
 class Solution(Protocol):

@@ -11,12 +11,13 @@ import numpy as np
 from scipy import sparse
 from scipy.special import xlogy
 
-CANDIDATES = 16
-REFINED = 2
+CANDIDATE_DRAWS = 16  # whose partitions are scored
+REFINED_DRAWS = 2  # the best of those, which local search then improves
 # A cluster counts as large from this many items, and this share of them. Smaller ones come and go.
-FEWEST_ITEMS, LEAST_SHARE = 5, 0.02
+LARGE_ITEMS = 5
+LARGE_SHARE = 0.02
 PLAUSIBLE = 0.05  # this share of draws must have no more large clusters than are reported
-VOTES = 5
+VOTING_ROUNDS = 5
 
 
 class Draws:
@@ -37,8 +38,9 @@ class Draws:
 
     def tables(self, partition: np.ndarray) -> np.ndarray:
         """All the draws' contingency tables with a partition, stacked, and one empty column."""
-        shape = len(partition), partition.max() + 2
-        chosen = sparse.csr_array((np.ones(shape[0]), partition, np.arange(shape[0] + 1)), shape)
+        n_items = len(partition)
+        shape = (n_items, partition.max() + 2)
+        chosen = sparse.csr_array((np.ones(n_items), partition, np.arange(n_items + 1)), shape)
         return (chosen.T @ self.member).toarray().T
 
     def loss(self, partition: np.ndarray) -> float:
@@ -58,11 +60,12 @@ class Draws:
 
     def point_partition(self) -> np.ndarray:
         """`best_partition`, unless nearly every draw has more large clusters than that has."""
-        best, least = self.best_partition(), max(FEWEST_ITEMS, LEAST_SHARE * self.labels.shape[1])
-        large = np.array([np.count_nonzero(np.bincount(draw) >= least) for draw in self.labels])
+        best = self.best_partition()
+        min_size = max(LARGE_ITEMS, LARGE_SHARE * self.labels.shape[1])
+        large = np.array([np.count_nonzero(np.bincount(draw) >= min_size) for draw in self.labels])
         if np.mean(large <= best.max() + 1) >= PLAUSIBLE:
             return best
-        typical = self.labels[large == np.bincount(large).argmax()][:CANDIDATES]
+        typical = self.labels[large == np.bincount(large).argmax()][:CANDIDATE_DRAWS]
         return self.voted_partition(min(map(_compact, typical), key=self.loss))
 
     def voted_partition(self, pivot: np.ndarray) -> np.ndarray:
@@ -72,7 +75,7 @@ class Draws:
         """
         from scipy.optimize import linear_sum_assignment  # slow to import
 
-        for _ in range(VOTES):
+        for _ in range(VOTING_ROUNDS):
             matches = np.zeros((self.starts[-1], pivot.max() + 1))
             for start, table in zip(self.starts, self.overlaps(pivot), strict=False):
                 drawn, matched = linear_sum_assignment(table, maximize=True)
@@ -82,27 +85,34 @@ class Draws:
 
     def best_partition(self) -> np.ndarray:
         """The best of some draws, improved by moving items and merging clusters."""
-        picks = np.unique(np.linspace(0, len(self.labels) - 1, CANDIDATES).astype(int))
+        picks = np.unique(np.linspace(0, len(self.labels) - 1, CANDIDATE_DRAWS).astype(int))
         candidates = sorted((_compact(self.labels[pick]) for pick in picks), key=self.loss)
-        refined = [self._descend(candidate) for candidate in candidates[:REFINED]]
+        refined = [self._descend(candidate) for candidate in candidates[:REFINED_DRAWS]]
         return min([*refined, np.zeros_like(refined[0])], key=self.loss)
 
     def _descend(self, partition: np.ndarray) -> np.ndarray:
-        while (better := self._move_items(partition)) is not None or (
-            better := self._merge(partition)
-        ) is not None:
+        while True:
+            better = self._move_items(partition)
+            if better is None:
+                better = self._merge(partition)
+            if better is None:
+                return partition
             partition = _compact(better)
-        return partition
 
     def _move_items(self, partition: np.ndarray) -> np.ndarray | None:
         """Move all items whose own move lowers the loss, or else the best half, and so on."""
-        tables, items = self.tables(partition), np.arange(len(partition))
-        sizes, weight = np.bincount(partition, minlength=tables.shape[1]), 2 / len(self.labels)
-        joining = _step(sizes) - weight * (self.member @ _step(tables))
-        staying = _step(sizes - 1) - weight * (self.member @ _step(tables - 1))
-        joining[items, partition] = staying[items, partition]
-        gains, targets = staying[items, partition] - joining.min(1), joining.argmin(1)
-        movers, before = np.argsort(-gains)[: np.count_nonzero(gains > 1e-9)], self.loss(partition)
+        tables = self.tables(partition)
+        sizes = np.bincount(partition, minlength=tables.shape[1])
+        weight = 2 / len(self.labels)
+        # (items, clusters): what each item adds to the loss in each cluster, and in its own.
+        costs = _increment(sizes) - weight * (self.member @ _increment(tables))
+        staying = _increment(sizes - 1) - weight * (self.member @ _increment(tables - 1))
+        current = (np.arange(len(partition)), partition)
+        costs[current] = staying[current]
+        gains = staying[current] - costs.min(1)
+        targets = costs.argmin(1)
+        movers = np.argsort(-gains)[: np.count_nonzero(gains > 1e-9)]
+        before = self.loss(partition)
         while len(movers):
             moved = partition.copy()
             moved[movers] = targets[movers]
@@ -112,12 +122,12 @@ class Draws:
         return None
 
     def _merge(self, partition: np.ndarray) -> np.ndarray | None:
-        tables, sizes = self.tables(partition)[:, :-1], np.bincount(partition)
-        own = _x_log_x(sizes) - 2 * _x_log_x(tables).sum(0) / len(self.labels)
+        tables = self.tables(partition)[:, :-1]
+        sizes = np.bincount(partition)
+        apart = _x_log_x(sizes) - 2 * _x_log_x(tables).sum(0) / len(self.labels)
         joint = np.array([_x_log_x(tables + column[:, None]).sum(0) for column in tables.T])
-        changes = (
-            _x_log_x(sizes + sizes[:, None]) - 2 * joint / len(self.labels) - own - own[:, None]
-        )
+        merged = _x_log_x(sizes + sizes[:, None]) - 2 * joint / len(self.labels)
+        changes = merged - apart - apart[:, None]
         np.fill_diagonal(changes, 0)
         a, b = np.unravel_index(changes.argmin(), changes.shape)
         return np.where(partition == b, a, partition) if changes[a, b] < -1e-9 else None
@@ -127,7 +137,7 @@ def _x_log_x(x: np.ndarray) -> np.ndarray:
     return xlogy(x, np.maximum(x, 1))
 
 
-def _step(x: np.ndarray) -> np.ndarray:
+def _increment(x: np.ndarray) -> np.ndarray:
     return _x_log_x(x + 1) - _x_log_x(x)
 
 

@@ -3,17 +3,18 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsan.common.draws import SUMMARY_SEED, Acceptance
+from torchsan.formats import posterior as keys
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.packing import Tensors, nest, unnest
+from torchsan.inference.engine.packing import Tensors, nest
 from torchsan.inference.posterior import agreement, predictive
-from torchsan.inference.posterior.base import Posterior, Simulated, Stored
+from torchsan.inference.posterior.base import Posterior, Simulated
 from torchsan.inference.posterior.labels import Labels, RowLabels, rank_by_size
 from torchsan.inference.posterior.mixture import ClusteredWeights, Draw, Mixture, Weights
 from torchsan.inference.posterior.partition import Draws
@@ -25,9 +26,8 @@ LABELLING_DRAWS = 24  # for the rows that the sampler did not track, which may b
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SampledPosterior(Posterior):
-    kind = "sampled"
+    kind = keys.SAMPLED
     objective = "log-likelihood per row"
-    factors = None  # kept for code that reads it on any posterior
 
     chain_traces: Tensors  # each (chains, draws)
     acceptance: Acceptance  # after the burn-in
@@ -49,7 +49,7 @@ class SampledPosterior(Posterior):
         return {name: trace.numpy() for name, trace in sorted(self.chain_traces.items())}
 
     def acceptance_rates(self) -> dict[str, float]:
-        return {name: float(x[0] / x[1]) for name, x in sorted(self.acceptance.items()) if x[1]}
+        return rates_of(self.acceptance)
 
     def doubts(self) -> str:
         disputed = [
@@ -60,19 +60,7 @@ class SampledPosterior(Posterior):
         return f"Its chains disagree on {', and on '.join(disputed)}." if disputed else ""
 
     def extras(self) -> Tensors:
-        return nest("traces", self.chain_traces)
-
-    def tensors(self) -> Tensors:
-        r_hats = {name: tensor(r_hat) for name, r_hat in self.r_hats.items()}
-        return super().tensors() | nest("acceptance", self.acceptance) | nest("r_hats", r_hats)
-
-    @classmethod
-    def _own_fields(cls, stored: Stored) -> dict[str, Any]:
-        return {
-            "chain_traces": unnest("extras.traces", stored.tensors),
-            "acceptance": unnest("acceptance", stored.tensors),
-            "r_hats": {name: float(x) for name, x in unnest("r_hats", stored.tensors).items()},
-        }
+        return nest(keys.TRACES, self.chain_traces)
 
 
 class KeptDraw(NamedTuple):
@@ -93,26 +81,28 @@ class ChainOutput(NamedTuple):
     tracked: np.ndarray  # sorted rows
 
     def posterior(self, blocks: Blocks) -> SampledPosterior:
-        labels, confidence, overlaps = _summarise([draw.labels for draw in self.kept])
-        clusters, group_confidence, weights = _match_clusters([draw.weights for draw in self.kept])
+        data = blocks.data
+        drawn_labels = [draw.labels for draw in self.kept]
+        labels, confidence, overlaps = _summarise(drawn_labels)
+        clusters, group_confidence, matched = _match_clusters([draw.weights for draw in self.kept])
         mixtures = [
             Mixture(
                 replace(blocks.family, **draw.shared),
                 draw.statistics,
-                own,
-                _with_rows(overlap, len(draw.statistics)),
+                weights,
+                _pad_rows(overlap, len(draw.statistics)),
             )
-            for draw, own, overlap in zip(self.kept, weights, overlaps, strict=True)
+            for draw, weights, overlap in zip(self.kept, matched, overlaps, strict=True)
         ]
-        rows, data = RowLabels(blocks.data), blocks.data
+        rows = RowLabels(data)
         if len(self.tracked) < data.n_rows:  # the others take their likeliest reported atom
-            some = thinned(mixtures, LABELLING_DRAWS)
-            rows = predictive.score(
-                some, data, np.arange(data.n_groups), 0, None, blocks.placement
-            ).rows
-        rows.clusters[self.tracked], rows.probabilities[self.tracked] = labels, confidence
+            subset = thinned(mixtures, LABELLING_DRAWS)
+            groups = np.arange(data.n_groups)
+            rows = predictive.score(subset, data, groups, 0, None, blocks.placement).rows
+        rows.clusters[self.tracked] = labels
+        rows.probabilities[self.tracked] = confidence
         order = rows.renumber(labels.max() + 1)
-        r_hats = agreement.r_hats(self.traces, mixtures, [x.labels for x in self.kept], data)
+        r_hats = agreement.r_hats(self.traces, mixtures, drawn_labels, data)
         return SampledPosterior(
             mixtures=[replace(m, atom_overlap=m.atom_overlap[:, order]) for m in mixtures],
             labels=Labels(clusters, group_confidence, *rows.in_input_order()),
@@ -122,6 +112,15 @@ class ChainOutput(NamedTuple):
             chain_traces=self.traces,
             acceptance=self.acceptance,
         )
+
+
+def rates_of(acceptance: Acceptance) -> dict[str, float]:
+    """The share of the proposals that each step accepted, if it made any."""
+    return {
+        name: float(accepted / offered)
+        for name, (accepted, offered) in sorted(acceptance.items())
+        if offered
+    }
 
 
 def thinned(mixtures: Sequence[Mixture], most: int) -> list[Mixture]:
@@ -139,7 +138,7 @@ def _match_clusters(
         return None, None, drawn
     labels, confidence, overlaps = _summarise([weights.membership for weights in clustered])
     matched = [
-        replace(weights, cluster_overlap=_with_rows(overlap, len(weights.pi)))
+        replace(weights, cluster_overlap=_pad_rows(overlap, len(weights.pi)))
         for weights, overlap in zip(clustered, overlaps, strict=True)
     ]
     return labels, confidence, matched
@@ -149,10 +148,11 @@ def _summarise(labels: list[Tensor]) -> tuple[np.ndarray, np.ndarray, list[Tenso
     """The point partition, its confidence, and each draw's overlap with it."""
     draws = Draws(torch.stack(labels).numpy())
     partition = draws.point_partition()
-    partition = rank_by_size(np.bincount(partition))[1][partition]
+    _, rank = rank_by_size(np.bincount(partition))
+    partition = rank[partition]
     return partition, draws.confidence(partition), [tensor(x) for x in draws.overlaps(partition)]
 
 
-def _with_rows(overlap: Tensor, n: int) -> Tensor:
+def _pad_rows(overlap: Tensor, n: int) -> Tensor:
     """Pad a table to n rows. Labels after the draw's last tracked one overlap with nothing."""
     return torch.nn.functional.pad(overlap, (0, 0, 0, n - len(overlap)))

@@ -7,7 +7,7 @@ weights, and the ELBO, describe the conjugate model at those labels.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,14 +16,15 @@ from torch.nn.functional import pad
 from torchsan.common.draws import SUMMARY_SEED, seeded
 from torchsan.common.errors import InputError
 from torchsan.data.holding.rows import Rows
-from torchsan.inference.engine.packing import Tensors, nest, unnest
-from torchsan.inference.posterior.base import Stored
-from torchsan.inference.posterior.mixture import ClusteredWeights, Draw, Mixture
+from torchsan.formats import posterior as keys
+from torchsan.inference.engine.packing import Tensors
+from torchsan.inference.posterior.mixture import Draw, Mixture
 from torchsan.inference.posterior.variational import VariationalPosterior
-from torchsan.inference.settings import Pyro
 from torchsan.kernels.family import Parameters, tensor
-from torchsan.models.program import Program
-from torchsan.models.sites import Globals
+
+if TYPE_CHECKING:  # Pyro takes a second to import, and a saved fit opens without it
+    from torchsan.models.program import Program
+    from torchsan.models.sites import Globals
 
 GUIDE_DRAWS = 32  # the predictive is their average, and costs a pass over the rows for each
 MARGINAL_ROWS = 4000  # simulated from each atom, where a marginal density has no formula
@@ -44,18 +45,17 @@ class ProgramMixture(Mixture):
 
     thread_safe = False  # a program may use Pyro's handlers, which all threads share
 
-    program: Program
-    drawn: Globals
+    program: "Program"
+    drawn: "Globals"
 
     @torch.no_grad()
     def log_densities(self, rows: Rows) -> tuple[Tensor, Tensor]:
-        extras = {name: tensor(column) for name, column in rows.extras.items()}
-        logs = self.program.atom_log_likelihoods(self.drawn, tensor(rows.values), extras)
+        logs = self.program.score_rows(self.drawn, rows)
         return logs.T.contiguous(), logs.new_zeros(())
 
     @torch.no_grad()
     def marginal_densities(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
-        if type(self.program).likelihood is Program.likelihood:
+        if self.program.is_conjugate:
             return super().marginal_densities(atoms, feature, grid)
         extras = {name: tensor(value) for name, value in self.family.typical_extras().items()}
         likelihood = self.program.likelihood(atoms | self.drawn.shared, extras)
@@ -68,31 +68,43 @@ class ProgramMixture(Mixture):
             return densities
         with seeded(SUMMARY_SEED):  # the same noise in every draw, so that it widens no band
             rows = likelihood.sample((MARGINAL_ROWS,))[..., feature].T.sort().values.contiguous()
-        spread = rows[:, 3 * MARGINAL_ROWS // 4] - rows[:, MARGINAL_ROWS // 4]
-        whole = self.family.is_discrete(feature)
-        half = (0.5 + 0 * spread if whole else MARGINAL_WINDOW * spread)[:, None]
-        within = torch.searchsorted(rows, grid + half) - torch.searchsorted(rows, grid - half)
-        return within / (2 * half * MARGINAL_ROWS)
+        iqr = rows[:, 3 * MARGINAL_ROWS // 4, None] - rows[:, MARGINAL_ROWS // 4, None]
+        if self.family.is_discrete(feature):
+            half_width = torch.full_like(iqr, 0.5)
+        else:
+            half_width = MARGINAL_WINDOW * iqr
+        below_upper = torch.searchsorted(rows, grid + half_width)
+        below_lower = torch.searchsorted(rows, grid - half_width)
+        return (below_upper - below_lower) / (2 * half_width * MARGINAL_ROWS)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TrainedPosterior(VariationalPosterior):
-    kind = "trained"
+    kind = keys.TRAINED
 
     program_name: str | None  # None for torchsan's own
     origin: Origin
     parameters: Tensors  # the trained value of every `pyro.param`
     # The class itself, since a notebook may later define another with the same name.
-    program_class: type[Program] | None = None
+    program_class: "type[Program] | None" = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy finds its program by name, as a saved fit does."""
         state = vars(self) | {"program_class": None}
         return {name: value for name, value in state.items() if name != "_guide_draws"}
 
-    def program(self) -> Program:
-        cls = self.program_class or _registered(self.program_name)
-        return cls(*self.factors.bound, *self.origin, trainable=True).fixed_at(self.parameters)
+    def program(self) -> "Program":
+        from torchsan.models.program import Program
+
+        program_class = self.program_class or Program.named(self.program_name)
+        if program_class is None:  # never import a module just because a saved file names it
+            module = str(self.program_name).rpartition(".")[0]
+            raise InputError(
+                f"This fit was trained with {self.program_name}. Import {module} first; on the "
+                f"command line, add imports=[{module}]."
+            )
+        program = program_class(*self.factors.bound, *self.origin, trainable=True)
+        return program.fixed_at(self.parameters)
 
     def predictive(self) -> Sequence[Mixture]:
         """torchsan's own program is conjugate, and a few draws would miss its exact tails."""
@@ -104,20 +116,19 @@ class TrainedPosterior(VariationalPosterior):
     @cached_property
     def _guide_draws(self) -> list[ProgramMixture]:
         """Each has all K group clusters and L atoms. The fit's own come first."""
-        program, mean, weights = self.program(), self.mixtures[0], self.weights
+        program = self.program()
         group_law, obs_law, family = self.factors.bound
 
-        def all_rows(table: Tensor, n: int) -> Tensor:
-            return pad(table[:-1], (0, 0, 0, n - len(table) + 1))
+        def padded(table: Tensor, n_rows: int) -> Tensor:
+            """With rows of zeros in place of the last, which stands for all the empty ones."""
+            return pad(table[:-1], (0, 0, 0, n_rows - len(table) + 1))
 
-        statistics, atom_overlap = (
-            all_rows(x, obs_law.size) for x in (mean.statistics, mean.atom_overlap)
-        )
-        weights = ClusteredWeights(
-            weights.omega,
-            weights.pi,
-            all_rows(weights.membership.T, group_law.size).T,
-            all_rows(weights.cluster_overlap, group_law.size),
+        statistics = padded(self.mixtures[0].statistics, obs_law.size)
+        atom_overlap = padded(self.mixtures[0].atom_overlap, obs_law.size)
+        weights = replace(
+            self.weights,
+            membership=padded(self.weights.membership.T, group_law.size).T,
+            cluster_overlap=padded(self.weights.cluster_overlap, group_law.size),
         )
         with seeded(SUMMARY_SEED), torch.no_grad():
             draws = [program.draw_globals() for _ in range(GUIDE_DRAWS)]
@@ -132,28 +143,3 @@ class TrainedPosterior(VariationalPosterior):
             )
             for drawn in draws
         ]
-
-    def tensors(self) -> Tensors:
-        own = nest("origin", self.origin._asdict()) | nest("parameters", self.parameters)
-        return super().tensors() | own
-
-    @classmethod
-    def _own_fields(cls, stored: Stored) -> dict[str, Any]:
-        assert isinstance(stored.method, Pyro)
-        return super()._own_fields(stored) | {
-            "program_name": stored.method.program,
-            "origin": Origin(**unnest("origin", stored.tensors)),
-            "parameters": unnest("parameters", stored.tensors),
-        }
-
-
-def _registered(name: str | None) -> type[Program]:
-    if name is None:
-        return Program
-    if name not in Program.registry:  # never import a module just because a saved file names it
-        module = name.rpartition(".")[0]
-        raise InputError(
-            f"This fit was trained with {name}. Import {module} first; on the command line, "
-            f"add imports=[{module}]."
-        )
-    return Program.registry[name]

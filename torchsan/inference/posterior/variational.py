@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from torchsan.inference.engine import packing
+from torchsan.formats import posterior as keys
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.packing import Tensors, nest, unnest
-from torchsan.inference.engine.state import BoundModel, Factors, State
-from torchsan.inference.posterior.base import Posterior, Simulated, Stored
+from torchsan.inference.engine.packing import Tensors
+from torchsan.inference.engine.state import Factors, State
+from torchsan.inference.posterior.base import Posterior, Simulated
 from torchsan.inference.posterior.labels import Labels, RowLabels, rank_by_size
 from torchsan.inference.posterior.mixture import (
     ClusteredWeights,
@@ -38,7 +38,7 @@ SITES = ("group_cluster", "obs_cluster", "y")
 class VariationalPosterior(Posterior):
     """Pyro takes a second to import, so it is imported only by the methods that need it."""
 
-    kind = "variational"
+    kind = keys.VARIATIONAL
     objective = "ELBO per row"
 
     factors: Factors
@@ -53,16 +53,22 @@ class VariationalPosterior(Posterior):
 
     def draws(self, n: int) -> Iterator[Draw]:
         mixture = self.mixtures[0]
-        cells = mixture.statistics.numel() + self.clustered * mixture.weights.omega.numel()
-        for size in np.diff([*range(0, n, max(1, DRAW_CELLS // cells)), n]).tolist():
-            weights = self._draw_weights(size)
-            atoms = mixture.family.draw(mixture.statistics.expand(size, -1, -1))
-            for i, own in enumerate(weights):
-                yield Draw(replace(mixture, weights=own), {name: x[i] for name, x in atoms.items()})
+        cells = mixture.statistics.numel()
+        if self.clustered:
+            cells += mixture.weights.omega.numel()
+        batch_size = max(1, DRAW_CELLS // cells)
+        for start in range(0, n, batch_size):
+            size = min(batch_size, n - start)
+            drawn_weights = self._draw_weights(size)
+            drawn_atoms = mixture.family.draw(mixture.statistics.expand(size, -1, -1))
+            for i, weights in enumerate(drawn_weights):
+                atoms = {name: value[i] for name, value in drawn_atoms.items()}
+                yield Draw(replace(mixture, weights=weights), atoms)
 
     def _draw_weights(self, n: int) -> list[Weights]:
         q = self.factors
-        if isinstance(law := q.bound.obs_law, BaseOfGroups):
+        law = q.bound.obs_law
+        if isinstance(law, BaseOfGroups):
             return [PendingWeights(q.counts_by_cluster, t) for t in law.draw_parameters(n)]
         pi = _draw(q.bound.group_law, q.sizes.expand(n, -1))
         omega = _draw(law, pad(q.counts_by_cluster, (0, 0, 0, 1)).expand(n, -1, -1))
@@ -96,28 +102,18 @@ class VariationalPosterior(Posterior):
     def extras(self) -> Tensors:
         return self.training
 
-    def tensors(self) -> Tensors:
-        return super().tensors() | nest("factors", packing.pack_factors(self.factors))
-
-    @classmethod
-    def _own_fields(cls, stored: Stored) -> dict[str, Any]:
-        template = BoundModel(*stored.model.variational().laws(), stored.family)
-        factors = packing.unpack_factors(unnest("factors", stored.tensors), template)
-        return {"factors": factors, "training": unnest("extras", stored.tensors)}
-
 
 class Optimum(NamedTuple):
     """Where CAVI or SVI ended."""
 
     state: State
     converged: bool
-    past_rows: np.ndarray | None = (
-        None  # (L',): after an update, those of each atom in earlier data
-    )
+    past_rows: np.ndarray | None = None  # (L',): after an update, each atom's earlier rows
 
     def posterior(self, blocks: Blocks) -> VariationalPosterior:
         """One more sweep labels the rows."""
-        state, q = self.state, self.state.factors
+        state = self.state
+        q = state.factors
         rows = RowLabels(blocks.data)
         if blocks.data.weights is not None:  # they would scale each row's probabilities
             blocks = blocks.over(blocks.data.replace(weights=None))
@@ -135,7 +131,9 @@ def report_by_size(
     atoms = rows.renumber(state.n_atoms, past_rows)
     probabilities, groups = state.rho.max(1)
     clusters, rank = rank_by_size(groups.bincount(minlength=state.n_clusters).numpy())
-    mixture = mean_mixture(state.factors, state.rho, *map(torch.from_numpy, (clusters, atoms)))
+    mixture = mean_mixture(
+        state.factors, state.rho, torch.from_numpy(clusters), torch.from_numpy(atoms)
+    )
     if not isinstance(mixture.weights, ClusteredWeights):
         return mixture, Labels(None, None, *rows.in_input_order())
     return mixture, Labels(rank[groups.numpy()], probabilities.numpy(), *rows.in_input_order())

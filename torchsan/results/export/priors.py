@@ -110,12 +110,12 @@ def _learned_again(family: AdaptiveGaussianFamily, statistics: Tensor) -> Adapti
         learned_mean_precision=family.mean_precision,
         learned_dof=family.dof,
         learned_scale=family.scale,
-        charge=torch.zeros_like(family.charge),
-        at_even_odds=torch.zeros_like(family.at_even_odds),
+        correlation_penalty=torch.zeros_like(family.correlation_penalty),
+        mixes_priors=torch.zeros_like(family.mixes_priors),
     )
     for _ in range(LEARNING_STEPS):
         learned = learned.adapt(statistics)
-    return replace(learned, at_even_odds=family.at_even_odds)
+    return replace(learned, mixes_priors=family.mixes_priors)
 
 
 def _fixed_variance(family: FixedVarianceFamily, kernel: Any, statistics: Tensor) -> Rebound:

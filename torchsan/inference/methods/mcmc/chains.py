@@ -5,6 +5,7 @@ labels of at most TRACKED_ROWS rows, so memory does not grow as draws × rows.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from torch.nn.functional import pad
 
 from torchsan.common.draws import Acceptance, draw_categorical, seeded
 from torchsan.common.floors import NEVER
+from torchsan.formats import posterior as keys
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.packing import (
     Tensors,
@@ -30,8 +32,8 @@ from torchsan.inference.events import Progress
 from torchsan.inference.job import Job, Resumer
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
 from torchsan.inference.methods.mcmc.sampler import ChainState, Sampler
-from torchsan.inference.posterior.mixture import pack_weights, unpack_weights
-from torchsan.inference.posterior.sampled import ChainOutput, KeptDraw
+from torchsan.inference.posterior.sampled import ChainOutput, KeptDraw, rates_of
+from torchsan.inference.posterior.storage import pack_weights, unpack_weights
 from torchsan.inference.search import stages
 from torchsan.inference.search.local import Search
 from torchsan.inference.search.schedule import APART_STARTS
@@ -40,8 +42,15 @@ from torchsan.kernels.family import Family
 
 TRACKED_ROWS = 10_000
 SEGMENT = 50  # iterations between points to resume from
-MOST_REPORTS = 500
-APART_ROUNDS = 4
+MAX_REPORTS = 500
+APART_ROUNDS = 4  # of the search, for a chain that starts at another optimum
+# The monitors' names for what is traced. Anything else is `sampler/name`.
+SCALAR_NAMES = {
+    "n_group_clusters": "clusters/groups",
+    "n_obs_clusters": "clusters/observations",
+    "group_concentration": "concentration/groups",
+    "obs_concentration": "concentration/observations",
+}
 
 
 class ChainPosition(NamedTuple):
@@ -59,68 +68,75 @@ class Record:
 
     @classmethod
     def unpack(cls, stored: Tensors, n_kept: int) -> "Record":
-        kept = [
-            KeptDraw(own["statistics"], own["labels"], unpack_weights(own), unnest("shared", own))
-            for own in (unnest(f"kept.{i}", stored) for i in range(n_kept))
-        ]
-        return cls(unnest("traces", stored), unnest("acceptance", stored), kept)
+        kept = []
+        for i in range(n_kept):
+            tensors = unnest(f"{keys.KEPT_DRAW}.{i}", stored)
+            weights = unpack_weights(tensors)
+            shared = unnest(keys.SHARED, tensors)
+            kept.append(KeptDraw(weights=weights, shared=shared, **keys.KEPT_ATOMS.load(tensors)))
+        return cls(unnest(keys.TRACES, stored), unnest(keys.ACCEPTANCE, stored), kept)
 
     def pack(self, first_kept: int) -> Tensors:
         """Kept draws never change, so those before `first_kept` need not be packed again."""
-        packed = nest("traces", self.traces) | nest("acceptance", self.acceptance)
+        packed = nest(keys.TRACES, self.traces) | nest(keys.ACCEPTANCE, self.acceptance)
         for i, draw in enumerate(self.kept[first_kept:], first_kept):
-            own = {"statistics": draw.statistics, "labels": draw.labels}
-            packed |= nest(
-                f"kept.{i}", own | pack_weights(draw.weights) | nest("shared", draw.shared)
-            )
+            tensors = keys.KEPT_ATOMS.dump(draw) | pack_weights(draw.weights)
+            packed |= nest(f"{keys.KEPT_DRAW}.{i}", tensors | nest(keys.SHARED, draw.shared))
         return packed
 
+    def count(self, acceptance: Acceptance) -> None:
+        for name, counts in acceptance.items():
+            self.acceptance[name] = self.acceptance.get(name, 0) + counts
+
     def extend_traces(self, draws: list[Tensors]) -> None:
-        for name in draws[0] if draws else ():
+        if not draws:
+            return
+        for name in draws[0]:
             new = torch.stack([values[name] for values in draws], 1).double()
             self.traces[name] = torch.cat([self.traces.get(name, new[:, :0]), new], 1)
 
 
 def solve(job: Job, method: Gibbs, sampler: Sampler) -> ChainOutput:
-    n_rows, total = job.blocks.data.n_rows, method.burn_in + method.draws * method.thin
+    n_rows = job.blocks.data.n_rows
+    n_iterations = method.burn_in + method.draws * method.thin
+    report_every = math.ceil(n_iterations / MAX_REPORTS)
     rng = job.random.tracked_rows()
     tracked = np.sort(rng.choice(n_rows, min(n_rows, TRACKED_ROWS), replace=False))
-    per_chain = min(method.draws, -(-method.kept_draws // method.chains))
-    to_keep = set(np.linspace(method.draws - 1, 0, per_chain).round().astype(int).tolist())
+    kept_per_chain = min(method.draws, math.ceil(method.kept_draws / method.chains))
+    to_keep = set(np.linspace(method.draws - 1, 0, kept_per_chain).round().astype(int).tolist())
 
     job.resumer.expect(ChainPosition)
     position, stored = job.resumer.restore(ChainPosition)
     record = Record.unpack(stored, position.n_kept)
     with seeded(job.random.chain_start()):
-        if resumed := unnest("state", stored):
+        if resumed := unnest(keys.CHAIN_STATE, stored):
             state = sampler.unpack(resumed)
         else:
             starts = starting_states(job, method)
             state = sampler.initial(*starting_labels(job, starts))
             stored = pack_prior(starts[0].bound.family.for_sampler())
     job.blocks.family = unpack_prior(stored, job.blocks.family)  # the samplers read it from here
-    for first in range(position.iteration, total, SEGMENT):
+    for start in range(position.iteration, n_iterations, SEGMENT):
+        stop = min(start + SEGMENT, n_iterations)
+        draws = []
         # A segment has its own seed, so a checkpoint needs no generator state.
-        with seeded(job.random.chain_segment(first)):
-            draws = []
-            for iteration in range(first, min(first + SEGMENT, total)):
+        with seeded(job.random.chain_segment(start)):
+            for iteration in range(start, stop):
                 state, acceptance = advance(sampler, state, iteration, method.split_merge_every)
-                for name, counted in acceptance.items() if iteration >= method.burn_in else ():
-                    record.acceptance[name] = record.acceptance.get(name, 0) + counted
-                draw, remainder = divmod(iteration + 1 - method.burn_in, method.thin)
-                if draw > 0 and not remainder:
-                    draws.append(_traced(sampler, state))
-                    if draw - 1 in to_keep:
-                        record.kept += [
-                            _keep(sampler, state, c, tracked) for c in range(method.chains)
-                        ]
-                if iteration % -(-total // MOST_REPORTS) == 0:
+                if iteration >= method.burn_in:
+                    record.count(acceptance)
+                    draw, since_last = divmod(iteration - method.burn_in, method.thin)
+                    if since_last == method.thin - 1:
+                        draws.append(_traced(sampler, state))
+                        if draw in to_keep:
+                            record.kept += _kept_draws(sampler, state, tracked)
+                if iteration % report_every == 0:
                     scalars = _scalars(_traced(sampler, state), record.acceptance, n_rows)
                     phase = "burn-in" if iteration < method.burn_in else "sampling"
-                    job.reporter.tell(Progress(phase, scalars, done=iteration / total))
+                    job.reporter.tell(Progress(phase, scalars, done=iteration / n_iterations))
         record.extend_traces(draws)
-        stored = stored | nest("state", sampler.pack(state)) | record.pack(position.n_kept)
-        position = ChainPosition(min(first + SEGMENT, total), len(record.kept))
+        stored = stored | nest(keys.CHAIN_STATE, sampler.pack(state)) | record.pack(position.n_kept)
+        position = ChainPosition(stop, len(record.kept))
         job.resumer.offer(position, stored)
     return ChainOutput(record.traces, record.acceptance, record.kept, tracked)
 
@@ -140,34 +156,28 @@ def _traced(sampler: Sampler, state: ChainState) -> Tensors:
     return common | sampler.traced(state)
 
 
-def _keep(sampler: Sampler, state: ChainState, chain: int, tracked: np.ndarray) -> KeptDraw:
+def _kept_draws(sampler: Sampler, state: ChainState, tracked: np.ndarray) -> Iterator[KeptDraw]:
+    """Each chain's state, on its occupied atoms."""
     rows = state.rows
-    atoms = rows.counts[chain].sum(0) > 0
-    return KeptDraw(
-        statistics=pad(rows.statistics[chain, atoms], (0, 0, 0, 1)),
-        labels=(atoms.cumsum(0) - 1)[rows.labels[chain, tracked].long()].short(),
-        weights=sampler.weights(state, chain, atoms),
-        shared={name: x[chain].clone() for name, x in rows.shared.items()},
-    )
-
-
-TAGS = {
-    "n_group_clusters": "clusters/groups",
-    "n_obs_clusters": "clusters/observations",
-    "group_concentration": "concentration/groups",
-    "obs_concentration": "concentration/observations",
-}
+    for chain, occupied in enumerate(rows.counts.sum(1) > 0):
+        yield KeptDraw(
+            statistics=pad(rows.statistics[chain, occupied], (0, 0, 0, 1)),
+            labels=(occupied.cumsum(0) - 1)[rows.labels[chain, tracked].long()].short(),
+            weights=sampler.weights(state, chain, occupied),
+            shared={name: value[chain].clone() for name, value in rows.shared.items()},
+        )
 
 
 def _scalars(traced: Tensors, acceptance: Acceptance, n_rows: int) -> dict[str, float]:
     """Means over the chains, each chain's own log-likelihood, and the acceptance rates so far."""
-    fits = traced["log_likelihood"].tolist()
     scalars = {
-        TAGS.get(name, f"sampler/{name}"): float(x.double().mean()) for name, x in traced.items()
+        SCALAR_NAMES.get(name, f"sampler/{name}"): float(values.double().mean())
+        for name, values in traced.items()
     }
-    scalars |= {f"chains/{chain}": fit for chain, fit in enumerate(fits[:8])}
-    scalars |= {f"acceptance/{name}": float(x[0] / x[1]) for name, x in acceptance.items() if x[1]}
-    return scalars | {"log_likelihood_per_row": sum(fits) / len(fits) / n_rows}
+    by_chain = traced["log_likelihood"].tolist()
+    scalars |= {f"chains/{chain}": value for chain, value in enumerate(by_chain[:8])}
+    scalars |= {f"acceptance/{name}": rate for name, rate in rates_of(acceptance).items()}
+    return scalars | {"log_likelihood_per_row": sum(by_chain) / len(by_chain) / n_rows}
 
 
 def starting_states(job: Job, method: Gibbs) -> list[State]:
@@ -190,10 +200,11 @@ def starting_labels(job: Job, states: list[State]) -> tuple[Assignments, Tensor]
     n_atoms = max(state.n_atoms for state in states)
     clusters = torch.stack([draw_categorical(state.rho.log()) for state in states])
     natural, log_weights = [], []
-    for state, own in zip(states, clusters, strict=True):
-        q, missing = state.factors, n_atoms - state.n_atoms
-        natural.append(torch.cat([q.natural, q.natural[:1].expand(missing, -1)]))
-        log_weights.append(pad(state.log_weights_in(own), (0, missing), value=NEVER))
+    for state, chain_clusters in zip(states, clusters, strict=True):
+        missing = n_atoms - state.n_atoms
+        atoms = state.factors.natural
+        natural.append(torch.cat([atoms, atoms[:1].expand(missing, -1)]))
+        log_weights.append(pad(state.log_weights_in(chain_clusters), (0, missing), value=NEVER))
     family = states[0].bound.family
     shared = {name: x.expand(len(states), *x.shape) for name, x in pack_shared(family).items()}
     rows = draw_rows(job.blocks, Atoms(family, torch.stack(natural)), torch.stack(log_weights))
@@ -203,10 +214,9 @@ def starting_labels(job: Job, states: list[State]) -> tuple[Assignments, Tensor]
 def _dispersed(job: Job, bound: BoundModel, chain: int, n_chains: int) -> State:
     """k-means, with the most group clusters and atoms in chain 0, and fewer in each later one."""
     share = 1 - chain / n_chains
-    sizes = (max(1, round(share * law.size)) for law in (bound.group_law, bound.obs_law))
-    return kmeans_start(
-        bound, job.blocks, next(sizes), next(sizes), job.random.dispersed_start(chain)
-    )
+    n_clusters = max(1, round(share * bound.group_law.size))
+    n_atoms = max(1, round(share * bound.obs_law.size))
+    return kmeans_start(bound, job.blocks, n_clusters, n_atoms, job.random.dispersed_start(chain))
 
 
 def _apart_from(best: State, job: Job, turn: int) -> State:
@@ -214,17 +224,18 @@ def _apart_from(best: State, job: Job, turn: int) -> State:
 
     Without those moves a chain would start far from any mode, and spend its whole run finding one.
     """
-    bound, (factor, moves) = best.bound, APART_STARTS[turn % 2]
-    sizes = (
-        min(law.size, math.ceil(factor * n))
-        for law, n in ((bound.group_law, best.n_clusters), (bound.obs_law, best.n_atoms))
-    )
-    rng, search = job.random.dispersed_start(turn), Search(job, job.blocks, "starts", 1, turn + 1)
-    state = kmeans_start(bound, job.blocks, next(sizes), next(sizes), rng)
+    bound = best.bound
+    factor, moves = APART_STARTS[turn % 2]
+    n_clusters = min(bound.group_law.size, math.ceil(factor * best.n_clusters))
+    n_atoms = min(bound.obs_law.size, math.ceil(factor * best.n_atoms))
+    rng = job.random.dispersed_start(turn)
+    search = Search(job, job.blocks, "starts", 1, turn + 1)
+    state = kmeans_start(bound, job.blocks, n_clusters, n_atoms, rng)
     state = search.settle(cavi.step(_with_family(state, bound.family), job.blocks))
     for _ in range(APART_ROUNDS):
-        before, state = state, search.round(state, moves, rng)
-        if state.counts.shape + state.rho.shape == before.counts.shape + before.rho.shape:
+        before = state
+        state = search.round(state, moves, rng)
+        if (state.n_clusters, state.n_atoms) == (before.n_clusters, before.n_atoms):
             break
     return _with_family(state, bound.family)
 

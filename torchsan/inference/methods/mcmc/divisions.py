@@ -16,42 +16,37 @@ from torch.nn.functional import logsigmoid
 
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.starts import encode_filled
-from torchsan.inference.methods.mcmc.rows import Assignments, pool
+from torchsan.inference.methods.mcmc.rows import Assignments, pool, put_columns, take_rows
 from torchsan.kernels.family import Family, encode_around_gaps
 from torchsan.weights.law import LabelPrior
 
 LAUNCH_ROWS = 2000  # of each chain's pair: enough to place two atoms
-ROW_STEPS, GROUP_STEPS = 2, 3  # of EM. More give sharper splits, but fewer accepted merges
+# Steps of EM before a proposal. More give sharper splits, but fewer accepted merges.
+ROW_STEPS = 2
+GROUP_STEPS = 3
 CELLS_AT_ONCE = 1 << 22
 
 
 class Pair(NamedTuple):
     """For each chain, two of n atoms or group clusters, numbered as in the split state."""
 
-    places: Tensor  # (C, 2): the one that stays, and the one that comes or goes
-    opening: Tensor  # (C, n): the present labels in that numbering
-    joining: Tensor  # (C, n): maps that numbering to the merged state's
+    labels: Tensor  # (C, 2): the one that stays, and the one that comes or goes
+    to_split: Tensor  # (C, n): maps the present labels to that numbering
+    to_merged: Tensor  # (C, n): maps that numbering to the merged state's
     log_odds: Tensor  # (C,): of choosing this merge, over choosing this split
     possible: Tensor  # (C,)
 
     @classmethod
-    def idle(cls, n_chains: int, n: int) -> "Pair":
+    def identity(cls, n_chains: int, n: int) -> "Pair":
         """For a level that the move leaves alone."""
-        same, zeros = torch.arange(n).expand(n_chains, -1), torch.zeros(n_chains, dtype=torch.long)
+        same = torch.arange(n).expand(n_chains, -1)
+        zeros = torch.zeros(n_chains, dtype=torch.long)
         return cls(zeros[:, None].expand(-1, 2), same, same, zeros.double(), zeros == 0)
 
-    def holds(self, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """Masks of the labels (C, m) that are either of the pair, and that are its second."""
-        first, second = (labels == place[:, None].to(labels.dtype) for place in self.places.T)
+    def masks(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """Which of these labels (C, m) are either of the pair, and which are its second."""
+        first, second = (labels == label[:, None].to(labels.dtype) for label in self.labels.T)
         return first | second, second
-
-    def write(self, counts: Tensor, own: Tensor) -> Tensor:
-        """Counts (C, V, n) with the pair's columns set to `own` (C, V, 2)."""
-        return counts.scatter(2, self.places[:, None].expand_as(own), own)
-
-    def read(self, counts: Tensor) -> Tensor:
-        """The pair's columns (C, V, 2) of counts (C, V, n)."""
-        return counts.gather(2, self.places[:, None].expand(-1, counts.shape[1], -1))
 
 
 def choose_pair(occupied: Tensor, split: Tensor, prior: LabelPrior, hyper: Tensor) -> Pair:
@@ -60,34 +55,43 @@ def choose_pair(occupied: Tensor, split: Tensor, prior: LabelPrior, hyper: Tenso
     Under stick-breaking, an empty label lowers the weight of every later one. So a split inserts
     its new label among the others, and a merge closes the gap.
     """
-    slots, n_together = torch.arange(occupied.shape[1]), occupied.sum(1) - 1 + split.long()
-    first = _any_of(occupied)
-    partner = _any_of(occupied & (slots != first))
+    slots = torch.arange(occupied.shape[1])
+    n_merged = occupied.sum(1) - 1 + split.long()  # occupied labels, in the merged state
+    first = _draw_index(occupied)
+    partner = _draw_index(occupied & (slots != first))
     if prior.ordered:
+        # The merged state's last occupied label. A new one may go anywhere up to just after it.
         last = (slots * (occupied & (split[:, None] | (slots != partner)))).amax(1, keepdim=True)
         last = last - (~split[:, None] & (partner < last)).long()
-        n_places = (last + 2)[:, 0]
-        second = _any_of(slots <= last + 1).where(split[:, None], partner)
-        possible = (~occupied[:, -1]).where(split, second[:, 0] < n_places)
-        # The last place is empty before a split and after a merge, so it trades with the new one.
-        opening = (slots + (slots >= second)).where(slots < slots[-1], second)
-        opening = opening.where(split[:, None], slots)
-        first = opening.gather(1, first)
-        joining = slots.where(slots != second, first)
-        joining = joining - (joining > second).long()
+        n_choices = (last + 2)[:, 0]
+        second = _draw_index(slots <= last + 1).where(split[:, None], partner)
+        possible = (~occupied[:, -1]).where(split, second[:, 0] < n_choices)
+        # The last slot is empty before a split and after a merge, so it trades with the new one.
+        to_split = (slots + (slots >= second)).where(slots < slots[-1], second)
+        to_split = to_split.where(split[:, None], slots)
+        first = to_split.gather(1, first)
+        to_merged = slots.where(slots != second, first)
+        to_merged = to_merged - (to_merged > second).long()
     else:
         free = ~occupied & (slots < prior.n_components(hyper)[:, None])
-        n_places = free.sum(1) + ~split
-        second, possible = _any_of(free).where(split[:, None], partner), n_places > 0
-        opening, joining = slots.expand_as(occupied), slots.where(slots != second, first)
-    log_odds = (n_places.double() / (n_together + 1)).log()
-    places = torch.cat([first, second], 1)
-    return Pair(places, opening, joining, log_odds, possible & (n_together > 0))
+        n_choices = free.sum(1) + ~split
+        second = _draw_index(free).where(split[:, None], partner)
+        possible = n_choices > 0
+        to_split = slots.expand_as(occupied)
+        to_merged = slots.where(slots != second, first)
+    log_odds = (n_choices.double() / (n_merged + 1)).log()
+    labels = torch.cat([first, second], 1)
+    return Pair(labels, to_split, to_merged, log_odds, possible & (n_merged > 0))
 
 
-def _any_of(mask: Tensor) -> Tensor:
+def _draw_index(mask: Tensor) -> Tensor:
     """(C, 1): a uniform choice in each row of a mask."""
     return (torch.rand(mask.shape) + mask).argmax(1, keepdim=True)
+
+
+def _draw_seeds(mask: Tensor) -> Tensor:
+    """(C, 2): two different choices in each row, unless there is only one column."""
+    return (torch.rand(mask.shape) + mask).topk(min(2, mask.shape[1])).indices[:, [0, -1]]
 
 
 @dataclass(frozen=True)
@@ -106,9 +110,10 @@ class Launch:
         if totals.sum(1).max() > LAUNCH_ROWS:
             inside = inside & (torch.rand(inside.shape[1]) * totals.sum(1, True) < LAUNCH_ROWS)
         index = inside.any(0).nonzero()[:, 0]
-        inside, encoded = inside[:, index], encode_filled(blocks.data, family, index.numpy())
+        inside = inside[:, index]
+        encoded = encode_filled(blocks.data, family, index.numpy())
         points = blocks.family.coordinates(encoded).T
-        seeds = (torch.rand(inside.shape) + inside).topk(min(2, len(index))).indices[:, [0, -1]]
+        seeds = _draw_seeds(inside)
         distances = torch.cdist(points[seeds], points[None])
         nearer = (distances[:, 0] - distances[:, 1]).sign() / 2
         xi = torch.stack([0.5 - nearer, 0.5 + nearer], 1) * inside[:, None]
@@ -117,35 +122,34 @@ class Launch:
 
     @cached_property
     def natural(self) -> Tensor:
-        """(2C, S)."""
+        """(2C, S): the natural parameters of each chain's two atoms."""
         statistics = self.family.initial_statistics(self.xi.flatten(0, 1), self.features)
         return self.family.expected_natural(statistics.unflatten(0, (-1, 2))).flatten(0, 1)
 
     @cached_property
     def shares(self) -> Tensor:
-        """(C, 1, 2)."""
+        """(C, 1, 2): the two atoms' shares of the rows."""
         sizes = self.xi.sum(2)[:, None] + 0.5
         return sizes / sizes.sum(2, keepdim=True)
 
     @cached_property
     def counts(self) -> Tensor:
-        """(C, J, 2): of all the pair's rows."""
+        """(C, J, 2): the sample's counts, scaled up to all the pair's rows."""
         seen = self.xi.new_zeros(len(self.xi), 2, self.totals.shape[1])
         seen = seen.index_add_(2, self.groups, self.xi).mT + 1e-3 * self.shares
         return seen * (self.totals / seen.sum(2))[..., None]
 
-    def tilts(self, clusters: Tensor | None) -> Tensor:
+    def prior_odds(self, clusters: Tensor | None) -> Tensor:
         """(C, J): log odds of the second atom, in each group's cluster or else in the group."""
         counts = self.counts
         if clusters is not None:
-            by_cluster = pool(counts, clusters, int(clusters.max()) + 1)
-            counts = by_cluster.gather(1, clusters[..., None].expand_as(counts))
+            counts = take_rows(pool(counts, clusters, int(clusters.max()) + 1), clusters)
         return (counts + self.shares).log().diff()[..., 0]
 
     def refined(self, clusters: Tensor | None) -> Self:
         """After a step of EM."""
         densities = self.family.log_density(self.natural, self.features)
-        logits = densities[1::2] - densities[::2] + self.tilts(clusters)[:, self.groups]
+        logits = densities[1::2] - densities[::2] + self.prior_odds(clusters)[:, self.groups]
         xi = torch.stack([-logits, logits], 1).sigmoid_() * self.xi.sum(1, keepdim=True)
         return replace(self, xi=xi)
 
@@ -170,67 +174,75 @@ class Allocation:
         return second
 
     @property
-    def log_chance(self) -> Tensor:
-        """(C,)."""
+    def log_proposal(self) -> Tensor:
+        """(C,): of proposing the sides so far."""
         return self.both_ways.logsumexp(0) - math.log(2)
 
 
 def divide_rows(
-    blocks: Blocks, launch: Launch, tilts: Tensor, rows: Assignments, pair: Pair, split: Tensor
+    blocks: Blocks, launch: Launch, prior_odds: Tensor, rows: Assignments, pair: Pair, split: Tensor
 ) -> tuple[Assignments, Tensor]:
     """The rows with the pair apart, and the log-probability (C,) of proposing that division.
 
     The atoms can be integrated out only given any latent values. The state has just their sums,
     so they are drawn afresh on the way.
     """
-    family, data, n_chains = launch.family, blocks.data, len(split)
-    drawn = family.natural(family.draw(pair.read(rows.statistics.mT).mT))
-    inside, was_second = pair.holds(rows.labels)
+    family = launch.family
+    data = blocks.data
+    n_chains = len(split)
+    natural = family.natural(family.draw(take_rows(rows.statistics, pair.labels)))
+    inside, was_second = pair.masks(rows.labels)
     inside &= pair.possible[:, None]
-    labels, allocation = rows.labels.clone(), Allocation(split)
-    statistics, counts = torch.zeros_like(drawn), tilts.new_zeros(n_chains, 2, data.n_groups)
-    for index in inside.any(0).nonzero()[:, 0].split(CELLS_AT_ONCE // drawn.numel() + 1):
+    labels = rows.labels.clone()
+    allocation = Allocation(split)
+    statistics = torch.zeros_like(natural)
+    counts = prior_odds.new_zeros(n_chains, 2, data.n_groups)
+    for index in inside.any(0).nonzero()[:, 0].split(CELLS_AT_ONCE // natural.numel() + 1):
         encoded, empty = encode_around_gaps(family, data.rows(index.numpy()))
         groups = torch.from_numpy(np.asarray(data.groups_of(index.numpy()), np.int64))
-        features, own, before = family.features(encoded), inside[:, index], was_second[:, index]
+        features = family.features(encoded)
+        in_pair = inside[:, index]
+        before = was_second[:, index]
         densities = family.log_density(launch.natural, features)
-        completed = family.draw_features(features, drawn, before.long())
+        completed = family.draw_features(features, natural, before.long())
         if empty is not None:
             densities += family.gaps().log_density(launch.natural, features, empty)
             among_all = before + 2 * torch.arange(n_chains)[:, None]
-            gaps = family.gaps().draw(among_all, drawn.flatten(0, 1), features, empty)
+            gaps = family.gaps().draw(among_all, natural.flatten(0, 1), features, empty)
             completed = completed + gaps
-        logits = densities[1::2] - densities[::2] + tilts[:, groups]
-        second = allocation.extend(logits, own, before)
-        halves = torch.stack([own & ~second, second], 1).double()
+        logits = densities[1::2] - densities[::2] + prior_odds[:, groups]
+        second = allocation.extend(logits, in_pair, before)
+        halves = torch.stack([in_pair & ~second, second], 1).double()
         statistics.baddbmm_(halves, completed.mT)
         counts.index_add_(2, groups, halves)
-        labels[:, index] = pair.places[:, 1:].short().where(second, labels[:, index])
-    return rows._replace(
+        labels[:, index] = pair.labels[:, 1:].short().where(second, labels[:, index])
+    divided = rows._replace(
         labels=labels,
-        counts=pair.write(rows.counts, counts.mT),
-        statistics=pair.write(rows.statistics.mT, statistics.mT).mT,
-    ), allocation.log_chance
+        counts=put_columns(rows.counts, pair.labels, counts.mT),
+        statistics=put_columns(rows.statistics.mT, pair.labels, statistics.mT).mT,
+    )
+    return divided, allocation.log_proposal
 
 
 def divide_groups(
     counts: Tensor, clusters: Tensor, pair: Pair, split: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The same for two group clusters, whose groups have these counts (C, J, L)."""
-    inside, was_second = pair.holds(clusters)
-    seeds = (torch.rand(inside.shape) + inside).topk(min(2, inside.shape[1])).indices[:, [0, -1]]
+    inside, was_second = pair.masks(clusters)
+    seeds = _draw_seeds(inside)
     rho = counts.new_zeros(len(counts), 2, counts.shape[1]).scatter_(2, seeds[..., None], 1)
     counts = counts[..., counts.sum((0, 1)) > 0]
     for step in range(GROUP_STEPS):
         # A group is left out of its own cluster, which would otherwise always suit it best.
-        own = rho if step else torch.zeros_like(rho)
-        others = (rho @ counts + 0.5)[:, :, None] - own[..., None] * counts[:, None]
+        left_out = rho if step else torch.zeros_like(rho)
+        others = (rho @ counts + 0.5)[:, :, None] - left_out[..., None] * counts[:, None]
         scores = ((others / others.sum(3, keepdim=True)).log_() * counts[:, None]).sum(3)
-        logits = (scores + (rho.sum(2, keepdim=True) - own + 0.5).log()).diff(dim=1)[:, 0]
+        logits = (scores + (rho.sum(2, keepdim=True) - left_out + 0.5).log()).diff(dim=1)[:, 0]
         rho = torch.stack([-logits, logits], 1).sigmoid_() * inside[:, None]
         rho.scatter_(2, seeds[..., None], 1).scatter_(2, seeds.flip(1)[..., None], 0)
     # The scores treat the weights as known. Soften them, so that any division can be proposed.
-    doubt = 0.25 / inside.sum(1, keepdim=True).clamp(min=1)
-    logits, allocation = rho[:, 1].lerp(1 - rho[:, 1], doubt.double()).logit(), Allocation(split)
+    smoothing = 0.25 / inside.sum(1, keepdim=True).clamp(min=1)
+    logits = rho[:, 1].lerp(1 - rho[:, 1], smoothing.double()).logit()
+    allocation = Allocation(split)
     second = allocation.extend(logits, inside, was_second)
-    return pair.places[:, 1:].where(second, clusters), allocation.log_chance
+    return pair.labels[:, 1:].where(second, clusters), allocation.log_proposal

@@ -16,17 +16,18 @@ from torchsan.common.draws import (
     tally,
 )
 from torchsan.common.floors import SMALLEST_SHAPE
+from torchsan.formats import posterior as keys
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments
-from torchsan.inference.methods.mcmc.sampler import Sampler, own_weights
+from torchsan.inference.methods.mcmc.sampler import Sampler, group_weights
 from torchsan.inference.methods.mcmc.split_and_merge import SplitMerge
 from torchsan.inference.posterior.mixture import GroupWeights
 from torchsan.kernels.family import tensor
 from torchsan.models.hierarchical import HDP
 
 KNOTS = tensor([-1.6, -0.5, 0.5, 1.6])  # in standard deviations from the mode
-NEWTON_STEPS = 8
-CANDIDATES = 4
+MODE_STEPS = 8  # of Newton's method
+PROPOSALS = 4  # for each entry, in a round of rejection
 
 
 class HDPState(NamedTuple):
@@ -38,6 +39,7 @@ class HDPState(NamedTuple):
 @dataclass
 class HDPSampler(Sampler[HDPState]):
     state_type = HDPState
+    state_schema = keys.HDP_STATE
 
     model: HDP
 
@@ -49,27 +51,27 @@ class HDPSampler(Sampler[HDPState]):
         return HDPState(rows, base, torch.zeros_like(rows.counts))
 
     def step(self, state: HDPState) -> tuple[HDPState, Acceptance]:
-        t, n_groups = state.base, self.blocks.data.n_groups
+        t = state.base
+        n_groups = self.blocks.data.n_groups
         log_weights = draw_log_gamma(state.rows.counts + t[:, None]).log_softmax(-1)
         log_u = draw_log_gamma(t.sum(1, keepdim=True).expand(-1, n_groups))
         tilt = self.model.concentration_rate - log_weights.sum(1) - log_u.sum(1, keepdim=True)
-        t, counted = draw_tilted_gamma(n_groups, self.model.concentration / t.shape[1], tilt)
+        t, accepted = draw_tilted_gamma(n_groups, self.model.concentration / t.shape[1], tilt)
+        t.clamp_(min=SMALLEST_SHAPE)
         rows = self.draw_labels(state.rows, log_weights)
-        return HDPState(rows, t.clamp_(min=SMALLEST_SHAPE), log_weights), {
-            "global_weights": counted
-        }
+        return HDPState(rows, t, log_weights), {"global_weights": accepted}
 
     def split_or_merge(self, state: HDPState) -> tuple[HDPState, Acceptance]:
-        prior = self.model.laws()[1]
-        move = SplitMerge(self.blocks, self.family(state.rows), prior)
-        (rows, _, hyper), acceptance = move.attempt(state.rows, prior.hyper_of(state.base))
-        return state._replace(rows=rows, base=hyper[:, 2:]), acceptance
+        _, law = self.model.laws()
+        move = SplitMerge(self.blocks, self.family(state.rows), law)
+        moved, acceptance = move.attempt(state.rows, law.hyper_of(state.base))
+        return state._replace(rows=moved.rows, base=moved.hyper[:, 2:]), acceptance
 
     def traced(self, state: HDPState) -> Tensors:
         return {"obs_concentration": state.base.sum(1)}
 
     def weights(self, state: HDPState, chain: int, atoms: Tensor) -> GroupWeights:
-        return own_weights(state.log_weights[chain], state.base[chain], atoms)
+        return group_weights(state.log_weights[chain], state.base[chain], atoms)
 
 
 def draw_tilted_gamma(n_groups: int, a: float, b: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,7 +81,8 @@ def draw_tilted_gamma(n_groups: int, a: float, b: Tensor) -> tuple[Tensor, Tenso
     placed by the curvature at the mode: f narrows like 1/√J, so knots at fixed fractions of the
     mode would accept almost nothing with thousands of groups. Also returns the acceptance `tally`.
     """
-    power, tilt = n_groups + a - 1, b.reshape(-1, 1)
+    power = n_groups + a - 1
+    tilt = b.reshape(-1, 1)
 
     # Γ(x) = Γ(x + 1) / x keeps these finite for the smallest x.
     def log_density(x: Tensor) -> Tensor:
@@ -93,11 +96,12 @@ def draw_tilted_gamma(n_groups: int, a: float, b: Tensor) -> tuple[Tensor, Tenso
         return power + n_groups * x**2 * (x + 1).polygamma(1)
 
     mode = torch.where(tilt > n_groups, power / tilt, (-tilt / n_groups).exp() + 0.5)
-    for _ in range(NEWTON_STEPS):
+    for _ in range(MODE_STEPS):
         mode = mode * (mode * slope(mode) / curvature(mode)).clamp(-2, 2).exp()
     steps = KNOTS / curvature(mode).sqrt()
     knots = mode * torch.where(steps < 0, 1 / (1 - steps), 1 + steps)
-    heights, slopes = log_density(knots), slope(knots)
+    heights = log_density(knots)
+    slopes = slope(knots)
 
     # Piece i runs from where tangent i meets the one before to where it meets the next.
     meets = knots[:, :-1] + (heights.diff() - slopes[:, 1:] * knots.diff()) / -slopes.diff()
@@ -107,11 +111,12 @@ def draw_tilted_gamma(n_groups: int, a: float, b: Tensor) -> tuple[Tensor, Tenso
     falls = -(-slopes.abs() * lengths).expm1()
     log_areas = heights + slopes * (tops - knots) + falls.log() - slopes.abs().log()
 
-    drawn, counted = torch.full_like(mode, torch.nan), torch.zeros(2, dtype=torch.long)
+    drawn = torch.full_like(mode, torch.nan)
+    counted = torch.zeros(2, dtype=torch.long)
     while drawn.isnan().any():
-        piece = draw_categorical(log_areas[:, None].expand(-1, CANDIDATES, -1))
+        piece = draw_categorical(log_areas[:, None].expand(-1, PROPOSALS, -1))
         top, fall, rise, knot, height = (
-            x.gather(1, piece) for x in (tops, falls, slopes, knots, heights)
+            table.gather(1, piece) for table in (tops, falls, slopes, knots, heights)
         )
         x = top + torch.log1p(-torch.rand_like(top) * fall) / rise
         accepted = torch.rand_like(x).log() < log_density(x) - height - rise * (x - knot)

@@ -24,9 +24,10 @@ from torchsan.common.draws import (
 )
 from torchsan.common.errors import InputError
 from torchsan.common.floors import NEVER, SMALLEST_SHAPE
+from torchsan.formats import posterior as keys
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.methods.mcmc.rows import Assignments
-from torchsan.inference.methods.mcmc.sampler import Sampler, own_weights
+from torchsan.inference.methods.mcmc.sampler import Sampler, group_weights
 from torchsan.inference.methods.mcmc.split_and_merge import SplitMerge
 from torchsan.inference.posterior.mixture import GroupWeights
 from torchsan.kernels.family import Family
@@ -51,7 +52,9 @@ class GroupLabels(LabelPrior):
     """The labels' prior, M integrated out, with n slots for atoms. `hyper`: (log Λψ, n, γ)."""
 
     def log_labels(self, counts: Tensor, hyper: Tensor) -> Tensor:
-        log_unused, n, occupied = hyper[:, 0], hyper[:, 1], (counts.sum(1) > 0).sum(1)
+        log_unused = hyper[:, 0]
+        n = hyper[:, 1]
+        occupied = (counts.sum(1) > 0).sum(1)
         partition = occupied * log_unused + (occupied + log_unused.exp()).log()
         cells = log_rising(hyper[:, 2:, None], counts).sum((1, 2))
         return partition + cells + (n - occupied + 1).lgamma()
@@ -62,32 +65,35 @@ class HMFMSampler(Sampler[HMFMState]):
     """The conditional sampler."""
 
     state_type = HMFMState
+    state_schema = keys.HMFM_STATE
 
     model: HMFM
 
     def initial(self, rows: Assignments, clusters: Tensor) -> HMFMState:
-        size, blank = rows.n_occupied.double(), torch.zeros_like(rows.counts)
-        gamma = torch.full_like(blank[..., 0], self.model.concentration_guess)
+        size = rows.n_occupied.double()
+        zeros = torch.zeros_like(rows.counts)
+        gamma = torch.full_like(zeros[..., 0], self.model.concentration_guess)
         rate = torch.full_like(size, self.model.components_mean)
-        state = HMFMState(rows, gamma, rate, size, torch.zeros_like(size), blank, blank[:, 0])
+        state = HMFMState(rows, gamma, rate, size, torch.zeros_like(size), zeros, zeros[:, 0])
         return state._replace(log_psi=self._draw_log_psi(state))
 
     def step(self, state: HMFMState) -> tuple[HMFMState, Acceptance]:
-        state, acceptance = self._update_components(
-            state._replace(log_psi=self._draw_log_psi(state))
-        )
+        state = state._replace(log_psi=self._draw_log_psi(state))
+        state, acceptance = self._update_components(state)
         return state._replace(rows=self.draw_labels(state.rows, state.log_weights)), acceptance
 
     def split_or_merge(self, state: HMFMState) -> tuple[HMFMState, Acceptance]:
-        log_psi, n = self._draw_log_psi(state), state.rows.counts.shape[2] + 1
-        head = torch.stack([state.rate.log() + log_psi, torch.full_like(log_psi, n)], 1)
+        log_psi = self._draw_log_psi(state)
+        n_slots = state.rows.counts.shape[2] + 1
+        log_unused = state.rate.log() + log_psi
+        hyper = torch.column_stack([log_unused, torch.full_like(log_psi, n_slots), state.gamma])
         move = SplitMerge(self.blocks, self.family(state.rows), GroupLabels())
-        moved, acceptance = move.attempt(state.rows.resized(n), torch.cat([head, state.gamma], 1))
+        moved, acceptance = move.attempt(state.rows.resized(n_slots), hyper)
         state = state._replace(rows=moved.rows, log_psi=log_psi)
         return state._replace(size=self._draw_size(state)), acceptance
 
     def weights(self, state: HMFMState, chain: int, atoms: Tensor) -> GroupWeights:
-        return own_weights(state.log_weights[chain], state.base[chain], atoms)
+        return group_weights(state.log_weights[chain], state.base[chain], atoms)
 
     def traced(self, state: HMFMState) -> Tensors:
         return {
@@ -103,16 +109,19 @@ class HMFMSampler(Sampler[HMFMState]):
 
     def _draw_size(self, state: HMFMState) -> Tensor:
         """M given u (Theorem 3.4)."""
-        occupied, unused = state.rows.n_occupied, state.rate * state.log_psi.exp()
+        occupied = state.rows.n_occupied
+        unused = state.rate * state.log_psi.exp()
         one_more = torch.rand_like(unused) * (unused + occupied) < unused
         return occupied + one_more + torch.poisson(unused)
 
     def _update_components(self, state: HMFMState) -> tuple[HMFMState, Acceptance]:
         """Draw M. Then draw Λ, γ and the weights, with u integrated out."""
         rows = state.rows.reordered(occupied_first(state.rows.counts.sum(1)))
-        occupied, size = rows.n_occupied, self._draw_size(state)
+        occupied = rows.n_occupied
+        size = self._draw_size(state)
         rows = rows.resized(int(size.max()))
-        counts, n_groups = rows.counts, rows.counts.shape[1]
+        counts = rows.counts
+        n_groups = counts.shape[1]
 
         rate_shape, rate_rate, gamma_shape, gamma_rate = self.model.hyperprior(n_groups)
         rate = draw_gamma(rate_shape + n_groups * gamma_shape + size - 1)
@@ -151,15 +160,19 @@ class MarginalHMFMSampler(HMFMSampler):
     @cached_property
     def _rows(self) -> tuple[Tensor, Tensor]:
         """Every row's features (N, S) and group (N,)."""
-        data, family = self.blocks.data, self.blocks.family
+        data = self.blocks.data
+        family = self.blocks.family
         features = family.features(family.encode(data.rows(slice(None)))).T.contiguous()
         return features, torch.from_numpy(data.chunk_groups(slice(None)))
 
     def step(self, state: HMFMState) -> tuple[HMFMState, Acceptance]:
         relabelled = self._relabel_rows(state, self.family(state.rows))
         state, acceptance = self._update_components(state._replace(rows=relabelled))
-        log_psi, atoms = self._draw_log_psi(state), self.draw_atoms(state.rows)
-        rows = Assignments.scored(*state.rows[:3], atoms, self.blocks.log_base)
+        log_psi = self._draw_log_psi(state)
+        rows = state.rows
+        atoms = self.draw_atoms(rows)
+        log_base = self.blocks.log_base
+        rows = Assignments.scored(rows.labels, rows.counts, rows.statistics, atoms, log_base)
         return state._replace(rows=rows, log_psi=log_psi), acceptance
 
     def _relabel_rows(self, state: HMFMState, family: Family) -> Assignments:
@@ -169,7 +182,8 @@ class MarginalHMFMSampler(HMFMSampler):
         rows are drawn at once, and the draws are kept up to the first that moves.
         """
         features, groups = self._rows
-        labels, chains = state.rows.labels.long(), torch.arange(len(state.rows.labels))
+        labels = state.rows.labels.long()
+        chains = torch.arange(len(labels))
         width = int(labels.max()) + 2
         counts = state.rows.resized(width).counts.clone()
         statistics = one_hot(labels, width).double().mT @ features  # recomputed, to avoid drift
@@ -180,7 +194,8 @@ class MarginalHMFMSampler(HMFMSampler):
             old = labels.gather(1, rows)
             new = draw_categorical(self._log_odds(state, family, counts, statistics, rows, old))
             moved = (new != old) & (ahead < len(features))
-            first, active = moved.byte().argmax(1), chains[moved.any(1)]
+            first = moved.byte().argmax(1)
+            active = chains[moved.any(1)]
             cursor += torch.where(moved.any(1), first + 1, LOOK_AHEAD)
             row, source, target = (x[active, first[active]] for x in (rows, old, new))
             labels[active, row] = target
@@ -188,7 +203,8 @@ class MarginalHMFMSampler(HMFMSampler):
                 counts[active, groups[row], atom] += sign
                 statistics[active, atom] += sign * features[row]
             if counts[..., -1].any():  # always keep an empty atom
-                counts, statistics = pad(counts, (0, 1)), pad(statistics, (0, 0, 0, 1))
+                counts = pad(counts, (0, 1))
+                statistics = pad(statistics, (0, 0, 0, 1))
         return state.rows._replace(labels=labels.short(), counts=counts, statistics=statistics)
 
     def _log_odds(
@@ -202,19 +218,21 @@ class MarginalHMFMSampler(HMFMSampler):
     ) -> Tensor:
         """Log odds (C, B, L) of each atom for rows (C, B), each removed from its `old` atom."""
         features, groups = (part[rows] for part in self._rows)
-        seat = one_hot(old, counts.shape[2]).double()
-        taken = counts.sum(1)[:, None] - seat > 0
-        without = (statistics[:, None] - seat[..., None] * features[:, :, None]) * taken[..., None]
-        both = torch.stack([without + features[:, :, None], without], 1)
+        current = one_hot(old, counts.shape[2]).double()
+        occupied = counts.sum(1)[:, None] - current > 0
+        without_row = statistics[:, None] - current[..., None] * features[:, :, None]
+        without_row *= occupied[..., None]
+        both = torch.stack([without_row + features[:, :, None], without_row], 1)
         evidence = family.evidence(both.flatten(1, 3)).view(both.shape[:-1])
 
         gamma = state.gamma.gather(1, groups)[..., None]
-        mates = counts.gather(1, groups[..., None].expand_as(seat)) - seat
-        unused, n_taken = (
-            (state.rate.log() + state.log_psi)[:, None, None],
-            taken.sum(2, True),
+        in_group = counts.gather(1, groups[..., None].expand_as(current)) - current
+        log_unused = (state.rate.log() + state.log_psi)[:, None, None]
+        n_occupied = occupied.sum(2, keepdim=True)
+        log_ratio = (n_occupied + 1 + log_unused.exp()).log()
+        log_ratio -= torch.logaddexp(n_occupied.double().log(), log_unused)
+        new_atom = ~occupied & ((~occupied).cumsum(2) == 1)  # the first empty one
+        prior = torch.where(
+            new_atom, gamma.log() + log_unused + log_ratio, (in_group + gamma).log()
         )
-        ratio = (n_taken + 1 + unused.exp()).log() - torch.logaddexp(n_taken.double().log(), unused)
-        free = ~taken & ((~taken).cumsum(2) == 1)
-        prior = torch.where(free, gamma.log() + unused + ratio, (mates + gamma).log())
-        return (prior + evidence[:, 0] - evidence[:, 1]).masked_fill(~taken & ~free, NEVER)
+        return (prior + evidence[:, 0] - evidence[:, 1]).masked_fill(~occupied & ~new_atom, NEVER)

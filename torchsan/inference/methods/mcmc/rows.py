@@ -36,16 +36,18 @@ class Assignments(NamedTuple):
 
     @property
     def n_occupied(self) -> Tensor:
-        """(C,)."""
+        """(C,): the number of atoms that have rows."""
         return (self.counts.sum(1) > 0).sum(1)
 
     def reordered(self, order: Tensor) -> "Assignments":
         """With each chain's atoms put in this order (C, L)."""
-        return self._replace(
-            labels=order.argsort(1).short().gather(1, self.labels.long()),
-            counts=self.counts.gather(2, order[:, None].expand_as(self.counts)),
-            statistics=self.statistics.gather(1, order[..., None].expand_as(self.statistics)),
-        )
+        return self.selected(order, order.argsort(1).short().gather(1, self.labels.long()))
+
+    def selected(self, atoms: Tensor, labels: Tensor) -> "Assignments":
+        """With only these atoms (C, L'), and the rows' labels among them."""
+        counts = take_columns(self.counts, atoms)
+        statistics = take_rows(self.statistics, atoms)
+        return self._replace(labels=labels, counts=counts, statistics=statistics)
 
     def relabelled(self, targets: Tensor, n_atoms: int | None = None) -> "Assignments":
         """Relabel each atom as its target (C, L) among `n_atoms`. Atoms with one target merge.
@@ -61,7 +63,8 @@ class Assignments(NamedTuple):
 
     def resized(self, n_atoms: int) -> "Assignments":
         """With empty atoms added at the end, or those that are empty in every chain cut off."""
-        if not (extra := n_atoms - self.counts.shape[2]):
+        extra = n_atoms - self.counts.shape[2]
+        if not extra:
             return self
         return self._replace(
             counts=pad(self.counts, (0, extra)), statistics=pad(self.statistics, (0, 0, 0, extra))
@@ -75,6 +78,21 @@ class Atoms(NamedTuple):
     natural: Tensor  # (C, L, S)
 
 
+def take_rows(tables: Tensor, index: Tensor) -> Tensor:
+    """The rows `index` (C, k) of each chain's table (C, m, n): (C, k, n)."""
+    return tables.gather(1, index[..., None].expand(-1, -1, tables.shape[2]))
+
+
+def take_columns(tables: Tensor, index: Tensor) -> Tensor:
+    """The same for columns: (C, m, k)."""
+    return tables.gather(2, index[:, None].expand(-1, tables.shape[1], -1))
+
+
+def put_columns(tables: Tensor, index: Tensor, columns: Tensor) -> Tensor:
+    """A copy of the tables with those columns replaced."""
+    return tables.scatter(2, index[:, None].expand_as(columns), columns)
+
+
 def pool(counts: Tensor, clusters: Tensor, n_clusters: int) -> Tensor:
     """Counts (C, J, L) summed within each chain's clusters (C, J): (C, K, L)."""
     counts_by_cluster = counts.new_zeros(len(counts), n_clusters, counts.shape[2])
@@ -82,7 +100,7 @@ def pool(counts: Tensor, clusters: Tensor, n_clusters: int) -> Tensor:
 
 
 def cluster_sizes(clusters: Tensor, n_clusters: int) -> Tensor:
-    """(C, 1, K)."""
+    """The number of groups in each group cluster, as one vector of counts: (C, 1, K)."""
     return pool(torch.ones(*clusters.shape, 1, dtype=torch.float64), clusters, n_clusters).mT
 
 
@@ -91,19 +109,21 @@ def draw_rows(
 ) -> Assignments:
     """Draw each row's atom under `log_weights` (C, J, L), up to its slice's `reach` (C, N)."""
     family, natural = atoms
-    place, n_rows = blocks.placement, blocks.data.n_rows
+    place = blocks.placement
+    n_rows = blocks.data.n_rows
     n_chains, n_groups, n_atoms = log_weights.shape
     counts = Total(place.zeros(n_chains, n_groups * n_atoms))
-    statistics, downloads = Total(place.zeros(n_chains, natural.shape[-1], n_atoms)), Downloads()
+    statistics = Total(place.zeros(n_chains, natural.shape[-1], n_atoms))
+    downloads = Downloads()
     labels = torch.empty(n_chains, n_rows + 1, dtype=torch.int16)  # padding lands in the last
-    natural, log2_weights = place.put(natural), place.put(log_weights.mT.contiguous() / LOG_2)
-    places = place.put(torch.arange(n_atoms))[:, None]
+    natural = place.put(natural)
+    log2_weights = place.put(log_weights.mT.contiguous() / LOG_2)
+    atom_numbers = place.put(torch.arange(n_atoms))[:, None]
     # Each later block has a generator of its own, so that threads may take them in any order.
     seeds = torch.randint(1 << 31, (len(blocks) - 1,)).tolist()
-    generators = [
-        None,
-        *(torch.Generator().manual_seed(x) if place.on_host else None for x in seeds),
-    ]
+    generators: list[torch.Generator | None] = [None] * len(blocks)
+    if place.on_host:
+        generators[1:] = [torch.Generator().manual_seed(seed) for seed in seeds]
 
     def draw(number: int, run: Iterable[Block]) -> tuple[Block, Tensor, Tensor]:
         (block,) = run
@@ -113,8 +133,8 @@ def draw_rows(
         logits = logits.unflatten(1, (n_chains, n_atoms))  # (P, C, L, n)
         if reach is not None:
             farthest = place.put(reach[:, None, torch.from_numpy(block.rows)])
-            logits.masked_fill_(places > block.parts(farthest), NEVER)
-        drawn = _invert(exponentiate(logits)[0], place, generators[number])
+            logits.masked_fill_(atom_numbers > block.parts(farthest), NEVER)
+        drawn = _draw_by_inversion(exponentiate(logits)[0], place, generators[number])
         cells = block.tiles(drawn) + n_atoms * block.tile_groups[:, None, None]
         return block, drawn.transpose(0, 1).flatten(1), cells.transpose(0, 1).flatten(1)
 
@@ -123,22 +143,26 @@ def draw_rows(
         features = family.draw_features(block.features, natural, drawn)
         if block.empty is not None:
             among_all = drawn + place.put(n_atoms * torch.arange(n_chains))[:, None]
-            own = among_all, natural.flatten(0, 1), block.features, block.empty
-            features = features + family.gaps().draw(*own)
+            features = features + family.gaps().draw(
+                among_all, natural.flatten(0, 1), block.features, block.empty
+            )
         if place.on_host:
             features = (features * block.mask).double()
             statistics.sum.scatter_add_(2, drawn[:, None].expand_as(features), features)
         else:  # a GPU's threads would queue to add to the same few cells
-            statistics.add(features @ ((drawn[:, None] == places) * block.mask).mT)
+            statistics.add(features @ ((drawn[:, None] == atom_numbers) * block.mask).mT)
         rows = torch.from_numpy(np.where(block.real, block.rows, n_rows))
         downloads.later(partial(labels.index_copy_, 1, rows), drawn.short())
     downloads.finish()
     by_group, by_atom = blocks.processes.collect(counts.sum, statistics.sum)
-    sums = by_group.view(n_chains, n_groups, n_atoms), by_atom.mT.contiguous()
-    return Assignments.scored(labels[:, :-1], *sums, atoms, blocks.log_base)
+    by_group = by_group.view(n_chains, n_groups, n_atoms)
+    by_atom = by_atom.mT.contiguous()
+    return Assignments.scored(labels[:, :-1], by_group, by_atom, atoms, blocks.log_base)
 
 
-def _invert(weights: Tensor, place: Placement, generator: torch.Generator | None) -> Tensor:
+def _draw_by_inversion(
+    weights: Tensor, place: Placement, generator: torch.Generator | None
+) -> Tensor:
     """Categorical draws (..., n) from unnormalised weights (..., L, n), which are overwritten."""
     if place.on_host:  # where torch's cumsum is several times slower along this axis
         for below, layer in pairwise(weights.unbind(-2)):

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import ClassVar, Generic, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchsan.common.draws import Acceptance
+from torchsan.formats import posterior as keys
+from torchsan.formats.schema import Schema
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors, nest, unnest
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
@@ -21,8 +23,6 @@ class ChainState(Protocol):
     @property
     def rows(self) -> Assignments: ...
 
-    def _asdict(self) -> dict[str, Any]: ...
-
 
 StateT = TypeVar("StateT", bound=ChainState)
 
@@ -32,6 +32,7 @@ class Sampler(ABC, Generic[StateT]):
     """A step turns one state into the next, and never changes a state."""
 
     state_type: ClassVar[type]
+    state_schema: ClassVar[Schema]  # a checkpoint's keys for all but the rows' part
 
     blocks: Blocks
 
@@ -42,9 +43,9 @@ class Sampler(ABC, Generic[StateT]):
     @abstractmethod
     def step(self, state: StateT) -> tuple[StateT, Acceptance]: ...
 
+    @abstractmethod
     def split_or_merge(self, state: StateT) -> tuple[StateT, Acceptance]:
         """A move of many labels at once. It leaves the weights stale, so a `step` must follow."""
-        return state, {}
 
     @abstractmethod
     def traced(self, state: StateT) -> Tensors:
@@ -55,6 +56,7 @@ class Sampler(ABC, Generic[StateT]):
         """One chain's weights on the atoms that a mask picks, and on one more for the others."""
 
     def family(self, rows: Assignments) -> Family:
+        """The family with each chain's own shared fields."""
         return replace(self.blocks.family, **rows.shared) if rows.shared else self.blocks.family
 
     def draw_atoms(self, rows: Assignments) -> Atoms:
@@ -71,15 +73,12 @@ class Sampler(ABC, Generic[StateT]):
         return draw_rows(self.blocks, self.draw_atoms(rows), log_weights, reach)
 
     def pack(self, state: StateT) -> Tensors:
-        """For a checkpoint, where the fields' names are part of the format."""
-        fields = state._asdict() | state.rows._asdict()
-        del fields["rows"]
-        return nest("shared", fields.pop("shared")) | fields
+        rows = keys.ASSIGNMENTS.dump(state.rows) | nest(keys.SHARED, state.rows.shared)
+        return rows | self.state_schema.dump(state)
 
     def unpack(self, tensors: Tensors) -> StateT:
-        fields: dict[str, Any] = tensors | {"shared": unnest("shared", tensors)}
-        fields["rows"] = Assignments(*(fields[name] for name in Assignments._fields))
-        return self.state_type(*(fields[name] for name in self.state_type._fields))  # type: ignore[attr-defined]
+        rows = Assignments(shared=unnest(keys.SHARED, tensors), **keys.ASSIGNMENTS.load(tensors))
+        return self.state_type(rows=rows, **self.state_schema.load(tensors))
 
 
 def lump(weights: Tensor, kept: Tensor) -> Tensor:
@@ -87,6 +86,6 @@ def lump(weights: Tensor, kept: Tensor) -> Tensor:
     return torch.cat([weights[..., kept], weights[..., ~kept].sum(-1, keepdim=True)], -1)
 
 
-def own_weights(log_weights: Tensor, base: Tensor, atoms: Tensor) -> GroupWeights:
+def group_weights(log_weights: Tensor, base: Tensor, atoms: Tensor) -> GroupWeights:
     """`Sampler.weights` where each group has its own (J, L), drawn from Dirichlet(base)."""
     return GroupWeights(lump(log_weights.exp(), atoms), lump(base, atoms))

@@ -20,16 +20,31 @@ from torchsan.inference.methods.mcmc.divisions import (
     divide_groups,
     divide_rows,
 )
-from torchsan.inference.methods.mcmc.rows import Assignments, cluster_sizes, pool
+from torchsan.inference.methods.mcmc.rows import (
+    Assignments,
+    cluster_sizes,
+    pool,
+    put_columns,
+    take_columns,
+    take_rows,
+)
 from torchsan.kernels.family import Family
 from torchsan.weights.law import LabelPrior
 
-# Each move's name among the acceptance rates, and whether it moves atoms and group clusters.
-OBS, GROUP, JOINT = ("obs", True, False), ("group", False, True), ("joint", True, True)
-KINDS = OBS, OBS, GROUP, JOINT, JOINT
+
+class MoveKind(NamedTuple):
+    name: str  # among the acceptance rates
+    moves_atoms: bool
+    moves_clusters: bool
 
 
-class Clustering(NamedTuple):
+OBS = MoveKind("obs", moves_atoms=True, moves_clusters=False)
+GROUP = MoveKind("group", moves_atoms=False, moves_clusters=True)
+JOINT = MoveKind("joint", moves_atoms=True, moves_clusters=True)
+KINDS = (OBS, OBS, GROUP, JOINT, JOINT)  # each entry is as likely
+
+
+class GroupLevel(NamedTuple):
     """The group clusters, in a model that has them."""
 
     labels: Tensor  # (C, J)
@@ -46,15 +61,24 @@ class Partitions(NamedTuple):
     hyper: Tensor  # of the rows' prior
 
     def where(self, chains: Tensor, other: "Partitions") -> "Partitions":
-        def pick(own: Tensor, others: Tensor) -> Tensor:
-            return own.where(chains.view(-1, *[1] * (own.dim() - 1)), others)
+        """These partitions in the chains of a mask (C,), and the other ones elsewhere."""
 
-        labels, counts, statistics = map(pick, self.rows[:3], other.rows[:3])
-        rows = self.rows._replace(labels=labels, counts=counts, statistics=statistics)
+        def pick(first: Tensor, second: Tensor) -> Tensor:
+            return first.where(chains.view(-1, *[1] * (first.dim() - 1)), second)
+
+        rows = self.rows._replace(
+            labels=pick(self.rows.labels, other.rows.labels),
+            counts=pick(self.rows.counts, other.rows.counts),
+            statistics=pick(self.rows.statistics, other.rows.statistics),
+        )
         clusters = self.clusters
         if clusters is not None and other.clusters is not None:
             clusters = pick(clusters, other.clusters)
         return Partitions(rows, clusters, pick(self.hyper, other.hyper))
+
+    def relabelled(self, atom_targets: Tensor, cluster_targets: Tensor) -> "Partitions":
+        clusters = None if self.clusters is None else cluster_targets.gather(1, self.clusters)
+        return Partitions(self.rows.relabelled(atom_targets), clusters, self.hyper)
 
 
 @dataclass
@@ -64,92 +88,86 @@ class SplitMerge:
     blocks: Blocks
     family: Family
     prior: LabelPrior
-    upper: Clustering | None = None
+    group_level: GroupLevel | None = None
 
     def attempt(self, rows: Assignments, hyper: Tensor) -> tuple[Partitions, Acceptance]:
-        upper, (n_chains, _, n_atoms) = self.upper, rows.counts.shape
-        now = Partitions(rows, upper and upper.labels, hyper)
-        name, of_atoms, of_clusters = KINDS[int(torch.randint(len(KINDS), ()))] if upper else OBS
+        """Each chain proposes a split or a merge. Both compare a split state and a merged one."""
+        level = self.group_level
+        n_chains, _, n_atoms = rows.counts.shape
+        current = Partitions(rows, level.labels if level else None, hyper)
+        kind = KINDS[int(torch.randint(len(KINDS), ()))] if level else OBS
         split = torch.rand(n_chains) < 0.5
-        atoms, clusters = (
-            Pair.idle(n_chains, n_atoms),
-            Pair.idle(n_chains, upper.size if upper else 1),
-        )
-        if of_atoms:
+        atoms = Pair.identity(n_chains, n_atoms)
+        clusters = Pair.identity(n_chains, level.size if level else 1)
+        if kind.moves_atoms:
             atoms = choose_pair(rows.counts.sum(1) > 0, split, self.prior, hyper)
-        if upper and of_clusters:
-            occupied = cluster_sizes(upper.labels, upper.size)[:, 0] > 0
-            clusters = choose_pair(occupied, split, upper.prior, upper.hyper)
-        if not (possible := atoms.possible & clusters.possible).any():
-            return now, {}
+        if level and kind.moves_clusters:
+            occupied = cluster_sizes(level.labels, level.size)[:, 0] > 0
+            clusters = choose_pair(occupied, split, level.prior, level.hyper)
+        possible = atoms.possible & clusters.possible
+        if not possible.any():
+            return current, {}
         atoms = atoms._replace(possible=possible)
 
-        apart, log_chance = self._divide(now, atoms, clusters, split, of_atoms, of_clusters)
-        joined = _relabelled(apart, atoms.joining, clusters.joining)
-        apart, log_apart = self._scored(apart, atoms, split & of_atoms, of_atoms)
-        joined, log_joined = self._scored(joined, atoms, ~split & of_atoms, of_atoms)
-        log_ratio = log_apart - log_joined - log_chance + atoms.log_odds + clusters.log_odds
-        both_held = torch.ones_like(split)
-        if of_atoms:
-            halves = atoms.read(apart.rows.statistics.mT).mT
+        apart, log_proposal = self._divide(current, kind, atoms, clusters, split)
+        merged = apart.relabelled(atoms.to_merged, clusters.to_merged)
+        apart, log_apart = self._with_log_prior(apart, kind, atoms, proposed=split)
+        merged, log_merged = self._with_log_prior(merged, kind, atoms, proposed=~split)
+        log_ratio = log_apart - log_merged - log_proposal + atoms.log_odds + clusters.log_odds
+        both_occupied = torch.ones_like(split)
+        if kind.moves_atoms:
+            halves = take_rows(apart.rows.statistics, atoms.labels)
             evidence = self.family.evidence(torch.cat([halves, halves.sum(1, keepdim=True)], 1))
             log_ratio += evidence[:, 0] + evidence[:, 1] - evidence[:, 2]
-            both_held &= (atoms.read(apart.rows.counts).sum(1) > 0).all(1)
-        if upper and of_clusters and apart.clusters is not None:
-            both_held &= (clusters.read(cluster_sizes(apart.clusters, upper.size)) > 0).all(2)[:, 0]
-        accepted = both_held & (
-            torch.rand_like(log_ratio).log() < log_ratio.where(split, -log_ratio)
-        )
-        moved = apart.where(accepted == split, joined).where(possible, now)
-        return moved, {f"{name}_split_merge": tally(accepted, possible)}
+            both_occupied &= (take_columns(apart.rows.counts, atoms.labels).sum(1) > 0).all(1)
+        if level and kind.moves_clusters and apart.clusters is not None:
+            sizes = cluster_sizes(apart.clusters, level.size)[:, 0]
+            both_occupied &= (sizes.gather(1, clusters.labels) > 0).all(1)
+        log_uniform = torch.rand_like(log_ratio).log()
+        accepted = both_occupied & (log_uniform < log_ratio.where(split, -log_ratio))
+        moved = apart.where(accepted == split, merged).where(possible, current)
+        return moved, {f"{kind.name}_split_merge": tally(accepted, possible)}
 
     def _divide(
-        self,
-        now: Partitions,
-        atoms: Pair,
-        clusters: Pair,
-        split: Tensor,
-        of_atoms: bool,
-        of_clusters: bool,
+        self, current: Partitions, kind: MoveKind, atoms: Pair, clusters: Pair, split: Tensor
     ) -> tuple[Partitions, Tensor]:
         """The state with both pairs apart, and the log-probability (C,) that a split gives it."""
-        rows, labels, hyper = _relabelled(now, atoms.opening, clusters.opening)
-        counts, log_chance = rows.counts, torch.zeros_like(atoms.log_odds)
-        if of_atoms:
-            inside = atoms.holds(rows.labels)[0] & atoms.possible[:, None]
-            launch = Launch.of(self.blocks, self.family, inside, atoms.read(counts).sum(2))
+        rows, labels, hyper = current.relabelled(atoms.to_split, clusters.to_split)
+        counts = rows.counts
+        log_proposal = torch.zeros_like(atoms.log_odds)
+        if kind.moves_atoms:
+            inside = atoms.masks(rows.labels)[0] & atoms.possible[:, None]
+            totals = take_columns(counts, atoms.labels).sum(2)
+            launch = Launch.of(self.blocks, self.family, inside, totals)
+            merged_labels = None if labels is None else clusters.to_merged.gather(1, labels)
             for _ in range(ROW_STEPS):
-                launch = launch.refined(
-                    None if labels is None else clusters.joining.gather(1, labels)
-                )
-            counts = atoms.write(counts, launch.counts)
-        if labels is not None and of_clusters:
-            labels, log_chance = divide_groups(counts, labels, clusters, split)
-        if of_atoms:
+                launch = launch.refined(merged_labels)
+            counts = put_columns(counts, atoms.labels, launch.counts)
+        if labels is not None and kind.moves_clusters:
+            labels, log_proposal = divide_groups(counts, labels, clusters, split)
+        if kind.moves_atoms:
             launch = launch.refined(labels)
-            rows, chance = divide_rows(
-                self.blocks, launch, launch.tilts(labels), rows, atoms, split
+            prior_odds = launch.prior_odds(labels)
+            rows, rows_log_proposal = divide_rows(
+                self.blocks, launch, prior_odds, rows, atoms, split
             )
-            log_chance = log_chance + chance
-        return Partitions(rows, labels, hyper), log_chance
+            log_proposal = log_proposal + rows_log_proposal
+        return Partitions(rows, labels, hyper), log_proposal
 
-    def _scored(
-        self, state: Partitions, atoms: Pair, proposed: Tensor, of_atoms: bool
+    def _with_log_prior(
+        self, state: Partitions, kind: MoveKind, atoms: Pair, proposed: Tensor
     ) -> tuple[Partitions, Tensor]:
         """The state with any base weights of a proposed pair drawn, and its labels' log prior."""
-        counts, hyper, log_prior = state.rows.counts, state.hyper, torch.zeros_like(atoms.log_odds)
-        if self.upper and state.clusters is not None:
-            _, size, prior, upper_hyper = self.upper
-            log_prior += prior.log_labels(cluster_sizes(state.clusters, size), upper_hyper)
-            counts = pool(counts, state.clusters, size)
-        if of_atoms:
-            hyper, log_weight = self.prior.share_out(
-                atoms.read(counts), hyper, atoms.places, proposed
-            )
+        level = self.group_level
+        counts = state.rows.counts
+        hyper = state.hyper
+        log_prior = torch.zeros_like(atoms.log_odds)
+        if level and state.clusters is not None:
+            sizes = cluster_sizes(state.clusters, level.size)
+            log_prior += level.prior.log_labels(sizes, level.hyper)
+            counts = pool(counts, state.clusters, level.size)
+        if kind.moves_atoms:
+            pair_counts = take_columns(counts, atoms.labels)
+            hyper, log_weight = self.prior.propose_pair(pair_counts, hyper, atoms.labels, proposed)
             log_prior += log_weight
         return state._replace(hyper=hyper), log_prior + self.prior.log_labels(counts, hyper)
-
-
-def _relabelled(state: Partitions, atoms: Tensor, clusters: Tensor) -> Partitions:
-    labels = None if state.clusters is None else clusters.gather(1, state.clusters)
-    return Partitions(state.rows.relabelled(atoms), labels, state.hyper)
