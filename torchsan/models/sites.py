@@ -93,7 +93,7 @@ def weight_parameters(law: WeightLaw, counts: Tensor, prior: bool) -> Parameters
     """By conjugacy, zero counts give the prior and a fit's counts give its factor."""
     if isinstance(law, SharedBase):
         tables = law.pad(tensor([] if prior else law.tables))
-        parameters = {"counts": counts, "base": law.cell + tables}
+        parameters = {"counts": counts, "base": law.base_prior + tables}
         if law.prior is None:
             parameters["total"] = tensor(law.concentration)
     elif isinstance(law, StickBreaking):

@@ -30,7 +30,8 @@ class Dirichlet(WeightLaw):
         return torch.from_numpy(digamma(n + self.concentration) - digamma(total))
 
     def evidence(self, counts: Tensor) -> Tensor:
-        n, mass = counts.numpy(), self.size * self.concentration
+        n = counts.numpy()
+        mass = self.size * self.concentration
         cells = (gammaln(n + self.concentration) - math.lgamma(self.concentration)).sum(-1)
         return torch.as_tensor(cells - gammaln(n.sum(-1) + mass) + math.lgamma(mass))
 
@@ -49,11 +50,12 @@ class Dirichlet(WeightLaw):
         return 1 / self.size
 
     def log_joining(self, counts: Tensor, newcomer: Tensor, hyper: Tensor) -> Tensor:
-        cell, used = self._cell(hyper), newcomer.sum((0, 1)) > 0  # other cells contribute nothing
-        cells = log_rising(counts[..., used] + cell[..., None], newcomer[..., used]).sum(-1)
-        return cells - log_rising(counts.sum(-1) + hyper[:, 1:] * cell, newcomer.sum(-1))
+        shape = self._shape(hyper)
+        used = newcomer.sum((0, 1)) > 0  # other cells contribute nothing
+        cells = log_rising(counts[..., used] + shape[..., None], newcomer[..., used]).sum(-1)
+        return cells - log_rising(counts.sum(-1) + hyper[:, 1:] * shape, newcomer.sum(-1))
 
-    def _cell(self, hyper: Tensor) -> Tensor:
+    def _shape(self, hyper: Tensor) -> Tensor:
         """Each chain's Dirichlet parameter: (C, 1)."""
         return hyper[:, :1]
 
@@ -74,7 +76,8 @@ class Telescoping(Dirichlet):
         """K given the partition, then α given both."""
         occupied = (counts.sum(1) > 0).sum(1, keepdim=True)
         counts = counts[:, counts.sum((0, 2)) > 0, : int(occupied.max())]
-        sizes, alpha = torch.arange(1, self.size + 1, dtype=torch.float64), hyper[:, 0]
+        alpha = hyper[:, 0]
+        sizes = torch.arange(1, self.size + 1, dtype=torch.float64)
         cells = log_rising((alpha[:, None] / sizes)[..., None], counts.flatten(1)[:, None]).sum(-1)
         labellings = (sizes + 1).lgamma() - (sizes - occupied + 1).clamp(min=1).lgamma()
         scores = (self._log_size_prior + labellings + cells).masked_fill(sizes < occupied, NEVER)
@@ -92,11 +95,12 @@ class Telescoping(Dirichlet):
         return torch.stack([alpha, size], 1), acceptance
 
     def draw_log_given(self, counts: Tensor, hyper: Tensor) -> Tensor:
-        alpha, size = hyper[:, :1, None], hyper[:, 1:, None]
+        alpha = hyper[:, :1, None]
+        size = hyper[:, 1:, None]
         logs = draw_log_gamma(counts + alpha / size)
         return logs.masked_fill(torch.arange(counts.shape[-1]) >= size, NEVER).log_softmax(-1)
 
-    def _cell(self, hyper: Tensor) -> Tensor:
+    def _shape(self, hyper: Tensor) -> Tensor:
         return hyper[:, :1] / hyper[:, 1:]
 
     @cached_property

@@ -1,5 +1,6 @@
 """What inference asks of a law of mixture weights."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -7,11 +8,12 @@ from enum import Enum
 from typing import ClassVar, Self
 
 import torch
+from scipy.special import digamma
 from torch import Tensor
 
 from torchsan.common.draws import Acceptance, draw_gamma
 
-CELLS_AT_ONCE = 1 << 22
+BATCH_CELLS = 1 << 22
 
 
 class LabelPrior(ABC):
@@ -100,16 +102,30 @@ class WeightLaw(LabelPrior):
         """What a learned concentration adds to the ELBO, beyond `evidence`."""
         return 0.0
 
+    def _concentration_kl(self, shape: float) -> float:
+        """The KL divergence from `prior` of the Gamma of this shape and mean `concentration`."""
+        assert self.prior is not None
+        prior_shape, prior_rate = self.prior
+        return (
+            (shape - prior_shape) * digamma(shape)
+            - math.lgamma(shape)
+            + math.lgamma(prior_shape)
+            + prior_shape * math.log(shape / (self.concentration * prior_rate))
+            + self.concentration * prior_rate
+            - shape
+        )
+
     def best_order(self, counts: Tensor) -> Tensor | None:
         """A permutation of the n components with high evidence; None if order is irrelevant."""
         return None
 
     def merge_gains(self, counts: Tensor, a: Tensor, b: Tensor) -> Tensor:
         """What the evidence of counts (V, n) gains if component b[p] joins an earlier a[p]."""
-        places = torch.arange(counts.shape[1] - 1)
-        batch, merged = max(1, CELLS_AT_ONCE // counts.numel()), []
+        positions = torch.arange(counts.shape[1] - 1)
+        batch = max(1, BATCH_CELLS // counts.numel())
+        merged = []
         for left, right in zip(a.split(batch), b.split(batch), strict=True):
-            others = counts[:, places + (places >= right[:, None])]  # (V, pairs, n − 1)
+            others = counts[:, positions + (positions >= right[:, None])]  # (V, pairs, n − 1)
             others[:, torch.arange(len(left)), left] += counts[:, right]
             merged.append(self.evidence(others).sum(0))
         return torch.cat(merged) - self.evidence(counts).sum()

@@ -45,9 +45,9 @@ class OwnAtoms(WeightLaw):
     def by_stick(self, counts: Tensor) -> Tensor:
         """(..., V, m): each vector's counts at its own atoms."""
         owners, ranks = self.places
-        own = counts.new_zeros(*counts.shape[:-1], max(ranks.tolist(), default=0) + 1)
-        own[..., owners, ranks] = counts[..., owners, torch.arange(len(owners))]
-        return own
+        by_stick = counts.new_zeros(*counts.shape[:-1], max(ranks.tolist(), default=0) + 1)
+        by_stick[..., owners, ranks] = counts[..., owners, torch.arange(len(owners))]
+        return by_stick
 
     def expected_log(self, counts: Tensor) -> Tensor:
         return self._by_atom(self.sticks.expected_log(self.by_stick(counts)), NEVER)
@@ -72,12 +72,14 @@ class OwnAtoms(WeightLaw):
         return counts.sum(0).argsort(descending=True, stable=True)
 
     def merge_gains(self, counts: Tensor, a: Tensor, b: Tensor) -> Tensor:
-        (owners, ranks), own = self.places, self.by_stick(counts)
+        owners, ranks = self.places
+        by_stick = self.by_stick(counts)
         gains = torch.full(a.shape, -torch.inf, dtype=counts.dtype)
         for owner in owners[a].unique():
-            if (pairs := (owners[a] == owner) & (owners[b] == owner)).any():
+            pairs = (owners[a] == owner) & (owners[b] == owner)
+            if pairs.any():
                 gains[pairs] = self.sticks.merge_gains(
-                    own[owner[None]], ranks[a[pairs]], ranks[b[pairs]]
+                    by_stick[owner[None]], ranks[a[pairs]], ranks[b[pairs]]
                 )
         return gains
 
@@ -115,16 +117,16 @@ class OwnAtoms(WeightLaw):
     def log_joining(self, counts: Tensor, newcomer: Tensor, hyper: Tensor) -> Tensor:
         """A newcomer's labels name atoms, and so can join only the vector that owns them all."""
         newcomer = newcomer.expand_as(counts)
-        own = self.by_stick(newcomer)
-        joining = self.sticks.log_joining(self.by_stick(counts), own, hyper)
-        return joining.masked_fill(own.sum(-1) < newcomer.sum(-1), NEVER)
+        by_stick = self.by_stick(newcomer)
+        joining = self.sticks.log_joining(self.by_stick(counts), by_stick, hyper)
+        return joining.masked_fill(by_stick.sum(-1) < newcomer.sum(-1), NEVER)
 
     def _by_atom(self, values: Tensor, elsewhere: float) -> Tensor:
         """The inverse of `by_stick`."""
         owners, ranks = self.places
-        spread = values.new_full((*values.shape[:-1], len(owners)), elsewhere)
-        spread[..., owners, torch.arange(len(owners))] = values[..., owners, ranks]
-        return spread
+        by_atom = values.new_full((*values.shape[:-1], len(owners)), elsewhere)
+        by_atom[..., owners, torch.arange(len(owners))] = values[..., owners, ranks]
+        return by_atom
 
     def _with_rest(self, weights: Tensor) -> Tensor:
         """All the empty atoms are alike, so one last atom stands for those of every vector."""

@@ -14,7 +14,8 @@ from torchsan.common.floors import SMALLEST_SHAPE
 
 # With Q nodes, a factor of this shape leaves an error of about shape ** (1 − Q) nats.
 ERROR = 1e-4
-FEWEST_NODES, MOST_NODES = 2, 9
+MIN_NODES = 2
+MAX_NODES = 9
 
 
 class Rule(NamedTuple):
@@ -45,14 +46,15 @@ def gamma_rule(shapes: np.ndarray, rate: float) -> Rule:
 def beta_rule(shapes: np.ndarray, total: float) -> Rule:
     """For entries of a Dirichlet whose parameters sum to `total`."""
     levels, variables, weights = _normal_rule(shapes)
-    own = shapes[variables]
-    return Rule(betaincinv(own, (total - own).clip(SMALLEST_SHAPE), levels), variables, weights)
+    shapes = shapes[variables]
+    points = betaincinv(shapes, (total - shapes).clip(SMALLEST_SHAPE), levels)
+    return Rule(points, variables, weights)
 
 
 def _normal_rule(shapes: np.ndarray) -> Rule:
     """Gauss-Hermite rules with their nodes mapped to probabilities by the normal CDF."""
     needed = np.ceil(1 - np.log(ERROR) / np.log(shapes.clip(2)))
-    orders = needed.clip(FEWEST_NODES, MOST_NODES).astype(int)
+    orders = needed.clip(MIN_NODES, MAX_NODES).astype(int)
     levels, weights = np.concatenate([_hermite(order) for order in orders.tolist()], axis=1)
     variables = np.repeat(np.arange(len(shapes)), orders)
     return Rule(levels, variables, np.eye(len(shapes))[variables] * weights[:, None])

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsan.common.draws import Acceptance, draw_gamma, draw_log_gamma, log_rising
 from torchsan.common.floors import IMPOSSIBLE, SMALL, SMALLEST_SHAPE
 from torchsan.formats.posterior import BASE_TABLES
-from torchsan.weights.law import CELLS_AT_ONCE, Layout, WeightLaw
+from torchsan.weights.law import BATCH_CELLS, Layout, WeightLaw
 from torchsan.weights.quadrature import Rule, beta_rule, gamma_rule
 
 STARTING_STEPS = 4
@@ -31,7 +31,8 @@ class SampledBase(WeightLaw):
     base_concentration: float
 
     @property
-    def cell(self) -> float:
+    def base_prior(self) -> float:
+        """Each parameter of the base's prior."""
         return self.base_concentration / self.size
 
     def hyper_of(self, t: Tensor, concentration: Tensor | None = None) -> Tensor:
@@ -45,14 +46,15 @@ class SampledBase(WeightLaw):
 
     def draw_hyper(self, counts: Tensor, hyper: Tensor) -> tuple[Tensor, Acceptance]:
         """Draw using the table counts of the Chinese restaurant franchise (Teh et al., 2006)."""
-        tables, total = _draw_tables(counts, hyper[:, 2:]), hyper[:, :1]
+        tables = _draw_tables(counts, hyper[:, 2:])
+        total = hyper[:, :1]
         if self.prior is not None:
             sizes = counts.sum(2)
             shapes = torch.stack([total.expand_as(sizes), sizes.clamp(min=1)])
             log_shares = (draw_log_gamma(shapes).log_softmax(0)[0] * (sizes > 0)).sum(1, True)
             total = draw_gamma(self.prior[0] + tables.sum(1, True)) / (self.prior[1] - log_shares)
             total.clamp_(min=SMALL)
-        return self.hyper_of(total * draw_log_gamma(self.cell + tables).softmax(1), total), {}
+        return self.hyper_of(total * draw_log_gamma(self.base_prior + tables).softmax(1), total), {}
 
     def draw_log_given(self, counts: Tensor, hyper: Tensor) -> Tensor:
         return draw_log_gamma(counts + hyper[:, None, 2:]).log_softmax(-1)
@@ -70,13 +72,13 @@ class SampledBase(WeightLaw):
         self, counts: Tensor, hyper: Tensor, pair: Tensor, proposed: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Keep the pair's total t, and split it by a Beta draw based on its expected tables."""
-        t, sizes = hyper.gather(1, pair + 2), counts.sum(1, keepdim=True)
+        t = hyper.gather(1, pair + 2)
         total = t.sum(1, keepdim=True)
-        guess = (total[:, None] * sizes / sizes.sum(2, keepdim=True).clamp(min=1)).clamp(
-            SMALLEST_SHAPE
-        )
+        sizes = counts.sum(1, keepdim=True)
+        guess = total[:, None] * sizes / sizes.sum(2, keepdim=True).clamp(min=1)
+        guess.clamp_(min=SMALLEST_SHAPE)
         tables = (guess * ((guess + counts).digamma() - guess.digamma())).sum(1)
-        shapes = self.cell + tables
+        shapes = self.base_prior + tables
         logs = draw_log_gamma(shapes).log_softmax(1).where(proposed[:, None], (t / total).log())
         log_weight = (shapes.lgamma() - tables * logs).sum(1) - shapes.sum(1).lgamma()
         drawn = (total * logs.exp()).clamp(min=SMALLEST_SHAPE).where(proposed[:, None], t)
@@ -88,8 +90,8 @@ def _draw_tables(counts: Tensor, t: Tensor) -> Tensor:
     sizes = counts.flatten().round().long()
     cells = torch.repeat_interleave(sizes)
     earlier = torch.arange(len(cells)) - (sizes.cumsum(0) - sizes)[cells]
-    own = t[:, None].expand_as(counts).flatten()[cells]
-    opens = torch.rand_like(own) * (own + earlier) <= own
+    t = t[:, None].expand_as(counts).flatten()[cells]
+    opens = torch.rand_like(t) * (t + earlier) <= t
     return cells[opens].bincount(minlength=len(sizes)).view(counts.shape).sum(1).double()
 
 
@@ -97,9 +99,10 @@ def _draw_tables(counts: Tensor, t: Tensor) -> Tensor:
 class SharedBase(SampledBase):
     """w ~ Dirichlet(t), where t is the concentration times a base that every vector shares.
 
-    The factor of w is conditional on t: Dirichlet(t + counts). The base's is Dirichlet(cell +
-    `tables`). A learned concentration's is a Gamma of mean `concentration`, whose shape is its
-    prior's plus all the tables. Expectations over t are by quadrature.
+    The factor of w is conditional on t: Dirichlet(t + counts). The base's is a Dirichlet of
+    `base_prior` + `tables`, the expected table counts of the Chinese restaurant franchise. A
+    learned concentration's is a Gamma of mean `concentration`, whose shape is its prior's plus all
+    the tables. Expectations over t are by quadrature.
     """
 
     tables: np.ndarray = field(default_factory=lambda: np.zeros(0), compare=False)  # (n,)
@@ -112,32 +115,30 @@ class SharedBase(SampledBase):
     @cached_property
     def base_shapes(self) -> Tensor:
         """(n + 1,): the parameters of the base's factor, with the empty components' as one."""
-        rest = max(self.size - len(self.tables), 0) * self.cell
-        return torch.from_numpy(np.append(self.cell + self.tables, max(rest, SMALLEST_SHAPE)))
+        rest = max(self.size - len(self.tables), 0) * self.base_prior
+        return torch.from_numpy(np.append(self.base_prior + self.tables, max(rest, SMALLEST_SHAPE)))
 
     def mean_parameters(self) -> Tensor:
         """(n + 1,): E t."""
         return self.concentration * self.base_shapes / self.base_shapes.sum()
 
     def expected_log(self, counts: Tensor) -> Tensor:
-        own, total = self._rules
-        logs = _expect(digamma, own, counts) - _expect(digamma, total, counts.sum(-1, True))
+        logs = _expect(digamma, self._atom_rule, counts)
+        logs -= _expect(digamma, self._total_rule, counts.sum(-1, keepdim=True))
         return logs.clamp_(min=IMPOSSIBLE)  # so that float32 can still add a log-density to it
 
     def evidence(self, counts: Tensor) -> Tensor:
-        own, total = self._rules
-        return _log_rising(own, counts).sum(-1) - _log_rising(total, counts.sum(-1, True))[..., 0]
+        totals = _log_rising(self._total_rule, counts.sum(-1, keepdim=True))[..., 0]
+        return _log_rising(self._atom_rule, counts).sum(-1) - totals
 
     def concentration_term(self) -> float:
         """Minus the KL divergences of the base's factor and the concentration's."""
-        n_tables, mass = self.tables.sum(), self.base_concentration
-        term = float(self._cell_terms(self.tables).sum()) + n_tables * digamma(mass + n_tables)
+        n_tables = self.tables.sum()
+        mass = self.base_concentration
+        term = float(self._base_terms(self.tables).sum()) + n_tables * digamma(mass + n_tables)
         term += math.lgamma(mass) - math.lgamma(mass + n_tables)
         if self.prior is not None:
-            (prior_shape, prior_rate), shape = self.prior, self.shape
-            term -= n_tables * digamma(shape) - math.lgamma(shape) + math.lgamma(prior_shape)
-            term -= prior_shape * math.log(shape / (self.concentration * prior_rate))
-            term -= self.concentration * prior_rate - shape
+            term -= self._concentration_kl(self.shape)
         return float(term)
 
     def mean(self, counts: Tensor) -> Tensor:
@@ -159,9 +160,9 @@ class SharedBase(SampledBase):
 
     def update(self, counts: Tensor) -> Self:
         """`stepped`, if that raises the ELBO. It is not an exact coordinate step."""
-        laws = self, self.stepped(counts)
-        before, after = (float(x.evidence(counts).sum()) + x.concentration_term() for x in laws)
-        return laws[after > before]
+        new = self.stepped(counts)
+        before, after = (x.evidence(counts).sum() + x.concentration_term() for x in (self, new))
+        return new if after > before else self
 
     def stepped(self, counts: Tensor, weights: Tensor | None = None) -> Self:
         """Set the tables to their expectation given counts (V, n), weighted by `weights` (V,).
@@ -174,10 +175,10 @@ class SharedBase(SampledBase):
         if self.prior is None:
             return replace(self, tables=tables)
         total = counts.new_tensor([self.concentration])
-        (spent,), (bend,) = _tables(total, counts.sum(1, keepdim=True), weights)
+        (total_tables,), (total_slope,) = _tables(total, counts.sum(1, keepdim=True), weights)
         cost = self.prior[1] * self.concentration
-        gradient = self.prior[0] + tables.sum() - spent - cost
-        curvature = max(bend + cost - slopes.sum(), abs(gradient), SMALLEST_SHAPE)
+        gradient = self.prior[0] + tables.sum() - total_tables - cost
+        curvature = max(total_slope + cost - slopes.sum(), abs(gradient), SMALLEST_SHAPE)
         step = gradient / curvature  # at most 1 either way
         tables = tables * np.exp(step * slopes / tables.clip(SMALLEST_SHAPE))
         return replace(self, tables=tables, concentration=self.concentration * math.exp(step))
@@ -192,8 +193,8 @@ class SharedBase(SampledBase):
         """A merged pair's tables add up, so the other components' t does not change."""
         tables = self.tables[a.numpy()] + self.tables[b.numpy()]
         joined = _log_rising(self._rule_of(tables), counts[:, a] + counts[:, b]).sum(0)
-        apart = _log_rising(self._rules[0], counts).sum(0) + self._cell_terms(self.tables)
-        return joined + self._cell_terms(tables) - apart[a] - apart[b]
+        apart = _log_rising(self._atom_rule, counts).sum(0) + self._base_terms(self.tables)
+        return joined + self._base_terms(tables) - apart[a] - apart[b]
 
     def starting_from(self, counts: Tensor) -> Self:
         law = replace(self, tables=counts.log1p().sum(0).numpy())
@@ -220,7 +221,9 @@ class SharedBase(SampledBase):
         return 1 / (1 + self.base_concentration)
 
     def draw_prior(self, n_vectors: int) -> Tensor:
-        base = draw_log_gamma(torch.full((self.size,), self.cell, dtype=torch.float64)).softmax(0)
+        base = draw_log_gamma(
+            torch.full((self.size,), self.base_prior, dtype=torch.float64)
+        ).softmax(0)
         t = (self._draw_prior_concentration() * base).clamp(min=SMALLEST_SHAPE)
         return draw_log_gamma(t.expand(n_vectors, -1)).softmax(1)
 
@@ -231,20 +234,23 @@ class SharedBase(SampledBase):
         return gamma_rule(np.array([self.shape]), self.shape / self.concentration)
 
     @cached_property
-    def _rules(self) -> tuple[Rule, Rule]:
-        """For each tₗ, and for their sum."""
-        return self._rule_of(self.tables), self._total_rule
+    def _atom_rule(self) -> Rule:
+        """For each tₗ, as `_total_rule` is for their sum."""
+        return self._rule_of(self.tables)
 
     def _rule_of(self, tables: np.ndarray) -> Rule:
-        shapes, total = self.cell + tables, self.base_concentration + self.tables.sum()
+        shapes = self.base_prior + tables
+        total = self.base_concentration + self.tables.sum()
         if self.prior is not None and self.prior[0] == self.base_concentration:
             return gamma_rule(shapes, total / self.concentration)  # then t itself is Gamma
         return beta_rule(shapes, total).times(self._total_rule)
 
-    def _cell_terms(self, tables: np.ndarray) -> Tensor:
+    def _base_terms(self, tables: np.ndarray) -> Tensor:
         """What each component adds to minus the base's KL divergence."""
-        shapes = self.cell + tables
-        return torch.from_numpy(gammaln(shapes) - math.lgamma(self.cell) - tables * digamma(shapes))
+        shapes = self.base_prior + tables
+        return torch.from_numpy(
+            gammaln(shapes) - math.lgamma(self.base_prior) - tables * digamma(shapes)
+        )
 
 
 @dataclass(frozen=True)
@@ -256,15 +262,14 @@ class BaseOfGroups(SharedBase):
 
 def _expect(function: Callable[[np.ndarray], np.ndarray], rule: Rule, counts: Tensor) -> Tensor:
     """E function(t + counts), for counts (..., n)."""
-    pieces = counts.reshape(-1, counts.shape[-1]).split(1 + CELLS_AT_ONCE // 4 // len(rule.points))
+    pieces = counts.reshape(-1, counts.shape[-1]).split(1 + BATCH_CELLS // 4 // len(rule.points))
     parts = [function(x.numpy()[:, rule.variables] + rule.points) @ rule.weights for x in pieces]
     return torch.from_numpy(np.concatenate(parts)).view(counts.shape)
 
 
 def _log_rising(rule: Rule, counts: Tensor) -> Tensor:
-    return _expect(gammaln, rule, counts).sub_(
-        torch.from_numpy(gammaln(rule.points) @ rule.weights)
-    )
+    at_zero = torch.from_numpy(gammaln(rule.points) @ rule.weights)
+    return _expect(gammaln, rule, counts).sub_(at_zero)
 
 
 def _tables(t: Tensor, counts: Tensor, weights: Tensor) -> tuple[np.ndarray, np.ndarray]:

@@ -48,27 +48,24 @@ class StickBreaking(WeightLaw):
 
     def expected_log(self, counts: Tensor) -> Tensor:
         a, b = self._betas(counts)
-        total, n = digamma(a + b), counts.shape[-1]
+        total = digamma(a + b)
         logs = np.zeros((*a.shape[:-1], a.shape[-1] + 1))
         logs[..., :-1] = digamma(a) - total
         logs[..., 1:] += (digamma(b) - total).cumsum(-1)
-        return torch.from_numpy(logs[..., :n])
+        return torch.from_numpy(logs[..., : counts.shape[-1]])
 
     def evidence(self, counts: Tensor) -> Tensor:
         a, b = self._betas(counts)
         return torch.as_tensor((betaln(a, b) + math.log(self.concentration)).sum(-1))
 
     def mean(self, counts: Tensor) -> Tensor:
-        stopped, passed = self.stick_counts(self.pad(counts))
-        a, b = stopped + 1, passed + self.concentration
+        a, b = map(torch.from_numpy, self._betas(self.pad(counts)))
         return break_sticks((a / (a + b)).log(), (b / (a + b)).log()).exp()
 
     def draw_log(self, counts: Tensor, concentration: Tensor | None = None) -> Tensor:
         stopped, passed = self.stick_counts(self.pad(counts))
         alpha = self.concentration if concentration is None else concentration
-        stop, go_on = draw_log_gamma(torch.stack([stopped + 1, passed + alpha]))
-        total = torch.logaddexp(stop, go_on)
-        return break_sticks(stop - total, go_on - total)
+        return break_sticks(*_draw_log_beta(stopped + 1, passed + alpha))
 
     def update(self, counts: Tensor) -> Self:
         """A step on q(α) that never lowers the ELBO, and has the fixed point of the paper's step 6.
@@ -87,17 +84,9 @@ class StickBreaking(WeightLaw):
     def concentration_term(self) -> float:
         if self.prior is None:
             return 0.0
-        (prior_shape, prior_rate), shape = self.prior, self.shape
-        kl = (
-            (shape - prior_shape) * digamma(shape)
-            - math.lgamma(shape)
-            + math.lgamma(prior_shape)
-            + prior_shape * math.log(shape / (self.concentration * prior_rate))
-            + self.concentration * prior_rate
-            - shape
-        )
         # `evidence` uses log E α for each stick, but the ELBO needs E log α.
-        return float(self.n_sticks * (digamma(shape) - math.log(shape)) - kl)
+        correction = self.n_sticks * (digamma(self.shape) - math.log(self.shape))
+        return float(correction - self._concentration_kl(self.shape))
 
     def swap_gains(self, counts: Tensor, concentration: Tensor | float) -> Tensor:
         """For counts (..., V, n), the change in evidence (..., n − 1) if k and k + 1 swap places.
@@ -105,7 +94,8 @@ class StickBreaking(WeightLaw):
         The evidence depends on the order only through −Σₖ log(α + count from k onwards).
         """
         after = counts @ _later(counts.shape[-1])
-        onwards, swapped = after[..., :-1], after[..., 1:] + counts[..., :-1]
+        onwards = after[..., :-1]
+        swapped = after[..., 1:] + counts[..., :-1]
         return ((onwards + concentration) / (swapped + concentration)).log().sum(-2)
 
     def best_order(self, counts: Tensor) -> Tensor:
@@ -116,14 +106,14 @@ class StickBreaking(WeightLaw):
             return order
         if self.evidence(counts).sum() > self.evidence(counts[:, order]).sum():
             order = torch.arange(len(order))
-        quiet = 0
+        turns_without_swap = 0
         for turn in range(len(order) ** 2):
             gains = self.swap_gains(counts[:, order], self.concentration)
             left = (gains > 1e-9).nonzero()[:, 0]
             left = left[left % 2 == turn % 2]
             order[left], order[left + 1] = order[left + 1], order[left]
-            quiet = 0 if len(left) else quiet + 1
-            if quiet == 2:
+            turns_without_swap = 0 if len(left) else turns_without_swap + 1
+            if turns_without_swap == 2:
                 break
         return order
 
@@ -152,16 +142,18 @@ class StickBreaking(WeightLaw):
         if self.prior is None:
             return hyper, {}
         stopped, passed = self.stick_counts(counts)
-        stop, go_on = draw_log_gamma(torch.stack([stopped + 1, passed + hyper[:, :1, None]]))
+        _, log_pass = _draw_log_beta(stopped + 1, passed + hyper[:, :1, None])
         reached = stopped + passed > 0
-        log_rest = ((go_on - torch.logaddexp(stop, go_on)) * reached).sum((1, 2))
+        log_rest = (log_pass * reached).sum((1, 2))
         shape, rate = self.prior
         alpha = draw_gamma(shape + reached.sum((1, 2)).double()) / (rate - log_rest)
         return torch.stack([alpha.clamp(min=SMALL), hyper[:, 1]], 1), {}
 
     def log_joining(self, counts: Tensor, newcomer: Tensor, hyper: Tensor) -> Tensor:
-        (stopped, passed), (stops, passes) = self.stick_counts(counts), self.stick_counts(newcomer)
-        a, b = stopped + 1, passed + hyper[:, :1, None]
+        stopped, passed = self.stick_counts(counts)
+        stops, passes = self.stick_counts(newcomer)
+        a = stopped + 1
+        b = passed + hyper[:, :1, None]
         joining = log_rising(a, stops) + log_rising(b, passes) - log_rising(a + b, stops + passes)
         return joining.sum(-1)
 
@@ -207,6 +199,12 @@ class SlicedSticks(StickBreaking):
 def _later(n: int) -> Tensor:
     """counts @ this sums the counts after each component."""
     return torch.ones(n, n, dtype=torch.float64).tril(-1)
+
+
+def _draw_log_beta(a: Tensor, b: Tensor) -> Tensor:
+    """log v and log(1 − v), stacked, for draws v ~ Beta(a, b)."""
+    logs = draw_log_gamma(torch.stack([a, b]))
+    return logs - torch.logaddexp(*logs)
 
 
 def break_sticks(log_stop: Tensor, log_pass: Tensor) -> Tensor:
