@@ -25,7 +25,7 @@ from torchsan.kernels.quadratic import Term, Terms, times_one
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
 
-LEAST_COUNT = 1e-6  # so that a probability of 0 has a logarithm, and can grow again
+MIN_COUNT = 1e-6  # so that a probability of 0 has a logarithm, and can grow again
 
 
 @dataclass(frozen=True)
@@ -47,17 +47,17 @@ class CategoricalFamily(Family):
     @classmethod
     def from_data(cls, concentration: float, data: GroupedData) -> Self:
         levels = [distinct_values(data, i, MOST_LEVELS) for i in range(data.n_features)]
-        for name, own in zip(data.feature_names, levels, strict=True):
-            refuse_identifier(name, len(own), data.n_rows)
+        for name, values in zip(data.feature_names, levels, strict=True):
+            refuse_identifier(name, len(values), data.n_rows)
         return cls(
             levels=tensor(np.concatenate(levels)),
-            sizes=tensor([len(own) for own in levels]),
+            sizes=tensor([len(values) for values in levels]),
             named=tensor([name in data.level_names for name in data.feature_names]),
             concentration=tensor(concentration),
         )
 
     def encode(self, rows: Rows) -> Tensor:
-        return (tensor(rows.values.T)[self._owners] == self.levels[:, None]).double()
+        return (tensor(rows.values.T)[self._feature_of] == self.levels[:, None]).double()
 
     def features(self, encoded: Tensor) -> Tensor:
         return pad(encoded, (0, 0, 1, 0), value=1.0)
@@ -73,7 +73,7 @@ class CategoricalFamily(Family):
 
     def expected_natural(self, statistics: Tensor) -> Tensor:
         alpha = self._update(statistics)
-        return pad(alpha.digamma() - self._totals(alpha).digamma()[..., self._owners], (1, 0))
+        return pad(alpha.digamma() - self._totals(alpha).digamma()[..., self._feature_of], (1, 0))
 
     def evidence(self, statistics: Tensor) -> Tensor:
         prior = self.concentration.expand_as(self.levels)
@@ -81,14 +81,11 @@ class CategoricalFamily(Family):
 
     def draw(self, statistics: Tensor) -> Parameters:
         gammas = draw_log_gamma(self._update(statistics)).split(self._lengths, -1)
-        logs = torch.cat([own.log_softmax(-1) for own in gammas], -1)
+        logs = torch.cat([run.log_softmax(-1) for run in gammas], -1)
         return {"shares": logs.clamp_(min=LOG_SMALL).exp_()}
 
     def natural(self, atoms: Parameters) -> Tensor:
         return pad(atoms["shares"].log(), (1, 0))
-
-    def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
-        return self.predictor(statistics, Tensor.cpu)(encoded)
 
     def predictor(self, statistics: Tensor, put: Put) -> Predictor:
         return put(self.point_estimate(statistics)["shares"].log()).matmul
@@ -100,33 +97,33 @@ class CategoricalFamily(Family):
         """The likeliest level."""
         shares = (weights.T @ self.point_estimate(statistics)["shares"]).split(self._lengths, 1)
         runs = zip(self.levels.split(self._lengths), shares, strict=True)
-        return torch.stack([levels[own.argmax(1)] for levels, own in runs], 1)
+        return torch.stack([levels[run.argmax(1)] for levels, run in runs], 1)
 
     def point_estimate(self, statistics: Tensor) -> Parameters:
         alpha = self._update(statistics)
-        return {"shares": alpha / self._totals(alpha)[..., self._owners]}
+        return {"shares": alpha / self._totals(alpha)[..., self._feature_of]}
 
     def describe(self, atoms: Parameters, names: Sequence[str]) -> Parameters:
         shares = atoms["shares"]
         means = self._totals(shares * self.levels)
-        sds = self._totals(shares * (self.levels - means[..., self._owners]).square()).sqrt()
+        sds = self._totals(shares * (self.levels - means[..., self._feature_of]).square()).sqrt()
         numeric = [(i, name) for i, name in enumerate(names) if not self.named[i]]
         columns = {f"mean_{name}": means[..., i] for i, name in numeric}
         columns |= {f"sd_{name}": sds[..., i] for i, name in numeric}
-        for place, (owner, level) in enumerate(zip(self._owners, self.levels, strict=True)):
-            columns[share_column(names[owner], f"{level:.15g}")] = shares[..., place]
+        for i, (feature, level) in enumerate(zip(self._feature_of, self.levels, strict=True)):
+            columns[share_column(names[feature], f"{level:.15g}")] = shares[..., i]
         return columns
 
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
-        own = self._owners == feature
-        return atoms["shares"][..., own] @ (self.levels[own, None] == grid).double()
+        mask = self._feature_of == feature
+        return atoms["shares"][..., mask] @ (self.levels[mask, None] == grid).double()
 
     def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor]:
         """The shares are also the variances, which makes a Mahalanobis distance chi-squared."""
         return atoms["shares"], atoms["shares"]
 
     def levels_of(self, feature: int) -> np.ndarray:
-        return self.levels[self._owners == feature].numpy()
+        return self.levels[self._feature_of == feature].numpy()
 
     def notes(self, names: Sequence[str]) -> list[str]:
         listed = [f"{name!r} ({size})" for name, size in zip(names, self._lengths, strict=True)]
@@ -159,7 +156,7 @@ class CategoricalFamily(Family):
     def _totals(self, by_level: Tensor) -> Tensor:
         """(..., T) → (..., d)."""
         totals = by_level.new_zeros(*by_level.shape[:-1], len(self.sizes))
-        return totals.index_add_(-1, self._owners, by_level)
+        return totals.index_add_(-1, self._feature_of, by_level)
 
     def _log_beta(self, alpha: Tensor) -> Tensor:
         cells = alpha.where(alpha > 0, torch.nan).lgamma()
@@ -170,7 +167,7 @@ class CategoricalFamily(Family):
         return self.sizes.long().tolist()
 
     @cached_property
-    def _owners(self) -> Tensor:
+    def _feature_of(self) -> Tensor:
         """(T,): each level's feature."""
         return torch.repeat_interleave(self.sizes.long())
 
@@ -183,8 +180,8 @@ class CategoriesWithoutPrior(CategoricalFamily):
     """With this family CAVI is EM, and the ELBO is the log-likelihood. It is never saved."""
 
     def expected_natural(self, statistics: Tensor) -> Tensor:
-        counts = statistics[..., 1:] + LEAST_COUNT
-        return pad((counts / self._totals(counts)[..., self._owners]).log(), (1, 0))
+        counts = statistics[..., 1:] + MIN_COUNT
+        return pad((counts / self._totals(counts)[..., self._feature_of]).log(), (1, 0))
 
     def evidence(self, statistics: Tensor) -> Tensor:
         return (statistics * self.expected_natural(statistics)).sum(-1)

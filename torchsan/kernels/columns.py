@@ -13,7 +13,7 @@ from torchsan.kernels.prior_settings import GROUP_MEAN
 
 EXPOSURE = "_exposure"
 LARGEST_COUNT = 1e12
-FEWEST_ROWS = 20  # with fewer rows, a feature of two values is not taken as categorical
+MIN_ROWS_FOR_BINARY = 20  # with fewer, a feature of two values is not taken as categorical
 
 
 class FittedGroups(NamedTuple):
@@ -36,7 +36,8 @@ def group_means(data: GroupedData) -> np.ndarray:
     """Each group's mean over its rows and features: (J,)."""
     totals, seen = np.zeros((2, data.n_groups))
     for chunk in data.chunks():
-        values, groups = data.values[chunk], data.chunk_groups(chunk)
+        values = data.values[chunk]
+        groups = data.chunk_groups(chunk)
         totals += np.bincount(groups, data.weighted(chunk, np.nansum(values, 1)), len(totals))
         seen += np.bincount(groups, data.weighted(chunk, (~np.isnan(values)).sum(1)), len(totals))
     return totals / np.where(seen > 0, seen, 1)
@@ -89,6 +90,11 @@ def exposure_of(rows: Rows) -> np.ndarray:
     return rows.extras.get(EXPOSURE, np.ones(len(rows.values)))
 
 
+def per_exposure(rows: Rows) -> np.ndarray:
+    """The counts (n, d) over their rows' exposures."""
+    return rows.values / exposure_of(rows)[:, None]
+
+
 def typical_exposure(data: GroupedData) -> float:
     stride = max(1, data.n_rows // 100_000)
     return float(np.median(exposure_of(data.rows(np.arange(0, data.n_rows, stride)))))
@@ -126,7 +132,7 @@ def _refuse_any(
     names: Sequence[str],
     bad: Callable[[np.ndarray], np.ndarray],
     rule: str,
-    cure: str,
+    hint: str,
 ) -> None:
     """Name the first offending cell of `table` (N, c) in input order."""
     if not any(bad(table[chunk]).any() for chunk in data.chunks()):
@@ -139,20 +145,22 @@ def _refuse_any(
                 name = data.group_names[int(data.groups_of(data.positions[chunk][row]))]
             raise InputError(
                 f"{rule}, but row {data.row_numbers[chunk][row]} of column {name!r} holds "
-                f"{cells[row, column]:g}. {cure}"
+                f"{cells[row, column]:g}. {hint}"
             )
 
 
 def column_types(data: GroupedData, asked: Mapping[str, str]) -> list[str]:
     """Each feature's kernel name: the one asked for, or else one chosen from its values."""
-    given = dict(zip(places(asked, data), asked.values(), strict=True))
-    kinds = []
+    given = dict(zip(feature_indices(asked, data), asked.values(), strict=True))
+    types = []
     for feature, name in enumerate(data.feature_names):
-        kind = given.get(feature)
-        if name in data.level_names and kind not in (None, "categorical"):
-            refuse_text(name, str(kind))
-        kinds.append(kind or ("categorical" if _is_category(data, feature) else "gaussian"))
-    return kinds
+        chosen = given.get(feature)
+        if chosen is None:
+            chosen = "categorical" if _is_category(data, feature) else "gaussian"
+        elif chosen != "categorical" and name in data.level_names:
+            refuse_text(name, chosen)
+        types.append(chosen)
+    return types
 
 
 def refuse_text(name: str, kind: str) -> NoReturn:
@@ -161,7 +169,7 @@ def refuse_text(name: str, kind: str) -> NoReturn:
     )
 
 
-def places(names: Collection[str], data: GroupedData) -> list[int]:
+def feature_indices(names: Collection[str], data: GroupedData) -> list[int]:
     """The indices of the features that kernel.columns names."""
     for name in names:
         if name not in data.feature_names:
@@ -173,4 +181,4 @@ def places(names: Collection[str], data: GroupedData) -> list[int]:
 def _is_category(data: GroupedData, feature: int) -> bool:
     if data.feature_names[feature] in data.level_names:
         return True
-    return data.n_rows >= FEWEST_ROWS and len(distinct_values(data, feature, 2)) == 2
+    return data.n_rows >= MIN_ROWS_FOR_BINARY and len(distinct_values(data, feature, 2)) == 2

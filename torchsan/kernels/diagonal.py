@@ -29,8 +29,9 @@ from torchsan.kernels.standardized import (
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
 
-DEFAULT_DOF = 2.0
-DEFAULT_SCALE = 0.2  # of each feature's variance
+# The prior's defaults.
+DIAGONAL_DOF = 2.0
+DIAGONAL_SCALE = 0.2  # of each feature's variance
 
 
 class NormalGamma(NamedTuple):
@@ -43,9 +44,8 @@ class NormalGamma(NamedTuple):
 
     def log_normaliser(self) -> Tensor:
         half = self.dof / 2
-        return (half.lgamma() - half * (self.scale / 2).log() - self.mean_precision.log() / 2).sum(
-            -1
-        )
+        by_feature = half.lgamma() - half * (self.scale / 2).log() - self.mean_precision.log() / 2
+        return by_feature.sum(-1)
 
     def predictive_scale(self) -> Tensor:
         """The predictive is a Student-t with `dof` degrees of freedom, and this squared scale."""
@@ -81,7 +81,7 @@ class DiagonalFamily(Stepped):
     def expected_natural(self, statistics: Tensor) -> Tensor:
         q = self._update(statistics)
         log_precision = (q.dof / 2).digamma() - (q.scale / 2).log()
-        return self._pack(log_precision - 1 / q.mean_precision, q.mean, q.dof / q.scale)
+        return self._natural_of(log_precision - 1 / q.mean_precision, q.mean, q.dof / q.scale)
 
     def evidence(self, statistics: Tensor) -> Tensor:
         prior = NormalGamma(self.mean, self.mean_precision, self.dof, self.scale)
@@ -96,24 +96,22 @@ class DiagonalFamily(Stepped):
 
     def natural(self, atoms: Parameters) -> Tensor:
         mean, precision = self._standardized(atoms)
-        return self._pack(precision.log(), mean, precision)
-
-    def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
-        return self.predictor(statistics, Tensor.cpu)(encoded)
+        return self._natural_of(precision.log(), mean, precision)
 
     def predictive_terms(self, statistics: Tensor) -> Terms:
         mean, spread, power, constant = self._student(statistics)
         squares = torch.stack([mean**2, -2 * mean, torch.ones_like(mean)], 2) / spread[..., None]
-        each = [
-            Term(np.array([(0, 0), (0, i), (i, i)]), own, -power[:, 0])
-            for i, own in enumerate(squares.unbind(1), 1)
+        by_feature = [
+            Term(np.array([(0, 0), (0, i), (i, i)]), square, -power[:, 0])
+            for i, square in enumerate(squares.unbind(1), 1)
         ]
-        return [*each, Term(times_one(range(1)), constant.sum(1, keepdim=True))]
+        return [*by_feature, Term(times_one(range(1)), constant.sum(1, keepdim=True))]
 
     def _student(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Each feature's predictive is constant − power × log(1 + (y − mean)² / spread)."""
         q = self._update(statistics)
-        spread, power = q.predictive_scale() * q.dof, (q.dof + 1) / 2
+        spread = q.predictive_scale() * q.dof
+        power = (q.dof + 1) / 2
         constant = power.lgamma() - (q.dof / 2).lgamma() + (math.log(2) - spread.log()) / 2
         return q.mean, spread, power, constant
 
@@ -123,8 +121,8 @@ class DiagonalFamily(Stepped):
         def predict(encoded: Tensor) -> Tensor:
             total = encoded.new_zeros(*mean.shape[:-1], encoded.shape[1])
             for i, column in enumerate(encoded):
-                own = (column - mean[..., i, None]).square_().div_(spread[..., i, None]).log1p_()
-                total += own.masked_fill_(column.isnan(), 0)
+                logs = (column - mean[..., i, None]).square_().div_(spread[..., i, None]).log1p_()
+                total += logs.masked_fill_(column.isnan(), 0)
             return constant @ (~encoded.isnan()).double() - power * total
 
         return predict
@@ -137,9 +135,8 @@ class DiagonalFamily(Stepped):
         return mean_and_sd_columns(atoms["mean"], atoms["precision"].rsqrt(), names)
 
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
-        return normal_density(
-            grid, atoms["mean"][..., feature], 1 / atoms["precision"][..., feature]
-        )
+        variance = 1 / atoms["precision"][..., feature]
+        return normal_density(grid, atoms["mean"][..., feature], variance)
 
     def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor] | None:
         return None if self.discrete else (atoms["mean"], 1 / atoms["precision"])
@@ -176,7 +173,7 @@ class DiagonalFamily(Stepped):
         scale = self.scale + (squares - mean_precision * mean**2) + count * self.cell_variance
         return NormalGamma(mean, mean_precision, self.dof + count, scale)
 
-    def _pack(self, twice_constant: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
+    def _natural_of(self, twice_constant: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
         """Coefficients on the features of Σ (twice_constant − precision (y − mean)²) / 2."""
         squares = mean**2 + self.cell_variance
         constant = (twice_constant - precision * squares).sum(-1, keepdim=True) / 2
@@ -192,12 +189,12 @@ class DiagonalFamily(Stepped):
 def prior_fields(kernel: NormalPrior, centre: Tensor, spread: Tensor) -> Parameters:
     """A DiagonalFamily's fields, for rows standardized by this centre and spread."""
     d = len(centre)
-    scale = per_feature("scale", kernel.scale, DEFAULT_SCALE * spread.numpy() ** 2, d)
+    scale = per_feature("scale", kernel.scale, DIAGONAL_SCALE * spread.numpy() ** 2, d)
     return {
         "centre": centre,
         "spread": spread,
         "mean": (per_feature("mean", kernel.mean, centre.numpy(), d) - centre) / spread,
         "mean_precision": tensor(kernel.mean_precision or DEFAULT_MEAN_PRECISION),
-        "dof": tensor(kernel.dof or DEFAULT_DOF),
+        "dof": tensor(kernel.dof or DIAGONAL_DOF),
         "scale": scale / spread**2,
     }

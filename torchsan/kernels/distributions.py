@@ -19,19 +19,27 @@ from torchsan.kernels.family import Family, Parameters
 Sites = Callable[[Parameters], Parameters]
 
 
-class Wishart(dist.TorchDistribution):
+class _Distribution(dist.TorchDistribution):
+    """Its arguments come from valid distributions, so they are not checked again."""
+
+    arg_constraints: ClassVar[dict] = {}
+    support: Any = constraints.real_vector
+    _validate_args = False
+
+
+class Wishart(_Distribution):
     """Wishart(dof, T Tᵀ), drawn by Bartlett's decomposition.
 
     torch's own sampler reports valid draws as singular, warns, and draws again.
     """
 
-    arg_constraints: ClassVar[dict] = {}
     support = constraints.positive_definite
     has_rsample = True
 
     def __init__(self, dof: Tensor, scale_tril: Tensor) -> None:
-        self.dof, self.scale_tril = dof, scale_tril
-        super().__init__(dof.shape, scale_tril.shape[-2:], validate_args=False)
+        self.dof = dof
+        self.scale_tril = scale_tril
+        super().__init__(dof.shape, scale_tril.shape[-2:])
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:  # type: ignore[override]
         dof = self.dof.expand((*sample_shape, *self.batch_shape))
@@ -46,16 +54,15 @@ class Wishart(dist.TorchDistribution):
         return wishart.log_prob(value)
 
 
-class OverCell(dist.TorchDistribution):
+class OverCell(_Distribution):
     """A normal whose log-density is averaged over the rounding cell, which lowers it by `costs`."""
 
-    arg_constraints: ClassVar[dict] = {}
-    support = constraints.real_vector
     has_rsample = True
 
     def __init__(self, normal: dist.TorchDistribution, costs: Tensor) -> None:
-        self.normal, self.costs = normal, costs  # (..., d)
-        super().__init__(normal.batch_shape, normal.event_shape, validate_args=False)
+        self.normal = normal
+        self.costs = costs  # (..., d)
+        super().__init__(normal.batch_shape, normal.event_shape)
 
     def __getattr__(self, name: str) -> Any:
         """A program may build its own likelihood from the normal's parameters."""
@@ -73,18 +80,19 @@ class OverCell(dist.TorchDistribution):
         return self.normal.log_prob(value) - self.costs.sum(-1)
 
 
-class Levels(dist.TorchDistribution):
+class Levels(_Distribution):
     """Independent categories. `shares` (..., T) are of `levels` (T,), in runs of these lengths."""
 
-    arg_constraints: ClassVar[dict] = {}
-    support = constraints.real_vector
-
     def __init__(self, shares: Tensor, levels: Tensor, lengths: list[int]) -> None:
-        self.shares, self.levels, self.lengths = shares, levels, lengths
-        super().__init__(shares.shape[:-1], torch.Size([len(lengths)]), validate_args=False)
+        self.shares = shares
+        self.levels = levels
+        self.lengths = lengths
+        super().__init__(shares.shape[:-1], torch.Size([len(lengths)]))
 
     def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:  # type: ignore[override]
-        runs = zip(*(x.split(self.lengths, -1) for x in (self.shares, self.levels)), strict=True)
+        runs = zip(
+            self.shares.split(self.lengths, -1), self.levels.split(self.lengths), strict=True
+        )
         drawn = [levels[dist.Categorical(shares).sample(sample_shape)] for shares, levels in runs]
         return torch.stack(drawn, -1)
 
@@ -93,36 +101,33 @@ class Levels(dist.TorchDistribution):
         return torch.einsum("...t,...t->...", self.shares.log(), chosen.to(self.shares.dtype))
 
 
-class ByColumns(dist.TorchDistribution):
+class ByColumns(_Distribution):
     """Independent distributions of vectors, each on its own columns of a row."""
 
-    arg_constraints: ClassVar[dict] = {}
-    support = constraints.real_vector
-
     def __init__(self, parts: list[dist.TorchDistribution], columns: list[list[int]]) -> None:
-        self.parts, self.columns = parts, columns
+        self.parts = parts
+        self.columns = columns
         shape = torch.broadcast_shapes(*(part.batch_shape for part in parts))
-        super().__init__(shape, torch.Size([sum(map(len, columns))]), validate_args=False)
+        super().__init__(shape, torch.Size([sum(map(len, columns))]))
 
     def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:  # type: ignore[override]
         drawn = [part.expand(self.batch_shape).sample(sample_shape) for part in self.parts]
-        order = torch.tensor([column for own in self.columns for column in own]).argsort()
+        order = torch.tensor([i for columns in self.columns for i in columns]).argsort()
         return torch.cat(drawn, -1)[..., order]
 
     def log_prob(self, value: Tensor) -> Tensor:
         pairs = zip(self.parts, self.columns, strict=True)
-        return reduce(torch.add, (part.log_prob(value[..., own]) for part, own in pairs))
+        return reduce(torch.add, (part.log_prob(value[..., index]) for part, index in pairs))
 
 
-class RoundedNormal(dist.TorchDistribution):
+class RoundedNormal(_Distribution):
     """A normal rounded up to a whole number, and to 0 if it is negative."""
 
-    arg_constraints: ClassVar[dict] = {}
     support = constraints.nonnegative_integer
 
     def __init__(self, mean: Tensor, sd: Tensor) -> None:
         self.loc, self.scale = torch.broadcast_tensors(mean, sd)
-        super().__init__(self.loc.shape, validate_args=False)
+        super().__init__(self.loc.shape)
 
     def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:  # type: ignore[override]
         return dist.Normal(self.loc, self.scale).sample(sample_shape).ceil().clamp(min=0).abs()
@@ -138,15 +143,12 @@ def around_gaps(likelihood: dist.TorchDistribution, values: Tensor | None) -> An
     return Margin(likelihood) if values is not None and values.isnan().any() else likelihood
 
 
-class Margin(dist.TorchDistribution):
+class Margin(_Distribution):
     """A distribution of vectors that leaves a NaN out of its `log_prob`."""
-
-    arg_constraints: ClassVar[dict] = {}
-    support = constraints.real_vector
 
     def __init__(self, whole: dist.TorchDistribution) -> None:
         self.whole = whole
-        super().__init__(whole.batch_shape, whole.event_shape, validate_args=False)
+        super().__init__(whole.batch_shape, whole.event_shape)
 
     def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:  # type: ignore[override]
         return self.whole.sample(sample_shape)
@@ -162,7 +164,7 @@ def _log_prob(whole: Any, value: Tensor) -> Tensor:
             return whole.log_prob(value)
         case ByColumns():
             pairs = zip(whole.parts, whole.columns, strict=True)
-            return reduce(torch.add, (_log_prob(part, value[..., own]) for part, own in pairs))
+            return reduce(torch.add, (_log_prob(part, value[..., index]) for part, index in pairs))
         case OverCell():
             return _log_prob(whole.normal, value) - (whole.costs * seen).sum(-1)
         case torch.distributions.Independent():
@@ -173,7 +175,8 @@ def _log_prob(whole: Any, value: Tensor) -> Tensor:
             distance, half_log_det = _on_seen(whole, value)
             return -(distance + seen.double().sum(-1) * math.log(2 * math.pi)) / 2 - half_log_det
         case dist.MultivariateStudentT():
-            (distance, half_log_det), half = _on_seen(whole, value), seen.double().sum(-1) / 2
+            distance, half_log_det = _on_seen(whole, value)
+            half = seen.double().sum(-1) / 2
             power = whole.df / 2 + half
             constant = power.lgamma() - (whole.df / 2).lgamma() - half * (whole.df * math.pi).log()
             return constant - half_log_det - power * (distance / whole.df).log1p()
@@ -197,8 +200,8 @@ def _on_seen(whole: Any, value: Tensor) -> tuple[Tensor, Tensor]:
 def with_constraints(family: Family, atoms: Parameters, shared: Parameters) -> Family:
     """The family, with `parameter_constraints` filled in for whatever it does not declare."""
     with seeded(SUMMARY_SEED), pyro.poutine.block(), pyro.validation_enabled(True):
-        found = _constraints(family.pyro_atoms, atoms) | _constraints(family.pyro_shared, shared)
-    return family.constrained(found | dict(family.parameter_constraints))
+        inferred = _constraints(family.pyro_atoms, atoms) | _constraints(family.pyro_shared, shared)
+    return family.constrained(inferred | dict(family.parameter_constraints))
 
 
 def _constraints(sites: Sites, parameters: Parameters) -> dict[str, Any]:
@@ -206,34 +209,29 @@ def _constraints(sites: Sites, parameters: Parameters) -> dict[str, Any]:
 
     Any other is real if the distributions accept a negative value, and otherwise positive.
     """
-    own = {name: value.clone() for name, value in parameters.items()}
-    stated = {_memory(value): constraint for value, constraint in _arguments(sites, own)}
-    found = {}
-    for name, value in own.items():
-        if (constraint := stated.get(_memory(value))) is None:
-            negative = _accepts(sites, own | {name: -value.abs() - 1})
-            constraint = constraints.real if negative else constraints.positive
-        found[name] = constraint
-    return found
+    copies = {name: value.clone() for name, value in parameters.items()}
+    stated = {_memory(value): constraint for value, constraint in _arguments(sites, copies)}
+    inferred = {}
+    for name, value in copies.items():
+        if _memory(value) in stated:
+            inferred[name] = stated[_memory(value)]
+        elif _accepts(sites, copies | {name: -value.abs() - 1}):
+            inferred[name] = constraints.real
+        else:
+            inferred[name] = constraints.positive
+    return inferred
 
 
-def _arguments(sites: Sites, parameters: Parameters) -> list[tuple[Tensor, Any]]:
-    trace = pyro.poutine.trace(sites).get_trace(parameters)
-    return [
-        (argument, constraint)
-        for _, site in trace.iter_stochastic_nodes()
-        for distribution in _layers(site["fn"])
-        for name, constraint in distribution.arg_constraints.items()
-        if isinstance(argument := vars(distribution).get(name), Tensor)
-        and not constraints.is_dependent(constraint)
-    ]
-
-
-def _layers(distribution: Any) -> Iterator[Any]:
-    """A distribution, and those that `to_event` or a transform has wrapped in it."""
-    while distribution is not None:
-        yield distribution
-        distribution = getattr(distribution, "base_dist", None)
+def _arguments(sites: Sites, parameters: Parameters) -> Iterator[tuple[Tensor, Any]]:
+    """The tensors that the sites' distributions are given, each with its constraint."""
+    for _, site in pyro.poutine.trace(sites).get_trace(parameters).iter_stochastic_nodes():
+        distribution: Any = site["fn"]
+        while distribution is not None:
+            for name, constraint in distribution.arg_constraints.items():
+                argument = vars(distribution).get(name)
+                if isinstance(argument, Tensor) and not constraints.is_dependent(constraint):
+                    yield argument, constraint
+            distribution = getattr(distribution, "base_dist", None)  # inside `to_event` and such
 
 
 def _accepts(sites: Sites, parameters: Parameters) -> bool:

@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 Parameters = dict[str, Tensor]
 Put = Callable[[Tensor], Tensor]
 Predictor = Callable[[Tensor], Tensor]
+# What the optional methods are needed for, as an error says it.
 SAMPLING = "the samplers, credible intervals and density plots"
-DENSITIES = "density plots"
 PYRO = "inference=pyro and simulation"
 
 
@@ -149,6 +149,8 @@ class Conjugate(ABC):
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         """Each atom's posterior predictive log-density (L, n), without `log_base`."""
+        if self.has("predictor"):
+            return self.predictor(statistics, Tensor.cpu)(encoded)
         pieces = encoded.split(max(1, (1 << 20) // statistics.numel()), 1)
         joined = [self.evidence(statistics[:, None] + self.features(part).T) for part in pieces]
         return torch.cat(joined, -1) - self.evidence(statistics)[:, None]
@@ -194,7 +196,7 @@ class Describing(Conjugate):
 
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
         """Each atom's density of one feature at the grid's points: (..., L, G)."""
-        raise self._lacks("marginal_density", DENSITIES)
+        raise self._lacks("marginal_density", "density plots")
 
     def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor] | None:
         """Normal atoms' means (L, d), and covariances (L, d, d) or variances (L, d).
@@ -286,9 +288,8 @@ class PyroSites(Conjugate):
         if elementwise is constraints.real:
             # A location: an offset of 1 moves it by a tenth of its sd across the atoms.
             return value + offset * (float(value.std(correction=0)) or 1.0) / 10
-        if getattr(elementwise, "lower_bound", None) == 0 and not hasattr(
-            elementwise, "upper_bound"
-        ):
+        unbounded_above = not hasattr(elementwise, "upper_bound")
+        if unbounded_above and getattr(elementwise, "lower_bound", None) == 0:
             return value * offset.exp()
         transform = transform_to(constraint)
         return transform(transform.inv(value) + offset)
@@ -314,7 +315,7 @@ class Family(Describing, Sampling, PyroSites):
 
     def __init_subclass__(cls) -> None:
         Family.registry.add(cls.__name__, cls)
-        # These flags are not inherited.
+        # A subclass may change the features, so it must make these promises again.
         for flag in "single_precision", "takes_gaps", "predicts_on_device", "fuses":
             setattr(cls, flag, vars(cls).get(flag, False))
 
@@ -332,26 +333,27 @@ class Family(Describing, Sampling, PyroSites):
 
 def encode_around_gaps(family: Family, rows: Rows) -> tuple[Tensor, Tensor | None]:
     """The encoding (c, n) with 0 in empty cells, and a mask (d, n) of those, if there are any."""
-    encoded, empty = family.encode(rows), np.isnan(rows.values)
+    encoded = family.encode(rows)
+    empty = np.isnan(rows.values)
     return (encoded.nan_to_num(0), tensor(empty.T)) if empty.any() else (encoded, None)
 
 
 def score_rows(family: Family, natural: Tensor, rows: Rows) -> Tensor:
     """`log_density` (L, n) of rows on the host, which may have gaps."""
     encoded, empty = encode_around_gaps(family, rows)
-    logs = family.log_density(natural, features := family.features(encoded))
+    features = family.features(encoded)
+    logs = family.log_density(natural, features)
     return logs if empty is None else logs + family.gaps().log_density(natural, features, empty)
 
 
 def sum_rows(family: Family, natural: Tensor, rows: Rows, weights: Tensor) -> Tensor:
     """`statistics` (L, S) of rows on the host, which may have gaps, with these weights (L, n)."""
     encoded, empty = encode_around_gaps(family, rows)
-    sums = family.statistics(weights[None], (features := family.features(encoded))[None], natural)
-    return (
-        sums
-        if empty is None
-        else sums + family.gaps().statistics(weights, natural, features, empty)
-    )
+    features = family.features(encoded)
+    sums = family.statistics(weights[None], features[None], natural)
+    if empty is None:
+        return sums
+    return sums + family.gaps().statistics(weights, natural, features, empty)
 
 
 def tensor(values: Any) -> Tensor:

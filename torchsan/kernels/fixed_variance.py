@@ -33,25 +33,17 @@ class FixedVarianceFamily(Standardized):
 
     @classmethod
     def from_data(cls, kernel: KnownVariance, data: GroupedData) -> Self:
-        d, scales = data.n_features, measure_scales(data)
-        centre, spread = (
-            tensor(scales.centre),
-            per_feature("variance", kernel.variance, 1, d).sqrt(),
-        )
+        d = data.n_features
+        scales = measure_scales(data)
+        centre = tensor(scales.centre)
+        spread = per_feature("variance", kernel.variance, 1, d).sqrt()
         if (tensor(scales.reach * scales.spread) / spread).max() > MAX_REACH:
             raise InputError(
                 "Some values lie over a million standard deviations from the rest. Raise "
                 "kernel.variance, which is in the data's units, or remove those rows."
             )
-        as_wide_as_the_data = (spread.numpy() / scales.spread).clip(max=1) ** 2
-        return cls(
-            centre=centre,
-            spread=spread,
-            mean=(per_feature("mean", kernel.mean, scales.centre, d) - centre) / spread,
-            mean_precision=per_feature(
-                "mean_precision", kernel.mean_precision, as_wide_as_the_data, d
-            ),
-        )
+        mean = (per_feature("mean", kernel.mean, scales.centre, d) - centre) / spread
+        return cls(centre, spread, mean, mean_precision_of(kernel, tensor(scales.spread) / spread))
 
     def features(self, encoded: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(encoded[:1]), encoded])
@@ -73,16 +65,12 @@ class FixedVarianceFamily(Standardized):
 
     def draw(self, statistics: Tensor) -> Parameters:
         mean, precision = self._update(statistics)
-        return {
-            "mean": self.centre + self.spread * (mean + torch.randn_like(mean) / precision.sqrt())
-        }
+        drawn = mean + torch.randn_like(mean) / precision.sqrt()
+        return {"mean": self.centre + self.spread * drawn}
 
     def natural(self, atoms: Parameters) -> Tensor:
         mean = (atoms["mean"] - self.centre) / self.spread
         return torch.cat([-mean.square().sum(-1, keepdim=True) / 2, mean], -1)
-
-    def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
-        return self.predictor(statistics, Tensor.cpu)(encoded)
 
     def predictor(self, statistics: Tensor, put: Put) -> Predictor:
         mean, precision = map(put, self._update(statistics))
@@ -127,3 +115,9 @@ class FixedVarianceFamily(Standardized):
         """The posterior mean and precision of μ, each (..., d)."""
         precision = self.mean_precision + statistics[..., :1]
         return (self.mean_precision * self.mean + statistics[..., 1:]) / precision, precision
+
+
+def mean_precision_of(kernel: KnownVariance, data_sd: Tensor) -> Tensor:
+    """By default, the atoms' means vary as the data does. `data_sd` (d,) is in the known sds."""
+    default = data_sd.clamp(min=1) ** -2
+    return per_feature("mean_precision", kernel.mean_precision, default.numpy(), len(data_sd))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -52,7 +52,7 @@ class MixedFamily(Family):
         return torch.cat([part.family.encode(part.rows(rows)) for part in self.parts])
 
     def features(self, encoded: Tensor) -> Tensor:
-        return torch.cat([part.family.features(own) for part, own in self._encodings(encoded)])
+        return torch.cat([part.family.features(rows) for part, rows in self._encodings(encoded)])
 
     def products(self) -> np.ndarray:
         return np.vstack([self._moved(p.family.products(), i) for i, p in enumerate(self.parts)])
@@ -61,97 +61,95 @@ class MixedFamily(Family):
         return torch.stack([part.family.log_base(part.rows(rows)) for part in self.parts]).sum(0)
 
     def coordinates(self, encoded: Tensor) -> Tensor:
-        return torch.cat([part.family.coordinates(own) for part, own in self._encodings(encoded)])
+        return torch.cat([part.family.coordinates(rows) for part, rows in self._encodings(encoded)])
 
     def gaps(self) -> ProductGaps:
         parts = [part.family.gaps() for part in self.parts]
-        return ProductGaps(parts, [part.columns for part in self.parts], self._lengths[1])
+        return ProductGaps(parts, [part.columns for part in self.parts], self._widths)
 
     def expected_natural(self, statistics: Tensor) -> Tensor:
         return self.evidence_and_natural(statistics)[1]
 
     def evidence(self, statistics: Tensor) -> Tensor:
-        return torch.stack([p.family.evidence(own) for p, own in self._split(statistics)]).sum(0)
+        return torch.stack(self._by_part("evidence", statistics)).sum(0)
 
     def evidence_and_natural(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
-        both = [part.family.evidence_and_natural(own) for part, own in self._split(statistics)]
-        evidences, naturals = zip(*both, strict=True)
+        evidences, naturals = zip(*self._by_part("evidence_and_natural", statistics), strict=True)
         return torch.stack(evidences).sum(0), torch.cat(naturals, -1)
 
     def adapt(self, statistics: Tensor) -> Self:
-        return self._with([part.family.adapt(own) for part, own in self._split(statistics)])
+        return self.with_families(self._by_part("adapt", statistics))
 
     def shared_term(self) -> float:
         return sum(part.family.shared_term() for part in self.parts)
 
     def for_sampler(self) -> Self:
-        return self._with([part.family.for_sampler() for part in self.parts])
+        return self.with_families([part.family.for_sampler() for part in self.parts])
 
     def draw(self, statistics: Tensor) -> Parameters:
-        return _joined(p.prefixed(p.family.draw(own)) for p, own in self._split(statistics))
+        return self._joined(self._by_part("draw", statistics))
 
     def natural(self, atoms: Parameters) -> Tensor:
         return torch.cat([part.family.natural(part.unprefixed(atoms)) for part in self.parts], -1)
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
-        pairs = zip(self._split(statistics), self._encodings(encoded), strict=True)
-        return torch.stack([p.family.log_predictive(own, x) for (p, own), (_, x) in pairs]).sum(0)
+        pairs = zip(self.split(statistics), self._encodings(encoded), strict=True)
+        logs = [part.family.log_predictive(sums, rows) for (part, sums), (_, rows) in pairs]
+        return torch.stack(logs).sum(0)
 
     def predictor(self, statistics: Tensor, put: Put) -> Predictor:
-        each = [part.family.predictor(own, put) for part, own in self._split(statistics)]
+        predictors = self._by_part("predictor", statistics, put)
 
         def predict(encoded: Tensor) -> Tensor:
-            pairs = zip(each, self._encodings(encoded), strict=True)
-            return torch.stack([of_part(own) for of_part, (_, own) in pairs]).sum(0)
+            pairs = zip(predictors, self._encodings(encoded), strict=True)
+            return torch.stack([predictor(rows) for predictor, (_, rows) in pairs]).sum(0)
 
         return predict
 
     def predictive_terms(self, statistics: Tensor) -> Terms | None:
         terms = []
-        for i, (part, own) in enumerate(self._split(statistics)):
-            if (of_part := part.family.predictive_terms(own)) is None:
+        for i, of_part in enumerate(self._by_part("predictive_terms", statistics)):
+            if of_part is None:
                 return None
             terms += [term._replace(pairs=self._moved(term.pairs, i)) for term in of_part]
         return terms
 
     def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
         values = tensor(rows.values)
-        for part, own in self._split(statistics):
-            values[:, part.columns] = part.family.impute(own, part.rows(rows), weights)
+        for part, sums in self.split(statistics):
+            values[:, part.columns] = part.family.impute(sums, part.rows(rows), weights)
         return values
 
     def point_estimate(self, statistics: Tensor) -> Parameters:
-        return _joined(
-            p.prefixed(p.family.point_estimate(own)) for p, own in self._split(statistics)
-        )
+        return self._joined(self._by_part("point_estimate", statistics))
 
     def describe(self, atoms: Parameters, names: Sequence[str]) -> Parameters:
         """Columns in one kernel's order: all the means, then the sds, correlations and shares."""
-        columns = _joined(
-            p.family.describe(p.unprefixed(atoms), [names[i] for i in p.columns])
-            for p in self.parts
-        )
-        places = {name: i for i, name in enumerate(names)}
+        columns: Parameters = {}
+        for part in self.parts:
+            part_names = [names[i] for i in part.columns]
+            columns |= part.family.describe(part.unprefixed(atoms), part_names)
+        positions = {name: i for i, name in enumerate(names)}
 
-        def place(column: str) -> tuple[int, int]:
+        def position(column: str) -> tuple[int, int]:
             statistic, _, name = column.partition("_")
-            return COLUMN_ORDER.index(statistic), places.get(name, 0)
+            return COLUMN_ORDER.index(statistic), positions.get(name, 0)
 
-        return {column: columns[column] for column in sorted(columns, key=place)}
+        return {column: columns[column] for column in sorted(columns, key=position)}
 
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
-        part, own = self._locate(feature)
-        return part.family.marginal_density(part.unprefixed(atoms), own, grid)
+        part, index = self._locate(feature)
+        return part.family.marginal_density(part.unprefixed(atoms), index, grid)
 
     def moments(self, atoms: Parameters) -> tuple[Tensor, Tensor] | None:
-        known = [x for part in self.parts if (x := part.family.moments(part.unprefixed(atoms)))]
-        if len(known) < len(self.parts):
+        by_part = [part.family.moments(part.unprefixed(atoms)) for part in self.parts]
+        if any(moments is None for moments in by_part):
             return None
-        means, spreads = zip(*known, strict=True)
+        means, spreads = zip(*by_part, strict=True)
         if all(spread.dim() == 2 for spread in spreads):
             return torch.cat(means, 1), torch.cat(spreads, 1)
         blocks = [spread if spread.dim() == 3 else spread.diag_embed() for spread in spreads]
-        by_atom = [torch.block_diag(*own) for own in zip(*blocks, strict=True)]
+        by_atom = [torch.block_diag(*of_atom) for of_atom in zip(*blocks, strict=True)]
         return torch.cat(means, 1), torch.stack(by_atom)
 
     def normal_features(self, n_features: int) -> list[int]:
@@ -161,8 +159,8 @@ class MixedFamily(Family):
         return self._locate(feature)[0].family.discrete
 
     def levels_of(self, feature: int) -> np.ndarray | None:
-        part, own = self._locate(feature)
-        return part.family.levels_of(own)
+        part, index = self._locate(feature)
+        return part.family.levels_of(index)
 
     def comparable(self, rows: Rows) -> np.ndarray:
         values = np.array(rows.values)
@@ -176,25 +174,23 @@ class MixedFamily(Family):
     def notes(self, names: Sequence[str]) -> list[str]:
         notes = []
         for kind, family, columns in self.parts:
-            own = [names[i] for i in columns]
+            part_names = [names[i] for i in columns]
             if kind != "categorical":  # that family's own note lists its features
-                notes.append(f"Taken as {kind}: {some(list(map(repr, own)), 12)}.")
-            notes += [note.replace("kernel.", f"kernel.{kind}.") for note in family.notes(own)]
+                notes.append(f"Taken as {kind}: {some(list(map(repr, part_names)), 12)}.")
+            notes += [x.replace("kernel.", f"kernel.{kind}.") for x in family.notes(part_names)]
         return [*notes, "To choose for a column, use kernel=mixed 'kernel.columns={name:type}'."]
 
     def posterior(self, statistics: Tensor) -> Parameters:
-        return _joined(p.prefixed(p.family.posterior(own)) for p, own in self._split(statistics))
+        return self._joined(self._by_part("posterior", statistics))
 
     def priors(self, statistics: Tensor) -> Parameters:
-        return _joined(p.prefixed(p.family.priors(own)) for p, own in self._split(statistics))
+        return self._joined(self._by_part("priors", statistics))
 
     def shared_parameters(self, prior: bool) -> Parameters:
-        return _joined(part.prefixed(part.family.shared_parameters(prior)) for part in self.parts)
+        return self._joined([part.family.shared_parameters(prior) for part in self.parts])
 
     def pyro_shared(self, parameters: Parameters) -> Parameters:
-        return _joined(
-            p.prefixed(p.family.pyro_shared(p.unprefixed(parameters))) for p in self.parts
-        )
+        return self._joined([p.family.pyro_shared(p.unprefixed(parameters)) for p in self.parts])
 
     def pyro_atoms(self, parameters: Parameters) -> Parameters:
         from pyro.contrib.autoname import scope
@@ -217,36 +213,44 @@ class MixedFamily(Family):
         ]
         return ByColumns(likelihoods, [part.columns for part in self.parts])
 
-    def _with(self, families: list[Family]) -> Self:
+    def split(self, statistics: Tensor) -> list[tuple[Part, Tensor]]:
+        """Each part, with its columns of the statistics (..., S)."""
+        return list(zip(self.parts, statistics.split(self._widths, -1), strict=True))
+
+    def with_families(self, families: list[Family]) -> Self:
+        """With these in its parts. If none has changed it is itself, as `adapt` promises."""
         pairs = list(zip(self.parts, families, strict=True))
         if all(part.family is family for part, family in pairs):
             return self
         return type(self)(tuple(part._replace(family=family) for part, family in pairs))
 
+    def _by_part(self, method: str, statistics: Tensor, *args: Any) -> list[Any]:
+        """What this method of each part's family gives for that part's statistics."""
+        return [getattr(part.family, method)(sums, *args) for part, sums in self.split(statistics)]
+
+    def _joined(self, by_part: list[Parameters]) -> Parameters:
+        pairs = zip(self.parts, by_part, strict=True)
+        return {key: x for part, values in pairs for key, x in part.prefixed(values).items()}
+
     def _moved(self, pairs: np.ndarray, part: int) -> np.ndarray:
         """A part's coordinates as the whole row's. All parts share coordinate 0, the constant."""
-        return np.where(pairs > 0, pairs + sum(self._lengths[0][:part]), 0)
+        return np.where(pairs > 0, pairs + sum(self._encoded_widths[:part]), 0)
 
     def _locate(self, feature: int) -> tuple[Part, int]:
         part = next(part for part in self.parts if feature in part.columns)
         return part, part.columns.index(feature)
 
     def _encodings(self, encoded: Tensor) -> Iterator[tuple[Part, Tensor]]:
-        return zip(self.parts, encoded.split(self._lengths[0]), strict=True)
-
-    def _split(self, statistics: Tensor) -> Iterator[tuple[Part, Tensor]]:
-        return zip(self.parts, statistics.split(self._lengths[1], -1), strict=True)
+        return zip(self.parts, encoded.split(self._encoded_widths), strict=True)
 
     @cached_property
-    def _lengths(self) -> tuple[list[int], list[int]]:
-        """The lengths of the parts' encodings, and of their features."""
-        probes = [p.family.encode(Rows(np.zeros((1, len(p.columns))), {})) for p in self.parts]
-        features = (p.family.features(x) for p, x in zip(self.parts, probes, strict=True))
-        return [len(x) for x in probes], [len(x) for x in features]
+    def _encoded_widths(self) -> list[int]:
+        return [len(p.family.encode(Rows(np.zeros((1, len(p.columns))), {}))) for p in self.parts]
 
-
-def _joined(dictionaries: Iterator[Parameters]) -> Parameters:
-    return {key: value for own in dictionaries for key, value in own.items()}
+    @cached_property
+    def _widths(self) -> list[int]:
+        """Each part's number of features."""
+        return [len(part.family.products()) for part in self.parts]
 
 
 def without_prefix(kind: str, parameters: Mapping[str, Tensor]) -> Parameters:

@@ -13,7 +13,7 @@ from torchsan.common.floors import LOG_SMALL
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
-from torchsan.kernels.columns import EXPOSURE, exposure_of, typical_exposure
+from torchsan.kernels.columns import EXPOSURE, exposure_of, per_exposure, typical_exposure
 from torchsan.kernels.family import Family, Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import PoissonGaps
 from torchsan.kernels.prior_settings import GammaPrior
@@ -38,12 +38,10 @@ class PoissonFamily(Family):
 
     @classmethod
     def from_data(cls, kernel: GammaPrior, data: GroupedData) -> Self:
-        d, exposure = data.n_features, typical_exposure(data)
-        means = measure_scales(data, lambda rows: rows.values / exposure_of(rows)[:, None]).centre
-        means = np.maximum(means, 1 / (exposure * data.n_rows))  # a feature may be all zeros
-        shape = per_feature("shape", kernel.shape, DEFAULT_SHAPE, d)
+        exposure = typical_exposure(data)
+        means = measure_scales(data, per_exposure).centre
         return cls(
-            shape, per_feature("rate", kernel.rate, shape.numpy() / means, d), tensor(exposure)
+            **poisson_prior(kernel, means, exposure * data.n_rows), exposure=tensor(exposure)
         )
 
     def encode(self, rows: Rows) -> Tensor:
@@ -82,19 +80,18 @@ class PoissonFamily(Family):
     def natural(self, atoms: Parameters) -> Tensor:
         return torch.cat([-atoms["rate"].sum(-1, keepdim=True), atoms["rate"].log()], -1)
 
-    def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
-        return self.predictor(statistics, Tensor.cpu)(encoded)
-
     def predictor(self, statistics: Tensor, put: Put) -> Predictor:
         """Negative binomials."""
         shapes, rates = map(put, self._update(statistics))
 
         def predict(encoded: Tensor) -> Tensor:
-            total, exposure = encoded.new_zeros(*shapes.shape[:-1], encoded.shape[1]), encoded[0]
+            exposure = encoded[0]
+            total = encoded.new_zeros(*shapes.shape[:-1], encoded.shape[1])
             for i, counts in enumerate(encoded[1:]):
-                shape, rate = shapes[..., i, None], rates[..., i, None]
-                own = (shape + counts).lgamma() - shape.lgamma() - counts * (rate + exposure).log()
-                total += (own - shape * (exposure / rate).log1p()).masked_fill_(counts.isnan(), 0)
+                shape = shapes[..., i, None]
+                rate = rates[..., i, None]
+                logs = (shape + counts).lgamma() - shape.lgamma() - counts * (rate + exposure).log()
+                total += (logs - shape * (exposure / rate).log1p()).masked_fill_(counts.isnan(), 0)
             return total
 
         return predict
@@ -117,7 +114,8 @@ class PoissonFamily(Family):
         return {EXPOSURE: float(self.exposure)}
 
     def posterior(self, statistics: Tensor) -> Parameters:
-        return dict(zip(("shape", "rate"), self._update(statistics), strict=True))
+        shape, rate = self._update(statistics)
+        return {"shape": shape, "rate": rate}
 
     def pyro_atoms(self, parameters: Parameters) -> Parameters:
         import pyro
@@ -134,6 +132,14 @@ class PoissonFamily(Family):
 
     def _update(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         return self.shape + statistics[..., 1:], self.rate + statistics[..., :1]
+
+
+def poisson_prior(kernel: GammaPrior, means: np.ndarray, total_exposure: float) -> Parameters:
+    """The prior's fields, for rows that have these mean counts (d,) for each unit of exposure."""
+    means = np.maximum(means, 1 / total_exposure)  # a feature may be all zeros
+    shape = per_feature("shape", kernel.shape, DEFAULT_SHAPE, len(means))
+    rate = per_feature("rate", kernel.rate, shape.numpy() / means, len(means))
+    return {"shape": shape, "rate": rate}
 
 
 def _log_normaliser(shape: Tensor, rate: Tensor) -> Tensor:

@@ -30,7 +30,10 @@ from torchsan.kernels.prior_settings import LinearPrior, RegressionPrior
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
 
-BLOCK, OFFSET, SIZE = "_block", "_offset", "_size"
+# Extra columns that `admit` attaches.
+BLOCK = "_block"  # the group's block of coefficients, or −1 for a new group
+OFFSET = "_offset"  # the group's mean, with `centre_groups`
+SIZE = "_size"  # a unit's number of rows
 MAX_COEFFICIENTS = 1000
 
 
@@ -66,15 +69,14 @@ class LinearFamily(DiagonalFamily):
             return self
         q = self._update(statistics)
         precision = (q.dof / q.scale)[..., 0]
-        own, linear = self._beta_terms(statistics, q.mean[..., 0], precision)
+        beta_precision, linear = self._beta_terms(statistics, q.mean[..., 0], precision)
         # Solve for β and the atoms' means jointly. Alternating the two is very slow.
         sum_x = self._parts(statistics)[0].flatten(1)
         coupling = sum_x.T @ (sum_x * (precision / q.mean_precision[..., 0])[:, None])
-        gradient = (linear - (own @ self.beta[..., None])[..., 0]).flatten()
-        step = torch.linalg.solve(torch.block_diag(*own) - coupling, gradient)
-        return replace(
-            self, beta=self.beta + step.view_as(self.beta), beta_covariance=own.inverse()
-        )
+        gradient = (linear - (beta_precision @ self.beta[..., None])[..., 0]).flatten()
+        step = torch.linalg.solve(torch.block_diag(*beta_precision) - coupling, gradient)
+        beta = self.beta + step.view_as(self.beta)
+        return replace(self, beta=beta, beta_covariance=beta_precision.inverse())
 
     def shared_term(self) -> float:
         spread = self.beta_covariance.diagonal(dim1=-2, dim2=-1)
@@ -86,13 +88,12 @@ class LinearFamily(DiagonalFamily):
         if not self.n_covariates:
             return self
         mean, precision = self._standardized(atoms)
-        own, linear = self._beta_terms(statistics, mean[..., 0], precision[..., 0])
-        root = torch.linalg.cholesky(own)
-        noise = torch.linalg.solve_triangular(
-            root.mT, torch.randn_like(linear)[..., None], upper=True
-        )
+        beta_precision, linear = self._beta_terms(statistics, mean[..., 0], precision[..., 0])
+        root = torch.linalg.cholesky(beta_precision)
+        normals = torch.randn_like(linear)[..., None]
+        noise = torch.linalg.solve_triangular(root.mT, normals, upper=True)
         beta = torch.cholesky_solve(linear[..., None], root) + noise
-        return replace(self, beta=beta[..., 0], beta_covariance=torch.zeros_like(own))
+        return replace(self, beta=beta[..., 0], beta_covariance=torch.zeros_like(root))
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation of β in the data's units, each (..., G, r)."""
@@ -108,7 +109,8 @@ class LinearFamily(DiagonalFamily):
     def shared_parameters(self, prior: bool) -> Parameters:
         if not self.n_covariates:
             return {}
-        beta, covariance = self.beta, self.beta_covariance
+        beta = self.beta
+        covariance = self.beta_covariance
         if prior:
             beta = self.beta_prior_mean.expand_as(beta)
             covariance = (1 / self.beta_prior_precision).diag().expand_as(covariance)
@@ -146,16 +148,18 @@ class LinearFamily(DiagonalFamily):
     def _update(self, statistics: Tensor) -> NormalGamma:
         return super()._update(self.of_residuals(statistics))
 
-    def _pack(self, twice_constant: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
-        return super()._pack(twice_constant, mean, precision) @ self._to_residual
+    def _natural_of(self, twice_constant: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
+        return super()._natural_of(twice_constant, mean, precision) @ self._to_residual
 
     @cached_property
     def _to_residual(self) -> Tensor:
         """(..., 3, S): from an atom's statistics to the expected (n, Σe, Σe²) of its residuals."""
         beta = self.beta.flatten(-2)
         second = (self.beta[..., None] * self.beta[..., None, :] + self.beta_covariance).flatten(-3)
-        zero, zeros = torch.zeros_like(beta), torch.zeros_like(second)
-        rows = [zero, zero, zeros], [-beta, zero, zeros], [zero, -2 * beta, second]
+        zero = torch.zeros_like(beta)
+        zero_second = torch.zeros_like(second)
+        # On Σx, Σxy and Σxxᵀ.
+        rows = [[zero, zero, zero_second], [-beta, zero, zero_second], [zero, -2 * beta, second]]
         rest = torch.stack([torch.cat(row, -1) for row in rows], -2)
         return torch.cat([torch.eye(3, dtype=rest.dtype).expand(*rest.shape[:-1], 3), rest], -1)
 
@@ -188,7 +192,8 @@ def covariate_fields(
 ) -> Parameters:
     """A LinearFamily's own fields, for a feature that has this `sd` and is scaled by `spread`."""
     r = len(kernel.covariates)
-    centre, unit = np.zeros(r), np.ones(r)
+    centre = np.zeros(r)
+    unit = np.ones(r)
     if r:
         centre, unit, reach = measure_scales(data, lambda rows: covariates_of(rows, r))
         if not reach.all():
@@ -200,7 +205,7 @@ def covariate_fields(
     mean = per_feature("coefficient_mean", kernel.coefficient_mean, 0, r) / units
     variance = per_feature("coefficient_variance", kernel.coefficient_variance, (sd / unit) ** 2, r)
     return {
-        "covariate_centre": tensor(centre * centred),
+        "covariate_centre": tensor(centre if centred else np.zeros(r)),
         "covariate_spread": tensor(unit),
         "beta_prior_mean": mean,
         "beta_prior_precision": units**2 / variance,
@@ -235,11 +240,10 @@ class RegressionFamily(LinearFamily):
             )
         rows = data.source or data
         centre, spread, _ = map(tensor, measure_scales(rows, _without_offset))
+        n_blocks = data.n_groups + 1
         return cls(
             **prior_fields(kernel, centre, spread),
-            **covariate_fields(
-                kernel, rows, spread, float(spread), data.n_groups + 1, centred=False
-            ),
+            **covariate_fields(kernel, rows, spread, float(spread), n_blocks, centred=False),
         )
 
     def encode(self, rows: Rows) -> Tensor:
@@ -255,15 +259,13 @@ class RegressionFamily(LinearFamily):
 
     def features(self, encoded: Tensor) -> Tensor:
         sums = encoded[:-1].unflatten(0, (2 + self.n_covariates, -1))
-        if not self.n_covariates:
-            return torch.cat([sums[0, :2], sums[1, 1:2]])
-        block = (
-            encoded[-1] == torch.arange(self.beta.shape[-2], device=encoded.device)[:, None, None]
-        )
-        parts = sums[0, 2:], sums[1, 2:], sums[2:, 2:].flatten(0, 1)
-        return torch.cat(
-            [sums[0, :2], sums[1, 1:2], *((block * part).flatten(0, 1) for part in parts)]
-        )
+        features = [sums[0, :2], sums[1, 1:2]]  # 1, y and y²
+        if self.n_covariates:
+            blocks = torch.arange(self.beta.shape[-2], device=encoded.device)
+            in_block = encoded[-1] == blocks[:, None, None]
+            for products in sums[0, 2:], sums[1, 2:], sums[2:, 2:].flatten(0, 1):  # x, x y, x xᵀ
+                features.append((in_block * products).flatten(0, 1))
+        return torch.cat(features)
 
     def log_base(self, rows: Rows) -> Tensor:
         return super().log_base(rows) * tensor(rows.extras.get(SIZE, 1))
@@ -315,16 +317,18 @@ def _as_units(data: GroupedData, column: str, n_covariates: int) -> GroupedData:
     """One row for each unit: the means of its y and x, its size, and its scatter about them."""
     labels = _unit_labels(data, column).rank("dense").to_numpy().astype(np.int64)
     keys = data.groups_of(data.positions) * (labels.max() + 1) + labels
-    _, first, unit, sizes = np.unique(keys, True, True, True)
+    _, first, unit, sizes = np.unique(
+        keys, return_index=True, return_inverse=True, return_counts=True
+    )
     rows = data.rows(np.asarray(data.positions))
     table = np.hstack([rows.values, covariates_of(rows, n_covariates)]).T
     weights = data.weighted(data.positions, np.ones(data.n_rows))
     totals = np.bincount(unit, weights)
     means = np.array([np.bincount(unit, weights * values) / totals.clip(TINY) for values in table])
-    apart = table - means[:, unit]
+    deviations = table - means[:, unit]
     columns = {covariate_key(i): mean for i, mean in enumerate(means[1:])}
     for a, b in np.ndindex(len(table), len(table)):
-        columns[_scatter(a, b)] = np.bincount(unit, weights * apart[a] * apart[b])
+        columns[_scatter(a, b)] = np.bincount(unit, weights * deviations[a] * deviations[b])
     return data.replace(
         values=means[:1].T,
         offsets=offsets_of(np.bincount(data.groups_of(data.positions[first]))),

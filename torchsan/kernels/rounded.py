@@ -18,7 +18,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
 from torchsan.kernels import intervals
-from torchsan.kernels.columns import EXPOSURE, exposure_of, typical_exposure
+from torchsan.kernels.columns import EXPOSURE, exposure_of, per_exposure, typical_exposure
 from torchsan.kernels.diagonal import prior_fields
 from torchsan.kernels.family import Parameters, tensor
 from torchsan.kernels.prior_settings import LinearPrior
@@ -27,7 +27,7 @@ from torchsan.kernels.regression import LinearFamily, covariate_fields, require_
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
 
-DEFAULT_SCALE = 2.0  # in squared counts
+ROUNDED_SCALE = 2.0  # the default, in squared counts
 
 
 @dataclass(frozen=True)
@@ -44,20 +44,16 @@ class RoundedFamily(LinearFamily):
     def from_data(cls, kernel: LinearPrior, data: GroupedData) -> Self:  # type: ignore[override]
         require_one_feature(data, "rounded", "poisson")
         count = 1 / typical_exposure(data)
-        scales = measure_scales(data, lambda rows: rows.values / exposure_of(rows)[:, None])
-        sd, spread = max(float(scales.spread[0]), count), tensor([count])
-        kernel = kernel.replace(
-            mean=scales.centre if kernel.mean is None else kernel.mean,
-            mean_precision=kernel.mean_precision or (count / sd) ** 2,
-            scale=kernel.scale or DEFAULT_SCALE * count**2,
-        )
+        scales = measure_scales(data, per_exposure)
+        sd = max(float(scales.spread[0]), count)
         return cls(
-            **prior_fields(kernel, tensor([0]), spread),
-            **covariate_fields(kernel, data, spread, sd, n_blocks=1, centred=True),
+            **rounded_prior(kernel, float(scales.centre[0]), sd, count),
+            **covariate_fields(kernel, data, tensor([count]), sd, n_blocks=1, centred=True),
         )
 
     def encode(self, rows: Rows) -> Tensor:
-        counts, width = tensor(rows.values.T), 1 / (tensor(exposure_of(rows)) * self.spread)
+        counts = tensor(rows.values.T)
+        width = 1 / (tensor(exposure_of(rows)) * self.spread)
         return torch.cat([counts * width, (counts > 0) * width, self.encode_covariates(rows)])
 
     def features(self, encoded: Tensor) -> Tensor:
@@ -77,18 +73,19 @@ class RoundedFamily(LinearFamily):
     ) -> Tensor:
         """log ∫ exp(natural · features of y) dy / √2π over the row's interval."""
         mean, sd, lower, upper = self._latent(natural, features)
-        x, r = features[:, 2:], self.n_covariates
-        without_y = (
-            natural[..., :1] + natural[..., 3 : 3 + r] @ x + natural[..., 3 + 2 * r :] @ _outer(x)
-        )
+        x = features[:, 2:]
+        on_x, _, on_xx = self._covariate_terms(natural)
+        without_y = natural[..., :1] + on_x @ x + on_xx @ _outer(x)
         height = without_y + (mean / sd).square() / 2 + sd.log()
         return logits.add_(intervals.log_probability(lower, upper).add_(height), alpha=factor)
 
     def statistics(self, weights: Tensor, features: Tensor, natural: Tensor) -> Tensor:
         mean, sd, lower, upper = self._latent(natural, features)
         shift, variance = intervals.moments(lower, upper)
-        y, x = mean + sd * shift, features[:, 2:]
-        first, second = weights * y, weights * (y.square() + variance * sd.square())
+        y = mean + sd * shift
+        x = features[:, 2:]
+        first = weights * y
+        second = weights * (y.square() + variance * sd.square())
         sums = torch.stack([weights.sum(2), first.sum(2), second.sum(2)], 2)
         return torch.cat([sums, weights @ x.mT, first @ x.mT, weights @ _outer(x).mT], 2).sum(0)
 
@@ -97,24 +94,28 @@ class RoundedFamily(LinearFamily):
         return weights @ _latent_features(y, features[2:]).T
 
     def draw_features(self, features: Tensor, natural: Tensor, labels: Tensor) -> Tensor:
-        own = natural.gather(1, labels[..., None].expand(-1, -1, natural.shape[-1])).mT  # (C, S, n)
-        x, r = features[2:], self.n_covariates
-        variance = -0.5 / own[:, 2]
-        mean, sd = (own[:, 1] + (own[:, 3 + r : 3 + 2 * r] * x).sum(1)) * variance, variance.sqrt()
+        of_row = natural.gather(1, labels[..., None].expand(-1, -1, natural.shape[-1]))  # (C, n, S)
+        x = features[2:]
+        _, on_xy, _ = self._covariate_terms(of_row)
+        variance = -0.5 / of_row[..., 2]
+        mean = (of_row[..., 1] + (on_xy.mT * x).sum(1)) * variance
+        sd = variance.sqrt()
         return _latent_features(mean + sd * intervals.draw(*_ends(features, mean, sd)), x)
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         """The interval's probability under the latent Student-t, with β at its mean."""
         q = self._update(statistics)
-        mean, scale = q.mean + self.beta @ encoded[2:], q.predictive_scale().sqrt()
-        upper, width = (encoded[0] - mean) / scale, encoded[1] / scale
-        lower = torch.where(width > 0, upper - width, -torch.inf)
-        low, high = lower.minimum(-upper), upper.minimum(-lower)
-        below, mass = (tensor(stdtr(q.dof.numpy(), end.numpy())) for end in (low, high))
+        mean = q.mean + self.beta @ encoded[2:]
+        scale = q.predictive_scale().sqrt()
+        upper = (encoded[0] - mean) / scale
+        width = encoded[1] / scale
+        low, high = intervals.mirrored(torch.where(width > 0, upper - width, -torch.inf), upper)
+        cdf_low, cdf_high = (tensor(stdtr(q.dof.numpy(), end.numpy())) for end in (low, high))
+        mass = cdf_high - cdf_low
         # Where the difference loses all precision, density × width is more accurate.
         student = torch.distributions.StudentT(q.dof, validate_args=False)
         approximate = student.log_prob(high) + width.where(width > 0, 1).clamp(max=1).log()
-        return (mass - below).log().where(mass - below > 1e-7 * mass + TINY, approximate)
+        return mass.log().where(mass > 1e-7 * cdf_high + TINY, approximate)
 
     def marginal_density(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
         mean, precision = self._standardized(atoms)
@@ -128,20 +129,39 @@ class RoundedFamily(LinearFamily):
         from torchsan.kernels.distributions import RoundedNormal
 
         exposure = extras[EXPOSURE][..., None] if EXPOSURE in extras else 1
-        mean, sd = self.pyro_mean(atoms, extras, 0), atoms["precision"].rsqrt()
+        mean = self.pyro_mean(atoms, extras, 0)
+        sd = atoms["precision"].rsqrt()
         return RoundedNormal(exposure * mean, exposure * sd).to_event(1)
 
     def _latent(self, natural: Tensor, features: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The latent normal's mean and sd under each atom, and the interval in its units."""
-        r, variance = self.n_covariates, -0.5 / natural[..., 2:3]
+        variance = -0.5 / natural[..., 2:3]
         mean = natural[..., 1:2] * variance
-        if r:
-            mean = mean + (natural[..., 3 + r : 3 + 2 * r] * variance) @ features[:, 2:]
+        if self.n_covariates:
+            _, on_xy, _ = self._covariate_terms(natural)
+            mean = mean + (on_xy * variance) @ features[:, 2:]
         return mean, variance.sqrt(), *_ends(features, mean, variance.sqrt())
+
+    def _covariate_terms(self, natural: Tensor) -> tuple[Tensor, ...]:
+        """The natural parameters on x (..., r), on x y (..., r) and on x xᵀ (..., r²)."""
+        r = self.n_covariates
+        return natural[..., 3:].split([r, r, r * r], -1)
+
+
+def rounded_prior(kernel: LinearPrior, mean: float, sd: float, count: float) -> Parameters:
+    """The prior's fields, for data of this mean and sd, in which one count is `count` wide."""
+    kernel = kernel.replace(
+        mean=mean if kernel.mean is None else kernel.mean,
+        mean_precision=kernel.mean_precision or (count / sd) ** 2,
+        scale=kernel.scale or ROUNDED_SCALE * count**2,
+    )
+    return prior_fields(kernel, tensor([0]), tensor([count]))
 
 
 def _ends(features: Tensor, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
-    upper, width = (features[..., :1, :] - mean) / sd, features[..., 1:2, :]
+    """Each row's interval, in standard deviations from the mean."""
+    upper = (features[..., :1, :] - mean) / sd
+    width = features[..., 1:2, :]
     return intervals.open_below(upper - width / sd, upper, width == 0), upper
 
 

@@ -192,8 +192,9 @@ class CountKernel(Kernel):
 
     @property
     def extra_columns(self) -> tuple[str, ...]:
-        own = () if self.exposure in (None, GROUP_MEAN) else (str(self.exposure),)
-        return own + self.covariate_names
+        if self.exposure is None or self.exposure == GROUP_MEAN:
+            return self.covariate_names
+        return (self.exposure, *self.covariate_names)
 
     def admit(self, data: "GroupedData", fitted: "FittedGroups | None" = None) -> "GroupedData":
         from torchsan.kernels.columns import check_counts, with_covariates, with_exposure
@@ -404,18 +405,19 @@ class Mixed(Kernel):
 
     @property
     def extra_columns(self) -> tuple[str, ...]:
-        return self.poisson.extra_columns if self._counts() else ()
+        return self.poisson.extra_columns if self._count_columns() else ()
 
     def unused_keys(self) -> dict[str, str]:
         unused = {"diagonal", "poisson"} - set((self.columns or {}).values())
         return {kind: f"kernel.columns makes no feature {kind}" for kind in sorted(unused)}
 
     def admit(self, data: "GroupedData", fitted: "FittedGroups | None" = None) -> "GroupedData":
-        from torchsan.kernels.columns import places, refuse_text
+        from torchsan.kernels.columns import feature_indices, refuse_text
 
-        for name in set(self._counts()) & data.level_names.keys():
+        for name in set(self._count_columns()) & data.level_names.keys():
             refuse_text(name, "poisson")
-        if not (counts := sorted(places(self._counts(), data))):
+        counts = sorted(feature_indices(self._count_columns(), data))
+        if not counts:
             return data
         admitted = self.poisson.admit(data.columns(counts), fitted)
         return data.replace(extras=admitted.extras, group_extras=admitted.group_extras)
@@ -431,5 +433,5 @@ class Mixed(Kernel):
                 parts.append(Part(kind, getattr(self, kind).bind(data.columns(columns)), columns))
         return MixedFamily(tuple(parts))
 
-    def _counts(self) -> list[str]:
+    def _count_columns(self) -> list[str]:
         return [name for name, kind in (self.columns or {}).items() if kind == "poisson"]

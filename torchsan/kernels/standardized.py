@@ -28,15 +28,15 @@ DEFAULT_MEAN_PRECISION = 0.01
 # Each square y² counts as y²(1 + JITTER). That is far below any real variance, and keeps a
 # scatter matrix positive definite when rounding would not.
 JITTER = 1e-12
-SAMPLE_ROWS = 4000
+STEP_ROWS = 4000  # sampled to find the steps
 # In standard deviations. Ignore finer grids: they cannot attract atoms.
-FINEST = 0.02
+MIN_STEP = 0.02
 # How far off the grid a value may be, in steps, so that 0.33 and 0.67 count as thirds.
-TOLERANCE = 0.05
+GRID_TOLERANCE = 0.05
 # This share of neighbouring values must be whole steps apart. Codes or imputed means may not be.
 ON_THE_GRID = 0.8
 # Any two values lie on some grid, so values must also appear this many times on average.
-LEAST_REPEATS = 2
+MIN_REPEATS = 2
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ class Standardized(Family):
         return columns.sub_(self.centre[:, None]).div_(self.spread[:, None])
 
     def log_base(self, rows: Rows) -> Tensor:
-        if (empty := np.isnan(rows.values)).any():
+        empty = np.isnan(rows.values)
+        if empty.any():
             return tensor(~empty) @ (-self.spread.log() - LOG_2PI / 2)
         constant = -self.spread.log().sum() - self.n_features * LOG_2PI / 2
         return constant.expand(len(rows.values))
@@ -121,29 +122,34 @@ def mean_and_sd_columns(mean: Tensor, sd: Tensor, names: Sequence[str]) -> Param
 
 def steps_of(kernel: Any, data: GroupedData, spread: Tensor) -> Tensor:
     """(d,) in the data's units: the kernel's `step`, or else what the rows show; 0 for none."""
-    asked, d = getattr(kernel, "step", 0), data.n_features
+    d = data.n_features
+    asked = getattr(kernel, "step", 0)
     if asked is not None:
         return per_feature("step", asked, 0, d)
     # Sample at random: every k-th row could coincide with a period in the data.
-    chosen = np.random.default_rng(0).choice(data.n_rows, min(data.n_rows, SAMPLE_ROWS), False)
+    chosen = np.random.default_rng(0).choice(
+        data.n_rows, min(data.n_rows, STEP_ROWS), replace=False
+    )
     sample = data.rows(np.sort(chosen)).values
-    found = np.array([find_step(column[~np.isnan(column)]) for column in sample.T])
-    return per_feature("step", np.where(found >= FINEST * spread.numpy(), found, 0), 0, d)
+    steps = np.array([find_step(column[~np.isnan(column)]) for column in sample.T])
+    return per_feature("step", np.where(steps >= MIN_STEP * spread.numpy(), steps, 0), 0, d)
 
 
 def find_step(values: np.ndarray) -> float:
     """The spacing of the grid that these values (n,) lie on, or 0."""
     distinct, counts = np.unique(values, return_counts=True)
     # The commonest value is not counted: one spike among continuous values is not a grid.
-    if len(distinct) < 2 or len(values) - counts.max() < LEAST_REPEATS * (len(distinct) - 1):
+    if len(distinct) < 2 or len(values) - counts.max() < MIN_REPEATS * (len(distinct) - 1):
         return 0.0
-    gaps = np.diff(distinct)
-    # The typical gap, weighted by rows. The smallest may be an accident, and tails skip steps.
-    order, weights = np.argsort(gaps), np.minimum(counts[:-1], counts[1:])
+    spacings = np.diff(distinct)
+    # The typical spacing, weighted by rows. The smallest may be an accident, and tails skip steps.
+    order = np.argsort(spacings)
+    weights = np.minimum(counts[:-1], counts[1:])
     rows = weights[order].cumsum()
-    usual = gaps[order][np.searchsorted(rows, rows[-1] / 3)]
-    multiples = (gaps / usual).round()
-    on_grid = (multiples >= 1) & (np.abs(gaps / usual - multiples) <= TOLERANCE * multiples**0.5)
+    usual = spacings[order][np.searchsorted(rows, rows[-1] / 3)]
+    multiples = (spacings / usual).round()
+    errors = np.abs(spacings / usual - multiples)
+    on_grid = (multiples >= 1) & (errors <= GRID_TOLERANCE * multiples**0.5)
     if np.average(on_grid, weights=weights) < ON_THE_GRID:
         return 0.0
-    return float(gaps[on_grid & (multiples == 1)].mean())
+    return float(spacings[on_grid & (multiples == 1)].mean())

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsan.kernels.adaptive import AdaptiveGaussianFamily
+from torchsan.kernels.adaptive import AdaptiveGaussianFamily, unlearned_prior
 from torchsan.kernels.diagonal import DiagonalFamily
 from torchsan.kernels.family import Family
-from torchsan.kernels.fixed_variance import FixedVarianceFamily
+from torchsan.kernels.fixed_variance import FixedVarianceFamily, mean_precision_of
 from torchsan.kernels.gaussian import GaussianFamily
-from torchsan.kernels.mixed import MixedFamily, Part
-from torchsan.kernels.poisson import PoissonFamily
+from torchsan.kernels.mixed import MixedFamily
+from torchsan.kernels.poisson import PoissonFamily, poisson_prior
 from torchsan.kernels.regression import LinearFamily
-from torchsan.kernels.rounded import RoundedFamily
+from torchsan.kernels.rounded import RoundedFamily, rounded_prior
 
 LEARNING_STEPS = 10
 
@@ -31,26 +31,25 @@ class Rebound(NamedTuple):
 def rebound(family: Family, kernel: Any, statistics: Tensor) -> Rebound:
     """The family that `kernel` would bind to the rows of these atoms (L, S)."""
     if isinstance(family, MixedFamily):
-        pairs = statistics_by_part(family, statistics)
-        parts = [rebound(part.family, getattr(kernel, part.kind), own) for part, own in pairs]
-        joined = (x._replace(family=new.family) for x, new in zip(family.parts, parts, strict=True))
-        return Rebound(MixedFamily(tuple(joined)), torch.cat([x.statistics for x in parts], 1))
+        parts = [
+            rebound(part.family, getattr(kernel, part.kind), sums)
+            for part, sums in family.split(statistics)
+        ]
+        family = family.with_families([part.family for part in parts])
+        return Rebound(family, torch.cat([part.statistics for part in parts], 1))
     if isinstance(family, RoundedFamily):
         return Rebound(_rounded(family, kernel, statistics), statistics)
     if isinstance(family, GaussianFamily | DiagonalFamily):
         return _normal(family, kernel, statistics)
     if isinstance(family, FixedVarianceFamily):
         return _fixed_variance(family, kernel, statistics)
-    if isinstance(family, PoissonFamily) and kernel.rate is None:
-        totals = statistics.sum(0)
-        rate = family.shape * totals[0] / totals[1:].clamp(min=1)
-        return Rebound(replace(family, rate=rate), statistics)
+    if isinstance(family, PoissonFamily):
+        totals = statistics.sum(0).numpy()
+        family = replace(family, **poisson_prior(kernel, totals[1:] / totals[0], totals[0]))
     return Rebound(family, statistics)
 
 
-def statistics_by_part(family: MixedFamily, statistics: Tensor) -> list[tuple[Part, Tensor]]:
-    lengths = [len(part.family.products()) for part in family.parts]
-    return list(zip(family.parts, statistics.split(lengths, 1), strict=True))
+statistics_by_part = MixedFamily.split
 
 
 def normal_parts(family: Family) -> list[tuple[Any, list[int]]]:
@@ -69,25 +68,27 @@ def _moments(sizes: Tensor, sums: Tensor, squares: Tensor) -> tuple[Tensor, Tens
     inside = squares <= 2 * sizes.sum()
     inside |= (sizes @ inside.double()) == 0
     count = sizes @ inside.double()
-    mean, square = (sums * inside).sum(0) / count, (squares * inside).sum(0) / count
+    mean = (sums * inside).sum(0) / count
+    square = (squares * inside).sum(0) / count
     variance = square - mean**2
     return mean, variance.where(variance > 1e-12 * square, 0).sqrt()
 
 
 def _normal(family: GaussianFamily | DiagonalFamily, kernel: Any, statistics: Tensor) -> Rebound:
-    d = family.n_features
+    """In standardized units the default prior is a constant, so only the units change."""
     # A statistic is the sum of a product of two of (1, y). Any that follow are of covariates.
     i, j = torch.tensor(family.products()).T
-    own, squares = statistics[:, : len(i)], (i == j) & (i > 0)
-    mean, sd = _moments(own[:, 0], own[:, 1 : 1 + d], own[:, squares])
+    sums = statistics[:, : len(i)]
+    mean, sd = _moments(sums[:, 0], sums[:, (i == 0) & (j > 0)], sums[:, (i == j) & (j > 0)])
     sd = sd.where(sd > 0, 1 / family.spread)
-    slope, shift = torch.cat([sd.new_ones(1), 1 / sd]), torch.cat([sd.new_zeros(1), -mean / sd])
+    slope = torch.cat([sd.new_ones(1), 1 / sd])
+    shift = torch.cat([sd.new_zeros(1), -mean / sd])
     moved = statistics.clone()
     moved[:, : len(i)] = (
-        slope[i] * slope[j] * own
-        + slope[i] * shift[j] * own[:, i]
-        + shift[i] * slope[j] * own[:, j]
-        + shift[i] * shift[j] * own[:, :1]
+        slope[i] * slope[j] * sums
+        + slope[i] * shift[j] * sums[:, i]
+        + shift[i] * slope[j] * sums[:, j]
+        + shift[i] * shift[j] * sums[:, :1]
     )
     new: Any = replace(
         family, centre=family.centre + family.spread * mean, spread=family.spread * sd
@@ -99,43 +100,31 @@ def _normal(family: GaussianFamily | DiagonalFamily, kernel: Any, statistics: Te
         new = replace(new, scale=family.scale / units)
     if isinstance(family, LinearFamily):
         new = replace(new, beta=family.beta / sd, beta_covariance=family.beta_covariance / sd**2)
-    if isinstance(new, AdaptiveGaussianFamily):
-        new = _learned_again(new, moved)
+    if isinstance(family, AdaptiveGaussianFamily):
+        new = replace(new, **unlearned_prior(new))
+        for _ in range(LEARNING_STEPS):
+            new = new.adapt(moved)
+        new = replace(new, mixes_priors=family.mixes_priors)
     return Rebound(new, moved)
 
 
-def _learned_again(family: AdaptiveGaussianFamily, statistics: Tensor) -> AdaptiveGaussianFamily:
-    learned = replace(
-        family,
-        learned_mean_precision=family.mean_precision,
-        learned_dof=family.dof,
-        learned_scale=family.scale,
-        correlation_penalty=torch.zeros_like(family.correlation_penalty),
-        mixes_priors=torch.zeros_like(family.mixes_priors),
-    )
-    for _ in range(LEARNING_STEPS):
-        learned = learned.adapt(statistics)
-    return replace(learned, mixes_priors=family.mixes_priors)
-
-
 def _fixed_variance(family: FixedVarianceFamily, kernel: Any, statistics: Tensor) -> Rebound:
-    sizes, sums = statistics[:, :1], statistics[:, 1:]
-    mean = sums.sum(0) / sizes.sum()
-    sums = sums - sizes * mean
-    new = replace(family, centre=family.centre + family.spread * mean)
-    if kernel.mean is not None:
-        new = replace(new, mean=family.mean - mean)
-    if kernel.mean_precision is None:
-        between = (sums**2 / sizes.clamp(min=1)).sum(0) / sizes.sum()
-        new = replace(new, mean_precision=1 / (1 + between))
+    sizes = statistics[:, :1]
+    mean = statistics[:, 1:].sum(0) / sizes.sum()
+    sums = statistics[:, 1:] - sizes * mean
+    between = (sums**2 / sizes.clamp(min=1)).sum(0) / sizes.sum()
+    new = replace(
+        family,
+        centre=family.centre + family.spread * mean,
+        mean=family.mean if kernel.mean is None else family.mean - mean,
+        mean_precision=mean_precision_of(kernel, (1 + between).sqrt()),
+    )
     return Rebound(new, torch.cat([sizes, sums], 1))
 
 
 def _rounded(family: RoundedFamily, kernel: Any, statistics: Tensor) -> RoundedFamily:
     """Its unit is one count, so only its prior comes from the rows."""
-    mean, square = statistics[:, 1:3].sum(0) / statistics[:, 0].sum()
-    if kernel.mean is None:
-        family = replace(family, mean=mean[None])
-    if kernel.mean_precision is None:
-        family = replace(family, mean_precision=1 / (square - mean**2).clamp(min=1))
-    return family
+    mean, square = (statistics[:, 1:3].sum(0) / statistics[:, 0].sum()).tolist()
+    sd = max(square - mean**2, 1) ** 0.5
+    count = float(family.spread)
+    return replace(family, **rounded_prior(kernel, mean * count, sd * count, count))

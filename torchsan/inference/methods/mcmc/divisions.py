@@ -139,7 +139,7 @@ class Launch:
         seen = seen.index_add_(2, self.groups, self.xi).mT + 1e-3 * self.shares
         return seen * (self.totals / seen.sum(2))[..., None]
 
-    def prior_odds(self, clusters: Tensor | None) -> Tensor:
+    def prior_logits(self, clusters: Tensor | None) -> Tensor:
         """(C, J): log odds of the second atom, in each group's cluster or else in the group."""
         counts = self.counts
         if clusters is not None:
@@ -149,7 +149,7 @@ class Launch:
     def refined(self, clusters: Tensor | None) -> Self:
         """After a step of EM."""
         densities = self.family.log_density(self.natural, self.features)
-        logits = densities[1::2] - densities[::2] + self.prior_odds(clusters)[:, self.groups]
+        logits = densities[1::2] - densities[::2] + self.prior_logits(clusters)[:, self.groups]
         xi = torch.stack([-logits, logits], 1).sigmoid_() * self.xi.sum(1, keepdim=True)
         return replace(self, xi=xi)
 
@@ -180,7 +180,12 @@ class Allocation:
 
 
 def divide_rows(
-    blocks: Blocks, launch: Launch, prior_odds: Tensor, rows: Assignments, pair: Pair, split: Tensor
+    blocks: Blocks,
+    launch: Launch,
+    prior_logits: Tensor,
+    rows: Assignments,
+    pair: Pair,
+    split: Tensor,
 ) -> tuple[Assignments, Tensor]:
     """The rows with the pair apart, and the log-probability (C,) of proposing that division.
 
@@ -196,7 +201,7 @@ def divide_rows(
     labels = rows.labels.clone()
     allocation = Allocation(split)
     statistics = torch.zeros_like(natural)
-    counts = prior_odds.new_zeros(n_chains, 2, data.n_groups)
+    counts = prior_logits.new_zeros(n_chains, 2, data.n_groups)
     for index in inside.any(0).nonzero()[:, 0].split(CELLS_AT_ONCE // natural.numel() + 1):
         encoded, empty = encode_around_gaps(family, data.rows(index.numpy()))
         groups = torch.from_numpy(np.asarray(data.groups_of(index.numpy()), np.int64))
@@ -210,7 +215,7 @@ def divide_rows(
             among_all = before + 2 * torch.arange(n_chains)[:, None]
             gaps = family.gaps().draw(among_all, natural.flatten(0, 1), features, empty)
             completed = completed + gaps
-        logits = densities[1::2] - densities[::2] + prior_odds[:, groups]
+        logits = densities[1::2] - densities[::2] + prior_logits[:, groups]
         second = allocation.extend(logits, in_pair, before)
         halves = torch.stack([in_pair & ~second, second], 1).double()
         statistics.baddbmm_(halves, completed.mT)

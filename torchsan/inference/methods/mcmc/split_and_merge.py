@@ -147,9 +147,9 @@ class SplitMerge:
             labels, log_proposal = divide_groups(counts, labels, clusters, split)
         if kind.moves_atoms:
             launch = launch.refined(labels)
-            prior_odds = launch.prior_odds(labels)
+            prior_logits = launch.prior_logits(labels)
             rows, rows_log_proposal = divide_rows(
-                self.blocks, launch, prior_odds, rows, atoms, split
+                self.blocks, launch, prior_logits, rows, atoms, split
             )
             log_proposal = log_proposal + rows_log_proposal
         return Partitions(rows, labels, hyper), log_proposal
