@@ -81,7 +81,6 @@ class VariationalPosterior(Posterior):
 
         from torchsan.models.sites import Batch
 
-        torch.randint(1, ())  # unused, but removing this draw would change seeded results
         program = self.program()
         predictive = Predictive(
             program.model, guide=program.guide, num_samples=1, return_sites=SITES
