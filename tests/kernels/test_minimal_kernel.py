@@ -68,3 +68,16 @@ def test_a_kernel_may_read_a_column_that_it_has_no_typical_value_of(monkeypatch)
     data = ts.GroupedData(values, groups, extras={"rate": np.ones(720)})
     fit = ts.fit(ts.FiSAN(kernel=Waits()), data, QUICK)
     assert ari(fit.predict(data).group_metaclusters, KINDS) == 1 and fit.n_obs_metaclusters == 2
+
+
+class Narrow(ts.kernels.Kernel):
+    def bind(self, data):
+        return ts.kernels.FixedVariance(variance=0.36).bind(data)
+
+
+def test_a_kernel_that_wraps_one_of_ours_is_saved_but_not_exported(tmp_path):
+    fit = ts.fit(ts.FiSAN(kernel=Narrow()), ts.simulate("san").data, ts.CAVI(effort=0.1))
+    fit.save(tmp_path / "whole")
+    assert ts.load(tmp_path / "whole").atoms().equals(fit.atoms())
+    with pytest.raises(ts.InputError, match="which parts of its prior came from the rows"):
+        fit.save(tmp_path / "export", rows=False)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsan.common.errors import InputError
 from torchsan.kernels.adaptive import AdaptiveGaussianFamily, unlearned_prior
 from torchsan.kernels.diagonal import DiagonalFamily
 from torchsan.kernels.family import Family
@@ -19,8 +20,10 @@ from torchsan.kernels.mixed import MixedFamily
 from torchsan.kernels.poisson import PoissonFamily, poisson_prior
 from torchsan.kernels.regression import LinearFamily
 from torchsan.kernels.rounded import RoundedFamily, rounded_prior
+from torchsan.kernels.settings import FixedVariance, Gaussian, Independent, Mixed, Poisson
 
 LEARNING_STEPS = 10
+KNOWN_KERNELS = (Gaussian, Independent, FixedVariance, Poisson, Mixed)
 
 
 class Rebound(NamedTuple):
@@ -30,6 +33,12 @@ class Rebound(NamedTuple):
 
 def rebound(family: Family, kernel: Any, statistics: Tensor) -> Rebound:
     """The family that `kernel` would bind to the rows of these atoms (L, S)."""
+    has_default_prior = normal_parts(family) or isinstance(family, MixedFamily | PoissonFamily)
+    if has_default_prior and not isinstance(kernel, KNOWN_KERNELS):
+        raise InputError(
+            f"This fit cannot be exported: kernel={kernel.name} does not say which parts of its "
+            "prior came from the rows. Make it a subclass of the kernel that it binds."
+        )
     if isinstance(family, MixedFamily):
         parts = [
             rebound(part.family, getattr(kernel, part.kind), sums)
