@@ -323,7 +323,8 @@ def cluster_counts(
     """
     rng = np.random.default_rng(seed)
     sizes = np.asarray(group_sizes)
-    clusters, atoms = [], []
+    clusters = []
+    atoms = []
     with seeded(seed):
         for _ in range(draws):
             if isinstance(model, HDP | HMFM):

@@ -204,9 +204,9 @@ class WeightLaw(LabelPrior):
         """`draw_log` at each chain's own `hyper`: (C, V, n), for counts of `width` components."""
         return self.draw_log(counts, hyper[:, :1, None])
 
-    @abstractmethod
     def log_joining(self, counts: Tensor, newcomer: Tensor, hyper: Tensor) -> Tensor:
-        """log p(a newcomer's labels (C, 1, n) | each vector's counts): (C, V)."""
+        """log p(a new group's labels (C, 1, n) | each vector's counts on shared atoms): (C, V)."""
+        raise NotImplementedError
 
     def log_labels(self, counts: Tensor, hyper: Tensor) -> Tensor:
         counts = counts[:, counts.sum((0, 2)) > 0]

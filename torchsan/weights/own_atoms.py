@@ -114,13 +114,6 @@ class OwnAtoms(WeightLaw):
     def draw_prior(self, n_vectors: int) -> Tensor:
         return torch.block_diag(*self.sticks.draw_prior(n_vectors))
 
-    def log_joining(self, counts: Tensor, newcomer: Tensor, hyper: Tensor) -> Tensor:
-        """A newcomer's labels name atoms, and so can join only the vector that owns them all."""
-        newcomer = newcomer.expand_as(counts)
-        by_stick = self.by_stick(newcomer)
-        joining = self.sticks.log_joining(self.by_stick(counts), by_stick, hyper)
-        return joining.masked_fill(by_stick.sum(-1) < newcomer.sum(-1), NEVER)
-
     def _by_atom(self, values: Tensor, elsewhere: float) -> Tensor:
         """The inverse of `by_stick`."""
         owners, ranks = self.places

@@ -51,8 +51,10 @@ class SampledBase(WeightLaw):
         if self.prior is not None:
             sizes = counts.sum(2)
             shapes = torch.stack([total.expand_as(sizes), sizes.clamp(min=1)])
-            log_shares = (draw_log_gamma(shapes).log_softmax(0)[0] * (sizes > 0)).sum(1, True)
-            total = draw_gamma(self.prior[0] + tables.sum(1, True)) / (self.prior[1] - log_shares)
+            log_shares = draw_log_gamma(shapes).log_softmax(0)[0]
+            log_shares = log_shares.where(sizes > 0, 0).sum(1, keepdim=True)
+            shape, rate = self.prior
+            total = draw_gamma(shape + tables.sum(1, keepdim=True)) / (rate - log_shares)
             total.clamp_(min=SMALL)
         return self.hyper_of(total * draw_log_gamma(self.base_prior + tables).softmax(1), total), {}
 

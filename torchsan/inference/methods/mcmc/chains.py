@@ -199,7 +199,8 @@ def starting_labels(job: Job, states: list[State]) -> tuple[Assignments, Tensor]
     """Each chain's own draw, from its state, of the rows' and the groups' labels."""
     n_atoms = max(state.n_atoms for state in states)
     clusters = torch.stack([draw_categorical(state.rho.log()) for state in states])
-    natural, log_weights = [], []
+    natural = []
+    log_weights = []
     for state, chain_clusters in zip(states, clusters, strict=True):
         missing = n_atoms - state.n_atoms
         atoms = state.factors.natural
