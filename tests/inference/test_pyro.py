@@ -83,6 +83,7 @@ def test_the_student_t_example_learns_heavy_tails(student):
     assert ari(student[0].group_clusters, np.repeat([0, 1], 4)) == 1
 
 
+@pytest.mark.slow
 def test_a_trained_program_predicts_heavy_tails_as_the_truth_does(student):
     fit, test = ts.load(student[1]), tailed(2.5, 1)
     ours, gaussian = fit.predict(test), ts.fit(TWO_ATOMS, tailed(2.5, 0), QUICK).predict(test)
@@ -96,6 +97,7 @@ def test_a_trained_program_predicts_heavy_tails_as_the_truth_does(student):
     assert np.trapezoid(density, grid) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_trained_program_is_the_fits_pyro_model_and_simulates_its_tails(student):
     fit = ts.load(student[1])
     program, rows = fit.pyro(), fit.simulate(1, 20_000)
@@ -151,6 +153,7 @@ def test_a_custom_kernels_location_can_change_sign_and_its_scale_cannot():
         assert family.displace(name, value, 0 * value) == pytest.approx(value)
 
 
+@pytest.mark.slow
 def test_training_moves_a_custom_location_across_zero():
     class Plain(ts.kernels.FixedVariance):
         def bind(self, data):

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import torch
 from exact_posterior import GROUPS, cells, exact_posterior
+from helpers import Stop
+from safetensors.numpy import load_file
 from scipy.special import gammaln
 
 import torchsan as ts
@@ -121,7 +123,10 @@ def distance_from_exact(name, advance=iteration, steps=STEPS):
     model, sampler_name = CASES[name]
     data = model.kernel.admit(tiny_data(name))
     blocks = Blocks(data, model.kernel.bind(data))
-    sampler, visits = make_sampler(model, sampler_name, blocks), np.zeros(512)
+    sampler = make_sampler(model, sampler_name, blocks)
+    if sampler_name == "marginal":
+        sampler = replace(sampler, look_ahead=3)  # fewer than the rows
+    visits = np.zeros(512)
     with seeded(0), torch.inference_mode():
         job = Job.of(model, blocks)
         rows, clusters = starting_labels(job, starting_states(job, ts.Gibbs(start="dispersed")))
@@ -133,11 +138,6 @@ def distance_from_exact(name, advance=iteration, steps=STEPS):
             clusters = state.clusters.numpy() if "clusters" in state._fields else None
             visits += np.bincount(cells(state.rows.labels.numpy(), clusters), minlength=512)
     return np.abs(visits / visits.sum() - exact(name)).sum() / 2
-
-
-@pytest.fixture(autouse=True)
-def look_ahead_no_further_than_the_rows(monkeypatch):
-    monkeypatch.setattr(hmfm, "LOOK_AHEAD", 3)
 
 
 @pytest.mark.slow
@@ -254,3 +254,20 @@ def test_a_tally_counts_the_entries_that_moved():
     with seeded(0):
         walked, counted = walk_on_log_scale(start, lambda x: -20 * x.log() ** 2)
     assert counted.tolist() == [int((walked != start).sum()), 2000] and 500 < counted[0] < 1500
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("cam", "clusters upper lower log_pi log_omega"),
+        ("hdp", "base log_weights"),
+        ("hmfm", "gamma rate size log_psi log_weights base"),
+    ],
+)
+def test_a_checkpoint_keeps_the_keys_of_a_chains_state(name, keys, tmp_path):
+    method = ts.Gibbs(chains=1, burn_in=60, draws=1, start="dispersed", split_merge_every=None)
+    path = tmp_path / "checkpoint"
+    with pytest.raises(KeyboardInterrupt):
+        ts.fit(SAMPLERS[name][0], tiny_data(name), method, checkpoint=path, monitors=[Stop(55)])
+    expected = f"labels counts statistics log_likelihood {keys}".split()
+    assert set(load_file(path)) == {f"state.{key}" for key in expected}

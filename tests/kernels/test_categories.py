@@ -16,6 +16,7 @@ import torchsan as ts
 from torchsan.data.reading import source
 
 COLOURS = np.array(["red", "green", "None", "b10", "b2"])
+ONE_RUN = ts.CAVI(moves=False, starts=1)
 SMALL = {"max_group_clusters": 5, "max_obs_clusters": 8}
 
 
@@ -58,9 +59,10 @@ def test_one_atoms_elbo_is_the_sum_of_its_parts():
     parts = kernel.poisson, K.Gaussian(), K.Categorical(), K.Diagonal()
     alone = [ts.GroupedData(x, [0] * 30, extras=data.extras) for x in data.values.T]
     each = [
-        ts.fit(model.replace(kernel=k), rows).elbo for k, rows in zip(parts, alone, strict=True)
+        ts.fit(model.replace(kernel=k), rows, ONE_RUN).elbo
+        for k, rows in zip(parts, alone, strict=True)
     ]
-    assert ts.fit(model.replace(kernel=kernel), data).elbo == pytest.approx(sum(each))
+    assert ts.fit(model.replace(kernel=kernel), data, ONE_RUN).elbo == pytest.approx(sum(each))
 
 
 @pytest.mark.slow

@@ -128,6 +128,7 @@ def test_units_do_not_matter_and_a_fine_step_is_left_alone():
     assert find_step(fine.values[:, 0]) == 1 and not K.Gaussian().bind(fine).step.any()
 
 
+@pytest.mark.slow
 def test_the_command_reports_the_steps_and_the_key_overrides_them(cli):
     drawn = ts.simulate("san").table()
     drawn.with_columns(drawn["y1"].round()).write_csv("rows.csv")

@@ -100,9 +100,9 @@ def test_the_nested_dp_copies_a_shared_atom_and_its_populations_join_the_copies(
 
 def test_the_nested_dps_limit_is_on_each_group_clusters_atoms():
     data = ts.simulate("san").data
-    roomy = ts.fit(ts.NDP(max_obs_clusters=3), data)  # with five atoms in all
+    roomy = ts.fit(ts.NDP(max_obs_clusters=3), data, QUICK)  # with five atoms in all
     assert not roomy.notes and not roomy.warnings
-    full = ts.fit(ts.NDP(max_obs_clusters=2), data)
+    full = ts.fit(ts.NDP(max_obs_clusters=2), data, QUICK)
     assert full.n_obs_clusters == 5 and "max_obs_clusters" in full.warnings[0]
     with pytest.raises(ts.InputError, match=r"Lower model\.max_obs_clusters"):
         ts.NDP(max_obs_clusters=500, max_group_clusters=500)

@@ -1,16 +1,12 @@
 import numpy as np
 import pyro
 import pytest
-import torch
 from exact_posterior import partitions, prior_labels
-from helpers import bind
 from scipy import stats
 
 import torchsan as ts
 from torchsan import priors
 from torchsan.common.draws import seeded
-from torchsan.models.program import Program
-from torchsan.models.sites import Batch
 
 DRAWS = 20_000
 SIZES = {"max_group_clusters": 20, "max_obs_clusters": 4}
@@ -28,11 +24,11 @@ MODELS = [
 
 def prior_trace(model, n_groups, n_rows):
     """Draws from the Pyro model itself."""
-    laws, _ = bind(model, ts.GroupedData([[0.0, 1.0]]))
-    zeros = torch.zeros(1, 3, dtype=torch.float64)
-    program = Program(*laws, zeros[:, :1], zeros[:, :1], zeros)
+    data = ts.GroupedData(list(np.eye(n_groups, n_rows)))
+    program = model.pyro(data)
+    batch = program.batch(data).unobserved()
     with seeded(0), pyro.plate("draws", DRAWS, dim=-3):
-        nodes = pyro.poutine.trace(program.model).get_trace(Batch.blank(n_groups, n_rows)).nodes
+        nodes = pyro.poutine.trace(program.model).get_trace(batch).nodes
     return nodes["group_cluster"]["value"][..., 0].numpy(), nodes["obs_cluster"]["value"].numpy()
 
 
@@ -89,17 +85,17 @@ def test_the_ndp_and_hhdp_models_have_those_correlations():
             priors.hhdp_correlation(1.3, 2.0, 0.8),
         ),
     ]:
-        program, blank = model.pyro(ts.GroupedData([[0.0, 1.0]])), Batch.blank(2, 2)
-        with seeded(0), pyro.plate("draws", DRAWS, dim=-3):
-            nodes = pyro.poutine.trace(program.model).get_trace(blank).nodes
-        atoms, clusters = (nodes[f"{level}_cluster"]["value"] for level in ("obs", "group"))
-        atoms = (atoms if model.shares_atoms else atoms + 16 * clusters).numpy()
+        clusters, atoms = prior_trace(model, 2, 2)
+        if isinstance(model, ts.NDP):
+            atoms = atoms + 16 * clusters[..., None]
         across, within = atoms[:, 0, 0] == atoms[:, 1, 0], atoms[:, 0, 0] == atoms[:, 0, 1]
         assert across.mean() / within.mean() == pytest.approx(formula, abs=0.02)
         assert priors.correlation(model) == pytest.approx(formula)
 
 
-@pytest.mark.parametrize("model", MODELS[:3])
+@pytest.mark.parametrize(
+    "model", [MODELS[0], pytest.param(MODELS[1], marks=pytest.mark.slow), MODELS[2]]
+)
 def test_the_peppf_sums_to_one(model):
     total = sum(
         priors.peppf(model, *(np.bincount(part, minlength=6).tolist() for part in (p[:2], p[2:])))

@@ -158,7 +158,8 @@ class Conjugate(ABC):
     def predictor(self, statistics: Tensor, put: Put) -> Predictor:
         """`log_predictive` of encoded rows with no gaps, on the device that `put` sends tensors to.
 
-        Only a class that `predicts_on_device` has it.
+        A class that `predicts_on_device` has it. Unless `log_predictive` is overridden, it serves
+        as that too, and so must then handle any gaps.
         """
         raise NotImplementedError
 

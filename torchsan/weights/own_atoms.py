@@ -17,7 +17,7 @@ from torchsan.weights.stick import StickBreaking
 
 @dataclass(frozen=True)
 class OwnAtoms(WeightLaw):
-    """`size` counts the atoms of all `n_vectors` vectors. `owners` gives each held atom's vector.
+    """`size` counts the atoms of all `n_vectors` vectors. `owners` gives each atom's vector.
 
     Counts are (..., V, n), and zero but for each atom's owner. A vector's sticks follow the order
     of its atoms.
@@ -123,6 +123,6 @@ class OwnAtoms(WeightLaw):
 
     def _with_rest(self, weights: Tensor) -> Tensor:
         """All the empty atoms are alike, so one last atom stands for those of every vector."""
-        held = self._by_atom(weights, 0.0)
+        by_atom = self._by_atom(weights, 0.0)
         weights[..., self.places[0], self.places[1]] = 0
-        return torch.cat([held, weights.sum(-1, keepdim=True)], -1)
+        return torch.cat([by_atom, weights.sum(-1, keepdim=True)], -1)

@@ -35,8 +35,6 @@ from torchsan.models.hierarchical import HMFM
 from torchsan.weights.dirichlet import occupied_first
 from torchsan.weights.law import LabelPrior
 
-LOOK_AHEAD = 24  # rows drawn at once by the marginal sampler
-
 
 class HMFMState(NamedTuple):
     rows: Assignments
@@ -145,6 +143,8 @@ class HMFMSampler(Sampler[HMFMState]):
 class MarginalHMFMSampler(HMFMSampler):
     """Relabels one row at a time (equation 16), with the atoms and the weights integrated out."""
 
+    look_ahead: int = 24  # rows that are drawn at once
+
     def __post_init__(self) -> None:
         if self.blocks.family.has("draw_features"):
             raise InputError(
@@ -189,14 +189,14 @@ class MarginalHMFMSampler(HMFMSampler):
         statistics = one_hot(labels, width).double().mT @ features  # recomputed, to avoid drift
         cursor = torch.zeros_like(chains)
         while (cursor < len(features)).any():
-            ahead = cursor[:, None] + torch.arange(LOOK_AHEAD)
+            ahead = cursor[:, None] + torch.arange(self.look_ahead)
             rows = ahead.clamp(max=len(features) - 1)
             old = labels.gather(1, rows)
             new = draw_categorical(self._log_odds(state, family, counts, statistics, rows, old))
             moved = (new != old) & (ahead < len(features))
             first = moved.byte().argmax(1)
             active = chains[moved.any(1)]
-            cursor += torch.where(moved.any(1), first + 1, LOOK_AHEAD)
+            cursor += torch.where(moved.any(1), first + 1, self.look_ahead)
             row, source, target = (x[active, first[active]] for x in (rows, old, new))
             labels[active, row] = target
             for atom, sign in (source, -1), (target, 1):
