@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsan.common.draws import Acceptance, draw_gamma
 
-BATCH_CELLS = 1 << 22
+EVIDENCE_CELLS = 1 << 22  # in a working table, when many counts are scored at once
 
 
 class LabelPrior(ABC):
@@ -122,7 +122,7 @@ class WeightLaw(LabelPrior):
     def merge_gains(self, counts: Tensor, a: Tensor, b: Tensor) -> Tensor:
         """What the evidence of counts (V, n) gains if component b[p] joins an earlier a[p]."""
         positions = torch.arange(counts.shape[1] - 1)
-        batch = max(1, BATCH_CELLS // counts.numel())
+        batch = max(1, EVIDENCE_CELLS // counts.numel())
         merged = []
         for left, right in zip(a.split(batch), b.split(batch), strict=True):
             others = counts[:, positions + (positions >= right[:, None])]  # (V, pairs, n − 1)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsan.common.draws import Acceptance, draw_gamma, draw_log_gamma, log_rising
 from torchsan.common.floors import IMPOSSIBLE, SMALL, SMALLEST_SHAPE
 from torchsan.formats.posterior import BASE_TABLES
-from torchsan.weights.law import BATCH_CELLS, Layout, WeightLaw
+from torchsan.weights.law import EVIDENCE_CELLS, Layout, WeightLaw
 from torchsan.weights.quadrature import Rule, beta_rule, gamma_rule
 
 STARTING_STEPS = 4
@@ -264,7 +264,7 @@ class BaseOfGroups(SharedBase):
 
 def _expect(function: Callable[[np.ndarray], np.ndarray], rule: Rule, counts: Tensor) -> Tensor:
     """E function(t + counts), for counts (..., n)."""
-    pieces = counts.reshape(-1, counts.shape[-1]).split(1 + BATCH_CELLS // 4 // len(rule.points))
+    pieces = counts.reshape(-1, counts.shape[-1]).split(1 + EVIDENCE_CELLS // 4 // len(rule.points))
     parts = [function(x.numpy()[:, rule.variables] + rule.points) @ rule.weights for x in pieces]
     return torch.from_numpy(np.concatenate(parts)).view(counts.shape)
 
