@@ -132,7 +132,7 @@ class Posterior(ABC):
         return {}
 
     def tensors(self) -> Tensors:
-        return _storage().pack_posterior(self)[1]
+        return _storage().pack_posterior(self)
 
     @classmethod
     def restore(cls, stored: "Stored") -> "Posterior":

@@ -22,16 +22,19 @@ from torchsan.kernels.storage import FAMILIES_BY_TAG, FORMATS, pack_family, unpa
 from torchsan.models.settings import Model
 
 
-def pack_posterior(posterior: Posterior) -> tuple[dict[str, Any], Tensors]:
-    """Its entries in the manifest, and its tensors. Its labels are left to the caller."""
+def manifest_entries(posterior: Posterior) -> dict[str, Any]:
     family_class = type(posterior.family)
     ours = FORMATS.get(family_class)
-    entries = keys.OUTCOME.dump(posterior) | {
+    return keys.OUTCOME.dump(posterior) | {
         keys.KIND: posterior.kind,
         keys.N_MIXTURES: len(posterior.mixtures),
         keys.FAMILY_TAG: ours.tag if ours else family_class.__name__,
         keys.FAMILY_MODULE: None if ours else family_class.__module__,
     }
+
+
+def pack_posterior(posterior: Posterior) -> Tensors:
+    """Its labels are left to the caller."""
     tensors = nest(keys.FAMILY, pack_family(posterior.family))
     tensors |= nest(keys.EXTRAS, posterior.extras())
     for i, mixture in enumerate(posterior.mixtures):
@@ -46,13 +49,13 @@ def pack_posterior(posterior: Posterior) -> tuple[dict[str, Any], Tensors]:
     if isinstance(posterior, TrainedPosterior):
         tensors |= nest(keys.ORIGIN, keys.ORIGIN_SUMS.dump(posterior.origin))
         tensors |= nest(keys.GUIDE, posterior.parameters)
-    return entries, tensors
+    return tensors
 
 
 def unpack_posterior(
     manifest: Mapping[str, Any], tensors: Tensors, model: Model, method: Method, labels: Labels
 ) -> Posterior:
-    """The inverse of `pack_posterior`, for any version. A damaged file raises a KeyError."""
+    """The inverse of the two above, for any version. A damaged file raises a KeyError."""
     family = unpack_family(_family_class(manifest, model), unnest(keys.FAMILY, tensors))
     mixtures = [_unpack_mixture(i, tensors, family) for i in range(manifest[keys.N_MIXTURES])]
     fields: dict[str, Any] = {"mixtures": mixtures, "labels": labels, **keys.OUTCOME.load(manifest)}
