@@ -1,19 +1,16 @@
 """Writing files so that a crash or a full disk never leaves half of one.
 
-Nothing here removes or moves a path that torchsan did not write. No folder is ever renamed or
-replaced, so a folder may be a symbolic link or a mount point, and may hold the user's own files.
+Nothing here removes or moves a path that torchsan did not write. The folder that is written to is
+never renamed, so it may be a symbolic link or a mount point, and may hold the user's own files.
 """
 
 import errno
-import json
 import os
 import re
 import shutil
-import sys
 import tempfile
-import uuid
 from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,12 +18,7 @@ import numpy as np
 
 from torchsan.common.errors import InputError
 
-if sys.platform != "win32":
-    import fcntl
-
-SCRATCH_NAME = re.compile(r"\.(?P<target>.+)\.[0-9a-f]{8}\.partial")
-# Inside a scratch folder: the new files, the old files, and the list of the new files' names.
-INCOMING, OUTGOING, JOURNAL = "new", "old", "incoming.json"
+SCRATCH_NAME = re.compile(r"\.(?P<target>.+)\.[0-9a-z_]{8}\.partial")
 
 
 def user_path(path: str | os.PathLike[str]) -> Path:
@@ -51,7 +43,10 @@ def leftovers(folder: Path, is_own: Callable[[str], bool]) -> list[Path]:
 def discard(scratch: Path) -> None:
     """Remove a scratch file or folder. One that cannot be removed costs only its space."""
     with suppress(OSError):
-        shutil.rmtree(scratch) if scratch.is_dir() else scratch.unlink()
+        if scratch.is_dir():
+            shutil.rmtree(scratch)
+        else:
+            scratch.unlink()
 
 
 @contextmanager
@@ -61,19 +56,15 @@ def atomic(path: Path, new: bool = False) -> Iterator[Path]:
     With `new`, an existing file is never replaced: FileExistsError is raised instead.
     """
     target = path.resolve()
-    scratch = _scratch_for(target)
-    try:
-        with _blamed_on(path):
-            with suppress(OSError):  # a folder may be writable and yet not readable
-                for old in filter(_is_abandoned, leftovers(target.parent, target.name.__eq__)):
-                    discard(old)
-            scratch.touch()
-            with _locked(scratch):
-                yield scratch
-                _sync(scratch)
-                _rename_to_new(scratch, target) if new else scratch.replace(target)
-    finally:
-        discard(scratch)
+    # In a folder of its own it gets the usual permissions, which a temporary file would not.
+    with _errors_naming(path), _scratch_folder(target) as folder:
+        scratch = Path(folder, target.name)
+        yield scratch
+        _sync(scratch)
+        if new:
+            _rename_to_new(scratch, target)
+        else:
+            scratch.replace(target)
 
 
 def _rename_to_new(scratch: Path, target: Path) -> None:
@@ -100,86 +91,60 @@ def replacing_files(
 ) -> Iterator[Path]:
     """An empty folder to fill. Its files then take the place of the `outgoing` ones in `folder`.
 
-    The `manifest` is removed first and written last, so a folder that has one is complete. A
-    failure puts the old files back. If the process is killed, `recover` does that.
+    The `manifest` is removed first and written last, so a folder that has one is complete. The old
+    files are not touched until all the new ones are on the disk.
     """
     target = folder.resolve()
-    created, scratch = not target.exists(), _scratch_for(target / manifest)
+    is_new = not target.exists()
     try:
-        with _blamed_on(folder):
-            (scratch / INCOMING).mkdir(parents=True)
-            with _locked(scratch):
-                yield scratch / INCOMING
-                _exchange(target, scratch, manifest, outgoing())
+        with _errors_naming(folder):
+            target.mkdir(parents=True, exist_ok=True)
+            with _scratch_folder(target / manifest) as scratch:
+                yield Path(scratch)
+                # torchsan writes only plain files, so a link or a folder is the user's.
+                old = [target / name for name in outgoing()]
+                old = [file for file in old if file.is_file() and not file.is_symlink()]
+                for file in Path(scratch).iterdir():
+                    _refuse_to_overwrite(target / file.name, old)
+                    _sync(file)
+                Path(scratch).replace(_ready_folder(target, manifest))
+            for file in sorted(old, key=lambda file: file.name != manifest):
+                file.unlink()
+            recover(target, manifest)
     finally:
-        with suppress(OSError):  # the first error is the one to report, and `recover` tries again
-            _undo_unless_whole(target, scratch, manifest)
-            if created:
+        if is_new:
+            with suppress(OSError):
                 target.rmdir()  # only if it is empty
 
 
 def recover(folder: Path, manifest: str) -> None:
-    """Undo an exchange of files that was cut short, and clear away what killed writers left."""
-    for scratch in leftovers(folder, manifest.__eq__) if folder.is_dir() else ():
-        cut_short = (scratch / OUTGOING).is_dir() and not (folder / manifest).exists()
-        if cut_short or _is_abandoned(scratch):
-            _undo_unless_whole(folder, scratch, manifest)
+    """Move in any complete set of files that `replacing_files` has written but not yet moved."""
+    ready = _ready_folder(folder, manifest)
+    if not ready.is_dir():
+        return
+    if (ready / manifest).exists():
+        (folder / manifest).unlink(missing_ok=True)
+    for file in sorted(ready.iterdir(), key=lambda file: file.name == manifest):
+        file.replace(folder / file.name)
+    ready.rmdir()
 
 
-@contextmanager
-def _locked(scratch: Path) -> Iterator[bool]:
-    """Yield whether we got the lock. A lock dies with its process, so free scratch is abandoned."""
-    with ExitStack() as held:
-        locked = False
-        with suppress(OSError):  # another process holds it, or the file system has no locks
-            if sys.platform != "win32":
-                held.callback(os.close, handle := os.open(scratch, os.O_RDONLY))
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                locked = True
-        yield locked
+def _ready_folder(folder: Path, manifest: str) -> Path:
+    return folder / f".{manifest}.ready"
 
 
-def _is_abandoned(scratch: Path) -> bool:
-    with _locked(scratch) as locked:
-        return locked
+def _scratch_folder(target: Path) -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(
+        ".partial", f".{target.name}.", target.parent, ignore_cleanup_errors=True
+    )
 
 
-def _exchange(folder: Path, scratch: Path, manifest: str, outgoing: Collection[str]) -> None:
-    incoming = sorted((file.name for file in (scratch / INCOMING).iterdir()), key=manifest.__eq__)
-    # torchsan writes plain files, so a link or a folder under one of its names is the user's.
-    own = [name for name in outgoing if (folder / name).is_file()]
-    own = [name for name in own if not (folder / name).is_symlink()]
-    for name in incoming:
-        if name not in own and os.path.lexists(folder / name):
-            raise InputError(
-                f"{folder / name} is in the way, and torchsan did not write it. Move it, or "
-                "choose another folder."
-            )
-        _sync(scratch / INCOMING / name)
-    (scratch / OUTGOING).mkdir()
-    for name in sorted(own, key=manifest.__ne__):
-        (folder / name).rename(scratch / OUTGOING / name)
-    with atomic(scratch / JOURNAL) as journal:
-        journal.write_text(json.dumps(incoming), encoding="utf-8")
-    for name in incoming:
-        (scratch / INCOMING / name).rename(folder / name)
-
-
-def _undo_unless_whole(folder: Path, scratch: Path, manifest: str) -> None:
-    if (scratch / OUTGOING).is_dir() and not (folder / manifest).exists():
-        if (journal := scratch / JOURNAL).exists():
-            for name in json.loads(journal.read_text(encoding="utf-8")):
-                if not (scratch / INCOMING / name).exists():
-                    (folder / name).rename(scratch / INCOMING / name)
-            journal.unlink()
-        for file in sorted((scratch / OUTGOING).iterdir(), key=lambda file: file.name == manifest):
-            if not os.path.lexists(folder / file.name):
-                file.rename(folder / file.name)
-    discard(scratch)
-
-
-def _scratch_for(path: Path) -> Path:
-    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+def _refuse_to_overwrite(path: Path, replaceable: list[Path]) -> None:
+    if path not in replaceable and os.path.lexists(path):
+        raise InputError(
+            f"{path} is in the way, and torchsan did not write it. Move it, or choose another "
+            "folder."
+        )
 
 
 def _sync(path: Path) -> None:
@@ -188,17 +153,19 @@ def _sync(path: Path) -> None:
 
 
 @contextmanager
-def _blamed_on(path: Path) -> Iterator[None]:
+def _errors_naming(path: Path) -> Iterator[None]:
     """Make errors name the path that the user asked for, and not the scratch file."""
     try:
         yield
     except Exception as error:
         # Polars has the system's error only in its text, and NumPy has only a count of bytes.
-        if told := re.search(r"\(os error (\d+)\)", str(error)):
-            raise OSError(int(told[1]), os.strerror(int(told[1])), str(path)) from error
+        if match := re.search(r"\(os error (\d+)\)", str(error)):
+            number = int(match[1])
+            raise OSError(number, os.strerror(number), str(path)) from error
         if isinstance(error, OSError):
             if error.errno is None and re.search(r"requested and \d+ written", str(error)):
-                error.errno, error.strerror = errno.ENOSPC, "It could not be written whole"
+                error.errno = errno.ENOSPC
+                error.strerror = "It could not be written whole"
             error.strerror = error.strerror or str(error)
             error.filename = str(path)
             del error.filename2
