@@ -5,19 +5,19 @@ import pytest
 from tables import assert_same_fit, by_row, table
 
 import torchsan as ts
-from torchsan.data.reading import json_lines
+from torchsan.data.reading import decoding
 
 LOG = """\
 {"unit": 7, "at": {"x": 1, "y": 2.5}, "state": "on"}
 
-{"state": "off", "at": {"y": "3.5", "x": NaN}, "unit": "7"}
+{"state": "off", "at": {"y": "3.5", "x": null}, "unit": "7"}
 {"unit": "é", "at": {"x": 3}, "state": null, "extra": 1}
 """
 
 
 @pytest.fixture(params=[10, 1 << 20])
 def read(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(json_lines, "CHUNK_CHARACTERS", request.param)
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", request.param)
 
     def read(text, encoding="utf-8"):
         (path := tmp_path / "log.txt").write_text(text, encoding)
@@ -36,10 +36,12 @@ def test_lines_may_differ_in_their_keys_and_types(read, encoding):
     labels, values = by_row(data := read(LOG, encoding))
     assert labels == ["7", "7", "é"]
     np.testing.assert_equal(values, [[1, 2.5, 1], [np.nan, 3.5, 0], [3, np.nan, np.nan]])
-    assert ("not read: extra" in " ".join(data.notes)) == (json_lines.CHUNK_CHARACTERS == 10)
+    assert ("not read: extra" in " ".join(data.notes)) == (decoding.CHUNK_BYTES == 10)
 
 
-@pytest.mark.parametrize("last", ['{"unit": 8, "at', "5", "[1]", "null", '{"unit": 1} {"unit": 2}'])
+@pytest.mark.parametrize(
+    "last", ['{"unit": 8, "at', "5", "[1]", "null", '{"unit": 1} {"unit": 2}', '{"unit": NaN}']
+)
 def test_a_faulty_line_is_named(read, last):
     with pytest.raises(ts.InputError, match=r"Line 5 of log\.txt"):
         read(LOG + last)

@@ -21,7 +21,7 @@ from pyarrow import feather
 from scipy.special import ndtri
 
 import torchsan as ts
-from torchsan.data.reading import delimited
+from torchsan.data.reading import decoding
 
 CLEAN = "artist,plays,energy\nBeyoncé,1200.5,0.25\n007,-3,0.5\nNan,45000,0.125\n7,8,1e-3\n"
 CLEAN += "None,2,4\n007,1,2\n"
@@ -200,7 +200,6 @@ def test_no_bytes_give_a_traceback(tmp_path_factory, content):
         ("g;y\na;1,5\nb;2,5\nc;3.5\n", {}, r"'3.5'.*row 2"),
         ("g,y\na,1\nb,2\nc,12 kg\n", {}, r"'12 kg' in column 'y', row 2"),
         ("g,y,z\na,$1,1\nb,$2,2\n", {}, r"'\$1' in column 'y', row 0"),
-        ("g,y\nПривет,1\n".encode("cp1251"), {}, r"data\.encoding=cp1251"),
         ("g,y\na,1\nb,2\nc,3,4\n", {}, r"Row 2 .* 3 fields"),
         ('g,y,t\na,1,"x\nb,2,y\nc,3,z"\n', {}, r"quote in column 't', row 0"),
         ("g,y,y\na,1,2\n", {"features": "y"}, r"2 columns called 'y'"),
@@ -233,7 +232,7 @@ def test_keys_settle_what_is_ambiguous(read):
 
 
 def test_a_column_that_changes_far_down_is_read_right_or_refused_with_the_row(read, monkeypatch):
-    monkeypatch.setattr(delimited, "CHUNK_CHARACTERS", 1000)
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", 1000)
     head = "g;y;t\n" + '1;2;"two\nlines"\n' * 3000
     labels, values = rows_of(read((head + "é;2,5;x\n").encode("cp1252"), "g", features="y"))
     assert (labels[-2:], values[-2:], len(labels)) == (["1", "é"], [[2], [2.5]], 3001)
@@ -447,15 +446,45 @@ def test_every_index_column_is_left_out(read, tmp_path):
         ("cp874", ["ชาย", "หญิง"]),
     ],
 )
-def test_another_script_is_refused_only_where_it_is_used(read, encoding, labels):
-    content = "site,day,y\n{},1,2\n{},2,3\n".format(*labels).encode(encoding)
-    for options in {"group": "site"}, {"group": "day", "keep": "site"}:
-        with pytest.raises(ts.InputError, match=r"data\.encoding"):
-            read(content, **options)
+def test_another_script_is_never_misread_silently(read, encoding, labels):
+    """Two short words can pass for Western text. The groups are then right, and a note warns."""
+    content = "site,y\n{},2\n{},3\n".format(*labels).encode(encoding)
     assert rows_of(read(content, "site", encoding=encoding))[0] == labels
-    assert rows_of(read(content, "day")) == (["1", "2"], [[2], [3]])
+    try:
+        data = read(content, "site")
+    except ts.InputError as error:
+        assert "data.encoding=" in str(error)
+    else:
+        assert data.n_groups == 2 and "looks wrong" in data.notes[-1]
+
+
+@pytest.mark.parametrize("n_plain_rows", [0, 30_000])
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [
+        ("cp1251", "Москва Казань Пермь"),
+        ("cp1253", "Αθήνα Πάτρα Βόλος"),
+        ("gbk", "北京 上海 广州 深圳"),
+        ("cp949", "서울 부산 대구 인천"),
+        ("cp932", "東京 大阪 京都"),
+    ],
+)
+def test_another_script_is_refused_however_late_it_comes(read, encoding, words, n_plain_rows):
+    content = "g,y\n" + "a,1.5\n" * n_plain_rows + "".join(f"{x},2.5\n" for x in words.split())
+    with pytest.raises(ts.InputError, match=r"data\.encoding=cp1251"):
+        read(content.encode(encoding), "g")
+
+
+def test_a_file_that_changes_its_encoding_far_down_is_refused(read):
+    content = ("g,y\n" + "é,1.5\n" * 2000).encode() + "é,2.5\n".encode("cp1252")
     with pytest.raises(ts.InputError, match=r"data\.encoding"):
-        read(f"{labels[0]},y\na,1\n".encode(encoding), labels[0])
+        read(content, "g")
+
+
+@pytest.mark.parametrize("label", ["→", "Я", "Ж", "✓ß", "α男", "😀😀"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-32"])
+def test_unicode_is_read_however_odd_it_looks(read, label, encoding):
+    assert rows_of(read(f"g,y\n{label},1\n".encode(encoding), "g"))[0] == [label]
 
 
 @pytest.mark.parametrize(
@@ -463,7 +492,15 @@ def test_another_script_is_refused_only_where_it_is_used(read, encoding, labels)
     ["Conceição", "Größe", "Jyväskylää", "à", "5\u00a0€", "«\u00a0été\u00a0»", "½L", "£££", "¿Él?"],
 )
 def test_western_text_is_read(read, label):
-    assert rows_of(read(f"g,y\n{label},1\n".encode("cp1252"), "g"))[0] == [label]
+    content = "g,y\n" + f"{label},1\n" * 50
+    assert rows_of(read(content.encode("cp1252"), "g"))[0] == [label] * 50
+
+
+@pytest.mark.parametrize("form", ["{}–99 €", "£{}", "{}.5 °C", "Jyväskylä {}", "très élevé {}"])
+def test_many_western_labels_are_read(read, form):
+    labels = [form.format(number) for number in range(100)]
+    content = "g,y\n" + "".join(f"{label},1.5\n" for label in labels)
+    assert rows_of(read(content.encode("cp1252"), "g"))[0] == labels
 
 
 def test_dropping_names_the_groups_that_vanish_and_counts_what_it_does_not_list(read):

@@ -12,7 +12,7 @@ from helpers import QUICK
 import torchsan as ts
 from torchsan.common.workers import working
 from torchsan.data.holding import rows, store
-from torchsan.data.reading import delimited, sorting, source
+from torchsan.data.reading import decoding, sorting, source
 from torchsan.inference.runtime import devices
 from torchsan.results import clustering
 
@@ -21,7 +21,7 @@ from torchsan.results import clustering
 def table(tmp_path, monkeypatch):
     """Shuffled rows in three files, with every buffer so small that all code paths stream."""
     monkeypatch.setattr(source, "BATCH_CELLS", 1)
-    monkeypatch.setattr(delimited, "CHUNK_CHARACTERS", 9000)
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", 9000)
     monkeypatch.setattr(rows, "CHUNK_CELLS", 2000)
     monkeypatch.setattr(clustering, "TABLE_BLOCK_ROWS", 700)
     table = ts.simulate(n_groups=30).table().sample(fraction=1, shuffle=True, seed=1)

@@ -215,8 +215,6 @@ class Cleaner:
         numbers = NumberReader(source.name, self.spec.decimal, source.semicolons)
         row = 0
         for batch in chain([head], batches):
-            used = dict.fromkeys([*groups, *features, *extras, *keep, *described])
-            source.vet(batch.select(batch[name] for name in used if name not in source.constants))
             plain = [name for name, (_, level) in zip(extras, levels, strict=True) if level is None]
             read = numbers.read(batch, numeric + plain, row)
             for i, (name, column) in texts.items():

@@ -1,136 +1,124 @@
-"""Bytes to text: compression, byte-order marks, and code pages."""
+"""Bytes to text: compression, encodings and line ends."""
 
 import bz2
 import codecs
 import gzip
 import io
 import lzma
+import math
 import re
 import zipfile
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
-import polars as pl
+import charset_normalizer
 import pyarrow as pa
 
 from torchsan.common.errors import InputError
 from torchsan.data.reading.limits import LONGEST_LINE
+from torchsan.data.reading.source import FORMATS
 
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
 ZSTD = b"\x28\xb5\x2f\xfd"
-UNDECODED = re.compile("[\udc80-\udcff]")
-# From the first to the last character of a cell that is not ASCII.
-NOT_ASCII = re.compile("[^\x00-\x7f](?:[^,;|\t\n]*[^\x00-\x7f])?")
-HIGH = bytes(range(128, 256)).decode("cp1252", "replace")
-WESTERN_RUN = re.compile(f"([A-Za-z]?)([{HIGH}]+)(?=([A-Za-z]?))")
-# Hardly used in Western text, and common as the first byte of a Japanese or Chinese character.
-TELLTALE = re.compile("[\ufffdƒ‚ˆ‹¤¦¨¬¯¸]|[¥§©¶][A-Za-z]|[¼½¾](?![Llghkm])[A-Za-z]")
-PUNCTUATION = "\u00a0«»“”„‘’–—…€£°"
+CHUNK_BYTES = 1 << 24
+HEAD_BYTES = 1 << 16
+WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+WESTERN = "cp1252"
+MOST_CHAOS = 0.35  # charset_normalizer's measure of how garbled a reading looks
 
 
-class Text:
-    """A text file with any line ends, read as UTF-8 unless it says otherwise.
+class TextFile:
+    """A text file, in the given `encoding` or else in the one that charset_normalizer finds.
 
-    Bytes that are not UTF-8 are read as Windows-1252 if they look Western, and that is noted.
+    That is Unicode, or else the `code_page` of an earlier table, or else Windows-1252.
     """
 
     def __init__(self, path: Path, encoding: str | None, code_page: str | None) -> None:
-        self.path, self.code_page, self.example = path, code_page, ""
-        with decompressed(path) as file:
-            head = file.read(4096)
         try:
-            self.encoding = codecs.lookup(encoding or _marked_encoding(head) or "utf-8").name
+            self.encoding = encoding and codecs.lookup(encoding).name
         except LookupError:
             raise InputError(
                 f"data.encoding={encoding} is unknown. Use a name such as utf-8 or cp1250."
             ) from None
-        self.guessing = encoding is None and self.encoding.startswith("utf-8")
+        self.path = path
+        self.code_page = None if (code_page or "utf").lower().startswith("utf") else code_page
+        self.notes: list[str] = []
 
-    def open(self) -> io.TextIOWrapper:
-        errors = "surrogateescape" if self.guessing else "strict"
-        return io.TextIOWrapper(decompressed(self.path), self.encoding, errors)
+    def chunks(self, size: int | None = None) -> Iterator[str]:
+        """The text in whole lines, about `size` bytes at a time, with "\\n" for any line end."""
+        newlines = io.IncrementalNewlineDecoder(None, translate=True)
+        rest = ""
+        for text in self._decoded(size or CHUNK_BYTES):
+            lines, line_end, rest = (rest + newlines.decode(text)).rpartition("\n")
+            if len(rest) > LONGEST_LINE:
+                raise InputError(
+                    f"A line of {self.path.name} has over {LONGEST_LINE:,} characters, which is "
+                    "the limit. Check that it is a table with a row on each line."
+                )
+            if line_end:
+                yield lines + line_end
+        if rest:
+            yield rest
 
-    def line(self, file: io.TextIOWrapper) -> str:
-        """The next line of a file from `open`, or the rest of the present one."""
-        if len(line := file.readline(LONGEST_LINE + 1)) > LONGEST_LINE:
+    def head(self, n_lines: int) -> str:
+        lines: list[str] = []
+        for chunk in self.chunks(HEAD_BYTES):
+            lines += io.StringIO(chunk)
+            if len(lines) >= n_lines or sum(map(len, lines)) > CHUNK_BYTES:
+                break
+        return "".join(lines[:n_lines])
+
+    def _decoded(self, size: int) -> Iterator[str]:
+        """The first block that is not ASCII settles the encoding, and later ones must obey it."""
+        decoder = codecs.getincrementaldecoder(self.encoding)() if self.encoding else None
+        with decompressed(self.path) as file:
+            while block := file.read(size) + file.readline(LONGEST_LINE):
+                if decoder is None and (b"\0" in block or not block.isascii()):
+                    decoder = codecs.getincrementaldecoder(self._encoding_of(block))()
+                yield decoder.decode(block) if decoder else block.decode()
+        if decoder:
+            yield decoder.decode(b"", final=True)
+
+    def _encoding_of(self, block: bytes) -> str:
+        is_wide = b"\0" in block[:256]
+        if is_wide:
+            sample = block[: min(4096, len(block) // 4 * 4)]  # whole characters
+            allowed = ["utf_8", *WIDE_ENCODINGS]
+        else:
+            sample = _non_ascii_words(block)
+            allowed = ["utf_8", self.code_page or WESTERN]
+        matches = charset_normalizer.from_bytes(
+            sample, cp_isolation=allowed, threshold=math.inf, preemptive_behaviour=False
+        )
+        # The library may rank a garbled reading above valid UTF-8, as it does for a lone "→".
+        if not is_wide and any(match.encoding == "utf_8" for match in matches):
+            return "utf-8-sig"
+        best = matches.best()
+        is_guess = not (is_wide or self.code_page)
+        if best is None or (is_guess and best.chaos > MOST_CHAOS):
             raise InputError(
-                f"A line of {self.path.name} has over {LONGEST_LINE:,} characters, which is the "
-                "limit. Check that it is a table with a row on each line."
+                f"{self.path.name} is neither Unicode nor Western text. Name its code page, such "
+                "as data.encoding=cp1251, cp932, cp949 or gb18030, or save it as UTF-8. If it is "
+                f"not text, unpack it if it is compressed, and give {FORMATS}."
             )
-        return line
-
-    def mend(self, text: str) -> str:
-        """Text from `open`, with the bytes that were not UTF-8 decoded."""
-        if text.isascii() or not UNDECODED.search(text):
-            return text
-        if self.code_page and not self.code_page.lower().startswith("utf"):
-            return _bytes_of(text).decode(self.code_page)
-        # Cells from several programs may be mixed, so one that is wholly UTF-8 stays so.
-        mended = NOT_ASCII.sub(_western, text)
-        if not self.example and (word := re.search(r"\w*[^\x00-\x7f]\w*", mended)):
-            self.example = word[0]
-        return mended
-
-    def vet(self, text: str) -> None:
-        """Refuse text that is to be used, if reading it as Windows-1252 has garbled it."""
-        if self.example and not looks_western(text):
-            raise InputError(
-                f"{self.path.name} is neither UTF-8 nor Western text. Name its code page, such as "
-                "data.encoding=cp1251, cp932, cp949 or gb18030, or save it as UTF-8."
-            )
-
-    def vet_cells(self, used: pl.DataFrame) -> None:
-        """`vet` each of these columns of text."""
-        for column in used if self.example else ():
-            cells = column.filter(column.str.contains(r"[^\x00-\x7f]")).unique(maintain_order=True)
-            self.vet(" ".join([column.name, *cells.head(1000)]))
-
-    def notes(self) -> list[str]:
-        if not self.example:
-            return []
-        return [
-            f"{self.path.name} is not UTF-8 and was read as Windows-1252. If {self.example!r} "
-            "looks wrong, name the code page with data.encoding."
-        ]
+        if is_guess:
+            example = str(best).split("\n")[1].strip(' "')[:40]
+            self.notes = [
+                f"{self.path.name} is not UTF-8 and was read as Windows-1252. If {example!r} "
+                "looks wrong, name the code page with data.encoding."
+            ]
+        return best.encoding
 
 
-def looks_western(text: str) -> bool:
-    """Western words have a few accents among plain letters. Misread scripts have runs of them."""
-    foreign = total = 0
-    for before, run, after in WESTERN_RUN.findall(text):
-        letters = run.strip(PUNCTUATION)
-        total += len(run)
-        # Two accented letters may meet inside a word, but not a letter and a sign.
-        in_word = (before or after) and letters.lstrip("¿¡").isalpha()
-        if TELLTALE.search(run + after) or len(letters) >= (3 if in_word else 2):
-            foreign += len(run)
-    return foreign <= total / 3
-
-
-def _western(run: re.Match) -> str:
-    return _bytes_of(run[0]).decode("cp1252", "replace") if UNDECODED.search(run[0]) else run[0]
-
-
-def _bytes_of(text: str) -> bytes:
-    return text.encode("utf-8", "surrogateescape")
-
-
-def _marked_encoding(head: bytes) -> str | None:
-    for mark, encoding in BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    if head[1::2].count(0) > len(head) / 4 > head[::2].count(0):
-        return "utf-16-le"
-    if head[::2].count(0) > len(head) / 4 > head[1::2].count(0):
-        return "utf-16-be"
-    return None
+def _non_ascii_words(block: bytes) -> bytes:
+    """The first distinct ones, a line each. In a whole table, the numbers would drown them."""
+    lines = (line for line in block.splitlines() if not line.isascii())
+    words = re.split(rb"[,;|\t\d]", b",".join(islice(lines, 1000)))
+    distinct = dict.fromkeys(word for word in words if not word.isascii())
+    # With no plain text beside it, a lone "°C" would look garbled.
+    return b"\n".join([b"name,value", *distinct])
 
 
 def decompressed(path: Path) -> IO[bytes]:

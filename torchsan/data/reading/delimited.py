@@ -1,11 +1,10 @@
-"""CSV and its relatives. The layout is found from the first rows; Arrow parses the rest."""
+"""CSV and its relatives. The dialect is found from the first rows; Arrow parses the rest."""
 
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import polars as pl
@@ -13,45 +12,35 @@ import pyarrow as pa
 import pyarrow.csv
 
 from torchsan.common.errors import InputError
-from torchsan.data.holding.spec import TableSpec
-from torchsan.data.reading.columns import (
-    count_unit_rows,
-    find_header,
-    is_number,
-    matches,
-    unique_names,
-    units_note,
-)
-from torchsan.data.reading.decoding import Text
+from torchsan.data.reading.columns import unique_names
+from torchsan.data.reading.decoding import TextFile
+from torchsan.data.reading.headers import count_unit_rows, find_header, is_number, units_notes
+from torchsan.data.reading.limits import LONGEST_LINE
 from torchsan.data.reading.source import FORMATS, Source
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
-HEAD_LINES = 100
-LOGGER = '"TOA5"'  # a Campbell logger's file begins so, with a line about the station
-CHUNK_CHARACTERS = 1 << 24
-MAX_LINES_IN_A_CELL = 1000
+TOA5 = '"TOA5"'  # a Campbell logger's file begins so, with a line about the station
 
 
 class Dialect(NamedTuple):
-    merit: tuple[int, bool, float]  # wanted names found; several columns; share of rows that fit
+    score: tuple[int, bool, float]  # wanted names found; several columns; share of rows that fit
     delimiter: str
     header: list[str]
     skip_lines: int
-    row_names: bool  # whether the rows have a first cell that the header lacks
-    unit_rows: int = 0
+    has_row_names: bool  # whether the rows have a first cell that the header lacks
+    n_unit_rows: int
 
 
 class Delimited(Source):
     keys = ("encoding", "delimiter", "keep_na")
     typed = False
 
-    def __init__(self, path: Path, spec: TableSpec, wanted: Sequence[str]) -> None:
-        self.name, self.text = path.name, Text(path, spec.encoding, spec.code_page)
-        with self.text.open() as file:
-            lines: list[str] = []
-            while len(lines) < HEAD_LINES and sum(map(len, lines)) < CHUNK_CHARACTERS:
-                lines.append(self.text.line(file))
-        head = self.text.mend("".join(lines))
+    def __init__(
+        self, text: TextFile, head: str, delimiter: str | None, wanted: Sequence[str]
+    ) -> None:
+        """`head` is the file's first lines, and `wanted` the columns that the user has named."""
+        self.name = text.path.name
+        self.text = text
         if "\0" in head.partition("\n")[0] or head.count("\0") > len(head) / 20:
             raise InputError(
                 f"{self.name} is not in a format that is read. Give {FORMATS}. Only text and R "
@@ -59,49 +48,39 @@ class Delimited(Source):
             )
         if not head.strip():
             raise InputError(f"{self.name} is empty. Give a table with a header and rows.")
-        delimiters = [_named(spec.delimiter)] if spec.delimiter else DELIMITERS.values()
-        self.layout = max((_try(head, d, wanted) for d in delimiters), key=lambda x: x.merit)
-        self.columns = unique_names(self.layout.header)
-        if not all(matches(name, self.columns) for name in wanted):
-            self.text.vet(" ".join(self.columns))  # a wrong encoding is the likelier cause
-        self.semicolons = self.layout.delimiter == ";"
+        delimiters = [_delimiter_named(delimiter)] if delimiter else DELIMITERS.values()
+        dialects = (_dialect(head, character, wanted) for character in delimiters)
+        self.dialect = max(dialects, key=lambda dialect: dialect.score)
+        self.columns = unique_names(self.dialect.header)
+        self.semicolons = self.dialect.delimiter == ";"
         # Arrow would keep the quotes of `a, "b"` as text.
-        gap = re.compile(f'{re.escape(self.layout.delimiter)} +"(?!")')
-        self._gap = gap if gap.search(re.sub(r'(?<! )"[^"]*"', "", head)) else None
+        spaced = re.compile(f'{re.escape(self.dialect.delimiter)} +"(?!")')
+        self._spaced_quote = spaced if spaced.search(re.sub(r'(?<! )"[^"]*"', "", head)) else None
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        rows = 0
-        with self.text.open() as file:
-            for _ in range(self.layout.skip_lines):
-                file.readline()
-            for chunk in _chunks(self.text, file):
-                if chunk.strip():
-                    cells = _without_blank_rows(self._parse(self.text.mend(chunk), rows))
-                    if "\0" in chunk:
-                        self._refuse_nul(cells, rows)
-                    if '"' in chunk:
-                        self._refuse_swallowed_rows(cells, rows)
-                    rows += len(cells)
-                    yield cells
-
-    def vet(self, used: pl.DataFrame) -> None:
-        self.text.vet_cells(used)
+        first_row = 0
+        for chunk in _whole_rows(_skip_lines(self.text.chunks(), self.dialect.skip_lines)):
+            if chunk.strip():
+                cells = _without_blank_rows(self._parse(chunk, first_row))
+                if "\0" in chunk:
+                    self._refuse_nul(cells, first_row)
+                if '"' in chunk:
+                    self._refuse_unclosed_quote(cells, first_row)
+                first_row += len(cells)
+                yield cells
 
     def notes(self) -> list[str]:
-        note = f"The header of {self.name} is one short, so the first cells are taken as row names."
-        units = units_note(self.layout.unit_rows)
-        return self.text.notes() + [note] * self.layout.row_names + units
-
-    def _refuse_nul(self, cells: pl.DataFrame, first_row: int) -> None:
-        found = [(x.str.contains("\0", literal=True).arg_true(), x.name) for x in cells]
-        row, name = min((rows[0], name) for rows, name in found if len(rows))
-        raise InputError(
-            f"Column {name!r}, row {first_row + row} of {self.name} holds a NUL character, which "
-            "is no text. Remove all of them, as with: tr -d '\\000' < FILE > NEW"
-        )
+        notes = [*self.text.notes]
+        if self.dialect.has_row_names:
+            notes.append(
+                f"The header of {self.name} is one short, so the first cells are taken as row "
+                "names."
+            )
+        return notes + units_notes(self.dialect.n_unit_rows)
 
     def _parse(self, chunk: str, first_row: int) -> pl.DataFrame:
-        delimiter, ragged = self.layout.delimiter, []
+        delimiter = self.dialect.delimiter
+        ragged = []
 
         def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
             if row.text.strip(f' \t\x1a"{delimiter}'):
@@ -109,8 +88,11 @@ class Delimited(Source):
                 return "error"
             return "skip"
 
-        chunk = _single_spaced(chunk) if delimiter == " " else chunk
-        encoded = (self._gap.sub(f'{delimiter}"', chunk) if self._gap else chunk).encode()
+        if delimiter == " ":
+            chunk = _single_spaced(chunk)
+        if self._spaced_quote:
+            chunk = self._spaced_quote.sub(f'{delimiter}"', chunk)
+        encoded = chunk.encode()
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(encoded),
@@ -133,24 +115,30 @@ class Delimited(Source):
             ) from None
         return pl.DataFrame(table)
 
-    def _refuse_swallowed_rows(self, cells: pl.DataFrame, first_row: int) -> None:
-        """An unclosed quote turns the rows after it into one cell, and nothing else shows it."""
+    def _refuse_nul(self, cells: pl.DataFrame, first_row: int) -> None:
+        for column in cells:
+            for row in column.str.contains("\0", literal=True).arg_true():
+                raise InputError(
+                    f"Column {column.name!r}, row {first_row + row} of {self.name} holds a NUL "
+                    "character, which is no text. Remove all of them, as with: "
+                    "tr -d '\\000' < FILE > NEW"
+                )
+
+    def _refuse_unclosed_quote(self, cells: pl.DataFrame, first_row: int) -> None:
+        """It shows only as a cell whose second line looks like a row of the table."""
         for column in cells:
             for row in column.str.contains("\n", literal=True).arg_true():
                 numeric = [i for i, cell in enumerate(cells.row(row)) if is_number(cell)]
-                line = column[row].split("\n")[1].split(self.layout.delimiter)
-                if (
-                    numeric
-                    and len(line) == cells.width
-                    and all(is_number(line[i]) for i in numeric)
-                ):
+                line = column[row].split("\n")[1].split(self.dialect.delimiter)
+                is_row = len(line) == cells.width and all(is_number(line[i]) for i in numeric)
+                if numeric and is_row:
                     raise InputError(
                         f"A quote in column {column.name!r}, row {first_row + row} of {self.name} "
                         "is not closed and swallows the next rows. Close or remove it."
                     )
 
 
-def _named(delimiter: str) -> str:
+def _delimiter_named(delimiter: str) -> str:
     character = DELIMITERS.get(delimiter, "\t" if delimiter == "\\t" else delimiter)
     if len(character) != 1 or not character.isascii() or character in '"\r\n':
         raise InputError(
@@ -160,31 +148,42 @@ def _named(delimiter: str) -> str:
     return character
 
 
-def _try(head: str, delimiter: str, wanted: Sequence[str]) -> Dialect:
-    """The layout that this delimiter implies, and how well it fits."""
-    head = _single_spaced(head) if delimiter == " " else head
+def _dialect(head: str, delimiter: str, wanted: Sequence[str]) -> Dialect:
+    """The dialect that this delimiter implies, and how well it fits.
+
+    `csv.Sniffer` cannot do this: it fails on a title, blank rows or a trailing delimiter.
+    """
+    if delimiter == " ":
+        head = _single_spaced(head)
     reader = csv.reader(io.StringIO(head), delimiter=delimiter, skipinitialspace=True)
-    rows, ends = [], []
+    rows = []
+    last_lines = []  # of each row
     try:
         for row in reader:
             rows.append(row)
-            ends.append(reader.line_num)
+            last_lines.append(reader.line_num)
     except csv.Error:  # an overlong cell means that this delimiter misreads a quote
-        rows, ends = rows or [[""]], ends or [1]
-    at, hits = find_header(rows[(title := head.startswith(LOGGER)) :], wanted)
-    at = min(at + title, len(rows) - 1)
-    header, body = rows[at], [row for row in rows[at + 1 :] if any(map(str.strip, row))]
+        rows = rows or [[""]]
+        last_lines = last_lines or [1]
+    first = 1 if head.startswith(TOA5) else 0
+    at, n_wanted = find_header(rows[first:], wanted)
+    at = min(first + at, len(rows) - 1)
+    header = rows[at]
+    body = [row for row in rows[at + 1 :] if any(map(str.strip, row))]
     width = Counter(map(len, body)).most_common(1)[0][0] if body else len(header)
-    row_names = False
+    has_row_names = False
     if width == len(header) + 1:
         if not any(row[-1].strip() for row in body if len(row) == width):
             header = [*header, ""]
-        elif row_names := _has_row_names(body, head.split("\n")[ends[at] :], delimiter, wanted):
+        elif _has_row_names(body, head.split("\n")[last_lines[at] :], delimiter, wanted):
             header = ["", *header]
-    fit = sum(len(row) == len(header) for row in body) / max(len(body), 1)
-    merit = hits, len(header) > 1, fit - (delimiter == " ")
+            has_row_names = True
+    fitting = sum(len(row) == len(header) for row in body) / max(len(body), 1)
+    if delimiter == " ":  # spaces are common inside cells, so any other delimiter is likelier
+        fitting -= 1
+    score = n_wanted, len(header) > 1, fitting
     n_units = count_unit_rows(rows[at + 1 :])
-    return Dialect(merit, delimiter, header, ends[at + n_units], row_names, n_units)
+    return Dialect(score, delimiter, header, last_lines[at + n_units], has_row_names, n_units)
 
 
 def _has_row_names(
@@ -203,26 +202,35 @@ def _single_spaced(text: str) -> str:
     return re.sub(r'(?m)("[^"]*")|^ +| +$|( ) +', lambda m: m[1] or m[2] or "", text)
 
 
-def _chunks(text: Text, file: io.TextIOWrapper) -> Iterator[str]:
-    """Pieces that end at a line end outside quotes."""
-    while piece := file.read(CHUNK_CHARACTERS):
-        parts = [piece, text.line(file)]
-        quotes, added = piece.count('"') + parts[1].count('"'), 0
-        while quotes % 2 and parts[-1] and len(parts) < MAX_LINES_IN_A_CELL:
-            parts.append(text.line(file))
-            quotes += parts[-1].count('"')
-            if (added := added + len(parts[-1])) > CHUNK_CHARACTERS:
-                break
-        yield "".join(parts)
+def _skip_lines(chunks: Iterable[str], count: int) -> Iterator[str]:
+    for chunk in chunks:
+        lines = chunk.split("\n", count)
+        yield lines[count] if count < len(lines) else ""
+        count -= len(lines) - 1
+
+
+def _whole_rows(chunks: Iterable[str]) -> Iterator[str]:
+    """The chunks of lines, cut again so that none ends inside a quoted cell."""
+    rest = ""
+    for chunk in chunks:
+        text = rest + chunk
+        end = len(text)
+        n_quotes = text.count('"')  # before `end`
+        while n_quotes % 2 and len(text) - end < LONGEST_LINE:
+            line_start = text.rfind("\n", 0, end - 1) + 1
+            n_quotes -= text.count('"', line_start, end)
+            end = line_start
+        if n_quotes % 2:  # no cell is so long, so it is a stray quote, as in 5" disk
+            end = len(text)
+        yield text[:end]
+        rest = text[end:]
+    yield rest
 
 
 def _without_blank_rows(cells: pl.DataFrame) -> pl.DataFrame:
-    def blank(name: str) -> pl.Series:
-        return cells[name].fill_null("").str.strip_chars() == ""
-
-    empty = blank(cells.columns[0])
-    for name in cells.columns[1:]:
-        if not empty.any():
+    blank = pl.repeat(True, len(cells), eager=True)
+    for column in cells:
+        blank &= column.fill_null("").str.strip_chars() == ""
+        if not blank.any():
             return cells
-        empty &= blank(name)
-    return cells.filter(~empty)
+    return cells.filter(~blank)

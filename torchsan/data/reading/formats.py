@@ -12,13 +12,8 @@ import pyarrow.parquet
 
 from torchsan.common.errors import InputError, suggest
 from torchsan.data.holding.labels import label_text, text_labels
-from torchsan.data.reading.columns import (
-    count_unit_rows,
-    find_header,
-    unique_names,
-    units_note,
-)
-from torchsan.data.reading.delimited import HEAD_LINES
+from torchsan.data.reading.columns import unique_names
+from torchsan.data.reading.headers import HEAD_ROWS, count_unit_rows, find_header, units_notes
 from torchsan.data.reading.limits import check_workbook
 from torchsan.data.reading.source import Source, batch_rows
 
@@ -176,7 +171,7 @@ def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame
             "password, and save it again as xlsx."
         ) from None
     headers = {
-        name: find_header([list(map(_cell_text, row)) for row in rows[:HEAD_LINES]], wanted)
+        name: find_header([list(map(_cell_text, row)) for row in rows[:HEAD_ROWS]], wanted)
         for name, rows in sheets.items()
         if rows
     }
@@ -188,11 +183,11 @@ def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame
         raise InputError(f"{path.name} has several sheets. Name one with data.sheet: {fitting}.")
     header, *body = sheets[fitting[0]][headers[fitting[0]][0] :]
     body = [row for row in body if any(str(cell).strip() for cell in row)]
-    n_units = count_unit_rows([list(map(_cell_text, row)) for row in body[:HEAD_LINES]])
+    n_units = count_unit_rows([list(map(_cell_text, row)) for row in body[:HEAD_ROWS]])
     names, body = unique_names(list(map(_cell_text, header))), body[n_units:]
     columns = (_sheet_column(name, [row[i] for row in body]) for i, name in enumerate(names))
     table = Frame(pl.DataFrame(columns), path.name)
-    table.remarks = units_note(n_units)
+    table.remarks = units_notes(n_units)
     table.keys, table.typed = ("sheet", "keep_na"), False
     return table
 

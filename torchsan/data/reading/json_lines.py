@@ -3,22 +3,15 @@
 import json
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import polars as pl
 
 from torchsan.common.errors import InputError
 from torchsan.common.text import some
-from torchsan.data.reading.decoding import Text
+from torchsan.data.reading.decoding import TextFile
 from torchsan.data.reading.source import Source
 
-CHUNK_CHARACTERS = 1 << 24
-UNPARSED = pl.exceptions.PolarsError, pl.exceptions.PanicException
-
-
-def holds_json(text: Text) -> bool:
-    with text.open() as file:
-        return re.match(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', file.read(4096)) is not None
+JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
 
 
 class JsonLines(Source):
@@ -26,70 +19,54 @@ class JsonLines(Source):
 
     keys = ("encoding",)
 
-    def __init__(self, text: Text) -> None:
-        self.name, self.text = text.path.name, text
-        self.chunks = self._chunks()
-        self.head = next(self.chunks)
-        self.columns, self.late = self.head.columns, dict[str, None]()
+    def __init__(self, text: TextFile) -> None:
+        self.name = text.path.name
+        self.text = text
+        self._tables = self._parse()
+        self._first = next(self._tables)
+        self.columns = self._first.columns
+        self._late_keys: dict[str, None] = {}
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        yield self.head
-        for chunk in self.chunks:
-            self.late |= dict.fromkeys(x for x in chunk.columns if x not in self.columns)
-            yield chunk.with_columns(pl.lit(None).alias(x) for x in columns if x not in chunk)
-
-    def vet(self, used: pl.DataFrame) -> None:
-        self.text.vet_cells(used.select(pl.col(pl.String)))
+        yield self._first
+        for table in self._tables:
+            self._late_keys |= {key: None for key in table.columns if key not in self.columns}
+            yield table.with_columns(pl.lit(None).alias(key) for key in columns if key not in table)
 
     def notes(self) -> list[str]:
-        late = f"Keys that first come late in {self.name} were not read: {some([*self.late], 8)}."
-        return self.text.notes() + [late] * bool(self.late)
+        if not self._late_keys:
+            return self.text.notes
+        keys = some(list(self._late_keys), 8)
+        return [
+            *self.text.notes,
+            f"Keys that first come late in {self.name} were not read: {keys}.",
+        ]
 
-    def _chunks(self) -> Iterator[pl.DataFrame]:
-        before = 0
-        with self.text.open() as file:
-            while chunk := file.read(CHUNK_CHARACTERS):
-                lines = self.text.mend(chunk + self.text.line(file)).removesuffix("\n").split("\n")
-                if any(map(str.strip, lines)):
-                    yield self._parse(lines, before)
-                before += len(lines)
+    def _parse(self) -> Iterator[pl.DataFrame]:
+        first_line = 1
+        for chunk in self.text.chunks():
+            if not chunk.isspace():
+                try:
+                    table = pl.read_ndjson(chunk.encode(), infer_schema_length=None)
+                except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+                    self._refuse_faulty_line(chunk, first_line)
+                    raise
+                while nested := table.select(pl.selectors.struct()).columns:
+                    table = table.unnest(nested, separator=".")
+                yield table
+            first_line += chunk.count("\n")
 
-    def _parse(self, lines: list[str], before: int) -> pl.DataFrame:
-        """Try Polars, for speed. Python's parser also accepts NaN, and can name a faulty line."""
-        filled = [line for line in lines if line.strip()]
-        try:
-            table = _table(filled)
-            if len(table) == len(filled) and all(x.lstrip().startswith("{") for x in filled):
-                return table
-        except UNPARSED:
-            pass
-        numbered = enumerate(lines, before + 1)
-        return _table([json.dumps(self._object(x, n)) for n, x in numbered if x.strip()])
-
-    def _object(self, line: str, number: int) -> dict[str, Any]:
-        try:
-            if isinstance(found := json.loads(line, parse_constant=_constant), dict):
-                return found
-        except ValueError:
-            pass
-        raise InputError(
-            f"Line {number} of {self.name} is not one whole JSON object: {line[:60]!r}. Mend or "
-            "remove it. Each line must hold one object, with no list round them."
-        )
-
-
-def _constant(word: str) -> str | None:
-    return None if word == "NaN" else word
-
-
-def _table(lines: list[str]) -> pl.DataFrame:
-    table = pl.read_ndjson("\n".join(lines).encode(), infer_schema_length=None)
-    return pl.DataFrame([leaf for column in table for leaf in _leaves(column)])
-
-
-def _leaves(column: pl.Series) -> Iterator[pl.Series]:
-    if column.dtype != pl.Struct:
-        yield column
-        return
-    for inner in column.struct.unnest():
-        yield from _leaves(inner.alias(f"{column.name}.{inner.name}"))
+    def _refuse_faulty_line(self, chunk: str, first_line: int) -> None:
+        """Polars does not say which line it could not read."""
+        for number, line in enumerate(chunk.split("\n"), first_line):
+            try:
+                # `int` refuses NaN and Infinity, which Python writes but JSON does not have.
+                is_object = isinstance(json.loads(line.strip() or "{}", parse_constant=int), dict)
+            except ValueError:
+                is_object = False
+            if not is_object:
+                raise InputError(
+                    f"Line {number} of {self.name} is not one whole JSON object: {line[:60]!r}. "
+                    "Mend or remove it. Each line must hold one object, with no list round them, "
+                    "and null in place of NaN."
+                ) from None

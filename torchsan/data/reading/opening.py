@@ -23,8 +23,8 @@ from torchsan.data.holding.spec import PACKAGE_PREFIX, TableSpec
 from torchsan.data.reading import hugging_face
 from torchsan.data.reading.annotated import from_h5ad, from_object, is_anndata, is_zarr
 from torchsan.data.reading.columns import matches
-from torchsan.data.reading.decoding import Text, decompressed
-from torchsan.data.reading.delimited import LOGGER, Delimited
+from torchsan.data.reading.decoding import TextFile, decompressed
+from torchsan.data.reading.delimited import TOA5, Delimited
 from torchsan.data.reading.fcs import FCS, well_names
 from torchsan.data.reading.fcs_segments import SIGNATURE, data_sets, is_fcs
 from torchsan.data.reading.formats import (
@@ -35,7 +35,8 @@ from torchsan.data.reading.formats import (
     Parquet,
     read_workbook,
 )
-from torchsan.data.reading.json_lines import JsonLines, holds_json
+from torchsan.data.reading.headers import HEAD_ROWS
+from torchsan.data.reading.json_lines import JSON_START, JsonLines
 from torchsan.data.reading.r_files import R_SIGNATURE, RFrame
 from torchsan.data.reading.source import FORMATS, Input, Source
 from torchsan.data.reading.surveys import Survey, survey_kind
@@ -125,7 +126,7 @@ def _kind(file: Path) -> str | None:
         magic = stream.read(8)
         if SIGNATURE.match(magic):
             return "fcs"
-        if magic.startswith(LOGGER.encode()):
+        if magic.startswith(TOA5.encode()):
             return "table"
     return None
 
@@ -257,9 +258,11 @@ def open_file(path: Path, spec: TableSpec) -> Source:
     with decompressed(path) as file:
         if re.match(R_SIGNATURE, file.read(32)):
             return RFrame(path, spec, wanted)
-    if holds_json(text := Text(path, spec.encoding, spec.code_page)):
+    text = TextFile(path, spec.encoding, spec.code_page)
+    head = text.head(HEAD_ROWS)
+    if JSON_START.match(head):
         return JsonLines(text)
-    return Delimited(path, spec, wanted)
+    return Delimited(text, head, spec.delimiter, wanted)
 
 
 def _is_workbook(path: Path, magic: bytes) -> bool:

@@ -32,14 +32,12 @@ class SampleSheet:
 
     def __init__(self, sheet: Any, spec: TableSpec) -> None:
         with readable("The sample sheet"):
-            source = _opened(sheet, spec)
-            self.name = source.name if spec.sample_sheet else "The sample sheet"
-            batches = _whole(source)
-            if not sum(map(len, batches)):
-                raise InputError(f"{self.name} has no rows. Give it one for each group.")
-            source.vet(table := pl.concat(batches, how="vertical_relaxed")[source.columns])
-        self.source, self.table, self.spec = source, table, spec
-        self.key = [source.find(name, KEY) for name in spec.sample_column or ()]
+            self.source, self.table = _read(sheet, spec)
+        self.name = self.source.name if spec.sample_sheet else "The sample sheet"
+        if self.table.is_empty():
+            raise InputError(f"{self.name} has no rows. Give it one for each group.")
+        self.spec = spec
+        self.key = [self.source.find(name, KEY) for name in spec.sample_column or ()]
 
     def joined(self, data: SortedRows) -> SortedRows:
         assert data.recipe is not None
@@ -124,31 +122,34 @@ class SampleSheet:
         return text
 
 
-def _whole(source: Source) -> list[pl.DataFrame]:
-    batches, size = [], 0.0
+def _with_table(source: Source) -> tuple[Source, pl.DataFrame]:
+    batches = []
+    size = 0.0
     for batch in source.batches(source.columns):
-        # Its own estimate leaves out the 16 bytes that each cell of text takes.
-        if (size := size + batch.estimated_size() + 16 * batch.width * len(batch)) > MOST_UNPACKED:
+        # Polars' estimate leaves out the 16 bytes that each cell of text takes.
+        size += batch.estimated_size() + 16 * batch.width * len(batch)
+        if size > MOST_UNPACKED:
             raise too_large(source.name)
         batches.append(batch)
-    return batches
+    table = (
+        pl.concat(batches, how="vertical_relaxed")[source.columns] if batches else pl.DataFrame()
+    )
+    return source, table
 
 
-def _opened(sheet: Any, spec: TableSpec) -> Source:
-    """Open the sheet. `encoding` and `sheet` are meant for the data, so are only a fallback."""
-    plain = TableSpec(group=spec.sample_column or spec.group)
+def _read(sheet: Any, spec: TableSpec) -> tuple[Source, pl.DataFrame]:
+    """`encoding` and `sheet` are meant for the data, so they apply only if they are needed."""
+    plain = TableSpec(group=spec.sample_column or spec.group, code_page=spec.encoding)
     if not isinstance(sheet, str | os.PathLike):
         unnamed = hasattr(sheet, "iloc") and sheet.index.names == [None]
         labelled = unnamed and not hasattr(sheet.index, "step")  # as a RangeIndex has
-        return open_frame(sheet.rename_axis(LABEL) if labelled else sheet, plain)
+        return _with_table(open_frame(sheet.rename_axis(LABEL) if labelled else sheet, plain))
     if not (path := user_path(sheet)).is_file():
         raise InputError(f"There is no file {sheet} (data.sample_sheet). Check the path.")
     try:
-        source = open_file(path, plain)
-        source.vet(pl.concat(_whole(source) or [pl.DataFrame()], how="vertical_relaxed"))
+        return _with_table(open_file(path, plain))
     except InputError:
-        return open_file(path, plain.replace(encoding=spec.encoding, sheet=spec.sheet))
-    return open_file(path, plain)
+        return _with_table(open_file(path, plain.replace(encoding=spec.encoding, sheet=spec.sheet)))
 
 
 def _as_file_labels(cells: pl.Series, folders: dict[str, str]) -> pl.Series:

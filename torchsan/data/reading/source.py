@@ -111,9 +111,6 @@ class Source(ABC):
         """A batch's column as the results should carry it."""
         return self.spelt(column) if column.name in self.categories else column
 
-    def vet(self, used: pl.DataFrame) -> None:  # noqa: B027
-        """Raise an error if these columns, which are about to be used, may have been misread."""
-
     def notes(self) -> list[str]:
         """What the user should know about how it was read, once it has been."""
         return []
