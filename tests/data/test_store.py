@@ -7,12 +7,15 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from conftest import ROOT
 from helpers import QUICK
 
 import torchsan as ts
 from torchsan.common.workers import working
 from torchsan.data.holding import rows, store
+from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading import decoding, sorting, source
+from torchsan.formats.store import SPEC_DEFAULTS
 from torchsan.inference.runtime import devices
 from torchsan.results import clustering
 
@@ -198,3 +201,20 @@ def test_a_store_is_not_used_once_its_source_has_changed(tmp_path, change, patte
     assert read(store=store).values.sum() == read().values.sum() != total
     shutil.rmtree(folder)
     assert ts.read_table(store).values.sum() != total
+
+
+def test_the_schema_holds_every_reading_option_with_its_default():
+    """A new option, or a new default, needs its place in the format."""
+    assert dict(TableSpec()) == SPEC_DEFAULTS
+
+
+def test_a_recipe_is_stored_under_the_keys_of_earlier_releases(tmp_path):
+    ts.simulate("san", n_features=2).table().write_csv(tmp_path / "rows.csv")
+    options = {"transform": "standardize", "components": 1, "describe": "true_cluster"}
+    data = ts.read_table(tmp_path / "rows.csv", "group", store=tmp_path / "s", **options)
+    recipe = json.loads((tmp_path / "s/store.json").read_text())["recipe"]
+    sample = json.loads((ROOT / "tests/formats/v3/store/store.json").read_text())["recipe"]
+    assert recipe.keys() == {*sample, "described"} and recipe["_class"] == sample["_class"]
+    assert recipe["spec"].keys() == {*sample["spec"], "keep_codes"}
+    assert recipe["transforms"][0].keys() == sample["transforms"][0].keys()
+    assert data.recipe == ts.read_table(tmp_path / "rows.csv", "group", **options).recipe

@@ -46,10 +46,11 @@ def _cautions(new: Recipe, fitted: Recipe) -> tuple[str, ...]:
         coded(
             "read_differently",
             f"The new data was read with data.{key}={value}, and the fitted data with "
-            f"{fitted.obeyed[key]}. Unless you meant that, read or prepare both the same way.",
+            f"{fitted.format_options[key]}. Unless you meant that, read or prepare both the same "
+            "way.",
         )
-        for key, value in new.obeyed.items()
-        if fitted.obeyed.get(key, value) != value
+        for key, value in new.format_options.items()
+        if fitted.format_options.get(key, value) != value
     )
 
 

@@ -101,6 +101,9 @@ class SortedRows:
         vars(data).update(fields)
         return data
 
+    def noting(self, *notes: str) -> Self:
+        return self.replace(notes=(*self.notes, *notes))
+
     @property
     def n_rows(self) -> int:
         return len(self.values)

@@ -1,12 +1,13 @@
 """How to read a table, and what was learned in reading it."""
 
 import zlib
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field
 
 from torchsan.common.errors import suggest
 from torchsan.common.settings import Count, Names, Numbers, Positive, Settings
+from torchsan.formats import store as stored
 
 PACKAGE_PREFIX = "package:"
 MOST_LEVELS = 200  # of a categorical feature
@@ -113,11 +114,35 @@ class Recipe(Settings):
     # Each text feature's levels. The feature's values are indices into its list.
     levels: dict[str, list[str]] = Field(default_factory=dict)
     # The settings that affect what the numbers mean, among those that apply to the files' format.
-    obeyed: dict[str, Any] = Field(default_factory=dict)
+    format_options: dict[str, Any] = Field(default_factory=dict)
     folders: dict[str, str] = Field(default_factory=dict)  # by group, if each file is a group
     projection: Projection | None = None  # applied after the transforms
     # Described columns' transforms, by name. For one that is absent, `spec` is all there is.
     described: dict[str, dict[str, Any]] = Field(default_factory=dict)
+
+    def to_json(self) -> dict[str, Any]:
+        parts: dict[str, Any] = {
+            "spec": stored.SPEC_TAG | stored.SPEC.dump(self.spec),
+            "transforms": [stored.TRANSFORM.dump(transform) for transform in self.fitted()],
+            "described": {
+                name: stored.TRANSFORM.dump(Transform(**values))
+                for name, values in self.described.items()
+            },
+        }
+        if self.projection:
+            parts["projection"] = stored.PROJECTION_TAG | stored.PROJECTION.dump(self.projection)
+        return stored.RECIPE_TAG | stored.RECIPE.dump(self) | parts
+
+    @classmethod
+    def from_json(cls, values: dict[str, Any]) -> Self:
+        fields = stored.RECIPE.load(stored.migrated_recipe(values))
+        fields["spec"] = TableSpec(**stored.SPEC.load(fields["spec"]))
+        fields["transforms"] = list(map(stored.TRANSFORM.load, fields["transforms"]))
+        described = fields["described"]
+        fields["described"] = {name: stored.TRANSFORM.load(described[name]) for name in described}
+        if fields["projection"]:
+            fields["projection"] = Projection(**stored.PROJECTION.load(fields["projection"]))
+        return cls(**fields)
 
     def fitted(self) -> list[Transform]:
         """The transform of each column that is read."""

@@ -1,7 +1,4 @@
-"""The on-disk store: a table sorted by group, as arrays that are mapped, not loaded.
-
-docs/formats.md describes the format. Any change to it takes a new FORMAT_VERSION and a migration.
-"""
+"""The on-disk store: a table sorted by group, as arrays that are mapped, not loaded."""
 
 import json
 from collections.abc import Callable
@@ -15,12 +12,11 @@ import pyarrow.parquet
 
 from torchsan.common.errors import InputError
 from torchsan.common.files import is_vacant, recover, replacing_files
-from torchsan.data.holding import origin
+from torchsan.data.holding.origin import Origin, size_of
 from torchsan.data.holding.rows import SortedRows, offsets_of
 from torchsan.data.holding.spec import Recipe, TableSpec
+from torchsan.formats import store as stored
 
-FORMAT_VERSION = 4
-MANIFEST = "store.json"
 LARGE_BYTES = 256 << 20
 
 
@@ -30,8 +26,17 @@ class IfLarge(NamedTuple):
     folder: Path
 
 
+class Manifest(NamedTuple):
+    origin: Origin
+    recipe: Recipe
+    has_facts: bool
+    feature_names: list[str]
+    notes: list[str]
+    has_gaps: bool
+
+
 def is_store(folder: Path) -> bool:
-    return (folder / MANIFEST).is_file()
+    return (folder / stored.MANIFEST).is_file()
 
 
 def is_large(files: list[Path]) -> bool:
@@ -43,75 +48,51 @@ def _unpacked_bytes(file: Path) -> int:
     try:
         metadata = pyarrow.parquet.read_metadata(file)
     except (pa.ArrowException, OSError):
-        return origin.size_of(file)
+        return size_of(file)
     return 8 * metadata.num_rows * metadata.num_columns
 
 
 def open_or_build(
-    folder: Path,
-    source: str,
-    files: list[Path],
-    reading: origin.Origin,
-    build_in: Callable[[Path], SortedRows],
+    folder: Path, files: list[Path], wanted: Origin, build_in: Callable[[Path], SortedRows]
 ) -> SortedRows:
-    """The store in `folder`, built first if it is absent or stale. `source` names the `files`."""
-    recover(folder, MANIFEST)
-    stale = is_store(folder)
-    if stale and _is_made_from(_manifest(folder).get("origin", {}), files, reading):
-        return open_store(folder)
-    if not stale and not is_vacant(folder, MANIFEST):
+    """The store in `folder`, built first if it is absent or stale."""
+    recover(folder, stored.MANIFEST)
+    old = _manifest(folder) if is_store(folder) else None
+    if old and old.origin.is_current(wanted, files):
+        return _open(folder, old)
+    if not old and not is_vacant(folder, stored.MANIFEST):
         raise InputError(f"{folder} exists and is not a store. Give data.store a new folder.")
-    made_from = reading | {"source": source, "files": origin.fingerprints(files)}
-    with replacing_files(folder, MANIFEST, lambda: _own_files(folder)) as scratch:
-        _finish(build_in(scratch), scratch, made_from)
-    data = open_store(folder)
-    rebuilt = (f"The store in {folder} was stale, so it was built again.",) if stale else ()
-    return data.replace(notes=data.notes + rebuilt)
-
-
-def _is_made_from(made_from: origin.Origin, files: list[Path], reading: origin.Origin) -> bool:
-    """A store that names no `source` has no checksums either, so nothing shows that it is."""
-    if {**made_from, "source": None, "files": None} != {**reading, "source": None, "files": None}:
-        return False
-    return "source" in made_from and not origin.first_change(made_from["files"], files)
+    origin = wanted.with_files(files)
+    with replacing_files(folder, stored.MANIFEST, lambda: _own_files(folder)) as scratch:
+        _finish(build_in(scratch), scratch, origin)
+    data = _open(folder, _manifest(folder))
+    return data.noting(f"The store in {folder} was stale, so it was built again.") if old else data
 
 
 def _own_files(folder: Path) -> list[str]:
     """The files that the store's manifest accounts for. Any others are the user's."""
     if not is_store(folder):
         return []
-    try:
-        spec = Recipe.from_json(_manifest(folder)["recipe"]).spec
-    except (KeyError, AttributeError) as error:
-        raise _damaged(folder, error) from None
-    arrays = [
-        "values",
-        "positions",
-        "row_numbers",
-        *(f"extra{i}" for i in range(len(spec.other_numbers))),
-    ]
-    arrays += ["described"] * bool(spec.describe)
-    tables = ["groups", "kept"] if spec.keeps_columns else ["groups"]
-    tables += ["facts"] * _manifest(folder).get("has_facts", False)
-    return [MANIFEST, *(f"{name}.bin" for name in arrays), *(f"{name}.parquet" for name in tables)]
-
-
-def _finish(data: SortedRows, folder: Path, made_from: dict[str, Any]) -> None:
-    assert data.recipe is not None
-    groups = pl.DataFrame({"group": data.group_names, "n_rows": data.group_sizes})
-    groups.write_parquet(folder / "groups.parquet")
-    if data.facts is not None:
-        data.facts.write_parquet(folder / "facts.parquet")
-    manifest = {
-        "format_version": FORMAT_VERSION,
-        "origin": made_from,
-        "recipe": data.recipe.to_json(),
-        "feature_names": data.feature_names,
-        "notes": data.notes,
-        "has_gaps": data.has_gaps,
-        "has_facts": data.facts is not None,
+    manifest = _manifest(folder)
+    spec = manifest.recipe.spec
+    names = [stored.MANIFEST, stored.GROUPS, stored.VALUES, stored.POSITIONS, stored.ROW_NUMBERS]
+    names += [stored.EXTRA.format(i) for i in range(len(spec.other_numbers))]
+    optional = {
+        stored.DESCRIBED: spec.describe,
+        stored.KEPT: spec.keeps_columns,
+        stored.FACTS: manifest.has_facts,
     }
-    (folder / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
+    return names + [name for name, is_present in optional.items() if is_present]
+
+
+def _finish(data: SortedRows, folder: Path, origin: Origin) -> None:
+    assert data.recipe is not None
+    groups = {stored.GROUP_LABEL: data.group_names, stored.GROUP_SIZE: data.group_sizes}
+    pl.DataFrame(groups).write_parquet(folder / stored.GROUPS)
+    if data.facts is not None:
+        data.facts.write_parquet(folder / stored.FACTS)
+    manifest = stored.new_manifest(data, data.recipe.to_json(), origin, data.facts is not None)
+    (folder / stored.MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
 
 
 def open_as_asked(
@@ -121,31 +102,28 @@ def open_as_asked(
     list_files: Callable[[str, TableSpec], list[Path]],
 ) -> SortedRows:
     """Open a store that was given as data.path. The options must match those it was built with."""
-    data = open_store(folder)
-    assert data.recipe is not None
-    made = data.recipe.spec
-    asked = spec.model_dump(
+    manifest = _manifest(folder)
+    data = _open(folder, manifest)
+    keys = spec.model_dump(
         exclude_defaults=True, exclude={"sample_sheet", "sample_column", "batch", "weight_type"}
     )
-    asked |= dict.fromkeys(spec.model_fields_set & {"compensate", "value_labels"})
-    for key in asked if like is None else asked.keys() & {"group", "layout"}:
-        wanted, present = getattr(spec, key), getattr(made, key)
-        if not (
-            set(wanted) <= set(present)
-            if key in ("extras", "keep", "describe")
-            else wanted == present
-        ):
+    keys |= dict.fromkeys(spec.model_fields_set & {"compensate", "value_labels"})
+    for key in keys if like is None else keys.keys() & {"group", "layout"}:
+        wanted = getattr(spec, key)
+        present = getattr(manifest.recipe.spec, key)
+        may_have_more = key in ("extras", "keep", "describe")
+        if wanted != present and not (may_have_more and set(wanted) <= set(present)):
             raise InputError(
                 f"The store {folder} was prepared with data.{key}={present!r}, and this needs "
                 f"{wanted!r}. Prepare it again with that, from the original files."
             )
-    made_from = _manifest(folder)["origin"]
-    if "source" in made_from:
-        files = list_files(made_from["source"], made)
+    origin = manifest.origin
+    if origin.source:
+        files = list_files(origin.source, manifest.recipe.spec)
     else:
-        files = [path for file in made_from["files"] if (path := Path(file["path"])).exists()]
+        files = [Path(file.path) for file in origin.files if Path(file.path).exists()]
     # With all its files gone, the store is the only copy, and stands by itself.
-    if files and (change := origin.first_change(made_from["files"], files)):
+    if files and (change := origin.first_change(files)):
         raise InputError(
             f"The store {folder} is stale: {change} since. Give the files as data.path, with "
             f"data.store={folder}, to build it again."
@@ -153,36 +131,35 @@ def open_as_asked(
     return data
 
 
-def open_store(folder: Path) -> SortedRows:
-    manifest = _manifest(folder)
+def _open(folder: Path, manifest: Manifest) -> SortedRows:
+    spec = manifest.recipe.spec
     try:
-        groups = pl.read_parquet(folder / "groups.parquet", glob=False)
-        offsets = offsets_of(groups["n_rows"].to_numpy())
-        recipe = Recipe.from_json(manifest["recipe"])
-        names, facts = recipe.spec.describe, folder / "facts.parquet"
+        groups = pl.read_parquet(folder / stored.GROUPS, glob=False)
+        offsets = offsets_of(groups[stored.GROUP_SIZE].to_numpy())
 
         def mapped(name: str, dtype: Any, *width: int) -> np.ndarray:
-            return np.memmap(folder / f"{name}.bin", dtype, "r", shape=(int(offsets[-1]), *width))
+            return np.memmap(folder / name, dtype, "r", shape=(int(offsets[-1]), *width))
 
+        n_described = len(spec.describe)
         return SortedRows.from_sorted(
-            values=mapped("values", np.float64, len(manifest["feature_names"])),
+            values=mapped(stored.VALUES, np.float64, len(manifest.feature_names)),
             offsets=offsets,
-            group_names=groups["group"],
-            feature_names=tuple(manifest["feature_names"]),
+            group_names=groups[stored.GROUP_LABEL],
+            feature_names=tuple(manifest.feature_names),
             extras={
-                name: mapped(f"extra{i}", np.float64)
-                for i, name in enumerate(recipe.spec.other_numbers)
+                name: mapped(stored.EXTRA.format(i), np.float64)
+                for i, name in enumerate(spec.other_numbers)
             },
-            described=mapped("described", np.float64, len(names)) if names else None,
-            described_names=names,
-            positions=mapped("positions", np.int64),
-            row_numbers=mapped("row_numbers", np.int64),
-            kept=scan_held(folder / "kept.parquet") if recipe.spec.keeps_columns else None,
-            facts=pl.read_parquet(facts, glob=False) if manifest.get("has_facts") else None,
-            recipe=recipe,
+            described=mapped(stored.DESCRIBED, np.float64, n_described) if n_described else None,
+            described_names=spec.describe,
+            positions=mapped(stored.POSITIONS, np.int64),
+            row_numbers=mapped(stored.ROW_NUMBERS, np.int64),
+            kept=scan_held(folder / stored.KEPT) if spec.keeps_columns else None,
+            facts=scan_held(folder / stored.FACTS).collect() if manifest.has_facts else None,
+            recipe=manifest.recipe,
             folder=folder.resolve(),
-            notes=tuple(manifest["notes"]),
-            has_gaps=manifest.get("has_gaps", False),
+            notes=tuple(manifest.notes),
+            has_gaps=manifest.has_gaps,
         )
     except (OSError, ValueError, KeyError, pl.exceptions.PolarsError) as error:
         raise _damaged(folder, error) from None
@@ -194,15 +171,17 @@ def scan_held(path: Path) -> pl.LazyFrame:
         return pl.scan_parquet(file)
 
 
-def _manifest(folder: Path) -> dict[str, Any]:
+def _manifest(folder: Path) -> Manifest:
     try:
-        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
-        newer = manifest["format_version"] > FORMAT_VERSION
+        values = json.loads((folder / stored.MANIFEST).read_text(encoding="utf-8"))
+        values = stored.migrated_manifest(values, folder)
+        origin = Origin.from_json(values["origin"])
+        recipe = Recipe.from_json(values["recipe"])
+        return Manifest(origin, recipe, values["has_facts"], **stored.CONTENTS.load(values))
+    except InputError:
+        raise
     except (ValueError, KeyError, TypeError) as error:
         raise _damaged(folder, error) from None
-    if newer:
-        raise InputError(f"The store {folder} was made by a newer torchsan. Upgrade torchsan.")
-    return manifest
 
 
 def _damaged(folder: Path, error: Exception) -> InputError:

@@ -12,8 +12,8 @@ from torchsan.data.holding.rows import Coded, SortedRows
 from torchsan.data.holding.transforms import DOMAINS, undo
 from torchsan.data.reading.cleaning import Cleaner, ReadAgain
 from torchsan.data.reading.columns import finder
-from torchsan.data.reading.sample_sheet import LABEL
 from torchsan.data.reading.sorting import MemorySpace
+from torchsan.formats.store import FACTS_LABEL, VALUES
 
 BLOCK_ROWS = 1 << 20
 UNKNOWN = -1
@@ -82,10 +82,10 @@ def with_batch_in_sheet(data: SortedRows) -> SortedRows:
 
 def with_facts(data: SortedRows, columns: list[pl.Series]) -> SortedRows:
     """These columns (J,) after those of any sample sheet, unless it has them already."""
-    own = pl.DataFrame([data.group_names.alias(LABEL), *columns])
+    own = pl.DataFrame([data.group_names.alias(FACTS_LABEL), *columns])
     if data.facts is None:
         return data.replace(facts=own)
-    sheet = own.select(LABEL).join(data.facts, LABEL, "left", maintain_order="left")
+    sheet = own.select(FACTS_LABEL).join(data.facts, FACTS_LABEL, "left", maintain_order="left")
     return data.replace(facts=sheet.hstack([x for x in columns if x.name not in sheet]))
 
 
@@ -114,7 +114,7 @@ def without_group_constants(data: SortedRows, cleaner: Cleaner, space: MemorySpa
     for chunk in data.chunks():
         kept[chunk] = data.values[chunk][:, varies]
     if not cleaner.spec.components:
-        values = space.array("values", np.float64, kept.shape)  # this replaces a store's old file
+        values = space.array(VALUES, np.float64, kept.shape)  # this replaces a store's old file
         values[:] = kept
     old, new = (cleaner.announce(x.tolist()) for x in (names, names[varies]))
     note = (

@@ -20,6 +20,7 @@ from torchsan.common.errors import InputError, suggest
 from torchsan.common.files import user_path
 from torchsan.common.text import some
 from torchsan.data.holding.spec import PACKAGE_PREFIX, TableSpec
+from torchsan.data.holding.store import is_store
 from torchsan.data.reading import hugging_face
 from torchsan.data.reading.annotated import from_h5ad, from_object, is_anndata, is_zarr
 from torchsan.data.reading.columns import matches
@@ -105,7 +106,7 @@ def select_files(
 
 def _files_in(folder: Path) -> list[Path]:
     """At any depth, but not hidden, and not inside a store."""
-    if (folder / "store.json").exists():
+    if is_store(folder):
         return []
     if (saved := hugging_face.saved_files(folder)) is not None:
         return saved

@@ -14,10 +14,11 @@ from torchsan.common.errors import InputError, NoSuchColumn
 from torchsan.common.files import user_path
 from torchsan.common.text import plural, some
 from torchsan.common.workers import working
-from torchsan.data.holding import components, origin, transforms
+from torchsan.data.holding import components, transforms
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.data_warnings import raw_count_notes, refuse_codes
 from torchsan.data.holding.labels import look_alike_notes, natural_order, recode, refuse_identifier
+from torchsan.data.holding.origin import Origin
 from torchsan.data.holding.row_weights import with_weights
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
@@ -41,6 +42,7 @@ from torchsan.data.reading.opening import (
 from torchsan.data.reading.sample_sheet import SampleSheet
 from torchsan.data.reading.sorting import DiskSpace, MemorySpace, TooLarge, sort_by_group
 from torchsan.data.reading.source import Input, report_progress
+from torchsan.formats.store import VALUES
 
 Store = str | Path | stores.IfLarge | None
 
@@ -256,8 +258,7 @@ def _rows(
             return _build(sources, cleaner, DiskSpace(folder, resources), like)
 
     located = str(user_path(locate(os.fspath(source))).absolute())
-    reading = origin.recipe_of(spec, like)
-    return stores.open_or_build(user_path(store), located, files, reading, build_in)
+    return stores.open_or_build(user_path(store), files, Origin.of(located, spec, like), build_in)
 
 
 def _files_now(source: str, spec: TableSpec) -> list[Path]:
@@ -300,7 +301,7 @@ def _build(
         transforms=[dict(transform) for transform in fitted],
         described=described,
         levels=levels,
-        obeyed=cleaner.obeyed,
+        format_options=cleaner.obeyed,
         folders={x.group: Path(x.name).absolute().parent.name for x in sources if x.group},
     )
     if count := cleaner.spec.components:
@@ -330,7 +331,7 @@ def _reduced(data: SortedRows, recipe: Recipe, count: int, space: MemorySpace) -
         share, columns = sum(projection.shares), plural(data.n_features, "column")
         notes += (f"The principal components hold {share:.0%} of the variance of the {columns}.",)
         notes += tuple(raw_count_notes(data))
-    values = space.array("values", np.float64, (data.n_rows, count))
+    values = space.array(VALUES, np.float64, (data.n_rows, count))
     components.project(data, projection, values)
     recipe = recipe.replace(projection=projection)
     return data.replace(values=values, feature_names=projection.names, recipe=recipe, notes=notes)

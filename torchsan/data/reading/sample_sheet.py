@@ -22,9 +22,9 @@ from torchsan.data.reading.label_cells import LabelReader
 from torchsan.data.reading.limits import MOST_UNPACKED, too_large
 from torchsan.data.reading.opening import open_file, open_frame, stem
 from torchsan.data.reading.source import Source, readable
+from torchsan.formats.store import FACTS_LABEL
 
 KEY = "data.sample_column"
-LABEL = "__index_level_0__"  # cannot clash with a column, since index columns are left out
 
 
 class SampleSheet:
@@ -47,24 +47,28 @@ class SampleSheet:
         )
         labels = self._labels(key, groups, data.recipe)
         columns = [name for name in self.table.columns if name not in key and not is_index(name)]
-        facts = pl.DataFrame([labels.alias(LABEL), *map(self._typed, columns)])
+        facts = pl.DataFrame([labels.alias(FACTS_LABEL), *map(self._typed, columns)])
         facts = facts.filter(labels.is_not_null()).unique(maintain_order=True)
-        used, shown = facts[LABEL].is_in(groups.implode()), " and ".join(map(repr, key))
+        used, shown = facts[FACTS_LABEL].is_in(groups.implode()), " and ".join(map(repr, key))
         if not used.any():
             raise InputError(
                 f"No row of {self.name} names a group. The groups are {named(groups, 3)}, and its "
-                f"{shown} holds {named(facts[LABEL], 3)}. Spell them alike, "
+                f"{shown} holds {named(facts[FACTS_LABEL], 3)}. Spell them alike, "
                 f"or name the column of labels with {KEY}."
             )
-        twice = facts[LABEL].filter(used & facts[LABEL].is_duplicated()).unique(maintain_order=True)
+        twice = (
+            facts[FACTS_LABEL]
+            .filter(used & facts[FACTS_LABEL].is_duplicated())
+            .unique(maintain_order=True)
+        )
         if len(twice):
             raise InputError(
                 f"{self.name} has rows that differ for {named(twice, 5)}. Keep one for each group."
             )
         notes = [f"Joined {self.name} to the groups by {shown}."]
-        if len(bare := groups.filter(~groups.is_in(facts[LABEL].implode()))):
+        if len(bare := groups.filter(~groups.is_in(facts[FACTS_LABEL].implode()))):
             notes.append(f"It has no row for {plural(len(bare), 'group')}: {named(bare)}.")
-        if len(spare := facts[LABEL].filter(~used)):
+        if len(spare := facts[FACTS_LABEL].filter(~used)):
             notes.append(f"No group matches {plural(len(spare), 'row')} of it: {named(spare)}.")
         notes = [" ".join(notes), *self.source.notes()]
         return data.replace(facts=facts.filter(used), notes=(*data.notes, *notes))
@@ -143,7 +147,7 @@ def _read(sheet: Any, spec: TableSpec) -> tuple[Source, pl.DataFrame]:
     if not isinstance(sheet, str | os.PathLike):
         unnamed = hasattr(sheet, "iloc") and sheet.index.names == [None]
         labelled = unnamed and not hasattr(sheet.index, "step")  # as a RangeIndex has
-        return _with_table(open_frame(sheet.rename_axis(LABEL) if labelled else sheet, plain))
+        return _with_table(open_frame(sheet.rename_axis(FACTS_LABEL) if labelled else sheet, plain))
     if not (path := user_path(sheet)).is_file():
         raise InputError(f"There is no file {sheet} (data.sample_sheet). Check the path.")
     try:

@@ -19,6 +19,7 @@ from torchsan.data.holding.rows import SortedRows, group_order, offsets_of
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.cleaning import Chunk, Cleaner
 from torchsan.data.reading.source import report_progress
+from torchsan.formats import store as stored
 
 MOST_INDEXED = 1 << 24
 BAND_CELLS = 1 << 24  # of the sorted values, written together
@@ -155,7 +156,7 @@ class DiskSpace(MemorySpace):
         return [Piece(*arrays[:4]) for arrays in held], kept
 
     def array(self, name: str, dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
-        with (self.folder / f"{name}.bin").open("w+b") as file:
+        with (self.folder / name).open("w+b") as file:
             return map_new(file, dtype, shape)
 
     def scratch(self, shape: tuple[int, ...]) -> np.ndarray:
@@ -166,7 +167,7 @@ class DiskSpace(MemorySpace):
             self._common = pl.concat(self._kept_schemas, how="vertical_relaxed")
             self._writer = self._resources.enter_context(
                 pyarrow.parquet.ParquetWriter(
-                    self.folder / "kept.parquet", self._common.to_arrow().schema
+                    self.folder / stored.KEPT, self._common.to_arrow().schema
                 )
             )
         self._writer.write_table(kept.cast(self._common.schema).to_arrow())
@@ -193,14 +194,17 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
     starts = np.full(len(book.sizes), -1)
     starts[order] = offsets[:-1]
     shape = n_rows, d
-    values = space.scratch(shape) if spec.components else space.array("values", np.float64, shape)
+    values = (
+        space.scratch(shape) if spec.components else space.array(stored.VALUES, np.float64, shape)
+    )
     extras = [
-        space.array(f"extra{i}", np.float64, (n_rows,)) for i in range(len(spec.other_numbers))
+        space.array(stored.EXTRA.format(i), np.float64, (n_rows,))
+        for i in range(len(spec.other_numbers))
     ]
     m = len(spec.describe)
-    described = space.array("described", np.float64, (n_rows, m)) if m else None
-    positions = space.array("positions", np.int64, (n_rows,))
-    row_numbers = space.array("row_numbers", np.int64, (n_rows,))
+    described = space.array(stored.DESCRIBED, np.float64, (n_rows, m)) if m else None
+    positions = space.array(stored.POSITIONS, np.int64, (n_rows,))
+    row_numbers = space.array(stored.ROW_NUMBERS, np.int64, (n_rows,))
     pieces, kept_columns = space.release()
     done, cursors = 0, starts.copy()
     for piece, kept in zip(pieces, kept_columns, strict=True):
