@@ -12,6 +12,7 @@ from torchsan.data.holding.row_weights import with_weights
 from torchsan.data.holding.rows import SortedRows, group_order, offsets_of, split
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading import reader
+from torchsan.data.reading.by_recipe import read_by_recipe
 from torchsan.data.reading.carried import checked_labels, coded_labels
 
 
@@ -213,7 +214,7 @@ def read_like(
     recipe: Recipe, source: Any, store: reader.Store = None, **options: Any
 ) -> GroupedData:
     """Read new data with the columns and the fitted transforms of an earlier table."""
-    return GroupedData.from_sorted(**vars(reader.read_by_recipe(recipe, source, store, options)))
+    return GroupedData.from_sorted(**vars(read_by_recipe(recipe, source, store, options)))
 
 
 def _as_array(values: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ from torchsan.common.settings import Count, Names, Numbers, Positive, Settings
 from torchsan.formats import store as stored
 
 PACKAGE_PREFIX = "package:"
-MOST_LEVELS = 200  # of a categorical feature
+MOST_LEVELS = 200  # of a categorical feature, or of the known labels
 TRANSFORMS = ("none", "log", "log1p", "standardize", "probit", "minmax_probit", "arcsinh")
 
 WeightType = Literal["auto", "frequency", "sampling"]
@@ -62,6 +62,11 @@ class TableSpec(Settings):
     weight_type: WeightType = "auto"
 
     @property
+    def feature_names(self) -> tuple[str, ...]:
+        """In a wide table, `features` names the groups, and there is one feature."""
+        return ("value",) if self.layout == "wide" else self.features or ()
+
+    @property
     def other_numbers(self) -> tuple[str, ...]:
         """The columns of numbers that every row must have, besides its features."""
         weights = [self.weights] if self.weights and self.weights not in self.extras else []
@@ -70,7 +75,8 @@ class TableSpec(Settings):
     @property
     def transformed_by_name(self) -> list[str]:
         """The columns that have a transform or cofactor of their own, and so are meant for use."""
-        return [name for x in (self.transform, self.cofactor) if isinstance(x, dict) for name in x]
+        options = self.transform, self.cofactor
+        return [name for option in options if isinstance(option, dict) for name in option]
 
     @property
     def keeps_columns(self) -> bool:
@@ -147,6 +153,11 @@ class Recipe(Settings):
     def fitted(self) -> list[Transform]:
         """The transform of each column that is read."""
         return [Transform(**values) for values in self.transforms]
+
+    def levels_under(self, spec: TableSpec) -> dict[str, list[str]]:
+        """The levels, under the names that another table has for the same features."""
+        pairs = zip(self.spec.feature_names, spec.feature_names, strict=False)
+        return {new: self.levels[old] for old, new in pairs if old in self.levels}
 
     def of_features(self) -> list[Transform]:
         """The transform of each feature that the model sees. Principal components have none."""

@@ -32,8 +32,11 @@ def apply_pointwise(name: str, column: np.ndarray) -> np.ndarray:
         return POINTWISE[name](column) if name in POINTWISE else column
 
 
-def measure(data: SortedRows, feature: int, name: str) -> Transform:
-    """Fit one of the MEASURED transforms: estimate its shift and scale from the data."""
+def fit(data: SortedRows, feature: int, asked: Transform) -> Transform:
+    """The transform with its shift and scale estimated from the data, if it is one of MEASURED."""
+    name = asked.name
+    if name not in MEASURED:
+        return asked
 
     def columns() -> Iterator[np.ndarray]:
         whole = (data.values[chunk, feature] for chunk in data.chunks())
@@ -41,17 +44,18 @@ def measure(data: SortedRows, feature: int, name: str) -> Transform:
         return filter(len, seen)
 
     if not (count := sum(map(len, columns()))):
-        return Transform(name=name)
+        return asked
     if name == "standardize":
         mean = float(sum(column.sum() for column in columns())) / count
         squares = sum(np.square(column - mean).sum() for column in columns())
         return Transform(name=name, shift=mean, scale=math.sqrt(squares / count) or 1.0)
-    low, high = float(min(map(np.min, columns()))), float(max(map(np.max, columns())))
+    low = float(min(map(np.min, columns())))
+    high = float(max(map(np.max, columns())))
     # The extremes would map to ±∞, so they stay half a row's worth of probability inside.
     return Transform(name=name, shift=low, scale=high - low or 1.0, margin=0.5 / count)
 
 
-def apply_measured(data: SortedRows, transforms: list[Transform]) -> None:
+def apply_scaled(data: SortedRows, transforms: list[Transform]) -> None:
     """Apply the transforms that have a scale, in place."""
     scaled = [(feature, x) for feature, x in enumerate(transforms) if x.name in SCALED]
 
@@ -76,7 +80,7 @@ def apply_all(data: SortedRows, transforms: list[Transform]) -> None:
                 f"The fit takes the {transform.name} of {name!r}, which must therefore be "
                 f"{DOMAINS[transform.name]}. Remove the other rows."
             )
-    apply_measured(data, transforms)
+    apply_scaled(data, transforms)
 
 
 def undo(transform: Transform, column: np.ndarray) -> np.ndarray:
@@ -104,27 +108,28 @@ def fitted_name(name: str, transform: Transform) -> str:
 
 def fitted_names(names: Sequence[str], transforms: Sequence[Transform]) -> tuple[str, ...]:
     """Each one's `fitted_name`. If another column has that name, it gets a closing underscore."""
-    taken, found = set(names), []
+    taken = set(names)
+    result = []
     for name, transform in zip(names, transforms, strict=True):
-        own = fitted_name(name, transform)
-        while own != name and own in taken:
-            own += "_"
-        taken.add(own)
-        found.append(own)
-    return tuple(found)
+        new = fitted_name(name, transform)
+        while new != name and new in taken:
+            new += "_"
+        taken.add(new)
+        result.append(new)
+    return tuple(result)
 
 
 def log_jacobian(transforms: list[Transform], values: np.ndarray) -> np.ndarray:
     """log |d transformed / d raw| (n,), from transformed rows (n, d). A gap adds nothing."""
     total = np.zeros(len(values))
     for transform, column in zip(transforms, values.T, strict=True):
-        own = np.full(len(column), -math.log(transform.scale))
+        term = np.full(len(column), -math.log(transform.scale))
         if transform.name in ("log", "log1p"):
-            own -= column
+            term -= column
         elif transform.name == "arcsinh":
             size = np.abs(column)
-            own -= size + np.log1p(np.exp(-2 * size)) - math.log(2)  # log cosh
+            term -= size + np.log1p(np.exp(-2 * size)) - math.log(2)  # log cosh
         elif transform.name.endswith("probit"):
-            own += (column**2 + math.log(2 * math.pi)) / 2
-        total += np.where(np.isnan(column), 0, own)
+            term += (column**2 + math.log(2 * math.pi)) / 2
+        total += np.where(np.isnan(column), 0, term)
     return total

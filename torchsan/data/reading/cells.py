@@ -158,8 +158,8 @@ class CategoryReader:
     """
 
     def __init__(self, fitted: Mapping[str, Sequence[str]] | None, takes_new: bool = False) -> None:
-        self.fixed = fitted is not None  # whether an earlier table decided which features are text
-        self.takes_new = takes_new or not self.fixed
+        self.is_inherited = fitted is not None  # then an earlier table says which features are text
+        self.takes_new = takes_new or not self.is_inherited
         self.levels = {name: list(levels) for name, levels in (fitted or {}).items()}
 
     def read(self, feature: str, column: pl.Series) -> np.ndarray:

@@ -3,6 +3,7 @@
 import shlex
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 
 import numpy as np
 import polars as pl
@@ -19,60 +20,64 @@ from torchsan.data.reading.source import Input, Source, readable
 TRUE_LABELS = ("true_group_cluster", "true_cluster")  # written by `torchsan simulate`
 TOTALS = ("total", "totals", "grand total", "sum")
 JUDGED_CELLS = 1 << 21
-FEWEST_ROWS = 200  # from each file, until there are that many cells
-MOST_LISTED = 20
+FEWEST_JUDGED_ROWS = 200  # from each file, until there are that many cells
+MOST_LISTED_COLUMNS = 20
 
 
-class Columns:
+class DefaultFeatures:
     """What the files show of each column that has no other use, under its first spelling."""
 
     def __init__(
         self, spec: TableSpec, inputs: list[Input], source: Source, head: pl.DataFrame
     ) -> None:
         """`source` is that of the first input, and `head` its first batch."""
-        self.spec, self.name, self.every = spec, source.name, source.names
+        self.spec = spec
+        self.first = source
         self.present: dict[str, list[str]] = {}  # the files that have each column
         self.files: list[str] = []
         self.categories: set[str] = set()
-        self.measured = source.measured
         self._declared: dict[str, str] = {}  # roles that a file's format gives
         self._other_names: dict[str, str] = {}
-        self._meant: set[str] = set()
+        self._asked_for: set[str] = set()  # by a transform of their own
         self._votes = Counter[str]()  # files where it holds numbers, less those where it has text
         self._samples: dict[str, list[Sample]] = defaultdict(list)
-        self._n_inputs, self._n_groups, self._n_cells = len(inputs), 0, 0
+        self._n_inputs = len(inputs)
+        self._n_groups = 0
+        self._n_cells = 0
         self._add(inputs[0], source, head)
-        for each in inputs[1:]:
-            with readable(each.name):
-                if not (source := each.open()).columns:
-                    continue
-                wanted = [*self._groups(source), *source.possible_features()]
-                if (first := next(source.read(wanted), None)) is not None:
-                    self._add(each, source, first)
+        for file in inputs[1:]:
+            with readable(file.name):
+                source = file.open()
+                if source.columns:
+                    wanted = [*self._groups(source), *source.possible_features()]
+                    for first_batch in islice(source.read(wanted), 1):
+                        self._add(file, source, first_batch)
+        self.chosen, self._roles = self._choose()
 
     def _groups(self, source: Source) -> list[str]:
         return [source.find(name, "data.group") for name in self.spec.group or ()]
 
-    def _free(self, source: Source) -> dict[str, str]:
-        """Each of this file's free columns, by the name that the first file to have it gave it."""
+    def _unused_columns(self, source: Source) -> dict[str, str]:
+        """This file's columns that have no other use, under their first spellings."""
         spec = self.spec
         used = [*(spec.group or ()), *spec.keep, *spec.describe, *spec.other_numbers]
         used += [name.partition(":")[0] for name in spec.other_numbers if not source.matches(name)]
         taken = {column for name in used for column in source.matches(name)}
-        known = {found[0]: name for name in self.present if (found := source.matches(name))}
-        free = (name for name in source.names if name not in taken and not is_index(name))
-        return {known.get(column, column): column for column in free}
+        known = {column: name for name in self.present for column in source.matches(name)[:1]}
+        unused = (name for name in source.names if name not in taken and not is_index(name))
+        return {known.get(column, column): column for column in unused}
 
     def _add(self, file: Input, source: Source, head: pl.DataFrame) -> None:
-        free, possible = self._free(source), set(source.possible_features())
-        meant = {x for name in self.spec.transformed_by_name for x in source.matches(name)}
+        unused = self._unused_columns(source)
+        possible = set(source.possible_features())
+        asked_for = {x for name in self.spec.transformed_by_name for x in source.matches(name)}
         self.files.append(source.name)
         # Once there are enough cells, further files only show which columns hold numbers.
-        n_rows = max(JUDGED_CELLS // max(len(free), 1) // self._n_inputs, FEWEST_ROWS)
+        n_rows = max(JUDGED_CELLS // max(len(unused), 1) // self._n_inputs, FEWEST_JUDGED_ROWS)
         n_rows = n_rows if self._n_cells < 4 * JUDGED_CELLS else 0
         groups = self._group_numbers(source, head.head(n_rows))
         blank = {}
-        for name, column in free.items():
+        for name, column in unused.items():
             self.present.setdefault(name, []).append(source.name)
             if column in source.categories:
                 self.categories.add(name)
@@ -83,8 +88,8 @@ class Columns:
             else:
                 self._add_cells(name, head[column], groups, source.measured)
             self._other_names[name] = source.other_name(column)
-            if column in meant:
-                self._meant.add(name)
+            if column in asked_for:
+                self._asked_for.add(name)
             if column in source.columns and (role := source.role(column)):
                 self._declared[name] = role
         for cells in _first_filled(file, list(blank)):
@@ -95,7 +100,8 @@ class Columns:
         if self.spec.layout == "long" and len(rows):
             labels = joint_labels([rows[name] for name in self._groups(source)])
             numbers = labels.rank("dense").fill_null(0).to_numpy().astype(int)
-        numbers, self._n_groups = numbers + self._n_groups, self._n_groups + len(rows) + 1
+        numbers += self._n_groups
+        self._n_groups += len(rows) + 1
         return numbers
 
     def _add_cells(self, name: str, cells: pl.Series, groups: np.ndarray, measured: bool) -> None:
@@ -107,28 +113,30 @@ class Columns:
         if cells.dtype == pl.String:
             cells = cells.str.strip_chars().str.replace(",", ".", literal=True)
         values = cells.cast(pl.Float64, strict=False).to_numpy()
-        seen = np.isfinite(values)
-        files = np.full(seen.sum(), len(self.files))
-        self._samples[name].append(Sample(values[seen], files, groups[seen]))
+        finite = np.isfinite(values)
+        files = np.full(finite.sum(), len(self.files))
+        self._samples[name].append(Sample(values[finite], files, groups[finite]))
         self._n_cells += len(files)
 
-    def choose(self) -> tuple[list[str], dict[str, str]]:
+    def _choose(self) -> tuple[list[str], dict[str, str]]:
         """The features, and the role of each numeric column that is none."""
         numeric = [name for name in self.present if name in self._samples]
         numeric = [x for x in numeric if self._votes[x] >= 0 and x not in self.categories]
         if self.spec.layout == "wide":
             return [name for name in numeric if not is_total(name)], {}
-        roles, doubts = {}, {}
-        for name in (name for name in numeric if name not in self._meant):
+        measured = self.first.measured
+        roles = {}
+        doubts = {}
+        for name in (name for name in numeric if name not in self._asked_for):
             sample = Sample(*map(np.concatenate, zip(*self._samples[name], strict=True)))
             names = dict.fromkeys([name, self._other_names[name]])
             if name in self._declared:
                 roles[name] = self._declared[name]
             elif not len(sample.values):
                 continue
-            elif role := _first(role_of(x, sample, self.measured) for x in names):
+            elif role := _first(role_of(x, sample, measured) for x in names):
                 roles[name] = role
-            elif not self.measured and (doubt := _first(doubt_about(x, sample) for x in names)):
+            elif not measured and (doubt := _first(doubt_about(x, sample) for x in names)):
                 doubts[name] = doubt
         # If no column would be left, fit the doubtful ones without asking. If there are none,
         # fit those that looked like clocks or identifiers. A column known as a weight stays out.
@@ -146,19 +154,17 @@ class Columns:
         """Where each file is a group, a column that one lacks would be a gap in all its rows."""
         partial = [name for name in chosen if len(self.present[name]) < len(self.files)]
         if partial:
-            have = set(self.present[partial[0]])
-            file = next(name for name in self.files if name not in have)
+            having = self.present[partial[0]]
+            file = next(name for name in self.files if name not in having)
             lacking = [repr(name) for name in partial if file not in self.present[name]]
             raise InputError(
-                f"{file} lacks {some(lacking, 8)}, which {self.present[partial[0]][0]} has. Rename "
-                "the columns, or name those that all files share in data.features."
+                f"{file} lacks {some(lacking, 8)}, which {having[0]} has. Rename the columns, or "
+                "name those that all files share in data.features."
             )
 
-    def announce(self, chosen: list[str], roles: Mapping[str, str], more: Iterable[str]) -> str:
-        """The note that lists the chosen columns. It is an error if there are none.
-
-        `more` are columns that another note speaks of.
-        """
+    def note(self, chosen: list[str]) -> str:
+        """The note that lists these of the chosen columns. It is an error if there are none."""
+        roles = self._roles
         parts = []
         for role in dict.fromkeys(roles.values()):
             parts.append(f"Left out as {role}: {some([x for x in roles if roles[x] == role], 8)}.")
@@ -170,14 +176,14 @@ class Columns:
         if not chosen:
             hint = "Name the columns with data.features to see which cell is in the way."
             raise InputError(
-                f"{self.name} has no numeric column to cluster. {' '.join(parts) or hint} "
-                f"{suggest('', self.every)}"
+                f"{self.first.name} has no numeric column to cluster. {' '.join(parts) or hint} "
+                f"{suggest('', self.first.names)}"
             )
-        spoken_of = {*chosen, *roles, *items, *more}
-        if others := [name for name in self.present if name not in spoken_of]:
-            parts.insert(0, f"Left out: {some(others, MOST_LISTED)}.")
+        accounted_for = {*self.chosen, *roles, *items}
+        if others := [name for name in self.present if name not in accounted_for]:
+            parts.insert(0, f"Left out: {some(others, MOST_LISTED_COLUMNS)}.")
         noun = "Groups" if self.spec.layout == "wide" else "Features"
-        first = f"{noun} are the numeric columns: {some(chosen, MOST_LISTED)}."
+        first = f"{noun} are the numeric columns: {some(chosen, MOST_LISTED_COLUMNS)}."
         return " ".join([first, *parts, "Choose with data.features."])
 
 
@@ -190,7 +196,8 @@ def _first_filled(file: Input, columns: list[str]) -> Iterator[pl.Series]:
     for batch in file.open().read(columns) if columns else ():
         filled = [name for name in columns if not is_blank(batch[name])]
         yield from (batch[name] for name in filled)
-        if not (columns := [name for name in columns if name not in filled]):
+        columns = [name for name in columns if name not in filled]
+        if not columns:
             return
 
 
@@ -206,7 +213,7 @@ def first_cells(inputs: list[Input], name: str) -> pl.Series | None:
 def _question(chosen: list[str], doubts: Mapping[str, str]) -> str:
     lines = [f"{name!r} may be a measurement, or {doubt}." for name, doubt in doubts.items()]
     fitting = _key("features", chosen)
-    if len(chosen) > MOST_LISTED:
+    if len(chosen) > MOST_LISTED_COLUMNS:
         fitting = shlex.quote(f"data.transform={{{','.join(f'{x}:none' for x in doubts)}}}")
     them = "it" if len(doubts) == 1 else "them"
     choices = [f"To fit {them}: {fitting}", f"To leave {them} out: {_key('keep', doubts)}"]

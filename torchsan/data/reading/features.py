@@ -1,7 +1,7 @@
 """How each feature is transformed, and whether all files agree on what it is."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 from torchsan.common.errors import InputError, NoSuchColumn, suggest
 from torchsan.common.text import some
@@ -13,10 +13,14 @@ T = TypeVar("T")
 USUAL_COFACTOR = 5.0
 
 
-def resolve_transforms(
-    spec: TableSpec, features: Sequence[str], texts: Collection[str]
-) -> list[Transform]:
-    """Each feature's transform, not yet fitted. A cofactor with no transform implies arcsinh."""
+class Transforms(NamedTuple):
+    features: list[Transform]
+    described: list[Transform]
+
+
+def resolve_transforms(spec: TableSpec, texts: Collection[str]) -> Transforms:
+    """Each column's transform, not yet fitted. A cofactor with no transform implies arcsinh."""
+    features = [*spec.feature_names, *dict.fromkeys(spec.describe)]
     numeric = [name for name in features if name not in texts]
     cofactors = _by_feature(spec.cofactor, "data.cofactor", features, numeric)
     names = _by_feature(spec.transform, "data.transform", features, numeric)
@@ -31,21 +35,23 @@ def resolve_transforms(
             f"data.cofactor is for arcsinh, which data.transform does not give {some(unused, 5)}. "
             "Change one of the two."
         )
-    return [
-        Transform(name=kind, scale=cofactors.get(name, USUAL_COFACTOR) if kind == "arcsinh" else 1)
-        for name in features
-        for kind in [names.get(name, "none")]
-    ]
+    transforms = []
+    for feature in features:
+        name = names.get(feature, "none")
+        scale = cofactors.get(feature, USUAL_COFACTOR) if name == "arcsinh" else 1
+        transforms.append(Transform(name=name, scale=scale))
+    d = len(spec.feature_names)
+    return Transforms(transforms[:d], transforms[d:])
 
 
-def cofactor_notes(spec: TableSpec, transforms: list[Transform]) -> list[str]:
-    count = sum(transform.name == "arcsinh" for transform in transforms)
-    given = len(spec.cofactor) if isinstance(spec.cofactor, dict) else count * bool(spec.cofactor)
-    note = (
-        f"arcsinh takes the cofactor {USUAL_COFACTOR:g} where data.cofactor gives none. That suits "
-        "mass cytometry; flow cytometry needs 150 or more."
-    )
-    return [note] * (given < count)
+def cofactor_notes(spec: TableSpec, transforms: list[Transform]) -> Iterator[str]:
+    n_needed = sum(transform.name == "arcsinh" for transform in transforms)
+    cofactors = spec.cofactor or {}
+    if isinstance(cofactors, dict) and len(cofactors) < n_needed:
+        yield (
+            f"arcsinh takes the cofactor {USUAL_COFACTOR:g} where data.cofactor gives none. That "
+            "suits mass cytometry; flow cytometry needs 150 or more."
+        )
 
 
 def _by_feature(
@@ -62,16 +68,17 @@ def _by_feature(
     return {matches(name)[0]: value for name, value in given.items()}
 
 
-class Panel:
+class PanelCheck:
     """Checks that each feature has the same marker, and is labelled alike, in every file."""
 
-    def __init__(self) -> None:
+    def __init__(self, chosen_by_user: bool) -> None:
+        self.chosen_by_user = chosen_by_user  # if so, a feature's marker may change
         self.markers: dict[str, tuple[str, str]] = {}
         self.labelled: dict[str, str] = {}
         self.notes: dict[str, str] = {}
 
-    def check(self, source: Source, columns: dict[str, str], chosen_by_user: bool) -> None:
-        """`columns` maps features to columns. If the user chose them, a new marker is allowed."""
+    def check(self, source: Source, columns: dict[str, str]) -> None:
+        """`columns` maps features to columns."""
         for feature, column in columns.items():
             if column in source.constants:
                 continue
@@ -82,11 +89,12 @@ class Panel:
                     f"Every value of {feature!r} has a label in {self.labelled[feature]}, but not "
                     f"in {source.name}. Set data.value_labels=false to read its codes in both."
                 )
-            if (marker := source.marker(column)) is None:
+            marker = source.marker(column)
+            if marker is None:
                 continue
             earlier, file = self.markers.setdefault(feature, (marker, source.name))
             if fold(earlier) != fold(marker):
                 change = f"{feature!r} is {earlier!r} in {file}, and {marker!r} in {source.name}."
-                if not chosen_by_user:
+                if not self.chosen_by_user:
                     raise InputError(f"{change} Name markers or detectors in data.features.")
                 self.notes.setdefault(feature, f"{change} They are fitted as one feature.")

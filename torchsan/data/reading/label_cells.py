@@ -19,7 +19,8 @@ from torchsan.data.reading.source import Source
 # and "Na" and "Nan" are names.
 _GAPS = set(MISSING) - {"none", "-", ".", "?"}
 GAPS = sorted(_GAPS | {gap.upper() for gap in _GAPS} | {"NaN", "N/a", "Null"})
-NAMIBIA, FEWEST_COUNTRIES = "NA", 3  # with fewer, "SI" and "NO" may be answers
+NAMIBIA = "NA"
+FEWEST_COUNTRIES = 3  # with fewer, "SI" and "NO" may be answers
 # ISO 3166's codes, and the three others that are in common use.
 COUNTRIES = """AD AE AF AG AI AL AM AO AQ AR AS AT AU AW AX AZ BA BB BD BE BF BG BH BI BJ BL BM BN
 BO BQ BR BS BT BV BW BY BZ CA CC CD CF CG CH CI CK CL CM CN CO CR CU CV CW CX CY CZ DE DJ DK DM DO
@@ -34,15 +35,15 @@ SPREADSHEET_ROUNDED = r"^\d\.\d+[eE]\+(1[1-9]|[2-9]\d)$"
 
 
 @dataclass
-class Meaning:
-    """What a whole column has shown."""
+class LabelRules:
+    """How a whole column has shown that its cells are to be read."""
 
-    real: set[str] = field(default_factory=set)  # cells that only look like empty ones
+    not_empty: set[str] = field(default_factory=set)  # cells that only look like empty ones
     keeps_point: bool = False  # whether "1.0" is a label of its own, as beside "1.1"
 
 
 @dataclass
-class _Seen:
+class _Evidence:
     blanked: set[str] = field(default_factory=set)
     countries: set[str] | None = field(default_factory=set)  # None after any other label
     neighbours: set[str] = field(default_factory=set)  # of the codes for an empty cell
@@ -51,20 +52,21 @@ class _Seen:
 
 
 class LabelReader:
-    def __init__(self, spec: TableSpec, meanings: dict[str, Meaning]) -> None:
-        """`meanings`, by column, are from an earlier pass. `learn` adds to them."""
-        self.keep_na, self.meanings = spec.keep_na, meanings
+    def __init__(self, spec: TableSpec, rules: dict[str, LabelRules]) -> None:
+        """`rules`, by column, are from an earlier pass. `update_rules` adds to them."""
+        self.keep_na = spec.keep_na
+        self.rules = rules
         # A code between two of a column's numbers, as 99 among 150 patients, is one of them.
         self._codes = {
             label_text(float(code)) or "": {label_text(code + step) or "" for step in (-1.0, 1.0)}
             for code in spec.missing_codes
         }
-        self._seen: dict[str, _Seen] = defaultdict(_Seen)
+        self._evidence: dict[str, _Evidence] = defaultdict(_Evidence)
 
     @property
     def blanked_text(self) -> bool:
         """Whether text such as "NA" has been taken for an empty cell."""
-        return any(seen.blanked - self._codes.keys() for seen in self._seen.values())
+        return any(evidence.blanked - self._codes.keys() for evidence in self._evidence.values())
 
     def read(self, name: str, column: pl.Series, source: Source) -> pl.Series:
         """The cells as text, or as whole numbers if they are stored so. Null where empty."""
@@ -77,45 +79,48 @@ class LabelReader:
         text = text_labels(column)
         if source.typed and not self._codes:
             return text
-        meaning, seen = self.meanings.get(name, Meaning()), self._seen[name]
+        rules = self.rules.get(name, LabelRules())
+        evidence = self._evidence[name]
         labels = text.drop_nulls().unique()
         plain = labels.str.strip_suffix(".0")
         empty = plain.is_in(list(self._codes))
         if not (source.typed or self.keep_na):
             empty |= labels.is_in(GAPS)
-        empty &= ~plain.is_in(list(meaning.real))
-        self._note(seen, labels.filter(~empty))
+        empty &= ~plain.is_in(list(rules.not_empty))
+        self._observe(evidence, labels.filter(~empty))
         if empty.any():
-            seen.blanked |= set(plain.filter(empty))
+            evidence.blanked |= set(plain.filter(empty))
             text = text.set(text.is_in(labels.filter(empty).implode()).fill_null(False), None)
         # pandas writes whole numbers as 100.0 in any file where their column has a gap.
-        if seen.all_whole and not meaning.keeps_point and (plain != labels).any():
-            seen.dropped_point, text = True, text.str.strip_suffix(".0")
+        if evidence.all_whole and not rules.keeps_point and (plain != labels).any():
+            evidence.dropped_point = True
+            text = text.str.strip_suffix(".0")
         return text
 
-    def _note(self, seen: _Seen, labels: pl.Series) -> None:
-        seen.all_whole = seen.all_whole and bool(labels.str.contains(WHOLE).all())
-        if seen.countries is not None:
+    def _observe(self, evidence: _Evidence, labels: pl.Series) -> None:
+        evidence.all_whole = evidence.all_whole and bool(labels.str.contains(WHOLE).all())
+        if evidence.countries is not None:
             known = labels.is_in(COUNTRIES.split()).all()
-            seen.countries = seen.countries | set(labels) if known else None
+            evidence.countries = evidence.countries | set(labels) if known else None
         if wanted := [each for pair in self._codes.values() for each in pair]:
             plain = labels.str.strip_suffix(".0")
-            seen.neighbours |= set(plain.filter(plain.is_in(wanted)))
+            evidence.neighbours |= set(plain.filter(plain.is_in(wanted)))
 
-    def learn(self) -> bool:
+    def update_rules(self) -> bool:
         """Whether the whole columns show that some cells were misread, and must be read again."""
-        learned = False
-        for name, seen in self._seen.items():
-            real = {code for code, pair in self._codes.items() if pair <= seen.neighbours}
-            if len(seen.countries or ()) >= FEWEST_COUNTRIES:
-                real.add(NAMIBIA)
-            real &= seen.blanked
-            keeps_point = seen.dropped_point and not seen.all_whole
-            if real or keeps_point:
-                meaning, learned = self.meanings.setdefault(name, Meaning()), True
-                meaning.real |= real
-                meaning.keeps_point |= keeps_point
-        return learned
+        changed = False
+        for name, evidence in self._evidence.items():
+            not_empty = {code for code, pair in self._codes.items() if pair <= evidence.neighbours}
+            if len(evidence.countries or ()) >= FEWEST_COUNTRIES:
+                not_empty.add(NAMIBIA)
+            not_empty &= evidence.blanked
+            keeps_point = evidence.dropped_point and not evidence.all_whole
+            if not_empty or keeps_point:
+                changed = True
+                rules = self.rules.setdefault(name, LabelRules())
+                rules.not_empty |= not_empty
+                rules.keeps_point |= keeps_point
+        return changed
 
 
 def refuse_rounded(column: pl.Series, table: str) -> None:

@@ -5,7 +5,7 @@ import unicodedata
 from contextlib import suppress
 from functools import partial
 from itertools import product
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import polars as pl
@@ -16,6 +16,7 @@ from torchsan.common.text import plural
 from torchsan.data.holding.labels import joint_labels, named, text_labels
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Recipe, TableSpec
+from torchsan.data.reading.carried import with_facts
 from torchsan.data.reading.cells import NumberReader, is_numeric
 from torchsan.data.reading.columns import is_index
 from torchsan.data.reading.label_cells import LabelReader
@@ -41,37 +42,34 @@ class SampleSheet:
 
     def joined(self, data: SortedRows) -> SortedRows:
         assert data.recipe is not None
-        groups, key = (
-            data.group_names,
-            self.key or self._likeliest_key(data.group_names, data.recipe),
-        )
+        groups = data.group_names
+        key = self.key or self._likeliest_key(groups, data.recipe)
         labels = self._labels(key, groups, data.recipe)
         columns = [name for name in self.table.columns if name not in key and not is_index(name)]
         facts = pl.DataFrame([labels.alias(FACTS_LABEL), *map(self._typed, columns)])
         facts = facts.filter(labels.is_not_null()).unique(maintain_order=True)
-        used, shown = facts[FACTS_LABEL].is_in(groups.implode()), " and ".join(map(repr, key))
+        labels = facts[FACTS_LABEL]
+        used = labels.is_in(groups.implode())
+        shown = " and ".join(map(repr, key))
         if not used.any():
             raise InputError(
                 f"No row of {self.name} names a group. The groups are {named(groups, 3)}, and its "
-                f"{shown} holds {named(facts[FACTS_LABEL], 3)}. Spell them alike, "
+                f"{shown} holds {named(labels, 3)}. Spell them alike, "
                 f"or name the column of labels with {KEY}."
             )
-        twice = (
-            facts[FACTS_LABEL]
-            .filter(used & facts[FACTS_LABEL].is_duplicated())
-            .unique(maintain_order=True)
-        )
+        twice = labels.filter(used & labels.is_duplicated()).unique(maintain_order=True)
         if len(twice):
             raise InputError(
                 f"{self.name} has rows that differ for {named(twice, 5)}. Keep one for each group."
             )
-        notes = [f"Joined {self.name} to the groups by {shown}."]
-        if len(bare := groups.filter(~groups.is_in(facts[FACTS_LABEL].implode()))):
-            notes.append(f"It has no row for {plural(len(bare), 'group')}: {named(bare)}.")
-        if len(spare := facts[FACTS_LABEL].filter(~used)):
-            notes.append(f"No group matches {plural(len(spare), 'row')} of it: {named(spare)}.")
-        notes = [" ".join(notes), *self.source.notes()]
-        return data.replace(facts=facts.filter(used), notes=(*data.notes, *notes))
+        note = f"Joined {self.name} to the groups by {shown}."
+        absent = groups.filter(~groups.is_in(labels.implode()))
+        if len(absent):
+            note += f" It has no row for {plural(len(absent), 'group')}: {named(absent)}."
+        unused = labels.filter(~used)
+        if len(unused):
+            note += f" No group matches {plural(len(unused), 'row')} of it: {named(unused)}."
+        return data.replace(facts=facts.filter(used)).noting(note, *self.source.notes())
 
     def _likeliest_key(self, groups: pl.Series, recipe: Recipe) -> list[str]:
         """The columns named like data.group, or else the one that matches most groups."""
@@ -81,7 +79,7 @@ class SampleSheet:
             if groups.is_in(self._labels(key, groups, recipe).implode()).any():
                 return key
         labels = {name: self._labels([name], groups, recipe) for name in self.table.columns}
-        hits = {name: groups.is_in(own.implode()).sum() for name, own in labels.items()}
+        hits = {name: groups.is_in(labels[name].implode()).sum() for name in labels}
         best = [name for name in labels if hits[name] == max(hits.values())]
         if hits[best[0]] and any(not labels[name].equals(labels[best[0]]) for name in best):
             raise InputError(
@@ -101,29 +99,39 @@ class SampleSheet:
     def _cells(self, name: str) -> pl.Series:
         reader = LabelReader(self.spec, {})
         cells = reader.read(name, self.table[name], self.source)
-        return reader.read(name, self.table[name], self.source) if reader.learn() else cells
+        return reader.read(name, self.table[name], self.source) if reader.update_rules() else cells
 
     def _typed(self, name: str) -> pl.Series:
         """Convert text to numbers if every cell is one, and no leading zero would be lost."""
-        column = self.source.as_meant(self.table[name])
+        column = self.source.for_results(self.table[name])
         if column.dtype == pl.String or (column.dtype.is_numeric() and self.spec.missing_codes):
             column = column.clone().scatter(self._cells(name).is_null().arg_true(), None)
         if column.dtype != pl.String:
             return column
         text = text_labels(column)
-        if (
-            name in self.source.categories
-            or not is_numeric(text)
-            or text.str.contains(r"^0\d").any()
-        ):
+        has_leading_zero = text.str.contains(r"^0\d").any()
+        if name in self.source.categories or has_leading_zero or not is_numeric(text):
             return text
-        if (whole := text.cast(pl.Int64, strict=False)).null_count() == text.null_count():
+        whole = text.cast(pl.Int64, strict=False)
+        if whole.null_count() == text.null_count():
             return whole
         with suppress(InputError):
             reader = NumberReader(self.name, None, self.source.semicolons)
             numbers = pl.Series(name, reader.read(text.to_frame(), [name], 0)[0], nan_to_null=True)
             return text if text.str.contains(r"^\d{16,}$").any() else numbers
         return text
+
+
+def with_sheet(data: SortedRows, sheet: SampleSheet | None, spec: TableSpec) -> SortedRows:
+    """The data joined to this sheet, or else to the one that its store remembers."""
+    assert data.recipe is not None
+    remembered = data.recipe.spec.sample_sheet
+    if sheet is None and not remembered:
+        return data.noting(*spec.ignored({"sample_column": "there is no data.sample_sheet"}))
+    if sheet is None and not Path(remembered or "").is_file():
+        return data.noting(f"The sample sheet {remembered} is gone.")
+    joined = (sheet or SampleSheet(remembered, data.recipe.spec)).joined(data)
+    return joined if data.facts is None else with_facts(joined, data.facts.get_columns()[1:])
 
 
 def _with_table(source: Source) -> tuple[Source, pl.DataFrame]:

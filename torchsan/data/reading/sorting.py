@@ -17,7 +17,8 @@ from torchsan.common.workers import in_order
 from torchsan.data.holding.labels import look_alike_notes, named
 from torchsan.data.holding.rows import SortedRows, group_order, offsets_of
 from torchsan.data.holding.spec import TableSpec
-from torchsan.data.reading.cleaning import Chunk, Cleaner
+from torchsan.data.reading.chunks import Chunk
+from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.source import report_progress
 from torchsan.formats import store as stored
 
@@ -47,9 +48,11 @@ class Codebook:
         if least < 0 or most > MOST_INDEXED:
             return self._of_text(labels.cast(pl.String))
         numbers = labels.cast(pl.Int32).to_numpy()
-        if (short := most + 1 - len(self._by_integer)) > 0:
+        short = most + 1 - len(self._by_integer)
+        if short > 0:
             self._by_integer = np.pad(self._by_integer, (0, short), constant_values=-1)
-        if (unseen := self._by_integer[numbers] < 0).any():
+        unseen = self._by_integer[numbers] < 0
+        if unseen.any():
             new = labels.filter(unseen).unique(maintain_order=True).cast(pl.Int32)
             self._by_integer[new.to_numpy()] = self._of_text(new.cast(pl.String))
         return self._by_integer[numbers]
@@ -58,7 +61,8 @@ class Codebook:
         frame = labels.alias("label").to_frame()
         codes = _look_up(frame, self.table)
         if codes.null_count():
-            new = frame.filter(unseen := codes.is_null())
+            unseen = codes.is_null()
+            new = frame.filter(unseen)
             added = new.unique(maintain_order=True).with_row_index("code", len(self.table))
             added = added.select("label", pl.col("code").cast(pl.Int32))
             self.table = pl.concat([self.table, added], rechunk=True)
@@ -176,24 +180,27 @@ class DiskSpace(MemorySpace):
         """The store opens the file once it is complete."""
 
 
-def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace) -> SortedRows:
+def sort_by_group(cleaner: Cleaner, space: MemorySpace) -> SortedRows:
     """A counting sort, which keeps the rows of a group in input order."""
     book = Codebook()
-    coded = ((chunk, book.encode(chunk.labels)) for chunk in chunks if len(chunk.labels))
+    coded = ((chunk, book.encode(chunk.labels)) for chunk in cleaner.chunks() if len(chunk.labels))
     for piece, kept in in_order(lambda pair: (Piece.of(*pair), pair[0].kept), coded):
         space.hold(piece, kept)
-    spec, d = cleaner.spec, len(cleaner.feature_names)
+    spec = cleaner.plan.spec
+    notes = cleaner.plan.notes
     labels = book.table["label"]
-    if len(gone := cleaner.lost_rows_of.filter(~cleaner.lost_rows_of.is_in(labels.implode()))):
-        cleaner.notes.append(f"{plural(len(gone), 'group')} lost every row: {named(gone)}.")
-    cleaner.notes += look_alike_notes(labels)
+    with_losses = cleaner.filter.groups_with_losses
+    gone = with_losses.filter(~with_losses.is_in(labels.implode()))
+    if len(gone):
+        notes.append(f"{plural(len(gone), 'group')} lost every row: {named(gone)}.")
+    notes += look_alike_notes(labels)
     order = group_order(labels)
-    order = order[_within_size_limits(labels.gather(order), book.sizes[order], spec, cleaner.notes)]
+    order = order[_within_size_limits(labels.gather(order), book.sizes[order], spec, notes)]
     offsets = offsets_of(book.sizes[order])
     n_rows = int(offsets[-1])
     starts = np.full(len(book.sizes), -1)
     starts[order] = offsets[:-1]
-    shape = n_rows, d
+    shape = n_rows, len(spec.feature_names)
     values = (
         space.scratch(shape) if spec.components else space.array(stored.VALUES, np.float64, shape)
     )
@@ -206,30 +213,33 @@ def sort_by_group(chunks: Iterable[Chunk], cleaner: Cleaner, space: MemorySpace)
     positions = space.array(stored.POSITIONS, np.int64, (n_rows,))
     row_numbers = space.array(stored.ROW_NUMBERS, np.int64, (n_rows,))
     pieces, kept_columns = space.release()
-    done, cursors = 0, starts.copy()
+    done = 0
+    cursors = starts.copy()
     for piece, kept in zip(pieces, kept_columns, strict=True):
         targets = np.empty(len(piece.codes), np.int64)
         targets[piece.order] = _claim(cursors, piece.codes)
         wanted = targets >= 0
-        part = slice(done, done := done + int(wanted.sum()))
-        positions[part], row_numbers[part] = targets[wanted], piece.row_numbers[wanted]
+        part = slice(done, done + int(wanted.sum()))
+        done = part.stop
+        positions[part] = targets[wanted]
+        row_numbers[part] = piece.row_numbers[wanted]
         if kept is not None:
             space.add_kept(kept.filter(wanted))
-    _fill(
-        values, [*extras, *(() if described is None else described.T)], pieces, starts, book.sizes
-    )
+    others = extras if described is None else [*extras, *described.T]
+    _fill(values, others, pieces, starts, book.sizes)
     return SortedRows.from_sorted(
         values=values,
         offsets=offsets,
         group_names=labels.gather(order),
-        feature_names=cleaner.feature_names,
+        feature_names=spec.feature_names,
         extras=dict(zip(spec.other_numbers, extras, strict=True)),
         described=described,
         described_names=spec.describe,
         positions=positions,
         row_numbers=row_numbers,
         kept=space.kept(),
-        notes=tuple(cleaner.notes),
+        notes=tuple(notes),
+        has_gaps=bool(cleaner.filter.gaps),
     )
 
 
@@ -252,10 +262,12 @@ def _fill(
 
     def fill(band: int) -> None:
         for piece, cut in zip(pieces, cuts, strict=True):
-            if (part := slice(*cut[band : band + 2])).start == part.stop:
+            part = slice(cut[band], cut[band + 1])
+            if part.start == part.stop:
                 continue
             targets, columns = _claim(cursors, piece.codes[part]), piece.values[part]
-            if not (wanted := targets >= 0).all():
+            wanted = targets >= 0
+            if not wanted.all():
                 targets, columns = targets[wanted], columns[wanted]
             rows = np.ascontiguousarray(columns[:, :d], np.float64)
             values.view(whole_row)[:, 0][targets] = rows.view(whole_row)[:, 0]

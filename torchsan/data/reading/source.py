@@ -107,7 +107,7 @@ class Source(ABC):
         """The column with its codes replaced by their value labels, if it has any."""
         return column
 
-    def as_meant(self, column: pl.Series) -> pl.Series:
+    def for_results(self, column: pl.Series) -> pl.Series:
         """A batch's column as the results should carry it."""
         return self.spelt(column) if column.name in self.categories else column
 

@@ -118,8 +118,8 @@ class Survey(Labelled):
             return super().spelt(column)
         return column.map_elements(_clock_text, pl.String)
 
-    def as_meant(self, column: pl.Series) -> pl.Series:
-        return self.spelt(column) if column.name in self.durations else super().as_meant(column)
+    def for_results(self, column: pl.Series) -> pl.Series:
+        return self.spelt(column) if column.name in self.durations else super().for_results(column)
 
     def _read(self, kind: str, path: Path, **options: Any) -> tuple[pl.DataFrame, Any]:
         """pyreadstat empties the cells whose values are declared missing."""

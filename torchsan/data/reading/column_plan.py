@@ -1,0 +1,204 @@
+"""Which of a table's columns has which use, and what each file calls them."""
+
+from collections.abc import Collection, Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import polars as pl
+
+from torchsan.common.errors import InputError, suggest
+from torchsan.data.holding.spec import TableSpec
+from torchsan.data.reading.cells import ID_NAME, CategoryReader, is_blank, is_numeric, is_text
+from torchsan.data.reading.columns import is_index, matches
+from torchsan.data.reading.default_features import DefaultFeatures, first_cells
+from torchsan.data.reading.features import PanelCheck, Transforms, resolve_transforms
+from torchsan.data.reading.source import Input, Source, readable
+
+
+class SourceColumns(NamedTuple):
+    """One file's column for each name in the spec."""
+
+    groups: dict[str, str]
+    features: dict[str, str]  # in a wide table, these are the groups
+    extras: list[tuple[str, str | None]]  # each one's column, and its level if it is an indicator
+    described: dict[str, str]
+    kept: dict[str, str]
+
+
+class ColumnPlan:
+    """Completes the `spec` from the first file that has rows, and finds its columns in each."""
+
+    def __init__(
+        self,
+        spec: TableSpec,
+        inputs: list[Input],
+        inherited: Collection[str],
+        categories: CategoryReader,
+        notes: list[str],
+    ) -> None:
+        """`inherited` names the keys that come from an earlier table, and may not suit this."""
+        self.spec = spec.replace(keep=_distinct(*spec.keep), describe=_distinct(*spec.describe))
+        self.inputs = inputs
+        self.inherited = inherited
+        self.categories = categories
+        self.notes = notes
+        self.panel = PanelCheck(chosen_by_user=spec.features is not None)
+        self.defaults: DefaultFeatures | None = None  # if the features were not named
+        self._is_complete = False
+        self._in_some_file: dict[str, bool] = {}
+
+    def transforms(self) -> Transforms:
+        return resolve_transforms(self.spec, self.categories.levels)
+
+    def read(self, source: Source, number: int) -> tuple[SourceColumns, Iterator[pl.DataFrame]]:
+        """The columns and the raw batches of `source`, which is that of `inputs[number]`."""
+        if not self.spec.group and self.spec.layout == "long":
+            raise InputError(
+                f"Say which column of {source.name} holds the group with data.group (or set "
+                "data.layout=files if each file is a group, or data.layout=wide if each column "
+                f"is). {suggest('', source.columns)}"
+            )
+        self._add_absent_columns(source)
+        if not self._is_complete:
+            self._drop_absent_inherited(source)
+            if self.spec.layout != "wide":
+                self._keep_labels_and_batch(source)
+        columns = self._find(source)
+        needed = [
+            *columns.groups.values(),
+            *(columns.features.values() or source.candidates()),
+            *(column for column, _ in columns.extras),
+            *columns.kept.values(),
+            *columns.described.values(),
+        ]
+        may_have_row_names = self.spec.layout == "wide" and not self._is_complete
+        if may_have_row_names and not columns.groups and source.columns[0] not in needed:
+            needed.append(source.columns[0])
+        batches = source.read(needed)
+        head = next(batches, None)
+        if head is None:
+            return columns, batches
+        if not self._is_complete:
+            head = self._complete(source, number, head, columns)
+            columns = self._find(source)
+        if self.spec.layout != "wide":
+            self.panel.check(source, columns.features)
+        return columns, chain([head], batches)
+
+    def _complete(
+        self, source: Source, number: int, head: pl.DataFrame, columns: SourceColumns
+    ) -> pl.DataFrame:
+        """Settle what needs the first rows. They come back with any columns that they lacked."""
+        self._is_complete = True
+        if self.spec.layout == "wide":
+            self._keep_row_names(head, source.columns[0])
+        if not self.spec.features:
+            self.defaults = DefaultFeatures(self.spec, self.inputs[number:], source, head)
+            self.notes.append(self.defaults.note(self.defaults.chosen))
+            self.spec = self.spec.replace(features=self.defaults.chosen)
+            self._add_absent_columns(source)
+            head = source.with_constants(head)
+        features = {} if self.spec.layout == "wide" else self._find(source).features
+        if not self.categories.is_inherited:
+            self.categories.levels = {
+                name: []
+                for name, column in features.items()
+                if column in source.categories or self._holds_text(head[column])
+            }
+        self._key_transforms_by_feature(source, features | columns.described)
+        return head
+
+    def _find(self, source: Source) -> SourceColumns:
+        spec = self.spec
+
+        def find(names: tuple[str, ...] | None, key: str) -> dict[str, str]:
+            return {name: source.find(name, key) for name in names or ()}
+
+        described = find(spec.describe, "data.describe")
+        groups = find(spec.group, "data.group")
+        kept = {}
+        for name in spec.keep:
+            if name != spec.labels:
+                kept[name] = source.find(name, "data.keep")
+            elif spec.layout != "files" or source.matches(name):  # a sample may have no labels
+                kept[name] = source.find(name, "data.labels")
+        extras = []
+        for name in spec.other_numbers:
+            column, level = _indicator(name, source.columns)
+            key = "data.weights" if name == spec.weights else "a column that the kernel reads"
+            extras.append((source.find(column, key), level))
+        features = find(spec.features, "data.features")
+        n_named = len(spec.features or ()) + len(spec.group or ())
+        if len({*features.values(), *groups.values()}) < n_named:
+            raise InputError("A column is named twice in data.features and data.group. Drop one.")
+        return SourceColumns(groups, features, extras, described, kept)
+
+    def _add_absent_columns(self, source: Source) -> None:
+        """Shards are one table, so a column that only others have is empty in this one."""
+        spec = self.spec
+        if spec.layout != "long" or len(self.inputs) == 1:
+            return
+        wanted = [*(spec.features or ()), *spec.keep, *spec.describe, *spec.covariates]
+        wanted += filter(None, [spec.labels, spec.batch])
+        absent = [name for name in wanted if not source.matches(name)]
+        for name in absent:
+            if name not in self._in_some_file:
+                self._in_some_file[name] = any(_has_column(file, name) for file in self.inputs)
+        source.add_constants({name: None for name in absent if self._in_some_file[name]})
+
+    def _drop_absent_inherited(self, source: Source) -> None:
+        if "keep" in self.inherited:
+            self.spec = self.spec.replace(keep=list(filter(source.matches, self.spec.keep)))
+        weights = self.spec.weights
+        if weights and "weights" in self.inherited and not source.matches(weights):
+            self.notes.append(f"These rows have no column {weights!r}, so they are not weighted.")
+            self.spec = self.spec.replace(weights=None)
+
+    def _keep_labels_and_batch(self, source: Source) -> None:
+        """Carry the labels and covariates along, and the batch unless the sample sheet has it."""
+        spec = self.spec
+        for name in spec.covariates:
+            source.find(name, "data.covariates")
+        is_column = spec.batch and (spec.batch,) != spec.group and source.matches(spec.batch)
+        batch = spec.batch if is_column else None
+        self.spec = spec.replace(keep=_distinct(*spec.keep, spec.labels, *spec.covariates, batch))
+
+    def _keep_row_names(self, head: pl.DataFrame, first: str) -> None:
+        names = self.spec.group or ()
+        if not names and first in head:
+            is_names = ID_NAME.search(first) or is_index(first) or not is_numeric(head[first])
+            names = (first,) if is_names else ()
+        self.spec = self.spec.replace(keep=_distinct(*names, *self.spec.keep))
+
+    def _holds_text(self, head: pl.Series) -> bool:
+        cells = first_cells(self.inputs, head.name) if is_blank(head) else head
+        return cells is not None and is_text(cells)
+
+    def _key_transforms_by_feature(self, source: Source, columns: dict[str, str]) -> None:
+        """The user may have named a feature by its marker, and its transform by its detector."""
+        feature_of = {column: name for name, column in columns.items()}
+
+        def respelt(name: str) -> str:
+            found = source.matches(name)
+            return feature_of.get(found[0], name) if found else name
+
+        for key in "transform", "cofactor":
+            given = getattr(self.spec, key)
+            if isinstance(given, dict):
+                by_feature = {respelt(name): value for name, value in given.items()}
+                self.spec = self.spec.replace(**{key: by_feature})
+
+
+def _distinct(*names: str | None) -> list[str]:
+    return list(dict.fromkeys(name for name in names if name is not None))
+
+
+def _has_column(file: Input, name: str) -> bool:
+    with readable(file.name):
+        return bool(file.open().matches(name))
+
+
+def _indicator(name: str, columns: list[str]) -> tuple[str, str | None]:
+    """`gender:W` stands for 1 where the column `gender` reads W, and 0 elsewhere."""
+    column, colon, level = name.partition(":")
+    return (column, level) if colon and not matches(name, columns) else (name, None)

@@ -1,0 +1,77 @@
+"""Default features that never vary within a group become columns of the sample sheet.
+
+Fitted, each of their values would make a kind of its own.
+"""
+
+import numpy as np
+import polars as pl
+
+from torchsan.common.text import some
+from torchsan.data.holding.rows import SortedRows
+from torchsan.data.holding.transforms import DOMAINS, undo
+from torchsan.data.reading.carried import with_facts
+from torchsan.data.reading.chunks import ReadAgain
+from torchsan.data.reading.cleaning import Cleaner
+from torchsan.data.reading.sorting import MemorySpace
+from torchsan.formats.store import VALUES
+
+FEWEST_REPEATS = 20  # rows beyond each group's first, to show that a column does not vary
+
+
+def without_group_constants(data: SortedRows, cleaner: Cleaner, space: MemorySpace) -> SortedRows:
+    plan = cleaner.plan
+    assert plan.defaults is not None
+    names = np.array(data.feature_names)
+    varies, group_values = _variation(data, np.isin(names, plan.spec.transformed_by_name))
+    transforms = plan.transforms().features
+    facts = []
+    for i in np.flatnonzero(~varies):
+        as_read = group_values[:, i]
+        if transforms[i].name in DOMAINS:
+            as_read = undo(transforms[i], as_read)
+        column = pl.Series(names[i], as_read, nan_to_null=True)
+        if column.drop_nulls().n_unique() > 1:
+            facts.append(column.cast(pl.Int64) if (column == column.round()).all() else column)
+    # A gene that is zero throughout does the components no harm, and dropping it takes a copy.
+    is_harmless = plan.spec.components and not (facts or cleaner.filter.maybe_constant)
+    if is_harmless or not varies.any():
+        varies[:] = True
+    features = names[varies].tolist()
+    if with_gaps := cleaner.filter.maybe_constant.intersection(features):
+        cleaner.filter.varying |= with_gaps  # their gaps were let pass, and they are features
+        raise ReadAgain
+    if varies.all():
+        return data
+    values = copied = space.scratch((data.n_rows, len(features)))
+    for chunk in data.chunks():
+        copied[chunk] = data.values[chunk][:, varies]
+    if not plan.spec.components:
+        values = space.array(VALUES, np.float64, copied.shape)  # this replaces a store's old file
+        values[:] = copied
+    note = f"Left out, since they never vary within a group: {some(names[~varies].tolist(), 8)}."
+    if facts:
+        note += " Those that differ between groups are in groups.csv, and are tested."
+    note += " To fit them, name them in data.features."
+    notes = list(data.notes)
+    at = notes.index(plan.defaults.note(plan.defaults.chosen))
+    notes[at : at + 1] = [plan.defaults.note(features), note]
+    plan.spec = plan.spec.replace(features=features)
+    data = data.replace(values=values, feature_names=tuple(features), notes=tuple(notes))
+    return with_facts(data, facts) if facts else data
+
+
+def _variation(data: SortedRows, exempt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which features (d,) vary within some group, and each group's value (J, d) of the others.
+
+    An empty cell is no variation. The features that are `exempt` (d,) count as varying.
+    """
+    varies = exempt | (data.n_rows - data.n_groups < FEWEST_REPEATS)
+    lowest = np.full((data.n_groups, data.n_features), np.nan)
+    for chunk in data.chunks():
+        if varies.all():
+            break
+        groups, starts = np.unique(data.chunk_groups(chunk), return_index=True)
+        highest = np.fmax(np.fmax.reduceat(data.values[chunk], starts), lowest[groups])
+        lowest[groups] = np.fmin(np.fmin.reduceat(data.values[chunk], starts), lowest[groups])
+        varies |= (highest > lowest[groups]).any(0)
+    return varies, lowest
