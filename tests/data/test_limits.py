@@ -11,7 +11,7 @@ from tables import table
 
 import torchsan as ts
 from torchsan.data.holding import store
-from torchsan.data.reading import limits, sample_sheet
+from torchsan.data.reading import limits
 
 ROWS = table()
 
@@ -42,7 +42,6 @@ def test_a_stray_cell_is_refused_and_an_empty_formatted_one_is_not(tmp_path):
 
 def test_what_is_read_whole_has_a_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MOST_UNPACKED", 1 << 20)
-    monkeypatch.setattr(sample_sheet, "MOST_UNPACKED", 1 << 20)
     with zipfile.ZipFile(book := workbook(tmp_path / "a.xlsx"), "a", zipfile.ZIP_DEFLATED) as file:
         file.writestr("xl/more.xml", " " * (1 << 21))
     (r_file := tmp_path / "a.rds").write_bytes(gzip.compress(b"X\n\0\0\0\3" + bytes(1 << 21)))

@@ -21,10 +21,10 @@ def conform(
             raise InputError("This fit was made from arrays. Give GroupedData(values, groups).")
         new = read_like(recipe, new, **options)
     if new.recipe and recipe:
-        new = new.replace(cautions=_cautions(new.recipe, recipe))
+        new = new.replace(cautions=_reading_warnings(new.recipe, recipe))
     if new.recipe and new.recipe.projection:
-        own = new.recipe.projection, new.recipe.transforms
-        if not recipe or own != (recipe.projection, recipe.transforms):
+        same_projection = recipe and recipe.projection == new.recipe.projection
+        if not (recipe and same_projection and recipe.transforms == new.recipe.transforms):
             raise InputError(
                 "The new data has principal components of its own. Read it without `components`; "
                 "the fit applies its own transforms."
@@ -34,14 +34,14 @@ def conform(
         units = described_units(new.recipe, new.described_names)
         recipe = recipe.replace(described={name: dict(transform) for name, transform in units})
     if not (recipe and recipe.projection):
-        return _in_units(new, feature_names, recipe)
-    wide = _in_units(new, recipe.spec.features or (), recipe)
+        return _in_fitted_units(new, feature_names, recipe)
+    wide = _in_fitted_units(new, recipe.spec.features or (), recipe)
     values = wide.allocate(np.float64, (wide.n_rows, len(feature_names)))
     components.project(wide, recipe.projection, values)
     return wide.replace(values=values, feature_names=feature_names, recipe=Recipe(**dict(recipe)))
 
 
-def _cautions(new: Recipe, fitted: Recipe) -> tuple[str, ...]:
+def _reading_warnings(new: Recipe, fitted: Recipe) -> tuple[str, ...]:
     return tuple(
         coded(
             "read_differently",
@@ -54,23 +54,25 @@ def _cautions(new: Recipe, fitted: Recipe) -> tuple[str, ...]:
     )
 
 
-def _in_units(
+def _in_fitted_units(
     new: GroupedData, feature_names: tuple[str, ...], recipe: Recipe | None
 ) -> GroupedData:
     order = _feature_order(new.feature_names, feature_names)
-    nothing = [Transform()] * len(order)
-    wanted = recipe.fitted() if recipe else nothing
+    untransformed = [Transform()] * len(order)
+    wanted = recipe.fitted() if recipe else untransformed
     measured = new.recipe.fitted() if new.recipe else None
-    applied = [measured[i] for i in order] if measured else nothing
-    own, levels = _levels(new, order, feature_names, recipe)
+    applied = [measured[i] for i in order] if measured else untransformed
+    new_levels, levels = _levels(new, order, feature_names, recipe)
     if recipe and recipe.takes_new_levels:
-        levels = {name: list(dict.fromkeys([*old, *own[name]])) for name, old in levels.items()}
+        levels = {
+            name: list(dict.fromkeys([*old, *new_levels[name]])) for name, old in levels.items()
+        }
         recipe = Recipe(**dict(recipe) | {"levels": levels})
-    if applied == wanted and own == levels and order == list(range(new.n_features)):
+    if applied == wanted and new_levels == levels and order == list(range(new.n_features)):
         return new.replace(feature_names=feature_names)
     new = new.replace(values=new.values[:, order], feature_names=feature_names, recipe=recipe)
-    recode(new, own, levels)
-    if applied == nothing:
+    recode(new, new_levels, levels)
+    if applied == untransformed:
         transforms.apply_all(new, wanted)
     elif applied != wanted:
         raise InputError(
@@ -85,14 +87,15 @@ def _levels(
 ) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
     """The new data's levels and the fit's levels, both keyed by the fit's feature names."""
     pairs = zip(names, (new.feature_names[i] for i in order), strict=True)
-    own = {name: new.level_names[x] for name, x in pairs if x in new.level_names}
+    new_levels = {name: new.level_names[x] for name, x in pairs if x in new.level_names}
     fitted = recipe.levels if recipe else {}
-    for name in sorted(own.keys() ^ fitted.keys()):
-        was, now = ("text", "numbers") if name in fitted else ("numbers", "text")
+    for name in sorted(new_levels.keys() ^ fitted.keys()):
+        was = "text" if name in fitted else "numbers"
+        now = "numbers" if name in fitted else "text"
         raise InputError(
             f"The fit's {name!r} held {was}, and the new data's holds {now}. Match it."
         )
-    return own, fitted
+    return new_levels, fitted
 
 
 def _feature_order(given: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:
@@ -100,9 +103,8 @@ def _feature_order(given: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]
     if set(given) >= set(wanted):
         places = {name: place for place, name in enumerate(given)}
         return [places[name] for name in wanted]
-    if tuple(f"y{i + 1}" for i in range(len(wanted))) in (given, wanted) and len(given) == len(
-        wanted
-    ):
+    unnamed = tuple(f"y{i + 1}" for i in range(len(wanted)))
+    if unnamed in (given, wanted) and len(given) == len(wanted):
         return list(range(len(wanted)))
     raise InputError(
         f"The fit has the features {list(wanted)} but the new data has {list(given)}. Match them."

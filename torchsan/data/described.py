@@ -22,7 +22,9 @@ def described_units(recipe: Recipe | None, names: Sequence[str]) -> list[tuple[s
     for name in names:
         if name in recipe.described:
             units.append((name, Transform(**recipe.described[name])))
-        elif (asked := _asked_for(recipe, name)).name in MEASURED:
+            continue
+        asked = _asked_for(recipe, name)
+        if asked.name in MEASURED:
             units.append((fitted_name(name, asked), Transform()))
         else:
             units.append((name, asked))
@@ -34,12 +36,12 @@ def _asked_for(recipe: Recipe, column: str) -> Transform:
     spec = recipe.spec
     matches = finder([*(spec.features or ()), *spec.describe])
 
-    def own(given: Mapping[str, T] | T) -> T | None:
+    def for_column(given: Mapping[str, T] | T) -> T | None:
         if not isinstance(given, Mapping):
             return given
         return next((x for key, x in given.items() if column in matches(key)[:1]), None)
 
-    name, cofactor = own(spec.transform), own(spec.cofactor)
+    name, cofactor = for_column(spec.transform), for_column(spec.cofactor)
     implied = cofactor and (spec.transform == "none" or isinstance(spec.cofactor, Mapping))
     if name == "arcsinh" or implied:
         return Transform(name="arcsinh", scale=cofactor or USUAL_COFACTOR)

@@ -50,11 +50,13 @@ class Design(Settings):
 
     @model_validator(mode="after")
     def _fits_the_design(self) -> Self:
-        allowed = {"design", "n_groups", "group_size"} | {
-            "nested": set(type(self).model_fields) - {*REALISTIC, *INSTRUMENT},
-            "realistic": set(type(self).model_fields),
-            "san": {"n_features"},
-        }.get(self.design, set())
+        allowed = {"design", "n_groups", "group_size"}
+        if self.design == "realistic":
+            allowed = set(Design.model_fields)
+        elif self.design == "nested":
+            allowed = set(Design.model_fields) - {*REALISTIC, *INSTRUMENT}
+        elif self.design == "san":
+            allowed.add("n_features")
         if unused := sorted(self.model_dump(exclude_defaults=True).keys() - allowed):
             raise ValueError(f"The design {self.design} fixes {unused[0]}. Leave it out.")
         if self.rare_cluster_share and self.n_group_clusters < 2:

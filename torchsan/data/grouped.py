@@ -85,52 +85,51 @@ class GroupedData(SortedRows):
         if feature_names is None and hasattr(values, "columns"):
             feature_names = [str(name) for name in values.columns]
         matrix = _as_matrix(values, "values", gaps)
-        known = {} if labels is None else {"labels": text_labels(_as_series(labels, "known"))}
-        labels = _as_labels(groups)
-        columns = {name: _as_matrix(x, name)[:, 0] for name, x in (extras or {}).items()}
-        described = {name: _as_matrix(x, name, True)[:, 0] for name, x in (describe or {}).items()}
-        batches = {} if batch is None else {"batch": _as_labels(batch, "batch").cast(pl.String)}
-        weighted = {} if weights is None else {"weights": _as_matrix(weights, "weights")[:, 0]}
-        every = {"groups": labels} | columns | described | batches | known | weighted
-        lengths = {name: len(column) for name, column in every.items()}
-        for name, length in lengths.items():
-            if length != len(matrix):
-                raise InputError(
-                    f"There are {len(matrix):,} rows of values but {length:,} of {name}. "
-                    "Give one for each row."
-                )
+        n_rows = len(matrix)
+        groups = _check_length(_as_labels(groups), "groups", n_rows)
         if feature_names is None:
             feature_names = [f"y{i + 1}" for i in range(matrix.shape[1])]
         if len(set(feature_names)) != matrix.shape[1] or len(feature_names) != matrix.shape[1]:
             raise InputError(f"Give {matrix.shape[1]} distinct feature_names, one per column.")
-        names = labels.unique(maintain_order=True)
+        names = groups.unique(maintain_order=True)
         names = names.gather(group_order(names.cast(pl.String)))
-        codes = labels.replace_strict(names, np.arange(len(names))).to_numpy()
+        codes = groups.replace_strict(names, np.arange(len(names))).to_numpy()
         order = np.argsort(codes, kind="stable")
         positions = np.empty_like(order)
-        positions[order] = np.arange(len(order))
+        positions[order] = np.arange(n_rows)
+
+        def sorted_column(column: Any, name: str, gaps: bool = False) -> np.ndarray:
+            return _check_length(_as_matrix(column, name, gaps), name, n_rows)[order, 0]
+
         self._fill(
             values=matrix[order],
             offsets=offsets_of(np.bincount(codes)),
             group_names=names.cast(pl.String),
             feature_names=tuple(feature_names),
-            extras={name: column[order] for name, column in columns.items()},
+            extras={name: sorted_column(x, name) for name, x in (extras or {}).items()},
             positions=positions,
             has_names=has_names,
             has_gaps=gaps and bool(np.isnan(matrix).any()),
             notes=tuple(look_alike_notes(names.cast(pl.String))),
-            batches=coded_labels("batch", batches["batch"].gather(order)) if batches else None,
-            labels=checked_labels(coded_labels("labels", known["labels"][order]))
-            if known
-            else None,
-            described=np.column_stack([*described.values()])[order] if described else None,
-            described_names=tuple(described),
         )
-        for name, given in weighted.items():
-            if given.min() < 0:
-                raise InputError(f"Row {given.argmin()} has a negative weight. Give 0 or more.")
+        if describe:
+            columns = [sorted_column(x, name, gaps=True) for name, x in describe.items()]
+            self.described = np.column_stack(columns)
+            self.described_names = tuple(describe)
+        if batch is not None:
+            batch = _check_length(_as_labels(batch, "batch"), "batch", n_rows)
+            self.batches = coded_labels("batch", batch.cast(pl.String)[order])
+        if labels is not None:
+            labels = _check_length(text_labels(_as_series(labels, "known")), "labels", n_rows)
+            self.labels = checked_labels(coded_labels("labels", labels[order]))
+        if weights is not None:
+            weights = sorted_column(weights, "weights")
+            if weights.min() < 0:
+                row = order[weights.argmin()]
+                raise InputError(f"Row {row} has a negative weight. Give 0 or more.")
             kind = TableSpec(weight_type=weight_type).weight_type
-            self._fill(**vars(with_weights(self, given[order], name, kind)[0]))
+            weighted, _ = with_weights(self, weights, "weights", kind)
+            self._fill(**vars(weighted))
 
     @classmethod
     def from_frame(cls, frame: Any, group: str | Sequence[str], **options: Any) -> "GroupedData":
@@ -217,6 +216,15 @@ def read_like(
     return GroupedData.from_sorted(**vars(read_by_recipe(recipe, source, store, options)))
 
 
+def _check_length(column: Any, name: str, n_rows: int) -> Any:
+    if len(column) != n_rows:
+        raise InputError(
+            f"There are {n_rows:,} rows of values but {len(column):,} of {name}. Give one for "
+            "each row."
+        )
+    return column
+
+
 def _as_array(values: Any) -> np.ndarray:
     if hasattr(values, "detach"):
         values = values.detach().cpu()
@@ -228,7 +236,8 @@ def _as_array(values: Any) -> np.ndarray:
 
 def _as_matrix(values: Any, name: str, gaps: bool = False) -> np.ndarray:
     try:
-        if (array := _as_array(values)).dtype.kind in "Mmc":
+        array = _as_array(values)
+        if array.dtype.kind in "Mmc":
             raise TypeError(f"convert {array.dtype} first")
         matrix = array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:

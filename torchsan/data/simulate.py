@@ -115,14 +115,16 @@ def nested_parameters(
 
 
 def _nested(design: Design, rng: np.random.Generator) -> Simulation:
-    parameters = nested_parameters(design, rng)
-    return draw_mixture(rng, *parameters, *_groups(design, rng))
+    weights, means, covariances = nested_parameters(design, rng)
+    clusters, sizes = _groups(design, rng)
+    return draw_mixture(rng, weights, means, covariances, clusters, sizes)
 
 
 def _groups(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Each group's group cluster, and its size."""
     n_groups, n_clusters = design.n_groups or 60, design.n_group_clusters
-    clusters = np.arange(n_groups) % (n_clusters - bool(design.rare_cluster_share))
+    n_common = n_clusters - 1 if design.rare_cluster_share else n_clusters
+    clusters = np.arange(n_groups) % n_common
     if design.rare_cluster_share:
         clusters[: max(1, round(design.rare_cluster_share * n_groups))] = n_clusters - 1
     sizes = np.full(n_groups, design.group_size or 100)
@@ -134,10 +136,8 @@ def _groups(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, np.nd
 
 def _realistic(design: Design, rng: np.random.Generator) -> Simulation:
     """Like `nested`, but misspecified as real data is: skew, heavy tails, no two groups equal."""
-    skew, dof, scatter, shift = (
-        default if (given := getattr(design, key)) is None else given
-        for key, default in REALISTIC.items()
-    )
+    given = design.model_dump(include=set(REALISTIC), exclude_none=True)
+    skew, dof, scatter, shift = (REALISTIC | given).values()
     # Tails reach further than a normal's, so the populations are set twice as far apart.
     design = design.replace(separation=2 * design.separation, n_features=design.n_features or 3)
     kind_weights, means, covariances = nested_parameters(design, rng)
@@ -152,14 +152,16 @@ def _realistic(design: Design, rng: np.random.Generator) -> Simulation:
         values[:, 0] = np.expm1(skew * values[:, 0] - skew**2 / 2) / np.sqrt(np.expm1(skew**2))
     values *= np.sqrt((dof - 2) / rng.chisquare(dof, (len(groups), 1)))
     values += rng.normal(0, shift, (len(kinds), n_atoms, d))[groups, atoms]
-    turns = np.linalg.cholesky(covariances) @ np.linalg.qr(rng.standard_normal((n_atoms, d, d))).Q
-    for atom, turn in enumerate(turns):
+    factors = np.linalg.cholesky(covariances) @ np.linalg.qr(rng.standard_normal((n_atoms, d, d))).Q
+    for atom, factor in enumerate(factors):
         members = np.flatnonzero(atoms == atom)
-        values[members] = means[atom] + values[members] @ turn.T
-    return Simulation(_as_measured(values, design, rng), groups, kinds, atoms)
+        values[members] = means[atom] + values[members] @ factor.T
+    return Simulation(_with_instrument_faults(values, design, rng), groups, kinds, atoms)
 
 
-def _as_measured(values: np.ndarray, design: Design, rng: np.random.Generator) -> np.ndarray:
+def _with_instrument_faults(
+    values: np.ndarray, design: Design, rng: np.random.Generator
+) -> np.ndarray:
     """Rows (N, d) with the faults of an instrument. A wild row keeps its population's label."""
     if design.n_noise_features:
         values = np.c_[values, rng.standard_normal((len(values), design.n_noise_features))]
@@ -168,25 +170,26 @@ def _as_measured(values: np.ndarray, design: Design, rng: np.random.Generator) -
         values = np.where(values > 0, values, rng.uniform(-0.2, 0, values.shape))
     if design.wild_share:
         wild = rng.random(len(values)) < design.wild_share
-        throws = rng.standard_normal((wild.sum(), values.shape[1]))
-        throws *= rng.uniform(15, 100, (len(throws), 1)) / np.linalg.norm(throws, axis=1)[:, None]
-        values[wild] += throws * values.std(0)
+        jumps = rng.standard_normal((wild.sum(), values.shape[1]))
+        jumps *= rng.uniform(15, 100, (len(jumps), 1)) / np.linalg.norm(jumps, axis=1)[:, None]
+        values[wild] += jumps * values.std(0)
     return values
 
 
 def _san(design: Design, rng: np.random.Generator) -> Simulation:
     d = design.n_features or 1
-    apart = np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
-    others = [0 * apart, 0.25 * (apart == 1), 0 * apart, 0.5 + 0 * apart, 0.85 + 0 * apart]
-    covariances = np.where(apart == 0, 1.0, others) * (0.36 if d == 1 else 0.2)
+    lag = np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
+    correlations: list[Any] = [0, np.where(lag == 1, 0.25, 0), 0, 0.5, 0.85]
+    variance = 0.36 if d == 1 else 0.2
+    covariances = variance * np.array([np.where(lag == 0, 1.0, x) for x in correlations])
     weights = np.array([[1.0, 1, 0, 0, 0], [0, 0, 1, 1, 0], [0, 0, 0, 0, 1]])
     means = np.outer([-5.0, -2, 2, 5, 0], np.ones(d))
-    clusters = _in_turn(3, design.n_groups or 6)
+    clusters = _equal_clusters(3, design.n_groups or 6)
     return draw_mixture(rng, weights, means, covariances, clusters, design.group_size or 50)
 
 
 def _cam_1(design: Design, rng: np.random.Generator) -> Simulation:
-    clusters = _in_turn(6, design.n_groups or 12)
+    clusters = _equal_clusters(6, design.n_groups or 12)
     growing = design.design == "cam_1b"
     sizes = (design.group_size or 20) * (clusters + 1) if growing else design.group_size or 75
     means = np.array([0.0, 5, 10, 13, 16, 20])
@@ -195,7 +198,7 @@ def _cam_1(design: Design, rng: np.random.Generator) -> Simulation:
 
 def _cam_3(design: Design, rng: np.random.Generator) -> Simulation:
     """Fifty zeros, fifty ones, and `group_size` counts up to 10, 50 or 100."""
-    clusters = _in_turn(3, design.n_groups or 10)
+    clusters = _equal_clusters(3, design.n_groups or 10)
     tops = np.array([10, 50, 100])[clusters, None]
     spread = rng.integers(0, tops + 1, (len(clusters), design.group_size or 100))
     values = np.hstack([np.tile(np.repeat([0, 1], 50), (len(clusters), 1)), spread])
@@ -210,14 +213,21 @@ def _univariate(
     """A fixed design, with `shape` its default number of groups and group size."""
 
     def draw(design: Design, rng: np.random.Generator) -> Simulation:
-        clusters = _in_turn(len(weights), design.n_groups or shape[0])
-        parameters = (np.array(part, float) for part in (weights, means, variances))
-        return draw_mixture(rng, *parameters, clusters, design.group_size or shape[1])  # type: ignore[call-arg]
+        clusters = _equal_clusters(len(weights), design.n_groups or shape[0])
+        sizes = design.group_size or shape[1]
+        return draw_mixture(
+            rng,
+            np.array(weights, float),
+            np.array(means),
+            np.array(variances, float),
+            clusters,
+            sizes,
+        )
 
     return draw
 
 
-def _in_turn(n_clusters: int, n_groups: int) -> np.ndarray:
+def _equal_clusters(n_clusters: int, n_groups: int) -> np.ndarray:
     return np.sort(np.arange(n_groups) % n_clusters)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 from scipy.special import softmax
 
-ANSWERS = ["agree", "disagree"], ["agree", "disagree", "unsure"]
+ANSWERS = ["agree", "disagree", "unsure"]
 # Each class's probability of agreeing with each item. On the last two, some of the rest are unsure.
 AGREEING = np.array(
     [
@@ -60,10 +60,10 @@ def simulate_survey(
     columns = {"region": regions, "age": age, "degree": np.where(degree, "yes", "no")}
     table = pl.DataFrame(columns | {"weight": weights.ravel().round(4)})
     for item, chances in enumerate(AGREEING.T):
-        levels, draws = ANSWERS[item >= len(AGREEING.T) - 2], rng.random((3, len(classes)))
-        codes = (draws[0] > chances[classes]) * (
-            1 + (draws[1] < UNSURE[classes]) * (len(levels) - 2)
-        )
-        answers = pl.Series(f"q{item + 1}", levels).gather(codes)
+        draws = rng.random((3, len(classes)))
+        allows_unsure = item >= len(AGREEING.T) - 2
+        is_unsure = allows_unsure & (draws[1] < UNSURE[classes])
+        codes = np.select([draws[0] <= chances[classes], is_unsure], [0, 2], 1)
+        answers = pl.Series(f"q{item + 1}", ANSWERS).gather(codes)
         table = table.with_columns(answers.set(pl.Series(draws[2] < skipped), None))
     return table.with_columns(true_group_cluster=kinds[regions], true_cluster=classes)

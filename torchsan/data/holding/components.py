@@ -10,7 +10,8 @@ from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Projection
 
 MOST_EXACT = 2048  # columns; with more, the covariance matrix is not formed
-PASSES, SPARE_DIRECTIONS = 8, 20
+POWER_ITERATIONS = 8
+OVERSAMPLING = 20
 NO_VARIANCE = 1e-12  # as a share of the first component's
 
 
@@ -25,15 +26,16 @@ def find(data: SortedRows, count: int) -> Projection:
 
     total = sum(np.vdot(rows, rows) for rows in centred())
     if width <= MOST_EXACT:
-        sums, directions = np.linalg.eigh(sum(rows.T @ rows for rows in centred()))
+        eigenvalues, directions = np.linalg.eigh(sum(rows.T @ rows for rows in centred()))
     else:  # subspace iteration
-        image = np.random.default_rng(0).normal(size=(width, 2 * count + SPARE_DIRECTIONS))
-        for _ in range(PASSES):
+        image = np.random.default_rng(0).normal(size=(width, 2 * count + OVERSAMPLING))
+        for _ in range(POWER_ITERATIONS):
             basis = np.linalg.qr(image).Q
             image = np.asarray(sum(rows.T @ (rows @ basis) for rows in centred()))
-        sums, rotation = np.linalg.eigh(basis.T @ image)
+        eigenvalues, rotation = np.linalg.eigh(basis.T @ image)
         directions = basis @ rotation
-    if count > (rank := int((sums > NO_VARIANCE * sums[-1]).sum())):
+    rank = int((eigenvalues > NO_VARIANCE * eigenvalues[-1]).sum())
+    if count > rank:
         raise InputError(
             f"data.components={count} is too many: the features vary in only "
             f"{plural(rank, 'direction')}. Ask for fewer."
@@ -41,7 +43,7 @@ def find(data: SortedRows, count: int) -> Projection:
     loadings = directions.T[::-1][:count]
     # A direction's sign is arbitrary, so its largest loading is made positive.
     loadings = loadings * np.sign(loadings[np.arange(count), np.abs(loadings).argmax(1)])[:, None]
-    shares = sums[::-1][:count] / total
+    shares = eigenvalues[::-1][:count] / total
     return Projection(centre=centre.tolist(), loadings=loadings.tolist(), shares=shares.tolist())
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchsan.common.errors import InputError, coded
 from torchsan.common.text import rounded, some
-from torchsan.data.holding.rows import SortedRows
+from torchsan.data.holding.rows import SortedRows, offsets_of
 from torchsan.data.holding.spec import Transform, transforms_of
 from torchsan.data.holding.transforms import POINTWISE, undo
 
@@ -24,16 +24,16 @@ USUAL_CODE = re.compile(
 PILE_SHARE, PILE_HEIGHT, FEWEST_PILED = 0.02, 3, 5
 FEW_VALUES = 20  # with no more distinct values, a feature is a rating scale and piles are normal
 # Rows are copies if this share repeat equally often. Chance (about Poisson) gives a third or so.
-WHOLESALE, FEWEST_REPEATED = 0.6, 20
+REPEATED_SHARE, FEWEST_REPEATED = 0.6, 20
 # A table looks like raw sequencing counts if it has this many columns of counts, and the 90th
 # percentile of its rows' totals is this many times the 10th.
 FEWEST_COUNTED, DEPTH_RATIO = 10, 2
 FEWEST_NEIGHBOURS = 50  # pairs of rows that must agree to call a feature constant in groups
 # Of three independent values, the middle one is a peak or a trough 2/3 of the time. In a random
 # walk it is 1/2. Rows drift if the share is below this, as at a lag-one correlation of 0.7.
-TURNS = 0.55
+TURNING_POINT_SHARE = 0.55
 FEWEST_TRIPLES, TRIPLE_CELLS = 500, 1 << 17
-FEWEST_ROWS = 20  # in a group
+SHORTEST_SERIES = 20  # rows in a group
 FEWEST_CHANGES = 50
 IN_ORDER = 0.95  # if this share of a feature's steps go one way, the table is sorted by it
 
@@ -41,7 +41,7 @@ IN_ORDER = 0.95  # if this share of a feature's steps go one way, the table is s
 def find_codes(values: np.ndarray) -> list[float]:
     """Those of the values (n,) that look like missing-value codes, such as −999, or 98 and 99."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    found: list[float] = []
+    codes: list[float] = []
     for end in 1, -1:
         ordered, repeats = distinct[::end], counts[::end]
         for n_codes in range(1, 4):
@@ -51,25 +51,25 @@ def find_codes(values: np.ndarray) -> list[float]:
             if 2 * repeats[:n_codes].sum() > counts.sum():
                 break  # too common for a code, like the zeros of those who bought nothing
             # The other end may hold a code too, or an outlier.
-            reach = abs(others[int(0.9 * (len(others) - 1))] - others[0])
-            if abs(others[0] - ordered[n_codes - 1]) > CODE_DISTANCE * reach / 0.9:
-                found += ordered[:n_codes].tolist()
+            others_range = abs(others[int(0.9 * (len(others) - 1))] - others[0])
+            if abs(others[0] - ordered[n_codes - 1]) > CODE_DISTANCE * others_range / 0.9:
+                codes += ordered[:n_codes].tolist()
                 break
-    return sorted(found)
+    return sorted(codes)
 
 
 def refuse_codes(data: SortedRows, transforms: list[Transform], texts: Collection[str]) -> None:
     """Ask about any usual code that lies far from a feature's other values."""
-    found = {}
+    by_feature = {}
     for name, transform, column in zip(
         data.feature_names, transforms, _sample(data).T, strict=True
     ):
         column = undo(transform, column) if transform.name in POINTWISE else column
         if name not in texts and (codes := _usual_codes(column)):
-            found[name] = codes
-    if found:
-        shown = [f"{name!r} ({', '.join(codes)})" for name, codes in found.items()]
-        every = dict.fromkeys(code for codes in found.values() for code in codes)
+            by_feature[name] = codes
+    if by_feature:
+        shown = [f"{name!r} ({', '.join(codes)})" for name, codes in by_feature.items()]
+        every = dict.fromkeys(code for codes in by_feature.values() for code in codes)
         key = shlex.quote(f"data.missing_codes=[{','.join(every)}]")
         raise InputError(
             f"Some values repeat far from all others, as a code for an empty cell does: "
@@ -95,12 +95,11 @@ def find_piles(values: np.ndarray) -> list[float]:
 
 
 def pile_notes(data: SortedRows) -> Iterator[str]:
-    piles = [
-        f"{name!r} ({np.mean(column == edge):.0%} at {rounded(as_read, 4)})"
-        for name, own, column in _sampled_features(data)
-        for edge in ([] if name in data.level_names else find_piles(column))
-        for as_read in undo(own, np.array([edge]))
-    ]
+    piles = []
+    for name, transform, column in _sampled_features(data):
+        for edge in [] if name in data.level_names else find_piles(column):
+            (as_read,) = undo(transform, np.array([edge]))
+            piles.append(f"{name!r} ({np.mean(column == edge):.0%} at {rounded(as_read, 4)})")
     if piles:
         yield (
             f"Values pile up at a floor or ceiling: {some(piles, 8)}. Such rows get atoms of "
@@ -139,12 +138,12 @@ def _sampled_features(data: SortedRows) -> Iterator[tuple[str, Transform, np.nda
 
 
 def data_warnings(data: SortedRows, run_length: float = 1.0) -> Iterator[str]:
-    """Warnings, each with its cure. `run_length` comes from the function of that name."""
-    codes = [
-        f"{name!r} ({', '.join(f'{code:g}' for code in undo(own, np.array(found)))})"
-        for name, own, column in _sampled_features(data)
-        if (found := find_codes(column))
-    ]
+    """Warnings, each with a hint. `run_length` comes from the function of that name."""
+    codes = []
+    for name, transform, column in _sampled_features(data):
+        if values := find_codes(column):
+            as_read = [f"{code:g}" for code in undo(transform, np.array(values))]
+            codes.append(f"{name!r} ({', '.join(as_read)})")
     if codes and not (data.recipe and data.recipe.spec.keep_codes):
         yield coded(
             "missing_codes",
@@ -189,23 +188,22 @@ def _facts_about_groups(data: SortedRows) -> list[str]:
 
 def _usual_repeats(data: SortedRows) -> int | None:
     """How often most rows appear in their group, if more than once, from a sample of groups."""
-    room = max(SAMPLE_CELLS // data.n_features, data.group_sizes.min())
-    if room * data.n_features > 16 * SAMPLE_CELLS:
+    most_rows = max(SAMPLE_CELLS // data.n_features, data.group_sizes.min())
+    if most_rows * data.n_features > 16 * SAMPLE_CELLS:
         return None
-    order = np.random.default_rng(0).permutation(np.flatnonzero(data.group_sizes <= room))
-    groups = order[data.group_sizes[order].cumsum() <= room]
+    order = np.random.default_rng(0).permutation(np.flatnonzero(data.group_sizes <= most_rows))
+    groups = order[data.group_sizes[order].cumsum() <= most_rows]
     sizes = data.group_sizes[groups]
-    index = np.repeat(data.offsets[groups] - (sizes.cumsum() - sizes), sizes) + np.arange(
-        sizes.sum()
-    )
+    starts = offsets_of(sizes)
+    index = np.repeat(data.offsets[groups] - starts[:-1], sizes) + np.arange(starts[-1])
     values, extras = data.rows(index)
     table = np.ascontiguousarray(
         np.column_stack([np.repeat(groups, sizes), values, *extras.values()])
     )
     counts = np.unique(table.view(f"V{table[0].nbytes}"), return_counts=True)[1]
     usual = int(np.bincount(counts).argmax())
-    wholesale = len(counts) >= FEWEST_REPEATED and np.mean(counts == usual) > WHOLESALE
-    return usual if usual > 1 and wholesale else None
+    is_systematic = len(counts) >= FEWEST_REPEATED and np.mean(counts == usual) > REPEATED_SHARE
+    return usual if usual > 1 and is_systematic else None
 
 
 def run_length(data: SortedRows) -> float:
@@ -217,18 +215,18 @@ def run_length(data: SortedRows) -> float:
     first = np.sort(np.random.default_rng(0).choice(data.n_rows, size, replace=False))
     groups = data.groups_of(first)
     first = first[
-        (first + 2 < data.offsets[groups + 1]) & (data.group_sizes[groups] >= FEWEST_ROWS)
+        (first + 2 < data.offsets[groups + 1]) & (data.group_sizes[groups] >= SHORTEST_SERIES)
     ]
     if len(first) < FEWEST_TRIPLES:
         return 1.0
     triples = np.stack([data.rows(first + lag).values for lag in range(3)])
     numeric = [i for i, name in enumerate(data.feature_names) if name not in data.level_names]
-    lengths = [_of_feature(triples[..., i]) for i in numeric] or [1.0]
+    lengths = [_feature_run_length(triples[..., i]) for i in numeric] or [1.0]
     length = float(np.quantile(lengths, 0.5, method="lower"))
     return min(length, data.n_rows / data.n_groups)  # the groups are independent
 
 
-def _of_feature(triples: np.ndarray) -> float:
+def _feature_run_length(triples: np.ndarray) -> float:
     """One feature's run length, from triples of consecutive values (3, n)."""
     triples = triples[:, ~np.isnan(triples).any(0)]
     before, after = np.sign(np.diff(triples, axis=0))
@@ -236,11 +234,14 @@ def _of_feature(triples: np.ndarray) -> float:
     if changed.sum() < FEWEST_CHANGES or abs(before[changed].mean()) > 2 * IN_ORDER - 1:
         return 1.0
     moving = changed & (after != 0)
-    drifts = moving.sum() >= FEWEST_TRIPLES and np.mean(before[moving] != after[moving]) < TURNS
+    drifts = (
+        moving.sum() >= FEWEST_TRIPLES
+        and np.mean(before[moving] != after[moving]) < TURNING_POINT_SHARE
+    )
     # A sensor that holds its reading repeats a new value far more often than chance would.
     shares = np.unique(triples[0], return_counts=True)[1] / triples.shape[1]
-    held = np.mean(after[changed] == 0) > (1 + shares.max()) / 2
-    if not (drifts or held):
+    is_stuck = np.mean(after[changed] == 0) > (1 + shares.max()) / 2
+    if not (drifts or is_stuck):
         return 1.0
     steps = np.mean(np.square(triples[1] - triples[0]))
     return max(1.0, float(4 * triples[0].var() / steps - 1))  # (1 + ρ) / (1 − ρ)

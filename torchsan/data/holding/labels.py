@@ -14,7 +14,7 @@ from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import MOST_LEVELS
 
 # Dashes, quotes, and Cyrillic and Greek letters, that are drawn like a plain character.
-TWINS = dict(
+HOMOGLYPHS = dict(
     zip(
         "‐–—−‘’“”АВЕКМНОРСТХаеорсухΑΒΕΖΗΙΚΜΝΟΡΤΥΧο",
         "----''\"\"ABEKMHOPCTXaeopcyxABEZHIKMNOPTYXo",
@@ -71,14 +71,14 @@ def look_alike_notes(labels: pl.Series, noun: str = "group") -> list[str]:
     """A note on labels that differ only in case, a closing stop, or what cannot be seen."""
     if not labels.str.contains(r"[^ -~]|  |[A-Z]|\.$").any():
         return []
-    seen = labels
+    folded = labels
     if labels.str.contains(r"[^ -~]|  ").any():  # slow on many labels, and needless on plain ones
-        seen = seen.str.normalize("NFKC").str.replace_all(r"\p{Cf}", "")
-        seen = seen.str.replace_all(r"\s+", " ")
-        seen = seen.str.replace_many(list(TWINS), list(TWINS.values()))
-    seen = seen.str.strip_chars().str.to_lowercase().str.strip_suffix(".")
-    table = pl.DataFrame({"label": labels, "seen": seen}).filter(seen.is_duplicated())
-    sets = table.group_by("seen", maintain_order=True).agg("label")["label"]
+        folded = folded.str.normalize("NFKC").str.replace_all(r"\p{Cf}", "")
+        folded = folded.str.replace_all(r"\s+", " ")
+        folded = folded.str.replace_many(list(HOMOGLYPHS), list(HOMOGLYPHS.values()))
+    folded = folded.str.strip_chars().str.to_lowercase().str.strip_suffix(".")
+    table = pl.DataFrame({"label": labels, "folded": folded}).filter(folded.is_duplicated())
+    sets = table.group_by("folded", maintain_order=True).agg("label")["label"]
     if sets.is_empty():
         return []
     shown = [" and ".join(map(ascii, alike[:3])) for alike in sets.head(5)]
@@ -90,15 +90,13 @@ def look_alike_notes(labels: pl.Series, noun: str = "group") -> list[str]:
 
 def distinct_values(data: SortedRows, feature: int, most: int) -> np.ndarray:
     """A feature's distinct values, ascending. The search stops once there are more than `most`."""
-    found = np.zeros(0)
+    distinct = np.zeros(0)
     for chunk in slice(0, FIRST_LOOK), *data.chunks():
         column = data.values[chunk][:, feature]
-        if (
-            len(found := np.union1d(found, column[~np.isin(column, found) & ~np.isnan(column)]))
-            > most
-        ):
+        distinct = np.union1d(distinct, column[~np.isin(column, distinct) & ~np.isnan(column)])
+        if len(distinct) > most:
             break
-    return found
+    return distinct
 
 
 def refuse_identifier(name: str, n_levels: int, n_rows: int) -> None:
@@ -114,9 +112,8 @@ def natural_order(levels: Sequence[str]) -> list[str]:
     """As people sort: "b2" before "b10", and whatever the case."""
 
     def key(level: str) -> tuple[list[str], str]:
-        return [
-            part.casefold().zfill(20 * part.isdigit()) for part in re.split(r"(\d+)", level)
-        ], level
+        parts = re.split(r"(\d+)", level)
+        return [part.zfill(20) if part.isdigit() else part.casefold() for part in parts], level
 
     return sorted(levels, key=key)
 
@@ -128,12 +125,10 @@ def recode(
     for name, levels in new.items():
         if list(old[name]) == list(levels):
             continue
-        places, feature = (
-            {level: i for i, level in enumerate(levels)},
-            data.feature_names.index(name),
-        )
+        places = {level: i for i, level in enumerate(levels)}
+        feature = data.feature_names.index(name)
         codes = np.array([*(places.get(level, UNSEEN) for level in old[name]), UNSEEN])
         for chunk in data.chunks():
             column = data.values[chunk, feature]
-            seen = ~np.isnan(column)
-            column[seen] = codes[column[seen].astype(int)]
+            filled = ~np.isnan(column)
+            column[filled] = codes[column[filled].astype(int)]

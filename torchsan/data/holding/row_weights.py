@@ -20,7 +20,8 @@ def with_weights(
 
     `given` (N,) are for the sorted rows, and none is negative.
     """
-    if not (totals := np.add.reduceat(given, data.offsets[:-1])).any():
+    totals = np.add.reduceat(given, data.offsets[:-1])
+    if not totals.any():
         raise InputError(
             f"Every weight in {name!r} is 0. Name another column, or drop data.weights."
         )
@@ -43,40 +44,44 @@ def with_weights(
         )
     if kind == "frequency":
         note = f"{name!r} is taken as frequencies, which make {total:,.0f} rows."
-        return data.replace(weights=given, notes=(*data.notes, note)), kind
+        return data.replace(weights=given).noting(note), kind
     weights = data.allocate(np.float64)
     effective = 1 / sum(np.square(given[part] / total).sum() for part in slices(len(given)))
     for part in slices(len(given)):
         # Rounded, so that equal weights are exactly 1, and their unit does not matter.
         weights[part] = np.round(given[part] / total * effective, 12)
-    note = f"{name!r} is taken as sampling weights." + (
-        f" Since they are unequal, the {data.n_rows:,} rows say as much as {effective:,.0f} "
-        "equally weighted ones."
-    ) * (round(effective) < data.n_rows)
+    note = f"{name!r} is taken as sampling weights."
+    if round(effective) < data.n_rows:
+        note += (
+            f" Since they are unequal, the {data.n_rows:,} rows say as much as {effective:,.0f} "
+            "equally weighted ones."
+        )
     # Weights of 0 and 1 fit both types, so an update must not inherit a type from them.
     kind = kind if whole else "sampling"
-    return data.replace(weights=weights, notes=(*data.notes, note)), kind
+    return data.replace(weights=weights).noting(note), kind
 
 
 def group_weights(data: RowsT) -> np.ndarray | None:
     """(2, J): each group's total weight, and its effective number of rows."""
     if data.weights is None:
         return None
-    sums = np.zeros((2, data.n_groups))
+    totals = np.zeros(data.n_groups)
+    squares = np.zeros(data.n_groups)
     for chunk in data.chunks():
-        groups, own = data.chunk_groups(chunk), data.weights[chunk]
-        sums += [np.bincount(groups, own**power, data.n_groups) for power in (1, 2)]
-    return np.array([sums[0], sums[0] if are_frequencies(data.weights) else sums[0] ** 2 / sums[1]])
+        groups = data.chunk_groups(chunk)
+        totals += np.bincount(groups, data.weights[chunk], data.n_groups)
+        squares += np.bincount(groups, data.weights[chunk] ** 2, data.n_groups)
+    return np.array([totals, totals if are_frequencies(data.weights) else totals**2 / squares])
 
 
 def as_repeated(data: RowsT) -> RowsT:
     """For a prior's scale: the rows repeated by their frequencies, or in proportion if too many."""
     if data.source is not None:
         return data.replace(source=as_repeated(data.source))
-    room = MOST_REPEATED_CELLS // data.n_features
-    if data.weights is None or data.n_rows > room or not are_frequencies(data.weights):
+    most_rows = MOST_REPEATED_CELLS // data.n_features
+    if data.weights is None or data.n_rows > most_rows or not are_frequencies(data.weights):
         return data
-    copies = np.ceil(data.weights * min(1, room / data.total_weight)).astype(int)
+    copies = np.ceil(data.weights * min(1, most_rows / data.total_weight)).astype(int)
     index = np.repeat(np.arange(data.n_rows), copies)
     return data.replace(
         values=data.values[index],

@@ -83,7 +83,7 @@ class SortedRows:
 
     @classmethod
     def from_sorted(cls, **fields: Any) -> Self:
-        """Adopt arrays that are already sorted by group and checked, without copying them."""
+        """From arrays that are already sorted by group and checked, without copying them."""
         data = cls.__new__(cls)
         data._fill(**fields)
         return data
@@ -167,10 +167,11 @@ class SortedRows:
     def some_rows_of(self, groups: np.ndarray, most: int) -> np.ndarray:
         """Indices of up to `most` evenly spaced rows from each of these groups (ascending)."""
         starts = self.offsets[groups]
-        taken = (sizes := self.offsets[groups + 1] - starts).clip(max=most)
-        owners = np.repeat(np.arange(len(groups)), taken)
-        places = np.arange(len(owners)) - (taken.cumsum() - taken)[owners]
-        return starts[owners] + places * sizes[owners] // taken[owners]
+        sizes = self.offsets[groups + 1] - starts
+        taken = sizes.clip(max=most)
+        members = np.repeat(np.arange(len(groups)), taken)
+        places = np.arange(len(members)) - (taken.cumsum() - taken)[members]
+        return starts[members] + places * sizes[members] // taken[members]
 
     def chunks(self, most_rows: int = CHUNK_CELLS) -> Iterator[slice]:
         """Slices that cover the rows in pieces of bounded memory."""
@@ -219,7 +220,8 @@ def rows_at(places: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     rows, done = np.zeros(len(places), np.int64), 0.0
     for part in slices(len(weights)):
         ends = done + weights[part].cumsum()
-        rows, done = rows + ends.searchsorted(places + 0.5), ends[-1]
+        rows += ends.searchsorted(places + 0.5)
+        done = ends[-1]
     return rows.clip(max=len(weights) - 1)
 
 
@@ -239,24 +241,28 @@ def group_order(names: pl.Series) -> np.ndarray:
 def split(data: RowsT, fraction: float, seed: int) -> tuple[RowsT, RowsT]:
     if not 0 < fraction < 1:
         raise InputError(f"The held-out fraction is {fraction}. Give one between 0 and 1.")
-    rng, held = np.random.default_rng([seed, HOLDOUT_STREAM]), data.allocate(bool)
+    rng, held_out = np.random.default_rng([seed, HOLDOUT_STREAM]), data.allocate(bool)
     for chunk in data.chunks():
-        held[chunk] = rng.random(chunk.stop - chunk.start) < fraction
+        held_out[chunk] = rng.random(chunk.stop - chunk.start) < fraction
     starts = data.offsets[:-1]
     if data.weights is None:
-        held[starts[np.logical_and.reduceat(held, starts)]] = False
-        parts = (data, ~held), (data, held)
+        held_out[starts[np.logical_and.reduceat(held_out, starts)]] = False
+        training = testing = data
+        in_training = ~held_out
     else:
-        away = data.weights * held
+        held_out_weights = data.weights * held_out
         if data.weights.max() > 1 and are_frequencies(data.weights):  # each copy goes by itself
-            away = rng.binomial(data.weights.astype(np.int64), fraction).astype(float)
-        away *= np.repeat(np.add.reduceat(data.weights - away, starts) > 0, data.group_sizes)
-        left = data.weights - away
-        parts = (data.replace(weights=left), left > 0), (data.replace(weights=away), away > 0)
-    if not parts[1][1].any():
+            held_out_weights = rng.binomial(data.weights.astype(np.int64), fraction).astype(float)
+        keeps_a_row = np.add.reduceat(data.weights - held_out_weights, starts) > 0
+        held_out_weights[~np.repeat(keeps_a_row, data.group_sizes)] = 0
+        training = data.replace(weights=data.weights - held_out_weights)
+        testing = data.replace(weights=held_out_weights)
+        in_training = data.weights - held_out_weights > 0
+        held_out = held_out_weights > 0
+    if not held_out.any():
         raise InputError("No row was held out, since each group keeps one. Raise the fraction.")
     # `predict` takes unnamed groups as new. These are the training groups, so mark them as named.
-    return _select(*parts[0]), _select(*parts[1]).replace(has_names=True)
+    return _select(training, in_training), _select(testing, held_out).replace(has_names=True)
 
 
 def _select(data: RowsT, wanted: np.ndarray) -> RowsT:
@@ -273,7 +279,8 @@ def _select(data: RowsT, wanted: np.ndarray) -> RowsT:
         result, done = data.allocate(array.dtype, (n_rows, *array.shape[1:])), 0
         for chunk in data.chunks():
             part = array[chunk][mask[chunk]]
-            result[done : done + len(part)], done = part, done + len(part)
+            result[done : done + len(part)] = part
+            done += len(part)
         return result
 
     present, positions = np.flatnonzero(sizes), compress(data.positions, in_input_order)

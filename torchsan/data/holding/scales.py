@@ -10,7 +10,7 @@ from torchsan.common.workers import in_order
 from torchsan.data.holding.data_warnings import find_codes
 from torchsan.data.holding.rows import Rows, SortedRows
 
-FENCE = 1e3  # values more than this many typical deviations from the median are left out
+OUTLIER_BOUND = 1e3  # values beyond so many typical deviations from the median are left out
 # Values are also left out beyond a jump of GAP times in their sorted distances from the median, if
 # they are at most MOST_BEYOND of the rows. They would inflate the prior and merge the other rows.
 GAP, MOST_BEYOND = 10, 0.1
@@ -38,21 +38,20 @@ def measure_scales(
     median = np.array([np.quantile(column, 0.5, method="lower") for column in columns])
     codes = [find_codes(column) for column in columns]
     distances = [
-        np.abs(x[~np.isin(x, own)] - middle)
-        for x, own, middle in zip(columns, codes, median, strict=True)
+        np.abs(column[~np.isin(column, codes[i])] - median[i]) for i, column in enumerate(columns)
     ]
     typical = np.array([_typical_deviation(x) for x in distances])
-    fence = np.array([*map(_fence, distances, typical)])[:, None]
+    bound = np.array([*map(_outlier_bound, distances, typical)])[:, None]
     unit = np.where(typical > 0, typical, 1.0)
 
     def sums(chunk: slice) -> np.ndarray:
         deviation = np.array(view(data.rows(chunk)).T, np.float64, order="C")
-        coded = {i: np.isin(deviation[i], own) for i, own in enumerate(codes) if own}
+        coded = {i: np.isin(deviation[i], codes[i]) for i in range(len(codes)) if codes[i]}
         with np.errstate(over="ignore", invalid="ignore"):
             deviation -= median[:, None]
             deviation /= unit[:, None]
             distance = np.abs(deviation)
-            inside = distance <= fence
+            inside = distance <= bound
             for feature, rows in coded.items():
                 inside[feature] &= ~rows
             deviation[~inside] = 0
@@ -63,7 +62,8 @@ def measure_scales(
 
     by_chunk = np.stack(list(in_order(sums, data.chunks())))
     with np.errstate(over="ignore", invalid="ignore"):
-        (count, first, second), farthest = by_chunk[:, :3].sum(0), by_chunk[:, 3].max(0)
+        count, first, second = by_chunk[:, :3].sum(0)
+        farthest = by_chunk[:, 3].max(0)
         spread = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0))
         spread = np.where(spread > 0, spread, 1.0)
         scales = Scales(median + unit * first / count, unit * spread, farthest / spread)
@@ -82,11 +82,11 @@ def _typical_deviation(deviations: np.ndarray) -> float:
     return float(np.quantile(nonzero, 0.75, method="lower")) if len(nonzero) else 0.0
 
 
-def _fence(distances: np.ndarray, typical: float) -> float:
+def _outlier_bound(distances: np.ndarray, typical: float) -> float:
     """In typical deviations: how far from the median a value may lie, and still count."""
     if not typical:
         return np.inf
     outer = np.sort(distances[distances >= typical]) / typical
     outer = outer[-1 - int(MOST_BEYOND * len(distances)) :]
     gaps = np.flatnonzero(outer[1:] / GAP > outer[:-1])
-    return min(FENCE, GAP * outer[gaps[0]]) if len(gaps) else FENCE
+    return min(OUTLIER_BOUND, GAP * outer[gaps[0]]) if len(gaps) else OUTLIER_BOUND

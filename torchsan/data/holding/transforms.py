@@ -43,7 +43,8 @@ def fit(data: SortedRows, feature: int, asked: Transform) -> Transform:
         seen = (column[~np.isnan(column)] for column in whole) if data.has_gaps else whole
         return filter(len, seen)
 
-    if not (count := sum(map(len, columns()))):
+    count = sum(map(len, columns()))
+    if not count:
         return asked
     if name == "standardize":
         mean = float(sum(column.sum() for column in columns())) / count

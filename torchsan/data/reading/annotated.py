@@ -10,14 +10,14 @@ from scipy import sparse
 
 from torchsan.common.errors import InputError, need, suggest
 from torchsan.data.reading.columns import unique_names
-from torchsan.data.reading.formats import from_pandas
+from torchsan.data.reading.frames import from_pandas
 from torchsan.data.reading.source import Source, batch_rows, damaged, parsing
 
 KIND = "AnnData"
 OBS_NAMES = "obs_names"
 
 
-class Annotated(Source):
+class AnnDataSource(Source):
     """Only the matrix's columns are default features. A column of `obs` whose name clashes with
     one of them is called `obs.NAME`."""
 
@@ -30,9 +30,9 @@ class Annotated(Source):
             raise damaged(name, KIND, f"its matrix has shape {matrix.shape}, for {len(obs)} rows")
         self.name, self.variables = name, unique_names(variables)
         self.places = {variable: place for place, variable in enumerate(self.variables)}
-        notes = {str(obs.index.name or OBS_NAMES): obs.index.to_series(), **obs}
-        names = unique_names([f"obs.{x}" if x in self.places else str(x) for x in notes])
-        self.obs = dict(zip(names, notes.values(), strict=True))
+        obs_columns = {str(obs.index.name or OBS_NAMES): obs.index.to_series(), **obs}
+        names = unique_names([f"obs.{x}" if x in self.places else str(x) for x in obs_columns])
+        self.obs = dict(zip(names, obs_columns.values(), strict=True))
         self.columns = [*self.obs, *self.variables]
         self.matrix = matrix
 
@@ -40,7 +40,7 @@ class Annotated(Source):
         return self.variables
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        notes = pl.DataFrame({x: from_pandas(self.obs[x]) for x in columns if x in self.obs})
+        obs_columns = pl.DataFrame({x: from_pandas(self.obs[x]) for x in columns if x in self.obs})
         variables = [name for name in columns if name in self.places]
         places = [self.places[name] for name in variables]
         step = batch_rows(len(self.variables))
@@ -51,11 +51,11 @@ class Annotated(Source):
                 block = np.ma.filled(np.ma.asarray(block, np.float64), np.nan)
                 block = np.array(block.T, order="C")
             measured = map(pl.Series, variables, block)
-            yield pl.DataFrame([*notes.slice(start, step), *measured])
+            yield pl.DataFrame([*obs_columns.slice(start, step), *measured])
 
 
-def is_anndata(thing: Any) -> bool:
-    return all(hasattr(type(thing), name) for name in ("obs", "obsm", "var_names"))
+def is_anndata(source: Any) -> bool:
+    return all(hasattr(type(source), name) for name in ("obs", "obsm", "var_names"))
 
 
 def is_zarr(path: Path) -> bool:
@@ -70,13 +70,13 @@ def _several_modalities(name: str, modalities: Any) -> InputError:
     )
 
 
-def from_object(cells: Any, wanted: str | None, name: str = "The AnnData") -> Annotated:
+def from_object(cells: Any, wanted: str | None, name: str = "The AnnData") -> AnnDataSource:
     if hasattr(type(cells), "mod"):
         raise _several_modalities(name, cells.mod)
     matrices = {"X": cells.X, "raw": cells.raw and cells.raw.X}
     for slot in "layers", "obsm":
         matrices |= {f"{slot}/{key}": x for key, x in getattr(cells, slot).items() if key}
-    key = _chosen(name, matrices, wanted)
+    key = _matrix_key(name, matrices, wanted)
     variables = (cells.raw if key == "raw" else cells).var_names
     matrix = matrices[key]
     with parsing(name, KIND):
@@ -87,10 +87,11 @@ def from_object(cells: Any, wanted: str | None, name: str = "The AnnData") -> An
     return _with_names(name, cells.obs, key, matrix, variables)
 
 
-def from_h5ad(path: Path, wanted: str | None) -> Annotated:
+def from_h5ad(path: Path, wanted: str | None) -> AnnDataSource:
     """An .h5ad file or a .zarr store. The matrix stays on disk, and no other is read."""
     library = "zarr" if path.is_dir() else "h5py"
-    io, store = (need(name, f"The file {path.name}") for name in ("anndata.io", library))
+    io = need("anndata.io", f"The file {path.name}")
+    store = need(library, f"The file {path.name}")
     with parsing(path.name, KIND):
         opener = store.open_group if path.is_dir() else store.File
         file = opener(path.absolute(), mode="r")  # it closes with the last use of the matrix
@@ -106,7 +107,8 @@ def from_h5ad(path: Path, wanted: str | None) -> Annotated:
         matrices = {"X": file.get("X"), "raw": file.get("raw/X")}
         for slot in "layers", "obsm":
             matrices |= {f"{slot}/{key}": file[slot][key] for key in file.get(slot, ())}
-        matrix = matrices[key := _chosen(path.name, matrices, wanted)]
+        key = _matrix_key(path.name, matrices, wanted)
+        matrix = matrices[key]
         if isinstance(matrix, store.Group):
             is_table = matrix.attrs.get("encoding-type") == "dataframe"
             matrix = io.read_elem(matrix) if is_table else _sparse(matrix)
@@ -114,27 +116,29 @@ def from_h5ad(path: Path, wanted: str | None) -> Annotated:
         return _with_names(path.name, io.read_elem(file["obs"]), key, matrix, variables)
 
 
-def _chosen(name: str, matrices: Mapping[str, Any], wanted: str | None) -> str:
+def _matrix_key(name: str, matrices: Mapping[str, Any], wanted: str | None) -> str:
     """The key of the wanted matrix. It needs `layers/` or `obsm/` only if both have that name."""
     present, wanted = [key for key, x in matrices.items() if x is not None], wanted or "X"
-    found = [key for key in present if wanted in (key, key.partition("/")[2])]
-    if wanted in found or len(found) == 1:
-        return wanted if wanted in found else found[0]
+    candidates = [key for key in present if wanted in (key, key.partition("/")[2])]
+    if wanted in present:
+        return wanted
+    if len(candidates) == 1:
+        return candidates[0]
     if not present:
         raise InputError(f"{name} holds no matrix. Give its `obs` as a table.")
-    fault = "more than one" if found else "no"
-    hint = suggest("", found or present)
+    fault = "more than one" if candidates else "no"
+    hint = suggest("", candidates or present)
     raise InputError(f"{name} has {fault} matrix {wanted!r} (data.matrix). {hint}")
 
 
-def _with_names(name: str, obs: Any, key: str, matrix: Any, variables: Any) -> Annotated:
+def _with_names(name: str, obs: Any, key: str, matrix: Any, variables: Any) -> AnnDataSource:
     if hasattr(matrix, "iloc"):
         matrix = matrix.select_dtypes(["number", "bool"])
         variables, matrix = matrix.columns, matrix.to_numpy(np.float64, na_value=np.nan)
     elif key.startswith("obsm/"):
         matrix = matrix[:][:, None] if len(matrix.shape) == 1 else matrix
         variables = [f"{key.removeprefix('obsm/')}_{i + 1}" for i in range(matrix.shape[1])]
-    return Annotated(name, obs, matrix, list(map(str, variables)))
+    return AnnDataSource(name, obs, matrix, list(map(str, variables)))
 
 
 def _sparse(group: Any) -> Any:

@@ -11,6 +11,7 @@ from torchsan.data.holding.labels import UNSEEN, look_alike_notes, refuse_identi
 from torchsan.data.holding.spec import MOST_LEVELS
 from torchsan.data.reading.columns import MISSING
 
+GROUPING = {".": ",", ",": r"\."}  # the thousands separator, by the decimal mark
 SPACERS = "[ '’\u00a0\u202f\u2009]"
 # A number in a form that is not read, such as $5, 12% or (3.5): its column is still numeric.
 DECORATED = r"^[-+(]?\s*\p{Sc}?\s*[-+]?[\d.,]*\d[\d.,]*\s*[-%)\p{Sc}]?$"
@@ -22,13 +23,15 @@ ID_NAME = re.compile(
 )
 
 
-def _pattern(mark: str) -> str:
-    point, grouping = ("\\.", ",") if mark == "." else (",", "\\.")
+def _number_pattern(mark: str) -> str:
+    """A regular expression for a number with this decimal mark."""
+    point = re.escape(mark)
+    grouping = GROUPING[mark]
     grouped = rf"[1-9]\d{{0,2}}(({grouping}\d{{2,3}})*{grouping}\d{{3}}|({SPACERS}\d{{3}})+)"
     return rf"^[-+]?(({grouped}|\d+)({point}\d*)?|{point}\d+)([eE][-+]?\d+)?$"
 
 
-def _tidy(text: pl.Series) -> pl.Series:
+def _trimmed(text: pl.Series) -> pl.Series:
     return text.str.strip_chars().str.replace("−", "-", literal=True)
 
 
@@ -39,7 +42,7 @@ def _is_missing(text: pl.Series) -> pl.Series:
 def is_blank(column: pl.Series) -> bool:
     """Whether no cell is filled."""
     if column.dtype == pl.String:
-        return all(_is_missing(_tidy(cells)).all() for cells in (column.head(20), column))
+        return all(_is_missing(_trimmed(cells)).all() for cells in (column.head(20), column))
     return column.null_count() == len(column)
 
 
@@ -48,12 +51,22 @@ def is_numeric(column: pl.Series) -> bool:
     if column.dtype != pl.String:
         return column.dtype.is_numeric()
     for step in len(column) // 20_000 + 1, 1:  # a sample may miss the few cells that are filled
-        text = _tidy(column.gather_every(step))
-        if len(text := text.filter(~_is_missing(text))):
+        text = _trimmed(column.gather_every(step))
+        text = text.filter(~_is_missing(text))
+        if len(text):
             break
-    numbers = text.str.contains("|".join([_pattern("."), _pattern(","), DECORATED]))
+    numbers = text.str.contains("|".join([_number_pattern("."), _number_pattern(","), DECORATED]))
     dates = text.str.contains(r"^\d{1,4}\.\d{1,2}\.\d{1,4}$")
     return 2 * (numbers & ~dates).sum() > len(text) > 0
+
+
+def integers_if_whole(column: pl.Series) -> pl.Series:
+    """Many programs store whole numbers as floats. NaN becomes null."""
+    if not column.dtype.is_float():
+        return column
+    column = column.fill_nan(None)
+    is_whole = ((column == column.round()) & (column.abs() < 2**53)).all()
+    return column.cast(pl.Int64) if is_whole else column
 
 
 def is_row_counter(column: pl.Series) -> bool:
@@ -74,7 +87,7 @@ class NumberReader:
 
     def __init__(self, table: str, decimal: str | None, semicolons: bool) -> None:
         self.table, self.semicolons = table, semicolons
-        self.given = {"point": ".", "comma": ","}.get(decimal or "", decimal)
+        self.given_mark = {"point": ".", "comma": ","}.get(decimal or "", decimal)
         self.marks: dict[str, str] = {}
 
     def read(self, batch: pl.DataFrame, names: list[str], first_row: int) -> list[np.ndarray]:
@@ -83,24 +96,27 @@ class NumberReader:
         columns = [
             c.cast(pl.String) if c.dtype in (pl.Categorical, pl.Enum) else c for c in columns
         ]
-        unsettled = [c for c in columns if c.dtype == pl.String and c.name not in self.marks]
-        for column in [column for column in unsettled if not self._learn(column)]:
-            self._settle(column, first_row)
+        unknown = [c for c in columns if c.dtype == pl.String and c.name not in self.marks]
+        for column in [column for column in unknown if not self._infer_mark(column)]:
+            self._resolve_ambiguous_mark(column, first_row)
         return [self._convert(column, first_row) for column in columns]
 
-    def _learn(self, column: pl.Series) -> bool:
+    def _infer_mark(self, column: pl.Series) -> bool:
         """Learn the decimal mark from the cells. False if only ambiguous ones have a mark."""
-        if self.given:
-            self.marks[column.name] = self.given
+        if self.given_mark:
+            self.marks[column.name] = self.given_mark
             return True
-        text = _tidy(column.filter(column.str.contains_any([".", ","])).head(20_000))
-        point, comma = text.str.contains(_pattern(".")), text.str.contains(_pattern(","))
+        text = _trimmed(column.filter(column.str.contains_any([".", ","])).head(20_000))
+        point, comma = (
+            text.str.contains(_number_pattern(".")),
+            text.str.contains(_number_pattern(",")),
+        )
         for_point, for_comma = (point & ~comma).sum(), (comma & ~point).sum()
         if for_point or for_comma:
             self.marks[column.name] = "." if for_point >= for_comma else ","
         return column.name in self.marks or not (point & comma).any()
 
-    def _settle(self, column: pl.Series, first_row: int) -> None:
+    def _resolve_ambiguous_mark(self, column: pl.Series, first_row: int) -> None:
         """Read ambiguous cells such as 1,234 like the other columns, or else ask the user."""
         others = set(self.marks.values())
         has_comma = column.str.contains(",", literal=True).any()
@@ -128,8 +144,10 @@ class NumberReader:
         numbers = column.cast(pl.Float64, strict=False)
         if mark == "." and numbers.null_count() == 0:
             return numbers.to_numpy()
-        text = _tidy(column)
-        readable = text.str.contains(_pattern(mark) + "|(?i)^[-+]?inf(inity)?$").fill_null(False)
+        text = _trimmed(column)
+        readable = text.str.contains(_number_pattern(mark) + "|(?i)^[-+]?inf(inity)?$").fill_null(
+            False
+        )
         unreadable = ~(readable | _is_missing(text))
         if unreadable.any():
             row = unreadable.arg_true()[0]
@@ -138,8 +156,7 @@ class NumberReader:
                 f"{self.table} is not a number with {mark!r} as its decimal mark. Correct or empty "
                 "the cell, set data.decimal, or leave the column out of data.features."
             )
-        grouping = "," if mark == "." else "\\."
-        plain = text.str.replace_all(f"{grouping}|{SPACERS}", "").str.replace(",", ".")
+        plain = text.str.replace_all(f"{GROUPING[mark]}|{SPACERS}", "").str.replace(",", ".")
         return plain.cast(pl.Float64, strict=False).to_numpy()
 
 
@@ -180,10 +197,8 @@ class CategoryReader:
 
     def notes(self) -> list[str]:
         """On levels that differ only in their case or in ways that a reader cannot see."""
-        notes = []
-        for feature, levels in (self.levels if self.takes_new else {}).items():
-            if look_alike_notes(pl.Series(levels, dtype=pl.String)):
-                notes.append(
-                    f"Some levels of {feature!r} look the same. If they are, make them equal."
-                )
-        return notes
+        return [
+            f"Some levels of {feature!r} look the same. If they are, make them equal."
+            for feature, levels in self.levels.items()
+            if self.takes_new and look_alike_notes(pl.Series(levels, dtype=pl.String))
+        ]

@@ -46,14 +46,14 @@ def finder(columns: Sequence[str]) -> Callable[[str], list[str]]:
 
 def resolve(name: str, columns: Sequence[str], key: str, table: str) -> str:
     """The one column that `name` means."""
-    found = matches(name, columns)
-    if not found:
+    candidates = matches(name, columns)
+    if not candidates:
         hint = suggest(name, columns)
         if all(matches(part, columns) for part in name.split(",")):
             hint = f"For a list write '{key}=[{name}]'. To run each in turn add --multirun."
         raise NoSuchColumn(f"{table} has no column {name!r} ({key}). {hint}", columns)
-    if len(found) > 1:
+    if len(candidates) > 1:
         raise InputError(
-            f"{table} has {len(found)} columns called {name!r} ({key}). Rename all but one."
+            f"{table} has {len(candidates)} columns called {name!r} ({key}). Rename all but one."
         )
-    return found[0]
+    return candidates[0]

@@ -66,8 +66,10 @@ class FCS(Source):
         return CLOCK if any(BOOKKEEPING.fullmatch(fold(name)) for name in names) else None
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        due = self.compensate and not self.is_compensated
-        mixed, unmixing = self._unmixing() if due else ([], np.eye(0))
+        mixed: list[int] = []
+        unmixing = np.eye(0)
+        if self.compensate and not self.is_compensated:
+            mixed, unmixing = self._unmixing()
         places, step = [self.columns.index(name) for name in columns], batch_rows(len(self.columns))
         for start in range(0, self.events.n_events, step):
             part = self.linear(self.events.stored(start, step))
@@ -79,12 +81,11 @@ class FCS(Source):
         """Events (n, channels) with their amplification undone, in place. Time is in seconds."""
         events = self.events
         for channel, column in enumerate(stored.T):
-            given = events.of_channel(channel, "E") not in ("", "0")
-            decades, at_zero = events.numbers(channel, "E", 2) if given else (0, 0)
+            has_scale = events.of_channel(channel, "E") not in ("", "0")
+            decades, at_zero = events.numbers(channel, "E", 2) if has_scale else (0, 0)
             if fold(self.detectors[channel]) == "time":
-                column *= (
-                    listed_numbers(events.keywords.get("$TIMESTEP", "").split(","), 1) or [1]
-                )[0]
+                step = listed_numbers(events.keywords.get("$TIMESTEP", "").split(","), 1)
+                column *= step[0] if step else 1
             elif decades > 0 and events.types[channel] in "IA":
                 # A gain is only for a linear channel, and 0 is often written for 1.
                 (limit,) = events.numbers(channel, "R", 1)
@@ -111,17 +112,21 @@ class FCS(Source):
     def _unmixing(self) -> tuple[list[int], np.ndarray]:
         """The n channels that spill into each other, and the inverse (n, n) of their matrix."""
         if not self.spillover:
-            also = " Its $COMP names no channels, and records what the cytometer has applied."
+            message = f"{self.name} has no spillover matrix ($SPILLOVER or SPILL)."
+            if "$COMP" in self.events.keywords:
+                message += (
+                    " Its $COMP names no channels, and records what the cytometer has applied."
+                )
             raise InputError(
-                f"{self.name} has no spillover matrix ($SPILLOVER or SPILL)."
-                + also * ("$COMP" in self.events.keywords)
-                + " Drop data.compensate, or export the files with their matrix."
+                f"{message} Drop data.compensate, or export the files with their matrix."
             )
         count, *cells = (cell.strip() for cell in self.spillover.strip(", ").split(","))
-        if not count.isdecimal() or not 0 < (n := int(count)) <= len(cells):
+        n = int(count) if count.isdecimal() else 0
+        if not 0 < n <= len(cells):
             raise self._unusable("it does not list its channels")
         mixed = [self._channel(name) for name in cells[:n]]
-        if (numbers := listed_numbers(cells[n:], n * n)) is None:
+        numbers = listed_numbers(cells[n:], n * n)
+        if numbers is None:
             raise self._unusable(f"{n} channels need {n * n} numbers, and it has {len(cells) - n}")
         matrix = np.reshape(numbers, (n, n))
         if (np.diag(matrix) == 100).all():  # in percent
@@ -148,7 +153,7 @@ class FCS(Source):
 def well_names(sets: list[DataSet]) -> list[str]:
     """What tells a file's data sets apart: their wells, or else their places in it."""
     for keyword in WELL_KEYWORDS:
-        names = [own.keywords.get(keyword, "").strip() for own in sets]
+        names = [data_set.keywords.get(keyword, "").strip() for data_set in sets]
         if all(names) and len(set(names)) == len(names):
             return names
     return [str(place) for place in range(1, len(sets) + 1)]
@@ -158,9 +163,10 @@ def _channel_names(detectors: list[str], markers: list[str]) -> list[str]:
     """Each channel's marker, or else its detector. Both, if the marker alone is ambiguous."""
     pairs = list(zip(detectors, markers, strict=True))
     uses = Counter(name for pair in pairs for name in set(map(fold, pair)))
-    return [
-        detector
-        if fold(marker) in ("", fold(detector))
-        else marker + f" ({detector})" * (uses[fold(marker)] > 1)
-        for detector, marker in pairs
-    ]
+    names = []
+    for detector, marker in pairs:
+        if fold(marker) in ("", fold(detector)):
+            names.append(detector)
+        else:
+            names.append(f"{marker} ({detector})" if uses[fold(marker)] > 1 else marker)
+    return names

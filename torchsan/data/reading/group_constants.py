@@ -10,6 +10,7 @@ from torchsan.common.text import some
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.transforms import DOMAINS, undo
 from torchsan.data.reading.carried import with_facts
+from torchsan.data.reading.cells import integers_if_whole
 from torchsan.data.reading.chunks import ReadAgain
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.sorting import MemorySpace
@@ -29,9 +30,9 @@ def without_group_constants(data: SortedRows, cleaner: Cleaner, space: MemorySpa
         as_read = group_values[:, i]
         if transforms[i].name in DOMAINS:
             as_read = undo(transforms[i], as_read)
-        column = pl.Series(names[i], as_read, nan_to_null=True)
+        column = integers_if_whole(pl.Series(names[i], as_read))
         if column.drop_nulls().n_unique() > 1:
-            facts.append(column.cast(pl.Int64) if (column == column.round()).all() else column)
+            facts.append(column)
     # A gene that is zero throughout does the components no harm, and dropping it takes a copy.
     is_harmless = plan.spec.components and not (facts or cleaner.filter.maybe_constant)
     if is_harmless or not varies.any():

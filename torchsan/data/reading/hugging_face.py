@@ -13,13 +13,15 @@ SPLIT = re.compile(r"(?:^|-)(train|test|validation)(?:-\d{5}-of-\d{5}.*\.parquet
 
 def saved_files(folder: Path) -> list[Path] | None:
     """A dataset's own files, without those that `map` has cached. None for any other folder."""
-    if (listing := folder / "dataset_dict.json").is_file():
+    listing = folder / "dataset_dict.json"
+    if listing.is_file():
         splits = _entry(listing, "splits")
-        _refuse(folder, [folder / split for split in splits])
+        _refuse_if_several(folder, [folder / split for split in splits])
         return saved_files(folder / splits[0])
     if not (folder / "dataset_info.json").is_file():
         return None
-    if not (state := folder / "state.json").is_file():
+    state = folder / "state.json"
+    if not state.is_file():
         return [file for file in folder.glob("*.arrow") if not file.name.startswith("cache-")]
     files = [folder / Path(each["filename"]).name for each in _entry(state, "_data_files")]
     if absent := [file.name for file in files if not file.is_file()]:
@@ -29,12 +31,12 @@ def saved_files(folder: Path) -> list[Path] | None:
 
 def refuse_several_splits(folder: Path, files: list[Path]) -> None:
     """Splits that are known by their files' names."""
-    found = (match for file in files if (match := SPLIT.search(file.name)))
-    patterns = {f"*{match[1]}*{Path(match.string).suffix}" for match in found}
-    _refuse(folder, [folder / "**" / pattern for pattern in sorted(patterns)])
+    matches = filter(None, (SPLIT.search(file.name) for file in files))
+    patterns = {f"*{match[1]}*{Path(match.string).suffix}" for match in matches}
+    _refuse_if_several(folder, [folder / "**" / pattern for pattern in sorted(patterns)])
 
 
-def _refuse(folder: Path, splits: list[Path]) -> None:
+def _refuse_if_several(folder: Path, splits: list[Path]) -> None:
     if len(splits) > 1:
         keys = " or ".join(shlex.quote(f"data.path={split}") for split in splits)
         raise InputError(f"{folder} holds {len(splits)} splits of a dataset. Choose one: {keys}.")

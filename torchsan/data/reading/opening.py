@@ -5,7 +5,6 @@ import importlib.util
 import os
 import re
 import shlex
-import zipfile
 from collections import Counter, defaultdict
 from contextlib import suppress
 from functools import partial
@@ -28,27 +27,21 @@ from torchsan.data.reading.decoding import TextFile, decompressed
 from torchsan.data.reading.delimited import TOA5, Delimited
 from torchsan.data.reading.fcs import FCS, well_names
 from torchsan.data.reading.fcs_segments import SIGNATURE, data_sets, is_fcs
-from torchsan.data.reading.formats import (
-    Arrow,
-    ArrowTable,
-    Frame,
-    PandasFrame,
-    Parquet,
-    read_workbook,
-)
+from torchsan.data.reading.frames import ArrowFile, ArrowTable, PandasFrame, Parquet, PolarsFrame
 from torchsan.data.reading.headers import HEAD_ROWS
 from torchsan.data.reading.json_lines import JSON_START, JsonLines
 from torchsan.data.reading.r_files import R_SIGNATURE, RFrame
 from torchsan.data.reading.source import FORMATS, Input, Source
 from torchsan.data.reading.surveys import Survey, survey_kind
+from torchsan.data.reading.workbooks import Workbook, is_workbook
 
-PACKED = r"(\.gz|\.bz2|\.xz|\.zip|\.zst)?"
-TABLE_NAME = re.compile(rf"(?i)[^._~].*\.(parquet|pq|arrow|feather|ipc|xlsx|(csv|tsv){PACKED})")
+COMPRESSED = r"(\.gz|\.bz2|\.xz|\.zip|\.zst)?"
+TABLE_NAME = re.compile(rf"(?i)[^._~].*\.(parquet|pq|arrow|feather|ipc|xlsx|(csv|tsv){COMPRESSED})")
 FCS_NAME = re.compile(r"(?i)[^._~].*\.(fcs|lmd)")
 # Folders whose log says which of their Parquet files still count.
-LAKES = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
+TABLE_LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 OTHER_NAME = re.compile(
-    rf"(?i)[^._~].*\.((jsonl|ndjson){PACKED}|h5ad|h5mu|z?sav|por|dta|sas7bdat|xpt|rds|rda|rdata)"
+    rf"(?i)[^._~].*\.((jsonl|ndjson){COMPRESSED}|h5ad|h5mu|z?sav|por|dta|sas7bdat|xpt|rds|rda|rdata)"
 )
 
 
@@ -57,45 +50,45 @@ def locate(path: str) -> str:
     if not path.startswith(PACKAGE_PREFIX):
         return path
     package, _, inner = path.removeprefix(PACKAGE_PREFIX).partition("/")
-    found = importlib.util.find_spec(package) if package.isidentifier() else None
-    if found is None or not found.submodule_search_locations:
+    module = importlib.util.find_spec(package) if package.isidentifier() else None
+    if module is None or not module.submodule_search_locations:
         raise InputError(f"This data comes with the package {package}: pip install {package}")
-    return str(Path(found.submodule_search_locations[0]) / inner)
-
-
-def list_files(path: str | Path, by_file: bool = False) -> list[Path]:
-    """The file, the tables in the folder and below it, or the glob's matches, in natural order."""
-    return select_files(path, by_file)[0]
+    return str(Path(module.submodule_search_locations[0]) / inner)
 
 
 def select_files(
     path: str | Path, by_file: bool, sample_sheet: str | None = None
 ) -> tuple[list[Path], list[Path]]:
-    """The files to read, and the folder's other tables, which are skipped for their format."""
+    """The file, the folder's tables or the glob's matches, in natural order; and any tables in the
+    folder that are skipped for their format."""
     root = user_path(locate(str(path)))
     if root.is_file() or is_zarr(root):
         return [root], []
-    found = _files_in(root) if root.is_dir() else _matches(root)
+    paths = _files_in(root) if root.is_dir() else _expand_glob(root)
     sheet = sample_sheet and Path(sample_sheet).resolve()
-    found = [
-        x for x in found if (x.is_file() or is_zarr(x)) and (not sheet or x.resolve() != sheet)
+    paths = [
+        x for x in paths if (x.is_file() or is_zarr(x)) and (not sheet or x.resolve() != sheet)
     ]
-    found.sort(key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
-    kinds = {file: _kind(file) for file in found} if root.is_dir() else dict.fromkeys(found, "any")
-    _refuse_lakes(files := [file for file in found if kinds[file]])
+    paths.sort(key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
+    kinds = (
+        {file: _file_kind(file) for file in paths} if root.is_dir() else dict.fromkeys(paths, "any")
+    )
+    files = [file for file in paths if kinds[file]]
+    _refuse_table_logs(files)
     if root.is_dir() and not by_file:
         hugging_face.refuse_several_splits(root, files)
     # In a mixed folder, prefer FCS files if each file is a group, and plain tables otherwise.
-    if chosen := [file for file in files if kinds[file] == ("fcs" if by_file else "table")]:
-        return chosen, [file for file in files if kinds[file] != kinds[chosen[0]]]
+    preferred = "fcs" if by_file else "table"
+    if chosen := [file for file in files if kinds[file] == preferred]:
+        return chosen, [file for file in files if kinds[file] != preferred]
     if files:
         return files, []
-    if found:
-        suffix = Counter(file.suffix for file in found).most_common(1)[0][0]
+    if paths:
+        suffix = Counter(file.suffix for file in paths).most_common(1)[0][0]
         key = shlex.quote(f"data.path={Path(path) / f'*{suffix}'}")
         raise InputError(
             f"No file in {path} has a suffix that is known for a table: "
-            f"{some([file.name for file in found], 4)}. If they are tables, give {key}."
+            f"{some([file.name for file in paths], 4)}. If they are tables, give {key}."
         )
     if root.is_dir():
         raise InputError(f"The folder {path} holds no {FORMATS} file.")
@@ -108,15 +101,18 @@ def _files_in(folder: Path) -> list[Path]:
     """At any depth, but not hidden, and not inside a store."""
     if is_store(folder):
         return []
-    if (saved := hugging_face.saved_files(folder)) is not None:
+    saved = hugging_face.saved_files(folder)
+    if saved is not None:
         return saved
-    entries = [entry for entry in folder.iterdir() if entry.name[0] not in "._~"]
-    inside = (x.is_dir() and not x.is_symlink() and not is_zarr(x) for x in entries)
-    parts = (_files_in(x) if deeper else [x] for x, deeper in zip(entries, inside, strict=True))
-    return [file for part in parts for file in part]
+    files = []
+    for entry in folder.iterdir():
+        if entry.name[0] not in "._~":
+            is_subfolder = entry.is_dir() and not entry.is_symlink() and not is_zarr(entry)
+            files += _files_in(entry) if is_subfolder else [entry]
+    return files
 
 
-def _kind(file: Path) -> str | None:
+def _file_kind(file: Path) -> str | None:
     """By its name. Instruments use many suffixes, so their files are known by their first bytes."""
     for kind, name in ("table", TABLE_NAME), ("fcs", FCS_NAME), ("other", OTHER_NAME):
         if name.fullmatch(file.name):
@@ -132,10 +128,10 @@ def _kind(file: Path) -> str | None:
     return None
 
 
-def _refuse_lakes(files: list[Path]) -> None:
+def _refuse_table_logs(files: list[Path]) -> None:
     parquet = (file.absolute() for file in files if file.suffix == ".parquet")
     for folder in {folder for file in parquet for folder in file.parents}:
-        for log, kind in LAKES.items():
+        for log, kind in TABLE_LOGS.items():
             with suppress(OSError):
                 if any(folder.glob(log)):
                     raise InputError(
@@ -144,19 +140,19 @@ def _refuse_lakes(files: list[Path]) -> None:
                     )
 
 
-def _matches(pattern: Path) -> list[Path]:
+def _expand_glob(pattern: Path) -> list[Path]:
     """Expand a glob one path part at a time, taking the most literal reading that matches."""
-    found = [Path(pattern.anchor)]
-    parts = pattern.parts[bool(pattern.anchor) :]
+    paths = [Path(pattern.anchor)]
+    parts = pattern.relative_to(pattern.anchor).parts
     for place, part in enumerate(parts, 1):
         if part == "**" and place < len(parts):
             part += "/"  # only folders, and also none at all
         readings = glob.escape(part), part.replace("[", "[[]"), part
-        found = next(filter(None, (_inside(found, reading) for reading in readings)), [])
-    return list(dict.fromkeys(found))
+        paths = next(filter(None, (_glob_in(paths, reading) for reading in readings)), [])
+    return list(dict.fromkeys(paths))
 
 
-def _inside(folders: list[Path], pattern: str) -> list[Path]:
+def _glob_in(folders: list[Path], pattern: str) -> list[Path]:
     return [
         Path(name)
         for folder in folders
@@ -166,7 +162,7 @@ def _inside(folders: list[Path], pattern: str) -> list[Path]:
 
 def stem(file: PurePath) -> str:
     """The name without its format and compression: `a.1` for `a.1.csv.gz`."""
-    name = re.sub(rf"(?i){PACKED}$", "", file.name)
+    name = re.sub(rf"(?i){COMPRESSED}$", "", file.name)
     return (Path(name).stem if re.search(r"\.[A-Za-z]\w*$", name) else name).strip()
 
 
@@ -177,13 +173,13 @@ def group_labels(files: list[Path]) -> list[str]:
         by_stem[stem(file)].append(file)
     labels = {}
     for short, alike in by_stem.items():
-        folders = [file.absolute().parent.parts[1:] for file in alike]
+        folders = [file.absolute().parent.parts[:0:-1] for file in alike]  # the nearest first
         depth = 0
-        while len({parts[::-1][:depth] for parts in folders}) < len(set(folders)):
+        while len({parts[:depth] for parts in folders}) < len(set(folders)):
             depth += 1
         for file, parts in zip(alike, folders, strict=True):
             name = short if folders.count(parts) == 1 else file.name
-            labels[file] = "/".join([*parts[::-1][:depth][::-1], name])
+            labels[file] = "/".join([*reversed(parts[:depth]), name])
     if len(set(labels.values())) < len(files):  # as for `a.csv.gz`, `a.csv.tsv` and `a.csv`
         labels = {file: str(file) for file in files}
     # A name's bytes need not be UTF-8.
@@ -197,7 +193,8 @@ def inputs_of(files: list[Path], spec: TableSpec, path: str | Path) -> list[Inpu
     labels: list[Any] = group_labels(files) if spec.layout == "files" else [None] * len(files)
     inputs, names = [], Counter(file.name for file in files)
     for file, label in zip(files, labels, strict=True):
-        if not is_fcs(file) or len(sets := data_sets(file)) == 1:
+        sets = data_sets(file) if is_fcs(file) else []
+        if len(sets) <= 1:
             name = file.name if names[file.name] == 1 else str(file)
             inputs.append(Input(str(file), partial(_open_shard, file, name, spec, top), label))
             continue
@@ -234,7 +231,7 @@ def open_frame(frame: Any, spec: TableSpec) -> Source:
         return from_object(frame, spec.matrix)
     if isinstance(frame, pa.Table | pa.RecordBatch):
         return ArrowTable(frame)
-    return PandasFrame(frame) if hasattr(frame, "iloc") else Frame(frame)
+    return PandasFrame(frame) if hasattr(frame, "iloc") else PolarsFrame(frame)
 
 
 def open_file(path: Path, spec: TableSpec) -> Source:
@@ -247,15 +244,15 @@ def open_file(path: Path, spec: TableSpec) -> Source:
     if magic.startswith(b"PAR1"):
         return Parquet(path)
     if magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
-        return Arrow(path, stream=not magic.startswith(b"ARROW1"))
+        return ArrowFile(path, stream=not magic.startswith(b"ARROW1"))
     if SIGNATURE.match(magic):
         return FCS(data_sets(path)[0], spec.compensate)
     if magic.startswith((b"\x89HDF\r\n\x1a\n", b"MuData")):
         return from_h5ad(path, spec.matrix)
     if kind := survey_kind(path, magic):
         return Survey(path, kind, spec)
-    if magic.startswith(b"\xd0\xcf\x11\xe0") or _is_workbook(path, magic):
-        return read_workbook(path, spec.sheet, wanted)
+    if is_workbook(path, magic):
+        return Workbook(path, spec.sheet, wanted)
     with decompressed(path) as file:
         if re.match(R_SIGNATURE, file.read(32)):
             return RFrame(path, spec, wanted)
@@ -264,10 +261,3 @@ def open_file(path: Path, spec: TableSpec) -> Source:
     if JSON_START.match(head):
         return JsonLines(text)
     return Delimited(text, head, spec.delimiter, wanted)
-
-
-def _is_workbook(path: Path, magic: bytes) -> bool:
-    if not magic.startswith(b"PK\x03\x04"):
-        return False
-    with zipfile.ZipFile(path) as archive:
-        return bool({"[Content_Types].xml", "content.xml"} & set(archive.namelist()))

@@ -30,7 +30,7 @@ from torchsan.data.reading.cells import CategoryReader
 from torchsan.data.reading.chunks import Findings, ReadAgain
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.column_plan import ColumnPlan
-from torchsan.data.reading.formats import FRAME
+from torchsan.data.reading.frames import FRAME
 from torchsan.data.reading.group_constants import without_group_constants
 from torchsan.data.reading.opening import (
     inputs_of,

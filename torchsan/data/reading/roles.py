@@ -28,7 +28,8 @@ UNIT = re.compile(
 )
 FEWEST_STEPS = 20
 FEWEST_TIES = 25  # that chance would give, for their absence or their excess to mean anything
-SCALED = {False: 1e-3, True: 0.03}  # how near 1 a weight's mean is, by whether its name is sure
+NEAR_ONE = 0.03  # how near 1 the mean of scaled weights lies
+EXACTLY_ONE = 1e-3
 STEADY = 0.99  # the share of a clock's steps that go forward, and its correlation with the row
 NEIGHBOURS = 10  # the next whole numbers, which a measurement takes about as often as the same one
 
@@ -44,16 +45,16 @@ class Sample(NamedTuple):
 def role_of(name: str, sample: Sample, measured: bool) -> str | None:
     """What a column is surely for. If the format says that it was `measured`, it is no label."""
     values = sample.values
-    named = ID_NAME.search(name) or (POSTAL_NAME.search(name) and not _tails_off(values))
+    named = ID_NAME.search(name) or (POSTAL_NAME.search(name) and not _looks_like_counts(values))
     if not measured and _is_whole(values) and (named or _never_repeats(sample)):
         return IDENTIFIER
-    if any(_counts_up(values, runs) for runs in (sample.files, sample.groups)):
+    if any(_has_constant_step(values, runs) for runs in (sample.files, sample.groups)):
         return CLOCK
-    if CLOCK_NAME.search(name) and (_is_unix_time(values) or _keeps_pace(sample)):
+    if CLOCK_NAME.search(name) and (_is_unix_time(values) or _is_linear_in_row(sample)):
         return CLOCK
     # Parcels may weigh about a kilogram too, so a mere `weight` must have been scaled exactly.
-    off = abs(values.mean() - 1)
-    if _may_be_weight(ANY_WEIGHT, name, values) and off < SCALED[bool(SURVEY_WEIGHT.search(name))]:
+    tolerance = NEAR_ONE if SURVEY_WEIGHT.search(name) else EXACTLY_ONE
+    if _may_be_weight(ANY_WEIGHT, name, values) and abs(values.mean() - 1) < tolerance:
         return WEIGHT
     return None
 
@@ -65,11 +66,11 @@ def doubt_about(name: str, sample: Sample) -> str | None:
         return None  # a fact about the groups, which is not fitted in any case
     if _may_be_weight(SURVEY_WEIGHT, name, values):
         return "a survey weight, by its name"
-    if _may_be_weight(ANY_WEIGHT, name, values) and abs(values.mean() - 1) < SCALED[True]:
+    if _may_be_weight(ANY_WEIGHT, name, values) and abs(values.mean() - 1) < NEAR_ONE:
         return "a survey weight, since its mean is near 1"
     if _is_unix_time(values):
         return "a clock, since its values could be Unix times"
-    if CLOCK_NAME.search(name) and _goes_one_way(_steps(values, groups)):
+    if CLOCK_NAME.search(name) and _is_monotonic(_steps(values, groups)):
         return "a clock, since the rows are in its order"
     if _is_whole(values) and POSTAL_NAME.search(name):
         return "a code, by its name"
@@ -88,7 +89,7 @@ def _has_fixed_width(values: np.ndarray) -> bool:
     return bool(_is_whole(values) and digits.argmax() >= 4 and digits.max() > 0.85 * len(values))
 
 
-def _tails_off(values: np.ndarray) -> bool:
+def _looks_like_counts(values: np.ndarray) -> bool:
     """Whether they fill their range and thin out toward its top, as counts do."""
     distinct, counts = np.unique(values, return_counts=True)
     dense = len(distinct) > max(NEIGHBOURS, 0.7 * np.ptp(distinct))
@@ -135,28 +136,32 @@ def _steps(values: np.ndarray, runs: np.ndarray) -> np.ndarray:
     return np.diff(values[order])[np.diff(runs[order]) == 0]
 
 
-def _goes_one_way(steps: np.ndarray) -> bool:
+def _is_monotonic(steps: np.ndarray) -> bool:
     moves = steps[steps != 0]
     return len(moves) >= FEWEST_STEPS and max(np.mean(moves > 0), np.mean(moves < 0)) >= STEADY
 
 
-def _counts_up(values: np.ndarray, runs: np.ndarray) -> bool:
+def _has_constant_step(values: np.ndarray, runs: np.ndarray) -> bool:
     """Whether it moves by a fixed interval, with some pauses. Sorted measurements do not."""
-    if not _goes_one_way(steps := _steps(values, runs)):
+    steps = _steps(values, runs)
+    if not _is_monotonic(steps):
         return False
     usual = np.median(steps)
     return bool(usual and np.mean(np.abs(steps / usual - 1) < 0.01) > 0.8)
 
 
-def _keeps_pace(sample: Sample) -> bool:
+def _is_linear_in_row(sample: Sample) -> bool:
     """Whether it moves one way through each group's rows, as evenly as the times of events do."""
     values, _, groups = sample
-    if not _goes_one_way(_steps(values, groups)):
+    if not _is_monotonic(_steps(values, groups)):
         return False
     sizes = np.bincount(groups).clip(1)
-    own, rows = (
-        x - (np.bincount(groups, x) / sizes)[groups] for x in (values, np.arange(len(values)))
-    )
-    products = [np.bincount(groups, x * y) for x, y in ((own, rows), (own, own), (rows, rows))]
-    correlations = np.abs(products[0]) / np.sqrt(products[1] * products[2]).clip(1e-300)
+
+    def centred(column: np.ndarray) -> np.ndarray:
+        return column - (np.bincount(groups, column) / sizes)[groups]
+
+    x = centred(values)
+    y = centred(np.arange(len(values)))
+    norms = np.sqrt(np.bincount(groups, x * x) * np.bincount(groups, y * y))
+    correlations = np.abs(np.bincount(groups, x * y)) / norms.clip(1e-300)
     return bool(np.average(correlations, weights=sizes - 1) > STEADY)

@@ -20,7 +20,7 @@ from torchsan.data.reading.carried import with_facts
 from torchsan.data.reading.cells import NumberReader, is_numeric
 from torchsan.data.reading.columns import is_index
 from torchsan.data.reading.label_cells import LabelReader
-from torchsan.data.reading.limits import MOST_UNPACKED, too_large
+from torchsan.data.reading.limits import check_unpacked_size
 from torchsan.data.reading.opening import open_file, open_frame, stem
 from torchsan.data.reading.source import Source, readable
 from torchsan.formats.store import FACTS_LABEL
@@ -140,8 +140,7 @@ def _with_table(source: Source) -> tuple[Source, pl.DataFrame]:
     for batch in source.batches(source.columns):
         # Polars' estimate leaves out the 16 bytes that each cell of text takes.
         size += batch.estimated_size() + 16 * batch.width * len(batch)
-        if size > MOST_UNPACKED:
-            raise too_large(source.name)
+        check_unpacked_size(size, source.name)
         batches.append(batch)
     table = (
         pl.concat(batches, how="vertical_relaxed")[source.columns] if batches else pl.DataFrame()
@@ -156,7 +155,8 @@ def _read(sheet: Any, spec: TableSpec) -> tuple[Source, pl.DataFrame]:
         unnamed = hasattr(sheet, "iloc") and sheet.index.names == [None]
         labelled = unnamed and not hasattr(sheet.index, "step")  # as a RangeIndex has
         return _with_table(open_frame(sheet.rename_axis(FACTS_LABEL) if labelled else sheet, plain))
-    if not (path := user_path(sheet)).is_file():
+    path = user_path(sheet)
+    if not path.is_file():
         raise InputError(f"There is no file {sheet} (data.sample_sheet). Check the path.")
     try:
         return _with_table(open_file(path, plain))

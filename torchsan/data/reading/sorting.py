@@ -74,7 +74,7 @@ def _look_up(frame: pl.DataFrame, table: pl.DataFrame) -> pl.Series:
     return frame.join(table, on="label", how="left", maintain_order="left")["code"]
 
 
-class Piece(NamedTuple):
+class SortedChunk(NamedTuple):
     """A chunk of n rows, sorted by its groups' codes."""
 
     values: np.ndarray  # (n, d + extras + described)
@@ -83,7 +83,7 @@ class Piece(NamedTuple):
     row_numbers: np.ndarray  # (n,), in input order
 
     @classmethod
-    def of(cls, chunk: Chunk, codes: np.ndarray) -> "Piece":
+    def of(cls, chunk: Chunk, codes: np.ndarray) -> "SortedChunk":
         order = _stable_order(codes)
         values = chunk.values.take(order, axis=0)
         return cls(values, codes[order], order.astype(np.int32), chunk.row_numbers)
@@ -98,11 +98,11 @@ class MemorySpace:
 
     def __init__(self, most_bytes: float = np.inf) -> None:
         self._room = most_bytes
-        self._pieces: list[Piece] = []
+        self._pieces: list[SortedChunk] = []
         self._waiting: list[pl.DataFrame | None] = []
         self._kept: list[pl.DataFrame] = []
 
-    def hold(self, piece: Piece, kept: pl.DataFrame | None) -> None:
+    def hold(self, piece: SortedChunk, kept: pl.DataFrame | None) -> None:
         self._room -= sum(array.nbytes for array in piece)
         self._room -= 0 if kept is None else kept.estimated_size()
         if self._room < 0:
@@ -110,7 +110,7 @@ class MemorySpace:
         self._pieces.append(piece)
         self._waiting.append(kept)
 
-    def release(self) -> tuple[list[Piece], Iterable[pl.DataFrame | None]]:
+    def release(self) -> tuple[list[SortedChunk], Iterable[pl.DataFrame | None]]:
         """The pieces, and their kept columns."""
         pieces, self._pieces = self._pieces, []
         return pieces, self._waiting
@@ -139,7 +139,7 @@ class DiskSpace(MemorySpace):
         self._kept_schemas: list[pl.DataFrame] = []
         self._writer: pyarrow.parquet.ParquetWriter | None = None
 
-    def hold(self, piece: Piece, kept: pl.DataFrame | None) -> None:
+    def hold(self, piece: SortedChunk, kept: pl.DataFrame | None) -> None:
         arrays = [*piece]
         if kept is not None:
             arrays.append(np.frombuffer(kept.write_ipc(None).getbuffer(), np.uint8))
@@ -150,14 +150,14 @@ class DiskSpace(MemorySpace):
             self._spool.write(np.ascontiguousarray(array).data)
             self._spool.write(bytes(-array.nbytes % 8))  # keeps the next one aligned
 
-    def release(self) -> tuple[list[Piece], Iterable[pl.DataFrame | None]]:
+    def release(self) -> tuple[list[SortedChunk], Iterable[pl.DataFrame | None]]:
         self._spool.flush()
         spool = np.memmap(self._spool, np.uint8, "r")
-        held = [
+        blocks = [
             [np.ndarray(shape, kind, spool, at) for at, kind, shape in x] for x in self._spooled
         ]
-        kept = (pl.read_ipc(arrays[4].tobytes()) if arrays[4:] else None for arrays in held)
-        return [Piece(*arrays[:4]) for arrays in held], kept
+        kept = (pl.read_ipc(arrays[4].tobytes()) if arrays[4:] else None for arrays in blocks)
+        return [SortedChunk(*arrays[:4]) for arrays in blocks], kept
 
     def array(self, name: str, dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
         with (self.folder / name).open("w+b") as file:
@@ -184,7 +184,7 @@ def sort_by_group(cleaner: Cleaner, space: MemorySpace) -> SortedRows:
     """A counting sort, which keeps the rows of a group in input order."""
     book = Codebook()
     coded = ((chunk, book.encode(chunk.labels)) for chunk in cleaner.chunks() if len(chunk.labels))
-    for piece, kept in in_order(lambda pair: (Piece.of(*pair), pair[0].kept), coded):
+    for piece, kept in in_order(lambda pair: (SortedChunk.of(*pair), pair[0].kept), coded):
         space.hold(piece, kept)
     spec = cleaner.plan.spec
     notes = cleaner.plan.notes
@@ -246,7 +246,7 @@ def sort_by_group(cleaner: Cleaner, space: MemorySpace) -> SortedRows:
 def _fill(
     values: np.ndarray,
     extras: list[np.ndarray],
-    pieces: list[Piece],
+    pieces: list[SortedChunk],
     cursors: np.ndarray,
     sizes: np.ndarray,
 ) -> None:
@@ -284,7 +284,7 @@ def _claim(cursors: np.ndarray, codes: np.ndarray) -> np.ndarray:
     firsts = np.flatnonzero(np.diff(codes, prepend=-1))
     groups, sizes = codes[firsts], np.diff(firsts, append=len(codes))
     free = cursors[groups]
-    cursors[groups] += sizes * (free >= 0)
+    cursors[groups] += np.where(free >= 0, sizes, 0)
     return np.repeat(np.where(free >= 0, free - firsts, -len(codes)), sizes) + np.arange(len(codes))
 
 

@@ -20,7 +20,14 @@ from torchsan.data.reading.columns import finder, resolve
 
 BATCH_CELLS = 1 << 22
 FORMATS = "CSV, TSV, Parquet, Arrow, xlsx, JSON Lines, FCS, h5ad, SPSS, Stata, SAS or R"
-DAMAGE = (pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
+DAMAGE_ERRORS = (
+    pa.ArrowException,
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+    EOFError,
+    OSError,
+)
 FORMAT_KEYS = {
     "encoding": "a text file",
     "delimiter": "a text file",
@@ -31,9 +38,9 @@ FORMAT_KEYS = {
     "keep_na": "a text file or a workbook",
 }
 # A progress callback. It gets the phase's name, and the share that is done, if known.
-Watcher = Callable[[str, float | None], object]
+ProgressCallback = Callable[[str, float | None], object]
 
-_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+_callback: ContextVar[ProgressCallback | None] = ContextVar("callback", default=None)
 
 
 class Source(ABC):
@@ -43,7 +50,7 @@ class Source(ABC):
     semicolons: bool = False  # a hint that commas may be decimal marks
     measured: bool = False  # whether every candidate is known to be a measurement
     typed: bool = True  # whether its text is known to be text, so that "NA" is no empty cell
-    # Columns that are categorical even if they hold numbers. Known after the first batch.
+    # Columns that are categorical even if they hold numbers. They are known after the first batch.
     categories: frozenset[str] = frozenset()
     # Columns that are not in the file, and have one value: its partition's, or none at all.
     constants: Mapping[str, str | None] = MappingProxyType({})
@@ -74,8 +81,8 @@ class Source(ABC):
 
     def find(self, name: str, key: str) -> str:
         """The one column that `name` means. `key` is the setting that named it."""
-        found = self.matches(name)
-        return found[0] if len(found) == 1 else resolve(name, self.names, key, self.name)
+        columns = self.matches(name)
+        return columns[0] if len(columns) == 1 else resolve(name, self.names, key, self.name)
 
     def matches(self, name: str) -> list[str]:
         return self._finder(name)
@@ -142,8 +149,8 @@ def parsing(name: str, kind: str) -> Iterator[None]:
             "version of its program, or export the table as CSV or Parquet."
         ) from None
     except Exception as error:
-        said = f"its reader says: {error}" if str(error) else "its reader failed"
-        raise damaged(name, kind, said) from None
+        reason = f"its reader says: {error}" if str(error) else "its reader failed"
+        raise damaged(name, kind, reason) from None
 
 
 def damaged(name: str, kind: str, reason: str) -> InputError:
@@ -161,7 +168,7 @@ def readable(name: str) -> Iterator[None]:
         raise InputError(
             f"{name} is not in the expected encoding ({error}). Set data.encoding."
         ) from None
-    except (*DAMAGE, pl.exceptions.PolarsError) as error:
+    except (*DAMAGE_ERRORS, pl.exceptions.PolarsError) as error:
         reason = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise InputError(
             f"{name} cannot be read (its reader says: {reason}). Check that it is a complete, "
@@ -170,14 +177,15 @@ def readable(name: str) -> Iterator[None]:
 
 
 @contextmanager
-def reporting_to(watcher: Watcher) -> Iterator[None]:
-    token = _watcher.set(watcher)
+def reporting_to(callback: ProgressCallback) -> Iterator[None]:
+    token = _callback.set(callback)
     try:
         yield
     finally:
-        _watcher.reset(token)
+        _callback.reset(token)
 
 
 def report_progress(phase: str, done: float | None = None) -> None:
-    if (watcher := _watcher.get()) is not None:
-        watcher(phase, done)
+    callback = _callback.get()
+    if callback is not None:
+        callback(phase, done)

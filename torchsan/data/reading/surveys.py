@@ -1,5 +1,6 @@
 """SPSS, Stata and SAS files, with their value labels and declared missing values."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -12,7 +13,8 @@ from torchsan.common.errors import InputError, need
 from torchsan.common.text import some
 from torchsan.data.holding.labels import label_text, text_labels
 from torchsan.data.holding.spec import TableSpec
-from torchsan.data.reading.formats import in_batches
+from torchsan.data.reading.cells import integers_if_whole
+from torchsan.data.reading.frames import in_batches
 from torchsan.data.reading.roles import WEIGHT
 from torchsan.data.reading.source import Source, damaged, parsing
 
@@ -28,8 +30,8 @@ XPORT_RECORD = 80  # bytes
 
 
 def survey_kind(path: Path, magic: bytes) -> str | None:
-    found = (kind for kind, signature in SIGNATURES.items() if re.match(signature, magic))
-    return next(found, "por" if path.suffix.lower() == ".por" else None)
+    kinds = (kind for kind, signature in SIGNATURES.items() if re.match(signature, magic))
+    return next(kinds, "por" if path.suffix.lower() == ".por" else None)
 
 
 class Labelled(Source):
@@ -39,13 +41,20 @@ class Labelled(Source):
     remarks: list[str]
 
     def find_categories(self, table: pl.DataFrame) -> None:
-        found = {
-            column.name: set(text_labels(column.drop_nulls().unique()).drop_nulls())
-            for column in table
-            if column.name in self.labels
-        }
-        self.categories |= {x for x, codes in found.items() if codes <= self.labels[x].keys()}
-        self.remarks += self._codes_among_numbers(found)
+        partly_labelled = []
+        for name in [name for name in table.columns if name in self.labels]:
+            labels = self.labels[name]
+            codes = set(text_labels(table[name].drop_nulls().unique()).drop_nulls())
+            if codes <= labels.keys():
+                self.categories |= {name}
+            elif name not in self.categories and codes & labels.keys():
+                labelled = [f"{code}: {labels[code]}" for code in sorted(codes & labels.keys())]
+                partly_labelled.append(f"{name!r} ({some(labelled, 3)})")
+        if partly_labelled:
+            self.remarks.append(
+                f"Only some values have labels in {some(partly_labelled, 5)}, so as features they "
+                "are numbers. List any that mean no answer in data.missing_codes."
+            )
 
     def is_partly_labelled(self, column: str) -> bool:
         return column in self.labels and column not in self.categories
@@ -60,20 +69,7 @@ class Labelled(Source):
             f"Every value has a label in {some(labelled, 8)}, so as features they are categories. "
             "data.value_labels=false keeps their codes."
         )
-        return [note] * bool(labelled) + self.remarks
-
-    def _codes_among_numbers(self, found: dict[str, set[str]]) -> list[str]:
-        mixed = [
-            f"{name!r} ({some([f'{x}: {self.labels[name][x]}' for x in labelled], 3)})"
-            for name, codes in found.items()
-            if name not in self.categories
-            and (labelled := sorted(codes & self.labels[name].keys()))
-        ]
-        note = (
-            f"Only some values have labels in {some(mixed, 5)}, so as features they are numbers. "
-            "List any that mean no answer in data.missing_codes."
-        )
-        return [note] * bool(mixed)
+        return [note, *self.remarks] if labelled else self.remarks
 
 
 class Survey(Labelled):
@@ -88,11 +84,11 @@ class Survey(Labelled):
         self.description = f"a file of {PROGRAMS[kind]}"
         if kind == "xport" and path.stat().st_size % XPORT_RECORD:  # it holds no count of its rows
             raise damaged(self.name, self.description, "its last record is incomplete")
-        about = self._read(kind, path, metadataonly=True)[1]
-        self.columns, self.remarks = list(about.column_names), list[str]()
-        self.labels = self._value_labels(about) if spec.value_labels else {}
-        self.variable_labels, self.durations = about.column_names_to_labels, set[str]()
-        self.weight = _declared_weight(path, about) if kind == "sav" else None
+        metadata = self._read(kind, path, metadataonly=True)[1]
+        self.columns, self.remarks = list(metadata.column_names), list[str]()
+        self.labels = self._value_labels(metadata) if spec.value_labels else {}
+        self.variable_labels, self.durations = metadata.column_names_to_labels, set[str]()
+        self.weight = _declared_weight(path, metadata) if kind == "sav" else None
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         table = self._read(self.kind, self.path, usecols=columns)[0]
@@ -101,7 +97,8 @@ class Survey(Labelled):
             raw = self._read(self.kind, self.path, usecols=times, disable_datetime_conversion=True)
             table = table.with_columns(raw[0] / (1000 if self.kind == "dta" else 1))
             self.durations |= set(times)
-        self.find_categories(table := pl.DataFrame([plain(column) for column in table]))
+        table = pl.DataFrame([integers_if_whole(column) for column in table])
+        self.find_categories(table)
         return in_batches(table)
 
     def candidates(self) -> list[str]:
@@ -135,36 +132,37 @@ class Survey(Labelled):
                     "such as data.encoding=cp1252. If none works, export the file again."
                 ) from None
 
-    def _value_labels(self, about: Any) -> dict[str, dict[str, str]]:
+    def _value_labels(self, metadata: Any) -> dict[str, dict[str, str]]:
         """Each variable's value labels. SAS keeps them in a catalogue file beside the data."""
-        labels = about.variable_value_labels
+        labels = metadata.variable_value_labels
         beside = self.path.with_suffix(".sas7bcat"), self.path.with_name("formats.sas7bcat")
-        if self.kind == "sas7bdat" and (catalogue := next(filter(Path.is_file, beside), None)):
+        catalogue = next(filter(Path.is_file, beside), None)
+        if self.kind == "sas7bdat" and catalogue:
             formats = self._read("sas7bcat", catalogue)[1].value_labels
             labels = {
                 name: formats.get(key.rstrip("0123456789."))  # without the format's width
-                for name, key in about.variable_to_label.items()
+                for name, key in metadata.variable_to_label.items()
             }
             self.remarks.append(f"The value labels are those of {catalogue.name}.")
-        return {name: distinct_labels(own) for name, own in labels.items() if own}
+        return {name: distinct_labels(by_code) for name, by_code in labels.items() if by_code}
 
 
-def _declared_weight(path: Path, about: Any) -> str | None:
+def _declared_weight(path: Path, metadata: Any) -> str | None:
     """The header counts variables from 1, in slots of eight bytes."""
     with path.open("rb") as file:
         header = file.read(80)
     slot = int.from_bytes(header[76:], "little" if header[64] else "big")
-    for name in about.column_names:
+    for name in metadata.column_names:
         if slot == 1:
             return name
-        slot -= -(-about.variable_storage_width[name] // 8)
+        slot -= math.ceil(metadata.variable_storage_width[name] / 8)
     return None
 
 
 def _clock_text(seconds: float) -> str:
     minutes, rest = divmod(abs(seconds), 60)
     text = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{rest:09.6f}".removesuffix(".000000")
-    return "-" * (seconds < 0) + text
+    return f"-{text}" if seconds < 0 else text
 
 
 def distinct_labels(labels: dict[Any, str]) -> dict[str, str]:
@@ -172,16 +170,7 @@ def distinct_labels(labels: dict[Any, str]) -> dict[str, str]:
     texts = {label_text(code): str(label).strip() for code, label in labels.items()}
     uses = Counter(texts.values())
     return {
-        code: text + f" ({code})" * (uses[text] > 1)
+        code: f"{text} ({code})" if uses[text] > 1 else text
         for code, text in texts.items()
         if code is not None and text
     }
-
-
-def plain(column: pl.Series) -> pl.Series:
-    """Whole numbers as integers, since these programs store them as floats."""
-    if not column.dtype.is_float():
-        return column
-    column = column.fill_nan(None)
-    whole = ((column == column.round()) & (column.abs() < 2**53)).all()
-    return column.cast(pl.Int64) if whole else column

@@ -1,7 +1,7 @@
-"""The readers of Parquet, Arrow, data frames and workbooks."""
+"""The readers of Parquet, Arrow and data frames."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,9 @@ import pyarrow as pa
 import pyarrow.ipc
 import pyarrow.parquet
 
-from torchsan.common.errors import InputError, suggest
+from torchsan.common.errors import InputError
 from torchsan.data.holding.labels import label_text, text_labels
 from torchsan.data.reading.columns import unique_names
-from torchsan.data.reading.headers import HEAD_ROWS, count_unit_rows, find_header, units_notes
-from torchsan.data.reading.limits import check_workbook
 from torchsan.data.reading.source import Source, batch_rows
 
 FRAME = "The data frame"
@@ -22,7 +20,7 @@ PERIOD = "pandas.period"
 types = pa.types
 
 
-class Typed(Source):
+class ArrowSource(Source):
     """A table with an Arrow schema. A column is converted only when it is asked for."""
 
     def __init__(self, name: str, schema: pa.Schema) -> None:
@@ -30,10 +28,10 @@ class Typed(Source):
         self.columns = unique_names(schema.names)
         self.places = {name: place for place, name in enumerate(self.columns)}
         # Hugging Face stores a class as its number.
-        described = json.loads((schema.metadata or {}).get(b"huggingface", "{}"))
+        metadata = json.loads((schema.metadata or {}).get(b"huggingface", "{}"))
         self.categories = frozenset(
             name
-            for name, feature in described.get("info", {}).get("features", {}).items()
+            for name, feature in metadata.get("info", {}).get("features", {}).items()
             if isinstance(feature, dict) and feature.get("_type") == "ClassLabel"
         )
 
@@ -56,7 +54,7 @@ class Typed(Source):
         return pl.DataFrame(columns)
 
 
-class Parquet(Typed):
+class Parquet(ArrowSource):
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
         with self._open() as file:
@@ -75,7 +73,7 @@ class Parquet(Typed):
                 yield self.converted(batch, columns)
 
 
-class Arrow(Typed):
+class ArrowFile(ArrowSource):
     def __init__(self, path: Path, stream: bool) -> None:
         self.path, self.stream = path, stream
         super().__init__(path.name, self._open().schema)
@@ -91,7 +89,7 @@ class Arrow(Typed):
             yield from in_batches(self.converted(batch, columns))
 
 
-class ArrowTable(Typed):
+class ArrowTable(ArrowSource):
     def __init__(self, table: pa.Table | pa.RecordBatch) -> None:
         super().__init__(FRAME, table.schema)
         self.table = table
@@ -106,29 +104,30 @@ class PandasFrame(Source):
     def __init__(self, frame: Any) -> None:
         levels = [] if frame.index.names == [None] else frame.index.to_frame(index=False).items()
         index = [(name, column) for name, column in levels if name not in frame.columns]
-        names, columns = zip(*index, *frame.items(), strict=True) if frame.shape[1] else ((), ())
-        self.name, self.columns = FRAME, unique_names(list(map(str, names)))
-        self.stored = dict(zip(self.columns, columns, strict=True))
+        named = [*index, *frame.items()] if frame.shape[1] else []
+        self.name = FRAME
+        self.columns = unique_names([str(name) for name, _ in named])
+        self.stored = dict(zip(self.columns, (column for _, column in named), strict=True))
         self.index = self.columns[: len(index)]
 
     def candidates(self) -> list[str]:
-        return [name for name in self.columns[len(self.index) :] if self._is_plain(name)]
+        return [name for name in self.columns[len(self.index) :] if self._may_hold_numbers(name)]
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         read = {name: from_pandas(self.stored[name]) for name in columns}
         read |= {name: text_labels(read[name]) for name in self.index if name in read}
         return in_batches(pl.DataFrame(read))
 
-    def _is_plain(self, name: str) -> bool:
+    def _may_hold_numbers(self, name: str) -> bool:
         dtype = self.stored[name].dtype
         return dtype.kind in "iufOU" and not dtype.name.startswith(("period", "interval"))
 
 
-class Frame(Source):
+class PolarsFrame(Source):
     """A Polars frame, or anything that makes one, such as a dictionary of columns."""
 
     def __init__(self, frame: Any, name: str = FRAME) -> None:
-        self.name, self.remarks = name, list[str]()
+        self.name = name
         try:
             table = frame.collect() if isinstance(frame, pl.LazyFrame) else pl.DataFrame(frame)
         except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
@@ -142,82 +141,16 @@ class Frame(Source):
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         return in_batches(pl.DataFrame([self.frame[name] for name in columns]))
 
-    def notes(self) -> list[str]:
-        return self.remarks
-
 
 def in_batches(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
     return frame.iter_slices(batch_rows(frame.width))
 
 
-def read_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Frame:
-    """The named sheet, or else the only one that fits."""
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    check_workbook(path)
-    try:
-        with path.open("rb") as file:
-            book = CalamineWorkbook.from_filelike(file)
-        if sheet is not None and sheet not in book.sheet_names:
-            hint = suggest(sheet, book.sheet_names)
-            raise InputError(f"{path.name} has no sheet {sheet!r} (data.sheet). {hint}")
-        sheets = {
-            name: book.get_sheet_by_name(name).to_python()
-            for name in ([sheet] if sheet else book.sheet_names)
-        }
-    except CalamineError as error:
-        raise InputError(
-            f"{path.name} cannot be opened as a workbook (its reader says: {error}). Remove any "
-            "password, and save it again as xlsx."
-        ) from None
-    headers = {
-        name: find_header([list(map(_cell_text, row)) for row in rows[:HEAD_ROWS]], wanted)
-        for name, rows in sheets.items()
-        if rows
-    }
-    if not headers:
-        raise InputError(f"{path.name} is empty. Give a table with a header and rows.")
-    most = max(hits for _, hits in headers.values())
-    fitting = [name for name, (_, hits) in headers.items() if hits == most]
-    if len(fitting) > 1:
-        raise InputError(f"{path.name} has several sheets. Name one with data.sheet: {fitting}.")
-    header, *body = sheets[fitting[0]][headers[fitting[0]][0] :]
-    body = [row for row in body if any(str(cell).strip() for cell in row)]
-    n_units = count_unit_rows([list(map(_cell_text, row)) for row in body[:HEAD_ROWS]])
-    names, body = unique_names(list(map(_cell_text, header))), body[n_units:]
-    columns = (_sheet_column(name, [row[i] for row in body]) for i, name in enumerate(names))
-    table = Frame(pl.DataFrame(columns), path.name)
-    table.remarks = units_notes(n_units)
-    table.keys, table.typed = ("sheet", "keep_na"), False
-    return table
-
-
-def _sheet_column(name: str, cells: list[Any]) -> pl.Series:
-    """True numbers stay numbers, so that no decimal mark is read into them."""
-    if {type(cell) for cell in cells if cell != ""} in ({float}, {int}, {int, float}):
-        numbers = pl.Series(name, [None if cell == "" else float(cell) for cell in cells])
-        whole = ((numbers == numbers.round()) & (numbers.abs() < 2**53)).all()
-        return numbers.cast(pl.Int64) if whole else numbers
-    # In a column of text, write 1.125 as 1.1250, so that its point is not taken for thousands.
-    texts = [_cell_text(cell) for cell in cells]
-    three = [
-        isinstance(c, float) and t[-4:-3] == "." and "e" not in t
-        for c, t in zip(cells, texts, strict=True)
-    ]
-    return pl.Series(
-        name, [text + "0" * pad for text, pad in zip(texts, three, strict=True)], pl.String
-    )
-
-
-def _cell_text(cell: Any) -> str:
-    return label_text(cell) or ""
-
-
 def may_hold_numbers(field: pa.Field) -> bool:
     """Whether a column could be a feature. One that could not is read only if it is named."""
-    kind = field.type.value_type if types.is_dictionary(field.type) else field.type
-    numeric = types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind)
-    return _extension(field)[0] is None and (numeric or _is_text(kind) or types.is_null(kind))
+    dtype = field.type.value_type if types.is_dictionary(field.type) else field.type
+    numeric = types.is_integer(dtype) or types.is_floating(dtype) or types.is_decimal(dtype)
+    return _extension(field)[0] is None and (numeric or _is_text(dtype) or types.is_null(dtype))
 
 
 def from_arrow(column: pa.Array | pa.ChunkedArray, field: pa.Field | None = None) -> pl.Series:
@@ -279,19 +212,19 @@ def _as_text(column: pa.Array) -> pl.Series:
     return pl.Series([label_text(value) for value in column.to_pylist()], dtype=pl.String)
 
 
-def _is_text(kind: pa.DataType) -> bool:
-    return types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind)
+def _is_text(dtype: pa.DataType) -> bool:
+    return types.is_string(dtype) or types.is_large_string(dtype) or types.is_string_view(dtype)
 
 
-def _suits_polars(kind: pa.DataType) -> bool:
-    if types.is_timestamp(kind):
-        return kind.tz is None or kind.tz[0] not in "+-"
-    if types.is_struct(kind) or types.is_list(kind) or types.is_large_list(kind):
-        return all(_suits_polars(kind.field(i).type) for i in range(kind.num_fields))
-    if types.is_fixed_size_list(kind):
-        return _suits_polars(kind.value_type)
-    if types.is_map(kind):
-        return _suits_polars(kind.key_type) and _suits_polars(kind.item_type)
+def _suits_polars(dtype: pa.DataType) -> bool:
+    if types.is_timestamp(dtype):
+        return dtype.tz is None or dtype.tz[0] not in "+-"
+    if types.is_struct(dtype) or types.is_list(dtype) or types.is_large_list(dtype):
+        return all(_suits_polars(dtype.field(i).type) for i in range(dtype.num_fields))
+    if types.is_fixed_size_list(dtype):
+        return _suits_polars(dtype.value_type)
+    if types.is_map(dtype):
+        return _suits_polars(dtype.key_type) and _suits_polars(dtype.item_type)
     plain = (
         types.is_null,
         types.is_boolean,
@@ -307,4 +240,4 @@ def _suits_polars(kind: pa.DataType) -> bool:
         types.is_fixed_size_binary,
         _is_text,
     )
-    return any(test(kind) for test in plain)
+    return any(test(dtype) for test in plain)
