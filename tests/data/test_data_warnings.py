@@ -55,7 +55,7 @@ def test_a_code_is_named_and_leaves_the_other_atoms_as_they_were(share):
     assert "'y1' (-999)" in warning
 
 
-def test_the_cure_for_a_code_makes_it_a_gap_in_new_tables_too():
+def test_a_named_code_is_a_gap_in_new_tables_too():
     table = ts.simulate("san", n_features=2).table()
     coded = table.with_columns(y1=pl.when(pl.int_range(300) % 10 > 0).then("y1").otherwise(-999))
     with pytest.raises(ts.InputError, match="30 with a missing"):

@@ -176,6 +176,7 @@ KEYS = "PAR TOT DATATYPE BYTEORD BEGINDATA ENDDATA NEXTDATA BEGINSTEXT ENDSTEXT 
 KEYS = [*KEYS.split(), *(f"P1{x}" for x in [*"BRENGS", "DATATYPE"])]
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     st.dictionaries(st.sampled_from(KEYS), VALUES, max_size=3),

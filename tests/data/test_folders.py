@@ -78,6 +78,7 @@ def test_a_fit_of_either_layout_predicts_the_other(folder):
         assert found.known.all() and found.log_density == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_every_command_takes_a_folder(folder, cli):
     assert cli("prepare", f"data.path={folder}", "data.layout=files", "data.store=store")[0] == 0
     quick = "inference.effort=0.1", "output.report=false"

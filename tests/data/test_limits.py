@@ -51,6 +51,7 @@ def test_what_is_read_whole_has_a_limit(tmp_path, monkeypatch):
             ts.read_table(source, "g", **keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 100])
 def test_rows_are_streamed_if_they_turn_out_to_be_many(cli, tmp_path, monkeypatch, copies):
     monkeypatch.setattr(store, "LARGE_BYTES", 100_000)

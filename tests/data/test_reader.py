@@ -19,6 +19,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyarrow import feather
 from scipy.special import ndtri
+from tables import by_row
 
 import torchsan as ts
 from torchsan.data.reading import decoding
@@ -29,12 +30,6 @@ LABELS = ["Beyoncé", "007", "Nan", "7", "None", "007"]
 VALUES = [[1200.5, 0.25], [-3, 0.5], [45000, 0.125], [8, 0.001], [2, 4], [1, 2]]
 LINES = CLEAN.splitlines()
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-def rows_of(data):
-    """Labels and values, back in input order."""
-    labels = data.group_names.gather(data.groups_of(data.positions))
-    return labels.to_list(), data.values[data.positions].tolist()
 
 
 @pytest.fixture
@@ -92,7 +87,7 @@ FORMS = {
 @pytest.mark.parametrize("features", [None, ["plays", "energy"]])
 def test_every_form_reads_like_the_clean_file(read, form, features):
     data = read(FORMS[form], features=features)
-    assert rows_of(data) == (LABELS, VALUES)
+    assert by_row(data) == (LABELS, VALUES)
     assert data.row_numbers.tolist() == list(range(6))
 
 
@@ -120,11 +115,11 @@ def test_every_container_reads_alike(tmp_path):
         table.astype({"artist": "category"}),
     )
     for source in *tmp_path.iterdir(), *frames:
-        assert rows_of(ts.read_table(source, "artist")) == (LABELS, VALUES), source
-    assert rows_of(ts.GroupedData.from_frame(table, group="artist")) == (LABELS, VALUES)
+        assert by_row(ts.read_table(source, "artist")) == (LABELS, VALUES), source
+    assert by_row(ts.GroupedData.from_frame(table, group="artist")) == (LABELS, VALUES)
     for values in VALUES, np.array(VALUES), torch.tensor(VALUES, dtype=torch.float64):
-        assert rows_of(ts.GroupedData(values, LABELS)) == (LABELS, VALUES)
-    assert rows_of(ts.GroupedData([[1, 2], np.array([3])])) == (["0", "0", "1"], [[1], [2], [3]])
+        assert by_row(ts.GroupedData(values, LABELS)) == (LABELS, VALUES)
+    assert by_row(ts.GroupedData([[1, 2], np.array([3])])) == (["0", "0", "1"], [[1], [2], [3]])
     assert list(ts.GroupedData([1, 2, 3], torch.tensor([10, 9, 10])).group_names) == ["9", "10"]
 
 
@@ -136,7 +131,7 @@ def test_a_workbook_keeps_every_digit_and_asks_which_sheet(tmp_path):
             sheet.write_row(1, 0, [int(name), 1.234567891e-12])
     with pytest.raises(ts.InputError, match=r"data\.sheet"):
         ts.read_table(tmp_path / "a.xlsx", "g")
-    assert rows_of(ts.read_table(tmp_path / "a.xlsx", "g", sheet=2020)) == (
+    assert by_row(ts.read_table(tmp_path / "a.xlsx", "g", sheet=2020)) == (
         ["2020"],
         [[1.234567891e-12]],
     )
@@ -174,7 +169,7 @@ def test_a_table_is_read_right_or_refused_as_ambiguous(
     except ts.InputError as error:
         assert "data.decimal=" in str(error) or "data.encoding=" in str(error)
         data = ts.read_table(path, "name", "y", decimal=decimal, encoding=encoding)
-    assert rows_of(data) == ([label for label, _ in rows], [[value] for _, value in rows])
+    assert by_row(data) == ([label for label, _ in rows], [[value] for _, value in rows])
 
 
 @pytest.mark.slow
@@ -217,24 +212,22 @@ def test_no_bytes_give_a_traceback(tmp_path_factory, content):
         (gzip.compress(b"g,y\n" + b"a,1\n" * 999, mtime=0)[:-12], {}, "cannot be read"),
     ],
 )
-def test_what_cannot_be_read_safely_is_refused_with_its_cure(read, content, options, expected):
+def test_what_cannot_be_read_safely_is_refused_with_a_hint(read, content, options, expected):
     with pytest.raises(ts.InputError, match=expected):
         read(content, "g", **options)
 
 
 def test_keys_settle_what_is_ambiguous(read):
-    assert rows_of(read("g;y\na;1.234\n", "g", decimal="comma"))[1] == [[1234]]
-    assert rows_of(read("g;y\na;1.234\n", "g", decimal="point"))[1] == [[1.234]]
-    assert rows_of(read("g,y\nПривет,1\n".encode("cp1251"), "g", encoding="cp1251"))[0] == [
-        "Привет"
-    ]
+    assert by_row(read("g;y\na;1.234\n", "g", decimal="comma"))[1] == [[1234]]
+    assert by_row(read("g;y\na;1.234\n", "g", decimal="point"))[1] == [[1.234]]
+    assert by_row(read("g,y\nПривет,1\n".encode("cp1251"), "g", encoding="cp1251"))[0] == ["Привет"]
     assert "'Beyoncé' looks wrong" in read(FORMS["cp1252"]).notes[-1]
 
 
 def test_a_column_that_changes_far_down_is_read_right_or_refused_with_the_row(read, monkeypatch):
     monkeypatch.setattr(decoding, "CHUNK_BYTES", 1000)
     head = "g;y;t\n" + '1;2;"two\nlines"\n' * 3000
-    labels, values = rows_of(read((head + "é;2,5;x\n").encode("cp1252"), "g", features="y"))
+    labels, values = by_row(read((head + "é;2,5;x\n").encode("cp1252"), "g", features="y"))
     assert (labels[-2:], values[-2:], len(labels)) == (["1", "é"], [[2], [2.5]], 3001)
     with pytest.raises(ts.InputError, match="'oops' in column 'y', row 3000"):
         read(head + "1;oops;x\n", "g")
@@ -273,7 +266,7 @@ def test_several_columns_form_the_group(read):
 @pytest.mark.parametrize("corner", ["taxon,", ",", ""])
 def test_an_abundance_table_keeps_its_row_names(read, corner):
     data = read(f"{corner}s1,s2\nE. coli,0,5\nB. fragilis,2,7\n", None, layout="wide")
-    assert rows_of(data) == (["s1", "s2", "s1", "s2"], [[0], [5], [2], [7]])
+    assert by_row(data) == (["s1", "s2", "s1", "s2"], [[0], [5], [2], [7]])
     assert data.row_numbers.tolist() == [0, 0, 1, 1]
     assert data.kept.collect().to_series().to_list() == ["E. coli"] * 2 + ["B. fragilis"] * 2
 
@@ -287,6 +280,7 @@ def test_transforms_and_size_filters(read):
     assert data.values == pytest.approx(expected) and "Left out 1 group" in data.notes[-1]
 
 
+@pytest.mark.slow
 def test_the_raw_spotify_table_becomes_the_papers_from_one_config(cli, public):
     quick = "inference.moves=false", "inference.starts=1", "inference.max_iterations=10"
     cli(
@@ -312,8 +306,8 @@ def test_a_stray_cell_on_every_row_is_not_taken_for_row_names(read, content):
 
 
 def test_aligned_columns_and_cells_of_several_lines(read):
-    assert rows_of(read(' g    x  \n "a  b"  1.5\n c   2\n', "g")) == (["a  b", "c"], [[1.5], [2]])
-    assert rows_of(read('g,x,t\na,1.5,"Flat 2\n12, High St, Leeds"\nb,2,x\n', "g"))[1] == [
+    assert by_row(read(' g    x  \n "a  b"  1.5\n c   2\n', "g")) == (["a  b", "c"], [[1.5], [2]])
+    assert by_row(read('g,x,t\na,1.5,"Flat 2\n12, High St, Leeds"\nb,2,x\n', "g"))[1] == [
         [1.5],
         [2],
     ]
@@ -324,10 +318,8 @@ def test_totals_titles_and_identifiers_in_a_wide_table_are_not_data(read):
     with pytest.raises(ts.InputError, match="line of totals"):
         read(content, None, layout="wide")
     data = read(content, None, layout="wide", missing="drop")
-    assert rows_of(data) == (["A", "B"] * 2, [[1], [2], [3], [4]])
-    assert rows_of(read("Study 4,2020\nid,A,B\n7,1,2\n8,3,4\n", None, layout="wide")) == rows_of(
-        data
-    )
+    assert by_row(data) == (["A", "B"] * 2, [[1], [2], [3], [4]])
+    assert by_row(read("Study 4,2020\nid,A,B\n7,1,2\n8,3,4\n", None, layout="wide")) == by_row(data)
 
 
 def test_true_numbers_beside_text_keep_their_value(tmp_path):
@@ -336,11 +328,11 @@ def test_true_numbers_beside_text_keep_their_value(tmp_path):
         sheet = book.add_worksheet()
         for i, row in enumerate(rows):
             sheet.write_row(i, 0, row)
-    assert rows_of(ts.read_table(tmp_path / "a.xlsx", "g", missing="drop"))[1] == [
+    assert by_row(ts.read_table(tmp_path / "a.xlsx", "g", missing="drop"))[1] == [
         [1.125, 1.5, 2.375]
     ]
     frame = pd.DataFrame(rows[1:], columns=rows[0], dtype=object)
-    assert rows_of(ts.read_table(frame, "g", ["x", "y"]))[1] == [[1.125, 1.5], [4, 2.5]]
+    assert by_row(ts.read_table(frame, "g", ["x", "y"]))[1] == [[1.125, 1.5], [4, 2.5]]
 
 
 @pytest.mark.parametrize(
@@ -356,10 +348,10 @@ def test_true_numbers_beside_text_keep_their_value(tmp_path):
 )
 def test_typed_labels_are_spelt_as_in_the_file_that_pandas_writes(read, labels):
     frame = pd.DataFrame({"g": labels, "y": [1, 2], "unused": pd.arrays.SparseArray([0, 1])})
-    expected = rows_of(read(frame.to_csv(), "g", features="y"))
+    expected = by_row(read(frame.to_csv(), "g", features="y"))
     for source in frame, frame.set_index("g"):
-        assert rows_of(ts.read_table(source, "g", "y")) == expected
-    assert rows_of(ts.GroupedData([1, 2], frame["g"])) == expected
+        assert by_row(ts.read_table(source, "g", "y")) == expected
+    assert by_row(ts.GroupedData([1, 2], frame["g"])) == expected
 
 
 def odd_table():
@@ -394,6 +386,7 @@ def test_every_arrow_type_is_read_if_used_and_harmless_if_not(tmp_path, containe
         assert len(names) == 2 and names[0] == label
 
 
+@pytest.mark.slow
 def test_periods_are_read_where_pandas_has_not_been_imported(tmp_path):
     pyarrow.parquet.write_table(odd_table()[0], tmp_path / "a.parquet")
     code = "import torchsan as ts; print(*ts.read_table('a.parquet', 'period', 'y').group_names)"
@@ -408,7 +401,7 @@ def test_an_unused_pandas_column_never_matters():
 
     zoned = pd.to_datetime(["2020-01-01 10:30+05:30"] * 2)
     frame = pd.DataFrame({"g": ["a", "b"], "y": [1, 2], "t": zoned, "z": [1j, 2j]})
-    assert rows_of(ts.read_table(frame, "g")) == (["a", "b"], [[1], [2]])
+    assert by_row(ts.read_table(frame, "g")) == (["a", "b"], [[1], [2]])
     assert ts.read_table(frame.assign(o=Unprintable()), "t", "y").n_groups == 1
 
 
@@ -449,7 +442,7 @@ def test_every_index_column_is_left_out(read, tmp_path):
 def test_another_script_is_never_misread_silently(read, encoding, labels):
     """Two short words can pass for Western text. The groups are then right, and a note warns."""
     content = "site,y\n{},2\n{},3\n".format(*labels).encode(encoding)
-    assert rows_of(read(content, "site", encoding=encoding))[0] == labels
+    assert by_row(read(content, "site", encoding=encoding))[0] == labels
     try:
         data = read(content, "site")
     except ts.InputError as error:
@@ -484,7 +477,7 @@ def test_a_file_that_changes_its_encoding_far_down_is_refused(read):
 @pytest.mark.parametrize("label", ["→", "Я", "Ж", "✓ß", "α男", "😀😀"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-32"])
 def test_unicode_is_read_however_odd_it_looks(read, label, encoding):
-    assert rows_of(read(f"g,y\n{label},1\n".encode(encoding), "g"))[0] == [label]
+    assert by_row(read(f"g,y\n{label},1\n".encode(encoding), "g"))[0] == [label]
 
 
 @pytest.mark.parametrize(
@@ -493,14 +486,14 @@ def test_unicode_is_read_however_odd_it_looks(read, label, encoding):
 )
 def test_western_text_is_read(read, label):
     content = "g,y\n" + f"{label},1\n" * 50
-    assert rows_of(read(content.encode("cp1252"), "g"))[0] == [label] * 50
+    assert by_row(read(content.encode("cp1252"), "g"))[0] == [label] * 50
 
 
 @pytest.mark.parametrize("form", ["{}–99 €", "£{}", "{}.5 °C", "Jyväskylä {}", "très élevé {}"])
 def test_many_western_labels_are_read(read, form):
     labels = [form.format(number) for number in range(100)]
     content = "g,y\n" + "".join(f"{label},1.5\n" for label in labels)
-    assert rows_of(read(content.encode("cp1252"), "g"))[0] == labels
+    assert by_row(read(content.encode("cp1252"), "g"))[0] == labels
 
 
 def test_dropping_names_the_groups_that_vanish_and_counts_what_it_does_not_list(read):
@@ -529,3 +522,22 @@ def test_labels_that_look_the_same_are_named(read, twin):
 def test_labels_that_differ_in_case_or_a_full_stop_are_named(twin):
     (note,) = ts.GroupedData([1, 2, 3], ["Ann", twin, "Bo"]).notes
     assert "'Ann'" in note and repr(twin) in note and "Bo" not in note
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_chunks_may_end_anywhere(read, monkeypatch, encoding, line_end):
+    rows = 'é,1.5,"two\nlines"\n日本,2.5,x\n' * 10 + 'é,3.5,5" disk\n'
+    content = f"A title\n\n\ng,y,t\n{rows}".replace("\n", line_end).encode(encoding)
+    for size in 12, 17, 40:
+        monkeypatch.setattr(decoding, "CHUNK_BYTES", size)
+        monkeypatch.setattr(decoding, "HEAD_BYTES", len(content))
+        assert by_row(read(content, "g", features="y"))[1] == [[1.5], [2.5]] * 10 + [[3.5]]
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-8", "utf-16"])
+def test_a_sample_sheet_is_unicode_or_in_the_code_page_of_the_data(read, tmp_path, encoding):
+    (tmp_path / "sheet.csv").write_text("g,town\nда,Пермь\n", encoding)
+    content = "g,y\nда,1\n".encode("cp1251")
+    data = read(content, "g", encoding="cp1251", sample_sheet=tmp_path / "sheet.csv")
+    assert data.facts["town"].to_list() == ["Пермь"]

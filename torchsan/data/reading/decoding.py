@@ -115,7 +115,7 @@ class TextFile:
 def _non_ascii_words(block: bytes) -> bytes:
     """The first distinct ones, a line each. In a whole table, the numbers would drown them."""
     lines = (line for line in block.splitlines() if not line.isascii())
-    words = re.split(rb"[,;|\t\d]", b",".join(islice(lines, 1000)))
+    words = re.split(rb"[,;|\t\d]+", b",".join(islice(lines, 200)))
     distinct = dict.fromkeys(word for word in words if not word.isascii())
     # With no plain text beside it, a lone "°C" would look garbled.
     return b"\n".join([b"name,value", *distinct])
