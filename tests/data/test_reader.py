@@ -541,3 +541,12 @@ def test_a_sample_sheet_is_unicode_or_in_the_code_page_of_the_data(read, tmp_pat
     content = "g,y\nда,1\n".encode("cp1251")
     data = read(content, "g", encoding="cp1251", sample_sheet=tmp_path / "sheet.csv")
     assert data.facts["town"].to_list() == ["Пермь"]
+
+
+@pytest.mark.parametrize("encodings", [("utf-8", "cp1252"), ("cp1252", "utf-8")])
+@pytest.mark.parametrize("rows", [5, 500])
+def test_files_that_were_joined_in_two_encodings_do_not_split_a_group(encodings, rows, tmp_path):
+    parts = [("Zürich,1\nGenève,2\n" * rows).encode(encoding) for encoding in encodings]
+    (path := tmp_path / "joined.csv").write_bytes(b"".join([b"g,y\n", *parts]))
+    with pytest.raises(ts.InputError, match="ave all of it as UTF-8"):
+        ts.read_table(path, "g")

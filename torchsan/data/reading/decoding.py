@@ -26,6 +26,7 @@ CHUNK_BYTES = 1 << 24
 HEAD_BYTES = 1 << 16
 WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 WESTERN = "cp1252"
+ACCENT_IN_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]")  # or a dash or a quote
 MOST_CHAOS = 0.35  # charset_normalizer's measure of how garbled a reading looks
 
 
@@ -77,6 +78,12 @@ class TextFile:
             while block := file.read(size) + file.readline(LONGEST_LINE):
                 if decoder is None and (b"\0" in block or not block.isascii()):
                     decoder = codecs.getincrementaldecoder(self._encoding_of(block))()
+                if self.notes and decoder and ACCENT_IN_UTF8.search(block):
+                    # Read as Western text, one name would get two spellings.
+                    raise InputError(
+                        f"{self.path.name} mixes UTF-8 with another encoding. Save all of it as "
+                        "UTF-8, or give its parts as files in a folder."
+                    )
                 yield decoder.decode(block) if decoder else block.decode()
         if decoder:
             yield decoder.decode(b"", final=True)

@@ -166,7 +166,8 @@ def readable(name: str) -> Iterator[None]:
         yield
     except UnicodeError as error:
         raise InputError(
-            f"{name} is not in the expected encoding ({error}). Set data.encoding."
+            f"{name} is not in the expected encoding ({error}). Set data.encoding or, if it "
+            "mixes encodings, save all of it as UTF-8."
         ) from None
     except (*DAMAGE_ERRORS, pl.exceptions.PolarsError) as error:
         reason = str(error).splitlines()[0] if str(error) else type(error).__name__
