@@ -1,1 +1,1 @@
-"""The result of a fit: its labels and tables, prediction on new data, and storage."""
+"""The result of a fit: its labels and tables, new cuts of it, and prediction on new data."""

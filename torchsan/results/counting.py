@@ -1,11 +1,22 @@
-"""Tables of counts, from the rows' labels."""
+"""Reordering and counting the rows' labels."""
 
 import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.floors import TINY
+from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import slices
 
 BLOCK_ROWS = 1 << 20
+CHUNK_ROWS = 1 << 16  # what one thread takes at a time, in a pass over the values
+
+
+def in_sorted_order(data: GroupedData, labels: np.ndarray) -> np.ndarray:
+    """Atoms or pieces (N,), moved from the order of the input to that of the sorted rows."""
+    result = data.allocate(np.int16)
+    for chunk in data.chunks():
+        result[data.positions[chunk]] = labels[chunk]
+    return result
 
 
 def cross_table(
@@ -17,6 +28,11 @@ def cross_table(
         cells = first[part] * np.int64(shape[1]) + second[part]
         np.add.at(counts.reshape(-1), cells, 1 if weights is None else weights[part])
     return counts
+
+
+def row_shares(counts: np.ndarray) -> np.ndarray:
+    """Each row divided by its total. A row of zeros stays so."""
+    return counts / counts.sum(-1, keepdims=True).clip(TINY)
 
 
 def in_whole_rows(expected: np.ndarray) -> np.ndarray:

@@ -100,21 +100,23 @@ def named_after(fit: FitResult, new: RowCut, fixed: bool) -> RowCut:
     return new.renamed(*old.naming.inherited(overlap, fixed))
 
 
+def original_labels(cut: RowCut, labels: np.ndarray) -> np.ndarray:
+    """(k,): for a cut that was made from the pieces' `labels` (M,), each population's label."""
+    return labels[np.unique(cut.of_piece, return_index=True)[1]]
+
+
 def _with_absent_sets(fit: FitResult, asked: Metaclusters) -> Metaclustering:
     """A new cut sees only the present rows, and would fold a remembered set into any other."""
     cuts = fit.cuts
-    sizes_by_level = {
-        "groups": np.bincount(cuts.groups.labels, minlength=len(cuts.groups)),
-        "obs": fit.group_population_counts.sum(0),
-    }
-    for level, sizes in sizes_by_level.items():
+    for level in COLUMNS:
+        sizes = fit.set_sizes(level)
         wanted = getattr(asked, level)
         if sizes.all() or wanted == getattr(cuts.asked, level):
             continue
         if wanted != len(sizes):
             title = fit.namings[level].titles()[sizes.argmin()]
             raise InputError(
-                f"This update's rows lack {COLUMNS[level][1]} {title}, so they cannot decide "
+                f"This update's rows lack {COLUMNS[level].noun} {title}, so they cannot decide "
                 f"a new cut (metaclusters.{level}). Merge with names, or cut the earlier fit."
             )
         cuts = cuts._replace(asked=cuts.asked.replace(**{level: wanted}))

@@ -20,7 +20,7 @@ from torchsan.metaclusters.space import coordinates
 from torchsan.results.groups import GroupResults
 from torchsan.results.result import FitResult
 
-CHUNK_ROWS = 1 << 14  # a group's weights are estimated from at most this many rows
+ESTIMATION_ROWS = 1 << 14  # a group's weights are estimated from at most this many rows
 STEPS, SETTLED = 30, 1e-5
 
 
@@ -28,19 +28,19 @@ class ExpectedCounts:
     """Sums each group's rows' probabilities of the atoms, as an observer of `Posterior.score`."""
 
     def __init__(self, data: GroupedData, n_atoms: int) -> None:
-        self.data, self.sums = data, np.zeros((data.n_groups, n_atoms))
+        self.data = data
+        self.sums = np.zeros((data.n_groups, n_atoms))
 
     def record(self, chunk: slice, atoms: Tensor) -> None:
         groups = self.data.chunk_groups(chunk)
-        own = slice(groups[0], groups[-1] + 1)
-        self.sums[own] += (
-            membership(groups - groups[0]).T @ self.data.weighted(chunk, atoms.numpy()).T
-        )
+        weighted = self.data.weighted(chunk, atoms.numpy()).T
+        self.sums[groups[0] : groups[-1] + 1] += membership(groups - groups[0]).T @ weighted
 
     @classmethod
     def of(cls, posterior: Posterior, data: GroupedData, n_atoms: int) -> np.ndarray:
         """(J, L) of the fitted rows."""
-        posterior.score(data, np.arange(data.n_groups), (counts := cls(data, n_atoms)).record)
+        counts = cls(data, n_atoms)
+        posterior.score(data, np.arange(data.n_groups), counts.record)
         return counts.sums
 
 
@@ -56,7 +56,7 @@ def estimate_shares(
     pooled = fitted.effective_atom_counts.sum(0) / fitted.effective_atom_counts.sum()
     counts = np.zeros((data.n_groups, len(consensus or pooled)))
 
-    def evidence(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def score(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of these rows that have a filled cell (n,), and their likelihoods (n, L)."""
         index = index[~np.isnan(data.rows(index).values).all(1)]
         if not len(index):
@@ -67,26 +67,26 @@ def estimate_shares(
     def count(run: tuple[slice, list[slice]]) -> None:
         groups, chunks = run
         numbers = np.arange(groups.start, groups.stop)
-        index, likelihoods = evidence(some := data.some_rows_of(numbers, CHUNK_ROWS))
-        owners = data.groups_of(index) - groups.start
-        by_group = membership(owners, len(numbers)).T
+        sample = data.some_rows_of(numbers, ESTIMATION_ROWS)
+        index, likelihoods = score(sample)
+        row_groups = data.groups_of(index) - groups.start
+        by_group = membership(row_groups, len(numbers)).T
         if data.weights is not None:
             by_group = by_group @ sparse.diags_array(data.weights[index])
-        weights = _mixture_weights(likelihoods, owners, by_group, pooled)
+        weights = _mixture_weights(likelihoods, row_groups, by_group, pooled)
         for chunk in chunks:
-            if len(chunks) > 1 or len(some) < chunk.stop - chunk.start:
-                index, likelihoods = evidence(np.arange(chunk.start, chunk.stop))
-            if len(index):
-                owners = data.groups_of(index) - groups.start
-                atoms = _normalised(likelihoods * weights[owners])
-                pieces = atoms
-                if consensus is not None:
-                    pieces = _as_pieces(posterior, consensus, data, index, atoms)
-                counts[groups] += (
-                    membership(owners, len(weights)).T @ data.weighted(index, pieces.T).T
-                )
+            if len(chunks) > 1 or len(sample) < chunk.stop - chunk.start:  # not yet all scored
+                index, likelihoods = score(np.arange(chunk.start, chunk.stop))
+            if not len(index):
+                continue
+            row_groups = data.groups_of(index) - groups.start
+            probabilities = _normalised(likelihoods * weights[row_groups])
+            if consensus is not None:
+                probabilities = _as_pieces(posterior, consensus, data, index, probabilities)
+            weighted = data.weighted(index, probabilities.T).T
+            counts[groups] += membership(row_groups, len(numbers)).T @ weighted
 
-    for _ in spread(count, runs(data, CHUNK_ROWS)):
+    for _ in spread(count, runs(data, ESTIMATION_ROWS)):
         pass  # each run writes to its own groups
     with np.errstate(invalid="ignore"):
         return _normalised(counts)
@@ -113,8 +113,8 @@ def _as_pieces(
     atoms: np.ndarray,
 ) -> np.ndarray:
     """(n, M) from rows' probabilities of the atoms (n, L). A drawn atom fills in a row's gaps."""
-    chances = np.random.default_rng([SUMMARY_SEED, index[0]]).random((len(atoms), 1))
-    drawn = (atoms.cumsum(1)[:, :-1] < chances).sum(1)
+    uniforms = np.random.default_rng([SUMMARY_SEED, index[0]]).random((len(atoms), 1))
+    drawn = (atoms.cumsum(1)[:, :-1] < uniforms).sum(1)
     values = posterior.family.comparable(data.rows(index))
     return np.eye(len(consensus))[consensus.label(coordinates(posterior, values, drawn))]
 
@@ -126,33 +126,31 @@ def _normalised(weights: np.ndarray) -> np.ndarray:
 class Imputer:
     """Each gap gets its mean over the row's likely atoms, or the likeliest level."""
 
-    def __init__(
-        self, fit: FitResult, data: GroupedData, correction: Correction | None = None
-    ) -> None:
+    def __init__(self, fit: FitResult, data: GroupedData, correction: Correction | None) -> None:
+        self.fit = fit
+        self.data = data
         self.correction = correction
-        self.fit, self.data, self.statistics = fit, data, fit.posterior.reported_statistics()
-        self.filled = data.allocate(np.float64, data.values.shape)
+        self.statistics = fit.posterior.reported_statistics()
+        self.guesses = data.allocate(np.float64, data.values.shape)
 
     def record(self, chunk: slice, atoms: Tensor) -> None:
         """For a run of sorted rows, with their probabilities (L*, n) of the reported atoms."""
         rows = self.data.rows(chunk)
-        if (empty := np.isnan(rows.values)).any():
-            guesses = self.fit.posterior.family.impute(self.statistics, rows, atoms).numpy()
-            self.filled[chunk] = np.where(empty, guesses, rows.values)
+        if np.isnan(rows.values).any():
+            family = self.fit.posterior.family
+            self.guesses[chunk] = family.impute(self.statistics, rows, atoms).numpy()
 
     def in_input_order(self) -> np.ndarray:
         """(N, d), in the units that the rows were read in."""
         data = self.data.source or self.data
         result = data.allocate(np.float64, data.values.shape)
         for chunk in data.chunks():
-            values = data.values[data.positions[chunk]]
-            if (empty := np.isnan(values)).any():
-                values = np.where(empty, self.filled[data.positions[chunk]], values)
+            index = data.positions[chunk]
+            values = data.values[index]
+            if np.isnan(values).any():
+                values = np.where(np.isnan(values), self.guesses[index], values)
             if self.correction is not None and data.batches is not None:
-                values += self.correction.offsets[data.batches.codes[data.positions[chunk]]]
-            for feature, transform in enumerate(
-                self.fit.recipe.of_features() if self.fit.recipe else ()
-            ):
-                values[:, feature] = undo(transform, values[:, feature])
-            result[chunk] = values
+                values += self.correction.offsets[data.batches.codes[index]]
+            for feature, transform in enumerate(self.fit.preprocessing.transforms):
+                result[chunk, feature] = undo(transform, values[:, feature])
         return result

@@ -1,5 +1,6 @@
 """Remaking a fit's populations from the labels that some of its rows have."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,38 +17,42 @@ from torchsan.metaclusters.populations import MOST_OWNERS
 from torchsan.metaclusters.smooth import Points, likeliest
 from torchsan.metaclusters.space import as_points, coordinates
 from torchsan.metaclusters.supervised import Clusters, discriminant
-from torchsan.results.cutting import with_consensus
-from torchsan.results.pieces import in_sorted_order
+from torchsan.results.counting import in_sorted_order
+from torchsan.results.cutting import original_labels, with_consensus
 from torchsan.results.result import FitResult
 
-ROWS_A_LABEL = 2000  # at most, to learn it from
+ROWS_PER_LABEL = 2000  # at most, to learn it from
 
 
 def with_known_labels(fit: FitResult, data: GroupedData) -> FitResult:
     """`fit` has the automatic cut, which shows where rows resemble no label."""
     labels = _in_use(data)
-    rng, sample = (
-        np.random.default_rng(SUMMARY_SEED),
-        fit.sample.take(tame := ~fit.diagnosis.strays),
-    )
-    space, points = as_points(fit.posterior, sample, rng)
-    by_group, by_piece = _counts(fit, data, labels)
+    rng = np.random.default_rng(SUMMARY_SEED)
+    inliers = fit.inliers
+    space, points = as_points(fit.posterior, fit.sample.take(~fit.diagnosis.strays), rng)
+    by_group, by_piece = _labelled_counts(fit, data, labels)
     by_label = by_piece.sum(1)
-    index = _some_of_each(data, labels, by_label, rng)
-    codes, values = np.array(labels.codes[index]), fit.posterior.family.comparable(data.rows(index))
+
+    index = _stratified_sample(data, labels, by_label, rng)
+    codes = np.array(labels.codes[index])
+    values = fit.posterior.family.comparable(data.rows(index))
     rows = coordinates(fit.posterior, values, in_sorted_order(data, fit.rows.atoms)[index])
     weights = (by_label / np.bincount(codes))[codes]
-    known = Points(space.place(rows), 0 * codes, weights, points.least_variance)
-    tree = [level.labels for level in fit.builder.populations.tree.levels]
-    clusters = Clusters(fit.rows.sample_pieces[tame], fit.cuts.obs.of_piece, by_piece, tree)
-    rates = (by_group / fit.groups.sizes)[sample.groups]
-    pieces, of_piece = discriminant(known, codes, points, rates, clusters, rng)
+    labelled = Points(space.place(rows), np.zeros_like(codes), weights, points.least_variance)
 
-    found = membership(likeliest(pieces.scorer(), points.values), len(of_piece))
-    counts = (membership(points.groups).T @ found)[:MOST_OWNERS].toarray()
-    no_repeats, no_steps = np.zeros((1, 1, len(of_piece))), np.zeros(len(of_piece), bool)
+    tree = [level.labels for level in fit.builder.populations.tree.levels]
+    clusters = Clusters(inliers.pieces, fit.cuts.obs.of_piece, by_piece, tree)
+    labelling_rates = (by_group / fit.groups.sizes)[inliers.groups]
+    pieces, of_piece = discriminant(labelled, codes, points, labelling_rates, clusters, rng)
+
+    n_pieces = len(of_piece)
+    assigned = membership(likeliest(pieces.scorer(), points.values), n_pieces)
+    counts = (membership(points.groups).T @ assigned)[:MOST_OWNERS].toarray()
+    no_steps = np.zeros(n_pieces, bool)
+    no_repeats = np.zeros((1, 1, n_pieces))
     consensus = Consensus(space, pieces, of_piece, no_steps, counts, no_repeats)
-    return _named(with_consensus(fit, consensus, data, labels), labels, int(by_label.sum()))
+    fit = with_consensus(fit, consensus, data, labels)
+    return _named(fit, of_piece, labels.names, int(by_label.sum()))
 
 
 def _in_use(data: GroupedData) -> Coded:
@@ -63,36 +68,40 @@ def _in_use(data: GroupedData) -> Coded:
     return checked_labels(Coded(column, [names[i] for i in used], codes))
 
 
-def _named(fit: FitResult, labels: Coded, n_labelled: int) -> FitResult:
-    assert fit.consensus is not None
-    of_piece, k = fit.consensus.populations, len(labels.names)
-    reason = f"The labels of {plural(n_labelled, 'row')} name {plural(k, 'population')}."
-    if new := of_piece.max() + 1 - k:
-        reason += f" The rows that resemble no label form {new} more."
+def _named(
+    fit: FitResult, of_piece: np.ndarray, labels: Sequence[str], n_labelled: int
+) -> FitResult:
+    """The first populations of the pieces (M,) are the labels, and any others get no name."""
+    reason = f"The labels of {plural(n_labelled, 'row')} name {plural(len(labels), 'population')}."
+    if n_unnamed := of_piece.max() + 1 - len(labels):
+        reason += f" The rows that resemble no label form {n_unnamed} more."
     cut = fit.builder.populations.from_labels(of_piece, reason)
-    origins = of_piece[np.unique(cut.of_piece, return_index=True)[1]]
-    names = tuple(labels.names[i] if i < k else "" for i in origins)
+    names = tuple(labels[i] if i < len(labels) else "" for i in original_labels(cut, of_piece))
     naming = Naming.plain(len(cut), fixed=True)._replace(names=names)
     return fit.with_partition(cuts=fit.cuts._replace(obs=replace(cut, own_naming=naming)))
 
 
-def _counts(fit: FitResult, data: GroupedData, labels: Coded) -> tuple[np.ndarray, np.ndarray]:
+def _labelled_counts(
+    fit: FitResult, data: GroupedData, labels: Coded
+) -> tuple[np.ndarray, np.ndarray]:
     """The labelled rows in each group (J,), and each label's rows at each piece (labels, M)."""
     by_group = np.zeros(fit.n_groups)
     by_piece = np.zeros((len(labels.names), len(fit.cuts.obs.of_piece)))
     for chunk in data.chunks():
-        known = (codes := labels.codes[data.positions[chunk]]) >= 0
+        codes = labels.codes[data.positions[chunk]]
+        known = codes >= 0
         np.add.at(by_group, fit.rows.groups[chunk][known], 1)
         np.add.at(by_piece, (codes[known], fit.rows.pieces[chunk][known]), 1)
     return by_group, by_piece
 
 
-def _some_of_each(
+def _stratified_sample(
     data: GroupedData, labels: Coded, sizes: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Sorted rows: about ROWS_A_LABEL of each label, or all that it has."""
-    chances, chosen = np.r_[ROWS_A_LABEL / sizes, 0], []  # the last is for an unlabelled row
+    """Sorted rows: about ROWS_PER_LABEL of each label, or all that it has."""
+    rates = np.append(ROWS_PER_LABEL / sizes, 0)  # the last is for an unlabelled row
+    chosen = []
     for chunk in data.chunks():
         codes = labels.codes[chunk]
-        chosen.append(chunk.start + np.flatnonzero(rng.random(len(codes)) < chances[codes]))
+        chosen.append(chunk.start + np.flatnonzero(rng.random(len(codes)) < rates[codes]))
     return np.concatenate(chosen)

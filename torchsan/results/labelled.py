@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -19,8 +19,17 @@ from torchsan.results.rows import LabelledRows
 from torchsan.results.user_tables import RowFingerprint
 
 TABLE_BLOCK_ROWS = 1 << 20
-# Each level's columns of numbers and of names.
-COLUMNS = {"groups": ("group_metacluster", "kind"), "obs": ("obs_metacluster", "population")}
+
+
+class LevelColumns(NamedTuple):
+    numbers: str
+    noun: str  # also the column of names
+
+
+COLUMNS = {
+    "groups": LevelColumns("group_metacluster", "kind"),
+    "obs": LevelColumns("obs_metacluster", "population"),
+}
 
 
 class Labelled(ABC):
@@ -74,26 +83,21 @@ class Labelled(ABC):
     def with_numbers(self, table: pl.DataFrame) -> pl.DataFrame:
         """A table whose kinds and populations are places in their cut, as the user knows them."""
         for level, naming in self.namings.items():
-            if (column := COLUMNS[level][0]) in table:
-                numbers, places = pl.Series(naming.numbers), {column, "nearest"} & {*table.columns}
-                table = table.with_columns(numbers.gather(table[x]).alias(x) for x in places)
+            if (column := COLUMNS[level].numbers) in table:
+                numbers = pl.Series(naming.numbers)
+                names = {column, "nearest"} & set(table.columns)
+                table = table.with_columns(
+                    numbers.gather(table[name]).alias(name) for name in names
+                )
         return self.with_names(table)
 
     def group_table(self) -> pl.DataFrame:
         groups = self.groups
-        unclustered = groups.clusters is None
-        empty = [None] * len(groups)
-        table = pl.DataFrame(
-            [
-                groups.names.alias("group"),
-                pl.Series("n_rows", groups.sizes, pl.Int64),
-                pl.Series("group_cluster", empty if unclustered else groups.clusters, pl.Int64),
-                pl.Series(
-                    "probability", empty if unclustered else groups.probabilities, pl.Float64
-                ),
-                *(pl.Series(name, column) for name, column in self.more_group_columns().items()),
-            ]
+        table = pl.DataFrame({"group": groups.names, "n_rows": groups.sizes}).with_columns(
+            group_cluster=groups.clusters, probability=groups.probabilities
         )
+        table = table.cast({"n_rows": pl.Int64, "group_cluster": pl.Int64, "probability": float})
+        table = table.with_columns(**self.more_group_columns())
         return self.with_names(table.hstack(groups.sheet_columns(table.columns)))
 
     def first_row_columns(self, part: slice) -> dict[str, Any]:

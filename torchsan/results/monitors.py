@@ -51,7 +51,8 @@ class HeldOut(Monitor):
         test = kernel.admit(test, FittedGroups(known, train.group_extras))
         rng = np.random.default_rng(SUMMARY_SEED)
         self.test = subsample(test, SCORED_ROWS, rng)
-        sizes, rows = train.group_sizes, []
+        sizes = train.group_sizes
+        rows = []
         for j in match_groups(self.test.group_names, train.group_names):
             chosen = rng.choice(sizes[j], min(sizes[j], CONTEXT_ROWS), replace=False)
             rows.append(train.offsets[j] + np.sort(chosen))
@@ -59,11 +60,8 @@ class HeldOut(Monitor):
         self._due = 0.0
 
     def progress(self, event: Progress) -> None:
-        if (
-            event.factors is not None
-            and not event.start
-            and (began := time.monotonic()) >= self._due
-        ):
+        began = time.monotonic()
+        if event.factors is not None and not event.start and began >= self._due:
             event.scalars["heldout/log_density"] = self.score(event.factors)
             self._due = began + (time.monotonic() - began) / TIME_SHARE
 

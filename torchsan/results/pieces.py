@@ -16,7 +16,7 @@ from torchsan.metaclusters.checks import Fence, membership
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.diagnosis import Diagnosis
 from torchsan.metaclusters.space import coordinates
-from torchsan.results.counting import cross_table
+from torchsan.results.counting import CHUNK_ROWS, cross_table, in_sorted_order
 from torchsan.results.gaps import estimate_shares
 from torchsan.results.groups import GroupResults
 from torchsan.results.quantiles import Described, Quantiles
@@ -24,8 +24,6 @@ from torchsan.results.rows import LabelledRows, RowResults
 
 # Sees each run of sorted rows with its pieces (n,) and their probabilities (M, n), on any thread.
 PieceObserver = Callable[[slice, np.ndarray, np.ndarray], None]
-
-CHUNK_ROWS = 1 << 16
 
 
 def rows_in_pieces(
@@ -44,15 +42,15 @@ def rows_in_pieces(
     if consensus is None or known is None:
         pieces, strays = label()
     else:
-        chances = data.allocate(np.float32)
+        of_population = data.allocate(np.float32)
         joining = membership(consensus.populations).T
 
         def record(chunk: slice, pieces: np.ndarray, probabilities: np.ndarray) -> None:
             chosen = consensus.populations[pieces], np.arange(len(pieces))
-            chances[chunk] = (joining @ probabilities)[chosen].clip(max=1)
+            of_population[chunk] = (joining @ probabilities)[chosen].clip(max=1)
 
         pieces, strays = label(record, known.codes)
-        label_probabilities = in_input_order(data, chances)
+        label_probabilities = in_input_order(data, of_population)
     rows = replace(rows, second_fit_pieces=pieces, strays=strays)
     summaries: dict[str, Any] = {
         "sample": diagnosis.sample,
@@ -74,7 +72,8 @@ def groups_in_pieces(
 ) -> GroupResults:
     """The groups with their counts of the rows' pieces, and any estimated shares."""
     shape = groups.atom_counts.shape
-    counts = shares = None
+    counts = None
+    shares = None
     if consensus is not None:
         shape = len(groups), len(consensus)
         counts = cross_table(rows.groups, rows.pieces, shape)
@@ -83,14 +82,6 @@ def groups_in_pieces(
     elif rows.weights is not None:
         shares = cross_table(rows.groups, rows.pieces, shape, rows.weights) / groups.totals[:, None]
     return replace(groups, second_fit_counts=counts, estimated_shares=shares)
-
-
-def in_sorted_order(data: GroupedData, labels: np.ndarray) -> np.ndarray:
-    """Atoms or pieces (N,), moved from the order of the input to that of the sorted rows."""
-    result = data.allocate(np.int16)
-    for chunk in data.chunks():
-        result[data.positions[chunk]] = labels[chunk]
-    return result
 
 
 def label_rows(
@@ -114,24 +105,30 @@ def label_rows(
     sorted_atoms = in_sorted_order(data, atoms) if data.has_gaps and consensus else codes
 
     def label(chunk: slice) -> None:
-        values = posterior.family.comparable(read := data.rows(chunk))
-        codes[chunk] = fence.strays_among(read, values)
-        if consensus is not None:
-            rows = coordinates(posterior, values, sorted_atoms[chunk])
-            chances = None if observer is None else np.empty((len(consensus), len(rows)))
-            pieces = consensus.label(rows, chances)
-            if known is not None and chances is not None:
-                given = np.flatnonzero(known[chunk] >= 0)
-                allowed = consensus.populations[:, None] == known[chunk][given]
-                pieces[given] = np.where(allowed, chances[:, given], -1).argmax(0)
-                chances[:, given] = np.eye(len(consensus))[:, pieces[given]]
-            codes[chunk] += 2 * pieces
-            if observer is not None and chances is not None:
-                observer(chunk, pieces, chances)
+        rows = data.rows(chunk)
+        values = posterior.family.comparable(rows)
+        codes[chunk] = fence.strays_among(rows, values)
+        if consensus is None:
+            return
+        points = coordinates(posterior, values, sorted_atoms[chunk])
+        if observer is None:
+            codes[chunk] += 2 * consensus.label(points)
+            return
+        probabilities = np.empty((len(consensus), len(points)))
+        pieces = consensus.label(points, probabilities)
+        if known is not None:
+            given = np.flatnonzero(known[chunk] >= 0)
+            allowed = consensus.populations[:, None] == known[chunk][given]
+            pieces[given] = np.where(allowed, probabilities[:, given], -1).argmax(0)
+            probabilities[:, given] = np.eye(len(consensus))[:, pieces[given]]
+        codes[chunk] += 2 * pieces
+        observer(chunk, pieces, probabilities)
 
     for _ in spread(label, data.chunks(CHUNK_ROWS)):
         pass  # each chunk writes to its own rows
-    codes, strays = in_input_order(data, codes), data.allocate(np.bool_)
+    codes = in_input_order(data, codes)
+    strays = data.allocate(np.bool_)
     for chunk in data.chunks():
-        codes[chunk], strays[chunk] = codes[chunk] >> 1, codes[chunk] & 1
+        strays[chunk] = codes[chunk] & 1
+        codes[chunk] >>= 1
     return (None if consensus is None else codes), strays

@@ -31,7 +31,7 @@ from torchsan.results.predicted import Predicted
 from torchsan.results.result import FitResult
 from torchsan.results.rows import LabelledRows
 
-SWEEPS_A_FIT = 50
+SWEEPS_PER_FIT = 50
 OF_FILLED_CELLS = (
     "A log-density covers only filled cells: compare only rows with the same cells filled."
 )
@@ -51,6 +51,7 @@ def predict(
     predicted, changed = _predict(fit, data, fitted, impute, memberships, device)
     if not len(changed):
         return predicted
+    # Such a group is judged as a new one, which can also change its batch's correction.
     as_judged = fitted.copy()
     as_judged[changed] = NEW
     predicted, _ = _predict(fit, data, as_judged, impute, memberships, device)
@@ -96,8 +97,10 @@ def _predict(
     groups = Groups.of(data, *_group_clusters(fit, fitted, scores))
     counts, shares = _counts_and_shares(fit, data, groups, rows, recorder.expected)
     cut = fit.cuts.groups
-    chances = cut.place(counts, scores.clusters, batches)
-    kinds, kind_probabilities = _fitted_or_likeliest(fitted, chances, cut.labels, cut.probabilities)
+    inferred = cut.place(counts, scores.clusters, batches)
+    kinds, kind_probabilities = _fitted_or_likeliest(
+        fitted, inferred, cut.labels, cut.probabilities
+    )
     if shares is not None:
         blank = np.isnan(shares[:, 0]) & (fitted == NEW)
         if blank.any():
@@ -149,7 +152,7 @@ def _placement(
         return place, []
     # A single pass must be long enough to repay starting the GPU.
     width = fit.posterior.mixtures[0].statistics.shape[1] + SOFTMAX_WORK
-    work = data.n_rows * width * len(fit.posterior.predictive()) / SWEEPS_A_FIT
+    work = data.n_rows * width * len(fit.posterior.predictive()) / SWEEPS_PER_FIT
     place, notes = place.for_auto(work, in_double=True)
     return place, list(notes)
 
@@ -167,7 +170,7 @@ class _Recorder:
     ) -> None:
         self.populations = RowLabels(data)
         self.expected = None
-        if data.has_gaps or fit.model.fixed_numbers()[1]:
+        if data.has_gaps or fit.n_fixed_classes:
             self.expected = ExpectedCounts(data, fit.n_obs_clusters)
         self.downloads = Downloads()
         self._fit = fit
@@ -264,7 +267,9 @@ def _about_batches(
     if correction is None or fitted is None or not len(correction.features):
         return [], []
     notes, warnings = correction.remarks(first=len(fitted.names))
-    return notes if had_batches else [NO_BATCHES, *notes], warnings
+    if not had_batches:
+        notes = [NO_BATCHES, *notes]
+    return notes, warnings
 
 
 def probability_blocks(
@@ -298,16 +303,15 @@ def without_batches(
 
 
 def _unseen_levels(fit: FitResult, data: GroupedData) -> Iterator[str]:
-    for feature, name in enumerate(fit.feature_names):
-        if (levels := fit.posterior.family.levels_of(feature)) is not None:
-            columns = (data.values[chunk, feature] for chunk in data.chunks())
-            unseen = (~np.isin(column, levels) & ~np.isnan(column) for column in columns)
-            if count := sum(map(np.count_nonzero, unseen)):
-                yield coded(
-                    "unseen_level",
-                    f"In {plural(count, 'row')}, {name!r} has a level that the fit has not seen. "
-                    "Such a row is labelled and scored on its other cells.",
-                )
+    for feature, levels in fit.feature_levels.items():
+        columns = (data.values[chunk, feature] for chunk in data.chunks())
+        unseen = (~np.isin(column, levels) & ~np.isnan(column) for column in columns)
+        if count := sum(map(np.count_nonzero, unseen)):
+            yield coded(
+                "unseen_level",
+                f"In {plural(count, 'row')}, {fit.feature_names[feature]!r} has a level that the "
+                "fit has not seen. Such a row is labelled and scored on its other cells.",
+            )
 
 
 def _group_clusters(
@@ -333,13 +337,11 @@ def _fitted_or_likeliest(
 def _before_transforms(
     fit: FitResult, data: GroupedData, log_density: np.ndarray
 ) -> np.ndarray | None:
-    transforms = fit.recipe.of_features() if fit.recipe else []
+    transforms = fit.preprocessing.transforms
     if all(transform.name == "none" for transform in transforms):
         return None
     raw = data.allocate(np.float64)
+    values = data.values if data.uncorrected is None else data.uncorrected
     for chunk in data.chunks():
-        values = (data.values if data.uncorrected is None else data.uncorrected)[
-            data.positions[chunk]
-        ]
-        raw[chunk] = log_density[chunk] + log_jacobian(transforms, values)
+        raw[chunk] = log_density[chunk] + log_jacobian(transforms, values[data.positions[chunk]])
     return raw

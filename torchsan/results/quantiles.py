@@ -12,12 +12,13 @@ from torchsan.data.holding.rows import are_frequencies, rows_at
 from torchsan.data.holding.spec import Transform
 from torchsan.data.holding.transforms import undo
 from torchsan.metaclusters.sample import RowSample
+from torchsan.results.counting import in_sorted_order
 
-ROOM = 1 << 23  # cells; smaller data is kept whole
+KEPT_CELLS = 1 << 23  # smaller data is kept whole
 FEWEST_QUANTILES = 32
 MOST_GROUPS = 10_000  # beyond this, large data keeps no quantiles by group: they would be too many
 POOLED_CELLS = 1 << 20
-PARTS = 10_000  # of a sampling weight, to hold it as a whole number
+WEIGHT_SCALE = 10_000  # holds a sampling weight as a whole number
 POOLED = -1  # the group of rows that were sampled from all groups
 
 
@@ -34,43 +35,51 @@ class Quantiles(NamedTuple):
     def by_group(self) -> bool:
         return bool(self.runs[0, 0] != POOLED)
 
+    @property
+    def entry_weights(self) -> np.ndarray:
+        """(entries,): how many rows each stands for."""
+        n_rows, n_entries = self.runs[:, 2:].T
+        return np.repeat(n_rows / n_entries, n_entries)
+
     @classmethod
     def of(cls, data: GroupedData, row_pieces: np.ndarray) -> "Quantiles":
         """`row_pieces` (N,) is in input order."""
         data = data.source or data
         if data.weights is not None:
             return cls._weighted(data, data.weights[data.positions], row_pieces)
-        if data.n_rows * data.n_features > ROOM and data.n_groups > MOST_GROUPS:
+        if data.n_rows * data.n_features > KEPT_CELLS and data.n_groups > MOST_GROUPS:
             size = min(data.n_rows, max(POOLED_CELLS // data.n_features, 100))
             rows = np.sort(np.random.default_rng(SUMMARY_SEED).choice(data.n_rows, size, False))
             values = data.rows(np.array(data.positions[rows])).values
             return cls(*_in_runs(values, np.full(size, POOLED), np.array(row_pieces[rows]), size))
-        pieces = data.allocate(np.int16)
-        for chunk in data.chunks():
-            pieces[data.positions[chunk]] = row_pieces[chunk]
+        pieces = in_sorted_order(data, row_pieces)
         bands = list(_bands(data))
-        sizes = [_runs(data.chunk_groups(band), pieces[band])[1][:, 2] for band in bands]
-        most = _most_entries(np.concatenate(sizes), ROOM // data.n_features)
-        total = sum(int(np.minimum(own, most).sum()) for own in sizes)
-        kept, runs, done = data.allocate(np.float64, (total, data.n_features)), [], 0
+        runs = np.concatenate([_runs(data.chunk_groups(band), pieces[band])[1] for band in bands])
+        most = _most_entries(runs[:, 2], KEPT_CELLS // data.n_features)
+        n_entries = np.minimum(runs[:, 2], most)
+        entries = data.allocate(np.float64, (int(n_entries.sum()), data.n_features))
 
-        def summarise(band: slice) -> tuple[np.ndarray, np.ndarray]:
-            return _in_runs(data.rows(band).values, data.chunk_groups(band), pieces[band], most)
+        def summarise(band: slice) -> np.ndarray:
+            return _in_runs(data.rows(band).values, data.chunk_groups(band), pieces[band], most)[0]
 
-        for values, own in in_order(summarise, bands):
-            kept[done : (done := done + len(values))] = values
-            runs.append(own)
-        return cls(kept, np.concatenate(runs))
+        start = 0
+        for values in in_order(summarise, bands):
+            entries[start : start + len(values)] = values
+            start += len(values)
+        return cls(entries, np.column_stack([runs, n_entries]))
 
     @classmethod
     def _weighted(cls, data: GroupedData, weights: np.ndarray, pieces: np.ndarray) -> "Quantiles":
         """A run for each row, or for each of a sample. Its number of rows stands for its weight."""
-        rows, counts = np.arange(data.n_rows), weights * (1 if are_frequencies(weights) else PARTS)
-        if data.n_rows > (most := ROOM // (data.n_features + 4)):
+        most = KEPT_CELLS // (data.n_features + 4)
+        if data.n_rows > most:
             places = (np.arange(most) + 0.5) * data.total_weight / most - 0.5
             rows, counts = np.unique(rows_at(places, weights), return_counts=True)
+        else:
+            rows = np.arange(data.n_rows)
+            counts = weights if are_frequencies(weights) else weights * WEIGHT_SCALE
         index = np.array(data.positions[rows])
-        runs = data.groups_of(index), pieces[rows], counts.round(), np.ones(len(rows))
+        runs = [data.groups_of(index), pieces[rows], counts.round(), np.ones(len(rows))]
         return cls(data.rows(index).values, np.column_stack(runs).astype(np.int64))
 
     @classmethod
@@ -92,27 +101,27 @@ class Quantiles(NamedTuple):
         Given the `transforms` of all d columns, the medians are in the units that were read.
         """
         distinct, sets = np.unique(sets, return_inverse=True)
-        rows, entries = self.runs[:, 2:].T
-        owners = np.repeat(sets.astype(np.min_scalar_type(len(distinct))), entries)
-        weights = np.repeat(rows / entries, entries)
-        lasts = np.bincount(owners).cumsum() - 1
+        entry_sets = np.repeat(sets.astype(np.min_scalar_type(len(distinct))), self.runs[:, 3])
+        weights = self.entry_weights
+        last_entries = np.bincount(entry_sets).cumsum() - 1
 
-        def of(feature: int) -> np.ndarray:
+        def medians_of(feature: int) -> np.ndarray:
             column = np.array(self.values[:, feature])
             order = column.argsort()
-            order = order[owners[order].argsort(kind="stable")]
+            order = order[entry_sets[order].argsort(kind="stable")]
             column = column[order]
-            below = np.where(np.isnan(column), 0, weights[order]).cumsum()
-            totals = np.diff(below[lasts], prepend=0)
-            half = below[lasts] - totals / 2
+            cumulative = np.where(np.isnan(column), 0, weights[order]).cumsum()
+            totals = np.diff(cumulative[last_entries], prepend=0)
+            half = cumulative[last_entries] - totals / 2
             # The two differ only where half of the weight ends exactly between two entries.
-            low, high = (below.searchsorted(half + side * 0.01).clip(max=lasts) for side in (-1, 1))
+            low = cumulative.searchsorted(half - 0.01).clip(max=last_entries)
+            high = cumulative.searchsorted(half + 0.01).clip(max=last_entries)
             middle = column[[low, high]]
             if transforms is not None:  # first, since a transform does not keep a midpoint
                 middle = undo(transforms[feature], middle)
             return np.where(totals > 0, middle.mean(0), np.nan)
 
-        return distinct, np.array(list(in_order(of, features)))
+        return distinct, np.array(list(in_order(medians_of, features)))
 
 
 class Described(NamedTuple):
@@ -124,7 +133,8 @@ class Described(NamedTuple):
 
     @classmethod
     def of(cls, data: GroupedData, row_pieces: np.ndarray) -> "Described | None":
-        if (data := data.source or data).described is None:
+        data = data.source or data
+        if data.described is None:
             return None
         quantiles = Quantiles.of(data.replace(values=data.described, extras={}), row_pieces)
         return cls(np.array(data.described_names), *quantiles)
@@ -136,15 +146,19 @@ class Described(NamedTuple):
 
 def _bands(data: GroupedData) -> Iterator[slice]:
     """Slices of the sorted rows, of bounded size. A group is split only if it exceeds that size."""
-    start, step = 0, max(1, ROOM // 2 // max(data.n_features, 4))
+    start = 0
+    step = max(1, KEPT_CELLS // 2 // max(data.n_features, 4))
     while start < data.n_rows:
         edge = int(data.offsets[data.offsets.searchsorted(start + step, "right") - 1])
-        yield slice(start, start := edge if edge > start else start + step)
+        stop = edge if edge > start else start + step
+        yield slice(start, stop)
+        start = stop
 
 
 def _runs(groups: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's code (n,) for its group and piece, and each one's group, piece and size (R, 3)."""
-    first, width = groups.min(), int(pieces.max()) + 1
+    first = groups.min()
+    width = int(pieces.max()) + 1
     codes = (groups - first) * width + pieces
     distinct, sizes = np.unique(codes, return_counts=True)
     return codes, np.column_stack([distinct // width + first, distinct % width, sizes])
@@ -161,12 +175,15 @@ def _most_entries(sizes: np.ndarray, room: int) -> int:
 def _in_runs(
     values: np.ndarray, groups: np.ndarray, pieces: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The fields of `Quantiles` for these rows, with at `most` so many entries in a run."""
     codes, runs = _runs(groups, pieces)
     order = codes.astype(np.min_scalar_type(codes.max())).argsort(kind="stable")
-    values, sizes = np.asarray(values).take(order, axis=0), runs[:, 2]
+    values = np.asarray(values).take(order, axis=0)
+    sizes = runs[:, 2]
     wanted = np.repeat(sizes <= most, sizes)
     for end, size in zip(sizes.cumsum()[sizes > most], sizes[sizes > most], strict=True):
-        start, places = end - size, ((np.arange(most) + 0.5) * size / most).astype(int)
+        start = end - size
+        places = ((np.arange(most) + 0.5) * size / most).astype(int)
         values[start : start + most] = np.sort(values[start:end].T.copy())[:, places].T
         wanted[start : start + most] = True
     return values[wanted], np.column_stack([runs, np.minimum(sizes, most)])

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
-from typing import Any, NamedTuple, TypeVar
+from operator import is_not
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -18,7 +19,7 @@ from torchsan.inference.settings import Method
 from torchsan.metaclusters.builder import MetaclusterBuilder
 from torchsan.metaclusters.checks import Fence, membership
 from torchsan.metaclusters.consensus import Consensus
-from torchsan.metaclusters.cuts import Metaclustering
+from torchsan.metaclusters.cuts import Cut, Metaclustering
 from torchsan.metaclusters.diagnosis import Diagnosis
 from torchsan.metaclusters.naming import Naming
 from torchsan.metaclusters.sample import RowSample
@@ -29,6 +30,7 @@ from torchsan.results.labelled import Labelled, composition_table
 from torchsan.results.rows import Reference, RowResults
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 WITHOUT_ROWS = (
     "This fit was saved without its rows, so it can only predict and be updated. For this, open "
@@ -114,6 +116,17 @@ class Partition:
     class_tables: ClassTables | None = None  # if the model has a fixed number of classes
 
 
+class Inliers(NamedTuple):
+    """A fit's sample without its strays: m rows."""
+
+    values: np.ndarray  # (m, d)
+    groups: np.ndarray
+    atoms: np.ndarray
+    pieces: np.ndarray
+    places: np.ndarray  # among all the fit's rows
+    weight: float  # how many of those each stands for
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class FitResult(Labelled):
     run: Run
@@ -155,6 +168,13 @@ class FitResult(Labelled):
     def namings(self) -> dict[str, Naming]:
         return {"groups": self.cuts.groups.naming, "obs": self.cuts.obs.naming}
 
+    @property
+    def feature_levels(self) -> dict[int, np.ndarray]:
+        """For each categorical feature, the values that it takes."""
+        features = range(len(self.feature_names))
+        levels = map(self.posterior.family.levels_of, features)
+        return {feature: values for feature, values in enumerate(levels) if values is not None}
+
     # What an export lacks
 
     @property
@@ -180,6 +200,16 @@ class FitResult(Labelled):
     @property
     def diagnosis(self) -> Diagnosis:
         return self.builder.populations.diagnosis
+
+    @property
+    def inliers(self) -> Inliers:
+        kept = ~self.diagnosis.strays
+        return Inliers(
+            *self.sample.take(kept),
+            pieces=self.rows.sample_pieces[kept],
+            places=self.rows.sample_places[kept],
+            weight=self.groups.totals.sum() / len(kept),
+        )
 
     @property
     def fence(self) -> Fence:
@@ -215,6 +245,24 @@ class FitResult(Labelled):
         return self.groups.clusters
 
     # Kinds and populations
+
+    def cut_of(self, level: str) -> Cut:
+        return self.cuts.obs if level == "obs" else self.cuts.groups
+
+    def set_sizes(self, level: str) -> np.ndarray:
+        """(k,): the rows in each population ("obs"), or the groups of each kind ("groups")."""
+        if level == "obs":
+            return self.group_population_counts.sum(0)
+        return np.bincount(self.cuts.groups.labels, minlength=self.n_group_metaclusters)
+
+    @property
+    def n_fixed_kinds(self) -> int:
+        """The model's own number of kinds, or 0 if it has none."""
+        return self.model.fixed_numbers()[0] or 0
+
+    @property
+    def n_fixed_classes(self) -> int:
+        return self.model.fixed_numbers()[1] or 0
 
     @property
     def n_group_metaclusters(self) -> int:
@@ -258,7 +306,7 @@ class FitResult(Labelled):
     @property
     def piece_totals(self) -> np.ndarray:
         """(M,): the rows in each, or their estimated weight."""
-        return self.groups.piece_totals(of_classes=bool(self.model.fixed_numbers()[1]))
+        return self.groups.piece_totals(of_classes=self.n_fixed_classes > 0)
 
     @property
     def population_shares(self) -> np.ndarray:
@@ -306,19 +354,22 @@ class FitResult(Labelled):
         return columns
 
 
-def for_all_cuts(compute: Callable[[FitResult], T]) -> Callable[[FitResult], T]:
+def for_all_cuts(
+    compute: Callable[Concatenate[FitResult, P], T],
+) -> Callable[Concatenate[FitResult, P], T]:
     """Memoize a function that does not depend on the cut, so that all cuts of a fit share it.
 
     A value is reused while the fit's other parts are the same objects, and is freed with them.
     """
-    memo: WeakKeyDictionary[GroupResults, tuple[tuple[object, ...], T]] = WeakKeyDictionary()
+    memo: WeakKeyDictionary[GroupResults, dict[object, tuple[tuple, T]]] = WeakKeyDictionary()
 
     @wraps(compute)
-    def memoized(fit: FitResult) -> T:
+    def memoized(fit: FitResult, /, *args: P.args, **kwargs: P.kwargs) -> T:
         parts = fit.preprocessing, fit.posterior, fit.row_results
-        entry = memo.get(fit.groups)
-        if entry is None or any(old is not new for old, new in zip(entry[0], parts, strict=True)):
-            entry = memo[fit.groups] = parts, compute(fit)
-        return entry[1]
+        entries = memo.setdefault(fit.groups, {})
+        key = *args, *kwargs.items()
+        if key not in entries or any(map(is_not, entries[key][0], parts)):
+            entries[key] = parts, compute(fit, *args, **kwargs)
+        return entries[key][1]
 
     return memoized

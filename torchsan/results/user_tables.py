@@ -24,9 +24,8 @@ class RowFingerprint(NamedTuple):
 
     @classmethod
     def of(cls, data: GroupedData) -> "RowFingerprint":
-        places = cls.evenly_spaced(
-            data.n_rows, min(FINGERPRINT_ROWS, FINGERPRINT_CELLS // data.n_features + 2)
-        )
+        most = min(FINGERPRINT_ROWS, FINGERPRINT_CELLS // data.n_features + 2)
+        places = cls.evenly_spaced(data.n_rows, most)
         values = data.values if data.uncorrected is None else data.uncorrected
         return cls(places, np.asarray(values[np.array(data.positions[places])]))
 
@@ -52,16 +51,14 @@ def check_rows(
     missing = "marginalize" if np.isnan(values).any() or not values.size else "drop"
     options = {"keep": (), "extras": (), "missing": missing} | options
     if getattr(table, "isbacked", False) is not True:  # one on disk is streamed whole
-        table, rows = (
-            table.iloc[rows] if hasattr(table, "iloc") else table[rows],
-            np.arange(len(rows)),
-        )
-    found = read_like(recipe, table, **options)
-    index = found.positions[np.isin(found.row_numbers, rows)]
-    if len(index) == len(rows) and _same_partition(found.groups_of(index), groups):
-        own = found.values[index][:, : values.shape[1]]
-        comparable = own != UNSEEN if recipe.levels else ...  # such as codes in place of labels
-        if np.allclose(own[comparable], values[comparable], 1e-7, 1e-9, equal_nan=True):
+        table = table.iloc[rows] if hasattr(table, "iloc") else table[rows]
+        rows = np.arange(len(rows))
+    data = read_like(recipe, table, **options)
+    index = data.positions[np.isin(data.row_numbers, rows)]
+    if len(index) == len(rows) and _same_partition(data.groups_of(index), groups):
+        now = data.values[index][:, : values.shape[1]]
+        comparable = now != UNSEEN if recipe.levels else ...  # such as codes in place of labels
+        if np.allclose(now[comparable], values[comparable], 1e-7, 1e-9, equal_nan=True):
             return
     raise InputError(f"This table's rows have been reordered, filtered or changed. {HINT}")
 
@@ -91,23 +88,26 @@ def with_labels(
     if not is_anndata(table) and (taken := [name for name in labels if name in table.columns]):
         raise InputError(f"The table has a column {taken[0]!r} already. Drop it, or give a prefix.")
     codes = {name: np.full(len(table), -1) for name in labels}
-    for name, own in labels.items():
-        codes[name][rows] = own
+    for name in labels:
+        codes[name][rows] = labels[name]
     if isinstance(table, pl.DataFrame):
-        columns = (pl.Series(name, x).replace(-1, None) for name, x in codes.items())
-        return table.with_columns(
-            pl.Series(x.name, texts[x.name]).gather(x) if x.name in texts else x for x in columns
-        )
+        for name in codes:
+            column = pl.Series(name, codes[name]).replace(-1, None)
+            if name in texts:
+                column = pl.Series(name, texts[name]).gather(column)
+            table = table.with_columns(column)
+        return table
     import pandas
 
-    def column(name: str, own: np.ndarray) -> Any:
+    def for_pandas(name: str) -> Any:
         if name not in texts and not is_anndata(table):
-            return pandas.arrays.IntegerArray(own, own < 0)
-        levels = texts.get(name) or list(map(str, range(own.max() + 1)))  # scanpy plots only text
-        return pandas.Categorical.from_codes(own, pandas.Index(levels, dtype=object))
+            return pandas.arrays.IntegerArray(codes[name], codes[name] < 0)
+        # Scanpy plots only text.
+        levels = texts.get(name) or list(map(str, range(codes[name].max() + 1)))
+        return pandas.Categorical.from_codes(codes[name], pandas.Index(levels, dtype=object))
 
     if not is_anndata(table):
-        return table.assign(**{name: column(name, own) for name, own in codes.items()})
-    for name, own in codes.items():
-        table.obs[name] = column(name, own)
+        return table.assign(**{name: for_pandas(name) for name in codes})
+    for name in codes:
+        table.obs[name] = for_pandas(name)
     return table

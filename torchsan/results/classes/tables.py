@@ -20,7 +20,8 @@ def class_table(fit: FitResult, name: str) -> pl.DataFrame:
 
 
 def effect_table(fit: FitResult, against: int | None) -> pl.DataFrame:
-    if not len(table := class_table(fit, "class_effects")):
+    table = class_table(fit, "class_effects")
+    if not len(table):
         raise InputError("This fit has no covariates, or only one class. Give data.covariates.")
     numbers = pl.Series(fit.piece_populations)
     table = table.with_columns(against=numbers.gather(table["against"]))

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from torchsan.data.holding.spec import Recipe
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.cuts import GroupCut, RowCut
-from torchsan.results.counting import in_whole_rows
+from torchsan.results.counting import in_whole_rows, row_shares
 from torchsan.results.export.atoms import kept_atoms, withholds_no_row
 from torchsan.results.export.classes import exported_tables
 from torchsan.results.export.levels import common_names, rare_levels, without_rare_numbers
@@ -19,7 +18,7 @@ from torchsan.results.export.rule import shared_out
 from torchsan.results.export.transforms import in_units_of_kept_rows, with_round_ends
 from torchsan.results.groups import GroupResults
 from torchsan.results.result import FitResult, Partition
-from torchsan.results.summaries.disclosure import FEWEST_ROWS
+from torchsan.results.summaries.disclosure import tiny_groups
 from torchsan.results.summaries.warnings import OF_THE_OUTCOME
 
 # These quote no value and no file. Any other warning may, as may any note.
@@ -43,11 +42,11 @@ def without_rows(fit: FitResult) -> FitResult:
         correction = exported_correction(fit, fit.preprocessing.correction, exact)
     if fit.recipe is not None:
         levels = common_names(fit, fit.recipe, rare)
-        recipe = _without_paths(with_round_ends(fit, fit.recipe)).replace(levels=levels)
+        spec = fit.recipe.spec.replace(sample_sheet=None, sample_column=None)
+        recipe = with_round_ends(fit, fit.recipe).replace(spec=spec, folders={}, levels=levels)
 
-    tiny = fit.groups.sizes < FEWEST_ROWS
     extras = {
-        name: np.where(tiny, np.median(values), values)
+        name: np.where(tiny_groups(fit), np.median(values), values)
         for name, values in fit.preprocessing.group_extras.items()
     }
     cuts = fit.cuts._replace(
@@ -74,62 +73,58 @@ def without_rows(fit: FitResult) -> FitResult:
     return in_units_of_kept_rows(export, fit, atoms)
 
 
-def _without_paths(recipe: Recipe) -> Recipe:
-    return recipe.replace(
-        spec=recipe.spec.replace(sample_sheet=None, sample_column=None), folders={}
-    )
-
-
 def _groups(fit: FitResult, atoms: np.ndarray, pieces: np.ndarray) -> GroupResults:
     """The groups without their sample sheet, on the kept `atoms` and `pieces`.
 
     A group of a few rows gets its kind's shares. Any other's withheld rows take its own, so that
     its total shows none missing.
     """
-    tiny, kinds = fit.groups.sizes < FEWEST_ROWS, fit.cuts.groups.labels
+    groups = fit.groups
+    tiny = tiny_groups(fit)
 
     def shared(counts: np.ndarray, kept: np.ndarray) -> np.ndarray:
         if kept.all() and not tiny.any():
             return counts
-        return shared_out(counts, kept, ~tiny, kinds)
+        return shared_out(counts, kept, ~tiny, fit.cuts.groups.labels)
 
-    fields: dict[str, Any] = {
-        "sheet": None,
-        "atom_counts": in_whole_rows(shared(fit.groups.atom_counts, atoms)),
-    }
+    changes: dict[str, Any] = {"atom_counts": in_whole_rows(shared(groups.atom_counts, atoms))}
     if fit.consensus is not None:
-        fields["second_fit_counts"] = in_whole_rows(shared(fit.groups.piece_counts, pieces))
-    if fit.groups.probabilities is not None:
-        fields["probabilities"] = np.where(tiny, 1, fit.groups.probabilities)
-    usual = np.array([fit.groups.sizes * (fit.groups.totals.sum() / fit.n_rows), fit.groups.sizes])
-    if fit.groups.weights is not None:
-        fields["weights"] = np.where(tiny, usual, fit.groups.weights)
-    if fit.groups.expected_counts is not None:
-        scale = np.where(tiny, usual[0] / fit.groups.totals, 1)
-        fields["expected_counts"] = shared(fit.groups.expected_counts, atoms) * scale[:, None]
-    if fit.groups.estimated_shares is not None and (tiny.any() or not pieces.all()):
-        sizes = fit.groups.sizes[:, None]
-        shares = shared(np.nan_to_num(fit.groups.estimated_shares) * sizes, pieces) / sizes
-        fields["estimated_shares"] = np.where(fit.groups.blank[:, None], np.nan, shares)
-    return replace(fit.groups, **fields)
+        changes["second_fit_counts"] = in_whole_rows(shared(groups.piece_counts, pieces))
+    if groups.probabilities is not None:
+        changes["probabilities"] = np.where(tiny, 1, groups.probabilities)
+    at_mean_weight = groups.sizes * (groups.totals.sum() / fit.n_rows)
+    if groups.weights is not None:
+        changes["weights"] = np.where(tiny, [at_mean_weight, groups.sizes], groups.weights)
+    if groups.expected_counts is not None:
+        scale = np.where(tiny, at_mean_weight / groups.totals, 1)
+        changes["expected_counts"] = shared(groups.expected_counts, atoms) * scale[:, None]
+    if groups.estimated_shares is not None and (tiny.any() or not pieces.all()):
+        sizes = groups.sizes[:, None]
+        shares = shared(np.nan_to_num(groups.estimated_shares) * sizes, pieces) / sizes
+        changes["estimated_shares"] = np.where(groups.blank[:, None], np.nan, shares)
+    return replace(groups, sheet=None, **changes)
 
 
 def _kinds(fit: FitResult, atoms: np.ndarray, pieces: np.ndarray) -> GroupCut:
     """The blur holds every atom's distances from the others, which would give its place."""
-    cut, tiny = fit.cuts.groups, fit.groups.sizes < FEWEST_ROWS
-    cut = replace(cut, probabilities=np.where(tiny, 1, cut.probabilities))
+    cut = fit.cuts.groups
+    cut = replace(cut, probabilities=np.where(tiny_groups(fit), 1, cut.probabilities))
     if len(cut.mixes) and not atoms.all():
-        everyone = np.zeros(len(cut), int)
-        cut = replace(cut, mixes=shared_out(cut.mixes, atoms, everyone == 0, everyone))
-    if (kept := pieces if cut.by_pieces else atoms).all():
+        cut = replace(cut, mixes=shared_out(cut.mixes, atoms, np.ones(len(cut), bool)))
+    kept = pieces if cut.by_pieces else atoms
+    if kept.all():
         return cut
-    blur = np.where(np.outer(kept, kept), cut.blur, np.eye(len(kept)))
-    points: dict[str, Any] = {
-        name: x * kept
-        for name in ("centres", "parts", "batch_shifts")
-        if len(x := getattr(cut, name))
-    }
-    return replace(cut, blur=blur / blur.sum(1, keepdims=True), **points)
+
+    def masked(points: np.ndarray) -> np.ndarray:
+        return points * kept if len(points) else points
+
+    return replace(
+        cut,
+        blur=row_shares(np.where(np.outer(kept, kept), cut.blur, np.eye(len(kept)))),
+        centres=masked(cut.centres),
+        parts=masked(cut.parts),
+        batch_shifts=masked(cut.batch_shifts),
+    )
 
 
 def _populations(cut: RowCut, pieces: np.ndarray) -> RowCut:

@@ -23,22 +23,24 @@ def past_rows(fit: FitResult) -> np.ndarray:
     """(atoms,): what each holds besides the rows that it labels, such as before an update."""
     if not isinstance(fit.posterior, VariationalPosterior):
         return np.zeros(fit.n_obs_clusters)
-    held = fit.posterior.factors.counts_by_cluster.sum(0)
-    if held.sum() < fit.groups.totals.sum() + 1:
+    sizes = fit.posterior.factors.counts_by_cluster.sum(0)
+    if sizes.sum() < fit.groups.totals.sum() + 1:
         return np.zeros(fit.n_obs_clusters)
-    held = held @ fit.posterior.mixtures[0].atom_overlap[:-1]
-    return (held.numpy() - _present_rows(fit)).clip(0)
+    sizes = sizes @ fit.posterior.mixtures[0].atom_overlap[:-1]
+    return (sizes.numpy() - _present_rows(fit)).clip(0)
 
 
 def kept_atoms(fit: FitResult) -> np.ndarray:
     """(atoms,) bool: those with enough rows that are not strays."""
-    past, dominated = past_rows(fit), dominated_atoms(fit)
+    past = past_rows(fit)
+    dominated = dominated_atoms(fit)
     rows = fit.groups.atom_sizes + past - strays_by_atom(fit)
     if dominated.any() and not past.any():  # `without_strays` has only the sample's rows for these
         once = first_copies(fit) & ~fit.diagnosis.strays
         sampled = np.bincount(fit.sample.obs_clusters[once], minlength=len(rows))
         rows = np.where(dominated, sampled, rows)
-    if not (kept := rows >= FEWEST_ROWS).any():
+    kept = rows >= FEWEST_ROWS
+    if not kept.any():
         raise InputError(
             f"This fit cannot be exported: every atom has under {FEWEST_ROWS} rows, and so would "
             "show them. Fit more rows."
@@ -55,14 +57,15 @@ def withholds_no_row(fit: FitResult, kept: np.ndarray) -> bool:
 
 def dominated_atoms(fit: FitResult) -> np.ndarray:
     """(atoms,) bool: those whose scatter may be that of a few strays, and so would show them."""
-    if not (strays := strays_by_atom(fit)).any():
+    strays = strays_by_atom(fit)
+    if not strays.any():
         return strays > 0
-    values, _, atoms = fit.sample.take(once := first_copies(fit))
-    far = fit.diagnosis.strays[once]
+    values, _, atoms = fit.sample.take(first_copies(fit))
+    far = fit.diagnosis.strays[first_copies(fit)]
     dominated = strays > np.bincount(atoms[far], minlength=len(strays))  # the sample lacks some
     for atom in np.unique(atoms[far]):
-        own = np.ma.masked_invalid(values[atoms == atom][:, fit.diagnosis.numeric])
-        squares = ((own - np.ma.median(own, 0)) ** 2).filled(0)
+        rows = np.ma.masked_invalid(values[atoms == atom][:, fit.diagnosis.numeric])
+        squares = ((rows - np.ma.median(rows, 0)) ** 2).filled(0)
         largest = np.sort(squares[far[atoms == atom]], 0)[1 - FEWEST_ROWS :]
         dominated[atom] |= (largest.sum(0) > DOMINANCE * squares.sum(0)).any()
     return dominated
@@ -74,7 +77,9 @@ def without_strays(fit: FitResult, mixture: Mixture, kept: np.ndarray) -> Tensor
     Those are summed again from the sample's other rows. After an update these would not stand for
     the earlier rows, so the sample's strays are subtracted.
     """
-    family, statistics, overlap = mixture.family, mixture.statistics, mixture.atom_overlap
+    family = mixture.family
+    statistics = mixture.statistics
+    overlap = mixture.atom_overlap
     dominated = kept & dominated_atoms(fit)
     with_strays = overlap @ tensor(dominated) > 0
     cannot_score = fit.model.kernel.extra_columns and not family.typical_extras()
@@ -83,7 +88,8 @@ def without_strays(fit: FitResult, mixture: Mixture, kept: np.ndarray) -> Tensor
     natural = family.expected_natural(statistics)
     if past_rows(fit).any():
         once = first_copies(fit) & fit.diagnosis.strays & dominated[fit.sample.obs_clusters]
-        (values, _, atoms), places = fit.sample.take(once), fit.rows.sample_places[once]
+        values, _, atoms = fit.sample.take(once)
+        places = fit.rows.sample_places[once]
         weights = np.array(fit.rows.probabilities[places], float)
         if fit.rows.weights is not None:
             weights *= fit.rows.weights[places]
@@ -98,6 +104,5 @@ def without_strays(fit: FitResult, mixture: Mixture, kept: np.ndarray) -> Tensor
 
 def _present_rows(fit: FitResult) -> np.ndarray:
     """(atoms,): the weight of the rows that the fit labels."""
-    return (
-        fit.groups.atom_counts if fit.groups.expected_counts is None else fit.groups.expected_counts
-    ).sum(0)
+    expected = fit.groups.expected_counts
+    return fit.groups.atom_sizes if expected is None else expected.sum(0)

@@ -19,9 +19,9 @@ STEP = 2**-10
 
 def rare_levels(fit: FitResult) -> dict[int, np.ndarray]:
     """For each categorical feature, whether each of its levels has too few rows."""
-    family, rare = fit.posterior.family, {}
+    rare = {}
     statistics = fit.posterior.reported_statistics()
-    for feature, totals in _totals(family, statistics).items():
+    for feature, totals in _totals(fit.posterior.family, statistics).items():
         rare[feature] = totals.round() < FEWEST_ROWS
         if fit.has_rows and fit.rows.weights is not None:  # one row may weigh as much as many
             rows = rows_by_level(fit, feature)
@@ -32,13 +32,13 @@ def rare_levels(fit: FitResult) -> dict[int, np.ndarray]:
 def _totals(family: Family, statistics: Tensor) -> dict[int, np.ndarray]:
     if isinstance(family, CategoricalFamily):
         totals = statistics[:, 1:].sum(0).split(family.sizes.long().tolist())
-        return {feature: own.numpy() for feature, own in enumerate(totals)}
+        return dict(enumerate(map(Tensor.numpy, totals)))
     if not isinstance(family, MixedFamily):
         return {}
     return {
         part.columns[i]: totals
-        for part, own in statistics_by_part(family, statistics)
-        for i, totals in _totals(part.family, own).items()
+        for part, of_part in statistics_by_part(family, statistics)
+        for i, totals in _totals(part.family, of_part).items()
     }
 
 
@@ -46,8 +46,10 @@ def without_rare_numbers(family: Family, rare: dict[int, np.ndarray]) -> Family:
     if isinstance(family, MixedFamily):
         parts = []
         for part in family.parts:
-            own = {i: rare[feature] for i, feature in enumerate(part.columns) if feature in rare}
-            parts.append(part._replace(family=without_rare_numbers(part.family, own)))
+            in_part = {
+                i: rare[feature] for i, feature in enumerate(part.columns) if feature in rare
+            }
+            parts.append(part._replace(family=without_rare_numbers(part.family, in_part)))
         return MixedFamily(tuple(parts))
     if not isinstance(family, CategoricalFamily):
         return family

@@ -17,7 +17,7 @@ from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import FEWEST_ROWS, first_copies
 
 NO_ROWS = 1e-30  # the size of a withheld piece, which must have a logarithm
-PARTS_OF_A_RANGE = 16
+RANGE_STEPS = 16  # to which the limits of the coordinates are rounded
 
 
 def kept_pieces(fit: FitResult) -> np.ndarray:
@@ -37,11 +37,12 @@ def exported_consensus(fit: FitResult, family: Family, kept: np.ndarray, exact: 
     """In the coordinates of this `family`. If `exact`, the pieces and atoms hold the same rows."""
     consensus = fit.consensus
     assert consensus is not None
-    space, pieces = _in_coordinates(consensus.space, fit, family), consensus.pieces
+    space = _in_coordinates(consensus.space, fit, family)
+    pieces = consensus.pieces
     if not (exact and kept.all()):
         pieces, shift = _inexact(pieces, kept)
         space = space._replace(centre=space.centre + shift @ np.linalg.pinv(space.axes))
-    limits = widened(space.limits, np.ptp(space.limits, axis=0) / PARTS_OF_A_RANGE)
+    limits = widened(space.limits, np.ptp(space.limits, axis=0) / RANGE_STEPS)
     none = np.zeros(0)  # the counts and overlaps serve only new cuts
     return replace(
         consensus, space=space._replace(limits=limits), pieces=pieces, counts=none, overlaps=none
@@ -63,13 +64,18 @@ def _inexact(pieces: Pieces, kept: np.ndarray) -> tuple[Pieces, np.ndarray]:
 
 def _in_coordinates(space: Space, fit: FitResult, new: Family) -> Space:
     """The same space, from another family's coordinates, which are linear in the fit's."""
-    probes = np.repeat([[0.0], [1.0]], len(fit.feature_names), 1)
-    if (old := fit.posterior.family) is new:
+    if fit.posterior.family is new:
         return space
-    was, now = (x.coordinates(x.encode(typical_rows(x, probes))).T.numpy() for x in (old, new))
-    moves = (was != now).any(0)
-    slope = np.where(moves, now[1] - now[0], 1) / np.where(moves, was[1] - was[0], 1)
-    shift = np.where(moves, now[0] - slope * was[0], 0)
+
+    def of_zeros_and_ones(family: Family) -> np.ndarray:
+        rows = typical_rows(family, np.repeat([[0.0], [1.0]], len(fit.feature_names), 1))
+        return family.coordinates(family.encode(rows)).T.numpy()
+
+    before = of_zeros_and_ones(fit.posterior.family)
+    now = of_zeros_and_ones(new)
+    changed = (before != now).any(0)
+    slope = np.where(changed, now[1] - now[0], 1) / np.where(changed, before[1] - before[0], 1)
+    shift = np.where(changed, now[0] - slope * before[0], 0)
     starts, lengths = space.closed
     return Space(
         space.limits * slope + shift,
@@ -92,16 +98,16 @@ def tiny_batches(fit: FitResult, correction: Correction) -> np.ndarray:
 
 
 def exported_correction(fit: FitResult, correction: Correction, exact: bool) -> Correction:
-    tiny, template = tiny_batches(fit, correction), correction.template
+    tiny = tiny_batches(fit, correction)
+    template = correction.template
     correction = replace(
         correction,
         offsets=correction.offsets * ~tiny[:, None],
         states=np.where(tiny, STATES.index(LEFT), correction.states),
     )
     if template is None:  # its space is then never used
-        return replace(
-            correction, centre=0 * correction.centre, axes=np.eye(len(correction.centre))
-        )
+        d = len(correction.centre)
+        return replace(correction, centre=np.zeros(d), axes=np.eye(d))
     kept = template.pieces.sizes >= min(FEWEST_ROWS, template.pieces.sizes.max())
     if exact and kept.all():
         return correction

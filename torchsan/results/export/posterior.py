@@ -24,7 +24,7 @@ from torchsan.results.export.atoms import without_strays
 from torchsan.results.export.priors import Rebound, normal_parts, rebound
 from torchsan.results.export.rule import shared_out
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import FEWEST_ROWS
+from torchsan.results.summaries.disclosure import FEWEST_ROWS, tiny_groups
 
 # Kept atoms that span less than this share of the prior's spread show that other rows have set it.
 LEAST_SPREAD = 0.5
@@ -32,33 +32,41 @@ LEAST_SPREAD = 0.5
 
 def exported_posterior(fit: FitResult, kept: np.ndarray) -> Posterior:
     """An atom that is not `kept` (atoms,) keeps its number, but is empty and labels no row."""
-    old, tiny = fit.posterior, fit.groups.sizes < FEWEST_ROWS
+    old = fit.posterior
     mixtures = [_with_residuals(mixture) for mixture in old.mixtures]
     mixture = mixtures[0] if isinstance(old, VariationalPosterior) else _averaged(old, mixtures)
-    held = mixture.atom_overlap @ tensor(kept) > 0  # (L,), in the mixture's order
-    family, before = mixture.family, mixture.statistics
-    mixture = _with_residuals(replace(mixture, statistics=without_strays(fit, mixture, kept)))
-    statistics = mixture.statistics * held[:, None]
-    new = rebound(family, fit.model.kernel, statistics)
-    if torch.equal(statistics, before) and not _narrower(family, new.family):
-        new = Rebound(family, statistics)
-    family = _without_coefficients(new.family, tiny)
-    weights = _without_doubts(mixture.weights, tiny)
-    mixture = Mixture(family, new.statistics, weights, mixture.atom_overlap * held[:, None])
+    retained = mixture.atom_overlap @ tensor(kept) > 0  # (L,): `kept`, in the mixture's order
+    mixture = _with_retained_atoms(fit, mixture, kept, retained)
+    weights = mixture.weights
     if not isinstance(old, VariationalPosterior):
-        omega = _counts_kept(fit, weights.omega, held.index_fill(0, torch.tensor(-1), True))
+        retained[-1] = True  # the empty atom, which stands for all new ones
+        omega = _retained_counts(fit, weights.omega, retained)
         return replace(old, mixtures=[replace(mixture, weights=replace(weights, omega=omega))])
 
-    q = old.factors
-    counts = _counts_kept(fit, q.counts_by_cluster, held[:-1])
-    q = Factors(q.bound._replace(family=family), q.sizes, counts, new.statistics[:-1])
+    counts = _retained_counts(fit, old.factors.counts_by_cluster, retained[:-1])
+    bound = old.factors.bound._replace(family=mixture.family)
+    q = Factors(bound, old.factors.sizes, counts, mixture.statistics[:-1])
     if not torch.equal(counts, old.factors.counts_by_cluster):
         none = torch.zeros(0, dtype=torch.long)
         omega = mean_mixture(q, counts[:0], none, none).weights.omega
         mixture = replace(mixture, weights=replace(weights, omega=omega))
     # What Pyro trained includes each atom's mean.
     result = replace(old, mixtures=[mixture], factors=q, training={})
-    return _with_guide_kept(result, held[:-1]) if old.kind == "trained" else result
+    return _with_guide_kept(result, retained[:-1]) if old.kind == "trained" else result
+
+
+def _with_retained_atoms(
+    fit: FitResult, mixture: Mixture, kept: np.ndarray, retained: Tensor
+) -> Mixture:
+    """Without strays or tiny groups, and with its prior set again if withheld rows had set it."""
+    cleaned = _with_residuals(replace(mixture, statistics=without_strays(fit, mixture, kept)))
+    statistics = cleaned.statistics * retained[:, None]
+    new = rebound(mixture.family, fit.model.kernel, statistics)
+    if torch.equal(statistics, mixture.statistics) and not _narrower(mixture.family, new.family):
+        new = Rebound(mixture.family, statistics)
+    family = _without_coefficients(new.family, tiny_groups(fit))
+    weights = _with_hard_labels(mixture.weights, tiny_groups(fit))
+    return Mixture(family, new.statistics, weights, mixture.atom_overlap * retained[:, None])
 
 
 def with_family(posterior: Posterior, family: Family) -> Posterior:
@@ -75,19 +83,20 @@ def _narrower(old: Family, new: Family) -> bool:
     return any((b.spread < LEAST_SPREAD * a.spread).any() for (a, _), (b, _) in pairs)
 
 
-def _counts_kept(fit: FitResult, counts: Tensor, held: Tensor) -> Tensor:
-    """Counts or weights (V, L), by group cluster or by group, on the `held` atoms (L,) alone."""
-    weights = fit.posterior.mixtures[0].weights
+def _retained_counts(fit: FitResult, counts: Tensor, retained: Tensor) -> Tensor:
+    """Counts or weights (V, L), by group cluster or by group, on the `retained` atoms (L,)."""
+    sets = None
     if isinstance(fit.posterior, VariationalPosterior) and fit.posterior.clustered:
-        enough, sets = counts.sum(1).numpy() >= FEWEST_ROWS, np.zeros(len(counts), int)
-    elif isinstance(weights, ClusteredWeights):
-        rows = np.bincount(fit.clusters_or_refuse(), fit.groups.sizes)
-        enough, sets = rows >= FEWEST_ROWS, np.zeros(len(counts), int)
+        n_rows = counts.sum(1).numpy()
+    elif isinstance(fit.posterior.mixtures[0].weights, ClusteredWeights):
+        n_rows = np.bincount(fit.clusters_or_refuse(), fit.groups.sizes)
     else:
-        enough, sets = fit.groups.sizes >= FEWEST_ROWS, fit.cuts.groups.labels
-    if enough.all() and held.all():
+        n_rows = fit.groups.sizes
+        sets = fit.cuts.groups.labels
+    enough = n_rows >= FEWEST_ROWS
+    if enough.all() and retained.all():
         return counts
-    return tensor(shared_out(counts.numpy(), held.numpy(), enough, sets))
+    return tensor(shared_out(counts.numpy(), retained.numpy(), enough, sets))
 
 
 def _averaged(posterior: Posterior, draws: list[Mixture]) -> Mixture:
@@ -121,9 +130,9 @@ def _averaged(posterior: Posterior, draws: list[Mixture]) -> Mixture:
 
 def _with_residuals(mixture: Mixture) -> Mixture:
     """A regression sums each group's rows at each atom apart, and may have just one there."""
-    if not isinstance(family := mixture.family, RegressionFamily):
+    if not isinstance(mixture.family, RegressionFamily):
         return mixture
-    residuals = family.of_residuals(mixture.statistics)
+    residuals = mixture.family.of_residuals(mixture.statistics)
     return replace(mixture, statistics=pad(residuals, (0, mixture.statistics.shape[1] - 3)))
 
 
@@ -140,26 +149,27 @@ def _without_coefficients(family: Family, tiny: np.ndarray) -> Family:
     )
 
 
-def _without_doubts(weights: Weights, tiny: np.ndarray) -> Weights:
+def _with_hard_labels(weights: Weights, tiny: np.ndarray) -> Weights:
     """The exact probabilities of a `tiny` group (J,) could be solved for its rows."""
-    if not isinstance(weights, ClusteredWeights) or (rho := weights.membership).dim() == 1:
+    if not isinstance(weights, ClusteredWeights) or weights.membership.dim() == 1:
         return weights
+    rho = weights.membership
     certain = one_hot(rho.argmax(1), rho.shape[1]).double()
     return replace(weights, membership=certain.where(torch.tensor(tiny)[:, None], rho))
 
 
-def _with_guide_kept(posterior: Any, held: Tensor) -> Posterior:
-    """The guide with offsets only for the `held` atoms (L',), measured from the kept factors.
+def _with_guide_kept(posterior: Any, retained: Tensor) -> Posterior:
+    """The guide with offsets only for the `retained` atoms (L',), measured from their factors.
 
     Its own origin is a second set of sums, which may differ from those by one row.
     """
-    q, weights = posterior.factors, posterior.mixtures[0].weights
+    q = posterior.factors
     origin = posterior.origin._replace(
-        rho=weights.membership[:, :-1],
+        rho=posterior.mixtures[0].weights.membership[:, :-1],
         counts_by_cluster=q.counts_by_cluster,
         statistics=q.statistics,
     )
     parameters = dict(posterior.parameters)
     for name in [name for name in parameters if name.startswith("atoms.")]:
-        parameters[name] = parameters[name].index_fill(0, (~held).nonzero()[:, 0], 0)
+        parameters[name] = parameters[name].index_fill(0, (~retained).nonzero()[:, 0], 0)
     return replace(posterior, origin=origin, parameters=parameters)

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchsan.inference.posterior.base import Posterior
 from torchsan.metaclusters.checks import Fence
-from torchsan.results.drift import reference_of, training_log_densities
+from torchsan.results.drift import normal_entropies, ranges_of, reference_of, training_log_densities
 from torchsan.results.export.atoms import dominated_atoms
 from torchsan.results.export.rule import widened
 from torchsan.results.result import FitResult
@@ -14,7 +14,7 @@ from torchsan.results.rows import Reference
 from torchsan.results.summaries.disclosure import FEWEST_ROWS
 
 KEPT_DENSITIES = 1000
-PARTS_OF_THE_BULK = 4
+LIMIT_STEPS = 4  # in the width of the bulk of the rows
 LOG_STEP = 0.25  # a variance is then known to within a quarter or so
 
 
@@ -26,15 +26,14 @@ def exported_reference(fit: FitResult, posterior: Posterior, kept: np.ndarray) -
         inside = kept[atoms] & ~(fit.diagnosis.strays & dominated_atoms(fit)[atoms])
         if not inside.all():
             usual = _of_kept_rows(fit, posterior, inside, usual)
-    logs, n_means = np.sort(usual.log_densities), min(KEPT_DENSITIES, fit.n_rows // FEWEST_ROWS)
+    logs = np.sort(usual.log_densities)
+    n_means = min(KEPT_DENSITIES, fit.n_rows // FEWEST_ROWS)
     if len(logs) > n_means:
         logs = np.array([part.mean() for part in np.array_split(logs, max(n_means, 1))])
-    limits = widened(usual.limits, usual.fence.width / PARTS_OF_THE_BULK)
+    limits = widened(usual.limits, usual.fence.width / LIMIT_STEPS)
     # No standard deviation within a range is over half of it. A stray's share in one is cut off.
     widest = np.ptp(limits, axis=0) / 2
-    discrete = np.array([posterior.family.is_discrete(i) for i in range(len(widest))])
-    variance = widest**2 + discrete
-    most = np.log(2 * np.pi * np.e * np.where(variance == 0, 1, variance)) / 2
+    most = normal_entropies(posterior.family, widest**2)
     with np.errstate(divide="ignore"):
         spreads = np.exp(_rounded(np.log(np.fmin(usual.spreads, widest))))
     return usual._replace(
@@ -53,8 +52,7 @@ def _of_kept_rows(
     """With the fence, ranges and densities of these rows of the sample (m,) alone."""
     sample = fit.sample.take(inside)
     fence = Fence.around(sample.values, fit.diagnosis.numeric)
-    tame = sample.values[~fence.strays(sample.values)]
-    limits = np.array([np.fmin.reduce(tame), np.fmax.reduce(tame)])
+    limits = ranges_of(sample.values[~fence.strays(sample.values)])
     rows = replace(fit.rows, sample=sample)
     logs = training_log_densities(replace(fit, posterior=posterior, row_results=rows))
     return usual._replace(

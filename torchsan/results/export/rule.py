@@ -6,17 +6,20 @@ from torchsan.results.summaries.disclosure import FEWEST_ROWS
 
 
 def shared_out(
-    counts: np.ndarray, kept: np.ndarray, own: np.ndarray, sets: np.ndarray
+    counts: np.ndarray, kept: np.ndarray, enough: np.ndarray, sets: np.ndarray | None = None
 ) -> np.ndarray:
     """Counts (V, L) with the same row totals, and nothing in the columns that are not `kept` (L,).
 
-    A row keeps its `own` (V,) proportions, or else takes those of its set (V,), or else of all.
+    A row that has `enough` (V,) keeps its proportions. Any other takes those of its set (V,), or
+    of all the rows if that is too small.
     """
+    if sets is None:
+        sets = np.zeros(len(counts), int)
     left = counts * kept
     by_set = np.zeros((sets.max() + 1, len(kept)))
     np.add.at(by_set, sets, left)
     by_set[by_set.sum(1) < FEWEST_ROWS] = left.sum(0)
-    left = np.where((own & left.any(1))[:, None], left, by_set[sets])
+    left = np.where((enough & left.any(1))[:, None], left, by_set[sets])
     return left * (counts.sum(1) / left.sum(1))[:, None]
 
 

@@ -20,30 +20,31 @@ from torchsan.results.export.rule import widened
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import FEWEST_ROWS
 
-PARTS_OF_THE_BULK = 128  # any coarser, and moving an end would move the rows between populations
+END_STEPS = 128  # in the bulk of the rows. Any coarser would move rows between populations
 
 
 def with_round_ends(fit: FitResult, recipe: Recipe) -> Recipe:
     """The ends of minmax_probit are two cells of the table, unless many rows lie there."""
     transforms = recipe.fitted()
-    for i, own in enumerate(transforms):
-        if own.name != "minmax_probit":
+    for i, transform in enumerate(transforms):
+        if transform.name != "minmax_probit":
             continue
-        ends = np.array([own.shift, own.shift + own.scale])
+        ends = np.array([transform.shift, transform.shift + transform.scale])
         if recipe.projection is None:
-            middle, width = fit.fence.centre[i], fit.fence.width[i]
-            bulk = undo(own, np.array([middle - width / 2, middle + width / 2]))
+            bulk = undo(transform, fit.fence.centre[i] + fit.fence.width[i] * np.array([-0.5, 0.5]))
             shared = _shared_ends(fit, i)
         else:
-            bulk, shared = ends, np.zeros(2, bool)
+            bulk = ends
+            shared = np.zeros(2, bool)
         if (~shared & (abs(ends - bulk.mean()) > (0.5 + REACH) * np.ptp(bulk))).any():
+            name = (recipe.spec.features or ("y",))[i]
             raise InputError(
-                f"This fit cannot be exported: minmax_probit scales {_column(recipe, i)!r} by the "
+                f"This fit cannot be exported: minmax_probit scales {name!r} by the "
                 "value of one far row. Fit with another data.transform, or without that row."
             )
-        rounded = widened(ends[:, None], np.ptp(bulk, keepdims=True) / PARTS_OF_THE_BULK)[:, 0]
+        rounded = widened(ends[:, None], np.ptp(bulk, keepdims=True) / END_STEPS)[:, 0]
         low, high = np.where(shared, ends, rounded).tolist()
-        transforms[i] = own.replace(shift=low, scale=high - low)
+        transforms[i] = transform.replace(shift=low, scale=high - low)
     return _with_transforms(recipe, transforms)
 
 
@@ -60,15 +61,16 @@ def in_units_of_kept_rows(export: FitResult, fit: FitResult, atoms: np.ndarray) 
 
     `atoms` (L,) are those that are kept.
     """
-    if (recipe := export.recipe) is None:
+    recipe = export.recipe
+    if recipe is None:
         return export
-    transforms, d = recipe.fitted(), len(export.feature_names)
-    shift, scale = np.zeros(d), np.ones(d)
+    transforms = recipe.fitted()
+    shift = np.zeros(len(export.feature_names))
+    scale = np.ones(len(export.feature_names))
     strays = fit.rows.strays if fit.has_rows else None
     keeps_all = atoms.all() and (strays is None or not strays.any())
-    pairs = zip(
-        normal_parts(fit.posterior.family), normal_parts(export.posterior.family), strict=True
-    )
+    old_parts = normal_parts(fit.posterior.family)
+    pairs = zip(old_parts, normal_parts(export.posterior.family), strict=True)
     for (old, _), (new, features) in pairs:
         for i, feature in enumerate(features):
             measured = recipe.projection or transforms[feature].name == "standardize"
@@ -99,10 +101,11 @@ def _spread_left(fit: FitResult, atoms: np.ndarray, feature: int) -> float:
     """The kept rows' standard deviation over that of all. The prior's ignores the farthest."""
     if not fit.has_rows:
         return 1.0
-    kept = fit.sample.values[atoms[fit.sample.obs_clusters] & ~fit.diagnosis.strays, feature]
-    rows, entries = fit.rows.quantiles.runs[:, 2:].T
-    values, weights = fit.rows.quantiles.values[:, feature], np.repeat(rows / entries, entries)
-    variance = np.cov(values[seen := ~np.isnan(values)], aweights=weights[seen], ddof=0)
+    rows = fit.inliers
+    kept = rows.values[atoms[rows.atoms], feature]
+    values = fit.rows.quantiles.values[:, feature]
+    filled = ~np.isnan(values)
+    variance = np.cov(values[filled], aweights=fit.rows.quantiles.entry_weights[filled], ddof=0)
     return float(np.nanstd(kept) / np.sqrt(variance)) if variance else 1.0
 
 
@@ -112,15 +115,15 @@ def _moved_recipe(recipe: Recipe, shift: np.ndarray, scale: np.ndarray) -> Recip
     if (projection := recipe.projection) is not None:
         shift = shift @ np.array(projection.loadings)
         scale = np.ones(len(shift))
-        in_transform = np.array([own.name == "standardize" for own in transforms])
+        in_transform = np.array([transform.name == "standardize" for transform in transforms])
         centre = (projection.centre + shift * ~in_transform).tolist()
         # Exact shares of the variance would give the withheld rows' squares.
         shares = np.round(projection.shares, 2).tolist()
         recipe = recipe.replace(projection=projection.replace(centre=centre, shares=shares))
-    for i, own in enumerate(transforms):
-        if own.name == "standardize":
-            moved = float(own.shift + own.scale * shift[i])
-            transforms[i] = own.replace(shift=moved, scale=float(own.scale * scale[i]))
+    for i, transform in enumerate(transforms):
+        if transform.name == "standardize":
+            moved = float(transform.shift + transform.scale * shift[i])
+            transforms[i] = transform.replace(shift=moved, scale=float(transform.scale * scale[i]))
     return _with_transforms(recipe, transforms)
 
 
@@ -136,12 +139,12 @@ def _moved(export: FitResult, recipe: Recipe, shift: np.ndarray, scale: np.ndarr
         entropies=usual.entropies - np.log(scale),
     )
     if (correction := export.preprocessing.correction) is not None:
-        own = correction.features
+        features = correction.features
         correction = replace(
             correction,
             offsets=correction.offsets / scale,
-            centre=(correction.centre - shift[own]) / scale[own],
-            axes=correction.axes * scale[own, None],
+            centre=(correction.centre - shift[features]) / scale[features],
+            axes=correction.axes * scale[features, None],
         )
     posterior = with_family(export.posterior, _moved_family(export.posterior.family, shift, scale))
     preprocessing = replace(export.preprocessing, recipe=recipe, correction=correction)
@@ -150,10 +153,10 @@ def _moved(export: FitResult, recipe: Recipe, shift: np.ndarray, scale: np.ndarr
 
 def _moved_family(family: Any, shift: np.ndarray, scale: np.ndarray) -> Family:
     if isinstance(family, MixedFamily):
-        parts = (
-            x._replace(family=_moved_family(x.family, shift[x.columns], scale[x.columns]))
-            for x in family.parts
-        )
+        parts = []
+        for part in family.parts:
+            moved = _moved_family(part.family, shift[part.columns], scale[part.columns])
+            parts.append(part._replace(family=moved))
         return MixedFamily(tuple(parts))
     if not normal_parts(family):
         return family
@@ -165,7 +168,3 @@ def _moved_family(family: Any, shift: np.ndarray, scale: np.ndarray) -> Family:
 def _with_transforms(recipe: Recipe, transforms: list[Transform]) -> Recipe:
     pairs = zip(recipe.transforms, transforms, strict=True)
     return recipe.replace(transforms=[old | new.model_dump() for old, new in pairs])
-
-
-def _column(recipe: Recipe, index: int) -> str:
-    return (recipe.spec.features or ("y",))[index]

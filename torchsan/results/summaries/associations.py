@@ -14,26 +14,30 @@ from torchsan.common.text import rounded
 from torchsan.data.described import described_units
 from torchsan.data.holding.transforms import fitted_name
 from torchsan.metaclusters.checks import membership
+from torchsan.metaclusters.settings import Design
+from torchsan.results.quantiles import Described
 from torchsan.results.result import FitResult, for_all_cuts
 from torchsan.results.summaries import regressions
 from torchsan.results.summaries.facts import FEWEST_GROUPS, Fact, blocks_of, facts_of, sheet_of
 from torchsan.results.summaries.kind_tests import of_kinds
 from torchsan.results.summaries.regressions import Outcome, Units
 
-MOST_GROUPS = 20_000
+MOST_TESTED = 20_000  # groups
 MOST_BATCHES = 200  # that can be a covariate
-FEWEST_FOR_A_MEDIAN = 5  # rows
-SCHEMA: Any = {"column": str, "test": str, "effect": float, "finding": str, "p": float}
-ESTIMATES: Any = {
-    "feature": str,
-    "estimate": float,
-    "lower": float,
-    "upper": float,
-    "n_groups": int,
-    "measure": str,  # a described column's name on the scale of its test, as `log_price`
-}
+ROWS_FOR_A_MEDIAN = 5
 SIZES_DIFFER = 0.05  # a p-value
-UNKNOWN = None, None, None
+SCHEMA: Any = {"column": str, "test": str, "effect": float, "finding": str, "p": float}
+ESTIMATES: Any = {"feature": str, "estimate": float, "lower": float, "upper": float}
+ESTIMATES |= {"n_groups": int, "measure": str}  # the feature on the scale of its test: `log_price`
+
+Row = dict[str, Any]  # of the table. A column that it lacks is null
+
+
+class Test(NamedTuple):
+    name: str
+    effect: float
+    finding: str
+    p: float
 
 
 def association_table(fit: FitResult, level: str) -> pl.DataFrame:
@@ -43,14 +47,19 @@ def association_table(fit: FitResult, level: str) -> pl.DataFrame:
     from scipy.stats import false_discovery_control  # slow to import
 
     if level == "groups":
-        table = pl.DataFrame(list(_with_kinds(fit)), SCHEMA, orient="row")
+        table = pl.DataFrame(list(_kind_tests(fit)), SCHEMA)
+        of_shares = np.ones(len(table), bool)
     else:
-        schema = {"obs_metacluster": int} | SCHEMA | ESTIMATES
-        table = pl.DataFrame(list(_with_populations(fit)), schema, orient="row")
-    p, q = table["p"].to_numpy(), np.zeros(len(table))
-    of_shares = table["feature"].is_null().to_numpy() if level == "obs" else np.ones(len(q), bool)
+        rows = []
+        for population in range(fit.n_obs_metaclusters):
+            pieces = tuple(np.flatnonzero(fit.cuts.obs.of_piece == population).tolist())
+            tests = _population_tests(fit, fit.partition.design, pieces)
+            rows += [{"obs_metacluster": population} | row for row in tests]
+        table = pl.DataFrame(rows, {"obs_metacluster": int} | SCHEMA | ESTIMATES)
+        of_shares = table["feature"].is_null().to_numpy()
+    q = np.zeros(len(table))
     for family in filter(np.any, (of_shares, ~of_shares)):
-        q[family] = false_discovery_control(p[family])
+        q[family] = false_discovery_control(table["p"].to_numpy()[family])
     table = table.insert_column(table.get_column_index("p") + 1, pl.Series("q", q))
     return table.sort("p", maintain_order=True)
 
@@ -67,22 +76,23 @@ def cross_table(fit: FitResult, fact: Fact) -> np.ndarray:
     return counts
 
 
-def _with_kinds(fit: FitResult) -> Iterator[tuple[Any, ...]]:
-    for comparison in _comparisons_done(fit):
-        fact, groups, units, _, how, _ = comparison
+def _kind_tests(fit: FitResult) -> Iterator[Row]:
+    for comparison in _comparisons(fit, fit.partition.design, by_batch=False):
+        fact, groups, *_ = comparison
         present, kinds = np.unique(fit.cuts.groups.labels[groups], return_inverse=True)
         if len(present) < 2:
             continue
-        finding = _kinds_in_words(fit, fact, groups)
-        if not how:
+        row = {"column": fact.name, "finding": _kinds_in_words(fit, fact, groups)}
+        if not comparison.how:
             test, effect, p = _without_design(fit, fact, groups)
-            yield fact.name, test, effect, finding, p
+            yield row | {"test": test, "effect": effect, "p": p}
             continue
-        merged = [comparison.merged(x, np.ones(len(groups))) for x in np.eye(len(present))[kinds].T]
-        shares, sizes = np.column_stack([x for x, _ in merged]), merged[0][1]
-        if outcome := of_kinds(shares, sizes, units):
+        ones = np.ones(len(groups))
+        merged = [comparison.merged(column, ones) for column in np.eye(len(present))[kinds].T]
+        shares, sizes = zip(*merged, strict=True)
+        if outcome := of_kinds(np.column_stack(shares), sizes[0], comparison.units):
             effect, p = outcome
-            yield fact.name, f"permutation{how}", effect, finding, p
+            yield row | {"test": f"permutation{comparison.how}", "effect": effect, "p": p}
 
 
 def _kinds_in_words(fit: FitResult, fact: Fact, groups: np.ndarray) -> str:
@@ -91,7 +101,8 @@ def _kinds_in_words(fit: FitResult, fact: Fact, groups: np.ndarray) -> str:
         kinds = fit.cuts.groups.labels[groups]
         return _medians_in_words(fact.values[groups], kinds, names, rounded)
     counts = cross_table(fit, fact)
-    agree, blind = counts.max(1).sum() / counts.sum(), counts.sum(0).max() / counts.sum()
+    agree = counts.max(1).sum() / counts.sum()
+    blind = counts.sum(0).max() / counts.sum()
     return f"the kind predicts it for {agree:.0%} of the groups, a blind guess for {blind:.0%}"
 
 
@@ -109,32 +120,21 @@ def _without_design(fit: FitResult, fact: Fact, groups: np.ndarray) -> tuple[str
     return "χ² by permutation" if sparse else "χ²", cramer, p
 
 
-def _with_populations(fit: FitResult) -> Iterator[tuple[Any, ...]]:
-    done, comparisons = _tests_done(fit), _comparisons_done(fit)
-    # Described columns keep their batches' offsets, so their tests must allow for those.
-    of_medians = _comparisons_done(
-        fit, by_batch=fit.rows.described is not None and _shares_batches(fit)
-    )
-    for population in range(fit.n_obs_metaclusters):
-        pieces = np.flatnonzero(fit.cuts.obs.of_piece == population)
-        if (key := (fit.partition.design, *pieces.tolist())) not in done:
-            shares = fit.group_shares[:, population] if fit.n_obs_metaclusters > 1 else None
-            found = [_of_shares(fit, shares, x) for x in comparisons if shares is not None]
-            done[key] = [*filter(None, found), *_of_described(fit, pieces, of_medians)]
-        yield from ((population, *result) for result in done[key])
-
-
 @for_all_cuts
-def _tests_done(fit: FitResult) -> dict[tuple[Any, ...], list[tuple[Any, ...]]]:
-    """A cache of tests, by the design and a population's pieces: most recur in many cuts."""
-    return {}
-
-
-def _comparisons_done(fit: FitResult, by_batch: bool = False) -> list["Comparison"]:
-    done: dict[Any, Any] = _tests_done(fit)
-    if (key := (by_batch, fit.partition.design)) not in done:
-        done[key] = list(_comparisons(fit, by_batch))
-    return done[key]
+def _population_tests(fit: FitResult, design: Design, pieces: tuple[int, ...]) -> list[Row]:
+    """For the population of these pieces. Most populations recur in many cuts."""
+    rows = []
+    if fit.n_obs_metaclusters > 1:
+        shares = fit.group_shares[:, fit.cuts.obs.of_piece[pieces[0]]]
+        for comparison in _comparisons(fit, design, by_batch=False):
+            if row := _share_test(fit, shares, comparison):
+                rows.append(row)
+    described = fit.rows.described
+    if described is not None and described.quantiles.by_group:
+        # Described columns keep their batches' offsets, so their tests must allow for those.
+        comparisons = _comparisons(fit, design, by_batch=_shares_batches(fit))
+        rows += _median_tests(fit, described, np.array(pieces), comparisons)
+    return rows
 
 
 def _shares_batches(fit: FitResult) -> bool:
@@ -162,121 +162,163 @@ class Comparison(NamedTuple):
         """The units' weighted means and total weights, from the groups' (n,)."""
         if self.merged_by is None:
             return values, weights
-        sums, totals = (np.bincount(self.merged_by, x) for x in (values * weights, weights))
-        return sums / totals.clip(TINY), totals
+        totals = np.bincount(self.merged_by, weights)
+        return np.bincount(self.merged_by, values * weights) / totals.clip(TINY), totals
 
-    def described(self, outcome: Outcome, kept: np.ndarray) -> tuple[str, tuple[float, ...]]:
-        """What is compared, in words, and the estimate with its interval."""
-        if (levels := self.fact.levels) is None:
+    def contrast(self, outcome: Outcome, kept: np.ndarray) -> tuple[str, tuple[float, ...]]:
+        """What is compared among the `kept` units, in words, and the estimate with its interval."""
+        levels = self.fact.levels
+        if levels is None:
             return "for each unit more", outcome.contrast(np.ones(1))
-        tested, effects = self.units.tested[kept], np.r_[0, outcome.coefficients]
-        present = np.flatnonzero(np.r_[(tested.sum(1) == 0).any(), tested.any(0)])
+        tested = self.units.tested[kept]
+        has_baseline = (tested.sum(1) == 0).any()
+        present = np.flatnonzero([has_baseline, *tested.any(0)])
         # Of two levels the second is set against the first, so that all rows read the same way.
-        ranked = present if len(present) == 2 else present[effects[present].argsort()]
-        weights = np.eye(len(levels))[ranked[-1]] - np.eye(len(levels))[ranked[0]]
-        return f"in {levels[ranked[-1]]} against {levels[ranked[0]]}", outcome.contrast(weights[1:])
+        if len(present) != 2:
+            present = present[np.append(0, outcome.coefficients)[present].argsort()]
+        low, high = present[[0, -1]]
+        weights = np.eye(len(levels))[high] - np.eye(len(levels))[low]
+        return f"in {levels[high]} against {levels[low]}", outcome.contrast(weights[1:])
 
 
-def _comparisons(fit: FitResult, by_batch: bool) -> Iterator[Comparison]:
+@for_all_cuts
+def _comparisons(fit: FitResult, design: Design, by_batch: bool) -> list[Comparison]:
     """With `by_batch` the batches are the blocks, or a covariate if the design has blocks."""
-    sheet, design, blocks = sheet_of(fit), fit.partition.design, blocks_of(fit)
+    sheet = sheet_of(fit)
+    blocks = blocks_of(fit)
+    block_noun = "blocks" if design.block else None
     covariates = {sheet[name].name: Fact.of(sheet[name]).columns() for name in design.adjust}
-    called = "blocks" if design.block else "batches" * by_batch
     if by_batch and design.block:
         batches = np.asarray(fit.preprocessing.group_batches)
         covariates[""] = batches[:, None] == np.unique(batches)[1:]
     elif by_batch:
         blocks = np.asarray(fit.preprocessing.group_batches, float)
+        block_noun = "batches"
+    comparisons = []
     for fact in facts_of(fit):
-        if (design.block and fact.name == sheet[design.block].name) or not _varies(fit, fact):
+        if design.block and fact.name == sheet[design.block].name:
             continue
-        others = [x for name, x in covariates.items() if name != fact.name]
-        adjusted, groups = np.hstack([np.zeros((fit.n_groups, 0)), *others]), _tested(fit, fact)
-        if not len(groups := groups[~np.isnan(blocks + adjusted.sum(1))[groups]]):
-            continue
-        adjusted = (adjusted - adjusted[groups].mean(0)) / adjusted[groups].std(0).clip(TINY)
-        units, merged_by = Units(fact.columns(), adjusted, blocks).take(groups), None
-        how = f", within {called}" * bool(called)
-        sizes, members = np.bincount(units.blocks), membership(units.blocks).T
-        means = [members @ x / sizes[:, None] for x in units[:2]]
-        if called and np.allclose(units.tested, means[0][units.blocks], 1e-12, 0):
-            merged_by, how = units.blocks, f", between {called}"
-            units = Units(means[0], means[1], np.zeros(len(sizes), int))
-        how += ", adjusted" * bool(others)
-        by_ranks = not how and _by_ranks(fit.groups.effective_sizes, fact, groups)[3] > SIZES_DIFFER
-        yield Comparison(fact, groups, units, merged_by, how, by_ranks)
+        others = [columns for name, columns in covariates.items() if name != fact.name]
+        if comparison := _comparison(fit, fact, others, blocks, block_noun):
+            comparisons.append(comparison)
+    return comparisons
 
 
-def _of_shares(
-    fit: FitResult, shares: np.ndarray, comparison: Comparison
-) -> tuple[Any, ...] | None:
-    fact, groups, units, _, how, by_ranks = comparison
-    own, sizes = comparison.merged(shares[groups], fit.groups.effective_sizes[groups].astype(float))
-    estimates: tuple[Any, ...] = UNKNOWN
-    # Where any two groups could change places, a rank test is exact.
-    ranked = _by_ranks(shares, fact, groups) if by_ranks else None
-    if outcome := regressions.of_counts(own * sizes, sizes, units):
-        outcome = outcome._replace(p=ranked[-1]) if ranked else outcome
-        words, logs = comparison.described(outcome, np.ones(len(own), bool))
-        estimates = tuple(np.exp(np.clip(logs, -700, 700)).tolist())
-    if ranked:
-        return fact.name, *ranked, None, *estimates, len(own), None
-    if outcome is None:
+def _comparison(
+    fit: FitResult,
+    fact: Fact,
+    covariates: list[np.ndarray],
+    blocks: np.ndarray,
+    block_noun: str | None,
+) -> Comparison | None:
+    """None if the column does not vary, or no group has all that the design needs."""
+    groups = np.flatnonzero(~np.isnan(fact.values) & ~fit.groups.blank)
+    if len(groups) > MOST_TESTED:
+        groups = np.random.default_rng(SUMMARY_SEED).choice(groups, MOST_TESTED, replace=False)
+    if len(groups) <= 2 or not np.ptp(fact.values[groups]):
         return None
-    finding = "odds {:.3g} times ({:.3g} to {:.3g})".format(*estimates) + f" {words}"
-    result = f"logistic{how}", outcome.explained**0.5, finding, outcome.p
-    return fact.name, *result, None, *estimates, len(own), None
+    adjusted = np.hstack([np.zeros((fit.n_groups, 0)), *covariates])
+    groups = groups[~np.isnan(blocks + adjusted.sum(1))[groups]]
+    if not len(groups):
+        return None
+    adjusted = (adjusted - adjusted[groups].mean(0)) / adjusted[groups].std(0).clip(TINY)
+    units = Units(fact.columns(), adjusted, blocks).take(groups)
+    merged_by = None
+    how = ""
+    if block_noun:
+        how = f", within {block_noun}"
+        members = membership(units.blocks).T
+        sizes = np.bincount(units.blocks)[:, None]
+        block_means = members @ units.tested / sizes
+        if np.allclose(units.tested, block_means[units.blocks], 1e-12, 0):
+            how = f", between {block_noun}"
+            merged_by = units.blocks
+            units = Units(block_means, members @ units.adjusted / sizes, np.zeros(len(sizes), int))
+    if covariates:
+        how += ", adjusted"
+    by_ranks = not how and _by_ranks(fit.groups.effective_sizes, fact, groups).p > SIZES_DIFFER
+    return Comparison(fact, groups, units, merged_by, how, by_ranks)
 
 
-def _of_described(
-    fit: FitResult, pieces: np.ndarray, comparisons: list[Comparison]
-) -> Iterator[tuple[Any, ...]]:
-    if fit.rows.described is None or not fit.rows.described.quantiles.by_group or not comparisons:
+def _share_test(fit: FitResult, shares: np.ndarray, comparison: Comparison) -> Row | None:
+    """For the groups' shares (J,) of one population."""
+    fact, groups, *_ = comparison
+    sizes = fit.groups.effective_sizes[groups].astype(float)
+    unit_shares, sizes = comparison.merged(shares[groups], sizes)
+    row: Row = {"column": fact.name, "n_groups": len(sizes)}
+    # Where any two groups could change places, a rank test is exact.
+    test = _by_ranks(shares, fact, groups) if comparison.by_ranks else None
+    if outcome := regressions.of_counts(unit_shares * sizes, sizes, comparison.units):
+        if test:
+            outcome = outcome._replace(p=test.p)
+        words, logs = comparison.contrast(outcome, np.ones(len(sizes), bool))
+        odds, lower, upper = np.exp(np.clip(logs, -700, 700)).tolist()
+        row |= {"estimate": odds, "lower": lower, "upper": upper}
+        finding = f"odds {odds:.3g} times ({lower:.3g} to {upper:.3g}) {words}"
+        test = test or Test(f"logistic{comparison.how}", outcome.explained**0.5, finding, outcome.p)
+    if test is None:
+        return None
+    return row | {"test": test.name, "effect": test.effect, "finding": test.finding, "p": test.p}
+
+
+def _median_tests(
+    fit: FitResult, described: Described, pieces: np.ndarray, comparisons: list[Comparison]
+) -> Iterator[Row]:
+    """For the groups' medians of each described column, in the population of these pieces."""
+    quantiles = described.quantiles.of_pieces(pieces)
+    if not len(quantiles.runs) or not comparisons:
         return
-    own, names = fit.rows.described.quantiles.of_pieces(pieces), fit.rows.described.names.tolist()
-    if not len(own.runs):
-        return
-    present, found = own.medians(own.runs[:, 0], list(range(len(names))))
-    rows = np.bincount(own.runs[:, 0], own.runs[:, 2], fit.n_groups)
-    if fit.groups.weights is not None:  # the runs then hold weights
-        groups, _, weights, _ = fit.rows.described.runs.T
-        rows = (
-            rows * fit.groups.effective_sizes / np.bincount(groups, weights, fit.n_groups).clip(1)
-        )
+    names = described.names.tolist()
+    run_groups, _, run_sizes, _ = quantiles.runs.T
     medians = np.full((len(names), fit.n_groups), np.nan)
-    medians[:, present] = found
+    medians[:, np.unique(run_groups)] = quantiles.medians(run_groups, list(range(len(names))))[1]
+    n_rows = np.bincount(run_groups, run_sizes, fit.n_groups)
+    if fit.groups.weights is not None:  # the runs then hold weights
+        totals = np.bincount(described.runs[:, 0], described.runs[:, 2], fit.n_groups)
+        n_rows = n_rows * fit.groups.effective_sizes / totals.clip(1)
     measures = [fitted_name(*unit) for unit in described_units(fit.recipe, names)]
     columns = zip(names, measures, medians, strict=True)
     for (name, measure, column), comparison in product(columns, comparisons):
-        sizes = np.where(np.isnan(column) | (rows < FEWEST_FOR_A_MEDIAN), 0, rows)
-        values, sizes = comparison.merged(
-            *(x[comparison.groups] for x in (np.nan_to_num(column), sizes))
-        )
-        if (kept := sizes > 0).sum() < FEWEST_GROUPS:
+        groups = comparison.groups
+        sizes = np.where(np.isnan(column) | (n_rows < ROWS_FOR_A_MEDIAN), 0, n_rows)
+        values, sizes = comparison.merged(np.nan_to_num(column)[groups], sizes[groups])
+        kept = sizes > 0
+        if kept.sum() < FEWEST_GROUPS:
             continue
-        if outcome := regressions.of_medians(
-            values[kept], sizes[kept], comparison.units.take(kept)
-        ):
-            words, estimates = comparison.described(outcome, kept)
-            change, low, high = rounded(estimates[0], sign="+"), *map(rounded, estimates[1:])
-            what = "median" if measure == name else f"median {measure}"
-            finding = f"{what} {change} ({low} to {high}) {words}"
-            result = f"linear{comparison.how}", outcome.explained**0.5, finding, outcome.p
-            yield comparison.fact.name, *result, name, *estimates, int(kept.sum()), measure
+        outcome = regressions.of_medians(values[kept], sizes[kept], comparison.units.take(kept))
+        if outcome is None:
+            continue
+        words, (change, lower, upper) = comparison.contrast(outcome, kept)
+        subject = "median" if measure == name else f"median {measure}"
+        figures = f"{rounded(change, sign='+')} ({rounded(lower)} to {rounded(upper)})"
+        yield {
+            "column": comparison.fact.name,
+            "test": f"linear{comparison.how}",
+            "effect": outcome.explained**0.5,
+            "finding": f"{subject} {figures} {words}",
+            "p": outcome.p,
+            "feature": name,
+            "estimate": change,
+            "lower": lower,
+            "upper": upper,
+            "n_groups": int(kept.sum()),
+            "measure": measure,
+        }
 
 
-def _by_ranks(shares: np.ndarray, fact: Fact, tested: np.ndarray) -> tuple[str, float, str, float]:
+def _by_ranks(shares: np.ndarray, fact: Fact, groups: np.ndarray) -> Test:
     from torchsan.results.summaries.permutations import spearman
 
-    shares, values = shares[tested], fact.values[tested]
+    shares = shares[groups]
     if fact.levels is not None:
-        classes = values.astype(int)
+        classes = fact.values[groups].astype(int)
         test, effect, p = _between(shares, classes)
-        return test, effect, _medians_in_words(shares, classes, fact.levels, "{:.1%}".format), p
+        finding = _medians_in_words(shares, classes, fact.levels, "{:.1%}".format)
+        return Test(test, effect, finding, p)
     if not np.ptp(shares):
-        return "Spearman", 0.0, "no difference", 1.0
-    rho, p = spearman(shares, values)
-    return "Spearman", rho, f"{'rises' if rho > 0 else 'falls'} with it (ρ = {rho:.2f})", p
+        return Test("Spearman", 0.0, "no difference", 1.0)
+    rho, p = spearman(shares, fact.values[groups])
+    return Test("Spearman", rho, f"{'rises' if rho > 0 else 'falls'} with it (ρ = {rho:.2f})", p)
 
 
 def _between(values: np.ndarray, classes: np.ndarray) -> tuple[str, float, float]:
@@ -300,15 +342,3 @@ def _medians_in_words(
     ranked = sorted(((np.median(x), x.mean(), i) for i, x in parts.items()), reverse=True)
     ends = (f"{write(median)} in {names[i]}" for median, _, i in (ranked[0], ranked[-1]))
     return "median {} against {}".format(*ends)
-
-
-def _varies(fit: FitResult, fact: Fact) -> bool:
-    values = fact.values[_tested(fit, fact)]
-    return len(values) > 2 and bool(np.ptp(values))
-
-
-def _tested(fit: FitResult, fact: Fact) -> np.ndarray:
-    known = np.flatnonzero(~np.isnan(fact.values) & ~fit.groups.blank)
-    if len(known) > MOST_GROUPS:
-        return np.random.default_rng(SUMMARY_SEED).choice(known, MOST_GROUPS, replace=False)
-    return known

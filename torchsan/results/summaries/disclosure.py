@@ -31,10 +31,10 @@ def strays_by_atom(fit: FitResult) -> np.ndarray:
     if not fit.has_rows:
         return np.zeros(fit.n_obs_clusters, int)
     if fit.rows.strays is None:
-        return np.bincount(
-            fit.sample.obs_clusters[fit.diagnosis.strays], minlength=fit.n_obs_clusters
-        )
-    return np.bincount(fit.rows.atoms[fit.rows.strays], minlength=fit.n_obs_clusters)
+        atoms = fit.sample.obs_clusters[fit.diagnosis.strays]
+    else:
+        atoms = fit.rows.atoms[fit.rows.strays]
+    return np.bincount(atoms, minlength=fit.n_obs_clusters)
 
 
 @for_all_cuts
@@ -49,10 +49,16 @@ def shown_atoms(fit: FitResult) -> np.ndarray:
 
 def atoms_with_values(fit: FitResult, feature: int) -> np.ndarray:
     """(L,): the `shown_atoms`, less those that gaps leave with too few cells of this feature."""
-    if not (empty := np.isnan(fit.sample.values[:, feature])).any():
+    empty = np.isnan(fit.sample.values[:, feature])
+    if not empty.any():
         return shown_atoms(fit)
     filled = fit.sample.obs_clusters[~empty & first_copies(fit)]
     return shown_atoms(fit) & (np.bincount(filled, minlength=fit.n_obs_clusters) >= FEWEST_ROWS)
+
+
+def tiny_groups(fit: FitResult) -> np.ndarray:
+    """(J,): which have too few rows to be described."""
+    return fit.groups.sizes < FEWEST_ROWS
 
 
 def rows_by_level(fit: FitResult, feature: int) -> np.ndarray:
@@ -69,7 +75,7 @@ def shown_levels(fit: FitResult, feature: int) -> np.ndarray:
 def rows_of(fit: FitResult, level: str) -> np.ndarray:
     """(k,): the number of rows in each kind or population, whatever their weights."""
     if level == "obs":
-        return fit.group_population_counts.sum(0)
+        return fit.set_sizes(level)
     return np.bincount(fit.cuts.groups.labels, fit.groups.sizes, fit.n_group_metaclusters)
 
 

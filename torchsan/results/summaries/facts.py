@@ -13,7 +13,8 @@ from torchsan.data.reading.columns import finder
 from torchsan.metaclusters.settings import Design
 from torchsan.results.result import FitResult, for_all_cuts
 
-MOST_LEVELS, MOST_NUMERIC_LEVELS = 12, 3
+MOST_LEVELS = 12
+MOST_NUMERIC_LEVELS = 3  # a column with more distinct numbers is a quantity
 FEWEST_GROUPS = 4
 
 
@@ -40,11 +41,8 @@ class Fact(NamedTuple):
         """For a regression (J, q): the numbers, or an indicator of each level but the first."""
         if self.levels is None:
             return self.values[:, None]
-        return np.where(
-            np.isnan(self.values)[:, None],
-            np.nan,
-            self.values[:, None] == np.arange(1, len(self.levels)),
-        )
+        indicators = self.values[:, None] == np.arange(1, len(self.levels))
+        return np.where(np.isnan(self.values)[:, None], np.nan, indicators)
 
 
 @for_all_cuts
@@ -65,7 +63,8 @@ def facts_of(fit: FitResult) -> list[Fact]:
     for fact in map(Fact.of, sheet_of(fit).values()):
         known = int((~np.isnan(fact.values)).sum())
         few = fact.levels is None or 2 <= len(fact.levels) <= min(MOST_LEVELS, known - 1)
-        facts += [fact] * (known >= FEWEST_GROUPS and few)
+        if few and known >= FEWEST_GROUPS:
+            facts.append(fact)
     return facts
 
 
@@ -79,11 +78,12 @@ def untested(fit: FitResult) -> list[str]:
     """A sentence on the sheet's other columns, if there are any."""
     tested = {fact.name for fact in facts_of(fit)}
     others = [repr(printable(x.name, 40)) for x in sheet_of(fit).values() if x.name not in tested]
-    sentence = (
+    if not others:
+        return []
+    return [
         f"Not tested or drawn: {some(others, 8)}. A column of the sheet needs numbers, or 2 to "
         f"{MOST_LEVELS} levels that repeat, for at least {FEWEST_GROUPS} groups."
-    )
-    return [sentence] * bool(others)
+    ]
 
 
 def fact_named(fit: FitResult, name: str) -> Fact:
@@ -98,10 +98,11 @@ def fact_named(fit: FitResult, name: str) -> Fact:
 
 def design_of(fit: FitResult, block: str | None, adjust: str | Sequence[str] | None) -> Design:
     """The fit's design with these changes. An empty `block` is none."""
-    changes = {"block": block or None} if block is not None else {}
-    design = fit.partition.design.replace(
-        **changes, **({} if adjust is None else {"adjust": adjust})
-    )
+    design = fit.partition.design
+    if block is not None:
+        design = design.replace(block=block or None)
+    if adjust is not None:
+        design = design.replace(adjust=adjust)
     return checked_design(design, fit.groups.sheet)
 
 
@@ -110,16 +111,17 @@ def checked_design(design: Design, sheet: pl.DataFrame | None) -> Design:
     columns = [] if sheet is None else sheet.columns[1:]
 
     def spelt(name: str, key: str) -> str:
-        if sheet is None or not (found := finder(columns)(name)):
+        matches = finder(columns)(name)
+        if sheet is None or not matches:
             hint = suggest(name, columns) if columns else "Give data.sample_sheet."
             raise InputError(f"tests.{key} names {name!r}, which the sample sheet lacks. {hint}")
-        column = sheet[found[0]].drop_nulls()
+        column = sheet[matches[0]].drop_nulls()
         if (key == "block" or not column.dtype.is_numeric()) and column.is_unique().all():
             raise InputError(
                 f"tests.{key} names {name!r}, but no two groups have the same value of it, so "
                 "nothing would be left to compare. Leave it out."
             )
-        return found[0]
+        return matches[0]
 
     block = design.block and spelt(design.block, "block")
     return Design(block=block, adjust=[spelt(name, "adjust") for name in design.adjust])

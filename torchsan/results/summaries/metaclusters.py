@@ -7,11 +7,14 @@ import polars as pl
 
 from torchsan.common.errors import InputError
 from torchsan.data.described import described_units
+from torchsan.data.holding.spec import Transform
 from torchsan.inference.runtime.threads import threaded
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.cuts import Cut
-from torchsan.results.quantiles import MOST_GROUPS
+from torchsan.results.labelled import COLUMNS
+from torchsan.results.quantiles import MOST_GROUPS, Quantiles
 from torchsan.results.result import FitResult
+from torchsan.results.summaries.disclosure import rows_of
 from torchsan.results.summaries.tables import atoms_of
 from torchsan.results.summaries.traits import members_of
 
@@ -24,46 +27,52 @@ def level_of(of: str) -> str:
 
 
 def metacluster_table(fit: FitResult, level: str) -> pl.DataFrame:
+    cut = fit.cut_of(level)
+    columns: dict[str, Any] = {COLUMNS[level].numbers: np.arange(len(cut))}
     if level == "groups":
-        labels, k = fit.cuts.groups.labels, fit.n_group_metaclusters
-        rows = np.bincount(labels, fit.groups.sizes, k).astype(np.int64)
-        sizes = {"n_groups": np.bincount(labels, minlength=k), "n_rows": rows}
-        return _table("group_metacluster", fit.cuts.groups, sizes, {})
-    atoms = np.bincount(fit.cuts.obs.labels, minlength=fit.n_obs_metaclusters)
-    sizes = {"n_rows": fit.group_population_counts.sum(0), "n_atoms": atoms}
-    return _table("obs_metacluster", fit.cuts.obs, sizes, _means(fit))
+        columns["n_groups"] = fit.set_sizes(level)
+    columns["n_rows"] = rows_of(fit, level).astype(np.int64)
+    if level == "obs":
+        columns["n_atoms"] = np.bincount(cut.labels, minlength=len(cut))
+    columns["separation"] = cut.separation
+    columns["nearest"] = pl.Series(cut.nearest).set(pl.Series(np.isnan(cut.separation)), None)
+    if level == "obs":
+        columns |= _population_means(fit)
+    return pl.DataFrame(columns | {"stability": cut.stability}, nan_to_null=True)
 
 
-def _means(fit: FitResult) -> dict[str, np.ndarray]:
-    """The populations' `mean_*` and `share_*`, with the strays left out."""
-    rows, k = fit.groups.atom_sizes, fit.n_obs_metaclusters
-    atoms = atoms_of(fit)
-    names = [name for name in atoms.columns if name.startswith(("mean_", "share_"))]
-    if classes := fit.model.fixed_numbers()[1]:
-        rows = fit.piece_totals + 1e-9
-    if classes or (
-        fit.consensus is None and fit.groups.estimated_shares is None
-    ):  # else use the sample
-        weights = membership(fit.cuts.obs.labels).T.toarray() * rows * ~fit.diagnosis.wild_atoms
-        totals = np.where(weights.any(1), weights.sum(1), np.nan)
-        return {name: weights @ atoms[name].to_numpy() / totals for name in names}
-    tame = ~fit.diagnosis.strays
-    values, sampled = fit.sample.values[tame], fit.cuts.obs.of_piece[fit.rows.sample_pieces[tame]]
-    columns, shares = {}, iter(name for name in names if name.startswith("share_"))
-    for feature, (name, column) in enumerate(
-        zip(fit.preprocessing.fitted_names, values.T, strict=True)
-    ):
-        columns[f"mean_{name}"] = column
-        for level in () if (levels := fit.posterior.family.levels_of(feature)) is None else levels:
-            columns[next(shares)] = np.where(np.isnan(column), np.nan, column == level)
+def _population_means(fit: FitResult) -> dict[str, np.ndarray]:
+    """The columns `mean_*` and `share_*`, with the strays left out."""
+    atoms = atoms_of(fit).select(pl.selectors.starts_with("mean_", "share_"))
+    if fit.n_fixed_classes:
+        sizes = fit.piece_totals + 1e-9
+    elif fit.consensus is None and fit.groups.estimated_shares is None:
+        sizes = fit.groups.atom_sizes
+    else:
+        return _sample_means(fit, atoms)
+    weights = membership(fit.cuts.obs.labels).T.toarray() * sizes * ~fit.diagnosis.wild_atoms
+    totals = np.where(weights.any(1), weights.sum(1), np.nan)
+    return {column.name: weights @ column.to_numpy() / totals for column in atoms}
+
+
+def _sample_means(fit: FitResult, atoms: pl.DataFrame) -> dict[str, np.ndarray]:
+    """The populations' means of the sample, for each column of these `atoms`."""
+    rows = fit.inliers
+    populations = fit.cuts.obs.of_piece[rows.pieces]
+    names = [f"mean_{name}" for name in fit.preprocessing.fitted_names]
+    columns = dict(zip(names, rows.values.T, strict=True))
+    share_names = (name for name in atoms.columns if name.startswith("share_"))
+    for feature, levels in fit.feature_levels.items():
+        column = rows.values[:, feature]
+        for level in levels:
+            columns[next(share_names)] = np.where(np.isnan(column), np.nan, column == level)
     means = {}
-    for name in names:  # a kernel's own columns are taken from each row's atom
-        column = columns.get(name, atoms[name].to_numpy()[fit.sample.obs_clusters[tame]])
-        seen = ~np.isnan(column)
+    for name in atoms.columns:  # a kernel's own columns are taken from each row's atom
+        column = columns.get(name, atoms[name].to_numpy()[rows.atoms])
+        filled = ~np.isnan(column)
+        sums = np.bincount(populations[filled], column[filled], fit.n_obs_metaclusters)
         with np.errstate(invalid="ignore"):
-            means[name] = np.bincount(sampled[seen], column[seen], k) / np.bincount(
-                sampled, seen, k
-            )
+            means[name] = sums / np.bincount(populations, filled, fit.n_obs_metaclusters)
     return means
 
 
@@ -74,29 +83,30 @@ def median_table(fit: FitResult, by_group: bool) -> pl.DataFrame:
             f"This fit keeps no medians by group: it has over {MOST_GROUPS:,} groups, or an "
             "earlier release saved it. Take them from your table, joined to `observations`."
         )
-    counts = fit.group_population_counts
-    counts = counts.ravel() if by_group else counts.sum(0)
-    numeric = {
-        i: x for i, x in enumerate(fit.feature_names) if x not in fit.preprocessing.level_names
-    }
-    sources = [(fit.rows.quantiles, numeric, fit.preprocessing.transforms)]
-    if fit.rows.described is not None and (fit.rows.described.quantiles.by_group or not by_group):
-        read = fit.rows.described.names.tolist()
-        units = described_units(fit.recipe, read)
-        others = {i: name for i, (name, _) in enumerate(units) if read[i] not in numeric.values()}
-        sources.append(
-            (fit.rows.described.quantiles, others, [transform for _, transform in units])
-        )
+    counts = fit.group_population_counts.ravel() if by_group else fit.set_sizes("obs")
     group, population = np.divmod(np.arange(len(counts)), fit.n_obs_metaclusters)
     columns: dict[str, Any] = {"group": fit.groups.names.gather(group)} if by_group else {}
     columns |= {"obs_metacluster": population, "n_rows": counts.astype(np.int64)}
-    for quantiles, names, transforms in (source for source in sources if source[1]):
+
+    def add(quantiles: Quantiles, names: dict[int, str], transforms: list[Transform]) -> None:
         groups, pieces = quantiles.runs[:, :2].T
-        sets = fit.cuts.obs.of_piece[pieces] + by_group * groups * fit.n_obs_metaclusters
-        distinct, found = quantiles.medians(sets, list(names), transforms)
-        medians = np.full((len(names), len(counts)), np.nan)
-        medians[:, distinct] = found
-        columns |= {f"median_{x}": own for x, own in zip(names.values(), medians, strict=True)}
+        table_rows = fit.cuts.obs.of_piece[pieces]
+        if by_group:
+            table_rows = table_rows + groups * fit.n_obs_metaclusters
+        present, medians = quantiles.medians(table_rows, list(names), transforms)
+        for name, values in zip(names.values(), medians, strict=True):
+            columns[f"median_{name}"] = np.full(len(counts), np.nan)
+            columns[f"median_{name}"][present] = values
+
+    text = fit.preprocessing.level_names
+    numeric = {i: name for i, name in enumerate(fit.feature_names) if name not in text}
+    add(fit.rows.quantiles, numeric, fit.preprocessing.transforms)
+    described = fit.rows.described
+    if described is not None and (described.quantiles.by_group or not by_group):
+        read = described.names.tolist()
+        units = described_units(fit.recipe, read)
+        others = {i: name for i, (name, _) in enumerate(units) if read[i] not in numeric.values()}
+        add(described.quantiles, others, [transform for _, transform in units])
     return pl.DataFrame(columns, nan_to_null=True).filter(counts > 0)
 
 
@@ -130,7 +140,7 @@ def summary_of(fit: FitResult) -> dict[str, Any]:
         "n_group_metaclusters": fit.n_group_metaclusters,
         "n_obs_metaclusters": fit.n_obs_metaclusters,
         "metaclusters": {
-            level: _cut_summary(getattr(fit.cuts, level), asked) for level, asked in fit.cuts.asked
+            level: _cut_summary(fit.cut_of(level), asked) for level, asked in fit.cuts.asked
         },
         "warning_codes": list(fit.run.warning_codes),
     }
@@ -140,7 +150,7 @@ def summary_of(fit: FitResult) -> dict[str, Any]:
 
 
 def _cut_summary(cut: Cut, asked: int | str) -> dict[str, object]:
-    candidates = [candidate._asdict() for candidate in cut.candidates]
+    candidates = [{"number": number, "support": support} for number, support in cut.candidates]
     return {
         "asked": asked,
         "reason": cut.reason,
@@ -148,12 +158,3 @@ def _cut_summary(cut: Cut, asked: int | str) -> dict[str, object]:
         "runners_up": candidates[1:],
         "structure": cut.structure,
     }
-
-
-def _table(
-    name: str, cut: Cut, sizes: dict[str, np.ndarray], means: dict[str, np.ndarray]
-) -> pl.DataFrame:
-    separation = pl.Series(cut.separation).fill_nan(None)
-    nearest = pl.Series(cut.nearest).set(separation.is_null(), None)
-    columns = {name: np.arange(len(cut)), **sizes, "separation": separation, "nearest": nearest}
-    return pl.DataFrame(columns | means | {"stability": cut.stability}, nan_to_null=True)

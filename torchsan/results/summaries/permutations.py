@@ -12,17 +12,18 @@ import numpy as np
 from scipy import stats
 
 from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.floors import TINY
+from torchsan.results.summaries.shuffling import ENOUGH_EXTREME, TIED, n_shuffles
 
 # An ordinary design has this many groups in all and in each class, and at most this share of ties.
-FEWEST, FEWEST_IN_A_CLASS, MOST_TIED = 30, 10, 0.25
+ORDINARY_SIZE = 30
+ORDINARY_CLASS_SIZE = 10
+ORDINARY_TIES = 0.25
 LARGE = 100  # with this many groups expected in each class or cell, shuffles add nothing
 NEARLY_PERFECT = 0.9  # beyond this ρ, Student's t runs off toward p = 0
-SHUFFLED_CELLS, FEWEST_SHUFFLES, MOST_SHUFFLES = 2_000_000, 199, 99_999
-ENOUGH = 400  # shuffles that are as extreme; p is then known to a twentieth of itself
+MOST_SHUFFLES = 99_999
 MOST_EXACT = 2000  # limit on the number of groups × the size of the smaller class
 TABLES = 9999
-SMALLEST = 1e-300  # no p is 0
-TIED = 1 - 1e-9  # statistics in this ratio differ only by rounding
 
 
 def rank_test(values: np.ndarray, classes: np.ndarray) -> tuple[float, float]:
@@ -30,12 +31,14 @@ def rank_test(values: np.ndarray, classes: np.ndarray) -> tuple[float, float]:
 
     Returns the share of the ranks' variance that lies between the `classes` (n,), and p.
     """
-    ranks, members = _ranks(values), classes[:, None] == np.unique(classes)
-    design = members / np.sqrt(sizes := members.sum(0))
+    ranks = _ranks(values)
+    members = classes[:, None] == np.unique(classes)
+    sizes = members.sum(0)
+    design = members / np.sqrt(sizes)
     explained = float(np.square(ranks @ design).sum() / (ranks @ ranks))
-    if _is_ordinary(values) and sizes.min() >= FEWEST_IN_A_CLASS:
+    if _is_ordinary(values) and sizes.min() >= ORDINARY_CLASS_SIZE:
         usual = stats.mannwhitneyu if len(sizes) == 2 else stats.kruskal
-        return explained, max(usual(*(values[own] for own in members.T)).pvalue, SMALLEST)
+        return explained, max(usual(*(values[inside] for inside in members.T)).pvalue, TINY)
     if len(sizes) == 2 and len(ranks) * sizes.min() <= MOST_EXACT:
         return explained, _exact(ranks, members[:, sizes.argmin()])
     return explained, _by_shuffles(ranks, design)
@@ -45,27 +48,29 @@ def spearman(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
     """Spearman's ρ, and its two-sided p."""
     rho, p = stats.spearmanr(first, second)
     if _is_ordinary(first) and _is_ordinary(second) and abs(rho) < NEARLY_PERFECT:
-        return rho, max(p, SMALLEST)
+        return rho, max(p, TINY)
     return rho, _by_shuffles(_ranks(first), _ranks(second)[:, None])
 
 
 def chi_squared(counts: np.ndarray) -> tuple[float, float]:
     """Pearson's statistic of a table with no empty margin, and p among those with its margins."""
     expected = stats.contingency.expected_freq(counts)
-    statistic, p = float((np.square(counts - expected) / expected).sum()), 1.0
+    statistic = float((np.square(counts - expected) / expected).sum())
+    p = 1.0
     if expected.min() < LARGE:
         tables = stats.random_table(counts.sum(1), counts.sum(0), seed=SUMMARY_SEED).rvs(TABLES)
-        chance = (np.square(tables - expected) / expected).sum((1, 2))
-        p = ((extreme := int((chance >= statistic * TIED).sum())) + 1) / (TABLES + 1)
+        null = (np.square(tables - expected) / expected).sum((1, 2))
+        extreme = int((null >= statistic * TIED).sum())
+        p = (extreme + 1) / (TABLES + 1)
         if extreme or expected.min() < 5:
             return statistic, p
     # Far out, Pearson's approximation is too liberal for a large count, the G-test's for a small.
     tails = (stats.chi2_contingency(counts, lambda_=power).pvalue for power in (1, 0))
-    return statistic, min(p, max(*tails, SMALLEST))
+    return statistic, min(p, max(*tails, TINY))
 
 
 def _is_ordinary(values: np.ndarray) -> bool:
-    return len(values) >= FEWEST and _untied(values) >= (1 - MOST_TIED) * len(values)
+    return len(values) >= ORDINARY_SIZE and _untied(values) >= (1 - ORDINARY_TIES) * len(values)
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
@@ -75,7 +80,8 @@ def _ranks(values: np.ndarray) -> np.ndarray:
 
 def _exact(ranks: np.ndarray, inside: np.ndarray) -> float:
     """The exact two-sided p of the rank sum of the class `inside` (n,)."""
-    n, size = len(ranks), int(inside.sum())
+    n = len(ranks)
+    size = int(inside.sum())
     whole = np.round(2 * ranks + n - 1).astype(int)  # from 0, with a mean of n − 1
     ways = _ways_to_sum(tuple(np.sort(whole).tolist()), size)
     apart = np.abs(np.arange(len(ways)) - size * (n - 1))
@@ -97,14 +103,21 @@ def _by_shuffles(ranks: np.ndarray, design: np.ndarray) -> float:
     n = len(ranks)
     if _untied(ranks) * min(map(_untied, design.T)) >= LARGE * n:
         return _approximate(ranks, design)
-    least, orders = np.square(ranks @ design).sum() * TIED, _shuffles(n)
-    are_all, extreme, done = n < 10 and len(orders) == math.factorial(n), 0, 0
+    observed = np.square(ranks @ design).sum()
+
+    def count_extreme(orders: np.ndarray) -> int:
+        return int((np.square(ranks[orders] @ design).sum(1) >= observed * TIED).sum())
+
+    orders = _shuffles(n)
+    if n < 10 and len(orders) == math.factorial(n):
+        return count_extreme(orders) / len(orders)
+    extreme = 0
+    done = 0
     # Stopping at enough extreme ones keeps the test exact (Besag and Clifford, 1991).
-    while done < len(orders) and (are_all or extreme < ENOUGH):
-        some = orders[done : (done := min(len(orders), 4 * done + 2 * ENOUGH))]
-        extreme += int((np.square(ranks[some] @ design).sum(1) >= least).sum())
-    if are_all:
-        return extreme / done
+    while done < len(orders) and extreme < ENOUGH_EXTREME:
+        batch = orders[done : 4 * done + 2 * ENOUGH_EXTREME]
+        extreme += count_extreme(batch)
+        done += len(batch)
     p = (extreme + 1) / (done + 1)
     return p if extreme else min(p, _approximate(ranks, design))
 
@@ -117,7 +130,7 @@ def _untied(values: np.ndarray) -> int:
 @lru_cache(2)
 def _shuffles(n: int) -> np.ndarray:
     """(count, n): every order of n things, or else random ones."""
-    count = int(np.clip(SHUFFLED_CELLS // n, FEWEST_SHUFFLES, MOST_SHUFFLES))
+    count = n_shuffles(n, MOST_SHUFFLES)
     if n < 10 and math.factorial(n) <= count:
         return np.array(list(permutations(range(n))))
     return np.random.default_rng(SUMMARY_SEED).permuted(np.tile(np.arange(n), (count, 1)), axis=1)
@@ -128,13 +141,14 @@ def _approximate(ranks: np.ndarray, design: np.ndarray) -> float:
 
     The sum is taken as a gamma with its first three moments under permutation.
     """
-    n, columns = len(ranks), design - design.mean(0)
+    n = len(ranks)
+    columns = design - design.mean(0)
     variance = (ranks @ ranks) * np.square(columns).sum(0) / (n - 1)
     skew = (ranks**3).sum() * (columns**3).sum(0) * n / ((n - 1) * (n - 2)) / variance**1.5
     step = np.diff(np.sort(ranks)).max() * np.diff(np.sort(columns, 0), axis=0).max(0)
     scores = (np.abs(ranks @ columns) - step / 2).clip(0) / np.sqrt(variance)
-    tails = (stats.pearson3.sf(scores, skew) + stats.pearson3.sf(scores, -skew)).clip(SMALLEST, 1)
+    tails = (stats.pearson3.sf(scores, skew) + stats.pearson3.sf(scores, -skew)).clip(TINY, 1)
     if len(tails) <= 2:
         return float(tails[0])
     statistic = (1 - (design > 0).mean(0)) @ stats.chi2.isf(tails, 1)
-    return max(float(stats.chi2.sf(statistic, len(tails) - 1)), SMALLEST)
+    return max(float(stats.chi2.sf(statistic, len(tails) - 1)), TINY)

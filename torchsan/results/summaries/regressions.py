@@ -14,13 +14,17 @@ import numpy as np
 from scipy.special import expit, fdtrc, fdtri, logit
 
 from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.floors import TINY
 from torchsan.metaclusters.checks import membership
+from torchsan.results.summaries.shuffling import TIED, n_shuffles
 
 CONFIDENCE = 0.95
-STEPS, SETTLED, LARGEST_LOGIT = 40, 1e-4, 20
-MOST_TIED = 0.2  # with more of the values at their lowest or highest, they are sparse
+MOST_STEPS = 40
+TOLERANCE = 1e-4
+LARGEST_LOGIT = 20
+SPARSE_TIES = 0.2  # with more of the values at their lowest or highest, they are sparse
 LOPSIDED = 3  # times the mean leverage, as in a class with under a quarter of the groups
-WORTH_PERMUTING, SHUFFLED_CELLS, MOST_SHUFFLES = 0.2, 2_000_000, 9999
+WORTH_PERMUTING = 0.2  # a p-value
 # A median of this many rows is about as uncertain as groups are different.
 HALF_WEIGHT_ROWS = 25
 
@@ -36,6 +40,10 @@ class Units(NamedTuple):
         blocks = np.unique(self.blocks[kept], return_inverse=True)[1]
         return Units(self.tested[kept], self.adjusted[kept], blocks)
 
+    def null(self) -> "Units":
+        """The design without the columns that are tested."""
+        return self._replace(tested=self.tested[:, :0])
+
     def centred(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Columns (n, k) less their blocks' weighted means, times the root of the weights."""
         members = membership(self.blocks).T
@@ -45,9 +53,9 @@ class Units(NamedTuple):
     def residuals(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, int]:
         """As `centred`, and less what the covariates explain. Also the covariates' rank."""
         centred = self.centred(np.column_stack([values, self.adjusted]), weights)
-        own, others = np.hsplit(centred, [values.shape[1]])
-        nuisance = basis(others, np.abs(self.adjusted).max(initial=0) * np.sqrt(weights.max()))
-        return own - nuisance @ (nuisance.T @ own), nuisance.shape[1]
+        columns, covariates = np.hsplit(centred, [values.shape[1]])
+        nuisance = basis(covariates, np.abs(self.adjusted).max(initial=0) * np.sqrt(weights.max()))
+        return columns - nuisance @ (nuisance.T @ columns), nuisance.shape[1]
 
 
 class Outcome(NamedTuple):
@@ -59,13 +67,13 @@ class Outcome(NamedTuple):
 
     def contrast(self, weights: np.ndarray) -> tuple[float, float, float]:
         """An estimate and its interval. Scheffé's holds even for a contrast that the data chose."""
-        estimate, variance = weights @ self.coefficients, weights @ self.covariance @ weights
+        estimate = float(weights @ self.coefficients)
+        variance = weights @ self.covariance @ weights
         half = np.sqrt(max(variance, 0) * self.freedom[0] * fdtri(*self.freedom, CONFIDENCE))
-        lower, upper = estimate - half, estimate + half
         # In a sparse or lopsided design, p is by permutation and knows better than this interval.
         if self.p > 1 - CONFIDENCE:
-            lower, upper = min(lower, 0), max(upper, 0)
-        return float(estimate), float(lower), float(upper)
+            return estimate, float(min(estimate - half, 0)), float(max(estimate + half, 0))
+        return estimate, float(estimate - half), float(estimate + half)
 
 
 class _Regression(NamedTuple):
@@ -79,8 +87,9 @@ class _Regression(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray, units: Units) -> "_Regression":
-        own, n_adjusted = units.residuals(np.column_stack([values, units.tested]), weights)
-        before, tested = own[:, 0], own[:, 1:]
+        residuals, n_adjusted = units.residuals(np.column_stack([values, units.tested]), weights)
+        before = residuals[:, 0]
+        tested = residuals[:, 1:]
         directions = basis(tested, np.abs(units.tested).max(initial=0) * np.sqrt(weights.max()))
         freedom = len(values) - units.blocks.max() - 1 - n_adjusted - directions.shape[1]
         after = before - directions @ (before @ directions)
@@ -89,28 +98,33 @@ class _Regression(NamedTuple):
 
     def outcome(self, units: Units, sparse: bool, least_variance: float = 0.0) -> Outcome | None:
         """None if the design leaves nothing to test, or nothing to test it against."""
-        if (rank := self.directions.shape[1]) == 0 or self.freedom < 1:
+        rank = self.directions.shape[1]
+        if rank == 0 or self.freedom < 1:
             return None
-        total, explained = self.before @ self.before, np.square(self.before @ self.directions).sum()
+        total = self.before @ self.before
+        explained = np.square(self.before @ self.directions).sum()
         variance = max(self.after @ self.after / self.freedom, least_variance, 1e-12 * total)
         p = float(fdtrc(rank, self.freedom, explained / rank / variance)) if total > 1e-20 else 1.0
         leverage = np.square(self.directions).sum(1)
         if p < WORTH_PERMUTING and (sparse or leverage.max() > LOPSIDED * leverage.mean()):
             p = max(p, self._permuted(units.blocks, explained))
-        estimates = self.solver @ self.before, variance * self.solver @ self.solver.T
-        return Outcome(
-            max(p, 1e-300), explained / max(total, 1e-300), *estimates, (rank, self.freedom)
-        )
+        share = explained / max(total, TINY)
+        return Outcome(max(p, TINY), share, *self.estimates(variance), (rank, self.freedom))
+
+    def estimates(self, variance: float) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients (q,), and their covariance (q, q) under this residual variance."""
+        return self.solver @ self.before, variance * self.solver @ self.solver.T
 
     def _permuted(self, blocks: np.ndarray, explained: float) -> float:
         """p by shuffling the residuals within blocks (Freedman and Lane, 1983); 0 if too small."""
-        n, order = len(blocks), blocks.argsort(kind="stable")
-        count = int(np.clip(SHUFFLED_CELLS // n, 199, MOST_SHUFFLES))
+        n = len(blocks)
+        order = blocks.argsort(kind="stable")
+        count = n_shuffles(n)
         keys = blocks[order] + np.random.default_rng(SUMMARY_SEED).random((count, n))
         shuffled = self.before[order][keys.argsort(1)] @ self.directions[order]
         # The covariates took their part of the residuals' variance, which a shuffle spreads out.
         inflation = (n - blocks.max() - 1) / (self.freedom + self.directions.shape[1])
-        extreme = int((np.square(shuffled).sum(1) * inflation >= explained * (1 - 1e-9)).sum())
+        extreme = int((np.square(shuffled).sum(1) * inflation >= explained * TIED).sum())
         return (extreme + 1) / (count + 1) if extreme else 0.0
 
 
@@ -122,7 +136,7 @@ def basis(columns: np.ndarray, scale: float) -> np.ndarray:
 
 def _is_sparse(values: np.ndarray) -> bool:
     tied = max(np.sum(values == values.min()), np.sum(values == values.max()))
-    return bool(tied > max(1, MOST_TIED * len(values)))
+    return bool(tied > max(1, SPARSE_TIES * len(values)))
 
 
 def of_medians(medians: np.ndarray, sizes: np.ndarray, units: Units) -> Outcome | None:
@@ -133,44 +147,49 @@ def of_medians(medians: np.ndarray, sizes: np.ndarray, units: Units) -> Outcome 
 
 def of_counts(counts: np.ndarray, sizes: np.ndarray, units: Units) -> Outcome | None:
     """For each group's count (n,) among its rows (n,). The coefficients are log odds ratios."""
-    inside, outside = (np.bincount(units.blocks, x) for x in (counts, sizes - counts))
+    inside = np.bincount(units.blocks, counts)
+    outside = np.bincount(units.blocks, sizes - counts)
     # A block that has none of the population, or nothing else, says nothing.
-    if not (kept := ((inside > 0) & (outside > 0))[units.blocks]).any():
+    kept = ((inside > 0) & (outside > 0))[units.blocks]
+    if not kept.any():
         return None
-    counts, sizes, units = counts[kept], sizes[kept], units.take(kept)
-    residuals, weights, sampling, _ = logistic(
-        counts, sizes, units._replace(tested=units.tested[:, :0])
-    )
-    score = _Regression.of(residuals, weights, units).outcome(
-        units, _is_sparse(counts / sizes), sampling
-    )
-    if score is None:
+    counts = counts[kept]
+    sizes = sizes[kept]
+    units = units.take(kept)
+    null = logistic(counts, sizes, units.null())
+    score_test = _Regression.of(null.residuals, null.weights, units)
+    outcome = score_test.outcome(units, _is_sparse(counts / sizes), null.sampling_share)
+    if outcome is None:
         return None
     # Half a row at the pooled share keeps the estimate finite where one class has none.
     pooled = counts.sum() / sizes.sum()
-    more = 0.5 / min(pooled, 1 - pooled)
-    residuals, weights, sampling, logits = logistic(
-        counts + more * pooled, sizes + more, units, sizes
-    )
-    whole = _Regression.of(logits + residuals, weights, units)
-    variance = max(whole.after @ whole.after / whole.freedom, sampling)
-    return score._replace(
-        coefficients=whole.solver @ whole.before,
-        covariance=variance * whole.solver @ whole.solver.T,
-    )
+    extra = 0.5 / min(pooled, 1 - pooled)
+    full = logistic(counts + extra * pooled, sizes + extra, units, sizes)
+    fitted = _Regression.of(full.logits + full.residuals, full.weights, units)
+    variance = max(fitted.after @ fitted.after / fitted.freedom, full.sampling_share)
+    coefficients, covariance = fitted.estimates(variance)
+    return outcome._replace(coefficients=coefficients, covariance=covariance)
+
+
+class Logistic(NamedTuple):
+    logits: np.ndarray  # (n,), as fitted
+    residuals: np.ndarray  # (n,): the working residuals
+    weights: np.ndarray  # (n,): of those
+    sampling_share: float  # of their variance
 
 
 def logistic(
     counts: np.ndarray, sizes: np.ndarray, units: Units, rows: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+) -> Logistic:
     """Quasi-likelihood by reweighted least squares, with the variance between groups by moments.
 
-    Returns the working residuals, their weights, the share of their variance that is due to
-    sampling, and the fitted logits. `rows` (n,) sets the sampling variance, in place of `sizes`.
+    `rows` (n,) sets the sampling variance, in place of `sizes`.
     """
-    logits, between = np.full(len(counts), logit(counts.sum() / sizes.sum())), 0.0
-    for _ in range(STEPS):
-        variances = (shares := expit(logits)) * (1 - shares)
+    logits = np.full(len(counts), logit(counts.sum() / sizes.sum()))
+    between = 0.0
+    for _ in range(MOST_STEPS):
+        shares = expit(logits)
+        variances = shares * (1 - shares)
         residuals = (counts / sizes - shares) / variances
         sampling = 1 / ((sizes if rows is None else rows) * variances)
         weights = 1 / (sampling + between)
@@ -178,9 +197,10 @@ def logistic(
         step = residuals - fitted.after / np.sqrt(weights)
         logits = (logits + step.clip(-1.5, 1.5)).clip(-LARGEST_LOGIT, LARGEST_LOGIT)
         # Newton's step toward a Pearson χ² that equals its degrees of freedom.
-        squares, before = fitted.after**2, between
+        squares = fitted.after**2
+        before = between
         ratio = squares.sum() / max(fitted.freedom, 1)
-        between = max(between + (ratio - 1) * squares.sum() / max(squares @ weights, 1e-300), 0)
-        if max(np.abs(step).max(), abs(between - before) / (between + 1e-9)) < SETTLED:
+        between = max(between + (ratio - 1) * squares.sum() / max(squares @ weights, TINY), 0)
+        if max(np.abs(step).max(), abs(between - before) / (between + 1e-9)) < TOLERANCE:
             break
-    return residuals, weights, float(np.mean(sampling * weights)), logits
+    return Logistic(logits, residuals, weights, float(np.mean(sampling * weights)))

@@ -1,8 +1,11 @@
 """How alike groups are, and which groups and rows fit the rest least."""
 
+import math
+
 import numpy as np
 import polars as pl
 import torch
+from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 
 from torchsan.common.errors import InputError, suggest
@@ -12,16 +15,18 @@ from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import ClusteredWeights
 from torchsan.metaclusters.geometry import typical_rows
 from torchsan.results.result import FitResult, for_all_cuts
+from torchsan.results.summaries.disclosure import first_copies
 
-MOST_GROUPS = 20_000
+LARGEST_MATRIX = 20_000  # groups
 FAR = 2.5  # times the usual distance
-FEWEST_ROWS = 5  # smaller atoms are ignored: an outlier would seem likely under its own atom
+SMALLEST_ATOM = 5  # rows. Smaller ones are ignored: an outlier is likely under its own atom
 SCORED_AT_ONCE = 1 << 13
 
 
 def _coclustering(posterior: Posterior, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The probability that each group in `rows` shares a group cluster with each in `columns`."""
-    left, right = torch.tensor(rows), torch.tensor(columns)
+    left = torch.tensor(rows)
+    right = torch.tensor(columns)
     total = torch.zeros(len(rows), len(columns), dtype=torch.float64)
     for mixture in posterior.mixtures:
         weights = mixture.weights
@@ -55,7 +60,7 @@ def group_distances(fit: FitResult, groups: object) -> np.ndarray:
 
 def _matrix_index(fit: FitResult, groups: object) -> np.ndarray:
     index = fit.groups.index_of(groups)
-    if len(index) > MOST_GROUPS:
+    if len(index) > LARGEST_MATRIX:
         raise InputError(f"A matrix of {len(index):,} groups is too large. Name some of them.")
     return index
 
@@ -90,11 +95,12 @@ def distances_to_kinds(fit: FitResult) -> np.ndarray:
 
 def typical_members(fit: FitResult, kinds: int, count: int) -> list[np.ndarray]:
     """For each of the first kinds, the groups nearest its centre."""
-    distances, found = np.where(fit.groups.blank, np.inf, distances_to_kinds(fit)), []
+    distances = np.where(fit.groups.blank, np.inf, distances_to_kinds(fit))
+    members = []
     for kind in range(min(kinds, fit.n_group_metaclusters)):
         inside = np.flatnonzero(fit.cuts.groups.labels == kind)
-        found.append(inside[np.argsort(distances[inside], kind="stable")[:count]])
-    return found
+        members.append(inside[np.argsort(distances[inside], kind="stable")[:count]])
+    return members
 
 
 def odd_groups(fit: FitResult) -> pl.DataFrame:
@@ -102,21 +108,19 @@ def odd_groups(fit: FitResult) -> pl.DataFrame:
 
     The usual squared distance is a + b / rows, fitted twice so that the far ones do not set it.
     """
-    kinds, distances = fit.cuts.groups.labels, distances_to_kinds(fit)
-    members = np.bincount(kinds)[kinds]
-    squares = distances**2 * members / (members - 1).clip(1)  # a group draws its centre toward it
-    design = np.column_stack([np.ones(fit.n_groups), 1 / fit.groups.effective_sizes])
-    usual, ordinary = np.ones(fit.n_groups), members > 1
-    if ordinary.any():
-        ordinary &= squares <= FAR**2 * np.quantile(squares[ordinary], 0.75)
+    kinds = fit.cuts.groups.labels
+    distances = distances_to_kinds(fit)
+    n_members = np.bincount(kinds)[kinds]
+    squares = distances**2 * n_members / (n_members - 1).clip(1)  # a group pulls its centre closer
+    usual = np.ones(fit.n_groups)
+    if (n_members > 1).any():
+        design = np.column_stack([np.ones(fit.n_groups), 1 / fit.groups.effective_sizes])
+        usual *= np.quantile(squares[n_members > 1], 0.75)
         for _ in range(2):
-            part = design[ordinary]
-            usual = design @ _nonnegative_fit(part, squares[ordinary])
-            usual = usual.clip(
-                0.01 / fit.groups.effective_sizes
-            )  # a group that strays by one row is not odd
-            ordinary = (members > 1) & (squares <= FAR**2 * usual)
-    alone = (members == 1) & (2 * (members == 1).sum() < fit.n_groups)
+            ordinary = (n_members > 1) & (squares <= FAR**2 * usual)
+            usual = design @ nnls(design[ordinary], squares[ordinary])[0]
+            usual = usual.clip(0.01 / fit.groups.effective_sizes)  # one row's difference is not odd
+    alone = (n_members == 1) & (2 * (n_members == 1).sum() < fit.n_groups)
     ratios = np.sqrt(squares / usual)
     odd = np.flatnonzero((ratios > FAR) | alone)
     return pl.DataFrame(
@@ -136,27 +140,29 @@ def odd_rows(fit: FitResult) -> pl.DataFrame:
 
     `feature` is the one that lies farthest from its mean, in standard deviations.
     """
-    mixture, (values, groups, _) = fit.posterior.predictive()[0], fit.sample
+    mixture = fit.posterior.predictive()[0]
+    values, groups, _ = fit.sample
     weights = mixture.weights.of_groups(torch.from_numpy(np.array(groups))).mean(0)
-    strays = weights * fit.n_rows < FEWEST_ROWS
-    weights = weights if strays.all() else weights.masked_fill(strays, 0)
+    small = weights * fit.n_rows < SMALLEST_ATOM
+    if not small.all():
+        weights = weights.masked_fill(small, 0)
     parts = []
-    for part in np.array_split(values, -(-len(values) // SCORED_AT_ONCE)):
+    for part in np.array_split(values, math.ceil(len(values) / SCORED_AT_ONCE)):
         densities, scale = mixture.densities(typical_rows(mixture.family, part))
         parts.append(((weights @ densities).clamp(min=TINY).log() + scale).numpy())
-    log_density, places = np.concatenate(parts), fit.rows.sample_places
+    log_density = np.concatenate(parts)
     feature = _strangest_features(values)
     value = values[np.arange(len(values)), feature]
-    for own in np.unique(feature):
-        value[feature == own] = undo(fit.preprocessing.transforms[own], value[feature == own])
+    for i in np.unique(feature):
+        value[feature == i] = undo(fit.preprocessing.transforms[i], value[feature == i])
     table = {
-        "row": np.array(fit.rows.numbers[places]),
+        "row": np.array(fit.rows.numbers[fit.rows.sample_places]),
         "group": fit.groups.names.gather(groups),
         "below_typical": np.median(log_density) - log_density,
         "feature": pl.Series(fit.feature_names).gather(feature),
         "value": value,
     }
-    distinct = pl.DataFrame(table).filter(np.diff(places, prepend=-1) > 0)  # weights repeat rows
+    distinct = pl.DataFrame(table).filter(first_copies(fit))
     return distinct.sort("below_typical", descending=True, maintain_order=True)
 
 
@@ -164,11 +170,3 @@ def _strangest_features(values: np.ndarray) -> np.ndarray:
     table = pl.DataFrame(values, orient="row").fill_nan(None)
     apart = (pl.all() - pl.all().mean()).abs() / pl.all().std()
     return np.nan_to_num(table.select(apart).to_numpy()).argmax(1)
-
-
-def _nonnegative_fit(design: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Least squares on two positive columns (n, 2), with no coefficient below 0."""
-    if (both := np.linalg.lstsq(design, values)[0]).min() >= 0:
-        return both
-    alone = np.diag(values @ design / np.square(design).sum(0))
-    return alone[np.square(alone @ design.T - values).sum(1).argmin()]

@@ -1,7 +1,6 @@
 """The finer fit as tables: its atoms and weights, a sampler's traces, and simulated groups."""
 
 import warnings
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from torchsan.kernels.family import Parameters
 from torchsan.kernels.regression import LinearFamily
 from torchsan.results.result import FitResult, for_all_cuts
 
-DRAWS = 400
+INTERVAL_DRAWS = 400
 
 
 def bounds(draws: Tensor, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -31,58 +30,45 @@ def bounds(draws: Tensor, level: float) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def atom_table(
-    posterior: Posterior,
-    sizes: np.ndarray,
-    names: Sequence[str],
-    level: float | None,
-    level_names: Mapping[str, Sequence[str]] | None = None,
-) -> pl.DataFrame:
-    """A row for each reported atom. In each mixture it is the atom that holds most of its rows."""
-    spelt = {
-        share_column(name, str(code)): share_column(name, text)
-        for name, texts in (level_names or {}).items()
-        for code, text in enumerate(texts)
-    }
-
-    def describe(mixture: Mixture, atoms: Parameters) -> Parameters:
-        match = mixture.matching_atoms()
-        columns = mixture.family.describe({key: x[match] for key, x in atoms.items()}, names)
-        return {spelt.get(column, column): values for column, values in columns.items()}
-
-    centres = [describe(m, m.family.point_estimate(m.statistics)) for m in posterior.mixtures]
-    draws = []
-    if level is not None:
-        with seeded(SUMMARY_SEED):
-            draws = [describe(draw.mixture, draw.atoms) for draw in posterior.draws(DRAWS)]
-    columns = {"obs_cluster": np.arange(len(sizes)), "size": sizes}
-    medians = np.median([torch.stack([*centre.values()]).numpy() for centre in centres], axis=0)
-    for name, median in zip(centres[0], medians, strict=True):
-        columns[name] = median
-        if level is not None:
-            interval = bounds(torch.stack([draw[name] for draw in draws]), level)
-            columns[f"{name}_lower"], columns[f"{name}_upper"] = interval
-    return pl.DataFrame(columns)
-
-
 @for_all_cuts
 def atoms_of(fit: FitResult) -> pl.DataFrame:
-    """A fit's `atom_table` without intervals. With many features it is wide, so it is kept."""
-    return atom_table(
-        fit.posterior,
-        fit.groups.atom_sizes,
-        fit.preprocessing.fitted_names,
-        None,
-        fit.preprocessing.level_names,
-    )
+    """A row for each reported atom: the median over the mixtures of the atom that matches it."""
+    estimates = [
+        _described(fit, mixture, mixture.family.point_estimate(mixture.statistics))
+        for mixture in fit.posterior.mixtures
+    ]
+    medians = np.median([torch.stack([*each.values()]).numpy() for each in estimates], axis=0)
+    columns = {"obs_cluster": np.arange(fit.n_obs_clusters), "size": fit.groups.atom_sizes}
+    return pl.DataFrame(columns | dict(zip(estimates[0], medians, strict=True)))
+
+
+def _described(fit: FitResult, mixture: Mixture, atoms: Parameters) -> Parameters:
+    """The kernel's columns for the reported atoms, with levels under their names."""
+    renamed = {
+        share_column(name, str(code)): share_column(name, text)
+        for name, texts in fit.preprocessing.level_names.items()
+        for code, text in enumerate(texts)
+    }
+    match = mixture.matching_atoms()
+    reported = {name: values[match] for name, values in atoms.items()}
+    columns = mixture.family.describe(reported, fit.preprocessing.fitted_names)
+    return {renamed.get(name, name): values for name, values in columns.items()}
 
 
 def atoms_with_populations(fit: FitResult, level: float | None = None) -> pl.DataFrame:
     table = atoms_of(fit)
     if level is not None:
-        names = fit.preprocessing.fitted_names
-        levels = fit.preprocessing.level_names
-        table = atom_table(fit.posterior, fit.groups.atom_sizes, names, level, levels)
+        with seeded(SUMMARY_SEED):
+            draws = [
+                _described(fit, x.mixture, x.atoms) for x in fit.posterior.draws(INTERVAL_DRAWS)
+            ]
+        columns: dict[str, Any] = {}
+        for name in table.columns:
+            columns[name] = table[name]
+            if name in draws[0]:
+                interval = bounds(torch.stack([draw[name] for draw in draws]), level)
+                columns[f"{name}_lower"], columns[f"{name}_upper"] = interval
+        table = pl.DataFrame(columns)
     return fit.with_numbers(table.with_columns(obs_metacluster=fit.cuts.obs.labels))
 
 
@@ -93,11 +79,12 @@ def offset_table(fit: FitResult) -> pl.DataFrame:
 
 
 def loading_table(fit: FitResult) -> pl.DataFrame:
-    if fit.recipe is None or (found := fit.recipe.projection) is None:
+    if fit.recipe is None or fit.recipe.projection is None:
         raise InputError("This fit has no principal components. Ask with data.components.")
     names = fitted_names(fit.recipe.spec.features or (), fit.recipe.fitted())
-    columns = {"feature": names, "centre": found.centre}
-    return pl.DataFrame(columns | dict(zip(found.names, found.loadings, strict=True)))
+    projection = fit.recipe.projection
+    columns = {"feature": names, "centre": projection.centre}
+    return pl.DataFrame(columns | dict(zip(projection.names, projection.loadings, strict=True)))
 
 
 def mean_weights(posterior: Posterior) -> np.ndarray:
@@ -113,10 +100,9 @@ def weight_table(posterior: Posterior, owners: pl.Series, level: float | None) -
     columns = {owners.name: owners.gather(owner), "obs_cluster": atom, "weight": weights.ravel()}
     if level is not None:
         with seeded(SUMMARY_SEED):
-            draws = [draw.mixture.reported_weights() for draw in posterior.draws(DRAWS)]
-        columns["weight_lower"], columns["weight_upper"] = bounds(
-            torch.stack(draws).flatten(1), level
-        )
+            draws = [draw.mixture.reported_weights() for draw in posterior.draws(INTERVAL_DRAWS)]
+        interval = bounds(torch.stack(draws).flatten(1), level)
+        columns["weight_lower"], columns["weight_upper"] = interval
     return pl.DataFrame(columns)
 
 
@@ -125,17 +111,16 @@ def coefficient_table(fit: FitResult, level: float) -> pl.DataFrame:
     covariates = fit.model.kernel.covariate_names
     if not covariates:
         raise InputError("This fit has no coefficients. Name columns in kernel.covariates.")
-    posterior = fit.posterior
     groups = fit.groups.names
-    families = [m.family for m in posterior.mixtures if isinstance(m.family, LinearFamily)]
+    families = [m.family for m in fit.posterior.mixtures if isinstance(m.family, LinearFamily)]
     means, sds = map(torch.stack, zip(*(f.coefficients() for f in families), strict=True))
-    spread = means
+    draws = means
     if len(families) == 1:
         scores = torch.special.ndtri((torch.arange(4000, dtype=means.dtype) + 0.5) / 4000)
-        spread = means + sds * scores[:, None, None]
+        draws = means + sds * scores[:, None, None]
     shared = means.shape[1] == 1
     block, covariate = np.indices((1 if shared else len(groups), len(covariates))).reshape(2, -1)
-    summaries = means.mean(0).numpy(), *bounds(spread, level)
+    summaries = means.mean(0).numpy(), *bounds(draws, level)
     columns: dict[str, Any] = {} if shared else {"group": groups.gather(block)}
     columns["covariate"] = [covariates[i] for i in covariate]
     estimate = "coefficient"
@@ -157,7 +142,9 @@ def import_arviz() -> Any:
 
 def diagnostic_table(posterior: Posterior) -> pl.DataFrame:
     """Rank-normalised R-hat and bulk effective sample size; null for what never changed."""
-    traces, arviz, rows = posterior.traces(), import_arviz(), []
+    traces = posterior.traces()
+    arviz = import_arviz()
+    rows = []
     for name, trace in traces.items():
         measures = [None, None]
         if np.ptp(trace) > 0 and trace.shape[1] >= 4:
@@ -190,18 +177,16 @@ def simulated_table(fit: FitResult, n_groups: int, n_rows: int, seed: int) -> pl
     labels = {"group": groups, "obs_cluster": _reported(atoms, mixture.atom_overlap)}
     if clusters is not None:
         assert isinstance(mixture.weights, ClusteredWeights)
-        labels["group_cluster"] = _reported(clusters, mixture.weights.cluster_overlap).gather(
-            groups
-        )
-    drawn = map(undo, fit.preprocessing.transforms, values.reshape(len(groups), -1).T.numpy())
-    columns = [
-        pl.Series(fit.preprocessing.level_names[name]).gather(x.astype(int))
-        if name in fit.preprocessing.level_names
-        else x
-        for name, x in zip(fit.feature_names, drawn, strict=True)
-    ]
-    names = [f"input_{name}" if name in labels else name for name in fit.feature_names]
-    return pl.DataFrame(labels | dict(zip(names, columns, strict=True)))
+        of_groups = _reported(clusters, mixture.weights.cluster_overlap)
+        labels["group_cluster"] = of_groups.gather(groups)
+    features = {}
+    for feature, name in enumerate(fit.feature_names):
+        drawn = values.reshape(len(groups), -1)[:, feature].numpy()
+        column: Any = undo(fit.preprocessing.transforms[feature], drawn)
+        if name in fit.preprocessing.level_names:
+            column = pl.Series(fit.preprocessing.level_names[name]).gather(column.astype(int))
+        features[f"input_{name}" if name in labels else name] = column
+    return pl.DataFrame(labels | features)
 
 
 def _reported(labels: Tensor, overlap: Tensor) -> pl.Series:

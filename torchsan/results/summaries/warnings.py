@@ -11,27 +11,24 @@ from torchsan.common.errors import coded
 from torchsan.common.text import plural, printable, some
 from torchsan.inference.posterior.partition import PLAUSIBLE
 from torchsan.inference.posterior.sampled import SampledPosterior
-from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, mostly_alone
+from torchsan.results.counting import cross_table
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.facts import facts_of, untested
 
 # The codes of `warnings_about`, and one that earlier releases gave in place of a note.
 OF_THE_OUTCOME = {"full_limit", "groups_alone", "too_few_rows", "cut_too_fine", "not_converged"}
-OF_THE_OUTCOME |= {
-    "blank_groups",
-    "batch_confounded",
-    "empty_class",
-    "empty_kind",
-    "dependent_items",
-    "not_identified",
-}
-LINED_UP, DISCOVERY = 0.7, 0.05
+OF_THE_OUTCOME |= {"blank_groups", "batch_confounded"}
+OF_THE_OUTCOME |= {"empty_class", "empty_kind", "dependent_items", "not_identified"}
+LINED_UP = 0.7  # the adjusted share of same-kind pairs that are in one class
+FALSE_DISCOVERIES = 0.05
 SHARES_WITH_GAPS = (
     "Some cells are empty, so counts and shares may disagree. A count puts each row in its "
     "likeliest population. A share is estimated, allowing for how uncertain each row is."
 )
-WIDE, ROWS_A_FEATURE = 10, 30  # the ELBO charges each atom for every feature
+# The ELBO charges each atom for every feature, so wide data needs many rows for a second atom.
+WIDE = 10
+ROWS_PER_FEATURE = 30
 
 
 def renewed(fit: FitResult) -> tuple[str, ...]:
@@ -53,20 +50,17 @@ def notes_about(fit: FitResult) -> Iterator[str]:
         )
     if fit.groups.weights is not None:
         yield "Shares, means, medians and tests are weighted. Counts of rows are not."
-    if fit.partition.class_tables is not None:
+    class_tables = fit.partition.class_tables
+    if class_tables is not None:
         yield (
             "Classes overlap, so a share is the model's estimate, and differs from the count of "
             "the rows that are likeliest to be in it."
         )
-        if not len(fit.partition.class_tables.item_probabilities):
+        if not len(class_tables.item_probabilities):
             yield "The features are taken as numbers. For answers, give kernel=categorical."
     elif np.isnan(fit.sample.values).any():
         yield SHARES_WITH_GAPS
-    if (
-        fit.partition.class_tables is None
-        and not fit.diagnosis.numeric
-        and hasattr(fit.model, "classes")
-    ):
+    if class_tables is None and not fit.diagnosis.numeric and hasattr(fit.model, "classes"):
         k = fit.n_obs_metaclusters
         yield (
             f"The fit has {plural(fit.n_obs_clusters, 'atom')} as its latent classes, and a cut "
@@ -75,12 +69,13 @@ def notes_about(fit: FitResult) -> Iterator[str]:
         )
     if len(fit.cuts.groups.batch_shifts):
         yield "The batches still differ in their mix of atoms, so the kinds are found net of that."
-    facts = (x for x in facts_of(fit) if x.levels) if fit.preprocessing.correction is None else ()
-    for name in (printable(x.name, 60) for x in facts if _lines_up(fit, x.values)):
-        yield (
-            f"The kinds line up with {name!r}. If that is a batch, such as a day or a device, and "
-            f"not what you study, fit again with {shlex.quote(f'data.batch={name}')}."
-        )
+    for fact in facts_of(fit):
+        if fit.preprocessing.correction is None and fact.levels and _lines_up(fit, fact.values):
+            name = printable(fact.name, 60)
+            yield (
+                f"The kinds line up with {name!r}. If that is a batch, such as a day or a device, "
+                f"and not what you study, fit again with {shlex.quote(f'data.batch={name}')}."
+            )
     yield from untested(fit)
     yield from _counts_in_the_draws(fit)
     if fit.rows.strays is not None and (count := int(np.count_nonzero(fit.rows.strays))):
@@ -92,31 +87,34 @@ def notes_about(fit: FitResult) -> Iterator[str]:
 
 def _lines_up(fit: FitResult, classes: np.ndarray) -> bool:
     """Whether the kinds mostly are these classes (J,), or parts of them. NaN is for unknown."""
-    if not (known := ~np.isnan(classes)).any():
+    known = ~np.isnan(classes)
+    if not known.any():
         return False
-    kinds, own = (
-        np.unique(x[known], return_inverse=True)[1] for x in (fit.cuts.groups.labels, classes)
+    kinds = np.unique(fit.cuts.groups.labels[known], return_inverse=True)[1]
+    classes = np.unique(classes[known], return_inverse=True)[1]
+    table = cross_table(kinds, classes, (kinds.max() + 1, classes.max() + 1))
+    in_both, in_kind, in_class, in_all = (
+        (n * (n - 1)).sum() for n in (table, table.sum(1), table.sum(0), table.sum())
     )
-    table = (membership(kinds).T @ membership(own)).toarray()
-    both, of_kinds, of_classes, pairs = (
-        (x * (x - 1)).sum() for x in (table, table.sum(1), table.sum(0), table.sum())
-    )
-    if min(table.shape) < 2 or not both or not of_classes:
+    if min(table.shape) < 2 or not in_both:
         return False
     # Of the pairs of groups of one kind, the share in one class, beyond what chance gives.
-    chance = of_classes / pairs
-    return bool((both / of_kinds - chance) / (1 - chance) >= LINED_UP)
+    chance = in_class / in_all
+    return bool((in_both / in_kind - chance) / (1 - chance) >= LINED_UP)
 
 
 def _counts_in_the_draws(fit: FitResult) -> Iterator[str]:
     """Notes where the reported number of group clusters or atoms is rare in a sampler's draws."""
     traces = fit.posterior.traces() if isinstance(fit.posterior, SampledPosterior) else {}
     for name, noun in ("n_group_clusters", "group cluster"), ("n_obs_clusters", "atom"):
-        if name in traces and np.mean(traces[name] == (found := getattr(fit, name))) < PLAUSIBLE:
+        reported = getattr(fit, name)
+        if name in traces and np.mean(traces[name] == reported) < PLAUSIBLE:
             low, high = np.quantile(traces[name], [PLAUSIBLE, 1 - PLAUSIBLE], method="nearest")
-            usual = f"{low:.0f} to " * bool(low < high) + plural(int(high), noun)
+            usual = plural(int(high), noun)
+            if low < high:
+                usual = f"{low:.0f} to {usual}"
             yield (
-                f"Most draws have {usual}, and the labels use {found}: the labels are one best "
+                f"Most draws have {usual}, and the labels use {reported}: the labels are one best "
                 "guess, and the number varies between draws. cluster_counts has its posterior."
             )
 
@@ -125,44 +123,47 @@ def _full_limits(fit: FitResult) -> Iterator[tuple[str, str, int, str]]:
     """For each limit that is reached: its key, noun and value, and any sign that it is too low."""
     atoms_in_use = fit.model.atoms_in_use(fit.groups.atom_counts, fit.groups.clusters)
     levels = {
-        "max_group_clusters": ("group clusters", fit.n_group_clusters, fit.n_groups, "groups"),
+        "max_group_clusters": ("group clusters", fit.n_group_clusters or 0, fit.n_groups, "groups"),
         "max_obs_clusters": ("atoms", atoms_in_use, fit.n_rows, "obs"),
     }
     for key in fit.model.limits(getattr(fit.run.method, "sampler", "auto")):
-        (noun, found, members, level), limit = levels[key], getattr(fit.model, key)
-        if (found or 0) >= limit and members > limit:
-            number = (cut := getattr(fit.cuts, level)).candidates[0][0]
-            if level == "obs" and fit.consensus is not None:
-                # The atoms then set no limit to the populations, but each needs one.
-                binds = cut.structure == "separate" and number > limit
-                trouble = f"the rows form {number} populations"
-            else:
-                binds, trouble = number == limit, "each stands apart, so there may be more"
-            yield key, noun, limit, trouble if binds else ""
+        noun, in_use, n_members, level = levels[key]
+        limit = getattr(fit.model, key)
+        if in_use < limit or n_members <= limit:
+            continue
+        cut = fit.cut_of(level)
+        automatic = cut.candidates[0].number
+        trouble = ""
+        if level == "obs" and fit.consensus is not None:
+            # The atoms then set no limit to the populations, but each needs one.
+            if cut.structure == "separate" and automatic > limit:
+                trouble = f"the rows form {automatic} populations"
+        elif automatic == limit:
+            trouble = "each stands apart, so there may be more"
+        yield key, noun, limit, trouble
 
 
 def _about_fixed_numbers(fit: FitResult) -> Iterator[str]:
-    kinds, found = fit.model.fixed_numbers()[0] or 0, fit.n_group_clusters or 0
-    if found < kinds:
-        text = f"Only {found} of the {kinds} kinds are any group's likeliest. Lower model.kinds."
-        yield coded("empty_kind", text)
-    if fit.partition.class_tables is None:
+    n_kinds = fit.n_group_clusters or 0
+    if n_kinds < fit.n_fixed_kinds:
+        text = f"Only {n_kinds} of the {fit.n_fixed_kinds} kinds are any group's likeliest."
+        yield coded("empty_kind", f"{text} Lower model.kinds.")
+    tables = fit.partition.class_tables
+    if tables is None:
         return
     if empty := int((fit.groups.atom_sizes == 0).sum()):
         text = f"No row is likeliest to be in {empty} of the classes. Lower model.classes."
         yield coded("empty_class", text)
-    sizes = (
-        fit.partition.class_tables.item_probabilities.group_by("item").len()["len"]
-        // fit.n_obs_clusters
-    )
-    unknown = fit.partition.class_tables.criteria["parameters"][0] or 0
-    if len(sizes) == len(fit.feature_names) and unknown > (known := found * prod(sizes) - 1):
+    n_levels = tables.item_probabilities.group_by("item").len()["len"] // fit.n_obs_clusters
+    n_parameters = tables.criteria["parameters"][0] or 0
+    most = n_kinds * prod(n_levels) - 1
+    if len(n_levels) == len(fit.feature_names) and n_parameters > most:
         yield coded(
             "not_identified",
-            f"The model has {unknown} parameters, and these items can tell only {known} apart, so "
-            "its classes and their intervals are arbitrary. Add items, or lower model.classes.",
+            f"The model has {n_parameters} parameters, and these items can tell only {most} apart, "
+            "so its classes and their intervals are arbitrary. Add items, or lower model.classes.",
         )
-    pairs = fit.partition.class_tables.item_dependence.filter(pl.col("q") < DISCOVERY).rows()
+    pairs = tables.item_dependence.filter(pl.col("q") < FALSE_DISCOVERIES).rows()
     if named := [f"{printable(a, 40)} and {printable(b, 40)}" for a, b, *_ in pairs]:
         yield coded(
             "dependent_items",
@@ -193,15 +194,15 @@ def warnings_about(fit: FitResult) -> Iterator[str]:
                 "cannot tell apart. Their differences in composition were kept, and may be either.",
             )
     n_features = len(fit.feature_names)
-    if fit.n_obs_clusters == 1 and n_features >= WIDE and fit.n_rows < ROWS_A_FEATURE * n_features:
+    too_few = n_features >= WIDE and fit.n_rows < ROWS_PER_FEATURE * n_features
+    if fit.n_obs_clusters == 1 and too_few:
         yield coded(
             "too_few_rows",
             f"One atom describes all the rows, but {fit.n_rows:,} rows in {n_features} features "
             "can hide structure. Try fewer features, and leave the kernel's prior to its default.",
         )
-    for (level, asked), found in zip(
-        fit.cuts.asked, (fit.n_group_metaclusters, fit.n_obs_metaclusters), strict=True
-    ):
+    for level, asked in fit.cuts.asked:
+        found = len(fit.cut_of(level))
         if isinstance(asked, int) and found < asked:
             yield coded(
                 "cut_too_fine",

@@ -9,12 +9,13 @@ from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import FEWEST_ROWS
 from torchsan.results.summaries.traits import LEVEL_MARK, Profiles, Traits, profiles_of, traits_of
 
-# In standard deviations of the rows.
-SLIGHT, CLEAR, STRONG = 0.1, 0.45, 1.2
+SLIGHT = 0.1  # these three are in standard deviations of the rows
+CLEAR = 0.45
+STRONG = 1.2
 UNUSUAL_SPREAD = 1.4
 MINOR = 0.3  # a phrase under this share of the strongest is left out, unless it is STRONG
 FEWEST_CELLS = 10  # filled cells needed to describe a feature, where most are empty
-FEWEST_PHRASES, MOST_PHRASES = 3, 5
+PHRASE_COUNTS = 3, 4, 5  # in a description: the first that is unique
 
 
 class Phrase(NamedTuple):
@@ -27,26 +28,26 @@ def descriptions(fit: FitResult, level: str) -> list[str]:
 
     Those that would read the same get more words, and if that is not enough, a figure.
     """
-    traits, profiles = traits_of(fit), profiles_of(fit, level)
+    profiles = profiles_of(fit, level)
     if len(profiles.means) == 1:
         return [f"all the {'groups' if level == 'groups' else 'rows'}"]
-    phrases = [_phrases(traits, Profiles(*own)) for own in zip(*profiles, strict=True)]
+    phrases = [_phrases(traits_of(fit), Profiles(*row)) for row in zip(*profiles, strict=True)]
     texts = []
-    for place, (own, cells) in enumerate(zip(phrases, profiles.cells, strict=True)):
-        for count in range(FEWEST_PHRASES, MOST_PHRASES + 1):
-            alike = [i for i, x in enumerate(phrases) if {*x[:count]} == {*own[:count]}]
+    for place, ranked in enumerate(phrases):
+        for count in PHRASE_COUNTS:
+            chosen = ranked[:count]
+            alike = [i for i, other in enumerate(phrases) if set(other[:count]) == set(chosen)]
             if len(alike) == 1:
                 break
-        parts = _told_apart(own[:count], place, alike, fit, profiles)
-        texts.append(", ".join(parts) or _without_phrases(cells))
+        if chosen:
+            texts.append(", ".join(_told_apart(chosen, place, alike, fit, profiles)))
+        elif not profiles.cells[place].any():
+            texts.append("no values")
+        elif profiles.cells[place].max() < FEWEST_ROWS:
+            texts.append("too few rows to describe")
+        else:
+            texts.append("near the average")
     return texts
-
-
-def _without_phrases(cells: np.ndarray) -> str:
-    """From a set's numbers of filled cells (T,)."""
-    if not cells.any():
-        return "no values"
-    return "near the average" if cells.max() >= FEWEST_ROWS else "too few rows to describe"
 
 
 def sureness(separation: float, nearest: str, is_step: bool = False) -> str:
@@ -69,18 +70,20 @@ def group_noun(fit: FitResult) -> str:
     return printable(name.lower(), 20) if word and not name.endswith(("id", "num")) else "group"
 
 
-def _phrases(traits: Traits, own: Profiles) -> list[Phrase]:
-    """At most one for each feature, the strongest first."""
-    found: dict[int, tuple[float, Phrase]] = {}
-    for trait, (name, feature, numeric, mean, score, spread, cells) in enumerate(
-        zip(traits.names, traits.features, traits.numeric, *own, strict=True)
-    ):
-        if np.isnan(score) or cells < min(FEWEST_CELLS, own.cells.max() / 2):
-            continue
-        size, text = _of_number(name, score, spread) if numeric else _of_level(name, score, mean)
+def _phrases(traits: Traits, profile: Profiles) -> list[Phrase]:
+    """For one set's profile (T,): at most one phrase for each feature, the strongest first."""
+    enough = profile.cells >= min(FEWEST_CELLS, profile.cells.max() / 2)
+    best: dict[int, tuple[float, Phrase]] = {}
+    for trait in np.flatnonzero(enough & ~np.isnan(profile.scores)).tolist():
+        name = traits.names[trait]
+        if np.isnan(traits.levels[trait]):
+            size, text = _of_number(name, profile.scores[trait], profile.spreads[trait])
+        else:
+            size, text = _of_level(name, profile.scores[trait], profile.means[trait])
         entry = size, Phrase(text, trait)
-        found[feature] = max(entry, found.get(feature, entry))
-    ranked = sorted(found.values(), reverse=True)
+        feature = traits.features[trait]
+        best[feature] = max(entry, best.get(feature, entry))
+    ranked = sorted(best.values(), reverse=True)
     least = np.clip(MINOR * ranked[0][0], SLIGHT, STRONG) if ranked else SLIGHT
     return [phrase for size, phrase in ranked if size >= least]
 
@@ -94,18 +97,17 @@ def _told_apart(
     on which they differ most. That phrase then goes first, since legends cut long texts short.
     """
     texts = [phrase.text for phrase in phrases]
-    if len(alike) == 1 or not phrases:
-        return texts
     ranges = [np.ptp(profiles.scores[alike, phrase.trait]) for phrase in phrases]
-    if max(ranges) < SLIGHT:
+    if len(alike) == 1 or max(ranges) < SLIGHT:
         return texts
     text, trait = phrases[np.argmax(ranges)]
-    score, share = profiles.scores[place, trait], profiles.means[place, trait]
     traits = traits_of(fit)
-    figure = f"{score:+.1f} sd" if traits.numeric[trait] else f"{share:.0%}"
-    feature = traits.features[trait]
-    if traits.numeric[trait] and fit.preprocessing.transforms[feature].name != "none":
-        figure += f" of {printable(fit.preprocessing.fitted_names[feature], 40)}"
+    figure = f"{profiles.means[place, trait]:.0%}"
+    if traits.numeric[trait]:
+        figure = f"{profiles.scores[place, trait]:+.1f} sd"
+        feature = traits.features[trait]
+        if fit.preprocessing.transforms[feature].name != "none":
+            figure += f" of {printable(fit.preprocessing.fitted_names[feature], 40)}"
     texts.remove(text)
     return [f"{text} ({figure})", *texts]
 
