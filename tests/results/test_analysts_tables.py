@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 from conftest import ROOT
@@ -21,9 +22,11 @@ def fit():
 
 
 def test_composition_counts_the_labelled_rows(fit):
-    for result in fit, fit.cut(obs=3), fit.predict(ROWS.filter(g="s0")):
+    k = fit.n_obs_metaclusters
+    cases = [(fit, k), (fit.cut(obs=3), 3), (fit.predict(ROWS.filter(g="s0")), k)]
+    for result, n_populations in cases:
         found = result.composition()
-        assert len(found) == result.n_groups * result.n_obs_metaclusters
+        assert len(found) == result.n_groups * n_populations
         counts = result.observations().group_by("group", "obs_metacluster").len("count")
         counts = counts.with_columns(share=pl.col("count") / 100)
         assert_frame_equal(
@@ -65,11 +68,12 @@ def test_a_run_and_its_cut_have_exact_medians_without_the_data(cli):
             assert_exact(pl.read_csv(f"{run}/{name}.csv"), ts.load(run), gappy)
 
 
-def test_large_data_has_medians_within_a_64th_of_the_ranks(monkeypatch):
-    monkeypatch.setattr(quantiles, "ROOM", 6000)
+def test_large_data_has_medians_within_a_64th_of_the_ranks(monkeypatch, tmp_path):
+    monkeypatch.setattr(quantiles, "KEPT_CELLS", 6000)
     rows = table(group_size=2000)
     fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "g"), QUICK).cut(obs=3)
-    assert len(fit._result.rows.quantiles.values) <= 3000
+    fit.save(tmp_path)
+    assert len(np.load(tmp_path / "quantile_values.npy")) <= 3000
     for keys in ["obs_metacluster"], ["group", "obs_metacluster"]:
         joined = labelled(fit, rows).join(fit.medians(len(keys) > 1), keys)
         below = joined.group_by(keys).agg((pl.col("y2") < pl.col("median_y2")).mean(), pl.len())
@@ -77,7 +81,7 @@ def test_large_data_has_medians_within_a_64th_of_the_ranks(monkeypatch):
 
 
 def test_very_many_groups_have_only_overall_medians(monkeypatch):
-    monkeypatch.setattr(quantiles, "ROOM", 100)
+    monkeypatch.setattr(quantiles, "KEPT_CELLS", 100)
     monkeypatch.setattr(quantiles, "MOST_GROUPS", 5)
     fit = ts.fit(ts.FiSAN(), ts.read_table(ROWS, "g"), QUICK)
     assert_exact(fit.medians(), fit, ROWS)

@@ -127,10 +127,11 @@ def test_what_the_rows_cannot_tell_is_not_claimed():
     assert "not_identified" in fitted(classes=2, kinds=1, items=ITEMS[:2]).warning_codes
 
 
-def test_numbers_and_kinds_can_be_fixed_too():
+def test_numbers_and_kinds_can_be_fixed_too(tmp_path):
     drawn = ts.simulate(n_group_clusters=4, n_obs_clusters=6, n_features=2)
     fit = ts.fit(ts.FiSAN(classes=3), drawn.data, QUICK)
-    assert fit.n_obs_metaclusters == 3 and fit._result.consensus is None
+    fit.save(tmp_path)
+    assert fit.n_obs_metaclusters == 3 and not (tmp_path / "pieces.npz").exists()
     for kinds in 2, 4:
         fit = ts.fit(ts.CAM(kinds=kinds), drawn.data, QUICK)
         assert (fit.n_group_metaclusters, fit.n_obs_metaclusters) == (kinds, 6)
@@ -153,7 +154,7 @@ def test_the_tables_last_and_follow_names_and_merges(fit, tmp_path):
     chances = fit.probabilities(SURVEY).drop("row", "group").to_numpy()
     assert np.mean(chances.argmax(1) == fit.obs_metaclusters) > 0.995
     np.testing.assert_allclose(
-        np.average(chances, 0, SURVEY["weight"]), fit._result.population_shares, atol=1e-5
+        np.average(chances, 0, SURVEY["weight"]), fit.class_sizes()["share"], atol=1e-5
     )
 
 

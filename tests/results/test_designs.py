@@ -67,7 +67,7 @@ DESIGNS = {  # the tested column, the blocks, the groups' sizes, and the logit o
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DESIGNS)
 def test_under_the_null_each_test_holds_its_level(name, monkeypatch):
-    monkeypatch.setattr(regressions, "MOST_SHUFFLES", 999)
+    monkeypatch.setattr(regressions, "n_shuffles", lambda n_groups: 999)  # for speed
     (tested, blocks, sizes, base), rng = DESIGNS[name], np.random.default_rng(1)
     sizes, age, results = np.array(sizes), np.linspace(-1, 1, len(tested)), []
     units = units_of(tested, blocks, age if name == "a covariate" else None)

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -35,6 +36,10 @@ def planted():
     return table
 
 
+def with_a_group_of_one_row():
+    return pl.concat([ordinary(), ordinary(1)[0].with_columns(g=pl.lit(99, pl.Int64))])
+
+
 def fitted(table, features=("a", "b"), model=None, method=QUICK, **options):
     return ts.fit(model or ts.FiSAN(), ts.read_table(table, "g", features, **options), method)
 
@@ -49,6 +54,14 @@ def arrays_in(folder):
     for file in folder.glob("*.npz"):
         arrays |= {f"{file.stem}.{name}": x for name, x in np.load(file).items()}
     return arrays | {file.stem: np.load(file) for file in folder.glob("*.npy")}
+
+
+def manifest_in(folder):
+    return json.loads((folder / "fit.json").read_text())
+
+
+def first_transform_in(folder):
+    return manifest_in(folder)["recipe"]["transforms"][0]
 
 
 def text_in(folder):
@@ -82,55 +95,64 @@ FITS = {
     "hdp": {"model": ts.HDP()},
     "nested dp": {"model": ts.NDP()},
 }
+SLOW = {"svi", "pyro", "own program"}
 
 
-@pytest.fixture(scope="module", params=FITS)
+class Export(NamedTuple):
+    fit: ts.Fit
+    shipped: ts.Fit
+    folder: Path
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(name, marks=pytest.mark.slow) if name in SLOW else name for name in FITS],
+)
 def far(request, tmp_path_factory):
     fit = fitted(planted(), **FITS[request.param])
-    return fit, exported(fit, folder := tmp_path_factory.mktemp("far")), folder
+    folder = tmp_path_factory.mktemp("far")
+    return Export(fit, exported(fit, folder), folder)
 
 
 def test_no_atom_holds_the_far_row(far):
-    assert_no_small_atom(far[2])
-    lone = far[0].obs_clusters[0]
-    assert (
-        far[0]._result.groups.atom_sizes[lone] == 1 and far[1]._result.groups.atom_sizes[lone] == 0
-    )
+    assert_no_small_atom(far.folder)
+    arrays = arrays_in(far.folder)
+    lone = far.fit.obs_clusters[0]
+    assert (far.fit.obs_clusters == lone).sum() == 1
+    assert not arrays["without_rows.atoms"][:, lone].any()
     # Nor does its group show a row that is missing, or the blur its distance from the others.
-    assert (far[1]._result.groups.atom_counts.sum(1) == SIZE).all()
-    if not far[1]._result.cuts.groups.by_pieces:
-        assert np.count_nonzero(far[1]._result.cuts.groups.blur[lone]) == 1
-        assert not far[1]._result.cuts.groups.centres[:, lone].any()
+    assert (arrays["without_rows.atoms"].sum(1) == SIZE).all()
+    if not manifest_in(far.folder)["metaclusters"]["groups"]["by_pieces"]:
+        assert np.count_nonzero(arrays["groups_cut.blur"][lone]) == 1
+        assert not arrays["groups_cut.centres"][:, lone].any()
 
 
 def test_the_prior_is_that_of_the_other_rows(far):
     """Its mean and spread, less the other atoms' sums, would give the row."""
-    others, shipped = planted()[1:], far[1]
-    for name, value in arrays_in(far[2]).items():
-        if (
-            name.endswith("centre")
-            and "family." in name
-            and shipped._result.recipe.fitted()[0].shift == 0
-        ):
-            assert value[0] == pytest.approx(others["a"].mean(), abs=0.2)
-        if name.endswith("spread") and "family." in name:
-            assert value[0] < 1.1 * others["a"].std()
-        if name.endswith("rate") and "family." in name:
-            assert 0.5 / value[0] == pytest.approx(others["n"].mean(), rel=0.02)
-    if (transform := shipped._result.recipe.fitted()[0]).name == "standardize":
-        assert (transform.shift, transform.scale) == pytest.approx(
-            (others["a"].mean(), others["a"].std(ddof=0))
-        )
-    widest = others.select(shipped.feature_names).std().to_numpy().max()
-    assert shipped.stored_reference.entropies.max() < np.log(widest) + 2.5  # the row gives 4
+    others = planted()[1:]
+    arrays = arrays_in(far.folder)
+    transform = first_transform_in(far.folder)
+    for name in (name for name in arrays if "family." in name):
+        if name.endswith("centre") and transform["shift"] == 0:
+            assert arrays[name][0] == pytest.approx(others["a"].mean(), abs=0.2)
+        if name.endswith("spread"):
+            assert arrays[name][0] < 1.1 * others["a"].std()
+        if name.endswith("rate"):
+            assert 0.5 / arrays[name][0] == pytest.approx(others["n"].mean(), rel=0.02)
+    if transform["name"] == "standardize":
+        assert transform["shift"] == pytest.approx(others["a"].mean())
+        assert transform["scale"] == pytest.approx(others["a"].std(ddof=0))
+    widest = others.select(far.shipped.feature_names).std().to_numpy().max()
+    assert arrays["without_rows.entropies"].max() < np.log(widest) + 2.5  # the row gives 4
 
 
 def test_it_labels_ordinary_rows_as_the_fit_does_and_the_far_one_a_stray(far):
-    whole, shipped = (x.predict(planted(), all_new=True) for x in far[:2])
+    whole = far.fit.predict(planted(), all_new=True)
+    shipped = far.shipped.predict(planted(), all_new=True)
     assert np.flatnonzero(shipped.strays).tolist() == [0]
     assert np.mean(whole.obs_metaclusters == shipped.obs_metaclusters) > 0.99
     assert np.array_equal(whole.group_metaclusters, shipped.group_metaclusters)
-    assert not far[1].predict(ordinary(1), all_new=True).warnings
+    assert not far.shipped.predict(ordinary(1), all_new=True).warnings
 
 
 @pytest.mark.parametrize("name", ["gaussian", "mixed", "standardized"])
@@ -145,7 +167,8 @@ def test_it_can_be_updated_and_exported_again(name, tmp_path):
 
 def test_a_prior_that_a_far_row_once_set_is_not_handed_on(tmp_path):
     updated = fitted(planted()).update(ordinary(1), forget=0.5)  # which forgets its atom
-    assert exported(updated, tmp_path)._result.posterior.family.spread[0] < 5
+    updated.save(tmp_path, rows=False)
+    assert arrays_in(tmp_path)["family.spread"][0] < 5
 
 
 @pytest.mark.parametrize("way", ["cavi", "gibbs", "update"])
@@ -157,81 +180,75 @@ def test_a_far_row_in_a_large_atom_is_taken_out_of_its_sums(way, tmp_path):
     else:
         fit = fitted(planted(), model=model, method=GIBBS if way == "gibbs" else QUICK)
         others = planted()[1:]
-    posterior = exported(fit, tmp_path)._result.posterior
-    atom = posterior.family.point_estimate(posterior.reported_statistics())
-    assert atom["mean"][0, 0] == pytest.approx(others["a"].mean(), abs=0.05)
-    assert atom["precision"][0].inverse()[0, 0] == pytest.approx(others["a"].var(), rel=0.05)
+    atom = exported(fit, tmp_path).atoms().row(0, named=True)
+    assert atom["mean_a"] == pytest.approx(others["a"].mean(), abs=0.05)
+    assert atom["sd_a"] ** 2 == pytest.approx(others["a"].var(), rel=0.05)
 
 
 def test_one_heavy_row_is_still_one_row(tmp_path):
     table = planted().with_columns(w=pl.when(pl.col("a") > 1000).then(30.5).otherwise(1.0))
     fit = fitted(table, weights="w")
-    assert (
-        not exported(fit, tmp_path)
-        ._result.posterior.reported_statistics()[fit.obs_clusters[0]]
-        .any()
-    )
+    fit.save(tmp_path / "whole")
+    fit.save(tmp_path / "export", rows=False)
+    lone = arrays_in(tmp_path / "whole")["mixture.0.atom_overlap"][:, fit.obs_clusters[0]].argmax()
+    assert not arrays_in(tmp_path / "export")["mixture.0.statistics"][lone].any()
 
 
 def test_the_difference_of_two_draws_is_not_there_to_take(tmp_path):
     fit = fitted(ordinary(), method=GIBBS)
-    assert (
-        len(fit._result.posterior.mixtures)
-        > 1
-        == len(exported(fit, tmp_path)._result.posterior.mixtures)
-    )
+    fit.save(tmp_path / "whole")
+    fit.save(tmp_path / "export", rows=False)
+    assert "mixture.1.statistics" in arrays_in(tmp_path / "whole")
+    assert "mixture.1.statistics" not in arrays_in(tmp_path / "export")
 
 
 def test_no_piece_holds_a_few_rows(tmp_path):
     table = ordinary().with_columns(label=pl.col("truth").cast(str))
     table[0, "a"], table[0, "b"], table[0, "label"] = 19.5, 9.5, "rare"
     fit = fitted(table, labels="label")
-    own, pieces = fit._result.consensus.pieces, exported(fit, tmp_path)._result.consensus.pieces
-    lone = fit._result.rows.pieces[0]
-    assert fit._result.groups.piece_counts[:, lone].sum() == 1
-    for found in pieces.means[lone], -(pieces.sizes @ pieces.means):
-        assert np.linalg.norm(found - own.means[lone]) > 0.5
+    fit.save(tmp_path / "whole")
+    fit.save(tmp_path / "export", rows=False)
+    whole = arrays_in(tmp_path / "whole")
+    lone = whole["obs_pieces"][0]
+    assert (whole["obs_pieces"] == lone).sum() == 1
+    pieces = np.load(tmp_path / "export" / "pieces.npz")
+    for guess in pieces["means"][lone], -(pieces["sizes"] @ pieces["means"]):
+        assert np.linalg.norm(guess - whole["pieces.means"][lone]) > 0.5
 
 
 def test_a_group_of_one_row_has_no_probabilities_or_offset_of_its_own(tmp_path):
-    table = pl.concat([ordinary(), ordinary(1)[0].with_columns(g=pl.lit(99, pl.Int64))])
-    table = table.with_columns(day=pl.when(g=99).then(9).otherwise(pl.col("g") // 4))
-    shipped = exported(fitted(table, batch="day"), tmp_path)
-    assert not shipped._result.preprocessing.correction.offsets[
-        shipped._result.preprocessing.correction.names == "9"
-    ].any()
-    own = shipped._result.posterior.mixtures[0].weights.membership[-1]
-    assert set(own.tolist()) == {0, 1} and shipped._result.cuts.groups.probabilities[-1] == 1
+    day = pl.when(g=99).then(9).otherwise(pl.col("g") // 4)
+    fit = fitted(with_a_group_of_one_row().with_columns(day=day), batch="day")
+    shipped = exported(fit, tmp_path)
+    assert shipped.batch_offsets().filter(batch="9")["offset_a", "offset_b"].row() == (0, 0)
+    assert set(arrays_in(tmp_path)["mixture.0.membership"][-1]) == {0, 1}
+    assert shipped.groups()["metacluster_probability"][-1] == 1
 
 
 def test_a_group_of_one_row_does_not_keep_its_weight(tmp_path):
-    table = pl.concat([ordinary(), ordinary(1)[0].with_columns(g=pl.lit(99, pl.Int64))])
-    fit = fitted(table.with_columns(w=pl.when(g=99).then(3.7).otherwise(1.0)), weights="w")
-    shipped = exported(fit, tmp_path)
-    assert shipped._result.groups.totals[-1] == pytest.approx(
-        fit._result.groups.totals.sum() / fit.n_rows
-    )
-    assert shipped._result.groups.expected_counts[-1].sum() == pytest.approx(
-        shipped._result.groups.totals[-1]
-    )
+    table = with_a_group_of_one_row().with_columns(w=pl.when(g=99).then(3.7).otherwise(1.0))
+    fitted(table, weights="w").save(tmp_path, rows=False)
+    arrays = arrays_in(tmp_path)
+    totals = arrays["group_weights"][0]
+    assert totals[-1] == pytest.approx(totals[0] / SIZE * table["w"].mean())
+    assert arrays["expected_counts"][-1].sum() == pytest.approx(totals[-1])
 
 
 def test_groups_of_one_row_do_not_keep_their_counts(tmp_path):
     table = pl.concat([ordinary(), ordinary(1)[:200].with_columns(g=100 + pl.int_range(200))])
     fit = fitted(table, model=ts.HDP()).cut(groups=1)
-    shipped, tiny = exported(fit, tmp_path), fit._result.groups.sizes == 1
-    assert (
-        np.ptp(shipped._result.posterior.mixtures[0].weights.omega.numpy()[tiny], axis=0).max()
-        < 1e-9
-    )
-    assert ari(*(x._result.groups.atom_counts[tiny].argmax(1) for x in (fit, shipped))) < 0.05
+    fit.save(tmp_path, rows=False)
+    arrays = arrays_in(tmp_path)
+    assert np.ptp(arrays["mixture.0.omega"][-200:], axis=0).max() < 1e-9
+    assert ari(fit.obs_clusters[-200:], arrays["without_rows.atoms"][-200:].argmax(1)) < 0.05
 
 
 def test_a_regression_keeps_no_sums_by_group(tmp_path):
+    table = ordinary()
     kernel = ts.kernels.Regression(covariates=["x"])
-    fit = fitted(table := ordinary(), ["a"], ts.FiSAN(kernel=kernel), extras=["x"])
+    fit = fitted(table, ["a"], ts.FiSAN(kernel=kernel), extras=["x"])
     shipped = exported(fit, tmp_path)
-    assert not shipped._result.posterior.mixtures[0].statistics[:, 3:].any()
+    assert not arrays_in(tmp_path)["mixture.0.statistics"][:, 3:].any()
     np.testing.assert_allclose(shipped.predict(table).log_density, fit.predict(table).log_density)
 
 
@@ -249,11 +266,13 @@ def test_a_level_of_one_row_loses_its_name(classes, tmp_path):
 
 @pytest.mark.parametrize("transform", ["none", "minmax_probit"])
 def test_no_end_of_a_range_is_a_rows_value(transform, tmp_path):
-    fit = fitted(table := ordinary(), transform=transform)
-    shipped, ends = exported(fit, tmp_path), [table["a"].min(), table["a"].max()]
-    own = shipped._result.recipe.fitted()[0]
-    found = [*shipped.stored_reference.limits[:, 0], own.shift, own.shift + own.scale]
-    assert not np.isclose(np.array(found)[:, None], ends, rtol=1e-5).any()
+    table = ordinary()
+    fit = fitted(table, transform=transform)
+    shipped = exported(fit, tmp_path)
+    stored = first_transform_in(tmp_path)
+    limits = arrays_in(tmp_path)["without_rows.limits"][:, 0]
+    ends = np.array([*limits, stored["shift"], stored["shift"] + stored["scale"]])
+    assert not np.isclose(ends[:, None], [table["a"].min(), table["a"].max()], rtol=1e-5).any()
     assert np.mean(shipped.predict(table).obs_metaclusters == fit.obs_metaclusters) > 0.99
 
 
@@ -270,7 +289,7 @@ def test_an_earlier_releases_fit_is_exported_clean(sample, tmp_path):
     shipped = exported(fit, tmp_path)
     assert_no_small_atom(tmp_path)
     assert "/srv/" not in text_in(tmp_path)
-    assert not json.loads((tmp_path / "fit.json").read_text())["notes"]
+    assert not manifest_in(tmp_path)["notes"]
     rows = {"v3/export": "v3/week2.csv", "v3/train": "v3/week2.csv", "v3/classes": "v3/survey.csv"}
     found = [x.predict(formats / rows.get(sample, "v1/rows.csv")) for x in (fit, shipped)]
     assert np.mean(found[0].obs_metaclusters == found[1].obs_metaclusters) > 0.98

@@ -3,11 +3,10 @@
 import numpy as np
 import polars as pl
 import pytest
-import torch
+import safetensors.numpy
 from helpers import QUICK, ari
 
 import torchsan as ts
-from torchsan.cli.writing import write_table
 
 CENTRES = 9.0 * np.array([[0, 0], [1, 0], [0, 1], [1, 1], [2.5, 2.5]])
 FIRST = [[6, 3, 1, 0.5, 0], [1, 2, 6, 2, 0]]
@@ -37,13 +36,19 @@ def refitted(earlier, table):
 def numbers(result, table):
     """The number of each true population, and of each true kind, which nearly all must have."""
     found = []
+    rows = result.observations().join(result.groups(), "group", maintain_order="left")
     for truth, labels in (
         (table["truth"].to_numpy(), result.obs_metaclusters),
-        (table["true_kind"].to_numpy(), result.group_metaclusters[result._result.rows.groups]),
+        (table["true_kind"].to_numpy(), rows["group_metacluster"].to_numpy()),
     ):
         found.append({x: np.bincount(labels[truth == x]).argmax() for x in np.unique(truth)})
         assert np.mean([found[-1][x] for x in truth] == labels) > 0.98
     return found
+
+
+def names(fit, column="obs_metacluster"):
+    """Each population's name by its number, or each kind's."""
+    return dict(fit.names().drop_nulls(column)[column, "name"].rows())
 
 
 def events(fit):
@@ -56,10 +61,18 @@ def skew(request):
 
 
 @pytest.fixture(scope="module")
-def first(skew):
-    fit = fitted(table := week(skew=skew))
-    assert (fit._result.consensus is None) == (skew == 0)
+def first(skew, tmp_path_factory):
+    table = week(skew=skew)
+    fit = fitted(table)
+    folder = tmp_path_factory.mktemp("first")
+    fit.save(folder)
+    assert (folder / "pieces.npz").exists() == (skew > 0)
     return fit.cut(names={"populations": {1: "B"}, "kinds": {0: "well"}}), numbers(fit, table)
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return fitted(week())
 
 
 both_ways = pytest.mark.parametrize("follow", [refitted, ts.Fit.update], ids=["refit", "update"])
@@ -126,7 +139,7 @@ def test_the_kind_that_is_like_the_old_one_keeps_its_name(follow):
     fit = follow(earlier, table := week([[6, 3, 1, 1, 0], [3, 4, 2, 1, 0]], (6, 14), seed=1))
     assert events(fit) == {("kind", "split", 0, 0), ("kind", "split", 0, 1)}
     assert numbers(fit, table)[1] == {0: 0, 1: 1}
-    assert fit._result.namings["groups"].names == ("well", "well 2")
+    assert names(fit, "group_metacluster") == {0: "well", 1: "well 2"}
 
 
 def test_the_population_that_is_like_the_old_one_keeps_its_number():
@@ -148,12 +161,13 @@ CLOSE = np.array([[0, 0], [5.5, 0], [0, 12], [12, 12], [0, 0]])
 THREE_KINDS = [[6, 3, 1, 1, 0], [4, 4, 2, 1, 0], [1, 1, 6, 2, 0]]
 
 
-@both_ways
-def test_a_gap_that_was_there_before_is_no_split(follow):
+def test_a_gap_that_was_there_before_is_no_split():
     first, second = (week(THREE_KINDS, (6, 6, 6), CLOSE, seed=seed) for seed in range(2))
+    afresh = fitted(second)
+    assert (afresh.n_obs_metaclusters, afresh.n_group_metaclusters) == (4, 3)
     earlier = cut_otherwise(fitted(first), obs=3, groups=2)
-    assert (fitted(second).n_obs_metaclusters, fitted(second).n_group_metaclusters) == (4, 3)
-    assert not events(follow(earlier, second))
+    assert not events(refitted(earlier, second))
+    assert not events(earlier.update(second))
 
 
 def test_many_more_rows_may_show_a_gap_that_was_there_before():
@@ -172,25 +186,26 @@ def test_a_gap_that_has_opened_slowly_is_a_split_once_it_is_empty():
 @both_ways
 def test_the_users_merge_is_not_undone(first, skew, follow):
     fit = follow(first[0].cut(names={0: "x", 2: "x"}), week(skew=skew, seed=1))
-    assert not events(fit) and fit._result.namings["obs"][:2] == ((0, 1, 3), ("x", "B", ""))
+    assert not events(fit) and names(fit) == {0: "x", 1: "B", 3: None}
 
 
-def test_the_statistics_are_those_of_all_the_rows_less_what_is_forgotten():
+def test_the_statistics_are_those_of_all_the_rows_less_what_is_forgotten(plain, tmp_path):
     tables = week(), week(seed=1)
-    earlier = fitted(tables[0])
     for forget in 0, 0.75:
-        fit = earlier.update(tables[1], forget)
+        fit = plain.update(tables[1], forget)
         rows = pl.concat(
             x.with_columns(w=w) for x, w in zip(tables, (1.0 - forget, 1.0), strict=True)
         )
         wanted = rows.group_by("truth").agg(pl.sum("w"), mean=pl.col("a").dot("w") / pl.sum("w"))
-        sizes = fit._result.posterior.factors.counts_by_cluster.sum(0).sort(descending=True).values
         wanted = wanted.sort("w", descending=True)
-        torch.testing.assert_close(sizes, wanted["w"].to_torch(), atol=1, rtol=0)
+        fit.save(tmp_path / str(forget))
+        saved = safetensors.numpy.load_file(tmp_path / str(forget) / "posterior.safetensors")
+        counts = saved["factors.pooled"]  # by group cluster and atom
+        np.testing.assert_allclose(np.sort(counts.sum(0))[::-1], wanted["w"], atol=1, rtol=0)
         np.testing.assert_allclose(fit.atoms()["mean_a"], wanted["mean"], atol=0.01)
-        assert fit.n_group_clusters == len(fit._result.posterior.factors.sizes) == 2
+        assert fit.n_group_clusters == len(counts) == 2
         # The ELBO is of the new rows given the earlier ones, and so is near their predictive score.
-        score = earlier.predict(tables[1]).mean_log_density
+        score = plain.predict(tables[1]).mean_log_density
         assert fit.elbo / fit.n_rows == pytest.approx(score, abs=0.02)
 
 
@@ -204,14 +219,14 @@ def test_a_fit_without_rows_at_its_limit_of_atoms_makes_room(tmp_path):
 def test_a_few_rows_merge_no_kinds(first, skew):
     for seed in range(1, 4):
         fit = first[0].update(week(skew=skew, seed=seed).group_by("g", maintain_order=True).head(2))
-        assert fit._result.namings["groups"][:2] == first[0]._result.namings["groups"][:2]
+        assert names(fit, "group_metacluster") == names(first[0], "group_metacluster")
 
 
-def test_labels_in_an_update_leave_the_other_names():
+def test_labels_in_an_update_leave_the_other_names(plain):
     label = pl.when(pl.col("truth") == 4).then(pl.lit("fault"))
-    earlier = fitted(week()).cut(names=dict(enumerate("abcd")))
+    earlier = plain.cut(names=dict(enumerate("abcd")))
     fit = earlier.update(table := week(SECOND, seed=1).with_columns(l=label), labels="l")
-    assert fit._result.namings["obs"].names == (*"abcd", "fault")
+    assert list(names(fit).values()) == [*"abcd", "fault"]
     assert any("give data.labels=l" in note for note in fit.update(table).notes)
 
 
@@ -222,17 +237,20 @@ def test_an_update_keeps_the_design_and_takes_an_empty_column():
 
     earlier = ts.fit(ts.FiSAN(), read(week()), QUICK).cut(block="pair")
     fit = earlier.update(read(week(seed=1).with_columns(b=np.nan)))
-    assert fit._result.partition.design.block == "pair" and fit.n_obs_metaclusters == 4
+    assert fit.associations()["test"].str.contains("within blocks").all()
+    assert len(fit.associations()) and fit.n_obs_metaclusters == 4
 
 
-def test_cutting_an_update_forgets_nothing_and_leaves_no_stale_changes(tmp_path):
-    fit = fitted(week()).update(week([[6, 3, 1, 0, 0], [1, 2, 6, 0, 0]], seed=1))
-    assert fit.cut(obs=4)._result.namings["obs"][:2] == fit._result.namings["obs"][:2]
+def test_cutting_an_update_forgets_nothing_and_leaves_no_stale_changes(plain, tmp_path):
+    fit = plain.update(week([[6, 3, 1, 0, 0], [1, 2, 6, 0, 0]], seed=1))
+    assert names(fit.cut(obs=4)) == names(fit)
     with pytest.raises(ts.InputError, match="rows lack population"):
         fit.cut(obs=2)
-    write_table(fit.cut(names={0: "-x"}).names(), path := tmp_path / "names.csv")
+    path = tmp_path / "names.csv"
+    path.write_text("obs_metacluster,name\n0,'-x\n")  # as a run's own table escapes a formula
     assert fit.cut(names=path).changes()["name"][0] == "-x"
-    assert fit.cut(names={0: "x", 1: "x"})._result.partition.changes is None
+    with pytest.raises(ts.InputError, match="follows no earlier one"):
+        fit.cut(names={0: "x", 1: "x"}).changes()
 
 
 def test_what_cannot_be_updated_is_refused():

@@ -69,15 +69,15 @@ def test_the_fitted_rows_are_predicted_as_they_were_fitted(chosen, seed):
     assert differences(chosen, seed) == (0, 0)
 
 
-def test_a_row_is_in_the_merged_population_of_its_likeliest_atom():
+def test_a_row_is_in_the_merged_population_of_its_likeliest_atom(tmp_path):
     rng, centres = np.random.default_rng(0), np.array([[0, 0], [4, 0], [2, 3.5]])
     data = ts.GroupedData(list(rng.normal(centres[rng.integers(3, size=(10, 300))])))
     fit = ts.fit(ts.FiSAN(), data, QUICK).cut(obs=2)
     new = fit.predict(ts.GroupedData([rng.normal([2, 1.2], 0.3, (500, 2))]))
-    assert fit._result.consensus is None and fit.n_obs_clusters == 3
-    np.testing.assert_array_equal(
-        new.obs_metaclusters, fit._result.cuts.obs.of_piece[new.obs_clusters]
-    )
+    fit.save(tmp_path)
+    assert fit.n_obs_clusters == 3 and not (tmp_path / "pieces.npz").exists()
+    of_atom = fit.atoms()["obs_metacluster"].to_numpy()
+    np.testing.assert_array_equal(new.obs_metaclusters, of_atom[new.obs_clusters])
 
 
 def test_held_out_rows_of_unnamed_groups_belong_to_the_fitted_groups():

@@ -8,7 +8,6 @@ from polars.testing import assert_frame_equal
 
 import torchsan as ts
 from torchsan import kernels
-from torchsan.report.story import population_cards
 
 RNG = np.random.default_rng(0)
 N = 600
@@ -51,7 +50,9 @@ def test_a_frequency_equals_repeating_the_row(features, kernel, backend):
     carried = {"extras": ["x"], "keep": ["unit"]}
     ours, theirs = fitted(ROWS, *same, **COUNTED, **carried), fitted(REPEATED, *same, **carried)
     assert ours.elbo == pytest.approx(theirs.elbo, abs=0.05)
-    np.testing.assert_allclose(ours._result.group_shares, theirs._result.group_shares, atol=2e-3)
+    np.testing.assert_allclose(
+        ours.composition()["share"], theirs.composition()["share"], atol=2e-3
+    )
     assert_frame_equal(ours.medians().drop("n_rows"), theirs.medians().drop("n_rows"))
     np.testing.assert_allclose(*(x.associations()["p"] for x in (ours, theirs)), rtol=0.02)
     chances = ours.obs_probabilities.repeat(ROWS["w"])
@@ -69,22 +70,23 @@ def test_mini_batches_and_a_store_take_them_and_the_fit_keeps_them(tmp_path):
         np.testing.assert_allclose(ours.composition()["share"], whole.composition()["share"])
     score = whole.predict(REPEATED).mean_log_density
     assert fit.predict(ROWS).mean_log_density == pytest.approx(score, abs=1e-3)
-    assert fit.predict(ROWS.drop("w"))._result.rows.weights is None
+    unweighted = fit.predict(ROWS.drop("w")).composition()
+    np.testing.assert_allclose(unweighted["share"], unweighted["count"] / 50)
     ts.write_report(fit, tmp_path / "report.html")
 
 
-def test_sampling_weights_correct_the_shares_whatever_their_unit():
+def test_sampling_weights_correct_the_shares_whatever_their_unit(tmp_path):
     weights = np.where(SECOND, 0.25, 1.0)
     small, large = (
         fitted(ROWS.with_columns(w=weights * unit), weights="w", weight_type="sampling")
         for unit in (1, 4000)
     )
     assert small.elbo == large.elbo
-    assert small._result.groups.totals.sum() == pytest.approx(
-        weights.sum() ** 2 / (weights @ weights)
-    )
-    assert small._result.population_shares[1] == pytest.approx(weights @ SECOND / weights.sum())
-    assert (small._result.groups.effective_sizes < small._result.groups.sizes).all()
+    assert small.names()["share"][1] == pytest.approx(weights @ SECOND / weights.sum(), abs=5e-5)
+    small.save(tmp_path)
+    totals, effective_sizes = np.load(tmp_path / "group_weights.npy")
+    assert totals.sum() == pytest.approx(weights.sum() ** 2 / (weights @ weights))
+    assert (effective_sizes < 50).all()
 
 
 def test_copies_are_held_out_one_by_one():
@@ -124,9 +126,11 @@ def test_the_note_speaks_of_unequal_weights_only_if_they_are():
     assert f"unequal, the 600 rows say as much as {effective:.0f} " in unequal
 
 
-def test_a_card_says_when_its_share_is_by_weight():
-    assert population_cards(fitted(ROWS, **COUNTED)._result)[0].size.endswith("% by weight)")
-    assert population_cards(fitted(ROWS)._result)[0].size.endswith("%)")
+def test_a_card_says_when_its_share_is_by_weight(tmp_path):
+    ts.write_report(fitted(ROWS, **COUNTED), tmp_path / "weighted.html")
+    ts.write_report(fitted(ROWS), tmp_path / "plain.html")
+    assert "% by weight)" in (tmp_path / "weighted.html").read_text(encoding="utf-8")
+    assert "% by weight)" not in (tmp_path / "plain.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(("second", "ranked"), [("b", True), ("gappy", False)])
@@ -151,4 +155,5 @@ def test_new_rows_have_the_fitted_type_of_weight():
     rows = ts.simulate("san").table().with_columns(w=1.5 + pl.int_range(300) % 2)
     fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "group", "y1", weights="w"), ts.CAVI(effort=0.1))
     found, doubled = (fit.predict(rows.with_columns(pl.col("w") * k)) for k in (1, 2))
-    assert np.array_equal(found._result.rows.weights, doubled._result.rows.weights)
+    assert_frame_equal(found.groups(), doubled.groups())
+    assert_frame_equal(found.composition(), doubled.composition())

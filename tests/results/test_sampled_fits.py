@@ -8,6 +8,7 @@ import torch
 from exact_posterior import partitions
 from helpers import QUICK, ari, events
 from kernel_cases import CASES, K, make
+from safetensors.numpy import load_file
 from scipy import stats
 from sklearn.metrics import mutual_info_score
 
@@ -112,15 +113,15 @@ def test_a_narrow_atom_takes_no_width_from_a_broad_one_that_shares_its_rows():
     values = np.concatenate([rng.normal(0, 0.5, 400), rng.normal(30, 25, 400)])
     data = ts.GroupedData(values[:, None], np.arange(800) % 4)
     fit = ts.fit(ts.FiSAN(kernel=K.Gaussian(scale=0.5, dof=4)), data, SHORT)
-    family, statistics = fit._result.posterior.family, fit._result.posterior.reported_statistics()
-    narrow, broad = sorted(family.moments(family.point_estimate(statistics))[1].sqrt().flatten())
-    assert float(narrow / broad) == pytest.approx(0.5 / 25, rel=0.2)
+    narrow, broad = fit.atoms().select("^sd_.*$").to_series().sort()
+    assert narrow / broad == pytest.approx(0.5 / 25, rel=0.2)
 
 
-def test_only_a_bounded_number_of_rows_is_tracked(truth, monkeypatch):
+def test_only_a_bounded_number_of_rows_is_tracked(truth, monkeypatch, tmp_path):
     monkeypatch.setattr(chains, "TRACKED_ROWS", 80)
     fit = ts.fit(ts.FiSAN(), truth.data, SHORT)
-    assert fit._result.posterior.mixtures[0].atom_overlap.sum() == 80
+    fit.save(tmp_path)
+    assert load_file(tmp_path / "posterior.safetensors")["mixture.0.atom_overlap"].sum() == 80
     assert ari(fit.obs_clusters, truth.obs_clusters) > 0.95
 
 

@@ -25,9 +25,8 @@ def test_fewer_answers_make_no_trend(answered, method, tmp_path):
         assert np.nanmean(shares[5:]) == pytest.approx(0.7, abs=0.03)
         assert counts.sum() == (result.obs_metaclusters == 0).sum()
     assert fit.n_group_metaclusters == 1 and fit.associations()["p"].min() > 0.05
-    assert fit.population_shares[0] == pytest.approx(0.7, abs=0.02) and "estimated" in str(
-        fit.notes
-    )
+    assert fit.names()["share"][0] == pytest.approx(0.7, abs=0.02)
+    assert "estimated" in str(fit.notes)
 
 
 def test_a_real_trend_is_kept_whole_and_is_the_likeliest():
@@ -42,19 +41,20 @@ def test_a_real_trend_is_kept_whole_and_is_the_likeliest():
 
 def test_large_groups_get_the_same_shares_in_chunks(monkeypatch):
     fit = ts.fit(ts.FiSAN(), data := survey([0.8, 0.5, 0.3], 2, size=3000), QUICK)
-    monkeypatch.setattr(gaps, "CHUNK_ROWS", 1000)
+    monkeypatch.setattr(gaps, "ESTIMATION_ROWS", 1000)
     np.testing.assert_allclose(shares_of(fit.predict(data)), shares_of(fit), atol=0.01)
 
 
 @pytest.mark.slow
-def test_populations_of_the_second_fit_have_unbiased_shares_too():
+def test_populations_of_the_second_fit_have_unbiased_shares_too(tmp_path):
     rng, groups = np.random.default_rng(0), np.arange(6000) // 500
     first, kinds = rng.random(6000) < np.where(groups % 2, 0.8, 0.5), np.arange(12) % 2
     values = rng.normal(9.0 * first[:, None] + rng.normal(0, 0.7, (12, 2))[groups])
     values = np.c_[values, rng.normal(size=6000)]
     values[rng.random(6000) < 0.6 * (groups >= 6), :2] = np.nan
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups, missing="marginalize"), QUICK)
-    assert fit.consensus is not None
+    fit.save(tmp_path)
+    assert (tmp_path / "pieces.npz").exists()
     np.testing.assert_allclose(shares_of(fit.cut(obs=2)), np.where(kinds, 0.8, 0.5), atol=0.09)
 
 

@@ -72,7 +72,9 @@ def test_described_medians_stay_so_in_an_update(transform):
 
 def test_the_report_has_described_medians_in_the_users_units(logged):
     true = [ROWS["tax"].filter(logged.obs_metaclusters == i).median() for i in range(2)]
-    assert [float(row[0][0]) for row in story.described(logged)[1]] == pytest.approx(true, abs=0.06)
+    assert [float(row[0][0]) for row in story.described(logged._result)[1]] == pytest.approx(
+        true, abs=0.06
+    )
 
 
 def test_a_described_column_whose_scale_was_not_recorded_says_so():
@@ -104,7 +106,7 @@ def test_what_is_on_the_fitted_scale_says_so(logged):
     assert logged.corrected(ROWS).columns == ["row", "group", "log_price", "x"]
     assert logged.cluster_densities("price").columns[1] == "log_price"
     assert logged.group_densities("0", "x").columns[1] == "x"
-    assert overview.atom_table(logged, 9, 2).header[3:] == ["mean log_price", "mean x"]
+    assert overview.atom_table(logged._result, 9, 2).header[3:] == ["mean log_price", "mean x"]
     axes = ts.plots.scatter(logged).axes[0]
     assert axes.get_xlabel() == "log_price" and len(axes.patches) == 2
     assert ts.plots.densities(logged).get_supxlabel() == "log_price"
