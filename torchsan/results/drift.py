@@ -70,8 +70,14 @@ def reference_of(fit: FitResult) -> Reference:
         limits=limits,
         spreads=_least_spreads(fit),
         entropies=_entropies(fit),
-        has_gaps=np.array(np.isnan(fit.sample.values).any()),
+        has_gaps=np.array(was_fitted_with_gaps(fit)),
     )
+
+
+def was_fitted_with_gaps(fit: FitResult) -> bool:
+    if isinstance(fit.row_results, Reference):
+        return bool(fit.row_results.has_gaps)
+    return bool(np.isnan(fit.sample.values).any())
 
 
 def ranges_of(values: np.ndarray) -> np.ndarray:
@@ -101,15 +107,15 @@ def training_log_densities(fit: FitResult) -> np.ndarray | None:
 
 
 def far_from_the_fit(
-    fit: FitResult, usual: Reference, data: GroupedData, log_density: np.ndarray
+    fit: FitResult, reference: Reference, data: GroupedData, log_density: np.ndarray
 ) -> Iterator[str]:
     """`log_density` (N,) is in input order."""
-    far = _far_groups(usual, data, log_density)
+    far = _far_groups(reference, data, log_density)
     index = _every_nth(data.n_rows, SAMPLED_ROWS)
     groups = data.groups_of(index)
     values = fit.posterior.family.comparable(data.rows(index))
     if far.any():
-        features = some(_out_of_range(fit, usual, values[far[groups]]), 4)
+        features = some(_out_of_range(fit, reference, values[far[groups]]), 4)
         cause = f"Most out of range: {features}." if features else "No one feature is out of range."
         yield coded(
             "far_from_fit",
@@ -118,7 +124,7 @@ def far_from_the_fit(
             "population, which an update or a new fit would find.",
         )
         return
-    narrow = _too_narrow(usual, values, groups, data.n_groups)
+    narrow = _too_narrow(reference, values, groups, data.n_groups)
     if names := [repr(fit.feature_names[i]) for i in np.flatnonzero(narrow.any(0))]:
         yield coded(
             "far_from_fit",
@@ -139,22 +145,22 @@ def unlikely_below(training: np.ndarray) -> float:
     return low - max(median - low, LEAST_MARGIN)
 
 
-def _far_groups(usual: Reference, data: GroupedData, log_density: np.ndarray) -> np.ndarray:
+def _far_groups(reference: Reference, data: GroupedData, log_density: np.ndarray) -> np.ndarray:
     """(J,): whether many of a group's rows are unlikely.
 
     They must be too many for chance, unless most of all rows are unlikely.
     """
-    if not len(usual.log_densities):
+    if not len(reference.log_densities):
         return np.zeros(data.n_groups, bool)
-    floor: Any = unlikely_below(usual.log_densities)
+    floor: Any = unlikely_below(reference.log_densities)
     n_unlikely, n_rows = np.zeros((2, data.n_groups))
     for chunk in data.chunks():
         places = np.array(data.positions[chunk])
         filled = np.ones((len(places), 1), bool)
-        if data.has_gaps or usual.has_gaps:
+        if data.has_gaps or reference.has_gaps:
             # Rows with different empty cells are not comparable, so use a bound.
             filled = ~np.isnan(data.rows(places).values)
-            floor = -(filled @ usual.entropies) - BOUND_MARGIN * (1 + np.sqrt(filled.sum(1)))
+            floor = -(filled @ reference.entropies) - BOUND_MARGIN * (1 + np.sqrt(filled.sum(1)))
         groups = data.groups_of(places)
         n_unlikely += np.bincount(groups, log_density[chunk] < floor, data.n_groups)
         n_rows += np.bincount(groups, filled.any(1), data.n_groups)
@@ -180,11 +186,11 @@ def normal_entropies(family: Family, variances: np.ndarray) -> np.ndarray:
     return np.log(2 * np.pi * np.e * np.where(variances == 0, 1, variances)) / 2
 
 
-def _out_of_range(fit: FitResult, usual: Reference, values: np.ndarray) -> list[str]:
+def _out_of_range(fit: FitResult, reference: Reference, values: np.ndarray) -> list[str]:
     """Numeric features that are out of range in over a tenth of the rows (n, d), worst first."""
     ranked = []
     for feature, column in enumerate(values.T):
-        low, high = usual.limits[:, feature]
+        low, high = reference.limits[:, feature]
         outside = column[(column < low) | (column > high)]
         share = len(outside) / max(int((~np.isnan(column)).sum()), 1)
         if share > MANY:
@@ -215,18 +221,20 @@ def _least_spreads(fit: FitResult) -> np.ndarray:
 
 
 def _too_narrow(
-    usual: Reference, values: np.ndarray, groups: np.ndarray, n_groups: int
+    reference: Reference, values: np.ndarray, groups: np.ndarray, n_groups: int
 ) -> np.ndarray:
     """(J, d): where the groups' rows (m, d) are on too small a scale, which a density may miss.
 
     If the groups are too small to judge, their rows are judged together.
     """
     narrow = np.zeros((n_groups, values.shape[1]), bool)
-    centred = np.nan_to_num(values - usual.fence.centre)
+    centred = np.nan_to_num(values - reference.fence.centre)
     for sets in membership(groups, n_groups).T, np.ones((1, len(groups))):
         n_cells = (sets @ ~np.isnan(values)).clip(1)
         variances = (sets @ centred**2 / n_cells - (sets @ centred / n_cells) ** 2).clip(0)
-        narrow |= (n_cells >= 2 * ROWS_TO_JUDGE) & (variances < (TOO_NARROW * usual.spreads) ** 2)
+        narrow |= (n_cells >= 2 * ROWS_TO_JUDGE) & (
+            variances < (TOO_NARROW * reference.spreads) ** 2
+        )
     return narrow
 
 

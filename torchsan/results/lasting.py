@@ -232,7 +232,8 @@ def _novel_populations(
     sources = counts.argmax(0)
     main_cells = sources, np.arange(len(sources))
     novel = NOVEL_GROWTH * row_shares(before)[main_cells] < row_shares(counts)[main_cells]
-    if len(training := reference_of(earlier.fit).log_densities):
+    training = reference_of(earlier.fit).log_densities
+    if len(training):
         log_density = np.array(earlier.predicted.log_density[fit.inliers.places])
         unlikely = log_density < unlikely_below(training)
         novel |= np.bincount(evidence.now.fresh, unlikely, len(sources)) > MOST * counts.sum(0)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -37,6 +38,22 @@ OF_FILLED_CELLS = (
 )
 
 
+class _Scored(NamedTuple):
+    """What the passes over the new rows give."""
+
+    data: GroupedData  # as the kernel took it
+    fitted: np.ndarray  # (J,): the fitted group as which each was scored, or NEW
+    batches: np.ndarray | None  # (J,)
+    scores: Scores
+    recorder: "_Recorder"
+    groups: Groups
+    rows: LabelledRows
+    counts: np.ndarray  # see `_counts_and_shares`
+    shares: np.ndarray | None
+    notes: list[str]
+    warnings: list[str]
+
+
 @threaded()
 def predict(
     fit: FitResult,
@@ -47,83 +64,78 @@ def predict(
     device: str | torch.device = "auto",
 ) -> Predicted:
     """`memberships` (N, P) is filled with each sorted row's probability of each population."""
+    check_gaps(data, fit.posterior.family.takes_gaps, fit.model.kernel.name)
     fitted = np.full(data.n_groups, NEW) if all_new else fitted_groups(data, fit.groups.names)
-    predicted, changed = _predict(fit, data, fitted, impute, memberships, device)
-    if not len(changed):
-        return predicted
-    # Such a group is judged as a new one, which can also change its batch's correction.
-    as_judged = fitted.copy()
-    as_judged[changed] = NEW
-    predicted, _ = _predict(fit, data, as_judged, impute, memberships, device)
+    scored = _label_and_score(fit, data, fitted, impute, memberships, device)
+    changed = drift.changed_kinds(fit, scored.data, fitted, scored.counts, scored.batches)
+    if len(changed):  # they are judged as new groups, which can also change their batches' offsets
+        as_judged = fitted.copy()
+        as_judged[changed] = NEW
+        scored = _label_and_score(fit, data, as_judged, impute, memberships, device)
+    predicted = _prediction(fit, scored, known=fitted != NEW)
     before = fit.group_metaclusters[fitted[changed]]
     now = predicted.kinds[changed]
     moved = before != now
-    warnings = predicted.warnings
-    if moved.any() and "far_from_fit" not in codes_of(warnings):
-        names = data.group_names.gather(changed[moved])
-        warnings += (drift.changed_kind_warning(fit, names, before[moved], now[moved]),)
-    return replace(predicted, known=fitted != NEW, warnings=warnings)
+    if not moved.any() or "far_from_fit" in codes_of(predicted.warnings):
+        return predicted
+    names = data.group_names.gather(changed[moved])
+    warning = drift.changed_kind_warning(fit, names, before[moved], now[moved])
+    return replace(predicted, warnings=(*predicted.warnings, warning))
 
 
-def _predict(
+def _label_and_score(
     fit: FitResult,
     data: GroupedData,
     fitted: np.ndarray,
     impute: bool,
     memberships: np.ndarray | None,
     device: str | torch.device,
-) -> tuple[Predicted, np.ndarray]:
-    """With the groups as `fitted` (J,) says, and those among them whose rows contradict that."""
-    check_gaps(data, fit.posterior.family.takes_gaps, fit.model.kernel.name)
+) -> _Scored:
     had_batches = data.batches is not None
     correction, data = without_batches(fit, data, fitted)
     data = fit.model.kernel.admit(data, FittedGroups(fitted, fit.preprocessing.group_extras))
-    source = data.source or data
-    batches = None if correction is None else correction.of_group
-
     place, notes = _placement(fit, data, device)
     imputer = Imputer(fit, data, correction) if impute else None
     recorder = _Recorder(fit, data, place, memberships, imputer)
     scores = _score(fit, data, fitted, recorder, place)
-    log_density = in_input_order(data, scores.log_density)
 
     rows = LabelledRows.of(data, *scores.rows.in_input_order())
     pieces, strays = label_rows(
         fit.posterior, fit.fence, fit.consensus, data, rows.atoms, recorder.record_pieces
     )
     rows = replace(rows, second_fit_pieces=pieces, strays=strays)
-    populations, population_probabilities = recorder.populations.in_input_order()
-
     groups = Groups.of(data, *_group_clusters(fit, fitted, scores))
     counts, shares = _counts_and_shares(fit, data, groups, rows, recorder.expected)
-    cut = fit.cuts.groups
-    inferred = cut.place(counts, scores.clusters, batches)
-    kinds, kind_probabilities = _fitted_or_likeliest(
-        fitted, inferred, cut.labels, cut.probabilities
-    )
-    if shares is not None:
-        blank = np.isnan(shares[:, 0]) & (fitted == NEW)
-        if blank.any():
-            seen = cut.labels[~fit.groups.blank]
-            kind_probabilities[blank] = label_frequencies(kinds[blank], seen)
-        shares = shares @ membership(fit.cuts.obs.of_piece)
 
-    reference = drift.reference_of(fit)
-    if data.has_gaps or reference.has_gaps:
+    if data.has_gaps or drift.was_fitted_with_gaps(fit):
         notes.append(OF_FILLED_CELLS)
-    batch_notes, batch_warnings = _about_batches(fit, correction, had_batches)
+    batch_notes, warnings = _about_batches(fit, correction, had_batches)
+    notes += [*batch_notes, *place.notes]
+    batches = None if correction is None else correction.of_group
+    return _Scored(
+        data, fitted, batches, scores, recorder, groups, rows, counts, shares, notes, warnings
+    )
+
+
+def _prediction(fit: FitResult, scored: _Scored, known: np.ndarray) -> Predicted:
+    source = scored.data.source or scored.data
+    kinds, kind_probabilities = _kinds(fit, scored)
+    populations, population_probabilities = scored.recorder.populations.in_input_order()
+    log_density = in_input_order(scored.data, scored.scores.log_density)
+    imputer = scored.recorder.imputer
+    reference = drift.reference_of(fit)
     training = reference.log_densities
-    predicted = Predicted(
-        groups=groups,
-        labelled_rows=rows,
+    return Predicted(
+        groups=scored.groups,
+        labelled_rows=scored.rows,
         read_by=source.recipe,
         fitted_namings=fit.namings,
-        known=fitted != NEW,
-        kinds=cut.naming.numbered(kinds),
+        known=known,
+        kinds=fit.cuts.groups.naming.numbered(kinds),
         kind_probabilities=kind_probabilities,
-        points=cut.points(counts, batches),
-        shares=shares,
-        group_log_density=scores.group_totals / groups.totals,
+        points=fit.cuts.groups.points(scored.counts, scored.batches),
+        shares=None if scored.shares is None else scored.shares @ membership(fit.cuts.obs.of_piece),
+        group_log_density=scored.scores.group_totals / scored.groups.totals,
         populations=fit.cuts.obs.naming.numbered(populations),
         population_probabilities=population_probabilities,
         log_density=log_density,
@@ -131,16 +143,29 @@ def _predict(
         imputed=imputer.in_input_order() if imputer else None,
         levels={name: fit.preprocessing.level_names.get(name) for name in fit.feature_names},
         training_log_density=float(training.mean()) if len(training) else None,
-        has_gaps=data.has_gaps,
-        notes=(*notes, *batch_notes, *place.notes),
+        has_gaps=scored.data.has_gaps,
+        notes=tuple(scored.notes),
         warnings=(
             *source.cautions,
-            *batch_warnings,
+            *scored.warnings,
             *_unseen_levels(fit, source),
             *drift.far_from_the_fit(fit, reference, source, log_density),
         ),
     )
-    return predicted, drift.changed_kinds(fit, data, fitted, counts, batches)
+
+
+def _kinds(fit: FitResult, scored: _Scored) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's kind (J,) and its probability. A new blank group's is that kind's frequency."""
+    cut = fit.cuts.groups
+    inferred = cut.place(scored.counts, scored.scores.clusters, scored.batches)
+    kinds, probabilities = _fitted_or_likeliest(
+        scored.fitted, inferred, cut.labels, cut.probabilities
+    )
+    if scored.shares is not None:
+        blank = np.isnan(scored.shares[:, 0]) & (scored.fitted == NEW)
+        if blank.any():
+            probabilities[blank] = label_frequencies(kinds[blank], cut.labels[~fit.groups.blank])
+    return kinds, probabilities
 
 
 def _placement(
@@ -175,7 +200,8 @@ class _Recorder:
         self.downloads = Downloads()
         self._fit = fit
         self._memberships = memberships
-        self._imputer = imputer if data.has_gaps else None
+        self.imputer = imputer
+        self._has_gaps = data.has_gaps
         self._joining = one_hot(torch.tensor(fit.cuts.obs.of_piece)).T.double()  # (P, M)
         self._joining_on_device = place.double().put(self._joining)
 
@@ -191,8 +217,8 @@ class _Recorder:
             self.populations.record(chunk, joined.mul_(likeliest.clamp_(max=1)))
         if self.expected is not None:
             self.expected.record(chunk, atoms.cpu())
-        if self._imputer is not None:  # rows with gaps are always scored on the CPU
-            self._imputer.record(chunk, atoms)
+        if self.imputer is not None and self._has_gaps:  # such rows are scored on the CPU
+            self.imputer.record(chunk, atoms)
 
     def record_pieces(self, chunk: slice, pieces: np.ndarray, probabilities: np.ndarray) -> None:
         """The rows' `pieces` (n,), and their probabilities (M, n) of each."""

@@ -9,8 +9,12 @@ from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.cuts import GroupCut, RowCut
 from torchsan.results.counting import in_whole_rows, row_shares
 from torchsan.results.export.atoms import kept_atoms, withholds_no_row
-from torchsan.results.export.classes import exported_tables
-from torchsan.results.export.levels import common_names, rare_levels, without_rare_numbers
+from torchsan.results.export.levels import (
+    common_names,
+    exported_tables,
+    rare_levels,
+    without_rare_numbers,
+)
 from torchsan.results.export.pieces import exported_consensus, exported_correction, kept_pieces
 from torchsan.results.export.posterior import exported_posterior, with_family
 from torchsan.results.export.reference import exported_reference

@@ -1,8 +1,9 @@
-"""Levels of a category that only a few rows have. They keep their places, under other names."""
+"""Levels that only a few rows have. An export renames them, and drops them from its tables."""
 
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 from torch import Tensor
 
 from torchsan.data.holding.spec import Recipe
@@ -10,8 +11,9 @@ from torchsan.kernels.categorical import CategoricalFamily
 from torchsan.kernels.family import Family, tensor
 from torchsan.kernels.mixed import MixedFamily
 from torchsan.results.export.priors import statistics_by_part
-from torchsan.results.result import FitResult
+from torchsan.results.result import ClassTables, FitResult
 from torchsan.results.summaries.disclosure import FEWEST_ROWS, rows_by_level
+from torchsan.results.summaries.traits import level_text
 
 # A withheld number becomes one just above the feature's others, which no table is likely to hold.
 STEP = 2**-10
@@ -73,3 +75,30 @@ def common_names(
         common = range(len(texts)) if feature not in rare else np.array(codes)[~rare[feature]]
         levels[name] = [x if i in common else f"(withheld {i})" for i, x in enumerate(texts)]
     return levels
+
+
+def exported_tables(
+    fit: FitResult, tables: ClassTables, kept: np.ndarray, rare: dict[int, np.ndarray]
+) -> ClassTables:
+    """Without the classes that are not `kept` (atoms,), or any `rare` level of an item."""
+    classes = np.flatnonzero(kept).tolist()
+    items = tables.item_probabilities.filter(pl.col("obs_metacluster").is_in(classes))
+    for feature, hidden in rare.items():
+        levels = np.array(fit.posterior.family.levels_of(feature))[hidden]
+        texts = [level_text(fit, feature, level, None) for level in levels]
+        of_item = pl.col("item") == fit.feature_names[feature]
+        items = items.filter(~(of_item & pl.col("level").is_in(texts)))
+    effects = tables.class_effects.filter(
+        pl.col("obs_metacluster").is_in(classes), pl.col("against").is_in(classes)
+    )
+    for name in effects.drop_nulls("level")["covariate"].unique():
+        if not _levels_are_common(fit, name):
+            effects = effects.filter(pl.col("covariate") != name)
+    return tables._replace(item_probabilities=items, class_effects=effects)
+
+
+def _levels_are_common(fit: FitResult, covariate: str) -> bool:
+    if not fit.has_rows or fit.rows.kept is None or covariate not in fit.rows.kept.collect_schema():
+        return False
+    rows = fit.rows.kept.drop_nulls(covariate).group_by(covariate).len().collect()["len"]
+    return bool((rows >= FEWEST_ROWS).all())

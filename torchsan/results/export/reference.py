@@ -20,34 +20,36 @@ LOG_STEP = 0.25  # a variance is then known to within a quarter or so
 
 def exported_reference(fit: FitResult, posterior: Posterior, kept: np.ndarray) -> Reference:
     """For the export's `posterior`, which has the `kept` atoms (atoms,)."""
-    usual = reference_of(fit)
+    reference = reference_of(fit)
     if fit.has_rows:
         atoms = fit.sample.obs_clusters
         inside = kept[atoms] & ~(fit.diagnosis.strays & dominated_atoms(fit)[atoms])
         if not inside.all():
-            usual = _of_kept_rows(fit, posterior, inside, usual)
-    logs = np.sort(usual.log_densities)
+            reference = _of_kept_rows(fit, posterior, inside, reference)
+    logs = np.sort(reference.log_densities)
     n_means = min(KEPT_DENSITIES, fit.n_rows // FEWEST_ROWS)
     if len(logs) > n_means:
         logs = np.array([part.mean() for part in np.array_split(logs, max(n_means, 1))])
-    limits = widened(usual.limits, usual.fence.width / LIMIT_STEPS)
+    limits = widened(reference.limits, reference.fence.width / LIMIT_STEPS)
     # No standard deviation within a range is over half of it. A stray's share in one is cut off.
     widest = np.ptp(limits, axis=0) / 2
     most = normal_entropies(posterior.family, widest**2)
     with np.errstate(divide="ignore"):
-        spreads = np.exp(_rounded(np.log(np.fmin(usual.spreads, widest))))
-    return usual._replace(
+        spreads = np.exp(_rounded(np.log(np.fmin(reference.spreads, widest))))
+    return reference._replace(
         # Each has a crowd of rows within its reach, which is wider than this rounding.
-        fence=usual.fence._replace(far_rows=np.unique(usual.fence.far_rows.round(), axis=0)),
+        fence=reference.fence._replace(
+            far_rows=np.unique(reference.fence.far_rows.round(), axis=0)
+        ),
         log_densities=logs,
         limits=limits,
         spreads=spreads,
-        entropies=_rounded(np.fmin(usual.entropies, most)),
+        entropies=_rounded(np.fmin(reference.entropies, most)),
     )
 
 
 def _of_kept_rows(
-    fit: FitResult, posterior: Posterior, inside: np.ndarray, usual: Reference
+    fit: FitResult, posterior: Posterior, inside: np.ndarray, reference: Reference
 ) -> Reference:
     """With the fence, ranges and densities of these rows of the sample (m,) alone."""
     sample = fit.sample.take(inside)
@@ -55,10 +57,10 @@ def _of_kept_rows(
     limits = ranges_of(sample.values[~fence.strays(sample.values)])
     rows = replace(fit.rows, sample=sample)
     logs = training_log_densities(replace(fit, posterior=posterior, row_results=rows))
-    return usual._replace(
+    return reference._replace(
         fence=fence,
-        limits=np.where(np.isnan(usual.limits), np.nan, limits),
-        log_densities=usual.log_densities if logs is None else logs,
+        limits=np.where(np.isnan(reference.limits), np.nan, limits),
+        log_densities=reference.log_densities if logs is None else logs,
     )
 
 

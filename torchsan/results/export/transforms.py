@@ -129,14 +129,14 @@ def _moved_recipe(recipe: Recipe, shift: np.ndarray, scale: np.ndarray) -> Recip
 
 def _moved(export: FitResult, recipe: Recipe, shift: np.ndarray, scale: np.ndarray) -> FitResult:
     """All that an export holds in its features' units, for (y − `shift`) / `scale`."""
-    usual = reference_of(export)
-    fence = usual.fence
-    usual = usual._replace(
+    reference = reference_of(export)
+    fence = reference.fence
+    reference = reference._replace(
         fence=fence._replace(centre=(fence.centre - shift) / scale, width=fence.width / scale),
-        log_densities=usual.log_densities + np.log(scale).sum(),
-        limits=(usual.limits - shift) / scale,
-        spreads=usual.spreads / scale,
-        entropies=usual.entropies - np.log(scale),
+        log_densities=reference.log_densities + np.log(scale).sum(),
+        limits=(reference.limits - shift) / scale,
+        spreads=reference.spreads / scale,
+        entropies=reference.entropies - np.log(scale),
     )
     if (correction := export.preprocessing.correction) is not None:
         features = correction.features
@@ -148,7 +148,7 @@ def _moved(export: FitResult, recipe: Recipe, shift: np.ndarray, scale: np.ndarr
         )
     posterior = with_family(export.posterior, _moved_family(export.posterior.family, shift, scale))
     preprocessing = replace(export.preprocessing, recipe=recipe, correction=correction)
-    return replace(export, preprocessing=preprocessing, posterior=posterior, row_results=usual)
+    return replace(export, preprocessing=preprocessing, posterior=posterior, row_results=reference)
 
 
 def _moved_family(family: Any, shift: np.ndarray, scale: np.ndarray) -> Family:

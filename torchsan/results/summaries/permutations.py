@@ -37,8 +37,8 @@ def rank_test(values: np.ndarray, classes: np.ndarray) -> tuple[float, float]:
     design = members / np.sqrt(sizes)
     explained = float(np.square(ranks @ design).sum() / (ranks @ ranks))
     if _is_ordinary(values) and sizes.min() >= ORDINARY_CLASS_SIZE:
-        usual = stats.mannwhitneyu if len(sizes) == 2 else stats.kruskal
-        return explained, max(usual(*(values[inside] for inside in members.T)).pvalue, TINY)
+        test = stats.mannwhitneyu if len(sizes) == 2 else stats.kruskal
+        return explained, max(test(*(values[inside] for inside in members.T)).pvalue, TINY)
     if len(sizes) == 2 and len(ranks) * sizes.min() <= MOST_EXACT:
         return explained, _exact(ranks, members[:, sizes.argmin()])
     return explained, _by_shuffles(ranks, design)

@@ -202,11 +202,11 @@ def warnings_about(fit: FitResult) -> Iterator[str]:
             "can hide structure. Try fewer features, and leave the kernel's prior to its default.",
         )
     for level, asked in fit.cuts.asked:
-        found = len(fit.cut_of(level))
-        if isinstance(asked, int) and found < asked:
+        number = len(fit.cut_of(level))
+        if isinstance(asked, int) and number < asked:
             yield coded(
                 "cut_too_fine",
-                f"metaclusters.{level}={asked} is more than this fit tells apart: it has {found}.",
+                f"metaclusters.{level}={asked} is more than this fit tells apart: it has {number}.",
             )
     if not fit.posterior.converged:
         parts = "The fit has not converged.", fit.posterior.doubts(), fit.run.method.cure
