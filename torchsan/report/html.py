@@ -69,6 +69,7 @@ def write_report(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "page"),
         autoescape=True,
         trim_blocks=True,
+        undefined=jinja2.StrictUndefined,
     )
     environment.globals |= {"story": story, "overview": overview, "views": views}
     environment.globals["n_columns"] = len(facts_of(fit))
