@@ -11,10 +11,10 @@ from scipy.spatial.distance import pdist, squareform
 from tables import QUICK
 
 import torchsan as ts
+from torchsan.metaclusters import sample
 from torchsan.report import story
 from torchsan.report.story import kind_cards, title
 from torchsan.report.views import best_views, heat_of, map_of, name_sides, tree_of
-from torchsan.metaclusters import sample
 from torchsan.results.summaries.traits import level_text, profiles_of
 from torchsan.results.summaries.words import _of_level
 

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import ROOT
+from drawing import main_figures
 from helpers import QUICK, events
 from matplotlib import font_manager
 from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
@@ -22,7 +23,6 @@ from tensorboard.context import RequestContext
 from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams.backend_context import Context
 
-from drawing import main_figures
 import torchsan as ts
 from torchsan.metaclusters.cuts import Candidate
 from torchsan.report import overview, style

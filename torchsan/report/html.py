@@ -12,8 +12,10 @@ import numpy as np
 from matplotlib.image import imsave
 
 from torchsan.common.files import atomic, user_path
+from torchsan.common.text import plural
 from torchsan.common.torch_state import on_host
 from torchsan.report import overview, plots, scatter, story, views
+from torchsan.report.maps import group_map_of
 from torchsan.report.payload import payload
 from torchsan.report.screen import warn_on_failure
 from torchsan.report.sheet import MOST_DRAWN
@@ -24,9 +26,8 @@ from torchsan.results.summaries.facts import facts_of, untested
 from torchsan.results.summaries.warnings import notes_about
 from torchsan.results.summaries.words import group_noun
 
-MOST_CLUSTERS = 100
-MOST_MEMBERS = 100
-# The macros, and the ids of their places in the page, that change with each level's cut.
+MOST_LISTED = 100  # group clusters, members of each, and atoms
+# The macros that change with each level's cut. Each fills the page's element of the same id.
 PARTS = {
     "groups": ("kinds_title", "kinds_reason", "kinds", "odd_groups", "alignments"),
     "obs": ("populations_title", "populations_reason", "populations", "differing", "described"),
@@ -34,21 +35,21 @@ PARTS = {
 
 
 def draw_pictures(
-    fit: FitResult, tell: Callable[[str], object] = warnings.warn
+    fit: FitResult, warn: Callable[[str], object] = warnings.warn
 ) -> dict[str, np.ndarray]:
-    """The main plots as pixels, for the report and TensorBoard. One that fails goes to `tell`."""
+    """The main plots as pixels, for the report and TensorBoard. One that fails goes to `warn`."""
     pictures = {}
-    for name, draw in _main_plots(fit, tell).items():
-        with warn_on_failure(f"The plot {name!r}", tell):
+    for name, draw in _main_plots(fit, warn).items():
+        with warn_on_failure(f"The plot {name!r}", warn):
             pictures[name] = plots.pixels(draw())
-    with warn_on_failure("Looking for fonts", tell):
+    with warn_on_failure("Looking for fonts", warn):
         if advice := font_advice(fit):
-            tell(advice)
+            warn(advice)
     return pictures
 
 
-def _main_plots(fit: FitResult, tell: Callable[[str], object]) -> dict[str, Callable[[], Any]]:
-    with warn_on_failure("Choosing the plots", tell):
+def _main_plots(fit: FitResult, warn: Callable[[str], object]) -> dict[str, Callable[[], Any]]:
+    with warn_on_failure("Choosing the plots", warn):
         return plots.main_plots(fit)
     return {}
 
@@ -72,18 +73,19 @@ def write_report(
         undefined=jinja2.StrictUndefined,
     )
     environment.globals |= {"story": story, "overview": overview, "views": views}
-    environment.globals["n_columns"] = len(facts_of(fit))
+    environment.globals |= {"plural": plural, "n_columns": len(facts_of(fit))}
     macros: Any = environment.get_template("parts.html.jinja").module
 
     def parts(cut: FitResult, level: str) -> dict[str, str]:
         return {name: getattr(macros, name)(cut) for name in PARTS[level]}
 
-    blocks, where = {}, None
+    run_location = None
     if run is not None:
         in_run = user_path(run).resolve() == user_path(path).parent.resolve()
-        where = "here" if in_run else "elsewhere"
+        run_location = "here" if in_run else "elsewhere"
+    blocks = {}
     with warn_on_failure("Making the report interactive", warnings.warn):
-        blocks = payload(fit, parts, where, row_map)
+        blocks = payload(fit, parts, run_location, row_map)
     page = environment.get_template("report.html.jinja").render(
         fit=fit,
         parts=parts(fit, "groups") | parts(fit, "obs"),
@@ -91,16 +93,16 @@ def write_report(
         expected=_main_plots(fit, warnings.warn),
         blocks=blocks,
         noun=group_noun(fit),
-        map=views.map_of(fit),
+        map=group_map_of(fit),
         untested=untested(fit),
-        notes=list(notes_about(fit)),  # those on reading quote cells and paths
+        notes=list(notes_about(fit)),  # not those on reading, which quote cells and paths
         fewest=FEWEST_ROWS,
         saved=run is not None,
         most_drawn=MOST_DRAWN,
         features=[overview.feature_label(fit, i) for i in range(len(fit.feature_names))],
-        groups=overview.group_table(fit, MOST_CLUSTERS, members=5),
-        members=overview.members(fit, MOST_CLUSTERS, MOST_MEMBERS),
-        atoms=overview.atom_table(fit, MOST_CLUSTERS, features=6),
+        groups=overview.group_table(fit, MOST_LISTED, n_members=5),
+        members=overview.cluster_members(fit, MOST_LISTED, MOST_LISTED),
+        atoms=overview.atom_table(fit, MOST_LISTED, n_parameters=6),
         pictures={name: _data_url(image) for name, image in pictures.items()},
     )
     user_path(path).parent.mkdir(parents=True, exist_ok=True)
@@ -116,11 +118,6 @@ def is_report(path: Path) -> bool:
 
 def _data_url(pixels: np.ndarray) -> str:
     buffer = io.BytesIO()
-    imsave(
-        buffer,
-        pixels,
-        format="png",
-        metadata={"Software": "torchsan"},
-        pil_kwargs={"compress_level": 3},
-    )
+    metadata = {"Software": "torchsan"}  # in place of Matplotlib's, which holds a URL
+    imsave(buffer, pixels, format="png", metadata=metadata, pil_kwargs={"compress_level": 3})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

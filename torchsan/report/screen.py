@@ -12,7 +12,7 @@ from rich import progress
 from rich.console import Console
 from rich.text import Text
 
-LINE_SECONDS = 30
+LINE_SECONDS = 30  # between two lines in a file
 POLL_SECONDS = 1.0
 
 
@@ -75,22 +75,24 @@ class ProgressLine:
             self._log_if_due()
 
     def _log_if_due(self) -> None:
-        if (now := time.monotonic()) - self._last_line < LINE_SECONDS:
+        now = time.monotonic()
+        if now - self._last_line < LINE_SECONDS:
             return
-        self._last_line, task = now, self._bar.tasks[0]
-        parts = (
-            f"{timedelta(seconds=round(now - self._began))} {task.description}",
-            f"about {task.completed:.0%} done" if task.total else "",
-            task.fields["status"],
-        )
-        self._bar.console.print(Text(", ".join(filter(None, parts))), soft_wrap=True)
+        self._last_line = now
+        task = self._bar.tasks[0]
+        line = f"{timedelta(seconds=round(now - self._began))} {task.description}"
+        if task.total:
+            line += f", about {task.completed:.0%} done"
+        if task.fields["status"]:
+            line += f", {task.fields['status']}"
+        self._bar.console.print(Text(line), soft_wrap=True)
 
 
 @contextmanager
-def warn_on_failure(what: str, tell: Callable[[str], object]) -> Iterator[None]:
-    """Turn any failure of the block into a sentence for `tell`. Ctrl-C still stops the program."""
+def warn_on_failure(action: str, warn: Callable[[str], object]) -> Iterator[None]:
+    """Turn any failure of the block into a sentence for `warn`. Ctrl-C still stops the program."""
     try:
         yield
     except Exception as error:
         reason = next(iter(str(error).splitlines()), "")[:200]
-        tell(f"{what} failed ({type(error).__name__}: {reason}). The fit is not affected.")
+        warn(f"{action} failed ({type(error).__name__}: {reason}). The fit is not affected.")

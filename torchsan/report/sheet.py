@@ -9,15 +9,17 @@ from torchsan.results.summaries.associations import association_table
 from torchsan.results.summaries.facts import Fact, facts_of, sheet_of
 
 MOST_DRAWN = 12
+FALSE_DISCOVERY_RATE = 0.05
 
 
 def drawn_facts(fit: FitResult) -> list[Fact]:
     """The MOST_DRAWN columns with the smallest p in any test of this cut, in the sheet's order."""
-    if len(facts := facts_of(fit)) <= MOST_DRAWN:
+    facts = facts_of(fit)
+    if len(facts) <= MOST_DRAWN:
         return facts
     tests = pl.concat(association_table(fit, level)["column", "p"] for level in ("groups", "obs"))
-    least = dict(tests.group_by("column").min().rows())
-    ranked = sorted((fact.name for fact in facts), key=lambda name: least.get(name, 1))
+    smallest_p = dict(tests.group_by("column").min().rows())
+    ranked = sorted((fact.name for fact in facts), key=lambda name: smallest_p.get(name, 1))
     return [fact for fact in facts if fact.name in ranked[:MOST_DRAWN]]
 
 
@@ -32,10 +34,10 @@ def with_drawn_columns(fit: FitResult, drawn: list[str]) -> FitResult:
     return replace(fit, groups=replace(fit.groups, sheet=sheet))
 
 
-def tests_of(cut: FitResult, level: str, n_columns: int) -> pl.DataFrame:
+def tests_of(fit: FitResult, level: str, n_columns: int) -> pl.DataFrame:
     """Its `associations`, with q adjusted for a sheet of `n_columns`, of which it may have few.
 
     Those were picked for their small p, so the others count as tests that failed.
     """
-    factor = n_columns / max(len(facts_of(cut)), 1)
-    return association_table(cut, level).with_columns((pl.col("q") * factor).clip(upper_bound=1))
+    factor = n_columns / max(len(facts_of(fit)), 1)
+    return association_table(fit, level).with_columns((pl.col("q") * factor).clip(upper_bound=1))

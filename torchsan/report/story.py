@@ -1,4 +1,4 @@
-"""The report's sentences and tables for one cut. Cells are plain text, which the page escapes."""
+"""The page's sentences, cards and tables for one cut, as plain text that the templates escape."""
 
 from typing import NamedTuple
 
@@ -7,10 +7,9 @@ import polars as pl
 
 from torchsan.common.floors import TINY
 from torchsan.common.text import plural, printable, rounded
-from torchsan.metaclusters.cuts import Cut
 from torchsan.report import sheet, views
 from torchsan.report.colours import palette_of
-from torchsan.report.overview import Table, feature_label
+from torchsan.report.overview import NOUNS, Table, feature_label, group_labels
 from torchsan.results.classes.tables import class_table, effect_table
 from torchsan.results.result import FitResult
 from torchsan.results.summaries import associations, similarity, words
@@ -18,263 +17,235 @@ from torchsan.results.summaries.disclosure import shown_rows
 from torchsan.results.summaries.facts import facts_of
 from torchsan.results.summaries.tables import offset_table
 
-MOST_CARDS, MEMBERS, MOST_LISTED, MOST_ANSWERS = 60, 3, 10, 200
-MOST_GROUPS, FIRM = 100, 0.9
-DISCOVERY = 0.05
+MOST_CARDS = 60
+MOST_TABLE_ROWS = 20
+MOST_LISTED_GROUPS = 100
+MOST_LISTED_ANSWERS = 200
+CONFIDENT = 0.9  # a group whose kind is less probable is in doubt
 
 
 class Card(NamedTuple):
+    """A kind or a population."""
+
     number: int
     name: str
     colour: str
-    words: str
+    description: str
     size: str
-    sureness: str
+    separation: str
     members: str = ""
 
 
-def title(cut: FitResult, level: str) -> str:
-    own = getattr(cut.cuts, level)
-    k, found, noun = len(own), own.candidates[0].number, words.group_noun(cut)
-    things = plural(cut.n_groups, noun) if level == "groups" else plural(cut.n_rows, "row")
-    unit = "kind" if level == "groups" else "population"
-    if level == "groups" and cut.n_groups == 1:
-        return f"One {noun}, with {plural(cut.n_rows, 'row')}"
+def title(fit: FitResult, level: str) -> str:
+    cut = getattr(fit.cuts, level)
+    k = len(cut)
+    automatic = cut.candidates[0].number
+    noun = words.group_noun(fit)
+    members = plural(fit.n_groups, noun) if level == "groups" else plural(fit.n_rows, "row")
+    if level == "groups" and fit.n_groups == 1:
+        return f"One {noun}, with {plural(fit.n_rows, 'row')}"
     if k == 1:
-        return f"The {things} as one {unit}"
-    if k != found:
-        return f"The {things} in {k} {unit}s; the fit finds {found}"
-    steps = ", as steps along a continuum" * (own.structure == "continuum")
+        return f"The {members} as one {NOUNS[level]}"
+    if k != automatic:
+        return f"The {members} in {k} {NOUNS[level]}s; the fit finds {automatic}"
+    steps = ", as steps along a continuum" if cut.structure == "continuum" else ""
     if level == "groups":
-        return f"{k} kinds of {noun} among {cut.n_groups:,}{steps}"
-    return f"{k} populations among {things}{steps}"
+        return f"{k} kinds of {noun} among {fit.n_groups:,}{steps}"
+    return f"{k} populations among {members}{steps}"
 
 
-def kind_cards(cut: FitResult) -> list[Card]:
-    kinds, noun, cards = cut.cuts.groups, words.group_noun(cut), []
-    sizes = np.bincount(kinds.labels, minlength=len(kinds))
-    doubtful = np.bincount(kinds.labels[kinds.probabilities < FIRM], minlength=len(kinds))
-    texts, palette = words.descriptions(cut, "groups"), palette_of(cut, "groups")
-    for kind, typical in enumerate(similarity.typical_members(cut, MOST_CARDS, MEMBERS)):
-        sureness = _sureness(kinds, kind, "kind") if sizes[kind] > 1 else "alone" * sizes[kind]
-        sureness += f"; {doubtful[kind]:,} in doubt" * bool(doubtful[kind])
-        names = ", ".join(printable(name, 40) for name in cut.groups.names.gather(typical))
-        size = f"{plural(sizes[kind], noun)} ({sizes[kind] / cut.n_groups:.1%})"
-        cards.append(
-            Card(*_known_as(kinds, kind), palette[kind], texts[kind], size, sureness, names)
-        )
+def kind_cards(fit: FitResult) -> list[Card]:
+    cut = fit.cuts.groups
+    counts = np.bincount(cut.labels, minlength=len(cut))
+    doubtful = np.bincount(cut.labels[cut.probabilities < CONFIDENT], minlength=len(cut))
+    noun = words.group_noun(fit)
+    cards = _cards(fit, "groups", [f"{plural(n, noun)} ({n / fit.n_groups:.1%})" for n in counts])
+    for kind, typical in enumerate(similarity.typical_members(fit, MOST_CARDS, 3)):
+        separation = cards[kind].separation if counts[kind] else ""
+        if counts[kind] == 1:
+            separation = "alone"
+        if doubtful[kind]:
+            separation += f"; {doubtful[kind]:,} in doubt"
+        members = ", ".join(group_labels(fit, typical))
+        cards[kind] = cards[kind]._replace(separation=separation, members=members)
     return cards
 
 
-def population_cards(cut: FitResult) -> list[Card]:
-    own = cut.cuts.obs
-    sizes, shares = cut.group_population_counts.sum(0), cut.population_shares
-    texts, palette = words.descriptions(cut, "obs"), palette_of(cut, "obs")
-    sureness = [_sureness(own, i, "population") for i in range(len(own))]
-    how = "" if cut.groups.weights is None else " by weight"
-    sizes = [f"{plural(n, 'row')} ({x:.1%}{how})" for n, x in zip(sizes, shares, strict=True)]
+def population_cards(fit: FitResult) -> list[Card]:
+    basis = "" if fit.groups.weights is None else " by weight"
+    sizes = zip(fit.group_population_counts.sum(0), fit.population_shares, strict=True)
+    return _cards(fit, "obs", [f"{plural(n, 'row')} ({share:.1%}{basis})" for n, share in sizes])
+
+
+def _cards(fit: FitResult, level: str, sizes: list[str]) -> list[Card]:
+    numbers = fit.namings[level].numbers
+    names = [printable(name, 60) for name in fit.namings[level].names]
+    palette = palette_of(fit, level)
+    texts = words.descriptions(fit, level)
     return [
-        Card(*_known_as(own, i), palette[i], texts[i], size, sureness[i])
+        Card(numbers[i], names[i], palette[i], texts[i], size, _separation(fit, level, i))
         for i, size in enumerate(sizes[:MOST_CARDS])
     ]
 
 
-def _known_as(own: Cut, place: int) -> tuple[int, str]:
-    return own.naming.numbers[place], printable(own.naming.names[place], 60)
+def _separation(fit: FitResult, level: str, index: int) -> str:
+    cut = getattr(fit.cuts, level)
+    separation = cut.separation[index]
+    if np.isnan(separation):
+        return ""
+    nearest = f"{NOUNS[level]} {cut.naming.titles()[cut.nearest[index]]}"
+    is_step = level == "groups" and cut.structure == "continuum"
+    text = f"{words.sureness(separation, nearest, is_step)} ({separation:.2f})"
+    stability = cut.stability[index]
+    return text if np.isnan(stability) else f"{text}; stability {stability:.2f}"
 
 
-def _titles(cut: FitResult, level: str) -> dict[int, str]:
-    """By number."""
-    naming = cut.namings[level]
+def _titles_by_number(fit: FitResult, level: str) -> dict[int, str]:
+    naming = fit.namings[level]
     return dict(zip(naming.numbers, naming.titles(), strict=True))
 
 
-def _sureness(own: Cut, number: int, noun: str) -> str:
-    if np.isnan(separation := own.separation[number]):
-        return ""
-    nearest = f"{noun} {own.naming.titles()[own.nearest[number]]}"
-    is_step = noun == "kind" and own.structure == "continuum"
-    apart = f"{words.sureness(separation, nearest, is_step)} ({separation:.2f})"
-    return (
-        apart if np.isnan(stable := own.stability[number]) else f"{apart}; stability {stable:.2f}"
-    )
-
-
-def odd_groups(cut: FitResult) -> Table:
-    table = cut.with_numbers(similarity.odd_groups(cut))
-    titles = _titles(cut, "groups")
-    rows = [
-        [
-            printable(name, 60),
-            f"{size:,}",
-            titles[kind],
-            "alone in its kind" if times is None else f"{times:.1f} times the usual",
-        ]
-        for name, size, kind, _, times, *_ in table.head(MOST_GROUPS).rows()
-    ]
+def odd_groups(fit: FitResult) -> Table:
+    table = fit.with_numbers(similarity.odd_groups(fit))
+    listed = table.head(MOST_LISTED_GROUPS)
+    titles = _titles_by_number(fit, "groups")
+    rows = []
+    for name, size, kind, _, ratio, *_ in listed.rows():
+        distance = "alone in its kind" if ratio is None else f"{ratio:.1f} times the usual"
+        rows.append([printable(name, 60), f"{size:,}", titles[kind], distance])
     header = ["group", "rows", "kind", "distance from its kind"]
-    return Table("", header, rows, len(table) - len(rows), list(table["group"][:MOST_GROUPS]))
+    return Table(header, rows, total=len(table), groups=list(listed["group"]))
 
 
-def doubtful_groups(cut: FitResult) -> Table:
-    kinds = cut.cuts.groups
-    doubtful, titles = np.flatnonzero(kinds.probabilities < FIRM), kinds.naming.titles()
-    listed = doubtful[kinds.probabilities[doubtful].argsort(kind="stable")[:MOST_GROUPS]]
-    names = list(cut.groups.names.gather(listed))
-    rows = [
-        [
-            printable(name, 60),
-            f"{cut.groups.sizes[j]:,}",
-            titles[kinds.labels[j]],
-            f"{int(100 * kinds.probabilities[j])}%",
-        ]
-        for name, j in zip(names, listed, strict=True)
-    ]
-    header = ["group", "rows", "kind", "probability"]
-    return Table("", header, rows, len(doubtful) - len(rows), names)
-
-
-def alignments(cut: FitResult, n_columns: int) -> list[tuple[str, Table | None]]:
-    """For the strongest columns of the sheet: a sentence, and the groups by kind and level."""
-    facts, found = {fact.name: fact for fact in facts_of(cut)}, []
-    titles = cut.cuts.groups.naming.titles()
-    tests = sheet.tests_of(cut, "groups", n_columns).head(sheet.MOST_DRAWN).rows() if facts else ()
-    for column, test, effect, finding, _, q in tests:
-        verdict = (
-            "lines up with the kinds" if q < DISCOVERY else "shows no clear link with the kinds"
+def doubtful_groups(fit: FitResult) -> Table:
+    cut = fit.cuts.groups
+    titles = cut.naming.titles()
+    doubtful = np.flatnonzero(cut.probabilities < CONFIDENT)
+    listed = doubtful[cut.probabilities[doubtful].argsort(kind="stable")[:MOST_LISTED_GROUPS]]
+    names = list(fit.groups.names.gather(listed))
+    rows = []
+    for name, j in zip(names, listed, strict=True):
+        percent = f"{int(100 * cut.probabilities[j])}%"
+        rows.append(
+            [printable(name, 60), f"{fit.groups.sizes[j]:,}", titles[cut.labels[j]], percent]
         )
+    return Table(["group", "rows", "kind", "probability"], rows, total=len(doubtful), groups=names)
+
+
+def kind_tests(fit: FitResult, n_columns: int) -> tuple[list[tuple[str, Table | None]], Table]:
+    """The sheet's strongest columns, each with a sentence and any cross table; and the rest."""
+    facts = {fact.name: fact for fact in facts_of(fit)}
+    tests = sheet.tests_of(fit, "groups", n_columns).rows() if facts else []
+    strongest = []
+    for column, test, effect, finding, _, q in tests[: sheet.MOST_DRAWN]:
+        verdict = "lines up" if q < sheet.FALSE_DISCOVERY_RATE else "shows no clear link"
         evidence = f"effect {effect:.2f}; {test}, q = {q:.2g}"
-        sentence = f"{printable(column, 60)} {verdict}: {finding} ({evidence})."
+        sentence = f"{printable(column, 60)} {verdict} with the kinds: {finding} ({evidence})."
         table = None
         if levels := facts[column].levels:
-            counts = associations.cross_table(cut, facts[column])
+            counts = associations.cross_table(fit, facts[column])
             rows = [
-                [kind, *(f"{n:,}" if n else "·" for n in own)]
-                for kind, own in zip(titles, counts[: 2 * MOST_LISTED], strict=False)
+                [kind, *(f"{n:,}" if n else "·" for n in row)]
+                for kind, row in zip(fit.namings["groups"].titles(), counts, strict=False)
             ]
-            table = Table("", ["kind", *levels], rows, len(counts) - len(rows))
-        found.append((sentence, table))
-    return found
+            table = Table(["kind", *levels], rows[:MOST_TABLE_ROWS], total=len(counts))
+        strongest.append((sentence, table))
+    others = [
+        [printable(column, 60), finding, f"{p:.2g}", f"{q:.2g}"]
+        for column, _, _, finding, p, q in tests[sheet.MOST_DRAWN :]
+    ]
+    return strongest, Table(["column", "finding", "p", "q"], others)
 
 
-def other_alignments(cut: FitResult, n_columns: int) -> Table:
-    """The columns that `alignments` has no room for."""
-    rows = []
-    if len(facts_of(cut)) > sheet.MOST_DRAWN:
-        tests = sheet.tests_of(cut, "groups", n_columns)[sheet.MOST_DRAWN :]
-        for column, finding, p, q in tests["column", "finding", "p", "q"].rows():
-            rows.append([printable(column, 60), finding, f"{p:.2g}", f"{q:.2g}"])
-    return Table("", ["column", "finding", "p", "q"], rows, 0)
-
-
-def differences(cut: FitResult, n_columns: int, of_shares: bool = True) -> tuple[str, Table] | None:
+def population_tests(fit: FitResult, n_columns: int, of_shares: bool) -> tuple[str, Table] | None:
     """The strongest tests of the populations' shares, or else of the described columns."""
-    if not facts_of(cut):
+    if not facts_of(fit):
         return None
-    tests = sheet.tests_of(cut, "obs", n_columns).filter(pl.col("feature").is_null() == of_shares)
+    tests = sheet.tests_of(fit, "obs", n_columns).filter(pl.col("feature").is_null() == of_shares)
     if not len(tests):
         return None
-    sure, texts = tests.filter(tests["q"] < DISCOVERY), words.descriptions(cut, "obs")
-    titles = cut.cuts.obs.naming.titles()
-    passing = f"{len(sure)} of {plural(len(tests), 'test')}"
-    sentence = f"At a false discovery rate of {DISCOVERY:.0%}, {passing} show a difference."
-    # With many findings, the largest matter more than the surest.
-    listed = sure if of_shares else sure.sort(pl.col("estimate").abs(), descending=True)
-    rows = [
-        [
-            f"{titles[test['obs_metacluster']]}: {texts[test['obs_metacluster']]}",
-            printable(" · ".join(filter(None, [test["feature"], test["column"]])), 90),
-            test["finding"],
-            f"{test['p']:.2g}",
-            f"{test['q']:.2g}",
-        ]
-        for test in (listed.head(2 * MOST_LISTED) if len(sure) else tests.head(3)).rows(named=True)
-    ]
+    listed = tests.filter(pl.col("q") < sheet.FALSE_DISCOVERY_RATE)
+    n_significant = len(listed)
+    sentence = (
+        f"At a false discovery rate of {sheet.FALSE_DISCOVERY_RATE:.0%}, "
+        f"{n_significant} of {plural(len(tests), 'test')} show a difference."
+    )
+    if not n_significant:
+        sentence += " These come closest to it."
+        listed = tests.head(3)
+    elif not of_shares:  # with many findings, the largest matter more than the surest
+        listed = listed.sort(pl.col("estimate").abs(), descending=True)
+    titles = fit.namings["obs"].titles()
+    texts = words.descriptions(fit, "obs")
+    rows = []
+    listed = listed["obs_metacluster", "feature", "column", "finding", "p", "q"]
+    for i, feature, column, finding, p, q in listed.head(MOST_TABLE_ROWS).rows():
+        tested = printable(f"{feature} · {column}" if feature else column, 90)
+        rows.append([f"{titles[i]}: {texts[i]}", tested, finding, f"{p:.2g}", f"{q:.2g}"])
     header = ["population", "column", "share of a group" if of_shares else "finding", "p", "q"]
-    table = Table("", header, rows, max(0, len(sure) - len(rows)))
-    return sentence + " These come closest to it." * (not len(sure)), table
+    return sentence, Table(header, rows, total=n_significant)
 
 
 def design(fit: FitResult) -> str:
-    block, adjust = (
-        fit.partition.design.block,
-        ", ".join(printable(x, 40) for x in fit.partition.design.adjust),
-    )
-    within = f"Groups are compared within each {printable(block, 40)}. " if block else ""
-    return within + f"The populations' tests allow for {adjust}." * bool(adjust)
+    text = ""
+    if block := fit.partition.design.block:
+        text += f"Groups are compared within each {printable(block, 40)}. "
+    if covariates := [printable(name, 40) for name in fit.partition.design.adjust]:
+        text += f"The populations' tests allow for {', '.join(covariates)}."
+    return text
 
 
-def described(cut: FitResult) -> tuple[list[str], list[list[tuple[str, str]]]]:
+def described(fit: FitResult) -> tuple[list[str], list[list[tuple[str, str]]]]:
     """The described columns' names; and for each population, their medians with a colour each."""
-    names, medians, scores = views.described_medians(cut)
-    red, blue, tints = (178, 24, 43), (33, 102, 172), 0.6 * np.abs(np.nan_to_num(scores))
-    return [printable(name, 30) for name in names], [
-        [
-            (
-                "" if np.isnan(x) else rounded(x),
-                "rgba({}, {}, {}, {:.2f})".format(*(red if z > 0 else blue), tint),
-            )
-            for x, z, tint in zip(*row, strict=True)
-        ]
-        for row in zip(medians, scores, tints, strict=True)
-    ]
+    names, medians, scores = views.described_medians(fit)
+    rows = [list(map(_coloured_cell, medians[i], scores[i])) for i in range(len(medians))]
+    return [printable(name, 30) for name in names], rows
+
+
+def _coloured_cell(median: float, score: float) -> tuple[str, str]:
+    red_or_blue = "178, 24, 43" if score > 0 else "33, 102, 172"
+    opacity = 0.6 * abs(np.nan_to_num(score))
+    return "" if np.isnan(median) else rounded(median), f"rgba({red_or_blue}, {opacity:.2f})"
 
 
 def batch_offsets(fit: FitResult) -> Table:
     """Each batch's largest offsets, in standard deviations of the corrected rows."""
     assert fit.preprocessing.correction is not None
-    sizes = fit.preprocessing.correction.offsets / np.nanstd(
-        fit.sample.values[shown_rows(fit)], 0
-    ).clip(TINY)
-    rows = [
-        [
-            printable(name, 40),
-            state,
-            ", ".join(
-                f"{feature_label(fit, i)} {own[i]:+.2f}"
-                for i in np.argsort(-np.abs(own))[:4]
-                if own[i]
-            ),
-        ]
-        for (name, state), own in zip(
-            offset_table(fit)[: 2 * MOST_LISTED, :2].rows(), sizes, strict=False
-        )
-    ]
-    return Table("", ["batch", "offset", "largest parts"], rows, len(sizes) - len(rows))
+    sds = np.nanstd(fit.sample.values[shown_rows(fit)], 0).clip(TINY)
+    offsets = fit.preprocessing.correction.offsets / sds
+    rows = []
+    for batch, (name, state) in enumerate(offset_table(fit)[:MOST_TABLE_ROWS, :2].rows()):
+        offset = offsets[batch]
+        largest = np.argsort(-np.abs(offset))[:4]
+        parts = ", ".join(f"{feature_label(fit, i)} {offset[i]:+.2f}" for i in largest if offset[i])
+        rows.append([printable(name, 40), state, parts])
+    return Table(["batch", "offset", "largest parts"], rows, total=len(offsets))
 
 
 def class_sizes(fit: FitResult) -> Table:
-    titles = _titles(fit, "obs")
+    titles = _titles_by_number(fit, "obs")
     rows = [
-        [titles[k], _with_interval("{:.1%}", *x[:3])]
-        for k, *x in class_table(fit, "class_sizes").rows()
+        [titles[number], f"{share:.1%} ({low:.1%} to {high:.1%})"]
+        for number, share, low, high, *_ in class_table(fit, "class_sizes").rows()
     ]
-    return Table("", ["population", "share"], rows, 0)
+    return Table(["population", "share"], rows)
 
 
 def item_probabilities(fit: FitResult) -> Table:
-    cells: dict[tuple[str, str], list[str]] = {}
-    for _, item, level, *x in views.shown_items(fit).rows():
-        text = "" if np.isnan(x[0]) else _with_interval("{:.2f}", *x[:3])
-        cells.setdefault((item, level), []).append(text)
-    rows = [[*(printable(x, 60) for x in answer), *own] for answer, own in cells.items()]
-    header = ["item", "level", *_titles(fit, "obs").values()]
-    return Table("", header, rows[:MOST_ANSWERS], max(0, len(rows) - MOST_ANSWERS))
+    rows: dict[tuple[str, str], list[str]] = {}
+    for _, item, level, p, low, high, *_ in views.shown_items(fit).rows():
+        row = rows.setdefault((item, level), [printable(item, 60), printable(level, 60)])
+        row.append("" if np.isnan(p) else f"{p:.2f} ({low:.2f} to {high:.2f})")
+    header = ["item", "level", *fit.namings["obs"].titles()]
+    return Table(header, list(rows.values())[:MOST_LISTED_ANSWERS], total=len(rows))
 
 
 def class_effects(fit: FitResult) -> Table:
-    titles = _titles(fit, "obs")
-    rows = [
-        [
-            titles[k],
-            printable(": ".join(filter(None, (name, level))), 90),
-            _with_interval("{:.3g}", *x[:3]),
-            f"{x[3]:.2g}",
-        ]
-        for k, _, name, level, *x in effect_table(fit, min(titles)).rows()
-    ]
-    return Table("", ["population", "covariate", "odds ratio", "p"], rows, 0)
-
-
-def _with_interval(form: str, *figures: float) -> str:
-    return f"{form} ({form} to {form})".format(*figures)
+    titles = _titles_by_number(fit, "obs")
+    rows = []
+    for number, _, name, level, ratio, low, high, p, *_ in effect_table(fit, min(titles)).rows():
+        covariate = printable(f"{name}: {level}" if level else name, 90)
+        rows.append(
+            [titles[number], covariate, f"{ratio:.3g} ({low:.3g} to {high:.3g})", f"{p:.2g}"]
+        )
+    return Table(["population", "covariate", "odds ratio", "p"], rows)

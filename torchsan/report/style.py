@@ -1,10 +1,12 @@
 """The look of every plot, and fonts for users' names in them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, wraps
+from math import ceil
 from typing import Any, Concatenate, ParamSpec, cast
 
 import matplotlib
+import numpy as np
 import polars as pl
 from anyascii import anyascii
 from matplotlib import font_manager
@@ -25,15 +27,12 @@ STYLE: Any = {
     "axes.spines.right": False,
     "figure.dpi": 110,
 }
+WIDTH = 9.5  # inches
 MOST_LABELS = 50
+CENTRED: Any = {"ha": "center", "va": "center"}
+SLANTED: Any = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"}
 
 Arguments = ParamSpec("Arguments")
-
-
-def families_for(characters: Iterable[str]) -> list[str]:
-    """The usual font families, and then those that these characters need besides."""
-    needed = dict.fromkeys(_family_with(character) for character in sorted(characters))
-    return [*matplotlib.rcParams["font.family"], *filter(None, needed)]
 
 
 def drawable(text: str, most: int | None = None) -> str:
@@ -49,24 +48,21 @@ def distinct(texts: Sequence[str], most: int) -> list[str]:
     return list(map(drawable, shortened(texts, most)))
 
 
-def undrawable(characters: Iterable[str]) -> list[str]:
-    return sorted(c for c in characters if c.isprintable() and _family_with(c) is None)
-
-
 @cache
 def _family_with(character: str) -> str | None:
     """A font family with this character: "" if the usual font has it, and None if no font does."""
     usual = font_manager.findfont(font_manager.FontProperties())
     if character.isascii() or font_manager.get_font(usual).get_char_index(ord(character)):
         return ""
-    having = (name for name, font in _fonts().items() if font.get_char_index(ord(character)))
-    return next(having, None)
+    families = (name for name, font in _fonts().items() if font.get_char_index(ord(character)))
+    return next(families, None)
 
 
 @cache
 def _fonts() -> dict[str, FT2Font]:
     """The regular face of each of the system's families, the sans-serif ones first."""
-    manager, installed = font_manager.fontManager, set(font_manager.findSystemFonts())
+    manager = font_manager.fontManager
+    installed = set(font_manager.findSystemFonts())
     for path in installed - {entry.fname for entry in manager.ttflist}:
         try:
             manager.addfont(path)  # Matplotlib's own list misses fonts installed since it was made
@@ -84,27 +80,32 @@ def _fonts() -> dict[str, FT2Font]:
 def styled(
     plot: Callable[Concatenate[FitResult, Arguments], Figure],
 ) -> Callable[Concatenate[FitResult, Arguments], Figure]:
+    """Make a plot draw in STYLE, with the fonts that the fit's names need."""
+
     @wraps(plot)
     @on_host()
     def in_style(fit: FitResult, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
-        with matplotlib.rc_context(STYLE | {"font.family": families_for(_characters(fit))}):
+        fallbacks = dict.fromkeys(map(_family_with, _characters(fit)))
+        families = [*matplotlib.rcParams["font.family"], *filter(None, fallbacks)]
+        with matplotlib.rc_context(STYLE | {"font.family": families}):
             return plot(fit, *args, **kwargs)
 
     return cast(Any, in_style)  # mypy wants `fit` to be positional only, and it is also a keyword
 
 
-def _characters(fit: FitResult) -> set[str]:
+def _characters(fit: FitResult) -> list[str]:
     """The characters in the fit's names that are not ASCII."""
-    levels = [level for own in fit.preprocessing.level_names.values() for level in own]
-    levels += [text for fact in facts_of(fit) for text in (fact.name, *(fact.levels or ()))]
-    levels += [name for naming in fit.namings.values() for name in naming.names]
-    names = pl.concat([pl.Series([*fit.feature_names, *levels]), fit.groups.names])
-    return set(names.str.extract_all(r"[^ -~]").explode().drop_nulls().unique())
+    texts = [level for levels in fit.preprocessing.level_names.values() for level in levels]
+    texts += [text for fact in facts_of(fit) for text in (fact.name, *(fact.levels or ()))]
+    texts += [name for naming in fit.namings.values() for name in naming.names]
+    names = pl.concat([pl.Series([*fit.feature_names, *texts]), fit.groups.names])
+    return sorted(names.str.extract_all(r"[^ -~]").explode().drop_nulls().unique())
 
 
 def font_advice(fit: FitResult) -> str | None:
     """What to say if some names have to be spelt in Latin letters."""
-    if not (missing := undrawable(_characters(fit))):
+    missing = [c for c in _characters(fit) if c.isprintable() and _family_with(c) is None]
+    if not missing:
         return None
     return (
         f"No installed font has {''.join(missing[:5])!r}, so the plots spell such names in Latin "
@@ -121,5 +122,14 @@ def titles_of(fit: FitResult, level: str, most: int = 28) -> list[str]:
 
 
 def label_ticks(axis: Any, names: list[str]) -> None:
-    step = -(-len(names) // MOST_LABELS) if len(names) > 36 else 1
+    step = ceil(len(names) / MOST_LABELS) if len(names) > 36 else 1
     axis.set_ticks(range(0, len(names), step), distinct(names[::step], 28))
+
+
+def grid_shape(n_panels: int, max_across: int) -> tuple[int, int]:
+    """How many panels go down and across."""
+    return ceil(n_panels / max_across), min(n_panels, max_across)
+
+
+def thinned(ordered: np.ndarray, most: int) -> np.ndarray:
+    return ordered[np.linspace(0, len(ordered) - 1, min(len(ordered), most)).astype(int)]

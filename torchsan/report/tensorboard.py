@@ -14,21 +14,15 @@ from torch.utils.tensorboard.summary import hparams
 from torchsan.common.text import markdown, printable
 from torchsan.inference.events import OCCUPIED, Monitor, Progress
 from torchsan.report import overview, plots
+from torchsan.report.maps import group_map_of
 from torchsan.report.screen import warn_on_failure
-from torchsan.report.views import map_of
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import OVERLAP_DECIMALS
 from torchsan.results.summaries.metaclusters import summary_of
 from torchsan.results.summaries.similarity import group_points
 
-OUTCOMES = (
-    "n_group_metaclusters",
-    "n_obs_metaclusters",
-    "n_group_clusters",
-    "n_obs_clusters",
-    "elbo",
-    "fit_seconds",
-)
+OUTCOMES = {"n_group_metaclusters", "n_obs_metaclusters", "n_group_clusters", "n_obs_clusters"}
+OUTCOMES |= {"elbo", "fit_seconds"}
 HISTOGRAM_EVERY = 10
 HISTOGRAM_BINS = 30
 PROJECTOR = """embeddings {
@@ -42,28 +36,28 @@ PROJECTOR = """embeddings {
 class TensorBoard(Monitor):
     """Pass it to `fit` as a monitor, then call `finish` with the result.
 
-    It never raises. A failure goes to `tell`, and after one during the fit the curves stop.
+    It never raises. A failure goes to `warn`, and after one during the fit the curves stop.
     New curves continue any that the folder has, or replace them if the fit starts `afresh`.
     """
 
     def __init__(
         self,
         folder: str | Path,
-        tell: Callable[[str], object] = warnings.warn,
+        warn: Callable[[str], object] = warnings.warn,
         afresh: bool = False,
     ) -> None:
-        self.step, self._tell, self._working = 0, tell, False
+        self.step = 0
+        self._warn = warn
+        self._working = False
         self._start_steps = Counter[int]()
         self._moves = Counter[str]()
-        self._other_hook, threading.excepthook = threading.excepthook, self._on_thread_error
-        with warn_on_failure("Opening TensorBoard's log", tell):
+        self._other_hook = threading.excepthook
+        threading.excepthook = self._on_thread_error
+        with warn_on_failure("Opening TensorBoard's log", warn):
             self.step = 0 if afresh else _last_step(Path(folder))
-            self.writer = SummaryWriter(
-                str(Path(folder).absolute()),
-                purge_step=0 if afresh else None,
-                max_queue=1000,
-                flush_secs=5,
-            )
+            path = str(Path(folder).absolute())
+            purge_step = 0 if afresh else None
+            self.writer = SummaryWriter(path, purge_step=purge_step, max_queue=1000, flush_secs=5)
             self._working = True
 
     def progress(self, event: Progress) -> None:
@@ -77,8 +71,8 @@ class TensorBoard(Monitor):
 
     def close(self) -> None:
         if hasattr(self, "writer"):
-            tell = self._tell if self._working else lambda _: None  # one message is enough
-            with warn_on_failure("Closing TensorBoard's log", tell):
+            warn = self._warn if self._working else lambda _: None  # one message is enough
+            with warn_on_failure("Closing TensorBoard's log", warn):
                 self.writer.close()
         if threading.excepthook == self._on_thread_error:
             threading.excepthook = self._other_hook
@@ -88,18 +82,18 @@ class TensorBoard(Monitor):
         if not type(failure.thread).__module__.startswith("tensorboard."):
             self._other_hook(failure)
 
-    def _log(self, write: Callable[..., None], *what: Any) -> None:
+    def _log(self, write: Callable[..., None], *arguments: Any) -> None:
         if self._working:
-            self._working = False
-            with warn_on_failure("Logging to TensorBoard", self._tell):
-                write(*what)
+            self._working = False  # unless the block succeeds
+            with warn_on_failure("Logging to TensorBoard", self._warn):
+                write(*arguments)
                 self._working = True
 
     def _log_step(self, event: Progress) -> None:
         if event.start is not None and "elbo_per_row" in event.scalars:
             self._start_steps[event.start] += 1
-            value, step = event.scalars["elbo_per_row"], self._start_steps[event.start]
-            self.writer.add_scalar(f"starts/{event.start}", value, step)
+            step = self._start_steps[event.start]
+            self.writer.add_scalar(f"starts/{event.start}", event.scalars["elbo_per_row"], step)
             if event.start > 0:
                 return  # the main curves show only the first start
         self.step += 1
@@ -110,14 +104,14 @@ class TensorBoard(Monitor):
             self.writer.add_scalar(f"moves/{event.move}", self._moves[event.move], self.step)
         if event.factors is not None and self.step % HISTOGRAM_EVERY == 0:
             if "clusters/groups" in event.scalars:
-                self._sizes("groups", event.factors.sizes.numpy())
-            self._sizes("observations", event.factors.counts_by_cluster.sum(0).numpy())
+                self._log_sizes("groups", event.factors.sizes.numpy())
+            self._log_sizes("observations", event.factors.counts_by_cluster.sum(0).numpy())
 
     def _log_outcome(self, fit: FitResult) -> None:
         self.step += 1
         if fit.groups.clusters is not None:
-            self._sizes("groups", np.bincount(fit.groups.clusters))
-        self._sizes("observations", fit.groups.atom_sizes)
+            self._log_sizes("groups", np.bincount(fit.groups.clusters))
+        self._log_sizes("observations", fit.groups.atom_sizes)
         # TensorBoard sorts by name, so this is what its table of runs shows first.
         self.writer.add_scalar("answer/group_metaclusters", fit.n_group_metaclusters, self.step)
         self.writer.add_scalar("answer/obs_metaclusters", fit.n_obs_metaclusters, self.step)
@@ -137,25 +131,28 @@ class TensorBoard(Monitor):
             self.writer.add_scalar(tag, value)
 
     def _log_pictures(self, fit: FitResult, pictures: dict[str, np.ndarray] | None) -> None:
-        every = {"weights": plots.pixels(plots.weights(fit))} | (pictures or {})
-        for name, pixels in every.items():
+        pictures = {"weights": plots.pixels(plots.weights(fit))} | (pictures or {})
+        for name, pixels in pictures.items():
             self.writer.add_image(name, pixels, self.step, dataformats="HWC")
 
     def _log_vectors(self, fit: FitResult) -> None:
         """For the projector. `add_embedding` would list them twice in a run that was resumed."""
-        groups, folder = map_of(fit).groups, Path(self.writer.get_logdir())
+        groups = group_map_of(fit).groups
         table = fit.group_table()[groups].drop("probability", "metacluster_probability")
-        # The projector reads a line as tab-separated cells, with no quoting.
-        cells = ((printable(str(x)) if x is not None else "" for x in row) for row in table.rows())
-        lines = ["\t".join(row) + "\n" for row in (map(printable, table.columns), *cells)]
+        lines = []
+        for row in table.columns, *table.rows():  # the projector knows no quoting
+            cells = ("" if cell is None else printable(str(cell)) for cell in row)
+            lines.append("\t".join(cells) + "\n")
+        folder = Path(self.writer.get_logdir())
         (folder / "projector").mkdir(exist_ok=True)
         (folder / "projector" / "groups.tsv").write_text("".join(lines), "utf-8", "replace")
         vectors = group_points(fit)[groups].round(OVERLAP_DECIMALS // 2)  # roots of overlaps
         np.savetxt(folder / "projector" / "vectors.tsv", vectors, "%g", "\t")
         (folder / "projector_config.pbtxt").write_text(PROJECTOR, "ascii")
 
-    def _sizes(self, level: str, sizes: np.ndarray) -> None:
-        if len(occupied := sizes[sizes > OCCUPIED]):
+    def _log_sizes(self, level: str, sizes: np.ndarray) -> None:
+        occupied = sizes[sizes > OCCUPIED]
+        if len(occupied):
             # Edges from 0, since NumPy's own rules divide by the gap between sizes that may tie.
             edges: Any = np.linspace(0, occupied.max() + 1, HISTOGRAM_BINS + 1)
             self.writer.add_histogram(f"sizes/{level}", occupied, self.step, edges)
@@ -172,24 +169,22 @@ def _last_step(folder: Path) -> int:
 
 
 def _flat_settings(fit: FitResult) -> dict[str, Any]:
-    settings = overview.settings(fit)
     return {
         key: value if isinstance(value, int | float) else str(value)
-        for key, value in settings
+        for key, value in overview.settings(fit)
         if value is not None
     }
 
 
 def _as_markdown(fit: FitResult) -> str:
-    found, *details = overview.headline(fit)
-    lines = [found, *overview.reasons(fit), *details]
-    lines += [f"Warning: {text}" for text in overview.warnings_to_hand_on(fit)]
+    lines = [overview.headline(fit), *overview.reasons(fit), overview.technical_detail(fit)]
+    lines += [f"Warning: {text}" for text in overview.redacted_warnings(fit)]
     parts = [markdown(line) for line in lines]
     for table in (
-        overview.kind_table(fit, 40, members=2),
+        overview.kind_table(fit, 40, n_members=2),
         overview.population_table(fit, 50),
-        overview.group_table(fit, 40, members=2),
-        overview.atom_table(fit, 50, features=6),
+        overview.group_table(fit, 40, n_members=2),
+        overview.atom_table(fit, 50, n_parameters=6),
     ):
         rows = [" | ".join(map(markdown, row)) for row in [table.header, *table.rows]]
         rows.insert(1, " | ".join(["---"] * len(table.header)))

@@ -12,12 +12,13 @@ from torchsan.common.text import plural, printable
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.events import Monitor, Progress
 from torchsan.report import overview
+from torchsan.report.overview import Table
 from torchsan.report.screen import ProgressLine, Screen, warn_on_failure
 from torchsan.results.predicted import Predicted
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.warnings import notes_about
 
-MOST_ROWS = 12
+MOST_TABLE_ROWS = 12
 _SCORES = (
     "Separation: how far each stands apart. Stability: how well it recurs in a subsample. "
     "1 is best."
@@ -36,6 +37,17 @@ _MAIN_FILES = {
     "associations": "tests of the sample sheet's columns",
     "batch_offsets": "what was taken off each batch's features",
 }
+_CLASS_COLUMNS = (  # each with its heading and format
+    ("classes", "classes", "d"),
+    ("kinds", "kinds", "d"),
+    ("log_likelihood", "log-likelihood", ",.1f"),
+    ("parameters", "parameters", "d"),
+    ("bic", "BIC", ",.1f"),
+    ("elbo", "ELBO", ",.1f"),
+    ("heldout_log_density", "held-out", ".4f"),
+    ("entropy", "entropy", ".2f"),
+    ("smallest_class", "smallest class", ".1%"),
+)
 
 
 def say(message: str, style: str = "") -> None:
@@ -54,15 +66,14 @@ def describe_data(data: GroupedData) -> None:
 
 
 def describe_fit(fit: FitResult, folder: Path, mishaps: Sequence[str] = ()) -> None:
-    found, detail = overview.headline(fit)
     say("")
-    say(found, "bold")
+    say(overview.headline(fit), "bold")
     for line in overview.reasons(fit):
         say(line)
-    show(overview.kind_table(fit, MOST_ROWS, members=3))
-    show(overview.population_table(fit, MOST_ROWS))
+    show(overview.kind_table(fit, MOST_TABLE_ROWS, n_members=3))
+    show(overview.population_table(fit, MOST_TABLE_ROWS))
     say("")
-    for line in _SCORES, detail, *notes_about(fit):
+    for line in _SCORES, overview.technical_detail(fit), *notes_about(fit):
         say(line)
     for warning in *fit.run.warnings, *mishaps:
         warn(warning)
@@ -85,58 +96,44 @@ def describe_folder(folder: Path) -> None:
 def describe_prediction(prediction: Predicted, folder: Path) -> None:
     for note in prediction.notes:
         say(note)
-    new = int((~prediction.known).sum())
-    unseen = f"Judged as new: {plural(new, 'group')}." if new else "The fit knows every group."
-    score, training = prediction.mean_log_density, prediction.training_log_density
-    against = "" if training is None else f", against {training:.4f} for the fitted rows"
-    row = "row" if prediction.raw_log_density is None else "transformed row"
-    say(f"{unseen} Mean log-density of a {row}: {score:.4f}{against}")
-    odd = prediction.group_table().sort("mean_log_density").head(5)
+    n_new = int((~prediction.known).sum())
+    new = f"Judged as new: {plural(n_new, 'group')}." if n_new else "The fit knows every group."
+    unit = "row" if prediction.raw_log_density is None else "transformed row"
+    line = f"{new} Mean log-density of a {unit}: {prediction.mean_log_density:.4f}"
+    if prediction.training_log_density is not None:
+        line += f", against {prediction.training_log_density:.4f} for the fitted rows"
+    say(line)
+    worst = prediction.group_table().sort("mean_log_density").head(5)
     rows = [
         [printable(group, 40), f"{size:,}", f"{score:.3f}"]
-        for group, size, score in odd.select("group", "n_rows", "mean_log_density").rows()
+        for group, size, score in worst["group", "n_rows", "mean_log_density"].rows()
     ]
     # A row with gaps is scored on fewer features, so a ranking would mislead.
     if not prediction.has_gaps and len(rows) > 1:
-        show(overview.Table("The least typical groups", ["group", "rows", "log-density"], rows, 0))
+        show(Table(["group", "rows", "log-density"], rows, "The least typical groups"))
     for warning in prediction.warnings:
         warn(warning)
     describe_folder(folder)
 
 
 def describe_comparison(table: pl.DataFrame, n_rows: int, folder: Path) -> None:
-    rows = [
-        [
-            model,
-            method,
-            f"{score:.4f}",
-            f"{gap:.4f} ± {error:.4f}",
-            str(clusters or "none"),
-            str(atoms),
-        ]
-        for model, method, score, gap, error, clusters, atoms, *_ in table.rows()
-    ]
+    rows = []
+    for model, method, score, gap, error, n_clusters, n_atoms, *_ in table.rows():
+        scores = f"{score:.4f}", _with_error(gap, error)
+        rows.append([model, method, *scores, str(n_clusters or "none"), str(n_atoms)])
     header = ["model", "inference", "log-density", "behind the best", "group clusters", "atoms"]
-    show(
-        overview.Table(
-            f"Mean over {plural(n_rows, 'held-out row')}; higher is better", header, rows, 0
-        )
-    )
+    show(Table(header, rows, f"Mean over {plural(n_rows, 'held-out row')}; higher is better"))
     say("A gap under twice its standard error is no reason to prefer a model.")
     describe_folder(folder)
 
 
 def describe_classes(table: pl.DataFrame, folder: Path) -> None:
-    forms = {"classes": "d", "kinds": "d", "log_likelihood": ",.1f", "parameters": "d"}
-    forms |= {"bic": ",.1f", "elbo": ",.1f", "heldout_log_density": ".4f", "entropy": ".2f"}
-    forms |= {"smallest_class": ".1%"}
     rows = [
-        ["" if row[name] is None else format(row[name], form) for name, form in forms.items()]
+        [_formatted(row[column], spec) for column, _, spec in _CLASS_COLUMNS]
         for row in table.rows(named=True)
     ]
-    header = ["classes", "kinds", "log-likelihood", "parameters", "BIC", "ELBO", "held-out"]
-    title = "A lower BIC is better, and a higher ELBO or held-out log-density"
-    show(overview.Table(title, [*header, "entropy", "smallest class"], rows, 0))
+    header = [heading for _, heading, _ in _CLASS_COLUMNS]
+    show(Table(header, rows, "A lower BIC is better, and a higher ELBO or held-out log-density"))
     best = table.sort("bic", -pl.col("elbo"), nulls_last=True).row(0, named=True)
     say(f"The best by BIC is model.classes={best['classes']} model.kinds={best['kinds']}.")
     if best["classes"] == table["classes"].max():
@@ -149,10 +146,10 @@ def describe_leaderboard(table: pl.DataFrame, path: Path) -> None:
     score = ["log-density", "behind the best"] if held_out else ["ELBO"]
     header = ["rank", "job", "overrides", *score, "kinds", "populations", "seconds"]
     sets = table.partition_by("comparable")
-    for own in sets:
-        rows = [_leaderboard_row(job, held_out) for job in own.head(MOST_ROWS).rows(named=True)]
-        title = "Leaderboard" + f", set {own['comparable'][0]}" * (len(sets) > 1)
-        show(overview.Table(title, header, rows, len(own) - len(rows)))
+    for jobs in sets:
+        rows = [_leaderboard_row(job, held_out) for job in jobs[:MOST_TABLE_ROWS].rows(named=True)]
+        title = f"Leaderboard, set {jobs['comparable'][0]}" if len(sets) > 1 else "Leaderboard"
+        show(Table(header, rows, title, len(jobs)))
     if len(sets) > 1:
         say("The sets differ in their rows, features or units, so compare jobs only within a set.")
     if held_out:
@@ -163,22 +160,26 @@ def describe_leaderboard(table: pl.DataFrame, path: Path) -> None:
 
 
 def _leaderboard_row(job: dict[str, Any], held_out: bool) -> list[str]:
-    scores = ["" if job["elbo"] is None else f"{job['elbo']:,.1f}"]
+    row = [str(job["rank"] or ""), str(job["job"]), printable(job["overrides"])]
     if held_out:
-        pairs = (
-            ("heldout_log_density", "heldout_standard_error"),
-            ("behind_best", "behind_best_error"),
-        )
-        scores = [
-            "" if job[x] is None else f"{job[x]:.4f} ± {job[error]:.4f}" for x, error in pairs
-        ]
-    counts = str(job["n_group_metaclusters"]), str(job["n_obs_metaclusters"])
-    place = str(job["rank"] or ""), str(job["job"]), printable(job["overrides"])
-    return [*place, *scores, *counts, f"{job['fit_seconds']:.1f}"]
+        row.append(_with_error(job["heldout_log_density"], job["heldout_standard_error"]))
+        row.append(_with_error(job["behind_best"], job["behind_best_error"]))
+    else:
+        row.append(_formatted(job["elbo"], ",.1f"))
+    row += [str(job["n_group_metaclusters"]), str(job["n_obs_metaclusters"])]
+    return [*row, f"{job['fit_seconds']:.1f}"]
 
 
-def show(table: overview.Table) -> None:
-    title, header, *rows = overview.table_lines(table)
+def _formatted(value: float | None, spec: str) -> str:
+    return "" if value is None else format(value, spec)
+
+
+def _with_error(value: float | None, error: float) -> str:
+    return "" if value is None else f"{value:.4f} ± {error:.4f}"
+
+
+def show(table: Table) -> None:
+    title, header, *rows = table.lines()
     console = Screen()
     console.print(Text(f"\n{title}", "bold"))
     for line in Text(header, "dim"), *map(Text, rows):
@@ -191,33 +192,35 @@ def show(table: overview.Table) -> None:
 class ProgressBar(ProgressLine, Monitor):
     """Shows a fit's progress on one line."""
 
-    _figures = ""
+    _status = ""
 
     def announce(self, phase: str) -> None:
         """Show a phase that follows the fitting steps, keeping the last step's figures."""
-        self.show(phase, None, self._figures)
+        self.show(phase, None, self._status)
 
     def progress(self, event: Progress) -> None:
-        shown = {
+        formats = {
             "elbo_per_row": "ELBO/row {:.4f}",
             "clusters/groups": "{:.0f} group clusters",
             "clusters/observations": "{:.0f} atoms",
         }
-        parts = [
-            form.format(event.scalars[tag]) for tag, form in shown.items() if tag in event.scalars
-        ]
-        self._figures = ", ".join(parts)
-        self.show(event.phase, event.done, self._figures)
+        tags = [tag for tag in formats if tag in event.scalars]
+        self._status = ", ".join(formats[tag].format(event.scalars[tag]) for tag in tags)
+        self.show(event.phase, event.done, self._status)
 
 
 class WarnOnFailure(Monitor):
-    """Passes the progress on to another monitor until that fails, and then calls `tell`."""
+    """Passes the progress on to another monitor until that fails, and then calls `warn`."""
 
-    def __init__(self, monitor: Monitor, what: str, tell: Callable[[str], object]) -> None:
-        self.monitor, self.what, self.tell = monitor, what, tell
+    def __init__(self, monitor: Monitor, action: str, warn: Callable[[str], object]) -> None:
+        self._monitor = monitor
+        self._action = action
+        self._warn = warn
+        self._working = True
 
     def progress(self, event: Progress) -> None:
-        monitor, self.monitor = self.monitor, Monitor()
-        with warn_on_failure(self.what, self.tell):
-            monitor.progress(event)
-            self.monitor = monitor
+        if self._working:
+            self._working = False  # unless the block succeeds
+            with warn_on_failure(self._action, self._warn):
+                self._monitor.progress(event)
+                self._working = True

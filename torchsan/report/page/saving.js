@@ -1,13 +1,13 @@
 // What the page saves: figures for a paper, and the table of names.
 
 const FILE_NAMES = { map: "group_map", heat_groups: "kinds", heat_obs: "populations" };
-const LEGEND_WIDTH = 280,
-  PRINT_SCALE = 300 / 96; // dots an inch on paper, over those of a screen
+const LEGEND_WIDTH = 280;
+const PRINT_SCALE = 300 / 96; // dots an inch on paper, over those of a screen
 
 function element(tag, ...children) {
-  const made = document.createElement(tag);
-  made.append(...children);
-  return made;
+  const node = document.createElement(tag);
+  node.append(...children);
+  return node;
 }
 
 const button = (text, onclick) =>
@@ -27,14 +27,14 @@ function addTools(id, canvas) {
 }
 
 /** On white, and with the legend that the page's cards stand in for. */
-function saveFigure(id, { data, layout, keys }, format) {
-  const marks = keys.flatMap((level) =>
-    range(state[level]).map((place) => ({
+function saveFigure(id, { data: traces, layout, legendLevels }, format) {
+  const marks = legendLevels.flatMap((level) =>
+    range(state[level]).map((index) => ({
       mode: "markers",
       x: [null],
       y: [null],
-      marker: { color: cutOf(level).colours[place], symbol: "square", size: 10 },
-      name: short(`${titleAt(level, place)}: ${cutOf(level).words[place]}`, 44),
+      marker: { color: cutOf(level).colours[index], symbol: "square", size: 10 },
+      name: truncated(`${titleAt(level, index)}: ${cutOf(level).descriptions[index]}`, 44),
       legendgroup: level,
       legendgrouptitle: { text: NOUNS[level] },
     })),
@@ -44,14 +44,14 @@ function saveFigure(id, { data, layout, keys }, format) {
   if (marks.length) Object.assign(paper, { showlegend: true, legend });
   return Plotly.downloadImage(
     {
-      data: [...data.map((trace) => ({ showlegend: false, ...trace })), ...marks],
+      data: [...traces.map((trace) => ({ showlegend: false, ...trace })), ...marks],
       layout: paper,
       config: { typesetMath: false },
     },
     {
       format,
       filename: FILE_NAMES[id] ?? id,
-      width: Math.max(layout.width, PRINT_WIDTH) + LEGEND_WIDTH * !!marks.length,
+      width: Math.max(layout.width, PRINT_WIDTH) + (marks.length ? LEGEND_WIDTH : 0),
       height: Math.max(layout.height, 90 + 20 * marks.length), // or the legend would scroll
       scale: format === "png" ? PRINT_SCALE : 1,
     },
@@ -60,12 +60,12 @@ function saveFigure(id, { data, layout, keys }, format) {
 
 const typedNames = (level) => (state.names[level][state[level]] ??= {});
 
-/** The table that `torchsan cut names=` reads, with a spreadsheet's formulas defused as in ours. */
+/** The table that `torchsan cut names=` reads, with formulas escaped as in our CSV files. */
 function saveNames() {
   const cell = (name) => `"${name.replace(/^'*\s*[=+\-@]/, "'$&").replaceAll('"', '""')}"`;
   const rows = ["obs", "groups"].flatMap((level) =>
-    cutOf(level).numbers.map((number, place) => {
-      const name = typedNames(level)[number] ?? cutOf(level).names[place];
+    cutOf(level).numbers.map((number, index) => {
+      const name = typedNames(level)[number] ?? cutOf(level).names[index];
       return `${level === "obs" ? `${number},` : `,${number}`},${cell(name)}\n`;
     }),
   );
