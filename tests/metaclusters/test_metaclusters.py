@@ -96,7 +96,7 @@ def test_atoms_that_tile_one_hill_are_joined_and_a_rare_one_beyond_a_valley_is_n
     sizes = [3000, 4000, 2000, 600, 40]
     atoms = normals(sizes, [0, 1.5, 3.5, 6, 20], [0.8, 1, 1.4, 2, 1])
     levels = populations.build_tree(atoms, np.array([sizes]), True)
-    assert [level.parted for level in levels] == [True, True, False, False, False]
+    assert [level.distinct for level in levels] == [True, True, False, False, False]
     assert levels[1].labels.tolist() == [0, 0, 0, 0, 1]
 
 

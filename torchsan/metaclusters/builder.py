@@ -33,5 +33,5 @@ class MetaclusterBuilder:
 
     def in_doubt_if_blank(self, cut: GroupCut) -> GroupCut:
         """The cut, in which a blank group's kind is only as probable as that kind is common."""
-        guessed = label_frequencies(cut.labels, cut.labels[~self.blank])
-        return replace(cut, probabilities=np.where(self.blank, guessed, cut.probabilities))
+        frequencies = label_frequencies(cut.labels, cut.labels[~self.blank])
+        return replace(cut, probabilities=np.where(self.blank, frequencies, cut.probabilities))

@@ -13,7 +13,7 @@ from torchsan.metaclusters.two_way import new_shifts
 
 # The kinds or populations have gaps between them, or are steps along a continuum, or there is one.
 Structure = Literal["separate", "continuum", "none"]
-NO_SHIFTS = NO_POINTS = np.zeros((0, 0))
+NO_POINTS = np.zeros((0, 0))
 NO_LABELS = np.zeros(0, int)
 UNKNOWN = np.full(1, np.nan)
 RUNNERS_UP = 3
@@ -36,7 +36,7 @@ class Cut:
     reason: str
     candidates: tuple[Candidate, ...]  # the automatic cut, and then its runners-up
     structure: Structure  # of the automatic cut
-    stability: np.ndarray  # (k,): up to 1 for one that is always found again; NaN if unknown
+    stability: np.ndarray  # (k,): up to 1 for one that is always automatic again; NaN if unknown
     own_naming: Naming | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
@@ -51,8 +51,12 @@ class Cut:
         return replace(self, **self._reordered(order, np.argsort(order)), own_naming=naming)
 
     def _reordered(self, order: np.ndarray, rank: np.ndarray) -> dict[str, Any]:
-        by_set = {name: getattr(self, name)[order] for name in ("separation", "stability")}
-        return by_set | {"labels": rank[self.labels], "nearest": rank[self.nearest[order]]}
+        return {
+            "labels": rank[self.labels],
+            "separation": self.separation[order],
+            "nearest": rank[self.nearest[order]],
+            "stability": self.stability[order],
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +82,7 @@ class GroupCut(Cut):
     of_cluster: np.ndarray
     by_pieces: bool = False  # whether groups are placed by their counts of pieces, and not of atoms
     # (batches, L): what is taken off the points of each batch's groups. Empty if nothing is.
-    batch_shifts: np.ndarray = field(default_factory=lambda: NO_SHIFTS)
+    batch_shifts: np.ndarray = field(default_factory=lambda: NO_POINTS)
     # If kinds have been merged: the centres (c, L) of their parts, and each part's kind (c,). The
     # middle of a merged kind may be nearer to another kind than to any of its own groups.
     parts: np.ndarray = field(default_factory=lambda: NO_POINTS)
@@ -87,22 +91,29 @@ class GroupCut(Cut):
     mixes: np.ndarray = field(default_factory=lambda: NO_POINTS)
 
     def _reordered(self, order: np.ndarray, rank: np.ndarray) -> dict[str, Any]:
-        kinds = {name: rank[getattr(self, name)] for name in ("of_cluster", "of_part")}
-        by_kind = {name: x[order] for name in ("centres", "mixes") if len(x := getattr(self, name))}
-        return super()._reordered(order, rank) | kinds | by_kind
+        return super()._reordered(order, rank) | {
+            "centres": self.centres[order],
+            "of_cluster": rank[self.of_cluster],
+            "of_part": rank[self.of_part],
+            "mixes": self.mixes[order] if len(self.mixes) else self.mixes,
+        }
 
     def chances(self, points: np.ndarray, sizes: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """Probabilities (B, k) of the kinds, for groups at these points (B, L)."""
         if not len(self.of_part):
-            return nearness(points, sizes, self.centres, spread)
-        return nearness(points, sizes, self.parts, spread) @ np.eye(len(self))[self.of_part]
+            return _normal_posterior(points, sizes, self.centres, spread)
+        return (
+            _normal_posterior(points, sizes, self.parts, spread) @ np.eye(len(self))[self.of_part]
+        )
 
     def points(self, counts: np.ndarray, batches: np.ndarray | None = None) -> np.ndarray:
-        """Groups' places (B, L) among the kinds, net of their `batches` (B,), known or new."""
-        points, shifts = place_groups(counts, self.blur), self.batch_shifts
-        if batches is not None and len(shifts) and (new := batches >= len(shifts)).any():
-            more = new_shifts(points[new], batches[new] - len(shifts), self.centres, shifts)
-            shifts = np.vstack([shifts, more])
+        """Groups' points (B, L) among the kinds, net of their `batches` (B,), known or new."""
+        points = place_groups(counts, self.blur)
+        shifts = self.batch_shifts
+        if batches is not None and 0 < len(shifts) <= batches.max(initial=0):
+            new = batches >= len(shifts)
+            added = new_shifts(points[new], batches[new] - len(shifts), self.centres, shifts)
+            shifts = np.vstack([shifts, added])
         return net_of(points, shifts, batches)
 
     def place(
@@ -118,10 +129,10 @@ def net_of(points: np.ndarray, shifts: np.ndarray, batches: np.ndarray | None) -
     """Points (J, L) less their batches' shifts. A group that spans batches, at −1, has none."""
     if batches is None or not len(shifts):
         return points
-    return points - shifts[batches] * (batches >= 0)[:, None]
+    return points - np.where(batches[:, None] >= 0, shifts[batches], 0)
 
 
-def nearness(
+def _normal_posterior(
     points: np.ndarray, sizes: np.ndarray, centres: np.ndarray, spread: np.ndarray
 ) -> np.ndarray:
     """Probabilities (B, k), if each kind is a spherical normal about its centre."""
@@ -135,15 +146,18 @@ class Metaclustering(NamedTuple):
     obs: RowCut
 
 
-def reason_if_asked(asked: int | str, number: int, found: int) -> str | None:
+def reason_if_asked(asked: int | str, number: int, automatic: int) -> str | None:
     if not isinstance(asked, int):
         return None
-    short = f", but the fit can tell only {number} apart" if number < asked else ""
-    return f"You asked for {asked}{short}. The automatic choice is {found}."
+    shortfall = f", but the fit can tell only {number} apart" if number < asked else ""
+    return f"You asked for {asked}{shortfall}. The automatic choice is {automatic}."
 
 
 def candidates_among(
-    found: int, supports: dict[int, float], merits: dict[int, float]
+    automatic: int, supports: dict[int, float], merits: dict[int, float]
 ) -> tuple[Candidate, ...]:
-    others = sorted((k for k in merits if k != found and merits[k] > 0), key=lambda k: -merits[k])
-    return tuple(Candidate(k, supports.get(k)) for k in [found, *others[:RUNNERS_UP]])
+    """The automatic number, and then the others of most merit."""
+    others = sorted(
+        (k for k in merits if k != automatic and merits[k] > 0), key=lambda k: -merits[k]
+    )
+    return tuple(Candidate(k, supports.get(k)) for k in [automatic, *others[:RUNNERS_UP]])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from torchsan.kernels.standardized import find_step
 from torchsan.metaclusters import checks, populations
 from torchsan.metaclusters.checks import FEWEST_IN_A_CROWD, Fence
 from torchsan.metaclusters.dips import join_unless_dipped
-from torchsan.metaclusters.geometry import Geometry, Sample, reads_sample
+from torchsan.metaclusters.geometry import Geometry, reads_sample
+from torchsan.metaclusters.sample import RowSample
 from torchsan.metaclusters.space import as_points
 
 # The size is in standard deviations: a smaller shift moves no row to another atom. The score is
@@ -20,8 +22,9 @@ LEAST_SHIFT = checks.Excess(size=0.03, score=6)
 SUSPECTED_SHIFT = LEAST_SHIFT._replace(score=3)  # where the model has failed another test already
 LEAST_SCATTER = checks.Excess(size=0.25, score=3)  # in sampling variances
 FEW_GROUPS = 3  # so few cannot show whether any two are alike
-MOST, NEARLY_ALL = 2 / 3, 0.9  # of the atoms, or of the rows
-DEEP_VALLEY = 0.9  # so that the hills are far off, and not just overlapping atoms in a chain
+MAJORITY = 2 / 3  # of the atoms, or of the rows
+NEARLY_ALL = 0.9
+DEEP_VALLEY = 0.9  # so that the modes are far apart, and not just overlapping atoms in a chain
 ROWS_FOR_A_DIP = 50  # in an atom; with fewer, a real dip beside it would often be missed
 NEGLIGIBLE = 0.003  # of the rows; in a small table, even a few rows can be a population
 
@@ -35,7 +38,7 @@ def mostly_alone(clusters: np.ndarray) -> bool:
 class Diagnosis:
     posterior: Posterior
     counts: np.ndarray  # (J, L): each group's rows at each atom
-    sample: Sample
+    sample: RowSample
     full: bool  # whether every atom is in use
     shared: bool  # if not, each group cluster has its own copy of each of its populations
     run_length: float = 1.0  # this many consecutive rows count as one independent row
@@ -99,26 +102,30 @@ class Diagnosis:
         if self.full and self.clusters is not None and not self.groups_repeat:
             return True  # with atoms to spare for single groups, a fit hides their shifts
         in_own_atoms = self.counts[:, self.counts.max(0) > NEARLY_ALL * self.counts.sum(0)].sum()
-        if len(self.counts) > FEW_GROUPS and in_own_atoms > MOST * self.sizes.sum():
+        if len(self.counts) > FEW_GROUPS and in_own_atoms > MAJORITY * self.sizes.sum():
             return True  # likewise if each group has atoms of its own
         if self.reads_sample:
-            values, groups = self.sample.values, self.sample.groups
+            values, groups, _ = self.sample
             shift = checks.shift_between_groups(self.posterior, values, groups)
             if shift.exceeds(SUSPECTED_SHIFT if self.groups_scatter else LEAST_SHIFT):
                 return True
-        return self.shared and self._atoms_tile_populations()
+        return self.shared and self._modes_take_several_atoms()
 
-    def _atoms_tile_populations(self) -> bool:
-        """Whether most rows lie in several far-off hills, each of which takes several atoms.
+    def _modes_take_several_atoms(self) -> bool:
+        """Whether most rows lie in several distant modes, each of which takes several atoms.
 
         Shifts are then hidden from the test, since each group picks the atom that suits it.
         """
-        geometry = Geometry(*(x[~self.wild_atoms] for x in self.geometry))
+        geometry = self.geometry.take(~self.wild_atoms)
         if len(geometry.sizes) < 4 or not self.numeric:
             return False
-        hills = populations.automatic(populations.build_tree(geometry, geometry.sizes[None], True))
-        tiled = (np.bincount(hills.labels) > 1) & (hills.valleys > DEEP_VALLEY)
-        return tiled.sum() > 1 and geometry.sizes @ tiled[hills.labels] > MOST * self.sizes.sum()
+        tree = populations.build_tree(geometry, geometry.sizes[None], shifted=True)
+        modes = populations.automatic(tree)
+        divided = (np.bincount(modes.labels) > 1) & (modes.valleys > DEEP_VALLEY)
+        return (
+            divided.sum() > 1
+            and geometry.sizes @ divided[modes.labels] > MAJORITY * self.sizes.sum()
+        )
 
     @cached_property
     def groups_differ(self) -> bool:
@@ -131,8 +138,8 @@ class Diagnosis:
             return checks.means_differ(values, self.sample.groups, rows).exceeds(LEAST_SCATTER)
         if self.clusters is not None and self.clusters.any():
             return True
-        everyone = np.zeros(len(self.counts), int)
-        return checks.scatter_within_clusters(self.counts, everyone).exceeds(LEAST_SCATTER)
+        one_cluster = np.zeros(len(self.counts), int)
+        return checks.scatter_within_clusters(self.counts, one_cluster).exceeds(LEAST_SCATTER)
 
     # The rows
 
@@ -140,10 +147,12 @@ class Diagnosis:
     def wild_atoms(self) -> np.ndarray:
         """(L,): whether an atom holds mostly strays, or too few rows to be a population."""
         sizes = self.geometry.sizes
-        votes = np.bincount(self.sample.obs_clusters, 2.0 * self.strays - 1, len(sizes))
-        few = sizes < min(FEWEST_IN_A_CROWD, NEGLIGIBLE * sizes.sum())
-        wild = (votes > 0) | few | ((sizes == 1) & (sizes.sum() > 100))
-        return wild & (sizes < sizes.max()) & (not self.fixed_classes)
+        if self.fixed_classes:
+            return np.zeros(len(sizes), bool)
+        votes = np.bincount(self.sample.obs_clusters, np.where(self.strays, 1, -1), len(sizes))
+        tiny = sizes < min(FEWEST_IN_A_CROWD, NEGLIGIBLE * sizes.sum())
+        singleton = (sizes == 1) & (sizes.sum() > 100)
+        return ((votes > 0) | tiny | singleton) & (sizes < sizes.max())
 
     @cached_property
     def owner_counts(self) -> np.ndarray:
@@ -151,20 +160,21 @@ class Diagnosis:
         if self.clusters is None or self.shifted:
             return self.counts
         # Unshared atoms always differ between group clusters, which is no evidence: pool them all.
-        return checks.membership(self.clusters * self.shared).T @ self.counts
+        labels = self.clusters if self.shared else np.zeros_like(self.clusters)
+        return checks.membership(labels).T @ self.counts
 
     @cached_property
     def atom_tree(self) -> list[populations.Level]:
         """The cuts of the atoms into 1, 2, ... sets. A wild atom goes with the nearest other."""
-        owners, tame = self.owner_counts, ~self.wild_atoms
-        geometry = Geometry(*(x[tame] for x in self.geometry))
-        # Categories have no skew or tails that would take several atoms to tile.
-        classes = self.fixed_classes or (self.shared and not (self.shifted or self.numeric))
-        given = np.arange(tame.sum()) if classes else None
-        tree = populations.build_tree(geometry, owners[:, tame], self.shifted, given)
-        homes = np.square(self.geometry.means[:, None] - geometry.means).sum(2).argmin(1)
-        homes[tame] = np.arange(tame.sum())
-        return [level._replace(labels=level.labels[homes]) for level in tree]
+        kept = ~self.wild_atoms
+        geometry = self.geometry.take(kept)
+        # Categories have no skew or tails that would take several atoms to cover.
+        are_classes = self.fixed_classes or (self.shared and not (self.shifted or self.numeric))
+        given = np.arange(kept.sum()) if are_classes else None
+        tree = populations.build_tree(geometry, self.owner_counts[:, kept], self.shifted, given)
+        nearest = np.square(self.geometry.means[:, None] - geometry.means).sum(2).argmin(1)
+        nearest[kept] = np.arange(kept.sum())
+        return [level._replace(labels=level.labels[nearest]) for level in tree]
 
     @property
     def atoms_are_populations(self) -> bool:
@@ -177,32 +187,35 @@ class Diagnosis:
             return False
         if not self.shared:
             return True
-        found = len(populations.automatic(self.atom_tree).valleys)
-        return found >= MOST * len(self.atom_tree) and self._atoms_stand_apart()
+        n_populations = len(populations.automatic(self.atom_tree).valleys)
+        return n_populations >= MAJORITY * len(self.atom_tree) and self._atoms_stand_apart()
 
     def _atoms_stand_apart(self) -> bool:
-        """Whether the rows thin out between most atoms. They do not where atoms tile one hill."""
-        chosen = np.flatnonzero(~self.strays)[:: -(-len(self.strays) // checks.TESTED_ROWS)]
-        sizes = np.bincount(atoms := self.sample.obs_clusters[chosen])
-        if len(large := np.flatnonzero(sizes >= ROWS_FOR_A_DIP)) < 2 or not self.reads_sample:
+        """Whether the rows thin out between most atoms. They do not where atoms share a mode."""
+        chosen = np.flatnonzero(~self.strays)[:: ceil(len(self.strays) / checks.TESTED_ROWS)]
+        atoms = self.sample.obs_clusters[chosen]
+        large = np.flatnonzero(np.bincount(atoms) >= ROWS_FOR_A_DIP)
+        if len(large) < 2 or not self.reads_sample:
             return True
         sample = self.sample.take(chosen[np.isin(atoms, large)])
         points = as_points(self.posterior, sample, np.random.default_rng(SUMMARY_SEED))[1]
         labels = large.searchsorted(sample.obs_clusters)
-        hills = join_unless_dipped(points, labels, self.owner_counts[:, large])
-        return hills.max() + 1 >= MOST * len(large)
+        modes = join_unless_dipped(points, labels, self.owner_counts[:, large])
+        return modes.max() + 1 >= MAJORITY * len(large)
 
     def _has_spike(self) -> bool:
         """Whether an atom sits on one value of a feature, which the kernel takes as continuous."""
-        atoms, family = self.sample.obs_clusters, self.posterior.family
-        for feature in (i for i in self.numeric if not family.is_discrete(i)):
+        atoms = self.sample.obs_clusters
+        for feature in self.numeric:
+            if self.posterior.family.is_discrete(feature):
+                continue
             column = self.sample.values[:, feature]
             seen = ~np.isnan(column) & ~self.wild_atoms[atoms]
-            if 2 * len(distinct := np.unique(column[seen])) > seen.sum() or len(distinct) < 3:
+            if not 3 <= len(np.unique(column[seen])) <= seen.sum() / 2:
                 continue
             large = np.flatnonzero(np.bincount(atoms[seen]) >= 2 * FEWEST_IN_A_CROWD)
-            own = (column[seen & (atoms == atom)] for atom in large)
-            on_one_value = any(np.mean(x == np.median(x)) > NEARLY_ALL for x in own)
+            by_atom = (column[seen & (atoms == atom)] for atom in large)
+            on_one_value = any(np.mean(y == np.median(y)) > NEARLY_ALL for y in by_atom)
             if on_one_value and not find_step(column[seen]):
                 return True
         return False

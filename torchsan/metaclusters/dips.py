@@ -1,6 +1,6 @@
 """A check that the rows themselves thin out between two populations.
 
-Normals that tile a long, thin cloud leave ripples in their density, which can pass for valleys.
+Normals that cover a long, thin cloud leave ripples in their density, which can pass for valleys.
 """
 
 from functools import cache
@@ -8,14 +8,16 @@ from itertools import combinations
 
 import numpy as np
 
-from torchsan.metaclusters.populations import SURE, shares_vary_by_group
+from torchsan.metaclusters.populations import STANDARD_ERRORS, shares_vary_by_group
 from torchsan.metaclusters.smooth import Points, fit_pieces
 
 SMOOTHING = 0.3  # of the two sets' standard deviation
-# Two sets stay apart untested if EMPTY standard deviations between them hold no row. So they do if
-# their means are FAR apart, each has MANY rows, and the smaller is not just the other's tail.
-EMPTY, FAR, MANY = 2, 4, 50
-TAIL = 1.2  # skewness: half of a normal has 1, and an exponential tail 2
+# Two sets stay apart untested if EMPTY_SDS between them hold no row. So they do if their means are
+# FAR_SDS apart, each has MANY_ROWS, and the smaller is not just the other's tail.
+EMPTY_SDS = 2
+FAR_SDS = 4
+MANY_ROWS = 50
+TAIL_SKEWNESS = 1.2  # half of a normal has 1, and an exponential tail 2
 BINS = 48
 
 
@@ -31,26 +33,30 @@ def join_unless_dipped(
 
     @cache
     def moments(members: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        own, shares = list(members), sizes[list(members)] / sizes[list(members)].sum()
-        apart = means[own] - shares @ means[own]
-        within = np.tensordot(shares, covariances[own], 1)
-        return shares @ means[own], within + apart.T * shares @ apart
+        index = list(members)
+        shares = sizes[index] / sizes[index].sum()
+        mean = shares @ means[index]
+        deviations = means[index] - mean
+        within = np.tensordot(shares, covariances[index], 1)
+        return mean, within + deviations.T * shares @ deviations
 
     @cache
     def distance_if_joinable(a: tuple[int, ...], b: tuple[int, ...]) -> float:
-        (first, first_spread), (second, second_spread) = moments(a), moments(b)
-        axis = np.linalg.solve((first_spread + second_spread) / 2, second - first)
-        distance = float(np.sqrt(max(axis @ (second - first), 1e-12)))
-        own = [np.concatenate([rows[i] for i in members]) for members in (a, b)]
-        if counts is not None and shares_vary_by_group(
-            np.column_stack([counts[:, kept[list(x)]].sum(1) for x in (a, b)])
-        ):
+        if counts is not None:
+            pair_counts = [counts[:, kept[list(members)]].sum(1) for members in (a, b)]
+            if shares_vary_by_group(np.column_stack(pair_counts)):
+                return np.inf
+        mean_a, covariance_a = moments(a)
+        mean_b, covariance_b = moments(b)
+        axis = np.linalg.solve((covariance_a + covariance_b) / 2, mean_b - mean_a)
+        distance = float(np.sqrt(max(axis @ (mean_b - mean_a), 1e-12)))
+        pair_rows = [np.concatenate([rows[i] for i in members]) for members in (a, b)]
+        low, high = ((points.values[side] - mean_a) @ axis / distance for side in pair_rows)
+        smaller = min(-low, high, key=len)
+        if distance > FAR_SDS and len(smaller) >= MANY_ROWS and _skewness(smaller) < TAIL_SKEWNESS:
             return np.inf
-        low, high = ((points.values[x] - first) @ axis / distance for x in own)
-        weights, smaller = points.weights[np.concatenate(own)], min(-low, high, key=len)
-        if distance > FAR and len(smaller) >= MANY and _skewness(smaller) < TAIL:
-            return np.inf
-        if high.min() - low.max() > EMPTY or _dips(np.r_[low, high], weights, distance):
+        weights = points.weights[np.concatenate(pair_rows)]
+        if high.min() - low.max() > EMPTY_SDS or _has_dip(np.r_[low, high], weights, distance):
             return np.inf
         return distance
 
@@ -59,33 +65,36 @@ def join_unless_dipped(
         a, b = min(combinations(sets, 2), key=lambda pair: distance_if_joinable(*pair))
         if distance_if_joinable(a, b) == np.inf:
             break
-        sets = [*(x for x in sets if x not in (a, b)), a + b]
+        sets = [*(members for members in sets if members not in (a, b)), a + b]
     joined = np.zeros(labels.max() + 1, int)
     for number, members in enumerate(sets):
         joined[kept[list(members)]] = number
     return joined[labels]
 
 
-def _skewness(places: np.ndarray) -> float:
-    squares = np.square(apart := places - places.mean())
-    return float(squares @ apart / len(apart) / max(squares.mean() ** 1.5, 1e-12))
+def _skewness(values: np.ndarray) -> float:
+    deviations = values - values.mean()
+    squares = np.square(deviations)
+    return float(squares @ deviations / len(values) / max(squares.mean() ** 1.5, 1e-12))
 
 
-def _dips(places: np.ndarray, weights: np.ndarray, distance: float) -> bool:
-    """Whether rows at these places (n,) thin out between two sets' means, at 0 and `distance`."""
+def _has_dip(positions: np.ndarray, weights: np.ndarray, distance: float) -> bool:
+    """Whether rows at these positions (n,) thin out between two means, at 0 and `distance`."""
     edges = np.linspace(-2, distance + 2, BINS + 1)
-    width = SMOOTHING / (edges[1] - edges[0])
-    counts, squares = (np.histogram(places, edges, weights=x)[0] for x in (weights, weights**2))
-    reach, bins_averaged = int(4 * width + 0.5), 2 * np.pi**0.5 * width
-    bell = np.exp(-np.square(np.arange(-reach, reach + 1) / width) / 2)
-    density, variance = (
-        np.convolve(np.pad(x, reach, "edge"), bell / bell.sum(), "valid")
-        for x in (counts, squares / bins_averaged)
-    )
+    bandwidth = SMOOTHING / (edges[1] - edges[0])  # in bins
+    radius = int(4 * bandwidth + 0.5)
+    kernel = np.exp(-np.square(np.arange(-radius, radius + 1) / bandwidth) / 2)
+
+    def smoothed_histogram(row_weights: np.ndarray) -> np.ndarray:
+        counts = np.histogram(positions, edges, weights=row_weights)[0]
+        return np.convolve(np.pad(counts, radius, "edge"), kernel / kernel.sum(), "valid")
+
+    density = smoothed_histogram(weights)
+    variance = smoothed_histogram(weights**2) / (2 * np.pi**0.5 * bandwidth)
     for valley in np.flatnonzero((edges[1:] > 0) & (edges[:-1] < distance)):
         peaks = density[:valley].argmax(), valley + density[valley:].argmax()
-        peak = min(peaks, key=density.__getitem__)
+        peak = min(peaks, key=lambda i: density[i])
         error = np.sqrt(variance[peak] + variance[valley])
-        if density[peak] - density[valley] > SURE * error:
+        if density[peak] - density[valley] > STANDARD_ERRORS * error:
             return True
     return False

@@ -1,4 +1,4 @@
-"""Whether the members of some populations or kinds lie otherwise than the earlier ones did.
+"""Whether the members of some populations or kinds are distributed differently from before.
 
 Two automatic cuts of the same data may disagree, even about a clear gap. So a set is redrawn only
 if the data has changed there, or if the new data can show more than the earlier could.
@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A stretch has changed if its share of the members has doubled or halved, and by this many
+# A region has changed if its share of the members has doubled or halved, and by this many
 # standard errors. Twice as many members may also show a gap that was hidden.
-FACTOR, SURE = 2, 3
+FACTOR = 2
+STANDARD_ERRORS = 3
 # A gap is beyond doubt if it holds at most this share of the smaller side, which has this many.
-EMPTY, FEWEST = 0.01, 10
-THIRDS = 1 / 3, 2 / 3
+EMPTY_SHARE = 0.01
+FEWEST = 10
 
 
 class Members(NamedTuple):
@@ -25,11 +26,12 @@ class Members(NamedTuple):
     fresh: np.ndarray  # (n,): and in the fresh one
 
     def take(self, chosen: np.ndarray) -> "Members":
-        return Members(*(x[chosen] for x in self))
+        return Members(*(field[chosen] for field in self))
 
     def table(self, shape: tuple[int, int]) -> np.ndarray:
         """(k, k'): their weight, by old set and fresh set."""
-        np.add.at(table := np.zeros(shape), (self.old, self.fresh), self.weights)
+        table = np.zeros(shape)
+        np.add.at(table, (self.old, self.fresh), self.weights)
         return table
 
 
@@ -47,43 +49,47 @@ class Evidence(NamedTuple):
 
     def of_merge(self, first: int, second: int) -> bool:
         """Whether two old sets have come together."""
-        now, before = (x.take((x.old == first) | (x.old == second)) for x in self)
+        now, before = (members.take(np.isin(members.old, [first, second])) for members in self)
         ends = [before.points[before.old == old] for old in (first, second)]
         if not all(map(len, ends)):
             return True
         return _differ(now, before, *_thirds(now, before, *ends))
 
     def _of_part(self, old: int, fresh: int, gap_suffices: bool) -> bool:
-        now, before = (x.take((x.old == old) | (x.fresh == fresh)) for x in self)
+        now, before = (m.take((m.old == old) | (m.fresh == fresh)) for m in self)
         inside = now.fresh == fresh
         if not len(before.points):
             return True
         rest = before.points if inside.all() else now.points[~inside]
-        places = _thirds(now, before, rest, now.points[inside])
-        near, between, far = np.bincount(places[0], minlength=3)
-        empty = min(near, far) >= FEWEST and between <= EMPTY * min(near, far)
-        return (gap_suffices and bool(empty)) or _differ(now, before, *places)
+        thirds_now, thirds_before = _thirds(now, before, rest, now.points[inside])
+        near, between, far = np.bincount(thirds_now, minlength=3)
+        has_gap = min(near, far) >= FEWEST and between <= EMPTY_SHARE * min(near, far)
+        return (gap_suffices and bool(has_gap)) or _differ(now, before, thirds_now, thirds_before)
 
 
 def _thirds(now: Members, before: Members, start: np.ndarray, end: np.ndarray) -> list[np.ndarray]:
     """For both, each member's third (n,) of the way between the means of two sets of points."""
     points = np.vstack([now.points, before.points])
-    axis = apart = end.mean(0) - start.mean(0)
+    difference = end.mean(0) - start.mean(0)
+    axis = difference
     n, r = points.shape
     if n > r:  # Fisher's discriminant, shrunk where the points are few for their dimension
-        spread = np.atleast_2d(np.cov(points.T))
-        axis = np.linalg.solve(spread + (np.trace(spread) / n + 1e-12) * np.eye(r), apart)
-    axis = axis / max(axis @ apart, 1e-12)
-    return [np.digitize((x.points - start.mean(0)) @ axis, THIRDS) for x in (now, before)]
+        covariance = np.atleast_2d(np.cov(points.T))
+        ridge = np.trace(covariance) / n + 1e-12
+        axis = np.linalg.solve(covariance + ridge * np.eye(r), difference)
+    axis = axis / max(axis @ difference, 1e-12)
+    return [np.digitize((m.points - start.mean(0)) @ axis, [1 / 3, 2 / 3]) for m in (now, before)]
 
 
-def _differ(now: Members, before: Members, places: np.ndarray, earlier_places: np.ndarray) -> bool:
+def _differ(
+    now: Members, before: Members, thirds_now: np.ndarray, thirds_before: np.ndarray
+) -> bool:
     if now.weights.sum() > FACTOR * before.weights.sum():
         return True
-    pairs = (now.weights, places), (before.weights, earlier_places)
-    shares = np.array([np.bincount(own, weights, 3) / weights.sum() for weights, own in pairs])
+    pairs = (now.weights, thirds_now), (before.weights, thirds_before)
+    shares = np.array([np.bincount(thirds, w, 3) / w.sum() for w, thirds in pairs])
     # The arcsine transform gives a share of n members a variance of 1 / n, whatever its size.
     angles = 2 * np.arcsin(np.sqrt(shares.clip(max=1)))
     error = np.sqrt(sum(1 / min(len(weights), weights.sum()) for weights, _ in pairs))
     large = shares.max(0) > FACTOR * shares.min(0)
-    return bool((large & (np.ptp(angles, axis=0) > SURE * error)).any())
+    return bool((large & (np.ptp(angles, axis=0) > STANDARD_ERRORS * error)).any())

@@ -33,14 +33,18 @@ class Geometry(NamedTuple):
     covariances: np.ndarray  # (L, r, r)
 
     @classmethod
-    def of(cls, posterior: Posterior, sizes: np.ndarray, sample: Sample) -> "Geometry":
+    def of(cls, posterior: Posterior, sizes: np.ndarray, sample: RowSample) -> "Geometry":
         family = posterior.family
         atoms = family.point_estimate(posterior.reported_statistics())
         moments = family.moments(atoms) or _simulated_moments(family, atoms, sample)
-        means, spreads = (x.numpy() for x in moments)
-        if means.shape[1] >= len(features := family.normal_features(sample.values.shape[1])):
+        means, spreads = (moment.numpy() for moment in moments)
+        features = family.normal_features(sample.values.shape[1])
+        if means.shape[1] >= len(features):
             spreads = _widen_censored(spreads, sizes, sample, features)
         return cls(sizes, *whitened(means, spreads, sizes / sizes.sum()))
+
+    def take(self, atoms: np.ndarray) -> "Geometry":
+        return Geometry(self.sizes[atoms], self.means[atoms], self.covariances[atoms])
 
     def blur(self, width: float = BLUR, alike: np.ndarray | float = 1.0) -> np.ndarray:
         """(L, L): each atom's rows shared out over itself and its neighbours. The rows sum to 1.
@@ -51,14 +55,14 @@ class Geometry(NamedTuple):
         """
         distances = np.empty((len(self.sizes),) * 2)
         for atom, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
-            apart = (self.means - mean)[..., None]
-            scaled = np.linalg.solve((self.covariances + covariance) / 2, apart)
-            distances[atom] = (scaled * apart).sum((1, 2))
+            differences = (self.means - mean)[..., None]
+            scaled = np.linalg.solve((self.covariances + covariance) / 2, differences)
+            distances[atom] = (scaled * differences).sum((1, 2))
         weights = np.exp(-distances / (2 * width**2)) * np.sqrt(self.sizes) * alike**LEVEL_SHARPNESS
         return weights / weights.sum(1, keepdims=True)
 
 
-def overlap_of_levels(family: Family, sample: Sample, sets: np.ndarray, k: int) -> np.ndarray:
+def overlap_of_levels(family: Family, sample: RowSample, sets: np.ndarray, k: int) -> np.ndarray:
     """(k, k): Bhattacharyya's coefficient of the categories, between the sample's sets (m,)."""
     overlap = np.ones((k, k))
     for feature, column in enumerate(sample.values.T):
@@ -81,7 +85,7 @@ def typical_rows(family: Family, values: np.ndarray) -> Rows:
     return Rows(values, _Extras(extras))
 
 
-def reads_sample(family: Family, sample: Sample) -> bool:
+def reads_sample(family: Family, sample: RowSample) -> bool:
     """Whether it can score a sample's rows. A user's kernel may need columns that they lack."""
     row = typical_rows(family, sample.values[:1])
     try:
@@ -104,7 +108,7 @@ def draw_rows(family: Family, atoms: Parameters, n_rows: int) -> torch.Tensor | 
 
 
 def _simulated_moments(
-    family: Family, atoms: Parameters, sample: Sample
+    family: Family, atoms: Parameters, sample: RowSample
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """Means and variances (L, c) in the family's `coordinates`, which even out counts and waits."""
     drawn = draw_rows(family, atoms, SIMULATED_ROWS) if reads_sample(family, sample) else None
@@ -115,28 +119,29 @@ def _simulated_moments(
     return points.mean(0), points.var(0)
 
 
-def _sampled_moments(sample: Sample, n_atoms: int) -> tuple[torch.Tensor, torch.Tensor]:
+def _sampled_moments(sample: RowSample, n_atoms: int) -> tuple[torch.Tensor, torch.Tensor]:
     """Means and variances (L, d) in the sample. An atom with under two rows gets those of all."""
     points = tensor(sample.values)
     parts = [points[sample.obs_clusters == atom] for atom in range(n_atoms)]
     parts = [part if len(part) > 1 else points for part in parts]
-    return torch.stack([x.mean(0) for x in parts]), torch.stack(
-        [x.var(0, correction=0) for x in parts]
-    )
+    means = torch.stack([part.mean(0) for part in parts])
+    return means, torch.stack([part.var(0, correction=0) for part in parts])
 
 
 def _widen_censored(
-    spreads: np.ndarray, sizes: np.ndarray, sample: Sample, features: list[int]
+    spreads: np.ndarray, sizes: np.ndarray, sample: RowSample, features: list[int]
 ) -> np.ndarray:
     """Widen an atom on a feature's floor or ceiling to the other atoms' variance in that feature.
 
     Its rows are censored. As a narrow spike it would seem separate from its own population.
     The first columns of `spreads` are those of `features`.
     """
-    spreads, rows = spreads.copy(), np.bincount(sample.obs_clusters, minlength=len(sizes))
+    spreads = spreads.copy()
+    rows = np.bincount(sample.obs_clusters, minlength=len(sizes))
     variances = spreads if spreads.ndim == 2 else np.einsum("lii->li", spreads)  # a view
     for feature, variance in zip(features, variances.T, strict=False):
-        values, piled = sample.values[:, feature], np.zeros(len(sizes), bool)
+        values = sample.values[:, feature]
+        piled = np.zeros(len(sizes), bool)
         for edge in find_piles(values):
             piled |= np.bincount(sample.obs_clusters, values == edge, len(sizes)) > PILED * rows
         others = variance == variance.max() if piled.all() else ~piled
@@ -151,8 +156,9 @@ def whitened(
     diagonal = spreads.ndim == 2
     means = means - weights @ means
     variances = weights @ (spreads if diagonal else np.einsum("lii->li", spreads))
-    unit = np.sqrt(np.where(variances > 0, variances, 1))
-    means, spreads = means / unit, spreads / (unit**2 if diagonal else np.outer(unit, unit))
+    sds = np.sqrt(np.where(variances > 0, variances, 1))
+    means = means / sds
+    spreads = spreads / (sds**2 if diagonal else np.outer(sds, sds))
     d = means.shape[1]
     if diagonal:
         axes = np.eye(d) if d <= MOST_DIMENSIONS else _leading_axes(means)
@@ -160,7 +166,8 @@ def whitened(
     else:
         typical = np.tensordot(weights, spreads, 1) + RIDGE * np.eye(d)
         axes = np.linalg.inv(np.linalg.cholesky(typical)).T
-        axes = axes if d <= MOST_DIMENSIONS else axes @ _leading_axes(means @ axes)
+        if d > MOST_DIMENSIONS:
+            axes = axes @ _leading_axes(means @ axes)
         covariances = axes.T @ spreads @ axes
     return means @ axes, covariances + RIDGE * np.eye(axes.shape[1])
 

@@ -14,12 +14,12 @@ from torchsan.metaclusters.checks import membership
 RESOLUTION = 0.03
 MOST_KINDS = 60  # the automatic cut tries no more
 # Below this mean silhouette, kinds overlap so much that they are not worth naming.
-WEAK = 0.35
+WEAK_SILHOUETTE = 0.35
 # Pairs of groups arise by chance, so a cut with under three groups a kind needs what Kaufman and
 # Rousseeuw call strong structure.
-STRONG, REPLICATES = 0.7, 3
-FALSE_ALARMS = 0.01  # how often a cut of an even continuum may pass for one with gaps
-BORROWED = 2  # degrees of freedom that a pair's variance borrows from the pooled variance
+STRONG_SILHOUETTE = 0.7
+FALSE_POSITIVE_RATE = 0.01  # how often a cut of an even continuum may pass for one with gaps
+POOLED_DF = 2  # degrees of freedom that a pair's variance borrows from the pooled variance
 REFINING_STEPS, REFINING_GROUPS = 20, 20_000
 
 
@@ -30,10 +30,10 @@ def place_groups(counts: np.ndarray, blur: np.ndarray) -> np.ndarray:
 
 def spread_of_groups(counts: np.ndarray, blur: np.ndarray) -> float:
     """The total variance of the groups' points, beyond what sampling their rows would give."""
-    rng, sizes = np.random.default_rng(SUMMARY_SEED), counts.sum(1)
-    alike = rng.multinomial(sizes, counts.sum(0) / sizes.sum())
-    real, by_chance = (place_groups(x, blur).var(0).sum() for x in (counts, alike))
-    return float(real - by_chance)
+    sizes = counts.sum(1)
+    simulated = np.random.default_rng(SUMMARY_SEED).multinomial(sizes, counts.sum(0) / sizes.sum())
+    observed = place_groups(counts, blur).var(0).sum()
+    return float(observed - place_groups(simulated, blur).var(0).sum())
 
 
 class Tree:
@@ -43,11 +43,11 @@ class Tree:
     """
 
     def __init__(self, points: np.ndarray, floor: float) -> None:
-        self.points, self.floor, n = points, floor, len(points)
-        self._merges = (
-            linkage(pdist(points), "ward")[:, :2].astype(int) if n > 1 else np.zeros((0, 2), int)
-        )
-        self._members = [np.array([i]) for i in range(n)]
+        self.points = points
+        self.floor = floor
+        merges = linkage(pdist(points), "ward")[:, :2] if len(points) > 1 else np.zeros((0, 2))
+        self._merges = merges.astype(int)
+        self._members = [np.array([i]) for i in range(len(points))]
         for left, right in self._merges:
             self._members.append(np.concatenate([self._members[left], self._members[right]]))
 
@@ -70,9 +70,11 @@ class Tree:
     def silhouettes(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's silhouette (Rousseeuw, 1987) under labels, and its nearest other kind."""
         totals = self.distances @ membership(labels)
-        sizes, own = np.bincount(labels), (np.arange(len(labels)), labels)
-        inside, outside = totals[own] / (sizes[labels] - 1).clip(1), totals / sizes
-        outside[own] = np.inf
+        sizes = np.bincount(labels)
+        rows = np.arange(len(labels))
+        inside = totals[rows, labels] / (sizes[labels] - 1).clip(1)
+        outside = totals / sizes
+        outside[rows, labels] = np.inf
         nearest = outside.min(1)
         scores = (nearest - inside) / np.maximum(nearest, inside).clip(1e-12)
         return np.where(sizes[labels] > 1, scores, 0), outside.argmin(1)
@@ -84,34 +86,43 @@ def find_kinds(tree: Tree, noise: float) -> np.ndarray:
     The silhouette would merge two kinds that are distinct but near, beside others far away.
     No kind counts as narrower than the standard deviation `noise`.
     """
-    n, total = len(tree.points), tree.points.var(0).sum() * len(tree.points)
-    best, found = 0.0, np.zeros(n, int)
+    n = len(tree.points)
+    total = tree.points.var(0).sum() * n
+    best_ratio = 0.0
+    best_labels = np.zeros(n, int)
     for k in range(2, min(n // 2, MOST_KINDS) + 1):
         labels = tree.labels(k)
-        within = np.square(tree.points - centres_of(tree.points, labels)[labels]).sum()
+        within = within_squares(tree.points, labels)
         ratio = (total - within) / (k - 1) / (within / (n - k) + tree.floor**2 / 2 + 1e-12)
-        if (
-            ratio > best
-            and _has_gaps(tree, labels, noise)
-            and tree.silhouettes(labels)[0].mean() >= (WEAK if n >= REPLICATES * k else STRONG)
+        if ratio <= best_ratio or not _has_gaps(tree, labels, noise):
+            continue
+        if tree.silhouettes(labels)[0].mean() >= (
+            WEAK_SILHOUETTE if n >= 3 * k else STRONG_SILHOUETTE
         ):
-            best, found = ratio, labels
-    return found
+            best_ratio = ratio
+            best_labels = labels
+    return best_labels
 
 
 def _has_gaps(tree: Tree, labels: np.ndarray, noise: float) -> bool:
     """Whether every two kinds lie farther apart, for their widths, than slices of a continuum."""
-    sizes, centres = np.bincount(labels), centres_of(tree.points, labels)
-    residuals, apart = tree.points - centres[labels], cdist(centres, centres)
-    along = residuals @ centres.T
+    sizes = np.bincount(labels)
+    centres = centres_of(tree.points, labels)
+    residuals = tree.points - centres[labels]
+    distances = cdist(centres, centres)
+    products = residuals @ centres.T
     # (n, k): each point's offset from its centre, on the line to each other kind.
-    along = (along[np.arange(len(labels)), labels, None] - along) / apart[labels].clip(1e-12)
-    squares = membership(labels).T @ along**2
-    spread = residuals.T @ residuals / (len(labels) - len(sizes))
-    typical = np.square(spread).sum() / max(np.trace(spread), 1e-12)  # in its wider directions
-    variance = (squares + squares.T + BORROWED * typical) / (sizes + sizes[:, None] - 2 + BORROWED)
-    width = np.sqrt(variance.clip(max(noise**2, tree.floor**2 / 8)))
-    return bool((apart > _widths_needed(sizes) * width)[np.triu_indices(len(sizes), 1)].all())
+    offsets = products[np.arange(len(labels)), labels, None] - products
+    offsets /= distances[labels].clip(1e-12)
+    squares = membership(labels).T @ offsets**2
+    covariance = residuals.T @ residuals / (len(labels) - len(sizes))
+    pooled = np.square(covariance).sum() / max(
+        np.trace(covariance), 1e-12
+    )  # in its wider directions
+    df = sizes + sizes[:, None] - 2 + POOLED_DF
+    variances = (squares + squares.T + POOLED_DF * pooled) / df
+    sds = np.sqrt(variances.clip(max(noise**2, tree.floor**2 / 8)))
+    return bool((distances > _widths_needed(sizes) * sds)[np.triu_indices(len(sizes), 1)].all())
 
 
 def _widths_needed(sizes: np.ndarray) -> np.ndarray:
@@ -121,10 +132,13 @@ def _widths_needed(sizes: np.ndarray) -> np.ndarray:
     percentile of the excess, for 5 to 1,000 points, and is relaxed if several gaps must all pass.
     `tail` rules out a mere tail: the farthest m of n exponential points lie about log(n / m) out.
     """
-    together, n_gaps = sizes + sizes[:, None], max((sizes > 1).sum() - 1, 1)
-    freedom = (together - 3).clip(1) + BORROWED * (len(sizes) > 2)
-    chance = 7 / np.sqrt(freedom) + 10 / freedom
-    strictness = max(ndtri(FALSE_ALARMS ** (1 / n_gaps)) / ndtri(FALSE_ALARMS), 0.3)
+    together = sizes + sizes[:, None]
+    df = (together - 3).clip(1)
+    if len(sizes) > 2:
+        df += POOLED_DF
+    chance = 7 / np.sqrt(df) + 10 / df
+    n_gaps = max((sizes > 1).sum() - 1, 1)
+    strictness = max(ndtri(FALSE_POSITIVE_RATE ** (1 / n_gaps)) / ndtri(FALSE_POSITIVE_RATE), 0.3)
     tail = 2.4 + 1.8 * np.log(together / np.minimum(sizes, sizes[:, None]))
     return np.maximum(np.sqrt(12) + strictness * chance, tail)
 
@@ -152,6 +166,10 @@ def refine(points: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def centres_of(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return membership(labels).T @ points / np.bincount(labels)[:, None]
+
+
+def within_squares(points: np.ndarray, labels: np.ndarray) -> float:
+    return float(np.square(points - centres_of(points, labels)[labels]).sum())
 
 
 def squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:

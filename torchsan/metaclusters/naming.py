@@ -1,6 +1,5 @@
 """The numbers and names of kinds or populations, and how a new cut takes them from an old one."""
 
-from collections import Counter
 from itertools import count
 from typing import NamedTuple, Self
 
@@ -15,7 +14,7 @@ NEARLY_ALL = 0.8
 
 
 class Naming(NamedTuple):
-    """How k sets are known to the user. In the code, a set is its place in these lists."""
+    """How k sets are known to the user. In the code, a set is its index in these lists."""
 
     numbers: tuple[int, ...]  # ascending. A merge or a disappearance leaves a gap
     names: tuple[str, ...]  # "" for none
@@ -33,12 +32,13 @@ class Naming(NamedTuple):
 
     def texts(self) -> list[str]:
         """For a table's column of names."""
-        return [x or f"unnamed {i}" for i, x in zip(self.numbers, self.names, strict=True)]
+        pairs = zip(self.numbers, self.names, strict=True)
+        return [name or f"unnamed {number}" for number, name in pairs]
 
-    def numbered(self, places: np.ndarray) -> np.ndarray:
+    def numbered(self, indices: np.ndarray) -> np.ndarray:
         if self.numbers[-1] == len(self.numbers) - 1:
-            return places
-        return np.array(self.numbers, places.dtype)[places]
+            return indices
+        return np.array(self.numbers, indices.dtype)[indices]
 
     def places(self, numbers: np.ndarray) -> np.ndarray:
         if self.numbers[-1] == len(self.numbers) - 1:
@@ -46,37 +46,38 @@ class Naming(NamedTuple):
         return np.searchsorted(self.numbers, numbers)
 
     def merged(self, names: list[str]) -> tuple[np.ndarray, Self]:
-        """With these names (k,): each set's new place, and the naming. The lowest number stays."""
+        """With these names (k,): each set's new index, and the naming. The lowest number stays."""
         firsts = [names.index(name) if name else i for i, name in enumerate(names)]
-        kept, places, parts = np.unique(firsts, return_inverse=True, return_counts=True)
-        return places, self._replace(
+        kept, indices, n_parts = np.unique(firsts, return_inverse=True, return_counts=True)
+        return indices, self._replace(
             numbers=tuple(self.numbers[i] for i in kept),
             names=tuple(names[i] for i in kept),
-            fixed=tuple(self.fixed[i] or bool(n > 1) for i, n in zip(kept, parts, strict=True)),
+            fixed=tuple(self.fixed[i] or bool(n > 1) for i, n in zip(kept, n_parts, strict=True)),
         )
 
     def inherited(self, overlap: np.ndarray, fixed: bool = False) -> tuple[np.ndarray, Self]:
         """For new sets that share these members (k, k') with ours: their order, and their naming.
 
-        Each number goes to at most one heir. The other sets are numbered in turn, at the end.
+        Each number goes to at most one new set. The others are numbered in turn, at the end.
         """
-        sources, heirs = linear_sum_assignment(overlap, maximize=True)
-        source_of = {n: i for i, n in zip(sources, heirs, strict=True) if overlap[i, n] > 0}
-        fresh = count(self.issued)
+        matches = zip(*linear_sum_assignment(overlap, maximize=True), strict=True)
+        old_of = {new: old for old, new in matches if overlap[old, new] > 0}
+        unused = count(self.issued)
         numbers = [
-            self.numbers[source_of[n]] if n in source_of else next(fresh)
-            for n in range(overlap.shape[1])
+            self.numbers[old_of[new]] if new in old_of else next(unused)
+            for new in range(overlap.shape[1])
         ]
         order = np.argsort(numbers)
-        names = _distinct([self._name_for(overlap, n) for n in order])
-        held = [fixed or (n in source_of and self.fixed[source_of[n]]) for n in order]
-        return order, type(self)(tuple(sorted(numbers)), names, tuple(held), next(fresh))
+        names = _distinct([self._name_for(overlap, new) for new in order])
+        are_fixed = tuple(fixed or (new in old_of and self.fixed[old_of[new]]) for new in order)
+        return order, type(self)(tuple(sorted(numbers)), names, are_fixed, next(unused))
 
-    def _name_for(self, overlap: np.ndarray, n: int) -> str:
-        """The names of the old sets that the new set n holds, or else of the one it is part of."""
-        inside = np.flatnonzero(overlap[:, n] > MOST * overlap.sum(1))
-        within = np.flatnonzero(overlap[:, n] > MOST * overlap[:, n].sum())
-        return " + ".join(filter(None, (self.names[i] for i in sorted({*inside, *within}))))
+    def _name_for(self, overlap: np.ndarray, new: int) -> str:
+        """The names of the old sets that a new set holds, or else of the one it is part of."""
+        is_inside = overlap[:, new] > MOST * overlap.sum(1)
+        is_around = overlap[:, new] > MOST * overlap[:, new].sum()
+        names = [self.names[old] for old in np.flatnonzero(is_inside | is_around)]
+        return " + ".join(filter(None, names))
 
 
 def steadied(
@@ -95,33 +96,36 @@ def steadied(
     split or a merge decided (k, k').
     """
     target = np.repeat(np.arange(len(table))[:, None], table.shape[1], 1)
-    redrawn, fresh = np.zeros(table.shape, bool), count(len(table))
-    known = table * ~novel
-    for n in np.flatnonzero(table.any(0) & (novel | firm)).tolist():
-        inside = np.flatnonzero(known[:, n] > MOST * known.sum(1)).tolist()
-        source = int(table[:, n].argmax())
-        if novel[n]:
-            target[:, n] = next(fresh)
+    redrawn = np.zeros(table.shape, bool)
+    unused = count(len(table))
+    known = np.where(novel, 0, table)
+    for fresh in np.flatnonzero(table.any(0) & (novel | firm)).tolist():
+        inside = np.flatnonzero(known[:, fresh] > MOST * known.sum(1)).tolist()
+        source = int(table[:, fresh].argmax())
+        size = table[:, fresh].sum()
+        if novel[fresh]:
+            target[:, fresh] = next(unused)
         elif len(inside) > 1 and loose[inside].all():
-            joined = [i for i in inside if i == source or evidence.of_merge(source, i)]
-            if len(joined) > 1:
-                target[joined], redrawn[joined] = source, True
-        elif len(inside) > 1 or table[source, n] <= MOST * table[:, n].sum():
+            merged = [old for old in inside if old == source or evidence.of_merge(source, old)]
+            if len(merged) > 1:
+                target[merged] = source
+                redrawn[merged] = True
+        elif len(inside) > 1 or table[source, fresh] <= MOST * size:
             continue
-        elif n == known[source].argmax() or fixed[source]:
-            target[:, n] = source
-        elif table[source, n] > NEARLY_ALL * table[:, n].sum() and evidence.of_split(source, n):
-            target[:, n], redrawn[source, n] = next(fresh), True
+        elif fresh == known[source].argmax() or fixed[source]:
+            target[:, fresh] = source
+        elif table[source, fresh] > NEARLY_ALL * size and evidence.of_split(source, fresh):
+            target[:, fresh] = next(unused)
+            redrawn[source, fresh] = True
     return target, redrawn
 
 
 def _distinct(names: list[str]) -> tuple[str, ...]:
     """Later parts of "T cells" become "T cells 2" and so on, since equal names would merge."""
-    seen, distinct = Counter[str](), []
+    distinct: list[str] = []
     for name in names:
-        seen[name] += 1
-        others = (f"{name} {i}" for i in count(2))
-        if name and seen[name] > 1:
-            name = next(x for x in others if x not in names and x not in distinct)
+        if name and name in distinct:
+            numbered = (f"{name} {i}" for i in count(2))
+            name = next(other for other in numbered if other not in names + distinct)
         distinct.append(name)
     return tuple(distinct)

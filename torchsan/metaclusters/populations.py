@@ -9,23 +9,24 @@ from torchsan.common.floors import TINY
 from torchsan.metaclusters.geometry import Geometry
 
 # How far the density must fall between two peaks: about as far as between equal normals that are
-# 2.5 standard deviations apart. Normals that tile one smooth hill leave smaller ripples.
+# 2.5 standard deviations apart. Normals that cover one smooth mode leave smaller ripples.
 VALLEY = 0.1
 # Sets that never share a group need a deeper valley, since a shift between groups also makes one.
 VALLEY_ACROSS_GROUPS = 0.75
 # The lower peak must also stand this many standard errors above the valley, or it is a few strays.
-SURE = 2.5
+STANDARD_ERRORS = 2.5
 # Pieces of one population keep their ratio in every group. So, without shifts, two sets are apart
 # if knowing a row's group (or group cluster) removes this share of the entropy between them.
-OWN_VARIATION = 0.05
+ENTROPY_SHARE = 0.05
 # They are then also apart at this many standard deviations, since a piece of a tail lies closer.
-OWN_PLACE = 2.5
+FAR_SDS = 2.5
 # In coarser cuts, joining two sets that never share a group costs only this share of the usual.
 ACROSS_GROUPS = 0.2
 MOST_OWNERS = 1000  # enough groups to show which sets occur together
 # A population with this share of the rows may be a continuum, which is then given in steps: enough
 # to tell its ends apart, and few enough to read.
-NEARLY_ALL, STEPS = 0.95, 5
+NEARLY_ALL = 0.95
+STEPS = 5
 PAIRS_AT_ONCE = 500
 GRID = np.linspace(0, 1, 64)
 
@@ -35,7 +36,7 @@ class Pairs(NamedTuple):
 
     distance: np.ndarray  # squared, between the means, in units of the two sets' own spreads
     valley: np.ndarray  # how far the density falls between them, from 0 to 1
-    parted: np.ndarray  # 1 if they are different populations
+    distinct: np.ndarray  # 1 if they are different populations
     ward: np.ndarray  # what joining them adds to the sum of squares
 
 
@@ -45,7 +46,7 @@ class Level(NamedTuple):
     labels: np.ndarray  # (L,)
     valleys: np.ndarray  # (k,): each set's shallowest valley to another
     neighbours: np.ndarray  # (k,): that other
-    parted: bool  # whether every two of the sets are different populations
+    distinct: bool  # whether every two of the sets are different populations
 
 
 def build_tree(
@@ -53,107 +54,110 @@ def build_tree(
 ) -> list[Level]:
     """The cuts into 1, 2, ..., L sets. `counts` (V, L) are by group, or else by group cluster.
 
-    While any two sets are not `parted`, the nearest such pair is joined. After that the order is
+    While any two sets are not `distinct`, the nearest such pair is joined. After that the order is
     Ward's, which takes small sets first and so keeps the large populations for the coarse cuts.
-    If the populations are `given` (L,), they alone say which sets are parted.
+    If the populations are `given` (L,), they alone say which sets are distinct.
     """
-    sets, n_atoms = _Sets(geometry, counts, shifted), len(geometry.sizes)
-    table, (first, second) = np.zeros((4, n_atoms, n_atoms)), np.triu_indices(n_atoms, 1)
-    for some in np.array_split(np.arange(len(first)), 1 + len(first) // PAIRS_AT_ONCE):
-        a, b = first[some], second[some]
+    sets = _Sets(geometry, counts, shifted)
+    n_atoms = len(geometry.sizes)
+    table = np.zeros((len(Pairs._fields), n_atoms, n_atoms))
+    all_pairs = np.array(np.triu_indices(n_atoms, 1))
+    for a, b in np.array_split(all_pairs, 1 + all_pairs.shape[1] // PAIRS_AT_ONCE, axis=1):
         table[:, a, b] = table[:, b, a] = sets.compare(a, b)
     levels = []
     while True:
-        live, labels = np.unique(sets.labels, return_inverse=True)
-        pairs = Pairs(*table[:, live[:, None], live])
-        itself = np.eye(len(live), dtype=bool)
-        parted = pairs.parted > 0 if given is None else given[live, None] != given[live]
-        joinable = ~parted & ~itself
+        active, labels = np.unique(sets.labels, return_inverse=True)
+        pairs = Pairs(*table[:, active[:, None], active])
+        itself = np.eye(len(active), dtype=bool)
+        distinct = pairs.distinct > 0 if given is None else given[active, None] != given[active]
+        joinable = ~distinct & ~itself
         nearness = np.where(itself, np.inf, pairs.valley + 1e-9 * np.log1p(pairs.distance))
         neighbours = nearness.argmin(1)
-        valleys = np.where(len(live) > 1, pairs.valley[np.arange(len(live)), neighbours], np.nan)
+        valleys = np.where(
+            len(active) > 1, pairs.valley[np.arange(len(active)), neighbours], np.nan
+        )
         levels.append(Level(labels, valleys, neighbours, not joinable.any()))
-        if len(live) == 1:
+        if len(active) == 1:
             return levels[::-1]
-        allowed, cost = (joinable, pairs.distance) if joinable.any() else (~itself, pairs.ward)
-        a, b = live[list(np.unravel_index(np.where(allowed, cost, np.inf).argmin(), cost.shape))]
+        if joinable.any():
+            costs = np.where(joinable, pairs.distance, np.inf)
+        else:
+            costs = np.where(itself, np.inf, pairs.ward)
+        a, b = active[list(np.unravel_index(costs.argmin(), costs.shape))]
         sets.join(a, b)
-        live = live[(live != a) & (live != b)]
-        table[:, a, live] = table[:, live, a] = sets.compare(np.full(len(live), a), live)
+        active = active[(active != a) & (active != b)]
+        table[:, a, active] = table[:, active, a] = sets.compare(np.full(len(active), a), active)
 
 
 def automatic(tree: list[Level]) -> Level:
-    """The finest cut in which every two sets are parted."""
-    return [level for level in tree if level.parted][-1]
+    """The finest cut in which every two sets are distinct."""
+    return [level for level in tree if level.distinct][-1]
 
 
 def shares_vary_by_group(counts: np.ndarray) -> bool:
     """Whether a set's share varies clearly over the groups or group clusters of `counts` (V, k)."""
     rest = counts.sum(1) - counts.T
-    return any(
-        _entropy_explained(x[None], y[None])[0] > OWN_VARIATION
-        for x, y in zip(counts.T, rest, strict=True)
-    )
+    return bool((_entropy_explained(counts.T, rest) > ENTROPY_SHARE).any())
 
 
 class _Sets:
     """Sets of atoms as they are joined. Each is stored at the index of one of its atoms."""
 
     def __init__(self, geometry: Geometry, counts: np.ndarray, shifted: bool) -> None:
-        self.atoms, self.shifted = geometry, shifted
+        self.atoms = geometry
+        self.shifted = shifted
         self.labels = np.arange(len(geometry.sizes))
-        self.sizes, self.means, self.covariances = (x.astype(float) for x in geometry)
+        self.sizes, self.means, self.covariances = (field.astype(float) for field in geometry)
         self.counts = counts.T.astype(float)
 
     def join(self, a: int, b: int) -> None:
-        share, apart = (
-            self.sizes[b] / (self.sizes[a] + self.sizes[b]),
-            self.means[b] - self.means[a],
-        )
+        share = self.sizes[b] / (self.sizes[a] + self.sizes[b])
+        difference = self.means[b] - self.means[a]
         self.covariances[a] += share * (self.covariances[b] - self.covariances[a])
-        self.covariances[a] += share * (1 - share) * np.outer(apart, apart)
-        self.means[a] += share * apart
+        self.covariances[a] += share * (1 - share) * np.outer(difference, difference)
+        self.means[a] += share * difference
         self.sizes[a] += self.sizes[b]
         self.counts[a] += self.counts[b]
         self.labels[self.labels == b] = a
 
     def compare(self, a: np.ndarray, b: np.ndarray) -> Pairs:
         """Of the sets a[i] and b[i]."""
-        apart = self.means[b] - self.means[a]
-        spread = (self.covariances[b] + self.covariances[a]) / 2
-        axes = np.linalg.solve(spread, apart[..., None])[..., 0]  # Fisher's discriminants
-        distance = (axes * apart).sum(1)
+        difference = self.means[b] - self.means[a]
+        pooled = (self.covariances[b] + self.covariances[a]) / 2
+        axes = np.linalg.solve(pooled, difference[..., None])[..., 0]  # Fisher's discriminants
+        distance = (axes * difference).sum(1)
         axes[distance < 1e-12] = 1  # any direction will do, and shows no valley
-        valley, sureness = self._valleys(a, b, axes)
+        valley, z_score = self._valleys(a, b, axes)
         weight = self.sizes[a] * self.sizes[b] / (self.sizes[a] + self.sizes[b])
         if self.shifted:
             roots = np.sqrt(self.counts / self.counts.sum(1, keepdims=True).clip(TINY))
-            together = (roots[a] * roots[b]).sum(1) ** 2
+            together = (roots[a] * roots[b]).sum(1) ** 2  # 1 if in the same groups, 0 if never
             needed = VALLEY + (VALLEY_ACROSS_GROUPS - VALLEY) * (1 - together) ** 2
             weight *= ACROSS_GROUPS + (1 - ACROSS_GROUPS) * together
-            parted = (valley > needed) & (sureness > SURE)
+            distinct = (valley > needed) & (z_score > STANDARD_ERRORS)
         else:
-            own = _entropy_explained(self.counts[a], self.counts[b])
-            parted = ((valley > VALLEY) & (sureness > SURE)) | (own > OWN_VARIATION)
-            parted |= distance > OWN_PLACE**2
-        return Pairs(distance, valley, parted, weight * np.square(apart).sum(1))
+            distinct = (valley > VALLEY) & (z_score > STANDARD_ERRORS)
+            distinct |= _entropy_explained(self.counts[a], self.counts[b]) > ENTROPY_SHARE
+            distinct |= distance > FAR_SDS**2
+        return Pairs(distance, valley, distinct, weight * np.square(difference).sum(1))
 
     def _valleys(
         self, a: np.ndarray, b: np.ndarray, axes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The deepest dip of each pair's density along its axis, and that in standard errors."""
-        start, stop = ((axes * self.means[x]).sum(1) for x in (a, b))
-        widths = np.sqrt([_along(self.covariances[x], axes) for x in (a, b)])
+        start, stop = ((axes * self.means[side]).sum(1) for side in (a, b))
+        widths = np.sqrt([_variances_along(self.covariances[side], axes) for side in (a, b)])
         grid = (start - widths[0])[:, None] + (stop - start + widths.sum(0))[:, None] * GRID
         pairs, atoms = np.nonzero((self.labels == a[:, None]) | (self.labels == b[:, None]))
-        each = self._projected(atoms, axes, pairs, grid[pairs])
-        density = TINY + np.add.reduceat(each, pairs.searchsorted(np.arange(len(a))))
+        by_atom = self._projected(atoms, axes, pairs, grid[pairs])
+        density = TINY + np.add.reduceat(by_atom, pairs.searchsorted(np.arange(len(a))))
         rising = np.maximum.accumulate(density, 1)
         peaks = np.minimum(rising, np.maximum.accumulate(density[:, ::-1], 1)[:, ::-1])
         between = (grid >= start[:, None]) & (grid <= stop[:, None])
         lowest = np.arange(len(a)), np.where(between, density / peaks, 2).argmin(1)
         # Rows within a standard deviation of the lower peak, and of the valley, as Poisson counts.
-        peak, floor = (x[lowest] * 2 * widths.min(0) for x in (peaks, density))
+        peak = peaks[lowest] * 2 * widths.min(0)
+        floor = density[lowest] * 2 * widths.min(0)
         valley = np.where(between[lowest], 1 - floor / peak, 0)
         return valley, np.sqrt(2 * peak) - np.sqrt(2 * floor)
 
@@ -166,7 +170,7 @@ class _Sets:
         if len(atoms) > 2 * len(axes):  # most atoms then lie along most axes
             sd = np.sqrt((axes @ covariances * axes).sum(2)[atoms, pairs, None])
         else:
-            sd = np.sqrt(_along(covariances[atoms], axes[pairs]))[:, None]
+            sd = np.sqrt(_variances_along(covariances[atoms], axes[pairs]))[:, None]
         # A narrow atom would fall between the points, so it is drawn at least a step wide.
         sd = np.maximum(sd, grid[:, 1:2] - grid[:, :1])
         # Far tails are held above the denormal numbers, which are slow.
@@ -174,12 +178,12 @@ class _Sets:
         return heights * (sizes[atoms, None] / (sd * np.sqrt(2 * np.pi)))
 
 
-def _along(covariances: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def _variances_along(covariances: np.ndarray, axes: np.ndarray) -> np.ndarray:
     return (axes[:, None] @ covariances @ axes[..., None])[..., 0, 0]
 
 
 def _entropy_explained(first: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The share of the entropy between two sets that a row's group explains, beyond chance."""
+    """The share (k,) of the entropy between sets (k, V) that the group explains, beyond chance."""
 
     def entropy(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return xlogy(a + b, a + b) - xlogy(a, a) - xlogy(b, b)

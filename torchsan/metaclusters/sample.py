@@ -29,7 +29,7 @@ class RowSample(NamedTuple):
         return cls(values, data.groups_of(index), np.array(obs_clusters[chosen]))
 
     def take(self, rows: np.ndarray) -> "RowSample":
-        return RowSample(*(x[rows] for x in self))
+        return RowSample(*(field[rows] for field in self))
 
     @staticmethod
     def places(n_rows: int, size: int, weights: np.ndarray | None = None) -> np.ndarray:

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from torchsan.inference.posterior.base import Posterior
-from torchsan.metaclusters.geometry import Sample, typical_rows
+from torchsan.metaclusters.geometry import typical_rows
+from torchsan.metaclusters.sample import RowSample
 from torchsan.metaclusters.smooth import Points, indicators, kmeans, nearest
 
 # A feature is scaled by its range, less this share of the rows at each end. Scaling by the standard
@@ -22,12 +23,13 @@ MOST_CLOSED = 3  # how many empty stretches of a feature may be shortened
 
 def coordinates(posterior: Posterior, values: np.ndarray, atoms: np.ndarray) -> np.ndarray:
     """The kernel's coordinates (n, c) of rows. Empty cells are imputed from their `atoms` (n,)."""
-    family, empty = posterior.family, np.isnan(values)
+    family = posterior.family
+    empty = np.isnan(values)
     if empty.any():
         statistics = posterior.reported_statistics()
         weights = torch.eye(len(statistics), dtype=torch.float64)[:, np.array(atoms, int)]
-        guesses = family.impute(statistics, typical_rows(family, values), weights).numpy()
-        values = np.where(empty, guesses, values)
+        imputed = family.impute(statistics, typical_rows(family, values), weights).numpy()
+        values = np.where(empty, imputed, values)
     return family.coordinates(family.encode(typical_rows(family, values))).T.numpy()
 
 
@@ -36,14 +38,14 @@ def spread_ties(column: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
     Otherwise there is a valley between every two values of a count, on any scale.
     """
-    distinct, places, counts = np.unique(column, return_inverse=True, return_counts=True)
+    distinct, index, counts = np.unique(column, return_inverse=True, return_counts=True)
     if len(distinct) < 3 or 2 * len(distinct) > len(column):
         return column
     gaps = np.pad(np.diff(distinct), 1, "reflect")
     # A gap that is much wider than the next one is real.
     gaps = np.pad(np.minimum(gaps[1:-1], 2 * np.minimum(gaps[:-2], gaps[2:])), 1, "edge")
-    moved = rng.uniform(column - gaps[places] / 2, column + gaps[places + 1] / 2)
-    return np.where(counts[places] > 1, moved, column)
+    moved = rng.uniform(column - gaps[index] / 2, column + gaps[index + 1] / 2)
+    return np.where(counts[index] > 1, moved, column)
 
 
 class Space(NamedTuple):
@@ -57,8 +59,9 @@ class Space(NamedTuple):
     @classmethod
     def of(cls, rows: np.ndarray, levels: np.ndarray, rng: np.random.Generator) -> Self:
         """From coordinates (n, c), of which those that `levels` (c,) marks are indicators."""
-        limits, closed = np.array([rows.min(0), rows.max(0)]), _empty_stretches(rows)
-        rows = _without(closed, rows)
+        limits = np.array([rows.min(0), rows.max(0)])
+        closed = _empty_stretches(rows)
+        rows = _close_stretches(closed, rows)
         ranges = np.ptp(np.quantile(rows, [ENDS, 1 - ENDS], axis=0), axis=0)
         ranges = np.where(ranges > 0, ranges, np.ptp(rows, axis=0))
         ranges[ranges == 0] = 1
@@ -75,22 +78,22 @@ class Space(NamedTuple):
 
     def place(self, rows: np.ndarray) -> np.ndarray:
         """Coordinates (n, c) as points (n, r)."""
-        rows = _without(self.closed, rows.clip(*self.limits))
+        rows = _close_stretches(self.closed, rows.clip(*self.limits))
         return ((rows - self.centre) @ self.axes).astype(np.float32)
 
 
 def as_points(
-    posterior: Posterior, sample: Sample, rng: np.random.Generator
+    posterior: Posterior, sample: RowSample, rng: np.random.Generator
 ) -> tuple[Space, Points]:
     """The space of a sample without strays, and the sample's points in it."""
     rows = coordinates(posterior, sample.values, sample.obs_clusters)
-    levels = ((rows == 0) | (rows == 1)).all(0)
-    spread = np.column_stack([spread_ties(column, rng) for column in rows.T])
-    space, groups = Space.of(spread, levels, rng), np.unique(sample.groups, return_inverse=True)[1]
-    least_variance = LEVEL_VARIANCE * space.axes[levels].T @ space.axes[levels]
-    return space, Points(
-        space.place(spread), groups, np.ones(len(rows), np.float32), least_variance
-    )
+    is_level = ((rows == 0) | (rows == 1)).all(0)
+    jittered = np.column_stack([spread_ties(column, rng) for column in rows.T])
+    space = Space.of(jittered, is_level, rng)
+    groups = np.unique(sample.groups, return_inverse=True)[1]
+    weights = np.ones(len(rows), np.float32)
+    least_variance = LEVEL_VARIANCE * space.axes[is_level].T @ space.axes[is_level]
+    return space, Points(space.place(jittered), groups, weights, least_variance)
 
 
 def _empty_stretches(rows: np.ndarray) -> np.ndarray:
@@ -101,11 +104,12 @@ def _empty_stretches(rows: np.ndarray) -> np.ndarray:
     ordered = np.sort(rows, axis=0)
     gaps = np.diff(ordered, axis=0, append=ordered[-1:])
     widest = np.argsort(gaps, axis=0)[-MOST_CLOSED:]
-    starts, lengths = (np.take_along_axis(x, widest, 0) for x in (ordered, gaps))
+    starts = np.take_along_axis(ordered, widest, 0)
+    lengths = np.take_along_axis(gaps, widest, 0)
     occupied = np.ptp(ordered, axis=0) - lengths.sum(0)
     excess = np.where(occupied > 1e-9 * lengths[-1], (lengths - occupied).clip(0), 0)
     return np.array([starts + occupied / 2, excess])[:, excess.any(1)]
 
 
-def _without(closed: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _close_stretches(closed: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return rows - sum((rows - start).clip(0, length) for start, length in zip(*closed, strict=True))
