@@ -65,7 +65,8 @@ class Space(NamedTuple):
         ranges = np.ptp(np.quantile(rows, [ENDS, 1 - ENDS], axis=0), axis=0)
         ranges = np.where(ranges > 0, ranges, np.ptp(rows, axis=0))
         ranges[ranges == 0] = 1
-        typical = np.sqrt((rows.var(0) / ranges**2)[~levels].mean()) or 1
+        variances = (rows.var(0) / ranges**2)[~levels]
+        typical = np.sqrt(variances.mean()) if variances.any() else 1
         scales = np.where(levels, 1, 1 / (ranges * typical))
         if len(scales) <= MOST_DIMENSIONS:
             return cls(limits, closed, rows.mean(0), np.diag(scales))

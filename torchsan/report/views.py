@@ -37,7 +37,7 @@ def dendrogram_of(fit: FitResult, level: str) -> Dendrogram:
     if k == 1:
         return Dendrogram(np.zeros(1, int), np.zeros((0, 4)), np.zeros((0, 4)))
     if level == "groups":
-        merges = linkage(fit.cuts.groups.centres, "ward", optimal_ordering=k <= 100)
+        merges = linkage(pdist(fit.cuts.groups.centres), "ward", optimal_ordering=k <= 100)
     else:
         pieces = np.unique(fit.cuts.obs.of_piece, return_index=True)[1]
         paths = np.array([cut.labels[pieces] for cut in fit.builder.populations.tree.levels[:k]]).T
