@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 from conftest import ROOT
+from drawing import cut_summary
 from helpers import ari, events
 from kernel_cases import CASES, make
 from scipy import stats
@@ -186,7 +187,7 @@ def test_where_the_model_holds_the_answer_is_its_group_clusters_and_atoms_rare_o
     assert (fit.n_group_clusters, fit.n_obs_clusters) == (4, 6)
     assert np.array_equal(fit.group_metaclusters, fit.group_clusters)
     assert np.array_equal(fit.obs_metaclusters, fit.obs_clusters)
-    assert "differ only by chance" in fit._result.cuts.groups.reason
+    assert "differ only by chance" in cut_summary(fit, "groups")["reason"]
     coarse = fit.cut(groups=2).groups()
     assert len(coarse.unique(["group_cluster", "group_metacluster"])) == 4
 
@@ -195,10 +196,8 @@ def test_no_structure_and_a_continuum_are_called_so():
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(30), 60)
     noise = rng.normal(size=len(groups))
     flat = ts.fit(ts.FiSAN(), ts.GroupedData(noise, groups), BRIEF)
-    assert (
-        "no structure" in flat._result.cuts.groups.reason
-        and "no structure" in flat._result.cuts.obs.reason
-    )
+    assert "no structure" in cut_summary(flat, "groups")["reason"]
+    assert "no structure" in cut_summary(flat, "obs")["reason"]
     assert flat.metaclusters()["separation"].to_list() == [None]
     sliding = ts.fit(ts.FiSAN(**SMALL), ts.GroupedData(noise + groups / 4, groups), BRIEF)
     assert sliding.n_group_clusters > 2 and sliding.n_obs_clusters > 2
@@ -206,9 +205,8 @@ def test_no_structure_and_a_continuum_are_called_so():
         assert [cut["structure"] for cut in fit.summary()["metaclusters"].values()] == [
             structure
         ] * 2
-    assert (
-        "steps" in sliding._result.cuts.groups.reason and "steps" in sliding._result.cuts.obs.reason
-    )
+    assert "steps" in cut_summary(sliding, "groups")["reason"]
+    assert "steps" in cut_summary(sliding, "obs")["reason"]
     # Steps follow one another, and none is a mere end.
     along = sliding.obs_metaclusters[np.argsort(noise + groups / 4)]
     assert np.count_nonzero(np.diff(along)) == 4 and np.bincount(along).min() > 0.1 * len(along)
@@ -221,7 +219,7 @@ def test_a_continuum_of_weights_on_fixed_atoms_is_called_so():
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(60), 300)
     values = rng.normal(8.0 * (rng.random(len(groups)) < groups / 60))
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), BRIEF)
-    assert fit.n_group_clusters > 3 and "continuum" in fit._result.cuts.groups.reason
+    assert fit.n_group_clusters > 3 and "continuum" in cut_summary(fit, "groups")["reason"]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -263,7 +261,7 @@ def test_any_cut_leaves_the_fit_and_the_other_level_alone(fit):
     for k in 1, 2, 5, 18:
         cut = fit.cut(groups=k)
         assert cut.n_group_metaclusters == len(set(cut.group_metaclusters)) == k
-        assert cut._result.cuts.obs is fit._result.cuts.obs and cut.elbo == fit.elbo
+        assert np.array_equal(cut.obs_metaclusters, fit.obs_metaclusters) and cut.elbo == fit.elbo
     coarse, fine = (fit.cut(obs=k).obs_metaclusters for k in (2, 6))
     assert len(set(zip(coarse, fine, strict=True))) == 6
     again = fit.cut(groups=5, obs=2).cut(groups="auto")
@@ -340,9 +338,8 @@ def test_a_cut_is_saved_with_its_fit(fit, drawn, tmp_path):
 def test_a_full_limit_and_one_cluster_a_group_are_notes():
     truth = ts.simulate("realistic", n_groups=6, group_size=1500, weight_scatter=0.6)
     fit = ts.fit(ts.FiSAN(max_obs_clusters=8), truth.data, BRIEF)
-    assert (
-        not fit.warnings and "All 8 atoms" in fit.notes[0] and "cluster of its own" in fit.notes[1]
-    )
+    assert not fit.warnings and "All 8 atoms" in fit.notes[0]
+    assert "cluster of its own" in fit.notes[1]
 
 
 def test_fewer_atoms_than_populations_are_warned_of():
@@ -395,4 +392,4 @@ def test_groups_in_one_cluster_differ_by_chance_only_if_they_pass_the_test(sprea
     data = ts.GroupedData([rng.normal(10 * (rng.random(200) < share)) for share in shares])
     fit = ts.fit(ts.FiSAN(max_group_clusters=1, max_obs_clusters=4), data, BRIEF)
     assert fit.n_group_metaclusters == (2 if spread else 1)
-    assert ("no clear differences" in fit._result.cuts.groups.reason) == (spread == 0)
+    assert ("no clear differences" in cut_summary(fit, "groups")["reason"]) == (spread == 0)

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import polars as pl
 import pytest
+from drawing import cut_summary
 from helpers import ari, events, outlines
 from scipy import stats
 from sklearn.mixture import GaussianMixture
@@ -145,9 +146,9 @@ def test_a_continuum_beside_a_small_population_is_stepped_if_groups_lie_along_it
     for slope, expected in (1 / 8, (6, "continuum")), (1 / 100, (2, "separate")):
         values = rng.normal(np.c_[groups * slope, 12 * far])
         fit = ts.fit(SMALL, ts.GroupedData(values, groups), BRIEF)
-        assert (fit.n_obs_metaclusters, fit._result.cuts.obs.structure) == expected
+        assert (fit.n_obs_metaclusters, cut_summary(fit, "obs")["structure"]) == expected
         assert np.array_equal(fit.obs_metaclusters == expected[0] - 1, far)
-        assert ("5 of the 6 populations are steps" in fit._result.cuts.obs.reason) == (
+        assert ("5 of the 6 populations are steps" in cut_summary(fit, "obs")["reason"]) == (
             expected[0] == 6
         )
 
@@ -159,7 +160,7 @@ def test_one_hill_of_any_shape_that_all_groups_share_is_no_structure(draw):
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, np.arange(3000) % 15))
     assert fit.n_obs_clusters > 1
     assert (fit.n_group_metaclusters, fit.n_obs_metaclusters) == (1, 1)
-    assert fit.cuts.groups.structure == fit.cuts.obs.structure == "none"
+    assert cut_summary(fit, "groups")["structure"] == cut_summary(fit, "obs")["structure"] == "none"
 
 
 def test_unsmoothed_the_pieces_are_scikit_learns_mixture(monkeypatch):
@@ -217,10 +218,8 @@ def test_a_few_wild_rows_take_neither_the_cut_nor_the_words():
         clean.descriptions(of="populations")
     )
     assert np.flatnonzero(fit.strays).tolist() == list(range(6)) and not clean.strays.any()
-    assert (
-        "6 rows" in fit.notes[-1]
-        and fit.metaclusters(of="populations")["mean_y3"].abs().max() < 0.2
-    )
+    assert "6 rows" in fit.notes[-1]
+    assert fit.metaclusters(of="populations")["mean_y3"].abs().max() < 0.2
 
 
 def test_a_far_crowd_is_a_population_and_a_gap_or_a_sparse_feature_makes_no_stray():
@@ -268,7 +267,10 @@ def test_kinds_that_differ_in_a_category_beside_a_number_have_gaps():
     }
     fit = ts.fit(ts.FiSAN(), ts.read_table(rows, "g", ["c", "x"]), ts.CAVI(effort=0.25))
     assert ari(fit.group_metaclusters, np.arange(30) % 3) == 1
-    assert fit.cuts.groups.structure == "separate" and fit.cuts.obs.separation.min() > 0.2
+    assert (
+        cut_summary(fit, "groups")["structure"] == "separate"
+        and fit.metaclusters(of="populations")["separation"].min() > 0.2
+    )
 
 
 def test_populations_that_lie_elsewhere_in_each_pair_of_groups_are_whole():
@@ -348,17 +350,15 @@ def test_no_steps_are_claimed_of_groups_that_share_one_atom():
     values = rng.normal(rng.normal(0, 0.1, (12, 6))[groups])
     fit = ts.fit(SMALL, ts.GroupedData(values, groups), BRIEF)
     assert fit._result.diagnosis.shifted and fit.n_obs_clusters == 1
-    assert (
-        fit._result.cuts.groups.candidates[0].number == 1
-        and fit._result.cuts.groups.structure == "none"
-    )
+    assert cut_summary(fit, "groups")["automatic"]["number"] == 1
+    assert cut_summary(fit, "groups")["structure"] == "none"
 
 
 def test_atoms_with_no_valley_between_any_are_not_called_separate():
     groups = np.arange(3000) % 10
     fit = ts.fit(SMALL, ts.GroupedData(np.random.default_rng(0).normal(groups % 2), groups), BRIEF)
     assert np.array_equal(fit.obs_metaclusters, fit.obs_clusters) and fit.n_obs_clusters == 2
-    assert fit._result.cuts.obs.structure == "continuum"
+    assert cut_summary(fit, "obs")["structure"] == "continuum"
 
 
 def test_a_low_exposure_makes_no_stray_and_a_wild_count_does():

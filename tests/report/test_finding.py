@@ -6,15 +6,14 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
+from drawing import Report, heat_map
 from scipy import stats
 from scipy.spatial.distance import pdist, squareform
 from tables import QUICK
 
 import torchsan as ts
 from torchsan.metaclusters import sample
-from torchsan.report import story
-from torchsan.report.story import kind_cards, title
-from torchsan.report.views import best_views, heat_of, map_of, name_sides, tree_of
+from torchsan.report.maps import name_sides
 from torchsan.results.summaries.traits import level_text, profiles_of
 from torchsan.results.summaries.words import _of_level
 
@@ -111,7 +110,7 @@ def test_levels_that_would_read_alike_get_their_shares_unless_those_are_equal():
     assert described([5, 90, 90]) == ["pet mostly “cat”"] * 2
 
 
-def test_large_numbers_are_written_out_and_keep_their_differences():
+def test_large_numbers_are_written_out_and_keep_their_differences(tmp_path):
     rng, groups = np.random.default_rng(0), np.arange(1200) % 12
     late = groups < 6
     table = {
@@ -128,7 +127,7 @@ def test_large_numbers_are_written_out_and_keep_their_differences():
     assert re.match(
         r"median 1,716 in kind \d against 336", fit.associations(of="kinds")["finding"][0]
     )
-    assert {row[0][0] for row in story.described(fit._result)[1]} == {"31,250", "125"}
+    assert {"31,250", "125"} == set(re.findall(r"rgba.*?>(.*?)<", Report.of(fit, tmp_path).html))
     assert {x.get_text() for x in ts.plots.described(fit).axes[0].texts} == {"31,250", "125"}
     ticks = ts.plots.checks(fit).axes[1].get_xticklabels()
     assert [tick.get_text() for tick in ticks] == ["4200001", "4200002", "4200003"]
@@ -157,16 +156,18 @@ def test_lines_join_the_two_groups_of_each_block():
     assert not ts.plots.differences(fit, "late").axes[0].lines
     fit = fit.cut(block="pair")
     axes = ts.plots.differences(fit, "late").axes[0]
-    shares = fit._result.group_shares[:, int(axes.get_title().split()[1].rstrip(":"))]
+    population = int(axes.get_title().split()[1].rstrip(":"))
+    shares = fit.composition().filter(obs_metacluster=population)["share"].to_numpy()
     np.testing.assert_allclose([x.get_ydata() for x in axes.lines], shares.reshape(2, 18).T)
 
 
 def test_the_heat_map_has_the_rows_own_means_in_the_trees_order(fit):
-    heat = heat_of(fit._result, "obs")
-    values, labels = np.delete(VALUES, 777, 0), np.delete(fit.obs_metaclusters, 777)  # a stray
-    means = np.array([values[labels == i].mean(0) for i in heat.tree.order])
+    heat = heat_map(fit, "populations")
+    values = np.delete(VALUES, 777, 0)  # a stray
+    labels = np.delete(fit.obs_metaclusters, 777)
+    means = np.array([values[labels == i].mean(0) for i in heat.order])
     np.testing.assert_allclose(heat.scores, (means - values.mean(0)) / values.std(0), atol=0.005)
-    np.testing.assert_allclose(np.array(heat.means, float), means, atol=0.05)
+    np.testing.assert_allclose(heat.texts.astype(float), means, atol=0.05)
 
 
 def test_the_heat_map_adds_no_decimals_to_show_a_trivial_difference():
@@ -175,7 +176,7 @@ def test_the_heat_map_adds_no_decimals_to_show_a_trivial_difference():
     for side in 0, 1:
         values[groups % 2 == side, 1] += 0.23 + side / 500 - values[groups % 2 == side, 1].mean()
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), QUICK)
-    assert [row[1] for row in heat_of(fit._result, "groups").means] == ["0.23", "0.23"]
+    assert heat_map(fit, "kinds").texts[:, 1].tolist() == ["0.23", "0.23"]
 
 
 @pytest.mark.parametrize(
@@ -191,7 +192,7 @@ def test_the_heat_map_tells_means_apart_at_any_scale(means, written):
     noise = stats.zscore(np.random.default_rng(0).normal(size=(12, 50)), axis=1)
     values = np.tile(means, 6)[:, None] + np.ptp(means) / 10 * noise
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values.reshape(-1, 1), np.arange(600) // 50), QUICK)
-    assert sorted(row[0] for row in heat_of(fit._result, "groups").means) == written
+    assert sorted(heat_map(fit, "kinds").texts[:, 0]) == written
 
 
 @pytest.mark.parametrize("saved_by", ["this release", "an earlier one"])
@@ -222,34 +223,34 @@ def test_a_feature_with_no_filled_cell_gets_no_word_and_no_mean():
     assert fit.metaclusters(of="populations")["mean_y3"].is_null().to_list() == [
         i == population for i in range(3)
     ]
-    heat = heat_of(fit._result, "groups")
-    assert heat.means[heat.tree.order.tolist().index(kind)][2] == ""
+    heat = heat_map(fit, "kinds")
+    assert heat.texts[heat.order.index(kind), 2] == ""
 
 
 def test_every_coarser_cut_is_a_run_of_the_trees_leaves():
     fit = ts.fit(ts.FiSAN(), ts.simulate(n_groups=20, n_obs_clusters=8).data, QUICK).cut(obs=8)
-    atoms = np.argsort(fit._result.cuts.obs.labels)[tree_of(fit._result, "obs").order]
+    rows = [np.argmax(fit.obs_metaclusters == leaf) for leaf in heat_map(fit, "populations").order]
     for k in range(2, 8):
-        assert np.count_nonzero(np.diff(fit.cut(obs=k).cuts.obs.labels[atoms])) == k - 1
+        assert np.count_nonzero(np.diff(fit.cut(obs=k).obs_metaclusters[rows])) == k - 1
 
 
 def test_the_map_keeps_the_distances_and_the_first_view_the_populations(fit):
-    positions = map_of(fit._result).positions
+    positions = ts.plots.group_map(fit).axes[0].collections[0].get_offsets()
     wanted = squareform(fit.group_distances(), checks=False)
     assert np.square(pdist(positions) - wanted).sum() < 0.01 * np.square(wanted).sum()
-    assert best_views(fit._result)[0] == (0, 3)
+    first = ts.plots.scatter(fit).axes[0]
+    assert (first.get_xlabel(), first.get_ylabel()) == ("energy", "speech")
 
 
-def test_the_map_says_how_much_two_axes_hold():
+def test_the_map_says_how_much_two_axes_hold(tmp_path):
     fit = ts.fit(
         ts.FiSAN(), ts.simulate(n_groups=30, n_group_clusters=5, n_obs_clusters=8).data, QUICK
     )
     centring = np.eye(30) - 1 / 30  # classical scaling, from the distances alone
     variances = np.linalg.eigvalsh(-centring @ fit.group_distances() ** 2 @ centring / 2)
-    assert map_of(fit._result).faithfulness == pytest.approx(
-        variances[-2:].sum() / variances.sum(), abs=1e-4
-    )
-    assert map_of(fit._result).faithfulness < 0.95
+    percent = int(100 * variances[-2:].sum() / variances.sum())
+    assert percent < 95
+    assert f"two axes can show {percent}% of the variance" in Report.of(fit, tmp_path).html
 
 
 def test_the_planted_misfits_are_named_alone_and_first(fit):
@@ -286,13 +287,13 @@ def test_the_permutation_test_agrees_with_fishers():
 
 
 @pytest.mark.slow
-def test_a_continuum_is_shown_in_steps_and_called_so():
+def test_a_continuum_is_shown_in_steps_and_called_so(tmp_path):
     groups = np.arange(4000) % 40
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(np.random.default_rng(0).normal(groups / 8), groups))
     steps = f"{fit.n_group_metaclusters} kinds of group among 40, as steps along a continuum"
-    assert title(fit._result, "groups") == steps
-    assert fit.cuts.groups.separation.min() > 0.5
-    assert all(card.sureness.startswith("borders on") for card in kind_cards(fit._result))
-    assert (
-        title(fit.cut(obs=2)._result, "obs") == "The 4,000 rows in 2 populations; the fit finds 5"
-    )
+    report = Report.of(fit, tmp_path)
+    assert f">{steps}</h1>" in report.html
+    assert fit.metaclusters()["separation"].min() > 0.5
+    assert report.html.count("· borders on kind") == fit.n_group_metaclusters
+    title = report.data["cuts"]["obs"]["2"]["parts"]["populations_title"]
+    assert title == "The 4,000 rows in 2 populations; the fit finds 5"

@@ -1,19 +1,16 @@
 """A sample sheet with more columns than can be drawn."""
 
-import base64
-import json
-import re
-import zlib
-
 import numpy as np
 import pytest
+from drawing import Report
 from tables import QUICK
 
 import torchsan as ts
-from torchsan.report import payload, sheet
+from torchsan.report import sheet
+from torchsan.results.editing import recut
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def fit():
     truth, rng = ts.simulate("san", n_groups=18, group_size=30), np.random.default_rng(0)
     columns = {"group": range(18)} | {f"noise{i}": rng.normal(size=18) for i in range(23)}
@@ -21,26 +18,21 @@ def fit():
     return ts.fit(ts.FiSAN(), ts.read_table(truth.table(), "group", sample_sheet=columns), QUICK)
 
 
-def test_the_dozen_with_the_smallest_p_are_drawn_and_the_rest_listed(fit, tmp_path, monkeypatch):
-    monkeypatch.setattr(payload, "MOST_KINDS", 4)
-    ts.write_report(fit, tmp_path / "report.html", {})
-    page = (tmp_path / "report.html").read_text()
-    packed = re.search(r'id="packed_story">(.*?)<', page)[1]
-    story = json.loads(zlib.decompress(base64.b64decode(packed)))
+def test_the_dozen_with_the_smallest_p_are_drawn_and_the_rest_listed(fit, tmp_path):
+    data = Report.of(fit, tmp_path).data
     tests = [
         row for of in ("kinds", "populations") for row in fit.associations(of)["p", "column"].rows()
     ]
     strongest = list(dict.fromkeys(column for _, column in sorted(tests)))[:12]
-    assert {fact["name"] for fact in story["facts"]} == set(strongest) and "ill" in strongest
-    own = story["cuts"]["groups"][str(fit.n_group_metaclusters)]["parts"]["alignments"]
-    assert own.count("with the kinds:") == 12 and all(f"noise{i}" in own for i in range(23))
-    assert story["cuts"]["groups"]["2"]["parts"]["alignments"].count("noise") == 11
+    assert {fact["name"] for fact in data["facts"]} == set(strongest) and "ill" in strongest
+    shown = data["cuts"]["groups"][str(fit.n_group_metaclusters)]["parts"]["alignments"]
+    assert shown.count("with the kinds:") == 12 and all(f"noise{i}" in shown for i in range(23))
+    assert data["cuts"]["groups"]["2"]["parts"]["alignments"].count("noise") == 11
 
 
 def test_another_cut_tests_only_those_and_is_no_surer_for_it(fit):
-    few = sheet.with_drawn_columns(
-        fit._result, [fact.name for fact in sheet.drawn_facts(fit._result)]
-    ).cut(obs=2)
+    drawn = [fact.name for fact in sheet.drawn_facts(fit._result)]
+    few = recut(sheet.with_drawn_columns(fit._result, drawn), obs=2)
     whole = fit.cut(obs=2).associations()
     both = sheet.tests_of(few, "obs", 24).join(whole, ["obs_metacluster", "column"])
     assert both["column"].n_unique() == 12 and both["p"].equals(both["p_right"])

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from drawing import Report, cut_summary
 from helpers import outlines
 from matplotlib.image import imread
 from playwright.sync_api import sync_playwright
@@ -40,6 +41,7 @@ CATCH_DOWNLOAD = """() => { window.caught = new Promise((resolve, reject) => {
 }) }"""
 NAMES = [*MARKUP, "Zoë", "JAY-Z", "AC/DC", *(f"g{j}" for j in range(7, 24))]
 BROWSERS = {"chromium": ("chromium", "google-chrome"), "firefox": ("firefox-esr", "firefox")}
+TRUTH = ts.simulate("realistic", n_groups=24, group_size=80, n_features=2)
 ARMS = [f"Treatment group {x}, first dose" for x in "AB"]
 
 
@@ -62,9 +64,8 @@ def browser(request, playwright):
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    truth = ts.simulate("realistic", n_groups=24, group_size=80, n_features=2)
-    rows = pl.DataFrame(truth.values, ["<i>x</i>", "y"]).with_columns(
-        g=np.array(NAMES)[truth.groups]
+    rows = pl.DataFrame(TRUTH.values, ["<i>x</i>", "y"]).with_columns(
+        g=np.array(NAMES)[TRUTH.groups]
     )
     sheet = {"g": NAMES, "<u>side</u>": np.array(MARKUP)[np.arange(24) % 4], "age": range(24)}
     sheet |= {"arm": [*ARMS, None] * 8, "site": [f"s{j % 15}" for j in range(24)]}
@@ -169,7 +170,8 @@ def test_groups_that_are_shapes_have_the_fits_kinds_neighbours_and_shares(visit,
     ts.write_report(fit, tmp_path / "report.html", pictures={})
     page = visit(tmp_path / "report.html")
     kinds = [int(x.split("kind ")[1][0]) for x in traces(page, "map")[0]["hovertext"]]
-    assert fit.cuts.groups.by_pieces and kinds == fit.group_metaclusters.tolist()
+    assert Report.read(tmp_path / "report.html").data["byPieces"]
+    assert kinds == fit.group_metaclusters.tolist()
     search(page, "59")
     nearest = fit.similar_groups("59", 5, by="distribution")["group"].to_list()
     assert page.locator("#found_text button").all_inner_texts() == nearest
@@ -263,9 +265,10 @@ def test_the_words_follow_the_cut_which_lasts_through_a_reload(visit, run):
     page.reload()
     said = settled(page).inner_text("body")
     assert "This is not the cut in the result files" in said and f"run={run}" in said
-    assert fit.cut(obs=2).cuts.obs.reason in said and fit.cuts.obs.reason not in said
+    reason = cut_summary(fit, "obs")["reason"]
+    assert cut_summary(fit.cut(obs=2), "obs")["reason"] in said and reason not in said
     page.click("#undo")
-    assert fit.cuts.obs.reason in settled(page).inner_text("#populations_reason")
+    assert reason in settled(page).inner_text("#populations_reason")
     for level, cards in ("groups", "kinds"), ("obs", "populations"):
         shares = (
             re.findall(r"\(([\d.]+%)\)", page.inner_text(x))
@@ -296,7 +299,7 @@ def test_a_doubtful_group_is_listed_and_said_to_be(visit, tmp_path):
     ts.write_report(fit, tmp_path / "report.html", {})
     page = visit(tmp_path / "report.html")
     dots = traces(page, "map")[0]
-    assert len(np.unique(fit.group_atom_counts, axis=0)) < 100
+    assert len(np.unique(fit.group_distances().round(9), axis=0)) < 100
     assert pdist(np.c_[dots["x"], dots["y"]]).min() > 1e-4
     for cut in fit, fit.cut(groups=fit.n_group_metaclusters + 3):
         page.fill("#cut_groups", str(cut.n_group_metaclusters))
@@ -366,7 +369,7 @@ def test_the_map_of_the_rows_is_coloured_as_asked(visit, run):
     (dots,) = traces(settled(page), "row_map")
     counts = [int(text.split()[0]) for text in dots["hovertext"]]
     assert np.average(dots["marker"]["color"], weights=counts) == pytest.approx(
-        fit.sample.values[:, 1].mean(), abs=0.2
+        TRUTH.values[:, 1].mean(), abs=0.2
     )
 
 

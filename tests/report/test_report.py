@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import ROOT
-from drawing import main_figures
+from drawing import cut_summary, main_figures
 from helpers import QUICK, events
 from matplotlib import font_manager
 from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
@@ -25,7 +25,7 @@ from tensorboard.plugins.hparams.backend_context import Context
 
 import torchsan as ts
 from torchsan.metaclusters.cuts import Candidate
-from torchsan.report import overview, style
+from torchsan.report import style
 from torchsan.report.style import font_advice
 from torchsan.report.tensorboard import TensorBoard
 
@@ -175,17 +175,15 @@ def test_python_users_get_warnings_the_bar_and_tensorboard(tmp_path, monkeypatch
 
 def test_the_number_that_was_asked_for_is_not_offered_as_another():
     fit = ts.fit(ts.FiSAN(), ts.simulate(n_groups=24).data, QUICK)
-    other = fit._result.cuts.groups.candidates[1][0]
+    other = cut_summary(fit, "groups")["runners_up"][0]["number"]
     assert f"Also plausible: {other} kinds" in str(fit)
     assert f"Also plausible: {other} kinds" not in str(fit.cut(groups=other))
 
 
 def test_numbers_that_are_far_worse_or_that_the_model_rules_out_are_not_offered():
-    data = ts.simulate(n_groups=24).data
-    fit = ts.fit(ts.FiSAN(), data, QUICK)
+    result = ts.fit(ts.FiSAN(), ts.simulate(n_groups=24).data, QUICK)._result
     rivals = Candidate(7, 0.8), Candidate(8, 0.5), Candidate(9, 0.15)
-    cuts = fit._result.cuts._replace(groups=replace(fit._result.cuts.groups, candidates=rivals))
-    shown = SimpleNamespace(cuts=cuts, model=fit.model, partition=fit._result.partition)
-    assert overview.reasons(shown)[0].endswith("Also plausible: 8 kinds (separation 0.50).")
-    shown.model = ts.FiSAN(kinds=3)
-    assert "Also plausible" not in overview.reasons(shown)[0]
+    cuts = result.cuts._replace(groups=replace(result.cuts.groups, candidates=rivals))
+    result = result.with_partition(cuts=cuts)
+    assert "Also plausible: 8 kinds (separation 0.50).\n" in str(ts.Fit(result))
+    assert "8 kinds (separation" not in str(ts.Fit(result.with_run(model=ts.FiSAN(kinds=3))))
