@@ -201,10 +201,9 @@ def test_no_structure_and_a_continuum_are_called_so():
     assert flat.metaclusters()["separation"].to_list() == [None]
     sliding = ts.fit(ts.FiSAN(**SMALL), ts.GroupedData(noise + groups / 4, groups), BRIEF)
     assert sliding.n_group_clusters > 2 and sliding.n_obs_clusters > 2
-    for fit, structure in (flat, "none"), (sliding, "continuum"):
-        assert [cut["structure"] for cut in fit.summary()["metaclusters"].values()] == [
-            structure
-        ] * 2
+    for level in "groups", "obs":
+        assert cut_summary(flat, level)["structure"] == "none"
+        assert cut_summary(sliding, level)["structure"] == "continuum"
     assert "steps" in cut_summary(sliding, "groups")["reason"]
     assert "steps" in cut_summary(sliding, "obs")["reason"]
     # Steps follow one another, and none is a mere end.

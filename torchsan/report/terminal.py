@@ -65,7 +65,7 @@ def describe_data(data: GroupedData) -> None:
         say(note)
 
 
-def describe_fit(fit: FitResult, folder: Path, mishaps: Sequence[str] = ()) -> None:
+def describe_fit(fit: FitResult, folder: Path, failed_outputs: Sequence[str] = ()) -> None:
     say("")
     say(overview.headline(fit), "bold")
     for line in overview.reasons(fit):
@@ -75,7 +75,7 @@ def describe_fit(fit: FitResult, folder: Path, mishaps: Sequence[str] = ()) -> N
     say("")
     for line in _SCORES, overview.technical_detail(fit), *notes_about(fit):
         say(line)
-    for warning in *fit.run.warnings, *mishaps:
+    for warning in *fit.run.warnings, *failed_outputs:
         warn(warning)
     say("")
     say(f"Results are in {folder}. Start with:")
