@@ -1,1 +1,4 @@
-"""The innermost loops, as machine code for this processor or GPU."""
+"""The sweep over rows: one `interface`, with `torch`, `llvm` and `triton` behind it.
+
+`selection` picks among them. Nothing outside this package imports the last two.
+"""

@@ -10,16 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from torchsan.backends.llvm.sweep import Assigned, Span, assign
+from torchsan.backends.interface import Span
 from torchsan.data.holding.rows import offsets_of
 from torchsan.metaclusters import populations
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.dips import join_unless_dipped
 from torchsan.metaclusters.geometry import Geometry, whitened
 from torchsan.metaclusters.smooth import (
-    PRIOR_ROWS,
+    Expectation,
     Pieces,
     Points,
+    e_step,
     fit_pieces,
     kmeans,
     likeliest,
@@ -66,16 +67,14 @@ class Template(NamedTuple):
 
     @property
     def shares(self) -> np.ndarray:
-        return self.pieces.sizes / self.pieces.sizes.sum()
+        return self.pieces.shares
 
     def assign(
         self, rows: Rows, offsets: np.ndarray, counts: np.ndarray, xi: np.ndarray | None = None
-    ) -> Assigned:
+    ) -> Expectation:
         """The E step, with weights from each batch's `counts` (B, M)."""
-        span = Span((rows.values - offsets[rows.batches]).T, offsets_of(rows.sizes))
-        weights = counts + PRIOR_ROWS * self.shares
-        log_weights = np.log(weights / weights.sum(1, keepdims=True))
-        return assign(span, self.pieces.scorer(False), log_weights, xi=xi)
+        corrected = rows.values - offsets[rows.batches]
+        return e_step(self.pieces, Span.whole(offsets_of(rows.sizes)), corrected.T, counts, xi=xi)
 
     def best_offsets(
         self, rows: Rows, xi: np.ndarray, variances: np.ndarray | None = None
@@ -121,7 +120,9 @@ class Template(NamedTuple):
                 offsets = self.best_offsets(rows, xi, variances(offsets))[0]
             own = variances(offsets)[:, None]
             prior = (np.square(offsets) / own + np.log(own)).sum(1) / 2
-            ends.append((self.assign(rows, offsets, counts).group_totals - prior, offsets, counts))
+            ends.append(
+                (self.assign(rows, offsets, counts).log_likelihoods - prior, offsets, counts)
+            )
         scores, offsets, counts = map(np.array, zip(*ends, strict=True))
         better = scores.argmax(0), np.arange(scores.shape[1])
         return offsets[better], counts[better]
@@ -134,7 +135,9 @@ def learn(rows: Rows, rng: np.random.Generator) -> tuple[Template, np.ndarray]:
         for n_pieces in N_PIECES:
             template, offsets = _climb(rows, offsets, n_pieces, rng)
         alike = np.zeros((len(offsets), len(template.shares)))  # the same weights for all batches
-        ends.append((template.assign(rows, offsets, alike).group_totals.sum(), template, offsets))
+        ends.append(
+            (template.assign(rows, offsets, alike).log_likelihoods.sum(), template, offsets)
+        )
     return max(ends, key=lambda end: end[0])[1:]
 
 
@@ -149,7 +152,7 @@ def _climb(
     template, counts = Template(pieces, 1.0), 0 * counts
     for _ in range(STEPS):
         xi = np.empty((len(template.shares), len(rows.values)))
-        counts, sums, *_ = template.assign(rows, offsets, counts, xi)
+        counts, sums, _ = template.assign(rows, offsets, counts, xi)
         kept = sums[:, 0] > min(2, sums[:, 0].max() / 2)
         template = template._replace(pieces=pieces_of(sums[kept], points.least_variance))
         best, doubts = template.best_offsets(rows, xi[kept])

@@ -12,16 +12,18 @@ import torch
 from scipy.special import digamma, gammaln
 from torch import Tensor
 
-from torchsan.backends.llvm.matrices import log_determinants
+from torchsan.backends.interface import Term, Terms, times_one
+from torchsan.backends.selection import small_matrices
+from torchsan.backends.torch.matrices import conditionals
 from torchsan.common.draws import draw_bartlett
 from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.scales import measure_scales
 from torchsan.kernels.family import Parameters, Predictor, Put, per_feature, tensor
-from torchsan.kernels.gaps import GaussianGaps, conditionals
+from torchsan.kernels.gaps import GaussianGaps
 from torchsan.kernels.prior_settings import NormalPrior
-from torchsan.kernels.quadratic import Quadratic, Term, Terms, times_one
+from torchsan.kernels.quadratic import Quadratic
 from torchsan.kernels.standardized import (
     DEFAULT_MEAN_PRECISION,
     JITTER,
@@ -277,7 +279,8 @@ class GaussianFamily(Stepped):
         """
         d, matrix = self.n_features, self._totals(statistics, prior)
         kappa, dof = matrix[..., 0].copy(), prior.dof + statistics[..., 0]
-        log_scale = log_determinants(matrix, d + 1, invert=with_natural) - np.log(kappa)
+        log_det = small_matrices().log_determinants(matrix, d + 1, invert=with_natural)
+        log_scale = log_det - np.log(kappa)
         half_dofs, log_volume = (dof[..., None] - np.arange(d)) / 2, (d * LOG_2 - log_scale) / 2
         log_normaliser = gammaln(half_dofs).sum(-1) + dof * log_volume - d / 2 * np.log(kappa)
         if with_natural:  # the matrix is now −M⁻¹

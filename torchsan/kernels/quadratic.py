@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchsan.backends.interface import Term, Terms, times_one
+
+__all__ = ["Quadratic", "Term", "Terms", "batched", "times_one"]
 
 
 def batched(left: Tensor, right: Tensor) -> Tensor:
@@ -19,25 +22,6 @@ def batched(left: Tensor, right: Tensor) -> Tensor:
         return torch.bmm(left, right)
     with np.errstate(all="ignore"):  # torch does not warn either; the sweep checks its own sums
         return torch.from_numpy(np.matmul(left.numpy(), right.numpy()))
-
-
-class Term(NamedTuple):
-    """Σₛ coefficients[l, s] × x[pairs[s, 0]] × x[pairs[s, 1]] for each atom l, with x = (1, y).
-
-    With a `power` (L,), the term is instead power × log(1 + that sum), as in a Student-t.
-    """
-
-    pairs: np.ndarray  # (S, 2)
-    coefficients: Tensor  # (L, S)
-    power: Tensor | None = None
-
-
-Terms = list[Term]  # to be added up
-
-
-def times_one(coordinates: range) -> np.ndarray:
-    """The `pairs` for features that are these coordinates of x themselves."""
-    return np.array([(0, i) for i in coordinates])
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,13 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-import torch
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from torchsan.common.floors import TINY
 from torchsan.data.holding.rows import Rows
 from torchsan.inference.posterior.base import Posterior
-from torchsan.inference.posterior.mixture import shares
+from torchsan.inference.posterior.predictive import responsibilities
 from torchsan.kernels.family import Family
 from torchsan.metaclusters.geometry import typical_rows
 
@@ -41,15 +40,16 @@ def shift_between_groups(posterior: Posterior, values: np.ndarray, groups: np.nd
     over two rows of one group. `values` (m, d) and `groups` (m,) are a sample of the rows.
     """
     chosen = np.argsort(groups, kind="stable")[:: -(-len(groups) // TESTED_ROWS)]
-    values, groups, mixture = values[chosen], groups[chosen], posterior.mixtures[0]
-    rows = typical_rows(mixture.family, values)
-    joint = mixture.densities(rows)[0].T * mixture.weights.of_groups(torch.from_numpy(groups))
+    values = values[chosen]
+    groups = groups[chosen]
+    mixture = posterior.mixtures[0]
+    by_atom = responsibilities(mixture, typical_rows(mixture.family, values), groups)
     points = _with_gaps(mixture.family, values)
     points = points[:, :: -(-points.shape[1] // TESTED_FEATURES)]
     seen = ~np.isnan(points)
     by_group = membership(np.unique(groups, return_inverse=True)[1]).T
     products = variance = pairs = 0.0
-    for xi in shares(joint).T.numpy():
+    for xi in by_atom.numpy():
         if xi.sum() < 2:
             continue
         # An empty cell is put at the atom's mean, where it shows no shift.

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from torchsan.backends.llvm.sweep import Scorer
+from torchsan.backends.interface import Terms
 from torchsan.common.draws import SUMMARY_SEED
-from torchsan.common.workers import in_order
 from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.runtime.threads import spread
 from torchsan.metaclusters import populations, stability
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.dips import join_unless_dipped
@@ -60,10 +60,10 @@ class Consensus:
 
     def label(self, rows: np.ndarray, probabilities: np.ndarray | None = None) -> np.ndarray:
         """Each row's piece (n,), from its `coordinates` (n, c). It fills `probabilities` (M, n)."""
-        return likeliest(self._scorer, self.space.place(rows), probabilities)
+        return likeliest(self._terms, self.space.place(rows), probabilities)
 
     @cached_property
-    def _scorer(self) -> Scorer:
+    def _terms(self) -> Terms:
         return self.pieces.scorer()
 
     def pack(self) -> dict[str, Any]:
@@ -108,7 +108,7 @@ def find_consensus(
         tree = populations.build_tree(geometry, counts, shifted=True)
         return Run(labels, populations.automatic(tree).labels[labels], tree)
 
-    runs = list(in_order(run, rng.spawn(RUNS)))
+    runs = list(spread(run, rng.spawn(RUNS)))
     agreed = join_unless_dipped(voters, _agreed(runs, voters.weights))
     stepped = _in_steps(voters, agreed, rng) if may_step else agreed
     pieces, of_piece, counts = _pieces_within(voters, runs[0].pieces, stepped)

@@ -7,9 +7,10 @@ across the populations. Pieces cannot: none is much narrower than the others, in
 from typing import NamedTuple, Self
 
 import numpy as np
+import torch
 
-from torchsan.backends.llvm.matrices import log_determinants
-from torchsan.backends.llvm.sweep import Scorer, Span, assign
+from torchsan.backends.interface import Span, Term, Terms
+from torchsan.backends.selection import host_backend, small_matrices
 from torchsan.common.floors import IMPOSSIBLE
 from torchsan.data.holding.rows import offsets_of
 
@@ -20,7 +21,7 @@ BORROWED_ROWS = 4
 OWN_SHAPE, ROUND_SHAPE = 0.9, 0.3
 LEAST_VARIANCE = 1e-4  # as a share of the rows' variance
 PRIOR_ROWS = 10  # a group's weights are shrunk toward the overall ones by this many rows
-FEWEST_ROWS = 2  # a piece with no more is dropped
+FEWEST_PIECE_ROWS = 2  # a piece with no more is dropped
 
 
 class Points(NamedTuple):
@@ -43,24 +44,74 @@ class Pieces(NamedTuple):
     means: np.ndarray  # (M, r)
     covariances: np.ndarray  # (M, r, r)
 
-    def scorer(self, weighted: bool = True) -> Scorer:
-        """Of rows' log-densities, up to a constant; if `weighted`, plus each piece's log size."""
-        i, j = np.triu_indices(self.means.shape[1] + 1)
+    @property
+    def shares(self) -> np.ndarray:
+        return self.sizes / self.sizes.sum()
+
+    def take(self, kept: np.ndarray) -> "Pieces":
+        return Pieces(self.sizes[kept], self.means[kept], self.covariances[kept])
+
+    def scorer(self, weighted: bool = True) -> Terms:
+        """Their log-densities, up to a constant; if `weighted`, plus the log of each one's size."""
+        size = self.means.shape[1] + 1
+        i, j = np.triu_indices(size)
         means = np.pad(self.means, ((0, 0), (1, 0)), constant_values=1)
         # The inverse of E xxᵀ, for x = (1, y), is the form of 1 + the squared distance.
         forms = np.pad(self.covariances, ((0, 0), (1, 0), (1, 0)))[:, i, j]
         forms = np.ascontiguousarray(forms + means[:, i] * means[:, j])
-        log_volumes = log_determinants(forms, len(means.T), invert=True) / 2
+        log_volumes = small_matrices().log_determinants(forms, size, invert=True) / 2
         forms *= np.where(i == j, 0.5, 1)
-        forms[:, 0] += weighted * np.log(self.sizes) - log_volumes
-        return Scorer(np.column_stack([i, j]), forms, np.float32)
+        log_sizes = np.log(self.sizes) if weighted else 0
+        forms[:, 0] += log_sizes - log_volumes
+        return [Term(np.column_stack([i, j]), torch.from_numpy(forms))]
 
 
-def likeliest(scorer: Scorer, values: np.ndarray, chances: np.ndarray | None = None) -> np.ndarray:
-    """Each row's piece (n,), for rows (n, r). `chances` (M, n) is filled with its probabilities."""
-    span = Span(np.asarray(values, np.float64).T, np.array([0, len(values)]))
-    no_weights = np.zeros((1, scorer.n_atoms))
-    return assign(span, scorer, no_weights, xi=chances, by_row=True, sums=False).labels.astype(int)
+class Expectation(NamedTuple):
+    """The sums of an E step."""
+
+    counts: np.ndarray  # (B, M): each group's rows at each piece
+    statistics: np.ndarray  # (M, S): of the upper triangle of x xᵀ, for x = (1, row)
+    log_likelihoods: np.ndarray  # (B,): of each group, up to a constant for each row
+
+
+def e_step(
+    pieces: Pieces,
+    span: Span,
+    values: np.ndarray,
+    counts: np.ndarray,
+    allowed: np.ndarray | None = None,
+    xi: np.ndarray | None = None,
+) -> Expectation:
+    """For rows (r, n) that are sorted by group, with weights from each group's `counts` (B, M).
+
+    A row joins only the pieces that are `allowed` (M, n). `xi` (M, n) is filled if it is given.
+    """
+    weights = counts + PRIOR_ROWS * pieces.shares
+    backend = host_backend(torch.float32)
+    assigned = backend.scorer(pieces.scorer(weighted=False)).assign(
+        backend.prepare(span, torch.from_numpy(values)),
+        torch.from_numpy(np.log(weights / weights.sum(1, keepdims=True))),
+        extra_logits=None if allowed is None else torch.from_numpy(IMPOSSIBLE * ~allowed),
+        xi=None if xi is None else torch.from_numpy(xi),
+    )
+    sums = assigned.counts, assigned.statistics, assigned.group_totals
+    return Expectation(*(values.double().numpy() for values in sums))
+
+
+def likeliest(terms: Terms, values: np.ndarray, xi: np.ndarray | None = None) -> np.ndarray:
+    """Each row's piece (n,), for rows (n, r). `xi` (M, n) is filled with its probabilities."""
+    if not len(values):
+        return np.zeros(0, int)
+    backend = host_backend(torch.float32)
+    rows = torch.from_numpy(np.array(values, np.float64)).T
+    assigned = backend.scorer(terms).assign(
+        backend.prepare(Span.whole(np.array([0, len(values)])), rows),
+        backend.target.zeros(1, len(terms[0].coefficients)),
+        sums=False,
+        by_row=True,
+        xi=None if xi is None else torch.from_numpy(xi),
+    )
+    return assigned.labels.numpy().astype(int)
 
 
 def kmeans(values: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
@@ -102,26 +153,30 @@ def fit_pieces(
     places among the M, and the groups' counts (J, M) of them.
     """
     sizes = np.bincount(labels + 1)[1:]
-    places = np.flatnonzero(sizes > min(FEWEST_ROWS, sizes.max() / 2))
-    x, weights = np.pad(points.values, ((0, 0), (1, 0)), constant_values=1), points.weights
-    members, n_groups = [np.flatnonzero(labels == i) for i in places], points.groups.max() + 1
+    places = np.flatnonzero(sizes > min(FEWEST_PIECE_ROWS, sizes.max() / 2))
+    members = [np.flatnonzero(labels == place) for place in places]
+    weights = points.weights
+    x = np.pad(points.values, ((0, 0), (1, 0)), constant_values=1)
     i, j = np.triu_indices(x.shape[1])
     sums = np.array([(x[rows].T * weights[rows] @ x[rows])[i, j] for rows in members], float)
-    counts = np.column_stack([np.bincount(points.groups[x], weights[x], n_groups) for x in members])
+    n_groups = points.groups.max() + 1
+    counts = np.column_stack(
+        [np.bincount(points.groups[rows], weights[rows], n_groups) for rows in members]
+    )
+    pieces = pieces_of(sums, points.least_variance)
+
     order = np.argsort(points.groups, kind="stable")
-    rows = np.array(points.values[order].T, float, order="C")
-    span = Span(rows, offsets_of(np.bincount(points.groups)), weights[order].astype(float))
-    for step in range(steps + 1):
-        pieces = pieces_of(sums, points.least_variance)
-        counts = counts + PRIOR_ROWS * pieces.sizes / pieces.sizes.sum()
-        if step == steps:
-            break
-        barred = None if allowed is None else np.where(allowed[places][:, order], 0, IMPOSSIBLE)
-        counts, sums, *_ = assign(span, pieces.scorer(False), np.log(counts), more_logits=barred)
+    values = np.array(points.values[order].T, float, order="C")
+    span = Span.whole(offsets_of(np.bincount(points.groups)), weights[order].astype(float))
+    for _ in range(steps):
+        mask = None if allowed is None else allowed[places][:, order]
+        counts, sums, _ = e_step(pieces, span, values, counts, mask)
         # A row stands for at least the smallest weight, so no piece with enough rows is dropped.
-        kept = sums[:, 0] > min(FEWEST_ROWS * weights.min(), sums[:, 0].max() / 2)
-        counts, places, sums = counts[:, kept], places[kept], sums[kept]
-    return pieces, places, counts
+        kept = sums[:, 0] > min(FEWEST_PIECE_ROWS * weights.min(), sums[:, 0].max() / 2)
+        counts = counts[:, kept]
+        places = places[kept]
+        pieces = pieces_of(sums[kept], points.least_variance)
+    return pieces, places, counts + PRIOR_ROWS * pieces.shares
 
 
 def pieces_of(sums: np.ndarray, least_variance: np.ndarray) -> Pieces:

@@ -11,15 +11,17 @@ import torch
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.floors import TINY
+from torchsan.inference.engine.sweep import assign_rows
 from torchsan.inference.posterior.base import Posterior
-from torchsan.kernels.family import score_rows, sum_rows
+from torchsan.kernels.family import encode_around_gaps
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.geometry import Sample, typical_rows
 from torchsan.metaclusters.kinds import Tree, place_groups
 from torchsan.metaclusters.populations import Level
 
 REPEATS = 4
-MOST_ROWS, EM_STEPS = 4000, 5
+MOST_REFITTED_ROWS = 4000
+EM_STEPS = 5
 GROUP_SHARE = 0.8
 
 
@@ -59,25 +61,30 @@ def _sets(level: Level, k: int) -> list[list[bool]]:
 
 def of_atoms(posterior: Posterior, sample: Sample, tree: list[Level]) -> np.ndarray:
     """For `of_sets`. A repeat moves the atoms by EM on half of the rows, and labels all again."""
-    rng, family = np.random.default_rng(SUMMARY_SEED), posterior.family
-    chosen = rng.permutation(len(sample.groups))[:MOST_ROWS]
-    values, groups = sample.values[chosen], torch.from_numpy(np.array(sample.groups[chosen]))
-    mixture, statistics = posterior.mixtures[0], posterior.reported_statistics()
-    weights = mixture.weights.of_groups(groups)[:, mixture.matching_atoms()]
-    log_weights, fitted = weights.clamp(min=TINY).log().T, family.expected_natural(statistics)
-    rows = typical_rows(family, values)
+    rng = np.random.default_rng(SUMMARY_SEED)
+    family = posterior.family
+    chosen = rng.permutation(len(sample.groups))[:MOST_REFITTED_ROWS]
+    values = sample.values[chosen]
+    mixture = posterior.mixtures[0]
+    weights = mixture.weights.of_groups(torch.tensor(sample.groups[chosen]))
+    log_weights = weights[:, mixture.matching_atoms()].clamp(min=TINY).log()
+    statistics = posterior.reported_statistics()
+    fitted = family.expected_natural(statistics)
     # Each atom keeps one average row, so that a rare one survives a half that has none of its rows.
     one_row = statistics / statistics[:, :1].clamp(min=1)
 
     def labels(natural: torch.Tensor) -> np.ndarray:
-        return (score_rows(family, natural, rows) + log_weights).argmax(0).numpy()
+        encoded, empty = encode_around_gaps(family, typical_rows(family, values))
+        xi, _ = assign_rows(family, natural, encoded, log_weights, empty)
+        return xi.numpy().argmax(0)
 
     def repeat() -> np.ndarray:
-        half, natural = rng.permutation(len(values))[: -(-len(values) // 2)], fitted
-        part = typical_rows(family, values[half])
+        half = rng.permutation(len(values))[: -(-len(values) // 2)]
+        encoded, empty = encode_around_gaps(family, typical_rows(family, values[half]))
+        natural = fitted
         for _ in range(EM_STEPS):
-            xi = (score_rows(family, natural, part) + log_weights[:, half]).softmax(0)
-            natural = family.expected_natural(sum_rows(family, natural, part, xi) + one_row)
+            _, sums = assign_rows(family, natural, encoded, log_weights[half], empty)
+            natural = family.expected_natural(sums.statistics + one_row)
         return labels(natural)
 
     repeats = [(repeat(), tree) for _ in range(REPEATS)]

@@ -2,13 +2,17 @@
 
 A matrix is packed as its upper triangle, row by row, which is also the order of a Gaussian's
 features. LAPACK takes such matrices one at a time, and spends longer on the call than on the sums.
+`torch.matrices` describes the three public functions.
 """
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from torchsan.backends.interface import LOG_2
 from torchsan.backends.llvm.language import (
     Array,
     Operand,
@@ -23,45 +27,39 @@ from torchsan.backends.llvm.language import (
 )
 from torchsan.backends.llvm.machine import Compiled, lanes, rounded_up, workspace
 
-LOG_2 = math.log(2)
-
 
 def log_determinants(packed: np.ndarray, size: int, invert: bool = False) -> np.ndarray:
-    """Of matrices (..., S), or NaN if not positive definite. With `invert`, each becomes −M⁻¹."""
-    flat, result = packed.reshape(-1, packed.shape[-1]), np.empty(packed.shape[:-1])
+    flat = packed.reshape(-1, packed.shape[-1])
+    result = np.empty(packed.shape[:-1])
     assert not invert or packed.flags.c_contiguous
     work = workspace((flat.shape[1] + size, lanes(np.float64)), np.float64)
     _log_determinants(flat, size, int(invert), result.reshape(-1), work)
     return result
 
 
-def gap_log_densities(forms: np.ndarray, points: np.ndarray, empty: np.ndarray) -> np.ndarray:
-    """What integrating exp(xᵀ A x) over its gaps adds to its logarithm, less log 2π / 2 each.
-
-    For A (L, c, c), x (c, n) with 0 at the gaps, and `empty` (c − 1, n): gives (L, n).
-    """
-    by_lane, work = _in_lanes(forms)
-    logs = np.zeros((points.shape[1], len(by_lane) * work.shape[1]), forms.dtype)
-    _gap_log_densities(by_lane, points, empty, np.empty(len(points), np.int64), work, logs)
-    return logs.T[: len(forms)]
+def gap_log_densities(forms: Tensor, points: Tensor, empty: Tensor) -> Tensor:
+    by_lane, work = _in_lanes(forms.numpy())
+    logs = np.zeros((points.shape[1], len(by_lane) * work.shape[1]), by_lane.dtype)
+    gaps = np.empty(len(points), np.int64)
+    _gap_log_densities(by_lane, points.numpy(), empty.numpy(), gaps, work, logs)
+    return torch.from_numpy(logs.T[: len(forms)])
 
 
-def gap_moments(
-    forms: np.ndarray, points: np.ndarray, empty: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """What the gaps add to Σ weights (L, n) × E x xᵀ, as (L, c, c). Otherwise as above."""
-    by_lane, work = _in_lanes(forms)
-    by_row = np.zeros((points.shape[1], len(by_lane) * work.shape[1]), forms.dtype)
-    by_row[:, : len(forms)] = weights.T
-    halves = workspace(by_lane.shape, forms.dtype)
-    _gap_moments(by_lane, points, empty, np.empty(len(points), np.int64), work, by_row, halves)
+def gap_moments(forms: Tensor, points: Tensor, empty: Tensor, weights: Tensor) -> Tensor:
+    by_lane, work = _in_lanes(forms.numpy())
+    by_row = np.zeros((points.shape[1], len(by_lane) * work.shape[1]), by_lane.dtype)
+    by_row[:, : len(forms)] = weights.numpy().T
+    halves = workspace(by_lane.shape, by_lane.dtype)
+    gaps = np.empty(len(points), np.int64)
+    _gap_moments(by_lane, points.numpy(), empty.numpy(), gaps, work, by_row, halves)
     halves = np.moveaxis(halves, 3, 1).reshape(-1, *forms.shape[1:])[: len(forms)]
-    return halves + halves.swapaxes(1, 2)
+    return torch.from_numpy(halves + halves.swapaxes(1, 2))
 
 
 def _in_lanes(forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The forms as (sets, c, c, lanes), the last repeated to fill a set; and room to work."""
-    (n, size, _), width = forms.shape, lanes(forms.dtype)
+    n, size, _ = forms.shape
+    width = lanes(forms.dtype)
     by_lane = workspace((rounded_up(n, width) // width, size, size, width), forms.dtype)
     filled = forms[np.arange(len(by_lane) * width).clip(max=n - 1)]
     by_lane[:] = np.moveaxis(filled.reshape(-1, width, size, size), 1, 3)
@@ -111,7 +109,8 @@ class Symmetric:
 
 @Compiled
 def _log_determinants(packed: Array, size: Value, invert: Value, out: Array, work: Array) -> None:
-    matrix, (n, width) = Symmetric(work, size), packed.shape
+    matrix = Symmetric(work, size)
+    n, width = packed.shape
     for first in loop(0, n, work.lanes):
         for lane in loop(0, work.lanes):
             for s in loop(0, width):
@@ -131,11 +130,12 @@ def _conditionals(
     `gaps` is filled with their places in x.
     """
     for row in loop(0, points.shape[1]):
-        found = Variable(Value.index(0))
+        n_gaps = Variable(Value.index(0))
         for feature in loop(0, empty.shape[0]):
-            gaps[found.value] = feature + 1
-            found.value += where(empty[feature, row] > 0.0, Value.index(1), 0)
-        matrix = Symmetric(work, (k := found.value) + 1)
+            gaps[n_gaps.value] = feature + 1
+            n_gaps.value += where(empty[feature, row] > 0.0, Value.index(1), 0)
+        k = n_gaps.value
+        matrix = Symmetric(work, k + 1)
         for atoms in loop(0, where(k > 0, forms.shape[0], 0)):
             for i in loop(0, k):
                 line, slope = forms.line(atoms).line(gaps[i]), Variable(work.vector())
@@ -153,7 +153,8 @@ def _gap_log_densities(
     forms: Array, points: Array, empty: Array, gaps: Array, work: Array, logs: Array
 ) -> None:
     for row, atoms, matrix in _conditionals(forms, points, empty, gaps, work):
-        log_det = matrix.eliminate(k := matrix.size - 1, Value.index(0)) * LOG_2
+        k = matrix.size - 1
+        log_det = matrix.eliminate(k, Value.index(0)) * LOG_2
         logs[row, atoms * work.lanes, ...] = (matrix.row(k)[k, 0, ...] + log_det) * -0.5
 
 
@@ -169,7 +170,8 @@ def _gap_moments(
 ) -> None:
     """The result is `halves` plus its transpose."""
     for row, atoms, matrix in _conditionals(forms, points, empty, gaps, work):
-        matrix.eliminate(k := matrix.size - 1, Value.index(1))
+        k = matrix.size - 1
+        matrix.eliminate(k, Value.index(1))
         weight = weights[row, atoms * work.lanes, ...]
         for i in loop(0, k):
             line, mean = halves.line(atoms).line(gaps[i]), matrix.row(i)[k, 0, ...]

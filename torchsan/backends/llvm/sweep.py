@@ -1,414 +1,191 @@
-"""The fused pass on the CPU: features, scores, softmax and sums, for a chunk of rows at a time.
+"""The backend for the CPU: it hands NumPy's arrays to the compiled `kernels`."""
 
-Every feature is a product of two of the coordinates x = (1, encoded row). A vector holds
-consecutive rows. Features exist only a slab at a time, and ξ a chunk at a time, so both stay in
-cache. Logits are in base 2. `engine.reference` has the same updates in plain form.
-"""
-
-import math
-from collections.abc import Iterator
-from functools import cached_property
-from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchsan.backends.llvm.language import (
-    Array,
-    Operand,
-    Value,
-    Variable,
-    exp2,
-    log2,
-    loop,
-    maximum,
-    minimum,
-    totals,
-    when,
-    where,
+from torchsan.backends.interface import (
+    LEAST_EXPONENT,
+    LOG_2,
+    NOT_ASKED_FOR,
+    SOFTMAX_WORK,
+    Assigned,
+    Backend,
+    Footprint,
+    Kernel,
+    Layout,
+    Nesting,
+    Scorer,
+    Span,
+    Terms,
 )
-from torchsan.backends.llvm.machine import Compiled, lanes, processor, rounded_up, workspace
-from torchsan.common.floors import EXPONENT_32, EXPONENT_64
+from torchsan.backends.llvm import kernels
+from torchsan.backends.llvm.kernels import CHUNK, SLAB, TILE
+from torchsan.backends.llvm.machine import lanes, rounded_up, workspace
 
-CHUNK, SLAB = 256, 32  # rows, and features
-TILE = 4  # a matrix product keeps TILE × `_tile_width` sums in registers
-LOG_2 = math.log(2)
+# Multiplications for each atom in a block: enough that Python's share of the time is small.
+BLOCK_WORK = 1 << 21
+NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
+# The compiled functions take an empty array for an argument that is left out.
+NO_VECTOR = np.empty(0)
+NO_MATRIX = np.empty((0, 0))
+NO_MERGES = np.empty((0, 2), np.int64)
 
 
-class Scorer:
-    """Each atom's log-density as Σₛ natural[l, s] × x[pairs[s, 0]] × x[pairs[s, 1]].
+class Rows(NamedTuple):
+    span: Span
+    encoded: np.ndarray  # (c, n)
+    first_groups: np.ndarray  # the group of each chunk's first row, and then the last group
+    empty: Tensor | None
 
-    A Student-t is the logarithm of such a sum. So the features from bounds[t] to bounds[t + 1]
-    instead give powers[t, l] × log(1 + their sum), and only the features after those are linear.
+
+class LlvmBackend(Backend):
+    @property
+    def block_dtype(self) -> torch.dtype:
+        """The rows are rounded to the sweep's precision as each chunk is loaded."""
+        return torch.float64
+
+    def footprint(self, n_coordinates: int, width: int, n_atoms: int, resident: bool) -> Footprint:
+        return Footprint(max(1024, BLOCK_WORK // (width + SOFTMAX_WORK)), 8 * n_coordinates)
+
+    def layout(self, span: Span) -> Layout:
+        starts = np.minimum(np.arange(0, span.n_rows + CHUNK, CHUNK), span.n_rows - 1)
+        return Layout(span, span.offsets.searchsorted(starts, "right") - 1, {})
+
+    def block(
+        self, layout: Layout, encoded: Tensor, empty: Tensor | None, kernel: Kernel | None
+    ) -> Rows:
+        return Rows(layout.span, np.asarray(encoded.numpy(), np.float64), layout.on_host, empty)
+
+    def scorer(
+        self, terms: Terms, kernel: Kernel | None = None, nesting: Nesting | None = None
+    ) -> Scorer:
+        assert nesting is None
+        return LlvmScorer(terms, self.target.dtype, kernel)
+
+
+class LlvmScorer(Scorer):
+    """The terms side by side, padded to whole tiles. Those with a logarithm come first.
+
+    Term t of those has the features from bounds[t] to bounds[t + 1]. The rest are linear.
     """
 
-    def __init__(
-        self,
-        pairs: np.ndarray,
-        natural: np.ndarray,
-        dtype: Any,
-        bounds: np.ndarray | None = None,
-        powers: np.ndarray | None = None,
-    ) -> None:
-        self.n_atoms, self.width = natural.shape
+    def __init__(self, terms: Terms, dtype: torch.dtype, kernel: Kernel | None) -> None:
+        self.terms = terms
+        self.dtype = dtype
+        self.kernel = kernel
+        self.n_atoms = terms[0].coefficients.shape[0]
+        self.width = sum(len(term.pairs) for term in terms)
         self.pairs = np.zeros((rounded_up(self.width, TILE), 2), np.int64)
-        self.pairs[: self.width] = pairs
-        self.bounds = np.zeros(1, np.int64) if bounds is None else bounds
-        self.powers = np.empty((0, 0)) if powers is None else powers
-        self.coefficients = np.zeros((rounded_up(self.n_atoms, TILE), len(self.pairs)), dtype)
-        self.coefficients[: self.n_atoms, : self.width] = natural / LOG_2
-        self.coefficients[: self.n_atoms, : self.bounds[-1]] = natural[:, : self.bounds[-1]]
+        shape = rounded_up(self.n_atoms, TILE), len(self.pairs)
+        self.coefficients = np.zeros(shape, NUMPY_TYPES[dtype])
+        bounds = [0]
+        powers = []
+        start = 0
+        for pairs, coefficients, power in sorted(terms, key=lambda term: term.power is None):
+            stop = start + len(pairs)
+            self.pairs[start:stop] = pairs
+            unit = LOG_2 if power is None else 1.0  # a logarithm is taken in base 2 already
+            self.coefficients[: self.n_atoms, start:stop] = coefficients.numpy() / unit
+            if power is not None:
+                bounds.append(stop)
+                powers.append(power.numpy())
+            start = stop
+        self.bounds = np.array(bounds, np.int64)
+        self.powers = np.array(powers) if powers else NO_MATRIX
+        rounded = self.coefficients[: self.n_atoms, : self.width].astype(np.float64)
+        self.natural = torch.from_numpy(rounded * LOG_2)
 
-    def as_used(self) -> np.ndarray:
-        """`natural` (L, S) after its rounding."""
-        return self.coefficients[: self.n_atoms, : self.width].astype(np.float64) * LOG_2
-
-
-class Span:
-    """Consecutive rows (c, n) in float64, whose groups begin at `offsets` (B + 1,), from 0 to n."""
-
-    def __init__(
-        self, encoded: np.ndarray, offsets: np.ndarray, weights: np.ndarray | None = None
-    ) -> None:
-        """A row with a weight (n,) counts that many times in every sum."""
-        self.encoded, self.offsets = encoded, offsets
-        self.weights = np.empty(0) if weights is None else weights
-        self.n_rows, self.n_groups = encoded.shape[1], len(offsets) - 1
-
-    @cached_property
-    def first_groups(self) -> np.ndarray:
-        """The group of each chunk's first row, and then the last group."""
-        starts = np.minimum(np.arange(0, self.n_rows + CHUNK, CHUNK), self.n_rows - 1)
-        return self.offsets.searchsorted(starts, "right") - 1
-
-
-class Assigned(NamedTuple):
-    """What was not asked for is empty."""
-
-    counts: np.ndarray  # (B, L): Σ ξ over each group's rows
-    statistics: np.ndarray  # (L, S)
-    group_totals: np.ndarray  # (B,): of the rows' log-normalisers
-    entropy_lost: np.ndarray  # (M,): by each merge
-    log_normalisers: np.ndarray  # (n,)
-    labels: np.ndarray  # (n,): the likeliest atom
-    probabilities: np.ndarray  # (n,): of that atom
-
-
-def assign(
-    span: Span,
-    scorer: Scorer,
-    log_weights: np.ndarray,
-    *,
-    more_logits: np.ndarray | None = None,
-    merges: np.ndarray | None = None,
-    xi: np.ndarray | None = None,
-    by_row: bool = False,
-    sums: bool = True,
-) -> Assigned:
-    """ξ ∝ exp(log_weights (B, L) + log-densities + more_logits (L, n)), and its sums.
-
-    `merges` (M, 2) are pairs of atoms. ξ itself is kept only if there is an `xi` (L, n) to fill.
-    """
-    n_atoms, n_rows, wide = scorer.n_atoms, span.n_rows * by_row, _tile_width()
-    merges = np.empty((0, 2), np.int64) if merges is None else merges
-    rows, columns = scorer.coefficients.shape
-    tiles = np.zeros((rows // TILE * sums, columns // wide, TILE * wide))
-    out = Assigned(
-        counts=np.zeros((span.n_groups * sums, n_atoms)),
-        statistics=tiles,
-        group_totals=np.zeros((span.n_groups, 1)),
-        entropy_lost=np.zeros(len(merges)),
-        log_normalisers=np.empty(n_rows),
-        labels=np.empty(n_rows, np.int16),
-        probabilities=np.empty(n_rows, np.float32),
-    )
-    xi = np.empty((0, 0)) if xi is None else xi
-    _assign(log_weights, merges, xi, *out, *_chunk_arguments(span, scorer, more_logits, rows))
-    statistics = tiles.reshape(-1, columns // wide, TILE, wide).swapaxes(1, 2).reshape(-1, columns)
-    return out._replace(
-        statistics=statistics[:n_atoms, : scorer.width],
-        group_totals=out.group_totals[:, 0] * LOG_2,
-        entropy_lost=out.entropy_lost * LOG_2,
-    )
-
-
-def score_groups(
-    span: Span, scorer: Scorer, omega: np.ndarray, more_logits: np.ndarray | None = None
-) -> np.ndarray:
-    """Σᵢ log Σₗ omega[k, l] p(yᵢ | l), for each group and each row of `omega` (K, L): (B, K)."""
-    padded = np.ones((rounded_up(len(omega), TILE), omega.shape[1]), scorer.coefficients.dtype)
-    padded[: len(omega)] = omega.clip(min=2 ** _floor(padded.dtype))
-    scores, spare = np.zeros((span.n_groups, len(omega))), len(padded) + len(scorer.coefficients)
-    _score_groups(padded, scores, *_chunk_arguments(span, scorer, more_logits, spare))
-    return scores * LOG_2
-
-
-def _chunk_arguments(
-    span: Span, scorer: Scorer, more_logits: np.ndarray | None, n_spare: int
-) -> tuple[np.ndarray | int, ...]:
-    dtype = scorer.coefficients.dtype
-    height = len(span.encoded) + 4 + SLAB + len(scorer.coefficients) + n_spare
-    # One vector more in each line lets a write run over, and spreads the lines over the cache.
-    work = workspace((height, CHUNK + lanes(dtype)), dtype)
-    more_logits = np.empty((0, 0)) if more_logits is None else more_logits
-    rows = span.encoded, span.offsets, span.first_groups, span.weights, more_logits
-    atoms = scorer.pairs, scorer.coefficients, scorer.bounds, scorer.powers, scorer.n_atoms
-    return work, *rows, *atoms
-
-
-def _tile_width() -> int:
-    return processor().registers // 2 // TILE
-
-
-def _floor(dtype: np.dtype) -> float:
-    return EXPONENT_32 if dtype.itemsize == 4 else EXPONENT_64
-
-
-# From here on, all is written in `language`.
-
-
-@Compiled
-def _assign(
-    log_weights: Array,
-    merges: Array,
-    xi: Array,
-    counts: Array,
-    statistics: Array,
-    group_totals: Array,
-    entropy_lost: Array,
-    log_normalisers: Array,
-    labels: Array,
-    probabilities: Array,
-    *arguments: Any,
-) -> None:
-    chunk = Chunk(*arguments)
-    for _ in chunk.each():
-        for group, first, last in chunk.groups():
-            for atom in chunk.atoms():
-                weight = chunk.logits.vector(log_weights[group, atom] / LOG_2)
-                for i in loop(first, last, chunk.lanes):  # the next group mends any overrun
-                    chunk.logits[atom, i, ...] = weight
-        chunk.add_log_densities()
-        chunk.softmax()
-        with when(labels.given):
-            chunk.write_likeliest(log_normalisers, labels, probabilities)
-        with when(xi.given):
-            for atom in chunk.atoms():
-                for i in loop(0, chunk.size):
-                    xi[atom, chunk.start + i] = chunk.logits[atom, i]
-        with when(merges.given):
-            chunk.add_entropy_lost(merges, entropy_lost)
-        chunk.add_by_group(chunk.scale, group_totals)
-        with when(counts.given):
-            with when(chunk.weights.given):
-                for atom in chunk.atoms():
-                    for i in chunk.vectors():
-                        chunk.logits[atom, i, ...] *= chunk.weight[0, i, ...]
-            chunk.add_statistics(statistics)
-            chunk.add_by_group(chunk.logits, counts, weighted=True)
-
-
-@Compiled
-def _score_groups(omega: Array, scores: Array, *arguments: Any) -> None:
-    chunk = Chunk(*arguments)
-    for _ in chunk.each():
-        chunk.clear(chunk.logits, chunk.n_atoms)
-        chunk.add_log_densities()
-        for i in chunk.vectors():
-            chunk.exponentiate(i)
-        chunk.clear(mixed := chunk.spare, omega.shape[0])
-        chunk.multiply(mixed, omega, Value.index(0), chunk.n_atoms, chunk.logits)
-        for cluster in loop(0, scores.shape[1]):
-            for i in chunk.vectors():
-                mixed[cluster, i, ...] = log2(mixed[cluster, i, ...]) + chunk.scale[0, i, ...]
-        chunk.add_by_group(mixed, scores)
-
-
-class Chunk:
-    """The steps of the pass, on lines of `work` that each hold one number for each of its rows."""
-
-    def __init__(
+    def assign(
         self,
-        work: Array,
-        encoded: Array,
-        offsets: Array,
-        first_groups: Array,
-        weights: Array,
-        more_logits: Array,
-        pairs: Array,
-        coefficients: Array,
-        bounds: Array,
-        powers: Array,
-        n_atoms: Value,
-    ) -> None:
-        self.encoded, self.offsets, self.first_groups = encoded, offsets, first_groups
-        self.weights, self.more_logits, self.n_atoms = weights, more_logits, n_atoms
-        self.pairs, self.coefficients = pairs, coefficients
-        self.bounds, self.powers = bounds, powers
-        work = work.with_width(CHUNK + work.lanes)
-        self.lanes, self.floor = work.lanes, _floor(work.dtype)
-        self.weight, self.scale, self.best, self.features = map(work.below, range(4))
-        self.x = self.features.below(SLAB)
-        self.logits = self.x.below(encoded.shape[0] + 1)  # they become ξ
-        self.spare = self.logits.below(coefficients.shape[0])
+        block: Rows,
+        log_weights: Tensor,
+        *,
+        extra_logits: Tensor | None = None,
+        sums: bool = True,
+        merges: np.ndarray | None = None,
+        by_row: bool = False,
+        xi: Tensor | None = None,
+    ) -> Assigned[Tensor]:
+        span = block.span
+        gaps = self._gap_arguments(block)
+        if gaps and xi is None:
+            xi = torch.empty(self.n_atoms, span.n_rows, dtype=torch.float64)
+        height, width = self.coefficients.shape
+        wide = kernels.tile_width()
+        n_rows = span.n_rows if by_row else 0
+        counts = np.zeros((span.n_groups if sums else 0, self.n_atoms))
+        tiles = np.zeros((height // TILE if sums else 0, width // wide, TILE * wide))
+        totals = np.zeros((span.n_groups, 1))
+        lost = NO_VECTOR if merges is None else np.zeros(len(merges))
+        by_rows = np.empty(n_rows), np.empty(n_rows, np.int16), np.empty(n_rows, np.float32)
+        kernels.assign(
+            log_weights.numpy(),
+            NO_MERGES if merges is None else merges,
+            NO_MATRIX if xi is None else xi.numpy(),
+            counts,
+            tiles,
+            totals,
+            lost,
+            *by_rows,
+            *self._chunk_arguments(block, gaps, extra_logits, n_spare=height),
+        )
+        padded = tiles.reshape(-1, width // wide, TILE, wide).swapaxes(1, 2).reshape(-1, width)
+        statistics = torch.from_numpy(padded[: self.n_atoms, : self.width])
+        if gaps and sums:
+            assert self.kernel is not None and xi is not None
+            weighted = xi if span.weights is None else xi * torch.tensor(span.weights)
+            statistics += self.kernel.gaps().statistics(weighted.to(self.dtype), *gaps)
+        return Assigned(
+            torch.from_numpy(counts),
+            statistics,
+            torch.from_numpy(totals[:, 0] * LOG_2),
+            NOT_ASKED_FOR if merges is None else torch.from_numpy(lost * LOG_2),
+            *(torch.from_numpy(values) if by_row else NOT_ASKED_FOR for values in by_rows),
+        )
 
-    def each(self) -> Iterator[None]:
-        """Load each chunk in turn. Past its last row, x is 0, so nothing there adds to a sum."""
-        for start in loop(0, n_rows := self.encoded.shape[1], CHUNK):
-            self.start, self.size = start, minimum(n_rows - start, CHUNK)
-            step = _tile_width() * self.lanes
-            self.padded = (self.size + (step - 1)) // step * step
-            with when(self.size < CHUNK):
-                self.clear(self.x, self.encoded.shape[0] + 1)
-            for i in self.vectors():
-                real = self.x.lane_numbers() < self.size - i
-                self.weight[0, i, ...] = self.x[0, i, ...] = where(real, self.x.vector(1.0), 0.0)
-            for coordinate in loop(0, self.encoded.shape[0]):
-                self._copy(self.encoded.line(coordinate), self.x.line(coordinate + 1))
-            with when(self.weights.given):
-                self._copy(self.weights, self.weight.line(0))
-            yield
+    def score_groups(
+        self, block: Rows, omega: Tensor, extra_logits: Tensor | None = None
+    ) -> Tensor:
+        padded = np.ones((rounded_up(len(omega), TILE), self.n_atoms), self.coefficients.dtype)
+        padded[: len(omega)] = omega.numpy().clip(min=2 ** LEAST_EXPONENT[self.dtype])
+        scores = np.zeros((block.span.n_groups, len(omega)))
+        n_spare = len(padded) + len(self.coefficients)
+        arguments = self._chunk_arguments(block, self._gap_arguments(block), extra_logits, n_spare)
+        kernels.score_groups(padded, scores, *arguments)
+        return torch.from_numpy(scores * LOG_2)
 
-    def _copy(self, source: Array, target: Array) -> None:
-        """A vector at a time, if the source is contiguous."""
-        whole = self.size // source.lanes * source.lanes
-        whole = where(source.strides[0] > source.dtype.itemsize, 0, whole)
-        whole = where(source.strides[0] < source.dtype.itemsize, 0, whole)
-        for i in loop(0, whole, source.lanes):
-            target[i, ...] = source[self.start + i, ...]
-        for i in loop(whole, self.size):
-            target[i] = source[self.start + i]
+    def _gap_arguments(self, block: Rows) -> tuple[Tensor, ...]:
+        """What the kernel's `Gaps` take, if the block has any."""
+        if block.empty is None:
+            return ()
+        assert self.kernel is not None
+        features = self.kernel.features(torch.from_numpy(block.encoded).to(self.dtype))
+        return self.terms[0].coefficients.to(self.dtype), features, block.empty.to(self.dtype)
 
-    def atoms(self) -> Iterator[Value]:
-        return loop(0, self.n_atoms)
-
-    def vectors(self) -> Iterator[Value]:
-        return loop(0, self.padded, self.lanes)
-
-    def groups(self) -> Iterator[tuple[Value, Value, Value]]:
-        """Each group, and where its rows begin and end within the chunk."""
-        number = self.start // CHUNK
-        for group in loop(self.first_groups[number], self.first_groups[number + 1] + 1):
-            first, last = (self.offsets[group + i] - self.start for i in (0, 1))
-            yield group, maximum(first, 0), minimum(last, self.size)
-
-    def clear(self, lines: Array, n_lines: Operand) -> None:
-        for line in loop(0, n_lines):
-            for i in self.vectors():
-                lines[line, i, ...] = 0.0
-
-    def slabs(self, first: Operand, last: Value) -> Iterator[tuple[Value, Value]]:
-        """Make these features, a slab at a time. Gives each slab's first feature and its length."""
-        for start in loop(first, last, SLAB):
-            for s in loop(0, length := minimum(last - start, SLAB)):
-                a, b = self.pairs[start + s, 0], self.pairs[start + s, 1]
-                for i in self.vectors():
-                    self.features[s, i, ...] = self.x[a, i, ...] * self.x[b, i, ...]
-            yield start, length
-
-    def multiply(self, out: Array, left: Array, start: Value, length: Value, right: Array) -> None:
-        """out += left[:, start : start + length] @ right[:length]."""
-        vectors = range(0, step := _tile_width() * self.lanes, self.lanes)
-        for i in loop(0, self.padded, step):
-            for row in loop(0, left.shape[0], TILE):
-                cells = list(product(range(TILE), vectors))
-                sums = [Variable(out[row + r, i + v, ...]) for r, v in cells]
-                for s in loop(0, length):
-                    factors = [out.vector(left[row + r, start + s]) for r in range(TILE)]
-                    lines = [right[s, i + v, ...] for v in vectors]
-                    for total, (factor, line) in zip(sums, product(factors, lines), strict=True):
-                        total.value += factor * line
-                for total, (r, v) in zip(sums, cells, strict=True):
-                    out[row + r, i + v, ...] = total.value
-
-    def add_log_densities(self) -> None:
-        """See `Scorer`. The last term is the linear one."""
-        for term in loop(0, (n_logs := self.powers.shape[0]) + 1):
-            is_log, n_lines = term < n_logs, self.coefficients.shape[0]
-            target = self.logits.below(where(is_log, n_lines, 0))
-            self.clear(self.spare, where(is_log, n_lines, 0))
-            last = where(is_log, self.bounds[minimum(term + 1, n_logs)], self.pairs.shape[0])
-            for start, length in self.slabs(self.bounds[term], last):
-                self.multiply(target, self.coefficients, start, length, self.features)
-            for atom in loop(0, where(is_log, self.n_atoms, 0)):
-                for i in self.vectors():
-                    logs = log2(maximum(target[atom, i, ...], 0.0) + 1.0)
-                    self.logits[atom, i, ...] += logs * self.powers[term, atom]
-        for atom in loop(0, self.more_logits.shape[0]):
-            self._copy(self.more_logits.line(atom), self.best.line(0))
-            for i in self.vectors():
-                self.logits[atom, i, ...] += self.best[0, i, ...] * (1 / LOG_2)
-
-    def exponentiate(self, i: Value) -> Value:
-        """2 ** (logits − the row's largest) in place, and their sum. `scale` keeps that largest."""
-        top, total = Variable(self.logits[0, i, ...]), Variable(self.logits.vector())
-        for atom in loop(1, self.n_atoms):
-            top.value = maximum(top.value, self.logits[atom, i, ...])
-        self.scale[0, i, ...] = top.value
-        for atom in self.atoms():
-            exponent = maximum(self.logits[atom, i, ...] - top.value, self.floor)
-            self.logits[atom, i, ...] = power = exp2(exponent)
-            total.value += power
-        return total.value
-
-    def softmax(self) -> None:
-        """ξ in place of the logits, log-normalisers in `scale`, and the largest ξ in `best`."""
-        for i in self.vectors():
-            total = self.exponentiate(i)
-            self.best[0, i, ...] = inverse = 1.0 / total
-            self.scale[0, i, ...] += log2(total)
-            for atom in self.atoms():
-                self.logits[atom, i, ...] *= inverse
-
-    def write_likeliest(self, log_normalisers: Array, labels: Array, probabilities: Array) -> None:
-        for i in self.vectors():
-            label = Variable(self.logits.vector())
-            for atom in self.atoms():
-                worse = self.logits[atom, i, ...] < self.best[0, i, ...]
-                label.value = where(worse, label.value, atom)
-            self.spare[0, i, ...] = label.value
-        for i in loop(0, self.size):
-            row = self.start + i
-            labels[row], probabilities[row] = self.spare[0, i], self.best[0, i]
-            log_normalisers[row] = self.scale[0, i] * LOG_2
-
-    def add_entropy_lost(self, merges: Array, lost: Array) -> None:
-        """Σ (a + b) log(a + b) − a log a − b log b over the rows' ξ, for each pair of atoms."""
-        for atom in self.atoms():
-            for i in self.vectors():
-                self.spare[atom, i, ...] = (xi := self.logits[atom, i, ...]) * log2(xi)
-        for merge in loop(0, merges.shape[0]):
-            a, b, total = merges[merge, 0], merges[merge, 1], Variable(self.logits.vector())
-            for i in self.vectors():
-                both = self.logits[a, i, ...] + self.logits[b, i, ...]
-                own = both * log2(both) - self.spare[a, i, ...] - self.spare[b, i, ...]
-                total.value += own * self.weight[0, i, ...]
-            lost[merge] += total.value.sum()
-
-    def add_by_group(self, lines: Array, sums: Array, weighted: bool = False) -> None:
-        """Add each line's sum over a group's rows to `sums` (B, lines), by the rows' weights."""
-        for group, first, last in self.groups():
-            for line in loop(0, sums.shape[1]):
-                total = Variable(lines.vector())
-                for i in loop(first, last, self.lanes):
-                    terms = lines[line, i, ...]
-                    terms = terms if weighted else terms * self.weight[0, i, ...]
-                    total.value += where(lines.lane_numbers() < last - i, terms, 0.0)
-                sums[group, line] += total.value.sum()
-
-    def add_statistics(self, tiles: Array) -> None:
-        """ξ @ featuresᵀ, added in double precision to `tiles` (L / TILE, S / wide, TILE × wide)."""
-        wide = _tile_width()
-        for start, length in self.slabs(0, self.pairs.shape[0]):
-            for atom in loop(0, self.n_atoms, TILE):
-                for s in loop(0, length, wide):
-                    sums = [Variable(self.logits.vector()) for _ in range(TILE * wide)]
-                    for i in self.vectors():
-                        xis = [self.logits[atom + r, i, ...] for r in range(TILE)]
-                        features = [self.features[s + r, i, ...] for r in range(wide)]
-                        for total, (xi, feature) in zip(sums, product(xis, features), strict=True):
-                            total.value += xi * feature
-                    tile = tiles.line(atom // TILE).line((start + s) // wide)
-                    for k, part in enumerate(totals([total.value for total in sums])):
-                        place = k * self.lanes
-                        tile[place, ...] = tile.load([place], self.lanes) + part
+    def _chunk_arguments(
+        self, block: Rows, gaps: tuple[Tensor, ...], extra_logits: Tensor | None, n_spare: int
+    ) -> tuple[np.ndarray | int, ...]:
+        """Those of `kernels.Chunk`."""
+        if gaps:
+            assert self.kernel is not None
+            of_gaps = self.kernel.gaps().log_density(*gaps).double()
+            extra_logits = of_gaps if extra_logits is None else extra_logits + of_gaps
+        dtype = self.coefficients.dtype
+        height = len(block.encoded) + 4 + SLAB + len(self.coefficients) + n_spare
+        return (
+            # One vector more in each line lets a write run over, and spreads lines over the cache.
+            workspace((height, CHUNK + lanes(dtype)), dtype),
+            block.encoded,
+            block.span.offsets,
+            block.first_groups,
+            NO_VECTOR if block.span.weights is None else block.span.weights,
+            NO_MATRIX if extra_logits is None else extra_logits.numpy(),
+            self.pairs,
+            self.coefficients,
+            self.bounds,
+            self.powers,
+            self.n_atoms,
+        )

@@ -1,4 +1,4 @@
-"""The sweep's kernels for NVIDIA's GPUs, in Triton. `gpu` launches them.
+"""The sweep's kernels for NVIDIA's GPUs, in Triton. `sweep` launches them.
 
 Arrays hold one line for each coordinate or atom, with the rows along it. Every line is `stride`
 long, which is a whole number of tiles, so no load needs a mask for the rows. Nothing is added

@@ -1,4 +1,4 @@
-"""The sweep on NVIDIA's GPUs: the tiles that `gpu_kernels` may use, and their launches.
+"""The sweep on NVIDIA's GPUs: the backend, and the tiles that it launches `kernels` with.
 
 A block of rows takes three steps. `Features.scorer` gives its logits, `normalise` turns them into
 ξ and the groups' counts, and `Features.statistics` sums the features under ξ. Only the logits pass
@@ -15,11 +15,25 @@ from torch import Tensor
 from torch.nn.functional import pad
 from triton import cdiv, next_power_of_2
 
+from torchsan.backends.interface import (
+    LEAST_EXPONENT,
+    NOT_ASKED_FOR,
+    Assigned,
+    Backend,
+    Footprint,
+    Kernel,
+    Layout,
+    Nesting,
+    Scorer,
+    Span,
+    Terms,
+)
+from torchsan.backends.target import Target
+from torchsan.backends.torch.sweep import entropy_lost
 from torchsan.backends.triton import kernels
-from torchsan.common.floors import EXPONENT_32, EXPONENT_64
 
 MOST_ATOMS = 255  # a row's logits must fit in the registers
-LEAST_XI = {torch.float32: 2**EXPONENT_32, torch.float64: 2**EXPONENT_64}
+LEAST_XI = {dtype: 2**exponent for dtype, exponent in LEAST_EXPONENT.items()}
 SMALLEST_TILE = 16  # that a matrix product takes
 PADDED_TO = 128  # rows and features, so that every tile of them is whole
 # The main and extra tiles that a product may take its lines in. More would spill registers.
@@ -28,7 +42,13 @@ SUMMED_ROWS = 4096  # the most that are added up in the sweep's precision, and n
 PROGRAMS = 1024  # several for each multiprocessor of a large card
 SOFTMAX_CELLS = 4096  # logits in a tile
 # With more coordinates than these, scoring by quadratic forms is tried at all, and tried first.
-FORMS_TRIED, FORMS_FIRST = 32, 64
+FORMS_TRIED = 32
+FORMS_FIRST = 64
+# The most rows in a block: if they are on the card, and if the host must read them meanwhile.
+RESIDENT_ROWS = 1 << 22
+STREAMED_ROWS = 1 << 18
+# Arrays of atoms × rows that are alive at once, when a move has doubled the atoms to merge them.
+COPIES_OF_XI = 12
 
 
 class Tiling(NamedTuple):
@@ -52,6 +72,105 @@ SUMMING = [Tiling(32, 64, 4), Tiling(32, 128, 8), Tiling(16, 64, 4)]
 SCORING_FORMS, SUMMING_FORMS = Tiling(128, 32, 8, True), Tiling(16, 128, 4, True)
 
 
+class TritonBackend(Backend):
+    cache_share = 1 / 4  # its blocks hold no features, so they are worth more room
+
+    def __init__(self, target: Target, plan: Plan | None = None) -> None:
+        """Without a plan, each term takes its `first_plan`."""
+        super().__init__(target)
+        self.plan = plan
+
+    def footprint(self, n_coordinates: int, width: int, n_atoms: int, resident: bool) -> Footprint:
+        by_atom = COPIES_OF_XI * (1 + width / SUMMED_ROWS)
+        return Footprint(
+            most_rows=RESIDENT_ROWS if resident else STREAMED_ROWS,
+            kept_bytes=self.target.dtype.itemsize * (n_coordinates + 2) + 4,
+            working_bytes=8 * (4 * (n_coordinates + 1) + by_atom * n_atoms),
+        )
+
+    def layout(self, span: Span) -> Layout:
+        tensors = {"offsets": torch.tensor(span.offsets, dtype=torch.int32)}
+        if span.weights is not None:
+            tensors["weights"] = torch.tensor(span.weights)
+        return Layout(span, int(np.diff(span.offsets).max()), tensors)
+
+    def block(
+        self, layout: Layout, encoded: Tensor, empty: Tensor | None, kernel: Kernel | None
+    ) -> "Rows":
+        assert empty is None
+        offsets = layout.tensors["offsets"]
+        weights = layout.tensors.get("weights")
+        return Rows.of(encoded.to(self.target.dtype), offsets, weights, layout.on_host)
+
+    def scorer(
+        self, terms: Terms, kernel: Kernel | None = None, nesting: Nesting | None = None
+    ) -> Scorer:
+        assert nesting is None
+        return TritonScorer(self.target, terms, self.plan)
+
+
+class TritonScorer(Scorer):
+    def __init__(self, target: Target, terms: Terms, plan: Plan | None) -> None:
+        self.target = target
+        n_atoms = len(terms[0].coefficients)
+        naturals = [target.put(term.coefficients) for term in terms]
+        features = [Features(term.pairs, target.put) for term in terms]
+        plans = [plan or each.first_plan(n_atoms) for each in features]
+        self.natural = naturals[0]
+        self.features = features[0]
+        self.summing = plans[0].summing
+        self.powers = [None if term.power is None else target.put(term.power) for term in terms]
+        self.scorers = [
+            each.scorer(natural, chosen.scoring)
+            for each, natural, chosen in zip(features, naturals, plans, strict=True)
+        ]
+
+    def assign(
+        self,
+        block: "Rows",
+        log_weights: Tensor,
+        *,
+        extra_logits: Tensor | None = None,
+        sums: bool = True,
+        merges: np.ndarray | None = None,
+        by_row: bool = False,
+        xi: Tensor | None = None,
+    ) -> Assigned[Tensor]:
+        weighted = self._logits(block, extra_logits)
+        log_normalisers, counts, totals = normalise(block, weighted, log_weights.to(weighted.dtype))
+        statistics = lost = by_rows = labels = probabilities = NOT_ASKED_FOR
+        if sums:
+            statistics = self.features.statistics(block.x, weighted, self.summing)
+        if merges is not None:
+            lost = entropy_lost(weighted[None], *self.target.put(torch.from_numpy(merges.T)))
+        if xi is not None:
+            xi.copy_(weighted[:, : block.n_rows])
+        if by_row:
+            best = weighted[:, : block.n_rows].max(0)
+            by_rows = log_normalisers[: block.n_rows]
+            labels = best.indices.short()
+            probabilities = best.values.float()
+        return Assigned(counts, statistics, totals, lost, by_rows, labels, probabilities)
+
+    def score_groups(
+        self, block: "Rows", omega: Tensor, extra_logits: Tensor | None = None
+    ) -> Tensor:
+        return score_groups(block, self._logits(block, extra_logits), omega.to(self.target.dtype))
+
+    def _logits(self, block: "Rows", extra_logits: Tensor | None) -> Tensor:
+        """(L, padded)."""
+        logits = None
+        for score, power in zip(self.scorers, self.powers, strict=True):
+            term = score(block.x)
+            if power is not None:
+                term.clamp_(min=0).log1p_().mul_(power[:, None])
+            logits = term if logits is None else logits.add_(term)
+        assert logits is not None
+        if extra_logits is not None:
+            logits[:, : block.n_rows].add_(extra_logits)
+        return logits
+
+
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **options: Any) -> None:
     # Triton launches on the current card, wherever its arguments are.
     with torch.cuda.device_of(arguments[0]):
@@ -71,6 +190,7 @@ class Rows(NamedTuple):
     weights: Tensor  # (padded,): 0 for padding
     offsets: Tensor  # (B + 1,): where each group begins, and then the number of rows
     largest_group: int
+    n_rows: int
 
     @classmethod
     def of(
@@ -84,7 +204,7 @@ class Rows(NamedTuple):
         places = torch.arange(x.shape[1], dtype=torch.int32, device=x.device)
         groups = torch.searchsorted(offsets[1:-1], places, right=True, out_int32=True)
         weights = x[0] if weights is None else pad(weights, (0, x.shape[1] - n_rows))
-        return cls(x, groups, weights, offsets, largest_group)
+        return cls(x, groups, weights, offsets, largest_group, n_rows)
 
 
 class Features:
@@ -193,7 +313,8 @@ def normalise(rows: Rows, logits: Tensor, log_weights: Tensor) -> tuple[Tensor, 
     Returns each row's log-normaliser (padded,), and by group the counts (B, L) and the sum of
     those log-normalisers (B,).
     """
-    (n_atoms, stride), tiles = logits.shape, softmax_tiles(len(logits), logits.dtype)
+    n_atoms, stride = logits.shape
+    tiles = softmax_tiles(n_atoms, logits.dtype)
     log_normalisers = logits.new_empty(stride)
     n_programs = stride // tiles["ROWS"]
     subtotals = logits.new_empty(len(log_weights) + n_programs, n_atoms + 1)
@@ -208,7 +329,8 @@ def normalise(rows: Rows, logits: Tensor, log_weights: Tensor) -> tuple[Tensor, 
 
 def score_groups(rows: Rows, logits: Tensor, omega: Tensor) -> Tensor:
     """Σᵢ log Σₗ omega[k, l] exp(logits[l, i]), by group and line of `omega` (K, L): (B, K)."""
-    (n_atoms, stride), tiles = logits.shape, softmax_tiles(len(logits), logits.dtype)
+    n_atoms, stride = logits.shape
+    tiles = softmax_tiles(n_atoms, logits.dtype)
     n_programs = stride // tiles["ROWS"]
     subtotals = logits.new_empty(len(rows.offsets) + n_programs, len(omega))
     inputs = logits, omega.clamp(min=LEAST_XI[logits.dtype]).contiguous(), rows.groups, rows.weights

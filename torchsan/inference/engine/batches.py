@@ -33,7 +33,7 @@ class MiniBatch:
         ends = self.whole.offsets[self.groups + 1]
         return torch.from_numpy((ends - self.whole.offsets[self.groups]) / self.sizes)[:, None]
 
-    def outline(self) -> GroupedData:
+    def without_values(self) -> GroupedData:
         """`data` with NaN in place of its values, for when the real ones are on a device."""
         values = np.broadcast_to(np.nan, (len(self.index), self.whole.n_features))
         weights = self.whole.weights_of(self.index)

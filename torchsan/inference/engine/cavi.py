@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchsan.common.floors import TINY
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.fused import Watcher
 from torchsan.inference.engine.layouts import initial_state
 from torchsan.inference.engine.state import Factors, State
-from torchsan.inference.engine.sweep import Observer
 
 CYCLE = 3
 SHRINK_LIMIT = 0.2
@@ -21,7 +21,7 @@ def step(
     state: State,
     blocks: Blocks,
     factors: Factors | None = None,
-    observer: Observer | None = None,
+    observer: Watcher | None = None,
 ) -> State:
     """One iteration: ξ, then ρ, then every global factor. The ELBO never falls.
 
@@ -39,7 +39,7 @@ def infer_groups(q: Factors, blocks: Blocks) -> Tensor:
     return q.infer_groups(blocks)
 
 
-def adopt(q: Factors, blocks: Blocks, observer: Observer | None = None) -> State:
+def adopt(q: Factors, blocks: Blocks, observer: Watcher | None = None) -> State:
     """The state of these rows under global factors that came from elsewhere."""
     if q.bound.obs_law.per_group:  # all these groups start at the mean weights
         q = replace(q, counts_by_cluster=q.counts_by_cluster.sum(0, keepdim=True))

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchsan.backends.interface import Nesting
 from torchsan.common.floors import NEGLIGIBLE, TINY
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.fused import Watcher
 from torchsan.inference.engine.state import BoundModel, Factors, State
-from torchsan.inference.engine.sweep import Nesting, Observer, Totals, sweep
+from torchsan.inference.engine.sweep import Totals, sweep
 from torchsan.weights.dirichlet import Dirichlet
 from torchsan.weights.law import Layout
 from torchsan.weights.own_atoms import OwnAtoms
@@ -34,12 +36,12 @@ class OwnWeightsState(State):
     def log_weights_in(self, clusters: Tensor) -> Tensor:
         return self.factors.log_omega
 
-    def sweep(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> Totals:
+    def sweep(self, blocks: Blocks, q: Factors, observer: Watcher | None = None) -> Totals:
         log_weights = q.log_omega.expand(len(self.rho), -1)
         return sweep(blocks, q.bound.family, q.natural, log_weights, observer)
 
     def update_local_factors(
-        self, blocks: Blocks, q: Factors, observer: Observer | None = None
+        self, blocks: Blocks, q: Factors, observer: Watcher | None = None
     ) -> State:
         return self.with_rows(self.sweep(blocks, q, observer), blocks)
 
@@ -69,7 +71,7 @@ class OwnAtomsState(State):
             :, self.owners
         ] + self.factors.log_omega.amax(0)
 
-    def sweep(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> Totals:
+    def sweep(self, blocks: Blocks, q: Factors, observer: Watcher | None = None) -> Totals:
         log_weights, nesting = (
             q.log_omega.amax(0).expand(len(self.rho), -1),
             Nesting(self.owners, self.rho),
@@ -77,7 +79,7 @@ class OwnAtomsState(State):
         return sweep(blocks, q.bound.family, q.natural, log_weights, observer, nesting=nesting)
 
     def update_local_factors(
-        self, blocks: Blocks, q: Factors, observer: Observer | None = None
+        self, blocks: Blocks, q: Factors, observer: Watcher | None = None
     ) -> State:
         """ρ comes first, and takes a pass of its own: the statistics are weighted by it."""
         state = self.replace(rho=torch.threshold_(q.infer_groups(blocks), NEGLIGIBLE, 0.0))

@@ -3,37 +3,47 @@
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchsan.backends.interface import Backend
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.loading import Loader
 
 # Below this much work the global updates dominate a step, so a faster sweep gains nothing.
-LEAST_WORK = 1e5
-# Bounds on rounding error, in nats: for each row, where it enters the ELBO, and for each of an
-# atom's own rows, where it could spoil the atom's scores or its scatter.
-ROW_ERROR, ATOM_ERROR = 3e-4, 0.05
+LEAST_FLOAT32_WORK = 1e5
+# Bounds on rounding error, in nats.
+ROW_ERROR = 3e-4  # for each row, where it enters the ELBO
+ATOM_ERROR = 0.05  # for each of an atom's own rows, where it could spoil its scores or its scatter
 
 
 def quicken(blocks: Blocks) -> Blocks:
-    """Quick blocks of the same rows if they are allowed and worth having, or else these."""
-    allowed = blocks.family.single_precision and (blocks.fused or not blocks.data.has_gaps)
-    enabled = allowed and blocks.placement.shortcuts
-    return QuickBlocks(blocks) if enabled and blocks.work >= LEAST_WORK else blocks
+    """The same rows in float32 if that is allowed and worth having, or else these blocks."""
+    if not (blocks.family.single_precision and blocks.placement.allows_float32):
+        return blocks
+    if blocks.data.has_gaps and not (blocks.placement.on_host and blocks.family.fuses):
+        return blocks
+    return Float32Blocks(blocks) if blocks.work >= LEAST_FLOAT32_WORK else blocks
 
 
-class QuickBlocks(Blocks):
-    """These depend on earlier sweeps, so call `forget` before each checkpoint."""
+class Float32Blocks(Blocks):
+    """Their precision depends on earlier sweeps, so call `forget` before each checkpoint."""
 
     def __init__(self, exact: Blocks) -> None:
         single = exact.placement.single()
         super().__init__(
             exact.data, exact.family, single, exact.requested_rows, exact.processes, exact.resident
         )
-        self.exact, self.fused = exact, exact.fused
+        self.exact = exact
+
+    def loader(self, backend: Backend) -> Loader:
+        if backend.block_dtype == torch.float64:
+            return self.exact.loader(backend)
+        return super().loader(backend)
 
     def forget(self) -> None:
         self.rounding = 0.0
-        self.place(self.exact.placement.single())
+        self.placement = self.exact.placement.single()
 
     @cached_property
     def log_base(self) -> float:
@@ -53,5 +63,6 @@ class QuickBlocks(Blocks):
         if atoms_are_sound and self.rounding <= ROW_ERROR * self.data.n_rows:
             return True
         self.rounding = 0.0
-        self.place(self.exact.placement)
+        self.placement = self.exact.placement
+        self._loaders.clear()
         return False

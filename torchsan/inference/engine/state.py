@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 from torchsan.common.floors import NEGLIGIBLE, TINY
-from torchsan.inference.engine import fused
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.fused import Watcher
 from torchsan.inference.engine.sweep import (
-    Observer,
     Totals,
     group_log_likelihoods,
     sweep,
+    sweep_groups,
     weights_by_group,
 )
 from torchsan.inference.runtime.devices import to_host
@@ -112,8 +112,8 @@ class Factors:
 
     def infer_groups(self, blocks: Blocks) -> Tensor:
         """ρ (J, K') from these factors alone, with ξ summed out."""
-        task = blocks, self.bound.family, self.natural, self.log_omega
-        scores = group_log_likelihoods(*task, stay=True)
+        family = self.bound.family
+        scores = group_log_likelihoods(blocks, family, self.natural, self.log_omega, on_device=True)
         return scores.add_(self.log_pi.to(scores.device, non_blocking=True)).softmax(1).cpu()
 
 
@@ -211,20 +211,22 @@ class State:
         """(J, L'): the same for all groups, if they were in these clusters (J,)."""
         return self.factors.log_omega[clusters]
 
-    def sweep(self, blocks: Blocks, q: Factors, observer: Observer | None = None) -> Totals:
+    def sweep(self, blocks: Blocks, q: Factors, observer: Watcher | None = None) -> Totals:
         """The update of ξ, step 2, for this ρ and these factors. Only its sums are kept."""
         log_weights = weights_by_group(blocks, self.held_rho, q.log_omega)
         return sweep(blocks, q.bound.family, q.natural, log_weights, observer)
 
     def update_local_factors(
-        self, blocks: Blocks, q: Factors, observer: Observer | None = None
+        self, blocks: Blocks, q: Factors, observer: Watcher | None = None
     ) -> "State":
         """The state after the updates of ξ and then ρ: steps 2 and 1."""
         totals = self.sweep(blocks, q, observer)
         state = self.with_rows(totals, blocks)
-        if not (blocks.fused and totals.counts.is_cpu):
+        if not totals.counts.is_cpu:
             return state.with_groups(q.assign_groups(totals.counts), blocks)
-        rho, sizes, by_cluster, entropy = fused.assign_groups(totals.counts, q.log_pi, q.log_omega)
+        rho, sizes, by_cluster, entropy = sweep_groups(
+            blocks.placement, totals.counts, q.log_pi, q.log_omega
+        )
         sums = GroupSums(sizes, by_cluster, entropy)
         return state.replace(rho=torch.threshold_(rho, NEGLIGIBLE, 0.0), known_sums=sums)
 
@@ -238,7 +240,7 @@ class State:
             return self.replace(rho=rho)
         counts = self.held_counts
         sums = rho.sum(0), rho.T @ counts, _entropy(rho)
-        if FEWEST_HELD_CELLS <= rho.numel() + counts.numel() <= blocks.most_held_cells:
+        if FEWEST_HELD_CELLS <= rho.numel() + counts.numel() <= blocks.most_device_cells:
             sizes, by_cluster, entropy = to_host(*sums)
         else:
             rho, counts, sizes, by_cluster, entropy = to_host(rho, counts, *sums)

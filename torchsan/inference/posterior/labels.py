@@ -1,16 +1,15 @@
 """Each row's most probable atom, and each group's most probable group cluster."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchsan.backends.llvm.sweep import Assigned
+from torchsan.backends.interface import Assigned
+from torchsan.backends.torch.sweep import likeliest
 from torchsan.common.workers import in_order
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.fused import Watcher
-from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Downloads
 
 
@@ -37,24 +36,18 @@ class RowLabels(Watcher):
         self.probabilities = data.allocate(np.float32)
         self.downloads = Downloads()
 
-    def __call__(self, block: Block, xi: Tensor, rows: Tensor) -> None:
-        self.record(block.rows[block.real], xi, block.real)
+    def take(self, rows: slice, groups: slice, assigned: Assigned[np.ndarray]) -> None:
+        self.clusters[rows] = assigned.labels
+        self.probabilities[rows] = assigned.probabilities
 
-    def take(self, rows: slice, groups: slice, assigned: Assigned) -> None:
-        self.clusters[rows], self.probabilities[rows] = assigned.labels, assigned.probabilities
-
-    def record(self, rows: np.ndarray | slice, probabilities: Tensor, keep: Any = ...) -> None:
-        """`probabilities` is (..., L, n), and is overwritten. `keep` picks among its rows."""
-        best = probabilities.amax(-2, keepdim=True)
-        # Three fast passes; torch's argmax along the slow axis takes far longer.
-        places = torch.arange(probabilities.shape[-2], dtype=best.dtype, device=best.device)
-        labels = probabilities.eq_(best).mul_(places[:, None]).amax(-2)
+    def record(self, rows: slice, probabilities: Tensor) -> None:
+        """`probabilities` is (L, n), and is overwritten."""
 
         def store(labels: Tensor, best: Tensor) -> None:
-            self.clusters[rows] = labels.flatten().numpy()[keep]
-            self.probabilities[rows] = best.flatten().numpy()[keep]
+            self.clusters[rows] = labels.numpy()
+            self.probabilities[rows] = best.numpy()
 
-        self.downloads.later(store, labels.short(), best.clamp_(max=1).float())
+        self.downloads.later(store, *likeliest(probabilities))
 
     def renumber(self, n_clusters: int, past_rows: np.ndarray | None = None) -> np.ndarray:
         """Number the occupied atoms by falling size, and return their old numbers."""
@@ -74,19 +67,18 @@ class RowLabels(Watcher):
     def in_input_order(self) -> tuple[np.ndarray, np.ndarray]:
         """The labels and their probabilities."""
         self.downloads.finish()
-        return in_input_order(self.data, self.clusters), in_input_order(
-            self.data, self.probabilities
-        )
+        labels = in_input_order(self.data, self.clusters)
+        return labels, in_input_order(self.data, self.probabilities)
 
 
-def in_input_order(data: GroupedData, by_group: np.ndarray) -> np.ndarray:
+def in_input_order(data: GroupedData, values: np.ndarray) -> np.ndarray:
     """A per-row array moved from sorted order to the order of the input."""
     rows = data.source or data
-    result = rows.allocate(by_group.dtype)
+    result = rows.allocate(values.dtype)
     chunks = list(rows.chunks())
-    moved = in_order(lambda chunk: np.asarray(by_group).take(data.positions[chunk]), chunks)
-    for chunk, values in zip(chunks, moved, strict=True):
-        result[chunk] = values
+    moved = in_order(lambda chunk: np.asarray(values).take(data.positions[chunk]), chunks)
+    for chunk, part in zip(chunks, moved, strict=True):
+        result[chunk] = part
     return result
 
 

@@ -5,7 +5,7 @@ An owner is whatever has a reported weight vector: a group cluster, or else a gr
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -19,8 +19,52 @@ from torchsan.kernels.family import Family, Parameters
 
 NEW_GROUP_STEPS = 15  # of EM; it converges quickly, since the atoms are fixed
 
-# One pass over some groups' rows: their groups (n,), scaled densities (L, n) and weights (n, 1).
-Passes = Callable[[], Iterable[tuple[Tensor, Tensor, Tensor | float]]]
+
+class Likelihoods(NamedTuple):
+    """Some rows' likelihoods under each atom, each row's up to its own factor."""
+
+    values: Tensor  # (n, L)
+    groups: Tensor  # (n,)
+    weights: Tensor | None  # (n,)
+
+
+def fit_group_weights(
+    n_groups: int,
+    prior: Tensor,
+    chunks: Callable[[], Iterable[Likelihoods]],
+    steps: int,
+    tolerance: float | None = None,
+) -> Tensor:
+    """Each group's weights (B, L) on fixed atoms by EM, with `prior` (L,) as pseudo-counts.
+
+    `chunks` goes through the groups' rows once. EM stops early if no weight moves by `tolerance`.
+    """
+    weights = shares(prior).expand(n_groups, -1)
+    for _ in range(steps):
+        counts = prior.repeat(n_groups, 1)
+        for likelihoods, groups, row_weights in chunks():
+            xi = weights.index_select(0, groups).mul_(likelihoods)
+            totals = xi.sum(1).clamp_(min=TINY)
+            xi *= ((1 if row_weights is None else row_weights) / totals)[:, None]
+            counts.index_add_(0, groups, xi)
+        previous = weights
+        weights = shares(counts)
+        if tolerance is not None and (weights - previous).abs().max() < tolerance:
+            break
+    return weights
+
+
+class NewGroups(Protocol):
+    """The rows of B groups that a fit has not seen, under a mixture's atoms."""
+
+    @property
+    def n_groups(self) -> int: ...
+
+    def log_likelihoods(self, omega: Tensor) -> Tensor:
+        """(B, K): of each group, under each weight vector (K, L)."""
+
+    def likelihoods(self) -> Iterable[Likelihoods]:
+        """One pass over the rows."""
 
 
 class Placed(NamedTuple):
@@ -57,16 +101,8 @@ class ClusteredWeights:
         chosen = self.membership[groups]
         return self.omega[(chosen if chosen.dim() == 1 else chosen.multinomial(1)[:, 0]).long()]
 
-    def place(self, n_groups: int, passes: Passes) -> Placed:
-        scores = self.pi.new_zeros(n_groups, len(self.pi))
-        for groups, densities, rows in passes():
-            logs = (densities.T @ self.omega.T).clamp_(min=TINY).log_()
-            scores.index_add_(0, groups, logs.mul_(rows))
-        return self.place_by(scores)
-
-    def place_by(self, log_likelihoods: Tensor) -> Placed:
-        """From each group's log-likelihood under each weight vector (B, K)."""
-        scores = log_likelihoods + self.pi.log()
+    def place(self, groups: NewGroups) -> Placed:
+        scores = groups.log_likelihoods(self.omega) + self.pi.log()
         # Always label with the likeliest reported group cluster, even if none fits the group well.
         reported = scores.masked_fill(self.cluster_overlap.sum(1) == 0, -torch.inf).softmax(1)
         return Placed(scores.softmax(1) @ self.omega, reported @ shares(self.cluster_overlap))
@@ -92,14 +128,10 @@ class GroupWeights:
 
     drawn_for = of_groups
 
-    def place(self, n_groups: int, passes: Passes) -> Placed:
+    def place(self, groups: NewGroups) -> Placed:
         """A new group's weights are fitted to its rows under their prior."""
-        weights = shares(self.new_group_prior).expand(n_groups, -1)
-        for _ in range(NEW_GROUP_STEPS):
-            counts = self.new_group_prior.repeat(n_groups, 1)
-            for groups, densities, rows in passes():
-                counts.index_add_(0, groups, rows * shares(densities.T * weights[groups]))
-            weights = shares(counts)
+        prior = self.new_group_prior
+        weights = fit_group_weights(groups.n_groups, prior, groups.likelihoods, NEW_GROUP_STEPS)
         return Placed(weights, weights[:, :0])
 
     def draw_groups(self, n_groups: int) -> tuple[Tensor | None, Tensor]:
@@ -174,12 +206,14 @@ class Mixture:
 
     def densities(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Predictive densities (L, n) with each row's largest scaled to 1, and that log scale."""
-        return scaled(*self.log_densities(rows))
+        logs, base = self.log_densities(rows)
+        scale = logs.amax(0)
+        return logs.sub_(scale).clamp_(min=LOG_SMALL).exp_(), scale + base
 
     def log_densities(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Each atom's predictive log-density, as its own part (L, n) and a common one (n,)."""
-        own = self.family.log_predictive(self.statistics, self.family.encode(rows))
-        return own, self.family.log_base(rows)
+        logs = self.family.log_predictive(self.statistics, self.family.encode(rows))
+        return logs, self.family.log_base(rows)
 
     def marginal_densities(self, atoms: Parameters, feature: int, grid: Tensor) -> Tensor:
         """Each drawn atom's density of one feature: (L, G)."""
@@ -193,12 +227,6 @@ class Draw(NamedTuple):
     atoms: Parameters
 
 
-def scaled(logs: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
-    """`Mixture.densities`, from its `log_densities`. The first is overwritten."""
-    scale = logs.amax(0)
-    return logs.sub_(scale).clamp_(min=LOG_SMALL).exp_(), scale + base
-
-
-def lump_tail(weights: Tensor, held: int) -> Tensor:
-    """The first `held` columns, and the sum of the others."""
-    return torch.cat([weights[..., :held], weights[..., held:].sum(-1, keepdim=True)], -1)
+def lump_tail(weights: Tensor, n_kept: int) -> Tensor:
+    """The first `n_kept` columns, and the sum of the others."""
+    return torch.cat([weights[..., :n_kept], weights[..., n_kept:].sum(-1, keepdim=True)], -1)

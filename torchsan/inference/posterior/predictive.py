@@ -1,238 +1,194 @@
 """Scoring rows under an average of mixtures, a run of groups at a time."""
 
 import math
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial, reduce
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.llvm.sweep import Scorer, Span, assign, score_groups
+from torchsan.backends.interface import Backend, Span, Term, times_one
+from torchsan.backends.selection import choose
+from torchsan.backends.torch.sweep import TorchBackend
 from torchsan.common.floors import SMALL
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.rows import SMALL_CHUNK_ROWS, offsets_of
-from torchsan.inference.engine import gpu_trials
-from torchsan.inference.engine.fused import groups_within
+from torchsan.data.holding.rows import SMALL_CHUNK_ROWS, Rows
 from torchsan.inference.posterior.labels import RowLabels
-from torchsan.inference.posterior.mixture import ClusteredWeights, Mixture, Placed, scaled, shares
+from torchsan.inference.posterior.mixture import Likelihoods, Mixture, Placed, shares
 from torchsan.inference.runtime.devices import Downloads, Placement
 from torchsan.inference.runtime.threads import spread
-from torchsan.kernels.quadratic import Term, Terms, batched, times_one
+from torchsan.kernels.family import Family
+from torchsan.kernels.quadratic import batched
 
-if TYPE_CHECKING:  # Triton may be absent
-    from torchsan.backends.triton.sweep import Rows
-
-CHUNK_CELLS = 1 << 22
+CHUNK_CELLS = 1 << 22  # of features, on the host
 NEW = -1  # in place of a fitted group's index
 
 # Sees each run of sorted rows with its probabilities of the reported atoms, (L*, n), on any thread.
 AtomObserver = Callable[[slice, Tensor], None]
 
 
-class Densities:
-    """Row densities, computed on the CPU. `mixtures` keep their weights on the same device."""
+@dataclass
+class Chunk:
+    """Some rows, and what is made of them once for all mixtures, which encode rows alike."""
 
+    span: Span
+    rows: Rows
+    family: Family
+    place: Placement
+
+    @cached_property
+    def encoded(self) -> Tensor:
+        return self.place.put(self.family.encode(self.rows))
+
+    @cached_property
+    def log_base(self) -> Tensor:
+        return self.place.put(self.family.log_base(self.rows))
+
+
+class Predictive:
+    """One mixture's posterior predictive log-densities, as a backend takes them.
+
+    Where they are a sum of `Term`s the backend works them out. Otherwise it is given them.
+    """
+
+    def __init__(self, mixture: Mixture, place: Placement, n_rows: int, has_gaps: bool) -> None:
+        self.mixture = mixture
+        family = mixture.family
+        self.n_atoms = len(mixture.statistics)
+        terms = None
+        if type(mixture) is Mixture and family.fuses and not has_gaps:
+            terms = family.predictive_terms(mixture.statistics)
+        self.has_terms = terms is not None
+        self.predictor = None
+        if terms is None:
+            terms = [Term(times_one(range(1)), mixture.statistics.new_zeros(self.n_atoms, 1))]
+            if not place.on_host:
+                self.predictor = family.predictor(mixture.statistics, place.put)
+        longest = max((term.pairs for term in terms), key=len)
+        self.backend: Backend = choose(place, longest, self.n_atoms, n_rows)
+        self.scorer = self.backend.scorer(terms)
+
+    def assign(self, chunk: Chunk, omega: Tensor) -> tuple[Tensor, Tensor]:
+        """Under the groups' weights (B, L): log-densities (n,), and ξ (L, n)."""
+        block, logits, log_base = self._arguments(chunk, chunk.span._replace(weights=None))
+        xi = omega.new_empty(self.n_atoms, chunk.span.n_rows)
+        log_omega = omega.clamp(min=SMALL).log()
+        assigned = self.scorer.assign(
+            block, log_omega, extra_logits=logits, sums=False, by_row=True, xi=xi
+        )
+        return assigned.log_normalisers + log_base, xi
+
+    def score_groups(self, chunk: Chunk, omega: Tensor) -> Tensor:
+        block, logits, _ = self._arguments(chunk, chunk.span)
+        return self.scorer.score_groups(block, omega, logits)
+
+    def _arguments(self, chunk: Chunk, span: Span) -> tuple[Any, Tensor | None, Tensor]:
+        """The block, any logits (L, n) that the terms leave out, and what all atoms share (n,)."""
+        if self.has_terms:
+            return self.backend.prepare(span, chunk.encoded), None, chunk.log_base
+        if self.predictor is None:
+            logits, log_base = self.mixture.log_densities(chunk.rows)
+        else:
+            logits = self.predictor(chunk.encoded)
+            log_base = chunk.log_base
+        logits = logits.detach().double()
+        return self.backend.prepare(span, logits[:0]), logits, log_base
+
+
+def responsibilities(mixture: Mixture, rows: Rows, groups: np.ndarray) -> Tensor:
+    """ξ (L, n) of a sample of rows from the fitted `groups` (n,), in any order."""
     place = Placement()
-
-    def __init__(self, mixtures: Sequence[Mixture], data: GroupedData) -> None:
-        self.mixtures, self.data = mixtures, data
-        width = mixtures[0].statistics.shape[1]
-        self.chunk_rows = int(np.clip(CHUNK_CELLS // width, 64, 2 * SMALL_CHUNK_ROWS))
-
-    @staticmethod
-    def at(place: Placement, mixtures: Sequence[Mixture], data: GroupedData) -> "Densities":
-        """On this device, unless the kernel, a user's program or gaps call for the host."""
-        plain, family = type(mixtures[0]) is Mixture, mixtures[0].family
-        if plain and family.predicts_on_device and not (place.double().on_host or data.has_gaps):
-            kind = TritonDensities if _triton_scores(place, mixtures, data) else DeviceDensities
-            return kind(mixtures, data, place.double())
-        fuses = plain and family.fuses and place.backend != "torch"
-        return (FusedDensities if fuses else Densities)(mixtures, data)
-
-    def __call__(self, mixture: int, chunk: slice) -> tuple[Tensor, Tensor]:
-        """As `Mixture.densities`."""
-        return self.mixtures[mixture].densities(self.data.rows(chunk))
-
-    def mixed(
-        self, mixture: int, omega: Tensor, groups: slice, chunk: slice
-    ) -> tuple[Tensor, Tensor]:
-        """Under a run's weights (B, L): log-densities (n,), and the atoms' probabilities (L, n)."""
-        joint, scale = self(mixture, chunk)
-        joint *= omega.clamp(min=SMALL).T[:, self._owners(groups, chunk)]
-        total = joint.sum(0)
-        return total.log() + scale, joint.div_(total)
-
-    def placed(self, mixture: int, groups: slice, chunks: list[slice]) -> Placed:
-        """A run's groups, taken as new."""
-
-        def passes() -> Iterable[tuple[Tensor, Tensor, Tensor | float]]:
-            for chunk in chunks:
-                own = self.data.weights_of(chunk)
-                rows = 1.0 if own is None else self.place.put(torch.tensor(own[:, None]))
-                yield self._owners(groups, chunk), self(mixture, chunk)[0], rows
-
-        again = partial(iter, list(passes())) if len(chunks) == 1 else passes
-        return self.mixtures[mixture].weights.place(groups.stop - groups.start, again)
-
-    def _owners(self, groups: slice, chunk: slice) -> Tensor:
-        """Each row's group (n,), counted from the run's first."""
-        return self.place.put(torch.from_numpy(self.data.chunk_groups(chunk) - groups.start))
+    predictive = Predictive(mixture, place, len(groups), bool(np.isnan(rows.values).any()))
+    chunk = Chunk(Span.whole(np.arange(len(groups) + 1)), rows, mixture.family, place)
+    return predictive.assign(chunk, mixture.weights.of_groups(torch.tensor(groups)))[1]
 
 
-class FusedDensities(Densities):
-    """By the compiled pass. What it has no `Term` for, the family scores and hands to it."""
+class Densities:
+    """The data's rows under some mixtures, whose weights are moved to the same device.
 
-    def __init__(self, mixtures: Sequence[Mixture], data: GroupedData) -> None:
-        super().__init__(mixtures, data)
-        terms = (
-            None if data.has_gaps else x.family.predictive_terms(x.statistics) for x in mixtures
-        )
-        self._scorers = [own and _scorer(own) for own in terms]
+    That is the host if the kernel, a user's program or gaps call for it.
+    """
 
-    def mixed(
-        self, mixture: int, omega: Tensor, groups: slice, chunk: slice
-    ) -> tuple[Tensor, Tensor]:
-        own, span, scorer, more = self._task(mixture, groups, chunk)
-        xi, log_omega = np.empty((omega.shape[1], span.n_rows)), omega[own].clamp(min=SMALL).log()
-        out = assign(
-            span, scorer, log_omega.numpy(), more_logits=more, xi=xi, by_row=True, sums=False
-        )
-        base = self.mixtures[mixture].family.log_base(self.data.rows(chunk))
-        return torch.from_numpy(out.log_normalisers) + base, torch.from_numpy(xi)
-
-    def placed(self, mixture: int, groups: slice, chunks: list[slice]) -> Placed:
-        if not isinstance(weights := self.mixtures[mixture].weights, ClusteredWeights):
-            return super().placed(mixture, groups, chunks)
-        scores = np.zeros((groups.stop - groups.start, len(weights.pi)))
-        for chunk in chunks:
-            own, span, scorer, more = self._task(mixture, groups, chunk)
-            span = Span(span.encoded, span.offsets, self.data.weights_of(chunk))
-            scores[own] += score_groups(span, scorer, weights.omega.numpy(), more)
-        return weights.place_by(torch.from_numpy(scores))
-
-    def _task(
-        self, mixture: int, groups: slice, chunk: slice
-    ) -> tuple[slice, Span, Scorer, np.ndarray | None]:
-        family, statistics = self.mixtures[mixture].family, self.mixtures[mixture].statistics
-        own, offsets = groups_within(self.data.offsets[groups.start : groups.stop + 1], chunk)
-        encoded = family.encode(self.data.rows(chunk))
-        if scorer := self._scorers[mixture]:
-            return own, Span(encoded.numpy(), offsets), scorer, None
-        nothing = Scorer(times_one(range(1)), np.zeros((len(statistics), 1)), np.float64)
-        logs = family.log_predictive(statistics, encoded)
-        return own, Span(encoded[:0].numpy(), offsets), nothing, logs.numpy()
-
-
-def _scorer(terms: Terms) -> Scorer:
-    terms = sorted(terms, key=lambda term: term.power is None)
-    powers = np.array([term.power.numpy() for term in terms if term.power is not None], ndmin=2)
-    bounds = offsets_of(np.array([len(x.pairs) for x in terms if x.power is not None], int))
-    natural = torch.cat([term.coefficients for term in terms], 1).numpy()
-    pairs = np.vstack([term.pairs for term in terms])
-    return Scorer(pairs, natural, np.float64, bounds, powers[: len(bounds) - 1])
-
-
-class DeviceDensities(Densities):
-    def __init__(self, mixtures: Sequence[Mixture], data: GroupedData, place: Placement) -> None:
-        put, (n_atoms, width) = place.put, mixtures[0].statistics.shape
-        self.place, self.data = replace(place, n_scored=n_atoms), data
-        self.chunk_rows = self.place.block_rows(width) // 2
-        self._predictors = [each.family.predictor(each.statistics, put) for each in mixtures]
-        self.mixtures = [
-            replace(
-                each,
-                weights=type(each.weights)(*map(put, vars(each.weights).values())),
-                atom_overlap=put(each.atom_overlap),
-            )
-            for each in mixtures
+    def __init__(
+        self, mixtures: Sequence[Mixture], data: GroupedData, place: Placement | None = None
+    ) -> None:
+        place = (place or Placement()).double()
+        first = mixtures[0]
+        if type(first) is not Mixture or not first.family.predicts_on_device or data.has_gaps:
+            place = Placement(backend=place.backend)
+        self.place = place
+        self.data = data
+        self.mixtures = mixtures if place.on_host else [_moved(each, place) for each in mixtures]
+        self.predictives = [
+            Predictive(each, place, data.n_rows, data.has_gaps) for each in mixtures
         ]
-        self._latest: tuple[slice, Tensor, Tensor] | None = None
+        n_atoms, width = first.statistics.shape
+        if place.on_host:
+            self.chunk_rows = int(np.clip(CHUNK_CELLS // width, 64, 2 * SMALL_CHUNK_ROWS))
+        else:
+            footprint = TorchBackend(place).footprint(width, width, n_atoms, resident=False)
+            self.chunk_rows = place.block_rows(footprint) // 2
+        self._latest = threading.local()
 
-    def __call__(self, mixture: int, chunk: slice) -> tuple[Tensor, Tensor]:
-        encoded, base = self._encoded(chunk)
-        return scaled(self._predictors[mixture](encoded), base)
-
-    def _encoded(self, chunk: slice) -> tuple[Tensor, Tensor]:
-        """These rows' encoding (c, n) and `log_base` (n,), on the device."""
-        if self._latest is None or self._latest[0] != chunk:  # all mixtures encode rows alike
-            family, rows, put = self.mixtures[0].family, self.data.rows(chunk), self.place.put
-            self._latest = chunk, put(family.encode(rows)), put(family.log_base(rows))
-        return self._latest[1:]
-
-
-def _triton_scores(place: Placement, mixtures: Sequence[Mixture], data: GroupedData) -> bool:
-    """Whether these mixtures have terms for Triton's pass, and it gets such sums right here."""
-    if not (mixtures[0].family.fuses and gpu_trials.wanted(place, data.n_rows)):
-        return False
-    for mixture in mixtures:
-        if (terms := mixture.family.predictive_terms(mixture.statistics)) is None:
-            return False
-        pairs = max((term.pairs for term in terms), key=len)
-        if gpu_trials.choose_plan(place.double(), pairs, len(mixture.statistics)) is None:
-            return False
-    return True
+    def chunk(self, groups: slice, rows: slice) -> Chunk:
+        """These sorted rows of a run of groups, which its span counts from the run's first."""
+        if getattr(self._latest, "key", None) != (groups, rows):
+            offsets = self.data.offsets[groups.start : groups.stop + 1]
+            span = Span.within(offsets, rows, self.data.weights_of(rows))
+            family = self.mixtures[0].family
+            self._latest.chunk = Chunk(span, self.data.rows(rows), family, self.place)
+            self._latest.key = groups, rows
+        return self._latest.chunk
 
 
-class TritonDensities(DeviceDensities):
-    """By the sweep's kernels, so that no features are made in the card's memory."""
+def _moved(mixture: Mixture, place: Placement) -> Mixture:
+    weights = type(mixture.weights)(*map(place.put, vars(mixture.weights).values()))
+    return replace(mixture, weights=weights, atom_overlap=place.put(mixture.atom_overlap))
 
-    def __init__(self, mixtures: Sequence[Mixture], data: GroupedData, place: Placement) -> None:
-        super().__init__(mixtures, data, place)
-        self._terms = [
-            [self._scorer(term) for term in each.family.predictive_terms(each.statistics) or ()]
-            for each in mixtures
-        ]
 
-    def _scorer(self, term: Term) -> Callable[[Tensor], Tensor]:
-        from torchsan.backends.triton import sweep as gpu
+@dataclass
+class Run:
+    """Consecutive groups under one mixture, as `mixture.NewGroups`."""
 
-        features, put = gpu.Features(term.pairs, self.place.put), self.place.put
-        tiling = features.first_plan(len(term.coefficients)).scoring
-        score = features.scorer(put(term.coefficients), tiling)
-        if term.power is None:
-            return score
-        power = put(term.power[:, None])
-        return lambda x: score(x).clamp_(min=0).log1p_().mul_(power)
+    densities: Densities
+    predictive: Predictive
+    groups: slice
+    chunks: list[slice]
 
-    def mixed(
-        self, mixture: int, omega: Tensor, groups: slice, chunk: slice
-    ) -> tuple[Tensor, Tensor]:
-        from torchsan.backends.triton import sweep as gpu
+    @property
+    def n_groups(self) -> int:
+        return self.groups.stop - self.groups.start
 
-        own, rows, xi = self._scored(mixture, groups, chunk, None)
-        logs, _, _ = gpu.normalise(rows, xi, omega[own].clamp(min=SMALL).log())
-        base = self._encoded(chunk)[1]
-        return logs[: len(base)] + base, xi[:, : len(base)]
+    def log_likelihoods(self, omega: Tensor) -> Tensor:
+        scores = omega.new_zeros(self.n_groups, len(omega))
+        for rows in self.chunks:
+            chunk = self.densities.chunk(self.groups, rows)
+            scores[chunk.span.groups].add_(self.predictive.score_groups(chunk, omega))
+        return scores
 
-    def placed(self, mixture: int, groups: slice, chunks: list[slice]) -> Placed:
-        from torchsan.backends.triton import sweep as gpu
+    def likelihoods(self) -> Iterable[Likelihoods]:
+        if len(self.chunks) == 1:
+            return [self._only_chunk]
+        return map(self._likelihoods, self.chunks)
 
-        if not isinstance(weights := self.mixtures[mixture].weights, ClusteredWeights):
-            return super().placed(mixture, groups, chunks)
-        scores = self.place.zeros(groups.stop - groups.start, len(weights.pi))
-        for chunk in chunks:
-            own, rows, logits = self._scored(mixture, groups, chunk, self.data.weights_of(chunk))
-            scores[own].add_(gpu.score_groups(rows, logits, weights.omega))
-        return weights.place_by(scores)
+    @cached_property
+    def _only_chunk(self) -> Likelihoods:
+        return self._likelihoods(self.chunks[0])
 
-    def _scored(
-        self, mixture: int, groups: slice, chunk: slice, weights: np.ndarray | None
-    ) -> tuple[slice, "Rows", Tensor]:
-        """The chunk's groups within the run, its rows, and their log-densities (L, padded)."""
-        from torchsan.backends.triton import sweep as gpu
-
-        own, offsets = groups_within(self.data.offsets[groups.start : groups.stop + 1], chunk)
-        rows = gpu.Rows.of(
-            self._encoded(chunk)[0],
-            self.place.put(torch.tensor(offsets, dtype=torch.int32)),
-            None if weights is None else self.place.put(torch.tensor(weights)),
-            int(np.diff(offsets).max()),
-        )
-        return own, rows, reduce(Tensor.add_, (score(rows.x) for score in self._terms[mixture]))
+    def _likelihoods(self, rows: slice) -> Likelihoods:
+        place = self.densities.place
+        chunk = self.densities.chunk(self.groups, rows)
+        even = place.zeros(chunk.span.n_groups, self.predictive.n_atoms) + 1
+        _, xi = self.predictive.assign(chunk, even)
+        groups = torch.from_numpy(self.densities.data.chunk_groups(rows) - self.groups.start)
+        weights = chunk.span.weights
+        row_weights = None if weights is None else place.put(torch.tensor(weights))
+        return Likelihoods(xi.T.contiguous(), place.put(groups), row_weights)
 
 
 class Scores(NamedTuple):
@@ -253,16 +209,19 @@ def score(
     place: Placement | None = None,
 ) -> Scores:
     """`fitted` (J,) is each group's index among the fitted ones, or NEW."""
-    densities = Densities.at(place or Placement(), mixtures, data)
-    rows, log_density = RowLabels(data), data.allocate(np.float64)
+    densities = Densities(mixtures, data, place)
+    rows = RowLabels(data)
+    log_density = data.allocate(np.float64)
     group_totals = np.zeros(data.n_groups)
     clusters = torch.zeros(data.n_groups, n_clusters, dtype=torch.float64)
-    by_row, by_group = Downloads(), Downloads()
+    by_row = Downloads()
+    by_group = Downloads()
 
     def store(groups: slice, chunk: slice, logs: Tensor) -> None:
-        owners, log_density[chunk] = data.chunk_groups(chunk) - groups.start, logs.numpy()
+        log_density[chunk] = logs.numpy()
+        row_groups = data.chunk_groups(chunk) - groups.start
         weighted = data.weighted(chunk, logs.numpy())
-        group_totals[groups] += np.bincount(owners, weighted, groups.stop - groups.start)
+        group_totals[groups] += np.bincount(row_groups, weighted, groups.stop - groups.start)
 
     def fill(run: tuple[slice, list[slice]]) -> None:
         groups, chunks = run
@@ -276,9 +235,8 @@ def score(
             rows.record(chunk, atoms)
             by_row.later(partial(store, groups, chunk), logs)
 
-    pieces = runs(data, densities.chunk_rows)
-    shared = mixtures[0].thread_safe and densities.place.on_host
-    for _ in spread(fill, pieces) if shared else map(fill, pieces):
+    can_share = mixtures[0].thread_safe and densities.place.on_host
+    for _ in (spread if can_share else map)(fill, runs(data, densities.chunk_rows)):
         pass  # each run writes to its own groups and rows
     for downloads in by_row, by_group, rows.downloads:
         downloads.finish()
@@ -298,22 +256,29 @@ def place_groups(
     densities: Densities, mixture: int, groups: slice, chunks: list[slice], fitted: np.ndarray
 ) -> Placed:
     """A run's weights: as fitted for the known groups, and from their rows for the new ones."""
-    own, put, new = densities.mixtures[mixture].weights, densities.place.put, fitted == NEW
-    known = own.of_groups(put(torch.tensor(fitted).clamp(min=0)))
-    if not new.any():
+    weights = densities.mixtures[mixture].weights
+    put = densities.place.put
+    known = weights.of_groups(put(torch.tensor(fitted).clamp(min=0)))
+    is_new = fitted == NEW
+    if not is_new.any():
         return Placed(known, torch.zeros(()))
-    weights, clusters = densities.placed(mixture, groups, chunks)
-    return Placed(weights.where(put(torch.from_numpy(new))[:, None], known), clusters)
+    new = weights.place(Run(densities, densities.predictives[mixture], groups, chunks))
+    return Placed(new.weights.where(put(torch.from_numpy(is_new))[:, None], known), new.clusters)
 
 
 def score_rows(
-    densities: Densities, weights: list[Tensor], groups: slice, chunk: slice
+    densities: Densities, weights: list[Tensor], groups: slice, rows: slice
 ) -> tuple[Tensor, Tensor]:
     """Log-densities (n,), and probabilities of the reported atoms (L*, n), over all mixtures."""
-    total: tuple[Tensor, Tensor] | None = None
-    for i, (mixture, omega) in enumerate(zip(densities.mixtures, weights, strict=True)):
-        logs, xi = densities.mixed(i, omega, groups, chunk)
-        atoms = batched(shares(mixture.atom_overlap).T[None], xi[None])[0]
-        total = (logs, atoms) if total is None else (total[0].logaddexp(logs), total[1].add_(atoms))
-    assert total is not None
-    return total[0] - math.log(len(weights)), total[1].div_(total[1].sum(0))
+    chunk = densities.chunk(groups, rows)
+
+    def score_one(mixture: Mixture, predictive: Predictive, omega: Tensor) -> tuple[Tensor, Tensor]:
+        logs, xi = predictive.assign(chunk, omega[chunk.span.groups])
+        return logs, batched(shares(mixture.atom_overlap).T[None], xi[None])[0]
+
+    scored = map(score_one, densities.mixtures, densities.predictives, weights)
+    log_density, atoms = next(scored)
+    for logs, more in scored:
+        log_density = log_density.logaddexp(logs)
+        atoms += more
+    return log_density - math.log(len(weights)), atoms.div_(atoms.sum(0))

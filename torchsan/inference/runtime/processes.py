@@ -17,10 +17,11 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
+from torchsan.backends.target import out_of_memory
 from torchsan.common.errors import InputError, ProcessError
 from torchsan.common.workers import ResultT
 from torchsan.inference.runtime import launch
-from torchsan.inference.runtime.devices import Placement, failure_of, out_of_memory, to_host
+from torchsan.inference.runtime.devices import Placement, failure_of, to_host
 
 LEAVING_SECONDS = 5
 _left = threading.Event()
@@ -44,9 +45,9 @@ class Processes:
     def leads(self) -> bool:
         return self.rank == 0
 
-    def share(self, n_rows: int) -> tuple[int, int]:
+    def share(self, n_rows: int) -> slice:
         """This process's run of the sorted rows: only the group at each end may be cut."""
-        return n_rows * self.rank // self.size, n_rows * (self.rank + 1) // self.size
+        return slice(n_rows * self.rank // self.size, n_rows * (self.rank + 1) // self.size)
 
     def sum(self, *totals: Tensor) -> tuple[Tensor, ...]:
         """Each tensor summed over the processes, in one exchange."""

@@ -1,0 +1,78 @@
+"""Choosing a backend. This is the only module that knows all three."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsan.backends.interface import ABSENT, Backend, SmallMatrices
+from torchsan.backends.llvm import matrices as llvm_matrices
+from torchsan.backends.llvm.sweep import LlvmBackend
+from torchsan.backends.target import HOST, Target
+from torchsan.backends.torch import matrices as torch_matrices
+from torchsan.backends.torch.sweep import TorchBackend
+
+# Fewer rows cannot fill a card. Their sweeps then take less time than Triton takes to compile.
+FEWEST_TRITON_ROWS = 1 << 17
+
+# `inference.backend`, for code that is given no `Target`: the kernels and the second fit.
+setting: ContextVar[str] = ContextVar("backend", default="auto")
+
+
+@contextmanager
+def using(name: str) -> Iterator[None]:
+    """Make this the `inference.backend` of all that runs inside."""
+    token = setting.set(name)
+    try:
+        yield
+    finally:
+        setting.reset(token)
+
+
+def choose(
+    target: Target,
+    pairs: np.ndarray,
+    n_atoms: int,
+    n_rows: int,
+    has_gaps: bool = False,
+    make_trial: Callable[[int], Callable[[Backend], Tensor]] | None = None,
+    resident: bool = False,
+) -> Backend:
+    """The backend for rows whose features are the products `pairs` (S, 2), if that has any.
+
+    On a GPU, `make_trial(n)` gives a sweep of the first n rows, by which the backends are timed.
+    """
+    if not len(pairs) or "torch" in (target.backend, setting.get()):
+        return TorchBackend(target)
+    if target.on_host:
+        return LlvmBackend(target)
+    is_worthwhile = target.backend == "fused" or n_rows >= FEWEST_TRITON_ROWS
+    if has_gaps or not (target.runs_triton and is_worthwhile and pairs.any()):
+        return TorchBackend(target)
+    if not resident:  # the host's reading then sets the pace, so tuning gains nothing
+        n_rows = min(n_rows, FEWEST_TRITON_ROWS)
+    try:
+        from torchsan.backends.triton.tuning import tuned
+
+        verdict = tuned(target, pairs, n_atoms, make_trial, n_rows)
+    except ImportError:
+        verdict = ABSENT
+    if isinstance(verdict, Backend):
+        return verdict
+    target.note(f"Some sweeps used torch's operators, since {verdict}.")
+    return TorchBackend(target)
+
+
+def host_backend(dtype: torch.dtype = torch.float64) -> Backend:
+    """For `Terms` on the CPU."""
+    kind = TorchBackend if setting.get() == "torch" else LlvmBackend
+    return kind(Target(HOST, dtype))
+
+
+def small_matrices(device: torch.device = HOST) -> SmallMatrices:
+    if device.type == "cpu" and setting.get() != "torch":
+        return llvm_matrices
+    return torch_matrices

@@ -1,0 +1,1 @@
+"""The sweep by torch's operators, for any kernel and any device."""
