@@ -4,6 +4,7 @@ import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ class Target:
     backend: str = "auto"  # as `inference.backend`
     notes: list[str] = field(default_factory=list, compare=False)  # for the user; copies share it
 
-    @property
+    @cached_property
     def on_host(self) -> bool:
         return self.device.type == "cpu"
 
@@ -27,15 +28,18 @@ class Target:
     def runs_triton(self) -> bool:
         return self.device.type == "cuda"
 
-    @property
+    @cached_property
     def sum_dtype(self) -> torch.dtype:
         """Sums over many rows are in float64 wherever the device has it."""
         return torch.float64 if has_double(self.device) else torch.float32
 
     def put(self, values: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """The tensor on the device, without waiting. Floats take `dtype`, by default our own."""
-        if values.is_floating_point():
-            values = values.to(dtype or self.dtype)
+        dtype = dtype or self.dtype
+        if values.dtype != dtype and values.is_floating_point():
+            values = values.to(dtype)
+        if self.on_host and values.is_cpu:
+            return values
         # Only CUDA is done with the source when the call returns.
         return values.to(self.device, non_blocking=self.device.type not in ("cpu", "mps"))
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import math
 import os
 import struct
 import threading
@@ -39,10 +40,11 @@ def processor() -> Processor:
     features = ""
     with suppress(RuntimeError):  # some systems do not say, and the name then implies them
         features = llvm.get_host_cpu_features().flatten()
-    has = features.split(",")
     on_arm = llvm.get_process_triple().startswith(("aarch64", "arm64"))
-    width = 64 if "+avx512f" in has else 32 if "+avx2" in has else 16
-    return Processor(llvm.get_host_cpu_name(), features, width, 32 if width == 64 or on_arm else 16)
+    if "+avx512f" in features.split(","):
+        return Processor(llvm.get_host_cpu_name(), features, vector_bytes=64, registers=32)
+    vector_bytes = 32 if "+avx2" in features.split(",") else 16
+    return Processor(llvm.get_host_cpu_name(), features, vector_bytes, 32 if on_arm else 16)
 
 
 def lanes(dtype: Any) -> int:
@@ -51,7 +53,7 @@ def lanes(dtype: Any) -> int:
 
 def workspace(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector lies across two."""
-    raw = np.zeros(int(np.prod(shape)) * np.dtype(dtype).itemsize + 64, np.uint8)
+    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
     skipped = -raw.ctypes.data % 64
     return raw[skipped : skipped + len(raw) - 64].view(dtype).reshape(shape)
 
@@ -76,12 +78,15 @@ class Compiled:
         signature: list[tuple[np.dtype, int] | None] = []
         for argument in arguments:
             if isinstance(argument, np.ndarray):
-                words += argument.ctypes.data, *argument.shape, *argument.strides
+                words.append(argument.ctypes.data if argument.size else 0)
+                words += argument.shape
+                words += argument.strides
                 signature.append((argument.dtype, argument.ndim))
             else:
                 words.append(argument)
                 signature.append(None)
-        if (key := (processor(), tuple(signature))) not in self._loaded:
+        key = processor(), tuple(signature)
+        if key not in self._loaded:
             with _compiling:
                 self._loaded[key] = self._loaded.get(key) or self._load(key[1])
         self._loaded[key][0](struct.pack(f"{len(words)}q", *words))
@@ -91,15 +96,17 @@ class Compiled:
         target = llvmlite.__version__, llvm.get_process_triple(), processor()
         what = _sources(), target, self.function.__name__, signature
         path = cache_folder() / hashlib.sha256(repr(what).encode()).hexdigest()[:32]
-        if (code := _read(path)) is None:
-            _write(path, code := _machine_code(self._written(signature)))
+        code = _read(path)
+        if code is None:
+            code = _machine_code(self._assembly(signature))
+            _write(path, code)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         address = engine.get_function_address("run")
         return ctypes.CFUNCTYPE(None, ctypes.c_char_p)(address), engine
 
-    def _written(self, signature: Signature) -> str:
+    def _assembly(self, signature: Signature) -> str:
         """LLVM's text for the function. Its one argument points to the words of `__call__`."""
         module = ir.Module()
         module.triple = llvm.get_process_triple()
@@ -159,7 +166,9 @@ def cache_folder() -> Path:
 def _read(path: Path) -> bytes | None:
     """The code, if it is there and whole. It follows its own checksum."""
     with suppress(OSError):
-        checksum, code = (stored := path.read_bytes())[:32], stored[32:]
+        stored = path.read_bytes()
+        checksum = stored[:32]
+        code = stored[32:]
         if hashlib.sha256(code).digest() == checksum:
             return code
     return None

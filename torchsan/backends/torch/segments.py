@@ -5,6 +5,7 @@ Adding a group's weights is then a broadcast, and its counts are a sum, both alo
 memory even when the segments are one row wide. Work on a block has the shape (P, L, width × t).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -32,6 +33,7 @@ class Block(NamedTuple):
     rows: np.ndarray  # (n,) on the host: each column's sorted row; padding repeats a real one
     real: np.ndarray  # (n,) on the host: false for padding
     empty: Tensor | None  # (d, n): 1 at each gap, if there are any
+    allocate: Callable[[tuple[int, ...]], Tensor]  # room for the logits
 
     def parts(self, values: Tensor) -> Tensor:
         """(..., n) viewed as (P, ..., n / P)."""
@@ -41,11 +43,14 @@ class Block(NamedTuple):
         """(P, ..., n / P) viewed as (P, ..., width, t)."""
         return values.view(*values.shape[:-1], -1, self.tile_groups.shape[1])
 
+    def groups_from(self, first_group: int) -> Tensor:
+        """Each segment's group (P, t), counted from this one."""
+        return self.tile_groups - first_group if first_group else self.tile_groups
+
     def fill(self, out: Tensor, by_group: Tensor, first_group: int = 0) -> Tensor:
         """Fill `out` (P, X, n / P) with each row's group's values, from `by_group` (X, groups)."""
-        groups = self.tile_groups - first_group if first_group else self.tile_groups
-        index = groups[:, None].expand(-1, len(by_group), -1)
-        by_segment = by_group.expand(len(groups), -1, -1).gather(2, index)
+        index = self.groups_from(first_group)[:, None].expand(-1, by_group.shape[0], -1)
+        by_segment = by_group.expand(index.shape[0], -1, -1).gather(2, index)
         self.tiles(out).copy_(by_segment[:, :, None])
         return out
 

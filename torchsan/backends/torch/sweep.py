@@ -1,6 +1,9 @@
 """The backend that uses only torch's operators. Logits are in base 2, since exp2 is cheaper."""
 
+import math
+import threading
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,7 +33,24 @@ WORKING_COPIES = 24
 FEATURES_AT_ONCE = 128  # of a `Term`
 
 
+class Scratch(threading.local):
+    """Space that a thread's blocks reuse, since a host takes long to map fresh pages."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        self.space = torch.empty(0, dtype=dtype)
+
+    def __call__(self, shape: tuple[int, ...]) -> Tensor:
+        size = math.prod(shape)
+        if self.space.shape[0] < size:
+            self.space = self.space.new_empty(size)
+        return self.space[:size].view(shape)
+
+
 class TorchBackend(Backend):
+    @cached_property
+    def _scratch(self) -> Scratch:
+        return Scratch(self.target.dtype)
+
     def footprint(self, n_coordinates: int, width: int, n_atoms: int, resident: bool) -> Footprint:
         """Few enough rows to stay in a CPU's cache, or enough to fill a GPU."""
         most_rows = max(64, min(1 << 15, (1 << 21) // width)) if self.target.on_host else 1 << 19
@@ -57,7 +77,9 @@ class TorchBackend(Backend):
         features = (kernel or Polynomial).features(encoded)
         rows, real = layout.on_host
         mask = tensors["mask"].to(dtype)
-        return Block(layout.span, features, tensors["groups"], mask, rows, real, empty)
+        is_swept_often = kernel is not None and self.target.on_host
+        allocate = self._scratch if is_swept_often else mask.new_empty
+        return Block(layout.span, features, tensors["groups"], mask, rows, real, empty, allocate)
 
     def scorer(
         self, terms: Terms, kernel: Kernel | None = None, nesting: Nesting | None = None
@@ -131,11 +153,12 @@ class TorchScorer(Scorer):
     ) -> Assigned[Tensor]:
         logits = self._logits(block, log_weights, extra_logits)
         weighted, log_normalisers = self._normalise(logits, block)
-        totals = self._by_group(block, (log_normalisers * block.parts(block.mask))[:, None])
-        counts = statistics = lost = labels = probabilities = by_rows = NOT_ASKED_FOR
+        by_segment = block.by_tile((log_normalisers * block.parts(block.mask))[:, None])
         if sums:
-            counts = self._by_group(block, weighted)
-            statistics = self._statistics(block, weighted)
+            by_segment = torch.cat([by_segment, block.by_tile(weighted)])
+        by_group = self._by_group(block, by_segment)
+        statistics = self._statistics(block, weighted) if sums else NOT_ASKED_FOR
+        lost = labels = probabilities = by_rows = NOT_ASKED_FOR
         if merges is not None:
             lost = entropy_lost(weighted, *self.target.put(torch.from_numpy(merges.T)))
         if by_row or xi is not None:
@@ -147,7 +170,8 @@ class TorchScorer(Scorer):
                     values.flatten().index_select(0, columns)
                     for values in (*likeliest(weighted), log_normalisers)
                 )
-        return Assigned(counts, statistics, totals[:, 0], lost, by_rows, labels, probabilities)
+        totals = by_group[:, 0]
+        return Assigned(by_group[:, 1:], statistics, totals, lost, by_rows, labels, probabilities)
 
     def score_groups(
         self, block: Block, omega: Tensor, extra_logits: Tensor | None = None
@@ -157,7 +181,7 @@ class TorchScorer(Scorer):
         omega = omega.to(densities.dtype).clamp(min=2 ** LEAST_EXPONENT[densities.dtype])
         logs = torch.bmm(omega.expand(len(densities), -1, -1), densities).log_()
         logs.add_(log2_scale[:, None], alpha=LOG_2).mul_(block.parts(block.mask[None]))
-        return self._by_group(block, logs)
+        return self._by_group(block, block.by_tile(logs))
 
     def _logits(self, block: Block, log_weights: Tensor, extra_logits: Tensor | None) -> Tensor:
         log2_weights = (log_weights.T / LOG_2).to(self.target.dtype).contiguous()
@@ -195,20 +219,22 @@ class TorchScorer(Scorer):
         of_gaps = self.kernel.gaps().statistics(xi, self.natural, block.features, block.empty)
         return statistics + of_gaps
 
-    def _by_group(self, block: Block, values: Tensor) -> Tensor:
-        """Values (P, X, n / P) summed over each group's rows: (B, X)."""
-        by_segment = block.by_tile(values)
-        sums = self.target.zeros(len(by_segment), block.span.n_groups)
-        groups = block.tile_groups.flatten() - block.span.groups.start
-        return sums.scatter_add_(1, groups.expand_as(by_segment), by_segment.to(sums.dtype)).T
+    def _by_group(self, block: Block, by_segment: Tensor) -> Tensor:
+        """The segments' sums (X, P × t), added up for each group: (B, X)."""
+        groups = block.groups_from(block.span.groups.start).flatten().expand_as(by_segment)
+        sums = self.target.zeros(by_segment.shape[0], block.span.n_groups)
+        return sums.scatter_add_(1, groups, by_segment.to(sums.dtype)).T
 
 
 def log2_joint(
     block: Block, kernel: Kernel, natural: Tensor, log2_weights: Tensor, first_group: int = 0
 ) -> Tensor:
-    """log₂ of weights (L, groups from `first_group`) × densities: (P, L, n / P)."""
-    n_parts = len(block.tile_groups)
-    logits = block.mask.new_empty(n_parts, len(natural), len(block.mask) // n_parts)
+    """log₂ of weights (L, groups from `first_group`) × densities: (P, L, n / P).
+
+    This thread's next block may overwrite the result.
+    """
+    n_parts = block.tile_groups.shape[0]
+    logits = block.allocate((n_parts, natural.shape[0], len(block.rows) // n_parts))
     block.fill(logits, log2_weights, first_group)
     if block.empty is not None:
         of_gaps = kernel.gaps().log_density(natural, block.features, block.empty)

@@ -29,7 +29,9 @@ from torchsan.kernels.family import Family
 from torchsan.weights.law import WeightLaw
 
 # Smaller tables come down with a step's sums, since a second wait would cost more than they do.
-FEWEST_HELD_CELLS = 1 << 14
+FEWEST_DEVICE_CELLS = 1 << 14
+# With fewer counts, a few of torch's operators update ρ sooner than a backend can be set up.
+FEWEST_SWEPT_CELLS = 1 << 12
 
 
 class BoundModel(NamedTuple):
@@ -104,9 +106,8 @@ class Factors:
 
     def assign_groups(self, counts: Tensor) -> Tensor:
         """The update of ρ (J, K'), step 1, from the groups' counts (J, L'), on their device."""
-        log_pi, log_omega = (
-            x.to(counts.device, non_blocking=True) for x in (self.log_pi, self.log_omega)
-        )
+        log_pi = self.log_pi.to(counts.device, non_blocking=True)
+        log_omega = self.log_omega.to(counts.device, non_blocking=True)
         rho = torch.addmm(log_pi, counts, log_omega.T).softmax(1)
         return torch.threshold_(rho, NEGLIGIBLE, 0.0)
 
@@ -152,10 +153,12 @@ class State:
         return cls(bound, rho, counts, statistics, -torch.inf, 0.0, *ids)
 
     def replace(self, **changes: Any) -> "State":
-        fields = {
-            f"held_{key}" if key in ("rho", "counts") else key: x for key, x in changes.items()
-        }
-        return replace(self, known_sums=fields.pop("known_sums", None), **fields)
+        """`rho` and `counts` may be on any device. The `known_sums` are dropped unless given."""
+        for name in "rho", "counts":
+            if name in changes:
+                changes[f"held_{name}"] = changes.pop(name)
+        changes.setdefault("known_sums", None)
+        return replace(self, **changes)
 
     @cached_property
     def rho(self) -> Tensor:
@@ -222,7 +225,7 @@ class State:
         """The state after the updates of ξ and then ρ: steps 2 and 1."""
         totals = self.sweep(blocks, q, observer)
         state = self.with_rows(totals, blocks)
-        if not totals.counts.is_cpu:
+        if not totals.counts.is_cpu or totals.counts.numel() < FEWEST_SWEPT_CELLS:
             return state.with_groups(q.assign_groups(totals.counts), blocks)
         rho, sizes, by_cluster, entropy = sweep_groups(
             blocks.placement, totals.counts, q.log_pi, q.log_omega
@@ -240,7 +243,7 @@ class State:
             return self.replace(rho=rho)
         counts = self.held_counts
         sums = rho.sum(0), rho.T @ counts, _entropy(rho)
-        if FEWEST_HELD_CELLS <= rho.numel() + counts.numel() <= blocks.most_device_cells:
+        if FEWEST_DEVICE_CELLS <= rho.numel() + counts.numel() <= blocks.most_device_cells:
             sizes, by_cluster, entropy = to_host(*sums)
         else:
             rho, counts, sizes, by_cluster, entropy = to_host(rho, counts, *sums)

@@ -178,6 +178,8 @@ class Total:
 
     def add(self, term: Tensor, rows: slice | None = None) -> None:
         """Add to the whole sum, or to these of its rows."""
+        if term.shape == self.sum.shape:
+            rows = None
         total = self.sum if rows is None else self.sum[rows]
         if self.error is None:
             total += term
