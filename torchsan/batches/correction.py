@@ -18,12 +18,12 @@ from torchsan.batches.nesting import kind_shifts
 from torchsan.batches.offsets import Rows, Template, holds, learn, populations_of
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import coded
+from torchsan.common.kmeans import squared_distances
 from torchsan.common.text import printable, some
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Coded
 from torchsan.inference.engine.starts import filled
 from torchsan.metaclusters.checks import Fence, membership
-from torchsan.metaclusters.kinds import squared_distances
 from torchsan.metaclusters.smooth import Pieces
 from torchsan.metaclusters.space import ENDS, MOST_DIMENSIONS
 

@@ -7,6 +7,7 @@ show something that several batches share. Taking that off would erase it.
 import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.kmeans import squared_distances
 from torchsan.metaclusters import kinds
 from torchsan.metaclusters.checks import membership
 
@@ -28,7 +29,7 @@ def kind_shifts(
         return None
     if len(counts) < 2:  # every group spans batches, so a batch is in no kind
         return None
-    sets = kinds.squared_distances(of_groups, centres).argmin(1)
+    sets = squared_distances(of_groups, centres).argmin(1)
     tree = kinds.Tree(kinds.place_groups(counts, np.eye(counts.shape[1])), 0)
     by_mix = kinds.find_kinds(tree, noise=float(np.median(16 * counts.sum(1)) ** -0.5))
     together = (membership(sets).T @ membership(by_mix)).toarray() > 0

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from torchsan.backends.interface import Span
+from torchsan.common.kmeans import kmeans_labels
 from torchsan.data.holding.rows import offsets_of
 from torchsan.metaclusters import populations
 from torchsan.metaclusters.checks import membership
@@ -22,9 +23,7 @@ from torchsan.metaclusters.smooth import (
     Points,
     e_step,
     fit_pieces,
-    kmeans,
     likeliest,
-    nearest,
     pieces_of,
 )
 
@@ -146,9 +145,7 @@ def _climb(
 ) -> tuple[Template, np.ndarray]:
     """EM for the pieces and the offsets in turn, from k-means."""
     points, n_pieces = rows.points(offsets), max(2, min(n_pieces, len(rows.values) // ROWS_A_PIECE))
-    pieces, _, counts = fit_pieces(
-        points, nearest(points.values, kmeans(points.values, n_pieces, rng)), 0
-    )
+    pieces, _, counts = fit_pieces(points, kmeans_labels(points.values, n_pieces, rng), 0)
     template, counts = Template(pieces, 1.0), 0 * counts
     for _ in range(STEPS):
         xi = np.empty((len(template.shares), len(rows.values)))

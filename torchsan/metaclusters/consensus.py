@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsan.backends.interface import Terms
 from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.kmeans import kmeans, kmeans_labels, nearest
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.runtime.threads import spread
 from torchsan.metaclusters import populations, stability
@@ -19,9 +20,7 @@ from torchsan.metaclusters.smooth import (
     Points,
     fit_pieces,
     indicators,
-    kmeans,
     likeliest,
-    nearest,
 )
 from torchsan.metaclusters.space import Space, as_points, coordinates
 
@@ -91,7 +90,7 @@ def find_consensus(
     rng = np.random.default_rng(SUMMARY_SEED)
     n_pieces = max(PIECES, round(PIECES_AN_ATOM * most_atoms))
     space, everyone = as_points(posterior, sample, rng)
-    neighbourhoods = nearest(everyone.values, kmeans(everyone.values, 2 * n_pieces, rng))
+    neighbourhoods = kmeans_labels(everyone.values, 2 * n_pieces, rng)
     odds = np.bincount(neighbourhoods)[neighbourhoods] ** -RARITY
     chosen, chances = _draw(odds, VOTING_ROWS, rng)
     voters, run_rows = everyone.take(chosen, 1 / chances), min(RUN_ROWS, RUN_SHARE * len(chosen))
@@ -100,7 +99,7 @@ def find_consensus(
     def run(rng: np.random.Generator) -> Run:
         own, own_chances = _draw(odds[chosen] / chances, int(np.ceil(run_rows)), rng)
         points = voters.take(own, voters.weights[own] / own_chances)
-        start = nearest(points.values, kmeans(points.values, n_pieces, rng))
+        start = kmeans_labels(points.values, n_pieces, rng)
         (sizes, means, covariances), _, counts = fit_pieces(points, start, STEPS)
         labels = likeliest(Pieces(sizes, means, covariances).scorer(), voters.values)
         evidence = sizes * len(chosen) / len(own) / run_length

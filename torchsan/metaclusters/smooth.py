@@ -12,9 +12,10 @@ import torch
 from torchsan.backends.interface import Span, Term, Terms
 from torchsan.backends.selection import host_backend, small_matrices
 from torchsan.common.floors import IMPOSSIBLE
+from torchsan.common.kmeans import kmeans as kmeans
+from torchsan.common.kmeans import nearest as nearest
 from torchsan.data.holding.rows import offsets_of
 
-SEEDING_ROWS, SEEDING_TRIES, LLOYD_STEPS = 4000, 3, 8
 # A piece's covariance is shrunk toward the pooled one, by this many rows for each dimension.
 BORROWED_ROWS = 4
 # It is then scaled by OWN_SHAPE, and ROUND_SHAPE × the mean variance is added to its diagonal.
@@ -112,31 +113,6 @@ def likeliest(terms: Terms, values: np.ndarray, xi: np.ndarray | None = None) ->
         xi=None if xi is None else torch.from_numpy(xi),
     )
     return assigned.labels.numpy().astype(int)
-
-
-def kmeans(values: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
-    """At most k centres of the rows (n, r), by greedy k-means++ and a few of Lloyd's steps."""
-    values = values[rng.permutation(len(values))[:SEEDING_ROWS]]
-    squares, chosen = np.square(values).sum(1), [0]
-    distances = np.square(values - values[0]).sum(1)
-    for _ in range(k - 1):
-        running = distances.cumsum()
-        tries = running.searchsorted(rng.random(SEEDING_TRIES) * running[-1])
-        tries = tries.clip(max=len(values) - 1)
-        after = (squares[tries, None] + squares - 2 * values[tries] @ values.T).clip(0, distances)
-        best = after.sum(1).argmin()
-        distances, chosen = after[best], [*chosen, tries[best]]
-    centres = values[chosen]
-    for _ in range(LLOYD_STEPS):
-        members = indicators(nearest(values, centres))
-        centres = members @ values / members.sum(1, keepdims=True)
-    return centres
-
-
-def nearest(values: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """Each row's centre (n,). Centres without rows are skipped in the numbering."""
-    labels = (values @ centres.T - np.square(centres).sum(1) / 2).argmax(1)
-    return ((np.bincount(labels) > 0).cumsum() - 1)[labels]
 
 
 def indicators(labels: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import pdtr
 
+from torchsan.common.kmeans import kmeans_labels
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.dips import join_unless_dipped
 from torchsan.metaclusters.smooth import (
@@ -17,9 +18,7 @@ from torchsan.metaclusters.smooth import (
     Pieces,
     Points,
     indicators,
-    kmeans,
     likeliest,
-    nearest,
 )
 
 MOST_HILLS, ROWS_A_HILL = 4, 30
@@ -93,7 +92,7 @@ def _hills(
         own = known.take(rows := labels == label, known.weights[labels == label])
         parts = np.zeros(len(own.values), int)
         if (k := min(MOST_HILLS, len(parts) // ROWS_A_HILL)) > 1:
-            parts = join_unless_dipped(own, nearest(own.values, kmeans(own.values, k, rng)))
+            parts = join_unless_dipped(own, kmeans_labels(own.values, k, rng))
         hills[rows] = len(of_hill) + parts
         of_hill += [label] * (parts.max() + 1)
     return hills, np.array(of_hill)

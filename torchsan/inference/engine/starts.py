@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchsan.common.floors import TINY
+from torchsan.common.kmeans import kmeans_labels
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows, rows_at
 from torchsan.inference.engine import cavi
@@ -17,7 +18,6 @@ from torchsan.kernels.family import Family, encode_around_gaps
 
 SAMPLE_ROWS = 8192
 SAMPLE_CELLS = 1 << 23
-LLOYD_STEPS, SEED_DRAWS = 5, 4
 DONORS, NEAREST = 512, 6
 
 
@@ -37,33 +37,8 @@ def encode_filled(data: GroupedData, family: Family, index: np.ndarray) -> Tenso
 
 
 def kmeans(points: Tensor, n_centres: int, rng: np.random.Generator) -> Tensor:
-    """Labels (n,) for points (n, c) from k-means++ and a few of Lloyd's steps; none is unused."""
-    pool = points[rng.permutation(len(points))[:SAMPLE_ROWS]]
-    centres = pool[_seeds(pool, n_centres, rng)]
-    for _ in range(LLOYD_STEPS):
-        labels = _nearest(pool, centres)
-        sizes = labels.bincount(minlength=len(centres))
-        sums = torch.zeros_like(centres).index_add_(0, labels, pool)
-        centres = (sums / sizes[:, None])[sizes > 0]
-    return _nearest(points, centres).unique(return_inverse=True)[1]
-
-
-def _seeds(pool: Tensor, n_centres: int, rng: np.random.Generator) -> list[int]:
-    """Greedy k-means++: each seed is the best of a few draws, so that fewer land on outliers."""
-    chosen, distance = [0], (pool - pool[0]).square().sum(1)
-    while len(chosen) < n_centres and distance.sum() > 0:
-        cumulative = distance.cumsum(0)
-        levels = cumulative[-1] * torch.from_numpy(1 - rng.random(SEED_DRAWS))
-        drawn = torch.searchsorted(cumulative, levels)
-        after = torch.cdist(pool[drawn], pool, compute_mode="donot_use_mm_for_euclid_dist")
-        after = after.square_().minimum(distance)
-        best = after.sum(1).argmin()
-        chosen, distance = [*chosen, int(drawn[best])], after[best]
-    return chosen
-
-
-def _nearest(points: Tensor, centres: Tensor) -> Tensor:
-    return torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2).argmin(1)
+    """`kmeans_labels` for a tensor."""
+    return torch.from_numpy(kmeans_labels(points.numpy(), n_centres, rng))
 
 
 def hard_statistics(family: Family, encoded: Tensor, weights: Tensor) -> Tensor:
