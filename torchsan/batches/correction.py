@@ -6,8 +6,7 @@ its offset only if that is no larger than the anchored ones are. What several ba
 `nesting` takes for a kind, is left in the rows.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Self
 
@@ -15,27 +14,33 @@ import numpy as np
 import polars as pl
 
 from torchsan.batches.nesting import kind_shifts
-from torchsan.batches.offsets import Rows, Template, holds, learn, populations_of
+from torchsan.batches.offsets import BatchRows, Template, holds, learn_template, populations_of
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import coded
+from torchsan.common.floors import TINY
 from torchsan.common.kmeans import squared_distances
 from torchsan.common.text import printable, some
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Coded
+from torchsan.formats import components as stored
 from torchsan.inference.engine.starts import filled
 from torchsan.metaclusters.checks import Fence, membership
 from torchsan.metaclusters.smooth import Pieces
 from torchsan.metaclusters.space import ENDS, MOST_DIMENSIONS
 
-LEARNING_ROWS, LEARNING_BATCHES = 6000, 60
-REGISTERED_ROWS, MOST_ROWS = 30_000, 2000  # in all if the batches are few, and from each
-FEWEST_ROWS = 100  # from each, however many there are
-ROWS_AT_ONCE, BATCHES_AT_ONCE = 1 << 15, 500
-REACH = 1.5  # times the largest anchored offset
+# The template is learned from this many rows, of at most this many batches.
+LEARNING_ROWS = 6000
+LEARNING_BATCHES = 60
+# The batches' offsets are found from this many rows in all, within these limits for each.
+REGISTERED_ROWS = 30_000
+ROWS_A_BATCH = 100, 2000
+ROWS_AT_ONCE = 1 << 15
+REACH_MARGIN = 1.5  # times the largest anchored offset
 STANDARD_ERRORS = 3  # of an offset, by which it must differ from another
 # What became of a batch's offset.
-REMOVED, SHRUNK, LEFT = STATES = "removed", "shrunk", "not removed"
+REMOVED, SHRUNK, LEFT = STATES = stored.BATCH_STATES
 SPANNING = -1  # in place of the batch of a group whose rows are in several
+UNSHARED = -1  # in place of a population that only one batch holds
 NO_BATCHES = (
     "These rows name no batch. A group that the fit knows stays in its batch, unless its rows "
     "contradict the fit. Any other counts as a new batch. To name them, give data.batch, or the "
@@ -56,87 +61,109 @@ class Correction:
     centre: np.ndarray  # (c,)
     axes: np.ndarray  # (c, r): a row's place is (row − centre) @ axes
     template: Template | None = None  # None if no batch is anchored
-    of_piece: np.ndarray | None = None  # (M,): each of its pieces' population
-    reach: float = 0.0
+    component_populations: np.ndarray | None = None  # (M,): of the template, or UNSHARED
+    reach: float = 0.0  # the longest offset that is removed from a batch that is not anchored
     # (k, r): the shifts of the kinds that the batches are nested in. None if they are in none.
     kind_shifts: np.ndarray | None = None
-    # How far a fitted group's own offset may lie from its batch's. None in an earlier format.
-    group_scatter: float | None = None
+    group_scatter: float = 0.0  # how far a fitted group's own offset may lie from its batch's
 
     @classmethod
     def of(cls, data: GroupedData, features: list[int]) -> Self:
         """For data that has batches."""
         assert data.batches is not None
-        n_batches, rng = len(data.batches.names), np.random.default_rng(SUMMARY_SEED)
-        blank = cls(
-            data.batches.column,
-            np.array(data.batches.names),
-            np.zeros((n_batches, data.n_features)),
-            np.full(n_batches, STATES.index(LEFT)),
-            data.batches.of_groups(data.offsets),
-            np.array(features, int),
-            np.zeros(len(features)),
-            np.eye(len(features)),
+        n_batches = len(data.batches.names)
+        correction = cls(
+            column=data.batches.column,
+            names=np.array(data.batches.names),
+            offsets=np.zeros((n_batches, data.n_features)),
+            states=np.full(n_batches, STATES.index(LEFT)),
+            of_group=data.batches.of_groups(data.offsets),
+            features=np.array(features, int),
+            centre=np.zeros(len(features)),
+            axes=np.eye(len(features)),
         )
         present = np.flatnonzero(_sizes(data))
         if not features or len(present) < 2:
-            return blank
-        chosen = np.sort(rng.permutation(present)[:LEARNING_BATCHES])
+            return correction
+        rng = np.random.default_rng(SUMMARY_SEED)
+        correction = correction._with_template(data, present, rng)
+        if correction.template is None:
+            return correction
+        offsets, removed = correction._register(data, present)
+        correction = correction._with_group_effects(data, present, offsets, removed, rng)
+        return correction._with_offsets(present, offsets, removed)._shrunk(data)
+
+    def _with_template(
+        self, data: GroupedData, batches: np.ndarray, rng: np.random.Generator
+    ) -> Self:
+        """With its space, and with a template if two of these batches are anchored."""
+        chosen = np.sort(rng.permutation(batches)[:LEARNING_BATCHES])
         index = _sample(data, chosen, LEARNING_ROWS // len(chosen))
-        blank = replace(blank, **_space(filled(data.rows(index)).values[:, features]))
-        rows = blank._rows(data, index)
+        centre, axes = _space(filled(data.rows(index)).values[:, self.features])
+        correction = replace(self, centre=centre, axes=axes)
+        rows = correction._rows(data, index)
         for _ in range(2):  # again without the batches that would only blur the template
-            template, offsets = learn(rows, rng)
-            of_piece = populations_of(template, rows, offsets)
+            template, offsets = learn_template(rows, rng)
+            populations = populations_of(template, rows, offsets)
             offsets, counts = template.register(rows)
-            held = holds(counts, of_piece)
-            anchored = (held & (held.sum(0) > 1)).sum(1) >= 2
+            is_held = holds(counts, populations)
+            is_shared = is_held.sum(0) > 1
+            anchored = (is_held & is_shared).sum(1) >= 2
             if anchored.sum() < 2:
-                return blank
-            reach = REACH * float(np.linalg.norm(offsets[anchored], axis=1).max())
+                return correction
             if anchored.all():
                 break
-            rows = rows.of(anchored)
-        # A population that only one batch holds anchors nothing.
-        of_piece = np.where((held.sum(0) > 1)[of_piece], of_piece, SPANNING)
-        learned = replace(blank, template=template, of_piece=of_piece, reach=reach)
-        offsets, states = learned._register(data, present)
-        groups = np.flatnonzero(blank.of_group >= 0)
-        groups = np.sort(rng.permutation(groups)[:LEARNING_BATCHES])
-        own, counts = learned._register_groups(data, groups)
-        places = present.searchsorted(blank.of_group[groups])
-        taken = states == STATES.index(REMOVED)
-        shares = counts @ membership(of_piece + 1)
-        learned = replace(
-            learned,
-            kind_shifts=kind_shifts(
-                offsets[taken], shares[taken[places]], offsets[places][taken[places]]
-            ),
-            group_scatter=float(
-                np.linalg.norm(own - offsets[places], axis=1)[taken[places]].max(initial=0)
-            ),
+            rows = rows.of_batches(anchored)
+        return replace(
+            correction,
+            template=template,
+            component_populations=np.where(is_shared[populations], populations, UNSHARED),
+            reach=REACH_MARGIN * float(np.linalg.norm(offsets[anchored], axis=1).max()),
         )
-        return learned._with(present, offsets, states)._shrunk(data)
+
+    def _with_group_effects(
+        self,
+        data: GroupedData,
+        batches: np.ndarray,
+        offsets: np.ndarray,
+        removed: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Self:
+        """With `kind_shifts` and `group_scatter`, from what `_register` gave for these batches."""
+        assert self.component_populations is not None
+        groups = np.sort(rng.permutation(np.flatnonzero(self.of_group >= 0))[:LEARNING_BATCHES])
+        group_offsets, counts = self._register_groups(data, groups)
+        places = batches.searchsorted(self.of_group[groups])
+        usable = removed[places]
+        batch_offsets = offsets[places][usable]
+        counts = counts[usable] @ membership(self.component_populations - UNSHARED)
+        distances = np.linalg.norm(group_offsets[usable] - batch_offsets, axis=1)
+        return replace(
+            self,
+            kind_shifts=kind_shifts(offsets[removed], counts, batch_offsets),
+            group_scatter=float(distances.max(initial=0)),
+        )
 
     def extended(self, data: GroupedData, known_groups: np.ndarray) -> tuple[Self, GroupedData]:
         """With the new data's batches, and that data with its batches in this numbering.
 
         Without batches, a group that is `known_groups` (J,) keeps its own, and any other is one.
         """
-        batches = data.batches or self._assumed(data, known_groups)
-        known = self.names.tolist()
-        last = {name: number for number, name in enumerate(known)}  # a name may have been reused
-        numbers = np.array([last.get(name, -1) for name in batches.names])
-        as_named = data.replace(batches=batches)
-        present = np.flatnonzero(_sizes(as_named))
+        batches = data.batches or self._assumed_batches(data, known_groups)
+        numbering = {name: i for i, name in enumerate(self.names)}  # a reused name means its last
+        numbers = np.array([numbering.get(name, -1) for name in batches.names])
         offsets = np.zeros((len(numbers), self.axes.shape[1]))
-        states = np.full(len(numbers), STATES.index(LEFT))
+        removed = np.zeros(len(numbers), bool)
         if self.template is not None:
-            offsets[present], states[present] = self._register(as_named, present)
-            numbers[self._contradicted(numbers, offsets, states, _sizes(as_named))] = -1
+            named = data.replace(batches=batches)
+            sizes = _sizes(named)
+            present = np.flatnonzero(sizes)
+            offsets[present], removed[present] = self._register(named, present)
+            numbers[removed & self._contradicts(numbers, offsets, sizes)] = -1
         new = np.flatnonzero(numbers < 0)
-        numbers[new] = len(known) + np.arange(len(new))
-        names, codes = [*known, *(batches.names[i] for i in new)], data.allocate(np.int32)
+        numbers[new] = len(self.names) + np.arange(len(new))
+        names = self.names.tolist() + [batches.names[i] for i in new]
+        codes = data.allocate(np.int32)
         for chunk in data.chunks():
             codes[chunk] = numbers[batches.codes[chunk]]
         batches = Coded(self.column, names, codes)
@@ -147,23 +174,23 @@ class Correction:
             states=np.pad(self.states, (0, len(new))),
             of_group=batches.of_groups(data.offsets),
         )
-        return grown._with(numbers[new], offsets[new], states[new]), data.replace(batches=batches)
+        grown = grown._with_offsets(numbers[new], offsets[new], removed[new])
+        return grown, data.replace(batches=batches)
 
-    def _contradicted(
-        self, numbers: np.ndarray, offsets: np.ndarray, states: np.ndarray, sizes: np.ndarray
+    def _contradicts(
+        self, numbers: np.ndarray, offsets: np.ndarray, sizes: np.ndarray
     ) -> np.ndarray:
-        """(n,): which batches have only the name of the fitted one with their number (n,).
+        """(n,): which batches share only a name with the fitted one that has their number (n,).
 
         Their `offsets` (n, r) are farther from its than its own groups' were, beyond chance.
         """
         assert self.template is not None
+        components = self.template.pieces
         fitted = self.offsets[numbers][:, self.features] @ self.axes
-        apart = np.linalg.norm(self._less_kinds(offsets) - fitted, axis=1)
-        variance = self.template.shares @ np.einsum("mii->m", self.template.pieces.covariances)
-        each = np.clip(REGISTERED_ROWS // len(self.names), FEWEST_ROWS, MOST_ROWS)
-        chance = STANDARD_ERRORS * np.sqrt(variance / sizes.clip(1, each))
-        scatter = self.reach / (2 * REACH) if self.group_scatter is None else self.group_scatter
-        return (numbers >= 0) & (states == STATES.index(REMOVED)) & (apart > scatter + chance)
+        distances = np.linalg.norm(self._less_kinds(offsets) - fitted, axis=1)
+        variance = components.shares @ np.einsum("mii->m", components.covariances)
+        errors = np.sqrt(variance / sizes.clip(1, _rows_a_batch(len(self.names))))
+        return distances > self.group_scatter + STANDARD_ERRORS * errors
 
     def _less_kinds(self, offsets: np.ndarray) -> np.ndarray:
         if self.kind_shifts is None:
@@ -187,14 +214,13 @@ class Correction:
 
     def remarks(self, first: int = 0) -> tuple[list[str], list[str]]:
         """Notes and warnings about the batches from number `first` on."""
-        removed, shrunk, left = (
-            [repr(printable(x, 30)) for x in self.names[first:][self.states[first:] == i]]
-            for i in range(len(STATES))
-        )
         if not len(self.features):
             return ["No feature is continuous, so only the kinds allow for the batches."], []
-        notes = [f"Removed the offsets of {_batches(len(removed + shrunk))} ({self.column!r})."]
-        notes *= bool(removed + shrunk)
+        names = self.names[first:]
+        removed, shrunk, left = (names[self.states[first:] == i] for i in range(len(STATES)))
+        notes = []
+        if n_corrected := len(removed) + len(shrunk):
+            notes.append(f"Removed the offsets of {_batches(n_corrected)} ({self.column!r}).")
         if self.kind_shifts is not None and not first:
             notes.append(
                 f"The batches fall into {len(self.kind_shifts)} sets that lie far apart, and no "
@@ -202,158 +228,177 @@ class Correction:
                 "offsets within each were removed. If they are sites or instruments, name that "
                 "column as the batch."
             )
-        if reused := [x for x in self.names[first:] if x in self.names[:first]]:
+        reused = names[np.isin(names, self.names[:first])]
+        if len(reused):
             notes.append(
-                f"The rows of {some([repr(printable(x, 30)) for x in reused], 5)} contradict the "
+                f"The rows of {_listed(reused)} contradict the "
                 "offsets that were fitted under that name, so each is taken as a new batch."
             )
-        if shrunk:
+        if len(shrunk):
             notes.append(
                 "A batch with one group cannot show how much of its offset is that group's own, "
-                f"so only a part was removed for {some(shrunk, 5)}."
+                f"so only a part was removed for {_listed(shrunk)}."
             )
+        if not len(left):
+            return notes, []
         warning = coded(
             "batch_not_removed",
-            f"No offset was removed for {_batches(len(left))}: {some(left, 5)}. An offset can be "
+            f"No offset was removed for {_batches(len(left))}: {_listed(left)}. An offset can be "
             "told from biology only in a batch that shares two separate populations with others. "
             "Differences that remain may be either.",
         )
-        return notes, [warning] * bool(left)
+        return notes, [warning]
 
     def pack(self) -> dict[str, Any]:
-        own = {x.name: getattr(self, x.name) for x in fields(self) if x.name != "template"}
-        own = {name: x for name, x in own.items() if x is not None}
-        if self.template is None:
-            return own
-        return own | self.template.pieces._asdict() | {"variance": self.template.variance}
+        arrays = stored.CORRECTION.dump(self)
+        if self.template is not None:
+            arrays |= stored.COMPONENTS.dump(self.template.pieces)
+            arrays[stored.OFFSET_VARIANCE] = self.template.variance
+        return {key: value for key, value in arrays.items() if value is not None}
 
     @classmethod
     def unpack(cls, arrays: dict[str, Any]) -> Self:
-        if "variance" in arrays:
-            pieces = Pieces(*map(arrays.pop, Pieces._fields))
-            arrays["template"] = Template(pieces, float(arrays.pop("variance")))
-        arrays["column"], arrays["reach"] = str(arrays["column"]), float(arrays["reach"])
-        if "group_scatter" in arrays:
-            arrays["group_scatter"] = float(arrays["group_scatter"])
-        return cls(**arrays)
+        values = stored.CORRECTION.load(stored.migrated_correction(arrays))
+        for name in "column", "reach", "group_scatter":
+            values[name] = np.asarray(values[name]).item()
+        if stored.OFFSET_VARIANCE in arrays:
+            components = Pieces(**stored.COMPONENTS.load(arrays))
+            values["template"] = Template(components, float(arrays[stored.OFFSET_VARIANCE]))
+        return cls(**values)
 
-    def _assumed(self, data: GroupedData, known_groups: np.ndarray) -> Coded:
-        own = np.where(known_groups >= 0, self.of_group[known_groups], SPANNING)
-        labels = np.where(own >= 0, self.names[own], data.group_names.to_numpy().astype(str))
-        (names, of_group), codes = np.unique(labels, return_inverse=True), data.allocate(np.int32)
+    def _assumed_batches(self, data: GroupedData, known_groups: np.ndarray) -> Coded:
+        fitted = np.where(known_groups >= 0, self.of_group[known_groups], SPANNING)
+        labels = np.where(fitted >= 0, self.names[fitted], data.group_names.to_numpy().astype(str))
+        names, of_group = np.unique(labels, return_inverse=True)
+        codes = data.allocate(np.int32)
         for chunk in data.chunks():
             codes[chunk] = of_group[data.chunk_groups(chunk)]
         return Coded(self.column, names.tolist(), codes)
 
-    def _rows(self, data: GroupedData, index: np.ndarray, owners: np.ndarray | None = None) -> Rows:
-        """These sorted rows by their batch, or else by `owners` (n,). Far values are pulled in."""
+    def _rows(
+        self, data: GroupedData, index: np.ndarray, sets: np.ndarray | None = None
+    ) -> BatchRows:
+        """These sorted rows by their batch, or else by `sets` (n,). Far values are clipped."""
         assert data.batches is not None
-        owners = data.batches.codes[index] if owners is None else owners
-        owners, read = np.unique(owners, return_inverse=True)[1], data.rows(index)
-        values = filled(read._replace(values=read.values[:, self.features])).values
-        order = owners.argsort(kind="stable")
-        fence = Fence.around(values, list(range(values.shape[1])))
-        values = values.clip(fence.centre - 2 * fence.width, fence.centre + 2 * fence.width)
-        return Rows(np.nan_to_num(values[order] - self.centre) @ self.axes, owners[order])
+        if sets is None:
+            sets = data.batches.codes[index]
+        _, sets = np.unique(sets, return_inverse=True)
+        order = sets.argsort(kind="stable")
+        rows = data.rows(index)
+        values = filled(rows._replace(values=rows.values[:, self.features])).values
+        bounds = Fence.around(values, list(range(values.shape[1])))
+        values = values.clip(bounds.centre - 2 * bounds.width, bounds.centre + 2 * bounds.width)
+        return BatchRows(np.nan_to_num(values[order] - self.centre) @ self.axes, sets[order])
 
     def _register(self, data: GroupedData, batches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """These batches' offsets (n, r) and states (n,)."""
+        """These batches' offsets (n, r), and whether each is to be removed (n,). If not it is 0."""
         assert data.batches is not None
-        each = int(np.clip(REGISTERED_ROWS // len(batches), FEWEST_ROWS, MOST_ROWS))
-        index = _sample(data, batches, each)
-        codes, step = data.batches.codes[index], min(ROWS_AT_ONCE // each, BATCHES_AT_ONCE)
+        rows_a_batch = _rows_a_batch(len(batches))
+        index = _sample(data, batches, rows_a_batch)
+        codes = data.batches.codes[index]
         order = codes.argsort(kind="stable")
-        edges = [*codes[order].searchsorted(batches[::step]), len(index)]
-        parts = (self._rows(data, np.sort(index[order[a:b]])) for a, b in pairwise(edges))
-        offsets, anchored = map(np.concatenate, zip(*map(self._placed, parts), strict=True))
-        taken = anchored | (np.linalg.norm(offsets, axis=1) <= self.reach)
-        return offsets * taken[:, None], np.where(taken, STATES.index(REMOVED), STATES.index(LEFT))
+        edges = [*codes[order].searchsorted(batches[:: ROWS_AT_ONCE // rows_a_batch]), len(index)]
+        parts = [
+            self._offsets_of(self._rows(data, np.sort(index[order[start:stop]])))
+            for start, stop in pairwise(edges)
+        ]
+        offsets, anchored = map(np.concatenate, zip(*parts, strict=True))
+        removed = anchored | (np.linalg.norm(offsets, axis=1) <= self.reach)
+        offsets[~removed] = 0
+        return offsets, removed
 
-    def _placed(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    def _offsets_of(self, rows: BatchRows) -> tuple[np.ndarray, np.ndarray]:
         """Offsets (B, r), and whether each batch shares two populations with the others (B,)."""
-        assert self.template is not None and self.of_piece is not None
+        assert self.template is not None and self.component_populations is not None
         offsets, counts = self.template.register(rows)
-        anchored = holds(counts, self.of_piece + 1)[:, 1:].sum(1) >= 2
+        anchored = holds(counts, self.component_populations - UNSHARED)[:, 1:].sum(1) >= 2
         if not anchored.all():  # one population could be moved onto any, so only the prior holds it
-            offsets[~anchored] = self.template.register(rows.of(~anchored), widen=False)[0]
+            offsets[~anchored], _ = self.template.register(rows.of_batches(~anchored), widen=False)
         return offsets, anchored
 
     def _register_groups(
         self, data: GroupedData, groups: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """These groups' own offsets (n, r), and their counts (n, M) of the template's pieces."""
+        """These groups' own offsets (n, r), and their counts (n, M) of the components."""
         assert self.template is not None
         if not len(groups):
-            return np.zeros((0, self.axes.shape[1])), np.zeros((0, len(self.template.shares)))
+            return np.zeros((0, self.axes.shape[1])), np.zeros((0, len(self.template.pieces.sizes)))
         index = data.some_rows_of(groups, LEARNING_ROWS // len(groups))
         return self.template.register(self._rows(data, index, data.groups_of(index)))
 
-    def _with(self, batches: np.ndarray, places: np.ndarray, states: np.ndarray) -> Self:
-        offsets, every_state = self.offsets.copy(), self.states.copy()
-        places = self._less_kinds(places) * (states == STATES.index(REMOVED))[:, None]
-        offsets[np.ix_(batches, self.features)] = places @ np.linalg.pinv(self.axes)
-        every_state[batches] = states
-        return replace(self, offsets=offsets, states=every_state)
+    def _with_offsets(self, batches: np.ndarray, shifts: np.ndarray, removed: np.ndarray) -> Self:
+        """With these batches' `shifts` (n, r) as their offsets, where they are `removed` (n,)."""
+        shifts = np.where(removed[:, None], self._less_kinds(shifts), 0)
+        offsets = self.offsets.copy()
+        offsets[np.ix_(batches, self.features)] = shifts @ np.linalg.pinv(self.axes)
+        states = self.states.copy()
+        states[batches] = np.where(removed, STATES.index(REMOVED), STATES.index(LEFT))
+        return replace(self, offsets=offsets, states=states)
 
     def _shrunk(self, data: GroupedData) -> Self:
         """A lone group's offset is partly its own. Groups that share a batch show how much."""
-        assert self.template is not None
         n_groups = np.bincount(self.of_group[self.of_group >= 0], minlength=len(self.names))
         removed = self.states == STATES.index(REMOVED)
-        lone, shared = removed & (n_groups == 1), removed & (n_groups > 1)
+        lone = removed & (n_groups == 1)
+        shared = removed & (n_groups > 1)
         if not (lone.any() and shared.any()):
             return self
         groups = np.flatnonzero(shared[self.of_group] & (self.of_group >= 0))[:LEARNING_BATCHES]
-        own = self._register_groups(data, groups)[0] @ np.linalg.pinv(self.axes)
+        by_group = self._register_groups(data, groups)[0] @ np.linalg.pinv(self.axes)
         batches = np.unique(self.of_group[groups], return_inverse=True)[1]
-        means = membership(batches).T @ own / np.bincount(batches)[:, None]
-        within = np.square(own - means[batches]).sum(0) / max(len(groups) - len(means), 1)
+        means = membership(batches).T @ by_group / np.bincount(batches)[:, None]
+        within = np.square(by_group - means[batches]).sum(0) / max(len(groups) - len(means), 1)
         offsets = self.offsets[:, self.features]
         between = offsets[removed].var(0, ddof=1) - within * np.mean(1 / n_groups[removed].clip(1))
-        shares = between.clip(0) / (between.clip(0) + within + 1e-300)
+        shares = between.clip(0) / (between.clip(0) + within + TINY)
         shrunk = self.offsets.copy()
         shrunk[np.ix_(lone, self.features)] *= shares
-        return replace(
-            self, offsets=shrunk, states=np.where(lone, STATES.index(SHRUNK), self.states)
-        )
+        states = np.where(lone, STATES.index(SHRUNK), self.states)
+        return replace(self, offsets=shrunk, states=states)
 
 
 def _batches(count: int) -> str:
     return "1 batch" if count == 1 else f"{count:,} batches"
 
 
-def _chunks_of_codes(data: GroupedData) -> Iterator[tuple[int, np.ndarray]]:
-    assert data.batches is not None
-    return ((chunk.start, np.asarray(data.batches.codes[chunk])) for chunk in data.chunks())
+def _listed(names: np.ndarray) -> str:
+    return some([repr(printable(name, 30)) for name in names], 5)
+
+
+def _rows_a_batch(n_batches: int) -> int:
+    return int(np.clip(REGISTERED_ROWS // n_batches, *ROWS_A_BATCH))
 
 
 def _sizes(data: GroupedData) -> np.ndarray:
+    """(B,): each batch's rows."""
     assert data.batches is not None
-    n_batches = len(data.batches.names)
-    return np.sum([np.bincount(x, minlength=n_batches) for _, x in _chunks_of_codes(data)], 0)
+    _, names, codes = data.batches
+    return np.sum([np.bincount(codes[chunk], minlength=len(names)) for chunk in data.chunks()], 0)
 
 
-def _sample(data: GroupedData, batches: np.ndarray, each: int) -> np.ndarray:
-    """About `each` random rows of each of these batches: their sorted rows, ascending."""
-    sizes, rng = _sizes(data), np.random.default_rng(SUMMARY_SEED)
+def _sample(data: GroupedData, batches: np.ndarray, rows_a_batch: int) -> np.ndarray:
+    """About this many random rows of each of these batches: their sorted rows, ascending."""
+    assert data.batches is not None
+    rng = np.random.default_rng(SUMMARY_SEED)
+    sizes = _sizes(data)
     chances = np.zeros(len(sizes))
-    chances[batches] = max(each, FEWEST_ROWS) / sizes[batches]
-    drawn = (
-        np.flatnonzero(rng.random(len(x)) < chances[x]) + at for at, x in _chunks_of_codes(data)
-    )
-    return np.concatenate(list(drawn))
+    chances[batches] = rows_a_batch / sizes[batches]
+    drawn = []
+    for chunk in data.chunks():
+        codes = data.batches.codes[chunk]
+        drawn.append(chunk.start + np.flatnonzero(rng.random(len(codes)) < chances[codes]))
+    return np.concatenate(drawn)
 
 
-def _space(values: np.ndarray) -> dict[str, Any]:
-    """Features are scaled by their ranges, as for the second fit. Many give way to components."""
+def _space(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A centre and axes: features scaled by their ranges, or if many their principal components."""
     values = np.nan_to_num(values)
-    ends = np.quantile(values, [ENDS, 1 - ENDS], axis=0)
-    values, ranges = values.clip(*ends), np.where(ends[1] > ends[0], ends[1] - ends[0], 1)
+    low, high = np.quantile(values, [ENDS, 1 - ENDS], axis=0)
+    values = values.clip(low, high)
+    ranges = np.where(high > low, high - low, 1)
     scales = 1 / (ranges * (np.sqrt((values.var(0) / ranges**2).mean()) or 1))
-    centre, axes = values.mean(0), np.diag(scales)
-    if len(scales) > MOST_DIMENSIONS:
-        axes = (
-            axes
-            @ np.linalg.svd((values - centre) * scales, full_matrices=False).Vh[:MOST_DIMENSIONS].T
-        )
-    return {"centre": centre, "axes": axes}
+    centre = values.mean(0)
+    if len(scales) <= MOST_DIMENSIONS:
+        return centre, np.diag(scales)
+    directions = np.linalg.svd((values - centre) * scales, full_matrices=False).Vh
+    return centre, scales[:, None] * directions[:MOST_DIMENSIONS].T

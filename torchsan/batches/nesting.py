@@ -7,13 +7,16 @@ show something that several batches share. Taking that off would erase it.
 import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.floors import TINY
 from torchsan.common.kmeans import squared_distances
 from torchsan.metaclusters import kinds
 from torchsan.metaclusters.checks import membership
 
-MOST_SETS, MOST_BATCHES = 8, 200
+MOST_SETS = 8
+MOST_BATCHES = 200
 TIGHT = 0.1  # the most of the offsets' variance that may lie within the sets
-SIMULATIONS, FALSE_ALARMS = 199, 0.05
+SIMULATIONS = 199
+SIGNIFICANCE = 0.05
 
 
 def kind_shifts(
@@ -25,7 +28,8 @@ def kind_shifts(
     the mixes already tell the sets apart. `counts` (n, P) are some groups' rows in each
     population, and `of_groups` (n, r) their batches' offsets.
     """
-    if (centres := _tight_sets(offsets[:: 1 + len(offsets) // MOST_BATCHES])) is None:
+    centres = _tight_sets(offsets[:: 1 + len(offsets) // MOST_BATCHES])
+    if centres is None:
         return None
     if len(counts) < 2:  # every group spans batches, so a batch is in no kind
         return None
@@ -51,8 +55,10 @@ def _tight_sets(offsets: np.ndarray) -> np.ndarray | None:
         shape = SIMULATIONS, len(offsets), len(spreads)
         samples = np.random.default_rng(SUMMARY_SEED).normal(size=shape) * spreads
         by_chance = (_share_within(sample, k) for sample in samples)
-        n_as_tight = sum(x <= within and np.bincount(own).min() >= 2 for x, own in by_chance)
-        if n_as_tight + 1 <= FALSE_ALARMS * (SIMULATIONS + 1):
+        n_as_tight = sum(
+            share <= within and np.bincount(sets).min() >= 2 for share, sets in by_chance
+        )
+        if n_as_tight + 1 <= SIGNIFICANCE * (SIMULATIONS + 1):
             return kinds.centres_of(offsets, labels)
     return None
 
@@ -61,4 +67,4 @@ def _share_within(points: np.ndarray, k: int) -> tuple[float, np.ndarray]:
     """The share of the variance that lies within Ward's k sets, and those sets (n,)."""
     labels = kinds.Tree(points, 0).labels(k)
     within = np.square(points - kinds.centres_of(points, labels)[labels]).sum()
-    return within / max(points.var(0).sum() * len(points), 1e-300), labels
+    return within / max(points.var(0).sum() * len(points), TINY), labels

@@ -12,7 +12,7 @@ import torch
 from scipy.special import digamma, gammaln
 from torch import Tensor
 
-from torchsan.backends.interface import Term, Terms, times_one
+from torchsan.backends.interface import LOG_2, Term, Terms, times_one
 from torchsan.backends.selection import small_matrices
 from torchsan.backends.torch.matrices import conditionals
 from torchsan.common.draws import draw_bartlett
@@ -39,7 +39,6 @@ if TYPE_CHECKING:
 DEFAULT_SCALE = 0.1  # of each feature's variance
 DEFAULT_EXTRA_DOF = 5
 MANY_FEATURES, MAX_FEATURES = 64, 256
-LOG_2 = math.log(2)
 
 
 class NormalWishart(NamedTuple):
@@ -141,15 +140,17 @@ class GaussianFamily(Stepped):
 
     def log_predictive(self, statistics: Tensor, encoded: Tensor) -> Tensor:
         """The multivariate Student-t with dof − d + 1 degrees of freedom, or its margin."""
-        (form, power, constant), d = self._student(statistics), self.n_features
-        features = self.features(encoded.masked_fill(empty := encoded.isnan(), 0))
+        form, power, constant = self._student(statistics)
+        empty = encoded.isnan()
+        features = self.features(encoded.masked_fill(empty, 0))
         distance = (form @ features).mul_(-2)
         if empty.any():
             power = power - empty.sum(0) / 2
             constant = constant - empty.sum(0).double() * LOG_2 / 2
-            for own in conditionals(self.quadratic().matrices(form), features[: d + 1], empty):
-                distance[:, own.rows] -= 2 * own.height.T
-                constant[:, own.rows] += own.half_log_det.T
+            points = features[: self.n_features + 1]
+            for gaps in conditionals(self.quadratic().matrices(form), points, empty):
+                distance[:, gaps.rows] -= 2 * gaps.height.T
+                constant[:, gaps.rows] += gaps.half_log_det.T
         return distance.clamp_(min=0).log1p_().mul_(-power).add_(constant + power.lgamma())
 
     def predictor(self, statistics: Tensor, put: Put) -> Predictor:
@@ -173,12 +174,10 @@ class GaussianFamily(Stepped):
 
     def impute(self, statistics: Tensor, rows: Rows, weights: Tensor) -> Tensor:
         points = torch.nn.functional.pad(self.encode(rows), (0, 0, 1, 0), value=1.0)
-        forms, empty = (
-            self.quadratic().matrices(self.expected_natural(statistics)),
-            points[1:].isnan(),
-        )
-        for own in conditionals(forms, points.nan_to_num(0), empty):
-            points[own.places, own.rows] = (own.mean * weights.T[own.rows]).sum(2)
+        forms = self.quadratic().matrices(self.expected_natural(statistics))
+        empty = points[1:].isnan()
+        for gaps in conditionals(forms, points.nan_to_num(0), empty):
+            points[gaps.places, gaps.rows] = (gaps.mean * weights.T[gaps.rows]).sum(2)
         return self.centre + self.spread * points[1:].T
 
     def point_estimate(self, statistics: Tensor) -> Parameters:
@@ -284,7 +283,7 @@ class GaussianFamily(Stepped):
         half_dofs, log_volume = (dof[..., None] - np.arange(d)) / 2, (d * LOG_2 - log_scale) / 2
         log_normaliser = gammaln(half_dofs).sum(-1) + dof * log_volume - d / 2 * np.log(kappa)
         if with_natural:  # the matrix is now −M⁻¹
-            matrix *= dof[..., None] * self._entries
+            matrix *= dof[..., None] * self._half_multiplicities
             matrix[..., 0] += digamma(half_dofs).sum(-1) / 2 + log_volume + (dof - d) / (2 * kappa)
             matrix[..., 0] += (matrix[..., self._squares] * self.cell_variance.numpy()).sum(-1)
             matrix[..., self._squares] *= 1 + JITTER
@@ -321,11 +320,7 @@ class GaussianFamily(Stepped):
     @cached_property
     def _square_index(self) -> Tensor:
         """For each entry of a flat d×d matrix, the statistic that holds it."""
-        d = self.n_features
-        row, column = torch.triu_indices(d, d)
-        index = torch.empty(d, d, dtype=torch.long)
-        index[row, column] = index[column, row] = 1 + d + torch.arange(len(row))
-        return index.flatten()
+        return self.quadratic().feature_of_entry[1:, 1:].flatten()
 
     @cached_property
     def _squares(self) -> np.ndarray:
@@ -333,7 +328,7 @@ class GaussianFamily(Stepped):
         return self._square_index[:: self.n_features + 1].numpy().copy()
 
     @cached_property
-    def _entries(self) -> np.ndarray:
+    def _half_multiplicities(self) -> np.ndarray:
         """(S,): half the number of M's entries that each statistic stands for."""
         row, column = self.products().T
         return np.where(row == column, 0.5, 1.0)

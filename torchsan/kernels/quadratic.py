@@ -35,7 +35,7 @@ class Quadratic:
 
     def matrices(self, natural: Tensor) -> Tensor:
         """(L, S) → symmetric A (L, size, size), such that natural · features = xᵀ A x."""
-        entries = natural.index_select(1, self._feature_of_entry.to(natural.device))
+        entries = natural.index_select(1, self.feature_of_entry.flatten().to(natural.device))
         entries *= self._shares.to(natural)
         return entries.unflatten(1, (self.size, self.size))
 
@@ -49,11 +49,12 @@ class Quadratic:
         return torch.triu_indices(self.size, self.size)
 
     @cached_property
-    def _feature_of_entry(self) -> Tensor:
+    def feature_of_entry(self) -> Tensor:
+        """(size, size): the feature that holds each entry of x xᵀ."""
         row, column = self._upper
         index = torch.empty(self.size, self.size, dtype=torch.long)
         index[row, column] = index[column, row] = torch.arange(len(row))
-        return index.flatten()
+        return index
 
     @cached_property
     def _shares(self) -> Tensor:

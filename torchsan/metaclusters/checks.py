@@ -13,12 +13,14 @@ from torchsan.inference.posterior.predictive import responsibilities
 from torchsan.kernels.family import Family
 from torchsan.metaclusters.geometry import typical_rows
 
-TESTED_ROWS, TESTED_FEATURES = 20_000, 16  # enough to show a shift of a tenth of an atom's width
+TESTED_ROWS = 20_000  # enough to show a shift of a tenth of an atom's width
+TESTED_FEATURES = 16
 BULK = 0.05, 0.95  # the quantiles of a feature between which its bulk lies
 IN_QUARTILES = 2.44  # the width of a normal's bulk, over the distance between its quartiles
 REACH = 1.5  # in widths of the bulk: five standard deviations of a normal feature
 # Far rows are a population, not strays, if this number and share of rows lie within REACH of one.
-FEWEST_IN_A_CROWD, SMALLEST_CROWD = 5, 0.0005
+FEWEST_IN_A_CROWD = 5
+LEAST_CROWD_SHARE = 0.0005
 MOST_FAR_ROWS = 500
 
 
@@ -53,10 +55,10 @@ def shift_between_groups(posterior: Posterior, values: np.ndarray, groups: np.nd
         if xi.sum() < 2:
             continue
         # An empty cell is put at the atom's mean, where it shows no shift.
-        apart = np.nan_to_num(points - xi @ np.nan_to_num(points) / (xi @ seen).clip(TINY))
-        spread, axes = np.linalg.eigh(apart.T * xi @ apart / xi.sum())
+        residuals = np.nan_to_num(points - xi @ np.nan_to_num(points) / (xi @ seen).clip(TINY))
+        spread, axes = np.linalg.eigh(residuals.T * xi @ residuals / xi.sum())
         wide = spread > 1e-9 * spread[-1]
-        terms = apart @ (axes[:, wide] / np.sqrt(spread[wide])) * xi[:, None]
+        terms = residuals @ (axes[:, wide] / np.sqrt(spread[wide])) * xi[:, None]
         products += _over_pairs(by_group, terms)
         variance += 2 * _over_pairs(by_group, terms**2)
         pairs += _over_pairs(by_group, xi) * wide.sum()
@@ -71,12 +73,14 @@ def _with_gaps(family: Family, values: np.ndarray) -> np.ndarray:
     def coordinates(values: np.ndarray) -> np.ndarray:
         return family.coordinates(family.encode(typical_rows(family, values))).T.numpy()
 
-    points, empty = coordinates(values), np.isnan(values)
+    points = coordinates(values)
+    empty = np.isnan(values)
     for feature in np.flatnonzero(empty.any(0)).tolist():
-        if (levels := family.levels_of(feature)) is not None:
-            each = np.ones((len(levels), values.shape[1]))
-            each[:, feature] = levels
-            points[np.ix_(empty[:, feature], np.ptp(coordinates(each), axis=0) > 0)] = np.nan
+        levels = family.levels_of(feature)
+        if levels is not None:
+            probes = np.ones((len(levels), values.shape[1]))
+            probes[:, feature] = levels
+            points[np.ix_(empty[:, feature], np.ptp(coordinates(probes), axis=0) > 0)] = np.nan
     return points
 
 
@@ -92,25 +96,27 @@ def scatter_within_clusters(counts: np.ndarray, clusters: np.ndarray) -> Excess:
     # A term's mean is under 1, since the expected counts were estimated from the same data.
     rows = counts.sum(1, keepdims=True)
     means = usual * (1 - expected / rows) * (1 - rows / totals.sum(1)[clusters, None])
-    terms, means = (np.bincount(clusters, x.sum(1)) for x in (terms, means))
+    terms = np.bincount(clusters, terms.sum(1))
+    means = np.bincount(clusters, means.sum(1))
     kept = np.argsort(terms - means)[: -1 if len(terms) > 2 else None]
-    if (freedom := means[kept].sum()) < 1:
+    dof = means[kept].sum()
+    if dof < 1:
         return Excess(0.0, 0.0)
-    excess = terms[kept].sum() / freedom - 1
-    return Excess(float(excess), float(excess * np.sqrt(freedom / 2)))
+    excess = terms[kept].sum() / dof - 1
+    return Excess(float(excess), float(excess * np.sqrt(dof / 2)))
 
 
 def means_differ(values: np.ndarray, groups: np.ndarray, rows: np.ndarray) -> Excess:
     """Whether the groups' means differ in a sample of rows (m, d): χ² / its mean − 1.
 
-    `rows` (J,) caps each group's effective sample size.
+    `rows` (J,) caps probes group's effective sample size.
     """
     scores = np.nan_to_num((values - np.nanmean(values, 0)) / np.nanstd(values, 0).clip(TINY))
     present, groups, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     squares = np.square(membership(groups).T @ scores / sizes[:, None]).sum(1)
-    freedom = max(len(present) - 1, 1) * values.shape[1]
-    excess = squares @ np.minimum(sizes, rows[present].clip(1)) / freedom - 1
-    return Excess(float(excess), float(excess * np.sqrt(freedom / 2)))
+    dof = max(len(present) - 1, 1) * values.shape[1]
+    excess = squares @ np.minimum(sizes, rows[present].clip(1)) / dof - 1
+    return Excess(float(excess), float(excess * np.sqrt(dof / 2)))
 
 
 def membership(labels: np.ndarray, n_classes: int | None = None) -> sparse.csr_array:
@@ -134,23 +140,27 @@ class Fence(NamedTuple):
     @classmethod
     def around(cls, values: np.ndarray, numeric: list[int]) -> Self:
         """From a sample of the rows (n, d), of which only the `numeric` features count."""
-        centre, width = np.zeros(values.shape[1]), np.full(values.shape[1], np.inf)
+        centre = np.zeros(values.shape[1])
+        width = np.full(values.shape[1], np.inf)
         for feature in numeric:
-            if len(column := values[~np.isnan(values[:, feature]), feature]):
-                low, high = np.quantile(column, BULK)
-                centre[feature], distinct = (low + high) / 2, np.unique(column)
-                # Where most rows share a few values, the distinct ones show the feature's scale.
-                quartiles = np.quantile(distinct, [0.25, 0.75]) * (2 * len(distinct) < len(column))
-                width[feature] = max(high - low, IN_QUARTILES * np.ptp(quartiles)) or np.inf
+            column = values[~np.isnan(values[:, feature]), feature]
+            if not len(column):
+                continue
+            low, high = np.quantile(column, BULK)
+            centre[feature] = (low + high) / 2
+            extent = high - low
+            distinct = np.unique(column)
+            if 2 * len(distinct) < len(column):  # the distinct values then show the scale better
+                extent = max(extent, IN_QUARTILES * np.ptp(np.quantile(distinct, [0.25, 0.75])))
+            width[feature] = extent or np.inf
         _, far = cls(centre, width, values[:0])._beyond_the_bulk(values)
         some = far[:: 1 + len(far) // MOST_FAR_ROWS]
-        near = KDTree(far).query_ball_point(some, REACH, p=np.inf, return_length=True)
-        return cls(
-            centre, width, some[near >= max(FEWEST_IN_A_CROWD, SMALLEST_CROWD * len(values))]
-        )
+        neighbours = KDTree(far).query_ball_point(some, REACH, p=np.inf, return_length=True)
+        in_a_crowd = neighbours >= max(FEWEST_IN_A_CROWD, LEAST_CROWD_SHARE * len(values))
+        return cls(centre, width, some[in_a_crowd])
 
     def strays(self, values: np.ndarray) -> np.ndarray:
-        """(n,): whether each of the rows (n, d) is a stray."""
+        """(n,): whether probes of the rows (n, d) is a stray."""
         outside, far = self._beyond_the_bulk(values)
         if len(far) and len(self.far_rows):
             outside[outside] = KDTree(self.far_rows).query(far, p=np.inf)[0] > REACH
@@ -161,7 +171,8 @@ class Fence(NamedTuple):
 
         Scaling a count up from a low exposure magnifies its noise, so it must be far when raw too.
         """
-        return self.strays(comparable) & (not rows.extras or self.strays(rows.values))
+        strays = self.strays(comparable)
+        return strays & self.strays(rows.values) if rows.extras else strays
 
     def _beyond_the_bulk(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which rows are outside (n,), and those in widths from the centre (0 at empty cells)."""

@@ -1,7 +1,7 @@
-"""A smooth mixture of normals, fitted by a few steps of EM. Its components are called pieces.
+"""A smooth mixture of normals, fitted by a few steps of EM.
 
 The ELBO rewards density, so on real data atoms go to narrow spikes and to single groups, and cut
-across the populations. Pieces cannot: none is much narrower than the others, in any direction.
+across the populations. These cannot: none is much narrower than the others, in any direction.
 """
 
 from typing import NamedTuple, Self
@@ -16,13 +16,15 @@ from torchsan.common.kmeans import kmeans as kmeans
 from torchsan.common.kmeans import nearest as nearest
 from torchsan.data.holding.rows import offsets_of
 
-# A piece's covariance is shrunk toward the pooled one, by this many rows for each dimension.
+# A component's covariance is shrunk toward the pooled one, by this many rows for each dimension.
 BORROWED_ROWS = 4
 # It is then scaled by OWN_SHAPE, and ROUND_SHAPE × the mean variance is added to its diagonal.
-OWN_SHAPE, ROUND_SHAPE = 0.9, 0.3
+OWN_SHAPE = 0.9
+ROUND_SHAPE = 0.3
 LEAST_VARIANCE = 1e-4  # as a share of the rows' variance
 PRIOR_ROWS = 10  # a group's weights are shrunk toward the overall ones by this many rows
-FEWEST_PIECE_ROWS = 2  # a piece with no more is dropped
+ROWS_A_COMPONENT = 30  # at least, at the start
+FEWEST_COMPONENT_ROWS = 2  # one with no more is dropped
 
 
 class Points(NamedTuple):
@@ -31,7 +33,7 @@ class Points(NamedTuple):
     values: np.ndarray  # (n, r), in single precision
     groups: np.ndarray  # (n,), numbered from 0
     weights: np.ndarray  # (n,): how many rows each stands for, relative to the others
-    least_variance: np.ndarray  # (r, r): added to every piece's covariance
+    least_variance: np.ndarray  # (r, r): added to every component's covariance
 
     def take(self, index: np.ndarray, weights: np.ndarray) -> Self:
         weights = (weights / weights.mean()).astype(np.float32)
@@ -70,13 +72,13 @@ class Pieces(NamedTuple):
 class Expectation(NamedTuple):
     """The sums of an E step."""
 
-    counts: np.ndarray  # (B, M): each group's rows at each piece
+    counts: np.ndarray  # (B, M): each group's rows at each component
     statistics: np.ndarray  # (M, S): of the upper triangle of x xᵀ, for x = (1, row)
     log_likelihoods: np.ndarray  # (B,): of each group, up to a constant for each row
 
 
 def e_step(
-    pieces: Pieces,
+    components: Pieces,
     span: Span,
     values: np.ndarray,
     counts: np.ndarray,
@@ -85,11 +87,11 @@ def e_step(
 ) -> Expectation:
     """For rows (r, n) that are sorted by group, with weights from each group's `counts` (B, M).
 
-    A row joins only the pieces that are `allowed` (M, n). `xi` (M, n) is filled if it is given.
+    A row joins only the components that are `allowed` (M, n). `xi` (M, n) is filled if given.
     """
-    weights = counts + PRIOR_ROWS * pieces.shares
+    weights = counts + PRIOR_ROWS * components.shares
     backend = host_backend(torch.float32)
-    assigned = backend.scorer(pieces.scorer(weighted=False)).assign(
+    assigned = backend.scorer(components.scorer(weighted=False)).assign(
         backend.prepare(span, torch.from_numpy(values)),
         torch.from_numpy(np.log(weights / weights.sum(1, keepdims=True))),
         extra_logits=None if allowed is None else torch.from_numpy(IMPOSSIBLE * ~allowed),
@@ -100,7 +102,7 @@ def e_step(
 
 
 def likeliest(terms: Terms, values: np.ndarray, xi: np.ndarray | None = None) -> np.ndarray:
-    """Each row's piece (n,), for rows (n, r). `xi` (M, n) is filled with its probabilities."""
+    """Each row's component (n,), for rows (n, r). `xi` (M, n) is filled with its probabilities."""
     if not len(values):
         return np.zeros(0, int)
     backend = host_backend(torch.float32)
@@ -123,13 +125,13 @@ def indicators(labels: np.ndarray) -> np.ndarray:
 def fit_pieces(
     points: Points, labels: np.ndarray, steps: int, allowed: np.ndarray | None = None
 ) -> tuple[Pieces, np.ndarray, np.ndarray]:
-    """EM from each row's piece (n,), or −1 for none, with weights for each group.
+    """EM from each row's component (n,), or −1 for none, with weights for each group.
 
-    A row joins only the pieces that are `allowed` (M, n). Returns the pieces that are left, their
+    A row joins only the components that are `allowed` (M, n). Returns those that are left, their
     places among the M, and the groups' counts (J, M) of them.
     """
     sizes = np.bincount(labels + 1)[1:]
-    places = np.flatnonzero(sizes > min(FEWEST_PIECE_ROWS, sizes.max() / 2))
+    places = np.flatnonzero(is_occupied(sizes))
     members = [np.flatnonzero(labels == place) for place in places]
     weights = points.weights
     x = np.pad(points.values, ((0, 0), (1, 0)), constant_values=1)
@@ -139,30 +141,37 @@ def fit_pieces(
     counts = np.column_stack(
         [np.bincount(points.groups[rows], weights[rows], n_groups) for rows in members]
     )
-    pieces = pieces_of(sums, points.least_variance)
+    components = m_step(sums, points.least_variance)
 
     order = np.argsort(points.groups, kind="stable")
     values = np.array(points.values[order].T, float, order="C")
     span = Span.whole(offsets_of(np.bincount(points.groups)), weights[order].astype(float))
     for _ in range(steps):
         mask = None if allowed is None else allowed[places][:, order]
-        counts, sums, _ = e_step(pieces, span, values, counts, mask)
-        # A row stands for at least the smallest weight, so no piece with enough rows is dropped.
-        kept = sums[:, 0] > min(FEWEST_PIECE_ROWS * weights.min(), sums[:, 0].max() / 2)
+        counts, sums, _ = e_step(components, span, values, counts, mask)
+        kept = is_occupied(sums[:, 0], weights.min())
         counts = counts[:, kept]
         places = places[kept]
-        pieces = pieces_of(sums[kept], points.least_variance)
-    return pieces, places, counts + PRIOR_ROWS * pieces.shares
+        components = m_step(sums[kept], points.least_variance)
+    return components, places, counts + PRIOR_ROWS * components.shares
 
 
-def pieces_of(sums: np.ndarray, least_variance: np.ndarray) -> Pieces:
-    """The M step, from each piece's sums (M, S) of the upper triangle of x xᵀ, for x = (1, row)."""
+def is_occupied(sizes: np.ndarray, least_weight: float = 1.0) -> np.ndarray:
+    """(M,): which components to keep. A row stands for at least the `least_weight`."""
+    return sizes > min(FEWEST_COMPONENT_ROWS * least_weight, sizes.max() / 2)
+
+
+def m_step(sums: np.ndarray, least_variance: np.ndarray) -> Pieces:
+    """The M step, from `Expectation.statistics` (M, S)."""
     r = len(least_variance)
-    moments, (i, j) = np.empty((len(sums), r + 1, r + 1)), np.triu_indices(r + 1)
+    i, j = np.triu_indices(r + 1)
+    moments = np.empty((len(sums), r + 1, r + 1))
     moments[:, i, j] = moments[:, j, i] = sums
-    sizes, means = moments[:, 0, 0].copy(), moments[:, 0, 1:] / moments[:, 0, :1]
+    sizes = moments[:, 0, 0].copy()
+    means = moments[:, 0, 1:] / sizes[:, None]
     scatters = moments[:, 1:, 1:] - moments[:, 1:, :1] * means[:, None]
-    pooled, borrowed = scatters.sum(0) / sizes.sum(), BORROWED_ROWS * r
+    pooled = scatters.sum(0) / sizes.sum()
+    borrowed = BORROWED_ROWS * r
     shapes = (scatters + borrowed * pooled) / (sizes + borrowed)[:, None, None]
     floor = (ROUND_SHAPE * np.trace(pooled) / r + LEAST_VARIANCE) * np.eye(r) + least_variance
     return Pieces(sizes, means, OWN_SHAPE * shapes + floor)

@@ -35,7 +35,8 @@ def of_sets(overlaps: np.ndarray, labels: np.ndarray) -> np.ndarray:
     top = overlaps[:, : 4 * k - 1]  # the sets of the cuts into 2k or fewer
     shared = top @ membership(labels).toarray()
     union = top.sum(2, keepdims=True) + shared[:, :1] - shared
-    best, seen = (shared / union.clip(1e-12)).max(1), shared[:, 0] > 0
+    best = (shared / union.clip(1e-12)).max(1)
+    seen = shared[:, 0] > 0
     return np.where(seen.any(0), best.sum(0) / seen.sum(0).clip(1), np.nan)
 
 
@@ -47,16 +48,14 @@ def overlaps(
 ) -> np.ndarray:
     """For `of_sets`, from each row's item (n,), and each repeat's labels (n,) and tree of them."""
     result = np.zeros((len(repeats), 2 * max(len(tree) for _, tree in repeats) - 1, n_items))
-    for own, (labels, tree) in zip(result, repeats, strict=True):
+    for repeat, (labels, tree) in enumerate(repeats):
         table = np.zeros((len(tree[0].labels), n_items))
         np.add.at(table, (labels, items), weights)
-        sets = dict.fromkeys(tuple(x) for k, cut in enumerate(tree, 1) for x in _sets(cut, k))
-        own[: len(sets)] = np.array(list(sets)) @ table
+        sets = dict.fromkeys(
+            tuple(cut.labels == label) for k, cut in enumerate(tree, 1) for label in range(k)
+        )
+        result[repeat, : len(sets)] = np.array(list(sets)) @ table
     return result
-
-
-def _sets(level: Level, k: int) -> list[list[bool]]:
-    return (level.labels == np.arange(k)[:, None]).tolist()
 
 
 def of_atoms(posterior: Posterior, sample: Sample, tree: list[Level]) -> np.ndarray:
@@ -93,14 +92,14 @@ def of_atoms(posterior: Posterior, sample: Sample, tree: list[Level]) -> np.ndar
 
 def of_groups(counts: np.ndarray, blur: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """For `of_sets`. A repeat is Ward's tree of most of the groups, with their rows resampled."""
-    rng, n = np.random.default_rng(SUMMARY_SEED), len(counts)
-    size, sizes = int(np.ceil(GROUP_SHARE * n)), counts.sum(1)
-    result = np.zeros((REPEATS, 2 * size - 1, n), bool)
-    for own in result:
-        chosen = rng.permutation(n)[:size]
+    rng = np.random.default_rng(SUMMARY_SEED)
+    n_chosen = int(np.ceil(GROUP_SHARE * len(counts)))
+    sizes = counts.sum(1)
+    result = np.zeros((REPEATS, 2 * n_chosen - 1, len(counts)), bool)
+    for repeat in range(REPEATS):
+        chosen = rng.permutation(len(counts))[:n_chosen]
         drawn = rng.multinomial(sizes[chosen], counts[chosen] / sizes[chosen, None])
-        for row, members in zip(
-            own, Tree(place_groups(drawn, blur) - shifts[chosen], 0).sets(), strict=True
-        ):
-            row[chosen[members]] = True
+        tree = Tree(place_groups(drawn, blur) - shifts[chosen], 0)
+        for number, members in enumerate(tree.sets()):
+            result[repeat, number, chosen[members]] = True
     return result

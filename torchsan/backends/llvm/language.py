@@ -86,7 +86,8 @@ class Value:
     def sum(self) -> "Value":
         """Over the lanes."""
         total = self
-        while (half := total.lanes // 2) > 1:
+        while total.lanes > 2:
+            half = total.lanes // 2
             total = total.shuffle(total, range(half)) + total.shuffle(total, range(half, 2 * half))
         first, second = (Value(_builder().extract_element(total.code, INDEX(i))) for i in (0, 1))
         return first + second
@@ -161,7 +162,8 @@ def loop(start: Operand, stop: Operand, step: Operand = 1) -> Iterator[Value]:
     test, body, after = (builder.append_basic_block() for _ in range(3))
     builder.branch(test)
     builder.position_at_end(test)
-    builder.cbranch(((current := index.value) < stop).code, body, after)
+    current = index.value
+    builder.cbranch((current < stop).code, body, after)
     builder.position_at_end(body)
     yield current
     index.value = current + step
@@ -245,7 +247,7 @@ def totals(vectors: list[Value]) -> list[Value]:
     return vectors
 
 
-def _layout(value: Value) -> tuple[ir.IntType, int, int]:
+def _float_format(value: Value) -> tuple[ir.IntType, int, int]:
     """An integer of the same size, the bits of the fraction, and the exponent's bias."""
     return (ir.IntType(32), 23, 127) if value.element == REALS[4] else (INDEX, 52, 1023)
 
@@ -259,9 +261,10 @@ def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
 
 def exp2(x: Value) -> Value:
     """2 ** x, to the last digit or two, where that is a normal number."""
-    whole, bits, bias = _layout(x)
+    whole, bits, bias = _float_format(x)
     # Adding this rounds x to a whole number, and leaves the biased exponent in the lowest bits.
-    shifted = x + (rounder := 1.5 * 2**bits + bias)
+    rounder = 1.5 * 2**bits + bias
+    shifted = x + rounder
     taylor = [math.log(2) ** k / math.factorial(k) for k in range(7 if bits == 23 else 13)]
     power = (shifted.bits_as(whole) << bits).bits_as(x.element)
     return _polynomial(x - (shifted - rounder), taylor) * power
@@ -269,7 +272,7 @@ def exp2(x: Value) -> Value:
 
 def log2(x: Value) -> Value:
     """Of a positive normal number. NaN and infinity give NaN."""
-    whole, bits, _ = _layout(x)
+    whole, bits, _ = _float_format(x)
     exponent = (x.bits_as(whole) - x.like(0.5**0.5).bits_as(whole)) >> bits
     fraction = (x.bits_as(whole) - (exponent << bits)).bits_as(x.element)  # from √½ to √2
     z = (fraction - 1.0) / (fraction + 1.0)

@@ -88,8 +88,8 @@ def score_forms(
             before = tl.load(_at(x, inner, rows, stride), inner[:, None] < n_coordinates, 0.0).T
             for atom in range(n_atoms):
                 form = tl.load(_at(forms + atom * size * size, outer, inner, size))
-                own = logits + atom * stride + rows
-                tl.store(own, tl.load(own) + tl.sum(_times(before, form.T) * after, 1))
+                cells = logits + atom * stride + rows
+                tl.store(cells, tl.load(cells) + tl.sum(_times(before, form.T) * after, 1))
             tl.debug_barrier()  # the next tile adds to what other threads may have written
 
 
@@ -122,11 +122,11 @@ def sum_products(
         rows = tile * ROWS + tl.arange(0, ROWS)
         products = _products(left, right, pairs, slab, rows, stride)
         # Padding repeats the last line, which is cheaper than a mask. Its sums are not stored.
-        own = tl.load(_at(lines, tl.minimum(main, n_lines - 1), rows, stride))
-        main_sums += _times(products, own.T)
+        factors = tl.load(_at(lines, tl.minimum(main, n_lines - 1), rows, stride))
+        main_sums += _times(products, factors.T)
         if EXTRA:
-            own = tl.load(_at(lines, tl.minimum(extra, n_lines - 1), rows, stride))
-            extra_sums += _times(products, own.T)
+            factors = tl.load(_at(lines, tl.minimum(extra, n_lines - 1), rows, stride))
+            extra_sums += _times(products, factors.T)
     sums += chunk.to(tl.int64) * n_pairs * n_lines
     is_pair = slab[:, None] < n_pairs
     tl.store(_at(sums, slab, main, n_lines), main_sums, is_pair & (main[None, :] < n_lines))
@@ -152,11 +152,11 @@ def _store_by_group(terms, columns, n_columns, groups, subtotals, ROWS: tl.const
     No other tile writes that line, since the rows are sorted by group.
     """
     tile = tl.program_id(0)
-    owners = tl.load(groups + tile * ROWS + tl.arange(0, ROWS))
+    row_groups = tl.load(groups + tile * ROWS + tl.arange(0, ROWS))
     last = tl.load(groups + tile * ROWS + ROWS - 1)
     for first in range(tl.load(groups + tile * ROWS), last + 1, 16):
         present = first + tl.arange(0, 16)
-        members = (present[:, None] == owners[None, :]).to(terms.dtype)
+        members = (present[:, None] == row_groups[None, :]).to(terms.dtype)
         stored = (present[:, None] <= last) & (columns[None, :] < n_columns)
         cells = _at(subtotals, present + tile, columns, n_columns)
         tl.store(cells, _times(members, terms.T), stored)

@@ -69,7 +69,8 @@ class Plan(NamedTuple):
 # share a multiprocessor and hide each other's waits. The first of each is a guess at the best.
 SCORING = [Tiling(128, 32, 8), Tiling(128, 16, 4), Tiling(64, 16, 4)]
 SUMMING = [Tiling(32, 64, 4), Tiling(32, 128, 8), Tiling(16, 64, 4)]
-SCORING_FORMS, SUMMING_FORMS = Tiling(128, 32, 8, True), Tiling(16, 128, 4, True)
+SCORING_FORMS = Tiling(128, 32, 8, by_forms=True)
+SUMMING_FORMS = Tiling(16, 128, 4, by_forms=True)
 
 
 class TritonBackend(Backend):
@@ -216,9 +217,8 @@ class Features:
 
     def tilings(self, n_atoms: int) -> tuple[list[Tiling], list[Tiling]]:
         """Those worth trying for scoring and for summing, with the likeliest to win first."""
-        scoring, summing = (
-            list(dict.fromkeys(map(self._narrowed, each))) for each in (SCORING, SUMMING)
-        )
+        scoring = list(dict.fromkeys(map(self._narrowed, SCORING)))
+        summing = list(dict.fromkeys(map(self._narrowed, SUMMING)))
         if self.n_coordinates <= FORMS_TRIED or self.width < self.n_coordinates**2 / 4:
             return scoring, summing
         very_wide = self.n_coordinates > FORMS_FIRST

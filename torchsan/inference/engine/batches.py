@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import offsets_of
 
-PIECES_PER_BATCH = 16
+SLICES_PER_BATCH = 16
 ROWS_PER_GROUP = 128
 
 
@@ -41,32 +41,32 @@ class MiniBatch:
 
 
 class Batches:
-    """A batch is a sample of pieces: a whole small group, or every n-th row of a large one.
+    """A batch is a sample of slices: a whole small group, or every n-th row of a large one.
 
-    Each piece then spans its group, so rows sorted by value do no harm.
+    Each slice then spans its group, so rows sorted by value do no harm.
     """
 
     def __init__(self, data: GroupedData, batch_rows: int) -> None:
         self.data, self.sizes = data, data.group_sizes
-        self.pieces = -(-self.sizes // max(1, batch_rows // PIECES_PER_BATCH))
-        self.first_piece = offsets_of(self.pieces)
-        self.total = int(self.first_piece[-1])
+        self.n_slices = -(-self.sizes // max(1, batch_rows // SLICES_PER_BATCH))
+        self.first_slice = offsets_of(self.n_slices)
+        self.total = int(self.first_slice[-1])
         self.per_batch = min(self.total, max(1, round(self.total * batch_rows / data.n_rows)))
         self.rows_drawn = 0
 
     def draw(self, rng: np.random.Generator) -> MiniBatch:
         chosen = np.sort(rng.choice(self.total, self.per_batch, replace=False))
-        group = np.searchsorted(self.first_piece, chosen, side="right") - 1
-        start, stride = chosen - self.first_piece[group], self.pieces[group]
+        group = np.searchsorted(self.first_slice, chosen, side="right") - 1
+        start = chosen - self.first_slice[group]
+        stride = self.n_slices[group]
         lengths = -(-(self.sizes[group] - start) // stride)
         within = np.arange(lengths.sum()) - np.repeat(offsets_of(lengths)[:-1], lengths)
-        index = np.repeat(self.data.offsets[group] + start, lengths) + within * np.repeat(
-            stride, lengths
-        )
+        first_rows = self.data.offsets[group] + start
+        index = first_rows.repeat(lengths) + within * stride.repeat(lengths)
         self.rows_drawn += len(index)
         scale = self.total / self.per_batch
         groups, firsts, taken = np.unique(group, return_index=True, return_counts=True)
-        sizes, shares = np.add.reduceat(lengths, firsts), scale * taken / self.pieces[groups]
+        sizes, shares = np.add.reduceat(lengths, firsts), scale * taken / self.n_slices[groups]
         return MiniBatch(self.data, np.sort(index), groups, sizes, scale, torch.from_numpy(shares))
 
 

@@ -13,8 +13,8 @@ from torchsan.inference.engine.fused import Watcher
 from torchsan.inference.engine.layouts import initial_state
 from torchsan.inference.engine.state import Factors, State
 
-CYCLE = 3
-SHRINK_LIMIT = 0.2
+CYCLE = 3  # sweeps in a cycle of SQUAREM
+SHRINK_LIMIT = 0.2  # an extrapolation leaves at least this share of any count or probability
 
 
 def step(
@@ -57,13 +57,19 @@ def accelerate(state: State, blocks: Blocks) -> Iterator[State]:
     while True:
         first = step(state, blocks)
         second = step(first, blocks)
-        velocity, curvature = map(_norm, _differences(*_along("held_counts", state, first, second)))
-        length = min(max(velocity / (curvature + TINY), 1.0), longest)
-        third = step(_extrapolate(state, first, second, length), blocks)
+        velocity, curvature = _differences(
+            [state.held_counts, first.held_counts, second.held_counts]
+        )
+        length = min(max(_norm(velocity) / (_norm(curvature) + TINY), 1.0), longest)
+        del velocity, curvature  # with many groups they are large
+        third = step(_extrapolate([state, first, second], length), blocks)
         if third.elbo >= second.elbo:
-            state, longest = third, longest * 2 if length == longest else longest
+            state = third
+            if length == longest:
+                longest *= 2
         else:
-            state, longest = second, max(length / 2, 2.0)
+            state = second
+            longest = max(length / 2, 2.0)
         yield state
 
 
@@ -71,35 +77,35 @@ def _norm(values: Tensor) -> float:
     return float(np.linalg.norm(values.numpy()) if values.is_cpu else values.norm())
 
 
-def _along(name: str, *path: State) -> list[Tensor]:
-    """One array of each of these states, on the device where the last one has it."""
-    device = getattr(path[-1], name).device
-    return [getattr(state, name).to(device) for state in path]
-
-
-def _differences(x0: Tensor, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
+def _differences(path: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The first and second differences of three values, on the device of the last."""
+    x0, x1, x2 = (x.to(path[-1].device) for x in path)
     velocity = x1 - x0
     return velocity, (x2 - x1).sub_(velocity)
 
 
-def _extrapolate(origin: State, first: State, second: State, length: float) -> State:
-    def ahead(name: str) -> Tensor:  # in place, since with many groups these are large
-        path = _along(name, origin, first, second)
-        velocity, curvature = _differences(*path)
-        return curvature.mul_(length**2).add_(velocity, alpha=2 * length).add_(path[0])
+def _extrapolate(states: list[State], length: float) -> State:
+    """SQUAREM's step from three successive states. It works in place, since ρ may be large."""
 
-    def held_up(values: Tensor, last: Tensor) -> Tensor:
+    def extrapolated(path: list[Tensor]) -> Tensor:
+        velocity, curvature = _differences(path)
+        origin = path[0].to(velocity.device)
+        return curvature.mul_(length**2).add_(velocity, alpha=2 * length).add_(origin)
+
+    def limited(values: Tensor, last: Tensor) -> Tensor:
+        """A weight that reached zero would never recover."""
         return values.div_(SHRINK_LIMIT).clamp_(min=last).mul_(SHRINK_LIMIT)
 
-    # Limit how far anything shrinks in one jump: a weight that reaches zero never recovers.
-    counts, statistics = ahead("held_counts"), ahead("statistics")
-    rho = held_up(ahead("held_rho"), second.held_rho)
-    possible = second.bound.family.evidence(statistics).isfinite()
-    possible &= (counts.sum(0) > SHRINK_LIMIT * second.held_counts.sum(0)).cpu()
-    return second.replace(
+    last = states[-1]
+    counts = extrapolated([state.held_counts for state in states])
+    statistics = extrapolated([state.statistics for state in states])
+    rho = limited(extrapolated([state.held_rho for state in states]), last.held_rho)
+    is_possible = last.bound.family.evidence(statistics).isfinite()
+    is_possible &= (counts.sum(0) > SHRINK_LIMIT * last.held_counts.sum(0)).cpu()
+    return last.replace(
         rho=rho.div_(rho.sum(1, keepdim=True)),
-        counts=held_up(counts, second.held_counts),
-        statistics=statistics.where(possible[:, None], second.statistics),
+        counts=limited(counts, last.held_counts),
+        statistics=statistics.where(is_possible[:, None], last.statistics),
     )
 
 
@@ -108,7 +114,7 @@ def converge(
 ) -> tuple[State, bool]:
     """Accelerated CAVI until a cycle gains less than `least_gain`; and whether that happened."""
     for improved in islice(accelerate(state, blocks), -(-max_iterations // CYCLE)):
-        gain, state = improved.elbo - state.elbo, improved
-        if gain < least_gain:
-            return state, True
+        if improved.elbo - state.elbo < least_gain:
+            return improved, True
+        state = improved
     return state, False

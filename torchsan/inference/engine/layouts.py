@@ -20,7 +20,7 @@ from torchsan.weights.own_atoms import OwnAtoms
 
 # The default fiSAN's L and b. The nested DP starts from that model, whose search is faster.
 STAND_IN_ATOMS, STAND_IN_CONCENTRATION = 35, 0.05
-LEAST_ROWS = 0.5  # a group cluster with this many rows at a shared atom gets its own copy
+ROWS_FOR_A_COPY = 0.5  # a group cluster with this many at a shared atom gets its own copy
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,15 +67,12 @@ class OwnAtomsState(State):
         return one_hot(self.owners, self.n_clusters).T * self.counts.sum(0)
 
     def log_weights(self, groups: np.ndarray) -> Tensor:
-        return self.rho[groups].clamp_(min=TINY).log_()[
-            :, self.owners
-        ] + self.factors.log_omega.amax(0)
+        log_rho = self.rho[groups].clamp_(min=TINY).log_()
+        return log_rho[:, self.owners] + self.factors.log_omega.amax(0)
 
     def sweep(self, blocks: Blocks, q: Factors, observer: Watcher | None = None) -> Totals:
-        log_weights, nesting = (
-            q.log_omega.amax(0).expand(len(self.rho), -1),
-            Nesting(self.owners, self.rho),
-        )
+        log_weights = q.log_omega.amax(0).expand(len(self.rho), -1)
+        nesting = Nesting(self.owners, self.rho)
         return sweep(blocks, q.bound.family, q.natural, log_weights, observer, nesting=nesting)
 
     def update_local_factors(
@@ -93,8 +90,9 @@ class OwnAtomsState(State):
 
     def select_atoms(self, index: Sequence[int]) -> State:
         """A group cluster that loses all its atoms is dropped too."""
-        state, held = super().select_atoms(index), sorted({self.law.owners[i] for i in index})
-        return state if len(held) == self.n_clusters else state.select_clusters(held)
+        state = super().select_atoms(index)
+        clusters = sorted({self.law.owners[i] for i in index})
+        return state if len(clusters) == self.n_clusters else state.select_clusters(clusters)
 
     def select_clusters(self, index: Sequence[int], rho: Tensor | None = None) -> State:
         """Dropped group clusters lose their atoms. A repeated one starts with no atoms."""
@@ -125,7 +123,8 @@ def initial_state(bound: BoundModel, rho: Tensor, counts: Tensor, statistics: Te
 
 def stand_in(bound: BoundModel) -> BoundModel:
     """The model to start the fit in: for the nested DP, one whose atoms are shared."""
-    if not isinstance(law := bound.obs_law, OwnAtoms):
+    law = bound.obs_law
+    if not isinstance(law, OwnAtoms):
         return bound
     size = min(law.size, max(law.sticks.size, STAND_IN_ATOMS))
     return bound._replace(obs_law=Dirichlet(size, STAND_IN_CONCENTRATION))
@@ -133,14 +132,17 @@ def stand_in(bound: BoundModel) -> BoundModel:
 
 def convert_factors(q: Factors, bound: BoundModel) -> Factors:
     """Convert another model's factors to this model, keeping the group clusters and atoms."""
-    law, (sizes, counts, statistics) = bound.obs_law, (q.sizes, q.counts_by_cluster, q.statistics)
+    law = bound.obs_law
+    sizes = q.sizes
+    counts = q.counts_by_cluster
+    statistics = q.statistics
     if law.per_group:
         sizes = sizes.sum(0, keepdim=True)
     elif q.bound.obs_law.per_group:
         counts = counts.sum(0, keepdim=True)
     if isinstance(law, OwnAtoms):
         top = counts.topk(min(law.sticks.size, counts.shape[1]))
-        owners, places = (top.values >= top.values[:, :1].clamp(max=LEAST_ROWS)).nonzero().T
+        owners, places = (top.values >= top.values[:, :1].clamp(max=ROWS_FOR_A_COPY)).nonzero().T
         atoms, rows = top.indices[owners, places], top.values[owners, places]
         statistics = statistics[atoms] * (rows / counts.sum(0)[atoms].clamp(min=TINY))[:, None]
         counts, law = one_hot(owners).T * rows, law.owned_by(owners.tolist())

@@ -63,14 +63,15 @@ def update_sticks(counts: Tensor, mean_concentration: float) -> Beta:
     return Beta(1 + counts[..., :-1], mean_concentration + beyond)
 
 
-def update_atoms(of: Sums, prior: NormalWishart) -> NormalWishart:
+def update_atoms(total: Sums, prior: NormalWishart) -> NormalWishart:
     """Step 5: the conjugate update, with each row weighted by its ξ."""
-    n = of.counts.sum(0)
+    n = total.counts.sum(0)
     precision = prior.mean_precision + n
-    mean = (prior.mean_precision[:, None] * prior.mean + of.totals) / precision[:, None]
+    mean = (prior.mean_precision[:, None] * prior.mean + total.totals) / precision[:, None]
     before = torch.einsum("l,la,lb->lab", prior.mean_precision, prior.mean, prior.mean)
     after = torch.einsum("l,la,lb->lab", precision, mean, mean)
-    return NormalWishart(mean, precision, prior.dof + n, prior.scale + of.squares + before - after)
+    scale = prior.scale + total.squares + before - after
+    return NormalWishart(mean, precision, prior.dof + n, scale)
 
 
 def update_concentration(sticks: Beta, prior: Gamma) -> Gamma:
@@ -96,10 +97,10 @@ def expected_log_weights(q: Dirichlet | Beta) -> Tensor:
 
 def expected_log_densities(y: Tensor, q: NormalWishart) -> Tensor:
     """E log Normal(y | μ, Λ⁻¹): (N, L)."""
-    d, apart = y.shape[1], y[:, None] - q.mean
+    d, deviation = y.shape[1], y[:, None] - q.mean
     half_dofs = (q.dof[:, None] - torch.arange(d)) / 2
     log_det = half_dofs.digamma().sum(1) + d * math.log(2) - q.scale.logdet()
-    distance = q.dof * torch.einsum("nla,lab,nlb->nl", apart, q.scale.inverse(), apart)
+    distance = q.dof * torch.einsum("nla,lab,nlb->nl", deviation, q.scale.inverse(), deviation)
     return (log_det - d * math.log(2 * math.pi) - d / q.mean_precision - distance) / 2
 
 
@@ -112,7 +113,8 @@ def elbo(
     divergence: Tensor,
 ) -> Tensor:
     """Supplement C.3, for (ρ, ξ) and (q(π), q(ω)). `divergence` sums the global factors' KLs."""
-    (rho, xi), (log_pi, log_omega) = local, map(expected_log_weights, weights)
+    rho, xi = local
+    log_pi, log_omega = map(expected_log_weights, weights)
     rows = xi * (rho[groups] @ log_omega + expected_log_densities(y, atoms))
     entropy = torch.special.entr(xi).sum() + torch.special.entr(rho).sum()
     return rows.sum() + (rho * log_pi).sum() + entropy - divergence
@@ -127,14 +129,18 @@ def kl_weights(q: Dirichlet | Beta, concentration: float | Gamma) -> Tensor:
 
 
 def kl_atoms(q: NormalWishart, prior: NormalWishart) -> Tensor:
-    d, ratio, apart = q.mean.shape[1], prior.mean_precision / q.mean_precision, q.mean - prior.mean
-    distance = q.dof * torch.einsum("la,lab,lb->l", apart, q.scale.inverse(), apart)
+    d, ratio, deviation = (
+        q.mean.shape[1],
+        prior.mean_precision / q.mean_precision,
+        q.mean - prior.mean,
+    )
+    distance = q.dof * torch.einsum("la,lab,lb->l", deviation, q.scale.inverse(), deviation)
     of_means = (d * (ratio - 1 - ratio.log()) + prior.mean_precision * distance) / 2
-    own, before = (Wishart(x.dof, precision_matrix=x.scale) for x in (q, prior))
+    factor, before = (Wishart(x.dof, precision_matrix=x.scale) for x in (q, prior))
     # E log p(Λ) is linear in Λ and in log |Λ|, so it is the value at the mean, corrected.
     gap = ((q.dof[:, None] - torch.arange(d)) / 2).digamma().sum(1) - d * (q.dof / 2).log()
-    expected_log_prior = before.log_prob(own.mean) + (prior.dof - d - 1) / 2 * gap
-    return (of_means - own.entropy() - expected_log_prior).sum()
+    expected_log_prior = before.log_prob(factor.mean) + (prior.dof - d - 1) / 2 * gap
+    return (of_means - factor.entropy() - expected_log_prior).sum()
 
 
 def _moments(concentration: float | Gamma) -> tuple[float, float]:

@@ -18,7 +18,8 @@ from torchsan.kernels.family import Family, encode_around_gaps
 
 SAMPLE_ROWS = 8192
 SAMPLE_CELLS = 1 << 23
-DONORS, NEAREST = 512, 6
+DONORS = 512  # rows that gaps are filled from
+NEAREST_DONORS = 6  # for each row
 
 
 def sample_encoded(
@@ -51,7 +52,8 @@ def kmeans_start(
     bound: BoundModel, blocks: Blocks, n_clusters: int, n_atoms: int, rng: np.random.Generator
 ) -> State:
     """Atoms from k-means on the rows; group clusters from k-means on the groups' atom shares."""
-    if (shared := stand_in(bound)) is not bound:
+    shared = stand_in(bound)
+    if shared is not bound:
         state = kmeans_start(shared, blocks, n_clusters, min(n_atoms, shared.obs_law.size), rng)
         return from_stand_in(state, bound, blocks)
     family, data = bound.family, blocks.data
@@ -70,9 +72,8 @@ def kmeans_start(
 
 def from_stand_in(state: State, bound: BoundModel, blocks: Blocks) -> State:
     """Convert a state of the `stand_in` model to this model, keeping what the kernel learned."""
-    return cavi.adopt(
-        convert_factors(state.factors, bound._replace(family=state.bound.family)), blocks
-    )
+    bound = bound._replace(family=state.bound.family)
+    return cavi.adopt(convert_factors(state.factors, bound), blocks)
 
 
 def filled(rows: Rows) -> Rows:
@@ -83,18 +84,21 @@ def filled(rows: Rows) -> Rows:
     seen = ~np.isnan(rows.values)
     if seen.all():
         return rows
-    values, counts = np.where(seen, rows.values, 0), seen.sum(0).clip(1)
+    values = np.where(seen, rows.values, 0)
+    counts = seen.sum(0).clip(1)
     points = (values - values.sum(0) / counts) * seen
-    points /= np.sqrt(np.square(points).sum(0) / counts).clip(1e-300)
+    points /= np.sqrt(np.square(points).sum(0) / counts).clip(TINY)
     donors = np.random.default_rng(0).permutation(len(values))[:DONORS]
-    (gappy,) = (~seen.all(1)).nonzero()
-    x, y, has_x, has_y = points[gappy], points[donors], 1.0 * seen[gappy], 1.0 * seen[donors]
-    squares = np.hstack([x**2, has_x, -2 * x]) @ np.hstack([has_y, y**2, y]).T
+    takers = np.flatnonzero(~seen.all(1))
+    # Squared distances, over the features that both rows have.
+    of_takers = np.hstack([points[takers] ** 2, seen[takers], -2 * points[takers]])
+    of_donors = np.hstack([seen[donors], points[donors] ** 2, points[donors]])
+    n_shared = seen[takers].astype(float) @ seen[donors].T
     # Add one shared feature at the typical distance, so rows that share few do not look close.
-    distances = (squares + 2) / (has_x @ has_y.T + 1)
-    nearest = donors[distances.argpartition(min(NEAREST, len(donors) - 1))[:, :NEAREST]]
-    result, first = rows.values.copy(), rows.values[seen.argmax(0), np.arange(seen.shape[1])]
-    for donor in nearest.T:
-        own = result[gappy]
-        result[gappy] = np.where(np.isnan(own), rows.values[donor], own)
-    return rows._replace(values=np.where(np.isnan(result), first, result))
+    distances = (of_takers @ of_donors.T + 2) / (n_shared + 1)
+    nearest = distances.argpartition(min(NEAREST_DONORS, len(donors) - 1))[:, :NEAREST_DONORS]
+    result = rows.values.copy()
+    for donor in donors[nearest].T:
+        result[takers] = np.where(np.isnan(result[takers]), rows.values[donor], result[takers])
+    first_seen = rows.values[seen.argmax(0), np.arange(seen.shape[1])]
+    return rows._replace(values=np.where(np.isnan(result), first_seen, result))

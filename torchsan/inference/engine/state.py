@@ -54,7 +54,7 @@ class BoundModel(NamedTuple):
 class Factors:
     """The global factors q(π) q(ω) q(θ), by the statistics that set them.
 
-    Only K' ≤ K group clusters and L' ≤ L atoms are held; the rest are empty and come last. Where
+    Only K' ≤ K group clusters and L' ≤ L atoms are stored; the rest are empty and come last. Where
     each group has its own weights, there is one cluster, and the counts are the groups' own.
     """
 
@@ -149,8 +149,9 @@ class State:
     @classmethod
     def initial(cls, bound: BoundModel, rho: Tensor, counts: Tensor, statistics: Tensor) -> "State":
         """A state to sweep from. Its ELBO is −∞ until a sweep has set ξ."""
-        ids = tuple(range(rho.shape[1])), tuple(range(counts.shape[1]))
-        return cls(bound, rho, counts, statistics, -torch.inf, 0.0, *ids)
+        cluster_ids = tuple(range(rho.shape[1]))
+        atom_ids = tuple(range(counts.shape[1]))
+        return cls(bound, rho, counts, statistics, -torch.inf, 0.0, cluster_ids, atom_ids)
 
     def replace(self, **changes: Any) -> "State":
         """`rho` and `counts` may be on any device. The `known_sums` are dropped unless given."""
@@ -192,10 +193,7 @@ class State:
     def elbo_parts(self) -> dict[str, float]:
         parts = self.factors.evidence_parts()
         parts["atoms"] += self.log_base
-        return parts | {
-            "row_entropy": self.row_entropy,
-            "group_entropy": self.group_entropy,
-        }
+        return parts | {"row_entropy": self.row_entropy, "group_entropy": self.group_entropy}
 
     @cached_property
     def group_entropy(self) -> float:
@@ -234,8 +232,10 @@ class State:
         return state.replace(rho=torch.threshold_(rho, NEGLIGIBLE, 0.0), known_sums=sums)
 
     def with_rows(self, totals: Totals, blocks: Blocks) -> "State":
-        sums = {"counts": totals.counts, "statistics": totals.statistics}
-        return self.replace(**sums, row_entropy=totals.entropy, log_base=blocks.log_base)
+        counts, statistics, entropy = totals
+        return self.replace(
+            counts=counts, statistics=statistics, row_entropy=entropy, log_base=blocks.log_base
+        )
 
     def with_groups(self, rho: Tensor, blocks: Blocks) -> "State":
         """With this ρ, which is on the same device as the counts."""
@@ -253,7 +253,8 @@ class State:
 
     def with_updated_hyperparameters(self) -> "State":
         """The update of the concentrations: step 6."""
-        q, entropy = self.factors, self.known_sums.entropy if self.known_sums else None
+        q = self.factors
+        entropy = self.known_sums.entropy if self.known_sums else None
         bound = self.bound.update(q.sizes, q.counts_by_cluster, q.statistics)
         sums = GroupSums(q.sizes, q.counts_by_cluster, entropy)
         return self.replace(bound=bound, known_sums=sums)
@@ -308,7 +309,8 @@ def _entropy(rho: Tensor) -> Tensor:
 def _select_ids(ids: tuple[int, ...], index: Sequence[int]) -> tuple[int, ...]:
     chosen: dict[int, None] = {}
     for position, i in enumerate(index):
-        chosen[max(ids) + 1 + position if ids[i] in chosen else ids[i]] = None
+        is_copy = ids[i] in chosen
+        chosen[max(ids) + 1 + position if is_copy else ids[i]] = None
     return tuple(chosen)
 
 

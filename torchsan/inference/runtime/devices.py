@@ -144,7 +144,7 @@ class Downloads:
             receive(*results)
             return
         self._pending.append((receive, results))
-        self._bytes += sum(x.numel() * x.element_size() for x in results)
+        self._bytes += sum(tensor.numel() * tensor.element_size() for tensor in results)
         if self._bytes > PENDING_BYTES:
             self.finish()
 
@@ -162,8 +162,12 @@ def to_host(*tensors: Tensor) -> list[Tensor]:
     """Tensors of one type, in one download."""
     if tensors[0].is_cpu:
         return list(tensors)
-    flat = torch.cat([x.flatten() for x in tensors]).cpu().split([x.numel() for x in tensors])
-    return [part.view(x.shape) for part, x in zip(flat, tensors, strict=True)]
+    flat = (
+        torch.cat([tensor.flatten() for tensor in tensors])
+        .cpu()
+        .split([tensor.numel() for tensor in tensors])
+    )
+    return [part.view(tensor.shape) for part, tensor in zip(flat, tensors, strict=True)]
 
 
 class Total:

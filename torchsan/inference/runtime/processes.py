@@ -78,7 +78,8 @@ class Processes:
             outcome: Any = task() if self.leads else None
         except InputError as error:
             outcome = error
-        if isinstance(outcome := self.gather(outcome)[0], InputError):
+        outcome = self.gather(outcome)[0]
+        if isinstance(outcome, InputError):
             raise outcome
         return outcome
 
@@ -101,7 +102,8 @@ def own_device(name: str) -> str:
     """The device of this process, if torchrun started several: NCCL needs a GPU for each."""
     if not launch.is_one_of_several() or name == "cpu":
         return name
-    (rank, local_size), present = launch.place_on_machine(), torch.cuda.device_count()
+    rank, local_size = launch.place_on_machine()
+    present = torch.cuda.device_count()
     # With --virtual-local-rank each sees only its own GPU, as number 0. The first cannot tell that
     # from one GPU for all, but the others can, and `agreed_device` asks them.
     has_own = (present, rank) == (1, 0) and "CUDA_VISIBLE_DEVICES" in os.environ
@@ -121,14 +123,19 @@ def own_device(name: str) -> str:
     return name
 
 
-def agreed_device(asked: str, own: str, processes: Processes) -> tuple[str, list[str]]:
+def agreed_device(asked: str, device: str, processes: Processes) -> tuple[str, list[str]]:
     """For `auto`: the CPU for all if any process has no GPU that works, with a note on why."""
     if asked != "auto" or processes.size == 1:
-        return own, []
-    cause = "there are more processes than GPUs" if own == "cpu" else failure_of(torch.device(own))
-    if not (causes := list(filter(None, processes.gather(cause)))):
-        return own, []
-    return "cpu", [f"All processes use the CPU: {causes[0]}."] * torch.cuda.is_available()
+        return device, []
+    cause: str | None = "there are more processes than GPUs"
+    if device != "cpu":
+        cause = failure_of(torch.device(device))
+    causes = list(filter(None, processes.gather(cause)))
+    if not causes:
+        return device, []
+    if not torch.cuda.is_available():
+        return "cpu", []
+    return "cpu", [f"All processes use the CPU: {causes[0]}."]
 
 
 @contextmanager
@@ -177,7 +184,8 @@ def sharing(
 
 def _leave_in_time() -> None:
     """Leave with a time limit: NCCL may hang, and this process must still print its error."""
-    (leaving := threading.Thread(target=_leave, daemon=True)).start()
+    leaving = threading.Thread(target=_leave, daemon=True)
+    leaving.start()
     leaving.join(LEAVING_SECONDS)
 
 

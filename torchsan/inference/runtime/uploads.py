@@ -34,23 +34,23 @@ class Copier:
     def __init__(self, place: Placement) -> None:
         self.place = place
         self._buffers: list[Tensors] = [{}, {}]
-        self._worked = torch.cuda.Event()
+        self._work_done = torch.cuda.Event()
 
     def send(self, tensors: Tensors) -> Tensors:
         device = self.place.device
         working, copying = torch.cuda.current_stream(device), _copy_stream(device)
         # Wait for the work on the block before last. Its buffers are then free, and the host
         # cannot run so far ahead that the blocks fill the card.
-        self._worked.synchronize()
-        self._worked.record(working)
+        self._work_done.synchronize()
+        self._work_done.record(working)
         self._buffers.reverse()
         pinned = {name: self._pinned(name, values) for name, values in tensors.items()}
         with torch.cuda.stream(copying):
-            there = {name: values.to(device, non_blocking=True) for name, values in pinned.items()}
+            sent = {name: values.to(device, non_blocking=True) for name, values in pinned.items()}
         working.wait_stream(copying)
-        for values in there.values():
+        for values in sent.values():
             values.record_stream(working)  # or the next copy could take its memory while in use
-        return there
+        return sent
 
     def _pinned(self, name: str, values: Tensor) -> Tensor:
         buffers, size = self._buffers[0], values.numel()
