@@ -215,27 +215,30 @@ def sweeps(device: str) -> Iterator[Line]:
 
 def tilings(device: str) -> Iterator[Line]:
     """Check and time each one, and print where the first plan's time goes."""
-    from torchsan.inference.engine import gpu_trials
-    from torchsan.inference.engine.sweep import sweep_by
+    from torchsan.backends.triton import tuning
+    from torchsan.backends.triton.sweep import Features, TritonBackend
+    from torchsan.inference.engine.sweep import trial_of
 
     def try_all(shape: Shape) -> tuple[bool, str]:
         sweeper = Sweeper(shape, device)
         blocks, n_atoms = sweeper.on_device("fused"), len(sweeper.natural)
-        features, trial = blocks.on_gpu.features, sweep_by(blocks, sweeper.natural)
+        place = blocks.placement
+        features = Features(blocks.pairs, place.put)
+        trial = trial_of(blocks, sweeper.natural)
         first = features.first_plan(n_atoms)
         scoring, summing = features.tilings(n_atoms)
         plans = [first._replace(scoring=tiling) for tiling in scoring]
         plans += [first._replace(summing=tiling) for tiling in summing[1:]]
         times, faults = [], []
         for plan in plans:
-            if fault := gpu_trials.fault_of(sweeper.place, features, n_atoms, plan):
+            if fault := tuning.fault_of(place, blocks.pairs, n_atoms, plan):
                 faults.append(fault)
             else:
-                times.append(1000 * gpu_trials.seconds_of(trial, plan))
+                times.append(1000 * tuning.seconds_of(trial, TritonBackend(place, plan)))
             print(*map(tuple, plan), fault or f"{times[-1]:.2f} ms")
         if faults:
             return False, faults[0]
-        profile(partial(trial, first))
+        profile(partial(trial, TritonBackend(place, first)))
         return True, f"first {times[0]:.1f} ms, best {min(times):.1f}, worst {max(times):.1f}"
 
     for shape in REHEARSED[:1] if rehearsing else TILED:
@@ -246,7 +249,7 @@ def profile(work: Callable[[], Any]) -> None:
     import torch
 
     with torch.profiler.profile() as profiler:
-        float(work()[-1])
+        float(work())
     events = sorted(profiler.key_averages(), key=lambda event: -event.self_device_time_total)
     print(*(f"{x.key[:24]} {x.self_device_time_total / 1000:.2f} ms" for x in events[:6]), sep="; ")
 

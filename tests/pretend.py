@@ -15,6 +15,7 @@ from unittest import mock
 import torch
 from torch.utils import backend_registration
 
+from torchsan.backends import target
 from torchsan.inference.runtime import devices
 
 
@@ -182,12 +183,12 @@ def _empty_strided(size, stride, dtype=None, **_):
     return _admitted(OnDevice.ledger, torch.empty_strided(size, stride, dtype=dtype, device=HOST))
 
 
-def _copy_from(source, target, non_blocking=False):
+def _copy_from(source, destination, non_blocking=False):
     """torch.tensor(..., device=) switches Python's dispatch off, and comes here."""
     OnDevice.ledger.uploads += 1
     OnDevice.ledger.waits["upload"] += 1
-    target.values_.copy_(source)
-    return target
+    destination.values_.copy_(source)
+    return destination
 
 
 @cache
@@ -212,12 +213,16 @@ def pretending(capacity=1 << 34, has_double=True, said_to_be_free=None):
     def free_bytes(_):
         return said_to_be_free or ledger.capacity - ledger.held
 
+    def with_double(device):
+        return has_double or device.type == "cpu"
+
     with (
         # Autograd makes its devices' threads once, which may be before this device exists.
         torch.autograd.set_multithreading_enabled(False),
         mock.patch.object(devices, "resolve", lambda name: HOST if name == "cpu" else device()),
         mock.patch.object(devices, "free_bytes", free_bytes),
-        mock.patch.object(devices, "has_double", lambda on: has_double or on.type == "cpu"),
+        mock.patch.object(devices, "has_double", with_double),
+        mock.patch.object(target, "has_double", with_double),
     ):
         yield ledger
 
@@ -230,7 +235,7 @@ def interpreting(tile_rows=None):
     so whole fits want more `tile_rows` than a card could take.
     """
     from torchsan.backends.triton import sweep as gpu
-    from torchsan.inference.engine import gpu_trials
+    from torchsan.backends.triton import tuning
 
     launches, real_launch = Counter(), gpu.launch
 
@@ -248,10 +253,10 @@ def interpreting(tile_rows=None):
         tiles |= {"SUMMING": taller(gpu.SUMMING)}
         tiles |= {"softmax_tiles": lambda *sizes: softmax_tiles(*sizes) | {"ROWS": tile_rows}}
 
-    runs_triton = property(lambda place: not place.on_host and place.backend != "torch")
+    runs_triton = property(lambda place: not place.on_host)
     with (
         mock.patch.multiple(gpu, launch=launch, **tiles),
-        mock.patch.object(gpu_trials, "verdicts", {}),
-        mock.patch.object(devices.Placement, "runs_triton", runs_triton),
+        mock.patch.object(tuning, "verdicts", {}),
+        mock.patch.object(target.Target, "runs_triton", runs_triton),
     ):
         yield launches

@@ -13,12 +13,16 @@ from pretend import interpreting, pretending
 from torch.testing import assert_close
 
 import torchsan as ts
+from torchsan.backends import selection
+from torchsan.backends.interface import WRONG
+from torchsan.backends.torch.sweep import TorchBackend
 from torchsan.backends.triton import sweep as gpu
+from torchsan.backends.triton import tuning
 from torchsan.cli import checkup
-from torchsan.inference.engine import cavi, gpu_trials
+from torchsan.inference.engine import cavi
 from torchsan.inference.engine.batches import Batches
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.sweep import gpu_plan, group_log_likelihoods, sweep
+from torchsan.inference.engine.sweep import accumulate, backend_for, group_log_likelihoods, sweep
 from torchsan.inference.runtime.devices import Placement
 from torchsan.inference.search.moves.clusters import GroupTotals
 from torchsan.inference.search.moves.fewer_atoms import merge_gains
@@ -79,11 +83,15 @@ def test_every_kernel_sweeps_as_on_the_cpu(name, precision, tolerance):
 def test_every_tiling_gives_the_cpus_sums(n_features, n_atoms, launches):
     state, plain = started(ts.FiSAN(max_obs_clusters=n_atoms), uneven(n_features))
     natural, log_weights = state.factors.natural, state.log_weights(np.arange(30))
-    rows, expected = on_card(plain).on_gpu, sweep(plain, plain.family, natural, log_weights)
-    scoring, summing = rows.features.tilings(n_atoms)
+    expected = sweep(plain, plain.family, natural, log_weights)
+    blocks = on_card(plain)
+    scoring, summing = gpu.Features(blocks.pairs, blocks.placement.put).tilings(n_atoms)
     for i in range(max(len(scoring), len(summing))):
         plan = gpu.Plan(scoring[i % len(scoring)], summing[i % len(summing)])
-        counts, statistics, _ = rows.accumulate(plan, natural, log_weights)
+        backend = gpu.TritonBackend(blocks.placement, plan)
+        counts, statistics, _ = accumulate(
+            blocks, plain.family, natural, log_weights, backend=backend
+        )
         assert_close((counts.cpu(), statistics.cpu()), expected[:2])
     assert bool(launches["score_forms"]) == (n_features >= 33)
 
@@ -108,13 +116,13 @@ def test_rows_on_the_card_or_streamed_and_their_mini_batches(resident, monkeypat
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_the_moves_watch_it_as_they_do_the_cpu(weighted, launches):
+def test_the_moves_observe_it_as_they_do_the_cpu(weighted, launches):
     state, plain = started(ts.FiSAN(**SMALL), uneven(weighted=weighted))
 
     def watched(blocks):
         totals, worst = GroupTotals(blocks), WorstRows(blocks, 20)
-        for watcher in totals, worst:
-            state.sweep(blocks, state.factors, watcher)
+        for observer in totals, worst:
+            state.sweep(blocks, state.factors, observer)
         gains = merge_gains(state, blocks, torch.tensor([0, 1]), torch.tensor([2, 3]))[1]
         return totals.total(), worst.found(), gains
 
@@ -141,22 +149,23 @@ def test_it_labels_and_predicts(name, launches):
 
 
 def test_each_size_is_decided_apart_and_the_fastest_tilings_win(monkeypatch, launches):
-    def seconds_of(trial, plan):
-        trial(plan)
-        if plan is None:
+    def seconds_of(trial, backend):
+        trial(backend)
+        if isinstance(backend, TorchBackend):
             return n_rows / 100
+        plan = backend.plan
         return 9 - (plan.scoring == gpu.SCORING[1]) - (plan.summing == gpu.SUMMING[2])
 
-    monkeypatch.setattr(gpu_trials, "seconds_of", seconds_of)
-    monkeypatch.setattr(gpu_trials, "FEWEST_ROWS", 100)
-    monkeypatch.setattr(gpu_trials, "TUNED_ROWS", 1024)
+    monkeypatch.setattr(tuning, "seconds_of", seconds_of)
+    monkeypatch.setattr(selection, "FEWEST_TRITON_ROWS", 100)
+    monkeypatch.setattr(tuning, "TUNED_ROWS", 1024)
     plans = {}
     for n_rows in 50, 200, 1000, 2100:
         data = ts.simulate(n_groups=10, group_size=n_rows // 10, n_features=11).data
         state, plain = started(ts.FiSAN(**SMALL), data)
         blocks = on_card(plain, backend="auto", block_rows=None)
-        plans[n_rows] = blocks.on_gpu and gpu_plan(blocks, state.factors.natural)
-        assert ("faster than the fused" in str(blocks.placement.notes)) == (n_rows == 200)
+        plans[n_rows] = getattr(backend_for(blocks, state.factors.natural), "plan", None)
+        assert ("faster than the compiled" in str(blocks.placement.notes)) == (n_rows == 200)
         assert bool(launches) == (n_rows > 50)
     first, tuned = (gpu.SCORING[0], gpu.SUMMING[0]), (gpu.SCORING[1], gpu.SUMMING[2])
     assert plans == {50: None, 200: None, 1000: first, 2100: tuned}
@@ -205,7 +214,7 @@ def test_the_doctor_fails_wrong_sums_in_either_precision(dtype, cli, monkeypatch
 
 @pytest.mark.parametrize("check", ["cavi", "svi, diagonal", "predict", "resume"])
 def test_no_check_passes_by_falling_back(check, monkeypatch):
-    monkeypatch.setattr(gpu_trials, "fault_of", lambda *_: gpu_trials.WRONG)
+    monkeypatch.setattr(tuning, "fault_of", lambda *_: WRONG)
     passed, remark = checkup.Checkup(1000).check(check, "cuda")
     assert not passed and "wrong sums" in remark
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from torchsan.backends.llvm import machine
+from torchsan.backends.llvm import matrices as llvm_matrices
 from torchsan.backends.llvm.language import exp2, log2, loop
-from torchsan.backends.llvm.matrices import log_determinants
+from torchsan.backends.torch import matrices as torch_matrices
 from torchsan.common import floors
 
 
@@ -67,7 +68,8 @@ def test_it_runs_where_no_cache_can_be_written(cache):
 
 
 @pytest.mark.parametrize("size", [1, 2, 13])
-def test_determinants_and_inverses_are_lapacks(size):
+@pytest.mark.parametrize("backend", [llvm_matrices, torch_matrices], ids=["llvm", "torch"])
+def test_determinants_and_inverses_are_lapacks(size, backend):
     roots = np.random.default_rng(0).normal(size=(3, 7, size, size + 2))
     matrices, (i, j) = roots @ roots.swapaxes(2, 3), np.triu_indices(size)
     matrices[1, 2] *= -1
@@ -75,6 +77,7 @@ def test_determinants_and_inverses_are_lapacks(size):
     expected[1, 2] = np.nan
     packed = np.ascontiguousarray(matrices[..., i, j])
     for invert in False, True:
-        np.testing.assert_allclose(log_determinants(packed, size, invert), expected, rtol=1e-11)
+        logs = backend.log_determinants(packed, size, invert)
+        np.testing.assert_allclose(logs, expected, rtol=1e-11)
     sound = np.isfinite(expected)
     np.testing.assert_allclose(-packed[sound], np.linalg.inv(matrices)[..., i, j][sound], rtol=1e-8)

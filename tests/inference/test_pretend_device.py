@@ -14,13 +14,14 @@ from kernel_cases import CASES, make
 from pretend import pretending
 
 import torchsan as ts
+from torchsan.backends.interface import Backend
+from torchsan.backends.torch import matrices
 from torchsan.cli import checkup
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.packing import pack_state
 from torchsan.inference.job import Checkpoints
 from torchsan.inference.runtime import devices
 from torchsan.inference.runtime.devices import Placement
-from torchsan.kernels import gaps
 
 pytestmark = [
     pytest.mark.skipif(not pretend.AVAILABLE, reason="this torch has no backends in Python"),
@@ -161,13 +162,13 @@ def test_rows_with_gaps_fit_there_too(name):
 
 
 def test_gaps_take_no_more_launches_in_a_larger_block(monkeypatch):
-    monkeypatch.setattr(gaps, "CELLS_AT_ONCE", 100)
+    monkeypatch.setattr(matrices, "CELLS_AT_ONCE", 100)
     launches = []
     for n in 200, 2000:
         empty = (torch.arange(n) % 3 == torch.arange(2)[:, None]).double()
         problem = -torch.eye(3).double().repeat(4, 1, 1), torch.ones(3, n).double(), empty
         with pretending() as ledger:
-            assert list(gaps.conditionals(*(x.to(pretend.device()) for x in problem)))
+            assert list(matrices.conditionals(*(x.to(pretend.device()) for x in problem)))
         launches.append(ledger.launches.total())
     assert launches[0] == launches[1]
 
@@ -318,7 +319,9 @@ def test_the_doctor_passes_a_sound_device_and_fails_one_that_rounds(cli, monkeyp
         monkeypatch.setattr(
             Placement,
             "put",
-            lambda self, x: put(self, x if self.on_host or not x.is_floating_point() else x.half()),
+            lambda self, x, *dtype: put(
+                self, x if self.on_host or not x.is_floating_point() else x.half(), *dtype
+            ),
         )
         status, said = cli("doctor", "devices=[cuda]", "rows=1000")
     assert status == 1 and "| cpu | cavi | ok" in said and "| cuda | predict | FAILED" in said
@@ -326,7 +329,7 @@ def test_the_doctor_passes_a_sound_device_and_fails_one_that_rounds(cli, monkeyp
 
 @pytest.mark.slow
 def test_looking_for_the_worst_rows_keeps_no_block_on_the_device(monkeypatch):
-    monkeypatch.setattr(devices, "FEATURES_SHARE", 0)
+    monkeypatch.setattr(Backend, "cache_share", 0)
     data = ts.simulate(n_groups=20, group_size=1000, n_features=12).data
     with pretending() as ledger:
         ts.fit(ts.FiSAN(), data, ts.CAVI(effort=0.1, block_rows=500), device="cuda")

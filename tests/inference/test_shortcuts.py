@@ -24,7 +24,7 @@ def wide(**options):
 def both(data, model=MODEL, **options):
     """A state, its exact blocks, and quick ones."""
     state, exact = started(model, data, steps=6, placement=AUTO, **options)
-    return state, exact, quick.QuickBlocks(exact)
+    return state, exact, quick.Float32Blocks(exact)
 
 
 @pytest.mark.parametrize("d", [2, 10])
@@ -50,7 +50,7 @@ def test_a_subclass_of_a_family_does_not_inherit_its_shortcuts():
         pass
 
     _, exact, _ = both(wide().data)
-    assert isinstance(quick.quicken(exact), quick.QuickBlocks)
+    assert isinstance(quick.quicken(exact), quick.Float32Blocks)
     exact.family = Altered(
         **{
             name: getattr(exact.family, name)
@@ -58,14 +58,14 @@ def test_a_subclass_of_a_family_does_not_inherit_its_shortcuts():
             if name in vars(exact.family)
         }
     )
-    assert quick.quicken(exact) is exact and not exact.over(exact.data).fused
+    assert quick.quicken(exact) is exact and not len(exact.over(exact.data).pairs)
 
 
 def test_the_reported_elbo_is_exact_and_float64_takes_no_shortcut(monkeypatch):
     truth, drawn = wide(separation=5), []
-    check = quick.QuickBlocks.check_rounding
+    check = quick.Float32Blocks.check_rounding
     monkeypatch.setattr(
-        quick.QuickBlocks, "check_rounding", lambda *a: drawn.append(1) or check(*a)
+        quick.Float32Blocks, "check_rounding", lambda *a: drawn.append(1) or check(*a)
     )
     model = MODEL.replace(max_obs_clusters=24, kernel=ts.kernels.Gaussian(dof=15))  # one optimum
     exact = ts.fit(model, truth.data, ts.CAVI(precision="float64"))

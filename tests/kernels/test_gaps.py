@@ -13,11 +13,12 @@ from kernel_cases import make
 from scipy import stats
 
 import torchsan as ts
+from torchsan.backends.selection import using
+from torchsan.backends.torch import matrices
 from torchsan.common.draws import seeded
 from torchsan.data.holding.rows import Rows
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.starts import filled
-from torchsan.kernels import gaps
 from torchsan.kernels.distributions import Margin
 from torchsan.kernels.family import encode_around_gaps, score_rows, sum_rows, tensor
 
@@ -99,8 +100,8 @@ def test_a_gap_is_not_charged_for_rounding(name):
 
 @pytest.mark.parametrize("most_bits", [62, 0])
 def test_every_pattern_of_gaps_matches_scipy(most_bits, monkeypatch):
-    monkeypatch.setattr(gaps, "MOST_BITS", most_bits)
-    monkeypatch.setattr(gaps, "CELLS_AT_ONCE", 200)
+    monkeypatch.setattr(matrices, "MOST_BITS", most_bits)
+    monkeypatch.setattr(matrices, "CELLS_AT_ONCE", 200)
     values, groups, *_ = correlated(60, 4)
     state, _ = started(ts.FSAN(**SMALL), ts.GroupedData(values, groups), steps=2)
     family, statistics = state.bound.family, state.statistics
@@ -118,7 +119,10 @@ def test_every_pattern_of_gaps_matches_scipy(most_bits, monkeypatch):
         row[:] = mean + covariance[:, own] @ np.linalg.solve(covariance[inner], (row - mean)[own])
 
     base, first = family.log_base(rows), torch.eye(len(statistics))[:, [0] * 30].double()
-    np.testing.assert_allclose(score_rows(family, family.natural(atoms), rows)[0] + base, normal)
+    for backend in "fused", "torch":
+        with using(backend):
+            logs = score_rows(family, family.natural(atoms), rows)[0]
+        np.testing.assert_allclose(logs + base, normal)
     predictive = family.log_predictive(statistics, family.encode(rows))[0] + base
     np.testing.assert_allclose(predictive, student)
     np.testing.assert_allclose(family.impute(statistics, rows, first), means)

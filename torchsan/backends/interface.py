@@ -1,7 +1,7 @@
 """What every backend does: score a block of rows under L atoms, take the softmax, and add up.
 
     block = backend.prepare(span, encoded)
-    assigned = backend.scorer(terms).assign(block, log_weights)
+    assigned = backend.scorer(terms).assign(block, log_weights, Request())
 
 Shapes: n rows in B groups, c encoded coordinates, L atoms, S features and K group clusters.
 `inference.engine.reference` has the same updates in plain form.
@@ -119,6 +119,15 @@ class Footprint(NamedTuple):
     working_bytes: float = 0  # a row, on a device, while its block is swept
 
 
+class Request(NamedTuple):
+    """What is wanted of `Scorer.assign`. ξ and the probabilities need rows without weights."""
+
+    sums: bool = True  # the counts and statistics
+    merges: np.ndarray | None = None  # (M, 2): pairs of atoms, for `entropy_lost`
+    by_row: bool = False  # the log-normalisers, labels and probabilities
+    xi: Tensor | None = None  # (L, n), to be filled
+
+
 class Assigned(NamedTuple, Generic[ArrayT]):
     """What `Scorer.assign` gives. What was not asked for is empty."""
 
@@ -138,22 +147,9 @@ class Scorer(ABC):
 
     @abstractmethod
     def assign(
-        self,
-        block: Any,
-        log_weights: Tensor,
-        *,
-        extra_logits: Tensor | None = None,
-        sums: bool = True,
-        merges: np.ndarray | None = None,
-        by_row: bool = False,
-        xi: Tensor | None = None,
+        self, block: Any, log_weights: Tensor, request: Request, extra_logits: Tensor | None = None
     ) -> Assigned[Tensor]:
-        """ξ ∝ exp(log_weights (B, L) + log-densities + extra_logits (L, n)).
-
-        `sums` asks for the counts and statistics, `merges` (M, 2) for the entropy that merging
-        these pairs of atoms would lose, and `by_row` for the last three fields. `xi` (L, n) is
-        filled with ξ. That and the probabilities are defined only for rows without weights.
-        """
+        """ξ ∝ exp(log_weights (B, L) + log-densities + extra_logits (L, n))."""
 
     @abstractmethod
     def score_groups(self, block: Any, omega: Tensor, extra_logits: Tensor | None = None) -> Tensor:
@@ -203,17 +199,3 @@ class Backend(ABC):
         With a kernel there is one term, whose coefficients are the natural parameters. Only
         torch's backend takes a `nesting`, or a kernel whose features have no `pairs`.
         """
-
-
-class SmallMatrices(Protocol):
-    """Linear algebra on many small symmetric matrices. `torch.matrices` describes each function."""
-
-    def log_determinants(
-        self, packed: np.ndarray, size: int, invert: bool = False
-    ) -> np.ndarray: ...
-
-    def gap_log_densities(self, forms: Tensor, points: Tensor, empty: Tensor) -> Tensor: ...
-
-    def gap_moments(
-        self, forms: Tensor, points: Tensor, empty: Tensor, weights: Tensor
-    ) -> Tensor: ...

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import ModuleType
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.interface import ABSENT, Backend, SmallMatrices
+from torchsan.backends.interface import ABSENT, Backend
 from torchsan.backends.llvm import matrices as llvm_matrices
 from torchsan.backends.llvm.sweep import LlvmBackend
 from torchsan.backends.target import HOST, Target
@@ -72,7 +73,8 @@ def host_backend(dtype: torch.dtype = torch.float64) -> Backend:
     return kind(Target(HOST, dtype))
 
 
-def small_matrices(device: torch.device = HOST) -> SmallMatrices:
+def small_matrices(device: torch.device = HOST) -> ModuleType:
+    """The module with `log_determinants`, `gap_log_densities` and `gap_moments` to use there."""
     if device.type == "cpu" and setting.get() != "torch":
         return llvm_matrices
     return torch_matrices

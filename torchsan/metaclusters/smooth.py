@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import torch
 
-from torchsan.backends.interface import Span, Term, Terms
+from torchsan.backends.interface import Request, Span, Term, Terms
 from torchsan.backends.selection import host_backend, small_matrices
 from torchsan.common.floors import IMPOSSIBLE
 from torchsan.common.kmeans import kmeans as kmeans
@@ -94,8 +94,8 @@ def e_step(
     assigned = backend.scorer(components.scorer(weighted=False)).assign(
         backend.prepare(span, torch.from_numpy(values)),
         torch.from_numpy(np.log(weights / weights.sum(1, keepdims=True))),
-        extra_logits=None if allowed is None else torch.from_numpy(IMPOSSIBLE * ~allowed),
-        xi=None if xi is None else torch.from_numpy(xi),
+        Request(xi=None if xi is None else torch.from_numpy(xi)),
+        None if allowed is None else torch.from_numpy(IMPOSSIBLE * ~allowed),
     )
     sums = assigned.counts, assigned.statistics, assigned.group_totals
     return Expectation(*(values.double().numpy() for values in sums))
@@ -110,9 +110,7 @@ def likeliest(terms: Terms, values: np.ndarray, xi: np.ndarray | None = None) ->
     assigned = backend.scorer(terms).assign(
         backend.prepare(Span.whole(np.array([0, len(values)])), rows),
         backend.target.zeros(1, len(terms[0].coefficients)),
-        sums=False,
-        by_row=True,
-        xi=None if xi is None else torch.from_numpy(xi),
+        Request(sums=False, by_row=True, xi=None if xi is None else torch.from_numpy(xi)),
     )
     return assigned.labels.numpy().astype(int)
 

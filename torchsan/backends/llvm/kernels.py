@@ -6,6 +6,7 @@ cache. Logits are in base 2. `sweep` describes the arguments.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -94,40 +95,30 @@ def score_groups(omega: Array, scores: Array, *arguments: Any) -> None:
         chunk.add_by_group(mixed, scores)
 
 
+@dataclass
 class Chunk:
     """The steps of the pass, on lines of `work` that each hold one number for each of its rows."""
 
-    def __init__(
-        self,
-        work: Array,
-        encoded: Array,
-        offsets: Array,
-        first_groups: Array,
-        weights: Array,
-        extra_logits: Array,
-        pairs: Array,
-        coefficients: Array,
-        bounds: Array,
-        powers: Array,
-        n_atoms: Value,
-    ) -> None:
-        self.encoded = encoded
-        self.offsets = offsets
-        self.first_groups = first_groups
-        self.weights = weights
-        self.extra_logits = extra_logits
-        self.pairs = pairs
-        self.coefficients = coefficients
-        self.bounds = bounds
-        self.powers = powers
-        self.n_atoms = n_atoms
-        self.lanes = work.lanes
-        self.least_exponent = EXPONENT_32 if work.dtype.itemsize == 4 else EXPONENT_64
-        work = work.with_width(CHUNK + work.lanes)
+    work: Array
+    encoded: Array
+    offsets: Array
+    first_groups: Array
+    weights: Array
+    extra_logits: Array
+    pairs: Array
+    coefficients: Array
+    bounds: Array
+    powers: Array
+    n_atoms: Value
+
+    def __post_init__(self) -> None:
+        self.lanes = self.work.lanes
+        self.least_exponent = EXPONENT_32 if self.work.dtype.itemsize == 4 else EXPONENT_64
+        work = self.work.with_width(CHUNK + self.lanes)
         self.weight, self.scale, self.best, self.features = map(work.below, range(4))
         self.x = self.features.below(SLAB)
-        self.logits = self.x.below(encoded.shape[0] + 1)  # they become ξ
-        self.spare = self.logits.below(coefficients.shape[0])
+        self.logits = self.x.below(self.encoded.shape[0] + 1)  # they become ξ
+        self.spare = self.logits.below(self.coefficients.shape[0])
 
     def each(self) -> Iterator[None]:
         """Load each chunk in turn. Past its last row, x is 0, so nothing there adds to a sum."""

@@ -17,6 +17,7 @@ from torchsan.backends.interface import (
     Kernel,
     Layout,
     Nesting,
+    Request,
     Scorer,
     Span,
     Terms,
@@ -99,16 +100,9 @@ class LlvmScorer(Scorer):
         self.natural = torch.from_numpy(rounded * LOG_2)
 
     def assign(
-        self,
-        block: Rows,
-        log_weights: Tensor,
-        *,
-        extra_logits: Tensor | None = None,
-        sums: bool = True,
-        merges: np.ndarray | None = None,
-        by_row: bool = False,
-        xi: Tensor | None = None,
+        self, block: Rows, log_weights: Tensor, request: Request, extra_logits: Tensor | None = None
     ) -> Assigned[Tensor]:
+        sums, merges, by_row, xi = request
         span = block.span
         gaps = self._gap_arguments(block)
         if gaps and xi is None:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +19,7 @@ from torchsan.backends.interface import (
     Kernel,
     Layout,
     Nesting,
+    Request,
     Scorer,
     Span,
     Terms,
@@ -144,13 +144,10 @@ class TorchScorer(Scorer):
         self,
         block: Block,
         log_weights: Tensor,
-        *,
+        request: Request,
         extra_logits: Tensor | None = None,
-        sums: bool = True,
-        merges: np.ndarray | None = None,
-        by_row: bool = False,
-        xi: Tensor | None = None,
     ) -> Assigned[Tensor]:
+        sums, merges, by_row, xi = request
         logits = self._logits(block, log_weights, extra_logits)
         weighted, log_normalisers = self._normalise(logits, block)
         by_segment = block.by_tile((log_normalisers * block.parts(block.mask))[:, None])

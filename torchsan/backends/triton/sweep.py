@@ -24,6 +24,7 @@ from torchsan.backends.interface import (
     Kernel,
     Layout,
     Nesting,
+    Request,
     Scorer,
     Span,
     Terms,
@@ -130,13 +131,10 @@ class TritonScorer(Scorer):
         self,
         block: "Rows",
         log_weights: Tensor,
-        *,
+        request: Request,
         extra_logits: Tensor | None = None,
-        sums: bool = True,
-        merges: np.ndarray | None = None,
-        by_row: bool = False,
-        xi: Tensor | None = None,
     ) -> Assigned[Tensor]:
+        sums, merges, by_row, xi = request
         weighted = self._logits(block, extra_logits)
         log_normalisers, counts, totals = normalise(block, weighted, log_weights.to(weighted.dtype))
         statistics = lost = by_rows = labels = probabilities = NOT_ASKED_FOR

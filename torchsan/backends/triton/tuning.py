@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.interface import BROKEN, SLOWER, WRONG, Backend, Span, Term
+from torchsan.backends.interface import BROKEN, SLOWER, WRONG, Backend, Request, Span, Term
 from torchsan.backends.target import Target, best_seconds, first_line, out_of_memory
 from torchsan.backends.torch.sweep import TorchBackend
 from torchsan.backends.triton import sweep
@@ -115,7 +115,7 @@ def _sums_of_random_rows(backend: Backend, pairs: np.ndarray, n_atoms: int) -> T
     span = Span.whole(np.cumsum([0, *CHECKED_SIZES]), weights.numpy())
     block = backend.prepare(span, backend.target.put(encoded))
     scorer = backend.scorer([Term(pairs, natural)])
-    assigned = scorer.assign(block, log_weights)
+    assigned = scorer.assign(block, log_weights, Request())
     if isinstance(block, Rows):  # so that the variant of `add_subtotals` for huge groups runs too
         block = block._replace(largest_group=1 << 30)
     scores = scorer.score_groups(block, log_weights.exp())

@@ -13,6 +13,7 @@ from torchsan.backends.interface import (
     Assigned,
     Backend,
     Nesting,
+    Request,
     Span,
     Term,
     times_one,
@@ -78,9 +79,10 @@ def accumulate(
     log_weights = place.put(log_weights, place.sum_dtype)
     merges = observer.merges if observer else None
     by_row = observer is not None and observer.by_row
+    request = Request(merges=merges, by_row=by_row)
 
     def assign(_: int, span: Span, block: Any) -> tuple[Span, Assigned[Tensor]]:
-        return span, scorer.assign(block, log_weights[span.groups], merges=merges, by_row=by_row)
+        return span, scorer.assign(block, log_weights[span.groups], request)
 
     counts = Total(place.zeros(*log_weights.shape))
     statistics = Total(place.zeros(*natural.shape))
@@ -134,21 +136,21 @@ def _over_processes(
 
 def backend_for(blocks: Blocks, natural: Tensor) -> Backend:
     """The backend that is to sweep these blocks under atoms (L, S)."""
-
-    def make_trial(n_rows: int) -> Callable[[Backend], Tensor]:
-        head = blocks.head(n_rows)
-        even = head.placement.zeros(head.data.n_groups, len(natural))
-        return lambda backend: accumulate(head, head.family, natural, even, backend=backend)[2]
-
     return choose(
         blocks.placement,
         blocks.pairs,
         len(natural),
         n_rows=blocks.share.stop - blocks.share.start,
         has_gaps=blocks.data.has_gaps,
-        make_trial=make_trial,
+        make_trial=lambda n_rows: trial_of(blocks.head(n_rows), natural),
         resident=blocks.resident is not None,
     )
+
+
+def trial_of(blocks: Blocks, natural: Tensor) -> Callable[[Backend], Tensor]:
+    """A sweep under even weights, to time a backend by."""
+    even = blocks.placement.zeros(blocks.data.n_groups, len(natural))
+    return lambda backend: accumulate(blocks, blocks.family, natural, even, backend=backend)[2]
 
 
 def weights_by_group(blocks: Blocks, rho: Tensor, log_omega: Tensor) -> Tensor:
@@ -197,7 +199,8 @@ def assign_rows(
     backend = choose(Target(), pairs, len(natural), n_rows)
     block = backend.prepare(Span.whole(np.arange(n_rows + 1)), encoded, empty, family)
     xi = natural.new_empty(len(natural), n_rows)
-    return xi, backend.scorer([Term(pairs, natural)], family).assign(block, log_weights, xi=xi)
+    scorer = backend.scorer([Term(pairs, natural)], family)
+    return xi, scorer.assign(block, log_weights, Request(by_row=True, xi=xi))
 
 
 def sweep_groups(
@@ -216,7 +219,7 @@ def sweep_groups(
     def assign(groups: slice) -> Assigned[Tensor]:
         span = Span.whole(np.array([0, groups.stop - groups.start]))
         block = backend.prepare(span, counts[groups].T)
-        return scorer.assign(block, log_pi[None], xi=rho[groups].T)
+        return scorer.assign(block, log_pi[None], Request(xi=rho[groups].T))
 
     step = backend.footprint(n_atoms, n_atoms, len(log_pi), resident=False).most_rows
     runs = divide(slice(0, n_groups), round(n_groups / step))

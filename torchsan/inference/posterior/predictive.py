@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.interface import Backend, Span, Term, times_one
+from torchsan.backends.interface import Backend, Request, Span, Term, times_one
 from torchsan.backends.selection import choose
 from torchsan.backends.torch.sweep import TorchBackend
 from torchsan.common.floors import SMALL
@@ -77,10 +77,8 @@ class Predictive:
         """Under the groups' weights (B, L): log-densities (n,), and ξ (L, n)."""
         block, logits, log_base = self._arguments(chunk, chunk.span._replace(weights=None))
         xi = omega.new_empty(self.n_atoms, chunk.span.n_rows)
-        log_omega = omega.clamp(min=SMALL).log()
-        assigned = self.scorer.assign(
-            block, log_omega, extra_logits=logits, sums=False, by_row=True, xi=xi
-        )
+        request = Request(sums=False, by_row=True, xi=xi)
+        assigned = self.scorer.assign(block, omega.clamp(min=SMALL).log(), request, logits)
         return assigned.log_normalisers + log_base, xi
 
     def score_groups(self, chunk: Chunk, omega: Tensor) -> Tensor:
