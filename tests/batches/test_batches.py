@@ -5,6 +5,7 @@ import json
 import numpy as np
 import polars as pl
 import pytest
+from conftest import ROOT
 from helpers import QUICK, ari
 
 import torchsan as ts
@@ -277,3 +278,22 @@ def test_nested_kinds_that_their_mixes_show_need_no_offsets_left():
     table = nested_study(0, [2.0, 0, 1], MIXES)
     fit = fitted(table)
     assert fit.correction.kind_shifts is None and min(scores(fit, table)) > 0.97
+
+
+def test_the_components_files_keep_their_keys(tmp_path):
+    table, _ = study(*CROSSED)
+    fit = fitted(table.with_columns(known=pl.col("truth").cast(str)), labels="known")
+    fit.save(tmp_path / "fit")
+    shared = {"centre", "axes", "sizes", "means", "covariances"}
+    of_batches = (
+        "column names offsets states of_group features of_piece reach group_scatter variance"
+    )
+    of_populations = "limits closed populations steps counts overlaps"
+    for file, keys in ("batches.npz", of_batches), ("pieces.npz", of_populations):
+        with np.load(tmp_path / "fit" / file) as arrays:
+            assert set(arrays) == shared | set(keys.split())
+
+
+def test_a_saved_correction_without_a_group_scatter_takes_a_third_of_its_reach():
+    correction = ts.load(ROOT / "tests/formats/v3/train/fit").correction
+    assert correction.group_scatter == correction.reach / 3 > 0

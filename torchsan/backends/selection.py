@@ -42,9 +42,10 @@ def choose(
     make_trial: Callable[[int], Callable[[Backend], Tensor]] | None = None,
     resident: bool = False,
 ) -> Backend:
-    """The backend for rows whose features are the products `pairs` (S, 2), if that has any.
+    """The backend for rows whose features are the products `pairs` (S, 2), if they are such.
 
-    On a GPU, `make_trial(n)` gives a sweep of the first n rows, by which the backends are timed.
+    On a GPU, `make_trial(n)` gives a sweep of the first n rows, by which the backends are timed,
+    and `resident` says whether the rows are on the card already.
     """
     if not len(pairs) or "torch" in (target.backend, setting.get()):
         return TorchBackend(target)

@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -34,20 +34,18 @@ AtomObserver = Callable[[slice, Tensor], None]
 
 @dataclass
 class Chunk:
-    """Some rows, and what is made of them once for all mixtures, which encode rows alike."""
+    """Some rows. They are encoded once for all mixtures, which encode rows alike."""
 
     span: Span
     rows: Rows
-    family: Family
-    place: Placement
+    _encoding: tuple[Tensor, Tensor] | None = None
 
-    @cached_property
-    def encoded(self) -> Tensor:
-        return self.place.put(self.family.encode(self.rows))
-
-    @cached_property
-    def log_base(self) -> Tensor:
-        return self.place.put(self.family.log_base(self.rows))
+    def encoding(self, family: Family, place: Placement) -> tuple[Tensor, Tensor]:
+        """The encoded rows (c, n) and their `log_base` (n,), on the device."""
+        if self._encoding is None:
+            encoded = place.put(family.encode(self.rows))
+            self._encoding = encoded, place.put(family.log_base(self.rows))
+        return self._encoding
 
 
 class Predictive:
@@ -58,6 +56,7 @@ class Predictive:
 
     def __init__(self, mixture: Mixture, place: Placement, n_rows: int, has_gaps: bool) -> None:
         self.mixture = mixture
+        self.place = place
         family = mixture.family
         self.n_atoms = len(mixture.statistics)
         terms = None
@@ -87,22 +86,21 @@ class Predictive:
 
     def _arguments(self, chunk: Chunk, span: Span) -> tuple[Any, Tensor | None, Tensor]:
         """The block, any logits (L, n) that the terms leave out, and what all atoms share (n,)."""
-        if self.has_terms:
-            return self.backend.prepare(span, chunk.encoded), None, chunk.log_base
-        if self.predictor is None:
-            logits, log_base = self.mixture.log_densities(chunk.rows)
+        if self.has_terms or self.predictor:
+            encoded, log_base = chunk.encoding(self.mixture.family, self.place)
+            if self.predictor is None:
+                return self.backend.prepare(span, encoded), None, log_base
+            logits = self.predictor(encoded)
         else:
-            logits = self.predictor(chunk.encoded)
-            log_base = chunk.log_base
+            logits, log_base = self.mixture.log_densities(chunk.rows)
         logits = logits.detach().double()
         return self.backend.prepare(span, logits[:0]), logits, log_base
 
 
 def responsibilities(mixture: Mixture, rows: Rows, groups: np.ndarray) -> Tensor:
     """ξ (L, n) of a sample of rows from the fitted `groups` (n,), in any order."""
-    place = Placement()
-    predictive = Predictive(mixture, place, len(groups), bool(np.isnan(rows.values).any()))
-    chunk = Chunk(Span.whole(np.arange(len(groups) + 1)), rows, mixture.family, place)
+    predictive = Predictive(mixture, Placement(), len(groups), bool(np.isnan(rows.values).any()))
+    chunk = Chunk(Span.whole(np.arange(len(groups) + 1)), rows)
     return predictive.assign(chunk, mixture.weights.of_groups(torch.tensor(groups)))[1]
 
 
@@ -138,8 +136,7 @@ class Densities:
         if getattr(self._latest, "key", None) != (groups, rows):
             offsets = self.data.offsets[groups.start : groups.stop + 1]
             span = Span.within(offsets, rows, self.data.weights_of(rows))
-            family = self.mixtures[0].family
-            self._latest.chunk = Chunk(span, self.data.rows(rows), family, self.place)
+            self._latest.chunk = Chunk(span, self.data.rows(rows))
             self._latest.key = groups, rows
         return self._latest.chunk
 
@@ -157,6 +154,7 @@ class Run:
     predictive: Predictive
     groups: slice
     chunks: list[slice]
+    _kept: list[Likelihoods] | None = None
 
     @property
     def n_groups(self) -> int:
@@ -170,18 +168,16 @@ class Run:
         return scores
 
     def likelihoods(self) -> Iterable[Likelihoods]:
-        if len(self.chunks) == 1:
-            return [self._only_chunk]
-        return map(self._likelihoods, self.chunks)
-
-    @cached_property
-    def _only_chunk(self) -> Likelihoods:
-        return self._likelihoods(self.chunks[0])
+        if len(self.chunks) > 1:
+            return map(self._likelihoods, self.chunks)
+        if self._kept is None:
+            self._kept = [self._likelihoods(self.chunks[0])]
+        return self._kept
 
     def _likelihoods(self, rows: slice) -> Likelihoods:
         place = self.densities.place
         chunk = self.densities.chunk(self.groups, rows)
-        even = place.zeros(chunk.span.n_groups, self.predictive.n_atoms) + 1
+        even = place.zeros(chunk.span.n_groups, self.predictive.n_atoms).fill_(1)
         _, xi = self.predictive.assign(chunk, even)
         groups = torch.from_numpy(self.densities.data.chunk_groups(rows) - self.groups.start)
         weights = chunk.span.weights
