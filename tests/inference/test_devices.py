@@ -29,9 +29,8 @@ def test_the_sweep_stays_on_its_device_and_never_waits_for_it(dtype, cache_bytes
     q = state.factors
     sums = accumulate(blocks, host.family, q.natural, state.rho @ q.log_omega)
     assert all(total.is_meta and total.dtype == torch.float64 for total in sums)
-    each = list(blocks.map(lambda block: block, state.n_atoms))
-    assert all(block.features.is_meta and block.features.dtype == dtype for block in each)
-    rows = np.concatenate([np.unique(block.rows) for block in each])
+    assert all(block.features.is_meta and block.features.dtype == dtype for block in blocks)
+    rows = np.concatenate([np.unique(block.rows) for block in blocks])
     assert np.array_equal(rows, np.arange(host.data.n_rows))
 
 

@@ -111,6 +111,9 @@ class Blocks:
     def __len__(self) -> int:
         return len(self.loader(TorchBackend(self.placement)))
 
+    def __iter__(self) -> Iterator[Block]:
+        return self.loader(TorchBackend(self.placement)).map(lambda _, __, block: block, n_atoms=1)
+
     def map(self, task: Callable[[Block], ResultT], n_atoms: int) -> Iterator[ResultT]:
         """Run `task` on each block, on several threads if that is faster. Results come in order."""
         return self.map_runs(lambda _, run: task(*run), n_atoms)
