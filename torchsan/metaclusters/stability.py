@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from torchsan.backends.interface import Request
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.floors import TINY
 from torchsan.inference.engine.sweep import assign_rows
@@ -74,15 +75,15 @@ def of_atoms(posterior: Posterior, sample: Sample, tree: list[Level]) -> np.ndar
 
     def labels(natural: torch.Tensor) -> np.ndarray:
         encoded, empty = encode_around_gaps(family, typical_rows(family, values))
-        xi, _ = assign_rows(family, natural, encoded, log_weights, empty)
-        return xi.numpy().argmax(0)
+        request = Request(sums=False, by_row=True)
+        return assign_rows(family, natural, encoded, log_weights, request, empty).labels.numpy()
 
     def repeat() -> np.ndarray:
         half = rng.permutation(len(values))[: -(-len(values) // 2)]
         encoded, empty = encode_around_gaps(family, typical_rows(family, values[half]))
         natural = fitted
         for _ in range(EM_STEPS):
-            _, sums = assign_rows(family, natural, encoded, log_weights[half], empty)
+            sums = assign_rows(family, natural, encoded, log_weights[half], Request(), empty)
             natural = family.expected_natural(sums.statistics + one_row)
         return labels(natural)
 

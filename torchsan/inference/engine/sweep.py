@@ -191,16 +191,15 @@ def assign_rows(
     natural: Tensor,
     encoded: Tensor,
     log_weights: Tensor,
+    request: Request,
     empty: Tensor | None = None,
-) -> tuple[Tensor, Assigned[Tensor]]:
-    """ξ (L, n) whole, and its sums, for a sample (c, n) with `log_weights` (n, L) for each row."""
+) -> Assigned[Tensor]:
+    """The same pass over a sample (c, n) on the host, with `log_weights` (n, L) for each row."""
     n_rows = encoded.shape[1]
     pairs = pairs_of(family)
     backend = choose(Target(), pairs, len(natural), n_rows)
     block = backend.prepare(Span.whole(np.arange(n_rows + 1)), encoded, empty, family)
-    xi = natural.new_empty(len(natural), n_rows)
-    scorer = backend.scorer([Term(pairs, natural)], family)
-    return xi, scorer.assign(block, log_weights, Request(by_row=True, xi=xi))
+    return backend.scorer([Term(pairs, natural)], family).assign(block, log_weights, request)
 
 
 def sweep_groups(
