@@ -11,11 +11,12 @@ import numpy as np
 from numpy.random import Generator
 
 from torchsan.common.errors import InputError
+from torchsan.formats import checkpoint
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors, pack_state, unpack_state
 from torchsan.inference.engine.state import BoundModel, Factors, State
 from torchsan.inference.events import Monitor, Reporter
-from torchsan.inference.runtime.checkpoints import Snapshot, write_checkpoint
+from torchsan.inference.runtime.checkpoints import Snapshot, storable
 from torchsan.models.settings import Model
 
 PositionT = TypeVar("PositionT")
@@ -83,33 +84,37 @@ class Streams:
 class Resumer:
     """Hands the monitors each point that the fit could resume from, and restores one.
 
-    A point is a position (a named tuple of plain values) and some tensors.
+    A point is some tensors and a position: an object whose `tag` says which of
+    `checkpoint.POSITIONS` stores it.
     """
 
     monitors: Sequence[Monitor] = ()
     point: Snapshot | None = None
 
     def offer(self, position: Any, tensors: Tensors) -> None:
-        """Offer a point to resume from. `position` is a named tuple, whose class names the step."""
+        tag = _tag(position)
         for monitor in self.monitors:
-            monitor.snapshot(Snapshot(_kind(type(position)), position._asdict(), tensors))
+            monitor.snapshot(Snapshot(tag, checkpoint.POSITIONS[tag].dump(position), tensors))
 
-    def expect(self, *kinds: Any) -> None:
-        """Refuse a point to resume from that is none of these named tuples."""
+    def expect(self, *kinds: type) -> None:
+        """Refuse a point to resume from whose position is of none of these classes."""
         if self.point is None:
             return
-        fields = {_kind(kind): set(kind._fields) for kind in kinds}.get(self.point.kind)
-        if fields is None or not fields >= set(self.point.position):
+        tag, position, _ = self.point
+        expected = tag in map(_tag, kinds)
+        if not expected or position.keys() - checkpoint.POSITIONS[tag].attributes:
             raise InputError(
-                f"The checkpoint stopped at a step ({self.point.kind}) that this version "
+                f"The checkpoint stopped at a step ({tag}) that this version "
                 "of torchsan does not know. Upgrade torchsan, or start a new run."
             )
 
     def restore(self, kind: type[PositionT]) -> tuple[PositionT, Tensors]:
         """The point to resume from if it is of this class; else the beginning, with no tensors."""
-        if self.point is None or self.point.kind != _kind(kind):
+        if self.point is None or self.point.kind != _tag(kind):
             return kind(), {}
-        return kind(**self.point.position), self.point.tensors
+        schema = checkpoint.POSITIONS[self.point.kind]
+        stored = schema.dump(kind()) | self.point.position  # earlier versions lack some keys
+        return kind(**schema.load(stored)), self.point.tensors
 
     def offer_state(self, position: Any, state: State) -> None:
         self.offer(position, pack_state(state))
@@ -131,9 +136,8 @@ class Latest(Monitor):
         self.point = snapshot
 
 
-def _kind(position: type) -> str:
-    """The name under which a checkpoint stores this class of position."""
-    return {"ChainPosition": "Sampling"}.get(position.__name__, position.__name__)
+def _tag(position: Any) -> str:
+    return getattr(position, "tag", checkpoint.SAMPLING)
 
 
 class Checkpoints(Monitor):
@@ -164,7 +168,8 @@ class Checkpoints(Monitor):
             return
         self._writing = True
         try:
-            write_checkpoint(self.path, self.problem, snapshot)
+            kind, position, tensors = snapshot
+            checkpoint.write(self.path, self.problem, kind, position, storable(tensors))
         finally:
             self._writing = False
         self._unwritten, self._due = None, time.monotonic() + self.seconds

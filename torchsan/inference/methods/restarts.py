@@ -1,7 +1,8 @@
 """The papers' algorithm: run CAVI from several starts and keep the best."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
+from torchsan.formats import checkpoint
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.packing import nest, pack_state, unnest, unpack_state
 from torchsan.inference.engine.starts import kmeans_start
@@ -15,10 +16,13 @@ ADAPT_EVERY = 5  # iterations
 USUAL_ITERATIONS = 100  # used only for the progress estimate
 
 
-class Starting(NamedTuple):
+@dataclass(frozen=True)
+class Starting:
     start: int = 0
     iteration: int = 0
     best_converged: bool = False
+
+    tag = checkpoint.RESTARTS
 
 
 def solve(job: Job, method: CAVI) -> Optimum:
@@ -37,12 +41,12 @@ def solve(job: Job, method: CAVI) -> Optimum:
         if position.iteration % ADAPT_EVERY == 0:
             state = state.with_adapted_prior()
         job.reporter.tell_state("starts", state, job.blocks, start=position.start)
-        position = position._replace(iteration=position.iteration + 1)
+        position = replace(position, iteration=position.iteration + 1)
         converged = state.elbo - previous.elbo < method.tolerance * job.blocks.data.n_rows
         if converged or position.iteration >= method.max_iterations:
             if best is None or state.elbo > best.elbo:
-                best, position = state, position._replace(best_converged=converged)
-            state, position = None, position._replace(start=position.start + 1, iteration=0)
+                best, position = state, replace(position, best_converged=converged)
+            state, position = None, replace(position, start=position.start + 1, iteration=0)
         held = {"best": best, "current": state}
         tensors = {
             k: v for name, s in held.items() if s for k, v in nest(name, pack_state(s)).items()

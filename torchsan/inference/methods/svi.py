@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsan.data.grouped import GroupedData
+from torchsan.formats import checkpoint
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.batches import Batches, MiniBatch
 from torchsan.inference.engine.blocks import Blocks
@@ -35,11 +36,14 @@ SMALL_GROUP_ROWS = 30  # below this a group's ρ is soft
 OWN_WEIGHT_TURNS = 4
 
 
-class Stepping(NamedTuple):
+@dataclass(frozen=True)
+class Stepping:
     step: int = 0
     quiet: int = 0  # windows in a row without a gain
     reviews: int = 0
     running_elbo: float | None = None
+
+    tag = checkpoint.SVI
 
 
 def solve(job: Job, method: SVI) -> Optimum:
@@ -68,7 +72,7 @@ def solve(job: Job, method: SVI) -> Optimum:
         state, changed = _review(job, method, q, position.reviews)
         if not changed or position.reviews + 1 >= MOST_REVIEWS or position.step >= method.max_steps:
             return Optimum(state, position.quiet >= QUIET_WINDOWS and not changed)
-        q, position = state.factors, position._replace(quiet=0, reviews=position.reviews + 1)
+        q, position = state.factors, replace(position, quiet=0, reviews=position.reviews + 1)
 
 
 def _window(

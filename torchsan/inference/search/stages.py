@@ -1,9 +1,9 @@
 """CAVI with a search: race a few starts, search a subsample thoroughly, then grow to all rows."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import cycle, islice
-from typing import NamedTuple
 
+from torchsan.formats import checkpoint
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.batches import subsample
 from torchsan.inference.engine.layouts import stand_in
@@ -21,7 +21,8 @@ from torchsan.inference.settings import CAVI
 ROUNDS = "rounds"  # the account that pays for another round after a fruitless one
 
 
-class Searching(NamedTuple):
+@dataclass(frozen=True)
+class Searching:
     """How far the search has come. With the state, it is all that resuming needs."""
 
     stage: int = 0
@@ -30,6 +31,8 @@ class Searching(NamedTuple):
     sweeps: int = 0  # spent in this stage
     credit: dict[str, float] | None = None  # the budget's
     drift: float = 0.0  # the search's
+
+    tag = checkpoint.SEARCH
 
 
 def solve(job: Job, method: CAVI) -> Optimum:
@@ -204,9 +207,12 @@ def _warm_up(search: Search, state: State) -> State:
     return state
 
 
-class Polishing(NamedTuple):
+@dataclass(frozen=True)
+class Polishing:
     iterations: int = 0
     converged: bool = False
+
+    tag = checkpoint.FINAL_CAVI
 
 
 def polish(job: Job, state: State, position: Polishing, method: CAVI) -> Optimum:
