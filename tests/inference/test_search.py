@@ -193,8 +193,9 @@ def test_an_unfinished_climb_does_not_pay_for_a_needless_split(monkeypatch):
     searcher = search.Search(
         Job.of(ts.FiSAN(), blocks), blocks, "test", 1, cycles=200, budget=budget
     )
-    searcher.settle(state)
-    assert searcher.drift < searcher.noise < budget.price(state)
+    settled = searcher.settle(state)
+    gain = next(cavi.accelerate(settled, blocks)).elbo - settled.elbo
+    assert gain < searcher.noise < budget.price(state)
 
 
 @pytest.mark.slow

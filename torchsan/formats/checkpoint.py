@@ -24,12 +24,14 @@ RESTARTS = "Starting"
 SVI = "Stepping"
 SAMPLING = "Sampling"
 POSITIONS = {
-    SEARCH: Schema("stage", "round", "quiet", "sweeps", "credit", "drift"),
+    SEARCH: Schema("stage", "round", "quiet"),
     FINAL_CAVI: Schema("iterations", "converged"),
     RESTARTS: Schema("start", "iteration", "best_converged"),
     SVI: Schema("step", "quiet", "reviews", "running_elbo"),
     SAMPLING: Schema("iteration", "n_kept"),
 }
+# Keys of the search's position that earlier versions wrote, and that resuming does not need.
+RETIRED_KEYS = "sweeps", "credit", "drift"
 
 # What identifies a fit, beside its settings. Versions 1 and 2 knew the rows only by their sample.
 PROBLEM = Schema(
@@ -85,7 +87,8 @@ def read(path: Path, problem: dict[str, Any]) -> tuple[str, dict[str, Any], dict
             f"{path} belongs to a fit with a different {key}. Resume with the same {key}, or "
             "start a new run."
         )
-    return header["kind"], header["position"], tensors
+    position = {key: value for key, value in header["position"].items() if key not in RETIRED_KEYS}
+    return header["kind"], position, tensors
 
 
 def checksum(tensors: dict[str, Tensor]) -> int:

@@ -20,27 +20,19 @@ from torchsan.weights.law import WeightLaw
 class Budget:
     """What a sweep must gain to be worth its time (its price), in nats. By default, nothing.
 
-    On real data the ELBO never stops rising, so the search needs a limit. Each move has an account:
-    its ELBO gains are added, and its sweeps' prices subtracted. It may try guesses (see `Search`)
-    while in credit. Work is counted, never timed, so that a seed fixes the answer.
+    On real data the ELBO never stops rising, so the search needs a limit. Work is counted, never
+    timed, so that a seed fixes the answer.
     """
 
     price_by_atom: float = 0.0
     highest_price: float = 0.0
-    allowance: float = 1.0  # what an account opens with
-    credit: dict[str, float] = field(default_factory=dict)  # by the move's name
-    closed: set[str] = field(default_factory=set)  # accounts that may never guess
     price_of_tiles: float = 0.0  # 0 to search among tiles as among other atoms
 
     @classmethod
-    def of(cls, blocks: Blocks, effort: float, all_rows: int | None = None) -> "Budget":
-        """Prices are lower on a subsample, whose sweeps cost little beside those of `all_rows`."""
-        data = blocks.data
-        share = max(data.n_rows / (all_rows or data.n_rows), 1 / tuning.GROWTH)
-        scale = data.n_rows * data.n_features * share**0.5 / effort**2
+    def of(cls, blocks: Blocks, effort: float) -> "Budget":
+        scale = blocks.data.n_rows * blocks.data.n_features / effort**2
         prices = scale * tuning.PRICE_OF_WORK * blocks.work, scale * tuning.HIGHEST_PRICE
-        of_tiles = data.n_rows * data.n_features * tuning.PRICE_OF_TILES / effort**2 * (effort <= 1)
-        return cls(*prices, allowance=tuning.ALLOWANCE * data.n_rows, price_of_tiles=of_tiles)
+        return cls(*prices, scale * tuning.PRICE_OF_TILES * (effort <= 1))
 
     def hurries(self, state: State) -> bool:
         return self.price_of_tiles > 0 and are_tiles(state)
@@ -51,20 +43,12 @@ class Budget:
             return self.price_of_tiles
         return min(self.price_by_atom * state.n_atoms, self.highest_price)
 
-    def allows_guess(self, account: str) -> bool:
-        return account not in self.closed and self.credit.get(account, self.allowance) > 0
-
-    def record(self, account: str, profit: float) -> None:
-        """Credit is capped, since a large gain says little about the next one."""
-        credit = self.credit.get(account, self.allowance) + profit
-        self.credit[account] = min(credit, tuning.SAVINGS * self.allowance)
-
 
 @dataclass
 class Search:
     """A proposal is promising if the statistics say that it gains, and otherwise a guess.
 
-    Guesses are tried while the budget allows, until `patience` of one move have failed.
+    Guesses are tried until `patience` of one move have failed, or gained less than their price.
     """
 
     job: Job
@@ -74,7 +58,6 @@ class Search:
     start: int | None = None
     cycles: int = tuning.TRIAL_CYCLES  # the most that a trial, or the climb after it, may take
     budget: Budget = field(default_factory=Budget)
-    drift: float = 0.0  # what a cycle gained, with no move, when the last climb ended
     least_gain: float = tuning.NOISE
 
     @property
@@ -93,25 +76,18 @@ class Search:
 
     def _turn(self, state: State, move: Move, rng: np.random.Generator) -> State:
         """Try one move's proposals, best first. CAVI need not converge between promising ones."""
-        last_recorded = state.elbo, self.blocks.passes
 
         def guesses() -> int:
-            """Bring the move's account up to date, and say how many guesses may fail."""
-            nonlocal last_recorded
-            (elbo, passes), last_recorded = last_recorded, (state.elbo, self.blocks.passes)
-            self.budget.record(
-                move.name,
-                state.elbo - elbo - (self.blocks.passes - passes) * self.budget.price(state),
-            )
-            if self.budget.hurries(state) and move.among_tiles != "guessed":
-                return 0
-            return self.patience if self.budget.allows_guess(move.name) else 0
+            if not self.budget.hurries(state):
+                return self.patience
+            return min(self.patience, 1) if move.among_tiles == "guessed" else 0
 
         failures, settled = 0, True
         base = self._with_room(state, move, rng) if guesses() else state
         proposals = move.propose(base, self.blocks, rng)
         while (proposal := next(proposals, None)) is not None:
             to_beat = state.elbo + self.noise + move.margin
+            elbo, passes = state.elbo, self.blocks.passes
             hurried = self.budget.hurries(state) and move.among_tiles != "free"
             cost = hurried * tuning.TRIAL_SWEEPS * self.budget.price(state)
             promising = base.elbo + proposal.gain > to_beat + cost
@@ -128,12 +104,13 @@ class Search:
             else:
                 self.job.reporter.tell_state(self.phase, better, self.blocks, self.start, move.name)
                 state, settled = (better, False) if promising else (self.settle(better), True)
+                price = (self.blocks.passes - passes) * self.budget.price(state)
+                if not promising and state.elbo - elbo < price:
+                    failures += 1
             base = self._with_room(state, move, rng) if guesses() else state
             if move.repeats:
                 proposals = move.propose(base, self.blocks, rng)
-        state = state if settled else self.settle(state)
-        guesses()
-        return state
+        return state if settled else self.settle(state)
 
     def _with_room(self, state: State, move: Move, rng: np.random.Generator) -> State:
         """At the limit K or L, a move that adds one must merge two first, and gain overall."""
@@ -155,36 +132,28 @@ class Search:
         Below the limit the data decides the number of atoms. Stopping early there would let a
         needless split take the credit for what CAVI had still to gain.
         """
-        previous = 0.0
         for improved in islice(climb(state, self.blocks), self.cycles):
             gain = improved.elbo - state.elbo
             state = improved if gain >= 0 else state  # rounding may lose a little
             self.job.reporter.tell_state(self.phase, state, self.blocks, self.start)
-            self.drift = max(gain, 0)
-            slow = gain > previous / tuning.FAST or self.budget.hurries(state)
-            creeping = slow and gain < cavi.CYCLE * self.budget.price(state)
+            creeping = gain < cavi.CYCLE * self.budget.price(state)
             if gain < self.noise or (creeping and is_crowded(state)):
                 break
-            previous = gain
         return state
 
     def _trial(self, state: State, to_beat: float, recounted: bool = False) -> State | None:
-        """Run CAVI on an edited state until its ELBO passes `to_beat`, or else give None.
-
-        It must also beat what the unedited state would have gained in the same sweeps.
-        """
+        """Run CAVI on an edited state until its ELBO passes `to_beat`, or else give None."""
         state = cavi.step(reorder(state), self.blocks)
         if recounted and self.blocks.data.n_rows < self.blocks.width:
             # With so few rows, a learned prior has taken the shape of the old atoms.
             state = state.with_adapted_prior()
         cycles = islice(climb(state, self.blocks), self.cycles)
-        to_beat += self.drift / cavi.CYCLE
         while not state.elbo > to_beat:
             previous, improved = state, next(cycles, None)
             if improved is None:
                 return None
-            state, to_beat = improved, to_beat + self.drift
-            catching_up = max(state.elbo - previous.elbo - self.drift, 0)
+            state = improved
+            catching_up = max(state.elbo - previous.elbo, 0)
             if not state.elbo + tuning.OPTIMISM * catching_up > to_beat:
                 return None
         return state

@@ -42,8 +42,6 @@ EVERY_MOVE = (
     PERTURB_WEIGHTS,
 )
 CLUSTER_MOVES = MERGE_CLUSTERS, SPLIT_CLUSTERS, MOVE_GROUPS
-# Later stages add rows to find rare atoms, so only this move may try unpromising proposals there.
-LATER_GUESSES = (NEW_ATOMS,)
 # After each lap the weaker half of the starts is dropped.
 RACE_LAPS = (MERGE_CLUSTERS, MERGE_ATOMS), (SPLIT_CLUSTERS, MOVE_GROUPS)
 # SVI's reviews sweep all the rows, so they try only moves whose gain can be estimated first.

@@ -1,5 +1,6 @@
 """CAVI with a search: race a few starts, search a subsample thoroughly, then grow to all rows."""
 
+import math
 from dataclasses import dataclass, replace
 from itertools import cycle, islice
 
@@ -14,11 +15,8 @@ from torchsan.inference.job import Job
 from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.search import fixed, tuning
 from torchsan.inference.search.local import Budget, Search, climb
-from torchsan.inference.search.moves.proposal import is_crowded
-from torchsan.inference.search.schedule import EVERY_MOVE, LATER_GUESSES, RACE_LAPS
+from torchsan.inference.search.schedule import EVERY_MOVE, RACE_LAPS
 from torchsan.inference.settings import CAVI
-
-ROUNDS = "rounds"  # the account that pays for another round after a fruitless one
 
 
 @dataclass(frozen=True)
@@ -28,9 +26,6 @@ class Searching:
     stage: int = 0
     round: int = 0
     quiet: int = 0  # rounds since the last real gain
-    sweeps: int = 0  # spent in this stage
-    credit: dict[str, float] | None = None  # the budget's
-    drift: float = 0.0  # the search's
 
     tag = checkpoint.SEARCH
 
@@ -81,7 +76,7 @@ def search_in_stages(job: Job, sizes: list[int], effort: float, starts: int | No
         if state is None or stage > position.stage:
             earlier = job.initial if state is None else state.factors
             state = _enter(search, earlier, starts or max(1, round(tuning.STARTS * effort)))
-            position = Searching(stage, drift=search.drift)
+            position = Searching(stage)
         state = _search_stage(search, state, position, effort)
     assert state is not None
     if kinds and state.n_clusters < kinds:
@@ -92,9 +87,7 @@ def search_in_stages(job: Job, sizes: list[int], effort: float, starts: int | No
 def _search_of(job: Job, stage: int, n_rows: int, effort: float) -> Search:
     data = subsample(job.blocks.data, n_rows, job.random.subsample(stage))
     blocks = quicken(job.blocks if data is job.blocks.data else job.blocks.over(data))
-    budget = Budget.of(blocks, effort, job.blocks.data.n_rows)
-    if effort <= 1 and not _is_small(data.n_rows, effort):
-        budget.closed = {move.name for move in EVERY_MOVE if move not in LATER_GUESSES}
+    budget = Budget.of(blocks, effort)
     patience = _patience(data.n_rows, effort)
     return Search(job, blocks, f"searching {data.n_rows:,} rows", patience, budget=budget)
 
@@ -102,8 +95,8 @@ def _search_of(job: Job, stage: int, n_rows: int, effort: float) -> Search:
 def _patience(n_rows: int, effort: float) -> int:
     """How many unpromising proposals to try. Few on many rows, where the ranking is reliable."""
     if _is_small(n_rows, effort):
-        return max(1, round(tuning.PATIENCE * effort**0.5))
-    return int(effort**0.5) if _is_small(n_rows // tuning.GROWTH, effort) else int(effort**0.5 / 2)
+        return math.ceil(tuning.PATIENCE * effort**0.5)
+    return int(effort**0.5 / 2)
 
 
 def _is_small(n_rows: int, effort: float) -> bool:
@@ -118,46 +111,21 @@ def _enter(search: Search, earlier: Factors | None, n_starts: int) -> State:
 
 
 def _search_stage(search: Search, state: State, position: Searching, effort: float) -> State:
-    """Rounds of moves, until the sweeps are spent or the rounds stop gaining.
-
-    Data that kept gaining has many local optima. So while the budget allows, a first stage
-    tolerates one more round without a gain for each round that had one.
-    """
+    """Rounds of moves, until they stop gaining more than the price of their sweeps."""
     job, blocks, budget = search.job, search.blocks, search.budget
-    first = _is_small(blocks.data.n_rows, effort)
-    most_sweeps = effort * (tuning.FIRST_STAGE_SWEEPS if first else tuning.LATER_STAGE_SWEEPS)
-    budget.credit, search.drift = dict(position.credit or {}), position.drift
+    wait = max(1, round(effort**0.5)) if _is_small(blocks.data.n_rows, effort) else 1
     while True:
         blocks.forget()
         job.resumer.offer_state(position, state)
-        gainful, hopeful = position.round - position.quiet, first and budget.allows_guess(ROUNDS)
-        wait = max(1, round((1 + gainful) * effort**0.5)) if hopeful else 1
-        if budget.hurries(state) and position.round > 0:
-            return state
-        if position.quiet >= wait or position.sweeps >= most_sweeps:
+        if position.quiet >= wait or (budget.hurries(state) and position.round > 0):
             return state
         before, passes = state, blocks.passes
         rng = job.random.search_round(position.stage, position.round)
         state = search.round(state, EVERY_MOVE, rng)
-        sweeps = blocks.passes - passes
-        budget.record(ROUNDS, state.elbo - before.elbo - sweeps * budget.price(state))
-        position = Searching(
-            position.stage,
-            position.round + 1,
-            0 if _mattered(search, before, state, sweeps) else position.quiet + 1,
-            position.sweeps + sweeps,
-            dict(budget.credit),
-            search.drift,
-        )
-
-
-def _mattered(search: Search, before: State, after: State, sweeps: int) -> bool:
-    """Whether a round gained more than its sweeps' price, or changed K or L short of the limit."""
-    gain = after.elbo - before.elbo
-    if gain <= tuning.REAL_GAIN * search.noise:
-        return False
-    recounted = (after.n_clusters, after.n_atoms) != (before.n_clusters, before.n_atoms)
-    return gain > sweeps * search.budget.price(after) or (recounted and not is_crowded(after))
+        price = (blocks.passes - passes) * budget.price(state)
+        gained = state.elbo - before.elbo > max(price, tuning.REAL_GAIN * search.noise)
+        quiet = 0 if gained else position.quiet + 1
+        position = Searching(position.stage, position.round + 1, quiet)
 
 
 def race(search: Search, n_starts: int) -> State:

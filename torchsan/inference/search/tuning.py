@@ -10,8 +10,6 @@ square, and multiplies the rest by its square root.
 FIRST_STAGE_ROWS = 24_000
 # All the earlier stages together then cost a seventh of the last.
 GROWTH = 8
-# The first stage finds the structure; a later one only adds what was too rare to be seen.
-FIRST_STAGE_SWEEPS, LATER_STAGE_SWEEPS = 3600, 600
 # Typical sweeps in a first stage, a later one, and the final CAVI run, for the progress estimate.
 USUAL_SWEEPS, USUAL_POLISH = (550, 45), 15
 
@@ -27,10 +25,6 @@ HIGHEST_PRICE = 5e-5
 PRICE_OF_TILES = 1e-3
 # A move among tiles must promise to pay for a trial of this many sweeps.
 TRIAL_SWEEPS = 4
-# In nats a row, what each move may spend on failed guesses: far less than held-out rows could show.
-ALLOWANCE = 2e-3
-# A move's credit is capped at this many allowances: enough for the costliest to fail once or twice.
-SAVINGS = 10
 # The final CAVI run may do this much work per atom whatever it gains: a fraction of a second.
 FREE_POLISH = 2e7
 
@@ -52,15 +46,13 @@ RACE_CYCLES = 4
 # Trials
 
 # Statistics rank proposals only roughly, so this many that look hopeless are tried all the same.
-PATIENCE = 3
+PATIENCE = 2
 # A trial that has not won after this many cycles is improving too slowly.
 TRIAL_CYCLES = 10
 # Gains shrink about geometrically, so this many times the last one bounds what is still to come.
 OPTIMISM = 4.0
 # A gain must exceed both, or plain CAVI would have brought as much: in nats, and in nats a row.
 NOISE, NOISE_PER_ROW = 0.02, 2e-6
-# If gains shrink by this factor a cycle, CAVI will soon converge, so it may finish at any price.
-FAST = 5
 # A round must gain this many times the noise to count as gainful.
 REAL_GAIN = 10
 # A group cluster or an atom that expects fewer members than this never refills, and is dropped.
