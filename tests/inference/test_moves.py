@@ -15,7 +15,6 @@ from torchsan.inference.job import Job
 from torchsan.inference.search import local as search
 from torchsan.inference.search import tuning
 from torchsan.inference.search.moves import fewer_atoms
-from torchsan.inference.search.moves.more_atoms import _cluster_offsets
 from torchsan.inference.search.moves.proposal import Proposal
 from torchsan.inference.search.schedule import EVERY_MOVE, MERGE_WITH_ATOMS, SPLIT_WITH_ATOMS
 from torchsan.weights.law import Layout
@@ -154,16 +153,6 @@ def test_at_the_limit_an_exchange_moves_several_atoms_to_where_they_are_needed(s
 def test_below_the_limit_there_is_nothing_to_exchange():
     stuck, searcher = stuck_at(ts.FiSAN(), ONE_ATOM_TWICE)
     assert next(MOVES["exchange_atoms"].propose(stuck, searcher.blocks, None), None) is None
-
-
-def test_an_atom_is_cut_along_the_difference_between_its_clusters():
-    """In 20 dimensions, a cut toward a random row is nearly blind to one of them."""
-    rng, groups = np.random.default_rng(0), np.repeat([0, 1], 1000)
-    points = torch.from_numpy(rng.normal(size=(20, 2000)))
-    points[7] += torch.from_numpy(groups)
-    everything = torch.ones(1, 2000).double()
-    offset = _cluster_offsets(everything, points, points.mean(1)[None], torch.from_numpy(groups))[0]
-    assert offset[7].abs() > 0.95 * offset.norm()
 
 
 @pytest.mark.parametrize(("apart", "passes"), [(4.0, 0), (0.0, 1)])

@@ -150,29 +150,15 @@ def race(search: Search, n_starts: int) -> State:
         state = kmeans_start(
             bound, blocks, bound.group_law.size, n_atoms, job.random.race_start(start)
         )
-        entrants.append(lap(0, entrant, entrant.settle(_warm_up(entrant, state))))
+        state = cavi.step(state, blocks)
+        job.reporter.tell_state("starts", state, blocks, start)
+        entrants.append(lap(0, entrant, entrant.settle(state)))
         entrants.sort(key=lambda pair: -pair[1].elbo)
         if start > 0 and search.budget.hurries(entrants[0][1]):
             break  # fewer atoms did worse, and more starts would only give other tiles
     entrants = [lap(1, *pair) for pair in entrants[: -(-len(entrants) // 2)]]
     entrants.sort(key=lambda pair: -pair[1].elbo)
     return entrants[0][1] if bound is own else from_stand_in(entrants[0][1], own, blocks)
-
-
-def _warm_up(search: Search, state: State) -> State:
-    """CAVI with shrinking pseudo-counts on the weights, so that none hits zero early by chance."""
-    blocks = search.blocks
-    if state.n_atoms == 1:
-        return cavi.step(state, blocks)
-    for step in range(tuning.WARM_UP_STEPS):
-        q = state.factors
-        if (step + 1) % tuning.WARM_UP_REGROUP_EVERY == 0:
-            state = state.replace(rho=cavi.infer_groups(q.reopened(), blocks))
-        floor = (1 - (step + 1) / tuning.WARM_UP_STEPS) / 2
-        state = cavi.step(state, blocks, q.reopened(floor))
-        if step % tuning.WARM_UP_REGROUP_EVERY == 0:
-            search.job.reporter.tell_state(search.phase, state, blocks, search.start)
-    return state
 
 
 @dataclass(frozen=True)

@@ -36,10 +36,6 @@ STARTS = 4
 START_ATOM_DIVISORS = (1, 3, 1, 20)
 # With fewer rows than statistics, a start has at most one atom for this many rows.
 ROWS_A_WIDE_ATOM = 10
-# Enough for k-means cells to become atoms before any weight may fall to zero.
-WARM_UP_STEPS = 24
-# A group's ξ adapts to its cluster, so now and then it is placed again with ξ summed out.
-WARM_UP_REGROUP_EVERY = 4
 # Starts need only be ranked, so they get fewer cycles than a trial.
 RACE_CYCLES = 4
 
@@ -72,8 +68,6 @@ MERGE_SAMPLE_ROWS, MERGE_SAMPLE_ERRORS = 100_000, 4
 ATOM_SPLIT_ITERATIONS = 9
 # A cut finds two overlapping populations about two times in three.
 MOST_CUTS = 3
-# Of the cuts through an atom's centre, this share follow the group clusters, and the rest a row.
-CUTS_BY_CLUSTER = 0.7
 # Dividing a group cluster is cheap but easily stuck, so several seeds run a few steps side by side.
 CLUSTER_SPLIT_SEEDS, CLUSTER_SPLIT_STEPS = 6, 8
 # This many of its groups show how it divides.

@@ -72,11 +72,6 @@ def halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
     score = xi.log() - aim_far * density + torch.from_numpy(rng.gumbel(size=len(index)))
     directions = points.T[score.masked_fill(xi < 0.2 * xi.amax(1, True), -torch.inf).argmax(1)]
     directions -= centres
-    if state.n_clusters > 1:
-        use_offsets = ~aim_far & torch.from_numpy(rng.random((len(xi), 1)) < tuning.CUTS_BY_CLUSTER)
-        directions = _cluster_offsets(xi, points, centres, state.rho[groups].argmax(1)).where(
-            use_offsets, directions
-        )
     cuts = (directions * (centres + aim_far * directions / 2)).sum(1, keepdim=True)
     beyond = directions @ points > cuts
     weights = torch.stack([xi * ~beyond, xi * beyond], 1)  # (L, 2, m)
@@ -87,23 +82,6 @@ def halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
         counts=doubled.counts * shares.flatten(),
         statistics=hard_statistics(family, encoded, weights.flatten(0, 1)),
     )
-
-
-def _cluster_offsets(xi: Tensor, points: Tensor, centres: Tensor, clusters: Tensor) -> Tensor:
-    """For each atom, where the rows of its most unusual group cluster lie from its centre: (L, c).
-
-    Two populations in one atom seldom have the same ratio in every group cluster, so this direction
-    separates them even where they overlap too much to show two modes.
-    """
-    offsets = []
-    for cluster in clusters.unique():
-        own = xi[:, clusters == cluster]
-        sizes = own.sum(1, keepdim=True)
-        offsets.append(
-            (own @ points[:, clusters == cluster].T - sizes * centres) / (sizes + 1).sqrt()
-        )
-    by_cluster = torch.stack(offsets)
-    return by_cluster[by_cluster.norm(dim=2).argmax(0), torch.arange(len(xi))]
 
 
 def _split(chosen: list[Split], state: State) -> State | None:
