@@ -24,10 +24,10 @@ RESTARTS = "Starting"
 SVI = "Stepping"
 SAMPLING = "Sampling"
 POSITIONS = {
-    SEARCH: Schema("stage", "round", "quiet"),
+    SEARCH: Schema("stage", "round", quiet="idle_rounds"),
     FINAL_CAVI: Schema("iterations", "converged"),
     RESTARTS: Schema("start", "iteration", "best_converged"),
-    SVI: Schema("step", "quiet", "reviews", "running_elbo"),
+    SVI: Schema("step", "running_elbo", quiet="idle_windows", reviews="rounds"),
     SAMPLING: Schema("iteration", "n_kept"),
 }
 # Keys of the search's position that earlier versions wrote, and that resuming does not need.

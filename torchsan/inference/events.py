@@ -69,28 +69,30 @@ class Monitor:
 
 
 class ProgressEstimate:
-    """How far a fit has come, from the rows that each phase ("leg") is expected to sweep."""
+    """How far a fit has come, from the number of rows that each phase is expected to sweep."""
 
     def __init__(self) -> None:
         self.plan([])
 
-    def plan(self, legs: list[float]) -> None:
-        self._legs, self._leg = legs, -1
-        self._rows: Callable[[], float] = lambda: 0.0
-        self._at_entry = 0.0
+    def plan(self, expected_rows: list[float]) -> None:
+        self._expected = expected_rows
+        self._phase: int | None = None
 
-    def enter(self, leg: int, rows_swept: Callable[[], float]) -> None:
-        """Start a leg. Entering the current one again changes nothing."""
-        if leg != self._leg:
-            self._leg, self._rows, self._at_entry = leg, rows_swept, rows_swept()
+    def enter(self, phase: int, rows_swept: Callable[[], float]) -> None:
+        """Start a phase. Entering the current one again changes nothing."""
+        if phase != self._phase:
+            self._phase = phase
+            self._rows_swept = rows_swept
+            self._rows_before = rows_swept()
 
     def read(self) -> float | None:
-        """From 0 to 1, or None without a plan. An overlong leg nears its end, never past it."""
-        if not self._legs or self._leg < 0:
+        """From 0 to 1, or None without a plan. An overlong phase nears its end, never past it."""
+        if not self._expected or self._phase is None:
             return None
-        share = (self._rows() - self._at_entry) / self._legs[self._leg]
+        expected = self._expected[self._phase]
+        share = (self._rows_swept() - self._rows_before) / expected
         share /= (1 + share**3) ** (1 / 3)
-        return (sum(self._legs[: self._leg]) + share * self._legs[self._leg]) / sum(self._legs)
+        return (sum(self._expected[: self._phase]) + share * expected) / sum(self._expected)
 
 
 @dataclass(frozen=True)
@@ -114,25 +116,21 @@ class Reporter:
         move: str | None = None,
     ) -> None:
         """Report a state of `blocks`. Only the whole data's ELBO is called `elbo`."""
-        scalars = {
-            "elbo_per_row": state.elbo / blocks.data.total_weight,
-            **summarise(state.factors),
-        }
+        scalars = {"elbo_per_row": state.elbo / blocks.data.total_weight}
+        scalars |= factor_scalars(state.factors)
         if blocks.data is self.whole.data:
             scalars["elbo"] = state.elbo
             scalars |= {f"elbo_parts/{name}": part for name, part in state.elbo_parts.items()}
-        self.tell(
-            Progress(phase, scalars, state.factors, start, move, self.progress_estimate.read())
-        )
+        done = self.progress_estimate.read()
+        self.tell(Progress(phase, scalars, state.factors, start, move, done))
 
 
-def summarise(q: Factors) -> dict[str, float]:
+def factor_scalars(q: Factors) -> dict[str, float]:
     """The numbers of occupied group clusters and atoms, and the concentrations, by their tags."""
-    groups = {
-        "clusters/groups": int((q.sizes > OCCUPIED).sum()),
-        "concentration/groups": q.bound.group_law.concentration,
-    }
-    return ({} if q.bound.obs_law.per_group else groups) | {
-        "clusters/observations": int((q.counts_by_cluster.sum(0) > OCCUPIED).sum()),
-        "concentration/observations": q.bound.obs_law.concentration,
-    }
+    scalars: dict[str, float] = {}
+    if not q.bound.obs_law.per_group:
+        scalars["clusters/groups"] = int((q.sizes > OCCUPIED).sum())
+        scalars["concentration/groups"] = q.bound.group_law.concentration
+    scalars["clusters/observations"] = int((q.counts_by_cluster.sum(0) > OCCUPIED).sum())
+    scalars["concentration/observations"] = q.bound.obs_law.concentration
+    return scalars

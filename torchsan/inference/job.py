@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -38,14 +38,14 @@ class Streams:
     def subsample(self, stage: int) -> Generator:
         return self._at(stage, 0)
 
-    def search_round(self, stage: int, turn: int) -> Generator:
-        return self._at(stage, 1, turn)
+    def search_round(self, stage: int, round: int) -> Generator:
+        return self._at(stage, 1, round)
 
-    def race_start(self, start: int) -> Generator:
+    def start(self, start: int) -> Generator:
         return self._at(0, 2, start)
 
-    def race_lap(self, lap: int, start: int) -> Generator:
-        return self._at(0, 3, lap, start)
+    def start_moves(self, round: int, start: int) -> Generator:
+        return self._at(0, 3, round, start)
 
     def svi_batch(self, step: int) -> Generator:
         return self._at(10, step)
@@ -53,8 +53,8 @@ class Streams:
     def svi_check(self, step: int) -> Generator:
         return self._at(11, step)
 
-    def svi_review(self, turn: int) -> Generator:
-        return self._at(12, turn)
+    def svi_round(self, round: int) -> Generator:
+        return self._at(12, round)
 
     def pyro_batches(self) -> Generator:
         return self._at(20)
@@ -144,7 +144,9 @@ class Checkpoints(Monitor):
     """Writes the first snapshot, then one at most every `seconds`, and the latest on leaving."""
 
     def __init__(self, path: Path, problem: dict[str, Any], seconds: float) -> None:
-        self.path, self.problem, self.seconds = path, problem, seconds
+        self.path = path
+        self.problem = problem
+        self.seconds = seconds
         self._unwritten: Snapshot | None = None
         self._due = 0.0
         self._writing = False
@@ -154,7 +156,7 @@ class Checkpoints(Monitor):
 
     def __exit__(self, failed: type | None, *_: object) -> None:
         # The first error is the one to report. A GPU that has failed may not give the state back.
-        with suppress(*[OSError, RuntimeError] if failed else []):
+        with suppress(OSError, RuntimeError) if failed else nullcontext():
             self.flush()
 
     def snapshot(self, snapshot: Snapshot) -> None:
@@ -164,20 +166,21 @@ class Checkpoints(Monitor):
 
     def flush(self) -> None:
         """A signal's handler may call this in the middle of another call."""
-        if (snapshot := self._unwritten) is None or self._writing:
+        if self._unwritten is None or self._writing:
             return
         self._writing = True
         try:
-            kind, position, tensors = snapshot
+            kind, position, tensors = self._unwritten
             checkpoint.write(self.path, self.problem, kind, position, storable(tensors))
         finally:
             self._writing = False
-        self._unwritten, self._due = None, time.monotonic() + self.seconds
+        self._unwritten = None
+        self._due = time.monotonic() + self.seconds
 
 
 @dataclass(frozen=True)
 class Job:
-    """The problem, and the three services that a method needs while it works on it."""
+    """The problem, and the means to draw random numbers, report progress and resume."""
 
     model: Model
     blocks: Blocks
@@ -196,8 +199,8 @@ class Job:
         resume: Snapshot | None = None,
         initial: Factors | None = None,
     ) -> "Job":
-        services = Streams(seed), Reporter(monitors, blocks), Resumer(monitors, resume)
-        return cls(model, blocks, *services, initial)
+        reporter = Reporter(monitors, blocks)
+        return cls(model, blocks, Streams(seed), reporter, Resumer(monitors, resume), initial)
 
     def bound_model(self) -> BoundModel:
         return BoundModel(*self.model.variational().laws(), self.blocks.family)

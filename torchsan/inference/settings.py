@@ -1,6 +1,6 @@
 """The inference methods as users configure them."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -14,11 +14,12 @@ class Method(Settings):
 
     section: ClassVar[str] = "inference"
     name: ClassVar[str]
-    cure: ClassVar[str] = ""  # for a fit that has not converged
+    cure: ClassVar[str] = ""  # what to tell the user if a fit has not converged
 
     precision: Literal["auto", "float64", "float32"] = "auto"
     block_rows: Count | None = None
     backend: Literal["auto", "fused", "torch"] = "auto"
+    _search: Any = None  # see `SearchSettings.attached_to`
 
 
 class CAVI(Method):
@@ -27,8 +28,7 @@ class CAVI(Method):
     Parameters
     ----------
     effort : float, default 1
-        Scales the starts, the trials and the sweeps that the search may take. More also makes
-        smaller gains worth a sweep.
+        Scales the search's starts and trials. More also makes smaller gains worth a sweep.
     moves : bool, default True
         False gives the best of `starts` plain runs: the papers' algorithm, if the kernel's `dof`
         or `scale` fixes the prior.
@@ -121,7 +121,7 @@ class SVI(Method):
     max_steps: Count = 5000
 
 
-def _dotted(program: object) -> object:
+def _dotted_name(program: object) -> object:
     return f"{program.__module__}.{program.__qualname__}" if isinstance(program, type) else program
 
 
@@ -162,7 +162,7 @@ class Pyro(Method):
     cure: ClassVar[str] = "Raise inference.steps, or lower inference.learning_rate."
 
     effort: Effort = 1.0
-    program: Annotated[str | None, BeforeValidator(_dotted)] = None
+    program: Annotated[str | None, BeforeValidator(_dotted_name)] = None
     steps: Count = 500
     learning_rate: Positive = 0.02
     batch_groups: Count = 32
@@ -232,7 +232,7 @@ class Gibbs(Method):
     split_merge_every: Count | None = 4
 
     @model_validator(mode="after")
-    def _has_the_chains(self) -> Self:
+    def _check_apart(self) -> Self:
         if (self.apart or 0) > self.chains:
             raise ValueError("inference.apart is more than inference.chains. Lower it.")
         return self

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from torchsan.formats import checkpoint
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.packing import nest, pack_state, unnest, unpack_state
+from torchsan.inference.engine.packing import Tensors, nest, pack_state, unnest, unpack_state
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
 from torchsan.inference.job import Job
@@ -17,21 +17,18 @@ USUAL_ITERATIONS = 100  # used only for the progress estimate
 
 
 @dataclass(frozen=True)
-class Starting:
+class RestartPosition:
+    tag = checkpoint.RESTARTS
     start: int = 0
     iteration: int = 0
     best_converged: bool = False
 
-    tag = checkpoint.RESTARTS
-
 
 def solve(job: Job, method: CAVI) -> Optimum:
-    job.resumer.expect(Starting)
-    position, tensors = job.resumer.restore(Starting)
-    best, state = (
-        unpack_state(stored, job.bound_model()) if (stored := unnest(name, tensors)) else None
-        for name in ("best", "current")
-    )
+    job.resumer.expect(RestartPosition)
+    position, tensors = job.resumer.restore(RestartPosition)
+    best = _unpack("best", tensors, job)
+    state = _unpack("current", tensors, job)
     n_starts = 1 if job.initial else method.starts or max(1, round(DEFAULT_STARTS * method.effort))
     job.reporter.progress_estimate.plan([USUAL_ITERATIONS * job.blocks.data.n_rows] * n_starts)
     while position.start < n_starts:
@@ -45,21 +42,28 @@ def solve(job: Job, method: CAVI) -> Optimum:
         converged = state.elbo - previous.elbo < method.tolerance * job.blocks.data.n_rows
         if converged or position.iteration >= method.max_iterations:
             if best is None or state.elbo > best.elbo:
-                best, position = state, replace(position, best_converged=converged)
-            state, position = None, replace(position, start=position.start + 1, iteration=0)
-        held = {"best": best, "current": state}
-        tensors = {
-            k: v for name, s in held.items() if s for k, v in nest(name, pack_state(s)).items()
-        }
-        job.resumer.offer(position, tensors)
+                best = state
+                position = replace(position, best_converged=converged)
+            state = None
+            position = replace(position, start=position.start + 1, iteration=0)
+        job.resumer.offer(position, _pack("best", best) | _pack("current", state))
     assert best is not None
     job.reporter.tell_state("best start", best, job.blocks)
     return Optimum(best, position.best_converged)
+
+
+def _pack(name: str, state: State | None) -> Tensors:
+    return nest(name, pack_state(state)) if state else {}
+
+
+def _unpack(name: str, tensors: Tensors, job: Job) -> State | None:
+    stored = unnest(name, tensors)
+    return unpack_state(stored, job.bound_model()) if stored else None
 
 
 def _start(job: Job, start: int) -> State:
     if job.initial is not None:
         return cavi.adopt(job.initial, job.blocks)
     bound = job.bound_model()
-    sizes = bound.group_law.size, bound.obs_law.size
-    return kmeans_start(bound, job.blocks, *sizes, job.random.restart(start))
+    rng = job.random.restart(start)
+    return kmeans_start(bound, job.blocks, bound.group_law.size, bound.obs_law.size, rng)

@@ -1,9 +1,7 @@
-"""Stochastic variational inference: mini-batch steps, then a "review" by moves on all the rows."""
+"""Stochastic variational inference: mini-batch steps, then a round of moves on all the rows."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,162 +14,152 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import pack_factors, unpack_factors
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.engine.sweep import Totals, group_log_likelihoods, sweep
-from torchsan.inference.events import Progress, summarise
+from torchsan.inference.events import Progress, factor_scalars
 from torchsan.inference.job import Job
 from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.search import stages
-from torchsan.inference.search.local import Budget, Search
-from torchsan.inference.search.moves.proposal import is_crowded
-from torchsan.inference.search.schedule import CLUSTER_MOVES, REVIEW_MOVES
+from torchsan.inference.search.costs import is_near_limit, is_saturated, sweep_cost
+from torchsan.inference.search.local import Search
+from torchsan.inference.search.schedule import CLUSTER_MOVES, SVI_MOVES
+from torchsan.inference.search.settings import SearchSettings
 from torchsan.inference.settings import SVI
 from torchsan.weights.shared_base import BaseOfGroups
 
-WINDOW = 10  # steps between checks of the stopping rule
-QUIET_WINDOWS = 2  # one alone may be a batch's noise
-START_STAGES = 2  # of the search; a third would cost as much as the steps
-MOST_REVIEWS = 10  # each takes several passes over all rows
-USUAL_STEPS, USUAL_REVIEW = 40, 7  # steps, and passes a review; for the progress estimate only
-SMALL_GROUP_ROWS = 30  # below this a group's ρ is soft
-# Alternating updates of a group's own weights and its ξ. They converge fast from the mean weights.
-OWN_WEIGHT_TURNS = 4
+FULL_DATA_PHASE = "reviewing all rows"
+# For the progress estimate only.
+USUAL_STEPS = 40
+USUAL_FULL_SWEEPS = 7
+SMALL_GROUP_ROWS = 30  # below this a group's ρ is soft, and converges slowly with ξ
+# Alternating updates of ξ with a small group's ρ, and with a group's own weights.
+SMALL_GROUP_UPDATES = 3
+OWN_WEIGHT_UPDATES = 4
 
 
 @dataclass(frozen=True)
-class Stepping:
-    step: int = 0
-    quiet: int = 0  # windows in a row without a gain
-    reviews: int = 0
-    running_elbo: float | None = None
-
+class SviPosition:
     tag = checkpoint.SVI
+    step: int = 0
+    idle_windows: int = 0  # in a row, without a gain
+    rounds: int = 0  # of moves on all the rows
+    running_elbo: float | None = None
 
 
 def solve(job: Job, method: SVI) -> Optimum:
     data = job.blocks.data
-    job.resumer.expect(stages.Searching, Stepping)
-    position, tensors = job.resumer.restore(Stepping)
-    sizes = stages.stage_sizes(data.n_rows, method.effort)[:START_STAGES]
-    progress, batch_rows = job.reporter.progress_estimate, min(method.batch_rows, data.n_rows)
-    usual = 2 * min(USUAL_STEPS, method.max_steps) * batch_rows, USUAL_REVIEW * data.n_rows
-    progress.plan([*stages.usual_rows(sizes, method.effort), *usual])
+    settings = SearchSettings.of(method)
+    sizes = settings.stage_sizes(data.n_rows)[: settings.svi_stages]
+    step_rows = 2 * min(USUAL_STEPS, method.max_steps) * min(method.batch_rows, data.n_rows)
+    progress = job.reporter.progress_estimate
+    progress.plan([*stages.usual_rows(sizes, settings), step_rows, USUAL_FULL_SWEEPS * data.n_rows])
+    job.resumer.expect(stages.SearchPosition, SviPosition)
+    position, tensors = job.resumer.restore(SviPosition)
     if tensors:
         q = unpack_factors(tensors, job.bound_model())
     else:
-        q = job.initial or stages.search_in_stages(job, sizes, method.effort).factors
-        q = q.scaled_to(data.n_groups, data.total_weight).reopened(
-            data.total_weight / float(q.counts_by_cluster.sum())
-        )
+        q = job.initial or stages.search_in_stages(job, sizes, settings).factors
+        scale = data.total_weight / float(q.counts_by_cluster.sum())
+        q = q.scaled_to(data.n_groups, data.total_weight).reopened(scale)
     batches = Batches(data, method.batch_rows)
     progress.enter(len(sizes), lambda: 2 * batches.rows_drawn)
     while True:
         job.resumer.offer(position, pack_factors(q))
-        if position.quiet < QUIET_WINDOWS and position.step < method.max_steps:
-            q, position = _window(job, method, batches, q, position)
+        converged = position.idle_windows >= settings.svi_idle_windows
+        out_of_steps = position.step >= method.max_steps
+        if not (converged or out_of_steps):
+            q, position = _run_window(job, method, settings.svi_window, batches, q, position)
             continue
         progress.enter(len(sizes) + 1, job.blocks.rows_swept)
-        state, changed = _review(job, method, q, position.reviews)
-        if not changed or position.reviews + 1 >= MOST_REVIEWS or position.step >= method.max_steps:
-            return Optimum(state, position.quiet >= QUIET_WINDOWS and not changed)
-        q, position = state.factors, replace(position, quiet=0, reviews=position.reviews + 1)
+        state, changed = _search_all_rows(job, method, settings, q, position.rounds)
+        position = replace(position, idle_windows=0, rounds=position.rounds + 1)
+        if not changed or out_of_steps or position.rounds >= settings.svi_max_rounds:
+            return Optimum(state, converged and not changed)
+        q = state.factors
 
 
-def _window(
-    job: Job, method: SVI, batches: Batches, q: Factors, position: Stepping
-) -> tuple[Factors, Stepping]:
-    """WINDOW steps; then the factors before and after are compared on one fresh batch."""
-    data, before, running = job.blocks.data, q, position.running_elbo
-    last, stepper = min(position.step + WINDOW, method.max_steps), Stepper.of(q)
+def _run_window(
+    job: Job, method: SVI, n_steps: int, batches: Batches, q: Factors, position: SviPosition
+) -> tuple[Factors, SviPosition]:
+    """Take some steps, and then compare the factors before and after on one fresh batch."""
+    n_rows = job.blocks.data.total_weight
+    own_weights = isinstance(q.bound.obs_law, BaseOfGroups)
+    take_step = _own_weights_step if own_weights else _clustered_step
+    score = _own_weights_score if own_weights else _clustered_score
+    before = q
+    running_elbo = position.running_elbo
+    last = min(position.step + n_steps, method.max_steps)
     for step in range(position.step, last):
         began = time.perf_counter()
         batch = batches.draw(job.random.svi_batch(step))
         size = (step + method.delay) ** -method.forgetting
-        q, elbo = stepper.step(q, batch, job.blocks.over_batch(batch), size)
-        running = elbo if running is None else running + size * (elbo - running)
+        q, elbo = take_step(q, batch, job.blocks.over_batch(batch), size)
+        running_elbo = elbo if running_elbo is None else running_elbo + size * (elbo - running_elbo)
         scalars = {
-            "elbo_per_row": running / data.total_weight,
-            "svi/running_elbo": running,
+            "elbo_per_row": running_elbo / n_rows,
+            "svi/running_elbo": running_elbo,
             "svi/step_size": size,
             "svi/rows_per_second": len(batch.index) / (time.perf_counter() - began),
         }
-        job.reporter.tell(
-            Progress(
-                "mini-batches",
-                scalars | summarise(q),
-                q,
-                done=job.reporter.progress_estimate.read(),
-            )
-        )
+        done = job.reporter.progress_estimate.read()
+        job.reporter.tell(Progress("mini-batches", scalars | factor_scalars(q), q, done=done))
     batch = batches.draw(job.random.svi_check(last))
     blocks = job.blocks.over_batch(batch)
-    old, new = (stepper.score(x, batch, blocks) for x in (before, q))
-    gained = new - old > method.tolerance * data.total_weight
-    return q, Stepping(last, 0 if gained else position.quiet + 1, position.reviews, running)
+    gain = score(q, batch, blocks) - score(before, batch, blocks)
+    idle_windows = 0 if gain > method.tolerance * n_rows else position.idle_windows + 1
+    return q, SviPosition(last, idle_windows, position.rounds, running_elbo)
 
 
-def _review(job: Job, method: SVI, q: Factors, turn: int) -> tuple[State, bool]:
+def _search_all_rows(
+    job: Job, method: SVI, settings: SearchSettings, q: Factors, round: int
+) -> tuple[State, bool]:
     """The state of all rows after the promising moves, and whether the steps should resume."""
-    blocks, least_gain = job.blocks, method.tolerance * job.blocks.data.total_weight
-    state, budget = cavi.adopt(q, blocks), Budget.of(blocks, method.effort)
-    if is_crowded(state):  # the ELBO then never stops rising, so a pass must earn its price
-        price = budget.price(state) * min(1, method.tolerance / SVI().tolerance)
-        least_gain = max(least_gain, price)
-    job.reporter.tell_state("reviewing all rows", state, blocks)
-    if _may_gain(q, state, least_gain) or groups_are_small(blocks.data):
-        adopted, state = state, cavi.step(state, blocks)
-        if state.elbo - adopted.elbo > least_gain:
-            state, _ = cavi.converge(state, blocks, least_gain, 30)
-        job.reporter.tell_state("reviewing all rows", state, blocks)
+    blocks = job.blocks
+    state = cavi.adopt(q, blocks)
+    job.reporter.tell_state(FULL_DATA_PHASE, state, blocks)
+    min_gain = method.tolerance * blocks.data.total_weight
+    if is_near_limit(state, settings):  # the ELBO then never stops rising
+        cost = sweep_cost(state, blocks, settings) * min(1, method.tolerance / SVI().tolerance)
+        min_gain = max(min_gain, cost)
+    # Sweep again if the full data moved the factors much, or if one sweep is too few: for small
+    # groups, and for the groups' own weights, which SVI does not keep.
+    small_groups = _groups_are_small(blocks.data)
+    if q.bound.obs_law.per_group or small_groups or _global_gain(q, state.factors) > min_gain:
+        elbo = state.elbo
+        state = cavi.step(state, blocks)
+        if state.elbo - elbo > min_gain:
+            state, _ = cavi.converge(state, blocks, min_gain, 30)
+        job.reporter.tell_state(FULL_DATA_PHASE, state, blocks)
     state = state.with_adapted_prior()
-    search = Search(job, blocks, "reviewing all rows", patience=0, cycles=2, budget=budget)
-    if groups_are_small(blocks.data) or is_crowded(state):  # any move may then seem to gain
-        search.least_gain = least_gain
-    kinds, classes = job.model.fixed_numbers()
-    moves = [move for move in REVIEW_MOVES if not (kinds if move in CLUSTER_MOVES else classes)]
-    moved = search.round(state, moves, job.random.svi_review(turn))
-    changed = (moved.cluster_ids, moved.atom_ids) != (state.cluster_ids, state.atom_ids)
-    return moved, changed and not budget.hurries(moved)
+    if small_groups or is_near_limit(state, settings):  # any move may then seem to gain a little
+        settings = replace(settings, min_gain=min_gain)
+    search = Search(job, blocks, FULL_DATA_PHASE, 0, settings=replace(settings, trial_cycles=2))
+    n_kinds, n_classes = job.model.fixed_numbers()
+    moves = [move for move in SVI_MOVES if not (n_kinds if move in CLUSTER_MOVES else n_classes)]
+    moved = search.round(state, moves, job.random.svi_round(round))
+    changed = moved.cluster_ids != state.cluster_ids or moved.atom_ids != state.atom_ids
+    return moved, changed and not is_saturated(moved, settings)
 
 
-def _may_gain(q: Factors, adopted: State, least_gain: float) -> bool:
-    """Whether another pass is worthwhile: only if the full data moved the batches' factors much.
-
-    Always, if groups have their own weights: SVI does not keep those, and one pass is too few.
-    """
-    if q.bound.obs_law.per_group:
-        return True
-    found = adopted.factors
-    return sum(found.evidence_parts().values()) - scored_under(q, found) > least_gain
+def _global_gain(q: Factors, updated: Factors) -> float:
+    """What the ELBO gained when the global factors went from q to `updated`."""
+    return sum(updated.evidence_parts().values()) - _evidence_under(q, updated)
 
 
-class Stepper(NamedTuple):
-    """`step` gives the next factors and the current ones' estimated ELBO. `score` ranks factors."""
-
-    step: Callable[[Factors, MiniBatch, Blocks, float], tuple[Factors, float]]
-    score: Callable[[Factors, MiniBatch, Blocks], float]
-
-    @classmethod
-    def of(cls, q: Factors) -> "Stepper":
-        if isinstance(q.bound.obs_law, BaseOfGroups):
-            return cls(_own_weights_step, _own_weights_score)
-        return cls(_clustered_step, _clustered_score)
-
-
-def groups_are_small(data: GroupedData) -> bool:
-    """A small group's ρ is soft, and needs several alternating updates with ξ to converge."""
+def _groups_are_small(data: GroupedData) -> bool:
     return data.n_rows < SMALL_GROUP_ROWS * data.n_groups
 
 
 def _clustered_step(
     q: Factors, batch: MiniBatch, blocks: Blocks, size: float
 ) -> tuple[Factors, float]:
-    rho = _scores(q, batch, blocks).softmax(1)
-    for _ in range(3 if groups_are_small(batch.whole) else 1):
+    """The next factors, and the current ones' estimated ELBO."""
+    rho = _group_logits(q, batch, blocks).softmax(1)
+    for _ in range(SMALL_GROUP_UPDATES if _groups_are_small(batch.whole) else 1):
         target, rho, elbo = estimate(q, batch, blocks, rho)
     return blend(q, target, size), elbo
 
 
 def _clustered_score(q: Factors, batch: MiniBatch, blocks: Blocks) -> float:
-    return float(_scores(q, batch, blocks).logsumexp(1) @ batch.group_scale)
+    return float(_group_logits(q, batch, blocks).logsumexp(1) @ batch.group_scale)
 
 
 def estimate(
@@ -186,11 +174,11 @@ def estimate(
         batch.row_scale * rho.T @ totals.counts,
         batch.row_scale * totals.statistics,
     )
-    elbo = scored_under(q, target) + batch.row_scale * (totals.entropy + blocks.log_base)
+    elbo = _evidence_under(q, target) + batch.row_scale * (totals.entropy + blocks.log_base)
     return target, rho, elbo + float(batch.group_scale @ torch.special.entr(rho).sum(1))
 
 
-def scored_under(q: Factors, other: Factors) -> float:
+def _evidence_under(q: Factors, other: Factors) -> float:
     """The ELBO's evidences for the other's statistics, if the global factors stayed at q."""
     change = (
         ((other.sizes - q.sizes) * q.log_pi).sum()
@@ -202,14 +190,13 @@ def scored_under(q: Factors, other: Factors) -> float:
 
 def blend(q: Factors, target: Factors, size: float) -> Factors:
     """The SVI step (`reference.svi_step`): a natural-gradient step averages the statistics."""
-    blended = [
-        getattr(q, name).lerp(getattr(target, name), size)
-        for name in ("sizes", "counts_by_cluster", "statistics")
-    ]
-    return Factors(q.bound.update(*blended), *blended)
+    sizes = q.sizes.lerp(target.sizes, size)
+    counts = q.counts_by_cluster.lerp(target.counts_by_cluster, size)
+    statistics = q.statistics.lerp(target.statistics, size)
+    return Factors(q.bound.update(sizes, counts, statistics), sizes, counts, statistics)
 
 
-def _scores(q: Factors, batch: MiniBatch, blocks: Blocks) -> Tensor:
+def _group_logits(q: Factors, batch: MiniBatch, blocks: Blocks) -> Tensor:
     """log ρ (B, K') up to constants, with ξ summed out, scaled up to each group's full size."""
     rows = group_log_likelihoods(blocks, q.bound.family, q.natural, q.log_omega)
     return rows * batch.coverage + q.log_pi
@@ -219,37 +206,30 @@ def _own_weights_step(
     q: Factors, batch: MiniBatch, blocks: Blocks, size: float
 ) -> tuple[Factors, float]:
     """Between steps the factors hold only the sum of the groups' counts."""
-    law, totals = q.bound.obs_law, _own_weights_totals(q, batch, blocks)
+    _, law, family = q.bound
     assert isinstance(law, BaseOfGroups)
+    totals, elbo = _own_weights_estimate(q, batch, blocks)
     target = law.stepped(totals.counts * batch.coverage, batch.group_scale)
-    counts = q.counts_by_cluster.sum(0, True).lerp(
-        batch.row_scale * totals.counts.sum(0, True), size
-    )
+    batch_counts = batch.row_scale * totals.counts.sum(0, keepdim=True)
+    counts = q.counts_by_cluster.sum(0, keepdim=True).lerp(batch_counts, size)
     statistics = q.statistics.lerp(batch.row_scale * totals.statistics, size)
-    bound = q.bound._replace(
-        obs_law=law.blended(target, size), family=q.bound.family.update(statistics)
-    )
-    stepped = replace(q, bound=bound, counts_by_cluster=counts, statistics=statistics)
-    return stepped, _own_weights_elbo(q, batch, blocks, totals)
+    bound = q.bound._replace(obs_law=law.blended(target, size), family=family.update(statistics))
+    return Factors(bound, q.sizes, counts, statistics), elbo
 
 
 def _own_weights_score(q: Factors, batch: MiniBatch, blocks: Blocks) -> float:
-    return _own_weights_elbo(q, batch, blocks, _own_weights_totals(q, batch, blocks))
+    return _own_weights_estimate(q, batch, blocks)[1]
 
 
-def _own_weights_totals(q: Factors, batch: MiniBatch, blocks: Blocks) -> Totals:
-    law, family = q.bound.obs_law, q.bound.family
-    log_weights = law.expected_log(q.counts_by_cluster.sum(0, True)).expand(len(batch.groups), -1)
-    for turn in range(1, OWN_WEIGHT_TURNS + 1):
+def _own_weights_estimate(q: Factors, batch: MiniBatch, blocks: Blocks) -> tuple[Totals, float]:
+    """Update ξ and the groups' weights in turn, from the mean weights: ξ's sums, and q's ELBO."""
+    _, law, family = q.bound
+    counts = q.counts_by_cluster.sum(0, keepdim=True)
+    for _ in range(OWN_WEIGHT_UPDATES):
+        log_weights = law.expected_log(counts).expand(len(batch.groups), -1)
         totals = sweep(blocks, family, q.natural, log_weights)
-        if turn < OWN_WEIGHT_TURNS:
-            log_weights = law.expected_log(totals.counts * batch.coverage)
-    return totals
-
-
-def _own_weights_elbo(q: Factors, batch: MiniBatch, blocks: Blocks, totals: Totals) -> float:
-    law, family = q.bound.obs_law, q.bound.family
+        counts = totals.counts * batch.coverage
     change = ((batch.row_scale * totals.statistics - q.statistics) * q.natural).sum()
-    weights = law.evidence(totals.counts * batch.coverage) @ batch.group_scale
-    elbo = float(q.atom_evidence.sum() + change + weights) + family.shared_term()
-    return elbo + law.concentration_term() + batch.row_scale * (totals.entropy + blocks.log_base)
+    elbo = float(q.atom_evidence.sum() + change + law.evidence(counts) @ batch.group_scale)
+    elbo += family.shared_term() + law.concentration_term()
+    return totals, elbo + batch.row_scale * (totals.entropy + blocks.log_base)

@@ -4,51 +4,27 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
-import numpy as np
+from numpy.random import Generator
 from torch import Tensor
 
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import State
 from torchsan.inference.job import Job
-from torchsan.inference.search import tuning
-from torchsan.inference.search.moves.proposal import Move, are_tiles, is_crowded
+from torchsan.inference.search.costs import is_near_limit, is_saturated, sweep_cost
+from torchsan.inference.search.moves.proposal import Context, Move
+from torchsan.inference.search.settings import SearchSettings
 from torchsan.weights.law import WeightLaw
 
-
-@dataclass
-class Budget:
-    """What a sweep must gain to be worth its time (its price), in nats. By default, nothing.
-
-    On real data the ELBO never stops rising, so the search needs a limit. Work is counted, never
-    timed, so that a seed fixes the answer.
-    """
-
-    price_by_atom: float = 0.0
-    highest_price: float = 0.0
-    price_of_tiles: float = 0.0  # 0 to search among tiles as among other atoms
-
-    @classmethod
-    def of(cls, blocks: Blocks, effort: float) -> "Budget":
-        scale = blocks.data.n_rows * blocks.data.n_features / effort**2
-        prices = scale * tuning.PRICE_OF_WORK * blocks.work, scale * tuning.HIGHEST_PRICE
-        return cls(*prices, scale * tuning.PRICE_OF_TILES * (effort <= 1))
-
-    def hurries(self, state: State) -> bool:
-        return self.price_of_tiles > 0 and are_tiles(state)
-
-    def price(self, state: State) -> float:
-        """The gain required of one sweep. It is low on small data, which is thus searched fully."""
-        if self.hurries(state):
-            return self.price_of_tiles
-        return min(self.price_by_atom * state.n_atoms, self.highest_price)
+EMPTY = 1e-3  # a group cluster or an atom that expects fewer members than this never refills
 
 
-@dataclass
+@dataclass(frozen=True)
 class Search:
-    """A proposal is promising if the statistics say that it gains, and otherwise a guess.
+    """Tries moves on some rows, and reports its steps under this `phase` and `start`.
 
-    Guesses are tried until `patience` of one move have failed, or gained less than their price.
+    A proposal is *promising* if its estimated gain is enough, and is otherwise a *guess*. A move
+    is tried until `patience` of its proposals have failed, or one more if the next is promising.
     """
 
     job: Job
@@ -56,129 +32,141 @@ class Search:
     phase: str
     patience: int
     start: int | None = None
-    cycles: int = tuning.TRIAL_CYCLES  # the most that a trial, or the climb after it, may take
-    budget: Budget = field(default_factory=Budget)
-    least_gain: float = tuning.NOISE
+    settings: SearchSettings = field(default_factory=SearchSettings().without_costs)
 
     @property
-    def noise(self) -> float:
-        """A gain too small to be worth another cycle while the clustering is still changing."""
-        return max(
-            self.least_gain, tuning.NOISE_PER_ROW * self.blocks.data.n_rows, self.blocks.rounding
-        )
+    def min_gain(self) -> float:
+        """A smaller gain is not worth another cycle while the clustering is still changing."""
+        for_rows = self.settings.min_gain_per_row * self.blocks.data.n_rows
+        return max(self.settings.min_gain, for_rows, self.blocks.rounding)
 
-    def round(self, state: State, moves: Sequence[Move], rng: np.random.Generator) -> State:
+    def cost(self, state: State, sweeps: int) -> float:
+        return sweeps * sweep_cost(state, self.blocks, self.settings)
+
+    def round(self, state: State, moves: Sequence[Move], rng: Generator) -> State:
         """Try, in turn, each move that applies to this model."""
         for move in moves:
             if state.bound.obs_law.layout in move.layouts:
-                state = self._turn(state, move, rng)
+                state = self._try_move(state, move, Context(self.blocks, self.settings, rng))
         return state
 
-    def _turn(self, state: State, move: Move, rng: np.random.Generator) -> State:
+    def _try_move(self, state: State, move: Move, context: Context) -> State:
         """Try one move's proposals, best first. CAVI need not converge between promising ones."""
-
-        def guesses() -> int:
-            if not self.budget.hurries(state):
-                return self.patience
-            return min(self.patience, 1) if move.among_tiles == "guessed" else 0
-
-        failures, settled = 0, True
-        base = self._with_room(state, move, rng) if guesses() else state
-        proposals = move.propose(base, self.blocks, rng)
+        failures = 0
+        converged = True
+        base = self._with_room(state, move, context)
+        proposals = move.propose(base, context)
         while (proposal := next(proposals, None)) is not None:
-            to_beat = state.elbo + self.noise + move.margin
-            elbo, passes = state.elbo, self.blocks.passes
-            hurried = self.budget.hurries(state) and move.among_tiles != "free"
-            cost = hurried * tuning.TRIAL_SWEEPS * self.budget.price(state)
-            promising = base.elbo + proposal.gain > to_beat + cost
-            if failures >= guesses() + promising:
+            target = state.elbo + self.min_gain + proposal.margin
+            promising = base.elbo + proposal.gain > target + self._trial_cost(state, move)
+            allowed_failures = self._patience(state, move) + (1 if promising else 0)
+            if failures >= allowed_failures:
                 break
-            if not (promising or settled):
-                # Converge first, so that the move is not credited with CAVI's own progress.
-                state, settled = self.settle(state), True
-            elif (edited := proposal.apply(base)) is None:
-                continue
-            elif (better := self._trial(edited, to_beat, edited.n_atoms != state.n_atoms)) is None:
-                failures += 1
-                continue
-            else:
-                self.job.reporter.tell_state(self.phase, better, self.blocks, self.start, move.name)
-                state, settled = (better, False) if promising else (self.settle(better), True)
-                price = (self.blocks.passes - passes) * self.budget.price(state)
-                if not promising and state.elbo - elbo < price:
+            if promising or converged:
+                passes = self.blocks.passes
+                edited = proposal.apply(base)
+                if edited is None:
+                    continue
+                better = self._trial(edited, target, edited.n_atoms != state.n_atoms)
+                if better is None:
                     failures += 1
-            base = self._with_room(state, move, rng) if guesses() else state
+                    continue
+                self.report(better, move.name)
+                if not promising:
+                    better = self.settle(better)
+                    if better.elbo - state.elbo < self.cost(better, self.blocks.passes - passes):
+                        failures += 1  # the gain is kept, but was not worth its sweeps
+                state = better
+            else:  # converge before a guess, or it would get the credit for CAVI's own progress
+                state = self.settle(state)
+            converged = not promising
+            base = self._with_room(state, move, context)
             if move.repeats:
-                proposals = move.propose(base, self.blocks, rng)
-        return state if settled else self.settle(state)
+                proposals = move.propose(base, context)
+        return state if converged else self.settle(state)
 
-    def _with_room(self, state: State, move: Move, rng: np.random.Generator) -> State:
-        """At the limit K or L, a move that adds one must merge two first, and gain overall."""
-        if move.needs is None or not move.needs.is_full(state):
+    def _patience(self, state: State, move: Move) -> int:
+        if not is_saturated(state, self.settings):
+            return self.patience
+        return min(self.patience, 1) if move.when_saturated == "one guess" else 0
+
+    def _trial_cost(self, state: State, move: Move) -> float:
+        """Once the atoms are saturated, a proposal's estimated gain must cover its trial."""
+        if move.when_saturated == "any gain" or not is_saturated(state, self.settings):
+            return 0.0
+        return self.cost(state, self.settings.trial_sweeps)
+
+    def _with_room(self, state: State, move: Move, context: Context) -> State:
+        """At the limit K or L, a move that adds one must merge two first, which is a guess."""
+        if move.needs is None or not move.needs.is_full(state) or not self._patience(state, move):
             return state
-        cheapest = list(islice(move.needs.merges(state, self.blocks, rng), tuning.ROOM_CHOICES))
-        merged = cheapest[rng.integers(len(cheapest))].apply(state) if cheapest else None
+        cheapest = list(islice(move.needs.merges(state, context), self.settings.room_choices))
+        merged = cheapest[context.rng.integers(len(cheapest))].apply(state) if cheapest else None
         return state if merged is None else cavi.step(merged, self.blocks)
+
+    def _trial(self, state: State, target: float, n_atoms_changed: bool) -> State | None:
+        """Run CAVI on an edited state until its ELBO passes `target`, or else give None."""
+        state = cavi.step(reorder(state), self.blocks)
+        if n_atoms_changed and self.blocks.data.n_rows < self.blocks.width:
+            # With so few rows, a learned prior has taken the shape of the old atoms.
+            state = state.with_adapted_prior()
+        if state.elbo > target:
+            return state
+        for improved in islice(cavi_cycles(state, self.blocks), self.settings.trial_cycles):
+            if improved.elbo > target:
+                return improved
+            best_case = improved.elbo + self.settings.remaining_gain * (improved.elbo - state.elbo)
+            if not best_case > target:
+                break
+            state = improved
+        return None
 
     def settle(self, state: State) -> State:
         """Update the prior and run CAVI. Repeat if atoms emptied, as the prior depended on them."""
-        settled = self._climb(state.with_adapted_prior())
-        adapted = settled.with_adapted_prior() if settled.n_atoms < state.n_atoms else settled
-        return settled if adapted is settled else self._climb(adapted)
+        converged = self._run_cavi(state.with_adapted_prior())
+        adapted = converged.with_adapted_prior() if converged.n_atoms < state.n_atoms else converged
+        return converged if adapted is converged else self._run_cavi(adapted)
 
-    def _climb(self, state: State) -> State:
-        """Run CAVI until the gains are noise or, near the limit L, below the price of the sweeps.
+    def _run_cavi(self, state: State) -> State:
+        """Until a cycle gains too little or, near the limit L, less than it costs.
 
         Below the limit the data decides the number of atoms. Stopping early there would let a
         needless split take the credit for what CAVI had still to gain.
         """
-        for improved in islice(climb(state, self.blocks), self.cycles):
+        for improved in islice(cavi_cycles(state, self.blocks), self.settings.trial_cycles):
             gain = improved.elbo - state.elbo
-            state = improved if gain >= 0 else state  # rounding may lose a little
-            self.job.reporter.tell_state(self.phase, state, self.blocks, self.start)
-            creeping = gain < cavi.CYCLE * self.budget.price(state)
-            if gain < self.noise or (creeping and is_crowded(state)):
+            if gain >= 0:  # rounding may lose a little
+                state = improved
+            self.report(state)
+            cost = self.cost(state, cavi.CYCLE) if is_near_limit(state, self.settings) else 0
+            if gain < max(self.min_gain, cost):
                 break
         return state
 
-    def _trial(self, state: State, to_beat: float, recounted: bool = False) -> State | None:
-        """Run CAVI on an edited state until its ELBO passes `to_beat`, or else give None."""
-        state = cavi.step(reorder(state), self.blocks)
-        if recounted and self.blocks.data.n_rows < self.blocks.width:
-            # With so few rows, a learned prior has taken the shape of the old atoms.
-            state = state.with_adapted_prior()
-        cycles = islice(climb(state, self.blocks), self.cycles)
-        while not state.elbo > to_beat:
-            previous, improved = state, next(cycles, None)
-            if improved is None:
-                return None
-            state = improved
-            catching_up = max(state.elbo - previous.elbo, 0)
-            if not state.elbo + tuning.OPTIMISM * catching_up > to_beat:
-                return None
-        return state
+    def report(self, state: State, move: str | None = None) -> None:
+        self.job.reporter.tell_state(self.phase, state, self.blocks, self.start, move)
 
 
-def climb(state: State, blocks: Blocks) -> Iterator[State]:
+def cavi_cycles(state: State, blocks: Blocks) -> Iterator[State]:
     """Accelerated CAVI that drops what has emptied and keeps the sticks in a good order."""
     cycles = cavi.accelerate(state, blocks)
     while True:
         state = next(cycles)
         tidied = reorder(_without_empties(state, blocks))
         if tidied is not state:
-            state, cycles = tidied, cavi.accelerate(tidied, blocks)
-        yield state
+            cycles = cavi.accelerate(tidied, blocks)
+        yield tidied
 
 
 def _without_empties(state: State, blocks: Blocks) -> State:
-    def held(sizes: Tensor) -> list[int]:
-        return (sizes > tuning.EMPTY).nonzero()[:, 0].tolist()
+    def occupied(sizes: Tensor) -> list[int]:
+        return (sizes > EMPTY).nonzero()[:, 0].tolist()
 
-    atoms, clusters = held(state.factors.counts_by_cluster.sum(0)), held(state.factors.sizes)
-    if (len(clusters), len(atoms)) == (state.n_clusters, state.n_atoms):
+    atoms = occupied(state.factors.counts_by_cluster.sum(0))
+    if len(atoms) == state.n_atoms and len(occupied(state.factors.sizes)) == state.n_clusters:
         return state
     state = state.select_atoms(atoms)
-    return cavi.step(state.select_clusters(held(state.rho.sum(0))), blocks)
+    return cavi.step(state.select_clusters(occupied(state.rho.sum(0))), blocks)
 
 
 def reorder(state: State) -> State:

@@ -1,11 +1,12 @@
 """The moves, and the order in which each part of a fit tries them."""
 
-from torchsan.inference.search import tuning
 from torchsan.inference.search.moves import clusters, fewer_atoms, more_atoms, own_atoms
 from torchsan.inference.search.moves.proposal import Move, Room
 from torchsan.weights.law import Layout
 
-SHARED, OWN_WEIGHTS, OWN_ATOMS = ((layout,) for layout in Layout)
+SHARED = (Layout.SHARED,)
+OWN_WEIGHTS = (Layout.OWN_WEIGHTS,)
+OWN_ATOMS = (Layout.OWN_ATOMS,)
 
 FREE_CLUSTER = Room(lambda state: state.n_clusters == state.bound.group_law.size, clusters.merges)
 FREE_ATOM = Room(lambda state: state.n_atoms == state.bound.obs_law.size, fewer_atoms.merges)
@@ -13,15 +14,15 @@ FREE_ATOM = Room(lambda state: state.n_atoms == state.bound.obs_law.size, fewer_
 MERGE_CLUSTERS = Move("merge_clusters", clusters.merges, repeats=True, layouts=SHARED)
 SPLIT_CLUSTERS = Move("split_clusters", clusters.splits, needs=FREE_CLUSTER, layouts=SHARED)
 MOVE_GROUPS = Move("move_groups", clusters.transfers, repeats=True, layouts=SHARED)
-# Merging may show that the atoms are no tiles after all. The exchange can find much better ones.
-MERGE_ATOMS = Move("merge_atoms", fewer_atoms.merges, repeats=True, among_tiles="free")
+# Merging may show that the atoms are not saturated after all. An exchange can find better ones.
+MERGE_ATOMS = Move("merge_atoms", fewer_atoms.merges, repeats=True, when_saturated="any gain")
 SPLIT_ATOMS = Move("split_atoms", more_atoms.splits)
 EXCHANGE_ATOMS = Move(
-    "exchange_atoms", more_atoms.exchanges, layouts=SHARED + OWN_WEIGHTS, among_tiles="guessed"
+    "exchange_atoms", more_atoms.exchanges, layouts=SHARED + OWN_WEIGHTS, when_saturated="one guess"
 )
 DELETE_ATOM = Move("delete_atom", fewer_atoms.deletions)
-NEW_ATOMS = Move("new_atoms", more_atoms.births, needs=FREE_ATOM, margin=tuning.BIRTH_MARGIN)
-CLOSE_WEIGHT = Move("close_weight", clusters.closures, layouts=SHARED)
+NEW_ATOMS = Move("new_atoms", more_atoms.births, needs=FREE_ATOM)
+CLOSE_WEIGHT = Move("close_weight", clusters.weight_removals, layouts=SHARED)
 PERTURB_WEIGHTS = Move("shake_weights", clusters.weight_perturbations)
 MERGE_WITH_ATOMS = Move("merge_clusters", own_atoms.merges, repeats=True, layouts=OWN_ATOMS)
 SPLIT_WITH_ATOMS = Move("split_clusters", own_atoms.splits, layouts=OWN_ATOMS)
@@ -42,10 +43,10 @@ EVERY_MOVE = (
     PERTURB_WEIGHTS,
 )
 CLUSTER_MOVES = MERGE_CLUSTERS, SPLIT_CLUSTERS, MOVE_GROUPS
-# After each lap the weaker half of the starts is dropped.
-RACE_LAPS = (MERGE_CLUSTERS, MERGE_ATOMS), (SPLIT_CLUSTERS, MOVE_GROUPS)
-# SVI's reviews sweep all the rows, so they try only moves whose gain can be estimated first.
-REVIEW_MOVES = MERGE_CLUSTERS, SPLIT_CLUSTERS, MERGE_ATOMS, NEW_ATOMS
+START_MOVES = MERGE_CLUSTERS, MERGE_ATOMS
+FINALIST_MOVES = SPLIT_CLUSTERS, MOVE_GROUPS  # for the better half of the starts
+# SVI's moves sweep all the rows, so it tries only those whose gain can be estimated first.
+SVI_MOVES = MERGE_CLUSTERS, SPLIT_CLUSTERS, MERGE_ATOMS, NEW_ATOMS
 # For chains that start away from the variational fit: the multiple of its numbers of group
 # clusters and atoms to begin with, and the moves to run from there.
 APART_STARTS = (

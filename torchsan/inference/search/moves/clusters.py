@@ -15,29 +15,33 @@ from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Total
-from torchsan.inference.search import tuning
-from torchsan.inference.search.moves.proposal import Proposal, locate, together_then_alone
+from torchsan.inference.search.moves.proposal import (
+    Context,
+    Proposal,
+    locate,
+    small_ones_first,
+    together_then_alone,
+)
 from torchsan.weights.law import WeightLaw
 
 
-def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+def merges(state: State, context: Context) -> Iterator[Proposal]:
     if state.n_clusters < 2:
         return
-    q, law = state.factors, state.bound.obs_law
-    own = law.evidence(q.counts_by_cluster)
-    gains = (
-        torch.stack([law.evidence(q.counts_by_cluster + row) for row in q.counts_by_cluster])
-        - own
-        - own[:, None]
-    )
+    q = state.factors
+    law = state.bound.obs_law
+    apart = law.evidence(q.counts_by_cluster)
+    together = torch.stack([law.evidence(q.counts_by_cluster + row) for row in q.counts_by_cluster])
     a, b = torch.triu_indices(state.n_clusters, state.n_clusters, 1)
-    gains = gains[a, b] - _division_cost(state, q.sizes[a], q.sizes[b])
-    shortlist = gains.topk(min(len(gains), 2 * state.n_clusters)).indices
-    candidates = []
+    gains = together[a, b] - apart[b] - apart[a] - _split_evidence(state, q.sizes[a], q.sizes[b])
     entropy = torch.special.entr(state.rho).sum(0)
-    for p, i, j in zip(*(x.tolist() for x in (shortlist, a[shortlist], b[shortlist])), strict=True):
-        merged = torch.special.entr(state.rho[:, i] + state.rho[:, j]).sum()
-        gain = float(gains[p] + merged - entropy[i] - entropy[j])
+    candidates = []
+    # The change in ρ's entropy takes a pass over the groups, so only the best pairs get it.
+    for pair in gains.topk(min(len(gains), 2 * state.n_clusters)).indices.tolist():
+        i = int(a[pair])
+        j = int(b[pair])
+        merged_entropy = torch.special.entr(state.rho[:, i] + state.rho[:, j]).sum()
+        gain = float(gains[pair] + merged_entropy - entropy[i] - entropy[j])
         candidates.append((gain, (state.cluster_ids[i], state.cluster_ids[j])))
     yield from together_then_alone(candidates, _merge, tuple)
 
@@ -47,61 +51,78 @@ def _merge(pairs: list[tuple[int, int]], state: State) -> State | None:
     return state.merge_clusters(present) if present else None
 
 
-def _division_cost(state: State, a: Tensor, b: Tensor) -> Tensor:
+def _split_evidence(state: State, a: Tensor, b: Tensor) -> Tensor:
     """The approximate change in π's evidence when a group cluster splits into these two sizes."""
-    a, b = a.clamp(min=1), b.clamp(min=1)
+    a = a.clamp(min=1)
+    b = b.clamp(min=1)
     return a.lgamma() + b.lgamma() - (a + b).lgamma() + np.log(state.bound.group_law.concentration)
 
 
-def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+def splits(state: State, context: Context) -> Iterator[Proposal]:
     if state.n_clusters >= state.bound.group_law.size:
         return
     candidates = []
     for k, cluster in enumerate(state.cluster_ids):
-        members = (state.rho[:, k] > 0.01).nonzero()[:, 0]
+        members = members_of(state, k)
         if len(members) > 1:
-            gain, leaving = best_division(
-                state, state.bound.obs_law, state.counts[members], state.rho[members, k], rng
+            counts = state.counts[members]
+            gain, leaving = best_split(
+                state, state.bound.obs_law, counts, state.rho[members, k], context
             )
             if gain > -np.inf:
                 candidates.append((gain, (cluster, members, leaving)))
     yield from together_then_alone(candidates, _split)
 
 
-def best_division(
-    state: State, law: WeightLaw, counts: Tensor, rho: Tensor, rng: np.random.Generator
+def members_of(state: State, k: int) -> Tensor:
+    """The groups that may well be in the k-th group cluster."""
+    return (state.rho[:, k] > 0.01).nonzero()[:, 0]
+
+
+def best_split(
+    state: State, law: WeightLaw, all_counts: Tensor, rho: Tensor, context: Context
 ) -> tuple[float, Tensor]:
     """Divide one group cluster's counts (m, L) in two by CAVI, seeded from several atypical groups.
 
     Returns the best gain, and each member's probability of leaving (m,).
     """
-    everyone = counts
-    if len(rho) > (most := tuning.DIVIDING_GROUPS):  # a sample stands for all
-        some = torch.from_numpy(rng.choice(len(rho), most, replace=False))
-        counts, rho = counts[some], rho[some] * (len(rho) / most)
+    _, settings, rng = context
+    counts = all_counts
+    if len(rho) > settings.cluster_split_groups:
+        sample = torch.from_numpy(
+            rng.choice(len(rho), settings.cluster_split_groups, replace=False)
+        )
+        counts = counts[sample]
+        rho = rho[sample] * (len(rho) / len(sample))
     weighted = counts * rho[:, None]
-    whole = weighted.sum(0)
-    shares = (whole + 1e-9) / whole.sum()
+    total = weighted.sum(0)
+    shares = (total + 1e-9) / total.sum()
+    # The seeds are the most deviant group, and others drawn in proportion to their deviance.
     expected = counts.sum(1, keepdim=True) * shares
     deviance = (rho * torch.xlogy(counts, counts / expected).sum(1)).clamp(min=1e-9)
     noise = torch.from_numpy(rng.gumbel(size=len(rho)))
     noise[deviance.argmax()] = torch.inf
-    seeds = counts[(deviance.log() + noise).topk(min(tuning.CLUSTER_SPLIT_SEEDS, len(rho))).indices]
-    seeds = seeds + len(shares) * shares / 2
-    slopes, bias = (seeds / seeds.sum(1, keepdim=True) / shares).log(), seeds.new_zeros(len(seeds))
-    for _ in range(tuning.CLUSTER_SPLIT_STEPS):
+    chosen = (deviance.log() + noise).topk(min(settings.cluster_split_seeds, len(rho))).indices
+    seeds = counts[chosen] + len(shares) * shares / 2
+    # A group's log-odds of leaving are linear in its counts.
+    slopes = (seeds / seeds.sum(1, keepdim=True) / shares).log()
+    bias = seeds.new_zeros(len(seeds))
+    for step in range(1, settings.cluster_split_steps + 1):
         leaving = torch.addmm(bias[:, None], slopes, counts.T).sigmoid_()  # (seeds, m)
-        rule = slopes, bias
-        counts_by_cluster, size = leaving @ weighted, leaving @ rho
-        halves = torch.stack([counts_by_cluster, (whole - counts_by_cluster).clamp_(min=0)])
-        log_omega, rest = law.expected_log(halves), rho.sum() - size
-        slopes, bias = log_omega[0] - log_omega[1], ((size + 0.5) / (rest + 0.5)).log()
+        n_leaving = leaving @ rho
+        n_staying = rho.sum() - n_leaving
+        taken = leaving @ weighted
+        halves = torch.stack([taken, (total - taken).clamp_(min=0)])
+        if step < settings.cluster_split_steps:
+            log_omega = law.expected_log(halves)
+            slopes = log_omega[0] - log_omega[1]
+            bias = ((n_leaving + 0.5) / (n_staying + 0.5)).log()
     entropy = (torch.special.entr(leaving) + torch.special.entr(1 - leaving)) @ rho
-    gains = law.evidence(halves).sum(0) - law.evidence(whole) + entropy
-    gains += _division_cost(state, size, rest)
-    gains[size.minimum(rest) < 0.5] = -torch.inf
-    best = gains.round(decimals=4).argmax()  # mirror-image divisions tie; rounding must not decide
-    return float(gains[best]), (everyone @ rule[0][best] + rule[1][best]).sigmoid_()
+    gains = law.evidence(halves).sum(0) - law.evidence(total) + entropy
+    gains += _split_evidence(state, n_leaving, n_staying)
+    gains[n_leaving.minimum(n_staying) < 0.5] = -torch.inf
+    best = gains.round(decimals=4).argmax()  # mirror-image splits tie; rounding must not decide
+    return float(gains[best]), (all_counts @ slopes[best] + bias[best]).sigmoid_()
 
 
 def _split(chosen: list[tuple[int, Tensor, Tensor]], state: State) -> State | None:
@@ -133,66 +154,64 @@ class GroupTotals(Watcher):
         return self.blocks.processes.collect(self._totals.sum)[0][0]
 
 
-def transfers(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+def transfers(state: State, context: Context) -> Iterator[Proposal]:
     """Propose for each group the group cluster that best predicts it, leaving it out of its own.
 
     CAVI cannot see these moves: a group's ξ has adapted to its cluster, and the cluster to it.
     """
     if state.n_clusters < 2:
         return
-    q, (_, law, family) = state.factors, state.bound
-    home = state.rho.argmax(1)
+    blocks = context.blocks
+    q = state.factors
+    _, law, family = state.bound
+    current = state.rho.argmax(1)
 
     def log_mean(counts_by_cluster: Tensor) -> Tensor:
         return law.mean(counts_by_cluster.clamp(min=0))[:, : state.n_atoms].log()
 
-    scores = (
-        group_log_likelihoods(blocks, family, q.natural, log_mean(q.counts_by_cluster)) + q.log_pi
-    )
-    own, at_home = state.rho.gather(1, home[:, None]) * state.counts, GroupTotals(blocks)
-    sweep(blocks, family, q.natural, log_mean(q.counts_by_cluster[home] - own), at_home)
-    best, target = scores.scatter(1, home[:, None], -torch.inf).max(1)
-    gains = best - at_home.total() - q.log_pi[home]
-    gains[q.sizes[home] < 1.5] = -torch.inf  # moving a lone group is a merge
-    ids = state.cluster_ids
-
-    def transfers_of(groups: Tensor) -> list[tuple[int, int, int]]:
-        ends = zip(groups.tolist(), home[groups].tolist(), target[groups].tolist(), strict=True)
-        return [(group, ids[source], ids[goal]) for group, source, goal in ends]
-
+    scores = group_log_likelihoods(blocks, family, q.natural, log_mean(q.counts_by_cluster))
+    best, target = (scores + q.log_pi).scatter(1, current[:, None], -torch.inf).max(1)
+    left_out = q.counts_by_cluster[current] - state.rho.gather(1, current[:, None]) * state.counts
+    at_home = GroupTotals(blocks)
+    sweep(blocks, family, q.natural, log_mean(left_out), at_home)
+    gains = best - at_home.total() - q.log_pi[current]
+    gains[q.sizes[current] < 1.5] = -torch.inf  # moving a lone group is a merge
+    ids = torch.tensor(state.cluster_ids)
+    items = torch.stack([torch.arange(len(gains)), ids[current], ids[target]], 1)  # group, from, to
     # In large group clusters the transfers barely interact, so try them all at once first.
-    if len(gaining := (gains > 0).nonzero()[:, 0]) > 1:
-        yield Proposal(float(gains[gaining].sum()), partial(_transfer, transfers_of(gaining)))
-    top = gains.topk(min(tuning.MOST_SINGLE_MOVES, int(gains.isfinite().sum())))
-    candidates = list(zip(top.values.tolist(), transfers_of(top.indices), strict=True))
+    gaining = gains > 0
+    if gaining.sum() > 1:
+        yield Proposal(float(gains[gaining].sum()), partial(_transfer, items[gaining].tolist()))
+    top = gains.topk(min(context.settings.max_single_transfers, int(gains.isfinite().sum())))
+    candidates = list(zip(top.values.tolist(), items[top.indices].tolist(), strict=True))
     yield from together_then_alone(candidates, _transfer, lambda item: item[1:])
 
 
-def _transfer(chosen: list[tuple[int, int, int]], state: State) -> State | None:
-    places = {cluster: k for k, cluster in enumerate(state.cluster_ids)}
-    pairs = [(group, places[target]) for group, _, target in chosen if target in places]
+def _transfer(chosen: list[list[int]], state: State) -> State | None:
+    positions = {cluster: k for k, cluster in enumerate(state.cluster_ids)}
+    pairs = [(group, positions[target]) for group, _, target in chosen if target in positions]
     groups, targets = torch.tensor(pairs, dtype=torch.long).view(-1, 2).T
-    away = state.rho[groups, targets] < 0.5
-    if not away.any():
+    moving = state.rho[groups, targets] < 0.5
+    if not moving.any():
         return None
-    rho = state.rho.index_fill(0, groups[away], 0)
-    rho[groups[away], targets[away]] = 1
+    rho = state.rho.index_fill(0, groups[moving], 0)
+    rho[groups[moving], targets[moving]] = 1
     return state.replace(rho=rho)
 
 
-def closures(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+def weight_removals(state: State, context: Context) -> Iterator[Proposal]:
     """Zero a group cluster's weight on an atom that others mostly use. Small counts go first."""
-    counts_by_cluster = state.factors.counts_by_cluster
-    cells = (
-        (counts_by_cluster > 0.5) & (counts_by_cluster < counts_by_cluster.sum(0) / 2)
-    ).nonzero()
-    sizes = counts_by_cluster[cells[:, 0], cells[:, 1]].numpy()
-    for i in np.argsort(np.log(sizes) + rng.gumbel(size=len(sizes)) / 2):
+    counts = state.factors.counts_by_cluster
+    cells = ((counts > 0.5) & (counts < counts.sum(0) / 2)).nonzero()
+    sizes = counts[cells[:, 0], cells[:, 1]].numpy()
+    for i in small_ones_first(sizes, context.rng):
         cluster, atom = cells[i].tolist()
-        yield Proposal(-sizes[i], partial(_close, state.cluster_ids[cluster], state.atom_ids[atom]))
+        yield Proposal(
+            -sizes[i], partial(_zero_weight, state.cluster_ids[cluster], state.atom_ids[atom])
+        )
 
 
-def _close(cluster: int, atom: int, state: State) -> State | None:
+def _zero_weight(cluster: int, atom: int, state: State) -> State | None:
     if cluster not in state.cluster_ids or atom not in state.atom_ids:
         return None
     counts = state.counts.clone()
@@ -200,20 +219,21 @@ def _close(cluster: int, atom: int, state: State) -> State | None:
     return state.replace(counts=counts)
 
 
-def weight_perturbations(
-    state: State, blocks: Blocks, rng: np.random.Generator
-) -> Iterator[Proposal]:
+def weight_perturbations(state: State, context: Context) -> Iterator[Proposal]:
     """Run CAVI with a few rows added to every count, and then with a few taken away.
 
     By itself CAVI never refills a weight near zero, and is slow to empty a small one.
     """
-    for _ in range(tuning.PERTURBATIONS):
-        most = tuning.PERTURBING_ROWS
-        opening, closing = rng.uniform(most / 10, most), rng.uniform(0, most)
-        yield Proposal(-1.0, partial(_perturb, blocks, opening, closing))
+    blocks, settings, rng = context
+    steps_up, steps_down = settings.perturbation_steps
+    for _ in range(settings.perturbations):
+        added = rng.uniform(settings.perturbation_rows / 10, settings.perturbation_rows)
+        removed = rng.uniform(0, settings.perturbation_rows)
+        shifts = [added] * steps_up + [-removed] * steps_down
+        yield Proposal(-1.0, partial(_perturb, blocks, shifts))
 
 
-def _perturb(blocks: Blocks, opening: float, closing: float, state: State) -> State:
-    for shift in [opening] * tuning.OPENING_STEPS + [-closing] * tuning.CLOSING_STEPS:
+def _perturb(blocks: Blocks, shifts: list[float], state: State) -> State:
+    for shift in shifts:
         state = cavi.step(state, blocks, state.factors.reopened(shift))
     return state

@@ -14,33 +14,38 @@ from torchsan.inference.engine.fused import Watcher, entropy_lost
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.engine.sweep import sweep
 from torchsan.inference.engine.tiles import Block
-from torchsan.inference.search import tuning
-from torchsan.inference.search.moves.proposal import Proposal, locate, together_then_alone
+from torchsan.inference.search.moves.proposal import (
+    Context,
+    Proposal,
+    locate,
+    small_ones_first,
+    together_then_alone,
+)
 
 CELLS_AT_ONCE = 1 << 22
 
-PricedMerge = tuple[float, tuple[int, int]]  # a gain, and the places of two atoms
+ScoredMerge = tuple[float, tuple[int, int]]  # a gain, and the positions of two atoms
 
 
-def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+def merges(state: State, context: Context) -> Iterator[Proposal]:
     if not _possible_pairs(state).numel():
         return
-    ids, priced = state.atom_ids, _sampled_bounds(state, blocks, rng)
-    if priced is None or max(priced)[0] > 0:
-        priced = priced_merges(state, blocks)[1]
-    yield from together_then_alone(
-        [(gain, (ids[a], ids[b])) for gain, (a, b) in priced], _merge, tuple
-    )
+    scored = gain_bounds(state, context)
+    if scored is None or max(scored)[0] > 0:
+        _, scored = scored_merges(state, context)
+    ids = state.atom_ids
+    candidates = [(gain, (ids[a], ids[b])) for gain, (a, b) in scored]
+    yield from together_then_alone(candidates, _merge, tuple)
 
 
-def priced_merges(state: State, blocks: Blocks) -> tuple[State, list[PricedMerge]]:
+def scored_merges(state: State, context: Context) -> tuple[State, list[ScoredMerge]]:
     """The state after one CAVI step, and the exact gain of merging each atom with its nearest."""
-    pairs = _neighbours(state)
-    state, gains = merge_gains(state, blocks, *torch.tensor(pairs).T)
+    pairs = _neighbours(state, context.settings.merge_neighbours)
+    state, gains = merge_gains(state, context.blocks, *torch.tensor(pairs).T)
     return state, list(zip(gains.tolist(), pairs, strict=True))
 
 
-def disjoint_by_gain(merges: list[PricedMerge]) -> list[tuple[int, int]]:
+def disjoint_by_gain(merges: list[ScoredMerge]) -> list[tuple[int, int]]:
     pairs: list[tuple[int, int]] = []
     for _, pair in sorted(merges, key=lambda merge: -round(merge[0], 5)):
         if not any(atom in other for atom in pair for other in pairs):
@@ -48,39 +53,40 @@ def disjoint_by_gain(merges: list[PricedMerge]) -> list[tuple[int, int]]:
     return pairs
 
 
-def _sampled_bounds(
-    state: State, blocks: Blocks, rng: np.random.Generator
-) -> list[PricedMerge] | None:
+def gain_bounds(state: State, context: Context) -> list[ScoredMerge] | None:
     """Upper confidence bounds on the merges' gains, from a sample. None if the rows are few."""
-    data, q = blocks.data, state.factors
-    if (scale := data.n_rows / tuning.MERGE_SAMPLE_ROWS) < tuning.GROWTH:
+    blocks, settings, rng = context
+    scale = blocks.data.n_rows / settings.merge_sample_rows
+    if scale < settings.stage_growth:
         return None
-    sample, groups = data.take(np.sort(rng.integers(data.n_rows, size=tuning.MERGE_SAMPLE_ROWS)))
-    a, b = torch.tensor(pairs := _neighbours(state)).T
+    rows = np.sort(rng.integers(blocks.data.n_rows, size=settings.merge_sample_rows))
+    sample, groups = blocks.data.take(rows)
+    pairs = _neighbours(state, settings.merge_neighbours)
+    a, b = torch.tensor(pairs).T
+    q = state.factors
     lost = EntropyLost(blocks, a, b)
     sweep(blocks.over(sample), q.bound.family, q.natural, state.log_weights(groups), lost)
-    # A row loses between 0 and log 2, so the sum's variance is less than its mean.
-    least = (
-        (lost.total().clamp(min=0).sqrt() - tuning.MERGE_SAMPLE_ERRORS / 2).clamp(min=0).square()
-    )
-    gains = _atom_gains(q, a, b) + _weight_gains(q, a, b) - scale * least
+    # A row loses between 0 and log 2, so the sum's variance is less than its mean, and the
+    # standard error of its root is less than ½. The bound is four of those away.
+    least_lost = (lost.total().clamp(min=0).sqrt() - 2).clamp(min=0).square()
+    gains = _evidence_gains(q, a, b) - scale * least_lost
     return list(zip(gains.tolist(), pairs, strict=True))
 
 
 def _possible_pairs(state: State) -> Tensor:
-    every = torch.triu_indices(state.n_atoms, state.n_atoms, 1)
-    return every[:, state.bound.obs_law.may_merge(*every)]
+    pairs = torch.triu_indices(state.n_atoms, state.n_atoms, 1)
+    return pairs[:, state.bound.obs_law.may_merge(*pairs)]
 
 
-def _neighbours(state: State) -> list[tuple[int, int]]:
+def _neighbours(state: State, n_nearest: int) -> list[tuple[int, int]]:
     a, b = _possible_pairs(state)
     sizes = state.counts.sum(0)
     # A merge costs evidence, and can win back at most the entropy of choosing between the two.
-    unlike = torch.full((state.n_atoms,) * 2, torch.inf, dtype=sizes.dtype)
-    most = (mixing_entropy(sizes[a], sizes[b]) + 1).clamp(min=1)
-    unlike[a, b] = unlike[b, a] = -_atom_gains(state.factors, a, b) / most
-    unlike = unlike.round(decimals=6)  # near-empty atoms tie, up to rounding errors
-    nearest = unlike.topk(min(tuning.MERGE_NEIGHBOURS, state.n_atoms - 1), largest=False).indices
+    recoverable = (mixing_entropy(sizes[a], sizes[b]) + 1).clamp(min=1)
+    distances = sizes.new_full((state.n_atoms, state.n_atoms), torch.inf)
+    distances[a, b] = distances[b, a] = -_atom_gains(state.factors, a, b) / recoverable
+    distances = distances.round(decimals=6)  # near-empty atoms tie, up to rounding errors
+    nearest = distances.topk(min(n_nearest, state.n_atoms - 1), largest=False).indices
     pairs = {(min(i, j), max(i, j)) for i, row in enumerate(nearest.tolist()) for j in row}
     return sorted(pairs.intersection(zip(a.tolist(), b.tolist(), strict=True)))
 
@@ -92,9 +98,9 @@ def _merge(pairs: list[tuple[int, int]], state: State) -> State | None:
 
 def merge_gains(state: State, blocks: Blocks, a: Tensor, b: Tensor) -> tuple[State, Tensor]:
     """The state after one CAVI step, and its change in ELBO if atoms a[p] and b[p] were merged."""
-    state = cavi.step(state, blocks, observer=(lost := EntropyLost(blocks, a, b)))
-    q = state.factors
-    return state, _atom_gains(q, a, b) + _weight_gains(q, a, b) - lost.total()
+    lost = EntropyLost(blocks, a, b)
+    state = cavi.step(state, blocks, observer=lost)
+    return state, _evidence_gains(state.factors, a, b) - lost.total()
 
 
 class EntropyLost(Watcher):
@@ -131,14 +137,15 @@ def _atom_gains(q: Factors, a: Tensor, b: Tensor) -> Tensor:
     return torch.cat(merged) - q.atom_evidence[a] - q.atom_evidence[b]
 
 
-def _weight_gains(q: Factors, a: Tensor, b: Tensor) -> Tensor:
-    return q.bound.obs_law.merge_gains(q.counts_by_cluster, a, b)
+def _evidence_gains(q: Factors, a: Tensor, b: Tensor) -> Tensor:
+    """Of the atoms and of the weights."""
+    return _atom_gains(q, a, b) + q.bound.obs_law.merge_gains(q.counts_by_cluster, a, b)
 
 
-def deletions(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+def deletions(state: State, context: Context) -> Iterator[Proposal]:
     """Drop an atom and let the sweep share out its rows. Small atoms are likelier to come first."""
     sizes = state.counts.sum(0).numpy()
-    for atom in np.argsort(np.log(sizes + 1e-9) + rng.gumbel(size=len(sizes)) / 2):
+    for atom in small_ones_first(sizes, context.rng):
         yield Proposal(-sizes[atom], partial(_delete, state.atom_ids[atom]))
 
 
@@ -148,5 +155,5 @@ def _delete(atom: int, state: State) -> State | None:
         return None
     # Its rows are spread over the other atoms, since a weight of zero could never take any.
     kept = state.select_atoms(others)
-    orphans = state.counts.sum(1, keepdim=True) - kept.counts.sum(1, keepdim=True)
-    return kept.replace(counts=kept.counts + orphans / len(others))
+    freed = state.counts.sum(1, keepdim=True) - kept.counts.sum(1, keepdim=True)
+    return kept.replace(counts=kept.counts + freed / len(others))

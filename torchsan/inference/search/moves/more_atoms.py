@@ -18,9 +18,9 @@ from torchsan.inference.engine.starts import encode_filled, hard_statistics, kme
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Downloads
-from torchsan.inference.search import tuning
-from torchsan.inference.search.moves.fewer_atoms import disjoint_by_gain, merge_gains, priced_merges
-from torchsan.inference.search.moves.proposal import Proposal, is_crowded, together_then_alone
+from torchsan.inference.search.costs import is_near_limit
+from torchsan.inference.search.moves.fewer_atoms import disjoint_by_gain, merge_gains, scored_merges
+from torchsan.inference.search.moves.proposal import Context, Proposal, together_then_alone
 
 
 class Split(NamedTuple):
@@ -29,51 +29,53 @@ class Split(NamedTuple):
     shares: Tensor  # (J,): of each group's count, the first half's
 
 
-def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+def splits(state: State, context: Context) -> Iterator[Proposal]:
     """The cuts are random, so if none gains, offer only the best as a guess and cut again."""
-    for _ in range(tuning.MOST_CUTS if state.n_atoms < state.bound.obs_law.size else 0):
-        proposals = list(together_then_alone(_priced_splits(state, blocks, rng), _split))
+    if state.n_atoms >= state.bound.obs_law.size:
+        return
+    for _ in range(context.settings.atom_split_attempts):
+        proposals = list(together_then_alone(_scored_splits(state, context), _split))
         if proposals and proposals[0].gain > 0:
             yield from proposals
             return
-        yield from proposals[:1] or [Proposal(-1.0, lambda _: None)]
+        # Even with nothing to propose, the search must get its chance to stop before the next cut.
+        yield proposals[0] if proposals else Proposal(-1.0, lambda _: None)
 
 
-def _priced_splits(
-    state: State, blocks: Blocks, rng: np.random.Generator
-) -> list[tuple[float, Split]]:
-    """Halve every atom at once, let the halves settle, and see which would lose by merging."""
-    doubled = cavi.step(halve_all(state, blocks, rng), blocks)
-    doubled, _ = cavi.converge(doubled, blocks, 0.0, tuning.ATOM_SPLIT_ITERATIONS)
+def _scored_splits(state: State, context: Context) -> list[tuple[float, Split]]:
+    """Halve every atom at once, run CAVI, and see which halves would lose by merging again."""
+    blocks = context.blocks
+    doubled = cavi.step(_halve_all(state, context), blocks)
+    doubled, _ = cavi.converge(doubled, blocks, 0.0, context.settings.atom_split_iterations)
     first = torch.arange(0, doubled.n_atoms, 2)
     doubled, gains = merge_gains(doubled, blocks, first, first + 1)
     counts = doubled.counts.unflatten(1, (-1, 2)) + 1e-12
     shares = (counts[..., 0] / counts.sum(-1)).T
     halves = doubled.statistics.unflatten(0, (-1, 2))
-    real = (counts.sum(0).amin(-1) > 1).tolist()
+    both_have_rows = (counts.sum(0).amin(-1) > 1).tolist()
     return [
         (-float(gains[i]), Split(atom, halves[i], shares[i]))
         for i, atom in enumerate(state.atom_ids)
-        if real[i]
+        if both_have_rows[i]
     ]
 
 
-def halve_all(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
+def _halve_all(state: State, context: Context) -> State:
     """Cut each atom by a plane, across the line from its centre to one of its rows."""
-    family, q = state.bound.family, state.factors
+    blocks, _, rng = context
+    family = state.bound.family
     index, encoded = sample_encoded(blocks.data, family, rng)
-    groups = blocks.data.groups_of(index)
-    density = family.log_density(q.natural, family.features(encoded))
-    xi = (density + state.log_weights(groups).T).softmax(0).clamp_(min=SMALL)
+    density = family.log_density(state.factors.natural, family.features(encoded))
+    xi = (density + state.log_weights(blocks.data.groups_of(index)).T).softmax(0).clamp_(min=SMALL)
     points = family.coordinates(encoded)
     centres = xi @ points.T / xi.sum(1, keepdim=True)
     # Half the cuts go through the centre. The others aim at a far row, and cut halfway to it.
     aim_far = torch.from_numpy(rng.random((len(xi), 1)) < 0.5)
-    score = xi.log() - aim_far * density + torch.from_numpy(rng.gumbel(size=len(index)))
-    directions = points.T[score.masked_fill(xi < 0.2 * xi.amax(1, True), -torch.inf).argmax(1)]
-    directions -= centres
-    cuts = (directions * (centres + aim_far * directions / 2)).sum(1, keepdim=True)
-    beyond = directions @ points > cuts
+    score = xi.log() - density.where(aim_far, 0) + torch.from_numpy(rng.gumbel(size=len(index)))
+    score.masked_fill_(xi < 0.2 * xi.amax(1, keepdim=True), -torch.inf)  # other atoms' rows
+    directions = points.T[score.argmax(1)] - centres
+    on_plane = centres + directions.where(aim_far, 0) / 2
+    beyond = directions @ points > (directions * on_plane).sum(1, keepdim=True)
     weights = torch.stack([xi * ~beyond, xi * beyond], 1)  # (L, 2, m)
     weights *= (state.counts.sum(0) / xi.sum(1))[:, None, None]
     shares = weights.sum(2) / weights.sum((1, 2))[:, None].clamp(min=TINY)
@@ -97,31 +99,38 @@ def _split(chosen: list[Split], state: State) -> State | None:
 
 class Birth(NamedTuple):
     statistics: Tensor  # (S,)
-    groups: Tensor  # of the rows that it starts with
+    rows: list[int]  # that it starts with, by their rank among the worst-fitted
+    groups: Tensor  # of those rows
 
 
-def births(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
-    """Run k-means on the worst-fitted rows, and estimate each clump's gain as a new atom."""
+def births(state: State, context: Context) -> Iterator[Proposal]:
+    """Run k-means on the worst-fitted rows, and estimate each cluster's gain as a new atom."""
     if state.n_atoms >= state.bound.obs_law.size:
         return
-    family, data = state.bound.family, blocks.data
-    worst = WorstRows(blocks, min(tuning.WORST_ROWS, data.n_rows // tuning.WORST_SHARE + 1))
+    blocks, settings, rng = context
+    data = blocks.data
+    family = state.bound.family
+    n_worst = min(settings.birth_max_rows, data.n_rows // settings.birth_one_in + 1)
+    worst = WorstRows(blocks, n_worst)
     state.sweep(blocks, state.factors, worst)
-    index, explained = worst.found()
-    encoded, groups = encode_filled(data, family, index), torch.from_numpy(data.groups_of(index))
-    candidates, rows_by_cluster = [], (state.rho.T @ state.counts).sum(1)
-    for depth, n_clumps in enumerate(tuning.BIRTH_CLUMPS):
-        n = max(1, len(index) >> 3 * (len(tuning.BIRTH_CLUMPS) - 1 - depth))
-        member = one_hot(kmeans(family.coordinates(encoded[:, :n]).T, n_clumps, rng)).T.double()
+    index, log_densities = worst.found()
+    encoded = encode_filled(data, family, index)
+    groups = torch.from_numpy(data.groups_of(index))
+    rows_by_cluster = (state.rho.T @ state.counts).sum(1)
+    candidates = []
+    for one_in, n_atoms in settings.birth_candidates:
+        n = max(1, len(index) // one_in)
+        member = one_hot(kmeans(family.coordinates(encoded[:, :n]).T, n_atoms, rng)).T.double()
         statistics = hard_statistics(family, encoded[:, :n], member)
-        taken = member @ state.rho[groups[:n]]  # (clumps, K)
+        taken = member @ state.rho[groups[:n]]  # (new atoms, K)
         rest = (rows_by_cluster - taken).clamp(min=0)
-        weights = (taken + 1).lgamma() + (rest + 1).lgamma() - (taken + rest + 1).lgamma()
-        gains = family.evidence(statistics) + weights.sum(1) - member @ explained[:n]
-        for clump, gain in enumerate(gains.nan_to_num(-torch.inf).tolist()):
-            rows = member[clump].nonzero()[:, 0]
-            candidates.append((gain, (Birth(statistics[clump], groups[rows]), rows.tolist())))
-    yield from together_then_alone(candidates, _give_birth, lambda item: item[1])
+        weight_evidence = (taken + 1).lgamma() + (rest + 1).lgamma() - (taken + rest + 1).lgamma()
+        gains = family.evidence(statistics) + weight_evidence.sum(1) - member @ log_densities[:n]
+        for atom, gain in enumerate(gains.nan_to_num(-torch.inf).tolist()):
+            rows = member[atom].nonzero()[:, 0]
+            candidates.append((gain, Birth(statistics[atom], rows.tolist(), groups[rows])))
+    for proposal in together_then_alone(candidates, _add_atoms, lambda birth: birth.rows):
+        yield proposal._replace(margin=settings.birth_margin)
 
 
 class WorstRows(Watcher):
@@ -163,41 +172,46 @@ class WorstRows(Watcher):
         return rows[order], values[order]
 
 
-def _give_birth(chosen: list[tuple[Birth, list[int]]], state: State) -> State | None:
+def _add_atoms(chosen: list[Birth], state: State) -> State | None:
     before = state
-    for (statistics, groups), _ in chosen:
-        if state.bound.obs_law.has_room_beside(like := state.atom_for(groups), state.n_atoms):
-            state = state.select_atoms([*range(state.n_atoms), like])
+    for statistics, _, groups in chosen:
+        template = state.atom_for(groups)
+        if state.bound.obs_law.has_room_beside(template, state.n_atoms):
+            state = state.select_atoms([*range(state.n_atoms), template])
             state.statistics[-1] = statistics  # select_atoms made copies
             state.counts[:, -1] = groups.bincount(minlength=len(state.counts))
     return None if state is before else state
 
 
-def exchanges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+def exchanges(state: State, context: Context) -> Iterator[Proposal]:
     """Split atoms beyond the limit L, then make the cheapest merges to get back within it."""
-    while is_crowded(state):
-        yield Proposal(-1.0, partial(_exchange, blocks, rng))
+    while is_near_limit(state, context.settings):
+        yield Proposal(-1.0, partial(_exchange, context))
 
 
-def _exchange(blocks: Blocks, rng: np.random.Generator, state: State) -> State:
-    target, state = state.n_atoms, _overshoot(state, blocks, rng)
-    while (excess := state.n_atoms - target) > 0:
-        state, merges = priced_merges(state, blocks)
+def _exchange(context: Context, state: State) -> State:
+    settings = context.settings
+    n_atoms = state.n_atoms
+    state = _split_better_half(state, context)
+    while (excess := state.n_atoms - n_atoms) > 0:
+        state, merges = scored_merges(state, context)
         # While some merges cost no ELBO, make only those. An atom joins one merge a round, so
         # filling the round would take a costly merge where a cheap one need only wait its turn.
-        merges = [merge for merge in merges if merge[0] > -tuning.NOISE] or merges
+        merges = [(gain, pair) for gain, pair in merges if gain > -settings.min_gain] or merges
         # Only some at a time, since each merge changes the gains of the merges near it.
-        at_once = min(excess, max(excess // 2, tuning.FEWEST_MERGES))
+        at_once = min(excess, max(excess // 2, settings.exchange_min_merges))
         state = state.merge_atoms(disjoint_by_gain(merges)[:at_once])
     return state
 
 
-def _overshoot(state: State, blocks: Blocks, rng: np.random.Generator) -> State:
-    """Halve every atom and let the halves settle. Those that gained least are joined again."""
-    n_kept = max(1, round(tuning.EXCHANGED_SHARE * state.n_atoms))
-    state = cavi.step(halve_all(state, blocks, rng), blocks)
-    for _ in range(tuning.EXCHANGE_STEPS):
-        state = cavi.step(state, blocks, state.factors.reopened(tuning.EXCHANGE_ROWS))
+def _split_better_half(state: State, context: Context) -> State:
+    """Halve every atom and run CAVI. The half of them that gained least are then merged again."""
+    blocks = context.blocks
+    settings = context.settings
+    n_kept = max(1, round(state.n_atoms / 2))
+    state = cavi.step(_halve_all(state, context), blocks)
+    for _ in range(settings.exchange_steps):
+        state = cavi.step(state, blocks, state.factors.reopened(settings.exchange_pseudo_count))
     first = torch.arange(0, state.n_atoms, 2)
     state, gains = merge_gains(next(cavi.accelerate(state, blocks)), blocks, first, first + 1)
     undone = first[gains.round(decimals=5).argsort(stable=True)[n_kept:]]

@@ -8,75 +8,78 @@ import torch
 from torch import Tensor
 
 from torchsan.common.floors import TINY
-from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.layouts import OwnAtomsState
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import group_log_likelihoods
-from torchsan.inference.search.moves.clusters import best_division
-from torchsan.inference.search.moves.fewer_atoms import disjoint_by_gain, priced_merges
-from torchsan.inference.search.moves.proposal import Proposal, locate
+from torchsan.inference.search.moves.clusters import best_split, members_of
+from torchsan.inference.search.moves.fewer_atoms import disjoint_by_gain, scored_merges
+from torchsan.inference.search.moves.proposal import Context, Proposal, locate
 
 
-def merges(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+def merges(state: State, context: Context) -> Iterator[Proposal]:
     """Merge each group cluster into the one whose atoms fit its groups best, best gain first."""
     if state.n_clusters < 2:
         return
-    q, ids = state.factors, state.cluster_ids
+    blocks = context.blocks
+    q = state.factors
     scores = state.rho.T @ group_log_likelihoods(blocks, q.bound.family, q.natural, q.log_omega)
-    losses, keepers = (scores.diag()[:, None] - scores).fill_diagonal_(torch.inf).min(1)
-    gains = (_costs_of_atoms(state) - losses).round(decimals=5)
+    losses, targets = (scores.diag()[:, None] - scores).fill_diagonal_(torch.inf).min(1)
+    gains = (_kl_of_atoms(state) - losses).round(decimals=5)
     for k in gains.argsort(descending=True, stable=True).tolist():
-        pair = ids[keepers[k]], ids[k]
-        yield Proposal(float(gains[k]), partial(_drop if gains[k] > 0 else _fuse, blocks, pair))
+        cluster = state.cluster_ids[k]
+        if gains[k] > 0:
+            yield Proposal(float(gains[k]), partial(_drop, cluster))
+        else:
+            pair = state.cluster_ids[targets[k]], cluster
+            yield Proposal(float(gains[k]), partial(_pool, context, pair))
 
 
-def _costs_of_atoms(state: State) -> Tensor:
-    """(K',): the KL divergences of each group cluster's atoms."""
+def _kl_of_atoms(state: State) -> Tensor:
+    """(K',): the KL divergences of each group cluster's atoms from their prior."""
     assert isinstance(state, OwnAtomsState)
-    costs = (state.factors.natural * state.statistics).sum(1) - state.factors.atom_evidence
-    return costs.new_zeros(state.n_clusters).index_add_(0, state.owners, costs)
+    kl = (state.factors.natural * state.statistics).sum(1) - state.factors.atom_evidence
+    return kl.new_zeros(state.n_clusters).index_add_(0, state.owners, kl)
 
 
-def _drop(blocks: Blocks, pair: tuple[int, int], state: State) -> State | None:
-    """Drop the pair's second group cluster. The next CAVI step reassigns its groups."""
-    others = [k for k, cluster in enumerate(state.cluster_ids) if cluster != pair[1]]
+def _drop(cluster: int, state: State) -> State | None:
+    """The next CAVI step reassigns its groups."""
+    others = [k for k, other in enumerate(state.cluster_ids) if other != cluster]
     return state.select_clusters(others) if 0 < len(others) < state.n_clusters else None
 
 
-def _fuse(blocks: Blocks, pair: tuple[int, int], state: State) -> State | None:
+def _pool(context: Context, pair: tuple[int, int], state: State) -> State | None:
     """Pool the pair's atoms, then merge atoms while that gains or there are too many."""
-    if not (present := locate([pair], state.cluster_ids)):
+    present = locate([pair], state.cluster_ids)
+    if not present:
         return None
     state = state.merge_clusters(present)
-    while _can_merge(state):
-        state, priced = priced_merges(state, blocks)
+    while state.n_atoms > state.n_clusters:
+        state, scored = scored_merges(state, context)
         assert isinstance(state, OwnAtomsState)
-        beyond = state.owners.bincount()[state.owners] > state.law.sticks.size
-        needed = [merge for merge in priced if beyond[merge[1][0]]]
-        chosen = disjoint_by_gain([merge for merge in priced if merge[0] > 0])
-        if not (chosen := chosen or disjoint_by_gain(needed)[:1]):
+        over_limit = state.owners.bincount()[state.owners] > state.law.sticks.size
+        gaining = [(gain, atoms) for gain, atoms in scored if gain > 0]
+        needed = [(gain, atoms) for gain, atoms in scored if over_limit[atoms[0]]]
+        chosen = disjoint_by_gain(gaining) or disjoint_by_gain(needed)[:1]
+        if not chosen:
             break
         state = state.merge_atoms(chosen)
     return state
 
 
-def _can_merge(state: State) -> bool:
-    return state.n_atoms > state.n_clusters
-
-
-def splits(state: State, blocks: Blocks, rng: np.random.Generator) -> Iterator[Proposal]:
+def splits(state: State, context: Context) -> Iterator[Proposal]:
     """Divide a group cluster by its groups' counts. Those that leave take copies of its atoms."""
     assert isinstance(state, OwnAtomsState)
-    proposals, costs = [], _costs_of_atoms(state)
+    kl = _kl_of_atoms(state)
+    proposals = []
     for k, cluster in enumerate(state.cluster_ids):
-        members = (state.rho[:, k] > 0.01).nonzero()[:, 0]
+        members = members_of(state, k)
         if len(members) > 1:
             rho = state.rho[members, k]
             counts = state.counts[members][:, state.owners == k] / rho[:, None]
-            gain, leaving = best_division(state, state.law.sticks, counts, rho, rng)
+            gain, leaving = best_split(state, state.law.sticks, counts, rho, context)
             if gain > -np.inf:
                 split = partial(_split, cluster, members, leaving)
-                proposals.append(Proposal(round(gain - float(costs[k]), 5), split))
+                proposals.append(Proposal(round(gain - float(kl[k]), 5), split))
     yield from sorted(proposals, key=lambda proposal: -proposal.gain)
 
 
@@ -84,7 +87,8 @@ def _split(cluster: int, members: Tensor, leaving: Tensor, state: State) -> Stat
     assert isinstance(state, OwnAtomsState)
     if cluster not in state.cluster_ids or state.n_clusters >= state.bound.group_law.size:
         return None
-    k, n = state.cluster_ids.index(cluster), state.n_atoms
+    k = state.cluster_ids.index(cluster)
+    n = state.n_atoms
     share = torch.zeros_like(state.rho[:, :1]).index_copy_(0, members, leaving[:, None])
     rho = torch.cat([state.rho, state.rho[:, [k]] * share], 1)
     rho[:, k] -= rho[:, -1]

@@ -5,10 +5,11 @@ from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import State
-from torchsan.inference.search import tuning
+from torchsan.inference.search.settings import SearchSettings
 from torchsan.weights.law import Layout
 
 
@@ -16,14 +17,23 @@ class Proposal(NamedTuple):
     """`apply` edits a state for the next sweep to start from, or gives None if it no longer can.
 
     It names group clusters and atoms by identifier, so it still applies after other moves.
-    `gain` is the rise in ELBO that the statistics promise before any sweep.
+    `gain` is the rise in ELBO estimated before any sweep. The true rise must exceed `margin`.
     """
 
     gain: float
     apply: Callable[[State], State | None]
+    margin: float = 0.0
 
 
-Proposer = Callable[[State, Blocks, np.random.Generator], Iterator[Proposal]]
+class Context(NamedTuple):
+    """What a move works with, beside the state."""
+
+    blocks: Blocks
+    settings: SearchSettings
+    rng: Generator
+
+
+Proposer = Callable[[State, Context], Iterator[Proposal]]
 
 
 class Room(NamedTuple):
@@ -36,34 +46,17 @@ class Room(NamedTuple):
 class Move(NamedTuple):
     """A source of proposals. Its `name` is what TensorBoard and a fit's history show.
 
-    If it `repeats`, its proposals are cheap, and are made afresh after each acceptance. It must
-    gain at least `margin` nats. It applies to the models with these `layouts`. Among tiles it
-    must promise to pay for its trial, unless it is tried for "free", or may also be "guessed".
+    If it `repeats`, its proposals are cheap, and are made afresh after each acceptance. It applies
+    to the models with these `layouts`. Once the atoms are saturated, a proposal's estimated gain
+    must cover its cost, unless `when_saturated` allows any gain, or one guess as well.
     """
 
     name: str
     propose: Proposer
     needs: Room | None = None
     repeats: bool = False
-    margin: float = 0.0
     layouts: tuple[Layout, ...] = tuple(Layout)
-    among_tiles: Literal["priced", "free", "guessed"] = "priced"
-
-
-def is_crowded(state: State) -> bool:
-    """Whether the limit, more than the data, sets the number of atoms."""
-    return state.n_atoms > max(1, tuning.NEAR_LIMIT * state.bound.obs_law.size)
-
-
-def are_tiles(state: State) -> bool:
-    """Whether the atoms only tile the density, so that one arrangement is as good as another."""
-    if state.bound.family.discrete:  # latent classes are the answer, and are slow to merge
-        return False
-    n_atoms, width = state.statistics.shape
-    many = (
-        tuning.FEWEST_TILES <= n_atoms <= state.factors.counts_by_cluster.sum() / tuning.ROWS_A_TILE
-    )
-    return is_crowded(state) and bool(many) and width > tuning.FEW_STATISTICS
+    when_saturated: Literal["covers cost", "any gain", "one guess"] = "covers cost"
 
 
 def together_then_alone(
@@ -93,3 +86,8 @@ def together_then_alone(
 def locate(pairs: Sequence[tuple[int, int]], ids: tuple[int, ...]) -> list[tuple[int, int]]:
     """The positions of those pairs of identifiers that are both still there."""
     return [(ids.index(a), ids.index(b)) for a, b in pairs if a in ids and b in ids]
+
+
+def small_ones_first(sizes: np.ndarray, rng: Generator) -> np.ndarray:
+    """A random order, in which the smaller tend to come earlier."""
+    return np.argsort(np.log(sizes + 1e-9) + rng.gumbel(size=len(sizes)) / 2)
