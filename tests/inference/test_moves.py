@@ -1,5 +1,7 @@
 """Each move escapes a local optimum that plain CAVI, or a move that changes nothing, cannot."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -13,10 +15,10 @@ from torchsan.inference.engine.starts import from_stand_in
 from torchsan.inference.engine.state import State
 from torchsan.inference.job import Job
 from torchsan.inference.search import local as search
-from torchsan.inference.search import tuning
 from torchsan.inference.search.moves import fewer_atoms
-from torchsan.inference.search.moves.proposal import Proposal
+from torchsan.inference.search.moves.proposal import Context, Proposal
 from torchsan.inference.search.schedule import EVERY_MOVE, MERGE_WITH_ATOMS, SPLIT_WITH_ATOMS
+from torchsan.inference.search.settings import SearchSettings
 from torchsan.weights.law import Layout
 
 MOVES = {move.name: move for move in EVERY_MOVE if Layout.SHARED in move.layouts}
@@ -45,6 +47,10 @@ def gain(searcher, state, name, move=None):
     moves = [MOVES[name]._replace(propose=move) if move else MOVES[name]]
     after = searcher.round(state, moves, np.random.default_rng(0))
     return after.elbo - state.elbo, (after.n_clusters, after.n_atoms)
+
+
+def context_of(searcher, seed=0, **settings):
+    return Context(searcher.blocks, SearchSettings(**settings), np.random.default_rng(seed))
 
 
 def no_op(*_):
@@ -101,13 +107,13 @@ def test_the_nested_dps_clusters_merge_and_split_with_their_atoms(move, expected
 
 
 def test_a_new_atom_must_gain_more_than_chance_would():
-    def atoms_after(move, place):
-        stuck, searcher = stuck_at(ts.FiSAN(), [(0, (0, 0, 300), (0, place, 1))])
-        return searcher.round(stuck, [move], np.random.default_rng(0)).n_atoms
+    def atoms_after(outlier, **settings):
+        stuck, searcher = stuck_at(ts.FiSAN(), [(0, (0, 0, 300), (0, outlier, 1))])
+        searcher = replace(searcher, settings=SearchSettings(**settings))
+        return searcher.round(stuck, [MOVES["new_atoms"]], np.random.default_rng(0)).n_atoms
 
-    birth = MOVES["new_atoms"]
-    assert atoms_after(birth._replace(margin=0), 5.8) == 2
-    assert atoms_after(birth, 5.8) == 1 and atoms_after(birth, 8) == 2
+    assert atoms_after(5.8, birth_margin=0) == 2
+    assert atoms_after(5.8) == 1 and atoms_after(8) == 2
 
 
 FULL_OF_ATOMS = [(0, (0, 0, 100), (1, 10, 100)), (1, (2, 10.25, 100), (3, 20, 100), (3, 60, 3))] * 3
@@ -128,7 +134,7 @@ FULL_OF_CLUSTERS = [
 )
 def test_at_a_limit_a_merge_makes_room_for_a_move(name, groups, limit):
     stuck, searcher = stuck_at(ts.FiSAN(**limit), groups)
-    assert not list(MOVES[name].propose(stuck, searcher.blocks, np.random.default_rng(0)))
+    assert not list(MOVES[name].propose(stuck, context_of(searcher)))
     for seed in range(20):  # the merge is one of the three cheapest, at random
         freed = searcher.round(stuck, [MOVES[name]], np.random.default_rng(seed))
         if freed.elbo > stuck.elbo + 50:
@@ -143,7 +149,7 @@ def test_at_the_limit_an_exchange_moves_several_atoms_to_where_they_are_needed(s
     twice += [(2, (4, 10.25, 100), (5, 40, 100), (5, 50, 100))]
     shared = [(3, (6, 70, 100), (6, 80, 100))]
     stuck, searcher = stuck_at(ts.FiSAN(max_obs_clusters=7), (twice + shared) * 3)
-    searcher.patience = 1
+    searcher = replace(searcher, patience=1)
     assert gain(searcher, stuck, "split_atoms")[0] == 0
     after = searcher.round(stuck, [MOVES["exchange_atoms"]], np.random.default_rng(seed))
     means = after.bound.family.point_estimate(after.statistics)["mean"][:, 0]
@@ -152,20 +158,19 @@ def test_at_the_limit_an_exchange_moves_several_atoms_to_where_they_are_needed(s
 
 def test_below_the_limit_there_is_nothing_to_exchange():
     stuck, searcher = stuck_at(ts.FiSAN(), ONE_ATOM_TWICE)
-    assert next(MOVES["exchange_atoms"].propose(stuck, searcher.blocks, None), None) is None
+    assert next(MOVES["exchange_atoms"].propose(stuck, context_of(searcher)), None) is None
 
 
 @pytest.mark.parametrize(("apart", "passes"), [(4.0, 0), (0.0, 1)])
-def test_a_sample_spares_the_pass_only_if_no_merge_could_gain(apart, passes, monkeypatch):
-    monkeypatch.setattr(tuning, "MERGE_SAMPLE_ROWS", 2000)
+def test_a_sample_spares_the_pass_only_if_no_merge_could_gain(apart, passes):
     groups = [(0, (0, 0.0, 2000), (1, apart, 2000), (2, 9.0, 1000))] * 4
     state, searcher = stuck_at(ts.FSAN(obs_concentration=5.0), groups)
     assert state.n_atoms == 3
     blocks = searcher.blocks
-    exact = fewer_atoms.priced_merges(state, blocks)[1]
+    exact = fewer_atoms.scored_merges(state, context_of(searcher))[1]
     for seed in range(20):
-        bounds = fewer_atoms._sampled_bounds(state, blocks, np.random.default_rng(seed))
+        bounds = fewer_atoms.gain_bounds(state, context_of(searcher, seed, merge_sample_rows=2000))
         assert all(most >= gain for (most, _), (gain, _) in zip(bounds, exact, strict=True))
     before = blocks.passes
-    next(fewer_atoms.merges(state, blocks, np.random.default_rng(0)))
+    next(fewer_atoms.merges(state, context_of(searcher, merge_sample_rows=2000)))
     assert blocks.passes - before == passes

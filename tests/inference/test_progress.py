@@ -7,11 +7,11 @@ from helpers import Stop
 
 import torchsan as ts
 from torchsan.inference.engine import cavi
-from torchsan.inference.search import tuning
+from torchsan.inference.search.settings import SearchSettings
 from torchsan.report import screen
 
 
-class Done(ts.Monitor):
+class Events(ts.Monitor):
     def __init__(self):
         self.events = []
 
@@ -23,10 +23,11 @@ class Done(ts.Monitor):
 @pytest.mark.parametrize(
     "method", [ts.CAVI(), ts.CAVI(moves=False, starts=3), ts.SVI(batch_rows=2000)], ids=repr
 )
-def test_a_fit_says_how_far_along_it_is(method, monkeypatch):
-    monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 1000)
+def test_a_fit_says_how_far_along_it_is(method):
+    method = SearchSettings(first_stage_rows=1000).attached_to(method)
     data = ts.simulate("realistic", n_groups=30, group_size=300).data
-    ts.fit(ts.FiSAN(max_obs_clusters=10), data, method, monitors=[seen := Done()])
+    seen = Events()
+    ts.fit(ts.FiSAN(max_obs_clusters=10), data, method, monitors=[seen])
     done = np.array([event.done for event in seen.events])
     assert (np.diff(done) >= 0).all() and len(set(done)) > 10
     assert 0 <= done[0] < 0.1 and 0.85 < done[-1] <= 1
@@ -53,13 +54,15 @@ def test_a_log_gets_lines_during_a_long_step(monkeypatch, capsys):
         line.show("starts", 0.25)
         for _ in range(1000):
             time.sleep(0.01)
-            if (printed := printed + capsys.readouterr().err).count("starts, about 25% done") > 1:
+            printed += capsys.readouterr().err
+            if printed.count("starts, about 25% done") > 1:
                 break
     assert printed.count("starts, about 25% done") > 1
 
 
 def test_a_fit_reports_after_its_first_sweeps(monkeypatch):
-    steps, step = [], cavi.step
+    steps = []
+    step = cavi.step
     monkeypatch.setattr(cavi, "step", lambda *x, **how: steps.append(1) or step(*x, **how))
     with pytest.raises(KeyboardInterrupt):
         ts.fit(ts.FiSAN(), ts.simulate("san").data, monitors=[Stop(1)])

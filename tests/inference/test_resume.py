@@ -20,26 +20,24 @@ from helpers import QUICK, Stop, ari
 
 import torchsan as ts
 from torchsan.cli.writing import RunWriter
-from torchsan.inference.events import Monitor
 from torchsan.inference.runtime import processes
-from torchsan.inference.runtime.checkpoints import storable
 from torchsan.inference.runtime.processes import Processes, own_device
-from torchsan.inference.search import tuning
+from torchsan.inference.search.settings import SearchSettings
 
 TRAIN = [sys.executable, str(ROOT / "train.py"), "output.report=false"]
 SLOW = ["inference.moves=false", "inference.starts=3", "inference.max_iterations=120"]
+TWO_STAGES = SearchSettings(first_stage_rows=500)
 METHODS = {
-    "search": QUICK,
+    "search": TWO_STAGES.attached_to(QUICK),
     "plain": ts.CAVI(moves=False, starts=3, max_iterations=15),
-    "svi": ts.SVI(effort=0.25, batch_rows=600),
+    "svi": TWO_STAGES.attached_to(ts.SVI(effort=0.25, batch_rows=600)),
     "gibbs": ts.Gibbs(sampler="slice", chains=2, burn_in=60, draws=100, kept_draws=20, effort=0.1),
 }
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
-def test_a_fit_interrupted_anywhere_ends_where_it_would_have(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 500)
+def test_a_fit_interrupted_anywhere_ends_where_it_would_have(name, tmp_path):
     problem = (
         ts.CAM(max_obs_clusters=10),
         ts.simulate(n_groups=15, separation=3).data,
@@ -63,11 +61,39 @@ def header_of(checkpoint):
         return json.loads(file.metadata()["torchsan"])
 
 
+STORED_POSITIONS = {
+    "search": {"Searching": {"stage", "round", "quiet"}, "Polishing": {"iterations", "converged"}},
+    "plain": {"Starting": {"start", "iteration", "best_converged"}},
+    "svi": {
+        "Searching": {"stage", "round", "quiet"},
+        "Stepping": {"step", "quiet", "reviews", "running_elbo"},
+    },
+    "gibbs": {"Sampling": {"iteration", "n_kept"}},
+}
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_snapshots_and_checkpoints_have_the_formats_tags_and_keys(name, tmp_path):
+    snapshots = []
+    monitor = ts.Monitor()
+    monitor.snapshot = snapshots.append
+    problem = ts.CAM(max_obs_clusters=3), ts.simulate("san").data, METHODS[name]
+    ts.fit(*problem, checkpoint=tmp_path / "c", monitors=[monitor])
+    assert {each.kind: set(each.position) for each in snapshots} == STORED_POSITIONS[name]
+    header = header_of(tmp_path / "c")
+    assert (header["kind"], header["position"]) == (snapshots[-1].kind, snapshots[-1].position)
+    settings = {"model", "inference", "seed", "init_from"}
+    data = {"data", "extra column", "all rows", "batch", "weights"}
+    assert set(header["problem"]) == settings | data
+
+
 @pytest.mark.parametrize("name", METHODS)
 def test_a_checkpoint_from_an_unknown_step_is_refused(name, tmp_path):
-    problem, path = (ts.CAM(max_obs_clusters=3), ts.simulate("san").data), tmp_path / "c"
+    problem = ts.CAM(max_obs_clusters=3), ts.simulate("san").data
+    path = tmp_path / "c"
     ts.fit(*problem, METHODS[name], checkpoint=path)
-    header, tensors = header_of(path), storable(safetensors.torch.load_file(path))
+    header = header_of(path)
+    tensors = safetensors.torch.load(path.read_bytes())
     for change in {"kind": "Annealing"}, {"position": {"temperature": 3}}:
         safetensors.torch.save_file(tensors, path, {"torchsan": json.dumps(header | change)})
         with pytest.raises(ts.InputError, match=r"stopped at a step.*Upgrade"):
@@ -379,7 +405,7 @@ def test_a_checkpoint_knows_the_fit_that_it_started_from(tmp_path):
 
 
 def test_a_monitor_that_raises_at_a_snapshot_leaves_that_checkpoint(tmp_path):
-    class Refuse(Monitor):
+    class Refuse(ts.Monitor):
         def snapshot(self, snapshot):
             raise KeyboardInterrupt
 

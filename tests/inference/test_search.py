@@ -12,10 +12,10 @@ from torchsan.data.simulate import SIMULATORS
 from torchsan.inference.engine import cavi
 from torchsan.inference.job import Job
 from torchsan.inference.search import local as search
-from torchsan.inference.search import tuning
-from torchsan.inference.search.local import Budget
 from torchsan.inference.search.moves import clusters
 from torchsan.inference.search.moves.fewer_atoms import merge_gains
+from torchsan.inference.search.moves.proposal import Context, Move, Proposal
+from torchsan.inference.search.settings import SearchSettings
 
 
 def assert_recovered(fit, truth, rows=0.97):
@@ -77,7 +77,7 @@ def test_units_and_row_order_do_not_matter():
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_merges_are_priced_exactly(model):
+def test_a_merges_gain_is_exact(model):
     data = ts.simulate(n_groups=8, group_size=30, separation=2).data
     state, blocks = started(model(max_group_clusters=3, max_obs_clusters=5), data, steps=2)
     after, gains = merge_gains(state, blocks, torch.tensor([1]), torch.tensor([3]))
@@ -167,39 +167,54 @@ def curved(seed):
 
 
 @pytest.mark.slow
-def test_the_search_stops_when_its_gains_no_longer_matter_and_effort_buys_more(monkeypatch):
-    model, steps, step = ts.FiSAN(max_obs_clusters=12), [], cavi.step
-    monkeypatch.setattr(cavi, "step", lambda *a, **k: steps.append(1) or step(*a, **k))
-
-    def outcome(train, test):
-        steps.clear()
-        fit = ts.fit(model, train)
+def test_the_search_stops_when_its_gains_no_longer_matter():
+    def outcome(seed, settings):
+        train, test = curved(seed)
+        fit = ts.fit(ts.FiSAN(max_obs_clusters=12), train, settings.attached_to(ts.CAVI()))
         assert fit.converged
-        return len(steps), fit.elbo, fit.predict(test).mean_log_density
+        return len(fit.history), fit.elbo, fit.predict(test).mean_log_density
 
-    n_steps, elbo, held_out = np.mean([outcome(*curved(seed)) for seed in (0, 2)], 0)
-    monkeypatch.setattr(tuning, "HIGHEST_PRICE", 0)  # as effort does, from the same starts
-    thorough = np.mean([outcome(*curved(seed)) for seed in (0, 2)], 0)
+    n_steps, elbo, held_out = np.mean([outcome(seed, SearchSettings()) for seed in (0, 2)], 0)
+    thorough = np.mean([outcome(seed, SearchSettings(max_cost=0)) for seed in (0, 2)], 0)
     assert thorough[0] > 1.5 * n_steps and thorough[1] > elbo and thorough[2] < held_out + 0.1
 
 
-def test_an_unfinished_climb_does_not_pay_for_a_needless_split(monkeypatch):
-    """Sweeps are given a high price, as they have on many rows."""
-    monkeypatch.setattr(tuning, "PRICE_OF_WORK", 1)
-    monkeypatch.setattr(tuning, "HIGHEST_PRICE", 0.01)
+def unconverged_search(settings):
     state, blocks = started(ts.FiSAN(), ts.simulate(n_groups=10, separation=2).data)
-    state = cavi.step(state.select_atoms(range(5)), blocks)
-    budget = Budget.of(blocks, effort=1)
-    searcher = search.Search(
-        Job.of(ts.FiSAN(), blocks), blocks, "test", 1, cycles=200, budget=budget
-    )
-    settled = searcher.settle(state)
-    gain = next(cavi.accelerate(settled, blocks)).elbo - settled.elbo
-    assert gain < searcher.noise < budget.price(state)
+    searcher = search.Search(Job.of(ts.FiSAN(), blocks), blocks, "test", 2, settings=settings)
+    return cavi.step(state.select_atoms(range(5)), blocks), searcher
+
+
+def test_below_the_limit_cavi_converges_however_costly_its_sweeps():
+    """Or else a needless split could take the credit for what CAVI had still to gain."""
+    settings = SearchSettings(cost_of_work=1, max_cost=0.01, trial_cycles=200)
+    state, searcher = unconverged_search(settings)
+    state = searcher.settle(state)
+    gain = next(cavi.accelerate(state, searcher.blocks)).elbo - state.elbo
+    assert gain < searcher.min_gain < searcher.cost(state, 1)
+
+
+@pytest.mark.parametrize(("max_cost", "costly"), [(0, False), (100, True)])
+def test_a_guess_that_gains_less_than_it_costs_is_kept_but_counts_as_a_failure(max_cost, costly):
+    settings = SearchSettings(cost_of_work=1, max_cost=max_cost, trial_cycles=1, min_gain=0)
+    state, searcher = unconverged_search(settings)
+    tried = []
+    guess = Proposal(-1.0, lambda state: tried.append(1) or state)
+    move = Move("nothing", lambda *_: iter([guess] * 4))
+    assert searcher.round(state, [move], np.random.default_rng(0)).elbo > state.elbo
+    assert len(tried) == (searcher.patience if costly else 4)
+
+
+def test_attached_settings_reach_the_search_and_are_not_saved(tmp_path):
+    method = SearchSettings(first_stage_rows=100).attached_to(QUICK)
+    fit = ts.fit(ts.FiSAN(), ts.simulate(n_groups=10, group_size=50).data, method)
+    assert len({phase for phase in fit.history["phase"] if "searching" in phase}) == 2
+    fit.save(tmp_path / "fit")
+    assert ts.load(tmp_path / "fit").method == QUICK
 
 
 @pytest.mark.slow
-def test_tiles_are_searched_briefly_and_true_atoms_are_still_found():
+def test_saturated_atoms_are_searched_briefly_and_true_atoms_are_still_found():
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(8), 500)
     hidden = rng.normal(size=(4000, 3)) + rng.normal(size=(8, 3))[groups] * 0.5
     curved = np.sin(hidden @ rng.normal(size=(3, 5))) + 0.02 * rng.normal(size=(4000, 5))
@@ -211,19 +226,26 @@ def test_tiles_are_searched_briefly_and_true_atoms_are_still_found():
     assert ts.fit(ts.FiSAN(), truth.data).n_obs_clusters == 30
 
 
-def test_a_sample_of_many_groups_shows_how_a_cluster_divides(monkeypatch):
+def test_a_sample_of_many_groups_shows_how_a_cluster_divides():
     truth = ts.simulate(n_groups=300, n_group_clusters=2, group_size=40)
-    state, _ = started(ts.FiSAN(max_group_clusters=1, max_obs_clusters=8), truth.data, steps=5)
-    task = state, state.bound.obs_law, state.counts, state.rho[:, 0]
-    whole, _ = clusters.best_division(*task, np.random.default_rng(0))
-    monkeypatch.setattr(tuning, "DIVIDING_GROUPS", 60)
-    gain, leaving = clusters.best_division(*task, np.random.default_rng(0))
+    model = ts.FiSAN(max_group_clusters=1, max_obs_clusters=8)
+    state, blocks = started(model, truth.data, steps=5)
+
+    def split(settings):
+        context = Context(blocks, settings, np.random.default_rng(0))
+        return clusters.best_split(
+            state, state.bound.obs_law, state.counts, state.rho[:, 0], context
+        )
+
+    whole, _ = split(SearchSettings())
+    gain, leaving = split(SearchSettings(cluster_split_groups=60))
     assert gain == pytest.approx(whole, rel=0.2) and ari(leaving > 0.5, truth.group_clusters) > 0.95
 
 
 def test_a_wide_table_starts_with_few_atoms_and_is_told_of_the_diagonal_kernel():
     data = ts.GroupedData(np.random.default_rng(0).normal(size=(40, 70)), np.arange(40) % 4)
     atoms = []
-    (watch := ts.Monitor()).progress = lambda event: atoms.append(len(event.factors.statistics))
+    watch = ts.Monitor()
+    watch.progress = lambda event: atoms.append(len(event.factors.statistics))
     fit = ts.fit(ts.FiSAN(), data, QUICK, monitors=[watch])
     assert max(atoms) <= 4 and any("kernel=diagonal" in note for note in fit.notes)

@@ -7,7 +7,7 @@ import torchsan as ts
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.batches import Batches
 from torchsan.inference.methods import svi
-from torchsan.inference.search import tuning
+from torchsan.inference.search.settings import SearchSettings
 
 PARTS = "sizes", "counts_by_cluster", "statistics"
 
@@ -43,13 +43,12 @@ def test_batch_statistics_are_unbiased_for_uneven_groups_sorted_by_value():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
-def test_svi_finds_rare_clusters_that_its_start_missed(model, monkeypatch):
-    monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 2000)
-    monkeypatch.setattr(svi, "START_STAGES", 1)
+def test_svi_finds_rare_clusters_that_its_start_missed(model):
+    settings = SearchSettings(first_stage_rows=2000, svi_stages=1)
     rare = {"rare_cluster_share": 0.004, "separation": 7}
     truth = ts.simulate(n_groups=500, n_group_clusters=3, n_obs_clusters=4, **rare)
     truth.values[-8:] += 40 - truth.values[-8:] / 1.1  # one group ends in a far, tight clump
-    fit = ts.fit(model(), truth.data, ts.SVI(effort=0.25, batch_rows=4000))
+    fit = ts.fit(model(), truth.data, settings.attached_to(ts.SVI(effort=0.25, batch_rows=4000)))
     assert fit.converged and list(fit.obs_cluster_sizes[4:]) == [8]
     assert ari(fit.group_clusters[:-1], truth.group_clusters[:-1]) == 1
     found_late = set(fit.history.filter(phase="reviewing all rows")["move"])
@@ -58,11 +57,11 @@ def test_svi_finds_rare_clusters_that_its_start_missed(model, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("n_groups", "size"), [(6, 6000), (6000, 5)])
-def test_svi_reaches_cavi_on_huge_sorted_groups_and_on_tiny_ones(n_groups, size, monkeypatch):
-    monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 4000)
+def test_svi_reaches_cavi_on_huge_sorted_groups_and_on_tiny_ones(n_groups, size):
+    settings = SearchSettings(first_stage_rows=4000)
     truth = ts.simulate("san", n_groups=n_groups, group_size=size)
     data = ts.GroupedData(list(np.sort(truth.values.reshape(n_groups, size))))
-    fit = ts.fit(ts.FiSAN(), data, ts.SVI(effort=0.25, batch_rows=3000))
+    fit = ts.fit(ts.FiSAN(), data, settings.attached_to(ts.SVI(effort=0.25, batch_rows=3000)))
     assert ari(fit.group_clusters, truth.group_clusters) > 0.99 and fit.n_obs_clusters == 5
     assert fit.elbo == pytest.approx(
         ts.fit(ts.FiSAN(), data, init_from=fit, method=QUICK).elbo, abs=3
@@ -70,28 +69,30 @@ def test_svi_reaches_cavi_on_huge_sorted_groups_and_on_tiny_ones(n_groups, size,
 
 
 @pytest.mark.parametrize(("tolerance", "again"), [(1e-2, False), (1e-9, True)])
-def test_a_review_sweeps_again_only_if_all_the_rows_moved_the_factors(tolerance, again):
+def test_all_rows_are_swept_again_only_if_they_moved_the_factors(tolerance, again):
     data = ts.simulate("san", n_groups=12, group_size=500).data
     method = ts.SVI(effort=0.1, batch_rows=1000, max_steps=20, tolerance=tolerance)
-    assert (
-        len(ts.fit(ts.FiSAN(), data, method).history.filter(phase="reviewing all rows")) > 1
-    ) == again
+    steps = ts.fit(ts.FiSAN(), data, method).history.filter(phase="reviewing all rows")
+    assert (len(steps) > 1) == again
 
 
-def test_atoms_that_only_tile_the_rows_get_one_short_review(monkeypatch):
-    rng, groups = np.random.default_rng(0), np.repeat(np.arange(8), 2500)
+def test_saturated_atoms_get_one_short_round_on_all_rows(monkeypatch):
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(8), 2500)
     hidden = rng.normal(size=(20_000, 3)) + rng.normal(size=(8, 3))[groups] * 0.5
     curved = np.sin(hidden @ rng.normal(size=(3, 5))) + 0.02 * rng.normal(size=(20_000, 5))
-    data, review, passes = ts.GroupedData(curved, groups), svi._review, []
+    search_all_rows = svi._search_all_rows
+    passes = []
 
     def counted(job, *others):
-        before, found = job.blocks.passes, review(job, *others)
+        before = job.blocks.passes
+        result = search_all_rows(job, *others)
         passes.append(job.blocks.passes - before)
-        return found
+        return result
 
-    monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 2000)
-    monkeypatch.setattr(svi, "_review", counted)
-    fit = ts.fit(ts.FiSAN(max_obs_clusters=20), data, ts.SVI(batch_rows=2000))
+    monkeypatch.setattr(svi, "_search_all_rows", counted)
+    method = SearchSettings(first_stage_rows=2000).attached_to(ts.SVI(batch_rows=2000))
+    fit = ts.fit(ts.FiSAN(max_obs_clusters=20), ts.GroupedData(curved, groups), method)
     assert fit.converged and len(passes) == 1 and passes[0] < 15
 
 
