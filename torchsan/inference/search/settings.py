@@ -42,6 +42,10 @@ class SearchSettings:
     start_atom_divisors: tuple[int, ...] = (1, 3, 1, 20)
     # With fewer rows than statistics, a start has at most one atom for this many rows.
     wide_rows_per_atom: int = 10
+    # Enough for k-means cells to become atoms before any weight may fall to zero.
+    warm_up_steps: int = 24
+    # A group's ξ adapts to its cluster, so now and then it is placed again with ξ summed out.
+    warm_up_regroup_every: int = 4
     # Starts need only be ranked, so they get fewer cycles than a trial.
     start_cycles: int = 4
 

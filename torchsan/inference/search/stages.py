@@ -22,7 +22,7 @@ from torchsan.inference.settings import CAVI
 
 CYCLES_PER_CHECKPOINT = 10
 # The usual numbers of sweeps, for the progress estimate only.
-FIRST_STAGE_SWEEPS = 350
+FIRST_STAGE_SWEEPS = 400
 LATER_SWEEPS = 35
 FINAL_SWEEPS = 15
 
@@ -118,10 +118,9 @@ def _best_start(search: Search, n_starts: int | None) -> State:
         state = kmeans_start(
             shared, blocks, shared.group_law.size, n_atoms, job.random.start(start)
         )
-        state = cavi.step(state, blocks)
-        search.report(state)
+        state = search.settle(_warm_up(search, state))
         rng = job.random.start_moves(0, start)
-        states[start] = search.round(search.settle(state), START_MOVES, rng)
+        states[start] = search.round(state, START_MOVES, rng)
         ranked = sorted(states, key=lambda start: -states[start].elbo)
         if start > 0 and is_saturated(states[ranked[0]], settings):
             break  # fewer atoms did worse, and another start with as many would do no better
@@ -131,6 +130,23 @@ def _best_start(search: Search, n_starts: int | None) -> State:
         finalists.append(replace(search, start=start).round(states[start], FINALIST_MOVES, rng))
     best = max(finalists, key=lambda state: state.elbo)
     return best if shared is model else from_stand_in(best, model, blocks)
+
+
+def _warm_up(search: Search, state: State) -> State:
+    """CAVI with shrinking pseudo-counts on the weights, so that none hits zero early by chance."""
+    blocks = search.blocks
+    settings = search.settings
+    if state.n_atoms == 1:
+        return cavi.step(state, blocks)
+    for step in range(settings.warm_up_steps):
+        q = state.factors
+        if (step + 1) % settings.warm_up_regroup_every == 0:
+            state = state.replace(rho=cavi.infer_groups(q.reopened(), blocks))
+        pseudo_count = (1 - (step + 1) / settings.warm_up_steps) / 2
+        state = cavi.step(state, blocks, q.reopened(pseudo_count))
+        if step % settings.warm_up_regroup_every == 0:
+            search.report(state)
+    return state
 
 
 def _run_rounds(search: Search, state: State, position: SearchPosition) -> State:
