@@ -68,40 +68,40 @@ def cam(method: Any, most: int) -> None:
         f"({most} replicates)",
     )
     for name, settings in CAM_SCENARIOS.items():
-        for setting, theirs in enumerate(settings, 1):
-            found = [
+        for setting, published in enumerate(settings, 1):
+            results = [
                 agreement(ts.fit(cam_model(name, truth), truth.data, method), truth)
                 for truth in replicates(f"cam_scenario_{name}", most, setting)
             ]
-            show(name, setting, *np.mean(found, 0), theirs)
+            show(name, setting, *np.mean(results, 0), published)
 
 
 def ndp() -> None:
     """Group and row ARI on five replicates of each scenario's largest setting."""
     show("scenario", "method", "nDP", "its rows' metaclusters", "CAM", "the paper's nDP", "its CAM")
-    for name, (setting, *theirs) in CAM_TABLE_1.items():
+    for name, (setting, *published) in CAM_TABLE_1.items():
         for method in ts.CAVI(), GIBBS:
-            found = []
+            results = []
             for truth in replicates(f"cam_scenario_{name}", 5, setting):
-                own, shared = (
+                nested, shared = (
                     ts.fit(cam_model(name, truth, kind), truth.data, method)
                     for kind in (ts.NDP, ts.CAM)
                 )
-                joined = ari(own.obs_metaclusters, truth.obs_clusters)
-                found.append([*agreement(own, truth), joined, *agreement(shared, truth)])
-            means = np.mean(found, 0).round(3)
-            show(name, method.name, means[:2], means[2], means[3:], *theirs)
+                joined = ari(nested.obs_metaclusters, truth.obs_clusters)
+                results.append([*agreement(nested, truth), joined, *agreement(shared, truth)])
+            means = np.mean(results, 0).round(3)
+            show(name, method.name, means[:2], means[2], means[3:], *published)
 
 
 def two_modes() -> None:
     """Scenario 3's small settings, beside the authors' sampler and a long independent one."""
     show("setting", "group ARI", "row ARI", "converged", "the authors'", "the independent one's")
     for setting, independent in enumerate((0.34, 0.37, 0.44), 1):
-        found = []
+        results = []
         for truth in replicates("cam_scenario_3", None, setting):
             fit = ts.fit(cam_model("3", truth), truth.data, GIBBS)
-            found.append([*agreement(fit, truth), fit.converged])
-        show(setting, *np.mean(found, 0), CAM_SCENARIOS["3"][setting - 1][0], independent)
+            results.append([*agreement(fit, truth), fit.converged])
+        show(setting, *np.mean(results, 0), CAM_SCENARIOS["3"][setting - 1][0], independent)
 
 
 def three_clusters() -> None:
@@ -131,24 +131,25 @@ def easy() -> None:
 
 
 def san_gibbs() -> None:
-    theirs = {
+    published = {
         "san_d1_n10": (0.981, 0.981, 0.946, 0.964),
         "san_d1_n50": (0.992, 0.992, 0.986, 0.991),
     }
     show("data", "model", "group ARI", "row ARI", "the authors' row ARI", "(15 replicates)")
-    for name, figures in theirs.items():
+    for name, figures in published.items():
         for model, figure in zip((ts.FiSAN, ts.FSAN, ts.CAM, ts.FCAM), figures, strict=True):
-            found = [
+            results = [
                 agreement(ts.fit(model(**SAN), x.data, GIBBS), x) for x in replicates(name, 15)
             ]
-            show(name, model.name, *np.mean(found, 0), figure)
+            show(name, model.name, *np.mean(results, 0), figure)
 
 
 def spread() -> None:
     """The width of the atoms' 90% intervals: variational over sampled."""
     show("atoms", "of the mean", "of the sd")
     for design in "hdp_separated", "hdp_overlapping":
-        data, widths = ts.simulate(design, n_groups=6, group_size=500).data, []
+        data = ts.simulate(design, n_groups=6, group_size=500).data
+        widths = []
         for method in ts.CAVI(), ts.Gibbs():
             atoms = ts.fit(ts.FiSAN(**SAN), data, method).atoms(0.9).head(4)
             widths.append(
@@ -207,8 +208,8 @@ def hmfm() -> None:
         "the paper's",
         "(15 replicates; ± a standard error)",
     )
-    for design, size, (mean, variance, guess), theirs in experiments:
-        found = []
+    for design, size, (mean, variance, guess), published in experiments:
+        results = []
         for seed in range(15):
             truth = ts.simulate(design, group_size=size, seed=seed)
             kernel = K.Gaussian(mean_precision=1 / np.ptp(truth.values) ** 2, dof=4, scale=2)
@@ -222,13 +223,13 @@ def hmfm() -> None:
                 ts.HDP(kernel=kernel, max_obs_clusters=15),
                 ts.HDP(kernel=kernel, max_obs_clusters=15, concentration=3, concentration_rate=3),
             )
-            found.append(
+            results.append(
                 [ari(ts.fit(m, truth.data, GIBBS).obs_clusters, truth.obs_clusters) for m in models]
             )
         cells = (
-            f"{x.mean():.2f} ± {x.std(ddof=1) / len(x) ** 0.5:.2f}" for x in np.transpose(found)
+            f"{x.mean():.2f} ± {x.std(ddof=1) / len(x) ** 0.5:.2f}" for x in np.transpose(results)
         )
-        show(design, 2 * size, *cells, theirs)
+        show(design, 2 * size, *cells, published)
 
 
 def hdp() -> None:
@@ -250,9 +251,10 @@ def hdp() -> None:
     for design, gap in ("hdp_overlapping", 1), ("hdp_separated", 2):
         atoms = norm(gap * np.array([[-3], [-1], [1], [3]]))
         for size in 50, 100, 200:
-            found = []
+            results = []
             for truth in (ts.simulate(design, group_size=size, seed=seed) for seed in range(10)):
-                fit, y = ts.fit(model, truth.data, GIBBS), truth.values[:, 0]
+                fit = ts.fit(model, truth.data, GIBBS)
+                y = truth.values[:, 0]
                 oracle = (weights[truth.groups] * atoms.pdf(y).T).argmax(1)
                 grid = np.linspace(y.min() - 1, y.max() + 1, 100)
                 error = (
@@ -261,8 +263,8 @@ def hdp() -> None:
                 )
                 quick = (ts.fit(model, truth.data, m).obs_clusters for m in (ts.CAVI(), ts.SVI()))
                 scores = (ari(x, truth.obs_clusters) for x in (fit.obs_clusters, *quick, oracle))
-                found.append([*scores, np.mean(error**2)])
-            means = np.mean(found, 0)
+                results.append([*scores, np.mean(error**2)])
+            means = np.mean(results, 0)
             show(design, size, *means[:-1], f"{means[-1]:.1e}")
 
 
@@ -283,7 +285,8 @@ def shotput() -> None:
         kernel=kernel, components_mean=25, components_variance=3, concentration_guess=0.00027
     )
     fit = ts.fit(model, data, ts.Gibbs(burn_in=2000, draws=2000))
-    counts, women = fit.cluster_counts(), fit.coefficients()
+    counts = fit.cluster_counts()
+    women = fit.coefficients()
     show("clusters in the point partition", fit.n_obs_clusters, "the paper's: 13")
     show("posterior mode", counts.sort("probability")["count"][-1], "the paper's: 15")
     show("women's coefficient by season", women["coefficient"].round(2).to_list())

@@ -40,12 +40,11 @@ def on_spotify() -> None:
     show("seed", "ELBO", "clusters", "atoms", "seconds", "scikit-learn iterations")
     fits = []
     for seed in range(8):
-        fits.append(fit := ts.fit(SPOTIFY_MODEL, data, seed=seed))
+        fit = ts.fit(SPOTIFY_MODEL, data, seed=seed)
+        fits.append(fit)
         peer = sklearn_iteration(data.values, 35)  # each time, since the machine's speed drifts
-        found = fit.n_group_clusters, fit.n_obs_clusters
-        show(
-            seed, f"{fit.elbo:.1f}", *found, f"{fit.fit_seconds:.1f}", round(fit.fit_seconds / peer)
-        )
+        times = [f"{fit.fit_seconds:.1f}", round(fit.fit_seconds / peer)]
+        show(seed, f"{fit.elbo:.1f}", fit.n_group_clusters, fit.n_obs_clusters, *times)
     show("spread", f"{np.ptp([fit.elbo for fit in fits]):.1f}")
     for level in "group_clusters", "obs_clusters":
         labels = [getattr(fit, level) for fit in fits]
@@ -69,7 +68,8 @@ def san(paper_prior: bool, most: int | None = None) -> None:
     show("data", "fiSAN groups, rows", "fSAN groups, rows", "CAM groups, rows", "authors' rows")
     for name, theirs in SAN_ROWS.items():
         sets = list(replicates(name, most))
-        d, options = sets[0].values.shape[1], {}
+        d = sets[0].values.shape[1]
+        options = {}
         if paper_prior:
             kernel = ts.kernels.Gaussian(
                 mean=0, mean_precision=0.01, dof=d + 5, scale=4 if d == 1 else 1
@@ -88,8 +88,15 @@ def large() -> None:
         truth = simulate(seed=seed, **options)
         fit = ts.fit(ts.FiSAN(), truth.data, seed=seed)
         gap = (fit.elbo - from_the_truth(fit.model, truth).elbo) / fit.n_rows
-        found = fit.n_group_clusters, fit.n_obs_clusters
-        show(name, seed, f"{fit.n_rows:,}", *found, f"{gap:+.1e}", f"{fit.fit_seconds:.1f}")
+        show(
+            name,
+            seed,
+            f"{fit.n_rows:,}",
+            fit.n_group_clusters,
+            fit.n_obs_clusters,
+            f"{gap:+.1e}",
+            f"{fit.fit_seconds:.1f}",
+        )
 
 
 def invariance() -> None:
@@ -104,8 +111,8 @@ def invariance() -> None:
         ("×1e6, +1e9", moved, fit.obs_clusters, len(values) * np.log(1e6)),
         ("shuffled", shuffled, fit.obs_clusters[order], 0),
     ):
-        same = ari(fit.group_clusters, other.group_clusters), ari(rows, other.obs_clusters)
-        show(name, *same, other.elbo + jacobian - fit.elbo)
+        group_ari = ari(fit.group_clusters, other.group_clusters)
+        show(name, group_ari, ari(rows, other.obs_clusters), other.elbo + jacobian - fit.elbo)
 
 
 if __name__ == "__main__":
