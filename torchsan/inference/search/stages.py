@@ -14,7 +14,7 @@ from torchsan.inference.engine.state import State
 from torchsan.inference.job import Job
 from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.search import fixed
-from torchsan.inference.search.costs import is_saturated, sweep_cost
+from torchsan.inference.search.costs import is_near_limit, is_saturated, sweep_cost
 from torchsan.inference.search.local import Search, cavi_cycles
 from torchsan.inference.search.schedule import EVERY_MOVE, FINALIST_MOVES, START_MOVES
 from torchsan.inference.search.settings import SearchSettings
@@ -150,7 +150,10 @@ def _warm_up(search: Search, state: State) -> State:
 
 
 def _run_rounds(search: Search, state: State, position: SearchPosition) -> State:
-    """Rounds of every move, until they gain less than their sweeps cost."""
+    """Rounds of every move, until they gain less than their sweeps cost.
+
+    Below the limit L, a change in the number of group clusters or atoms is worth any cost.
+    """
     blocks = search.blocks
     settings = search.settings
     max_idle = 1
@@ -163,12 +166,15 @@ def _run_rounds(search: Search, state: State, position: SearchPosition) -> State
             position.round > 0 and is_saturated(state, settings)
         ):
             return state
-        elbo = state.elbo
+        before = state
         passes = blocks.passes
         rng = search.job.random.search_round(position.stage, position.round)
         state = search.round(state, EVERY_MOVE, rng)
-        cost = search.cost(state, blocks.passes - passes)
-        gained = state.elbo - elbo > max(cost, settings.round_gain * search.min_gain)
+        min_gain = settings.round_gain * search.min_gain
+        same_numbers = (state.n_clusters, state.n_atoms) == (before.n_clusters, before.n_atoms)
+        if same_numbers or is_near_limit(state, settings):
+            min_gain = max(min_gain, search.cost(state, blocks.passes - passes))
+        gained = state.elbo - before.elbo > min_gain
         idle_rounds = 0 if gained else position.idle_rounds + 1
         position = SearchPosition(position.stage, position.round + 1, idle_rounds)
 
