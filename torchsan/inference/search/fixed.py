@@ -47,7 +47,7 @@ def find_classes(job: Job, settings: SearchSettings, n_starts: int | None) -> St
     n_starts = n_starts or max(2, round(settings.fixed_class_starts * settings.effort))
     starts = [_start(job, blocks, start, by_group=False) for start in range(n_starts)]
     pooled = _finalists(job, starts, blocks, settings)
-    n_kinds, _ = job.model.fixed_numbers()
+    n_kinds = job.model.fixed_numbers()[0]
     if n_kinds == 1:
         return pooled[0]
     # Some classes show only in how the groups differ, so other starts take theirs from groups.

@@ -53,8 +53,7 @@ def solve(job: Job, method: CAVI) -> Optimum:
     position, state = job.resumer.restore_state(FinalPosition, job.bound_model())
     if state is None:
         state = search_in_stages(job, sizes, settings, method.starts)
-        _, n_classes = job.model.fixed_numbers()
-        if n_classes:  # they were found on a subsample
+        if job.model.fixed_numbers()[1]:  # the classes were found on a subsample
             state = cavi.adopt(state.factors, job.blocks)
     progress.enter(len(sizes), job.blocks.rows_swept)
     return _final_run(job, state, position, method, settings)
