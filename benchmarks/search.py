@@ -4,6 +4,7 @@ python benchmarks/search.py [case ...], with the cases named at the end of this 
 """
 
 import itertools
+import time
 from functools import partial
 
 import numpy as np
@@ -19,9 +20,11 @@ from common import (
     sklearn_iteration,
     spotify,
 )
+from metaclusters import Labelled
 
 import torchsan as ts
 from torchsan.data.simulate import simulate
+from torchsan.inference.search.settings import SearchSettings
 
 # The authors' row ARI: fiSAN and fSAN by CAVI, best of 50 starts.
 SAN_ROWS = {
@@ -62,6 +65,29 @@ def held_out() -> None:
 def plain() -> None:
     fit = ts.fit(SPOTIFY_MODEL, spotify(), ts.CAVI(moves=False))
     show("the best of 10 plain starts", f"{fit.elbo:.1f}", f"{fit.fit_seconds:.1f} s")
+
+
+def stopping() -> None:
+    """What each rule for stopping saves, and what it loses. Means over two seeds."""
+    variants = {
+        "default": SearchSettings(),
+        "no guesses": SearchSettings(patience=0),
+        "no brief search": SearchSettings(saturated_cost=0),
+        "no costs": SearchSettings().without_costs(),
+    }
+    show("data", "search", "ELBO a row", "kinds' ARI", "CPU seconds of the whole fit")
+    for name in "hillenbrand_vowels", "japanese_vowels":
+        table = Labelled.read(name)
+        data = ts.GroupedData(table.values, table.groups)
+        for variant, settings in variants.items():
+            results = []
+            for seed in range(2):
+                began = time.process_time()
+                fit = ts.fit(ts.FiSAN(), data, settings.attached_to(ts.CAVI()), seed=seed)
+                seconds = time.process_time() - began
+                kinds = table.score_groups(fit.group_metaclusters, fit.row_groups)
+                results.append([fit.elbo / fit.n_rows, kinds, seconds])
+            show(name, variant, *np.mean(results, 0))
 
 
 def san(paper_prior: bool, most: int | None = None) -> None:
@@ -121,6 +147,7 @@ if __name__ == "__main__":
             "spotify": on_spotify,
             "held_out": held_out,
             "plain": plain,
+            "stopping": stopping,
             "san": partial(san, paper_prior=False),
             "san_paper_prior": partial(san, paper_prior=True, most=8),
             "large": large,

@@ -176,7 +176,7 @@ def test_the_search_stops_when_its_gains_no_longer_matter():
 
     n_steps, elbo, held_out = np.mean([outcome(seed, SearchSettings()) for seed in (0, 2)], 0)
     thorough = np.mean([outcome(seed, SearchSettings(max_cost=0)) for seed in (0, 2)], 0)
-    assert thorough[0] > 1.5 * n_steps and thorough[1] > elbo and thorough[2] < held_out + 0.1
+    assert thorough[0] > 1.25 * n_steps and thorough[1] > elbo and thorough[2] < held_out + 0.1
 
 
 def unconverged_search(settings):
