@@ -142,7 +142,7 @@ class SearchSettings:
     def patience_for(self, n_rows: int) -> int:
         """On many rows the statistics rank proposals reliably, so guesses take extra effort."""
         if self.fits_first_stage(n_rows):
-            return math.ceil(self.patience * self.effort**0.5)
+            return math.ceil(self.patience * max(self.effort, 1) ** 0.5)
         return int(self.effort**0.5 / 2)
 
     def without_costs(self) -> Self:
