@@ -32,9 +32,9 @@ from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import sweep
 from torchsan.inference.job import Job
+from torchsan.inference.methods.dispatch import make_sampler
 from torchsan.inference.methods.mcmc.chains import (
     advance,
-    make_sampler,
     starting_labels,
     starting_states,
 )

@@ -6,9 +6,10 @@ Names are imported on first use, so that the command line can answer without loa
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchsan import catalogue, kernels
+from torchsan import kernels
 from torchsan.common.errors import FitWarning, InputError
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Pyro
+from torchsan.models import catalogue
 
 if TYPE_CHECKING:
     from torchsan.api import plots
@@ -16,13 +17,13 @@ if TYPE_CHECKING:
     from torchsan.api.fitting import fit
     from torchsan.api.prediction import Prediction
     from torchsan.api.reports import write_report
-    from torchsan.catalogue import *
     from torchsan.data.grouped import GroupedData, read_table
     from torchsan.data.simulate import simulate
     from torchsan.data.simulate_survey import simulate_survey
     from torchsan.inference.events import Monitor, Progress
     from torchsan.inference.runtime.checkpoints import Snapshot
     from torchsan.models import priors
+    from torchsan.models.catalogue import *
     from torchsan.models.program import Program
 
 __all__ = [
@@ -71,7 +72,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in catalogue.__all__:
-        return catalogue.named(name.lower())
+        return getattr(catalogue, name)
     if name in _MODULES:
         return importlib.import_module(f"torchsan.{_MODULES[name]}")
     if name in _HOMES:

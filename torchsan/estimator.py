@@ -7,14 +7,15 @@ from warnings import warn
 import numpy as np
 import polars as pl
 
-from torchsan import catalogue, kernels
+from torchsan import kernels
 from torchsan.api.fitting import fit
 from torchsan.api.prediction import Prediction
-from torchsan.catalogue.pairing import default_method
 from torchsan.common.errors import FitWarning, InputError, need, suggest
 from torchsan.data.grouped import GroupedData
+from torchsan.inference.pairing import default_method
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
 from torchsan.metaclusters.settings import Metaclusters
+from torchsan.models import catalogue
 from torchsan.models.settings import Model
 from torchsan.results.prediction import predict
 
@@ -185,7 +186,7 @@ class GroupedMixture(
         return tags
 
     def _model(self) -> Model:
-        models = {name: catalogue.named(name) for name in catalogue.NAMES}
+        models = catalogue.MODELS
         kernel = _as_settings(None if self.kernel == "auto" else self.kernel, "kernel", KERNELS)
         changes = _without_none(
             kernel=kernel,

@@ -20,8 +20,8 @@ from torchsan.backends.triton import sweep as gpu
 from torchsan.backends.triton import tuning
 from torchsan.cli import checkup
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.batches import Batches
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.minibatches import MiniBatchSampler
 from torchsan.inference.engine.sweep import accumulate, backend_for, group_log_likelihoods, sweep
 from torchsan.inference.runtime.devices import Placement
 from torchsan.inference.search.moves.clusters import GroupTotals
@@ -108,7 +108,7 @@ def test_rows_on_the_card_or_streamed_and_their_mini_batches(resident, monkeypat
     if not resident:
         monkeypatch.setattr(Placement, "room", lambda *_: 0)
     state, plain = started(ts.FiSAN(**SMALL), data := uneven(weighted=True))
-    blocks, batch = on_card(plain), Batches(data, 200).draw(np.random.default_rng(0))
+    blocks, batch = on_card(plain), MiniBatchSampler(data, 200).draw(np.random.default_rng(0))
     task = plain.family, state.factors.natural, state.log_weights(batch.groups)
     assert_close(*(sweep(x.over_batch(batch), *task) for x in (blocks, plain)))
     assert_same_state(cavi.step(state, blocks), cavi.step(state, plain))

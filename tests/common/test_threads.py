@@ -17,8 +17,8 @@ from helpers import QUICK, started
 
 import torchsan as ts
 from torchsan.common import workers
-from torchsan.inference.engine import fused
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.loading import Loader
 from torchsan.inference.methods.mcmc.rows import Atoms, draw_rows
 from torchsan.inference.posterior import predictive
 from torchsan.inference.runtime import threads
@@ -41,7 +41,7 @@ def seen(monkeypatch):
         monkeypatch.setattr(owner, name, watched)
 
     watch(GaussianFamily, "add_log_density")
-    watch(fused, "assign")
+    watch(Loader, "_on_host")
     return found
 
 

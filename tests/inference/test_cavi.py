@@ -160,7 +160,7 @@ def test_long_blocks_in_several_parts_change_nothing():
     data = ts.simulate(n_groups=40, max_group_size=1500).data
     model = ts.CAM(max_group_clusters=4, max_obs_clusters=6)
     whole, blocks = started(model, data, steps=3)
-    assert all(len(block.tile_groups) > 1 for block in blocks)
+    assert all(len(block.segment_groups) > 1 for block in blocks)
     assert_same_state(whole, started(model, data, steps=3, block_rows=500)[0])
 
 

@@ -11,7 +11,7 @@ from torch.nn.functional import one_hot
 
 import torchsan as ts
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.starts import from_stand_in
+from torchsan.inference.engine.starts import from_surrogate
 from torchsan.inference.engine.state import State
 from torchsan.inference.job import Job
 from torchsan.inference.search import local as search
@@ -99,7 +99,7 @@ def test_the_nested_dps_clusters_merge_and_split_with_their_atoms(move, expected
     shared, searcher = stuck_at(ts.FiSAN(), CASES[move.name][0])
     blocks, model = searcher.blocks, ts.NDP()
     searcher = search.Search(Job.of(model, blocks), blocks, "test", patience=3)
-    own = from_stand_in(shared, bind(model, blocks.data)[0], blocks)
+    own = from_surrogate(shared, bind(model, blocks.data)[0], blocks)
     stuck = searcher.settle(cavi.converge(own, blocks, 1e-7, 900)[0])
     after = searcher.round(stuck, [move], np.random.default_rng(0))
     assert stuck.n_clusters == shared.n_clusters and after.elbo > stuck.elbo + 0.5

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torchsan as ts
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine import reference as plain
-from torchsan.inference.engine.batches import Batches
+from torchsan.inference.engine.minibatches import MiniBatchSampler
 from torchsan.inference.methods import svi
 from torchsan.inference.runtime.devices import Placement
 from torchsan.kernels.family import tensor
@@ -129,7 +129,7 @@ def test_the_concentrations_settle_where_the_papers_update_does(model):
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_each_step_of_svi_is_hoffmans(kind, backend):
     state, blocks, reference = both(kind(group_concentration=0.7, obs_concentration=0.4), backend)
-    q, batches, rng = state.factors, Batches(blocks.data, 96), np.random.default_rng(1)
+    q, batches, rng = state.factors, MiniBatchSampler(blocks.data, 96), np.random.default_rng(1)
     batches.per_batch = 8  # whole groups: a third of them
     for size in 0.9, 0.5, 0.2:
         batch = batches.draw(rng)

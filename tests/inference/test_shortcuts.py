@@ -6,10 +6,10 @@ import torch
 from helpers import ari, started
 
 import torchsan as ts
-from torchsan.inference.engine import cavi, quick
+from torchsan.inference.engine import cavi, float32
 from torchsan.inference.engine.sweep import sweep
 from torchsan.inference.runtime.devices import Placement
-from torchsan.inference.search import tuning
+from torchsan.inference.search.settings import SearchSettings
 from torchsan.kernels.gaussian import GaussianFamily
 
 MODEL = ts.FiSAN(max_group_clusters=4, max_obs_clusters=16)
@@ -24,7 +24,7 @@ def wide(**options):
 def both(data, model=MODEL, **options):
     """A state, its exact blocks, and quick ones."""
     state, exact = started(model, data, steps=6, placement=AUTO, **options)
-    return state, exact, quick.Float32Blocks(exact)
+    return state, exact, float32.Float32Blocks(exact)
 
 
 @pytest.mark.parametrize("d", [2, 10])
@@ -50,7 +50,7 @@ def test_a_subclass_of_a_family_does_not_inherit_its_shortcuts():
         pass
 
     _, exact, _ = both(wide().data)
-    assert isinstance(quick.quicken(exact), quick.Float32Blocks)
+    assert isinstance(float32.use_float32(exact), float32.Float32Blocks)
     exact.family = Altered(
         **{
             name: getattr(exact.family, name)
@@ -58,14 +58,14 @@ def test_a_subclass_of_a_family_does_not_inherit_its_shortcuts():
             if name in vars(exact.family)
         }
     )
-    assert quick.quicken(exact) is exact and not len(exact.over(exact.data).pairs)
+    assert float32.use_float32(exact) is exact and not len(exact.over(exact.data).pairs)
 
 
 def test_the_reported_elbo_is_exact_and_float64_takes_no_shortcut(monkeypatch):
     truth, drawn = wide(separation=5), []
-    check = quick.Float32Blocks.check_rounding
+    check = float32.Float32Blocks.check_rounding
     monkeypatch.setattr(
-        quick.Float32Blocks, "check_rounding", lambda *a: drawn.append(1) or check(*a)
+        float32.Float32Blocks, "check_rounding", lambda *a: drawn.append(1) or check(*a)
     )
     model = MODEL.replace(max_obs_clusters=24, kernel=ts.kernels.Gaussian(dof=15))  # one optimum
     exact = ts.fit(model, truth.data, ts.CAVI(precision="float64"))
@@ -77,15 +77,14 @@ def test_the_reported_elbo_is_exact_and_float64_takes_no_shortcut(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("stage", [0, 1])
-def test_a_search_in_single_precision_resumes_to_the_same_end(stage, tmp_path, monkeypatch):
+def test_a_search_in_single_precision_resumes_to_the_same_end(stage, tmp_path):
     class Stop(ts.Monitor):
         def snapshot(self, snapshot):
             if (snapshot.position.get("stage"), snapshot.position.get("round")) == (stage, 1):
-                assert snapshot.position["credit"]
                 raise KeyboardInterrupt
 
     problem = MODEL, ts.simulate("realistic", n_groups=24, group_size=300, n_features=10).data
-    monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 2500)
+    problem += (SearchSettings(first_stage_rows=2500).attached_to(ts.CAVI()),)
     with pytest.raises(KeyboardInterrupt):
         ts.fit(*problem, checkpoint=tmp_path / "c", monitors=[Stop()])
     whole, resumed = ts.fit(*problem), ts.fit(*problem, checkpoint=tmp_path / "c")

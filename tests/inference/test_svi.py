@@ -5,7 +5,7 @@ from helpers import MODELS, QUICK, ari, events, started
 
 import torchsan as ts
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.batches import Batches
+from torchsan.inference.engine.minibatches import MiniBatchSampler
 from torchsan.inference.methods import svi
 from torchsan.inference.search.settings import SearchSettings
 
@@ -16,7 +16,7 @@ PARTS = "sizes", "counts_by_cluster", "statistics"
 def test_a_whole_batch_with_step_one_is_a_cavi_step(model):
     data = ts.simulate(n_groups=9, max_group_size=200).data
     state, blocks = started(model(max_group_clusters=4, max_obs_clusters=6), data, steps=2)
-    batch = Batches(data, data.n_rows).draw(np.random.default_rng(0))
+    batch = MiniBatchSampler(data, data.n_rows).draw(np.random.default_rng(0))
     target, rho, elbo = svi.estimate(state.factors, batch, blocks.over(batch.data), state.rho)
     stochastic, exact = svi.blend(state.factors, target, 1.0), cavi.step(state, blocks)
     torch.testing.assert_close(rho, exact.rho)
@@ -29,7 +29,7 @@ def test_batch_statistics_are_unbiased_for_uneven_groups_sorted_by_value():
     rng = np.random.default_rng(0)
     data = ts.GroupedData([np.sort(rng.normal(n % 3, 1, n)) for n in (1, 2, 5, 9, 30, 101, 700)])
     state, blocks = started(ts.FiSAN(max_group_clusters=1, max_obs_clusters=3), data, steps=3)
-    exact, batches, draws = cavi.step(state, blocks).factors, Batches(data, 120), []
+    exact, batches, draws = cavi.step(state, blocks).factors, MiniBatchSampler(data, 120), []
     for _ in range(1000):
         batch = batches.draw(rng)
         target = svi.estimate(

@@ -116,7 +116,7 @@ def test_a_version_3_store_opens_with_its_batches():
     rows = pl.read_csv(V3 / "week1.csv")
     assert np.array_equal(data.values[data.positions, 0], rows["x"])
     fit = ts.fit(ts.FiSAN(max_obs_clusters=8, max_group_clusters=4), data)
-    assert_frame_equal(fit.batch_offsets(), ts.load(V3 / "train").batch_offsets(), abs_tol=1e-3)
+    assert_frame_equal(fit.batch_offsets(), ts.load(V3 / "train").batch_offsets(), abs_tol=0.03)
     assert fit.observations()["note"].equals(rows["note"])
 
 

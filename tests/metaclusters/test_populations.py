@@ -14,7 +14,7 @@ from sklearn.mixture import GaussianMixture
 import torchsan as ts
 from torchsan.data.holding.data_warnings import run_length
 from torchsan.metaclusters import smooth, stability
-from torchsan.metaclusters.checks import Fence
+from torchsan.metaclusters.checks import OutlierBounds
 from torchsan.metaclusters.dips import join_unless_dipped
 from torchsan.metaclusters.space import spread_ties
 
@@ -168,10 +168,10 @@ def test_unsmoothed_the_pieces_are_scikit_learns_mixture(monkeypatch):
         monkeypatch.setattr(smooth, name, value)
     values = ts.simulate(n_groups=10, n_obs_clusters=3).values
     peer = GaussianMixture(3, reg_covar=smooth.LEAST_VARIANCE, tol=1e-9, random_state=0).fit(values)
-    pieces = smooth.fit_pieces(points_of(values), peer.predict(values), 60)[0]
+    pieces = smooth.fit_components(points_of(values), peer.predict(values), 60)[0]
     np.testing.assert_allclose(pieces.means, peer.means_, atol=2e-3)
     np.testing.assert_allclose(pieces.covariances, peer.covariances_, atol=2e-3)
-    smooth.likeliest(pieces.scorer(), values, probabilities := np.empty((3, len(values))))
+    smooth.likeliest(pieces.terms(), values, probabilities := np.empty((3, len(values))))
     np.testing.assert_allclose(probabilities.T, peer.predict_proba(values), atol=5e-3)
 
 
@@ -227,7 +227,7 @@ def test_a_far_crowd_is_a_population_and_a_gap_or_a_sparse_feature_makes_no_stra
     values[:20, 0] += 60
     values[20:23, 1] = [-90, 70, 500]
     values[23, 0], values[100:, 2] = np.nan, 0
-    fence = Fence.around(values, [0, 1, 2])
+    fence = OutlierBounds.around(values, [0, 1, 2])
     assert np.flatnonzero(fence.strays(values)).tolist() == [20, 21, 22]
     assert fence.strays(np.array([[61.0, 0, 0], [30, 0, 0]])).tolist() == [False, True]
 

@@ -10,7 +10,7 @@ from helpers import QUICK, Stop, ari, events
 from kernel_cases import CASES, make
 
 import torchsan as ts
-from torchsan.inference.search import tuning
+from torchsan.inference.search.settings import SearchSettings
 
 SVI = ts.SVI(effort=0.25, batch_rows=600)
 GIBBS = ts.Gibbs(chains=2, burn_in=30, draws=40, kept_draws=20, effort=0.25)
@@ -129,9 +129,10 @@ def test_every_kernel_fits(kind, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PAIRS)
-def test_an_interrupted_fit_ends_where_it_would_have(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(tuning, "FIRST_STAGE_ROWS", 500)
+def test_an_interrupted_fit_ends_where_it_would_have(name, tmp_path):
     model, method = PAIRS[name]
+    if isinstance(method, ts.CAVI | ts.SVI):
+        method = SearchSettings(first_stage_rows=500).attached_to(method)
     problem = model.replace(max_obs_clusters=8), ts.simulate(n_groups=12, separation=3).data, method
     whole = ts.fit(*problem, monitors=[counter := Stop()])
     with pytest.raises(KeyboardInterrupt):

@@ -9,11 +9,11 @@ import torch
 
 from torchsan import pipeline
 from torchsan.api.fit import Fit
-from torchsan.catalogue.pairing import default_method
 from torchsan.common.errors import FitWarning, InputError
 from torchsan.common.files import user_path
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.events import Monitor
+from torchsan.inference.pairing import default_method
 from torchsan.inference.runtime.processes import Processes
 from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import Method

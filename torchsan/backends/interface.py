@@ -128,7 +128,7 @@ class Request(NamedTuple):
     xi: Tensor | None = None  # (L, n), to be filled
 
 
-class Assigned(NamedTuple, Generic[ArrayT]):
+class Assignment(NamedTuple, Generic[ArrayT]):
     """What `Scorer.assign` gives. What was not asked for is empty."""
 
     counts: ArrayT  # (B, L): Σ ξ over each group's rows
@@ -148,7 +148,7 @@ class Scorer(ABC):
     @abstractmethod
     def assign(
         self, block: Any, log_weights: Tensor, request: Request, extra_logits: Tensor | None = None
-    ) -> Assigned[Tensor]:
+    ) -> Assignment[Tensor]:
         """ξ ∝ exp(log_weights (B, L) + log-densities + extra_logits (L, n))."""
 
     @abstractmethod

@@ -24,8 +24,8 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Coded
 from torchsan.formats import components as stored
 from torchsan.inference.engine.starts import filled
-from torchsan.metaclusters.checks import Fence, membership
-from torchsan.metaclusters.smooth import Pieces
+from torchsan.metaclusters.checks import OutlierBounds, membership
+from torchsan.metaclusters.smooth import GaussianComponents
 from torchsan.metaclusters.space import ENDS, MOST_DIMENSIONS
 
 # The template is learned from this many rows, of at most this many batches.
@@ -262,7 +262,7 @@ class Correction:
         for name in "column", "reach", "group_scatter":
             values[name] = np.asarray(values[name]).item()
         if stored.OFFSET_VARIANCE in arrays:
-            components = Pieces(**stored.COMPONENTS.load(arrays))
+            components = GaussianComponents(**stored.COMPONENTS.load(arrays))
             values["template"] = Template(components, float(arrays[stored.OFFSET_VARIANCE]))
         return cls(**values)
 
@@ -286,7 +286,7 @@ class Correction:
         order = sets.argsort(kind="stable")
         rows = data.rows(index)
         values = filled(rows._replace(values=rows.values[:, self.features])).values
-        bounds = Fence.around(values, list(range(values.shape[1])))
+        bounds = OutlierBounds.around(values, list(range(values.shape[1])))
         values = values.clip(bounds.centre - 2 * bounds.width, bounds.centre + 2 * bounds.width)
         return BatchRows(np.nan_to_num(values[order] - self.centre) @ self.axes, sets[order])
 

@@ -20,10 +20,10 @@ from torchsan.metaclusters.geometry import Geometry, whitened
 from torchsan.metaclusters.smooth import (
     ROWS_A_COMPONENT,
     Expectation,
-    Pieces,
+    GaussianComponents,
     Points,
     e_step,
-    fit_pieces,
+    fit_components,
     is_occupied,
     likeliest,
     m_step,
@@ -66,7 +66,7 @@ class BatchRows(NamedTuple):
 class Template(NamedTuple):
     """The mixture of M components that the batches share once their offsets are taken off."""
 
-    pieces: Pieces
+    pieces: GaussianComponents
     variance: float  # of a coordinate of an offset
 
     def e_step(
@@ -145,7 +145,7 @@ def _fit_template(
     """EM for the components and the offsets in turn, from k-means."""
     points = rows.corrected(offsets)
     n_components = max(2, min(n_components, len(rows.values) // ROWS_A_COMPONENT))
-    components, _, _ = fit_pieces(points, kmeans_labels(points.values, n_components, rng), 0)
+    components, _, _ = fit_components(points, kmeans_labels(points.values, n_components, rng), 0)
     template = Template(components, 1.0)
     counts = None
     for _ in range(OFFSET_STEPS):
@@ -167,7 +167,7 @@ def populations_of(template: Template, rows: BatchRows, offsets: np.ndarray) -> 
     points = rows.corrected(offsets)
     geometry = Geometry(sizes, *whitened(means, covariances, template.pieces.shares))
     joined = populations.automatic(populations.build_tree(geometry, sizes[None], True)).labels
-    labels = joined[likeliest(template.pieces.scorer(), points.values)]
+    labels = joined[likeliest(template.pieces.terms(), points.values)]
     renumbered = np.zeros(joined.max() + 1, int)
     renumbered[labels] = join_unless_dipped(points, labels)
     return renumbered[joined]

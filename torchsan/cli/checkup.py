@@ -16,14 +16,14 @@ from torchsan import kernels
 from torchsan.api.fit import Fit
 from torchsan.api.fitting import fit
 from torchsan.api.prediction import Prediction
-from torchsan.catalogue.nested import FiSAN
+from torchsan.backends import interface
 from torchsan.data.grouped import GroupedData
 from torchsan.data.simulate import simulate
-from torchsan.inference.engine import gpu_trials
 from torchsan.inference.events import Monitor, Progress
 from torchsan.inference.runtime import devices
 from torchsan.inference.runtime.checkpoints import Snapshot
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
+from torchsan.models.nested import FiSAN
 
 ResultT = TypeVar("ResultT", Fit, Prediction)
 
@@ -158,8 +158,8 @@ class Checkup:
         for precision in "float32", "float64":
             fused, seconds = self._timed_fit(device, precision=precision, backend="fused")
             plain, plain_seconds = self._timed_fit(device, precision=precision, backend="torch")
-            if gpu_trials.ABSENT in str(_without_fallback(fused).notes):
-                return True, f"there is none, since {gpu_trials.ABSENT}"
+            if interface.ABSENT in str(_without_fallback(fused).notes):
+                return True, f"there is none, since {interface.ABSENT}"
             gap = _elbo_gap(fused, plain)
             passed &= gap <= ELBO_TOLERANCE[precision == "float64"]
             remarks.append(
@@ -196,7 +196,7 @@ def _has_double(device: str) -> bool:
 def _without_fallback(result: ResultT) -> ResultT:
     """A check must not pass on torch's operators because the fused pass was wrong or broken."""
     for note in result.notes:
-        if gpu_trials.WRONG in note or gpu_trials.BROKEN in note:
+        if interface.WRONG in note or interface.BROKEN in note:
             raise RuntimeError(note)
     return result
 

@@ -6,13 +6,13 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from torchsan import catalogue
-from torchsan.catalogue.nested import FSAN
-from torchsan.catalogue.pairing import check_pair
 from torchsan.cli import run_folder
 from torchsan.cli.config import Config, FitsModels, importing
 from torchsan.common.errors import FitWarning, InputError, suggest
+from torchsan.inference.pairing import check_pair
 from torchsan.inference.settings import CAVI, Method
+from torchsan.models import catalogue
+from torchsan.models.nested import FSAN
 from torchsan.models.settings import Capacity, Model, TwoLevelModel
 
 DEFAULT_HOLDOUT = 0.2
@@ -23,8 +23,8 @@ Counts = Annotated[
 
 
 def _known_model(name: str) -> str:
-    if name not in catalogue.NAMES:
-        raise ValueError(f"{name!r} is not a model. {suggest(name, catalogue.NAMES)}"[:-1])
+    if name not in catalogue.MODELS:
+        raise ValueError(f"{name!r} is not a model. {suggest(name, catalogue.MODELS)}"[:-1])
     return name
 
 
@@ -96,7 +96,7 @@ def _candidates(options: Options) -> dict[str, tuple[Model, Method]]:
         raise InputError("kinds goes with classes. Give both, as in 'classes=[2,3]' 'kinds=[1,2]'.")
     else:
         for name in options.models:
-            model_class = catalogue.named(name)
+            model_class = catalogue.MODELS[name]
             limits = {"max_group_clusters", "max_obs_clusters"} & set(model_class.model_fields)
             models[name] = model_class(**options.model_dump(include=limits))
     candidates = {}

@@ -43,10 +43,7 @@ def standard_error(values: np.ndarray, weights: np.ndarray | None) -> float:
 
 def compare_classes(fits: Sequence[Fit], held_out: pl.DataFrame) -> pl.DataFrame:
     """Fits of all the rows, beside the table of `scored` for the same models."""
-    rows = [
-        dict(zip(("kinds", "classes"), x.model.fixed_numbers(), strict=True)) | x.criteria()
-        for x in fits
-    ]
+    rows = [{"kinds": x.model.n_kinds, "classes": x.model.n_classes} | x.criteria() for x in fits]
     table = pl.DataFrame(rows).with_columns(converged=pl.Series([fit.converged for fit in fits]))
     scores = held_out["heldout_log_density", "difference", "standard_error"]
     return table.select("classes", pl.exclude("classes")).hstack(scores)

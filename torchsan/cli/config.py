@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypeV
 
 from pydantic import Field, model_validator
 
-from torchsan.catalogue.pairing import check_pair
 from torchsan.common.errors import InputError
 from torchsan.common.settings import Names, Positive, Settings
 from torchsan.common.workers import asked_by_environment
 from torchsan.data.holding.spec import TableSpec
+from torchsan.inference.pairing import check_pair
 from torchsan.inference.settings import Method
 from torchsan.kernels.settings import Gaussian, Kernel
 from torchsan.metaclusters.settings import Design, Metaclusters

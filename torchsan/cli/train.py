@@ -67,13 +67,18 @@ def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry |
     A sweep's job returns its entry in the leaderboard.
     """
     from torchsan import pipeline
+    from torchsan.backends.selection import using
     from torchsan.cli.writing import RunWriter
     from torchsan.inference.runtime.processes import sharing
     from torchsan.io.loading import load
     from torchsan.report import terminal
 
     options = Training.parse(config)
-    with sharing(options.device, options.inference.precision, options.timeout_seconds) as shared:
+    method = options.inference
+    with (
+        sharing(options.device, method.precision, options.timeout_seconds) as shared,
+        using(method.backend),
+    ):
         processes, device, device_notes = shared
         earlier = None if options.init_from is None else load(options.init_from)
         options, all_rows = _read(config, earlier, processes)

@@ -67,7 +67,7 @@ def _in_fitted_units(
         levels = {
             name: list(dict.fromkeys([*old, *new_levels[name]])) for name, old in levels.items()
         }
-        recipe = Recipe(**dict(recipe) | {"levels": levels})
+        recipe = Recipe(**dict(recipe)).replace(levels=levels)
     if applied == wanted and new_levels == levels and order == list(range(new.n_features)):
         return new.replace(feature_names=feature_names)
     new = new.replace(values=new.values[:, order], feature_names=feature_names, recipe=recipe)

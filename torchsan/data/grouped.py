@@ -10,7 +10,7 @@ from torchsan.common.errors import InputError
 from torchsan.data.holding.labels import label_text, look_alike_notes, text_labels
 from torchsan.data.holding.row_weights import with_weights
 from torchsan.data.holding.rows import SortedRows, group_order, offsets_of, split
-from torchsan.data.holding.spec import Recipe, TableSpec
+from torchsan.data.holding.spec import Recipe, TableSpec, WeightType
 from torchsan.data.reading import reader
 from torchsan.data.reading.by_recipe import read_by_recipe
 from torchsan.data.reading.carried import checked_labels, coded_labels
@@ -72,7 +72,7 @@ class GroupedData(SortedRows):
         describe: Mapping[str, Any] | None = None,
         labels: Any = None,
         weights: Any = None,
-        weight_type: str = "auto",
+        weight_type: WeightType = "auto",
     ) -> None:
         if missing not in ("refuse", "marginalize"):
             raise InputError(

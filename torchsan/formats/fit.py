@@ -104,8 +104,7 @@ UNCODED = {
 def migrated_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
     """The manifest with all of today's entries. Version 1 has None for its cuts."""
     version = manifest["format_version"]
-    if version == 1:  # it did not name the posterior, or keep one from Pyro
-        manifest["posterior"] = "sampled" if manifest["elbo"] is None else "variational"
+    if version == 1:  # it kept no guide that Pyro had trained
         if manifest["method"].get("program"):
             manifest["warnings"].append(UNTRAINED)
         manifest["metaclusters"] = None

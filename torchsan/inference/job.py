@@ -19,7 +19,7 @@ from torchsan.inference.events import Monitor, Reporter
 from torchsan.inference.runtime.checkpoints import Snapshot, storable
 from torchsan.models.settings import Model
 
-PositionT = TypeVar("PositionT")
+PositionT = TypeVar("PositionT", bound=Any)
 
 
 @dataclass(frozen=True)
@@ -92,16 +92,16 @@ class Resumer:
     point: Snapshot | None = None
 
     def offer(self, position: Any, tensors: Tensors) -> None:
-        tag = _tag(position)
+        tag = position.tag
         for monitor in self.monitors:
             monitor.snapshot(Snapshot(tag, checkpoint.POSITIONS[tag].dump(position), tensors))
 
-    def expect(self, *kinds: type) -> None:
+    def expect(self, *kinds: Any) -> None:
         """Refuse a point to resume from whose position is of none of these classes."""
         if self.point is None:
             return
         tag, position, _ = self.point
-        expected = tag in map(_tag, kinds)
+        expected = any(kind.tag == tag for kind in kinds)
         if not expected or position.keys() - checkpoint.POSITIONS[tag].attributes:
             raise InputError(
                 f"The checkpoint stopped at a step ({tag}) that this version "
@@ -110,7 +110,7 @@ class Resumer:
 
     def restore(self, kind: type[PositionT]) -> tuple[PositionT, Tensors]:
         """The point to resume from if it is of this class; else the beginning, with no tensors."""
-        if self.point is None or self.point.kind != _tag(kind):
+        if self.point is None or self.point.kind != kind.tag:
             return kind(), {}
         schema = checkpoint.POSITIONS[self.point.kind]
         stored = schema.dump(kind()) | self.point.position  # earlier versions lack some keys
@@ -134,10 +134,6 @@ class Latest(Monitor):
 
     def snapshot(self, snapshot: Snapshot) -> None:
         self.point = snapshot
-
-
-def _tag(position: Any) -> str:
-    return getattr(position, "tag", checkpoint.SAMPLING)
 
 
 class Checkpoints(Monitor):

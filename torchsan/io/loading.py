@@ -1,8 +1,6 @@
 """Reading a saved fit of any version."""
 
-import importlib
 import json
-import pkgutil
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,11 +9,9 @@ import numpy as np
 import polars as pl
 import safetensors.torch
 
-from torchsan import catalogue, kernels
 from torchsan.batches.correction import Correction
 from torchsan.common.errors import InputError, coded
 from torchsan.common.files import user_path
-from torchsan.common.settings import is_ours
 from torchsan.data.holding.spec import Recipe
 from torchsan.data.holding.store import scan_held
 from torchsan.formats import VERSION
@@ -23,17 +19,15 @@ from torchsan.formats import fit as layout
 from torchsan.formats.fit import MANIFEST, RUN_SUBFOLDER
 from torchsan.formats.schema import Schema
 from torchsan.inference.engine.packing import Tensors, unnest
-from torchsan.inference.posterior.base import Posterior, Stored
+from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.labels import Labels
-from torchsan.inference.posterior.sampled import SampledPosterior
-from torchsan.inference.posterior.variational import VariationalPosterior
+from torchsan.inference.posterior.storage import unpack_posterior
 from torchsan.inference.runtime.checkpoints import storable
 from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import Method
 from torchsan.io.folder import checksum_of, is_saved_fit
-from torchsan.kernels.family import Family
 from torchsan.metaclusters.builder import MetaclusterBuilder
-from torchsan.metaclusters.checks import Fence
+from torchsan.metaclusters.checks import OutlierBounds
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import Candidate, GroupCut, Metaclustering, RowCut
 from torchsan.metaclusters.naming import Naming
@@ -140,7 +134,6 @@ def _read_run(saved: _Saved) -> Run:
     entries = layout.RUN_ENTRIES.load(manifest)
     entries["warnings"] = tuple(map(coded, manifest["warning_codes"], entries["warnings"]))
     entries["notes"] = tuple(entries["notes"])
-    catalogue.every_model()  # a file can name only classes that have been imported
     return Run(
         model=Model.from_json(manifest["model"]),
         method=Method.from_json(manifest["method"]),
@@ -190,7 +183,9 @@ def _read_rows(saved: _Saved) -> RowResults:
 
 def _read_reference(saved: _Saved) -> Reference:
     arrays = saved.archive(layout.WITHOUT_ROWS)
-    return Reference(Fence(**layout.BOUNDS_KEYS.load(arrays)), **layout.REFERENCE_KEYS.load(arrays))
+    return Reference(
+        OutlierBounds(**layout.BOUNDS_KEYS.load(arrays)), **layout.REFERENCE_KEYS.load(arrays)
+    )
 
 
 def _group_columns(saved: _Saved) -> dict[str, Any]:
@@ -209,17 +204,8 @@ def _read_posterior(
         row_labels = rows.atoms, rows.probabilities
     else:
         row_labels = np.zeros(0, np.int16), np.zeros(0, np.float32)
-    stored = Stored(
-        model=run.model,
-        method=run.method,
-        family=_family_class(manifest, run.model).from_stored(unnest("family", tensors)),
-        tensors=tensors,
-        n_mixtures=manifest["n_mixtures"],
-        labels=Labels(groups["clusters"], groups["probabilities"], *row_labels),
-        elbo=manifest["elbo"],
-        converged=manifest["converged"],
-    )
-    return _posterior_class(manifest["posterior"]).restore(stored)
+    labels = Labels(groups["clusters"], groups["probabilities"], *row_labels)
+    return unpack_posterior(manifest, tensors, run.model, run.method, labels)
 
 
 def _read_groups(
@@ -287,29 +273,3 @@ def _read_partition(
         changes=saved.table(layout.CHANGES) if saved.has(layout.CHANGES) else None,
         class_tables=ClassTables(**tables) if tables else None,
     )
-
-
-def _family_class(manifest: dict[str, Any], model: Model) -> type[Family]:
-    name, source = manifest["family"], manifest.get("family_module")
-    # Earlier releases stored no module, but only a user's kernel can bind to a user's family.
-    may_be_users = source if "family_module" in manifest else not is_ours(type(model.kernel))
-    if may_be_users and (found := Family.registry.users(name, source)):
-        return found
-    if source:
-        raise InputError(
-            f"This was made with {name}, which is not part of torchsan. Import {source} first; on "
-            f"the command line, add imports=[{source}]."
-        )
-    for module in pkgutil.iter_modules(kernels.__path__):
-        needs_pyro = module.name == "distributions"  # and so is slow to import
-        if not (needs_pyro or is_ours(Family.registry.get(name, object))):
-            importlib.import_module(f"torchsan.kernels.{module.name}")
-    return Family.registry[name]
-
-
-def _posterior_class(kind: str) -> type[Posterior]:
-    if kind == "trained":
-        from torchsan.inference.posterior.trained import TrainedPosterior  # it imports Pyro
-
-        return TrainedPosterior
-    return {known.kind: known for known in (VariationalPosterior, SampledPosterior)}[kind]

@@ -10,12 +10,12 @@ import safetensors.torch
 
 from torchsan.common.errors import InputError
 from torchsan.common.files import is_vacant, recover, replacing_files
-from torchsan.common.settings import module_of
 from torchsan.formats import VERSION
 from torchsan.formats import fit as layout
 from torchsan.formats.fit import MANIFEST
 from torchsan.formats.schema import Schema
 from torchsan.inference.engine.packing import nest
+from torchsan.inference.posterior.storage import manifest_entries, pack_posterior
 from torchsan.inference.runtime.checkpoints import storable
 from torchsan.io.folder import checksum_of, is_saved_fit
 from torchsan.kernels.family import tensor
@@ -64,12 +64,7 @@ def _manifest(fit: FitResult) -> dict[str, Any]:
         "feature_names": fit.feature_names,
         "recipe": fit.recipe and fit.recipe.to_json(),
         "run_length": fit.preprocessing.run_length,
-        "family": type(posterior.family).__name__,
-        "family_module": module_of(type(posterior.family)),
-        "posterior": posterior.kind,
-        "n_mixtures": len(posterior.mixtures),
-        "elbo": posterior.elbo,
-        "converged": posterior.converged,
+        **manifest_entries(posterior),
         "metaclusters": {
             "asked": layout.ASKED_TAG | layout.ASKED_ENTRIES.dump(fit.cuts.asked),
             "groups": _cut_entries("groups", fit.cuts.groups),
@@ -88,7 +83,7 @@ def _cut_entries(level: str, cut: Cut) -> dict[str, Any]:
 
 def _write_posterior(fit: FitResult, folder: Path) -> None:
     extras = {name: tensor(values) for name, values in fit.preprocessing.group_extras.items()}
-    tensors = fit.posterior.tensors() | nest(layout.GROUP_EXTRAS, extras)
+    tensors = pack_posterior(fit.posterior) | nest(layout.GROUP_EXTRAS, extras)
     (folder / layout.POSTERIOR).write_bytes(safetensors.torch.save(storable(tensors)))
 
 

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.backends.interface import LOG_2, Terms
 from torchsan.data.grouped import GroupedData
 from torchsan.kernels.empirical_bayes import AtomMoments, Limits, Prior, learn
 from torchsan.kernels.family import Parameters, Predictor, Put, tensor
-from torchsan.kernels.gaussian import DEFAULT_SCALE, LOG_2, GaussianFamily, NormalWishart, PriorRows
+from torchsan.kernels.gaussian import DEFAULT_SCALE, GaussianFamily, NormalWishart, PriorRows
 from torchsan.kernels.prior_settings import NormalPrior
-from torchsan.kernels.quadratic import Terms
 from torchsan.kernels.standardized import JITTER
 
 # The learned dof exceeds the fixed one by at most this much for each entry of the covariance. That

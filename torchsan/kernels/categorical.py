@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import pad
 
+from torchsan.backends.interface import Term, Terms, times_one
 from torchsan.common.draws import draw_log_gamma
 from torchsan.common.floors import LOG_SMALL
 from torchsan.common.text import some
@@ -20,7 +21,6 @@ from torchsan.data.holding.rows import Rows
 from torchsan.data.holding.spec import MOST_LEVELS
 from torchsan.kernels.family import Family, Parameters, Predictor, Put, tensor
 from torchsan.kernels.gaps import Summed
-from torchsan.kernels.quadratic import Term, Terms, times_one
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.backends.interface import Term, Terms, times_one
 from torchsan.common.draws import draw_log_gamma
 from torchsan.common.floors import LOG_SMALL
 from torchsan.data.grouped import GroupedData
@@ -16,7 +17,6 @@ from torchsan.data.holding.scales import measure_scales
 from torchsan.kernels.family import Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import DiagonalGaps
 from torchsan.kernels.prior_settings import NormalPrior
-from torchsan.kernels.quadratic import Term, Terms, times_one
 from torchsan.kernels.standardized import (
     DEFAULT_MEAN_PRECISION,
     JITTER,

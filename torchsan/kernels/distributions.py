@@ -169,8 +169,8 @@ def _log_prob(whole: Any, value: Tensor) -> Tensor:
             return _log_prob(whole.normal, value) - (whole.costs * seen).sum(-1)
         case torch.distributions.Independent():
             # Any value in the support will do at a gap, as long as its gradient is finite.
-            stand_in = value.reshape(-1, value.shape[-1]).nanmedian(0).values.nan_to_num(1)
-            return (whole.base_dist.log_prob(value.where(seen, stand_in)) * seen).sum(-1)
+            surrogate = value.reshape(-1, value.shape[-1]).nanmedian(0).values.nan_to_num(1)
+            return (whole.base_dist.log_prob(value.where(seen, surrogate)) * seen).sum(-1)
         case torch.distributions.MultivariateNormal():
             distance, half_log_det = _on_seen(whole, value)
             return -(distance + seen.double().sum(-1) * math.log(2 * math.pi)) / 2 - half_log_det

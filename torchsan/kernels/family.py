@@ -4,7 +4,6 @@
 """
 
 import copy
-import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -15,12 +14,13 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints, transform_to
 
+from torchsan.backends.interface import Terms
 from torchsan.common.errors import InputError
 from torchsan.common.settings import Registry
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.kernels.gaps import Gaps
-from torchsan.kernels.quadratic import Quadratic, Terms, batched
+from torchsan.kernels.quadratic import Quadratic, batched
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
@@ -326,9 +326,6 @@ class Family(Describing, Sampling, PyroSites):
 
     @classmethod
     def from_stored(cls, tensors: Parameters) -> Self:
-        storage = importlib.import_module("torchsan.kernels.storage")
-        if cls in storage.FORMATS:
-            return storage.unpack_family(cls, tensors)
         return cls(**tensors)
 
 

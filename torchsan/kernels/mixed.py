@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.backends.interface import Terms
 from torchsan.common.text import some
 from torchsan.data.holding.rows import Rows
 from torchsan.kernels.family import Family, Parameters, Predictor, Put, tensor
 from torchsan.kernels.gaps import ProductGaps
-from torchsan.kernels.quadratic import Terms
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution

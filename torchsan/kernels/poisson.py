@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.backends.interface import times_one
 from torchsan.common.draws import draw_log_gamma
 from torchsan.common.floors import LOG_SMALL
 from torchsan.data.grouped import GroupedData
@@ -17,7 +18,6 @@ from torchsan.kernels.columns import EXPOSURE, exposure_of, per_exposure, typica
 from torchsan.kernels.family import Family, Parameters, Predictor, Put, per_feature, tensor
 from torchsan.kernels.gaps import PoissonGaps
 from torchsan.kernels.prior_settings import GammaPrior
-from torchsan.kernels.quadratic import times_one
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution

@@ -7,10 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.interface import Term, Terms, times_one
-
-__all__ = ["Quadratic", "Term", "Terms", "batched", "times_one"]
-
 
 def batched(left: Tensor, right: Tensor) -> Tensor:
     """(P, a, b) @ (P, b, c). On the host, NumPy's BLAS is up to twice as fast as torch's.

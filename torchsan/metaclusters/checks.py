@@ -19,7 +19,7 @@ BULK = 0.05, 0.95  # the quantiles of a feature between which its bulk lies
 IN_QUARTILES = 2.44  # the width of a normal's bulk, over the distance between its quartiles
 REACH = 1.5  # in widths of the bulk: five standard deviations of a normal feature
 # Far rows are a population, not strays, if this number and share of rows lie within REACH of one.
-FEWEST_IN_A_CROWD = 5
+FEWEST_FAR_ROWS = 5
 LEAST_CROWD_SHARE = 0.0005
 MOST_FAR_ROWS = 500
 
@@ -130,7 +130,7 @@ def _over_pairs(by_group: sparse.sparray, terms: np.ndarray) -> float:
     return float(np.square(by_group @ terms).sum() - np.square(terms).sum())
 
 
-class Fence(NamedTuple):
+class OutlierBounds(NamedTuple):
     """A row is a stray if it is out of reach of the bulk, and of every far population."""
 
     centre: np.ndarray  # (d,): of the bulk
@@ -156,7 +156,7 @@ class Fence(NamedTuple):
         _, far = cls(centre, width, values[:0])._beyond_the_bulk(values)
         some = far[:: 1 + len(far) // MOST_FAR_ROWS]
         neighbours = KDTree(far).query_ball_point(some, REACH, p=np.inf, return_length=True)
-        in_a_crowd = neighbours >= max(FEWEST_IN_A_CROWD, LEAST_CROWD_SHARE * len(values))
+        in_a_crowd = neighbours >= max(FEWEST_FAR_ROWS, LEAST_CROWD_SHARE * len(values))
         return cls(centre, width, some[in_a_crowd])
 
     def strays(self, values: np.ndarray) -> np.ndarray:

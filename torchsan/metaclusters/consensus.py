@@ -18,9 +18,9 @@ from torchsan.metaclusters.dips import join_unless_dipped
 from torchsan.metaclusters.geometry import Geometry, Sample, whitened
 from torchsan.metaclusters.smooth import (
     ROWS_A_COMPONENT,
-    Pieces,
+    GaussianComponents,
     Points,
-    fit_pieces,
+    fit_components,
     indicators,
     likeliest,
 )
@@ -50,7 +50,7 @@ class Consensus:
     """M normal components, each within one population. A row takes its likeliest."""
 
     space: Space
-    pieces: Pieces
+    pieces: GaussianComponents
     populations: np.ndarray  # (M,)
     steps: np.ndarray  # (M,): whether a component's population is a step along a continuum
     counts: np.ndarray  # (V, M): the rows of some groups at each component
@@ -68,7 +68,7 @@ class Consensus:
 
     @cached_property
     def _terms(self) -> Terms:
-        return self.pieces.scorer()
+        return self.pieces.terms()
 
     def pack(self) -> dict[str, Any]:
         arrays = stored.SPACE.dump(self.space) | stored.COMPONENTS.dump(self.pieces)
@@ -77,7 +77,11 @@ class Consensus:
     @classmethod
     def unpack(cls, arrays: dict[str, np.ndarray]) -> Self:
         space = Space(**stored.SPACE.load(arrays))
-        return cls(space, Pieces(**stored.COMPONENTS.load(arrays)), **stored.CONSENSUS.load(arrays))
+        return cls(
+            space,
+            GaussianComponents(**stored.COMPONENTS.load(arrays)),
+            **stored.CONSENSUS.load(arrays),
+        )
 
 
 class Run(NamedTuple):
@@ -106,8 +110,8 @@ def find_consensus(
         rows, row_chances = _draw(odds[chosen] / chances, int(np.ceil(run_rows)), rng)
         points = voters.take(rows, voters.weights[rows] / row_chances)
         start = kmeans_labels(points.values, n_components, rng)
-        components, _, counts = fit_pieces(points, start, RUN_STEPS)
-        labels = likeliest(components.scorer(), voters.values)
+        components, _, counts = fit_components(points, start, RUN_STEPS)
+        labels = likeliest(components.terms(), voters.values)
         independent_rows = components.sizes * len(chosen) / len(rows) / run_length
         tree = populations.build_tree(_geometry(components, independent_rows), counts, shifted=True)
         return Run(labels, populations.automatic(tree).labels[labels], tree)
@@ -119,12 +123,12 @@ def find_consensus(
     # A component may be the likeliest for no row, as between two values of a count.
     unjittered = space.place(coordinates(posterior, sample.values, sample.obs_clusters))
     sizes = np.bincount(
-        likeliest(components.scorer(), unjittered), minlength=len(component_populations)
+        likeliest(components.terms(), unjittered), minlength=len(component_populations)
     )
     used = sizes >= min(2, sizes.max())
     components = components.take(used)
     component_populations = component_populations[used]
-    labels = likeliest(components.scorer(), voters.values)
+    labels = likeliest(components.terms(), voters.values)
     trees = [(run.components, run.tree) for run in runs]
     overlaps = stability.overlaps(labels, len(component_populations), voters.weights, trees)
     is_step = component_populations > agreed.max()
@@ -152,7 +156,7 @@ def consensus_within(
     )
 
 
-def _geometry(components: Pieces, sizes: np.ndarray) -> Geometry:
+def _geometry(components: GaussianComponents, sizes: np.ndarray) -> Geometry:
     return Geometry(sizes, *whitened(components.means, components.covariances, components.shares))
 
 
@@ -226,7 +230,7 @@ def _in_steps(points: Points, labels: np.ndarray, rng: np.random.Generator) -> n
 
 def _refit_within(
     points: Points, components: np.ndarray, labels: np.ndarray
-) -> tuple[Pieces, np.ndarray, np.ndarray]:
+) -> tuple[GaussianComponents, np.ndarray, np.ndarray]:
     """Refit the `components` (n,) so that each lies within one of the populations `labels` (n,).
 
     Returns the new components, the population of each, and the largest groups' counts of them.
@@ -237,6 +241,8 @@ def _refit_within(
     allowed = labels == component_populations[:, None]
     numbers = np.full(table.shape, -1)
     numbers[old, component_populations] = np.arange(len(old))
-    fitted, places, counts = fit_pieces(points, numbers[components, labels], FINAL_STEPS, allowed)
+    fitted, places, counts = fit_components(
+        points, numbers[components, labels], FINAL_STEPS, allowed
+    )
     largest = np.argsort(-counts.sum(1))[: populations.MOST_OWNERS]
     return fitted, component_populations[places], counts[largest]

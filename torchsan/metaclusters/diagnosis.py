@@ -10,7 +10,7 @@ from torchsan.common.draws import SUMMARY_SEED
 from torchsan.inference.posterior.base import Posterior
 from torchsan.kernels.standardized import find_step
 from torchsan.metaclusters import checks, populations
-from torchsan.metaclusters.checks import FEWEST_IN_A_CROWD, Fence
+from torchsan.metaclusters.checks import FEWEST_FAR_ROWS, OutlierBounds
 from torchsan.metaclusters.dips import join_unless_dipped
 from torchsan.metaclusters.geometry import Geometry, reads_sample
 from torchsan.metaclusters.sample import RowSample
@@ -68,8 +68,8 @@ class Diagnosis:
         return Geometry.of(self.posterior, self.counts.sum(0).clip(1), self.sample)
 
     @cached_property
-    def fence(self) -> Fence:
-        return Fence.around(self.sample.values, self.numeric)
+    def fence(self) -> OutlierBounds:
+        return OutlierBounds.around(self.sample.values, self.numeric)
 
     @cached_property
     def strays(self) -> np.ndarray:
@@ -150,7 +150,7 @@ class Diagnosis:
         if self.fixed_classes:
             return np.zeros(len(sizes), bool)
         votes = np.bincount(self.sample.obs_clusters, np.where(self.strays, 1, -1), len(sizes))
-        tiny = sizes < min(FEWEST_IN_A_CROWD, NEGLIGIBLE * sizes.sum())
+        tiny = sizes < min(FEWEST_FAR_ROWS, NEGLIGIBLE * sizes.sum())
         singleton = (sizes == 1) & (sizes.sum() > 100)
         return ((votes > 0) | tiny | singleton) & (sizes < sizes.max())
 
@@ -213,7 +213,7 @@ class Diagnosis:
             seen = ~np.isnan(column) & ~self.wild_atoms[atoms]
             if not 3 <= len(np.unique(column[seen])) <= seen.sum() / 2:
                 continue
-            large = np.flatnonzero(np.bincount(atoms[seen]) >= 2 * FEWEST_IN_A_CROWD)
+            large = np.flatnonzero(np.bincount(atoms[seen]) >= 2 * FEWEST_FAR_ROWS)
             by_atom = (column[seen & (atoms == atom)] for atom in large)
             on_one_value = any(np.mean(y == np.median(y)) > NEARLY_ALL for y in by_atom)
             if on_one_value and not find_step(column[seen]):

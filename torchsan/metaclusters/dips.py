@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from torchsan.metaclusters.populations import STANDARD_ERRORS, shares_vary_by_group
-from torchsan.metaclusters.smooth import Points, fit_pieces
+from torchsan.metaclusters.smooth import Points, fit_components
 
 SMOOTHING = 0.3  # of the two sets' standard deviation
 # Two sets stay apart untested if EMPTY_SDS between them hold no row. So they do if their means are
@@ -28,7 +28,7 @@ def join_unless_dipped(
 
     Given `counts` (V, k) by group or group cluster, two sets whose ratio varies stay apart too.
     """
-    (sizes, means, covariances), kept, _ = fit_pieces(points, labels, 0)
+    (sizes, means, covariances), kept, _ = fit_components(points, labels, 0)
     rows = [np.flatnonzero(labels == label) for label in kept]
 
     @cache

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.special import ndtri
 
 from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.kmeans import lloyd_step, squared_distances
 from torchsan.metaclusters.checks import membership
 
 # Where groups are shifted, the atoms cannot resolve distances between groups that are under this.
@@ -152,7 +153,7 @@ def refine(points: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndar
         ]
     labels = squared_distances(points, centres).argmin(1)
     for _ in range(REFINING_STEPS):
-        moved = centres_of(points, np.unique(labels, return_inverse=True)[1])
+        moved = lloyd_step(points, centres)
         again = squared_distances(points, moved).argmin(1)
         if len(moved) != len(centres) or not np.bincount(again, minlength=len(moved)).all():
             break
@@ -170,11 +171,6 @@ def centres_of(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 def within_squares(points: np.ndarray, labels: np.ndarray) -> float:
     return float(np.square(points - centres_of(points, labels)[labels]).sum())
-
-
-def squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """(n, k), up to a constant for each point."""
-    return np.square(centres).sum(1) - 2 * points @ centres.T
 
 
 def label_frequencies(labels: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -12,8 +12,6 @@ import torch
 from torchsan.backends.interface import Request, Span, Term, Terms
 from torchsan.backends.selection import host_backend, small_matrices
 from torchsan.common.floors import IMPOSSIBLE
-from torchsan.common.kmeans import kmeans as kmeans
-from torchsan.common.kmeans import nearest as nearest
 from torchsan.data.holding.rows import offsets_of
 
 # A component's covariance is shrunk toward the pooled one, by this many rows for each dimension.
@@ -40,7 +38,7 @@ class Points(NamedTuple):
         return type(self)(self.values[index], self.groups[index], weights, self.least_variance)
 
 
-class Pieces(NamedTuple):
+class GaussianComponents(NamedTuple):
     """M normals."""
 
     sizes: np.ndarray  # (M,): rows
@@ -51,10 +49,10 @@ class Pieces(NamedTuple):
     def shares(self) -> np.ndarray:
         return self.sizes / self.sizes.sum()
 
-    def take(self, kept: np.ndarray) -> "Pieces":
-        return Pieces(self.sizes[kept], self.means[kept], self.covariances[kept])
+    def take(self, kept: np.ndarray) -> "GaussianComponents":
+        return GaussianComponents(self.sizes[kept], self.means[kept], self.covariances[kept])
 
-    def scorer(self, weighted: bool = True) -> Terms:
+    def terms(self, weighted: bool = True) -> Terms:
         """Their log-densities, up to a constant; if `weighted`, plus the log of each one's size."""
         size = self.means.shape[1] + 1
         i, j = np.triu_indices(size)
@@ -78,7 +76,7 @@ class Expectation(NamedTuple):
 
 
 def e_step(
-    components: Pieces,
+    components: GaussianComponents,
     span: Span,
     values: np.ndarray,
     counts: np.ndarray,
@@ -91,7 +89,7 @@ def e_step(
     """
     weights = counts + PRIOR_ROWS * components.shares
     backend = host_backend(torch.float32)
-    assigned = backend.scorer(components.scorer(weighted=False)).assign(
+    assigned = backend.scorer(components.terms(weighted=False)).assign(
         backend.prepare(span, torch.from_numpy(values)),
         torch.from_numpy(np.log(weights / weights.sum(1, keepdims=True))),
         Request(xi=None if xi is None else torch.from_numpy(xi)),
@@ -120,9 +118,9 @@ def indicators(labels: np.ndarray) -> np.ndarray:
     return (labels == np.arange(labels.max() + 1)[:, None]).astype(np.float32)
 
 
-def fit_pieces(
+def fit_components(
     points: Points, labels: np.ndarray, steps: int, allowed: np.ndarray | None = None
-) -> tuple[Pieces, np.ndarray, np.ndarray]:
+) -> tuple[GaussianComponents, np.ndarray, np.ndarray]:
     """EM from each row's component (n,), or −1 for none, with weights for each group.
 
     A row joins only the components that are `allowed` (M, n). Returns those that are left, their
@@ -159,7 +157,7 @@ def is_occupied(sizes: np.ndarray, least_weight: float = 1.0) -> np.ndarray:
     return sizes > min(FEWEST_COMPONENT_ROWS * least_weight, sizes.max() / 2)
 
 
-def m_step(sums: np.ndarray, least_variance: np.ndarray) -> Pieces:
+def m_step(sums: np.ndarray, least_variance: np.ndarray) -> GaussianComponents:
     """The M step, from `Expectation.statistics` (M, S)."""
     r = len(least_variance)
     i, j = np.triu_indices(r + 1)
@@ -172,4 +170,4 @@ def m_step(sums: np.ndarray, least_variance: np.ndarray) -> Pieces:
     borrowed = BORROWED_ROWS * r
     shapes = (scatters + borrowed * pooled) / (sizes + borrowed)[:, None, None]
     floor = (ROUND_SHAPE * np.trace(pooled) / r + LEAST_VARIANCE) * np.eye(r) + least_variance
-    return Pieces(sizes, means, OWN_SHAPE * shapes + floor)
+    return GaussianComponents(sizes, means, OWN_SHAPE * shapes + floor)

@@ -5,10 +5,11 @@ from typing import NamedTuple, Self
 import numpy as np
 import torch
 
+from torchsan.common.kmeans import kmeans_labels
 from torchsan.inference.posterior.base import Posterior
 from torchsan.metaclusters.geometry import typical_rows
 from torchsan.metaclusters.sample import RowSample
-from torchsan.metaclusters.smooth import Points, indicators, kmeans, nearest
+from torchsan.metaclusters.smooth import Points, indicators
 
 # A feature is scaled by its range, less this share of the rows at each end. Scaling by the standard
 # deviation would shrink the features that separate populations, and swell those that are only noise
@@ -72,7 +73,7 @@ class Space(NamedTuple):
             return cls(limits, closed, rows.mean(0), np.diag(scales))
         # Noise averages out of k-means' centres, so their leading directions hold the populations.
         scaled = ((rows - rows.mean(0)) * scales).astype(np.float32)
-        members = indicators(nearest(scaled, kmeans(scaled, 2 * MOST_DIMENSIONS, rng)))
+        members = indicators(kmeans_labels(scaled, 2 * MOST_DIMENSIONS, rng))
         centres = members @ scaled / np.sqrt(members.sum(1, keepdims=True))
         directions = np.linalg.svd(centres, full_matrices=False).Vh[:MOST_DIMENSIONS].T
         return cls(limits, closed, rows.mean(0), scales[:, None] * directions)

@@ -17,7 +17,7 @@ from torchsan.metaclusters.smooth import (
     BORROWED_ROWS,
     LEAST_VARIANCE,
     ROWS_A_COMPONENT,
-    Pieces,
+    GaussianComponents,
     Points,
     indicators,
     likeliest,
@@ -51,7 +51,7 @@ def discriminant(
     rates: np.ndarray,
     clusters: Clusters,
     rng: np.random.Generator,
-) -> tuple[Pieces, np.ndarray]:
+) -> tuple[GaussianComponents, np.ndarray]:
     """Normals and their populations: first the labels', and then any that resemble no label.
 
     `known` are labelled rows with their `labels` (m,), and `sample` is a random one of all rows.
@@ -61,7 +61,7 @@ def discriminant(
     # Few rows cannot show a shape in many dimensions, so the start is rounder.
     ridge = RIDGE + known.values.shape[1] / len(labels)
     start = _normals(known, indicators(modes), ridge)
-    predicted = mode_labels[likeliest(start.scorer(), sample.values)]
+    predicted = mode_labels[likeliest(start.terms(), sample.values)]
     is_novel = _novel_components(predicted, rates, clusters)[clusters.of_row]
     new = np.zeros(0, int)
     if is_novel.any():
@@ -144,13 +144,13 @@ def _new_populations(points: Points, clusters: Clusters, inside: np.ndarray) -> 
     ].ravel()
 
 
-def _responsibilities(components: Pieces, points: Points) -> np.ndarray:
+def _responsibilities(components: GaussianComponents, points: Points) -> np.ndarray:
     xi = np.empty((len(components.sizes), len(points.values)))
-    likeliest(components.scorer(), points.values, xi)
+    likeliest(components.terms(), points.values, xi)
     return xi
 
 
-def _normals(points: Points, xi: np.ndarray, ridge: float) -> Pieces:
+def _normals(points: Points, xi: np.ndarray, ridge: float) -> GaussianComponents:
     """The M step, for rows with these probabilities (M, n)."""
     values = points.values.astype(float)
     r = values.shape[1]
@@ -164,4 +164,4 @@ def _normals(points: Points, xi: np.ndarray, ridge: float) -> Pieces:
     rows = xi.sum(1)[:, None, None]
     shapes = (rows * scatters / sizes[:, None, None] + borrowed * pooled) / (rows + borrowed)
     floor = (ridge * np.trace(pooled) / r + LEAST_VARIANCE) * np.eye(r) + points.least_variance
-    return Pieces(sizes, means, shapes + POOLED_SHAPE * (pooled - shapes) + floor)
+    return GaussianComponents(sizes, means, shapes + POOLED_SHAPE * (pooled - shapes) + floor)

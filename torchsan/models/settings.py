@@ -59,9 +59,6 @@ class Model(Settings):
         """The same for the group clusters."""
         return None
 
-    def fixed_numbers(self) -> tuple[int | None, int | None]:
-        return self.n_kinds, self.n_classes
-
     def most_atoms(self) -> int:
         """The most atoms there can be, over all group clusters."""
         return self.max_obs_clusters

@@ -3,10 +3,10 @@
 from numbers import Integral
 from typing import Any
 
-from torchsan.catalogue.pairing import check_pair
 from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import distinct_values
+from torchsan.inference.pairing import check_pair
 from torchsan.inference.runtime.processes import Processes
 from torchsan.inference.settings import CAVI, SVI, Method
 from torchsan.kernels.columns import check_gaps

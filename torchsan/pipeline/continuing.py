@@ -69,7 +69,7 @@ def check_update(past: Factors | None, model: Model, method: Method, forget: flo
         raise InputError(
             f"The new rows have a level of a category that the fit has no statistics for. {refit}"
         )
-    if any(model.fixed_numbers()):
+    if model.n_classes or model.n_kinds:
         raise InputError(
             f"An update may add populations, which model.classes and kinds forbid. {refit}"
         )
@@ -109,7 +109,7 @@ def _looks_automatic(fit: FitResult) -> bool:
     levels: Any = map(fit.posterior.family.levels_of, numeric)
     return (
         type(fit.model.kernel) is Categorical
-        and (fit.model.kernel == Categorical() or bool(fit.model.fixed_numbers()[1]))
+        and (fit.model.kernel == Categorical() or bool(fit.model.n_classes))
         and all(np.shape(own) == (2,) for own in levels)
     )
 
@@ -126,7 +126,7 @@ def _earlier_factors(earlier: FitResult, model: VariationalModel) -> Factors:
     bound = BoundModel(*model.laws(), q.bound.family)
     n_clusters, n_atoms = len(q.sizes), len(q.statistics)
     for key, wanted, had in zip(
-        ("kinds", "classes"), model.fixed_numbers(), (n_clusters, n_atoms), strict=True
+        ("kinds", "classes"), (model.n_kinds, model.n_classes), (n_clusters, n_atoms), strict=True
     ):
         if wanted and (wanted < had or (key == "classes" and wanted > had)):
             raise InputError(

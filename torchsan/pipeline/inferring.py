@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import polars as pl
 import torch
 
+from torchsan.backends.target import out_of_memory
 from torchsan.common.errors import DeviceMemoryError, InputError
 from torchsan.common.torch_state import full_precision
 from torchsan.inference.engine.blocks import Blocks
@@ -19,7 +20,6 @@ from torchsan.inference.methods.dispatch import solve
 from torchsan.inference.methods.streaming import Update
 from torchsan.inference.posterior.base import Posterior, Solution
 from torchsan.inference.posterior.variational import Optimum
-from torchsan.inference.runtime.devices import out_of_memory
 from torchsan.inference.runtime.processes import Processes
 from torchsan.pipeline.preparing import Problem
 from torchsan.results.monitors import History

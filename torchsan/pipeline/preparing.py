@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from torchsan.backends.interface import SOFTMAX_WORK
 from torchsan.batches.correction import NO_BATCHES, Correction
 from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
@@ -16,7 +17,7 @@ from torchsan.data.holding.data_warnings import (
 from torchsan.data.holding.row_weights import as_repeated
 from torchsan.data.holding.spec import transforms_of
 from torchsan.data.holding.transforms import fitted_names
-from torchsan.inference.engine.blocks import SOFTMAX_WORK
+from torchsan.formats.checkpoint import resumed_model
 from torchsan.inference.engine.packing import pack_factors
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.methods.dispatch import check_memory
@@ -33,10 +34,9 @@ from torchsan.kernels.family import Family
 from torchsan.kernels.mixed import MixedFamily
 from torchsan.kernels.settings import Kernel
 from torchsan.kernels.standardized import Standardized
-from torchsan.legacy.formats import as_interrupted
 from torchsan.metaclusters.settings import Design
 from torchsan.models.settings import Model
-from torchsan.pipeline.checks import check_admitted, check_arguments, check_columns, check_family
+from torchsan.pipeline.checks import check_admitted, check_columns, check_family
 from torchsan.pipeline.continuing import Continuation, check_update, continuation, what_lasts
 from torchsan.pipeline.task import Task
 from torchsan.results.groups import match_groups
@@ -82,7 +82,6 @@ def prepare(task: Task) -> Problem:
     """It writes nothing, and refuses whatever can be refused before the fit."""
     began = time.perf_counter()
     method = task.method
-    check_arguments(task.model, task.data, method, task.seed)
     placement = Placement.choose(task.device, method.precision, method.backend)
 
     model, data, fitted_groups, initial, start_notes = _start(task)
@@ -121,7 +120,7 @@ def prepare(task: Task) -> Problem:
 def _start(task: Task) -> Continuation:
     model = task.model
     if task.checkpoint is not None:
-        model = as_interrupted(model, task.checkpoint)
+        model = resumed_model(model, task.checkpoint)
     if task.init_from is not None:
         return continuation(task.init_from, model, task.data, task.method)
     own_program = isinstance(task.method, Pyro) and task.method.program is not None

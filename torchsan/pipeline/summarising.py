@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchsan.catalogue.pairing import ignored_keys
 from torchsan.common.torch_state import full_precision
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.data_warnings import (
     data_warnings,
     run_length,
 )
+from torchsan.inference.pairing import ignored_keys
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.runtime.threads import threaded
 from torchsan.metaclusters.consensus import Consensus, find_consensus
@@ -48,7 +48,7 @@ def summarise(problem: Problem, inferred: Inferred) -> FitResult:
     fit = _with_row_summaries(fit, data)
     if data.labels is not None:
         fit = with_known_labels(fit, data)
-    if problem.model.fixed_numbers()[1]:
+    if problem.model.n_classes:
         fit = fit.with_partition(class_tables=tabulate(fit, data))
     fit = recut(fit, **dict(task.metaclusters))
     if task.follows is not None:
@@ -97,7 +97,7 @@ def _groups_in_atoms(problem: Problem, posterior: Posterior, rows: LabelledRows)
     n_atoms = posterior.mixtures[0].atom_overlap.shape[1]
     shape = len(groups), n_atoms
     expected = None
-    if data.has_gaps or problem.model.fixed_numbers()[1]:  # classes overlap, even without gaps
+    if data.has_gaps or problem.model.n_classes:  # classes overlap, even without gaps
         expected = ExpectedCounts.of(posterior, data, n_atoms)
     elif rows.weights is not None:
         expected = cross_table(rows.groups, rows.atoms, shape, rows.weights)

@@ -9,6 +9,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.inference.settings import Method
 from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import Model
+from torchsan.pipeline.checks import check_arguments
 from torchsan.results.result import FitResult
 
 
@@ -28,6 +29,9 @@ class Task:
     checkpoint_seconds: float = 60.0
     metaclusters: Metaclusters = field(default_factory=Metaclusters)
     design: Design = field(default_factory=Design)
+
+    def __post_init__(self) -> None:
+        check_arguments(self.model, self.data, self.method, self.seed)
 
     @property
     def follows(self) -> FitResult | None:

@@ -89,7 +89,8 @@ def technical_detail(fit: FitResult) -> str:
 def reason(fit: FitResult, level: str) -> str:
     """Why there are this many kinds or populations, and which other numbers are plausible."""
     cut = getattr(fit.cuts, level)
-    n_kinds, n_classes = fit.model.fixed_numbers()
+    n_kinds = fit.model.n_kinds
+    n_classes = fit.model.n_classes
     fixed_number = n_kinds if level == "groups" else n_classes
     least = PLAUSIBLE * max(support or 0 for _, support in cut.candidates)
     others: list[str] = []

@@ -34,7 +34,8 @@ def kind_builder(
     sample: RowSample,
 ) -> KindBuilder:
     """It compares the groups by their atoms, and holds the fit's `Diagnosis`."""
-    n_kinds, n_classes = model.fixed_numbers()
+    n_kinds = model.n_kinds
+    n_classes = model.n_classes
     diagnosis = Diagnosis(
         posterior=posterior,
         counts=groups.effective_atom_counts,

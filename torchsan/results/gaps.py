@@ -4,7 +4,7 @@ Counted by their labels, rows with few filled cells would all swell the largest 
 """
 
 import numpy as np
-from scipy import sparse
+import torch
 from torch import Tensor
 
 from torchsan.batches.correction import Correction
@@ -12,6 +12,7 @@ from torchsan.common.draws import SUMMARY_SEED
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import undo
 from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.posterior.mixture import Likelihoods, fit_group_weights
 from torchsan.inference.posterior.predictive import runs
 from torchsan.inference.runtime.threads import spread
 from torchsan.metaclusters.checks import membership
@@ -69,11 +70,13 @@ def estimate_shares(
         numbers = np.arange(groups.start, groups.stop)
         sample = data.some_rows_of(numbers, ESTIMATION_ROWS)
         index, likelihoods = score(sample)
-        row_groups = data.groups_of(index) - groups.start
-        by_group = membership(row_groups, len(numbers)).T
-        if data.weights is not None:
-            by_group = by_group @ sparse.diags_array(data.weights[index])
-        weights = _mixture_weights(likelihoods, row_groups, by_group, pooled)
+        rows = Likelihoods(
+            torch.from_numpy(likelihoods),
+            torch.from_numpy(data.groups_of(index) - groups.start),
+            None if data.weights is None else torch.tensor(data.weights[index]),
+        )
+        prior = torch.from_numpy(pooled)  # it counts as one row
+        weights = fit_group_weights(len(numbers), prior, lambda: [rows], STEPS, SETTLED).numpy()
         for chunk in chunks:
             if len(chunks) > 1 or len(sample) < chunk.stop - chunk.start:  # not yet all scored
                 index, likelihoods = score(np.arange(chunk.start, chunk.stop))
@@ -90,19 +93,6 @@ def estimate_shares(
         pass  # each run writes to its own groups
     with np.errstate(invalid="ignore"):
         return _normalised(counts)
-
-
-def _mixture_weights(
-    likelihoods: np.ndarray, groups: np.ndarray, by_group: sparse.sparray, pooled: np.ndarray
-) -> np.ndarray:
-    """(groups, L) by EM, from rows (n, L) of `groups` (n,). `pooled` is a prior of one row."""
-    weights = np.tile(pooled, (by_group.shape[0], 1))
-    for _ in range(STEPS):
-        counts = by_group @ _normalised(likelihoods * weights[groups])
-        before, weights = weights, _normalised(counts + pooled)
-        if np.abs(weights - before).max() < SETTLED:
-            break
-    return weights
 
 
 def _as_pieces(

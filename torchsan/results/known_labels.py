@@ -46,7 +46,7 @@ def with_known_labels(fit: FitResult, data: GroupedData) -> FitResult:
     pieces, of_piece = discriminant(labelled, codes, points, labelling_rates, clusters, rng)
 
     n_pieces = len(of_piece)
-    assigned = membership(likeliest(pieces.scorer(), points.values), n_pieces)
+    assigned = membership(likeliest(pieces.terms(), points.values), n_pieces)
     counts = (membership(points.groups).T @ assigned)[:MOST_OWNERS].toarray()
     no_steps = np.zeros(n_pieces, bool)
     no_repeats = np.zeros((1, 1, n_pieces))

@@ -8,7 +8,7 @@ import torch
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine.batches import subsample
+from torchsan.inference.engine.minibatches import subsample
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.events import Monitor, Progress
 from torchsan.inference.posterior import predictive

@@ -12,7 +12,7 @@ from torchsan.data.holding.rows import Coded
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.labels import in_input_order
 from torchsan.inference.runtime.threads import spread
-from torchsan.metaclusters.checks import Fence, membership
+from torchsan.metaclusters.checks import OutlierBounds, membership
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.diagnosis import Diagnosis
 from torchsan.metaclusters.space import coordinates
@@ -86,7 +86,7 @@ def groups_in_pieces(
 
 def label_rows(
     posterior: Posterior,
-    fence: Fence,
+    fence: OutlierBounds,
     consensus: Consensus | None,
     data: GroupedData,
     atoms: np.ndarray,

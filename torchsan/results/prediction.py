@@ -10,15 +10,17 @@ import polars as pl
 import torch
 from torch.nn.functional import one_hot
 
+from torchsan.backends.interface import SOFTMAX_WORK
+from torchsan.backends.selection import using
+from torchsan.backends.target import out_of_memory
 from torchsan.batches.correction import NO_BATCHES, Correction
 from torchsan.common.errors import DeviceMemoryError, InputError, coded, codes_of
 from torchsan.common.text import plural
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import log_jacobian
-from torchsan.inference.engine.blocks import SOFTMAX_WORK
 from torchsan.inference.posterior.labels import RowLabels, in_input_order
 from torchsan.inference.posterior.predictive import NEW, Scores
-from torchsan.inference.runtime.devices import Downloads, Placement, out_of_memory
+from torchsan.inference.runtime.devices import Downloads, Placement
 from torchsan.inference.runtime.threads import threaded
 from torchsan.kernels.columns import FittedGroups, check_gaps
 from torchsan.metaclusters.checks import membership
@@ -66,13 +68,14 @@ def predict(
     """`memberships` (N, P) is filled with each sorted row's probability of each population."""
     check_gaps(data, fit.posterior.family.takes_gaps, fit.model.kernel.name)
     fitted = np.full(data.n_groups, NEW) if all_new else fitted_groups(data, fit.groups.names)
-    scored = _label_and_score(fit, data, fitted, impute, memberships, device)
-    changed = drift.changed_kinds(fit, scored.data, fitted, scored.counts, scored.batches)
-    if len(changed):  # they are judged as new groups, which can also change their batches' offsets
-        as_judged = fitted.copy()
-        as_judged[changed] = NEW
-        scored = _label_and_score(fit, data, as_judged, impute, memberships, device)
-    predicted = _prediction(fit, scored, known=fitted != NEW)
+    with using(fit.run.method.backend):
+        scored = _label_and_score(fit, data, fitted, impute, memberships, device)
+        changed = drift.changed_kinds(fit, scored.data, fitted, scored.counts, scored.batches)
+        if len(changed):  # they are judged as new, which can also change their batches' offsets
+            as_judged = fitted.copy()
+            as_judged[changed] = NEW
+            scored = _label_and_score(fit, data, as_judged, impute, memberships, device)
+        predicted = _prediction(fit, scored, known=fitted != NEW)
     before = fit.group_metaclusters[fitted[changed]]
     now = predicted.kinds[changed]
     moved = before != now

@@ -17,7 +17,7 @@ from torchsan.data.holding.transforms import fitted_names
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.settings import Method
 from torchsan.metaclusters.builder import MetaclusterBuilder
-from torchsan.metaclusters.checks import Fence, membership
+from torchsan.metaclusters.checks import OutlierBounds, membership
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import Cut, Metaclustering
 from torchsan.metaclusters.diagnosis import Diagnosis
@@ -212,7 +212,7 @@ class FitResult(Labelled):
         )
 
     @property
-    def fence(self) -> Fence:
+    def fence(self) -> OutlierBounds:
         if isinstance(self.row_results, Reference):
             return self.row_results.fence
         return self.diagnosis.fence
@@ -258,11 +258,11 @@ class FitResult(Labelled):
     @property
     def n_fixed_kinds(self) -> int:
         """The model's own number of kinds, or 0 if it has none."""
-        return self.model.fixed_numbers()[0] or 0
+        return self.model.n_kinds or 0
 
     @property
     def n_fixed_classes(self) -> int:
-        return self.model.fixed_numbers()[1] or 0
+        return self.model.n_classes or 0
 
     @property
     def n_group_metaclusters(self) -> int:

@@ -9,7 +9,7 @@ import polars as pl
 
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.posterior.labels import in_input_order
-from torchsan.metaclusters.checks import Fence
+from torchsan.metaclusters.checks import OutlierBounds
 from torchsan.metaclusters.sample import RowSample
 from torchsan.results.quantiles import Described, Quantiles
 from torchsan.results.user_tables import RowFingerprint
@@ -82,7 +82,7 @@ class RowResults(LabelledRows):
 class Reference(NamedTuple):
     """What `predict` compares new rows with. It is all that an export keeps of its rows."""
 
-    fence: Fence
+    fence: OutlierBounds
     log_densities: np.ndarray  # of some fitted rows; empty if the kernel cannot score them
     limits: np.ndarray  # (2, d): each numeric feature's range, without the strays
     spreads: np.ndarray  # (d,): the least standard deviation in any group or population

@@ -11,7 +11,7 @@ from torchsan.backends.interface import (
     LOG_2,
     NOT_ASKED_FOR,
     SOFTMAX_WORK,
-    Assigned,
+    Assignment,
     Backend,
     Footprint,
     Kernel,
@@ -101,7 +101,7 @@ class LlvmScorer(Scorer):
 
     def assign(
         self, block: Rows, log_weights: Tensor, request: Request, extra_logits: Tensor | None = None
-    ) -> Assigned[Tensor]:
+    ) -> Assignment[Tensor]:
         sums, merges, by_row, xi = request
         span = block.span
         gaps = self._gap_arguments(block)
@@ -132,7 +132,7 @@ class LlvmScorer(Scorer):
             assert self.kernel is not None and xi is not None
             weighted = xi if span.weights is None else xi * torch.tensor(span.weights)
             statistics += self.kernel.gaps().statistics(weighted.to(self.dtype), *gaps)
-        return Assigned(
+        return Assignment(
             torch.from_numpy(counts),
             statistics,
             torch.from_numpy(totals[:, 0] * LOG_2),

@@ -28,7 +28,7 @@ class Block(NamedTuple):
 
     span: Span
     features: Tensor  # (S, n)
-    tile_groups: Tensor  # (P, t): each segment's group
+    segment_groups: Tensor  # (P, t): each segment's group
     mask: Tensor  # (n,): 1 for a row, or its weight; 0 for padding
     rows: np.ndarray  # (n,) on the host: each column's sorted row; padding repeats a real one
     real: np.ndarray  # (n,) on the host: false for padding
@@ -37,30 +37,30 @@ class Block(NamedTuple):
 
     def parts(self, values: Tensor) -> Tensor:
         """(..., n) viewed as (P, ..., n / P)."""
-        return values.view(*values.shape[:-1], self.tile_groups.shape[0], -1).movedim(-2, 0)
+        return values.view(*values.shape[:-1], self.segment_groups.shape[0], -1).movedim(-2, 0)
 
-    def tiles(self, values: Tensor) -> Tensor:
+    def segments(self, values: Tensor) -> Tensor:
         """(P, ..., n / P) viewed as (P, ..., width, t)."""
-        return values.view(*values.shape[:-1], -1, self.tile_groups.shape[1])
+        return values.view(*values.shape[:-1], -1, self.segment_groups.shape[1])
 
     def groups_from(self, first_group: int) -> Tensor:
         """Each segment's group (P, t), counted from this one."""
-        return self.tile_groups - first_group if first_group else self.tile_groups
+        return self.segment_groups - first_group if first_group else self.segment_groups
 
     def fill(self, out: Tensor, by_group: Tensor, first_group: int = 0) -> Tensor:
         """Fill `out` (P, X, n / P) with each row's group's values, from `by_group` (X, groups)."""
         index = self.groups_from(first_group)[:, None].expand(-1, by_group.shape[0], -1)
         by_segment = by_group.expand(index.shape[0], -1, -1).gather(2, index)
-        self.tiles(out).copy_(by_segment[:, :, None])
+        self.segments(out).copy_(by_segment[:, :, None])
         return out
 
-    def by_tile(self, values: Tensor) -> Tensor:
+    def by_segment(self, values: Tensor) -> Tensor:
         """Values (P, X, n / P) summed over each segment's rows: (X, P × t)."""
-        return self.tiles(values).sum(2).transpose(0, 1).flatten(1)
+        return self.segments(values).sum(2).transpose(0, 1).flatten(1)
 
     def add_by_group(self, totals: Accumulator, by_segment: Tensor) -> None:
         """Add the segments' sums (X, P × t) to their groups' totals (X, J)."""
-        totals.scatter(self.tile_groups.flatten().expand_as(by_segment), by_segment)
+        totals.scatter(self.segment_groups.flatten().expand_as(by_segment), by_segment)
 
     def columns(self) -> np.ndarray:
         """The column of each of the span's rows."""

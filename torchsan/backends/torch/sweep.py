@@ -13,7 +13,7 @@ from torchsan.backends.interface import (
     LEAST_EXPONENT,
     LOG_2,
     NOT_ASKED_FOR,
-    Assigned,
+    Assignment,
     Backend,
     Footprint,
     Kernel,
@@ -146,13 +146,13 @@ class TorchScorer(Scorer):
         log_weights: Tensor,
         request: Request,
         extra_logits: Tensor | None = None,
-    ) -> Assigned[Tensor]:
+    ) -> Assignment[Tensor]:
         sums, merges, by_row, xi = request
         logits = self._logits(block, log_weights, extra_logits)
         weighted, log_normalisers = self._normalise(logits, block)
-        by_segment = block.by_tile((log_normalisers * block.parts(block.mask))[:, None])
+        by_segment = block.by_segment((log_normalisers * block.parts(block.mask))[:, None])
         if sums:
-            by_segment = torch.cat([by_segment, block.by_tile(weighted)])
+            by_segment = torch.cat([by_segment, block.by_segment(weighted)])
         by_group = self._by_group(block, by_segment)
         statistics = self._statistics(block, weighted) if sums else NOT_ASKED_FOR
         lost = labels = probabilities = by_rows = NOT_ASKED_FOR
@@ -168,7 +168,7 @@ class TorchScorer(Scorer):
                     for values in (*likeliest(weighted), log_normalisers)
                 )
         totals = by_group[:, 0]
-        return Assigned(by_group[:, 1:], statistics, totals, lost, by_rows, labels, probabilities)
+        return Assignment(by_group[:, 1:], statistics, totals, lost, by_rows, labels, probabilities)
 
     def score_groups(
         self, block: Block, omega: Tensor, extra_logits: Tensor | None = None
@@ -178,7 +178,7 @@ class TorchScorer(Scorer):
         omega = omega.to(densities.dtype).clamp(min=2 ** LEAST_EXPONENT[densities.dtype])
         logs = torch.bmm(omega.expand(len(densities), -1, -1), densities).log_()
         logs.add_(log2_scale[:, None], alpha=LOG_2).mul_(block.parts(block.mask[None]))
-        return self._by_group(block, block.by_tile(logs))
+        return self._by_group(block, block.by_segment(logs))
 
     def _logits(self, block: Block, log_weights: Tensor, extra_logits: Tensor | None) -> Tensor:
         log2_weights = (log_weights.T / LOG_2).to(self.target.dtype).contiguous()
@@ -230,7 +230,7 @@ def log2_joint(
 
     This thread's next block may overwrite the result.
     """
-    n_parts = block.tile_groups.shape[0]
+    n_parts = block.segment_groups.shape[0]
     logits = block.allocate((n_parts, natural.shape[0], len(block.rows) // n_parts))
     block.fill(logits, log2_weights, first_group)
     if block.empty is not None:

@@ -18,7 +18,7 @@ from triton import cdiv, next_power_of_2
 from torchsan.backends.interface import (
     LEAST_EXPONENT,
     NOT_ASKED_FOR,
-    Assigned,
+    Assignment,
     Backend,
     Footprint,
     Kernel,
@@ -133,7 +133,7 @@ class TritonScorer(Scorer):
         log_weights: Tensor,
         request: Request,
         extra_logits: Tensor | None = None,
-    ) -> Assigned[Tensor]:
+    ) -> Assignment[Tensor]:
         sums, merges, by_row, xi = request
         weighted = self._logits(block, extra_logits)
         log_normalisers, counts, totals = normalise(block, weighted, log_weights.to(weighted.dtype))
@@ -149,7 +149,7 @@ class TritonScorer(Scorer):
             by_rows = log_normalisers[: block.n_rows]
             labels = best.indices.short()
             probabilities = best.values.float()
-        return Assigned(counts, statistics, totals, lost, by_rows, labels, probabilities)
+        return Assignment(counts, statistics, totals, lost, by_rows, labels, probabilities)
 
     def score_groups(
         self, block: "Rows", omega: Tensor, extra_logits: Tensor | None = None

@@ -44,7 +44,9 @@ def find(data: SortedRows, count: int) -> Projection:
     # A direction's sign is arbitrary, so its largest loading is made positive.
     loadings = loadings * np.sign(loadings[np.arange(count), np.abs(loadings).argmax(1)])[:, None]
     shares = eigenvalues[::-1][:count] / total
-    return Projection(centre=centre.tolist(), loadings=loadings.tolist(), shares=shares.tolist())
+    return Projection(
+        centre=list(map(float, centre)), loadings=loadings.tolist(), shares=shares.tolist()
+    )
 
 
 def project(data: SortedRows, projection: Projection, into: np.ndarray) -> None:

@@ -1,22 +1,19 @@
 """What a sweep runs on: the data, its family, the device, and the processes that share it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.interface import LOG_2 as LOG_2
 from torchsan.backends.interface import SOFTMAX_WORK, Backend
-from torchsan.backends.torch import sweep as torch_sweep
 from torchsan.backends.torch.segments import Block
 from torchsan.backends.torch.sweep import TorchBackend
-from torchsan.backends.torch.sweep import exponentiate as exponentiate
 from torchsan.common.workers import ResultT
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine.batches import MiniBatch
 from torchsan.inference.engine.loading import Loader, Resident, Source
+from torchsan.inference.engine.minibatches import MiniBatch
 from torchsan.inference.runtime.devices import STATE_SHARE, Placement
 from torchsan.inference.runtime.processes import Processes
 from torchsan.kernels.family import Family
@@ -114,17 +111,11 @@ class Blocks:
     def __iter__(self) -> Iterator[Block]:
         return self.loader(TorchBackend(self.placement)).map(lambda _, __, block: block, n_atoms=1)
 
-    def map(self, task: Callable[[Block], ResultT], n_atoms: int) -> Iterator[ResultT]:
-        """Run `task` on each block, on several threads if that is faster. Results come in order."""
-        return self.map_runs(lambda _, run: task(*run), n_atoms)
-
-    def map_runs(
-        self, task: Callable[[int, Iterable[Block]], ResultT], n_atoms: int
-    ) -> Iterator[ResultT]:
-        """The same, and `task` gets the block's number too."""
+    def map(self, task: Callable[[int, Block], ResultT], n_atoms: int) -> Iterator[ResultT]:
+        """`task(number, block)` for each block in order, on several threads if that is faster."""
         self.passes += 1
         loader = self.loader(TorchBackend(self.placement))
-        return loader.map(lambda number, _, block: task(number, [block]), n_atoms)
+        return loader.map(lambda number, _, block: task(number, block), n_atoms)
 
     @cached_property
     def most_device_cells(self) -> int:
@@ -155,9 +146,3 @@ class Blocks:
 def pairs_of(family: Family) -> np.ndarray:
     """The family's `products` (S, 2), or none if its features are not such products."""
     return family.products() if family.fuses else np.empty((0, 2), np.int64)
-
-
-def log2_joint(
-    blocks: Blocks, block: Block, family: Family, natural: Tensor, log2_weights: Tensor
-) -> Tensor:
-    return torch_sweep.log2_joint(block, family, natural, log2_weights)

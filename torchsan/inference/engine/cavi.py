@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchsan.common.floors import TINY
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.fused import Watcher
 from torchsan.inference.engine.layouts import initial_state
+from torchsan.inference.engine.observers import SweepObserver
 from torchsan.inference.engine.state import Factors, State
 
 CYCLE = 3  # sweeps in a cycle of SQUAREM
@@ -21,7 +21,7 @@ def step(
     state: State,
     blocks: Blocks,
     factors: Factors | None = None,
-    observer: Watcher | None = None,
+    observer: SweepObserver | None = None,
 ) -> State:
     """One iteration: ξ, then ρ, then every global factor. The ELBO never falls.
 
@@ -39,7 +39,7 @@ def infer_groups(q: Factors, blocks: Blocks) -> Tensor:
     return q.infer_groups(blocks)
 
 
-def adopt(q: Factors, blocks: Blocks, observer: Watcher | None = None) -> State:
+def init_from_globals(q: Factors, blocks: Blocks, observer: SweepObserver | None = None) -> State:
     """The state of these rows under global factors that came from elsewhere."""
     if q.bound.obs_law.per_group:  # all these groups start at the mean weights
         q = replace(q, counts_by_cluster=q.counts_by_cluster.sum(0, keepdim=True))
@@ -58,7 +58,7 @@ def accelerate(state: State, blocks: Blocks) -> Iterator[State]:
         first = step(state, blocks)
         second = step(first, blocks)
         velocity, curvature = _differences(
-            [state.held_counts, first.held_counts, second.held_counts]
+            [state.counts_on_device, first.counts_on_device, second.counts_on_device]
         )
         length = min(max(_norm(velocity) / (_norm(curvature) + TINY), 1.0), longest)
         del velocity, curvature  # with many groups they are large
@@ -97,14 +97,14 @@ def _extrapolate(states: list[State], length: float) -> State:
         return values.div_(SHRINK_LIMIT).clamp_(min=last).mul_(SHRINK_LIMIT)
 
     last = states[-1]
-    counts = extrapolated([state.held_counts for state in states])
+    counts = extrapolated([state.counts_on_device for state in states])
     statistics = extrapolated([state.statistics for state in states])
-    rho = limited(extrapolated([state.held_rho for state in states]), last.held_rho)
+    rho = limited(extrapolated([state.rho_on_device for state in states]), last.rho_on_device)
     is_possible = last.bound.family.evidence(statistics).isfinite()
-    is_possible &= (counts.sum(0) > SHRINK_LIMIT * last.held_counts.sum(0)).cpu()
+    is_possible &= (counts.sum(0) > SHRINK_LIMIT * last.counts_on_device.sum(0)).cpu()
     return last.replace(
         rho=rho.div_(rho.sum(1, keepdim=True)),
-        counts=limited(counts, last.held_counts),
+        counts=limited(counts, last.counts_on_device),
         statistics=statistics.where(is_possible[:, None], last.statistics),
     )
 

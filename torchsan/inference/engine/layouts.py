@@ -11,7 +11,7 @@ from torch.nn.functional import one_hot
 from torchsan.backends.interface import Nesting
 from torchsan.common.floors import NEGLIGIBLE, TINY
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.fused import Watcher
+from torchsan.inference.engine.observers import SweepObserver
 from torchsan.inference.engine.state import BoundModel, Factors, State
 from torchsan.inference.engine.sweep import Totals, sweep
 from torchsan.weights.dirichlet import Dirichlet
@@ -36,12 +36,12 @@ class OwnWeightsState(State):
     def log_weights_in(self, clusters: Tensor) -> Tensor:
         return self.factors.log_omega
 
-    def sweep(self, blocks: Blocks, q: Factors, observer: Watcher | None = None) -> Totals:
+    def sweep(self, blocks: Blocks, q: Factors, observer: SweepObserver | None = None) -> Totals:
         log_weights = q.log_omega.expand(len(self.rho), -1)
         return sweep(blocks, q.bound.family, q.natural, log_weights, observer)
 
     def update_local_factors(
-        self, blocks: Blocks, q: Factors, observer: Watcher | None = None
+        self, blocks: Blocks, q: Factors, observer: SweepObserver | None = None
     ) -> State:
         return self.with_rows(self.sweep(blocks, q, observer), blocks)
 
@@ -70,13 +70,13 @@ class OwnAtomsState(State):
         log_rho = self.rho[groups].clamp_(min=TINY).log_()
         return log_rho[:, self.owners] + self.factors.log_omega.amax(0)
 
-    def sweep(self, blocks: Blocks, q: Factors, observer: Watcher | None = None) -> Totals:
+    def sweep(self, blocks: Blocks, q: Factors, observer: SweepObserver | None = None) -> Totals:
         log_weights = q.log_omega.amax(0).expand(len(self.rho), -1)
         nesting = Nesting(self.owners, self.rho)
         return sweep(blocks, q.bound.family, q.natural, log_weights, observer, nesting=nesting)
 
     def update_local_factors(
-        self, blocks: Blocks, q: Factors, observer: Watcher | None = None
+        self, blocks: Blocks, q: Factors, observer: SweepObserver | None = None
     ) -> State:
         """ρ comes first, and takes a pass of its own: the statistics are weighted by it."""
         state = self.replace(rho=torch.threshold_(q.infer_groups(blocks), NEGLIGIBLE, 0.0))
@@ -121,7 +121,7 @@ def initial_state(bound: BoundModel, rho: Tensor, counts: Tensor, statistics: Te
     return STATES[bound.obs_law.layout].initial(bound, rho, counts, statistics)
 
 
-def stand_in(bound: BoundModel) -> BoundModel:
+def surrogate(bound: BoundModel) -> BoundModel:
     """The model to start the fit in: for the nested DP, one whose atoms are shared."""
     law = bound.obs_law
     if not isinstance(law, OwnAtoms):

@@ -11,7 +11,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows, rows_at
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.layouts import convert_factors, initial_state, stand_in
+from torchsan.inference.engine.layouts import convert_factors, initial_state, surrogate
 from torchsan.inference.engine.state import BoundModel, State
 from torchsan.inference.engine.sweep import sweep
 from torchsan.kernels.family import Family, encode_around_gaps
@@ -52,10 +52,10 @@ def kmeans_start(
     bound: BoundModel, blocks: Blocks, n_clusters: int, n_atoms: int, rng: np.random.Generator
 ) -> State:
     """Atoms from k-means on the rows; group clusters from k-means on the groups' atom shares."""
-    shared = stand_in(bound)
+    shared = surrogate(bound)
     if shared is not bound:
         state = kmeans_start(shared, blocks, n_clusters, min(n_atoms, shared.obs_law.size), rng)
-        return from_stand_in(state, bound, blocks)
+        return from_surrogate(state, bound, blocks)
     family, data = bound.family, blocks.data
     _, encoded = sample_encoded(data, family, rng)
     labels = kmeans(family.coordinates(encoded).T, n_atoms, rng)
@@ -70,10 +70,10 @@ def kmeans_start(
     return state.replace(bound=convert_factors(state.factors, state.bound).bound)
 
 
-def from_stand_in(state: State, bound: BoundModel, blocks: Blocks) -> State:
-    """Convert a state of the `stand_in` model to this model, keeping what the kernel learned."""
+def from_surrogate(state: State, bound: BoundModel, blocks: Blocks) -> State:
+    """Convert a state of the `surrogate` model to this model, keeping what the kernel learned."""
     bound = bound._replace(family=state.bound.family)
-    return cavi.adopt(convert_factors(state.factors, bound), blocks)
+    return cavi.init_from_globals(convert_factors(state.factors, bound), blocks)
 
 
 def filled(rows: Rows) -> Rows:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchsan.common.floors import NEGLIGIBLE, TINY
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.fused import Watcher
+from torchsan.inference.engine.observers import SweepObserver
 from torchsan.inference.engine.sweep import (
     Totals,
     group_log_likelihoods,
@@ -93,7 +93,7 @@ class Factors:
             "group_weights": float(group_law.evidence(self.sizes)) + group_law.concentration_term(),
         }
 
-    def reopened(self, rows: float = 1.0) -> "Factors":
+    def with_pseudo_counts(self, rows: float = 1.0) -> "Factors":
         """With `rows` added to every count, since CAVI never revives a weight that reaches zero."""
         return replace(self, counts_by_cluster=(self.counts_by_cluster + rows).clamp_(min=0))
 
@@ -137,8 +137,8 @@ class State:
     """
 
     bound: BoundModel
-    held_rho: Tensor  # (J, K'), on any device
-    held_counts: Tensor  # (J, L'), on any device
+    rho_on_device: Tensor  # (J, K'), on any device
+    counts_on_device: Tensor  # (J, L'), on any device
     statistics: Tensor  # (L', S)
     row_entropy: float
     log_base: float
@@ -157,37 +157,37 @@ class State:
         """`rho` and `counts` may be on any device. The `known_sums` are dropped unless given."""
         for name in "rho", "counts":
             if name in changes:
-                changes[f"held_{name}"] = changes.pop(name)
+                changes[f"{name}_on_device"] = changes.pop(name)
         changes.setdefault("known_sums", None)
         return replace(self, **changes)
 
     @cached_property
     def rho(self) -> Tensor:
-        return self.held_rho.cpu()
+        return self.rho_on_device.cpu()
 
     @cached_property
     def counts(self) -> Tensor:
-        return self.held_counts.cpu()
+        return self.counts_on_device.cpu()
 
     @property
     def n_clusters(self) -> int:
-        return self.held_rho.shape[1]
+        return self.rho_on_device.shape[1]
 
     @property
     def n_atoms(self) -> int:
-        return self.held_counts.shape[1]
+        return self.counts_on_device.shape[1]
 
     @cached_property
     def factors(self) -> Factors:
         """The update of q(π), q(ω) and q(θ): steps 3 to 5."""
         if known := self.known_sums:
             return Factors(self.bound, known.sizes, known.counts_by_cluster, self.statistics)
-        sizes = self.held_rho.sum(0).cpu()
+        sizes = self.rho_on_device.sum(0).cpu()
         return Factors(self.bound, sizes, self.counts_by_cluster(), self.statistics)
 
     def counts_by_cluster(self) -> Tensor:
         """(K', L'): the expected rows of each group cluster at each atom."""
-        return (self.held_rho.to(self.held_counts.device).T @ self.held_counts).cpu()
+        return (self.rho_on_device.to(self.counts_on_device.device).T @ self.counts_on_device).cpu()
 
     @cached_property
     def elbo_parts(self) -> dict[str, float]:
@@ -198,7 +198,7 @@ class State:
     @cached_property
     def group_entropy(self) -> float:
         known = self.known_sums.entropy if self.known_sums else None
-        return float(_entropy(self.held_rho)) if known is None else known
+        return float(_entropy(self.rho_on_device)) if known is None else known
 
     @property
     def elbo(self) -> float:
@@ -212,13 +212,13 @@ class State:
         """(J, L'): the same for all groups, if they were in these clusters (J,)."""
         return self.factors.log_omega[clusters]
 
-    def sweep(self, blocks: Blocks, q: Factors, observer: Watcher | None = None) -> Totals:
+    def sweep(self, blocks: Blocks, q: Factors, observer: SweepObserver | None = None) -> Totals:
         """The update of ξ, step 2, for this ρ and these factors. Only its sums are kept."""
-        log_weights = weights_by_group(blocks, self.held_rho, q.log_omega)
+        log_weights = weights_by_group(blocks, self.rho_on_device, q.log_omega)
         return sweep(blocks, q.bound.family, q.natural, log_weights, observer)
 
     def update_local_factors(
-        self, blocks: Blocks, q: Factors, observer: Watcher | None = None
+        self, blocks: Blocks, q: Factors, observer: SweepObserver | None = None
     ) -> "State":
         """The state after the updates of ξ and then ρ: steps 2 and 1."""
         totals = self.sweep(blocks, q, observer)
@@ -241,7 +241,7 @@ class State:
         """With this ρ, which is on the same device as the counts."""
         if rho.is_cpu:
             return self.replace(rho=rho)
-        counts = self.held_counts
+        counts = self.counts_on_device
         sums = rho.sum(0), rho.T @ counts, _entropy(rho)
         if FEWEST_DEVICE_CELLS <= rho.numel() + counts.numel() <= blocks.most_device_cells:
             sizes, by_cluster, entropy = to_host(*sums)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsan.backends.interface import (
     NOT_ASKED_FOR,
-    Assigned,
+    Assignment,
     Backend,
     Nesting,
     Request,
@@ -22,8 +22,8 @@ from torchsan.backends.selection import choose
 from torchsan.backends.target import Target
 from torchsan.backends.torch.sweep import TorchBackend
 from torchsan.inference.engine.blocks import Blocks, pairs_of
-from torchsan.inference.engine.fused import Watcher
 from torchsan.inference.engine.loading import divide
+from torchsan.inference.engine.observers import SweepObserver
 from torchsan.inference.runtime.devices import Downloads, Total, to_host
 from torchsan.inference.runtime.threads import spread
 from torchsan.kernels.family import Family
@@ -43,7 +43,7 @@ def sweep(
     family: Family,
     natural: Tensor,
     log_weights: Tensor,
-    observer: Watcher | None = None,
+    observer: SweepObserver | None = None,
     nesting: Nesting | None = None,
 ) -> Totals:
     """The update of ξ: ξᵢₗ ∝ exp(log_weights[group of i, l] + E log p(yᵢ | θₗ)), summed over rows.
@@ -64,7 +64,7 @@ def accumulate(
     family: Family,
     natural: Tensor,
     log_weights: Tensor,
-    observer: Watcher | None = None,
+    observer: SweepObserver | None = None,
     nesting: Nesting | None = None,
     backend: Backend | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -81,7 +81,7 @@ def accumulate(
     by_row = observer is not None and observer.by_row
     request = Request(merges=merges, by_row=by_row)
 
-    def assign(_: int, span: Span, block: Any) -> tuple[Span, Assigned[Tensor]]:
+    def assign(_: int, span: Span, block: Any) -> tuple[Span, Assignment[Tensor]]:
         return span, scorer.assign(block, log_weights[span.groups], request)
 
     counts = Total(place.zeros(*log_weights.shape))
@@ -108,10 +108,12 @@ def accumulate(
     return counts.sum, statistics.sum, rest
 
 
-_NOTHING: Assigned[np.ndarray] = Assigned._make([np.empty(0)] * len(Assigned._fields))
+_NOTHING: Assignment[np.ndarray] = Assignment._make([np.empty(0)] * len(Assignment._fields))
 
 
-def _report_rows(observer: Watcher, span: Span, logs: Tensor, labels: Tensor, best: Tensor) -> None:
+def _report_rows(
+    observer: SweepObserver, span: Span, logs: Tensor, labels: Tensor, best: Tensor
+) -> None:
     report = _NOTHING._replace(
         log_normalisers=logs.numpy(), labels=labels.numpy(), probabilities=best.numpy()
     )
@@ -193,7 +195,7 @@ def assign_rows(
     log_weights: Tensor,
     request: Request,
     empty: Tensor | None = None,
-) -> Assigned[Tensor]:
+) -> Assignment[Tensor]:
     """The same pass over a sample (c, n) on the host, with `log_weights` (n, L) for each row."""
     n_rows = encoded.shape[1]
     pairs = pairs_of(family)
@@ -215,7 +217,7 @@ def sweep_groups(
     scorer = backend.scorer([Term(pairs, log_omega)])
     rho = counts.new_empty(n_groups, len(log_pi))
 
-    def assign(groups: slice) -> Assigned[Tensor]:
+    def assign(groups: slice) -> Assignment[Tensor]:
         span = Span.whole(np.array([0, groups.stop - groups.start]))
         block = backend.prepare(span, counts[groups].T)
         return scorer.assign(block, log_pi[None], Request(xi=rho[groups].T))

@@ -13,6 +13,7 @@ from pyro.infer import SVI, TraceEnum_ELBO
 from pyro.optim import ClippedAdam
 from torch import Tensor
 
+from torchsan.backends.target import out_of_memory
 from torchsan.common.draws import seeded
 from torchsan.common.errors import FitWarning, InputError
 from torchsan.common.floors import TINY
@@ -27,7 +28,7 @@ from torchsan.inference.job import Job
 from torchsan.inference.posterior.labels import RowLabels
 from torchsan.inference.posterior.trained import Origin, TrainedPosterior
 from torchsan.inference.posterior.variational import report_by_size
-from torchsan.inference.runtime.devices import Placement, out_of_memory
+from torchsan.inference.runtime.devices import Placement
 from torchsan.inference.runtime.threads import torch_threads
 from torchsan.inference.search import stages
 from torchsan.inference.settings import CAVI, Pyro

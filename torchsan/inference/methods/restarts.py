@@ -63,7 +63,7 @@ def _unpack(name: str, tensors: Tensors, job: Job) -> State | None:
 
 def _start(job: Job, start: int) -> State:
     if job.initial is not None:
-        return cavi.adopt(job.initial, job.blocks)
+        return cavi.init_from_globals(job.initial, job.blocks)
     bound = job.bound_model()
     rng = job.random.restart(start)
     return kmeans_start(bound, job.blocks, bound.group_law.size, bound.obs_law.size, rng)

@@ -17,6 +17,7 @@ from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.layouts import convert_factors
 from torchsan.inference.engine.state import Factors, GroupSums, State
+from torchsan.inference.posterior.mixture import Likelihoods, fit_group_weights
 from torchsan.inference.posterior.variational import Optimum, VariationalPosterior
 
 TESTED_ROWS = 20_000  # enough to tell which atoms are new
@@ -60,9 +61,9 @@ def _new_atoms(past: Factors, alone: State, blocks: Blocks) -> Tensor:
         return q.bound.family.log_predictive(q.statistics, q.bound.family.encode(rows))
 
     under_past = log_densities(past)
-    weights = under_past.new_ones(len(under_past), 1)
-    for _ in range(WEIGHT_STEPS):
-        weights = (under_past + weights.log()).softmax(0).mean(1, keepdim=True).clamp(min=1e-9)
+    as_one_group = Likelihoods(under_past.softmax(0).T, torch.zeros(len(rows.values)).long(), None)
+    prior = under_past.new_full((len(under_past),), 1e-9 * len(rows.values))  # no weight is 0
+    weights = fit_group_weights(1, prior, lambda: [as_one_group], WEIGHT_STEPS).T
     sizes = alone.counts.sum(0)
     under_new = log_densities(alone.factors) + (sizes / sizes.sum()).log()[:, None]
     xi = under_new.softmax(0)

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchsan.data.grouped import GroupedData
 from torchsan.formats import checkpoint
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.batches import Batches, MiniBatch
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.minibatches import MiniBatch, MiniBatchSampler
 from torchsan.inference.engine.packing import pack_factors, unpack_factors
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.engine.sweep import Totals, group_log_likelihoods, sweep
@@ -58,8 +58,8 @@ def solve(job: Job, method: SVI) -> Optimum:
     else:
         q = job.initial or stages.search_in_stages(job, sizes, settings).factors
         scale = data.total_weight / float(q.counts_by_cluster.sum())
-        q = q.scaled_to(data.n_groups, data.total_weight).reopened(scale)
-    batches = Batches(data, method.batch_rows)
+        q = q.scaled_to(data.n_groups, data.total_weight).with_pseudo_counts(scale)
+    batches = MiniBatchSampler(data, method.batch_rows)
     progress.enter(len(sizes), lambda: 2 * batches.rows_drawn)
     while True:
         job.resumer.offer(position, pack_factors(q))
@@ -77,7 +77,12 @@ def solve(job: Job, method: SVI) -> Optimum:
 
 
 def _run_window(
-    job: Job, method: SVI, n_steps: int, batches: Batches, q: Factors, position: SviPosition
+    job: Job,
+    method: SVI,
+    n_steps: int,
+    batches: MiniBatchSampler,
+    q: Factors,
+    position: SviPosition,
 ) -> tuple[Factors, SviPosition]:
     """Take some steps, and then compare the factors before and after on one fresh batch."""
     n_rows = job.blocks.data.total_weight
@@ -113,7 +118,7 @@ def _search_all_rows(
 ) -> tuple[State, bool]:
     """The state of all rows after the promising moves, and whether the steps should resume."""
     blocks = job.blocks
-    state = cavi.adopt(q, blocks)
+    state = cavi.init_from_globals(q, blocks)
     job.reporter.tell_state(FULL_DATA_PHASE, state, blocks)
     min_gain = method.tolerance * blocks.data.total_weight
     if is_near_limit(state, settings):  # the ELBO then never stops rising
@@ -132,7 +137,8 @@ def _search_all_rows(
     if small_groups or is_near_limit(state, settings):  # any move may then seem to gain a little
         settings = replace(settings, min_gain=min_gain)
     search = Search(job, blocks, FULL_DATA_PHASE, 0, settings=replace(settings, trial_cycles=2))
-    n_kinds, n_classes = job.model.fixed_numbers()
+    n_kinds = job.model.n_kinds
+    n_classes = job.model.n_classes
     moves = [move for move in SVI_MOVES if not (n_kinds if move in CLUSTER_MOVES else n_classes)]
     moved = search.round(state, moves, job.random.svi_round(round))
     changed = moved.cluster_ids != state.cluster_ids or moved.atom_ids != state.atom_ids

@@ -1,18 +1,16 @@
 """What the results ask of a posterior, whichever method made it."""
 
-import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsan.common.errors import InputError
-from torchsan.common.settings import module_of
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors
@@ -130,33 +128,6 @@ class Posterior(ABC):
     def extras(self) -> Tensors:
         """What `Fit.extras` shows of this class's own tensors."""
         return {}
-
-    def tensors(self) -> Tensors:
-        return _storage().pack_posterior(self)
-
-    @classmethod
-    def restore(cls, stored: "Stored") -> "Posterior":
-        family = type(stored.family)
-        manifest = stored._asdict() | {"posterior": cls.kind, "family": family.__name__}
-        manifest["family_module"] = module_of(family)
-        return _storage().unpack_posterior(
-            manifest, stored.tensors, stored.model, stored.method, stored.labels
-        )
-
-
-def _storage() -> Any:
-    return importlib.import_module("torchsan.inference.posterior.storage")
-
-
-class Stored(NamedTuple):
-    model: Any
-    method: Any
-    family: Any
-    tensors: Tensors
-    n_mixtures: int
-    labels: Labels
-    elbo: float | None
-    converged: bool
 
 
 class Solution(Protocol):

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchsan.backends.interface import Assigned
+from torchsan.backends.interface import Assignment
 from torchsan.backends.torch.sweep import likeliest
 from torchsan.common.workers import in_order
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.engine.fused import Watcher
+from torchsan.inference.engine.observers import SweepObserver
 from torchsan.inference.runtime.devices import Downloads
 
 
@@ -22,7 +22,7 @@ class Labels(NamedTuple):
     obs_probabilities: np.ndarray
 
 
-class RowLabels(Watcher):
+class RowLabels(SweepObserver):
     """Each sorted row's most probable atom, filled in a block at a time, such as by a sweep.
 
     What was recorded from a device is there only after `downloads.finish()`.
@@ -36,7 +36,7 @@ class RowLabels(Watcher):
         self.probabilities = data.allocate(np.float32)
         self.downloads = Downloads()
 
-    def take(self, rows: slice, groups: slice, assigned: Assigned[np.ndarray]) -> None:
+    def take(self, rows: slice, groups: slice, assigned: Assignment[np.ndarray]) -> None:
         self.clusters[rows] = assigned.labels
         self.probabilities[rows] = assigned.probabilities
 

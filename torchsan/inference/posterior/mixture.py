@@ -14,7 +14,6 @@ from torch.nn.functional import one_hot, pad
 from torchsan.common.draws import draw_log_gamma
 from torchsan.common.floors import LOG_SMALL, SMALL, TINY
 from torchsan.data.holding.rows import Rows
-from torchsan.inference.engine.packing import Tensors
 from torchsan.kernels.family import Family, Parameters
 
 NEW_GROUP_STEPS = 15  # of EM; it converges quickly, since the atoms are fixed
@@ -158,18 +157,6 @@ class PendingWeights(GroupWeights):
 
 
 Weights = ClusteredWeights | GroupWeights
-
-
-def pack_weights(weights: Weights) -> Tensors:
-    return dict(vars(weights))
-
-
-def unpack_weights(tensors: Tensors) -> Weights:
-    """Version 1 of the formats wrote both types' fields, with the other type's empty."""
-    if len(tensors.get("new_group_prior", ())):
-        return GroupWeights(tensors["omega"], tensors["new_group_prior"])
-    names = "omega", "pi", "membership", "cluster_overlap"
-    return ClusteredWeights(**{name: tensors[name] for name in names if name in tensors})
 
 
 def shares(overlap: Tensor) -> Tensor:

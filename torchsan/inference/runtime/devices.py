@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchsan.backends.interface import Footprint
 from torchsan.backends.target import HOST, Target, best_seconds, first_line, has_double
-from torchsan.backends.target import out_of_memory as out_of_memory
 from torchsan.common.errors import InputError
 from torchsan.common.workers import spare_threads
 

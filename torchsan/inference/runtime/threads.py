@@ -8,6 +8,7 @@ from functools import cache
 import torch
 from threadpoolctl import ThreadpoolController
 
+from torchsan.backends.selection import setting, using
 from torchsan.common.torch_state import on_host
 from torchsan.common.workers import ItemT, ResultT, in_order, working
 
@@ -51,10 +52,11 @@ def spread(
         return map(task, items)
     inference = torch.is_inference_mode_enabled()
     grad = torch.is_grad_enabled()
+    backend = setting.get()
 
     def in_callers_mode(item: ItemT) -> ResultT:
         torch.get_num_threads()  # a new thread takes up torch's setting only when asked for it
-        with torch.inference_mode(inference), torch.set_grad_enabled(grad):
+        with torch.inference_mode(inference), torch.set_grad_enabled(grad), using(backend):
             return task(item)
 
     return in_order(in_callers_mode, items)

@@ -9,8 +9,8 @@ from torch.nn.functional import one_hot
 
 from torchsan.common.floors import TINY
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.batches import subsample
 from torchsan.inference.engine.blocks import Blocks
+from torchsan.inference.engine.minibatches import subsample
 from torchsan.inference.engine.starts import hard_statistics, kmeans, sample_encoded
 from torchsan.inference.engine.state import State
 from torchsan.inference.job import Job
@@ -47,7 +47,7 @@ def find_classes(job: Job, settings: SearchSettings, n_starts: int | None) -> St
     n_starts = n_starts or max(2, round(settings.fixed_class_starts * settings.effort))
     starts = [_start(job, blocks, start, by_group=False) for start in range(n_starts)]
     pooled = _finalists(job, starts, blocks, settings)
-    n_kinds = job.model.fixed_numbers()[0]
+    n_kinds = job.model.n_kinds
     if n_kinds == 1:
         return pooled[0]
     # Some classes show only in how the groups differ, so other starts take theirs from groups.
@@ -76,7 +76,7 @@ def find_kinds(
         shares = state.counts / state.counts.sum(1, keepdim=True).clamp(min=TINY)
         rho = one_hot(kmeans(shares.sqrt(), n_kinds, job.random.start_moves(0, start))).double()
         state = cavi.step(State.initial(state.bound, rho, state.counts, state.statistics), blocks)
-        starts.append(cavi.adopt(state.factors, blocks))
+        starts.append(cavi.init_from_globals(state.factors, blocks))
     return _finalists(job, starts, blocks, settings)[0]
 
 

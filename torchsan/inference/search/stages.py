@@ -6,10 +6,10 @@ from itertools import cycle, islice
 
 from torchsan.formats import checkpoint
 from torchsan.inference.engine import cavi
-from torchsan.inference.engine.batches import subsample
-from torchsan.inference.engine.layouts import stand_in
-from torchsan.inference.engine.quick import quicken
-from torchsan.inference.engine.starts import from_stand_in, kmeans_start
+from torchsan.inference.engine.float32 import use_float32
+from torchsan.inference.engine.layouts import surrogate
+from torchsan.inference.engine.minibatches import subsample
+from torchsan.inference.engine.starts import from_surrogate, kmeans_start
 from torchsan.inference.engine.state import State
 from torchsan.inference.job import Job
 from torchsan.inference.posterior.variational import Optimum
@@ -53,8 +53,8 @@ def solve(job: Job, method: CAVI) -> Optimum:
     position, state = job.resumer.restore_state(FinalPosition, job.bound_model())
     if state is None:
         state = search_in_stages(job, sizes, settings, method.starts)
-        if job.model.fixed_numbers()[1]:  # the classes were found on a subsample
-            state = cavi.adopt(state.factors, job.blocks)
+        if job.model.n_classes:  # the classes were found on a subsample
+            state = cavi.init_from_globals(state.factors, job.blocks)
     progress.enter(len(sizes), job.blocks.rows_swept)
     return _final_run(job, state, position, method, settings)
 
@@ -71,16 +71,17 @@ def search_in_stages(
     job: Job, sizes: list[int], settings: SearchSettings, n_starts: int | None = None
 ) -> State:
     """Search subsamples of these sizes in turn, and return the last one's state."""
-    n_kinds, n_classes = job.model.fixed_numbers()
+    n_kinds = job.model.n_kinds
+    n_classes = job.model.n_classes
     if n_classes and job.initial:
-        return cavi.adopt(job.initial.reopened(), job.blocks)
+        return cavi.init_from_globals(job.initial.with_pseudo_counts(), job.blocks)
     if n_classes:
         job.reporter.progress_estimate.enter(0, job.blocks.rows_swept)
         return fixed.find_classes(job, settings, n_starts)
     position, state = job.resumer.restore_state(SearchPosition, job.bound_model())
     for stage in range(position.stage, len(sizes)):
         data = subsample(job.blocks.data, sizes[stage], job.random.subsample(stage))
-        blocks = quicken(job.blocks if data is job.blocks.data else job.blocks.over(data))
+        blocks = use_float32(job.blocks if data is job.blocks.data else job.blocks.over(data))
         phase = f"searching {data.n_rows:,} rows"
         search = Search(job, blocks, phase, settings.patience_for(data.n_rows), settings=settings)
         job.reporter.progress_estimate.enter(stage, blocks.rows_swept)
@@ -89,7 +90,7 @@ def search_in_stages(
             if earlier is None:
                 state = search.settle(_best_start(search, n_starts))
             else:
-                state = search.settle(cavi.adopt(earlier.reopened(), blocks))
+                state = search.settle(cavi.init_from_globals(earlier.with_pseudo_counts(), blocks))
             position = SearchPosition(stage)
         state = _run_rounds(search, state, position)
     assert state is not None
@@ -105,7 +106,7 @@ def _best_start(search: Search, n_starts: int | None) -> State:
     settings = replace(search.settings, trial_cycles=search.settings.start_cycles)
     search = replace(search, phase="starts", patience=0, settings=settings)
     model = job.bound_model()
-    shared = stand_in(model)
+    shared = surrogate(model)
     max_atoms = shared.obs_law.size
     if blocks.data.n_rows < blocks.width:  # each atom then costs more than all the rows do
         max_atoms = min(max_atoms, max(blocks.data.n_rows // settings.wide_rows_per_atom, 3))
@@ -128,7 +129,7 @@ def _best_start(search: Search, n_starts: int | None) -> State:
         rng = job.random.start_moves(1, start)
         finalists.append(replace(search, start=start).round(states[start], FINALIST_MOVES, rng))
     best = max(finalists, key=lambda state: state.elbo)
-    return best if shared is model else from_stand_in(best, model, blocks)
+    return best if shared is model else from_surrogate(best, model, blocks)
 
 
 def _warm_up(search: Search, state: State) -> State:
@@ -140,9 +141,9 @@ def _warm_up(search: Search, state: State) -> State:
     for step in range(settings.warm_up_steps):
         q = state.factors
         if (step + 1) % settings.warm_up_regroup_every == 0:
-            state = state.replace(rho=cavi.infer_groups(q.reopened(), blocks))
+            state = state.replace(rho=cavi.infer_groups(q.with_pseudo_counts(), blocks))
         pseudo_count = (1 - (step + 1) / settings.warm_up_steps) / 2
-        state = cavi.step(state, blocks, q.reopened(pseudo_count))
+        state = cavi.step(state, blocks, q.with_pseudo_counts(pseudo_count))
         if step % settings.warm_up_regroup_every == 0:
             search.report(state)
     return state

@@ -27,7 +27,8 @@ WITHOUT_PRIOR = 1e6  # statistics this many times over leave the maximum-likelih
 
 def check_classes(model: Model, data: GroupedData) -> None:
     """Refuse now what would otherwise fail after the fit."""
-    kinds, classes = model.fixed_numbers()
+    kinds = model.n_kinds
+    classes = model.n_classes
     limits = [("kinds", kinds, data.n_groups, "groups"), ("classes", classes, data.n_rows, "rows")]
     for key, wanted, most, noun in limits:
         if wanted and wanted > most:

@@ -7,7 +7,8 @@ from torch.nn.functional import one_hot
 
 from torchsan.common.errors import InputError
 from torchsan.common.floors import TINY
-from torchsan.inference.posterior.mixture import Mixture, shares
+from torchsan.inference.posterior.mixture import Mixture
+from torchsan.inference.posterior.predictive import responsibilities
 from torchsan.inference.posterior.variational import VariationalPosterior
 from torchsan.kernels.family import sum_rows, tensor
 from torchsan.metaclusters.geometry import typical_rows
@@ -97,7 +98,7 @@ def without_strays(fit: FitResult, mixture: Mixture, kept: np.ndarray) -> Tensor
         return statistics - sum_rows(family, natural, typical_rows(family, values), xi)
     values, groups, _ = fit.sample.take(~fit.diagnosis.strays)
     rows = typical_rows(family, values)
-    xi = shares(mixture.densities(rows)[0].T * mixture.weights.of_groups(torch.tensor(groups))).T
+    xi = responsibilities(mixture, rows, groups)
     xi *= (overlap @ tensor(_present_rows(fit)) / xi.sum(1).clamp(min=TINY))[:, None]
     return sum_rows(family, natural, rows, xi).where(with_strays[:, None], statistics)
 

@@ -10,7 +10,6 @@ from torchsan.data.holding.spec import Recipe
 from torchsan.kernels.categorical import CategoricalFamily
 from torchsan.kernels.family import Family, tensor
 from torchsan.kernels.mixed import MixedFamily
-from torchsan.results.export.priors import statistics_by_part
 from torchsan.results.result import ClassTables, FitResult
 from torchsan.results.summaries.disclosure import FEWEST_ROWS, rows_by_level
 from torchsan.results.summaries.traits import level_text
@@ -39,7 +38,7 @@ def _totals(family: Family, statistics: Tensor) -> dict[int, np.ndarray]:
         return {}
     return {
         part.columns[i]: totals
-        for part, of_part in statistics_by_part(family, statistics)
+        for part, of_part in family.split(statistics)
         for i, totals in _totals(part.family, of_part).items()
     }
 

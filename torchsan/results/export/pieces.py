@@ -9,7 +9,7 @@ from torchsan.batches.correction import LEFT, STATES, Correction
 from torchsan.kernels.family import Family
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.geometry import typical_rows
-from torchsan.metaclusters.smooth import Pieces
+from torchsan.metaclusters.smooth import GaussianComponents
 from torchsan.metaclusters.space import Space
 from torchsan.results.export.atoms import past_rows
 from torchsan.results.export.rule import widened
@@ -49,7 +49,7 @@ def exported_consensus(fit: FitResult, family: Family, kept: np.ndarray, exact: 
     )
 
 
-def _inexact(pieces: Pieces, kept: np.ndarray) -> tuple[Pieces, np.ndarray]:
+def _inexact(pieces: GaussianComponents, kept: np.ndarray) -> tuple[GaussianComponents, np.ndarray]:
     """The `kept` pieces (M,) about their own mean, and that mean (r,). The others label no row.
 
     Their sizes are rounded, since their exact sums and the atoms' would differ by a few rows.
@@ -59,7 +59,7 @@ def _inexact(pieces: Pieces, kept: np.ndarray) -> tuple[Pieces, np.ndarray]:
     sizes = FEWEST_ROWS * (pieces.sizes / FEWEST_ROWS).round().clip(1)
     sizes = np.where(kept, sizes, NO_ROWS)
     mean = sizes @ pieces.means[source] / sizes.sum()
-    return Pieces(sizes, pieces.means[source] - mean, pieces.covariances[source]), mean
+    return GaussianComponents(sizes, pieces.means[source] - mean, pieces.covariances[source]), mean
 
 
 def _in_coordinates(space: Space, fit: FitResult, new: Family) -> Space:

@@ -58,9 +58,6 @@ def rebound(family: Family, kernel: Any, statistics: Tensor) -> Rebound:
     return Rebound(family, statistics)
 
 
-statistics_by_part = MixedFamily.split
-
-
 def normal_parts(family: Family) -> list[tuple[Any, list[int]]]:
     """The family or its parts that have a `centre` and a `spread`, each with its features."""
     if isinstance(family, MixedFamily):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchsan.inference.posterior.base import Posterior
-from torchsan.metaclusters.checks import Fence
+from torchsan.metaclusters.checks import OutlierBounds
 from torchsan.results.drift import normal_entropies, ranges_of, reference_of, training_log_densities
 from torchsan.results.export.atoms import dominated_atoms
 from torchsan.results.export.rule import widened
@@ -53,7 +53,7 @@ def _of_kept_rows(
 ) -> Reference:
     """With the fence, ranges and densities of these rows of the sample (m,) alone."""
     sample = fit.sample.take(inside)
-    fence = Fence.around(sample.values, fit.diagnosis.numeric)
+    fence = OutlierBounds.around(sample.values, fit.diagnosis.numeric)
     limits = ranges_of(sample.values[~fence.strays(sample.values)])
     rows = replace(fit.rows, sample=sample)
     logs = training_log_densities(replace(fit, posterior=posterior, row_results=rows))

@@ -124,4 +124,4 @@ def checked_design(design: Design, sheet: pl.DataFrame | None) -> Design:
         return matches[0]
 
     block = design.block and spelt(design.block, "block")
-    return Design(block=block, adjust=[spelt(name, "adjust") for name in design.adjust])
+    return Design(block=block, adjust=tuple(spelt(name, "adjust") for name in design.adjust))

@@ -7,7 +7,6 @@ labels of at most TRACKED_ROWS rows, so memory does not grow as draws × rows.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from torch.nn.functional import pad
 
 from torchsan.common.draws import Acceptance, draw_categorical, seeded
 from torchsan.common.floors import NEVER
+from torchsan.formats import checkpoint
 from torchsan.formats import posterior as keys
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.packing import (
@@ -53,7 +53,9 @@ SCALAR_NAMES = {
 }
 
 
-class ChainPosition(NamedTuple):
+@dataclass(frozen=True)
+class ChainPosition:
+    tag = checkpoint.SAMPLING
     iteration: int = 0
     n_kept: int = 0
 

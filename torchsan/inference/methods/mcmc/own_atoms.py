@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchsan.backends.interface import LOG_2
+from torchsan.backends.torch.segments import Block
+from torchsan.backends.torch.sweep import exponentiate, log2_joint
 from torchsan.common.draws import Acceptance, draw_categorical
 from torchsan.common.floors import NEVER
-from torchsan.inference.engine.blocks import LOG_2, Blocks, exponentiate, log2_joint
-from torchsan.inference.engine.tiles import Block
+from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.methods.mcmc.nested import NestedSampler, NestedState
 from torchsan.inference.methods.mcmc.rows import (
     Assignments,
@@ -145,12 +147,12 @@ def _log_likelihoods(blocks: Blocks, atoms: Atoms, log_omega: Tensor) -> Tensor:
     log2_weights = place.put(log_omega.reshape(-1, 1) / LOG_2).expand(-1, n_groups)
     totals = Total(place.zeros(log_omega.shape[:2].numel(), n_groups))
 
-    def score(block: Block) -> tuple[Block, Tensor]:
-        logits = log2_joint(blocks, block, atoms.family, natural, log2_weights)
+    def score(_: int, block: Block) -> tuple[Block, Tensor]:
+        logits = log2_joint(block, atoms.family, natural, log2_weights)
         densities, log2_scale = exponentiate(logits.unflatten(1, (-1, log_omega.shape[2])))
         rows = densities.sum(2).log_().add_(log2_scale, alpha=LOG_2)
-        return block, block.by_tile(rows.mul_(block.parts(block.mask[None])))
+        return block, block.by_segment(rows.mul_(block.parts(block.mask[None])))
 
-    for block, by_tile in blocks.map(score, len(natural)):
-        block.add_by_group(totals, by_tile)
+    for block, by_segment in blocks.map(score, len(natural)):
+        block.add_by_group(totals, by_segment)
     return blocks.processes.collect(totals.sum)[0].unflatten(0, log_omega.shape[:2]).mT

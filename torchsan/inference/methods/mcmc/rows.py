@@ -1,6 +1,5 @@
 """The sweep as a Gibbs step: each row draws one atom, in place of averaging over them."""
 
-from collections.abc import Iterable
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,10 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsan.backends.interface import LOG_2
+from torchsan.backends.torch.segments import Block
+from torchsan.backends.torch.sweep import exponentiate, log2_joint
 from torchsan.common.floors import NEVER
-from torchsan.inference.engine.blocks import LOG_2, Blocks, exponentiate, log2_joint
+from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors, pack_shared
-from torchsan.inference.engine.tiles import Block
 from torchsan.inference.runtime.devices import Downloads, Placement, Total
 from torchsan.kernels.family import Family
 
@@ -125,20 +126,17 @@ def draw_rows(
     if place.on_host:
         generators[1:] = [torch.Generator().manual_seed(seed) for seed in seeds]
 
-    def draw(number: int, run: Iterable[Block]) -> tuple[Block, Tensor, Tensor]:
-        (block,) = run
-        logits = log2_joint(
-            blocks, block, family, natural.flatten(0, 1), log2_weights.flatten(0, 1)
-        )
+    def draw(number: int, block: Block) -> tuple[Block, Tensor, Tensor]:
+        logits = log2_joint(block, family, natural.flatten(0, 1), log2_weights.flatten(0, 1))
         logits = logits.unflatten(1, (n_chains, n_atoms))  # (P, C, L, n)
         if reach is not None:
             farthest = place.put(reach[:, None, torch.from_numpy(block.rows)])
             logits.masked_fill_(atom_numbers > block.parts(farthest), NEVER)
         drawn = _draw_by_inversion(exponentiate(logits)[0], place, generators[number])
-        cells = block.tiles(drawn) + n_atoms * block.tile_groups[:, None, None]
+        cells = block.segments(drawn) + n_atoms * block.segment_groups[:, None, None]
         return block, drawn.transpose(0, 1).flatten(1), cells.transpose(0, 1).flatten(1)
 
-    for block, drawn, cells in blocks.map_runs(draw, n_chains * n_atoms):
+    for block, drawn, cells in blocks.map(draw, n_chains * n_atoms):
         counts.scatter(cells, block.mask.expand_as(cells))
         features = family.draw_features(block.features, natural, drawn)
         if block.empty is not None:

@@ -1,20 +1,18 @@
 """Moves that merge or split group clusters, move groups between them, or change their weights."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.llvm.sweep import Assigned
+from torchsan.backends.interface import Assignment
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.fused import Watcher
+from torchsan.inference.engine.observers import SweepObserver
 from torchsan.inference.engine.state import State
 from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
-from torchsan.inference.engine.tiles import Block
-from torchsan.inference.runtime.devices import Total
 from torchsan.inference.search.moves.proposal import (
     Context,
     Proposal,
@@ -137,21 +135,18 @@ def _split(chosen: list[tuple[int, Tensor, Tensor]], state: State) -> State | No
     return None if state is before else state
 
 
-class GroupTotals(Watcher):
+class GroupTotals(SweepObserver):
     """Sums each group's log-normalisers, over one sweep."""
 
     def __init__(self, blocks: Blocks) -> None:
-        self.blocks, self._totals = blocks, Total(blocks.placement.zeros(1, blocks.data.n_groups))
+        self.processes = blocks.processes
+        self._totals = torch.zeros(blocks.data.n_groups, dtype=torch.float64)
 
-    def __call__(self, block: Block, xi: Tensor, rows: Tensor) -> Callable[[], object]:
-        return partial(block.add_by_group, self._totals, block.by_tile(rows[:, None]))
-
-    def take(self, rows: slice, groups: slice, assigned: Assigned) -> None:
-        own = self._totals.sum[0, groups]
-        own += torch.from_numpy(assigned.group_totals).to(own.device)
+    def take(self, rows: slice, groups: slice, assigned: Assignment) -> None:
+        self._totals[groups] += torch.from_numpy(assigned.group_totals)
 
     def total(self) -> Tensor:
-        return self.blocks.processes.collect(self._totals.sum)[0][0]
+        return self.processes.collect(self._totals)[0]
 
 
 def transfers(state: State, context: Context) -> Iterator[Proposal]:
@@ -235,5 +230,5 @@ def weight_perturbations(state: State, context: Context) -> Iterator[Proposal]:
 
 def _perturb(blocks: Blocks, shifts: list[float], state: State) -> State:
     for shift in shifts:
-        state = cavi.step(state, blocks, state.factors.reopened(shift))
+        state = cavi.step(state, blocks, state.factors.with_pseudo_counts(shift))
     return state

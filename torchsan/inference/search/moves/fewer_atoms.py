@@ -1,19 +1,18 @@
 """Merging and deleting atoms."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.llvm.sweep import Assigned
+from torchsan.backends.interface import Assignment
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.fused import Watcher, entropy_lost
+from torchsan.inference.engine.observers import SweepObserver
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.engine.sweep import sweep
-from torchsan.inference.engine.tiles import Block
 from torchsan.inference.search.moves.proposal import (
     Context,
     Proposal,
@@ -103,24 +102,19 @@ def merge_gains(state: State, blocks: Blocks, a: Tensor, b: Tensor) -> tuple[Sta
     return state, _evidence_gains(state.factors, a, b) - lost.total()
 
 
-class EntropyLost(Watcher):
+class EntropyLost(SweepObserver):
     """What merging atoms a[p] and b[p] would take from the entropy of ξ, over one sweep."""
 
     def __init__(self, blocks: Blocks, a: Tensor, b: Tensor) -> None:
-        self.blocks, self.merges = blocks, np.column_stack([a, b])
-        self._lost, self._pairs = (
-            blocks.placement.zeros(len(a)),
-            [*map(blocks.placement.put, (a, b))],
-        )
+        self.processes = blocks.processes
+        self.merges = np.column_stack([a, b])
+        self._lost = torch.zeros(len(a), dtype=torch.float64)
 
-    def __call__(self, block: Block, xi: Tensor, rows: Tensor) -> Callable[[], object]:
-        return partial(self._lost.add_, entropy_lost(xi, *self._pairs))
-
-    def take(self, rows: slice, groups: slice, assigned: Assigned) -> None:
-        self._lost += torch.from_numpy(assigned.entropy_lost).to(self._lost.device)
+    def take(self, rows: slice, groups: slice, assigned: Assignment) -> None:
+        self._lost += torch.from_numpy(assigned.entropy_lost)
 
     def total(self) -> Tensor:
-        return self.blocks.processes.collect(self._lost)[0]
+        return self.processes.collect(self._lost)[0]
 
 
 def mixing_entropy(a: Tensor, b: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Splitting atoms, and giving birth to atoms where rows are badly explained."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -9,15 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchsan.backends.llvm.sweep import Assigned
+from torchsan.backends.interface import Assignment, Request
 from torchsan.common.floors import SMALL, TINY
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
-from torchsan.inference.engine.fused import Watcher
+from torchsan.inference.engine.observers import SweepObserver
 from torchsan.inference.engine.starts import encode_filled, hard_statistics, kmeans, sample_encoded
 from torchsan.inference.engine.state import State
-from torchsan.inference.engine.tiles import Block
-from torchsan.inference.runtime.devices import Downloads
+from torchsan.inference.engine.sweep import assign_rows
 from torchsan.inference.search.costs import is_near_limit
 from torchsan.inference.search.moves.fewer_atoms import disjoint_by_gain, merge_gains, scored_merges
 from torchsan.inference.search.moves.proposal import Context, Proposal, together_then_alone
@@ -65,8 +64,12 @@ def _halve_all(state: State, context: Context) -> State:
     blocks, _, rng = context
     family = state.bound.family
     index, encoded = sample_encoded(blocks.data, family, rng)
-    density = family.log_density(state.factors.natural, family.features(encoded))
-    xi = (density + state.log_weights(blocks.data.groups_of(index)).T).softmax(0).clamp_(min=SMALL)
+    log_weights = state.log_weights(blocks.data.groups_of(index))
+    natural = state.factors.natural
+    xi = natural.new_empty(state.n_atoms, len(index))
+    assigned = assign_rows(family, natural, encoded, log_weights, Request(by_row=True, xi=xi))
+    xi.clamp_(min=SMALL)
+    density = xi.log() + assigned.log_normalisers - log_weights.T
     points = family.coordinates(encoded)
     centres = xi @ points.T / xi.sum(1, keepdim=True)
     # Half the cuts go through the centre. The others aim at a far row, and cut halfway to it.
@@ -133,29 +136,21 @@ def births(state: State, context: Context) -> Iterator[Proposal]:
         yield proposal._replace(margin=settings.birth_margin)
 
 
-class WorstRows(Watcher):
+class WorstRows(SweepObserver):
     """Finds the n rows of lowest log-normaliser, over one sweep."""
 
     by_row = True
 
     def __init__(self, blocks: Blocks, n: int) -> None:
-        self.blocks, self.n, self._downloads = blocks, n, Downloads()
+        self.blocks = blocks
+        self.n = n
         self._worst = np.empty(0, np.int64), np.empty(0)
 
-    def __call__(self, block: Block, xi: Tensor, rows: Tensor) -> Callable[[], object]:
-        index, real = block.rows, block.real  # holding the block would keep it on the device
-
-        def keep(normalisers: Tensor) -> None:
-            self._keep(index[real], normalisers.flatten().numpy()[real])
-
-        return partial(self._downloads.later, keep, rows)
-
-    def take(self, rows: slice, groups: slice, assigned: Assigned) -> None:
+    def take(self, rows: slice, groups: slice, assigned: Assignment) -> None:
         self._keep(np.arange(rows.start, rows.stop), assigned.log_normalisers)
 
     def found(self) -> tuple[np.ndarray, Tensor]:
         """The sorted rows, worst first, and their normalisers."""
-        self._downloads.finish()
         rows, values = self._lowest(*self.blocks.processes.gather(self._worst))
         return rows, torch.from_numpy(values)
 
@@ -211,7 +206,9 @@ def _split_better_half(state: State, context: Context) -> State:
     n_kept = max(1, round(state.n_atoms / 2))
     state = cavi.step(_halve_all(state, context), blocks)
     for _ in range(settings.exchange_steps):
-        state = cavi.step(state, blocks, state.factors.reopened(settings.exchange_pseudo_count))
+        state = cavi.step(
+            state, blocks, state.factors.with_pseudo_counts(settings.exchange_pseudo_count)
+        )
     first = torch.arange(0, state.n_atoms, 2)
     state, gains = merge_gains(next(cavi.accelerate(state, blocks)), blocks, first, first + 1)
     undone = first[gains.round(decimals=5).argsort(stable=True)[n_kept:]]

@@ -17,7 +17,7 @@ ROW_ERROR = 3e-4  # for each row, where it enters the ELBO
 ATOM_ERROR = 0.05  # for each of an atom's own rows, where it could spoil its scores or its scatter
 
 
-def quicken(blocks: Blocks) -> Blocks:
+def use_float32(blocks: Blocks) -> Blocks:
     """The same rows in float32 if that is allowed and worth having, or else these blocks."""
     if not (blocks.family.single_precision and blocks.placement.allows_float32):
         return blocks

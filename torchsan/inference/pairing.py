@@ -1,8 +1,8 @@
 """Which models go with which methods."""
 
-from torchsan.catalogue import MODELS
 from torchsan.common.errors import InputError, coded
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
+from torchsan.models.catalogue import MODELS
 from torchsan.models.settings import Model
 
 

@@ -40,7 +40,7 @@ class MiniBatch:
         return self.whole.replace(values=values, offsets=offsets_of(self.sizes), weights=weights)
 
 
-class Batches:
+class MiniBatchSampler:
     """A batch is a sample of slices: a whole small group, or every n-th row of a large one.
 
     Each slice then spans its group, so rows sorted by value do no harm.

@@ -10,12 +10,3 @@ __all__ = ["CAM", "FCAM", "FSAN", "HDP", "HHDP", "HMFM", "NDP", "FiSAN"]
 MODELS: dict[str, type[Model]] = {
     model.name: model for model in (FiSAN, FSAN, CAM, FCAM, NDP, HHDP, HDP, HMFM)
 }
-NAMES = list(MODELS)
-
-
-def named(name: str) -> type[Model]:
-    return MODELS[name]
-
-
-def every_model() -> list[type[Model]]:
-    return list(MODELS.values())

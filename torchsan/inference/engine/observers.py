@@ -4,16 +4,15 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from torchsan.backends.interface import Assigned
-from torchsan.backends.torch.sweep import entropy_lost as entropy_lost
+from torchsan.backends.interface import Assignment
 
 
-class Watcher(ABC):
-    merges: np.ndarray | None = None  # (M, 2): pairs of atoms, for `Assigned.entropy_lost`
+class SweepObserver(ABC):
+    merges: np.ndarray | None = None  # (M, 2): pairs of atoms, for `Assignment.entropy_lost`
     by_row = False  # whether it needs each row's log-normaliser, label or probability
 
     @abstractmethod
-    def take(self, rows: slice, groups: slice, assigned: Assigned[np.ndarray]) -> None:
+    def take(self, rows: slice, groups: slice, assigned: Assignment[np.ndarray]) -> None:
         """Receive the results for some of this process's sorted rows, on the sweep's thread.
 
         If it is `by_row`, these are the rows' own results, a block at a time and in order.

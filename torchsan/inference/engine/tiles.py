@@ -1,1 +1,0 @@
-from torchsan.backends.torch.segments import Block as Block

@@ -1,1 +1,0 @@
-"""What exists only so that programs and files of earlier releases keep working."""
