@@ -10,7 +10,7 @@ import polars as pl
 from torchsan import kernels
 from torchsan.api.fitting import fit
 from torchsan.api.prediction import Prediction
-from torchsan.common.errors import FitWarning, InputError, need, suggest
+from torchsan.common.errors import FitWarning, InputError, require_module, suggest
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.pairing import default_method
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
@@ -19,7 +19,7 @@ from torchsan.models import catalogue
 from torchsan.models.settings import Model
 from torchsan.results.prediction import predict
 
-need("sklearn", "torchsan.estimator")
+require_module("sklearn", "torchsan.estimator")
 
 from sklearn.base import (
     BaseEstimator,

@@ -12,7 +12,7 @@ from conftest import ROOT
 
 import torchsan as ts
 from torchsan.cli import reading
-from torchsan.inference.job import Checkpoints
+from torchsan.inference.job import CheckpointWriter
 from torchsan.results.monitors import History
 
 DATA = "data.path=rows.csv", "data.group=group", "data.features=[a, b,y2]"
@@ -50,13 +50,13 @@ def test_one_command_starts_goes_on_and_finds_the_run_finished(command, cli, mon
     assert cli(*job, "run_dir=whole")[0] == 0
     for kind, method, said in (
         (History, "progress", "Stopped before the first checkpoint"),
-        (Checkpoints, "snapshot", "Stopped, with the latest checkpoint saved"),
+        (CheckpointWriter, "snapshot", "Stopped, with the latest checkpoint saved"),
     ):
         with monkeypatch.context() as patch:
             after(patch, kind, method, 1, terminate)
             status, printed = cli(*job, "run_dir=job")
         assert status == 130 and said in printed
-        assert Path("job/checkpoint.safetensors").exists() == (kind is Checkpoints)
+        assert Path("job/checkpoint.safetensors").exists() == (kind is CheckpointWriter)
     status, printed = cli(*job, "run_dir=job")
     assert status == 0 and "Going on from the checkpoint" in printed
     assert ts.load("job").elbo == pytest.approx(ts.load("whole").elbo, rel=1e-12)
@@ -86,7 +86,7 @@ def test_the_warning_signal_saves_the_latest_point_and_the_run_goes_on(cli, monk
         signal.raise_signal(signal.SIGUSR1)
         saved.append(Path("job/checkpoint.safetensors").read_bytes())
 
-    after(monkeypatch, Checkpoints, "snapshot", 2, warn)
+    after(monkeypatch, CheckpointWriter, "snapshot", 2, warn)
     after(monkeypatch, reading, "read", 1, lambda: signal.raise_signal(signal.SIGUSR1))
     assert cli(*JOB, "run_dir=job")[0] == 0 and saved[0] != saved[1]
     signal.raise_signal(signal.SIGUSR1)  # a run that has ended is not killed by it

@@ -63,7 +63,7 @@ def eight_cores(monkeypatch):
     ],
 )
 def test_the_number_of_threads_changes_no_digit(method, n_features, seen, monkeypatch):
-    monkeypatch.setattr(threads, "LEAST_WORK", 0)
+    monkeypatch.setattr(threads, "MIN_PARALLEL_WORK", 0)
     data = ts.simulate(n_groups=30, group_size=100, n_features=n_features).data
     one, three = (ts.fit(SMALL, data, method.replace(block_rows=700), threads=n) for n in (1, 3))
     assert len(seen) > 2 and {inner for _, inner in seen} == {1}
@@ -123,8 +123,8 @@ def test_results_keep_their_order_and_an_error_arrives():
         return 1 / (item - 9)
 
     got = []
-    with workers.working(4), pytest.raises(ZeroDivisionError):
-        for result in workers.in_order(task, range(20)):
+    with workers.worker_pool(4), pytest.raises(ZeroDivisionError):
+        for result in workers.ordered_map(task, range(20)):
             got.append(result)
     assert got == [1 / (item - 9) for item in range(9)]
 
@@ -219,7 +219,7 @@ def test_a_fresh_command_limits_polars_and_goes_on_collecting_garbage(tmp_path, 
 def test_items_made_ahead_all_arrive_as_the_free_cores_change(counts, monkeypatch):
     turns = itertools.cycle(counts)
     monkeypatch.setattr(workers.Workers, "count", lambda _: next(turns))
-    with workers.working(2):
+    with workers.worker_pool(2):
         made = list(workers.prefetch((i, threading.get_ident()) for i in range(9)))
     assert [i for i, _ in made] == list(range(9))
     assert (len({thread for _, thread in made}) > 1) == (2 in counts)

@@ -11,7 +11,7 @@ from conftest import ROOT
 from helpers import QUICK
 
 import torchsan as ts
-from torchsan.common.workers import working
+from torchsan.common.workers import worker_pool
 from torchsan.data.holding import rows, store
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading import decoding, sorting, source
@@ -131,7 +131,7 @@ def test_sorting_in_bands_is_a_stable_sort(stored, threads, tmp_path, monkeypatc
     table = table.with_columns(b=pl.col("a") / 7, e=pl.col("a") * 2, k=pl.col("a") + 1)
     table.write_parquet(tmp_path / "rows.parquet")
     options = {"extras": "e", "keep": "k", "min_group_size": 2}
-    with working(threads):
+    with worker_pool(threads):
         store = tmp_path / "s" if stored else None
         data = ts.read_table(tmp_path / "rows.parquet", "g", ["a", "b"], store=store, **options)
     left = table.filter(pl.len().over("g") >= 2)

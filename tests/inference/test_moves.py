@@ -40,12 +40,12 @@ def stuck_at(model, groups):
     state = State.initial(bound, rho, members.T @ xi, xi.T @ features.T)
     searcher = search.Search(Job.of(model, blocks), blocks, "test", patience=3)
     state, _ = cavi.converge(cavi.step(state, blocks), blocks, 1e-7, 900)
-    return searcher.settle(state), searcher
+    return searcher.converge(state), searcher
 
 
 def gain(searcher, state, name, move=None):
     moves = [MOVES[name]._replace(propose=move) if move else MOVES[name]]
-    after = searcher.round(state, moves, np.random.default_rng(0))
+    after = searcher.try_moves(state, moves, np.random.default_rng(0))
     return after.elbo - state.elbo, (after.n_clusters, after.n_atoms)
 
 
@@ -100,8 +100,8 @@ def test_the_nested_dps_clusters_merge_and_split_with_their_atoms(move, expected
     blocks, model = searcher.blocks, ts.NDP()
     searcher = search.Search(Job.of(model, blocks), blocks, "test", patience=3)
     own = from_surrogate(shared, bind(model, blocks.data)[0], blocks)
-    stuck = searcher.settle(cavi.converge(own, blocks, 1e-7, 900)[0])
-    after = searcher.round(stuck, [move], np.random.default_rng(0))
+    stuck = searcher.converge(cavi.converge(own, blocks, 1e-7, 900)[0])
+    after = searcher.try_moves(stuck, [move], np.random.default_rng(0))
     assert stuck.n_clusters == shared.n_clusters and after.elbo > stuck.elbo + 0.5
     assert (after.n_clusters, after.n_atoms) == expected
 
@@ -110,7 +110,7 @@ def test_a_new_atom_must_gain_more_than_chance_would():
     def atoms_after(outlier, **settings):
         stuck, searcher = stuck_at(ts.FiSAN(), [(0, (0, 0, 300), (0, outlier, 1))])
         searcher = replace(searcher, settings=SearchSettings(**settings))
-        return searcher.round(stuck, [MOVES["new_atoms"]], np.random.default_rng(0)).n_atoms
+        return searcher.try_moves(stuck, [MOVES["new_atoms"]], np.random.default_rng(0)).n_atoms
 
     assert atoms_after(5.8, birth_margin=0) == 2
     assert atoms_after(5.8) == 1 and atoms_after(8) == 2
@@ -136,7 +136,7 @@ def test_at_a_limit_a_merge_makes_room_for_a_move(name, groups, limit):
     stuck, searcher = stuck_at(ts.FiSAN(**limit), groups)
     assert not list(MOVES[name].propose(stuck, context_of(searcher)))
     for seed in range(20):  # the merge is one of the three cheapest, at random
-        freed = searcher.round(stuck, [MOVES[name]], np.random.default_rng(seed))
+        freed = searcher.try_moves(stuck, [MOVES[name]], np.random.default_rng(seed))
         if freed.elbo > stuck.elbo + 50:
             break
     assert freed.elbo > stuck.elbo + 50
@@ -151,7 +151,7 @@ def test_at_the_limit_an_exchange_moves_several_atoms_to_where_they_are_needed(s
     stuck, searcher = stuck_at(ts.FiSAN(max_obs_clusters=7), (twice + shared) * 3)
     searcher = replace(searcher, patience=1)
     assert gain(searcher, stuck, "split_atoms")[0] == 0
-    after = searcher.round(stuck, [MOVES["exchange_atoms"]], np.random.default_rng(seed))
+    after = searcher.try_moves(stuck, [MOVES["exchange_atoms"]], np.random.default_rng(seed))
     means = after.bound.family.point_estimate(after.statistics)["mean"][:, 0]
     assert sorted(means.round().tolist()) == [0, 10, 20, 40, 50, 70, 80]
 

@@ -19,7 +19,7 @@ from torchsan.backends.torch import matrices
 from torchsan.cli import checkup
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.packing import pack_state
-from torchsan.inference.job import Checkpoints
+from torchsan.inference.job import CheckpointWriter
 from torchsan.inference.runtime import devices
 from torchsan.inference.runtime.devices import Placement
 
@@ -256,10 +256,10 @@ def test_one_that_cannot_go_on_says_so_and_keeps_its_checkpoint(cli, monkeypatch
         written(self, snapshot)
         ledger.capacity = 0
 
-    written = Checkpoints.snapshot
+    written = CheckpointWriter.snapshot
     quick = "inference.effort=0.1", "output.report=false"
     with pretending() as ledger, monkeypatch.context() as patch:
-        patch.setattr(Checkpoints, "snapshot", crowd_out)
+        patch.setattr(CheckpointWriter, "snapshot", crowd_out)
         status, said = cli("train", *quick, "device=cuda", "run_dir=a")
     assert status == 1 and "GPU ran out of memory" in said and "Traceback" not in said
     assert (

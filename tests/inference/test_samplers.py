@@ -12,7 +12,7 @@ from safetensors.numpy import load_file
 from scipy.special import gammaln
 
 import torchsan as ts
-from torchsan.common.draws import seeded, walk_on_log_scale
+from torchsan.common.draws import metropolis_log_step, seeded
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.job import Job
 from torchsan.inference.methods.dispatch import make_sampler
@@ -252,7 +252,7 @@ def test_drawn_labels_and_their_sums_agree_across_blocks(block_rows):
 def test_a_tally_counts_the_entries_that_moved():
     start = torch.ones(2000, dtype=torch.float64)
     with seeded(0):
-        walked, counted = walk_on_log_scale(start, lambda x: -20 * x.log() ** 2)
+        walked, counted = metropolis_log_step(start, lambda x: -20 * x.log() ** 2)
     assert counted.tolist() == [int((walked != start).sum()), 2000] and 500 < counted[0] < 1500
 
 

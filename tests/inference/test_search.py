@@ -189,7 +189,7 @@ def test_below_the_limit_cavi_converges_however_costly_its_sweeps():
     """Or else a needless split could take the credit for what CAVI had still to gain."""
     settings = SearchSettings(cost_of_work=1, max_cost=0.01, trial_cycles=200)
     state, searcher = unconverged_search(settings)
-    state = searcher.settle(state)
+    state = searcher.converge(state)
     gain = next(cavi.accelerate(state, searcher.blocks)).elbo - state.elbo
     assert gain < searcher.min_gain < searcher.cost(state, 1)
 
@@ -201,7 +201,7 @@ def test_a_guess_that_gains_less_than_it_costs_is_kept_but_counts_as_a_failure(m
     tried = []
     guess = Proposal(-1.0, lambda state: tried.append(1) or state)
     move = Move("nothing", lambda *_: iter([guess] * 4))
-    assert searcher.round(state, [move], np.random.default_rng(0)).elbo > state.elbo
+    assert searcher.try_moves(state, [move], np.random.default_rng(0)).elbo > state.elbo
     assert len(tried) == (searcher.patience if costly else 4)
 
 

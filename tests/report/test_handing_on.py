@@ -152,7 +152,9 @@ def test_no_path_is_handed_on(cli, tmp_path):
 
 def test_a_sweeps_jobs_are_not_named_for_paths(monkeypatch):
     monkeypatch.setattr(sweeps, "in_sweep", lambda: True)
-    monkeypatch.setattr(sweeps, "own_overrides", lambda: "data.path='/home/my secret/a.csv' seed=1")
+    monkeypatch.setattr(
+        sweeps, "swept_overrides", lambda: "data.path='/home/my secret/a.csv' seed=1"
+    )
     assert sweeps.log_folder(Path("job")) == Path("job/data.path=a.csv_,seed=1")
 
 

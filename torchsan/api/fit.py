@@ -18,7 +18,7 @@ from torchsan.common.errors import FitWarning, InputError
 from torchsan.common.files import user_path
 from torchsan.common.torch_state import methods_on_host, on_host
 from torchsan.data.conform import conform
-from torchsan.data.holding.spec import OpenRecipe
+from torchsan.data.holding.spec import ExtensibleRecipe
 from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import Method
 from torchsan.io import loading, saving
@@ -289,7 +289,7 @@ class Fit(Labels):
         ['row', 'group', 'below_typical', 'feature', 'value']
         """
         if level_of(of) == "obs":
-            return similarity.odd_rows(self._result)
+            return similarity.outlying_rows(self._result)
         return self._result.with_numbers(similarity.odd_groups(self._result))
 
     def associations(
@@ -533,7 +533,7 @@ class Fit(Labels):
         5
         """
         earlier = self._result
-        recipe = earlier.recipe and OpenRecipe(**dict(earlier.recipe))
+        recipe = earlier.recipe and ExtensibleRecipe(**dict(earlier.recipe))
         data = conform(new, self.feature_names, recipe, **options)
         task = pipeline.Task(
             self.model, data, self.method, earlier.run.seed, device, earlier, forget=forget

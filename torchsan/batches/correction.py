@@ -19,9 +19,9 @@ from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import coded
 from torchsan.common.floors import TINY
 from torchsan.common.kmeans import squared_distances
-from torchsan.common.text import printable, some
+from torchsan.common.text import first_few, printable
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.rows import Coded
+from torchsan.data.holding.rows import LabelCodes
 from torchsan.formats import components as stored
 from torchsan.inference.engine.starts import filled
 from torchsan.metaclusters.checks import OutlierBounds, membership
@@ -166,7 +166,7 @@ class Correction:
         codes = data.allocate(np.int32)
         for chunk in data.chunks():
             codes[chunk] = numbers[batches.codes[chunk]]
-        batches = Coded(self.column, names, codes)
+        batches = LabelCodes(self.column, names, codes)
         grown = replace(
             self,
             names=np.array(names),
@@ -266,14 +266,14 @@ class Correction:
             values["template"] = Template(components, float(arrays[stored.OFFSET_VARIANCE]))
         return cls(**values)
 
-    def _assumed_batches(self, data: GroupedData, known_groups: np.ndarray) -> Coded:
+    def _assumed_batches(self, data: GroupedData, known_groups: np.ndarray) -> LabelCodes:
         fitted = np.where(known_groups >= 0, self.of_group[known_groups], SPANNING)
         labels = np.where(fitted >= 0, self.names[fitted], data.group_names.to_numpy().astype(str))
         names, of_group = np.unique(labels, return_inverse=True)
         codes = data.allocate(np.int32)
         for chunk in data.chunks():
             codes[chunk] = of_group[data.chunk_groups(chunk)]
-        return Coded(self.column, names.tolist(), codes)
+        return LabelCodes(self.column, names.tolist(), codes)
 
     def _rows(
         self, data: GroupedData, index: np.ndarray, sets: np.ndarray | None = None
@@ -323,7 +323,7 @@ class Correction:
         assert self.template is not None
         if not len(groups):
             return np.zeros((0, self.axes.shape[1])), np.zeros((0, len(self.template.pieces.sizes)))
-        index = data.some_rows_of(groups, LEARNING_ROWS // len(groups))
+        index = data.spaced_rows_of(groups, LEARNING_ROWS // len(groups))
         return self.template.register(self._rows(data, index, data.groups_of(index)))
 
     def _with_offsets(self, batches: np.ndarray, shifts: np.ndarray, removed: np.ndarray) -> Self:
@@ -362,7 +362,7 @@ def _batches(count: int) -> str:
 
 
 def _listed(names: np.ndarray) -> str:
-    return some([repr(printable(name, 30)) for name in names], 5)
+    return first_few([repr(printable(name, 30)) for name in names], 5)
 
 
 def _rows_a_batch(n_batches: int) -> int:

@@ -5,7 +5,7 @@ import shlex
 from torchsan.cli.config import Config, ReadsData, importing
 from torchsan.common.errors import InputError
 from torchsan.common.text import printable
-from torchsan.common.workers import working
+from torchsan.common.workers import worker_pool
 
 
 def run(config: Config) -> None:
@@ -21,7 +21,7 @@ def run(config: Config) -> None:
     with importing(options.threads):
         from torchsan.cli.reading import read_as_typed
 
-    with working(options.threads):
+    with worker_pool(options.threads):
         _, data = read_as_typed(ReadsData, config, always_store=True)
     print(f"Prepared {data.n_rows:,} rows in {data.n_groups:,} groups.")
     print(*map(printable, [*data.notes, *unused]), sep="\n")

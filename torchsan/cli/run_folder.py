@@ -51,7 +51,7 @@ FOLDER_KEYS = ("resume", "run_dir")
 
 def sweep_folder(run_dir: str | None, now: str) -> str:
     """The folder of a --multirun, which holds one numbered run folder for each job."""
-    if launch.follows():
+    if launch.is_follower():
         # Rank 0 writes the results, but Hydra needs a folder on the other ranks too.
         scratch = tempfile.mkdtemp()
         atexit.register(shutil.rmtree, scratch, ignore_errors=True)

@@ -65,7 +65,7 @@ def note_swept_keys(arguments: list[str]) -> str:
     return f"++hydra.job.env_set.{SWEPT}='{' '.join(keys)}'"
 
 
-def own_overrides() -> str:
+def swept_overrides() -> str:
     """This job's values of the keys that the sweep varies."""
     current: Any = HydraConfig.get()
     swept = {*current.job.env_set.get(SWEPT, "").split()}
@@ -75,15 +75,15 @@ def own_overrides() -> str:
 
 
 def announce_job() -> None:
-    if in_sweep() and not launch.follows():
-        print(f"\nJob {HydraConfig.get().job.num}: {printable(own_overrides())}")
+    if in_sweep() and not launch.is_follower():
+        print(f"\nJob {HydraConfig.get().job.num}: {printable(swept_overrides())}")
 
 
 def log_folder(folder: Path) -> Path:
     """TensorBoard names a run after its folder, so a job logs in one named for its overrides."""
     if not in_sweep():
         return folder
-    without_folders = re.sub(r"=[^=]*/", "=", own_overrides())  # the log may be handed on
+    without_folders = re.sub(r"=[^=]*/", "=", swept_overrides())  # the log may be handed on
     name = re.sub(r"[^\w=.,+-]+", "_", without_folders.replace(" ", ","))
     return folder / name[:60]
 
@@ -116,7 +116,7 @@ def entry_of(result: "FitResult", scores: dict[str, float], folder: Path, proble
     elbo_per_row = -math.inf if fit.elbo is None else fit.elbo / summary["n_rows"]
     score = scores.get(HELD_OUT, elbo_per_row)
     job = int(HydraConfig.get().job.num)
-    return Entry(str(folder), job, own_overrides(), problem, result.run.seed, figures, score)
+    return Entry(str(folder), job, swept_overrides(), problem, result.run.seed, figures, score)
 
 
 def record(outcome: Entry | Failure | None, outcomes: Path) -> None:
@@ -146,7 +146,7 @@ def conclude(outcomes: Path) -> None:
         path = write_table(table, Path(entries[0].folder).parent / "leaderboard.csv")
         terminal.describe_leaderboard(table, path)
     # Only rank 0 fails: torchrun would stop all ranks, and rank 0 may still be writing results.
-    if failures and not launch.follows():
+    if failures and not launch.is_follower():
         listed = "\n".join(f"  {failure.message}" for failure in failures)
         status = max(failure.status for failure in failures)
         Failure(f"{len(failures)} of {len(jobs)} jobs failed:\n{listed}", status).exit()

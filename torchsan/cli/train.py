@@ -13,7 +13,7 @@ from torchsan.cli.config import Config, Training, allow_user_modules, importing
 from torchsan.cli.inheritance import inherit
 from torchsan.cli.run_folder import CHECKPOINT
 from torchsan.common.files import atomic, recover, user_path
-from torchsan.data.holding.spec import PACKAGE_PREFIX, OpenRecipe
+from torchsan.data.holding.spec import PACKAGE_PREFIX, ExtensibleRecipe
 from torchsan.formats.config import with_public_names
 from torchsan.formats.fit import MANIFEST, RUN_SUBFOLDER
 from torchsan.metaclusters.settings import Design, Metaclusters
@@ -210,7 +210,7 @@ def _read(
     """Rank 0 reads first, so that a store is built once and the others find it."""
     from torchsan.cli.reading import read_as_typed
 
-    like = OpenRecipe(**dict(earlier.recipe)) if earlier and earlier.recipe else None
+    like = ExtensibleRecipe(**dict(earlier.recipe)) if earlier and earlier.recipe else None
     read = cache(lambda: read_as_typed(Training, config, like))
     processes.on_rank_zero(lambda: bool(read()))  # the result is sent to every rank
     return read()

@@ -14,9 +14,9 @@ import pyarrow.parquet
 
 from torchsan.cli.config import Output
 from torchsan.cli.run_folder import HELD_OUT, HELD_OUT_ERROR, NAMES
-from torchsan.common.errors import need
+from torchsan.common.errors import require_module
 from torchsan.common.files import atomic
-from torchsan.common.text import DEFUSED, FORMULA_START
+from torchsan.common.text import ESCAPED_FORMULA, FORMULA_START
 from torchsan.common.workers import prefetch
 from torchsan.formats.fit import RUN_SUBFOLDER
 from torchsan.report.screen import warn_on_failure
@@ -78,8 +78,8 @@ def escape_formulas(table: pl.DataFrame) -> pl.DataFrame:
 
 def unescape_formulas(table: pl.LazyFrame) -> pl.LazyFrame:
     """A table from one of our CSV files, with its text as it was before `escape_formulas`."""
-    table = table.with_columns(pl.col(pl.String).str.replace(DEFUSED, "$1"))
-    return table.rename(lambda name: re.sub(DEFUSED, r"\1", name))
+    table = table.with_columns(pl.col(pl.String).str.replace(ESCAPED_FORMULA, "$1"))
+    return table.rename(lambda name: re.sub(ESCAPED_FORMULA, r"\1", name))
 
 
 def write_json(values: dict[str, Any], path: Path) -> None:
@@ -95,7 +95,7 @@ class RunWriter:
         from torchsan.report.tensorboard import TensorBoard
 
         if output.row_map:  # now, and not after the fit
-            need("sklearn.manifold", "output.row_map")
+            require_module("sklearn.manifold", "output.row_map")
         self.folder = folder
         self.output = output
         self.failed_outputs: list[str] = []

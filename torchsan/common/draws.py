@@ -59,7 +59,7 @@ def draw_bartlett(dof: Tensor, d: int, normals: Tensor | None = None) -> Tensor:
     return diagonal + (torch.randn_like(diagonal) if normals is None else normals).tril(-1)
 
 
-def walk_on_log_scale(
+def metropolis_log_step(
     value: Tensor, log_density: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
     """A Metropolis step on each positive entry, and its `tally`.

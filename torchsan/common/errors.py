@@ -43,14 +43,14 @@ class FitWarning(UserWarning):
     """
 
 
-class Coded(str):
+class CodedWarning(str):
     """A warning's text, with a `code` that stays the same when the words change."""
 
     code: str
 
 
-def coded(code: str, text: str) -> Coded:
-    warning = Coded(text)
+def coded(code: str, text: str) -> CodedWarning:
+    warning = CodedWarning(text)
     warning.code = code
     return warning
 
@@ -85,7 +85,7 @@ def suggest(name: str, known: Iterable[str], most: int = 12, otherwise: str = ""
     return otherwise or f"Choose from {listed}{', ...' if len(by_folded) > most else '.'}"
 
 
-def need(module: str, purpose: str) -> ModuleType:
+def require_module(module: str, purpose: str) -> ModuleType:
     """The module, or an error with the command that installs it."""
     try:
         return importlib.import_module(module)

@@ -8,7 +8,7 @@ CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 # Leading apostrophes are matched too, so that escaping never makes two different texts equal.
 FORMULA_START = r"^'*\s*[=+\-@]"
-DEFUSED = f"^'({FORMULA_START[1:]})"  # the same, as our CSV files hold it
+ESCAPED_FORMULA = f"^'({FORMULA_START[1:]})"  # the same, as our CSV files hold it
 
 
 def printable(text: str, most: int | None = None) -> str:
@@ -37,7 +37,7 @@ def markdown(text: str) -> str:
     return re.sub(r"[^\w\s,;()=%/'?]|_", lambda match: f"&#{ord(match[0])};", printable(text))
 
 
-def some(names: Sequence[str], most: int, total: int | None = None) -> str:
+def first_few(names: Sequence[str], most: int, total: int | None = None) -> str:
     """The first few names, and how many of `total` (by default, all of them) are not shown."""
     hidden = (len(names) if total is None else total) - min(most, len(names))
     shown = ", ".join(names[:most])

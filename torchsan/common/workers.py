@@ -93,8 +93,8 @@ _current: ContextVar[Workers | None] = ContextVar("workers", default=None)
 
 
 @contextmanager
-def working(threads: int | None = None, limit: int | None = None) -> Iterator[Workers]:
-    """Let `in_order` use threads. If calls are nested, the outermost one's settings apply."""
+def worker_pool(threads: int | None = None, limit: int | None = None) -> Iterator[Workers]:
+    """Let `ordered_map` use threads. If calls are nested, the outermost one's settings apply."""
     if threads is not None and (not isinstance(threads, Integral) or int(threads) < 1):
         raise InputError(
             f"threads={threads!r} cannot be used: give a whole number from 1, or none."
@@ -131,7 +131,7 @@ def prefetch(items: Iterator[ItemT]) -> Iterator[ItemT]:
             item = next(items, None)
 
 
-def in_order(task: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Iterator[ResultT]:
+def ordered_map(task: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Iterator[ResultT]:
     """`map`, with as many items under way as there are threads to spare."""
     workers = _current.get()
     remaining = iter(items)

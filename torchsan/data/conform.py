@@ -21,7 +21,7 @@ def conform(
             raise InputError("This fit was made from arrays. Give GroupedData(values, groups).")
         new = read_like(recipe, new, **options)
     if new.recipe and recipe:
-        new = new.replace(cautions=_reading_warnings(new.recipe, recipe))
+        new = new.replace(reading_warnings=_reading_warnings(new.recipe, recipe))
     if new.recipe and new.recipe.projection:
         same_projection = recipe and recipe.projection == new.recipe.projection
         if not (recipe and same_projection and recipe.transforms == new.recipe.transforms):

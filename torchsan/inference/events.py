@@ -103,11 +103,11 @@ class Reporter:
     whole: Blocks
     progress_estimate: ProgressEstimate = field(default_factory=ProgressEstimate)
 
-    def tell(self, event: Progress) -> None:
+    def report(self, event: Progress) -> None:
         for monitor in self.monitors:
             monitor.progress(event)
 
-    def tell_state(
+    def report_state(
         self,
         phase: str,
         state: State,
@@ -122,7 +122,7 @@ class Reporter:
             scalars["elbo"] = state.elbo
             scalars |= {f"elbo_parts/{name}": part for name, part in state.elbo_parts.items()}
         done = self.progress_estimate.read()
-        self.tell(Progress(phase, scalars, state.factors, start, move, done))
+        self.report(Progress(phase, scalars, state.factors, start, move, done))
 
 
 def factor_scalars(q: Factors) -> dict[str, float]:

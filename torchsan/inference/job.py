@@ -127,7 +127,7 @@ class Resumer:
 
 
 @dataclass
-class Latest(Monitor):
+class LatestSnapshot(Monitor):
     """Remembers the last point that was offered."""
 
     point: Snapshot | None
@@ -136,7 +136,7 @@ class Latest(Monitor):
         self.point = snapshot
 
 
-class Checkpoints(Monitor):
+class CheckpointWriter(Monitor):
     """Writes the first snapshot, then one at most every `seconds`, and the latest on leaving."""
 
     def __init__(self, path: Path, problem: dict[str, Any], seconds: float) -> None:

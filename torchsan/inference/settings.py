@@ -14,7 +14,7 @@ class Method(Settings):
 
     section: ClassVar[str] = "inference"
     name: ClassVar[str]
-    cure: ClassVar[str] = ""  # what to tell the user if a fit has not converged
+    convergence_hint: ClassVar[str] = ""  # what to tell the user if a fit has not converged
 
     precision: Literal["auto", "float64", "float32"] = "auto"
     block_rows: Count | None = None
@@ -61,7 +61,7 @@ class CAVI(Method):
     """
 
     name: ClassVar[str] = "cavi"
-    cure: ClassVar[str] = "Raise inference.max_iterations."
+    convergence_hint: ClassVar[str] = "Raise inference.max_iterations."
 
     effort: Effort = 1.0
     moves: bool = True
@@ -111,7 +111,7 @@ class SVI(Method):
     """
 
     name: ClassVar[str] = "svi"
-    cure: ClassVar[str] = "Raise inference.max_steps or inference.batch_rows."
+    convergence_hint: ClassVar[str] = "Raise inference.max_steps or inference.batch_rows."
 
     effort: Effort = 1.0
     batch_rows: Count = 65536
@@ -159,7 +159,7 @@ class Pyro(Method):
     """
 
     name: ClassVar[str] = "pyro"
-    cure: ClassVar[str] = "Raise inference.steps, or lower inference.learning_rate."
+    convergence_hint: ClassVar[str] = "Raise inference.steps, or lower inference.learning_rate."
 
     effort: Effort = 1.0
     program: Annotated[str | None, BeforeValidator(_dotted_name)] = None
@@ -215,7 +215,7 @@ class Gibbs(Method):
     """
 
     name: ClassVar[str] = "gibbs"
-    cure: ClassVar[str] = (
+    convergence_hint: ClassVar[str] = (
         "Raise inference.burn_in and inference.draws. If the chains stay apart, each is in a mode "
         "of its own, and the probabilities only reflect how many chains are in each mode."
     )

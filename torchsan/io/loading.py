@@ -13,7 +13,7 @@ from torchsan.batches.correction import Correction
 from torchsan.common.errors import InputError, coded
 from torchsan.common.files import user_path
 from torchsan.data.holding.spec import Recipe
-from torchsan.data.holding.store import scan_held
+from torchsan.data.holding.store import scan_open_file
 from torchsan.formats import VERSION
 from torchsan.formats import fit as layout
 from torchsan.formats.fit import MANIFEST, RUN_SUBFOLDER
@@ -35,7 +35,7 @@ from torchsan.metaclusters.sample import RowSample
 from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import Model
 from torchsan.results.counting import cross_table
-from torchsan.results.cutting import kind_builder, metacluster_builder
+from torchsan.results.cutting import make_kind_builder, make_metacluster_builder
 from torchsan.results.groups import GroupResults
 from torchsan.results.quantiles import Described, Quantiles
 from torchsan.results.result import ClassTables, FitResult, Partition, Preprocessing, Run
@@ -110,10 +110,10 @@ def _read(saved: _Saved) -> FitResult:
     cuts = _read_cuts(saved)
     builder = None
     if isinstance(rows, RowResults):
-        kinds = kind_builder(run.model, preprocessing, posterior, groups, rows.sample)
+        kinds = make_kind_builder(run.model, preprocessing, posterior, groups, rows.sample)
         if cuts is not None and not cuts.groups.by_pieces:
             kinds = replace(kinds, given_blur=cuts.groups.blur)
-        builder = metacluster_builder(kinds, consensus, groups, rows)
+        builder = make_metacluster_builder(kinds, consensus, groups, rows)
         if cuts is None:
             with threaded():
                 cuts = builder.cut(Metaclusters())
@@ -177,7 +177,7 @@ def _read_rows(saved: _Saved) -> RowResults:
         fingerprint=fingerprint,
         group_moments=GroupMoments(**moments) if moments else None,
         described=Described(**described) if described else None,
-        kept=scan_held(saved.folder / layout.KEPT) if saved.has(layout.KEPT) else None,
+        kept=scan_open_file(saved.folder / layout.KEPT) if saved.has(layout.KEPT) else None,
     )
 
 

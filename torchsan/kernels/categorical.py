@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torchsan.backends.interface import Term, Terms, times_one
 from torchsan.common.draws import draw_log_gamma
 from torchsan.common.floors import LOG_SMALL
-from torchsan.common.text import some
+from torchsan.common.text import first_few
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import distinct_values, refuse_identifier
 from torchsan.data.holding.rows import Rows
@@ -127,7 +127,7 @@ class CategoricalFamily(Family):
 
     def notes(self, names: Sequence[str]) -> list[str]:
         listed = [f"{name!r} ({size})" for name, size in zip(names, self._lengths, strict=True)]
-        return [f"Taken as categories, with their numbers of levels: {some(listed, 12)}."]
+        return [f"Taken as categories, with their numbers of levels: {first_few(listed, 12)}."]
 
     def posterior(self, statistics: Tensor) -> Parameters:
         return {"concentration": self._update(statistics)}

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsan.backends.interface import Terms
-from torchsan.common.text import some
+from torchsan.common.text import first_few
 from torchsan.data.holding.rows import Rows
 from torchsan.kernels.family import Family, Parameters, Predictor, Put, tensor
 from torchsan.kernels.gaps import ProductGaps
@@ -176,7 +176,7 @@ class MixedFamily(Family):
         for kind, family, columns in self.parts:
             part_names = [names[i] for i in columns]
             if kind != "categorical":  # that family's own note lists its features
-                notes.append(f"Taken as {kind}: {some(list(map(repr, part_names)), 12)}.")
+                notes.append(f"Taken as {kind}: {first_few(list(map(repr, part_names)), 12)}.")
             notes += [x.replace("kernel.", f"kernel.{kind}.") for x in family.notes(part_names)]
         return [*notes, "To choose for a column, use kernel=mixed 'kernel.columns={name:type}'."]
 

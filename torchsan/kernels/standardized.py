@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.common.text import rounded, some
+from torchsan.common.text import first_few, rounded
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import Rows
 from torchsan.kernels.family import Family, Parameters, per_feature, tensor
@@ -96,7 +96,7 @@ class Stepped(Standardized):
             return []
         return [
             "The fit allows for rounding, as these features seem to be recorded in steps: "
-            f"{some(stepped[:8], 8, len(stepped))}. Set the steps with kernel.step, or turn this "
+            f"{first_few(stepped[:8], 8, len(stepped))}. Set the steps with kernel.step, or turn this "
             "off with kernel.step=0."
         ]
 

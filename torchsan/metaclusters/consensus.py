@@ -11,11 +11,12 @@ from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.kmeans import kmeans, kmeans_labels, nearest
 from torchsan.formats import components as stored
 from torchsan.inference.posterior.base import Posterior
-from torchsan.inference.runtime.threads import spread
+from torchsan.inference.runtime.threads import parallel_map
 from torchsan.metaclusters import populations, stability
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.dips import join_unless_dipped
-from torchsan.metaclusters.geometry import Geometry, Sample, whitened
+from torchsan.metaclusters.geometry import Geometry, whitened
+from torchsan.metaclusters.sample import RowSample
 from torchsan.metaclusters.smooth import (
     ROWS_A_COMPONENT,
     GaussianComponents,
@@ -93,11 +94,11 @@ class Run(NamedTuple):
 
 
 def find_consensus(
-    posterior: Posterior, sample: Sample, most_atoms: int, run_length: float, may_step: bool
+    posterior: Posterior, sample: RowSample, max_atoms: int, run_length: float, may_step: bool
 ) -> Consensus:
     """From a sample without strays. `run_length` consecutive rows count as one independent row."""
     rng = np.random.default_rng(SUMMARY_SEED)
-    n_components = max(COMPONENTS, round(COMPONENTS_AN_ATOM * most_atoms))
+    n_components = max(COMPONENTS, round(COMPONENTS_AN_ATOM * max_atoms))
     space, everyone = as_points(posterior, sample, rng)
     neighbourhoods = kmeans_labels(everyone.values, 2 * n_components, rng)
     odds = np.bincount(neighbourhoods)[neighbourhoods] ** -RARITY
@@ -116,7 +117,7 @@ def find_consensus(
         tree = populations.build_tree(_geometry(components, independent_rows), counts, shifted=True)
         return Run(labels, populations.automatic(tree).labels[labels], tree)
 
-    runs = list(spread(run, rng.spawn(RUNS)))
+    runs = list(parallel_map(run, rng.spawn(RUNS)))
     agreed = join_unless_dipped(voters, _agreed(runs, voters.weights))
     stepped = _in_steps(voters, agreed, rng) if may_step else agreed
     components, component_populations, counts = _refit_within(voters, runs[0].components, stepped)
@@ -136,7 +137,11 @@ def find_consensus(
 
 
 def consensus_within(
-    posterior: Posterior, sample: Sample, weights: np.ndarray, labels: np.ndarray, start: np.ndarray
+    posterior: Posterior,
+    sample: RowSample,
+    weights: np.ndarray,
+    labels: np.ndarray,
+    start: np.ndarray,
 ) -> Consensus:
     """Components for populations that are given, by `labels` on a sample with these weights (m,).
 
@@ -244,5 +249,5 @@ def _refit_within(
     fitted, places, counts = fit_components(
         points, numbers[components, labels], FINAL_STEPS, allowed
     )
-    largest = np.argsort(-counts.sum(1))[: populations.MOST_OWNERS]
+    largest = np.argsort(-counts.sum(1))[: populations.MOST_WEIGHTED_GROUPS]
     return fitted, component_populations[places], counts[largest]

@@ -116,7 +116,7 @@ class Diagnosis:
 
         Shifts are then hidden from the test, since each group picks the atom that suits it.
         """
-        geometry = self.geometry.take(~self.wild_atoms)
+        geometry = self.geometry.take(~self.outlier_atoms)
         if len(geometry.sizes) < 4 or not self.numeric:
             return False
         tree = populations.build_tree(geometry, geometry.sizes[None], shifted=True)
@@ -144,7 +144,7 @@ class Diagnosis:
     # The rows
 
     @cached_property
-    def wild_atoms(self) -> np.ndarray:
+    def outlier_atoms(self) -> np.ndarray:
         """(L,): whether an atom holds mostly strays, or too few rows to be a population."""
         sizes = self.geometry.sizes
         if self.fixed_classes:
@@ -155,7 +155,7 @@ class Diagnosis:
         return ((votes > 0) | tiny | singleton) & (sizes < sizes.max())
 
     @cached_property
-    def owner_counts(self) -> np.ndarray:
+    def cluster_counts(self) -> np.ndarray:
         """The counts (V, L) by group cluster if those can be trusted, and otherwise by group."""
         if self.clusters is None or self.shifted:
             return self.counts
@@ -166,12 +166,12 @@ class Diagnosis:
     @cached_property
     def atom_tree(self) -> list[populations.Level]:
         """The cuts of the atoms into 1, 2, ... sets. A wild atom goes with the nearest other."""
-        kept = ~self.wild_atoms
+        kept = ~self.outlier_atoms
         geometry = self.geometry.take(kept)
         # Categories have no skew or tails that would take several atoms to cover.
         are_classes = self.fixed_classes or (self.shared and not (self.shifted or self.numeric))
         given = np.arange(kept.sum()) if are_classes else None
-        tree = populations.build_tree(geometry, self.owner_counts[:, kept], self.shifted, given)
+        tree = populations.build_tree(geometry, self.cluster_counts[:, kept], self.shifted, given)
         nearest = np.square(self.geometry.means[:, None] - geometry.means).sum(2).argmin(1)
         nearest[kept] = np.arange(kept.sum())
         return [level._replace(labels=level.labels[nearest]) for level in tree]
@@ -200,7 +200,7 @@ class Diagnosis:
         sample = self.sample.take(chosen[np.isin(atoms, large)])
         points = as_points(self.posterior, sample, np.random.default_rng(SUMMARY_SEED))[1]
         labels = large.searchsorted(sample.obs_clusters)
-        modes = join_unless_dipped(points, labels, self.owner_counts[:, large])
+        modes = join_unless_dipped(points, labels, self.cluster_counts[:, large])
         return modes.max() + 1 >= MAJORITY * len(large)
 
     def _has_spike(self) -> bool:
@@ -210,7 +210,7 @@ class Diagnosis:
             if self.posterior.family.is_discrete(feature):
                 continue
             column = self.sample.values[:, feature]
-            seen = ~np.isnan(column) & ~self.wild_atoms[atoms]
+            seen = ~np.isnan(column) & ~self.outlier_atoms[atoms]
             if not 3 <= len(np.unique(column[seen])) <= seen.sum() / 2:
                 continue
             large = np.flatnonzero(np.bincount(atoms[seen]) >= 2 * FEWEST_FAR_ROWS)

@@ -14,7 +14,7 @@ FACTOR = 2
 STANDARD_ERRORS = 3
 # A gap is beyond doubt if it holds at most this share of the smaller side, which has this many.
 EMPTY_SHARE = 0.01
-FEWEST = 10
+FEWEST_BESIDE_A_GAP = 10
 
 
 class Members(NamedTuple):
@@ -63,7 +63,7 @@ class Evidence(NamedTuple):
         rest = before.points if inside.all() else now.points[~inside]
         thirds_now, thirds_before = _thirds(now, before, rest, now.points[inside])
         near, between, far = np.bincount(thirds_now, minlength=3)
-        has_gap = min(near, far) >= FEWEST and between <= EMPTY_SHARE * min(near, far)
+        has_gap = min(near, far) >= FEWEST_BESIDE_A_GAP and between <= EMPTY_SHARE * min(near, far)
         return (gap_suffices and bool(has_gap)) or _differ(now, before, thirds_now, thirds_before)
 
 

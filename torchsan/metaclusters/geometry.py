@@ -22,9 +22,6 @@ RIDGE = 1e-6  # of the typical variance, so that an atom on one point still has 
 PILED = 0.1  # an atom with this share of its rows on a floor or ceiling counts as censored
 
 
-Sample = RowSample
-
-
 class Geometry(NamedTuple):
     """The atoms as normals in r dimensions, where the typical atom's covariance is the identity."""
 

@@ -22,12 +22,12 @@ from torchsan.metaclusters.cuts import (
 )
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, Diagnosis
 from torchsan.metaclusters.geometry import overlap_of_levels
-from torchsan.metaclusters.settings import MOST
+from torchsan.metaclusters.settings import MOST_SETS
 
 GROUPS_OF_A_CONTINUUM = 20  # with fewer, a continuum looks like a few group clusters
 MOST_STEPS = 8  # along a continuum of groups
 LARGEST_STEP = 0.8  # as a share of the groups
-TREE_GROUPS = MOST
+TREE_GROUPS = MOST_SETS
 FROM_EACH_CLUSTER = 5  # keeps rare group clusters in the tree
 TWO_WAY_GROUPS = 400
 SHAPE_DIMENSIONS = 3

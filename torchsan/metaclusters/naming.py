@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from torchsan.common.text import printable
 from torchsan.metaclusters.evidence import Evidence
 
-MOST = 0.5  # a set goes into another if over this share of its members do
+MAJORITY = 0.5  # a set goes into another if over this share of its members do
 NEARLY_ALL = 0.8
 
 
@@ -74,13 +74,13 @@ class Naming(NamedTuple):
 
     def _name_for(self, overlap: np.ndarray, new: int) -> str:
         """The names of the old sets that a new set holds, or else of the one it is part of."""
-        is_inside = overlap[:, new] > MOST * overlap.sum(1)
-        is_around = overlap[:, new] > MOST * overlap[:, new].sum()
+        is_inside = overlap[:, new] > MAJORITY * overlap.sum(1)
+        is_around = overlap[:, new] > MAJORITY * overlap[:, new].sum()
         names = [self.names[old] for old in np.flatnonzero(is_inside | is_around)]
         return " + ".join(filter(None, names))
 
 
-def steadied(
+def match_labels(
     table: np.ndarray,
     firm: np.ndarray,
     novel: np.ndarray,
@@ -100,7 +100,7 @@ def steadied(
     unused = count(len(table))
     known = np.where(novel, 0, table)
     for fresh in np.flatnonzero(table.any(0) & (novel | firm)).tolist():
-        inside = np.flatnonzero(known[:, fresh] > MOST * known.sum(1)).tolist()
+        inside = np.flatnonzero(known[:, fresh] > MAJORITY * known.sum(1)).tolist()
         source = int(table[:, fresh].argmax())
         size = table[:, fresh].sum()
         if novel[fresh]:
@@ -110,7 +110,7 @@ def steadied(
             if len(merged) > 1:
                 target[merged] = source
                 redrawn[merged] = True
-        elif len(inside) > 1 or table[source, fresh] <= MOST * size:
+        elif len(inside) > 1 or table[source, fresh] <= MAJORITY * size:
             continue
         elif fresh == known[source].argmax() or fixed[source]:
             target[:, fresh] = source

@@ -123,7 +123,7 @@ class PopulationBuilder:
 
     def _pieces(self) -> tuple[Geometry, np.ndarray]:
         if self.consensus is None:
-            return self.diagnosis.geometry, self.diagnosis.owner_counts
+            return self.diagnosis.geometry, self.diagnosis.cluster_counts
         return self.consensus.geometry(), self.consensus.counts
 
     def _row_cut(self, level: Level, reason: str) -> RowCut:

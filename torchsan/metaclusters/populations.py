@@ -22,7 +22,7 @@ ENTROPY_SHARE = 0.05
 FAR_SDS = 2.5
 # In coarser cuts, joining two sets that never share a group costs only this share of the usual.
 ACROSS_GROUPS = 0.2
-MOST_OWNERS = 1000  # enough groups to show which sets occur together
+MOST_WEIGHTED_GROUPS = 1000  # enough groups to show which sets occur together
 # A population with this share of the rows may be a continuum, which is then given in steps: enough
 # to tell its ends apart, and few enough to read.
 NEARLY_ALL = 0.95

@@ -7,13 +7,13 @@ from pydantic import BeforeValidator
 from torchsan.common.settings import Names, Settings
 
 AUTO = "auto"
-MOST = 1000
+MOST_SETS = 1000
 
 
 def _auto_or_count(value: object) -> object:
     whole = hasattr(value, "__index__") and not isinstance(value, bool)
-    if value != AUTO and not (whole and 1 <= value <= MOST):  # type: ignore[operator]
-        raise ValueError(f"give auto, or a whole number from 1 to {MOST}")
+    if value != AUTO and not (whole and 1 <= value <= MOST_SETS):  # type: ignore[operator]
+        raise ValueError(f"give auto, or a whole number from 1 to {MOST_SETS}")
     return value
 
 

@@ -16,9 +16,10 @@ from torchsan.inference.engine.sweep import assign_rows
 from torchsan.inference.posterior.base import Posterior
 from torchsan.kernels.family import encode_around_gaps
 from torchsan.metaclusters.checks import membership
-from torchsan.metaclusters.geometry import Sample, typical_rows
+from torchsan.metaclusters.geometry import typical_rows
 from torchsan.metaclusters.kinds import Tree, place_groups
 from torchsan.metaclusters.populations import Level
+from torchsan.metaclusters.sample import RowSample
 
 REPEATS = 4
 MOST_REFITTED_ROWS = 4000
@@ -59,7 +60,7 @@ def overlaps(
     return result
 
 
-def of_atoms(posterior: Posterior, sample: Sample, tree: list[Level]) -> np.ndarray:
+def of_atoms(posterior: Posterior, sample: RowSample, tree: list[Level]) -> np.ndarray:
     """For `of_sets`. A repeat moves the atoms by EM on half of the rows, and labels all again."""
     rng = np.random.default_rng(SUMMARY_SEED)
     family = posterior.family

@@ -257,9 +257,9 @@ class NDP(NestedModel):
 
     @model_validator(mode="after")
     def _labels_fit_in_16_bits(self) -> Self:
-        if self.most_atoms() > MAX_LABELS:
+        if self.max_atoms() > MAX_LABELS:
             raise ValueError(
-                f"The nested DP gives each group cluster its own atoms: {self.most_atoms():,} in "
+                f"The nested DP gives each group cluster its own atoms: {self.max_atoms():,} in "
                 f"all, and the limit is {MAX_LABELS:,}. Lower model.max_obs_clusters or "
                 "model.max_group_clusters."
             )
@@ -269,11 +269,11 @@ class NDP(NestedModel):
         from torchsan.weights.own_atoms import OwnAtoms
 
         obs_law = OwnAtoms(
-            self.most_atoms(), n_vectors=self.max_group_clusters, **self.concentration_of("obs")
+            self.max_atoms(), n_vectors=self.max_group_clusters, **self.concentration_of("obs")
         )
         return self.group_sticks(), obs_law
 
-    def most_atoms(self) -> int:
+    def max_atoms(self) -> int:
         return self.max_group_clusters * self.max_obs_clusters
 
     def atoms_in_use(self, counts: "np.ndarray", clusters: "np.ndarray | None") -> int:

@@ -59,7 +59,7 @@ class Model(Settings):
         """The same for the group clusters."""
         return None
 
-    def most_atoms(self) -> int:
+    def max_atoms(self) -> int:
         """The most atoms there can be, over all group clusters."""
         return self.max_obs_clusters
 
@@ -226,7 +226,7 @@ class ClassModel(NestedModel):
             dirichlet(self.classes, JEFFREYS) if self.classes else obs_law,
         )
 
-    def most_atoms(self) -> int:
+    def max_atoms(self) -> int:
         return self.classes or self.max_obs_clusters
 
     def suited_to(self, data: "GroupedData", numbers_only: bool = False) -> Self:

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsan.common.errors import InputError
-from torchsan.common.text import some
+from torchsan.common.text import first_few
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import distinct_values
-from torchsan.data.holding.spec import MOST_LEVELS, OpenRecipe
+from torchsan.data.holding.spec import MOST_LEVELS, ExtensibleRecipe
 from torchsan.inference.engine.layouts import convert_factors
 from torchsan.inference.engine.state import BoundModel, Factors
 from torchsan.inference.settings import CAVI, SVI, Method
@@ -39,7 +39,7 @@ def continuation(
     kernel, by_columns = earlier.model.kernel, "kernel" not in model.model_fields_set
     kept = model.replace(kernel=kernel) if by_columns and kernel.takes_text else model
     factors = _earlier_factors(earlier, kept.variational())
-    recipe = earlier.recipe and OpenRecipe(**dict(earlier.recipe))
+    recipe = earlier.recipe and ExtensibleRecipe(**dict(earlier.recipe))
     data = conform(data, earlier.feature_names, recipe)
     groups = FittedGroups(
         fitted_groups(data, earlier.groups.names), earlier.preprocessing.group_extras
@@ -52,7 +52,7 @@ def continuation(
         return Continuation(kept.suited_to(data, numbers_only=True), data, groups, factors, notes)
     # Start afresh: the old atoms would absorb the rows with new values, and seldom give them up.
     note = (
-        f"The earlier fit has not seen some values of {some(list(map(repr, grown)), 6)}, so this "
+        f"The earlier fit has not seen some values of {first_few(list(map(repr, grown)), 6)}, so this "
         "one keeps only its settings and transforms, and starts afresh."
     )
     # A column that was a category only for having two values may no longer be one.

@@ -15,7 +15,7 @@ from torchsan.common.errors import DeviceMemoryError, InputError
 from torchsan.common.torch_state import full_precision
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.events import Monitor
-from torchsan.inference.job import Checkpoints, Job, Latest
+from torchsan.inference.job import CheckpointWriter, Job, LatestSnapshot
 from torchsan.inference.methods.dispatch import solve
 from torchsan.inference.methods.streaming import Update
 from torchsan.inference.posterior.base import Posterior, Solution
@@ -33,17 +33,17 @@ class Inferred(NamedTuple):
     history: pl.DataFrame
 
 
-def checkpoints_for(problem: Problem, path: Path | None = None) -> Checkpoints | None:
+def checkpoints_for(problem: Problem, path: Path | None = None) -> CheckpointWriter | None:
     """The monitor that writes them: to `path`, or else to the task's checkpoint if it has one."""
     if (path := path or problem.task.checkpoint) is None:
         return None
-    return Checkpoints(path, problem.identity, problem.task.checkpoint_seconds)
+    return CheckpointWriter(path, problem.identity, problem.task.checkpoint_seconds)
 
 
 def infer(
     problem: Problem,
     monitors: Sequence[Monitor] = (),
-    checkpoints: Checkpoints | None = None,
+    checkpoints: CheckpointWriter | None = None,
     announce: Callable[[str], None] | None = None,
 ) -> Inferred:
     history = History()
@@ -59,17 +59,20 @@ def infer(
     return Inferred(posterior, history.table())
 
 
-def assist(problem: Problem, checkpoints: Checkpoints | None) -> None:
+def assist(problem: Problem, checkpoints: CheckpointWriter | None) -> None:
     """Take this process's share of `infer`, which rank 0 runs."""
     run_method(problem, RowsOnDevice(problem), [], checkpoints)
 
 
 def run_method(
-    problem: Problem, rows: "RowsOnDevice", monitors: list[Monitor], checkpoints: Checkpoints | None
+    problem: Problem,
+    rows: "RowsOnDevice",
+    monitors: list[Monitor],
+    checkpoints: CheckpointWriter | None,
 ) -> Solution:
     """The part that all processes share."""
     processes = Processes.current()
-    latest = Latest(None)  # where to go on from, also after the GPU runs out of memory
+    latest = LatestSnapshot(None)  # where to go on from, also after the GPU runs out of memory
     monitors = [*monitors, latest]
     writing: Any = nullcontext()
     if checkpoints is not None:

@@ -163,7 +163,7 @@ def _placed(
     """The placement that suits this much work, and notes on that choice."""
     method = task.method
     chains = method.chains if isinstance(method, Gibbs) else 1
-    placement = replace(placement, n_scored=chains * model.most_atoms())
+    placement = replace(placement, n_scored=chains * model.max_atoms())
     if task.device != "auto" or Processes.current().size > 1:
         return placement, ()
     work = data.n_rows * (family.width(data) + SOFTMAX_WORK)

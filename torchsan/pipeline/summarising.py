@@ -24,13 +24,13 @@ from torchsan.pipeline.inferring import Inferred
 from torchsan.pipeline.preparing import Problem
 from torchsan.results.classes.analysis import tabulate
 from torchsan.results.counting import cross_table
-from torchsan.results.cutting import kind_builder, metacluster_builder
-from torchsan.results.drift import score_some
+from torchsan.results.cutting import make_kind_builder, make_metacluster_builder
+from torchsan.results.drift import sample_log_densities
 from torchsan.results.editing import recut
 from torchsan.results.gaps import ExpectedCounts
 from torchsan.results.groups import GroupResults, Groups
 from torchsan.results.known_labels import with_known_labels
-from torchsan.results.lasting import carried_over
+from torchsan.results.lasting import track_labels
 from torchsan.results.pieces import groups_in_pieces, rows_in_pieces
 from torchsan.results.result import FitResult, Partition, Preprocessing, Run
 from torchsan.results.rows import LabelledRows
@@ -53,7 +53,7 @@ def summarise(problem: Problem, inferred: Inferred) -> FitResult:
     fit = recut(fit, **dict(task.metaclusters))
     if task.follows is not None:
         remembered = 0.0 if task.forget is None else 1 - task.forget
-        fit = recut(carried_over(task.follows, fit, data, problem.uncorrected, remembered))
+        fit = recut(track_labels(task.follows, fit, data, problem.uncorrected, remembered))
     notes = (*fit.run.notes, *notes_about(fit))
     return fit.with_run(notes=notes, seconds=time.perf_counter() - problem.began)
 
@@ -72,13 +72,13 @@ def _with_populations_and_kinds(problem: Problem, inferred: Inferred) -> FitResu
     labelled = LabelledRows.of(data, labels.obs_clusters, labels.obs_probabilities)
     groups = _groups_in_atoms(problem, posterior, labelled)
     sample = RowSample.of(data, posterior.family, labels.obs_clusters)
-    kinds = kind_builder(problem.model, preprocessing, posterior, groups, sample)
+    kinds = make_kind_builder(problem.model, preprocessing, posterior, groups, sample)
 
     consensus = _second_fit(problem, kinds)
     rows = rows_in_pieces(labelled, data, kinds.diagnosis, consensus)
     groups = _in_doubt_if_blank(groups_in_pieces(groups, rows, data, kinds.diagnosis, consensus))
 
-    builder = metacluster_builder(kinds, consensus, groups, rows)
+    builder = make_metacluster_builder(kinds, consensus, groups, rows)
     # Known labels start from the automatic cut, which shows where rows resemble no label.
     cuts = builder.cut(problem.task.metaclusters if data.labels is None else Metaclusters())
     return FitResult(
@@ -132,7 +132,7 @@ def _in_doubt_if_blank(groups: GroupResults) -> GroupResults:
 def _with_row_summaries(fit: FitResult, data: GroupedData) -> FitResult:
     log_densities = None
     if data.extras or data.group_extras or data.source:  # the sample lacks what the kernel needs
-        log_densities = score_some(fit, data, np.arange(data.n_groups))
+        log_densities = sample_log_densities(fit, data, np.arange(data.n_groups))
     moments = sum_by_group(fit, data.source or data)
     rows = replace(fit.rows, log_densities=log_densities, group_moments=moments)
     return replace(fit, row_results=rows)
@@ -150,7 +150,7 @@ def _run(problem: Problem, inferred: Inferred, preprocessing: Preprocessing) -> 
         history=inferred.history,
         seconds=0.0,
         warnings=(
-            *(data.source or data).cautions,
+            *(data.source or data).reading_warnings,
             *data_warnings(as_read, preprocessing.run_length),
             *(problem.correction.remarks()[1] if problem.correction else ()),
             *ignored_keys(problem.model, task.method, problem.initial is not None),

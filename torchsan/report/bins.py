@@ -7,8 +7,8 @@ import numpy as np
 from torchsan.common.text import decimals_for
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import (
-    FEWEST_ROWS,
-    first_copies,
+    MIN_DISCLOSED_ROWS,
+    distinct_sample_rows,
     round_number,
     shown_rows,
 )
@@ -76,7 +76,7 @@ def binned(points: np.ndarray, edges: list[np.ndarray], counted: np.ndarray) -> 
     starts = stops = np.zeros((0, len(edges)), int)  # each bin's range of cells
     for width in WIDTHS:
         codes = np.ravel_multi_index(tuple(cells[unplaced].T // width), n_cells)
-        full = np.flatnonzero(np.bincount(codes, counted[unplaced]) >= FEWEST_ROWS)
+        full = np.flatnonzero(np.bincount(codes, counted[unplaced]) >= MIN_DISCLOSED_ROWS)
         placed = np.isin(codes, full)
         of_row[unplaced[placed]] = len(starts) + full.searchsorted(codes[placed])
         unplaced = unplaced[~placed]
@@ -98,9 +98,9 @@ def round_edges(values: np.ndarray, n_axes: int, discrete: bool = False) -> np.n
     Counts, and values recorded in coarse steps, get a whole number of steps in each bin.
     """
     values = np.sort(values[~np.isnan(values)])
-    if len(values) < FEWEST_ROWS:
+    if len(values) < MIN_DISCLOSED_ROWS:
         return np.arange(WIDTHS[-1] + 1.0)
-    n_trimmed = max(min(FEWEST_ROWS - 1, len(values) // 4), int(TRIMMED * len(values)))
+    n_trimmed = max(min(MIN_DISCLOSED_ROWS - 1, len(values) // 4), int(TRIMMED * len(values)))
     low, high = values[[n_trimmed, -1 - n_trimmed]]
     if radius := MOST_IQRS * np.ptp(np.quantile(values, [0.25, 0.75])):
         low, high = np.clip([low, high], np.median(values) - radius, np.median(values) + radius)
@@ -123,7 +123,7 @@ def round_edges(values: np.ndarray, n_axes: int, discrete: bool = False) -> np.n
 def _lattice(values: np.ndarray) -> tuple[float, float]:
     """If many of the values (n,) lie on a lattice, a point of it and its step; or else zeros."""
     distinct, counts = np.unique(values, return_counts=True)
-    common = distinct[counts >= FEWEST_ROWS]
+    common = distinct[counts >= MIN_DISCLOSED_ROWS]
     if len(common) < 2:
         return 0, 0
     step = np.diff(common).min()
@@ -131,7 +131,7 @@ def _lattice(values: np.ndarray) -> tuple[float, float]:
 
 
 def edges_of(fit: FitResult, feature: int, n_axes: int) -> np.ndarray:
-    values = fit.sample.values[shown_rows(fit) & first_copies(fit), feature]
+    values = fit.sample.values[shown_rows(fit) & distinct_sample_rows(fit), feature]
     return round_edges(values, n_axes, fit.posterior.family.is_discrete(feature))
 
 
@@ -145,7 +145,7 @@ def bins_of(
     shown = shown_rows(fit) if rows is None else shown_rows(fit) & rows
     points = np.where(shown[:, None], fit.sample.values[:, view], np.nan)
     edges = edges or [edges_of(fit, feature, len(view)) for feature in view]
-    return binned(points, edges, first_copies(fit))
+    return binned(points, edges, distinct_sample_rows(fit))
 
 
 def commonest_populations(fit: FitResult, bins: Bins) -> np.ndarray:

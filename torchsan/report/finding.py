@@ -19,7 +19,7 @@ from torchsan.report.sheet import FALSE_DISCOVERY_RATE
 from torchsan.report.style import CENTRED, SLANTED, WIDTH, label_ticks, styled, titles_of
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.associations import share_tests
-from torchsan.results.summaries.facts import Fact, fact_named
+from torchsan.results.summaries.facts import SheetColumn, sheet_column
 from torchsan.results.summaries.metaclusters import shares_by_group
 from torchsan.results.summaries.words import descriptions
 
@@ -46,7 +46,7 @@ def group_map(fit: FitResult, by: str | None = None) -> Figure:
         if len(groups) > MOST_NAMED_DOTS and len(groups) >= 2 * fit.n_group_metaclusters:
             _name_kinds(axes, fit, positions, kinds)
     else:
-        fact = fact_named(fit, by)
+        fact = sheet_column(fit, by)
         areas = np.full(len(groups), area)
         colour_by(axes, fact._replace(values=fact.values[groups]), positions, areas)
     if len(groups) <= MOST_NAMED_DOTS:
@@ -73,7 +73,7 @@ def _name_dots(axes: Axes, positions: np.ndarray, names: list[str]) -> None:
     axes.margins(0.15)
 
 
-def colour_by(axes: Axes, fact: Fact, positions: np.ndarray, areas: np.ndarray) -> None:
+def colour_by(axes: Axes, fact: SheetColumn, positions: np.ndarray, areas: np.ndarray) -> None:
     """Dots at positions (n, 2), with areas (n,), in the colours of the fact's values (n,)."""
     title = style.drawable(fact.name, 40)
     names = list(fact.levels or ())
@@ -248,7 +248,7 @@ def _bar_order(fit: FitResult) -> np.ndarray:
 
 @styled
 def differences(fit: FitResult, column: str) -> Figure:
-    fact = fact_named(fit, column)
+    fact = sheet_column(fit, column)
     groups = group_map_of(fit).groups
     groups = groups[~np.isnan(fact.values[groups]) & ~np.isnan(fit.group_shares[groups, 0])]
     shares = shares_by_group(fit, groups)

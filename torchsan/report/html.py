@@ -21,8 +21,8 @@ from torchsan.report.screen import warn_on_failure
 from torchsan.report.sheet import MOST_DRAWN
 from torchsan.report.style import font_advice
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import FEWEST_ROWS
-from torchsan.results.summaries.facts import facts_of, untested
+from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS
+from torchsan.results.summaries.facts import sheet_columns_of, untested
 from torchsan.results.summaries.warnings import notes_about
 from torchsan.results.summaries.words import group_noun
 
@@ -73,7 +73,7 @@ def write_report(
         undefined=jinja2.StrictUndefined,
     )
     environment.globals |= {"story": story, "overview": overview, "views": views}
-    environment.globals |= {"plural": plural, "n_columns": len(facts_of(fit))}
+    environment.globals |= {"plural": plural, "n_columns": len(sheet_columns_of(fit))}
     macros: Any = environment.get_template("parts.html.jinja").module
 
     def parts(cut: FitResult, level: str) -> dict[str, str]:
@@ -96,7 +96,7 @@ def write_report(
         map=group_map_of(fit),
         untested=untested(fit),
         notes=list(notes_about(fit)),  # not those on reading, which quote cells and paths
-        fewest=FEWEST_ROWS,
+        fewest=MIN_DISCLOSED_ROWS,
         saved=run is not None,
         most_drawn=MOST_DRAWN,
         features=[overview.feature_label(fit, i) for i in range(len(fit.feature_names))],

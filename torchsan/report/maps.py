@@ -6,20 +6,20 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from torchsan.common.draws import SUMMARY_SEED
-from torchsan.common.errors import InputError, need
+from torchsan.common.errors import InputError, require_module
 from torchsan.common.text import printable
 from torchsan.metaclusters.space import as_points
 from torchsan.report.bins import Bins, binned, round_edges
 from torchsan.report.colours import GOLDEN_ANGLE
 from torchsan.report.overview import feature_label
-from torchsan.results.result import FitResult, for_all_cuts
+from torchsan.results.result import FitResult, cached_across_cuts
 from torchsan.results.summaries.disclosure import (
-    FEWEST_ROWS,
-    first_copies,
+    MIN_DISCLOSED_ROWS,
+    distinct_sample_rows,
     shown_levels,
     shown_rows,
 )
-from torchsan.results.summaries.facts import Fact
+from torchsan.results.summaries.facts import SheetColumn
 from torchsan.results.summaries.traits import level_text
 
 FEWEST_MAPPED_ROWS = 10
@@ -41,7 +41,7 @@ class GroupMap(NamedTuple):
     explained_variance: float  # the share that lies along the first two principal axes
 
 
-@for_all_cuts
+@cached_across_cuts
 def group_map_of(fit: FitResult) -> GroupMap:
     """Metric scaling of some landmarks by SMACOF, from principal components. The rest follow."""
     rng = np.random.default_rng(SUMMARY_SEED)
@@ -111,13 +111,13 @@ def name_sides(positions: np.ndarray, names: list[str]) -> np.ndarray:
     return SIDES[sides]
 
 
-@for_all_cuts
+@cached_across_cuts
 def row_map_of(fit: FitResult) -> Bins:
     """Some of the sample's rows, without strays, in bins of their positions by t-SNE.
 
     It sees the features on the scales on which the populations are found.
     """
-    manifold = need("sklearn.manifold", "The map of the rows")
+    manifold = require_module("sklearn.manifold", "The map of the rows")
     rng = np.random.default_rng(SUMMARY_SEED)
     rows = rng.permutation(np.flatnonzero(shown_rows(fit)))[:MOST_MAPPED]
     if len(rows) < FEWEST_MAPPED_ROWS:
@@ -127,27 +127,29 @@ def row_map_of(fit: FitResult) -> Bins:
     tsne = manifold.TSNE(perplexity=min(30, len(rows) / 4), max_iter=500, random_state=SUMMARY_SEED)
     positions = np.full((len(fit.sample.groups), 2), np.nan)
     positions[rows] = tsne.fit_transform(points)
-    return binned(positions, [round_edges(axis, 2) for axis in positions.T], first_copies(fit))
+    return binned(
+        positions, [round_edges(axis, 2) for axis in positions.T], distinct_sample_rows(fit)
+    )
 
 
-def feature_by_bin(fit: FitResult, feature: int) -> Fact:
+def feature_by_bin(fit: FitResult, feature: int) -> SheetColumn:
     """A feature's value in each bin of the map of the rows."""
     values = fit.sample.values[:, feature]
     levels = fit.posterior.family.levels_of(feature)
     if levels is None:
-        return _by_bin(fit, Fact(feature_label(fit, feature), values, None))
+        return _by_bin(fit, SheetColumn(feature_label(fit, feature), values, None))
     levels = levels[shown_levels(fit, feature)]
     codes = np.where(np.isin(values, levels), levels.searchsorted(values), np.nan)
     texts = [level_text(fit, feature, level, None) for level in levels]
-    return _by_bin(fit, Fact(printable(fit.feature_names[feature], 40), codes, texts))
+    return _by_bin(fit, SheetColumn(printable(fit.feature_names[feature], 40), codes, texts))
 
 
-def fact_by_bin(fit: FitResult, fact: Fact) -> Fact:
+def fact_by_bin(fit: FitResult, fact: SheetColumn) -> SheetColumn:
     """The same for a column of the sheet."""
     return _by_bin(fit, fact._replace(values=fact.values[fit.sample.groups]))
 
 
-def _by_bin(fit: FitResult, fact: Fact) -> Fact:
+def _by_bin(fit: FitResult, fact: SheetColumn) -> SheetColumn:
     """From the sample's values (m,), each bin's mean or commonest level; NaN if few are known."""
     bins = row_map_of(fit)
     known = (bins.of_row >= 0) & ~np.isnan(fact.values)
@@ -157,5 +159,8 @@ def _by_bin(fit: FitResult, fact: Fact) -> Fact:
         values = np.bincount(bins.of_row[known], fact.values[known], n_bins) / bins.counts.clip(1)
     else:
         values = bins.commonest(np.nan_to_num(fact.values).astype(int))
-    enough = np.bincount(bins.of_row[known & first_copies(fit)], minlength=n_bins) >= FEWEST_ROWS
+    enough = (
+        np.bincount(bins.of_row[known & distinct_sample_rows(fit)], minlength=n_bins)
+        >= MIN_DISCLOSED_ROWS
+    )
     return fact._replace(values=np.where(enough, values, np.nan))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsan.common.text import digits_for, plural, printable, rounded, some
+from torchsan.common.text import digits_for, first_few, plural, printable, rounded
 from torchsan.report.colours import palette_of
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import atoms_with_values, shown_atoms, shown_levels
@@ -121,7 +121,7 @@ def changes(fit: FitResult) -> list[str]:
                 event = CHANGES[change].format(of=of, before=before, now=now)
                 events.append(f"{event} ({printable(name, 40)})" if name else event)
         unchanged = f"no {table['of'][0]} has changed"
-        lines.append(f"Since the earlier fit, {some(events, 8) or unchanged}.")
+        lines.append(f"Since the earlier fit, {first_few(events, 8) or unchanged}.")
     return lines
 
 
@@ -152,7 +152,7 @@ def kind_table(fit: FitResult, max_rows: int, n_members: int) -> Table:
         _, n_groups, _, separation, _, stability = table.row(kind)
         scores = _score(separation), _score(stability)
         main = _largest_shares(shares[kind], fit.namings["obs"].titles()) if n_groups else ""
-        members = some(group_labels(fit, typical), n_members, n_groups)
+        members = first_few(group_labels(fit, typical), n_members, n_groups)
         rows.append([titles[kind], f"{n_groups:,}", *scores, texts[kind], main, members])
     header = ["kind", "groups", "separation", "stability", "description"]
     header += ["main populations", "typical groups"]
@@ -191,7 +191,7 @@ def group_table(fit: FitResult, max_rows: int, n_members: int) -> Table:
         return Table(["group", "rows", "main atoms"], rows, "Groups", fit.n_groups)
     for k, groups in enumerate(_groups_by_cluster(fit)[:max_rows]):
         sizes = f"{len(groups):,}", f"{fit.groups.sizes[groups].sum():,}"
-        members = some(group_labels(fit, groups[:n_members]), n_members, len(groups))
+        members = first_few(group_labels(fit, groups[:n_members]), n_members, len(groups))
         rows.append([str(k), *sizes, _largest_shares(weights[k]), members])
     header = ["group cluster", "groups", "rows", "main atoms", "members"]
     return Table(header, rows, "Group clusters", len(weights))
@@ -206,7 +206,7 @@ def cluster_members(fit: FitResult, max_clusters: int, n_members: int) -> list[s
             f"{printable(name, 60)} ({p:.0%})" if p < 0.95 else printable(name, 60)
             for name, p in table[groups[:n_members]]["group", "probability"].rows()
         ]
-        lines.append(some(names, n_members, len(groups)))
+        lines.append(first_few(names, n_members, len(groups)))
     return lines
 
 
@@ -300,7 +300,7 @@ def _printed_form(fit: FitResult) -> tuple[list[str], dict[str, Table]]:
     if fit.has_rows:
         return lines, {"groups": kind_table(fit, 10, n_members=3), "obs": population_table(fit, 10)}
     for level, heading in HEADINGS.items():
-        lines.append(f"{heading}: {some(fit.namings[level].titles(), 30)}.")
+        lines.append(f"{heading}: {first_few(fit.namings[level].titles(), 30)}.")
     return [*lines, "It was saved without its rows, to predict and be updated."], {}
 
 

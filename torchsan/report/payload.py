@@ -23,7 +23,7 @@ from torchsan.report.overview import feature_label
 from torchsan.results.editing import recut
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import OVERLAP_DECIMALS
-from torchsan.results.summaries.facts import Fact, facts_of
+from torchsan.results.summaries.facts import SheetColumn, sheet_columns_of
 from torchsan.results.summaries.traits import traits_of
 from torchsan.results.summaries.words import descriptions
 
@@ -68,7 +68,7 @@ def payload(fit: FitResult, parts: RenderParts, run: str | None, row_map: bool) 
             "views": cut_views,
             "ofBins": [commonest_populations(cut, bins_in(view)) for view in cut_views],
             "ofMap": commonest_populations(cut, maps.row_map_of(fit)) if row_map else None,
-            "tests": _share_tests(cut, drawn, len(facts_of(fit))),
+            "tests": _share_tests(cut, drawn, len(sheet_columns_of(fit))),
         }
 
     all_views = sorted({view for cut in population_cuts.values() for view in cut["views"]})
@@ -136,7 +136,7 @@ def _share_tests(fit: FitResult, drawn: list[str], n_columns: int) -> list[tuple
     return [(drawn.index(column), population, q) for column, population, q in rows]
 
 
-def _group_data(fit: FitResult, listed: np.ndarray, facts: list[Fact]) -> dict[str, Any]:
+def _group_data(fit: FitResult, listed: np.ndarray, facts: list[SheetColumn]) -> dict[str, Any]:
     """The `listed` groups, their map, and where things are among the lines of `_counts`."""
     mapped, positions, _ = maps.group_map_of(fit)
     positions = maps.spread_out(positions)
@@ -201,13 +201,13 @@ def _counts(fit: FitResult, groups: np.ndarray) -> bytes:
     return table.view(np.uint8).reshape(-1, 4).T.tobytes()
 
 
-def _colouring(fact: Fact, values: np.ndarray) -> dict[str, Any]:
+def _colouring(fact: SheetColumn, values: np.ndarray) -> dict[str, Any]:
     name = printable(fact.name, 60)
     palette = colours("facts", len(fact.levels or ()))
     return {"name": name, "values": values, "levels": fact.levels, "colours": palette}
 
 
-def _row_map(fit: FitResult, sheet_facts: list[Fact]) -> dict[str, Any]:
+def _row_map(fit: FitResult, sheet_facts: list[SheetColumn]) -> dict[str, Any]:
     facts = [maps.feature_by_bin(fit, feature) for feature in np.unique(traits_of(fit).features)]
     facts += [maps.fact_by_bin(fit, fact) for fact in sheet_facts]
     colourings = [_colouring(fact, _coarsened(fact.values)) for fact in facts]

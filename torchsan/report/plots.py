@@ -26,8 +26,8 @@ from torchsan.results.result import FitResult
 from torchsan.results.summaries import densities as fitted
 from torchsan.results.summaries import similarity
 from torchsan.results.summaries.associations import share_tests
-from torchsan.results.summaries.disclosure import FEWEST_ROWS, shown_levels
-from torchsan.results.summaries.facts import facts_of
+from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS, shown_levels
+from torchsan.results.summaries.facts import sheet_columns_of
 from torchsan.results.summaries.tables import mean_weights
 from torchsan.results.summaries.traits import level_text, traits_of
 
@@ -114,7 +114,7 @@ def checks(fit: FitResult, features: int = 8) -> Figure:
     d = len(fit.feature_names)
     shown = np.linspace(0, d - 1, min(d, features)).round().astype(int).tolist()
     grids = {feature: _grid(fit, feature) for feature in shown}
-    hidden_atoms = fit.groups.atom_sizes < FEWEST_ROWS  # each would be a bump at its rows
+    hidden_atoms = fit.groups.atom_sizes < MIN_DISCLOSED_ROWS  # each would be a bump at its rows
     curves = fitted.overall_densities(fit.posterior, fit.sample.groups, grids, hidden_atoms)
     down, across = style.grid_shape(len(shown), 4 if len(shown) > 6 else 3)
     figure = Figure((min(WIDTH, 2 + 3 * across), 0.3 + 2 * down), layout="constrained")
@@ -177,7 +177,7 @@ def _level_panel(
     levels = _grid(fit, feature)
     x = np.arange(len(levels))
     counts = (fit.sample.values[rows, feature, None] == levels).sum(0)
-    axes.bar(x, np.where(counts >= FEWEST_ROWS, counts, 0) / max(rows.sum(), 1), color=GREY)
+    axes.bar(x, np.where(counts >= MIN_DISCLOSED_ROWS, counts, 0) / max(rows.sum(), 1), color=GREY)
     axes.vlines(x, curve["lower"], curve["upper"], color=BLUE, alpha=0.4, linewidth=3)
     axes.plot(x, curve["density"], "o", color=BLUE, ms=3.5)
     step = max(1, ceil(len(levels) / MOST_LEVEL_TICKS))
@@ -250,7 +250,7 @@ def main_plots(fit: FitResult) -> dict[str, Callable[[], Figure]]:
         plots["finding/rows"] = scatter
     if fit.n_obs_metaclusters > 1:
         plots["finding/composition"] = finding.composition
-        if facts_of(fit) and len(tests := share_tests(fit)):
+        if sheet_columns_of(fit) and len(tests := share_tests(fit)):
             plots["finding/differences"] = partial(finding.differences, column=tests["column"][0])
     if fit.rows.described is not None:
         plots["finding/described"] = finding.described

@@ -17,7 +17,7 @@ from torchsan.report.style import WIDTH, axis_name, styled
 from torchsan.report.views import MOST_COLUMNS, scatter_views
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import atoms_with_values, shown_atoms, shown_levels
-from torchsan.results.summaries.facts import fact_named
+from torchsan.results.summaries.facts import sheet_column
 from torchsan.results.summaries.tables import atoms_with_populations, mean_weights
 
 MOST_ELLIPSES = 12
@@ -64,7 +64,7 @@ def row_map(fit: FitResult, by: str | None = None) -> Figure:
     if by in fit.feature_names:
         fact = feature_by_bin(fit, fit.preprocessing.feature_index(by))
     elif by is not None:
-        fact = fact_by_bin(fit, fact_named(fit, by))
+        fact = fact_by_bin(fit, sheet_column(fit, by))
     bins = row_map_of(fit)
     figure = Figure((8.5, 5.5), layout="constrained")
     axes = figure.add_subplot(xticks=[], yticks=[], xlabel="t-SNE 1", ylabel="t-SNE 2")

@@ -6,15 +6,15 @@ import polars as pl
 
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.associations import association_table
-from torchsan.results.summaries.facts import Fact, facts_of, sheet_of
+from torchsan.results.summaries.facts import SheetColumn, sheet_columns_of, sheet_of
 
 MOST_DRAWN = 12
 FALSE_DISCOVERY_RATE = 0.05
 
 
-def drawn_facts(fit: FitResult) -> list[Fact]:
+def drawn_facts(fit: FitResult) -> list[SheetColumn]:
     """The MOST_DRAWN columns with the smallest p in any test of this cut, in the sheet's order."""
-    facts = facts_of(fit)
+    facts = sheet_columns_of(fit)
     if len(facts) <= MOST_DRAWN:
         return facts
     tests = pl.concat(association_table(fit, level)["column", "p"] for level in ("groups", "obs"))
@@ -25,7 +25,7 @@ def drawn_facts(fit: FitResult) -> list[Fact]:
 
 def with_drawn_columns(fit: FitResult, drawn: list[str]) -> FitResult:
     """The fit with only these and the design's: hundreds would take minutes over all the cuts."""
-    if fit.groups.sheet is None or len(facts_of(fit)) <= MOST_DRAWN:
+    if fit.groups.sheet is None or len(sheet_columns_of(fit)) <= MOST_DRAWN:
         return fit
     kept = {name for name, column in sheet_of(fit).items() if column.name in drawn}
     kept |= {*filter(None, [fit.partition.design.block]), *fit.partition.design.adjust}
@@ -39,5 +39,5 @@ def tests_of(fit: FitResult, level: str, n_columns: int) -> pl.DataFrame:
 
     Those were picked for their small p, so the others count as tests that failed.
     """
-    factor = n_columns / max(len(facts_of(fit)), 1)
+    factor = n_columns / max(len(sheet_columns_of(fit)), 1)
     return association_table(fit, level).with_columns((pl.col("q") * factor).clip(upper_bound=1))

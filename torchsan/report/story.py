@@ -14,7 +14,7 @@ from torchsan.results.classes.tables import class_table, effect_table
 from torchsan.results.result import FitResult
 from torchsan.results.summaries import associations, similarity, words
 from torchsan.results.summaries.disclosure import shown_rows
-from torchsan.results.summaries.facts import facts_of
+from torchsan.results.summaries.facts import sheet_columns_of
 from torchsan.results.summaries.tables import offset_table
 
 MOST_CARDS = 60
@@ -95,7 +95,7 @@ def _separation(fit: FitResult, level: str, index: int) -> str:
         return ""
     nearest = f"{NOUNS[level]} {cut.naming.titles()[cut.nearest[index]]}"
     is_step = level == "groups" and cut.structure == "continuum"
-    text = f"{words.sureness(separation, nearest, is_step)} ({separation:.2f})"
+    text = f"{words.separation_in_words(separation, nearest, is_step)} ({separation:.2f})"
     stability = cut.stability[index]
     return text if np.isnan(stability) else f"{text}; stability {stability:.2f}"
 
@@ -134,7 +134,7 @@ def doubtful_groups(fit: FitResult) -> Table:
 
 def kind_tests(fit: FitResult, n_columns: int) -> tuple[list[tuple[str, Table | None]], Table]:
     """The sheet's strongest columns, each with a sentence and any cross table; and the rest."""
-    facts = {fact.name: fact for fact in facts_of(fit)}
+    facts = {fact.name: fact for fact in sheet_columns_of(fit)}
     tests = sheet.tests_of(fit, "groups", n_columns).rows() if facts else []
     strongest = []
     for column, test, effect, finding, _, q in tests[: sheet.MOST_DRAWN]:
@@ -143,7 +143,7 @@ def kind_tests(fit: FitResult, n_columns: int) -> tuple[list[tuple[str, Table | 
         sentence = f"{printable(column, 60)} {verdict} with the kinds: {finding} ({evidence})."
         table = None
         if levels := facts[column].levels:
-            counts = associations.cross_table(fit, facts[column])
+            counts = associations.kind_by_level_counts(fit, facts[column])
             rows = [
                 [kind, *(f"{n:,}" if n else "·" for n in row)]
                 for kind, row in zip(fit.namings["groups"].titles(), counts, strict=False)
@@ -159,7 +159,7 @@ def kind_tests(fit: FitResult, n_columns: int) -> tuple[list[tuple[str, Table | 
 
 def population_tests(fit: FitResult, n_columns: int, of_shares: bool) -> tuple[str, Table] | None:
     """The strongest tests of the populations' shares, or else of the described columns."""
-    if not facts_of(fit):
+    if not sheet_columns_of(fit):
         return None
     tests = sheet.tests_of(fit, "obs", n_columns).filter(pl.col("feature").is_null() == of_shares)
     if not len(tests):

@@ -17,7 +17,7 @@ from torchsan.common.text import printable, shortened
 from torchsan.common.torch_state import on_host
 from torchsan.report.overview import feature_label
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.facts import facts_of
+from torchsan.results.summaries.facts import sheet_columns_of
 
 STYLE: Any = {
     "text.parse_math": False,  # users' names are text
@@ -96,7 +96,7 @@ def styled(
 def _characters(fit: FitResult) -> list[str]:
     """The characters in the fit's names that are not ASCII."""
     texts = [level for levels in fit.preprocessing.level_names.values() for level in levels]
-    texts += [text for fact in facts_of(fit) for text in (fact.name, *(fact.levels or ()))]
+    texts += [text for fact in sheet_columns_of(fit) for text in (fact.name, *(fact.levels or ()))]
     texts += [name for naming in fit.namings.values() for name in naming.names]
     names = pl.concat([pl.Series([*fit.feature_names, *texts]), fit.groups.names])
     return sorted(names.str.extract_all(r"[^ -~]").explode().drop_nulls().unique())

@@ -13,8 +13,13 @@ from torchsan.common.text import decimals_for, digits_for
 from torchsan.data.described import described_units
 from torchsan.report.overview import feature_label
 from torchsan.results.classes.tables import class_table
-from torchsan.results.result import FitResult, for_all_cuts
-from torchsan.results.summaries.disclosure import FEWEST_ROWS, blunted, rows_of, shown_levels
+from torchsan.results.result import FitResult, cached_across_cuts
+from torchsan.results.summaries.disclosure import (
+    MIN_DISCLOSED_ROWS,
+    rounded_for_disclosure,
+    rows_of,
+    shown_levels,
+)
 from torchsan.results.summaries.facts import blocks_of
 from torchsan.results.summaries.traits import level_text, members_of, profiles_of, traits_of
 
@@ -63,7 +68,7 @@ def heat_map_of(fit: FitResult, level: str) -> HeatMap:
     traits = traits_of(fit, level)
     profiles = profiles_of(fit, level)
     (overall_means,), (sds,) = traits.mixed(np.ones((1, traits.moments.shape[1])))
-    means = blunted(profiles.means, profiles.cells, sds)[tree.order]
+    means = rounded_for_disclosure(profiles.means, profiles.cells, sds)[tree.order]
     scores = ((means - overall_means) / np.where(sds > 0, sds, np.inf))[:, order]
     limit = float(np.clip(np.quantile(np.abs(np.nan_to_num(scores)), 0.99), 0.5, 2.5))
     columns = []
@@ -83,7 +88,7 @@ def heat_map_of(fit: FitResult, level: str) -> HeatMap:
     return HeatMap(tree, columns, scores, cells, shares[tree.order], limit)
 
 
-@for_all_cuts
+@cached_across_cuts
 def _column_order(fit: FitResult) -> np.ndarray:
     """If the heat map's columns are many and all numeric, similar ones go side by side."""
     traits = traits_of(fit)
@@ -162,14 +167,14 @@ def described_medians(fit: FitResult) -> tuple[list[str], np.ndarray, np.ndarray
                 continue
             pooled = quantiles.medians(np.zeros_like(quantiles.runs[:, 0]), columns, transforms)[1]
             n_filled = (~np.isnan(quantiles.values[:, columns])).sum(0)
-            cache[key] = np.where(n_filled >= FEWEST_ROWS, pooled[:, 0], np.nan)
+            cache[key] = np.where(n_filled >= MIN_DISCLOSED_ROWS, pooled[:, 0], np.nan)
         medians[population] = cache[key]
     low = np.fmin.reduce(medians)
     high = np.fmax.reduce(medians)
     return names, medians, (2 * medians - low - high) / np.where(high > low, high - low, 1)
 
 
-@for_all_cuts
+@cached_across_cuts
 def _median_cache(fit: FitResult) -> dict[tuple[int, ...], np.ndarray]:
     """By a population's pieces: most populations recur in many cuts."""
     return {}
@@ -192,7 +197,7 @@ def shown_items(fit: FitResult) -> pl.DataFrame:
     answers = pl.DataFrame(common, {"item": pl.String, "level": pl.String}, orient="row")
     table = class_table(fit, "item_probabilities")
     table = table.join(answers, answers.columns, "semi", maintain_order="left")
-    large = np.array(fit.cuts.obs.naming.numbers)[rows_of(fit, "obs") >= FEWEST_ROWS]
+    large = np.array(fit.cuts.obs.naming.numbers)[rows_of(fit, "obs") >= MIN_DISCLOSED_ROWS]
     shown = pl.when(pl.col("obs_metacluster").is_in(large.tolist()))
     return table.with_columns(shown.then(pl.col("probability", "lower", "upper")).otherwise(np.nan))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.rows import Coded
+from torchsan.data.holding.rows import LabelCodes
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.runtime.threads import threaded
 from torchsan.metaclusters.builder import MetaclusterBuilder
@@ -26,7 +26,7 @@ from torchsan.results.result import FitResult, Preprocessing
 from torchsan.results.rows import RowResults
 
 
-def kind_builder(
+def make_kind_builder(
     model: Model,
     preprocessing: Preprocessing,
     posterior: Posterior,
@@ -49,7 +49,7 @@ def kind_builder(
     return KindBuilder(diagnosis, diagnosis.counts, preprocessing.group_batches)
 
 
-def metacluster_builder(
+def make_metacluster_builder(
     kinds: KindBuilder, consensus: Consensus | None, groups: GroupResults, rows: RowResults
 ) -> MetaclusterBuilder:
     of_classes = kinds.diagnosis.fixed_classes
@@ -63,12 +63,12 @@ def metacluster_builder(
 
 @threaded()
 def with_consensus(
-    fit: FitResult, consensus: Consensus, data: GroupedData, known: Coded | None = None
+    fit: FitResult, consensus: Consensus, data: GroupedData, known: LabelCodes | None = None
 ) -> FitResult:
     """The fit with these pieces in place of its own, cut afresh. See `rows_in_pieces`."""
     rows = rows_in_pieces(fit.rows, data, fit.diagnosis, consensus, known)
     groups = groups_in_pieces(fit.groups, rows, data, fit.diagnosis, consensus)
-    builder = metacluster_builder(fit.builder.populations.kinds, consensus, groups, rows)
+    builder = make_metacluster_builder(fit.builder.populations.kinds, consensus, groups, rows)
     fit = fit.with_partition(cuts=builder.cut(fit.cuts.asked), consensus=consensus, builder=builder)
     return replace(fit, groups=groups, row_results=rows)
 

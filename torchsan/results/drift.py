@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import betainc
 
 from torchsan.common.errors import coded
-from torchsan.common.text import plural, printable, rounded, some
+from torchsan.common.text import first_few, plural, printable, rounded
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import offsets_of
 from torchsan.data.holding.transforms import undo
@@ -24,7 +24,7 @@ from torchsan.metaclusters.geometry import typical_rows
 from torchsan.metaclusters.kinds import place_groups
 from torchsan.results.counting import cross_table
 from torchsan.results.gaps import ExpectedCounts
-from torchsan.results.result import FitResult, for_all_cuts
+from torchsan.results.result import FitResult, cached_across_cuts
 from torchsan.results.rows import Reference
 from torchsan.results.summaries.similarity import group_points
 from torchsan.results.summaries.traits import Traits, members_of, traits_of
@@ -46,7 +46,7 @@ def _every_nth(n_rows: int, most: int) -> np.ndarray:
     return np.arange(0, n_rows, math.ceil(n_rows / most))
 
 
-def score_some(fit: FitResult, data: GroupedData, groups: np.ndarray) -> np.ndarray:
+def sample_log_densities(fit: FitResult, data: GroupedData, groups: np.ndarray) -> np.ndarray:
     """Log-densities of a sample of admitted rows. `groups` (J,) index the fit's groups."""
     most = max(SAMPLED_ROWS // len(fit.posterior.predictive()), FEWEST_SCORED)
     index = _every_nth(data.n_rows, most)
@@ -85,7 +85,7 @@ def ranges_of(values: np.ndarray) -> np.ndarray:
     return np.array([end.reduce(values, initial=np.nan) for end in (np.fmin, np.fmax)])
 
 
-@for_all_cuts
+@cached_across_cuts
 def training_log_densities(fit: FitResult) -> np.ndarray | None:
     """Of some fitted rows: the fit's sample, unless the kernel needs columns that it lacks."""
     if fit.rows.log_densities is not None:
@@ -103,7 +103,7 @@ def training_log_densities(fit: FitResult) -> np.ndarray | None:
         feature_names=fit.feature_names,
         has_gaps=bool(np.isnan(values).any()),
     )
-    return score_some(fit, rows, groups)
+    return sample_log_densities(fit, rows, groups)
 
 
 def far_from_the_fit(
@@ -115,7 +115,7 @@ def far_from_the_fit(
     groups = data.groups_of(index)
     values = fit.posterior.family.comparable(data.rows(index))
     if far.any():
-        features = some(_out_of_range(fit, reference, values[far[groups]]), 4)
+        features = first_few(_out_of_range(fit, reference, values[far[groups]]), 4)
         cause = f"Most out of range: {features}." if features else "No one feature is out of range."
         yield coded(
             "far_from_fit",
@@ -129,14 +129,14 @@ def far_from_the_fit(
         yield coded(
             "far_from_fit",
             f"The rows of {_named(data, narrow.any(1))} vary far less than any fitted group or "
-            f"population in {some(names, 4)}. {ADVICE}",
+            f"population in {first_few(names, 4)}. {ADVICE}",
         )
 
 
 def _named(data: GroupedData, chosen: Any) -> str:
     names = [repr(printable(name, 40)) for name in data.group_names.filter(chosen)[:4]]
     count = int(chosen.sum())
-    return f"{plural(count, 'group')} ({some(names, 4, count)})"
+    return f"{plural(count, 'group')} ({first_few(names, 4, count)})"
 
 
 def unlikely_below(training: np.ndarray) -> float:
@@ -289,13 +289,13 @@ def changed_kind_warning(
     return coded(
         "changed_kind",
         f"The new rows of {plural(len(names), 'known group')} contradict the fitted kind, and were "
-        f"judged by themselves: {some(changes, 4, len(names))}.",
+        f"judged by themselves: {first_few(changes, 4, len(names))}.",
     )
 
 
 def _counts_as_new(fit: FitResult, data: GroupedData, groups: np.ndarray) -> np.ndarray:
     """(len(groups), L): atom counts of a sample of their rows, scored as if the groups were new."""
-    rows, _ = data.take(data.some_rows_of(groups, RESCORED_ROWS))
+    rows, _ = data.take(data.spaced_rows_of(groups, RESCORED_ROWS))
     expected = ExpectedCounts(rows, fit.n_obs_clusters)
     scores = fit.posterior.score(rows, np.full(len(groups), NEW), expected.record)
     if data.has_gaps:

@@ -10,7 +10,7 @@ import polars as pl
 
 from torchsan.common.errors import InputError, suggest
 from torchsan.common.files import user_path
-from torchsan.common.text import DEFUSED, some
+from torchsan.common.text import ESCAPED_FORMULA, first_few
 from torchsan.data.holding.labels import text_labels
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.opening import open_file, open_frame
@@ -80,8 +80,8 @@ def with_names(fit: FitResult, given: Any) -> FitResult:
         old = fit.namings[level]
         if unknown := [str(number) for number in names if number not in old.numbers]:
             raise InputError(
-                f"There is no {COLUMNS[level].noun} {some(unknown, 5)} to name: this cut has "
-                f"{some(list(map(str, old.numbers)), 40)}. Use this run's own table."
+                f"There is no {COLUMNS[level].noun} {first_few(unknown, 5)} to name: this cut has "
+                f"{first_few(list(map(str, old.numbers)), 40)}. Use this run's own table."
             )
         wanted = list(map(names.get, old.numbers, old.names))
         places, naming = old.merged(wanted)
@@ -127,7 +127,7 @@ def with_split(fit: FitResult, population: int | str) -> FitResult:
     inside = old.of_piece == place
     pieces = np.flatnonzero(inside)
     if fit.consensus is None:  # a wild atom is no part worth having
-        pieces = pieces[~fit.diagnosis.wild_atoms[pieces]]
+        pieces = pieces[~fit.diagnosis.outlier_atoms[pieces]]
     if len(pieces) < 2:
         limit = "classes" if fit.partition.class_tables else "max_obs_clusters"
         raise InputError(
@@ -185,7 +185,7 @@ def _read_names(given: Any) -> dict[str, dict[int, str]]:
             columns.reverse()
         if len(columns) > 1 and len(table):
             pairs = table.select(map(text_labels, table[columns[:2]])).drop_nulls(columns[0])
-            names = pairs[:, 1].str.replace(DEFUSED, "$1").to_list()
+            names = pairs[:, 1].str.replace(ESCAPED_FORMULA, "$1").to_list()
             by_level[level] = _by_number(pairs[:, 0].to_list(), names, source.name)
     if not by_level:
         raise InputError(f"{source.name} names no population or kind. {NAMES_LAYOUT}")

@@ -10,7 +10,7 @@ import polars as pl
 
 from torchsan.common.errors import InputError
 from torchsan.common.files import atomic, user_path
-from torchsan.common.text import some
+from torchsan.common.text import first_few
 from torchsan.data.grouped import read_like
 from torchsan.data.reading.cleaning import FILE_ROW
 from torchsan.data.reading.fcs import FCS
@@ -39,7 +39,7 @@ def write_copies(result: Labelled, source: str | Path, folder: str | Path) -> li
     files = {name: file for name, file in opened.items() if isinstance(file, FCS)}
     if absent := [name for name in result.groups.names if name not in files]:
         raise InputError(
-            f"{source} has no FCS file for {some(absent, 5)}. Give those that were read."
+            f"{source} has no FCS file for {first_few(absent, 5)}. Give those that were read."
         )
     paths = [user_path(folder) / f"{name}.fcs" for name in result.groups.names]
     if taken := [path for path in paths if path.exists()]:

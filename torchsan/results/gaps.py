@@ -14,7 +14,7 @@ from torchsan.data.holding.transforms import undo
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import Likelihoods, fit_group_weights
 from torchsan.inference.posterior.predictive import runs
-from torchsan.inference.runtime.threads import spread
+from torchsan.inference.runtime.threads import parallel_map
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.space import coordinates
@@ -68,7 +68,7 @@ def estimate_shares(
     def count(run: tuple[slice, list[slice]]) -> None:
         groups, chunks = run
         numbers = np.arange(groups.start, groups.stop)
-        sample = data.some_rows_of(numbers, ESTIMATION_ROWS)
+        sample = data.spaced_rows_of(numbers, ESTIMATION_ROWS)
         index, likelihoods = score(sample)
         rows = Likelihoods(
             torch.from_numpy(likelihoods),
@@ -89,7 +89,7 @@ def estimate_shares(
             weighted = data.weighted(index, probabilities.T).T
             counts[groups] += membership(row_groups, len(numbers)).T @ weighted
 
-    for _ in spread(count, runs(data, ESTIMATION_ROWS)):
+    for _ in parallel_map(count, runs(data, ESTIMATION_ROWS)):
         pass  # each run writes to its own groups
     with np.errstate(invalid="ignore"):
         return _normalised(counts)

@@ -8,12 +8,12 @@ import numpy as np
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.text import plural
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.rows import Coded
+from torchsan.data.holding.rows import LabelCodes
 from torchsan.data.reading.carried import checked_labels
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.naming import Naming
-from torchsan.metaclusters.populations import MOST_OWNERS
+from torchsan.metaclusters.populations import MOST_WEIGHTED_GROUPS
 from torchsan.metaclusters.smooth import Points, likeliest
 from torchsan.metaclusters.space import as_points, coordinates
 from torchsan.metaclusters.supervised import Clusters, discriminant
@@ -47,7 +47,7 @@ def with_known_labels(fit: FitResult, data: GroupedData) -> FitResult:
 
     n_pieces = len(of_piece)
     assigned = membership(likeliest(pieces.terms(), points.values), n_pieces)
-    counts = (membership(points.groups).T @ assigned)[:MOST_OWNERS].toarray()
+    counts = (membership(points.groups).T @ assigned)[:MOST_WEIGHTED_GROUPS].toarray()
     no_steps = np.zeros(n_pieces, bool)
     no_repeats = np.zeros((1, 1, n_pieces))
     consensus = Consensus(space, pieces, of_piece, no_steps, counts, no_repeats)
@@ -55,7 +55,7 @@ def with_known_labels(fit: FitResult, data: GroupedData) -> FitResult:
     return _named(fit, of_piece, labels.names, int(by_label.sum()))
 
 
-def _in_use(data: GroupedData) -> Coded:
+def _in_use(data: GroupedData) -> LabelCodes:
     """The labels, less any whose rows have all been held out."""
     assert data.labels is not None
     column, names, old = data.labels
@@ -65,7 +65,7 @@ def _in_use(data: GroupedData) -> Coded:
     codes = data.allocate(np.int32)
     for chunk in data.chunks():
         codes[chunk] = np.where(old[chunk] < 0, -1, used.searchsorted(old[chunk]))
-    return checked_labels(Coded(column, [names[i] for i in used], codes))
+    return checked_labels(LabelCodes(column, [names[i] for i in used], codes))
 
 
 def _named(
@@ -82,7 +82,7 @@ def _named(
 
 
 def _labelled_counts(
-    fit: FitResult, data: GroupedData, labels: Coded
+    fit: FitResult, data: GroupedData, labels: LabelCodes
 ) -> tuple[np.ndarray, np.ndarray]:
     """The labelled rows in each group (J,), and each label's rows at each piece (labels, M)."""
     by_group = np.zeros(fit.n_groups)
@@ -96,7 +96,7 @@ def _labelled_counts(
 
 
 def _stratified_sample(
-    data: GroupedData, labels: Coded, sizes: np.ndarray, rng: np.random.Generator
+    data: GroupedData, labels: LabelCodes, sizes: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Sorted rows: about ROWS_PER_LABEL of each label, or all that it has."""
     rates = np.append(ROWS_PER_LABEL / sizes, 0)  # the last is for an unlabelled row

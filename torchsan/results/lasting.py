@@ -19,10 +19,10 @@ from torchsan.data.grouped import GroupedData
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.consensus import Consensus, consensus_within
 from torchsan.metaclusters.cuts import Cut, GroupCut, RowCut
-from torchsan.metaclusters.evidence import FEWEST, Evidence, Members
+from torchsan.metaclusters.evidence import FEWEST_BESIDE_A_GAP, Evidence, Members
 from torchsan.metaclusters.geometry import draw_rows, typical_rows
 from torchsan.metaclusters.kinds import centres_of, place_groups
-from torchsan.metaclusters.naming import MOST, Naming, steadied
+from torchsan.metaclusters.naming import MAJORITY, Naming, match_labels
 from torchsan.metaclusters.sample import RowSample
 from torchsan.metaclusters.settings import AUTO
 from torchsan.metaclusters.space import coordinates
@@ -95,7 +95,7 @@ class Transitions(NamedTuple):
         return links[:, targets]
 
 
-def carried_over(
+def track_labels(
     earlier: FitResult, fit: FitResult, data: GroupedData, as_read: GroupedData, keep: float = 0.0
 ) -> FitResult:
     """`fit`, of this data, under the earlier one's numbers and names, with a table of changes.
@@ -206,7 +206,7 @@ def _earlier_members(earlier: Earlier, fit: FitResult) -> Members:
         cut = earlier.fit.cuts.obs
         real = earlier.fit.inliers
         real_old = cut.of_piece[real.pieces]
-        needed = np.bincount(real_old, minlength=len(cut))[old] < FEWEST
+        needed = np.bincount(real_old, minlength=len(cut))[old] < FEWEST_BESIDE_A_GAP
         values = np.concatenate([real.values, values[needed]])
         weights = np.concatenate([np.full(len(real_old), real.weight), weights[needed]])
         old = np.concatenate([real_old, old[needed]])
@@ -226,7 +226,7 @@ def _novel_populations(
     """(k',): which have grown much, or are mostly rows that the earlier fit finds unlikely."""
     weights = earlier.rows.weights
     if fit.consensus is None:  # a wild atom joins a population only for lack of rows
-        weights = weights * ~fit.diagnosis.wild_atoms[past_atoms]
+        weights = weights * ~fit.diagnosis.outlier_atoms[past_atoms]
     past_fresh = fit.cuts.obs.of_piece[past_pieces]
     before = cross_table(earlier.rows.populations, past_fresh, counts.shape, weights)
     sources = counts.argmax(0)
@@ -236,7 +236,7 @@ def _novel_populations(
     if len(training):
         log_density = np.array(earlier.predicted.log_density[fit.inliers.places])
         unlikely = log_density < unlikely_below(training)
-        novel |= np.bincount(evidence.now.fresh, unlikely, len(sources)) > MOST * counts.sum(0)
+        novel |= np.bincount(evidence.now.fresh, unlikely, len(sources)) > MAJORITY * counts.sum(0)
     for fresh in np.flatnonzero(novel & counts.any(0)).tolist():
         novel[fresh] = evidence.of_novelty(sources[fresh], fresh)
     return novel
@@ -353,7 +353,9 @@ def _transitions(
     old, fresh = np.meshgrid(*map(np.arange, counts.shape), indexing="ij")
     n_fixed = fit.n_fixed_classes if level == "obs" else fit.n_fixed_kinds
     if cut.own_naming or n_fixed or getattr(fit.cuts.asked, level) != AUTO:
-        large = (counts > MOST * counts.sum(0)) | (counts > MOST * counts.sum(1, keepdims=True))
+        large = (counts > MAJORITY * counts.sum(0)) | (
+            counts > MAJORITY * counts.sum(1, keepdims=True)
+        )
         return Transitions(counts, earlier_counts, fresh, large & ~novel, user_cut=True)
     fixed = np.array(_naming(earlier, level).fixed)
     # Fewer members than before, or fewer values of any feature, may be too few to show a gap.
@@ -361,7 +363,7 @@ def _transitions(
     n_values = fit.n_rows * np.isfinite(fit.sample.values).mean(0).min()
     enough = (2 * n_members >= earlier.set_sizes(level)) & (2 * n_values >= earlier.n_rows)
     may_merge = _is_firm(earlier.cut_of(level)) & enough & ~fixed
-    target, redrawn = steadied(counts, _is_firm(cut), novel, may_merge, fixed, evidence)
+    target, redrawn = match_labels(counts, _is_firm(cut), novel, may_merge, fixed, evidence)
     return Transitions(counts, earlier_counts, target, redrawn | (target == old), user_cut=False)
 
 

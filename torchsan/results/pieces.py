@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.rows import Coded
+from torchsan.data.holding.rows import LabelCodes
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.labels import in_input_order
-from torchsan.inference.runtime.threads import spread
+from torchsan.inference.runtime.threads import parallel_map
 from torchsan.metaclusters.checks import OutlierBounds, membership
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.diagnosis import Diagnosis
@@ -31,7 +31,7 @@ def rows_in_pieces(
     data: GroupedData,
     diagnosis: Diagnosis,
     consensus: Consensus | None,
-    known: Coded | None = None,
+    known: LabelCodes | None = None,
 ) -> RowResults:
     """The rows with their pieces, strays and quantiles. With no `consensus`, a piece is an atom.
 
@@ -124,7 +124,7 @@ def label_rows(
         codes[chunk] += 2 * pieces
         observer(chunk, pieces, probabilities)
 
-    for _ in spread(label, data.chunks(CHUNK_ROWS)):
+    for _ in parallel_map(label, data.chunks(CHUNK_ROWS)):
         pass  # each chunk writes to its own rows
     codes = in_input_order(data, codes)
     strays = data.allocate(np.bool_)

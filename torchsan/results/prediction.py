@@ -149,7 +149,7 @@ def _prediction(fit: FitResult, scored: _Scored, known: np.ndarray) -> Predicted
         has_gaps=scored.data.has_gaps,
         notes=tuple(scored.notes),
         warnings=(
-            *source.cautions,
+            *source.reading_warnings,
             *scored.warnings,
             *_unseen_levels(fit, source),
             *drift.far_from_the_fit(fit, reference, source, log_density),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
-from torchsan.common.workers import in_order
+from torchsan.common.workers import ordered_map
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import are_frequencies, rows_at
 from torchsan.data.holding.spec import Transform
@@ -63,7 +63,7 @@ class Quantiles(NamedTuple):
             return _in_runs(data.rows(band).values, data.chunk_groups(band), pieces[band], most)[0]
 
         start = 0
-        for values in in_order(summarise, bands):
+        for values in ordered_map(summarise, bands):
             entries[start : start + len(values)] = values
             start += len(values)
         return cls(entries, np.column_stack([runs, n_entries]))
@@ -121,7 +121,7 @@ class Quantiles(NamedTuple):
                 middle = undo(transforms[feature], middle)
             return np.where(totals > 0, middle.mean(0), np.nan)
 
-        return distinct, np.array(list(in_order(medians_of, features)))
+        return distinct, np.array(list(ordered_map(medians_of, features)))
 
 
 class Described(NamedTuple):

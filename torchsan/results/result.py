@@ -354,7 +354,7 @@ class FitResult(Labelled):
         return columns
 
 
-def for_all_cuts(
+def cached_across_cuts(
     compute: Callable[Concatenate[FitResult, P], T],
 ) -> Callable[Concatenate[FitResult, P], T]:
     """Memoize a function that does not depend on the cut, so that all cuts of a fit share it.

@@ -14,7 +14,7 @@ from torchsan.common.draws import (
     draw_log_gamma,
     log_gamma_prior,
     log_rising,
-    walk_on_log_scale,
+    metropolis_log_step,
 )
 from torchsan.common.floors import NEVER
 from torchsan.weights.law import WeightLaw
@@ -91,7 +91,7 @@ class Telescoping(Dirichlet):
                 totals = log_rising(alpha[:, None], counts.sum(2)).sum(1)
                 return log_gamma_prior(alpha, *prior) + cells - totals
 
-            alpha, acceptance["concentration"] = walk_on_log_scale(alpha, log_density)
+            alpha, acceptance["concentration"] = metropolis_log_step(alpha, log_density)
         return torch.stack([alpha, size], 1), acceptance
 
     def draw_log_given(self, counts: Tensor, hyper: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ def find(data: SortedRows, count: int) -> Projection:
     loadings = loadings * np.sign(loadings[np.arange(count), np.abs(loadings).argmax(1)])[:, None]
     shares = eigenvalues[::-1][:count] / total
     return Projection(
-        centre=list(map(float, centre)), loadings=loadings.tolist(), shares=shares.tolist()
+        centre=np.ravel(centre).tolist(), loadings=loadings.tolist(), shares=shares.tolist()
     )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from torchsan.common.errors import InputError, coded
-from torchsan.common.text import rounded, some
+from torchsan.common.text import first_few, rounded
 from torchsan.data.holding.rows import SortedRows, offsets_of
 from torchsan.data.holding.spec import Transform, transforms_of
 from torchsan.data.holding.transforms import POINTWISE, undo
@@ -73,7 +73,7 @@ def refuse_codes(data: SortedRows, transforms: list[Transform], texts: Collectio
         key = shlex.quote(f"data.missing_codes=[{','.join(every)}]")
         raise InputError(
             f"Some values repeat far from all others, as a code for an empty cell does: "
-            f"{some(shown, 8)}.\n  If they are codes: {key} data.missing=marginalize\n"
+            f"{first_few(shown, 8)}.\n  If they are codes: {key} data.missing=marginalize\n"
             "  If they were measured: data.keep_codes=true"
         )
 
@@ -102,7 +102,7 @@ def pile_notes(data: SortedRows) -> Iterator[str]:
             piles.append(f"{name!r} ({np.mean(column == edge):.0%} at {rounded(as_read, 4)})")
     if piles:
         yield (
-            f"Values pile up at a floor or ceiling: {some(piles, 8)}. Such rows get atoms of "
+            f"Values pile up at a floor or ceiling: {first_few(piles, 8)}. Such rows get atoms of "
             "their own, but stay in their populations."
         )
 
@@ -148,13 +148,13 @@ def data_warnings(data: SortedRows, run_length: float = 1.0) -> Iterator[str]:
         yield coded(
             "missing_codes",
             f"Some values repeat far from all others, as a code for a missing value does: "
-            f"{some(codes, 8)}. Their rows will get atoms of their own. If they are codes, list "
+            f"{first_few(codes, 8)}. Their rows will get atoms of their own. If they are codes, list "
             "them in data.missing_codes and set data.missing=marginalize.",
         )
     if facts := _facts_about_groups(data):
         yield coded(
             "group_level_features",
-            f"Some features never vary within a group: {some(list(map(repr, facts)), 8)}. Each "
+            f"Some features never vary within a group: {first_few(list(map(repr, facts)), 8)}. Each "
             "row counts them as evidence again, so the atoms will do little but name the groups. "
             "Leave them out of data.features; data.keep or data.sample_sheet carries them along.",
         )

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError
-from torchsan.common.text import some
+from torchsan.common.text import first_few
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import MOST_LEVELS
 
@@ -64,7 +64,7 @@ def joint_labels(columns: list[pl.Series]) -> pl.Series:
 
 def named(labels: pl.Series, most: int = 10) -> str:
     """The first few labels, quoted, and how many more there are."""
-    return some([repr(label) for label in labels.head(most)], most, len(labels))
+    return first_few([repr(label) for label in labels.head(most)], most, len(labels))
 
 
 def look_alike_notes(labels: pl.Series, noun: str = "group") -> list[str]:
@@ -83,7 +83,7 @@ def look_alike_notes(labels: pl.Series, noun: str = "group") -> list[str]:
         return []
     shown = [" and ".join(map(ascii, alike[:3])) for alike in sets.head(5)]
     return [
-        f"Some labels look the same but are different {noun}s: {some(shown, 5, len(sets))}. If "
+        f"Some labels look the same but are different {noun}s: {first_few(shown, 5, len(sets))}. If "
         f"they mean one {noun}, make them equal."
     ]
 

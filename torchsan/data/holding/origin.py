@@ -6,7 +6,7 @@ import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchsan.common.workers import in_order, working
+from torchsan.common.workers import ordered_map, worker_pool
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.formats import store as stored
 
@@ -61,8 +61,8 @@ class Origin(NamedTuple):
         )
 
     def with_files(self, files: list[Path]) -> "Origin":
-        with working():
-            return self._replace(files=list(in_order(_fingerprint, files)))
+        with worker_pool():
+            return self._replace(files=list(ordered_map(_fingerprint, files)))
 
     def is_current(self, wanted: "Origin", files: list[Path]) -> bool:
         """Whether these files, read as `wanted`, would give the same store."""

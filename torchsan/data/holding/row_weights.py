@@ -6,7 +6,7 @@ Sampling weights are scaled so that they add up to Kish's effective number of ro
 import numpy as np
 
 from torchsan.common.errors import InputError
-from torchsan.common.text import plural, some
+from torchsan.common.text import first_few, plural
 from torchsan.data.holding.rows import RowsT, are_frequencies, offsets_of, slices
 from torchsan.data.holding.spec import WeightType
 
@@ -27,7 +27,7 @@ def with_weights(
         )
     if empty := data.group_names.filter(totals == 0).to_list():
         raise InputError(
-            f"Every weight in {name!r} is 0 in {plural(len(empty), 'group')}: {some(empty, 4)}. "
+            f"Every weight in {name!r} is 0 in {plural(len(empty), 'group')}: {first_few(empty, 4)}. "
             "Remove those rows, or give them weights."
         )
     whole, total = are_frequencies(given), totals.sum()

@@ -25,7 +25,7 @@ class Rows(NamedTuple):
     extras: dict[str, np.ndarray]
 
 
-class Coded(NamedTuple):
+class LabelCodes(NamedTuple):
     """A column of labels, such as the batch, as indices into its `names`."""
 
     column: str
@@ -66,11 +66,13 @@ class SortedRows:
     facts: pl.DataFrame | None = None  # from a sample sheet: groups' labels, then its columns
     recipe: Recipe | None  # how the table was read, so that new data can be read alike
     notes: tuple[str, ...]  # what the reader did that the user should hear about
-    cautions: tuple[str, ...] = ()  # warnings that it was read differently from the fitted data
+    reading_warnings: tuple[
+        str, ...
+    ] = ()  # warnings that it was read differently from the fitted data
     folder: Path | None  # the store, if the arrays are mapped from one
     weights: np.ndarray | None = None  # (N,), sorted like `values`: see `row_weights`
-    batches: Coded | None = None
-    labels: Coded | None = None  # known populations, with −1 for a row that has none
+    batches: LabelCodes | None = None
+    labels: LabelCodes | None = None  # known populations, with −1 for a row that has none
     described: np.ndarray | None = None  # (N, m), sorted like `values`: columns that are not fitted
     described_names: tuple[str, ...] = ()
     uncorrected: np.ndarray | None = None  # `values` as read, if batch offsets have been taken off
@@ -164,7 +166,7 @@ class SortedRows:
         sizes = np.diff(self.offsets[first : last + 2].clip(start, stop))
         return np.repeat(np.arange(first, first + len(sizes)), sizes)
 
-    def some_rows_of(self, groups: np.ndarray, most: int) -> np.ndarray:
+    def spaced_rows_of(self, groups: np.ndarray, most: int) -> np.ndarray:
         """Indices of up to `most` evenly spaced rows from each of these groups (ascending)."""
         starts = self.offsets[groups]
         sizes = self.offsets[groups + 1] - starts

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsan.common.errors import InputError
-from torchsan.common.workers import in_order
+from torchsan.common.workers import ordered_map
 from torchsan.data.holding.data_warnings import find_codes
 from torchsan.data.holding.rows import Rows, SortedRows
 
@@ -60,7 +60,7 @@ def measure_scales(
                 [inside.sum(1), deviation.sum(1), squares, np.fmax.reduce(distance, 1, initial=0)]
             )
 
-    by_chunk = np.stack(list(in_order(sums, data.chunks())))
+    by_chunk = np.stack(list(ordered_map(sums, data.chunks())))
     with np.errstate(over="ignore", invalid="ignore"):
         count, first, second = by_chunk[:, :3].sum(0)
         farthest = by_chunk[:, 3].max(0)

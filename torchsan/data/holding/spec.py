@@ -169,7 +169,7 @@ def transforms_of(recipe: Recipe | None, n_features: int) -> list[Transform]:
     return recipe.of_features() if recipe else [Transform()] * n_features
 
 
-class OpenRecipe(Recipe):
+class ExtensibleRecipe(Recipe):
     """For data that continues a fit: a new level gets the next code instead of being left out."""
 
     takes_new_levels: ClassVar[bool] = True

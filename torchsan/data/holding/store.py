@@ -154,8 +154,8 @@ def _open(folder: Path, manifest: Manifest) -> SortedRows:
             described_names=spec.describe,
             positions=mapped(stored.POSITIONS, np.int64),
             row_numbers=mapped(stored.ROW_NUMBERS, np.int64),
-            kept=scan_held(folder / stored.KEPT) if spec.keeps_columns else None,
-            facts=scan_held(folder / stored.FACTS).collect() if manifest.has_facts else None,
+            kept=scan_open_file(folder / stored.KEPT) if spec.keeps_columns else None,
+            facts=scan_open_file(folder / stored.FACTS).collect() if manifest.has_facts else None,
             recipe=manifest.recipe,
             folder=folder.resolve(),
             notes=tuple(manifest.notes),
@@ -165,7 +165,7 @@ def _open(folder: Path, manifest: Manifest) -> SortedRows:
         raise _damaged(folder, error) from None
 
 
-def scan_held(path: Path) -> pl.LazyFrame:
+def scan_open_file(path: Path) -> pl.LazyFrame:
     """A lazy table that, like a mapped array, outlives its file being deleted or replaced."""
     with path.open("rb") as file:
         return pl.scan_parquet(file)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from torchsan.common.errors import InputError
-from torchsan.common.workers import in_order
+from torchsan.common.workers import ordered_map
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Transform
 
@@ -68,7 +68,7 @@ def apply_scaled(data: SortedRows, transforms: list[Transform]) -> None:
                 column = ndtri(column.clip(transform.margin, 1 - transform.margin))
             columns[feature] = np.arcsinh(column) if transform.name == "arcsinh" else column
 
-    list(in_order(apply, data.chunks() if scaled else ()))
+    list(ordered_map(apply, data.chunks() if scaled else ()))
 
 
 def apply_all(data: SortedRows, transforms: list[Transform]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from torchsan.common.errors import InputError, need, suggest
+from torchsan.common.errors import InputError, require_module, suggest
 from torchsan.data.reading.columns import unique_names
 from torchsan.data.reading.frames import from_pandas
 from torchsan.data.reading.source import Source, batch_rows, damaged, parsing
@@ -90,8 +90,8 @@ def from_object(cells: Any, wanted: str | None, name: str = "The AnnData") -> An
 def from_h5ad(path: Path, wanted: str | None) -> AnnDataSource:
     """An .h5ad file or a .zarr store. The matrix stays on disk, and no other is read."""
     library = "zarr" if path.is_dir() else "h5py"
-    io = need("anndata.io", f"The file {path.name}")
-    store = need(library, f"The file {path.name}")
+    io = require_module("anndata.io", f"The file {path.name}")
+    store = require_module(library, f"The file {path.name}")
     with parsing(path.name, KIND):
         opener = store.open_group if path.is_dir() else store.File
         file = opener(path.absolute(), mode="r")  # it closes with the last use of the matrix

@@ -8,7 +8,7 @@ import polars as pl
 from torchsan.common.errors import InputError, NoSuchColumn, suggest
 from torchsan.data.holding.labels import look_alike_notes, named, natural_order, text_labels
 from torchsan.data.holding.row_weights import with_weights
-from torchsan.data.holding.rows import Coded, SortedRows
+from torchsan.data.holding.rows import LabelCodes, SortedRows
 from torchsan.data.holding.spec import MOST_LEVELS, TableSpec, WeightType
 from torchsan.data.reading.columns import matches
 from torchsan.formats.store import FACTS_LABEL
@@ -60,7 +60,7 @@ def with_batches(data: SortedRows, name: str | None, optional: bool) -> SortedRo
     return with_facts(data, [pl.Series(name, batches.names).gather(of_groups)])
 
 
-def _batches(data: SortedRows, spec: TableSpec, name: str, optional: bool) -> Coded | None:
+def _batches(data: SortedRows, spec: TableSpec, name: str, optional: bool) -> LabelCodes | None:
     sheet = [] if data.facts is None else data.facts.columns[1:]
     if name in spec.keep:
         batches = _coded_rows(data, name)
@@ -96,7 +96,7 @@ def _batches(data: SortedRows, spec: TableSpec, name: str, optional: bool) -> Co
     return batches
 
 
-def checked_labels(labels: Coded) -> Coded:
+def checked_labels(labels: LabelCodes) -> LabelCodes:
     if not labels.names:
         raise InputError(
             f"No row has a label in {labels.column!r}. Check the column, or drop data.labels."
@@ -118,7 +118,7 @@ def with_facts(data: SortedRows, columns: list[pl.Series]) -> SortedRows:
     return data.replace(facts=sheet.hstack([x for x in columns if x.name not in sheet]))
 
 
-def _coded_rows(data: SortedRows, name: str) -> Coded:
+def _coded_rows(data: SortedRows, name: str) -> LabelCodes:
     """From a kept column. An empty cell is UNKNOWN."""
     assert data.kept is not None
     column = data.kept.select(name)
@@ -128,20 +128,20 @@ def _coded_rows(data: SortedRows, name: str) -> Coded:
     for start in range(0, data.n_rows, BLOCK_ROWS):
         labels = text_labels(column.slice(start, BLOCK_ROWS).collect().to_series())
         codes[data.positions[start : start + BLOCK_ROWS]] = _codes(labels, names)
-    return Coded(name, names, codes)
+    return LabelCodes(name, names, codes)
 
 
-def coded_labels(name: str, labels: pl.Series) -> Coded:
+def coded_labels(name: str, labels: pl.Series) -> LabelCodes:
     names = natural_order(labels.drop_nulls().unique().to_list())
-    return Coded(name, names, _codes(labels, names))
+    return LabelCodes(name, names, _codes(labels, names))
 
 
-def _coded_groups(data: SortedRows, name: str, labels: pl.Series) -> Coded:
+def _coded_groups(data: SortedRows, name: str, labels: pl.Series) -> LabelCodes:
     _, names, of_group = coded_labels(name, labels)
     codes = data.allocate(np.int32)
     for chunk in data.chunks():
         codes[chunk] = of_group[data.chunk_groups(chunk)]
-    return Coded(name, names, codes)
+    return LabelCodes(name, names, codes)
 
 
 def _codes(labels: pl.Series, names: list[str]) -> np.ndarray:

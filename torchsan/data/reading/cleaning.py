@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from torchsan.common.text import some
+from torchsan.common.text import first_few
 from torchsan.data.holding.labels import joint_labels, text_labels
 from torchsan.data.reading.cells import NumberReader
 from torchsan.data.reading.chunks import Chunk, Findings, ReadAgain
@@ -48,7 +48,9 @@ class Cleaner:
         if self.labels.update_rules():
             raise ReadAgain
         if empty_files:
-            notes.append(f"These files have no rows, so they are left out: {some(empty_files, 8)}.")
+            notes.append(
+                f"These files have no rows, so they are left out: {first_few(empty_files, 8)}."
+            )
         notes += self._closing_notes()
 
     def format_options(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError, suggest
-from torchsan.common.text import some
+from torchsan.common.text import first_few
 from torchsan.data.holding.labels import joint_labels
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.cells import is_blank, is_numeric, is_row_counter
@@ -158,7 +158,7 @@ class DefaultFeatures:
             file = next(name for name in self.files if name not in having)
             lacking = [repr(name) for name in partial if file not in self.present[name]]
             raise InputError(
-                f"{file} lacks {some(lacking, 8)}, which {having[0]} has. Rename the columns, or "
+                f"{file} lacks {first_few(lacking, 8)}, which {having[0]} has. Rename the columns, or "
                 "name those that all files share in data.features."
             )
 
@@ -167,7 +167,9 @@ class DefaultFeatures:
         roles = self._roles
         parts = []
         for role in dict.fromkeys(roles.values()):
-            parts.append(f"Left out as {role}: {some([x for x in roles if roles[x] == role], 8)}.")
+            parts.append(
+                f"Left out as {role}: {first_few([x for x in roles if roles[x] == role], 8)}."
+            )
         if items := [name for name in self.present if name in self.categories]:
             key = _key("features", [*chosen[:12], *items[:12]])
             if max(len(chosen), len(items)) > 12:
@@ -181,9 +183,9 @@ class DefaultFeatures:
             )
         accounted_for = {*self.chosen, *roles, *items}
         if others := [name for name in self.present if name not in accounted_for]:
-            parts.insert(0, f"Left out: {some(others, MOST_LISTED_COLUMNS)}.")
+            parts.insert(0, f"Left out: {first_few(others, MOST_LISTED_COLUMNS)}.")
         noun = "Groups" if self.spec.layout == "wide" else "Features"
-        first = f"{noun} are the numeric columns: {some(chosen, MOST_LISTED_COLUMNS)}."
+        first = f"{noun} are the numeric columns: {first_few(chosen, MOST_LISTED_COLUMNS)}."
         return " ".join([first, *parts, "Choose with data.features."])
 
 
@@ -219,7 +221,7 @@ def _question(chosen: list[str], doubts: Mapping[str, str]) -> str:
     choices = [f"To fit {them}: {fitting}", f"To leave {them} out: {_key('keep', doubts)}"]
     if weights := [name for name, doubt in doubts.items() if "weight" in doubt]:
         choices.append(f"To weight the rows: {shlex.quote(f'data.weights={weights[0]}')}")
-    return "\n  ".join([some(lines, 8).replace(".,", "."), *choices])
+    return "\n  ".join([first_few(lines, 8).replace(".,", "."), *choices])
 
 
 def _key(name: str, columns: Iterable[str]) -> str:

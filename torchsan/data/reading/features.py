@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from torchsan.common.errors import InputError, NoSuchColumn, suggest
-from torchsan.common.text import some
+from torchsan.common.text import first_few
 from torchsan.data.holding.spec import TableSpec, Transform
 from torchsan.data.reading.columns import finder, fold
 from torchsan.data.reading.source import Source
@@ -32,7 +32,7 @@ def resolve_transforms(spec: TableSpec, texts: Collection[str]) -> Transforms:
     unused = [repr(name) for name in cofactors if names.get(name) != "arcsinh"]
     if unused and (isinstance(spec.cofactor, dict) or len(unused) == len(cofactors)):
         raise InputError(
-            f"data.cofactor is for arcsinh, which data.transform does not give {some(unused, 5)}. "
+            f"data.cofactor is for arcsinh, which data.transform does not give {first_few(unused, 5)}. "
             "Change one of the two."
         )
     transforms = []

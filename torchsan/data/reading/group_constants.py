@@ -6,7 +6,7 @@ Fitted, each of their values would make a kind of its own.
 import numpy as np
 import polars as pl
 
-from torchsan.common.text import some
+from torchsan.common.text import first_few
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.transforms import DOMAINS, undo
 from torchsan.data.reading.carried import with_facts
@@ -49,7 +49,9 @@ def without_group_constants(data: SortedRows, cleaner: Cleaner, space: MemorySpa
     if not plan.spec.components:
         values = space.array(VALUES, np.float64, copied.shape)  # this replaces a store's old file
         values[:] = copied
-    note = f"Left out, since they never vary within a group: {some(names[~varies].tolist(), 8)}."
+    note = (
+        f"Left out, since they never vary within a group: {first_few(names[~varies].tolist(), 8)}."
+    )
     if facts:
         note += " Those that differ between groups are in groups.csv, and are tested."
     note += " To fit them, name them in data.features."

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from torchsan.common.errors import InputError
-from torchsan.common.text import some
+from torchsan.common.text import first_few
 from torchsan.data.reading.decoding import TextFile
 from torchsan.data.reading.source import Source
 
@@ -36,7 +36,7 @@ class JsonLines(Source):
     def notes(self) -> list[str]:
         if not self._late_keys:
             return self.text.notes
-        keys = some(list(self._late_keys), 8)
+        keys = first_few(list(self._late_keys), 8)
         return [
             *self.text.notes,
             f"Keys that first come late in {self.name} were not read: {keys}.",

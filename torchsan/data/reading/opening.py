@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from torchsan.common.errors import InputError, suggest
 from torchsan.common.files import user_path
-from torchsan.common.text import some
+from torchsan.common.text import first_few
 from torchsan.data.holding.spec import PACKAGE_PREFIX, TableSpec
 from torchsan.data.holding.store import is_store
 from torchsan.data.reading import hugging_face
@@ -88,7 +88,7 @@ def select_files(
         key = shlex.quote(f"data.path={Path(path) / f'*{suffix}'}")
         raise InputError(
             f"No file in {path} has a suffix that is known for a table: "
-            f"{some([file.name for file in paths], 4)}. If they are tables, give {key}."
+            f"{first_few([file.name for file in paths], 4)}. If they are tables, give {key}."
         )
     if root.is_dir():
         raise InputError(f"The folder {path} holds no {FORMATS} file.")

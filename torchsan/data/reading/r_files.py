@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from torchsan.common.errors import InputError, need, suggest
-from torchsan.common.text import some
+from torchsan.common.errors import InputError, require_module, suggest
+from torchsan.common.text import first_few
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.cells import integers_if_whole
 from torchsan.data.reading.columns import matches, unique_names
@@ -38,7 +38,7 @@ class RFrame(Labelled):
 
     def __init__(self, path: Path, spec: TableSpec, wanted: Sequence[str]) -> None:
         self.name, self.labels, self.remarks = path.name, {}, []
-        rdata = need("rdata", f"The R file {path.name}")
+        rdata = require_module("rdata", f"The R file {path.name}")
         with parsing(path.name, KIND):
             content = _unpacked(path)
             parsed = rdata.parser.parse_data(
@@ -107,7 +107,9 @@ class RFrame(Labelled):
             for i in range(shape[1]):
                 yield column.slice(i * shape[0], shape[0]).alias(f"{name}.{i + 1}")
         if unread:
-            self.remarks.append(f"Columns of lists and the like are not read: {some(unread, 8)}.")
+            self.remarks.append(
+                f"Columns of lists and the like are not read: {first_few(unread, 8)}."
+            )
 
     def _by_class(self, name: str, column: pl.Series, attributes: Mapping[str, Any]) -> pl.Series:
         """A column's values, by its class. Any other class, such as `ts`, changes none of them."""

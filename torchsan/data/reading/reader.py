@@ -16,8 +16,8 @@ import numpy as np
 
 from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
-from torchsan.common.text import plural, some
-from torchsan.common.workers import working
+from torchsan.common.text import first_few, plural
+from torchsan.common.workers import worker_pool
 from torchsan.data.holding import components, transforms
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.data_warnings import raw_count_notes, refuse_codes
@@ -119,7 +119,7 @@ def _read_once(
         return stores.open_as_asked(user_path(path), spec, like, _files_now)
     files, skipped = select_files(path, spec.layout == "files", spec.sample_sheet)
     if skipped:
-        names = some([file.name for file in skipped], 4)
+        names = first_few([file.name for file in skipped], 4)
         notes.append(f"Left out the folder's files in other formats: {names}.")
     if "compensate" not in spec.model_fields_set and mixes_compensation(files):
         spec = spec.replace(compensate=True)
@@ -153,7 +153,7 @@ def _notes_on_files(path: str, files: list[Path], n_inputs: int, by_file: bool) 
     if by_file and n_inputs > len(files):
         notes.append("Each data set of an FCS file, such as a well, is a group of its own.")
     if len(files) > 1:
-        names = some([file.name for file in files], 4)
+        names = first_few([file.name for file in files], 4)
         role = "a group each" if by_file else "one table"
         notes.append(f"Read {len(files):,} files as {role}: {names}.")
     elif not (user_path(path).exists() or path.startswith(PACKAGE_PREFIX)):
@@ -170,7 +170,7 @@ def _files_now(source: str, spec: TableSpec) -> list[Path]:
 
 def _build(cleaner: Cleaner, space: MemorySpace, like: Recipe | None) -> SortedRows:
     plan = cleaner.plan
-    with working():
+    with worker_pool():
         data = sort_by_group(cleaner, space)
     if plan.defaults and plan.spec.layout != "wide":
         data = without_group_constants(data, cleaner, space)

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError
-from torchsan.common.text import plural, some
+from torchsan.common.text import first_few, plural
 from torchsan.data.holding.labels import text_labels
 from torchsan.data.holding.transforms import DOMAINS, apply_pointwise
 from torchsan.data.reading.chunks import Chunk
@@ -125,7 +125,7 @@ class RowFilter:
             yield 'Text such as "NA" is an empty cell. data.keep_na=true keeps it.'
         if self.gaps:
             counts = [f"{name!r} ({count:,})" for name, count in self.gaps.most_common()]
-            yield f"Rows with gaps are kept, and used without their empty cells: {some(counts, 8)}."
+            yield f"Rows with gaps are kept, and used without their empty cells: {first_few(counts, 8)}."
 
     def _dropped_or_refused(self, blanked_text: bool) -> str:
         faults = [

@@ -13,7 +13,7 @@ import pyarrow.parquet
 from torchsan.common.errors import InputError
 from torchsan.common.files import map_new, temporary_array
 from torchsan.common.text import plural
-from torchsan.common.workers import in_order
+from torchsan.common.workers import ordered_map
 from torchsan.data.holding.labels import look_alike_notes, named
 from torchsan.data.holding.rows import SortedRows, group_order, offsets_of
 from torchsan.data.holding.spec import TableSpec
@@ -184,7 +184,7 @@ def sort_by_group(cleaner: Cleaner, space: MemorySpace) -> SortedRows:
     """A counting sort, which keeps the rows of a group in input order."""
     book = Codebook()
     coded = ((chunk, book.encode(chunk.labels)) for chunk in cleaner.chunks() if len(chunk.labels))
-    for piece, kept in in_order(lambda pair: (SortedChunk.of(*pair), pair[0].kept), coded):
+    for piece, kept in ordered_map(lambda pair: (SortedChunk.of(*pair), pair[0].kept), coded):
         space.hold(piece, kept)
     spec = cleaner.plan.spec
     notes = cleaner.plan.notes
@@ -275,7 +275,7 @@ def _fill(
                 extra[targets] = column
 
     bands = range(len(edges) - 1)  # each has its own rows and cursors
-    for band, _ in enumerate(in_order(fill, bands), 1):
+    for band, _ in enumerate(ordered_map(fill, bands), 1):
         report_progress("sorting by group", band / len(bands))
 
 

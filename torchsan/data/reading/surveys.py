@@ -9,8 +9,8 @@ from typing import Any
 
 import polars as pl
 
-from torchsan.common.errors import InputError, need
-from torchsan.common.text import some
+from torchsan.common.errors import InputError, require_module
+from torchsan.common.text import first_few
 from torchsan.data.holding.labels import label_text, text_labels
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.cells import integers_if_whole
@@ -49,10 +49,10 @@ class Labelled(Source):
                 self.categories |= {name}
             elif name not in self.categories and codes & labels.keys():
                 labelled = [f"{code}: {labels[code]}" for code in sorted(codes & labels.keys())]
-                partly_labelled.append(f"{name!r} ({some(labelled, 3)})")
+                partly_labelled.append(f"{name!r} ({first_few(labelled, 3)})")
         if partly_labelled:
             self.remarks.append(
-                f"Only some values have labels in {some(partly_labelled, 5)}, so as features they "
+                f"Only some values have labels in {first_few(partly_labelled, 5)}, so as features they "
                 "are numbers. List any that mean no answer in data.missing_codes."
             )
 
@@ -66,7 +66,7 @@ class Labelled(Source):
     def notes(self) -> list[str]:
         labelled = sorted(self.categories & self.labels.keys())
         note = (
-            f"Every value has a label in {some(labelled, 8)}, so as features they are categories. "
+            f"Every value has a label in {first_few(labelled, 8)}, so as features they are categories. "
             "data.value_labels=false keeps their codes."
         )
         return [note, *self.remarks] if labelled else self.remarks
@@ -79,7 +79,7 @@ class Survey(Labelled):
 
     def __init__(self, path: Path, kind: str, spec: TableSpec) -> None:
         self.name, self.path, self.kind = path.name, path, kind
-        self.library = need("pyreadstat", f"The {PROGRAMS[kind]} file {path.name}")
+        self.library = require_module("pyreadstat", f"The {PROGRAMS[kind]} file {path.name}")
         self.options = {"encoding": spec.encoding} if spec.encoding and kind != "por" else {}
         self.description = f"a file of {PROGRAMS[kind]}"
         if kind == "xport" and path.stat().st_size % XPORT_RECORD:  # it holds no count of its rows

@@ -13,7 +13,7 @@ from torchsan.common.errors import InputError
 from torchsan.common.workers import ResultT
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.runtime.devices import ROWS_SHARE, Placement
-from torchsan.inference.runtime.threads import spread
+from torchsan.inference.runtime.threads import parallel_map
 from torchsan.inference.runtime.uploads import Tensors, uploaded
 from torchsan.kernels.family import Family, encode_around_gaps
 
@@ -141,7 +141,7 @@ class Loader:
         block_rows = (self.source.share.stop - self.source.share.start) / max(len(self), 1)
         cost = n_atoms if self.keeps else n_atoms + LOADING_COST
         work = 2 * block_rows * (self.width + SOFTMAX_WORK) * cost
-        return spread(lambda i: task(i, *self._on_host(i)), numbers, work)
+        return parallel_map(lambda i: task(i, *self._on_host(i)), numbers, work)
 
     def _on_host(self, number: int) -> tuple[Span, Any]:
         """Thread-safe, as long as no two threads ask for the same block at once."""

@@ -25,7 +25,7 @@ from torchsan.inference.engine.blocks import Blocks, pairs_of
 from torchsan.inference.engine.loading import divide
 from torchsan.inference.engine.observers import SweepObserver
 from torchsan.inference.runtime.devices import Downloads, Total, to_host
-from torchsan.inference.runtime.threads import spread
+from torchsan.inference.runtime.threads import parallel_map
 from torchsan.kernels.family import Family
 from torchsan.kernels.quadratic import batched
 
@@ -224,7 +224,7 @@ def sweep_groups(
 
     step = backend.footprint(n_atoms, n_atoms, len(log_pi), resident=False).most_rows
     runs = divide(slice(0, n_groups), round(n_groups / step))
-    parts = list(spread(assign, runs, step * log_omega.numel()))
+    parts = list(parallel_map(assign, runs, step * log_omega.numel()))
     sizes = np.sum([part.counts.numpy()[0] for part in parts], 0)
     by_cluster = np.sum([part.statistics.numpy() for part in parts], 0)
     entropy = sum(float(part.group_totals) for part in parts)

@@ -34,14 +34,14 @@ def solve(job: Job, method: Method) -> Solution:
         if isinstance(method, Gibbs):
             return chains.solve(job, method, make_sampler(model, method.sampler, job.blocks))
         if model.n_classes:
-            job = fixed.by_likelihood(job)
+            job = fixed.without_category_prior(job)
         if isinstance(method, SVI):
             optimum = svi.solve(job, method)
         else:
             assert isinstance(method, CAVI)
             solver = stages if method.moves or model.n_classes or model.n_kinds else restarts
             optimum = solver.solve(job, method)
-        return fixed.with_every_class(optimum) if model.n_classes else optimum
+        return fixed.with_all_classes(optimum) if model.n_classes else optimum
 
 
 def make_sampler(model: Model, name: str, blocks: Blocks) -> Sampler:
@@ -60,7 +60,7 @@ def make_sampler(model: Model, name: str, blocks: Blocks) -> Sampler:
 
 def check_memory(model: Model, method: Method, data: GroupedData, n_statistics: int) -> None:
     """The rows may be on disk, but the tables by group and by atom are in memory."""
-    n_atoms = model.most_atoms()
+    n_atoms = model.max_atoms()
     n_clusters = model.max_group_clusters if isinstance(model, TwoLevelModel) else 0
     state_cells = data.n_groups * (n_atoms + n_clusters) + 2 * n_atoms * (n_statistics + n_clusters)
     cells = STATE_COPIES * state_cells

@@ -139,7 +139,7 @@ def _run_svi(job: Job, method: Pyro, program: Program, place: Placement) -> list
                 "inference.learning_rate, remove extreme values, or check your program."
             ) from error
         scalars = {"pyro/elbo": elbos[-1], "elbo_per_row": np.mean(elbos[-25:]) / data.n_rows}
-        job.reporter.tell(Progress("Pyro's SVI", scalars, done=step / method.steps))
+        job.reporter.report(Progress("Pyro's SVI", scalars, done=step / method.steps))
     return elbos
 
 
@@ -192,7 +192,7 @@ def _assign(job: Job, program: Program, means: Globals, state: State) -> State:
     # Log-density minus natural · statistics is the entropy of the kernel's latent values.
     entropy -= float((natural * statistics).sum())
     assigned = state.replace(rho=rho, counts=counts, statistics=statistics, row_entropy=entropy)
-    job.reporter.tell_state("Pyro's SVI", assigned, job.blocks)
+    job.reporter.report_state("Pyro's SVI", assigned, job.blocks)
     return assigned
 
 

@@ -37,7 +37,7 @@ def solve(job: Job, method: CAVI) -> Optimum:
         state = cavi.step(previous, job.blocks)
         if position.iteration % ADAPT_EVERY == 0:
             state = state.with_adapted_prior()
-        job.reporter.tell_state("starts", state, job.blocks, start=position.start)
+        job.reporter.report_state("starts", state, job.blocks, start=position.start)
         position = replace(position, iteration=position.iteration + 1)
         converged = state.elbo - previous.elbo < method.tolerance * job.blocks.data.n_rows
         if converged or position.iteration >= method.max_iterations:
@@ -48,7 +48,7 @@ def solve(job: Job, method: CAVI) -> Optimum:
             position = replace(position, start=position.start + 1, iteration=0)
         job.resumer.offer(position, _pack("best", best) | _pack("current", state))
     assert best is not None
-    job.reporter.tell_state("best start", best, job.blocks)
+    job.reporter.report_state("best start", best, job.blocks)
     return Optimum(best, position.best_converged)
 
 

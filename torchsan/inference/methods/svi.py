@@ -105,7 +105,7 @@ def _run_window(
             "svi/rows_per_second": len(batch.index) / (time.perf_counter() - began),
         }
         done = job.reporter.progress_estimate.read()
-        job.reporter.tell(Progress("mini-batches", scalars | factor_scalars(q), q, done=done))
+        job.reporter.report(Progress("mini-batches", scalars | factor_scalars(q), q, done=done))
     batch = batches.draw(job.random.svi_check(last))
     blocks = job.blocks.over_batch(batch)
     gain = score(q, batch, blocks) - score(before, batch, blocks)
@@ -119,7 +119,7 @@ def _search_all_rows(
     """The state of all rows after the promising moves, and whether the steps should resume."""
     blocks = job.blocks
     state = cavi.init_from_globals(q, blocks)
-    job.reporter.tell_state(FULL_DATA_PHASE, state, blocks)
+    job.reporter.report_state(FULL_DATA_PHASE, state, blocks)
     min_gain = method.tolerance * blocks.data.total_weight
     if is_near_limit(state, settings):  # the ELBO then never stops rising
         cost = sweep_cost(state, blocks, settings) * min(1, method.tolerance / SVI().tolerance)
@@ -132,7 +132,7 @@ def _search_all_rows(
         state = cavi.step(state, blocks)
         if state.elbo - elbo > min_gain:
             state, _ = cavi.converge(state, blocks, min_gain, 30)
-        job.reporter.tell_state(FULL_DATA_PHASE, state, blocks)
+        job.reporter.report_state(FULL_DATA_PHASE, state, blocks)
     state = state.with_adapted_prior()
     if small_groups or is_near_limit(state, settings):  # any move may then seem to gain a little
         settings = replace(settings, min_gain=min_gain)
@@ -140,7 +140,7 @@ def _search_all_rows(
     n_kinds = job.model.n_kinds
     n_classes = job.model.n_classes
     moves = [move for move in SVI_MOVES if not (n_kinds if move in CLUSTER_MOVES else n_classes)]
-    moved = search.round(state, moves, job.random.svi_round(round))
+    moved = search.try_moves(state, moves, job.random.svi_round(round))
     changed = moved.cluster_ids != state.cluster_ids or moved.atom_ids != state.atom_ids
     return moved, changed and not is_saturated(moved, settings)
 

@@ -121,7 +121,7 @@ class Posterior(ABC):
     def acceptance_rates(self) -> dict[str, float]:
         raise InputError("Only a sampled fit has acceptance rates. Fit with inference=gibbs.")
 
-    def doubts(self) -> str:
+    def convergence_details(self) -> str:
         """Why it has not converged, if more can be said than that it stopped too soon."""
         return ""
 

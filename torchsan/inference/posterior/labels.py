@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsan.backends.interface import Assignment
 from torchsan.backends.torch.sweep import likeliest
-from torchsan.common.workers import in_order
+from torchsan.common.workers import ordered_map
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.observers import SweepObserver
 from torchsan.inference.runtime.devices import Downloads
@@ -76,7 +76,7 @@ def in_input_order(data: GroupedData, values: np.ndarray) -> np.ndarray:
     rows = data.source or data
     result = rows.allocate(values.dtype)
     chunks = list(rows.chunks())
-    moved = in_order(lambda chunk: np.asarray(values).take(data.positions[chunk]), chunks)
+    moved = ordered_map(lambda chunk: np.asarray(values).take(data.positions[chunk]), chunks)
     for chunk, part in zip(chunks, moved, strict=True):
         result[chunk] = part
     return result

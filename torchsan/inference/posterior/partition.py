@@ -16,7 +16,7 @@ REFINED_DRAWS = 2  # the best of those, which local search then improves
 # A cluster counts as large from this many items, and this share of them. Smaller ones come and go.
 LARGE_ITEMS = 5
 LARGE_SHARE = 0.02
-PLAUSIBLE = 0.05  # this share of draws must have no more large clusters than are reported
+MIN_DRAW_SHARE = 0.05  # this share of draws must have no more large clusters than are reported
 VOTING_ROUNDS = 5
 
 
@@ -63,7 +63,7 @@ class Draws:
         best = self.best_partition()
         min_size = max(LARGE_ITEMS, LARGE_SHARE * self.labels.shape[1])
         large = np.array([np.count_nonzero(np.bincount(draw) >= min_size) for draw in self.labels])
-        if np.mean(large <= best.max() + 1) >= PLAUSIBLE:
+        if np.mean(large <= best.max() + 1) >= MIN_DRAW_SHARE:
             return best
         typical = self.labels[large == np.bincount(large).argmax()][:CANDIDATE_DRAWS]
         return self.voted_partition(min(map(_compact, typical), key=self.loss))

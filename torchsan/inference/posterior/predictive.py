@@ -21,7 +21,7 @@ from torchsan.data.holding.rows import SMALL_CHUNK_ROWS, Rows
 from torchsan.inference.posterior.labels import RowLabels
 from torchsan.inference.posterior.mixture import Likelihoods, Mixture, Placed, shares
 from torchsan.inference.runtime.devices import Downloads, Placement
-from torchsan.inference.runtime.threads import spread
+from torchsan.inference.runtime.threads import parallel_map
 from torchsan.kernels.family import Family
 from torchsan.kernels.quadratic import batched
 
@@ -230,7 +230,7 @@ def score(
             by_row.later(partial(store, groups, chunk), logs)
 
     can_share = mixtures[0].thread_safe and densities.place.on_host
-    for _ in (spread if can_share else map)(fill, runs(data, densities.chunk_rows)):
+    for _ in (parallel_map if can_share else map)(fill, runs(data, densities.chunk_rows)):
         pass  # each run writes to its own groups and rows
     for downloads in by_row, by_group, rows.downloads:
         downloads.finish()

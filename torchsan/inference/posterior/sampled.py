@@ -51,7 +51,7 @@ class SampledPosterior(Posterior):
     def acceptance_rates(self) -> dict[str, float]:
         return rates_of(self.acceptance)
 
-    def doubts(self) -> str:
+    def convergence_details(self) -> str:
         disputed = [
             f"{meaning} (R-hat {self.r_hats[name]:.2f})"
             for name, meaning in agreement.MEANINGS.items()

@@ -7,7 +7,7 @@ from torchsan.common.errors import InputError
 NEEDED = "RANK", "MASTER_ADDR", "MASTER_PORT"
 
 
-def is_one_of_several() -> bool:
+def is_distributed() -> bool:
     return _number("WORLD_SIZE", 1) > 1
 
 
@@ -20,12 +20,12 @@ def check_environment() -> None:
         )
 
 
-def follows() -> bool:
+def is_follower() -> bool:
     """Whether this process has a rank above 0, and so writes no results."""
-    return is_one_of_several() and _number("RANK", 0) > 0
+    return is_distributed() and _number("RANK", 0) > 0
 
 
-def place_on_machine() -> tuple[int, int]:
+def local_rank_and_size() -> tuple[int, int]:
     """This process's local rank, and the number of processes on its machine."""
     rank = _number("LOCAL_RANK", 0)
     return rank, max(rank + 1, _number("LOCAL_WORLD_SIZE", 1))

@@ -100,9 +100,9 @@ def _together() -> Iterator[None]:
 
 def own_device(name: str) -> str:
     """The device of this process, if torchrun started several: NCCL needs a GPU for each."""
-    if not launch.is_one_of_several() or name == "cpu":
+    if not launch.is_distributed() or name == "cpu":
         return name
-    rank, local_size = launch.place_on_machine()
+    rank, local_size = launch.local_rank_and_size()
     present = torch.cuda.device_count()
     # With --virtual-local-rank each sees only its own GPU, as number 0. The first cannot tell that
     # from one GPU for all, but the others can, and `agreed_device` asks them.
@@ -144,7 +144,7 @@ def joined(device: torch.device, timeout_seconds: float) -> Iterator[Processes]:
 
     The process group is kept for a multirun's next job, since its address cannot be used again.
     """
-    if not launch.is_one_of_several():
+    if not launch.is_distributed():
         yield Processes()
         return
     if _left.is_set():

@@ -10,20 +10,20 @@ from threadpoolctl import ThreadpoolController
 
 from torchsan.backends.selection import setting, using
 from torchsan.common.torch_state import on_host
-from torchsan.common.workers import ItemT, ResultT, in_order, working
+from torchsan.common.workers import ItemT, ResultT, ordered_map, worker_pool
 
 # A millisecond or two. On smaller pieces, threads spend their time waking and waiting for Python.
-LEAST_WORK = 2e7
+MIN_PARALLEL_WORK = 2e7
 
 
 @contextmanager
 def threaded(threads: int | None = None) -> Iterator[None]:
-    """Let `spread` use threads, by default no more than torch was allowed. Also a decorator."""
+    """Let `parallel_map` use threads, by default no more than torch was allowed. Also a decorator."""
     # A pool at 1 is left alone: another thread's fit may have put it there, and will put it back.
     parallel = [pool["filepath"] for pool in _blas().info() if pool["num_threads"] > 1]
     with (
         on_host(),
-        working(threads, torch.get_num_threads()),
+        worker_pool(threads, torch.get_num_threads()),
         torch_threads(1),
         _blas().select(filepath=parallel).limit(limits=1),
     ):
@@ -44,11 +44,11 @@ def torch_threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def spread(
+def parallel_map(
     task: Callable[[ItemT], ResultT], items: Iterable[ItemT], work: float = math.inf
 ) -> Iterator[ResultT]:
-    """`in_order` for tasks that use torch, and take about `work` multiplications each."""
-    if work < LEAST_WORK:
+    """`ordered_map` for tasks that use torch, and take about `work` multiplications each."""
+    if work < MIN_PARALLEL_WORK:
         return map(task, items)
     inference = torch.is_inference_mode_enabled()
     grad = torch.is_grad_enabled()
@@ -59,7 +59,7 @@ def spread(
         with torch.inference_mode(inference), torch.set_grad_enabled(grad), using(backend):
             return task(item)
 
-    return in_order(in_callers_mode, items)
+    return ordered_map(in_callers_mode, items)
 
 
 @cache

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsan.common.workers import ItemT, ResultT
 from torchsan.inference.runtime.devices import Placement
-from torchsan.inference.runtime.threads import spread
+from torchsan.inference.runtime.threads import parallel_map
 
 Tensors = dict[str, Tensor]
 
@@ -21,7 +21,7 @@ def uploaded(
     Spare threads read ahead. On CUDA the copies have a stream of their own.
     """
     copier = Copier(place) if place.device.type == "cuda" else None
-    for result, tensors in spread(read, items):
+    for result, tensors in parallel_map(read, items):
         if copier is None:
             yield result, {name: place.put(values) for name, values in tensors.items()}
         else:

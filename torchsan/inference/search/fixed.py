@@ -25,7 +25,7 @@ ROWS_PER_GROUP_CLASS = 40
 SMOOTHING = 0.1  # the share of every row that every class starts with
 
 
-def by_likelihood(job: Job) -> Job:
+def without_category_prior(job: Job) -> Job:
     """The job without the prior on categories, which would empty any class that adds little."""
     old = job.blocks
     if type(old.family) is not CategoricalFamily:
@@ -56,11 +56,11 @@ def find_classes(job: Job, settings: SearchSettings, n_starts: int | None) -> St
         return find_kinds(job, pooled + starts, blocks, n_kinds, settings)
     n_kinds = min(pooled[0].n_atoms + 1, pooled[0].bound.group_law.size)
     search = Search(job, blocks, "grouping", settings.patience, settings=settings.without_costs())
-    state = search.settle(find_kinds(job, pooled + starts, blocks, n_kinds, settings))
+    state = search.converge(find_kinds(job, pooled + starts, blocks, n_kinds, settings))
     rng = job.random.start_moves(1, 0)
     for _ in range(settings.fixed_max_rounds):
         elbo = state.elbo
-        state = search.round(state, CLUSTER_MOVES, rng)
+        state = search.try_moves(state, CLUSTER_MOVES, rng)
         if state.elbo < elbo + search.min_gain:
             break
     return max(state, pooled[0], key=lambda state: state.elbo)
@@ -116,12 +116,12 @@ def _finalists(
         for start in ranked:
             adapted = states[start].with_adapted_prior()
             states[start], _ = cavi.converge(adapted, blocks, settings.fixed_min_gain, iterations)
-            job.reporter.tell_state("starts", states[start], blocks, start)
+            job.reporter.report_state("starts", states[start], blocks, start)
         ranked = sorted(ranked, key=lambda start: -states[start].elbo)[: settings.fixed_finalists]
     return [states[start] for start in ranked]
 
 
-def with_every_class(optimum: Optimum) -> Optimum:
+def with_all_classes(optimum: Optimum) -> Optimum:
     """With any class that emptied put back, and all of them reported, by expected size."""
     state = optimum.state
     if isinstance(state.bound.family, CategoriesWithoutPrior):

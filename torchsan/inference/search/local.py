@@ -43,7 +43,7 @@ class Search:
     def cost(self, state: State, sweeps: int) -> float:
         return sweeps * sweep_cost(state, self.blocks, self.settings)
 
-    def round(self, state: State, moves: Sequence[Move], rng: Generator) -> State:
+    def try_moves(self, state: State, moves: Sequence[Move], rng: Generator) -> State:
         """Try, in turn, each move that applies to this model."""
         for move in moves:
             if state.bound.obs_law.layout in move.layouts:
@@ -73,17 +73,17 @@ class Search:
                     continue
                 self.report(better, move.name)
                 if not promising:
-                    better = self.settle(better)
+                    better = self.converge(better)
                     if better.elbo - state.elbo < self.cost(better, self.blocks.passes - passes):
                         failures += 1  # the gain is kept, but was not worth its sweeps
                 state = better
             else:  # converge before a guess, or it would get the credit for CAVI's own progress
-                state = self.settle(state)
+                state = self.converge(state)
             converged = not promising
             base = self._with_room(state, move, context)
             if move.repeats:
                 proposals = move.propose(base, context)
-        return state if converged else self.settle(state)
+        return state if converged else self.converge(state)
 
     def _patience(self, state: State, move: Move) -> int:
         if not is_saturated(state, self.settings):
@@ -121,7 +121,7 @@ class Search:
             state = improved
         return None
 
-    def settle(self, state: State) -> State:
+    def converge(self, state: State) -> State:
         """Update the prior and run CAVI. Repeat if atoms emptied, as the prior depended on them."""
         converged = self._run_cavi(state.with_adapted_prior())
         adapted = converged.with_adapted_prior() if converged.n_atoms < state.n_atoms else converged
@@ -144,7 +144,7 @@ class Search:
         return state
 
     def report(self, state: State, move: str | None = None) -> None:
-        self.job.reporter.tell_state(self.phase, state, self.blocks, self.start, move)
+        self.job.reporter.report_state(self.phase, state, self.blocks, self.start, move)
 
 
 def cavi_cycles(state: State, blocks: Blocks) -> Iterator[State]:

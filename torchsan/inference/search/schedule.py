@@ -49,7 +49,7 @@ FINALIST_MOVES = SPLIT_CLUSTERS, MOVE_GROUPS  # for the better half of the start
 SVI_MOVES = MERGE_CLUSTERS, SPLIT_CLUSTERS, MERGE_ATOMS, NEW_ATOMS
 # For chains that start away from the variational fit: the multiple of its numbers of group
 # clusters and atoms to begin with, and the moves to run from there.
-APART_STARTS = (
+DISTANT_STARTS = (
     (2.0, (MERGE_ATOMS, MERGE_CLUSTERS, MERGE_WITH_ATOMS, DELETE_ATOM)),
     (0.5, (SPLIT_ATOMS, SPLIT_CLUSTERS, SPLIT_WITH_ATOMS, MERGE_ATOMS, NEW_ATOMS)),
 )

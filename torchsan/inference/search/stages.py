@@ -88,9 +88,11 @@ def search_in_stages(
         if state is None or stage > position.stage:  # otherwise this stage is being resumed
             earlier = job.initial if state is None else state.factors
             if earlier is None:
-                state = search.settle(_best_start(search, n_starts))
+                state = search.converge(_best_start(search, n_starts))
             else:
-                state = search.settle(cavi.init_from_globals(earlier.with_pseudo_counts(), blocks))
+                state = search.converge(
+                    cavi.init_from_globals(earlier.with_pseudo_counts(), blocks)
+                )
             position = SearchPosition(stage)
         state = _run_rounds(search, state, position)
     assert state is not None
@@ -118,16 +120,16 @@ def _best_start(search: Search, n_starts: int | None) -> State:
         state = kmeans_start(
             shared, blocks, shared.group_law.size, n_atoms, job.random.start(start)
         )
-        state = search.settle(_warm_up(search, state))
+        state = search.converge(_warm_up(search, state))
         rng = job.random.start_moves(0, start)
-        states[start] = search.round(state, START_MOVES, rng)
+        states[start] = search.try_moves(state, START_MOVES, rng)
         ranked = sorted(states, key=lambda start: -states[start].elbo)
         if start > 0 and is_saturated(states[ranked[0]], settings):
             break  # fewer atoms did worse, and another start with as many would do no better
     finalists = []
     for start in ranked[: math.ceil(len(ranked) / 2)]:
         rng = job.random.start_moves(1, start)
-        finalists.append(replace(search, start=start).round(states[start], FINALIST_MOVES, rng))
+        finalists.append(replace(search, start=start).try_moves(states[start], FINALIST_MOVES, rng))
     best = max(finalists, key=lambda state: state.elbo)
     return best if shared is model else from_surrogate(best, model, blocks)
 
@@ -169,7 +171,7 @@ def _run_rounds(search: Search, state: State, position: SearchPosition) -> State
         before = state
         passes = blocks.passes
         rng = search.job.random.search_round(position.stage, position.round)
-        state = search.round(state, EVERY_MOVE, rng)
+        state = search.try_moves(state, EVERY_MOVE, rng)
         min_gain = settings.round_gain * search.min_gain
         same_numbers = (state.n_clusters, state.n_atoms) == (before.n_clusters, before.n_atoms)
         if same_numbers or is_near_limit(state, settings):
@@ -200,14 +202,14 @@ def _final_run(
         elbo = state.elbo
         state = cavi.step(state.with_adapted_prior(), blocks)
         position = advanced(1, abs(state.elbo - elbo))
-        job.reporter.tell_state("converging", state, blocks)
+        job.reporter.report_state("converging", state, blocks)
     while not position.converged and position.iterations < method.max_iterations:
         job.resumer.offer_state(position, state)
         # Extrapolation begins afresh after each checkpoint, so a resumed run takes the same path.
         for improved in islice(cavi_cycles(state, blocks), CYCLES_PER_CHECKPOINT):
             position = advanced(cavi.CYCLE, improved.elbo - state.elbo)
             state = improved
-            job.reporter.tell_state("converging", state, blocks)
+            job.reporter.report_state("converging", state, blocks)
             if position.converged or position.iterations >= method.max_iterations:
                 break
     job.resumer.offer_state(position, state)

@@ -166,8 +166,8 @@ def _regression(
     of_groups = np.empty((rows.n_groups, n_slopes))
     for i, newton_step in enumerate(-root[:, :n_slopes].T @ root @ gradient):
         gradients = torch.autograd.grad(newton_step, inputs, retain_graph=True)
-        by_row, by_group, by_likelihood = map(Tensor.numpy, gradients)
-        indirect = np.einsum("nks,ks->n", on_classes, by_likelihood.T @ statistics)
+        by_row, by_group, without_category_prior = map(Tensor.numpy, gradients)
+        indirect = np.einsum("nks,ks->n", on_classes, without_category_prior.T @ statistics)
         of_rows[:, i] = by_row + indirect
         of_groups[:, i] = by_group + rows.by_group(indirect[:, None])[:, 0]
     results = theta.detach().numpy()[:n_slopes], of_rows, of_groups, root[:, :n_slopes].numpy()

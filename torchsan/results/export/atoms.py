@@ -13,7 +13,11 @@ from torchsan.inference.posterior.variational import VariationalPosterior
 from torchsan.kernels.family import sum_rows, tensor
 from torchsan.metaclusters.geometry import typical_rows
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import FEWEST_ROWS, first_copies, strays_by_atom
+from torchsan.results.summaries.disclosure import (
+    MIN_DISCLOSED_ROWS,
+    distinct_sample_rows,
+    strays_by_atom,
+)
 
 # If up to four strays make more than this share of an atom's sum of squares in a feature, its
 # variance gives their values away. Statistical offices call this the dominance rule.
@@ -37,13 +41,13 @@ def kept_atoms(fit: FitResult) -> np.ndarray:
     dominated = dominated_atoms(fit)
     rows = fit.groups.atom_sizes + past - strays_by_atom(fit)
     if dominated.any() and not past.any():  # `without_strays` has only the sample's rows for these
-        once = first_copies(fit) & ~fit.diagnosis.strays
+        once = distinct_sample_rows(fit) & ~fit.diagnosis.strays
         sampled = np.bincount(fit.sample.obs_clusters[once], minlength=len(rows))
         rows = np.where(dominated, sampled, rows)
-    kept = rows >= FEWEST_ROWS
+    kept = rows >= MIN_DISCLOSED_ROWS
     if not kept.any():
         raise InputError(
-            f"This fit cannot be exported: every atom has under {FEWEST_ROWS} rows, and so would "
+            f"This fit cannot be exported: every atom has under {MIN_DISCLOSED_ROWS} rows, and so would "
             "show them. Fit more rows."
         )
     return kept
@@ -61,13 +65,13 @@ def dominated_atoms(fit: FitResult) -> np.ndarray:
     strays = strays_by_atom(fit)
     if not strays.any():
         return strays > 0
-    values, _, atoms = fit.sample.take(first_copies(fit))
-    far = fit.diagnosis.strays[first_copies(fit)]
+    values, _, atoms = fit.sample.take(distinct_sample_rows(fit))
+    far = fit.diagnosis.strays[distinct_sample_rows(fit)]
     dominated = strays > np.bincount(atoms[far], minlength=len(strays))  # the sample lacks some
     for atom in np.unique(atoms[far]):
         rows = np.ma.masked_invalid(values[atoms == atom][:, fit.diagnosis.numeric])
         squares = ((rows - np.ma.median(rows, 0)) ** 2).filled(0)
-        largest = np.sort(squares[far[atoms == atom]], 0)[1 - FEWEST_ROWS :]
+        largest = np.sort(squares[far[atoms == atom]], 0)[1 - MIN_DISCLOSED_ROWS :]
         dominated[atom] |= (largest.sum(0) > DOMINANCE * squares.sum(0)).any()
     return dominated
 
@@ -88,7 +92,7 @@ def without_strays(fit: FitResult, mixture: Mixture, kept: np.ndarray) -> Tensor
         return statistics
     natural = family.expected_natural(statistics)
     if past_rows(fit).any():
-        once = first_copies(fit) & fit.diagnosis.strays & dominated[fit.sample.obs_clusters]
+        once = distinct_sample_rows(fit) & fit.diagnosis.strays & dominated[fit.sample.obs_clusters]
         values, _, atoms = fit.sample.take(once)
         places = fit.rows.sample_places[once]
         weights = np.array(fit.rows.probabilities[places], float)

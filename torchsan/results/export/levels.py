@@ -11,7 +11,7 @@ from torchsan.kernels.categorical import CategoricalFamily
 from torchsan.kernels.family import Family, tensor
 from torchsan.kernels.mixed import MixedFamily
 from torchsan.results.result import ClassTables, FitResult
-from torchsan.results.summaries.disclosure import FEWEST_ROWS, rows_by_level
+from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS, rows_by_level
 from torchsan.results.summaries.traits import level_text
 
 # A withheld number becomes one just above the feature's others, which no table is likely to hold.
@@ -23,10 +23,10 @@ def rare_levels(fit: FitResult) -> dict[int, np.ndarray]:
     rare = {}
     statistics = fit.posterior.reported_statistics()
     for feature, totals in _totals(fit.posterior.family, statistics).items():
-        rare[feature] = totals.round() < FEWEST_ROWS
+        rare[feature] = totals.round() < MIN_DISCLOSED_ROWS
         if fit.has_rows and fit.rows.weights is not None:  # one row may weigh as much as many
             rows = rows_by_level(fit, feature)
-            rare[feature] |= (rows > 0) & (rows < FEWEST_ROWS)
+            rare[feature] |= (rows > 0) & (rows < MIN_DISCLOSED_ROWS)
     return rare
 
 
@@ -100,4 +100,4 @@ def _levels_are_common(fit: FitResult, covariate: str) -> bool:
     if not fit.has_rows or fit.rows.kept is None or covariate not in fit.rows.kept.collect_schema():
         return False
     rows = fit.rows.kept.drop_nulls(covariate).group_by(covariate).len().collect()["len"]
-    return bool((rows >= FEWEST_ROWS).all())
+    return bool((rows >= MIN_DISCLOSED_ROWS).all())

@@ -14,7 +14,7 @@ from torchsan.metaclusters.space import Space
 from torchsan.results.export.atoms import past_rows
 from torchsan.results.export.rule import widened
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import FEWEST_ROWS, first_copies
+from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS, distinct_sample_rows
 
 NO_ROWS = 1e-30  # the size of a withheld piece, which must have a logarithm
 RANGE_STEPS = 16  # to which the limits of the coordinates are rounded
@@ -25,12 +25,12 @@ def kept_pieces(fit: FitResult) -> np.ndarray:
     assert fit.consensus is not None
     rows = fit.groups.piece_counts.sum(0)
     if fit.has_rows:
-        ordinary = fit.rows.sample_pieces[first_copies(fit) & ~fit.diagnosis.strays]
+        ordinary = fit.rows.sample_pieces[distinct_sample_rows(fit) & ~fit.diagnosis.strays]
         rows = np.bincount(ordinary, minlength=len(rows))
     sizes = fit.consensus.pieces.sizes
     # After an update, they were also fitted to rows that were simulated from the earlier atoms.
     rows = rows + past_rows(fit).sum() * sizes / sizes.sum()
-    return rows >= min(FEWEST_ROWS, rows.max())
+    return rows >= min(MIN_DISCLOSED_ROWS, rows.max())
 
 
 def exported_consensus(fit: FitResult, family: Family, kept: np.ndarray, exact: bool) -> Consensus:
@@ -56,7 +56,7 @@ def _inexact(pieces: GaussianComponents, kept: np.ndarray) -> tuple[GaussianComp
     """
     largest = np.where(kept, pieces.sizes, 0).argmax()
     source = np.where(kept, np.arange(len(kept)), largest)
-    sizes = FEWEST_ROWS * (pieces.sizes / FEWEST_ROWS).round().clip(1)
+    sizes = MIN_DISCLOSED_ROWS * (pieces.sizes / MIN_DISCLOSED_ROWS).round().clip(1)
     sizes = np.where(kept, sizes, NO_ROWS)
     mean = sizes @ pieces.means[source] / sizes.sum()
     return GaussianComponents(sizes, pieces.means[source] - mean, pieces.covariances[source]), mean
@@ -94,7 +94,7 @@ def tiny_batches(fit: FitResult, correction: Correction) -> np.ndarray:
         counted = kept.group_by(pl.col(correction.column).cast(pl.String)).len().collect()
         by_name = dict(counted.rows())
         rows = np.maximum(rows, [by_name.get(name, 0) for name in correction.names])
-    return (rows > 0) & (rows < FEWEST_ROWS)
+    return (rows > 0) & (rows < MIN_DISCLOSED_ROWS)
 
 
 def exported_correction(fit: FitResult, correction: Correction, exact: bool) -> Correction:
@@ -108,7 +108,7 @@ def exported_correction(fit: FitResult, correction: Correction, exact: bool) -> 
     if template is None:  # its space is then never used
         d = len(correction.centre)
         return replace(correction, centre=np.zeros(d), axes=np.eye(d))
-    kept = template.pieces.sizes >= min(FEWEST_ROWS, template.pieces.sizes.max())
+    kept = template.pieces.sizes >= min(MIN_DISCLOSED_ROWS, template.pieces.sizes.max())
     if exact and kept.all():
         return correction
     pieces, shift = _inexact(template.pieces, kept)

@@ -24,7 +24,7 @@ from torchsan.results.export.atoms import without_strays
 from torchsan.results.export.priors import Rebound, normal_parts, rebound
 from torchsan.results.export.rule import shared_out
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import FEWEST_ROWS, tiny_groups
+from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS, tiny_groups
 
 # Kept atoms that span less than this share of the prior's spread show that other rows have set it.
 LEAST_SPREAD = 0.5
@@ -93,7 +93,7 @@ def _retained_counts(fit: FitResult, counts: Tensor, retained: Tensor) -> Tensor
     else:
         n_rows = fit.groups.sizes
         sets = fit.cuts.groups.labels
-    enough = n_rows >= FEWEST_ROWS
+    enough = n_rows >= MIN_DISCLOSED_ROWS
     if enough.all() and retained.all():
         return counts
     return tensor(shared_out(counts.numpy(), retained.numpy(), enough, sets))

@@ -11,7 +11,7 @@ from torchsan.results.export.atoms import dominated_atoms
 from torchsan.results.export.rule import widened
 from torchsan.results.result import FitResult
 from torchsan.results.rows import Reference
-from torchsan.results.summaries.disclosure import FEWEST_ROWS
+from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS
 
 KEPT_DENSITIES = 1000
 LIMIT_STEPS = 4  # in the width of the bulk of the rows
@@ -27,7 +27,7 @@ def exported_reference(fit: FitResult, posterior: Posterior, kept: np.ndarray) -
         if not inside.all():
             reference = _of_kept_rows(fit, posterior, inside, reference)
     logs = np.sort(reference.log_densities)
-    n_means = min(KEPT_DENSITIES, fit.n_rows // FEWEST_ROWS)
+    n_means = min(KEPT_DENSITIES, fit.n_rows // MIN_DISCLOSED_ROWS)
     if len(logs) > n_means:
         logs = np.array([part.mean() for part in np.array_split(logs, max(n_means, 1))])
     limits = widened(reference.limits, reference.fence.width / LIMIT_STEPS)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchsan.results.summaries.disclosure import FEWEST_ROWS
+from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS
 
 
 def shared_out(
@@ -18,7 +18,7 @@ def shared_out(
     left = counts * kept
     by_set = np.zeros((sets.max() + 1, len(kept)))
     np.add.at(by_set, sets, left)
-    by_set[by_set.sum(1) < FEWEST_ROWS] = left.sum(0)
+    by_set[by_set.sum(1) < MIN_DISCLOSED_ROWS] = left.sum(0)
     left = np.where((enough & left.any(1))[:, None], left, by_set[sets])
     return left * (counts.sum(1) / left.sum(1))[:, None]
 

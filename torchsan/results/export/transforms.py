@@ -18,7 +18,7 @@ from torchsan.results.export.posterior import LEAST_SPREAD, with_family
 from torchsan.results.export.priors import normal_parts
 from torchsan.results.export.rule import widened
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import FEWEST_ROWS
+from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS
 
 END_STEPS = 128  # in the bulk of the rows. Any coarser would move rows between populations
 
@@ -53,7 +53,7 @@ def _shared_ends(fit: FitResult, feature: int) -> np.ndarray:
     if not fit.has_rows:
         return np.zeros(2, bool)
     column = fit.sample.values[:, feature]
-    return (column[:, None] == [np.nanmin(column), np.nanmax(column)]).sum(0) >= FEWEST_ROWS
+    return (column[:, None] == [np.nanmin(column), np.nanmax(column)]).sum(0) >= MIN_DISCLOSED_ROWS
 
 
 def in_units_of_kept_rows(export: FitResult, fit: FitResult, atoms: np.ndarray) -> FitResult:

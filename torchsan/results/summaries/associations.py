@@ -16,9 +16,15 @@ from torchsan.data.holding.transforms import fitted_name
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.settings import Design
 from torchsan.results.quantiles import Described
-from torchsan.results.result import FitResult, for_all_cuts
+from torchsan.results.result import FitResult, cached_across_cuts
 from torchsan.results.summaries import regressions
-from torchsan.results.summaries.facts import FEWEST_GROUPS, Fact, blocks_of, facts_of, sheet_of
+from torchsan.results.summaries.facts import (
+    FEWEST_GROUPS,
+    SheetColumn,
+    blocks_of,
+    sheet_columns_of,
+    sheet_of,
+)
 from torchsan.results.summaries.kind_tests import of_kinds
 from torchsan.results.summaries.regressions import Outcome, Units
 
@@ -68,7 +74,7 @@ def share_tests(fit: FitResult) -> pl.DataFrame:
     return association_table(fit, "obs").filter(pl.col("feature").is_null())
 
 
-def cross_table(fit: FitResult, fact: Fact) -> np.ndarray:
+def kind_by_level_counts(fit: FitResult, fact: SheetColumn) -> np.ndarray:
     """(kinds, levels): how many groups."""
     known = ~np.isnan(fact.values) & ~fit.groups.blank
     counts = np.zeros((fit.n_group_metaclusters, len(fact.levels or ())), int)
@@ -95,24 +101,26 @@ def _kind_tests(fit: FitResult) -> Iterator[Row]:
             yield row | {"test": f"permutation{comparison.how}", "effect": effect, "p": p}
 
 
-def _kinds_in_words(fit: FitResult, fact: Fact, groups: np.ndarray) -> str:
+def _kinds_in_words(fit: FitResult, fact: SheetColumn, groups: np.ndarray) -> str:
     if fact.levels is None:
         names = [f"kind {title}" for title in fit.cuts.groups.naming.titles()]
         kinds = fit.cuts.groups.labels[groups]
         return _medians_in_words(fact.values[groups], kinds, names, rounded)
-    counts = cross_table(fit, fact)
+    counts = kind_by_level_counts(fit, fact)
     agree = counts.max(1).sum() / counts.sum()
     blind = counts.sum(0).max() / counts.sum()
     return f"the kind predicts it for {agree:.0%} of the groups, a blind guess for {blind:.0%}"
 
 
-def _without_design(fit: FitResult, fact: Fact, groups: np.ndarray) -> tuple[str, float, float]:
+def _without_design(
+    fit: FitResult, fact: SheetColumn, groups: np.ndarray
+) -> tuple[str, float, float]:
     """The name, effect and p of a test in which any two of the groups (n,) could change places."""
     from torchsan.results.summaries import permutations  # slow to import
 
     if fact.levels is None:
         return _between(fact.values[groups], fit.cuts.groups.labels[groups])
-    counts = cross_table(fit, fact)
+    counts = kind_by_level_counts(fit, fact)
     counts = counts[counts.any(1)][:, counts.any(0)]
     statistic, p = permutations.chi_squared(counts)
     sparse = counts.sum(0).min() * counts.sum(1).min() < permutations.LARGE * counts.sum()
@@ -120,7 +128,7 @@ def _without_design(fit: FitResult, fact: Fact, groups: np.ndarray) -> tuple[str
     return "χ² by permutation" if sparse else "χ²", cramer, p
 
 
-@for_all_cuts
+@cached_across_cuts
 def _population_tests(fit: FitResult, design: Design, pieces: tuple[int, ...]) -> list[Row]:
     """For the population of these pieces. Most populations recur in many cuts."""
     rows = []
@@ -150,7 +158,7 @@ def _shares_batches(fit: FitResult) -> bool:
 class Comparison(NamedTuple):
     """A column of the sheet under the design."""
 
-    fact: Fact
+    fact: SheetColumn
     groups: np.ndarray  # (n,): those whose every column is known
     units: Units
     # (n,) if the column is the same throughout each block. The blocks are then the units.
@@ -181,13 +189,13 @@ class Comparison(NamedTuple):
         return f"in {levels[high]} against {levels[low]}", outcome.contrast(weights[1:])
 
 
-@for_all_cuts
+@cached_across_cuts
 def _comparisons(fit: FitResult, design: Design, by_batch: bool) -> list[Comparison]:
     """With `by_batch` the batches are the blocks, or a covariate if the design has blocks."""
     sheet = sheet_of(fit)
     blocks = blocks_of(fit)
     block_noun = "blocks" if design.block else None
-    covariates = {sheet[name].name: Fact.of(sheet[name]).columns() for name in design.adjust}
+    covariates = {sheet[name].name: SheetColumn.of(sheet[name]).columns() for name in design.adjust}
     if by_batch and design.block:
         batches = np.asarray(fit.preprocessing.group_batches)
         covariates[""] = batches[:, None] == np.unique(batches)[1:]
@@ -195,7 +203,7 @@ def _comparisons(fit: FitResult, design: Design, by_batch: bool) -> list[Compari
         blocks = np.asarray(fit.preprocessing.group_batches, float)
         block_noun = "batches"
     comparisons = []
-    for fact in facts_of(fit):
+    for fact in sheet_columns_of(fit):
         if design.block and fact.name == sheet[design.block].name:
             continue
         others = [columns for name, columns in covariates.items() if name != fact.name]
@@ -206,7 +214,7 @@ def _comparisons(fit: FitResult, design: Design, by_batch: bool) -> list[Compari
 
 def _comparison(
     fit: FitResult,
-    fact: Fact,
+    fact: SheetColumn,
     covariates: list[np.ndarray],
     blocks: np.ndarray,
     block_noun: str | None,
@@ -306,7 +314,7 @@ def _median_tests(
         }
 
 
-def _by_ranks(shares: np.ndarray, fact: Fact, groups: np.ndarray) -> Test:
+def _by_ranks(shares: np.ndarray, fact: SheetColumn, groups: np.ndarray) -> Test:
     from torchsan.results.summaries.permutations import spearman
 
     shares = shares[groups]

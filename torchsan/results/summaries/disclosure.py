@@ -6,24 +6,24 @@ of fewer than FEWEST_ROWS, the usual threshold for a published table. Counts of 
 
 import numpy as np
 
-from torchsan.results.result import FitResult, for_all_cuts
+from torchsan.results.result import FitResult, cached_across_cuts
 
-FEWEST_ROWS = 5
+MIN_DISCLOSED_ROWS = 5
 # However tiny, the overlap of two atoms gives their distance, and a far atom may be one row.
 OVERLAP_DECIMALS = 6
 
 
-@for_all_cuts
-def first_copies(fit: FitResult) -> np.ndarray:
+@cached_across_cuts
+def distinct_sample_rows(fit: FitResult) -> np.ndarray:
     """(m,): False where the sample repeats a row for its weight. That is still only one row."""
     return np.diff(fit.rows.sample_places, prepend=-1) > 0
 
 
-@for_all_cuts
+@cached_across_cuts
 def shown_rows(fit: FitResult) -> np.ndarray:
     """(m,): the sample's rows that may go into bins. A small piece's colour would mark its rows."""
     sizes = fit.groups.piece_counts.sum(0)
-    return ~fit.diagnosis.strays & (sizes[fit.rows.sample_pieces] >= FEWEST_ROWS)
+    return ~fit.diagnosis.strays & (sizes[fit.rows.sample_pieces] >= MIN_DISCLOSED_ROWS)
 
 
 def strays_by_atom(fit: FitResult) -> np.ndarray:
@@ -37,14 +37,16 @@ def strays_by_atom(fit: FitResult) -> np.ndarray:
     return np.bincount(atoms, minlength=fit.n_obs_clusters)
 
 
-@for_all_cuts
+@cached_across_cuts
 def shown_atoms(fit: FitResult) -> np.ndarray:
     """(L,): whether an atom's parameters may be shown.
 
     Its mean counts its strays and its population's does not, so the two would give a few away.
     """
     strays = strays_by_atom(fit)
-    return (fit.groups.atom_sizes >= FEWEST_ROWS) & ((strays == 0) | (strays >= FEWEST_ROWS))
+    return (fit.groups.atom_sizes >= MIN_DISCLOSED_ROWS) & (
+        (strays == 0) | (strays >= MIN_DISCLOSED_ROWS)
+    )
 
 
 def atoms_with_values(fit: FitResult, feature: int) -> np.ndarray:
@@ -52,24 +54,26 @@ def atoms_with_values(fit: FitResult, feature: int) -> np.ndarray:
     empty = np.isnan(fit.sample.values[:, feature])
     if not empty.any():
         return shown_atoms(fit)
-    filled = fit.sample.obs_clusters[~empty & first_copies(fit)]
-    return shown_atoms(fit) & (np.bincount(filled, minlength=fit.n_obs_clusters) >= FEWEST_ROWS)
+    filled = fit.sample.obs_clusters[~empty & distinct_sample_rows(fit)]
+    return shown_atoms(fit) & (
+        np.bincount(filled, minlength=fit.n_obs_clusters) >= MIN_DISCLOSED_ROWS
+    )
 
 
 def tiny_groups(fit: FitResult) -> np.ndarray:
     """(J,): which have too few rows to be described."""
-    return fit.groups.sizes < FEWEST_ROWS
+    return fit.groups.sizes < MIN_DISCLOSED_ROWS
 
 
 def rows_by_level(fit: FitResult, feature: int) -> np.ndarray:
     """(levels,): the sample's distinct rows at each level of a categorical feature."""
-    column = fit.sample.values[first_copies(fit), feature]
+    column = fit.sample.values[distinct_sample_rows(fit), feature]
     return (column[:, None] == fit.posterior.family.levels_of(feature)).sum(0)
 
 
 def shown_levels(fit: FitResult, feature: int) -> np.ndarray:
     """(levels,): which levels enough rows have for them to be named."""
-    return rows_by_level(fit, feature) >= FEWEST_ROWS
+    return rows_by_level(fit, feature) >= MIN_DISCLOSED_ROWS
 
 
 def rows_of(fit: FitResult, level: str) -> np.ndarray:
@@ -86,7 +90,7 @@ def round_number(least: np.ndarray | float) -> np.ndarray:
     return power * steps[steps[:-1].searchsorted(least / power)]
 
 
-def blunted(means: np.ndarray, cells: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+def rounded_for_disclosure(means: np.ndarray, cells: np.ndarray, spreads: np.ndarray) -> np.ndarray:
     """Means (k, T) of so many cells (k, T), to the nearest 2 sd / cells or a little coarser.
 
     Two cuts may differ by one row, which their exact means would give by subtraction. These give

@@ -7,18 +7,18 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError, suggest
-from torchsan.common.text import printable, shortened, some
+from torchsan.common.text import first_few, printable, shortened
 from torchsan.data.holding.labels import text_labels
 from torchsan.data.reading.columns import finder
 from torchsan.metaclusters.settings import Design
-from torchsan.results.result import FitResult, for_all_cuts
+from torchsan.results.result import FitResult, cached_across_cuts
 
 MOST_LEVELS = 12
 MOST_NUMERIC_LEVELS = 3  # a column with more distinct numbers is a quantity
 FEWEST_GROUPS = 4
 
 
-class Fact(NamedTuple):
+class SheetColumn(NamedTuple):
     """A column of the sheet, as numbers or as indices into its levels."""
 
     name: str
@@ -26,7 +26,7 @@ class Fact(NamedTuple):
     levels: list[str] | None
 
     @classmethod
-    def of(cls, column: pl.Series, as_levels: bool = False) -> "Fact":
+    def of(cls, column: pl.Series, as_levels: bool = False) -> "SheetColumn":
         if column.dtype.is_numeric():
             column = column.cast(pl.Float64).replace([np.nan, np.inf, -np.inf], None)
         distinct = column.drop_nulls().unique().sort()
@@ -45,7 +45,7 @@ class Fact(NamedTuple):
         return np.where(np.isnan(self.values)[:, None], np.nan, indicators)
 
 
-@for_all_cuts
+@cached_across_cuts
 def sheet_of(fit: FitResult) -> dict[str, pl.Series]:
     """Each of its columns (J,), under its name in the sheet. In tables a name may be changed."""
     if fit.groups.sheet is None:
@@ -56,11 +56,11 @@ def sheet_of(fit: FitResult) -> dict[str, pl.Series]:
     return {name: column for name, column in pairs if not column.dtype.is_nested()}
 
 
-@for_all_cuts
-def facts_of(fit: FitResult) -> list[Fact]:
+@cached_across_cuts
+def sheet_columns_of(fit: FitResult) -> list[SheetColumn]:
     """The columns of the sheet that can be tested: numbers, or a few repeated levels."""
     facts = []
-    for fact in map(Fact.of, sheet_of(fit).values()):
+    for fact in map(SheetColumn.of, sheet_of(fit).values()):
         known = int((~np.isnan(fact.values)).sum())
         few = fact.levels is None or 2 <= len(fact.levels) <= min(MOST_LEVELS, known - 1)
         if few and known >= FEWEST_GROUPS:
@@ -71,23 +71,23 @@ def facts_of(fit: FitResult) -> list[Fact]:
 def blocks_of(fit: FitResult) -> np.ndarray:
     """(J,): the number of each group's block, or NaN if unknown. With no blocks, all share one."""
     name = fit.partition.design.block
-    return Fact.of(sheet_of(fit)[name], True).values if name else np.zeros(fit.n_groups)
+    return SheetColumn.of(sheet_of(fit)[name], True).values if name else np.zeros(fit.n_groups)
 
 
 def untested(fit: FitResult) -> list[str]:
     """A sentence on the sheet's other columns, if there are any."""
-    tested = {fact.name for fact in facts_of(fit)}
+    tested = {fact.name for fact in sheet_columns_of(fit)}
     others = [repr(printable(x.name, 40)) for x in sheet_of(fit).values() if x.name not in tested]
     if not others:
         return []
     return [
-        f"Not tested or drawn: {some(others, 8)}. A column of the sheet needs numbers, or 2 to "
+        f"Not tested or drawn: {first_few(others, 8)}. A column of the sheet needs numbers, or 2 to "
         f"{MOST_LEVELS} levels that repeat, for at least {FEWEST_GROUPS} groups."
     ]
 
 
-def fact_named(fit: FitResult, name: str) -> Fact:
-    facts = {fact.name: fact for fact in facts_of(fit)}
+def sheet_column(fit: FitResult, name: str) -> SheetColumn:
+    facts = {fact.name: fact for fact in sheet_columns_of(fit)}
     if name not in facts:
         hint = suggest(name, facts) if facts else "Give data.sample_sheet."
         raise InputError(

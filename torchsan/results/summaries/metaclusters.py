@@ -50,7 +50,7 @@ def _population_means(fit: FitResult) -> dict[str, np.ndarray]:
         sizes = fit.groups.atom_sizes
     else:
         return _sample_means(fit, atoms)
-    weights = membership(fit.cuts.obs.labels).T.toarray() * sizes * ~fit.diagnosis.wild_atoms
+    weights = membership(fit.cuts.obs.labels).T.toarray() * sizes * ~fit.diagnosis.outlier_atoms
     totals = np.where(weights.any(1), weights.sum(1), np.nan)
     return {column.name: weights @ column.to_numpy() / totals for column in atoms}
 

@@ -14,8 +14,8 @@ from torchsan.data.holding.transforms import undo
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import ClusteredWeights
 from torchsan.metaclusters.geometry import typical_rows
-from torchsan.results.result import FitResult, for_all_cuts
-from torchsan.results.summaries.disclosure import first_copies
+from torchsan.results.result import FitResult, cached_across_cuts
+from torchsan.results.summaries.disclosure import distinct_sample_rows
 
 LARGEST_MATRIX = 20_000  # groups
 FAR = 2.5  # times the usual distance
@@ -41,7 +41,7 @@ def _hellinger(counts: np.ndarray, group: int) -> np.ndarray:
     return np.sqrt(np.clip(1 - roots @ roots[group], 0, 1))
 
 
-@for_all_cuts
+@cached_across_cuts
 def group_points(fit: FitResult) -> np.ndarray:
     """(J, L), net of any batches."""
     return fit.cuts.groups.points(fit.compared_counts, fit.preprocessing.group_batches)
@@ -134,8 +134,8 @@ def odd_groups(fit: FitResult) -> pl.DataFrame:
     ).sort("times_usual", descending=True, maintain_order=True)
 
 
-@for_all_cuts
-def odd_rows(fit: FitResult) -> pl.DataFrame:
+@cached_across_cuts
+def outlying_rows(fit: FitResult) -> pl.DataFrame:
     """The sample's rows, the least likely first, under the mixture of all groups.
 
     `feature` is the one that lies farthest from its mean, in standard deviations.
@@ -162,7 +162,7 @@ def odd_rows(fit: FitResult) -> pl.DataFrame:
         "feature": pl.Series(fit.feature_names).gather(feature),
         "value": value,
     }
-    distinct = pl.DataFrame(table).filter(first_copies(fit))
+    distinct = pl.DataFrame(table).filter(distinct_sample_rows(fit))
     return distinct.sort("below_typical", descending=True, maintain_order=True)
 
 

@@ -17,7 +17,7 @@ from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.kernels.categorical import share_column
 from torchsan.kernels.family import Parameters
 from torchsan.kernels.regression import LinearFamily
-from torchsan.results.result import FitResult, for_all_cuts
+from torchsan.results.result import FitResult, cached_across_cuts
 
 INTERVAL_DRAWS = 400
 
@@ -30,7 +30,7 @@ def bounds(draws: Tensor, level: float) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-@for_all_cuts
+@cached_across_cuts
 def atoms_of(fit: FitResult) -> pl.DataFrame:
     """A row for each reported atom: the median over the mixtures of the atom that matches it."""
     estimates = [

@@ -14,13 +14,13 @@ from torchsan.common.floors import TINY
 from torchsan.common.text import printable
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import undo
-from torchsan.inference.runtime.threads import spread
+from torchsan.inference.runtime.threads import parallel_map
 from torchsan.kernels.categorical import share_column
 from torchsan.metaclusters.checks import membership
 from torchsan.results.counting import CHUNK_ROWS
-from torchsan.results.result import FitResult, for_all_cuts
+from torchsan.results.result import FitResult, cached_across_cuts
 from torchsan.results.rows import GroupMoments
-from torchsan.results.summaries.disclosure import FEWEST_ROWS, rows_of, shown_levels
+from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS, rows_of, shown_levels
 from torchsan.results.summaries.tables import atoms_of
 
 MOST_TRAITS = 60
@@ -80,7 +80,7 @@ class Traits(NamedTuple):
         return moments
 
 
-@for_all_cuts
+@cached_across_cuts
 def traits_of(fit: FitResult, sets: str = "atoms") -> Traits:
     """With the moments of the "atoms", of the "groups", or for "obs" of the pieces."""
     if sets == "atoms":
@@ -162,7 +162,7 @@ def sum_by_group(fit: FitResult, data: GroupedData) -> GroupMoments:
         part = traits.sums(values, groups - groups[0], n_groups, data.weights_of(chunk))
         return slice(groups[0], groups[-1] + 1), part
 
-    for groups, part in spread(sums, data.chunks(CHUNK_ROWS)):
+    for groups, part in parallel_map(sums, data.chunks(CHUNK_ROWS)):
         moments[:, groups] += part
     return GroupMoments(np.array([traits.features, traits.levels, traits.centre]), moments)
 
@@ -195,5 +195,5 @@ def profiles_of(fit: FitResult, level: str) -> Profiles:
     members = members_of(fit, level)
     *figures, cells = traits_of(fit, level).profiles(members, np.ones(members.shape[1]))
     cells = np.minimum(cells, rows_of(fit, level)[:, None])  # a row's weight is not more rows
-    means, scores, spreads = (np.where(cells >= FEWEST_ROWS, x, np.nan) for x in figures)
+    means, scores, spreads = (np.where(cells >= MIN_DISCLOSED_ROWS, x, np.nan) for x in figures)
     return Profiles(means, scores, spreads, cells)

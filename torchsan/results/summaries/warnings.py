@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.errors import coded
-from torchsan.common.text import plural, printable, some
-from torchsan.inference.posterior.partition import PLAUSIBLE
+from torchsan.common.text import first_few, plural, printable
+from torchsan.inference.posterior.partition import MIN_DRAW_SHARE
 from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, mostly_alone
 from torchsan.results.counting import cross_table
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.facts import facts_of, untested
+from torchsan.results.summaries.facts import sheet_columns_of, untested
 
 # The codes of `warnings_about`, and one that earlier releases gave in place of a note.
 OF_THE_OUTCOME = {"full_limit", "groups_alone", "too_few_rows", "cut_too_fine", "not_converged"}
@@ -69,7 +69,7 @@ def notes_about(fit: FitResult) -> Iterator[str]:
         )
     if len(fit.cuts.groups.batch_shifts):
         yield "The batches still differ in their mix of atoms, so the kinds are found net of that."
-    for fact in facts_of(fit):
+    for fact in sheet_columns_of(fit):
         if fit.preprocessing.correction is None and fact.levels and _lines_up(fit, fact.values):
             name = printable(fact.name, 60)
             yield (
@@ -108,8 +108,10 @@ def _counts_in_the_draws(fit: FitResult) -> Iterator[str]:
     traces = fit.posterior.traces() if isinstance(fit.posterior, SampledPosterior) else {}
     for name, noun in ("n_group_clusters", "group cluster"), ("n_obs_clusters", "atom"):
         reported = getattr(fit, name)
-        if name in traces and np.mean(traces[name] == reported) < PLAUSIBLE:
-            low, high = np.quantile(traces[name], [PLAUSIBLE, 1 - PLAUSIBLE], method="nearest")
+        if name in traces and np.mean(traces[name] == reported) < MIN_DRAW_SHARE:
+            low, high = np.quantile(
+                traces[name], [MIN_DRAW_SHARE, 1 - MIN_DRAW_SHARE], method="nearest"
+            )
             usual = plural(int(high), noun)
             if low < high:
                 usual = f"{low:.0f} to {usual}"
@@ -167,7 +169,7 @@ def _about_fixed_numbers(fit: FitResult) -> Iterator[str]:
     if named := [f"{printable(a, 40)} and {printable(b, 40)}" for a, b, *_ in pairs]:
         yield coded(
             "dependent_items",
-            f"These items stay dependent within the classes: {some(named, 5)}. Try more classes, "
+            f"These items stay dependent within the classes: {first_few(named, 5)}. Try more classes, "
             "or join or drop items that ask the same thing. item_dependence has every pair.",
         )
 
@@ -182,7 +184,7 @@ def warnings_about(fit: FitResult) -> Iterator[str]:
     if blank := [repr(printable(x, 40)) for x in fit.groups.names.filter(fit.groups.blank)]:
         yield coded(
             "blank_groups",
-            f"Every cell is empty in {plural(len(blank), 'group')}: {some(blank, 4)}. Such a group "
+            f"Every cell is empty in {plural(len(blank), 'group')}: {first_few(blank, 4)}. Such a group "
             "has no shares and is in no test, and its kind is a guess. Drop it to count the kinds.",
         )
     if (correction := fit.preprocessing.correction) is not None:
@@ -209,5 +211,9 @@ def warnings_about(fit: FitResult) -> Iterator[str]:
                 f"metaclusters.{level}={asked} is more than this fit tells apart: it has {number}.",
             )
     if not fit.posterior.converged:
-        parts = "The fit has not converged.", fit.posterior.doubts(), fit.run.method.cure
+        parts = (
+            "The fit has not converged.",
+            fit.posterior.convergence_details(),
+            fit.run.method.convergence_hint,
+        )
         yield coded("not_converged", " ".join(filter(None, parts)))

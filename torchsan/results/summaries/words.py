@@ -6,7 +6,7 @@ import numpy as np
 
 from torchsan.common.text import printable
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import FEWEST_ROWS
+from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS
 from torchsan.results.summaries.traits import LEVEL_MARK, Profiles, Traits, profiles_of, traits_of
 
 SLIGHT = 0.1  # these three are in standard deviations of the rows
@@ -43,14 +43,14 @@ def descriptions(fit: FitResult, level: str) -> list[str]:
             texts.append(", ".join(_told_apart(chosen, place, alike, fit, profiles)))
         elif not profiles.cells[place].any():
             texts.append("no values")
-        elif profiles.cells[place].max() < FEWEST_ROWS:
+        elif profiles.cells[place].max() < MIN_DISCLOSED_ROWS:
             texts.append("too few rows to describe")
         else:
             texts.append("near the average")
     return texts
 
 
-def sureness(separation: float, nearest: str, is_step: bool = False) -> str:
+def separation_in_words(separation: float, nearest: str, is_step: bool = False) -> str:
     """A separation in words, by Kaufman and Rousseeuw's thresholds for a silhouette.
 
     Slices of an even continuum have silhouettes of about 0.6, so a step needs more.

@@ -36,7 +36,7 @@ from torchsan.inference.posterior.sampled import ChainOutput, KeptDraw, rates_of
 from torchsan.inference.posterior.storage import pack_weights, unpack_weights
 from torchsan.inference.search import stages
 from torchsan.inference.search.local import Search
-from torchsan.inference.search.schedule import APART_STARTS
+from torchsan.inference.search.schedule import DISTANT_STARTS
 from torchsan.inference.settings import CAVI, Gibbs
 from torchsan.kernels.family import Family
 
@@ -135,7 +135,7 @@ def solve(job: Job, method: Gibbs, sampler: Sampler) -> ChainOutput:
                 if iteration % report_every == 0:
                     scalars = _scalars(_traced(sampler, state), record.acceptance, n_rows)
                     phase = "burn-in" if iteration < method.burn_in else "sampling"
-                    job.reporter.tell(Progress(phase, scalars, done=iteration / n_iterations))
+                    job.reporter.report(Progress(phase, scalars, done=iteration / n_iterations))
         record.extend_traces(draws)
         stored = stored | nest(keys.CHAIN_STATE, sampler.pack(state)) | record.pack(position.n_kept)
         position = ChainPosition(stop, len(record.kept))
@@ -228,16 +228,16 @@ def _apart_from(best: State, job: Job, turn: int) -> State:
     Without those moves a chain would start far from any mode, and spend its whole run finding one.
     """
     bound = best.bound
-    factor, moves = APART_STARTS[turn % 2]
+    factor, moves = DISTANT_STARTS[turn % 2]
     n_clusters = min(bound.group_law.size, math.ceil(factor * best.n_clusters))
     n_atoms = min(bound.obs_law.size, math.ceil(factor * best.n_atoms))
     rng = job.random.dispersed_start(turn)
     search = Search(job, job.blocks, "starts", 1, turn + 1)
     state = kmeans_start(bound, job.blocks, n_clusters, n_atoms, rng)
-    state = search.settle(cavi.step(_with_family(state, bound.family), job.blocks))
+    state = search.converge(cavi.step(_with_family(state, bound.family), job.blocks))
     for _ in range(APART_ROUNDS):
         before = state
-        state = search.round(state, moves, rng)
+        state = search.try_moves(state, moves, rng)
         if (state.n_clusters, state.n_atoms) == (before.n_clusters, before.n_atoms):
             break
     return _with_family(state, bound.family)

@@ -20,7 +20,7 @@ from torchsan.common.draws import (
     draw_log_gamma,
     log_gamma_prior,
     log_rising,
-    walk_on_log_scale,
+    metropolis_log_step,
 )
 from torchsan.common.errors import InputError
 from torchsan.common.floors import NEVER, SMALLEST_SHAPE
@@ -130,7 +130,7 @@ class HMFMSampler(Sampler[HMFMState]):
             prior = log_gamma_prior(gamma, gamma_shape, gamma_rate * rate[:, None])
             return prior + cells - log_rising(size[:, None] * gamma, counts.sum(2))
 
-        gamma, counted = walk_on_log_scale(state.gamma, log_density)
+        gamma, counted = metropolis_log_step(state.gamma, log_density)
         gamma.clamp_(min=SMALLEST_SHAPE)
         absent = torch.arange(counts.shape[2]) >= size[:, None]
         logs = draw_log_gamma(counts + gamma[..., None]).masked_fill_(absent[:, None], NEVER)
