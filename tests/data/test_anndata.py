@@ -7,7 +7,7 @@ from scipy import sparse
 from tables import QUICK, assert_same_fit, by_row, table
 
 import torchsan as ts
-from torchsan.data.reading import annotated
+from torchsan.data.reading import anndata_files
 
 ROWS = table()
 VALUES = ROWS.drop("g").to_numpy()
@@ -33,7 +33,7 @@ def cells_of(kind=np.asarray):
 
 @pytest.fixture(params=["object", "file", "backed"])
 def given(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(annotated, "batch_rows", lambda width: 50)
+    monkeypatch.setattr(anndata_files, "batch_rows", lambda width: 50)
 
     def given(cells):
         if request.param == "object":

@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 from tables import QUICK
 
 import torchsan as ts
-from torchsan.report import overview, story
+from torchsan.report import overview, sections
 
 RNG = np.random.default_rng(0)
 DEAR = np.arange(480) // 8 % 2 == 1
@@ -72,7 +72,7 @@ def test_described_medians_stay_so_in_an_update(transform):
 
 def test_the_report_has_described_medians_in_the_users_units(logged):
     true = [ROWS["tax"].filter(logged.obs_metaclusters == i).median() for i in range(2)]
-    assert [float(row[0][0]) for row in story.described(logged._result)[1]] == pytest.approx(
+    assert [float(row[0][0]) for row in sections.described(logged._result)[1]] == pytest.approx(
         true, abs=0.06
     )
 

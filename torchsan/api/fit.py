@@ -38,8 +38,8 @@ from torchsan.results.summaries import (
     tables,
     words,
 )
-from torchsan.results.summaries.facts import design_of
 from torchsan.results.summaries.metaclusters import level_of
+from torchsan.results.summaries.sheet_columns import design_of
 
 if TYPE_CHECKING:
     from torchsan.models.program import Program

@@ -6,8 +6,7 @@ Rows are binned from the sample that a fit keeps, and groups are sampled when th
 from matplotlib.figure import Figure
 
 from torchsan.api.fit import Fit
-from torchsan.report import finding, plots
-from torchsan.report import scatter as scatters
+from torchsan.report import cut_plots, plots, row_plots
 from torchsan.results.summaries.metaclusters import level_of
 
 __all__ = [
@@ -42,7 +41,7 @@ def group_map(fit: Fit, by: str | None = None) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
     >>> ts.plots.group_map(fit).savefig("map.png")
     """
-    return finding.group_map(fit._result, by)
+    return cut_plots.group_map(fit._result, by)
 
 
 def heatmap(fit: Fit, of: str = "populations") -> Figure:
@@ -62,7 +61,7 @@ def heatmap(fit: Fit, of: str = "populations") -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
     >>> ts.plots.heatmap(fit, of="kinds").savefig("kinds.png")
     """
-    return finding.heatmap(fit._result, level_of(of))
+    return cut_plots.heatmap(fit._result, level_of(of))
 
 
 def described(fit: Fit) -> Figure:
@@ -79,7 +78,7 @@ def described(fit: Fit) -> Figure:
     >>> rows = ts.read_table(table, "group", "y1", describe="y2")
     >>> ts.plots.described(ts.fit(ts.FiSAN(), rows, ts.CAVI(effort=0.1))).savefig("described.png")
     """
-    return finding.described(fit._result)
+    return cut_plots.described(fit._result)
 
 
 def profiles(fit: Fit) -> Figure:
@@ -98,7 +97,7 @@ def profiles(fit: Fit) -> Figure:
     >>> fit = ts.fit(ts.FSAN(classes=2), answers, ts.CAVI(effort=0.1))
     >>> ts.plots.profiles(fit).savefig("profiles.png")
     """
-    return finding.profiles(fit._result)
+    return cut_plots.profiles(fit._result)
 
 
 def composition(fit: Fit) -> Figure:
@@ -114,7 +113,7 @@ def composition(fit: Fit) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
     >>> ts.plots.composition(fit).savefig("composition.png")
     """
-    return finding.composition(fit._result)
+    return cut_plots.composition(fit._result)
 
 
 def differences(fit: Fit, column: str) -> Figure:
@@ -134,7 +133,7 @@ def differences(fit: Fit, column: str) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), rows, ts.CAVI(effort=0.1))
     >>> ts.plots.differences(fit, "ill").savefig("differences.png")
     """
-    return finding.differences(fit._result, column)
+    return cut_plots.differences(fit._result, column)
 
 
 def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Figure:
@@ -159,7 +158,7 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
     >>> ts.plots.scatter(fit).savefig("scatter.png")
     """
-    return scatters.scatter(fit._result, group_cluster, features)
+    return row_plots.scatter(fit._result, group_cluster, features)
 
 
 def row_map(fit: Fit, by: str | None = None) -> Figure:
@@ -180,7 +179,7 @@ def row_map(fit: Fit, by: str | None = None) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
     >>> ts.plots.row_map(fit, by="y1").savefig("rows.png")
     """
-    return scatters.row_map(fit._result, by)
+    return row_plots.row_map(fit._result, by)
 
 
 def elbo(fit: Fit) -> Figure:

@@ -144,7 +144,7 @@ def _task(
     options: Training, data: "GroupedData", device: str, earlier: "FitResult | None"
 ) -> "Task":
     from torchsan.pipeline import Task
-    from torchsan.results.summaries.facts import checked_design
+    from torchsan.results.summaries.sheet_columns import checked_design
 
     return Task(
         model=options.with_kernel(options.model),

@@ -13,7 +13,7 @@ from torchsan.data.holding.rows import SortedRows, group_order, offsets_of, spli
 from torchsan.data.holding.spec import Recipe, TableSpec, WeightType
 from torchsan.data.reading import reader
 from torchsan.data.reading.by_recipe import read_by_recipe
-from torchsan.data.reading.carried import checked_labels, coded_labels
+from torchsan.data.reading.other_columns import checked_labels, coded_labels
 
 
 class GroupedData(SortedRows):

@@ -96,8 +96,8 @@ class Stepped(Standardized):
             return []
         return [
             "The fit allows for rounding, as these features seem to be recorded in steps: "
-            f"{first_few(stepped[:8], 8, len(stepped))}. Set the steps with kernel.step, or turn this "
-            "off with kernel.step=0."
+            f"{first_few(stepped[:8], 8, len(stepped))}. Set the steps with kernel.step, or turn "
+            "this off with kernel.step=0."
         ]
 
     def over_cells(self, normal: "TorchDistribution", precisions: Tensor) -> "TorchDistribution":

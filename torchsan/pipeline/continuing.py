@@ -20,7 +20,7 @@ from torchsan.metaclusters.settings import Design
 from torchsan.models.settings import Model, VariationalModel
 from torchsan.results.groups import fitted_groups
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.facts import checked_design
+from torchsan.results.summaries.sheet_columns import checked_design
 
 
 class Continuation(NamedTuple):
@@ -52,8 +52,8 @@ def continuation(
         return Continuation(kept.suited_to(data, numbers_only=True), data, groups, factors, notes)
     # Start afresh: the old atoms would absorb the rows with new values, and seldom give them up.
     note = (
-        f"The earlier fit has not seen some values of {first_few(list(map(repr, grown)), 6)}, so this "
-        "one keeps only its settings and transforms, and starts afresh."
+        f"The earlier fit has not seen some values of {first_few(list(map(repr, grown)), 6)}, so "
+        "this one keeps only its settings and transforms, and starts afresh."
     )
     # A column that was a category only for having two values may no longer be one.
     model = model if by_columns and _looks_automatic(earlier) else kept

@@ -30,7 +30,7 @@ from torchsan.results.editing import recut
 from torchsan.results.gaps import ExpectedCounts
 from torchsan.results.groups import GroupResults, Groups
 from torchsan.results.known_labels import with_known_labels
-from torchsan.results.lasting import track_labels
+from torchsan.results.label_tracking import track_labels
 from torchsan.results.pieces import groups_in_pieces, rows_in_pieces
 from torchsan.results.result import FitResult, Partition, Preprocessing, Run
 from torchsan.results.rows import LabelledRows

@@ -14,7 +14,7 @@ from matplotlib.image import imsave
 from torchsan.common.files import atomic, user_path
 from torchsan.common.text import plural
 from torchsan.common.torch_state import on_host
-from torchsan.report import overview, plots, scatter, story, views
+from torchsan.report import overview, plots, row_plots, sections, views
 from torchsan.report.maps import group_map_of
 from torchsan.report.payload import payload
 from torchsan.report.screen import warn_on_failure
@@ -22,7 +22,7 @@ from torchsan.report.sheet import MOST_DRAWN
 from torchsan.report.style import font_advice
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS
-from torchsan.results.summaries.facts import sheet_columns_of, untested
+from torchsan.results.summaries.sheet_columns import sheet_columns_of, untested
 from torchsan.results.summaries.warnings import notes_about
 from torchsan.results.summaries.words import group_noun
 
@@ -65,14 +65,14 @@ def write_report(
     """`pictures` have been drawn already. Given the `run` folder, the page shows commands."""
     pictures = draw_pictures(fit) if pictures is None else pictures
     if row_map:
-        pictures = pictures | {"finding/row_map": plots.pixels(scatter.row_map(fit))}
+        pictures = pictures | {"finding/row_map": plots.pixels(row_plots.row_map(fit))}
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "page"),
         autoescape=True,
         trim_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.globals |= {"story": story, "overview": overview, "views": views}
+    environment.globals |= {"sections": sections, "overview": overview, "views": views}
     environment.globals |= {"plural": plural, "n_columns": len(sheet_columns_of(fit))}
     macros: Any = environment.get_template("parts.html.jinja").module
 

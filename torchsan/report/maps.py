@@ -19,7 +19,7 @@ from torchsan.results.summaries.disclosure import (
     shown_levels,
     shown_rows,
 )
-from torchsan.results.summaries.facts import SheetColumn
+from torchsan.results.summaries.sheet_columns import SheetColumn
 from torchsan.results.summaries.traits import level_text
 
 FEWEST_MAPPED_ROWS = 10

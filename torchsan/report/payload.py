@@ -23,7 +23,7 @@ from torchsan.report.overview import feature_label
 from torchsan.results.editing import recut
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import OVERLAP_DECIMALS
-from torchsan.results.summaries.facts import SheetColumn, sheet_columns_of
+from torchsan.results.summaries.sheet_columns import SheetColumn, sheet_columns_of
 from torchsan.results.summaries.traits import traits_of
 from torchsan.results.summaries.words import descriptions
 

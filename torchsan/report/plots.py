@@ -16,10 +16,10 @@ from matplotlib.ticker import MaxNLocator
 
 from torchsan.common.text import plural
 from torchsan.inference.posterior.sampled import SampledPosterior
-from torchsan.report import finding, style
+from torchsan.report import cut_plots, style
 from torchsan.report.bins import Bins, bins_of, edges_of
 from torchsan.report.colours import BLUE, GREY
-from torchsan.report.scatter import draw_bars, scatter
+from torchsan.report.row_plots import draw_bars, scatter
 from torchsan.report.style import CENTRED, STYLE, WIDTH, axis_name, label_ticks, styled
 from torchsan.report.views import dendrogram_of, has_profiles
 from torchsan.results.result import FitResult
@@ -27,7 +27,7 @@ from torchsan.results.summaries import densities as fitted
 from torchsan.results.summaries import similarity
 from torchsan.results.summaries.associations import share_tests
 from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS, shown_levels
-from torchsan.results.summaries.facts import sheet_columns_of
+from torchsan.results.summaries.sheet_columns import sheet_columns_of
 from torchsan.results.summaries.tables import mean_weights
 from torchsan.results.summaries.traits import level_text, traits_of
 
@@ -239,21 +239,21 @@ def main_plots(fit: FitResult) -> dict[str, Callable[[], Figure]]:
     """How to draw each plot of the report that applies to the fit, under its TensorBoard tag."""
     plots: dict[str, Any] = {}
     if fit.n_groups > 1:
-        plots["finding/map"] = finding.group_map
+        plots["finding/map"] = cut_plots.group_map
     if fit.n_group_metaclusters > 1:
-        plots["finding/kinds"] = partial(finding.heatmap, level="groups")
+        plots["finding/kinds"] = partial(cut_plots.heatmap, level="groups")
     if fit.n_obs_metaclusters > 1:
-        plots["finding/populations"] = partial(finding.heatmap, level="obs")
+        plots["finding/populations"] = partial(cut_plots.heatmap, level="obs")
     if has_profiles(fit):
-        plots["finding/profiles"] = finding.profiles
+        plots["finding/profiles"] = cut_plots.profiles
     if traits_of(fit).numeric.any():
         plots["finding/rows"] = scatter
     if fit.n_obs_metaclusters > 1:
-        plots["finding/composition"] = finding.composition
+        plots["finding/composition"] = cut_plots.composition
         if sheet_columns_of(fit) and len(tests := share_tests(fit)):
-            plots["finding/differences"] = partial(finding.differences, column=tests["column"][0])
+            plots["finding/differences"] = partial(cut_plots.differences, column=tests["column"][0])
     if fit.rows.described is not None:
-        plots["finding/described"] = finding.described
+        plots["finding/described"] = cut_plots.described
     if fit.posterior.family.has("draw", "marginal_density"):
         plots["checks"] = checks
     plots["course"] = elbo

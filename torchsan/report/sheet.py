@@ -6,7 +6,7 @@ import polars as pl
 
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.associations import association_table
-from torchsan.results.summaries.facts import SheetColumn, sheet_columns_of, sheet_of
+from torchsan.results.summaries.sheet_columns import SheetColumn, sheet_columns_of, sheet_of
 
 MOST_DRAWN = 12
 FALSE_DISCOVERY_RATE = 0.05

@@ -17,7 +17,7 @@ from torchsan.common.text import printable, shortened
 from torchsan.common.torch_state import on_host
 from torchsan.report.overview import feature_label
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.facts import sheet_columns_of
+from torchsan.results.summaries.sheet_columns import sheet_columns_of
 
 STYLE: Any = {
     "text.parse_math": False,  # users' names are text

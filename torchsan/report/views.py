@@ -20,7 +20,7 @@ from torchsan.results.summaries.disclosure import (
     rows_of,
     shown_levels,
 )
-from torchsan.results.summaries.facts import blocks_of
+from torchsan.results.summaries.sheet_columns import blocks_of
 from torchsan.results.summaries.traits import level_text, members_of, profiles_of, traits_of
 
 FEW_COLUMNS = 12  # so few are easier to find in the user's own order

@@ -23,7 +23,7 @@ from torchsan.results.cutting import named_after, original_labels, other_cuts
 from torchsan.results.labelled import COLUMNS
 from torchsan.results.result import FitResult
 from torchsan.results.summaries import warnings
-from torchsan.results.summaries.facts import design_of
+from torchsan.results.summaries.sheet_columns import design_of
 from torchsan.results.summaries.words import descriptions
 
 MERGED = "Those with the same name were merged."

@@ -9,7 +9,7 @@ from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.text import plural
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import LabelCodes
-from torchsan.data.reading.carried import checked_labels
+from torchsan.data.reading.other_columns import checked_labels
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.naming import Naming

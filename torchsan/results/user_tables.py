@@ -9,7 +9,7 @@ from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData, read_like
 from torchsan.data.holding.labels import UNSEEN
 from torchsan.data.holding.spec import Recipe
-from torchsan.data.reading.annotated import is_anndata
+from torchsan.data.reading.anndata_files import is_anndata
 
 FINGERPRINT_ROWS = 2000
 FINGERPRINT_CELLS = 1 << 17

@@ -148,13 +148,14 @@ def data_warnings(data: SortedRows, run_length: float = 1.0) -> Iterator[str]:
         yield coded(
             "missing_codes",
             f"Some values repeat far from all others, as a code for a missing value does: "
-            f"{first_few(codes, 8)}. Their rows will get atoms of their own. If they are codes, list "
-            "them in data.missing_codes and set data.missing=marginalize.",
+            f"{first_few(codes, 8)}. Their rows will get atoms of their own. If they are codes, "
+            "list them in data.missing_codes and set data.missing=marginalize.",
         )
     if facts := _facts_about_groups(data):
         yield coded(
             "group_level_features",
-            f"Some features never vary within a group: {first_few(list(map(repr, facts)), 8)}. Each "
+            f"Some features never vary within a group: {first_few(list(map(repr, facts)), 8)}. "
+            "Each "
             "row counts them as evidence again, so the atoms will do little but name the groups. "
             "Leave them out of data.features; data.keep or data.sample_sheet carries them along.",
         )

@@ -83,8 +83,8 @@ def look_alike_notes(labels: pl.Series, noun: str = "group") -> list[str]:
         return []
     shown = [" and ".join(map(ascii, alike[:3])) for alike in sets.head(5)]
     return [
-        f"Some labels look the same but are different {noun}s: {first_few(shown, 5, len(sets))}. If "
-        f"they mean one {noun}, make them equal."
+        f"Some labels look the same but are different {noun}s: {first_few(shown, 5, len(sets))}. "
+        f"If they mean one {noun}, make them equal."
     ]
 
 

@@ -27,8 +27,8 @@ def with_weights(
         )
     if empty := data.group_names.filter(totals == 0).to_list():
         raise InputError(
-            f"Every weight in {name!r} is 0 in {plural(len(empty), 'group')}: {first_few(empty, 4)}. "
-            "Remove those rows, or give them weights."
+            f"Every weight in {name!r} is 0 in {plural(len(empty), 'group')}: "
+            f"{first_few(empty, 4)}. Remove those rows, or give them weights."
         )
     whole, total = are_frequencies(given), totals.sum()
     if kind == "frequency" and not whole:

@@ -158,8 +158,8 @@ class DefaultFeatures:
             file = next(name for name in self.files if name not in having)
             lacking = [repr(name) for name in partial if file not in self.present[name]]
             raise InputError(
-                f"{file} lacks {first_few(lacking, 8)}, which {having[0]} has. Rename the columns, or "
-                "name those that all files share in data.features."
+                f"{file} lacks {first_few(lacking, 8)}, which {having[0]} has. Rename the columns, "
+                "or name those that all files share in data.features."
             )
 
     def note(self, chosen: list[str]) -> str:

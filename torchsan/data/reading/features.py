@@ -32,8 +32,8 @@ def resolve_transforms(spec: TableSpec, texts: Collection[str]) -> Transforms:
     unused = [repr(name) for name in cofactors if names.get(name) != "arcsinh"]
     if unused and (isinstance(spec.cofactor, dict) or len(unused) == len(cofactors)):
         raise InputError(
-            f"data.cofactor is for arcsinh, which data.transform does not give {first_few(unused, 5)}. "
-            "Change one of the two."
+            "data.cofactor is for arcsinh, which data.transform does not give "
+            f"{first_few(unused, 5)}. Change one of the two."
         )
     transforms = []
     for feature in features:

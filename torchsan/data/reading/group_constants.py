@@ -9,10 +9,10 @@ import polars as pl
 from torchsan.common.text import first_few
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.transforms import DOMAINS, undo
-from torchsan.data.reading.carried import with_facts
 from torchsan.data.reading.cells import integers_if_whole
 from torchsan.data.reading.chunks import ReadAgain
 from torchsan.data.reading.cleaning import Cleaner
+from torchsan.data.reading.other_columns import with_facts
 from torchsan.data.reading.sorting import MemorySpace
 from torchsan.formats.store import VALUES
 

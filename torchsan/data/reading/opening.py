@@ -21,7 +21,7 @@ from torchsan.common.text import first_few
 from torchsan.data.holding.spec import PACKAGE_PREFIX, TableSpec
 from torchsan.data.holding.store import is_store
 from torchsan.data.reading import hugging_face
-from torchsan.data.reading.annotated import from_h5ad, from_object, is_anndata, is_zarr
+from torchsan.data.reading.anndata_files import from_h5ad, from_object, is_anndata, is_zarr
 from torchsan.data.reading.columns import matches
 from torchsan.data.reading.decoding import TextFile, decompressed
 from torchsan.data.reading.delimited import TOA5, Delimited

@@ -25,7 +25,6 @@ from torchsan.data.holding.labels import natural_order, recode, refuse_identifie
 from torchsan.data.holding.origin import Origin
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
-from torchsan.data.reading.carried import with_batches, with_known_labels, with_row_weights
 from torchsan.data.reading.cells import CategoryReader
 from torchsan.data.reading.chunks import Findings, ReadAgain
 from torchsan.data.reading.cleaning import Cleaner
@@ -39,6 +38,7 @@ from torchsan.data.reading.opening import (
     open_frame,
     select_files,
 )
+from torchsan.data.reading.other_columns import with_batches, with_known_labels, with_row_weights
 from torchsan.data.reading.sample_sheet import SampleSheet, with_sheet
 from torchsan.data.reading.sorting import DiskSpace, MemorySpace, TooLarge, sort_by_group
 from torchsan.data.reading.source import Input, report_progress

@@ -16,12 +16,12 @@ from torchsan.common.text import plural
 from torchsan.data.holding.labels import joint_labels, named, text_labels
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Recipe, TableSpec
-from torchsan.data.reading.carried import with_facts
 from torchsan.data.reading.cells import NumberReader, is_numeric
 from torchsan.data.reading.columns import is_index
 from torchsan.data.reading.label_cells import LabelReader
 from torchsan.data.reading.limits import check_unpacked_size
 from torchsan.data.reading.opening import open_file, open_frame, stem
+from torchsan.data.reading.other_columns import with_facts
 from torchsan.data.reading.source import Source, readable
 from torchsan.formats.store import FACTS_LABEL
 

@@ -52,8 +52,8 @@ class Labelled(Source):
                 partly_labelled.append(f"{name!r} ({first_few(labelled, 3)})")
         if partly_labelled:
             self.remarks.append(
-                f"Only some values have labels in {first_few(partly_labelled, 5)}, so as features they "
-                "are numbers. List any that mean no answer in data.missing_codes."
+                f"Only some values have labels in {first_few(partly_labelled, 5)}, so as features "
+                "they are numbers. List any that mean no answer in data.missing_codes."
             )
 
     def is_partly_labelled(self, column: str) -> bool:
@@ -66,8 +66,8 @@ class Labelled(Source):
     def notes(self) -> list[str]:
         labelled = sorted(self.categories & self.labels.keys())
         note = (
-            f"Every value has a label in {first_few(labelled, 8)}, so as features they are categories. "
-            "data.value_labels=false keeps their codes."
+            f"Every value has a label in {first_few(labelled, 8)}, so as features they are "
+            "categories. data.value_labels=false keeps their codes."
         )
         return [note, *self.remarks] if labelled else self.remarks
 

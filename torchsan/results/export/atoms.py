@@ -47,8 +47,8 @@ def kept_atoms(fit: FitResult) -> np.ndarray:
     kept = rows >= MIN_DISCLOSED_ROWS
     if not kept.any():
         raise InputError(
-            f"This fit cannot be exported: every atom has under {MIN_DISCLOSED_ROWS} rows, and so would "
-            "show them. Fit more rows."
+            f"This fit cannot be exported: every atom has under {MIN_DISCLOSED_ROWS} rows, and so "
+            "would show them. Fit more rows."
         )
     return kept
 

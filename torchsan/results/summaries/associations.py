@@ -18,15 +18,15 @@ from torchsan.metaclusters.settings import Design
 from torchsan.results.quantiles import Described
 from torchsan.results.result import FitResult, cached_across_cuts
 from torchsan.results.summaries import regressions
-from torchsan.results.summaries.facts import (
+from torchsan.results.summaries.kind_tests import of_kinds
+from torchsan.results.summaries.regressions import Outcome, Units
+from torchsan.results.summaries.sheet_columns import (
     FEWEST_GROUPS,
     SheetColumn,
     blocks_of,
     sheet_columns_of,
     sheet_of,
 )
-from torchsan.results.summaries.kind_tests import of_kinds
-from torchsan.results.summaries.regressions import Outcome, Units
 
 MOST_TESTED = 20_000  # groups
 MOST_BATCHES = 200  # that can be a covariate

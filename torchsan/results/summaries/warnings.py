@@ -14,7 +14,7 @@ from torchsan.inference.posterior.sampled import SampledPosterior
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, mostly_alone
 from torchsan.results.counting import cross_table
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.facts import sheet_columns_of, untested
+from torchsan.results.summaries.sheet_columns import sheet_columns_of, untested
 
 # The codes of `warnings_about`, and one that earlier releases gave in place of a note.
 OF_THE_OUTCOME = {"full_limit", "groups_alone", "too_few_rows", "cut_too_fine", "not_converged"}
@@ -169,7 +169,8 @@ def _about_fixed_numbers(fit: FitResult) -> Iterator[str]:
     if named := [f"{printable(a, 40)} and {printable(b, 40)}" for a, b, *_ in pairs]:
         yield coded(
             "dependent_items",
-            f"These items stay dependent within the classes: {first_few(named, 5)}. Try more classes, "
+            f"These items stay dependent within the classes: {first_few(named, 5)}. Try more "
+            "classes, "
             "or join or drop items that ask the same thing. item_dependence has every pair.",
         )
 
@@ -184,7 +185,8 @@ def warnings_about(fit: FitResult) -> Iterator[str]:
     if blank := [repr(printable(x, 40)) for x in fit.groups.names.filter(fit.groups.blank)]:
         yield coded(
             "blank_groups",
-            f"Every cell is empty in {plural(len(blank), 'group')}: {first_few(blank, 4)}. Such a group "
+            f"Every cell is empty in {plural(len(blank), 'group')}: {first_few(blank, 4)}. Such a "
+            "group "
             "has no shares and is in no test, and its kind is a guess. Drop it to count the kinds.",
         )
     if (correction := fit.preprocessing.correction) is not None:

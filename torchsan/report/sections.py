@@ -14,7 +14,7 @@ from torchsan.results.classes.tables import class_table, effect_table
 from torchsan.results.result import FitResult
 from torchsan.results.summaries import associations, similarity, words
 from torchsan.results.summaries.disclosure import shown_rows
-from torchsan.results.summaries.facts import sheet_columns_of
+from torchsan.results.summaries.sheet_columns import sheet_columns_of
 from torchsan.results.summaries.tables import offset_table
 
 MOST_CARDS = 60

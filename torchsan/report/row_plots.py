@@ -10,14 +10,14 @@ from torchsan.common.errors import InputError
 from torchsan.report import style
 from torchsan.report.bins import Bins, bins_of, commonest_populations
 from torchsan.report.colours import BLUE, palette_of
-from torchsan.report.finding import colour_by, cut_legend
+from torchsan.report.cut_plots import colour_by, cut_legend
 from torchsan.report.maps import fact_by_bin, feature_by_bin, row_map_of
 from torchsan.report.overview import share_columns
 from torchsan.report.style import WIDTH, axis_name, styled
 from torchsan.report.views import MOST_COLUMNS, scatter_views
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import atoms_with_values, shown_atoms, shown_levels
-from torchsan.results.summaries.facts import sheet_column
+from torchsan.results.summaries.sheet_columns import sheet_column
 from torchsan.results.summaries.tables import atoms_with_populations, mean_weights
 
 MOST_ELLIPSES = 12

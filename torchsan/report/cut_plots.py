@@ -19,8 +19,8 @@ from torchsan.report.sheet import FALSE_DISCOVERY_RATE
 from torchsan.report.style import CENTRED, SLANTED, WIDTH, label_ticks, styled, titles_of
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.associations import share_tests
-from torchsan.results.summaries.facts import SheetColumn, sheet_column
 from torchsan.results.summaries.metaclusters import shares_by_group
+from torchsan.results.summaries.sheet_columns import SheetColumn, sheet_column
 from torchsan.results.summaries.words import descriptions
 
 MOST_NAMES = 40

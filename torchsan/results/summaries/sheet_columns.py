@@ -81,8 +81,8 @@ def untested(fit: FitResult) -> list[str]:
     if not others:
         return []
     return [
-        f"Not tested or drawn: {first_few(others, 8)}. A column of the sheet needs numbers, or 2 to "
-        f"{MOST_LEVELS} levels that repeat, for at least {FEWEST_GROUPS} groups."
+        f"Not tested or drawn: {first_few(others, 8)}. A column of the sheet needs numbers, or 2 "
+        f"to {MOST_LEVELS} levels that repeat, for at least {FEWEST_GROUPS} groups."
     ]
 
 
