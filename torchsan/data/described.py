@@ -41,7 +41,8 @@ def _asked_for(recipe: Recipe, column: str) -> Transform:
             return given
         return next((x for key, x in given.items() if column in matches(key)[:1]), None)
 
-    name, cofactor = for_column(spec.transform), for_column(spec.cofactor)
+    name = for_column(spec.transform)
+    cofactor = for_column(spec.cofactor)
     implied = cofactor and (spec.transform == "none" or isinstance(spec.cofactor, Mapping))
     if name == "arcsinh" or implied:
         return Transform(name="arcsinh", scale=cofactor or USUAL_COFACTOR)

@@ -93,7 +93,8 @@ def nested_parameters(
     design: Design, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Weights, means and covariances. Each atom lies `separation` from its nearest earlier one."""
-    n_atoms, d = design.n_obs_clusters, design.n_features or 2
+    n_atoms = design.n_obs_clusters
+    d = design.n_features or 2
     means = np.zeros((1, d))
     while len(means) < n_atoms:
         direction = rng.standard_normal(d)
@@ -122,7 +123,8 @@ def _nested(design: Design, rng: np.random.Generator) -> Simulation:
 
 def _groups(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Each group's group cluster, and its size."""
-    n_groups, n_clusters = design.n_groups or 60, design.n_group_clusters
+    n_groups = design.n_groups or 60
+    n_clusters = design.n_group_clusters
     n_common = n_clusters - 1 if design.rare_cluster_share else n_clusters
     clusters = np.arange(n_groups) % n_common
     if design.rare_cluster_share:

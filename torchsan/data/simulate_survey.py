@@ -15,7 +15,8 @@ AGREEING = np.array(
 )
 UNSURE = np.array([0.3, 0.2, 0.7])
 INTERCEPTS = np.array([[0, -0.9, -1.6], [0, 0.2, 0.1]])  # for each kind of region
-OF_AGE, OF_DEGREE = np.array([0, 0.02, -0.03]), np.array([0, 0.5, -0.8])  # log odds ratios
+OF_AGE = np.array([0, 0.02, -0.03])  # log odds ratios
+OF_DEGREE = np.array([0, 0.5, -0.8])
 
 
 def simulate_survey(
@@ -43,10 +44,12 @@ def simulate_survey(
     >>> ts.simulate_survey().columns[:5]
     ['region', 'age', 'degree', 'weight', 'q1']
     """
-    rng, rates = np.random.default_rng(seed), np.array([1, 1, overdrawn])
+    rng = np.random.default_rng(seed)
+    rates = np.array([1, 1, overdrawn])
     kinds = rng.integers(2, size=n_regions)
     shape = n_regions, int(20 * region_size)  # the people from whom each region's are drawn
-    age, degree = rng.integers(18, 81, shape), rng.random(shape) < 0.35
+    age = rng.integers(18, 81, shape)
+    degree = rng.random(shape) < 0.35
     logits = (
         INTERCEPTS[kinds, None] + (age[..., None] - 49) * OF_AGE + degree[..., None] * OF_DEGREE
     )
@@ -56,7 +59,9 @@ def simulate_survey(
     weights = np.take_along_axis(1 / rates[classes], asked, 1) * rates[classes].mean(1)[:, None]
     regions = np.arange(n_regions).repeat(region_size)
     people = regions, asked.ravel()
-    age, degree, classes = age[people], degree[people], classes[people]
+    age = age[people]
+    degree = degree[people]
+    classes = classes[people]
     columns = {"region": regions, "age": age, "degree": np.where(degree, "yes", "no")}
     table = pl.DataFrame(columns | {"weight": weights.ravel().round(4)})
     for item, chances in enumerate(AGREEING.T):

@@ -38,7 +38,8 @@ if TYPE_CHECKING:
 
 DEFAULT_SCALE = 0.1  # of each feature's variance
 DEFAULT_EXTRA_DOF = 5
-MANY_FEATURES, MAX_FEATURES = 64, 256
+MANY_FEATURES = 64
+MAX_FEATURES = 256
 
 
 class NormalWishart(NamedTuple):
@@ -155,7 +156,8 @@ class GaussianFamily(Stepped):
 
     def predictor(self, statistics: Tensor, put: Put) -> Predictor:
         form, power, constant = map(put, self._student(statistics))
-        form, constant = -2 * form, constant + power.lgamma()
+        form = -2 * form
+        constant = constant + power.lgamma()
         return lambda rows: constant - power * (form @ self.features(rows)).clamp_(min=0).log1p_()
 
     def predictive_terms(self, statistics: Tensor) -> Terms | None:
@@ -165,8 +167,10 @@ class GaussianFamily(Stepped):
 
     def _student(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The predictive's quadratic form (L, S), power (L, 1), and constant less log Γ(power)."""
-        q, d = self._update(statistics), self.n_features
-        shrink, power = q.mean_precision / (q.mean_precision + 1), ((q.dof + 1) / 2)[..., None]
+        q = self._update(statistics)
+        d = self.n_features
+        shrink = q.mean_precision / (q.mean_precision + 1)
+        power = ((q.dof + 1) / 2)[..., None]
         inverse = _inverse(q.scale_tril) * shrink[..., None, None]
         constant = (d / 2 * (2 * shrink).log() - q.half_log_det)[..., None]
         form = self._pack(torch.zeros_like(shrink), q.mean, inverse)
@@ -249,14 +253,17 @@ class GaussianFamily(Stepped):
 
         As a matrix, the result (..., S) is M = [[κ, κ mᵀ], [κ m, scale + κ m mᵀ]].
         """
-        totals, squares = np.add(statistics, prior.statistics, order="C"), self._squares
+        totals = np.add(statistics, prior.statistics, order="C")
+        squares = self._squares
         cells = statistics[..., :1] * self.cell_variance.numpy()
         totals[..., squares] += JITTER * statistics[..., squares] + cells
         return totals
 
     def _conjugate(self, statistics: Tensor, prior: PriorRows) -> NormalWishart:
-        d, total = self.n_features, torch.from_numpy(self._totals(statistics.numpy(), prior))
-        mean_precision, weighted_sum = total[..., 0], total[..., 1 : 1 + d]
+        d = self.n_features
+        total = torch.from_numpy(self._totals(statistics.numpy(), prior))
+        mean_precision = total[..., 0]
+        weighted_sum = total[..., 1 : 1 + d]
         mean = weighted_sum / mean_precision[..., None]
         squares = total.index_select(-1, self._square_index).unflatten(-1, (d, d))
         scale = squares.addcmul_(weighted_sum[..., None], mean[..., None, :], value=-1)
@@ -276,11 +283,14 @@ class GaussianFamily(Stepped):
 
         Both follow from M: |M| = κ |scale|, and xᵀ M⁻¹ x = 1 / κ + (y − m)ᵀ scale⁻¹ (y − m).
         """
-        d, matrix = self.n_features, self._totals(statistics, prior)
-        kappa, dof = matrix[..., 0].copy(), prior.dof + statistics[..., 0]
+        d = self.n_features
+        matrix = self._totals(statistics, prior)
+        kappa = matrix[..., 0].copy()
+        dof = prior.dof + statistics[..., 0]
         log_det = small_matrices().log_determinants(matrix, d + 1, invert=with_natural)
         log_scale = log_det - np.log(kappa)
-        half_dofs, log_volume = (dof[..., None] - np.arange(d)) / 2, (d * LOG_2 - log_scale) / 2
+        half_dofs = (dof[..., None] - np.arange(d)) / 2
+        log_volume = (d * LOG_2 - log_scale) / 2
         log_normaliser = gammaln(half_dofs).sum(-1) + dof * log_volume - d / 2 * np.log(kappa)
         if with_natural:  # the matrix is now −M⁻¹
             matrix *= dof[..., None] * self._half_multiplicities

@@ -21,7 +21,8 @@ WEAK_SILHOUETTE = 0.35
 STRONG_SILHOUETTE = 0.7
 FALSE_POSITIVE_RATE = 0.01  # how often a cut of an even continuum may pass for one with gaps
 POOLED_DF = 2  # degrees of freedom that a pair's variance borrows from the pooled variance
-REFINING_STEPS, REFINING_GROUPS = 20, 20_000
+REFINING_STEPS = 20
+REFINING_GROUPS = 20_000
 
 
 def place_groups(counts: np.ndarray, blur: np.ndarray) -> np.ndarray:
@@ -157,7 +158,9 @@ def refine(points: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndar
         again = squared_distances(points, moved).argmin(1)
         if len(moved) != len(centres) or not np.bincount(again, minlength=len(moved)).all():
             break
-        changed, labels, centres = np.mean(again != labels), again, moved
+        changed = np.mean(again != labels)
+        labels = again
+        centres = moved
         if changed < 1e-3:
             break
     labels = squared_distances(everyone, centres).argmin(1)

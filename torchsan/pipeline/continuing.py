@@ -36,7 +36,8 @@ class Continuation(NamedTuple):
 def continuation(
     earlier: FitResult, model: Model, data: GroupedData, method: Method
 ) -> Continuation:
-    kernel, by_columns = earlier.model.kernel, "kernel" not in model.model_fields_set
+    kernel = earlier.model.kernel
+    by_columns = "kernel" not in model.model_fields_set
     kept = model.replace(kernel=kernel) if by_columns and kernel.takes_text else model
     factors = _earlier_factors(earlier, kept.variational())
     recipe = earlier.recipe and ExtensibleRecipe(**dict(earlier.recipe))
@@ -124,7 +125,8 @@ def _earlier_factors(earlier: FitResult, model: VariationalModel) -> Factors:
     if isinstance(model.kernel, Regression):
         raise InputError("kernel=regression has coefficients for each group. Drop init_from.")
     bound = BoundModel(*model.laws(), q.bound.family)
-    n_clusters, n_atoms = len(q.sizes), len(q.statistics)
+    n_clusters = len(q.sizes)
+    n_atoms = len(q.statistics)
     for key, wanted, had in zip(
         ("kinds", "classes"), (model.n_kinds, model.n_classes), (n_clusters, n_atoms), strict=True
     ):

@@ -225,7 +225,7 @@ def coclustering(fit: FitResult) -> Figure:
     figure.colorbar(image, label="probability of sharing a group cluster", aspect=30, shrink=0.85)
     of_all = "" if len(groups) == fit.n_groups else f" of {fit.n_groups:,}"
     axes.set_xlabel(f"{len(groups):,}{of_all} groups, in the same order")
-    if len(names) <= finding.MOST_NAMES:
+    if len(names) <= cut_plots.MOST_NAMES:
         label_ticks(axes.yaxis, names)
     else:
         labels, starts, sizes = np.unique(clusters[groups], return_index=True, return_counts=True)

@@ -22,7 +22,8 @@ from torchsan.results.groups import GroupResults
 from torchsan.results.result import FitResult
 
 ESTIMATION_ROWS = 1 << 14  # a group's weights are estimated from at most this many rows
-STEPS, SETTLED = 30, 1e-5
+STEPS = 30
+SETTLED = 1e-5
 
 
 class ExpectedCounts:

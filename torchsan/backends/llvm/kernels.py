@@ -172,7 +172,8 @@ class Chunk:
         for start in loop(first, last, SLAB):
             length = minimum(last - start, SLAB)
             for s in loop(0, length):
-                a, b = self.pairs[start + s, 0], self.pairs[start + s, 1]
+                a = self.pairs[start + s, 0]
+                b = self.pairs[start + s, 1]
                 for i in self.vectors():
                     self.features[s, i, ...] = self.x[a, i, ...] * self.x[b, i, ...]
             yield start, length
@@ -215,7 +216,8 @@ class Chunk:
 
     def exponentiate(self, i: Value) -> Value:
         """2 ** (logits − the row's largest) in place, and their sum. `scale` keeps that largest."""
-        top, total = Variable(self.logits[0, i, ...]), Variable(self.logits.vector())
+        top = Variable(self.logits[0, i, ...])
+        total = Variable(self.logits.vector())
         for atom in loop(1, self.n_atoms):
             top.value = maximum(top.value, self.logits[atom, i, ...])
         self.scale[0, i, ...] = top.value
@@ -243,7 +245,8 @@ class Chunk:
             self.spare[0, i, ...] = label.value
         for i in loop(0, self.size):
             row = self.start + i
-            labels[row], probabilities[row] = self.spare[0, i], self.best[0, i]
+            labels[row] = self.spare[0, i]
+            probabilities[row] = self.best[0, i]
             log_normalisers[row] = self.scale[0, i] * LOG_2
 
     def add_entropy_lost(self, merges: Array, lost: Array) -> None:
@@ -253,7 +256,9 @@ class Chunk:
                 xi = self.logits[atom, i, ...]
                 self.spare[atom, i, ...] = xi * log2(xi)
         for merge in loop(0, merges.shape[0]):
-            a, b, total = merges[merge, 0], merges[merge, 1], Variable(self.logits.vector())
+            a = merges[merge, 0]
+            b = merges[merge, 1]
+            total = Variable(self.logits.vector())
             for i in self.vectors():
                 both = self.logits[a, i, ...] + self.logits[b, i, ...]
                 gain = both * log2(both) - self.spare[a, i, ...] - self.spare[b, i, ...]

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-INDEX, POINTER = ir.IntType(64), ir.PointerType()
+INDEX = ir.IntType(64)
+POINTER = ir.PointerType()
 REALS = {4: ir.FloatType(), 8: ir.DoubleType()}
 COMPARISONS = "<", ">"
 
@@ -94,7 +95,8 @@ class Value:
 
     def _apply(self, name: str, other: "Operand", swapped: bool = False) -> "Value":
         left, right = _alike(other, self) if swapped else _alike(self, other)
-        builder, whole = _builder(), isinstance(left.element, ir.IntType)
+        builder = _builder()
+        whole = isinstance(left.element, ir.IntType)
         if name in COMPARISONS:
             compare = builder.icmp_signed if whole else builder.fcmp_ordered
             return Value(compare(name, left.code, right.code))
@@ -105,12 +107,15 @@ class Value:
 
     __add__ = __radd__ = partialmethod(_apply, "add")
     __mul__ = __rmul__ = partialmethod(_apply, "mul")
-    __sub__, __rsub__ = partialmethod(_apply, "sub"), partialmethod(_apply, "sub", swapped=True)
+    __sub__ = partialmethod(_apply, "sub")
+    __rsub__ = partialmethod(_apply, "sub", swapped=True)
     __truediv__ = partialmethod(_apply, "div")
     __rtruediv__ = partialmethod(_apply, "div", swapped=True)
     __floordiv__ = partialmethod(_apply, "sdiv")
-    __lshift__, __rshift__ = partialmethod(_apply, "shl"), partialmethod(_apply, "ashr")
-    __lt__, __gt__ = partialmethod(_apply, "<"), partialmethod(_apply, ">")
+    __lshift__ = partialmethod(_apply, "shl")
+    __rshift__ = partialmethod(_apply, "ashr")
+    __lt__ = partialmethod(_apply, "<")
+    __gt__ = partialmethod(_apply, ">")
 
     def __bool__(self) -> bool:
         raise TypeError("This value is not known until the code runs. Use `when` or `where`.")
@@ -145,7 +150,8 @@ class Variable:
     def __init__(self, initial: Value) -> None:
         with _builder().goto_block(_builder().function.entry_basic_block):
             self._slot = _builder().alloca(initial.code.type)
-        self._like, self.value = initial, initial
+        self._like = initial
+        self.value = initial
 
     @property
     def value(self) -> Value:
@@ -158,7 +164,8 @@ class Variable:
 
 def loop(start: Operand, stop: Operand, step: Operand = 1) -> Iterator[Value]:
     """`range`, for a `for` statement without `break`."""
-    builder, index = _builder(), Variable(Value.index(start))
+    builder = _builder()
+    index = Variable(Value.index(start))
     test, body, after = (builder.append_basic_block() for _ in range(3))
     builder.branch(test)
     builder.position_at_end(test)
@@ -184,7 +191,10 @@ class Array:
         self, start: ir.Value, dtype: np.dtype, shape: Sequence[Value], strides: Sequence[Value]
     ) -> None:
         """`strides` are in bytes."""
-        self.start, self.dtype, self.shape, self.strides = start, dtype, shape, strides
+        self.start = start
+        self.dtype = dtype
+        self.shape = shape
+        self.strides = strides
         size = dtype.itemsize
         self.element = REALS[size] if dtype.kind == "f" else ir.IntType(8 * size)
         self.lanes = writer.get().vector_bytes // size

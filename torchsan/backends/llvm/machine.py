@@ -111,9 +111,11 @@ class Compiled:
         module = ir.Module()
         module.triple = llvm.get_process_triple()
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER]), "run")
-        entry, body = function.append_basic_block(), function.append_basic_block()
+        entry = function.append_basic_block()
+        body = function.append_basic_block()
         ir.IRBuilder(entry).branch(body)  # the entry holds only the variables
-        builder, position = ir.IRBuilder(body), 0
+        builder = ir.IRBuilder(body)
+        position = 0
 
         def word(kind: ir.Type = INDEX) -> ir.Value:
             nonlocal position
@@ -122,7 +124,8 @@ class Compiled:
             return builder.load(address, align=1, typ=kind)
 
         def array(dtype: np.dtype, n_axes: int) -> Array:
-            start, numbers = word(POINTER), [Value(word()) for _ in range(2 * n_axes)]
+            start = word(POINTER)
+            numbers = [Value(word()) for _ in range(2 * n_axes)]
             return Array(start, dtype, numbers[:n_axes], numbers[n_axes:])
 
         token = writer.set(Writer(builder, processor().vector_bytes))
@@ -141,7 +144,8 @@ def _target() -> llvm.TargetMachine:
 
 
 def _machine_code(text: str) -> bytes:
-    module, target = llvm.parse_assembly(text), _target()
+    module = llvm.parse_assembly(text)
+    target = _target()
     module.data_layout = str(target.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=2)

@@ -74,7 +74,8 @@ class Symmetric:
 
     def __init__(self, work: Array, size: Value) -> None:
         self.column = work.with_width(work.lanes)
-        self.entries, self.size = self.column.below(size), size
+        self.entries = self.column.below(size)
+        self.size = size
 
     def row(self, i: Operand) -> Array:
         """Its entries from the diagonal on, at their places in a whole row."""
@@ -89,15 +90,18 @@ class Symmetric:
         [[P, b], [bᵀ, c]] is left with c − bᵀP⁻¹b in its corner. If `invert`, this is the sweep
         operator (Goodnight, 1979), and the other blocks become −P⁻¹ and P⁻¹b.
         """
-        column, log_det = self.column, Variable(self.column.vector())
+        column = self.column
+        log_det = Variable(self.column.vector())
         for k in loop(0, n_pivots):
-            first, pivot = where(invert > 0, 0, k + 1), self.row(k)[k, 0, ...]
+            first = where(invert > 0, 0, k + 1)
+            pivot = self.row(k)[k, 0, ...]
             log_det.value += where(pivot > 0.0, log2(pivot), math.nan)
             inverse = 1.0 / where(pivot > 0.0, pivot, 1.0)
             for i in loop(first, self.size):
                 column[i, 0, ...] = self.at(i, k)[0, ...]
             for i in loop(first, self.size):
-                row, factor = self.row(i), column[i, 0, ...] * inverse
+                row = self.row(i)
+                factor = column[i, 0, ...] * inverse
                 for j in loop(i, self.size):
                     row[j, 0, ...] -= factor * column[j, 0, ...]
             with when(invert > 0):
@@ -138,7 +142,8 @@ def _conditionals(
         matrix = Symmetric(work, k + 1)
         for atoms in loop(0, where(k > 0, forms.shape[0], 0)):
             for i in loop(0, k):
-                line, slope = forms.line(atoms).line(gaps[i]), Variable(work.vector())
+                line = forms.line(atoms).line(gaps[i])
+                slope = Variable(work.vector())
                 for j in loop(i, k):
                     matrix.row(i)[j, 0, ...] = line[gaps[j], 0, ...] * -2.0
                 for j in loop(0, points.shape[0]):
@@ -174,7 +179,8 @@ def _gap_moments(
         matrix.eliminate(k, Value.index(1))
         weight = weights[row, atoms * work.lanes, ...]
         for i in loop(0, k):
-            line, mean = halves.line(atoms).line(gaps[i]), matrix.row(i)[k, 0, ...]
+            line = halves.line(atoms).line(gaps[i])
+            mean = matrix.row(i)[k, 0, ...]
             for j in loop(0, points.shape[0]):
                 line[j, 0, ...] += weight * mean * points[j, row]
             for j in loop(0, k):

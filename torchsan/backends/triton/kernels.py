@@ -182,12 +182,16 @@ def normalise(
     One more column of those sums, which ATOMS has room for, is of the log-normalisers.
     `log_weights` is (L, B), so that threads divide it by row as they do the logits.
     """
-    rows, atoms = tl.program_id(0) * ROWS + tl.arange(0, ROWS), tl.arange(0, ATOMS)
-    is_atom, cells = atoms[:, None] < n_atoms, _at(logits, atoms, rows, stride)
+    rows = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
+    atoms = tl.arange(0, ATOMS)
+    is_atom = atoms[:, None] < n_atoms
+    cells = _at(logits, atoms, rows, stride)
     priors = tl.load(_at(log_weights, atoms, tl.load(groups + rows), n_groups), is_atom, 0.0)
     powers, top = _exponentiate(tl.load(cells, is_atom, 0.0) + priors, is_atom, LEAST_EXPONENT)
-    total, weights = tl.sum(powers, 0), tl.load(row_weights + rows)
-    xi, logs = powers * (weights / total)[None, :], tl.log(total) + top
+    total = tl.sum(powers, 0)
+    weights = tl.load(row_weights + rows)
+    xi = powers * (weights / total)[None, :]
+    logs = tl.log(total) + top
     tl.store(cells, xi, is_atom)
     tl.store(log_normalisers + rows, logs)
     terms = tl.where(is_atom, xi, (logs * weights)[None, :])
@@ -209,8 +213,10 @@ def mix(
     LEAST_EXPONENT: tl.constexpr,
 ):
     """Each row's log-likelihood under each line of `omega` (K, L), summed by group."""
-    rows, atoms = tl.program_id(0) * ROWS + tl.arange(0, ROWS), tl.arange(0, ATOMS)
-    is_atom, weights = atoms[:, None] < n_atoms, tl.load(row_weights + rows)
+    rows = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
+    atoms = tl.arange(0, ATOMS)
+    is_atom = atoms[:, None] < n_atoms
+    weights = tl.load(row_weights + rows)
     densities = tl.load(_at(logits, atoms, rows, stride), is_atom, 0.0)
     powers, top = _exponentiate(densities, is_atom, LEAST_EXPONENT)
     for first in range(0, n_clusters, 16):
@@ -224,7 +230,8 @@ def mix(
 @triton.jit(do_not_specialize=["n_columns", "tile_rows"])
 def add_subtotals(subtotals, offsets, by_group, n_columns, tile_rows, LINES: tl.constexpr):
     """Add up the lines that `_store_by_group` wrote for one group, in order and in float64."""
-    group, columns = tl.program_id(0), tl.program_id(1) * 16 + tl.arange(0, 16)
+    group = tl.program_id(0)
+    columns = tl.program_id(1) * 16 + tl.arange(0, 16)
     first = group + tl.load(offsets + group) // tile_rows
     last = group + (tl.load(offsets + group + 1) - 1) // tile_rows
     sums = tl.zeros((LINES, 16), tl.float64)

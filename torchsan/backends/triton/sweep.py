@@ -210,7 +210,8 @@ class Features:
     """Features that are each a product of two coordinates of x, by `pairs` (S, 2)."""
 
     def __init__(self, pairs: np.ndarray, put: Callable[[Tensor], Tensor]) -> None:
-        self.width, self.n_coordinates = len(pairs), int(pairs.max()) + 1
+        self.width = len(pairs)
+        self.n_coordinates = int(pairs.max()) + 1
         self.pairs = put(_padded_pairs(torch.from_numpy(np.sort(pairs))))
 
     def tilings(self, n_atoms: int) -> tuple[list[Tiling], list[Tiling]]:
@@ -240,7 +241,8 @@ class Features:
         return (self._by_forms if tiling.by_forms else self._by_features)(natural, tiling)
 
     def _by_features(self, natural: Tensor, tiling: Tiling) -> Callable[[Tensor], Tensor]:
-        n_atoms, width = len(natural), _rounded_up(self.width, tiling.slab)
+        n_atoms = len(natural)
+        width = _rounded_up(self.width, tiling.slab)
         n_tiles, main, extra = line_tiles(n_atoms)
         padding = 0, width - self.width, 0, n_tiles * (main + extra) - n_atoms
         coefficients = pad(natural, padding).contiguous()
@@ -257,7 +259,8 @@ class Features:
         return score
 
     def _by_forms(self, natural: Tensor, tiling: Tiling) -> Callable[[Tensor], Tensor]:
-        n_atoms, size = len(natural), _rounded_up(self.n_coordinates, tiling.slab)
+        n_atoms = len(natural)
+        size = _rounded_up(self.n_coordinates, tiling.slab)
         forms = natural.new_zeros(n_atoms, size * size).index_add_(1, self._cells(size), natural)
         tiles = {"ROWS": tiling.rows, "SLAB": tiling.slab}
 
@@ -293,7 +296,8 @@ def _sum_products(
     """Σ over the rows of left[pair[0]] × right[pair[1]] × line: (pairs, lines) in float64."""
     n_lines, stride = lines.shape
     n_tiles, main, extra = line_tiles(n_lines)
-    n_slabs, row_tiles = cdiv(n_pairs, tiling.slab), stride // tiling.rows
+    n_slabs = cdiv(n_pairs, tiling.slab)
+    row_tiles = stride // tiling.rows
     chunk_tiles = min(cdiv(row_tiles * n_slabs * n_tiles, PROGRAMS), SUMMED_ROWS // tiling.rows)
     n_chunks = cdiv(row_tiles, chunk_tiles)
     sums = lines.new_empty(n_chunks, n_pairs, n_lines)
@@ -337,7 +341,8 @@ def score_groups(rows: Rows, logits: Tensor, omega: Tensor) -> Tensor:
 
 
 def _by_group(rows: Rows, subtotals: Tensor, tile_rows: int) -> Tensor:
-    n_groups, n_columns = len(rows.offsets) - 1, subtotals.shape[1]
+    n_groups = len(rows.offsets) - 1
+    n_columns = subtotals.shape[1]
     sums = subtotals.new_empty(n_groups, n_columns, dtype=torch.float64)
     # One program adds up a whole group, so for a large one it must take many lines at a time.
     lines, warps = (128, 4) if rows.largest_group > 64 * tile_rows else (8, 1)

@@ -18,7 +18,8 @@ NO_VARIANCE = 1e-12  # as a share of the first component's
 def find(data: SortedRows, count: int) -> Projection:
     """The first `count` principal components of the centred, unscaled columns."""
     _refuse_gaps(data)
-    width, values = data.n_features, np.asarray(data.values)
+    width = data.n_features
+    values = np.asarray(data.values)
     centre = sum(values[chunk].sum(0) for chunk in data.chunks()) / np.float64(data.n_rows)
 
     def centred() -> Iterator[np.ndarray]:
@@ -52,7 +53,8 @@ def find(data: SortedRows, count: int) -> Projection:
 def project(data: SortedRows, projection: Projection, into: np.ndarray) -> None:
     """Write the rows' scores into an (N, k) array."""
     _refuse_gaps(data)
-    centre, loadings = np.array(projection.centre), np.array(projection.loadings)
+    centre = np.array(projection.centre)
+    loadings = np.array(projection.loadings)
     for chunk in data.chunks():
         into[chunk] = (data.values[chunk] - centre) @ loadings.T
 

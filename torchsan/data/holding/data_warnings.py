@@ -14,25 +14,31 @@ from torchsan.data.holding.transforms import POINTWISE, undo
 
 SAMPLE_CELLS = 1 << 19
 # A missing-value code repeats, and lies this many times the other values' range away from them.
-FEWEST_CODES, CODE_DISTANCE = 2, 3
+FEWEST_CODES = 2
+CODE_DISTANCE = 3
 FEWEST_OTHERS = 5  # distinct values; fewer have no range to speak of
 # Numbers that often stand for an empty cell, such as −1, 98, −999.9, 888 or 65535.
 USUAL_CODE = re.compile(
     r"-?(9+[6-8]?|8{2,}|7{2,}|6{3,}|3276[78]|65535|214748364[78])(\.9+)?|-[1-9]"
 )
 # A pile is one value with this share of the rows, and this many times the count of its neighbours.
-PILE_SHARE, PILE_HEIGHT, FEWEST_PILED = 0.02, 3, 5
+PILE_SHARE = 0.02
+PILE_HEIGHT = 3
+FEWEST_PILED = 5
 FEW_VALUES = 20  # with no more distinct values, a feature is a rating scale and piles are normal
 # Rows are copies if this share repeat equally often. Chance (about Poisson) gives a third or so.
-REPEATED_SHARE, FEWEST_REPEATED = 0.6, 20
+REPEATED_SHARE = 0.6
+FEWEST_REPEATED = 20
 # A table looks like raw sequencing counts if it has this many columns of counts, and the 90th
 # percentile of its rows' totals is this many times the 10th.
-FEWEST_COUNTED, DEPTH_RATIO = 10, 2
+FEWEST_COUNTED = 10
+DEPTH_RATIO = 2
 FEWEST_NEIGHBOURS = 50  # pairs of rows that must agree to call a feature constant in groups
 # Of three independent values, the middle one is a peak or a trough 2/3 of the time. In a random
 # walk it is 1/2. Rows drift if the share is below this, as at a lag-one correlation of 0.7.
 TURNING_POINT_SHARE = 0.55
-FEWEST_TRIPLES, TRIPLE_CELLS = 500, 1 << 17
+FEWEST_TRIPLES = 500
+TRIPLE_CELLS = 1 << 17
 SHORTEST_SERIES = 20  # rows in a group
 FEWEST_CHANGES = 50
 IN_ORDER = 0.95  # if this share of a feature's steps go one way, the table is sorted by it
@@ -43,7 +49,8 @@ def find_codes(values: np.ndarray) -> list[float]:
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     codes: list[float] = []
     for end in 1, -1:
-        ordered, repeats = distinct[::end], counts[::end]
+        ordered = distinct[::end]
+        repeats = counts[::end]
         for n_codes in range(1, 4):
             others = ordered[n_codes:]
             if len(others) < FEWEST_OTHERS or repeats[:n_codes].min() < FEWEST_CODES:
@@ -180,9 +187,11 @@ def _facts_about_groups(data: SortedRows) -> list[str]:
     """The features that differ between groups, and not within any, on a sample of the rows."""
     index = _sampled_rows(data)
     index = np.union1d(index, index[1:] - 1)
-    values, within = data.rows(index).values, np.diff(data.groups_of(index)) == 0
+    values = data.rows(index).values
+    within = np.diff(data.groups_of(index)) == 0
     steps = np.diff(values, axis=0)
-    same, other = steps == 0, np.abs(steps) > 0  # a gap is neither
+    same = steps == 0
+    other = np.abs(steps) > 0  # a gap is neither
     constant = (same[within].sum(0) >= FEWEST_NEIGHBOURS) & ~other[within].any(0)
     return [data.feature_names[i] for i in np.flatnonzero(constant & other.any(0))]
 

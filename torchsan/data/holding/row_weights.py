@@ -30,7 +30,8 @@ def with_weights(
             f"Every weight in {name!r} is 0 in {plural(len(empty), 'group')}: "
             f"{first_few(empty, 4)}. Remove those rows, or give them weights."
         )
-    whole, total = are_frequencies(given), totals.sum()
+    whole = are_frequencies(given)
+    total = totals.sum()
     if kind == "frequency" and not whole:
         raise InputError(
             f"{name!r} has fractions, so it holds no frequencies. Drop data.weight_type."

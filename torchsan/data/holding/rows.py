@@ -42,7 +42,9 @@ class _Columns:
     """Some columns of an (N, d) array that may be too large to copy. Index it by rows."""
 
     def __init__(self, whole: np.ndarray, columns: list[int]) -> None:
-        self.whole, self.columns, self.shape = whole, columns, (len(whole), len(columns))
+        self.whole = whole
+        self.columns = columns
+        self.shape = (len(whole), len(columns))
 
     def __len__(self) -> int:
         return len(self.whole)
@@ -91,7 +93,9 @@ class SortedRows:
         return data
 
     def _fill(self, **fields: Any) -> None:
-        self.extras, self.group_extras, self.notes = {}, {}, ()
+        self.extras = {}
+        self.group_extras = {}
+        self.notes = ()
         self.kept = self.recipe = self.folder = None
         vars(self).update(fields)
         for name in {"positions", "row_numbers"} - fields.keys():
@@ -219,7 +223,8 @@ def rows_at(places: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """The rows that would be at these places (ascending) if each were repeated by its weight."""
     if weights is None:
         return places
-    rows, done = np.zeros(len(places), np.int64), 0.0
+    rows = np.zeros(len(places), np.int64)
+    done = 0.0
     for part in slices(len(weights)):
         ends = done + weights[part].cumsum()
         rows += ends.searchsorted(places + 0.5)
@@ -243,7 +248,8 @@ def group_order(names: pl.Series) -> np.ndarray:
 def split(data: RowsT, fraction: float, seed: int) -> tuple[RowsT, RowsT]:
     if not 0 < fraction < 1:
         raise InputError(f"The held-out fraction is {fraction}. Give one between 0 and 1.")
-    rng, held_out = np.random.default_rng([seed, HOLDOUT_STREAM]), data.allocate(bool)
+    rng = np.random.default_rng([seed, HOLDOUT_STREAM])
+    held_out = data.allocate(bool)
     for chunk in data.chunks():
         held_out[chunk] = rng.random(chunk.stop - chunk.start) < fraction
     starts = data.offsets[:-1]
@@ -269,8 +275,11 @@ def split(data: RowsT, fraction: float, seed: int) -> tuple[RowsT, RowsT]:
 
 def _select(data: RowsT, wanted: np.ndarray) -> RowsT:
     """The sorted rows where `wanted` is true, with their positions in the input preserved."""
-    n_rows, sizes = int(np.count_nonzero(wanted)), np.zeros(data.n_groups, np.int64)
-    new_position, in_input_order, done = data.allocate(np.int64), data.allocate(bool), 0
+    n_rows = int(np.count_nonzero(wanted))
+    sizes = np.zeros(data.n_groups, np.int64)
+    new_position = data.allocate(np.int64)
+    in_input_order = data.allocate(bool)
+    done = 0
     for chunk in data.chunks():
         new_position[chunk] = done + wanted[chunk].cumsum() - 1
         done += int(wanted[chunk].sum())
@@ -278,14 +287,16 @@ def _select(data: RowsT, wanted: np.ndarray) -> RowsT:
         sizes += np.bincount(data.chunk_groups(chunk)[wanted[chunk]], minlength=len(sizes))
 
     def compress(array: np.ndarray, mask: np.ndarray) -> np.ndarray:
-        result, done = data.allocate(array.dtype, (n_rows, *array.shape[1:])), 0
+        result = data.allocate(array.dtype, (n_rows, *array.shape[1:]))
+        done = 0
         for chunk in data.chunks():
             part = array[chunk][mask[chunk]]
             result[done : done + len(part)] = part
             done += len(part)
         return result
 
-    present, positions = np.flatnonzero(sizes), compress(data.positions, in_input_order)
+    present = np.flatnonzero(sizes)
+    positions = compress(data.positions, in_input_order)
     subset = data.replace(
         values=compress(data.values, wanted),
         offsets=offsets_of(sizes[present]),

@@ -13,7 +13,8 @@ from torchsan.data.holding.rows import Rows, SortedRows
 OUTLIER_BOUND = 1e3  # values beyond so many typical deviations from the median are left out
 # Values are also left out beyond a jump of GAP times in their sorted distances from the median, if
 # they are at most MOST_BEYOND of the rows. They would inflate the prior and merge the other rows.
-GAP, MOST_BEYOND = 10, 0.1
+GAP = 10
+MOST_BEYOND = 0.1
 MAX_REACH = 1e30  # in spreads; squares of anything farther swamp the sweep's smallest weights
 
 

@@ -28,7 +28,8 @@ class AnnDataSource(Source):
         """`matrix` is (N, len(variables)), dense or sparse by rows, and may still be on disk."""
         if tuple(matrix.shape) != (len(obs), len(variables)):
             raise damaged(name, KIND, f"its matrix has shape {matrix.shape}, for {len(obs)} rows")
-        self.name, self.variables = name, unique_names(variables)
+        self.name = name
+        self.variables = unique_names(variables)
         self.places = {variable: place for place, variable in enumerate(self.variables)}
         obs_columns = {str(obs.index.name or OBS_NAMES): obs.index.to_series(), **obs}
         names = unique_names([f"obs.{x}" if x in self.places else str(x) for x in obs_columns])
@@ -118,7 +119,8 @@ def from_h5ad(path: Path, wanted: str | None) -> AnnDataSource:
 
 def _matrix_key(name: str, matrices: Mapping[str, Any], wanted: str | None) -> str:
     """The key of the wanted matrix. It needs `layers/` or `obsm/` only if both have that name."""
-    present, wanted = [key for key, x in matrices.items() if x is not None], wanted or "X"
+    present = [key for key, x in matrices.items() if x is not None]
+    wanted = wanted or "X"
     candidates = [key for key in present if wanted in (key, key.partition("/")[2])]
     if wanted in present:
         return wanted
@@ -134,7 +136,8 @@ def _matrix_key(name: str, matrices: Mapping[str, Any], wanted: str | None) -> s
 def _with_names(name: str, obs: Any, key: str, matrix: Any, variables: Any) -> AnnDataSource:
     if hasattr(matrix, "iloc"):
         matrix = matrix.select_dtypes(["number", "bool"])
-        variables, matrix = matrix.columns, matrix.to_numpy(np.float64, na_value=np.nan)
+        variables = matrix.columns
+        matrix = matrix.to_numpy(np.float64, na_value=np.nan)
     elif key.startswith("obsm/"):
         matrix = matrix[:][:, None] if len(matrix.shape) == 1 else matrix
         variables = [f"{key.removeprefix('obsm/')}_{i + 1}" for i in range(matrix.shape[1])]
@@ -153,7 +156,8 @@ class _SparseRows:
     """Runs of rows from a file. anndata's own class for this breaks with new releases of SciPy."""
 
     def __init__(self, group: Any) -> None:
-        self.group, self.shape = group, tuple(map(int, group.attrs["shape"]))
+        self.group = group
+        self.shape = tuple(map(int, group.attrs["shape"]))
 
     def __getitem__(self, rows: slice) -> Any:
         starts = self.group["indptr"][rows.start : rows.stop + 1]

@@ -86,7 +86,8 @@ class NumberReader:
     """Turns one table's columns into floats, learning each column's decimal mark on the way."""
 
     def __init__(self, table: str, decimal: str | None, semicolons: bool) -> None:
-        self.table, self.semicolons = table, semicolons
+        self.table = table
+        self.semicolons = semicolons
         self.given_mark = {"point": ".", "comma": ","}.get(decimal or "", decimal)
         self.marks: dict[str, str] = {}
 
@@ -107,11 +108,10 @@ class NumberReader:
             self.marks[column.name] = self.given_mark
             return True
         text = _trimmed(column.filter(column.str.contains_any([".", ","])).head(20_000))
-        point, comma = (
-            text.str.contains(_number_pattern(".")),
-            text.str.contains(_number_pattern(",")),
-        )
-        for_point, for_comma = (point & ~comma).sum(), (comma & ~point).sum()
+        point = text.str.contains(_number_pattern("."))
+        comma = text.str.contains(_number_pattern(","))
+        for_point = (point & ~comma).sum()
+        for_comma = (comma & ~point).sum()
         if for_point or for_comma:
             self.marks[column.name] = "." if for_point >= for_comma else ","
         return column.name in self.marks or not (point & comma).any()
@@ -181,7 +181,8 @@ class CategoryReader:
 
     def read(self, feature: str, column: pl.Series) -> np.ndarray:
         """The codes as float64, NaN where a cell is empty."""
-        text, levels = text_labels(column), self.levels[feature]
+        text = text_labels(column)
+        levels = self.levels[feature]
         lower = text.str.to_lowercase()
         # Tools differ in how they capitalise true and false.
         text = lower.zip_with(lower.is_in(["true", "false"]).fill_null(False), text)

@@ -23,7 +23,8 @@ def is_index(name: str) -> bool:
 
 def unique_names(header: Sequence[str]) -> list[str]:
     """Trimmed names. Blanks are named as pandas does, and repeats are numbered."""
-    names, seen = [], Counter[str]()
+    names = []
+    seen = Counter[str]()
     for position, cell in enumerate(header):
         name = cell.strip().strip("\ufeff") or f"Unnamed: {position}"
         seen[name] += 1

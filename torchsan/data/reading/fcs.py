@@ -33,7 +33,9 @@ class FCS(Source):
     measured = True
 
     def __init__(self, events: DataSet, compensate: bool) -> None:
-        self.name, self.events, self.compensate = events.path.name, events, compensate
+        self.name = events.path.name
+        self.events = events
+        self.compensate = compensate
         channels = range(len(events.types))
         self.markers = [events.of_channel(i, "S") for i in channels]
         given = [events.of_channel(i, "N") for i in channels]
@@ -70,7 +72,8 @@ class FCS(Source):
         unmixing = np.eye(0)
         if self.compensate and not self.is_compensated:
             mixed, unmixing = self._unmixing()
-        places, step = [self.columns.index(name) for name in columns], batch_rows(len(self.columns))
+        places = [self.columns.index(name) for name in columns]
+        step = batch_rows(len(self.columns))
         for start in range(0, self.events.n_events, step):
             part = self.linear(self.events.stored(start, step))
             part[:, mixed] = part[:, mixed] @ unmixing

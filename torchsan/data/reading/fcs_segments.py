@@ -16,7 +16,8 @@ from torchsan.data.reading.source import damaged
 
 KIND = "an FCS file"
 SIGNATURE = re.compile(rb"FCS\d\.\d  ")
-HEADER_BYTES, LARGEST_IN_HEADER = 58, 99_999_999
+HEADER_BYTES = 58
+LARGEST_IN_HEADER = 99_999_999
 SLACK_BYTES = (
     16  # bytes after the events, such as a checksum, that a segment may be said to include
 )
@@ -41,11 +42,13 @@ class DataSet(NamedTuple):
 
     def stored(self, first: int, count: int) -> np.ndarray:
         """(count, channels): a run of events, as the numbers that the file holds."""
-        count, edges = min(count, self.n_events - first), np.cumsum([0, *self.widths])
+        count = min(count, self.n_events - first)
+        edges = np.cumsum([0, *self.widths])
         cells = np.fromfile(
             self.path, np.uint8, count * edges[-1], offset=self.start + first * edges[-1]
         )
-        cells, events = cells.reshape(count, edges[-1]), np.empty((len(self.types), count))
+        cells = cells.reshape(count, edges[-1])
+        events = np.empty((len(self.types), count))
         for channel, kind in enumerate(self.types):
             of_channel = cells[:, edges[channel] : edges[channel + 1]]
             with np.errstate(invalid="ignore"):  # some bits are no number, and are refused later
@@ -105,7 +108,8 @@ def data_sets(path: Path) -> list[DataSet]:
     """Of a Coulter file, which holds its events twice, only the finer FCS 3 copy."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         sets = list(_linked_data_sets(path, content))
-    first, last = sets[0], sets[-1]
+    first = sets[0]
+    last = sets[-1]
     if len(sets) != 2 or not first.version < "3" <= last.version:
         return sets
     markers = {first.of_channel(i, "N"): first.of_channel(i, "S") for i in range(len(first.types))}
@@ -139,7 +143,8 @@ def _data_set(path: Path, content: mmap.mmap, base: int) -> DataSet:
     if not 0 < text_start < text_end < len(content) - base + 1:
         raise damaged(path.name, KIND, "its keywords are incomplete")
     text = content[base + text_start : base + text_end + 1]
-    keywords, delimiter = _keywords(text), text[:1]
+    keywords = _keywords(text)
+    delimiter = text[:1]
     start, end = (_integer(keywords.get(f"${x}STEXT")) for x in ("BEGIN", "END"))
     if text_end < start < end and content[base + start : base + start + 1] == delimiter:
         keywords = _keywords(content[base + start : base + end + 1]) | keywords
@@ -209,7 +214,8 @@ def _channels(path: Path, keywords: dict[str, str]) -> tuple[list[str], list[int
     count = _integer(keywords.get("$PAR"))
     if not 0 < count <= len(keywords):
         raise damaged(path.name, KIND, "it does not count its channels")
-    types, widths = [], []
+    types = []
+    widths = []
     for n in range(1, count + 1):
         kind = (keywords.get(f"$P{n}DATATYPE") or keywords.get("$DATATYPE", "")).strip().upper()
         size = keywords.get(f"$P{n}B", "").strip()
@@ -239,11 +245,13 @@ def _is_big_endian(path: Path, keywords: dict[str, str]) -> bool:
 def _keywords(segment: bytes) -> dict[str, str]:
     """A doubled delimiter stands for itself within a value. Straight after a keyword, it ends an
     empty value, which the standard forbids and many instruments write."""
-    delimiter, at = segment[:1], 0
+    delimiter = segment[:1]
+    at = 0
     keywords: dict[str, str] = {}
     tokens = [_text(token) for token in segment[1:].split(delimiter)]
     while at + 1 < len(tokens):
-        key, value = tokens[at].strip().upper(), tokens[at + 1]
+        key = tokens[at].strip().upper()
+        value = tokens[at + 1]
         if not key or (STANDARD_KEYWORD.fullmatch(value) and not STANDARD_KEYWORD.fullmatch(key)):
             at += 1
             continue

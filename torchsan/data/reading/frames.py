@@ -24,7 +24,8 @@ class ArrowSource(Source):
     """A table with an Arrow schema. A column is converted only when it is asked for."""
 
     def __init__(self, name: str, schema: pa.Schema) -> None:
-        self.name, self.schema = name, schema
+        self.name = name
+        self.schema = schema
         self.columns = unique_names(schema.names)
         self.places = {name: place for place, name in enumerate(self.columns)}
         # Hugging Face stores a class as its number.
@@ -75,7 +76,8 @@ class Parquet(ArrowSource):
 
 class ArrowFile(ArrowSource):
     def __init__(self, path: Path, stream: bool) -> None:
-        self.path, self.stream = path, stream
+        self.path = path
+        self.stream = stream
         super().__init__(path.name, self._open().schema)
 
     def _open(self) -> Any:

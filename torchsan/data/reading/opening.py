@@ -191,7 +191,8 @@ def inputs_of(files: list[Path], spec: TableSpec, path: str | Path) -> list[Inpu
     given = user_path(path).absolute()
     top = next(folder for folder in (given, *given.parents) if folder.is_dir())
     labels: list[Any] = group_labels(files) if spec.layout == "files" else [None] * len(files)
-    inputs, names = [], Counter(file.name for file in files)
+    inputs = []
+    names = Counter(file.name for file in files)
     for file, label in zip(files, labels, strict=True):
         sets = data_sets(file) if is_fcs(file) else []
         if len(sets) <= 1:
@@ -207,7 +208,8 @@ def inputs_of(files: list[Path], spec: TableSpec, path: str | Path) -> list[Inpu
 def _open_shard(path: Path, name: str, spec: TableSpec, top: Path) -> Source:
     """Folders named `key=value` below `top` add a column. Others do only if the user names it."""
     source = open_file(path, spec)
-    source.name, wanted = name, _named_columns(spec)
+    source.name = name
+    wanted = _named_columns(spec)
     for folder in takewhile(lambda x: "=" in x.name, path.absolute().parents):
         key, value = map(unquote, folder.name.split("=", 1))
         if key not in source.names and (top in folder.parents or matches(key, wanted)):

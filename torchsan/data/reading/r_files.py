@@ -37,7 +37,9 @@ class RFrame(Labelled):
     keys = ("sheet", "value_labels")
 
     def __init__(self, path: Path, spec: TableSpec, wanted: Sequence[str]) -> None:
-        self.name, self.labels, self.remarks = path.name, {}, []
+        self.name = path.name
+        self.labels = {}
+        self.remarks = []
         rdata = require_module("rdata", f"The R file {path.name}")
         with parsing(path.name, KIND):
             content = _unpacked(path)
@@ -46,7 +48,8 @@ class RFrame(Labelled):
             )
             self.encoding = parsed.extra.encoding or "utf-8"
             frames = dict(self._data_frames(parsed.object, path.name))
-        frame, self.with_labels = self._choose_frame(frames, spec.sheet, wanted), spec.value_labels
+        frame = self._choose_frame(frames, spec.sheet, wanted)
+        self.with_labels = spec.value_labels
         with parsing(path.name, KIND):
             columns = list(self._columns(frame))
         self.columns = unique_names([column.name for column in columns])
@@ -91,7 +94,8 @@ class RFrame(Labelled):
         return frames[fitting[0]]
 
     def _columns(self, frame: Any) -> Iterator[pl.Series]:
-        rows, unread = _attributes(frame).get(ROW_NAMES), []
+        rows = _attributes(frame).get(ROW_NAMES)
+        unread = []
         if rows is not None and rows.info.type.name == "STR":
             yield pl.Series(ROW_NAMES, self._vector(rows), pl.String)
         for name, stored in self._items(frame):

@@ -11,7 +11,9 @@ import numpy as np
 
 from torchsan.data.reading.cells import ID_NAME
 
-CLOCK, IDENTIFIER, WEIGHT = "clocks or counters", "identifiers", "survey weights"
+CLOCK = "clocks or counters"
+IDENTIFIER = "identifiers"
+WEIGHT = "survey weights"
 CLOCK_NAME = re.compile(
     r"(?i)time|date|clock|elapsed|epoch|stamp|^hdr|_at$|^(t|ts|s|ms|sec|seconds)$|event|^row"
 )

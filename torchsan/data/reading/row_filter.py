@@ -125,7 +125,8 @@ class RowFilter:
             yield 'Text such as "NA" is an empty cell. data.keep_na=true keeps it.'
         if self.gaps:
             counts = [f"{name!r} ({count:,})" for name, count in self.gaps.most_common()]
-            yield f"Rows with gaps are kept, and used without their empty cells: {first_few(counts, 8)}."
+            listed = first_few(counts, 8)
+            yield f"Rows with gaps are kept, and used without their empty cells: {listed}."
 
     def _dropped_or_refused(self, blanked_text: bool) -> str:
         faults = [

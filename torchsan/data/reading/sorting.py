@@ -112,7 +112,8 @@ class MemorySpace:
 
     def release(self) -> tuple[list[SortedChunk], Iterable[pl.DataFrame | None]]:
         """The pieces, and their kept columns."""
-        pieces, self._pieces = self._pieces, []
+        pieces = self._pieces
+        self._pieces = []
         return pieces, self._waiting
 
     def array(self, name: str, dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -133,7 +134,8 @@ class DiskSpace(MemorySpace):
     """The same in files under `folder`, which `resources` closes."""
 
     def __init__(self, folder: Path, resources: ExitStack) -> None:
-        self.folder, self._resources = folder, resources
+        self.folder = folder
+        self._resources = resources
         self._spool = resources.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
         self._spooled: list[list[tuple[int, np.dtype, tuple[int, ...]]]] = []
         self._kept_schemas: list[pl.DataFrame] = []
@@ -254,7 +256,8 @@ def _fill(
 
     Any piece may hold rows of every group, so going piece by piece would keep rewriting the file.
     """
-    d, ends = values.shape[1], sizes.cumsum()
+    d = values.shape[1]
+    ends = sizes.cumsum()
     band_of = (ends - 1) // max(1, BAND_CELLS // (d + len(extras)))
     edges = np.append(np.flatnonzero(np.diff(band_of, prepend=-1)), len(sizes)).astype(np.int32)
     cuts = [piece.codes.searchsorted(edges) for piece in pieces]
@@ -265,10 +268,12 @@ def _fill(
             part = slice(cut[band], cut[band + 1])
             if part.start == part.stop:
                 continue
-            targets, columns = _claim(cursors, piece.codes[part]), piece.values[part]
+            targets = _claim(cursors, piece.codes[part])
+            columns = piece.values[part]
             wanted = targets >= 0
             if not wanted.all():
-                targets, columns = targets[wanted], columns[wanted]
+                targets = targets[wanted]
+                columns = columns[wanted]
             rows = np.ascontiguousarray(columns[:, :d], np.float64)
             values.view(whole_row)[:, 0][targets] = rows.view(whole_row)[:, 0]
             for extra, column in zip(extras, columns[:, d:].T, strict=True):
@@ -282,7 +287,8 @@ def _fill(
 def _claim(cursors: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """Reserve the next free sorted rows for these ascending codes. Negative for dropped groups."""
     firsts = np.flatnonzero(np.diff(codes, prepend=-1))
-    groups, sizes = codes[firsts], np.diff(firsts, append=len(codes))
+    groups = codes[firsts]
+    sizes = np.diff(firsts, append=len(codes))
     free = cursors[groups]
     cursors[groups] += np.where(free >= 0, sizes, 0)
     return np.repeat(np.where(free >= 0, free - firsts, -len(codes)), sizes) + np.arange(len(codes))
@@ -308,7 +314,8 @@ def _within_size_limits(
             "Widen data.min_group_size and data.max_group_size."
         )
     if not inside.all():
-        groups, rows = plural((~inside).sum(), "group"), plural(sizes[~inside].sum(), "row")
+        groups = plural((~inside).sum(), "group")
+        rows = plural(sizes[~inside].sum(), "row")
         names = named(labels.filter(~inside), 5)
         notes.append(f"Left out {groups} ({rows}) for their size: {names}.")
     return inside

@@ -78,16 +78,20 @@ class Survey(Labelled):
     keys = ("encoding", "value_labels")
 
     def __init__(self, path: Path, kind: str, spec: TableSpec) -> None:
-        self.name, self.path, self.kind = path.name, path, kind
+        self.name = path.name
+        self.path = path
+        self.kind = kind
         self.library = require_module("pyreadstat", f"The {PROGRAMS[kind]} file {path.name}")
         self.options = {"encoding": spec.encoding} if spec.encoding and kind != "por" else {}
         self.description = f"a file of {PROGRAMS[kind]}"
         if kind == "xport" and path.stat().st_size % XPORT_RECORD:  # it holds no count of its rows
             raise damaged(self.name, self.description, "its last record is incomplete")
         metadata = self._read(kind, path, metadataonly=True)[1]
-        self.columns, self.remarks = list(metadata.column_names), list[str]()
+        self.columns = list(metadata.column_names)
+        self.remarks = list[str]()
         self.labels = self._value_labels(metadata) if spec.value_labels else {}
-        self.variable_labels, self.durations = metadata.column_names_to_labels, set[str]()
+        self.variable_labels = metadata.column_names_to_labels
+        self.durations = set[str]()
         self.weight = _declared_weight(path, metadata) if kind == "sav" else None
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:

@@ -110,7 +110,10 @@ def _check_size(path: Path) -> None:
 
 
 def _check_sheet(sheet: IO[bytes], name: str) -> None:
-    n_filled, last_row, last_column, rest = 0, 0, b"A", b""
+    n_filled = 0
+    last_row = 0
+    last_column = b"A"
+    rest = b""
     while block := sheet.read(BLOCK_BYTES):
         whole, mark, rest = (rest[-BLOCK_BYTES:] + block).rpartition(b">")
         if cells := FILLED_CELL.findall(whole + mark):

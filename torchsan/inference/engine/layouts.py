@@ -19,7 +19,8 @@ from torchsan.weights.law import Layout
 from torchsan.weights.own_atoms import OwnAtoms
 
 # The default fiSAN's L and b. The nested DP starts from that model, whose search is faster.
-STAND_IN_ATOMS, STAND_IN_CONCENTRATION = 35, 0.05
+STAND_IN_ATOMS = 35
+STAND_IN_CONCENTRATION = 0.05
 ROWS_FOR_A_COPY = 0.5  # a group cluster with this many at a shared atom gets its own copy
 
 
@@ -143,7 +144,9 @@ def convert_factors(q: Factors, bound: BoundModel) -> Factors:
     if isinstance(law, OwnAtoms):
         top = counts.topk(min(law.sticks.size, counts.shape[1]))
         owners, places = (top.values >= top.values[:, :1].clamp(max=ROWS_FOR_A_COPY)).nonzero().T
-        atoms, rows = top.indices[owners, places], top.values[owners, places]
+        atoms = top.indices[owners, places]
+        rows = top.values[owners, places]
         statistics = statistics[atoms] * (rows / counts.sum(0)[atoms].clamp(min=TINY))[:, None]
-        counts, law = one_hot(owners).T * rows, law.owned_by(owners.tolist())
+        counts = one_hot(owners).T * rows
+        law = law.owned_by(owners.tolist())
     return Factors(bound._replace(obs_law=law.starting_from(counts)), sizes, counts, statistics)

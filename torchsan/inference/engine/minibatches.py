@@ -47,7 +47,8 @@ class MiniBatchSampler:
     """
 
     def __init__(self, data: GroupedData, batch_rows: int) -> None:
-        self.data, self.sizes = data, data.group_sizes
+        self.data = data
+        self.sizes = data.group_sizes
         self.n_slices = -(-self.sizes // max(1, batch_rows // SLICES_PER_BATCH))
         self.first_slice = offsets_of(self.n_slices)
         self.total = int(self.first_slice[-1])
@@ -66,7 +67,8 @@ class MiniBatchSampler:
         self.rows_drawn += len(index)
         scale = self.total / self.per_batch
         groups, firsts, taken = np.unique(group, return_index=True, return_counts=True)
-        sizes, shares = np.add.reduceat(lengths, firsts), scale * taken / self.n_slices[groups]
+        sizes = np.add.reduceat(lengths, firsts)
+        shares = scale * taken / self.n_slices[groups]
         return MiniBatch(self.data, np.sort(index), groups, sizes, scale, torch.from_numpy(shares))
 
 
@@ -74,7 +76,8 @@ def subsample(data: GroupedData, n_rows: int, rng: np.random.Generator) -> Group
     """About `n_rows` rows: random groups, the large ones cut down to random rows."""
     if n_rows >= data.n_rows:
         return data
-    sizes, cap = data.group_sizes, ROWS_PER_GROUP
+    sizes = data.group_sizes
+    cap = ROWS_PER_GROUP
     while np.minimum(sizes, cap).sum() < n_rows:
         cap += cap // 8
     taken = np.minimum(sizes, cap)

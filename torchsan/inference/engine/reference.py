@@ -97,7 +97,8 @@ def expected_log_weights(q: Dirichlet | Beta) -> Tensor:
 
 def expected_log_densities(y: Tensor, q: NormalWishart) -> Tensor:
     """E log Normal(y | μ, Λ⁻¹): (N, L)."""
-    d, deviation = y.shape[1], y[:, None] - q.mean
+    d = y.shape[1]
+    deviation = y[:, None] - q.mean
     half_dofs = (q.dof[:, None] - torch.arange(d)) / 2
     log_det = half_dofs.digamma().sum(1) + d * math.log(2) - q.scale.logdet()
     distance = q.dof * torch.einsum("nla,lab,nlb->nl", deviation, q.scale.inverse(), deviation)
@@ -129,11 +130,9 @@ def kl_weights(q: Dirichlet | Beta, concentration: float | Gamma) -> Tensor:
 
 
 def kl_atoms(q: NormalWishart, prior: NormalWishart) -> Tensor:
-    d, ratio, deviation = (
-        q.mean.shape[1],
-        prior.mean_precision / q.mean_precision,
-        q.mean - prior.mean,
-    )
+    d = q.mean.shape[1]
+    ratio = prior.mean_precision / q.mean_precision
+    deviation = q.mean - prior.mean
     distance = q.dof * torch.einsum("la,lab,lb->l", deviation, q.scale.inverse(), deviation)
     of_means = (d * (ratio - 1 - ratio.log()) + prior.mean_precision * distance) / 2
     factor, before = (Wishart(x.dof, precision_matrix=x.scale) for x in (q, prior))
@@ -147,7 +146,8 @@ def _moments(concentration: float | Gamma) -> tuple[float, float]:
     """E α and E log α."""
     if not isinstance(concentration, Gamma):
         return concentration, math.log(concentration)
-    shape, rate = concentration.concentration, concentration.rate
+    shape = concentration.concentration
+    rate = concentration.rate
     return float(shape / rate), float(shape.digamma() - rate.log())
 
 

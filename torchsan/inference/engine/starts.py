@@ -56,7 +56,8 @@ def kmeans_start(
     if shared is not bound:
         state = kmeans_start(shared, blocks, n_clusters, min(n_atoms, shared.obs_law.size), rng)
         return from_surrogate(state, bound, blocks)
-    family, data = bound.family, blocks.data
+    family = bound.family
+    data = blocks.data
     _, encoded = sample_encoded(data, family, rng)
     labels = kmeans(family.coordinates(encoded).T, n_atoms, rng)
     statistics = hard_statistics(family, encoded, one_hot(labels).T)

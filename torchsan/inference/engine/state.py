@@ -99,7 +99,8 @@ class Factors:
 
     def scaled_to(self, n_groups: int, n_rows: float) -> "Factors":
         """The factors that data of this size would give, if it were like the data behind these."""
-        groups, rows = n_groups / self.sizes.sum(), n_rows / self.counts_by_cluster.sum()
+        groups = n_groups / self.sizes.sum()
+        rows = n_rows / self.counts_by_cluster.sum()
         return Factors(
             self.bound, self.sizes * groups, self.counts_by_cluster * rows, self.statistics * rows
         )

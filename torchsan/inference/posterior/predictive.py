@@ -241,7 +241,8 @@ def runs(data: GroupedData, step: int) -> Iterator[tuple[slice, list[slice]]]:
     """Runs of whole groups, each with the chunks of about `step` sorted rows that cover it."""
     cuts = np.searchsorted(data.offsets, np.arange(0, data.n_rows, step))
     for first, last in pairwise(np.unique([*cuts, data.n_groups]).tolist()):
-        start, stop = data.offsets[first], data.offsets[last]
+        start = data.offsets[first]
+        stop = data.offsets[last]
         edges = np.linspace(start, stop, max(1, round((stop - start) / step)) + 1).astype(int)
         yield slice(first, last), [slice(a, b) for a, b in pairwise(edges.tolist())]
 

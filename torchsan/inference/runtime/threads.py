@@ -18,7 +18,7 @@ MIN_PARALLEL_WORK = 2e7
 
 @contextmanager
 def threaded(threads: int | None = None) -> Iterator[None]:
-    """Let `parallel_map` use threads, by default no more than torch was allowed. Also a decorator."""
+    """Give `parallel_map` threads, by default as many as torch was allowed. Also a decorator."""
     # A pool at 1 is left alone: another thread's fit may have put it there, and will put it back.
     parallel = [pool["filepath"] for pool in _blas().info() if pool["num_threads"] > 1]
     with (

@@ -38,7 +38,8 @@ class Copier:
 
     def send(self, tensors: Tensors) -> Tensors:
         device = self.place.device
-        working, copying = torch.cuda.current_stream(device), _copy_stream(device)
+        working = torch.cuda.current_stream(device)
+        copying = _copy_stream(device)
         # Wait for the work on the block before last. Its buffers are then free, and the host
         # cannot run so far ahead that the blocks fill the card.
         self._work_done.synchronize()
@@ -53,7 +54,8 @@ class Copier:
         return sent
 
     def _pinned(self, name: str, values: Tensor) -> Tensor:
-        buffers, size = self._buffers[0], values.numel()
+        buffers = self._buffers[0]
+        size = values.numel()
         if name not in buffers or len(buffers[name]) < size:
             dtype = self.place.dtype if values.is_floating_point() else values.dtype
             buffers[name] = torch.empty(size, dtype=dtype, pin_memory=True)
