@@ -421,9 +421,8 @@ def test_pairs_are_joined_and_a_few_dots_are_named_within_the_map(visit, tmp_pat
     data = ts.read_table(rows, "group", ["y1", "y2"], sample_sheet=sheet)
     ts.write_report(ts.fit(ts.FiSAN(), data, QUICK).cut(block="donor"), tmp_path / "a.html")
     page = visit(tmp_path / "a.html")
-    kinds, populations = page.inner_text("body").split("Which populations differ?")
-    assert "groups as independent" in kinds and "within each donor" not in kinds
-    assert "within each donor" in populations
+    above, kinds = page.inner_text("body").split("Do its columns line up with the kinds?")
+    assert "within each donor" in above and "groups as independent" not in kinds
     page.select_option("#fact", "late")
     drawn = traces(settled(page), "differences")
     lines, dots = drawn[0], drawn[len(drawn) // 2]

@@ -191,7 +191,7 @@ def design(fit: FitResult) -> str:
     if block := fit.partition.design.block:
         text += f"Groups are compared within each {printable(block, 40)}. "
     if covariates := [printable(name, 40) for name in fit.partition.design.adjust]:
-        text += f"The populations' tests allow for {', '.join(covariates)}."
+        text += f"The tests allow for {', '.join(covariates)}."
     return text
 
 
