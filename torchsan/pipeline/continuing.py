@@ -36,29 +36,37 @@ class Continuation(NamedTuple):
 def continuation(
     earlier: FitResult, model: Model, data: GroupedData, method: Method
 ) -> Continuation:
-    kernel = earlier.model.kernel
-    by_columns = "kernel" not in model.model_fields_set
-    kept = model.replace(kernel=kernel) if by_columns and kernel.takes_text else model
-    factors = _earlier_factors(earlier, kept.variational())
+    # Unless the user names a kernel, the columns choose it, as they did for the earlier fit.
+    is_automatic = "kernel" not in model.model_fields_set
+    same_kernel = model
+    if is_automatic and earlier.model.kernel.takes_text:
+        same_kernel = model.replace(kernel=earlier.model.kernel)
+    factors = _earlier_factors(earlier, same_kernel.variational())
     recipe = earlier.recipe and ExtensibleRecipe(**dict(earlier.recipe))
     data = conform(data, earlier.feature_names, recipe)
-    groups = FittedGroups(
-        fitted_groups(data, earlier.groups.names), earlier.preprocessing.group_extras
-    )
-    change = (
-        f"The earlier fit used inference={earlier.run.method.name}, and this one {method.name}."
-    )
-    notes = (change,) * (earlier.run.method.name != method.name)
-    if not (grown := _grown_features(factors.bound.family, data)):
-        return Continuation(kept.suited_to(data, numbers_only=True), data, groups, factors, notes)
+    known = fitted_groups(data, earlier.groups.names)
+    groups = FittedGroups(known, earlier.preprocessing.group_extras)
+    notes = []
+    earlier_method = earlier.run.method.name
+    if earlier_method != method.name:
+        notes.append(
+            f"The earlier fit used inference={earlier_method}, and this one {method.name}."
+        )
+
+    with_new_levels = _features_with_new_levels(factors.bound.family, data)
+    if not with_new_levels:
+        model = same_kernel.suited_to(data, numbers_only=True)
+        return Continuation(model, data, groups, factors, tuple(notes))
     # Start afresh: the old atoms would absorb the rows with new values, and seldom give them up.
-    note = (
-        f"The earlier fit has not seen some values of {first_few(list(map(repr, grown)), 6)}, so "
-        "this one keeps only its settings and transforms, and starts afresh."
+    names = first_few(list(map(repr, with_new_levels)), 6)
+    notes.append(
+        f"The earlier fit has not seen some values of {names}, so this one keeps only its "
+        "settings and transforms, and starts afresh."
     )
     # A column that was a category only for having two values may no longer be one.
-    model = model if by_columns and _looks_automatic(earlier) else kept
-    return Continuation(model.suited_to(data), data, groups, None, (*notes, note))
+    if not (is_automatic and _looks_automatic(earlier)):
+        model = same_kernel
+    return Continuation(model.suited_to(data), data, groups, None, tuple(notes))
 
 
 def check_update(past: Factors | None, model: Model, method: Method, forget: float) -> None:
@@ -81,7 +89,7 @@ def check_update(past: Factors | None, model: Model, method: Method, forget: flo
         )
 
 
-def what_lasts(earlier: FitResult, data: GroupedData) -> tuple[Design, tuple[str, ...]]:
+def inherited_design(earlier: FitResult, data: GroupedData) -> tuple[Design, tuple[str, ...]]:
     """The earlier design of the tests, if the new sheet allows it, and notes on what lapses."""
     notes = []
     if earlier.recipe and (labels := earlier.recipe.spec.labels) and data.labels is None:
@@ -89,11 +97,12 @@ def what_lasts(earlier: FitResult, data: GroupedData) -> tuple[Design, tuple[str
     try:
         return checked_design(earlier.partition.design, data.facts), tuple(notes)
     except InputError as error:
-        lapsed = [f"The earlier fit's design of the tests is not used: {error}"]
-        return Design(), tuple(notes + lapsed * (data.facts is not None))
+        if data.facts is not None:
+            notes.append(f"The earlier fit's design of the tests is not used: {error}")
+        return Design(), tuple(notes)
 
 
-def _grown_features(family: Family, data: GroupedData) -> list[str]:
+def _features_with_new_levels(family: Family, data: GroupedData) -> list[str]:
     return [
         name
         for feature, name in enumerate(data.feature_names)
@@ -111,7 +120,7 @@ def _looks_automatic(fit: FitResult) -> bool:
     return (
         type(fit.model.kernel) is Categorical
         and (fit.model.kernel == Categorical() or bool(fit.model.n_classes))
-        and all(np.shape(own) == (2,) for own in levels)
+        and all(np.shape(values) == (2,) for values in levels)
     )
 
 
@@ -127,13 +136,16 @@ def _earlier_factors(earlier: FitResult, model: VariationalModel) -> Factors:
     bound = BoundModel(*model.laws(), q.bound.family)
     n_clusters = len(q.sizes)
     n_atoms = len(q.statistics)
-    for key, wanted, had in zip(
-        ("kinds", "classes"), (model.n_kinds, model.n_classes), (n_clusters, n_atoms), strict=True
-    ):
-        if wanted and (wanted < had or (key == "classes" and wanted > had)):
-            raise InputError(
-                f"The earlier fit has {had} {key}, and model.{key}={wanted}. Drop init_from."
-            )
+    if model.n_kinds and model.n_kinds < n_clusters:
+        raise InputError(
+            f"The earlier fit has {n_clusters} kinds, and model.kinds={model.n_kinds}. Drop "
+            "init_from."
+        )
+    if model.n_classes and model.n_classes != n_atoms:
+        raise InputError(
+            f"The earlier fit has {n_atoms} classes, and model.classes={model.n_classes}. Drop "
+            "init_from."
+        )
     if not bound.obs_law.per_group and n_clusters > bound.group_law.size:
         raise InputError(
             f"The earlier fit needs model.max_group_clusters of at least {n_clusters}. Raise it."

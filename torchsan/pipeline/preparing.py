@@ -37,7 +37,7 @@ from torchsan.kernels.standardized import Standardized
 from torchsan.metaclusters.settings import Design
 from torchsan.models.settings import Model
 from torchsan.pipeline.checks import check_admitted, check_columns, check_family
-from torchsan.pipeline.continuing import Continuation, check_update, continuation, what_lasts
+from torchsan.pipeline.continuing import Continuation, check_update, continuation, inherited_design
 from torchsan.pipeline.task import Task
 from torchsan.results.groups import match_groups
 
@@ -190,5 +190,5 @@ def _design(
         return task.design, ()
     if task.forget is not None:
         check_update(initial, model, task.method, task.forget)
-    inherited, notes = what_lasts(task.follows, data)
+    inherited, notes = inherited_design(task.follows, data)
     return task.design if task.design.block or task.design.adjust else inherited, notes

@@ -143,6 +143,7 @@ def _run(problem: Problem, inferred: Inferred, preprocessing: Preprocessing) -> 
     task = problem.task
     data = problem.data
     as_read = problem.uncorrected.source or problem.uncorrected
+    batch_warnings = problem.correction.remarks()[1] if problem.correction else []
     return Run(
         model=problem.model,
         method=task.method,
@@ -152,7 +153,7 @@ def _run(problem: Problem, inferred: Inferred, preprocessing: Preprocessing) -> 
         warnings=(
             *(data.source or data).reading_warnings,
             *data_warnings(as_read, preprocessing.run_length),
-            *(problem.correction.remarks()[1] if problem.correction else ()),
+            *batch_warnings,
             *ignored_keys(problem.model, task.method, problem.initial is not None),
         ),
         notes=(*data.notes, *problem.notes, *problem.placement.notes),
