@@ -45,7 +45,7 @@ def kinds() -> None:
         for seed in SEEDS:
             plain, fit = (fit_with(data, batches, seed) for batches in (None, batches_of(data)))
             cuts = *(x.cut(groups=data.number("group_label")) for x in (plain, fit)), fit
-            own = [data.score_groups(x.group_metaclusters, fit.row_groups) for x in cuts]
+            own = [data.score_groups(x.group_metaclusters, fit._result.rows.groups) for x in cuts]
             scores.append([*own, fit.fit_seconds / plain.fit_seconds])
         show(name, *np.mean(scores, 0))
 

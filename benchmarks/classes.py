@@ -64,7 +64,7 @@ def stepmix():
             gap = fit.criteria()["log_likelihood"] - len(codes) * peer.score(
                 codes, sample_weight=weights
             )
-            sizes = np.abs(fit.population_shares[order] - found["weights"]).max()
+            sizes = np.abs(fit._result.population_shares[order] - found["weights"]).max()
             items = np.abs(agreeing(fit)[order] - theirs).max()
             print(f"| {name} | {k} | {gap:+.3f} | {sizes:.4f} | {items:.4f} | {ratio:.2f} |")
 

@@ -189,7 +189,7 @@ def exports() -> None:
         levels = "obs_metaclusters", "group_metaclusters"
         same = (np.mean(getattr(whole, x) == getattr(copy, x)) for x in levels)
         change = copy.mean_log_density - whole.mean_log_density
-        show(name, int((export.obs_cluster_sizes == 0).sum()), *same, change)
+        show(name, int((export.atoms()["size"] == 0).sum()), *same, change)
 
 
 if __name__ == "__main__":

@@ -156,8 +156,8 @@ def score_kinds(data: Labelled) -> None:
         found.append(fit.group_metaclusters)
         told = fit.cut(groups=data.number("group_label")).group_metaclusters
         own = {"untold": fit.group_metaclusters, "told": told}
-        for method, labels in *own.items(), *group_peers(data, fit.row_groups, seed):
-            scores[method].append(data.score_groups(labels, fit.row_groups))
+        for method, labels in *own.items(), *group_peers(data, fit._result.rows.groups, seed):
+            scores[method].append(data.score_groups(labels, fit._result.rows.groups))
         scores["found"].append(fit.n_group_metaclusters)
     scores["between seeds"] = [ari(*pair) for pair in itertools.combinations(found, 2)]
     show_means(data.name, scores)

@@ -125,7 +125,7 @@ def easy() -> None:
             ts.fit(cam_model("1", x) if setting else ts.FiSAN(), x.data, ts.Gibbs())
             for x in replicates(name, 4, setting)
         ]
-        doubts = [fit.posterior.convergence_details() for fit in fits if not fit.converged]
+        doubts = [fit._result.posterior.convergence_details() for fit in fits if not fit.converged]
         seconds = np.median([fit.fit_seconds for fit in fits])
         show(name, fits[0].model.name, len(fits) - len(doubts), doubts, seconds)
 

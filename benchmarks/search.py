@@ -85,7 +85,7 @@ def stopping() -> None:
                 began = time.process_time()
                 fit = ts.fit(ts.FiSAN(), data, settings.attached_to(ts.CAVI()), seed=seed)
                 seconds = time.process_time() - began
-                kinds = table.score_groups(fit.group_metaclusters, fit.row_groups)
+                kinds = table.score_groups(fit.group_metaclusters, fit._result.rows.groups)
                 results.append([fit.elbo / fit.n_rows, kinds, seconds])
             show(name, variant, *np.mean(results, 0))
 

@@ -141,7 +141,7 @@ def test_many_groups_are_assigned_as_by_the_formula():
 def test_prediction_is_the_kernels_own_predictive(name, backend):
     kernel, data, *_ = make(name)
     fit = ts.fit(ts.FiSAN(kernel=kernel), data, BRIEF.replace(backend=backend))
-    (mixture,) = fit.posterior.mixtures
+    (mixture,) = fit._result.posterior.mixtures
     logs, log_base = mixture.log_densities(kernel.admit(data).rows(slice(None)))
     groups = torch.from_numpy(data.chunk_groups(slice(None)))
     given_group = (logs + mixture.weights.of_groups(groups).log().T).logsumexp(0) + log_base

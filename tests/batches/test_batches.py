@@ -66,7 +66,10 @@ def test_without_a_batch_the_kinds_are_the_days_and_the_run_names_the_key():
 def test_a_batch_with_no_effect_costs_nothing(batch):
     table, _ = study(*CROSSED, size=0)
     fit = fitted(table, batch=batch)
-    assert min(scores(fit, table)) > 0.98 and np.abs(fit.correction.offsets).max() < 0.25
+    assert (
+        min(scores(fit, table)) > 0.98
+        and np.abs(fit._result.preprocessing.correction.offsets).max() < 0.25
+    )
 
 
 def test_each_group_may_be_its_own_batch():
@@ -89,7 +92,7 @@ def test_a_batch_that_is_a_kind_keeps_its_biology_and_says_so():
 def test_groups_of_a_single_population_are_not_moved_onto_each_other():
     table, _ = study(np.arange(12) % 4, np.arange(12), size=0.2, mixes=np.eye(4))
     fit = fitted(table, batch="g")
-    assert min(scores(fit, table)) > 0.97 and not fit.correction.offsets.any()
+    assert min(scores(fit, table)) > 0.97 and not fit._result.preprocessing.correction.offsets.any()
     assert "batch_not_removed" in fit.warning_codes
 
 
@@ -106,7 +109,9 @@ def test_a_lone_groups_offset_is_shrunk_where_groups_differ_by_themselves():
     own = np.array([1.0, -1] * 6 + [1])[table["g"]]
     fit = fitted(table.with_columns(a=pl.col("a") + own))
     assert fit.batch_offsets()["state"].to_list() == ["removed"] * 3 + ["shrunk"]
-    assert np.ptp(fit.correction.offsets[:, 0]) < 0.6 and "only a part" in " ".join(fit.notes)
+    assert np.ptp(
+        fit._result.preprocessing.correction.offsets[:, 0]
+    ) < 0.6 and "only a part" in " ".join(fit.notes)
 
 
 def test_shifts_of_the_groups_points_are_taken_off_unless_they_may_be_a_kind():
@@ -164,7 +169,10 @@ def test_predict_uses_known_offsets_and_learns_new_ones(tmp_path):
         and abs(np.mean(filled[::9, 0] - new["a"].to_numpy()[::9])) < 0.8
     )
     again = ts.fit(ts.FiSAN(), ts.read_table(table, "g", list("abc"), batch="day"), init_from=fit)
-    assert np.array_equal(again.correction.offsets[:4], fit.correction.offsets)
+    assert np.array_equal(
+        again._result.preprocessing.correction.offsets[:4],
+        fit._result.preprocessing.correction.offsets,
+    )
     assert min(scores(again, table)) > 0.97
 
 
@@ -277,7 +285,9 @@ def test_a_new_batch_may_lie_far_from_fitted_ones_that_were_alike():
 def test_nested_kinds_that_their_mixes_show_need_no_offsets_left():
     table = nested_study(0, [2.0, 0, 1], MIXES)
     fit = fitted(table)
-    assert fit.correction.kind_shifts is None and min(scores(fit, table)) > 0.97
+    assert (
+        fit._result.preprocessing.correction.kind_shifts is None and min(scores(fit, table)) > 0.97
+    )
 
 
 def test_the_components_files_keep_their_keys(tmp_path):
@@ -295,5 +305,5 @@ def test_the_components_files_keep_their_keys(tmp_path):
 
 
 def test_a_saved_correction_without_a_group_scatter_takes_a_third_of_its_reach():
-    correction = ts.load(ROOT / "tests/formats/v3/train/fit").correction
+    correction = ts.load(ROOT / "tests/formats/v3/train/fit")._result.preprocessing.correction
     assert correction.group_scatter == correction.reach / 3 > 0

@@ -278,7 +278,7 @@ def test_every_writer_names_a_full_disk(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_config_that_was_cut_short_blocks_nothing(cli, monkeypatch):
+def test_a_full_disk_leaves_no_config_cut_short(cli, monkeypatch):
     def fill_up(path, text, **_):
         path.write_bytes(text[:50].encode())
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -292,8 +292,7 @@ def test_a_config_that_was_cut_short_blocks_nothing(cli, monkeypatch):
     shutil.rmtree("a")
     put("a", {"config.yaml": whole[: len(whole) // 2]})
     assert "was cut short. Start the run again" in cli("train", "resume=a")[1]
-    assert "or delete that file" in cli(*command, "seed=1")[1]
-    assert cli(*command)[0] == 0 and Path("a/config.yaml").read_text() == whole
+    assert "or delete that file" in cli(*command)[1]
 
 
 @pytest.mark.parametrize("has_links", [True, False])

@@ -17,7 +17,8 @@ from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading import decoding, sorting, source
 from torchsan.formats.store import SPEC_DEFAULTS
 from torchsan.inference.runtime import devices
-from torchsan.results import clustering
+from torchsan.results import labelled
+from torchsan.results.rows import LabelledRows
 
 
 @pytest.fixture
@@ -26,7 +27,7 @@ def table(tmp_path, monkeypatch):
     monkeypatch.setattr(source, "BATCH_CELLS", 1)
     monkeypatch.setattr(decoding, "CHUNK_BYTES", 9000)
     monkeypatch.setattr(rows, "CHUNK_CELLS", 2000)
-    monkeypatch.setattr(clustering, "TABLE_BLOCK_ROWS", 700)
+    monkeypatch.setattr(labelled, "TABLE_BLOCK_ROWS", 700)
     table = ts.simulate(n_groups=30).table().sample(fraction=1, shuffle=True, seed=1)
     table = table.with_columns(pl.format("g{}", "group").alias("group"))
     (tmp_path / "parts").mkdir()
@@ -142,7 +143,7 @@ def test_sorting_in_bands_is_a_stable_sort(stored, threads, tmp_path, monkeypatc
     assert np.array_equal(data.row_numbers, left["a"])
     assert np.array_equal(data.kept.collect()["k"], left["k"])
     assert np.array_equal(
-        data.group_names.cast(int)[clustering.identify(data)["row_groups"]], left["g"]
+        data.group_names.cast(int)[LabelledRows.of(data, None, None).groups], left["g"]
     )
 
 

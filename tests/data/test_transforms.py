@@ -66,7 +66,7 @@ def test_a_saved_fit_keeps_its_cofactor(tmp_path):
     "keys",
     [
         ["data.cofactor={CD4 (PE):0.5,y2:1e2}"],
-        ["data.cofactor.CD4 (PE)=0.5", "data.cofactor.y2=100"],
+        ["data.cofactor={'CD4 (PE)':0.5}", "+data.cofactor.y2=100"],
     ],
 )
 def test_cofactors_on_the_command_line(cli, keys):

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 from conftest import ROOT
+from drawing import main_figures
 from helpers import QUICK, ari
 from kernel_cases import K, make
 from scipy import stats
@@ -81,7 +82,7 @@ def test_the_predictive_has_mass_one_and_survives_saving(name, tmp_path):
     loaded = ts.load(tmp_path / "fit")
     assert loaded.predict(data).observations().equals(fit.predict(data).observations())
     assert loaded.model == fit.model
-    assert all(figure.axes for figure in ts.plots.main_figures(loaded).values())
+    assert all(figure.axes for figure in main_figures(loaded).values())
 
 
 def test_yes_or_no_items_are_latent_classes_by_default():
@@ -111,7 +112,7 @@ def test_text_beside_numbers_is_fitted_and_named(fit):
     ]
     first = fit.obs_clusters[np.argmax(atoms == 0)]
     assert fit.atoms()["share_colour=red"][int(first)] == pytest.approx(0.5, abs=0.08)
-    assert "share_colour=red" in fit.metaclusters("obs") and "smokes mostly “0”" in repr(
+    assert "share_colour=red" in fit.metaclusters(of="populations") and "smokes mostly “0”" in repr(
         fit.cut(obs=3)
     )
     curve = fit.group_densities(["0"], "colour")

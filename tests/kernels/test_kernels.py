@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 import torch
 from conftest import ROOT
+from drawing import main_figures
 from helpers import MODELS, QUICK, ari, monte_carlo_elbo, started
 from kernel_cases import CASES, K, make
 from scipy import stats
@@ -114,7 +115,7 @@ def test_the_predictive_has_mass_one_and_survives_saving(name, tmp_path):
     loaded = ts.load(tmp_path / "fit")
     assert loaded.predict(data).observations().equals(fit.predict(data).observations())
     assert len(loaded.simulate(3, 4)) == 12
-    assert all(figure.axes for figure in ts.plots.main_figures(loaded, features=1).values())
+    assert all(figure.axes for figure in main_figures(loaded, features=1).values())
 
 
 @every_kernel

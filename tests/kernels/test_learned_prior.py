@@ -136,7 +136,7 @@ def test_the_elbo_is_pyros_with_both_priors_in_use_and_never_falls():
     data = ts.GroupedData(values, groups)
     fit = ts.fit(ts.FSAN(**SMALL), data, QUICK.replace(tolerance=1e-10))
     dofs = fit.pyro().prior["atoms"]["excess_dof"][: fit.n_obs_clusters]
-    assert fit.posterior.family.correlation_penalty > 3 and len(dofs.unique()) == 2
+    assert fit._result.posterior.family.correlation_penalty > 3 and len(dofs.unique()) == 2
     estimate, error = monte_carlo_elbo(fit, data, rounds=10, particles=40)
     assert error < 0.3 and abs(estimate - fit.elbo) < 4 * error + 1e-5
     for _, course in fit.history.group_by("start"):

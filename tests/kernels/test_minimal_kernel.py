@@ -3,6 +3,7 @@ import json
 import numpy as np
 import polars as pl
 import pytest
+from drawing import main_figures
 from helpers import QUICK, ari
 from minimal_kernel import Waits, WaitsFamily
 
@@ -33,7 +34,7 @@ def test_five_methods_are_enough_for_a_whole_run(cli, tmp_path):
     assert ari(fit.group_metaclusters, KINDS) == 1
     assert sorted(-1 / fit.atoms()["natural_1"]) == pytest.approx([0.1, 30], rel=0.15)
     assert ari(fit.predict(table, all_new=True).group_metaclusters, KINDS) == 1
-    assert "weights" in ts.plots.main_figures(fit)
+    assert "weights" in main_figures(fit)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +55,7 @@ def test_parameters_of_ones_own_need_describing(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "step", ["results.pieces.find_consensus", "metaclusters.checks.shift_between_groups"]
+    "step", ["pipeline.summarising.find_consensus", "metaclusters.checks.shift_between_groups"]
 )
 def test_a_bug_is_not_taken_for_something_that_the_kernel_lacks(step, monkeypatch):
     monkeypatch.setattr(f"torchsan.{step}", lambda *_: {}["planted"])

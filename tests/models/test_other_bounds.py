@@ -159,9 +159,18 @@ def test_block_size_changes_nothing(cls):
 def test_a_merges_predicted_gain_is_exact(cls):
     data = ts.simulate(n_groups=8, group_size=30, separation=2).data
     state, blocks = started(sized(cls, 3, 5), data, steps=2)
-    seen = []
-    after = cavi.step(state, blocks, observer=lambda block, xi, _: seen.append(xi.clone()))
-    first, second = torch.cat(seen)[:, :2].clamp(min=0).unbind(1)
+    after = cavi.step(state, blocks)
+    family = state.bound.family
+    features = family.features(family.encode(data.rows(slice(None))))
+    logits = family.log_density(state.factors.natural, features).T
+    groups = data.chunk_groups(slice(None))
+    if cls is ts.NDP:  # over each cluster's own atoms, ξ sums to the group's new ρ
+        scaled = (logits + state.factors.log_omega.amax(0)).softmax(1)
+        totals = scaled @ (state.owners[:, None] == state.owners).double()
+        xi = scaled / totals * after.rho[groups][:, state.owners]
+    else:
+        xi = (logits + state.log_weights(groups)).softmax(1)
+    first, second = xi[:, :2].unbind(1)
     entr = torch.special.entr
     entropy = after.row_entropy + (entr(first + second) - entr(first) - entr(second)).sum()
     merged = after.merge_atoms([(0, 1)]).replace(row_entropy=float(entropy))

@@ -25,9 +25,9 @@ ITEMS = [f"q{i}" for i in range(6)]
 COUNTED = {"weights": "w", "weight_type": "frequency"}
 
 
-def fitted(rows, features=("a", "b"), kernel=None, method=QUICK, **options):
+def fitted(rows, features=("a", "b"), kernel=None, method=QUICK, max_atoms=6, **options):
     data = ts.read_table(rows, "g", features, sample_sheet=SHEET, missing="marginalize", **options)
-    model = ts.FiSAN(max_obs_clusters=6, **{"kernel": kernel} if kernel else {})
+    model = ts.FiSAN(max_obs_clusters=max_atoms, **{"kernel": kernel} if kernel else {})
     return ts.fit(model, data, method)
 
 
@@ -46,7 +46,8 @@ def fitted(rows, features=("a", "b"), kernel=None, method=QUICK, **options):
     ],
 )
 def test_a_frequency_equals_repeating_the_row(features, kernel, backend):
-    same = features, kernel, QUICK.replace(backend=backend)
+    # With spare atoms, repeated rows make many optima, and two searches may end in different ones.
+    same = features, kernel, QUICK.replace(backend=backend), 2
     carried = {"extras": ["x"], "keep": ["unit"]}
     ours, theirs = fitted(ROWS, *same, **COUNTED, **carried), fitted(REPEATED, *same, **carried)
     assert ours.elbo == pytest.approx(theirs.elbo, abs=0.05)

@@ -46,7 +46,7 @@ CONCENTRATIONS = "concentrations"  # (2,): of π's law, and of ω's
 BASE_TABLES = "tables"
 ATOM_CLUSTERS = "owners"
 FACTOR_SUMS = Schema("sizes", "statistics", pooled="counts_by_cluster")
-STATE_SUMS = Schema("statistics", rho="held_rho", counts="held_counts")
+STATE_SUMS = Schema("statistics", rho="rho_on_device", counts="counts_on_device")
 STATE_SCALARS = Schema("row_entropy", "log_base")
 ORIGIN_SUMS = Schema("rho", "counts_by_cluster", "statistics")
 

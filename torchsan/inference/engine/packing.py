@@ -53,7 +53,9 @@ def unpack_state(tensors: Tensors, template: BoundModel) -> State:
     sums = keys.STATE_SUMS.load(tensors)
     scalars = {name: float(value) for name, value in keys.STATE_SCALARS.load(tensors).items()}
     bound = _unpack_learned(tensors, template)
-    state = initial_state(bound, sums["held_rho"], sums["held_counts"], sums["statistics"])
+    state = initial_state(
+        bound, sums["rho_on_device"], sums["counts_on_device"], sums["statistics"]
+    )
     return state.replace(**scalars)
 
 
