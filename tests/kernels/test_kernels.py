@@ -92,7 +92,7 @@ def test_simulated_clusters_are_recovered(name, model, method):
 def test_the_predictive_has_mass_one_and_survives_saving(name, tmp_path):
     kernel, data, _, _ = make(name, size=30)
     fit = ts.fit(ts.FiSAN(kernel=kernel, max_obs_clusters=3), data, QUICK)
-    discrete = fit.posterior.family.discrete
+    discrete = fit._result.posterior.family.discrete
     axis = (
         np.arange(300.0)
         if discrete

@@ -25,7 +25,7 @@ def table(d, n_rows, apart=2.0, correlation=0.0):
 
 
 def learned_variances(fit):
-    family = fit.posterior.family
+    family = fit._result.posterior.family
     return (family.learned_scale.diagonal() / family.learned_dof * family.spread**2).numpy()
 
 
@@ -37,7 +37,7 @@ def test_wide_tables_get_their_atoms_and_noise_gets_none(d, n_rows, correlation)
     values, groups, atoms = table(d, n_rows, correlation=correlation)
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, groups), QUICK)
     assert fit.n_group_clusters == 2 and ari(fit.obs_clusters, atoms) == 1
-    assert (fit.posterior.family.correlation_penalty > 0) == (correlation > 0)
+    assert (fit._result.posterior.family.correlation_penalty > 0) == (correlation > 0)
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(*table(d, n_rows, 0, correlation)[:2]), QUICK)
     assert (fit.n_group_clusters, fit.n_obs_clusters) == (1, 1)
     assert fit.warnings[0].startswith("One atom describes all the rows, but")
@@ -151,3 +151,11 @@ def test_far_rows_do_not_merge_the_populations_of_the_others(n_far):
     values[:n_far, 0] += 4000
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, np.arange(720) % 12), QUICK)
     assert ari(fit.obs_metaclusters[n_far:], truth[n_far:]) > 0.99
+
+
+def test_rounding_does_not_decide_where_learning_starts():
+    """At first the learned prior is the fixed one, so every atom's gain from it is zero."""
+    data = ts.simulate(n_groups=8, group_size=250, n_features=10).data
+    method = ts.CAVI(moves=False, starts=1, max_iterations=3, precision="float64")
+    one, other = (ts.fit(ts.FiSAN(), data, method.replace(backend=x)) for x in ("fused", "torch"))
+    assert one.elbo == pytest.approx(other.elbo, abs=1e-6)

@@ -113,7 +113,7 @@ def test_every_method_takes_the_steps_and_saves_them(method, tmp_path):
     assert fit.n_obs_clusters == 3 and ari(fit.obs_clusters, atoms) > 0.95
     fit.save(tmp_path / "fit")
     loaded = ts.load(tmp_path / "fit")
-    assert loaded.posterior.family.step.tolist() == [1, 1] and loaded.notes == fit.notes
+    assert loaded._result.posterior.family.step.tolist() == [1, 1] and loaded.notes == fit.notes
     assert np.array_equal(loaded.predict(data).log_density, fit.predict(data).log_density)
 
 

@@ -11,6 +11,7 @@ MAX_STEPS = 6
 MIN_GAIN = 0.02
 MIN_GAIN_PER_ROW = 1e-5
 GRID_POINTS = 12
+ROUNDING = 1e-9  # of an atom's evidence
 # A restart leaves out atoms whose variance is over this many times that of the median row's atom.
 MAX_VARIANCE_RATIO = 4
 
@@ -102,7 +103,9 @@ def _score_prior(prior: Prior, atoms: AtomMoments, limits: Limits) -> Candidate:
     best = gains.sum(1).argmax()
     prior = prior._replace(dof=float(dof[best]))
     gain = float(gains[best].sum()) - prior.correlation_penalty
-    return Candidate(prior, gain, gains[best] > 0, root, eigenvalues, axes)
+    # At first the two priors are equal, and rounding must not choose the members.
+    members = gains[best] > ROUNDING * (1 + atoms.fixed_evidence.abs())
+    return Candidate(prior, gain, members, root, eigenvalues, axes)
 
 
 def _improve(candidate: Candidate, atoms: AtomMoments, limits: Limits) -> Candidate:
