@@ -92,7 +92,7 @@ def likelihoods(kernel, data):
     data = kernel.admit(data)
     family, (values, extras) = kernel.bind(data), data.rows(slice(None))
     example = ts.fit(ts.FSAN(kernel=kernel), data, ts.CAVI(moves=False, starts=1, max_iterations=1))
-    zeros = torch.zeros_like(example.posterior.factors.statistics[:1])
+    zeros = torch.zeros_like(example._result.posterior.factors.statistics[:1])
     with seeded(0), pyro.plate("draws", 40_000, dim=-2):
         shared = family.pyro_shared(family.shared_parameters(prior=True))
         with pyro.plate("atoms", 4, dim=-1):

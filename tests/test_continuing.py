@@ -56,7 +56,7 @@ def test_a_column_of_two_values_that_gains_others_is_a_number(features):
     july = july.with_columns(flag=flag)
     earlier = ts.fit(ts.FiSAN(), ts.read_table(july.filter(~is_new), "g", features), QUICK)
     fit = ts.fit(ts.FiSAN(), data := ts.read_table(july, "g", features), QUICK, init_from=earlier)
-    assert fit.posterior.family.levels_of(len(features) - 1) is None
+    assert fit._result.posterior.family.levels_of(len(features) - 1) is None
     assert ari(fit.cut(groups=3).group_metaclusters, kinds) == 1
     assert fit.elbo == pytest.approx(ts.fit(ts.FiSAN(), data, QUICK).elbo)
 

@@ -138,7 +138,7 @@ def test_the_tables_columns_settle_what_a_list_leaves_open(cli, typed, expected)
     arguments = f"data.features={typed}", f"data.transform={{{expected[-1]}:log}}", "run_dir=a"
     assert cli("train", "data.path=a.csv", "data.group=g", *arguments, *FAST)[0] == 0
     fit = ts.load("a")
-    assert fit.feature_names == expected and fit.recipe.fitted()[-1].name == "log"
+    assert fit.feature_names == expected and fit._result.recipe.fitted()[-1].name == "log"
 
 
 def test_a_list_without_brackets_gets_advice_that_works(cli):

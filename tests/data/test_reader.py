@@ -293,7 +293,7 @@ def test_the_raw_spotify_table_becomes_the_papers_from_one_config(cli, public):
     )
     ours, theirs = pl.read_csv("a/observations.csv"), pl.read_csv(public / "spotify.csv")
     assert set(ours["group"]) == set(theirs["artist"]) and "name" in ours.columns
-    medians = np.median(ts.load("a").sample.values, 0)
+    medians = np.median(ts.load("a")._result.sample.values, 0)
     assert medians == pytest.approx(theirs[:, 2:].median().row(0), abs=0.05)
 
 

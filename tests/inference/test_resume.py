@@ -236,7 +236,7 @@ def test_init_from_goes_on_with_new_data_and_finds_what_is_new(cli):
     old, new = ts.load("a"), ts.load("b")
     assert (old.n_obs_clusters, new.n_obs_clusters, new.model.name) == (4, 5, "fsan")
     assert ari(new.group_clusters, truth.group_clusters) == 1
-    assert new.recipe.transforms == old.recipe.transforms
+    assert new._result.recipe.transforms == old._result.recipe.transforms
     assert new.history["start"].is_null().all()
     assert "data.transform differs" in cli("train", "init_from=a", "data.transform=log1p")[1]
     assert "data.path" in cli("train", "init_from=a/fit")[1]

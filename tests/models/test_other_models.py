@@ -67,7 +67,7 @@ def test_the_hdp_recovers_each_groups_own_mix_from_a_store_too(method, tmp_path)
     assert fit.n_obs_clusters == 5 and ari(fit.obs_clusters, atoms) > 0.99 and fit.converged
     weights = fit.weights().pivot("obs_cluster", index="group").drop("group").to_numpy()
     assert np.abs(weights[:, fit.atoms()["mean_y1"].arg_sort()] - mixes).mean() < 0.04
-    assert fit.posterior.factors.bound.obs_law.concentration == pytest.approx(3.5, rel=0.25)
+    assert fit._result.posterior.factors.bound.obs_law.concentration == pytest.approx(3.5, rel=0.25)
     table = pl.DataFrame({"g": np.arange(6000) // 100, "y1": data.values[:, 0]})
     table.write_parquet(tmp_path / "rows.parquet")
     store = ts.read_table(tmp_path / "rows.parquet", "g", store=tmp_path / "store")
@@ -81,7 +81,7 @@ def test_the_hidden_hdp_learns_how_near_its_group_clusters_are_to_the_base():
         mixes = rng.dirichlet(concentration * np.array([0.4, 0.3, 0.15, 0.1, 0.05]), 8)
         groups = [rng.normal(7 * rng.choice(5, 400, p=mix)) for mix in mixes.repeat(2, 0)]
         model = ts.HHDP(obs_concentration_prior=(1, 0.05), max_obs_clusters=10)
-        return ts.fit(model, ts.GroupedData(groups), QUICK).posterior.factors.bound.obs_law
+        return ts.fit(model, ts.GroupedData(groups), QUICK)._result.posterior.factors.bound.obs_law
 
     assert 1 < learned(2).concentration < 4 and 10 < learned(20).concentration < 40
 
