@@ -249,3 +249,13 @@ def test_a_wide_table_starts_with_few_atoms_and_is_told_of_the_diagonal_kernel()
     watch.progress = lambda event: atoms.append(len(event.factors.statistics))
     fit = ts.fit(ts.FiSAN(), data, QUICK, monitors=[watch])
     assert max(atoms) <= 4 and any("kernel=diagonal" in note for note in fit.notes)
+
+
+def test_the_first_guess_after_a_promising_proposal_is_tried():
+    state, searcher = unconverged_search(SearchSettings(trial_cycles=1, min_gain=0).without_costs())
+    tried = []
+    promising = Proposal(1e9, lambda state: tried.append("promising") or state)
+    guess = Proposal(-1.0, lambda state: tried.append("guess") or state)
+    move = Move("nothing", lambda *_: iter([promising, guess]))
+    searcher.try_moves(state, [move], np.random.default_rng(0))
+    assert tried == ["promising", "guess"]

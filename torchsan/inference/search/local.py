@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice
 
 from numpy.random import Generator
 from torch import Tensor
@@ -53,37 +53,42 @@ class Search:
     def _try_move(self, state: State, move: Move, context: Context) -> State:
         """Try one move's proposals, best first. CAVI need not converge between promising ones."""
         failures = 0
-        converged = True
-        base = self._with_room(state, move, context)
-        proposals = move.propose(base, context)
+        needs_cavi = False
+        with_room = self._with_room(state, move, context)
+        proposals = move.propose(with_room, context)
         while (proposal := next(proposals, None)) is not None:
             target = state.elbo + self.min_gain + proposal.margin
-            promising = base.elbo + proposal.gain > target + self._trial_cost(state, move)
+            promising = with_room.elbo + proposal.gain > target + self._trial_cost(state, move)
             allowed_failures = self._patience(state, move) + (1 if promising else 0)
             if failures >= allowed_failures:
                 break
-            if promising or converged:
+            if needs_cavi and not promising:
+                # Converge first, or this guess would get the credit for CAVI's own progress.
+                state = self.converge(state)
+                needs_cavi = False
+                proposals = chain([proposal], proposals)
+            else:
                 passes = self.blocks.passes
-                edited = proposal.apply(base)
+                edited = proposal.apply(with_room)
                 if edited is None:
                     continue
-                better = self._trial(edited, target, edited.n_atoms != state.n_atoms)
-                if better is None:
+                accepted = self._trial(edited, target, edited.n_atoms != state.n_atoms)
+                if accepted is None:
                     failures += 1
                     continue
-                self.report(better, move.name)
+                self.report(accepted, move.name)
                 if not promising:
-                    better = self.converge(better)
-                    if better.elbo - state.elbo < self.cost(better, self.blocks.passes - passes):
+                    accepted = self.converge(accepted)
+                    if accepted.elbo - state.elbo < self.cost(
+                        accepted, self.blocks.passes - passes
+                    ):
                         failures += 1  # the gain is kept, but was not worth its sweeps
-                state = better
-            else:  # converge before a guess, or it would get the credit for CAVI's own progress
-                state = self.converge(state)
-            converged = not promising
-            base = self._with_room(state, move, context)
+                state = accepted
+                needs_cavi = promising
+            with_room = self._with_room(state, move, context)
             if move.repeats:
-                proposals = move.propose(base, context)
-        return state if converged else self.converge(state)
+                proposals = move.propose(with_room, context)
+        return self.converge(state) if needs_cavi else state
 
     def _patience(self, state: State, move: Move) -> int:
         if not is_saturated(state, self.settings):
