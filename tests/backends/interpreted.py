@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 import torchsan as ts
 from torchsan.backends import selection
-from torchsan.backends.interface import WRONG
+from torchsan.backends.interface import WRONG_SUMS
 from torchsan.backends.torch.sweep import TorchBackend
 from torchsan.backends.triton import sweep as gpu
 from torchsan.backends.triton import tuning
@@ -214,7 +214,7 @@ def test_the_doctor_fails_wrong_sums_in_either_precision(dtype, cli, monkeypatch
 
 @pytest.mark.parametrize("check", ["cavi", "svi, diagonal", "predict", "resume"])
 def test_no_check_passes_by_falling_back(check, monkeypatch):
-    monkeypatch.setattr(tuning, "fault_of", lambda *_: WRONG)
+    monkeypatch.setattr(tuning, "fault_of", lambda *_: WRONG_SUMS)
     passed, remark = checkup.Checkup(1000).check(check, "cuda")
     assert not passed and "wrong sums" in remark
 

@@ -40,7 +40,7 @@ def test_single_precision_is_given_up_where_it_would_be_wrong(d, trouble):
     q = state.factors
     task = exact.family, q.natural, state.rho @ q.log_omega
     torch.testing.assert_close(sweep(blocks, *task), sweep(exact, *task))
-    blocks.forget()
+    blocks.reset_precision()
     assert cavi.step(state, blocks).elbo == pytest.approx(cavi.step(state, exact).elbo, abs=3)
     assert blocks.placement.dtype == torch.float64
 

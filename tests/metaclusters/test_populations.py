@@ -227,9 +227,9 @@ def test_a_far_crowd_is_a_population_and_a_gap_or_a_sparse_feature_makes_no_stra
     values[:20, 0] += 60
     values[20:23, 1] = [-90, 70, 500]
     values[23, 0], values[100:, 2] = np.nan, 0
-    fence = OutlierBounds.around(values, [0, 1, 2])
-    assert np.flatnonzero(fence.strays(values)).tolist() == [20, 21, 22]
-    assert fence.strays(np.array([[61.0, 0, 0], [30, 0, 0]])).tolist() == [False, True]
+    outlier_bounds = OutlierBounds.around(values, [0, 1, 2])
+    assert np.flatnonzero(outlier_bounds.strays(values)).tolist() == [20, 21, 22]
+    assert outlier_bounds.strays(np.array([[61.0, 0, 0], [30, 0, 0]])).tolist() == [False, True]
 
 
 @pytest.mark.slow

@@ -3,7 +3,8 @@
     block = backend.prepare(span, encoded)
     assigned = backend.scorer(terms).assign(block, log_weights, Request())
 
-Shapes: n rows in B groups, c encoded coordinates, L atoms, S features and K group clusters.
+Shapes: n rows in B groups, c encoded values and S sufficient statistics (`features`) in a row,
+L atoms and K group clusters.
 `inference.engine.reference` has the same updates in plain form.
 """
 
@@ -24,10 +25,10 @@ SOFTMAX_WORK = 30  # the softmax costs as much as this many more features
 NOT_ASKED_FOR = torch.empty(0, device="cpu")
 
 # Why a sweep on a GPU used torch's operators.
-ABSENT = "Triton is not installed"
-WRONG = "the compiled pass gave wrong sums on this GPU"
-BROKEN = "the compiled pass cannot run here"
-SLOWER = "they are faster than the compiled pass on this GPU"
+NO_TRITON = "Triton is not installed"
+WRONG_SUMS = "the compiled pass gave wrong sums on this GPU"
+CANNOT_RUN = "the compiled pass cannot run here"
+TORCH_IS_FASTER = "they are faster than the compiled pass on this GPU"
 
 ArrayT = TypeVar("ArrayT")
 
@@ -46,7 +47,7 @@ class Term(NamedTuple):
 Terms = list[Term]  # their sum is each atom's log-density
 
 
-def times_one(coordinates: range) -> np.ndarray:
+def linear_pairs(coordinates: range) -> np.ndarray:
     """The `pairs` for features that are these coordinates of x themselves."""
     pairs = np.zeros((len(coordinates), 2), np.int64)
     pairs[:, 1] = coordinates
@@ -115,8 +116,8 @@ class Footprint(NamedTuple):
     """What sets the size of a backend's blocks, and whether they are kept between sweeps."""
 
     most_rows: int
-    kept_bytes: int  # a row, in a block
-    working_bytes: float = 0  # a row, on a device, while its block is swept
+    kept_bytes: int  # per row, while its block is kept
+    working_bytes: float = 0  # per row, on a device, while its block is swept
 
 
 class Request(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.interface import ABSENT, Backend
+from torchsan.backends.interface import NO_TRITON, Backend
 from torchsan.backends.llvm import matrices as llvm_matrices
 from torchsan.backends.llvm.sweep import LlvmBackend
 from torchsan.backends.target import HOST, Target
@@ -61,7 +61,7 @@ def choose(
 
         verdict = tuned(target, pairs, n_atoms, make_trial, n_rows)
     except ImportError:
-        verdict = ABSENT
+        verdict = NO_TRITON
     if isinstance(verdict, Backend):
         return verdict
     target.note(f"Some sweeps used torch's operators, since {verdict}.")

@@ -158,8 +158,8 @@ class Checkup:
         for precision in "float32", "float64":
             fused, seconds = self._timed_fit(device, precision=precision, backend="fused")
             plain, plain_seconds = self._timed_fit(device, precision=precision, backend="torch")
-            if interface.ABSENT in str(_without_fallback(fused).notes):
-                return True, f"there is none, since {interface.ABSENT}"
+            if interface.NO_TRITON in str(_without_fallback(fused).notes):
+                return True, f"there is none, since {interface.NO_TRITON}"
             gap = _elbo_gap(fused, plain)
             passed &= gap <= ELBO_TOLERANCE[precision == "float64"]
             remarks.append(
@@ -196,7 +196,7 @@ def _has_double(device: str) -> bool:
 def _without_fallback(result: ResultT) -> ResultT:
     """A check must not pass on torch's operators because the fused pass was wrong or broken."""
     for note in result.notes:
-        if interface.WRONG in note or interface.BROKEN in note:
+        if interface.WRONG_SUMS in note or interface.CANNOT_RUN in note:
             raise RuntimeError(note)
     return result
 

@@ -183,9 +183,9 @@ def _write_tables(
 
     writer.results(fit)
     if options.output.corrected:
-        writer.table("corrected", feature_blocks(problem.data.source or problem.data))
+        writer.table("corrected", feature_blocks(problem.data.original_rows))
     if options.output.probabilities:
-        rows = problem.uncorrected.source or problem.uncorrected
+        rows = problem.uncorrected.original_rows
         writer.table("probabilities", probability_blocks(fit, rows))
     writer.fcs(fit, options.data.path)
 

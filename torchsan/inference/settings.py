@@ -38,7 +38,8 @@ class CAVI(Method):
         The fit has converged when an iteration gains less ELBO than this for each row. On large
         data, a gain that is not worth its sweep ends it too; a smaller tolerance tightens both.
     max_iterations : int, default 2000
-        The limit for the CAVI run that follows the search, or for each run without moves.
+        The limit for the CAVI run that follows the search, or for each run without moves. The
+        first goes in cycles of three, so it may pass the limit by two.
     precision : {"auto", "float64", "float32"}, default "auto"
         Of the sweep over rows. "auto" searches in float32 where that is safe, and ends in
         float64. Totals are summed in float64 either way.

@@ -123,7 +123,7 @@ def _write_rows(rows: RowResults, folder: Path) -> None:
 def _write_reference(reference: Reference, groups: GroupResults, folder: Path) -> None:
     np.savez_compressed(
         folder / layout.WITHOUT_ROWS,
-        **layout.BOUNDS_KEYS.dump(reference.fence),
+        **layout.BOUNDS_KEYS.dump(reference.outlier_bounds),
         **layout.REFERENCE_KEYS.dump(reference),
         **layout.COUNT_KEYS.dump(groups),
     )

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import pad
 
-from torchsan.backends.interface import Term, Terms, times_one
+from torchsan.backends.interface import Term, Terms, linear_pairs
 from torchsan.common.draws import draw_log_gamma
 from torchsan.common.floors import LOG_SMALL
 from torchsan.common.text import first_few
@@ -63,7 +63,7 @@ class CategoricalFamily(Family):
         return pad(encoded, (0, 0, 1, 0), value=1.0)
 
     def products(self) -> np.ndarray:
-        return times_one(range(len(self.levels) + 1))
+        return linear_pairs(range(len(self.levels) + 1))
 
     def log_base(self, rows: Rows) -> Tensor:
         return self.levels.new_zeros(len(rows.values))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.interface import Term, Terms, times_one
+from torchsan.backends.interface import Term, Terms, linear_pairs
 from torchsan.common.draws import draw_log_gamma
 from torchsan.common.floors import LOG_SMALL
 from torchsan.data.grouped import GroupedData
@@ -73,7 +73,7 @@ class DiagonalFamily(Stepped):
 
     def products(self) -> np.ndarray:
         squares = np.arange(1, self.n_features + 1).repeat(2).reshape(-1, 2)
-        return np.vstack([times_one(range(self.n_features + 1)), squares])
+        return np.vstack([linear_pairs(range(self.n_features + 1)), squares])
 
     def gaps(self) -> DiagonalGaps:
         return DiagonalGaps(self.cell_variance)
@@ -105,7 +105,7 @@ class DiagonalFamily(Stepped):
             Term(np.array([(0, 0), (0, i), (i, i)]), square, -power[:, 0])
             for i, square in enumerate(squares.unbind(1), 1)
         ]
-        return [*by_feature, Term(times_one(range(1)), constant.sum(1, keepdim=True))]
+        return [*by_feature, Term(linear_pairs(range(1)), constant.sum(1, keepdim=True))]
 
     def _student(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Each feature's predictive is constant − power × log(1 + (y − mean)² / spread)."""

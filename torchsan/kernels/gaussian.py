@@ -12,7 +12,7 @@ import torch
 from scipy.special import digamma, gammaln
 from torch import Tensor
 
-from torchsan.backends.interface import LOG_2, Term, Terms, times_one
+from torchsan.backends.interface import LOG_2, Term, Terms, linear_pairs
 from torchsan.backends.selection import small_matrices
 from torchsan.backends.torch.matrices import conditionals
 from torchsan.common.draws import draw_bartlett
@@ -163,7 +163,7 @@ class GaussianFamily(Stepped):
     def predictive_terms(self, statistics: Tensor) -> Terms | None:
         form, power, constant = self._student(statistics)
         distance = Term(self.products(), -2 * form, -power[:, 0])
-        return [distance, Term(times_one(range(1)), constant + power.lgamma())]
+        return [distance, Term(linear_pairs(range(1)), constant + power.lgamma())]
 
     def _student(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The predictive's quadratic form (L, S), power (L, 1), and constant less log Γ(power)."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.interface import times_one
+from torchsan.backends.interface import linear_pairs
 from torchsan.common.draws import draw_log_gamma
 from torchsan.common.floors import LOG_SMALL
 from torchsan.data.grouped import GroupedData
@@ -51,7 +51,7 @@ class PoissonFamily(Family):
         return encoded
 
     def products(self) -> np.ndarray:
-        return times_one(range(1, len(self.shape) + 2))
+        return linear_pairs(range(1, len(self.shape) + 2))
 
     def log_base(self, rows: Rows) -> Tensor:
         encoded = self.encode(rows)

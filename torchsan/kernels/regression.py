@@ -238,7 +238,7 @@ class RegressionFamily(LinearFamily):
                 f"kernel=regression takes up to {MAX_COEFFICIENTS:,} coefficients, groups × "
                 "covariates. Use fewer groups or fewer kernel.covariates."
             )
-        rows = data.source or data
+        rows = data.original_rows
         centre, spread, _ = map(tensor, measure_scales(rows, _without_offset))
         n_blocks = data.n_groups + 1
         return cls(
@@ -335,7 +335,7 @@ def _as_units(data: GroupedData, column: str, n_covariates: int) -> GroupedData:
         extras=columns | {SIZE: totals},
         weights=None,
         positions=unit,
-        source=data,
+        before_units=data,
         unit_sizes=sizes,
     )
 

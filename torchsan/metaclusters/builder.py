@@ -28,10 +28,10 @@ class MetaclusterBuilder:
         return by_atoms.given_pieces(self.populations.consensus, self.piece_counts)
 
     def cut(self, asked: Metaclusters) -> Metaclustering:
-        kinds = self.in_doubt_if_blank(self.kinds.cut(asked.groups))
+        kinds = self.with_base_rates_for_blank_groups(self.kinds.cut(asked.groups))
         return Metaclustering(asked, kinds, self.populations.cut(asked.obs))
 
-    def in_doubt_if_blank(self, cut: GroupCut) -> GroupCut:
+    def with_base_rates_for_blank_groups(self, cut: GroupCut) -> GroupCut:
         """The cut, in which a blank group's kind is only as probable as that kind is common."""
         frequencies = label_frequencies(cut.labels, cut.labels[~self.blank])
         return replace(cut, probabilities=np.where(self.blank, frequencies, cut.probabilities))

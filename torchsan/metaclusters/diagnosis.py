@@ -68,13 +68,13 @@ class Diagnosis:
         return Geometry.of(self.posterior, self.counts.sum(0).clip(1), self.sample)
 
     @cached_property
-    def fence(self) -> OutlierBounds:
+    def outlier_bounds(self) -> OutlierBounds:
         return OutlierBounds.around(self.sample.values, self.numeric)
 
     @cached_property
     def strays(self) -> np.ndarray:
         """(m,): whether each row of the sample is a stray."""
-        return self.fence.strays(self.sample.values)
+        return self.outlier_bounds.strays(self.sample.values)
 
     # The groups
 

@@ -20,7 +20,7 @@ class RowSample(NamedTuple):
 
     @classmethod
     def of(cls, data: GroupedData, family: Family, obs_clusters: np.ndarray) -> "RowSample":
-        data = data.source or data
+        data = data.original_rows
         weights = data.weights_of(data.positions)
         size = min(SAMPLE_ROWS, max(100, SAMPLE_CELLS // data.n_features))
         chosen = cls.places(data.n_rows, size, weights)

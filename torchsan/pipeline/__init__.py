@@ -1,4 +1,10 @@
-"""From data to a result, in three stages. `torchsan train` calls them one by one."""
+"""From data to a result, in three stages. `torchsan train` calls them one by one.
+
+Real data needs more atoms and group clusters than anyone wants to read, so the answer is coarser.
+A *population* (`obs_metacluster` in tables) is a union of *pieces*. The pieces are the atoms or,
+where those cut across the populations, the normals of a second, smoother fit (the `Consensus`). A
+*kind* (`group_metacluster`) is a set of similar groups. A *cut* chooses how many there are of each.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -17,7 +23,7 @@ def fit(
     task: Task, monitors: Sequence[Monitor] = (), announce: Callable[[str], None] | None = None
 ) -> FitResult:
     with using(task.method.backend):
-        # Choose the kernel and bind its prior, take off the batches, and choose a device.
+        # Choose the kernel and set its prior, subtract batch effects, and choose a device.
         problem = prepare(task)
         # Run the method, and give each row its atom and each group its group cluster.
         inferred = infer(problem, monitors, checkpoints_for(problem), announce)

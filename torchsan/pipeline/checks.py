@@ -55,7 +55,7 @@ def check_family(family: Family, kernel: Kernel, method: Method, data: GroupedDa
 
 
 def check_admitted(model: Model, data: GroupedData) -> None:
-    if data.labels is not None and data.source is not None:
+    if data.labels is not None and data.before_units is not None:
         raise InputError(
             "With kernel.unit the rows of a unit share a population, which their labels may "
             "contradict. Drop kernel.unit or data.labels."

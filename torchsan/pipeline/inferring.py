@@ -51,7 +51,7 @@ def infer(
     solution = run_method(problem, rows, [history, *monitors], checkpoints)
     if announce is not None:
         announce("labelling the rows")
-    if problem.task.forget is not None:
+    if problem.task.forget is not None:  # an update: add the earlier fit's discounted statistics
         assert problem.initial is not None and isinstance(solution, Optimum)
         solution = Update(problem.initial, 1 - problem.task.forget, solution)
     with torch.inference_mode(), full_precision():
@@ -96,7 +96,7 @@ def run_method(
 
 
 class RowsOnDevice:
-    """The problem's rows in blocks, which get smaller whenever the GPU runs out of memory."""
+    """The problem's rows in blocks. Each time that the GPU runs out of memory, they take less."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem

@@ -48,10 +48,10 @@ SAMPLER_SWEEPS = 4  # a chain takes about this many times a search's sweeps
 class Problem:
     task: Task
     model: Model  # with the kernel that suits the columns
-    family: Family  # that kernel, with its prior bound
+    family: Family  # that kernel, with its prior set from the data
     initial: Factors | None  # an earlier fit's, to start from
-    data: GroupedData  # as the kernel takes it, less the batches' offsets
-    uncorrected: GroupedData  # the same with them
+    data: GroupedData  # as the kernel takes it, with batch effects subtracted
+    uncorrected: GroupedData  # the same, before that subtraction
     correction: Correction | None
     placement: Placement
     design: Design
@@ -88,11 +88,12 @@ def prepare(task: Task) -> Problem:
     check_columns(data, model.kernel, fresh=initial is None)
     uncorrected = model.kernel.admit(data, fitted_groups)
     check_admitted(model, uncorrected)
+    # The family says which features a batch may shift, so its prior is set before that.
     family = initial.bound.family if initial else model.kernel.bind(as_repeated(uncorrected))
     check_family(family, model.kernel, method, data)
 
     earlier = task.init_from.preprocessing.correction if task.init_from and initial else None
-    correction, corrected = _without_batches(data, family, earlier, fitted_groups)
+    correction, corrected = _subtract_batch_effects(data, family, earlier, fitted_groups)
     admitted = uncorrected if correction is None else model.kernel.admit(corrected, fitted_groups)
 
     check_memory(model, method, admitted, family.width(admitted))
@@ -113,7 +114,7 @@ def prepare(task: Task) -> Problem:
         began=began,
     )
     if task.checkpoint is not None:
-        problem.resume_point(task.checkpoint)
+        problem.resume_point(task.checkpoint)  # to fail now if it is another fit's
     return problem
 
 
@@ -128,7 +129,7 @@ def _start(task: Task) -> Continuation:
     return Continuation(model, task.data)
 
 
-def _without_batches(
+def _subtract_batch_effects(
     data: GroupedData, family: Family, earlier: Correction | None, fitted: FittedGroups | None
 ) -> tuple[Correction | None, GroupedData]:
     """A fit that goes on from an `earlier` correction keeps its offsets, as its atoms do."""
@@ -152,7 +153,7 @@ def _notes_on_data(
         if data.batches is None:
             notes.append(NO_BATCHES)
         notes += correction.remarks()[0]
-    if not family.discrete or kernel.takes_text:  # a count's zeros are modelled
+    if not family.discrete or kernel.takes_text:  # a kernel for counts expects piles at zero
         notes += [*pile_notes(data), *raw_count_notes(data)]
     return notes
 
@@ -183,12 +184,14 @@ def _mostly_in_double(method: Method, family: Family, data: GroupedData) -> bool
 def _design(
     task: Task, model: Model, initial: Factors | None, data: GroupedData
 ) -> tuple[Design, tuple[str, ...]]:
-    """The design of the tests, which may be the earlier fit's, and notes on what lapses."""
-    if task.follows is None:
+    """The association tests' blocks and covariates, and notes on earlier settings that end."""
+    if task.numbered_like is None:
         if task.keep_numbers or task.forget is not None:
             raise InputError("keep_numbers and forget need an earlier fit. Name it with init_from.")
         return task.design, ()
     if task.forget is not None:
         check_update(initial, model, task.method, task.forget)
-    inherited, notes = inherited_design(task.follows, data)
-    return task.design if task.design.block or task.design.adjust else inherited, notes
+    inherited, notes = inherited_design(task.numbered_like, data)
+    if task.design.block or task.design.adjust:
+        return task.design, notes
+    return inherited, notes

@@ -31,7 +31,7 @@ from torchsan.results.gaps import ExpectedCounts
 from torchsan.results.groups import GroupResults, Groups
 from torchsan.results.known_labels import with_known_labels
 from torchsan.results.label_tracking import track_labels
-from torchsan.results.pieces import groups_in_pieces, rows_in_pieces
+from torchsan.results.pieces import assign_rows_to_pieces, count_pieces_by_group
 from torchsan.results.result import FitResult, Partition, Preprocessing, Run
 from torchsan.results.rows import LabelledRows
 from torchsan.results.summaries.traits import sum_by_group
@@ -50,10 +50,12 @@ def summarise(problem: Problem, inferred: Inferred) -> FitResult:
         fit = with_known_labels(fit, data)
     if problem.model.n_classes:
         fit = fit.with_partition(class_tables=tabulate(fit, data))
+    # The user's numbers apply after any known labels. `recut` also renews the warnings.
     fit = recut(fit, **dict(task.metaclusters))
-    if task.follows is not None:
+    if task.numbered_like is not None:
         remembered = 0.0 if task.forget is None else 1 - task.forget
-        fit = recut(track_labels(task.follows, fit, data, problem.uncorrected, remembered))
+        fit = track_labels(task.numbered_like, fit, data, problem.uncorrected, remembered)
+        fit = recut(fit)
     notes = (*fit.run.notes, *notes_about(fit))
     return fit.with_run(notes=notes, seconds=time.perf_counter() - problem.began)
 
@@ -64,19 +66,21 @@ def _with_populations_and_kinds(problem: Problem, inferred: Inferred) -> FitResu
     labels = posterior.labels
     preprocessing = Preprocessing(
         feature_names=data.feature_names,
-        recipe=(data.source or data).recipe,
+        recipe=data.original_rows.recipe,
         correction=problem.correction,
         group_extras=data.group_extras,
-        run_length=run_length(data.source or data),
+        run_length=run_length(data.original_rows),
     )
     labelled = LabelledRows.of(data, labels.obs_clusters, labels.obs_probabilities)
-    groups = _groups_in_atoms(problem, posterior, labelled)
+    groups = _count_atoms_by_group(problem, posterior, labelled)
     sample = RowSample.of(data, posterior.family, labels.obs_clusters)
     kinds = make_kind_builder(problem.model, preprocessing, posterior, groups, sample)
 
     consensus = _second_fit(problem, kinds)
-    rows = rows_in_pieces(labelled, data, kinds.diagnosis, consensus)
-    groups = _in_doubt_if_blank(groups_in_pieces(groups, rows, data, kinds.diagnosis, consensus))
+    rows = assign_rows_to_pieces(labelled, data, kinds.diagnosis, consensus)
+    groups = _with_base_rates_for_blank_groups(
+        count_pieces_by_group(groups, rows, data, kinds.diagnosis, consensus)
+    )
 
     builder = make_metacluster_builder(kinds, consensus, groups, rows)
     # Known labels start from the automatic cut, which shows where rows resemble no label.
@@ -91,7 +95,9 @@ def _with_populations_and_kinds(problem: Problem, inferred: Inferred) -> FitResu
     )
 
 
-def _groups_in_atoms(problem: Problem, posterior: Posterior, rows: LabelledRows) -> GroupResults:
+def _count_atoms_by_group(
+    problem: Problem, posterior: Posterior, rows: LabelledRows
+) -> GroupResults:
     data = problem.data
     groups = Groups.of(data, posterior.labels.group_clusters, posterior.labels.group_probabilities)
     n_atoms = posterior.mixtures[0].atom_overlap.shape[1]
@@ -108,7 +114,7 @@ def _groups_in_atoms(problem: Problem, posterior: Posterior, rows: LabelledRows)
 def _second_fit(problem: Problem, kinds: KindBuilder) -> Consensus | None:
     """The pieces that populations are made of, unless the atoms can serve."""
     diagnosis = kinds.diagnosis
-    has_units = problem.data.source is not None  # a unit's rows must share a population
+    has_units = problem.data.before_units is not None  # a unit's rows must share a population
     if has_units or not diagnosis.reads_sample or diagnosis.atoms_are_populations:
         return None
     return find_consensus(
@@ -120,7 +126,8 @@ def _second_fit(problem: Problem, kinds: KindBuilder) -> Consensus | None:
     )
 
 
-def _in_doubt_if_blank(groups: GroupResults) -> GroupResults:
+def _with_base_rates_for_blank_groups(groups: GroupResults) -> GroupResults:
+    """A group with no filled cell is only as likely to be in its cluster as any group is."""
     blank = groups.blank
     if groups.clusters is None or not blank.any():
         return groups
@@ -131,9 +138,11 @@ def _in_doubt_if_blank(groups: GroupResults) -> GroupResults:
 
 def _with_row_summaries(fit: FitResult, data: GroupedData) -> FitResult:
     log_densities = None
-    if data.extras or data.group_extras or data.source:  # the sample lacks what the kernel needs
+    if (
+        data.extras or data.group_extras or data.before_units
+    ):  # the sample lacks what the kernel needs
         log_densities = sample_log_densities(fit, data, np.arange(data.n_groups))
-    moments = sum_by_group(fit, data.source or data)
+    moments = sum_by_group(fit, data.original_rows)
     rows = replace(fit.rows, log_densities=log_densities, group_moments=moments)
     return replace(fit, row_results=rows)
 
@@ -142,7 +151,7 @@ def _run(problem: Problem, inferred: Inferred, preprocessing: Preprocessing) -> 
     """With the warnings and notes that do not depend on the cut."""
     task = problem.task
     data = problem.data
-    as_read = problem.uncorrected.source or problem.uncorrected
+    as_read = problem.uncorrected.original_rows
     batch_warnings = problem.correction.remarks()[1] if problem.correction else []
     return Run(
         model=problem.model,
@@ -151,7 +160,7 @@ def _run(problem: Problem, inferred: Inferred, preprocessing: Preprocessing) -> 
         history=inferred.history,
         seconds=0.0,
         warnings=(
-            *(data.source or data).reading_warnings,
+            *data.original_rows.reading_warnings,
             *data_warnings(as_read, preprocessing.run_length),
             *batch_warnings,
             *ignored_keys(problem.model, task.method, problem.initial is not None),

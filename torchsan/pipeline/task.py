@@ -34,6 +34,6 @@ class Task:
         check_arguments(self.model, self.data, self.method, self.seed)
 
     @property
-    def follows(self) -> FitResult | None:
+    def numbered_like(self) -> FitResult | None:
         """The earlier fit, if its numbers and names are to be kept."""
         return self.init_from if self.keep_numbers or self.forget is not None else None

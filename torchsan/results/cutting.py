@@ -21,7 +21,7 @@ from torchsan.models.settings import Model
 from torchsan.results.counting import cross_table
 from torchsan.results.groups import GroupResults
 from torchsan.results.labelled import COLUMNS
-from torchsan.results.pieces import groups_in_pieces, rows_in_pieces
+from torchsan.results.pieces import assign_rows_to_pieces, count_pieces_by_group
 from torchsan.results.result import FitResult, Preprocessing
 from torchsan.results.rows import RowResults
 
@@ -65,9 +65,9 @@ def make_metacluster_builder(
 def with_consensus(
     fit: FitResult, consensus: Consensus, data: GroupedData, known: LabelCodes | None = None
 ) -> FitResult:
-    """The fit with these pieces in place of its own, cut afresh. See `rows_in_pieces`."""
-    rows = rows_in_pieces(fit.rows, data, fit.diagnosis, consensus, known)
-    groups = groups_in_pieces(fit.groups, rows, data, fit.diagnosis, consensus)
+    """The fit with these pieces in place of its own, cut afresh. See `assign_rows_to_pieces`."""
+    rows = assign_rows_to_pieces(fit.rows, data, fit.diagnosis, consensus, known)
+    groups = count_pieces_by_group(fit.groups, rows, data, fit.diagnosis, consensus)
     builder = make_metacluster_builder(fit.builder.populations.kinds, consensus, groups, rows)
     fit = fit.with_partition(cuts=builder.cut(fit.cuts.asked), consensus=consensus, builder=builder)
     return replace(fit, groups=groups, row_results=rows)
@@ -81,7 +81,7 @@ def other_cuts(fit: FitResult, asked: Metaclusters) -> Metaclustering:
         old = _with_absent_sets(fit, asked)
     kinds = old.groups
     if asked.groups != old.asked.groups:
-        kinds = fit.builder.in_doubt_if_blank(fit.builder.kinds.cut(asked.groups))
+        kinds = fit.builder.with_base_rates_for_blank_groups(fit.builder.kinds.cut(asked.groups))
         if old.groups.own_naming:
             overlap = cross_table(old.groups.labels, kinds.labels, (len(old.groups), len(kinds)))
             kinds = kinds.renamed(*old.groups.naming.inherited(overlap, asked.groups != AUTO))

@@ -65,7 +65,7 @@ def reference_of(fit: FitResult) -> Reference:
     limits[:, numeric] = ranges_of(fit.inliers.values)[:, numeric]
     training = training_log_densities(fit)
     return Reference(
-        fence=fit.fence,
+        outlier_bounds=fit.outlier_bounds,
         log_densities=np.zeros(0) if training is None else training,
         limits=limits,
         spreads=_least_spreads(fit),
@@ -228,7 +228,7 @@ def _too_narrow(
     If the groups are too small to judge, their rows are judged together.
     """
     narrow = np.zeros((n_groups, values.shape[1]), bool)
-    centred = np.nan_to_num(values - reference.fence.centre)
+    centred = np.nan_to_num(values - reference.outlier_bounds.centre)
     for sets in membership(groups, n_groups).T, np.ones((1, len(groups))):
         n_cells = (sets @ ~np.isnan(values)).clip(1)
         variances = (sets @ centred**2 / n_cells - (sets @ centred / n_cells) ** 2).clip(0)

@@ -111,7 +111,9 @@ def _merged_kinds(fit: FitResult, places: np.ndarray, naming: Naming) -> Cut:
         parts = squared_distances(fit.builder.kinds.tree.points, old.parts).argmin(1)
     kinds = fit.builder.kinds.from_labels(places[old.labels], centres, parts, MERGED)
     mixes = merging @ old.mixes if len(old.mixes) else old.mixes
-    return replace(fit.builder.in_doubt_if_blank(kinds), own_naming=naming, mixes=mixes)
+    return replace(
+        fit.builder.with_base_rates_for_blank_groups(kinds), own_naming=naming, mixes=mixes
+    )
 
 
 def with_split(fit: FitResult, population: int | str) -> FitResult:

@@ -133,7 +133,7 @@ class Imputer:
 
     def in_input_order(self) -> np.ndarray:
         """(N, d), in the units that the rows were read in."""
-        data = self.data.source or self.data
+        data = self.data.original_rows
         result = data.allocate(np.float64, data.values.shape)
         for chunk in data.chunks():
             index = data.positions[chunk]

@@ -27,7 +27,7 @@ class Groups:
     def of(
         data: GroupedData, clusters: np.ndarray | None, probabilities: np.ndarray | None
     ) -> "Groups":
-        data = data.source or data
+        data = data.original_rows
         return Groups(
             names=data.group_names,
             sizes=data.group_sizes,

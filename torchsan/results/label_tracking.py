@@ -102,7 +102,7 @@ def track_labels(
 
     In an update it also stands for the earlier rows and groups, of which `keep` is remembered.
     """
-    predicted = predict(earlier, as_read.source or as_read, all_new=True)
+    predicted = predict(earlier, as_read.original_rows, all_new=True)
     history = Earlier(earlier, predicted, _simulate(earlier), keep)
     fit, populations, population_links = _track_populations(history, fit, data)
     kinds, kind_links = _track_kinds(history, fit)
@@ -148,7 +148,7 @@ def _track_populations(
         np.concatenate([inliers.groups, np.full(len(past_atoms), -1)]),
         np.concatenate([inliers.atoms, past_atoms]),
     ).take(kept)
-    if data.source is not None or (fit.consensus is None and earlier.fit.consensus is None):
+    if data.before_units is not None or (fit.consensus is None and earlier.fit.consensus is None):
         shape = fit.n_obs_clusters, labels.max() + 1
         votes = cross_table(rows.obs_clusters, labels, shape, weights)
         fallback = moves.target[counts.argmax(0), np.arange(len(cut))][cut.of_piece]
@@ -285,7 +285,7 @@ def _track_kinds(earlier: Earlier, fit: FitResult) -> tuple[GroupCut, np.ndarray
     merged = np.array(_naming(earlier.fit, "groups").fixed)[old] & _is_firm(cut)[cut.labels]
     parts = np.where(merged, cut.labels, 0)
     kinds = fit.builder.kinds.from_labels(targets.searchsorted(labels), centres, parts, REASON)
-    kinds = replace(fit.builder.in_doubt_if_blank(kinds), mixes=mixes)
+    kinds = replace(fit.builder.with_base_rates_for_blank_groups(kinds), mixes=mixes)
     return _with_old_naming(earlier.fit, "groups", kinds, moves, targets)
 
 

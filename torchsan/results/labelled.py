@@ -155,7 +155,7 @@ class Labelled(ABC):
 
     def is_of(self, data: GroupedData) -> bool:
         """Whether these are its groups and rows, as far as their counts and a sample can tell."""
-        data = data.source or data
+        data = data.original_rows
         if not np.array_equal(self.groups.sizes, data.group_sizes):
             return False
         if self.groups.names.to_list() != data.group_names.to_list():

@@ -26,7 +26,7 @@ from torchsan.results.rows import LabelledRows, RowResults
 PieceObserver = Callable[[slice, np.ndarray, np.ndarray], None]
 
 
-def rows_in_pieces(
+def assign_rows_to_pieces(
     rows: LabelledRows,
     data: GroupedData,
     diagnosis: Diagnosis,
@@ -37,7 +37,9 @@ def rows_in_pieces(
 
     A row with a `known` label takes a piece of the population with that number.
     """
-    label = partial(label_rows, diagnosis.posterior, diagnosis.fence, consensus, data, rows.atoms)
+    label = partial(
+        label_rows, diagnosis.posterior, diagnosis.outlier_bounds, consensus, data, rows.atoms
+    )
     label_probabilities = None
     if consensus is None or known is None:
         pieces, strays = label()
@@ -63,7 +65,7 @@ def rows_in_pieces(
     return RowResults(**vars(rows), **summaries)
 
 
-def groups_in_pieces(
+def count_pieces_by_group(
     groups: GroupResults,
     rows: RowResults,
     data: GroupedData,
@@ -86,7 +88,7 @@ def groups_in_pieces(
 
 def label_rows(
     posterior: Posterior,
-    fence: OutlierBounds,
+    outlier_bounds: OutlierBounds,
     consensus: Consensus | None,
     data: GroupedData,
     atoms: np.ndarray,
@@ -98,7 +100,7 @@ def label_rows(
     The rows' `atoms` (N,), in that order too, serve to fill in gaps. `known` (N,) gives some
     sorted rows' populations, and is −1 for the others.
     """
-    data = data.source or data
+    data = data.original_rows
     # A code is 2 × the piece, plus 1 for a stray: reordering one array is faster than two.
     codes = data.allocate(np.int16)
     # Without gaps the atoms are never read, so any array will do.
@@ -107,7 +109,7 @@ def label_rows(
     def label(chunk: slice) -> None:
         rows = data.rows(chunk)
         values = posterior.family.comparable(rows)
-        codes[chunk] = fence.strays_among(rows, values)
+        codes[chunk] = outlier_bounds.strays_among(rows, values)
         if consensus is None:
             return
         points = coordinates(posterior, values, sorted_atoms[chunk])

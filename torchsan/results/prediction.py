@@ -104,7 +104,7 @@ def _label_and_score(
 
     rows = LabelledRows.of(data, *scores.rows.in_input_order())
     pieces, strays = label_rows(
-        fit.posterior, fit.fence, fit.consensus, data, rows.atoms, recorder.record_pieces
+        fit.posterior, fit.outlier_bounds, fit.consensus, data, rows.atoms, recorder.record_pieces
     )
     rows = replace(rows, second_fit_pieces=pieces, strays=strays)
     groups = Groups.of(data, *_group_clusters(fit, fitted, scores))
@@ -121,7 +121,7 @@ def _label_and_score(
 
 
 def _prediction(fit: FitResult, scored: _Scored, known: np.ndarray) -> Predicted:
-    source = scored.data.source or scored.data
+    source = scored.data.original_rows
     kinds, kind_probabilities = _kinds(fit, scored)
     populations, population_probabilities = scored.recorder.populations.in_input_order()
     log_density = in_input_order(scored.data, scored.scores.log_density)

@@ -44,7 +44,7 @@ class Quantiles(NamedTuple):
     @classmethod
     def of(cls, data: GroupedData, row_pieces: np.ndarray) -> "Quantiles":
         """`row_pieces` (N,) is in input order."""
-        data = data.source or data
+        data = data.original_rows
         if data.weights is not None:
             return cls._weighted(data, data.weights[data.positions], row_pieces)
         if data.n_rows * data.n_features > KEPT_CELLS and data.n_groups > MOST_GROUPS:
@@ -133,7 +133,7 @@ class Described(NamedTuple):
 
     @classmethod
     def of(cls, data: GroupedData, row_pieces: np.ndarray) -> "Described | None":
-        data = data.source or data
+        data = data.original_rows
         if data.described is None:
             return None
         quantiles = Quantiles.of(data.replace(values=data.described, extras={}), row_pieces)

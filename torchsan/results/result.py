@@ -212,10 +212,10 @@ class FitResult(Labelled):
         )
 
     @property
-    def fence(self) -> OutlierBounds:
+    def outlier_bounds(self) -> OutlierBounds:
         if isinstance(self.row_results, Reference):
-            return self.row_results.fence
-        return self.diagnosis.fence
+            return self.row_results.outlier_bounds
+        return self.diagnosis.outlier_bounds
 
     # Group clusters and atoms
 
@@ -345,9 +345,10 @@ class FitResult(Labelled):
         }
         if rows.label_probabilities is None or self.consensus is None:
             return columns
-        # They no longer hold if a later cut has divided one of the labelled populations.
+        # The labels' probabilities no longer hold if a later cut has split a labelled population.
         pairs = np.unique([self.consensus.populations, self.cuts.obs.of_piece], axis=1)
-        if pairs.shape[1] == pairs[0].max() + 1:
+        none_is_split = pairs.shape[1] == pairs[0].max() + 1
+        if none_is_split:
             columns["metacluster_probability"] = np.array(rows.label_probabilities[part])
         else:
             columns["metacluster_probability"] = unknown.cast(pl.Float32)

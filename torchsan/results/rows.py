@@ -29,7 +29,7 @@ class LabelledRows:
 
     @staticmethod
     def of(data: GroupedData, atoms: np.ndarray, probabilities: np.ndarray) -> "LabelledRows":
-        data = data.source or data
+        data = data.original_rows
         groups = data.allocate(np.int32)
         for chunk in data.chunks():
             groups[chunk] = data.chunk_groups(chunk)
@@ -82,7 +82,7 @@ class RowResults(LabelledRows):
 class Reference(NamedTuple):
     """What `predict` compares new rows with. It is all that an export keeps of its rows."""
 
-    fence: OutlierBounds
+    outlier_bounds: OutlierBounds
     log_densities: np.ndarray  # of some fitted rows; empty if the kernel cannot score them
     limits: np.ndarray  # (2, d): each numeric feature's range, without the strays
     spreads: np.ndarray  # (d,): the least standard deviation in any group or population

@@ -6,7 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.interface import BROKEN, SLOWER, WRONG, Backend, Request, Span, Term
+from torchsan.backends.interface import (
+    CANNOT_RUN,
+    TORCH_IS_FASTER,
+    WRONG_SUMS,
+    Backend,
+    Request,
+    Span,
+    Term,
+)
 from torchsan.backends.target import Target, best_seconds, first_line, out_of_memory
 from torchsan.backends.torch.sweep import TorchBackend
 from torchsan.backends.triton import sweep
@@ -78,7 +86,7 @@ def _fastest(
                     best = plan
                     least = seconds
     if target.backend == "auto" and seconds_of(trial, TorchBackend(target)) < least:
-        return SLOWER
+        return TORCH_IS_FASTER
     return best
 
 
@@ -93,10 +101,10 @@ def fault_of(target: Target, pairs: np.ndarray, n_atoms: int, plan: Plan) -> str
     except Exception as error:  # Triton has many types, for a missing compiler or an unknown card
         if out_of_memory(error):
             raise
-        return f"{BROKEN} ({type(error).__name__}: {first_line(error)})"
+        return f"{CANNOT_RUN} ({type(error).__name__}: {first_line(error)})"
     expected = _sums_of_random_rows(TorchBackend(Target()), pairs, n_atoms)
     is_close = (sums - expected).abs() <= TOLERANCE[target.dtype] * (expected.abs() + 1)
-    return None if is_close.all() else WRONG
+    return None if is_close.all() else WRONG_SUMS
 
 
 def _sums_of_random_rows(backend: Backend, pairs: np.ndarray, n_atoms: int) -> Tensor:

@@ -77,8 +77,8 @@ def group_weights(data: RowsT) -> np.ndarray | None:
 
 def as_repeated(data: RowsT) -> RowsT:
     """For a prior's scale: the rows repeated by their frequencies, or in proportion if too many."""
-    if data.source is not None:
-        return data.replace(source=as_repeated(data.source))
+    if data.before_units is not None:
+        return data.replace(before_units=as_repeated(data.before_units))
     most_rows = MOST_REPEATED_CELLS // data.n_features
     if data.weights is None or data.n_rows > most_rows or not are_frequencies(data.weights):
         return data

@@ -82,8 +82,13 @@ class SortedRows:
     has_gaps = False  # whether `values` may hold NaN, for an empty cell
     # Set where a kernel has joined rows into units. Each entry of `values` is then a unit, and
     # `positions` gives each input row's unit.
-    source: Self | None = None
+    before_units: Self | None = None
     unit_sizes: np.ndarray | None = None
+
+    @property
+    def original_rows(self) -> Self:
+        """The rows as they were, if a kernel has joined them into units; otherwise these."""
+        return self.before_units or self
 
     @classmethod
     def from_sorted(cls, **fields: Any) -> Self:

@@ -60,8 +60,8 @@ class Blocks:
             self._loaders[key] = Loader(source, self.width, self.placement, backend)
         return self._loaders[key]
 
-    def forget(self) -> None:
-        """Drop anything remembered from earlier sweeps. Only `Float32Blocks` remember any."""
+    def reset_precision(self) -> None:
+        """Forget what earlier sweeps showed about rounding. Only `Float32Blocks` keep that."""
 
     def check_rounding(self, natural: Tensor, statistics: Tensor) -> bool:
         """Whether the rounding of a sweep that gave these statistics was harmless."""

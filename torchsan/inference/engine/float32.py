@@ -41,7 +41,7 @@ class Float32Blocks(Blocks):
             return self.exact.loader(backend)
         return super().loader(backend)
 
-    def forget(self) -> None:
+    def reset_precision(self) -> None:
         self.rounding = 0.0
         self.placement = self.exact.placement.single()
 

@@ -8,6 +8,8 @@ from torchsan.backends.interface import Assignment
 
 
 class SweepObserver(ABC):
+    """It sets `merges` or `by_row`, or neither, but not both."""
+
     merges: np.ndarray | None = None  # (M, 2): pairs of atoms, for `Assignment.entropy_lost`
     by_row = False  # whether it needs each row's log-normaliser, label or probability
 

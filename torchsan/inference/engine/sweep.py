@@ -16,7 +16,7 @@ from torchsan.backends.interface import (
     Request,
     Span,
     Term,
-    times_one,
+    linear_pairs,
 )
 from torchsan.backends.selection import choose
 from torchsan.backends.target import Target
@@ -54,7 +54,7 @@ def sweep(
     while True:
         blocks.passes += 1
         sums = accumulate(blocks, family, natural, log_weights, observer, nesting)
-        totals = _over_processes(blocks, log_weights, *sums)
+        totals = _totals_of_all_processes(blocks, log_weights, *sums)
         if observer is not None or blocks.check_rounding(natural, totals.statistics):
             return totals
 
@@ -104,8 +104,8 @@ def accumulate(
             group_totals=group_totals.sum.cpu().numpy(), entropy_lost=entropy_lost.cpu().numpy()
         )
         observer.take(blocks.share, slice(0, blocks.data.n_groups), report)
-    rest = group_totals.sum.sum() - (statistics.sum * scorer.natural).sum()
-    return counts.sum, statistics.sum, rest
+    partial_entropy = group_totals.sum.sum() - (statistics.sum * scorer.natural).sum()
+    return counts.sum, statistics.sum, partial_entropy
 
 
 _NOTHING: Assignment[np.ndarray] = Assignment._make([np.empty(0)] * len(Assignment._fields))
@@ -120,19 +120,22 @@ def _report_rows(
     observer.take(span.rows, span.groups, report)
 
 
-def _over_processes(
-    blocks: Blocks, log_weights: Tensor, counts: Tensor, statistics: Tensor, rest: Tensor
+def _totals_of_all_processes(
+    blocks: Blocks, log_weights: Tensor, counts: Tensor, statistics: Tensor, partial_entropy: Tensor
 ) -> Totals:
-    """log ξ = logit − log-normaliser, and the logits are linear in the counts and statistics.
+    """Add up the processes' sums, and finish the entropy of ξ.
 
-    So the entropy needs no logarithm for each row and atom.
+    It is Σ log-normaliser − statistics · natural − counts · log_weights, because the logits are
+    linear in those sums. So it needs no logarithm for each row and atom.
     """
     if log_weights.is_cpu:
-        counts, statistics, rest = blocks.processes.collect(counts, statistics, rest)
+        counts, statistics, partial_entropy = blocks.processes.collect(
+            counts, statistics, partial_entropy
+        )
         of_weights = np.einsum("jl,jl->", counts.numpy(), log_weights.numpy())
-        return Totals(counts, statistics, float(rest) - float(of_weights))
-    counts, statistics, rest = blocks.processes.sum(counts, statistics, rest)
-    statistics, entropy = to_host(statistics, rest - (counts * log_weights).sum())
+        return Totals(counts, statistics, float(partial_entropy) - float(of_weights))
+    counts, statistics, partial_entropy = blocks.processes.sum(counts, statistics, partial_entropy)
+    statistics, entropy = to_host(statistics, partial_entropy - (counts * log_weights).sum())
     return Totals(counts, statistics, float(entropy))
 
 
@@ -212,7 +215,7 @@ def sweep_groups(
     This is the same pass again, with groups for rows, counts for features and clusters for atoms.
     """
     n_groups, n_atoms = counts.shape
-    pairs = times_one(range(1, n_atoms + 1))
+    pairs = linear_pairs(range(1, n_atoms + 1))
     backend = choose(Target(backend=target.backend), pairs, len(log_pi), n_groups)
     scorer = backend.scorer([Term(pairs, log_omega)])
     rho = counts.new_empty(n_groups, len(log_pi))

@@ -73,7 +73,7 @@ class RowLabels(SweepObserver):
 
 def in_input_order(data: GroupedData, values: np.ndarray) -> np.ndarray:
     """A per-row array moved from sorted order to the order of the input."""
-    rows = data.source or data
+    rows = data.original_rows
     result = rows.allocate(values.dtype)
     chunks = list(rows.chunks())
     moved = ordered_map(lambda chunk: np.asarray(values).take(data.positions[chunk]), chunks)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.interface import Backend, Request, Span, Term, times_one
+from torchsan.backends.interface import Backend, Request, Span, Term, linear_pairs
 from torchsan.backends.selection import choose
 from torchsan.backends.torch.sweep import TorchBackend
 from torchsan.common.floors import SMALL
@@ -65,7 +65,7 @@ class Predictive:
         self.has_terms = terms is not None
         self.predictor = None
         if terms is None:
-            terms = [Term(times_one(range(1)), mixture.statistics.new_zeros(self.n_atoms, 1))]
+            terms = [Term(linear_pairs(range(1)), mixture.statistics.new_zeros(self.n_atoms, 1))]
             if not place.on_host:
                 self.predictor = family.predictor(mixture.statistics, place.put)
         longest = max((term.pairs for term in terms), key=len)

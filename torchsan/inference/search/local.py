@@ -1,4 +1,9 @@
-"""Local search over clusterings. A move is accepted only when the exact ELBO rises."""
+"""Local search over clusterings. A move is accepted only when the exact ELBO rises.
+
+The *cost* of a sweep is the gain in the ELBO that makes it worth running. The atoms are *saturated*
+if most of their limit L is in use on a large problem: they then only approximate the density, and
+the search is kept short. `costs` defines both.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -41,6 +46,7 @@ class Search:
         return max(self.settings.min_gain, for_rows, self.blocks.rounding)
 
     def cost(self, state: State, sweeps: int) -> float:
+        """The gain, in nats, that this many sweeps must bring."""
         return sweeps * sweep_cost(state, self.blocks, self.settings)
 
     def try_moves(self, state: State, moves: Sequence[Move], rng: Generator) -> State:
@@ -102,7 +108,7 @@ class Search:
         return self.cost(state, self.settings.trial_sweeps)
 
     def _with_room(self, state: State, move: Move, context: Context) -> State:
-        """At the limit K or L, a move that adds one must merge two first, which is a guess."""
+        """If a move adds a cluster or an atom and all are in use, make a cheap merge first."""
         if move.needs is None or not move.needs.is_full(state) or not self._patience(state, move):
             return state
         cheapest = list(islice(move.needs.merges(state, context), self.settings.room_choices))
@@ -127,10 +133,14 @@ class Search:
         return None
 
     def converge(self, state: State) -> State:
-        """Update the prior and run CAVI. Repeat if atoms emptied, as the prior depended on them."""
+        """Update the prior, and run CAVI for at most `trial_cycles`."""
         converged = self._run_cavi(state.with_adapted_prior())
-        adapted = converged.with_adapted_prior() if converged.n_atoms < state.n_atoms else converged
-        return converged if adapted is converged else self._run_cavi(adapted)
+        if converged.n_atoms >= state.n_atoms:
+            return converged
+        adapted = converged.with_adapted_prior()  # it depended on the atoms that have emptied
+        if adapted is converged:
+            return converged
+        return self._run_cavi(adapted)
 
     def _run_cavi(self, state: State) -> State:
         """Until a cycle gains too little or, near the limit L, less than it costs.

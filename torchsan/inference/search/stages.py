@@ -70,7 +70,10 @@ def usual_rows(sizes: list[int], settings: SearchSettings) -> list[float]:
 def search_in_stages(
     job: Job, sizes: list[int], settings: SearchSettings, n_starts: int | None = None
 ) -> State:
-    """Search subsamples of these sizes in turn, and return the last one's state."""
+    """Search subsamples of these sizes in turn, and return the last one's state.
+
+    With `model.classes` the number of atoms is fixed, and `fixed` searches in place of the stages.
+    """
     n_kinds = job.model.n_kinds
     n_classes = job.model.n_classes
     if n_classes and job.initial:
@@ -110,7 +113,7 @@ def _best_start(search: Search, n_starts: int | None) -> State:
     model = job.bound_model()
     shared = surrogate(model)
     max_atoms = shared.obs_law.size
-    if blocks.data.n_rows < blocks.width:  # each atom then costs more than all the rows do
+    if blocks.data.n_rows < blocks.width:  # fewer rows than statistics in an atom: start with few
         max_atoms = min(max_atoms, max(blocks.data.n_rows // settings.wide_rows_per_atom, 3))
     n_starts = n_starts or max(1, round(settings.starts * settings.effort))
     states: dict[int, State] = {}
@@ -162,7 +165,7 @@ def _run_rounds(search: Search, state: State, position: SearchPosition) -> State
     if settings.fits_first_stage(blocks.data.n_rows):
         max_idle = max(1, round(settings.effort**0.5))
     while True:
-        blocks.forget()
+        blocks.reset_precision()  # so that a resumed run takes the same path
         search.job.resumer.offer_state(position, state)
         if position.idle_rounds >= max_idle or (
             position.round > 0 and is_saturated(state, settings)
@@ -186,12 +189,12 @@ def _final_run(
 ) -> Optimum:
     """CAVI on all rows, until an iteration gains less than `tolerance` a row, or than it costs.
 
-    The cost counts only after `free_work`, and a tolerance below the default lowers it too.
+    The cost is ignored until `free_work` is spent. A tolerance below the default scales it down.
     """
     blocks = job.blocks
     cost = sweep_cost(state, blocks, settings) * min(1, method.tolerance / CAVI().tolerance)
 
-    def advanced(sweeps: int, gain: float) -> FinalPosition:
+    def next_position(position: FinalPosition, sweeps: int, gain: float) -> FinalPosition:
         iterations = position.iterations + sweeps
         min_gain = method.tolerance * blocks.data.n_rows
         if iterations * blocks.work >= settings.free_work * settings.effort**2:
@@ -201,13 +204,13 @@ def _final_run(
     if position.iterations == 0:
         elbo = state.elbo
         state = cavi.step(state.with_adapted_prior(), blocks)
-        position = advanced(1, abs(state.elbo - elbo))
+        position = next_position(position, 1, abs(state.elbo - elbo))
         job.reporter.report_state("converging", state, blocks)
     while not position.converged and position.iterations < method.max_iterations:
         job.resumer.offer_state(position, state)
         # Extrapolation begins afresh after each checkpoint, so a resumed run takes the same path.
         for improved in islice(cavi_cycles(state, blocks), CYCLES_PER_CHECKPOINT):
-            position = advanced(cavi.CYCLE, improved.elbo - state.elbo)
+            position = next_position(position, cavi.CYCLE, improved.elbo - state.elbo)
             state = improved
             job.reporter.report_state("converging", state, blocks)
             if position.converged or position.iterations >= method.max_iterations:

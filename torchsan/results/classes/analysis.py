@@ -36,7 +36,7 @@ def check_classes(model: Model, data: GroupedData) -> None:
     if classes and data.labels is not None:
         raise InputError("data.labels and model.classes both set the populations. Drop one.")
     if data.recipe and data.recipe.spec.covariates:
-        if not classes or data.source:
+        if not classes or data.before_units:
             raise InputError(
                 "data.covariates explains a fixed number of classes of rows. Give model.classes, "
                 "with no kernel.unit; `torchsan compare` helps to choose their number."

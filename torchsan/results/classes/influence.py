@@ -46,7 +46,7 @@ class Influence:
 
         n = min(data.n_rows, max(SMALLEST_SAMPLE, MOST_CELLS // n_parameters))
         self.places = np.sort(np.random.default_rng(SUMMARY_SEED).choice(data.n_rows, n, False))
-        index = self.places if data.source else np.array(data.positions[self.places])
+        index = self.places if data.before_units else np.array(data.positions[self.places])
         self.groups = data.groups_of(index)
         self.n_groups = data.n_groups
         weights = data.weighted(index, np.ones(n))

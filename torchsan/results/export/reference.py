@@ -30,7 +30,7 @@ def exported_reference(fit: FitResult, posterior: Posterior, kept: np.ndarray) -
     n_means = min(KEPT_DENSITIES, fit.n_rows // MIN_DISCLOSED_ROWS)
     if len(logs) > n_means:
         logs = np.array([part.mean() for part in np.array_split(logs, max(n_means, 1))])
-    limits = widened(reference.limits, reference.fence.width / LIMIT_STEPS)
+    limits = widened(reference.limits, reference.outlier_bounds.width / LIMIT_STEPS)
     # No standard deviation within a range is over half of it. A stray's share in one is cut off.
     widest = np.ptp(limits, axis=0) / 2
     most = normal_entropies(posterior.family, widest**2)
@@ -38,8 +38,8 @@ def exported_reference(fit: FitResult, posterior: Posterior, kept: np.ndarray) -
         spreads = np.exp(_rounded(np.log(np.fmin(reference.spreads, widest))))
     return reference._replace(
         # Each has a crowd of rows within its reach, which is wider than this rounding.
-        fence=reference.fence._replace(
-            far_rows=np.unique(reference.fence.far_rows.round(), axis=0)
+        outlier_bounds=reference.outlier_bounds._replace(
+            far_rows=np.unique(reference.outlier_bounds.far_rows.round(), axis=0)
         ),
         log_densities=logs,
         limits=limits,
@@ -51,14 +51,14 @@ def exported_reference(fit: FitResult, posterior: Posterior, kept: np.ndarray) -
 def _of_kept_rows(
     fit: FitResult, posterior: Posterior, inside: np.ndarray, reference: Reference
 ) -> Reference:
-    """With the fence, ranges and densities of these rows of the sample (m,) alone."""
+    """With the outlier bounds, ranges and densities of these rows of the sample (m,) alone."""
     sample = fit.sample.take(inside)
-    fence = OutlierBounds.around(sample.values, fit.diagnosis.numeric)
-    limits = ranges_of(sample.values[~fence.strays(sample.values)])
+    outlier_bounds = OutlierBounds.around(sample.values, fit.diagnosis.numeric)
+    limits = ranges_of(sample.values[~outlier_bounds.strays(sample.values)])
     rows = replace(fit.rows, sample=sample)
     logs = training_log_densities(replace(fit, posterior=posterior, row_results=rows))
     return reference._replace(
-        fence=fence,
+        outlier_bounds=outlier_bounds,
         limits=np.where(np.isnan(reference.limits), np.nan, limits),
         log_densities=reference.log_densities if logs is None else logs,
     )

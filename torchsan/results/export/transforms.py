@@ -31,7 +31,10 @@ def with_round_ends(fit: FitResult, recipe: Recipe) -> Recipe:
             continue
         ends = np.array([transform.shift, transform.shift + transform.scale])
         if recipe.projection is None:
-            bulk = undo(transform, fit.fence.centre[i] + fit.fence.width[i] * np.array([-0.5, 0.5]))
+            bulk = undo(
+                transform,
+                fit.outlier_bounds.centre[i] + fit.outlier_bounds.width[i] * np.array([-0.5, 0.5]),
+            )
             shared = _shared_ends(fit, i)
         else:
             bulk = ends
@@ -130,9 +133,11 @@ def _moved_recipe(recipe: Recipe, shift: np.ndarray, scale: np.ndarray) -> Recip
 def _moved(export: FitResult, recipe: Recipe, shift: np.ndarray, scale: np.ndarray) -> FitResult:
     """All that an export holds in its features' units, for (y − `shift`) / `scale`."""
     reference = reference_of(export)
-    fence = reference.fence
+    outlier_bounds = reference.outlier_bounds
     reference = reference._replace(
-        fence=fence._replace(centre=(fence.centre - shift) / scale, width=fence.width / scale),
+        outlier_bounds=outlier_bounds._replace(
+            centre=(outlier_bounds.centre - shift) / scale, width=outlier_bounds.width / scale
+        ),
         log_densities=reference.log_densities + np.log(scale).sum(),
         limits=(reference.limits - shift) / scale,
         spreads=reference.spreads / scale,

@@ -155,7 +155,7 @@ def sum_by_group(fit: FitResult, data: GroupedData) -> GroupMoments:
         groups = data.chunk_groups(chunk)
         rows = data.rows(chunk)
         values = fit.posterior.family.comparable(rows)
-        strays = fit.diagnosis.fence.strays_among(rows, values)
+        strays = fit.diagnosis.outlier_bounds.strays_among(rows, values)
         if strays.any():
             values = np.where(strays[:, None], np.nan, values)
         n_groups = groups[-1] + 1 - groups[0]
