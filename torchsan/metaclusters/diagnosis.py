@@ -165,7 +165,7 @@ class Diagnosis:
 
     @cached_property
     def atom_tree(self) -> list[populations.Level]:
-        """The cuts of the atoms into 1, 2, ... sets. A wild atom goes with the nearest other."""
+        """The cuts of the atoms into 1, 2, ... sets. An outlier atom joins the nearest other."""
         kept = ~self.outlier_atoms
         geometry = self.geometry.take(kept)
         # Categories have no skew or tails that would take several atoms to cover.

@@ -128,7 +128,7 @@ def with_split(fit: FitResult, population: int | str) -> FitResult:
     title = old.naming.titles()[place]
     inside = old.of_piece == place
     pieces = np.flatnonzero(inside)
-    if fit.consensus is None:  # a wild atom is no part worth having
+    if fit.consensus is None:  # an outlier atom is no part worth having
         pieces = pieces[~fit.diagnosis.outlier_atoms[pieces]]
     if len(pieces) < 2:
         limit = "classes" if fit.partition.class_tables else "max_obs_clusters"

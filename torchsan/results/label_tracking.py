@@ -225,7 +225,7 @@ def _novel_populations(
 ) -> np.ndarray:
     """(k',): which have grown much, or are mostly rows that the earlier fit finds unlikely."""
     weights = earlier.rows.weights
-    if fit.consensus is None:  # a wild atom joins a population only for lack of rows
+    if fit.consensus is None:  # an outlier atom joins a population only for lack of rows
         weights = weights * ~fit.diagnosis.outlier_atoms[past_atoms]
     past_fresh = fit.cuts.obs.of_piece[past_pieces]
     before = cross_table(earlier.rows.populations, past_fresh, counts.shape, weights)

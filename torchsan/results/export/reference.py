@@ -37,7 +37,7 @@ def exported_reference(fit: FitResult, posterior: Posterior, kept: np.ndarray) -
     with np.errstate(divide="ignore"):
         spreads = np.exp(_rounded(np.log(np.fmin(reference.spreads, widest))))
     return reference._replace(
-        # Each has a crowd of rows within its reach, which is wider than this rounding.
+        # Each has many rows within its reach, which is wider than this rounding.
         outlier_bounds=reference.outlier_bounds._replace(
             far_rows=np.unique(reference.outlier_bounds.far_rows.round(), axis=0)
         ),
