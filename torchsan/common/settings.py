@@ -64,14 +64,10 @@ class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
     section: ClassVar[str] = ""
     registry: ClassVar[Registry] = Registry()
-    # The tag in stored files, by default section.ClassName. An internal class states its own, so
-    # that it can be renamed.
-    stored_as: ClassVar[str] = ""
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
-        cls.stored_as = vars(cls).get("stored_as", f"{cls.section}.{cls.__name__}")
-        Settings.registry.add(cls.stored_as, cls)
+        Settings.registry.add(f"{cls.section}.{cls.__name__}", cls)
         # The docstring gives the types in words, so `help` shows only the names and the defaults.
         parameters = []
         for name, field in cls.model_fields.items():
@@ -108,9 +104,8 @@ class Settings(BaseModel):
         values = {
             key: value.to_json() if isinstance(value, Settings) else value for key, value in self
         }
-        module = module_of(type(self))
-        origin = {"_module": module} if module else {}
-        return {"_class": self.stored_as, **origin, **values}
+        users = {"_module": module} if (module := module_of(type(self))) else {}
+        return {"_class": f"{self.section}.{type(self).__name__}", **users, **values}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
