@@ -5,12 +5,12 @@ from sklearn.metrics import adjusted_rand_score
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchsan as ts
+from torchsan import Monitor
 from torchsan.common.draws import seeded
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import BoundModel
-from torchsan.inference.events import Monitor
 from torchsan.models.sites import Batch
 
 ari = adjusted_rand_score

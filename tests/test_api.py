@@ -45,3 +45,25 @@ def test_a_fit_is_freed_with_all_that_was_worked_out_for_it(tmp_path):
 def test_a_pickled_fit_can_be_cut(fit):
     copy = pickle.loads(pickle.dumps(fit))
     assert copy.cut(obs=2).composition().equals(fit.cut(obs=2).composition())
+
+
+def test_arguments_in_the_wrong_order_or_of_the_wrong_type_are_named(fit, tmp_path):
+    data = ts.simulate("san").data
+    with pytest.raises(ts.InputError, match="got a GroupedData where it needs the model"):
+        ts.fit(data, ts.FiSAN())
+    with pytest.raises(ts.InputError, match="got the class FiSAN where it needs the model"):
+        ts.fit(ts.FiSAN, data)
+    with pytest.raises(ts.InputError, match=r"needs a fit, and got a str.*torchsan\.load"):
+        ts.write_report("runs/a", tmp_path / "a.html")
+    with pytest.raises(ts.InputError, match="needs a fit, and got a GroupedData"):
+        ts.plots.scatter(data)
+
+
+def test_an_export_is_refused_before_anything_is_drawn_or_written(fit, cli, tmp_path, recwarn):
+    fit.save("export", rows=False)
+    with pytest.raises(ts.InputError, match="without its rows"):
+        ts.write_report(ts.load("export"), "a.html")
+    assert not recwarn.list
+    status, printed = cli("cut", "run=export", "run_dir=b")
+    assert status == 2 and "without its rows" in printed
+    assert not (tmp_path / "b").exists()

@@ -11,9 +11,9 @@ from conftest import ROOT
 from helpers import ari, events
 
 import torchsan as ts
+from torchsan import simulate
 from torchsan.cli.config import build
 from torchsan.common.settings import Settings
-from torchsan.data.simulate import simulate
 
 FAST = "inference.effort=0.25", "output.report=false"
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import torchsan as ts
-from torchsan.data.simulate import simulate
+from torchsan import simulate
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.state import Factors, State
 from torchsan.kernels.family import tensor

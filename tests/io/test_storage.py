@@ -6,7 +6,7 @@ import pytest
 from helpers import QUICK
 
 import torchsan as ts
-from torchsan.data.simulate import simulate
+from torchsan import simulate
 from torchsan.kernels import poisson
 
 

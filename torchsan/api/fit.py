@@ -816,6 +816,16 @@ class Fit(Labels):
         return overview.as_html(self._result)
 
 
+def result_of(fit: Fit) -> FitResult:
+    """What is behind a fit that the user has passed."""
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"This needs a fit, and got a {type(fit).__name__}. Open a saved one with "
+            "torchsan.load."
+        )
+    return fit._result
+
+
 @on_host()
 def load(path: str | Path) -> Fit:
     """Read a saved fit. If it has a kernel of your own, import that first.

@@ -18,6 +18,7 @@ from torchsan.inference.runtime.processes import Processes
 from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import Method
 from torchsan.models.settings import Model
+from torchsan.pipeline.checks import check_type
 from torchsan.report.terminal import ProgressBar
 
 
@@ -88,6 +89,7 @@ def fit(
     """
     if not isinstance(init_from, Fit | None):
         raise InputError("init_from takes a fit. Open a saved one with torchsan.load.")
+    check_type(model, Model)
     task = pipeline.Task(
         model=model,
         data=data,

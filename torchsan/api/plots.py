@@ -5,7 +5,7 @@ Rows are binned from the sample that a fit keeps, and groups are sampled when th
 
 from matplotlib.figure import Figure
 
-from torchsan.api.fit import Fit
+from torchsan.api.fit import Fit, result_of
 from torchsan.report import cut_plots, plots, row_plots
 from torchsan.results.summaries.metaclusters import level_of
 
@@ -41,7 +41,7 @@ def group_map(fit: Fit, by: str | None = None) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
     >>> ts.plots.group_map(fit).savefig("map.png")
     """
-    return cut_plots.group_map(fit._result, by)
+    return cut_plots.group_map(result_of(fit), by)
 
 
 def heatmap(fit: Fit, of: str = "populations") -> Figure:
@@ -61,7 +61,7 @@ def heatmap(fit: Fit, of: str = "populations") -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
     >>> ts.plots.heatmap(fit, of="kinds").savefig("kinds.png")
     """
-    return cut_plots.heatmap(fit._result, level_of(of))
+    return cut_plots.heatmap(result_of(fit), level_of(of))
 
 
 def described(fit: Fit) -> Figure:
@@ -78,7 +78,7 @@ def described(fit: Fit) -> Figure:
     >>> rows = ts.read_table(table, "group", "y1", describe="y2")
     >>> ts.plots.described(ts.fit(ts.FiSAN(), rows, ts.CAVI(effort=0.1))).savefig("described.png")
     """
-    return cut_plots.described(fit._result)
+    return cut_plots.described(result_of(fit))
 
 
 def profiles(fit: Fit) -> Figure:
@@ -97,7 +97,7 @@ def profiles(fit: Fit) -> Figure:
     >>> fit = ts.fit(ts.FSAN(classes=2), answers, ts.CAVI(effort=0.1))
     >>> ts.plots.profiles(fit).savefig("profiles.png")
     """
-    return cut_plots.profiles(fit._result)
+    return cut_plots.profiles(result_of(fit))
 
 
 def composition(fit: Fit) -> Figure:
@@ -113,7 +113,7 @@ def composition(fit: Fit) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
     >>> ts.plots.composition(fit).savefig("composition.png")
     """
-    return cut_plots.composition(fit._result)
+    return cut_plots.composition(result_of(fit))
 
 
 def differences(fit: Fit, column: str) -> Figure:
@@ -133,7 +133,7 @@ def differences(fit: Fit, column: str) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), rows, ts.CAVI(effort=0.1))
     >>> ts.plots.differences(fit, "ill").savefig("differences.png")
     """
-    return cut_plots.differences(fit._result, column)
+    return cut_plots.differences(result_of(fit), column)
 
 
 def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Figure:
@@ -158,7 +158,7 @@ def scatter(fit: Fit, group_cluster: int | None = None, features: int = 3) -> Fi
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
     >>> ts.plots.scatter(fit).savefig("scatter.png")
     """
-    return row_plots.scatter(fit._result, group_cluster, features)
+    return row_plots.scatter(result_of(fit), group_cluster, features)
 
 
 def row_map(fit: Fit, by: str | None = None) -> Figure:
@@ -179,7 +179,7 @@ def row_map(fit: Fit, by: str | None = None) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data, ts.CAVI(effort=0.1))
     >>> ts.plots.row_map(fit, by="y1").savefig("rows.png")
     """
-    return row_plots.row_map(fit._result, by)
+    return row_plots.row_map(result_of(fit), by)
 
 
 def elbo(fit: Fit) -> Figure:
@@ -195,7 +195,7 @@ def elbo(fit: Fit) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
     >>> ts.plots.elbo(fit).savefig("elbo.png")
     """
-    return plots.elbo(fit._result)
+    return plots.elbo(result_of(fit))
 
 
 def densities(fit: Fit, feature: int | str = 0) -> Figure:
@@ -213,7 +213,7 @@ def densities(fit: Fit, feature: int | str = 0) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
     >>> ts.plots.densities(fit).savefig("densities.png")
     """
-    return plots.densities(fit._result, feature)
+    return plots.densities(result_of(fit), feature)
 
 
 def checks(fit: Fit, features: int = 8) -> Figure:
@@ -231,7 +231,7 @@ def checks(fit: Fit, features: int = 8) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
     >>> ts.plots.checks(fit).savefig("checks.png")
     """
-    return plots.checks(fit._result, features)
+    return plots.checks(result_of(fit), features)
 
 
 def weights(fit: Fit) -> Figure:
@@ -247,7 +247,7 @@ def weights(fit: Fit) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
     >>> ts.plots.weights(fit).savefig("weights.png")
     """
-    return plots.weights(fit._result)
+    return plots.weights(result_of(fit))
 
 
 def coclustering(fit: Fit) -> Figure:
@@ -263,4 +263,4 @@ def coclustering(fit: Fit) -> Figure:
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
     >>> ts.plots.coclustering(fit).savefig("coclustering.png")
     """
-    return plots.coclustering(fit._result)
+    return plots.coclustering(result_of(fit))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchsan.api.fit import Fit
+from torchsan.api.fit import Fit, result_of
 from torchsan.report import html
 
 
@@ -36,4 +36,4 @@ def write_report(
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
     >>> ts.write_report(fit, "report.html")
     """
-    html.write_report(fit._result, path, pictures, run, row_map)
+    html.write_report(result_of(fit), path, pictures, run, row_map)

@@ -38,6 +38,7 @@ def run(config: Config) -> None:
         from torchsan.results.editing import recut
 
     before = options.load()
+    before.check_has_rows()
     counts = options.metaclusters.model_dump(exclude_unset=True)
     design = design_changes(options.tests)
     fit = recut(before, **counts, **design, names=options.names, split=options.split)

@@ -22,11 +22,9 @@ def run(config: Config) -> None:
         from torchsan.cli.writing import write_table
         from torchsan.report.html import is_report, write_report
         from torchsan.results.editing import recut
-        from torchsan.results.result import WITHOUT_ROWS
 
     fit = options.load()
-    if not fit.has_rows:
-        raise InputError(WITHOUT_ROWS)
+    fit.check_has_rows()
     if design:
         if elsewhere is None:
             raise InputError(

@@ -15,17 +15,26 @@ from torchsan.kernels.settings import Covariates, Kernel
 from torchsan.models.settings import Model
 from torchsan.results.classes.analysis import check_classes
 
+ARGUMENTS: dict[type, str] = {
+    Model: "the model, such as torchsan.FiSAN()",
+    GroupedData: "the data, from torchsan.read_table or torchsan.GroupedData",
+    Method: "the method, such as torchsan.CAVI()",
+}
+
+
+def check_type(value: Any, wanted: type) -> None:
+    if isinstance(value, wanted):
+        return
+    given = (
+        f"the class {value.__name__}" if isinstance(value, type) else f"a {type(value).__name__}"
+    )
+    raise InputError(f"fit(model, data, method) got {given} where it needs {ARGUMENTS[wanted]}.")
+
 
 def check_arguments(model: Any, data: Any, method: Any, seed: Any) -> None:
-    for value, kind, example in (
-        (model, Model, "the model, such as torchsan.FiSAN()"),
-        (data, GroupedData, "the data, from torchsan.read_table or torchsan.GroupedData"),
-        (method, Method, "the method, such as torchsan.CAVI()"),
-    ):
-        if not isinstance(value, kind):
-            raise InputError(
-                f"fit(model, data, method) got a {type(value).__name__} where it needs {example}."
-            )
+    check_type(model, Model)
+    check_type(data, GroupedData)
+    check_type(method, Method)
     check_pair(model, method)
     if data.weights is not None and not isinstance(method, CAVI | SVI):
         raise InputError(

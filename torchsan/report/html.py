@@ -63,6 +63,7 @@ def write_report(
     row_map: bool = False,
 ) -> None:
     """`pictures` have been drawn already. Given the `run` folder, the page shows commands."""
+    fit.check_has_rows()
     pictures = draw_pictures(fit) if pictures is None else pictures
     if row_map:
         pictures = pictures | {"finding/row_map": plots.pixels(row_plots.row_map(fit))}

@@ -181,6 +181,10 @@ class FitResult(Labelled):
     def has_rows(self) -> bool:
         return isinstance(self.row_results, RowResults)
 
+    def check_has_rows(self) -> None:
+        if not self.has_rows:
+            raise InputError(WITHOUT_ROWS)
+
     @property
     def rows(self) -> RowResults:
         if not isinstance(self.row_results, RowResults):
