@@ -195,7 +195,8 @@ def test_a_wrong_or_broken_pass_falls_back_with_a_note(fault, precision, monkeyp
         ts.fit(*problem, method.replace(backend=x), device="cuda") for x in ("fused", "torch")
     )
     said = "C compiler" if broken else "wrong sums"
-    assert fit.elbo == plain.elbo and sum(said in note for note in fit.notes) == 1
+    assert fit.elbo == pytest.approx(plain.elbo, rel=1e-12)  # the host, too, rounds by its backend
+    assert sum(said in note for note in fit.notes) == 1
 
 
 @pytest.mark.parametrize("dtype", [None, torch.float32, torch.float64])
