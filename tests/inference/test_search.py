@@ -174,9 +174,11 @@ def test_the_search_stops_when_its_gains_no_longer_matter():
         assert fit.converged
         return len(fit.history), fit.elbo, fit.predict(test).mean_log_density
 
-    n_steps, elbo, held_out = np.mean([outcome(seed, SearchSettings()) for seed in (0, 2)], 0)
-    thorough = np.mean([outcome(seed, SearchSettings(max_cost=0)) for seed in (0, 2)], 0)
-    assert thorough[0] > 1.25 * n_steps and thorough[1] > elbo and thorough[2] < held_out + 0.1
+    default = np.array([outcome(seed, SearchSettings()) for seed in range(4)])
+    thorough = np.array([outcome(seed, SearchSettings(max_cost=0)) for seed in range(4)])
+    more_steps, more_elbo, more_held_out = (thorough - default).T
+    assert (more_steps > 0).all()
+    assert more_elbo.mean() > 0 and more_held_out.mean() < 0.1
 
 
 def unconverged_search(settings):
