@@ -412,3 +412,16 @@ def test_a_monitor_that_raises_at_a_snapshot_leaves_that_checkpoint(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         ts.fit(ts.CAM(), ts.simulate("san").data, checkpoint=tmp_path / "c", monitors=[Refuse()])
     assert (tmp_path / "c").exists()
+
+
+def test_a_checkpoint_of_transformed_rows_allows_for_another_processors_rounding(tmp_path):
+    table = {"g": np.arange(300) % 3, "y": np.random.default_rng(0).lognormal(size=300)}
+    data = ts.read_table(table, "g", transform="log")
+
+    def fit(values):
+        method = ts.CAVI(moves=False, starts=1, max_iterations=2)
+        return ts.fit(ts.FSAN(), data.replace(values=values), method, checkpoint=tmp_path / "c")
+
+    assert fit(data.values).elbo == pytest.approx(fit(np.nextafter(data.values, 0)).elbo, rel=1e-9)
+    with pytest.raises(ts.InputError, match="rows have changed"):
+        fit(data.values + 1e-4 * (np.arange(300) == 7)[:, None])

@@ -125,7 +125,9 @@ def test_a_stopped_version_3_run_resumes(run, cli):
     shutil.copytree(V3 / f"{run}_stopped", "stopped")
     config = Path("stopped/config.yaml")
     config.write_text(config.read_text().replace("/srv/study", str(V3)))  # where it was written
-    status, said = cli("train", "resume=stopped")
+    # Its checksum is of logarithms as its own processor rounded them, which the store has kept.
+    rows = [f"data.path={V3 / 'store'}"] if run == "train" else []
+    status, said = cli("train", "resume=stopped", *rows)
     assert status == 0 and "afresh" not in said
     fit, whole = ts.load("stopped"), ts.load(V3 / run)
     assert fit.elbo == pytest.approx(whole.elbo, rel=1e-3)

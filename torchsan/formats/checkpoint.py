@@ -39,8 +39,13 @@ PROBLEM = Schema(
     batch="batch",
     weights="weights",
     init_from="init_from",
+    computed="computed",
 )
-DATA_KEYS = {"weights": "data", "data": "data", "all rows": "data", "extra column": "extra columns"}
+DATA_KEYS = dict.fromkeys(["weights", "data", "all rows", "computed"], "data")
+DATA_KEYS["extra column"] = "extra columns"
+# Processors round logarithms and matrix products differently, so "computed" stands in for these.
+EXACT_KEYS = "data", "all rows"
+ROUNDING = 1e-9  # allowed in a feature's sum, as a share of its norm
 
 
 def write(
@@ -75,8 +80,11 @@ def read(path: Path, problem: dict[str, Any]) -> tuple[str, dict[str, Any], dict
         raise InputError(f"{path} is damaged ({error}). Delete it to start again.") from None
     if newer:
         raise InputError(f"{path} was written by a newer torchsan. Upgrade torchsan.")
+    is_computed = header["problem"].get("computed") is not None
     for key, stored in header["problem"].items():
-        if _agrees(stored, problem.get(key)):
+        if key == "computed" and _within_rounding(stored, problem[key]):
+            continue
+        if _agrees(stored, problem.get(key)) or (key in EXACT_KEYS and is_computed):
             continue
         if key in DATA_KEYS:
             raise InputError(
@@ -101,6 +109,13 @@ def checksum(tensors: dict[str, Tensor]) -> int:
 def _header(path: Path) -> dict[str, Any]:
     with safetensors.safe_open(path, "pt") as file:
         return json.loads(file.metadata()[METADATA_KEY])
+
+
+def _within_rounding(stored: dict[str, Any] | None, current: dict[str, Any] | None) -> bool:
+    if stored is None or current is None or stored["exact"] != current["exact"]:
+        return False
+    triples = zip(stored["sums"], current["sums"], stored["norms"], strict=True)
+    return all(abs(before - now) <= ROUNDING * norm for before, now, norm in triples)
 
 
 def _agrees(stored: Any, current: Any) -> bool:

@@ -45,11 +45,13 @@ def identify_problem(
 ) -> dict[str, Any]:
     """What must be the same for a checkpoint to belong to a fit. `start` is that of `init_from`."""
     values, extras = data.rows(np.arange(0, data.n_rows, max(1, data.n_rows // 10_000)))
+    checksums = _checksums_of_rows(data)
     fingerprint = SimpleNamespace(
         seed=seed,
         sample=[data.n_rows, zlib.crc32(data.offsets.tobytes()), zlib.crc32(values.tobytes())],
         sample_extras={name: zlib.crc32(column.tobytes()) for name, column in extras.items()},
-        all_rows=_checksums_of_rows(data),
+        all_rows=checksums,
+        computed=_sums_if_computed(data, checksums[1:]),
         batch=data.batches and zlib.crc32(np.ascontiguousarray(data.batches.codes).data),
         weights=None if data.weights is None else zlib.crc32(data.weights.data),
         init_from=start and checkpoint.checksum(storable(start)),
@@ -67,6 +69,21 @@ def _checksums_of_rows(data: GroupedData) -> list[int]:
         for i, array in enumerate([values, *(extras[name] for name in sorted(extras))]):
             checksums[i] = zlib.crc32(np.ascontiguousarray(array).data, checksums[i])
     return list(checksums.values())
+
+
+def _sums_if_computed(data: GroupedData, of_extras: list[int]) -> dict[str, Any] | None:
+    """If the features were transformed: a sum of each that depends on every row, and its norm."""
+    recipe = data.original_rows.recipe
+    if not recipe or not (recipe.projection or any(x.name != "none" for x in recipe.fitted())):
+        return None
+    sums = squares = np.zeros(1)
+    for chunk in data.chunks():
+        values = np.nan_to_num(data.rows(chunk).values, nan=np.pi)
+        # Each row has its own weight, so that changes do not cancel.
+        sums = sums + (2 + np.cos(np.arange(chunk.start, chunk.stop))) @ values
+        squares = squares + np.einsum("ij,ij->j", values, values)
+    exact = [len(sums), zlib.crc32(data.offsets.tobytes()), *of_extras]
+    return {"exact": exact, "sums": sums.tolist(), "norms": np.sqrt(squares).tolist()}
 
 
 def read_checkpoint(path: Path, problem: dict[str, Any]) -> Snapshot:
