@@ -18,6 +18,7 @@ data: # null: as in the fit; the delimiter is worked out afresh
   path: null
   group: null
   features: null
+  vectors: null
   batch: null
   weights: null
   weight_type: null

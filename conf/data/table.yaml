@@ -1,6 +1,7 @@
 path: null # null: a built-in simulation
 group: null
-features: null # null: the numeric columns
+features: null # names, or patterns such as y*; null: a column of vectors, or the numeric columns
+vectors: null # a .npy, .safetensors or .pt file with a vector for each row of the table
 describe: [] # numeric columns that get the same transform, medians and tests, but are not fitted
 batch: null # a column of the table or the sample sheet, such as the day; its effects are removed
 labels: null # a column of known populations, empty where unknown; the others are labelled like them

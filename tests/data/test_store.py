@@ -216,6 +216,6 @@ def test_a_recipe_is_stored_under_the_keys_of_earlier_releases(tmp_path):
     recipe = json.loads((tmp_path / "s/store.json").read_text())["recipe"]
     sample = json.loads((ROOT / "tests/formats/v3/store/store.json").read_text())["recipe"]
     assert recipe.keys() == {*sample, "described"} and recipe["_class"] == sample["_class"]
-    assert recipe["spec"].keys() == {*sample["spec"], "keep_codes"}
+    assert recipe["spec"].keys() == {*sample["spec"], "keep_codes", "vectors", "vector_lengths"}
     assert recipe["transforms"][0].keys() == sample["transforms"][0].keys()
     assert data.recipe == ts.read_table(tmp_path / "rows.csv", "group", **options).recipe

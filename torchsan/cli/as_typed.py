@@ -18,7 +18,9 @@ from omegaconf.errors import GrammarParseError
 
 from torchsan.data.reading.columns import matches
 
-PATH_KEYS = re.compile(r"run|run_dir|resume|init_from|names|data\.(path|store|sample_sheet)")
+PATH_KEYS = re.compile(
+    r"run|run_dir|resume|init_from|names|data\.(path|store|sample_sheet|vectors)"
+)
 TEXT_KEYS = re.compile(
     r"data\.(sheet|delimiter|decimal|matrix|batch|labels|weights)"
     r"|kernel\.(unit|exposure|poisson\.exposure)|tests\.block"

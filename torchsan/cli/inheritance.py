@@ -25,6 +25,7 @@ FILE_KEYS = (
     "sample_sheet",
     "sample_column",
     "labels",
+    "vectors",
 )
 
 

@@ -5,6 +5,7 @@ never renamed, so it may be a symbolic link or a mount point, and may hold the u
 """
 
 import errno
+import mmap
 import os
 import re
 import shutil
@@ -186,3 +187,12 @@ def temporary_array(folder: Path, dtype: Any, shape: tuple[int, ...]) -> np.ndar
     """An array backed by a temporary file, which is put in `folder` if that is writable."""
     with tempfile.TemporaryFile(dir=folder if os.access(folder, os.W_OK) else None) as file:
         return map_new(file, dtype, shape)
+
+
+def release_pages(array: np.ndarray) -> None:
+    """Stop counting a mapped array of ours toward the process's memory. Its contents stay."""
+    owner: Any = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        owner.madvise(mmap.MADV_DONTNEED)

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
 
 CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -63,3 +64,15 @@ def rounded(value: float, digits: int = 3, sign: str = "") -> str:
     if 10 ** (digits - 1) <= abs(value) < 1e13:
         return f"{value:{sign},.0f}"
     return f"{value:{sign}.{digits}g}"
+
+
+def expand_patterns(names: Iterable[str], columns: Sequence[str] | None) -> tuple[str, ...]:
+    """Each name with a * or a ? gives way to the columns that it matches, unless it is one."""
+    expanded: list[str] = []
+    for name in names:
+        found = []
+        if columns and {"*", "?"} & set(name) and name not in columns:
+            pattern = name.replace("[", "[[]")  # brackets are common in columns' names
+            found = [column for column in columns if fnmatchcase(column, pattern)]
+        expanded += [column for column in found if column not in expanded] if found else [name]
+    return tuple(expanded)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from torchsan.common.errors import InputError, coded
+from torchsan.common.text import first_few
+from torchsan.common.workers import worker_pool
 from torchsan.data.described import described_units
 from torchsan.data.grouped import GroupedData, read_like
 from torchsan.data.holding import components, transforms
@@ -17,7 +19,7 @@ def conform(
 ) -> GroupedData:
     """`new` is GroupedData, or a path or data frame with the columns of the fitted table."""
     if not isinstance(new, GroupedData):
-        if recipe is None:
+        if recipe is None or recipe.is_of_arrays:
             raise InputError("This fit was made from arrays. Give GroupedData(values, groups).")
         new = read_like(recipe, new, **options)
     if new.recipe and recipe:
@@ -35,10 +37,9 @@ def conform(
         recipe = recipe.replace(described={name: dict(transform) for name, transform in units})
     if not (recipe and recipe.projection):
         return _in_fitted_units(new, feature_names, recipe)
-    wide = _in_fitted_units(new, recipe.spec.features or (), recipe)
-    values = wide.allocate(np.float64, (wide.n_rows, len(feature_names)))
-    components.project(wide, recipe.projection, values)
-    return wide.replace(values=values, feature_names=feature_names, recipe=Recipe(**dict(recipe)))
+    wide = _in_fitted_units(new, recipe.spec.feature_names, recipe)
+    with worker_pool():
+        return components.projected(wide, Recipe(**dict(recipe)))
 
 
 def _reading_warnings(new: Recipe, fitted: Recipe) -> tuple[str, ...]:
@@ -70,7 +71,10 @@ def _in_fitted_units(
         recipe = Recipe(**dict(recipe)).replace(levels=levels)
     if applied == wanted and new_levels == levels and order == list(range(new.n_features)):
         return new.replace(feature_names=feature_names)
-    new = new.replace(values=new.values[:, order], feature_names=feature_names, recipe=recipe)
+    values = new.values[:, order]
+    if applied != wanted or levels:
+        values = values.astype(np.float64, copy=False)
+    new = new.replace(values=values, feature_names=feature_names, recipe=recipe)
     recode(new, new_levels, levels)
     if applied == untransformed:
         transforms.apply_all(new, wanted)
@@ -107,5 +111,10 @@ def _feature_order(given: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]
     if unnamed in (given, wanted) and len(given) == len(wanted):
         return list(range(len(wanted)))
     raise InputError(
-        f"The fit has the features {list(wanted)} but the new data has {list(given)}. Match them."
+        f"The fit has the features {_listed(wanted)} but the new data has {_listed(given)}. Match "
+        "them."
     )
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    return f"[{first_few(list(map(repr, names)), 12)}]"

@@ -99,7 +99,8 @@ class GroupedData(SortedRows):
         positions[order] = np.arange(n_rows)
 
         def sorted_column(column: Any, name: str, gaps: bool = False) -> np.ndarray:
-            return _check_length(_as_matrix(column, name, gaps), name, n_rows)[order, 0]
+            matrix = _check_length(_as_matrix(column, name, gaps), name, n_rows)
+            return matrix[order, 0].astype(np.float64, copy=False)
 
         self._fill(
             values=matrix[order],
@@ -182,20 +183,21 @@ def read_table(
 
     Parameters
     ----------
-    source : path, data frame or AnnData
+    source : path, data frame, AnnData or Hugging Face dataset
         CSV, TSV, Parquet, Arrow, xlsx, JSON Lines, FCS, h5ad, SPSS, Stata, SAS or R.
     group : str or list of str
         The column or columns that form the group. With `layout="files"`, each file is one.
     features : str or list of str, optional
-        By default the other numeric columns. A column of text is categorical.
+        Names, or patterns such as "y*". By default the one column of vectors, or else the other
+        numeric columns. A column of text is categorical.
     store : path, optional
         A folder to stream the rows into. It is reused while the files stay the same.
     **options
         The other `data.*` keys of the command line: keep, extras, layout, missing, missing_codes,
         transform, cofactor, components, sample_sheet (also a data frame), sample_column,
         min_group_size, max_group_size, encoding, delimiter, decimal, sheet, compensate, matrix,
-        value_labels, batch, describe, labels, keep_na, keep_codes, weights, weight_type and
-        covariates.
+        value_labels, batch, describe, labels, keep_na, keep_codes, weights, weight_type,
+        covariates and vectors (also an array or a tensor).
 
     Examples
     --------
@@ -204,8 +206,8 @@ def read_table(
     GroupedData(300 rows in 6 groups; y1, y2)
     """
     options |= {"group": group, "features": features}
-    sheet = options.pop("sample_sheet", None)
-    rows = reader.read(source, TableSpec(**options), store, sample_sheet=sheet)
+    beside = {key: options.pop(key, None) for key in reader.BESIDE_THE_TABLE}
+    rows = reader.read(source, TableSpec(**options), store, **beside)
     return GroupedData.from_sorted(**vars(rows))
 
 
@@ -228,7 +230,8 @@ def _check_length(column: Any, name: str, n_rows: int) -> Any:
 def _as_array(values: Any) -> np.ndarray:
     if hasattr(values, "detach"):
         values = values.detach().cpu()
-        values = values.double() if values.is_floating_point() else values
+        is_not_numpy = str(values.dtype).startswith(("torch.bfloat", "torch.float8"))
+        values = values.float() if is_not_numpy else values
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
     return np.asarray(values)
@@ -239,7 +242,10 @@ def _as_matrix(values: Any, name: str, gaps: bool = False) -> np.ndarray:
         array = _as_array(values)
         if array.dtype.kind in "Mmc":
             raise TypeError(f"convert {array.dtype} first")
-        matrix = array.astype(np.float64, copy=False)
+        if array.dtype == object and array.ndim == 1 and array.size and np.ndim(array[0]):
+            array = np.stack(list(array))  # a data frame's column of vectors
+        is_narrow = array.dtype in (np.float16, np.float32)
+        matrix = array if is_narrow else array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers ({error}).") from None
     if matrix.ndim not in (1, 2) or matrix.size == 0:

@@ -7,7 +7,7 @@ from torchsan.formats import VERSION
 from torchsan.formats.schema import Schema
 
 MANIFEST = "store.json"
-VALUES = "values.bin"  # float64 (N, d), sorted by group
+VALUES = "values.bin"  # (N, d) of the manifest's "dtype", sorted by group
 EXTRA = "extra{}.bin"  # float64 (N,), sorted by group
 DESCRIBED = "described.bin"  # float64 (N, m), sorted by group
 POSITIONS = "positions.bin"  # int64 (N,), in input order
@@ -26,16 +26,17 @@ SPEC_DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(["group", "features", "min_group_size", "max_group_size"]),
     **dict.fromkeys(["encoding", "code_page", "delimiter", "decimal", "sheet", "matrix"]),
     **dict.fromkeys(["cofactor", "components", "sample_sheet", "sample_column"]),
-    **dict.fromkeys(["batch", "labels", "weights"]),
+    **dict.fromkeys(["batch", "labels", "weights", "vectors"]),
     "layout": "long",
     "missing": "refuse",
     "transform": "none",
     "value_labels": True,
     "weight_type": "auto",
+    "vector_lengths": {},
 }
 SPEC = Schema(*SPEC_DEFAULTS)
 TRANSFORM = Schema("name", "shift", "scale", "margin")
-PROJECTION = Schema("centre", "loadings", "shares")
+PROJECTION = Schema("centre", "loadings", "shares", "scale")
 RECIPE = Schema(
     "spec", "transforms", "levels", "folders", "projection", "described", obeyed="format_options"
 )
@@ -51,8 +52,9 @@ ORIGIN = Schema("source", "files", "spec", "transforms", "levels", "takes_new_le
 FINGERPRINT = Schema("path", "modified", "changed", "checksum", "ends", bytes="size")
 
 
-def new_manifest(data: object, recipe: Any, origin: Any, has_facts: bool) -> dict[str, Any]:
+def new_manifest(data: Any, recipe: Any, origin: Any, has_facts: bool) -> dict[str, Any]:
     parts = {"origin": _origin_json(origin), "recipe": recipe, "has_facts": has_facts}
+    parts["dtype"] = data.values.dtype.name
     return {"format_version": VERSION, **parts, **CONTENTS.dump(data)}
 
 
@@ -62,13 +64,15 @@ def migrated_manifest(manifest: dict[str, Any], folder: object) -> dict[str, Any
         raise InputError(f"The store {folder} was made by a newer torchsan. Upgrade torchsan.")
     origin = dict.fromkeys(ORIGIN.attributes) | manifest["origin"]
     origin["files"] = [dict.fromkeys(FINGERPRINT.attributes) | file for file in origin["files"]]
-    return {"has_gaps": False, "has_facts": False} | manifest | {"origin": origin}
+    added = {"has_gaps": False, "has_facts": False, "dtype": "float64"}
+    return added | manifest | {"origin": origin}
 
 
 def migrated_recipe(recipe: dict[str, Any]) -> dict[str, Any]:
     """A recipe of any version, with every key of the present one."""
     empty: dict[str, Any] = {"levels": {}, "obeyed": {}, "folders": {}, "described": {}}
-    return empty | {"projection": None} | recipe | {"spec": SPEC_DEFAULTS | recipe["spec"]}
+    projection = recipe.get("projection") and {"scale": None} | recipe["projection"]
+    return empty | recipe | {"spec": SPEC_DEFAULTS | recipe["spec"], "projection": projection}
 
 
 def changed_options(spec: object) -> dict[str, Any]:

@@ -36,7 +36,7 @@ def group_means(data: GroupedData) -> np.ndarray:
     """Each group's mean over its rows and features: (J,)."""
     totals, seen = np.zeros((2, data.n_groups))
     for chunk in data.chunks():
-        values = data.values[chunk]
+        values = data.rows(chunk).values
         groups = data.chunk_groups(chunk)
         totals += np.bincount(groups, data.weighted(chunk, np.nansum(values, 1)), len(totals))
         seen += np.bincount(groups, data.weighted(chunk, (~np.isnan(values)).sum(1)), len(totals))

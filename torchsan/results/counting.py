@@ -39,3 +39,9 @@ def in_whole_rows(expected: np.ndarray) -> np.ndarray:
     """Counts (J, L), each rounded up or down without bias. Every group keeps its total."""
     offsets = np.random.default_rng(SUMMARY_SEED).uniform(0.001, 0.999, (len(expected), 1))
     return np.diff(np.floor(expected.cumsum(1) + offsets).astype(np.int64), prepend=0)
+
+
+def same_partition(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two labellings (n,) differ only in their numbers."""
+    codes = [np.unique(labels, return_inverse=True)[1] for labels in (first, second)]
+    return len(np.unique(codes, axis=1)[0]) == codes[0].max() + 1 == codes[1].max() + 1

@@ -137,7 +137,7 @@ class Imputer:
         result = data.allocate(np.float64, data.values.shape)
         for chunk in data.chunks():
             index = data.positions[chunk]
-            values = data.values[index]
+            values = data.rows(index).values
             if np.isnan(values).any():
                 values = np.where(np.isnan(values), self.guesses[index], values)
             if self.correction is not None and data.batches is not None:

@@ -8,8 +8,9 @@ import polars as pl
 from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData, read_like
 from torchsan.data.holding.labels import UNSEEN
-from torchsan.data.holding.spec import Recipe
+from torchsan.data.holding.spec import FILE_VECTORS, Recipe
 from torchsan.data.reading.anndata_files import is_anndata
+from torchsan.results.counting import same_partition
 
 FINGERPRINT_ROWS = 2000
 FINGERPRINT_CELLS = 1 << 17
@@ -27,7 +28,7 @@ class RowFingerprint(NamedTuple):
         most = min(FINGERPRINT_ROWS, FINGERPRINT_CELLS // data.n_features + 2)
         places = cls.evenly_spaced(data.n_rows, most)
         values = data.values if data.uncorrected is None else data.uncorrected
-        return cls(places, np.asarray(values[np.array(data.positions[places])]))
+        return cls(places, np.asarray(values[np.array(data.positions[places])], np.float64))
 
     @staticmethod
     def evenly_spaced(n_rows: int, most: int = FINGERPRINT_ROWS) -> np.ndarray:
@@ -53,20 +54,19 @@ def check_rows(
     if getattr(table, "isbacked", False) is not True:  # one on disk is streamed whole
         table = table.iloc[rows] if hasattr(table, "iloc") else table[rows]
         rows = np.arange(len(rows))
+    length = recipe.spec.vector_lengths.get(FILE_VECTORS)
+    if length and FILE_VECTORS not in getattr(table, "columns", ()):
+        options["vectors"] = np.full((len(table), length), 0.5)  # any will do: they are not checked
+        values = values[:, :0]
     data = read_like(recipe, table, **options)
     index = data.positions[np.isin(data.row_numbers, rows)]
-    if len(index) == len(rows) and _same_partition(data.groups_of(index), groups):
+    # Names are ignored, since a table may hold codes where its file gave their labels.
+    if len(index) == len(rows) and same_partition(data.groups_of(index), groups):
         now = data.values[index][:, : values.shape[1]]
         comparable = now != UNSEEN if recipe.levels else ...  # such as codes in place of labels
         if np.allclose(now[comparable], values[comparable], 1e-7, 1e-9, equal_nan=True):
             return
     raise InputError(f"This table's rows have been reordered, filtered or changed. {HINT}")
-
-
-def _same_partition(first: np.ndarray, second: np.ndarray) -> bool:
-    """Names are ignored, since a table may hold codes where its file gave their labels."""
-    codes = [np.unique(labels, return_inverse=True)[1] for labels in (first, second)]
-    return len(np.unique(codes, axis=1)[0]) == codes[0].max() + 1 == codes[1].max() + 1
 
 
 def length_of(table: Any) -> int:

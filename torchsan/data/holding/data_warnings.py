@@ -65,14 +65,14 @@ def find_codes(values: np.ndarray) -> list[float]:
     return sorted(codes)
 
 
-def refuse_codes(data: SortedRows, transforms: list[Transform], texts: Collection[str]) -> None:
+def refuse_codes(data: SortedRows, transforms: list[Transform], exempt: Collection[str]) -> None:
     """Ask about any usual code that lies far from a feature's other values."""
     by_feature = {}
     for name, transform, column in zip(
         data.feature_names, transforms, _sample(data).T, strict=True
     ):
         column = undo(transform, column) if transform.name in POINTWISE else column
-        if name not in texts and (codes := _usual_codes(column)):
+        if name not in exempt and (codes := _usual_codes(column)):
             by_feature[name] = codes
     if by_feature:
         shown = [f"{name!r} ({', '.join(codes)})" for name, codes in by_feature.items()]

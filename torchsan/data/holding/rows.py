@@ -56,7 +56,7 @@ class _Columns:
 class SortedRows:
     """The arrays of `GroupedData`, without its constructors. The reader and the store make it."""
 
-    values: np.ndarray  # (N, d), sorted by group
+    values: np.ndarray  # (N, d), sorted by group, in the precision of the source. See `rows`
     offsets: np.ndarray  # (J + 1,): group j owns the sorted rows offsets[j]:offsets[j + 1]
     group_names: pl.Series  # (J,) text
     feature_names: tuple[str, ...]
@@ -157,7 +157,7 @@ class SortedRows:
         return np.searchsorted(self.offsets, index, side="right") - 1
 
     def rows(self, index: np.ndarray | slice) -> Rows:
-        """These sorted rows. Each row's extras include those of its group."""
+        """These sorted rows, in double precision. A row's extras include those of its group."""
         extras = {name: np.asarray(column[index]) for name, column in self.extras.items()}
         if isinstance(index, slice) or isinstance(self.values, _Columns):
             values = np.asarray(self.values[index])
@@ -166,7 +166,7 @@ class SortedRows:
         if self.group_extras:
             groups = self.chunk_groups(index) if isinstance(index, slice) else self.groups_of(index)
             extras |= {name: column[groups] for name, column in self.group_extras.items()}
-        return Rows(values, extras)
+        return Rows(in_double(values), extras)
 
     def chunk_groups(self, chunk: slice) -> np.ndarray:
         """The group of each row in a run of sorted rows."""
@@ -214,6 +214,12 @@ class SortedRows:
         features = ", ".join(self.feature_names[:6]) + (", ..." if self.n_features > 6 else "")
         size = f"{self.n_rows:,} rows in {self.n_groups:,} groups"
         return f"{type(self).__name__}({size}; {features})"
+
+
+def in_double(values: np.ndarray) -> np.ndarray:
+    if values.dtype == np.float16:
+        values = values.astype(np.float32)  # NumPy takes five times as long to go straight there
+    return values.astype(np.float64, copy=False)
 
 
 def slices(length: int, step: int = CHUNK_CELLS) -> Iterator[slice]:

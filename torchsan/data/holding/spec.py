@@ -11,6 +11,7 @@ from torchsan.formats import store as stored
 
 PACKAGE_PREFIX = "package:"
 MOST_LEVELS = 200  # of a categorical feature, or of the known labels
+FILE_VECTORS = "vector"  # what the column that `data.vectors` adds is called
 TRANSFORMS = ("none", "log", "log1p", "standardize", "probit", "minmax_probit", "arcsinh")
 
 WeightType = Literal["auto", "frequency", "sampling"]
@@ -60,11 +61,31 @@ class TableSpec(Settings):
     covariates: Names = ()
     weights: str | None = None
     weight_type: WeightType = "auto"
+    vectors: str | None = None
+    # For each of the `features` that is a column of vectors. The reader sets it.
+    vector_lengths: dict[str, int] = Field(default_factory=dict)
+
+    @property
+    def feature_columns(self) -> tuple[str, ...]:
+        """In a wide table, `features` names the groups, and there is one feature."""
+        return ("value",) if self.layout == "wide" else self.features or ()
 
     @property
     def feature_names(self) -> tuple[str, ...]:
-        """In a wide table, `features` names the groups, and there is one feature."""
-        return ("value",) if self.layout == "wide" else self.features or ()
+        return tuple(name for column in self.feature_columns for name in self.features_in(column))
+
+    def features_in(self, column: str) -> list[str]:
+        """A column of vectors called `x` holds the features `x_1`, `x_2` and so on."""
+        if column not in self.vector_lengths:
+            return [column]
+        return [f"{column}_{i + 1}" for i in range(self.vector_lengths[column])]
+
+    def with_features_renamed(self, columns: tuple[str, ...], like: "TableSpec") -> Self:
+        """With these feature columns, which stand for those of `like`, in order."""
+        pairs = zip(columns, like.feature_columns, strict=False)
+        lengths = like.vector_lengths
+        renamed = {new: lengths[old] for new, old in pairs if old in lengths}
+        return self.replace(features=columns, vector_lengths=renamed)
 
     @property
     def other_numbers(self) -> tuple[str, ...]:
@@ -96,11 +117,21 @@ class Transform(Settings):
 
 
 class Projection(Settings):
-    """From D columns to k principal components: (x − centre) @ loadings.T."""
+    """From D columns to k principal components: ((x − centre) / scale) @ loadings.T."""
 
     centre: list[float]  # (D,)
     loadings: list[list[float]]  # (k, D), orthonormal
     shares: list[float]  # (k,) of the variance
+    scale: list[float] | None = None  # (D,), if the columns were standardized
+
+    @property
+    def dtype(self) -> str:
+        """Of the scores. Those of standardized columns need few digits."""
+        return "float32" if self.scale else "float64"
+
+    @property
+    def units(self) -> list[float]:
+        return self.scale or [1.0] * len(self.centre)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -149,6 +180,11 @@ class Recipe(Settings):
         if fields["projection"]:
             fields["projection"] = Projection(**stored.PROJECTION.load(fields["projection"]))
         return cls(**fields)
+
+    @property
+    def is_of_arrays(self) -> bool:
+        """Then it has only their principal components, and cannot read a table."""
+        return self.spec.layout == "long" and not self.spec.group
 
     def fitted(self) -> list[Transform]:
         """The transform of each column that is read."""

@@ -12,6 +12,7 @@ import pyarrow.parquet
 
 from torchsan.common.errors import InputError
 from torchsan.common.files import is_vacant, recover, replacing_files
+from torchsan.common.text import expand_patterns
 from torchsan.data.holding.origin import Origin, size_of
 from torchsan.data.holding.rows import SortedRows, offsets_of
 from torchsan.data.holding.spec import Recipe, TableSpec
@@ -30,6 +31,7 @@ class Manifest(NamedTuple):
     origin: Origin
     recipe: Recipe
     has_facts: bool
+    dtype: str  # of the features
     feature_names: list[str]
     notes: list[str]
     has_gaps: bool
@@ -49,7 +51,14 @@ def _unpacked_bytes(file: Path) -> int:
         metadata = pyarrow.parquet.read_metadata(file)
     except (pa.ArrowException, OSError):
         return size_of(file)
-    return 8 * metadata.num_rows * metadata.num_columns
+    return 8 * metadata.num_rows * cells_in_a_row(metadata)
+
+
+def cells_in_a_row(metadata: pyarrow.parquet.FileMetaData) -> int:
+    """Each number of a vector is a cell. The first row group stands for all."""
+    if not metadata.num_row_groups or not (first := metadata.row_group(0)).num_rows:
+        return metadata.num_columns
+    return sum(first.column(i).num_values for i in range(first.num_columns)) // first.num_rows
 
 
 def open_or_build(
@@ -108,6 +117,8 @@ def open_as_asked(
         exclude_defaults=True, exclude={"sample_sheet", "sample_column", "batch", "weight_type"}
     )
     keys |= dict.fromkeys(spec.model_fields_set & {"compensate", "value_labels"})
+    if spec.features:
+        spec = spec.replace(features=expand_patterns(spec.features, manifest.recipe.spec.features))
     for key in keys if like is None else keys.keys() & {"group", "layout"}:
         wanted = getattr(spec, key)
         present = getattr(manifest.recipe.spec, key)
@@ -142,7 +153,7 @@ def _open(folder: Path, manifest: Manifest) -> SortedRows:
 
         n_described = len(spec.describe)
         return SortedRows.from_sorted(
-            values=mapped(stored.VALUES, np.float64, len(manifest.feature_names)),
+            values=mapped(stored.VALUES, manifest.dtype, len(manifest.feature_names)),
             offsets=offsets,
             group_names=groups[stored.GROUP_LABEL],
             feature_names=tuple(manifest.feature_names),
@@ -177,7 +188,8 @@ def _manifest(folder: Path) -> Manifest:
         values = stored.migrated_manifest(values, folder)
         origin = Origin.from_json(values["origin"])
         recipe = Recipe.from_json(values["recipe"])
-        return Manifest(origin, recipe, values["has_facts"], **stored.CONTENTS.load(values))
+        contents = stored.CONTENTS.load(values)
+        return Manifest(origin, recipe, values["has_facts"], values["dtype"], **contents)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError) as error:

@@ -3,10 +3,11 @@
 from typing import Any
 
 from torchsan.common.errors import InputError, NoSuchColumn
+from torchsan.common.text import expand_patterns
 from torchsan.data.holding.rows import SortedRows
 from torchsan.data.holding.spec import Recipe, TableSpec, Transform
 from torchsan.data.reading.features import resolve_transforms
-from torchsan.data.reading.reader import Store, read
+from torchsan.data.reading.reader import BESIDE_THE_TABLE, Store, read
 
 INHERITED = (
     *("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal"),
@@ -21,7 +22,7 @@ def read_by_recipe(
     old = recipe.spec
     inherited = {name: getattr(old, name) for name in INHERITED}
     inherited["code_page"] = old.encoding or old.code_page
-    sheet = options.pop("sample_sheet", None)
+    beside = {key: options.pop(key, None) for key in BESIDE_THE_TABLE}
     if options.get("layout") == "files":
         inherited["group"] = None
     elif options.get("group") and old.layout == "files":
@@ -29,7 +30,8 @@ def read_by_recipe(
     spec = TableSpec(**inherited | options)
     if spec.components != old.components:
         raise _differs("components")
-    spec = spec.replace(features=_feature_columns(spec, old))
+    if spec.layout != "wide":
+        spec = spec.with_features_renamed(_feature_columns(spec, old), old)
     described: list[Transform] = []
     if options.keys() & {"transform", "cofactor"}:
         given, described = resolve_transforms(spec, recipe.levels_under(spec))
@@ -37,13 +39,14 @@ def read_by_recipe(
     elif spec.describe:
         described = resolve_transforms(old.replace(describe=spec.describe), ()).described
     spec = _with_transforms(spec, recipe.fitted(), described)
-    data = read(source, spec, store, recipe, inherited.keys() - options.keys(), sheet)
-    if spec.layout == "wide" or data.feature_names != spec.features or data.recipe is None:
+    data = read(source, spec, store, recipe, inherited.keys() - options.keys(), **beside)
+    if spec.layout == "wide" or data.feature_names != spec.feature_names or data.recipe is None:
         return data
     # Columns under other names stand for the fit's features, and take their names.
     names = old.feature_names
     transforms = {name: x.name for name, x in zip(names, recipe.fitted(), strict=True)}
-    renamed = data.recipe.spec.replace(features=names, transform=transforms)
+    renamed = data.recipe.spec.with_features_renamed(old.feature_columns, old)
+    renamed = renamed.replace(transform=transforms)
     recipe = data.recipe.replace(spec=renamed, levels=data.recipe.levels_under(renamed))
     return data.replace(feature_names=names, recipe=recipe)
 
@@ -74,12 +77,10 @@ def _differs(key: str) -> InputError:
     return InputError(f"data.{key} differs from the earlier fit's, which is kept. Drop it.")
 
 
-def _feature_columns(new: TableSpec, old: TableSpec) -> tuple[str, ...] | None:
-    """The new table's column for each fitted feature: by name, or else in the order given."""
-    names = old.feature_names
-    if new.layout == "wide":
-        return new.features
-    if new.features is None or set(new.features) == set(names):
+def _feature_columns(new: TableSpec, old: TableSpec) -> tuple[str, ...]:
+    """The new table's column for each fitted one: by name, or else in the order given."""
+    names = old.feature_columns
+    if new.features is None or set(expand_patterns(new.features, names)) == set(names):
         return names
     pairs = zip(new.features, names, strict=False)
     is_misplaced = any(column != name and column in names for column, name in pairs)

@@ -92,7 +92,7 @@ class NumberReader:
         self.marks: dict[str, str] = {}
 
     def read(self, batch: pl.DataFrame, names: list[str], first_row: int) -> list[np.ndarray]:
-        """Each named column as float64, NaN where a cell is empty."""
+        """Each named column as floats, NaN where a cell is empty. Floats keep their precision."""
         columns = [batch[name] for name in names]
         columns = [
             c.cast(pl.String) if c.dtype in (pl.Categorical, pl.Enum) else c for c in columns
@@ -139,7 +139,7 @@ class NumberReader:
                     f"Column {column.name!r} of {self.table} holds {column.dtype}, not numbers. "
                     "Convert it, or leave it out of data.features."
                 )
-            return column.cast(pl.Float64).to_numpy()
+            return (column if column.dtype.is_float() else column.cast(pl.Float64)).to_numpy()
         mark = self.marks.get(column.name, ".")
         numbers = column.cast(pl.Float64, strict=False)
         if mark == "." and numbers.null_count() == 0:

@@ -10,7 +10,8 @@ from torchsan.data.reading.label_cells import LabelRules
 
 
 class Chunk(NamedTuple):
-    values: np.ndarray  # (n, d + extras + described)
+    values: np.ndarray  # (n, d), in the precision of the source
+    others: np.ndarray  # (n, extras + described)
     labels: pl.Series  # (n,) group labels, as text or integers
     row_numbers: np.ndarray  # (n,)
     kept: pl.DataFrame | None

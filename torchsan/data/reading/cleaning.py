@@ -14,7 +14,8 @@ from torchsan.data.reading.column_plan import ColumnPlan, SourceColumns
 from torchsan.data.reading.features import cofactor_notes
 from torchsan.data.reading.label_cells import LabelReader, refuse_rounded
 from torchsan.data.reading.row_filter import RowFilter
-from torchsan.data.reading.source import FORMAT_KEYS, Source, readable, report_progress
+from torchsan.data.reading.source import FORMAT_KEYS, Source, batch_rows, readable, report_progress
+from torchsan.data.reading.vectors import as_matrix
 
 FILE_ROW = "file_row"
 
@@ -45,6 +46,8 @@ class Cleaner:
             self._format_keys.update(source.keys)
             if self.n_rows == first_row and file.group is not None:
                 empty_files.append(source.name)
+        if self.plan.vector_file:
+            self.plan.vector_file.check_used_up(self.n_rows)
         if self.labels.update_rules():
             raise ReadAgain
         if empty_files:
@@ -82,17 +85,18 @@ class Cleaner:
         group = self.plan.inputs[number].group
         numbers = NumberReader(source.name, spec.decimal, source.semicolons)
         first_row = self.n_rows
-        for batch in batches:
+        step = batch_rows(len(spec.feature_names))  # a batch of few columns may have many features
+        for batch in (part for whole in batches for part in whole.iter_slices(step)):
             rows = np.arange(len(batch)) + self.n_rows
-            values = self._values(batch, source, columns, numbers, self.n_rows - first_row)
+            values, others = self._values(batch, source, columns, numbers, self.n_rows - first_row)
             kept = self._kept(batch, source, columns)
             if spec.layout == "wide":
-                chunk = _unpivot(values, pl.Series(spec.features), rows, kept)
+                chunk = _unpivot(values, others, pl.Series(spec.features), rows, kept)
             elif group is None:
-                chunk = Chunk(values, self._groups(batch, source, columns), rows, kept)
+                chunk = Chunk(values, others, self._groups(batch, source, columns), rows, kept)
             else:
                 labels = pl.repeat(group, len(batch), eager=True)
-                chunk = Chunk(values, labels, rows, _with_file_rows(kept, rows - first_row))
+                chunk = Chunk(values, others, labels, rows, _with_file_rows(kept, rows - first_row))
             yield self.filter.apply(chunk, source.name, first_row)
             self.n_rows += len(batch)
 
@@ -103,29 +107,43 @@ class Cleaner:
         columns: SourceColumns,
         numbers: NumberReader,
         file_row: int,
-    ) -> np.ndarray:
-        """(n, d + extras + described), NaN where a cell is empty."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The features (n, d), and the extras and described columns. An empty cell is NaN."""
+        spec = self.plan.spec
         categories = self.plan.categories
-        texts = () if self.plan.spec.layout == "wide" else categories.levels
-        numeric = [column for name, column in columns.features.items() if name not in texts]
+        texts = () if spec.layout == "wide" else categories.levels
+        not_numbers = {*texts, *spec.vector_lengths}
+        numeric = [column for name, column in columns.features.items() if name not in not_numbers]
         numeric += [column for column, level in columns.extras if level is None]
         # They are read together, since one column can show another's decimal mark.
         converted = iter(numbers.read(batch, numeric, file_row))
         values = []
         for name, column in columns.features.items():
-            if name in texts:
+            if name in spec.vector_lengths:
+                values.append(self._vectors(name, batch[column], source, file_row))
+            elif name in texts:
                 values.append(categories.read(name, self.labels.read(name, batch[column], source)))
             else:
                 values.append(next(converted))
+        others = [np.zeros((len(batch), 0))]
         for column, level in columns.extras:
             if level is None:
-                values.append(next(converted))
+                others.append(next(converted))
             else:
                 cells = text_labels(self.labels.read(column, batch[column], source))
                 indicator = cells.is_in([level, level.removesuffix(".0")])
-                values.append(indicator.cast(pl.Float64).to_numpy())
-        values += numbers.read(batch, list(columns.described.values()), file_row)
-        return np.column_stack(values)
+                others.append(indicator.cast(pl.Float64).to_numpy())
+        others += numbers.read(batch, list(columns.described.values()), file_row)
+        features = np.column_stack(values)
+        if any(transform.name != "none" for transform in self.plan.transforms().features):
+            features = features.astype(np.float64, copy=False)  # they are transformed in place
+        return features, np.column_stack(others)
+
+    def _vectors(self, name: str, cells: pl.Series, source: Source, file_row: int) -> np.ndarray:
+        if self.plan.vector_file and name == self.plan.file_feature:
+            return self.plan.vector_file.rows(self.n_rows, len(cells))
+        length = self.plan.spec.vector_lengths[name]
+        return as_matrix(cells, length, lambda row: f"row {file_row + row} of {source.name}")
 
     def _groups(self, batch: pl.DataFrame, source: Source, columns: SourceColumns) -> pl.Series:
         parts = []
@@ -163,10 +181,13 @@ def _with_file_rows(kept: pl.DataFrame | None, file_rows: np.ndarray) -> pl.Data
 
 
 def _unpivot(
-    values: np.ndarray, groups: pl.Series, rows: np.ndarray, kept: pl.DataFrame | None
+    values: np.ndarray,
+    others: np.ndarray,
+    groups: pl.Series,
+    rows: np.ndarray,
+    kept: pl.DataFrame | None,
 ) -> Chunk:
-    """Each cell of an abundance table (n, J + extras) becomes a row of its column's group."""
-    n_groups = len(groups)
-    row, column = np.indices((len(rows), n_groups)).reshape(2, -1)
-    values = np.column_stack([values[:, :n_groups].ravel(), values[row, n_groups:]])
-    return Chunk(values, groups.gather(column), rows[row], None if kept is None else kept[row])
+    """Each cell of an abundance table (n, J) becomes a row of its column's group."""
+    row, column = np.indices(values.shape).reshape(2, -1)
+    kept = None if kept is None else kept[row]
+    return Chunk(values.reshape(-1, 1), others[row], groups.gather(column), rows[row], kept)

@@ -1,5 +1,6 @@
 """Which of a table's columns has which use, and what each file calls them."""
 
+import shlex
 from collections.abc import Collection, Iterator
 from itertools import chain
 from typing import NamedTuple
@@ -7,12 +8,14 @@ from typing import NamedTuple
 import polars as pl
 
 from torchsan.common.errors import InputError, suggest
-from torchsan.data.holding.spec import TableSpec
+from torchsan.common.text import expand_patterns, first_few
+from torchsan.data.holding.spec import FILE_VECTORS, TableSpec
 from torchsan.data.reading.cells import ID_NAME, CategoryReader, is_blank, is_numeric, is_text
 from torchsan.data.reading.columns import is_index, matches
-from torchsan.data.reading.default_features import DefaultFeatures, first_cells
+from torchsan.data.reading.default_features import DefaultFeatures, first_cells, unused_columns
 from torchsan.data.reading.features import PanelCheck, Transforms, resolve_transforms
 from torchsan.data.reading.source import Input, Source, readable
+from torchsan.data.reading.vectors import VectorFile, holds_vectors, may_be_features, usual_length
 
 
 class SourceColumns(NamedTuple):
@@ -35,6 +38,7 @@ class ColumnPlan:
         inherited: Collection[str],
         categories: CategoryReader,
         notes: list[str],
+        vector_file: VectorFile | None,
     ) -> None:
         """`inherited` names the keys that come from an earlier table, and may not suit this."""
         self.spec = spec.replace(keep=_distinct(*spec.keep), describe=_distinct(*spec.describe))
@@ -46,6 +50,25 @@ class ColumnPlan:
         self.defaults: DefaultFeatures | None = None  # if the features were not named
         self._is_complete = False
         self._in_some_file: dict[str, bool] = {}
+        self.vector_file = vector_file
+        # The feature that the file gives. In new data, it may stand for a fitted column of vectors.
+        self.file_feature = next(reversed(spec.vector_lengths), FILE_VECTORS)
+        if vector_file:
+            self._add_file_feature(vector_file)
+
+    def _add_file_feature(self, file: VectorFile) -> None:
+        spec = self.spec
+        fitted = spec.vector_lengths.get(self.file_feature, 0)
+        if self.categories.is_inherited and fitted != file.length:
+            wanted = f"vectors of {fitted}" if fitted else "no vectors"
+            raise InputError(
+                f"{file.name} has vectors of {file.length} numbers, and the fit has {wanted}. Make "
+                "them in the same way."
+            )
+        self.spec = spec.replace(
+            features=_distinct(*(spec.features or ()), self.file_feature),
+            vector_lengths=spec.vector_lengths | {self.file_feature: file.length},
+        )
 
     def transforms(self) -> Transforms:
         return resolve_transforms(self.spec, self.categories.levels)
@@ -58,6 +81,13 @@ class ColumnPlan:
                 "data.layout=files if each file is a group, or data.layout=wide if each column "
                 f"is). {suggest('', source.columns)}"
             )
+        if self.vector_file:
+            source.add_constants({self.file_feature: None})
+        elif FILE_VECTORS in self.spec.vector_lengths and not source.matches(FILE_VECTORS):
+            raise InputError(f"Name the file of vectors for {source.name} with data.vectors.")
+        if not self._is_complete and self.spec.features:
+            expanded = expand_patterns(self.spec.features, unused_columns(self.spec, source))
+            self.spec = self.spec.replace(features=expanded)
         self._add_absent_columns(source)
         if not self._is_complete:
             self._drop_absent_inherited(source)
@@ -92,6 +122,8 @@ class ColumnPlan:
         self._is_complete = True
         if self.spec.layout == "wide":
             self._keep_row_names(head, source.columns[0])
+        elif not self.spec.features:
+            self._choose_vectors(source, head)
         if not self.spec.features:
             self.defaults = DefaultFeatures(self.spec, self.inputs[number:], source, head)
             self.notes.append(self.defaults.note(self.defaults.chosen))
@@ -100,13 +132,42 @@ class ColumnPlan:
             head = source.with_constants(head)
         features = {} if self.spec.layout == "wide" else self._find(source).features
         if not self.categories.is_inherited:
+            self._measure_vectors({name: head[column] for name, column in features.items()})
             self.categories.levels = {
                 name: []
                 for name, column in features.items()
-                if column in source.categories or self._holds_text(head[column])
+                if name not in self.spec.vector_lengths
+                and (column in source.categories or self._holds_text(head[column]))
             }
         self._key_transforms_by_feature(source, features | columns.described)
         return head
+
+    def _choose_vectors(self, source: Source, head: pl.DataFrame) -> None:
+        """If the table has a column of vectors, that alone is the default."""
+        unused = unused_columns(self.spec, source)
+        found = [name for name in unused if name in head and may_be_features(head[name])]
+        if len(found) > 1:
+            keys = " or ".join(shlex.quote(f"data.features={name}") for name in found[:4])
+            raise InputError(f"{source.name} has {len(found)} columns of vectors. Choose: {keys}.")
+        if found:
+            self.spec = self.spec.replace(features=found)
+            others = [name for name in unused if name not in found]
+            left_out = f" Left out: {first_few(others, 8)}." if others else ""
+            note = f"Features are the vectors in {found[0]!r}.{left_out} Choose with data.features."
+            self.notes.append(note)
+
+    def _measure_vectors(self, heads: dict[str, pl.Series]) -> None:
+        lengths = {}
+        for name, head in heads.items():
+            if name in self.spec.vector_lengths:
+                continue
+            cells = first_cells(self.inputs, head.name) if is_blank(head) else head
+            if cells is None or not holds_vectors(cells):
+                continue
+            lengths[name] = usual_length(cells)
+            if not lengths[name]:
+                raise InputError(f"The first vectors in {name!r} are all empty. Remove such rows.")
+        self.spec = self.spec.replace(vector_lengths=lengths | self.spec.vector_lengths)
 
     def _find(self, source: Source) -> SourceColumns:
         spec = self.spec

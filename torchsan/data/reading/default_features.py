@@ -59,13 +59,8 @@ class DefaultFeatures:
 
     def _unused_columns(self, source: Source) -> dict[str, str]:
         """This file's columns that have no other use, under their first spellings."""
-        spec = self.spec
-        used = [*(spec.group or ()), *spec.keep, *spec.describe, *spec.other_numbers]
-        used += [name.partition(":")[0] for name in spec.other_numbers if not source.matches(name)]
-        taken = {column for name in used for column in source.matches(name)}
         known = {column: name for name in self.present for column in source.matches(name)[:1]}
-        unused = (name for name in source.names if name not in taken and not is_index(name))
-        return {known.get(column, column): column for column in unused}
+        return {known.get(column, column): column for column in unused_columns(self.spec, source)}
 
     def _add(self, file: Input, source: Source, head: pl.DataFrame) -> None:
         unused = self._unused_columns(source)
@@ -187,6 +182,15 @@ class DefaultFeatures:
         noun = "Groups" if self.spec.layout == "wide" else "Features"
         first = f"{noun} are the numeric columns: {first_few(chosen, MOST_LISTED_COLUMNS)}."
         return " ".join([first, *parts, "Choose with data.features."])
+
+
+def unused_columns(spec: TableSpec, source: Source) -> list[str]:
+    """Those that the spec gives no use other than as features."""
+    used = [*(spec.group or ()), *spec.keep, *spec.describe, *spec.other_numbers]
+    used += [name.partition(":")[0] for name in spec.other_numbers if not source.matches(name)]
+    used += filter(None, [spec.labels, spec.batch, *spec.covariates])
+    taken = {column for name in used for column in source.matches(name)}
+    return [name for name in source.names if name not in taken and not is_index(name)]
 
 
 def _first(answers: Iterable[str | None]) -> str | None:

@@ -22,8 +22,8 @@ def resolve_transforms(spec: TableSpec, texts: Collection[str]) -> Transforms:
     """Each column's transform, not yet fitted. A cofactor with no transform implies arcsinh."""
     features = [*spec.feature_names, *dict.fromkeys(spec.describe)]
     numeric = [name for name in features if name not in texts]
-    cofactors = _by_feature(spec.cofactor, "data.cofactor", features, numeric)
-    names = _by_feature(spec.transform, "data.transform", features, numeric)
+    cofactors = _by_feature(spec, spec.cofactor, "data.cofactor", features, numeric)
+    names = _by_feature(spec, spec.transform, "data.transform", features, numeric)
     if spec.transform == "none":
         names |= dict.fromkeys(cofactors, "arcsinh")
     for name in texts:
@@ -55,11 +55,16 @@ def cofactor_notes(spec: TableSpec, transforms: list[Transform]) -> Iterator[str
 
 
 def _by_feature(
-    given: Mapping[str, T] | T | None, key: str, features: Sequence[str], numeric: list[str]
+    spec: TableSpec,
+    given: Mapping[str, T] | T | None,
+    key: str,
+    features: Sequence[str],
+    numeric: list[str],
 ) -> dict[str, T]:
     """One value for every numeric feature, or a mapping put in the features' own spelling."""
     if not isinstance(given, Mapping):
         return {} if given is None else dict.fromkeys(numeric, given)
+    given = {name: value for column, value in given.items() for name in spec.features_in(column)}
     matches = finder(features)
     for name in given:
         if not matches(name):

@@ -2,9 +2,11 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 import pyarrow as pa
 import pyarrow.ipc
@@ -12,11 +14,14 @@ import pyarrow.parquet
 
 from torchsan.common.errors import InputError
 from torchsan.data.holding.labels import label_text, text_labels
+from torchsan.data.holding.store import cells_in_a_row
 from torchsan.data.reading.columns import unique_names
 from torchsan.data.reading.source import Source, batch_rows
+from torchsan.data.reading.vectors import SPARK_FIELDS
 
 FRAME = "The data frame"
 PERIOD = "pandas.period"
+VECTOR_CELLS = 1 << 26  # decoded at once
 types = pa.types
 
 
@@ -44,6 +49,14 @@ class ArrowSource(Source):
             if may_hold_numbers(field) and field.name not in index
         ]
 
+    def in_slices(
+        self, table: pa.RecordBatch | pa.Table, names: list[str]
+    ) -> Iterator[pl.DataFrame]:
+        """Converting may copy, so a table that is mapped from a file is sliced first."""
+        step = batch_rows(max(len(names), table.nbytes // (8 * len(table) + 1)))
+        for start in range(0, len(table), step):
+            yield self.converted(table.slice(start, step), names)
+
     def converted(self, batch: pa.RecordBatch | pa.Table, names: list[str]) -> pl.DataFrame:
         """`batch` has at least every column that shares a stored name with one of these."""
         columns = []
@@ -52,7 +65,7 @@ class ArrowSource(Source):
             repeat = self.schema.get_all_field_indices(field.name).index(self.places[name])
             stored = batch.column(batch.schema.get_all_field_indices(field.name)[repeat])
             columns.append(from_arrow(stored, field).alias(name))
-        return pl.DataFrame(columns)
+        return pl.DataFrame(columns) if columns else pl.DataFrame(height=len(batch))
 
 
 class Parquet(ArrowSource):
@@ -60,6 +73,7 @@ class Parquet(ArrowSource):
         self.path = path.absolute()
         with self._open() as file:
             super().__init__(path.name, file.schema_arrow)
+            self._metadata = file.metadata
 
     def _open(self) -> pyarrow.parquet.ParquetFile:
         # In nanoseconds, Spark's timestamps beyond the year 2262 would wrap round.
@@ -68,10 +82,30 @@ class Parquet(ArrowSource):
         )
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        vectors = [name for name in columns if self._is_plain_vector(name)]
+        others = [name for name in columns if name not in vectors]
+        return self._with_vectors(others, vectors) if vectors else self._by_arrow(columns)
+
+    def _is_plain_vector(self, name: str) -> bool:
+        field = self.schema.field(self.places[name])
+        is_unique = field.name == name and self.schema.names.count(name) == 1
+        return is_unique and _is_vector(field.type) and _extension(field)[0] is None
+
+    def _by_arrow(self, columns: list[str], size: int | None = None) -> Iterator[pl.DataFrame]:
         stored = list(dict.fromkeys(self.schema.names[self.places[name]] for name in columns))
         with self._open() as file:
-            for batch in file.iter_batches(batch_rows(len(columns)), columns=stored):
+            for batch in file.iter_batches(size or batch_rows(len(columns)), columns=stored):
                 yield self.converted(batch, columns)
+
+    def _with_vectors(self, others: list[str], vectors: list[str]) -> Iterator[pl.DataFrame]:
+        """Polars decodes lists ten times as fast as Arrow, but must start at a row group."""
+        size = max(1, VECTOR_CELLS // max(cells_in_a_row(self._metadata), 64))
+        table = pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
+        table = table.select(pl.nth([self.places[name] for name in vectors]))
+        start = 0
+        for batch in self._by_arrow(others, size):
+            yield batch.hstack(table.slice(start, len(batch)).collect())
+            start += len(batch)
 
 
 class ArrowFile(ArrowSource):
@@ -88,7 +122,7 @@ class ArrowFile(ArrowSource):
         reader = self._open()
         batches = reader if self.stream else map(reader.get_batch, range(reader.num_record_batches))
         for batch in batches:
-            yield from in_batches(self.converted(batch, columns))
+            yield from self.in_slices(batch, columns)
 
 
 class ArrowTable(ArrowSource):
@@ -97,7 +131,7 @@ class ArrowTable(ArrowSource):
         self.table = table
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        return in_batches(self.converted(self.table, columns))
+        return self.in_slices(self.table, columns)
 
 
 class PandasFrame(Source):
@@ -151,8 +185,17 @@ def in_batches(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
 def may_hold_numbers(field: pa.Field) -> bool:
     """Whether a column could be a feature. One that could not is read only if it is named."""
     dtype = field.type.value_type if types.is_dictionary(field.type) else field.type
+    if _is_vector(getattr(dtype, "storage_type", dtype)):
+        return True
     numeric = types.is_integer(dtype) or types.is_floating(dtype) or types.is_decimal(dtype)
     return _extension(field)[0] is None and (numeric or _is_text(dtype) or types.is_null(dtype))
+
+
+def _is_vector(dtype: pa.DataType) -> bool:
+    if types.is_struct(dtype):
+        return {field.name for field in dtype} == SPARK_FIELDS
+    is_list = types.is_list(dtype) or types.is_large_list(dtype) or types.is_fixed_size_list(dtype)
+    return is_list and (types.is_floating(dtype.value_type) or types.is_integer(dtype.value_type))
 
 
 def from_arrow(column: pa.Array | pa.ChunkedArray, field: pa.Field | None = None) -> pl.Series:
@@ -162,12 +205,12 @@ def from_arrow(column: pa.Array | pa.ChunkedArray, field: pa.Field | None = None
     name, metadata = _extension(field or pa.field("", column.type))
     if name == PERIOD:
         return _periods(getattr(column, "storage", column), json.loads(metadata)["freq"])
+    if isinstance(column, pa.ExtensionArray) and _is_vector(column.storage.type):  # a tensor
+        return pl.Series(column.storage)
     if types.is_dictionary(column.type):
         return from_arrow(column.dictionary).gather(pl.Series(column.indices))
     if _is_text(column.type):
         column.validate(full=True)
-    if types.is_float16(column.type):
-        return pl.Series(column.cast(pa.float32()))
     if types.is_decimal(column.type) and not types.is_decimal128(column.type):
         try:
             return pl.Series(column.cast(pa.decimal128(38, column.type.scale)))
@@ -186,6 +229,13 @@ def from_pandas(column: Any) -> pl.Series:
     if hasattr(column, "sparse"):
         column = column.sparse.to_dense()
     column = column.infer_objects()
+    first = next(iter(column.dropna()), None) if column.dtype.kind == "O" else None
+    if isinstance(first, list | tuple | dict) or getattr(first, "ndim", 0) == 1:
+        with suppress(pa.ArrowException):  # they are no vectors, and are carried along as text
+            cells = column.map(np.asarray, "ignore") if hasattr(first, "detach") else column
+            vectors = pa.array(cells, from_pandas=True)
+            if _is_vector(vectors.type):
+                return from_arrow(vectors)
     plain = column.dtype.kind in "biufM"
     return from_arrow(pa.array(column if plain else column.astype("string"), from_pandas=True))
 

@@ -43,11 +43,11 @@ def without_group_constants(data: SortedRows, cleaner: Cleaner, space: MemorySpa
         raise ReadAgain
     if varies.all():
         return data
-    values = copied = space.scratch((data.n_rows, len(features)))
+    values = copied = space.scratch(data.values.dtype, (data.n_rows, len(features)))
     for chunk in data.chunks():
         copied[chunk] = data.values[chunk][:, varies]
     if not plan.spec.components:
-        values = space.array(VALUES, np.float64, copied.shape)  # this replaces a store's old file
+        values = space.array(VALUES, copied.dtype, copied.shape)  # it replaces a store's old file
         values[:] = copied
     note = (
         f"Left out, since they never vary within a group: {first_few(names[~varies].tolist(), 8)}."

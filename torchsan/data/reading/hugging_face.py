@@ -1,14 +1,28 @@
-"""Folders that Hugging Face's `datasets` wrote, which hold more files than the table's own."""
+"""Hugging Face's datasets: the objects, and their folders, which hold other files too."""
 
 import json
 import re
 import shlex
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
 
 from torchsan.common.errors import InputError
 
 # As on the Hub, and in the library's cache of downloads.
 SPLIT = re.compile(r"(?:^|-)(train|test|validation)(?:-\d{5}-of-\d{5}.*\.parquet|[-\dof]*\.arrow)$")
+
+
+def as_arrow(dataset: Any) -> pa.Table:
+    """A `Dataset`'s present rows. They stay mapped from disk unless it was shuffled or filtered."""
+    if isinstance(dataset, Mapping):
+        first = next(iter(dataset), "train")
+        raise InputError(f"This has the splits {list(dataset)}. Give one: dataset[{first!r}].")
+    if not hasattr(dataset, "num_rows"):
+        raise InputError("A streamed dataset cannot be read. Load it without streaming=True.")
+    return dataset.with_format("arrow")[:]
 
 
 def saved_files(folder: Path) -> list[Path] | None:

@@ -10,6 +10,7 @@ from torchsan.common.errors import InputError
 from torchsan.common.text import first_few
 from torchsan.data.reading.decoding import TextFile
 from torchsan.data.reading.source import Source
+from torchsan.data.reading.vectors import is_spark_vector
 
 JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
 
@@ -51,7 +52,7 @@ class JsonLines(Source):
                 except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
                     self._refuse_faulty_line(chunk, first_line)
                     raise
-                while nested := table.select(pl.selectors.struct()).columns:
+                while nested := [column.name for column in table if _is_object(column)]:
                     table = table.unnest(nested, separator=".")
                 yield table
             first_line += chunk.count("\n")
@@ -70,3 +71,7 @@ class JsonLines(Source):
                     "Mend or remove it. Each line must hold one object, with no list round them, "
                     "and null in place of NaN."
                 ) from None
+
+
+def _is_object(column: pl.Series) -> bool:
+    return isinstance(column.dtype, pl.Struct) and not is_spark_vector(column.dtype)

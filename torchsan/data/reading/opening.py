@@ -231,6 +231,8 @@ def mixes_compensation(files: list[Path]) -> bool:
 def open_frame(frame: Any, spec: TableSpec) -> Source:
     if is_anndata(frame):
         return from_object(frame, spec.matrix)
+    if hasattr(frame, "with_format"):
+        frame = hugging_face.as_arrow(frame)
     if isinstance(frame, pa.Table | pa.RecordBatch):
         return ArrowTable(frame)
     return PandasFrame(frame) if hasattr(frame, "iloc") else PolarsFrame(frame)

@@ -42,9 +42,11 @@ from torchsan.data.reading.other_columns import with_batches, with_known_labels,
 from torchsan.data.reading.sample_sheet import SampleSheet, with_sheet
 from torchsan.data.reading.sorting import DiskSpace, MemorySpace, TooLarge, sort_by_group
 from torchsan.data.reading.source import Input, report_progress
+from torchsan.data.reading.vectors import VectorFile
 from torchsan.formats.store import VALUES
 
 Store = str | Path | stores.IfLarge | None
+BESIDE_THE_TABLE = "sample_sheet", "vectors"  # options that may be a path, or the data itself
 
 
 def read(
@@ -54,19 +56,25 @@ def read(
     like: Recipe | None = None,
     inherited: Collection[str] = (),
     sample_sheet: Any = None,
+    vectors: Any = None,
 ) -> SortedRows:
-    """`inherited` names the keys that come from `like`. `sample_sheet` is a path or a frame."""
+    """`inherited` names the keys that come from `like`."""
     if sample_sheet is None:
         sample_sheet = spec.sample_sheet
     if isinstance(sample_sheet, str | os.PathLike):
         spec = spec.replace(sample_sheet=str(user_path(sample_sheet).absolute()))
     sheet = None if sample_sheet is None else SampleSheet(sample_sheet, spec)
+    if isinstance(vectors, str | os.PathLike):
+        spec = spec.replace(vectors=str(user_path(vectors).absolute()))
+    elif vectors is not None and store is not None:
+        raise InputError("Only files can be streamed into a store. Give `vectors` as a path.")
     _refuse_conflicts(source, spec, store)
+    vector_file = None if vectors is None else VectorFile(vectors)
     findings = Findings()
     data = None
     while data is None:
         with suppress(ReadAgain):
-            data = _read_once(source, spec, store, like, inherited, findings)
+            data = _read_once(source, spec, store, like, inherited, findings, vector_file)
     data = with_sheet(data, sheet, spec)
     data = with_known_labels(data)
     data = with_row_weights(data, spec.weight_type)
@@ -81,8 +89,9 @@ def _refuse_conflicts(source: Any, spec: TableSpec, store: Store) -> None:
     if spec.layout == "wide" and (spec.labels or spec.describe):
         key = "labels" if spec.labels else "describe"
         raise InputError(f"With data.layout=wide each column is a group. Drop data.{key}.")
-    if spec.layout == "wide" and spec.components:
-        raise InputError("With data.layout=wide there is one feature. Drop data.components.")
+    if spec.layout == "wide" and (spec.components or spec.vectors):
+        key = "components" if spec.components else "vectors"
+        raise InputError(f"With data.layout=wide there is one feature. Drop data.{key}.")
     if isinstance(source, np.ndarray | list | tuple) or hasattr(source, "dtype"):
         raise InputError("Arrays have no column names. Use GroupedData(values, groups).")
     if isinstance(source, str | os.PathLike):
@@ -103,13 +112,14 @@ def _read_once(
     like: Recipe | None,
     inherited: Collection[str],
     findings: Findings,
+    vector_file: VectorFile | None,
 ) -> SortedRows:
     notes: list[str] = []
 
     def build(inputs: list[Input], space: MemorySpace) -> SortedRows:
         levels = None if like is None else like.levels_under(spec)
         categories = CategoryReader(levels, bool(like and like.takes_new_levels))
-        plan = ColumnPlan(spec, inputs, inherited, categories, notes)
+        plan = ColumnPlan(spec, inputs, inherited, categories, notes, vector_file)
         return _build(Cleaner(plan, findings), space, like)
 
     if not isinstance(source, str | os.PathLike):
@@ -131,6 +141,7 @@ def _read_once(
     notes += _notes_on_files(path, files, len(inputs), spec.layout == "files")
     if store is None:
         return build(inputs, MemorySpace())
+    files = _with_vector_file(files, spec)
     if isinstance(store, stores.IfLarge):
         if not (stores.is_store(store.folder) or stores.is_large(files) or findings.is_large):
             try:
@@ -163,9 +174,15 @@ def _notes_on_files(path: str, files: list[Path], n_inputs: int, by_file: bool) 
 
 def _files_now(source: str, spec: TableSpec) -> list[Path]:
     try:
-        return select_files(source, spec.layout == "files", spec.sample_sheet)[0]
+        files = select_files(source, spec.layout == "files", spec.sample_sheet)[0]
     except InputError:  # there are none
         return []
+    return _with_vector_file(files, spec)
+
+
+def _with_vector_file(files: list[Path], spec: TableSpec) -> list[Path]:
+    """All that a store is made from."""
+    return [*files, Path(spec.vectors)] if spec.vectors and Path(spec.vectors).exists() else files
 
 
 def _build(cleaner: Cleaner, space: MemorySpace, like: Recipe | None) -> SortedRows:
@@ -177,7 +194,8 @@ def _build(cleaner: Cleaner, space: MemorySpace, like: Recipe | None) -> SortedR
     asked = plan.transforms()
     levels = plan.categories.levels
     if (like is None or like.takes_new_levels) and not plan.spec.keep_codes:
-        refuse_codes(data, asked.features, levels)
+        in_vectors = [x for name in plan.spec.vector_lengths for x in plan.spec.features_in(name)]
+        refuse_codes(data, asked.features, {*levels, *in_vectors})
     if like is None:
         for name in levels:
             refuse_identifier(name, len(levels[name]), data.n_rows)
@@ -221,11 +239,17 @@ def _as_components(data: SortedRows, recipe: Recipe, count: int, space: MemorySp
     if projection is None:
         report_progress("finding the principal components")
         projection = components.find(data, count)
+        if len(projection.shares) < count:
+            raise InputError(
+                f"data.components={count} is too many: the features vary in only "
+                f"{plural(len(projection.shares), 'direction')}. Ask for fewer."
+            )
         share = sum(projection.shares)
         columns = plural(data.n_features, "column")
-        note = f"The principal components hold {share:.0%} of the variance of the {columns}."
+        note = (
+            f"The principal components hold {share:.0%} of the variance of the {columns}. The ELBO "
+            "and densities are those of the components."
+        )
         data = data.noting(note, *raw_count_notes(data))
-    values = space.array(VALUES, np.float64, (data.n_rows, count))
-    components.project(data, projection, values)
-    recipe = recipe.replace(projection=projection)
-    return data.replace(values=values, feature_names=projection.names, recipe=recipe)
+    values = space.array(VALUES, projection.dtype, (data.n_rows, count))
+    return components.projected(data, recipe.replace(projection=projection), values)

@@ -1,7 +1,8 @@
 """Leaving out the rows that cannot be used, and saying why."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,7 @@ import polars as pl
 from torchsan.common.errors import InputError
 from torchsan.common.text import first_few, plural
 from torchsan.data.holding.labels import text_labels
+from torchsan.data.holding.spec import Transform
 from torchsan.data.holding.transforms import DOMAINS, apply_pointwise
 from torchsan.data.reading.chunks import Chunk
 from torchsan.data.reading.column_plan import ColumnPlan
@@ -38,9 +40,7 @@ class RowFilter:
 
         spec = self.plan.spec
         if spec.weights:
-            weights = chunk.values[
-                :, len(spec.feature_names) + spec.other_numbers.index(spec.weights)
-            ]
+            weights = chunk.others[:, spec.other_numbers.index(spec.weights)]
             wrong = weights < 0
             if spec.missing != "drop":
                 wrong |= ~np.isfinite(weights)
@@ -63,9 +63,9 @@ class RowFilter:
         self.groups_with_losses = self.groups_with_losses.append(groups).unique(maintain_order=True)
         usable = ~unusable
         kept = None if chunk.kept is None else chunk.kept.filter(usable)
-        return Chunk(
-            chunk.values[usable], chunk.labels.filter(usable), chunk.row_numbers[usable], kept
-        )
+        labels = chunk.labels.filter(usable)
+        numbers = chunk.row_numbers[usable]
+        return Chunk(chunk.values[usable], chunk.others[usable], labels, numbers, kept)
 
     def _find_faults(self, chunk: Chunk) -> Iterator[tuple[str, np.ndarray]]:
         """Each kind of fault, with a mask of its rows. The values are transformed on the way."""
@@ -75,30 +75,29 @@ class RowFilter:
         if spec.layout != "files":
             yield "what looks like a line of totals", _closing_totals(chunk, spec.layout == "wide")
         of_features, of_described = self.plan.transforms()
-        transforms = [transform.name for transform in of_features]
-        transforms += ["none"] * len(spec.other_numbers)
-        first_described = len(transforms)
-        transforms += [transform.name for transform in of_described]
-        names = [*spec.feature_names, *spec.other_numbers, *spec.describe]
-        takes_codes = {*spec.feature_names, *spec.describe} - self.plan.categories.levels.keys()
-        for i, (name, transform) in enumerate(zip(names, transforms, strict=True)):
-            column = chunk.values[:, i]
-            if spec.missing_codes and name in takes_codes:
-                column[np.isin(column, spec.missing_codes)] = np.nan
-            finite = np.isfinite(column)
-            if not finite.all():
-                if i >= first_described or self._keeps_gaps(name, column, chunk.labels):
-                    yield f"an infinite {name!r}", np.isinf(column)
-                else:
-                    yield f"a missing or infinite {name!r}", ~finite
-            if transform in DOMAINS:
-                column[:] = apply_pointwise(transform, column)
-                fault = f"a {name!r} that is not {DOMAINS[transform]}, as {transform} needs"
-                yield fault, finite & ~np.isfinite(column)
+        start = 0
+        for name in spec.feature_columns:
+            part = slice(start, start + spec.vector_lengths.get(name, 1))
+            start = part.stop
+            cells = chunk.values[:, part]
+            if name not in self.plan.categories.levels:
+                self._blank_codes(cells)
+            keeps_gaps = partial(self._keeps_gaps, name, cells[:, 0], chunk.labels)
+            yield from _faults_in(name, cells, of_features[part], keeps_gaps)
+        for i, name in enumerate(spec.other_numbers):
+            yield from _faults_in(name, chunk.others[:, i : i + 1], [Transform()], lambda: False)
+        for i, (name, transform) in enumerate(zip(spec.describe, of_described, strict=True)):
+            cells = chunk.others[:, len(spec.other_numbers) + i, None]
+            self._blank_codes(cells)
+            yield from _faults_in(name, cells, [transform], lambda: True)
+
+    def _blank_codes(self, cells: np.ndarray) -> None:
+        if codes := self.plan.spec.missing_codes:
+            cells[np.isin(cells, codes)] = np.nan
 
     def _keeps_gaps(self, name: str, column: np.ndarray, labels: pl.Series) -> bool:
         spec = self.plan.spec
-        if name not in spec.feature_names:
+        if name in spec.vector_lengths:
             return False
         if self._may_be_constant(name, column, labels):
             return True
@@ -110,7 +109,8 @@ class RowFilter:
         """Whether a column (n,) with gaps may yet prove to be a fact about the groups."""
         if not self.plan.defaults or self.plan.spec.layout == "wide" or name in self.varying:
             return False
-        pairs = pl.DataFrame({"group": labels, "value": column}).drop_nans().drop_nulls().unique()
+        pairs = pl.DataFrame({"group": labels, "value": column.astype(float)})
+        pairs = pairs.drop_nans().drop_nulls().unique()
         if pairs["group"].is_duplicated().any():
             self.varying.add(name)
             return False
@@ -150,6 +150,23 @@ class RowFilter:
                 " With data.missing=marginalize, a row with gaps is scored on its other cells."
             )
         raise InputError(message)
+
+
+def _faults_in(
+    name: str, cells: np.ndarray, transforms: list[Transform], keeps_gaps: Callable[[], bool]
+) -> Iterator[tuple[str, np.ndarray]]:
+    """The faults of one column (n, features). Its pointwise transforms are applied in place."""
+    finite = np.isfinite(cells)
+    if not finite.all():
+        if keeps_gaps():
+            yield f"an infinite {name!r}", np.isinf(cells).any(1)
+        else:
+            yield f"a missing or infinite {name!r}", ~finite.all(1)
+    for transform in {transform.name for transform in transforms} & DOMAINS.keys():
+        which = [other.name == transform for other in transforms]
+        cells[:, which] = apply_pointwise(transform, cells[:, which])
+        fault = f"a {name!r} that is not {DOMAINS[transform]}, as {transform} needs"
+        yield fault, (finite & ~np.isfinite(cells))[:, which].any(1)
 
 
 def _closing_totals(chunk: Chunk, is_wide: bool) -> np.ndarray:

@@ -11,7 +11,7 @@ import polars as pl
 import pyarrow.parquet
 
 from torchsan.common.errors import InputError
-from torchsan.common.files import map_new, temporary_array
+from torchsan.common.files import map_new, release_pages, temporary_array
 from torchsan.common.text import plural
 from torchsan.common.workers import ordered_map
 from torchsan.data.holding.labels import look_alike_notes, named
@@ -77,7 +77,8 @@ def _look_up(frame: pl.DataFrame, table: pl.DataFrame) -> pl.Series:
 class SortedChunk(NamedTuple):
     """A chunk of n rows, sorted by its groups' codes."""
 
-    values: np.ndarray  # (n, d + extras + described)
+    values: np.ndarray  # (n, d)
+    others: np.ndarray  # (n, extras + described)
     codes: np.ndarray  # (n,), ascending
     order: np.ndarray  # (n,): each one's place in the chunk
     row_numbers: np.ndarray  # (n,), in input order
@@ -86,7 +87,8 @@ class SortedChunk(NamedTuple):
     def of(cls, chunk: Chunk, codes: np.ndarray) -> "SortedChunk":
         order = _stable_order(codes)
         values = chunk.values.take(order, axis=0)
-        return cls(values, codes[order], order.astype(np.int32), chunk.row_numbers)
+        others = chunk.others.take(order, axis=0)
+        return cls(values, others, codes[order], order.astype(np.int32), chunk.row_numbers)
 
 
 class TooLarge(Exception):
@@ -119,9 +121,9 @@ class MemorySpace:
     def array(self, name: str, dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
         return np.empty(shape, dtype)
 
-    def scratch(self, shape: tuple[int, ...]) -> np.ndarray:
-        """An array of floats that is no part of the result."""
-        return np.empty(shape)
+    def scratch(self, dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
+        """An array that is no part of the result."""
+        return np.empty(shape, dtype)
 
     def add_kept(self, kept: pl.DataFrame) -> None:
         self._kept.append(kept)
@@ -149,7 +151,7 @@ class DiskSpace(MemorySpace):
         self._spooled.append([])
         for array in arrays:
             self._spooled[-1].append((self._spool.tell(), array.dtype, array.shape))
-            self._spool.write(np.ascontiguousarray(array).data)
+            self._spool.write(np.ascontiguousarray(array).ravel().data)
             self._spool.write(bytes(-array.nbytes % 8))  # keeps the next one aligned
 
     def release(self) -> tuple[list[SortedChunk], Iterable[pl.DataFrame | None]]:
@@ -158,15 +160,16 @@ class DiskSpace(MemorySpace):
         blocks = [
             [np.ndarray(shape, kind, spool, at) for at, kind, shape in x] for x in self._spooled
         ]
-        kept = (pl.read_ipc(arrays[4].tobytes()) if arrays[4:] else None for arrays in blocks)
-        return [SortedChunk(*arrays[:4]) for arrays in blocks], kept
+        n = len(SortedChunk._fields)
+        kept = (pl.read_ipc(arrays[n].tobytes()) if arrays[n:] else None for arrays in blocks)
+        return [SortedChunk(*arrays[:n]) for arrays in blocks], kept
 
     def array(self, name: str, dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
         with (self.folder / name).open("w+b") as file:
             return map_new(file, dtype, shape)
 
-    def scratch(self, shape: tuple[int, ...]) -> np.ndarray:
-        return temporary_array(self.folder, np.float64, shape)
+    def scratch(self, dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
+        return temporary_array(self.folder, dtype, shape)
 
     def add_kept(self, kept: pl.DataFrame) -> None:
         if self._writer is None:
@@ -203,9 +206,12 @@ def sort_by_group(cleaner: Cleaner, space: MemorySpace) -> SortedRows:
     starts = np.full(len(book.sizes), -1)
     starts[order] = offsets[:-1]
     shape = n_rows, len(spec.feature_names)
-    values = (
-        space.scratch(shape) if spec.components else space.array(stored.VALUES, np.float64, shape)
-    )
+    pieces, kept_columns = space.release()
+    dtype = np.result_type(*{piece.values.dtype for piece in pieces})
+    if spec.components:
+        values = space.scratch(dtype, shape)
+    else:
+        values = space.array(stored.VALUES, dtype, shape)
     extras = [
         space.array(stored.EXTRA.format(i), np.float64, (n_rows,))
         for i in range(len(spec.other_numbers))
@@ -214,7 +220,6 @@ def sort_by_group(cleaner: Cleaner, space: MemorySpace) -> SortedRows:
     described = space.array(stored.DESCRIBED, np.float64, (n_rows, m)) if m else None
     positions = space.array(stored.POSITIONS, np.int64, (n_rows,))
     row_numbers = space.array(stored.ROW_NUMBERS, np.int64, (n_rows,))
-    pieces, kept_columns = space.release()
     done = 0
     cursors = starts.copy()
     for piece, kept in zip(pieces, kept_columns, strict=True):
@@ -269,19 +274,23 @@ def _fill(
             if part.start == part.stop:
                 continue
             targets = _claim(cursors, piece.codes[part])
-            columns = piece.values[part]
+            rows = piece.values[part]
+            others = piece.others[part]
             wanted = targets >= 0
             if not wanted.all():
                 targets = targets[wanted]
-                columns = columns[wanted]
-            rows = np.ascontiguousarray(columns[:, :d], np.float64)
+                rows = rows[wanted]
+                others = others[wanted]
+            rows = np.ascontiguousarray(rows, values.dtype)
             values.view(whole_row)[:, 0][targets] = rows.view(whole_row)[:, 0]
-            for extra, column in zip(extras, columns[:, d:].T, strict=True):
+            for extra, column in zip(extras, others.T, strict=True):
                 extra[targets] = column
 
     bands = range(len(edges) - 1)  # each has its own rows and cursors
     for band, _ in enumerate(ordered_map(fill, bands), 1):
         report_progress("sorting by group", band / len(bands))
+        release_pages(values)
+        release_pages(pieces[0].values)  # all the pieces are in one file
 
 
 def _claim(cursors: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -169,7 +169,7 @@ def readable(name: str) -> Iterator[None]:
             f"{name} is not in the expected encoding ({error}). Set data.encoding or, if it "
             "mixes encodings, save all of it as UTF-8."
         ) from None
-    except (*DAMAGE_ERRORS, pl.exceptions.PolarsError) as error:
+    except (*DAMAGE_ERRORS, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         reason = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise InputError(
             f"{name} cannot be read (its reader says: {reason}). Check that it is a complete, "

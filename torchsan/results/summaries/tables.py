@@ -81,10 +81,11 @@ def offset_table(fit: FitResult) -> pl.DataFrame:
 def loading_table(fit: FitResult) -> pl.DataFrame:
     if fit.recipe is None or fit.recipe.projection is None:
         raise InputError("This fit has no principal components. Ask with data.components.")
-    names = fitted_names(fit.recipe.spec.features or (), fit.recipe.fitted())
+    names = fitted_names(fit.recipe.spec.feature_names, fit.recipe.fitted())
     projection = fit.recipe.projection
-    columns = {"feature": names, "centre": projection.centre}
-    return pl.DataFrame(columns | dict(zip(projection.names, projection.loadings, strict=True)))
+    columns: dict[str, Any] = {"feature": names, "centre": projection.centre}
+    columns |= dict(zip(projection.names, projection.loadings, strict=True))
+    return pl.DataFrame(columns | ({"scale": projection.scale} if projection.scale else {}))
 
 
 def mean_weights(posterior: Posterior) -> np.ndarray:
