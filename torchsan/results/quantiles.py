@@ -8,7 +8,7 @@ import numpy as np
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.workers import ordered_map
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.rows import are_frequencies, rows_at
+from torchsan.data.holding.rows import are_frequencies, rows_at, slices
 from torchsan.data.holding.spec import Transform
 from torchsan.data.holding.transforms import undo
 from torchsan.metaclusters.sample import RowSample
@@ -18,6 +18,7 @@ KEPT_CELLS = 1 << 23  # smaller data is kept whole
 FEWEST_QUANTILES = 32
 MOST_GROUPS = 10_000  # beyond this, large data keeps no quantiles by group: they would be too many
 POOLED_CELLS = 1 << 20
+SORTED_CELLS = 1 << 19  # at once, for medians
 WEIGHT_SCALE = 10_000  # holds a sampling weight as a whole number
 POOLED = -1  # the group of rows that were sampled from all groups
 
@@ -47,7 +48,10 @@ class Quantiles(NamedTuple):
         data = data.original_rows
         if data.weights is not None:
             return cls._weighted(data, data.weights[data.positions], row_pieces)
-        if data.n_rows * data.n_features > KEPT_CELLS and data.n_groups > MOST_GROUPS:
+        # Nobody reads a group's median of an embedding's 200th number.
+        are_vectors = data.recipe is not None and bool(data.recipe.spec.vector_lengths)
+        is_large = data.n_rows * data.n_features > KEPT_CELLS
+        if is_large and (data.n_groups > MOST_GROUPS or are_vectors):
             size = min(data.n_rows, max(POOLED_CELLS // data.n_features, 100))
             rows = np.sort(np.random.default_rng(SUMMARY_SEED).choice(data.n_rows, size, False))
             values = data.rows(np.array(data.positions[rows])).values
@@ -102,26 +106,59 @@ class Quantiles(NamedTuple):
         """
         distinct, sets = np.unique(sets, return_inverse=True)
         entry_sets = np.repeat(sets.astype(np.min_scalar_type(len(distinct))), self.runs[:, 3])
+        order = entry_sets.argsort(kind="stable")
+        sizes = np.bincount(entry_sets)
+        starts = sizes.cumsum() - sizes
         weights = self.entry_weights
-        last_entries = np.bincount(entry_sets).cumsum() - 1
+        middles = np.empty((2, len(features), len(distinct)))
 
-        def medians_of(feature: int) -> np.ndarray:
-            column = np.array(self.values[:, feature])
-            order = column.argsort()
-            order = order[entry_sets[order].argsort(kind="stable")]
-            column = column[order]
-            cumulative = np.where(np.isnan(column), 0, weights[order]).cumsum()
-            totals = np.diff(cumulative[last_entries], prepend=0)
-            half = cumulative[last_entries] - totals / 2
-            # The two differ only where half of the weight ends exactly between two entries.
-            low = cumulative.searchsorted(half - 0.01).clip(max=last_entries)
-            high = cumulative.searchsorted(half + 0.01).clip(max=last_entries)
-            middle = column[[low, high]]
-            if transforms is not None:  # first, since a transform does not keep a midpoint
-                middle = undo(transforms[feature], middle)
-            return np.where(totals > 0, middle.mean(0), np.nan)
+        def fill(task: tuple[np.ndarray, slice]) -> None:
+            alike, part = task
+            places = np.arange(sizes[alike].max())
+            is_padding = places >= sizes[alike, None]
+            entries = order[np.where(is_padding, 0, starts[alike, None] + places)]
+            values = np.moveaxis(self.values[entries[..., None], features[part]], 2, 0).copy()
+            values[:, is_padding] = np.nan
+            entry_weights = np.where(is_padding, weights[entries[:, :1]], weights[entries])
+            middles[:, part, alike] = _middles(values, entry_weights)
 
-        return distinct, np.array(list(ordered_map(medians_of, features)))
+        list(ordered_map(fill, _sets_of_like_size(sizes, len(features))))
+        if transforms is not None:  # first, since a transform does not keep a midpoint
+            for i, feature in enumerate(features):
+                middles[:, i] = undo(transforms[feature], middles[:, i])
+        return distinct, middles.mean(0)
+
+
+def _sets_of_like_size(sizes: np.ndarray, n_features: int) -> Iterator[tuple[np.ndarray, slice]]:
+    """Some sets that can be padded to one size and sorted together, and some of the features."""
+    classes = np.ceil(2 * np.log2(sizes))
+    for size_class in np.unique(classes):
+        alike = np.flatnonzero(classes == size_class)
+        size = int(sizes[alike].max())
+        for features in slices(n_features, max(1, SORTED_CELLS // size)):
+            cells = size * (features.stop - features.start)
+            for part in slices(len(alike), max(1, SORTED_CELLS // cells)):
+                yield alike[part], features
+
+
+def _middles(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The middle two (2, f, S) of values (f, S, n) with weights (S, n). NaN is left out.
+
+    They differ only where half of the weight ends exactly between two values.
+    """
+    if (weights == weights[:, :1]).all():  # sorting alone is several times as fast
+        values.sort()
+        counts = np.count_nonzero(values == values, axis=-1)
+        places = [(counts - 1).clip(0) // 2, counts // 2]
+    else:
+        order = values.argsort()
+        values = np.take_along_axis(values, order, -1)
+        weights = np.take_along_axis(weights[None], order, -1)
+        cumulative = np.where(np.isnan(values), 0, weights).cumsum(-1)
+        half = cumulative[..., -1:] / 2
+        places = [(cumulative < half + side).sum(-1) for side in (-0.01, 0.01)]
+    chosen = np.stack(places, -1).clip(max=values.shape[-1] - 1)
+    return np.moveaxis(np.take_along_axis(values, chosen, -1), -1, 0)
 
 
 class Described(NamedTuple):
@@ -136,7 +173,9 @@ class Described(NamedTuple):
         data = data.original_rows
         if data.described is None:
             return None
-        quantiles = Quantiles.of(data.replace(values=data.described, extras={}), row_pieces)
+        quantiles = Quantiles.of(
+            data.replace(values=data.described, extras={}, recipe=None), row_pieces
+        )
         return cls(np.array(data.described_names), *quantiles)
 
     @property

@@ -80,8 +80,9 @@ def _sample_means(fit: FitResult, atoms: pl.DataFrame) -> dict[str, np.ndarray]:
 def median_table(fit: FitResult, by_group: bool) -> pl.DataFrame:
     if by_group and not fit.rows.quantiles.by_group:
         raise InputError(
-            f"This fit keeps no medians by group: it has over {MOST_GROUPS:,} groups, or an "
-            "earlier release saved it. Take them from your table, joined to `observations`."
+            f"This fit keeps no medians by group: it has over {MOST_GROUPS:,} groups or many "
+            "vectors, or an earlier release saved it. Take them from your table, joined to "
+            "`observations`."
         )
     counts = fit.group_population_counts.ravel() if by_group else fit.set_sizes("obs")
     group, population = np.divmod(np.arange(len(counts)), fit.n_obs_metaclusters)
