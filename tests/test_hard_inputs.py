@@ -50,7 +50,8 @@ def test_what_is_beyond_the_limits_is_refused():
     with pytest.raises(ts.InputError, match=r"'y1' are too extreme"):
         ts.fit(ts.FiSAN(), ts.GroupedData(np.r_[Y[:-1], 1e300], GROUPS))
     with pytest.raises(ts.InputError, match=r"up to 256 features.*kernel=diagonal"):
-        ts.fit(ts.FiSAN(), ts.GroupedData(np.ones((2, 5000)), [0, 1]))
+        full = ts.FiSAN(kernel=ts.kernels.Gaussian())
+        ts.fit(full, ts.GroupedData(np.ones((2, 5000)), [0, 1]))
     with pytest.raises(ts.InputError, match=r"max_obs_clusters=1000000.*1000"):
         ts.FiSAN(max_obs_clusters=10**6)
     huge = ts.FiSAN(max_group_clusters=1000, max_obs_clusters=1000)

@@ -35,7 +35,8 @@ def run(config: Config) -> None:
 
     with threaded(options.threads):
         fit = options.load()
-        _, data = read_as_typed(Options, config, fit.recipe)
+        like = None if fit.recipe is None or fit.recipe.is_of_arrays else fit.recipe
+        _, data = read_as_typed(Options, config, like)
         terminal.describe_data(data)
         rows = conform(data, fit.feature_names, fit.recipe)
         predicted = predict(fit, rows, options.all_new, options.impute, device=options.device)

@@ -170,7 +170,7 @@ def _held_out_monitors(
 
     if held_out is None:
         return []
-    scorer = HeldOut(problem.model.kernel, problem.data, problem.corrected(held_out))
+    scorer = HeldOut(problem.model.kernel, problem.data, problem.like_fitted(held_out))
     what = "Scoring held-out rows during the fit"
     return [WarnOnFailure(scorer, what, writer.failed_outputs.append)]
 
@@ -210,7 +210,9 @@ def _read(
     """Rank 0 reads first, so that a store is built once and the others find it."""
     from torchsan.cli.reading import read_as_typed
 
-    like = ExtensibleRecipe(**dict(earlier.recipe)) if earlier and earlier.recipe else None
+    like = None
+    if earlier and earlier.recipe and not earlier.recipe.is_of_arrays:
+        like = ExtensibleRecipe(**dict(earlier.recipe))
     read = cache(lambda: read_as_typed(Training, config, like))
     processes.on_rank_zero(lambda: bool(read()))  # the result is sent to every rank
     return read()
@@ -220,8 +222,8 @@ def _to_save(config: Config) -> Config:
     """The config with absolute paths, so that it means the same from any working folder."""
     config = with_public_names(config)
     data = config["data"]
-    paths = (data, "path"), (data, "store"), (data, "sample_sheet"), (config, "init_from")
-    for values, key in paths:
+    paths = [(data, key) for key in ("path", "store", "sample_sheet", "vectors")]
+    for values, key in *paths, (config, "init_from"):
         if values.get(key) is not None and not str(values[key]).startswith(PACKAGE_PREFIX):
             values[key] = str(user_path(str(values[key])).absolute())
     return config

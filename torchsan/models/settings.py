@@ -67,6 +67,11 @@ class Model(Settings):
         """The number to compare with `max_obs_clusters`, from counts (J, L) and labels (J,)."""
         return counts.shape[1]
 
+    @property
+    def chooses_kernel(self) -> bool:
+        """Whether the user has left the kernel to the columns."""
+        return "kernel" not in self.model_fields_set and self.kernel == Gaussian()
+
     def suited_to(self, data: "GroupedData", numbers_only: bool = False) -> Self:
         """This model, with a kernel that the columns call for unless it was given one.
 
@@ -75,7 +80,7 @@ class Model(Settings):
         from torchsan.kernels.columns import column_types
 
         model = self
-        if "kernel" not in self.model_fields_set and self.kernel == Gaussian() and not numbers_only:
+        if self.chooses_kernel and not numbers_only:
             types = set(column_types(data, {}))
             if "categorical" in types:
                 model = self.replace(kernel=Categorical() if len(types) == 1 else Mixed())

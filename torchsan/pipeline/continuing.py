@@ -15,7 +15,7 @@ from torchsan.inference.engine.state import BoundModel, Factors
 from torchsan.inference.settings import CAVI, SVI, Method
 from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.family import Family
-from torchsan.kernels.settings import Categorical, Regression
+from torchsan.kernels.settings import Categorical, Diagonal, Regression
 from torchsan.metaclusters.settings import Design
 from torchsan.models.settings import Model, VariationalModel
 from torchsan.results.groups import fitted_groups
@@ -39,7 +39,7 @@ def continuation(
     # Unless the user names a kernel, the columns choose it, as they did for the earlier fit.
     is_automatic = "kernel" not in model.model_fields_set
     same_kernel = model
-    if is_automatic and earlier.model.kernel.takes_text:
+    if is_automatic and (earlier.model.kernel.takes_text or earlier.model.kernel == Diagonal()):
         same_kernel = model.replace(kernel=earlier.model.kernel)
     factors = _earlier_factors(earlier, same_kernel.variational())
     recipe = earlier.recipe and ExtensibleRecipe(**dict(earlier.recipe))

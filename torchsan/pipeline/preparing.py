@@ -9,6 +9,7 @@ from typing import Any
 from torchsan.backends.interface import SOFTMAX_WORK
 from torchsan.batches.correction import NO_BATCHES, Correction
 from torchsan.common.errors import InputError
+from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.data_warnings import (
     pile_notes,
@@ -38,6 +39,7 @@ from torchsan.metaclusters.settings import Design
 from torchsan.models.settings import Model
 from torchsan.pipeline.checks import check_admitted, check_columns, check_family
 from torchsan.pipeline.continuing import Continuation, check_update, continuation, inherited_design
+from torchsan.pipeline.reducing import suited_to_width
 from torchsan.pipeline.task import Task
 from torchsan.results.groups import match_groups
 
@@ -69,8 +71,9 @@ class Problem:
         """Where to resume from. Another fit's checkpoint is refused."""
         return read_checkpoint(checkpoint, self.identity) if checkpoint.exists() else None
 
-    def corrected(self, held_out: GroupedData) -> GroupedData:
-        """Rows that were split from the fitted ones, less their batches' offsets."""
+    def like_fitted(self, held_out: GroupedData) -> GroupedData:
+        """Rows that were split from the fitted ones: on any components, and less any offsets."""
+        held_out = conform(held_out, self.data.feature_names, self.data.original_rows.recipe)
         if self.correction is None:
             return held_out
         groups = match_groups(held_out.group_names, self.data.group_names)
@@ -125,8 +128,10 @@ def _start(task: Task) -> Continuation:
     if task.init_from is not None:
         return continuation(task.init_from, model, task.data, task.method)
     own_program = isinstance(task.method, Pyro) and task.method.program is not None
-    model = model.suited_to(as_repeated(task.data), numbers_only=own_program)
-    return Continuation(model, task.data)
+    if own_program:
+        return Continuation(model.suited_to(as_repeated(task.data), numbers_only=True), task.data)
+    model, data, notes = suited_to_width(model, task.data)
+    return Continuation(model.suited_to(as_repeated(data)), data, notes=notes)
 
 
 def _subtract_batch_effects(

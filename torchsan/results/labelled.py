@@ -145,7 +145,7 @@ class Labelled(ABC):
             raise InputError(
                 f"This table has only {length:,} rows, fewer than were read. {user_tables.HINT}"
             )
-        if self.recipe is None:
+        if self.recipe is None or self.recipe.is_of_arrays:
             return
         places = RowFingerprint.evenly_spaced(self.n_rows)
         places, values = rows.fingerprint or (places, np.zeros((len(places), 0)))
