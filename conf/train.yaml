@@ -27,6 +27,7 @@ output:
   report: true
   row_map: false # true: add a t-SNE map of the rows to the report; needs the sklearn extra
   corrected: false # true: write the features less their batch offsets
+  examples: false # true: quote typical rows and their words in the report and TensorBoard
   probabilities: false # true: write each row's probability of every population
   fcs: false # true: copy the FCS files into fcs/, with the populations as one more channel
 

@@ -19,12 +19,14 @@ output:
   format: csv
   report: true
   row_map: false # true: add a t-SNE map of the rows to the report; needs the sklearn extra
+  examples: false # true: quote typical rows and their words in the report and TensorBoard
   probabilities: false # true: write each row's probability of every population
   fcs: false # true: copy the FCS files into fcs/, with the populations as one more channel
 data: # null: as in the fit; the delimiter is worked out afresh
   path: null
   group: null
   features: null
+  vectors: null
   describe: null
   batch: null
   labels: null

@@ -392,3 +392,32 @@ def test_groups_in_one_cluster_differ_by_chance_only_if_they_pass_the_test(sprea
     fit = ts.fit(ts.FiSAN(max_group_clusters=1, max_obs_clusters=4), data, BRIEF)
     assert fit.n_group_metaclusters == (2 if spread else 1)
     assert ("no clear differences" in cut_summary(fit, "groups")["reason"]) == (spread == 0)
+
+
+def groups_apart(seed):
+    """Each group has a place of its own. The kinds differ in a direction where rows vary little."""
+    rng, groups = np.random.default_rng(seed), np.arange(720) // 15
+    noise = rng.normal(size=(720, 6))
+    places = np.c_[rng.normal(0, 3, (48, 5)), 1.0 * (np.arange(48) % 2)]
+    values = places[groups] + noise * [1, 1, 1, 1, 1, 0.05]
+    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6))).Q
+    return ts.GroupedData(values @ mixing, groups + 100 * seed)
+
+
+def test_groups_that_share_few_atoms_are_placed_by_their_means_too(tmp_path):
+    model = ts.FiSAN(kernel=ts.kernels.Diagonal())
+    ts.fit(model, groups_apart(0), ts.CAVI(effort=0.1)).save(tmp_path / "fit")
+    fit = ts.load(tmp_path / "fit").cut(groups=2)
+    assert ari(fit.group_metaclusters, np.arange(48) % 2) == 1
+    assert fit.group_distances().max() <= 1 + 1e-9
+    fit.save(tmp_path / "export", rows=False)
+    for predictor in fit, ts.load(tmp_path / "export"):
+        assert ari(predictor.predict(groups_apart(1)).group_metaclusters, np.arange(48) % 2) > 0.9
+
+
+def test_many_kinds_with_gaps_are_found_despite_noise_in_many_dimensions():
+    truth = np.arange(420) % 14
+    points = np.random.default_rng(0).normal(7 * np.eye(40)[truth])
+    tree = kinds.Tree(points, 0)
+    assert tree.silhouettes(truth)[0].mean() < kinds.WEAK_SILHOUETTE
+    assert ari(kinds.find_kinds(tree, 0), truth) > 0.98

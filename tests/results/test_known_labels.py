@@ -66,7 +66,8 @@ def test_one_label_may_cover_two_hills_with_another_between():
     truth, values = np.where(hills == 1, "middle", "ends"), 8.0 * hills + rng.normal(size=N)
     fit = fitted(values, np.arange(N) % 5, np.where(np.arange(N) < 600, truth, ""))
     assert np.mean(populations(fit) == truth) > 0.99
-    assert fit.cut(split="ends").observations()["metacluster_probability"].null_count() == N
+    unknown = fit.cut(split="ends").observations()["metacluster_probability"].is_null()
+    assert np.array_equal(unknown, populations(fit) == "ends")
 
 
 def test_with_gaps_and_a_category():

@@ -38,6 +38,7 @@ from torchsan.results.summaries import (
     tables,
     words,
 )
+from torchsan.results.summaries.examples import example_table
 from torchsan.results.summaries.metaclusters import level_of
 from torchsan.results.summaries.sheet_columns import design_of
 
@@ -271,7 +272,25 @@ class Fit(Labels):
         >>> fit.cut(obs=1).descriptions(of="populations")
         ['all the rows']
         """
-        return words.descriptions(self._result, level_of(of))
+        return words.descriptions_from_texts(self._result, level_of(of))
+
+    def examples(self, n: int = 5) -> pl.DataFrame:
+        """Typical rows of each population, and then of each kind, with the kept columns.
+
+        They lie near its centre, and differ from each other. If a kept column holds texts, `words`
+        has those that set it apart.
+
+        Parameters
+        ----------
+        n : int, default 5
+            The most rows for each.
+
+        Examples
+        --------
+        >>> fit.examples(2).columns
+        ['obs_metacluster', 'group_metacluster', 'rank', 'row', 'group']
+        """
+        return example_table(self._result, n)
 
     def misfits(self, of: str = "kinds") -> pl.DataFrame:
         """The groups or rows that fit least well, the worst first.
@@ -352,7 +371,7 @@ class Fit(Labels):
         >>> fit.embedding().columns
         ['group', 'x0', 'x1', 'x2', 'x3', 'x4']
         """
-        return vector_table(self.group_names, similarity.group_points(self._result))
+        return vector_table(self.group_names, similarity.group_embedding(self._result))
 
     def atoms(self, level: float | None = None) -> pl.DataFrame:
         """A row for each atom, with its size and its parameters.

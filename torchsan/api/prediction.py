@@ -111,7 +111,7 @@ class Prediction(Labels):
         >>> fit.predict(data).embedding().shape
         (6, 6)
         """
-        return vector_table(self.group_names, self._result.points)
+        return vector_table(self.group_names, self._result.embedding)
 
     def __repr__(self) -> str:
         return (

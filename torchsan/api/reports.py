@@ -14,6 +14,7 @@ def write_report(
     pictures: dict[str, np.ndarray] | None = None,
     run: str | Path | None = None,
     row_map: bool = False,
+    examples: bool = False,
 ) -> None:
     """Write one self-contained page: the kinds and populations, with sliders, then the checks.
 
@@ -30,10 +31,12 @@ def write_report(
         hold the path.
     row_map : bool, default False
         Whether to add `plots.row_map`, which takes some seconds and the `sklearn` extra.
+    examples : bool, default False
+        Whether to quote typical rows, as in `Fit.examples`. Otherwise the page holds no row.
 
     Examples
     --------
     >>> fit = ts.fit(ts.FiSAN(), ts.simulate("san").data, ts.CAVI(effort=0.1))
     >>> ts.write_report(fit, "report.html")
     """
-    html.write_report(result_of(fit), path, pictures, run, row_map)
+    html.write_report(result_of(fit), path, pictures, run, row_map, examples)

@@ -40,6 +40,7 @@ class Output(Settings):
     fcs: bool = False
     probabilities: bool = False
     row_map: bool = False
+    examples: bool = False
 
 
 class Data(TableSpec):

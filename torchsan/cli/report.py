@@ -39,5 +39,6 @@ def run(config: Config) -> None:
         raise InputError(f"{page} is not a torchsan report. Move it, or give a new run_dir.")
     if design and fit.groups.sheet is not None:
         write_table(Fit(fit).associations(), folder / "associations.csv")
-    write_report(fit, page, run=user_path(options.run), row_map=options.output.row_map)
+    output = options.output
+    write_report(fit, page, None, user_path(options.run), output.row_map, output.examples)
     print(f"Wrote {page}")

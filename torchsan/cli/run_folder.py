@@ -30,7 +30,7 @@ TABLES = (  # of a training run
     *("medians", "medians_by_group", "loadings", "associations", "atoms", "weights", "heldout"),
     *("cluster_counts", "diagnostics", "coefficients", "batch_offsets", "corrected", "embedding"),
     *("changes", "misfits", "probabilities", "class_sizes", "class_effects"),
-    *("item_probabilities", "item_dependence"),
+    *("item_probabilities", "item_dependence", "examples"),
 )
 RESULTS = (  # the stems of the files that any command writes
     *TABLES,
@@ -117,7 +117,14 @@ def claim(folder: Path | None, config: Config) -> Path:
 
 def _changed_keys(folder: Path, config: Config, keys: tuple[str, ...]) -> list[str]:
     saved = read_training_config(folder) or {}
-    return [key for key in keys if saved.get(key) != config.get(key)]
+    return [key for key in keys if _given(saved.get(key)) != _given(config.get(key))]
+
+
+def _given(value: object) -> object:
+    """A section without its null keys, which an earlier release's config may lack."""
+    if not isinstance(value, dict):
+        return value
+    return {key: inner for key, inner in value.items() if inner is not None}
 
 
 def check_same_results(folder: Path, config: Config) -> None:

@@ -120,6 +120,7 @@ class RunWriter:
         self.table("group_metaclusters", fit.metaclusters(of="kinds"))
         self.table("obs_metaclusters", fit.metaclusters(of="populations"))
         write_table(fit.names(), self.folder / NAMES)  # always a CSV, to be edited
+        self.table("examples", fit.examples())
         self.table("composition", fit.composition())
         self.table("medians", fit.medians())
         if result.rows.quantiles.by_group:
@@ -194,8 +195,10 @@ class RunWriter:
             pictures = draw_pictures(fit, self.failed_outputs.append)
             with warn_on_failure("Writing report.html", self.failed_outputs.append):
                 page = self.folder / "report.html"
-                write_report(fit, page, pictures, self.folder, self.output.row_map)
-        self.board.finish(fit, pictures)
+                write_report(
+                    fit, page, pictures, self.folder, self.output.row_map, self.output.examples
+                )
+        self.board.finish(fit, pictures, self.output.examples)
         summary = summary_of(fit) | scores
         summary["warnings"] += self.failed_outputs
         summary["warning_codes"] += ["output_failed"] * len(self.failed_outputs)

@@ -21,14 +21,16 @@ SAMPLE = "sample.npz"
 FINGERPRINT = "witnesses.npz"
 WITHOUT_ROWS = "without_rows.npz"
 CUTS = {"groups": "groups_cut.npz", "obs": "obs_cut.npz"}
+GROUP_MEANS = "group_means.npz"
 GROUP_EXTRAS = "group"  # the prefix of their keys in POSTERIOR
 
 # Objects with a file for each attribute. The key is the file's name, less its suffix.
 GROUP_ARRAYS = Schema("expected_counts", "estimated_shares", group_weights="weights")
 ROW_ARRAYS = Schema(
     "strays",
-    "label_probabilities",
     "log_densities",
+    "scored_cut",  # if it is absent, `label_probabilities` are of the second fit's populations
+    label_probabilities="population_probabilities",
     row_numbers="numbers",
     row_groups="groups",
     row_weights="weights",
@@ -48,6 +50,7 @@ GROUP_COLUMNS = Schema(
     group="names", n_rows="sizes", group_cluster="clusters", probability="probabilities"
 )
 SAMPLE_KEYS = Schema("values", "groups", "obs_clusters")
+GROUP_MEANS_KEYS = Schema("centre", "axes", "unit", "points")
 FINGERPRINT_KEYS = Schema("places", "values")
 BOUNDS_KEYS = Schema("centre", "width", "far_rows")
 REFERENCE_KEYS = Schema("log_densities", "limits", "spreads", "entropies", "has_gaps")

@@ -30,6 +30,7 @@ from torchsan.metaclusters.builder import MetaclusterBuilder
 from torchsan.metaclusters.checks import OutlierBounds
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.cuts import Candidate, GroupCut, Metaclustering, RowCut
+from torchsan.metaclusters.group_means import GroupMeans
 from torchsan.metaclusters.naming import Naming
 from torchsan.metaclusters.sample import RowSample
 from torchsan.metaclusters.settings import Design, Metaclusters
@@ -112,7 +113,7 @@ def _read(saved: _Saved) -> FitResult:
     if isinstance(rows, RowResults):
         kinds = make_kind_builder(run.model, preprocessing, posterior, groups, rows.sample)
         if cuts is not None and not cuts.groups.by_pieces:
-            kinds = replace(kinds, given_blur=cuts.groups.blur)
+            kinds = replace(kinds, given_blur=cuts.groups.blur, means=cuts.groups.means)
         builder = make_metacluster_builder(kinds, consensus, groups, rows)
         if cuts is None:
             with threaded():
@@ -235,9 +236,12 @@ def _read_groups(
 def _read_cuts(saved: _Saved) -> Metaclustering | None:
     if (entries := saved.manifest["metaclusters"]) is None:
         return None
+    means = None
+    if saved.has(layout.GROUP_MEANS):
+        means = GroupMeans(**layout.GROUP_MEANS_KEYS.load(saved.archive(layout.GROUP_MEANS)))
     return Metaclustering(
         Metaclusters(**layout.ASKED_ENTRIES.load(entries["asked"])),
-        GroupCut(**_cut_fields(saved, "groups")),
+        GroupCut(**_cut_fields(saved, "groups"), means=means),
         RowCut(**_cut_fields(saved, "obs")),
     )
 

@@ -97,6 +97,8 @@ def _write_groups(groups: GroupResults, folder: Path) -> None:
 def _write_partition(partition: Partition, folder: Path) -> None:
     for level, file in layout.CUTS.items():
         np.savez(folder / file, **layout.CUT_KEYS[level].dump(getattr(partition.cuts, level)))
+    if (means := partition.cuts.groups.means) is not None:
+        np.savez(folder / layout.GROUP_MEANS, **layout.GROUP_MEANS_KEYS.dump(means))
     if partition.consensus is not None:
         np.savez(folder / layout.CONSENSUS, **partition.consensus.pack())
     if partition.changes is not None:

@@ -109,7 +109,7 @@ def scatter_within_clusters(counts: np.ndarray, clusters: np.ndarray) -> Excess:
 def means_differ(values: np.ndarray, groups: np.ndarray, rows: np.ndarray) -> Excess:
     """Whether the groups' means differ in a sample of rows (m, d): χ² / its mean − 1.
 
-    `rows` (J,) caps probes group's effective sample size.
+    `rows` (J,) caps each group's effective sample size.
     """
     scores = np.nan_to_num((values - np.nanmean(values, 0)) / np.nanstd(values, 0).clip(TINY))
     present, groups, sizes = np.unique(groups, return_inverse=True, return_counts=True)
@@ -160,11 +160,16 @@ class OutlierBounds(NamedTuple):
         return cls(centre, width, some[in_a_crowd])
 
     def strays(self, values: np.ndarray) -> np.ndarray:
-        """(n,): whether probes of the rows (n, d) is a stray."""
+        """(n,): whether each of the rows (n, d) is a stray."""
         outside, far = self._beyond_the_bulk(values)
         if len(far) and len(self.far_rows):
             outside[outside] = KDTree(self.far_rows).query(far, p=np.inf)[0] > REACH
         return outside
+
+    def clipped(self, values: np.ndarray) -> np.ndarray:
+        """Rows (n, d), drawn in to the range of all that are not strays."""
+        reach = np.abs(self.far_rows).max(0, initial=0.5) + REACH
+        return values.clip(self.centre - reach * self.width, self.centre + reach * self.width)
 
     def strays_among(self, rows: Rows, comparable: np.ndarray) -> np.ndarray:
         """Like `strays`, for rows with extras. `comparable` is their values at typical extras.

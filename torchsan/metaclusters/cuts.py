@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 from scipy.special import softmax
 
+from torchsan.metaclusters.group_means import GroupMeans
 from torchsan.metaclusters.kinds import place_groups, squared_distances
 from torchsan.metaclusters.naming import Naming
 from torchsan.metaclusters.settings import Metaclusters
@@ -75,7 +76,7 @@ class GroupCut(Cut):
 
     probabilities: np.ndarray  # (J,): of each group's own kind
     blur: np.ndarray  # (L, L)
-    centres: np.ndarray  # (k, L)
+    centres: np.ndarray  # (k, L + r), for r coordinates of any `means`
     # (2,): a + b / rows is a group's variance about its centre, toward the next nearest.
     spread: np.ndarray
     # (K*,): each group cluster's kind if the kinds are unions of group clusters, or else empty.
@@ -89,6 +90,7 @@ class GroupCut(Cut):
     of_part: np.ndarray = field(default_factory=lambda: NO_LABELS)
     # (k, atoms), after an update: each kind's shares of the atoms, summed over its groups so far.
     mixes: np.ndarray = field(default_factory=lambda: NO_POINTS)
+    means: GroupMeans | None = None  # if the groups are also placed by those
 
     def _reordered(self, order: np.ndarray, rank: np.ndarray) -> dict[str, Any]:
         return super()._reordered(order, rank) | {
@@ -106,9 +108,11 @@ class GroupCut(Cut):
             _normal_posterior(points, sizes, self.parts, spread) @ np.eye(len(self))[self.of_part]
         )
 
-    def points(self, counts: np.ndarray, batches: np.ndarray | None = None) -> np.ndarray:
-        """Groups' points (B, L) among the kinds, net of their `batches` (B,), known or new."""
-        points = place_groups(counts, self.blur)
+    def points(
+        self, counts: np.ndarray, by_means: np.ndarray | None, batches: np.ndarray | None
+    ) -> np.ndarray:
+        """Groups' points (B, L + r) among the kinds, net of their `batches` (B,), known or new."""
+        points = place_groups(counts, self.blur, by_means)
         shifts = self.batch_shifts
         if batches is not None and 0 < len(shifts) <= batches.max(initial=0):
             new = batches >= len(shifts)
@@ -116,13 +120,15 @@ class GroupCut(Cut):
             shifts = np.vstack([shifts, added])
         return net_of(points, shifts, batches)
 
-    def place(
-        self, counts: np.ndarray, clusters: np.ndarray, batches: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Probabilities (B, k) of the kinds, from counts and group-cluster probabilities."""
+    def by_shares(self, points: np.ndarray) -> np.ndarray:
+        """Their first L coordinates, whose distances are Hellinger's."""
+        return points[:, : len(self.blur)]
+
+    def place(self, points: np.ndarray, sizes: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+        """Probabilities (B, k) of the kinds, from `points` or group-cluster probabilities."""
         if len(self.of_cluster):
             return clusters @ np.eye(len(self))[self.of_cluster]
-        return self.chances(self.points(counts, batches), counts.sum(1), self.spread)
+        return self.chances(points, sizes, self.spread)
 
 
 def net_of(points: np.ndarray, shifts: np.ndarray, batches: np.ndarray | None) -> np.ndarray:

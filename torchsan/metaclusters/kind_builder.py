@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
+from torchsan.data.grouped import GroupedData
 from torchsan.inference.posterior.labels import rank_by_size
 from torchsan.metaclusters import checks, kinds, stability, two_way
 from torchsan.metaclusters.consensus import Consensus
@@ -22,6 +23,7 @@ from torchsan.metaclusters.cuts import (
 )
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, Diagnosis
 from torchsan.metaclusters.geometry import overlap_of_levels
+from torchsan.metaclusters.group_means import GroupMeans
 from torchsan.metaclusters.settings import MOST_SETS
 
 GROUPS_OF_A_CONTINUUM = 20  # with fewer, a continuum looks like a few group clusters
@@ -37,7 +39,7 @@ SHAPE_BLUR = 0.75  # in a piece's standard deviations
 class GroupTree(NamedTuple):
     """What every cut of the groups starts from."""
 
-    points: np.ndarray  # (J, L)
+    points: np.ndarray  # (J, L + r)
     chosen: np.ndarray  # (n,): the groups in the trees
     plain: kinds.Tree  # of their points as they are
     tree: kinds.Tree  # the one that is cut: `plain`, or one that keeps the group clusters whole
@@ -58,6 +60,14 @@ class KindBuilder:
     batches: np.ndarray | None  # (J,): each group's batch, or −1 if it spans several
     given_blur: np.ndarray | None = None  # (L, L). A saved fit's keeps its distances as they were
     by_pieces: bool = False
+    means: GroupMeans | None = None
+
+    def with_means(self, data: GroupedData) -> "KindBuilder":
+        """One that also compares the means of these fitted groups, if their shares need that."""
+        points = kinds.place_groups(self.counts, self.blur)
+        return replace(
+            self, given_blur=self.blur, means=GroupMeans.of(data, self.diagnosis, points)
+        )
 
     @cached_property
     def blur(self) -> np.ndarray:
@@ -93,19 +103,20 @@ class KindBuilder:
         shift = checks.means_differ(values, groups, diagnosis.sizes).size / rows_per_group
         # These are variances, so the first test is whether blurring more than halves the distances.
         if 4 * blurred < fine and shift < fine and diagnosis.groups_differ:
-            return replace(self, counts=piece_counts, given_blur=narrow, by_pieces=True)
+            return replace(self, counts=piece_counts, given_blur=narrow, by_pieces=True, means=None)
         return self
 
     @cached_property
     def repeats(self) -> np.ndarray:
         """For `stability.of_sets`."""
-        counts = self.counts[self.tree.chosen]
-        shifts = kinds.place_groups(counts, self.blur) - self.tree.points[self.tree.chosen]
-        return stability.of_groups(counts, self.blur, shifts)
+        chosen = self.tree.chosen
+        unit = float(self.means.unit) if self.means else 0.0
+        return stability.of_groups(self.tree.points[chosen], self.counts[chosen], self.blur, unit)
 
     @cached_property
     def tree(self) -> GroupTree:
-        points = kinds.place_groups(self.counts, self.blur)
+        by_means = self.means.points if self.means else None
+        points = kinds.place_groups(self.counts, self.blur, by_means)
         chosen = self._tree_groups()
         shifts = self._batch_shifts(points, chosen)
         points = net_of(points, shifts, self.batches)
@@ -200,6 +211,7 @@ class KindBuilder:
             batch_shifts=tree.shifts,
             parts=parts,
             of_part=of_part,
+            means=self.means,
         )
         if len(of_cluster) and self.diagnosis.probabilities is not None:
             probabilities = self.diagnosis.probabilities  # its group cluster's: a lower bound

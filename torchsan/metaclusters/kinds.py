@@ -1,6 +1,6 @@
 """The tree of the groups, as points whose distances are those of their distributions."""
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.cluster.hierarchy import linkage
@@ -14,10 +14,14 @@ from torchsan.metaclusters.checks import membership
 # Where groups are shifted, the atoms cannot resolve distances between groups that are under this.
 RESOLUTION = 0.03
 MOST_KINDS = 60  # the automatic cut tries no more
-# Below this mean silhouette, kinds overlap so much that they are not worth naming.
+# Noise in many dimensions lowers every cut's mean silhouette. So one under WEAK_SILHOUETTE still
+# counts if it is near the best of all cuts, down to what Kaufman and Rousseeuw call no structure.
 WEAK_SILHOUETTE = 0.35
-# Pairs of groups arise by chance, so a cut with under three groups a kind needs what Kaufman and
-# Rousseeuw call strong structure.
+NEAR_THE_BEST = 0.85
+NO_SILHOUETTE = 0.25
+# Among few points in many dimensions, any two halves have a gap. They have no silhouette, though.
+LEAST_OF_HALVES = 0.125
+# Pairs of groups arise by chance, so a cut with under three groups a kind needs strong structure.
 STRONG_SILHOUETTE = 0.7
 FALSE_POSITIVE_RATE = 0.01  # how often a cut of an even continuum may pass for one with gaps
 POOLED_DF = 2  # degrees of freedom that a pair's variance borrows from the pooled variance
@@ -25,9 +29,15 @@ REFINING_STEPS = 20
 REFINING_GROUPS = 20_000
 
 
-def place_groups(counts: np.ndarray, blur: np.ndarray) -> np.ndarray:
-    """Points (J, L) whose distances, from 0 to 1, are Hellinger's between the blurred shares."""
-    return np.sqrt(counts / counts.sum(1, keepdims=True) @ blur / 2)
+def place_groups(
+    counts: np.ndarray, blur: np.ndarray, by_means: np.ndarray | None = None
+) -> np.ndarray:
+    """Points (J, L) whose distances, from 0 to 1, are Hellinger's between the blurred shares.
+
+    Any coordinates `by_means` (J, r) follow those.
+    """
+    points = np.sqrt(counts / counts.sum(1, keepdims=True) @ blur / 2)
+    return points if by_means is None else np.hstack([points, by_means])
 
 
 def spread_of_groups(counts: np.ndarray, blur: np.ndarray) -> float:
@@ -83,27 +93,32 @@ class Tree:
 
 
 def find_kinds(tree: Tree, noise: float) -> np.ndarray:
-    """Of the cuts with a gap between every two kinds, the best by Caliński and Harabasz's ratio.
+    """The finest cut that has a gap between every two kinds, and a fair silhouette.
 
-    The silhouette would merge two kinds that are distinct but near, beside others far away.
     No kind counts as narrower than the standard deviation `noise`.
     """
     n = len(tree.points)
-    total = tree.points.var(0).sum() * n
-    best_ratio = 0.0
-    best_labels = np.zeros(n, int)
-    for k in range(2, min(n // 2, MOST_KINDS) + 1):
-        labels = tree.labels(k)
-        within = within_squares(tree.points, labels)
-        ratio = (total - within) / (k - 1) / (within / (n - k) + tree.floor**2 / 2 + 1e-12)
-        if ratio <= best_ratio or not _has_gaps(tree, labels, noise):
-            continue
-        if tree.silhouettes(labels)[0].mean() >= (
-            WEAK_SILHOUETTE if n >= 3 * k else STRONG_SILHOUETTE
-        ):
-            best_ratio = ratio
-            best_labels = labels
-    return best_labels
+    numbers = range(2, min(n // 2, MOST_KINDS) + 1)
+
+    @cache
+    def silhouettes(k: int) -> np.ndarray:
+        return tree.silhouettes(tree.labels(k))[0]
+
+    def silhouette(k: int) -> float:
+        return float(silhouettes(k).mean())
+
+    def is_fair(k: int) -> bool:
+        last_halves = np.concatenate(tree.sets()[2 * k - 3 : 2 * k - 1])
+        if silhouettes(k)[last_halves].mean() < LEAST_OF_HALVES:
+            return False
+        if n < 3 * k:
+            return silhouette(k) >= STRONG_SILHOUETTE
+        if not NO_SILHOUETTE <= silhouette(k) < WEAK_SILHOUETTE:
+            return silhouette(k) >= WEAK_SILHOUETTE
+        return silhouette(k) >= NEAR_THE_BEST * max(map(silhouette, numbers))
+
+    with_gaps = (k for k in reversed(numbers) if _has_gaps(tree, tree.labels(k), noise))
+    return tree.labels(next(filter(is_fair, with_gaps), 1))
 
 
 def _has_gaps(tree: Tree, labels: np.ndarray, noise: float) -> bool:

@@ -92,8 +92,11 @@ def of_atoms(posterior: Posterior, sample: RowSample, tree: list[Level]) -> np.n
     return overlaps(labels(fitted), len(statistics), np.ones(len(values)), repeats)
 
 
-def of_groups(counts: np.ndarray, blur: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """For `of_sets`. A repeat is Ward's tree of most of the groups, with their rows resampled."""
+def of_groups(points: np.ndarray, counts: np.ndarray, blur: np.ndarray, unit: float) -> np.ndarray:
+    """For `of_sets`. A repeat is Ward's tree of most of the groups, with their rows resampled.
+
+    `unit` is a row's standard deviation in any coordinates that come from the groups' means.
+    """
     rng = np.random.default_rng(SUMMARY_SEED)
     n_chosen = int(np.ceil(GROUP_SHARE * len(counts)))
     sizes = counts.sum(1)
@@ -101,7 +104,10 @@ def of_groups(counts: np.ndarray, blur: np.ndarray, shifts: np.ndarray) -> np.nd
     for repeat in range(REPEATS):
         chosen = rng.permutation(len(counts))[:n_chosen]
         drawn = rng.multinomial(sizes[chosen], counts[chosen] / sizes[chosen, None])
-        tree = Tree(place_groups(drawn, blur) - shifts[chosen], 0)
+        of_shares = place_groups(drawn, blur) - place_groups(counts[chosen], blur)
+        of_means = rng.normal(size=(n_chosen, points.shape[1] - len(blur)))
+        noise = np.hstack([of_shares, of_means * unit / np.sqrt(sizes[chosen, None])])
+        tree = Tree(points[chosen] + noise, 0)
         for number, members in enumerate(tree.sets()):
             result[repeat, number, chosen[members]] = True
     return result

@@ -23,7 +23,7 @@ from torchsan.metaclusters.settings import Metaclusters
 from torchsan.pipeline.inferring import Inferred
 from torchsan.pipeline.preparing import Problem
 from torchsan.results.classes.analysis import tabulate
-from torchsan.results.counting import cross_table
+from torchsan.results.counting import cross_table, in_sorted_order, same_partition
 from torchsan.results.cutting import make_kind_builder, make_metacluster_builder
 from torchsan.results.drift import sample_log_densities
 from torchsan.results.editing import recut
@@ -31,7 +31,12 @@ from torchsan.results.gaps import ExpectedCounts
 from torchsan.results.groups import GroupResults, Groups
 from torchsan.results.known_labels import with_known_labels
 from torchsan.results.label_tracking import track_labels
-from torchsan.results.pieces import assign_rows_to_pieces, count_pieces_by_group
+from torchsan.results.pieces import (
+    PopulationProbabilities,
+    assign_rows_to_pieces,
+    count_pieces_by_group,
+    label_rows,
+)
 from torchsan.results.result import FitResult, Partition, Preprocessing, Run
 from torchsan.results.rows import LabelledRows
 from torchsan.results.summaries.traits import sum_by_group
@@ -56,6 +61,7 @@ def summarise(problem: Problem, inferred: Inferred) -> FitResult:
         remembered = 0.0 if task.forget is None else 1 - task.forget
         fit = track_labels(task.numbered_like, fit, data, problem.uncorrected, remembered)
         fit = recut(fit)
+    fit = _with_population_probabilities(fit, data)
     notes = (*fit.run.notes, *notes_about(fit))
     return fit.with_run(notes=notes, seconds=time.perf_counter() - problem.began)
 
@@ -75,6 +81,7 @@ def _with_populations_and_kinds(problem: Problem, inferred: Inferred) -> FitResu
     groups = _count_atoms_by_group(problem, posterior, labelled)
     sample = RowSample.of(data, posterior.family, labels.obs_clusters)
     kinds = make_kind_builder(problem.model, preprocessing, posterior, groups, sample)
+    kinds = kinds.with_means(data)
 
     consensus = _second_fit(problem, kinds)
     rows = assign_rows_to_pieces(labelled, data, kinds.diagnosis, consensus)
@@ -144,6 +151,36 @@ def _with_row_summaries(fit: FitResult, data: GroupedData) -> FitResult:
         log_densities = sample_log_densities(fit, data, np.arange(data.n_groups))
     moments = sum_by_group(fit, data.original_rows)
     rows = replace(fit.rows, log_densities=log_densities, group_moments=moments)
+    return replace(fit, row_results=rows)
+
+
+def _with_population_probabilities(fit: FitResult, data: GroupedData) -> FitResult:
+    """For the final cut. They take another pass, unless an earlier one has given them."""
+    rows = fit.rows
+    of_piece = fit.cuts.obs.of_piece
+    if rows.scored_cut is not None and same_partition(rows.scored_cut, of_piece):
+        return fit
+    if fit.consensus is None and fit.n_obs_metaclusters == len(of_piece):
+        probabilities = rows.probabilities  # each population is one atom
+    elif fit.consensus is None:
+        recorder = PopulationProbabilities(data, of_piece)
+        atoms = in_sorted_order(data, rows.atoms)
+        fit.posterior.score(
+            data,
+            np.arange(data.n_groups),
+            lambda chunk, xi: recorder.record(chunk, atoms[chunk], xi.numpy()),
+        )
+        probabilities = recorder.in_input_order()
+    else:
+        recorder = PopulationProbabilities(data.original_rows, of_piece)
+        known = None
+        if data.labels is not None:  # a labelled row is sure to be in the population that it is in
+            scored = fit.consensus.populations.astype(np.int16)[in_sorted_order(data, rows.pieces)]
+            known = np.where(data.labels.codes >= 0, scored, -1)
+        bounds = fit.outlier_bounds
+        label_rows(fit.posterior, bounds, fit.consensus, data, rows.atoms, recorder.record, known)
+        probabilities = recorder.in_input_order()
+    rows = replace(rows, population_probabilities=probabilities, scored_cut=of_piece)
     return replace(fit, row_results=rows)
 
 

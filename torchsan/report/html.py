@@ -61,6 +61,7 @@ def write_report(
     pictures: dict[str, np.ndarray] | None = None,
     run: str | Path | None = None,
     row_map: bool = False,
+    examples: bool = False,
 ) -> None:
     """`pictures` have been drawn already. Given the `run` folder, the page shows commands."""
     fit.check_has_rows()
@@ -104,6 +105,7 @@ def write_report(
         groups=overview.group_table(fit, MOST_LISTED, n_members=5),
         members=overview.cluster_members(fit, MOST_LISTED, MOST_LISTED),
         atoms=overview.atom_table(fit, MOST_LISTED, n_parameters=6),
+        examples=overview.example_tables(fit, MOST_LISTED, n=3, width=300) if examples else [],
         pictures={name: _data_url(image) for name, image in pictures.items()},
     )
     user_path(path).parent.mkdir(parents=True, exist_ok=True)

@@ -37,7 +37,7 @@ DOT_TO_NAME = 0.75
 
 class GroupMap(NamedTuple):
     groups: np.ndarray  # (n,), ascending: all, or a sample with some from every group cluster
-    positions: np.ndarray  # (n, 2), in the units of `group_distances`
+    positions: np.ndarray  # (n, 2), in the units in which the kinds were found
     explained_variance: float  # the share that lies along the first two principal axes
 
 

@@ -1,15 +1,18 @@
 """A fit in a few lines and small tables, for the terminal, notebooks, TensorBoard and the page."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from torchsan.common.text import digits_for, first_few, plural, printable, rounded
 from torchsan.report.colours import palette_of
+from torchsan.results.labelled import COLUMNS
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import atoms_with_values, shown_atoms, shown_levels
+from torchsan.results.summaries.examples import distinctive_words, example_table, text_column
 from torchsan.results.summaries.metaclusters import metacluster_table, shares_by_kind
 from torchsan.results.summaries.similarity import typical_members
 from torchsan.results.summaries.tables import atoms_of, mean_weights
@@ -18,6 +21,8 @@ from torchsan.results.summaries.words import descriptions
 NOUNS = {"groups": "kind", "obs": "population"}
 HEADINGS = {"groups": "Kinds of group", "obs": "Populations of rows"}
 LEAST_MAIN_SHARE = 0.05
+Describer = Callable[[FitResult, str], list[str]]
+MOST_KEPT_SHOWN = 3
 PLAUSIBLE = 0.5  # another number is offered if its separation is this share of the best
 CHANGES = {
     "appeared": "{of} {now} appeared",
@@ -45,14 +50,14 @@ class Table(NamedTuple):
     title: str = ""
     total: int = 0  # how many rows there are, if only the first are listed
     groups: Sequence[str] = ()  # if each row begins with a group: their names in full
+    more_texts: tuple[str, ...] = ()  # columns that are aligned as text
 
     @property
     def omitted(self) -> int:
         return max(0, self.total - len(self.rows))
 
-    @staticmethod
-    def is_text(column: str) -> bool:
-        return column in TEXT_COLUMNS
+    def is_text(self, column: str) -> bool:
+        return column in TEXT_COLUMNS or column in self.more_texts
 
     def lines(self) -> list[str]:
         """The title, then aligned columns."""
@@ -141,11 +146,39 @@ def settings(fit: FitResult) -> list[tuple[str, object]]:
     return listed + [(f"metaclusters.{level}", asked) for level, asked in fit.cuts.asked]
 
 
-def kind_table(fit: FitResult, max_rows: int, n_members: int) -> Table:
+def example_tables(fit: FitResult, max_sets: int, n: int, width: int) -> list[Table]:
+    """Typical rows of the first populations and kinds. They quote the user's rows and texts."""
+    examples = example_table(fit, n)
+    text = text_column(fit)
+    kept = [] if fit.rows.kept is None else fit.rows.kept.collect_schema().names()
+    columns = [text] if text else kept[:MOST_KEPT_SHOWN]
+    columns = [f"input_{name}" if f"input_{name}" in examples else name for name in columns]
+    tables = []
+    for level in "groups", "obs":
+        naming = fit.namings[level]
+        words = distinctive_words(fit, level)
+        rows = []
+        for i, title in enumerate(naming.titles()[:max_sets]):
+            own = examples.filter(pl.col(COLUMNS[level].numbers) == naming.numbers[i])
+            for rank, row in enumerate(own.rows(named=True)):
+                first = [title, *([printable(words[i], width)] if words else [])]
+                cells = [row["row"], row["group"], *(row[name] for name in columns)]
+                shown = [printable("" if x is None else str(x), width) for x in cells]
+                rows.append([*(first if rank == 0 else [""] * len(first)), *shown])
+        header = [NOUNS[level], *(["words"] if words else []), "row", "group"]
+        header += [printable(name, 40) for name in columns]
+        title = f"Typical rows of each {NOUNS[level]}"
+        tables.append(Table(header, rows, title, more_texts=("words", *header[-len(columns) :])))
+    return tables
+
+
+def kind_table(
+    fit: FitResult, max_rows: int, n_members: int, describe: Describer = descriptions
+) -> Table:
     """Each kind, with its main populations and its most typical groups."""
     table = metacluster_table(fit, "groups")
     shares = shares_by_kind(fit)
-    texts = descriptions(fit, "groups")
+    texts = describe(fit, "groups")
     titles = fit.namings["groups"].titles()
     rows = []
     for kind, typical in enumerate(typical_members(fit, max_rows, n_members)):
@@ -159,10 +192,10 @@ def kind_table(fit: FitResult, max_rows: int, n_members: int) -> Table:
     return Table(header, rows, HEADINGS["groups"], len(table))
 
 
-def population_table(fit: FitResult, max_rows: int) -> Table:
+def population_table(fit: FitResult, max_rows: int, describe: Describer = descriptions) -> Table:
     table = metacluster_table(fit, "obs")
     shares = fit.population_shares
-    texts = descriptions(fit, "obs")
+    texts = describe(fit, "obs")
     titles = fit.namings["obs"].titles()
     rows = [
         [

@@ -53,12 +53,15 @@ def payload(fit: FitResult, parts: RenderParts, run: str | None, row_map: bool) 
     for cut, asked in _offered_cuts(fit, narrowed, "groups"):
         kinds = cut.cuts.groups
         kind_cuts[len(kinds)] = _cut_data(cut, "groups", asked, parts) | {
-            "centres": kinds.centres.round(OVERLAP_DECIMALS),
+            "centres": kinds.by_shares(kinds.centres).round(OVERLAP_DECIMALS),
             "ofCluster": kinds.of_cluster,
             "spread": kinds.spread,
         }
-        if kinds.own_naming and cut is fit:  # a group need not be in the nearest kind
+        # A group need not be in the nearest kind, and the page does not hold the groups' means.
+        if (kinds.own_naming and cut is fit) or kinds.means:
             kind_cuts[len(kinds)]["ofGroup"] = kinds.labels[listed]
+            percents = np.floor(100 * kinds.probabilities[listed] + 1e-6)
+            kind_cuts[len(kinds)]["percents"] = percents.astype(int)
 
     population_cuts: dict[int, dict[str, Any]] = {}
     for cut, asked in _offered_cuts(fit, narrowed, "obs"):

@@ -19,7 +19,7 @@ from torchsan.report.screen import warn_on_failure
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import OVERLAP_DECIMALS
 from torchsan.results.summaries.metaclusters import summary_of
-from torchsan.results.summaries.similarity import group_points
+from torchsan.results.summaries.similarity import group_embedding
 
 OUTCOMES = {"n_group_metaclusters", "n_obs_metaclusters", "n_group_clusters", "n_obs_clusters"}
 OUTCOMES |= {"elbo", "fit_seconds"}
@@ -63,9 +63,13 @@ class TensorBoard(Monitor):
     def progress(self, event: Progress) -> None:
         self._log(self._log_step, event)
 
-    def finish(self, fit: FitResult, pictures: dict[str, np.ndarray] | None = None) -> None:
-        """Log the outcome, the heat map of the weights, and any other `pictures`."""
+    def finish(
+        self, fit: FitResult, pictures: dict[str, np.ndarray] | None = None, examples: bool = False
+    ) -> None:
+        """Log the outcome, the heat map of the weights, any other `pictures`, and typical rows."""
         self._log(self._log_outcome, fit)
+        if examples:
+            self._log(self._log_examples, fit)
         self._log(self._log_pictures, fit, pictures)
         self._log(self._log_vectors, fit)
 
@@ -130,6 +134,10 @@ class TensorBoard(Monitor):
         for tag, value in outcome.items():
             self.writer.add_scalar(tag, value)
 
+    def _log_examples(self, fit: FitResult) -> None:
+        tables = overview.example_tables(fit, 50, n=3, width=300)
+        self.writer.add_text("examples", "\n\n".join(map(_markdown_table, tables)), self.step)
+
     def _log_pictures(self, fit: FitResult, pictures: dict[str, np.ndarray] | None) -> None:
         pictures = {"weights": plots.pixels(plots.weights(fit))} | (pictures or {})
         for name, pixels in pictures.items():
@@ -146,7 +154,7 @@ class TensorBoard(Monitor):
         folder = Path(self.writer.get_logdir())
         (folder / "projector").mkdir(exist_ok=True)
         (folder / "projector" / "groups.tsv").write_text("".join(lines), "utf-8", "replace")
-        vectors = group_points(fit)[groups].round(OVERLAP_DECIMALS // 2)  # roots of overlaps
+        vectors = group_embedding(fit)[groups].round(OVERLAP_DECIMALS // 2)  # roots of overlaps
         np.savetxt(folder / "projector" / "vectors.tsv", vectors, "%g", "\t")
         (folder / "projector_config.pbtxt").write_text(PROJECTOR, "ascii")
 
@@ -186,7 +194,11 @@ def _as_markdown(fit: FitResult) -> str:
         overview.group_table(fit, 40, n_members=2),
         overview.atom_table(fit, 50, n_parameters=6),
     ):
-        rows = [" | ".join(map(markdown, row)) for row in [table.header, *table.rows]]
-        rows.insert(1, " | ".join(["---"] * len(table.header)))
-        parts += [f"#### {table.title}", "\n".join(rows)]
+        parts.append(_markdown_table(table))
     return "\n\n".join(parts)
+
+
+def _markdown_table(table: overview.Table) -> str:
+    rows = [" | ".join(map(markdown, row)) for row in [table.header, *table.rows]]
+    rows.insert(1, " | ".join(["---"] * len(table.header)))
+    return "\n".join([f"#### {table.title}", "", *rows])

@@ -16,7 +16,9 @@ from torchsan.report.overview import Table
 from torchsan.report.screen import ProgressLine, Screen, warn_on_failure
 from torchsan.results.predicted import Predicted
 from torchsan.results.result import FitResult
+from torchsan.results.summaries.examples import text_column
 from torchsan.results.summaries.warnings import notes_about
+from torchsan.results.summaries.words import descriptions_from_texts, is_of_vectors
 
 MOST_TABLE_ROWS = 12
 _SCORES = (
@@ -32,6 +34,7 @@ _MAIN_FILES = {
     "class_effects": "odds ratios of the classes, for each covariate",
     "probabilities": "each row's probability of every population",
     "composition": "each group's share of each population",
+    "examples": "typical rows of each population and kind",
     "names": "fill in names here, and give the file to torchsan cut as names=FILE",
     "changes": "what appeared, vanished, split or merged",
     "associations": "tests of the sample sheet's columns",
@@ -70,8 +73,13 @@ def describe_fit(fit: FitResult, folder: Path, failed_outputs: Sequence[str] = (
     say(overview.headline(fit), "bold")
     for line in overview.reasons(fit):
         say(line)
-    show(overview.kind_table(fit, MOST_TABLE_ROWS, n_members=3))
-    show(overview.population_table(fit, MOST_TABLE_ROWS))
+    show(overview.kind_table(fit, MOST_TABLE_ROWS, 3, descriptions_from_texts))
+    show(overview.population_table(fit, MOST_TABLE_ROWS, descriptions_from_texts))
+    if is_of_vectors(fit) or text_column(fit):  # others are described by their features
+        for table in overview.example_tables(fit, MOST_TABLE_ROWS, n=2, width=80):
+            show(table)
+    if is_of_vectors(fit) and not text_column(fit):
+        say("For descriptions in words, carry the rows' texts along, as in data.keep=text.")
     say("")
     for line in _SCORES, overview.technical_detail(fit), *notes_about(fit):
         say(line)

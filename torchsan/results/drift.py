@@ -248,9 +248,9 @@ def changed_kinds(
     data: GroupedData,
     fitted: np.ndarray,
     counts: np.ndarray,
-    batches: np.ndarray | None,
+    now: np.ndarray,
 ) -> np.ndarray:
-    """The known groups whose new rows, with these `counts` (J, L), are surely of another kind."""
+    """The known groups whose new `counts` (J, L) and points `now` are surely another kind's."""
     cut = fit.cuts.groups
     known = np.flatnonzero((fitted != NEW) & (data.group_sizes >= ROWS_TO_JUDGE))
     if len(cut) == 1 or not len(known):
@@ -258,16 +258,18 @@ def changed_kinds(
     between = centre_distances(cut)
     kinds = cut.labels[fitted]
     before = group_points(fit)[fitted]
-    now = cut.points(counts, batches)
     # These counts lean toward the fitted kind, whose weights made them. So look again at any
     # group that has moved at all far.
     moved = np.linalg.norm(now - before, axis=1) > between.min(1)[kinds] / 4
     groups = known[moved[known]]
     if not len(groups):
         return groups
-    batch_shifts = (place_groups(counts, cut.blur) - now)[groups]
-    counts = counts[groups] if cut.by_pieces else _counts_as_new(fit, data, groups)
-    points = place_groups(counts, cut.blur) - batch_shifts
+    points = now[groups]
+    counts = counts[groups]
+    if not cut.by_pieces:
+        leaning = counts
+        counts = _counts_as_new(fit, data, groups)
+        cut.by_shares(points)[:] += place_groups(counts, cut.blur) - place_groups(leaning, cut.blur)
     # The question is where this group lies, so only its sampling noise counts.
     probabilities = cut.chances(points, counts.sum(1), cut.spread * [0, 1])
     unlikely = probabilities[np.arange(len(groups)), kinds[groups]] < FALSE_ALARMS / len(known)

@@ -24,7 +24,7 @@ from torchsan.results.labelled import COLUMNS
 from torchsan.results.result import FitResult
 from torchsan.results.summaries import warnings
 from torchsan.results.summaries.sheet_columns import design_of
-from torchsan.results.summaries.words import descriptions
+from torchsan.results.summaries.words import descriptions_from_texts
 
 MERGED = "Those with the same name were merged."
 NAMES_LAYOUT = (
@@ -66,7 +66,7 @@ def name_table(fit: FitResult) -> pl.DataFrame:
             COLUMNS[level].numbers: naming.numbers,
             "name": pl.Series(naming.names).replace("", None),
             "share": shares[level].round(4),
-            "description": descriptions(fit, level),
+            "description": descriptions_from_texts(fit, level),
         }
         parts.append(pl.DataFrame(part))
     columns = "obs_metacluster", "group_metacluster", "name", "share", "description"

@@ -299,10 +299,10 @@ def _remembered_groups(
     old_cut = earlier.fit.cuts.groups
     cut = fit.cuts.groups
     heirs = moves.links(np.arange(n_targets)).argmax(1)
-    mixes = old_cut.mixes
-    if not len(mixes):
-        mixes = _mixes(earlier.fit, old_cut.labels, len(old_cut))
-    mixes = membership(heirs, n_targets).T @ (earlier.keep * mixes)
+    old_mixes = old_cut.mixes
+    if not len(old_mixes):
+        old_mixes = _mixes(earlier.fit, old_cut.labels, len(old_cut))
+    mixes = membership(heirs, n_targets).T @ (earlier.keep * old_mixes)
 
     def in_terms_of(labels: np.ndarray, n_labels: int) -> np.ndarray:
         shape = earlier.fit.n_obs_clusters, n_labels
@@ -311,7 +311,17 @@ def _remembered_groups(
     atoms, pieces = _label(fit, earlier.rows.values)
     compared = in_terms_of(pieces if cut.by_pieces else atoms, len(cut.blur))
     sizes = mixes.sum(1, keepdims=True).clip(max=MOST_REMEMBERED)
-    return sizes, place_groups(compared + 1e-12, cut.blur), in_terms_of(atoms, fit.n_obs_clusters)
+    by_means = None
+    if cut.means is not None and old_cut.means is not None:
+        inherited = membership(heirs, n_targets).T.toarray() * old_mixes.sum(1)
+        old_points = row_shares(inherited) @ old_cut.centres[:, len(old_cut.blur) :]
+        by_means = cut.means.from_other(old_cut.means, old_points)
+    elif cut.means is not None:  # the earlier fit knows only where its atoms lie
+        rows = earlier.rows
+        of_rows = (rows.values - cut.means.centre) @ cut.means.axes
+        by_means = row_shares(in_terms_of(np.arange(len(of_rows)), len(of_rows))) @ of_rows
+    points = place_groups(compared + 1e-12, cut.blur, by_means)
+    return sizes, points, in_terms_of(atoms, fit.n_obs_clusters)
 
 
 def _mixes(fit: FitResult, labels: np.ndarray, n_kinds: int) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,24 @@ from torchsan.results.rows import LabelledRows, RowResults
 PieceObserver = Callable[[slice, np.ndarray, np.ndarray], None]
 
 
+class PopulationProbabilities:
+    """Keeps each row's probability of its own population, for the cut `of_piece` (M,)."""
+
+    def __init__(self, data: GroupedData, of_piece: np.ndarray) -> None:
+        self._data = data
+        self._of_piece = of_piece
+        self._joining = membership(of_piece).T.tocsr()
+        self._sorted = data.allocate(np.float32)
+
+    def record(self, chunk: slice, pieces: np.ndarray, probabilities: np.ndarray) -> None:
+        """A `PieceObserver`."""
+        own = self._of_piece[pieces], np.arange(len(pieces))
+        self._sorted[chunk] = (self._joining @ probabilities)[own].clip(max=1)
+
+    def in_input_order(self) -> np.ndarray:
+        return in_input_order(self._data, self._sorted)
+
+
 def assign_rows_to_pieces(
     rows: LabelledRows,
     data: GroupedData,
@@ -37,28 +54,24 @@ def assign_rows_to_pieces(
 
     A row with a `known` label takes a piece of the population with that number.
     """
-    label = partial(
-        label_rows, diagnosis.posterior, diagnosis.outlier_bounds, consensus, data, rows.atoms
+    of_piece = None if consensus is None else consensus.populations
+    recorder = None if of_piece is None else PopulationProbabilities(data.original_rows, of_piece)
+    pieces, strays = label_rows(
+        diagnosis.posterior,
+        diagnosis.outlier_bounds,
+        consensus,
+        data,
+        rows.atoms,
+        recorder.record if recorder else None,
+        known and known.codes,
     )
-    label_probabilities = None
-    if consensus is None or known is None:
-        pieces, strays = label()
-    else:
-        of_population = data.allocate(np.float32)
-        joining = membership(consensus.populations).T
-
-        def record(chunk: slice, pieces: np.ndarray, probabilities: np.ndarray) -> None:
-            chosen = consensus.populations[pieces], np.arange(len(pieces))
-            of_population[chunk] = (joining @ probabilities)[chosen].clip(max=1)
-
-        pieces, strays = label(record, known.codes)
-        label_probabilities = in_input_order(data, of_population)
     rows = replace(rows, second_fit_pieces=pieces, strays=strays)
     summaries: dict[str, Any] = {
         "sample": diagnosis.sample,
         "quantiles": Quantiles.of(data, rows.pieces),
         "described": Described.of(data, rows.pieces),
-        "label_probabilities": label_probabilities,
+        "population_probabilities": recorder and recorder.in_input_order(),
+        "scored_cut": of_piece,
     }
     if isinstance(rows, RowResults):
         return replace(rows, **summaries)

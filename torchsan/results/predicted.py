@@ -23,7 +23,8 @@ class Predicted(Labelled):
     known: np.ndarray  # (J,): whether the fit had seen the group
     kinds: np.ndarray  # (J,), by their numbers
     kind_probabilities: np.ndarray  # (J,)
-    points: np.ndarray  # (J, L): the groups' embedding
+    points: np.ndarray  # (J, L + r): among the kinds
+    embedding: np.ndarray  # (J, L): their first coordinates
     shares: np.ndarray | None  # (J, populations), if the rows have gaps or weights
     group_log_density: np.ndarray  # (J,): the mean over the group's rows
     populations: np.ndarray  # (N,), by their numbers

@@ -45,13 +45,13 @@ class _Scored(NamedTuple):
 
     data: GroupedData  # as the kernel took it
     fitted: np.ndarray  # (J,): the fitted group as which each was scored, or NEW
-    batches: np.ndarray | None  # (J,)
     scores: Scores
     recorder: "_Recorder"
     groups: Groups
     rows: LabelledRows
     counts: np.ndarray  # see `_counts_and_shares`
     shares: np.ndarray | None
+    points: np.ndarray  # (J, L + r): among the kinds
     notes: list[str]
     warnings: list[str]
 
@@ -70,7 +70,7 @@ def predict(
     fitted = np.full(data.n_groups, NEW) if all_new else fitted_groups(data, fit.groups.names)
     with using(fit.run.method.backend):
         scored = _label_and_score(fit, data, fitted, impute, memberships, device)
-        changed = drift.changed_kinds(fit, scored.data, fitted, scored.counts, scored.batches)
+        changed = drift.changed_kinds(fit, scored.data, fitted, scored.counts, scored.points)
         if len(changed):  # they are judged as new, which can also change their batches' offsets
             as_judged = fitted.copy()
             as_judged[changed] = NEW
@@ -115,8 +115,13 @@ def _label_and_score(
     batch_notes, warnings = _about_batches(fit, correction, had_batches)
     notes += [*batch_notes, *place.notes]
     batches = None if correction is None else correction.of_group
+    cut = fit.cuts.groups
+    by_means = None
+    if cut.means is not None:
+        by_means = cut.means.place(data, fit.posterior.family, fit.outlier_bounds)
+    points = cut.points(counts, by_means, batches)
     return _Scored(
-        data, fitted, batches, scores, recorder, groups, rows, counts, shares, notes, warnings
+        data, fitted, scores, recorder, groups, rows, counts, shares, points, notes, warnings
     )
 
 
@@ -136,7 +141,8 @@ def _prediction(fit: FitResult, scored: _Scored, known: np.ndarray) -> Predicted
         known=known,
         kinds=fit.cuts.groups.naming.numbered(kinds),
         kind_probabilities=kind_probabilities,
-        points=fit.cuts.groups.points(scored.counts, scored.batches),
+        points=scored.points,
+        embedding=fit.cuts.groups.by_shares(scored.points),
         shares=None if scored.shares is None else scored.shares @ membership(fit.cuts.obs.of_piece),
         group_log_density=scored.scores.group_totals / scored.groups.totals,
         populations=fit.cuts.obs.naming.numbered(populations),
@@ -160,7 +166,7 @@ def _prediction(fit: FitResult, scored: _Scored, known: np.ndarray) -> Predicted
 def _kinds(fit: FitResult, scored: _Scored) -> tuple[np.ndarray, np.ndarray]:
     """Each group's kind (J,) and its probability. A new blank group's is that kind's frequency."""
     cut = fit.cuts.groups
-    inferred = cut.place(scored.counts, scored.scores.clusters, scored.batches)
+    inferred = cut.place(scored.points, scored.counts.sum(1), scored.scores.clusters)
     kinds, probabilities = _fitted_or_likeliest(
         scored.fitted, inferred, cut.labels, cut.probabilities
     )

@@ -347,16 +347,22 @@ class FitResult(Labelled):
             "obs_metacluster": populations,
             "stray": unknown if rows.strays is None else np.array(rows.strays[part]),
         }
-        if rows.label_probabilities is None or self.consensus is None:
-            return columns
-        # The labels' probabilities no longer hold if a later cut has split a labelled population.
-        pairs = np.unique([self.consensus.populations, self.cuts.obs.of_piece], axis=1)
-        none_is_split = pairs.shape[1] == pairs[0].max() + 1
-        if none_is_split:
-            columns["metacluster_probability"] = np.array(rows.label_probabilities[part])
-        else:
-            columns["metacluster_probability"] = unknown.cast(pl.Float32)
-        return columns
+        probabilities = unknown.cast(pl.Float32)
+        if rows.population_probabilities is not None:
+            stored = pl.Series(np.array(rows.population_probabilities[part]))
+            holds = self._pieces_with_probabilities
+            probabilities = stored.zip_with(pl.Series(holds[rows.pieces[part]]), probabilities)
+        return columns | {"metacluster_probability": probabilities}
+
+    @cached_property
+    def _pieces_with_probabilities(self) -> np.ndarray:
+        """(M,): those whose population no later cut has split, so that its probabilities hold."""
+        scored = self.rows.scored_cut
+        if scored is None:
+            assert self.consensus is not None
+            scored = self.consensus.populations
+        pairs = np.unique([scored, self.cuts.obs.of_piece], axis=1)
+        return np.bincount(pairs[0])[scored] == 1
 
 
 def cached_across_cuts(

@@ -65,8 +65,10 @@ class RowResults(LabelledRows):
     described: Described | None = None  # the same for columns that were not fitted
     group_moments: GroupMoments | None = None  # if None, the kinds' means come from the sample
     log_densities: np.ndarray | None = None  # of some rows, if the kernel cannot score the sample
-    # (N,), if some labels were known: the probability of each row's population among theirs.
-    label_probabilities: np.ndarray | None = None
+    # (N,): of each row's population, when the pieces were joined as in `scored_cut` (M,).
+    # Before format 4, only a fit with known labels has them.
+    population_probabilities: np.ndarray | None = None
+    scored_cut: np.ndarray | None = None
 
     @cached_property
     def sample_places(self) -> np.ndarray:

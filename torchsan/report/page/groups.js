@@ -71,7 +71,8 @@ function kindOf(j, point = pointOf(j)) {
 
 /** The probability of its kind, in whole percent. As `KindBuilder._group_cut` in Python. */
 function kindProbabilityOf(j) {
-  const { ofCluster, centres, spread } = cutOf("groups");
+  const { ofCluster, centres, spread, percents } = cutOf("groups");
+  if (percents) return percents[j];
   const lastLine = planes.length / 4 / data.names.length - 1;
   if (state.groups === data.shown.groups) return stored(j, lastLine);
   if (ofCluster.length) return stored(j, lastLine - 1);

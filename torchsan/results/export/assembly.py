@@ -27,6 +27,7 @@ from torchsan.results.summaries.warnings import OF_THE_OUTCOME
 
 # These quote no value and no file. Any other warning may, as may any note.
 KEPT_WARNINGS = OF_THE_OUTCOME | {"serial_dependence", "batch_not_removed", "untrained_program"}
+ROW_RANGE = 8  # standard deviations, within which nearly every row of a group lies
 
 
 def without_rows(fit: FitResult) -> FitResult:
@@ -46,7 +47,7 @@ def without_rows(fit: FitResult) -> FitResult:
         correction = exported_correction(fit, fit.preprocessing.correction, exact)
     if fit.recipe is not None:
         levels = common_names(fit, fit.recipe, rare)
-        spec = fit.recipe.spec.replace(sample_sheet=None, sample_column=None)
+        spec = fit.recipe.spec.replace(sample_sheet=None, sample_column=None, vectors=None)
         recipe = with_round_ends(fit, fit.recipe).replace(spec=spec, folders={}, levels=levels)
 
     extras = {
@@ -115,12 +116,15 @@ def _kinds(fit: FitResult, atoms: np.ndarray, pieces: np.ndarray) -> GroupCut:
     cut = replace(cut, probabilities=np.where(tiny_groups(fit), 1, cut.probabilities))
     if len(cut.mixes) and not atoms.all():
         cut = replace(cut, mixes=shared_out(cut.mixes, atoms, np.ones(len(cut), bool)))
+    cut = _with_coarse_means(fit, cut)
     kept = pieces if cut.by_pieces else atoms
     if kept.all():
         return cut
 
     def masked(points: np.ndarray) -> np.ndarray:
-        return points * kept if len(points) else points
+        if not len(points):
+            return points
+        return points * np.pad(kept, (0, points.shape[1] - len(kept)), constant_values=True)
 
     return replace(
         cut,
@@ -128,6 +132,38 @@ def _kinds(fit: FitResult, atoms: np.ndarray, pieces: np.ndarray) -> GroupCut:
         centres=masked(cut.centres),
         parts=masked(cut.parts),
         batch_shifts=masked(cut.batch_shifts),
+    )
+
+
+def _with_coarse_means(fit: FitResult, cut: GroupCut) -> GroupCut:
+    """Means are rounded by as much as one row could move them, so that none gives a row away."""
+    if cut.means is None:
+        return cut
+    first = len(cut.blur)
+    steps = ROW_RANGE * cut.means.unit / fit.groups.sizes
+    n_groups = fit.set_sizes("groups").clip(1)
+    of_kinds = np.zeros(len(cut))
+    np.maximum.at(of_kinds, cut.labels, steps / n_groups[cut.labels])
+    of_kinds[of_kinds == 0] = steps.max()  # it is only remembered
+
+    def coarse(points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        if not len(points):
+            return points
+        rounded = (points[:, first:] / steps[:, None]).round() * steps[:, None]
+        return np.hstack([points[:, :first], rounded])
+
+    centres = coarse(cut.centres, of_kinds)
+    # A group is rounded about its kind's centre, so that a small one stays within its kind.
+    own = centres[cut.labels, first:]
+    points = own + ((cut.means.points - own) / steps[:, None]).round() * steps[:, None]
+    points[tiny_groups(fit)] = own[tiny_groups(fit)]
+    shifts = cut.batch_shifts
+    return replace(
+        cut,
+        centres=centres,
+        parts=coarse(cut.parts, (of_kinds * n_groups)[cut.of_part]),
+        batch_shifts=coarse(shifts, np.full(len(shifts), of_kinds.max())),
+        means=cut.means._replace(points=points),
     )
 
 

@@ -40,7 +40,7 @@ def with_round_ends(fit: FitResult, recipe: Recipe) -> Recipe:
             bulk = ends
             shared = np.zeros(2, bool)
         if (~shared & (abs(ends - bulk.mean()) > (0.5 + REACH) * np.ptp(bulk))).any():
-            name = (recipe.spec.features or ("y",))[i]
+            name = recipe.spec.feature_names[i]
             raise InputError(
                 f"This fit cannot be exported: minmax_probit scales {name!r} by the "
                 "value of one far row. Fit with another data.transform, or without that row."
@@ -116,7 +116,7 @@ def _moved_recipe(recipe: Recipe, shift: np.ndarray, scale: np.ndarray) -> Recip
     """Its features become (y − `shift`) / `scale`, each (d,)."""
     transforms = recipe.fitted()
     if (projection := recipe.projection) is not None:
-        shift = shift @ np.array(projection.loadings)
+        shift = shift @ np.array(projection.loadings) * projection.units
         scale = np.ones(len(shift))
         in_transform = np.array([transform.name == "standardize" for transform in transforms])
         centre = (projection.centre + shift * ~in_transform).tolist()
@@ -153,6 +153,14 @@ def _moved(export: FitResult, recipe: Recipe, shift: np.ndarray, scale: np.ndarr
         )
     posterior = with_family(export.posterior, _moved_family(export.posterior.family, shift, scale))
     preprocessing = replace(export.preprocessing, recipe=recipe, correction=correction)
+    kinds = export.cuts.groups
+    if (means := kinds.means) is not None:
+        means = means._replace(
+            centre=(means.centre - shift) / scale, axes=means.axes * scale[:, None]
+        )
+        export = export.with_partition(
+            cuts=export.cuts._replace(groups=replace(kinds, means=means))
+        )
     return replace(export, preprocessing=preprocessing, posterior=posterior, row_results=reference)
 
 

@@ -43,8 +43,15 @@ def _hellinger(counts: np.ndarray, group: int) -> np.ndarray:
 
 @cached_across_cuts
 def group_points(fit: FitResult) -> np.ndarray:
-    """(J, L), net of any batches."""
-    return fit.cuts.groups.points(fit.compared_counts, fit.preprocessing.group_batches)
+    """(J, L + r): where the groups lie among the kinds, net of any batches."""
+    cut = fit.cuts.groups
+    by_means = cut.means.points if cut.means else None
+    return cut.points(fit.compared_counts, by_means, fit.preprocessing.group_batches)
+
+
+def group_embedding(fit: FitResult) -> np.ndarray:
+    """(J, L): points whose distances are those of the groups' distributions."""
+    return fit.cuts.groups.by_shares(group_points(fit))
 
 
 def coclustering(fit: FitResult, groups: object) -> np.ndarray:
@@ -54,7 +61,7 @@ def coclustering(fit: FitResult, groups: object) -> np.ndarray:
 
 
 def group_distances(fit: FitResult, groups: object) -> np.ndarray:
-    points = group_points(fit)[_matrix_index(fit, groups)]
+    points = group_embedding(fit)[_matrix_index(fit, groups)]
     return cdist(points, points)
 
 
@@ -68,7 +75,7 @@ def _matrix_index(fit: FitResult, groups: object) -> np.ndarray:
 def similar_groups(fit: FitResult, group: object, n: int, by: str) -> pl.DataFrame:
     index = fit.groups.index_of([group])
     distance = _hellinger(fit.groups.effective_atom_counts, index[0])
-    blurred = cdist(group_points(fit)[index], group_points(fit))[0]
+    blurred = cdist(group_embedding(fit)[index], group_embedding(fit))[0]
     together = None
     rank = np.zeros(fit.n_groups)
     if fit.posterior.clustered:

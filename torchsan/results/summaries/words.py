@@ -7,6 +7,7 @@ import numpy as np
 from torchsan.common.text import printable
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS
+from torchsan.results.summaries.examples import distinctive_words
 from torchsan.results.summaries.traits import LEVEL_MARK, Profiles, Traits, profiles_of, traits_of
 
 SLIGHT = 0.1  # these three are in standard deviations of the rows
@@ -28,10 +29,10 @@ def descriptions(fit: FitResult, level: str) -> list[str]:
 
     Those that would read the same get more words, and if that is not enough, a figure.
     """
-    profiles = profiles_of(fit, level)
+    traits, profiles = _in_columns(fit, level)
     if len(profiles.means) == 1:
         return [f"all the {'groups' if level == 'groups' else 'rows'}"]
-    phrases = [_phrases(traits_of(fit), Profiles(*row)) for row in zip(*profiles, strict=True)]
+    phrases = [_phrases(traits, Profiles(*row)) for row in zip(*profiles, strict=True)]
     texts = []
     for place, ranked in enumerate(phrases):
         for count in PHRASE_COUNTS:
@@ -40,7 +41,7 @@ def descriptions(fit: FitResult, level: str) -> list[str]:
             if len(alike) == 1:
                 break
         if chosen:
-            texts.append(", ".join(_told_apart(chosen, place, alike, fit, profiles)))
+            texts.append(", ".join(_told_apart(chosen, place, alike, fit, traits, profiles)))
         elif not profiles.cells[place].any():
             texts.append("no values")
         elif profiles.cells[place].max() < MIN_DISCLOSED_ROWS:
@@ -48,6 +49,33 @@ def descriptions(fit: FitResult, level: str) -> list[str]:
         else:
             texts.append("near the average")
     return texts
+
+
+def descriptions_from_texts(fit: FitResult, level: str) -> list[str]:
+    """A vector's numbers mean nothing to a reader, so any distinctive words take their place."""
+    texts = descriptions(fit, level)
+    words = distinctive_words(fit, level) if is_of_vectors(fit) else None
+    return [x or text for x, text in zip(words, texts, strict=True)] if words else texts
+
+
+def is_of_vectors(fit: FitResult) -> bool:
+    return fit.recipe is not None and bool(fit.recipe.spec.vector_lengths)
+
+
+def _in_columns(fit: FitResult, level: str) -> tuple[Traits, Profiles]:
+    """Where components of named columns were chosen for the user, in terms of those columns."""
+    traits = traits_of(fit)
+    profiles = profiles_of(fit, level)
+    recipe = fit.recipe
+    if not (recipe and recipe.projection and recipe.projection.scale) or is_of_vectors(fit):
+        return traits, profiles
+    names = [printable(name, 40) for name in recipe.spec.feature_names]
+    scores = (profiles.means - traits.centre) @ np.array(recipe.projection.loadings)
+    cells = np.repeat(profiles.cells[:, :1], len(names), 1)
+    columns = traits._replace(
+        names=names, features=np.arange(len(names)), levels=np.full(len(names), np.nan)
+    )
+    return columns, Profiles(scores, scores, np.ones_like(scores), cells)
 
 
 def separation_in_words(separation: float, nearest: str, is_step: bool = False) -> str:
@@ -89,7 +117,12 @@ def _phrases(traits: Traits, profile: Profiles) -> list[Phrase]:
 
 
 def _told_apart(
-    phrases: list[Phrase], place: int, alike: list[int], fit: FitResult, profiles: Profiles
+    phrases: list[Phrase],
+    place: int,
+    alike: list[int],
+    fit: FitResult,
+    traits: Traits,
+    profiles: Profiles,
 ) -> list[str]:
     """The texts for the kind or population at `place`, with a figure if others have the same.
 
@@ -101,12 +134,12 @@ def _told_apart(
     if len(alike) == 1 or max(ranges) < SLIGHT:
         return texts
     text, trait = phrases[np.argmax(ranges)]
-    traits = traits_of(fit)
     figure = f"{profiles.means[place, trait]:.0%}"
     if traits.numeric[trait]:
         figure = f"{profiles.scores[place, trait]:+.1f} sd"
         feature = traits.features[trait]
-        if fit.preprocessing.transforms[feature].name != "none":
+        is_component = fit.recipe is not None and fit.recipe.projection is not None
+        if not is_component and fit.preprocessing.transforms[feature].name != "none":
             figure += f" of {printable(fit.preprocessing.fitted_names[feature], 40)}"
     texts.remove(text)
     return [f"{text} ({figure})", *texts]

@@ -1,0 +1,84 @@
+"""The groups' means, as further coordinates among the kinds.
+
+Shares of the atoms cannot see where a group lies within them, and two groups that share no atom are
+equally far apart wherever they lie. So the less the groups overlap, the more their means count.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from torchsan.data.grouped import GroupedData
+from torchsan.inference.runtime.threads import parallel_map
+from torchsan.kernels.family import Family
+from torchsan.metaclusters.checks import OutlierBounds, membership
+from torchsan.metaclusters.diagnosis import Diagnosis
+
+# The means' weight is the mean squared Hellinger distance between groups, within these limits.
+# Below the first, shifts between groups are more often an instrument's than a kind's.
+LEAST_WEIGHT = 0.25
+MOST_WEIGHT = 0.9
+# Two normals that lie one standard deviation apart have this Hellinger distance. Means never count
+# for more, so that their sampling noise stays as small as that of the shares.
+MOST_UNIT = 8**-0.5
+MOST_FEATURES = 64  # with more, the sample cannot show their covariance
+RIDGE = 1e-6
+
+
+class GroupMeans(NamedTuple):
+    """A group's r coordinates are (its mean − `centre`) @ `axes`."""
+
+    centre: np.ndarray  # (d,)
+    axes: np.ndarray  # (d, r), with zeros for a category
+    unit: np.ndarray  # (): the coordinates' standard deviation among one group's rows
+    points: np.ndarray  # (J, r): of the fitted groups
+
+    @classmethod
+    def of(cls, data: GroupedData, diagnosis: Diagnosis, by_shares: np.ndarray) -> Self | None:
+        """None if the groups' points `by_shares` (J, L) need no help."""
+        spread = by_shares.var(0).sum()
+        weight = min(2 * spread, MOST_WEIGHT)
+        numeric = diagnosis.numeric
+        if weight < LEAST_WEIGHT or not 0 < len(numeric) <= MOST_FEATURES or not diagnosis.shifted:
+            return None
+        bounds = diagnosis.outlier_bounds
+        means = _means(data, diagnosis.posterior.family, bounds)
+        values, groups, _ = diagnosis.sample
+        residuals = np.nan_to_num(bounds.clipped(values) - means[groups])[:, numeric]
+        within = residuals.T @ residuals / len(residuals)
+        total = np.diag(within) + means[:, numeric].var(0)
+        # Few rows cannot show many directions, so some of each feature's own variance is added.
+        dof = max(len(groups) - len(np.unique(groups)), 1)
+        within += np.diag(np.where(total > 0, total, 1) * (RIDGE + (len(numeric) / dof) ** 2))
+        axes = np.zeros((values.shape[1], len(numeric)))
+        axes[numeric] = np.linalg.inv(np.linalg.cholesky(within)).T
+        points = (means - bounds.centre) @ axes
+        balanced = np.sqrt(weight / (1 - weight) * spread / max(points.var(0).sum(), RIDGE))
+        unit = np.minimum(balanced, MOST_UNIT)
+        return cls(bounds.centre, unit * axes, unit, unit * points)
+
+    def place(self, data: GroupedData, family: Family, bounds: OutlierBounds) -> np.ndarray:
+        """(J, r) for any groups."""
+        return (_means(data, family, bounds) - self.centre) @ self.axes
+
+    def from_other(self, other: "GroupMeans", points: np.ndarray) -> np.ndarray:
+        """Points (n, r) in another fit's coordinates, in ours."""
+        return (points @ np.linalg.pinv(other.axes) + other.centre - self.centre) @ self.axes
+
+
+def _means(data: GroupedData, family: Family, bounds: OutlierBounds) -> np.ndarray:
+    """(J, d), with wild values drawn in. A feature that a group lacks is at its centre."""
+    data = data.original_rows
+
+    def sums(chunk: slice) -> tuple[slice, np.ndarray]:
+        groups = data.chunk_groups(chunk)
+        members = data.weighted(chunk, membership(groups - groups[0]).T)
+        values = bounds.clipped(family.comparable(data.rows(chunk))) - bounds.centre
+        is_filled = ~np.isnan(values)
+        part = members @ np.where(is_filled, values, 0), members @ is_filled
+        return slice(groups[0], groups[-1] + 1), np.array(part)
+
+    totals = np.zeros((2, data.n_groups, data.n_features))
+    for groups, part in parallel_map(sums, data.chunks()):
+        totals[:, groups] += part
+    return bounds.centre + totals[0] / np.where(totals[1] > 0, totals[1], 1)
