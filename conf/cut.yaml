@@ -17,7 +17,7 @@ output: # null: as in the run
   format: null
   report: null
   row_map: null
-  examples: null
+  examples: false # true: quote typical rows and their words in the report and TensorBoard
   fcs: null # true: copy the FCS files into fcs/, with the populations as one more channel
 
 hydra:

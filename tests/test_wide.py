@@ -11,6 +11,7 @@ from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
 import torchsan as ts
+from torchsan.estimator import GroupedMixture
 
 BRIEF = ts.CAVI(effort=0.1)
 WORDS = np.array(["goal striker", "election senate", "<b>guitar</b> album"])
@@ -132,3 +133,18 @@ def test_every_command_follows_and_texts_are_handed_on_only_on_request(cli):
         status, said = cli(*command, *new, f"run_dir={i}")
         assert status == 0, said
         assert ari(pl.read_csv(f"{i}/observations.csv")["obs_metacluster"], documents(1)[1]) == 1
+
+
+def test_the_estimator_takes_a_column_of_vectors_and_predicts_from_it():
+    (table, topics), (new, new_topics) = documents(0), documents(1)
+    estimator = GroupedMixture(group="g", effort=0.1).fit(table["g", "x"])
+    assert ari(estimator.labels_, topics) == ari(estimator.predict(new["g", "x"]), new_topics) == 1
+
+
+def test_a_table_whose_vectors_came_from_a_file_is_known_by_its_texts():
+    table = documents(0, 4)[0].sort("g")
+    data = ts.read_table(table.drop("x"), "g", vectors=table["x"].to_numpy(), keep="text")
+    fit = ts.fit(ts.FiSAN(), data, BRIEF)
+    assert fit.label(table)["obs_metacluster"].to_list() == fit.obs_metaclusters.tolist()
+    with pytest.raises(ts.InputError, match="reordered"):
+        fit.label(table.sort("g", "text"))

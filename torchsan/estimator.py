@@ -11,6 +11,7 @@ from torchsan import kernels
 from torchsan.api.fitting import fit
 from torchsan.api.prediction import Prediction
 from torchsan.common.errors import FitWarning, InputError, require_module, suggest
+from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.pairing import default_method
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
@@ -203,6 +204,8 @@ class GroupedMixture(
                 )
             groups = X[self.group]
             X = X[[name for name in X.columns if name != self.group]]
+        if len(getattr(X, "columns", ())) == 1 and np.ndim(next(iter(X[X.columns[0]]), 0)) == 1:
+            X = np.stack(list(X[X.columns[0]]))  # a column of vectors
         values = validate_data(
             self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan"
         )
@@ -223,6 +226,7 @@ class GroupedMixture(
         # No group is known if only one of the fit and this call was given groups.
         all_new = (groups is None) != self._ungrouped
         data = self._data(values, np.arange(len(values)) if rows_alone else groups)
+        data = conform(data, self.fit_.feature_names, self.fit_._result.recipe)
         memberships = np.empty((len(values), self._n_features_out))
         prediction = predict(
             self.fit_._result, data, all_new, memberships=memberships, device=self.device

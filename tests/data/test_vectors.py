@@ -191,3 +191,10 @@ def test_a_pattern_names_the_columns_that_have_no_other_use():
         assert read_like(data.recipe, table, features=pattern).feature_names == names
     with pytest.raises(ts.InputError, match=r"no column 'q\*'"):
         ts.read_table(table, "year", "q*")
+
+
+def test_lists_that_are_no_default_are_named_if_there_is_nothing_else():
+    with pytest.raises(ts.InputError, match="'x' is kept"):
+        ts.read_table(pl.DataFrame({"g": GROUPS, "x": MATRIX}), "g", keep="x")
+    with pytest.raises(ts.InputError, match=r"'x' holds .* one flat list"):
+        ts.read_table(as_json_lines(MATRIX[:, None].tolist()), "g")

@@ -30,7 +30,8 @@ def run(config: Config) -> None:
     options = Options.parse(config)
     source = user_path(options.run)
     trained = read_training_config(source) or {}
-    output = Output(**trained.get("output", {}) | options.output.model_dump(exclude_unset=True))
+    inherited = trained.get("output", {}) | {"examples": False}  # rows are quoted only on request
+    output = Output(**inherited | options.output.model_dump(exclude_unset=True))
     folder = run_folder.choose(options.run_dir)
 
     with importing():

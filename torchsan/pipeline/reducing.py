@@ -19,7 +19,7 @@ COMPONENTS = 30
 # Unless the first component has this many times a feature's variance, the features are all but
 # uncorrelated, as are principal components themselves. No few directions then stand for them.
 LEAST_LEADING_VARIANCE = 3
-OTHERWISE = "To choose otherwise, name a kernel or set data.components."
+OTHERWISE = "To choose otherwise, name a kernel, or set data.components and any data.transform."
 
 
 @threaded()

@@ -10,7 +10,7 @@ import polars as pl
 from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import slices
-from torchsan.data.holding.spec import Recipe, transforms_of
+from torchsan.data.holding.spec import FILE_VECTORS, Recipe, transforms_of
 from torchsan.data.holding.transforms import fitted_names
 from torchsan.metaclusters.naming import Naming
 from torchsan.results import user_tables
@@ -152,6 +152,8 @@ class Labelled(ABC):
         numbers = np.array(rows.numbers[places])
         groups = np.array(rows.groups[places])
         user_tables.check_rows(table, numbers, groups, values, self.recipe, options)
+        if FILE_VECTORS in self.recipe.spec.vector_lengths and rows.kept is not None:
+            user_tables.check_texts(table, numbers, user_tables.rows_at(rows.kept, places))
 
     def is_of(self, data: GroupedData) -> bool:
         """Whether these are its groups and rows, as far as their counts and a sample can tell."""

@@ -69,6 +69,27 @@ def check_rows(
     raise InputError(f"This table's rows have been reordered, filtered or changed. {HINT}")
 
 
+def check_texts(table: Any, rows: np.ndarray, kept: pl.DataFrame) -> None:
+    """Refuse a table whose `rows` (m,) lack these kept texts. Vectors from a file show no order."""
+    if is_anndata(table):
+        return
+    for column in kept.select(pl.col(pl.String)):
+        if column.name in table.columns:
+            pairs = zip(column, table[column.name].to_numpy()[rows], strict=True)
+            if any(
+                isinstance(now, str) and was and was.strip() != now.strip() for was, now in pairs
+            ):
+                raise InputError(f"This table's rows have been reordered or changed. {HINT}")
+
+
+def rows_at(table: pl.LazyFrame, places: np.ndarray) -> pl.DataFrame:
+    """These rows of a table that may be too large for memory."""
+    distinct, order = np.unique(places, return_inverse=True)
+    index = "__place__"
+    wanted = pl.col(index).is_in(pl.Series(distinct, dtype=pl.get_index_type()).implode())
+    return table.with_row_index(index).filter(wanted).collect().sort(index).drop(index)[order]
+
+
 def length_of(table: Any) -> int:
     if not (is_anndata(table) or hasattr(table, "iloc") or isinstance(table, pl.DataFrame)):
         raise InputError(

@@ -84,7 +84,10 @@ class ColumnPlan:
         if self.vector_file:
             source.add_constants({self.file_feature: None})
         elif FILE_VECTORS in self.spec.vector_lengths and not source.matches(FILE_VECTORS):
-            raise InputError(f"Name the file of vectors for {source.name} with data.vectors.")
+            raise InputError(
+                f"Name the file of vectors for {source.name} with data.vectors, or their column "
+                "with data.features."
+            )
         if not self._is_complete and self.spec.features:
             expanded = expand_patterns(self.spec.features, unused_columns(self.spec, source))
             self.spec = self.spec.replace(features=expanded)
@@ -123,7 +126,7 @@ class ColumnPlan:
         if self.spec.layout == "wide":
             self._keep_row_names(head, source.columns[0])
         elif not self.spec.features:
-            self._choose_vectors(source, head)
+            self._choose_vectors(source, number, head)
         if not self.spec.features:
             self.defaults = DefaultFeatures(self.spec, self.inputs[number:], source, head)
             self.notes.append(self.defaults.note(self.defaults.chosen))
@@ -142,10 +145,16 @@ class ColumnPlan:
         self._key_transforms_by_feature(source, features | columns.described)
         return head
 
-    def _choose_vectors(self, source: Source, head: pl.DataFrame) -> None:
+    def _choose_vectors(self, source: Source, number: int, head: pl.DataFrame) -> None:
         """If the table has a column of vectors, that alone is the default."""
         unused = unused_columns(self.spec, source)
         found = [name for name in unused if name in head and may_be_features(head[name])]
+        if (
+            not found
+            and len(self.inputs) == 1
+            and not any(name in head and is_numeric(head[name]) for name in unused)
+        ):
+            self._refuse_other_lists(source, number)
         if len(found) > 1:
             keys = " or ".join(shlex.quote(f"data.features={name}") for name in found[:4])
             raise InputError(f"{source.name} has {len(found)} columns of vectors. Choose: {keys}.")
@@ -155,6 +164,15 @@ class ColumnPlan:
             left_out = f" Left out: {first_few(others, 8)}." if others else ""
             note = f"Features are the vectors in {found[0]!r}.{left_out} Choose with data.features."
             self.notes.append(note)
+
+    def _refuse_other_lists(self, source: Source, number: int) -> None:
+        """For a table with nothing else to fit."""
+        cells = next(iter(self.inputs[number].open().read(source.columns)))
+        for column in (column for column in cells if column.dtype.is_nested()):
+            fault = f"holds {column.dtype}. Store one flat list of numbers in each cell"
+            if holds_vectors(column):
+                fault = "is kept, empty or ragged. To fit it, name it in data.features"
+            raise InputError(f"{source.name} has nothing to cluster: {column.name!r} {fault}.")
 
     def _measure_vectors(self, heads: dict[str, pl.Series]) -> None:
         lengths = {}
@@ -190,7 +208,8 @@ class ColumnPlan:
             extras.append((source.find(column, key), level))
         features = find(spec.features, "data.features")
         n_named = len(spec.features or ()) + len(spec.group or ())
-        if len({*features.values(), *groups.values()}) < n_named:
+        is_repeated = len(set(spec.feature_names)) < len(spec.feature_names)
+        if is_repeated or len({*features.values(), *groups.values()}) < n_named:
             raise InputError("A column is named twice in data.features and data.group. Drop one.")
         return SourceColumns(groups, features, extras, described, kept)
 

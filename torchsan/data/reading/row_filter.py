@@ -145,7 +145,8 @@ class RowFilter:
         )
         if blanked_text:
             message += ' If "NA" or the like is a real answer, set data.keep_na=true.'
-        if any(fault.startswith("a missing") for fault in self._faults):
+        in_vectors = [f"a missing or infinite {name!r}" for name in self.plan.spec.vector_lengths]
+        if any(fault.startswith("a missing") and fault not in in_vectors for fault in self._faults):
             message += (
                 " With data.missing=marginalize, a row with gaps is scored on its other cells."
             )

@@ -124,6 +124,8 @@ class VectorFile:
         if self._is_mapped:
             self.name = user_path(source).name
             source = _load(source)
+        if hasattr(source, "toarray"):
+            raise InputError("`vectors` is a sparse matrix. Give its toarray(), or use an AnnData.")
         self.matrix = source if hasattr(source, "detach") else np.asarray(source)
         shape = tuple(self.matrix.shape)
         if len(shape) != 2 or 0 in shape or self._read(slice(0, 1)).dtype.kind not in "fiub":
@@ -135,7 +137,7 @@ class VectorFile:
 
     def rows(self, start: int, count: int) -> np.ndarray:
         if start + count > self.n_rows:
-            raise self._mismatch("more")
+            raise self._mismatch(f"at least {start + count:,}")
         rows = self._read(slice(start, start + count))
         rows = rows.astype(np.result_type(rows.dtype, np.float16).newbyteorder("="), order="C")
         if self._is_mapped:
