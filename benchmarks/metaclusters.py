@@ -61,7 +61,7 @@ class Labelled(NamedTuple):
     def read(cls, name: str) -> "Labelled":
         table = pl.read_parquet(public(f"labelled/{name}.parquet"))
         features = table.drop("g", "row_label", "group_label", "batch", strict=False)
-        values = (table["embedding"] if "embedding" in table else features).to_numpy()
+        values = (table["embedding"] if "embedding" in table.columns else features).to_numpy()
         return cls(name, values.astype(float), table["g"].to_numpy(), table)
 
     def take(self, rows: np.ndarray) -> "Labelled":

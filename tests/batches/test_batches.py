@@ -298,7 +298,7 @@ def test_the_components_files_keep_their_keys(tmp_path):
     of_batches = (
         "column names offsets states of_group features of_piece reach group_scatter variance"
     )
-    of_populations = "limits closed populations steps counts overlaps"
+    of_populations = "limits closed populations steps counts overlaps origins"
     for file, keys in ("batches.npz", of_batches), ("pieces.npz", of_populations):
         with np.load(tmp_path / "fit" / file) as arrays:
             assert set(arrays) == shared | set(keys.split())

@@ -43,6 +43,7 @@ def test_a_run_folder_holds_the_contract(cli, table):
         "probability",
         "obs_metacluster",
         "stray",
+        "metacluster_probability",
     ]
     assert groups.columns[:5] == [
         "group",

@@ -83,7 +83,7 @@ def test_snapshots_and_checkpoints_have_the_formats_tags_and_keys(name, tmp_path
     header = header_of(tmp_path / "c")
     assert (header["kind"], header["position"]) == (snapshots[-1].kind, snapshots[-1].position)
     settings = {"model", "inference", "seed", "init_from"}
-    data = {"data", "extra column", "all rows", "batch", "weights"}
+    data = {"data", "extra column", "all rows", "batch", "weights", "computed"}
     assert set(header["problem"]) == settings | data
 
 

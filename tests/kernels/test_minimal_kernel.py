@@ -55,7 +55,7 @@ def test_parameters_of_ones_own_need_describing(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "step", ["pipeline.summarising.find_consensus", "metaclusters.checks.shift_between_groups"]
+    "step", ["pipeline.clustering.find_consensus", "metaclusters.checks.shift_between_groups"]
 )
 def test_a_bug_is_not_taken_for_something_that_the_kernel_lacks(step, monkeypatch):
     monkeypatch.setattr(f"torchsan.{step}", lambda *_: {}["planted"])

@@ -13,7 +13,7 @@ from sklearn.mixture import GaussianMixture
 
 import torchsan as ts
 from torchsan.data.holding.data_warnings import run_length
-from torchsan.metaclusters import smooth, stability
+from torchsan.metaclusters import sample, smooth, stability
 from torchsan.metaclusters.checks import OutlierBounds
 from torchsan.metaclusters.dips import join_unless_dipped
 from torchsan.metaclusters.space import spread_ties
@@ -385,3 +385,109 @@ def test_groups_that_are_shapes_are_told_apart_by_the_fit_and_by_predict(tmp_pat
     assert fit._result.cuts.groups.by_pieces and ari(fit.group_metaclusters, kinds) > 0.95
     assert ari(fit.predict(data, all_new=True).group_metaclusters, kinds) > 0.95
     assert not kinds[fit.group_distances()[0].argsort()[:10]].any()
+
+
+def on_curves(rng, shape):
+    """4,000 rows, and their populations."""
+    cells, noise = rng.integers(2, size=4000), rng.normal(0, 0.05, (4000, 2))
+    if shape == "hours":
+        angles = np.round(rng.normal(5 + 10 * cells, 1.4)) * np.pi / 12
+        return np.c_[np.sin(angles), np.cos(angles)], cells
+    angles = rng.uniform(0, np.pi if shape == "moons" else 2 * np.pi, 4000)
+    circle = np.c_[np.cos(angles), np.sin(angles)]
+    if shape == "rings":
+        return circle * (1 + cells[:, None]) / 2 + noise, cells
+    return np.where(cells[:, None], [1, 0.5] - circle, circle) + noise, cells
+
+
+@pytest.mark.parametrize("shape", ["moons", "rings", "hours"])
+def test_curves_stay_whole_and_ties_along_one_make_no_populations(shape):
+    values, cells = on_curves(np.random.default_rng(1), shape)
+    fit = ts.fit(SMALL, ts.GroupedData(values, np.arange(4000) % 10), BRIEF)
+    assert fit.n_obs_metaclusters == 2 and ari(fit.obs_metaclusters, cells) > 0.98
+
+
+def test_money_is_compared_on_a_log_scale_also_in_an_export(tmp_path):
+    rng = np.random.default_rng(1)
+    cells = rng.integers(3, size=2400)
+    money = (np.array([0, 20, 900])[cells] * rng.lognormal(0, 0.5, 2400)).round(2)
+    data = ts.GroupedData(money, np.arange(2400) % 12)
+    fit = ts.fit(SMALL, data, BRIEF)
+    assert fit.n_obs_metaclusters == 3 and ari(fit.obs_metaclusters, cells) > 0.98
+    fit.save(tmp_path / "export", rows=False)
+    assert ari(ts.load(tmp_path / "export").predict(data).obs_metaclusters, cells) > 0.98
+
+
+def test_the_same_rows_in_any_order_give_the_same_populations(blood, monkeypatch):
+    monkeypatch.setattr(sample, "SAMPLE_ROWS", 3000)
+    monkeypatch.setattr(sample, "HASHED_ROWS", 5000)
+    found = []
+    for seed in 0, 1:
+        order = np.random.default_rng(seed).permutation(6000)
+        data = ts.GroupedData(blood[0][order], [f"g{j}" for j in blood[1][order]])
+        found.append(ts.fit(SMALL, data, BRIEF).cut(obs=12).obs_metaclusters[order.argsort()])
+    assert ari(*found) == 1
+
+
+def test_a_sample_by_content_gives_copies_and_weights_their_shares():
+    values = np.repeat([0.0, 1, 2], [7000, 2000, 1000])
+    copies = ts.GroupedData(values, [0] * 10_000)
+    weighted = ts.GroupedData(
+        [0, 1, 2], [0] * 3, weights=[7000, 2000, 1000], weight_type="frequency"
+    )
+    for data in copies, weighted:
+        drawn = data.rows(sample.rows_by_content(data, 500)).values[:, 0]
+        assert np.bincount(drawn.astype(int)).tolist() == [350, 100, 50]
+
+
+@pytest.mark.parametrize("n_rare", [0, 60])
+def test_a_population_too_rare_for_the_sample_is_found_described_and_kept(
+    n_rare, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(sample, "SAMPLE_ROWS", 3000)
+    truth = ts.simulate("realistic", n_groups=20, group_size=5000, n_features=6, seed=3)
+    rng, values = np.random.default_rng(0), truth.values.copy()
+    is_rare = rng.permutation(len(values)) < n_rare
+    values[is_rare] = rng.normal([40, 0, 0, 0, 0, 0], size=(n_rare, 6))
+    data = ts.GroupedData(values, truth.groups)
+    ts.fit(SMALL, data, ts.CAVI(moves=False, starts=1, max_iterations=3)).save(tmp_path / "fit")
+    fit = ts.load(tmp_path / "fit")
+    assert fit.n_obs_metaclusters == 6 + (n_rare > 0)
+    if not n_rare:
+        return
+    assert ari(fit.obs_metaclusters == 6, is_rare) > 0.95 and not fit.strays[is_rare].any()
+    assert fit.metaclusters(of="populations")["mean_y1"][6] == pytest.approx(40, abs=0.5)
+    assert fit.descriptions(of="populations")[6].startswith("very high y1")
+    assert is_rare[fit.examples().filter(obs_metacluster=6)["row"]].sum() == 5
+    fit.save(tmp_path / "export", rows=False)
+    for predictor in fit, ts.load(tmp_path / "export"):
+        found = predictor.predict(data)
+        assert ari(found.obs_metaclusters == 6, is_rare) > 0.95 and not found.strays[is_rare].any()
+
+
+def test_the_default_limits_grow_for_many_separate_clusters_and_a_given_one_is_kept():
+    rng, cells = np.random.default_rng(0), np.arange(5400) % 45
+    values = rng.normal(rng.normal(0, 20, (45, 4))[cells])
+    data = ts.GroupedData(values, np.arange(5400) % 135)  # three groups at each place
+    fit = ts.fit(ts.FiSAN(), data, BRIEF)
+    assert fit.n_obs_clusters == fit.n_obs_metaclusters == 45 and fit.n_group_clusters > 30
+    assert sum("separate clusters" in note for note in fit.notes) == 2
+    assert ts.fit(ts.FiSAN(), data, BRIEF, init_from=fit).n_obs_clusters == 45
+    limited = ts.fit(SMALL, data, BRIEF)
+    assert limited.n_obs_clusters <= 12 and ari(limited.obs_metaclusters, cells) == 1
+
+
+def test_topics_with_no_valley_between_them_are_parted_by_their_groups():
+    rng, groups = np.random.default_rng(0), np.arange(6000) // 20
+    topics = groups % 4
+    values = rng.normal(1.9 * np.eye(12)[topics] + rng.normal(0, 0.25, (300, 12))[groups])
+    fit = ts.fit(SMALL, ts.GroupedData(values, groups), BRIEF)
+    best = ari(values[:, :4].argmax(1), topics)
+    assert fit.n_obs_metaclusters == 4 and ari(fit.obs_metaclusters, topics) > 0.8 * best
+
+
+def test_groups_that_only_the_fit_tells_apart_are_of_one_kind():
+    values = np.random.default_rng(3).normal(size=(20_000, 3))
+    fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, np.arange(20_000) % 200), ts.CAVI(effort=0.25))
+    assert fit.n_group_clusters > 5
+    assert (fit.n_group_metaclusters, fit.n_obs_metaclusters) == (1, 1)

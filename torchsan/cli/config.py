@@ -19,7 +19,7 @@ from torchsan.inference.pairing import check_pair
 from torchsan.inference.settings import Method
 from torchsan.kernels.settings import Gaussian, Kernel
 from torchsan.metaclusters.settings import Design, Metaclusters
-from torchsan.models.settings import Model
+from torchsan.models.settings import LIMITS, Model
 
 if TYPE_CHECKING:
     from torchsan.results.result import FitResult
@@ -165,7 +165,7 @@ def design_changes(tests: Design) -> Config:
 
 def build(values: Config, base: type[SettingsT]) -> SettingsT:
     """The subclass of `base` that `_target_` names, given the other keys."""
-    values = dict(values)
+    values = {key: x for key, x in values.items() if x is not None or key not in LIMITS}
     target = values.pop("_target_", "")
     module, _, name = target.rpartition(".")
     kind = getattr(import_user_module(module), name, None) if module else None

@@ -125,7 +125,7 @@ def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry |
             else:
                 monitors = [*_held_out_monitors(problem, held_out, writer), writer.board, bar]
                 inferred = pipeline.infer(problem, monitors, checkpoints, bar.announce)
-                fit = pipeline.summarise(problem, inferred)
+                fit = pipeline.summarise(problem, pipeline.cluster(problem, inferred))
             bar.announce("writing the results")
             _write_tables(fit, problem, options, writer)
             bar.announce("finishing the report")

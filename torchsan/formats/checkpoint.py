@@ -126,14 +126,19 @@ def _agrees(stored: Any, current: Any) -> bool:
 
 
 def resumed_model(model: Any, path: Path) -> Any:
-    """The model's settings, pinned to the kernel that the checkpoint's fit had.
+    """The model's settings, pinned to the limits and the kernel that the checkpoint's fit had.
 
     Version 1 chose no kernel by the columns, and had no `kernel.step`, which was in effect 0.
     """
     try:
-        stored = _header(path)["problem"]["model"]["kernel"]
+        settings = _header(path)["problem"]["model"]
+        stored = settings["kernel"]
     except (OSError, *UNREADABLE):  # `read` reports these
         return model
+    limits = {"max_obs_clusters", "max_group_clusters"} & settings.keys() & dict(model).keys()
+    for key in limits - model.model_fields_set:
+        if settings[key] >= getattr(model, key):  # they grow, and in version 3 did not
+            model = model.replace(**{key: settings[key]})
     kernel = model.kernel
     if stored.get("_class") != kernel.to_json()["_class"]:
         return model

@@ -3,14 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from torchsan.formats.schema import Schema
 
 # In both files.
 COMPONENTS = Schema("sizes", "means", "covariances")
 
 # pieces.npz
-SPACE = Schema("limits", "closed", "centre", "axes")
-CONSENSUS = Schema("populations", "steps", "counts", "overlaps")
+SPACE = Schema("limits", "closed", "centre", "axes", "origins")
+CONSENSUS = Schema("populations", "steps", "counts", "overlaps", "links")
 
 # batches.npz. A key whose value is None is left out.
 CORRECTION = Schema(
@@ -30,6 +32,11 @@ CORRECTION = Schema(
 OPTIONAL_IN_CORRECTION = "of_piece", "kind_shifts", "group_scatter"
 OFFSET_VARIANCE = "variance"  # it is there, with the COMPONENTS, if any batch is anchored
 BATCH_STATES = "removed", "shrunk", "not removed"  # `states` holds indices into these
+
+
+def migrated_consensus(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Every key of SPACE and CONSENSUS. Version 3 takes no logarithms, and has no links."""
+    return {"origins": np.full(len(stored["centre"]), np.nan), "links": None} | dict(stored)
 
 
 def migrated_correction(stored: Mapping[str, Any]) -> dict[str, Any]:

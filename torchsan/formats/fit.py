@@ -39,6 +39,7 @@ ROW_ARRAYS = Schema(
     obs_pieces="second_fit_pieces",
 )
 QUANTILE_ARRAYS = Schema(quantile_values="values", quantile_runs="runs")
+RARE_ARRAYS = Schema(rare_values="values", rare_places="places")
 MOMENT_ARRAYS = Schema(group_traits="traits", group_moments="moments")
 DESCRIBED_ARRAYS = Schema(described_names="names", described_values="values", described_runs="runs")
 CLASS_TABLES = Schema(

@@ -40,7 +40,7 @@ from torchsan.results.cutting import make_kind_builder, make_metacluster_builder
 from torchsan.results.groups import GroupResults
 from torchsan.results.quantiles import Described, Quantiles
 from torchsan.results.result import ClassTables, FitResult, Partition, Preprocessing, Run
-from torchsan.results.rows import GroupMoments, Reference, RowResults
+from torchsan.results.rows import GroupMoments, RareRows, Reference, RowResults
 from torchsan.results.user_tables import RowFingerprint
 
 
@@ -170,6 +170,7 @@ def _read_rows(saved: _Saved) -> RowResults:
         stored = layout.FINGERPRINT_KEYS.load(saved.archive(layout.FINGERPRINT))
         fingerprint = RowFingerprint(**stored)
     moments = saved.arrays(layout.MOMENT_ARRAYS)
+    rare = saved.arrays(layout.RARE_ARRAYS)
     described = saved.arrays(layout.DESCRIBED_ARRAYS)
     return RowResults(
         **arrays,
@@ -177,6 +178,7 @@ def _read_rows(saved: _Saved) -> RowResults:
         quantiles=quantiles,
         fingerprint=fingerprint,
         group_moments=GroupMoments(**moments) if moments else None,
+        rare=RareRows(**rare) if rare else None,
         described=Described(**described) if described else None,
         kept=scan_open_file(saved.folder / layout.KEPT) if saved.has(layout.KEPT) else None,
     )

@@ -114,6 +114,8 @@ def _write_rows(rows: RowResults, folder: Path) -> None:
     np.savez(folder / layout.SAMPLE, **layout.SAMPLE_KEYS.dump(rows.sample))
     if rows.group_moments is not None:
         _write_arrays(layout.MOMENT_ARRAYS, rows.group_moments, folder)
+    if rows.rare is not None:
+        _write_arrays(layout.RARE_ARRAYS, rows.rare, folder)
     if rows.described is not None:
         _write_arrays(layout.DESCRIBED_ARRAYS, rows.described, folder)
     if rows.fingerprint is not None:

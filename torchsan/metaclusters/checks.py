@@ -166,6 +166,10 @@ class OutlierBounds(NamedTuple):
             outside[outside] = KDTree(self.far_rows).query(far, p=np.inf)[0] > REACH
         return outside
 
+    def with_crowds(self, values: np.ndarray) -> Self:
+        """So that these rows (m, d) of rare populations are no strays."""
+        return self._replace(far_rows=np.vstack([self.far_rows, self._beyond_the_bulk(values)[1]]))
+
     def clipped(self, values: np.ndarray) -> np.ndarray:
         """Rows (n, d), drawn in to the range of all that are not strays."""
         reach = np.abs(self.far_rows).max(0, initial=0.5) + REACH

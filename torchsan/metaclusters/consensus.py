@@ -10,20 +10,23 @@ from torchsan.backends.interface import Terms
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.kmeans import kmeans, kmeans_labels, nearest
 from torchsan.formats import components as stored
-from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.runtime.threads import parallel_map
 from torchsan.metaclusters import populations, stability
 from torchsan.metaclusters.checks import membership
+from torchsan.metaclusters.diagnosis import Diagnosis
 from torchsan.metaclusters.dips import join_unless_dipped
 from torchsan.metaclusters.geometry import Geometry, whitened
+from torchsan.metaclusters.islands import find_islands
 from torchsan.metaclusters.sample import RowSample
 from torchsan.metaclusters.smooth import (
+    PRIOR_ROWS,
     ROWS_A_COMPONENT,
     GaussianComponents,
     Points,
     fit_components,
     indicators,
     likeliest,
+    links_between,
 )
 from torchsan.metaclusters.space import Space, as_points, coordinates
 
@@ -33,12 +36,14 @@ RUN_ROWS = 5000
 RUN_SHARE = 0.8
 VOTING_ROWS = 16_000
 COMPONENTS = 30
-COMPONENTS_AN_ATOM = 6 / 7  # so there are more only if over 35 atoms are allowed
+MOST_COMPONENTS = 100
+LARGEST_ISLAND = 0.25  # as a share of the rows. A larger one may have populations within it
 RUN_STEPS = 10
 FINAL_STEPS = 3
 # Rows are drawn with a chance that falls with their neighbourhood's size, to this power, and then
 # weighted back. A rare population thus has enough rows in every run.
 RARITY = 0.5
+FEW_DIMENSIONS = 3
 TOGETHER = 0.75  # two sets are one if this share of the runs put their rows together
 # A set is dropped if its mean Jaccard index with the runs' populations is under this,
 LEAST_JACCARD = 0.3
@@ -56,16 +61,25 @@ class Consensus:
     steps: np.ndarray  # (M,): whether a component's population is a step along a continuum
     counts: np.ndarray  # (V, M): the rows of some groups at each component
     overlaps: np.ndarray  # (runs, sets, M): see `stability.of_sets`
+    links: np.ndarray | None = None  # (M, M): see `links_between`. Without them, Ward's rule alone
 
     def __len__(self) -> int:
         return len(self.populations)
 
     def geometry(self) -> Geometry:
-        return _geometry(self.pieces, self.pieces.sizes)
+        sizes, means, covariances = self.pieces
+        if self.links is None:  # such pieces were always cut in units of their own spread
+            means, covariances = whitened(means, covariances, self.pieces.shares)
+        return Geometry(sizes, means, covariances)
 
-    def label(self, rows: np.ndarray, probabilities: np.ndarray | None = None) -> np.ndarray:
-        """Each row's component (n,), from `coordinates` (n, c); and `probabilities` (M, n)."""
-        return likeliest(self._terms, self.space.place(rows), probabilities)
+    def label(
+        self,
+        rows: np.ndarray,
+        probabilities: np.ndarray | None = None,
+        log_densities: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Each row's component (n,), from `coordinates` (n, c). See `likeliest`."""
+        return likeliest(self._terms, self.space.place(rows), probabilities, log_densities)
 
     @cached_property
     def _terms(self) -> Terms:
@@ -73,10 +87,12 @@ class Consensus:
 
     def pack(self) -> dict[str, Any]:
         arrays = stored.SPACE.dump(self.space) | stored.COMPONENTS.dump(self.pieces)
-        return arrays | stored.CONSENSUS.dump(self)
+        arrays |= stored.CONSENSUS.dump(self)
+        return {key: array for key, array in arrays.items() if array is not None}
 
     @classmethod
     def unpack(cls, arrays: dict[str, np.ndarray]) -> Self:
+        arrays = stored.migrated_consensus(arrays)
         space = Space(**stored.SPACE.load(arrays))
         return cls(
             space,
@@ -94,12 +110,17 @@ class Run(NamedTuple):
 
 
 def find_consensus(
-    posterior: Posterior, sample: RowSample, max_atoms: int, run_length: float, may_step: bool
+    diagnosis: Diagnosis, sample: RowSample, n_islands: int, may_step: bool
 ) -> Consensus:
-    """From a sample without strays. `run_length` consecutive rows count as one independent row."""
+    """From a sample without strays. `n_islands` is about how many plainly separate sets it has."""
     rng = np.random.default_rng(SUMMARY_SEED)
-    n_components = max(COMPONENTS, round(COMPONENTS_AN_ATOM * max_atoms))
-    space, everyone = as_points(posterior, sample, rng)
+    space, everyone = as_points(diagnosis.posterior, sample, rng, diagnosis.same_units)
+    n_components = COMPONENTS
+    if n_islands > populations.MANY:
+        islands = find_islands(everyone, rng)
+        if np.bincount(islands).max() < LARGEST_ISLAND * len(islands):
+            return _of_islands(space, everyone, islands, rng)
+        n_components = min(COMPONENTS + n_islands, MOST_COMPONENTS)
     neighbourhoods = kmeans_labels(everyone.values, 2 * n_components, rng)
     odds = np.bincount(neighbourhoods)[neighbourhoods] ** -RARITY
     chosen, chances = _draw(odds, VOTING_ROWS, rng)
@@ -113,16 +134,19 @@ def find_consensus(
         start = kmeans_labels(points.values, n_components, rng)
         components, _, counts = fit_components(points, start, RUN_STEPS)
         labels = likeliest(components.terms(), voters.values)
-        independent_rows = components.sizes * len(chosen) / len(rows) / run_length
-        tree = populations.build_tree(_geometry(components, independent_rows), counts, shifted=True)
+        independent_rows = components.sizes * len(chosen) / len(rows) / diagnosis.run_length
+        links = links_between(components, points, counts - PRIOR_ROWS * components.shares)
+        counts = (membership(voters.groups).T @ membership(labels, len(links))).toarray()
+        tree = populations.build_tree(
+            Geometry(independent_rows, *components[1:]), counts, True, None, links
+        )
         return Run(labels, populations.automatic(tree).labels[labels], tree)
 
     runs = list(parallel_map(run, rng.spawn(RUNS)))
-    agreed = join_unless_dipped(voters, _agreed(runs, voters.weights))
-    stepped = _in_steps(voters, agreed, rng) if may_step else agreed
-    components, component_populations, counts = _refit_within(voters, runs[0].components, stepped)
+    labels, are_steps = _checked_by_rows(voters, _agreed(runs, voters.weights), may_step, rng)
+    components, component_populations, _ = _refit_within(voters, runs[0].components, labels)
     # A component may be the likeliest for no row, as between two values of a count.
-    unjittered = space.place(coordinates(posterior, sample.values, sample.obs_clusters))
+    unjittered = space.place(coordinates(diagnosis.posterior, sample.values, sample.obs_clusters))
     sizes = np.bincount(
         likeliest(components.terms(), unjittered), minlength=len(component_populations)
     )
@@ -132,12 +156,33 @@ def find_consensus(
     labels = likeliest(components.terms(), voters.values)
     trees = [(run.components, run.tree) for run in runs]
     overlaps = stability.overlaps(labels, len(component_populations), voters.weights, trees)
-    is_step = component_populations > agreed.max()
-    return Consensus(space, components, component_populations, is_step, counts[:, used], overlaps)
+    is_step = are_steps[component_populations]
+    counts = (membership(voters.groups).T @ membership(labels, len(is_step))).toarray()
+    links = links_between(components, voters, counts)
+    return Consensus(
+        space, components, component_populations, is_step, _of_largest(counts), overlaps, links
+    )
+
+
+def _of_islands(
+    space: Space, points: Points, islands: np.ndarray, rng: np.random.Generator
+) -> Consensus:
+    """Where the rows are all in small, separate clusters, each is a population of one component."""
+    components, _, counts = fit_components(points, islands, FINAL_STEPS)
+    labels = likeliest(components.terms(), points.values)
+    n = len(components.sizes)
+    repeats = [find_islands(points, rng) for _ in range(2)]
+    overlaps = np.zeros((len(repeats), max(map(np.max, repeats)) + 2, n))
+    for overlap, again in zip(overlaps, repeats, strict=True):
+        overlap[0] = np.bincount(labels, minlength=n)
+        np.add.at(overlap, (again + 1, labels), 1)
+    return Consensus(
+        space, components, np.arange(n), np.zeros(n, bool), _of_largest(counts), overlaps
+    )
 
 
 def consensus_within(
-    posterior: Posterior,
+    diagnosis: Diagnosis,
     sample: RowSample,
     weights: np.ndarray,
     labels: np.ndarray,
@@ -148,7 +193,7 @@ def consensus_within(
     They `start` from these sets of rows (m,). The result has no repeats to show its stability.
     """
     rng = np.random.default_rng(SUMMARY_SEED)
-    space, everyone = as_points(posterior, sample, rng)
+    space, everyone = as_points(diagnosis.posterior, sample, rng, diagnosis.same_units)
     chosen, chances = _draw(np.bincount(labels)[labels] ** -RARITY, VOTING_ROWS, rng)
     points = everyone.take(chosen, weights[chosen] / chances)
     present, given = np.unique(labels[chosen], return_inverse=True)
@@ -159,10 +204,6 @@ def consensus_within(
     return Consensus(
         space, components, present[component_populations], no_steps, counts, no_repeats
     )
-
-
-def _geometry(components: GaussianComponents, sizes: np.ndarray) -> Geometry:
-    return Geometry(sizes, *whitened(components.means, components.covariances, components.shares))
 
 
 def _draw(odds: np.ndarray, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -206,15 +247,33 @@ def _agreed(runs: list[Run], weights: np.ndarray) -> np.ndarray:
         affinities = affinities[np.delete(used, recovery.argmin())]
 
 
-def _in_steps(points: Points, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Split a population with nearly all the rows into steps, by k-means. They get new labels.
+def _checked_by_rows(
+    points: Points, labels: np.ndarray, may_step: bool, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Join the sets (n,) that neither a dip nor the groups part. Also: which (k,) are only steps.
+
+    A hill with nearly all the rows is a continuum. In a few dimensions it is cut evenly.
+    """
+    counts = (membership(points.groups).T @ membership(labels)).toarray()
+    labels = join_unless_dipped(points, labels, counts, populations.SEGREGATED)
+    hills = join_unless_dipped(points, labels)
+    sizes = np.bincount(hills, points.weights)
+    inside = hills == sizes.argmax()
+    if sizes.max() < populations.NEARLY_ALL * sizes.sum():
+        return labels, np.zeros(labels.max() + 1, bool)
+    if len(np.unique(labels[inside])) == 1 or points.values.shape[1] <= FEW_DIMENSIONS:
+        labels = _in_steps(points, hills, inside, rng) if may_step else hills
+    are_steps = np.bincount(labels, inside) > 0
+    return labels, are_steps & (are_steps.sum() > 1)
+
+
+def _in_steps(
+    points: Points, labels: np.ndarray, inside: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Split the population of the rows `inside` into steps, by k-means. They get new labels.
 
     Beside other populations it is cut only if the groups lie at clearly different places along it.
     """
-    sizes = np.bincount(labels, points.weights)
-    if sizes.max() < populations.NEARLY_ALL * sizes.sum():
-        return labels
-    inside = labels == sizes.argmax()
     values = points.values[inside]
     weights = points.weights[inside].astype(float)
     even = values[rng.choice(len(values), len(values), p=weights / weights.sum())]
@@ -226,10 +285,10 @@ def _in_steps(points: Points, labels: np.ndarray, rng: np.random.Generator) -> n
 
     steps = max(tries, key=explained)
     counts = (membership(points.groups[inside]).T @ membership(steps)).toarray()
-    if len(sizes) > 1 and not populations.shares_vary_by_group(counts):
+    if labels.any() and not populations.shares_vary_by_group(counts):
         return labels
     labels = labels.copy()
-    labels[inside] = len(sizes) + steps
+    labels[inside] = labels.max() + 1 + steps
     return labels
 
 
@@ -249,5 +308,9 @@ def _refit_within(
     fitted, places, counts = fit_components(
         points, numbers[components, labels], FINAL_STEPS, allowed
     )
-    largest = np.argsort(-counts.sum(1))[: populations.MOST_WEIGHTED_GROUPS]
-    return fitted, component_populations[places], counts[largest]
+    return fitted, component_populations[places], _of_largest(counts)
+
+
+def _of_largest(counts: np.ndarray) -> np.ndarray:
+    """The counts (V, M) of enough groups to show which components occur together."""
+    return counts[np.argsort(-counts.sum(1), kind="stable")[: populations.MOST_WEIGHTED_GROUPS]]

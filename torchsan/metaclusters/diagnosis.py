@@ -7,6 +7,7 @@ from math import ceil
 import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.kmeans import kmeans_labels
 from torchsan.inference.posterior.base import Posterior
 from torchsan.kernels.standardized import find_step
 from torchsan.metaclusters import checks, populations
@@ -21,6 +22,8 @@ from torchsan.metaclusters.space import as_points
 LEAST_SHIFT = checks.Excess(size=0.03, score=6)
 SUSPECTED_SHIFT = LEAST_SHIFT._replace(score=3)  # where the model has failed another test already
 LEAST_SCATTER = checks.Excess(size=0.25, score=3)  # in sampling variances
+TESTED_CELLS = 20
+ROWS_TO_COMPARE = 20  # in the sample, for the average group
 FEW_GROUPS = 3  # so few cannot show whether any two are alike
 MAJORITY = 2 / 3  # of the atoms, or of the rows
 NEARLY_ALL = 0.9
@@ -42,6 +45,7 @@ class Diagnosis:
     full: bool  # whether every atom is in use
     shared: bool  # if not, each group cluster has its own copy of each of its populations
     run_length: float = 1.0  # this many consecutive rows count as one independent row
+    same_units: bool = False  # whether the features are principal components
     fixed_kinds: bool = False  # whether the model says how many there are
     fixed_classes: bool = False
 
@@ -128,9 +132,31 @@ class Diagnosis:
         )
 
     @cached_property
+    def groups_are_alike(self) -> bool:
+        """Whether only the fit tells the groups apart, by giving them atoms of their own."""
+        return not (self.fixed_kinds or self.atoms_are_populations) and self._rows_are_alike
+
+    @cached_property
+    def _rows_are_alike(self) -> bool:
+        """A test of the groups' means and k-means cells, which know nothing of the groups."""
+        sample = self.sample.take(~self.strays)
+        groups = np.unique(sample.groups, return_inverse=True)[1]
+        has_power = len(groups) >= ROWS_TO_COMPARE * (groups.max() + 1)
+        if not (has_power and self.reads_sample):
+            return False
+        values = sample.values[:, self.numeric]
+        if checks.means_differ(values, sample.groups, self.sizes).score > LEAST_SCATTER.score:
+            return False
+        rng = np.random.default_rng(SUMMARY_SEED)
+        cells = kmeans_labels(as_points(self.posterior, sample, rng)[1].values, TESTED_CELLS, rng)
+        counts = (checks.membership(groups).T @ checks.membership(cells)).toarray()
+        scatter = checks.scatter_within_clusters(counts, np.zeros(len(counts), int))
+        return scatter.score < LEAST_SCATTER.score
+
+    @cached_property
     def groups_differ(self) -> bool:
         """Whether the groups differ by more than chance, in a way that the fit can show."""
-        if len(self.counts) == 1:
+        if len(self.counts) == 1 or self.groups_are_alike:
             return False
         if self.run_length > 1:
             values = self.sample.values[:, self.numeric]
@@ -176,7 +202,7 @@ class Diagnosis:
         nearest[kept] = np.arange(kept.sum())
         return [level._replace(labels=level.labels[nearest]) for level in tree]
 
-    @property
+    @cached_property
     def atoms_are_populations(self) -> bool:
         """Whether each atom lies within one population, rather than cutting across several."""
         if self.fixed_classes:
@@ -187,6 +213,10 @@ class Diagnosis:
             return False
         if not self.shared:
             return True
+        one_cluster = np.zeros(len(self.counts), int)
+        by_atoms = checks.scatter_within_clusters(self.counts, one_cluster)
+        if by_atoms.size > self.sizes.sum() / len(self.sample.groups) and self._rows_are_alike:
+            return False  # a difference that the sample would show, so the search has overfitted
         n_populations = len(populations.automatic(self.atom_tree).valleys)
         return n_populations >= MAJORITY * len(self.atom_tree) and self._atoms_stand_apart()
 

@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from torchsan.metaclusters.populations import STANDARD_ERRORS, shares_vary_by_group
+from torchsan.metaclusters.populations import ENTROPY_SHARE, STANDARD_ERRORS, shares_vary_by_group
 from torchsan.metaclusters.smooth import Points, fit_components
 
 SMOOTHING = 0.3  # of the two sets' standard deviation
@@ -17,16 +17,20 @@ SMOOTHING = 0.3  # of the two sets' standard deviation
 EMPTY_SDS = 2
 FAR_SDS = 4
 MANY_ROWS = 50
-TAIL_SKEWNESS = 1.2  # half of a normal has 1, and an exponential tail 2
+TAIL_SDS = 1.3  # from the 5th percentile to the mean: a tail has about 1, and a hill 1.6
 BINS = 48
 
 
 def join_unless_dipped(
-    points: Points, labels: np.ndarray, counts: np.ndarray | None = None
+    points: Points,
+    labels: np.ndarray,
+    counts: np.ndarray | None = None,
+    least: float = ENTROPY_SHARE,
 ) -> np.ndarray:
     """Join the sets `labels` (n,), nearest first, until the rows thin out between every two.
 
-    Given `counts` (V, k) by group or group cluster, two sets whose ratio varies stay apart too.
+    Given `counts` (V, k) by group or group cluster, two sets stay apart too if the group
+    explains over the share `least` of the entropy between them.
     """
     (sizes, means, covariances), kept, _ = fit_components(points, labels, 0)
     rows = [np.flatnonzero(labels == label) for label in kept]
@@ -44,7 +48,7 @@ def join_unless_dipped(
     def distance_if_joinable(a: tuple[int, ...], b: tuple[int, ...]) -> float:
         if counts is not None:
             pair_counts = [counts[:, kept[list(members)]].sum(1) for members in (a, b)]
-            if shares_vary_by_group(np.column_stack(pair_counts)):
+            if shares_vary_by_group(np.column_stack(pair_counts), least):
                 return np.inf
         mean_a, covariance_a = moments(a)
         mean_b, covariance_b = moments(b)
@@ -53,7 +57,7 @@ def join_unless_dipped(
         pair_rows = [np.concatenate([rows[i] for i in members]) for members in (a, b)]
         low, high = ((points.values[side] - mean_a) @ axis / distance for side in pair_rows)
         smaller = min(-low, high, key=len)
-        if distance > FAR_SDS and len(smaller) >= MANY_ROWS and _skewness(smaller) < TAIL_SKEWNESS:
+        if distance > FAR_SDS and len(smaller) >= MANY_ROWS and not _is_tail(smaller):
             return np.inf
         weights = points.weights[np.concatenate(pair_rows)]
         if high.min() - low.max() > EMPTY_SDS or _has_dip(np.r_[low, high], weights, distance):
@@ -72,10 +76,9 @@ def join_unless_dipped(
     return joined[labels]
 
 
-def _skewness(values: np.ndarray) -> float:
-    deviations = values - values.mean()
-    squares = np.square(deviations)
-    return float(squares @ deviations / len(values) / max(squares.mean() ** 1.5, 1e-12))
+def _is_tail(positions: np.ndarray) -> bool:
+    """Whether these rows (n,) crowd at their lower end, where they meet the other set."""
+    return bool(positions.mean() - np.quantile(positions, 0.05) < TAIL_SDS * positions.std())
 
 
 def _has_dip(positions: np.ndarray, weights: np.ndarray, distance: float) -> bool:

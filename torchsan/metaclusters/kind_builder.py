@@ -124,6 +124,8 @@ class KindBuilder:
         plain = kinds.Tree(points[chosen], kinds.RESOLUTION if diagnosis.shifted else 0.0)
         # Sampling gives a coordinate a variance of 1 / (8 rows). Blurring removes up to half of it.
         labels = kinds.find_kinds(plain, noise=float(np.median(16 * diagnosis.sizes) ** -0.5))
+        if diagnosis.groups_are_alike:
+            labels[:] = 0
         has_gaps = bool(labels.any())
         tree = plain
         clusters = None
@@ -235,6 +237,8 @@ class KindBuilder:
     def _clusters_are_kinds(self, has_gaps: bool) -> bool:
         diagnosis = self.diagnosis
         if diagnosis.clusters is None or diagnosis.shifted or diagnosis.run_length > 1:
+            return False
+        if diagnosis.groups_are_alike:
             return False
         n_groups = len(diagnosis.clusters)
         n_clusters = diagnosis.clusters.max() + 1

@@ -51,7 +51,9 @@ class PopulationBuilder:
         if consensus is None:
             levels = self.diagnosis.atom_tree
         else:
-            levels = populations.build_tree(*self._pieces(), True, consensus.populations)
+            levels = populations.build_tree(
+                *self._pieces(), True, consensus.populations, consensus.links
+            )
         if self.diagnosis.fixed_classes:
             k = len(levels)
             reason = f"Each is a class of the model, which has exactly {k} (model.classes)."

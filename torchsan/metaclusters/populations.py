@@ -27,6 +27,23 @@ MOST_WEIGHTED_GROUPS = 1000  # enough groups to show which sets occur together
 # to tell its ends apart, and few enough to read.
 NEARLY_ALL = 0.95
 STEPS = 5
+MANY = 20  # separate populations; the usual numbers of atoms and components serve no more
+# The affinity of two sets is the rows that they share, over what their sizes alone would give.
+# Above 1, joining them raises the modularity (Newman and Girvan, 2004). Above CLOSE_AFFINITY, sets
+# of like size are one despite a valley, unless that is a GAP.
+CLOSE_AFFINITY = 2.0
+LIKE_SIZE = 0.2
+GAP = 0.9
+# Two sets lie in different groups if the group explains this share of the entropy between them.
+# Then the groups part them, and they are one only if that raises the modularity.
+SEGREGATED = 0.35
+# With this share of the variance between them, and this many, groups are mostly of one population
+# each. Modularity then decides for all sets, and coarser cuts join those that share groups.
+PURE_GROUPS = 0.4
+PURE_COUNT = 20
+# A curve has false valleys along any straight line. Two parts of one are known by a link that is
+# this share of the thickest within them.
+STRAND = 0.5
 PAIRS_AT_ONCE = 500
 GRID = np.linspace(0, 1, 64)
 
@@ -38,6 +55,7 @@ class Pairs(NamedTuple):
     valley: np.ndarray  # how far the density falls between them, from 0 to 1
     distinct: np.ndarray  # 1 if they are different populations
     ward: np.ndarray  # what joining them adds to the sum of squares
+    affinity: np.ndarray  # 0 if the atoms' links are unknown
 
 
 class Level(NamedTuple):
@@ -50,15 +68,20 @@ class Level(NamedTuple):
 
 
 def build_tree(
-    geometry: Geometry, counts: np.ndarray, shifted: bool, given: np.ndarray | None = None
+    geometry: Geometry,
+    counts: np.ndarray,
+    shifted: bool,
+    given: np.ndarray | None = None,
+    links: np.ndarray | None = None,
 ) -> list[Level]:
     """The cuts into 1, 2, ..., L sets. `counts` (V, L) are by group, or else by group cluster.
 
     While any two sets are not `distinct`, the nearest such pair is joined. After that the order is
     Ward's, which takes small sets first and so keeps the large populations for the coarse cuts.
-    If the populations are `given` (L,), they alone say which sets are distinct.
+    If the populations are `given` (L,), they alone say which sets are distinct. `links` (L, L) are
+    the rows that each two atoms share.
     """
-    sets = _Sets(geometry, counts, shifted)
+    sets = _Sets(geometry, counts, shifted, links)
     n_atoms = len(geometry.sizes)
     table = np.zeros((len(Pairs._fields), n_atoms, n_atoms))
     all_pairs = np.array(np.triu_indices(n_atoms, 1))
@@ -79,7 +102,13 @@ def build_tree(
         levels.append(Level(labels, valleys, neighbours, not joinable.any()))
         if len(active) == 1:
             return levels[::-1]
-        if joinable.any():
+        is_close = joinable & (pairs.affinity > CLOSE_AFFINITY)
+        if joinable.any() and given is not None and links is not None:
+            # Distance alone would leave tails for the finer cuts, and Ward's rule halve every hill.
+            costs = np.where(joinable, pairs.distance**2 * pairs.ward, np.inf)
+        elif is_close.any():
+            costs = np.where(is_close, -pairs.affinity, np.inf)
+        elif joinable.any():
             costs = np.where(joinable, pairs.distance, np.inf)
         else:
             costs = np.where(itself, np.inf, pairs.ward)
@@ -94,21 +123,50 @@ def automatic(tree: list[Level]) -> Level:
     return [level for level in tree if level.distinct][-1]
 
 
-def shares_vary_by_group(counts: np.ndarray) -> bool:
+def shares_vary_by_group(counts: np.ndarray, least: float = ENTROPY_SHARE) -> bool:
     """Whether a set's share varies clearly over the groups or group clusters of `counts` (V, k)."""
     rest = counts.sum(1) - counts.T
-    return bool((_entropy_explained(counts.T, rest) > ENTROPY_SHARE).any())
+    return bool((_entropy_explained(counts.T, rest) > least).any())
+
+
+class _Links:
+    """The rows that sets of atoms share, as the sets are joined."""
+
+    def __init__(self, links: np.ndarray) -> None:
+        self.totals = links / links.sum()
+        self.volumes = self.totals.sum(1)
+        self.strongest = self.totals.copy()  # between any two of their atoms
+        self.thickest = np.zeros(len(links))  # of the joins within each
+
+    def join(self, a: int, b: int) -> None:
+        self.thickest[a] = max(self.thickest[a], self.thickest[b], self.totals[a, b])
+        self.volumes[a] += self.volumes[b]
+        self.totals[a] = self.totals[:, a] = self.totals[a] + self.totals[b]
+        self.strongest[a] = self.strongest[:, a] = self.strongest[[a, b]].max(0)
+
+    def affinity(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self.totals[a, b] / (self.volumes[a] * self.volumes[b]).clip(TINY)
+
+    def form_a_strand(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        inside = np.minimum(self.thickest[a], self.thickest[b])
+        return (inside > 0) & (self.strongest[a, b] > STRAND * inside)
 
 
 class _Sets:
     """Sets of atoms as they are joined. Each is stored at the index of one of its atoms."""
 
-    def __init__(self, geometry: Geometry, counts: np.ndarray, shifted: bool) -> None:
+    def __init__(
+        self, geometry: Geometry, counts: np.ndarray, shifted: bool, links: np.ndarray | None
+    ) -> None:
         self.atoms = geometry
         self.shifted = shifted
         self.labels = np.arange(len(geometry.sizes))
         self.sizes, self.means, self.covariances = (field.astype(float) for field in geometry)
         self.counts = counts.T.astype(float)
+        self.links = None if links is None else _Links(links)
+        self.within_groups, overall = _variances(self.means, counts)
+        are_many = len(counts) >= PURE_COUNT
+        self.has_pure_groups = are_many and self.within_groups < (1 - PURE_GROUPS) * overall
 
     def join(self, a: int, b: int) -> None:
         share = self.sizes[b] / (self.sizes[a] + self.sizes[b])
@@ -119,6 +177,8 @@ class _Sets:
         self.sizes[a] += self.sizes[b]
         self.counts[a] += self.counts[b]
         self.labels[self.labels == b] = a
+        if self.links is not None:
+            self.links.join(a, b)
 
     def compare(self, a: np.ndarray, b: np.ndarray) -> Pairs:
         """Of the sets a[i] and b[i]."""
@@ -133,13 +193,29 @@ class _Sets:
             roots = np.sqrt(self.counts / self.counts.sum(1, keepdims=True).clip(TINY))
             together = (roots[a] * roots[b]).sum(1) ** 2  # 1 if in the same groups, 0 if never
             needed = VALLEY + (VALLEY_ACROSS_GROUPS - VALLEY) * (1 - together) ** 2
-            weight *= ACROSS_GROUPS + (1 - ACROSS_GROUPS) * together
+            if self.links is not None and self.has_pure_groups:
+                weight *= np.exp(-2 * np.sqrt(together))
+            else:
+                weight *= ACROSS_GROUPS + (1 - ACROSS_GROUPS) * together
             distinct = (valley > needed) & (z_score > STANDARD_ERRORS)
         else:
             distinct = (valley > VALLEY) & (z_score > STANDARD_ERRORS)
             distinct |= _entropy_explained(self.counts[a], self.counts[b]) > ENTROPY_SHARE
             distinct |= distance > FAR_SDS**2
-        return Pairs(distance, valley, distinct, weight * np.square(difference).sum(1))
+        squares = np.square(difference).sum(1)
+        if self.links is None:
+            return Pairs(distance, valley, distinct, weight * squares, np.zeros(len(a)))
+        affinity = self.links.affinity(a, b)
+        sizes = np.sort([self.sizes[a], self.sizes[b]], axis=0)
+        are_close = (affinity > CLOSE_AFFINITY) & (sizes[0] > LIKE_SIZE * sizes[1]) & (valley < GAP)
+        distinct &= ~are_close
+        if difference.shape[1] in (2, 3):
+            distinct &= ~self.links.form_a_strand(a, b)
+        # A difference between groups that is small beside those within them is only a shift.
+        segregated = _entropy_explained(self.counts[a], self.counts[b]) > SEGREGATED
+        segregated &= squares > self.within_groups / 2
+        distinct = np.where(segregated | self.has_pure_groups, affinity < 1, distinct)
+        return Pairs(distance, valley, distinct, weight * squares / (1 + 3 * affinity), affinity)
 
     def _valleys(
         self, a: np.ndarray, b: np.ndarray, axes: np.ndarray
@@ -176,6 +252,15 @@ class _Sets:
         # Far tails are held above the denormal numbers, which are slow.
         heights = np.exp(np.square((grid - centre) / sd).clip(max=1000) * -0.5)
         return heights * (sizes[atoms, None] / (sd * np.sqrt(2 * np.pi)))
+
+
+def _variances(means: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    """Of the rows' atoms' means (L, r): within the groups of `counts` (V, L), and overall."""
+    sizes = counts.sum(1)
+    total = counts.sum(0) @ np.square(means).sum(1)
+    between = np.square(counts @ means).sum(1) @ (1 / sizes.clip(TINY))
+    within = (total - between) / max(sizes.sum() - np.count_nonzero(sizes), 1)
+    return within, (total - np.square(counts.sum(0) @ means).sum() / sizes.sum()) / sizes.sum()
 
 
 def _variances_along(covariances: np.ndarray, axes: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import torch
+from scipy.special import softmax
 
 from torchsan.backends.interface import Request, Span, Term, Terms
 from torchsan.backends.selection import host_backend, small_matrices
@@ -22,6 +23,7 @@ ROUND_SHAPE = 0.3
 LEAST_VARIANCE = 1e-4  # as a share of the rows' variance
 PRIOR_ROWS = 10  # a group's weights are shrunk toward the overall ones by this many rows
 ROWS_A_COMPONENT = 30  # at least, at the start
+POWERS = tuple(0.8**i for i in range(14))  # by which likelihoods are tempered
 FEWEST_COMPONENT_ROWS = 2  # one with no more is dropped
 
 
@@ -82,16 +84,19 @@ def e_step(
     counts: np.ndarray,
     allowed: np.ndarray | None = None,
     xi: np.ndarray | None = None,
+    power: float = 1.0,
 ) -> Expectation:
     """For rows (r, n) that are sorted by group, with weights from each group's `counts` (B, M).
 
     A row joins only the components that are `allowed` (M, n). `xi` (M, n) is filled if given.
+    The likelihoods and weights are raised to this `power`.
     """
     weights = counts + PRIOR_ROWS * components.shares
     backend = host_backend(torch.float32)
-    assigned = backend.scorer(components.terms(weighted=False)).assign(
+    (term,) = components.terms(weighted=False)
+    assigned = backend.scorer([term._replace(coefficients=power * term.coefficients)]).assign(
         backend.prepare(span, torch.from_numpy(values)),
-        torch.from_numpy(np.log(weights / weights.sum(1, keepdims=True))),
+        torch.from_numpy(power * np.log(weights / weights.sum(1, keepdims=True))),
         Request(xi=None if xi is None else torch.from_numpy(xi)),
         None if allowed is None else torch.from_numpy(IMPOSSIBLE * ~allowed),
     )
@@ -99,8 +104,37 @@ def e_step(
     return Expectation(*(values.double().numpy() for values in sums))
 
 
-def likeliest(terms: Terms, values: np.ndarray, xi: np.ndarray | None = None) -> np.ndarray:
-    """Each row's component (n,), for rows (n, r). `xi` (M, n) is filled with its probabilities."""
+def links_between(components: GaussianComponents, points: Points, counts: np.ndarray) -> np.ndarray:
+    """(M, M), summing to 1: how many rows each two components share, under the groups' `counts`.
+
+    In many dimensions a row is sure of its component. So the likelihoods are tempered until the
+    usual row is shared by two, which shows who borders on whom.
+    """
+    order = np.argsort(points.groups, kind="stable")
+    values = np.array(points.values[order].T, float, order="C")
+    span = Span.whole(offsets_of(np.bincount(points.groups)))
+    xi = np.empty((len(components.sizes), len(order)))
+    e_step(components, span, values, counts, xi=xi, power=POWERS[len(POWERS) // 2])
+    logits = np.log(xi.astype(np.float32).clip(1e-30)) / np.float32(POWERS[len(POWERS) // 2])
+    some = logits[:, :: 1 + len(order) // 1000]
+    power = next(
+        (p for p in POWERS if np.square(softmax(p * some, 0)).sum(0).mean() <= 0.5), POWERS[-1]
+    )
+    xi = softmax(power * logits, 0)
+    links = xi * points.weights[order] @ xi.T
+    return links / links.sum()
+
+
+def likeliest(
+    terms: Terms,
+    values: np.ndarray,
+    xi: np.ndarray | None = None,
+    log_densities: np.ndarray | None = None,
+) -> np.ndarray:
+    """Each row's component (n,), for rows (n, r).
+
+    `xi` (M, n) is filled with its probabilities, and `log_densities` (n,) up to a constant.
+    """
     if not len(values):
         return np.zeros(0, int)
     backend = host_backend(torch.float32)
@@ -110,6 +144,8 @@ def likeliest(terms: Terms, values: np.ndarray, xi: np.ndarray | None = None) ->
         backend.target.zeros(1, len(terms[0].coefficients)),
         Request(sums=False, by_row=True, xi=None if xi is None else torch.from_numpy(xi)),
     )
+    if log_densities is not None:
+        log_densities[:] = assigned.log_normalisers.numpy()
     return assigned.labels.numpy().astype(int)
 
 

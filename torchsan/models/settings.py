@@ -27,6 +27,7 @@ def _must_be_fixed(value: object) -> object:
     return value
 
 
+LIMITS = "max_obs_clusters", "max_group_clusters"  # they grow, unless the user has set them
 Capacity = Annotated[int, Field(ge=1, le=MAX_CLUSTERS)]
 Concentration = Annotated[float, Field(ge=1e-6, le=1e6)]
 FixedConcentration = Annotated[Concentration, BeforeValidator(_must_be_fixed)]

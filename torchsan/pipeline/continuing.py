@@ -17,7 +17,7 @@ from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.family import Family
 from torchsan.kernels.settings import Categorical, Diagonal, Regression
 from torchsan.metaclusters.settings import Design
-from torchsan.models.settings import Model, VariationalModel
+from torchsan.models.settings import LIMITS, Model, VariationalModel
 from torchsan.results.groups import fitted_groups
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.sheet_columns import checked_design
@@ -36,6 +36,9 @@ class Continuation(NamedTuple):
 def continuation(
     earlier: FitResult, model: Model, data: GroupedData, method: Method
 ) -> Continuation:
+    for key in set(LIMITS) - model.model_fields_set:  # the earlier fit's limits may have grown
+        if hasattr(model, key) and getattr(earlier.model, key, 0) > getattr(model, key):
+            model = model.replace(**{key: getattr(earlier.model, key)})
     # Unless the user names a kernel, the columns choose it, as they did for the earlier fit.
     is_automatic = "kernel" not in model.model_fields_set
     same_kernel = model

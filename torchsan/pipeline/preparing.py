@@ -6,6 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchsan.backends.interface import SOFTMAX_WORK
 from torchsan.batches.correction import NO_BATCHES, Correction
 from torchsan.common.errors import InputError
@@ -29,16 +31,19 @@ from torchsan.inference.runtime.checkpoints import (
 )
 from torchsan.inference.runtime.devices import Placement
 from torchsan.inference.runtime.processes import Processes
+from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import CAVI, Gibbs, Method, Pyro
 from torchsan.kernels.columns import FittedGroups
 from torchsan.kernels.family import Family
 from torchsan.kernels.mixed import MixedFamily
 from torchsan.kernels.settings import Kernel
 from torchsan.kernels.standardized import Standardized
+from torchsan.metaclusters.sample import rows_by_content, sample_size
 from torchsan.metaclusters.settings import Design
 from torchsan.models.settings import Model
 from torchsan.pipeline.checks import check_admitted, check_columns, check_family
 from torchsan.pipeline.continuing import Continuation, check_update, continuation, inherited_design
+from torchsan.pipeline.limits import count_clusters, with_room
 from torchsan.pipeline.reducing import suited_to_width
 from torchsan.pipeline.task import Task
 from torchsan.results.groups import match_groups
@@ -56,6 +61,8 @@ class Problem:
     uncorrected: GroupedData  # the same, before that subtraction
     correction: Correction | None
     placement: Placement
+    sample_rows: np.ndarray  # of `data`, chosen by their content
+    n_islands: int  # about how many plainly separate populations there are
     design: Design
     notes: tuple[str, ...]
     began: float  # by `time.perf_counter`
@@ -81,6 +88,7 @@ class Problem:
         return correction.applied(held_out)
 
 
+@threaded()
 def prepare(task: Task) -> Problem:
     """It writes nothing, and refuses whatever can be refused before the fit."""
     began = time.perf_counter()
@@ -99,6 +107,10 @@ def prepare(task: Task) -> Problem:
     correction, corrected = _subtract_batch_effects(data, family, earlier, fitted_groups)
     admitted = uncorrected if correction is None else model.kernel.admit(corrected, fitted_groups)
 
+    sample_rows = rows_by_content(admitted, sample_size(admitted))
+    n_islands, n_kinds = count_clusters(admitted, family, sample_rows)
+    model, limit_notes = with_room(model, n_islands, n_kinds)
+
     check_memory(model, method, admitted, family.width(admitted))
     placement, device_notes = _placed(placement, task, model, family, admitted)
     design, design_notes = _design(task, model, initial, admitted)
@@ -112,8 +124,10 @@ def prepare(task: Task) -> Problem:
         uncorrected=uncorrected,
         correction=correction,
         placement=placement,
+        sample_rows=sample_rows,
+        n_islands=n_islands,
         design=design,
-        notes=(*start_notes, *data_notes, *device_notes, *design_notes),
+        notes=(*start_notes, *data_notes, *limit_notes, *device_notes, *design_notes),
         began=began,
     )
     if task.checkpoint is not None:

@@ -43,6 +43,7 @@ def make_kind_builder(
         full=model.atoms_in_use(groups.atom_counts, groups.clusters) >= model.max_obs_clusters,
         shared=model.shares_atoms,
         run_length=preprocessing.run_length,
+        same_units=bool(preprocessing.recipe and preprocessing.recipe.projection),
         fixed_kinds=bool(n_kinds),
         fixed_classes=bool(n_classes),
     )

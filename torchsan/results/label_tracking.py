@@ -160,7 +160,7 @@ def _track_populations(
         if (predicted := earlier.predicted.rows.second_fit_pieces) is not None:
             old_pieces = np.concatenate([predicted[inliers.places], past.pieces])[kept]
             start = np.where(labels < len(counts), -1 - old_pieces, start)
-        consensus = consensus_within(fit.posterior, rows, weights, labels, start)
+        consensus = consensus_within(fit.diagnosis, rows, weights, labels, start)
         targets, of_piece = np.unique(consensus.populations, return_inverse=True)
         consensus = _with_stability(replace(consensus, populations=of_piece), fit, points)
         fit = with_consensus(fit, consensus, data)

@@ -49,21 +49,27 @@ def assign_rows_to_pieces(
     diagnosis: Diagnosis,
     consensus: Consensus | None,
     known: LabelCodes | None = None,
+    log_densities: np.ndarray | None = None,
 ) -> RowResults:
     """The rows with their pieces, strays and quantiles. With no `consensus`, a piece is an atom.
 
-    A row with a `known` label takes a piece of the population with that number.
+    A row with a `known` label takes a piece of the population with that number. The sorted rows'
+    `log_densities` (N,) under the pieces are filled in.
     """
+    bounds = diagnosis.outlier_bounds
+    if isinstance(rows, RowResults) and rows.rare is not None:
+        bounds = bounds.with_crowds(rows.rare.values)
     of_piece = None if consensus is None else consensus.populations
     recorder = None if of_piece is None else PopulationProbabilities(data.original_rows, of_piece)
     pieces, strays = label_rows(
         diagnosis.posterior,
-        diagnosis.outlier_bounds,
+        bounds,
         consensus,
         data,
         rows.atoms,
         recorder.record if recorder else None,
         known and known.codes,
+        log_densities,
     )
     rows = replace(rows, second_fit_pieces=pieces, strays=strays)
     summaries: dict[str, Any] = {
@@ -107,6 +113,7 @@ def label_rows(
     atoms: np.ndarray,
     observer: PieceObserver | None = None,
     known: np.ndarray | None = None,
+    log_densities: np.ndarray | None = None,
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """Each row's piece if there is a consensus, and whether it is a stray: (N,) in input order.
 
@@ -130,7 +137,8 @@ def label_rows(
             codes[chunk] += 2 * consensus.label(points)
             return
         probabilities = np.empty((len(consensus), len(points)))
-        pieces = consensus.label(points, probabilities)
+        scores = None if log_densities is None else log_densities[chunk]
+        pieces = consensus.label(points, probabilities, scores)
         if known is not None:
             given = np.flatnonzero(known[chunk] >= 0)
             allowed = consensus.populations[:, None] == known[chunk][given]

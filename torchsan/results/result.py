@@ -216,10 +216,31 @@ class FitResult(Labelled):
         )
 
     @property
+    def described_rows(self) -> Inliers:
+        """The inliers, and then more rows of any rare populations, so that each has enough."""
+        rows = self.rows
+        inliers = self.inliers
+        if rows.rare is None:
+            return inliers
+        is_new = ~np.isin(rows.rare.places, inliers.places)
+        places = rows.rare.places[is_new]
+        rare = (
+            rows.rare.values[is_new],
+            rows.groups[places],
+            rows.atoms[places],
+            rows.pieces[places],
+        )
+        values, groups, atoms, pieces, places = map(
+            np.concatenate, zip(inliers[:5], (*rare, places), strict=True)
+        )
+        return Inliers(values, groups, atoms, pieces, places, inliers.weight)
+
+    @property
     def outlier_bounds(self) -> OutlierBounds:
         if isinstance(self.row_results, Reference):
             return self.row_results.outlier_bounds
-        return self.diagnosis.outlier_bounds
+        bounds = self.diagnosis.outlier_bounds
+        return bounds if self.rows.rare is None else bounds.with_crowds(self.rows.rare.values)
 
     # Group clusters and atoms
 

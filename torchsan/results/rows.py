@@ -56,11 +56,19 @@ class GroupMoments(NamedTuple):
     moments: np.ndarray  # (3, J, T)
 
 
+class RareRows(NamedTuple):
+    """Some rows of the populations that are too rare for the sample."""
+
+    values: np.ndarray  # (m, d)
+    places: np.ndarray  # (m,), in input order
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RowResults(LabelledRows):
     """A fit's rows, with enough of their values to draw and cut the fit without its data."""
 
     sample: RowSample
+    rare: RareRows | None = None
     quantiles: Quantiles  # for the medians
     described: Described | None = None  # the same for columns that were not fitted
     group_moments: GroupMoments | None = None  # if None, the kinds' means come from the sample

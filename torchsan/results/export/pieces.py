@@ -26,6 +26,9 @@ def kept_pieces(fit: FitResult) -> np.ndarray:
     rows = fit.groups.piece_counts.sum(0)
     if fit.has_rows:
         ordinary = fit.rows.sample_pieces[distinct_sample_rows(fit) & ~fit.diagnosis.strays]
+        if (rare := fit.rows.rare) is not None:
+            distinct = np.unique(rare.values, axis=0, return_index=True)[1]
+            ordinary = np.append(ordinary, fit.rows.pieces[rare.places[distinct]])
         rows = np.bincount(ordinary, minlength=len(rows))
     sizes = fit.consensus.pieces.sizes
     # After an update, they were also fitted to rows that were simulated from the earlier atoms.
@@ -43,9 +46,15 @@ def exported_consensus(fit: FitResult, family: Family, kept: np.ndarray, exact: 
         pieces, shift = _inexact(pieces, kept)
         space = space._replace(centre=space.centre + shift @ np.linalg.pinv(space.axes))
     limits = widened(space.limits, np.ptp(space.limits, axis=0) / RANGE_STEPS)
-    none = np.zeros(0)  # the counts and overlaps serve only new cuts
+    limits[0] = np.where(np.isnan(space.origins), limits[0], space.limits[0])  # log needs its floor
+    none = np.zeros(0)  # the counts, overlaps and links serve only new cuts
     return replace(
-        consensus, space=space._replace(limits=limits), pieces=pieces, counts=none, overlaps=none
+        consensus,
+        space=space._replace(limits=limits),
+        pieces=pieces,
+        counts=none,
+        overlaps=none,
+        links=None,
     )
 
 
@@ -76,13 +85,14 @@ def _in_coordinates(space: Space, fit: FitResult, new: Family) -> Space:
     changed = (before != now).any(0)
     slope = np.where(changed, now[1] - now[0], 1) / np.where(changed, before[1] - before[0], 1)
     shift = np.where(changed, now[0] - slope * before[0], 0)
+    limits = space.limits * slope + shift
+    origins = space.origins * slope + shift
+    is_logged = ~np.isnan(origins)  # a change of units only shifts a logarithm
+    shift = np.where(is_logged, np.log(slope), shift)
+    slope = np.where(is_logged, 1, slope)
     starts, lengths = space.closed
-    return Space(
-        space.limits * slope + shift,
-        np.array([starts * slope + shift, lengths * slope]),
-        space.centre * slope + shift,
-        space.axes / slope[:, None],
-    )
+    closed = np.array([starts * slope + shift, lengths * slope])
+    return Space(limits, closed, space.centre * slope + shift, space.axes / slope[:, None], origins)
 
 
 def tiny_batches(fit: FitResult, correction: Correction) -> np.ndarray:

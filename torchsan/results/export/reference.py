@@ -54,6 +54,8 @@ def _of_kept_rows(
     """With the outlier bounds, ranges and densities of these rows of the sample (m,) alone."""
     sample = fit.sample.take(inside)
     outlier_bounds = OutlierBounds.around(sample.values, fit.diagnosis.numeric)
+    if fit.rows.rare is not None:
+        outlier_bounds = outlier_bounds.with_crowds(fit.rows.rare.values)
     limits = ranges_of(sample.values[~outlier_bounds.strays(sample.values)])
     rows = replace(fit.rows, sample=sample)
     logs = training_log_densities(replace(fit, posterior=posterior, row_results=rows))

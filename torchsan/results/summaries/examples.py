@@ -12,9 +12,11 @@ from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.errors import InputError
 from torchsan.common.kmeans import squared_distances
 from torchsan.metaclusters.checks import membership
+from torchsan.metaclusters.sample import RowSample
 from torchsan.metaclusters.space import as_points
 from torchsan.results.labelled import COLUMNS
 from torchsan.results.result import FitResult, cached_across_cuts
+from torchsan.results.user_tables import rows_at
 
 EXAMPLES = 5
 POOL = 8  # the examples are chosen, for variety, among this many times as many central rows
@@ -35,12 +37,12 @@ def example_table(fit: FitResult, n: int = EXAMPLES) -> pl.DataFrame:
     parts = []
     for level in "obs", "groups":
         sets, chosen = typical_rows(fit, level, n)
-        places = fit.inliers.places[chosen]
+        places = fit.described_rows.places[chosen]
         part = {
             COLUMNS[level].numbers: np.array(fit.namings[level].numbers)[sets],
             "rank": np.arange(len(sets)) - sets.searchsorted(sets) + 1,
             "row": np.array(fit.rows.numbers[places], np.int64),
-            "group": fit.groups.names.gather(fit.inliers.groups[chosen]),
+            "group": fit.groups.names.gather(fit.described_rows.groups[chosen]),
             "place": places,
         }
         if words := distinctive_words(fit, level):
@@ -51,13 +53,13 @@ def example_table(fit: FitResult, n: int = EXAMPLES) -> pl.DataFrame:
     table = table.select("obs_metacluster", "group_metacluster", pl.exclude("^.*_metacluster$"))
     table = table.drop("place")
     if fit.rows.kept is not None:
-        kept = _at(fit.rows.kept, places)
+        kept = rows_at(fit.rows.kept, places)
         table = table.hstack(kept.rename({x: f"input_{x}" for x in kept.columns if x in table}))
     return fit.with_names(table)
 
 
 def typical_rows(fit: FitResult, level: str, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The examples' sets, ascending, and their places among the fit's inliers."""
+    """The examples' sets, ascending, and their places among the `described_rows`."""
     points = _points(fit)
     sets = _sets(fit, level)
     present, members = np.unique(sets, return_inverse=True)
@@ -126,20 +128,20 @@ def text_column(fit: FitResult) -> str | None:
 
 @cached_across_cuts
 def _word_uses(fit: FitResult) -> pl.DataFrame | None:
-    """Each `word` of each inlier (`row`), once."""
+    """Each `word` of each described row (`row`), once."""
     name = text_column(fit)
     if name is None or fit.rows.kept is None:
         return None
     column = fit.rows.kept.select(pl.nth(fit.rows.kept.collect_schema().names().index(name)))
-    texts = _at(column, fit.inliers.places).to_series().str.slice(0, LONGEST_TEXT)
+    texts = rows_at(column, fit.described_rows.places).to_series().str.slice(0, LONGEST_TEXT)
     words = texts.str.to_lowercase().str.extract_all(WORD).list.unique()
     return words.to_frame("word").with_row_index("row").explode("word").drop_nulls()
 
 
 @cached_across_cuts
 def _points(fit: FitResult) -> np.ndarray:
-    """The inliers (m, r), in units that suit distances."""
-    sample = fit.sample.take(~fit.diagnosis.strays)
+    """The described rows (m, r), in units that suit distances."""
+    sample = RowSample(*fit.described_rows[:3])
     if fit.recipe and fit.recipe.projection:
         return sample.values
     if fit.diagnosis.reads_sample:
@@ -148,15 +150,7 @@ def _points(fit: FitResult) -> np.ndarray:
 
 
 def _sets(fit: FitResult, level: str) -> np.ndarray:
-    """(m,): each inlier's population or kind."""
+    """(m,): each described row's population or kind."""
     if level == "obs":
-        return fit.cuts.obs.of_piece[fit.inliers.pieces]
-    return fit.cuts.groups.labels[fit.inliers.groups]
-
-
-def _at(table: pl.LazyFrame, places: np.ndarray) -> pl.DataFrame:
-    """These rows of a table that may be too large for memory."""
-    distinct, order = np.unique(places, return_inverse=True)
-    index = "__place__"
-    wanted = pl.col(index).is_in(pl.Series(distinct, dtype=pl.get_index_type()).implode())
-    return table.with_row_index(index).filter(wanted).collect().sort(index).drop(index)[order]
+        return fit.cuts.obs.of_piece[fit.described_rows.pieces]
+    return fit.cuts.groups.labels[fit.described_rows.groups]

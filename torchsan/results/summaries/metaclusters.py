@@ -57,7 +57,7 @@ def _population_means(fit: FitResult) -> dict[str, np.ndarray]:
 
 def _sample_means(fit: FitResult, atoms: pl.DataFrame) -> dict[str, np.ndarray]:
     """The populations' means of the sample, for each column of these `atoms`."""
-    rows = fit.inliers
+    rows = fit.described_rows
     populations = fit.cuts.obs.of_piece[rows.pieces]
     names = [f"mean_{name}" for name in fit.preprocessing.fitted_names]
     columns = dict(zip(names, rows.values.T, strict=True))

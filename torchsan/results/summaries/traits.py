@@ -88,7 +88,10 @@ def traits_of(fit: FitResult, sets: str = "atoms") -> Traits:
     traits = traits_of(fit)
     stored = fit.rows.group_moments
     if sets == "obs":
-        return _with_moments(traits, fit, fit.inliers.pieces, fit.groups.piece_counts.shape[1])
+        rows = fit.described_rows
+        return _with_moments(
+            traits, fit, rows.values, rows.pieces, fit.groups.piece_counts.shape[1]
+        )
     if stored and np.array_equal(stored.traits[:2], [traits.features, traits.levels], True):
         return traits._replace(centre=np.array(stored.traits[2]), moments=stored.moments)
     rows = fit.inliers  # a fit that an earlier release saved has only these to go by
@@ -100,7 +103,7 @@ def _chosen_traits(fit: FitResult) -> Traits:
     rows = fit.inliers
     names, features, levels, centres = zip(*_candidates(fit, rows.values), strict=True)
     traits = Traits(list(names), *map(np.array, (features, levels, centres, ())))
-    traits = _with_moments(traits, fit, rows.atoms, fit.n_obs_clusters)
+    traits = _with_moments(traits, fit, rows.values, rows.atoms, fit.n_obs_clusters)
     n_cells, sums, squares = traits.moments
     explained = (sums**2 / n_cells.clip(1)).sum(0) / squares.sum(0).clip(TINY)
     kept = np.sort(np.argsort(-explained, kind="stable")[:MOST_TRAITS])
@@ -126,13 +129,15 @@ def _candidates(fit: FitResult, values: np.ndarray) -> Iterator[tuple[str, int, 
                 yield label, feature, level, count / max(n_cells, 1)
 
 
-def _with_moments(traits: Traits, fit: FitResult, sets: np.ndarray, n_sets: int) -> Traits:
-    """With those of the atoms or the pieces, in which the fit's inliers are in these sets (m,).
+def _with_moments(
+    traits: Traits, fit: FitResult, values: np.ndarray, sets: np.ndarray, n_sets: int
+) -> Traits:
+    """With those of the atoms or the pieces, for some rows (m, d) in these sets (m,).
 
     Latent classes overlap, so their likeliest rows would exaggerate their differences. They get
     the moments that their item probabilities imply.
     """
-    moments = traits.sums(fit.inliers.values, sets, n_sets)
+    moments = traits.sums(values, sets, n_sets)
     if fit.n_fixed_classes:
         sizes = len(sets) * fit.piece_totals / fit.piece_totals.sum()
         for trait in np.flatnonzero(~traits.numeric):

@@ -1,0 +1,194 @@
+"""The third stage: from a posterior to populations and kinds."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchsan.common.torch_state import full_precision
+from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.data_warnings import (
+    data_warnings,
+    run_length,
+)
+from torchsan.inference.pairing import ignored_keys
+from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.runtime.threads import threaded
+from torchsan.metaclusters.checks import OutlierBounds
+from torchsan.metaclusters.consensus import Consensus, find_consensus
+from torchsan.metaclusters.diagnosis import Diagnosis
+from torchsan.metaclusters.kind_builder import KindBuilder
+from torchsan.metaclusters.kinds import label_frequencies
+from torchsan.metaclusters.rare import WORST_ROWS, WorstRows, with_rare_populations
+from torchsan.metaclusters.sample import RowSample
+from torchsan.metaclusters.settings import Metaclusters
+from torchsan.metaclusters.space import coordinates
+from torchsan.pipeline.inferring import Inferred
+from torchsan.pipeline.preparing import Problem
+from torchsan.results.counting import cross_table, in_sorted_order
+from torchsan.results.cutting import make_kind_builder, make_metacluster_builder
+from torchsan.results.gaps import ExpectedCounts
+from torchsan.results.groups import GroupResults, Groups
+from torchsan.results.pieces import (
+    assign_rows_to_pieces,
+    count_pieces_by_group,
+)
+from torchsan.results.result import FitResult, Partition, Preprocessing, Run
+from torchsan.results.rows import LabelledRows, RareRows, RowResults
+
+ROWS_OF_RARE = 2000  # at most so many are kept to describe them
+
+
+@torch.inference_mode()
+@full_precision()
+@threaded()
+def cluster(problem: Problem, inferred: Inferred) -> FitResult:
+    data = problem.data
+    posterior = inferred.posterior
+    labels = posterior.labels
+    preprocessing = Preprocessing(
+        feature_names=data.feature_names,
+        recipe=data.original_rows.recipe,
+        correction=problem.correction,
+        group_extras=data.group_extras,
+        run_length=run_length(data.original_rows),
+    )
+    labelled = LabelledRows.of(data, labels.obs_clusters, labels.obs_probabilities)
+    groups = _count_atoms_by_group(problem, posterior, labelled)
+    sample = RowSample.of(data, posterior.family, labels.obs_clusters)
+    kinds = make_kind_builder(problem.model, preprocessing, posterior, groups, sample)
+    kinds = kinds.with_means(data)
+
+    consensus = _second_fit(problem, kinds, labelled)
+    if consensus is None:
+        rows = assign_rows_to_pieces(labelled, data, kinds.diagnosis, None)
+    else:
+        consensus, rows = _label_and_find_rare(consensus, labelled, data, kinds.diagnosis)
+    groups = _with_base_rates_for_blank_groups(
+        count_pieces_by_group(groups, rows, data, kinds.diagnosis, consensus)
+    )
+
+    builder = make_metacluster_builder(kinds, consensus, groups, rows)
+    # Known labels start from the automatic cut, which shows where rows resemble no label.
+    cuts = builder.cut(problem.task.metaclusters if data.labels is None else Metaclusters())
+    return FitResult(
+        run=_run(problem, inferred, preprocessing),
+        preprocessing=preprocessing,
+        posterior=posterior,
+        partition=Partition(cuts=cuts, consensus=consensus, builder=builder, design=problem.design),
+        groups=groups,
+        row_results=rows,
+    )
+
+
+def _count_atoms_by_group(
+    problem: Problem, posterior: Posterior, rows: LabelledRows
+) -> GroupResults:
+    data = problem.data
+    groups = Groups.of(data, posterior.labels.group_clusters, posterior.labels.group_probabilities)
+    n_atoms = posterior.mixtures[0].atom_overlap.shape[1]
+    shape = len(groups), n_atoms
+    expected = None
+    if data.has_gaps or problem.model.n_classes:  # classes overlap, even without gaps
+        expected = ExpectedCounts.of(posterior, data, n_atoms)
+    elif rows.weights is not None:
+        expected = cross_table(rows.groups, rows.atoms, shape, rows.weights)
+    counts = cross_table(rows.groups, rows.atoms, shape)
+    return GroupResults(**vars(groups), atom_counts=counts, expected_counts=expected)
+
+
+def _second_fit(problem: Problem, kinds: KindBuilder, rows: LabelledRows) -> Consensus | None:
+    """The pieces that populations are made of, unless the atoms can serve."""
+    diagnosis = kinds.diagnosis
+    has_units = problem.data.before_units is not None  # a unit's rows must share a population
+    if has_units or not diagnosis.reads_sample or diagnosis.atoms_are_populations:
+        return None
+    data = problem.data
+    index = problem.sample_rows
+    values = problem.family.comparable(data.rows(index))
+    atoms = np.zeros(len(index), int)
+    if data.has_gaps:  # only to fill those in
+        atoms = in_sorted_order(data, rows.atoms)[index]
+    sample = RowSample(values, data.groups_of(index), atoms)
+    sample = sample.take(~OutlierBounds.around(values, diagnosis.numeric).strays(values))
+    return find_consensus(diagnosis, sample, problem.n_islands, kinds.groups_vary)
+
+
+def _label_and_find_rare(
+    consensus: Consensus, labelled: LabelledRows, data: GroupedData, diagnosis: Diagnosis
+) -> tuple[Consensus, RowResults]:
+    """Label every row. If the worst explained hold populations of their own, do it again."""
+    log_densities = data.allocate(np.float32)
+    rows = assign_rows_to_pieces(labelled, data, diagnosis, consensus, log_densities=log_densities)
+    # Every rare mix of levels would be one, as would every episode of a series.
+    if len(diagnosis.numeric) < data.n_features or diagnosis.run_length > 1:
+        return consensus, rows
+    index = _lowest(log_densities, data, WORST_ROWS)
+    limit = np.inf if len(index) == data.n_rows else float(log_densities[index[-1]])
+    values = diagnosis.posterior.family.comparable(data.rows(index))
+    is_whole = ~np.isnan(values).any(1)
+    index = index[is_whole]
+    values = values[is_whole]
+    if not len(index):
+        return consensus, rows
+    placed = coordinates(diagnosis.posterior, values, index)
+    space = consensus.space.reaching(placed)
+    worst = WorstRows(space.place(placed), consensus.label(placed), limit, data.n_rows)
+    consensus, members = with_rare_populations(consensus, worst)
+    if not len(members):
+        return consensus, rows
+    members = members[:: 1 + len(members) // ROWS_OF_RARE]
+    members = members[index[members].argsort()]
+    consensus = replace(consensus, space=consensus.space.reaching(placed[members]))
+    places = np.concatenate(
+        [
+            x.start + np.flatnonzero(np.isin(data.positions[x], index[members]))
+            for x in data.chunks()
+        ]
+    )
+    rare = RareRows(values[members][index[members].searchsorted(data.positions[places])], places)
+    return consensus, assign_rows_to_pieces(replace(rows, rare=rare), data, diagnosis, consensus)
+
+
+def _lowest(scores: np.ndarray, data: GroupedData, count: int) -> np.ndarray:
+    """The `count` sorted rows with the lowest scores (N,), from the lowest up."""
+    index = np.zeros(0, int)
+    limit = np.inf
+    for chunk in data.chunks():
+        index = np.append(index, chunk.start + np.flatnonzero(scores[chunk] <= limit))
+        if len(index) > count:
+            index = index[scores[index].argpartition(count)[:count]]
+            limit = scores[index].max()
+    return index[scores[index].argsort()]
+
+
+def _with_base_rates_for_blank_groups(groups: GroupResults) -> GroupResults:
+    """A group with no filled cell is only as likely to be in its cluster as any group is."""
+    blank = groups.blank
+    if groups.clusters is None or not blank.any():
+        return groups
+    probabilities = np.array(groups.probabilities)
+    probabilities[blank] = label_frequencies(groups.clusters[blank], groups.clusters[~blank])
+    return replace(groups, probabilities=probabilities)
+
+
+def _run(problem: Problem, inferred: Inferred, preprocessing: Preprocessing) -> Run:
+    """With the warnings and notes that do not depend on the cut."""
+    task = problem.task
+    data = problem.data
+    as_read = problem.uncorrected.original_rows
+    batch_warnings = problem.correction.remarks()[1] if problem.correction else []
+    return Run(
+        model=problem.model,
+        method=task.method,
+        seed=int(task.seed),
+        history=inferred.history,
+        seconds=0.0,
+        warnings=(
+            *data.original_rows.reading_warnings,
+            *data_warnings(as_read, preprocessing.run_length),
+            *batch_warnings,
+            *ignored_keys(problem.model, task.method, problem.initial is not None),
+        ),
+        notes=(*data.notes, *problem.notes, *problem.placement.notes),
+    )
