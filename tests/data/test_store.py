@@ -62,8 +62,8 @@ def test_cavi_streams_from_a_store_to_the_same_fit(table, cli, monkeypatch):
     )
     assert "Streaming from the store runs/stores/parts-" in cli("train", *arguments, "run_dir=a")[1]
     assert ts.load("a").elbo == pytest.approx(expected.elbo, rel=1e-12)
-    written = pl.read_csv("a/observations.csv").drop("probability")
-    assert written.equals(expected.observations().drop("probability"))
+    written = pl.read_csv("a/observations.csv").drop("^.*probability$")
+    assert written.equals(expected.observations().drop("^.*probability$"))
 
 
 def test_a_store_is_reused_until_its_files_or_settings_change(table, tmp_path):

@@ -133,7 +133,7 @@ class _Links:
     """The rows that sets of atoms share, as the sets are joined."""
 
     def __init__(self, links: np.ndarray) -> None:
-        self.totals = links / links.sum()
+        self.totals = links.astype(float) / links.sum()  # TINY is 0 in single precision
         self.volumes = self.totals.sum(1)
         self.strongest = self.totals.copy()  # between any two of their atoms
         self.thickest = np.zeros(len(links))  # of the joins within each

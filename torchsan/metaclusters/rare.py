@@ -90,7 +90,7 @@ class _Search:
         while size <= len(self.points) // 2:
             radius = np.sqrt(np.partition(self._squared_distances(centre), size)[size])
             ball = self._ball(centre, radius)
-            depth = self._valley_depth(ball)
+            depth = self._valley_depth(ball) if len(ball.members) else 0
             if depth > VALLEY_ERRORS:
                 best = ball
             elif depth <= 0 or size > 3 * NEIGHBOURS:
@@ -101,6 +101,8 @@ class _Search:
             return None
         balls = [best]
         for _ in range(FITTING_STEPS):
+            if not len(balls[-1].members):
+                return None
             centre = self.points[balls[-1].members].mean(0)
             balls.append(self._ball(centre, balls[-1].sd * np.sqrt(chdtri(len(centre), OUTSIDE))))
         ball = max(balls[-1], best, key=lambda ball: len(ball.members))
