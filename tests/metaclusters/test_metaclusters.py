@@ -421,3 +421,22 @@ def test_many_kinds_with_gaps_are_found_despite_noise_in_many_dimensions():
     tree = kinds.Tree(points, 0)
     assert tree.silhouettes(truth)[0].mean() < kinds.WEAK_SILHOUETTE
     assert ari(kinds.find_kinds(tree, 0), truth) > 0.98
+
+
+def test_a_gap_beside_a_continuum_of_groups_is_said_and_only_that_kind_is_stable():
+    rng, groups = np.random.default_rng(0), np.arange(20_000) // 50
+    mixes = np.c_[rng.dirichlet([2, 2, 2], 400), np.zeros(400)]
+    mixes[:20] = [0.2, 0.2, 0.2, 0.4]
+    cells = rng.multinomial(1, mixes[groups]).argmax(1)
+    fit = ts.fit(ts.FiSAN(**SMALL), ts.GroupedData(rng.normal(8 * cells), groups), BRIEF)
+    apart = fit.group_metaclusters[0]
+    assert np.array_equal(fit.group_metaclusters == apart, np.arange(400) < 20)
+    assert cut_summary(fit, "groups")["structure"] == "separate"
+    stability = fit.metaclusters(of="kinds")["stability"].to_numpy()
+    assert stability[apart] > 0.9 and np.delete(stability, apart).max() < 0.8
+
+
+def test_two_groups_at_the_edge_of_a_kind_are_no_kind_of_their_own():
+    truth = ts.simulate("realistic", seed=101, n_groups=32, group_size=100)
+    fit = ts.fit(ts.FiSAN(), truth.data, seed=1)
+    assert ari(fit.group_metaclusters, truth.group_clusters) == 1

@@ -117,7 +117,7 @@ def find_consensus(
     space, everyone = as_points(diagnosis.posterior, sample, rng, diagnosis.same_units)
     n_components = COMPONENTS
     if n_islands > populations.MANY:
-        islands = find_islands(everyone, rng)
+        islands = find_islands(everyone.values, rng)
         if np.bincount(islands).max() < LARGEST_ISLAND * len(islands):
             return _of_islands(space, everyone, islands, rng)
         n_components = min(COMPONENTS + n_islands, MOST_COMPONENTS)
@@ -171,7 +171,7 @@ def _of_islands(
     components, _, counts = fit_components(points, islands, FINAL_STEPS)
     labels = likeliest(components.terms(), points.values)
     n = len(components.sizes)
-    repeats = [find_islands(points, rng) for _ in range(2)]
+    repeats = [find_islands(points.values, rng) for _ in range(2)]
     overlaps = np.zeros((len(repeats), max(map(np.max, repeats)) + 2, n))
     for overlap, again in zip(overlaps, repeats, strict=True):
         overlap[0] = np.bincount(labels, minlength=n)

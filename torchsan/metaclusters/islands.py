@@ -5,7 +5,6 @@ from scipy.sparse.csgraph import connected_components
 
 from torchsan.common.kmeans import kmeans, nearest
 from torchsan.metaclusters.checks import membership
-from torchsan.metaclusters.smooth import Points
 
 CELLS = 300
 MOST_CELLS = 1000
@@ -15,9 +14,8 @@ FEWEST_ROWS = 5  # in an island
 OF_ONE_GROUP = 0.9  # an island with this share of its rows from one group is that group's quirk
 
 
-def find_islands(points: Points, rng: np.random.Generator) -> np.ndarray:
+def find_islands(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Each row's island (n,): a set of k-means cells that touch each other, and no others."""
-    values = points.values
     n_cells = min(CELLS, max(len(values) // ROWS_A_CELL, 1))
     labels = _connected(values, n_cells, rng)
     more = min(3 * (labels.max() + 1), len(values) // ROWS_A_CELL, MOST_CELLS)

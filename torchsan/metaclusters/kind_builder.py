@@ -1,10 +1,12 @@
 """Cutting the tree of groups into kinds: automatically, or as the user asks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.data.grouped import GroupedData
@@ -24,11 +26,15 @@ from torchsan.metaclusters.cuts import (
 from torchsan.metaclusters.diagnosis import FEW_GROUPS, Diagnosis
 from torchsan.metaclusters.geometry import overlap_of_levels
 from torchsan.metaclusters.group_means import GroupMeans
+from torchsan.metaclusters.islands import find_islands
 from torchsan.metaclusters.settings import MOST_SETS
 
 GROUPS_OF_A_CONTINUUM = 20  # with fewer, a continuum looks like a few group clusters
 MOST_STEPS = 8  # along a continuum of groups
 LARGEST_STEP = 0.8  # as a share of the groups
+# Beside a continuum, a set with a gap round it is a kind if it has this number and share of groups.
+FEWEST_APART = 15
+LEAST_APART = 0.015
 TREE_GROUPS = MOST_SETS
 FROM_EACH_CLUSTER = 5  # keeps rare group clusters in the tree
 TWO_WAY_GROUPS = 400
@@ -49,6 +55,7 @@ class GroupTree(NamedTuple):
     reason: str
     structure: Structure
     shifts: np.ndarray  # (B, L): what was taken off the points for each batch; empty if nothing
+    has_steps: bool  # whether some of the automatic kinds are steps along a continuum
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +116,18 @@ class KindBuilder:
     @cached_property
     def repeats(self) -> np.ndarray:
         """For `stability.of_sets`."""
+        return self._repeats(None)
+
+    @cached_property
+    def repeats_of_steps(self) -> np.ndarray:
+        """The same for steps along a continuum, whose very number may change in a repeat."""
+        return self._repeats(_continuum_steps)
+
+    def _repeats(self, choose: Callable[[kinds.Tree], np.ndarray] | None) -> np.ndarray:
         chosen = self.tree.chosen
         unit = float(self.means.unit) if self.means else 0.0
-        return stability.of_groups(self.tree.points[chosen], self.counts[chosen], self.blur, unit)
+        points = self.tree.points[chosen]
+        return stability.of_groups(points, self.counts[chosen], self.blur, unit, choose)
 
     @cached_property
     def tree(self) -> GroupTree:
@@ -127,6 +143,7 @@ class KindBuilder:
         if diagnosis.groups_are_alike:
             labels[:] = 0
         has_gaps = bool(labels.any())
+        has_steps = False
         tree = plain
         clusters = None
         if diagnosis.fixed_kinds or (not len(shifts) and self._clusters_are_kinds(has_gaps)):
@@ -142,11 +159,20 @@ class KindBuilder:
         if n_kinds > 1:
             supports[n_kinds] = float(plain.silhouettes(labels)[0].mean())
         elif diagnosis.groups_differ and not diagnosis.fixed_kinds:
-            labels = _continuum_steps(plain, supports)
+            labels = _continuum_steps(plain)
+            has_steps = True
             clusters = None
             tree = plain
         verdict = self._verdict(int(labels.max()) + 1, supports, clusters is not None, has_gaps)
-        return GroupTree(points, chosen, plain, tree, labels, clusters, supports, *verdict, shifts)
+        if has_steps and (n_apart := _islands(plain).max()):
+            reason = (
+                f"There are gaps round {n_apart} of the {labels.max() + 1} kinds. The other groups "
+                "differ by degrees, so their kinds are steps, and neighbours may touch."
+            )
+            verdict = reason, "separate"
+        return GroupTree(
+            points, chosen, plain, tree, labels, clusters, supports, *verdict, shifts, has_steps
+        )
 
     def cut(self, asked: int | str) -> GroupCut:
         tree = self.tree
@@ -231,7 +257,9 @@ class KindBuilder:
         return shifts if shifts.any() else NO_POINTS
 
     def _group_stability(self, labels: np.ndarray, k: int) -> np.ndarray:
-        known = stability.of_sets(self.repeats, labels) if k > 1 else UNKNOWN
+        are_steps = self.tree.has_steps and k == self.tree.automatic.max() + 1
+        repeats = self.repeats_of_steps if are_steps else self.repeats
+        known = stability.of_sets(repeats, labels) if k > 1 else UNKNOWN
         return np.pad(known, (0, k - len(known)), constant_values=np.nan)
 
     def _clusters_are_kinds(self, has_gaps: bool) -> bool:
@@ -279,13 +307,29 @@ class KindBuilder:
         return f"The groups differ along a continuum. {steps}", "continuum"
 
 
-def _continuum_steps(tree: kinds.Tree, supports: dict[int, float]) -> np.ndarray:
-    """The best cut of a continuum by its silhouette, among those with no dominant step."""
+def _continuum_steps(tree: kinds.Tree) -> np.ndarray:
+    """The best cut by its silhouette, among those with no dominant step; and any islands."""
 
     def merit(k: int) -> tuple[bool, float]:
-        return np.bincount(tree.labels(k)).max() <= LARGEST_STEP * len(tree.points), supports[k]
+        labels = tree.labels(k)
+        is_even = np.bincount(labels).max() <= LARGEST_STEP * len(labels)
+        return is_even, tree.silhouettes(labels)[0].mean()
 
-    return tree.labels(max((k for k in supports if k <= MOST_STEPS), key=merit, default=2))
+    steps = tree.labels(max(range(2, min(len(tree.points), MOST_STEPS + 1)), key=merit, default=2))
+    islands = _islands(tree)
+    return np.unique(np.where(islands > 0, -islands, steps), return_inverse=True)[1]
+
+
+def _islands(tree: kinds.Tree) -> np.ndarray:
+    """(n,): numbers from 1 for sets of groups with a gap wider than their radius; else 0."""
+    islands = find_islands(tree.points, np.random.default_rng(SUMMARY_SEED))
+    sizes = np.bincount(islands)
+    is_apart = sizes >= max(FEWEST_APART, LEAST_APART * len(islands))
+    is_apart[sizes.argmax()] = False
+    for island in np.flatnonzero(is_apart):
+        inside, outside = tree.points[islands == island], tree.points[islands != island]
+        is_apart[island] = cdist(inside, outside, "sqeuclidean").min() > inside.var(0).sum()
+    return (is_apart.cumsum() * is_apart)[islands]
 
 
 def _label_all_groups(tree: GroupTree, labels: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -108,8 +108,9 @@ def find_kinds(tree: Tree, noise: float) -> np.ndarray:
         return float(silhouettes(k).mean())
 
     def is_fair(k: int) -> bool:
-        last_halves = np.concatenate(tree.sets()[2 * k - 3 : 2 * k - 1])
-        if silhouettes(k)[last_halves].mean() < LEAST_OF_HALVES:
+        last_halves = tree.sets()[2 * k - 3 : 2 * k - 1]
+        least = STRONG_SILHOUETTE if min(map(len, last_halves)) == 2 else LEAST_OF_HALVES
+        if silhouettes(k)[np.concatenate(last_halves)].mean() < least:
             return False
         if n < 3 * k:
             return silhouette(k) >= STRONG_SILHOUETTE

@@ -4,7 +4,7 @@ Each repeat makes a tree of its own. A set's stability is its best Jaccard index
 the top of that tree, averaged over the repeats (after Hennig, 2007).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -92,10 +92,17 @@ def of_atoms(posterior: Posterior, sample: RowSample, tree: list[Level]) -> np.n
     return overlaps(labels(fitted), len(statistics), np.ones(len(values)), repeats)
 
 
-def of_groups(points: np.ndarray, counts: np.ndarray, blur: np.ndarray, unit: float) -> np.ndarray:
+def of_groups(
+    points: np.ndarray,
+    counts: np.ndarray,
+    blur: np.ndarray,
+    unit: float,
+    choose: Callable[[Tree], np.ndarray] | None = None,
+) -> np.ndarray:
     """For `of_sets`. A repeat is Ward's tree of most of the groups, with their rows resampled.
 
     `unit` is a row's standard deviation in any coordinates that come from the groups' means.
+    If a repeat is to `choose` its own cut, only the sets of that cut count.
     """
     rng = np.random.default_rng(SUMMARY_SEED)
     n_chosen = int(np.ceil(GROUP_SHARE * len(counts)))
@@ -108,6 +115,10 @@ def of_groups(points: np.ndarray, counts: np.ndarray, blur: np.ndarray, unit: fl
         of_means = rng.normal(size=(n_chosen, points.shape[1] - len(blur)))
         noise = np.hstack([of_shares, of_means * unit / np.sqrt(sizes[chosen, None])])
         tree = Tree(points[chosen] + noise, 0)
-        for number, members in enumerate(tree.sets()):
+        sets = tree.sets()
+        if choose is not None:
+            labels = choose(tree)
+            sets[1:] = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+        for number, members in enumerate(sets[: result.shape[1]]):
             result[repeat, number, chosen[members]] = True
     return result

@@ -37,7 +37,7 @@ def count_clusters(data: GroupedData, family: Family, sample: np.ndarray) -> tup
     if kept.sum() < 2 * MANY:
         return 0, 0
     space, points = points_of(values[kept], data.groups_of(index[kept]), rng)
-    n_islands = count_shared(find_islands(points, rng), points.groups)
+    n_islands = count_shared(find_islands(points.values, rng), points.groups)
 
     groups = np.flatnonzero(data.group_sizes >= GROUP_ROWS[0])
     if len(groups) < 3 * MANY:
