@@ -2,13 +2,11 @@
 
 python benchmarks/metaclusters.py [case ...], with the cases named at the end of this file
 
-`peers` needs `pip install igraph flowsom`; FlowSOM may instead be installed for the Python that
-FLOWSOM_PYTHON names. TORCHSAN_SETS may name some of the labelled sets.
+TORCHSAN_SETS may name some of the labelled sets.
 """
 
 import itertools
 import os
-import random
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -20,7 +18,6 @@ from common import (
     SPOTIFY_MODEL,
     agreement,
     ari,
-    flowsom,
     public,
     replicates,
     run,
@@ -30,10 +27,7 @@ from common import (
 from matplotlib.font_manager import FontProperties
 from matplotlib.path import Path as Outline
 from matplotlib.textpath import TextPath
-from scipy.sparse import triu
 from sklearn.cluster import AgglomerativeClustering, KMeans
-from sklearn.metrics.cluster import contingency_matrix
-from sklearn.neighbors import kneighbors_graph
 from sklearn.preprocessing import scale
 
 import torchsan as ts
@@ -44,7 +38,7 @@ ROW_SETS = ("bcrxl_lineage", "hipc_tcell", "gvhd", "covid_pbmc")
 ROW_SETS += ("kang_ifnb", "mmd_cytof", "gas_drift", "onze_vowels")
 KIND_SETS = ("japanese_vowels", "hipc_tcell", "bcrxl", "kang_ifnb", "anuran_calls", "onze_vowels")
 KIND_SETS += ("kidney_igan", "covid_pbmc", "mmd_cytof", "cytonorm_controls")
-HISTOGRAM_BINS, NEIGHBOURS, FEWER_ROWS = 35, 15, 16_000
+HISTOGRAM_BINS = 35
 
 
 def sets(usual: tuple[str, ...] = ROW_SETS + KIND_SETS) -> list[str]:
@@ -88,12 +82,6 @@ class Labelled(NamedTuple):
         parts = [gated & (self.groups == g) for g in np.unique(self.groups)] if each else [gated]
         return float(np.mean([ari(truth[rows], labels[rows]) for rows in parts]))
 
-    def gates_found(self, labels: np.ndarray) -> int:
-        """How many gates are most of the gated rows of some population."""
-        gated = (truth := self.truth()) != "ungated"
-        table = contingency_matrix(truth[gated], labels[gated])
-        return int((2 * table > table.sum(0)).any(1).sum())
-
 
 def group_peers(data: Labelled, index: np.ndarray, seed: int) -> Iterator[tuple[str, np.ndarray]]:
     values, sizes = scale(data.values), np.bincount(index)[:, None]
@@ -104,50 +92,8 @@ def group_peers(data: Labelled, index: np.ndarray, seed: int) -> Iterator[tuple[
         yield name, ward.fit_predict(means if name == "means" else np.sqrt(means))
 
 
-def row_peers(data: Labelled) -> Iterator[tuple[str, np.ndarray]]:
-    """On the features as they are. Leiden has its usual resolution, and the others are told."""
-    import igraph
-
-    k, edges = data.number("row_label"), kneighbors_graph(data.values, NEIGHBOURS)
-    graph = igraph.Graph(len(data.values), np.column_stack(triu(edges + edges.T).nonzero()))
-    for seed in SEEDS:
-        yield "FlowSOM", flowsom(data.values, k, seed)[0]
-        yield "k-means", KMeans(k, n_init=3, random_state=seed).fit_predict(data.values)
-        random.seed(seed)  # igraph draws from Python's generator
-        yield "Leiden", np.array(graph.community_leiden("modularity").membership)
-
-
 def show_means(name: str, scores: dict[str, list[float]]) -> None:
     show(name, *(f"{measure} {np.mean(x):.3f}" for measure, x in scores.items()))
-
-
-def rows() -> None:
-    """The seed does not reach the populations, so each fit also has its rows in another order."""
-    for name in sets(ROW_SETS):
-        data, scores, found = Labelled.read(name), defaultdict(list), []
-        for seed in SEEDS:
-            order = np.random.default_rng(seed).permutation(len(data.values))
-            fit = (shuffled := data.take(order)).fit(seed)
-            found.append(fit.obs_metaclusters[np.argsort(order)])
-            told = fit.cut(obs=data.number("row_label")).obs_metaclusters
-            scores["untold"].append(data.score_rows(found[-1]))
-            scores["found"].append(fit.n_obs_metaclusters)
-            scores["gates found"].append(data.gates_found(found[-1]))
-            scores["told"].append(shuffled.score_rows(told))
-            if len(order) > FEWER_ROWS:
-                fewer = data.take(order[:FEWER_ROWS])
-                scores["on fewer rows"].append(fewer.score_rows(fewer.fit(seed).obs_metaclusters))
-        scores["between orders"] = [ari(*pair) for pair in itertools.combinations(found, 2)]
-        scores["between seeds"] = [ari(*(data.fit(seed).obs_metaclusters for seed in SEEDS[:2]))]
-        show_means(name, scores)
-
-
-def peers_of_rows() -> None:
-    for name in sets(ROW_SETS):
-        data, scores = Labelled.read(name), defaultdict(list)
-        for method, labels in row_peers(data):
-            scores[method].append(data.score_rows(labels))
-        show_means(name, scores)
 
 
 def score_kinds(data: Labelled) -> None:
@@ -252,8 +198,6 @@ def large() -> None:
 if __name__ == "__main__":
     run(
         {
-            "rows": rows,
-            "peers": peers_of_rows,
             "kinds": kinds,
             "shapes": shapes,
             "spotify": on_spotify,

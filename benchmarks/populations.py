@@ -3,7 +3,7 @@
 python benchmarks/populations.py [design] [held] [peers] [rare] [thinned] [many]
 
 The method was designed on DESIGN and on simulations. HELD is only ever scored.
-`peers` needs FlowSOM, as benchmarks/metaclusters.py says.
+`peers` needs `pip install flowsom`, here or for the Python that FLOWSOM_PYTHON names.
 """
 
 import itertools
