@@ -436,7 +436,8 @@ def test_a_gap_beside_a_continuum_of_groups_is_said_and_only_that_kind_is_stable
     assert stability[apart] > 0.9 and np.delete(stability, apart).max() < 0.8
 
 
-def test_two_groups_at_the_edge_of_a_kind_are_no_kind_of_their_own():
-    truth = ts.simulate("realistic", seed=101, n_groups=32, group_size=100)
-    fit = ts.fit(ts.FiSAN(), truth.data, seed=1)
+@pytest.mark.parametrize("seed, size", [(1, 100), (2, 1000)])
+def test_a_few_groups_at_the_edge_of_a_kind_are_no_kind_of_their_own(seed, size):
+    truth = ts.simulate("realistic", seed=100 + seed, n_groups=32, group_size=size)
+    fit = ts.fit(ts.FiSAN(), truth.data, seed=seed)
     assert ari(fit.group_metaclusters, truth.group_clusters) == 1

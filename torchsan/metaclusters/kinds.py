@@ -21,6 +21,8 @@ NEAR_THE_BEST = 0.85
 NO_SILHOUETTE = 0.25
 # Among few points in many dimensions, any two halves have a gap. They have no silhouette, though.
 LEAST_OF_HALVES = 0.125
+# So few groups can stand aside by chance. If a coarser cut is better, they need strong structure.
+FEW_IN_A_HALF = 4
 # Pairs of groups arise by chance, so a cut with under three groups a kind needs strong structure.
 STRONG_SILHOUETTE = 0.7
 FALSE_POSITIVE_RATE = 0.01  # how often a cut of an even continuum may pass for one with gaps
@@ -109,7 +111,9 @@ def find_kinds(tree: Tree, noise: float) -> np.ndarray:
 
     def is_fair(k: int) -> bool:
         last_halves = tree.sets()[2 * k - 3 : 2 * k - 1]
-        least = STRONG_SILHOUETTE if min(map(len, last_halves)) == 2 else LEAST_OF_HALVES
+        is_small = 1 < min(map(len, last_halves)) <= FEW_IN_A_HALF
+        is_doubtful = is_small and silhouette(k) < max(map(silhouette, range(2, k + 1)))
+        least = STRONG_SILHOUETTE if is_doubtful else LEAST_OF_HALVES
         if silhouettes(k)[np.concatenate(last_halves)].mean() < least:
             return False
         if n < 3 * k:
