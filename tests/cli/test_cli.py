@@ -59,7 +59,9 @@ def test_a_run_folder_holds_the_contract(cli, table):
     assert sorted(atoms["mean_y1"].round()) == [-5, -2, 0, 2, 5]
     totals = pl.read_csv("a/weights.csv").group_by("group_cluster").sum()["weight"]
     assert totals.is_between(0.98, 1).all()
-    assert yaml.safe_load(Path("a/config.yaml").read_text())["model"]["max_obs_clusters"] == 35
+    # The config leaves the limit free to grow, as it was. The fit has the number.
+    assert yaml.safe_load(Path("a/config.yaml").read_text())["model"]["max_obs_clusters"] is None
+    assert ts.load("a").model.max_obs_clusters == 35
 
     logged = events("a")
     tags = logged.Tags()
