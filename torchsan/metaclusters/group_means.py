@@ -15,7 +15,7 @@ from torchsan.metaclusters.checks import OutlierBounds, membership
 from torchsan.metaclusters.diagnosis import Diagnosis
 
 # The means' weight is the mean squared Hellinger distance between groups, within these limits.
-# Below the first, shifts between groups are more often an instrument's than a kind's.
+# Under LEAST_WEIGHT the means are left out: such small shifts usually come from the instrument.
 LEAST_WEIGHT = 0.25
 MOST_WEIGHT = 0.9
 # Two normals that lie one standard deviation apart have this Hellinger distance. Means never count

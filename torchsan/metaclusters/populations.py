@@ -41,8 +41,8 @@ SEGREGATED = 0.35
 # each. Modularity then decides for all sets, and coarser cuts join those that share groups.
 PURE_GROUPS = 0.4
 PURE_COUNT = 20
-# A curve has false valleys along any straight line. Two parts of one are known by a link that is
-# this share of the thickest within them.
+# Seen along a straight line, a curved population has false valleys. So two sets are one if the
+# strongest link between them is over this share of the strongest join within one of them.
 STRAND = 0.5
 PAIRS_AT_ONCE = 500
 GRID = np.linspace(0, 1, 64)

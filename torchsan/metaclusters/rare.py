@@ -131,7 +131,7 @@ class _Search:
         is_inside = squares <= radius**2 * (1 + 1e-9)
         far_half = squares[is_inside & (inward <= 0)]
         sd = np.sqrt(far_half.sum() / max(len(far_half), 1) / len(centre))
-        # On a line, the nearest thing to a side is the valley.
+        # One dimension has no sideways direction, so compare with the side toward the piece.
         across = np.abs(offsets @ null_space(way[None])) if len(way) > 1 else inward[:, None]
         beside = (squares[:, None] - 2 * step * across + step**2 <= radius**2).sum(0).max() / 2
         members = near[is_inside & (inward <= 2 * sd)]

@@ -69,7 +69,7 @@ def cluster(problem: Problem, inferred: Inferred) -> FitResult:
     )
 
     builder = make_metacluster_builder(kinds, consensus, groups, rows)
-    # Known labels start from the automatic cut, which shows where rows resemble no label.
+    # With known labels, `summarise` needs the automatic cut to find rows that match no label.
     cuts = builder.cut(problem.task.metaclusters if data.labels is None else Metaclusters())
     return FitResult(
         run=_run(problem, inferred, preprocessing),
@@ -120,7 +120,8 @@ def _label_and_find_rare(
     """Label every row. If the worst explained hold populations of their own, do it again."""
     log_densities = data.allocate(np.float32)
     rows = assign_rows_to_pieces(labelled, data, diagnosis, consensus, log_densities=log_densities)
-    # Every rare mix of levels would be one, as would every episode of a series.
+    # The search would take each rare combination of categories for a population, and each
+    # episode of a time series too.
     if len(diagnosis.numeric) < data.n_features or diagnosis.run_length > 1:
         return consensus, rows
     index = _lowest(log_densities, data, WORST_ROWS)

@@ -51,7 +51,7 @@ class ColumnPlan:
         self._is_complete = False
         self._in_some_file: dict[str, bool] = {}
         self.vector_file = vector_file
-        # The feature that the file gives. In new data, it may stand for a fitted column of vectors.
+        # The name for the vector file's features: the fitted column of vectors, if there is one.
         self.file_feature = next(reversed(spec.vector_lengths), FILE_VECTORS)
         if vector_file:
             self._add_file_feature(vector_file)

@@ -153,7 +153,7 @@ def _with_coarse_means(fit: FitResult, cut: GroupCut) -> GroupCut:
         return np.hstack([points[:, :first], rounded])
 
     centres = coarse(cut.centres, of_kinds)
-    # A group is rounded about its kind's centre, so that a small one stays within its kind.
+    # Round the offset from the kind's centre, or coarse rounding could move a group out of it.
     own = centres[cut.labels, first:]
     points = own + ((cut.means.points - own) / steps[:, None]).round() * steps[:, None]
     points[tiny_groups(fit)] = own[tiny_groups(fit)]
