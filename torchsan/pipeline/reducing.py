@@ -1,7 +1,7 @@
 """The default for wide data, such as embeddings: a diagonal kernel on its principal components.
 
 A full covariance of hundreds of features is slow, and takes more rows to learn than an atom has.
-docs/vectors.md has the alternatives that were measured.
+docs/benchmarks.md has the alternatives that were measured.
 """
 
 from torchsan.common.text import plural
@@ -16,8 +16,8 @@ from torchsan.models.settings import Model
 
 MOST_FULL = 64  # numeric features; a sweep's cost grows with their square
 COMPONENTS = 30
-# Unless the first component has this many times a feature's variance, the features are all but
-# uncorrelated, as are principal components themselves. No few directions then stand for them.
+# Components are used only if the first has this many times one feature's variance. With less, the
+# features are nearly uncorrelated, and a few components would lose most of what they hold.
 LEAST_LEADING_VARIANCE = 3
 OTHERWISE = "To choose otherwise, name a kernel, or set data.components and any data.transform."
 
