@@ -147,4 +147,4 @@ def test_a_fit_made_on_cuda_loads_on_the_cpu(method, tmp_path):
     ts.fit(ts.FiSAN(), ts.simulate().data, method, device="cuda").save(tmp_path / "fit")
     loaded = ts.load(tmp_path / "fit")
     assert (loaded.n_group_clusters, loaded.n_obs_clusters) == (4, 6)
-    assert loaded.posterior.factors.statistics.device.type == "cpu"
+    assert loaded._result.posterior.factors.statistics.is_cpu
