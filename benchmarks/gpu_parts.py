@@ -36,7 +36,7 @@ class Shape(NamedTuple):
 TARGET = Shape(100_000_000, 20)
 SWEPT = [TARGET, Shape(10_000_000, 20, "float64"), Shape(10_000_000, 3), Shape(2_000_000, 50)]
 SWEPT += [Shape(500_000, 128), Shape(200_000, 20), Shape(200_000, 3), Shape(20_000, 20)]
-TILED = [Shape(2_000_000, 20), Shape(2_000_000, 20, "float64"), Shape(1_000_000, 50)]
+TILED = [Shape(8_000_000, 20), Shape(8_000_000, 20, "float64"), Shape(2_000_000, 50)]
 REHEARSED = [Shape(1500, 3, n_atoms=5), Shape(500, 3, "float64", 5)]
 rehearsing = False
 
@@ -214,42 +214,37 @@ def sweeps(device: str) -> Iterator[Line]:
 
 
 def tilings(device: str) -> Iterator[Line]:
-    """Check and time each one, and print where the first plan's time goes."""
-    from torchsan.backends.triton import tuning
-    from torchsan.backends.triton.sweep import Features, TritonBackend
-    from torchsan.inference.engine.sweep import trial_of
+    """Whether a neighbour of each tiling is faster on this card, and where a sweep's time goes."""
+    from torchsan.backends.triton import sweep as gpu
 
-    def try_all(shape: Shape) -> tuple[bool, str]:
+    def try_neighbours(shape: Shape) -> tuple[bool, str]:
         sweeper = Sweeper(shape, device)
-        blocks, n_atoms = sweeper.on_device("fused"), len(sweeper.natural)
-        place = blocks.placement
-        features = Features(blocks.pairs, place.put)
-        trial = trial_of(blocks, sweeper.natural)
-        first = features.first_plan(n_atoms)
-        scoring, summing = features.tilings(n_atoms)
-        plans = [first._replace(scoring=tiling) for tiling in scoring]
-        plans += [first._replace(summing=tiling) for tiling in summing[1:]]
-        times, faults = [], []
-        for plan in plans:
-            if fault := tuning.fault_of(place, blocks.pairs, n_atoms, plan):
-                faults.append(fault)
-            else:
-                times.append(1000 * tuning.seconds_of(trial, TritonBackend(place, plan)))
-            print(*map(tuple, plan), fault or f"{times[-1]:.2f} ms")
-        if faults:
-            return False, faults[0]
-        profile(partial(trial, TritonBackend(place, first)))
-        return True, f"first {times[0]:.1f} ms, best {min(times):.1f}, worst {max(times):.1f}"
+        sweep = partial(sweeper.timed, sweeper.on_device("fused"))
+        chosen = fastest = sweep()[1]
+        profile(sweep)
+        dtype = sweeper.place.dtype
+        scoring = gpu.SCORING_FORMS if shape.n_features >= gpu.FEW_COORDINATES else gpu.SCORING
+        for table in scoring, gpu.SUMMING:
+            rows, slab, warps, stages = table[dtype]
+            for tiling in (rows // 2, slab, warps), (rows, slab, 2 * warps):
+                if tiling[0] < gpu.SMALLEST_TILE:
+                    continue
+                with mock.patch.dict(table, {dtype: gpu.Tiling(*tiling, stages)}):
+                    seconds = sweep()[1]
+                print(tiling, f"{1000 * seconds:.2f} ms")
+                fastest = min(fastest, seconds)
+        figures = f"{1000 * chosen:.1f} ms, and {1000 * fastest:.1f} at best"
+        return not sweeper.place.notes, " ".join([figures, *sweeper.place.notes])
 
     for shape in REHEARSED[:1] if rehearsing else TILED:
-        yield guarded(f"tilings of {shape}", partial(try_all, shape))
+        yield guarded(f"tilings of {shape}", partial(try_neighbours, shape))
 
 
 def profile(work: Callable[[], Any]) -> None:
     import torch
 
     with torch.profiler.profile() as profiler:
-        float(work())
+        work()
     events = sorted(profiler.key_averages(), key=lambda event: -event.self_device_time_total)
     print(*(f"{x.key[:24]} {x.self_device_time_total / 1000:.2f} ms" for x in events[:6]), sep="; ")
 

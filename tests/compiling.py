@@ -50,7 +50,7 @@ def compile_launch(capability, kernel, arguments, options):
 
 
 def compile_sweep(capability, dtype, n_features, n_atoms):
-    """The `Code` of every kernel and tiling that a sweep under Gaussian atoms may launch."""
+    """The `Code` of every kernel that a sweep under Gaussian atoms may launch."""
     codes = []
 
     def launch(kernel, grid, *arguments, **options):
@@ -61,12 +61,9 @@ def compile_sweep(capability, dtype, n_features, n_atoms):
     log_weights = natural.new_zeros(2, n_atoms)
     offsets = torch.tensor([0, 1, 2], dtype=torch.int32)
     rows = gpu.Rows.of(natural.new_zeros(n_features, 2), offsets, None, 1)
-    scoring, summing = features.tilings(n_atoms)
     with mock.patch.object(gpu, "launch", launch):
-        for tiling in scoring:
-            logits = features.scorer(natural, tiling)(rows.x)
+        logits = features.scorer(natural)(rows.x)
         gpu.normalise(rows, logits, log_weights)
         gpu.score_groups(rows._replace(largest_group=10**6), logits, log_weights)
-        for tiling in summing:
-            features.statistics(rows.x, logits, tiling)
+        features.statistics(rows.x, logits)
     return codes

@@ -234,8 +234,8 @@ def interpreting(tile_rows=None):
     Gives a count of their launches, by name. The interpreter takes a fixed time for each tile,
     so whole fits want more `tile_rows` than a card could take.
     """
+    from torchsan.backends.triton import checks
     from torchsan.backends.triton import sweep as gpu
-    from torchsan.backends.triton import tuning
 
     launches, real_launch = Counter(), gpu.launch
 
@@ -245,7 +245,7 @@ def interpreting(tile_rows=None):
         real_launch(kernel, grid, *plain, **options)
 
     def taller(tilings):
-        return [tiling._replace(rows=tile_rows) for tiling in tilings]
+        return {dtype: tiling._replace(rows=tile_rows) for dtype, tiling in tilings.items()}
 
     softmax_tiles, tiles = gpu.softmax_tiles, {}
     if tile_rows:
@@ -256,7 +256,7 @@ def interpreting(tile_rows=None):
     runs_triton = property(lambda place: not place.on_host)
     with (
         mock.patch.multiple(gpu, launch=launch, **tiles),
-        mock.patch.object(tuning, "verdicts", {}),
+        mock.patch.object(checks, "verdicts", {}),
         mock.patch.object(target.Target, "runs_triton", runs_triton),
     ):
         yield launches

@@ -13,11 +13,10 @@ from pretend import interpreting, pretending
 from torch.testing import assert_close
 
 import torchsan as ts
-from torchsan.backends import selection
 from torchsan.backends.interface import WRONG_SUMS
 from torchsan.backends.torch.sweep import TorchBackend
+from torchsan.backends.triton import checks
 from torchsan.backends.triton import sweep as gpu
-from torchsan.backends.triton import tuning
 from torchsan.cli import checkup
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
@@ -58,7 +57,7 @@ def test_each_step_is_the_papers(model, launches, monkeypatch):
     )
     test_reference.test_each_step_of_cavi_is_the_papers(model, "fused")
     test_reference.test_each_step_of_svi_is_hoffmans(type(model), "fused")
-    assert launches["sum_products"] > 4
+    assert launches["sum_features"] > 4
 
 
 @pytest.mark.parametrize(
@@ -79,20 +78,15 @@ def test_every_kernel_sweeps_as_on_the_cpu(name, precision, tolerance):
     assert blocks.passes == 2 and not blocks.placement.notes
 
 
-@pytest.mark.parametrize(("n_features", "n_atoms"), [(3, 35), (20, 16), (33, 3), (65, 1), (2, 130)])
-def test_every_tiling_gives_the_cpus_sums(n_features, n_atoms, launches):
+@pytest.mark.parametrize(
+    ("n_features", "n_atoms"), [(3, 35), (20, 16), (33, 3), (33, 70), (2, 130)]
+)
+def test_every_shape_of_tile_gives_the_cpus_sums(n_features, n_atoms, launches):
     state, plain = started(ts.FiSAN(max_obs_clusters=n_atoms), uneven(n_features))
-    natural, log_weights = state.factors.natural, state.log_weights(np.arange(30))
-    expected = sweep(plain, plain.family, natural, log_weights)
+    task = plain.family, state.factors.natural, state.log_weights(np.arange(30))
     blocks = on_card(plain)
-    scoring, summing = gpu.Features(blocks.pairs, blocks.placement.put).tilings(n_atoms)
-    for i in range(max(len(scoring), len(summing))):
-        plan = gpu.Plan(scoring[i % len(scoring)], summing[i % len(summing)])
-        backend = gpu.TritonBackend(blocks.placement, plan)
-        counts, statistics, _ = accumulate(
-            blocks, plain.family, natural, log_weights, backend=backend
-        )
-        assert_close((counts.cpu(), statistics.cpu()), expected[:2])
+    counts, statistics, _ = accumulate(blocks, *task, backend=gpu.TritonBackend(blocks.placement))
+    assert_close((counts.cpu(), statistics.cpu()), sweep(plain, *task)[:2])
     assert bool(launches["score_forms"]) == (n_features >= 33)
 
 
@@ -148,27 +142,29 @@ def test_it_labels_and_predicts(name, launches):
         assert np.array_equal(found.obs_clusters, expected.obs_clusters)
 
 
-def test_each_size_is_decided_apart_and_the_fastest_tilings_win(monkeypatch, launches):
-    def seconds_of(trial, backend):
-        trial(backend)
-        if isinstance(backend, TorchBackend):
-            return n_rows / 100
-        plan = backend.plan
-        return 9 - (plan.scoring == gpu.SCORING[1]) - (plan.summing == gpu.SUMMING[2])
+@pytest.mark.parametrize("torch_wins", [False, True])
+def test_by_default_only_long_sweeps_are_compiled_and_only_if_that_is_faster(
+    torch_wins, monkeypatch, launches
+):
+    def best_seconds(work):
+        before = launches.total()
+        work()
+        is_compiled = launches.total() > before
+        return 2 if is_compiled == torch_wins else 1
 
-    monkeypatch.setattr(tuning, "seconds_of", seconds_of)
-    monkeypatch.setattr(selection, "FEWEST_TRITON_ROWS", 100)
-    monkeypatch.setattr(tuning, "TUNED_ROWS", 1024)
-    plans = {}
-    for n_rows in 50, 200, 1000, 2100:
-        data = ts.simulate(n_groups=10, group_size=n_rows // 10, n_features=11).data
+    monkeypatch.setattr(checks, "best_seconds", best_seconds)
+    monkeypatch.setattr("torchsan.inference.engine.sweep.WORTH_COMPILING", 20_000)
+    for n_rows in 200, 1000:
+        data = ts.simulate(n_groups=10, group_size=n_rows // 10, n_features=3).data
         state, plain = started(ts.FiSAN(**SMALL), data)
         blocks = on_card(plain, backend="auto", block_rows=None)
-        plans[n_rows] = getattr(backend_for(blocks, state.factors.natural), "plan", None)
-        assert ("faster than the compiled" in str(blocks.placement.notes)) == (n_rows == 200)
-        assert bool(launches) == (n_rows > 50)
-    first, tuned = (gpu.SCORING[0], gpu.SUMMING[0]), (gpu.SCORING[1], gpu.SUMMING[2])
-    assert plans == {50: None, 200: None, 1000: first, 2100: tuned}
+        backend = backend_for(blocks, state.factors.natural)
+        is_long = n_rows == 1000
+        assert bool(launches) == is_long
+        assert isinstance(backend, TorchBackend) == (torch_wins or not is_long)
+        assert ("faster than the compiled" in str(blocks.placement.notes)) == (
+            is_long and torch_wins
+        )
 
 
 def in_tf32(kernel, launch):
@@ -183,7 +179,7 @@ def in_tf32(kernel, launch):
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
-@pytest.mark.parametrize("fault", ["score_features", "sum_products", "mix", "no compiler"])
+@pytest.mark.parametrize("fault", ["score_features", "sum_features", "mix", "no compiler"])
 def test_a_wrong_or_broken_pass_falls_back_with_a_note(fault, precision, monkeypatch):
     def without_compiler(*_, **__):
         raise RuntimeError("Failed to find C compiler.")
@@ -215,7 +211,7 @@ def test_the_doctor_fails_wrong_sums_in_either_precision(dtype, cli, monkeypatch
 
 @pytest.mark.parametrize("check", ["cavi", "svi, diagonal", "predict", "resume"])
 def test_no_check_passes_by_falling_back(check, monkeypatch):
-    monkeypatch.setattr(tuning, "fault_of", lambda *_: WRONG_SUMS)
+    monkeypatch.setattr(checks, "fault_of", lambda *_: WRONG_SUMS)
     passed, remark = checkup.Checkup(1000).check(check, "cuda")
     assert not passed and "wrong sums" in remark
 
@@ -230,6 +226,6 @@ def test_the_command_finds_the_cpus_populations_in_real_data(public, cli, launch
         status, said = cli("train", *keys_here)
         assert status == 0 and "torch's operators" not in said
     here, there = (ts.load(Path(device)) for device in ("cpu", "cuda"))
-    assert launches["sum_products"] > 50 and here.n_obs_metaclusters > 1
+    assert launches["sum_features"] > 50 and here.n_obs_metaclusters > 1
     assert ari(there.obs_metaclusters, here.obs_metaclusters) > 0.99
     assert there.elbo == pytest.approx(here.elbo, abs=0.05 * here.n_rows)

@@ -45,7 +45,7 @@ def test_the_gpu_check_is_rehearsed_and_goes_on_after_a_failure():
 @pytest.mark.parametrize("capability", [80, 90])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(("n_features", "n_atoms"), [(3, 35), (20, 35), (50, 35), (20, 12)])
-def test_every_tiling_compiles_to_tensor_cores_with_no_spills_or_atomics(
+def test_every_kernel_compiles_to_tensor_cores_with_no_spills_or_atomics(
     capability, dtype, n_features, n_atoms
 ):
     from compiling import compile_sweep
@@ -60,10 +60,10 @@ def test_every_tiling_compiles_to_tensor_cores_with_no_spills_or_atomics(
 
 
 def test_the_atoms_are_padded_by_little():
-    from torchsan.backends.triton.sweep import line_tiles
+    from torchsan.backends.triton.sweep import atom_tiles
 
     for n_atoms in range(1, 256):
-        n_tiles, main, extra = line_tiles(n_atoms)
+        n_tiles, main, extra = atom_tiles(n_atoms)
         assert n_atoms <= n_tiles * (main + extra) < max(17, n_atoms + 8 * n_tiles)
 
 

@@ -10,6 +10,7 @@ L atoms and K group clusters.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -200,3 +201,6 @@ class Backend(ABC):
         With a kernel there is one term, whose coefficients are the natural parameters. Only
         torch's backend takes a `nesting`, or a kernel whose features have no `pairs`.
         """
+
+
+Trial = Callable[[Backend], Tensor]  # a sweep to time a backend by, which gives one number

@@ -1,23 +1,19 @@
 """Choosing a backend. This is the only module that knows all three."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchsan.backends.interface import NO_TRITON, Backend
+from torchsan.backends.interface import NO_TRITON, Backend, Trial
 from torchsan.backends.llvm import matrices as llvm_matrices
 from torchsan.backends.llvm.sweep import LlvmBackend
 from torchsan.backends.target import HOST, Target
 from torchsan.backends.torch import matrices as torch_matrices
 from torchsan.backends.torch.sweep import TorchBackend
-
-# Fewer rows cannot fill a card. Their sweeps then take less time than Triton takes to compile.
-FEWEST_TRITON_ROWS = 1 << 17
 
 # `inference.backend`, for code that is given no `Target`: the kernels and the second fit.
 setting: ContextVar[str] = ContextVar("backend", default="auto")
@@ -37,29 +33,24 @@ def choose(
     target: Target,
     pairs: np.ndarray,
     n_atoms: int,
-    n_rows: int,
     has_gaps: bool = False,
-    make_trial: Callable[[int], Callable[[Backend], Tensor]] | None = None,
-    resident: bool = False,
+    trial: Trial | None = None,
 ) -> Backend:
     """The backend for rows whose features are the products `pairs` (S, 2), if they are such.
 
-    On a GPU, `make_trial(n)` gives a sweep of the first n rows, by which the backends are timed,
-    and `resident` says whether the rows are on the card already.
+    On a GPU, give a `trial` if the sweeps are long enough to repay Triton's compilation.
     """
     if not len(pairs) or "torch" in (target.backend, setting.get()):
         return TorchBackend(target)
     if target.on_host:
         return LlvmBackend(target)
-    is_worthwhile = target.backend == "fused" or n_rows >= FEWEST_TRITON_ROWS
-    if has_gaps or not (target.runs_triton and is_worthwhile and pairs.any()):
+    is_forced = target.backend == "fused"
+    if has_gaps or not (target.runs_triton and (is_forced or trial) and pairs.any()):
         return TorchBackend(target)
-    if not resident:  # the host's reading then sets the pace, so tuning gains nothing
-        n_rows = min(n_rows, FEWEST_TRITON_ROWS)
     try:
-        from torchsan.backends.triton.tuning import tuned
+        from torchsan.backends.triton.checks import checked
 
-        verdict = tuned(target, pairs, n_atoms, make_trial, n_rows)
+        verdict = checked(target, pairs, n_atoms, None if is_forced else trial)
     except ImportError:
         verdict = NO_TRITON
     if isinstance(verdict, Backend):

@@ -4,7 +4,7 @@ Arrays hold one line for each coordinate or atom, with the rows along it. Every 
 long, which is a whole number of tiles, so no load needs a mask for the rows. Nothing is added
 atomically, so a sweep repeats exactly.
 
-Triton's tiles are powers of two. To pad 35 atoms to 40 and not to 64, a product takes its lines
+Triton's tiles are powers of two. To pad 35 atoms to 40 and not to 64, a product takes its atoms
 in a main tile of MAIN and a second of EXTRA, which may be 0.
 """
 
@@ -26,10 +26,10 @@ def _at(array, lines, columns, stride):
 
 
 @triton.jit
-def _products(left, right, pairs, slab, rows, stride):
-    """(slab, rows): for each pair, a line of `left` times a line of `right`."""
-    first = tl.load(_at(left, tl.load(pairs + 2 * slab), rows, stride))
-    second = tl.load(_at(right, tl.load(pairs + 2 * slab + 1), rows, stride))
+def _features(x, pairs, slab, rows, stride):
+    """(slab, rows): for each pair, the product of two lines of `x`."""
+    first = tl.load(_at(x, tl.load(pairs + 2 * slab), rows, stride))
+    second = tl.load(_at(x, tl.load(pairs + 2 * slab + 1), rows, stride))
     return first * second
 
 
@@ -57,7 +57,7 @@ def score_features(
         extra_sums = tl.zeros((ROWS, EXTRA), x.dtype.element_ty)
     for start in range(0, width, SLAB):
         slab = start + tl.arange(0, SLAB)
-        features = _products(x, x, pairs, slab, rows, stride).T
+        features = _features(x, pairs, slab, rows, stride).T
         main_sums += _times(features, tl.load(_at(coefficients, main, slab, width)).T)
         if EXTRA:
             extra_sums += _times(features, tl.load(_at(coefficients, extra, slab, width)).T)
@@ -77,61 +77,70 @@ def score_forms(
     n_atoms,
     ROWS: tl.constexpr,
     SLAB: tl.constexpr,
+    MAIN: tl.constexpr,
+    EXTRA: tl.constexpr,
 ):
-    """logits[l] += xᵀ forms[l] x, with no features. Each form is a lower triangular matrix."""
+    """logits[l] = Σᵢ x[i] × (forms[i, l] · x), with no features. forms[i, l, j] is 0 for j > i."""
     rows = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
-    for outer_start in range(0, size, SLAB):
-        outer = outer_start + tl.arange(0, SLAB)
-        after = tl.load(_at(x, outer, rows, stride), outer[:, None] < n_coordinates, 0.0).T
-        for inner_start in range(0, outer_start + SLAB, SLAB):
-            inner = inner_start + tl.arange(0, SLAB)
-            before = tl.load(_at(x, inner, rows, stride), inner[:, None] < n_coordinates, 0.0).T
-            for atom in range(n_atoms):
-                form = tl.load(_at(forms + atom * size * size, outer, inner, size))
-                cells = logits + atom * stride + rows
-                tl.store(cells, tl.load(cells) + tl.sum(_times(before, form.T) * after, 1))
-            tl.debug_barrier()  # the next tile adds to what other threads may have written
+    first_atom = tl.program_id(1) * (MAIN + EXTRA)
+    padded_atoms = tl.num_programs(1).to(tl.int64) * (MAIN + EXTRA)
+    main = first_atom + tl.arange(0, MAIN)
+    main_sums = tl.zeros((ROWS, MAIN), x.dtype.element_ty)
+    if EXTRA:
+        extra = first_atom + MAIN + tl.arange(0, EXTRA)
+        extra_sums = tl.zeros((ROWS, EXTRA), x.dtype.element_ty)
+    for start in range(0, size, SLAB):
+        slab = start + tl.arange(0, SLAB)
+        inner = tl.load(_at(x, slab, rows, stride), slab[:, None] < n_coordinates, 0.0).T
+        for i in range(start, n_coordinates):
+            outer = tl.load(x + i * stride + rows)[:, None]
+            form = forms + i * padded_atoms * size
+            main_sums += outer * _times(inner, tl.load(_at(form, main, slab, size)).T)
+            if EXTRA:
+                extra_sums += outer * _times(inner, tl.load(_at(form, extra, slab, size)).T)
+    tl.store(_at(logits, main, rows, stride), main_sums.T, main[:, None] < n_atoms)
+    if EXTRA:
+        tl.store(_at(logits, extra, rows, stride), extra_sums.T, extra[:, None] < n_atoms)
 
 
-@triton.jit(do_not_specialize=["n_pairs", "n_lines", "chunk_tiles"])
-def sum_products(
-    left,
-    right,
+@triton.jit(do_not_specialize=["width", "n_atoms", "chunk_tiles"])
+def sum_features(
+    x,
     pairs,
-    lines,
+    xi,
     sums,
     stride,
-    n_pairs,
-    n_lines,
+    width,
+    n_atoms,
     chunk_tiles,
     ROWS: tl.constexpr,
     SLAB: tl.constexpr,
     MAIN: tl.constexpr,
     EXTRA: tl.constexpr,
 ):
-    """sums[chunk] = products @ linesᵀ over a chunk of rows. They stay in registers till its end."""
+    """sums[chunk] = features @ ξᵀ over a chunk of rows. They stay in registers till its end."""
     slab = tl.program_id(0) * SLAB + tl.arange(0, SLAB)
-    first_line = tl.program_id(1) * (MAIN + EXTRA)
-    main = first_line + tl.arange(0, MAIN)
-    main_sums = tl.zeros((SLAB, MAIN), left.dtype.element_ty)
+    first_atom = tl.program_id(1) * (MAIN + EXTRA)
+    main = first_atom + tl.arange(0, MAIN)
+    main_sums = tl.zeros((SLAB, MAIN), x.dtype.element_ty)
     if EXTRA:
-        extra = first_line + MAIN + tl.arange(0, EXTRA)
-        extra_sums = tl.zeros((SLAB, EXTRA), left.dtype.element_ty)
+        extra = first_atom + MAIN + tl.arange(0, EXTRA)
+        extra_sums = tl.zeros((SLAB, EXTRA), x.dtype.element_ty)
     chunk = tl.program_id(2)
     for tile in range(chunk * chunk_tiles, tl.minimum((chunk + 1) * chunk_tiles, stride // ROWS)):
         rows = tile * ROWS + tl.arange(0, ROWS)
-        products = _products(left, right, pairs, slab, rows, stride)
-        # Padding repeats the last line, which is cheaper than a mask. Its sums are not stored.
-        factors = tl.load(_at(lines, tl.minimum(main, n_lines - 1), rows, stride))
-        main_sums += _times(products, factors.T)
+        features = _features(x, pairs, slab, rows, stride)
+        # Padding repeats the last atom, which is cheaper than a mask. Its sums are not stored.
+        shares = tl.load(_at(xi, tl.minimum(main, n_atoms - 1), rows, stride))
+        main_sums += _times(features, shares.T)
         if EXTRA:
-            factors = tl.load(_at(lines, tl.minimum(extra, n_lines - 1), rows, stride))
-            extra_sums += _times(products, factors.T)
-    sums += chunk.to(tl.int64) * n_pairs * n_lines
-    is_pair = slab[:, None] < n_pairs
-    tl.store(_at(sums, slab, main, n_lines), main_sums, is_pair & (main[None, :] < n_lines))
+            shares = tl.load(_at(xi, tl.minimum(extra, n_atoms - 1), rows, stride))
+            extra_sums += _times(features, shares.T)
+    sums += chunk.to(tl.int64) * width * n_atoms
+    is_real = slab[:, None] < width
+    tl.store(_at(sums, slab, main, n_atoms), main_sums, is_real & (main[None, :] < n_atoms))
     if EXTRA:
-        tl.store(_at(sums, slab, extra, n_lines), extra_sums, is_pair & (extra[None, :] < n_lines))
+        tl.store(_at(sums, slab, extra, n_atoms), extra_sums, is_real & (extra[None, :] < n_atoms))
 
 
 @triton.jit

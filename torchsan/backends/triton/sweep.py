@@ -37,14 +37,14 @@ MOST_ATOMS = 255  # a row's logits must fit in the registers
 LEAST_XI = {dtype: 2**exponent for dtype, exponent in LEAST_EXPONENT.items()}
 SMALLEST_TILE = 16  # that a matrix product takes
 PADDED_TO = 128  # rows and features, so that every tile of them is whole
-# The main and extra tiles that a product may take its lines in. More would spill registers.
-LINE_TILES = (16, 0), (16, 8), (32, 0), (32, 8), (32, 16)
+# The main and extra tiles that a product may take its atoms in. More would spill registers.
+ATOM_TILES = (16, 0), (16, 8), (32, 0), (32, 8), (32, 16)
 SUMMED_ROWS = 4096  # the most that are added up in the sweep's precision, and not in float64
-PROGRAMS = 1024  # several for each multiprocessor of a large card
-SOFTMAX_CELLS = 4096  # logits in a tile
-# With more coordinates than these, scoring by quadratic forms is tried at all, and tried first.
-FORMS_TRIED = 32
-FORMS_FIRST = 64
+MOST_WARPS = 8
+PROGRAMS = 4096  # several for each multiprocessor of a large card
+SOFTMAX_ROWS = 32
+SOFTMAX_BYTES = 4096  # of logits, for each warp
+FEW_COORDINATES = 32  # with more, scoring by quadratic forms is faster than making the features
 # The most rows in a block: if they are on the card, and if the host must read them meanwhile.
 RESIDENT_ROWS = 1 << 22
 STREAMED_ROWS = 1 << 18
@@ -53,34 +53,27 @@ COPIES_OF_XI = 12
 
 
 class Tiling(NamedTuple):
-    """How one step divides its work."""
+    """How one matrix product divides its work."""
 
     rows: int
     slab: int  # features or coordinates at a time
     warps: int
-    by_forms: bool = False  # whether it works on each atom's quadratic form, and makes no features
+    stages: int  # over 1, later tiles are fetched while this one is multiplied
+
+    def options(self, main: int, extra: int) -> dict[str, int]:
+        tiles = {"ROWS": self.rows, "SLAB": self.slab, "MAIN": main, "EXTRA": extra}
+        return tiles | _options(self.warps, self.stages)
 
 
-class Plan(NamedTuple):
-    scoring: Tiling
-    summing: Tiling
-
-
-# Larger tiles take fewer instructions. Smaller ones take fewer registers, so that more programs
-# share a multiprocessor and hide each other's waits. The first of each is a guess at the best.
-SCORING = [Tiling(128, 32, 8), Tiling(128, 16, 4), Tiling(64, 16, 4)]
-SUMMING = [Tiling(32, 64, 4), Tiling(32, 128, 8), Tiling(16, 64, 4)]
-SCORING_FORMS = Tiling(128, 32, 8, by_forms=True)
-SUMMING_FORMS = Tiling(16, 128, 4, by_forms=True)
+# The fastest on an H100, over 3 to 128 features. Choosing among others while a fit runs would take
+# longer to compile than all its sweeps take. `make gpu-check` times their neighbours.
+SCORING = {torch.float32: Tiling(64, 16, 1, 1), torch.float64: Tiling(64, 16, 4, 1)}
+SCORING_FORMS = {torch.float32: Tiling(64, 16, 1, 3), torch.float64: Tiling(64, 16, 4, 3)}
+SUMMING = {torch.float32: Tiling(32, 64, 2, 3), torch.float64: Tiling(16, 64, 4, 3)}
 
 
 class TritonBackend(Backend):
     cache_share = 1 / 4  # its blocks hold no features, so they are worth more room
-
-    def __init__(self, target: Target, plan: Plan | None = None) -> None:
-        """Without a plan, each term takes its `first_plan`."""
-        super().__init__(target)
-        self.plan = plan
 
     def footprint(self, n_coordinates: int, width: int, n_atoms: int, resident: bool) -> Footprint:
         by_atom = COPIES_OF_XI * (1 + width / SUMMED_ROWS)
@@ -108,24 +101,18 @@ class TritonBackend(Backend):
         self, terms: Terms, kernel: Kernel | None = None, nesting: Nesting | None = None
     ) -> Scorer:
         assert nesting is None
-        return TritonScorer(self.target, terms, self.plan)
+        return TritonScorer(self.target, terms)
 
 
 class TritonScorer(Scorer):
-    def __init__(self, target: Target, terms: Terms, plan: Plan | None) -> None:
+    def __init__(self, target: Target, terms: Terms) -> None:
         self.target = target
-        n_atoms = len(terms[0].coefficients)
         naturals = [target.put(term.coefficients) for term in terms]
         features = [Features(term.pairs, target.put) for term in terms]
-        plans = [plan or each.first_plan(n_atoms) for each in features]
         self.natural = naturals[0]
         self.features = features[0]
-        self.summing = plans[0].summing
         self.powers = [None if term.power is None else target.put(term.power) for term in terms]
-        self.scorers = [
-            each.scorer(natural, chosen.scoring)
-            for each, natural, chosen in zip(features, naturals, plans, strict=True)
-        ]
+        self.scorers = list(map(Features.scorer, features, naturals))
 
     def assign(
         self,
@@ -139,7 +126,7 @@ class TritonScorer(Scorer):
         log_normalisers, counts, totals = normalise(block, weighted, log_weights.to(weighted.dtype))
         statistics = lost = by_rows = labels = probabilities = NOT_ASKED_FOR
         if sums:
-            statistics = self.features.statistics(block.x, weighted, self.summing)
+            statistics = self.features.statistics(block.x, weighted)
         if merges is not None:
             lost = entropy_lost(weighted[None], *self.target.put(torch.from_numpy(merges.T)))
         if xi is not None:
@@ -176,9 +163,8 @@ def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **options: Any) 
         kernel[grid](*arguments, **options)
 
 
-def _options(warps: int) -> dict[str, int]:
-    # More stages would copy both factors of each feature through shared memory.
-    return {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": True}
+def _options(warps: int, stages: int = 1) -> dict[str, int]:
+    return {"num_warps": warps, "num_stages": stages, "enable_fp_fusion": True}
 
 
 class Rows(NamedTuple):
@@ -212,101 +198,61 @@ class Features:
     def __init__(self, pairs: np.ndarray, put: Callable[[Tensor], Tensor]) -> None:
         self.width = len(pairs)
         self.n_coordinates = int(pairs.max()) + 1
-        self.pairs = put(_padded_pairs(torch.from_numpy(np.sort(pairs))))
+        ordered = torch.from_numpy(np.sort(pairs)).int()
+        self.pairs = put(pad(ordered, (0, 0, 0, -len(pairs) % PADDED_TO)).contiguous())
 
-    def tilings(self, n_atoms: int) -> tuple[list[Tiling], list[Tiling]]:
-        """Those worth trying for scoring and for summing, with the likeliest to win first."""
-        scoring = list(dict.fromkeys(map(self._narrowed, SCORING)))
-        summing = list(dict.fromkeys(map(self._narrowed, SUMMING)))
-        if self.n_coordinates <= FORMS_TRIED or self.width < self.n_coordinates**2 / 4:
-            return scoring, summing
-        very_wide = self.n_coordinates > FORMS_FIRST
-        scoring.insert(0 if very_wide else len(scoring), SCORING_FORMS)
-        # Summing by forms costs in proportion to the atoms, and by features the same for a tile.
-        few_atoms = n_atoms < sum(LINE_TILES[-1]) / 2
-        summing.insert(0 if very_wide and few_atoms else len(summing), SUMMING_FORMS)
-        return scoring, summing
-
-    def first_plan(self, n_atoms: int) -> Plan:
-        scoring, summing = self.tilings(n_atoms)
-        return Plan(scoring[0], summing[0])
-
-    def _narrowed(self, tiling: Tiling) -> Tiling:
-        """With no larger a slab than there are features."""
-        slab = min(tiling.slab, _tile_for(self.width))
-        return tiling._replace(slab=slab, warps=max(2, tiling.warps * slab // tiling.slab))
-
-    def scorer(self, natural: Tensor, tiling: Tiling) -> Callable[[Tensor], Tensor]:
+    def scorer(self, natural: Tensor) -> Callable[[Tensor], Tensor]:
         """A function from `Rows.x` to logits (L, padded), under atoms (L, S) on the card."""
-        return (self._by_forms if tiling.by_forms else self._by_features)(natural, tiling)
-
-    def _by_features(self, natural: Tensor, tiling: Tiling) -> Callable[[Tensor], Tensor]:
         n_atoms = len(natural)
-        width = _rounded_up(self.width, tiling.slab)
-        n_tiles, main, extra = line_tiles(n_atoms)
-        padding = 0, width - self.width, 0, n_tiles * (main + extra) - n_atoms
-        coefficients = pad(natural, padding).contiguous()
-        tiles = {"ROWS": tiling.rows, "SLAB": tiling.slab, "MAIN": main, "EXTRA": extra}
+        n_tiles, main, extra = atom_tiles(n_atoms)
+        padded = pad(natural, (0, 0, 0, n_tiles * (main + extra) - n_atoms))
+        is_quadratic = self.width >= self.n_coordinates**2 / 4
+        if is_quadratic and self.n_coordinates > FEW_COORDINATES:
+            kernel = kernels.score_forms
+            tiling = SCORING_FORMS[natural.dtype]
+            size = _rounded_up(self.n_coordinates, tiling.slab)
+            inputs = [self._forms(padded, size)]
+            sizes = [size, self.n_coordinates, n_atoms]
+        else:
+            kernel = kernels.score_features
+            tiling = SCORING[natural.dtype]
+            width = _rounded_up(self.width, tiling.slab)
+            inputs = [self.pairs, pad(padded, (0, width - self.width)).contiguous()]
+            sizes = [width, n_atoms]
 
         def score(x: Tensor) -> Tensor:
             stride = x.shape[1]
             logits = x.new_empty(n_atoms, stride)
-            arguments = x, self.pairs, coefficients, logits, stride, width, n_atoms
             grid = stride // tiling.rows, n_tiles
-            launch(kernels.score_features, grid, *arguments, **tiles, **_options(tiling.warps))
+            launch(kernel, grid, x, *inputs, logits, stride, *sizes, **tiling.options(main, extra))
             return logits
 
         return score
 
-    def _by_forms(self, natural: Tensor, tiling: Tiling) -> Callable[[Tensor], Tensor]:
-        n_atoms = len(natural)
-        size = _rounded_up(self.n_coordinates, tiling.slab)
-        forms = natural.new_zeros(n_atoms, size * size).index_add_(1, self._cells(size), natural)
-        tiles = {"ROWS": tiling.rows, "SLAB": tiling.slab}
+    def _forms(self, natural: Tensor, size: int) -> Tensor:
+        """Coefficients (L, S) by the larger and the smaller coordinate of a pair: (c, L, size)."""
+        smaller, larger = self.pairs[: self.width].T
+        forms = natural.new_zeros(len(natural), self.n_coordinates * size)
+        forms.index_add_(1, larger * size + smaller, natural)
+        return forms.view(len(natural), -1, size).transpose(0, 1).contiguous()
 
-        def score(x: Tensor) -> Tensor:
-            stride = x.shape[1]
-            logits = x.new_zeros(n_atoms, stride)
-            arguments = x, forms, logits, stride, size, self.n_coordinates, n_atoms
-            grid = (stride // tiling.rows,)
-            launch(kernels.score_forms, grid, *arguments, **tiles, **_options(tiling.warps))
-            return logits
-
-        return score
-
-    def _cells(self, size: int) -> Tensor:
-        """(S,): each feature's place in the lower triangle of a flattened square matrix."""
-        return self.pairs[: self.width, 1] * size + self.pairs[: self.width, 0]
-
-    def statistics(self, x: Tensor, xi: Tensor, tiling: Tiling) -> Tensor:
+    def statistics(self, x: Tensor, xi: Tensor) -> Tensor:
         """ξ @ featuresᵀ (L, S) in float64, for `Rows.x` and ξ (L, padded)."""
-        if not tiling.by_forms:
-            return _sum_products(x, x, self.pairs, self.width, xi, tiling).T
-        # Sum ξ[l] × x[i] × x[j] for every atom l and all i and j, then pick the features' (i, j).
-        size = self.n_coordinates
-        lines = torch.arange(len(xi) * size, device=x.device)
-        pairs = _padded_pairs(torch.stack([lines // size, lines % size], 1))
-        matrices = _sum_products(xi, x, pairs, len(lines), x[:size], tiling)
-        return matrices.view(len(xi), -1).index_select(1, self._cells(size))
-
-
-def _sum_products(
-    left: Tensor, right: Tensor, pairs: Tensor, n_pairs: int, lines: Tensor, tiling: Tiling
-) -> Tensor:
-    """Σ over the rows of left[pair[0]] × right[pair[1]] × line: (pairs, lines) in float64."""
-    n_lines, stride = lines.shape
-    n_tiles, main, extra = line_tiles(n_lines)
-    n_slabs = cdiv(n_pairs, tiling.slab)
-    row_tiles = stride // tiling.rows
-    chunk_tiles = min(cdiv(row_tiles * n_slabs * n_tiles, PROGRAMS), SUMMED_ROWS // tiling.rows)
-    n_chunks = cdiv(row_tiles, chunk_tiles)
-    sums = lines.new_empty(n_chunks, n_pairs, n_lines)
-    arguments = left, right, pairs, lines, sums, stride, n_pairs, n_lines, chunk_tiles
-    tiles = {"ROWS": tiling.rows, "SLAB": tiling.slab, "MAIN": main, "EXTRA": extra}
-    # Programs that start together read the same rows, and so find them in the cache.
-    grid = n_slabs, n_tiles, n_chunks
-    launch(kernels.sum_products, grid, *arguments, **tiles, **_options(tiling.warps))
-    return sums.sum(0, dtype=torch.float64)
+        n_atoms, stride = xi.shape
+        n_tiles, main, extra = atom_tiles(n_atoms)
+        tiling = SUMMING[xi.dtype]
+        if (slab := _tile_for(self.width)) < tiling.slab:
+            tiling = tiling._replace(slab=slab, warps=1)
+        n_slabs = cdiv(self.width, tiling.slab)
+        row_tiles = stride // tiling.rows
+        chunk_tiles = min(cdiv(row_tiles * n_slabs * n_tiles, PROGRAMS), SUMMED_ROWS // tiling.rows)
+        n_chunks = cdiv(row_tiles, chunk_tiles)
+        sums = xi.new_empty(n_chunks, self.width, n_atoms)
+        arguments = x, self.pairs, xi, sums, stride, self.width, n_atoms, chunk_tiles
+        # Programs that start together read the same rows, and so find them in the cache.
+        grid = n_slabs, n_tiles, n_chunks
+        launch(kernels.sum_features, grid, *arguments, **tiling.options(main, extra))
+        return sums.sum(0, dtype=torch.float64).T
 
 
 def normalise(rows: Rows, logits: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -352,26 +298,21 @@ def _by_group(rows: Rows, subtotals: Tensor, tile_rows: int) -> Tensor:
     return sums
 
 
-def line_tiles(n_lines: int) -> tuple[int, int, int]:
-    """The fewest tiles that hold this many atoms or coordinates, and their main and extra sizes."""
-    n_tiles = cdiv(n_lines, sum(LINE_TILES[-1]))
-    return n_tiles, *next(sizes for sizes in LINE_TILES if n_tiles * sum(sizes) >= n_lines)
+def atom_tiles(n_atoms: int) -> tuple[int, int, int]:
+    """The fewest tiles that hold this many atoms, and their main and extra sizes."""
+    n_tiles = cdiv(n_atoms, sum(ATOM_TILES[-1]))
+    return n_tiles, *next(sizes for sizes in ATOM_TILES if n_tiles * sum(sizes) >= n_atoms)
 
 
 def softmax_tiles(n_atoms: int, dtype: torch.dtype) -> dict[str, Any]:
     atoms = _tile_for(n_atoms + 1)
-    rows = min(SOFTMAX_CELLS // atoms, 64)
-    warps = max(2, rows * atoms // 1024)
+    warps = max(1, SOFTMAX_ROWS * atoms * dtype.itemsize // SOFTMAX_BYTES)
     return {
-        "ROWS": rows,
+        "ROWS": SOFTMAX_ROWS,
         "ATOMS": atoms,
         "LEAST_EXPONENT": math.log(LEAST_XI[dtype]),
-        **_options(warps),
+        **_options(min(warps, MOST_WARPS)),
     }
-
-
-def _padded_pairs(pairs: Tensor) -> Tensor:
-    return pad(pairs.int(), (0, 0, 0, -len(pairs) % PADDED_TO)).contiguous()
 
 
 def _tile_for(number: int) -> int:

@@ -1,6 +1,5 @@
 """The pass over the rows that the variational methods share. ξ exists only a block at a time."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from torchsan.backends.interface import (
     Request,
     Span,
     Term,
+    Trial,
     linear_pairs,
 )
 from torchsan.backends.selection import choose
@@ -28,6 +28,11 @@ from torchsan.inference.runtime.devices import Downloads, Total, to_host
 from torchsan.inference.runtime.threads import parallel_map
 from torchsan.kernels.family import Family
 from torchsan.kernels.quadratic import batched
+
+# Multiplications for each atom in a sweep: 19 million rows of 20 features, or 125 million of 3.
+# With fewer, Triton saves a whole fit on an H100 less time than it takes to compile.
+WORTH_COMPILING = 5e9
+TRIAL_ROWS = 1 << 21
 
 
 class Totals(NamedTuple):
@@ -141,21 +146,19 @@ def _totals_of_all_processes(
 
 def backend_for(blocks: Blocks, natural: Tensor) -> Backend:
     """The backend that is to sweep these blocks under atoms (L, S)."""
-    return choose(
-        blocks.placement,
-        blocks.pairs,
-        len(natural),
-        n_rows=blocks.share.stop - blocks.share.start,
-        has_gaps=blocks.data.has_gaps,
-        make_trial=lambda n_rows: trial_of(blocks.head(n_rows), natural),
-        resident=blocks.resident is not None,
-    )
+    trial = None
+    # If the rows are not on the card, the host's reading sets the pace.
+    if blocks.resident is not None and blocks.work >= WORTH_COMPILING * blocks.processes.size:
+        trial = _trial(blocks.head(TRIAL_ROWS), natural)
+    return choose(blocks.placement, blocks.pairs, len(natural), blocks.data.has_gaps, trial)
 
 
-def trial_of(blocks: Blocks, natural: Tensor) -> Callable[[Backend], Tensor]:
-    """A sweep under even weights, to time a backend by."""
-    even = blocks.placement.zeros(blocks.data.n_groups, len(natural))
-    return lambda backend: accumulate(blocks, blocks.family, natural, even, backend=backend)[2]
+def _trial(blocks: Blocks, natural: Tensor) -> Trial:
+    def sweep_under_even_weights(backend: Backend) -> Tensor:
+        even = blocks.placement.zeros(blocks.data.n_groups, len(natural))
+        return accumulate(blocks, blocks.family, natural, even, backend=backend)[2]
+
+    return sweep_under_even_weights
 
 
 def weights_by_group(blocks: Blocks, rho: Tensor, log_omega: Tensor) -> Tensor:
@@ -202,7 +205,7 @@ def assign_rows(
     """The same pass over a sample (c, n) on the host, with `log_weights` (n, L) for each row."""
     n_rows = encoded.shape[1]
     pairs = pairs_of(family)
-    backend = choose(Target(), pairs, len(natural), n_rows)
+    backend = choose(Target(), pairs, len(natural))
     block = backend.prepare(Span.whole(np.arange(n_rows + 1)), encoded, empty, family)
     return backend.scorer([Term(pairs, natural)], family).assign(block, log_weights, request)
 
@@ -216,7 +219,7 @@ def sweep_groups(
     """
     n_groups, n_atoms = counts.shape
     pairs = linear_pairs(range(1, n_atoms + 1))
-    backend = choose(Target(backend=target.backend), pairs, len(log_pi), n_groups)
+    backend = choose(Target(backend=target.backend), pairs, len(log_pi))
     scorer = backend.scorer([Term(pairs, log_omega)])
     rho = counts.new_empty(n_groups, len(log_pi))
 

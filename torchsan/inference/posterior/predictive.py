@@ -54,7 +54,7 @@ class Predictive:
     Where they are a sum of `Term`s the backend works them out. Otherwise it is given them.
     """
 
-    def __init__(self, mixture: Mixture, place: Placement, n_rows: int, has_gaps: bool) -> None:
+    def __init__(self, mixture: Mixture, place: Placement, has_gaps: bool) -> None:
         self.mixture = mixture
         self.place = place
         family = mixture.family
@@ -69,7 +69,7 @@ class Predictive:
             if not place.on_host:
                 self.predictor = family.predictor(mixture.statistics, place.put)
         longest = max((term.pairs for term in terms), key=len)
-        self.backend: Backend = choose(place, longest, self.n_atoms, n_rows)
+        self.backend: Backend = choose(place, longest, self.n_atoms)
         self.scorer = self.backend.scorer(terms)
 
     def assign(self, chunk: Chunk, omega: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,7 +99,7 @@ class Predictive:
 
 def responsibilities(mixture: Mixture, rows: Rows, groups: np.ndarray) -> Tensor:
     """ξ (L, n) of a sample of rows from the fitted `groups` (n,), in any order."""
-    predictive = Predictive(mixture, Placement(), len(groups), bool(np.isnan(rows.values).any()))
+    predictive = Predictive(mixture, Placement(), bool(np.isnan(rows.values).any()))
     chunk = Chunk(Span.whole(np.arange(len(groups) + 1)), rows)
     return predictive.assign(chunk, mixture.weights.of_groups(torch.tensor(groups)))[1]
 
@@ -120,9 +120,7 @@ class Densities:
         self.place = place
         self.data = data
         self.mixtures = mixtures if place.on_host else [_moved(each, place) for each in mixtures]
-        self.predictives = [
-            Predictive(each, place, data.n_rows, data.has_gaps) for each in mixtures
-        ]
+        self.predictives = [Predictive(each, place, data.has_gaps) for each in mixtures]
         n_atoms, width = first.statistics.shape
         if place.on_host:
             self.chunk_rows = int(np.clip(CHUNK_CELLS // width, 64, 2 * SMALL_CHUNK_ROWS))
