@@ -3,7 +3,6 @@
 It counts what a GPU would be asked for: launches, transfers, waits and bytes.
 """
 
-import time
 import weakref
 from collections import Counter
 from contextlib import contextmanager
@@ -46,13 +45,10 @@ class Ledger:
     launches: Counter = field(default_factory=Counter)  # by operator
     waits: Counter = field(default_factory=Counter)
     uploads: int = 0
-    downloads: int = 0
     bytes_moved: int = 0
     held: int = 0
     peak: int = 0
     refusals: int = 0  # of memory
-    computing_seconds: float = 0.0  # what a device would have spent its own time on
-    pretending_seconds: float = 0.0  # that, and all the bookkeeping here
     storages: weakref.WeakSet = field(default_factory=weakref.WeakSet)
 
     def claim(self, storage):
@@ -97,7 +93,6 @@ class OnDevice(torch.Tensor):
 
 
 def _run(ledger, func, args, kwargs):
-    began = time.perf_counter()
     if _is_composite(func):  # inference mode hands these over undivided
         return func.decompose(*args, **kwargs)
     given = []
@@ -123,12 +118,8 @@ def _run(ledger, func, args, kwargs):
 
     plain, options = unwrapped(args), {key: unwrapped(x) for key, x in kwargs.items()}
     leaves = _account(ledger, func, args, kwargs, given)
-    started = time.perf_counter()
-    result = func(*plain, **options)
-    ledger.computing_seconds += time.perf_counter() - started
-    result = wrapped(result)
+    result = wrapped(func(*plain, **options))
     given.clear()  # the closures are a cycle, which would hold these until the next collection
-    ledger.pretending_seconds += time.perf_counter() - began
     return result
 
 
@@ -158,7 +149,7 @@ def _account(ledger, func, args, kwargs, given):
     if kind in COPIES and (here or leaves):
         source = args[kind is aten.copy_]
         eager = kwargs.get("non_blocking") or (kind is aten.copy_ and args[2:] == (True,))
-        ledger.uploads, ledger.downloads = ledger.uploads + (not leaves), ledger.downloads + leaves
+        ledger.uploads += not leaves
         ledger.bytes_moved += source.numel() * source.element_size()
         ledger.waits["download" if leaves else "upload"] += leaves or not eager
         return leaves
