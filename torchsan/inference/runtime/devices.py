@@ -14,9 +14,9 @@ from torchsan.common.errors import InputError
 from torchsan.common.workers import spare_threads
 
 HOST_CACHE_BYTES = 512 << 20
-# Multiplications for each atom in a sweep: 250,000 rows of 3 features, or 40,000 of 20. With less,
-# a whole fit's sweeps take a CPU about as long as CUDA takes to start.
-WORTH_A_GPU = 1e7
+# Multiplications for each atom in a sweep: 1.25 million rows of 3 features, or 190,000 of 20. With
+# fewer, an H100 saves a whole fit less than the two seconds that CUDA takes to start.
+WORTH_A_GPU = 5e7
 # Shares of a device's free memory.
 ROWS_SHARE = 1 / 2
 BLOCK_SHARE = 1 / 4  # for the work on one block
