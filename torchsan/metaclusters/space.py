@@ -150,7 +150,9 @@ def _without_ties(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     codes = {i: np.unique(head[:, i], return_inverse=True)[1] for i in tied}
     for i, j in combinations(tied, 2):
         n_points = len(np.unique(codes[i] * CURVE_ROWS + codes[j]))
-        if FEWEST_CURVE_POINTS <= n_points <= 2 * (max(codes[i].max(), codes[j].max()) + 1):
+        n_values = max(codes[i].max(), codes[j].max()) + 1
+        # Among values that seldom repeat, any two columns would seem to determine each other.
+        if FEWEST_CURVE_POINTS <= n_points <= min(2 * n_values, len(head) / 2):
             result[:, [i, j]] = _along_curve(rows[:, [i, j]], rng)
     return result
 
@@ -161,7 +163,9 @@ def _along_curve(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     distances, neighbours = KDTree(distinct).query(distinct, [2, 3])
     # A gap that is much wider than the next one is real.
     reach = np.minimum(distances, 2 * distances[:, :1]) / distances / 2
-    side = index.ravel(), rng.integers(2, size=len(rows))
+    # The two are often equally near, so their order must not depend on their distances.
+    is_swapped = neighbours[:, 0] > neighbours[:, 1]
+    side = index.ravel(), rng.integers(2, size=len(rows)) ^ is_swapped[index.ravel()]
     return rows + (rng.random(len(rows)) * reach[side])[:, None] * (
         distinct[neighbours[side]] - rows
     )
