@@ -61,11 +61,12 @@ def header_of(checkpoint):
         return json.loads(file.metadata()["torchsan"])
 
 
+SEARCH_KEYS = {"stage", "round", "quiet", "in_content_order"}
 STORED_POSITIONS = {
-    "search": {"Searching": {"stage", "round", "quiet"}, "Polishing": {"iterations", "converged"}},
+    "search": {"Searching": SEARCH_KEYS, "Polishing": {"iterations", "converged"}},
     "plain": {"Starting": {"start", "iteration", "best_converged"}},
     "svi": {
-        "Searching": {"stage", "round", "quiet"},
+        "Searching": SEARCH_KEYS,
         "Stepping": {"step", "quiet", "reviews", "running_elbo"},
     },
     "gibbs": {"Sampling": {"iteration", "n_kept"}},

@@ -12,6 +12,7 @@ from scipy import stats
 from sklearn.mixture import GaussianMixture
 
 import torchsan as ts
+from torchsan.data.holding import content_order
 from torchsan.data.holding.data_warnings import run_length
 from torchsan.metaclusters import sample, smooth, stability
 from torchsan.metaclusters.checks import OutlierBounds
@@ -418,15 +419,30 @@ def test_money_is_compared_on_a_log_scale_also_in_an_export(tmp_path):
     assert ari(ts.load(tmp_path / "export").predict(data).obs_metaclusters, cells) > 0.98
 
 
-def test_the_same_rows_in_any_order_give_the_same_populations(blood, monkeypatch):
-    monkeypatch.setattr(sample, "SAMPLE_ROWS", 3000)
-    monkeypatch.setattr(sample, "HASHED_ROWS", 5000)
-    found = []
+def in_two_orders(values, groups):
+    """Two fits, each with its rows' places in the fit's order and its groups' by name."""
     for seed in 0, 1:
-        order = np.random.default_rng(seed).permutation(6000)
-        data = ts.GroupedData(blood[0][order], [f"g{j}" for j in blood[1][order]])
-        found.append(ts.fit(SMALL, data, BRIEF).cut(obs=12).obs_metaclusters[order.argsort()])
-    assert ari(*found) == 1
+        order = np.random.default_rng(seed).permutation(len(values))
+        fit = ts.fit(SMALL, ts.GroupedData(values[order], [f"g{j}" for j in groups[order]]), BRIEF)
+        yield fit, order.argsort(), np.argsort(fit.group_names)
+
+
+@pytest.mark.parametrize("decimals", [3, 12])
+def test_the_same_rows_in_any_order_give_the_same_fit(decimals, blood):
+    values = blood[0].round(decimals)
+    (one, rows, groups), (other, other_rows, other_groups) = in_two_orders(values, blood[1])
+    assert one.elbo == pytest.approx(other.elbo)
+    assert ari(one.obs_clusters[rows], other.obs_clusters[other_rows]) == 1
+    one, other = (fit.cut(obs=12, groups=5) for fit in (one, other))
+    assert ari(one.obs_metaclusters[rows], other.obs_metaclusters[other_rows]) == 1
+    assert ari(one.group_metaclusters[groups], other.group_metaclusters[other_groups]) == 1
+
+
+def test_rows_that_are_too_many_to_sort_give_the_same_populations_in_any_order(blood, monkeypatch):
+    monkeypatch.setattr(sample, "SAMPLE_ROWS", 3000)
+    monkeypatch.setattr(content_order, "MOST_ROWS", 5000)
+    fits = in_two_orders(*blood[:2])
+    assert ari(*(fit.cut(obs=12).obs_metaclusters[rows] for fit, rows, _ in fits)) == 1
 
 
 def test_a_sample_by_content_gives_copies_and_weights_their_shares():
@@ -436,7 +452,7 @@ def test_a_sample_by_content_gives_copies_and_weights_their_shares():
         [0, 1, 2], [0] * 3, weights=[7000, 2000, 1000], weight_type="frequency"
     )
     for data in copies, weighted:
-        drawn = data.rows(sample.rows_by_content(data, 500)).values[:, 0]
+        drawn = data.rows(content_order.rows_by_content(data, 500)).values[:, 0]
         assert np.bincount(drawn.astype(int)).tolist() == [350, 100, 50]
 
 

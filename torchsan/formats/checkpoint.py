@@ -24,7 +24,7 @@ RESTARTS = "Starting"
 SVI = "Stepping"
 SAMPLING = "Sampling"
 POSITIONS = {
-    SEARCH: Schema("stage", "round", quiet="idle_rounds"),
+    SEARCH: Schema("stage", "round", "in_content_order", quiet="idle_rounds"),
     FINAL_CAVI: Schema("iterations", "converged"),
     RESTARTS: Schema("start", "iteration", "best_converged"),
     SVI: Schema("step", "running_elbo", quiet="idle_windows", reviews="rounds"),
@@ -96,6 +96,8 @@ def read(path: Path, problem: dict[str, Any]) -> tuple[str, dict[str, Any], dict
             "start a new run."
         )
     position = {key: value for key, value in header["position"].items() if key not in RETIRED_KEYS}
+    if header["kind"] == SEARCH:
+        position.setdefault("in_content_order", False)  # versions 1 to 3 searched the rows as read
     return header["kind"], position, tensors
 
 

@@ -118,7 +118,7 @@ class Reporter:
         """Report a state of `blocks`. Only the whole data's ELBO is called `elbo`."""
         scalars = {"elbo_per_row": state.elbo / blocks.data.total_weight}
         scalars |= factor_scalars(state.factors)
-        if blocks.data is self.whole.data:
+        if blocks.data.n_rows == self.whole.data.n_rows:
             scalars["elbo"] = state.elbo
             scalars |= {f"elbo_parts/{name}": part for name, part in state.elbo_parts.items()}
         done = self.progress_estimate.read()

@@ -275,13 +275,15 @@ class KindBuilder:
 
     def _tree_groups(self) -> np.ndarray:
         """All the groups, or a bounded sample in which every group cluster has some."""
-        order = np.random.default_rng(SUMMARY_SEED).permutation(len(self.counts))
+        rng = np.random.default_rng(SUMMARY_SEED)
+        # Sorted by their counts first, so that the input's order decides nothing.
+        order = rng.permutation((self.counts @ rng.normal(size=self.counts.shape[1])).argsort())
         chosen = [order[:TREE_GROUPS]]
         if self.diagnosis.clusters is not None and len(order) > TREE_GROUPS:
             by_cluster = order[np.argsort(self.diagnosis.clusters[order], kind="stable")]
             parts = np.split(by_cluster, np.bincount(self.diagnosis.clusters).cumsum()[:-1])
             chosen += [part[:FROM_EACH_CLUSTER] for part in parts]
-        return np.unique(np.concatenate(chosen))
+        return order[np.isin(order, np.concatenate(chosen))]
 
     def _verdict(
         self, k: int, supports: dict[int, float], from_clusters: bool, has_gaps: bool

@@ -125,11 +125,13 @@ def _label_and_find_rare(
     if len(diagnosis.numeric) < data.n_features or diagnosis.run_length > 1:
         return consensus, rows
     index = _lowest(log_densities, data, WORST_ROWS)
-    limit = np.inf if len(index) == data.n_rows else float(log_densities[index[-1]])
+    limit = np.inf if len(index) == data.n_rows else float(log_densities[index].max())
     values = diagnosis.posterior.family.comparable(data.rows(index))
-    is_whole = ~np.isnan(values).any(1)
-    index = index[is_whole]
-    values = values[is_whole]
+    # The values settle ties, so that the input's order decides nothing.
+    order = np.lexsort((values.sum(1), log_densities[index]))
+    order = order[(log_densities[index] < limit)[order] & ~np.isnan(values).any(1)[order]]
+    index = index[order]
+    values = values[order]
     if not len(index):
         return consensus, rows
     placed = coordinates(diagnosis.posterior, values, index)
@@ -152,7 +154,7 @@ def _label_and_find_rare(
 
 
 def _lowest(scores: np.ndarray, data: GroupedData, count: int) -> np.ndarray:
-    """The `count` sorted rows with the lowest scores (N,), from the lowest up."""
+    """The `count` sorted rows with the lowest scores (N,)."""
     index = np.zeros(0, int)
     limit = np.inf
     for chunk in data.chunks():
@@ -160,7 +162,7 @@ def _lowest(scores: np.ndarray, data: GroupedData, count: int) -> np.ndarray:
         if len(index) > count:
             index = index[scores[index].argpartition(count)[:count]]
             limit = scores[index].max()
-    return index[scores[index].argsort()]
+    return np.sort(index)
 
 
 def _with_base_rates_for_blank_groups(groups: GroupResults) -> GroupResults:

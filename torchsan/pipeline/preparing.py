@@ -13,6 +13,7 @@ from torchsan.batches.correction import NO_BATCHES, Correction
 from torchsan.common.errors import InputError
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.content_order import rows_by_content
 from torchsan.data.holding.data_warnings import (
     pile_notes,
     raw_count_notes,
@@ -38,7 +39,7 @@ from torchsan.kernels.family import Family
 from torchsan.kernels.mixed import MixedFamily
 from torchsan.kernels.settings import Kernel
 from torchsan.kernels.standardized import Standardized
-from torchsan.metaclusters.sample import rows_by_content, sample_size
+from torchsan.metaclusters.sample import sample_size
 from torchsan.metaclusters.settings import Design
 from torchsan.models.settings import Model
 from torchsan.pipeline.checks import check_admitted, check_columns, check_family

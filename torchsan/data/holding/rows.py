@@ -195,12 +195,14 @@ class SortedRows:
         return temporary_array(self.folder, dtype, shape or (self.n_rows,))
 
     def take(self, index: np.ndarray) -> tuple[Self, np.ndarray]:
-        """The subset of these sorted rows (ascending), and which groups it holds."""
-        groups, sizes = np.unique(self.groups_of(index), return_counts=True)
+        """The subset of these sorted rows, given group by group, and which groups it holds."""
+        of_rows = self.groups_of(index)
+        starts = np.flatnonzero(np.diff(of_rows, prepend=-1))
+        groups = of_rows[starts]
         values, extras = self.rows(index)
         subset = self.from_sorted(
             values=values,
-            offsets=offsets_of(sizes),
+            offsets=np.append(starts, len(index)),
             group_names=self.group_names.gather(groups),
             feature_names=self.feature_names,
             extras=extras,

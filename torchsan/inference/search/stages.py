@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from itertools import cycle, islice
 
+from torchsan.data.holding import content_order
 from torchsan.formats import checkpoint
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.float32 import use_float32
@@ -33,6 +34,7 @@ class SearchPosition:
     stage: int = 0
     round: int = 0
     idle_rounds: int = 0  # since the last one that gained enough
+    in_content_order: bool = True  # if the data is small enough
 
 
 @dataclass(frozen=True)
@@ -72,8 +74,23 @@ def search_in_stages(
 ) -> State:
     """Search subsamples of these sizes in turn, and return the last one's state.
 
-    With `model.classes` the number of atoms is fixed, and `fixed` searches in place of the stages.
+    The search draws rows and groups by their places, and its path decides the optimum. So it runs
+    on a copy in the order of their content, unless that would be too large.
     """
+    data = job.blocks.data
+    position, _ = job.resumer.restore(SearchPosition)
+    if not position.in_content_order or data.n_rows > content_order.most_rows(data):
+        return _search(job, sizes, settings, n_starts)
+    ordered, groups = content_order.in_content_order(data)
+    state = _search(replace(job, blocks=job.blocks.over(ordered)), sizes, settings, n_starts)
+    if len(state.rho) < data.n_groups:  # of a subsample, from which only the factors are taken
+        return state
+    places = groups.argsort()
+    return state.replace(rho=state.rho[places], counts=state.counts[places])
+
+
+def _search(job: Job, sizes: list[int], settings: SearchSettings, n_starts: int | None) -> State:
+    """With `model.classes` the number of atoms is fixed, and `fixed` searches, in one stage."""
     n_kinds = job.model.n_kinds
     n_classes = job.model.n_classes
     if n_classes and job.initial:
@@ -96,7 +113,7 @@ def search_in_stages(
                 state = search.converge(
                     cavi.init_from_globals(earlier.with_pseudo_counts(), blocks)
                 )
-            position = SearchPosition(stage)
+            position = replace(position, stage=stage, round=0, idle_rounds=0)
         state = _run_rounds(search, state, position)
     assert state is not None
     if n_kinds and state.n_clusters < n_kinds:
@@ -181,7 +198,7 @@ def _run_rounds(search: Search, state: State, position: SearchPosition) -> State
             min_gain = max(min_gain, search.cost(state, blocks.passes - passes))
         gained = state.elbo - before.elbo > min_gain
         idle_rounds = 0 if gained else position.idle_rounds + 1
-        position = SearchPosition(position.stage, position.round + 1, idle_rounds)
+        position = replace(position, round=position.round + 1, idle_rounds=idle_rounds)
 
 
 def _final_run(
