@@ -121,7 +121,7 @@ class KindBuilder:
     @cached_property
     def repeats_of_steps(self) -> np.ndarray:
         """The same for steps along a continuum, whose very number may change in a repeat."""
-        return self._repeats(_continuum_steps)
+        return self._repeats(lambda tree: _continuum_steps(tree, _islands(tree)))
 
     def _repeats(self, choose: Callable[[kinds.Tree], np.ndarray] | None) -> np.ndarray:
         chosen = self.tree.chosen
@@ -144,6 +144,7 @@ class KindBuilder:
             labels[:] = 0
         has_gaps = bool(labels.any())
         has_steps = False
+        n_apart = 0
         tree = plain
         clusters = None
         if diagnosis.fixed_kinds or (not len(shifts) and self._clusters_are_kinds(has_gaps)):
@@ -159,12 +160,14 @@ class KindBuilder:
         if n_kinds > 1:
             supports[n_kinds] = float(plain.silhouettes(labels)[0].mean())
         elif diagnosis.groups_differ and not diagnosis.fixed_kinds:
-            labels = _continuum_steps(plain)
+            islands = _islands(plain)
+            labels = _continuum_steps(plain, islands)
+            n_apart = islands.max()
             has_steps = True
             clusters = None
             tree = plain
         verdict = self._verdict(int(labels.max()) + 1, supports, clusters is not None, has_gaps)
-        if has_steps and (n_apart := _islands(plain).max()):
+        if n_apart:
             reason = (
                 f"There are gaps round {n_apart} of the {labels.max() + 1} kinds. The other groups "
                 "differ by degrees, so their kinds are steps, and neighbours may touch."
@@ -309,8 +312,8 @@ class KindBuilder:
         return f"The groups differ along a continuum. {steps}", "continuum"
 
 
-def _continuum_steps(tree: kinds.Tree) -> np.ndarray:
-    """The best cut by its silhouette, among those with no dominant step; and any islands."""
+def _continuum_steps(tree: kinds.Tree, islands: np.ndarray) -> np.ndarray:
+    """The best cut by its silhouette, among those with no dominant step; and the `islands`."""
 
     def merit(k: int) -> tuple[bool, float]:
         labels = tree.labels(k)
@@ -318,7 +321,6 @@ def _continuum_steps(tree: kinds.Tree) -> np.ndarray:
         return is_even, tree.silhouettes(labels)[0].mean()
 
     steps = tree.labels(max(range(2, min(len(tree.points), MOST_STEPS + 1)), key=merit, default=2))
-    islands = _islands(tree)
     return np.unique(np.where(islands > 0, -islands, steps), return_inverse=True)[1]
 
 
