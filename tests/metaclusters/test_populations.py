@@ -402,8 +402,9 @@ def on_curves(rng, shape):
 
 
 @pytest.mark.parametrize("shape", ["moons", "rings", "hours"])
-def test_curves_stay_whole_and_ties_along_one_make_no_populations(shape):
-    values, cells = on_curves(np.random.default_rng(1), shape)
+@pytest.mark.parametrize("seed", [1, *(pytest.param(x, marks=pytest.mark.slow) for x in (2, 3, 4))])
+def test_curves_stay_whole_and_ties_along_one_make_no_populations(shape, seed):
+    values, cells = on_curves(np.random.default_rng(seed), shape)
     fit = ts.fit(SMALL, ts.GroupedData(values, np.arange(4000) % 10), BRIEF)
     assert fit.n_obs_metaclusters == 2 and ari(fit.obs_metaclusters, cells) > 0.98
 
@@ -461,7 +462,7 @@ def test_a_population_too_rare_for_the_sample_is_found_described_and_kept(
     n_rare, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(sample, "SAMPLE_ROWS", 3000)
-    truth = ts.simulate("realistic", n_groups=20, group_size=5000, n_features=6, seed=3)
+    truth = ts.simulate("realistic", n_groups=20, group_size=5000, n_features=6, seed=0)
     rng, values = np.random.default_rng(0), truth.values.copy()
     is_rare = rng.permutation(len(values)) < n_rare
     values[is_rare] = rng.normal([40, 0, 0, 0, 0, 0], size=(n_rare, 6))

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchsan.backends.interface import Terms
 from torchsan.common.draws import SUMMARY_SEED
-from torchsan.common.kmeans import kmeans, kmeans_labels, nearest
+from torchsan.common.kmeans import kmeans_labels
 from torchsan.formats import components as stored
 from torchsan.inference.runtime.threads import parallel_map
 from torchsan.metaclusters import populations, stability
@@ -17,6 +17,7 @@ from torchsan.metaclusters.diagnosis import Diagnosis
 from torchsan.metaclusters.dips import join_unless_dipped
 from torchsan.metaclusters.geometry import Geometry, whitened
 from torchsan.metaclusters.islands import find_islands
+from torchsan.metaclusters.links import Links
 from torchsan.metaclusters.sample import RowSample
 from torchsan.metaclusters.smooth import (
     PRIOR_ROWS,
@@ -31,10 +32,9 @@ from torchsan.metaclusters.smooth import (
 from torchsan.metaclusters.space import Space, as_points, coordinates
 
 RUNS = 8
-# A run takes at most this many of the voting rows, and at most this share of them.
+# A run takes at most this many of the sample's rows, and at most this share of them.
 RUN_ROWS = 5000
 RUN_SHARE = 0.8
-VOTING_ROWS = 16_000
 COMPONENTS = 30
 MOST_COMPONENTS = 100
 LARGEST_ISLAND = 0.25  # as a share of the rows. A larger one may have populations within it
@@ -102,11 +102,12 @@ class Consensus:
 
 
 class Run(NamedTuple):
-    """One quick fit's answer for the n voting rows."""
+    """One quick fit's answer for the sample's n rows."""
 
     components: np.ndarray  # (n,)
     populations: np.ndarray  # (n,)
     tree: list[populations.Level]
+    links: Links  # between its components
 
 
 def find_consensus(
@@ -114,54 +115,63 @@ def find_consensus(
 ) -> Consensus:
     """From a sample without strays. `n_islands` is about how many plainly separate sets it has."""
     rng = np.random.default_rng(SUMMARY_SEED)
-    space, everyone = as_points(diagnosis.posterior, sample, rng, diagnosis.same_units)
+    space, points = as_points(diagnosis.posterior, sample, rng, diagnosis.same_units)
     n_components = COMPONENTS
     if n_islands > populations.MANY:
-        islands = find_islands(everyone.values, rng)
+        islands = find_islands(points.values, rng)
         if np.bincount(islands).max() < LARGEST_ISLAND * len(islands):
-            return _of_islands(space, everyone, islands, rng)
+            return _of_islands(space, points, islands, rng)
         n_components = min(COMPONENTS + n_islands, MOST_COMPONENTS)
-    neighbourhoods = kmeans_labels(everyone.values, 2 * n_components, rng)
+
+    runs = _runs(points, n_components, diagnosis.run_length, rng)
+    labels, are_steps = _checked_by_rows(points, _agreed(runs), runs[0], may_step, rng)
+    components, of_component, _ = _refit_within(points, runs[0].components, labels)
+    # A component may be the likeliest for no row, as between two values of a count.
+    unjittered = space.place(coordinates(diagnosis.posterior, sample.values, sample.obs_clusters))
+    sizes = np.bincount(likeliest(components.terms(), unjittered), minlength=len(of_component))
+    used = sizes >= min(2, sizes.max())
+    components = components.take(used)
+    of_component = of_component[used]
+
+    labels = likeliest(components.terms(), points.values)
+    counts = _by_group(points, labels, len(of_component))
+    trees = [(run.components, run.tree) for run in runs]
+    return Consensus(
+        space=space,
+        pieces=components,
+        populations=of_component,
+        steps=are_steps[of_component],
+        counts=_of_largest(counts),
+        overlaps=stability.overlaps(labels, len(of_component), trees),
+        links=links_between(components, points, counts),
+    )
+
+
+def _runs(
+    points: Points, n_components: int, run_length: float, rng: np.random.Generator
+) -> list[Run]:
+    """Each fits normals to a part of the rows, and joins those that nothing separates."""
+    n_rows = len(points.values)
+    neighbourhoods = kmeans_labels(points.values, 2 * n_components, rng)
     odds = np.bincount(neighbourhoods)[neighbourhoods] ** -RARITY
-    chosen, chances = _draw(odds, VOTING_ROWS, rng)
-    voters = everyone.take(chosen, 1 / chances)
-    run_rows = min(RUN_ROWS, RUN_SHARE * len(chosen))
+    run_rows = np.ceil(min(RUN_ROWS, RUN_SHARE * n_rows))
+    chances = (odds * run_rows / odds.sum()).clip(max=1)
     n_components = max(2, min(n_components, int(run_rows / ROWS_A_COMPONENT)))
 
     def run(rng: np.random.Generator) -> Run:
-        rows, row_chances = _draw(odds[chosen] / chances, int(np.ceil(run_rows)), rng)
-        points = voters.take(rows, voters.weights[rows] / row_chances)
-        start = kmeans_labels(points.values, n_components, rng)
-        components, _, counts = fit_components(points, start, RUN_STEPS)
-        labels = likeliest(components.terms(), voters.values)
-        independent_rows = components.sizes * len(chosen) / len(rows) / diagnosis.run_length
-        links = links_between(components, points, counts - PRIOR_ROWS * components.shares)
-        counts = (membership(voters.groups).T @ membership(labels, len(links))).toarray()
-        tree = populations.build_tree(
-            Geometry(independent_rows, *components[1:]), counts, True, None, links
-        )
-        return Run(labels, populations.automatic(tree).labels[labels], tree)
+        rows = np.flatnonzero(rng.random(n_rows) < chances)
+        drawn = points.take(rows, 1 / chances[rows])
+        start = kmeans_labels(drawn.values, n_components, rng)
+        components, _, counts = fit_components(drawn, start, RUN_STEPS)
+        shared = links_between(components, drawn, counts - PRIOR_ROWS * components.shares)
+        labels = likeliest(components.terms(), points.values)
+        independent_rows = components.shares * n_rows / run_length
+        geometry = Geometry(independent_rows, components.means, components.covariances)
+        counts = _by_group(points, labels, len(shared))
+        tree = populations.build_tree(geometry, counts, shifted=True, links=shared)
+        return Run(labels, populations.automatic(tree).labels[labels], tree, Links(shared))
 
-    runs = list(parallel_map(run, rng.spawn(RUNS)))
-    labels, are_steps = _checked_by_rows(voters, _agreed(runs, voters.weights), may_step, rng)
-    components, component_populations, _ = _refit_within(voters, runs[0].components, labels)
-    # A component may be the likeliest for no row, as between two values of a count.
-    unjittered = space.place(coordinates(diagnosis.posterior, sample.values, sample.obs_clusters))
-    sizes = np.bincount(
-        likeliest(components.terms(), unjittered), minlength=len(component_populations)
-    )
-    used = sizes >= min(2, sizes.max())
-    components = components.take(used)
-    component_populations = component_populations[used]
-    labels = likeliest(components.terms(), voters.values)
-    trees = [(run.components, run.tree) for run in runs]
-    overlaps = stability.overlaps(labels, len(component_populations), voters.weights, trees)
-    is_step = are_steps[component_populations]
-    counts = (membership(voters.groups).T @ membership(labels, len(is_step))).toarray()
-    links = links_between(components, voters, counts)
-    return Consensus(
-        space, components, component_populations, is_step, _of_largest(counts), overlaps, links
-    )
+    return list(parallel_map(run, rng.spawn(RUNS)))
 
 
 def _of_islands(
@@ -193,11 +203,10 @@ def consensus_within(
     They `start` from these sets of rows (m,). The result has no repeats to show its stability.
     """
     rng = np.random.default_rng(SUMMARY_SEED)
-    space, everyone = as_points(diagnosis.posterior, sample, rng, diagnosis.same_units)
-    chosen, chances = _draw(np.bincount(labels)[labels] ** -RARITY, VOTING_ROWS, rng)
-    points = everyone.take(chosen, weights[chosen] / chances)
-    present, given = np.unique(labels[chosen], return_inverse=True)
-    _, cells = np.unique(start[chosen], return_inverse=True)
+    space, points = as_points(diagnosis.posterior, sample, rng, diagnosis.same_units)
+    points = points.take(np.arange(len(labels)), weights)
+    present, given = np.unique(labels, return_inverse=True)
+    _, cells = np.unique(start, return_inverse=True)
     components, component_populations, counts = _refit_within(points, cells, given)
     no_steps = np.zeros(len(component_populations), bool)
     no_repeats = np.zeros((1, 1, len(no_steps)))
@@ -206,20 +215,13 @@ def consensus_within(
     )
 
 
-def _draw(odds: np.ndarray, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """About `size` rows, in proportion to their `odds` but none twice, and the chance each had."""
-    chances = np.ones(len(odds)) if size >= len(odds) else (odds * size / odds.sum()).clip(max=1)
-    chosen = np.flatnonzero(rng.random(len(odds)) < chances)
-    return chosen, chances[chosen]
-
-
-def _agreed(runs: list[Run], weights: np.ndarray) -> np.ndarray:
+def _agreed(runs: list[Run]) -> np.ndarray:
     """Each row's population (n,). Two sets are one if most runs agree that they are.
 
     That is average linkage on co-association (Fred and Jain, 2005), from the first run's fit.
     """
     votes = np.vstack([indicators(run.populations) for run in runs]) / np.sqrt(len(runs))
-    members = indicators(np.unique(runs[0].components, return_inverse=True)[1]) * weights
+    members = indicators(np.unique(runs[0].components, return_inverse=True)[1])
     sums = members @ votes.T
     sizes = members.sum(1)
     while True:
@@ -237,7 +239,7 @@ def _agreed(runs: list[Run], weights: np.ndarray) -> np.ndarray:
     starts = np.cumsum([0, *(run.populations.max() + 1 for run in runs)])
     while True:
         used, labels = np.unique(affinities.argmax(0), return_inverse=True)
-        members = indicators(labels) * weights
+        members = indicators(labels)
         shared = members @ (votes > 0).T
         jaccard = shared / (members.sum(1, keepdims=True) + shared.sum(0) - shared)
         recovery = np.maximum.reduceat(jaccard, starts[:-1], axis=1).mean(1)
@@ -248,16 +250,20 @@ def _agreed(runs: list[Run], weights: np.ndarray) -> np.ndarray:
 
 
 def _checked_by_rows(
-    points: Points, labels: np.ndarray, may_step: bool, rng: np.random.Generator
+    points: Points, labels: np.ndarray, run: Run, may_step: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Join the sets (n,) that neither a dip nor the groups part. Also: which (k,) are only steps.
 
     A hill with nearly all the rows is a continuum. In a few dimensions it is cut evenly.
     """
-    counts = (membership(points.groups).T @ membership(labels)).toarray()
-    labels = join_unless_dipped(points, labels, counts, populations.SEGREGATED)
-    hills = join_unless_dipped(points, labels)
-    sizes = np.bincount(hills, points.weights)
+
+    def touching(labels: np.ndarray) -> np.ndarray:
+        return run.links.touching(_parts(run.components, labels, len(run.links.contact)))
+
+    counts = _by_group(points, labels)
+    labels = join_unless_dipped(points, labels, counts, populations.SEGREGATED, touching(labels))
+    hills = join_unless_dipped(points, labels, touching=touching(labels))
+    sizes = np.bincount(hills)
     inside = hills == sizes.argmax()
     if sizes.max() < populations.NEARLY_ALL * sizes.sum():
         return labels, np.zeros(labels.max() + 1, bool)
@@ -275,12 +281,10 @@ def _in_steps(
     Beside other populations it is cut only if the groups lie at clearly different places along it.
     """
     values = points.values[inside]
-    weights = points.weights[inside].astype(float)
-    even = values[rng.choice(len(values), len(values), p=weights / weights.sum())]
-    tries = [nearest(values, kmeans(even, populations.STEPS, rng)) for _ in range(RUNS)]
+    tries = [kmeans_labels(values, populations.STEPS, rng) for _ in range(RUNS)]
 
     def explained(steps: np.ndarray) -> float:
-        members = indicators(steps) * weights
+        members = indicators(steps)
         return float((np.square(members @ values).sum(1) / members.sum(1)).sum())
 
     steps = max(tries, key=explained)
@@ -299,16 +303,27 @@ def _refit_within(
 
     Returns the new components, the population of each, and the largest groups' counts of them.
     """
-    table = (membership(components).T @ membership(labels)).toarray()
-    large = (table >= MINOR_PART * table.sum(1, keepdims=True)) | (table == table.max(0))
-    old, component_populations = np.nonzero(large & (table > 0))
+    parts = _parts(components, labels)
+    old, component_populations = np.nonzero(parts)
     allowed = labels == component_populations[:, None]
-    numbers = np.full(table.shape, -1)
+    numbers = np.full(parts.shape, -1)
     numbers[old, component_populations] = np.arange(len(old))
     fitted, places, counts = fit_components(
         points, numbers[components, labels], FINAL_STEPS, allowed
     )
     return fitted, component_populations[places], _of_largest(counts)
+
+
+def _parts(components: np.ndarray, labels: np.ndarray, size: int | None = None) -> np.ndarray:
+    """(M, k): whether each of the `components` (n,) is a part of each population `labels` (n,)."""
+    table = (membership(components, size).T @ membership(labels)).toarray()
+    is_large = (table >= MINOR_PART * table.sum(1, keepdims=True)) | (table == table.max(0))
+    return is_large & (table > 0)
+
+
+def _by_group(points: Points, labels: np.ndarray, size: int | None = None) -> np.ndarray:
+    """(V, k): each group's rows with each label (n,)."""
+    return (membership(points.groups).T @ membership(labels, size)).toarray()
 
 
 def _of_largest(counts: np.ndarray) -> np.ndarray:

@@ -27,7 +27,6 @@ ROWS_TO_COMPARE = 20  # in the sample, for the average group
 FEW_GROUPS = 3  # so few cannot show whether any two are alike
 MAJORITY = 2 / 3  # of the atoms, or of the rows
 NEARLY_ALL = 0.9
-DEEP_VALLEY = 0.9  # so that the modes are far apart, and not just overlapping atoms in a chain
 ROWS_FOR_A_DIP = 50  # in an atom; with fewer, a real dip beside it would often be missed
 NEGLIGIBLE = 0.003  # of the rows; in a small table, even a few rows can be a population
 
@@ -125,7 +124,8 @@ class Diagnosis:
             return False
         tree = populations.build_tree(geometry, geometry.sizes[None], shifted=True)
         modes = populations.automatic(tree)
-        divided = (np.bincount(modes.labels) > 1) & (modes.valleys > DEEP_VALLEY)
+        # With a gap, so that the modes are not just overlapping atoms in a chain.
+        divided = (np.bincount(modes.labels) > 1) & (modes.valleys > populations.GAP)
         return (
             divided.sum() > 1
             and geometry.sizes @ divided[modes.labels] > MAJORITY * self.sizes.sum()

@@ -12,8 +12,8 @@ from torchsan.metaclusters.populations import ENTROPY_SHARE, STANDARD_ERRORS, sh
 from torchsan.metaclusters.smooth import Points, fit_components
 
 SMOOTHING = 0.3  # of the two sets' standard deviation
-# Two sets stay apart untested if EMPTY_SDS between them hold no row. So they do if their means are
-# FAR_SDS apart, each has MANY_ROWS, and the smaller is not just the other's tail.
+# Two sets stay apart untested if EMPTY_SDS between them hold no row. So do two with MANY_ROWS
+# that do not touch, or whose means are FAR_SDS apart unless the smaller is the other's tail.
 EMPTY_SDS = 2
 FAR_SDS = 4
 MANY_ROWS = 50
@@ -26,11 +26,13 @@ def join_unless_dipped(
     labels: np.ndarray,
     counts: np.ndarray | None = None,
     least: float = ENTROPY_SHARE,
+    touching: np.ndarray | None = None,
 ) -> np.ndarray:
     """Join the sets `labels` (n,), nearest first, until the rows thin out between every two.
 
     Given `counts` (V, k) by group or group cluster, two sets stay apart too if the group
-    explains over the share `least` of the entropy between them.
+    explains over the share `least` of the entropy between them. So do those that are not
+    `touching` (k, k).
     """
     (sizes, means, covariances), kept, _ = fit_components(points, labels, 0)
     rows = [np.flatnonzero(labels == label) for label in kept]
@@ -57,7 +59,9 @@ def join_unless_dipped(
         pair_rows = [np.concatenate([rows[i] for i in members]) for members in (a, b)]
         low, high = ((points.values[side] - mean_a) @ axis / distance for side in pair_rows)
         smaller = min(-low, high, key=len)
-        if distance > FAR_SDS and len(smaller) >= MANY_ROWS and not _is_tail(smaller):
+        is_far = distance > FAR_SDS and not _is_tail(smaller)
+        is_apart = touching is not None and not touching[kept[list(a)]][:, kept[list(b)]].any()
+        if len(smaller) >= MANY_ROWS and (is_far or is_apart):
             return np.inf
         weights = points.weights[np.concatenate(pair_rows)]
         if high.min() - low.max() > EMPTY_SDS or _has_dip(np.r_[low, high], weights, distance):

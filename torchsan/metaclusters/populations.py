@@ -7,6 +7,7 @@ from scipy.special import xlogy
 
 from torchsan.common.floors import TINY
 from torchsan.metaclusters.geometry import Geometry
+from torchsan.metaclusters.links import STRAND, TOUCHING, Links
 
 # How far the density must fall between two peaks: about as far as between equal normals that are
 # 2.5 standard deviations apart. Normals that cover one smooth mode leave smaller ripples.
@@ -28,11 +29,8 @@ MOST_WEIGHTED_GROUPS = 1000  # enough groups to show which sets occur together
 NEARLY_ALL = 0.95
 STEPS = 5
 MANY = 20  # separate populations; the usual numbers of atoms and components serve no more
-# The affinity of two sets is the rows that they share, over what their sizes alone would give.
-# Above 1, joining them raises the modularity (Newman and Girvan, 2004). Above CLOSE_AFFINITY, sets
-# of like size are one despite a valley, unless that is a GAP.
+# Sets with this affinity are one despite a valley, unless that is as deep as a GAP.
 CLOSE_AFFINITY = 2.0
-LIKE_SIZE = 0.2
 GAP = 0.9
 # Two sets lie in different groups if the group explains this share of the entropy between them.
 # Then the groups part them, and they are one only if that raises the modularity.
@@ -41,9 +39,6 @@ SEGREGATED = 0.35
 # each. Modularity then decides for all sets, and coarser cuts join those that share groups.
 PURE_GROUPS = 0.4
 PURE_COUNT = 20
-# Seen along a straight line, a curved population has false valleys. So two sets are one if the
-# strongest link between them is over this share of the strongest join within one of them.
-STRAND = 0.5
 PAIRS_AT_ONCE = 500
 GRID = np.linspace(0, 1, 64)
 
@@ -129,29 +124,6 @@ def shares_vary_by_group(counts: np.ndarray, least: float = ENTROPY_SHARE) -> bo
     return bool((_entropy_explained(counts.T, rest) > least).any())
 
 
-class _Links:
-    """The rows that sets of atoms share, as the sets are joined."""
-
-    def __init__(self, links: np.ndarray) -> None:
-        self.totals = links.astype(float) / links.sum()  # TINY is 0 in single precision
-        self.volumes = self.totals.sum(1)
-        self.strongest = self.totals.copy()  # between any two of their atoms
-        self.thickest = np.zeros(len(links))  # of the joins within each
-
-    def join(self, a: int, b: int) -> None:
-        self.thickest[a] = max(self.thickest[a], self.thickest[b], self.totals[a, b])
-        self.volumes[a] += self.volumes[b]
-        self.totals[a] = self.totals[:, a] = self.totals[a] + self.totals[b]
-        self.strongest[a] = self.strongest[:, a] = self.strongest[[a, b]].max(0)
-
-    def affinity(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return self.totals[a, b] / (self.volumes[a] * self.volumes[b]).clip(TINY)
-
-    def form_a_strand(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        inside = np.minimum(self.thickest[a], self.thickest[b])
-        return (inside > 0) & (self.strongest[a, b] > STRAND * inside)
-
-
 class _Sets:
     """Sets of atoms as they are joined. Each is stored at the index of one of its atoms."""
 
@@ -163,7 +135,7 @@ class _Sets:
         self.labels = np.arange(len(geometry.sizes))
         self.sizes, self.means, self.covariances = (field.astype(float) for field in geometry)
         self.counts = counts.T.astype(float)
-        self.links = None if links is None else _Links(links)
+        self.links = None if links is None else Links(links)
         self.within_groups, overall = _variances(self.means, counts)
         are_many = len(counts) >= PURE_COUNT
         self.has_pure_groups = are_many and self.within_groups < (1 - PURE_GROUPS) * overall
@@ -206,11 +178,11 @@ class _Sets:
         if self.links is None:
             return Pairs(distance, valley, distinct, weight * squares, np.zeros(len(a)))
         affinity = self.links.affinity(a, b)
-        sizes = np.sort([self.sizes[a], self.sizes[b]], axis=0)
-        are_close = (affinity > CLOSE_AFFINITY) & (sizes[0] > LIKE_SIZE * sizes[1]) & (valley < GAP)
-        distinct &= ~are_close
+        contact = self.links.contact[a, b]
+        distinct &= (affinity <= CLOSE_AFFINITY) | (valley >= GAP)
+        distinct |= contact < TOUCHING
         if difference.shape[1] in (2, 3):
-            distinct &= ~self.links.form_a_strand(a, b)
+            distinct &= contact < STRAND
         # A difference between groups that is small beside those within them is only a shift.
         segregated = _entropy_explained(self.counts[a], self.counts[b]) > SEGREGATED
         segregated &= squares > self.within_groups / 2

@@ -45,14 +45,13 @@ def of_sets(overlaps: np.ndarray, labels: np.ndarray) -> np.ndarray:
 def overlaps(
     items: np.ndarray,
     n_items: int,
-    weights: np.ndarray,
     repeats: Sequence[tuple[np.ndarray, list[Level]]],
 ) -> np.ndarray:
     """For `of_sets`, from each row's item (n,), and each repeat's labels (n,) and tree of them."""
     result = np.zeros((len(repeats), 2 * max(len(tree) for _, tree in repeats) - 1, n_items))
     for repeat, (labels, tree) in enumerate(repeats):
         table = np.zeros((len(tree[0].labels), n_items))
-        np.add.at(table, (labels, items), weights)
+        np.add.at(table, (labels, items), 1)
         sets = dict.fromkeys(
             tuple(cut.labels == label) for k, cut in enumerate(tree, 1) for label in range(k)
         )
@@ -89,7 +88,7 @@ def of_atoms(posterior: Posterior, sample: RowSample, tree: list[Level]) -> np.n
         return labels(natural)
 
     repeats = [(repeat(), tree) for _ in range(REPEATS)]
-    return overlaps(labels(fitted), len(statistics), np.ones(len(values)), repeats)
+    return overlaps(labels(fitted), len(statistics), repeats)
 
 
 def of_groups(
