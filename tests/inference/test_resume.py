@@ -20,6 +20,7 @@ from helpers import QUICK, Stop, ari
 
 import torchsan as ts
 from torchsan.cli.writing import RunWriter
+from torchsan.data.holding import content_order
 from torchsan.inference.runtime import processes
 from torchsan.inference.runtime.processes import Processes, own_device
 from torchsan.inference.search.settings import SearchSettings
@@ -59,6 +60,23 @@ def test_a_fit_interrupted_anywhere_ends_where_it_would_have(name, tmp_path):
 def header_of(checkpoint):
     with safetensors.safe_open(checkpoint, "pt") as file:
         return json.loads(file.metadata()["torchsan"])
+
+
+def test_a_search_that_an_earlier_version_stopped_goes_on_in_the_order_of_the_input(
+    tmp_path, monkeypatch
+):
+    problem = ts.FiSAN(), ts.simulate(n_groups=15, separation=3).data, METHODS["search"]
+    path = tmp_path / "checkpoint.safetensors"
+    with monkeypatch.context() as earlier:
+        earlier.setattr(content_order, "MOST_ROWS", 0)
+        whole = ts.fit(*problem, monitors=[counter := Stop()])
+        with pytest.raises(KeyboardInterrupt):
+            ts.fit(*problem, checkpoint=path, monitors=[Stop(counter.steps - 10)])
+    header = header_of(path)
+    del header["position"]["in_content_order"]
+    tensors = safetensors.torch.load_file(path)
+    path.write_bytes(safetensors.torch.save(tensors, {"torchsan": json.dumps(header)}))
+    assert ts.fit(*problem, checkpoint=path).elbo == pytest.approx(whole.elbo, rel=1e-12)
 
 
 SEARCH_KEYS = {"stage", "round", "quiet", "in_content_order"}
