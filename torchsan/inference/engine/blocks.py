@@ -16,6 +16,7 @@ from torchsan.inference.engine.loading import Loader, Resident, Source
 from torchsan.inference.engine.minibatches import MiniBatch
 from torchsan.inference.runtime.devices import STATE_SHARE, Placement
 from torchsan.inference.runtime.processes import Processes
+from torchsan.inference.runtime.threads import parallel_map
 from torchsan.kernels.family import Family
 
 
@@ -128,7 +129,9 @@ class Blocks:
     @cached_property
     def log_base(self) -> float:
         """Σ log_base over the rows of all processes."""
-        return float(sum(self._log_base_of(chunk).sum() for chunk in self.data.chunks()))
+        return float(
+            sum(logs.sum() for logs in parallel_map(self._log_base_of, self.data.chunks()))
+        )
 
     def _log_base_of(self, chunk: slice) -> Tensor:
         logs = self.family.log_base(self.data.rows(chunk))
