@@ -37,7 +37,10 @@ def row_shares(counts: np.ndarray) -> np.ndarray:
 
 def in_whole_rows(expected: np.ndarray) -> np.ndarray:
     """Counts (J, L), each rounded up or down without bias. Every group keeps its total."""
-    offsets = np.random.default_rng(SUMMARY_SEED).uniform(0.001, 0.999, (len(expected), 1))
+    rng = np.random.default_rng(SUMMARY_SEED)
+    offsets = rng.uniform(0.001, 0.999, (len(expected), 1))
+    # They are dealt in the order of the counts, so that the groups' own order decides nothing.
+    offsets = offsets[(expected @ rng.normal(size=expected.shape[1])).argsort().argsort()]
     return np.diff(np.floor(expected.cumsum(1) + offsets).astype(np.int64), prepend=0)
 
 
