@@ -424,16 +424,24 @@ def in_two_orders(values, groups):
     """Two fits, each with its rows' places in the fit's order and its groups' by name."""
     for seed in 0, 1:
         order = np.random.default_rng(seed).permutation(len(values))
-        fit = ts.fit(SMALL, ts.GroupedData(values[order], [f"g{j}" for j in groups[order]]), BRIEF)
+        data = ts.GroupedData(
+            values[order], [f"g{j}" for j in groups[order]], missing="marginalize"
+        )
+        fit = ts.fit(SMALL, data, BRIEF)
         yield fit, order.argsort(), np.argsort(fit.group_names)
 
 
-@pytest.mark.parametrize("decimals", [3, 12])
-def test_the_same_rows_in_any_order_give_the_same_fit(decimals, blood):
+@pytest.mark.parametrize(("decimals", "gaps"), [(3, 0), (12, 0), (12, 0.1)])
+def test_the_same_rows_in_any_order_give_the_same_fit(decimals, gaps, blood):
     values = blood[0].round(decimals)
+    values[np.random.default_rng(0).random(values.shape) < gaps] = np.nan
     (one, rows, groups), (other, other_rows, other_groups) = in_two_orders(values, blood[1])
     assert one.elbo == pytest.approx(other.elbo)
     assert ari(one.obs_clusters[rows], other.obs_clusters[other_rows]) == 1
+    distances = one.group_distances()[groups][:, groups]
+    assert other.group_distances()[other_groups][:, other_groups] == pytest.approx(
+        distances, abs=1e-5
+    )
     one, other = (fit.cut(obs=12, groups=5) for fit in (one, other))
     assert ari(one.obs_metaclusters[rows], other.obs_metaclusters[other_rows]) == 1
     assert ari(one.group_metaclusters[groups], other.group_metaclusters[other_groups]) == 1
@@ -475,6 +483,7 @@ def test_a_population_too_rare_for_the_sample_is_found_described_and_kept(
     assert ari(fit.obs_metaclusters == 6, is_rare) > 0.95 and not fit.strays[is_rare].any()
     assert fit.metaclusters(of="populations")["mean_y1"][6] == pytest.approx(40, abs=0.5)
     assert fit.descriptions(of="populations")[6].startswith("very high y1")
+    assert "0.06%" in str(fit)
     assert is_rare[fit.examples().filter(obs_metacluster=6)["row"]].sum() == 5
     fit.save(tmp_path / "export", rows=False)
     for predictor in fit, ts.load(tmp_path / "export"):
@@ -508,3 +517,10 @@ def test_groups_that_only_the_fit_tells_apart_are_of_one_kind():
     fit = ts.fit(ts.FiSAN(), ts.GroupedData(values, np.arange(20_000) % 200), ts.CAVI(effort=0.25))
     assert fit.n_group_clusters > 5
     assert (fit.n_group_metaclusters, fit.n_obs_metaclusters) == (1, 1)
+
+
+def test_no_other_number_of_kinds_is_offered_where_the_groups_are_alike():
+    rng = np.random.default_rng(0)
+    data = ts.GroupedData(rng.standard_cauchy((6000, 3)), rng.integers(30, size=6000))
+    (line,) = re.findall("Kinds: .*", str(ts.fit(SMALL, data, BRIEF)))
+    assert "no structure" in line and "Also plausible" not in line

@@ -49,6 +49,13 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def percent(share: float) -> str:
+    """To one decimal, or to as many as keep a rare share from 0% and the rest from 100%."""
+    margin = 100 * min(share, 1 - share)
+    decimals = max(1, -math.floor(math.log10(margin))) if margin > 1e-9 else 1
+    return f"{share:.{decimals}%}"
+
+
 def decimals_for(width: float, digits: int) -> int:
     """How many decimal places show `width` to so many significant digits. It can be negative."""
     return digits - 1 - math.floor(math.log10(width))

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from torchsan.common.errors import InputError
-from torchsan.common.text import rounded
+from torchsan.common.text import percent, rounded
 from torchsan.metaclusters.checks import membership
 from torchsan.report import style, views
 from torchsan.report.colours import BLUE, GREY, colours, palette_of
@@ -156,7 +156,7 @@ def _draw_dendrogram(axes: Axes, tree: views.Dendrogram, palette: list[str]) -> 
 
 
 def _with_shares(titles: Any, shares: np.ndarray) -> list[str]:
-    return [f"{title} ({share:.1%})" for title, share in zip(titles, shares, strict=True)]
+    return [f"{title} ({percent(share)})" for title, share in zip(titles, shares, strict=True)]
 
 
 @styled

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from torchsan.common.text import digits_for, first_few, plural, printable, rounded
+from torchsan.common.text import digits_for, first_few, percent, plural, printable, rounded
 from torchsan.report.colours import palette_of
 from torchsan.results.labelled import COLUMNS
 from torchsan.results.result import FitResult
@@ -100,7 +100,7 @@ def reason(fit: FitResult, level: str) -> str:
     least = PLAUSIBLE * max(support or 0 for _, support in cut.candidates)
     others: list[str] = []
     for k, support in cut.candidates[1:]:
-        if fixed_number or k == len(cut) or (support or 0) < least:
+        if fixed_number or cut.structure == "none" or k == len(cut) or (support or 0) < least:
             continue
         if others:
             others.append(f"{k} ({support:.2f})")
@@ -201,7 +201,7 @@ def population_table(fit: FitResult, max_rows: int, describe: Describer = descri
         [
             titles[i],
             f"{size:,}",
-            f"{shares[i]:.1%}",
+            percent(shares[i]),
             _score(separation),
             _score(stability),
             texts[i],

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.floors import TINY
-from torchsan.common.text import plural, printable, rounded
+from torchsan.common.text import percent, plural, printable, rounded
 from torchsan.report import sheet, views
 from torchsan.report.colours import palette_of
 from torchsan.report.overview import NOUNS, Table, feature_label, group_labels
@@ -74,7 +74,9 @@ def kind_cards(fit: FitResult) -> list[Card]:
 def population_cards(fit: FitResult) -> list[Card]:
     basis = "" if fit.groups.weights is None else " by weight"
     sizes = zip(fit.group_population_counts.sum(0), fit.population_shares, strict=True)
-    return _cards(fit, "obs", [f"{plural(n, 'row')} ({share:.1%}{basis})" for n, share in sizes])
+    return _cards(
+        fit, "obs", [f"{plural(n, 'row')} ({percent(share)}{basis})" for n, share in sizes]
+    )
 
 
 def _cards(fit: FitResult, level: str, sizes: list[str]) -> list[Card]:
