@@ -48,7 +48,8 @@ def test_svi_finds_rare_clusters_that_its_start_missed(model):
     rare = {"rare_cluster_share": 0.004, "separation": 7}
     truth = ts.simulate(n_groups=500, n_group_clusters=3, n_obs_clusters=4, **rare)
     truth.values[-8:] += 40 - truth.values[-8:] / 1.1  # one group ends in a far, tight clump
-    fit = ts.fit(model(), truth.data, settings.attached_to(ts.SVI(effort=0.25, batch_rows=4000)))
+    method = settings.attached_to(ts.SVI(effort=0.25, batch_rows=4000))
+    fit = ts.fit(model(), truth.data, method, seed=1)
     assert fit.converged and list(fit._result.groups.atom_sizes[4:]) == [8]
     assert ari(fit.group_clusters[:-1], truth.group_clusters[:-1]) == 1
     found_late = set(fit.history.filter(phase="reviewing all rows")["move"])
