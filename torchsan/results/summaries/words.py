@@ -81,9 +81,9 @@ def _in_columns(fit: FitResult, level: str) -> tuple[Traits, Profiles]:
 def separation_in_words(separation: float, nearest: str, is_step: bool = False) -> str:
     """A separation in words, by Kaufman and Rousseeuw's thresholds for a silhouette.
 
-    Slices of an even continuum have silhouettes of about 0.6, so a step needs more.
+    A slice of an even continuum can have a silhouette of over 0.7, so a step is never called apart.
     """
-    if separation >= (0.7 if is_step else 0.5):
+    if separation >= 0.5 and not is_step:
         return "stands well apart" if separation >= 0.7 else "is distinct"
     return f"borders on {nearest}" if separation >= 0.25 else f"shades into {nearest}"
 
