@@ -491,6 +491,17 @@ def test_a_population_too_rare_for_the_sample_is_found_described_and_kept(
         assert ari(found.obs_metaclusters == 6, is_rare) > 0.95 and not found.strays[is_rare].any()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_hundred_rows_beside_a_heavy_tail_in_ten_dimensions_are_found(seed):
+    rng = np.random.default_rng(seed)
+    values = rng.standard_t(10, (300_000, 10))
+    values[:100] = rng.normal(size=(100, 10)) + 10 * np.eye(10)[0]
+    data = ts.GroupedData(values, np.arange(len(values)) % 20)
+    fit = ts.fit(SMALL, data, ts.CAVI(moves=False, starts=1, max_iterations=2))
+    assert ari(fit.obs_metaclusters, np.arange(len(values)) < 100) > 0.85
+
+
 def test_the_default_limits_grow_for_many_separate_clusters_and_a_given_one_is_kept():
     rng, cells = np.random.default_rng(0), np.arange(5400) % 45
     values = rng.normal(rng.normal(0, 20, (45, 4))[cells])

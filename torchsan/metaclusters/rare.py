@@ -1,8 +1,8 @@
 """Populations that are too rare for a sample to show, among the rows that the pieces explain worst.
 
 A candidate is a peak in the density of those rows. It is a population if a ball round it holds far
-more rows than the same ball does to either side, and more than it does somewhere on its way to each
-of the nearest pieces. In a mere tail, the ball gains rows all the way.
+more rows than the same ball does to either side, and the rows thin out somewhere on its way to each
+of the nearest pieces. In a mere tail, they thicken all the way.
 """
 
 from dataclasses import replace
@@ -27,7 +27,7 @@ NEAREST_PIECES = 3
 STOPS = np.linspace(0, 1, 12)[1:-1]  # along the way to a piece
 SIDE_STEP = 2.5  # radii
 # In standard errors. Beside a heavy tail the valley is shallow, so the sides must be all the surer.
-VALLEY_ERRORS = 1.5
+VALLEY_ERRORS = 2
 SIDE_ERRORS = 5
 FITTING_STEPS = 5
 OUTSIDE = 0.02  # the share of a normal population that its ball leaves out
@@ -93,7 +93,8 @@ class _Search:
             depth = self._valley_depth(ball) if len(ball.members) else 0
             if depth > VALLEY_ERRORS:
                 best = ball
-            elif depth <= 0 or size > 3 * NEIGHBOURS:
+            # The first ball is round a single row, and so off the centre. It gets a second chance.
+            elif (depth <= 0 and size > NEIGHBOURS) or size > 3 * NEIGHBOURS:
                 break
             centre = self.points[ball.members].mean(0)
             size = size * 3 // 2
@@ -144,18 +145,24 @@ class _Search:
         return ways[np.square(ways).sum(1).argsort()[:NEAREST_PIECES]]
 
     def _valley_depth(self, ball: Ball) -> float:
-        """In standard errors: the shallowest of the valleys on its ways to the nearest pieces."""
+        """In standard errors: the shallowest of the valleys on its ways to the nearest pieces.
+
+        Rows are counted in slices of the tube that the ball would sweep. In many dimensions the
+        ball itself is too long: it would reach from the peak to the far side of the valley.
+        """
         members, centre, radius, *_ = ball
         squares = self._squared_distances(centre)
-        valley = 0
+        half_width = radius * min(1, np.sqrt(2 / len(centre)))
+        depths = []
         for way in self._ways(centre):
-            along = self.points @ way - centre @ way
-            near = np.flatnonzero(squares - np.square(along) / (way @ way + 1e-12) <= radius**2)
-            moved = squares[near, None] - 2 * along[near, None] * STOPS + STOPS**2 * (way @ way)
-            counts = np.count_nonzero(moved <= radius**2, axis=0)
+            length = np.linalg.norm(way).clip(TINY)
+            along = (self.points @ way - centre @ way) / length
+            along = along[squares - np.square(along) <= radius**2]
+            peak = np.count_nonzero(np.abs(along) <= half_width)
+            counts = np.count_nonzero(np.abs(along[:, None] - STOPS * length) <= half_width, axis=0)
             counts = counts[self._are_all_kept(self.points[members[-NEIGHBOURS:]], way)]
-            valley = max(valley, counts.min(initial=len(members)))
-        return _excess(len(members), valley)
+            depths.append(_excess(peak, counts.min(initial=peak)))
+        return min(depths)
 
     def _are_all_kept(self, rows: np.ndarray, way: np.ndarray) -> np.ndarray:
         """For each stop: whether these rows, if they lay there, would be among the worst."""
