@@ -20,6 +20,7 @@ from torchsan.metaclusters.smooth import GaussianComponents, Points, fit_compone
 
 WORST_ROWS = 100_000  # so many are kept, to count
 SEARCHED_SHARE = 0.02  # peaks are sought in this share of all the rows,
+THINNED_SHARE = 0.1  # and in every few rows of up to this share,
 SEARCHED_ROWS = 5000  # so many at a time,
 CANDIDATES = 20  # and so many are tested each time
 NEIGHBOURS = 12
@@ -79,9 +80,12 @@ class _Search:
 
     def peaks(self) -> np.ndarray:
         """Points (c, r) among the very worst rows, and among ever more of them, thinned."""
-        points = self.points[: max(int(SEARCHED_SHARE * self.worst.n_rows), 4 * NEIGHBOURS)]
-        steps = [1, *(step for step in (4, 16) if step * SEARCHED_ROWS < 2 * len(points))]
-        return np.vstack([_peaks(points[: step * SEARCHED_ROWS : step]) for step in steps])
+        n_rows = self.worst.n_rows
+        n_worst = min(max(int(SEARCHED_SHARE * n_rows), 4 * NEIGHBOURS), SEARCHED_ROWS)
+        # A larger population draws a piece toward itself, and so is not among the very worst.
+        steps = [step for step in (4, 16) if step * SEARCHED_ROWS <= THINNED_SHARE * n_rows]
+        thinned = [self.points[: step * SEARCHED_ROWS : step] for step in steps]
+        return np.vstack([_peaks(points) for points in [self.points[:n_worst], *thinned]])
 
     def population_at(self, centre: np.ndarray) -> Ball | None:
         """Grow a ball from a peak for as long as it has a valley, and then fit it to its rows."""
@@ -158,7 +162,7 @@ class _Search:
             length = np.linalg.norm(way).clip(TINY)
             along = (self.points @ way - centre @ way) / length
             along = along[squares - np.square(along) <= radius**2]
-            peak = np.count_nonzero(np.abs(along) <= half_width)
+            peak = int(np.count_nonzero(np.abs(along) <= half_width))
             counts = np.count_nonzero(np.abs(along[:, None] - STOPS * length) <= half_width, axis=0)
             counts = counts[self._are_all_kept(self.points[members[-NEIGHBOURS:]], way)]
             depths.append(_excess(peak, counts.min(initial=peak)))
