@@ -9,6 +9,7 @@ import zlib
 import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
+from torchsan.common.floors import TINY
 from torchsan.common.workers import ordered_map
 from torchsan.data.holding.rows import RowsT, SortedRows, rows_at
 
@@ -42,13 +43,17 @@ def rows_by_content(data: SortedRows, size: int) -> np.ndarray:
 
 
 def _ordered(data: SortedRows, index: np.ndarray) -> np.ndarray:
-    """These sorted rows (n,): groups by their mean key, and the rows of each by their own."""
+    """These sorted rows (n,): groups by their mean key, and the rows of each by their own.
+
+    A row with a weight takes the place that so many copies of it would.
+    """
     keys = _keys(data, index)
-    by_key = keys.argsort()
+    weights = data.weights_of(index)
+    by_key = keys.argsort() if weights is None else np.lexsort((weights, keys))
     index = index[by_key]
     groups = data.groups_of(index)
-    sizes = np.bincount(groups)
-    means = np.bincount(groups, keys[by_key]) / sizes.clip(1)
+    sizes = np.bincount(groups, data.weights_of(index))
+    means = np.bincount(groups, data.weighted(index, keys[by_key])) / sizes.clip(TINY)
     # The size settles a tie between groups with the same shares of a few distinct rows.
     ranks = np.lexsort((sizes, means)).argsort()
     return index[ranks[groups].argsort(kind="stable")]
@@ -57,10 +62,9 @@ def _ordered(data: SortedRows, index: np.ndarray) -> np.ndarray:
 def _keys(data: SortedRows, index: np.ndarray) -> np.ndarray:
     """(n,): a random combination of each row's values, which only equal rows share."""
     values, extras = data.rows(index)
-    weights = [] if data.weights is None else [data.weights[index]]
     rng = np.random.default_rng(SUMMARY_SEED)
     keys = np.zeros(len(index))
-    for column in *values.T, *(extras[name] for name in sorted(extras)), *weights:
+    for column in *values.T, *(extras[name] for name in sorted(extras)):
         low, high = np.fmin.reduce(column), np.fmax.reduce(column)
         scaled = (column - low) / ((high - low) or 1)
         keys += rng.normal() * np.where(np.isnan(scaled), -1, scaled)
