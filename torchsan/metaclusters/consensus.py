@@ -31,8 +31,8 @@ from torchsan.metaclusters.smooth import (
 )
 from torchsan.metaclusters.space import Space, as_points, coordinates
 
-RUNS = 8
-# A run takes at most this many of the sample's rows, and at most this share of them.
+RUNS = 8  # quick fits, whose answers are combined
+# Each of those fits draws RUN_ROWS rows from the sample, or RUN_SHARE of it if that is fewer.
 RUN_ROWS = 5000
 RUN_SHARE = 0.8
 COMPONENTS = 30

@@ -124,7 +124,7 @@ class Diagnosis:
             return False
         tree = populations.build_tree(geometry, geometry.sizes[None], shifted=True)
         modes = populations.automatic(tree)
-        # With a gap, so that the modes are not just overlapping atoms in a chain.
+        # A chain of overlapping atoms has shallow valleys too, so only a deep one marks a mode.
         divided = (np.bincount(modes.labels) > 1) & (modes.valleys > populations.GAP)
         return (
             divided.sum() > 1

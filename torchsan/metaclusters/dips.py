@@ -12,8 +12,10 @@ from torchsan.metaclusters.populations import ENTROPY_SHARE, STANDARD_ERRORS, sh
 from torchsan.metaclusters.smooth import Points, fit_components
 
 SMOOTHING = 0.3  # of the two sets' standard deviation
-# Two sets stay apart untested if EMPTY_SDS between them hold no row. So do two with MANY_ROWS
-# that do not touch, or whose means are FAR_SDS apart unless the smaller is the other's tail.
+# Two sets stay apart without a test for a dip in three cases:
+# - a stretch of EMPTY_SDS between them holds no row;
+# - each has MANY_ROWS, and they do not touch;
+# - each has MANY_ROWS, their means are FAR_SDS apart, and the smaller is not the other's tail.
 EMPTY_SDS = 2
 FAR_SDS = 4
 MANY_ROWS = 50

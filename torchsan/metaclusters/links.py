@@ -19,7 +19,7 @@ class Links:
         """`shared` (M, M) is from `links_between`."""
         self._shared = shared.astype(float) / shared.sum()  # TINY is 0 in single precision
         self._sizes = self._shared.sum(1)
-        # (M, M): the largest between any two of the sets' normals.
+        # (M, M): two sets' contact is the largest between a normal of one and one of the other.
         self.contact = self._shared / np.sqrt(np.outer(self._sizes, self._sizes)).clip(TINY)
 
     def join(self, a: int, b: int) -> None:

@@ -33,7 +33,7 @@ def count_clusters(data: GroupedData, family: Family, sample: np.ndarray) -> tup
     rng = np.random.default_rng(SUMMARY_SEED)
     index = sample[:SAMPLED_POINTS]
     values = data.rows(index).values
-    # A reading that a sensor repeats is one row, and not a cluster.
+    # Copies of a row within a group, as from a stuck sensor, would look like a tight cluster.
     _, firsts = np.unique(np.c_[data.groups_of(index), values], axis=0, return_index=True)
     index = index[np.sort(firsts)]
     values = values[np.sort(firsts)]

@@ -65,8 +65,8 @@ class Tiling(NamedTuple):
         return tiles | _options(self.warps, self.stages)
 
 
-# The fastest on an H100, over 3 to 128 features. Choosing among others while a fit runs would take
-# longer to compile than all its sweeps take. `make gpu-check` times their neighbours.
+# These tilings were the fastest on an H100, for 3 to 128 features. They are fixed, since compiling
+# others during a fit takes longer than they could save. `make gpu-check` times similar ones.
 SCORING = {torch.float32: Tiling(64, 16, 1, 1), torch.float64: Tiling(64, 16, 4, 1)}
 SCORING_FORMS = {torch.float32: Tiling(64, 16, 1, 3), torch.float64: Tiling(64, 16, 4, 3)}
 SUMMING = {torch.float32: Tiling(32, 64, 2, 3), torch.float64: Tiling(16, 64, 4, 3)}

@@ -147,7 +147,7 @@ def _totals_of_all_processes(
 def backend_for(blocks: Blocks, natural: Tensor) -> Backend:
     """The backend that is to sweep these blocks under atoms (L, S)."""
     trial = None
-    # If the rows are not on the card, the host's reading sets the pace.
+    # Rows that are not on the card take longer to read than to sweep, so Triton would gain nothing.
     if blocks.resident is not None and blocks.work >= WORTH_COMPILING * blocks.processes.size:
         trial = _trial(blocks.head(TRIAL_ROWS), natural)
     return choose(blocks.placement, blocks.pairs, len(natural), blocks.data.has_gaps, trial)
