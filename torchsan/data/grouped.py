@@ -9,14 +9,14 @@ import polars as pl
 from torchsan.common.errors import InputError
 from torchsan.data.holding.labels import label_text, look_alike_notes, text_labels
 from torchsan.data.holding.row_weights import with_weights
-from torchsan.data.holding.rows import SortedRows, group_order, offsets_of, split
+from torchsan.data.holding.rows import GroupedRows, group_order, offsets_of, split
 from torchsan.data.holding.spec import Recipe, TableSpec, WeightType
 from torchsan.data.reading import reader
 from torchsan.data.reading.by_recipe import read_by_recipe
 from torchsan.data.reading.other_columns import checked_labels, coded_labels
 
 
-class GroupedData(SortedRows):
+class GroupedData(GroupedRows):
     """N rows of d features in J groups.
 
     Groups are numbered in numeric order if their labels are all plain integers, and otherwise
@@ -208,14 +208,14 @@ def read_table(
     options |= {"group": group, "features": features}
     beside = {key: options.pop(key, None) for key in reader.BESIDE_THE_TABLE}
     rows = reader.read(source, TableSpec(**options), store, **beside)
-    return GroupedData.from_sorted(**vars(rows))
+    return GroupedData.from_fields(**vars(rows))
 
 
 def read_like(
     recipe: Recipe, source: Any, store: reader.Store = None, **options: Any
 ) -> GroupedData:
     """Read new data with the columns and the fitted transforms of an earlier table."""
-    return GroupedData.from_sorted(**vars(read_by_recipe(recipe, source, store, options)))
+    return GroupedData.from_fields(**vars(read_by_recipe(recipe, source, store, options)))
 
 
 def _check_length(column: Any, name: str, n_rows: int) -> Any:

@@ -95,7 +95,7 @@ def training_log_densities(fit: FitResult) -> np.ndarray | None:
     order = np.argsort(fit.sample.groups, kind="stable")
     groups, sizes = np.unique(fit.sample.groups, return_counts=True)
     values, extras = typical_rows(fit.posterior.family, fit.sample.values[order])
-    rows = GroupedData.from_sorted(
+    rows = GroupedData.from_fields(
         values=values,
         extras=extras,
         offsets=offsets_of(sizes),

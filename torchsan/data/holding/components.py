@@ -8,7 +8,7 @@ import numpy as np
 from torchsan.common.errors import InputError
 from torchsan.common.files import release_pages
 from torchsan.common.workers import ordered_map
-from torchsan.data.holding.rows import RowsT, SortedRows, in_double
+from torchsan.data.holding.rows import GroupedRows, RowsT, in_double
 from torchsan.data.holding.spec import Projection, Recipe
 
 T = TypeVar("T")
@@ -20,7 +20,7 @@ NO_VARIANCE = 1e-12  # as a share of the first component's
 SCALE_DIGITS = 3  # more would tell an export's reader about single rows
 
 
-def find(data: SortedRows, count: int, standardize: bool = False) -> Projection:
+def find(data: GroupedRows, count: int, standardize: bool = False) -> Projection:
     """The first `count` principal components, or fewer if the rows span fewer directions."""
     width = data.n_features
     origin = data.rows(slice(0, 1)).values[0]  # squares about a row keep a timestamp's digits
@@ -53,7 +53,7 @@ def find(data: SortedRows, count: int, standardize: bool = False) -> Projection:
 
 
 def _by_subspace_iteration(
-    data: SortedRows, centre: np.ndarray, scale: np.ndarray, count: int
+    data: GroupedRows, centre: np.ndarray, scale: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scaled covariance's largest eigenvalues (r,), ascending, and their vectors (d, r)."""
 
@@ -85,7 +85,7 @@ def projected(data: RowsT, recipe: Recipe, into: np.ndarray | None = None) -> Ro
 
 
 def _over_rows(
-    data: SortedRows, centre: np.ndarray, work: Callable[[np.ndarray], T]
+    data: GroupedRows, centre: np.ndarray, work: Callable[[np.ndarray], T]
 ) -> Iterator[T]:
     """`work` on each block of rows (n, d), less the `centre`, in double precision."""
     if data.has_gaps:

@@ -11,14 +11,14 @@ import numpy as np
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.floors import TINY
 from torchsan.common.workers import ordered_map
-from torchsan.data.holding.rows import RowsT, SortedRows, rows_at
+from torchsan.data.holding.rows import GroupedRows, RowsT, rows_at
 
 # The most that are sorted. It takes a copy of them, in double precision.
 MOST_ROWS = 1 << 20
 MOST_CELLS = 1 << 24
 
 
-def most_rows(data: SortedRows) -> int:
+def most_rows(data: GroupedRows) -> int:
     """How many rows of this data may be put in order."""
     return min(MOST_ROWS, MOST_CELLS // data.n_features)
 
@@ -28,7 +28,7 @@ def in_content_order(data: RowsT) -> tuple[RowsT, np.ndarray]:
     return data.take(_ordered(data, np.arange(data.n_rows)))
 
 
-def rows_by_content(data: SortedRows, size: int) -> np.ndarray:
+def rows_by_content(data: GroupedRows, size: int) -> np.ndarray:
     """A sample of the sorted rows, in a random order, that is the same for any input order.
 
     It is evenly spaced in the order of their content, so copies and weights get their due shares.
@@ -42,7 +42,7 @@ def rows_by_content(data: SortedRows, size: int) -> np.ndarray:
     return np.random.default_rng(SUMMARY_SEED).permutation(rows[places])
 
 
-def _ordered(data: SortedRows, index: np.ndarray) -> np.ndarray:
+def _ordered(data: GroupedRows, index: np.ndarray) -> np.ndarray:
     """These sorted rows (n,): groups by their mean key, and the rows of each by their own.
 
     A row with a weight takes the place that so many copies of it would.
@@ -59,7 +59,7 @@ def _ordered(data: SortedRows, index: np.ndarray) -> np.ndarray:
     return index[ranks[groups].argsort(kind="stable")]
 
 
-def _keys(data: SortedRows, index: np.ndarray) -> np.ndarray:
+def _keys(data: GroupedRows, index: np.ndarray) -> np.ndarray:
     """(n,): a random combination of each row's values, which only equal rows share."""
     values, extras = data.rows(index)
     rng = np.random.default_rng(SUMMARY_SEED)
@@ -71,7 +71,7 @@ def _keys(data: SortedRows, index: np.ndarray) -> np.ndarray:
     return keys
 
 
-def _thinned(data: SortedRows, most: int) -> np.ndarray:
+def _thinned(data: GroupedRows, most: int) -> np.ndarray:
     """About `most` of the sorted rows: those with the lowest hashes of their values and group."""
     if data.n_rows <= most:
         return np.arange(data.n_rows)

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchsan.common.errors import InputError, coded
 from torchsan.common.text import first_few, rounded
-from torchsan.data.holding.rows import SortedRows, offsets_of
+from torchsan.data.holding.rows import GroupedRows, offsets_of
 from torchsan.data.holding.spec import Transform, transforms_of
 from torchsan.data.holding.transforms import POINTWISE, undo
 
@@ -65,7 +65,7 @@ def find_codes(values: np.ndarray) -> list[float]:
     return sorted(codes)
 
 
-def refuse_codes(data: SortedRows, transforms: list[Transform], exempt: Collection[str]) -> None:
+def refuse_codes(data: GroupedRows, transforms: list[Transform], exempt: Collection[str]) -> None:
     """Ask about any usual code that lies far from a feature's other values."""
     by_feature = {}
     for name, transform, column in zip(
@@ -101,7 +101,7 @@ def find_piles(values: np.ndarray) -> list[float]:
     return [float(x) for x, near in ends if near[0] >= max(least, PILE_HEIGHT * near[1:].max())]
 
 
-def pile_notes(data: SortedRows) -> Iterator[str]:
+def pile_notes(data: GroupedRows) -> Iterator[str]:
     piles = []
     for name, transform, column in _sampled_features(data):
         for edge in [] if name in data.level_names else find_piles(column):
@@ -114,7 +114,7 @@ def pile_notes(data: SortedRows) -> Iterator[str]:
         )
 
 
-def raw_count_notes(data: SortedRows) -> Iterator[str]:
+def raw_count_notes(data: GroupedRows) -> Iterator[str]:
     """A note if the data looks like raw counts whose totals vary widely, as in sequenced cells."""
     if data.n_features < FEWEST_COUNTED or data.level_names:
         return
@@ -130,21 +130,21 @@ def raw_count_notes(data: SortedRows) -> Iterator[str]:
         )
 
 
-def _sampled_rows(data: SortedRows) -> np.ndarray:
+def _sampled_rows(data: GroupedRows) -> np.ndarray:
     return np.arange(0, data.n_rows, max(1, data.n_rows * data.n_features // SAMPLE_CELLS))
 
 
-def _sample(data: SortedRows) -> np.ndarray:
+def _sample(data: GroupedRows) -> np.ndarray:
     return data.rows(_sampled_rows(data)).values
 
 
-def _sampled_features(data: SortedRows) -> Iterator[tuple[str, Transform, np.ndarray]]:
+def _sampled_features(data: GroupedRows) -> Iterator[tuple[str, Transform, np.ndarray]]:
     """Each feature's name, its transform, and a sample (m,) of its transformed values."""
     transforms = transforms_of(data.recipe, data.n_features)
     return zip(data.feature_names, transforms, _sample(data).T, strict=True)
 
 
-def data_warnings(data: SortedRows, run_length: float = 1.0) -> Iterator[str]:
+def data_warnings(data: GroupedRows, run_length: float = 1.0) -> Iterator[str]:
     """Warnings, each with a hint. `run_length` comes from the function of that name."""
     codes = []
     for name, transform, column in _sampled_features(data):
@@ -183,7 +183,7 @@ def data_warnings(data: SortedRows, run_length: float = 1.0) -> Iterator[str]:
         )
 
 
-def _facts_about_groups(data: SortedRows) -> list[str]:
+def _facts_about_groups(data: GroupedRows) -> list[str]:
     """The features that differ between groups, and not within any, on a sample of the rows."""
     index = _sampled_rows(data)
     index = np.union1d(index, index[1:] - 1)
@@ -196,7 +196,7 @@ def _facts_about_groups(data: SortedRows) -> list[str]:
     return [data.feature_names[i] for i in np.flatnonzero(constant & other.any(0))]
 
 
-def _usual_repeats(data: SortedRows) -> int | None:
+def _usual_repeats(data: GroupedRows) -> int | None:
     """How often most rows appear in their group, if more than once, from a sample of groups."""
     most_rows = max(SAMPLE_CELLS // data.n_features, data.group_sizes.min())
     if most_rows * data.n_features > 16 * SAMPLE_CELLS:
@@ -216,7 +216,7 @@ def _usual_repeats(data: SortedRows) -> int | None:
     return usual if usual > 1 and is_systematic else None
 
 
-def run_length(data: SortedRows) -> float:
+def run_length(data: GroupedRows) -> float:
     """How many consecutive rows of a group are worth one independent row: 1 if all are independent.
 
     Autocorrelation alone would mislead, since a table that is sorted by population has it too.

@@ -10,7 +10,7 @@ import polars as pl
 
 from torchsan.common.errors import InputError
 from torchsan.common.text import first_few
-from torchsan.data.holding.rows import SortedRows
+from torchsan.data.holding.rows import GroupedRows
 from torchsan.data.holding.spec import MOST_LEVELS
 
 # Dashes, quotes, and Cyrillic and Greek letters, that are drawn like a plain character.
@@ -88,7 +88,7 @@ def look_alike_notes(labels: pl.Series, noun: str = "group") -> list[str]:
     ]
 
 
-def distinct_values(data: SortedRows, feature: int, most: int) -> np.ndarray:
+def distinct_values(data: GroupedRows, feature: int, most: int) -> np.ndarray:
     """A feature's distinct values, ascending. The search stops once there are more than `most`."""
     distinct = np.zeros(0)
     for chunk in slice(0, FIRST_LOOK), *data.chunks():
@@ -119,7 +119,7 @@ def natural_order(levels: Sequence[str]) -> list[str]:
 
 
 def recode(
-    data: SortedRows, old: Mapping[str, Sequence[str]], new: Mapping[str, Sequence[str]]
+    data: GroupedRows, old: Mapping[str, Sequence[str]], new: Mapping[str, Sequence[str]]
 ) -> None:
     """Turn codes for the `old` levels into codes for the `new`, in place."""
     for name, levels in new.items():

@@ -15,7 +15,7 @@ from torchsan.data.holding.spec import Recipe
 CHUNK_CELLS = 1 << 21
 SMALL_CHUNK_ROWS = 1 << 13  # for work that takes a number for each row and atom
 HOLDOUT_STREAM = 0x5917  # keeps the split independent of a fit with the same seed
-RowsT = TypeVar("RowsT", bound="SortedRows")
+RowsT = TypeVar("RowsT", bound="GroupedRows")
 
 
 class Rows(NamedTuple):
@@ -53,7 +53,7 @@ class _Columns:
         return self.whole[rows][:, self.columns]
 
 
-class SortedRows:
+class GroupedRows:
     """The arrays of `GroupedData`, without its constructors. The reader and the store make it."""
 
     values: np.ndarray  # (N, d), sorted by group, in the precision of the source. See `rows`
@@ -91,7 +91,7 @@ class SortedRows:
         return self.before_units or self
 
     @classmethod
-    def from_sorted(cls, **fields: Any) -> Self:
+    def from_fields(cls, **fields: Any) -> Self:
         """From arrays that are already sorted by group and checked, without copying them."""
         data = cls.__new__(cls)
         data._fill(**fields)
@@ -200,7 +200,7 @@ class SortedRows:
         starts = np.flatnonzero(np.diff(of_rows, prepend=-1))
         groups = of_rows[starts]
         values, extras = self.rows(index)
-        subset = self.from_sorted(
+        subset = self.from_fields(
             values=values,
             offsets=np.append(starts, len(index)),
             group_names=self.group_names.gather(groups),

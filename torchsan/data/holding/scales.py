@@ -8,7 +8,7 @@ import numpy as np
 from torchsan.common.errors import InputError
 from torchsan.common.workers import ordered_map
 from torchsan.data.holding.data_warnings import find_codes
-from torchsan.data.holding.rows import Rows, SortedRows
+from torchsan.data.holding.rows import GroupedRows, Rows
 
 OUTLIER_BOUND = 1e3  # values beyond so many typical deviations from the median are left out
 # Values are also left out beyond a jump of GAP times in their sorted distances from the median, if
@@ -27,7 +27,7 @@ class Scales(NamedTuple):
 
 
 def measure_scales(
-    data: SortedRows, view: Callable[[Rows], np.ndarray] = lambda rows: rows.values
+    data: GroupedRows, view: Callable[[Rows], np.ndarray] = lambda rows: rows.values
 ) -> Scales:
     """Mean and standard deviation of `view`'s columns, without missing-value codes or outliers."""
     stride = max(1, data.n_rows * data.n_features // 1_000_000)

@@ -14,7 +14,7 @@ from torchsan.common.errors import InputError
 from torchsan.common.files import is_vacant, recover, replacing_files
 from torchsan.common.text import expand_patterns
 from torchsan.data.holding.origin import Origin, size_of
-from torchsan.data.holding.rows import SortedRows, offsets_of
+from torchsan.data.holding.rows import GroupedRows, offsets_of
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.formats import store as stored
 
@@ -62,8 +62,8 @@ def cells_in_a_row(metadata: pyarrow.parquet.FileMetaData) -> int:
 
 
 def open_or_build(
-    folder: Path, files: list[Path], wanted: Origin, build_in: Callable[[Path], SortedRows]
-) -> SortedRows:
+    folder: Path, files: list[Path], wanted: Origin, build_in: Callable[[Path], GroupedRows]
+) -> GroupedRows:
     """The store in `folder`, built first if it is absent or stale."""
     recover(folder, stored.MANIFEST)
     old = _manifest(folder) if is_store(folder) else None
@@ -94,7 +94,7 @@ def _own_files(folder: Path) -> list[str]:
     return names + [name for name, is_present in optional.items() if is_present]
 
 
-def _finish(data: SortedRows, folder: Path, origin: Origin) -> None:
+def _finish(data: GroupedRows, folder: Path, origin: Origin) -> None:
     assert data.recipe is not None
     groups = {stored.GROUP_LABEL: data.group_names, stored.GROUP_SIZE: data.group_sizes}
     pl.DataFrame(groups).write_parquet(folder / stored.GROUPS)
@@ -109,7 +109,7 @@ def open_as_asked(
     spec: TableSpec,
     like: Recipe | None,
     list_files: Callable[[str, TableSpec], list[Path]],
-) -> SortedRows:
+) -> GroupedRows:
     """Open a store that was given as data.path. The options must match those it was built with."""
     manifest = _manifest(folder)
     data = _open(folder, manifest)
@@ -142,7 +142,7 @@ def open_as_asked(
     return data
 
 
-def _open(folder: Path, manifest: Manifest) -> SortedRows:
+def _open(folder: Path, manifest: Manifest) -> GroupedRows:
     spec = manifest.recipe.spec
     try:
         groups = pl.read_parquet(folder / stored.GROUPS, glob=False)
@@ -152,7 +152,7 @@ def _open(folder: Path, manifest: Manifest) -> SortedRows:
             return np.memmap(folder / name, dtype, "r", shape=(int(offsets[-1]), *width))
 
         n_described = len(spec.describe)
-        return SortedRows.from_sorted(
+        return GroupedRows.from_fields(
             values=mapped(stored.VALUES, manifest.dtype, len(manifest.feature_names)),
             offsets=offsets,
             group_names=groups[stored.GROUP_LABEL],

@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from torchsan.common.errors import InputError
 from torchsan.common.workers import ordered_map
-from torchsan.data.holding.rows import SortedRows
+from torchsan.data.holding.rows import GroupedRows
 from torchsan.data.holding.spec import Transform
 
 POINTWISE = {"log": np.log, "log1p": np.log1p, "probit": ndtri}
@@ -32,7 +32,7 @@ def apply_pointwise(name: str, column: np.ndarray) -> np.ndarray:
         return POINTWISE[name](column) if name in POINTWISE else column
 
 
-def fit(data: SortedRows, feature: int, asked: Transform) -> Transform:
+def fit(data: GroupedRows, feature: int, asked: Transform) -> Transform:
     """The transform with its shift and scale estimated from the data, if it is one of MEASURED."""
     name = asked.name
     if name not in MEASURED:
@@ -56,7 +56,7 @@ def fit(data: SortedRows, feature: int, asked: Transform) -> Transform:
     return Transform(name=name, shift=low, scale=high - low or 1.0, margin=0.5 / count)
 
 
-def apply_scaled(data: SortedRows, transforms: list[Transform]) -> None:
+def apply_scaled(data: GroupedRows, transforms: list[Transform]) -> None:
     """Apply the transforms that have a scale, in place."""
     scaled = [(feature, x) for feature, x in enumerate(transforms) if x.name in SCALED]
 
@@ -71,7 +71,7 @@ def apply_scaled(data: SortedRows, transforms: list[Transform]) -> None:
     list(ordered_map(apply, data.chunks() if scaled else ()))
 
 
-def apply_all(data: SortedRows, transforms: list[Transform]) -> None:
+def apply_all(data: GroupedRows, transforms: list[Transform]) -> None:
     """Apply fitted transforms in place, to rows that did not come through the reader."""
     for name, column, transform in zip(data.feature_names, data.values.T, transforms, strict=True):
         empty = np.isnan(column)

@@ -4,7 +4,7 @@ from typing import Any
 
 from torchsan.common.errors import InputError, NoSuchColumn
 from torchsan.common.text import expand_patterns
-from torchsan.data.holding.rows import SortedRows
+from torchsan.data.holding.rows import GroupedRows
 from torchsan.data.holding.spec import Recipe, TableSpec, Transform
 from torchsan.data.reading.features import resolve_transforms
 from torchsan.data.reading.reader import BESIDE_THE_TABLE, Store, read
@@ -18,7 +18,7 @@ INHERITED = (
 
 def read_by_recipe(
     recipe: Recipe, source: Any, store: Store, options: dict[str, Any]
-) -> SortedRows:
+) -> GroupedRows:
     old = recipe.spec
     inherited = {name: getattr(old, name) for name in INHERITED}
     inherited["code_page"] = old.encoding or old.code_page

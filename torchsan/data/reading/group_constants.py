@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.text import first_few
-from torchsan.data.holding.rows import SortedRows
+from torchsan.data.holding.rows import GroupedRows
 from torchsan.data.holding.transforms import DOMAINS, undo
 from torchsan.data.reading.cells import integers_if_whole
 from torchsan.data.reading.chunks import ReadAgain
@@ -19,7 +19,7 @@ from torchsan.formats.store import VALUES
 FEWEST_REPEATS = 20  # rows beyond each group's first, to show that a column does not vary
 
 
-def without_group_constants(data: SortedRows, cleaner: Cleaner, space: MemorySpace) -> SortedRows:
+def without_group_constants(data: GroupedRows, cleaner: Cleaner, space: MemorySpace) -> GroupedRows:
     plan = cleaner.plan
     assert plan.defaults is not None
     names = np.array(data.feature_names)
@@ -63,7 +63,7 @@ def without_group_constants(data: SortedRows, cleaner: Cleaner, space: MemorySpa
     return with_facts(data, facts) if facts else data
 
 
-def _variation(data: SortedRows, exempt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _variation(data: GroupedRows, exempt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which features (d,) vary within some group, and each group's value (J, d) of the others.
 
     An empty cell is no variation. The features that are `exempt` (d,) count as varying.

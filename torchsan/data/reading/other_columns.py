@@ -8,7 +8,7 @@ import polars as pl
 from torchsan.common.errors import InputError, NoSuchColumn, suggest
 from torchsan.data.holding.labels import look_alike_notes, named, natural_order, text_labels
 from torchsan.data.holding.row_weights import with_weights
-from torchsan.data.holding.rows import LabelCodes, SortedRows
+from torchsan.data.holding.rows import GroupedRows, LabelCodes
 from torchsan.data.holding.spec import MOST_LEVELS, TableSpec, WeightType
 from torchsan.data.reading.columns import matches
 from torchsan.formats.store import FACTS_LABEL
@@ -17,7 +17,7 @@ BLOCK_ROWS = 1 << 20
 UNKNOWN = -1
 
 
-def with_known_labels(data: SortedRows) -> SortedRows:
+def with_known_labels(data: GroupedRows) -> GroupedRows:
     assert data.recipe is not None
     if not data.recipe.spec.labels:
         return data
@@ -26,7 +26,7 @@ def with_known_labels(data: SortedRows) -> SortedRows:
     return data.replace(labels=labels).noting(*notes)
 
 
-def with_row_weights(data: SortedRows, weight_type: WeightType) -> SortedRows:
+def with_row_weights(data: GroupedRows, weight_type: WeightType) -> GroupedRows:
     """The weights were read as one of the extras. A store remembers their column and type."""
     assert data.recipe is not None
     recipe = data.recipe
@@ -42,7 +42,7 @@ def with_row_weights(data: SortedRows, weight_type: WeightType) -> SortedRows:
     )
 
 
-def with_batches(data: SortedRows, name: str | None, optional: bool) -> SortedRows:
+def with_batches(data: GroupedRows, name: str | None, optional: bool) -> GroupedRows:
     """A store remembers the batch's `name`. If it is `optional`, data may lack that column."""
     assert data.recipe is not None
     name = name or data.recipe.spec.batch
@@ -60,7 +60,7 @@ def with_batches(data: SortedRows, name: str | None, optional: bool) -> SortedRo
     return with_facts(data, [pl.Series(name, batches.names).gather(of_groups)])
 
 
-def _batches(data: SortedRows, spec: TableSpec, name: str, optional: bool) -> LabelCodes | None:
+def _batches(data: GroupedRows, spec: TableSpec, name: str, optional: bool) -> LabelCodes | None:
     sheet = [] if data.facts is None else data.facts.columns[1:]
     if name in spec.keep:
         batches = _coded_rows(data, name)
@@ -109,7 +109,7 @@ def checked_labels(labels: LabelCodes) -> LabelCodes:
     return labels
 
 
-def with_facts(data: SortedRows, columns: list[pl.Series]) -> SortedRows:
+def with_facts(data: GroupedRows, columns: list[pl.Series]) -> GroupedRows:
     """These columns (J,) after those of any sample sheet, unless it has them already."""
     facts = pl.DataFrame([data.group_names.alias(FACTS_LABEL), *columns])
     if data.facts is None:
@@ -118,7 +118,7 @@ def with_facts(data: SortedRows, columns: list[pl.Series]) -> SortedRows:
     return data.replace(facts=sheet.hstack([x for x in columns if x.name not in sheet]))
 
 
-def _coded_rows(data: SortedRows, name: str) -> LabelCodes:
+def _coded_rows(data: GroupedRows, name: str) -> LabelCodes:
     """From a kept column. An empty cell is UNKNOWN."""
     assert data.kept is not None
     column = data.kept.select(name)
@@ -136,7 +136,7 @@ def coded_labels(name: str, labels: pl.Series) -> LabelCodes:
     return LabelCodes(name, names, _codes(labels, names))
 
 
-def _coded_groups(data: SortedRows, name: str, labels: pl.Series) -> LabelCodes:
+def _coded_groups(data: GroupedRows, name: str, labels: pl.Series) -> LabelCodes:
     _, names, of_group = coded_labels(name, labels)
     codes = data.allocate(np.int32)
     for chunk in data.chunks():

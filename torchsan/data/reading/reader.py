@@ -23,7 +23,7 @@ from torchsan.data.holding import store as stores
 from torchsan.data.holding.data_warnings import raw_count_notes, refuse_codes
 from torchsan.data.holding.labels import natural_order, recode, refuse_identifier
 from torchsan.data.holding.origin import Origin
-from torchsan.data.holding.rows import SortedRows
+from torchsan.data.holding.rows import GroupedRows
 from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
 from torchsan.data.reading.cells import CategoryReader
 from torchsan.data.reading.chunks import Findings, ReadAgain
@@ -57,7 +57,7 @@ def read(
     inherited: Collection[str] = (),
     sample_sheet: Any = None,
     vectors: Any = None,
-) -> SortedRows:
+) -> GroupedRows:
     """`inherited` names the keys that come from `like`."""
     if sample_sheet is None:
         sample_sheet = spec.sample_sheet
@@ -113,10 +113,10 @@ def _read_once(
     inherited: Collection[str],
     findings: Findings,
     vector_file: VectorFile | None,
-) -> SortedRows:
+) -> GroupedRows:
     notes: list[str] = []
 
-    def build(inputs: list[Input], space: MemorySpace) -> SortedRows:
+    def build(inputs: list[Input], space: MemorySpace) -> GroupedRows:
         levels = None if like is None else like.levels_under(spec)
         categories = CategoryReader(levels, bool(like and like.takes_new_levels))
         plan = ColumnPlan(spec, inputs, inherited, categories, notes, vector_file)
@@ -151,7 +151,7 @@ def _read_once(
                 raise ReadAgain from None
         store = store.folder
 
-    def build_in(folder: Path) -> SortedRows:
+    def build_in(folder: Path) -> GroupedRows:
         with ExitStack() as resources:
             return build(inputs, DiskSpace(folder, resources))
 
@@ -185,7 +185,7 @@ def _with_vector_file(files: list[Path], spec: TableSpec) -> list[Path]:
     return [*files, Path(spec.vectors)] if spec.vectors and Path(spec.vectors).exists() else files
 
 
-def _build(cleaner: Cleaner, space: MemorySpace, like: Recipe | None) -> SortedRows:
+def _build(cleaner: Cleaner, space: MemorySpace, like: Recipe | None) -> GroupedRows:
     plan = cleaner.plan
     with worker_pool():
         data = sort_by_group(cleaner, space)
@@ -224,11 +224,13 @@ def _build(cleaner: Cleaner, space: MemorySpace, like: Recipe | None) -> SortedR
     return data.replace(recipe=recipe)
 
 
-def _fit_transforms(data: SortedRows, asked: list[Transform]) -> list[Transform]:
+def _fit_transforms(data: GroupedRows, asked: list[Transform]) -> list[Transform]:
     return [transforms.fit(data, feature, transform) for feature, transform in enumerate(asked)]
 
 
-def _as_components(data: SortedRows, recipe: Recipe, count: int, space: MemorySpace) -> SortedRows:
+def _as_components(
+    data: GroupedRows, recipe: Recipe, count: int, space: MemorySpace
+) -> GroupedRows:
     """The data as principal components. They are the recipe's, or else are found here."""
     if recipe.levels:
         raise InputError(

@@ -14,7 +14,7 @@ from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
 from torchsan.common.text import plural
 from torchsan.data.holding.labels import joint_labels, named, text_labels
-from torchsan.data.holding.rows import SortedRows
+from torchsan.data.holding.rows import GroupedRows
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.data.reading.cells import NumberReader, is_numeric
 from torchsan.data.reading.columns import is_index
@@ -40,7 +40,7 @@ class SampleSheet:
         self.spec = spec
         self.key = [self.source.find(name, KEY) for name in spec.sample_column or ()]
 
-    def joined(self, data: SortedRows) -> SortedRows:
+    def joined(self, data: GroupedRows) -> GroupedRows:
         assert data.recipe is not None
         groups = data.group_names
         key = self.key or self._likeliest_key(groups, data.recipe)
@@ -122,7 +122,7 @@ class SampleSheet:
         return text
 
 
-def with_sheet(data: SortedRows, sheet: SampleSheet | None, spec: TableSpec) -> SortedRows:
+def with_sheet(data: GroupedRows, sheet: SampleSheet | None, spec: TableSpec) -> GroupedRows:
     """The data joined to this sheet, or else to the one that its store remembers."""
     assert data.recipe is not None
     remembered = data.recipe.spec.sample_sheet

@@ -15,7 +15,7 @@ from torchsan.common.files import map_new, release_pages, temporary_array
 from torchsan.common.text import plural
 from torchsan.common.workers import ordered_map
 from torchsan.data.holding.labels import look_alike_notes, named
-from torchsan.data.holding.rows import SortedRows, group_order, offsets_of
+from torchsan.data.holding.rows import GroupedRows, group_order, offsets_of
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.chunks import Chunk
 from torchsan.data.reading.cleaning import Cleaner
@@ -185,7 +185,7 @@ class DiskSpace(MemorySpace):
         """The store opens the file once it is complete."""
 
 
-def sort_by_group(cleaner: Cleaner, space: MemorySpace) -> SortedRows:
+def sort_by_group(cleaner: Cleaner, space: MemorySpace) -> GroupedRows:
     """A counting sort, which keeps the rows of a group in input order."""
     book = Codebook()
     coded = ((chunk, book.encode(chunk.labels)) for chunk in cleaner.chunks() if len(chunk.labels))
@@ -234,7 +234,7 @@ def sort_by_group(cleaner: Cleaner, space: MemorySpace) -> SortedRows:
             space.add_kept(kept.filter(wanted))
     others = extras if described is None else [*extras, *described.T]
     _fill(values, others, pieces, starts, book.sizes)
-    return SortedRows.from_sorted(
+    return GroupedRows.from_fields(
         values=values,
         offsets=offsets,
         group_names=labels.gather(order),
