@@ -23,6 +23,7 @@ from torchsan.common.floors import EXPONENT_32, EXPONENT_64
 LOG_2 = math.log(2)
 LEAST_EXPONENT = {torch.float64: EXPONENT_64, torch.float32: EXPONENT_32}  # in base 2
 SOFTMAX_WORK = 30  # the softmax costs as much as this many more features
+SHORTEST_RUN = 4  # rows, on average. Shorter runs cost more to find than they save
 NOT_ASKED_FOR = torch.empty(0, device="cpu")
 
 # Why a sweep on a GPU used torch's operators.
@@ -77,11 +78,11 @@ class Nesting(NamedTuple):
 
 
 class Span(NamedTuple):
-    """Consecutive rows of data that is sorted by group."""
+    """Consecutive rows, in B runs of one group each. Unless they are sorted, a group may recur."""
 
     rows: slice
-    groups: slice  # those that have any of these rows
-    offsets: np.ndarray  # (B + 1,): where each group begins, from 0 to n
+    groups: slice | Tensor  # (B,): each run's group. A slice, if the rows are sorted by group
+    offsets: np.ndarray  # (B + 1,): where each run begins, from 0 to n
     weights: np.ndarray | None = None  # (n,): a row counts this many times in every sum
 
     @classmethod
@@ -91,6 +92,15 @@ class Span(NamedTuple):
         last = int(offsets.searchsorted(rows.stop))
         clipped = offsets[first : last + 1].clip(rows.start, rows.stop)
         return cls(rows, slice(first, last), clipped - rows.start, weights)
+
+    @classmethod
+    def unsorted(cls, groups: np.ndarray, rows: slice, weights: np.ndarray | None = None) -> Self:
+        """Rows with these groups (n,). If their runs are short, each row is a run of its own."""
+        changes = groups[1:] != groups[:-1]
+        if SHORTEST_RUN * np.count_nonzero(changes) > len(groups):
+            return cls(rows, torch.tensor(groups), np.arange(len(groups) + 1), weights)
+        offsets = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(groups)]])
+        return cls(rows, torch.from_numpy(groups[offsets[:-1]]), offsets, weights)
 
     @classmethod
     def whole(cls, offsets: np.ndarray, weights: np.ndarray | None = None) -> Self:
@@ -103,6 +113,16 @@ class Span(NamedTuple):
     @property
     def n_groups(self) -> int:
         return len(self.offsets) - 1
+
+    @property
+    def first_group(self) -> int:
+        """The number from which a backend counts the runs."""
+        return self.groups.start if isinstance(self.groups, slice) else 0
+
+    @property
+    def has_runs(self) -> bool:
+        """False if the rows are unsorted, and each is a run of its own."""
+        return isinstance(self.groups, slice) or self.n_groups < self.n_rows
 
 
 class Layout(NamedTuple):

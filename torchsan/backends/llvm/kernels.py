@@ -53,11 +53,7 @@ def assign(
 ) -> None:
     chunk = Chunk(*arguments)
     for _ in chunk.each():
-        for group, first, last in chunk.groups():
-            for atom in chunk.atoms():
-                weight = chunk.logits.vector(log_weights[group, atom] / LOG_2)
-                for i in loop(first, last, chunk.lanes):  # the next group overwrites any overrun
-                    chunk.logits[atom, i, ...] = weight
+        chunk.start_from(log_weights)
         chunk.add_log_densities()
         chunk.softmax()
         with when(labels.given):
@@ -95,13 +91,22 @@ def score_groups(omega: Array, scores: Array, *arguments: Any) -> None:
         chunk.add_by_group(mixed, scores)
 
 
+@Compiled
+def add_rows(total: Array, places: Array, terms: Array) -> None:
+    """total[places[i]] += terms[i] for each i in turn."""
+    for i in loop(0, places.shape[0]):
+        line = total.line(places[i])
+        for column in loop(0, terms.shape[1]):
+            line[column] += terms[i, column]
+
+
 @dataclass
 class Chunk:
     """The steps of the pass, on lines of `work` that each hold one number for each of its rows."""
 
     work: Array
     encoded: Array
-    offsets: Array
+    offsets: Array  # left out if each row is a group of its own
     first_groups: Array
     weights: Array
     extra_logits: Array
@@ -161,6 +166,22 @@ class Chunk:
         for group in loop(self.first_groups[number], self.first_groups[number + 1] + 1):
             first, last = (self.offsets[group + i] - self.start for i in (0, 1))
             yield group, maximum(first, 0), minimum(last, self.size)
+
+    def lone_rows(self) -> Iterator[Value]:
+        """Each row of the chunk if there are no offsets, and otherwise none."""
+        return loop(0, where(self.offsets.given, 0, self.size))
+
+    def start_from(self, log_weights: Array) -> None:
+        """Set each row's logits to its group's."""
+        with when(self.offsets.given):
+            for group, first, last in self.groups():
+                for atom in self.atoms():
+                    weight = self.logits.vector(log_weights[group, atom] / LOG_2)
+                    for i in loop(first, last, self.lanes):  # the next group overwrites any overrun
+                        self.logits[atom, i, ...] = weight
+        for i in self.lone_rows():
+            for atom in self.atoms():
+                self.logits[atom, i] = log_weights[self.start + i, atom] * (1 / LOG_2)
 
     def clear(self, lines: Array, n_lines: Operand) -> None:
         for line in loop(0, n_lines):
@@ -267,14 +288,19 @@ class Chunk:
 
     def add_by_group(self, lines: Array, sums: Array, weighted: bool = False) -> None:
         """Add each line's sum over a group's rows to `sums` (B, lines), by the rows' weights."""
-        for group, first, last in self.groups():
+        with when(self.offsets.given):
+            for group, first, last in self.groups():
+                for line in loop(0, sums.shape[1]):
+                    total = Variable(lines.vector())
+                    for i in loop(first, last, self.lanes):
+                        terms = lines[line, i, ...]
+                        terms = terms if weighted else terms * self.weight[0, i, ...]
+                        total.value += where(lines.lane_numbers() < last - i, terms, 0.0)
+                    sums[group, line] += total.value.sum()
+        for i in self.lone_rows():
             for line in loop(0, sums.shape[1]):
-                total = Variable(lines.vector())
-                for i in loop(first, last, self.lanes):
-                    terms = lines[line, i, ...]
-                    terms = terms if weighted else terms * self.weight[0, i, ...]
-                    total.value += where(lines.lane_numbers() < last - i, terms, 0.0)
-                sums[group, line] += total.value.sum()
+                term = lines[line, i]
+                sums[self.start + i, line] += term if weighted else term * self.weight[0, i]
 
     def add_statistics(self, tiles: Array) -> None:
         """ξ @ featuresᵀ, added in double precision to `tiles` (L / TILE, S / wide, TILE × wide)."""

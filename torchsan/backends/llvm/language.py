@@ -66,7 +66,9 @@ class Value:
         if element == self.element:
             return self
         if isinstance(self.element, ir.IntType):
-            cast = "trunc" if isinstance(element, ir.IntType) else "sitofp"
+            cast = "sitofp"
+            if isinstance(element, ir.IntType):
+                cast = "trunc" if element.width < self.element.width else "sext"
         elif isinstance(element, ir.IntType):
             cast = "fptosi"
         else:

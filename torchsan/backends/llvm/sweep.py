@@ -32,6 +32,7 @@ NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 # The compiled functions take an empty array for an argument that is left out.
 NO_VECTOR = np.empty(0)
 NO_MATRIX = np.empty((0, 0))
+NO_OFFSETS = np.empty(0, np.int64)
 NO_MERGES = np.empty((0, 2), np.int64)
 
 
@@ -173,7 +174,7 @@ class LlvmScorer(Scorer):
             # One vector more in each line lets a write run over, and spreads lines over the cache.
             workspace((height, CHUNK + lanes(dtype)), dtype),
             block.encoded,
-            block.span.offsets,
+            block.span.offsets if block.span.has_runs else NO_OFFSETS,
             block.first_groups,
             NO_VECTOR if block.span.weights is None else block.span.weights,
             NO_MATRIX if extra_logits is None else extra_logits.numpy(),

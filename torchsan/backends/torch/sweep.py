@@ -61,7 +61,7 @@ class TorchBackend(Backend):
         rows, real, groups = segment(span.offsets)
         tensors = {
             "rows": torch.from_numpy(rows),
-            "groups": torch.from_numpy(groups + span.groups.start),
+            "groups": torch.from_numpy(groups + span.first_group),
             "mask": torch.from_numpy(real if span.weights is None else real * span.weights[rows]),
         }
         return Layout(span, (rows + span.rows.start, real), tensors)
@@ -182,7 +182,7 @@ class TorchScorer(Scorer):
 
     def _logits(self, block: Block, log_weights: Tensor, extra_logits: Tensor | None) -> Tensor:
         log2_weights = (log_weights.T / LOG_2).to(self.target.dtype).contiguous()
-        logits = log2_joint(block, self.kernel, self.natural, log2_weights, block.span.groups.start)
+        logits = log2_joint(block, self.kernel, self.natural, log2_weights, block.span.first_group)
         if extra_logits is not None:
             rows = self.target.put(torch.from_numpy(block.rows - block.span.rows.start))
             logits.add_(block.parts(_columns(extra_logits, rows)), alpha=1 / LOG_2)
@@ -218,7 +218,7 @@ class TorchScorer(Scorer):
 
     def _by_group(self, block: Block, by_segment: Tensor) -> Tensor:
         """The segments' sums (X, P × t), added up for each group: (B, X)."""
-        groups = block.groups_from(block.span.groups.start).flatten().expand_as(by_segment)
+        groups = block.groups_from(block.span.first_group).flatten().expand_as(by_segment)
         sums = self.target.zeros(by_segment.shape[0], block.span.n_groups)
         return sums.scatter_add_(1, groups, by_segment.to(sums.dtype)).T
 

@@ -1,7 +1,10 @@
-"""Rows sorted by group, in memory or memory-mapped."""
+"""Rows with their groups: in memory, mapped from a store, or left in the files that they came from.
+
+The first two are sorted by group. The third are `Unsorted`, and lack what needs that order.
+"""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -10,10 +13,13 @@ import polars as pl
 
 from torchsan.common.errors import InputError
 from torchsan.common.files import temporary_array
+from torchsan.common.workers import ordered_map
+from torchsan.data.holding.file_values import FileValues
 from torchsan.data.holding.spec import Recipe
 
 CHUNK_CELLS = 1 << 21
 SMALL_CHUNK_ROWS = 1 << 13  # for work that takes a number for each row and atom
+UNSORTED_CHUNK_CELLS = 1 << 19  # such a chunk is decoded, and not merely mapped
 HOLDOUT_STREAM = 0x5917  # keeps the split independent of a fit with the same seed
 RowsT = TypeVar("RowsT", bound="GroupedRows")
 
@@ -53,11 +59,47 @@ class _Columns:
         return self.whole[rows][:, self.columns]
 
 
+class Counting:
+    """`np.arange(n)`, without its memory."""
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+
+    def __len__(self) -> int:
+        return self.n
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if isinstance(index, slice):
+            return np.arange(*index.indices(self.n))
+        return np.asarray(index, np.int64)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.arange(self.n, dtype=dtype)
+
+
+class Unsorted(NamedTuple):
+    """What the first pass found out about rows that stay in the order of their files."""
+
+    groups: np.ndarray  # (N,)
+    sizes: np.ndarray  # (J,)
+    # In memory, and sorted. Every row had the same chance to be in it, but they come in groups.
+    sample: "GroupedRows"
+    sampled_groups: np.ndarray  # (J',): which groups the sample has
+    chances: np.ndarray  # (J',): that each had of being there
+    # (m, d): each feature's lowest and highest distinct values, and so all of a category's.
+    extremes: np.ndarray
+
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Unsorted":
+        sample = self.sample.replace(values=change(self.sample.values.copy()))
+        return self._replace(sample=sample, extremes=change(self.extremes.copy()))
+
+
 class GroupedRows:
     """The arrays of `GroupedData`, without its constructors. The reader and the store make it."""
 
-    values: np.ndarray  # (N, d), sorted by group, in the precision of the source. See `rows`
+    values: np.ndarray  # (N, d), in the precision of the source. See `rows`
     offsets: np.ndarray  # (J + 1,): group j owns the sorted rows offsets[j]:offsets[j + 1]
+    unsorted: Unsorted | None = None  # in place of the offsets. `values` are then `FileValues`
     group_names: pl.Series  # (J,) text
     feature_names: tuple[str, ...]
     extras: dict[str, np.ndarray]  # each (N,), sorted like `values`
@@ -71,7 +113,7 @@ class GroupedRows:
     reading_warnings: tuple[
         str, ...
     ] = ()  # warnings that it was read differently from the fitted data
-    folder: Path | None  # the store, if the arrays are mapped from one
+    folder: Path | None  # the store, or where else arrays of N rows go; None if in memory
     weights: np.ndarray | None = None  # (N,), sorted like `values`: see `row_weights`
     batches: LabelCodes | None = None
     labels: LabelCodes | None = None  # known populations, with −1 for a row that has none
@@ -92,7 +134,7 @@ class GroupedRows:
 
     @classmethod
     def from_fields(cls, **fields: Any) -> Self:
-        """From arrays that are already sorted by group and checked, without copying them."""
+        """From arrays that have been checked, without copying them."""
         data = cls.__new__(cls)
         data._fill(**fields)
         return data
@@ -132,7 +174,7 @@ class GroupedRows:
 
     @property
     def n_groups(self) -> int:
-        return len(self.offsets) - 1
+        return len(self.offsets) - 1 if self.unsorted is None else len(self.unsorted.sizes)
 
     @property
     def n_features(self) -> int:
@@ -140,7 +182,28 @@ class GroupedRows:
 
     @property
     def group_sizes(self) -> np.ndarray:
-        return np.diff(self.offsets)
+        return np.diff(self.offsets) if self.unsorted is None else self.unsorted.sizes
+
+    @property
+    def sample(self) -> Self:
+        """Sorted rows to draw from: these, or else a sample that stands for them."""
+        if self.unsorted is None:
+            return self
+        groups = self.unsorted.sampled_groups
+        return self.from_fields(**vars(self.unsorted.sample)).replace(
+            feature_names=self.feature_names,
+            recipe=self.recipe,
+            group_extras={name: column[groups] for name, column in self.group_extras.items()},
+        )
+
+    def of_sample(self, groups: np.ndarray) -> np.ndarray:
+        """These groups of the `sample`, by their numbers here."""
+        return groups if self.unsorted is None else self.unsorted.sampled_groups[groups]
+
+    def expect(self, index: np.ndarray) -> None:
+        """Say that these rows will be asked for, so that no file need be decoded just for them."""
+        if isinstance(self.values, FileValues):
+            self.values.expect(index)
 
     @property
     def level_names(self) -> dict[str, list[str]]:
@@ -150,16 +213,31 @@ class GroupedRows:
     def columns(self, features: list[int]) -> Self:
         """The data with only these features, which are read from it as they are needed."""
         names = tuple(self.feature_names[i] for i in features)
+        if self.unsorted is not None:
+            return self.mapped(lambda values: values[:, features]).replace(feature_names=names)
         return self.replace(values=_Columns(self.values, features), feature_names=names)
 
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """The data with each block of values (n, d) changed. `change` may overwrite its argument.
+
+        Sorted rows are changed in place, so for them it must do so.
+        """
+        if self.unsorted is None:
+            list(ordered_map(lambda chunk: change(np.asarray(self.values)[chunk]), self.chunks()))
+            return self
+        assert isinstance(self.values, FileValues)
+        return self.replace(values=self.values.then(change), unsorted=self.unsorted.mapped(change))
+
     def groups_of(self, index: np.ndarray) -> np.ndarray:
-        """The group of each of these sorted rows."""
+        """The group of each of these rows."""
+        if self.unsorted is not None:
+            return self.unsorted.groups[index].astype(np.int64)
         return np.searchsorted(self.offsets, index, side="right") - 1
 
     def rows(self, index: np.ndarray | slice) -> Rows:
-        """These sorted rows, in double precision. A row's extras include those of its group."""
+        """These rows, in double precision. A row's extras include those of its group."""
         extras = {name: np.asarray(column[index]) for name, column in self.extras.items()}
-        if isinstance(index, slice) or isinstance(self.values, _Columns):
+        if isinstance(index, slice) or not isinstance(self.values, np.ndarray):
             values = np.asarray(self.values[index])
         else:
             values = np.asarray(self.values).take(index, axis=0)
@@ -169,7 +247,9 @@ class GroupedRows:
         return Rows(in_double(values), extras)
 
     def chunk_groups(self, chunk: slice) -> np.ndarray:
-        """The group of each row in a run of sorted rows."""
+        """The group of each of some consecutive rows."""
+        if self.unsorted is not None:
+            return self.unsorted.groups[chunk]
         start, stop, _ = chunk.indices(self.n_rows)
         first, last = self.groups_of(np.array([start, max(start, stop - 1)]))
         sizes = np.diff(self.offsets[first : last + 2].clip(start, stop))
@@ -186,7 +266,8 @@ class GroupedRows:
 
     def chunks(self, most_rows: int = CHUNK_CELLS) -> Iterator[slice]:
         """Slices that cover the rows in pieces of bounded memory."""
-        return slices(self.n_rows, max(1, min(most_rows, CHUNK_CELLS // max(self.n_features, 4))))
+        cells = CHUNK_CELLS if self.unsorted is None else UNSORTED_CHUNK_CELLS
+        return slices(self.n_rows, max(1, min(most_rows, cells // max(self.n_features, 4))))
 
     def allocate(self, dtype: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
         """An uninitialised array, by default (N,). If the data is on disk, so is the array."""
@@ -195,7 +276,7 @@ class GroupedRows:
         return temporary_array(self.folder, dtype, shape or (self.n_rows,))
 
     def take(self, index: np.ndarray) -> tuple[Self, np.ndarray]:
-        """The subset of these sorted rows, given group by group, and which groups it holds."""
+        """The subset of these rows, given group by group, and which groups it holds."""
         of_rows = self.groups_of(index)
         starts = np.flatnonzero(np.diff(of_rows, prepend=-1))
         groups = of_rows[starts]

@@ -21,6 +21,7 @@ FLOAT32_LIMIT = 1e3  # in the family's units; squaring larger values uses up flo
 LAYOUT_BYTES = 2 * 9  # a row's index and mask, in each of two precisions
 UPLOADED_ROWS = 1 << 17  # at a time
 MOST_CELLS = 1 << 30  # in a block's encoding, since a GPU's kernels count them in 32 bits
+RUN_GROUPS = "run_groups"  # among the tensors of a layout, if the rows are unsorted
 LOADING_COST = 10  # making a block costs about what scoring it under this many more atoms would
 
 
@@ -33,6 +34,12 @@ def encode(family: Family, data: GroupedData, rows: slice, placement: Placement)
             "inference.precision=float64, or shrink them with data.transform."
         )
     return {"encoded": encoded} if empty is None else {"encoded": encoded, "empty": empty > 0}
+
+
+def span_of(data: GroupedData, rows: slice) -> Span:
+    if data.unsorted is None:
+        return Span.within(data.offsets, rows, data.weights_of(rows))
+    return Span.unsorted(data.chunk_groups(rows), rows, data.weights_of(rows))
 
 
 def n_coordinates(family: Family, data: GroupedData) -> int:
@@ -162,13 +169,18 @@ class Loader:
         """A block's layout, and all that the device lacks of it."""
         data, family, _, _, resident = self.source
         rows = self.runs[number]
-        layout = self.backend.layout(Span.within(data.offsets, rows, data.weights_of(rows)))
+        span = span_of(data, rows)
+        layout = self.backend.layout(span)
+        if isinstance(span.groups, Tensor):
+            layout.tensors[RUN_GROUPS] = span.groups
         if resident is not None:
             return layout, layout.tensors
         return layout, layout.tensors | encode(family, data, rows, self.placement)
 
     def _block(self, number: int, layout: Layout, tensors: Tensors) -> tuple[Span, Any]:
         layout = layout._replace(tensors={name: tensors[name] for name in layout.tensors})
+        if RUN_GROUPS in tensors:
+            layout = layout._replace(span=layout.span._replace(groups=tensors[RUN_GROUPS]))
         if self.source.resident is None:
             encoded = tensors["encoded"]
             empty = tensors.get("empty")

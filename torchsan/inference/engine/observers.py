@@ -14,7 +14,7 @@ class SweepObserver(ABC):
     by_row = False  # whether it needs each row's log-normaliser, label or probability
 
     @abstractmethod
-    def take(self, rows: slice, groups: slice, assigned: Assignment[np.ndarray]) -> None:
+    def take(self, rows: slice, assigned: Assignment[np.ndarray]) -> None:
         """Receive the results for some of this process's sorted rows, on the sweep's thread.
 
         If it is `by_row`, these are the rows' own results, a block at a time and in order.

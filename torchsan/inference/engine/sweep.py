@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.backends.indexing import rows_of
 from torchsan.backends.interface import (
     NOT_ASKED_FOR,
     Assignment,
@@ -87,7 +88,7 @@ def accumulate(
     request = Request(merges=merges, by_row=by_row)
 
     def assign(_: int, span: Span, block: Any) -> tuple[Span, Assignment[Tensor]]:
-        return span, scorer.assign(block, log_weights[span.groups], request)
+        return span, scorer.assign(block, rows_of(log_weights, span.groups), request)
 
     counts = Total(place.zeros(*log_weights.shape))
     statistics = Total(place.zeros(*natural.shape))
@@ -108,7 +109,7 @@ def accumulate(
         report = _NOTHING._replace(
             group_totals=group_totals.sum.cpu().numpy(), entropy_lost=entropy_lost.cpu().numpy()
         )
-        observer.take(blocks.share, slice(0, blocks.data.n_groups), report)
+        observer.take(blocks.share, report)
     partial_entropy = group_totals.sum.sum() - (statistics.sum * scorer.natural).sum()
     return counts.sum, statistics.sum, partial_entropy
 
@@ -122,7 +123,7 @@ def _report_rows(
     report = _NOTHING._replace(
         log_normalisers=logs.numpy(), labels=labels.numpy(), probabilities=best.numpy()
     )
-    observer.take(span.rows, span.groups, report)
+    observer.take(span.rows, report)
 
 
 def _totals_of_all_processes(

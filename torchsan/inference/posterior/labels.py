@@ -36,7 +36,7 @@ class RowLabels(SweepObserver):
         self.probabilities = data.allocate(np.float32)
         self.downloads = Downloads()
 
-    def take(self, rows: slice, groups: slice, assigned: Assignment[np.ndarray]) -> None:
+    def take(self, rows: slice, assigned: Assignment[np.ndarray]) -> None:
         self.clusters[rows] = assigned.labels
         self.probabilities[rows] = assigned.probabilities
 
@@ -55,13 +55,20 @@ class RowLabels(SweepObserver):
         chunks = list(self.data.chunks())
         # A row without weight still keeps its atom in use.
         units = self.data.unit_sizes if self.data.weights is None else self.data.weights + 1e-12
-        sizes = sum(
-            np.bincount(self.clusters[chunk], None if units is None else units[chunk], n_clusters)
-            for chunk in chunks
-        )
-        order, rank = rank_by_size(np.asarray(sizes) + (0 if past_rows is None else past_rows))
-        for chunk in chunks:
-            self.clusters[chunk] = rank[self.clusters[chunk]]
+
+        def count(chunk: slice) -> np.ndarray:
+            return np.bincount(
+                self.clusters[chunk], None if units is None else units[chunk], n_clusters
+            )
+
+        sizes = np.asarray(sum(ordered_map(count, chunks)))
+        order, rank = rank_by_size(sizes + (0 if past_rows is None else past_rows))
+        new_numbers = rank.astype(np.int16)
+
+        def relabel(chunk: slice) -> None:
+            self.clusters[chunk] = new_numbers.take(self.clusters[chunk])
+
+        list(ordered_map(relabel, chunks))
         return order
 
     def in_input_order(self) -> tuple[np.ndarray, np.ndarray]:
@@ -72,13 +79,16 @@ class RowLabels(SweepObserver):
 
 
 def in_input_order(data: GroupedData, values: np.ndarray) -> np.ndarray:
-    """A per-row array moved from sorted order to the order of the input."""
+    """A per-row array moved from the order in which the data is held to that of the input."""
+    if data.unsorted is not None:
+        return values
     rows = data.original_rows
     result = rows.allocate(values.dtype)
-    chunks = list(rows.chunks())
-    moved = ordered_map(lambda chunk: np.asarray(values).take(data.positions[chunk]), chunks)
-    for chunk, part in zip(chunks, moved, strict=True):
-        result[chunk] = part
+
+    def move(chunk: slice) -> None:
+        result[chunk] = np.asarray(values).take(data.positions[chunk])
+
+    list(ordered_map(move, rows.chunks()))
     return result
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchsan.backends.indexing import add_rows
 from torchsan.backends.interface import Footprint
 from torchsan.backends.target import HOST, Target, best_seconds, first_line, has_double
 from torchsan.common.errors import InputError
@@ -179,8 +180,14 @@ class Total:
         self.sum = zeros
         self.error = torch.zeros_like(zeros) if zeros.dtype == torch.float32 else None
 
-    def add(self, term: Tensor, rows: slice | None = None) -> None:
+    def add(self, term: Tensor, rows: slice | Tensor | None = None) -> None:
         """Add to the whole sum, or to these of its rows."""
+        if isinstance(rows, Tensor):
+            total = self.sum if self.error is None else torch.zeros_like(self.sum)
+            add_rows(total.view(len(total), -1), rows, term.reshape(len(term), -1))
+            if self.error is not None:
+                self.add(total)
+            return
         if term.shape == self.sum.shape:
             rows = None
         total = self.sum if rows is None else self.sum[rows]

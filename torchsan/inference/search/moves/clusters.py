@@ -142,8 +142,8 @@ class GroupTotals(SweepObserver):
         self.processes = blocks.processes
         self._totals = torch.zeros(blocks.data.n_groups, dtype=torch.float64)
 
-    def take(self, rows: slice, groups: slice, assigned: Assignment) -> None:
-        self._totals[groups] += torch.from_numpy(assigned.group_totals)
+    def take(self, rows: slice, assigned: Assignment) -> None:
+        self._totals += torch.from_numpy(assigned.group_totals)
 
     def total(self) -> Tensor:
         return self.processes.collect(self._totals)[0]

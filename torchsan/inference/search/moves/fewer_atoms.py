@@ -110,7 +110,7 @@ class EntropyLost(SweepObserver):
         self.merges = np.column_stack([a, b])
         self._lost = torch.zeros(len(a), dtype=torch.float64)
 
-    def take(self, rows: slice, groups: slice, assigned: Assignment) -> None:
+    def take(self, rows: slice, assigned: Assignment) -> None:
         self._lost += torch.from_numpy(assigned.entropy_lost)
 
     def total(self) -> Tensor:

@@ -146,7 +146,7 @@ class WorstRows(SweepObserver):
         self.n = n
         self._worst = np.empty(0, np.int64), np.empty(0)
 
-    def take(self, rows: slice, groups: slice, assigned: Assignment) -> None:
+    def take(self, rows: slice, assigned: Assignment) -> None:
         self._keep(np.arange(rows.start, rows.stop), assigned.log_normalisers)
 
     def found(self) -> tuple[np.ndarray, Tensor]:
