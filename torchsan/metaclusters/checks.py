@@ -185,7 +185,5 @@ class OutlierBounds(NamedTuple):
 
     def _beyond_the_bulk(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which rows are outside (n,), and those in widths from the centre (0 at empty cells)."""
-        outside = np.zeros(len(values), bool)
-        cells = np.flatnonzero(np.abs(values - self.centre) > (0.5 + REACH) * self.width)
-        outside[cells // values.shape[1]] = True
+        outside = (np.abs(values - self.centre) > (0.5 + REACH) * self.width).any(1)
         return outside, np.nan_to_num((values[outside] - self.centre) / self.width)

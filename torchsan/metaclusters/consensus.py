@@ -72,14 +72,9 @@ class Consensus:
             means, covariances = whitened(means, covariances, self.pieces.shares)
         return Geometry(sizes, means, covariances)
 
-    def label(
-        self,
-        rows: np.ndarray,
-        probabilities: np.ndarray | None = None,
-        log_densities: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """Each row's component (n,), from `coordinates` (n, c). See `likeliest`."""
-        return likeliest(self._terms, self.space.place(rows), probabilities, log_densities)
+    def label(self, rows: np.ndarray) -> np.ndarray:
+        """Each row's component (n,), from `coordinates` (n, c)."""
+        return likeliest(self._terms, self.space.place(rows))
 
     @cached_property
     def _terms(self) -> Terms:

@@ -8,10 +8,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from torchsan.data.grouped import GroupedData
-from torchsan.inference.runtime.threads import parallel_map
-from torchsan.kernels.family import Family
-from torchsan.metaclusters.checks import OutlierBounds, membership
 from torchsan.metaclusters.diagnosis import Diagnosis
 
 # The means' weight is the mean squared Hellinger distance between groups, within these limits.
@@ -33,16 +29,20 @@ class GroupMeans(NamedTuple):
     unit: np.ndarray  # (): the coordinates' standard deviation among one group's rows
     points: np.ndarray  # (J, r): of the fitted groups
 
+    @staticmethod
+    def weight(diagnosis: Diagnosis, by_shares: np.ndarray) -> float:
+        """How much the means count beside the groups' points `by_shares` (J, L). Often 0."""
+        weight = min(2 * by_shares.var(0).sum(), MOST_WEIGHT)
+        are_few = 0 < len(diagnosis.numeric) <= MOST_FEATURES
+        return weight if weight >= LEAST_WEIGHT and are_few and diagnosis.shifted else 0.0
+
     @classmethod
-    def of(cls, data: GroupedData, diagnosis: Diagnosis, by_shares: np.ndarray) -> Self | None:
-        """None if the groups' points `by_shares` (J, L) need no help."""
+    def of(cls, means: np.ndarray, diagnosis: Diagnosis, by_shares: np.ndarray) -> Self:
+        """From the fitted groups' means (J, d), which have some `weight`."""
         spread = by_shares.var(0).sum()
-        weight = min(2 * spread, MOST_WEIGHT)
+        weight = cls.weight(diagnosis, by_shares)
         numeric = diagnosis.numeric
-        if weight < LEAST_WEIGHT or not 0 < len(numeric) <= MOST_FEATURES or not diagnosis.shifted:
-            return None
         bounds = diagnosis.outlier_bounds
-        means = _means(data, diagnosis.posterior.family, bounds)
         values, groups, _ = diagnosis.sample
         residuals = np.nan_to_num(bounds.clipped(values) - means[groups])[:, numeric]
         within = residuals.T @ residuals / len(residuals)
@@ -57,28 +57,10 @@ class GroupMeans(NamedTuple):
         unit = np.minimum(balanced, MOST_UNIT)
         return cls(bounds.centre, unit * axes, unit, unit * points)
 
-    def place(self, data: GroupedData, family: Family, bounds: OutlierBounds) -> np.ndarray:
-        """(J, r) for any groups."""
-        return (_means(data, family, bounds) - self.centre) @ self.axes
+    def place(self, means: np.ndarray) -> np.ndarray:
+        """(J, r) for any groups' means (J, d)."""
+        return (means - self.centre) @ self.axes
 
     def from_other(self, other: "GroupMeans", points: np.ndarray) -> np.ndarray:
         """Points (n, r) in another fit's coordinates, in ours."""
         return (points @ np.linalg.pinv(other.axes) + other.centre - self.centre) @ self.axes
-
-
-def _means(data: GroupedData, family: Family, bounds: OutlierBounds) -> np.ndarray:
-    """(J, d), with wild values drawn in. A feature that a group lacks is at its centre."""
-    data = data.original_rows
-
-    def sums(chunk: slice) -> tuple[slice, np.ndarray]:
-        groups = data.chunk_groups(chunk)
-        members = data.weighted(chunk, membership(groups - groups[0]).T)
-        values = bounds.clipped(family.comparable(data.rows(chunk))) - bounds.centre
-        is_filled = ~np.isnan(values)
-        part = members @ np.where(is_filled, values, 0), members @ is_filled
-        return slice(groups[0], groups[-1] + 1), np.array(part)
-
-    totals = np.zeros((2, data.n_groups, data.n_features))
-    for groups, part in parallel_map(sums, data.chunks()):
-        totals[:, groups] += part
-    return bounds.centre + totals[0] / np.where(totals[1] > 0, totals[1], 1)

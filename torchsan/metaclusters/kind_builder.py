@@ -9,7 +9,6 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from torchsan.common.draws import SUMMARY_SEED
-from torchsan.data.grouped import GroupedData
 from torchsan.inference.posterior.labels import rank_by_size
 from torchsan.metaclusters import checks, kinds, stability, two_way
 from torchsan.metaclusters.consensus import Consensus
@@ -69,12 +68,20 @@ class KindBuilder:
     by_pieces: bool = False
     means: GroupMeans | None = None
 
-    def with_means(self, data: GroupedData) -> "KindBuilder":
-        """One that also compares the means of these fitted groups, if their shares need that."""
-        points = kinds.place_groups(self.counts, self.blur)
-        return replace(
-            self, given_blur=self.blur, means=GroupMeans.of(data, self.diagnosis, points)
-        )
+    @cached_property
+    def by_shares(self) -> np.ndarray:
+        """(J, L): the groups' points, without their means."""
+        return kinds.place_groups(self.counts, self.blur)
+
+    @cached_property
+    def needs_means(self) -> bool:
+        """Whether the shares alone cannot say how far apart the groups are."""
+        return GroupMeans.weight(self.diagnosis, self.by_shares) > 0
+
+    def with_means(self, means: np.ndarray) -> "KindBuilder":
+        """One that also compares these means (J, d) of the fitted groups."""
+        placed = GroupMeans.of(means, self.diagnosis, self.by_shares)
+        return replace(self, given_blur=self.blur, means=placed)
 
     @cached_property
     def blur(self) -> np.ndarray:

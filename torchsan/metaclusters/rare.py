@@ -16,7 +16,7 @@ from scipy.special import chdtri
 from torchsan.common.floors import TINY
 from torchsan.inference.runtime.threads import parallel_map
 from torchsan.metaclusters.consensus import Consensus
-from torchsan.metaclusters.smooth import GaussianComponents, Points, fit_components, likeliest
+from torchsan.metaclusters.smooth import GaussianComponents, Labeller, Points, fit_components
 
 WORST_ROWS = 100_000  # so many are kept, to count
 SEARCHED_SHARE = 0.02  # peaks are sought in this share of all the rows,
@@ -71,7 +71,7 @@ class _Search:
 
     def __init__(self, pieces: GaussianComponents, worst: WorstRows) -> None:
         self.worst = worst
-        self.terms = pieces.terms()
+        self.labeller = Labeller(pieces.terms())
         self.root = np.linalg.cholesky(np.tensordot(pieces.shares, pieces.covariances, 1))
         whitening = np.linalg.inv(self.root).T
         self.points = worst.points @ whitening
@@ -171,8 +171,7 @@ class _Search:
     def _are_all_kept(self, rows: np.ndarray, way: np.ndarray) -> np.ndarray:
         """For each stop: whether these rows, if they lay there, would be among the worst."""
         moved = (rows + STOPS[:, None, None] * way).reshape(-1, len(way)) @ self.root.T
-        log_densities = np.empty(len(moved))
-        likeliest(self.terms, moved, log_densities=log_densities)
+        _, log_densities = self.labeller.label(moved)
         return (log_densities < self.worst.limit).reshape(len(STOPS), -1).mean(1) > 0.9
 
 

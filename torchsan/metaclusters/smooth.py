@@ -4,6 +4,7 @@ The ELBO rewards density, so on real data atoms go to narrow spikes and to singl
 across the populations. These cannot: none is much narrower than the others, in any direction.
 """
 
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,7 +12,8 @@ import torch
 from scipy.special import softmax
 
 from torchsan.backends.interface import Request, Span, Term, Terms
-from torchsan.backends.selection import host_backend, small_matrices
+from torchsan.backends.selection import choose, host_backend, small_matrices
+from torchsan.backends.target import Target
 from torchsan.common.floors import IMPOSSIBLE
 from torchsan.data.holding.rows import offsets_of
 
@@ -125,28 +127,44 @@ def links_between(components: GaussianComponents, points: Points, counts: np.nda
     return links / links.sum()
 
 
-def likeliest(
-    terms: Terms,
-    values: np.ndarray,
-    xi: np.ndarray | None = None,
-    log_densities: np.ndarray | None = None,
-) -> np.ndarray:
-    """Each row's component (n,), for rows (n, r).
+class Labeller:
+    """Gives rows their likeliest components, in single precision, on the host or a device."""
 
-    `xi` (M, n) is filled with its probabilities, and `log_densities` (n,) up to a constant.
-    """
-    if not len(values):
-        return np.zeros(0, int)
-    backend = host_backend(torch.float32)
-    rows = torch.from_numpy(np.array(values, np.float64)).T
-    assigned = backend.scorer(terms).assign(
-        backend.prepare(Span.whole(np.array([0, len(values)])), rows),
-        backend.target.zeros(1, len(terms[0].coefficients)),
-        Request(sums=False, by_row=True, xi=None if xi is None else torch.from_numpy(xi)),
-    )
-    if log_densities is not None:
-        log_densities[:] = assigned.log_normalisers.numpy()
-    return assigned.labels.numpy().astype(int)
+    def __init__(self, terms: Terms, target: Target | None = None) -> None:
+        (term,) = terms
+        self._n_components = len(term.coefficients)
+        self._target = replace(target or Target(), dtype=torch.float32)
+        self._backend = choose(self._target, term.pairs, self._n_components)
+        self._scorer = self._backend.scorer(terms)
+
+    def label(
+        self, values: np.ndarray, xi: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For rows (n, r): their components (n,), and their log-densities (n,) up to a constant.
+
+        `xi` (M, n) is filled with their probabilities.
+        """
+        if not len(values):
+            return np.zeros(0, int), np.zeros(0)
+        target = self._target
+        rows = target.put(torch.from_numpy(np.array(values)), self._backend.block_dtype).T
+        filled = None if xi is None else torch.from_numpy(xi)
+        on_target = filled
+        if filled is not None and not target.on_host:
+            on_target = rows.new_empty(filled.shape)
+        assigned = self._scorer.assign(
+            self._backend.prepare(Span.whole(np.array([0, len(values)])), rows),
+            target.zeros(1, self._n_components),
+            Request(sums=False, by_row=True, xi=on_target),
+        )
+        if filled is not None and on_target is not None and not target.on_host:
+            filled.copy_(on_target.cpu())
+        return assigned.labels.cpu().numpy().astype(int), assigned.log_normalisers.cpu().numpy()
+
+
+def likeliest(terms: Terms, values: np.ndarray, xi: np.ndarray | None = None) -> np.ndarray:
+    """Each row's component (n,), for rows (n, r). `xi` (M, n) is filled with its probabilities."""
+    return Labeller(terms).label(values, xi)[0]
 
 
 def indicators(labels: np.ndarray) -> np.ndarray:

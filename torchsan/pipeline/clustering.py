@@ -6,7 +6,6 @@ import numpy as np
 import torch
 
 from torchsan.common.torch_state import full_precision
-from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.data_warnings import (
     data_warnings,
     run_length,
@@ -16,27 +15,25 @@ from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.runtime.threads import threaded
 from torchsan.metaclusters.checks import OutlierBounds
 from torchsan.metaclusters.consensus import Consensus, find_consensus
-from torchsan.metaclusters.diagnosis import Diagnosis
 from torchsan.metaclusters.kind_builder import KindBuilder
 from torchsan.metaclusters.kinds import label_frequencies
-from torchsan.metaclusters.rare import WORST_ROWS, WorstRows, with_rare_populations
 from torchsan.metaclusters.sample import RowSample
 from torchsan.metaclusters.settings import Metaclusters
-from torchsan.metaclusters.space import coordinates
 from torchsan.pipeline.inferring import Inferred
 from torchsan.pipeline.preparing import Problem
 from torchsan.results.counting import cross_table, in_sorted_order
 from torchsan.results.cutting import make_kind_builder, make_metacluster_builder
 from torchsan.results.gaps import ExpectedCounts
 from torchsan.results.groups import GroupResults, Groups
+from torchsan.results.last_pass import RowObserver
+from torchsan.results.moments import MeanSums, MomentSums, TraitList
 from torchsan.results.pieces import (
     assign_rows_to_pieces,
     count_pieces_by_group,
 )
+from torchsan.results.rare_rows import WorstExplained, may_have_rare
 from torchsan.results.result import FitResult, Partition, Preprocessing, Run
-from torchsan.results.rows import LabelledRows, RareRows, RowResults
-
-ROWS_OF_RARE = 2000  # at most so many are kept to describe them
+from torchsan.results.rows import LabelledRows, RowResults
 
 
 @torch.inference_mode()
@@ -57,13 +54,9 @@ def cluster(problem: Problem, inferred: Inferred) -> FitResult:
     groups = _count_atoms_by_group(problem, posterior, labelled)
     sample = RowSample.of(data, posterior.family, labels.obs_clusters)
     kinds = make_kind_builder(problem.model, preprocessing, posterior, groups, sample)
-    kinds = kinds.with_means(data)
 
     consensus = _second_fit(problem, kinds, labelled)
-    if consensus is None:
-        rows = assign_rows_to_pieces(labelled, data, kinds.diagnosis, None)
-    else:
-        consensus, rows = _label_and_find_rare(consensus, labelled, data, kinds.diagnosis)
+    kinds, consensus, rows = _last_pass(problem, kinds, consensus, labelled)
     groups = _with_base_rates_for_blank_groups(
         count_pieces_by_group(groups, rows, data, kinds.diagnosis, consensus)
     )
@@ -104,65 +97,43 @@ def _second_fit(problem: Problem, kinds: KindBuilder, rows: LabelledRows) -> Con
     if has_units or not diagnosis.reads_sample or diagnosis.atoms_are_populations:
         return None
     data = problem.data
+    drawn_from = data.sample
     index = problem.sample_rows
-    values = problem.family.comparable(data.rows(index))
+    values = problem.family.comparable(drawn_from.rows(index))
     atoms = np.zeros(len(index), int)
     if data.has_gaps:  # only to fill those in
         atoms = in_sorted_order(data, rows.atoms)[index]
-    sample = RowSample(values, data.groups_of(index), atoms)
+    sample = RowSample(values, data.of_sample(drawn_from.groups_of(index)), atoms)
     sample = sample.take(~OutlierBounds.around(values, diagnosis.numeric).strays(values))
-    return find_consensus(diagnosis, sample, problem.n_islands, kinds.groups_vary)
+    groups_vary = diagnosis.groups_differ if kinds.needs_means else kinds.groups_vary
+    return find_consensus(diagnosis, sample, problem.n_islands, groups_vary)
 
 
-def _label_and_find_rare(
-    consensus: Consensus, labelled: LabelledRows, data: GroupedData, diagnosis: Diagnosis
-) -> tuple[Consensus, RowResults]:
-    """Label every row. If the worst explained hold populations of their own, do it again."""
-    log_densities = data.allocate(np.float32)
-    rows = assign_rows_to_pieces(labelled, data, diagnosis, consensus, log_densities=log_densities)
-    # The search would take each rare combination of categories for a population, and each
-    # episode of a time series too.
-    if len(diagnosis.numeric) < data.n_features or diagnosis.run_length > 1:
-        return consensus, rows
-    index = _lowest(log_densities, data, WORST_ROWS)
-    limit = np.inf if len(index) == data.n_rows else float(log_densities[index].max())
-    values = diagnosis.posterior.family.comparable(data.rows(index))
-    # The values settle ties, so that the input's order decides nothing.
-    order = np.lexsort((values.sum(1), log_densities[index]))
-    order = order[(log_densities[index] < limit)[order] & ~np.isnan(values).any(1)[order]]
-    index = index[order]
-    values = values[order]
-    if not len(index):
-        return consensus, rows
-    placed = coordinates(diagnosis.posterior, values, index)
-    space = consensus.space.reaching(placed)
-    worst = WorstRows(space.place(placed), consensus.label(placed), limit, data.n_rows)
-    consensus, members = with_rare_populations(consensus, worst)
-    if not len(members):
-        return consensus, rows
-    members = members[:: 1 + len(members) // ROWS_OF_RARE]
-    members = members[index[members].argsort()]
-    consensus = replace(consensus, space=consensus.space.reaching(placed[members]))
-    places = np.concatenate(
-        [
-            x.start + np.flatnonzero(np.isin(data.positions[x], index[members]))
-            for x in data.chunks()
-        ]
-    )
-    rare = RareRows(values[members][index[members].searchsorted(data.positions[places])], places)
-    return consensus, assign_rows_to_pieces(replace(rows, rare=rare), data, diagnosis, consensus)
-
-
-def _lowest(scores: np.ndarray, data: GroupedData, count: int) -> np.ndarray:
-    """The `count` sorted rows with the lowest scores (N,)."""
-    index = np.zeros(0, int)
-    limit = np.inf
-    for chunk in data.chunks():
-        index = np.append(index, chunk.start + np.flatnonzero(scores[chunk] <= limit))
-        if len(index) > count:
-            index = index[scores[index].argpartition(count)[:count]]
-            limit = scores[index].max()
-    return np.sort(index)
+def _last_pass(
+    problem: Problem, kinds: KindBuilder, consensus: Consensus | None, labelled: LabelledRows
+) -> tuple[KindBuilder, Consensus | None, RowResults]:
+    """Label every row, and take each group's sums. If there are rare populations, label again."""
+    data = problem.data
+    diagnosis = kinds.diagnosis
+    places = RowSample.places(len(labelled.atoms), len(diagnosis.sample.groups), labelled.weights)
+    moments = MomentSums(data, TraitList.of(diagnosis, places))
+    means = MeanSums(data, diagnosis.outlier_bounds)
+    worst = WorstExplained(data)
+    observers: list[RowObserver] = [moments.observe]
+    if kinds.needs_means:
+        observers.append(means.observe)
+    if consensus is not None and may_have_rare(diagnosis):
+        observers.append(worst.observe)
+    target = problem.placement
+    rows = assign_rows_to_pieces(labelled, data, diagnosis, consensus, None, observers, target)
+    rows = replace(rows, group_moments=moments.result())
+    if kinds.needs_means:
+        kinds = kinds.with_means(means.result())
+    if consensus is not None and (found := worst.populations(consensus, diagnosis.posterior)):
+        consensus, rare = found
+        rows = replace(rows, rare=rare)
+        rows = assign_rows_to_pieces(rows, data, diagnosis, consensus, target=target)
+    return kinds, consensus, rows
 
 
 def _with_base_rates_for_blank_groups(groups: GroupResults) -> GroupResults:

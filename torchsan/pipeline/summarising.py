@@ -16,12 +16,11 @@ from torchsan.results.drift import sample_log_densities
 from torchsan.results.editing import recut
 from torchsan.results.known_labels import with_known_labels
 from torchsan.results.label_tracking import track_labels
+from torchsan.results.last_pass import label_rows
 from torchsan.results.pieces import (
     PopulationProbabilities,
-    label_rows,
 )
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.traits import sum_by_group
 from torchsan.results.summaries.warnings import notes_about
 
 
@@ -31,7 +30,7 @@ from torchsan.results.summaries.warnings import notes_about
 def summarise(problem: Problem, fit: FitResult) -> FitResult:
     task = problem.task
     data = problem.data
-    fit = _with_row_summaries(fit, data)
+    fit = _with_log_densities(fit, data)
     if data.labels is not None:
         fit = with_known_labels(fit, data)
     if problem.model.n_classes:
@@ -47,15 +46,12 @@ def summarise(problem: Problem, fit: FitResult) -> FitResult:
     return fit.with_run(notes=notes, seconds=time.perf_counter() - problem.began)
 
 
-def _with_row_summaries(fit: FitResult, data: GroupedData) -> FitResult:
-    log_densities = None
-    if (
-        data.extras or data.group_extras or data.before_units
-    ):  # the sample lacks what the kernel needs
-        log_densities = sample_log_densities(fit, data, np.arange(data.n_groups))
-    moments = sum_by_group(fit, data.original_rows)
-    rows = replace(fit.rows, log_densities=log_densities, group_moments=moments)
-    return replace(fit, row_results=rows)
+def _with_log_densities(fit: FitResult, data: GroupedData) -> FitResult:
+    """Of some rows, if the sample lacks what the kernel needs to score it later."""
+    if not (data.extras or data.group_extras or data.before_units):
+        return fit
+    log_densities = sample_log_densities(fit, data, np.arange(data.n_groups))
+    return replace(fit, row_results=replace(fit.rows, log_densities=log_densities))
 
 
 def _with_population_probabilities(fit: FitResult, data: GroupedData) -> FitResult:
@@ -82,7 +78,9 @@ def _with_population_probabilities(fit: FitResult, data: GroupedData) -> FitResu
             scored = fit.consensus.populations.astype(np.int16)[in_sorted_order(data, rows.pieces)]
             known = np.where(data.labels.codes >= 0, scored, -1)
         bounds = fit.outlier_bounds
-        label_rows(fit.posterior, bounds, fit.consensus, data, rows.atoms, recorder.record, known)
+        label_rows(
+            fit.posterior, bounds, fit.consensus, data, rows.atoms, [recorder.observe], known
+        )
         probabilities = recorder.in_input_order()
     rows = replace(rows, population_probabilities=probabilities, scored_cut=of_piece)
     return replace(fit, row_results=rows)

@@ -6,12 +6,8 @@ import numpy as np
 
 from torchsan.common.text import decimals_for
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import (
-    MIN_DISCLOSED_ROWS,
-    distinct_sample_rows,
-    round_number,
-    shown_rows,
-)
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
+from torchsan.results.summaries.disclosure import distinct_sample_rows, round_number, shown_rows
 
 WIDTHS = 1, 2, 4, 8  # in cells: rows that are too sparse for one are tried again at the next
 TRIMMED = 0.001  # the share of the rows at each end that does not affect the edges

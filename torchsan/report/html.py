@@ -21,7 +21,7 @@ from torchsan.report.screen import warn_on_failure
 from torchsan.report.sheet import MOST_DRAWN
 from torchsan.report.style import font_advice
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
 from torchsan.results.summaries.sheet_columns import sheet_columns_of, untested
 from torchsan.results.summaries.warnings import notes_about
 from torchsan.results.summaries.words import group_noun

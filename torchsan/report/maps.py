@@ -13,12 +13,8 @@ from torchsan.report.bins import Bins, binned, round_edges
 from torchsan.report.colours import GOLDEN_ANGLE
 from torchsan.report.overview import feature_label
 from torchsan.results.result import FitResult, cached_across_cuts
-from torchsan.results.summaries.disclosure import (
-    MIN_DISCLOSED_ROWS,
-    distinct_sample_rows,
-    shown_levels,
-    shown_rows,
-)
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
+from torchsan.results.summaries.disclosure import distinct_sample_rows, shown_levels, shown_rows
 from torchsan.results.summaries.sheet_columns import SheetColumn
 from torchsan.results.summaries.traits import level_text
 

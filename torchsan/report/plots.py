@@ -23,10 +23,11 @@ from torchsan.report.row_plots import draw_bars, scatter
 from torchsan.report.style import CENTRED, STYLE, WIDTH, axis_name, label_ticks, styled
 from torchsan.report.views import dendrogram_of, has_profiles
 from torchsan.results.result import FitResult
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
 from torchsan.results.summaries import densities as fitted
 from torchsan.results.summaries import similarity
 from torchsan.results.summaries.associations import share_tests
-from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS, shown_levels
+from torchsan.results.summaries.disclosure import shown_levels
 from torchsan.results.summaries.sheet_columns import sheet_columns_of
 from torchsan.results.summaries.tables import mean_weights
 from torchsan.results.summaries.traits import level_text, traits_of

@@ -14,12 +14,8 @@ from torchsan.data.described import described_units
 from torchsan.report.overview import feature_label
 from torchsan.results.classes.tables import class_table
 from torchsan.results.result import FitResult, cached_across_cuts
-from torchsan.results.summaries.disclosure import (
-    MIN_DISCLOSED_ROWS,
-    rounded_for_disclosure,
-    rows_of,
-    shown_levels,
-)
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
+from torchsan.results.summaries.disclosure import rounded_for_disclosure, rows_of, shown_levels
 from torchsan.results.summaries.sheet_columns import blocks_of
 from torchsan.results.summaries.traits import level_text, members_of, profiles_of, traits_of
 

@@ -4,15 +4,17 @@ import numpy as np
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.floors import TINY
+from torchsan.common.workers import ordered_map
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import slices
 
 BLOCK_ROWS = 1 << 20
-CHUNK_ROWS = 1 << 16  # what one thread takes at a time, in a pass over the values
 
 
 def in_sorted_order(data: GroupedData, labels: np.ndarray) -> np.ndarray:
-    """Atoms or pieces (N,), moved from the order of the input to that of the sorted rows."""
+    """Atoms or pieces (N,), moved from the order of the input to that in which the data is held."""
+    if data.unsorted is not None:
+        return labels
     result = data.allocate(np.int16)
     for chunk in data.chunks():
         result[data.positions[chunk]] = labels[chunk]
@@ -24,8 +26,9 @@ def cross_table(
 ) -> np.ndarray:
     """How many members have each pair of labels (n,), or their total weight."""
     counts = np.zeros(shape, np.int64 if weights is None else np.float64)
-    for part in slices(len(second), BLOCK_ROWS):
-        cells = first[part] * np.int64(shape[1]) + second[part]
+    parts = list(slices(len(second), BLOCK_ROWS))
+    in_table = ordered_map(lambda part: first[part] * np.int64(shape[1]) + second[part], parts)
+    for part, cells in zip(parts, in_table, strict=True):
         np.add.at(counts.reshape(-1), cells, 1 if weights is None else weights[part])
     return counts
 

@@ -29,7 +29,8 @@ from torchsan.results import drift
 from torchsan.results.counting import cross_table
 from torchsan.results.gaps import ExpectedCounts, Imputer, estimate_shares
 from torchsan.results.groups import Groups, fitted_groups
-from torchsan.results.pieces import label_rows
+from torchsan.results.last_pass import RowBlock, RowObserver, label_rows
+from torchsan.results.moments import MeanSums
 from torchsan.results.predicted import Predicted
 from torchsan.results.result import FitResult
 from torchsan.results.rows import LabelledRows
@@ -103,8 +104,14 @@ def _label_and_score(
     scores = _score(fit, data, fitted, recorder, place)
 
     rows = LabelledRows.of(data, *scores.rows.in_input_order())
+    cut = fit.cuts.groups
+    bounds = fit.outlier_bounds
+    mean_sums = MeanSums(data, bounds)
+    observers: list[RowObserver] = [] if fit.consensus is None else [recorder.record_pieces]
+    if cut.means is not None:
+        observers.append(mean_sums.observe)
     pieces, strays = label_rows(
-        fit.posterior, fit.outlier_bounds, fit.consensus, data, rows.atoms, recorder.record_pieces
+        fit.posterior, bounds, fit.consensus, data, rows.atoms, observers, target=place
     )
     rows = replace(rows, second_fit_pieces=pieces, strays=strays)
     groups = Groups.of(data, *_group_clusters(fit, fitted, scores))
@@ -115,10 +122,7 @@ def _label_and_score(
     batch_notes, warnings = _about_batches(fit, correction, had_batches)
     notes += [*batch_notes, *place.notes]
     batches = None if correction is None else correction.of_group
-    cut = fit.cuts.groups
-    by_means = None
-    if cut.means is not None:
-        by_means = cut.means.place(data, fit.posterior.family, fit.outlier_bounds)
+    by_means = None if cut.means is None else cut.means.place(mean_sums.result())
     points = cut.points(counts, by_means, batches)
     return _Scored(
         data, fitted, scores, recorder, groups, rows, counts, shares, points, notes, warnings
@@ -229,12 +233,12 @@ class _Recorder:
         if self.imputer is not None and self._has_gaps:  # such rows are scored on the CPU
             self.imputer.record(chunk, atoms)
 
-    def record_pieces(self, chunk: slice, pieces: np.ndarray, probabilities: np.ndarray) -> None:
-        """The rows' `pieces` (n,), and their probabilities (M, n) of each."""
-        joined = self._joining.numpy() @ probabilities
+    def record_pieces(self, block: RowBlock) -> None:
+        chunk = block.span.rows
+        joined = self._joining.numpy() @ block.probabilities
         if self._memberships is not None:
             self._memberships[chunk] = joined.T
-        labels = self._fit.cuts.obs.of_piece[pieces]
+        labels = self._fit.cuts.obs.of_piece[block.pieces]
         self.populations.clusters[chunk] = labels
         self.populations.probabilities[chunk] = joined[labels, np.arange(len(labels))].clip(max=1)
 

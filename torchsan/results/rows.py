@@ -14,6 +14,8 @@ from torchsan.metaclusters.sample import RowSample
 from torchsan.results.quantiles import Described, Quantiles
 from torchsan.results.user_tables import RowFingerprint
 
+MIN_DISCLOSED_ROWS = 5  # the usual threshold for a published table: see `summaries.disclosure`
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LabelledRows:
@@ -30,9 +32,12 @@ class LabelledRows:
     @staticmethod
     def of(data: GroupedData, atoms: np.ndarray, probabilities: np.ndarray) -> "LabelledRows":
         data = data.original_rows
-        groups = data.allocate(np.int32)
-        for chunk in data.chunks():
-            groups[chunk] = data.chunk_groups(chunk)
+        if data.unsorted is None:
+            groups = data.allocate(np.int32)
+            for chunk in data.chunks():
+                groups[chunk] = data.chunk_groups(chunk)
+        else:
+            groups = data.unsorted.groups
         return LabelledRows(
             numbers=data.row_numbers,
             groups=in_input_order(data, groups),

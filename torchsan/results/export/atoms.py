@@ -13,11 +13,8 @@ from torchsan.inference.posterior.variational import VariationalPosterior
 from torchsan.kernels.family import sum_rows, tensor
 from torchsan.metaclusters.geometry import typical_rows
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import (
-    MIN_DISCLOSED_ROWS,
-    distinct_sample_rows,
-    strays_by_atom,
-)
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
+from torchsan.results.summaries.disclosure import distinct_sample_rows, strays_by_atom
 
 # If up to four strays make more than this share of an atom's sum of squares in a feature, its
 # variance gives their values away. Statistical offices call this the dominance rule.

@@ -11,7 +11,8 @@ from torchsan.kernels.categorical import CategoricalFamily
 from torchsan.kernels.family import Family, tensor
 from torchsan.kernels.mixed import MixedFamily
 from torchsan.results.result import ClassTables, FitResult
-from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS, rows_by_level
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
+from torchsan.results.summaries.disclosure import rows_by_level
 from torchsan.results.summaries.traits import level_text
 
 # A withheld number becomes one just above the feature's others, which no table is likely to hold.

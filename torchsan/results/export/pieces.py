@@ -14,7 +14,8 @@ from torchsan.metaclusters.space import Space
 from torchsan.results.export.atoms import past_rows
 from torchsan.results.export.rule import widened
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS, distinct_sample_rows
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
+from torchsan.results.summaries.disclosure import distinct_sample_rows
 
 NO_ROWS = 1e-30  # the size of a withheld piece, which must have a logarithm
 RANGE_STEPS = 16  # to which the limits of the coordinates are rounded

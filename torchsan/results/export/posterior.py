@@ -24,7 +24,8 @@ from torchsan.results.export.atoms import without_strays
 from torchsan.results.export.priors import Rebound, normal_parts, rebound
 from torchsan.results.export.rule import shared_out
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS, tiny_groups
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
+from torchsan.results.summaries.disclosure import tiny_groups
 
 # Kept atoms that span less than this share of the prior's spread show that other rows have set it.
 LEAST_SPREAD = 0.5

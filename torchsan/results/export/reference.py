@@ -10,8 +10,7 @@ from torchsan.results.drift import normal_entropies, ranges_of, reference_of, tr
 from torchsan.results.export.atoms import dominated_atoms
 from torchsan.results.export.rule import widened
 from torchsan.results.result import FitResult
-from torchsan.results.rows import Reference
-from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS
+from torchsan.results.rows import MIN_DISCLOSED_ROWS, Reference
 
 KEPT_DENSITIES = 1000
 LIMIT_STEPS = 4  # in the width of the bulk of the rows

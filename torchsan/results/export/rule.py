@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
 
 
 def shared_out(

@@ -18,7 +18,7 @@ from torchsan.results.export.posterior import LEAST_SPREAD, with_family
 from torchsan.results.export.priors import normal_parts
 from torchsan.results.export.rule import widened
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
 
 END_STEPS = 128  # in the bulk of the rows. Any coarser would move rows between populations
 

@@ -1,14 +1,14 @@
 """What may be shown of the rows in anything that is handed on.
 
 A figure about one row is that row, and one about a few comes close. So no value is shown of a set
-of fewer than FEWEST_ROWS, the usual threshold for a published table. Counts of rows are shown.
+of fewer than MIN_DISCLOSED_ROWS. Counts of rows are shown.
 """
 
 import numpy as np
 
 from torchsan.results.result import FitResult, cached_across_cuts
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
 
-MIN_DISCLOSED_ROWS = 5
 # However tiny, the overlap of two atoms gives their distance, and a far atom may be one row.
 OVERLAP_DECIMALS = 6
 

@@ -1,30 +1,22 @@
 """What the kinds and populations are like in the data's own terms, whatever the kernel.
 
-A trait is a numeric feature, or one level of a categorical one. Strays are left out, or a few of
-them would set the scale. A kind's means are of all its rows, and a population's of the sample's.
+Strays are left out. A kind's means are of all its rows, and a population's of the sample's.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from torchsan.common.floors import TINY
 from torchsan.common.text import printable
-from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.transforms import undo
-from torchsan.inference.runtime.threads import parallel_map
 from torchsan.kernels.categorical import share_column
 from torchsan.metaclusters.checks import membership
-from torchsan.results.counting import CHUNK_ROWS
+from torchsan.results.moments import TraitList
 from torchsan.results.result import FitResult, cached_across_cuts
-from torchsan.results.rows import GroupMoments
-from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS, rows_of, shown_levels
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
+from torchsan.results.summaries.disclosure import rows_of
 from torchsan.results.summaries.tables import atoms_of
 
-MOST_TRAITS = 60
-RAREST_LEVEL = 0.005
 LEVEL_MARK = " = "  # between a feature and its level, in a trait's name
 
 
@@ -39,9 +31,9 @@ class Profiles(NamedTuple):
 
 class Traits(NamedTuple):
     names: list[str]
-    features: np.ndarray  # (T,)
-    levels: np.ndarray  # (T,): NaN for a numeric feature
-    centre: np.ndarray  # (T,): taken off before squaring, so that a timestamp keeps its digits
+    features: np.ndarray  # (T,). This and the next two are those of a `TraitList`
+    levels: np.ndarray
+    centre: np.ndarray
     moments: np.ndarray  # (3, L, T): each of L sets' count of cells, sum, and sum of squares
 
     @property
@@ -62,22 +54,9 @@ class Traits(NamedTuple):
         sd = np.where(sd > 0, sd, np.inf)
         return Profiles(means, (means - mean) / sd, spreads / sd, weights @ self.moments[0])
 
-    def sums(
-        self, values: np.ndarray, sets: np.ndarray, n_sets: int, weights: np.ndarray | None = None
-    ) -> np.ndarray:
+    def sums(self, values: np.ndarray, sets: np.ndarray, n_sets: int) -> np.ndarray:
         """The `moments` (3, n_sets, T) of rows (n, d) that are in these sets (n,)."""
-        moments = np.empty((3, n_sets, len(self.names)))
-        members = membership(sets, n_sets).T
-        if weights is not None:
-            members = members @ sparse.diags_array(weights)
-        for trait, feature in enumerate(self.features):
-            column = values[:, feature]
-            empty = np.isnan(column)
-            level = self.levels[trait]
-            cells = (column if np.isnan(level) else column == level) - self.centre[trait]
-            cells[empty] = 0
-            moments[:, :, trait] = members @ ~empty, members @ cells, members @ cells**2
-        return moments
+        return TraitList(self.features, self.levels, self.centre).moments(values, sets, n_sets)
 
 
 @cached_across_cuts
@@ -99,34 +78,16 @@ def traits_of(fit: FitResult, sets: str = "atoms") -> Traits:
 
 
 def _chosen_traits(fit: FitResult) -> Traits:
-    """The MOST_TRAITS that differ most between the atoms, in the features' order."""
-    rows = fit.inliers
-    names, features, levels, centres = zip(*_candidates(fit, rows.values), strict=True)
-    traits = Traits(list(names), *map(np.array, (features, levels, centres, ())))
-    traits = _with_moments(traits, fit, rows.values, rows.atoms, fit.n_obs_clusters)
-    n_cells, sums, squares = traits.moments
-    explained = (sums**2 / n_cells.clip(1)).sum(0) / squares.sum(0).clip(TINY)
-    kept = np.sort(np.argsort(-explained, kind="stable")[:MOST_TRAITS])
-    return Traits([names[i] for i in kept], *(array[..., kept] for array in traits[1:]))
-
-
-def _candidates(fit: FitResult, values: np.ndarray) -> Iterator[tuple[str, int, float, float]]:
-    """Each possible trait's name, feature, level and mean among these rows (m, d)."""
-    for feature, column in enumerate(values.T):
+    chosen = TraitList.of(fit.diagnosis, fit.rows.sample_places)
+    names = []
+    for feature, level in zip(chosen.features, chosen.levels, strict=True):
         name = printable(fit.feature_names[feature], 40)
-        n_cells = int(np.count_nonzero(~np.isnan(column)))
-        levels = fit.posterior.family.levels_of(feature)
-        if levels is None:
-            yield name, feature, np.nan, np.nansum(column) / max(n_cells, 1)
-            continue
-        shown = shown_levels(fit, feature)
-        if shown.any():  # if none is, as in a tiny table, all are needed as traits
-            levels = levels[shown]
-        for level in levels:
-            count = np.count_nonzero(column == level)
-            if count >= RAREST_LEVEL * n_cells:
-                label = name + LEVEL_MARK + level_text(fit, feature, level)
-                yield label, feature, level, count / max(n_cells, 1)
+        names.append(
+            name if np.isnan(level) else name + LEVEL_MARK + level_text(fit, feature, level)
+        )
+    rows = fit.inliers
+    traits = Traits(names, *chosen, moments=np.empty(0))
+    return _with_moments(traits, fit, rows.values, rows.atoms, fit.n_obs_clusters)
 
 
 def _with_moments(
@@ -148,28 +109,6 @@ def _with_moments(
                 powers = [p * (1 - centre) ** i + (1 - p) * (-centre) ** i for i in range(3)]
                 moments[:, :, trait] = sizes * powers
     return traits._replace(moments=moments)
-
-
-def sum_by_group(fit: FitResult, data: GroupedData) -> GroupMoments:
-    """Each group's moments, from all its rows and not only the sample."""
-    traits = traits_of(fit)
-    moments = data.allocate(np.float64, (3, data.n_groups, len(traits.names)))
-    moments[:] = 0
-
-    def sums(chunk: slice) -> tuple[slice, np.ndarray]:
-        groups = data.chunk_groups(chunk)
-        rows = data.rows(chunk)
-        values = fit.posterior.family.comparable(rows)
-        strays = fit.diagnosis.outlier_bounds.strays_among(rows, values)
-        if strays.any():
-            values = np.where(strays[:, None], np.nan, values)
-        n_groups = groups[-1] + 1 - groups[0]
-        part = traits.sums(values, groups - groups[0], n_groups, data.weights_of(chunk))
-        return slice(groups[0], groups[-1] + 1), part
-
-    for groups, part in parallel_map(sums, data.chunks(CHUNK_ROWS)):
-        moments[:, groups] += part
-    return GroupMoments(np.array([traits.features, traits.levels, traits.centre]), moments)
 
 
 def _share_column(fit: FitResult, feature: int, level: float) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchsan.common.text import printable
 from torchsan.results.result import FitResult
-from torchsan.results.summaries.disclosure import MIN_DISCLOSED_ROWS
+from torchsan.results.rows import MIN_DISCLOSED_ROWS
 from torchsan.results.summaries.examples import distinctive_words
 from torchsan.results.summaries.traits import LEVEL_MARK, Profiles, Traits, profiles_of, traits_of
 
