@@ -13,7 +13,7 @@ from torchsan.data.reading.cells import integers_if_whole
 from torchsan.data.reading.chunks import ReadAgain
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.other_columns import with_facts
-from torchsan.data.reading.sorting import MemorySpace
+from torchsan.data.reading.spaces import MemorySpace
 from torchsan.formats.store import VALUES
 
 FEWEST_REPEATS = 20  # rows beyond each group's first, to show that a column does not vary

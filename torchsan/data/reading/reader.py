@@ -40,8 +40,9 @@ from torchsan.data.reading.opening import (
 )
 from torchsan.data.reading.other_columns import with_batches, with_known_labels, with_row_weights
 from torchsan.data.reading.sample_sheet import SampleSheet, with_sheet
-from torchsan.data.reading.sorting import DiskSpace, MemorySpace, TooLarge, sort_by_group
+from torchsan.data.reading.sorting import sort_by_group
 from torchsan.data.reading.source import Input, report_progress
+from torchsan.data.reading.spaces import DiskSpace, MemorySpace, TooLarge
 from torchsan.data.reading.vectors import VectorFile
 from torchsan.formats.store import VALUES
 
