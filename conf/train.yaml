@@ -4,7 +4,7 @@ defaults:
   - data: table
   - model: fisan
   - kernel: auto
-  - inference: cavi
+  - inference: auto
 
 metaclusters: # how many kinds and populations: auto or a number; `torchsan cut` changes them later
   groups: auto
@@ -50,7 +50,7 @@ hydra:
         metaclusters.groups, metaclusters.obs
                         how many kinds of group and populations of rows (default: auto)
         data.batch      a column such as the day, whose effects are to be removed
-        inference=svi   mini-batches, for tens of millions of rows
+        inference       cavi, or svi for mini-batches (default: svi above two million rows)
         resume          the folder of an interrupted run, to finish it; or auto, with run_dir
         run_dir         where the results go (default: a new folder under runs/)
 

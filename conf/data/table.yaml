@@ -30,4 +30,5 @@ compensate: null # true: apply each FCS file's spillover matrix
 matrix: null # of AnnData: X (the default), raw, a layer, or an obsm entry such as X_pca
 value_labels: null # false: keep the codes of an SPSS, Stata, SAS or R file
 store: null # a folder for the rows on disk; null: one under runs/stores, if the files are large
+in_place: null # true: fit Parquet or Arrow files where they lie; null: if they are large
 holdout: null # a fraction of the rows to leave out of the fit and score

@@ -90,10 +90,12 @@ def fit(
     if not isinstance(init_from, Fit | None):
         raise InputError("init_from takes a fit. Open a saved one with torchsan.load.")
     check_type(model, Model)
+    check_type(data, GroupedData)
     task = pipeline.Task(
         model=model,
         data=data,
-        method=method or default_method(model, init_from.method if init_from else None),
+        method=method
+        or default_method(model, init_from.method if init_from else None, data.n_rows),
         seed=seed,
         device=device,
         init_from=init_from._result if init_from else None,

@@ -14,9 +14,9 @@ from pydantic import Field, model_validator
 from torchsan.common.errors import InputError
 from torchsan.common.settings import Names, Positive, Settings
 from torchsan.common.workers import asked_by_environment
-from torchsan.data.holding.spec import TableSpec
-from torchsan.inference.pairing import check_pair
-from torchsan.inference.settings import Method
+from torchsan.data.holding.spec import MANY_ROWS, TableSpec
+from torchsan.inference.pairing import check_pair, suited_to_size, takes_any_order
+from torchsan.inference.settings import SVI, Method
 from torchsan.kernels.settings import Gaussian, Kernel
 from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import LIMITS, Model
@@ -48,6 +48,7 @@ class Data(TableSpec):
 
     path: str | None = None
     store: str | None = None
+    in_place: bool | None = None
     holdout: Annotated[float, Field(gt=0, lt=1)] | None = None
 
     @model_validator(mode="after")
@@ -103,10 +104,15 @@ class ReadsData(Command):
     def reading_options(self) -> Config:
         return self.data.reading_options()
 
+    def in_place(self) -> bool | None:
+        """As `read_table` takes it."""
+        return False
+
 
 class FitsModels(ReadsData):
     kernel: Kernel | None  # None: chosen from the data
     inference: Method
+    chooses_method: bool = False  # whether SVI may take the place of `inference`
     output: Output
     seed: Seed
     device: Device
@@ -116,7 +122,13 @@ class FitsModels(ReadsData):
         keys = _section(config, "kernel")
         auto = keys.pop("auto", False)
         kernel = build(keys, Kernel)
-        return super().parse(config | {"kernel": None if auto and kernel == Gaussian() else kernel})
+        method = _section(config, "inference")
+        parsed = {
+            "kernel": None if auto and kernel == Gaussian() else kernel,
+            "chooses_method": method.pop("auto", False),
+            "inference": method,
+        }
+        return super().parse(config | parsed)
 
     def with_kernel(self, model: Model) -> Model:
         return model if self.kernel is None else model.replace(kernel=self.kernel)
@@ -141,6 +153,20 @@ class Training(FitsModels):
     forget: Annotated[float, Field(ge=0, lt=1)] | None = None
     checkpoint_seconds: Annotated[float, Field(ge=0)]
     timeout_seconds: Positive
+
+    def method_for(self, n_rows: int) -> Method:
+        if not self.chooses_method or self.init_from is not None:
+            return self.inference
+        return suited_to_size(self.inference, self.model, n_rows)
+
+    def in_place(self) -> bool | None:
+        """Unless it is asked for, only SVI makes few enough passes to do without a sorted copy."""
+        method = self.method_for(MANY_ROWS + 1)
+        is_fresh = self.init_from is None and self.data.holdout is None
+        suits = is_fresh and takes_any_order(self.with_kernel(self.model), method)
+        if suits and (self.data.in_place is not None or isinstance(method, SVI)):
+            return self.data.in_place
+        return False
 
     @model_validator(mode="after")
     def _model_suits_method(self) -> Self:

@@ -18,6 +18,7 @@ CHOICES = ("model", "kernel", "inference")  # each choice has keys of its own
 # The `data` keys that describe a file, and so do not carry over to another.
 FILE_KEYS = (
     "store",
+    "in_place",
     "encoding",
     "delimiter",
     "decimal",

@@ -29,7 +29,8 @@ def read_as_typed(
     while True:
         options = command.parse(config)
         try:
-            return options, read(options.data, options.reading_options(), like, always_store)
+            reading = options.reading_options()
+            return options, read(options.data, reading, like, always_store, options.in_place())
         except NoSuchColumn as error:  # raised on reading the header
             rejoined = with_names_rejoined(config, error.columns)
             if rejoined == config:
@@ -37,7 +38,9 @@ def read_as_typed(
             config = rejoined
 
 
-def read(source: Data, options: Config, like: Recipe | None, always_store: bool) -> GroupedData:
+def read(
+    source: Data, options: Config, like: Recipe | None, always_store: bool, in_place: bool | None
+) -> GroupedData:
     """`like` supplies fitted transforms, and the columns that `options` do not name."""
     if source.path is None:
         note = "No data.path was given, so this is a simulation of 4 kinds and 6 populations."
@@ -51,10 +54,14 @@ def read(source: Data, options: Config, like: Recipe | None, always_store: bool)
         notes = source.ignored({"store": "data.path is a store already"})
     with ProgressLine("reading") as line, reporting_to(line.show):
         if like is None:
-            data = read_table(source.path, store=store, **options)
+            data = read_table(source.path, store=store, in_place=in_place, **options)
         else:
             data = read_like(like, source.path, store, **options)
-    if store and data.folder:
+    if source.in_place and in_place is False:
+        notes += source.ignored({"in_place": "this needs the rows sorted by group"})
+    if data.unsorted is not None:
+        notes.append("The rows stay in their files, which must not change during the run.")
+    elif store and data.folder and stores.is_store(data.folder):
         notes.append(f"Streaming from the store {folder}.")
     return data.replace(notes=(*data.notes, *notes))
 

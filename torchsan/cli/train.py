@@ -149,7 +149,7 @@ def _task(
     return Task(
         model=options.with_kernel(options.model),
         data=data,
-        method=options.inference,
+        method=options.method_for(data.n_rows),
         seed=options.seed,
         device=device,
         init_from=earlier,
@@ -178,6 +178,7 @@ def _held_out_monitors(
 def _write_tables(
     fit: "FitResult", problem: "Problem", options: Training, writer: "RunWriter"
 ) -> None:
+    from torchsan.data.holding.counting_sort import sorted_by_group
     from torchsan.results.labelled import feature_blocks
     from torchsan.results.prediction import probability_blocks
 
@@ -186,7 +187,7 @@ def _write_tables(
         writer.table("corrected", feature_blocks(problem.data.original_rows))
     if options.output.probabilities:
         rows = problem.uncorrected.original_rows
-        writer.table("probabilities", probability_blocks(fit, rows))
+        writer.table("probabilities", probability_blocks(fit, sorted_by_group(rows)))
     writer.fcs(fit, options.data.path)
 
 

@@ -10,6 +10,7 @@ from torchsan.common.workers import worker_pool
 from torchsan.data.described import described_units
 from torchsan.data.grouped import GroupedData, read_like
 from torchsan.data.holding import components, transforms
+from torchsan.data.holding.counting_sort import sorted_by_group
 from torchsan.data.holding.labels import recode
 from torchsan.data.holding.spec import Recipe, Transform
 
@@ -22,6 +23,7 @@ def conform(
         if recipe is None or recipe.is_of_arrays:
             raise InputError("This fit was made from arrays. Give GroupedData(values, groups).")
         new = read_like(recipe, new, **options)
+    new = sorted_by_group(new)
     if new.recipe and recipe:
         new = new.replace(reading_warnings=_reading_warnings(new.recipe, recipe))
     if new.recipe and new.recipe.projection:

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError
+from torchsan.data.holding.counting_sort import sorted_by_group
 from torchsan.data.holding.labels import label_text, look_alike_notes, text_labels
 from torchsan.data.holding.row_weights import with_weights
 from torchsan.data.holding.rows import GroupedRows, group_order, offsets_of, split
@@ -168,7 +169,7 @@ class GroupedData(GroupedRows):
         >>> train.n_rows + test.n_rows
         300
         """
-        return split(self, fraction, seed)
+        return split(sorted_by_group(self), fraction, seed)
 
 
 def read_table(
@@ -177,6 +178,7 @@ def read_table(
     features: str | Sequence[str] | None = None,
     *,
     store: reader.Store = None,
+    in_place: bool | None = None,
     **options: Any,
 ) -> GroupedData:
     """Read grouped data from a file, a folder or glob of files, a store, or a data frame.
@@ -192,6 +194,9 @@ def read_table(
         numeric columns. A column of text is categorical.
     store : path, optional
         A folder to stream the rows into. It is reused while the files stay the same.
+    in_place : bool, optional
+        Whether to leave the rows of Parquet or Arrow files where they lie, and decode them in each
+        pass of a fit. By default that is done if they would take a quarter of the memory.
     **options
         The other `data.*` keys of the command line: keep, extras, layout, missing, missing_codes,
         transform, cofactor, components, sample_sheet (also a data frame), sample_column,
@@ -207,7 +212,7 @@ def read_table(
     """
     options |= {"group": group, "features": features}
     beside = {key: options.pop(key, None) for key in reader.BESIDE_THE_TABLE}
-    rows = reader.read(source, TableSpec(**options), store, **beside)
+    rows = reader.read(source, TableSpec(**options), store, **beside, in_place=in_place)
     return GroupedData.from_fields(**vars(rows))
 
 

@@ -31,7 +31,7 @@ ROW_ARRAYS = Schema(
     "log_densities",
     "scored_cut",  # if it is absent, `label_probabilities` are of the second fit's populations
     label_probabilities="population_probabilities",
-    row_numbers="numbers",
+    row_numbers="numbers",  # if it is absent, they count from 0
     row_groups="groups",
     row_weights="weights",
     obs_clusters="atoms",

@@ -1,16 +1,35 @@
 """Which models go with which methods."""
 
 from torchsan.common.errors import InputError, coded
+from torchsan.data.holding.spec import MANY_ROWS
 from torchsan.inference.settings import CAVI, SVI, Gibbs, Method, Pyro
+from torchsan.kernels.settings import Kernel, Regression
 from torchsan.models.catalogue import MODELS
 from torchsan.models.settings import Model
 
 
-def default_method(model: Model, earlier: Method | None = None) -> Method:
-    """The model's first method, or the `earlier` one when continuing a fit by SVI or Pyro."""
+def default_method(model: Model, earlier: Method | None = None, n_rows: int = 0) -> Method:
+    """The model's first method, or SVI for many rows. A fit by SVI or Pyro goes on by the same."""
     if isinstance(earlier, SVI | Pyro) and earlier.name in model.methods:
         return earlier
-    return CAVI() if model.methods[0] == CAVI.name else Gibbs()
+    if model.methods[0] != CAVI.name:
+        return Gibbs()
+    is_plain = earlier is None and not model.n_classes and SVI.name in model.methods
+    return SVI() if is_plain and n_rows > MANY_ROWS else CAVI()
+
+
+def suited_to_size(method: Method, model: Model, n_rows: int) -> Method:
+    """For `inference=auto`: SVI if that is the default, unless one of CAVI's own keys is set."""
+    shared = method.model_dump(include={*Method.model_fields, "effort"})
+    is_free = method.model_dump() == CAVI(**shared).model_dump()
+    return SVI(**shared) if is_free and default_method(model, None, n_rows) == SVI() else method
+
+
+def takes_any_order(model: Model, method: Method) -> bool:
+    """Whether they can fit rows that are not sorted by group. A user's kernel may need that."""
+    kernel = model.kernel
+    is_ours = type(kernel).__module__ == Kernel.__module__ and not isinstance(kernel, Regression)
+    return isinstance(method, CAVI | SVI) and is_ours and model.shares_atoms and not model.n_classes
 
 
 def ignored_keys(model: Model, method: Method, continues: bool) -> list[str]:

@@ -12,6 +12,7 @@ import safetensors.torch
 from torchsan.batches.correction import Correction
 from torchsan.common.errors import InputError, coded
 from torchsan.common.files import user_path
+from torchsan.data.holding.rows import Counting
 from torchsan.data.holding.spec import Recipe
 from torchsan.data.holding.store import scan_open_file
 from torchsan.formats import VERSION
@@ -160,6 +161,7 @@ def _read_preprocessing(saved: _Saved, tensors: Tensors) -> Preprocessing:
 
 def _read_rows(saved: _Saved) -> RowResults:
     arrays = saved.arrays(layout.ROW_ARRAYS)
+    arrays.setdefault("numbers", Counting(len(arrays["atoms"])))
     sample = RowSample(**layout.SAMPLE_KEYS.load(saved.archive(layout.SAMPLE)))
     if stored := saved.arrays(layout.QUANTILE_ARRAYS):
         quantiles = Quantiles(**stored)

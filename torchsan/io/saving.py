@@ -10,6 +10,7 @@ import safetensors.torch
 
 from torchsan.common.errors import InputError
 from torchsan.common.files import is_vacant, recover, replacing_files
+from torchsan.data.holding.rows import Counting
 from torchsan.formats import VERSION
 from torchsan.formats import fit as layout
 from torchsan.formats.fit import MANIFEST
@@ -135,5 +136,5 @@ def _write_reference(reference: Reference, groups: GroupResults, folder: Path) -
 
 def _write_arrays(schema: Schema, source: object, folder: Path) -> None:
     for key, array in schema.dump(source).items():
-        if array is not None:
+        if array is not None and not isinstance(array, Counting):
             np.save(folder / f"{key}.npy", array)

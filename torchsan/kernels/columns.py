@@ -6,6 +6,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from torchsan.common.errors import InputError, suggest
+from torchsan.common.workers import ordered_map
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.labels import distinct_values
 from torchsan.data.holding.rows import Rows
@@ -96,6 +97,7 @@ def per_exposure(rows: Rows) -> np.ndarray:
 
 
 def typical_exposure(data: GroupedData) -> float:
+    data = data.sample
     stride = max(1, data.n_rows // 100_000)
     return float(np.median(exposure_of(data.rows(np.arange(0, data.n_rows, stride)))))
 
@@ -135,7 +137,7 @@ def _refuse_any(
     hint: str,
 ) -> None:
     """Name the first offending cell of `table` (N, c) in input order."""
-    if not any(bad(table[chunk]).any() for chunk in data.chunks()):
+    if not any(ordered_map(lambda chunk: bad(table[chunk]).any(), data.chunks())):
         return
     for chunk in data.chunks():
         cells = table[data.positions[chunk]]

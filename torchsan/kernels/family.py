@@ -54,6 +54,8 @@ class Conjugate(ABC):
     # `log_predictive` leave out a NaN.
     takes_gaps: ClassVar[bool] = False
     predicts_on_device: ClassVar[bool] = False
+    # Whether `log_base` is the same for all rows that have no gaps and no extras.
+    has_constant_base: ClassVar[bool] = False
     # Whether `products` describes the features, so that the fused pass can make them itself.
     fuses: ClassVar[bool] = False
     # Whether `adapt` learns the prior. Checkpoints then keep the whole family.

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -42,6 +42,8 @@ MIN_REPEATS = 2
 @dataclass(frozen=True)
 class Standardized(Family):
     """Second moments cancel badly far from the origin, so rows become (y − centre) / spread."""
+
+    has_constant_base: ClassVar[bool] = True
 
     centre: Tensor  # (d,)
     spread: Tensor  # (d,)
@@ -126,6 +128,7 @@ def steps_of(kernel: Any, data: GroupedData, spread: Tensor) -> Tensor:
     asked = getattr(kernel, "step", 0)
     if asked is not None:
         return per_feature("step", asked, 0, d)
+    data = data.sample
     # Sample at random: every k-th row could coincide with a period in the data.
     chosen = np.random.default_rng(0).choice(
         data.n_rows, min(data.n_rows, STEP_ROWS), replace=False

@@ -21,7 +21,7 @@ class RowSample(NamedTuple):
     @classmethod
     def of(cls, data: GroupedData, family: Family, obs_clusters: np.ndarray) -> "RowSample":
         data = data.original_rows
-        weights = data.weights_of(data.positions)
+        weights = None if data.weights is None else data.weights[data.positions]
         chosen = cls.places(data.n_rows, sample_size(data), weights)
         index = np.array(data.positions[chosen])
         values = family.comparable(data.rows(index))

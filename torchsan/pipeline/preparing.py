@@ -14,6 +14,7 @@ from torchsan.common.errors import InputError
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.content_order import rows_by_content
+from torchsan.data.holding.counting_sort import sorted_by_group
 from torchsan.data.holding.data_warnings import (
     pile_notes,
     raw_count_notes,
@@ -25,6 +26,7 @@ from torchsan.formats.checkpoint import resumed_model
 from torchsan.inference.engine.packing import pack_factors
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.methods.dispatch import check_memory
+from torchsan.inference.pairing import takes_any_order
 from torchsan.inference.runtime.checkpoints import (
     Snapshot,
     identify_problem,
@@ -39,7 +41,7 @@ from torchsan.kernels.family import Family
 from torchsan.kernels.mixed import MixedFamily
 from torchsan.kernels.settings import Kernel
 from torchsan.kernels.standardized import Standardized
-from torchsan.metaclusters.sample import sample_size
+from torchsan.metaclusters.sample import RowSample, sample_size
 from torchsan.metaclusters.settings import Design
 from torchsan.models.settings import Model
 from torchsan.pipeline.checks import check_admitted, check_columns, check_family
@@ -48,6 +50,8 @@ from torchsan.pipeline.limits import count_clusters, with_room
 from torchsan.pipeline.reducing import suited_to_width
 from torchsan.pipeline.task import Task
 from torchsan.results.groups import match_groups
+from torchsan.results.quantiles import pooled_places
+from torchsan.results.user_tables import RowFingerprint
 
 SAMPLER_SWEEPS = 4  # a chain takes about this many times a search's sweeps
 
@@ -62,7 +66,7 @@ class Problem:
     uncorrected: GroupedData  # the same, before that subtraction
     correction: Correction | None
     placement: Placement
-    sample_rows: np.ndarray  # of `data`, chosen by their content
+    sample_rows: np.ndarray  # of `data.sample`, chosen by their content
     n_islands: int  # about how many plainly separate populations there are
     design: Design
     notes: tuple[str, ...]
@@ -96,6 +100,8 @@ def prepare(task: Task) -> Problem:
     method = task.method
     placement = Placement.choose(task.device, method.precision, method.backend)
 
+    if task.init_from is not None or not takes_any_order(task.model, method):
+        task = replace(task, data=sorted_by_group(task.data))
     model, data, fitted_groups, initial, start_notes = _start(task)
     check_columns(data, model.kernel, fresh=initial is None)
     uncorrected = model.kernel.admit(data, fitted_groups)
@@ -108,8 +114,8 @@ def prepare(task: Task) -> Problem:
     correction, corrected = _subtract_batch_effects(data, family, earlier, fitted_groups)
     admitted = uncorrected if correction is None else model.kernel.admit(corrected, fitted_groups)
 
-    sample_rows = rows_by_content(admitted, sample_size(admitted))
-    n_islands, n_kinds = count_clusters(admitted, family, sample_rows)
+    sample_rows = rows_by_content(admitted.sample, sample_size(admitted))
+    n_islands, n_kinds = count_clusters(admitted.sample, family, sample_rows)
     model, limit_notes = with_room(model, n_islands, n_kinds)
 
     check_memory(model, method, admitted, family.width(admitted))
@@ -131,9 +137,19 @@ def prepare(task: Task) -> Problem:
         notes=(*start_notes, *data_notes, *limit_notes, *device_notes, *design_notes),
         began=began,
     )
+    if admitted.unsorted is not None:
+        _expect_the_results_rows(admitted)
     if task.checkpoint is not None:
         problem.resume_point(task.checkpoint)  # to fail now if it is another fit's
     return problem
+
+
+def _expect_the_results_rows(data: GroupedData) -> None:
+    """A fit keeps the values of some rows, which can be picked up during its sweeps."""
+    data.expect(RowSample.places(data.n_rows, sample_size(data)))
+    data.expect(RowFingerprint.places_in(data))
+    if (pooled := pooled_places(data)) is not None:
+        data.expect(pooled)
 
 
 def _start(task: Task) -> Continuation:

@@ -49,10 +49,10 @@ def _every_nth(n_rows: int, most: int) -> np.ndarray:
 def sample_log_densities(fit: FitResult, data: GroupedData, groups: np.ndarray) -> np.ndarray:
     """Log-densities of a sample of admitted rows. `groups` (J,) index the fit's groups."""
     most = max(SAMPLED_ROWS // len(fit.posterior.predictive()), FEWEST_SCORED)
-    index = _every_nth(data.n_rows, most)
-    rows, present = data.take(index)
+    index = _every_nth(data.sample.n_rows, most)
+    rows, present = data.sample.take(index)
     place = Placement(backend=fit.run.method.backend)
-    logs = fit.posterior.score(rows, groups[present], place=place).log_density
+    logs = fit.posterior.score(rows, groups[data.of_sample(present)], place=place).log_density
     sizes = 1 if data.unit_sizes is None else data.unit_sizes[index]
     return np.repeat(logs / sizes, sizes)  # a unit's rows share its density
 

@@ -136,12 +136,12 @@ class Labelled(ABC):
                 labels[name] = naming.places(labels[numbers])
                 texts[prefix + name] = naming.texts()
         labels = {prefix + name: column for name, column in labels.items()}
-        return user_tables.with_labels(table, self.rows.numbers, labels, texts)
+        return user_tables.with_labels(table, np.asarray(self.rows.numbers), labels, texts)
 
     def _check_table(self, table: Any, options: dict[str, Any]) -> None:
         rows = self.rows
         length = user_tables.length_of(table)
-        if length <= rows.numbers.max():
+        if length <= rows.numbers[np.array([self.n_rows - 1])][0]:
             raise InputError(
                 f"This table has only {length:,} rows, fewer than were read. {user_tables.HINT}"
             )

@@ -8,16 +8,20 @@ import numpy as np
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.workers import ordered_map
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.counting_sort import sorted_subset
 from torchsan.data.holding.rows import are_frequencies, rows_at, slices
 from torchsan.data.holding.spec import Transform
 from torchsan.data.holding.transforms import undo
 from torchsan.metaclusters.sample import RowSample
-from torchsan.results.counting import in_sorted_order
+from torchsan.results.counting import cross_table, in_sorted_order
 
 KEPT_CELLS = 1 << 23  # smaller data is kept whole
 FEWEST_QUANTILES = 32
 MOST_GROUPS = 10_000  # beyond this, large data keeps no quantiles by group: they would be too many
 POOLED_CELLS = 1 << 20
+# Of unsorted rows, about so many cells are sorted, and so many rows of a group in a piece at least.
+SAMPLED_CELLS = 1 << 24
+FEWEST_SAMPLED = 256
 SORTED_CELLS = 1 << 19  # at once, for medians
 WEIGHT_SCALE = 10_000  # holds a sampling weight as a whole number
 POOLED = -1  # the group of rows that were sampled from all groups
@@ -48,14 +52,12 @@ class Quantiles(NamedTuple):
         data = data.original_rows
         if data.weights is not None:
             return cls._weighted(data, data.weights[data.positions], row_pieces)
-        # Nobody reads a group's median of an embedding's 200th number.
-        are_vectors = data.recipe is not None and bool(data.recipe.spec.vector_lengths)
-        is_large = data.n_rows * data.n_features > KEPT_CELLS
-        if is_large and (data.n_groups > MOST_GROUPS or are_vectors):
-            size = min(data.n_rows, max(POOLED_CELLS // data.n_features, 100))
-            rows = np.sort(np.random.default_rng(SUMMARY_SEED).choice(data.n_rows, size, False))
+        if (rows := pooled_places(data)) is not None:
             values = data.rows(np.array(data.positions[rows])).values
-            return cls(*_in_runs(values, np.full(size, POOLED), np.array(row_pieces[rows]), size))
+            pooled = np.full(len(rows), POOLED)
+            return cls(*_in_runs(values, pooled, np.array(row_pieces[rows]), len(rows)))
+        if data.unsorted is not None:
+            return cls._of_unsorted(data, data.unsorted.groups, row_pieces)
         pieces = in_sorted_order(data, row_pieces)
         bands = list(_bands(data))
         runs = np.concatenate([_runs(data.chunk_groups(band), pieces[band])[1] for band in bands])
@@ -71,6 +73,24 @@ class Quantiles(NamedTuple):
             entries[start : start + len(values)] = values
             start += len(values)
         return cls(entries, np.column_stack([runs, n_entries]))
+
+    @classmethod
+    def _of_unsorted(cls, data: GroupedData, groups: np.ndarray, pieces: np.ndarray) -> "Quantiles":
+        """From a sorted copy of some of each group's rows in each piece: all, if they are few."""
+        shape = data.n_groups, int(pieces.max()) + 1
+        counts = cross_table(groups, pieces, shape)
+        most = _most_entries(counts.ravel(), SAMPLED_CELLS // data.n_features)
+        chances = max(most, FEWEST_SAMPLED) / counts.clip(1)
+
+        def drawn(chunk: slice) -> np.ndarray:
+            draws = np.random.default_rng([SUMMARY_SEED, chunk.start]).random(len(pieces[chunk]))
+            return chunk.start + np.flatnonzero(draws < chances[groups[chunk], pieces[chunk]])
+
+        index = np.concatenate(list(ordered_map(drawn, data.chunks())))
+        values, runs = cls.of(sorted_subset(data, index), pieces[index])
+        scales = counts / cross_table(groups[index], pieces[index], shape).clip(1)
+        runs[:, 2] = (runs[:, 2] * scales[runs[:, 0], runs[:, 1]]).round()
+        return cls(values, runs)
 
     @classmethod
     def _weighted(cls, data: GroupedData, weights: np.ndarray, pieces: np.ndarray) -> "Quantiles":
@@ -127,6 +147,17 @@ class Quantiles(NamedTuple):
             for i, feature in enumerate(features):
                 middles[:, i] = undo(transforms[feature], middles[:, i])
         return distinct, middles.mean(0)
+
+
+def pooled_places(data: GroupedData) -> np.ndarray | None:
+    """If no quantiles are kept by group: which of the input's rows are kept in their place."""
+    # Nobody reads a group's median of an embedding's 200th number.
+    are_vectors = data.recipe is not None and bool(data.recipe.spec.vector_lengths)
+    is_large = data.n_rows * data.n_features > KEPT_CELLS
+    if not (is_large and (data.n_groups > MOST_GROUPS or are_vectors)):
+        return None
+    size = min(data.n_rows, max(POOLED_CELLS // data.n_features, 100))
+    return np.sort(np.random.default_rng(SUMMARY_SEED).choice(data.n_rows, size, False))
 
 
 def _sets_of_like_size(sizes: np.ndarray, n_features: int) -> Iterator[tuple[np.ndarray, slice]]:

@@ -25,10 +25,14 @@ class RowFingerprint(NamedTuple):
 
     @classmethod
     def of(cls, data: GroupedData) -> "RowFingerprint":
-        most = min(FINGERPRINT_ROWS, FINGERPRINT_CELLS // data.n_features + 2)
-        places = cls.evenly_spaced(data.n_rows, most)
+        places = cls.places_in(data)
         values = data.values if data.uncorrected is None else data.uncorrected
         return cls(places, np.asarray(values[np.array(data.positions[places])], np.float64))
+
+    @classmethod
+    def places_in(cls, data: GroupedData) -> np.ndarray:
+        most = min(FINGERPRINT_ROWS, FINGERPRINT_CELLS // data.n_features + 2)
+        return cls.evenly_spaced(data.n_rows, most)
 
     @staticmethod
     def evenly_spaced(n_rows: int, most: int = FINGERPRINT_ROWS) -> np.ndarray:

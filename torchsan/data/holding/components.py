@@ -8,6 +8,7 @@ import numpy as np
 from torchsan.common.errors import InputError
 from torchsan.common.files import release_pages
 from torchsan.common.workers import ordered_map
+from torchsan.data.holding.counting_sort import sorted_by_group
 from torchsan.data.holding.rows import GroupedRows, RowsT, in_double
 from torchsan.data.holding.spec import Projection, Recipe
 
@@ -81,7 +82,7 @@ def projected(data: RowsT, recipe: Recipe, into: np.ndarray | None = None) -> Ro
     for scores in _over_rows(data, np.array(projection.centre), lambda rows: rows @ weights):
         into[start : start + len(scores)] = scores
         start += len(scores)
-    return data.replace(values=into, feature_names=projection.names, recipe=recipe)
+    return sorted_by_group(data.replace(values=into, feature_names=projection.names, recipe=recipe))
 
 
 def _over_rows(

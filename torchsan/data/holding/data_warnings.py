@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsan.common.errors import InputError, coded
 from torchsan.common.text import first_few, rounded
+from torchsan.data.holding.counting_sort import stable_order
 from torchsan.data.holding.rows import GroupedRows, offsets_of
 from torchsan.data.holding.spec import Transform, transforms_of
 from torchsan.data.holding.transforms import POINTWISE, undo
@@ -135,7 +136,7 @@ def _sampled_rows(data: GroupedRows) -> np.ndarray:
 
 
 def _sample(data: GroupedRows) -> np.ndarray:
-    return data.rows(_sampled_rows(data)).values
+    return data.sample.rows(_sampled_rows(data.sample)).values
 
 
 def _sampled_features(data: GroupedRows) -> Iterator[tuple[str, Transform, np.ndarray]]:
@@ -158,7 +159,7 @@ def data_warnings(data: GroupedRows, run_length: float = 1.0) -> Iterator[str]:
             f"{first_few(codes, 8)}. Their rows will get atoms of their own. If they are codes, "
             "list them in data.missing_codes and set data.missing=marginalize.",
         )
-    if facts := _facts_about_groups(data):
+    if facts := _facts_about_groups(data.sample):
         yield coded(
             "group_level_features",
             f"Some features never vary within a group: {first_few(list(map(repr, facts)), 8)}. "
@@ -166,7 +167,7 @@ def data_warnings(data: GroupedRows, run_length: float = 1.0) -> Iterator[str]:
             "row counts them as evidence again, so the atoms will do little but name the groups. "
             "Leave them out of data.features; data.keep or data.sample_sheet carries them along.",
         )
-    if times := _usual_repeats(data):
+    if times := _usual_repeats(data.sample):
         yield coded(
             "repeated_rows",
             f"Most rows appear {times} times in their group, as after a join or a repeated export. "
@@ -221,6 +222,13 @@ def run_length(data: GroupedRows) -> float:
 
     Autocorrelation alone would mislead, since a table that is sorted by population has it too.
     """
+    if data.unsorted is not None:
+        # The files' first rows have runs of the large groups, and the sample has whole small ones.
+        head = np.arange(min(data.n_rows, TRIPLE_CELLS, 16 * TRIPLE_CELLS // data.n_features))
+        return max(
+            run_length(_by_group(data, head)),
+            run_length(_by_group(data.sample, data.sample.positions)),
+        )
     size = min(data.n_rows, max(4 * FEWEST_TRIPLES, TRIPLE_CELLS // max(data.n_features, 16)))
     first = np.sort(np.random.default_rng(0).choice(data.n_rows, size, replace=False))
     groups = data.groups_of(first)
@@ -234,6 +242,11 @@ def run_length(data: GroupedRows) -> float:
     lengths = [_feature_run_length(triples[..., i]) for i in numeric] or [1.0]
     length = float(np.quantile(lengths, 0.5, method="lower"))
     return min(length, data.n_rows / data.n_groups)  # the groups are independent
+
+
+def _by_group(data: GroupedRows, index: np.ndarray) -> GroupedRows:
+    """These rows, sorted by group and otherwise in this order."""
+    return data.take(index[stable_order(data.groups_of(index))])[0]
 
 
 def _feature_run_length(triples: np.ndarray) -> float:

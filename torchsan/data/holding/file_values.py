@@ -161,6 +161,8 @@ class FileValues:
         if isinstance(rows, slice):
             start, stop, _ = rows.indices(len(self))
             first, last = self.numbers[np.array([start, stop - 1])].tolist()
+            if last - first > 2 * (stop - start):  # most rows between them are left out
+                return self[np.arange(start, stop)]
             values = self.decoder.between(first, last + 1)
             if len(values) > stop - start:
                 values = values[self.numbers[rows] - first]

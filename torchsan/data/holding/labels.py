@@ -10,7 +10,7 @@ import polars as pl
 
 from torchsan.common.errors import InputError
 from torchsan.common.text import first_few
-from torchsan.data.holding.rows import GroupedRows
+from torchsan.data.holding.rows import GroupedRows, RowsT
 from torchsan.data.holding.spec import MOST_LEVELS
 
 # Dashes, quotes, and Cyrillic and Greek letters, that are drawn like a plain character.
@@ -90,6 +90,8 @@ def look_alike_notes(labels: pl.Series, noun: str = "group") -> list[str]:
 
 def distinct_values(data: GroupedRows, feature: int, most: int) -> np.ndarray:
     """A feature's distinct values, ascending. The search stops once there are more than `most`."""
+    if data.unsorted is not None:
+        return np.unique(data.unsorted.extremes[:, feature]).astype(np.float64)
     distinct = np.zeros(0)
     for chunk in slice(0, FIRST_LOOK), *data.chunks():
         column = data.values[chunk][:, feature]
@@ -119,16 +121,21 @@ def natural_order(levels: Sequence[str]) -> list[str]:
 
 
 def recode(
-    data: GroupedRows, old: Mapping[str, Sequence[str]], new: Mapping[str, Sequence[str]]
-) -> None:
-    """Turn codes for the `old` levels into codes for the `new`, in place."""
+    data: RowsT, old: Mapping[str, Sequence[str]], new: Mapping[str, Sequence[str]]
+) -> RowsT:
+    """With codes for the `old` levels turned into codes for the `new`. See `GroupedRows.mapped`."""
+    by_feature = {}
     for name, levels in new.items():
-        if list(old[name]) == list(levels):
-            continue
-        places = {level: i for i, level in enumerate(levels)}
-        feature = data.feature_names.index(name)
-        codes = np.array([*(places.get(level, UNSEEN) for level in old[name]), UNSEEN])
-        for chunk in data.chunks():
-            column = data.values[chunk, feature]
+        if list(old[name]) != list(levels):
+            places = {level: i for i, level in enumerate(levels)}
+            codes = np.array([*(places.get(level, UNSEEN) for level in old[name]), UNSEEN])
+            by_feature[data.feature_names.index(name)] = codes
+
+    def apply(values: np.ndarray) -> np.ndarray:
+        for feature, codes in by_feature.items():
+            column = values[:, feature]
             filled = ~np.isnan(column)
             column[filled] = codes[column[filled].astype(int)]
+        return values
+
+    return data.mapped(apply) if by_feature else data

@@ -30,6 +30,8 @@ def measure_scales(
     data: GroupedRows, view: Callable[[Rows], np.ndarray] = lambda rows: rows.values
 ) -> Scales:
     """Mean and standard deviation of `view`'s columns, without missing-value codes or outliers."""
+    unsorted = data.unsorted
+    data = data.sample
     stride = max(1, data.n_rows * data.n_features // 1_000_000)
     sample = view(data.rows(np.arange(0, data.n_rows, stride)))
     columns = [column[~np.isnan(column)] for column in sample.T]
@@ -45,26 +47,28 @@ def measure_scales(
     bound = np.array([*map(_outlier_bound, distances, typical)])[:, None]
     unit = np.where(typical > 0, typical, 1.0)
 
-    def sums(chunk: slice) -> np.ndarray:
-        deviation = np.array(view(data.rows(chunk)).T, np.float64, order="C")
+    def sums(rows: Rows) -> np.ndarray:
+        deviation = np.array(view(rows).T, np.float64, order="C")
         coded = {i: np.isin(deviation[i], codes[i]) for i in range(len(codes)) if codes[i]}
         with np.errstate(over="ignore", invalid="ignore"):
             deviation -= median[:, None]
             deviation /= unit[:, None]
             distance = np.abs(deviation)
             inside = distance <= bound
-            for feature, rows in coded.items():
-                inside[feature] &= ~rows
+            for feature, is_code in coded.items():
+                inside[feature] &= ~is_code
             deviation[~inside] = 0
             squares = np.einsum("ij,ij->i", deviation, deviation)
             return np.stack(
                 [inside.sum(1), deviation.sum(1), squares, np.fmax.reduce(distance, 1, initial=0)]
             )
 
-    by_chunk = np.stack(list(ordered_map(sums, data.chunks())))
+    by_chunk = np.stack(list(ordered_map(lambda chunk: sums(data.rows(chunk)), data.chunks())))
     with np.errstate(over="ignore", invalid="ignore"):
         count, first, second = by_chunk[:, :3].sum(0)
         farthest = by_chunk[:, 3].max(0)
+        if unsorted is not None:  # its sample may lack the farthest rows
+            farthest = np.maximum(farthest, sums(Rows(unsorted.extremes, {}))[3])
         spread = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0))
         spread = np.where(spread > 0, spread, 1.0)
         scales = Scales(median + unit * first / count, unit * spread, farthest / spread)

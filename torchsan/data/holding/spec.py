@@ -10,6 +10,8 @@ from torchsan.common.settings import Count, Names, Numbers, Positive, Settings
 from torchsan.formats import store as stored
 
 PACKAGE_PREFIX = "package:"
+# With more rows than this, each pass counts: by default they are fitted by SVI, where they lie.
+MANY_ROWS = 2_000_000
 MOST_LEVELS = 200  # of a categorical feature, or of the known labels
 FILE_VECTORS = "vector"  # what the column that `data.vectors` adds is called
 TRANSFORMS = ("none", "log", "log1p", "standardize", "probit", "minmax_probit", "arcsinh")

@@ -41,9 +41,9 @@ def is_store(folder: Path) -> bool:
     return (folder / stored.MANIFEST).is_file()
 
 
-def is_large(files: list[Path]) -> bool:
+def is_large(files: list[Path], most_bytes: int | None = None) -> bool:
     """Whether these files are seen to be too large for memory, without reading their rows."""
-    return sum(map(_unpacked_bytes, files)) > LARGE_BYTES
+    return sum(map(_unpacked_bytes, files)) > (most_bytes or LARGE_BYTES)
 
 
 def _unpacked_bytes(file: Path) -> int:

@@ -1,14 +1,14 @@
 """Per-feature transforms. Those with no fitted parameters are applied as the rows are read."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from torchsan.common.errors import InputError
 from torchsan.common.workers import ordered_map
-from torchsan.data.holding.rows import GroupedRows
+from torchsan.data.holding.rows import GroupedRows, RowsT
 from torchsan.data.holding.spec import Transform
 
 POINTWISE = {"log": np.log, "log1p": np.log1p, "probit": ndtri}
@@ -32,43 +32,70 @@ def apply_pointwise(name: str, column: np.ndarray) -> np.ndarray:
         return POINTWISE[name](column) if name in POINTWISE else column
 
 
-def fit(data: GroupedRows, feature: int, asked: Transform) -> Transform:
-    """The transform with its shift and scale estimated from the data, if it is one of MEASURED."""
-    name = asked.name
-    if name not in MEASURED:
-        return asked
+def with_pointwise(transforms: list[Transform], values: np.ndarray) -> np.ndarray:
+    """Rows (n, d) with those of their transforms applied that have no scale, in place."""
+    for feature, transform in enumerate(transforms):
+        if transform.name in POINTWISE:
+            values[:, feature] = apply_pointwise(transform.name, values[:, feature])
+    return values
 
-    def columns() -> Iterator[np.ndarray]:
-        whole = (data.values[chunk, feature] for chunk in data.chunks())
-        seen = (column[~np.isnan(column)] for column in whole) if data.has_gaps else whole
-        return filter(len, seen)
 
-    count = sum(map(len, columns()))
+def fit(data: GroupedRows, asked: list[Transform]) -> list[Transform]:
+    """The transforms, with the shift and scale of those that are MEASURED taken from the data."""
+    features = [i for i, transform in enumerate(asked) if transform.name in MEASURED]
+
+    def summarise(chunk: slice) -> np.ndarray:
+        columns = np.array(data.values[chunk][:, features].T, order="C")
+        counts = np.count_nonzero(~np.isnan(columns), axis=1)
+        sums = np.nansum(columns, 1)
+        squares = np.nansum(np.square(columns - (sums / counts.clip(1))[:, None]), 1)
+        return np.array(
+            [counts, sums, squares, np.fmin.reduce(columns, 1), np.fmax.reduce(columns, 1)]
+        )
+
+    fitted = list(asked)
+    by_chunk = list(ordered_map(summarise, data.chunks() if features else ()))
+    for feature, summaries in zip(features, np.transpose(by_chunk), strict=True):
+        fitted[feature] = _measured(asked[feature], *summaries)
+    return fitted
+
+
+def _measured(
+    asked: Transform,
+    counts: np.ndarray,
+    sums: np.ndarray,
+    squares: np.ndarray,
+    lows: np.ndarray,
+    highs: np.ndarray,
+) -> Transform:
+    """From each chunk's summaries of a feature. Its `squares` are about its own mean."""
+    count = int(counts.sum())
     if not count:
         return asked
-    if name == "standardize":
-        mean = float(sum(column.sum() for column in columns())) / count
-        squares = sum(np.square(column - mean).sum() for column in columns())
-        return Transform(name=name, shift=mean, scale=math.sqrt(squares / count) or 1.0)
-    low = float(min(map(np.min, columns())))
-    high = float(max(map(np.max, columns())))
+    if asked.name == "standardize":
+        mean = float(sums.sum()) / count
+        between = counts @ np.square(sums / counts.clip(1) - mean)
+        sd = math.sqrt((squares.sum() + between) / count)
+        return Transform(name=asked.name, shift=mean, scale=sd or 1.0)
+    low = float(np.nanmin(lows))
+    high = float(np.nanmax(highs))
     # The extremes would map to ±∞, so they stay half a row's worth of probability inside.
-    return Transform(name=name, shift=low, scale=high - low or 1.0, margin=0.5 / count)
+    return Transform(name=asked.name, shift=low, scale=high - low or 1.0, margin=0.5 / count)
 
 
-def apply_scaled(data: GroupedRows, transforms: list[Transform]) -> None:
-    """Apply the transforms that have a scale, in place."""
-    scaled = [(feature, x) for feature, x in enumerate(transforms) if x.name in SCALED]
+def scaled(data: RowsT, transforms: list[Transform]) -> RowsT:
+    """With the transforms applied that have a scale. See `GroupedRows.mapped`."""
+    with_scales = [(feature, x) for feature, x in enumerate(transforms) if x.name in SCALED]
 
-    def apply(chunk: slice) -> None:
-        columns = np.asarray(data.values)[chunk].T
-        for feature, transform in scaled:
-            column = (columns[feature] - transform.shift) / transform.scale
+    def apply(values: np.ndarray) -> np.ndarray:
+        for feature, transform in with_scales:
+            column = (values[:, feature] - transform.shift) / transform.scale
             if transform.name == "minmax_probit":
                 column = ndtri(column.clip(transform.margin, 1 - transform.margin))
-            columns[feature] = np.arcsinh(column) if transform.name == "arcsinh" else column
+            values[:, feature] = np.arcsinh(column) if transform.name == "arcsinh" else column
+        return values
 
-    list(ordered_map(apply, data.chunks() if scaled else ()))
+    return data.mapped(apply) if with_scales else data
 
 
 def apply_all(data: GroupedRows, transforms: list[Transform]) -> None:
@@ -81,18 +108,18 @@ def apply_all(data: GroupedRows, transforms: list[Transform]) -> None:
                 f"The fit takes the {transform.name} of {name!r}, which must therefore be "
                 f"{DOMAINS[transform.name]}. Remove the other rows."
             )
-    apply_scaled(data, transforms)
+    scaled(data, transforms)
 
 
 def undo(transform: Transform, column: np.ndarray) -> np.ndarray:
     """Transformed values in the units that they were read in: 99, and not 98.99999999999999."""
     if transform.name == "none":
         return column
-    scaled = INVERSES.get(transform.name, np.asarray)(column)
+    units = INVERSES.get(transform.name, np.asarray)(column)
     if transform.name == "minmax_probit":  # it moved the extremes to the margins
         edge = transform.margin * (1 + 1e-6)
-        scaled = np.select([scaled <= edge, scaled >= 1 - edge], [0, 1], scaled)
-    raw = scaled * transform.scale + transform.shift
+        units = np.select([units <= edge, units >= 1 - edge], [0, 1], units)
+    raw = units * transform.scale + transform.shift
     with np.errstate(all="ignore"):
         size = np.maximum(np.abs(raw), abs(transform.shift))
         unit = 10.0 ** (DIGITS - np.ceil(np.log10(size)))

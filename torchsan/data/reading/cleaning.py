@@ -1,12 +1,15 @@
 """From a table's raw batches to clean chunks: usable features, a group, and a row number each."""
 
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from torchsan.common.text import first_few
+from torchsan.common.workers import prefetch
+from torchsan.data.holding.file_values import Columns, stacked
 from torchsan.data.holding.labels import joint_labels, text_labels
 from torchsan.data.reading.cells import NumberReader
 from torchsan.data.reading.chunks import Chunk, Findings, ReadAgain
@@ -20,6 +23,16 @@ from torchsan.data.reading.vectors import as_matrix
 FILE_ROW = "file_row"
 
 
+class Opened(NamedTuple):
+    """A columnar file that has been read, with what it takes to read its features again."""
+
+    path: Path
+    source: Source
+    first_row: int  # among all the files' rows
+    columns: SourceColumns
+    numbers: NumberReader
+
+
 class Cleaner:
     """One pass over the plan's inputs, as one table."""
 
@@ -28,6 +41,7 @@ class Cleaner:
         self.labels = LabelReader(plan.spec, findings.label_rules)
         self.filter = RowFilter(plan, findings.varying)
         self.n_rows = 0  # read so far, usable or not
+        self.opened: list[Opened] = []
         self._format_keys: set[str] = set()  # those of FORMAT_KEYS that apply to some file
 
     def chunks(self) -> Iterator[Chunk]:
@@ -85,6 +99,10 @@ class Cleaner:
         group = self.plan.inputs[number].group
         numbers = NumberReader(source.name, spec.decimal, source.semicolons)
         first_row = self.n_rows
+        if source.is_columnar:
+            path = Path(self.plan.inputs[number].name).absolute()
+            self.opened.append(Opened(path, source, first_row, columns, numbers))
+            batches = prefetch(batches)
         step = batch_rows(len(spec.feature_names))  # a batch of few columns may have many features
         for batch in (part for whole in batches for part in whole.iter_slices(step)):
             rows = np.arange(len(batch)) + self.n_rows
@@ -109,6 +127,29 @@ class Cleaner:
         file_row: int,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The features (n, d), and the extras and described columns. An empty cell is NaN."""
+        features, extras = self.converted(batch, source, columns, numbers, file_row)
+        others = [np.zeros((len(batch), 0))]
+        for column, level in columns.extras:
+            if level is None:
+                others.append(next(extras))
+            else:
+                cells = text_labels(self.labels.read(column, batch[column], source))
+                indicator = cells.is_in([level, level.removesuffix(".0")])
+                others.append(indicator.cast(pl.Float64).to_numpy())
+        others += numbers.read(batch, list(columns.described.values()), file_row)
+        is_transformed = any(x.name != "none" for x in self.plan.transforms().features)
+        # Transforms work in place.
+        return stacked(features, np.float64 if is_transformed else None), np.column_stack(others)
+
+    def converted(
+        self,
+        batch: pl.DataFrame,
+        source: Source,
+        columns: SourceColumns,
+        numbers: NumberReader,
+        file_row: int,
+    ) -> tuple[Columns, Iterator[np.ndarray]]:
+        """The features' columns as numbers, and then those of the extras that are numeric."""
         spec = self.plan.spec
         categories = self.plan.categories
         texts = () if spec.layout == "wide" else categories.levels
@@ -125,19 +166,7 @@ class Cleaner:
                 values.append(categories.read(name, self.labels.read(name, batch[column], source)))
             else:
                 values.append(next(converted))
-        others = [np.zeros((len(batch), 0))]
-        for column, level in columns.extras:
-            if level is None:
-                others.append(next(converted))
-            else:
-                cells = text_labels(self.labels.read(column, batch[column], source))
-                indicator = cells.is_in([level, level.removesuffix(".0")])
-                others.append(indicator.cast(pl.Float64).to_numpy())
-        others += numbers.read(batch, list(columns.described.values()), file_row)
-        features = np.column_stack(values)
-        if any(transform.name != "none" for transform in self.plan.transforms().features):
-            features = features.astype(np.float64, copy=False)  # they are transformed in place
-        return features, np.column_stack(others)
+        return values, converted
 
     def _vectors(self, name: str, cells: pl.Series, source: Source, file_row: int) -> np.ndarray:
         if self.plan.vector_file and name == self.plan.file_feature:

@@ -74,8 +74,7 @@ def settled_order(book: Codebook, cleaner: Cleaner) -> np.ndarray:
         notes.append(f"{plural(len(gone), 'group')} lost every row: {named(gone)}.")
     notes += look_alike_notes(labels)
     order = group_order(labels)
-    order = order[_within_size_limits(labels.gather(order), book.sizes[order], spec, notes)]
-    return order
+    return order[_within_size_limits(labels.gather(order), book.sizes[order], spec, notes)]
 
 
 def _within_size_limits(

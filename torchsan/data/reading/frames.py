@@ -1,5 +1,6 @@
 """The readers of Parquet, Arrow and data frames."""
 
+import copy
 import json
 from collections.abc import Iterator
 from contextlib import suppress
@@ -21,12 +22,15 @@ from torchsan.data.reading.vectors import SPARK_FIELDS
 
 FRAME = "The data frame"
 PERIOD = "pandas.period"
+PART_CELLS = 1 << 19  # in a batch of a part
 VECTOR_CELLS = 1 << 26  # decoded at once
 types = pa.types
 
 
 class ArrowSource(Source):
     """A table with an Arrow schema. A column is converted only when it is asked for."""
+
+    batch_cells: int | None = None  # if not the usual number
 
     def __init__(self, name: str, schema: pa.Schema) -> None:
         self.name = name
@@ -53,7 +57,7 @@ class ArrowSource(Source):
         self, table: pa.RecordBatch | pa.Table, names: list[str]
     ) -> Iterator[pl.DataFrame]:
         """Converting may copy, so a table that is mapped from a file is sliced first."""
-        step = batch_rows(max(len(names), table.nbytes // (8 * len(table) + 1)))
+        step = batch_rows(max(len(names), table.nbytes // (8 * len(table) + 1)), self.batch_cells)
         for start in range(0, len(table), step):
             yield self.converted(table.slice(start, step), names)
 
@@ -69,17 +73,43 @@ class ArrowSource(Source):
 
 
 class Parquet(ArrowSource):
+    is_columnar = True
+
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
+        self._metadata = None
         with self._open() as file:
             super().__init__(path.name, file.schema_arrow)
             self._metadata = file.metadata
+        self._row_groups = range(file.metadata.num_row_groups)
+        self._first_row = 0
 
     def _open(self) -> pyarrow.parquet.ParquetFile:
         # In nanoseconds, Spark's timestamps beyond the year 2262 would wrap round.
         return pyarrow.parquet.ParquetFile(
-            self.path, buffer_size=1 << 20, pre_buffer=False, coerce_int96_timestamp_unit="us"
+            self.path,
+            metadata=self._metadata,
+            buffer_size=1 << 20,
+            pre_buffer=False,
+            coerce_int96_timestamp_unit="us",
         )
+
+    def parts(self) -> list[tuple[int, Source]]:
+        """Each row group, or as many small ones as fill a batch."""
+        assert self._metadata is not None
+        ends = np.cumsum([0, *(self._metadata.row_group(i).num_rows for i in self._row_groups)])
+        fewest = batch_rows(cells_in_a_row(self._metadata), PART_CELLS) // 2
+        parts: list[tuple[int, Source]] = []
+        first = 0
+        while ends[first] < ends[-1]:
+            last = min(int(ends.searchsorted(ends[first] + fewest)), len(ends) - 1)
+            part = copy.copy(self)
+            part.batch_cells = PART_CELLS
+            part._row_groups = range(first, last)
+            part._first_row = int(ends[first])
+            parts.append((int(ends[last] - ends[first]), part))
+            first = last
+        return parts
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         vectors = [name for name in columns if self._is_plain_vector(name)]
@@ -93,8 +123,9 @@ class Parquet(ArrowSource):
 
     def _by_arrow(self, columns: list[str], size: int | None = None) -> Iterator[pl.DataFrame]:
         stored = list(dict.fromkeys(self.schema.names[self.places[name]] for name in columns))
+        size = size or batch_rows(len(columns), self.batch_cells)
         with self._open() as file:
-            for batch in file.iter_batches(size or batch_rows(len(columns)), columns=stored):
+            for batch in file.iter_batches(size, list(self._row_groups), stored):
                 yield self.converted(batch, columns)
 
     def _with_vectors(self, others: list[str], vectors: list[str]) -> Iterator[pl.DataFrame]:
@@ -102,13 +133,15 @@ class Parquet(ArrowSource):
         size = max(1, VECTOR_CELLS // max(cells_in_a_row(self._metadata), 64))
         table = pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
         table = table.select(pl.nth([self.places[name] for name in vectors]))
-        start = 0
+        start = self._first_row
         for batch in self._by_arrow(others, size):
             yield batch.hstack(table.slice(start, len(batch)).collect())
             start += len(batch)
 
 
 class ArrowFile(ArrowSource):
+    is_columnar = True
+
     def __init__(self, path: Path, stream: bool) -> None:
         self.path = path
         self.stream = stream
@@ -117,6 +150,19 @@ class ArrowFile(ArrowSource):
     def _open(self) -> Any:
         opener = pyarrow.ipc.open_stream if self.stream else pyarrow.ipc.open_file
         return opener(pa.memory_map(str(self.path.absolute())))
+
+    def parts(self) -> list[tuple[int, Source]]:
+        """Only the whole, since a stream cannot be entered in the middle."""
+        if self.stream:
+            n_rows = sum(map(len, self._open()))
+        else:
+            from pyarrow.dataset import IpcFileFormat  # slow to import
+
+            file = pa.memory_map(str(self.path.absolute()))
+            n_rows = IpcFileFormat().make_fragment(file).count_rows()
+        part = copy.copy(self)
+        part.batch_cells = PART_CELLS
+        return [(n_rows, part)] if n_rows else []
 
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         reader = self._open()

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.text import first_few
+from torchsan.data.holding.counting_sort import stable_order
 from torchsan.data.holding.rows import GroupedRows
 from torchsan.data.holding.transforms import DOMAINS, undo
 from torchsan.data.reading.cells import integers_if_whole
@@ -43,12 +44,7 @@ def without_group_constants(data: GroupedRows, cleaner: Cleaner, space: MemorySp
         raise ReadAgain
     if varies.all():
         return data
-    values = copied = space.scratch(data.values.dtype, (data.n_rows, len(features)))
-    for chunk in data.chunks():
-        copied[chunk] = data.values[chunk][:, varies]
-    if not plan.spec.components:
-        values = space.array(VALUES, copied.dtype, copied.shape)  # it replaces a store's old file
-        values[:] = copied
+    data = _with_features(data, np.flatnonzero(varies).tolist(), space, bool(plan.spec.components))
     note = (
         f"Left out, since they never vary within a group: {first_few(names[~varies].tolist(), 8)}."
     )
@@ -59,8 +55,23 @@ def without_group_constants(data: GroupedRows, cleaner: Cleaner, space: MemorySp
     at = notes.index(plan.defaults.note(plan.defaults.chosen))
     notes[at : at + 1] = [plan.defaults.note(features), note]
     plan.spec = plan.spec.replace(features=features)
-    data = data.replace(values=values, feature_names=tuple(features), notes=tuple(notes))
+    data = data.replace(notes=tuple(notes))
     return with_facts(data, facts) if facts else data
+
+
+def _with_features(
+    data: GroupedRows, features: list[int], space: MemorySpace, is_temporary: bool
+) -> GroupedRows:
+    narrow = data.columns(features)
+    if data.unsorted is not None:
+        return narrow
+    values = copied = space.scratch(data.values.dtype, narrow.values.shape)
+    for chunk in data.chunks():
+        copied[chunk] = narrow.values[chunk]
+    if not is_temporary:
+        values = space.array(VALUES, copied.dtype, copied.shape)  # it replaces a store's old file
+        values[:] = copied
+    return narrow.replace(values=values)
 
 
 def _variation(data: GroupedRows, exempt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,12 +80,20 @@ def _variation(data: GroupedRows, exempt: np.ndarray) -> tuple[np.ndarray, np.nd
     An empty cell is no variation. The features that are `exempt` (d,) count as varying.
     """
     varies = exempt | (data.n_rows - data.n_groups < FEWEST_REPEATS)
+    if data.unsorted is not None:  # its sample usually settles every feature
+        varies = varies | _variation(data.sample, exempt)[0]
     lowest = np.full((data.n_groups, data.n_features), np.nan)
     for chunk in data.chunks():
         if varies.all():
             break
-        groups, starts = np.unique(data.chunk_groups(chunk), return_index=True)
-        highest = np.fmax(np.fmax.reduceat(data.values[chunk], starts), lowest[groups])
-        lowest[groups] = np.fmin(np.fmin.reduceat(data.values[chunk], starts), lowest[groups])
+        values = data.values[chunk]
+        of_rows = data.chunk_groups(chunk)
+        if data.unsorted is not None:
+            order = stable_order(of_rows)
+            values = values[order]
+            of_rows = of_rows[order]
+        groups, starts = np.unique(of_rows, return_index=True)
+        highest = np.fmax(np.fmax.reduceat(values, starts), lowest[groups])
+        lowest[groups] = np.fmin(np.fmin.reduceat(values, starts), lowest[groups])
         varies |= (highest > lowest[groups]).any(0)
     return varies, lowest

@@ -1,18 +1,20 @@
 """The entry point for reading any table: files, folders, globs and data frames.
 
 `opening` turns a path into sources of raw batches, `cleaning` turns those into chunks of numbers,
-and `sorting` sorts the chunks by group. Then come the transforms, and the columns that are no
-features.
+and `sorting` sorts the chunks by group, unless the rows stay `in_place`. Then come the transforms,
+and the columns that are no features.
 """
 
 import os
-from collections.abc import Collection
+import tempfile
+from collections.abc import Callable, Collection
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
@@ -24,13 +26,14 @@ from torchsan.data.holding.data_warnings import raw_count_notes, refuse_codes
 from torchsan.data.holding.labels import natural_order, recode, refuse_identifier
 from torchsan.data.holding.origin import Origin
 from torchsan.data.holding.rows import GroupedRows
-from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
+from torchsan.data.holding.spec import MANY_ROWS, PACKAGE_PREFIX, Recipe, TableSpec, Transform
 from torchsan.data.reading.cells import CategoryReader
 from torchsan.data.reading.chunks import Findings, ReadAgain
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.column_plan import ColumnPlan
 from torchsan.data.reading.frames import FRAME
 from torchsan.data.reading.group_constants import without_group_constants
+from torchsan.data.reading.in_place import count_rows, obstacle, read_in_place
 from torchsan.data.reading.opening import (
     inputs_of,
     locate,
@@ -42,11 +45,12 @@ from torchsan.data.reading.other_columns import with_batches, with_known_labels,
 from torchsan.data.reading.sample_sheet import SampleSheet, with_sheet
 from torchsan.data.reading.sorting import sort_by_group
 from torchsan.data.reading.source import Input, report_progress
-from torchsan.data.reading.spaces import DiskSpace, MemorySpace, TooLarge
+from torchsan.data.reading.spaces import DiskSpace, MemorySpace, ScratchSpace, TooLarge
 from torchsan.data.reading.vectors import VectorFile
 from torchsan.formats.store import VALUES
 
 Store = str | Path | stores.IfLarge | None
+Holder = Callable[[Cleaner, MemorySpace], GroupedRows]  # it makes the pass over the table
 BESIDE_THE_TABLE = "sample_sheet", "vectors"  # options that may be a path, or the data itself
 
 
@@ -58,8 +62,9 @@ def read(
     inherited: Collection[str] = (),
     sample_sheet: Any = None,
     vectors: Any = None,
+    in_place: bool | None = False,
 ) -> GroupedRows:
-    """`inherited` names the keys that come from `like`."""
+    """`inherited` names the keys that come from `like`. If `in_place` is None, size decides."""
     if sample_sheet is None:
         sample_sheet = spec.sample_sheet
     if isinstance(sample_sheet, str | os.PathLike):
@@ -70,12 +75,16 @@ def read(
     elif vectors is not None and store is not None:
         raise InputError("Only files can be streamed into a store. Give `vectors` as a path.")
     _refuse_conflicts(source, spec, store)
+    if in_place and isinstance(store, str | Path):
+        raise InputError("data.store copies the rows, and data.in_place=true does not. Drop one.")
     vector_file = None if vectors is None else VectorFile(vectors)
     findings = Findings()
+    if vectors is not None and spec.vectors is None:  # an array, which the spec does not name
+        in_place = False
     data = None
     while data is None:
         with suppress(ReadAgain):
-            data = _read_once(source, spec, store, like, inherited, findings, vector_file)
+            data = _read_once(source, spec, store, like, inherited, findings, vector_file, in_place)
     data = with_sheet(data, sheet, spec)
     data = with_known_labels(data)
     data = with_row_weights(data, spec.weight_type)
@@ -114,14 +123,16 @@ def _read_once(
     inherited: Collection[str],
     findings: Findings,
     vector_file: VectorFile | None,
+    in_place: bool | None,
 ) -> GroupedRows:
     notes: list[str] = []
 
-    def build(inputs: list[Input], space: MemorySpace) -> GroupedRows:
+    def build(inputs: list[Input], space: MemorySpace, hold: Holder = sort_by_group) -> GroupedRows:
         levels = None if like is None else like.levels_under(spec)
         categories = CategoryReader(levels, bool(like and like.takes_new_levels))
         plan = ColumnPlan(spec, inputs, inherited, categories, notes, vector_file)
-        return _build(Cleaner(plan, findings), space, like)
+        with worker_pool():
+            return _build(Cleaner(plan, findings), space, hold, like)
 
     if not isinstance(source, str | os.PathLike):
         return build([Input(FRAME, partial(open_frame, source, spec))], MemorySpace())
@@ -140,6 +151,10 @@ def _read_once(
         )
     inputs = inputs_of(files, spec, path)
     notes += _notes_on_files(path, files, len(inputs), spec.layout == "files")
+    if _stays_in_place(in_place, spec, store, files, inputs, notes):
+        with ExitStack() as resources:
+            space = ScratchSpace(_scratch_folder(store), resources)
+            return build(inputs, space, read_in_place)
     if store is None:
         return build(inputs, MemorySpace())
     files = _with_vector_file(files, spec)
@@ -158,6 +173,35 @@ def _read_once(
 
     origin = Origin.of(str(user_path(locate(path)).absolute()), spec, like)
     return stores.open_or_build(user_path(store), files, origin, build_in)
+
+
+def _stays_in_place(
+    asked: bool | None,
+    spec: TableSpec,
+    store: Store,
+    files: list[Path],
+    inputs: list[Input],
+    notes: list[str],
+) -> bool:
+    """Unless `asked`: if the rows are many, and would need a store or fill the memory."""
+    if asked is False or isinstance(store, str | Path):
+        return False
+    if asked:
+        if reason := obstacle(spec, inputs):
+            notes.append(f"data.in_place has no effect: {reason}.")
+        return reason is None
+    if isinstance(store, stores.IfLarge):
+        is_large = stores.is_large(files) and not stores.is_store(store.folder)
+    else:
+        is_large = stores.is_large(files, psutil.virtual_memory().total // 4)
+    return is_large and not obstacle(spec, inputs) and count_rows(inputs) > MANY_ROWS
+
+
+def _scratch_folder(store: Store) -> Path:
+    """On the disk where the store would be, if there would be one."""
+    folders = store.folder.absolute().parents if isinstance(store, stores.IfLarge) else []
+    nearest = next((folder for folder in folders if folder.is_dir()), None)
+    return nearest if nearest and os.access(nearest, os.W_OK) else Path(tempfile.gettempdir())
 
 
 def _notes_on_files(path: str, files: list[Path], n_inputs: int, by_file: bool) -> list[str]:
@@ -186,10 +230,9 @@ def _with_vector_file(files: list[Path], spec: TableSpec) -> list[Path]:
     return [*files, Path(spec.vectors)] if spec.vectors and Path(spec.vectors).exists() else files
 
 
-def _build(cleaner: Cleaner, space: MemorySpace, like: Recipe | None) -> GroupedRows:
+def _build(cleaner: Cleaner, space: MemorySpace, hold: Holder, like: Recipe | None) -> GroupedRows:
     plan = cleaner.plan
-    with worker_pool():
-        data = sort_by_group(cleaner, space)
+    data = hold(cleaner, space)
     if plan.defaults and plan.spec.layout != "wide":
         data = without_group_constants(data, cleaner, space)
     asked = plan.transforms()
@@ -201,14 +244,14 @@ def _build(cleaner: Cleaner, space: MemorySpace, like: Recipe | None) -> Grouped
         for name in levels:
             refuse_identifier(name, len(levels[name]), data.n_rows)
         levels = {name: natural_order(levels[name]) for name in levels}
-        recode(data, plan.categories.levels, levels)
-    fitted = like.fitted() if like else _fit_transforms(data, asked.features)
-    transforms.apply_scaled(data, fitted)
+        data = recode(data, plan.categories.levels, levels)
+    fitted = like.fitted() if like else transforms.fit(data, asked.features)
+    data = transforms.scaled(data, fitted)
     described: list[Transform] = []
     if data.described is not None:
         columns = data.replace(values=data.described, has_gaps=True)
-        described = _fit_transforms(columns, asked.described)
-        transforms.apply_scaled(columns, described)
+        described = transforms.fit(columns, asked.described)
+        transforms.scaled(columns, described)
     folders = {x.group: Path(x.name).absolute().parent.name for x in plan.inputs if x.group}
     recipe = Recipe(
         spec=plan.spec,
@@ -223,10 +266,6 @@ def _build(cleaner: Cleaner, space: MemorySpace, like: Recipe | None) -> Grouped
             data, recipe.replace(projection=like and like.projection), count, space
         )
     return data.replace(recipe=recipe)
-
-
-def _fit_transforms(data: GroupedRows, asked: list[Transform]) -> list[Transform]:
-    return [transforms.fit(data, feature, transform) for feature, transform in enumerate(asked)]
 
 
 def _as_components(

@@ -30,7 +30,7 @@ class SortedChunk(NamedTuple):
     @classmethod
     def of(cls, chunk: Chunk, codes: np.ndarray) -> "SortedChunk":
         order = stable_order(codes)
-        values = chunk.values.take(order, axis=0)
+        values = np.ascontiguousarray(chunk.values).take(order, axis=0)
         others = chunk.others.take(order, axis=0)
         return cls(values, others, codes[order], order.astype(np.int32), chunk.row_numbers)
 

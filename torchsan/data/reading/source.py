@@ -48,6 +48,7 @@ class Source(ABC):
     columns: list[str]
     keys: tuple[str, ...] = ()  # which of FORMAT_KEYS apply to this format
     semicolons: bool = False  # a hint that commas may be decimal marks
+    is_columnar: bool = False  # whether it has `parts`, and is fast enough to decode in every pass
     measured: bool = False  # whether every candidate is known to be a measurement
     typed: bool = True  # whether its text is known to be text, so that "NA" is no empty cell
     # Columns that are categorical even if they hold numbers. They are known after the first batch.
@@ -58,6 +59,10 @@ class Source(ABC):
     @abstractmethod
     def batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         """The data rows, with at least these columns. Text files give every cell as text."""
+
+    def parts(self) -> "list[tuple[int, Source]]":
+        """Consecutive parts of its rows: each one's size, and a source of small batches."""
+        return []
 
     def read(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         """The `batches` that have rows, with the `constants`."""
@@ -131,8 +136,8 @@ class Input(NamedTuple):
     group: str | None = None  # the label of all its rows, where each file is a group
 
 
-def batch_rows(n_columns: int) -> int:
-    return max(1024, BATCH_CELLS // max(n_columns, 4))
+def batch_rows(n_columns: int, cells: int | None = None) -> int:
+    return max(1024, (cells or BATCH_CELLS) // max(n_columns, 4))
 
 
 @contextmanager

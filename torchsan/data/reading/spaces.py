@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import polars as pl
@@ -100,11 +100,31 @@ class DiskSpace(MemorySpace):
         if self._writer is None:
             self._common = pl.concat(self._kept_schemas, how="vertical_relaxed")
             self._writer = self._resources.enter_context(
-                pyarrow.parquet.ParquetWriter(
-                    self.folder / stored.KEPT, self._common.to_arrow().schema
-                )
+                pyarrow.parquet.ParquetWriter(self._kept_file(), self._common.to_arrow().schema)
             )
         self._writer.write_table(kept.cast(self._common.schema).to_arrow())
 
-    def kept(self) -> None:
+    def _kept_file(self) -> Path | IO[bytes]:
+        return self.folder / stored.KEPT
+
+    def kept(self) -> pl.LazyFrame | None:
         """The store opens the file once it is complete."""
+        return None
+
+
+class ScratchSpace(DiskSpace):
+    """The same in files that have no names, and are gone once nothing uses them."""
+
+    def array(self, name: str, dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
+        return self.scratch(dtype, shape)
+
+    def _kept_file(self) -> IO[bytes]:
+        self._file = self._resources.enter_context(tempfile.TemporaryFile(dir=self.folder))  # noqa: SIM115
+        return self._file
+
+    def kept(self) -> pl.LazyFrame | None:
+        if self._writer is None:
+            return None
+        self._writer.close()
+        self._file.seek(0)
+        return pl.scan_parquet(self._file)

@@ -75,7 +75,7 @@ class Blocks:
     def over_batch(self, batch: MiniBatch) -> "Blocks":
         """The same for a mini-batch, which is gathered on the device if all the rows are there."""
         resident = self._whole_resident()
-        if resident is None:
+        if resident is None or self.data.unsorted is not None:
             return self.over(batch.data)
         blocks = self._with_share(self.processes.share(len(batch.index)))
         blocks.data = batch.without_values()
@@ -129,6 +129,8 @@ class Blocks:
     @cached_property
     def log_base(self) -> float:
         """Σ log_base over the rows of all processes."""
+        if self.data.unsorted is not None and self.family.has_constant_base:
+            return float(self._log_base_of(slice(0, 1))) * self.data.n_rows
         return float(
             sum(logs.sum() for logs in parallel_map(self._log_base_of, self.data.chunks()))
         )

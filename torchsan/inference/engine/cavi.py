@@ -39,11 +39,15 @@ def infer_groups(q: Factors, blocks: Blocks) -> Tensor:
     return q.infer_groups(blocks)
 
 
-def init_from_globals(q: Factors, blocks: Blocks, observer: SweepObserver | None = None) -> State:
-    """The state of these rows under global factors that came from elsewhere."""
+def init_from_globals(
+    q: Factors, blocks: Blocks, observer: SweepObserver | None = None, rho: Tensor | None = None
+) -> State:
+    """The state of these rows under global factors from elsewhere, and ρ from `infer_groups`."""
     if q.bound.obs_law.per_group:  # all these groups start at the mean weights
         q = replace(q, counts_by_cluster=q.counts_by_cluster.sum(0, keepdim=True))
-    state = initial_state(q.bound, infer_groups(q, blocks), q.counts_by_cluster, q.statistics)
+    if rho is None:
+        rho = infer_groups(q, blocks)
+    state = initial_state(q.bound, rho, q.counts_by_cluster, q.statistics)
     return step(state, blocks, q, observer)
 
 

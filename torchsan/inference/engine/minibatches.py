@@ -16,10 +16,11 @@ ROWS_PER_GROUP = 128
 
 @dataclass(frozen=True)
 class MiniBatch:
-    whole: GroupedData
+    whole: GroupedData  # that it was drawn from
     index: np.ndarray  # (n,): its rows' positions in the group-sorted data, ascending
     groups: np.ndarray  # (B,): which groups of the whole data these are
     sizes: np.ndarray  # (B,): how many rows each has in the batch
+    full_sizes: np.ndarray  # (B,): and in all
     row_scale: float  # one over a row's probability of being in a batch
     group_scale: Tensor  # (B,): the same for a group's contribution to the group clusters' sizes
 
@@ -30,8 +31,7 @@ class MiniBatch:
     @cached_property
     def coverage(self) -> Tensor:
         """(B, 1): each group's size, divided by its number of rows in the batch."""
-        ends = self.whole.offsets[self.groups + 1]
-        return torch.from_numpy((ends - self.whole.offsets[self.groups]) / self.sizes)[:, None]
+        return torch.from_numpy(self.full_sizes / self.sizes)[:, None]
 
     def without_values(self) -> GroupedData:
         """`data` with NaN in place of its values, for when the real ones are on a device."""
@@ -43,16 +43,23 @@ class MiniBatch:
 class MiniBatchSampler:
     """A batch is a sample of slices: a whole small group, or every n-th row of a large one.
 
-    Each slice then spans its group, so rows sorted by value do no harm.
+    Each slice then spans its group, so rows sorted by value do no harm. The batches of unsorted
+    rows come from their sample, and are scaled up to stand for all of them.
     """
 
     def __init__(self, data: GroupedData, batch_rows: int) -> None:
-        self.data = data
-        self.sizes = data.group_sizes
+        self.data = data.sample
+        self.sizes = self.data.group_sizes
+        self.full_sizes = data.group_sizes[data.of_sample(np.arange(self.data.n_groups))]
+        self.row_scale = data.n_rows / self.data.n_rows
+        self.group_scale = np.ones(self.data.n_groups)
+        if data.unsorted is not None:
+            inverse_chances = 1 / data.unsorted.chances
+            self.group_scale = inverse_chances * data.n_groups / inverse_chances.sum()
         self.n_slices = -(-self.sizes // max(1, batch_rows // SLICES_PER_BATCH))
         self.first_slice = offsets_of(self.n_slices)
         self.total = int(self.first_slice[-1])
-        self.per_batch = min(self.total, max(1, round(self.total * batch_rows / data.n_rows)))
+        self.per_batch = min(self.total, max(1, round(self.total * batch_rows / self.data.n_rows)))
         self.rows_drawn = 0
 
     def draw(self, rng: np.random.Generator) -> MiniBatch:
@@ -68,12 +75,23 @@ class MiniBatchSampler:
         scale = self.total / self.per_batch
         groups, firsts, taken = np.unique(group, return_index=True, return_counts=True)
         sizes = np.add.reduceat(lengths, firsts)
-        shares = scale * taken / self.n_slices[groups]
-        return MiniBatch(self.data, np.sort(index), groups, sizes, scale, torch.from_numpy(shares))
+        shares = scale * taken / self.n_slices[groups] * self.group_scale[groups]
+        return MiniBatch(
+            whole=self.data,
+            index=np.sort(index),
+            groups=groups,
+            sizes=sizes,
+            full_sizes=self.full_sizes[groups],
+            row_scale=scale * self.row_scale,
+            group_scale=torch.from_numpy(shares),
+        )
 
 
 def subsample(data: GroupedData, n_rows: int, rng: np.random.Generator) -> GroupedData:
     """About `n_rows` rows: random groups, the large ones cut down to random rows."""
+    if n_rows >= data.n_rows:
+        return data
+    data = data.sample
     if n_rows >= data.n_rows:
         return data
     sizes = data.group_sizes

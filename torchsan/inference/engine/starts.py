@@ -25,11 +25,12 @@ NEAREST_DONORS = 6  # for each row
 def sample_encoded(
     data: GroupedData, family: Family, rng: np.random.Generator
 ) -> tuple[np.ndarray, Tensor]:
-    """Some random sorted rows (m,), few enough to work on whole, and their encoding (c, m)."""
-    total = max(1, round(data.total_weight))
-    size = min(total, SAMPLE_ROWS, max(512, SAMPLE_CELLS // family.width(data)))
-    index = rows_at(np.sort(rng.choice(total, size, replace=False)), data.weights)
-    return index, encode_filled(data, family, index)
+    """Some random rows, few enough to work on whole: their groups (m,) and encoding (c, m)."""
+    sample = data.sample
+    total = max(1, round(sample.total_weight))
+    size = min(total, SAMPLE_ROWS, max(512, SAMPLE_CELLS // family.width(sample)))
+    index = rows_at(np.sort(rng.choice(total, size, replace=False)), sample.weights)
+    return data.of_sample(sample.groups_of(index)), encode_filled(sample, family, index)
 
 
 def encode_filled(data: GroupedData, family: Family, index: np.ndarray) -> Tensor:

@@ -93,6 +93,15 @@ class Factors:
             "group_weights": float(group_law.evidence(self.sizes)) + group_law.concentration_term(),
         }
 
+    def evidence_of(self, other: "Factors") -> float:
+        """The ELBO's evidences for the other's statistics, if the factors stayed at these."""
+        change = (
+            ((other.sizes - self.sizes) * self.log_pi).sum()
+            + ((other.counts_by_cluster - self.counts_by_cluster) * self.log_omega).sum()
+            + ((other.statistics - self.statistics) * self.natural).sum()
+        )
+        return float(change) + sum(self.evidence_parts().values())
+
     def with_pseudo_counts(self, rows: float = 1.0) -> "Factors":
         """With `rows` added to every count, since CAVI never revives a weight that reaches zero."""
         return replace(self, counts_by_cluster=(self.counts_by_cluster + rows).clamp_(min=0))

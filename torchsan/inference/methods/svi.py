@@ -1,4 +1,4 @@
-"""Stochastic variational inference: mini-batch steps, then a round of moves on all the rows."""
+"""Stochastic variational inference: mini-batch steps, and then a `review` of all the rows."""
 
 import time
 from dataclasses import dataclass, replace
@@ -6,30 +6,24 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsan.data.grouped import GroupedData
 from torchsan.formats import checkpoint
-from torchsan.inference.engine import cavi
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.minibatches import MiniBatch, MiniBatchSampler
 from torchsan.inference.engine.packing import pack_factors, unpack_factors
-from torchsan.inference.engine.state import Factors, State
+from torchsan.inference.engine.state import Factors
 from torchsan.inference.engine.sweep import Totals, group_log_likelihoods, sweep
 from torchsan.inference.events import Progress, factor_scalars
 from torchsan.inference.job import Job
+from torchsan.inference.methods.review import groups_are_small, review
 from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.search import stages
-from torchsan.inference.search.costs import is_near_limit, is_saturated, sweep_cost
-from torchsan.inference.search.local import Search
-from torchsan.inference.search.schedule import CLUSTER_MOVES, SVI_MOVES
 from torchsan.inference.search.settings import SearchSettings
 from torchsan.inference.settings import SVI
 from torchsan.weights.shared_base import BaseOfGroups
 
-FULL_DATA_PHASE = "reviewing all rows"
 # For the progress estimate only.
 USUAL_STEPS = 40
-USUAL_FULL_SWEEPS = 7
-SMALL_GROUP_ROWS = 30  # below this a group's ρ is soft, and converges slowly with ξ
+USUAL_FULL_SWEEPS = 3
 # Alternating updates of ξ with a small group's ρ, and with a group's own weights.
 SMALL_GROUP_UPDATES = 3
 OWN_WEIGHT_UPDATES = 4
@@ -69,10 +63,10 @@ def solve(job: Job, method: SVI) -> Optimum:
             q, position = _run_window(job, method, settings.svi_window, batches, q, position)
             continue
         progress.enter(len(sizes) + 1, job.blocks.rows_swept)
-        state, changed = _search_all_rows(job, method, settings, q, position.rounds)
+        state, changed, labels = review(job, method, settings, q, position.rounds)
         position = replace(position, idle_windows=0, rounds=position.rounds + 1)
         if not changed or out_of_steps or position.rounds >= settings.svi_max_rounds:
-            return Optimum(state, converged and not changed)
+            return Optimum(state, converged and not changed, rows=labels)
         q = state.factors
 
 
@@ -113,53 +107,12 @@ def _run_window(
     return q, SviPosition(last, idle_windows, position.rounds, running_elbo)
 
 
-def _search_all_rows(
-    job: Job, method: SVI, settings: SearchSettings, q: Factors, round: int
-) -> tuple[State, bool]:
-    """The state of all rows after the promising moves, and whether the steps should resume."""
-    blocks = job.blocks
-    state = cavi.init_from_globals(q, blocks)
-    job.reporter.report_state(FULL_DATA_PHASE, state, blocks)
-    min_gain = method.tolerance * blocks.data.total_weight
-    if is_near_limit(state, settings):  # the ELBO then never stops rising
-        cost = sweep_cost(state, blocks, settings) * min(1, method.tolerance / SVI().tolerance)
-        min_gain = max(min_gain, cost)
-    # Sweep again if the full data moved the factors much, or if one sweep is too few: for small
-    # groups, and for the groups' own weights, which SVI does not keep.
-    small_groups = _groups_are_small(blocks.data)
-    if q.bound.obs_law.per_group or small_groups or _global_gain(q, state.factors) > min_gain:
-        elbo = state.elbo
-        state = cavi.step(state, blocks)
-        if state.elbo - elbo > min_gain:
-            state, _ = cavi.converge(state, blocks, min_gain, 30)
-        job.reporter.report_state(FULL_DATA_PHASE, state, blocks)
-    state = state.with_adapted_prior()
-    if small_groups or is_near_limit(state, settings):  # any move may then seem to gain a little
-        settings = replace(settings, min_gain=min_gain)
-    search = Search(job, blocks, FULL_DATA_PHASE, 0, settings=replace(settings, trial_cycles=2))
-    n_kinds = job.model.n_kinds
-    n_classes = job.model.n_classes
-    moves = [move for move in SVI_MOVES if not (n_kinds if move in CLUSTER_MOVES else n_classes)]
-    moved = search.try_moves(state, moves, job.random.svi_round(round))
-    changed = moved.cluster_ids != state.cluster_ids or moved.atom_ids != state.atom_ids
-    return moved, changed and not is_saturated(moved, settings)
-
-
-def _global_gain(q: Factors, updated: Factors) -> float:
-    """What the ELBO gained when the global factors went from q to `updated`."""
-    return sum(updated.evidence_parts().values()) - _evidence_under(q, updated)
-
-
-def _groups_are_small(data: GroupedData) -> bool:
-    return data.n_rows < SMALL_GROUP_ROWS * data.n_groups
-
-
 def _clustered_step(
     q: Factors, batch: MiniBatch, blocks: Blocks, size: float
 ) -> tuple[Factors, float]:
     """The next factors, and the current ones' estimated ELBO."""
     rho = _group_logits(q, batch, blocks).softmax(1)
-    for _ in range(SMALL_GROUP_UPDATES if _groups_are_small(batch.whole) else 1):
+    for _ in range(SMALL_GROUP_UPDATES if groups_are_small(batch.whole) else 1):
         target, rho, elbo = estimate(q, batch, blocks, rho)
     return blend(q, target, size), elbo
 
@@ -180,18 +133,8 @@ def estimate(
         batch.row_scale * rho.T @ totals.counts,
         batch.row_scale * totals.statistics,
     )
-    elbo = _evidence_under(q, target) + batch.row_scale * (totals.entropy + blocks.log_base)
+    elbo = q.evidence_of(target) + batch.row_scale * (totals.entropy + blocks.log_base)
     return target, rho, elbo + float(batch.group_scale @ torch.special.entr(rho).sum(1))
-
-
-def _evidence_under(q: Factors, other: Factors) -> float:
-    """The ELBO's evidences for the other's statistics, if the global factors stayed at q."""
-    change = (
-        ((other.sizes - q.sizes) * q.log_pi).sum()
-        + ((other.counts_by_cluster - q.counts_by_cluster) * q.log_omega).sum()
-        + ((other.statistics - q.statistics) * q.natural).sum()
-    )
-    return float(change) + sum(q.evidence_parts().values())
 
 
 def blend(q: Factors, target: Factors, size: float) -> Factors:

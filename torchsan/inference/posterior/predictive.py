@@ -12,12 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.backends.indexing import rows_of
 from torchsan.backends.interface import Backend, Request, Span, Term, linear_pairs
 from torchsan.backends.selection import choose
 from torchsan.backends.torch.sweep import TorchBackend
 from torchsan.common.floors import SMALL
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.rows import SMALL_CHUNK_ROWS, Rows
+from torchsan.data.holding.rows import SMALL_CHUNK_ROWS, Rows, slices
 from torchsan.inference.posterior.labels import RowLabels
 from torchsan.inference.posterior.mixture import Likelihoods, Mixture, Placed, shares
 from torchsan.inference.runtime.devices import Downloads, Placement
@@ -130,10 +131,13 @@ class Densities:
         self._latest = threading.local()
 
     def chunk(self, groups: slice, rows: slice) -> Chunk:
-        """These sorted rows of a run of groups, which its span counts from the run's first."""
+        """These rows of a run of groups, which its span counts from the run's first."""
         if getattr(self._latest, "key", None) != (groups, rows):
-            offsets = self.data.offsets[groups.start : groups.stop + 1]
-            span = Span.within(offsets, rows, self.data.weights_of(rows))
+            if self.data.unsorted is None:
+                offsets = self.data.offsets[groups.start : groups.stop + 1]
+                span = Span.within(offsets, rows, self.data.weights_of(rows))
+            else:
+                span = Span.unsorted(self.data.chunk_groups(rows), rows)
             self._latest.chunk = Chunk(span, self.data.rows(rows))
             self._latest.key = groups, rows
         return self._latest.chunk
@@ -200,7 +204,8 @@ def score(
     observer: AtomObserver | None = None,
     place: Placement | None = None,
 ) -> Scores:
-    """`fitted` (J,) is each group's index among the fitted ones, or NEW."""
+    """`fitted` (J,) is each group's index among the fitted ones or, if it is sorted, NEW."""
+    assert data.unsorted is None or (fitted != NEW).all()
     densities = Densities(mixtures, data, place)
     rows = RowLabels(data)
     log_density = data.allocate(np.float64)
@@ -213,18 +218,26 @@ def score(
         log_density[chunk] = logs.numpy()
         row_groups = data.chunk_groups(chunk) - groups.start
         weighted = data.weighted(chunk, logs.numpy())
-        group_totals[groups] += np.bincount(row_groups, weighted, groups.stop - groups.start)
+        if data.unsorted is None:
+            group_totals[groups] += np.bincount(row_groups, weighted, groups.stop - groups.start)
+        else:
+            np.add.at(group_totals, row_groups, weighted)
 
     def fill(run: tuple[slice, list[slice]]) -> None:
         groups, chunks = run
         placed = [place_groups(densities, i, *run, fitted[groups]) for i in range(len(mixtures))]
         if (fitted[groups] == NEW).any():
             by_group.later(clusters[groups].add_, reduce(torch.add, (x.clusters for x in placed)))
-        for chunk in chunks:
+
+        def label(chunk: slice) -> Tensor:
             logs, atoms = score_rows(densities, [x.weights for x in placed], groups, chunk)
             if observer is not None:
                 observer(chunk, atoms)
             rows.record(chunk, atoms)
+            return logs
+
+        labelled = (parallel_map if can_share and data.unsorted else map)(label, chunks)
+        for chunk, logs in zip(chunks, labelled, strict=True):
             by_row.later(partial(store, groups, chunk), logs)
 
     can_share = mixtures[0].thread_safe and densities.place.on_host
@@ -236,7 +249,10 @@ def score(
 
 
 def runs(data: GroupedData, step: int) -> Iterator[tuple[slice, list[slice]]]:
-    """Runs of whole groups, each with the chunks of about `step` sorted rows that cover it."""
+    """Runs of whole groups, each with the chunks of about `step` rows that cover it."""
+    if data.unsorted is not None:  # any chunk may have rows of any group
+        yield slice(0, data.n_groups), list(slices(data.n_rows, step))
+        return
     cuts = np.searchsorted(data.offsets, np.arange(0, data.n_rows, step))
     for first, last in pairwise(np.unique([*cuts, data.n_groups]).tolist()):
         start = data.offsets[first]
@@ -266,7 +282,7 @@ def score_rows(
     chunk = densities.chunk(groups, rows)
 
     def score_one(mixture: Mixture, predictive: Predictive, omega: Tensor) -> tuple[Tensor, Tensor]:
-        logs, xi = predictive.assign(chunk, omega[chunk.span.groups])
+        logs, xi = predictive.assign(chunk, rows_of(omega, chunk.span.groups))
         return logs, batched(shares(mixture.atom_overlap).T[None], xi[None])[0]
 
     scored = map(score_one, densities.mixtures, densities.predictives, weights)

@@ -108,15 +108,18 @@ class Optimum(NamedTuple):
     state: State
     converged: bool
     past_rows: np.ndarray | None = None  # (L',): after an update, each atom's earlier rows
+    rows: RowLabels | None = None  # if the last sweep has labelled them
 
     def posterior(self, blocks: Blocks) -> VariationalPosterior:
-        """One more sweep labels the rows."""
+        """One more sweep labels the rows, unless the last one did."""
         state = self.state
         q = state.factors
-        rows = RowLabels(blocks.data)
-        if blocks.data.weights is not None:  # they would scale each row's probabilities
-            blocks = blocks.over(blocks.data.replace(weights=None))
-        state.sweep(blocks, q, rows)
+        rows = self.rows
+        if rows is None:
+            rows = RowLabels(blocks.data)
+            if blocks.data.weights is not None:  # they would scale each row's probabilities
+                blocks = blocks.over(blocks.data.replace(weights=None))
+            state.sweep(blocks, q, rows)
         mixture, labels = report_by_size(state, rows, self.past_rows)
         return VariationalPosterior(
             mixtures=[mixture], labels=labels, elbo=state.elbo, converged=self.converged, factors=q

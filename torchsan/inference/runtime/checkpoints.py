@@ -12,6 +12,7 @@ import torch
 
 from torchsan.common.settings import Settings
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.file_values import FileValues
 from torchsan.formats import checkpoint
 
 Tensors = dict[str, torch.Tensor]
@@ -44,14 +45,21 @@ def identify_problem(
     data: GroupedData, seed: int, *settings: Settings, start: Tensors | None = None
 ) -> dict[str, Any]:
     """What must be the same for a checkpoint to belong to a fit. `start` is that of `init_from`."""
-    values, extras = data.rows(np.arange(0, data.n_rows, max(1, data.n_rows // 10_000)))
     checksums = _checksums_of_rows(data)
+    if data.unsorted is None:
+        values, extras = data.rows(np.arange(0, data.n_rows, max(1, data.n_rows // 10_000)))
+        sample = [zlib.crc32(data.offsets.tobytes()), zlib.crc32(values.tobytes())]
+    else:  # the files' checksums stand for the values, so how they are read must be the same
+        assert data.recipe is not None
+        options = data.recipe.spec.model_dump_json(exclude_defaults=True, exclude={"sample_sheet"})
+        sample = [zlib.crc32(data.group_sizes.tobytes()), zlib.crc32(options.encode())]
+        extras = {}
     fingerprint = SimpleNamespace(
         seed=seed,
-        sample=[data.n_rows, zlib.crc32(data.offsets.tobytes()), zlib.crc32(values.tobytes())],
+        sample=[data.n_rows, *sample],
         sample_extras={name: zlib.crc32(column.tobytes()) for name, column in extras.items()},
         all_rows=checksums,
-        computed=_sums_if_computed(data, checksums[1:]),
+        computed=None if data.unsorted else _sums_if_computed(data, checksums[1:]),
         batch=data.batches and zlib.crc32(np.ascontiguousarray(data.batches.codes).data),
         weights=None if data.weights is None else zlib.crc32(data.weights.data),
         init_from=start and checkpoint.checksum(storable(start)),
@@ -63,6 +71,8 @@ def identify_problem(
 
 def _checksums_of_rows(data: GroupedData) -> list[int]:
     """A CRC-32 of the features, and one of each extra column, whatever the size of a chunk."""
+    if isinstance(data.values, FileValues):
+        return data.values.checksums()
     checksums: defaultdict[int, int] = defaultdict(int)
     for chunk in data.chunks():
         values, extras = data.rows(chunk)

@@ -86,10 +86,9 @@ def _start(job: Job, blocks: Blocks, start: int, by_group: bool) -> State:
     family = bound.family
     n_classes = bound.obs_law.size
     rng = job.random.start(start)
-    index, encoded = sample_encoded(blocks.data, family, rng)
+    groups, encoded = sample_encoded(blocks.data, family, rng)
     labels = None
     if by_group:
-        groups = blocks.data.groups_of(index)
         chosen = np.resize(rng.permutation(np.unique(groups)), n_classes)
         rows = [rng.choice(np.flatnonzero(groups == j), ROWS_PER_GROUP_CLASS) for j in chosen]
         encoded = encoded[:, np.concatenate(rows)]

@@ -49,6 +49,8 @@ def solve(job: Job, method: CAVI) -> Optimum:
     n_rows = job.blocks.data.n_rows
     # A subsample could lose an earlier fit's rare atoms.
     sizes = settings.stage_sizes(n_rows) if job.initial is None else [n_rows]
+    most = settings.stage_growth * job.blocks.data.sample.n_rows  # a larger one would add no rows
+    sizes = [size for size in sizes if size < most or size == n_rows]
     progress = job.reporter.progress_estimate
     progress.plan([*usual_rows(sizes, settings), FINAL_SWEEPS * n_rows])
     job.resumer.expect(SearchPosition, FinalPosition)
@@ -79,7 +81,9 @@ def search_in_stages(
     """
     data = job.blocks.data
     position, _ = job.resumer.restore(SearchPosition)
-    if not position.in_content_order or data.n_rows > content_order.most_rows(data):
+    # The sample of unsorted rows is in such an order already.
+    is_sampled = data.sample.n_rows < data.n_rows
+    if not position.in_content_order or is_sampled or data.n_rows > content_order.most_rows(data):
         return _search(job, sizes, settings, n_starts)
     ordered, groups = content_order.in_content_order(data)
     state = _search(replace(job, blocks=job.blocks.over(ordered)), sizes, settings, n_starts)

@@ -58,8 +58,10 @@ def gain_bounds(state: State, context: Context) -> list[ScoredMerge] | None:
     scale = blocks.data.n_rows / settings.merge_sample_rows
     if scale < settings.stage_growth:
         return None
-    rows = np.sort(rng.integers(blocks.data.n_rows, size=settings.merge_sample_rows))
-    sample, groups = blocks.data.take(rows)
+    drawn_from = blocks.data.sample
+    rows = np.sort(rng.integers(drawn_from.n_rows, size=settings.merge_sample_rows))
+    sample, present = drawn_from.take(rows)
+    groups = blocks.data.of_sample(present)
     pairs = _neighbours(state, settings.merge_neighbours)
     a, b = torch.tensor(pairs).T
     q = state.factors

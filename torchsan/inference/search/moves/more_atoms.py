@@ -20,6 +20,7 @@ from torchsan.inference.engine.sweep import assign_rows
 from torchsan.inference.search.costs import is_near_limit
 from torchsan.inference.search.moves.fewer_atoms import disjoint_by_gain, merge_gains, scored_merges
 from torchsan.inference.search.moves.proposal import Context, Proposal, together_then_alone
+from torchsan.inference.search.settings import SearchSettings
 
 
 class Split(NamedTuple):
@@ -63,10 +64,10 @@ def _halve_all(state: State, context: Context) -> State:
     """Cut each atom by a plane, across the line from its centre to one of its rows."""
     blocks, _, rng = context
     family = state.bound.family
-    index, encoded = sample_encoded(blocks.data, family, rng)
-    log_weights = state.log_weights(blocks.data.groups_of(index))
+    groups, encoded = sample_encoded(blocks.data, family, rng)
+    log_weights = state.log_weights(groups)
     natural = state.factors.natural
-    xi = natural.new_empty(state.n_atoms, len(index))
+    xi = natural.new_empty(state.n_atoms, len(groups))
     assigned = assign_rows(family, natural, encoded, log_weights, Request(by_row=True, xi=xi))
     xi.clamp_(min=SMALL)
     density = xi.log() + assigned.log_normalisers - log_weights.T
@@ -74,7 +75,7 @@ def _halve_all(state: State, context: Context) -> State:
     centres = xi @ points.T / xi.sum(1, keepdim=True)
     # Half the cuts go through the centre. The others aim at a far row, and cut halfway to it.
     aim_far = torch.from_numpy(rng.random((len(xi), 1)) < 0.5)
-    score = xi.log() - density.where(aim_far, 0) + torch.from_numpy(rng.gumbel(size=len(index)))
+    score = xi.log() - density.where(aim_far, 0) + torch.from_numpy(rng.gumbel(size=len(groups)))
     score.masked_fill_(xi < 0.2 * xi.amax(1, keepdim=True), -torch.inf)  # other atoms' rows
     directions = points.T[score.argmax(1)] - centres
     on_plane = centres + directions.where(aim_far, 0) / 2
@@ -106,16 +107,19 @@ class Birth(NamedTuple):
     groups: Tensor  # of those rows
 
 
-def births(state: State, context: Context) -> Iterator[Proposal]:
-    """Run k-means on the worst-fitted rows, and estimate each cluster's gain as a new atom."""
+def births(state: State, context: Context, worst: "WorstRows | None" = None) -> Iterator[Proposal]:
+    """Run k-means on the worst-fitted rows, and estimate each cluster's gain as a new atom.
+
+    Finding those rows takes a sweep, unless an earlier one has given the `worst`.
+    """
     if state.n_atoms >= state.bound.obs_law.size:
         return
     blocks, settings, rng = context
     data = blocks.data
     family = state.bound.family
-    n_worst = min(settings.birth_max_rows, data.n_rows // settings.birth_one_in + 1)
-    worst = WorstRows(blocks, n_worst)
-    state.sweep(blocks, state.factors, worst)
+    if worst is None:
+        worst = WorstRows(blocks, settings)
+        state.sweep(blocks, state.factors, worst)
     index, log_densities = worst.found()
     encoded = encode_filled(data, family, index)
     groups = torch.from_numpy(data.groups_of(index))
@@ -141,9 +145,9 @@ class WorstRows(SweepObserver):
 
     by_row = True
 
-    def __init__(self, blocks: Blocks, n: int) -> None:
+    def __init__(self, blocks: Blocks, settings: SearchSettings) -> None:
         self.blocks = blocks
-        self.n = n
+        self.n = min(settings.birth_max_rows, blocks.data.n_rows // settings.birth_one_in + 1)
         self._worst = np.empty(0, np.int64), np.empty(0)
 
     def take(self, rows: slice, assigned: Assignment) -> None:
@@ -159,6 +163,7 @@ class WorstRows(SweepObserver):
         if (low := values < (self._worst[1][-1] if full else np.inf)).sum() > self.n:
             low &= values <= np.partition(values, self.n)[self.n]
         if low.any():
+            self.blocks.data.expect(rows[low])
             self._worst = self._lowest(self._worst, (rows[low], values[low]))
 
     def _lowest(self, *parts: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,80 @@
+"""Drawing a sample of rows in one pass, in any order, before the groups' sizes are known.
+
+Every row has the same chance, the `rate`, but the rows come by group, so that the sample shows the
+groups' distributions too. A small group is in it whole or not at all. A larger one has a larger
+chance, and gives about GROUP_ROWS rows. One that is sure to be in it gives the rate's share of its
+rows. Hashes of the names and values stand in for random numbers, so the order decides nothing.
+"""
+
+import zlib
+
+import numpy as np
+import polars as pl
+
+from torchsan.common.draws import SUMMARY_SEED
+
+GROUP_ROWS = 256
+SAMPLE_ROWS = 1 << 16, 800_000  # the fewest and the most
+SAMPLE_CELLS = 1 << 23
+# Equal rows have equal hashes. So if more than this share of so many rows repeat an earlier one,
+# their block takes random numbers after all.
+PROBED_ROWS = 4096
+MOST_REPEATS = 0.002
+ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it mixes a number's low bits into its high
+
+
+def rate_for(n_rows: int, n_features: int) -> float:
+    """Above 1 if all the rows are wanted."""
+    return float(np.clip(SAMPLE_CELLS // n_features, *SAMPLE_ROWS) / n_rows)
+
+
+def group_draws(names: pl.Series) -> np.ndarray:
+    """(J,): a number from 0 to 1 for each group."""
+    hashes = np.array([zlib.crc32(name.encode()) for name in names], np.uint64)
+    return _uniform((hashes + np.uint64(1)) * ODD)
+
+
+def row_draws(values: np.ndarray, of_groups: np.ndarray, first_row: int) -> np.ndarray:
+    """(n,): a number from 0 to 1 for each of a block's rows (n, d), given its group's (n,)."""
+    hashes = np.zeros(len(values), np.uint64)
+    for column in values.T:
+        hashes += column.view(f"u{column.itemsize}")
+        hashes ^= hashes >> np.uint64(32)
+        hashes *= ODD
+    probed = hashes[:: 1 + len(hashes) // PROBED_ROWS]
+    if len(np.unique(probed)) < (1 - MOST_REPEATS) * len(probed):
+        return np.random.default_rng([SUMMARY_SEED, first_row]).random(len(values))
+    hashes += of_groups.view(np.uint64)
+    return _uniform(hashes)
+
+
+def chances(sizes: np.ndarray, rate: float) -> np.ndarray:
+    """Of groups of these sizes, to be in the sample."""
+    return (rate * np.maximum(sizes / GROUP_ROWS, 1)).clip(max=1)
+
+
+def candidates(
+    of_rows: np.ndarray, of_groups: np.ndarray, codes: np.ndarray, sizes: np.ndarray, rate: float
+) -> np.ndarray:
+    """Which of a block's rows may be in the sample, however their groups grow from these `sizes`.
+
+    The draws and the groups' `codes` are (n,). About rate × (1 − log rate) of the rows qualify.
+    """
+    rows = np.flatnonzero(of_rows * of_groups < rate)
+    return rows[of_rows[rows] * chances(sizes[codes[rows]], rate) < rate]
+
+
+def is_drawn(
+    of_rows: np.ndarray, of_groups: np.ndarray, sizes: np.ndarray, rate: float
+) -> np.ndarray:
+    """(n,), from each row's draw, and its group's draw and final size."""
+    chance = chances(sizes, rate)
+    return (of_groups < chance) & (of_rows * chance < rate)
+
+
+def _uniform(hashes: np.ndarray) -> np.ndarray:
+    """It overwrites them."""
+    for shift in 32, 29:
+        hashes ^= hashes >> np.uint64(shift)
+        hashes *= ODD
+    return (hashes >> np.uint64(11)).view(np.int64) * 2.0**-53
