@@ -29,6 +29,8 @@ from torchsan.backends.llvm.machine import Compiled, processor
 from torchsan.common.floors import EXPONENT_32, EXPONENT_64
 
 CHUNK = 256  # rows
+LOOKAHEAD = 24  # rows
+CACHE_LINE = 64  # bytes
 SLAB = 32  # features
 TILE = 4  # a matrix product keeps TILE × `tile_width` sums in registers
 
@@ -92,12 +94,29 @@ def score_groups(omega: Array, scores: Array, *arguments: Any) -> None:
 
 
 @Compiled
+def take_rows(table: Array, places: Array, taken: Array) -> None:
+    """taken[i] = table[places[i]]."""
+    for i, line in _lines_at(table, places):
+        for column in loop(0, table.shape[1]):
+            taken[i, column] = line[column]
+
+
+@Compiled
 def add_rows(total: Array, places: Array, terms: Array) -> None:
     """total[places[i]] += terms[i] for each i in turn."""
-    for i in loop(0, places.shape[0]):
-        line = total.line(places[i])
-        for column in loop(0, terms.shape[1]):
+    for i, line in _lines_at(total, places):
+        for column in loop(0, total.shape[1]):
             line[column] += terms[i, column]
+
+
+def _lines_at(table: Array, places: Array) -> Iterator[tuple[Value, Array]]:
+    """A large table is not in cache, so each line is fetched well before its turn."""
+    for i in loop(0, places.shape[0]):
+        coming = table.line(places[minimum(i + LOOKAHEAD, places.shape[0] - 1)])
+        for column in loop(0, table.shape[1], CACHE_LINE // table.dtype.itemsize):
+            coming.prefetch([column])
+        coming.prefetch([table.shape[1] - 1])
+        yield i, table.line(places[i])
 
 
 @dataclass

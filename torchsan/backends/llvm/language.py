@@ -233,6 +233,16 @@ class Array:
             value = (self.vector() if index[-1] is ... else Value(self.element(None))).like(value)
         _builder().store(value.to(self.element).code, self._address(index), align=1)
 
+    def prefetch(self, index: Sequence[Any]) -> None:
+        """Ask for this cell's cache line, without waiting for it."""
+        builder = _builder()
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [POINTER, word, word, word])
+        name = "llvm.prefetch.p0"
+        function = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+        # For reading, into every level of the cache, as data.
+        builder.call(function, [self._address(index), word(0), word(3), word(1)])
+
     def below(self, row: Operand) -> "Array":
         """The rows from this one on."""
         shape = self.shape[0] - row, *self.shape[1:]
