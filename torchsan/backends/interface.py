@@ -98,7 +98,7 @@ class Span(NamedTuple):
         """Rows with these groups (n,). If their runs are short, each row is a run of its own."""
         changes = groups[1:] != groups[:-1]
         if SHORTEST_RUN * np.count_nonzero(changes) > len(groups):
-            return cls(rows, torch.tensor(groups), np.arange(len(groups) + 1), weights)
+            return cls(rows, torch.from_numpy(groups), np.arange(len(groups) + 1), weights)
         offsets = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(groups)]])
         return cls(rows, torch.from_numpy(groups[offsets[:-1]]), offsets, weights)
 

@@ -52,12 +52,13 @@ def run(config: Config) -> None:
     }
     folder = run_folder.claim(folder, (trained or config) | changes)
     with closing(RunWriter(folder, output, sweeps.log_folder(folder))) as writer:
+        drawn = writer.start_drawing(fit)
         writer.results(fit)
         if before.piece_populations.tolist() == fit.piece_populations.tolist():
             for table in source.glob("probabilities.*"):  # for other populations they need the data
                 shutil.copyfile(table, folder / table.name)
         writer.fcs(fit, trained.get("data", {}).get("path"))
-        writer.finish(fit, _carry_held_out(source, fit, writer))
+        writer.finish(fit, drawn(), _carry_held_out(source, fit, writer))
     writer.describe(fit)
 
 

@@ -127,10 +127,11 @@ def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry |
                 inferred = pipeline.infer(problem, monitors, checkpoints, bar.announce)
                 fit = pipeline.summarise(problem, pipeline.cluster(problem, inferred))
             bar.announce("writing the results")
+            drawn = writer.start_drawing(fit)
             _write_tables(fit, problem, options, writer)
             bar.announce("finishing the report")
             scores = {} if held_out is None else writer.score(fit, held_out, device)
-            writer.finish(fit, scores)
+            writer.finish(fit, drawn(), scores)
     checkpoints.path.unlink(missing_ok=True)
     writer.describe(fit)
     if not sweeps.in_sweep():

@@ -3,21 +3,22 @@
 import importlib.util
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import polars as pl
-import pyarrow.parquet
+from polars.io.plugins import register_io_source
 
 from torchsan.cli.config import Output
 from torchsan.cli.run_folder import HELD_OUT, HELD_OUT_ERROR, NAMES
 from torchsan.common.errors import require_module
 from torchsan.common.files import atomic
 from torchsan.common.text import ESCAPED_FORMULA, FORMULA_START
-from torchsan.common.workers import prefetch
+from torchsan.common.workers import meanwhile, prefetch
 from torchsan.formats.fit import RUN_SUBFOLDER
 from torchsan.report.screen import warn_on_failure
 
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from torchsan.results.predicted import Predicted
     from torchsan.results.result import FitResult
 
+REPORT = "report.html"
+WRITING_REPORT = f"Writing {REPORT}"
 NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
@@ -34,24 +37,19 @@ def write_table(blocks: pl.DataFrame | Iterable[pl.DataFrame], path: Path) -> Pa
     remaining = iter([blocks] if isinstance(blocks, pl.DataFrame) else blocks)
     first = next(remaining)
     blocks = chain([first], remaining)
-    # Pass an open file, since Arrow would read a path such as `a:b` as a URI.
+    # Pass an open file, since a path such as `a:b` would be read as a URI.
     with atomic(path) as scratch, scratch.open("wb") as file:
         if path.suffix == ".parquet":
-            schema = first.to_arrow().schema
-            repeating = [column.name for column in first if _repeats(column)]
-            with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=repeating) as writer:
-                for table in prefetch(block.to_arrow() for block in blocks):
-                    writer.write_table(table)
+            _as_one_table(blocks, first.schema).sink_parquet(file, compression="snappy")
         else:
             for number, block in enumerate(prefetch(map(escape_formulas, blocks))):
                 block.write_csv(file, include_header=number == 0)
     return path
 
 
-def _repeats(column: pl.Series) -> bool:
-    """Whether dictionary encoding would save space. Arrow would otherwise try it on every block."""
-    head = column.head(1 << 16)
-    return head.dtype.is_nested() or 2 * head.n_unique() <= len(head)
+def _as_one_table(blocks: Iterator[pl.DataFrame], schema: pl.Schema) -> pl.LazyFrame:
+    """Polars then encodes them on all its threads, where Arrow's writer would use one."""
+    return register_io_source(lambda *_: blocks, schema=schema)
 
 
 def escape_formulas(table: pl.DataFrame) -> pl.DataFrame:
@@ -86,6 +84,12 @@ def write_json(values: dict[str, Any], path: Path) -> None:
     text = json.dumps(values, indent=2, ensure_ascii=False)
     with atomic(path) as scratch:
         scratch.write_text(f"{text}\n", "utf-8", "backslashreplace")
+
+
+class Drawn(NamedTuple):
+    page: str | None
+    pictures: dict[str, np.ndarray] | None
+    failures: list[str]
 
 
 class RunWriter:
@@ -185,20 +189,36 @@ class RunWriter:
             return {HELD_OUT: score, HELD_OUT_ERROR: error}
         return {}
 
-    def finish(self, fit: "FitResult", scores: dict[str, Any]) -> None:
+    def start_drawing(self, fit: "FitResult") -> Callable[[], Drawn]:
+        """The report's page and pictures are made in memory, while the tables are written."""
+        from torchsan.inference.runtime.threads import in_callers_mode
+
+        return meanwhile(in_callers_mode(partial(self._draw, fit)))
+
+    def _draw(self, fit: "FitResult") -> Drawn:
+        from torchsan.report.html import draw_pictures, page_of
+
+        output = self.output
+        if not output.report:
+            return Drawn(None, None, [])
+        failures: list[str] = []
+        pictures = draw_pictures(fit, failures.append)
+        page = None
+        with warn_on_failure(WRITING_REPORT, failures.append):
+            path = self.folder / REPORT
+            page = page_of(fit, path, pictures, self.folder, output.row_map, output.examples)
+        return Drawn(page, pictures, failures)
+
+    def finish(self, fit: "FitResult", drawn: Drawn, scores: dict[str, Any]) -> None:
         """`summary.json`, with the held-out `scores`, comes last and marks the run as finished."""
-        from torchsan.report.html import draw_pictures, write_report
+        from torchsan.report.html import write_page
         from torchsan.results.summaries.metaclusters import summary_of
 
-        pictures = None
-        if self.output.report:
-            pictures = draw_pictures(fit, self.failed_outputs.append)
-            with warn_on_failure("Writing report.html", self.failed_outputs.append):
-                page = self.folder / "report.html"
-                write_report(
-                    fit, page, pictures, self.folder, self.output.row_map, self.output.examples
-                )
-        self.board.finish(fit, pictures, self.output.examples)
+        self.failed_outputs += drawn.failures
+        if drawn.page is not None:
+            with warn_on_failure(WRITING_REPORT, self.failed_outputs.append):
+                write_page(drawn.page, self.folder / REPORT)
+        self.board.finish(fit, drawn.pictures, self.output.examples)
         summary = summary_of(fit) | scores
         summary["warnings"] += self.failed_outputs
         summary["warning_codes"] += ["output_failed"] * len(self.failed_outputs)

@@ -10,6 +10,7 @@ import os
 import re
 import shutil
 import tempfile
+import zlib
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -171,6 +172,15 @@ def _errors_naming(path: Path) -> Iterator[None]:
             error.filename = str(path)
             del error.filename2
         raise
+
+
+def checksum_of(path: Path, checksum: int = 0) -> int:
+    """The file's CRC-32, going on from that of any bytes before it."""
+    block = memoryview(bytearray(1 << 18))  # small enough to stay in cache
+    with path.open("rb", buffering=0) as file:
+        while size := file.readinto(block):
+            checksum = zlib.crc32(block[:size], checksum)
+    return checksum
 
 
 def map_new(file: IO[bytes], dtype: Any, shape: tuple[int, ...]) -> np.memmap:

@@ -131,6 +131,19 @@ def prefetch(items: Iterator[ItemT]) -> Iterator[ItemT]:
             item = next(items, None)
 
 
+def meanwhile(task: Callable[[], ResultT]) -> Callable[[], ResultT]:
+    """Start the task on a spare thread, if there is one. Call what it returns for the result."""
+    workers = _current.get()
+    if workers is None or workers.count() == 1:
+        return task
+
+    def alone() -> ResultT:
+        with worker_pool(1):
+            return task()
+
+    return workers.pool.submit(alone).result
+
+
 def ordered_map(task: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Iterator[ResultT]:
     """`map`, with as many items under way as there are threads to spare."""
     workers = _current.get()

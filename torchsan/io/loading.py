@@ -11,7 +11,7 @@ import safetensors.torch
 
 from torchsan.batches.correction import Correction
 from torchsan.common.errors import InputError, coded
-from torchsan.common.files import user_path
+from torchsan.common.files import checksum_of, user_path
 from torchsan.data.holding.rows import Counting
 from torchsan.data.holding.spec import Recipe
 from torchsan.data.holding.store import scan_open_file
@@ -26,7 +26,7 @@ from torchsan.inference.posterior.storage import unpack_posterior
 from torchsan.inference.runtime.checkpoints import storable
 from torchsan.inference.runtime.threads import threaded
 from torchsan.inference.settings import Method
-from torchsan.io.folder import checksum_of, is_saved_fit
+from torchsan.io.folder import is_saved_fit
 from torchsan.metaclusters.builder import MetaclusterBuilder
 from torchsan.metaclusters.checks import OutlierBounds
 from torchsan.metaclusters.consensus import Consensus

@@ -9,7 +9,8 @@ import polars as pl
 import safetensors.torch
 
 from torchsan.common.errors import InputError
-from torchsan.common.files import is_vacant, recover, replacing_files
+from torchsan.common.files import checksum_of, is_vacant, recover, replacing_files
+from torchsan.common.workers import ordered_map
 from torchsan.data.holding.rows import Counting
 from torchsan.formats import VERSION
 from torchsan.formats import fit as layout
@@ -18,7 +19,7 @@ from torchsan.formats.schema import Schema
 from torchsan.inference.engine.packing import nest
 from torchsan.inference.posterior.storage import manifest_entries, pack_posterior
 from torchsan.inference.runtime.checkpoints import storable
-from torchsan.io.folder import checksum_of, is_saved_fit
+from torchsan.io.folder import is_saved_fit
 from torchsan.kernels.family import tensor
 from torchsan.metaclusters.cuts import Cut
 from torchsan.results.groups import GroupResults
@@ -43,7 +44,9 @@ def save(fit: FitResult, path: Path, replace: bool = False) -> None:
             np.savez(folder / layout.CORRECTION, **fit.preprocessing.correction.pack())
         fit.run.history.write_parquet(folder / layout.HISTORY)
         manifest = _manifest(fit)
-        manifest["checksums"] = {file.name: checksum_of(file) for file in sorted(folder.iterdir())}
+        files = sorted(folder.iterdir())
+        checksums = zip(files, ordered_map(checksum_of, files), strict=True)
+        manifest["checksums"] = {file.name: checksum for file, checksum in checksums}
         (folder / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
 
 

@@ -54,7 +54,6 @@ def _main_plots(fit: FitResult, warn: Callable[[str], object]) -> dict[str, Call
     return {}
 
 
-@on_host()
 def write_report(
     fit: FitResult,
     path: str | Path,
@@ -63,6 +62,24 @@ def write_report(
     row_map: bool = False,
     examples: bool = False,
 ) -> None:
+    write_page(page_of(fit, path, pictures, run, row_map, examples), path)
+
+
+def write_page(page: str, path: str | Path) -> None:
+    user_path(path).parent.mkdir(parents=True, exist_ok=True)
+    with atomic(user_path(path)) as scratch:
+        scratch.write_text(page, "utf-8", "backslashreplace")
+
+
+@on_host()
+def page_of(
+    fit: FitResult,
+    path: str | Path,
+    pictures: dict[str, np.ndarray] | None,
+    run: str | Path | None,
+    row_map: bool,
+    examples: bool,
+) -> str:
     """`pictures` have been drawn already. Given the `run` folder, the page shows commands."""
     fit.check_has_rows()
     pictures = draw_pictures(fit) if pictures is None else pictures
@@ -88,7 +105,7 @@ def write_report(
     blocks = {}
     with warn_on_failure("Making the report interactive", warnings.warn):
         blocks = payload(fit, parts, run_location, row_map)
-    page = environment.get_template("report.html.jinja").render(
+    return environment.get_template("report.html.jinja").render(
         fit=fit,
         parts=parts(fit, "groups") | parts(fit, "obs"),
         macros=macros,
@@ -108,9 +125,6 @@ def write_report(
         examples=overview.example_tables(fit, MOST_LISTED, n=3, width=300) if examples else [],
         pictures={name: _data_url(image) for name, image in pictures.items()},
     )
-    user_path(path).parent.mkdir(parents=True, exist_ok=True)
-    with atomic(user_path(path)) as scratch:
-        scratch.write_text(page, "utf-8", "backslashreplace")
 
 
 def is_report(path: Path) -> bool:

@@ -8,7 +8,7 @@ from torchsan.common.workers import ordered_map
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import slices
 
-BLOCK_ROWS = 1 << 20
+BLOCK_ROWS = 1 << 18
 
 
 def in_sorted_order(data: GroupedData, labels: np.ndarray) -> np.ndarray:

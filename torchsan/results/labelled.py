@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError
+from torchsan.common.workers import ordered_map
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import slices
 from torchsan.data.holding.spec import FILE_VECTORS, Recipe, transforms_of
@@ -18,7 +19,7 @@ from torchsan.results.groups import Groups
 from torchsan.results.rows import LabelledRows
 from torchsan.results.user_tables import RowFingerprint
 
-TABLE_BLOCK_ROWS = 1 << 20
+TABLE_BLOCK_ROWS = 1 << 18
 
 
 class LevelColumns(NamedTuple):
@@ -109,14 +110,16 @@ class Labelled(ABC):
         }
 
     def row_blocks(self) -> Iterator[pl.DataFrame]:
-        for part in slices(self.n_rows, TABLE_BLOCK_ROWS):
-            first = pl.DataFrame(self.first_row_columns(part))
-            last = pl.DataFrame(self.last_row_columns(part))
-            if self.rows.kept is not None:
-                kept = self.rows.kept.slice(part.start, TABLE_BLOCK_ROWS).collect()
-                clashes = [name for name in kept.columns if name in first or name in last]
-                first = first.hstack(kept.rename({name: f"input_{name}" for name in clashes}))
-            yield self.with_names(first.hstack(last))
+        return ordered_map(self._row_block, slices(self.n_rows, TABLE_BLOCK_ROWS))
+
+    def _row_block(self, part: slice) -> pl.DataFrame:
+        first = pl.DataFrame(self.first_row_columns(part))
+        last = pl.DataFrame(self.last_row_columns(part))
+        if self.rows.kept is not None:
+            kept = self.rows.kept.slice(part.start, TABLE_BLOCK_ROWS).collect()
+            clashes = [name for name in kept.columns if name in first or name in last]
+            first = first.hstack(kept.rename({name: f"input_{name}" for name in clashes}))
+        return self.with_names(first.hstack(last))
 
     def label(self, table: Any, prefix: str, options: dict[str, Any]) -> Any:
         """The user's table with four columns of labels, and any names."""

@@ -23,7 +23,7 @@ from torchsan.metaclusters.space import coordinates
 from torchsan.results.counting import in_sorted_order
 
 # What a thread takes at a time: few enough cells to stay in cache, and enough rows to repay Python.
-BLOCK_CELLS = 1 << 18
+BLOCK_CELLS = 1 << 19
 FEWEST_BLOCK_ROWS = 2048
 
 
@@ -96,7 +96,8 @@ def label_rows(
     def observe(block: RowBlock) -> list[Addition]:
         return [addition for observer in observers if (addition := observer(block))]
 
-    chunks = data.chunks(max(BLOCK_CELLS // max(data.n_features, 8), FEWEST_BLOCK_ROWS))
+    width = data.n_features + (0 if consensus is None else len(consensus) // 2)
+    chunks = data.chunks(max(BLOCK_CELLS // width, FEWEST_BLOCK_ROWS))
     if target is None or target.on_host:
         observed = parallel_map(lambda chunk: observe(label(read(chunk))), chunks)
     else:  # one thread talks to the device, while the others read and observe

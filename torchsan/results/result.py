@@ -362,7 +362,8 @@ class FitResult(Labelled):
 
     def last_row_columns(self, part: slice) -> dict[str, Any]:
         rows = self.rows
-        populations = self.piece_populations[rows.pieces[part]]
+        pieces = rows.pieces[part]
+        populations = self.piece_populations.take(pieces)
         unknown = pl.repeat(None, len(populations), dtype=pl.Boolean, eager=True)
         columns: dict[str, Any] = {
             "obs_metacluster": populations,
@@ -372,7 +373,9 @@ class FitResult(Labelled):
         if rows.population_probabilities is not None:
             stored = pl.Series(np.array(rows.population_probabilities[part]))
             holds = self._pieces_with_probabilities
-            probabilities = stored.zip_with(pl.Series(holds[rows.pieces[part]]), probabilities)
+            if not holds.all():
+                stored = stored.zip_with(pl.Series(holds.take(pieces)), probabilities)
+            probabilities = stored
         return columns | {"metacluster_probability": probabilities}
 
     @cached_property

@@ -306,7 +306,10 @@ class Chunk:
             lost[merge] += total.value.sum()
 
     def add_by_group(self, lines: Array, sums: Array, weighted: bool = False) -> None:
-        """Add each line's sum over a group's rows to `sums` (B, lines), by the rows' weights."""
+        """Add each line's sum over a group's rows to `sums` (B, lines), by the rows' weights.
+
+        If each row is a group of its own, the sums need not have been set to zero.
+        """
         with when(self.offsets.given):
             for group, first, last in self.groups():
                 for line in loop(0, sums.shape[1]):
@@ -319,7 +322,7 @@ class Chunk:
         for i in self.lone_rows():
             for line in loop(0, sums.shape[1]):
                 term = lines[line, i]
-                sums[self.start + i, line] += term if weighted else term * self.weight[0, i]
+                sums[self.start + i, line] = term if weighted else term * self.weight[0, i]
 
     def add_statistics(self, tiles: Array) -> None:
         """ξ @ featuresᵀ, added in double precision to `tiles` (L / TILE, S / wide, TILE × wide)."""

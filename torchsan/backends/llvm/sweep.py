@@ -111,9 +111,9 @@ class LlvmScorer(Scorer):
         height, width = self.coefficients.shape
         wide = kernels.tile_width()
         n_rows = span.n_rows if by_row else 0
-        counts = np.zeros((span.n_groups if sums else 0, self.n_atoms))
+        counts = _sums_by_group(span, self.n_atoms) if sums else np.zeros((0, self.n_atoms))
         tiles = np.zeros((height // TILE if sums else 0, width // wide, TILE * wide))
-        totals = np.zeros((span.n_groups, 1))
+        totals = _sums_by_group(span, 1)
         lost = NO_VECTOR if merges is None else np.zeros(len(merges))
         by_rows = np.empty(n_rows), np.empty(n_rows, np.int16), np.empty(n_rows, np.float32)
         kernels.assign(
@@ -146,11 +146,12 @@ class LlvmScorer(Scorer):
     ) -> Tensor:
         padded = np.ones((rounded_up(len(omega), TILE), self.n_atoms), self.coefficients.dtype)
         padded[: len(omega)] = omega.numpy().clip(min=2 ** LEAST_EXPONENT[self.dtype])
-        scores = np.zeros((block.span.n_groups, len(omega)))
+        scores = _sums_by_group(block.span, len(omega))
         n_spare = len(padded) + len(self.coefficients)
         arguments = self._chunk_arguments(block, self._gap_arguments(block), extra_logits, n_spare)
         kernels.score_groups(padded, scores, *arguments)
-        return torch.from_numpy(scores * LOG_2)
+        scores *= LOG_2
+        return torch.from_numpy(scores)
 
     def _gap_arguments(self, block: Rows) -> tuple[Tensor, ...]:
         """What the kernel's `Gaps` take, if the block has any."""
@@ -184,3 +185,7 @@ class LlvmScorer(Scorer):
             self.powers,
             self.n_atoms,
         )
+
+
+def _sums_by_group(span: Span, width: int) -> np.ndarray:
+    return (np.zeros if span.has_runs else np.empty)((span.n_groups, width))

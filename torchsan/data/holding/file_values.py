@@ -52,7 +52,7 @@ class Decoder:
         self.edges = [*(part.start for part in parts), n_rows]
         self.dtype = dtype
         self._recent: deque[Batch] = deque(maxlen=RECENT_BATCHES)
-        self._lock = threading.Lock()  # for the next two
+        self._lock = threading.Lock()  # for `_expected`
         self._expected = np.zeros(0, np.int64)  # ascending
         self._held: list[tuple[np.ndarray, np.ndarray]] = []  # rows' numbers, and their values
 
@@ -69,9 +69,9 @@ class Decoder:
 
     def take(self, numbers: np.ndarray) -> np.ndarray:
         """(m, d), for rows in any order. It decodes each part that has one which is not held."""
-        with self._lock:
-            found = list(self._held)
-        missing = np.setdiff1d(numbers, np.concatenate([numbers[:0], *(x for x, _ in found)]))
+        found = self._held.copy()
+        held = np.concatenate([numbers[:0], *(x for x, _ in found)])
+        missing = np.sort(numbers[~_is_among(numbers, np.sort(held))])
         by_part = np.split(missing, missing.searchsorted(self.edges[1:-1]))
         found += ordered_map(self._pick_from_part, filter(len, by_part))
         if not found:
@@ -82,10 +82,14 @@ class Decoder:
 
     def expect(self, numbers: np.ndarray) -> None:
         """Hold these rows' values: now if they are at hand, or else when they are next decoded."""
-        with self._lock:
-            self._expected = np.union1d(self._expected, numbers)
-        for batch in self._recent.copy():
-            self._hold_expected(batch)
+        for batch in self._recent.copy() if len(numbers) else ():
+            is_inside = (numbers >= batch.start) & (numbers < batch.stop)
+            if is_inside.any():
+                self._held.append((numbers[is_inside], self._pick(batch, numbers[is_inside])))
+                numbers = numbers[~is_inside]
+        if len(numbers):
+            with self._lock:
+                self._expected = np.sort(np.append(self._expected, numbers))
 
     def _pick_from_part(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """These rows (ascending), with their values."""
@@ -137,6 +141,10 @@ class Decoder:
         return batch
 
 
+def _is_among(numbers: np.ndarray, ascending: np.ndarray) -> np.ndarray:
+    return ascending.searchsorted(numbers, "right") > ascending.searchsorted(numbers)
+
+
 @dataclass(frozen=True, eq=False)
 class FileValues:
     """(N, d): the usable rows, after some `changes`. Index it by rows."""
@@ -153,6 +161,13 @@ class FileValues:
     @cached_property
     def dtype(self) -> np.dtype:
         return self[:1].dtype
+
+    @cached_property
+    def part_edges(self) -> list[int]:
+        """The first row of each of the files' parts."""
+        if not isinstance(self.numbers, np.ndarray):
+            return self.decoder.edges
+        return np.unique(self.numbers.searchsorted(self.decoder.edges)).tolist()
 
     def __len__(self) -> int:
         return len(self.numbers)

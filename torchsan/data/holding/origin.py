@@ -2,10 +2,10 @@
 
 import hashlib
 import json
-import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchsan.common.files import checksum_of
 from torchsan.common.workers import ordered_map, worker_pool
 from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.formats import store as stored
@@ -123,9 +123,7 @@ def _without_checksum(path: Path) -> Fingerprint:
 def _checksum(path: Path) -> int:
     checksum = 0
     for part in _parts(path):
-        with part.open("rb") as file:
-            while block := file.read(1 << 22):
-                checksum = zlib.crc32(block, checksum)
+        checksum = checksum_of(part, checksum)
     return checksum
 
 

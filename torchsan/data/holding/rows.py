@@ -5,6 +5,7 @@ The first two are sorted by group. The third are `Unsorted`, and lack what needs
 
 import copy
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -264,10 +265,15 @@ class GroupedRows:
         places = np.arange(len(members)) - (taken.cumsum() - taken)[members]
         return starts[members] + places * sizes[members] // taken[members]
 
-    def chunks(self, most_rows: int = CHUNK_CELLS) -> Iterator[slice]:
-        """Slices that cover the rows in pieces of bounded memory."""
+    def chunks(self, most_rows: int = CHUNK_CELLS, within: slice | None = None) -> Iterator[slice]:
+        """Slices that cover the rows, or those `within` a slice, in pieces of bounded memory."""
         cells = CHUNK_CELLS if self.unsorted is None else UNSORTED_CHUNK_CELLS
-        return slices(self.n_rows, max(1, min(most_rows, cells // max(self.n_features, 4))))
+        step = max(1, min(most_rows, cells // max(self.n_features, 4)))
+        start, stop, _ = (within or slice(None)).indices(self.n_rows)
+        # Threads that take different parts of the files need not wait for each other.
+        inner = self.values.part_edges if isinstance(self.values, FileValues) else []
+        for first, last in pairwise([start, *(x for x in inner if start < x < stop), stop]):
+            yield from (slice(x, min(x + step, last)) for x in range(first, last, step))
 
     def allocate(self, dtype: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
         """An uninitialised array, by default (N,). If the data is on disk, so is the array."""

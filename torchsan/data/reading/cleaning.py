@@ -44,7 +44,8 @@ class Cleaner:
         self.opened: list[Opened] = []
         self._format_keys: set[str] = set()  # those of FORMAT_KEYS that apply to some file
 
-    def chunks(self) -> Iterator[Chunk]:
+    def chunks(self, batch_cells: int | None = None) -> Iterator[Chunk]:
+        """`batch_cells` limits those of columnar files."""
         inputs = self.plan.inputs
         notes = self.plan.notes
         empty_files = []
@@ -52,6 +53,7 @@ class Cleaner:
             first_row = self.n_rows
             with readable(file.name):
                 source = file.open()
+                source.batch_cells = batch_cells
                 for chunk in self._read(source, number) if source.columns else ():
                     done = number / len(inputs) if len(inputs) > 1 else None
                     report_progress(f"reading, at row {self.n_rows:,}", done)

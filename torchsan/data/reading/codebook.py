@@ -26,9 +26,9 @@ class Codebook:
     def encode(self, labels: pl.Series) -> np.ndarray:
         """The codes (n,) of text or integer labels. The integer 7 and the text "7" share a code."""
         codes = self._of_integers(labels) if labels.dtype.is_integer() else self._of_text(labels)
-        counted = np.bincount(codes, minlength=len(self.table))
-        counted[: len(self.sizes)] += self.sizes
-        self.sizes = counted
+        if n_new := len(self.table) - len(self.sizes):
+            self.sizes = np.pad(self.sizes, (0, n_new))
+        np.add.at(self.sizes, codes, 1)
         return codes
 
     def _of_integers(self, labels: pl.Series) -> np.ndarray:
@@ -40,11 +40,12 @@ class Codebook:
         short = most + 1 - len(self._by_integer)
         if short > 0:
             self._by_integer = np.pad(self._by_integer, (0, short), constant_values=-1)
-        unseen = self._by_integer[numbers] < 0
-        if unseen.any():
-            new = labels.filter(unseen).unique(maintain_order=True).cast(pl.Int32)
-            self._by_integer[new.to_numpy()] = self._of_text(new.cast(pl.String))
-        return self._by_integer[numbers]
+        codes = self._by_integer.take(numbers)
+        if codes.min() >= 0:
+            return codes
+        new = labels.filter(codes < 0).unique(maintain_order=True).cast(pl.Int32)
+        self._by_integer[new.to_numpy()] = self._of_text(new.cast(pl.String))
+        return self._by_integer.take(numbers)
 
     def _of_text(self, labels: pl.Series) -> np.ndarray:
         frame = labels.alias("label").to_frame()

@@ -48,6 +48,7 @@ class DefaultFeatures:
         for file in inputs[1:]:
             with readable(file.name):
                 source = file.open()
+                source.batch_cells = 4 * JUDGED_CELLS // len(inputs)  # only its head is judged
                 if source.columns:
                     wanted = [*self._groups(source), *source.possible_features()]
                     for first_batch in islice(source.read(wanted), 1):

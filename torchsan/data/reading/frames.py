@@ -2,6 +2,7 @@
 
 import copy
 import json
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -22,15 +23,13 @@ from torchsan.data.reading.vectors import SPARK_FIELDS
 
 FRAME = "The data frame"
 PERIOD = "pandas.period"
-PART_CELLS = 1 << 19  # in a batch of a part
+PART_CELLS = 1 << 19  # in a part's batches
 VECTOR_CELLS = 1 << 26  # decoded at once
 types = pa.types
 
 
 class ArrowSource(Source):
     """A table with an Arrow schema. A column is converted only when it is asked for."""
-
-    batch_cells: int | None = None  # if not the usual number
 
     def __init__(self, name: str, schema: pa.Schema) -> None:
         self.name = name
@@ -83,6 +82,7 @@ class Parquet(ArrowSource):
             self._metadata = file.metadata
         self._row_groups = range(file.metadata.num_row_groups)
         self._first_row = 0
+        self._n_rows = math.inf  # of a part
 
     def _open(self) -> pyarrow.parquet.ParquetFile:
         # In nanoseconds, Spark's timestamps beyond the year 2262 would wrap round.
@@ -107,7 +107,8 @@ class Parquet(ArrowSource):
             part.batch_cells = PART_CELLS
             part._row_groups = range(first, last)
             part._first_row = int(ends[first])
-            parts.append((int(ends[last] - ends[first]), part))
+            part._n_rows = n_rows = int(ends[last] - ends[first])
+            parts.append((n_rows, part))
             first = last
         return parts
 
@@ -125,7 +126,9 @@ class Parquet(ArrowSource):
         stored = list(dict.fromkeys(self.schema.names[self.places[name]] for name in columns))
         size = size or batch_rows(len(columns), self.batch_cells)
         with self._open() as file:
-            for batch in file.iter_batches(size, list(self._row_groups), stored):
+            # Parts that are one batch each are decoded side by side, and need no threads.
+            is_long = self._n_rows > size
+            for batch in file.iter_batches(size, list(self._row_groups), stored, is_long):
                 yield self.converted(batch, columns)
 
     def _with_vectors(self, others: list[str], vectors: list[str]) -> Iterator[pl.DataFrame]:

@@ -27,6 +27,7 @@ from torchsan.data.reading.codebook import Codebook, settled_order
 from torchsan.data.reading.source import Input, Source, readable
 from torchsan.data.reading.spaces import MemorySpace, Piece, ScratchSpace
 
+CHUNK_CELLS = 1 << 20  # small enough that decoding, checking and sampling overlap within a file
 FIRST_LOOK = 4 * MOST_LEVELS  # rows, which show that most features are not categories
 
 
@@ -65,7 +66,7 @@ class _Coded(NamedTuple):
     rows: slice  # among the usable ones
     codes: np.ndarray  # (n,)
     group_draws: np.ndarray  # by code
-    sizes: np.ndarray  # by code, up to and with this chunk
+    sizes: np.ndarray  # by code, of this chunk and those before, and perhaps of some later ones
 
 
 class _Candidates(NamedTuple):
@@ -101,7 +102,7 @@ class _FirstPass:
             self.extremes = [_outermost(np.union1d(old, new)) for old, new in pairs]
 
     def _coded_chunks(self) -> Iterator[_Coded]:
-        for chunk in self.cleaner.chunks():
+        for chunk in self.cleaner.chunks(CHUNK_CELLS):
             if not len(chunk.labels):
                 continue
             rows = slice(self.n_rows, self.n_rows + len(chunk.labels))

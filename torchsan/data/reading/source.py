@@ -49,6 +49,7 @@ class Source(ABC):
     keys: tuple[str, ...] = ()  # which of FORMAT_KEYS apply to this format
     semicolons: bool = False  # a hint that commas may be decimal marks
     is_columnar: bool = False  # whether it has `parts`, and is fast enough to decode in every pass
+    batch_cells: int | None = None  # for such a source, if they are to be fewer than usual
     measured: bool = False  # whether every candidate is known to be a measurement
     typed: bool = True  # whether its text is known to be text, so that "NA" is no empty cell
     # Columns that are categorical even if they hold numbers. They are known after the first batch.
@@ -137,7 +138,7 @@ class Input(NamedTuple):
 
 
 def batch_rows(n_columns: int, cells: int | None = None) -> int:
-    return max(1024, (cells or BATCH_CELLS) // max(n_columns, 4))
+    return max(1024, min(cells or BATCH_CELLS, BATCH_CELLS) // max(n_columns, 4))
 
 
 @contextmanager

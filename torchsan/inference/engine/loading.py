@@ -131,6 +131,8 @@ class Loader:
         step = min(source.block_rows or placement.block_rows(footprint), MOST_CELLS // (height + 1))
         n_blocks = round(n_rows / step) if placement.on_host else math.ceil(n_rows / step)
         self.runs = divide(source.share, n_blocks)
+        if data.unsorted is not None and placement.on_host and not source.block_rows:
+            self.runs = list(data.chunks(4 * step, source.share))  # as its files are decoded
         row_bytes = footprint.kept_bytes + (8 * data.n_features if data.has_gaps else 0)
         in_memory = 0 if data.folder else data.values.nbytes
         self.keeps = n_rows * row_bytes <= placement.cache_bytes(in_memory, backend.cache_share)

@@ -92,13 +92,18 @@ def accumulate(
 
     counts = Total(place.zeros(*log_weights.shape))
     statistics = Total(place.zeros(*natural.shape))
-    group_totals = Total(place.zeros(blocks.data.n_groups))
+    # Unsorted rows are dear to add up by group, so that is done only if an observer wants it.
+    by_group = blocks.data.unsorted is None or (observer is not None and not by_row)
+    group_totals = Total(place.zeros(blocks.data.n_groups if by_group else 1))
     entropy_lost = NOT_ASKED_FOR if merges is None else place.zeros(len(merges))
     downloads = Downloads()
     for span, assigned in blocks.loader(backend).map(assign, len(natural)):
         counts.add(assigned.counts, span.groups)
         statistics.add(assigned.statistics)
-        group_totals.add(assigned.group_totals, span.groups)
+        if by_group:
+            group_totals.add(assigned.group_totals, span.groups)
+        else:
+            group_totals.add(assigned.group_totals.sum(0, keepdim=True))
         if merges is not None:
             entropy_lost += assigned.entropy_lost
         if observer is not None and by_row:

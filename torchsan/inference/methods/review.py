@@ -22,7 +22,7 @@ from torchsan.inference.search.costs import is_near_limit, is_saturated, sweep_c
 from torchsan.inference.search.local import Search, reorder
 from torchsan.inference.search.moves.more_atoms import WorstRows, births
 from torchsan.inference.search.moves.proposal import Context, Move
-from torchsan.inference.search.schedule import CLUSTER_MOVES, NEW_ATOMS, SVI_MOVES
+from torchsan.inference.search.schedule import CLUSTER_MOVES, MERGE_ATOMS, NEW_ATOMS, SVI_MOVES
 from torchsan.inference.search.settings import SearchSettings
 from torchsan.inference.settings import SVI
 
@@ -86,7 +86,9 @@ def _in_two_passes(
         job.reporter.report_state(PHASE, state, blocks)
 
     among_worst = NEW_ATOMS._replace(propose=partial(births, worst=observer.worst))
-    moves = [among_worst if x is NEW_ATOMS else x for x in moves if x not in CLUSTER_MOVES]
+    # Near the limit L some merge always comes close to a gain, and a pass would only disprove it.
+    done = (*CLUSTER_MOVES, MERGE_ATOMS) if is_near_limit(state, settings) else CLUSTER_MOVES
+    moves = [among_worst if x is NEW_ATOMS else x for x in moves if x not in done]
     state, changed, _ = _after_moves(job, method, settings, state, moves, round)
     return Review(
         state, changed, observer.labels if state.statistics is labelled.statistics else None

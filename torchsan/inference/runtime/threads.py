@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import ParamSpec
 
 import torch
 from threadpoolctl import ThreadpoolController
@@ -12,6 +13,7 @@ from torchsan.backends.selection import setting, using
 from torchsan.common.torch_state import on_host
 from torchsan.common.workers import ItemT, ResultT, ordered_map, worker_pool
 
+P = ParamSpec("P")
 # A millisecond or two. On smaller pieces, threads spend their time waking and waiting for Python.
 MIN_PARALLEL_WORK = 2e7
 
@@ -50,16 +52,21 @@ def parallel_map(
     """`ordered_map` for tasks that use torch, and take about `work` multiplications each."""
     if work < MIN_PARALLEL_WORK:
         return map(task, items)
+    return ordered_map(in_callers_mode(task), items)
+
+
+def in_callers_mode(task: Callable[P, ResultT]) -> Callable[P, ResultT]:
+    """The task, with those of this thread's settings that another thread would lack."""
     inference = torch.is_inference_mode_enabled()
     grad = torch.is_grad_enabled()
     backend = setting.get()
 
-    def in_callers_mode(item: ItemT) -> ResultT:
+    def run(*arguments: P.args, **keywords: P.kwargs) -> ResultT:
         torch.get_num_threads()  # a new thread takes up torch's setting only when asked for it
         with torch.inference_mode(inference), torch.set_grad_enabled(grad), using(backend):
-            return task(item)
+            return task(*arguments, **keywords)
 
-    return ordered_map(in_callers_mode, items)
+    return run
 
 
 @cache

@@ -148,25 +148,26 @@ class WorstRows(SweepObserver):
     def __init__(self, blocks: Blocks, settings: SearchSettings) -> None:
         self.blocks = blocks
         self.n = min(settings.birth_max_rows, blocks.data.n_rows // settings.birth_one_in + 1)
-        self._worst = np.empty(0, np.int64), np.empty(0)
+        self._limit = np.inf
+        self._kept = [(np.empty(0, np.int64), np.empty(0))]
 
     def take(self, rows: slice, assigned: Assignment) -> None:
-        self._keep(np.arange(rows.start, rows.stop), assigned.log_normalisers)
+        values = assigned.log_normalisers
+        low = np.flatnonzero(values < self._limit)
+        if len(low) > self.n:
+            low = low[values[low] <= np.partition(values[low], self.n)[self.n]]
+        self.blocks.data.expect(rows.start + low)
+        self._kept.append((rows.start + low, values[low]))
+        if sum(len(part) for part, _ in self._kept) > 2 * self.n:
+            self._kept = [self._lowest(self._kept)]
+            self._limit = self._kept[0][1][-1]
 
     def found(self) -> tuple[np.ndarray, Tensor]:
-        """The sorted rows, worst first, and their normalisers."""
-        rows, values = self._lowest(*self.blocks.processes.gather(self._worst))
+        """The rows, worst first, and their normalisers."""
+        rows, values = self._lowest(self.blocks.processes.gather(self._lowest(self._kept)))
         return rows, torch.from_numpy(values)
 
-    def _keep(self, rows: np.ndarray, values: np.ndarray) -> None:
-        full = len(self._worst[1]) == self.n
-        if (low := values < (self._worst[1][-1] if full else np.inf)).sum() > self.n:
-            low &= values <= np.partition(values, self.n)[self.n]
-        if low.any():
-            self.blocks.data.expect(rows[low])
-            self._worst = self._lowest(self._worst, (rows[low], values[low]))
-
-    def _lowest(self, *parts: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def _lowest(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
         rows, values = (np.concatenate(column) for column in zip(*parts, strict=True))
         order = np.lexsort((rows, values))[: self.n]
         return rows[order], values[order]
