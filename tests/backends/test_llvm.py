@@ -22,6 +22,7 @@ from torchsan.inference.runtime.devices import Placement
 from torchsan.inference.search.moves.clusters import GroupTotals
 from torchsan.inference.search.moves.fewer_atoms import EntropyLost
 from torchsan.inference.search.moves.more_atoms import WorstRows
+from torchsan.inference.search.settings import SearchSettings
 
 KERNELS = "gaussian in steps", "diagonal in steps", "poisson", "categorical", "mixed"
 BRIEF = ts.CAVI(moves=False, starts=1, max_iterations=6)
@@ -97,7 +98,7 @@ def test_observers_see_the_same(weighted):
     def seen(blocks):
         lost = EntropyLost(blocks, a, b)
         totals = GroupTotals(blocks)
-        worst = WorstRows(blocks, 30)
+        worst = WorstRows(blocks, SearchSettings(birth_max_rows=30))
         labels = RowLabels(blocks.data)
         for observer in lost, totals, worst, labels:
             state.sweep(blocks, state.factors, observer)

@@ -14,7 +14,7 @@ from torchsan.data.holding import sampling
 from torchsan.data.holding.counting_sort import sorted_by_group
 from torchsan.data.holding.data_warnings import data_warnings, run_length
 from torchsan.data.holding.labels import distinct_values
-from torchsan.data.reading import frames, in_place, reader
+from torchsan.data.reading import frames, reader
 
 N_ROWS = 9000
 
@@ -22,7 +22,6 @@ N_ROWS = 9000
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
     monkeypatch.setattr(frames, "PART_CELLS", 1)  # which gives 1,024 rows
-    monkeypatch.setattr(in_place, "CHUNK_CELLS", 1)
 
 
 def table_of(seed=0):

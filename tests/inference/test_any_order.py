@@ -15,10 +15,11 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.sweep import group_log_likelihoods, sweep
 from torchsan.inference.methods import review
 from torchsan.inference.runtime.devices import Placement
+from torchsan.inference.search.settings import SearchSettings
 from torchsan.results import quantiles
 
 QUICK = ts.CAVI(effort=0.25)
-SVI = ts.SVI(effort=0.25, batch_rows=4096)
+SVI = SearchSettings(merge_sample_rows=5000).attached_to(ts.SVI(effort=0.25, batch_rows=4096))
 
 
 def simulated(n_groups=60, group_size=100, seed=0):

@@ -82,16 +82,16 @@ def test_saturated_atoms_get_one_short_round_on_all_rows(monkeypatch):
     groups = np.repeat(np.arange(8), 2500)
     hidden = rng.normal(size=(20_000, 3)) + rng.normal(size=(8, 3))[groups] * 0.5
     curved = np.sin(hidden @ rng.normal(size=(3, 5))) + 0.02 * rng.normal(size=(20_000, 5))
-    search_all_rows = svi._search_all_rows
+    review = svi.review
     passes = []
 
     def counted(job, *others):
         before = job.blocks.passes
-        result = search_all_rows(job, *others)
+        result = review(job, *others)
         passes.append(job.blocks.passes - before)
         return result
 
-    monkeypatch.setattr(svi, "_search_all_rows", counted)
+    monkeypatch.setattr(svi, "review", counted)
     method = SearchSettings(first_stage_rows=2000).attached_to(ts.SVI(batch_rows=2000))
     fit = ts.fit(ts.FiSAN(max_obs_clusters=20), ts.GroupedData(curved, groups), method)
     assert fit.converged and len(passes) == 1 and passes[0] < 15

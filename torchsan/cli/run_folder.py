@@ -23,6 +23,7 @@ from torchsan.inference.runtime import launch
 RUNS = Path("runs")
 CHECKPOINT = "checkpoint.safetensors"
 NAMES = "names.csv"
+PART = "part-"  # and a number: a file in the folder of a table that several processes wrote
 HELD_OUT = "heldout_log_density"  # this and the next are keys of summary.json
 HELD_OUT_ERROR = "heldout_standard_error"
 TABLES = (  # of a training run
@@ -167,14 +168,24 @@ def reopen(folder: Path, config: Config, has_fit: bool) -> Path:
     if output.report:
         partial_results.append("report.html")
     for name in partial_results:
-        if not (folder / name).is_symlink():
-            (folder / name).unlink(missing_ok=True)
+        _remove_table(folder / name)
     for scratch in leftovers(folder, lambda name: Path(name).stem in RESULTS):
         discard(scratch)
     with atomic(folder / CONFIG) as scratch:
         unchanged = {key: saved.get(key) for key in FOLDER_KEYS}
         scratch.write_text(to_yaml(config | unchanged), encoding="utf-8")
     return folder
+
+
+def _remove_table(path: Path) -> None:
+    if path.is_symlink():
+        return
+    if not path.is_dir():
+        path.unlink(missing_ok=True)
+        return
+    for part in path.glob(f"{PART}[0-9]*.parquet"):
+        part.unlink()
+    path.rmdir()
 
 
 def _numbered_folders(name: str) -> Iterator[Path]:

@@ -4,7 +4,6 @@ import shlex
 import shutil
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,15 +12,18 @@ from torchsan.cli.config import Config, Training, allow_user_modules, importing
 from torchsan.cli.inheritance import inherit
 from torchsan.cli.run_folder import CHECKPOINT
 from torchsan.common.files import atomic, recover, user_path
+from torchsan.common.team import Team, reading_together
 from torchsan.data.holding.spec import PACKAGE_PREFIX, ExtensibleRecipe
 from torchsan.formats.config import with_public_names
 from torchsan.formats.fit import MANIFEST, RUN_SUBFOLDER
+from torchsan.inference.runtime import launch
 from torchsan.metaclusters.settings import Design, Metaclusters
 
 if TYPE_CHECKING:
     from torchsan.cli.writing import RunWriter
     from torchsan.data.grouped import GroupedData
     from torchsan.inference.events import Monitor
+    from torchsan.inference.job import CheckpointWriter
     from torchsan.inference.runtime.processes import Processes
     from torchsan.pipeline import Task
     from torchsan.pipeline.preparing import Problem
@@ -52,12 +54,13 @@ def run_as_given(config: Config, automatic: bool) -> sweeps.Entry | None:
     )
     folder = None if in_place else run_folder.choose(options.run_dir)
 
-    with importing(options.threads):
+    threads = options.threads or launch.own_cores()
+    with importing(threads):
         import torchsan.pipeline
         import torchsan.report.tensorboard  # noqa: F401
         from torchsan.inference.runtime.threads import threaded
 
-    with threaded(options.threads):
+    with threaded(threads):
         return train(config, folder, in_place)
 
 
@@ -68,6 +71,7 @@ def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry |
     """
     from torchsan import pipeline
     from torchsan.backends.selection import using
+    from torchsan.cli.shared_writing import rows_by_others
     from torchsan.cli.writing import RunWriter
     from torchsan.inference.runtime.processes import sharing
     from torchsan.io.loading import load
@@ -94,9 +98,9 @@ def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry |
         )
         checkpoints = pipeline.checkpoints_for(problem, folder / CHECKPOINT)
         assert checkpoints is not None
-        if not processes.leads:  # all ranks fit, and rank 0 writes the results
+        if not processes.leads:
             if not finished:
-                pipeline.assist(problem, checkpoints)
+                _assist(problem, checkpoints, processes)
             return None
 
         for note in device_notes:
@@ -128,7 +132,10 @@ def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry |
                 fit = pipeline.summarise(problem, pipeline.cluster(problem, inferred))
             bar.announce("writing the results")
             drawn = writer.start_drawing(fit)
-            _write_tables(fit, problem, options, writer)
+            rows_path = writer.path_of("observations")
+            with rows_by_others(fit, rows_path, Team() if finished else processes) as are_shared:
+                writer.results(fit, with_rows=not are_shared)
+                _write_optional_tables(fit, problem, options, writer)
             bar.announce("finishing the report")
             scores = {} if held_out is None else writer.score(fit, held_out, device)
             writer.finish(fit, drawn(), scores)
@@ -139,6 +146,15 @@ def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry |
     return sweeps.entry_of(
         fit, scores, folder, sweeps.problem_of(all_rows, fit, options.data.holdout)
     )
+
+
+def _assist(problem: "Problem", checkpoints: "CheckpointWriter", processes: "Processes") -> None:
+    """Take this process's share of every pass. Rank 0 shows progress and writes all else."""
+    from torchsan import pipeline
+    from torchsan.cli.shared_writing import write_own_rows
+
+    inferred = pipeline.infer(problem, (), checkpoints)
+    write_own_rows(pipeline.summarise(problem, pipeline.cluster(problem, inferred)), processes)
 
 
 def _task(
@@ -176,14 +192,13 @@ def _held_out_monitors(
     return [WarnOnFailure(scorer, what, writer.failed_outputs.append)]
 
 
-def _write_tables(
+def _write_optional_tables(
     fit: "FitResult", problem: "Problem", options: Training, writer: "RunWriter"
 ) -> None:
     from torchsan.data.holding.counting_sort import sorted_by_group
     from torchsan.results.labelled import feature_blocks
     from torchsan.results.prediction import probability_blocks
 
-    writer.results(fit)
     if options.output.corrected:
         writer.table("corrected", feature_blocks(problem.data.original_rows))
     if options.output.probabilities:
@@ -209,15 +224,13 @@ def _resumable(folder: Path) -> Iterator[None]:
 def _read(
     config: Config, earlier: "FitResult | None", processes: "Processes"
 ) -> tuple[Training, "GroupedData"]:
-    """Rank 0 reads first, so that a store is built once and the others find it."""
     from torchsan.cli.reading import read_as_typed
 
     like = None
     if earlier and earlier.recipe and not earlier.recipe.is_of_arrays:
         like = ExtensibleRecipe(**dict(earlier.recipe))
-    read = cache(lambda: read_as_typed(Training, config, like))
-    processes.on_rank_zero(lambda: bool(read()))  # the result is sent to every rank
-    return read()
+    with reading_together(processes):
+        return read_as_typed(Training, config, like)
 
 
 def _to_save(config: Config) -> Config:

@@ -3,11 +3,14 @@
 import importlib.util
 import json
 import re
+import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import chain
+from itertools import takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from queue import SimpleQueue
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -18,7 +21,7 @@ from torchsan.cli.run_folder import HELD_OUT, HELD_OUT_ERROR, NAMES
 from torchsan.common.errors import require_module
 from torchsan.common.files import atomic
 from torchsan.common.text import ESCAPED_FORMULA, FORMULA_START
-from torchsan.common.workers import meanwhile, prefetch
+from torchsan.common.workers import meanwhile
 from torchsan.formats.fit import RUN_SUBFOLDER
 from torchsan.report.screen import warn_on_failure
 
@@ -32,24 +35,45 @@ WRITING_REPORT = f"Writing {REPORT}"
 NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
-def write_table(blocks: pl.DataFrame | Iterable[pl.DataFrame], path: Path) -> Path:
+def write_table(
+    blocks: pl.DataFrame | Iterable[pl.DataFrame], path: Path, header: bool = True
+) -> Path:
     """CSV or Parquet by the path's suffix, a block at a time."""
     remaining = iter([blocks] if isinstance(blocks, pl.DataFrame) else blocks)
-    first = next(remaining)
-    blocks = chain([first], remaining)
     # Pass an open file, since a path such as `a:b` would be read as a URI.
     with atomic(path) as scratch, scratch.open("wb") as file:
         if path.suffix == ".parquet":
-            _as_one_table(blocks, first.schema).sink_parquet(file, compression="snappy")
+            _write_parquet(remaining, file)
         else:
-            for number, block in enumerate(prefetch(map(escape_formulas, blocks))):
-                block.write_csv(file, include_header=number == 0)
+            for number, block in enumerate(map(escape_formulas, remaining)):
+                block.write_csv(file, include_header=header and number == 0)
     return path
 
 
-def _as_one_table(blocks: Iterator[pl.DataFrame], schema: pl.Schema) -> pl.LazyFrame:
-    """Polars then encodes them on all its threads, where Arrow's writer would use one."""
-    return register_io_source(lambda *_: blocks, schema=schema)
+def _write_parquet(blocks: Iterator[pl.DataFrame], file: IO[bytes]) -> None:
+    """Polars encodes on all its threads. The blocks are made on this one, which hears Ctrl-C."""
+    first = next(blocks)
+    wanted = threading.Semaphore(0)
+    handed: SimpleQueue[pl.DataFrame | None] = SimpleQueue()
+
+    def received(*_: object) -> Iterator[pl.DataFrame]:
+        yield first
+        wanted.release()
+        while (block := handed.get()) is not None:
+            wanted.release()
+            yield block
+
+    table = register_io_source(received, schema=first.schema)
+    with ThreadPoolExecutor(1) as thread:
+        writing = thread.submit(table.sink_parquet, file, compression="snappy")
+        writing.add_done_callback(lambda _: wanted.release())
+        try:
+            for block in takewhile(lambda _: not writing.done(), blocks):
+                wanted.acquire()
+                handed.put(block)
+        finally:
+            handed.put(None)
+        writing.result()
 
 
 def escape_formulas(table: pl.DataFrame) -> pl.DataFrame:
@@ -108,10 +132,13 @@ class RunWriter:
     def close(self) -> None:
         self.board.close()
 
-    def table(self, name: str, table: pl.DataFrame | Iterator[pl.DataFrame]) -> None:
-        write_table(table, self.folder / f"{name}.{self.output.format}")
+    def path_of(self, name: str) -> Path:
+        return self.folder / f"{name}.{self.output.format}"
 
-    def results(self, result: "FitResult") -> None:
+    def table(self, name: str, table: pl.DataFrame | Iterator[pl.DataFrame]) -> None:
+        write_table(table, self.path_of(name))
+
+    def results(self, result: "FitResult", with_rows: bool = True) -> None:
         """Save the fit and then its tables, so that a failing table cannot lose the fit."""
         from torchsan.api.fit import Fit
         from torchsan.io.saving import save
@@ -120,7 +147,8 @@ class RunWriter:
         save(result, self.folder / RUN_SUBFOLDER, replace=True)
         fit = Fit(result)
         self.table("groups", fit.groups())
-        self.table("observations", fit.observation_blocks())
+        if with_rows:
+            self.table("observations", fit.observation_blocks())
         self.table("group_metaclusters", fit.metaclusters(of="kinds"))
         self.table("obs_metaclusters", fit.metaclusters(of="populations"))
         write_table(fit.names(), self.folder / NAMES)  # always a CSV, to be edited

@@ -62,7 +62,8 @@ def atomic(path: Path, new: bool = False) -> Iterator[Path]:
     with _errors_naming(path), _scratch_folder(target) as folder:
         scratch = Path(folder, target.name)
         yield scratch
-        _sync(scratch)
+        if scratch.is_file():  # it may have been made a folder, whose files see to themselves
+            _sync(scratch)
         if new:
             _rename_to_new(scratch, target)
         else:

@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from torchsan.backends.interface import Request, Span, Term, Terms
 from torchsan.backends.selection import choose, host_backend, small_matrices
-from torchsan.backends.target import Target
+from torchsan.backends.target import Target, out_of_memory
 from torchsan.common.floors import IMPOSSIBLE
 from torchsan.data.holding.rows import offsets_of
 
@@ -131,34 +131,44 @@ class Labeller:
     """Gives rows their likeliest components, in single precision, on the host or a device."""
 
     def __init__(self, terms: Terms, target: Target | None = None) -> None:
-        (term,) = terms
-        self._n_components = len(term.coefficients)
-        self._target = replace(target or Target(), dtype=torch.float32)
-        self._backend = choose(self._target, term.pairs, self._n_components)
-        self._scorer = self._backend.scorer(terms)
+        self._terms = terms
+        self._use(target or Target())
+
+    def _use(self, target: Target) -> None:
+        ((pairs, coefficients, _),) = self._terms
+        self._target = replace(target, dtype=torch.float32)
+        self._backend = choose(self._target, pairs, len(coefficients))
+        self._scorer = self._backend.scorer(self._terms)
 
     def label(
         self, values: np.ndarray, xi: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """For rows (n, r): their components (n,), and their log-densities (n,) up to a constant.
 
-        `xi` (M, n) is filled with their probabilities.
+        `xi` (M, n) is filled with their probabilities. If a device is full, the host takes over.
         """
         if not len(values):
             return np.zeros(0, int), np.zeros(0)
-        target = self._target
-        rows = target.put(torch.from_numpy(np.array(values)), self._backend.block_dtype).T
         filled = None if xi is None else torch.from_numpy(xi)
-        on_target = filled
-        if filled is not None and not target.on_host:
-            on_target = rows.new_empty(filled.shape)
+        try:
+            return self._label(values, filled)
+        except RuntimeError as error:
+            if self._target.on_host or not out_of_memory(error):
+                raise
+        self._use(Target())
+        return self._label(values, filled)
+
+    def _label(self, values: np.ndarray, xi: torch.Tensor | None) -> tuple[np.ndarray, np.ndarray]:
+        target = self._target
+        rows = target.put(torch.tensor(values, dtype=self._backend.block_dtype)).T
+        on_target = xi if xi is None or target.on_host else rows.new_empty(xi.shape)
         assigned = self._scorer.assign(
             self._backend.prepare(Span.whole(np.array([0, len(values)])), rows),
-            target.zeros(1, self._n_components),
+            target.zeros(1, len(self._terms[0].coefficients)),
             Request(sums=False, by_row=True, xi=on_target),
         )
-        if filled is not None and on_target is not None and not target.on_host:
-            filled.copy_(on_target.cpu())
+        if xi is not None and on_target is not None and not target.on_host:
+            xi.copy_(on_target.cpu())
         return assigned.labels.cpu().numpy().astype(int), assigned.log_normalisers.cpu().numpy()
 
 

@@ -11,13 +11,13 @@ from collections.abc import Callable, Sequence
 from torchsan.backends.selection import using
 from torchsan.inference.events import Monitor
 from torchsan.pipeline.clustering import cluster
-from torchsan.pipeline.inferring import assist, checkpoints_for, infer
+from torchsan.pipeline.inferring import checkpoints_for, infer
 from torchsan.pipeline.preparing import prepare
 from torchsan.pipeline.summarising import summarise
 from torchsan.pipeline.task import Task
 from torchsan.results.result import FitResult
 
-__all__ = ["Task", "assist", "checkpoints_for", "cluster", "fit", "infer", "prepare", "summarise"]
+__all__ = ["Task", "checkpoints_for", "cluster", "fit", "infer", "prepare", "summarise"]
 
 
 def fit(

@@ -12,6 +12,7 @@ from torchsan.data.holding.data_warnings import (
 )
 from torchsan.inference.pairing import ignored_keys
 from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.runtime.processes import Processes
 from torchsan.inference.runtime.threads import threaded
 from torchsan.metaclusters.checks import OutlierBounds
 from torchsan.metaclusters.consensus import Consensus, find_consensus
@@ -25,7 +26,7 @@ from torchsan.results.counting import cross_table, in_sorted_order
 from torchsan.results.cutting import make_kind_builder, make_metacluster_builder
 from torchsan.results.gaps import ExpectedCounts
 from torchsan.results.groups import GroupResults, Groups
-from torchsan.results.last_pass import RowObserver
+from torchsan.results.last_pass import Hardware, RowObserver
 from torchsan.results.moments import MeanSums, MomentSums, TraitList
 from torchsan.results.pieces import (
     assign_rows_to_pieces,
@@ -118,21 +119,22 @@ def _last_pass(
     places = RowSample.places(len(labelled.atoms), len(diagnosis.sample.groups), labelled.weights)
     moments = MomentSums(data, TraitList.of(diagnosis, places))
     means = MeanSums(data, diagnosis.outlier_bounds)
-    worst = WorstExplained(data)
+    processes = Processes.current()
+    worst = WorstExplained(data, processes)
     observers: list[RowObserver] = [moments.observe]
     if kinds.needs_means:
         observers.append(means.observe)
     if consensus is not None and may_have_rare(diagnosis):
         observers.append(worst.observe)
-    target = problem.placement
-    rows = assign_rows_to_pieces(labelled, data, diagnosis, consensus, None, observers, target)
-    rows = replace(rows, group_moments=moments.result())
+    hardware = Hardware(problem.placement, processes)
+    rows = assign_rows_to_pieces(labelled, data, diagnosis, consensus, None, observers, hardware)
+    rows = replace(rows, group_moments=moments.result(processes))
     if kinds.needs_means:
-        kinds = kinds.with_means(means.result())
+        kinds = kinds.with_means(means.result(processes))
     if consensus is not None and (found := worst.populations(consensus, diagnosis.posterior)):
         consensus, rare = found
         rows = replace(rows, rare=rare)
-        rows = assign_rows_to_pieces(rows, data, diagnosis, consensus, target=target)
+        rows = assign_rows_to_pieces(rows, data, diagnosis, consensus, hardware=hardware)
     return kinds, consensus, rows
 
 

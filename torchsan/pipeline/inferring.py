@@ -55,13 +55,8 @@ def infer(
         assert problem.initial is not None and isinstance(solution, Optimum)
         solution = Update(problem.initial, 1 - problem.task.forget, solution)
     with torch.inference_mode(), full_precision():
-        posterior = rows.run(lambda blocks: solution.posterior(blocks.alone()))
+        posterior = rows.run(solution.posterior)
     return Inferred(posterior, history.table())
-
-
-def assist(problem: Problem, checkpoints: CheckpointWriter | None) -> None:
-    """Take this process's share of `infer`, which rank 0 runs."""
-    run_method(problem, RowsOnDevice(problem), [], checkpoints)
 
 
 def run_method(
@@ -70,7 +65,6 @@ def run_method(
     monitors: list[Monitor],
     checkpoints: CheckpointWriter | None,
 ) -> Solution:
-    """The part that all processes share."""
     processes = Processes.current()
     latest = LatestSnapshot(None)  # where to go on from, also after the GPU runs out of memory
     monitors = [*monitors, latest]

@@ -10,7 +10,6 @@ import polars as pl
 from torchsan.common.errors import InputError
 from torchsan.common.workers import ordered_map
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.rows import slices
 from torchsan.data.holding.spec import FILE_VECTORS, Recipe, transforms_of
 from torchsan.data.holding.transforms import fitted_names
 from torchsan.metaclusters.naming import Naming
@@ -109,14 +108,18 @@ class Labelled(ABC):
             "probability": np.array(self.rows.probabilities[part]),
         }
 
-    def row_blocks(self) -> Iterator[pl.DataFrame]:
-        return ordered_map(self._row_block, slices(self.n_rows, TABLE_BLOCK_ROWS))
+    def row_blocks(self, within: slice | None = None) -> Iterator[pl.DataFrame]:
+        start, stop, _ = (within or slice(None)).indices(self.n_rows)
+        starts = range(start, stop, TABLE_BLOCK_ROWS)
+        return ordered_map(
+            self._row_block, (slice(x, min(x + TABLE_BLOCK_ROWS, stop)) for x in starts)
+        )
 
     def _row_block(self, part: slice) -> pl.DataFrame:
         first = pl.DataFrame(self.first_row_columns(part))
         last = pl.DataFrame(self.last_row_columns(part))
         if self.rows.kept is not None:
-            kept = self.rows.kept.slice(part.start, TABLE_BLOCK_ROWS).collect()
+            kept = self.rows.kept.slice(part.start, len(first)).collect()
             clashes = [name for name in kept.columns if name in first or name in last]
             first = first.hstack(kept.rename({name: f"input_{name}" for name in clashes}))
         return self.with_names(first.hstack(last))

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsan.backends.interface import Span
-from torchsan.backends.target import Target
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.engine.loading import span_of
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.labels import in_input_order
+from torchsan.inference.runtime.devices import Placement
+from torchsan.inference.runtime.processes import Processes
 from torchsan.inference.runtime.threads import parallel_map
 from torchsan.metaclusters.checks import OutlierBounds
 from torchsan.metaclusters.consensus import Consensus
@@ -45,6 +46,16 @@ Addition = Callable[[], None]
 RowObserver = Callable[[RowBlock], Addition | None]
 
 
+class Hardware(NamedTuple):
+    """Where the pieces are scored, and the processes that share the rows."""
+
+    place: Placement = Placement()
+    processes: Processes = Processes()
+
+
+HOST_ALONE = Hardware()
+
+
 class PieceLabels(NamedTuple):
     """Each (N,), in input order."""
 
@@ -60,17 +71,18 @@ def label_rows(
     atoms: np.ndarray,
     observers: Sequence[RowObserver] = (),
     known: np.ndarray | None = None,
-    target: Target | None = None,
+    hardware: Hardware = HOST_ALONE,
 ) -> PieceLabels:
     """The rows' `atoms` (N,), in input order, serve to fill in gaps.
 
-    `known` (N,) gives some sorted rows' populations, and is −1 for the others. The pieces are
-    scored on the `target`, by default the host.
+    `known` (N,) gives some sorted rows' populations, and is −1 for the others. The observers
+    see only this process's share of the rows.
     """
     data = data.original_rows
+    place, processes = hardware
     strays = data.allocate(np.bool_)
     pieces = None if consensus is None else data.allocate(np.int16)
-    labeller = None if consensus is None else Labeller(consensus.pieces.terms(), target)
+    labeller = None if consensus is None else Labeller(consensus.pieces.terms(), place)
     if data.has_gaps and consensus is not None:
         atoms = in_sorted_order(data, atoms)
 
@@ -97,16 +109,19 @@ def label_rows(
         return [addition for observer in observers if (addition := observer(block))]
 
     width = data.n_features + (0 if consensus is None else len(consensus) // 2)
-    chunks = data.chunks(max(BLOCK_CELLS // width, FEWEST_BLOCK_ROWS))
-    if target is None or target.on_host:
+    chunks = data.chunks(max(BLOCK_CELLS // width, FEWEST_BLOCK_ROWS), processes.share(data.n_rows))
+    if place.on_host:
         observed = parallel_map(lambda chunk: observe(label(read(chunk))), chunks)
     else:  # one thread talks to the device, while the others read and observe
         observed = parallel_map(observe, map(label, parallel_map(read, chunks)))
     for additions in observed:
         for add in additions:
             add()
-    in_order = None if pieces is None else in_input_order(data, pieces)
-    return PieceLabels(in_order, in_input_order(data, strays))
+    processes.fill_in(strays)
+    if pieces is not None:
+        processes.fill_in(pieces)
+        pieces = in_input_order(data, pieces)
+    return PieceLabels(pieces, in_input_order(data, strays))
 
 
 def _keep_within(block: RowBlock, known: np.ndarray, populations: np.ndarray) -> None:

@@ -14,6 +14,7 @@ from torchsan.backends.indexing import add_rows
 from torchsan.backends.interface import Span
 from torchsan.common.floors import TINY
 from torchsan.data.grouped import GroupedData
+from torchsan.inference.runtime.processes import Processes
 from torchsan.metaclusters.checks import OutlierBounds, membership
 from torchsan.metaclusters.diagnosis import Diagnosis
 from torchsan.results.last_pass import Addition, RowBlock
@@ -109,10 +110,11 @@ class SumsByGroup:
             add_rows, torch.from_numpy(self._sums), span.groups, torch.from_numpy(terms).T
         )
 
-    def planes(self) -> list[np.ndarray]:
+    def planes(self, processes: Processes) -> list[np.ndarray]:
         """The numbers of cells, which are (J, 1) without gaps, and then each power's sums."""
-        powers = self._sums[:, self._n_counts :]
-        return [self._sums[:, : self._n_counts], *np.split(powers, self._n_powers, axis=1)]
+        sums = processes.sum(torch.from_numpy(self._sums))[0].numpy()
+        powers = sums[:, self._n_counts :]
+        return [sums[:, : self._n_counts], *np.split(powers, self._n_powers, axis=1)]
 
 
 class MomentSums:
@@ -126,10 +128,10 @@ class MomentSums:
     def observe(self, block: RowBlock) -> Addition:
         return self._sums.addition(block.span, self._traits.cells(block.values), block.strays)
 
-    def result(self) -> GroupMoments:
+    def result(self, processes: Processes) -> GroupMoments:
         shape = 3, self._data.n_groups, len(self._traits.features)
         moments = self._data.allocate(np.float64, shape)
-        moments[0], moments[1], moments[2] = self._sums.planes()
+        moments[0], moments[1], moments[2] = self._sums.planes(processes)
         return GroupMoments(np.array(self._traits), moments)
 
 
@@ -144,7 +146,7 @@ class MeanSums:
         cells = (self._bounds.clipped(block.values) - self._bounds.centre).T
         return self._sums.addition(block.span, cells, None)
 
-    def result(self) -> np.ndarray:
+    def result(self, processes: Processes) -> np.ndarray:
         """(J, d). A feature that a group lacks is at its centre."""
-        n_cells, sums = self._sums.planes()
+        n_cells, sums = self._sums.planes(processes)
         return self._bounds.centre + sums / np.where(n_cells > 0, n_cells, 1)

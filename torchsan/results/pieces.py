@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from torchsan.backends.target import Target
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import LabelCodes
 from torchsan.inference.posterior.labels import in_input_order
+from torchsan.inference.runtime.processes import Processes
 from torchsan.metaclusters.checks import membership
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.diagnosis import Diagnosis
 from torchsan.results.counting import cross_table
 from torchsan.results.gaps import estimate_shares
 from torchsan.results.groups import GroupResults
-from torchsan.results.last_pass import RowBlock, RowObserver, label_rows
+from torchsan.results.last_pass import HOST_ALONE, Hardware, RowBlock, RowObserver, label_rows
 from torchsan.results.quantiles import Described, Quantiles
 from torchsan.results.rows import LabelledRows, RowResults
 
@@ -38,7 +38,9 @@ class PopulationProbabilities:
     def observe(self, block: RowBlock) -> None:
         self.record(block.span.rows, block.pieces, block.probabilities)
 
-    def in_input_order(self) -> np.ndarray:
+    def in_input_order(self, processes: Processes | None = None) -> np.ndarray:
+        if processes is not None:
+            processes.fill_in(self._sorted)
         return in_input_order(self._data, self._sorted)
 
 
@@ -49,7 +51,7 @@ def assign_rows_to_pieces(
     consensus: Consensus | None,
     known: LabelCodes | None = None,
     observers: Sequence[RowObserver] = (),
-    target: Target | None = None,
+    hardware: Hardware = HOST_ALONE,
 ) -> RowResults:
     """The rows with their pieces, strays and quantiles. With no `consensus`, a piece is an atom.
 
@@ -69,14 +71,14 @@ def assign_rows_to_pieces(
         rows.atoms,
         [*observers, recorder.observe] if recorder else observers,
         known and known.codes,
-        target,
+        hardware,
     )
     rows = replace(rows, second_fit_pieces=pieces, strays=strays)
     summaries: dict[str, Any] = {
         "sample": diagnosis.sample,
         "quantiles": Quantiles.of(data, rows.pieces),
         "described": Described.of(data, rows.pieces),
-        "population_probabilities": recorder and recorder.in_input_order(),
+        "population_probabilities": recorder and recorder.in_input_order(hardware.processes),
         "scored_cut": of_piece,
     }
     if isinstance(rows, RowResults):

@@ -21,6 +21,7 @@ from torchsan.data.holding.transforms import log_jacobian
 from torchsan.inference.posterior.labels import RowLabels, in_input_order
 from torchsan.inference.posterior.predictive import NEW, Scores
 from torchsan.inference.runtime.devices import Downloads, Placement
+from torchsan.inference.runtime.processes import Processes
 from torchsan.inference.runtime.threads import threaded
 from torchsan.kernels.columns import FittedGroups, check_gaps
 from torchsan.metaclusters.checks import membership
@@ -29,7 +30,7 @@ from torchsan.results import drift
 from torchsan.results.counting import cross_table
 from torchsan.results.gaps import ExpectedCounts, Imputer, estimate_shares
 from torchsan.results.groups import Groups, fitted_groups
-from torchsan.results.last_pass import RowBlock, RowObserver, label_rows
+from torchsan.results.last_pass import Hardware, RowBlock, RowObserver, label_rows
 from torchsan.results.moments import MeanSums
 from torchsan.results.predicted import Predicted
 from torchsan.results.result import FitResult
@@ -111,7 +112,7 @@ def _label_and_score(
     if cut.means is not None:
         observers.append(mean_sums.observe)
     pieces, strays = label_rows(
-        fit.posterior, bounds, fit.consensus, data, rows.atoms, observers, target=place
+        fit.posterior, bounds, fit.consensus, data, rows.atoms, observers, hardware=Hardware(place)
     )
     rows = replace(rows, second_fit_pieces=pieces, strays=strays)
     groups = Groups.of(data, *_group_clusters(fit, fitted, scores))
@@ -122,7 +123,7 @@ def _label_and_score(
     batch_notes, warnings = _about_batches(fit, correction, had_batches)
     notes += [*batch_notes, *place.notes]
     batches = None if correction is None else correction.of_group
-    by_means = None if cut.means is None else cut.means.place(mean_sums.result())
+    by_means = None if cut.means is None else cut.means.place(mean_sums.result(Processes()))
     points = cut.points(counts, by_means, batches)
     return _Scored(
         data, fitted, scores, recorder, groups, rows, counts, shares, points, notes, warnings

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsan.data.grouped import GroupedData
 from torchsan.inference.posterior.base import Posterior
+from torchsan.inference.runtime.processes import Processes
 from torchsan.metaclusters.consensus import Consensus
 from torchsan.metaclusters.diagnosis import Diagnosis
 from torchsan.metaclusters.rare import WORST_ROWS, WorstRows, with_rare_populations
@@ -36,10 +37,13 @@ class Scored(NamedTuple):
 class WorstExplained:
     """The rows whose log-density is lower than all but WORST_ROWS of them have."""
 
-    def __init__(self, data: GroupedData) -> None:
+    def __init__(self, data: GroupedData, processes: Processes) -> None:
         self._data = data
+        self._processes = processes
         self._limit = np.inf
-        self._parts: list[Scored] = []
+        self._parts = [
+            Scored(np.zeros(0, int), np.zeros(0, np.float32), np.zeros((0, data.n_features)))
+        ]
         self._n_kept = 0
 
     def observe(self, block: RowBlock) -> Addition:
@@ -70,8 +74,9 @@ class WorstExplained:
         self, consensus: Consensus, posterior: Posterior
     ) -> tuple[Consensus, RareRows] | None:
         """If there are rare ones among these rows: pieces for them too, and some of their rows."""
-        if not self._parts:
-            return None
+        of_each = self._processes.gather((self._lowest(), self._limit))
+        self._parts = [part for part, _ in of_each]
+        self._limit = min(limit for _, limit in of_each)
         rows = self._lowest()
         rows = rows.take(~np.isnan(rows.values).any(1))
         # The values settle ties, so that the input's order decides nothing.

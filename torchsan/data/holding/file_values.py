@@ -6,10 +6,12 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchsan.common.team import Team
 from torchsan.common.workers import ordered_map
 
 Columns = list[np.ndarray]  # each (n,), or (n, k) for a column of vectors
@@ -55,6 +57,7 @@ class Decoder:
         self._lock = threading.Lock()  # for `_expected`
         self._expected = np.zeros(0, np.int64)  # ascending
         self._held: list[tuple[np.ndarray, np.ndarray]] = []  # rows' numbers, and their values
+        self._n_exchanged = 0  # of those
 
     def between(self, start: int, stop: int) -> np.ndarray:
         """(stop − start, d)."""
@@ -90,6 +93,12 @@ class Decoder:
         if len(numbers):
             with self._lock:
                 self._expected = np.sort(np.append(self._expected, numbers))
+
+    def exchange(self, team: Team) -> None:
+        """After it, every process holds the rows that any did."""
+        new = team.gather(self._held[self._n_exchanged :])
+        self._held[self._n_exchanged :] = chain.from_iterable(new)
+        self._n_exchanged = len(self._held)
 
     def _pick_from_part(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """These rows (ascending), with their values."""

@@ -11,7 +11,6 @@ from torchsan.data.holding.spec import Recipe, TableSpec
 from torchsan.formats import store as stored
 
 END_BYTES = 1 << 16
-Stamp = tuple[int, int]  # a file's size, and when it was last written to
 
 
 class Fingerprint(NamedTuple):
@@ -91,15 +90,6 @@ class Origin(NamedTuple):
 
 def size_of(path: Path) -> int:
     return _without_checksum(path).size
-
-
-def stamp_of(path: Path) -> Stamp:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
-
-
-def checksums_of(files: list[Path]) -> list[int]:
-    return list(ordered_map(_checksum, files))
 
 
 def _parts(path: Path) -> list[Path]:

@@ -48,7 +48,8 @@ def is_large(files: list[Path], most_bytes: int | None = None) -> bool:
 
 def _unpacked_bytes(file: Path) -> int:
     try:
-        metadata = pyarrow.parquet.read_metadata(file)
+        with file.open("rb") as opened:  # Arrow cannot open every name
+            metadata = pyarrow.parquet.read_metadata(opened)
     except (pa.ArrowException, OSError):
         return size_of(file)
     return 8 * metadata.num_rows * cells_in_a_row(metadata)

@@ -1,7 +1,6 @@
 """From a table's raw batches to clean chunks: usable features, a group, and a row number each."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,18 +16,25 @@ from torchsan.data.reading.column_plan import ColumnPlan, SourceColumns
 from torchsan.data.reading.features import cofactor_notes
 from torchsan.data.reading.label_cells import LabelReader, refuse_rounded
 from torchsan.data.reading.row_filter import RowFilter
-from torchsan.data.reading.source import FORMAT_KEYS, Source, batch_rows, readable, report_progress
+from torchsan.data.reading.source import (
+    FORMAT_KEYS,
+    Input,
+    Source,
+    batch_rows,
+    readable,
+    report_progress,
+)
 from torchsan.data.reading.vectors import as_matrix
 
 FILE_ROW = "file_row"
 
 
 class Opened(NamedTuple):
-    """A columnar file that has been read, with what it takes to read its features again."""
+    """One input, with what it takes to read its batches."""
 
-    path: Path
+    file: Input
     source: Source
-    first_row: int  # among all the files' rows
+    first_row: int  # among all the inputs' rows
     columns: SourceColumns
     numbers: NumberReader
 
@@ -41,35 +47,61 @@ class Cleaner:
         self.labels = LabelReader(plan.spec, findings.label_rules)
         self.filter = RowFilter(plan, findings.varying)
         self.n_rows = 0  # read so far, usable or not
-        self.opened: list[Opened] = []
+        self._empty_files: list[str] = []
         self._format_keys: set[str] = set()  # those of FORMAT_KEYS that apply to some file
 
-    def chunks(self, batch_cells: int | None = None) -> Iterator[Chunk]:
-        """`batch_cells` limits those of columnar files."""
+    def chunks(self) -> Iterator[Chunk]:
         inputs = self.plan.inputs
-        notes = self.plan.notes
-        empty_files = []
         for number, file in enumerate(inputs):
             first_row = self.n_rows
             with readable(file.name):
                 source = file.open()
-                source.batch_cells = batch_cells
-                for chunk in self._read(source, number) if source.columns else ():
-                    done = number / len(inputs) if len(inputs) > 1 else None
-                    report_progress(f"reading, at row {self.n_rows:,}", done)
-                    yield chunk
-                notes += [note for note in source.notes() if note not in notes]
-            self._format_keys.update(source.keys)
-            if self.n_rows == first_row and file.group is not None:
-                empty_files.append(source.name)
+                if source.columns:
+                    opened, batches = self._open(source, number)
+                    for batch in prefetch(batches) if source.is_columnar else batches:
+                        yield from self.cleaned(opened, batch, self.n_rows)
+                        self.n_rows += len(batch)
+                        done = number / len(inputs) if len(inputs) > 1 else None
+                        report_progress(f"reading, at row {self.n_rows:,}", done)
+                self._close(file, source, is_empty=self.n_rows == first_row)
+        self.finish()
+
+    def open_columnar(self) -> list[Opened]:
+        """The inputs that have rows. In place of `chunks`, call `cleaned` and then `finish`."""
+        opened = []
+        for number, file in enumerate(self.plan.inputs):
+            with readable(file.name):
+                source = file.open()
+                n_rows = sum(size for size, _ in source.parts())
+                if n_rows:
+                    opened.append(self._open(source, number, has_rows=True)[0])
+                self._close(file, source, is_empty=not n_rows)
+            self.n_rows += n_rows
+        return opened
+
+    def _open(
+        self, source: Source, number: int, has_rows: bool = False
+    ) -> tuple[Opened, Iterator[pl.DataFrame]]:
+        columns, batches = self.plan.read(source, number, has_rows)
+        numbers = NumberReader(source.name, self.plan.spec.decimal, source.semicolons)
+        return Opened(self.plan.inputs[number], source, self.n_rows, columns, numbers), batches
+
+    def _close(self, file: Input, source: Source, is_empty: bool) -> None:
+        notes = self.plan.notes
+        notes += [note for note in source.notes() if note not in notes]
+        self._format_keys.update(source.keys)
+        if is_empty and file.group is not None:
+            self._empty_files.append(source.name)
+
+    def finish(self) -> None:
+        notes = self.plan.notes
         if self.plan.vector_file:
             self.plan.vector_file.check_used_up(self.n_rows)
         if self.labels.update_rules():
             raise ReadAgain
-        if empty_files:
-            notes.append(
-                f"These files have no rows, so they are left out: {first_few(empty_files, 8)}."
-            )
+        if self._empty_files:
+            names = first_few(self._empty_files, 8)
+            notes.append(f"These files have no rows, so they are left out: {names}.")
         notes += self._closing_notes()
 
     def format_options(self) -> dict[str, Any]:
@@ -95,41 +127,31 @@ class Cleaner:
             yield from cofactor_notes(plan.spec, plan.transforms().features)
         yield from self.filter.notes(self.labels.blanked_text)
 
-    def _read(self, source: Source, number: int) -> Iterator[Chunk]:
-        columns, batches = self.plan.read(source, number)
+    def cleaned(self, opened: Opened, whole: pl.DataFrame, start: int) -> Iterator[Chunk]:
+        """A batch that `start`s at this row, among those of all the inputs."""
+        file, source, first_row, columns, _ = opened
         spec = self.plan.spec
-        group = self.plan.inputs[number].group
-        numbers = NumberReader(source.name, spec.decimal, source.semicolons)
-        first_row = self.n_rows
-        if source.is_columnar:
-            path = Path(self.plan.inputs[number].name).absolute()
-            self.opened.append(Opened(path, source, first_row, columns, numbers))
-            batches = prefetch(batches)
         step = batch_rows(len(spec.feature_names))  # a batch of few columns may have many features
-        for batch in (part for whole in batches for part in whole.iter_slices(step)):
-            rows = np.arange(len(batch)) + self.n_rows
-            values, others = self._values(batch, source, columns, numbers, self.n_rows - first_row)
+        for batch in whole.iter_slices(step):
+            rows = np.arange(start, start + len(batch))
+            values, others = self._values(opened, batch, start)
             kept = self._kept(batch, source, columns)
             if spec.layout == "wide":
                 chunk = _unpivot(values, others, pl.Series(spec.features), rows, kept)
-            elif group is None:
+            elif file.group is None:
                 chunk = Chunk(values, others, self._groups(batch, source, columns), rows, kept)
             else:
-                labels = pl.repeat(group, len(batch), eager=True)
+                labels = pl.repeat(file.group, len(batch), eager=True)
                 chunk = Chunk(values, others, labels, rows, _with_file_rows(kept, rows - first_row))
             yield self.filter.apply(chunk, source.name, first_row)
-            self.n_rows += len(batch)
+            start += len(batch)
 
     def _values(
-        self,
-        batch: pl.DataFrame,
-        source: Source,
-        columns: SourceColumns,
-        numbers: NumberReader,
-        file_row: int,
+        self, opened: Opened, batch: pl.DataFrame, start: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The features (n, d), and the extras and described columns. An empty cell is NaN."""
-        features, extras = self.converted(batch, source, columns, numbers, file_row)
+        _, source, first_row, columns, numbers = opened
+        features, extras = self.converted(opened, batch, start)
         others = [np.zeros((len(batch), 0))]
         for column, level in columns.extras:
             if level is None:
@@ -138,20 +160,16 @@ class Cleaner:
                 cells = text_labels(self.labels.read(column, batch[column], source))
                 indicator = cells.is_in([level, level.removesuffix(".0")])
                 others.append(indicator.cast(pl.Float64).to_numpy())
-        others += numbers.read(batch, list(columns.described.values()), file_row)
+        others += numbers.read(batch, list(columns.described.values()), start - first_row)
         is_transformed = any(x.name != "none" for x in self.plan.transforms().features)
         # Transforms work in place.
         return stacked(features, np.float64 if is_transformed else None), np.column_stack(others)
 
     def converted(
-        self,
-        batch: pl.DataFrame,
-        source: Source,
-        columns: SourceColumns,
-        numbers: NumberReader,
-        file_row: int,
+        self, opened: Opened, batch: pl.DataFrame, start: int
     ) -> tuple[Columns, Iterator[np.ndarray]]:
         """The features' columns as numbers, and then those of the extras that are numeric."""
+        _, source, first_row, columns, numbers = opened
         spec = self.plan.spec
         categories = self.plan.categories
         texts = () if spec.layout == "wide" else categories.levels
@@ -159,22 +177,23 @@ class Cleaner:
         numeric = [column for name, column in columns.features.items() if name not in not_numbers]
         numeric += [column for column, level in columns.extras if level is None]
         # They are read together, since one column can show another's decimal mark.
-        converted = iter(numbers.read(batch, numeric, file_row))
+        converted = iter(numbers.read(batch, numeric, start - first_row))
         values = []
         for name, column in columns.features.items():
             if name in spec.vector_lengths:
-                values.append(self._vectors(name, batch[column], source, file_row))
+                values.append(self._vectors(name, batch[column], opened, start))
             elif name in texts:
                 values.append(categories.read(name, self.labels.read(name, batch[column], source)))
             else:
                 values.append(next(converted))
         return values, converted
 
-    def _vectors(self, name: str, cells: pl.Series, source: Source, file_row: int) -> np.ndarray:
+    def _vectors(self, name: str, cells: pl.Series, opened: Opened, start: int) -> np.ndarray:
         if self.plan.vector_file and name == self.plan.file_feature:
-            return self.plan.vector_file.rows(self.n_rows, len(cells))
+            return self.plan.vector_file.rows(start, len(cells))
         length = self.plan.spec.vector_lengths[name]
-        return as_matrix(cells, length, lambda row: f"row {file_row + row} of {source.name}")
+        file_row = start - opened.first_row
+        return as_matrix(cells, length, lambda row: f"row {file_row + row} of {opened.source.name}")
 
     def _groups(self, batch: pl.DataFrame, source: Source, columns: SourceColumns) -> pl.Series:
         parts = []

@@ -23,12 +23,12 @@ class Codebook:
         self.sizes = np.zeros(0, np.int64)
         self._by_integer = np.zeros(0, np.int32)  # −1 where there is none yet
 
-    def encode(self, labels: pl.Series) -> np.ndarray:
-        """The codes (n,) of text or integer labels. The integer 7 and the text "7" share a code."""
+    def encode(self, labels: pl.Series, sizes: np.ndarray | int = 1) -> np.ndarray:
+        """The codes (n,) of labels, each of so many rows. The integer 7 and "7" share a code."""
         codes = self._of_integers(labels) if labels.dtype.is_integer() else self._of_text(labels)
         if n_new := len(self.table) - len(self.sizes):
             self.sizes = np.pad(self.sizes, (0, n_new))
-        np.add.at(self.sizes, codes, 1)
+        np.add.at(self.sizes, codes, sizes)
         return codes
 
     def _of_integers(self, labels: pl.Series) -> np.ndarray:

@@ -73,8 +73,13 @@ class ColumnPlan:
     def transforms(self) -> Transforms:
         return resolve_transforms(self.spec, self.categories.levels)
 
-    def read(self, source: Source, number: int) -> tuple[SourceColumns, Iterator[pl.DataFrame]]:
-        """The columns and the raw batches of `source`, which is that of `inputs[number]`."""
+    def read(
+        self, source: Source, number: int, has_rows: bool = False
+    ) -> tuple[SourceColumns, Iterator[pl.DataFrame]]:
+        """The columns and the raw batches of `source`, which is that of `inputs[number]`.
+
+        If it is known that it `has_rows`, none are read unless they are needed for the plan.
+        """
         if not self.spec.group and self.spec.layout == "long":
             raise InputError(
                 f"Say which column of {source.name} holds the group with data.group (or set "
@@ -108,6 +113,9 @@ class ColumnPlan:
         if may_have_row_names and not columns.groups and source.columns[0] not in needed:
             needed.append(source.columns[0])
         batches = source.read(needed)
+        if has_rows and self._is_complete:
+            self.panel.check(source, columns.features)
+            return columns, batches
         head = next(batches, None)
         if head is None:
             return columns, batches

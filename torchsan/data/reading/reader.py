@@ -9,7 +9,7 @@ import os
 import tempfile
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ import psutil
 
 from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
+from torchsan.common.team import readers
 from torchsan.common.text import first_few, plural
 from torchsan.common.workers import worker_pool
 from torchsan.data.holding import components, transforms
@@ -81,10 +82,19 @@ def read(
     findings = Findings()
     if vectors is not None and spec.vectors is None:  # an array, which the spec does not name
         in_place = False
-    data = None
-    while data is None:
-        with suppress(ReadAgain):
-            data = _read_once(source, spec, store, like, inherited, findings, vector_file, in_place)
+    stays, notes = _stays_in_place(source, spec, store, in_place)
+
+    @cache
+    def read_rows() -> GroupedRows:
+        while True:
+            with suppress(ReadAgain):
+                return _read_once(
+                    source, spec, store, like, inherited, findings, vector_file, stays
+                )
+
+    if not stays:  # rank 0 goes first, so that a store is built once and the others find it
+        readers().on_rank_zero(lambda: bool(read_rows()))
+    data = read_rows().noting(*notes)
     data = with_sheet(data, sheet, spec)
     data = with_known_labels(data)
     data = with_row_weights(data, spec.weight_type)
@@ -123,7 +133,7 @@ def _read_once(
     inherited: Collection[str],
     findings: Findings,
     vector_file: VectorFile | None,
-    in_place: bool | None,
+    in_place: bool,
 ) -> GroupedRows:
     notes: list[str] = []
 
@@ -151,7 +161,7 @@ def _read_once(
         )
     inputs = inputs_of(files, spec, path)
     notes += _notes_on_files(path, files, len(inputs), spec.layout == "files")
-    if _stays_in_place(in_place, spec, store, files, inputs, notes):
+    if in_place:
         with ExitStack() as resources:
             space = ScratchSpace(_scratch_folder(store), resources)
             return build(inputs, space, read_in_place)
@@ -176,25 +186,24 @@ def _read_once(
 
 
 def _stays_in_place(
-    asked: bool | None,
-    spec: TableSpec,
-    store: Store,
-    files: list[Path],
-    inputs: list[Input],
-    notes: list[str],
-) -> bool:
-    """Unless `asked`: if the rows are many, and would need a store or fill the memory."""
-    if asked is False or isinstance(store, str | Path):
-        return False
-    if asked:
-        if reason := obstacle(spec, inputs):
-            notes.append(f"data.in_place has no effect: {reason}.")
-        return reason is None
+    source: Any, spec: TableSpec, store: Store, asked: bool | None
+) -> tuple[bool, list[str]]:
+    """With any note. By default, if the rows are many, and would need a store or fill memory."""
+    is_path = isinstance(source, str | os.PathLike) and not stores.is_store(user_path(source))
+    if asked is False or not is_path or isinstance(store, str | Path):
+        return False, []
+    path = os.fspath(source)
+    files = select_files(path, spec.layout == "files", spec.sample_sheet)[0]
     if isinstance(store, stores.IfLarge):
         is_large = stores.is_large(files) and not stores.is_store(store.folder)
     else:
         is_large = stores.is_large(files, psutil.virtual_memory().total // 4)
-    return is_large and not obstacle(spec, inputs) and count_rows(inputs) > MANY_ROWS
+    if not (asked or is_large):
+        return False, []
+    inputs = inputs_of(files, spec, path)
+    if reason := obstacle(spec, inputs):
+        return False, [f"data.in_place has no effect: {reason}."] if asked else []
+    return asked or count_rows(inputs) > MANY_ROWS, []
 
 
 def _scratch_folder(store: Store) -> Path:

@@ -1,13 +1,15 @@
 """Leaving out the rows that cannot be used, and saying why."""
 
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Callable, Iterator
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError
+from torchsan.common.team import Team
 from torchsan.common.text import first_few, plural
 from torchsan.data.holding.labels import text_labels
 from torchsan.data.holding.spec import Transform
@@ -116,6 +118,19 @@ class RowFilter:
             return False
         self.maybe_constant.add(name)
         return True
+
+    def add_up(self, team: Team) -> None:
+        """Take in what the other processes found in their rows."""
+        own = {name: value for name, value in vars(self).items() if name != "plan"}
+        of_each = [SimpleNamespace(**fields) for fields in team.gather(own)]
+        self._n_dropped = sum(other._n_dropped for other in of_each)
+        self._faults = sum((other._faults for other in of_each), Counter())
+        self._first_places = dict(ChainMap(*(other._first_places for other in of_each)))
+        losses = pl.concat([other.groups_with_losses for other in of_each])
+        self.groups_with_losses = losses.unique(maintain_order=True)
+        for other in of_each:
+            self.varying |= other.varying
+            self.maybe_constant |= other.maybe_constant
 
     def notes(self, blanked_text: bool) -> Iterator[str]:
         """What was left out. `blanked_text` is whether text such as "NA" was taken as empty."""

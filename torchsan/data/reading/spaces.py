@@ -81,6 +81,8 @@ class DiskSpace(MemorySpace):
 
     def release(self) -> tuple[list[Piece], Iterable[pl.DataFrame | None]]:
         self._spool.flush()
+        if not self._spooled:
+            return [], []
         spool = np.memmap(self._spool, np.uint8, "r")
         blocks = [
             [np.ndarray(shape, kind, spool, at) for at, kind, shape in x] for x in self._spooled

@@ -12,6 +12,7 @@ from torchsan.backends.torch.segments import Block
 from torchsan.backends.torch.sweep import TorchBackend
 from torchsan.common.workers import ResultT
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.file_values import FileValues
 from torchsan.inference.engine.loading import Loader, Resident, Source
 from torchsan.inference.engine.minibatches import MiniBatch
 from torchsan.inference.runtime.devices import STATE_SHARE, Placement
@@ -93,12 +94,10 @@ class Blocks:
         vars(blocks).update(vars(self), share=share, _loaders={})
         return blocks
 
-    def alone(self) -> "Blocks":
-        """All the rows, for one process to go through by itself."""
-        if self.processes.size == 1:
-            return self
-        resident = self._whole_resident()
-        return Blocks(self.data, self.family, self.placement, self.requested_rows, None, resident)
+    def share_held_rows(self) -> None:
+        """Give the other processes the values that this one's sweeps picked up, and take theirs."""
+        if isinstance(self.data.values, FileValues):
+            self.data.values.decoder.exchange(self.processes)
 
     def _whole_resident(self) -> Resident | None:
         is_whole = self.resident and self.resident.encoded.shape[1] == self.data.n_rows

@@ -64,7 +64,8 @@ class Resident(NamedTuple):
         if data.has_gaps:
             row_bytes += data.n_features
         most = placement.room(ROWS_SHARE) // row_bytes
-        rows = slice(0, data.n_rows) if data.n_rows <= most else share
+        # Only the mini-batches of sorted rows need those of other processes.
+        rows = slice(0, data.n_rows) if data.n_rows <= most and data.unsorted is None else share
         n_rows = rows.stop - rows.start
         if n_rows > most:
             return None

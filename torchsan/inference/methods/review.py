@@ -96,14 +96,13 @@ def _in_two_passes(
 
 
 class _Labelling(SweepObserver):
-    """Takes the worst rows and, unless the rows have weights or are shared out, every label."""
+    """Takes the worst rows and, unless the rows have weights, every label."""
 
     by_row = True
 
     def __init__(self, blocks: Blocks, settings: SearchSettings) -> None:
         self.worst = WorstRows(blocks, settings)
-        sees_all = blocks.data.weights is None and blocks.processes.size == 1
-        self.labels = RowLabels(blocks.data) if sees_all else None
+        self.labels = RowLabels(blocks.data) if blocks.data.weights is None else None
 
     def take(self, rows: slice, assigned: Assignment) -> None:
         self.worst.take(rows, assigned)

@@ -41,7 +41,7 @@ class SviPosition:
 def solve(job: Job, method: SVI) -> Optimum:
     data = job.blocks.data
     settings = SearchSettings.of(method)
-    sizes = settings.stage_sizes(data.n_rows)[: settings.svi_stages]
+    sizes = settings.stage_sizes(data.sample.n_rows)[: settings.svi_stages]
     step_rows = 2 * min(USUAL_STEPS, method.max_steps) * min(method.batch_rows, data.n_rows)
     progress = job.reporter.progress_estimate
     progress.plan([*stages.usual_rows(sizes, settings), step_rows, USUAL_FULL_SWEEPS * data.n_rows])

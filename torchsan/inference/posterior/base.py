@@ -131,6 +131,6 @@ class Posterior(ABC):
 
 
 class Solution(Protocol):
-    """Where a method ended. All processes compute it. Rank 0 then labels the rows."""
+    """Where a method ended. All processes compute it, and each then labels its share."""
 
     def posterior(self, blocks: Blocks) -> Posterior: ...

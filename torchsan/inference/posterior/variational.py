@@ -120,6 +120,10 @@ class Optimum(NamedTuple):
             if blocks.data.weights is not None:  # they would scale each row's probabilities
                 blocks = blocks.over(blocks.data.replace(weights=None))
             state.sweep(blocks, q, rows)
+        rows.downloads.finish()
+        blocks.processes.fill_in(rows.clusters)
+        blocks.processes.fill_in(rows.probabilities)
+        blocks.share_held_rows()
         mixture, labels = report_by_size(state, rows, self.past_rows)
         return VariationalPosterior(
             mixtures=[mixture], labels=labels, elbo=state.elbo, converged=self.converged, factors=q

@@ -7,32 +7,29 @@ Every process then holds the same state and takes the same decisions.
 import atexit
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as distributed
 from torch import Tensor
 
 from torchsan.backends.target import out_of_memory
 from torchsan.common.errors import InputError, ProcessError
-from torchsan.common.workers import ResultT
+from torchsan.common.team import Team
 from torchsan.inference.runtime import launch
 from torchsan.inference.runtime.devices import Placement, failure_of, to_host
 
 LEAVING_SECONDS = 5
+SENT_BYTES = 1 << 26  # at a time
 _left = threading.Event()
 
 
-@dataclass(frozen=True)
-class Processes:
+class Processes(Team):
     """This process's place among those that share the fit. The default works alone."""
-
-    rank: int = 0
-    size: int = 1
 
     @classmethod
     def current(cls) -> "Processes":
@@ -40,14 +37,6 @@ class Processes:
         if distributed.is_available() and distributed.is_initialized():
             return cls(distributed.get_rank(), distributed.get_world_size())
         return cls()
-
-    @property
-    def leads(self) -> bool:
-        return self.rank == 0
-
-    def share(self, n_rows: int) -> slice:
-        """This process's run of the sorted rows: only the group at each end may be cut."""
-        return slice(n_rows * self.rank // self.size, n_rows * (self.rank + 1) // self.size)
 
     def sum(self, *totals: Tensor) -> tuple[Tensor, ...]:
         """Each tensor summed over the processes, in one exchange."""
@@ -64,7 +53,6 @@ class Processes:
         return [total.double() for total in to_host(*self.sum(*totals))]
 
     def gather(self, value: Any) -> list[Any]:
-        """Every process's `value`, by rank."""
         if self.size == 1:
             return [value]
         values = [None] * self.size
@@ -72,16 +60,14 @@ class Processes:
             distributed.all_gather_object(values, value)
         return values
 
-    def on_rank_zero(self, task: Callable[[], ResultT]) -> ResultT:
-        """Run `task` on rank 0, and give every rank its result or its InputError."""
-        try:
-            outcome: Any = task() if self.leads else None
-        except InputError as error:
-            outcome = error
-        outcome = self.gather(outcome)[0]
-        if isinstance(outcome, InputError):
-            raise outcome
-        return outcome
+    def fill_in(self, array: np.ndarray, shares: Sequence[slice] | None = None) -> None:
+        if self.size == 1:
+            return
+        for rank, share in enumerate(shares or self.shares(len(array))):
+            as_bytes = np.asarray(array[share]).reshape(-1).view(np.uint8)
+            for part in torch.from_numpy(as_bytes).split(SENT_BYTES) if len(as_bytes) else ():
+                with _together():
+                    distributed.broadcast(part, rank)
 
 
 @contextmanager

@@ -164,6 +164,7 @@ class WorstRows(SweepObserver):
 
     def found(self) -> tuple[np.ndarray, Tensor]:
         """The rows, worst first, and their normalisers."""
+        self.blocks.share_held_rows()
         rows, values = self._lowest(self.blocks.processes.gather(self._lowest(self._kept)))
         return rows, torch.from_numpy(values)
 
