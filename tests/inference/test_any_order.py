@@ -116,7 +116,6 @@ def test_other_models_and_methods_take_such_rows(tmp_path, model, method):
 
 @pytest.mark.usefixtures("as_if_many")
 def test_svi_decodes_the_rows_three_times_and_agrees_with_cavi(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchsan.inference.runtime.devices.HOST_CACHE_BYTES", 0)
     monkeypatch.setattr(quantiles, "MOST_GROUPS", 10)
     monkeypatch.setattr(quantiles, "KEPT_CELLS", 1000)
     table = simulated(600, 100)

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from torchsan.results.predicted import Predicted
     from torchsan.results.result import FitResult
 
+# Row groups this small stay in cache while they are encoded.
+PARQUET: dict[str, Any] = {"compression": "snappy", "row_group_size": 1 << 16}
 REPORT = "report.html"
 WRITING_REPORT = f"Writing {REPORT}"
 NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -65,7 +67,7 @@ def _write_parquet(blocks: Iterator[pl.DataFrame], file: IO[bytes]) -> None:
 
     table = register_io_source(received, schema=first.schema)
     with ThreadPoolExecutor(1) as thread:
-        writing = thread.submit(table.sink_parquet, file, compression="snappy")
+        writing = thread.submit(table.sink_parquet, file, **PARQUET)
         writing.add_done_callback(lambda _: wanted.release())
         try:
             for block in takewhile(lambda _: not writing.done(), blocks):

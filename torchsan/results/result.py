@@ -319,7 +319,8 @@ class FitResult(Labelled):
     @cached_property
     def group_population_counts(self) -> np.ndarray:
         """(J, populations)."""
-        return self.groups.piece_counts @ membership(self.cuts.obs.of_piece).astype(np.int64)
+        joining = membership(self.cuts.obs.of_piece).toarray()  # floats, for a fast product
+        return (self.groups.piece_counts @ joining).astype(np.int64)
 
     @cached_property
     def group_shares(self) -> np.ndarray:

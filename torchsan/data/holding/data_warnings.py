@@ -187,7 +187,8 @@ def data_warnings(data: GroupedRows, run_length: float = 1.0) -> Iterator[str]:
 def _facts_about_groups(data: GroupedRows) -> list[str]:
     """The features that differ between groups, and not within any, on a sample of the rows."""
     index = _sampled_rows(data)
-    index = np.union1d(index, index[1:] - 1)
+    index = np.sort(np.append(index, index[1:] - 1))
+    index = index[np.diff(index, prepend=-1) > 0]
     values = data.rows(index).values
     within = np.diff(data.groups_of(index)) == 0
     steps = np.diff(values, axis=0)

@@ -41,8 +41,8 @@ def row_draws(values: np.ndarray, of_groups: np.ndarray, first_row: int) -> np.n
         hashes += column.view(f"u{column.itemsize}")
         hashes ^= hashes >> np.uint64(32)
         hashes *= ODD
-    probed = hashes[:: 1 + len(hashes) // PROBED_ROWS]
-    if len(np.unique(probed)) < (1 - MOST_REPEATS) * len(probed):
+    probed = np.sort(hashes[:: 1 + len(hashes) // PROBED_ROWS])
+    if np.count_nonzero(probed[1:] == probed[:-1]) > MOST_REPEATS * len(probed):
         return np.random.default_rng([SUMMARY_SEED, first_row]).random(len(values))
     hashes += of_groups.view(np.uint64)
     return _uniform(hashes)

@@ -4,12 +4,14 @@ import shlex
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from torchsan.common.errors import InputError, suggest
 from torchsan.common.text import first_few
+from torchsan.common.workers import ordered_map
 from torchsan.data.holding.labels import joint_labels
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.cells import is_blank, is_numeric, is_row_counter
@@ -120,19 +122,13 @@ class DefaultFeatures:
         numeric = [x for x in numeric if self._votes[x] >= 0 and x not in self.categories]
         if self.spec.layout == "wide":
             return [name for name in numeric if not is_total(name)], {}
-        measured = self.first.measured
         roles = {}
         doubts = {}
-        for name in (name for name in numeric if name not in self._asked_for):
-            sample = Sample(*map(np.concatenate, zip(*self._samples[name], strict=True)))
-            names = dict.fromkeys([name, self._other_names[name]])
-            if name in self._declared:
-                roles[name] = self._declared[name]
-            elif not len(sample.values):
-                continue
-            elif role := _first(role_of(x, sample, measured) for x in names):
+        judged = [name for name in numeric if name not in self._asked_for]
+        for name, (role, doubt) in zip(judged, ordered_map(self._judge, judged), strict=True):
+            if role:
                 roles[name] = role
-            elif not measured and (doubt := _first(doubt_about(x, sample) for x in names)):
+            elif doubt:
                 doubts[name] = doubt
         # If no column would be left, fit the doubtful ones without asking. If there are none,
         # fit those that looked like clocks or identifiers. A column known as a weight stays out.
@@ -145,6 +141,18 @@ class DefaultFeatures:
         if self.spec.layout == "files":
             self._refuse_mismatch(chosen)
         return chosen, roles
+
+    def _judge(self, name: str) -> tuple[str | None, str | None]:
+        """A numeric column's role if it is no feature, or else any doubt about it."""
+        if name in self._declared:
+            return self._declared[name], None
+        sample = Sample(*map(np.concatenate, zip(*self._samples[name], strict=True)))
+        if not len(sample.values):
+            return None, None
+        names = dict.fromkeys([name, self._other_names[name]])
+        measured = self.first.measured
+        role = _first(role_of(x, sample, measured) for x in names)
+        return role, None if role or measured else _first(doubt_about(x, sample) for x in names)
 
     def _refuse_mismatch(self, chosen: list[str]) -> None:
         """Where each file is a group, a column that one lacks would be a gap in all its rows."""

@@ -94,6 +94,13 @@ class Blocks:
         vars(blocks).update(vars(self), share=share, _loaders={})
         return blocks
 
+    def encoded_on_device(self, index: np.ndarray) -> Tensor | None:
+        """(c, m), for unsorted rows that are on the device. That spares decoding their files."""
+        resident = self._whole_resident()
+        if resident is None or self.data.unsorted is None:
+            return None
+        return resident.encoded[:, self.placement.put(torch.from_numpy(index))].cpu().double()
+
     def share_held_rows(self) -> None:
         """Give the other processes the values that this one's sweeps picked up, and take theirs."""
         if isinstance(self.data.values, FileValues):

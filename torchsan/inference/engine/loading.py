@@ -137,6 +137,8 @@ class Loader:
         row_bytes = footprint.kept_bytes + (8 * data.n_features if data.has_gaps else 0)
         in_memory = 0 if data.folder else data.values.nbytes
         self.keeps = n_rows * row_bytes <= placement.cache_bytes(in_memory, backend.cache_share)
+        if data.unsorted is not None and placement.on_host:  # they are to take no memory
+            self.keeps = False
         self._kept: dict[int, tuple[Span, Any]] = {}
         self._layouts: dict[int, Layout] = {}  # of resident rows
 

@@ -28,6 +28,7 @@ from torchsan.results.summaries.sheet_columns import (
     sheet_of,
 )
 
+MOST_INDICATORS = 20  # of one covariate's levels
 MOST_TESTED = 20_000  # groups
 MOST_BATCHES = 200  # that can be a covariate
 ROWS_FOR_A_MEDIAN = 5
@@ -225,6 +226,11 @@ def _comparison(
         groups = np.random.default_rng(SUMMARY_SEED).choice(groups, MOST_TESTED, replace=False)
     if len(groups) <= 2 or not np.ptp(fact.values[groups]):
         return None
+    widest = max(covariates, key=lambda columns: columns.shape[1], default=None)
+    if widest is not None and widest.shape[1] > MOST_INDICATORS and not block_noun:
+        # Blocks give the same model as so many indicators, and take no time to fit.
+        blocks = widest @ np.arange(1.0, widest.shape[1] + 1)
+        covariates = [x[:, :0] if x is widest else x for x in covariates]
     adjusted = np.hstack([np.zeros((fit.n_groups, 0)), *covariates])
     groups = groups[~np.isnan(blocks + adjusted.sum(1))[groups]]
     if not len(groups):

@@ -121,7 +121,9 @@ def births(state: State, context: Context, worst: "WorstRows | None" = None) -> 
         worst = WorstRows(blocks, settings)
         state.sweep(blocks, state.factors, worst)
     index, log_densities = worst.found()
-    encoded = encode_filled(data, family, index)
+    encoded = blocks.encoded_on_device(index)
+    if encoded is None:
+        encoded = encode_filled(data, family, index)
     groups = torch.from_numpy(data.groups_of(index))
     rows_by_cluster = (state.rho.T @ state.counts).sum(1)
     candidates = []
