@@ -85,9 +85,10 @@ class Search:
                 self.report(accepted, move.name)
                 if not promising:
                     accepted = self.converge(accepted)
-                    if accepted.elbo - state.elbo < self.cost(
-                        accepted, self.blocks.passes - passes
-                    ):
+                    cost = self.cost(accepted, self.blocks.passes - passes)
+                    if is_saturated(accepted, self.settings):  # the guess was an exchange
+                        cost *= self.settings.exchange_cost_share
+                    if accepted.elbo - state.elbo < cost:
                         failures += 1  # the gain is kept, but was not worth its sweeps
                 state = accepted
                 needs_cavi = promising
@@ -148,7 +149,10 @@ class Search:
         Below the limit the data decides the number of atoms. Stopping early there would let a
         needless split take the credit for what CAVI had still to gain.
         """
-        for improved in islice(cavi_cycles(state, self.blocks), self.settings.trial_cycles):
+        cycles = self.settings.trial_cycles
+        if is_saturated(state, self.settings):
+            cycles = min(cycles, self.settings.saturated_cycles)
+        for improved in islice(cavi_cycles(state, self.blocks), cycles):
             gain = improved.elbo - state.elbo
             if gain >= 0:  # rounding may lose a little
                 state = improved

@@ -33,6 +33,10 @@ class SearchSettings:
     saturated_atoms: int = 20
     saturated_rows: int = 50
     saturated_statistics: int = 11
+    # There an exchange of atoms gains more than CAVI does for its sweeps. So CAVI gets this many
+    # cycles at a time, and exchanges go on while they gain this share of their cost.
+    saturated_cycles: int = 1
+    exchange_cost_share: float = 0.25
     # The final CAVI run may do this much work per atom whatever it gains: a fraction of a second.
     free_work: float = 2e7
 
