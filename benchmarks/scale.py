@@ -1,29 +1,14 @@
-"""SVI on millions of rows, and the whole command from Parquet to labels.
+"""SVI on millions of rows in memory.
 
-python benchmarks/scale.py [svi] [hdp] [spotify] [disk] [skewed] [growth]
+python benchmarks/scale.py [svi] [hdp] [spotify]
 """
 
-import json
-import os
-import re
-import shutil
-import subprocess
-import sys
-import tempfile
-import time
-from pathlib import Path
-
 import numpy as np
-import polars as pl
 from common import (
-    RELEASE,
-    ROOT,
     SPOTIFY_MODEL,
     agreement,
     ari,
     from_the_truth,
-    megabytes,
-    released,
     run,
     show,
     sklearn_iteration,
@@ -90,90 +75,5 @@ def on_spotify() -> None:
         show(f"batch_rows={batch_rows}", f"ELBO {fit.elbo:.1f}")
 
 
-def write_parquet(folder: Path, n_rows: int, n_groups: int, skew: float = 0) -> None:
-    """Files of a million rows, each holding rows of all groups in random order."""
-    rng = np.random.default_rng(0)
-    parameters = nested_parameters(Design(**DESIGN), rng)
-    clusters = rng.integers(DESIGN["n_group_clusters"], size=n_groups)
-    folder.mkdir()
-    for part, start in enumerate(range(0, n_rows, 1_000_000)):
-        sizes = np.bincount(
-            rng.integers(n_groups, size=min(1_000_000, n_rows - start)), minlength=n_groups
-        )
-        truth = draw_mixture(rng, *parameters, clusters, sizes)
-        if skew:
-            centres = parameters[1][truth.obs_clusters]
-            truth = truth._replace(
-                values=2 * centres + np.expm1(skew * (truth.values - centres)) / skew
-            )
-        table = truth.table().drop(pl.col("^true_.*$"))
-        table.sample(fraction=1, shuffle=True, seed=part).write_parquet(folder / f"{part}.parquet")
-
-
-def command(folder: Path, code: Path, *arguments: str) -> tuple[float, float, float, str]:
-    """`train` on the folder's rows: seconds in all, seconds fitting, anonymous MB, and findings."""
-    keys = ["data.path=rows", "data.group=group", "output.format=parquet", "run_dir=run"]
-    os.sync()
-    began, peak = time.perf_counter(), 0.0
-    process = subprocess.Popen(
-        [sys.executable, code / "train.py", *keys, *arguments],
-        cwd=folder,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-    )
-    while process.poll() is None:
-        peak = max(peak, megabytes("RssAnon", process.pid))
-        time.sleep(0.05)
-    elapsed = time.perf_counter() - began
-    summary = json.loads((folder / "run" / "summary.json").read_text())
-    for made in "run", "runs", "store":
-        shutil.rmtree(folder / made, ignore_errors=True)
-    found = [value for key, value in summary.items() if re.fullmatch("n_.*clusters", key)]
-    return elapsed, summary["fit_seconds"], peak, str(found)
-
-
-def beside_the_release(
-    n_rows: int,
-    n_groups: int,
-    *arguments: str,
-    repeats: int = 1,
-    skew: float = 0,
-) -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        write_parquet(Path(scratch) / "rows", n_rows, n_groups, skew)
-        turns = [
-            [command(Path(scratch), code, *arguments) for code in (released(), ROOT)]
-            for _ in range(repeats)
-        ]
-    old, new = sorted(turns, key=lambda turn: turn[1][0] / turn[0][0])[repeats // 2]
-    show(f"{n_rows:,}", f"{n_groups:,}", *new, f"{RELEASE}:", *old, "ratio:", new[0] / old[0])
-
-
-def disk() -> None:
-    for n_rows in 10_000_000, 100_000_000:
-        beside_the_release(n_rows, n_rows // 250, "inference=svi", "data.store=store")
-
-
-def skewed() -> None:
-    """The model fails on these rows, so a second fit and another pass give the populations."""
-    keys = "inference=svi", "data.store=store"
-    beside_the_release(100_000_000, 400_000, *keys, skew=0.15)
-
-
-def growth() -> None:
-    beside_the_release(2000, 20, repeats=3)
-    for n_rows, n_groups in (100_000, 400), (1_000_000, 4000), (1_000_000, 40_000):
-        beside_the_release(n_rows, n_groups)
-
-
 if __name__ == "__main__":
-    run(
-        {
-            "svi": svi,
-            "hdp": hdp,
-            "spotify": on_spotify,
-            "disk": disk,
-            "skewed": skewed,
-            "growth": growth,
-        }
-    )
+    run({"svi": svi, "hdp": hdp, "spotify": on_spotify})
