@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from common import ROOT, public, run, show
-from scale import command
+from large_files import train
 
 import torchsan as ts
 
@@ -48,14 +48,14 @@ def folder() -> None:
     sys.path.append(str(ROOT))
     from examples.blood_samples import COFACTOR, write_samples
 
-    show("200 files of 100,000 events", "seconds", "fitting", "anonymous MB", "found")
+    show("200 files of 100,000 events", "seconds", "anonymous MB", "found")
     with tempfile.TemporaryDirectory() as scratch:
         write_samples(Path(scratch) / "rows", 200, 100_000)
         keys = "data.group=null", "data.layout=files", "data.compensate=true"
         keys += f"data.cofactor={COFACTOR}", "data.sample_sheet=rows/donors.csv"
         keys += "data.describe=[pS6]", "data.batch=day", "tests.block=donor"
         for method in "svi", "cavi":
-            show(method, *command(Path(scratch), ROOT, *keys, f"inference={method}"))
+            show(method, *train(Path(scratch), *keys, f"inference={method}"))
 
 
 if __name__ == "__main__":

@@ -63,8 +63,8 @@ def shards(n_rows: int, n_groups: int, d: int = 3, skew: float = 0) -> Iterator[
 
 def train(folder: Path, *keys: str, code: Path = ROOT, processes: int = 1) -> Outcome:
     launcher = [*TORCHRUN, f"--nproc-per-node={processes}"] if processes > 1 else []
-    command = [sys.executable, *launcher, as_installed(code) / "train.py", "run_dir=run", *keys]
-    command += ["data.path=rows", "data.group=group", "output.format=parquet"]
+    command = [sys.executable, *launcher, as_installed(code) / "train.py", "run_dir=run"]
+    command += ["data.path=rows", "data.group=group", "output.format=parquet", *keys]
     os.sync()
     began = time.perf_counter()
     peak = 0.0
@@ -113,7 +113,7 @@ def hundred() -> None:
 
 
 def skewed() -> None:
-    """The model fails on these rows, so all 35 atoms fill and a second fit gives the populations."""
+    """These rows fill all 35 atoms, and a second fit gives the populations."""
     with shards(100_000_000, 400_000, skew=0.15) as folder:
         show("100M × 3, skewed", *train(folder))
 
