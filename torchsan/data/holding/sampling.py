@@ -11,8 +11,6 @@ import zlib
 import numpy as np
 import polars as pl
 
-from torchsan.common.draws import SUMMARY_SEED
-
 GROUP_ROWS = 256
 SAMPLE_ROWS = 1 << 16, 800_000  # the fewest and the most
 SAMPLE_CELLS = 1 << 23
@@ -30,7 +28,7 @@ def rate_for(n_rows: int, n_features: int) -> float:
 
 def group_draws(names: pl.Series) -> np.ndarray:
     """(J,): a number from 0 to 1 for each group."""
-    hashes = np.array([zlib.crc32(name.encode()) for name in names], np.uint64)
+    hashes = np.array([zlib.crc32(name.encode()) for name in names.to_list()], np.uint64)
     return _uniform((hashes + np.uint64(1)) * ODD)
 
 
@@ -43,7 +41,7 @@ def row_draws(values: np.ndarray, of_groups: np.ndarray, first_row: int) -> np.n
         hashes *= ODD
     probed = np.sort(hashes[:: 1 + len(hashes) // PROBED_ROWS])
     if np.count_nonzero(probed[1:] == probed[:-1]) > MOST_REPEATS * len(probed):
-        return np.random.default_rng([SUMMARY_SEED, first_row]).random(len(values))
+        return np.random.default_rng(first_row).random(len(values))
     hashes += of_groups.view(np.uint64)
     return _uniform(hashes)
 

@@ -200,9 +200,7 @@ class Cleaner:
         for name, column in columns.groups.items():
             refuse_rounded(batch[column], source.name)
             parts.append(self.labels.read(name, batch[column], source))
-        if len(parts) == 1 and parts[0].dtype.is_integer():
-            return parts[0]
-        return joint_labels(parts)
+        return parts[0] if len(parts) == 1 else joint_labels(parts)
 
     def _kept(
         self, batch: pl.DataFrame, source: Source, columns: SourceColumns

@@ -11,6 +11,7 @@ from torchsan.data.holding.labels import look_alike_notes, named
 from torchsan.data.holding.rows import group_order
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.cleaning import Cleaner
+from torchsan.data.reading.label_table import LabelTable
 
 MOST_INDEXED = 1 << 24
 
@@ -19,20 +20,21 @@ class Codebook:
     """Numbers labels in order of first appearance, and counts their rows."""
 
     def __init__(self) -> None:
-        self.table = pl.DataFrame(schema={"label": pl.String, "code": pl.Int32})
+        self.labels = pl.Series("label", dtype=pl.String)  # by code
+        self._by_text = LabelTable()
         self.sizes = np.zeros(0, np.int64)
         self._by_integer = np.zeros(0, np.int32)  # −1 where there is none yet
 
     def encode(self, labels: pl.Series, sizes: np.ndarray | int = 1) -> np.ndarray:
         """The codes (n,) of labels, each of so many rows. The integer 7 and "7" share a code."""
         codes = self._of_integers(labels) if labels.dtype.is_integer() else self._of_text(labels)
-        if n_new := len(self.table) - len(self.sizes):
+        if n_new := len(self.labels) - len(self.sizes):
             self.sizes = np.pad(self.sizes, (0, n_new))
         np.add.at(self.sizes, codes, sizes)
         return codes
 
     def _of_integers(self, labels: pl.Series) -> np.ndarray:
-        """Small ones index an array, which is ten times as fast as a join."""
+        """Small ones index an array, which is several times as fast as hashing."""
         least, most = cast(tuple[int, int], (labels.min(), labels.max()))
         if least < 0 or most > MOST_INDEXED:
             return self._of_text(labels.cast(pl.String))
@@ -48,27 +50,23 @@ class Codebook:
         return self._by_integer.take(numbers)
 
     def _of_text(self, labels: pl.Series) -> np.ndarray:
-        frame = labels.alias("label").to_frame()
-        codes = _look_up(frame, self.table)
-        if codes.null_count():
-            unseen = codes.is_null()
-            new = frame.filter(unseen)
-            added = new.unique(maintain_order=True).with_row_index("code", len(self.table))
-            added = added.select("label", pl.col("code").cast(pl.Int32))
-            self.table = pl.concat([self.table, added], rechunk=True)
-            codes = codes.scatter(unseen.arg_true(), _look_up(new, added))
-        return codes.to_numpy()
-
-
-def _look_up(frame: pl.DataFrame, table: pl.DataFrame) -> pl.Series:
-    return frame.join(table, on="label", how="left", maintain_order="left")["code"]
+        codes = self._by_text.find(labels)
+        is_new = codes < 0
+        if is_new.any():
+            unseen = labels.filter(is_new)
+            added = unseen.unique(maintain_order=True)
+            self._by_text.add(added)
+            # A copy, since these few labels would keep their whole batch's text alive.
+            self.labels.append(pl.Series(added.to_arrow(compat_level=pl.CompatLevel.oldest())))
+            codes[is_new] = self._by_text.find(unseen)
+        return codes
 
 
 def settled_order(book: Codebook, cleaner: Cleaner) -> np.ndarray:
     """The codes (J,) of the groups that stay, in their final order. The plan gets notes on them."""
     spec = cleaner.plan.spec
     notes = cleaner.plan.notes
-    labels = book.table["label"]
+    labels = book.labels = book.labels.rechunk()
     with_losses = cleaner.filter.groups_with_losses
     gone = with_losses.filter(~with_losses.is_in(labels.implode()))
     if len(gone):

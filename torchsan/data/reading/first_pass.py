@@ -126,7 +126,7 @@ class FirstPass:
 
     def _encode(self, labels: pl.Series, sizes: np.ndarray | int = 1) -> np.ndarray:
         codes = self.book.encode(labels, sizes)
-        if len(new_names := self.book.table["label"][len(self.group_draws) :]):
+        if len(new_names := self.book.labels[len(self.group_draws) :]):
             self.group_draws = np.append(self.group_draws, sampling.group_draws(new_names))
         return codes
 
@@ -158,7 +158,7 @@ class FirstPass:
         for extremes, dtypes in team.gather((self.extremes, self.dtypes)):
             self._add_extremes(extremes or self.extremes)
             self.dtypes |= dtypes
-        books = team.gather((self.book.table["label"], self.book.sizes))
+        books = team.gather((self.book.labels, self.book.sizes))
         self.book = Codebook()
         self.group_draws = np.zeros(0)
         self._pooled_codes = pooled = [self._encode(*book) for book in books][team.rank]
@@ -202,7 +202,7 @@ class FirstPass:
         sample = GroupedRows.from_fields(
             values=values[order],
             offsets=np.append(starts, len(order)),
-            group_names=self.book.table["label"].gather(present),
+            group_names=self.book.labels.gather(present),
             feature_names=self.cleaner.plan.spec.feature_names,
             positions=positions,
             row_numbers=row_numbers,

@@ -97,7 +97,7 @@ def read_in_place(cleaner: Cleaner, space: MemorySpace) -> GroupedRows:
     data = GroupedRows.from_fields(
         values=values,
         unsorted=unsorted,
-        group_names=first.book.table["label"].gather(order),
+        group_names=first.book.labels.gather(order),
         feature_names=plan.spec.feature_names,
         positions=Counting(n_rows),
         row_numbers=numbers,

@@ -80,7 +80,7 @@ def sort_by_group(cleaner: Cleaner, space: MemorySpace) -> GroupedRows:
     return GroupedRows.from_fields(
         values=values,
         offsets=offsets,
-        group_names=book.table["label"].gather(order),
+        group_names=book.labels.gather(order),
         feature_names=spec.feature_names,
         extras=dict(zip(spec.other_numbers, extras, strict=True)),
         described=described,
