@@ -62,7 +62,7 @@ def test_a_sweep_gives_the_sums_of_the_sorted_rows(tmp_path, backend, run):
         for data in (unsorted, ordered)
         for blocks in [Blocks(data, family, Placement(backend=backend), block_rows=700)]
     )
-    torch.testing.assert_close(found, expected, rtol=1e-10, atol=1e-9)
+    torch.testing.assert_close(found, expected, rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize("skewed", [False, True])
@@ -72,7 +72,7 @@ def test_a_whole_fit_is_that_of_the_sorted_rows(tmp_path, skewed):
         table = table.with_columns((pl.col("^y.*$") / 6).exp())
     found, expected = (ts.fit(ts.FiSAN(), x, QUICK) for x in both_ways(table, tmp_path))
     assert (found._result.consensus is not None) == skewed
-    assert found.elbo == pytest.approx(expected.elbo, rel=1e-9)
+    assert found.elbo == pytest.approx(expected.elbo, rel=1e-7)
     found.save(tmp_path / "fit")
     for fit in found, ts.load(tmp_path / "fit"):
         for name in "observations", "groups", "composition", "medians", "examples":

@@ -148,6 +148,7 @@ class Request(NamedTuple):
     merges: np.ndarray | None = None  # (M, 2): pairs of atoms, for `entropy_lost`
     by_row: bool = False  # the log-normalisers, labels and probabilities
     xi: Tensor | None = None  # (L, n), to be filled
+    lines: Tensor | None = None  # (B,): each run's line of `log_weights`, if those are not (B, L)
 
 
 class Assignment(NamedTuple, Generic[ArrayT]):

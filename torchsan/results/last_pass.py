@@ -109,11 +109,17 @@ def label_rows(
         return [addition for observer in observers if (addition := observer(block))]
 
     width = data.n_features + (0 if consensus is None else len(consensus) // 2)
-    chunks = data.chunks(max(BLOCK_CELLS // width, FEWEST_BLOCK_ROWS), processes.share(data.n_rows))
+    step = max(BLOCK_CELLS // width, FEWEST_BLOCK_ROWS)
+    share = processes.share(data.n_rows)
+
+    def on_host(rows: slice) -> list[Addition]:
+        return [x for chunk in data.chunks(step, rows) for x in observe(label(read(chunk)))]
+
     if place.on_host:
-        observed = parallel_map(lambda chunk: observe(label(read(chunk))), chunks)
+        # Rows that are decoded together go to one thread.
+        observed = parallel_map(on_host, data.chunks(data.n_rows if data.unsorted else step, share))
     else:  # one thread talks to the device, while the others read and observe
-        observed = parallel_map(observe, map(label, parallel_map(read, chunks)))
+        observed = parallel_map(observe, map(label, parallel_map(read, data.chunks(step, share))))
     for additions in observed:
         for add in additions:
             add()

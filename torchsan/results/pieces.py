@@ -32,7 +32,7 @@ class PopulationProbabilities:
 
     def record(self, chunk: slice, pieces: np.ndarray, probabilities: np.ndarray) -> None:
         """From some rows' pieces (n,), and their probabilities (M, n) of each."""
-        own = self._of_piece[pieces] * len(pieces) + np.arange(len(pieces))
+        own = self._of_piece.take(pieces) * len(pieces) + np.arange(len(pieces))
         self._sorted[chunk] = (self._joining @ probabilities).take(own).clip(max=1)
 
     def observe(self, block: RowBlock) -> None:

@@ -29,7 +29,7 @@ from torchsan.backends.llvm.machine import Compiled, processor
 from torchsan.common.floors import EXPONENT_32, EXPONENT_64
 
 CHUNK = 256  # rows
-LOOKAHEAD = 24  # rows
+LOOKAHEAD = 16  # rows
 CACHE_LINE = 64  # bytes
 SLAB = 32  # features
 TILE = 4  # a matrix product keeps TILE × `tile_width` sums in registers
@@ -42,6 +42,7 @@ def tile_width() -> int:
 @Compiled
 def assign(
     log_weights: Array,
+    lines: Array,
     merges: Array,
     xi: Array,
     counts: Array,
@@ -55,7 +56,7 @@ def assign(
 ) -> None:
     chunk = Chunk(*arguments)
     for _ in chunk.each():
-        chunk.start_from(log_weights)
+        chunk.start_from(log_weights, lines)
         chunk.add_log_densities()
         chunk.softmax()
         with when(labels.given):
@@ -94,29 +95,21 @@ def score_groups(omega: Array, scores: Array, *arguments: Any) -> None:
 
 
 @Compiled
-def take_rows(table: Array, places: Array, taken: Array) -> None:
-    """taken[i] = table[places[i]]."""
-    for i, line in _lines_at(table, places):
-        for column in loop(0, table.shape[1]):
-            taken[i, column] = line[column]
-
-
-@Compiled
-def add_rows(total: Array, places: Array, terms: Array) -> None:
-    """total[places[i]] += terms[i] for each i in turn."""
-    for i, line in _lines_at(total, places):
+def add_rows(total: Array, lines: Array, terms: Array) -> None:
+    """total[lines[i]] += terms[i] for each i in turn."""
+    for i in loop(0, lines.shape[0]):
+        line = _line_of(total, lines, i)
         for column in loop(0, total.shape[1]):
             line[column] += terms[i, column]
 
 
-def _lines_at(table: Array, places: Array) -> Iterator[tuple[Value, Array]]:
-    """A large table is not in cache, so each line is fetched well before its turn."""
-    for i in loop(0, places.shape[0]):
-        coming = table.line(places[minimum(i + LOOKAHEAD, places.shape[0] - 1)])
-        for column in loop(0, table.shape[1], CACHE_LINE // table.dtype.itemsize):
-            coming.prefetch([column])
-        coming.prefetch([table.shape[1] - 1])
-        yield i, table.line(places[i])
+def _line_of(table: Array, lines: Array, i: Value) -> Array:
+    """table[lines[i]]. A large table is not in cache, so a later line is fetched meanwhile."""
+    coming = table.line(lines[minimum(i + LOOKAHEAD, lines.shape[0] - 1)])
+    for column in loop(0, table.shape[1], CACHE_LINE // table.dtype.itemsize):
+        coming.prefetch([column])
+    coming.prefetch([table.shape[1] - 1])
+    return table.line(lines[i])
 
 
 @dataclass
@@ -190,17 +183,21 @@ class Chunk:
         """Each row of the chunk if there are no offsets, and otherwise none."""
         return loop(0, where(self.offsets.given, 0, self.size))
 
-    def start_from(self, log_weights: Array) -> None:
-        """Set each row's logits to its group's."""
+    def start_from(self, log_weights: Array, lines: Array) -> None:
+        """Set each row's logits to its group's. Rows that are groups of their own need `lines`."""
         with when(self.offsets.given):
             for group, first, last in self.groups():
+                line = Variable(group)
+                with when(lines.given):
+                    line.value = lines[group]
                 for atom in self.atoms():
-                    weight = self.logits.vector(log_weights[group, atom] / LOG_2)
+                    weight = self.logits.vector(log_weights[line.value, atom] / LOG_2)
                     for i in loop(first, last, self.lanes):  # the next group overwrites any overrun
                         self.logits[atom, i, ...] = weight
         for i in self.lone_rows():
+            weights = _line_of(log_weights, lines, self.start + i)
             for atom in self.atoms():
-                self.logits[atom, i] = log_weights[self.start + i, atom] * (1 / LOG_2)
+                self.logits[atom, i] = weights[atom] * (1 / LOG_2)
 
     def clear(self, lines: Array, n_lines: Operand) -> None:
         for line in loop(0, n_lines):

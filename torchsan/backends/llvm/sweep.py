@@ -33,6 +33,7 @@ NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 NO_VECTOR = np.empty(0)
 NO_MATRIX = np.empty((0, 0))
 NO_OFFSETS = np.empty(0, np.int64)
+NO_LINES = np.empty(0, np.int32)
 NO_MERGES = np.empty((0, 2), np.int64)
 
 
@@ -103,21 +104,26 @@ class LlvmScorer(Scorer):
     def assign(
         self, block: Rows, log_weights: Tensor, request: Request, extra_logits: Tensor | None = None
     ) -> Assignment[Tensor]:
-        sums, merges, by_row, xi = request
+        sums, merges, by_row, xi, lines = request
         span = block.span
+        if lines is None and not span.has_runs:
+            lines = torch.arange(span.n_rows, dtype=torch.int32)
         gaps = self._gap_arguments(block)
         if gaps and xi is None:
             xi = torch.empty(self.n_atoms, span.n_rows, dtype=torch.float64)
         height, width = self.coefficients.shape
         wide = kernels.tile_width()
         n_rows = span.n_rows if by_row else 0
-        counts = _sums_by_group(span, self.n_atoms) if sums else np.zeros((0, self.n_atoms))
+        counts = np.zeros((0, self.n_atoms))
+        if sums:  # a single row's ξ needs few digits, and moving it is much of the time
+            counts = _sums_by_group(span, self.n_atoms, np.float64 if span.has_runs else np.float32)
         tiles = np.zeros((height // TILE if sums else 0, width // wide, TILE * wide))
         totals = _sums_by_group(span, 1)
         lost = NO_VECTOR if merges is None else np.zeros(len(merges))
         by_rows = np.empty(n_rows), np.empty(n_rows, np.int16), np.empty(n_rows, np.float32)
         kernels.assign(
             log_weights.numpy(),
+            NO_LINES if lines is None else lines.numpy(),
             NO_MERGES if merges is None else merges,
             NO_MATRIX if xi is None else xi.numpy(),
             counts,
@@ -187,5 +193,5 @@ class LlvmScorer(Scorer):
         )
 
 
-def _sums_by_group(span: Span, width: int) -> np.ndarray:
-    return (np.zeros if span.has_runs else np.empty)((span.n_groups, width))
+def _sums_by_group(span: Span, width: int, dtype: type = np.float64) -> np.ndarray:
+    return (np.zeros if span.has_runs else np.empty)((span.n_groups, width), dtype)

@@ -147,7 +147,9 @@ class TorchScorer(Scorer):
         request: Request,
         extra_logits: Tensor | None = None,
     ) -> Assignment[Tensor]:
-        sums, merges, by_row, xi = request
+        sums, merges, by_row, xi, lines = request
+        if lines is not None:
+            log_weights = log_weights.index_select(0, lines)
         logits = self._logits(block, log_weights, extra_logits)
         weighted, log_normalisers = self._normalise(logits, block)
         by_segment = block.by_segment((log_normalisers * block.parts(block.mask))[:, None])

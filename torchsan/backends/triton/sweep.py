@@ -121,7 +121,9 @@ class TritonScorer(Scorer):
         request: Request,
         extra_logits: Tensor | None = None,
     ) -> Assignment[Tensor]:
-        sums, merges, by_row, xi = request
+        sums, merges, by_row, xi, lines = request
+        if lines is not None:
+            log_weights = log_weights.index_select(0, lines)
         weighted = self._logits(block, extra_logits)
         log_normalisers, counts, totals = normalise(block, weighted, log_weights.to(weighted.dtype))
         statistics = lost = by_rows = labels = probabilities = NOT_ASKED_FOR

@@ -4,6 +4,7 @@ The first two are sorted by group. The third are `Unsorted`, and lack what needs
 """
 
 import copy
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 from pathlib import Path
@@ -271,8 +272,9 @@ class GroupedRows:
         step = max(1, min(most_rows, cells // max(self.n_features, 4)))
         start, stop, _ = (within or slice(None)).indices(self.n_rows)
         # Threads that take different parts of the files need not wait for each other.
-        inner = self.values.part_edges if isinstance(self.values, FileValues) else []
-        for first, last in pairwise([start, *(x for x in inner if start < x < stop), stop]):
+        edges = self.values.part_edges if isinstance(self.values, FileValues) else []
+        inner = edges[bisect_right(edges, start) : bisect_left(edges, stop)]
+        for first, last in pairwise([start, *inner, stop]):
             yield from (slice(x, min(x + step, last)) for x in range(first, last, step))
 
     def allocate(self, dtype: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.indexing import rows_of
 from torchsan.backends.interface import (
     NOT_ASKED_FOR,
     Assignment,
@@ -88,7 +87,9 @@ def accumulate(
     request = Request(merges=merges, by_row=by_row)
 
     def assign(_: int, span: Span, block: Any) -> tuple[Span, Assignment[Tensor]]:
-        return span, scorer.assign(block, rows_of(log_weights, span.groups), request)
+        if isinstance(span.groups, Tensor):
+            return span, scorer.assign(block, log_weights, request._replace(lines=span.groups))
+        return span, scorer.assign(block, log_weights[span.groups], request)
 
     counts = Total(place.zeros(*log_weights.shape))
     statistics = Total(place.zeros(*natural.shape))

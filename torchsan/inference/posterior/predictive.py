@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsan.backends.indexing import rows_of
 from torchsan.backends.interface import Backend, Request, Span, Term, linear_pairs
 from torchsan.backends.selection import choose
 from torchsan.backends.torch.sweep import TorchBackend
@@ -282,7 +281,7 @@ def score_rows(
     chunk = densities.chunk(groups, rows)
 
     def score_one(mixture: Mixture, predictive: Predictive, omega: Tensor) -> tuple[Tensor, Tensor]:
-        logs, xi = predictive.assign(chunk, rows_of(omega, chunk.span.groups))
+        logs, xi = predictive.assign(chunk, omega[chunk.span.groups])
         return logs, batched(shares(mixture.atom_overlap).T[None], xi[None])[0]
 
     scored = map(score_one, densities.mixtures, densities.predictives, weights)
