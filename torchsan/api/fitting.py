@@ -51,8 +51,8 @@ def fit(
     data : GroupedData
         Such as `read_table` gives.
     method : CAVI, SVI, Gibbs or Pyro, optional
-        By default `CAVI()`, but `Gibbs()` for FCAM, HDP and HMFM. After an `init_from` fit by
-        SVI or Pyro, that fit's.
+        By default `CAVI()`, or `SVI()` above two million rows, but `Gibbs()` for FCAM, HDP and
+        HMFM. After an `init_from` fit by SVI or Pyro, that fit's.
     seed : int, default 0
         On one machine's CPU, the same seed gives the same result.
     device : str or torch.device, default "auto"

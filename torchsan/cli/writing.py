@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 # Row groups this small stay in cache while they are encoded.
 PARQUET: dict[str, Any] = {"compression": "snappy", "row_group_size": 1 << 16}
+BLOCK_GROUPS = 1 << 14
 REPORT = "report.html"
 WRITING_REPORT = f"Writing {REPORT}"
 NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -143,6 +144,7 @@ class RunWriter:
     def results(self, result: "FitResult", with_rows: bool = True) -> None:
         """Save the fit and then its tables, so that a failing table cannot lose the fit."""
         from torchsan.api.fit import Fit
+        from torchsan.data.holding.rows import slices
         from torchsan.io.saving import save
 
         # A resumed run may have got this far before, with another cut.
@@ -155,7 +157,7 @@ class RunWriter:
         self.table("obs_metaclusters", fit.metaclusters(of="populations"))
         write_table(fit.names(), self.folder / NAMES)  # always a CSV, to be edited
         self.table("examples", fit.examples())
-        self.table("composition", fit.composition())
+        self.table("composition", map(result.composition, slices(fit.n_groups, BLOCK_GROUPS)))
         self.table("medians", fit.medians())
         if result.rows.quantiles.by_group:
             self.table("medians_by_group", fit.medians(by_group=True))

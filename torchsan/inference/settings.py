@@ -77,7 +77,7 @@ class CAVI(Method):
 
 
 class SVI(Method):
-    """Natural-gradient stochastic variational inference, for tens of millions of rows.
+    """Natural-gradient stochastic variational inference, for millions of rows and more.
 
     Parameters
     ----------

@@ -349,9 +349,10 @@ class FitResult(Labelled):
 
     # Tables
 
-    def composition(self) -> pl.DataFrame:
-        counts = self.group_population_counts
-        return self.with_numbers(composition_table(self.groups.names, counts, self.group_shares))
+    def composition(self, groups: slice = slice(None)) -> pl.DataFrame:
+        counts = self.group_population_counts[groups]
+        table = composition_table(self.groups.names[groups], counts, self.group_shares[groups])
+        return self.with_numbers(table)
 
     def more_group_columns(self) -> dict[str, np.ndarray]:
         columns = {}
