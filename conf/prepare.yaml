@@ -12,9 +12,10 @@ hydra:
       torchsan prepare: stream files into a memory-mapped store, sorted by group.
 
         torchsan prepare 'data.path=logs/*.parquet' data.group=device data.store=stores/logs
-        torchsan train data.path=stores/logs inference=svi
+        torchsan train data.path=stores/logs
 
-      `train` does this by itself for large files. Without data.store the store goes under
-      runs/stores, where `train` finds it when given the same data keys.
+      `train` does this by itself for large files that it cannot fit where they lie. Without
+      data.store the store goes under runs/stores, where `train` finds it when given the same
+      data keys.
 
       $CONFIG
