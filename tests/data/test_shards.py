@@ -129,3 +129,12 @@ def test_the_splits_of_a_dataset_from_the_hub_are_not_merged(tmp_path):
         ts.read_table(tmp_path, "g")
     data = ts.read_table(str(asked.value).split("data.path=")[-1].rstrip(".'"), "g")
     assert (data.n_rows, data.feature_names) == (len(ROWS), ("y1", "y2"))
+
+
+def test_a_folders_key_is_a_feature_only_if_it_is_named(tmp_path):
+    for day in 1, 2:
+        shards(tmp_path / f"day={day}", [ROWS])
+    data = ts.read_table(tmp_path, "g")
+    assert data.feature_names == ts.read_table(ROWS, "g").feature_names
+    assert "keys of folders: day" in " ".join(data.notes) and "day=2/" in " ".join(data.notes)
+    assert set(ts.read_table(tmp_path, "g", "day").values[:, 0]) == {1, 2}

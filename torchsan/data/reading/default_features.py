@@ -15,7 +15,7 @@ from torchsan.data.holding.labels import joint_labels
 from torchsan.data.holding.spec import TableSpec
 from torchsan.data.reading.cells import is_blank, is_numeric, is_row_counter
 from torchsan.data.reading.columns import is_index
-from torchsan.data.reading.roles import WEIGHT, Sample, doubt_about, role_of
+from torchsan.data.reading.roles import PARTITION, WEIGHT, Sample, doubt_about, role_of
 from torchsan.data.reading.source import Input, Source, readable
 
 TRUE_LABELS = ("true_group_cluster", "true_cluster")  # written by `torchsan simulate`
@@ -89,6 +89,8 @@ class DefaultFeatures:
                 self._asked_for.add(name)
             if column in source.columns and (role := source.role(column)):
                 self._declared[name] = role
+            elif source.constants.get(column) is not None:
+                self._declared[name] = PARTITION
         for cells in _first_filled(file, list(blank)):
             self._add_cells(blank[cells.name], cells, groups[:0], source.measured)
 

@@ -218,7 +218,8 @@ def _notes_on_files(path: str, files: list[Path], n_inputs: int, by_file: bool) 
     if by_file and n_inputs > len(files):
         notes.append("Each data set of an FCS file, such as a well, is a group of its own.")
     if len(files) > 1:
-        names = first_few([file.name for file in files], 4)
+        are_alike = len({file.name for file in files}) < len(files)
+        names = first_few([f"{x.parent.name}/{x.name}" if are_alike else x.name for x in files], 4)
         role = "a group each" if by_file else "one table"
         notes.append(f"Read {len(files):,} files as {role}: {names}.")
     elif not (user_path(path).exists() or path.startswith(PACKAGE_PREFIX)):

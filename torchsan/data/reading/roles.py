@@ -14,6 +14,7 @@ from torchsan.data.reading.cells import ID_NAME
 CLOCK = "clocks or counters"
 IDENTIFIER = "identifiers"
 WEIGHT = "survey weights"
+PARTITION = "the keys of folders"
 CLOCK_NAME = re.compile(
     r"(?i)time|date|clock|elapsed|epoch|stamp|^hdr|_at$|^(t|ts|s|ms|sec|seconds)$|event|^row"
 )
