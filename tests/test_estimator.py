@@ -77,6 +77,8 @@ def test_groups_that_never_arrive_are_warned_of():
         GroupedMixture(effort=0.1).fit(X)
     with pytest.raises(ts.InputError, match="Did you mean 'fisan'"):
         GroupedMixture(model="fisann").fit(X, groups=GROUPS)
+    with pytest.raises(ts.InputError, match=r"Use torchsan\.fit"):
+        GroupedMixture().fit(ts.GroupedData(X, GROUPS))
 
 
 def test_a_scorer_that_loses_the_groups_is_warned_of():

@@ -197,6 +197,8 @@ class GroupedMixture(
         return _as_settings(self.model, "model", models).replace(**changes)
 
     def _rows(self, X: Any, groups: Any, reset: bool) -> tuple[np.ndarray, Any]:
+        if isinstance(X, GroupedData):
+            raise InputError("The estimator takes an array or a data frame. Use torchsan.fit.")
         if self.group is not None:
             if groups is not None or self.group not in getattr(X, "columns", ()):
                 raise InputError(

@@ -1,6 +1,8 @@
 """Rows that stay in their Parquet or Arrow files, against the same rows sorted in memory."""
 
+import copy
 import os
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -226,3 +228,11 @@ def test_arrow_columns_in_dictionaries_are_read_again_alike(tmp_path):
         for x in (True, False)
     ]
     assert_same_rows(*both)
+
+
+def test_such_rows_can_be_split_pickled_and_copied(tmp_path):
+    folder = write(table_of(), tmp_path / "rows")
+    data, expected = (ts.read_table(folder, "g", ["x"], in_place=x) for x in (True, False))
+    assert_same_rows(data.split(0.2)[1], expected.split(0.2)[1])
+    assert_same_rows(pickle.loads(pickle.dumps(data)), expected)
+    assert_same_rows(copy.deepcopy(data), expected)

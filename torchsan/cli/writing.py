@@ -68,7 +68,7 @@ def _write_parquet(blocks: Iterator[pl.DataFrame], file: IO[bytes]) -> None:
 
     table = register_io_source(received, schema=first.schema)
     with ThreadPoolExecutor(1) as thread:
-        writing = thread.submit(table.sink_parquet, file, **PARQUET)
+        writing = thread.submit(lambda: table.sink_parquet(file, **PARQUET))
         writing.add_done_callback(lambda _: wanted.release())
         try:
             for block in takewhile(lambda _: not writing.done(), blocks):

@@ -133,6 +133,10 @@ class GroupedData(GroupedRows):
             weighted, _ = with_weights(self, weights, "weights", kind)
             self._fill(**vars(weighted))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle or a copy holds the rows themselves, and not the means to decode their files."""
+        return vars(sorted_by_group(self))
+
     @classmethod
     def from_frame(cls, frame: Any, group: str | Sequence[str], **options: Any) -> "GroupedData":
         """From a pandas or Polars data frame.

@@ -34,6 +34,7 @@ def sorted_by_group(data: RowsT) -> RowsT:
     offsets = offsets_of(data.group_sizes)
     values = data.allocate(data.values.dtype, data.values.shape)
     positions = data.allocate(np.int64)
+    row_numbers = data.allocate(np.int64)
 
     def read(chunk: slice) -> tuple[slice, np.ndarray, np.ndarray]:
         order = stable_order(data.chunk_groups(chunk))
@@ -44,7 +45,10 @@ def sorted_by_group(data: RowsT) -> RowsT:
         targets = claim(cursors, data.chunk_groups(chunk)[order])
         values[targets] = rows
         positions[chunk][order] = targets
-    return data.replace(values=values, offsets=offsets, positions=positions, unsorted=None)
+        row_numbers[chunk] = data.row_numbers[chunk]
+    return data.replace(
+        values=values, offsets=offsets, positions=positions, row_numbers=row_numbers, unsorted=None
+    )
 
 
 def sorted_subset(data: RowsT, index: np.ndarray) -> RowsT:

@@ -3,7 +3,6 @@
 The first two are sorted by group. The third are `Unsorted`, and lack what needs that order.
 """
 
-import copy
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from itertools import pairwise
@@ -152,8 +151,8 @@ class GroupedRows:
 
     def replace(self, **fields: Any) -> Self:
         """A shallow copy with some fields changed."""
-        data = copy.copy(self)
-        vars(data).update(fields)
+        data = type(self).__new__(type(self))
+        vars(data).update(vars(self) | fields)
         return data
 
     def noting(self, *notes: str) -> Self:
