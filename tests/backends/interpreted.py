@@ -229,3 +229,16 @@ def test_the_command_finds_the_cpus_populations_in_real_data(public, cli, launch
     assert launches["sum_features"] > 50 and here.n_obs_metaclusters > 1
     assert ari(there.obs_metaclusters, here.obs_metaclusters) > 0.99
     assert there.elbo == pytest.approx(here.elbo, abs=0.05 * here.n_rows)
+
+
+@pytest.mark.parametrize("run", [1, 20])
+def test_unsorted_rows_give_the_sums_of_the_host(tmp_path, launches, run):
+    groups = np.random.default_rng(0).integers(9, size=300 // run).repeat(run)
+    values = np.random.default_rng(1).normal(size=300)
+    pl.DataFrame({"g": groups, "y": values}).write_parquet(tmp_path / "rows.parquet")
+    data = ts.read_table(tmp_path / "rows.parquet", "g", in_place=True)
+    q = ts.fit(ts.FiSAN(**SMALL), data, PLAIN, device="cpu")._result.posterior.factors
+    blocks = Blocks(data, q.bound.family)
+    here, there = (cavi.init_from_globals(q, x) for x in (blocks, on_card(blocks)))
+    torch.testing.assert_close(there.counts, here.counts, rtol=1e-6, atol=1e-6)
+    assert there.elbo == pytest.approx(here.elbo, rel=1e-7) and launches["sum_features"]

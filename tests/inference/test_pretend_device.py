@@ -22,6 +22,7 @@ from torchsan.inference.engine.packing import pack_state
 from torchsan.inference.job import CheckpointWriter
 from torchsan.inference.runtime import devices
 from torchsan.inference.runtime.devices import Placement
+from torchsan.metaclusters import smooth
 
 pytestmark = [
     pytest.mark.skipif(not pretend.AVAILABLE, reason="this torch has no backends in Python"),
@@ -335,3 +336,27 @@ def test_looking_for_the_worst_rows_keeps_no_block_on_the_device(monkeypatch):
         ts.fit(ts.FiSAN(), data, ts.CAVI(effort=0.1, block_rows=500), device="cuda")
     all_features = data.n_rows * 91 * 8
     assert ledger.peak < 0.4 * all_features
+
+
+@pytest.mark.parametrize("has_double", [True, False])
+def test_unsorted_rows_go_up_once_and_get_their_populations_there(
+    tmp_path, monkeypatch, has_double
+):
+    monkeypatch.setattr("torchsan.inference.methods.review.MANY_ROWS", 1000)
+    truth = ts.simulate("realistic", n_groups=12, group_size=300)
+    table = truth.table().sample(fraction=1, shuffle=True, seed=0)
+    table.write_parquet(tmp_path / "rows.parquet")
+    data = ts.read_table(tmp_path / "rows.parquet", "group", "y*", in_place=True)
+    problem = ts.FiSAN(max_obs_clusters=8), data, ts.SVI(effort=0.1, batch_rows=500, max_steps=4)
+    label, devices_used = smooth.Labeller._label, set()
+
+    def watched(labeller, *arguments):
+        devices_used.add(labeller._target.on_host)
+        return label(labeller, *arguments)
+
+    here = ts.fit(*problem)
+    monkeypatch.setattr(smooth.Labeller, "_label", watched)
+    there, _ = fit_there(*problem, has_double=has_double)
+    assert False in devices_used
+    assert there.elbo == pytest.approx(here.elbo, rel=1e-3)
+    assert ari(there.obs_metaclusters, here.obs_metaclusters) > 0.99

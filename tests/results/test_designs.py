@@ -254,3 +254,27 @@ def test_a_described_column_that_only_follows_the_batch_is_no_finding(block):
     data = ts.read_table(table, "g", describe=["signal"], sample_sheet=sheet, batch="day")
     tests = ts.fit(ts.FiSAN(), data, QUICK).associations(block=block)
     assert tests.filter(column="ill", feature="signal")["p"].item() > 0.05
+
+
+def test_a_covariate_of_many_levels_is_absorbed_with_the_same_result(monkeypatch):
+    rng = np.random.default_rng(0)
+    table = ts.simulate(n_groups=150, group_size=200, n_group_clusters=1, n_obs_clusters=3).table()
+    sheet = {"group": range(150), "site": np.arange(150) % 30, "age": rng.normal(size=150)}
+    sheet = pl.DataFrame(sheet).with_columns(pl.format("s{}", "site").alias("site"))
+    data = ts.GroupedData.from_frame(table, "group", features="y*", sample_sheet=sheet)
+    widths = []
+    basis = regressions.basis
+    monkeypatch.setattr(
+        regressions, "basis", lambda x, scale: widths.append(x.shape[1]) or basis(x, scale)
+    )
+
+    def tested():
+        found = ts.fit(ts.FiSAN(), data, QUICK).cut(adjust=["site"]).associations()
+        return found.filter(column="age").sort("obs_metacluster").drop_nulls("obs_metacluster")
+
+    absorbed = tested()
+    n_wide = sum(width >= 29 for width in widths)
+    monkeypatch.setattr("torchsan.results.summaries.associations.MOST_INDICATORS", 100)
+    widths.clear()
+    np.testing.assert_allclose(absorbed["p"], tested()["p"], rtol=0.1)
+    assert len(absorbed) == 3 and n_wide < sum(width >= 29 for width in widths) / 2
