@@ -14,7 +14,7 @@ from polars.testing import assert_frame_equal
 import torchsan as ts
 from torchsan.cli import config
 from torchsan.data.holding import store
-from torchsan.data.reading import reader
+from torchsan.data.reading import in_place
 from torchsan.inference import pairing
 from torchsan.inference.runtime import launch
 
@@ -49,7 +49,7 @@ def write_rows(change=lambda table: table, n_groups=200):
 
 @pytest.fixture
 def few_as_many(monkeypatch):
-    for module in config, reader, pairing:
+    for module in config, in_place, pairing:
         monkeypatch.setattr(module, "MANY_ROWS", 1000)
     monkeypatch.setattr(store, "LARGE_BYTES", 1000)
 

@@ -16,7 +16,7 @@ from torchsan.data.holding import sampling
 from torchsan.data.holding.counting_sort import sorted_by_group
 from torchsan.data.holding.data_warnings import data_warnings, run_length
 from torchsan.data.holding.labels import distinct_values
-from torchsan.data.reading import frames, reader
+from torchsan.data.reading import frames, in_place
 
 N_ROWS = 9000
 
@@ -142,10 +142,10 @@ def test_what_needs_sorted_rows_is_named(tmp_path):
 
 def test_by_default_only_files_that_would_fill_the_memory_stay_in_place(tmp_path, monkeypatch):
     folder = write(table_of(), tmp_path / "rows")
-    monkeypatch.setattr(reader, "MANY_ROWS", 1000)
+    monkeypatch.setattr(in_place, "MANY_ROWS", 1000)
     assert ts.read_table(folder, "g", ["x"]).unsorted is None
     small = type("Memory", (), {"total": 100_000})
-    monkeypatch.setattr(reader.psutil, "virtual_memory", lambda: small)
+    monkeypatch.setattr(in_place.psutil, "virtual_memory", lambda: small)
     assert ts.read_table(folder, "g", ["x"]).unsorted is not None
 
 

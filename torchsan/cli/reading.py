@@ -14,7 +14,7 @@ from torchsan.common.files import user_path
 from torchsan.data.grouped import GroupedData, read_like, read_table
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.spec import Recipe, TableSpec
-from torchsan.data.reading.reader import Store
+from torchsan.data.holding.store import Store
 from torchsan.data.reading.source import reporting_to
 from torchsan.data.simulate import simulate
 from torchsan.report.screen import ProgressLine

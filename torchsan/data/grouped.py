@@ -8,10 +8,12 @@ import polars as pl
 
 from torchsan.common.errors import InputError
 from torchsan.data.holding.counting_sort import sorted_by_group
+from torchsan.data.holding.holdout import split
 from torchsan.data.holding.labels import label_text, look_alike_notes, text_labels
 from torchsan.data.holding.row_weights import with_weights
-from torchsan.data.holding.rows import GroupedRows, group_order, offsets_of, split
+from torchsan.data.holding.rows import GroupedRows, group_order, offsets_of
 from torchsan.data.holding.spec import Recipe, TableSpec, WeightType
+from torchsan.data.holding.store import Store
 from torchsan.data.reading import reader
 from torchsan.data.reading.by_recipe import read_by_recipe
 from torchsan.data.reading.other_columns import checked_labels, coded_labels
@@ -181,7 +183,7 @@ def read_table(
     group: str | Sequence[str] | None = None,
     features: str | Sequence[str] | None = None,
     *,
-    store: reader.Store = None,
+    store: Store = None,
     in_place: bool | None = None,
     **options: Any,
 ) -> GroupedData:
@@ -220,9 +222,7 @@ def read_table(
     return GroupedData.from_fields(**vars(rows))
 
 
-def read_like(
-    recipe: Recipe, source: Any, store: reader.Store = None, **options: Any
-) -> GroupedData:
+def read_like(recipe: Recipe, source: Any, store: Store = None, **options: Any) -> GroupedData:
     """Read new data with the columns and the fitted transforms of an earlier table."""
     return GroupedData.from_fields(**vars(read_by_recipe(recipe, source, store, options)))
 

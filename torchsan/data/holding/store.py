@@ -27,6 +27,9 @@ class IfLarge(NamedTuple):
     folder: Path
 
 
+Store = str | Path | IfLarge | None  # what a caller may ask for
+
+
 class Manifest(NamedTuple):
     origin: Origin
     recipe: Recipe

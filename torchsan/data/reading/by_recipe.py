@@ -6,8 +6,9 @@ from torchsan.common.errors import InputError, NoSuchColumn
 from torchsan.common.text import expand_patterns
 from torchsan.data.holding.rows import GroupedRows
 from torchsan.data.holding.spec import Recipe, TableSpec, Transform
+from torchsan.data.holding.store import Store
 from torchsan.data.reading.features import resolve_transforms
-from torchsan.data.reading.reader import BESIDE_THE_TABLE, Store, read
+from torchsan.data.reading.reader import BESIDE_THE_TABLE, read
 
 INHERITED = (
     *("group", "keep", "extras", "layout", "missing", "missing_codes", "decimal"),

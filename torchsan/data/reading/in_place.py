@@ -1,5 +1,7 @@
 """Leaving the rows of Parquet and Arrow files where they lie, to be decoded in each pass."""
 
+import os
+import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain, repeat
@@ -8,27 +10,59 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+import psutil
 
 from torchsan.common.errors import InputError
-from torchsan.common.files import checksum_of
+from torchsan.common.files import checksum_of, user_path
 from torchsan.common.team import Team, readers
 from torchsan.common.workers import ordered_map
 from torchsan.data.holding import sampling
+from torchsan.data.holding import store as stores
 from torchsan.data.holding.counting_sort import sorted_by_group
 from torchsan.data.holding.file_values import Columns, Decoder, FileValues, Part
 from torchsan.data.holding.rows import Counting, GroupedRows, Unsorted, slices
-from torchsan.data.holding.spec import MOST_LEVELS, TableSpec
+from torchsan.data.holding.spec import MANY_ROWS, MOST_LEVELS, TableSpec
+from torchsan.data.holding.store import Store
 from torchsan.data.holding.transforms import with_pointwise
 from torchsan.data.reading.cleaning import Cleaner, Opened
 from torchsan.data.reading.codebook import settled_order
 from torchsan.data.reading.first_pass import FilePart, FirstPass
+from torchsan.data.reading.opening import inputs_of, select_files
 from torchsan.data.reading.source import Input, readable
 from torchsan.data.reading.spaces import MemorySpace, ScratchSpace
 
 RENUMBERED_ROWS = 1 << 18  # at a time
 
 
-def obstacle(spec: TableSpec, inputs: list[Input]) -> str | None:
+def stays_in_place(
+    source: Any, spec: TableSpec, store: Store, asked: bool | None
+) -> tuple[bool, list[str]]:
+    """With any note. By default, if the rows are many, and would need a store or fill memory."""
+    is_path = isinstance(source, str | os.PathLike) and not stores.is_store(user_path(source))
+    if asked is False or not is_path or isinstance(store, str | Path):
+        return False, []
+    path = os.fspath(source)
+    files = select_files(path, spec.layout == "files", spec.sample_sheet)[0]
+    if isinstance(store, stores.IfLarge):
+        is_large = stores.is_large(files) and not stores.is_store(store.folder)
+    else:
+        is_large = stores.is_large(files, psutil.virtual_memory().total // 4)
+    if not (asked or is_large):
+        return False, []
+    inputs = inputs_of(files, spec, path)
+    if reason := _obstacle(spec, inputs):
+        return False, [f"data.in_place has no effect: {reason}."] if asked else []
+    return asked or _count_rows(inputs) > MANY_ROWS, []
+
+
+def scratch_folder(store: Store) -> Path:
+    """On the disk where the store would be, if there would be one."""
+    folders = store.folder.absolute().parents if isinstance(store, stores.IfLarge) else []
+    nearest = next((folder for folder in folders if folder.is_dir()), None)
+    return nearest if nearest and os.access(nearest, os.W_OK) else Path(tempfile.gettempdir())
+
+
+def _obstacle(spec: TableSpec, inputs: list[Input]) -> str | None:
     """Why these inputs cannot be fitted where they lie, if they cannot."""
     keys = {
         "data.layout=wide": spec.layout == "wide",
@@ -49,7 +83,7 @@ def obstacle(spec: TableSpec, inputs: list[Input]) -> str | None:
     return None
 
 
-def count_rows(inputs: list[Input]) -> int:
+def _count_rows(inputs: list[Input]) -> int:
     """From the files' metadata."""
     total = 0
     for file in inputs:

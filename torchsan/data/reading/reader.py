@@ -6,7 +6,6 @@ and the columns that are no features.
 """
 
 import os
-import tempfile
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, suppress
 from functools import cache, partial
@@ -14,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from torchsan.common.errors import InputError
 from torchsan.common.files import user_path
@@ -27,14 +25,15 @@ from torchsan.data.holding.data_warnings import raw_count_notes, refuse_codes
 from torchsan.data.holding.labels import natural_order, recode, refuse_identifier
 from torchsan.data.holding.origin import Origin
 from torchsan.data.holding.rows import GroupedRows
-from torchsan.data.holding.spec import MANY_ROWS, PACKAGE_PREFIX, Recipe, TableSpec, Transform
+from torchsan.data.holding.spec import PACKAGE_PREFIX, Recipe, TableSpec, Transform
+from torchsan.data.holding.store import Store
 from torchsan.data.reading.cells import CategoryReader
 from torchsan.data.reading.chunks import Findings, ReadAgain
 from torchsan.data.reading.cleaning import Cleaner
 from torchsan.data.reading.column_plan import ColumnPlan
 from torchsan.data.reading.frames import FRAME
 from torchsan.data.reading.group_constants import without_group_constants
-from torchsan.data.reading.in_place import count_rows, obstacle, read_in_place
+from torchsan.data.reading.in_place import read_in_place, scratch_folder, stays_in_place
 from torchsan.data.reading.opening import (
     inputs_of,
     locate,
@@ -50,7 +49,6 @@ from torchsan.data.reading.spaces import DiskSpace, MemorySpace, ScratchSpace, T
 from torchsan.data.reading.vectors import VectorFile
 from torchsan.formats.store import VALUES
 
-Store = str | Path | stores.IfLarge | None
 Holder = Callable[[Cleaner, MemorySpace], GroupedRows]  # it makes the pass over the table
 BESIDE_THE_TABLE = "sample_sheet", "vectors"  # options that may be a path, or the data itself
 
@@ -82,7 +80,7 @@ def read(
     findings = Findings()
     if vectors is not None and spec.vectors is None:  # an array, which the spec does not name
         in_place = False
-    stays, notes = _stays_in_place(source, spec, store, in_place)
+    stays, notes = stays_in_place(source, spec, store, in_place)
 
     @cache
     def read_rows() -> GroupedRows:
@@ -163,7 +161,7 @@ def _read_once(
     notes += _notes_on_files(path, files, len(inputs), spec.layout == "files")
     if in_place:
         with ExitStack() as resources:
-            space = ScratchSpace(_scratch_folder(store), resources)
+            space = ScratchSpace(scratch_folder(store), resources)
             return build(inputs, space, read_in_place)
     if store is None:
         return build(inputs, MemorySpace())
@@ -183,34 +181,6 @@ def _read_once(
 
     origin = Origin.of(str(user_path(locate(path)).absolute()), spec, like)
     return stores.open_or_build(user_path(store), files, origin, build_in)
-
-
-def _stays_in_place(
-    source: Any, spec: TableSpec, store: Store, asked: bool | None
-) -> tuple[bool, list[str]]:
-    """With any note. By default, if the rows are many, and would need a store or fill memory."""
-    is_path = isinstance(source, str | os.PathLike) and not stores.is_store(user_path(source))
-    if asked is False or not is_path or isinstance(store, str | Path):
-        return False, []
-    path = os.fspath(source)
-    files = select_files(path, spec.layout == "files", spec.sample_sheet)[0]
-    if isinstance(store, stores.IfLarge):
-        is_large = stores.is_large(files) and not stores.is_store(store.folder)
-    else:
-        is_large = stores.is_large(files, psutil.virtual_memory().total // 4)
-    if not (asked or is_large):
-        return False, []
-    inputs = inputs_of(files, spec, path)
-    if reason := obstacle(spec, inputs):
-        return False, [f"data.in_place has no effect: {reason}."] if asked else []
-    return asked or count_rows(inputs) > MANY_ROWS, []
-
-
-def _scratch_folder(store: Store) -> Path:
-    """On the disk where the store would be, if there would be one."""
-    folders = store.folder.absolute().parents if isinstance(store, stores.IfLarge) else []
-    nearest = next((folder for folder in folders if folder.is_dir()), None)
-    return nearest if nearest and os.access(nearest, os.W_OK) else Path(tempfile.gettempdir())
 
 
 def _notes_on_files(path: str, files: list[Path], n_inputs: int, by_file: bool) -> list[str]:

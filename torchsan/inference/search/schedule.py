@@ -45,7 +45,7 @@ EVERY_MOVE = (
 CLUSTER_MOVES = MERGE_CLUSTERS, SPLIT_CLUSTERS, MOVE_GROUPS
 START_MOVES = MERGE_CLUSTERS, MERGE_ATOMS
 FINALIST_MOVES = SPLIT_CLUSTERS, MOVE_GROUPS  # for the better half of the starts
-# SVI's moves sweep all the rows, so it tries only those whose gain can be estimated first.
+# A trial after SVI may sweep all the rows, so it has only moves whose gain is estimated first.
 SVI_MOVES = MERGE_CLUSTERS, SPLIT_CLUSTERS, MERGE_ATOMS, NEW_ATOMS
 # For chains that start away from the variational fit: the multiple of its numbers of group
 # clusters and atoms to begin with, and the moves to run from there.
