@@ -26,6 +26,7 @@ from torchsan.inference.runtime.devices import Placement
 from torchsan.inference.search.moves.clusters import GroupTotals
 from torchsan.inference.search.moves.fewer_atoms import merge_gains
 from torchsan.inference.search.moves.more_atoms import WorstRows
+from torchsan.inference.search.settings import SearchSettings
 
 SMALL = {"max_obs_clusters": 4, "max_group_clusters": 3}
 PLAIN = ts.CAVI(moves=False, starts=1, max_iterations=2, backend="fused")
@@ -114,7 +115,7 @@ def test_the_moves_observe_it_as_they_do_the_cpu(weighted, launches):
     state, plain = started(ts.FiSAN(**SMALL), uneven(weighted=weighted))
 
     def watched(blocks):
-        totals, worst = GroupTotals(blocks), WorstRows(blocks, 20)
+        totals, worst = GroupTotals(blocks), WorstRows(blocks, SearchSettings(birth_max_rows=20))
         for observer in totals, worst:
             state.sweep(blocks, state.factors, observer)
         gains = merge_gains(state, blocks, torch.tensor([0, 1]), torch.tensor([2, 3]))[1]

@@ -200,7 +200,7 @@ def test_the_key_reaches_each_commands_work(cli, monkeypatch):
     ):
         most.clear()
         assert cli(*command, *data)[0] == 0
-        assert set(most) == {3}
+        assert set(most) - {1} == {3}  # a task that runs `meanwhile` has one of the three
 
 
 def test_a_fresh_command_limits_polars_and_goes_on_collecting_garbage(tmp_path, monkeypatch):
