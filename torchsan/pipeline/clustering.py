@@ -6,10 +6,7 @@ import numpy as np
 import torch
 
 from torchsan.common.torch_state import full_precision
-from torchsan.data.holding.data_warnings import (
-    data_warnings,
-    run_length,
-)
+from torchsan.data.holding.data_warnings import data_warnings, run_length
 from torchsan.inference.pairing import ignored_keys
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.runtime.processes import Processes
@@ -28,10 +25,7 @@ from torchsan.results.gaps import ExpectedCounts
 from torchsan.results.groups import GroupResults, Groups
 from torchsan.results.last_pass import Hardware, RowObserver
 from torchsan.results.moments import MeanSums, MomentSums, TraitList
-from torchsan.results.pieces import (
-    assign_rows_to_pieces,
-    count_pieces_by_group,
-)
+from torchsan.results.pieces import assign_rows_to_pieces, count_pieces_by_group
 from torchsan.results.rare_rows import WorstExplained, may_have_rare
 from torchsan.results.result import FitResult, Partition, Preprocessing, Run
 from torchsan.results.rows import LabelledRows, RowResults

@@ -15,10 +15,7 @@ from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.content_order import rows_by_content
 from torchsan.data.holding.counting_sort import sorted_by_group
-from torchsan.data.holding.data_warnings import (
-    pile_notes,
-    raw_count_notes,
-)
+from torchsan.data.holding.data_warnings import pile_notes, raw_count_notes
 from torchsan.data.holding.row_weights import as_repeated
 from torchsan.data.holding.spec import transforms_of
 from torchsan.data.holding.transforms import fitted_names
@@ -27,11 +24,7 @@ from torchsan.inference.engine.packing import pack_factors
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.methods.dispatch import check_memory
 from torchsan.inference.pairing import takes_any_order
-from torchsan.inference.runtime.checkpoints import (
-    Snapshot,
-    identify_problem,
-    read_checkpoint,
-)
+from torchsan.inference.runtime.checkpoints import Snapshot, identify_problem, read_checkpoint
 from torchsan.inference.runtime.devices import Placement
 from torchsan.inference.runtime.processes import Processes
 from torchsan.inference.runtime.threads import threaded

@@ -17,9 +17,7 @@ from torchsan.results.editing import recut
 from torchsan.results.known_labels import with_known_labels
 from torchsan.results.label_tracking import track_labels
 from torchsan.results.last_pass import label_rows
-from torchsan.results.pieces import (
-    PopulationProbabilities,
-)
+from torchsan.results.pieces import PopulationProbabilities
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.warnings import notes_about
 

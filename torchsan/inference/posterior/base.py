@@ -16,11 +16,7 @@ from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.packing import Tensors
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.posterior.labels import Labels
-from torchsan.inference.posterior.mixture import (
-    ClusteredWeights,
-    Draw,
-    Mixture,
-)
+from torchsan.inference.posterior.mixture import ClusteredWeights, Draw, Mixture
 from torchsan.inference.posterior.predictive import AtomObserver, Scores, score
 from torchsan.inference.runtime.devices import Placement
 from torchsan.kernels.family import Family, tensor
