@@ -59,10 +59,10 @@ class Cleaner:
                 if source.columns:
                     opened, batches = self._open(source, number)
                     for batch in prefetch(batches) if source.is_columnar else batches:
-                        yield from self.cleaned(opened, batch, self.n_rows)
-                        self.n_rows += len(batch)
                         done = number / len(inputs) if len(inputs) > 1 else None
                         report_progress(f"reading, at row {self.n_rows:,}", done)
+                        yield from self.cleaned(opened, batch, self.n_rows)
+                        self.n_rows += len(batch)
                 self._close(file, source, is_empty=self.n_rows == first_row)
         self.finish()
 

@@ -106,10 +106,10 @@ class FirstPass:
             start = part.rows.start
             is_whole = start + sum(map(len, head)) == part.rows.stop
             for batch in head if is_whole else prefetch(chain(head, rest)):
+                report_progress(f"reading, at row {start:,}", number / len(self.parts))
                 with readable(part.opened.file.name):
                     yield from self.cleaner.cleaned(part.opened, batch, start)
                 start += len(batch)
-                report_progress(f"reading, at row {start:,}", number / len(self.parts))
 
     def _coded_chunks(self) -> Iterator[_Coded]:
         for chunk in self._chunks():
