@@ -54,7 +54,7 @@ class Conjugate(ABC):
     # `log_predictive` leave out a NaN.
     takes_gaps: ClassVar[bool] = False
     predicts_on_device: ClassVar[bool] = False
-    # Whether `log_base` is the same for all rows that have no gaps and no extras.
+    # Whether `log_base` gives one value for every row, given no empty cells or extra columns.
     has_constant_base: ClassVar[bool] = False
     # Whether `products` describes the features, so that the fused pass can make them itself.
     fuses: ClassVar[bool] = False

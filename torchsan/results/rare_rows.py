@@ -48,7 +48,7 @@ class WorstExplained:
 
     def observe(self, block: RowBlock) -> Addition:
         scores = block.log_densities.astype(np.float32)
-        # The limit only falls, so it does no harm if this thread sees an older one.
+        # Another thread may lower the limit meanwhile. A stale one only lets in extra candidates.
         low = np.flatnonzero(scores < self._limit)
         return partial(
             self._keep, Scored(block.span.rows.start + low, scores[low], block.values[low])

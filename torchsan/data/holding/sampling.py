@@ -14,8 +14,8 @@ import polars as pl
 GROUP_ROWS = 256
 SAMPLE_ROWS = 1 << 16, 800_000  # the fewest and the most
 SAMPLE_CELLS = 1 << 23
-# Equal rows have equal hashes. So if more than this share of so many rows repeat an earlier one,
-# their block takes random numbers after all.
+# Equal rows have equal hashes, and would all be drawn or all be left. So PROBED_ROWS of each block
+# are checked, and if the share of repeats is over MOST_REPEATS, random numbers replace the hashes.
 PROBED_ROWS = 4096
 MOST_REPEATS = 0.002
 ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it mixes a number's low bits into its high

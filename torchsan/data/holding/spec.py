@@ -10,7 +10,7 @@ from torchsan.common.settings import Count, Names, Numbers, Positive, Settings
 from torchsan.formats import store as stored
 
 PACKAGE_PREFIX = "package:"
-# With more rows than this, each pass counts: by default they are fitted by SVI, where they lie.
+# Above this many rows the default method is SVI, and large columnar files are not copied.
 MANY_ROWS = 2_000_000
 MOST_LEVELS = 200  # of a categorical feature, or of the known labels
 FILE_VECTORS = "vector"  # what the column that `data.vectors` adds is called

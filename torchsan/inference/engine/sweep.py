@@ -93,7 +93,7 @@ def accumulate(
 
     counts = Total(place.zeros(*log_weights.shape))
     statistics = Total(place.zeros(*natural.shape))
-    # Unsorted rows are dear to add up by group, so that is done only if an observer wants it.
+    # Summing unsorted rows' log-normalisers by group is slow, so only an observer gets that.
     by_group = blocks.data.unsorted is None or (observer is not None and not by_row)
     group_totals = Total(place.zeros(blocks.data.n_groups if by_group else 1))
     entropy_lost = NOT_ASKED_FOR if merges is None else place.zeros(len(merges))

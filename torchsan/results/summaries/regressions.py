@@ -130,7 +130,7 @@ class _Regression(NamedTuple):
 
 def basis(columns: np.ndarray, scale: float) -> np.ndarray:
     """Orthonormal (n, rank). What is tiny beside the columns' `scale` is a rounding error."""
-    # Centring leaves nothing of a covariate that is constant in each block, and they may be many.
+    # A covariate that is constant within blocks is zero once centred. Dropping it speeds the SVD.
     columns = columns[:, np.abs(columns).max(0, initial=0) > 1e-12 * scale]
     directions, lengths, _ = np.linalg.svd(columns, full_matrices=False)
     return directions[:, lengths > 1e-8 * scale]
