@@ -63,7 +63,8 @@ def few_as_many(monkeypatch):
         (("inference.starts=1",), "cavi", True),
         (("data.in_place=false",), "svi", True),
         (("inference=cavi", "data.in_place=true"), "cavi", False),
-        (("data.holdout=0.1",), "svi", True),
+        (("data.holdout=0.1",), "svi", False),
+        (("data.missing=marginalize",), "svi", True),
     ],
 )
 def test_large_files_get_svi_and_no_store_unless_something_needs_one(cli, keys, method, has_store):
@@ -126,6 +127,7 @@ def test_three_processes_share_the_rows_and_agree_with_one(cli, suffix):
 
     write_rows(skewed_with_gaps if suffix == "csv" else lambda table: table)
     keys = "output.report=false", f"output.format={suffix}", "data.missing=drop"
+    keys += ("data.describe=[index]",)
     keys += ("inference.precision=float64",)  # in float32, the search depends on the blocks
     (alone,) = run_in_processes(1, *keys, "run_dir=one")
     for said in run_in_processes(3, *keys, "run_dir=three"):

@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 
 import torchsan as ts
 from torchsan.data.holding import sampling
-from torchsan.data.holding.counting_sort import sorted_by_group
+from torchsan.data.holding.counting_sort import sorted_by_group, spaced_rows_of
 from torchsan.data.holding.data_warnings import data_warnings, run_length
 from torchsan.data.holding.labels import distinct_values
 from torchsan.data.reading import frames, in_place
@@ -53,10 +53,18 @@ def write(table, folder, kind="parquet", row_group_size=2500):
     return folder
 
 
+def beside_values(data):
+    columns = []
+    data.other_columns(columns.append)
+    return columns
+
+
 def assert_same_rows(data, expected):
     ordered = sorted_by_group(data)
     for name in "values", "offsets", "positions", "row_numbers":
         np.testing.assert_allclose(getattr(ordered, name), getattr(expected, name), rtol=1e-12)
+    for found, wanted in zip(beside_values(ordered), beside_values(expected), strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-9)
     assert data.group_names.to_list() == expected.group_names.to_list()
     assert (data.feature_names, data.notes) == (expected.feature_names, expected.notes)
     assert data.level_names == expected.level_names
@@ -75,6 +83,9 @@ def assert_same_rows(data, expected):
         {"features": ["x", "y"], "transform": {"x": "standardize", "y": "log"}},
         {"features": ["x", "y"], "transform": {"x": "arcsinh", "y": "minmax_probit"}},
         {"features": ["x", "y"], "transform": {"x": "log"}, "missing": "drop", "keep": ["note"]},
+        {"features": ["x"], "weights": "y", "extras": ["note"], "labels": "colour"},
+        {"features": ["x"], "describe": ["y"], "transform": "standardize", "batch": "colour"},
+        {"features": ["x"], "weights": "y", "transform": "log", "missing": "drop", "batch": "age"},
         {"keep": ["note"]},  # age never varies within a group
     ],
 )
@@ -86,7 +97,13 @@ def test_the_rows_are_those_that_memory_would_hold(tmp_path, kind, options):
     assert {path.suffix for path in tmp_path.rglob("*.*")} <= {".parquet", ".arrow"}
 
 
-@pytest.mark.parametrize("options", [{"min_group_size": 225, "keep": ["note"]}, {"components": 1}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"min_group_size": 225, "keep": ["note"], "describe": ["age"], "extras": ["note"]},
+        {"components": 1},
+    ],
+)
 def test_a_part_of_the_rows_or_their_components_are_sorted(tmp_path, options):
     folder = write(table_of(), tmp_path / "rows")
     data = ts.read_table(folder, "g", ["x", "y"], in_place=True, **options)
@@ -101,6 +118,43 @@ def test_each_file_may_be_a_group_and_a_column_may_hold_vectors(tmp_path):
     data = ts.read_table(folder, layout="files", in_place=True)
     np.testing.assert_array_equal(data.values[:], vectors)
     assert_same_rows(data, ts.read_table(folder, layout="files"))
+
+
+def test_vectors_may_lie_in_a_file_beside_the_table(tmp_path):
+    vectors = np.random.default_rng(0).normal(size=(N_ROWS, 5)).astype(np.float32)
+    np.save(tmp_path / "v.npy", vectors)
+    folder = write(table_of(), tmp_path / "rows")
+    data = ts.read_table(folder, "g", vectors=tmp_path / "v.npy", in_place=True)
+    assert data.unsorted is not None
+    np.testing.assert_array_equal(data.values[:], vectors)
+    assert_same_rows(data, ts.read_table(folder, "g", vectors=tmp_path / "v.npy"))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"weights": "y"}, {"weights": "note", "weight_type": "frequency"}]
+)
+def test_the_same_rows_are_held_out_and_the_others_stay_in_place(tmp_path, monkeypatch, options):
+    monkeypatch.setattr(sampling, "SAMPLE_ROWS", (3000, 3000))
+    folder = write(table_of().with_columns(pl.col("note") % 3), tmp_path / "rows")
+    found, expected = (
+        ts.read_table(folder, "g", ["x"], keep=["colour"], in_place=x, **options).split(0.3)
+        for x in (True, False)
+    )
+    for data, wanted in zip(found, expected, strict=True):
+        assert_same_rows(data, wanted)
+    training = found[0]
+    rows = training.unsorted.sampled_rows
+    np.testing.assert_array_equal(training.sample.values, training.values[rows])
+    groups = training.of_sample(training.sample.groups_of(slice(None)))
+    np.testing.assert_array_equal(groups, training.groups_of(rows))
+
+
+def test_spaced_rows_are_those_that_sorting_would_give(tmp_path):
+    data = ts.read_table(write(table_of(), tmp_path / "rows"), "g", ["x"], in_place=True)
+    found, expected = (
+        x.values[spaced_rows_of(x, np.array([0, 7, 39]), 50)] for x in (data, sorted_by_group(data))
+    )
+    np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("row_group_size", [100, 2500, 10**6])
@@ -130,7 +184,7 @@ def test_what_needs_sorted_rows_is_named(tmp_path):
     folder = write(table_of(), tmp_path / "rows")
     table_of().write_csv(tmp_path / "rows.csv")
     for path, options, reason in (
-        (folder, {"describe": ["y"]}, "data.describe needs the rows sorted"),
+        (folder, {"missing": "marginalize"}, "marginalize needs the rows sorted"),
         (tmp_path / "rows.csv", {}, "neither Parquet nor Arrow"),
     ):
         data = ts.read_table(path, "g", ["x"], in_place=True, **options)

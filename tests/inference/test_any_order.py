@@ -9,6 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchsan as ts
 from torchsan.data.holding import file_values, sampling
+from torchsan.data.holding.rows import Counting
 from torchsan.data.reading import frames
 from torchsan.inference import pairing
 from torchsan.inference.engine.blocks import Blocks
@@ -28,10 +29,10 @@ def simulated(n_groups=60, group_size=100, seed=0):
     return table.sample(fraction=1, shuffle=True, seed=0)
 
 
-def both_ways(table, folder, features="y*"):
+def both_ways(table, folder, features="y*", **options):
     table.write_parquet(folder / "rows.parquet", row_group_size=2000)
     path = folder / "rows.parquet"
-    return [ts.read_table(path, "group", features, in_place=x) for x in (True, False)]
+    return [ts.read_table(path, "group", features, in_place=x, **options) for x in (True, False)]
 
 
 @pytest.fixture
@@ -79,6 +80,65 @@ def test_a_whole_fit_is_that_of_the_sorted_rows(tmp_path, skewed):
             assert_frame_equal(getattr(fit, name)(), getattr(expected, name)(), abs_tol=1e-4)
         assert_frame_equal(fit.metaclusters(of="kinds"), expected.metaclusters(of="kinds"))
         assert_frame_equal(fit.label(table), expected.label(table))
+
+
+def with_other_columns(table):
+    rng = np.random.default_rng(0)
+    site = pl.col("group").cast(pl.Int64) % 3
+    return table.with_columns(
+        w=rng.uniform(0.5, 2, len(table)),
+        copies=rng.integers(1, 4, len(table)),
+        site=site,
+        shifted=pl.col("y1") + site,
+        known=pl.when(pl.Series(rng.random(len(table)) < 0.2)).then("true_cluster"),
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weights": "w"},
+        {"weights": "copies", "weight_type": "frequency"},
+        {"describe": ["w"]},
+        {"labels": "known"},
+        {"batch": "site", "features": ["shifted", "y2"]},
+    ],
+    ids=["sampling", "frequency", "describe", "labels", "batch"],
+)
+def test_other_columns_count_as_they_do_in_sorted_rows(tmp_path, options):
+    table = with_other_columns(simulated())
+    both = both_ways(table, tmp_path, **options)
+    assert both[0].unsorted is not None
+    found, expected = (ts.fit(ts.FiSAN(), x, QUICK) for x in both)
+    is_exact = "batch" not in options  # its offsets are found from rows that are drawn at random
+    assert found.elbo == pytest.approx(expected.elbo, rel=1e-6 if is_exact else 1e-3)
+    for name in "groups", "composition", "medians":
+        tables = getattr(found, name)(), getattr(expected, name)()
+        assert_frame_equal(*tables, abs_tol=1e-3 if is_exact else 0.1, rel_tol=0 if is_exact else 1)
+    assert_frame_equal(*(found.corrected(x) for x in both))
+
+
+@pytest.mark.parametrize("all_new", [False, True])
+@pytest.mark.parametrize("options", [{}, {"weights": "w", "transform": "standardize"}])
+def test_a_prediction_makes_no_sorted_copy(tmp_path, monkeypatch, all_new, options):
+    both = both_ways(with_other_columns(simulated()), tmp_path, **options)
+    fit = ts.fit(ts.FiSAN(), both[1], QUICK)
+    path = tmp_path / "rows.parquet"
+    monkeypatch.setattr("torchsan.data.holding.counting_sort.sorted_positions", None)
+    found, expected = (fit.predict(path, all_new, in_place=x) for x in (True, False))
+    assert isinstance(found._result.rows.numbers, Counting)
+    for name in "observations", "groups", "composition":
+        assert_frame_equal(getattr(found, name)(), getattr(expected, name)())
+    assert_frame_equal(*(fit.probabilities(path, all_new, in_place=x) for x in (True, False)))
+
+
+def test_an_update_and_a_warm_start_are_those_of_the_sorted_rows(tmp_path):
+    both = both_ways(simulated(), tmp_path)
+    earlier = ts.fit(ts.FiSAN(), both[1].split(0.5)[0], QUICK)
+    for go_on in earlier.update, lambda x: ts.fit(ts.FiSAN(), x, QUICK, init_from=earlier):
+        found, expected = map(go_on, both)
+        assert isinstance(found._result.rows.numbers, Counting)
+        assert_frame_equal(found.observations(), expected.observations(), abs_tol=1e-3)
 
 
 def test_a_coarser_cut_gives_the_rows_their_probabilities(tmp_path):

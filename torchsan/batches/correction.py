@@ -21,6 +21,7 @@ from torchsan.common.floors import TINY
 from torchsan.common.kmeans import squared_distances
 from torchsan.common.text import first_few, printable
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.counting_sort import spaced_rows_of
 from torchsan.data.holding.rows import LabelCodes
 from torchsan.formats import components as stored
 from torchsan.inference.engine.starts import filled
@@ -77,7 +78,7 @@ class Correction:
             names=np.array(data.batches.names),
             offsets=np.zeros((n_batches, data.n_features)),
             states=np.full(n_batches, STATES.index(LEFT)),
-            of_group=data.batches.of_groups(data.offsets),
+            of_group=data.batches.of_groups(data),
             features=np.array(features, int),
             centre=np.zeros(len(features)),
             axes=np.eye(len(features)),
@@ -172,7 +173,7 @@ class Correction:
             names=np.array(names),
             offsets=np.pad(self.offsets, ((0, len(new)), (0, 0))),
             states=np.pad(self.states, (0, len(new))),
-            of_group=batches.of_groups(data.offsets),
+            of_group=batches.of_groups(data),
         )
         grown = grown._with_offsets(numbers[new], offsets[new], removed[new])
         return grown, data.replace(batches=batches)
@@ -202,10 +203,8 @@ class Correction:
         assert data.batches is not None
         if not self.offsets.any():
             return data
-        values = data.allocate(np.float64, data.values.shape)
-        for chunk in data.chunks():
-            values[chunk] = data.values[chunk] - self.offsets[data.batches.codes[chunk]]
-        return data.replace(values=values, uncorrected=data.values)
+        codes = data.batches.codes
+        return data.less(lambda rows: self.offsets[codes[rows]])
 
     def table(self, feature_names: tuple[str, ...]) -> pl.DataFrame:
         columns = {"batch": self.names, "state": np.array(STATES)[self.states]}
@@ -278,7 +277,7 @@ class Correction:
     def _rows(
         self, data: GroupedData, index: np.ndarray, sets: np.ndarray | None = None
     ) -> BatchRows:
-        """These sorted rows by their batch, or else by `sets` (n,). Far values are clipped."""
+        """These rows by their batch, or else by `sets` (n,). Far values are clipped."""
         assert data.batches is not None
         if sets is None:
             sets = data.batches.codes[index]
@@ -323,7 +322,7 @@ class Correction:
         assert self.template is not None
         if not len(groups):
             return np.zeros((0, self.axes.shape[1])), np.zeros((0, len(self.template.pieces.sizes)))
-        index = data.spaced_rows_of(groups, LEARNING_ROWS // len(groups))
+        index = spaced_rows_of(data, groups, LEARNING_ROWS // len(groups))
         return self.template.register(self._rows(data, index, data.groups_of(index)))
 
     def _with_offsets(self, batches: np.ndarray, shifts: np.ndarray, removed: np.ndarray) -> Self:
@@ -377,7 +376,7 @@ def _sizes(data: GroupedData) -> np.ndarray:
 
 
 def _sample(data: GroupedData, batches: np.ndarray, rows_a_batch: int) -> np.ndarray:
-    """About this many random rows of each of these batches: their sorted rows, ascending."""
+    """About this many random rows of each of these batches: their places, ascending."""
     assert data.batches is not None
     rng = np.random.default_rng(SUMMARY_SEED)
     sizes = _sizes(data)
@@ -387,7 +386,9 @@ def _sample(data: GroupedData, batches: np.ndarray, rows_a_batch: int) -> np.nda
     for chunk in data.chunks():
         codes = data.batches.codes[chunk]
         drawn.append(chunk.start + np.flatnonzero(rng.random(len(codes)) < chances[codes]))
-    return np.concatenate(drawn)
+    index = np.concatenate(drawn)
+    data.expect(index)  # they are read in parts, or twice
+    return index
 
 
 def _space(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -162,8 +162,7 @@ class Training(FitsModels):
     def in_place(self) -> bool | None:
         """Unless it is asked for, only SVI makes few enough passes to do without a sorted copy."""
         method = self.method_for(MANY_ROWS + 1)
-        is_fresh = self.init_from is None and self.data.holdout is None
-        suits = is_fresh and takes_any_order(self.with_kernel(self.model), method)
+        suits = takes_any_order(self.with_kernel(self.model), method)
         if suits and (self.data.in_place is not None or isinstance(method, SVI)):
             return self.data.in_place
         return False

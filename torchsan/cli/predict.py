@@ -15,6 +15,9 @@ class Options(LoadsFit, ReadsData):
         defaults = {"missing": "marginalize"} if self.impute else {}
         return defaults | self.data.reading_options()
 
+    def in_place(self) -> bool | None:
+        return self.data.in_place
+
 
 def run(config: Config) -> None:
     options = Options.parse(config)

@@ -56,7 +56,7 @@ def read(
         if like is None:
             data = read_table(source.path, store=store, in_place=in_place, **options)
         else:
-            data = read_like(like, source.path, store, **options)
+            data = read_like(like, source.path, store, in_place=in_place, **options)
     if source.in_place and in_place is False:
         notes += source.ignored({"in_place": "this needs the rows sorted by group"})
     if data.unsorted is not None:

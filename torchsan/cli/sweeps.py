@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -90,13 +91,14 @@ def log_folder(folder: Path) -> Path:
 
 def problem_of(data: "GroupedData", fit: "FitResult", holdout: float | None) -> str:
     """A density is comparable only on the same values, and never with a count's probability."""
-    from torchsan.inference.runtime.checkpoints import identify_problem
+    from torchsan.results.user_tables import RowFingerprint
 
-    problem = identify_problem(data, 0)
+    # None of these depends on whether a job sorted the rows or left them in their files.
+    arrays = data.group_sizes, RowFingerprint.of(data).values
+    checksums = [zlib.crc32(array.tobytes()) for array in arrays]
+    batches = data.batches and [data.batches.column, data.batches.names]
     discrete = [fit.posterior.family.is_discrete(i) for i in range(data.n_features)]
-    return json.dumps(
-        [problem["data"], problem["all rows"][0], problem["batch"], discrete, holdout]
-    )
+    return json.dumps([checksums, batches, discrete, holdout])
 
 
 def entry_of(result: "FitResult", scores: dict[str, float], folder: Path, problem: str) -> Entry:

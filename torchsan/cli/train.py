@@ -195,7 +195,6 @@ def _held_out_monitors(
 def _write_optional_tables(
     fit: "FitResult", problem: "Problem", options: Training, writer: "RunWriter"
 ) -> None:
-    from torchsan.data.holding.counting_sort import sorted_by_group
     from torchsan.results.labelled import feature_blocks
     from torchsan.results.prediction import probability_blocks
 
@@ -203,7 +202,7 @@ def _write_optional_tables(
         writer.table("corrected", feature_blocks(problem.data.original_rows))
     if options.output.probabilities:
         rows = problem.uncorrected.original_rows
-        writer.table("probabilities", probability_blocks(fit, sorted_by_group(rows)))
+        writer.table("probabilities", probability_blocks(fit, rows))
     writer.fcs(fit, options.data.path)
 
 

@@ -23,7 +23,6 @@ def conform(
         if recipe is None or recipe.is_of_arrays:
             raise InputError("This fit was made from arrays. Give GroupedData(values, groups).")
         new = read_like(recipe, new, **options)
-    new = sorted_by_group(new)
     if new.recipe and recipe:
         new = new.replace(reading_warnings=_reading_warnings(new.recipe, recipe))
     if new.recipe and new.recipe.projection:
@@ -73,6 +72,7 @@ def _in_fitted_units(
         recipe = Recipe(**dict(recipe)).replace(levels=levels)
     if applied == wanted and new_levels == levels and order == list(range(new.n_features)):
         return new.replace(feature_names=feature_names)
+    new = sorted_by_group(new)
     values = new.values[:, order]
     if applied != wanted or levels:
         values = values.astype(np.float64, copy=False)

@@ -175,7 +175,7 @@ class GroupedData(GroupedRows):
         >>> train.n_rows + test.n_rows
         300
         """
-        return split(sorted_by_group(self), fraction, seed)
+        return split(self, fraction, seed)
 
 
 def read_table(

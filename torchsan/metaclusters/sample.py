@@ -7,6 +7,7 @@ import numpy as np
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.rows import rows_at
+from torchsan.inference.posterior.labels import in_input_order
 from torchsan.kernels.family import Family
 
 SAMPLE_ROWS = 40_000
@@ -21,7 +22,7 @@ class RowSample(NamedTuple):
     @classmethod
     def of(cls, data: GroupedData, family: Family, obs_clusters: np.ndarray) -> "RowSample":
         data = data.original_rows
-        weights = None if data.weights is None else data.weights[data.positions]
+        weights = None if data.weights is None else in_input_order(data, data.weights)
         chosen = cls.places(data.n_rows, sample_size(data), weights)
         index = np.array(data.positions[chosen])
         values = family.comparable(data.rows(index))

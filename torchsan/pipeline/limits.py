@@ -8,6 +8,7 @@ import numpy as np
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.kmeans import SAMPLED_POINTS, kmeans, squared_distances
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.counting_sort import spaced_rows_of
 from torchsan.kernels.family import Family
 from torchsan.metaclusters import kinds
 from torchsan.metaclusters.checks import OutlierBounds, membership
@@ -47,7 +48,7 @@ def count_clusters(data: GroupedData, family: Family, sample: np.ndarray) -> tup
     if len(groups) < 3 * MANY:
         return n_islands, 0
     groups = groups[:: 1 + (len(groups) - 1) // COUNTED_GROUPS]
-    index = data.spaced_rows_of(groups, GROUP_ROWS[1] if len(groups) < 300 else 100)
+    index = spaced_rows_of(data, groups, GROUP_ROWS[1] if len(groups) < 300 else 100)
     placed = np.nan_to_num(space.place(data.rows(index).values))
     centres = kmeans(points.values, max(n_islands, MANY), rng)
     cells = membership(squared_distances(placed, centres).argmin(1), len(centres))

@@ -93,7 +93,7 @@ def prepare(task: Task) -> Problem:
     method = task.method
     placement = Placement.choose(task.device, method.precision, method.backend)
 
-    if task.init_from is not None or not takes_any_order(task.model, method):
+    if not takes_any_order(task.model, method):
         task = replace(task, data=sorted_by_group(task.data))
     model, data, fitted_groups, initial, start_notes = _start(task)
     check_columns(data, model.kernel, fresh=initial is None)
@@ -139,9 +139,9 @@ def prepare(task: Task) -> Problem:
 
 def _expect_the_results_rows(data: GroupedData) -> None:
     """A fit keeps the values of some rows, which can be picked up during its sweeps."""
-    data.expect(RowSample.places(data.n_rows, sample_size(data)))
+    data.expect(RowSample.places(data.n_rows, sample_size(data), data.weights))
     data.expect(RowFingerprint.places_in(data))
-    if (pooled := pooled_places(data)) is not None:
+    if data.weights is None and (pooled := pooled_places(data)) is not None:
         data.expect(pooled)
 
 

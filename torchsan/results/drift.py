@@ -13,6 +13,7 @@ from scipy.special import betainc
 from torchsan.common.errors import coded
 from torchsan.common.text import first_few, plural, printable, rounded
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.counting_sort import spaced_rows_of
 from torchsan.data.holding.rows import offsets_of
 from torchsan.data.holding.transforms import undo
 from torchsan.inference.posterior.predictive import NEW
@@ -44,6 +45,11 @@ ADVICE = "Check that the units, the transforms and the order of the columns are 
 
 def _every_nth(n_rows: int, most: int) -> np.ndarray:
     return np.arange(0, n_rows, math.ceil(n_rows / most))
+
+
+def compared_rows(data: GroupedData) -> np.ndarray:
+    """Those whose values `far_from_the_fit` reads."""
+    return _every_nth(data.n_rows, SAMPLED_ROWS)
 
 
 def sample_log_densities(fit: FitResult, data: GroupedData, groups: np.ndarray) -> np.ndarray:
@@ -111,7 +117,7 @@ def far_from_the_fit(
 ) -> Iterator[str]:
     """`log_density` (N,) is in input order."""
     far = _far_groups(reference, data, log_density)
-    index = _every_nth(data.n_rows, SAMPLED_ROWS)
+    index = compared_rows(data)
     groups = data.groups_of(index)
     values = fit.posterior.family.comparable(data.rows(index))
     if far.any():
@@ -155,15 +161,15 @@ def _far_groups(reference: Reference, data: GroupedData, log_density: np.ndarray
     floor: Any = unlikely_below(reference.log_densities)
     n_unlikely, n_rows = np.zeros((2, data.n_groups))
     for chunk in data.chunks():
-        places = np.array(data.positions[chunk])
-        filled = np.ones((len(places), 1), bool)
+        places = data.positions_of(chunk)
+        filled = np.ones((chunk.stop - chunk.start, 1), bool)
         if data.has_gaps or reference.has_gaps:
             # Rows with different empty cells are not comparable, so use a bound.
             filled = ~np.isnan(data.rows(places).values)
             floor = -(filled @ reference.entropies) - BOUND_MARGIN * (1 + np.sqrt(filled.sum(1)))
         groups = data.groups_of(places)
-        n_unlikely += np.bincount(groups, log_density[chunk] < floor, data.n_groups)
-        n_rows += np.bincount(groups, filled.any(1), data.n_groups)
+        np.add.at(n_unlikely, groups[log_density[chunk] < floor], 1.0)
+        np.add.at(n_rows, groups[filled.any(1)], 1.0)
     p = betainc(n_unlikely.clip(1), n_rows - n_unlikely + 1, TAIL)  # the binomial's upper tail
     significant = (p < FALSE_ALARMS / data.n_groups) | (2 * n_unlikely.sum() > n_rows.sum())
     return significant & (n_unlikely > MANY * n_rows)
@@ -297,7 +303,7 @@ def changed_kind_warning(
 
 def _counts_as_new(fit: FitResult, data: GroupedData, groups: np.ndarray) -> np.ndarray:
     """(len(groups), L): atom counts of a sample of their rows, scored as if the groups were new."""
-    rows, _ = data.take(data.spaced_rows_of(groups, RESCORED_ROWS))
+    rows, _ = data.take(spaced_rows_of(data, groups, RESCORED_ROWS))
     expected = ExpectedCounts(rows, fit.n_obs_clusters)
     scores = fit.posterior.score(rows, np.full(len(groups), NEW), expected.record)
     if data.has_gaps:

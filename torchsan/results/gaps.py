@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsan.batches.correction import Correction
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.counting_sort import spaced_rows_of
 from torchsan.data.holding.transforms import undo
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import Likelihoods, fit_group_weights
@@ -69,7 +70,7 @@ def estimate_shares(
     def count(run: tuple[slice, list[slice]]) -> None:
         groups, chunks = run
         numbers = np.arange(groups.start, groups.stop)
-        sample = data.spaced_rows_of(numbers, ESTIMATION_ROWS)
+        sample = spaced_rows_of(data, numbers, ESTIMATION_ROWS)
         index, likelihoods = score(sample)
         rows = Likelihoods(
             torch.from_numpy(likelihoods),

@@ -88,7 +88,7 @@ def _labelled_counts(
     by_group = np.zeros(fit.n_groups)
     by_piece = np.zeros((len(labels.names), len(fit.cuts.obs.of_piece)))
     for chunk in data.chunks():
-        codes = labels.codes[data.positions[chunk]]
+        codes = labels.codes[data.positions_of(chunk)]
         known = codes >= 0
         np.add.at(by_group, fit.rows.groups[chunk][known], 1)
         np.add.at(by_piece, (codes[known], fit.rows.pieces[chunk][known]), 1)
@@ -98,7 +98,7 @@ def _labelled_counts(
 def _stratified_sample(
     data: GroupedData, labels: LabelCodes, sizes: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Sorted rows: about ROWS_PER_LABEL of each label, or all that it has."""
+    """Rows: about ROWS_PER_LABEL of each label, or all that it has."""
     rates = np.append(ROWS_PER_LABEL / sizes, 0)  # the last is for an unlabelled row
     chosen = []
     for chunk in data.chunks():

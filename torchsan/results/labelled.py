@@ -177,7 +177,7 @@ def feature_blocks(data: GroupedData) -> Iterator[pl.DataFrame]:
     """The rows' features in input order, after their numbers, groups and any batches."""
     names = fitted_names(data.feature_names, transforms_of(data.recipe, data.n_features))
     for chunk in data.chunks():
-        index = np.array(data.positions[chunk])
+        index = data.positions_of(chunk)
         groups = data.group_names.gather(data.groups_of(index))
         block = pl.DataFrame({"row": np.array(data.row_numbers[chunk]), "group": groups})
         if data.batches is not None:

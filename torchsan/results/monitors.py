@@ -8,6 +8,7 @@ import torch
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.subsets import select
 from torchsan.inference.engine.minibatches import subsample
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.events import Monitor, Progress
@@ -50,6 +51,10 @@ class HeldOut(Monitor):
         known = match_groups(test.group_names, train.group_names)
         test = kernel.admit(test, FittedGroups(known, train.group_extras))
         rng = np.random.default_rng(SUMMARY_SEED)
+        train = train.sample
+        is_sampled = match_groups(test.group_names, train.group_names) >= 0
+        if not is_sampled.all():
+            test = select(test, np.repeat(is_sampled, test.group_sizes))
         self.test = subsample(test, SCORED_ROWS, rng)
         sizes = train.group_sizes
         rows = []
@@ -75,5 +80,5 @@ class HeldOut(Monitor):
         chunks = list(self.context.chunks(1 << 14))
         new = np.full(groups.stop, predictive.NEW)
         weights, _ = predictive.place_groups(context, 0, groups, chunks, new)
-        logs = predictive.score_rows(test, [weights], groups, rows)[0].numpy()
+        logs = predictive.score_rows(test, [predictive.safe_log(weights)], groups, rows)[0].numpy()
         return float(np.average(logs, weights=self.test.weights))

@@ -16,8 +16,12 @@ from torchsan.backends.target import out_of_memory
 from torchsan.batches.correction import NO_BATCHES, Correction
 from torchsan.common.errors import DeviceMemoryError, InputError, coded, codes_of
 from torchsan.common.text import plural
+from torchsan.common.workers import ordered_map
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.counting_sort import sorted_by_group
+from torchsan.data.holding.labels import distinct_values
 from torchsan.data.holding.transforms import log_jacobian
+from torchsan.inference.pairing import takes_any_order
 from torchsan.inference.posterior.labels import RowLabels, in_input_order
 from torchsan.inference.posterior.predictive import NEW, Scores
 from torchsan.inference.runtime.devices import Downloads, Placement
@@ -35,6 +39,7 @@ from torchsan.results.moments import MeanSums
 from torchsan.results.predicted import Predicted
 from torchsan.results.result import FitResult
 from torchsan.results.rows import LabelledRows
+from torchsan.results.user_tables import RowFingerprint
 
 SWEEPS_PER_FIT = 50
 OF_FILLED_CELLS = (
@@ -67,8 +72,10 @@ def predict(
     memberships: np.ndarray | None = None,
     device: str | torch.device = "auto",
 ) -> Predicted:
-    """`memberships` (N, P) is filled with each sorted row's probability of each population."""
+    """`memberships` (N, P) is filled with each population's probability, as the rows are held."""
     check_gaps(data, fit.posterior.family.takes_gaps, fit.model.kernel.name)
+    data = sorted_by_group(data) if impute else _sorted_if_need_be(fit, data)
+    data.expect(np.append(drift.compared_rows(data), RowFingerprint.places_in(data)))
     fitted = np.full(data.n_groups, NEW) if all_new else fitted_groups(data, fit.groups.names)
     with using(fit.run.method.backend):
         scored = _label_and_score(fit, data, fitted, impute, memberships, device)
@@ -86,6 +93,12 @@ def predict(
     names = data.group_names.gather(changed[moved])
     warning = drift.changed_kind_warning(fit, names, before[moved], now[moved])
     return replace(predicted, warnings=(*predicted.warnings, warning))
+
+
+def _sorted_if_need_be(fit: FitResult, data: GroupedData) -> GroupedData:
+    """A sampler's many draws, or a group's own weights, take many passes over each group's rows."""
+    is_direct = fit.posterior.clustered and takes_any_order(fit.model, fit.run.method)
+    return data if is_direct else sorted_by_group(data)
 
 
 def _label_and_score(
@@ -316,6 +329,7 @@ def probability_blocks(
     fit: FitResult, data: GroupedData, all_new: bool = False
 ) -> Iterator[pl.DataFrame]:
     """The table of `Fit.probabilities`, in blocks."""
+    data = _sorted_if_need_be(fit, data)
     memberships = data.allocate(np.float32, (data.n_rows, fit.n_obs_metaclusters))
     predicted = predict(fit, data, all_new, memberships=memberships, device="cpu")
     # Where the kernel joins rows into units, the memberships are the units'.
@@ -344,7 +358,9 @@ def without_batches(
 
 def _unseen_levels(fit: FitResult, data: GroupedData) -> Iterator[str]:
     for feature, levels in fit.feature_levels.items():
-        columns = (data.values[chunk, feature] for chunk in data.chunks())
+        if np.isin(distinct_values(data, feature, len(levels)), levels).all():
+            continue
+        columns = (data.values[chunk][:, feature] for chunk in data.chunks())
         unseen = (~np.isin(column, levels) & ~np.isnan(column) for column in columns)
         if count := sum(map(np.count_nonzero, unseen)):
             yield coded(
@@ -382,6 +398,9 @@ def _before_transforms(
         return None
     raw = data.allocate(np.float64)
     values = data.values if data.uncorrected is None else data.uncorrected
-    for chunk in data.chunks():
-        raw[chunk] = log_density[chunk] + log_jacobian(transforms, values[data.positions[chunk]])
+
+    def fill(chunk: slice) -> None:
+        raw[chunk] = log_density[chunk] + log_jacobian(transforms, values[data.positions_of(chunk)])
+
+    list(ordered_map(fill, data.chunks()))
     return raw

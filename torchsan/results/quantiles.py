@@ -8,10 +8,12 @@ import numpy as np
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.workers import ordered_map
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.counting_sort import sorted_subset
+from torchsan.data.holding.counting_sort import sorted_by_group
 from torchsan.data.holding.rows import are_frequencies, rows_at, slices
 from torchsan.data.holding.spec import Transform
+from torchsan.data.holding.subsets import select
 from torchsan.data.holding.transforms import undo
+from torchsan.inference.posterior.labels import in_input_order
 from torchsan.metaclusters.sample import RowSample
 from torchsan.results.counting import cross_table, in_sorted_order
 
@@ -51,7 +53,7 @@ class Quantiles(NamedTuple):
         """`row_pieces` (N,) is in input order."""
         data = data.original_rows
         if data.weights is not None:
-            return cls._weighted(data, data.weights[data.positions], row_pieces)
+            return cls._weighted(data, in_input_order(data, data.weights), row_pieces)
         if (rows := pooled_places(data)) is not None:
             values = data.rows(np.array(data.positions[rows])).values
             pooled = np.full(len(rows), POOLED)
@@ -82,12 +84,16 @@ class Quantiles(NamedTuple):
         most = _most_entries(counts.ravel(), SAMPLED_CELLS // data.n_features)
         chances = max(most, FEWEST_SAMPLED) / counts.clip(1)
 
-        def drawn(chunk: slice) -> np.ndarray:
-            draws = np.random.default_rng([SUMMARY_SEED, chunk.start]).random(len(pieces[chunk]))
-            return chunk.start + np.flatnonzero(draws < chances[groups[chunk], pieces[chunk]])
+        is_drawn = data.allocate(bool)
 
-        index = np.concatenate(list(ordered_map(drawn, data.chunks())))
-        values, runs = cls.of(sorted_subset(data, index), pieces[index])
+        def draw(chunk: slice) -> None:
+            draws = np.random.default_rng([SUMMARY_SEED, chunk.start]).random(len(pieces[chunk]))
+            is_drawn[chunk] = draws < chances[groups[chunk], pieces[chunk]]
+
+        list(ordered_map(draw, data.chunks()))
+        index = np.flatnonzero(is_drawn)
+        drawn = select(data.replace(kept=None), is_drawn)
+        values, runs = cls.of(sorted_by_group(drawn), pieces[index])
         scales = counts / cross_table(groups[index], pieces[index], shape).clip(1)
         runs[:, 2] = (runs[:, 2] * scales[runs[:, 0], runs[:, 1]]).round()
         return cls(values, runs)

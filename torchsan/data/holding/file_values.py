@@ -15,7 +15,10 @@ from torchsan.common.team import Team
 from torchsan.common.workers import ordered_map
 
 Columns = list[np.ndarray]  # each (n,), or (n, k) for a column of vectors
-Change = Callable[[np.ndarray], np.ndarray]
+Index = np.ndarray | slice
+Change = Callable[
+    [np.ndarray, Index], np.ndarray
+]  # of some values (n, d), told which rows they are
 RECENT_BATCHES = 16  # enough for the threads that are at work on neighbouring rows
 
 
@@ -181,7 +184,7 @@ class FileValues:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __getitem__(self, rows: np.ndarray | slice) -> np.ndarray:
+    def __getitem__(self, rows: Index) -> np.ndarray:
         if isinstance(rows, slice):
             start, stop, _ = rows.indices(len(self))
             first, last = self.numbers[np.array([start, stop - 1])].tolist()
@@ -192,8 +195,11 @@ class FileValues:
                 values = values[self.numbers[rows] - first]
         else:
             values = self.decoder.take(np.asarray(self.numbers[rows]))
+        return self._changed(values, rows)
+
+    def _changed(self, values: np.ndarray, rows: Index) -> np.ndarray:
         for change in self.changes:
-            values = change(values)
+            values = change(values, rows)
         return values
 
     def expect(self, rows: np.ndarray) -> None:
@@ -201,3 +207,8 @@ class FileValues:
 
     def then(self, change: Change) -> "FileValues":
         return replace(self, changes=(*self.changes, change))
+
+    def subset(self, index: np.ndarray, numbers: np.ndarray) -> "FileValues":
+        """These rows (m,), ascending, whose `numbers` the caller has at hand."""
+        changes = [lambda values, rows: self._changed(values, index[rows])]
+        return replace(self, numbers=numbers, changes=changes)

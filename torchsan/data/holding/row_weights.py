@@ -7,6 +7,7 @@ import numpy as np
 
 from torchsan.common.errors import InputError
 from torchsan.common.text import first_few, plural
+from torchsan.data.holding.counting_sort import sorted_by_group
 from torchsan.data.holding.rows import RowsT, are_frequencies, offsets_of, slices
 from torchsan.data.holding.spec import WeightType
 
@@ -18,9 +19,9 @@ def with_weights(
 ) -> tuple[RowsT, WeightType]:
     """The weighted rows, and their data.weight_type, which is `kind` unless that is "auto".
 
-    `given` (N,) are for the sorted rows, and none is negative.
+    `given` (N,) lie beside the values, and none is negative.
     """
-    totals = np.add.reduceat(given, data.offsets[:-1])
+    totals = data.by_group(np.add, given)
     if not totals.any():
         raise InputError(
             f"Every weight in {name!r} is 0. Name another column, or drop data.weights."
@@ -82,6 +83,8 @@ def as_repeated(data: RowsT) -> RowsT:
     most_rows = MOST_REPEATED_CELLS // data.n_features
     if data.weights is None or data.n_rows > most_rows or not are_frequencies(data.weights):
         return data
+    data = sorted_by_group(data)
+    assert data.weights is not None
     copies = np.ceil(data.weights * min(1, most_rows / data.total_weight)).astype(int)
     index = np.repeat(np.arange(data.n_rows), copies)
     return data.replace(

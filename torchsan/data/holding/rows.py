@@ -14,7 +14,7 @@ import polars as pl
 
 from torchsan.common.files import temporary_array
 from torchsan.common.workers import ordered_map
-from torchsan.data.holding.file_values import FileValues
+from torchsan.data.holding.file_values import FileValues, Index
 from torchsan.data.holding.spec import Recipe
 
 CHUNK_CELLS = 1 << 21
@@ -37,9 +37,10 @@ class LabelCodes(NamedTuple):
     names: list[str]
     codes: np.ndarray  # (N,) for the sorted rows
 
-    def of_groups(self, offsets: np.ndarray) -> np.ndarray:
+    def of_groups(self, data: "GroupedRows") -> np.ndarray:
         """(J,): each group's code, or −1 if its rows have several."""
-        low, high = (x.reduceat(self.codes, offsets[:-1]) for x in (np.minimum, np.maximum))
+        low = data.by_group(np.minimum, self.codes, initial=len(self.names))
+        high = data.by_group(np.maximum, self.codes, initial=-1)
         return np.where(low == high, low, -1)
 
 
@@ -72,6 +73,9 @@ class Counting:
             return np.arange(*index.indices(self.n))
         return np.asarray(index, np.int64)
 
+    def searchsorted(self, numbers: np.ndarray) -> np.ndarray:
+        return numbers
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.arange(self.n, dtype=dtype)
 
@@ -83,6 +87,7 @@ class Unsorted(NamedTuple):
     sizes: np.ndarray  # (J,)
     # In memory, and sorted. Every row had the same chance to be in it, but they come in groups.
     sample: "GroupedRows"
+    sampled_rows: np.ndarray  # (n',): which rows those are, in its sorted order
     sampled_groups: np.ndarray  # (J',): which groups the sample has
     chances: np.ndarray  # (J',): that each had of being there
     # (m, d): each feature's lowest and highest distinct values, and so all of a category's.
@@ -187,11 +192,36 @@ class GroupedRows:
         if self.unsorted is None:
             return self
         groups = self.unsorted.sampled_groups
+        rows = self.unsorted.sampled_rows
         return self.from_fields(**vars(self.unsorted.sample)).replace(
+            **self.other_columns(lambda column: np.asarray(column)[rows]),
             feature_names=self.feature_names,
             recipe=self.recipe,
             group_extras={name: column[groups] for name, column in self.group_extras.items()},
         )
+
+    def other_columns(self, move: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
+        """The fields that lie row for row beside `values`, each after `move`."""
+        return {
+            "extras": {name: move(column) for name, column in self.extras.items()},
+            "weights": None if self.weights is None else move(self.weights),
+            "described": None if self.described is None else move(self.described),
+            "batches": self.batches and self.batches._replace(codes=move(self.batches.codes)),
+            "labels": self.labels and self.labels._replace(codes=move(self.labels.codes)),
+        }
+
+    def by_group(self, combine: np.ufunc, column: np.ndarray, initial: int = 0) -> np.ndarray:
+        """(J,): a column (N,) reduced over each group's rows, such as by `np.add`."""
+        if self.unsorted is None:
+            return combine.reduceat(column, self.offsets[:-1])
+        result = np.full(self.n_groups, initial, column.dtype)
+        for chunk in self.chunks():
+            combine.at(result, self.unsorted.groups[chunk], np.asarray(column[chunk]))
+        return result
+
+    def positions_of(self, chunk: slice) -> Index:
+        """Where some consecutive rows of the input are in `values`."""
+        return np.array(self.positions[chunk]) if self.unsorted is None else chunk
 
     def of_sample(self, groups: np.ndarray) -> np.ndarray:
         """These groups of the `sample`, by their numbers here."""
@@ -217,16 +247,35 @@ class GroupedRows:
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
         """The data with each block of values (n, d) changed. `change` may overwrite its argument.
 
-        Sorted rows are changed in place, so for them it must do so.
+        An array is changed in place, so for one it must do so.
         """
-        if self.unsorted is None:
+        if not isinstance(self.values, FileValues):
             list(ordered_map(lambda chunk: change(np.asarray(self.values)[chunk]), self.chunks()))
             return self
-        assert isinstance(self.values, FileValues)
-        return self.replace(values=self.values.then(change), unsorted=self.unsorted.mapped(change))
+        assert self.unsorted is not None
+        values = self.values.then(lambda values, _: change(values))
+        return self.replace(values=values, unsorted=self.unsorted.mapped(change))
 
-    def groups_of(self, index: np.ndarray) -> np.ndarray:
+    def less(self, offsets: Callable[[Index], np.ndarray]) -> Self:
+        """The data with `offsets(rows)` (n, d) taken off, and these values as `uncorrected`."""
+        if self.unsorted is None:
+            values = self.allocate(np.float64, self.values.shape)
+            for chunk in self.chunks():
+                values[chunk] = self.values[chunk] - offsets(chunk)
+            return self.replace(values=values, uncorrected=self.values)
+        assert isinstance(self.values, FileValues)
+        sample = self.unsorted.sample
+        sample = sample.replace(values=sample.values - offsets(self.unsorted.sampled_rows))
+        return self.replace(
+            values=self.values.then(lambda values, rows: values - offsets(rows)),
+            unsorted=self.unsorted._replace(sample=sample),
+            uncorrected=self.values,
+        )
+
+    def groups_of(self, index: Index) -> np.ndarray:
         """The group of each of these rows."""
+        if isinstance(index, slice):
+            return self.chunk_groups(index)
         if self.unsorted is not None:
             return self.unsorted.groups[index].astype(np.int64)
         return np.searchsorted(self.offsets, index, side="right") - 1
@@ -239,7 +288,7 @@ class GroupedRows:
         else:
             values = np.asarray(self.values).take(index, axis=0)
         if self.group_extras:
-            groups = self.chunk_groups(index) if isinstance(index, slice) else self.groups_of(index)
+            groups = self.groups_of(index)
             extras |= {name: column[groups] for name, column in self.group_extras.items()}
         return Rows(in_double(values), extras)
 
@@ -251,15 +300,6 @@ class GroupedRows:
         first, last = self.groups_of(np.array([start, max(start, stop - 1)]))
         sizes = np.diff(self.offsets[first : last + 2].clip(start, stop))
         return np.repeat(np.arange(first, first + len(sizes)), sizes)
-
-    def spaced_rows_of(self, groups: np.ndarray, most: int) -> np.ndarray:
-        """Indices of up to `most` evenly spaced rows from each of these groups (ascending)."""
-        starts = self.offsets[groups]
-        sizes = self.offsets[groups + 1] - starts
-        taken = sizes.clip(max=most)
-        members = np.repeat(np.arange(len(groups)), taken)
-        places = np.arange(len(members)) - (taken.cumsum() - taken)[members]
-        return starts[members] + places * sizes[members] // taken[members]
 
     def chunks(self, most_rows: int = CHUNK_CELLS, within: slice | None = None) -> Iterator[slice]:
         """Slices that cover the rows, or those `within` a slice, in pieces of bounded memory."""

@@ -24,6 +24,7 @@ def read_by_recipe(
     inherited = {name: getattr(old, name) for name in INHERITED}
     inherited["code_page"] = old.encoding or old.code_page
     beside = {key: options.pop(key, None) for key in BESIDE_THE_TABLE}
+    beside["in_place"] = options.pop("in_place", None)
     if options.get("layout") == "files":
         inherited["group"] = None
     elif options.get("group") and old.layout == "files":

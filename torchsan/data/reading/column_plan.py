@@ -1,7 +1,7 @@
 """Which of a table's columns has which use, and what each file calls them."""
 
 import shlex
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
@@ -26,6 +26,16 @@ class SourceColumns(NamedTuple):
     extras: list[tuple[str, str | None]]  # each one's column, and its level if it is an indicator
     described: dict[str, str]
     kept: dict[str, str]
+
+    def all(self, candidates: Callable[[], Iterable[str]] = tuple) -> list[str]:
+        """The `candidates` stand in for features that are still to be chosen."""
+        return [
+            *self.groups.values(),
+            *(self.features.values() or candidates()),
+            *(column for column, _ in self.extras),
+            *self.kept.values(),
+            *self.described.values(),
+        ]
 
 
 class ColumnPlan:
@@ -102,13 +112,7 @@ class ColumnPlan:
             if self.spec.layout != "wide":
                 self._keep_labels_and_batch(source)
         columns = self._find(source)
-        needed = [
-            *columns.groups.values(),
-            *(columns.features.values() or source.candidates()),
-            *(column for column, _ in columns.extras),
-            *columns.kept.values(),
-            *columns.described.values(),
-        ]
+        needed = columns.all(source.candidates)
         may_have_row_names = self.spec.layout == "wide" and not self._is_complete
         if may_have_row_names and not columns.groups and source.columns[0] not in needed:
             needed.append(source.columns[0])

@@ -54,7 +54,7 @@ class _Candidates(NamedTuple):
 
 
 class FirstPass:
-    """After `run`, the first `n_rows` of `codes` and of any `row_numbers` are the usable rows'."""
+    """After `run`, the first `n_rows` of `codes` and the `other_columns` are in use."""
 
     def __init__(
         self, cleaner: Cleaner, parts: list[FilePart], space: ScratchSpace, team: Team
@@ -70,12 +70,26 @@ class FirstPass:
         self.book = Codebook()
         self.group_draws = np.zeros(0)
         self.codes = np.asarray(space.scratch(np.int32, (max(cleaner.n_rows, 1),)))
+        spec = cleaner.plan.spec
+        self.extras = {
+            name: np.asarray(space.scratch(np.float64, self.codes.shape))
+            for name in spec.other_numbers
+        }
+        self.described: np.ndarray | None = None
+        if spec.describe:
+            shape = len(self.codes), len(spec.describe)
+            self.described = np.asarray(space.scratch(np.float64, shape))
         self.row_numbers: np.ndarray | None = None  # until a row is dropped, they only count up
         self.first_row = self.n_rows = self.parts[0].rows.start if self.parts else 0
         self.extremes: list[np.ndarray] = []
         self.dtypes: set[np.dtype] = set()
         self.chunk_rows: list[slice] = []
         self._pooled_codes: np.ndarray | None = None  # for each of this process's own
+
+    def other_columns(self) -> list[np.ndarray]:
+        """Those that lie row for row beside the `codes`."""
+        columns = *self.extras.values(), self.described, self.row_numbers
+        return [column for column in columns if column is not None]
 
     def run(self) -> None:
         self.team.on_every_rank(self._read_own_parts)
@@ -98,8 +112,7 @@ class FirstPass:
         """Threads decode the first batch of the next few parts, which is often all of them."""
 
         def started(part: FilePart) -> tuple[FilePart, list[pl.DataFrame], Iterator[pl.DataFrame]]:
-            groups, features, _, _, kept = part.opened.columns
-            batches = part.batches([*groups.values(), *features.values(), *kept.values()])
+            batches = part.batches(part.opened.columns.all())
             return part, list(islice(batches, 1)), batches
 
         for number, (part, head, rest) in enumerate(ordered_map(started, self.parts)):
@@ -141,6 +154,10 @@ class FirstPass:
     def _examine(self, coded: _Coded) -> tuple[_Coded, _Candidates, list[np.ndarray]]:
         chunk, rows, codes, group_draws, sizes = coded
         self.codes[rows] = codes
+        for extra, column in zip(self.extras.values(), chunk.others.T, strict=False):
+            extra[rows] = column
+        if self.described is not None:
+            self.described[rows] = chunk.others[:, len(self.extras) :]
         of_groups = group_draws.take(codes)
         draws = sampling.row_draws(chunk.values, of_groups, int(chunk.row_numbers[0]))
         kept = sampling.candidates(draws, of_groups, codes, sizes, self.rate)
@@ -165,16 +182,16 @@ class FirstPass:
 
         edges = offsets_of(np.array([sizes.sum() for _, sizes in books])).tolist()
         shares = list(map(slice, edges, edges[1:]))
-        numbers = self.keep_row_numbers() if edges[-1] < self.cleaner.n_rows else None
+        if edges[-1] < self.cleaner.n_rows:
+            self.keep_row_numbers()
         shift = self.first_row - edges[team.rank]  # by the rows that others have dropped
         for rows in self.chunk_rows:
             moved = slice(rows.start - shift, rows.stop - shift)
             self.codes[moved] = pooled.take(self.codes[rows])
-            if numbers is not None:
-                numbers[moved] = numbers[rows]
-        team.fill_in(self.codes, shares)
-        if numbers is not None:
-            team.fill_in(numbers, shares)
+            for column in self.other_columns():
+                column[moved] = column[rows]
+        for column in self.codes, *self.other_columns():
+            team.fill_in(column, shares)
         self.n_rows = edges[-1]
 
     def sample(self, pieces: list[Piece], stays: np.ndarray) -> tuple[GroupedRows, np.ndarray]:

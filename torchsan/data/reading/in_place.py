@@ -64,18 +64,10 @@ def scratch_folder(store: Store) -> Path:
 
 def _obstacle(spec: TableSpec, inputs: list[Input]) -> str | None:
     """Why these inputs cannot be fitted where they lie, if they cannot."""
-    keys = {
-        "data.layout=wide": spec.layout == "wide",
-        "data.missing=marginalize": spec.missing == "marginalize",
-        "data.weights": spec.weights,
-        "a column that the kernel reads": spec.extras,
-        "data.describe": spec.describe,
-        "data.labels": spec.labels,
-        "data.batch": spec.batch,
-        "data.vectors": spec.vectors,
-    }
-    if used := [key for key, is_used in keys.items() if is_used]:
-        return f"{used[0]} needs the rows sorted by group"
+    if spec.layout == "wide":
+        return "data.layout=wide turns each cell into a row"
+    if spec.missing == "marginalize":  # each group's shares then take many passes over its rows
+        return "data.missing=marginalize needs the rows sorted by group"
     for file in inputs:
         with readable(file.name):
             if not file.open().is_columnar:
@@ -96,6 +88,7 @@ def read_in_place(cleaner: Cleaner, space: MemorySpace) -> GroupedRows:
     assert isinstance(space, ScratchSpace)
     plan = cleaner.plan
     stamps = {file.name: _Stamped.of(file.name) for file in plan.inputs}
+    vectors = [_Stamped.of(plan.spec.vectors)] if plan.spec.vectors else []
     parts = [part for opened in cleaner.open_columnar() for part in _parts_of(opened)]
     # What the processes would find out about these columns is not pooled, so each reads them all.
     reads_all = plan.spec.keeps_columns or plan.categories.levels or plan.spec.missing_codes
@@ -110,20 +103,24 @@ def read_in_place(cleaner: Cleaner, space: MemorySpace) -> GroupedRows:
     n_rows = first.n_rows
     numbers: Any = Counting(n_rows) if first.row_numbers is None else first.row_numbers[:n_rows]
     decoded = [
-        Part(x.rows.start, partial(_features, cleaner, x, stamps[x.opened.file.name]))
+        Part(x.rows.start, partial(_features, cleaner, x, [stamps[x.opened.file.name], *vectors]))
         for x in parts
     ]
+    pointwise = partial(with_pointwise, plan.transforms().features)
     values = FileValues(
         Decoder(decoded, cleaner.n_rows, np.result_type(*first.dtypes)),
         numbers,
-        changes=[partial(with_pointwise, plan.transforms().features)],
-        checksums=_checksums([file.path for file in stamps.values()], readers()),
+        changes=[lambda values, _: pointwise(values)],
+        checksums=_checksums([file.path for file in [*stamps.values(), *vectors]], readers()),
     )
     sample, sampled_codes = first.sample(pieces, ranks >= 0)
+    sampled_numbers = np.empty_like(sample.row_numbers)
+    sampled_numbers[sample.positions] = sample.row_numbers
     unsorted = Unsorted(
         groups=first.codes[:n_rows],
         sizes=first.book.sizes[order],
         sample=sample,
+        sampled_rows=numbers.searchsorted(sampled_numbers),
         sampled_groups=ranks[sampled_codes].astype(np.int64),
         chances=sampling.chances(first.book.sizes[sampled_codes], first.rate),
         extremes=np.column_stack([np.resize(x, 2 * MOST_LEVELS) for x in first.extremes]),
@@ -133,6 +130,9 @@ def read_in_place(cleaner: Cleaner, space: MemorySpace) -> GroupedRows:
         unsorted=unsorted,
         group_names=first.book.labels.gather(order),
         feature_names=plan.spec.feature_names,
+        extras={name: column[:n_rows] for name, column in first.extras.items()},
+        described=None if first.described is None else first.described[:n_rows],
+        described_names=plan.spec.describe,
         positions=Counting(n_rows),
         row_numbers=numbers,
         kept=space.kept(),
@@ -165,15 +165,18 @@ def _parts_of(opened: Opened) -> Iterator[FilePart]:
         start += n_rows
 
 
-def _features(cleaner: Cleaner, part: FilePart, file: _Stamped) -> Iterator[Columns]:
-    if not file.path.exists() or _Stamped.of(file.path) != file:
-        raise InputError(
-            f"{file.path} has changed since it was first read. Read it again or, if it must change "
-            "during a fit, set data.in_place=false."
-        )
+def _features(cleaner: Cleaner, part: FilePart, files: list[_Stamped]) -> Iterator[Columns]:
+    for file in files:
+        if not file.path.exists() or _Stamped.of(file.path) != file:
+            raise InputError(
+                f"{file.path} has changed since it was first read. Read it again or, if it must "
+                "change during a fit, set data.in_place=false."
+            )
+    # Only the features are wanted again.
+    opened = part.opened._replace(columns=part.opened.columns._replace(extras=[]))
     start = part.rows.start
     for batch in part.batches(part.opened.columns.features.values()):
-        yield cleaner.converted(part.opened, batch, start)[0]
+        yield cleaner.converted(opened, batch, start)[0]
         start += len(batch)
 
 
@@ -189,18 +192,21 @@ def _renumber(
     first: FirstPass, ranks: np.ndarray, kept_columns: Iterable[pl.DataFrame | None] | None
 ) -> None:
     """Turn the codes into the groups' `ranks`, and close up the rows of any that are left out."""
-    numbers = first.keep_row_numbers() if ranks.min() < 0 else None
+    drops_groups = ranks.min() < 0
+    if drops_groups:
+        first.keep_row_numbers()
     chunks = (
         list(slices(first.n_rows, RENUMBERED_ROWS)) if kept_columns is None else first.chunk_rows
     )
     ranked = ordered_map(lambda rows: ranks.take(first.codes[rows]), chunks)
     done = 0
     for rows, groups, kept in zip(chunks, ranked, kept_columns or repeat(None), strict=False):
-        if numbers is not None:
+        if drops_groups:
             stays = groups >= 0
             groups = groups[stays]
             kept = None if kept is None else kept.filter(stays)
-            numbers[done : done + len(groups)] = numbers[rows][stays]
+            for column in first.other_columns():
+                column[done : done + len(groups)] = column[rows][stays]
         first.codes[done : done + len(groups)] = groups
         done += len(groups)
         if kept is not None:

@@ -54,7 +54,7 @@ def with_batches(data: GroupedRows, name: str | None, optional: bool) -> Grouped
     if batches is None or name not in recipe.spec.keep:
         return data
     # If no group spans two batches, the table's column is a fact about the groups too.
-    of_groups = batches.of_groups(data.offsets)
+    of_groups = batches.of_groups(data)
     if (of_groups < 0).any():
         return data
     return with_facts(data, [pl.Series(name, batches.names).gather(of_groups)])

@@ -136,7 +136,8 @@ class Blocks:
     def log_base(self) -> float:
         """Σ log_base over the rows of all processes."""
         if self.data.unsorted is not None and self.family.has_constant_base:
-            return float(self._log_base_of(slice(0, 1))) * self.data.n_rows
+            of_a_row = float(self.family.log_base(self.data.rows(slice(0, 1))))
+            return of_a_row * self.data.total_weight
         return float(
             sum(logs.sum() for logs in parallel_map(self._log_base_of, self.data.chunks()))
         )

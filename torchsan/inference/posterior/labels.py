@@ -53,13 +53,12 @@ class RowLabels(SweepObserver):
         """Number the occupied atoms by falling size, and return their old numbers."""
         self.downloads.finish()
         chunks = list(self.data.chunks())
-        # A row without weight still keeps its atom in use.
-        units = self.data.unit_sizes if self.data.weights is None else self.data.weights + 1e-12
 
         def count(chunk: slice) -> np.ndarray:
-            return np.bincount(
-                self.clusters[chunk], None if units is None else units[chunk], n_clusters
-            )
+            units = None if self.data.unit_sizes is None else self.data.unit_sizes[chunk]
+            if self.data.weights is not None:  # a row without weight still keeps its atom in use
+                units = self.data.weights[chunk] + 1e-12
+            return np.bincount(self.clusters[chunk], units, n_clusters)
 
         sizes = np.asarray(sum(ordered_map(count, chunks)))
         order, rank = rank_by_size(sizes + (0 if past_rows is None else past_rows))

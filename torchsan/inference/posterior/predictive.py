@@ -6,18 +6,19 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsan.backends.indexing import add_rows
 from torchsan.backends.interface import Backend, Request, Span, Term, linear_pairs
 from torchsan.backends.selection import choose
 from torchsan.backends.torch.sweep import TorchBackend
 from torchsan.common.floors import SMALL
 from torchsan.data.grouped import GroupedData
-from torchsan.data.holding.rows import SMALL_CHUNK_ROWS, Rows, slices
+from torchsan.data.holding.rows import SMALL_CHUNK_ROWS, Rows
 from torchsan.inference.posterior.labels import RowLabels
 from torchsan.inference.posterior.mixture import Likelihoods, Mixture, Placed, shares
 from torchsan.inference.runtime.devices import Downloads, Placement
@@ -26,6 +27,7 @@ from torchsan.kernels.family import Family
 from torchsan.kernels.quadratic import batched
 
 CHUNK_CELLS = 1 << 22  # of features, on the host
+T = TypeVar("T")
 NEW = -1  # in place of a fitted group's index
 
 # Sees each run of sorted rows with its probabilities of the reported atoms, (L*, n), on any thread.
@@ -72,12 +74,12 @@ class Predictive:
         self.backend: Backend = choose(place, longest, self.n_atoms)
         self.scorer = self.backend.scorer(terms)
 
-    def assign(self, chunk: Chunk, omega: Tensor) -> tuple[Tensor, Tensor]:
-        """Under the groups' weights (B, L): log-densities (n,), and ξ (L, n)."""
+    def assign(self, chunk: Chunk, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Under the log-weights (B, L) of the chunk's runs: log-densities (n,), and ξ (L, n)."""
         block, logits, log_base = self._arguments(chunk, chunk.span._replace(weights=None))
-        xi = omega.new_empty(self.n_atoms, chunk.span.n_rows)
+        xi = log_weights.new_empty(self.n_atoms, chunk.span.n_rows)
         request = Request(sums=False, by_row=True, xi=xi)
-        assigned = self.scorer.assign(block, omega.clamp(min=SMALL).log(), request, logits)
+        assigned = self.scorer.assign(block, log_weights, request, logits)
         return assigned.log_normalisers + log_base, xi
 
     def score_groups(self, chunk: Chunk, omega: Tensor) -> Tensor:
@@ -101,7 +103,11 @@ def responsibilities(mixture: Mixture, rows: Rows, groups: np.ndarray) -> Tensor
     """ξ (L, n) of a sample of rows from the fitted `groups` (n,), in any order."""
     predictive = Predictive(mixture, Placement(), bool(np.isnan(rows.values).any()))
     chunk = Chunk(Span.whole(np.arange(len(groups) + 1)), rows)
-    return predictive.assign(chunk, mixture.weights.of_groups(torch.tensor(groups)))[1]
+    return predictive.assign(chunk, safe_log(mixture.weights.of_groups(torch.tensor(groups))))[1]
+
+
+def safe_log(weights: Tensor) -> Tensor:
+    return weights.clamp(min=SMALL).log_()
 
 
 class Densities:
@@ -127,16 +133,23 @@ class Densities:
         else:
             footprint = TorchBackend(place).footprint(width, width, n_atoms, resident=False)
             self.chunk_rows = place.block_rows(footprint) // 2
+        self.can_share = first.thread_safe and place.on_host
         self._latest = threading.local()
+
+    def map_chunks(self, task: Callable[[slice], T], chunks: list[slice]) -> Iterator[T]:
+        """Threads take the runs of sorted rows. Unsorted ones are one run, so they take chunks."""
+        return (parallel_map if self.can_share and self.data.unsorted else map)(task, chunks)
 
     def chunk(self, groups: slice, rows: slice) -> Chunk:
         """These rows of a run of groups, which its span counts from the run's first."""
         if getattr(self._latest, "key", None) != (groups, rows):
+            weights = self.data.weights_of(rows)
             if self.data.unsorted is None:
-                offsets = self.data.offsets[groups.start : groups.stop + 1]
-                span = Span.within(offsets, rows, self.data.weights_of(rows))
+                span = Span.within(self.data.offsets[groups.start : groups.stop + 1], rows, weights)
             else:
-                span = Span.unsorted(self.data.chunk_groups(rows), rows)
+                span = Span.unsorted(self.data.chunk_groups(rows), rows, weights)
+                assert isinstance(span.groups, Tensor)
+                span = span._replace(groups=self.place.put(span.groups))
             self._latest.chunk = Chunk(span, self.data.rows(rows))
             self._latest.key = groups, rows
         return self._latest.chunk
@@ -162,10 +175,13 @@ class Run:
         return self.groups.stop - self.groups.start
 
     def log_likelihoods(self, omega: Tensor) -> Tensor:
-        scores = omega.new_zeros(self.n_groups, len(omega))
-        for rows in self.chunks:
+        def score_chunk(rows: slice) -> tuple[Span, Tensor]:
             chunk = self.densities.chunk(self.groups, rows)
-            scores[chunk.span.groups].add_(self.predictive.score_groups(chunk, omega))
+            return chunk.span, self.predictive.score_groups(chunk, omega)
+
+        scores = omega.new_zeros(self.n_groups, len(omega))
+        for span, of_runs in self.densities.map_chunks(score_chunk, self.chunks):
+            add_rows(scores, span.groups, of_runs)
         return scores
 
     def likelihoods(self) -> Iterable[Likelihoods]:
@@ -178,7 +194,7 @@ class Run:
     def _likelihoods(self, rows: slice) -> Likelihoods:
         place = self.densities.place
         chunk = self.densities.chunk(self.groups, rows)
-        even = place.zeros(chunk.span.n_groups, self.predictive.n_atoms).fill_(1)
+        even = place.zeros(chunk.span.n_groups, self.predictive.n_atoms)
         _, xi = self.predictive.assign(chunk, even)
         groups = torch.from_numpy(self.densities.data.chunk_groups(rows) - self.groups.start)
         weights = chunk.span.weights
@@ -203,8 +219,7 @@ def score(
     observer: AtomObserver | None = None,
     place: Placement | None = None,
 ) -> Scores:
-    """`fitted` (J,) is each group's index among the fitted ones or, if it is sorted, NEW."""
-    assert data.unsorted is None or (fitted != NEW).all()
+    """`fitted` (J,) is each group's index among the fitted ones, or NEW."""
     densities = Densities(mixtures, data, place)
     rows = RowLabels(data)
     log_density = data.allocate(np.float64)
@@ -228,19 +243,19 @@ def score(
         if (fitted[groups] == NEW).any():
             by_group.later(clusters[groups].add_, reduce(torch.add, (x.clusters for x in placed)))
 
+        log_weights = [safe_log(x.weights) for x in placed]
+
         def label(chunk: slice) -> Tensor:
-            logs, atoms = score_rows(densities, [x.weights for x in placed], groups, chunk)
+            logs, atoms = score_rows(densities, log_weights, groups, chunk)
             if observer is not None:
                 observer(chunk, atoms)
             rows.record(chunk, atoms)
             return logs
 
-        labelled = (parallel_map if can_share and data.unsorted else map)(label, chunks)
-        for chunk, logs in zip(chunks, labelled, strict=True):
+        for chunk, logs in zip(chunks, densities.map_chunks(label, chunks), strict=True):
             by_row.later(partial(store, groups, chunk), logs)
 
-    can_share = mixtures[0].thread_safe and densities.place.on_host
-    for _ in (parallel_map if can_share else map)(fill, runs(data, densities.chunk_rows)):
+    for _ in (parallel_map if densities.can_share else map)(fill, runs(data, densities.chunk_rows)):
         pass  # each run writes to its own groups and rows
     for downloads in by_row, by_group, rows.downloads:
         downloads.finish()
@@ -250,7 +265,7 @@ def score(
 def runs(data: GroupedData, step: int) -> Iterator[tuple[slice, list[slice]]]:
     """Runs of whole groups, each with the chunks of about `step` rows that cover it."""
     if data.unsorted is not None:  # any chunk may have rows of any group
-        yield slice(0, data.n_groups), list(slices(data.n_rows, step))
+        yield slice(0, data.n_groups), list(data.chunks(step))
         return
     cuts = np.searchsorted(data.offsets, np.arange(0, data.n_rows, step))
     for first, last in pairwise(np.unique([*cuts, data.n_groups]).tolist()):
@@ -275,18 +290,20 @@ def place_groups(
 
 
 def score_rows(
-    densities: Densities, weights: list[Tensor], groups: slice, rows: slice
+    densities: Densities, log_weights: list[Tensor], groups: slice, rows: slice
 ) -> tuple[Tensor, Tensor]:
     """Log-densities (n,), and probabilities of the reported atoms (L*, n), over all mixtures."""
     chunk = densities.chunk(groups, rows)
 
-    def score_one(mixture: Mixture, predictive: Predictive, omega: Tensor) -> tuple[Tensor, Tensor]:
-        logs, xi = predictive.assign(chunk, omega[chunk.span.groups])
+    def score_one(
+        mixture: Mixture, predictive: Predictive, of_groups: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        logs, xi = predictive.assign(chunk, of_groups[chunk.span.groups])
         return logs, batched(shares(mixture.atom_overlap).T[None], xi[None])[0]
 
-    scored = map(score_one, densities.mixtures, densities.predictives, weights)
+    scored = map(score_one, densities.mixtures, densities.predictives, log_weights)
     log_density, atoms = next(scored)
     for logs, more in scored:
         log_density = log_density.logaddexp(logs)
         atoms += more
-    return log_density - math.log(len(weights)), atoms.div_(atoms.sum(0))
+    return log_density - math.log(len(log_weights)), atoms.div_(atoms.sum(0))
