@@ -7,12 +7,13 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from torchsan.common.floors import TINY
-from torchsan.data.holding.rows import Rows
+from torchsan.data.holding.rows import Rows, slices
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.predictive import responsibilities
 from torchsan.kernels.family import Family
 from torchsan.metaclusters.geometry import typical_rows
 
+BLOCK_GROUPS = 1 << 14  # at a time, so that temporary tables stay small
 TESTED_ROWS = 20_000  # enough to show a shift of a tenth of an atom's width
 TESTED_FEATURES = 16
 BULK = 0.05, 0.95  # the quantiles of a feature between which its bulk lies
@@ -90,14 +91,18 @@ def scatter_within_clusters(counts: np.ndarray, clusters: np.ndarray) -> Excess:
     Of three or more group clusters the worst is left out: it may be two that the fit has merged.
     """
     totals = membership(clusters).T @ counts
-    expected = counts.sum(1, keepdims=True) * (totals / totals.sum(1, keepdims=True))[clusters]
-    usual = expected >= 1  # a rarer cell's term is mostly noise
-    terms = np.where(usual, (counts - expected) ** 2 / expected.clip(1), 0)
-    # A term's mean is under 1, since the expected counts were estimated from the same data.
-    rows = counts.sum(1, keepdims=True)
-    means = usual * (1 - expected / rows) * (1 - rows / totals.sum(1)[clusters, None])
-    terms = np.bincount(clusters, terms.sum(1))
-    means = np.bincount(clusters, means.sum(1))
+    shares = totals / totals.sum(1, keepdims=True)
+    terms, means = np.zeros((2, len(totals)))
+    for part in slices(len(counts), BLOCK_GROUPS):
+        own = clusters[part]
+        rows = counts[part].sum(1, keepdims=True)
+        expected = rows * shares[own]
+        usual = expected >= 1  # a rarer cell's term is mostly noise
+        cells = np.where(usual, (counts[part] - expected) ** 2 / expected.clip(1), 0)
+        # A term's mean is under 1, since the expected counts were estimated from the same data.
+        cell_means = usual * (1 - expected / rows) * (1 - rows / totals.sum(1)[own, None])
+        terms += np.bincount(own, cells.sum(1), len(totals))
+        means += np.bincount(own, cell_means.sum(1), len(totals))
     kept = np.argsort(terms - means)[: -1 if len(terms) > 2 else None]
     dof = means[kept].sum()
     if dof < 1:

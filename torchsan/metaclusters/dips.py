@@ -14,11 +14,11 @@ from torchsan.metaclusters.smooth import Points, fit_components
 SMOOTHING = 0.3  # of the two sets' standard deviation
 # Two sets stay apart without a test for a dip in three cases:
 # - a stretch of EMPTY_SDS between them holds no row;
-# - each has MANY_ROWS, and they do not touch;
-# - each has MANY_ROWS, their means are FAR_SDS apart, and the smaller is not the other's tail.
+# - each has ENOUGH_ROWS, and they do not touch;
+# - each has ENOUGH_ROWS, their means are FAR_SDS apart, and the smaller is not the other's tail.
 EMPTY_SDS = 2
 FAR_SDS = 4
-MANY_ROWS = 50
+ENOUGH_ROWS = 50
 TAIL_SDS = 1.3  # from the 5th percentile to the mean: a tail has about 1, and a hill 1.6
 BINS = 48
 
@@ -63,7 +63,7 @@ def join_unless_dipped(
         smaller = min(-low, high, key=len)
         is_far = distance > FAR_SDS and not _is_tail(smaller)
         is_apart = touching is not None and not touching[kept[list(a)]][:, kept[list(b)]].any()
-        if len(smaller) >= MANY_ROWS and (is_far or is_apart):
+        if len(smaller) >= ENOUGH_ROWS and (is_far or is_apart):
             return np.inf
         weights = points.weights[np.concatenate(pair_rows)]
         if high.min() - low.max() > EMPTY_SDS or _has_dip(np.r_[low, high], weights, distance):

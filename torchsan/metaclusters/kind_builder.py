@@ -138,8 +138,7 @@ class KindBuilder:
 
     @cached_property
     def tree(self) -> GroupTree:
-        by_means = self.means.points if self.means else None
-        points = kinds.place_groups(self.counts, self.blur, by_means)
+        points = np.hstack([self.by_shares, self.means.points]) if self.means else self.by_shares
         chosen = self._tree_groups()
         shifts = self._batch_shifts(points, chosen)
         points = net_of(points, shifts, self.batches)

@@ -9,7 +9,8 @@ from scipy.special import ndtri
 
 from torchsan.common.draws import SUMMARY_SEED
 from torchsan.common.kmeans import lloyd_step, squared_distances
-from torchsan.metaclusters.checks import membership
+from torchsan.data.holding.rows import slices
+from torchsan.metaclusters.checks import BLOCK_GROUPS, membership
 
 # Where groups are shifted, the atoms cannot resolve distances between groups that are under this.
 RESOLUTION = 0.03
@@ -38,7 +39,9 @@ def place_groups(
 
     Any coordinates `by_means` (J, r) follow those.
     """
-    points = np.sqrt(counts / counts.sum(1, keepdims=True) @ blur / 2)
+    points = np.empty((len(counts), blur.shape[1]))
+    for part in slices(len(counts), BLOCK_GROUPS):
+        points[part] = np.sqrt(counts[part] / counts[part].sum(1, keepdims=True) @ blur / 2)
     return points if by_means is None else np.hstack([points, by_means])
 
 

@@ -10,9 +10,11 @@ from scipy.spatial.distance import cdist
 
 from torchsan.common.errors import InputError, suggest
 from torchsan.common.floors import TINY
+from torchsan.data.holding.rows import slices
 from torchsan.data.holding.transforms import undo
 from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.mixture import ClusteredWeights
+from torchsan.metaclusters.checks import BLOCK_GROUPS
 from torchsan.metaclusters.geometry import typical_rows
 from torchsan.results.result import FitResult, cached_across_cuts
 from torchsan.results.summaries.disclosure import distinct_sample_rows
@@ -96,8 +98,13 @@ def similar_groups(fit: FitResult, group: object, n: int, by: str) -> pl.DataFra
 
 def distances_to_kinds(fit: FitResult) -> np.ndarray:
     """(J,): each group's distance from the centre of its kind."""
-    apart = group_points(fit) - fit.cuts.groups.centres[fit.cuts.groups.labels]
-    return np.sqrt(np.einsum("ij,ij->i", apart, apart))
+    cut = fit.cuts.groups
+    points = group_points(fit)
+    squares = np.empty(len(points))
+    for part in slices(len(points), BLOCK_GROUPS):
+        apart = points[part] - cut.centres[cut.labels[part]]
+        squares[part] = np.einsum("ij,ij->i", apart, apart)
+    return np.sqrt(squares)
 
 
 def typical_members(fit: FitResult, kinds: int, count: int) -> list[np.ndarray]:
