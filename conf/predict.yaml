@@ -39,6 +39,7 @@ data: # null: as in the fit; the delimiter is worked out afresh
   matrix: null
   value_labels: null
   store: null
+  in_place: null
 
 hydra:
   help:

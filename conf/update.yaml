@@ -50,6 +50,7 @@ data: # null: as in the fit; the delimiter is worked out afresh
   matrix: null
   value_labels: null
   store: null
+  in_place: null
   holdout: null
 
 hydra:
