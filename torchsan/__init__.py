@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData, read_table
     from torchsan.data.simulate import simulate
     from torchsan.data.simulate_survey import simulate_survey
-    from torchsan.inference.events import Monitor, Progress
+    from torchsan.inference.events import Monitor, Progress, StopFit
     from torchsan.inference.runtime.checkpoints import Snapshot
     from torchsan.models import priors
     from torchsan.models.catalogue import *
@@ -40,6 +40,7 @@ __all__ = [
     "Progress",
     "Pyro",
     "Snapshot",
+    "StopFit",
     "fit",
     "kernels",
     "load",
@@ -61,6 +62,7 @@ _HOMES = {
     "Program": "models.program",
     "Progress": "inference.events",
     "Snapshot": "inference.runtime.checkpoints",
+    "StopFit": "inference.events",
     "fit": "api.fitting",
     "load": "api.fit",
     "read_table": "data.grouped",

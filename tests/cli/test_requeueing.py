@@ -13,7 +13,7 @@ from conftest import ROOT
 import torchsan as ts
 from torchsan.cli import reading
 from torchsan.inference.job import CheckpointWriter
-from torchsan.results.monitors import History
+from torchsan.results.history import History
 
 DATA = "data.path=rows.csv", "data.group=group", "data.features=[a, b,y2]"
 JOB = "train", *DATA, "inference.effort=0.1", "output.report=false", "resume=auto"

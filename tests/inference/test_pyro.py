@@ -172,8 +172,8 @@ def test_training_moves_a_custom_location_across_zero():
 class Widened(ts.Program):
     """Its atoms are widened by a network, which starts far too wide."""
 
-    def __post_init__(self):
-        super().__post_init__()
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
         self.net = torch.nn.Linear(1, 1, bias=False, dtype=torch.float64)
         torch.nn.init.constant_(self.net.weight, 2.0)
 

@@ -11,7 +11,7 @@ import torchsan as ts
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine import reference as plain
 from torchsan.inference.engine.minibatches import MiniBatchSampler
-from torchsan.inference.methods import svi
+from torchsan.inference.methods import svi_steps
 from torchsan.inference.runtime.devices import Placement
 from torchsan.kernels.family import tensor
 from torchsan.weights.stick import StickBreaking
@@ -134,7 +134,7 @@ def test_each_step_of_svi_is_hoffmans(kind, backend):
     for size in 0.9, 0.5, 0.2:
         batch = batches.draw(rng)
         rho = tensor(rng.dirichlet(np.ones(K), 8))
-        q = svi.blend(q, svi.estimate(q, batch, blocks.over_batch(batch), rho)[0], size)
+        q = svi_steps.blend(q, svi_steps.estimate(q, batch, blocks.over_batch(batch), rho)[0], size)
         of_batch = reference.set_locals(rho, batch.index)
         reference.set_globals(plain.svi_step(reference.sums, of_batch, 3, size))
         reference.assert_matches(q)

@@ -85,7 +85,7 @@ STORED_POSITIONS = {
     "plain": {"Starting": {"start", "iteration", "best_converged"}},
     "svi": {
         "Searching": SEARCH_KEYS,
-        "Stepping": {"step", "quiet", "reviews", "running_elbo"},
+        "Stepping": {"step", "quiet", "reviews", "running_elbo", "best_held_out"},
     },
     "gibbs": {"Sampling": {"iteration", "n_kept"}},
 }

@@ -6,7 +6,7 @@ from helpers import MODELS, QUICK, ari, events, started
 import torchsan as ts
 from torchsan.inference.engine import cavi
 from torchsan.inference.engine.minibatches import MiniBatchSampler
-from torchsan.inference.methods import svi
+from torchsan.inference.methods import svi, svi_steps
 from torchsan.inference.search.settings import SearchSettings
 
 PARTS = "sizes", "counts_by_cluster", "statistics"
@@ -17,8 +17,8 @@ def test_a_whole_batch_with_step_one_is_a_cavi_step(model):
     data = ts.simulate(n_groups=9, max_group_size=200).data
     state, blocks = started(model(max_group_clusters=4, max_obs_clusters=6), data, steps=2)
     batch = MiniBatchSampler(data, data.n_rows).draw(np.random.default_rng(0))
-    target, rho, elbo = svi.estimate(state.factors, batch, blocks.over(batch.data), state.rho)
-    stochastic, exact = svi.blend(state.factors, target, 1.0), cavi.step(state, blocks)
+    target, rho, elbo = svi_steps.estimate(state.factors, batch, blocks.over(batch.data), state.rho)
+    stochastic, exact = svi_steps.blend(state.factors, target, 1.0), cavi.step(state, blocks)
     torch.testing.assert_close(rho, exact.rho)
     for part in (*PARTS, "log_pi", "log_omega"):
         torch.testing.assert_close(getattr(stochastic, part), getattr(exact.factors, part))
@@ -32,7 +32,7 @@ def test_batch_statistics_are_unbiased_for_uneven_groups_sorted_by_value():
     exact, batches, draws = cavi.step(state, blocks).factors, MiniBatchSampler(data, 120), []
     for _ in range(1000):
         batch = batches.draw(rng)
-        target = svi.estimate(
+        target = svi_steps.estimate(
             state.factors, batch, blocks.over(batch.data), state.rho[batch.groups]
         )
         draws.append(torch.cat([getattr(target[0], part).flatten() for part in PARTS]))
@@ -101,10 +101,8 @@ def test_saturated_atoms_get_one_short_round_on_all_rows(monkeypatch):
 def test_svi_shows_in_tensorboard(cli):
     cli("train", "inference=svi", "inference.effort=0.25", "inference.batch_rows=2000", "run_dir=a")
     logged = events("a")
-    tags = {"svi/running_elbo", "svi/rows_per_second", "clusters/groups", "elbo"}
+    tags = {"svi/rows_per_second", "clusters/groups", "elbo"}
     assert tags <= set(logged.Tags()["scalars"])
     sizes = [event.value for event in logged.Scalars("svi/step_size")]
     assert sizes[:3] == pytest.approx([2**-0.6, 3**-0.6, 4**-0.6])
-    assert logged.Scalars("svi/running_elbo")[-1].value == pytest.approx(
-        ts.load("a").elbo, rel=0.02
-    )
+    assert logged.Scalars("elbo")[-1].value == pytest.approx(ts.load("a").elbo, rel=0.02)

@@ -95,7 +95,7 @@ def test_sizes_that_tie_are_logged(tmp_path, sizes):
         "report.tensorboard.SummaryWriter.add_image",
         "report.plots.scatter",
         "report.html._data_url",
-        "results.monitors.HeldOut.score",
+        "inference.methods.fixed_rows.FixedRows.held_out_score",
     ],
 )
 def test_a_failure_in_showing_a_fit_does_not_cost_it(cli, monkeypatch, culprit):

@@ -159,7 +159,8 @@ def test_held_out_rows_are_left_out_and_scored(cli, truth, store):
     score = json.loads(Path("a/summary.json").read_text())["heldout_log_density"]
     assert score == pytest.approx(held["log_density"].mean())
     curve = [event.value for event in events("a").Scalars("heldout/log_density")]
-    assert len(curve) > 1 and curve[-1] == pytest.approx(score) and abs(curve[-2] - score) < 0.3
+    assert len(curve) > 1 and curve[-1] == pytest.approx(score, abs=0.02)
+    assert events("a").Scalars("result/heldout_log_density")[0].value == pytest.approx(score)
 
 
 def test_features_are_matched_by_name_in_files_and_stores(cli, fit, truth):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from warnings import warn
@@ -796,8 +795,14 @@ class Fit(Labels):
         traces["complete_log_likelihood"] = traces.pop("log_likelihood")  # ArviZ reserves the name
         return tables.import_arviz().from_dict(posterior=traces)
 
-    def pyro(self) -> "Program":
+    def pyro(self, trainable: bool = False) -> "Program":
         """The Pyro model with this fit's guide: the closed-form one, or the one that Pyro trained.
+
+        Parameters
+        ----------
+        trainable : bool, default False
+            Whether the guide has parameters for Pyro's `SVI` to train, which start at this fit.
+            Otherwise it is constant, and steps change nothing.
 
         Examples
         --------
@@ -805,9 +810,9 @@ class Fit(Labels):
         >>> program.model(program.batch(data)).shape
         torch.Size([6, 50, 2])
         """
-        return self._result.posterior.program().admitting(
-            partial(prediction.admitted, self._result)
-        )
+        from torchsan.pipeline.programs import program_of_fit  # Pyro takes a second to import
+
+        return program_of_fit(self._result, trainable, Fit)
 
     def save(self, path: str | Path, rows: bool = True) -> None:
         """Write the fit to a folder, from which `load` reads it.

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torch
 
@@ -20,6 +21,9 @@ from torchsan.inference.settings import Method
 from torchsan.models.settings import Model
 from torchsan.pipeline.checks import check_type
 from torchsan.report.terminal import ProgressBar
+
+if TYPE_CHECKING:
+    from torchsan.models.program import Program
 
 
 def fit(
@@ -38,6 +42,7 @@ def fit(
     threads: int | None = None,
     keep_numbers: bool = False,
     forget: float | None = None,
+    held_out: GroupedData | None = None,
 ) -> Fit:
     """Fit a model to grouped data.
 
@@ -80,6 +85,9 @@ def fit(
         Whether the populations and kinds keep the numbers and names of `init_from`.
     forget : float, optional
         Give it to add the rows to the statistics of `init_from`, as `Fit.update` does.
+    held_out : GroupedData, optional
+        Rows to score as the fit goes, such as `data.split` gives: for TensorBoard's curve, for
+        monitors, and for `SVI(patience=...)`.
 
     Examples
     --------
@@ -103,6 +111,7 @@ def fit(
         forget=forget,
         checkpoint=None if checkpoint is None else user_path(checkpoint),
         checkpoint_seconds=checkpoint_seconds,
+        held_out=held_out,
     )
     monitors = list(monitors)
     leads = Processes.current().leads
@@ -122,3 +131,13 @@ def fit(
     for warning in result.run.warnings:
         warnings.warn(warning, FitWarning, stacklevel=2)
     return Fit(result)
+
+
+def unfitted_program(
+    model: Model, data: GroupedData, program: "type[Program] | None", seed: int
+) -> "Program":
+    """`model.pyro`."""
+    from torchsan.pipeline.programs import fresh_program  # Pyro takes a second to import
+
+    check_type(data, GroupedData)
+    return fresh_program(model, data, program, seed, Fit)

@@ -22,7 +22,6 @@ from torchsan.metaclusters.settings import Design, Metaclusters
 if TYPE_CHECKING:
     from torchsan.cli.writing import RunWriter
     from torchsan.data.grouped import GroupedData
-    from torchsan.inference.events import Monitor
     from torchsan.inference.job import CheckpointWriter
     from torchsan.inference.runtime.processes import Processes
     from torchsan.pipeline import Task
@@ -90,7 +89,7 @@ def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry |
         held_out = None
         if options.data.holdout is not None:
             data, held_out = all_rows.split(options.data.holdout, options.seed)
-        problem = pipeline.prepare(_task(options, data, device, earlier))
+        problem = pipeline.prepare(_task(options, data, held_out, device, earlier))
 
         processes.gather(None)  # wait until every rank has checked that the folder is free
         folder, finished = processes.on_rank_zero(
@@ -127,8 +126,7 @@ def train(config: Config, wanted: Path | None, in_place: bool) -> sweeps.Entry |
             if finished:
                 fit = _cut_as_asked(load(folder), options.metaclusters, problem.design)
             else:
-                monitors = [*_held_out_monitors(problem, held_out, writer), writer.board, bar]
-                inferred = pipeline.infer(problem, monitors, checkpoints, bar.announce)
+                inferred = pipeline.infer(problem, [writer.board, bar], checkpoints, bar.announce)
                 fit = pipeline.summarise(problem, pipeline.cluster(problem, inferred))
             bar.announce("writing the results")
             drawn = writer.start_drawing(fit)
@@ -158,7 +156,11 @@ def _assist(problem: "Problem", checkpoints: "CheckpointWriter", processes: "Pro
 
 
 def _task(
-    options: Training, data: "GroupedData", device: str, earlier: "FitResult | None"
+    options: Training,
+    data: "GroupedData",
+    held_out: "GroupedData | None",
+    device: str,
+    earlier: "FitResult | None",
 ) -> "Task":
     from torchsan.pipeline import Task
     from torchsan.results.summaries.sheet_columns import checked_design
@@ -174,22 +176,10 @@ def _task(
         forget=options.forget,
         checkpoint=None if options.resume is None else Path(options.resume) / CHECKPOINT,
         checkpoint_seconds=options.checkpoint_seconds,
+        held_out=held_out,
         metaclusters=options.metaclusters,
         design=checked_design(options.tests, data.facts),
     )
-
-
-def _held_out_monitors(
-    problem: "Problem", held_out: "GroupedData | None", writer: "RunWriter"
-) -> list["Monitor"]:
-    from torchsan.report.terminal import WarnOnFailure
-    from torchsan.results.monitors import HeldOut
-
-    if held_out is None:
-        return []
-    scorer = HeldOut(problem.model.kernel, problem.data, problem.like_fitted(held_out))
-    what = "Scoring held-out rows during the fit"
-    return [WarnOnFailure(scorer, what, writer.failed_outputs.append)]
 
 
 def _write_optional_tables(

@@ -201,7 +201,6 @@ class RunWriter:
         """Write the held-out rows' table, and return the entries to add to the summary."""
         from torchsan.cli.comparison import standard_error
         from torchsan.data.conform import conform
-        from torchsan.inference.events import Progress
         from torchsan.report import terminal
         from torchsan.results.prediction import predict
 
@@ -212,7 +211,6 @@ class RunWriter:
                 terminal.warn(f"Of the held-out rows: {warning}")
             self.table("heldout", _with_pieces(prediction))
             score = prediction.mean_log_density
-            self.board.progress(Progress("scoring", {"heldout/log_density": score}))
             rows = f"{held_out.n_rows:,} held-out rows"
             if prediction.raw_log_density is not None:
                 rows += ", as transformed"
@@ -250,7 +248,7 @@ class RunWriter:
         if drawn.page is not None:
             with warn_on_failure(WRITING_REPORT, self.failed_outputs.append):
                 write_page(drawn.page, self.folder / REPORT)
-        self.board.finish(fit, drawn.pictures, self.output.examples)
+        self.board.finish(fit, drawn.pictures, self.output.examples, scores.get(HELD_OUT))
         summary = summary_of(fit) | scores
         summary["warnings"] += self.failed_outputs
         summary["warning_codes"] += ["output_failed"] * len(self.failed_outputs)

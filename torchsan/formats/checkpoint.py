@@ -27,7 +27,7 @@ POSITIONS = {
     SEARCH: Schema("stage", "round", "in_content_order", quiet="idle_rounds"),
     FINAL_CAVI: Schema("iterations", "converged"),
     RESTARTS: Schema("start", "iteration", "best_converged"),
-    SVI: Schema("step", "running_elbo", quiet="idle_windows", reviews="rounds"),
+    SVI: Schema("step", "running_elbo", "best_held_out", quiet="idle_windows", reviews="rounds"),
     SAMPLING: Schema("iteration", "n_kept"),
 }
 # Keys of the search's position that earlier versions wrote, and that resuming does not need.

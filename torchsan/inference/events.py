@@ -2,12 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from torchsan.inference.engine.blocks import Blocks
 from torchsan.inference.engine.state import Factors, State
 from torchsan.inference.runtime.checkpoints import Snapshot
 
 OCCUPIED = 0.5  # an atom or group cluster is occupied above this expected count
+# The keys of `Progress.measure`.
+ELBO = "elbo"
+ELBO_PER_ROW = "elbo_per_row"
+HELD_OUT = "heldout/log_density"
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,9 @@ class Progress:
     done : float, optional
         How far along the method is, from 0 to 1. For CAVI and SVI it is an estimate that never
         goes back. A sampler's or Pyro's own steps count afresh after their variational start.
+    measure : callable, optional
+        Call it to score this step on rows that are the same for every step. It gives "elbo",
+        "elbo_per_row" and, if rows are held out, "heldout/log_density". A sampler has none.
 
     Examples
     --------
@@ -42,12 +50,26 @@ class Progress:
     start: int | None = None
     move: str | None = None
     done: float | None = None
+    measure: Callable[[], dict[str, float]] | None = None
+
+
+class StopFit(Exception):
+    """Raise it in a `Monitor` to end the method early. `fit` then returns the fit so far.
+
+    Examples
+    --------
+    >>> class Impatient(ts.Monitor):
+    ...     def progress(self, event):
+    ...         raise ts.StopFit
+    >>> ts.fit(ts.FiSAN(), ts.simulate("san").data, monitors=[Impatient()]).converged
+    False
+    """
 
 
 class Monitor:
     """Watches a fit. Subclass it, and pass it to `fit(..., monitors=[...])`.
 
-    An exception that it raises stops the fit, after any checkpoint has been written.
+    It may raise `StopFit`. Any other exception aborts the fit, after any checkpoint is written.
 
     Examples
     --------
@@ -102,6 +124,7 @@ class Reporter:
     monitors: Sequence[Monitor]
     whole: Blocks
     progress_estimate: ProgressEstimate = field(default_factory=ProgressEstimate)
+    measure: Callable[[Factors], dict[str, float]] = lambda _: {}  # see `Progress.measure`
 
     def report(self, event: Progress) -> None:
         for monitor in self.monitors:
@@ -116,13 +139,23 @@ class Reporter:
         move: str | None = None,
     ) -> None:
         """Report a state of `blocks`. Only the whole data's ELBO is called `elbo`."""
-        scalars = {"elbo_per_row": state.elbo / blocks.data.total_weight}
-        scalars |= factor_scalars(state.factors)
+        scalars = {ELBO_PER_ROW: state.elbo / blocks.data.total_weight}
         if blocks.data.n_rows == self.whole.data.n_rows:
-            scalars["elbo"] = state.elbo
+            scalars[ELBO] = state.elbo
             scalars |= {f"elbo_parts/{name}": part for name, part in state.elbo_parts.items()}
+        self.report_factors(phase, scalars, state.factors, start, move)
+
+    def report_factors(
+        self,
+        phase: str,
+        scalars: dict[str, float],
+        q: Factors,
+        start: int | None = None,
+        move: str | None = None,
+    ) -> None:
         done = self.progress_estimate.read()
-        self.report(Progress(phase, scalars, state.factors, start, move, done))
+        measure = partial(self.measure, q)
+        self.report(Progress(phase, scalars | factor_scalars(q), q, start, move, done, measure))
 
 
 def factor_scalars(q: Factors) -> dict[str, float]:

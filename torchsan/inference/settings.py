@@ -89,6 +89,13 @@ class SVI(Method):
         How fast the steps shrink, above 0.5 and up to 1.
     delay : float, default 2
         Step t has size (t + delay) ** −forgetting.
+    step_size : float, optional
+        Up to 1: the size of every step, in place of that decay.
+    epochs : float, optional
+        The steps take at most this many times the data's rows.
+    patience : int, optional
+        Stop early on the fit's `held_out` rows: once their log-density has not risen by `tolerance`
+        in so many checks, which are ten steps apart.
     tolerance : float, default 1e-4
         The steps stop once ten of them gain less than this for each row of a fresh batch.
     max_steps : int, default 5000
@@ -112,14 +119,22 @@ class SVI(Method):
     """
 
     name: ClassVar[str] = "svi"
-    convergence_hint: ClassVar[str] = "Raise inference.max_steps or inference.batch_rows."
+    convergence_hint: ClassVar[str] = "Raise inference.epochs, max_steps or batch_rows."
 
     effort: Effort = 1.0
     batch_rows: Count = 65536
     forgetting: Annotated[float, Field(gt=0.5, le=1)] = 0.6
     delay: Annotated[float, Field(ge=1, allow_inf_nan=False)] = 2.0
+    step_size: Annotated[float, Field(gt=0, le=1)] | None = None
+    epochs: Positive | None = None
+    patience: Count | None = None
     tolerance: Positive = 1e-4
     max_steps: Count = 5000
+
+    def unused_keys(self) -> dict[str, str]:
+        if self.step_size is None:
+            return {}
+        return dict.fromkeys(["forgetting", "delay"], "inference.step_size is constant")
 
 
 def _dotted_name(program: object) -> object:

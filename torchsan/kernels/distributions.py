@@ -9,7 +9,8 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Transform, biject_to, constraints, transform_to
+from torch.distributions.utils import tril_matrix_to_vec, vec_to_tril_matrix
 
 from torchsan.common.draws import SUMMARY_SEED, draw_bartlett, seeded
 from torchsan.common.errors import InputError
@@ -27,13 +28,52 @@ class _Distribution(dist.TorchDistribution):
     _validate_args = False
 
 
+class _PositiveDefinite(type(constraints.positive_definite)):  # type: ignore[misc]
+    """torch's own constraint has no transform with a Jacobian, which an autoguide needs."""
+
+
+class _FromLogCholesky(Transform):
+    """(..., d (d + 1) / 2) → T Tᵀ. The vector is T's lower triangle, with the diagonal as logs."""
+
+    domain = constraints.real_vector
+    codomain = constraints.positive_definite
+    bijective = True
+
+    def _call(self, x: Tensor) -> Tensor:
+        lower = vec_to_tril_matrix(x)
+        root = lower.tril(-1) + lower.diagonal(dim1=-2, dim2=-1).exp().diag_embed()
+        product = root @ root.mT
+        return (product + product.mT) / 2
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        root = torch.linalg.cholesky(y)
+        logs = root.diagonal(dim1=-2, dim2=-1).log().diag_embed()
+        return tril_matrix_to_vec(root.tril(-1) + logs)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        logs = vec_to_tril_matrix(x).diagonal(dim1=-2, dim2=-1)
+        d = logs.shape[-1]
+        return d * math.log(2) + logs @ torch.arange(d + 1, 1, -1).to(logs)
+
+    def forward_shape(self, shape: torch.Size) -> torch.Size:
+        d = math.isqrt(2 * shape[-1])
+        return torch.Size([*shape[:-1], d, d])
+
+    def inverse_shape(self, shape: torch.Size) -> torch.Size:
+        return torch.Size([*shape[:-2], shape[-1] * (shape[-1] + 1) // 2])
+
+
+for registry in biject_to, transform_to:
+    registry.register(_PositiveDefinite, lambda _: _FromLogCholesky())
+
+
 class Wishart(_Distribution):
     """Wishart(dof, T Tᵀ), drawn by Bartlett's decomposition.
 
     torch's own sampler reports valid draws as singular, warns, and draws again.
     """
 
-    support = constraints.positive_definite
+    support = _PositiveDefinite()
     has_rsample = True
 
     def __init__(self, dof: Tensor, scale_tril: Tensor) -> None:

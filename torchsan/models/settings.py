@@ -147,8 +147,10 @@ class VariationalModel(Model):
     def laws(self) -> tuple["WeightLaw", "WeightLaw"]:
         """The law of π, the weights of the group clusters, and the law of each ω."""
 
-    def pyro(self, data: "GroupedData", program: "type[Program] | None" = None) -> "Program":
-        """The model in Pyro, with its prior bound to the data and nothing fitted.
+    def pyro(
+        self, data: "GroupedData", program: "type[Program] | None" = None, seed: int = 0
+    ) -> "Program":
+        """The model in Pyro, with its prior bound to the data and a guide that is yet to train.
 
         Parameters
         ----------
@@ -156,6 +158,8 @@ class VariationalModel(Model):
             Sets the number of groups, and any part of the kernel's prior that was left as None.
         program : subclass of Program, optional
             For a model that you have extended.
+        seed : int, default 0
+            Of the guide's start: the best of several k-means partitions of the rows and groups.
 
         Returns
         -------
@@ -171,19 +175,9 @@ class VariationalModel(Model):
         >>> Predictive(program.model, num_samples=4)(program.batch(data).unobserved())["y"].shape
         torch.Size([4, 6, 50, 1])
         """
-        import torch
+        from torchsan.api.fitting import unfitted_program
 
-        from torchsan.models.programs import program_of
-
-        kernel = self.suited_to(data, numbers_only=program is not None).kernel
-        admitted = kernel.admit(data)
-        family = kernel.bind(admitted)
-        # One empty group cluster and no atom: nothing is learned, so the guide is the prior.
-        rho = torch.zeros(data.n_groups, 1, dtype=torch.float64)
-        counts = rho.new_zeros(1, 0)
-        statistics = rho.new_zeros(0, family.n_statistics(admitted))
-        unfitted = program_of(*self.laws(), family, rho, counts, statistics, program)
-        return unfitted.admitting(kernel.admit)
+        return unfitted_program(self, data, program, seed)
 
 
 class NestedModel(VariationalModel, TwoLevelModel):

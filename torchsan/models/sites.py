@@ -25,7 +25,8 @@ class Batch(NamedTuple):
     values: Tensor | None  # (B, m, d); None to simulate them
     extras: Parameters  # each (B, m)
     mask: Tensor  # (B, m): False on padding
-    scale: Tensor  # (B, 1): a group's size divided by its number of rows in the batch
+    # (B, 1): a group's size divided by its number of rows in the batch. None if all are whole.
+    scale: Tensor | None
 
     @classmethod
     def of(
@@ -36,11 +37,13 @@ class Batch(NamedTuple):
         rng: np.random.Generator | None = None,
     ) -> "Batch":
         """These groups (default: all), any longer than `most_rows` sampled with replacement."""
-        groups = np.arange(data.n_groups) if groups is None else groups
+        groups = np.arange(data.n_groups) if groups is None else np.asarray(groups)
         sizes = data.group_sizes[groups, None]
         width = min(int(sizes.max()), most_rows or data.n_rows)
         within = np.minimum(np.arange(width), sizes - 1)
+        scale = None
         if (sizes > width).any():
+            scale = tensor(np.maximum(sizes / width, 1))
             drawn = (rng or np.random.default_rng()).integers(sizes, size=within.shape)
             within = np.where(sizes > width, drawn, within)
         values, extras = data.rows((data.offsets[groups, None] + within).ravel())
@@ -49,7 +52,7 @@ class Batch(NamedTuple):
             values=tensor(values).view(*within.shape, -1),
             extras={name: tensor(column).view(within.shape) for name, column in extras.items()},
             mask=torch.from_numpy(np.arange(width) < sizes),
-            scale=tensor(np.maximum(sizes / width, 1)),
+            scale=scale,
         )
 
     @classmethod
@@ -61,23 +64,30 @@ class Batch(NamedTuple):
             values=None,
             extras={name: tensor(value).expand(shape) for name, value in (extras or {}).items()},
             mask=torch.ones(shape, dtype=torch.bool),
-            scale=torch.ones(n_groups, 1, dtype=torch.float64),
+            scale=None,
         )
 
     def moved(self, put: Put) -> "Batch":
         """A copy with its tensors moved to a device by `put`."""
         extras = {name: put(column) for name, column in self.extras.items()}
         values = None if self.values is None else put(self.values)
-        return Batch(put(self.groups), values, extras, put(self.mask), put(self.scale))
+        scale = None if self.scale is None else put(self.scale)
+        return Batch(put(self.groups), values, extras, put(self.mask), scale)
 
     def unobserved(self) -> "Batch":
         """The same groups and extras, without values, so that the model draws them."""
-        return self._replace(groups=torch.arange(len(self.groups)), values=None)
+        return self._replace(
+            groups=torch.arange(len(self.groups), device=self.groups.device), values=None
+        )
 
     def rows(self) -> Rows:
         assert self.values is not None
-        extras = {name: column.flatten().numpy() for name, column in self.extras.items()}
-        return Rows(self.values.flatten(0, 1).numpy(), extras)
+        extras = {name: _on_host(column.flatten()) for name, column in self.extras.items()}
+        return Rows(_on_host(self.values.flatten(0, 1)), extras)
+
+
+def _on_host(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().double().numpy()
 
 
 class Globals(NamedTuple):
@@ -87,6 +97,13 @@ class Globals(NamedTuple):
     log_omega: Tensor  # (K, L)
     atoms: Parameters  # each (L, ...)
     shared: Parameters  # belongs to all atoms
+
+    def first(self, n_clusters: int, n_atoms: int) -> "Globals":
+        """Only so many group clusters and atoms. Any dimensions of particles stay."""
+        of_atoms = self.log_omega.dim() - 2
+        atoms = {name: x.narrow(of_atoms, 0, n_atoms) for name, x in self.atoms.items()}
+        log_omega = self.log_omega[..., :n_clusters, :n_atoms]
+        return Globals(self.log_pi[..., :n_clusters], log_omega, atoms, self.shared)
 
 
 def weight_parameters(law: WeightLaw, counts: Tensor, prior: bool) -> Parameters:

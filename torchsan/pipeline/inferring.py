@@ -22,7 +22,7 @@ from torchsan.inference.posterior.base import Posterior, Solution
 from torchsan.inference.posterior.variational import Optimum
 from torchsan.inference.runtime.processes import Processes
 from torchsan.pipeline.preparing import Problem
-from torchsan.results.monitors import History
+from torchsan.results.history import History
 
 T = TypeVar("T")
 MEMORY_ATTEMPTS = 4
@@ -80,10 +80,12 @@ def run_method(
             monitors.insert(0, checkpoints)  # first, in case another monitor raises
             writing = checkpoints
 
+    held_out = problem.held_out()
+
     def attempt(blocks: Blocks) -> Solution:
         seed = int(problem.task.seed)
         job = Job.of(problem.model, blocks, seed, monitors, latest.point, problem.initial)
-        return solve(job, problem.task.method)
+        return solve(job, problem.task.method, held_out)
 
     with writing, full_precision():
         return rows.run(attempt)

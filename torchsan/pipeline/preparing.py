@@ -23,6 +23,7 @@ from torchsan.formats.checkpoint import resumed_model
 from torchsan.inference.engine.packing import pack_factors
 from torchsan.inference.engine.state import Factors
 from torchsan.inference.methods.dispatch import check_memory
+from torchsan.inference.methods.fixed_rows import HeldOut
 from torchsan.inference.pairing import takes_any_order
 from torchsan.inference.runtime.checkpoints import Snapshot, identify_problem, read_checkpoint
 from torchsan.inference.runtime.devices import Placement
@@ -42,7 +43,7 @@ from torchsan.pipeline.continuing import Continuation, check_update, continuatio
 from torchsan.pipeline.limits import count_clusters, with_room
 from torchsan.pipeline.reducing import suited_to_width
 from torchsan.pipeline.task import Task
-from torchsan.results.groups import match_groups
+from torchsan.results.groups import fitted_groups
 from torchsan.results.quantiles import pooled_places
 from torchsan.results.user_tables import RowFingerprint
 
@@ -76,14 +77,19 @@ class Problem:
         """Where to resume from. Another fit's checkpoint is refused."""
         return read_checkpoint(checkpoint, self.identity) if checkpoint.exists() else None
 
-    def like_fitted(self, held_out: GroupedData) -> GroupedData:
-        """Rows that were split from the fitted ones: on any components, and less any offsets."""
-        held_out = conform(held_out, self.data.feature_names, self.data.original_rows.recipe)
-        if self.correction is None:
-            return held_out
-        groups = match_groups(held_out.group_names, self.data.group_names)
-        correction, held_out = self.correction.extended(held_out, groups)
-        return correction.applied(held_out)
+    def held_out(self) -> HeldOut | None:
+        """The task's, as the fitted rows are: on any components, less any offsets, and admitted."""
+        if self.task.held_out is None:
+            return None
+        data = self.data
+        rows = conform(self.task.held_out, data.feature_names, data.original_rows.recipe)
+        rows = sorted_by_group(rows)
+        fitted = fitted_groups(rows, data.group_names)
+        if self.correction is not None:
+            correction, rows = self.correction.extended(rows, fitted)
+            rows = correction.applied(rows)
+        rows = self.model.kernel.admit(rows, FittedGroups(fitted, data.group_extras))
+        return HeldOut(rows, fitted)
 
 
 @threaded()
@@ -95,17 +101,17 @@ def prepare(task: Task) -> Problem:
 
     if not takes_any_order(task.model, method):
         task = replace(task, data=sorted_by_group(task.data))
-    model, data, fitted_groups, initial, start_notes = _start(task)
+    model, data, known_groups, initial, start_notes = _start(task)
     check_columns(data, model.kernel, fresh=initial is None)
-    uncorrected = model.kernel.admit(data, fitted_groups)
+    uncorrected = model.kernel.admit(data, known_groups)
     check_admitted(model, uncorrected)
     # The family says which features a batch may shift, so its prior is set before that.
     family = initial.bound.family if initial else model.kernel.bind(as_repeated(uncorrected))
     check_family(family, model.kernel, method, data)
 
     earlier = task.init_from.preprocessing.correction if task.init_from and initial else None
-    correction, corrected = _subtract_batch_effects(data, family, earlier, fitted_groups)
-    admitted = uncorrected if correction is None else model.kernel.admit(corrected, fitted_groups)
+    correction, corrected = _subtract_batch_effects(data, family, earlier, known_groups)
+    admitted = uncorrected if correction is None else model.kernel.admit(corrected, known_groups)
 
     sample_rows = rows_by_content(admitted.sample, sample_size(admitted))
     n_islands, n_kinds = count_clusters(admitted.sample, family, sample_rows)

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import torch
 
+from torchsan.common.errors import InputError
 from torchsan.data.grouped import GroupedData
-from torchsan.inference.settings import Method
+from torchsan.inference.settings import SVI, Method
 from torchsan.metaclusters.settings import Design, Metaclusters
 from torchsan.models.settings import Model
 from torchsan.pipeline.checks import check_arguments
@@ -27,11 +28,17 @@ class Task:
     forget: float | None = None
     checkpoint: Path | None = None
     checkpoint_seconds: float = 60.0
+    held_out: GroupedData | None = None
     metaclusters: Metaclusters = field(default_factory=Metaclusters)
     design: Design = field(default_factory=Design)
 
     def __post_init__(self) -> None:
         check_arguments(self.model, self.data, self.method, self.seed)
+        if isinstance(self.method, SVI) and self.method.patience and self.held_out is None:
+            raise InputError(
+                "inference.patience stops on held-out rows. Set data.holdout or, in Python, give "
+                "`held_out`."
+            )
 
     @property
     def numbered_like(self) -> FitResult | None:

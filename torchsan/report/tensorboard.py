@@ -1,6 +1,7 @@
 """A fit's course and outcome as TensorBoard events."""
 
 import threading
+import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from torchsan.common.text import markdown, printable
-from torchsan.inference.events import OCCUPIED, Monitor, Progress
+from torchsan.inference.events import ELBO, ELBO_PER_ROW, OCCUPIED, Monitor, Progress
 from torchsan.report import overview, plots
 from torchsan.report.maps import group_map_of
 from torchsan.report.screen import warn_on_failure
@@ -23,6 +24,7 @@ from torchsan.results.summaries.similarity import group_embedding
 
 OUTCOMES = {"n_group_metaclusters", "n_obs_metaclusters", "n_group_clusters", "n_obs_clusters"}
 OUTCOMES |= {"elbo", "fit_seconds"}
+MEASURING_SHARE = 0.1  # of the time, at most, goes to scoring steps on the fixed rows
 HISTOGRAM_EVERY = 10
 HISTOGRAM_BINS = 30
 PROJECTOR = """embeddings {
@@ -51,6 +53,9 @@ class TensorBoard(Monitor):
         self._working = False
         self._start_steps = Counter[int]()
         self._moves = Counter[str]()
+        self._phase = ""
+        self._due = 0.0  # when the next step may be measured
+        self._unmeasured: tuple[int, Progress] | None = None
         self._other_hook = threading.excepthook
         threading.excepthook = self._on_thread_error
         with warn_on_failure("Opening TensorBoard's log", warn):
@@ -64,10 +69,18 @@ class TensorBoard(Monitor):
         self._log(self._log_step, event)
 
     def finish(
-        self, fit: FitResult, pictures: dict[str, np.ndarray] | None = None, examples: bool = False
+        self,
+        fit: FitResult,
+        pictures: dict[str, np.ndarray] | None = None,
+        examples: bool = False,
+        held_out: float | None = None,
     ) -> None:
-        """Log the outcome, the heat map of the weights, any other `pictures`, and typical rows."""
-        self._log(self._log_outcome, fit)
+        """Log the outcome, the heat map of the weights, any other `pictures`, and typical rows.
+
+        `held_out` is the mean log-density of all the held-out rows.
+        """
+        self._log(self._log_curves)
+        self._log(self._log_outcome, fit, held_out)
         if examples:
             self._log(self._log_examples, fit)
         self._log(self._log_pictures, fit, pictures)
@@ -94,15 +107,21 @@ class TensorBoard(Monitor):
                 self._working = True
 
     def _log_step(self, event: Progress) -> None:
-        if event.start is not None and "elbo_per_row" in event.scalars:
+        if event.start is not None and ELBO_PER_ROW in event.scalars:
             self._start_steps[event.start] += 1
             step = self._start_steps[event.start]
-            self.writer.add_scalar(f"starts/{event.start}", event.scalars["elbo_per_row"], step)
+            self.writer.add_scalar(f"starts/{event.start}", event.scalars[ELBO_PER_ROW], step)
             if event.start > 0:
                 return  # the main curves show only the first start
         self.step += 1
         for tag, value in event.scalars.items():
-            self.writer.add_scalar(tag, value, self.step)
+            if tag not in (ELBO, ELBO_PER_ROW):  # a method's own ELBO is of rows that change
+                self.writer.add_scalar(tag, value, self.step)
+        if event.measure is not None:
+            self._unmeasured = self.step, event
+            if event.phase != self._phase or time.monotonic() >= self._due:
+                self._log_curves()
+        self._phase = event.phase
         if event.move is not None:
             self._moves[event.move] += 1
             self.writer.add_scalar(f"moves/{event.move}", self._moves[event.move], self.step)
@@ -111,7 +130,17 @@ class TensorBoard(Monitor):
                 self._log_sizes("groups", event.factors.sizes.numpy())
             self._log_sizes("observations", event.factors.counts_by_cluster.sum(0).numpy())
 
-    def _log_outcome(self, fit: FitResult) -> None:
+    def _log_curves(self) -> None:
+        if self._unmeasured is None:
+            return
+        (step, event), self._unmeasured = self._unmeasured, None
+        assert event.measure is not None
+        began = time.monotonic()
+        for tag, value in event.measure().items():
+            self.writer.add_scalar(tag, value, step)
+        self._due = began + (time.monotonic() - began) / MEASURING_SHARE
+
+    def _log_outcome(self, fit: FitResult, held_out: float | None) -> None:
         self.step += 1
         if fit.groups.clusters is not None:
             self._log_sizes("groups", np.bincount(fit.groups.clusters))
@@ -125,6 +154,8 @@ class TensorBoard(Monitor):
             for key, value in summary_of(fit).items()
             if key in OUTCOMES and value is not None
         }
+        if held_out is not None:
+            outcome["result/heldout_log_density"] = held_out
         # add_hparams would open a second run, and the table would not line up with the curves.
         # The list of columns is left out: TensorBoard would take one run's for all, and without
         # any it joins those of every run.

@@ -1,7 +1,7 @@
 """Progress and summaries on the terminal. Users' text is never read as markup."""
 
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from torchsan.data.grouped import GroupedData
 from torchsan.inference.events import Monitor, Progress
 from torchsan.report import overview
 from torchsan.report.overview import Table
-from torchsan.report.screen import ProgressLine, Screen, warn_on_failure
+from torchsan.report.screen import ProgressLine, Screen
 from torchsan.results.predicted import Predicted
 from torchsan.results.result import FitResult
 from torchsan.results.summaries.examples import text_column
@@ -215,20 +215,3 @@ class ProgressBar(ProgressLine, Monitor):
         tags = [tag for tag in formats if tag in event.scalars]
         self._status = ", ".join(formats[tag].format(event.scalars[tag]) for tag in tags)
         self.show(event.phase, event.done, self._status)
-
-
-class WarnOnFailure(Monitor):
-    """Passes the progress on to another monitor until that fails, and then calls `warn`."""
-
-    def __init__(self, monitor: Monitor, action: str, warn: Callable[[str], object]) -> None:
-        self._monitor = monitor
-        self._action = action
-        self._warn = warn
-        self._working = True
-
-    def progress(self, event: Progress) -> None:
-        if self._working:
-            self._working = False  # unless the block succeeds
-            with warn_on_failure(self._action, self._warn):
-                self._monitor.progress(event)
-                self._working = True

@@ -107,7 +107,7 @@ class Posterior(ABC):
             "init_from needs a variational fit, and this one was sampled. Leave it out."
         )
 
-    def program(self) -> "Program":
+    def program(self, trainable: bool = False) -> "Program":
         """A `Program` whose guide is this posterior."""
         raise InputError("Only a variational fit has a Pyro guide. Fit with CAVI or SVI.")
 

@@ -14,11 +14,12 @@ from torchsan.inference.posterior.base import Posterior
 from torchsan.inference.posterior.labels import Labels
 from torchsan.inference.posterior.mixture import ClusteredWeights, GroupWeights, Mixture, Weights
 from torchsan.inference.posterior.sampled import SampledPosterior
-from torchsan.inference.posterior.trained import Origin, TrainedPosterior
+from torchsan.inference.posterior.trained import TrainedPosterior
 from torchsan.inference.posterior.variational import VariationalPosterior
 from torchsan.inference.settings import Method, Pyro
 from torchsan.kernels.family import Family, tensor
 from torchsan.kernels.storage import FAMILIES_BY_TAG, FORMATS, pack_family, unpack_family
+from torchsan.models.origin import Origin
 from torchsan.models.settings import Model
 
 

@@ -7,7 +7,7 @@ weights, and the ELBO, describe the conjugate model at those labels.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -18,9 +18,10 @@ from torchsan.common.errors import InputError
 from torchsan.data.holding.rows import Rows
 from torchsan.formats import posterior as keys
 from torchsan.inference.engine.packing import Tensors
-from torchsan.inference.posterior.mixture import Draw, Mixture
+from torchsan.inference.posterior.mixture import ClusteredWeights, Draw, Mixture
 from torchsan.inference.posterior.variational import VariationalPosterior
 from torchsan.kernels.family import Parameters, tensor
+from torchsan.models.origin import Origin
 
 if TYPE_CHECKING:  # Pyro takes a second to import, and a saved fit opens without it
     from torchsan.models.program import Program
@@ -29,14 +30,6 @@ if TYPE_CHECKING:  # Pyro takes a second to import, and a saved fit opens withou
 GUIDE_DRAWS = 32  # the predictive is their average, and costs a pass over the rows for each
 MARGINAL_ROWS = 4000  # simulated from each atom, where a marginal density has no formula
 MARGINAL_WINDOW = 0.15  # half its width, in interquartile ranges: about right for that many rows
-
-
-class Origin(NamedTuple):
-    """The closed-form fit that the guide's learned offsets are measured from."""
-
-    rho: Tensor  # (J, K')
-    counts_by_cluster: Tensor  # (K', L')
-    statistics: Tensor  # (L', S)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +41,17 @@ class ProgramMixture(Mixture):
     program: "Program"
     drawn: "Globals"
 
+    @classmethod
+    def of(cls, program: "Program", drawn: "Globals") -> "ProgramMixture":
+        """For scoring new groups alone. All its atoms are reported as one, as are its clusters."""
+        n_clusters, n_atoms = drawn.log_omega.shape
+        like = drawn.log_pi
+        weights = ClusteredWeights(
+            drawn.log_omega.exp(), like.exp(), like.exp()[None], like.new_ones(n_clusters, 1)
+        )
+        statistics = like.new_zeros(n_atoms, program.origin.statistics.shape[1])
+        return cls(program.family, statistics, weights, like.new_ones(n_atoms, 1), program, drawn)
+
     @torch.no_grad()
     def log_densities(self, rows: Rows) -> tuple[Tensor, Tensor]:
         logs = self.program.score_rows(self.drawn, rows)
@@ -58,7 +62,7 @@ class ProgramMixture(Mixture):
         if self.program.is_conjugate:
             return super().marginal_densities(atoms, feature, grid)
         extras = {name: tensor(value) for name, value in self.family.typical_extras().items()}
-        likelihood = self.program.likelihood(atoms | self.drawn.shared, extras)
+        likelihood = self.program.row_distribution(self.drawn._replace(atoms=atoms), extras)
         if likelihood.event_shape == (1,):
             points = grid[:, None, None]
             support: Any = likelihood.support
@@ -93,7 +97,7 @@ class TrainedPosterior(VariationalPosterior):
         state = vars(self) | {"program_class": None}
         return {name: value for name, value in state.items() if name != "_guide_draws"}
 
-    def program(self) -> "Program":
+    def program(self, trainable: bool = False) -> "Program":
         from torchsan.models.program import Program
 
         program_class = self.program_class or Program.named(self.program_name)
@@ -103,8 +107,8 @@ class TrainedPosterior(VariationalPosterior):
                 f"This fit was trained with {self.program_name}. Import {module} first; on the "
                 f"command line, add imports=[{module}]."
             )
-        program = program_class(*self.factors.bound, *self.origin, trainable=True)
-        return program.fixed_at(self.parameters)
+        program = program_class(*self.factors.bound, *self.origin, trainable)
+        return program.trained_to(self.parameters)
 
     def predictive(self) -> Sequence[Mixture]:
         """torchsan's own program is conjugate, and a few draws would miss its exact tails."""

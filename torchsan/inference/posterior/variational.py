@@ -91,12 +91,12 @@ class VariationalPosterior(Posterior):
     def starting_factors(self) -> Factors:
         return self.factors
 
-    def program(self) -> "Program":
+    def program(self, trainable: bool = False) -> "Program":
         from torchsan.models.programs import program_of
 
         q = self.factors
         rho = self.weights.membership[:, :-1] if self.clustered else q.counts_by_cluster[:, :0]
-        return program_of(*q.bound, rho, q.counts_by_cluster, q.statistics)
+        return program_of(*q.bound, rho, q.counts_by_cluster, q.statistics, None, trainable)
 
     def extras(self) -> Tensors:
         return self.training

@@ -28,7 +28,7 @@ from torchsan.inference.engine.packing import (
 )
 from torchsan.inference.engine.starts import kmeans_start
 from torchsan.inference.engine.state import BoundModel, State
-from torchsan.inference.events import Progress
+from torchsan.inference.events import Progress, StopFit
 from torchsan.inference.job import Job, Resumer
 from torchsan.inference.methods.mcmc.rows import Assignments, Atoms, draw_rows
 from torchsan.inference.methods.mcmc.sampler import ChainState, Sampler
@@ -135,7 +135,12 @@ def solve(job: Job, method: Gibbs, sampler: Sampler) -> ChainOutput:
                 if iteration % report_every == 0:
                     scalars = _scalars(_traced(sampler, state), record.acceptance, n_rows)
                     phase = "burn-in" if iteration < method.burn_in else "sampling"
-                    job.reporter.report(Progress(phase, scalars, done=iteration / n_iterations))
+                    try:
+                        job.reporter.report(Progress(phase, scalars, done=iteration / n_iterations))
+                    except StopFit:  # the chains end here, and this draw is their last
+                        record.extend_traces([*draws, _traced(sampler, state)])
+                        record.kept += _kept_draws(sampler, state, tracked)
+                        return ChainOutput(record.traces, record.acceptance, record.kept, tracked)
         record.extend_traces(draws)
         stored = stored | nest(keys.CHAIN_STATE, sampler.pack(state)) | record.pack(position.n_kept)
         position = ChainPosition(stop, len(record.kept))
