@@ -100,3 +100,18 @@ def test_n_kinds_is_the_number_of_kinds_and_not_of_group_clusters():
     truth = ts.simulate("san")
     mixture = GroupedMixture(effort=0.1, n_kinds=2).fit(truth.values, groups=truth.groups)
     assert (mixture.fit_.n_group_metaclusters, mixture.fit_.n_group_clusters) == (2, 3)
+
+
+def test_partial_fit_adds_rows_and_finds_a_population_that_comes_late():
+    truth = ts.simulate(n_groups=30, group_size=60, n_features=2, n_obs_clusters=4, separation=8.0)
+    X, groups = truth.values, truth.groups
+    is_late = truth.obs_clusters == np.bincount(truth.obs_clusters).argmax()
+    first = (groups < 15) & ~is_late
+    mixture = GroupedMixture(effort=0.25).partial_fit(X[first], groups=groups[first])
+    before = mixture.predict(X[first], groups=groups[first])
+    mixture.partial_fit(X[groups >= 15], groups=groups[groups >= 15])
+    assert (mixture.predict(X[first], groups=groups[first]) == before).all()
+    assert ari(mixture.predict(X, groups=groups), truth.obs_clusters) > 0.99
+    assert mixture.transform(X, groups=groups).shape[1] == before.max() + 2
+    with pytest.raises(ts.InputError, match="every call"):
+        mixture.partial_fit(X)

@@ -20,16 +20,19 @@ if TYPE_CHECKING:
     from torchsan.data.grouped import GroupedData, read_table
     from torchsan.data.simulate import simulate
     from torchsan.data.simulate_survey import simulate_survey
+    from torchsan.data.stream import Stream
     from torchsan.inference.events import Monitor, Progress, StopFit
     from torchsan.inference.runtime.checkpoints import Snapshot
     from torchsan.models import priors
     from torchsan.models.catalogue import *
     from torchsan.models.program import Program
+    from torchsan.serving.module import FitModule
 
 __all__ = [
     "CAVI",
     "SVI",
     "Fit",
+    "FitModule",
     "FitWarning",
     "Gibbs",
     "GroupedData",
@@ -41,6 +44,7 @@ __all__ = [
     "Pyro",
     "Snapshot",
     "StopFit",
+    "Stream",
     "fit",
     "kernels",
     "load",
@@ -56,6 +60,7 @@ __all__ += catalogue.__all__
 _MODULES = {"plots": "api.plots", "priors": "models.priors"}
 _HOMES = {
     "Fit": "api.fit",
+    "FitModule": "serving.module",
     "GroupedData": "data.grouped",
     "Monitor": "inference.events",
     "Prediction": "api.prediction",
@@ -63,6 +68,7 @@ _HOMES = {
     "Progress": "inference.events",
     "Snapshot": "inference.runtime.checkpoints",
     "StopFit": "inference.events",
+    "Stream": "data.stream",
     "fit": "api.fitting",
     "load": "api.fit",
     "read_table": "data.grouped",

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from torchsan import kernels
+from torchsan.api.fit import Fit
 from torchsan.api.fitting import fit
 from torchsan.api.prediction import Prediction
 from torchsan.common.errors import FitWarning, InputError, require_module, suggest
@@ -100,6 +101,7 @@ class GroupedMixture(
 
     # With metadata routing on, `groups` arrives without being asked for, as it does in GroupKFold.
     __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__partial_fit: ClassVar = {"groups": True}
     __metadata_request__predict: ClassVar = {"groups": True}
     __metadata_request__transform: ClassVar = {"groups": True}
     __metadata_request__score: ClassVar = {"groups": True}
@@ -146,7 +148,22 @@ class GroupedMixture(
         if groups is None:
             warn(NO_GROUPS, FitWarning, stacklevel=2)
         data = self._data(values, groups)
-        self.fit_ = fit(model, data, method, seed=seed, device=self.device).cut(**counts)
+        return self._keep(fit(model, data, method, seed=seed, device=self.device).cut(**counts))
+
+    def partial_fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+        """`fit` at first, and then `Fit.update`: the earlier rows count, but are not needed again.
+
+        The populations keep their numbers, and new ones may appear. `labels_` are of these rows.
+        """
+        if not hasattr(self, "fit_"):
+            return self.fit(X, y, groups)
+        values, groups = self._rows(X, groups, reset=False)
+        if (groups is None) != self._ungrouped:
+            raise InputError("Give groups to every call of partial_fit, or to none.")
+        return self._keep(self.fit_.update(self._data(values, groups), device=self.device))
+
+    def _keep(self, result: Fit) -> Self:
+        self.fit_ = result
         self.labels_ = self.fit_.obs_metaclusters.astype(np.int64)
         self._n_features_out = self.fit_.n_obs_metaclusters
         return self

@@ -40,6 +40,7 @@ from torchsan.results.summaries import (
 from torchsan.results.summaries.examples import example_table
 from torchsan.results.summaries.metaclusters import level_of
 from torchsan.results.summaries.sheet_columns import design_of
+from torchsan.serving.module import FitModule
 
 if TYPE_CHECKING:
     from torchsan.models.program import Program
@@ -794,6 +795,18 @@ class Fit(Labels):
         traces = self.traces()
         traces["complete_log_likelihood"] = traces.pop("log_likelihood")  # ArviZ reserves the name
         return tables.import_arviz().from_dict(posterior=traces)
+
+    def module(self) -> FitModule:
+        """This fit as a `torch.nn.Module` that is differentiable, and passes `torch.export`.
+
+        It takes all groups as new. Training it leaves this fit as it is.
+
+        Examples
+        --------
+        >>> sorted(name for name, _ in fit.module().named_parameters())
+        ['atoms.mean', 'atoms.whitening', 'weights.omega_logits', 'weights.pi_logits']
+        """
+        return FitModule(self._result)
 
     def pyro(self, trainable: bool = False) -> "Program":
         """The Pyro model with this fit's guide: the closed-form one, or the one that Pyro trained.

@@ -13,6 +13,8 @@ from torchsan.api.fit import Fit
 from torchsan.common.errors import FitWarning, InputError
 from torchsan.common.files import user_path
 from torchsan.data.grouped import GroupedData
+from torchsan.data.holding.spec import MANY_ROWS
+from torchsan.data.stream import Stream, collected, surveyed
 from torchsan.inference.events import Monitor
 from torchsan.inference.pairing import default_method
 from torchsan.inference.runtime.processes import Processes
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
 
 def fit(
     model: Model,
-    data: GroupedData,
+    data: GroupedData | Stream,
     method: Method | None = None,
     *,
     seed: int = 0,
@@ -42,7 +44,7 @@ def fit(
     threads: int | None = None,
     keep_numbers: bool = False,
     forget: float | None = None,
-    held_out: GroupedData | None = None,
+    held_out: GroupedData | Stream | None = None,
 ) -> Fit:
     """Fit a model to grouped data.
 
@@ -53,11 +55,11 @@ def fit(
     ----------
     model : Model
         Such as `FiSAN()`.
-    data : GroupedData
-        Such as `read_table` gives.
+    data : GroupedData or Stream
+        Such as `read_table` gives, or the batches of a `DataLoader`.
     method : CAVI, SVI, Gibbs or Pyro, optional
-        By default `CAVI()`, or `SVI()` above two million rows, but `Gibbs()` for FCAM, HDP and
-        HMFM. After an `init_from` fit by SVI or Pyro, that fit's.
+        By default `CAVI()`, or `SVI()` above two million rows and for a large stream, but
+        `Gibbs()` for FCAM, HDP and HMFM. After an `init_from` fit by SVI or Pyro, that fit's.
     seed : int, default 0
         On one machine's CPU, the same seed gives the same result.
     device : str or torch.device, default "auto"
@@ -85,7 +87,7 @@ def fit(
         Whether the populations and kinds keep the numbers and names of `init_from`.
     forget : float, optional
         Give it to add the rows to the statistics of `init_from`, as `Fit.update` does.
-    held_out : GroupedData, optional
+    held_out : GroupedData or Stream, optional
         Rows to score as the fit goes, such as `data.split` gives: for TensorBoard's curve, for
         monitors, and for `SVI(patience=...)`.
 
@@ -98,12 +100,14 @@ def fit(
     if not isinstance(init_from, Fit | None):
         raise InputError("init_from takes a fit. Open a saved one with torchsan.load.")
     check_type(model, Model)
+    if isinstance(data, Stream):
+        data = _rows_of(data, keep_numbers or forget is not None)
     check_type(data, GroupedData)
+    n_rows = data.n_rows if data.read_again is None else MANY_ROWS + 1
     task = pipeline.Task(
         model=model,
         data=data,
-        method=method
-        or default_method(model, init_from.method if init_from else None, data.n_rows),
+        method=method or default_method(model, init_from.method if init_from else None, n_rows),
         seed=seed,
         device=device,
         init_from=init_from._result if init_from else None,
@@ -111,7 +115,7 @@ def fit(
         forget=forget,
         checkpoint=None if checkpoint is None else user_path(checkpoint),
         checkpoint_seconds=checkpoint_seconds,
-        held_out=held_out,
+        held_out=collected(held_out) if isinstance(held_out, Stream) else held_out,
     )
     monitors = list(monitors)
     leads = Processes.current().leads
@@ -131,6 +135,13 @@ def fit(
     for warning in result.run.warnings:
         warnings.warn(warning, FitWarning, stacklevel=2)
     return Fit(result)
+
+
+def _rows_of(stream: Stream, keeps_numbers: bool) -> GroupedData:
+    if Processes.current().size > 1:
+        raise InputError("A Stream is fitted by one process. Several can share Parquet files.")
+    # To keep its numbers, the earlier fit labels every row.
+    return collected(stream) if keeps_numbers else surveyed(stream)
 
 
 def unfitted_program(

@@ -114,6 +114,12 @@ class Span(NamedTuple):
     def n_groups(self) -> int:
         return len(self.offsets) - 1
 
+    def row_groups(self) -> np.ndarray:
+        """(n,): each row's group."""
+        if isinstance(self.groups, slice):
+            return np.arange(self.groups.start, self.groups.stop).repeat(np.diff(self.offsets))
+        return self.groups.cpu().numpy().repeat(np.diff(self.offsets))
+
     @property
     def first_group(self) -> int:
         """The number from which a backend counts the runs."""

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cached_property
 from itertools import chain, islice
 from numbers import Integral
 from typing import TypeVar
@@ -78,11 +79,27 @@ class Workers:
     """A pool of exactly `threads` threads, or else one for each free core, up to `limit`."""
 
     def __init__(self, threads: int | None, limit: int | None) -> None:
-        self.max_threads = threads or min(
-            filter(None, (usable_cores(), MAX_DEFAULT_THREADS, limit, asked_by_environment()))
-        )
-        self._free = FreeCores() if threads is None and self.max_threads > 1 else None
-        self.pool = ThreadPoolExecutor(self.max_threads, "torchsan")  # it starts them as needed
+        self._threads = threads
+        self._limit = limit
+
+    # These take longer to set up than a small call takes in all, so they wait for their first use.
+
+    @cached_property
+    def max_threads(self) -> int:
+        limits = usable_cores(), MAX_DEFAULT_THREADS, self._limit, asked_by_environment()
+        return self._threads or min(filter(None, limits))
+
+    @cached_property
+    def pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.max_threads, "torchsan")
+
+    @cached_property
+    def _free(self) -> FreeCores | None:
+        return FreeCores() if self._threads is None and self.max_threads > 1 else None
+
+    def close(self) -> None:
+        if "pool" in vars(self):
+            self.pool.shutdown(cancel_futures=True)
 
     def count(self) -> int:
         """How many threads to use just now."""
@@ -108,7 +125,7 @@ def worker_pool(threads: int | None = None, limit: int | None = None) -> Iterato
         yield workers
     finally:
         _current.reset(token)
-        workers.pool.shutdown(cancel_futures=True)
+        workers.close()
 
 
 def spare_threads() -> int:

@@ -13,12 +13,15 @@ from torchsan.data.holding import components, transforms
 from torchsan.data.holding.counting_sort import sorted_by_group
 from torchsan.data.holding.labels import recode
 from torchsan.data.holding.spec import Recipe, Transform
+from torchsan.data.stream import Stream, collected
 
 
 def conform(
     new: Any, feature_names: tuple[str, ...], recipe: Recipe | None, **options: Any
 ) -> GroupedData:
-    """`new` is GroupedData, or a path or data frame with the columns of the fitted table."""
+    """`new` is GroupedData, a Stream, or a path or data frame with the fitted table's columns."""
+    if isinstance(new, Stream):
+        new = collected(new)
     if not isinstance(new, GroupedData):
         if recipe is None or recipe.is_of_arrays:
             raise InputError("This fit was made from arrays. Give GroupedData(values, groups).")

@@ -87,9 +87,9 @@ class GroupedData(GroupedRows):
             values, groups = _concatenate(values, gaps)
         if feature_names is None and hasattr(values, "columns"):
             feature_names = [str(name) for name in values.columns]
-        matrix = _as_matrix(values, "values", gaps)
+        matrix = as_matrix(values, "values", gaps)
         n_rows = len(matrix)
-        groups = _check_length(_as_labels(groups), "groups", n_rows)
+        groups = _check_length(as_labels(groups), "groups", n_rows)
         if feature_names is None:
             feature_names = [f"y{i + 1}" for i in range(matrix.shape[1])]
         if len(set(feature_names)) != matrix.shape[1] or len(feature_names) != matrix.shape[1]:
@@ -102,7 +102,7 @@ class GroupedData(GroupedRows):
         positions[order] = np.arange(n_rows)
 
         def sorted_column(column: Any, name: str, gaps: bool = False) -> np.ndarray:
-            matrix = _check_length(_as_matrix(column, name, gaps), name, n_rows)
+            matrix = _check_length(as_matrix(column, name, gaps), name, n_rows)
             return matrix[order, 0].astype(np.float64, copy=False)
 
         self._fill(
@@ -121,7 +121,7 @@ class GroupedData(GroupedRows):
             self.described = np.column_stack(columns)
             self.described_names = tuple(describe)
         if batch is not None:
-            batch = _check_length(_as_labels(batch, "batch"), "batch", n_rows)
+            batch = _check_length(as_labels(batch, "batch"), "batch", n_rows)
             self.batches = coded_labels("batch", batch.cast(pl.String)[order])
         if labels is not None:
             labels = _check_length(text_labels(_as_series(labels, "known")), "labels", n_rows)
@@ -236,7 +236,7 @@ def _check_length(column: Any, name: str, n_rows: int) -> Any:
     return column
 
 
-def _as_array(values: Any) -> np.ndarray:
+def as_array(values: Any) -> np.ndarray:
     if hasattr(values, "detach"):
         values = values.detach().cpu()
         is_not_numpy = str(values.dtype).startswith(("torch.bfloat", "torch.float8"))
@@ -246,9 +246,9 @@ def _as_array(values: Any) -> np.ndarray:
     return np.asarray(values)
 
 
-def _as_matrix(values: Any, name: str, gaps: bool = False) -> np.ndarray:
+def as_matrix(values: Any, name: str, gaps: bool = False) -> np.ndarray:
     try:
-        array = _as_array(values)
+        array = as_array(values)
         if array.dtype.kind in "Mmc":
             raise TypeError(f"convert {array.dtype} first")
         if array.dtype == object and array.ndim == 1 and array.size and np.ndim(array[0]):
@@ -273,7 +273,7 @@ def _as_matrix(values: Any, name: str, gaps: bool = False) -> np.ndarray:
 def _as_series(labels: Any, noun: str) -> pl.Series:
     if isinstance(labels, pl.Series):
         return labels
-    array = np.array(labels, object) if isinstance(labels, list | tuple) else _as_array(labels)
+    array = np.array(labels, object) if isinstance(labels, list | tuple) else as_array(labels)
     if array.ndim != 1:
         raise InputError(
             f"The {noun} labels have shape {array.shape}. Give one label for each row."
@@ -283,7 +283,7 @@ def _as_series(labels: Any, noun: str) -> pl.Series:
     return pl.Series(array)
 
 
-def _as_labels(given: Any, noun: str = "group") -> pl.Series:
+def as_labels(given: Any, noun: str = "group") -> pl.Series:
     groups = _as_series(given, noun)
     labels = groups if groups.dtype.is_integer() else text_labels(groups)
     if labels.null_count():
@@ -297,7 +297,7 @@ def _as_labels(given: Any, noun: str = "group") -> pl.Series:
 def _concatenate(arrays: Any, gaps: bool) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(arrays, list | tuple) or not arrays:
         raise InputError("Give the groups: GroupedData(values, groups), or one array per group.")
-    parts = [_as_matrix(part, f"Group {j}", gaps) for j, part in enumerate(arrays)]
+    parts = [as_matrix(part, f"Group {j}", gaps) for j, part in enumerate(arrays)]
     if len({part.shape[1] for part in parts}) > 1:
         raise InputError("The groups' arrays differ in width. Give each the same features.")
     return np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])

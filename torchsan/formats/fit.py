@@ -19,6 +19,7 @@ CONSENSUS = "pieces.npz"
 CORRECTION = "batches.npz"
 SAMPLE = "sample.npz"
 FINGERPRINT = "witnesses.npz"
+STREAMED_COUNTS = "streamed_counts.npz"
 WITHOUT_ROWS = "without_rows.npz"
 CUTS = {"groups": "groups_cut.npz", "obs": "obs_cut.npz"}
 GROUP_MEANS = "group_means.npz"
@@ -55,6 +56,7 @@ GROUP_MEANS_KEYS = Schema("centre", "axes", "unit", "points")
 FINGERPRINT_KEYS = Schema("places", "values")
 BOUNDS_KEYS = Schema("centre", "width", "far_rows")
 REFERENCE_KEYS = Schema("log_densities", "limits", "spreads", "entropies", "has_gaps")
+# Saved only where they cannot be counted from the rows: in an export, and for a stream.
 COUNT_KEYS = Schema(atoms="atom_counts", pieces="piece_counts")
 _OF_ANY_CUT = "labels", "separation", "nearest", "stability"
 CUT_KEYS = {

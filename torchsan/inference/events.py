@@ -140,7 +140,7 @@ class Reporter:
     ) -> None:
         """Report a state of `blocks`. Only the whole data's ELBO is called `elbo`."""
         scalars = {ELBO_PER_ROW: state.elbo / blocks.data.total_weight}
-        if blocks.data.n_rows == self.whole.data.n_rows:
+        if blocks.data.total_rows == self.whole.data.total_rows:
             scalars[ELBO] = state.elbo
             scalars |= {f"elbo_parts/{name}": part for name, part in state.elbo_parts.items()}
         self.report_factors(phase, scalars, state.factors, start, move)

@@ -217,8 +217,9 @@ def _read_groups(
     saved: _Saved, posterior: Posterior, consensus: Consensus | None, rows: RowResults | Reference
 ) -> GroupResults:
     columns = _group_columns(saved)
-    if isinstance(rows, Reference):
-        counts = layout.COUNT_KEYS.load(saved.archive(layout.WITHOUT_ROWS))
+    if isinstance(rows, Reference) or saved.has(layout.STREAMED_COUNTS):
+        file = layout.WITHOUT_ROWS if isinstance(rows, Reference) else layout.STREAMED_COUNTS
+        counts = layout.COUNT_KEYS.load(saved.archive(file))
         atom_counts = counts["atom_counts"]
         piece_counts = None if consensus is None else counts["piece_counts"]
     else:

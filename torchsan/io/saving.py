@@ -40,6 +40,8 @@ def save(fit: FitResult, path: Path, replace: bool = False) -> None:
             _write_reference(fit.row_results, fit.groups, folder)
         else:
             _write_rows(fit.row_results, folder)
+            if len(fit.rows.numbers) < fit.n_rows:
+                np.savez(folder / layout.STREAMED_COUNTS, **layout.COUNT_KEYS.dump(fit.groups))
         if fit.preprocessing.correction is not None:
             np.savez(folder / layout.CORRECTION, **fit.preprocessing.correction.pack())
         fit.run.history.write_parquet(folder / layout.HISTORY)

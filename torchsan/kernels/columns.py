@@ -36,11 +36,13 @@ def with_group_extra(
 def group_means(data: GroupedData) -> np.ndarray:
     """Each group's mean over its rows and features: (J,)."""
     totals, seen = np.zeros((2, data.n_groups))
-    for chunk in data.chunks():
-        values = data.rows(chunk).values
-        groups = data.chunk_groups(chunk)
-        totals += np.bincount(groups, data.weighted(chunk, np.nansum(values, 1)), len(totals))
-        seen += np.bincount(groups, data.weighted(chunk, (~np.isnan(values)).sum(1)), len(totals))
+    for part in data.parts():
+        for chunk in part.chunks():
+            values = part.rows(chunk).values
+            groups = part.chunk_groups(chunk)
+            n_cells = (~np.isnan(values)).sum(1)
+            totals += np.bincount(groups, part.weighted(chunk, np.nansum(values, 1)), len(totals))
+            seen += np.bincount(groups, part.weighted(chunk, n_cells), len(totals))
     return totals / np.where(seen > 0, seen, 1)
 
 
@@ -48,14 +50,10 @@ def check_counts(data: GroupedData, kernel: str) -> None:
     def bad(values: np.ndarray) -> np.ndarray:
         return (values < 0) | (values > LARGEST_COUNT) | (values > np.floor(values))
 
-    _refuse_any(
-        data,
-        data.values,
-        data.feature_names,
-        bad,
-        f"kernel={kernel} needs counts",
-        "Use whole numbers from 0, with no data.transform, or choose kernel=gaussian.",
-    )
+    rule = f"kernel={kernel} needs counts"
+    hint = "Use whole numbers from 0, with no data.transform, or choose kernel=gaussian."
+    for part in data.parts():
+        _refuse_any(part, part.values, data.feature_names, bad, rule, hint)
 
 
 def check_gaps(data: GroupedData, takes_gaps: bool, kernel: str) -> None:

@@ -74,10 +74,10 @@ class Consensus:
 
     def label(self, rows: np.ndarray) -> np.ndarray:
         """Each row's component (n,), from `coordinates` (n, c)."""
-        return likeliest(self._terms, self.space.place(rows))
+        return likeliest(self.terms, self.space.place(rows))
 
     @cached_property
-    def _terms(self) -> Terms:
+    def terms(self) -> Terms:
         return self.pieces.terms()
 
     def pack(self) -> dict[str, Any]:

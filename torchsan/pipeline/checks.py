@@ -17,7 +17,7 @@ from torchsan.results.classes.analysis import check_classes
 
 ARGUMENTS: dict[type, str] = {
     Model: "the model, such as torchsan.FiSAN()",
-    GroupedData: "the data, from torchsan.read_table or torchsan.GroupedData",
+    GroupedData: "the data, from torchsan.read_table, torchsan.GroupedData or torchsan.Stream",
     Method: "the method, such as torchsan.CAVI()",
 }
 

@@ -29,6 +29,7 @@ from torchsan.results.pieces import assign_rows_to_pieces, count_pieces_by_group
 from torchsan.results.rare_rows import WorstExplained, may_have_rare
 from torchsan.results.result import FitResult, Partition, Preprocessing, Run
 from torchsan.results.rows import LabelledRows, RowResults
+from torchsan.results.streamed import at_sizes, last_pass_of_stream
 
 
 @torch.inference_mode()
@@ -51,10 +52,12 @@ def cluster(problem: Problem, inferred: Inferred) -> FitResult:
     kinds = make_kind_builder(problem.model, preprocessing, posterior, groups, sample)
 
     consensus = _second_fit(problem, kinds, labelled)
-    kinds, consensus, rows = _last_pass(problem, kinds, consensus, labelled)
-    groups = _with_base_rates_for_blank_groups(
-        count_pieces_by_group(groups, rows, data, kinds.diagnosis, consensus)
-    )
+    kinds, consensus, rows, streamed_counts = _last_pass(problem, kinds, consensus, labelled)
+    if streamed_counts is None:
+        groups = count_pieces_by_group(groups, rows, data, kinds.diagnosis, consensus)
+    else:
+        groups = replace(groups, second_fit_counts=streamed_counts)
+    groups = _with_base_rates_for_blank_groups(groups)
 
     builder = make_metacluster_builder(kinds, consensus, groups, rows)
     # With known labels, `summarise` needs the automatic cut to find rows that match no label.
@@ -81,7 +84,10 @@ def _count_atoms_by_group(
         expected = ExpectedCounts.of(posterior, data, n_atoms)
     elif rows.weights is not None:
         expected = cross_table(rows.groups, rows.atoms, shape, rows.weights)
-    counts = cross_table(rows.groups, rows.atoms, shape)
+    if posterior.labels.streamed_counts is None:
+        counts = cross_table(rows.groups, rows.atoms, shape)
+    else:
+        counts = at_sizes(posterior.labels.streamed_counts, data.group_sizes)
     return GroupResults(**vars(groups), atom_counts=counts, expected_counts=expected)
 
 
@@ -106,8 +112,11 @@ def _second_fit(problem: Problem, kinds: KindBuilder, rows: LabelledRows) -> Con
 
 def _last_pass(
     problem: Problem, kinds: KindBuilder, consensus: Consensus | None, labelled: LabelledRows
-) -> tuple[KindBuilder, Consensus | None, RowResults]:
-    """Label every row, and take each group's sums. If there are rare populations, label again."""
+) -> tuple[KindBuilder, Consensus | None, RowResults, np.ndarray | None]:
+    """Label every row, and take each group's sums. If there are rare populations, label again.
+
+    A stream's sample is labelled first. Its sums follow, with its counts of any pieces (J, M).
+    """
     data = problem.data
     diagnosis = kinds.diagnosis
     places = RowSample.places(len(labelled.atoms), len(diagnosis.sample.groups), labelled.weights)
@@ -115,21 +124,28 @@ def _last_pass(
     means = MeanSums(data, diagnosis.outlier_bounds)
     processes = Processes.current()
     worst = WorstExplained(data, processes)
-    observers: list[RowObserver] = [moments.observe]
+    by_group: list[RowObserver] = [moments.observe]
     if kinds.needs_means:
-        observers.append(means.observe)
+        by_group.append(means.observe)
+    observers = by_group.copy() if data.read_again is None else []
     if consensus is not None and may_have_rare(diagnosis):
         observers.append(worst.observe)
     hardware = Hardware(problem.placement, processes)
     rows = assign_rows_to_pieces(labelled, data, diagnosis, consensus, None, observers, hardware)
-    rows = replace(rows, group_moments=moments.result(processes))
-    if kinds.needs_means:
-        kinds = kinds.with_means(means.result(processes))
     if consensus is not None and (found := worst.populations(consensus, diagnosis.posterior)):
         consensus, rare = found
         rows = replace(rows, rare=rare)
         rows = assign_rows_to_pieces(rows, data, diagnosis, consensus, hardware=hardware)
-    return kinds, consensus, rows
+    counts = None
+    if data.read_again is not None:
+        bounds = diagnosis.outlier_bounds
+        counts = last_pass_of_stream(
+            diagnosis.posterior, bounds, consensus, data, by_group, hardware
+        )
+    rows = replace(rows, group_moments=moments.result(processes))
+    if kinds.needs_means:
+        kinds = kinds.with_means(means.result(processes))
+    return kinds, consensus, rows, counts
 
 
 def _with_base_rates_for_blank_groups(groups: GroupResults) -> GroupResults:

@@ -202,7 +202,7 @@ def _placed(
     placement = replace(placement, n_scored=chains * model.max_atoms())
     if task.device != "auto" or Processes.current().size > 1:
         return placement, ()
-    work = data.n_rows * (family.width(data) + SOFTMAX_WORK)
+    work = data.total_rows * (family.width(data) + SOFTMAX_WORK)
     if isinstance(method, Gibbs):
         work *= SAMPLER_SWEEPS * chains
     return placement.for_auto(work, _mostly_in_double(method, family, data))

@@ -25,7 +25,7 @@ from torchsan.metaclusters.geometry import typical_rows
 from torchsan.metaclusters.kinds import place_groups
 from torchsan.results.counting import cross_table
 from torchsan.results.gaps import ExpectedCounts
-from torchsan.results.result import FitResult, cached_across_cuts
+from torchsan.results.result import FitResult, cached_across_cuts, cached_for_the_cut
 from torchsan.results.rows import Reference
 from torchsan.results.summaries.similarity import group_points
 from torchsan.results.summaries.traits import Traits, members_of, traits_of
@@ -63,6 +63,7 @@ def sample_log_densities(fit: FitResult, data: GroupedData, groups: np.ndarray) 
     return np.repeat(logs / sizes, sizes)  # a unit's rows share its density
 
 
+@cached_for_the_cut
 def reference_of(fit: FitResult) -> Reference:
     if isinstance(fit.row_results, Reference):
         return fit.row_results
@@ -116,7 +117,7 @@ def far_from_the_fit(
     fit: FitResult, reference: Reference, data: GroupedData, log_density: np.ndarray
 ) -> Iterator[str]:
     """`log_density` (N,) is in input order."""
-    far = _far_groups(reference, data, log_density)
+    far = _far_groups(fit, data, log_density)
     index = compared_rows(data)
     groups = data.groups_of(index)
     values = fit.posterior.family.comparable(data.rows(index))
@@ -151,14 +152,20 @@ def unlikely_below(training: np.ndarray) -> float:
     return low - max(median - low, LEAST_MARGIN)
 
 
-def _far_groups(reference: Reference, data: GroupedData, log_density: np.ndarray) -> np.ndarray:
+@cached_across_cuts
+def _least_usual(fit: FitResult) -> float:
+    return unlikely_below(reference_of(fit).log_densities)
+
+
+def _far_groups(fit: FitResult, data: GroupedData, log_density: np.ndarray) -> np.ndarray:
     """(J,): whether many of a group's rows are unlikely.
 
     They must be too many for chance, unless most of all rows are unlikely.
     """
+    reference = reference_of(fit)
     if not len(reference.log_densities):
         return np.zeros(data.n_groups, bool)
-    floor: Any = unlikely_below(reference.log_densities)
+    floor: Any = _least_usual(fit)
     n_unlikely, n_rows = np.zeros((2, data.n_groups))
     for chunk in data.chunks():
         places = data.positions_of(chunk)
@@ -235,7 +242,8 @@ def _too_narrow(
     """
     narrow = np.zeros((n_groups, values.shape[1]), bool)
     centred = np.nan_to_num(values - reference.outlier_bounds.centre)
-    for sets in membership(groups, n_groups).T, np.ones((1, len(groups))):
+    together = np.ones((1, len(groups)))
+    for sets in [together] if n_groups == 1 else [membership(groups, n_groups).T, together]:
         n_cells = (sets @ ~np.isnan(values)).clip(1)
         variances = (sets @ centred**2 / n_cells - (sets @ centred / n_cells) ** 2).clip(0)
         narrow |= (n_cells >= 2 * ROWS_TO_JUDGE) & (

@@ -13,6 +13,8 @@ from torchsan.data.holding.row_weights import group_weights
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.results.counting import in_whole_rows
 
+FEW_NAMES = 4  # are found sooner one by one than by a join
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Groups:
@@ -146,5 +148,8 @@ def fitted_groups(data: GroupedData, known: pl.Series) -> np.ndarray:
 
 def match_groups(names: pl.Series, known: pl.Series) -> np.ndarray:
     """Each name's index among the known ones, or NEW."""
+    if len(names) <= FEW_NAMES:
+        found = ((known == name).arg_true() for name in names)
+        return np.array([index[0] if len(index) else NEW for index in found], np.int64)
     numbers = np.arange(len(known))
     return names.replace_strict(known, numbers, default=NEW, return_dtype=pl.Int64).to_numpy()

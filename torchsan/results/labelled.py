@@ -109,7 +109,7 @@ class Labelled(ABC):
         }
 
     def row_blocks(self, within: slice | None = None) -> Iterator[pl.DataFrame]:
-        start, stop, _ = (within or slice(None)).indices(self.n_rows)
+        start, stop, _ = (within or slice(None)).indices(len(self.rows.numbers))
         starts = range(start, stop, TABLE_BLOCK_ROWS)
         return ordered_map(
             self._row_block, (slice(x, min(x + TABLE_BLOCK_ROWS, stop)) for x in starts)
@@ -147,13 +147,13 @@ class Labelled(ABC):
     def _check_table(self, table: Any, options: dict[str, Any]) -> None:
         rows = self.rows
         length = user_tables.length_of(table)
-        if length <= rows.numbers[np.array([self.n_rows - 1])][0]:
+        if length <= rows.numbers[np.array([len(rows.numbers) - 1])][0]:
             raise InputError(
                 f"This table has only {length:,} rows, fewer than were read. {user_tables.HINT}"
             )
         if self.recipe is None or self.recipe.is_of_arrays:
             return
-        places = RowFingerprint.evenly_spaced(self.n_rows)
+        places = RowFingerprint.evenly_spaced(len(rows.numbers))
         places, values = rows.fingerprint or (places, np.zeros((len(places), 0)))
         numbers = np.array(rows.numbers[places])
         groups = np.array(rows.groups[places])

@@ -82,7 +82,7 @@ def label_rows(
     place, processes = hardware
     strays = data.allocate(np.bool_)
     pieces = None if consensus is None else data.allocate(np.int16)
-    labeller = None if consensus is None else Labeller(consensus.pieces.terms(), place)
+    labeller = None if consensus is None else Labeller(consensus.terms, place)
     if data.has_gaps and consensus is not None:
         atoms = in_sorted_order(data, atoms)
 

@@ -75,7 +75,8 @@ def predict(
     """`memberships` (N, P) is filled with each population's probability, as the rows are held."""
     check_gaps(data, fit.posterior.family.takes_gaps, fit.model.kernel.name)
     data = sorted_by_group(data) if impute else _sorted_if_need_be(fit, data)
-    data.expect(np.append(drift.compared_rows(data), RowFingerprint.places_in(data)))
+    if data.unsorted is not None:
+        data.expect(np.append(drift.compared_rows(data), RowFingerprint.places_in(data)))
     fitted = np.full(data.n_groups, NEW) if all_new else fitted_groups(data, fit.groups.names)
     with using(fit.run.method.backend):
         scored = _label_and_score(fit, data, fitted, impute, memberships, device)

@@ -160,7 +160,7 @@ def pooled_places(data: GroupedData) -> np.ndarray | None:
     # Nobody reads a group's median of an embedding's 200th number.
     are_vectors = data.recipe is not None and bool(data.recipe.spec.vector_lengths)
     is_large = data.n_rows * data.n_features > KEPT_CELLS
-    if not (is_large and (data.n_groups > MOST_GROUPS or are_vectors)):
+    if data.read_again is None and not (is_large and (data.n_groups > MOST_GROUPS or are_vectors)):
         return None
     size = min(data.n_rows, max(POOLED_CELLS // data.n_features, 100))
     return np.sort(np.random.default_rng(SUMMARY_SEED).choice(data.n_rows, size, False))

@@ -410,3 +410,16 @@ def cached_across_cuts(
         return entries[key][1]
 
     return memoized
+
+
+def cached_for_the_cut(compute: Callable[[FitResult], T]) -> Callable[[FitResult], T]:
+    """Memoize a function of a whole fit. The value must not refer to that fit."""
+    memo: WeakKeyDictionary[FitResult, T] = WeakKeyDictionary()
+
+    @wraps(compute)
+    def memoized(fit: FitResult) -> T:
+        if fit not in memo:
+            memo[fit] = compute(fit)
+        return memo[fit]
+
+    return memoized

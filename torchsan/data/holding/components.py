@@ -75,9 +75,13 @@ def projected(data: RowsT, recipe: Recipe, into: np.ndarray | None = None) -> Ro
     """The rows as scores on the recipe's components, which may go `into` an (N, k) array."""
     projection = recipe.projection
     assert projection is not None
+    weights = (np.array(projection.loadings) / projection.units).T
+    if data.read_again is not None:
+        centre = np.array(projection.centre)
+        data = data.mapped(lambda rows: (rows - centre) @ weights)
+        return data.replace(feature_names=projection.names, recipe=recipe)
     if into is None:
         into = data.allocate(projection.dtype, (data.n_rows, len(projection.shares)))
-    weights = (np.array(projection.loadings) / projection.units).T
     start = 0
     for scores in _over_rows(data, np.array(projection.centre), lambda rows: rows @ weights):
         into[start : start + len(scores)] = scores

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from torchsan.common.errors import InputError
 from torchsan.common.workers import ordered_map
 from torchsan.data.holding.rows import GroupedRows, RowsT, offsets_of
 
@@ -52,6 +53,8 @@ def sorted_by_group(data: RowsT) -> RowsT:
     """The data itself or, if it is unsorted, a sorted copy in temporary files."""
     if data.unsorted is None:
         return data
+    if data.read_again is not None:
+        raise InputError("This needs all the rows at once, and not a Stream. Give GroupedData.")
     positions = sorted_positions(data)
     row_numbers = data.allocate(np.int64)
     for chunk in data.chunks():

@@ -104,6 +104,8 @@ class GroupedRows:
     values: np.ndarray  # (N, d), in the precision of the source. See `rows`
     offsets: np.ndarray  # (J + 1,): group j owns the sorted rows offsets[j]:offsets[j + 1]
     unsorted: Unsorted | None = None  # in place of the offsets. `values` are then `FileValues`
+    # For a stream, whose `values` are only a sample: one pass over all its rows and their groups.
+    read_again: Callable[[], Iterator[tuple[np.ndarray, np.ndarray]]] | None = None
     group_names: pl.Series  # (J,) text
     feature_names: tuple[str, ...]
     extras: dict[str, np.ndarray]  # each (N,), sorted like `values`
@@ -164,8 +166,28 @@ class GroupedRows:
         return len(self.values)
 
     @property
+    def total_rows(self) -> int:
+        """`n_rows`, and any rows of a stream that are not held."""
+        return self.n_rows if self.read_again is None else int(self.group_sizes.sum())
+
+    def parts(self) -> Iterator[Self]:
+        """All the rows: these, or a stream's, a few at a time and with every group in each part."""
+        if self.read_again is None:
+            yield self
+            return
+        assert self.unsorted is not None
+        for values, groups in self.read_again():
+            yield self.replace(
+                values=values,
+                unsorted=self.unsorted._replace(groups=groups),
+                read_again=None,
+                positions=Counting(len(groups)),
+                row_numbers=Counting(len(groups)),
+            )
+
+    @property
     def total_weight(self) -> float:
-        return self.n_rows if self.weights is None else float(self.weights.sum())
+        return self.total_rows if self.weights is None else float(self.weights.sum())
 
     def weights_of(self, index: np.ndarray | slice) -> np.ndarray | None:
         return None if self.weights is None else np.asarray(self.weights[index])
@@ -247,8 +269,14 @@ class GroupedRows:
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
         """The data with each block of values (n, d) changed. `change` may overwrite its argument.
 
-        An array is changed in place, so for one it must do so.
+        Rows that are held whole are changed in place, so for them it must do so.
         """
+        if (read := self.read_again) is not None and self.unsorted is not None:
+            return self.replace(
+                values=change(self.values.copy()),
+                unsorted=self.unsorted.mapped(change),
+                read_again=lambda: ((change(values), groups) for values, groups in read()),
+            )
         if not isinstance(self.values, FileValues):
             list(ordered_map(lambda chunk: change(np.asarray(self.values)[chunk]), self.chunks()))
             return self

@@ -7,9 +7,14 @@ rows. Hashes of the names and values stand in for random numbers, so the order d
 """
 
 import zlib
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
+
+from torchsan.data.holding.counting_sort import stable_order
+from torchsan.data.holding.rows import GroupedRows
 
 GROUP_ROWS = 256
 SAMPLE_ROWS = 1 << 16, 800_000  # the fewest and the most
@@ -19,6 +24,54 @@ SAMPLE_CELLS = 1 << 23
 PROBED_ROWS = 4096
 MOST_REPEATS = 0.002
 ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it mixes a number's low bits into its high
+
+
+class Candidates(NamedTuple):
+    """Rows that may be in the sample. `group_draws` and `sizes` are by the groups' codes."""
+
+    values: np.ndarray  # (m, d)
+    codes: np.ndarray  # (m,)
+    draws: np.ndarray  # (m,)
+    row_numbers: np.ndarray  # (m,)
+
+    @classmethod
+    def joined(cls, parts: Iterable[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, rows: np.ndarray) -> Self:
+        return type(self)(*(field[rows] for field in self))
+
+    def thinned(self, group_draws: np.ndarray, sizes: np.ndarray, rate: float) -> Self:
+        """Those that may still be drawn, however the groups grow and the rate falls."""
+        return self.take(candidates(self.draws, group_draws[self.codes], self.codes, sizes, rate))
+
+    def drawn(self, group_draws: np.ndarray, sizes: np.ndarray, rate: float) -> Self:
+        """Those that are in the sample, given the final sizes and rate."""
+        chance = chances(sizes[self.codes], rate)
+        return self.take((group_draws[self.codes] < chance) & (self.draws * chance < rate))
+
+
+def as_sample(
+    rows: Candidates, group_draws: np.ndarray, names: pl.Series, feature_names: Sequence[str]
+) -> tuple[GroupedRows, np.ndarray]:
+    """The drawn rows in the order of the draws, with their groups' codes."""
+    values, codes, draws, row_numbers = rows
+    order = draws.argsort()
+    group_places = group_draws.argsort().argsort()
+    order = order[stable_order(group_places[codes[order]])]
+    starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
+    present = codes[order[starts]]
+    positions = np.empty_like(order)
+    positions[order] = np.arange(len(order))
+    sample = GroupedRows.from_fields(
+        values=values[order],
+        offsets=np.append(starts, len(order)),
+        group_names=names.gather(present),
+        feature_names=feature_names,
+        positions=positions,
+        row_numbers=row_numbers,
+    )
+    return sample, present
 
 
 def rate_for(n_rows: int, n_features: int) -> float:
@@ -60,14 +113,6 @@ def candidates(
     """
     rows = np.flatnonzero(of_rows * of_groups < rate)
     return rows[of_rows[rows] * chances(sizes[codes[rows]], rate) < rate]
-
-
-def is_drawn(
-    of_rows: np.ndarray, of_groups: np.ndarray, sizes: np.ndarray, rate: float
-) -> np.ndarray:
-    """(n,), from each row's draw, and its group's draw and final size."""
-    chance = chances(sizes, rate)
-    return (of_groups < chance) & (of_rows * chance < rate)
 
 
 def _uniform(hashes: np.ndarray) -> np.ndarray:

@@ -13,17 +13,15 @@ import polars as pl
 
 from torchsan.common.team import Team
 from torchsan.common.workers import ordered_map, prefetch
-from torchsan.data.holding import sampling
-from torchsan.data.holding.counting_sort import stable_order
+from torchsan.data.holding import extremes, sampling
+from torchsan.data.holding.extremes import Extremes
 from torchsan.data.holding.rows import GroupedRows, offsets_of, slices
-from torchsan.data.holding.spec import MOST_LEVELS
+from torchsan.data.holding.sampling import Candidates
 from torchsan.data.reading.chunks import Chunk
 from torchsan.data.reading.cleaning import Cleaner, Opened
 from torchsan.data.reading.codebook import Codebook
 from torchsan.data.reading.source import Source, readable, report_progress
 from torchsan.data.reading.spaces import Piece, ScratchSpace
-
-FIRST_LOOK = 4 * MOST_LEVELS  # rows, which show that most features are not categories
 
 
 class FilePart(NamedTuple):
@@ -42,15 +40,6 @@ class _Coded(NamedTuple):
     codes: np.ndarray  # (n,)
     group_draws: np.ndarray  # by code
     sizes: np.ndarray  # by code, of this chunk and those before, and perhaps of some later ones
-
-
-class _Candidates(NamedTuple):
-    """Rows that may be in the sample."""
-
-    values: np.ndarray  # (m, d)
-    codes: np.ndarray  # (m,)
-    draws: np.ndarray  # (m,)
-    row_numbers: np.ndarray  # (m,)
 
 
 class FirstPass:
@@ -81,7 +70,7 @@ class FirstPass:
             self.described = np.asarray(space.scratch(np.float64, shape))
         self.row_numbers: np.ndarray | None = None  # until a row is dropped, they only count up
         self.first_row = self.n_rows = self.parts[0].rows.start if self.parts else 0
-        self.extremes: list[np.ndarray] = []
+        self.extremes: Extremes = []
         self.dtypes: set[np.dtype] = set()
         self.chunk_rows: list[slice] = []
         self._pooled_codes: np.ndarray | None = None  # for each of this process's own
@@ -98,15 +87,11 @@ class FirstPass:
         self.cleaner.finish()
 
     def _read_own_parts(self) -> None:
-        for coded, candidates, extremes in ordered_map(self._examine, self._coded_chunks()):
+        for coded, candidates, ends in ordered_map(self._examine, self._coded_chunks()):
             self.space.hold(candidates, coded.chunk.kept)
             self.chunk_rows.append(coded.rows)
             self.dtypes.add(candidates.values.dtype)
-            self._add_extremes(extremes)
-
-    def _add_extremes(self, extremes: list[np.ndarray]) -> None:
-        pairs = zip(self.extremes or extremes, extremes, strict=True)
-        self.extremes = [_outermost(np.sort(np.append(old, new))) for old, new in pairs]
+            self.extremes = extremes.joined(self.extremes, ends)
 
     def _chunks(self) -> Iterator[Chunk]:
         """Threads decode the first batch of the next few parts, which is often all of them."""
@@ -151,7 +136,7 @@ class FirstPass:
                 self.row_numbers[part] = np.arange(part.start, part.stop)
         return self.row_numbers
 
-    def _examine(self, coded: _Coded) -> tuple[_Coded, _Candidates, list[np.ndarray]]:
+    def _examine(self, coded: _Coded) -> tuple[_Coded, Candidates, Extremes]:
         chunk, rows, codes, group_draws, sizes = coded
         self.codes[rows] = codes
         for extra, column in zip(self.extras.values(), chunk.others.T, strict=False):
@@ -160,20 +145,16 @@ class FirstPass:
             self.described[rows] = chunk.others[:, len(self.extras) :]
         of_groups = group_draws.take(codes)
         draws = sampling.row_draws(chunk.values, of_groups, int(chunk.row_numbers[0]))
+        found = Candidates(chunk.values, codes, draws, chunk.row_numbers)
         kept = sampling.candidates(draws, of_groups, codes, sizes, self.rate)
-        fields = chunk.values, codes, draws, chunk.row_numbers
-        return (
-            coded,
-            _Candidates(*(x[kept] for x in fields)),
-            list(map(_extremes_of, chunk.values.T)),
-        )
+        return coded, found.take(kept), extremes.extremes_of(chunk.values)
 
     def _pool(self) -> None:
         """Every process takes the others' groups and rows, in the order of the files."""
         team = self.team
         self.cleaner.filter.add_up(team)
-        for extremes, dtypes in team.gather((self.extremes, self.dtypes)):
-            self._add_extremes(extremes or self.extremes)
+        for ends, dtypes in team.gather((self.extremes, self.dtypes)):
+            self.extremes = extremes.joined(self.extremes, ends)
             self.dtypes |= dtypes
         books = team.gather((self.book.labels, self.book.sizes))
         self.book = Codebook()
@@ -197,47 +178,15 @@ class FirstPass:
     def sample(self, pieces: list[Piece], stays: np.ndarray) -> tuple[GroupedRows, np.ndarray]:
         """Of the groups that `stay`, with its groups' codes. It is in the order of the draws."""
 
-        def drawn(piece: Piece) -> list[np.ndarray]:
-            values, codes, draws, row_numbers = piece
+        def drawn(piece: Piece) -> Candidates:
+            rows = Candidates(*piece)
             if self._pooled_codes is not None:
-                codes = self._pooled_codes[codes]
-            sizes = self.book.sizes[codes]
-            rows = (
-                sampling.is_drawn(draws, self.group_draws[codes], sizes, self.rate) & stays[codes]
-            )
-            return [array[rows] for array in (values, codes, draws, row_numbers)]
+                rows = rows._replace(codes=self._pooled_codes[rows.codes])
+            rows = rows.drawn(self.group_draws, self.book.sizes, self.rate)
+            return rows.take(stays[rows.codes])
 
         found = chain.from_iterable(self.team.gather(list(map(drawn, pieces))))
-        values, codes, draws, row_numbers = map(np.concatenate, zip(*found, strict=True))
-        order = draws.argsort()
-        group_places = self.group_draws.argsort().argsort()
-        order = order[stable_order(group_places[codes[order]])]
-        starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
-        present = codes[order[starts]]
-        positions = np.empty_like(order)
-        positions[order] = np.arange(len(order))
-        sample = GroupedRows.from_fields(
-            values=values[order],
-            offsets=np.append(starts, len(order)),
-            group_names=self.book.labels.gather(present),
-            feature_names=self.cleaner.plan.spec.feature_names,
-            positions=positions,
-            row_numbers=row_numbers,
+        names = self.cleaner.plan.spec.feature_names
+        return sampling.as_sample(
+            Candidates.joined(found), self.group_draws, self.book.labels, names
         )
-        return sample, present
-
-
-def _extremes_of(column: np.ndarray) -> np.ndarray:
-    """Its distinct values if they may be few. Otherwise many of them, and its two ends."""
-    head = _outermost(np.sort(column[:FIRST_LOOK]))
-    if len(head) <= MOST_LEVELS:
-        return _outermost(np.sort(column))
-    return np.append(head, [np.fmin.reduce(column), np.fmax.reduce(column)])
-
-
-def _outermost(ascending: np.ndarray) -> np.ndarray:
-    """The lowest and highest distinct values: MOST_LEVELS of each."""
-    distinct = ascending[np.append(True, ascending[1:] != ascending[:-1])]
-    if len(distinct) <= 2 * MOST_LEVELS:
-        return distinct
-    return np.append(distinct[:MOST_LEVELS], distinct[-MOST_LEVELS:])

@@ -16,12 +16,12 @@ from torchsan.common.errors import InputError
 from torchsan.common.files import checksum_of, user_path
 from torchsan.common.team import Team, readers
 from torchsan.common.workers import ordered_map
-from torchsan.data.holding import sampling
+from torchsan.data.holding import extremes, sampling
 from torchsan.data.holding import store as stores
 from torchsan.data.holding.counting_sort import sorted_by_group
 from torchsan.data.holding.file_values import Columns, Decoder, FileValues, Part
 from torchsan.data.holding.rows import Counting, GroupedRows, Unsorted, slices
-from torchsan.data.holding.spec import MANY_ROWS, MOST_LEVELS, TableSpec
+from torchsan.data.holding.spec import MANY_ROWS, TableSpec
 from torchsan.data.holding.store import Store
 from torchsan.data.holding.transforms import with_pointwise
 from torchsan.data.reading.cleaning import Cleaner, Opened
@@ -123,7 +123,7 @@ def read_in_place(cleaner: Cleaner, space: MemorySpace) -> GroupedRows:
         sampled_rows=numbers.searchsorted(sampled_numbers),
         sampled_groups=ranks[sampled_codes].astype(np.int64),
         chances=sampling.chances(first.book.sizes[sampled_codes], first.rate),
-        extremes=np.column_stack([np.resize(x, 2 * MOST_LEVELS) for x in first.extremes]),
+        extremes=extremes.as_rows(first.extremes),
     )
     data = GroupedRows.from_fields(
         values=values,

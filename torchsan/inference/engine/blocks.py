@@ -1,7 +1,7 @@
 """What a sweep runs on: the data, its family, the device, and the processes that share it."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torchsan.backends.torch.sweep import TorchBackend
 from torchsan.common.workers import ResultT
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.file_values import FileValues
-from torchsan.inference.engine.loading import Loader, Resident, Source
+from torchsan.inference.engine.loading import Loader, Resident, Source, StreamLoader
 from torchsan.inference.engine.minibatches import MiniBatch
 from torchsan.inference.runtime.devices import STATE_SHARE, Placement
 from torchsan.inference.runtime.processes import Processes
@@ -42,7 +42,7 @@ class Blocks:
         self.requested_rows = block_rows
         self.processes = processes or Processes()
         self.share = self.processes.share(data.n_rows)
-        if resident is None and not self.placement.on_host:
+        if resident is None and not self.placement.on_host and data.read_again is None:
             resident = Resident.upload(data, family, self.placement, self.share)
         self.resident = resident
         self.width = family.width(data)
@@ -53,13 +53,14 @@ class Blocks:
     @property
     def work(self) -> int:
         """What a sweep costs for each atom, in multiplications."""
-        return self.data.n_rows * (self.width + SOFTMAX_WORK)
+        return self.data.total_rows * (self.width + SOFTMAX_WORK)
 
     def loader(self, backend: Backend) -> Loader:
         key = type(backend), backend.block_dtype
         if key not in self._loaders:
             source = Source(self.data, self.family, self.share, self.requested_rows, self.resident)
-            self._loaders[key] = Loader(source, self.width, self.placement, backend)
+            kind = Loader if self.data.read_again is None else StreamLoader
+            self._loaders[key] = kind(source, self.width, self.placement, backend)
         return self._loaders[key]
 
     def reset_precision(self) -> None:
@@ -130,7 +131,7 @@ class Blocks:
         return self.placement.room(STATE_SHARE) // 8
 
     def rows_swept(self) -> int:
-        return self.passes * self.data.n_rows
+        return self.passes * self.data.total_rows
 
     @cached_property
     def log_base(self) -> float:
@@ -138,20 +139,22 @@ class Blocks:
         if self.data.unsorted is not None and self.family.has_constant_base:
             of_a_row = float(self.family.log_base(self.data.rows(slice(0, 1))))
             return of_a_row * self.data.total_weight
-        return float(
-            sum(logs.sum() for logs in parallel_map(self._log_base_of, self.data.chunks()))
-        )
+        total = 0.0
+        for part in self.data.parts():
+            by_chunk = parallel_map(partial(self._log_base_of, part), part.chunks())
+            total += float(sum(logs.sum() for logs in by_chunk))
+        return total
 
-    def _log_base_of(self, chunk: slice) -> Tensor:
-        logs = self.family.log_base(self.data.rows(chunk))
-        return torch.from_numpy(self.data.weighted(chunk, logs.numpy()))
+    def _log_base_of(self, data: GroupedData, chunk: slice) -> Tensor:
+        logs = self.family.log_base(data.rows(chunk))
+        return torch.from_numpy(data.weighted(chunk, logs.numpy()))
 
     @cached_property
     def _log_bases(self) -> np.ndarray:
         """(N,)."""
         logs = self.data.allocate(np.float64)
         for chunk in self.data.chunks():
-            logs[chunk] = self._log_base_of(chunk).numpy()
+            logs[chunk] = self._log_base_of(self.data, chunk).numpy()
         return logs
 
 

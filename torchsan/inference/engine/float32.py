@@ -60,7 +60,7 @@ class Float32Blocks(Blocks):
         errors = np.linalg.norm(natural.numpy() * sums, axis=1) * np.finfo(np.float32).eps / 2
         self.rounding = float(np.linalg.norm(errors))
         atoms_are_sound = (errors <= ATOM_ERROR * (sums[:, 0] + 1)).all()
-        if atoms_are_sound and self.rounding <= ROW_ERROR * self.data.n_rows:
+        if atoms_are_sound and self.rounding <= ROW_ERROR * self.data.total_rows:
             return True
         self.rounding = 0.0
         self.placement = self.exact.placement

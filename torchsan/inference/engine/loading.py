@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -196,3 +197,16 @@ class Loader:
         if self.keeps:
             self._kept[number] = loaded
         return loaded
+
+
+class StreamLoader(Loader):
+    """Each sweep reads the stream again, and keeps none of its blocks."""
+
+    def map(self, task: Callable[[int, Span, Any], ResultT], n_atoms: int) -> Iterator[ResultT]:
+        def sweep_part(part: GroupedData) -> list[ResultT]:
+            source = self.source._replace(data=part, share=slice(0, part.n_rows))
+            return list(Loader(source, self.width, self.placement, self.backend).map(task, n_atoms))
+
+        # The calling thread takes the next batches, while others sweep those that it has taken.
+        each = parallel_map if self.placement.on_host else map
+        return chain.from_iterable(each(sweep_part, self.source.data.parts()))

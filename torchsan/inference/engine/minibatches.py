@@ -51,7 +51,7 @@ class MiniBatchSampler:
         self.data = data.sample
         self.sizes = self.data.group_sizes
         self.full_sizes = data.group_sizes[data.of_sample(np.arange(self.data.n_groups))]
-        self.row_scale = data.n_rows / self.data.n_rows
+        self.row_scale = data.total_rows / self.data.n_rows
         self.group_scale = np.ones(self.data.n_groups)
         if data.unsorted is not None:
             inverse_chances = 1 / data.unsorted.chances
@@ -89,7 +89,7 @@ class MiniBatchSampler:
 
 def subsample(data: GroupedData, n_rows: int, rng: np.random.Generator) -> GroupedData:
     """About `n_rows` rows: random groups, the large ones cut down to random rows."""
-    if n_rows >= data.n_rows:
+    if n_rows >= data.total_rows:
         return data
     data = data.sample
     if n_rows >= data.n_rows:

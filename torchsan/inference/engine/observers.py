@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from torchsan.backends.interface import Assignment
+from torchsan.backends.interface import Assignment, Span
 
 
 class SweepObserver(ABC):
@@ -20,3 +20,6 @@ class SweepObserver(ABC):
         If it is `by_row`, these are the rows' own results, a block at a time and in order.
         Otherwise they are the `group_totals` and the `entropy_lost` of all those rows.
         """
+
+    def count(self, span: Span, labels: np.ndarray, n_atoms: int) -> None:  # noqa: B027
+        """Receive the labels of some of a stream's rows. `take` gets only those of its sample."""

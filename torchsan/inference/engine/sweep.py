@@ -56,6 +56,9 @@ def sweep(
     `natural` is (L, S) and `log_weights` is (J, L). A sweep whose rounding was harmful is redone,
     unless it has an observer, which must see each row exactly once.
     """
+    if blocks.data.read_again is not None and observer is not None and observer.by_row:
+        sample = blocks.over(blocks.data.replace(read_again=None))
+        accumulate(sample, family, natural, log_weights, observer, nesting)
     while True:
         blocks.passes += 1
         sums = accumulate(blocks, family, natural, log_weights, observer, nesting)
@@ -107,7 +110,9 @@ def accumulate(
             group_totals.add(assigned.group_totals.sum(0, keepdim=True))
         if merges is not None:
             entropy_lost += assigned.entropy_lost
-        if observer is not None and by_row:
+        if observer is not None and by_row and blocks.data.read_again is not None:
+            downloads.later(partial(_report_labels, observer, span, len(natural)), assigned.labels)
+        elif observer is not None and by_row:
             rows = assigned.log_normalisers, assigned.labels, assigned.probabilities
             downloads.later(partial(_report_rows, observer, span), *rows)
     downloads.finish()
@@ -130,6 +135,10 @@ def _report_rows(
         log_normalisers=logs.numpy(), labels=labels.numpy(), probabilities=best.numpy()
     )
     observer.take(span.rows, report)
+
+
+def _report_labels(observer: SweepObserver, span: Span, n_atoms: int, labels: Tensor) -> None:
+    observer.count(span, labels.numpy(), n_atoms)
 
 
 def _totals_of_all_processes(

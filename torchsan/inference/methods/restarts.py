@@ -39,7 +39,7 @@ def solve(job: Job, method: CAVI) -> Optimum:
             state = state.with_adapted_prior()
         job.reporter.report_state("starts", state, job.blocks, start=position.start)
         position = replace(position, iteration=position.iteration + 1)
-        converged = state.elbo - previous.elbo < method.tolerance * job.blocks.data.n_rows
+        converged = state.elbo - previous.elbo < method.tolerance * job.blocks.data.total_rows
         if converged or position.iteration >= method.max_iterations:
             if best is None or state.elbo > best.elbo:
                 best = state

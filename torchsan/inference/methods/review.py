@@ -8,7 +8,9 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from torchsan.backends.interface import Assignment
+import numpy as np
+
+from torchsan.backends.interface import Assignment, Span
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.spec import MANY_ROWS
 from torchsan.inference.engine import cavi
@@ -38,7 +40,7 @@ class Review(NamedTuple):
 
 
 def groups_are_small(data: GroupedData) -> bool:
-    return data.n_rows < SMALL_GROUP_ROWS * data.n_groups
+    return data.total_rows < SMALL_GROUP_ROWS * data.n_groups
 
 
 def review(job: Job, method: SVI, settings: SearchSettings, q: Factors, round: int) -> Review:
@@ -50,7 +52,8 @@ def review(job: Job, method: SVI, settings: SearchSettings, q: Factors, round: i
     ]
     # One sweep is too few for small groups, and for the groups' own weights, which SVI lacks.
     needs_sweeps = q.bound.obs_law.per_group or groups_are_small(data)
-    if data.n_rows > MANY_ROWS and job.model.shares_atoms and not needs_sweeps:
+    passes_are_slow = data.n_rows > MANY_ROWS or data.read_again is not None
+    if passes_are_slow and job.model.shares_atoms and not needs_sweeps:
         return _in_two_passes(job, method, settings, q, moves, round)
     state = cavi.init_from_globals(q, job.blocks)
     job.reporter.report_state(PHASE, state, job.blocks)
@@ -108,6 +111,10 @@ class _Labelling(SweepObserver):
         self.worst.take(rows, assigned)
         if self.labels is not None:
             self.labels.take(rows, assigned)
+
+    def count(self, span: Span, labels: np.ndarray, n_atoms: int) -> None:
+        if self.labels is not None:
+            self.labels.count(span, labels, n_atoms)
 
 
 def _regrouped(state: State, moves: list[Move], context: Context, min_gain: float) -> State:

@@ -40,7 +40,9 @@ def solve(job: Job, method: SVI) -> Optimum:
     most_steps = _most_steps(method, data)
     step_rows = 2 * min(USUAL_STEPS, most_steps) * min(method.batch_rows, data.n_rows)
     progress = job.reporter.progress_estimate
-    progress.plan([*stages.usual_rows(sizes, settings), step_rows, USUAL_FULL_SWEEPS * data.n_rows])
+    progress.plan(
+        [*stages.usual_rows(sizes, settings), step_rows, USUAL_FULL_SWEEPS * data.total_rows]
+    )
     job.resumer.expect(stages.SearchPosition, SviPosition)
     position, tensors = job.resumer.restore(SviPosition)
     if tensors:
@@ -114,5 +116,5 @@ def _judged_by_held_out_rows(
 def _most_steps(method: SVI, data: GroupedData) -> int:
     if method.epochs is None:
         return method.max_steps
-    n_rows = int(data.group_sizes.sum())
+    n_rows = data.total_rows
     return min(method.max_steps, math.ceil(method.epochs * n_rows / min(method.batch_rows, n_rows)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchsan.backends.interface import Assignment
+from torchsan.backends.interface import Assignment, Span
 from torchsan.backends.torch.sweep import likeliest
 from torchsan.common.workers import ordered_map
 from torchsan.data.grouped import GroupedData
@@ -20,6 +20,7 @@ class Labels(NamedTuple):
     group_probabilities: np.ndarray | None
     obs_clusters: np.ndarray
     obs_probabilities: np.ndarray
+    streamed_counts: np.ndarray | None = None  # (J, L*): of all the rows of a stream
 
 
 class RowLabels(SweepObserver):
@@ -34,11 +35,17 @@ class RowLabels(SweepObserver):
         self.data = data
         self.clusters = data.allocate(np.int16)
         self.probabilities = data.allocate(np.float32)
+        self.streamed_counts: np.ndarray | None = None  # (J, L)
         self.downloads = Downloads()
 
     def take(self, rows: slice, assigned: Assignment[np.ndarray]) -> None:
         self.clusters[rows] = assigned.labels
         self.probabilities[rows] = assigned.probabilities
+
+    def count(self, span: Span, labels: np.ndarray, n_atoms: int) -> None:
+        if self.streamed_counts is None:
+            self.streamed_counts = np.zeros((self.data.n_groups, n_atoms), np.int64)
+        np.add.at(self.streamed_counts.reshape(-1), span.row_groups() * n_atoms + labels, 1)
 
     def record(self, rows: slice, probabilities: Tensor) -> None:
         """`probabilities` is (L, n), and is overwritten."""
@@ -61,7 +68,11 @@ class RowLabels(SweepObserver):
             return np.bincount(self.clusters[chunk], units, n_clusters)
 
         sizes = np.asarray(sum(ordered_map(count, chunks)))
+        if self.streamed_counts is not None:
+            sizes = np.maximum(sizes, self.streamed_counts.sum(0))
         order, rank = rank_by_size(sizes + (0 if past_rows is None else past_rows))
+        if self.streamed_counts is not None:
+            self.streamed_counts = self.streamed_counts[:, order]
         new_numbers = rank.astype(np.int16)
 
         def relabel(chunk: slice) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from torchsan.backends.indexing import add_rows
 from torchsan.backends.interface import Backend, Request, Span, Term, linear_pairs
-from torchsan.backends.selection import choose
+from torchsan.backends.selection import choose, setting
 from torchsan.backends.torch.sweep import TorchBackend
 from torchsan.common.floors import SMALL
 from torchsan.data.grouped import GroupedData
@@ -57,7 +58,7 @@ class Predictive:
     """
 
     def __init__(self, mixture: Mixture, place: Placement, has_gaps: bool) -> None:
-        self.mixture = mixture
+        self.mixture = proxy(mixture)  # so that `_ON_HOST` does not keep it alive
         self.place = place
         family = mixture.family
         self.n_atoms = len(mixture.statistics)
@@ -99,6 +100,20 @@ class Predictive:
         return self.backend.prepare(span, logits[:0]), logits, log_base
 
 
+_ON_HOST: WeakKeyDictionary[Mixture, dict[tuple, Predictive]] = WeakKeyDictionary()
+
+
+def predictive_of(mixture: Mixture, place: Placement, has_gaps: bool) -> Predictive:
+    """On the host it is kept, since making one takes longer than scoring a small group."""
+    if not place.on_host:
+        return Predictive(mixture, place, has_gaps)
+    made = _ON_HOST.setdefault(mixture, {})
+    key = place.backend, setting.get(), has_gaps
+    if key not in made:
+        made[key] = Predictive(mixture, place, has_gaps)
+    return made[key]
+
+
 def responsibilities(mixture: Mixture, rows: Rows, groups: np.ndarray) -> Tensor:
     """ξ (L, n) of a sample of rows from the fitted `groups` (n,), in any order."""
     predictive = Predictive(mixture, Placement(), bool(np.isnan(rows.values).any()))
@@ -125,8 +140,9 @@ class Densities:
             place = Placement(backend=place.backend)
         self.place = place
         self.data = data
+        self._given = mixtures  # which the predictives refer to
         self.mixtures = mixtures if place.on_host else [_moved(each, place) for each in mixtures]
-        self.predictives = [Predictive(each, place, data.has_gaps) for each in mixtures]
+        self.predictives = [predictive_of(each, place, data.has_gaps) for each in mixtures]
         n_atoms, width = first.statistics.shape
         if place.on_host:
             self.chunk_rows = int(np.clip(CHUNK_CELLS // width, 64, 2 * SMALL_CHUNK_ROWS))

@@ -140,9 +140,10 @@ def report_by_size(
     mixture = mean_mixture(
         state.factors, state.rho, torch.from_numpy(clusters), torch.from_numpy(atoms)
     )
+    of_rows = *rows.in_input_order(), rows.streamed_counts
     if not isinstance(mixture.weights, ClusteredWeights):
-        return mixture, Labels(None, None, *rows.in_input_order())
-    return mixture, Labels(rank[groups.numpy()], probabilities.numpy(), *rows.in_input_order())
+        return mixture, Labels(None, None, *of_rows)
+    return mixture, Labels(rank[groups.numpy()], probabilities.numpy(), *of_rows)
 
 
 def mean_mixture(q: Factors, rho: Tensor, clusters: Tensor, atoms: Tensor) -> Mixture:

@@ -13,6 +13,7 @@ import torch
 from torchsan.common.settings import Settings
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.file_values import FileValues
+from torchsan.data.holding.spec import TableSpec
 from torchsan.formats import checkpoint
 
 Tensors = dict[str, torch.Tensor]
@@ -45,13 +46,14 @@ def identify_problem(
     data: GroupedData, seed: int, *settings: Settings, start: Tensors | None = None
 ) -> dict[str, Any]:
     """What must be the same for a checkpoint to belong to a fit. `start` is that of `init_from`."""
-    checksums = _checksums_of_rows(data)
+    # A stream's sample is the same in any order of its rows.
+    checksums = _checksums_of_rows(data if data.read_again is None else data.sample)
     if data.unsorted is None:
         values, extras = data.rows(np.arange(0, data.n_rows, max(1, data.n_rows // 10_000)))
         sample = [zlib.crc32(data.offsets.tobytes()), zlib.crc32(values.tobytes())]
     else:  # the files' checksums stand for the values, so how they are read must be the same
-        assert data.recipe is not None
-        options = data.recipe.spec.model_dump_json(exclude_defaults=True, exclude={"sample_sheet"})
+        spec = data.recipe.spec if data.recipe else TableSpec()
+        options = spec.model_dump_json(exclude_defaults=True, exclude={"sample_sheet"})
         sample = [zlib.crc32(data.group_sizes.tobytes()), zlib.crc32(options.encode())]
         extras = {}
     fingerprint = SimpleNamespace(

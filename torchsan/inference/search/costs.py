@@ -14,7 +14,7 @@ def sweep_cost(state: State, blocks: Blocks, settings: SearchSettings) -> float:
         per_value = settings.saturated_cost
     else:
         per_value = min(settings.cost_of_work * blocks.work * state.n_atoms, settings.max_cost)
-    return per_value * blocks.data.n_rows * blocks.data.n_features / settings.effort**2
+    return per_value * blocks.data.total_rows * blocks.data.n_features / settings.effort**2
 
 
 def is_near_limit(state: State, settings: SearchSettings) -> bool:

@@ -42,7 +42,7 @@ class Search:
     @property
     def min_gain(self) -> float:
         """A smaller gain is not worth another cycle while the clustering is still changing."""
-        for_rows = self.settings.min_gain_per_row * self.blocks.data.n_rows
+        for_rows = self.settings.min_gain_per_row * self.blocks.data.total_rows
         return max(self.settings.min_gain, for_rows, self.blocks.rounding)
 
     def cost(self, state: State, sweeps: int) -> float:

@@ -46,7 +46,7 @@ class FinalPosition:
 
 def solve(job: Job, method: CAVI) -> Optimum:
     settings = SearchSettings.of(method)
-    n_rows = job.blocks.data.n_rows
+    n_rows = job.blocks.data.total_rows
     # A subsample could lose an earlier fit's rare atoms.
     sizes = settings.stage_sizes(n_rows) if job.initial is None else [n_rows]
     most = settings.stage_growth * job.blocks.data.sample.n_rows  # a larger one would add no rows
@@ -82,7 +82,7 @@ def search_in_stages(
     data = job.blocks.data
     position, _ = job.resumer.restore(SearchPosition)
     # The sample of unsorted rows is in such an order already.
-    is_sampled = data.sample.n_rows < data.n_rows
+    is_sampled = data.sample.n_rows < data.total_rows
     if not position.in_content_order or is_sampled or data.n_rows > content_order.most_rows(data):
         return _search(job, sizes, settings, n_starts)
     ordered, groups = content_order.in_content_order(data)
@@ -106,8 +106,10 @@ def _search(job: Job, sizes: list[int], settings: SearchSettings, n_starts: int 
     for stage in range(position.stage, len(sizes)):
         data = subsample(job.blocks.data, sizes[stage], job.random.subsample(stage))
         blocks = use_float32(job.blocks if data is job.blocks.data else job.blocks.over(data))
-        phase = f"searching {data.n_rows:,} rows"
-        search = Search(job, blocks, phase, settings.patience_for(data.n_rows), settings=settings)
+        phase = f"searching {data.total_rows:,} rows"
+        search = Search(
+            job, blocks, phase, settings.patience_for(data.total_rows), settings=settings
+        )
         job.reporter.progress_estimate.enter(stage, blocks.rows_swept)
         if state is None or stage > position.stage:  # otherwise this stage is being resumed
             earlier = job.initial if state is None else state.factors
@@ -183,7 +185,7 @@ def _run_rounds(search: Search, state: State, position: SearchPosition) -> State
     blocks = search.blocks
     settings = search.settings
     max_idle = 1
-    if settings.fits_first_stage(blocks.data.n_rows):
+    if settings.fits_first_stage(blocks.data.total_rows):
         max_idle = max(1, round(settings.effort**0.5))
     while True:
         blocks.reset_precision()  # so that a resumed run takes the same path
@@ -217,7 +219,7 @@ def _final_run(
 
     def next_position(position: FinalPosition, sweeps: int, gain: float) -> FinalPosition:
         iterations = position.iterations + sweeps
-        min_gain = method.tolerance * blocks.data.n_rows
+        min_gain = method.tolerance * blocks.data.total_rows
         if iterations * blocks.work >= settings.free_work * settings.effort**2:
             min_gain = max(min_gain, cost)
         return FinalPosition(iterations, converged=gain < sweeps * min_gain)

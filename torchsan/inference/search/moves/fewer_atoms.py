@@ -55,7 +55,7 @@ def disjoint_by_gain(merges: list[ScoredMerge]) -> list[tuple[int, int]]:
 def gain_bounds(state: State, context: Context) -> list[ScoredMerge] | None:
     """Upper confidence bounds on the merges' gains, from a sample. None if the rows are few."""
     blocks, settings, rng = context
-    scale = blocks.data.n_rows / settings.merge_sample_rows
+    scale = blocks.data.total_rows / settings.merge_sample_rows
     if scale < settings.stage_growth:
         return None
     drawn_from = blocks.data.sample
