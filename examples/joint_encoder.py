@@ -13,7 +13,7 @@ import torchsan as ts
 
 WIDTH = 30  # of the observed rows
 CODE = 2
-NOISE = 0.5
+NOISE = 0.25
 N_GROUPS = 60
 GROUP_SIZE = 50
 BATCH_GROUPS = 10

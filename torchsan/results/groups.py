@@ -13,7 +13,7 @@ from torchsan.data.holding.row_weights import group_weights
 from torchsan.inference.posterior.predictive import NEW
 from torchsan.results.counting import in_whole_rows
 
-FEW_NAMES = 4  # are found sooner one by one than by a join
+FEW_GROUPS = 100  # are found sooner in a dict than by a join
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,6 +62,16 @@ class Groups:
             name = names[index.argmin()]
             raise InputError(f"The fit has no group {name!r}. {suggest(name, self.names[:9999])}")
         return index
+
+    def places_of(self, data: GroupedData) -> np.ndarray:
+        """`fitted_groups` among these."""
+        if data.n_groups > FEW_GROUPS or not data.has_names:
+            return fitted_groups(data, self.names)
+        return np.array([self._by_name.get(name, NEW) for name in data.group_names.to_list()])
+
+    @cached_property
+    def _by_name(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.names.to_list())}
 
     def sheet_columns(self, taken: list[str]) -> list[pl.Series]:
         """The sheet's columns (J,). One whose name is `taken` gets the prefix `input_`."""
@@ -148,8 +158,5 @@ def fitted_groups(data: GroupedData, known: pl.Series) -> np.ndarray:
 
 def match_groups(names: pl.Series, known: pl.Series) -> np.ndarray:
     """Each name's index among the known ones, or NEW."""
-    if len(names) <= FEW_NAMES:
-        found = ((known == name).arg_true() for name in names)
-        return np.array([index[0] if len(index) else NEW for index in found], np.int64)
     numbers = np.arange(len(known))
     return names.replace_strict(known, numbers, default=NEW, return_dtype=pl.Int64).to_numpy()

@@ -33,7 +33,7 @@ from torchsan.metaclusters.kinds import label_frequencies
 from torchsan.results import drift
 from torchsan.results.counting import cross_table
 from torchsan.results.gaps import ExpectedCounts, Imputer, estimate_shares
-from torchsan.results.groups import Groups, fitted_groups
+from torchsan.results.groups import Groups
 from torchsan.results.last_pass import Hardware, RowBlock, RowObserver, label_rows
 from torchsan.results.moments import MeanSums
 from torchsan.results.predicted import Predicted
@@ -77,7 +77,7 @@ def predict(
     data = sorted_by_group(data) if impute else _sorted_if_need_be(fit, data)
     if data.unsorted is not None:
         data.expect(np.append(drift.compared_rows(data), RowFingerprint.places_in(data)))
-    fitted = np.full(data.n_groups, NEW) if all_new else fitted_groups(data, fit.groups.names)
+    fitted = np.full(data.n_groups, NEW) if all_new else fit.groups.places_of(data)
     with using(fit.run.method.backend):
         scored = _label_and_score(fit, data, fitted, impute, memberships, device)
         changed = drift.changed_kinds(fit, scored.data, fitted, scored.counts, scored.points)
@@ -334,17 +334,16 @@ def probability_blocks(
     memberships = data.allocate(np.float32, (data.n_rows, fit.n_obs_metaclusters))
     predicted = predict(fit, data, all_new, memberships=memberships, device="cpu")
     # Where the kernel joins rows into units, the memberships are the units'.
-    positions = (admitted(fit, data) if fit.model.kernel.label_columns else data).positions
+    positions = (_admitted(fit, data) if fit.model.kernel.label_columns else data).positions
     names = [f"probability_{number}" for number in fit.cuts.obs.naming.numbers]
     for chunk in data.chunks():
         block = pl.DataFrame(predicted.first_row_columns(chunk))["row", "group"]
         yield block.hstack(pl.DataFrame(memberships[positions[chunk]], names, orient="row"))
 
 
-def admitted(fit: FitResult, data: GroupedData) -> GroupedData:
-    """The data as the fit's kernel takes it."""
-    fitted = fitted_groups(data, fit.groups.names)
-    return fit.model.kernel.admit(data, FittedGroups(fitted, fit.preprocessing.group_extras))
+def _admitted(fit: FitResult, data: GroupedData) -> GroupedData:
+    fitted = FittedGroups(fit.groups.places_of(data), fit.preprocessing.group_extras)
+    return fit.model.kernel.admit(data, fitted)
 
 
 def without_batches(

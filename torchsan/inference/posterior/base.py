@@ -67,6 +67,11 @@ class Posterior(ABC):
         """Whether the groups fall into group clusters, rather than each having its own weights."""
         return isinstance(self.mixtures[0].weights, ClusteredWeights)
 
+    @property
+    def has_own_likelihood(self) -> bool:
+        """Whether the rows follow a user's Pyro program, and not the kernel."""
+        return False
+
     def reported_statistics(self) -> Tensor:
         """(L*, S), averaged over a sampler's draws."""
         statistics = (mixture.reported_statistics() for mixture in self.mixtures)

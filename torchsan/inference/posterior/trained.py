@@ -110,9 +110,13 @@ class TrainedPosterior(VariationalPosterior):
         program = program_class(*self.factors.bound, *self.origin, trainable)
         return program.trained_to(self.parameters)
 
+    @property
+    def has_own_likelihood(self) -> bool:
+        return self.program_name is not None
+
     def predictive(self) -> Sequence[Mixture]:
         """torchsan's own program is conjugate, and a few draws would miss its exact tails."""
-        return self.mixtures if self.program_name is None else self._guide_draws
+        return self._guide_draws if self.has_own_likelihood else self.mixtures
 
     def density_draws(self, n: int) -> Iterator[Draw]:
         return (Draw(mixture, mixture.drawn.atoms) for mixture in self._guide_draws[:n])
