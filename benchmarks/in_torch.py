@@ -10,11 +10,12 @@ import threading
 import time
 import timeit
 from collections.abc import Callable, Iterator
+from itertools import islice, product
 
 import numpy as np
 import pyro
 import torch
-from common import megabytes, run, show
+from common import DATA, megabytes, run, show
 from pyro.infer import SVI, TraceEnum_ELBO
 from pyro.optim import ClippedAdam
 from sklearn.metrics import adjusted_rand_score
@@ -29,25 +30,26 @@ N_GROUPS = 20_000
 
 
 def pyro_loop() -> None:
-    """Means of 3 data sets from the SAN paper's simulation, in nats a row below CAVI's ELBO."""
+    """In nats a row below CAVI's ELBO. A simulation's figures are means of three data sets."""
     show("model", "rows", "start", "Pyro's own estimate", "to_fit", "times CAVI's time")
-    for model in ts.FiSAN(), ts.FSAN(), ts.CAM():
-        for size in 50, 500:
-            figures = [_one_loop(model, size, seed) for seed in (11, 12, 13)]
-            show(model.name, 6 * size, *(f"{x:.3f}" for x in np.mean(figures, 0)))
+    for model, size in product([ts.FiSAN(), ts.FSAN(), ts.CAM()], [50, 500]):
+        simulated = (ts.simulate("san", group_size=size, seed=seed).data for seed in (11, 12, 13))
+        figures = np.mean([_one_loop(model, data) for data in simulated], 0)
+        show(model.name, 6 * size, *(f"{x:.3f}" for x in figures))
+    songs = ts.read_table(DATA / "spotify.csv", "artist", ["duration", "energy", "speechiness"])
+    model = ts.FiSAN(max_group_clusters=6, max_obs_clusters=10)
+    show("fisan, on Spotify", songs.n_rows, *(f"{x:.3f}" for x in _one_loop(model, songs, 32)))
 
 
-def _one_loop(model: ts.FiSAN, size: int, seed: int) -> list[float]:
-    data = ts.simulate("san", group_size=size, seed=seed).data
+def _one_loop(model: ts.FiSAN, data: ts.GroupedData, n_groups: int = 6) -> list[float]:
     exact = ts.fit(model, data)
     start = model.pyro(data).to_fit(data).elbo
-    pyro.set_rng_seed(seed)
+    pyro.set_rng_seed(0)
     began = time.perf_counter()
     program = model.pyro(data)
     optimiser = ClippedAdam({"lr": 0.1, "lrd": 0.99})
     svi = SVI(program.model, program.guide, optimiser, TraceEnum_ELBO(max_plate_nesting=2))
-    batch = program.batch(data)
-    losses = [svi.step(batch) for _ in range(STEPS)]
+    losses = list(map(svi.step, islice(program.batches(data, n_groups), STEPS)))
     elbos = np.array([start, -np.mean(losses[-50:]), program.to_fit(data).elbo])
     return [*(exact.elbo - elbos) / data.n_rows, (time.perf_counter() - began) / exact.fit_seconds]
 

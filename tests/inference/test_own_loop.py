@@ -179,6 +179,14 @@ def test_a_batch_has_the_rows_that_were_fitted():
     torch.testing.assert_close(program.batch(raw).values, program.batch(data).values)
 
 
+def test_a_step_or_a_fit_that_would_learn_nothing_is_pointed_out():
+    fit = ts.fit(ts.FiSAN(**SMALL), DATA, QUICK)
+    with pytest.warns(UserWarning, match="trainable=True"):
+        train(fit.pyro(), 1)
+    with pytest.warns(ts.FitWarning, match="taken no step"):
+        fit.pyro(trainable=True).to_fit(DATA)
+
+
 def test_what_cannot_train_or_be_kept_is_refused():
     with pytest.raises(ts.InputError, match="Drop trainable"):
         ts.fit(ts.NDP(**SMALL), DATA, QUICK).pyro(trainable=True)

@@ -154,6 +154,16 @@ def test_a_small_loader_of_rows_or_of_whole_groups_is_fitted_whole():
     assert fit.group_names.to_list() == names
 
 
+def test_a_table_is_not_labelled_by_the_order_of_a_loader(tmp_path):
+    truth = ts.simulate("san")
+    batches = ts.Stream(Batches(truth.values, truth.groups))
+    fit = ts.fit(ts.FiSAN(), batches, QUICK)
+    fit.save(tmp_path / "fit")
+    for labels in fit, ts.load(tmp_path / "fit"), fit.predict(batches):
+        with pytest.raises(ts.InputError, match="came from a Stream"):
+            labels.label(truth.table())
+
+
 class Once:
     def __init__(self, share):
         self.lengths = iter([40_000, int(40_000 * share)])

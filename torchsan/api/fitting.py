@@ -150,5 +150,6 @@ def unfitted_program(
     """`model.pyro`."""
     from torchsan.pipeline.programs import fresh_program  # Pyro takes a second to import
 
-    check_type(data, GroupedData)
+    if not isinstance(data, GroupedData):
+        raise InputError("A Pyro program needs GroupedData, such as `read_table` gives.")
     return fresh_program(model, data, program, seed, Fit)

@@ -24,7 +24,9 @@ def conform(
         new = collected(new)
     if not isinstance(new, GroupedData):
         if recipe is None or recipe.is_of_arrays:
-            raise InputError("This fit was made from arrays. Give GroupedData(values, groups).")
+            raise InputError(
+                "This fit was made from arrays. Give GroupedData(values, groups), or a Stream."
+            )
         new = read_like(recipe, new, **options)
     if new.recipe and recipe:
         new = new.replace(reading_warnings=_reading_warnings(new.recipe, recipe))

@@ -51,7 +51,8 @@ class Stream:
         if isinstance(batches, Iterator) or not isinstance(batches, Iterable):
             raise InputError(
                 "A Stream goes through its batches several times. Give a DataLoader, a list, or an "
-                "object whose __iter__ starts afresh; a generator runs only once."
+                "object whose __iter__ starts afresh. A generator runs only once, and a Dataset "
+                "needs a DataLoader round it."
             )
         self.batches = batches
         self.feature_names = feature_names
@@ -61,7 +62,8 @@ def collected(stream: Stream) -> GroupedData:
     """All its rows in memory, in the order of one pass."""
     values, labels = zip(*_parts(stream), strict=True)
     groups = pl.concat([part.cast(pl.String) for part in labels])
-    return GroupedData(np.concatenate(values), groups, feature_names=stream.feature_names)
+    data = GroupedData(np.concatenate(values), groups, feature_names=stream.feature_names)
+    return data.replace(from_stream=True)
 
 
 def surveyed(stream: Stream) -> GroupedData:
@@ -93,7 +95,7 @@ def surveyed(stream: Stream) -> GroupedData:
     rows = Candidates.joined([part.drawn(group_draws, book.sizes, rate) for part in held])
     data = GroupedData(rows.values, ranks[rows.codes], feature_names=stream.feature_names)
     if len(rows.codes) == n_rows:
-        return data.replace(group_names=names.gather(order))
+        return data.replace(group_names=names.gather(order), from_stream=True)
     sample, sampled_codes = sampling.as_sample(rows, group_draws, names, data.feature_names)
     unsorted = Unsorted(
         groups=ranks[rows.codes].astype(np.int32),
@@ -117,6 +119,7 @@ def surveyed(stream: Stream) -> GroupedData:
         positions=Counting(len(rows.codes)),
         row_numbers=rows.row_numbers,
         notes=(note,),
+        from_stream=True,
     )
 
 

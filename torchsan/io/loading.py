@@ -179,6 +179,7 @@ def _read_rows(saved: _Saved) -> RowResults:
         sample=sample,
         quantiles=quantiles,
         fingerprint=fingerprint,
+        from_stream=saved.manifest.get("from_stream", False),
         group_moments=GroupMoments(**moments) if moments else None,
         rare=RareRows(**rare) if rare else None,
         described=Described(**described) if described else None,

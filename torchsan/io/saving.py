@@ -69,6 +69,7 @@ def _manifest(fit: FitResult) -> dict[str, Any]:
         "warning_codes": fit.run.warning_codes,
         "feature_names": fit.feature_names,
         "recipe": fit.recipe and fit.recipe.to_json(),
+        "from_stream": fit.has_rows and fit.rows.from_stream,
         "run_length": fit.preprocessing.run_length,
         **manifest_entries(posterior),
         "metaclusters": {

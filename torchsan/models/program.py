@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Protocol, Self
+from warnings import warn
 
 import numpy as np
 import pyro
@@ -9,6 +10,7 @@ import pyro.distributions as dist
 import torch
 from pyro.infer.autoguide.initialization import init_to_value
 from pyro.nn import PyroModule
+from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -120,6 +122,11 @@ class Program(GenerativeModel):
     @scoped
     def guide(self, batch: Batch) -> None:
         """q(π) q(ω) q(θ), and then the labels of an observed batch, to be enumerated."""
+        if not isinstance(batch, Batch):
+            raise InputError("A program takes `program.batch(data)`, or one of `program.batches`.")
+        # Only `SVI.step` asks for the parameters alone.
+        if not self.trainable and any(getattr(x, "param_only", False) for x in _PYRO_STACK):
+            warn("This guide is constant. To train it, use fit.pyro(trainable=True).", stacklevel=1)
         drawn = self.draw_globals()
         if batch.values is None:
             return  # new groups: the model draws their labels

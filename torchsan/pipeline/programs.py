@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
+from warnings import warn
 
 import numpy as np
 import polars as pl
 import torch
 
-from torchsan.common.errors import InputError
+from torchsan.common.errors import FitWarning, InputError
 from torchsan.data.conform import conform
 from torchsan.data.grouped import GroupedData
 from torchsan.data.holding.counting_sort import sorted_by_group
@@ -54,6 +55,9 @@ class Binding:
 
     @threaded()
     def to_fit(self, program: Program, data: GroupedData, guide: Callable | None) -> Any:
+        if guide is None and program.trainable and not any(x.any() for x in program.parameters()):
+            message = "The program's guide has taken no step. If you trained another, pass it too."
+            warn(message, FitWarning, stacklevel=4)
         steps = self.preprocessing
         data = conform(data, steps.feature_names, steps.recipe)
         problem = prepare(Task(self.model, data, Pyro(program=program.dotted_name()), device="cpu"))

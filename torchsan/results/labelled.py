@@ -146,6 +146,11 @@ class Labelled(ABC):
 
     def _check_table(self, table: Any, options: dict[str, Any]) -> None:
         rows = self.rows
+        if rows.from_stream:
+            raise InputError(
+                "These rows came from a Stream, whose order may not be the table's. Label it with "
+                "fit.predict(GroupedData(values, groups)).label(table)."
+            )
         length = user_tables.length_of(table)
         if length <= rows.numbers[np.array([len(rows.numbers) - 1])][0]:
             raise InputError(

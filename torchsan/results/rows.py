@@ -28,6 +28,7 @@ class LabelledRows:
     probabilities: np.ndarray  # (N,): of those atoms
     second_fit_pieces: np.ndarray | None = None  # (N,); None if the pieces are the atoms
     strays: np.ndarray | None = None  # (N,) bool; None before format 3
+    from_stream: bool = False
 
     @staticmethod
     def of(data: GroupedData, atoms: np.ndarray, probabilities: np.ndarray) -> "LabelledRows":
@@ -46,6 +47,7 @@ class LabelledRows:
             fingerprint=RowFingerprint.of(data),
             atoms=atoms,
             probabilities=probabilities,
+            from_stream=data.from_stream,
         )
 
     @property

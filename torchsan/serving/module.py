@@ -91,7 +91,8 @@ class FitModule(nn.Module):
         >>> fit.module().log_prob(torch.zeros(3, 2), torch.tensor([0, 0, 1])).requires_grad
         True
         """
-        joint, _ = self._joint(self._fitted(rows), groups, int(groups.max()) + 1)
+        present, groups = groups.unique(return_inverse=True)
+        joint, _ = self._joint(self._fitted(rows), groups, len(present))
         return joint.logsumexp(1)
 
     def _fitted(self, rows: Tensor) -> Tensor:

@@ -125,6 +125,7 @@ class GroupedRows:
     described_names: tuple[str, ...] = ()
     uncorrected: np.ndarray | None = None  # `values` as read, if batch offsets have been taken off
     has_names = True  # false if the groups came as a list of arrays, and are only numbered
+    from_stream = False  # then the order of the input may be one that nobody can repeat
     has_gaps = False  # whether `values` may hold NaN, for an empty cell
     # Set where a kernel has joined rows into units. Each entry of `values` is then a unit, and
     # `positions` gives each input row's unit.

@@ -78,6 +78,11 @@ def _sample_means(fit: FitResult, atoms: pl.DataFrame) -> dict[str, np.ndarray]:
 
 @threaded()
 def median_table(fit: FitResult, by_group: bool) -> pl.DataFrame:
+    if by_group and len(fit.rows.numbers) < fit.n_rows:
+        raise InputError(
+            "The fit of a large Stream keeps no medians by group. Take them from your rows, with "
+            "the labels that `predict` gives."
+        )
     if by_group and not fit.rows.quantiles.by_group:
         raise InputError(
             f"This fit keeps no medians by group: it has over {MOST_GROUPS:,} groups or many "
