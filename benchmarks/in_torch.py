@@ -15,7 +15,7 @@ from itertools import islice, product
 import numpy as np
 import pyro
 import torch
-from common import DATA, megabytes, run, show
+from common import megabytes, run, show, spotify
 from pyro.infer import SVI, TraceEnum_ELBO
 from pyro.optim import ClippedAdam
 from sklearn.metrics import adjusted_rand_score
@@ -36,7 +36,7 @@ def pyro_loop() -> None:
         simulated = (ts.simulate("san", group_size=size, seed=seed).data for seed in (11, 12, 13))
         figures = np.mean([_one_loop(model, data) for data in simulated], 0)
         show(model.name, 6 * size, *(f"{x:.3f}" for x in figures))
-    songs = ts.read_table(DATA / "spotify.csv", "artist", ["duration", "energy", "speechiness"])
+    songs = spotify()
     model = ts.FiSAN(max_group_clusters=6, max_obs_clusters=10)
     show("fisan, on Spotify", songs.n_rows, *(f"{x:.3f}" for x in _one_loop(model, songs, 32)))
 
