@@ -23,6 +23,9 @@ METHODS = {
     ts.GroupedData: ["from_frame", "split"],
     ts.FiSAN: ["pyro"],
 }
+WITHOUT_PARAMETERS = ts.Fit, ts.FitModule, ts.Prediction, ts.InputError, ts.FitWarning, ts.StopFit
+# Their examples run the user's own torch code, which follows the default device.
+USERS_TORCH = ts.FiSAN.pyro, ts.Fit.pyro, ts.Program, ts.FitModule, ts.Stream
 
 
 @pytest.mark.slow
@@ -33,14 +36,11 @@ def test_the_docstring_names_the_parameters_and_its_example_runs(name, tmp_path,
     thing, names = PUBLIC[name], {"ts": ts, "np": np, "__name__": "example"}
     for each in thing, *(getattr(thing, method) for method in METHODS.get(thing, ())):
         text = inspect.getdoc(each)
-        made_by_users = each not in (ts.Fit, ts.Prediction, ts.InputError, ts.FitWarning)
         listed = " ".join(re.findall(r"^(?:\*\*\w+|[\w, ]+ :)", text, re.MULTILINE))
-        for parameter in inspect.signature(each).parameters if made_by_users else ():
+        for parameter in () if each in WITHOUT_PARAMETERS else inspect.signature(each).parameters:
             assert parameter == "self" or re.search(rf"\b{parameter}\b", listed), (each, parameter)
         example = doctest.DocTestParser().get_doctest(text, names, each.__name__, None, 0)
-        with torch.device(
-            "cpu" if "pyro" in each.__name__ else "meta"
-        ):  # that one is the user's to run
+        with torch.device("cpu" if each in USERS_TORCH else "meta"):
             outcome = doctest.DocTestRunner().run(example, clear_globs=False)
         assert outcome.attempted and not outcome.failed, each
         names = example.globs

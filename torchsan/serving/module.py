@@ -31,7 +31,7 @@ class FitModule(nn.Module):
     Examples
     --------
     >>> import torch
-    >>> net = fit.module()
+    >>> net = ts.fit(ts.FiSAN(), ts.simulate("san", n_features=2).data).module()
     >>> rows, groups = torch.randn(40, 2), torch.arange(40) // 10
     >>> [tuple(logs.shape) for logs in net(rows, groups, 4)]
     [(40, 5), (4, 3)]
