@@ -19,7 +19,7 @@ from torchsan.inference.posterior.labels import Labels
 from torchsan.inference.posterior.mixture import ClusteredWeights, Draw, Mixture
 from torchsan.inference.posterior.predictive import AtomObserver, Scores, score
 from torchsan.inference.runtime.devices import Placement
-from torchsan.kernels.family import Family, tensor
+from torchsan.kernels.family import Family
 
 if TYPE_CHECKING:
     from torchsan.models.program import Program
@@ -35,15 +35,9 @@ class Simulated(NamedTuple):
 
     @classmethod
     def from_draw(cls, draw: Draw, n_groups: int, n_rows: int) -> "Simulated":
-        family = draw.mixture.family
         clusters, weights = draw.mixture.weights.draw_groups(n_groups)
         atoms = weights.multinomial(n_rows, replacement=True)
-        theta = {name: value[atoms] for name, value in draw.atoms.items()}
-        extras = {
-            name: tensor(x).expand(atoms.shape) for name, x in family.typical_extras().items()
-        }
-        values = family.pyro_likelihood(theta | family.shared_point(), extras).sample()
-        return cls(draw.mixture, clusters, atoms, values)
+        return cls(draw.mixture, clusters, atoms, draw.rows(atoms))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -14,7 +14,7 @@ from torch.nn.functional import one_hot, pad
 from torchsan.common.draws import draw_log_gamma
 from torchsan.common.floors import LOG_SMALL, SMALL, TINY
 from torchsan.data.holding.rows import Rows
-from torchsan.kernels.family import Family, Parameters
+from torchsan.kernels.family import Family, Parameters, tensor
 
 NEW_GROUP_STEPS = 15  # of EM; it converges quickly, since the atoms are fixed
 
@@ -212,6 +212,15 @@ class Draw(NamedTuple):
 
     mixture: Mixture
     atoms: Parameters
+
+    def rows(self, atoms: Tensor, shape: tuple[int, ...] = ()) -> Tensor:
+        """Values (*shape, ..., d) from these atoms (...), at the family's typical extras."""
+        family = self.mixture.family
+        theta = {name: value[atoms] for name, value in self.atoms.items()}
+        extras = {
+            name: tensor(x).expand(atoms.shape) for name, x in family.typical_extras().items()
+        }
+        return family.pyro_likelihood(theta | family.shared_point(), extras).sample(shape)
 
 
 def lump_tail(weights: Tensor, n_kept: int) -> Tensor:
