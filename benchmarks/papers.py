@@ -144,20 +144,6 @@ def san_gibbs() -> None:
             show(name, model.name, *np.mean(results, 0), figure)
 
 
-def spread() -> None:
-    """The width of the atoms' 90% intervals: variational over sampled."""
-    show("atoms", "of the mean", "of the sd")
-    for design in "hdp_separated", "hdp_overlapping":
-        data = ts.simulate(design, n_groups=6, group_size=500).data
-        widths = []
-        for method in ts.CAVI(), ts.Gibbs():
-            atoms = ts.fit(ts.FiSAN(**SAN), data, method).atoms(0.9).head(4)
-            widths.append(
-                [(atoms[f"{p}_y1_upper"] - atoms[f"{p}_y1_lower"]).mean() for p in ("mean", "sd")]
-            )
-        show(design, *np.divide(*widths))
-
-
 def dietswap() -> None:
     data = ts.read_table(public("dietswap.csv"), layout="wide")
     samples = pl.read_csv(public("dietswap_samples.csv"))
@@ -304,7 +290,6 @@ if __name__ == "__main__":
             "three_clusters": three_clusters,
             "easy": easy,
             "san_gibbs": san_gibbs,
-            "spread": spread,
             "dietswap": dietswap,
             "hmfm": hmfm,
             "hdp": hdp,

@@ -27,6 +27,7 @@ from torchsan.results import editing, prediction
 from torchsan.results.classes.tables import class_table, effect_table
 from torchsan.results.export.assembly import without_rows
 from torchsan.results.groups import match_groups
+from torchsan.results.intervals import tables as intervals
 from torchsan.results.labelled import feature_blocks, vector_table
 from torchsan.results.result import FitResult
 from torchsan.results.summaries import (
@@ -223,7 +224,7 @@ class Fit(Labels):
         """
         return editing.name_table(self._result)
 
-    def metaclusters(self, of: str = "kinds") -> pl.DataFrame:
+    def metaclusters(self, of: str = "kinds", level: float | None = None) -> pl.DataFrame:
         """A row for each kind or population: its size, and how far to trust it.
 
         `separation` is 1 for one that stands quite apart from the `nearest` other. For a kind it
@@ -234,13 +235,41 @@ class Fit(Labels):
         ----------
         of : {"kinds", "populations"}, default "kinds"
             Which to list. Populations also have the features' means, named as in `atoms`.
+        level : float, optional
+            Such as 0.95, to add intervals for those means as `*_lower` and `*_upper`. Kinds then
+            get their groups' mean share of each population, as `share_0` and so on.
 
         Examples
         --------
         >>> fit.metaclusters(of="kinds").columns
         ['group_metacluster', 'n_groups', 'n_rows', 'separation', 'nearest', 'stability']
         """
-        return self._result.with_numbers(metaclusters.metacluster_table(self._result, level_of(of)))
+        if level is None:
+            table = metaclusters.metacluster_table(self._result, level_of(of))
+        else:
+            table = _with_warning(intervals.metaclusters(self._result, level_of(of), level))
+        return self._result.with_numbers(table)
+
+    def composition(self, level: float | None = None) -> pl.DataFrame:
+        """Each group's `count` and `share` of each population, zeros included.
+
+        Both come from the rows' labels, unless the data has empty cells. Then `share` is
+        estimated from each row's likelihoods, and is null for a group whose every cell is empty.
+
+        Parameters
+        ----------
+        level : float, optional
+            Such as 0.95, to add `share_lower` and `share_upper`: the interval for the chance that a
+            row of the group is of the population. `share` then allows for wrong labels too.
+
+        Examples
+        --------
+        >>> fit.composition(level=0.95).columns[2:]
+        ['count', 'share', 'share_lower', 'share_upper']
+        """
+        if level is None:
+            return self._result.composition()
+        return _with_warning(intervals.composition(self._result, level))
 
     def medians(self, by_group: bool = False) -> pl.DataFrame:
         """Each population's median of each numeric feature and described column, in your units.
@@ -381,14 +410,16 @@ class Fit(Labels):
         Parameters
         ----------
         level : float, optional
-            Such as 0.95, to add credible intervals as `*_lower` and `*_upper`.
+            Such as 0.95, to add intervals as `*_lower` and `*_upper`, about their own estimates.
 
         Examples
         --------
         >>> fit.atoms().columns[:4]
         ['obs_cluster', 'size', 'mean_y1', 'mean_y2']
         """
-        return tables.atoms_with_populations(self._result, level)
+        if level is None:
+            return tables.atoms_with_populations(self._result)
+        return _with_warning(intervals.atoms(self._result, level))
 
     def weights(self, level: float | None = None) -> pl.DataFrame:
         """The weight of each atom in each group cluster (in each group, if there are none).
@@ -396,14 +427,16 @@ class Fit(Labels):
         Parameters
         ----------
         level : float, optional
-            Such as 0.95, to add credible intervals as `*_lower` and `*_upper`.
+            Such as 0.95, to add intervals as `*_lower` and `*_upper`, about their own estimates.
 
         Examples
         --------
         >>> fit.weights().shape
         (15, 3)
         """
-        return tables.weight_table(self._result.posterior, self._result.weight_index, level)
+        if level is None:
+            return tables.weight_table(self._result.posterior, self._result.weight_index)
+        return _with_warning(intervals.weights(self._result, level))
 
     def batch_offsets(self) -> pl.DataFrame:
         """With `batch`: each batch's offset of each continuous feature, named as in `atoms`.
@@ -861,6 +894,12 @@ def result_of(fit: Fit) -> FitResult:
             "torchsan.load."
         )
     return fit._result
+
+
+def _with_warning(found: intervals.Table) -> pl.DataFrame:
+    if found.lacking:
+        warn(found.lacking, FitWarning, stacklevel=4)
+    return found.table
 
 
 @on_host()

@@ -1,5 +1,6 @@
 """The tables of a latent class analysis. They need the rows, so they are made with the fit."""
 
+from functools import cache
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -16,13 +17,15 @@ from torchsan.inference.engine.sweep import group_log_likelihoods
 from torchsan.models.settings import Model
 from torchsan.results.classes import effects
 from torchsan.results.classes.influence import Influence, critical_value
+from torchsan.results.intervals.parameters import WITHOUT_PRIOR, AtomColumns
+from torchsan.results.intervals.response import obstacle, response_of
 from torchsan.results.result import ClassTables, FitResult
 from torchsan.results.summaries.regressions import CONFIDENCE
 from torchsan.results.summaries.tables import atoms_of
 from torchsan.results.summaries.traits import level_text
 
 CHECKED_ROWS = 100_000
-WITHOUT_PRIOR = 1e6  # statistics this many times over leave the maximum-likelihood estimate
+NEAR_ZERO = 0.05
 
 
 def check_classes(model: Model, data: GroupedData) -> None:
@@ -144,8 +147,17 @@ def _sizes(fit: FitResult, rows: Influence) -> pl.DataFrame:
     return pl.DataFrame({"obs_metacluster": np.arange(len(shares))} | columns)
 
 
+def _share_bounds(fit: FitResult) -> np.ndarray:
+    """(2, k, all the items' levels), as `Fit.atoms` has them."""
+    columns = AtomColumns(response_of(fit), fit.preprocessing.fitted_names)
+    intervals = zip(columns.names, columns.intervals(CONFIDENCE), strict=True)
+    return np.stack([each[1:] for name, each in intervals if name.startswith("share_")], -1)
+
+
 def _item_probabilities(fit: FitResult, rows: Influence, items: list[Item]) -> pl.DataFrame:
     table = []
+    by_likelihood = cache(lambda: _share_bounds(fit))
+    first = 0
     for item in items:
         feature, levels, p = item
         answers = item.answers(rows)
@@ -153,6 +165,12 @@ def _item_probabilities(fit: FitResult, rows: Influence, items: list[Item]) -> p
         influence = (influence - p * influence.sum(2, keepdims=True)).reshape(len(answers), -1)
         totals = (rows.weights * answers.sum(1)) @ rows.responsibilities
         lower, upper = _interval(rows, p.ravel(), influence, totals.repeat(len(levels)))
+        # At 0 or 1 no row can move the estimate, so the sandwich vanishes however little is known.
+        if p.min() < NEAR_ZERO and not obstacle(fit):
+            low, high = by_likelihood()[:, :, first : first + len(levels)].reshape(2, -1)
+            lower = np.fmin(lower, low)
+            upper = np.fmax(upper, high)
+        first += len(levels)
         for i, (atom, level) in enumerate(np.ndindex(p.shape)):
             names = fit.feature_names[feature], level_text(fit, feature, levels[level], None)
             table.append((atom, *names, p[atom, level], lower[i], upper[i]))

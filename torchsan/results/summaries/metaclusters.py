@@ -49,26 +49,30 @@ def _population_means(fit: FitResult) -> dict[str, np.ndarray]:
     elif fit.consensus is None and fit.groups.estimated_shares is None:
         sizes = fit.groups.atom_sizes
     else:
-        return _sample_means(fit, atoms)
+        return _sample_means(fit, atoms.columns)
     weights = membership(fit.cuts.obs.labels).T.toarray() * sizes * ~fit.diagnosis.outlier_atoms
     totals = np.where(weights.any(1), weights.sum(1), np.nan)
     return {column.name: weights @ column.to_numpy() / totals for column in atoms}
 
 
-def _sample_means(fit: FitResult, atoms: pl.DataFrame) -> dict[str, np.ndarray]:
-    """The populations' means of the sample, for each column of these `atoms`."""
+def sample_columns(fit: FitResult, names: list[str]) -> dict[str, np.ndarray]:
+    """For these columns of the atoms, what each of the `described_rows` has of it."""
     rows = fit.described_rows
-    populations = fit.cuts.obs.of_piece[rows.pieces]
-    names = [f"mean_{name}" for name in fit.preprocessing.fitted_names]
-    columns = dict(zip(names, rows.values.T, strict=True))
-    share_names = (name for name in atoms.columns if name.startswith("share_"))
+    features = [f"mean_{name}" for name in fit.preprocessing.fitted_names]
+    columns = dict(zip(features, rows.values.T, strict=True))
+    share_names = (name for name in names if name.startswith("share_"))
     for feature, levels in fit.feature_levels.items():
         column = rows.values[:, feature]
         for level in levels:
             columns[next(share_names)] = np.where(np.isnan(column), np.nan, column == level)
+    # A kernel's own columns are taken from each row's atom.
+    return {name: columns.get(name, atoms_of(fit)[name].to_numpy()[rows.atoms]) for name in names}
+
+
+def _sample_means(fit: FitResult, names: list[str]) -> dict[str, np.ndarray]:
+    populations = fit.cuts.obs.of_piece[fit.described_rows.pieces]
     means = {}
-    for name in atoms.columns:  # a kernel's own columns are taken from each row's atom
-        column = columns.get(name, atoms[name].to_numpy()[rows.atoms])
+    for name, column in sample_columns(fit, names).items():
         filled = ~np.isnan(column)
         sums = np.bincount(populations[filled], column[filled], fit.n_obs_metaclusters)
         with np.errstate(invalid="ignore"):

@@ -1,6 +1,7 @@
 """The finer fit as tables: its atoms and weights, a sampler's traces, and simulated groups."""
 
 import warnings
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from torchsan.common.draws import SUMMARY_SEED, seeded
+from torchsan.common.draws import seeded
 from torchsan.common.errors import InputError
 from torchsan.data.holding.transforms import fitted_names, undo
 from torchsan.inference.posterior.base import Posterior
@@ -19,13 +20,15 @@ from torchsan.kernels.family import Parameters
 from torchsan.kernels.regression import LinearFamily
 from torchsan.results.result import FitResult, cached_across_cuts
 
-INTERVAL_DRAWS = 400
+
+def check_level(level: float) -> None:
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise InputError(f"level={level!r} cannot be used: give a probability such as 0.95.")
 
 
 def bounds(draws: Tensor, level: float) -> tuple[np.ndarray, np.ndarray]:
     """The central interval of draws (n, ...)."""
-    if not 0 < level < 1:
-        raise InputError(f"level={level} cannot be used: give a probability such as 0.95.")
+    check_level(level)
     lower, upper = np.quantile(draws.numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0)
     return lower, upper
 
@@ -34,7 +37,7 @@ def bounds(draws: Tensor, level: float) -> tuple[np.ndarray, np.ndarray]:
 def atoms_of(fit: FitResult) -> pl.DataFrame:
     """A row for each reported atom: the median over the mixtures of the atom that matches it."""
     estimates = [
-        _described(fit, mixture, mixture.family.point_estimate(mixture.statistics))
+        described_atoms(fit, mixture, mixture.family.point_estimate(mixture.statistics))
         for mixture in fit.posterior.mixtures
     ]
     medians = np.median([torch.stack([*each.values()]).numpy() for each in estimates], axis=0)
@@ -42,7 +45,7 @@ def atoms_of(fit: FitResult) -> pl.DataFrame:
     return pl.DataFrame(columns | dict(zip(estimates[0], medians, strict=True)))
 
 
-def _described(fit: FitResult, mixture: Mixture, atoms: Parameters) -> Parameters:
+def described_atoms(fit: FitResult, mixture: Mixture, atoms: Parameters) -> Parameters:
     """The kernel's columns for the reported atoms, with levels under their names."""
     renamed = {
         share_column(name, str(code)): share_column(name, text)
@@ -55,21 +58,8 @@ def _described(fit: FitResult, mixture: Mixture, atoms: Parameters) -> Parameter
     return {renamed.get(name, name): values for name, values in columns.items()}
 
 
-def atoms_with_populations(fit: FitResult, level: float | None = None) -> pl.DataFrame:
-    table = atoms_of(fit)
-    if level is not None:
-        with seeded(SUMMARY_SEED):
-            draws = [
-                _described(fit, x.mixture, x.atoms) for x in fit.posterior.draws(INTERVAL_DRAWS)
-            ]
-        columns: dict[str, Any] = {}
-        for name in table.columns:
-            columns[name] = table[name]
-            if name in draws[0]:
-                interval = bounds(torch.stack([draw[name] for draw in draws]), level)
-                columns[f"{name}_lower"], columns[f"{name}_upper"] = interval
-        table = pl.DataFrame(columns)
-    return fit.with_numbers(table.with_columns(obs_metacluster=fit.cuts.obs.labels))
+def atoms_with_populations(fit: FitResult) -> pl.DataFrame:
+    return fit.with_numbers(atoms_of(fit).with_columns(obs_metacluster=fit.cuts.obs.labels))
 
 
 def offset_table(fit: FitResult) -> pl.DataFrame:
@@ -94,16 +84,11 @@ def mean_weights(posterior: Posterior) -> np.ndarray:
     return np.asarray(total) / len(posterior.mixtures)
 
 
-def weight_table(posterior: Posterior, owners: pl.Series, level: float | None) -> pl.DataFrame:
+def weight_table(posterior: Posterior, owners: pl.Series) -> pl.DataFrame:
     """A row for each owner of weights (a group cluster, or else a group) and each atom."""
     weights = mean_weights(posterior)
     owner, atom = np.indices(weights.shape).reshape(2, -1)
     columns = {owners.name: owners.gather(owner), "obs_cluster": atom, "weight": weights.ravel()}
-    if level is not None:
-        with seeded(SUMMARY_SEED):
-            draws = [draw.mixture.reported_weights() for draw in posterior.draws(INTERVAL_DRAWS)]
-        interval = bounds(torch.stack(draws).flatten(1), level)
-        columns["weight_lower"], columns["weight_upper"] = interval
     return pl.DataFrame(columns)
 
 
@@ -175,22 +160,27 @@ def simulated_table(fit: FitResult, n_groups: int, n_rows: int, seed: int) -> pl
     with seeded(seed):
         mixture, clusters, atoms, values = fit.posterior.simulate(n_groups, n_rows)
     groups = np.repeat(np.arange(n_groups), n_rows)
-    labels = {"group": groups, "obs_cluster": _reported(atoms, mixture.atom_overlap)}
+    labels = {"group": groups, "obs_cluster": reported_labels(atoms, mixture.atom_overlap)}
     if clusters is not None:
         assert isinstance(mixture.weights, ClusteredWeights)
-        of_groups = _reported(clusters, mixture.weights.cluster_overlap)
+        of_groups = reported_labels(clusters, mixture.weights.cluster_overlap)
         labels["group_cluster"] = of_groups.gather(groups)
+    rows = values.reshape(len(groups), -1).numpy()
+    return pl.DataFrame(labels | feature_columns(fit, rows, taken=labels))
+
+
+def feature_columns(fit: FitResult, values: np.ndarray, taken: Container[str]) -> dict[str, Any]:
+    """Fitted values (n, d) in the user's units. A name that is `taken` gets the prefix `input_`."""
     features = {}
     for feature, name in enumerate(fit.feature_names):
-        drawn = values.reshape(len(groups), -1)[:, feature].numpy()
-        column: Any = undo(fit.preprocessing.transforms[feature], drawn)
+        column: Any = undo(fit.preprocessing.transforms[feature], values[:, feature])
         if name in fit.preprocessing.level_names:
             column = pl.Series(fit.preprocessing.level_names[name]).gather(column.astype(int))
-        features[f"input_{name}" if name in labels else name] = column
-    return pl.DataFrame(labels | features)
+        features[f"input_{name}" if name in taken else name] = column
+    return features
 
 
-def _reported(labels: Tensor, overlap: Tensor) -> pl.Series:
+def reported_labels(labels: Tensor, overlap: Tensor) -> pl.Series:
     """Labels in the fit's numbering; null for an atom or group cluster that the data never used."""
     size, match = overlap[labels.flatten().clamp(max=len(overlap) - 1)].max(1)
     return pl.Series(match.numpy()).set(pl.Series(size.numpy() == 0), None)
