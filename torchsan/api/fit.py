@@ -23,7 +23,7 @@ from torchsan.inference.settings import Method
 from torchsan.io import loading, saving
 from torchsan.models.settings import Model
 from torchsan.report import overview
-from torchsan.results import editing, prediction
+from torchsan.results import editing, prediction, replicates
 from torchsan.results.classes.tables import class_table, effect_table
 from torchsan.results.export.assembly import without_rows
 from torchsan.results.groups import match_groups
@@ -775,6 +775,37 @@ class Fit(Labels):
             raise InputError("Simulate at least one group of at least one row.")
         return tables.simulated_table(self._result, n_groups, n_rows, seed)
 
+    def replicate(self, n: int = 1, seed: int = 0) -> pl.DataFrame:
+        """The fitted groups, drawn again at their own sizes and in your units.
+
+        Parameters
+        ----------
+        n : int, default 1
+            How many times. Each has its own draw of the weights and atoms.
+        seed : int, default 0
+            The same seed gives the same rows.
+
+        Examples
+        --------
+        >>> fit.replicate(2).columns
+        ['replicate', 'group', 'obs_cluster', 'y1', 'y2']
+        """
+        return replicates.replicate_table(self._result, n, seed)
+
+    def predictive_check(self) -> pl.DataFrame:
+        """The groups and features that replicates fail to reproduce, the worst first.
+
+        `observed` and `expected` are the shares of the group's rows at or below a `decile` of all
+        rows. A pair is listed if their `gap` is 0.1 or more, and `p`, which allows for all the
+        comparisons, is under 0.05.
+
+        Examples
+        --------
+        >>> fit.predictive_check().shape
+        (0, 7)
+        """
+        return replicates.failures(self._result)
+
     def traces(self) -> dict[str, np.ndarray]:
         """A sampler's traces of what label switching does not affect, each (chains, draws).
 
@@ -820,6 +851,8 @@ class Fit(Labels):
     def to_arviz(self) -> Any:
         """A sampler's traces as ArviZ's InferenceData.
 
+        `y` has the fit's sample of rows on the fitted scale, and up to 50 replicates of them.
+
         Examples
         --------
         >>> sampled.to_arviz().posterior["n_obs_clusters"].shape
@@ -827,7 +860,9 @@ class Fit(Labels):
         """
         traces = self.traces()
         traces["complete_log_likelihood"] = traces.pop("log_likelihood")  # ArviZ reserves the name
-        return tables.import_arviz().from_dict(posterior=traces)
+        return tables.import_arviz().from_dict(
+            posterior=traces, **replicates.arviz_groups(self._result)
+        )
 
     def module(self) -> FitModule:
         """This fit as a `torch.nn.Module` that is differentiable, and passes `torch.export`.

@@ -20,6 +20,7 @@ from torchsan.report.payload import payload
 from torchsan.report.screen import warn_on_failure
 from torchsan.report.sheet import MOST_DRAWN
 from torchsan.report.style import font_advice
+from torchsan.results.replicates import can_replicate, checked_groups
 from torchsan.results.result import FitResult
 from torchsan.results.rows import MIN_DISCLOSED_ROWS
 from torchsan.results.summaries.sheet_columns import sheet_columns_of, untested
@@ -105,6 +106,10 @@ def page_of(
     blocks = {}
     with warn_on_failure("Making the report interactive", warnings.warn):
         blocks = payload(fit, parts, run_location, row_map)
+    unreproduced = None
+    with warn_on_failure("The predictive check", warnings.warn):
+        if can_replicate(fit) and len(checked_groups(fit)):
+            unreproduced = sections.unreproduced(fit)
     return environment.get_template("report.html.jinja").render(
         fit=fit,
         parts=parts(fit, "groups") | parts(fit, "obs"),
@@ -114,6 +119,8 @@ def page_of(
         noun=group_noun(fit),
         map=group_map_of(fit),
         untested=untested(fit),
+        unreproduced=unreproduced,
+        n_checked=len(checked_groups(fit)),
         notes=list(notes_about(fit)),  # not those on reading, which quote cells and paths
         fewest=MIN_DISCLOSED_ROWS,
         saved=run is not None,

@@ -6,10 +6,11 @@ import numpy as np
 import polars as pl
 
 from torchsan.common.floors import TINY
-from torchsan.common.text import percent, plural, printable, rounded
+from torchsan.common.text import first_few, percent, plural, printable, rounded
 from torchsan.report import sheet, views
 from torchsan.report.colours import palette_of
 from torchsan.report.overview import NOUNS, Table, feature_label, group_labels
+from torchsan.results import replicates
 from torchsan.results.classes.tables import class_table, effect_table
 from torchsan.results.result import FitResult
 from torchsan.results.summaries import associations, similarity, words
@@ -222,6 +223,22 @@ def batch_offsets(fit: FitResult) -> Table:
         parts = ", ".join(f"{feature_label(fit, i)} {offset[i]:+.2f}" for i in largest if offset[i])
         rows.append([printable(name, 40), state, parts])
     return Table(["batch", "offset", "largest parts"], rows, total=len(offsets))
+
+
+def unreproduced(fit: FitResult) -> Table:
+    """Each feature's groups that the replicates miss. It shows no share of any one group's rows."""
+    failures = replicates.failures(fit).group_by("feature", maintain_order=True).agg("group", "gap")
+    rows = [
+        [
+            printable(feature, 40),
+            f"{len(groups):,}",
+            f"{gaps[0]:.1f}",
+            first_few([printable(name, 40) for name in groups], 5),
+        ]
+        for feature, groups, gaps in failures[:MOST_TABLE_ROWS].rows()
+    ]
+    header = ["feature", "groups", "largest gap", "the worst groups"]
+    return Table(header, rows, total=len(failures), more_texts=("feature", "the worst groups"))
 
 
 def class_sizes(fit: FitResult) -> Table:
