@@ -28,7 +28,7 @@ markdown_extensions: [admonition, pymdownx.superfences, tables, toc]
 nav:
   - Home: index.md
   - Tutorials: [tutorial.md, cytometry.md, surveys.md, topics.md, weekly.md]
-  - Using it: [data.md, vectors.md, field_formats.md, metaclusters.md, batches.md, living.md, report.md, choosing.md, configuration.md, python.md, torch.md, sanba.md]
+  - Using it: [data.md, vectors.md, field_formats.md, metaclusters.md, intervals.md, batches.md, living.md, report.md, choosing.md, configuration.md, python.md, torch.md, sanba.md]
   - How it works: [models.md, inference.md, benchmarks.md]
   - Extending it: [kernels.md, architecture.md, formats.md]
   - reference.md
