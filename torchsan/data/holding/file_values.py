@@ -16,9 +16,8 @@ from torchsan.common.workers import ordered_map
 
 Columns = list[np.ndarray]  # each (n,), or (n, k) for a column of vectors
 Index = np.ndarray | slice
-Change = Callable[
-    [np.ndarray, Index], np.ndarray
-]  # of some values (n, d), told which rows they are
+# Of some values (n, d), told which rows they are.
+Change = Callable[[np.ndarray, Index], np.ndarray]
 RECENT_BATCHES = 16  # enough for the threads that are at work on neighbouring rows
 
 
