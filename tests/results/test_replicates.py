@@ -87,3 +87,10 @@ def test_what_cannot_be_replicated_says_why():
 def test_a_bad_number_of_replicates_is_refused(n, message):
     with pytest.raises(ts.InputError, match=message):
         fit_of(two_kinds()[:400]).replicate(n)
+
+
+@pytest.mark.parametrize("size", [pl.lit(7.0), pl.col("size").round()], ids=["constant", "steps"])
+def test_tied_values_are_no_failure_of_a_continuous_kernel(size):
+    model = ts.FiSAN(kernel=ts.kernels.Gaussian())
+    fit = fit_of(two_kinds().with_columns(size=size), model, features=["price", "size"])
+    assert fit.predictive_check().is_empty()

@@ -16,6 +16,7 @@ from torchsan.data.holding.rows import slices
 from torchsan.inference.posterior.mixture import Draw
 from torchsan.metaclusters.checks import membership
 from torchsan.results.result import FitResult, cached_across_cuts
+from torchsan.results.summaries.disclosure import distinct_sample_rows
 from torchsan.results.summaries.tables import feature_columns, reported_labels
 
 DRAWN_CELLS = 1 << 23  # at a time
@@ -110,8 +111,8 @@ def arviz_groups(fit: FitResult) -> dict[str, Any]:
 
 def checked_groups(fit: FitResult) -> np.ndarray:
     """Those that have enough rows in the sample. A row that is repeated for its weight is one."""
-    is_new = np.diff(fit.rows.sample_places, prepend=-1) > 0
-    return np.flatnonzero(np.bincount(fit.sample.groups[is_new]) >= FEWEST_ROWS)
+    sizes = np.bincount(fit.sample.groups[distinct_sample_rows(fit)])
+    return np.flatnonzero(sizes >= FEWEST_ROWS)
 
 
 @cached_across_cuts
@@ -124,7 +125,7 @@ def failures(fit: FitResult) -> pl.DataFrame:
     values, groups, _ = fit.sample
     checked = checked_groups(fit)
     members = membership(groups, fit.n_groups).T.tocsr()[checked]
-    deciles = np.nanquantile(values, DECILES, axis=0, method="lower")  # (9, d)
+    deciles = np.column_stack([_just_above_deciles(column) for column in values.T])  # (9, d)
     expected, n_drawn = _expected_shares(fit, checked, deciles)
 
     filled = members @ (~np.isnan(values)).astype(float)  # (G, d)
@@ -148,6 +149,13 @@ def failures(fit: FitResult) -> pl.DataFrame:
         "p": p[worst],
     }
     return pl.DataFrame(columns).sort("gap", descending=True, maintain_order=True)
+
+
+def _just_above_deciles(column: np.ndarray) -> np.ndarray:
+    """(9,): halfway to the next value, since a continuous kernel spreads a tie to both sides."""
+    distinct = np.append(np.unique(column[~np.isnan(column)]), np.inf)
+    deciles = np.nanquantile(column, DECILES, method="lower")
+    return (deciles + distinct[distinct[:-1].searchsorted(deciles, "right")]) / 2
 
 
 def _expected_shares(
