@@ -137,7 +137,8 @@ class Levels(_Distribution):
         return torch.stack(drawn, -1)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        chosen = value.repeat_interleave(torch.tensor(self.lengths), -1) == self.levels
+        lengths = torch.tensor(self.lengths, device=value.device)
+        chosen = value.repeat_interleave(lengths, -1) == self.levels
         return torch.einsum("...t,...t->...", self.shares.log(), chosen.to(self.shares.dtype))
 
 
@@ -230,7 +231,7 @@ def _on_seen(whole: Any, value: Tensor) -> tuple[Tensor, Tensor]:
     """The squared distance and half the log-determinant, with a unit normal at 0 in each gap."""
     seen = ~value.isnan()
     scale = whole.scale_tril @ whole.scale_tril.mT
-    unit = torch.eye(value.shape[-1], dtype=scale.dtype)
+    unit = torch.eye(value.shape[-1], dtype=scale.dtype, device=scale.device)
     root = torch.linalg.cholesky(scale.where(seen[..., None] & seen[..., None, :], unit))
     offsets = ((value.nan_to_num(0) - whole.loc) * seen)[..., None]
     whitened = torch.linalg.solve_triangular(root, offsets, upper=False)
