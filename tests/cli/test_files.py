@@ -262,7 +262,7 @@ for write in (
 
 board = TensorBoard("log", print)
 for _ in range(3000):
-    board.progress(Progress("fitting", {"elbo": 1.0}))
+    board.progress(Progress("fitting", {"svi/step_size": 1.0}))
 board.close()
 """
 
