@@ -89,7 +89,7 @@ def surveyed(stream: Stream) -> GroupedData:
             held[i] = held[i].thinned(group_draws, book.sizes, rate)
 
     names = book.labels.rechunk()
-    # The order of first appearance would change with the shuffling.
+    # Number the groups by name, since a shuffled loader yields them in another order each run.
     order = pl.Series(natural_order(names.to_list())).replace_strict(names, range(len(names)))
     ranks = order.to_numpy().argsort()
     rows = Candidates.joined([part.drawn(group_draws, book.sizes, rate) for part in held])

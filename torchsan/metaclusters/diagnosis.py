@@ -205,7 +205,7 @@ class Diagnosis:
     @cached_property
     def atoms_are_populations(self) -> bool:
         """Whether each atom lies within one population, rather than cutting across several."""
-        # A second fit's normals would undo what a likelihood of the user's own says of the rows.
+        # The second fit assumes normal rows, so it would override a user's own likelihood.
         if self.fixed_classes or self.posterior.has_own_likelihood:
             return True
         if 2 * len(self.numeric) <= self.sample.values.shape[1]:

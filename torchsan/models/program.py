@@ -124,7 +124,7 @@ class Program(GenerativeModel):
         """q(π) q(ω) q(θ), and then the labels of an observed batch, to be enumerated."""
         if not isinstance(batch, Batch):
             raise InputError("A program takes `program.batch(data)`, or one of `program.batches`.")
-        # Only `SVI.step` asks for the parameters alone.
+        # `SVI.step` traces with `param_only`, so this warns in training but not in `loss`.
         if not self.trainable and any(getattr(x, "param_only", False) for x in _PYRO_STACK):
             warn("This guide is constant. To train it, use fit.pyro(trainable=True).", stacklevel=1)
         drawn = self.draw_globals()

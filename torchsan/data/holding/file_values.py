@@ -16,7 +16,7 @@ from torchsan.common.workers import ordered_map
 
 Columns = list[np.ndarray]  # each (n,), or (n, k) for a column of vectors
 Index = np.ndarray | slice
-# Of some values (n, d), told which rows they are.
+# Takes some rows' values (n, d) and their index in the data, and gives the changed values.
 Change = Callable[[np.ndarray, Index], np.ndarray]
 RECENT_BATCHES = 16  # enough for the threads that are at work on neighbouring rows
 

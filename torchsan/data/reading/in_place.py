@@ -172,7 +172,7 @@ def _features(cleaner: Cleaner, part: FilePart, files: list[_Stamped]) -> Iterat
                 f"{file.path} has changed since it was first read. Read it again or, if it must "
                 "change during a fit, set data.in_place=false."
             )
-    # Only the features are wanted again.
+    # The first pass stored the extra columns, so later passes decode only the features.
     opened = part.opened._replace(columns=part.opened.columns._replace(extras=[]))
     start = part.rows.start
     for batch in part.batches(part.opened.columns.features.values()):
